@@ -10,7 +10,7 @@ from typing import Self
 
 from kriglet.trainer.errors import InputError
 
-BLOB_VERSION = 1
+BLOB_VERSION = 2  # the newest that this kriglet reads
 _MAGIC = b"KRGL"
 _HEADER = struct.Struct("<4sHHIQ")  # magic, version, engine, words, id
 CONTAINER_BYTES = _HEADER.size + 4
@@ -24,13 +24,17 @@ class Blob:
     engine: int
     id: int
     body: tuple[int, ...]
+    version: int = 1
 
     @classmethod
-    def pack(cls, engine: int, words: Iterable[int]) -> Self:
-        """Wrap an engine's words, signed or unsigned, and name them by their hash."""
+    def pack(cls, engine: int, words: Iterable[int], version: int = 1) -> Self:
+        """Wrap an engine's words, signed or unsigned, and name them by their hash.
+
+        `version` is the oldest that can hold them, so that nodes in the field still take the blob.
+        """
         body = tuple(int(word) & 0xFFFFFFFF for word in words)
         digest = hashlib.sha256(struct.pack(f"<{len(body) + 1}I", engine, *body)).digest()
-        return cls(engine, int.from_bytes(digest[:8], "big"), body)
+        return cls(engine, int.from_bytes(digest[:8], "big"), body, version)
 
     @classmethod
     def parse(cls, data: bytes, name: str = "the blob") -> Self:
@@ -43,13 +47,13 @@ class Blob:
         if 4 * words != len(data) or zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
             raise InputError(f"{name} is truncated or damaged. Export the model again.")
         body = data[_HEADER.size : -4]
-        return cls(engine, model_id, struct.unpack(f"<{len(body) // 4}I", body))
+        return cls(engine, model_id, struct.unpack(f"<{len(body) // 4}I", body), version)
 
     @cached_property
     def data(self) -> bytes:
         """The bytes, checksum included."""
         words = len(self.body) + CONTAINER_BYTES // 4
-        header = _HEADER.pack(_MAGIC, BLOB_VERSION, self.engine, words, self.id)
+        header = _HEADER.pack(_MAGIC, self.version, self.engine, words, self.id)
         data = header + struct.pack(f"<{len(self.body)}I", *self.body)
         return data + zlib.crc32(data).to_bytes(4, "little")
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import jinja2
 
-from kriglet.codegen.blob import BLOB_VERSION
 from kriglet.codegen.names import comment_text
 from kriglet.codegen.program import Program
 
@@ -38,7 +37,7 @@ def emit_c(program: Program, name: str, kind: str) -> dict[str, str]:
         "NAME": name.upper(),
         "kind": kind,
         "bound": program.bound,
-        "blob_version": BLOB_VERSION,
+        "blob_version": program.blob.version,
         "model_id": program.blob.label,
         "words": [f"0x{word:08x}" for (word,) in struct.iter_unpack("<I", program.blob.data)],
         # A "/*" would open a comment within the one that this is printed in.

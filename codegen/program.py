@@ -7,6 +7,7 @@ from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from kriglet.codegen.blob import Blob
+from kriglet.codegen.loss import Comparison
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
@@ -67,6 +68,14 @@ class Check:
     limit: float
 
 
+class Trial(NamedTuple):
+    """Calls like those of real use, from a fresh start, and what sets the answers to them beside
+    the trained model's own."""
+
+    calls: Sequence[Call]
+    compare: Callable[[Sequence[Answer]], Comparison]
+
+
 class Timing(NamedTuple):
     """Calls to run in order, and the operation among them whose cost is wanted."""
 
@@ -111,6 +120,18 @@ class Program(ABC):
     @abstractmethod
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
         """About `count` calls that try the device, and those that `table` gives."""
+
+    def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
+        """About `count` calls that measure `loss` against `model`, which was lowered to this.
+
+        With `table`, its rows are asked instead. If it holds the true values, the comparison has
+        both real errors.
+        """
+        return Trial([], lambda _: Comparison(None, 0))
+
+    def remedy(self) -> str:
+        """What to do about a large loss, in a sentence."""
+        return "Export it with more --flash."
 
     @abstractmethod
     def timings(self, seed: int) -> dict[str, Timing]:

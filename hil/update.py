@@ -64,6 +64,12 @@ def across_fleet(
 
 def send_blob(device: Device, blob: Blob) -> None:
     """Write a blob to a spare slot and switch to it. Starts again if the node restarts."""
+    if blob.version > device.identity.blob_version:
+        raise NeedsFirmwareError(
+            f"the firmware on {device.name} is too old for this model: it reads blobs up to "
+            f"version {device.identity.blob_version}, and this is version {blob.version}. Run "
+            "`kriglet flash` first; the node keeps its old model until then."
+        )
     size, room = len(blob.data), device.identity.room_bytes
     if size > room:
         remedy = f"Export it with --flash {room >> 10}K, or run" if room >> 10 else "Run"

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.files import PathLike, replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that this kriglet reads
 MAX_UNPACKED_BYTES = 4 << 30
 MAX_DOCUMENT_BYTES = 64 << 20
 MAX_ARRAYS = 10_000
@@ -29,26 +29,31 @@ _DOCUMENT = "kriglet.json"
 
 @dataclass
 class Record:
-    """What an object stores: JSON values, and arrays of numbers."""
+    """What an object stores: JSON values, and arrays of numbers.
+
+    version: the oldest format whose readers make full sense of it.
+    """
 
     values: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
+    version: int = 1
 
     def put(self, name: str, part: "Record") -> None:
         """Nest another object's record under `name`."""
         self.values[name] = part.values
+        self.version = max(self.version, part.version)
         self.arrays.update({f"{name}/{key}": array for key, array in part.arrays.items()})
 
     def part(self, name: str) -> "Record":
         """The record nested under `name`."""
         prefix = f"{name}/"
         arrays = {k.removeprefix(prefix): a for k, a in self.arrays.items() if k.startswith(prefix)}
-        return Record(self.values[name], arrays)
+        return Record(self.values[name], arrays, self.version)
 
 
 def write_archive(path: PathLike, kind: str, record: Record) -> None:
     """Store `record`, labelled with the kind of object that can read it."""
-    document = {"format": "kriglet", "version": FORMAT_VERSION, "kind": kind}
+    document = {"format": "kriglet", "version": record.version, "kind": kind}
     text = json.dumps({**document, "values": record.values}, indent=1, allow_nan=False)
     with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)
@@ -79,7 +84,7 @@ def read_archive(path: PathLike) -> tuple[str, Record]:
             for name in archive.namelist()
             if name.endswith(".npy")
         }
-        return str(document["kind"]), Record(document["values"], arrays)
+        return str(document["kind"]), Record(document["values"], arrays, document["version"])
 
 
 @contextmanager

@@ -16,7 +16,7 @@ extern "C" {
 #endif
 
 /* The newest blob format that this runtime reads. */
-#define KG_BLOB_VERSION 1
+#define KG_BLOB_VERSION 2
 
 /* Keeps a constant array in flash; an ESP8266 would otherwise copy it to its 80 KB of RAM. */
 #ifdef ESP8266

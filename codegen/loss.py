@@ -1,0 +1,111 @@
+"""The one comparison that a user cares about: the node against the model that they trained.
+
+Suppose that the trained model is right, so that a reading lies about its mean with deviation σ. A
+node whose mean is d away then has the expected squared error σ² + d², and
+
+    loss = √(Σ(σ² + d²) / Σσ²) − 1
+
+is how much larger its error is. docs/verify.md says which queries each family is asked.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from kriglet.trainer.arrays import BoolArray, FloatArray
+
+WARNING_LOSS = 0.10  # above this, `export` warns
+MAX_LOSS_PERCENT = 50.0  # above this, `verify` fails by default
+NEGLIGIBLE = 1e-4  # A distance under this share of the target's deviation counts as none.
+Z95 = 1.959963984540054
+
+
+class Predictions(NamedTuple):
+    """Each is (queries, outputs), in the target's units, and NaN where there is no answer.
+
+    std: of a new reading. low, high: its 95 % interval, if that is not mean ± 1.96 std.
+    """
+
+    mean: FloatArray
+    std: FloatArray
+    low: FloatArray | None = None
+    high: FloatArray | None = None
+
+    def interval(self) -> tuple[FloatArray, FloatArray]:
+        """The ends of the 95 % interval."""
+        if self.low is None or self.high is None:
+            return self.mean - Z95 * self.std, self.mean + Z95 * self.std
+        return self.low, self.high
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """loss: 0.03 is 3 %; None if nothing was compared. compared: how many answers were.
+
+    details: further figures, by their JSON keys.
+    """
+
+    loss: float | None
+    compared: int
+    details: dict[str, float] = field(default_factory=dict)
+
+
+def compare(
+    trained: Predictions,
+    node: Predictions,
+    spread: FloatArray | float,
+    truth: FloatArray | None = None,
+) -> Comparison:
+    """The loss of the output that has the most, given each target's deviation.
+
+    A query that the trained model answers and the node does not counts as a whole deviation of the
+    target away. With `truth`, which is NaN where it is unknown, both real errors are given too.
+    """
+    asked = np.isfinite((trained.mean + trained.std).sum(axis=1))
+    if not asked.any():
+        return Comparison(None, 0)
+    floor = NEGLIGIBLE * np.asarray(spread, float)
+    distance = np.abs(node.mean - trained.mean)[asked]
+    distance = np.where(np.isfinite(distance), distance, spread)
+    distance[distance < floor] = 0
+    variance = np.maximum(np.mean(trained.std[asked] ** 2, axis=0), np.maximum(floor**2, 1e-300))
+    squares = np.mean(distance**2, axis=0)
+    worst = int(np.argmax(squares / variance))
+    details = {
+        "distance": float(np.sqrt(squares[worst])),
+        "trained_std": float(np.sqrt(variance[worst])),
+        "coverage_change": _coverage_change(trained, node, asked, floor),
+    }
+    if truth is not None:
+        details |= _real_errors(trained, node, truth)
+    loss = float(np.sqrt(1 + squares[worst] / variance[worst]) - 1)
+    return Comparison(loss, int(asked.sum()), details)
+
+
+def _coverage_change(
+    trained: Predictions, node: Predictions, asked: BoolArray, floor: FloatArray
+) -> float:
+    """How much more of the trained model's distribution the node's intervals hold than its own do:
+    −0.02 is two points less. The distribution is taken as normal over its own interval."""
+    low, high = (end[asked] for end in trained.interval())
+    middle, std = (low + high) / 2, np.maximum((high - low) / (2 * Z95), 1e-300)
+    ends = [end[asked] for end in node.interval()]
+    lower, upper = (
+        np.where(np.abs(end - own) <= floor, z, (end - middle) / std)
+        for end, own, z in zip(ends, (low, high), (-Z95, Z95), strict=True)
+    )
+    return float(np.nan_to_num(ndtr(upper) - ndtr(lower)).mean() - 0.95)
+
+
+def _real_errors(trained: Predictions, node: Predictions, truth: FloatArray) -> dict[str, float]:
+    known = np.isfinite(truth + trained.mean + node.mean)
+    if not known.any():
+        return {}
+    errors: dict[str, float] = {"rows": int(known.any(axis=1).sum())}
+    for name, predictions in (("trained", trained), ("device", node)):
+        low, high = predictions.interval()
+        errors[f"{name}_rmse"] = float(np.sqrt(np.mean((predictions.mean - truth)[known] ** 2)))
+        errors[f"{name}_coverage"] = float(np.mean(((low <= truth) & (truth <= high))[known]))
+    return errors
