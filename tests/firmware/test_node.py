@@ -6,6 +6,7 @@ import subprocess
 import pytest
 
 from kriglet import firmware
+from kriglet.codegen.blob import BLOB_VERSION
 from kriglet.codegen.folder import Export
 from kriglet.codegen.program import RESTART, Call
 from kriglet.hil import link
@@ -48,7 +49,10 @@ def test_frozen_requests_get_their_frozen_replies(converse, frozen):
         for mark in "><"
     )
     assert len(statuses(received)) > 10
-    assert converse(sent) == received
+    # One number of IDENTIFY's reply is meant to grow: the newest blob version that the node reads.
+    then, now = (pack_numbers([1, 1_000_000_000, version]) for version in (1, BLOB_VERSION))
+    replies = [unframe(part) for part in received.split(b"\0") if part]
+    assert converse(sent) == b"".join(frame(reply.replace(then, now)) for reply in replies)
 
 
 @pytest.mark.parametrize(
