@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.jit import compiled
 
 MOST_LOG = 30.0  # A log rate stays this close to the profile's, whatever the counts.
 
@@ -55,7 +55,7 @@ class CountFilter:
         return means * np.exp(self.trust * np.clip(shift, -MOST_LOG, MOST_LOG)), variance
 
 
-@njit(cache=True, fastmath={"reassoc", "contract"})
+@compiled("reassoc")
 def _run(
     spatial: FloatArray,
     loadings: FloatArray,

@@ -8,14 +8,14 @@ An array with one entry along its first axis serves every time.
 import math
 
 import numpy as np
-from numba import njit
 
 from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.jit import compiled
 
 _LOG_2PI = math.log(2 * math.pi)
 
 
-@njit(cache=True)
+@compiled()
 def _sandwich(outer: FloatArray, inner: FloatArray, half: FloatArray, out: FloatArray) -> None:
     """out = outer inner outerᵀ and half = outer inner, for a symmetric `inner`, which `out` may be.
 
@@ -40,7 +40,7 @@ def _sandwich(outer: FloatArray, inner: FloatArray, half: FloatArray, out: Float
             out[j, i] = out[i, j]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def forward(
     keep: bool,
     mean: FloatArray,
@@ -101,7 +101,7 @@ def forward(
     return total, means, covariances, gains, surprises
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def backward(
     lagged: bool,
     means: FloatArray,

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numba import njit
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.jit import compiled
 from kriglet.trainer.statespace import States
 from kriglet.trainer.tracks.trip import Path
 
@@ -103,7 +103,7 @@ class Posterior:
         return posterior
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _sums(
     cells: IntArray,
     nodes: FloatArray,
