@@ -46,8 +46,8 @@ def device_table(model: NetworkModel, table: pd.DataFrame) -> None:
     def error(forecasts: pd.DataFrame) -> float:
         return float(np.sqrt(np.mean(next_hour(forecasts, table)["error"] ** 2)))
 
-    readings = model._reader.read(table, None, Layout())
-    own, rows = pd.DataFrame(model._forecast(readings, 1)), []
+    readings = model.network().reader.read(table, None, Layout())
+    own, rows = pd.DataFrame(model.network().forecast(readings, 1)), []
     with tempfile.TemporaryDirectory() as folder:
         exported = export(model, folder, serve=[table.iloc[:, 1:].dropna(axis=1).sum().idxmax()])
         program = exported.program
@@ -69,7 +69,7 @@ def device_table(model: NetworkModel, table: pd.DataFrame) -> None:
     everywhere = []
     for sensor in model.sensors_:
         one = lower(model, Target(1 << 18, (sensor,)))
-        mean = one.expect(one.schedule(readings, 1))[:-1, 0, 0]
+        mean = one.expect(one.schedule(readings, 1)).mean[:-1, 0]
         everywhere.append(pd.DataFrame({"time": table["time"], "sensor": sensor, "mean": mean}))
     rows += [
         ["Largest error from the float filter, first and last week", f"{first:.4f}, {last:.4f}"],

@@ -80,7 +80,8 @@ def _from_model(path: Path, given: tuple[str, "ReadOptions", "Layout"], ahead: i
     model = load(path)
     if not isinstance(model, NetworkModel):
         raise _no_forecasts(path, model.kind)
-    return model._forecast(model._reader.read(*given), ahead)
+    network = model.network()
+    return network.forecast(network.reader.read(*given), ahead)
 
 
 def _from_device(

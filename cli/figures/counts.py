@@ -8,36 +8,38 @@ from kriglet.cli.figures import Panel
 from kriglet.cli.figures.network import draw_band, map_axes, profile_panel, slot_axis, time_axis
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.counts import CountModel
+from kriglet.trainer.counts.description import CountNetwork
 
 _MOST_SHOWN = 200
 
 
 def panels(model: CountModel) -> Iterator[Panel]:
-    yield _forecasts(model)
-    if model._clock.week > 1:
-        yield profile_panel(model)
-    if model._clock.period > 1:
-        yield _variation(model)
-    if len(model.sensors_) > 1:
-        yield _clusters(model)
+    network = model.network()
+    yield _forecasts(network)
+    if network.clock.week > 1:
+        yield profile_panel(network)
+    if network.clock.period > 1:
+        yield _variation(network)
+    if len(network.sensors) > 1:
+        yield _clusters(network)
 
 
-def _forecasts(model: CountModel) -> Panel:
+def _forecasts(network: CountNetwork) -> Panel:
     figure, axes = new_figure(height=3.8)
-    steps, counts, *band = model._shown[:, 1:]  # The first has no count before it.
-    draw_band(axes, time_axis(axes, model._clock, steps), band, counts, "forecast")
+    steps, counts, *band = network.shown[:, 1:]  # The first has no count before it.
+    draw_band(axes, time_axis(axes, network.clock, steps), band, counts, "forecast")
     axes.set_ylabel("count")
     caption = (
-        f"The busiest sensor, {model.sensors_[model._busiest]}, on its last days. Each forecast "
+        f"The busiest sensor, {network.sensors[network.busiest]}, on its last days. Each forecast "
         "uses the counts before it, and a profile fitted without that day."
     )
     return Panel("forecasts", "One step ahead", caption, figure)
 
 
-def _variation(model: CountModel) -> Panel:
-    covariance = model._covariance
+def _variation(network: CountNetwork) -> Panel:
+    covariance = network.covariance
     figure, axes = new_figure(height=3.6)
-    slots, percent = slot_axis(axes, model._clock), 100 * np.median(covariance.scales)
+    slots, percent = slot_axis(axes, network.clock), 100 * np.median(covariance.scales)
     axes.plot(slots, percent * np.sqrt(np.diag(covariance.temporal)), label="in all")
     axes.plot(slots, percent * covariance.tau, "--", label="passing")
     axes.plot(
@@ -53,14 +55,14 @@ def _variation(model: CountModel) -> Panel:
     return Panel("variation", "Day-to-day variation", caption, figure)
 
 
-def _clusters(model: CountModel) -> Panel:
-    clusters, places = model._covariance.clusters, model._places
+def _clusters(network: CountNetwork) -> Panel:
+    clusters, places = network.covariance.clusters, network.places
     sizes = np.bincount(clusters)
     largest = [c for c in np.argsort(-sizes, kind="stable") if sizes[c] > 1]
     figure, axes = new_figure(height=4.8)
     if places.in_degrees is None:
         order = np.lexsort((clusters, -sizes[clusters]))[:_MOST_SHOWN]
-        image = axes.imshow(model._covariance.correlation(order), vmin=0, vmax=1, cmap="Blues")
+        image = axes.imshow(network.covariance.correlation(order), vmin=0, vmax=1, cmap="Blues")
         figure.colorbar(image, label="correlation of the log rates", shrink=0.8)
         axes.set(xlabel="sensors, largest cluster first")
         axes.locator_params(integer=True)

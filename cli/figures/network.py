@@ -8,7 +8,7 @@ from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.network.model import NetworkModel
+from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.places import Places
 
 
@@ -46,14 +46,14 @@ def draw_band(axes: Any, times: Any, band: Any, readings: FloatArray, name: str)
     axes.figure.legend(loc="outside upper center", ncols=3)
 
 
-def profile_panel(model: NetworkModel) -> Panel:
-    clock, usual = model._clock, model.profile_.mean(axis=2)
+def profile_panel(network: Network) -> Panel:
+    clock, usual = network.clock, network.profile.mean(axis=2)
     figure, axes = new_figure(height=3.8)
     if clock.period == 1:
         axes.bar(clock.day_names(), usual[:, 0])
     else:
-        slots, common = slot_axis(axes, clock), np.bincount(model._types).argmax()
-        for name, kind, day in zip(clock.day_names(), model._types, usual, strict=True):
+        slots, common = slot_axis(axes, clock), np.bincount(network.types).argmax()
+        for name, kind, day in zip(clock.day_names(), network.types, usual, strict=True):
             axes.plot(slots, day, "-" if kind == common else "--", label=name)
         figure.legend(loc="outside right upper")
     axes.set_ylabel("mean over the sensors")

@@ -24,10 +24,11 @@ from kriglet.codegen.program import RESTART, Answer, Call, Run, Target
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.counts import CountModel
+from kriglet.trainer.counts.description import CountNetwork
 from kriglet.trainer.counts.filtering import CountFilter
 from kriglet.trainer.counts.predictive import LEAST_EXCESS, Calibration
 from kriglet.trainer.model import Columns
-from kriglet.trainer.network.forecast import Schedule
+from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.ids import match_sensors, unknown_sensor
 from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.network.queries import read_queries
@@ -53,20 +54,15 @@ class CountProgram(NetworkProgram):
 
     @classmethod
     def lower(cls, model: CountModel, target: Target) -> Self:
-        covariance, reader, served = (
-            model._covariance,
-            model._reader,
-            _served(model, target.sensors),
-        )
-        parts, time = (
-            covariance.parts[: reader.clock.period],
-            Timebase.of(reader.clock, model._first),
-        )
-        typical, calibration = reader.exposure.typical or 1, model._calibration
+        trained = model.network()
+        covariance, reader = trained.covariance, trained.reader
+        served, parts = _served(trained, target.sensors), covariance.parts[: reader.clock.period]
+        time = Timebase.of(reader.clock, trained.first)
+        typical, calibration = reader.exposure.typical or 1, trained.calibration
         decimals = _EXPOSURE_DIGITS - 1 - math.floor(math.log10(typical))
         bunching = calibration.bunching + LEAST_EXCESS
         own = reals(np.array([10.0**-decimals / typical, *calibration[:2], bunching]))
-        noise = covariance.dispersions / np.maximum(model.profile_.mean(axis=(0, 1)), 1e-12)
+        noise = covariance.dispersions / np.maximum(trained.profile.mean(axis=(0, 1)), 1e-12)
 
         def links(sensor: int, most: int) -> Links:
             cluster = covariance.members(covariance.clusters[sensor])
@@ -79,11 +75,11 @@ class CountProgram(NetworkProgram):
         def build(most: int) -> Any:
             network, columns = ReducedNetwork.joining(
                 [links(sensor, most) for sensor in served],
-                *(parts, covariance.theta_t, covariance.dispersions, model.profile_[None]),
+                *(parts, covariance.theta_t, covariance.dispersions, trained.profile[None]),
             )
             blob = Blob.pack(ENGINE, network.words(reader.clock, time, decimals, own))
-            labels, spread = [reader.sensors[c] for c in columns], model._spreads[served].max()
-            shared = (blob, network, reader, time, labels, columns, decimals, model._last)
+            labels, spread = [reader.sensors[c] for c in columns], trained.spreads[served].max()
+            shared = (blob, network, reader, time, labels, columns, decimals, trained.last)
             return cls(*shared, float(spread), calibration)
 
         return largest_within(target.budget, build)
@@ -91,7 +87,7 @@ class CountProgram(NetworkProgram):
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
         return list(map(IntegerCounts(self.blob).call, calls))
 
-    def expect(self, schedule: Schedule) -> FloatArray:
+    def expect(self, schedule: Schedule) -> Outlook:
         network, answers = self.network, []
         exposure = np.rint(schedule.exposure * self._typical) / self._typical
         means = look_up(network.tables[0], self.reader.clock, schedule.steps) * exposure
@@ -109,8 +105,8 @@ class CountProgram(NetworkProgram):
             counts = self.calibration.predictive(
                 *follow.run(schedule.steps[0], *given), dispersions
             )
-            answers.append(np.column_stack([counts.mean[:, own], counts.std[:, own]]))
-        return np.stack(answers, axis=1)
+            answers.append([part[:, own] for part in counts.outlook()])
+        return Outlook(*np.stack(answers, axis=2))
 
     def predict_table(self, table: "Table", run: Run) -> Columns:
         queries = read_queries(table, self.reader.clock, self.reader.sensors, None)
@@ -150,6 +146,11 @@ class CountProgram(NetworkProgram):
         largest = self.network.tables[..., : len(self.served)].max()
         return float(max(TOLERANCE * self.target_std, 1e-5 * largest, 2 / COUNT_TICKS))
 
+    def _slack(self, expected: Outlook) -> FloatArray:
+        """A device's ends come from three moments, which fall short where counts are skewed."""
+        skew = np.minimum(expected.std / np.maximum(expected.mean, 1e-300), 10)
+        return np.asarray(1 + expected.std * (0.03 + 0.1 * skew**2))
+
     def _simulate(self, steps: IntArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
         means = look_up(self.network.tables[0], self.reader.clock, steps)
         exposure = rng.choice([1, 1, 1, 1, 1, 1, 0.5, 1.25], means.shape)
@@ -174,15 +175,15 @@ def _persistence(temporal: FloatArray) -> float:
     return float(min((1 + lasting) / (1 - lasting), _MOST_PERSISTENCE))
 
 
-def _served(model: CountModel, names: Sequence[str]) -> list[int]:
+def _served(trained: CountNetwork, names: Sequence[str]) -> list[int]:
     """The sensors named, or else the busiest."""
     if not names:
-        name = quoted(model.sensors_[model._busiest])
+        name = quoted(trained.sensors[trained.busiest])
         log.info("Serving the busiest sensor, %s. Choose others with --serve.", name)
-        return [model._busiest]
-    found = match_sensors([str(name) for name in names], model.sensors_)
+        return [trained.busiest]
+    found = match_sensors([str(name) for name in names], trained.sensors)
     if (found < 0).any():
-        raise unknown_sensor("--serve", str(names[int(found.argmin())]), model.sensors_)
+        raise unknown_sensor("--serve", str(names[int(found.argmin())]), trained.sensors)
     served = list(dict.fromkeys(found.tolist()))
     check_served(len(served))
     return served

@@ -10,16 +10,28 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import numpy as np
 
 from kriglet.codegen.blob import Blob
+from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.names import member_names
 from kriglet.codegen.network.reduced import MAX_LINKS, MAX_SERVED, ReducedNetwork
 from kriglet.codegen.network.reference import ASK, LOAD, MOST_COPIED, OBSERVE, RESUME, SAVE, SEAL
 from kriglet.codegen.network.timebase import STEPS, Timebase
-from kriglet.codegen.program import RESTART, Answer, Call, Check, Program, Run, Timing, over_budget
+from kriglet.codegen.program import (
+    RESTART,
+    Answer,
+    Call,
+    Check,
+    Program,
+    Run,
+    Timing,
+    Trial,
+    over_budget,
+)
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import Columns
-from kriglet.trainer.network.forecast import Band, Schedule, forecast_columns
+from kriglet.trainer.network.description import Network
+from kriglet.trainer.network.forecast import Outlook, Schedule, forecast_columns
 from kriglet.trainer.network.reader import Reader
 from kriglet.trainer.network.readings import Layout, Readings
 from kriglet.trainer.tables.names import counted, listed
@@ -30,7 +42,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 TOLERANCE = 1e-3  # of the target's deviation
-_TIMED_STEPS = 24
+_TIMED_STEPS = _FEWEST_STEPS = 24
 _VALUES = ("labels", "decimals", "last", "target_std")
 _P = TypeVar("_P", bound="NetworkProgram")
 
@@ -60,8 +72,8 @@ class NetworkProgram(Program):
         return self.labels[: len(self.network.links)]
 
     @abstractmethod
-    def expect(self, schedule: Schedule) -> FloatArray:
-        """(steps, served, 2) the reduced float model's means and deviations.
+    def expect(self, schedule: Schedule) -> Outlook:
+        """(steps, served) the reduced float model's forecasts.
 
         Here and below, a schedule's columns are the device's sensors.
         """
@@ -105,8 +117,10 @@ class NetworkProgram(Program):
 
     def schedule(self, readings: Readings, ahead: int) -> Schedule:
         """Of the model's readings, those that the device takes."""
-        whole, known = Schedule.of(readings, ahead), self.columns >= 0
-        values = np.where(known, whole.values[:, self.columns], np.nan)
+        return self._taken(Schedule.of(readings, ahead))
+
+    def _taken(self, whole: Schedule) -> Schedule:
+        values = np.where(self.columns >= 0, whole.values[:, self.columns], np.nan)
         return replace(whole, values=values, exposure=whole.exposure[:, self.columns])
 
     def forecast(self, readings: Readings, ahead: int, run: Run) -> Columns:
@@ -114,9 +128,34 @@ class NetworkProgram(Program):
         schedule = self.schedule(readings, ahead)
         calls, places = self.calls(schedule)
         answers = self._accepted(calls, run(calls))
-        mean, _, low, high = self._decode([answers[at] for at in places.ravel()]).T
-        band = Band(*(part.reshape(places.shape) for part in (mean, low, high)))
-        return forecast_columns(readings, schedule, self.served, band)
+        return forecast_columns(readings, schedule, self.served, self._outlook(places, answers))
+
+    def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
+        """The trained model hears every sensor, and the device only those that it knows."""
+        trained: Network = model.network()
+        columns = self.columns[: len(self.served)]
+        if table is None:
+            each = len(self.labels) + len(self.served)
+            whole, truth = trained.typical(max(count // each, _FEWEST_STEPS), seed), None
+        else:
+            whole = Schedule.of(self.reader.read(table, None, Layout()), 1)
+            truth = self._taken(whole).values[:, : len(columns)]
+        if (columns < 0).all():  # A place is asked about the present, not the next step.
+            whole = replace(whole, latest=np.arange(len(whole.steps)))
+        calls, places = self.calls(self._taken(whole))
+        expected = Predictions(*self._trained(trained, whole))
+        spread = np.where(columns >= 0, trained.spreads[columns], self.target_std)
+
+        def judge(answers: Sequence[Answer]) -> Comparison:
+            return compare(expected, Predictions(*self._outlook(places, answers)), spread, truth)
+
+        return Trial(calls, judge)
+
+    def remedy(self) -> str:
+        return (
+            f"The node listens to {counted(len(self.labels), 'sensor')}. Export it with more "
+            "--flash, or --serve fewer sensors, so that it has room for more neighbours."
+        )
 
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
         rng, each = np.random.default_rng(seed), len(self.labels) + len(self.served)
@@ -225,18 +264,32 @@ class NetworkProgram(Program):
 
     def _run_check(self, name: str, schedule: Schedule) -> Check:
         calls, places = self.calls(schedule)
-        return self._check(name, calls, places.ravel(), self.expect(schedule).reshape(-1, 2))
+        return self._check(name, calls, places, self.expect(schedule))
 
-    def _check(self, name: str, calls: list[Call], places: IntArray, expected: FloatArray) -> Check:
+    def _check(self, name: str, calls: list[Call], places: IntArray, expected: Outlook) -> Check:
         return Check(name, calls, partial(self._errors, places, expected), self._limit)
 
-    def _errors(
-        self, places: IntArray, expected: FloatArray, answers: Sequence[Answer]
-    ) -> FloatArray:
+    def _errors(self, places: IntArray, expected: Outlook, answers: Sequence[Answer]) -> FloatArray:
+        """Of the mean, the deviation, and whatever the interval's ends miss by beyond the slack."""
         errors = np.full(len(answers), np.nan)
-        found = self._decode([answers[at] for at in places])[:, :2]
-        errors[places] = np.nan_to_num(np.abs(found - expected).max(axis=1), nan=np.inf)
+        misses = np.abs(np.subtract(self._outlook(places, answers), expected))
+        misses[2:] -= self._slack(expected)
+        errors[places] = np.nan_to_num(misses.max(axis=0), nan=np.inf)
         return errors
+
+    def _slack(self, expected: Outlook) -> FloatArray:
+        """How much further than the mean an interval's ends may be from the float model's."""
+        return np.full(expected.mean.shape, 2 * self._limit)
+
+    def _outlook(self, places: IntArray, answers: Sequence[Answer]) -> Outlook:
+        """The answers at these places among the calls."""
+        found = self._decode([answers[at] for at in places.ravel().tolist()])
+        return Outlook(*found.T.reshape(4, *places.shape))
+
+    def _trained(self, trained: Any, schedule: Schedule) -> Outlook:
+        """(steps, served) the trained model's forecasts, for a schedule of all its sensors."""
+        columns = self.columns[: len(self.served)]
+        return Outlook(*(part[:, columns] for part in trained.expect(schedule)))
 
     def _sleep_check(self, schedule: Schedule) -> Check:
         """Part-way, the state is saved, lost and loaded again. The forecasts must not notice."""
@@ -246,9 +299,9 @@ class NetworkProgram(Program):
         saved = self.reference([*calls[:cut], *saving])[-len(starts) :]
         loading = [Call(LOAD, (at, *got.values)) for at, got in zip(starts, saved, strict=True)]
         between = [*saving, Call(RESTART), Call(RESUME), *loading, Call(RESUME)]
-        places = places.ravel() + len(between) * (places.ravel() >= cut)
+        places = places + len(between) * (places >= cut)
         calls[cut:cut] = between
-        return self._check("sleep", calls, places, self.expect(schedule).reshape(-1, 2))
+        return self._check("sleep", calls, places, self.expect(schedule))
 
     def _odd_check(self, count: int, rng: np.random.Generator) -> Check:
         """Wild values, clocks that jump, and wrong calls: compared with the reference only."""
@@ -273,7 +326,7 @@ class NetworkProgram(Program):
                 odd = wild + ends * (at == 0)
                 values[at] = odd[rng.integers(len(odd))]
             calls.append(Call(operation, tuple(values[: rng.choice([0, 1, 4, 4, 4, 4, 4, 4])])))
-        return self._check("odd inputs", calls, np.empty(0, np.int64), np.empty((0, 2)))
+        return self._check("odd inputs", calls, np.empty(0, np.int64), Outlook(*np.empty((4, 0))))
 
 
 def check_served(count: int) -> None:

@@ -23,7 +23,7 @@ from kriglet.codegen.spacetime.served import Served
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.model import Columns
-from kriglet.trainer.network.forecast import Band, Schedule
+from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.network.queries import read_queries
 from kriglet.trainer.spacetime import SpaceTimeModel
@@ -56,9 +56,10 @@ class SpaceTimeProgram(NetworkProgram):
 
     @classmethod
     def lower(cls, model: SpaceTimeModel, target: Target) -> Self:
-        served, kernel = Served.of(model, target.sensors, target.budget), model._separable.kernel
-        reader, units, count = model._reader, len(served.labels), len(model.sensors_)
-        time, parts = Timebase.of(reader.clock, model._first), np.ones((reader.clock.period, 1))
+        trained = model.network()
+        served, kernel = Served.of(trained, target.sensors, target.budget), trained.separable.kernel
+        reader, units, count = trained.reader, len(served.labels), len(trained.sensors)
+        time, parts = Timebase.of(reader.clock, trained.first), np.ones((reader.clock.period, 1))
 
         def build(most: int) -> Any:
             network, columns = ReducedNetwork.joining(
@@ -86,26 +87,26 @@ class SpaceTimeProgram(NetworkProgram):
                 labels=served.labels + [reader.sensors[c] for c in columns[units:]],
                 columns=np.where(columns < count, columns, -1),
                 decimals=served.decimals,
-                last=model._last,
+                last=trained.last,
                 target_std=served.spread,
                 offset=served.offset,
                 first=served.end - series.shape[1],
-                in_degrees=model._places.in_degrees,
+                in_degrees=trained.places.in_degrees,
                 further=served.further,
                 series=series,
                 positions=served.positions,
             )
 
         program: Self = largest_within(target.budget, build)
-        if program.first > model._first:
-            held = max(model._last + 1 - program.first, 0)
+        if program.first > trained.first:
+            held = max(trained.last + 1 - program.first, 0)
             log.warning("The budget holds only the last %s steps of the series.", f"{held:,}")
         return program
 
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
         return list(map(IntegerSpaceTime(self.blob).call, calls))
 
-    def expect(self, schedule: Schedule) -> FloatArray:
+    def expect(self, schedule: Schedule) -> Outlook:
         network, clock, answers = self.network, self.reader.clock, []
         profile, scale, further = (
             look_up(t, clock, schedule.steps) for t in (*network.tables, self.further)
@@ -115,10 +116,8 @@ class SpaceTimeProgram(NetworkProgram):
             given = residuals[:, links.sensors], network.constants[links.sensors], network.decay
             mean, variance = follow(links, *given, schedule.latest)
             std = np.sqrt(further[:, unit] + scale[:, unit] ** 2 * variance)
-            answers.append(
-                np.column_stack([profile[:, unit] + scale[:, unit] * mean + self.offset, std])
-            )
-        return np.stack(answers, axis=1) * self._tick
+            answers.append([profile[:, unit] + scale[:, unit] * mean + self.offset, std])
+        return Outlook.normal(*np.stack(answers, axis=2) * self._tick)
 
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
         rng, length = np.random.default_rng(seed), self.series.shape[1]
@@ -128,7 +127,7 @@ class SpaceTimeProgram(NetworkProgram):
         shares = rng.choice([0, 0, quarter, 3 * quarter], count) / self.time.step
         units = rng.integers(len(self.served), size=count)
         this, following = (self._recall(s, units) for s in (steps, steps + 1))
-        expected = this + shares[:, None] * (following - this)
+        expected = Outlook.normal(*(this + shares[:, None] * (following - this)).T)
         calls = self._series_calls(steps + shares, units)
         return [*live, self._check("series", calls, 1 + np.arange(count), expected)]
 
@@ -186,6 +185,15 @@ class SpaceTimeProgram(NetworkProgram):
         largest = np.abs(self.network.tables[..., : len(self.served)]).max()
         return float(max(TOLERANCE * self.target_std, self._tick * max(2, 1e-6 * largest)))
 
+    def _trained(self, trained: Any, schedule: Schedule) -> Outlook:
+        found, new = np.array(super()._trained(trained, schedule)), self.columns < 0
+        if new.any():
+            units = np.flatnonzero(new)
+            found[..., units] = trained.expect_at(
+                trained.places.locate(self.positions[units]), schedule
+            )
+        return Outlook(*found)
+
     def _recall(self, steps: IntArray, units: IntArray) -> FloatArray:
         """(n, 2) the stored series, and beyond it the profile."""
         clock, network, rows = self.reader.clock, self.network, steps - self.first
@@ -219,4 +227,4 @@ class SpaceTimeProgram(NetworkProgram):
             -1, 2
         )
         mean, std = rows.T / 10.0**self.decimals
-        return np.column_stack([mean, std, *Band.normal(mean, std)[1:]])
+        return np.column_stack(Outlook.normal(mean, std))

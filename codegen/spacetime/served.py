@@ -10,7 +10,7 @@ import numpy as np
 
 from kriglet.codegen.network.program import check_served
 from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.spacetime import SpaceTimeModel
+from kriglet.trainer.spacetime.description import SpaceTimeNetwork
 from kriglet.trainer.spacetime.recording import Asked
 from kriglet.trainer.tables.names import quoted
 
@@ -45,9 +45,9 @@ class Served:
     offset: int
 
     @classmethod
-    def of(cls, model: SpaceTimeModel, names: Sequence[str], budget: int) -> Self:
-        separable, count = model._separable, len(model.sensors_)
-        labels, known, own_points = _find(model, names or [_central(model)])
+    def of(cls, network: SpaceTimeNetwork, names: Sequence[str], budget: int) -> Self:
+        separable, count = network.separable, len(network.sensors)
+        labels, known, own_points = _find(network, names or [_central(network)])
         new, kernel = known < 0, separable.kernel
         sensors = np.where(new, count + np.cumsum(new) - 1, known)
         positions = np.full((len(labels), 2), np.nan)
@@ -58,7 +58,7 @@ class Served:
             usual, doubt[..., new] = separable.usual_at(own_points[new])
             tables = np.concatenate([tables, usual], axis=3)
 
-        spread = float(np.sqrt(np.mean(model._spreads[... if new.any() else known] ** 2)))
+        spread = float(np.sqrt(np.mean(network.spreads[... if new.any() else known] ** 2)))
         level = tables[0][..., sensors].mean()
         decimals = _DIGITS - 1 - math.floor(math.log10(max(spread, 1e-8 * abs(level), 1e-24)))
         tick = 10.0**-decimals
@@ -67,17 +67,17 @@ class Served:
         tables[0] -= offset
 
         margin = min(math.ceil(8 / kernel.decay), _MOST_MARGIN)
-        end = model._last + margin + 1
-        steps = np.arange(max(model._first - margin, end - budget // 8 - 1), end)
+        end = network.last + margin + 1
+        steps = np.arange(max(network.first - margin, end - budget // 8 - 1), end)
         places = np.repeat(known, len(steps)), np.repeat(own_points, len(steps), axis=0)
         series = np.column_stack(
-            model._estimate(Asked(np.tile(steps.astype(float), len(new)), *places))
+            network.estimate(Asked(np.tile(steps.astype(float), len(new)), *places))
         )
         return cls(
             labels=labels,
             sensors=sensors,
             positions=positions,
-            points=np.vstack([model._places.points, own_points[new]]),
+            points=np.vstack([network.places.points, own_points[new]]),
             noise=np.r_[np.full(count, kernel.noise), np.zeros(new.sum())],
             tables=tables,
             further=doubt / tick**2 + kernel.noise * tables[1][..., sensors] ** 2,
@@ -89,8 +89,8 @@ class Served:
         )
 
 
-def _central(model: SpaceTimeModel) -> str:
-    places = model._places
+def _central(network: SpaceTimeNetwork) -> str:
+    places = network.places
     centre = places.points[places.placed].mean(axis=0) if places.placed.any() else 0
     gaps = np.nan_to_num(np.linalg.norm(places.points - centre, axis=1), nan=np.inf)
     name = places.ids[gaps.argmin()]
@@ -98,12 +98,14 @@ def _central(model: SpaceTimeModel) -> str:
     return name
 
 
-def _find(model: SpaceTimeModel, names: Sequence[str]) -> tuple[list[str], IntArray, FloatArray]:
+def _find(
+    network: SpaceTimeNetwork, names: Sequence[str]
+) -> tuple[list[str], IntArray, FloatArray]:
     """Each name's label, sensor (−1 for a place) and point, once."""
     found = {}
     for name in map(str, names):
-        sensor, point = model._places.find(name)
-        found[model.sensors_[sensor] if sensor >= 0 else name.replace(" ", "")] = sensor, point
+        sensor, point = network.places.find(name)
+        found[network.sensors[sensor] if sensor >= 0 else name.replace(" ", "")] = sensor, point
     check_served(len(found))
     sensors, points = map(np.array, zip(*found.values(), strict=True))
     return list(found), sensors, points

@@ -51,9 +51,9 @@ def evaluate(
         )
     truth, clock = whole.values[tested], model._clock
 
-    predictive = model._expect(whole)
+    predictive = model.network().predictive(whole)
     predictive = type(predictive)(*(part[tested] for part in predictive))
-    _, low, high = predictive.band()
+    *_, low, high = predictive.outlook()
     own = {
         "method": f"counts ({model.method})",
         "rmse": rmse(truth, predictive.mean),

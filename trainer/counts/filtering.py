@@ -15,7 +15,9 @@ from typing import Any
 import numpy as np
 
 from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.counts.covariance import Covariance
 from kriglet.trainer.jit import compiled
+from kriglet.trainer.progress import progress
 
 MOST_LOG = 30.0  # A log rate stays this close to the profile's, whatever the counts.
 
@@ -53,6 +55,27 @@ class CountFilter:
         given += [np.array(latest, np.int64), int(first % len(self.parts)), float(self.theta_t)]
         shift, variance = _run(*given)
         return means * np.exp(self.trust * np.clip(shift, -MOST_LOG, MOST_LOG)), variance
+
+
+def follow_clusters(
+    covariance: Covariance,
+    first: int,
+    counts: FloatArray,
+    means: FloatArray,
+    latest: IntArray,
+    trust: float,
+) -> tuple[FloatArray, FloatArray]:
+    """`CountFilter.run` for every sensor, with an exact filter over each cluster."""
+    expected, variances = np.empty((2, *counts.shape))
+    with progress("Forecasting", counts.shape[1]) as advance:
+        for own in map(covariance.members, range(covariance.clusters.max() + 1)):
+            exact = (covariance.spatial(own), np.eye(len(own)), np.zeros(len(own)))
+            run = CountFilter(
+                *exact, covariance.dispersions[own], covariance.parts, covariance.theta_t, trust
+            ).run
+            expected[:, own], variances[:, own] = run(first, counts[:, own], means[:, own], latest)
+            advance(len(own))
+    return expected, variances
 
 
 @compiled("reassoc")

@@ -9,19 +9,18 @@ import numpy as np
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.counts.covariance import MAX_RANK, Covariance
+from kriglet.trainer.counts.description import CountNetwork
 from kriglet.trainer.counts.em import Settings, fit_covariance
-from kriglet.trainer.counts.filtering import CountFilter
-from kriglet.trainer.counts.predictive import LEAST_EXCESS, Calibration, Predictive
+from kriglet.trainer.counts.filtering import follow_clusters
+from kriglet.trainer.counts.predictive import Calibration
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import Columns
-from kriglet.trainer.network.forecast import Schedule, forecast_columns
 from kriglet.trainer.network.model import NetworkModel, check_range
 from kriglet.trainer.network.places import Geography, Places, read_places
-from kriglet.trainer.network.profile import fit_profile, look_up
+from kriglet.trainer.network.profile import fit_profile
 from kriglet.trainer.network.queries import read_queries
 from kriglet.trainer.network.reader import Exposure
 from kriglet.trainer.network.readings import MAX_CELLS, Layout, Readings, read_training
-from kriglet.trainer.progress import progress
 from kriglet.trainer.tables import ReadOptions, Source, Table
 
 METHODS = ("laplace", "mcem")
@@ -98,19 +97,13 @@ class CountModel(NetworkModel):
         The `ahead` steps after the last count follow. The interval is of 95 %.
         """
         layout = Layout(time, sensor, value, exposure)
-        return self._forecast(self._reader.read(readings, options, layout), ahead)
+        return self.network().forecast(self._reader.read(readings, options, layout), ahead)
 
     def simulate(self, days: int, *, seed: int = 0) -> Columns:
         """A wide table of counts, for the days that follow the training data."""
-        clock, slots = self._clock, len(self._covariance.tau)
+        clock = self._clock
         check_range("days", days, 1, MAX_CELLS // (clock.period * len(self.sensors_)))
-        rng = np.random.default_rng(seed)
-        steps = (self._last // clock.period + 1) * clock.period + np.arange(days * clock.period)
-        draws = self._covariance.draw(-(-len(steps) // slots), rng) - self._covariance.variances / 2
-        rates = np.exp(draws).reshape(-1, len(self.sensors_))[: len(steps)]
-        rates *= look_up(self.profile_, clock, steps)
-        bunch = self._covariance.dispersions - 1 + LEAST_EXCESS  # A gamma rate adds this variance.
-        counts = rng.poisson(rng.gamma(rates / bunch, bunch))
+        steps, counts = self.network().draw(days * clock.period, seed)
         times = np.array(clock.times(steps).format(), object)
         return {"time": times, **dict(zip(self.sensors_, counts.T, strict=True))}
 
@@ -152,9 +145,13 @@ class CountModel(NetworkModel):
             "acceptance": self._acceptance,
         }
 
-    def _forecast(self, readings: Readings, ahead: int) -> Columns:
-        schedule = Schedule.of(readings, ahead)
-        return forecast_columns(readings, schedule, readings.sensors, self._expect(schedule).band())
+    def network(self) -> CountNetwork:
+        return CountNetwork(
+            **self._described(),
+            covariance=self._covariance,
+            calibration=self._calibration,
+            shown=self._shown,
+        )
 
     def _read(
         self, source: Source, layout: Layout, geography: Geography, options: ReadOptions | None
@@ -206,19 +203,16 @@ class CountModel(NetworkModel):
         self._shown = self._recent(steps, counts, means)
         return self
 
-    @property
-    def _busiest(self) -> int:
-        return int(self.profile_.sum(axis=(0, 1)).argmax())
-
     def _recent(self, steps: IntArray, counts: FloatArray, means: FloatArray) -> FloatArray:
         """For the report: the busiest sensor's last steps, counts, forecasts, lows and highs."""
-        own = self._busiest
+        own = int(self.profile_.sum(axis=(0, 1)).argmax())
         end = np.flatnonzero(~np.isnan(counts[:, own]))[-1] + 1
         rows = np.arange(max(end - max(3 * self._clock.period, _SHOWN_STEPS), 0), end)
-        band = self._predictive(
-            steps[rows[0]], counts[rows], means[rows], rows - rows[0] - 1
-        ).band()
-        return np.array([steps[rows], counts[rows, own], *(part[:, own] for part in band)])
+        given = steps[rows[0]], counts[rows], means[rows], rows - rows[0] - 1
+        forecasts = follow_clusters(self._covariance, *given, self._calibration.trust)
+        found = self._calibration.predictive(*forecasts, self._covariance.dispersions).outlook()
+        band = (part[:, own] for part in (found.mean, found.low, found.high))
+        return np.array([steps[rows], counts[rows, own], *band])
 
     def _calibrate(self, steps: IntArray, counts: FloatArray, means: FloatArray) -> Calibration:
         """From one-step forecasts of some days spread over the record."""
@@ -227,35 +221,10 @@ class CountModel(NetworkModel):
         wanted = max(_CALIBRATION_CELLS // (slots * counts.shape[1]), 3)
         days = days[np.unique(np.linspace(0, len(days) - 1, wanted).astype(int))]
         rows = (days[:, None] * slots + np.arange(slots)).ravel()
-        forecasts = self._follow(0, counts[rows], means[rows], np.arange(len(rows)) - 1, 1)
+        forecasts = follow_clusters(
+            self._covariance, 0, counts[rows], means[rows], np.arange(len(rows)) - 1, 1
+        )
         return Calibration.fit(counts[rows], means[rows], *forecasts, self._covariance.dispersions)
-
-    def _expect(self, schedule: Schedule) -> Predictive:
-        means = look_up(self.profile_, self._clock, schedule.steps) * schedule.exposure
-        return self._predictive(schedule.steps[0], schedule.values, means, schedule.latest)
-
-    def _predictive(
-        self, first: int, counts: FloatArray, means: FloatArray, latest: IntArray
-    ) -> Predictive:
-        forecasts = self._follow(first, counts, means, latest, self._calibration.trust)
-        return self._calibration.predictive(*forecasts, self._covariance.dispersions)
-
-    def _follow(
-        self, first: int, counts: FloatArray, means: FloatArray, latest: IntArray, trust: float
-    ) -> tuple[FloatArray, FloatArray]:
-        covariance = self._covariance
-        expected, variances = np.empty((2, *counts.shape))
-        with progress("Forecasting", len(self.sensors_)) as advance:
-            for own in map(covariance.members, range(covariance.clusters.max() + 1)):
-                exact = (covariance.spatial(own), np.eye(len(own)), np.zeros(len(own)))
-                run = CountFilter(
-                    *exact, covariance.dispersions[own], covariance.parts, covariance.theta_t, trust
-                ).run
-                expected[:, own], variances[:, own] = run(
-                    first, counts[:, own], means[:, own], latest
-                )
-                advance(len(own))
-        return expected, variances
 
     def _to_record(self) -> Record:
         record = super()._to_record()

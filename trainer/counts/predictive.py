@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.special import betainc, betaln, digamma, ndtri, xlogy
 
 from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.network.forecast import LEVEL, Band
+from kriglet.trainer.network.forecast import LEVEL, Outlook
 
 _MOST_CALIBRATED = 40_000
 LEAST_EXCESS = 1e-3  # A device takes log(1 + excess), which must keep its digits.
@@ -28,9 +28,10 @@ class Predictive(NamedTuple):
         ways = -betaln(shape, counts + 1) - np.log(shape + counts)
         return np.asarray(ways - shape * np.log1p(excess) + xlogy(counts, excess / (1 + excess)))
 
-    def band(self) -> Band:
-        """Whole numbers that hold the count, ends included, with probability LEVEL or more."""
-        return Band(self.mean, *(_quantile(0.5 + side * LEVEL / 2, *self) for side in (-1, 1)))
+    def outlook(self) -> Outlook:
+        """With whole numbers that hold the count, ends included, with probability LEVEL or more."""
+        low, high = (_quantile(0.5 + side * LEVEL / 2, *self) for side in (-1, 1))
+        return Outlook(self.mean, self.std, low, high)
 
 
 class Calibration(NamedTuple):

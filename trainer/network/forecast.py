@@ -15,17 +15,18 @@ from kriglet.trainer.network.readings import MAX_CELLS, Readings
 LEVEL = 0.95  # of every interval
 
 
-class Band(NamedTuple):
-    """Forecasts and their intervals, each (steps, sensors)."""
+class Outlook(NamedTuple):
+    """Forecasts, the deviation of a reading about them, and their intervals; all of one shape."""
 
     mean: FloatArray
+    std: FloatArray
     low: FloatArray
     high: FloatArray
 
     @classmethod
     def normal(cls, mean: FloatArray, std: FloatArray) -> Self:
         reach = ndtri((1 + LEVEL) / 2) * std
-        return cls(mean, mean - reach, mean + reach)
+        return cls(mean, std, mean - reach, mean + reach)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,11 @@ class Schedule:
     latest: IntArray
 
     @classmethod
+    def stepwise(cls, steps: IntArray, values: FloatArray) -> Self:
+        """Each step sees those before it, and has the typical exposure."""
+        return cls(steps, values, np.ones(values.shape), np.arange(len(steps)) - 1)
+
+    @classmethod
     def of(cls, readings: Readings, ahead: int) -> Self:
         """A step sees the readings up to `ahead` steps before it. Steps past the end see all."""
         most = MAX_CELLS // len(readings.sensors)
@@ -54,7 +60,7 @@ class Schedule:
 
 
 def forecast_columns(
-    readings: Readings, schedule: Schedule, sensors: Sequence[str], band: Band
+    readings: Readings, schedule: Schedule, sensors: Sequence[str], outlook: Outlook
 ) -> Columns:
     """time, sensor, mean, low, high: a row for each sensor at each of the readings' times."""
     last = readings.steps.argmax()
@@ -65,5 +71,5 @@ def forecast_columns(
     return {
         "time": np.repeat(times, len(sensors)),
         "sensor": np.tile(np.array(sensors, object), len(rows)),
-        **{name: values[rows].ravel() for name, values in band._asdict().items()},
+        **{name: getattr(outlook, name)[rows].ravel() for name in ("mean", "low", "high")},
     }

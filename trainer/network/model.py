@@ -13,6 +13,7 @@ from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import Columns, Model
 from kriglet.trainer.network.clock import Clock
+from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.places import Places
 from kriglet.trainer.network.profile import type_names, with_calendar
 from kriglet.trainer.network.reader import Exposure, Reader
@@ -69,8 +70,20 @@ class NetworkModel(Model):
         }
 
     @abstractmethod
-    def _forecast(self, readings: Readings, ahead: int) -> Columns:
-        """The columns of `kriglet forecast`."""
+    def network(self) -> Network:
+        """All that was fitted, for codegen and the figures."""
+
+    def _described(self) -> dict[str, Any]:
+        """The fields that every `Network` has."""
+        return {
+            "reader": self._reader,
+            "places": self._places,
+            "first": self._first,
+            "last": self._last,
+            "types": self._types,
+            "spreads": self._spreads,
+            "profile": self.profile_,
+        }
 
     def _begin(
         self, readings: Readings, places: Places, layout: Layout, exposure: Exposure

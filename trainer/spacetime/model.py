@@ -8,15 +8,14 @@ from typing import Any, Self
 import numpy as np
 
 from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import Columns
-from kriglet.trainer.network.forecast import Band, Schedule, forecast_columns
 from kriglet.trainer.network.model import NetworkModel, check_range
 from kriglet.trainer.network.places import Geography, Places, read_places
 from kriglet.trainer.network.queries import read_queries
 from kriglet.trainer.network.reader import Exposure
 from kriglet.trainer.network.readings import Layout, Readings, read_training
+from kriglet.trainer.spacetime.description import SpaceTimeNetwork
 from kriglet.trainer.spacetime.paper import RULES, Paper
 from kriglet.trainer.spacetime.recording import Asked, Recording
 from kriglet.trainer.spacetime.separable import Separable
@@ -75,7 +74,7 @@ class SpaceTimeModel(NetworkModel):
         points = np.full((len(queries.times), self._places.points.shape[1]), np.nan)
         if (new := queries.sensors < 0).any():
             points[new] = self._places.locate(queries.positions[new])
-        mean, std = self._estimate(Asked(queries.times, queries.sensors, points), latent)
+        mean, std = self.network().estimate(Asked(queries.times, queries.sensors, points), latent)
         return {"mean": queries.spread(mean), "std": queries.spread(std)}
 
     def series(self, where: str | Sequence[float], *, latent: bool = False) -> Columns:
@@ -85,7 +84,7 @@ class SpaceTimeModel(NetworkModel):
         asked = Asked(
             steps.astype(float), np.full(len(steps), sensor), np.tile(point, (len(steps), 1))
         )
-        mean, std = self._estimate(asked, latent)
+        mean, std = self.network().estimate(asked, latent)
         return {
             "time": np.array(self._clock.times(steps).format(), object),
             "mean": mean,
@@ -114,7 +113,7 @@ class SpaceTimeModel(NetworkModel):
 
         The `ahead` steps after the last reading follow. The interval is of 95 %.
         """
-        return self._forecast(
+        return self.network().forecast(
             self._reader.read(readings, options, Layout(time, sensor, value)), ahead
         )
 
@@ -128,15 +127,8 @@ class SpaceTimeModel(NetworkModel):
         ]
         return summary
 
-    def _forecast(self, readings: Readings, ahead: int) -> Columns:
-        schedule = Schedule.of(readings, ahead)
-        mean, variance = self._separable.forecast(schedule)
-        band = Band.normal(mean, np.sqrt(variance))
-        return forecast_columns(readings, schedule, readings.sensors, band)
-
-    def _estimate(self, asked: Asked, latent: bool = False) -> tuple[FloatArray, FloatArray]:
-        mean, variance = (self._paper or self._separable).predict(asked, latent)
-        return mean, np.sqrt(variance)
+    def network(self) -> SpaceTimeNetwork:
+        return SpaceTimeNetwork(**self._described(), separable=self._separable, paper=self._paper)
 
     def _read(
         self, source: Source, layout: Layout, geography: Geography, options: ReadOptions | None

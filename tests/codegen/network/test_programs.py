@@ -8,9 +8,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from kriglet import CountModel, InputError, SpaceTimeModel, connect, export, verify
+from kriglet import CountModel, InputError, SpaceTimeModel, connect, export, load, verify
 from kriglet.codegen.counts.reference import interval
 from kriglet.codegen.filter import real
+from kriglet.codegen.folder import Export
 from kriglet.codegen.network.reference import AFRESH, ASK, LOAD, OBSERVE, RESUME, SAVE, SEAL
 from kriglet.codegen.program import OUTSIDE, Call, Target, lower
 from kriglet.hil.toolchain import HOST, WARNINGS
@@ -168,3 +169,42 @@ def test_fractional_times_and_awkward_names_reach_the_device(tmp_path):
     table = {"step": np.arange(200) / 4 - 3, name: counts, "int": counts[::-1]}
     exported = export(CountModel(period=24).fit(table), tmp_path, serve=[name, "int"])
     assert verify(exported, "host", queries=200, data=table).passed
+
+
+def judged(program, model, table=None):
+    trial = program.trial(model, 1000, 0, table)
+    return trial.compare(program.reference(trial.calls))
+
+
+def test_loss_is_small_and_grows_when_the_node_loses_its_neighbours(case):
+    model, exported, table = case
+    rows = read_table(table[:200])
+    assert judged(exported.program, model).loss < 0.05
+    whole = judged(exported.program, model, rows)
+    assert whole.details["device_rmse"] == pytest.approx(whole.details["trained_rmse"], rel=0.05)
+    assert abs(whole.details["coverage_change"]) < 0.02
+    starved = lower(model, Target(1200 if model.kind == "counts" else 4000, ("s0",)))
+    assert judged(starved, model, rows).loss > whole.loss
+    assert "--flash" in starved.remedy()
+
+
+def test_a_places_loss_is_measured_against_all_the_sensors():
+    model = SpaceTimeModel("separable").fit(pd.DataFrame(FIELD.readings)[:100], FIELD.sensors)
+    whole, starved = (lower(model, Target(size, (PLACE,))) for size in (1 << 16, 4000))
+    assert judged(whole, model).loss < 0.01 < judged(starved, model).loss
+
+
+@pytest.mark.parametrize("name", ["counts", "spacetime"])
+def test_a_released_folder_has_a_loss(name, frozen):
+    program = Export.open(frozen / f"export-{name}").program
+    found = judged(program, load(frozen / f"{name}.kriglet"))
+    assert found.compared > 20
+    assert 0 <= found.loss < 0.1
+
+
+def test_a_wrong_interval_fails_the_check(frozen):
+    program = Export.open(frozen / "export-counts").program
+    check = program.checks(300, 0)[0]
+    right = program.reference(check.calls)
+    narrow = [a._replace(values=a.values[:3] + a.values[2:3]) for a in right]
+    assert np.nanmax(check.errors(right)) <= check.limit < np.nanmax(check.errors(narrow))
