@@ -196,7 +196,7 @@ def device() -> None:
             if not result.passed:
                 raise SystemExit(f"{name} failed on {emulator}: {result.summary['failures'][0]}")
         patterns = np.array([answer.values[0] for answer in answers if answer.values])
-        filters = model._filter(), program.reduced.filter()
+        filters = model.description().filter, program.reduced.filter()
         same = [f"{np.mean(f.recognise(frames, 1).pattern == patterns):.2%}" for f in filters]
         costs = result.summary
         frame = 30 * costs["max_instructions_per_query"] + costs["max_instructions_to_end_frame"]

@@ -177,7 +177,7 @@ def device() -> None:
             for r in results
         ),
     )
-    trip = model._track.trip
+    trip = model.track().trip
     first, second = (trip.take(rows) for rows in np.array_split(np.arange(len(trip.times)), 2))
     table(
         ["Limit, m", f"Fixes used, of {len(second.times)}", "RMS error, m", "Coverage, %"],

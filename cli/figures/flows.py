@@ -58,7 +58,8 @@ class _Area:
     """The training positions, and how to draw maps of them."""
 
     def __init__(self, model: "FlowPatterns") -> None:
-        self.sites, columns = model._history.sites, model._framing.columns
+        described = model.description()
+        self.sites, columns = described.history.sites, described.framing.columns
         self.names = columns.input_names
         low, high = np.quantile(self.sites, [0.001, 0.999], axis=0)
         aspect = 1 / np.cos(np.radians(low[1])) if columns.degrees else 1.0
@@ -68,7 +69,7 @@ class _Area:
         self.stretch = np.array([1, self.shape / true_shape])
         self.limits = np.array([low, high]) + np.outer([-0.07, 0.07], sides)
         self._cell = sides / [1, self.shape] * max(self.shape, 1) / _ARROWS_ACROSS
-        self._recent = recent = model._history.recent
+        self._recent = recent = described.history.recent
         self._patterns = np.repeat(model.labels_[-len(recent) :], recent.sizes)
 
     def arrows(self, pattern: int) -> FloatArray:
@@ -133,7 +134,8 @@ def _uncertainty(model: "FlowPatterns", area: _Area, titles: dict[int, str]) -> 
 
 
 def _timeline(model: "FlowPatterns") -> "Figure":
-    labels, framing, numbers = model.labels_, model._framing, model._history.numbers
+    described = model.description()
+    labels, framing, numbers = model.labels_, described.framing, described.history.numbers
     figure, axes = new_figure(height=min(1.4 + 0.25 * model.n_patterns_, 6))
     starts, label = model.times_, framing.columns.time
     length = framing.length

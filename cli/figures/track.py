@@ -15,14 +15,15 @@ from kriglet.trainer.tracks.method import AXES
 from kriglet.trainer.tracks.tag import TagModel, duty_cycles
 
 if TYPE_CHECKING:
-    from kriglet.trainer.tracks.model import Track, TrackModel
+    from kriglet.trainer.tracks import TrackModel
+    from kriglet.trainer.tracks.track import Track
 
 _POINTS, _CLOSE_FIXES, _MOST_DOTS = 3000, 16, 2000
 _TRACK, _FIXES, _PATH = COLOURS[0], COLOURS[1], COLOURS[-1]
 
 
 def panels(model: "TrackModel") -> Iterator[Panel]:
-    track = model._track
+    track = model.track()
     yield _map(track)
     yield Panel(
         "path",

@@ -1,6 +1,7 @@
 """The calls that `verify` sends to the switch engine."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from kriglet.trainer.flows.filtering import Filter
 from kriglet.trainer.flows.frames import Frames
 
 _INT64 = np.iinfo(np.int64)
+_STRETCHES, _SHORTEST_STRETCH = 8, 3
 
 
 def frame_calls(frames: Frames, grid: Grid, decimals: int, asking: bool = False) -> list[Call]:
@@ -34,6 +36,15 @@ def closed_up(frames: Frames) -> Frames:
     """The same frames in rising order, with no more than three empty ones together."""
     steps = np.clip(np.diff(frames.numbers, prepend=frames.numbers[0]), 1, 4)
     return replace(frames, numbers=np.cumsum(steps))
+
+
+def spread_out(frames: Frames, readings: int) -> Frames:
+    """About so many readings: whole frames, in a few stretches from all over the recording."""
+    length = max(int(readings / frames.sizes.mean() / _STRETCHES), _SHORTEST_STRETCH)
+    if length * _STRETCHES >= len(frames):
+        return frames
+    firsts = np.linspace(0, len(frames) - length, _STRETCHES).astype(int).tolist()
+    return closed_up(reduce(Frames.then, (frames.between(k, k + length) for k in firsts)))
 
 
 def drawn_frames(

@@ -11,7 +11,18 @@ import numpy as np
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.field.grid import ticks_as_text
 from kriglet.codegen.integers import signed
-from kriglet.codegen.program import OUTSIDE, Answer, Call, Check, Program, Run, Target, Timing
+from kriglet.codegen.loss import Comparison
+from kriglet.codegen.program import (
+    OUTSIDE,
+    Answer,
+    Call,
+    Check,
+    Program,
+    Run,
+    Target,
+    Timing,
+    Trial,
+)
 from kriglet.codegen.switch import layout, probes
 from kriglet.codegen.switch.reduced import ReducedSwitch
 from kriglet.codegen.switch.reference import IntegerSwitch
@@ -30,7 +41,6 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 TOLERANCE = 0.05  # of the velocities' deviation
-_WANTED_AGREEMENT = 0.99
 _TIMED_FRAMES, _TIMED_READINGS = 10, 30
 
 
@@ -57,24 +67,19 @@ class SwitchProgram(Program):
                 f"a node takes {layout.MAX_PATTERNS} patterns, and this model has "
                 f"{model.n_patterns_}. Train it with --max-patterns {layout.MAX_PATTERNS}."
             )
-        reduced = ReducedSwitch.within(model, target.budget)
-        recent, trained = probes.closed_up(model._history.recent), model._filter()
+        described = model.description()
+        reduced = ReducedSwitch.within(described, target.budget)
+        recent, trained = probes.closed_up(described.history.recent), described.filter
         before, after = (each.recognise(recent, 1) for each in (trained, reduced.filter()))
         reduction = {
             "frames": len(before.time),
             "same_pattern": float(np.mean(before.pattern == after.pattern)),
             "probability_max": float(np.abs(before.probabilities - after.probabilities).max()),
         }
-        if reduction["same_pattern"] < _WANTED_AGREEMENT:
-            logger.warning(
-                "The node will name the trained model's pattern in only %.1f %% of frames. More "
-                "--flash, or training with a lower --max-patterns, leaves each field more room.",
-                100 * reduction["same_pattern"],
-            )
         spread = trained.velocity(recent.positions[:1000], trained.start)
         target_std = float(np.sqrt(np.mean(spread[0].var(axis=0) + spread[1] ** 2)))
         blob = Blob.pack(layout.ENGINE, reduced.words())
-        return cls(blob, reduced, model._framing, recent, target_std, reduction)
+        return cls(blob, reduced, described.framing, recent, target_std, reduction)
 
     @property
     def decimals(self) -> int:
@@ -99,6 +104,28 @@ class SwitchProgram(Program):
         # Held to the reference's bits alone: the engine caps a reading's cost, and floats do not.
         extremes = probes.extreme_calls(grid, count // 20 + 1, random)
         return [*checks, Check("extreme values", extremes, _uncompared, limit)]
+
+    def trial(
+        self, model: "FlowPatterns", count: int, seed: int, table: "Table | None" = None
+    ) -> Trial:
+        """The share of frames with readings in which the node names another pattern."""
+        if table is None:
+            frames = probes.spread_out(self.recent, count)
+        else:
+            frames, _ = self.framing.frames(table)
+        calls = probes.frame_calls(frames, self.reduced.grid, self.decimals)
+        trained = model.description().filter.recognise(frames, 1)
+        ends = [row for row, call in enumerate(calls) if call.operation == layout.END_FRAME]
+
+        def compare(answers: Sequence[Answer]) -> Comparison:
+            named = np.array([(*answers[row].values, -1)[0] for row in ends])
+            other = (named != trained.pattern)[trained.readings > 0]
+            return Comparison(float(other.mean()), len(other))
+
+        return Trial(calls, compare)
+
+    def remedy(self) -> str:
+        return "Export it with more --flash, or train it with a lower --max-patterns."
 
     def timings(self, seed: int) -> dict[str, Timing]:
         frames = self._drawn(np.full(_TIMED_FRAMES, _TIMED_READINGS), np.random.default_rng(seed))

@@ -1,9 +1,7 @@
 """Flow patterns reduced to the field engine's fields, and those as words."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
@@ -16,16 +14,12 @@ from kriglet.codegen.program import over_budget
 from kriglet.codegen.switch import layout
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.flows.description import FlowDescription
 from kriglet.trainer.flows.filtering import Filter
 from kriglet.trainer.progress import progress, showing
-from kriglet.trainer.surface import Surface
-
-if TYPE_CHECKING:
-    from kriglet.trainer.flows import FlowPatterns
 
 _SAMPLES_PER_PATCH, _FEWEST_SAMPLES, _MOST_SAMPLES = 100, 2_000, 12_000
 _SHARED_SAMPLES = 144_000  # a model of few fields has time for more in each
-_SITE_WEIGHT = 2.0  # of a training position, beside the points round it
 _RAREST = 1e-30  # a probability that a word can still hold
 
 
@@ -44,11 +38,11 @@ class ReducedSwitch:
     matrix: FloatArray
 
     @classmethod
-    def within(cls, model: "FlowPatterns", budget: int) -> Self:
+    def within(cls, model: FlowDescription, budget: int) -> Self:
         """Each field in turn gets an equal share of the bytes that are left."""
         from kriglet.codegen.field.reduction import Reducer, smallest_field_bytes
 
-        trained, surfaces = model._filter(), list(_surfaces(model))
+        trained, surfaces = model.filter, list(model.surfaces())
         fixed = CONTAINER_BYTES + 4 * layout.header_words(len(trained.start))
         least = fixed + sum(map(smallest_field_bytes, surfaces))
         if budget < least:
@@ -114,38 +108,3 @@ class ReducedSwitch:
 
 def _own_scale(field: ReducedField) -> OutputScale:
     return OutputScale.fitting(field, np.array([max(leaf.high[1] for leaf in field.leaves())]))
-
-
-def _surfaces(model: "FlowPatterns") -> Iterator[Surface]:
-    """Each state's field along each axis."""
-    for state in range(model.n_patterns_ + 1):
-        yield from _state_surfaces(model, state)
-
-
-def _state_surfaces(model: "FlowPatterns", state: int) -> Iterator[Surface]:
-    learned, columns = model._fitted().fields, model._framing.columns
-    sites, counts = np.unique(model._history.sites, axis=0, return_counts=True)
-    latest: dict[bytes, FloatArray] = {}  # both axes are asked about the same points
-
-    def predict(axis: int, queries: FloatArray) -> tuple[FloatArray, FloatArray]:
-        if (key := queries.tobytes()) not in latest:
-            latest.clear()
-            mean, variance, noise = learned.predict(queries, slice(state, state + 1))
-            latest[key] = np.array([mean[:, 0], np.sqrt(variance + noise)[:, 0]])
-        mean, std = latest[key][..., axis : axis + 1]
-        return mean, std
-
-    for axis in range(2):
-        mean, std = predict(axis, sites)
-        precision = counts / std[:, 0] ** 2  # an error matters in proportion to the scatter
-        yield Surface(
-            inputs=columns.input_names,
-            outputs=("velocity",),
-            points=sites,
-            counts=1 + _SITE_WEIGHT * precision / precision.mean(),
-            metric=1 / np.array(learned.kernel.lengths),
-            periods=np.array([360.0 * columns.degrees, 0]),
-            parts=learned.kernel.parts,
-            predict=partial(predict, axis),
-            spread=np.sqrt([mean.var() + np.mean(std**2)]),
-        )

@@ -1,10 +1,11 @@
 """Calls for the track engine: a trip replayed, and journeys invented to try its corners."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from kriglet.codegen.program import RESTART, Call
+from kriglet.codegen.program import RESTART, Answer, Call
 from kriglet.codegen.track.reference import DEGREE, FIX, LARGEST, METRE, SECOND, STEP
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.tracks.ground import wrapped
@@ -79,3 +80,9 @@ def extremes() -> list[Call]:
         for value in edges:
             calls += [Call(STEP, step) for step in ((value, 0, 0), (0, value, 0), (0, 0, value))]
     return calls
+
+
+def decoded(answers: Sequence[Answer]) -> FloatArray:
+    """(n, 3) latitude, longitude and deviation, or NaN."""
+    values = [answer.values if len(answer.values) == 3 else (np.nan,) * 3 for answer in answers]
+    return np.array(values, float) / (DEGREE, DEGREE, METRE)

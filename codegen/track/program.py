@@ -8,7 +8,17 @@ from typing import Any, Self
 import numpy as np
 
 from kriglet.codegen.blob import Blob
-from kriglet.codegen.program import RESTART, Answer, Call, Check, Program, Run, Target, Timing
+from kriglet.codegen.program import (
+    RESTART,
+    Answer,
+    Call,
+    Check,
+    Program,
+    Run,
+    Target,
+    Timing,
+    Trial,
+)
 from kriglet.codegen.track import journeys
 from kriglet.codegen.track.reference import (
     DEGREE,
@@ -23,6 +33,7 @@ from kriglet.codegen.track.reference import (
     model_of,
     words_of,
 )
+from kriglet.codegen.track.trial import Questions
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
@@ -30,9 +41,10 @@ from kriglet.trainer.model import Columns
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.positions import has_roles
 from kriglet.trainer.tracks.ground import displacement
-from kriglet.trainer.tracks.model import COLUMNS
+from kriglet.trainer.tracks.model import TrackModel
 from kriglet.trainer.tracks.reading import Clock, read_path, read_times
 from kriglet.trainer.tracks.tag import TagFilter, TagModel, duty_cycles
+from kriglet.trainer.tracks.track import COLUMNS
 from kriglet.trainer.tracks.trip import Path, Trip
 
 log = logging.getLogger(__name__)
@@ -59,10 +71,10 @@ class TrackProgram(Program):
     target_std: float
 
     @classmethod
-    def lower(cls, model: Any, target: Target) -> Self:
+    def lower(cls, model: TrackModel, target: Target) -> Self:
         if target.sensors:
             raise InputError("a track model has no named sensors. Leave out --serve.")
-        track = model._track
+        track = model.track()
         trip, rows = track.trip, track.trip.path.times
         blob = Blob.pack(ENGINE, words_of(TagModel.fit(trip, track.gps_std)))
         times = np.union1d(rows[:: len(rows) // _KEPT_ROWS + 1], trip.nodes())
@@ -96,6 +108,24 @@ class TrackProgram(Program):
         limits = Check("extreme values", journeys.extremes(), lambda a: np.full(len(a), np.nan), 0)
         return [*(self._check(name, calls) for name, calls in groups.items()), limits]
 
+    def trial(self, model: TrackModel, count: int, seed: int, table: Table | None = None) -> Trial:
+        """The tag against the trained model, when both know only the fixes that are past."""
+        if table is None:
+            questions = Questions.at_fixes(self.trip, count)
+        else:
+            trip, seconds = self._trip_of(table)
+            truth = np.full((len(table), 2), np.nan)
+            if has_roles(table, "latitude", "longitude"):
+                truth = table.positions()
+            questions = Questions.at_rows(trip, seconds, truth)
+        return questions.trial(model.track(), self.tag.gps_std, self.target_std)
+
+    def remedy(self) -> str:
+        return (
+            "The tag's filter is simpler than the trained model, and more flash will not help: "
+            "take fixes more often, and work the track out afterwards with `kriglet predict`."
+        )
+
     def timings(self, seed: int) -> dict[str, Timing]:
         calls = self._training_calls(self.trip)[:_TIMED_CALLS]
         return {"per_query": Timing(calls, STEP), "per_fix": Timing(calls, FIX)}
@@ -112,7 +142,7 @@ class TrackProgram(Program):
         replay, seconds = self._replay_table(table)
         answers = run(replay.calls)
         stops = np.minimum(np.searchsorted(replay.times, seconds), len(replay.times) - 1)
-        values = _decode(answers)[replay.last[stops]]
+        values = journeys.decoded(answers)[replay.last[stops]]
         lost = np.array([answer.status & NO_FIX for answer in answers], bool)[replay.last[stops]]
         values[lost | (replay.times[stops] != seconds)] = np.nan
         if missing := int(np.isnan(values[:, 0]).sum()):
@@ -158,24 +188,29 @@ class TrackProgram(Program):
         return journeys.replay(trip.path, trip.times, trip.degrees, stops).calls
 
     def _replay_table(self, table: Table) -> tuple[journeys.Replay, FloatArray]:
+        """The calls for a table, and its rows' times."""
+        trip, seconds = self._trip_of(table)
+        stops = np.append(seconds[trip.path.holds(seconds)], trip.path.times[0])
+        return journeys.replay(trip.path, trip.times, trip.degrees, stops), seconds
+
+    def _trip_of(self, table: Table) -> tuple[Trip, FloatArray]:
         """The table's own path and fixes, or the training trip's where it has none; its times."""
         times = read_times(table, self.time_column)
-        seconds, clock = times.seconds, Clock.of(times)
-        path, fix_times, degrees = self.trip.path, self.trip.times, self.trip.degrees
-        has_path = has_roles(table, "x", "y")
+        seconds, trip = times.seconds, self.trip
+        path, has_path = trip.path, has_roles(table, "x", "y")
         if has_path:
-            path = read_path(table, self.time_column, clock)
-        if has_path and has_roles(table, "latitude", "longitude"):
+            path = read_path(table, self.time_column, Clock.of(times))
+        if has_roles(table, "latitude", "longitude") and (has_path or not path.metres.any()):
             positions = table.positions()
-            fixed = ~np.isnan(seconds + positions[:, 0])
-            fix_times, degrees = seconds[fixed], positions[fixed]
+            fixed = np.flatnonzero(~np.isnan(seconds + positions[:, 0]))
+            fixed = fixed[np.unique(seconds[fixed], return_index=True)[1]]
+            if not has_path and len(fixed):
+                path = Path.still(np.nanmin(seconds), np.nanmax(seconds))
+            trip = Trip(seconds[fixed], positions[fixed], path)
         else:
             self.clock.check(times, table.name)
             table.remark("the device replays the training fixes, and uses only those already past.")
-        first, last = path.times[[0, -1]]
-        inside = (fix_times >= first) & (fix_times <= last)
-        stops = np.append(seconds[(seconds >= first) & (seconds <= last)], first)
-        return journeys.replay(path, fix_times[inside], degrees[inside], stops), seconds
+        return replace(trip, path=path).take(path.holds(trip.times)), seconds
 
     def _check(self, name: str, calls: list[Call]) -> Check:
         """Errors are metres: the distance between the positions, or between the deviations."""
@@ -189,15 +224,9 @@ class TrackProgram(Program):
                 row[:2], row[2] = tag.fix(np.divide(values[:2], DEGREE), values[2] / METRE)
 
         def errors(answers: Sequence[Answer]) -> FloatArray:
-            got = _decode(answers)
+            got = journeys.decoded(answers)
             apart = np.hypot(*displacement(wanted[:, :2], got[:, :2]).T)
             return np.maximum(apart, np.abs(got[:, 2] - wanted[:, 2]))
 
         least = np.hypot(np.nanmin(wanted[:, 2]), model.gps_std)
         return Check(name, calls, errors, TOLERANCE * float(least))
-
-
-def _decode(answers: Sequence[Answer]) -> FloatArray:
-    """(n, 3) latitude, longitude and deviation, or NaN."""
-    values = [answer.values if len(answer.values) == 3 else (np.nan,) * 3 for answer in answers]
-    return np.array(values, float) / (DEGREE, DEGREE, METRE)

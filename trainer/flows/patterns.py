@@ -16,6 +16,7 @@ from kriglet.trainer.errors import InputError
 from kriglet.trainer.flows import exact, fast, streaming
 from kriglet.trainer.flows.chain import Chain
 from kriglet.trainer.flows.columns import TrackColumns
+from kriglet.trainer.flows.description import FlowDescription
 from kriglet.trainer.flows.fields import BasisFields
 from kriglet.trainer.flows.filtering import TAILS, Filter, Recognition, frame_columns
 from kriglet.trainer.flows.frames import Frames
@@ -184,6 +185,11 @@ class FlowPatterns(Model):
             raise InputError(f"steps is {steps}. Give a whole number of frames, 0 or more.")
         known = self._fitted().chain.matrix()[:-1, :-1]
         return np.linalg.matrix_power(known / known.sum(axis=1, keepdims=True), steps)
+
+    def description(self) -> FlowDescription:
+        """All that an export or a figure needs."""
+        learned = self._fitted().fields
+        return FlowDescription(self._framing, self._filter(), learned, self._history)
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
         if latent:

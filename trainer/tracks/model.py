@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import Columns, Model
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
@@ -17,45 +16,10 @@ from kriglet.trainer.tracks.evaluation import leave_out
 from kriglet.trainer.tracks.method import Settings
 from kriglet.trainer.tracks.posterior import Posterior
 from kriglet.trainer.tracks.reading import Clock, read_times, read_trip
+from kriglet.trainer.tracks.track import COLUMNS, Track
 from kriglet.trainer.tracks.trip import Trip
 
 log = logging.getLogger(__name__)
-
-COLUMNS = ("latitude", "longitude", "std_east_m", "std_north_m")
-_CHUNK = 16_384
-
-
-@dataclass(frozen=True)
-class Track:
-    """What fitting gives. `gps_std` is None for a method that has no uncertainty."""
-
-    trip: Trip
-    clock: Clock
-    posterior: Posterior
-    time_column: str | None
-    gps_std: float | None
-    parameters: dict[str, Any]
-
-    def at(self, seconds: FloatArray, latent: bool = False) -> FloatArray:
-        """(n, 4) the `COLUMNS`, or NaN outside the path's span."""
-        noise = np.nan if self.gps_std is None else 0 if latent else self.gps_std**2
-        (first, last), values = self.trip.path.times[[0, -1]], np.full((len(seconds), 4), np.nan)
-        for start in range(0, len(seconds), _CHUNK):
-            times = seconds[start : start + _CHUNK]
-            rows = np.flatnonzero((times >= first) & (times <= last))
-            mean, variance = self.posterior.at(times[rows], self.trip.path)
-            degrees = self.trip.to_degrees(times[rows], mean)
-            values[start + rows] = np.hstack([degrees, np.sqrt(variance + noise)])
-        return values
-
-    def distance(self) -> float:
-        """The metres along the mean track, through every row of the path and every node."""
-        rows, nodes, total = self.trip.path.times, self.posterior.nodes, 0.0
-        for start in range(0, len(rows) - 1, _CHUNK):
-            times = rows[start : start + _CHUNK + 1]
-            times = np.union1d(times, nodes[(nodes > times[0]) & (nodes < times[-1])])
-            total += np.hypot(*np.diff(self.posterior.at(times, self.trip.path)[0], axis=0).T).sum()
-        return float(total)
 
 
 @dataclass(eq=False)
@@ -139,7 +103,7 @@ class TrackModel(Model):
         The deviations are those of a new fix, or if `latent` of the true position.
         """
         if times is None:
-            track, rows = self._track, self._track.trip.path.times
+            track, rows = self.track(), self.track().trip.path.times
             rows = rows if len(rows) > 2 else track.posterior.nodes
             stamps = np.rint(rows * 1e6).astype("M8[us]") if track.clock.is_date else rows.copy()
             return {"time": stamps, **dict(zip(COLUMNS, track.at(rows, latent).T, strict=True))}
@@ -149,7 +113,7 @@ class TrackModel(Model):
         return self.predict_table(read_table(times), latent=latent)
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
-        track = self._track
+        track = self.track()
         times = read_times(table, track.time_column)
         track.clock.check(times, table.name)
         values = track.at(times.seconds, latent)
@@ -161,7 +125,7 @@ class TrackModel(Model):
         return dict(zip(COLUMNS, values.T, strict=True))
 
     def summary(self) -> dict[str, Any]:
-        track = self._track
+        track = self.track()
         start, end = track.clock.text(track.trip.path.times[[0, -1]])
         return {
             "method": self.method,
@@ -174,8 +138,8 @@ class TrackModel(Model):
             "parameters": track.parameters,
         }
 
-    @property
-    def _track(self) -> Track:
+    def track(self) -> Track:
+        """All that an export or a figure needs."""
         if not hasattr(self, "_fitted"):
             raise InputError("this TrackModel is not fitted. Call fit first.")
         return self._fitted
@@ -207,7 +171,7 @@ class TrackModel(Model):
         return trip, clock, checked_settings(self.method, given, reckoning is not None)
 
     def _to_record(self) -> Record:
-        track = self._track
+        track = self.track()
         values = {"method": self.method, "distance": self._distance, **track.clock._asdict()}
         values |= {name: getattr(track, name) for name in ("time_column", "gps_std", "parameters")}
         record = Record(values)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.arrays import BoolArray, FloatArray
 from kriglet.trainer.tracks.ground import degrees_moved, displacement, wrapped
 
 _FEWEST_CELLS, _MOST_CELLS = 128, 6000
@@ -22,6 +22,15 @@ class Path:
 
     times: FloatArray
     metres: FloatArray
+
+    @classmethod
+    def still(cls, first: float, last: float) -> Self:
+        """What stands for the path of a tag that reckons none."""
+        return cls(np.array([first, last]), np.zeros((2, 2)))
+
+    def holds(self, times: FloatArray) -> BoolArray:
+        """(m,) whether times lie within the path's span."""
+        return np.asarray((times >= self.times[0]) & (times <= self.times[-1]))
 
     def at(self, times: FloatArray) -> FloatArray:
         """(m, 2), by straight lines between rows."""
@@ -147,6 +156,14 @@ class Trip:
         low, high = np.searchsorted(self.path.times, part.times[[0, -1]])
         rows = slice(max(low - 1, 0), high + 1)
         return replace(part, path=Path(self.path.times[rows], self.path.metres[rows]))
+
+    def before(self, time: float, count: int) -> Self:
+        """The last `count` fixes before a time, and the path from the first of them up to it."""
+        end = int(np.searchsorted(self.times, time))
+        part = self.take(np.arange(max(end - count, 0), end))
+        low, high = np.searchsorted(self.path.times, [part.times[0], time])
+        rows = np.union1d(self.path.times[low:high], [part.times[0], time])
+        return replace(part, path=Path(rows, self.path.at(rows)))
 
     def to_record(self) -> Record:
         fixes = {"times": self.times, "degrees": self.degrees}

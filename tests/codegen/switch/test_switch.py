@@ -87,10 +87,25 @@ def test_verification_notices_a_float_model_that_differs(exported):
     assert np.nanmax(check.errors(program.reference(check.calls))) > check.limit
 
 
+def test_the_loss_is_the_share_of_frames_with_another_pattern(model, exported, traffic):
+    program, later = exported.program, traffic[traffic.time >= 300]
+    trial = program.trial(model, 500, 0)
+    assert len(trial.calls) < 900 and trial.compare(program.reference(trial.calls)).loss < 0.03
+    trial = program.trial(model, 500, 0, read_table(later))
+    answers = program.reference(trial.calls)
+    stuck = [Answer(0, (0, *a.values[1:])) if a.values else a for a in answers]
+    found = model.recognise(later)
+    assert trial.compare(answers).compared == later.time.nunique()
+    assert trial.compare(stuck).loss == np.mean(found.pattern[found.readings > 0] != 0) > 0.3
+
+
 def test_the_expected_velocity_is_the_recognised_patterns(model, exported):
     program, place = exported.program, np.array([[5e5 + 10, 0.5]])
     frames = probes.drawn_frames(
-        model._filter(), program.recent.positions, np.full(12, 40), np.random.default_rng(0)
+        model.description().filter,
+        program.recent.positions,
+        np.full(12, 40),
+        np.random.default_rng(0),
     )
     calls = probes.frame_calls(frames, program.reduced.grid, program.decimals)
     question = Call(layout.VELOCITY, tuple(program.reduced.grid.ticks(place)[0].tolist()))

@@ -1,12 +1,14 @@
 """The tag's filter: floats against the shared Kalman filter, and devices against both."""
 
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from kriglet import TrackModel, export, verify
+from kriglet import TrackModel, export, load, read_table, verify
+from kriglet.codegen.folder import Export
 from kriglet.codegen.program import Call
 from kriglet.codegen.track import journeys
 from kriglet.codegen.track.reference import (
@@ -85,6 +87,32 @@ def test_verify_would_notice_a_filter_that_is_slightly_off(tag):
     off = TagModel(**vars(program.tag) | {"gain": program.tag.gain * 1.001})
     answers = list(map(IntegerTrack(words_of(off)).call, check.calls))
     assert np.nanmax(check.errors(answers)) > check.limit
+
+
+def test_the_loss_shows_a_tag_that_is_worse_than_the_trained_model(tag, trip):
+    program, model = tag[0].program, load(tag[1] / "model.kriglet")
+    log = pd.DataFrame(trip.dead_reckoning).merge(pd.DataFrame(trip.gps), how="left")
+    trial = program.trial(model, 2000, 0, read_table(log))
+    astray = replace(program.tag, gain=0.0)
+    own, other = (
+        trial.compare(list(map(IntegerTrack(words_of(each)).call, trial.calls)))
+        for each in (program.tag, astray)
+    )
+    assert own.compared == 25 and own.loss < 0.5 < other.loss
+    assert other.details["device_rmse"] > 2 * other.details["trained_rmse"]
+
+
+def test_a_forecast_rests_on_the_past_alone(frozen):
+    track = load(frozen / "track.kriglet").track()
+    trip, time = track.trip, track.trip.times[10:11]
+    moved = replace(trip, degrees=trip.degrees + 0.01 * (trip.times >= time)[:, None])
+    np.testing.assert_array_equal(track.forecasts(trip, time), track.forecasts(moved, time))
+
+
+def test_a_folder_of_the_first_release_has_a_loss(frozen):
+    program = Export.open(frozen / "export-track").program
+    trial = program.trial(load(frozen / "track.kriglet"), 2000, 0)
+    assert 0 < trial.compare(program.reference(trial.calls)).loss < 0.5
 
 
 def test_the_rate_of_the_steps_changes_no_bit():
