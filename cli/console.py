@@ -134,6 +134,8 @@ def _lines(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, s
         label = prefix + printable(key).replace("_", " ")
         if isinstance(value, dict):
             yield from _lines(value, f"{label} ")
+        elif key == "loss" and isinstance(value, float):
+            yield label, f"{100 * value:,.1f} %"
         elif value is not None and value != []:
             yield label, format_value(value)
 

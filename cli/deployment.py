@@ -22,6 +22,7 @@ def deploy(
     settings: dict[str, Any],
     device: str | None,
     queries: int,
+    max_loss: float,
     quiet: bool,
     framework: str | None = None,
 ) -> tuple["Verification", dict[str, Any]]:
@@ -68,7 +69,7 @@ def deploy(
         done("install", install(exported, device, framework))
     if not quiet:
         click.secho("== verify", bold=True)
-    return verify(exported, device, queries=queries), steps
+    return verify(exported, device, queries=queries, max_loss=max_loss), steps
 
 
 def _checked(device: str, nodes: "Nodes | None") -> str:

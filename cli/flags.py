@@ -85,5 +85,12 @@ def verify_flags() -> list[click.Parameter]:
         click.Option(
             ["--queries"], type=int, default=10_000, show_default=True, help="Queries to send."
         ),
+        flag(
+            "--max-loss",
+            "PERCENT",
+            "Fail if the node's error is this much larger than the trained model's.",
+            type=click.FloatRange(0),
+            default=50.0,
+        ),
         path_flag("--junit", "FILE", "Also write the result as JUnit XML."),
     ]

@@ -18,6 +18,7 @@ from kriglet.cli.figures.node import budget_panel, device_panel
 from kriglet.cli.figures.style import styled
 from kriglet.codegen.export import export
 from kriglet.codegen.folder import TRAINED, Export
+from kriglet.codegen.loss import WARNING_LOSS, percent
 from kriglet.hil.verification import Verification, verify
 from kriglet.trainer.errors import DeviceError, InputError
 from kriglet.trainer.files import PathLike, write_file
@@ -139,9 +140,16 @@ def _verdict(found: _Findings) -> dict[str, str] | None:
     if summary["port"] in ("host", "qemu"):
         where += " (not a board)"
     if found.result.passed:
-        text = f"Verified on {where}: all {summary['queries']:,} answers are right, bit for bit."
-        return {"tone": "pass", "text": text}
-    return {"tone": "fail", "text": f"Verification failed on {where}: {summary['failures'][0]}."}
+        loss = summary["loss"]
+        against = "It was not compared with the trained model."
+        if loss is not None:
+            against = f"Its loss against the trained model is {percent(loss)}."
+        text = (
+            f"Verified on {where}: all {summary['queries']:,} answers have the bits of the integer "
+            f"reference. {against}"
+        )
+        return {"tone": "pass" if loss is not None and loss <= WARNING_LOSS else "", "text": text}
+    return {"tone": "fail", "text": f"Verification failed on {where}: {summary['failures'][0]}"}
 
 
 def _png(figure: Figure) -> str:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from kriglet.cli.console import format_value, show, show_rows
+from kriglet.codegen.loss import percent
 from kriglet.trainer.text import printable
 
 if TYPE_CHECKING:
@@ -57,20 +58,23 @@ def _node_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _print(summary: dict[str, Any]) -> None:
-    def share(value: float) -> str:
+    def share(value: float | None) -> str:
+        if value is None:
+            return "nothing was compared"
         spread = summary["target_std"]
         of_spread = f" ({100 * value / spread:.2g} % of the target's deviation)" if spread else ""
         return format_value(value) + of_spread
 
     bound = summary["bound"]
     lines = {
+        **_loss_lines(summary),
         "device": _DEVICES.get(summary["device"], f"{summary['device']} ({summary['port']})"),
         "model": summary["model_id"],
-        "max error": share(summary["max_error"]),
-        "bound": "none: the error is measured, not proved" if bound is None else share(bound),
+        "rounding, at worst": share(summary["max_error"]),
+        "rounding, bound": "none: it is measured, not proved" if bound is None else share(bound),
     }
     for key, value in summary.items():
-        if f"max_{key}" in summary:
+        if f"max_{key}" in summary and key != "loss":
             lines[key] = f"{value:,.0f} on average, {summary[f'max_{key}']:,.0f} at most"
     if "stack_bytes" in summary:
         lines["stack"] = f"{summary['stack_bytes']:,} bytes at most, of 4,096"
@@ -85,7 +89,35 @@ def _print(summary: dict[str, Any]) -> None:
     }
     also = "".join(f"; {label}: {count}" for label, count in counts.items() if count)
     verdict = "PASS" if summary["passed"] else "FAIL"
+    loss = "not compared with the trained model"
+    if summary["loss"] is not None:
+        loss = f"loss {percent(summary['loss'])} against the trained model"
     click.echo(
-        f"\n{verdict}: {summary['queries']:,} queries, {summary['mismatches']:,} unlike the "
-        f"integer reference, {summary['over_limit']:,} too far from the float model{also}."
+        f"\n{verdict}: {loss}; {summary['queries']:,} queries, {summary['mismatches']:,} unlike "
+        f"the integer reference, {summary['over_limit']:,} too far from the reduced model{also}."
     )
+
+
+def _loss_lines(summary: dict[str, Any]) -> dict[str, str]:
+    if summary["loss"] is None:
+        return {"loss": "not measured"}
+    typical, rows = summary["comparison"], summary.get("data", {})
+    meaning = "more error than the trained model"
+    if "distance" not in typical:
+        meaning = "of answers unlike the trained model's"
+    lines = {
+        "loss": f"{percent(summary['loss'])} {meaning}, over {typical['compared']:,} typical "
+        f"answers (limit {100 * summary['max_loss']:g} %)"
+    }
+    if "coverage_change" in typical:
+        points = round(100 * typical["coverage_change"], 1) + 0
+        lines["95 % intervals"] = f"cover {points:+.1f} points beside the trained model's"
+    if rows.get("loss") is not None:
+        lines["loss on your rows"] = f"{percent(rows['loss'])}, over {rows['compared']:,} answers"
+    for name in ("trained", "device"):
+        if f"{name}_rmse" in rows:
+            lines[f"real error, {name}"] = (
+                f"RMSE {format_value(rows[f'{name}_rmse'])} on {rows['rows']:,} of your rows; "
+                f"intervals cover {100 * rows[f'{name}_coverage']:.1f} %"
+            )
+    return lines

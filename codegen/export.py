@@ -1,5 +1,6 @@
 """From a model to a folder that can be built, flashed and verified."""
 
+import logging
 import re
 import tempfile
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ from kriglet.codegen.folder import (
     node_folder,
     write_folder,
 )
+from kriglet.codegen.loss import WARNING_LOSS, excess_text
 from kriglet.codegen.names import model_name
 from kriglet.codegen.program import Program, Target, lower
 from kriglet.codegen.project import project_files
@@ -30,7 +32,10 @@ from kriglet.trainer.model import Model, load
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Source
 
+logger = logging.getLogger(__name__)
+
 _VECTORS = 64
+_TRIAL_QUERIES = 2000
 
 
 def export(
@@ -85,7 +90,7 @@ def write_export(
     model: Model, program: Program, folder: Path, name: str, board: str, budget: int
 ) -> Export:
     """Write a program that `model` was lowered to."""
-    summary = _summary(program, name, model.kind, board, budget)
+    summary = _summary(program, name, model.kind, board, budget, _measured(model, program))
     write_folder(folder, _node_files(program, summary) | _trained_file(model), summary)
     return Export(folder, summary, program)
 
@@ -98,20 +103,32 @@ def _export_fleet(
     rows = []
     files = _program_files(whole) | _trained_file(model)
     for number, (part, label) in enumerate(zip(parts, nodes.names, strict=True)):
-        own = _summary(part, name, model.kind, board, target.budget) | {"node": number}
+        own = _summary(part, name, model.kind, board, target.budget, {}) | {"node": number}
         inside = _node_files(part, own)
         inside[MANIFEST] = manifest_of(inside, own)
         files |= {f"{node_folder(number)}/{path}": content for path, content in inside.items()}
         row = {"node": number, **({"name": label} if any(nodes.names) else {})}
         keys = ("model_id", "blob_bytes", "leaves")
         rows.append(row | {key: own[key] for key in keys})
-    summary = _summary(whole, name, model.kind, board, target.budget) | {"nodes": rows}
+    summary = _summary(whole, name, model.kind, board, target.budget, _measured(model, whole))
+    summary["nodes"] = rows
     write_folder(folder, files, summary)
     write_fleet_file(folder / FLEET_FILE, nodes)
     return Export(folder, summary, whole)
 
 
-def _summary(program: Program, name: str, kind: str, board: str, budget: int) -> dict[str, Any]:
+def _measured(model: Model, program: Program) -> dict[str, Any]:
+    """The loss, from the integer reference's answers, with a warning if it is large."""
+    trial = program.trial(model, _TRIAL_QUERIES, seed=0)
+    comparison = trial.compare(program.reference(trial.calls))
+    if (comparison.loss or 0) > WARNING_LOSS:
+        logger.warning("%s. %s", excess_text(comparison), program.remedy())
+    return {"loss": comparison.loss, "comparison": comparison.figures()}
+
+
+def _summary(
+    program: Program, name: str, kind: str, board: str, budget: int, loss: dict[str, Any]
+) -> dict[str, Any]:
     return {
         "name": name,
         "kind": kind,
@@ -119,6 +136,7 @@ def _summary(program: Program, name: str, kind: str, board: str, budget: int) ->
         "board": board,
         "budget_bytes": budget,
         "blob_bytes": len(program.blob.data),
+        **loss,
         "bound": program.bound,
         "target_std": program.target_std,
         **program.summary(),

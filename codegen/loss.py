@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from kriglet.trainer.arrays import BoolArray, FloatArray
 
@@ -50,6 +49,22 @@ class Comparison:
     loss: float | None
     compared: int
     details: dict[str, float] = field(default_factory=dict)
+
+    def figures(self) -> dict[str, float]:
+        """All but the loss, as JSON values."""
+        return {"compared": self.compared, **self.details}
+
+
+def percent(share: float) -> str:
+    """0.0312 as "3.1 %", with no false precision and no exponent."""
+    return f"{100 * share:,.0f} %" if abs(share) >= 0.0995 else f"{100 * share:.1f} %"
+
+
+def excess_text(comparison: Comparison) -> str:
+    """A large loss, for a message."""
+    if "distance" not in comparison.details:
+        return f"the node departs from the trained model by {percent(comparison.loss or 0)}"
+    return f"the node's error is {percent(comparison.loss or 0)} larger than the trained model's"
 
 
 def compare(
@@ -89,6 +104,8 @@ def _coverage_change(
 ) -> float:
     """How much more of the trained model's distribution the node's intervals hold than its own do:
     −0.02 is two points less. The distribution is taken as normal over its own interval."""
+    from scipy.special import ndtr
+
     low, high = (end[asked] for end in trained.interval())
     middle, std = (low + high) / 2, np.maximum((high - low) / (2 * Z95), 1e-300)
     ends = [end[asked] for end in node.interval()]

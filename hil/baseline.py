@@ -16,7 +16,7 @@ RESULT_VERSION = 1
 DEFAULT_TOLERANCE = 5.0  # per cent
 _MOST_BYTES = 16 << 20
 # In each, more is worse. Costs compare only between runs of the same port.
-_OF_THE_MODEL = re.compile(r"max_error|bound|blob_bytes")
+_OF_THE_MODEL = re.compile(r"loss|max_error|bound|blob_bytes")
 COSTS = re.compile(r"(max_)?(instructions|microseconds)_\w+")
 
 
@@ -31,7 +31,7 @@ def read_baseline(source: PathLike | Mapping[str, Any]) -> Mapping[str, Any]:
             raise InputError(f"cannot read {name}: {error.strerror}.") from error
         except (ValueError, RecursionError):
             result = {}
-    needed = ("version", "max_error", "blob_bytes")
+    needed = ("version", "blob_bytes")
     if not isinstance(result, Mapping) or not all(_is_number(result.get(key)) for key in needed):
         raise InputError(
             f"{name} is not a result of verify. Make one with `kriglet verify DIR --json > FILE`."
@@ -56,8 +56,9 @@ def compare(
         before: Any = baseline.get(key)
         if not (wanted and _is_number(now) and _is_number(before)):
             continue
-        regressed = now > before * (1 + tolerance / 100)
-        change = round(100 * (now / before - 1), 1) if before else None
+        base = 1 if key == "loss" else 0  # what may not grow is the node's whole error
+        regressed = base + now > (base + before) * (1 + tolerance / 100)
+        change = round(100 * ((base + now) / (base + before) - 1), 1) if base + before else None
         row = {"measure": key, "before": before, "now": now, "change_percent": change}
         rows.append(row | {"regressed": regressed})
         if regressed:

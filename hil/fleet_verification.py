@@ -10,7 +10,7 @@ from kriglet.codegen.folder import Export
 from kriglet.codegen.program import ELSEWHERE, Answer, Check
 from kriglet.hil.baseline import COSTS
 from kriglet.hil.fleet import Fleet, on_each_node
-from kriglet.hil.outcomes import Outcome, Verification, judge, summed_up, verify_node
+from kriglet.hil.outcomes import Outcome, Verification, judge, largest, summed_up, verify_node
 
 _LEAST_QUERIES = 50  # of each node's own checks, and of those about other regions
 
@@ -79,7 +79,7 @@ def _merged(name: str, by_node: dict[int, list[Outcome]]) -> Outcome:
         sum(part.queries for part in parts),
         sum(part.mismatches for part in parts),
         sum(part.over_limit for part in parts),
-        max((part.max_error for part in parts), default=0.0),
+        largest(part.max_error for part in parts),
         max((part.limit for part in parts), default=0.0),
         [f"node {n}, {text}" for n, own in by_node.items() for o in own for text in o.failures],
         np.concatenate([np.empty(0), *(part.errors for part in parts)]),

@@ -9,7 +9,7 @@ from kriglet.trainer.text import printable
 
 
 def write_junit(path: PathLike, results: Sequence[Verification]) -> None:
-    """A suite for each run, with a case for each kind of query, each node and the baseline."""
+    """A suite for each run, with cases for the loss, each kind of query, each node, a baseline."""
     root = Element("testsuites", name="kriglet verify")
     for result in results:
         name, cases = printable(f"kriglet.{result.summary['device']}"), list(_cases(result))
@@ -30,6 +30,8 @@ def write_junit(path: PathLike, results: Sequence[Verification]) -> None:
 
 
 def _cases(result: Verification) -> Iterator[tuple[str, list[str]]]:
+    if result.summary.get("loss") is not None:
+        yield "loss", [text for text in result.summary["failures"] if text.startswith("loss: ")]
     for outcome in result.outcomes:
         yield outcome.check, outcome.failures
     for node in result.summary.get("nodes", ()):

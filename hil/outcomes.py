@@ -1,6 +1,6 @@
-"""One node's answers, judged against the integer reference and the float model."""
+"""One node's answers, judged against the integer reference and the reduced float model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,13 +17,16 @@ _NAMED_FAILURES = 3  # for each check
 
 @dataclass(frozen=True)
 class Outcome:
-    """One kind of query. `errors` has each answer's distance from the float model."""
+    """One kind of query. `errors` has each answer's distance from the reduced float model.
+
+    max_error: None if the answers were held only to the integer reference's bits.
+    """
 
     check: str
     queries: int
     mismatches: int
     over_limit: int
-    max_error: float
+    max_error: float | None
     limit: float
     failures: list[str]
     errors: Any = field(repr=False, compare=False)
@@ -38,7 +41,8 @@ class Verification:
 
     @property
     def passed(self) -> bool:
-        """Whether every answer had the reference's bits, and was close enough to the float's."""
+        """Whether the loss was within its limit, and every answer had the reference's bits and was
+        close enough to the reduced model's."""
         return bool(self.summary["passed"])
 
 
@@ -73,7 +77,7 @@ def summed_up(
         "queries": sum(outcome.queries for outcome in outcomes),
         "mismatches": sum(outcome.mismatches for outcome in outcomes),
         "over_limit": sum(outcome.over_limit for outcome in outcomes),
-        "max_error": max(outcome.max_error for outcome in outcomes),
+        "max_error": largest(outcome.max_error for outcome in outcomes),
         "bound": program.bound,
         "target_std": program.target_std,
         **costs,
@@ -101,14 +105,19 @@ def judge(
         + (
             f"the device answered {_text(answers[i])}, and the reference {_text(expected[i])}"
             if answers[i] != expected[i]
-            else f"{errors[i]:.4g} from the float model, over the limit of {check.limit:.4g}"
+            else f"{errors[i]:.4g} from the reduced model, over the limit of {check.limit:.4g}"
         )
         for i in list(dict.fromkeys(wrong + far))[:_NAMED_FAILURES]
     ]
-    worst = float(np.fmax.reduce(errors, initial=0))
+    worst = largest(errors[~np.isnan(errors)].tolist())
     return Outcome(
         check.name, len(answers), len(wrong), len(far), worst, check.limit, failures, errors
     )
+
+
+def largest(errors: Iterable[float | None]) -> float | None:
+    """None if nothing was compared."""
+    return max((error for error in errors if error is not None), default=None)
 
 
 def _text(answer: Answer) -> str:

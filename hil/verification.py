@@ -1,12 +1,14 @@
-"""Prove that a device computes what the integer reference and the float model do."""
+"""Check a device against the trained model, the reduced model and the integer reference."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from kriglet.codegen.folder import Export
+from kriglet.codegen.loss import MAX_LOSS_PERCENT
 from kriglet.hil.baseline import DEFAULT_TOLERANCE, compare, read_baseline
 from kriglet.hil.device import Device, connect
+from kriglet.hil.faithfulness import Faithfulness
 from kriglet.hil.fleet import Fleet
 from kriglet.hil.fleet_verification import verify_fleet
 from kriglet.hil.outcomes import Outcome, Verification, verify_node
@@ -30,12 +32,14 @@ def verify(
     seed: int = 0,
     baseline: PathLike | Mapping[str, Any] | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
+    max_loss: float = MAX_LOSS_PERCENT,
 ) -> Verification:
     """Send about `queries` queries, and the rows of `data`, and compare every answer.
 
     device: as for `connect`, or what that yields.
     baseline: an earlier run's summary, or its JSON file. An error, size or cost that has grown by
         more than `tolerance` per cent fails this run.
+    max_loss: how much larger the device's error may be than the trained model's, in per cent.
 
     Raises CheckError if the device holds another model. In a fleet, one node's error is a failure
     in the result, and the other nodes are still verified.
@@ -44,6 +48,8 @@ def verify(
         raise InputError(f"the number of queries must be from 1 to {MAX_QUERIES:,}.")
     if not tolerance >= 0:
         raise InputError("the tolerance is a percentage of 0 or more.")
+    if not 0 <= max_loss < float("inf"):
+        raise InputError("the largest loss is a percentage of 0 or more, such as 50.")
     earlier = None if baseline is None else read_baseline(baseline)
     export, table = Export.open(export), None
     if data is not None:
@@ -51,11 +57,16 @@ def verify(
 
         table = read_table(data)
     checks = export.program.checks(queries, seed, table)
+    faithfulness = Faithfulness(export, queries, seed, table, max_loss)
 
     def on(connected: Device | Fleet) -> Verification:
         if isinstance(connected, Fleet):
-            return verify_fleet(export, connected, checks, seed)
-        return verify_node(export, connected, checks, seed)
+            result = verify_fleet(export, connected, checks, seed)
+        else:
+            result = verify_node(export, connected, checks, seed)
+        is_down = any("error" in node for node in result.summary.get("nodes", ()))
+        summary = faithfulness.judge(result.summary, None if is_down else connected.run)
+        return replace(result, summary=summary)
 
     if isinstance(device, Device | Fleet):
         result = on(device)

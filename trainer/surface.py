@@ -3,8 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from kriglet.trainer.arrays import FloatArray
+import numpy as np
+
+from kriglet.trainer.arrays import BoolArray, FloatArray
 from kriglet.trainer.gp.kernels import Part
+
+MARGIN = 0.05  # of the training range, on each side
 
 
 @dataclass(frozen=True)
@@ -35,3 +39,31 @@ class Surface:
     spread: FloatArray
     log: bool = False
     position: tuple[int, int] | None = None
+
+    def moments(self, queries: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """As `predict`, but always in the target's own units."""
+        mean, std = self.predict(queries)
+        if not self.log:
+            return mean, std
+        with np.errstate(over="ignore"):
+            mean = np.exp(mean + std**2 / 2)
+            return mean, mean * np.sqrt(np.expm1(std**2))
+
+    def domain(self) -> tuple[FloatArray, FloatArray]:
+        """The low corner and the widths of the training points' bounding box, with a margin."""
+        low, high = self.points.min(axis=0), self.points.max(axis=0)
+        reach = ((high - low) * self.metric).max() or min(part.scale for part in self.parts)
+        size = np.maximum(np.abs(low), np.abs(high))
+        # Nothing is known about other values of an input that never varied.
+        sliver = 1e-3 * np.minimum(reach / self.metric, size + 1)
+        margin = np.maximum(MARGIN * np.where(high > low, high - low, sliver), 1e-15 * size)
+        turn = np.where(self.periods > 0, self.periods, np.inf)
+        margin = np.minimum(margin, (turn - (high - low)) / 2)
+        return low - margin, high - low + 2 * margin
+
+    def outside(self, queries: FloatArray) -> BoolArray:
+        """Which queries (m, d) lie beyond the domain."""
+        low, width = self.domain()
+        offsets, comes_round = queries - low, self.periods > 0
+        offsets[:, comes_round] %= self.periods[comes_round]
+        return ((offsets < 0) | (offsets > width)).sum(axis=1) > 0

@@ -22,7 +22,12 @@ logger = logging.getLogger(__name__)
     ],
 )
 def command(
-    output: Path | None, device: str | None, queries: int, junit: Path | None, as_json: bool
+    output: Path | None,
+    device: str | None,
+    queries: int,
+    max_loss: float,
+    junit: Path | None,
+    as_json: bool,
 ) -> int:
     """Run the whole chain on a simulated city."""
     from kriglet.cli.report import report_verified
@@ -43,7 +48,7 @@ def command(
         return model.fit(sample.X, sample.y)
 
     result, steps = deploy(
-        train, folder / "city.kriglet", {"flash": "32K"}, device, queries, quiet=as_json
+        train, folder / "city.kriglet", {"flash": "32K"}, device, queries, max_loss, quiet=as_json
     )
     page = folder / "report.html"
     status = conclude(result, junit, as_json, **steps, report=str(page))

@@ -29,6 +29,7 @@ def _run(
     output: Path | None,
     device: str | None,
     queries: int,
+    max_loss: float,
     junit: Path | None,
     framework: str | None,
     as_json: bool,
@@ -47,6 +48,7 @@ def _run(
         settings,
         device,
         queries,
+        max_loss,
         quiet=as_json,
         framework=framework,
     )

@@ -17,7 +17,11 @@ from kriglet.cli.verdict import conclude
     params=[
         path_argument("folder", "DIR"),
         *verify_flags(),
-        click.Option(["--data"], metavar="TABLE", help="Also send this table's rows."),
+        click.Option(
+            ["--data"],
+            metavar="TABLE",
+            help="Also send this table's rows. If it has the target, show both real errors.",
+        ),
         click.Option(["--seed"], type=click.IntRange(0), default=0, help="Seed of the queries."),
         path_flag("--baseline", "FILE", "An earlier run's --json output. Fail on a regression."),
         click.Option(
@@ -36,6 +40,7 @@ def command(
     folder: Path,
     device: str | None,
     queries: int,
+    max_loss: float,
     junit: Path | None,
     data: str | None,
     seed: int,
@@ -44,7 +49,7 @@ def command(
     as_json: bool,
     **reading: Any,
 ) -> int:
-    """Prove that a device computes what the float model does."""
+    """Check a device against the trained model, and every answer bit for bit."""
     from kriglet.hil.verification import verify
 
     refuse_overwriting_input({"data": data, "baseline": baseline, "fleet": device, "output": junit})
@@ -61,5 +66,6 @@ def command(
         seed=seed,
         baseline=baseline,
         tolerance=tolerance,
+        max_loss=max_loss,
     )
     return conclude(result, junit, as_json)

@@ -58,12 +58,12 @@ def device_panel(result: Verification) -> Panel:
     axes.axvline(100, color=COLOURS[1])
     axes.set_yticks(range(len(result.outcomes)), [outcome.check for outcome in result.outcomes])
     axes.invert_yaxis()
-    axes.set(xlabel=f"distance from the float model (% of the {limit})", xlim=(-1, None))
+    axes.set(xlabel=f"distance from the reduced model (% of the {limit})", xlim=(-1, None))
     emulated = summary["port"] in ("host", "qemu")
     caption = (
         f"{summary['queries']:,} queries to the {summary['device']} device"
         f"{', which is not a board' if emulated else ''}: {summary['mismatches']:,} answers "
-        f"differ from the integer reference. The largest error is "
+        f"differ from the integer reference. The largest distance from the reduced float model is "
         f"{format_value(summary['max_error'])}; the line is the {limit}."
     )
-    return Panel("device", "The device against the float model", caption, figure)
+    return Panel("device", "The device's rounding", caption, figure)

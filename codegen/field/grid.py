@@ -17,7 +17,6 @@ from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.surface import Surface
 
 GRID_STEPS = 1 << 26  # along the longest input; a split's threshold has 27 bits
-MARGIN = 0.05  # of the training range, on each side
 _FAR = 1 << 61  # ticks from the origin: far outside any domain, and still within 64 bits
 
 
@@ -59,19 +58,9 @@ class Grid:
 
     @classmethod
     def around(cls, surface: Surface) -> Self:
-        """The training points' bounding box, with a margin."""
-        low, high, metric = surface.points.min(axis=0), surface.points.max(axis=0), surface.metric
-        reach = ((high - low) * metric).max() or min(part.scale for part in surface.parts)
-        size = np.maximum(np.abs(low), np.abs(high))
-        # Nothing is known about other values of an input that never varied.
-        sliver = 1e-3 * np.minimum(reach / metric, size + 1)
-        margin = MARGIN * np.where(high > low, high - low, sliver)
-        margin = np.maximum(margin, 1e-15 * size)
-        turn = np.where(surface.periods > 0, surface.periods, np.inf)
-        margin = np.minimum(margin, (turn - (high - low)) / 2)
-        low, width = low - margin, high - low + 2 * margin
-
-        magnitude = np.maximum(size + margin, surface.periods)
+        """Over the surface's domain."""
+        (low, width), metric = surface.domain(), surface.metric
+        magnitude = np.maximum(np.maximum(np.abs(low), np.abs(low + width)), surface.periods)
         decimals = [most_decimals(w, 2**31, m) for w, m in zip(width, magnitude, strict=True)]
         origin, span, period = (
             np.array([to_ticks(v, d) for v, d in zip(values, decimals, strict=True)])

@@ -1,6 +1,5 @@
 """A surface on the field engine."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +14,7 @@ from kriglet.codegen.field.probes import probes
 from kriglet.codegen.field.quantize import OutputScale, quantize
 from kriglet.codegen.field.reduced import Elsewhere, ReducedField
 from kriglet.codegen.field.reference import IntegerField
+from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.names import member_names
 from kriglet.codegen.program import (
     ELSEWHERE,
@@ -26,6 +26,7 @@ from kriglet.codegen.program import (
     Run,
     Target,
     Timing,
+    Trial,
     over_budget,
 )
 from kriglet.trainer.archive import Record
@@ -36,8 +37,6 @@ from kriglet.trainer.surface import Surface
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
-
-logger = logging.getLogger(__name__)
 
 _KEPT_SITES = 30_000
 _TIMED_QUERIES = 1000
@@ -135,6 +134,31 @@ class FieldProgram(Program):
             checks.append(Check(name, calls, partial(self._errors, ticks), self.bound))
         return checks
 
+    def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
+        from kriglet.codegen.field.samples import typical_queries
+
+        surface, grid, truth = model.surface(), self.field.grid, None
+        if (surface.inputs, surface.outputs) != (self.inputs, self.outputs):
+            raise InputError("the trained model has other columns than the node's. Export again.")
+        if table is None:
+            ticks = typical_queries(surface, grid, count, seed)
+        else:
+            ticks, kept = self._ticks_of(table)
+            if all(name in table for name in self.outputs):
+                truth = np.column_stack([table.numbers(name) for name in self.outputs])[kept]
+        own = self.owners(ticks) < 0
+        ticks, truth = ticks[own], None if truth is None else truth[own]
+        trained = Predictions(*surface.moments(grid.values(ticks)))
+
+        def compared(answers: Sequence[Answer]) -> Comparison:
+            node = Predictions(*np.hsplit(self._decode(answers), 2))
+            return compare(trained, node, surface.spread, truth)
+
+        return Trial(_calls(layout.MEAN_AND_STD, ticks), compared)
+
+    def remedy(self) -> str:
+        return "Export it with more --flash, or share it among nodes with --nodes."
+
     def timings(self, seed: int) -> dict[str, Timing]:
         ticks = np.random.default_rng(seed).permutation(self.sites)[:_TIMED_QUERIES]
         keys = {"per_query": layout.MEAN, "with_std": layout.MEAN_AND_STD}
@@ -145,18 +169,18 @@ class FieldProgram(Program):
         return ", ".join(f"{name}={text}" for name, text in zip(self.inputs, values, strict=True))
 
     def predict_table(self, table: "Table", run: Run) -> Columns:
+        from kriglet.trainer.tree.columns import mark_outside
+
         ticks, kept = self._ticks_of(table)
         answers = run(_calls(layout.MEAN_AND_STD, ticks))
-        if outside := sum(bool(answer.status & OUTSIDE) for answer in answers):
-            logger.warning(
-                "%s rows lie outside the model's domain; each got the answer at the nearest edge.",
-                f"{outside:,}",
-            )
+        outside = np.array([answer.status & OUTSIDE for answer in answers], bool)
+        so = "The node answers as at the nearest edge, and its std is too small there."
         values = np.full((len(kept), 2 * len(self.outputs)), np.nan)
         values[kept] = self._decode(answers)
         suffixes = [""] if len(self.outputs) == 1 else [f"_{name}" for name in self.outputs]
         names = [kind + suffix for kind in ("mean", "std") for suffix in suffixes]
-        return dict(zip(names, values.T, strict=True))
+        columns: Columns = dict(zip(names, values.T, strict=True))
+        return columns | {"outside": mark_outside(table, kept, outside, so)}
 
     def summary(self) -> dict[str, Any]:
         inputs, outputs = len(self.inputs), len(self.outputs)

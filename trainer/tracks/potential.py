@@ -88,12 +88,15 @@ class PotentialField(Model):
         return self.predict_table(self._table(places), latent=latent)
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
+        from kriglet.trainer.tree.columns import mark_outside
+
         fitted = self._field
         values, kept = self._rows(table)
         result = np.full((len(table), 4), np.nan)
         result[kept] = np.hstack(fitted.drift(values, latent))
         names = [f"{kind}_{output}" for kind in ("mean", "std") for output in fitted.outputs]
-        return dict(zip(names, result.T, strict=True))
+        outside = mark_outside(table, kept, fitted.surface().outside(values))
+        return {**dict(zip(names, result.T, strict=True)), "outside": outside}
 
     def potential(self, places: Any, component: int | None = None) -> FloatArray:
         """H, up to a constant: one component's, or their mean by shares."""

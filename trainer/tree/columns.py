@@ -1,5 +1,6 @@
 """A regressor's inputs and target, from the columns of a table."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -12,6 +13,8 @@ from kriglet.trainer.tables import Table
 
 if TYPE_CHECKING:
     import pandas as pd
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -88,3 +91,16 @@ def read_queries(
     values, kept = table.complete(columns)
     values[:, position] = degrees[kept]
     return values, kept
+
+
+def mark_outside(table: Table, kept: BoolArray, outside: BoolArray, so: str = "") -> BoolArray:
+    """The column `outside`, from the rows that were kept; and a warning if it marks any."""
+    column = np.zeros(len(kept), bool)
+    column[kept] = outside
+    if count := int(column.sum()):
+        logger.warning(
+            '%s: %s outside the range of the training data, marked in the column "outside". %s',
+            *(table.name, "1 row lies" if count == 1 else f"{count:,} rows lie"),
+            so or "The model can only guess there.",
+        )
+    return column

@@ -97,13 +97,14 @@ class Regressor(RegressorMixin, BaseEstimator, Model):
         return (mean, std) if return_std else mean
 
     def predict_table(self, table: "Table", *, latent: bool = False) -> Columns:
-        from kriglet.trainer.tree.columns import read_queries
+        from kriglet.trainer.tree.columns import mark_outside, read_queries
 
         problem = self._state().problem
         queries, kept = read_queries(table, problem.inputs, problem.space.position)
         mean, std = np.full((2, len(table)), np.nan)
         mean[kept], std[kept] = self._in_target_units(queries, True, latent)
-        return {"mean": mean, "std": std}
+        outside = mark_outside(table, kept, self.surface().outside(queries))
+        return {"mean": mean, "std": std, "outside": outside}
 
     def surface(self) -> Surface:
         """The fitted function, for export, plots and grids."""

@@ -1,0 +1,83 @@
+"""The first part of a verdict: the device's answers beside the trained model's."""
+
+import logging
+from typing import TYPE_CHECKING, Any
+
+from kriglet.codegen.folder import TRAINED, Export
+from kriglet.codegen.loss import Comparison, excess_text
+from kriglet.codegen.program import Run, Trial
+from kriglet.trainer.errors import InputError
+from kriglet.trainer.model import Model, load
+
+if TYPE_CHECKING:
+    from kriglet.trainer.tables import Table
+
+logger = logging.getLogger(__name__)
+
+# However few queries were asked for, the loss rests on enough to be steady.
+_FEWEST_QUERIES, _MOST_QUERIES = 1000, 4000
+
+
+class Faithfulness:
+    """The trials of one run of `verify`. They are drawn before any device starts."""
+
+    def __init__(
+        self, export: Export, queries: int, seed: int, table: "Table | None", max_loss: float
+    ) -> None:
+        """max_loss: the most that passes, in per cent."""
+        self._program, self._max_loss = export.program, max_loss
+        self._typical: Trial | None = None
+        self._rows: Trial | None = None
+        if (model := _trained_model(export)) is not None:
+            count = min(max(queries, _FEWEST_QUERIES), _MOST_QUERIES)
+            self._typical = self._program.trial(model, count, seed)
+            if table is not None:
+                self._rows = self._program.trial(model, count, seed, table)
+
+    def judge(self, summary: dict[str, Any], run: Run | None) -> dict[str, Any]:
+        """The summary with the loss ahead of it. `run` is None if the device cannot be asked."""
+        typical, rows = (
+            trial.compare(run(trial.calls)) if trial and run else Comparison(None, 0)
+            for trial in (self._typical, self._rows)
+        )
+        failures = []
+        if self._is_excessive(typical):
+            failures.append(
+                f"loss: {excess_text(typical)}, and --max-loss is {self._max_loss:g} %. "
+                + self._program.remedy()
+            )
+        elif self._is_excessive(rows):
+            logger.warning(
+                "On your rows, %s. They are unlike the typical queries that the verdict rests on; "
+                "rows that the model was trained on often are.",
+                excess_text(rows),
+            )
+        head = {
+            "version": summary["version"],
+            "passed": summary["passed"] and not failures,
+            "loss": typical.loss,
+            "max_loss": self._max_loss / 100,
+            "comparison": typical.figures(),
+            **({"data": {"loss": rows.loss, **rows.figures()}} if self._rows else {}),
+        }
+        return {**head, **summary, **head, "failures": [*failures, *summary["failures"]]}
+
+    def _is_excessive(self, comparison: Comparison) -> bool:
+        return comparison.loss is not None and 100 * comparison.loss > self._max_loss
+
+
+def _trained_model(export: Export) -> Model | None:
+    """The folder's own; or for one node of a fleet, the fleet's."""
+    is_node = "node" in export.summary
+    path = (export.path.resolve().parent if is_node else export.path) / TRAINED
+    if not path.is_file():
+        logger.warning(
+            "%s is missing, so the device cannot be compared with the trained model. Export the "
+            "model again to check that too.",
+            path,
+        )
+        return None
+    model = load(path)
+    if model.kind != export.summary["kind"]:
+        raise InputError(f"{export.path} mixes files of two models. Export the model again.")
+    return model
