@@ -42,7 +42,8 @@ def test_eight_nodes_answer_as_the_whole_does_with_an_eighth_each(eight, need):
     parts = [eight.node(number).summary for number in range(8)]
     assert sum(part["leaves"] for part in parts) == eight.summary["leaves"]
     assert max(part["blob_bytes"] for part in parts) <= 4096
-    assert all(1 / 12 < part["terms"] / eight.summary["terms"] < 1 / 6 for part in parts)
+    words = np.array([2 * part["terms"] + 9 * part["leaves"] for part in parts])
+    assert words / words.sum() == pytest.approx(1 / 8, rel=0.12)
 
 
 def test_a_node_asked_about_another_region_names_its_owner(two):
