@@ -1,23 +1,106 @@
-"""A table's positions as one GPX 1.1 track."""
+"""GPX: versions 1.0 and 1.1 are read, and a table's positions are written as 1.1."""
 
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
+import pyarrow as pa
 
 from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.errors import InputError
+from kriglet.trainer.tables import limits
+from kriglet.trainer.tables.cells import blanked
 from kriglet.trainer.tables.frames import Columns
+from kriglet.trainer.tables.markup import Attributes, CutOffError, Records, local_name, walk
+from kriglet.trainer.tables.names import counted
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.table import Table
+from kriglet.trainer.tables.table import Origin, Table
+from kriglet.trainer.tables.unpacking import chosen
 
 log = logging.getLogger(__name__)
 
+_POINTS = {"trkpt": "tracks", "rtept": "routes", "wpt": "waypoints"}
+_RENAMED = {"ele": "elevation", "sat": "satellites"}
+_FIRST = ("time", "latitude", "longitude", "elevation", "track", "segment")
+_LABELS = ("time", "track", "segment", "name", "fix")  # text, even if they look like numbers
 _BATCH_ROWS = 50_000
 _HEAD = (
     b'<?xml version="1.0" encoding="UTF-8"?>\n'
     b'<gpx version="1.1" creator="kriglet" xmlns="http://www.topografix.com/GPX/1/1">\n'
     b"<trk><trkseg>\n"
 )
+
+
+class _Points:
+    """Gathers each point's values, those in its extensions too, as the elements go by."""
+
+    def __init__(self, name: str) -> None:
+        self.by_kind = {kind: Records(name) for kind in _POINTS.values()}
+        self.without_fix = 0
+        self._parents: list[str] = []
+        self._point: Attributes | None = None
+        self._title, self._tracks, self._segment = "", 0, 0
+        self._titles: dict[str, int] = {}  # the track that first bore each
+
+    def enter(self, tag: str, attributes: Attributes) -> None:
+        self._parents.append(tag := local_name(tag))
+        if tag in _POINTS:
+            self._point = {"latitude": attributes["lat"], "longitude": attributes["lon"]}
+        elif tag in ("trk", "rte"):
+            self._tracks += 1
+            self._title, self._segment = str(self._tracks), 0
+        elif tag == "trkseg":
+            self._segment += 1
+
+    def leave(self, _: str, text: str) -> None:
+        tag, point = self._parents.pop(), self._point
+        if point is None:
+            if tag == "name" and text and self._parents[-1] in ("trk", "rte"):
+                self._title = text
+        elif tag in _POINTS:
+            self._add(tag, point)
+            self._point = None
+        elif text and self._parents[-1] != "link":
+            point.setdefault(_RENAMED.get(tag, tag), text)
+
+    def _add(self, tag: str, point: Attributes) -> None:
+        if tag != "wpt":
+            is_first = self._titles.setdefault(self._title, self._tracks) == self._tracks
+            point["track"] = self._title if is_first else f"{self._title} ({self._tracks})"
+        if tag == "trkpt":
+            point["segment"] = str(self._segment)
+        if point.get("fix") == "none":
+            self.without_fix += 1
+        else:
+            self.by_kind[_POINTS[tag]].add(point)
+
+
+def read_gpx(content: bytes, name: str, part: str | int | None, options: ReadOptions) -> Table:
+    """A row for each point of the tracks; failing those, of the routes, or for each waypoint."""
+    limits.check_format(name, "GPX", content.count(b"lat="))
+    points = _Points(name)
+    try:
+        walk(content, name, points.enter, points.leave, writer="a GPS logger")
+    except CutOffError:
+        if not any(points.by_kind.values()):
+            raise
+        log.warning("%s is cut off. The points before the cut are read.", name)
+    if points.without_fix:
+        log.info("%s: left out %s with no fix.", name, counted(points.without_fix, "point"))
+    kinds = [kind for kind, records in points.by_kind.items() if records]
+    if not kinds:
+        raise InputError(f"{name} is GPX, but has no points. Check how it was made.")
+    kind = kinds[0] if part is None else chosen(kinds, part, name, "part")
+    if part is None and len(kinds) > 1:
+        log.info("%s: reading its %s, not its %s (--sheet).", name, kind, " or ".join(kinds[1:]))
+    found = points.by_kind[kind].columns()
+    columns = {label: found[label] for label in _FIRST if label in found} | found
+    for label in columns.keys() - _LABELS:
+        with suppress(pa.ArrowInvalid):
+            columns[label] = blanked(columns[label], ()).cast(pa.float64())
+    rows = np.arange(len(columns["latitude"])) + 1
+    return Table(name, columns, rows, options, Origin(columns, "point"))
 
 
 def gpx(positions: FloatArray, new: Columns, beside: Table | None) -> Iterator[bytes]:

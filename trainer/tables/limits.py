@@ -7,6 +7,20 @@ MAX_ROWS = 20_000_000
 MAX_COLUMNS = 20_000
 MAX_CELLS = 200_000_000
 MAX_SHEET_CELLS = 30_000_000  # a workbook's cells pass through Python objects
+# Formats that are read an item at a time: what is counted, and how many there may be.
+MAX_ITEMS = {
+    "GPX": ("points", 2_000_000),
+    "NMEA": ("sentences", 5_000_000),
+}
+
+
+def check_format(name: str, kind: str, count: int) -> None:
+    unit, limit = MAX_ITEMS[kind]
+    if count > limit:
+        raise InputError(
+            f"{name} has {count:,} {unit}, and the limit for {kind} is {limit:,}. "
+            "Split it, or keep only what you need."
+        )
 
 
 def check_bytes(name: str, size: int) -> None:

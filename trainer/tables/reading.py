@@ -13,6 +13,9 @@ from kriglet.trainer.tables.decoding import to_utf8
 from kriglet.trainer.tables.delimited import read_delimited
 from kriglet.trainer.tables.frames import Columns, frame_columns, parquet_columns
 from kriglet.trainer.tables.geojson import read_geojson
+from kriglet.trainer.tables.gpx import read_gpx
+from kriglet.trainer.tables.markup import root_tag
+from kriglet.trainer.tables.nmea import is_nmea, read_nmea
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.selection import select
 from kriglet.trainer.tables.sumo import read_sumo
@@ -52,11 +55,17 @@ def _read_file(path: str, options: ReadOptions) -> Table:
         return read_workbook(content, name, part, options)
     if re.match(rb"PAR1[\x00-\x1f]", content):
         return _typed_table(name, parquet_columns(content, name), options)
+    if is_nmea(content):  # before decoding: a serial log may hold any bytes
+        return read_nmea(content, name, options)
     content = to_utf8(content, name, options)
+    if is_nmea(content):
+        return read_nmea(content, name, options)
     if not re.search(rb"\S", content):
         raise InputError(f"{name} is empty. Check how it was made.")
     if re.match(rb'\s*(\{\s*["}]|\[\s*[][{])', content) or path.lower().endswith("json"):
         return read_geojson(content, name, options)
+    if re.match(rb"\s*<", content) and root_tag(content) == "gpx":
+        return read_gpx(content, name, part, options)
     if re.match(rb"\s*<([?!]|html|meandata|detector|fcd-export|additional|net[\s>])", content):
         return read_sumo(content, name, options)
     return read_delimited(content, name, options)

@@ -13,12 +13,12 @@ import pyarrow.compute as pc
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.cells import matching
 from kriglet.trainer.tables.frames import Columns
+from kriglet.trainer.tables.markup import Attributes, Records, root_tag
 from kriglet.trainer.tables.names import counted, quoted
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.sumo_network import Attributes, Network, load_xml, read_network, walk
+from kriglet.trainer.tables.sumo_network import Network, load_xml, read_network, walk
 from kriglet.trainer.tables.table import Origin, Table
 
 log = logging.getLogger(__name__)
@@ -26,46 +26,11 @@ log = logging.getLogger(__name__)
 _DETECTORS = ("inductionLoop", "e1Detector", "laneAreaDetector", "e2Detector")
 _NO_VEHICLE = ("speed", "harmonicMeanSpeed", "meanSpeed", "length")  # detectors write -1 for these
 _ZERO_IF_UNUSED = ("density", "laneDensity", "occupancy", "waitingTime", "timeLoss", "flow")
-_BATCH_ROWS = 20_000
-
-
-class _Rows:
-    """Gathers rows of attributes into columns of text, a batch at a time to spare memory."""
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-        self._pending: list[Attributes] = []
-        self._batches: list[pa.Table] = []
-        self._keys: dict[str, None] = {}
-
-    def add(self, row: Attributes) -> None:
-        self._pending.append(row)
-        if len(self._pending) == _BATCH_ROWS:
-            self._flush()
-
-    def _flush(self) -> None:
-        for keys in dict.fromkeys(map(tuple, self._pending)):
-            self._keys.update(dict.fromkeys(keys))
-        count = _BATCH_ROWS * len(self._batches) + len(self._pending)
-        limits.check_shape(self._name, count, len(self._keys))
-        kind = pa.struct([(key, pa.string()) for key in self._keys])
-        self._batches.append(pa.Table.from_struct_array(pa.array(self._pending, kind)))
-        self._pending = []
-
-    def columns(self) -> Columns:
-        if self._pending:
-            self._flush()
-        if not self._batches:
-            raise InputError(f"{self._name} has no rows. Check that the simulation had traffic.")
-        whole = pa.concat_tables(self._batches, promote_options="default")
-        return {key: whole[key].combine_chunks().fill_null("") for key in self._keys}
+_NO_TRAFFIC = "Check that the simulation had traffic."
 
 
 def read_sumo(content: bytes, name: str, options: ReadOptions) -> Table:
-    root = re.search(
-        rb"<([A-Za-z][-\w:]*)", re.sub(rb"(?s)<!--.*?-->", b"", content[:100_000], count=20)
-    )
-    kind = root[1].decode() if root else ""
+    kind = root_tag(content)
     if kind not in _READERS:
         raise InputError(
             f"{name} is markup ({quoted(f'<{kind}>')}), but not SUMO's edge, detector or "
@@ -93,7 +58,7 @@ Located = tuple[Columns, FloatArray | None]
 
 
 def _mean_data(content: bytes, name: str, network: Network | None, _: ReadOptions) -> Located:
-    rows, by_lane = _Rows(name), b"<lane " in content
+    rows, by_lane = Records(name, _NO_TRAFFIC), b"<lane " in content
     context: Attributes = {}
 
     def visit(tag: str, attributes: Attributes) -> None:
@@ -126,7 +91,7 @@ def _mean_data(content: bytes, name: str, network: Network | None, _: ReadOption
 def _detector_output(
     content: bytes, name: str, network: Network | None, options: ReadOptions
 ) -> Located:
-    rows = _Rows(name)
+    rows = Records(name, _NO_TRAFFIC)
 
     def visit(tag: str, attributes: Attributes) -> None:
         if tag == "interval":
@@ -153,7 +118,7 @@ def _detector_output(
 
 
 def _detectors(content: bytes, name: str, network: Network | None, _: ReadOptions) -> Located:
-    rows = _Rows(name)
+    rows = Records(name, _NO_TRAFFIC)
     points = []
 
     def visit(tag: str, attributes: Attributes) -> None:
@@ -171,7 +136,7 @@ def _detectors(content: bytes, name: str, network: Network | None, _: ReadOption
 
 
 def _floating_cars(content: bytes, name: str, network: Network | None, _: ReadOptions) -> Located:
-    rows = _Rows(name)
+    rows = Records(name, _NO_TRAFFIC)
     context: Attributes = {}
 
     def visit(tag: str, attributes: Attributes) -> None:
@@ -195,7 +160,7 @@ def _floating_cars(content: bytes, name: str, network: Network | None, _: ReadOp
 
 def _edges(_: bytes, name: str, network: Network | None, __: ReadOptions) -> Located:
     assert network is not None
-    rows = _Rows(name)
+    rows = Records(name, _NO_TRAFFIC)
     for road in network.roads:
         lanes = [network.lanes[lane] for lane in network.edges[road["id"]]] or [{}]
         rows.add(

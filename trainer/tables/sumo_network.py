@@ -1,46 +1,21 @@
 """SUMO's XML, and the geometry of its road networks."""
 
 import os
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from xml.parsers import expat
+from functools import partial
 
 import numpy as np
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.files import PathLike
-from kriglet.trainer.tables import positions
+from kriglet.trainer.tables import markup, positions
 from kriglet.trainer.tables.decoding import to_utf8
+from kriglet.trainer.tables.markup import Attributes
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.unpacking import read_bytes, unpack
 
-Attributes = dict[str, str]
-
-
-def walk(content: bytes, name: str, visit: Callable[[str, Attributes], None]) -> None:
-    """Call `visit(tag, attributes)` for each element. Nothing is fetched and no entity expanded."""
-
-    def refuse(*_: object) -> None:
-        raise InputError(
-            f"{name} declares XML entities or defaults, which are not read. Remove its DOCTYPE."
-        )
-
-    parser = expat.ParserCreate("utf-8")
-    parser.StartElementHandler = visit
-    parser.EntityDeclHandler = parser.AttlistDeclHandler = refuse
-    try:
-        parser.Parse(content, True)
-    except expat.ExpatError as error:
-        raise InputError(
-            f"{name}, line {error.lineno}: the XML is damaged or cut off "
-            f"({expat.ErrorString(error.code)}). If SUMO is still writing it, wait for the end."
-        ) from None
-    except InputError:
-        raise
-    except (KeyError, ValueError):
-        line = parser.CurrentLineNumber
-        raise InputError(f"{name}, line {line} is not as SUMO writes it. Check the file.") from None
+walk = partial(markup.walk, writer="SUMO")
 
 
 def load_xml(path: PathLike) -> bytes:

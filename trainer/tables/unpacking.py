@@ -25,7 +25,10 @@ _PACKINGS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     rb"BZh\d1AY&SY": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
-_TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".xlsx", ".xls", ".parquet", ".geojson", ".gz")
+_TABLE_SUFFIXES = (
+    *(".csv", ".tsv", ".tab", ".xlsx", ".xls", ".parquet", ".gz"),
+    *(".geojson", ".gpx", ".nmea"),
+)
 _MOST_LAYERS = 3
 _CHUNK = 1 << 18
 _HELD_UNMEASURED = 1 << 27
