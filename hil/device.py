@@ -31,6 +31,7 @@ MODEL_ERRORS = {
     -4: "its checksum is wrong",
     -5: "the firmware lacks its engine",
     -6: "its layout is wrong",
+    -8: "its flash cannot be read",
 }
 _STATELESS_ENGINES = {FIELD_ENGINE}
 _MOST_VALUES = 48  # KG_MAX_VALUES

@@ -28,13 +28,15 @@ void kg_node_start(kg_node *node, const kg_port *port, const kg_source *builtin)
 static int identify(kg_node *node)
 {
     kg_frame *reply = &node->reply;
-    const kg_store *store = &node->store;
+    kg_store *store = &node->store;
+    store->read_failed = 0;
+    uint64_t id = kg_model_id(store->model);
     node->identified = 1;
     kg_frame_put_number(reply, node->port->kind);
     kg_frame_put_number(reply, node->port->ticks_per_second);
     kg_frame_put_number(reply, KG_BLOB_VERSION);
-    kg_frame_put_number(reply, store->status);
-    kg_frame_put_number(reply, (kg_value)kg_model_id(store->model));
+    kg_frame_put_number(reply, store->status == KG_OK && !id ? KG_ERROR_READ : store->status);
+    kg_frame_put_number(reply, (kg_value)id);
     kg_frame_put_number(reply, kg_model_engine(store->model));
     kg_frame_put_number(reply, kg_model_bytes(store->model));
     kg_frame_put_number(reply, kg_store_room(store));
@@ -53,6 +55,18 @@ static uint32_t take_call(kg_node *node, kg_frame *calls)
         node->in.values[i] = kg_frame_take_number(calls);
     }
     return operation;
+}
+
+/* A failed read may have cost an engine its state. The node then acts as after a reset, so that
+ * the computer rebuilds the state. An engine that keeps none has no operation 0. */
+static int give_up(kg_node *node)
+{
+    node->in.count = 0;
+    if (kg_call(node->store.model, &node->state, 0, &node->in, &node->out) != KG_ERROR_ARGUMENT) {
+        clear_state(node);
+        node->identified = 0;
+    }
+    return KG_ERROR_FLASH;
 }
 
 /* Answers calls in order while there is room and time; the host sends the rest again. */
@@ -75,6 +89,9 @@ static int answer_calls(kg_node *node, kg_frame *calls, int timed)
         uint32_t before = ticks();
         int status = kg_call(node->store.model, &node->state, operation, &node->in, &node->out);
         uint32_t elapsed = ticks() - before;
+        if (status == KG_ERROR_READ || node->store.read_failed) {
+            return give_up(node);
+        }
         kg_frame_put_number(reply, status);
         kg_frame_put_byte(reply, (uint8_t)node->out.count);
         for (uint32_t i = 0; i < node->out.count; i++) {
@@ -85,7 +102,7 @@ static int answer_calls(kg_node *node, kg_frame *calls, int timed)
         }
     } while (calls->cursor < calls->length && kg_frame_room(reply) >= LONGEST_ANSWER &&
              ticks() - start < turn);
-    return node->store.read_failed ? KG_ERROR_FLASH : KG_OK;
+    return KG_OK;
 }
 
 /* The request's own calls or, if it has none, those that came in parts. */

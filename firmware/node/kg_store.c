@@ -1,7 +1,5 @@
 #include "kg_store.h"
 
-#include "kg_engine.h"
-
 #define RECORD_MAGIC 0x544C534Bu /* "KSLT" */
 #define ERASED 0xFFFFFFFFu
 #define BLOB_ID 3u /* The word of a blob where its id starts. */
@@ -31,10 +29,21 @@ static uint32_t flash_word(kg_store *store, uint32_t offset)
     return store->lines[line][offset % LINE_BYTES / 4];
 }
 
+/* After one failure every word fails, which is how the runtime learns of it. */
 static uint32_t blob_word(void *context, uint32_t index)
 {
     kg_slot *slot = context;
-    return flash_word(slot->store, slot->offset + KG_PAGE_BYTES + 4 * index);
+    uint32_t offset = slot->offset + KG_PAGE_BYTES + 4 * index;
+    return slot->store->read_failed ? KG_NO_WORD : flash_word(slot->store, offset);
+}
+
+static uint32_t builtin_word(const kg_store *store, uint32_t index)
+{
+    const kg_source *source = store->builtin_source;
+    if (index >= source->count) {
+        return 0;
+    }
+    return source->words ? source->words[index] : source->read(source->context, index);
 }
 
 static int erase(kg_store *store, uint32_t offset)
@@ -65,14 +74,12 @@ static void blank_page(kg_store *store)
  * with another one ignores what was pushed before it. */
 static void compose_record(kg_store *store, uint32_t generation)
 {
-    const kg_source *builtin = store->builtin_source;
-    uint64_t id = builtin->count > KG_BODY ? kg_long(builtin, BLOB_ID) : 0;
     uint32_t *record = store->page, crc = 0;
     blank_page(store);
     record[AT_MAGIC] = RECORD_MAGIC;
     record[AT_GENERATION] = generation;
-    record[AT_BUILTIN_LOW] = (uint32_t)id;
-    record[AT_BUILTIN_HIGH] = (uint32_t)(id >> 32);
+    record[AT_BUILTIN_LOW] = builtin_word(store, BLOB_ID);
+    record[AT_BUILTIN_HIGH] = builtin_word(store, BLOB_ID + 1);
     for (uint32_t i = 0; i < AT_CRC; i++) {
         crc = kg_crc32(crc, record[i], 32);
     }
@@ -124,6 +131,7 @@ static int open_slot(kg_slot *slot, uint32_t bytes)
         return KG_OK;
     }
     source.words = 0;
+    slot->store->read_failed = 0;
     return kg_open_any(&slot->model, &source);
 }
 

@@ -12,6 +12,12 @@
 extern "C" {
 #endif
 
+/* An emulated node may be built around the runtime of an older export, which lacks these. */
+#ifndef KG_NO_WORD
+#define KG_NO_WORD 0xFFFFFFFFu
+enum { KG_ERROR_READ = -8 };
+#endif
+
 #define KG_SECTOR_BYTES 4096u
 #define KG_PAGE_BYTES 256u
 #define KG_PAGE_WORDS (KG_PAGE_BYTES / 4)

@@ -66,7 +66,7 @@ def test_the_linked_node_holds_no_libgcc_routine_and_its_runtime_no_narrow_load(
     field = [path for path in STRICT.runtime_objects() if path.stem.startswith("kg_field")]
     functions = symbols("--defined-only", *field) & linked
     bodies = dict(re.findall(r"<([\w.]+)>:\n(.*?)(?:\n\n|\Z)", tool("objdump", "-d", elf), re.S))
-    assert "nsau" in bodies["kg_field_evaluate"]
+    assert "nsau" in bodies["evaluate_direct"]
     for name in functions & set(bodies) | {"kg_word", "kg_open"}:
         assert not re.search(r"\t(l8ui|l16ui|l16si)\t", bodies[name]), name
 

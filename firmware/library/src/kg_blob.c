@@ -1,20 +1,7 @@
 /* The container that every engine's model comes in. docs/blob.md gives it byte by byte. */
 #include "kg_engine.h"
 
-#define MAGIC 0x4C47524Bu /* "KRGL" */
-#define MAX_WORDS (1u << 22) /* 16 MB, so that a sum of a few offsets cannot wrap. */
-enum { AT_MAGIC, AT_FORMAT, AT_LENGTH, AT_ID };
-
-uint32_t kg_word(const kg_source *source, uint32_t index)
-{
-    return source->words ? kg_load(source->words + index) : source->read(source->context, index);
-}
-
-uint64_t kg_long(const kg_source *source, uint32_t index)
-{
-    uint32_t low = kg_word(source, index);
-    return (uint64_t)kg_word(source, index + 1) << 32 | low;
-}
+#define MAX_WORDS (1u << KG_END_BITS) /* 16 MB, so that a sum of a few offsets cannot wrap. */
 
 uint32_t kg_crc32(uint32_t crc, uint32_t data, uint32_t bits)
 {
@@ -24,47 +11,63 @@ uint32_t kg_crc32(uint32_t crc, uint32_t data, uint32_t bits)
     return ~crc;
 }
 
-int kg_open(kg_model *model, const kg_source *source, const kg_engine *engine)
+/* The engine's extent, with reader->end at the checksum; or an error. */
+KG_INLINE int inspect(kg_reader *reader, const kg_engine *engine)
 {
-    model->engine = 0;
-    if (source->count <= KG_BODY) {
-        return KG_ERROR_SIZE;
-    }
-    if (kg_word(source, AT_MAGIC) != MAGIC) {
-        return KG_ERROR_MAGIC;
-    }
-    uint32_t format = kg_word(source, AT_FORMAT), length = kg_word(source, AT_LENGTH);
+    uint32_t format = kg_word(reader, KG_AT_FORMAT), end = kg_word(reader, KG_AT_LENGTH) - 1;
     if ((format & 0xFFFFu) - 1 >= KG_BLOB_VERSION) {
         return KG_ERROR_VERSION;
     }
     if (format >> 16 != engine->number) {
         return KG_ERROR_ENGINE;
     }
-    if (length <= KG_BODY || length > source->count || length > MAX_WORDS) {
+    if (end < KG_BODY || end >= reader->end || end >= MAX_WORDS) {
         return KG_ERROR_SIZE;
     }
     uint32_t crc = 0;
-    for (uint32_t i = 0; i < length - 1; i++) {
-        crc = kg_crc32(crc, kg_word(source, i), 32);
+    for (uint32_t i = 0; i < end; i++) {
+        crc = kg_crc32(crc, kg_word(reader, i), 32);
     }
-    if (crc != kg_word(source, length - 1)) {
+    if (crc != kg_word(reader, end)) {
         return KG_ERROR_CHECKSUM;
     }
-    int status = engine->check(source, length - 1);
-    if (status == KG_OK) {
-        /* Member by member, because a structure assignment may call memcpy. */
-        model->source.words = source->words;
-        model->source.read = source->read;
-        model->source.context = source->context;
-        model->source.count = length;
-        model->engine = engine;
+    reader->end = end;
+    reader->mapped = reader->mapped ? end : 0;
+    return engine->check(reader);
+}
+
+KG_COLD int kg_open(kg_model *model, const kg_source *source, const kg_engine *engine)
+{
+    kg_reader reader = {source, source->count, source->words ? source->count : 0, 0};
+    model->engine = 0;
+    if (source->count <= KG_BODY) {
+        return KG_ERROR_SIZE;
     }
-    return status;
+    if (kg_word(&reader, KG_AT_MAGIC) != KG_MAGIC) {
+        return KG_ERROR_MAGIC;
+    }
+    int extent = kg_end(&reader, inspect(&reader, engine));
+    if (extent < 0) {
+        return extent;
+    }
+    /* Member by member, because a structure assignment may call memcpy. */
+    model->source.words = source->words;
+    model->source.read = source->read;
+    model->source.context = source->context;
+    model->source.count = (uint32_t)extent << KG_END_BITS | reader.end;
+    model->engine = engine;
+    return KG_OK;
 }
 
 uint64_t kg_model_id(const kg_model *model)
 {
-    return model->engine ? kg_long(&model->source, AT_ID) : 0;
+    kg_reader reader;
+    if (!model->engine) {
+        return 0;
+    }
+    kg_begin(&reader, model);
+    uint64_t id = kg_long(&reader, KG_AT_ID);
+    return reader.failed ? 0 : id;
 }
 
 uint32_t kg_model_engine(const kg_model *model)
@@ -74,7 +77,7 @@ uint32_t kg_model_engine(const kg_model *model)
 
 uint32_t kg_model_bytes(const kg_model *model)
 {
-    return model->engine ? 4 * model->source.count : 0;
+    return model->engine ? 4 * (kg_model_end(model) + 1) : 0;
 }
 
 int kg_call(const kg_model *model, kg_state *state, uint32_t operation, const kg_values *in,
@@ -87,5 +90,9 @@ int kg_call(const kg_model *model, kg_state *state, uint32_t operation, const kg
     if (in->count > KG_MAX_VALUES) {
         return KG_ERROR_ARGUMENT;
     }
-    return model->engine->call(&model->source, state, operation, in, out);
+    int status = model->engine->call(model, state, operation, in, out);
+    if (status < 0) {
+        out->count = 0;
+    }
+    return status;
 }

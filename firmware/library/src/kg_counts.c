@@ -14,11 +14,11 @@ enum { COUNT, USUAL }; /* A reading: both over the sensor's dispersion. */
 #define THIRD KG_REAL(715827883, -31)
 #define DEVIATIONS KG_REAL(1052247652, -29) /* 1.96 */
 
-static int check(const kg_source *source, uint32_t end)
+static int check(kg_reader *reader)
 {
     kg_network network;
-    int status = kg_network_check(&network, source, TABLES, end);
-    return status == KG_OK && network.end == end ? KG_OK : KG_ERROR_LAYOUT;
+    int extent = kg_network_check(&network, reader, TABLES);
+    return extent >= 0 && network.end == reader->end ? extent : KG_ERROR_LAYOUT;
 }
 
 /* The log of the expected count over the profile's. */
@@ -47,30 +47,30 @@ static kg_real update(const kg_belief *belief, const kg_real *reading, kg_real *
 KG_NOINLINE int usual(kg_network *network, kg_value time, uint32_t sensor, kg_value exposure,
                       kg_real *expected)
 {
-    if (sensor >= network->sensors || (uint64_t)exposure >> 32 || !kg_network_locate(network, time)) {
+    if (sensor >= network->sensors || (uint64_t)exposure >> 32 ||
+        !kg_network_locate(network, time)) {
         return 0;
     }
-    kg_real share = kg_real_multiply(kg_real_of(exposure, 0), kg_real_at(network->source, PER_EXPOSURE));
+    kg_real each = kg_real_at(network->reader, PER_EXPOSURE);
+    kg_real share = kg_real_multiply(kg_real_of(exposure, 0), each);
     *expected = kg_real_multiply(kg_network_usual(network, sensor, 0), share);
     return 1;
 }
 
-KG_NOINLINE int observe(const kg_source *source, uint64_t *state, kg_value time, uint32_t sensor,
+KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uint32_t sensor,
                         kg_value count, kg_value exposure)
 {
-    kg_network network;
     kg_real reading[2];
-    kg_network_shape(&network, source, TABLES);
-    if ((uint64_t)count >> 32 || !usual(&network, time, sensor, exposure, reading + USUAL)) {
+    if ((uint64_t)count >> 32 || !usual(network, time, sensor, exposure, reading + USUAL)) {
         return KG_ERROR_ARGUMENT;
     }
-    kg_real dispersion = kg_network_constant(&network, sensor);
+    kg_real dispersion = kg_network_constant(network, sensor);
     reading[COUNT] = kg_real_divide(kg_real_of(count, 0), dispersion);
     reading[USUAL] = kg_real_divide(reading[USUAL], dispersion);
     if (!kg_real_positive(reading[USUAL])) {
         return KG_OK;
     }
-    return kg_network_observe(&network, state, sensor, update, reading);
+    return kg_network_observe(network, state, sensor, update, reading);
 }
 
 /* The quantile z deviations out, from the first three moments (Wilson and Hilferty). */
@@ -111,39 +111,41 @@ KG_NOINLINE void interval(kg_real mean, kg_real excess, kg_counts_result *result
     result->std = kg_real_round(kg_real_multiply(std, one));
 }
 
-KG_NOINLINE int forecast(const kg_source *source, const uint64_t *state, kg_value time,
+KG_NOINLINE int forecast(kg_network *network, const uint64_t *state, kg_value time,
                          uint32_t sensor, kg_value exposure, kg_counts_result *result)
 {
-    kg_network network;
     kg_belief belief;
     kg_real mean;
-    kg_network_shape(&network, source, TABLES);
-    if (sensor >= network.served || !usual(&network, time, sensor, exposure, &mean)) {
+    if (sensor >= network->served || !usual(network, time, sensor, exposure, &mean)) {
         return KG_ERROR_ARGUMENT;
     }
-    kg_network_expect(&network, state, sensor, &belief);
-    mean = kg_real_multiply(mean, kg_real_exp(kg_real_multiply(kg_real_at(source, TRUST), shift(&belief))));
-    kg_real excess = kg_real_subtract(kg_network_constant(&network, sensor), KG_REAL_ONE);
+    kg_network_expect(network, state, sensor, &belief);
+    kg_real trusted = kg_real_multiply(kg_real_at(network->reader, TRUST), shift(&belief));
+    mean = kg_real_multiply(mean, kg_real_exp(trusted));
+    kg_real excess = kg_real_subtract(kg_network_constant(network, sensor), KG_REAL_ONE);
     kg_real relative = kg_real_subtract(kg_real_exp(belief.variance), KG_REAL_ONE);
-    excess = kg_network_plus(kg_real_add(excess, kg_real_at(source, BUNCHING)),
-                             kg_real_multiply(kg_real_at(source, WIDENING), relative), mean);
+    relative = kg_real_multiply(kg_real_at(network->reader, WIDENING), relative);
+    excess = kg_real_add(excess, kg_real_at(network->reader, BUNCHING));
+    excess = kg_network_plus(excess, relative, mean);
     interval(mean, excess, result);
     return KG_OK;
 }
 
-static int call(const kg_source *source, kg_state *state, uint32_t operation, const kg_values *in,
+static int call(const kg_model *model, kg_state *state, uint32_t operation, const kg_values *in,
                 kg_values *out)
 {
     uint64_t *words = (uint64_t *)(void *)state;
     const kg_value *given = in->values;
     kg_counts_result result;
     if (operation == OPERATION_OBSERVE && in->count == 4) {
-        return observe(source, words, given[0], kg_network_index(given[1]), given[2], given[3]);
+        uint32_t sensor = kg_network_index(given[1]);
+        return kg_counts_observe(model, words, given[0], sensor, given[2], given[3]);
     }
     if (operation != OPERATION_FORECAST || in->count != 3) {
-        return kg_network_call(source, words, operation, in, out);
+        return kg_network_call(model, words, operation, in, out);
     }
-    int status = forecast(source, words, given[0], kg_network_index(given[1]), given[2], &result);
+    uint32_t sensor = kg_network_index(given[1]);
+    int status = kg_counts_forecast(model, words, given[0], sensor, given[2], &result);
     if (status == KG_OK) {
         out->values[0] = result.mean;
         out->values[1] = result.std;
@@ -161,7 +163,7 @@ int32_t kg_counts_exposure_decimals(const kg_model *model)
     if (model->engine != &kg_counts_engine) {
         return 0;
     }
-    return (int32_t)kg_word(&model->source, KG_NETWORK_VALUE_DECIMALS);
+    return kg_decimals_at(model, KG_NETWORK_VALUE_DECIMALS);
 }
 
 int kg_counts_observe(const kg_model *model, uint64_t *state, kg_value time, uint32_t sensor,
@@ -170,7 +172,10 @@ int kg_counts_observe(const kg_model *model, uint64_t *state, kg_value time, uin
     if (model->engine != &kg_counts_engine) {
         return KG_ERROR_ENGINE;
     }
-    return observe(&model->source, state, time, sensor, count, exposure);
+    kg_reader reader;
+    kg_network network;
+    kg_network_begin(&network, &reader, model, TABLES);
+    return kg_end(&reader, observe(&network, state, time, sensor, count, exposure));
 }
 
 int kg_counts_forecast(const kg_model *model, const uint64_t *state, kg_value time, uint32_t sensor,
@@ -179,5 +184,8 @@ int kg_counts_forecast(const kg_model *model, const uint64_t *state, kg_value ti
     if (model->engine != &kg_counts_engine) {
         return KG_ERROR_ENGINE;
     }
-    return forecast(&model->source, state, time, sensor, exposure, result);
+    kg_reader reader;
+    kg_network network;
+    kg_network_begin(&network, &reader, model, TABLES);
+    return kg_end(&reader, forecast(&network, state, time, sensor, exposure, result));
 }

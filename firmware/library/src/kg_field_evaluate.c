@@ -6,39 +6,34 @@
 #include "kg_field_layout.h"
 #include "kg_math.h"
 
-/* `evaluate` is compiled twice: `direct` reads memory and has one output and up to three inputs,
- * and the other takes any source and shape. A position is a pointer in one and an index in the
- * other, and the compiler drops whichever is unused. */
-typedef struct {
-    const uint32_t *pointer;
-    uint32_t index;
-} position;
+/* `evaluate` is compiled twice: `direct` reads memory, checks its own ranges, and has one output
+ * and up to three inputs; the other takes any source and shape. A position is an address in one and
+ * an index in the other. */
+typedef uintptr_t position;
+#define MOST_DIRECT_INPUTS 3u
 
 typedef struct {
     uint32_t mean, std;
 } sums;
 
-KG_INLINE position advanced(int direct, position from, uint32_t words)
-{
-    if (direct) {
-        from.pointer += words;
-    } else {
-        from.index += words;
-    }
-    return from;
-}
-
+#define WORDS(count) ((position)(count) * (direct ? 4 : 1))
+#define ADDRESS(at) ((const uint32_t *)(at))
 #define WORD(at, offset) \
-    (direct ? kg_load((at).pointer + (offset)) : kg_word(source, (at).index + (offset)))
-#define LONG(at, offset) ((uint64_t)WORD(at, (offset) + 1) << 32 | WORD(at, offset))
+    (direct ? kg_load(ADDRESS((at) + WORDS(offset))) : kg_word(reader, (uint32_t)(at) + (offset)))
+#define RUN(at, count) (direct ? ADDRESS(at) : kg_words(reader, (uint32_t)(at), count, copy))
+
+KG_INLINE uint64_t long_at(const uint32_t *address)
+{
+    return (uint64_t)kg_load(address + 1) << 32 | kg_load(address);
+}
 
 /* An input that is not between origin and origin + span: a longitude may come round into range,
  * and anything else stops at the nearer edge. Returns its offset, with the flag above it. */
-KG_NOINLINE uint64_t bring_inside(const kg_source *source, uint32_t input, kg_value x)
+KG_COLD KG_NOINLINE uint64_t bring_inside(const uint32_t *input, kg_value x)
 {
-    kg_value origin = (kg_value)kg_long(source, input + KG_INPUT_ORIGIN);
-    uint64_t period = kg_long(source, input + KG_INPUT_PERIOD);
-    uint32_t span = kg_word(source, input + KG_INPUT_SPAN);
+    kg_value origin = (kg_value)long_at(input + KG_INPUT_ORIGIN);
+    uint64_t period = long_at(input + KG_INPUT_PERIOD);
+    uint32_t span = kg_load(input + KG_INPUT_SPAN);
     uint64_t offset = (uint64_t)x - (uint64_t)origin;
     int below = x < origin;
     uint64_t gap = below ? 0 - offset : offset - span;
@@ -56,7 +51,7 @@ KG_NOINLINE uint64_t bring_inside(const kg_source *source, uint32_t input, kg_va
  * four bits a segment, and the sixteen after them interpolate: an entry is value << 16 | fall.
  * The leading one stays in the column, so `row_before` lies one row ahead of the leaf's first,
  * and a distance of 0 reads the entry of a distance of 1. */
-KG_INLINE uint32_t kernel_at(int direct, const kg_source *source, position row_before,
+KG_INLINE uint32_t kernel_at(int direct, kg_reader *reader, position row_before,
                              uint32_t distance2)
 {
     uint32_t zeros = kg_leading_zeros(distance2);
@@ -79,15 +74,15 @@ KG_INLINE sums accumulate(sums total, uint32_t weights, uint32_t kernel, uint32_
 }
 
 /* The inner loop for a constant number of inputs, which keeps the query in registers. */
-KG_INLINE sums sum_few(const uint32_t *term, uint32_t terms, position table, const uint32_t *query,
-                       uint32_t shift, uint32_t inputs, int with_std)
+KG_INLINE sums sum_few(const uint32_t *term, const uint32_t *end, position table,
+                       const uint32_t *query, uint32_t shift, uint32_t inputs, int with_std)
 {
     uint32_t stride = kg_field_term_words(inputs, 1);
     uint32_t x = query[0] >> shift;
     uint32_t y = inputs > 1 ? query[1] >> shift : 0;
     uint32_t z = inputs > 2 ? query[2] >> shift : 0;
     sums total = {0, 0};
-    for (const uint32_t *end = term + terms * stride; term != end; term += stride) {
+    for (; term != end; term += stride) {
         uint32_t point = kg_load(term);
         uint32_t distance2 = kg_square16(x - point);
         if (inputs > 1) {
@@ -102,125 +97,210 @@ KG_INLINE sums sum_few(const uint32_t *term, uint32_t terms, position table, con
     return total;
 }
 
-KG_INLINE sums sum_direct(const uint32_t *term, uint32_t terms, position table,
+KG_INLINE sums sum_direct(const uint32_t *term, const uint32_t *end, position table,
                           const uint32_t *query, uint32_t shift, uint32_t inputs, int with_std)
 {
     if (inputs == 2) {
-        return sum_few(term, terms, table, query, shift, 2, with_std);
+        return sum_few(term, end, table, query, shift, 2, with_std);
     }
     if (inputs == 1) {
-        return sum_few(term, terms, table, query, shift, 1, with_std);
+        return sum_few(term, end, table, query, shift, 1, with_std);
     }
-    return sum_few(term, terms, table, query, shift, 3, with_std);
+    return sum_few(term, end, table, query, shift, 3, with_std);
 }
 
-KG_INLINE sums sum_any(const kg_source *source, uint32_t term, uint32_t head, position table,
-                       const uint32_t *query, uint32_t shape, uint32_t output)
+KG_INLINE sums sum_any(kg_reader *reader, uint32_t term, uint32_t head, position table,
+                       const uint32_t *query, uint32_t shape, uint32_t output, uint32_t *copy)
 {
     uint32_t inputs = KG_SHAPE_INPUTS(shape), shift = KG_LEAF_GRID_SHIFT(head);
+    uint32_t stride = kg_field_term_words(inputs, KG_SHAPE_OUTPUTS(shape));
     sums total = {0, 0};
-    for (uint32_t left = KG_LEAF_TERMS(head); left; left--) {
+    for (uint32_t left = KG_LEAF_TERMS(head); left; left--, term += stride) {
+        const uint32_t *point = kg_words(reader, term, stride, copy);
         uint32_t distance2 = 0, pair = 0;
         for (uint32_t i = 0; i < inputs; i++) {
-            pair = i & 1 ? pair >> 16 : kg_word(source, term++);
+            pair = i & 1 ? pair >> 16 : kg_load(point++);
             distance2 += kg_square16((query[i] >> shift) - pair);
         }
-        uint32_t kernel = kernel_at(0, source, table, distance2);
-        total = accumulate(total, kg_word(source, term + output), kernel, inputs, 1);
-        term += KG_SHAPE_OUTPUTS(shape);
+        uint32_t kernel = kernel_at(0, reader, table, distance2);
+        total = accumulate(total, kg_load(point + output), kernel, inputs, 1);
     }
     return total;
 }
 
 /* Scales a sum, adds the leaf's constant, and keeps the result within the leaf's limits. */
-KG_INLINE int32_t finish(int direct, const kg_source *source, position at, uint32_t sum,
-                         uint32_t shift)
+KG_INLINE int32_t finish(const uint32_t *words, uint32_t sum, uint32_t shift)
 {
-    int32_t value = (int32_t)(WORD(at, KG_SUM_CONSTANT) + (uint32_t)((int32_t)sum >> shift));
-    int32_t low = (int32_t)WORD(at, KG_SUM_LOW), high = (int32_t)WORD(at, KG_SUM_HIGH);
+    int32_t value = (int32_t)(kg_load(words + KG_SUM_CONSTANT) + (uint32_t)((int32_t)sum >> shift));
+    int32_t low = (int32_t)kg_load(words + KG_SUM_LOW), high = (int32_t)kg_load(words + KG_SUM_HIGH);
     return value < low ? low : value > high ? high : value;
 }
 
-KG_INLINE int evaluate(int direct, const kg_source *source, uint32_t start, uint32_t shape,
-                       uint32_t *query, const kg_value *values, kg_value *mean, kg_value *std)
+/* One input on the grid. Adds KG_OUTSIDE to the status if need be. */
+KG_INLINE uint32_t place(int direct, kg_reader *reader, position at, const kg_value *x, int *status,
+                         uint32_t *copy)
 {
-    const position field = {direct ? source->words + start : 0, start};
+    const uint32_t *input = RUN(at, KG_INPUT_PERIOD);
+    uint64_t offset = (uint64_t)*x - long_at(input + KG_INPUT_ORIGIN);
+    if (offset > kg_load(input + KG_INPUT_SPAN)) {
+        offset = bring_inside(RUN(at, KG_INPUT_DECIMALS), *x);
+        *status |= (int)(offset >> 32);
+    }
+    return kg_multiply_high((uint32_t)offset, kg_load(input + KG_INPUT_MULTIPLIER));
+}
+
+/* Follows the splits, and gives the node where they end, with its first word in `head`. That is 0
+ * if a step does not go forward, or passes the limit. The query stays relative to the low corner of
+ * its cell, so leaves need no origin. */
+KG_INLINE position route(int direct, kg_reader *reader, position field, position limit,
+                         uint32_t inputs, uint32_t *query, uint32_t *head)
+{
+    position from = field, node = field + WORDS(WORD(field, KG_FIELD_TREE));
+    while (node > from && node < limit) {
+        uint32_t *coordinate;
+        for (;;) {
+            *head = WORD(node, KG_SPLIT_HEAD);
+            if (KG_HEAD_TAG(*head) >= inputs) {
+                return node;
+            }
+            coordinate = query + KG_HEAD_TAG(*head);
+            if (*coordinate >= KG_HEAD_VALUE(*head)) {
+                break;
+            }
+            node += WORDS(KG_SPLIT_WORDS);
+            if (node >= limit) {
+                return *head = 0;
+            }
+        }
+        *coordinate -= KG_HEAD_VALUE(*head);
+        from = node;
+        node += WORDS(WORD(node, KG_SPLIT_RIGHT));
+    }
+    return *head = 0;
+}
+
+/* `limit` is the position of the blob's checksum. If `direct`, the inputs and outputs lie before it.
+ * Otherwise `query` is a whole scratch. */
+KG_INLINE int evaluate(int direct, kg_reader *reader, position field, position limit,
+                       uint32_t shape, uint32_t *query, const kg_value *values, kg_value *mean,
+                       kg_value *std)
+{
     const uint32_t inputs = KG_SHAPE_INPUTS(shape), outputs = direct ? 1 : KG_SHAPE_OUTPUTS(shape);
     int status = KG_OK;
 
-    position at = advanced(direct, field, KG_FIELD_HEADER_WORDS);
-    for (uint32_t i = 0; i < inputs; i++, at = advanced(direct, at, KG_INPUT_WORDS)) {
-        uint64_t offset = (uint64_t)values[i] - LONG(at, KG_INPUT_ORIGIN);
-        if (offset > WORD(at, KG_INPUT_SPAN)) {
-            offset = bring_inside(source, start + kg_field_output_offset(i, 0), values[i]);
-            status |= (int)(offset >> 32);
-        }
-        query[i] = kg_multiply_high((uint32_t)offset, WORD(at, KG_INPUT_MULTIPLIER));
-    }
+    position at = field + WORDS(KG_FIELD_HEADER_WORDS);
+    uint32_t head, *coordinate = query, *copy = query + inputs;
+    do {
+        *coordinate++ = place(direct, reader, at, values++, &status, copy);
+        at += WORDS(KG_INPUT_WORDS);
+        KG_OPAQUE(at);
+    } while (coordinate != query + inputs);
 
-    /* The query stays relative to the low corner of its cell, so leaves need no origin. */
-    position node = advanced(direct, field, WORD(field, KG_FIELD_TREE));
-    uint32_t head;
-    while (KG_HEAD_TAG(head = WORD(node, KG_SPLIT_HEAD)) < KG_TAG_ELSEWHERE) {
-        uint32_t *coordinate = query + KG_HEAD_TAG(head);
-        if (*coordinate < KG_HEAD_VALUE(head)) {
-            node = advanced(direct, node, KG_SPLIT_WORDS);
-        } else {
-            *coordinate -= KG_HEAD_VALUE(head);
-            node = advanced(direct, node, WORD(node, KG_SPLIT_RIGHT));
+    position node = route(direct, reader, field, limit, inputs, query, &head);
+    if (KG_HEAD_TAG(head) != KG_TAG_LEAF) {
+        if (KG_HEAD_TAG(head) != KG_TAG_ELSEWHERE) {
+            return KG_ERROR_READ;
         }
-    }
-    if (KG_HEAD_TAG(head) == KG_TAG_ELSEWHERE) {
         mean[0] = KG_HEAD_VALUE(head);
         return status | KG_ELSEWHERE;
     }
 
-    position term = advanced(direct, node, 1 + 2 * KG_SUM_WORDS * outputs);
-    position table = advanced(direct, at, KG_OUTPUT_WORDS * outputs);
-    table = advanced(direct, table, KG_LEAF_ROW(head) * KG_TABLE_COLUMNS);
-    if (direct) {
-        /* As an integer, because a row ahead of the table may be ahead of the blob. */
-        table.pointer = (const uint32_t *)((uintptr_t)table.pointer - 4 * KG_TABLE_COLUMNS);
-    } else {
-        table.index -= KG_TABLE_COLUMNS;
+    position term = node + WORDS(1 + 2 * KG_SUM_WORDS * outputs);
+    position end = term + WORDS(KG_LEAF_TERMS(head) * (inputs > 2 ? 3 : 2));
+    position table = at + WORDS(KG_OUTPUT_WORDS * outputs + KG_LEAF_ROW(head) * KG_TABLE_COLUMNS);
+    if (direct && (end > limit || table + WORDS(KG_TABLE_WINDOW * KG_TABLE_COLUMNS) > limit)) {
+        return KG_ERROR_READ;
     }
-    node = advanced(direct, node, 1);
+    table -= WORDS(KG_TABLE_COLUMNS);
+    node += WORDS(1);
     for (uint32_t o = 0; o < outputs; o++) {
-        uint32_t terms = KG_LEAF_TERMS(head), shift = KG_LEAF_GRID_SHIFT(head);
-        sums total = !direct ? sum_any(source, term.index, head, table, query, shape, o)
-                     : std   ? sum_direct(term.pointer, terms, table, query, shift, inputs, 1)
-                             : sum_direct(term.pointer, terms, table, query, shift, inputs, 0);
-        int32_t value = finish(direct, source, node, total.mean, KG_LEAF_MEAN_SHIFT(head));
+        uint32_t shift = KG_LEAF_GRID_SHIFT(head);
+        sums total = !direct ? sum_any(reader, (uint32_t)term, head, table, query, shape, o, copy)
+                     : std ? sum_direct(ADDRESS(term), ADDRESS(end), table, query, shift, inputs, 1)
+                           : sum_direct(ADDRESS(term), ADDRESS(end), table, query, shift, inputs, 0);
+        int32_t value = finish(RUN(node, KG_SUM_WORDS), total.mean, KG_LEAF_MEAN_SHIFT(head));
         mean[o] = KG_SHAPE_LOG(shape) ? kg_exp2(value)
-                                      : (kg_value)(LONG(at, KG_OUTPUT_BASE) + (uint64_t)value);
-        node = advanced(direct, node, KG_SUM_WORDS);
+                                      : (kg_value)(long_at(RUN(at, 2)) + (uint64_t)value);
+        node += WORDS(KG_SUM_WORDS);
         if (std) {
-            value = finish(direct, source, node, total.std, KG_LEAF_STD_SHIFT(head));
+            value = finish(RUN(node, KG_SUM_WORDS), total.std, KG_LEAF_STD_SHIFT(head));
             std[o] = KG_SHAPE_LOG(shape) ? kg_exp2(value) : value;
         }
-        node = advanced(direct, node, KG_SUM_WORDS);
-        at = advanced(direct, at, KG_OUTPUT_WORDS);
+        node += WORDS(KG_SUM_WORDS);
+        at += WORDS(KG_OUTPUT_WORDS);
     }
     return status;
 }
 
-KG_NOINLINE int evaluate_any(const kg_source *source, uint32_t start, const kg_value *inputs,
-                             kg_value *mean, kg_value *std)
+KG_NOINLINE int evaluate_direct(position field, const kg_value *inputs, kg_value *mean,
+                                kg_value *std, position limit, uint32_t shape)
 {
-    uint32_t query[KG_FIELD_MAX_INPUTS];
-    uint32_t shape = kg_word(source, start + KG_FIELD_SHAPE);
-    return evaluate(0, source, start, shape, query, inputs, mean, std);
+    uint32_t query[MOST_DIRECT_INPUTS];
+    return evaluate(1, 0, field, limit, shape, query, inputs, mean, std);
 }
 
-int kg_field_evaluate(const kg_source *source, uint32_t start, const kg_value *inputs,
-                      kg_value *mean, kg_value *std)
+KG_COLD KG_NOINLINE int evaluate_any(kg_reader *reader, uint32_t start, uint32_t extent,
+                                     const kg_value *inputs, kg_value *mean, kg_value *std,
+                                     uint32_t *scratch)
 {
-    if (source->words) {
-        uint32_t query[3];
-        uint32_t shape = kg_load(source->words + start + KG_FIELD_SHAPE);
-        if ((shape & 0xFFFFu) - 0x101u < 3) { /* One output, and one to three inputs. */
-            return evaluate(1, source, start, shape, query, inputs, mean, std);
+    uint32_t shape = kg_word(reader, start + KG_FIELD_SHAPE);
+    if (!kg_require(reader, KG_SHAPE_INPUTS(shape) == KG_EXTENT_INPUTS(extent) &&
+                                KG_SHAPE_OUTPUTS(shape) == KG_EXTENT_OUTPUTS(extent))) {
+        return KG_ERROR_READ;
+    }
+    int status = evaluate(0, reader, start, reader->end, shape, scratch, inputs, mean, std);
+    return kg_require(reader, status >= 0) ? status : KG_ERROR_READ;
+}
+
+KG_INLINE int is_direct(uint32_t extent)
+{
+    return extent - KG_FIELD_EXTENT(1, 1) < MOST_DIRECT_INPUTS;
+}
+
+/* For an extent that is direct. */
+KG_INLINE int has_extent(uint32_t shape, uint32_t extent)
+{
+    return (shape & 0xFFFFu) == extent - KG_FIELD_EXTENT(0, 1) + 0x100u;
+}
+
+int kg_field_evaluate(kg_reader *reader, uint32_t start, uint32_t extent, const kg_value *inputs,
+                      kg_value *mean, kg_value *std, uint32_t *scratch)
+{
+    uint32_t header = kg_field_output_offset(MOST_DIRECT_INPUTS, 1);
+    if (is_direct(extent) && start < reader->mapped && reader->mapped - start > header) {
+        const uint32_t *words = reader->source->words;
+        uint32_t shape = kg_load(words + start + KG_FIELD_SHAPE);
+        if (has_extent(shape, extent)) {
+            position field = (position)(words + start), limit = (position)(words + reader->end);
+            int status = evaluate_direct(field, inputs, mean, std, limit, shape);
+            kg_require(reader, status >= 0);
+            return status;
         }
     }
-    return evaluate_any(source, start, inputs, mean, std);
+    return evaluate_any(reader, start, extent, inputs, mean, std, scratch);
+}
+
+KG_NOINLINE int predict_any(const kg_model *model, const kg_value *inputs, kg_value *mean,
+                            kg_value *std)
+{
+    kg_reader reader;
+    uint32_t scratch[KG_FIELD_SCRATCH(KG_FIELD_MAX_INPUTS, KG_FIELD_MAX_OUTPUTS)];
+    kg_begin(&reader, model);
+    return evaluate_any(&reader, KG_BODY, kg_extent(model), inputs, mean, std, scratch);
+}
+
+int kg_field_predict(const kg_model *model, const kg_value *inputs, kg_value *mean, kg_value *std)
+{
+    const uint32_t *words = model->source.words;
+    if (model->engine != &kg_field_engine) {
+        return KG_ERROR_ENGINE;
+    }
+    if (words && is_direct(kg_extent(model))) {
+        uint32_t shape = kg_load(words + KG_BODY + KG_FIELD_SHAPE);
+        if (has_extent(shape, kg_extent(model))) {
+            position limit = (position)(words + kg_model_end(model));
+            return evaluate_direct((position)(words + KG_BODY), inputs, mean, std, limit, shape);
+        }
+    }
+    return predict_any(model, inputs, mean, std);
 }

@@ -49,11 +49,19 @@ KG_INLINE uint32_t kg_field_term_words(uint32_t inputs, uint32_t outputs)
     return ((inputs + 1) >> 1) + outputs;
 }
 
-/* KG_OK if the words from `start` up to `end` are exactly one field. */
-int kg_field_check(const kg_source *source, uint32_t start, uint32_t end);
+/* A field's extent holds its numbers of inputs and outputs. */
+#define KG_FIELD_EXTENT(inputs, outputs) ((inputs) | (outputs) << 5)
+#define KG_EXTENT_INPUTS(extent) ((extent) & 31u)
+#define KG_EXTENT_OUTPUTS(extent) ((extent) >> 5)
 
-/* kg_field_predict, for the checked field at `start`. */
-int kg_field_evaluate(const kg_source *source, uint32_t start, const kg_value *inputs,
-                      kg_value *mean, kg_value *std);
+/* The extent, if the words from `start` up to `end` are exactly one field; or KG_ERROR_LAYOUT. */
+int kg_field_check(kg_reader *reader, uint32_t start, uint32_t end);
+
+/* Words for a query, and for the longest run that is read: an input, or a term. */
+#define KG_FIELD_SCRATCH(inputs, outputs) ((inputs) + 5 + (inputs) / 2 + (outputs))
+
+/* kg_field_predict, for the field at `start`. It fails the reader unless that has this extent. */
+int kg_field_evaluate(kg_reader *reader, uint32_t start, uint32_t extent, const kg_value *inputs,
+                      kg_value *mean, kg_value *std, uint32_t *scratch);
 
 #endif

@@ -63,9 +63,9 @@ kg_real kg_real_of(kg_value value, int32_t exponent)
     return make(low, (uint32_t)exponent + extra, (uint32_t)((uint64_t)value >> 32));
 }
 
-kg_real kg_real_at(const kg_source *source, uint32_t index)
+kg_real kg_real_at(kg_reader *reader, uint32_t index)
 {
-    uint32_t word = kg_word(source, index), mantissa = (uint32_t)((int32_t)word >> 8);
+    uint32_t word = kg_word(reader, index), mantissa = (uint32_t)((int32_t)word >> 8);
     return make(size_of(mantissa), (uint32_t)((int32_t)(word << 24) >> 24), mantissa);
 }
 

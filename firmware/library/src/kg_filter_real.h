@@ -24,7 +24,7 @@ typedef uint64_t kg_real;
 kg_real kg_real_of(kg_value value, int32_t exponent);
 
 /* A constant in one word of a blob: the signed top 24 bits, times 2 to the signed low 8. */
-kg_real kg_real_at(const kg_source *source, uint32_t index);
+kg_real kg_real_at(kg_reader *reader, uint32_t index);
 
 /* Any 64 bits, such as a saved state from outside, as a well-formed number. */
 kg_real kg_real_clean(uint64_t bits);

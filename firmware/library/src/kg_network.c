@@ -4,11 +4,13 @@
 enum { SEAL, NEXT_STEP, FILTERS };             /* A state's words. NEXT_STEP is 0 at the start. */
 enum { LINK_SENSOR, UNEXPLAINED, LOADINGS };   /* A link's. */
 #define MOST_SERVED 16u
+#define MOST_HOLIDAYS 4096u
 #define MOST_COPIED 8u /* words in one operation */
 
 typedef char states_fit[FILTERS + MOST_SERVED * KG_FILTER_CELLS(KG_FILTER_MAX_SIZE) ==
                                     KG_NETWORK_MAX_STATE_WORDS &&
-                                2 * KG_NETWORK_MAX_STATE_WORDS <= KG_MAX_STATE_WORDS
+                                2 * KG_NETWORK_MAX_STATE_WORDS <= KG_MAX_STATE_WORDS &&
+                                KG_NETWORK_MAX_STATE_WORDS <= KG_MAX_EXTENT
                             ? 1
                             : -1];
 
@@ -17,44 +19,53 @@ kg_real kg_network_plus(kg_real sum, kg_real a, kg_real b)
     return kg_real_add(sum, kg_real_multiply(a, b));
 }
 
-void kg_network_shape(kg_network *network, const kg_source *source, uint32_t tables)
+KG_INLINE uint32_t state_words(const kg_network *network)
 {
-    network->source = source;
-    network->period = kg_word(source, KG_NETWORK_PERIOD);
-    network->week = kg_word(source, KG_NETWORK_WEEK);
-    network->sensors = kg_word(source, KG_NETWORK_SENSORS);
-    network->served = kg_word(source, KG_NETWORK_SERVED);
-    network->links = kg_word(source, KG_NETWORK_LINKS);
-    network->factors = kg_word(source, KG_NETWORK_FACTORS);
-    network->parts = kg_word(source, KG_NETWORK_PARTS);
-    network->parts_at = KG_NETWORK_TABLES + kg_word(source, KG_NETWORK_HOLIDAYS);
+    return FILTERS + network->served * KG_FILTER_CELLS(network->factors * network->parts);
+}
+
+/* Returns whether the counts are within the limits, under which no offset can reach 2^31. */
+KG_NOINLINE int read_shape(kg_network *network, kg_reader *reader, uint32_t tables)
+{
+    network->reader = reader;
+    network->step_ticks = kg_word(reader, KG_NETWORK_STEP);
+    network->period = kg_word(reader, KG_NETWORK_PERIOD);
+    network->week = kg_word(reader, KG_NETWORK_WEEK);
+    network->sensors = kg_word(reader, KG_NETWORK_SENSORS);
+    network->served = kg_word(reader, KG_NETWORK_SERVED);
+    network->links = kg_word(reader, KG_NETWORK_LINKS);
+    network->factors = kg_word(reader, KG_NETWORK_FACTORS);
+    network->parts = kg_word(reader, KG_NETWORK_PARTS);
+    uint32_t holidays = kg_word(reader, KG_NETWORK_HOLIDAYS);
+    network->parts_at = KG_NETWORK_TABLES + holidays;
     network->links_at = network->parts_at + network->period * network->parts;
     network->sensors_at =
         network->links_at + network->served * network->links * (LOADINGS + network->factors);
     network->sensor_words = 1 + tables * network->week * network->period;
     network->end = network->sensors_at + network->sensors * network->sensor_words;
+    return (int32_t)network->step_ticks > 0 && network->period - 1 < 86400 &&
+           network->week - 1 < 7 && network->sensors - 1 < 1024 &&
+           network->served - 1 < MOST_SERVED && network->served <= network->sensors &&
+           network->links - 1 < 64 && network->factors - 1 < KG_FILTER_MAX_SIZE &&
+           network->parts - 1 < KG_FILTER_MAX_SIZE &&
+           network->factors * network->parts <= KG_FILTER_MAX_SIZE && holidays <= MOST_HOLIDAYS;
 }
 
-int kg_network_check(kg_network *network, const kg_source *source, uint32_t tables, uint32_t end)
+void kg_network_begin(kg_network *network, kg_reader *reader, const kg_model *model,
+                      uint32_t tables)
 {
-    /* From the step to the parts, each is from 1 to this. No offset can then reach 2^31. */
-    static const uint32_t most[] = {
-        0x7FFFFFFFu, 86400, 7, 1024, MOST_SERVED, 64, KG_FILTER_MAX_SIZE, KG_FILTER_MAX_SIZE,
-    };
-    if (end < KG_NETWORK_TABLES) {
-        return KG_ERROR_LAYOUT;
+    kg_begin(reader, model);
+    int fits = read_shape(network, reader, tables) && state_words(network) == kg_extent(model);
+    if (!kg_require(reader, fits)) {
+        network->sensors = network->served = 0;
     }
-    for (uint32_t i = 0; i < sizeof most / sizeof *most; i++) {
-        if (kg_word(source, KG_NETWORK_STEP + i) - 1 >= most[i]) {
-            return KG_ERROR_LAYOUT;
-        }
-    }
-    kg_network_shape(network, source, tables);
-    int fits = network->served <= network->sensors &&
-               network->factors * network->parts <= KG_FILTER_MAX_SIZE &&
-               kg_word(source, KG_NETWORK_HOLIDAYS) <= 4096 &&
-               kg_word(source, KG_NETWORK_REST_DAY) < network->week;
-    return fits ? KG_OK : KG_ERROR_LAYOUT;
+}
+
+int kg_network_check(kg_network *network, kg_reader *reader, uint32_t tables)
+{
+    int fits = reader->end >= KG_NETWORK_TABLES && read_shape(network, reader, tables) &&
+               kg_word(reader, KG_NETWORK_REST_DAY) < network->week;
+    return fits ? (int)state_words(network) : KG_ERROR_LAYOUT;
 }
 
 /* (*rest 2^32 + low) / divisor, and its remainder, for *rest < divisor < 2^31. */
@@ -75,9 +86,9 @@ KG_NOINLINE uint32_t divide(uint32_t *rest, uint32_t low, uint32_t divisor)
 
 int kg_network_locate(kg_network *network, kg_value time)
 {
-    const kg_source *source = network->source;
-    uint64_t ticks = (uint64_t)time - kg_long(source, KG_NETWORK_ORIGIN);
-    uint32_t length = kg_word(source, KG_NETWORK_STEP), weekday = 0;
+    kg_reader *reader = network->reader;
+    uint64_t ticks = (uint64_t)time - kg_long(reader, KG_NETWORK_ORIGIN);
+    uint32_t length = network->step_ticks, weekday = 0;
     network->ticks_into_step = (uint32_t)(ticks >> 32);
     if (network->ticks_into_step >= length) {
         return 0;
@@ -87,8 +98,8 @@ int kg_network_locate(kg_network *network, kg_value time)
     uint32_t day = divide(&network->slot, network->step, network->period);
     divide(&weekday, day, network->week);
     for (uint32_t at = KG_NETWORK_TABLES; at < network->parts_at; at++) {
-        if (kg_word(source, at) == day) {
-            weekday = kg_word(source, KG_NETWORK_REST_DAY);
+        if (kg_word(reader, at) == day) {
+            weekday = kg_word(reader, KG_NETWORK_REST_DAY);
         }
     }
     network->slot_of_week = weekday * network->period + network->slot;
@@ -97,13 +108,13 @@ int kg_network_locate(kg_network *network, kg_value time)
 
 kg_real kg_network_constant(const kg_network *network, uint32_t sensor)
 {
-    return kg_real_at(network->source, network->sensors_at + sensor * network->sensor_words);
+    return kg_real_at(network->reader, network->sensors_at + sensor * network->sensor_words);
 }
 
 kg_real kg_network_usual(const kg_network *network, uint32_t sensor, uint32_t table)
 {
     uint32_t at = 1 + table * network->week * network->period + network->slot_of_week;
-    return kg_real_at(network->source, network->sensors_at + sensor * network->sensor_words + at);
+    return kg_real_at(network->reader, network->sensors_at + sensor * network->sensor_words + at);
 }
 
 /* How much of the decaying part, and of the day's parts, lasts from the state's time. */
@@ -112,7 +123,7 @@ KG_NOINLINE void survival(const kg_network *network, uint32_t next_step, kg_real
     uint32_t gap = network->step + 1 - next_step;
     kept[0] = kept[1] = 0;
     if (next_step && next_step <= network->step + 1) {
-        kg_real rate = kg_real_at(network->source, KG_NETWORK_DECAY);
+        kg_real rate = kg_real_at(network->reader, KG_NETWORK_DECAY);
         kept[0] = kg_real_exp(kg_real_multiply(rate, kg_real_of(-(kg_value)gap, 0)));
         kept[1] = gap <= network->slot ? KG_REAL_ONE : 0;
     }
@@ -125,10 +136,11 @@ KG_NOINLINE void believe(const kg_network *network, const kg_real *filter, uint3
     uint32_t parts = network->parts, size = network->factors * parts;
     kg_real of_parts = 0, of_factors = 0, fresh = 0;
     for (uint32_t f = 0; f < network->factors; f++) {
-        kg_real factor = kg_real_at(network->source, link + LOADINGS + f);
+        kg_real factor = kg_real_at(network->reader, link + LOADINGS + f);
         of_factors = kg_network_plus(of_factors, factor, factor);
         for (uint32_t p = 0; p < parts; p++) {
-            kg_real part = kg_real_at(network->source, network->parts_at + network->slot * parts + p);
+            uint32_t at = network->parts_at + network->slot * parts + p;
+            kg_real part = kg_real_at(network->reader, at);
             kg_real loading = kg_real_multiply(factor, part);
             of_parts = f ? of_parts : kg_network_plus(of_parts, part, part);
             if (kept) {
@@ -140,7 +152,7 @@ KG_NOINLINE void believe(const kg_network *network, const kg_real *filter, uint3
             belief->loading[f * parts + p] = loading;
         }
     }
-    belief->unexplained = kg_real_multiply(kg_real_at(network->source, link + UNEXPLAINED), of_parts);
+    belief->unexplained = kg_real_multiply(kg_real_at(network->reader, link + UNEXPLAINED), of_parts);
     belief->prior = kg_network_plus(belief->unexplained, of_factors, of_parts);
     belief->mean = filter ? kg_filter_mean(filter, size, belief->loading) : 0;
     belief->variance = kg_real_add(kg_real_add(belief->unexplained, fresh),
@@ -155,6 +167,14 @@ void kg_network_expect(const kg_network *network, const uint64_t *state, uint32_
     kg_real kept[2];
     survival(network, state ? (uint32_t)state[NEXT_STEP] : 0, kept);
     believe(network, state ? state + FILTERS + sensor * KG_FILTER_CELLS(size) : 0, link, kept, belief);
+}
+
+KG_NOINLINE void clear(uint64_t *state, uint32_t words)
+{
+    for (uint32_t i = 0; i < words; i++) {
+        KG_OPAQUE(i); /* or the loop becomes memset */
+        state[i] = 0;
+    }
 }
 
 KG_NOINLINE void advance(const kg_network *network, uint64_t *state)
@@ -181,7 +201,7 @@ int kg_network_observe(const kg_network *network, uint64_t *state, uint32_t sens
     uint32_t size = network->factors * network->parts, link = network->links_at;
     uint32_t late = (uint32_t)state[NEXT_STEP] - (network->step + 1);
     kg_real *filter = state + FILTERS;
-    if (late - 1 < network->period) {
+    if (late - 1 < network->period || network->reader->failed) {
         return KG_OUTSIDE;
     }
     if (late) {
@@ -190,7 +210,7 @@ int kg_network_observe(const kg_network *network, uint64_t *state, uint32_t sens
     for (uint32_t unit = 0; unit < network->served; unit++, filter += KG_FILTER_CELLS(size)) {
         uint32_t found = 0;
         for (uint32_t i = 0; i < network->links; i++, link += LOADINGS + network->factors) {
-            found = kg_word(network->source, link + LINK_SENSOR) == sensor ? link : found;
+            found = kg_word(network->reader, link + LINK_SENSOR) == sensor ? link : found;
         }
         if (found) {
             kg_belief belief;
@@ -201,24 +221,26 @@ int kg_network_observe(const kg_network *network, uint64_t *state, uint32_t sens
                               kg_real_add(noise, belief.unexplained));
         }
     }
+    if (network->reader->failed) {
+        clear(state, state_words(network));
+    }
     return KG_OK;
 }
 
-KG_NOINLINE uint32_t state_words(const kg_source *source)
-{
-    uint32_t size = kg_word(source, KG_NETWORK_FACTORS) * kg_word(source, KG_NETWORK_PARTS);
-    return FILTERS + kg_word(source, KG_NETWORK_SERVED) * KG_FILTER_CELLS(size);
-}
-
 /* Starts, seals or resumes. */
-KG_NOINLINE int keep(const kg_source *source, uint64_t *state, uint32_t operation)
+KG_NOINLINE int keep(const kg_model *model, uint64_t *state, uint32_t operation)
 {
-    uint32_t words = state_words(source);
+    uint32_t words = kg_extent(model);
     if (operation != KG_NETWORK_START) {
+        kg_reader reader;
         uint32_t crc = 0;
+        kg_begin(&reader, model);
         for (uint32_t i = 0; i < words; i++) { /* The model's id stands in for the seal. */
-            uint64_t word = i == SEAL ? kg_long(source, KG_BODY - 2) : state[i];
+            uint64_t word = i == SEAL ? kg_long(&reader, KG_AT_ID) : state[i];
             crc = kg_crc32(kg_crc32(crc, (uint32_t)word, 32), (uint32_t)(word >> 32), 32);
+        }
+        if (reader.failed) {
+            return KG_ERROR_READ;
         }
         if (operation == KG_NETWORK_SEAL) {
             state[SEAL] = crc;
@@ -227,17 +249,14 @@ KG_NOINLINE int keep(const kg_source *source, uint64_t *state, uint32_t operatio
             return KG_OK;
         }
     }
-    for (uint32_t i = 0; i < words; i++) {
-        KG_OPAQUE(i); /* or the loop becomes memset */
-        state[i] = 0;
-    }
+    clear(state, words);
     return operation == KG_NETWORK_START ? KG_OK : KG_NETWORK_AFRESH;
 }
 
-int kg_network_call(const kg_source *source, uint64_t *state, uint32_t operation,
+int kg_network_call(const kg_model *model, uint64_t *state, uint32_t operation,
                     const kg_values *in, kg_values *out)
 {
-    uint32_t words = state_words(source), at = in->count ? kg_network_index(in->values[0]) : words;
+    uint32_t words = kg_extent(model), at = in->count ? kg_network_index(in->values[0]) : words;
     if (operation == KG_NETWORK_SAVE && in->count == 1 && at < words) {
         while (out->count < MOST_COPIED && at < words) {
             out->values[out->count++] = (kg_value)state[at++];
@@ -255,7 +274,7 @@ int kg_network_call(const kg_source *source, uint64_t *state, uint32_t operation
                       operation != KG_NETWORK_RESUME)) {
         return KG_ERROR_ARGUMENT;
     }
-    return keep(source, state, operation);
+    return keep(model, state, operation);
 }
 
 KG_NOINLINE int is_network(const kg_model *model)
@@ -265,25 +284,25 @@ KG_NOINLINE int is_network(const kg_model *model)
 
 uint32_t kg_network_state_words(const kg_model *model)
 {
-    return is_network(model) ? state_words(&model->source) : 0;
+    return is_network(model) ? kg_extent(model) : 0;
 }
 
 int32_t kg_network_time_decimals(const kg_model *model)
 {
-    return is_network(model) ? (int32_t)kg_word(&model->source, KG_NETWORK_TIME_DECIMALS) : 0;
+    return is_network(model) ? kg_decimals_at(model, KG_NETWORK_TIME_DECIMALS) : 0;
 }
 
 int kg_network_start(const kg_model *model, uint64_t *state)
 {
-    return is_network(model) ? keep(&model->source, state, KG_NETWORK_START) : KG_ERROR_ENGINE;
+    return is_network(model) ? keep(model, state, KG_NETWORK_START) : KG_ERROR_ENGINE;
 }
 
 int kg_network_seal(const kg_model *model, uint64_t *state)
 {
-    return is_network(model) ? keep(&model->source, state, KG_NETWORK_SEAL) : KG_ERROR_ENGINE;
+    return is_network(model) ? keep(model, state, KG_NETWORK_SEAL) : KG_ERROR_ENGINE;
 }
 
 int kg_network_resume(const kg_model *model, uint64_t *state)
 {
-    return is_network(model) ? keep(&model->source, state, KG_NETWORK_RESUME) : KG_ERROR_ENGINE;
+    return is_network(model) ? keep(model, state, KG_NETWORK_RESUME) : KG_ERROR_ENGINE;
 }

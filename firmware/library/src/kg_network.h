@@ -39,7 +39,8 @@ int kg_network_start(const kg_model *model, uint64_t *state);
 int kg_network_seal(const kg_model *model, uint64_t *state);
 
 /* KG_OK if the state is as it was sealed, and otherwise KG_NETWORK_AFRESH. It may be given memory
- * that was never written, as after the power has failed. */
+ * that was never written, as after the power has failed. After KG_ERROR_READ the state is still
+ * unchecked: resume again, or start. */
 int kg_network_resume(const kg_model *model, uint64_t *state);
 
 #ifdef __cplusplus

@@ -42,8 +42,8 @@ enum {
 
 /* A blob's shape, and a time within it. */
 typedef struct {
-    const kg_source *source;
-    uint32_t period, week, sensors, served, links, factors, parts;
+    kg_reader *reader;
+    uint32_t step_ticks, period, week, sensors, served, links, factors, parts;
     uint32_t parts_at, links_at, sensors_at, sensor_words, end;
     uint32_t step, ticks_into_step, slot, slot_of_week;
 } kg_network;
@@ -59,12 +59,14 @@ typedef struct {
 /* Takes one reading into one filter: returns the value to observe, and sets its noise. */
 typedef kg_real (*kg_update)(const kg_belief *belief, const kg_real *reading, kg_real *noise);
 
-/* Fills in the shape, for sensors that have `tables` weekly tables each. */
-void kg_network_shape(kg_network *network, const kg_source *source, uint32_t tables);
+/* Starts reading an open model, and fills in the shape, for sensors that have `tables` weekly
+ * tables each. If the reader fails, the shape has no sensors. */
+void kg_network_begin(kg_network *network, kg_reader *reader, const kg_model *model,
+                      uint32_t tables);
 
-/* The same for a blob that is not yet trusted. KG_OK if the header lies before `end` and its counts
- * are within the limits. The engine must still compare network->end with its own. */
-int kg_network_check(kg_network *network, const kg_source *source, uint32_t tables, uint32_t end);
+/* The same for a blob that is being opened. Returns its extent, the words of its state, if its
+ * counts are within the limits; or KG_ERROR_LAYOUT. The engine must still check network->end. */
+int kg_network_check(kg_network *network, kg_reader *reader, uint32_t tables);
 
 /* Fills in the time. Returns 0 if it is out of range. */
 int kg_network_locate(kg_network *network, kg_value time);
@@ -78,12 +80,13 @@ void kg_network_expect(const kg_network *network, const uint64_t *state, uint32_
                        kg_belief *belief);
 
 /* Moves the state to the located time, and updates each filter that is linked to the sensor.
- * Returns KG_OUTSIDE, and does neither, for a time up to a day before the state's. */
+ * Returns KG_OUTSIDE, and does neither, for a time up to a day before the state's.
+ * If a read fails on the way, the state starts afresh. */
 int kg_network_observe(const kg_network *network, uint64_t *state, uint32_t sensor,
                        kg_update update, const kg_real *reading);
 
 /* The operations that both engines have. */
-int kg_network_call(const kg_source *source, uint64_t *state, uint32_t operation,
+int kg_network_call(const kg_model *model, uint64_t *state, uint32_t operation,
                     const kg_values *in, kg_values *out);
 
 /* sum + a * b */

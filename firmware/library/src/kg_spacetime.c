@@ -17,15 +17,16 @@ KG_INLINE uint32_t series_at(const kg_network *network)
     return network->end + network->served * network->week * network->period;
 }
 
-static int check(const kg_source *source, uint32_t end)
+static int check(kg_reader *reader)
 {
     kg_network network;
-    if (kg_network_check(&network, source, TABLES, end) != KG_OK) {
-        return KG_ERROR_LAYOUT;
+    int extent = kg_network_check(&network, reader, TABLES);
+    if (extent < 0) {
+        return extent;
     }
-    uint32_t steps = kg_word(source, SERIES_STEPS);
-    int fits = steps <= MOST_STEPS && series_at(&network) + network.served * steps * 2 == end;
-    return fits ? KG_OK : KG_ERROR_LAYOUT;
+    uint32_t steps = kg_word(reader, SERIES_STEPS);
+    uint32_t end = series_at(&network) + network.served * steps * 2;
+    return steps <= MOST_STEPS && end == reader->end ? extent : KG_ERROR_LAYOUT;
 }
 
 static kg_real update(const kg_belief *belief, const kg_real *reading, kg_real *noise)
@@ -35,24 +36,22 @@ static kg_real update(const kg_belief *belief, const kg_real *reading, kg_real *
     return reading[RESIDUAL];
 }
 
-KG_NOINLINE int observe(const kg_source *source, uint64_t *state, kg_value time, uint32_t sensor,
+KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uint32_t sensor,
                         kg_value value)
 {
-    kg_network network;
     kg_real reading[2];
-    kg_network_shape(&network, source, TABLES);
-    if (sensor >= network.sensors || ((uint64_t)value + (1ull << 60)) >> 61 ||
-        !kg_network_locate(&network, time)) {
+    if (sensor >= network->sensors || ((uint64_t)value + (1ull << 60)) >> 61 ||
+        !kg_network_locate(network, time)) {
         return KG_ERROR_ARGUMENT;
     }
-    reading[NOISE] = kg_network_constant(&network, sensor);
+    reading[NOISE] = kg_network_constant(network, sensor);
     if (!kg_real_positive(reading[NOISE])) {
         return KG_ERROR_ARGUMENT;
     }
-    kg_real centred = kg_real_of((kg_value)((uint64_t)value - kg_long(source, OFFSET)), 0);
-    centred = kg_real_subtract(centred, kg_network_usual(&network, sensor, PROFILE));
-    reading[RESIDUAL] = kg_real_divide(centred, kg_network_usual(&network, sensor, SCALE));
-    return kg_network_observe(&network, state, sensor, update, reading);
+    kg_real centred = kg_real_of((kg_value)((uint64_t)value - kg_long(network->reader, OFFSET)), 0);
+    centred = kg_real_subtract(centred, kg_network_usual(network, sensor, PROFILE));
+    reading[RESIDUAL] = kg_real_divide(centred, kg_network_usual(network, sensor, SCALE));
+    return kg_network_observe(network, state, sensor, update, reading);
 }
 
 /* The mean and the deviation at the located step. With no state, they are the profile's. */
@@ -64,68 +63,68 @@ KG_NOINLINE void expect(const kg_network *network, const uint64_t *state, uint32
     uint32_t at = network->end + sensor * network->week * network->period + network->slot_of_week;
     kg_real scale = kg_network_usual(network, sensor, SCALE);
     answer[MEAN] = kg_network_plus(kg_network_usual(network, sensor, PROFILE), scale, belief.mean);
-    answer[STD] = kg_real_sqrt(kg_network_plus(kg_real_at(network->source, at),
+    answer[STD] = kg_real_sqrt(kg_network_plus(kg_real_at(network->reader, at),
                                                kg_real_multiply(scale, scale), belief.variance));
 }
 
 /* The same from the stored series, if it has the step. */
 KG_NOINLINE int recall(const kg_network *network, uint32_t sensor, kg_real *answer)
 {
-    uint32_t steps = kg_word(network->source, SERIES_STEPS);
-    uint32_t row = network->step - kg_word(network->source, SERIES_FIRST);
+    uint32_t steps = kg_word(network->reader, SERIES_STEPS);
+    uint32_t row = network->step - kg_word(network->reader, SERIES_FIRST);
     if (row >= steps) {
         expect(network, 0, sensor, answer);
         return KG_OUTSIDE;
     }
     uint32_t at = series_at(network) + (sensor * steps + row) * 2;
-    answer[MEAN] = kg_real_at(network->source, at + MEAN);
-    answer[STD] = kg_real_at(network->source, at + STD);
+    answer[MEAN] = kg_real_at(network->reader, at + MEAN);
+    answer[STD] = kg_real_at(network->reader, at + STD);
     return KG_OK;
 }
 
 /* The live estimate; or, with no state, the series. */
-KG_NOINLINE int answer(const kg_source *source, const uint64_t *state, kg_value time,
+KG_NOINLINE int answer(kg_network *network, const uint64_t *state, kg_value time,
                        uint32_t sensor, kg_spacetime_result *result)
 {
-    kg_network network;
     kg_real found[2], next[2];
     int status = KG_OK;
-    kg_network_shape(&network, source, TABLES);
-    if (sensor >= network.served || !kg_network_locate(&network, time)) {
+    if (sensor >= network->served || !kg_network_locate(network, time)) {
         return KG_ERROR_ARGUMENT;
     }
     if (state) {
-        expect(&network, state, sensor, found);
+        expect(network, state, sensor, found);
     } else {
-        uint32_t length = kg_word(source, KG_NETWORK_STEP), into = network.ticks_into_step;
-        status = recall(&network, sensor, found);
-        if (into && kg_network_locate(&network, (kg_value)((uint64_t)time + length))) {
+        uint32_t length = network->step_ticks, into = network->ticks_into_step;
+        status = recall(network, sensor, found);
+        if (into && kg_network_locate(network, (kg_value)((uint64_t)time + length))) {
             kg_real share = kg_real_divide(kg_real_of(into, 0), kg_real_of(length, 0));
-            status |= recall(&network, sensor, next);
+            status |= recall(network, sensor, next);
             for (uint32_t i = MEAN; i <= STD; i++) {
                 found[i] = kg_network_plus(found[i], share, kg_real_subtract(next[i], found[i]));
             }
         }
     }
-    result->mean = (kg_value)((uint64_t)kg_real_round(found[MEAN]) + kg_long(source, OFFSET));
+    uint64_t offset = kg_long(network->reader, OFFSET);
+    result->mean = (kg_value)((uint64_t)kg_real_round(found[MEAN]) + offset);
     result->std = kg_real_round(found[STD]);
     return status;
 }
 
-static int call(const kg_source *source, kg_state *state, uint32_t operation, const kg_values *in,
+static int call(const kg_model *model, kg_state *state, uint32_t operation, const kg_values *in,
                 kg_values *out)
 {
     uint64_t *words = (uint64_t *)(void *)state;
     const kg_value *given = in->values;
     kg_spacetime_result result;
     if (operation == OPERATION_OBSERVE && in->count == 3) {
-        return observe(source, words, given[0], kg_network_index(given[1]), given[2]);
+        uint32_t sensor = kg_network_index(given[1]);
+        return kg_spacetime_observe(model, words, given[0], sensor, given[2]);
     }
     if ((operation != OPERATION_ESTIMATE && operation != OPERATION_SERIES) || in->count != 2) {
-        return kg_network_call(source, words, operation, in, out);
+        return kg_network_call(model, words, operation, in, out);
     }
-    int status = answer(source, operation == OPERATION_SERIES ? 0 : words, given[0],
-                        kg_network_index(given[1]), &result);
+    int status = kg_spacetime_estimate(model, operation == OPERATION_SERIES ? 0 : words, given[0],
+                                       kg_network_index(given[1]), &result);
     if (status >= 0) {
         out->values[0] = result.mean;
         out->values[1] = result.std;
@@ -141,7 +140,7 @@ int32_t kg_spacetime_value_decimals(const kg_model *model)
     if (model->engine != &kg_spacetime_engine) {
         return 0;
     }
-    return (int32_t)kg_word(&model->source, KG_NETWORK_VALUE_DECIMALS);
+    return kg_decimals_at(model, KG_NETWORK_VALUE_DECIMALS);
 }
 
 int kg_spacetime_observe(const kg_model *model, uint64_t *state, kg_value time, uint32_t sensor,
@@ -150,7 +149,10 @@ int kg_spacetime_observe(const kg_model *model, uint64_t *state, kg_value time, 
     if (model->engine != &kg_spacetime_engine) {
         return KG_ERROR_ENGINE;
     }
-    return observe(&model->source, state, time, sensor, value);
+    kg_reader reader;
+    kg_network network;
+    kg_network_begin(&network, &reader, model, TABLES);
+    return kg_end(&reader, observe(&network, state, time, sensor, value));
 }
 
 int kg_spacetime_estimate(const kg_model *model, const uint64_t *state, kg_value time,
@@ -159,7 +161,10 @@ int kg_spacetime_estimate(const kg_model *model, const uint64_t *state, kg_value
     if (model->engine != &kg_spacetime_engine) {
         return KG_ERROR_ENGINE;
     }
-    return answer(&model->source, state, time, sensor, result);
+    kg_reader reader;
+    kg_network network;
+    kg_network_begin(&network, &reader, model, TABLES);
+    return kg_end(&reader, answer(&network, state, time, sensor, result));
 }
 
 int kg_spacetime_series(const kg_model *model, kg_value time, uint32_t sensor,

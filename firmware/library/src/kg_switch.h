@@ -46,7 +46,8 @@ int kg_switch_observe(const kg_model *model, kg_switch *filter, const kg_value p
 int kg_switch_end_frame(const kg_model *model, kg_switch *filter, kg_switch_result *result);
 
 /* A pattern's probability in the last frame ended, from 0 to KG_SWITCH_CERTAIN. Before any frame,
- * it is the pattern's share in training. 0 for a model or pattern that is not there. */
+ * it is the pattern's share in training. 0 for a model or pattern that is not there, and
+ * KG_ERROR_READ if that share cannot be read. */
 int32_t kg_switch_probability(const kg_model *model, const kg_switch *filter, uint32_t pattern);
 
 /* The velocity that a vehicle at `position` is expected to have under those probabilities, and

@@ -33,26 +33,28 @@ KG_NOINLINE kg_real square(kg_real x)
 }
 
 /* The dot product of a pair with two of the rotation's entries, `stride` apart. */
-KG_NOINLINE kg_real turned(const kg_source *source, uint32_t first, uint32_t stride,
+KG_NOINLINE kg_real turned(kg_switch_model *model, uint32_t first, uint32_t stride,
                            const kg_real *pair, int squared)
 {
     kg_real sum = 0;
     for (uint32_t i = 0; i < 2; i++) {
-        kg_real entry = kg_real_at(source, KG_SWITCH_AXES + first + i * stride);
+        kg_real entry = kg_real_at(&model->reader, KG_SWITCH_AXES + first + i * stride);
         sum = kg_real_add(sum, kg_real_multiply(squared ? square(entry) : entry, pair[i]));
     }
     return sum;
 }
 
 /* A state's means and variances along the two axes. Returns KG_OK or KG_OUTSIDE. */
-KG_NOINLINE int fields_at(const kg_source *source, uint32_t state, const kg_value *position,
+KG_NOINLINE int fields_at(kg_switch_model *model, uint32_t state, const kg_value *position,
                           kg_real *means, kg_real *variances)
 {
     int status = KG_OK;
     for (uint32_t axis = 0; axis < 2; axis++) {
-        kg_value mean, std = 0;
-        uint32_t at = kg_switch_field(source, kg_word(source, KG_SWITCH_STATES), 2 * state + axis);
-        status |= kg_field_evaluate(source, at, position, &mean, &std);
+        kg_value mean = 0, std = 0;
+        uint32_t scratch[KG_FIELD_SCRATCH(2, 1)];
+        uint32_t at = kg_switch_field(&model->reader, model->states, 2 * state + axis);
+        status |= kg_field_evaluate(&model->reader, at, KG_FIELD_EXTENT(2, 1), position, &mean, &std,
+                                    scratch);
         means[axis] = kg_real_of(mean, 0);
         variances[axis] = square(kg_real_of(std, 0));
     }
@@ -61,19 +63,19 @@ KG_NOINLINE int fields_at(const kg_source *source, uint32_t state, const kg_valu
 
 /* Student's t, with no division. For errors e and variances v along the axes, let
  * a = (nu - 2) v0 v1 and b = a + e0^2 v1 + e1^2 v0. The cost is (nu / 2 + 1) log(b / a) + log(a) / 2. */
-int kg_switch_add(const kg_source *source, kg_switch *filter, const kg_value *position,
+int kg_switch_add(kg_switch_model *model, kg_switch *filter, const kg_value *position,
                   const kg_value *velocity)
 {
-    const uint32_t states = kg_word(source, KG_SWITCH_STATES);
-    const uint32_t tails = kg_word(source, KG_SWITCH_TAILS);
+    const uint32_t states = model->states;
+    const uint32_t tails = kg_bounded(&model->reader, KG_SWITCH_TAILS, 4, KG_SWITCH_MAX_TAILS);
     const kg_real freedom = kg_real_of(tails - 2, 0);
     kg_real along[2], means[2], variances[2];
     means[0] = kg_real_of(velocity[0], 0);
     means[1] = kg_real_of(velocity[1], 0);
-    along[0] = turned(source, 0, 2, means, 0);
-    along[1] = turned(source, 1, 2, means, 0);
+    along[0] = turned(model, 0, 2, means, 0);
+    along[1] = turned(model, 1, 2, means, 0);
     for (uint32_t state = 0; state < states; state++) {
-        if (fields_at(source, state, position, means, variances)) {
+        if (fields_at(model, state, position, means, variances)) {
             return KG_OUTSIDE; /* The fields share one domain, so this is the first of them. */
         }
         kg_real a = kg_real_multiply(kg_real_multiply(variances[0], variances[1]), freedom), b = a;
@@ -89,26 +91,27 @@ int kg_switch_add(const kg_source *source, kg_switch *filter, const kg_value *po
     return KG_OK;
 }
 
-KG_NOINLINE kg_real belief(const kg_source *source, const kg_switch *filter, uint32_t state)
+KG_NOINLINE kg_real belief(kg_switch_model *model, const kg_switch *filter, uint32_t state)
 {
-    return filter->started ? filter->beliefs[state] : kg_real_at(source, KG_SWITCH_START + state);
+    return filter->started ? filter->beliefs[state]
+                           : kg_real_at(&model->reader, KG_SWITCH_START + state);
 }
 
 /* A state's probability one frame on. */
-KG_NOINLINE kg_real ahead(const kg_source *source, const kg_switch *filter, uint32_t to)
+KG_NOINLINE kg_real ahead(kg_switch_model *model, const kg_switch *filter, uint32_t to)
 {
-    const uint32_t states = kg_word(source, KG_SWITCH_STATES);
+    const uint32_t states = model->states;
     kg_real sum = 0;
     for (uint32_t from = 0; from < states; from++) {
-        kg_real move = kg_real_at(source, KG_SWITCH_START + states + from * states + to);
-        sum = kg_real_add(sum, kg_real_multiply(belief(source, filter, from), move));
+        kg_real move = kg_real_at(&model->reader, KG_SWITCH_START + states + from * states + to);
+        sum = kg_real_add(sum, kg_real_multiply(belief(model, filter, from), move));
     }
     return sum;
 }
 
-void kg_switch_step(const kg_source *source, kg_switch *filter, kg_switch_result *result)
+void kg_switch_step(kg_switch_model *model, kg_switch *filter, kg_switch_result *result)
 {
-    const uint32_t unseen = kg_word(source, KG_SWITCH_STATES) - 1;
+    const uint32_t unseen = model->states - 1;
     uint64_t *costs = filter->costs, least = costs[0];
     for (uint32_t state = 1; state < unseen; state++) {
         least = costs[state] < least ? costs[state] : least;
@@ -124,7 +127,7 @@ void kg_switch_step(const kg_source *source, kg_switch *filter, kg_switch_result
         uint64_t excess = costs[state] - least;
         kg_real nats = kg_real_of(excess >> 32 ? UINT32_MAX : (uint32_t)excess, 0);
         kg_real likelihood = kg_real_exp(kg_real_multiply(nats, NATS_PER_COST));
-        costs[state] = kg_real_multiply(ahead(source, filter, state), likelihood);
+        costs[state] = kg_real_multiply(ahead(model, filter, state), likelihood);
         total = kg_real_add(total, costs[state]);
     }
     for (uint32_t state = 0; state <= unseen; state++) {
@@ -137,7 +140,7 @@ void kg_switch_step(const kg_source *source, kg_switch *filter, kg_switch_result
     result->pattern = result->next_pattern = 0;
     result->novel = (uint32_t)kg_real_less(KG_REAL_HALF, filter->beliefs[unseen]);
     for (uint32_t state = 0; state < unseen; state++) {
-        kg_real next = ahead(source, filter, state);
+        kg_real next = ahead(model, filter, state);
         if (kg_real_less(filter->beliefs[result->pattern], filter->beliefs[state])) {
             result->pattern = state;
         }
@@ -148,34 +151,34 @@ void kg_switch_step(const kg_source *source, kg_switch *filter, kg_switch_result
     }
 }
 
-int32_t kg_switch_share(const kg_source *source, const kg_switch *filter, uint32_t state)
+int32_t kg_switch_share(kg_switch_model *model, const kg_switch *filter, uint32_t state)
 {
     kg_real certain = kg_real_of(KG_SWITCH_CERTAIN, 0);
-    return (int32_t)kg_real_round(kg_real_multiply(belief(source, filter, state), certain));
+    return (int32_t)kg_real_round(kg_real_multiply(belief(model, filter, state), certain));
 }
 
 /* The mixture's moments by West's weighted update, which loses nothing to cancellation.
  * `mean` and `std` hold the running mean and sum of squares as kg_real until the end. */
-int kg_switch_expect(const kg_source *source, const kg_switch *filter, const kg_value *position,
+int kg_switch_expect(kg_switch_model *model, const kg_switch *filter, const kg_value *position,
                      kg_value *mean, kg_value *std)
 {
     const kg_value place[2] = {position[0], position[1]}; /* It may share memory with a result. */
     kg_real *centre = (kg_real *)mean, *spread = (kg_real *)std, means[2], variances[2], total = 0;
     int status = KG_OK;
     centre[0] = centre[1] = spread[0] = spread[1] = 0;
-    for (uint32_t state = 0; state < kg_word(source, KG_SWITCH_STATES); state++) {
-        kg_real weight = belief(source, filter, state);
+    for (uint32_t state = 0; state < model->states; state++) {
+        kg_real weight = belief(model, filter, state);
         if (kg_real_less(weight, NEGLIGIBLE)) {
             continue;
         }
-        status |= fields_at(source, state, place, means, variances);
+        status |= fields_at(model, state, place, means, variances);
         kg_real before = total;
         total = kg_real_add(total, weight);
         kg_real share = kg_real_divide(weight, total);
         for (uint32_t i = 0; i < 2; i++) {
-            kg_real step = kg_real_subtract(turned(source, 2 * i, 1, means, 0), centre[i]);
+            kg_real step = kg_real_subtract(turned(model, 2 * i, 1, means, 0), centre[i]);
             kg_real between = kg_real_multiply(square(step), kg_real_multiply(before, share));
-            kg_real within = kg_real_multiply(weight, turned(source, 2 * i, 1, variances, 1));
+            kg_real within = kg_real_multiply(weight, turned(model, 2 * i, 1, variances, 1));
             centre[i] = kg_real_add(centre[i], kg_real_multiply(step, share));
             spread[i] = kg_real_add(spread[i], kg_real_add(between, within));
         }

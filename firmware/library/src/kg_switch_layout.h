@@ -23,17 +23,23 @@ KG_INLINE uint32_t kg_switch_offsets(uint32_t states)
 }
 
 /* Where field 2 * state + axis starts. */
-KG_INLINE uint32_t kg_switch_field(const kg_source *source, uint32_t states, uint32_t field)
+KG_INLINE uint32_t kg_switch_field(kg_reader *reader, uint32_t states, uint32_t field)
 {
-    return KG_BODY + kg_word(source, kg_switch_offsets(states) + field);
+    return KG_BODY + kg_word(reader, kg_switch_offsets(states) + field);
 }
 
-/* The functions of kg_switch.h, for a checked source. */
-int kg_switch_add(const kg_source *source, kg_switch *filter, const kg_value *position,
+/* A model that is being read. Its extent is its number of states. */
+typedef struct {
+    kg_reader reader;
+    uint32_t states;
+} kg_switch_model;
+
+/* The functions of kg_switch.h. */
+int kg_switch_add(kg_switch_model *model, kg_switch *filter, const kg_value *position,
                   const kg_value *velocity);
-void kg_switch_step(const kg_source *source, kg_switch *filter, kg_switch_result *result);
-int32_t kg_switch_share(const kg_source *source, const kg_switch *filter, uint32_t state);
-int kg_switch_expect(const kg_source *source, const kg_switch *filter, const kg_value *position,
+void kg_switch_step(kg_switch_model *model, kg_switch *filter, kg_switch_result *result);
+int32_t kg_switch_share(kg_switch_model *model, const kg_switch *filter, uint32_t state);
+int kg_switch_expect(kg_switch_model *model, const kg_switch *filter, const kg_value *position,
                      kg_value *mean, kg_value *std);
 
 #endif

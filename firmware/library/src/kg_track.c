@@ -10,7 +10,7 @@
 #include "kg_math.h"
 
 enum { OPERATION_RESET, OPERATION_STEP, OPERATION_FIX };
-enum { GAIN = KG_BODY, TURN, RATE, WANDER, CURRENT, GPS_VARIANCE, END }; /* The blob's words. */
+enum { GAIN, TURN, RATE, WANDER, CURRENT, GPS_VARIANCE, CONSTANTS }; /* The blob's words. */
 
 /* The state's cells. Pairs are east then north. */
 enum {
@@ -138,24 +138,24 @@ KG_NOINLINE void set_scales(uint64_t *cells, kg_value latitude)
 
 /* The coefficients of look_ahead. Its variance is D0 + D1 (U01 + a)^2 from the filter, plus the
  * noise WANDER x + CURRENT (2 (x - a) - a^2). */
-KG_NOINLINE void set_coefficients(const kg_source *source, uint64_t *cells)
+KG_NOINLINE void set_coefficients(const kg_real *constants, uint64_t *cells)
 {
     kg_real *per = cells + MOTION;
-    per[2] = per[7] = kg_real_at(source, GAIN);
-    per[3] = kg_real_at(source, TURN);
+    per[2] = per[7] = constants[GAIN];
+    per[3] = constants[TURN];
     per[6] = kg_real_negate(per[3]);
     for (uint32_t i = 0; i < 8; i++) {
         kg_real length = i & 2 ? per[i] : FILTER_OF(cells, i >> 2)[i & 1];
         per[i] = kg_real_multiply(length, cells[SCALE + (i >> 2)]);
     }
     const kg_real *filter = FILTER_OF(cells, 0);
-    kg_real wander = kg_real_at(source, WANDER), current = kg_real_at(source, CURRENT);
+    kg_real wander = constants[WANDER], current = constants[CURRENT];
     kg_real shared = kg_real_multiply(filter[4], filter[3]);
     cells[SPREAD] = plus(filter[2], shared, filter[3]);
     cells[SPREAD + 1] = plus(wander, TWO, shared);
     cells[SPREAD + 2] = kg_real_subtract(filter[4], current);
     cells[SPREAD + 3] = plus(wander, TWO, current);
-    cells[OWN_RATE] = kg_real_at(source, RATE);
+    cells[OWN_RATE] = constants[RATE];
 }
 
 /* Whether a fix is within the gate. Leaves in `moved` the mean position from it, in micrometres. */
@@ -176,18 +176,18 @@ KG_NOINLINE int believable(const uint64_t *cells, kg_value latitude, kg_value lo
 
 /* Moves one axis's covariance and current to now. The noise is CURRENT a (2 - a) along
  * (a / (2 - a), 1), and the remainder in the offset alone. */
-KG_NOINLINE void advance(const kg_source *source, kg_real *filter, const forecast *ahead)
+KG_NOINLINE void advance(const kg_real *constants, kg_real *filter, const forecast *ahead)
 {
     kg_real a = ahead->a, wide = kg_real_subtract(TWO, a), lean[2];
     lean[0] = kg_real_divide(a, wide);
     lean[1] = KG_REAL_ONE;
     filter[3] = kg_real_add(filter[3], a); /* offset += a * current */
     kg_filter_decay(filter, 2, 1, kg_real_subtract(KG_REAL_ONE, a), 0);
-    kg_real own = kg_real_multiply(kg_real_at(source, CURRENT), TWO);
+    kg_real own = kg_real_multiply(constants[CURRENT], TWO);
     own = kg_real_multiply(own, plus(ahead->rest, kg_real_negate(a), lean[0]));
-    own = plus(own, kg_real_at(source, WANDER), kg_real_add(ahead->rest, a));
+    own = plus(own, constants[WANDER], kg_real_add(ahead->rest, a));
     filter[2] = kg_real_add(filter[2], own);
-    wide = kg_real_multiply(kg_real_at(source, CURRENT), kg_real_multiply(a, wide));
+    wide = kg_real_multiply(constants[CURRENT], kg_real_multiply(a, wide));
     kg_filter_disturb(filter, 2, lean, wide);
 }
 
@@ -203,7 +203,7 @@ static int step(uint64_t *cells, kg_value elapsed, kg_value east, kg_value north
     return locate(cells, position);
 }
 
-static int fix(const kg_source *source, uint64_t *cells, kg_value latitude, kg_value longitude,
+static int fix(const kg_real *constants, uint64_t *cells, kg_value latitude, kg_value longitude,
                kg_value std, kg_track_position *position)
 {
     if (held(latitude, DEGREES(90)) != latitude || held(longitude, DEGREES(180)) != longitude ||
@@ -211,7 +211,7 @@ static int fix(const kg_source *source, uint64_t *cells, kg_value latitude, kg_v
         return KG_ERROR_ARGUMENT;
     }
     kg_real variance = kg_real_of(std, 0);
-    variance = std ? kg_real_multiply(variance, variance) : kg_real_at(source, GPS_VARIANCE);
+    variance = std ? kg_real_multiply(variance, variance) : constants[GPS_VARIANCE];
     forecast ahead;
     int used = cells[FIXES] && believable(cells, latitude, longitude, variance, &ahead);
     if (!used && cells[FIXES] - 1 < MOST_REFUSED) {
@@ -223,12 +223,12 @@ static int fix(const kg_source *source, uint64_t *cells, kg_value latitude, kg_v
         kg_real *filter = FILTER_OF(cells, axis);
         if (used) {
             filter[0] = ahead.moved[axis]; /* The fix becomes the origin. */
-            advance(source, filter, &ahead);
+            advance(constants, filter, &ahead);
             kg_filter_observe(filter, 2, offset, 0, variance);
         } else {
             kg_filter_reset(filter, 2);
             filter[2] = variance;
-            filter[4] = kg_real_at(source, CURRENT);
+            filter[4] = constants[CURRENT];
         }
     }
     cells[FIXES] = 1;
@@ -236,31 +236,30 @@ static int fix(const kg_source *source, uint64_t *cells, kg_value latitude, kg_v
     cells[ANCHOR] = (uint64_t)longitude;
     cells[ANCHOR + 1] = (uint64_t)latitude;
     set_scales(cells, latitude);
-    set_coefficients(source, cells);
+    set_coefficients(constants, cells);
     return locate(cells, position);
 }
 
-static int check(const kg_source *source, uint32_t end)
+static int check(kg_reader *reader)
 {
-    (void)source;
-    return end == END ? KG_OK : KG_ERROR_LAYOUT;
+    return reader->end == KG_BODY + CONSTANTS ? 0 : KG_ERROR_LAYOUT;
 }
 
-static int call(const kg_source *source, kg_state *state, uint32_t operation, const kg_values *in,
+static int call(const kg_model *model, kg_state *state, uint32_t operation, const kg_values *in,
                 kg_values *out)
 {
-    uint64_t *cells = (uint64_t *)(void *)state;
+    kg_track_state *track = (kg_track_state *)(void *)state;
     const kg_value *given = in->values;
     kg_track_position position;
     int status = KG_ERROR_ARGUMENT;
     if (operation == OPERATION_RESET && in->count == 0) {
-        cells[FIXES] = 0;
+        kg_track_reset(track);
         return KG_OK;
     }
     if (operation == OPERATION_STEP && in->count == 3) {
-        status = step(cells, given[0], given[1], given[2], &position);
+        status = step(track->cells, given[0], given[1], given[2], &position);
     } else if (operation == OPERATION_FIX && in->count == 3) {
-        status = fix(source, cells, given[0], given[1], given[2], &position);
+        status = kg_track_fix(model, track, given[0], given[1], given[2], &position);
     }
     if (status >= 0) {
         out->values[0] = position.latitude;
@@ -294,5 +293,14 @@ int kg_track_fix(const kg_model *model, kg_track_state *state, kg_value latitude
     if (model->engine != &kg_track_engine) {
         return KG_ERROR_ENGINE;
     }
-    return fix(&model->source, state->cells, latitude, longitude, std, position);
+    kg_reader reader;
+    kg_real constants[CONSTANTS];
+    kg_begin(&reader, model);
+    for (uint32_t i = 0; i < CONSTANTS; i++) {
+        constants[i] = kg_real_at(&reader, KG_BODY + i);
+    }
+    if (reader.failed) {
+        return KG_ERROR_READ;
+    }
+    return fix(constants, state->cells, latitude, longitude, std, position);
 }

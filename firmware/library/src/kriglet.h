@@ -2,7 +2,9 @@
  *
  * It uses no heap, float, division, libc or libgcc routine, and no mutable global. It reads a blob
  * only as aligned 32-bit words, so a blob may lie in an ESP8266's flash. Once kg_open has accepted
- * a blob, no input can make a call read outside it or fail to return.
+ * a blob, nothing can make a call read outside it, corrupt memory or fail to return: no input, no
+ * failed read, and no change to the blob. But only kg_open reads the checksum, so a bit that flips
+ * later may move an answer unnoticed. Open the model again to check it again.
  *
  * Each engine has its own header: kg_field.h for regression models, and so on.
  */
@@ -37,14 +39,24 @@ enum {
     KG_ERROR_CHECKSUM = -4, /* The blob is damaged. */
     KG_ERROR_ENGINE = -5,   /* The blob is for another engine, or the model is not open. */
     KG_ERROR_LAYOUT = -6,   /* The checksum holds, but the parts do not fit together. */
-    KG_ERROR_ARGUMENT = -7  /* An unknown operation, or the wrong number of values. */
+    KG_ERROR_ARGUMENT = -7, /* An unknown operation, or the wrong number of values. */
+    /* A read failed, or the blob is not as it was opened. The results are void. A state is as it
+     * was before the call, or has started afresh. */
+    KG_ERROR_READ = -8
 };
+
+/* What a function that returns a number of decimals gives in place of KG_ERROR_READ. */
+#define KG_UNREAD (-0x7FFFFFFF - 1)
 
 /* A quantity in the user's own unit, times a power of ten that the model fixes. */
 typedef int64_t kg_value;
 
 /* Where a blob lies: at `words` (RAM or mapped flash), or, if that is NULL, behind `read`, which
- * returns the little-endian word at an index. The blob must not change while it is open. */
+ * returns the little-endian word at an index.
+ *
+ * When `read` fails, it returns KG_NO_WORD, and does so for every index until the runtime's
+ * function has returned. That is how the runtime tells a failure from a word of all ones. */
+#define KG_NO_WORD 0xFFFFFFFFu
 typedef struct {
     const uint32_t *words;
     uint32_t (*read)(void *context, uint32_t index);
@@ -67,7 +79,8 @@ int kg_open(kg_model *model, const kg_source *source, const kg_engine *engine);
 /* The same for a blob of any engine. Links them all. */
 int kg_open_any(kg_model *model, const kg_source *source);
 
-/* What an open model is: the id in its manifest, its engine's number, and its size. */
+/* What an open model is: the id in its manifest, its engine's number, and its size.
+ * All are 0 if it is not open, and the id also if it cannot be read. */
 uint64_t kg_model_id(const kg_model *model);
 uint32_t kg_model_engine(const kg_model *model);
 uint32_t kg_model_bytes(const kg_model *model);

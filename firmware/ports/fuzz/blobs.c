@@ -1,14 +1,16 @@
-/* A damaged blob must be refused, or be safe and answer alike from either kind of source. */
+/* A damaged blob must be refused, or be safe and answer alike from either kind of source. It must
+ * stay safe when reads fail or its words change. */
 #include <stdlib.h>
 #include <string.h>
 
 #include "fuzz.h"
 
-static uint32_t read_word(void *context, uint32_t index)
+static fuzz_fault some_fault(void)
 {
-    const fuzz_blob *blob = context;
-    fuzz_require(index < blob->count, "every read lies inside the blob");
-    return blob->words[index];
+    fuzz_fault fault = {fuzz_below(2u << fuzz_below(12)), 1, 0};
+    fault.count = fuzz_one_in(2) ? 1 : 1 + fuzz_below(1u << 16);
+    fault.flips = fuzz_one_in(2) ? 0 : fuzz_one_in(2) ? 1u << fuzz_below(32) : fuzz_below(0);
+    return fault;
 }
 
 static void call_both(const fuzz_seed *seed, const kg_model *direct, const kg_model *indirect)
@@ -19,29 +21,51 @@ static void call_both(const fuzz_seed *seed, const kg_model *direct, const kg_mo
     memset(&other_state, 0, sizeof other_state);
     for (uint32_t left = fuzz_one_in(128) ? 300 : 1 + fuzz_below(12); left; left--) {
         fuzz_call call = fuzz_next_call(seed, &index);
-        kg_values out, other;
-        memset(&out, 0x11, sizeof out); /* Unlike, so that a value that is not written shows. */
-        memset(&other, 0xEE, sizeof other);
-        int status = kg_call(direct, &state, call.operation, &call.in, &out);
-        int same = status == kg_call(indirect, &other_state, call.operation, &call.in, &other);
-        fuzz_require(out.count <= KG_MAX_VALUES, "an answer fits");
-        fuzz_require(same && out.count == other.count &&
-                         !memcmp(out.values, other.values, out.count * sizeof *out.values),
-                     "memory and the read callback give the same answer");
+        fuzz_answer answer = fuzz_run(kg_call, direct, &state, &call);
+        fuzz_answer other = fuzz_run(kg_call, indirect, &other_state, &call);
+        fuzz_require(fuzz_same(&answer, &other), "memory and the read callback answer alike");
+        fuzz_require(answer.status != KG_ERROR_READ, "a model that opened can be read");
         tally.calls++;
-        tally.answered += status >= 0;
+        tally.answered += answer.status >= 0;
+    }
+}
+
+/* Changes words of the open blob, and has reads fail or change too. */
+static void call_on_bad_flash(const fuzz_seed *seed, const kg_model *model, fuzz_flash *flash)
+{
+    static kg_state state;
+    uint32_t index = fuzz_below(seed->call_count);
+    memset(&state, 0, sizeof state);
+    for (uint32_t left = 1 + fuzz_below(8); left; left--) {
+        fuzz_call call = fuzz_next_call(seed, &index);
+        fuzz_fault fault = some_fault();
+        if (fuzz_one_in(2)) {
+            fuzz_change(&flash->blob);
+        }
+        fuzz_arm(flash, fault);
+        if (fuzz_one_in(8)) {
+            fuzz_ask(model, fuzz_below(FUZZ_QUESTIONS), fuzz_below(40));
+            continue;
+        }
+        int status = fuzz_run(kg_call, model, &state, &call).status;
+        int failed = !fault.flips && flash->reads > fault.first &&
+                     flash->blob.words[flash->struck] != KG_NO_WORD;
+        fuzz_require(!failed || status == KG_ERROR_READ, "a failed read gives an error");
+        tally.faults++;
     }
 }
 
 void fuzz_blob_case(fuzz_seed *seed)
 {
+    static fuzz_flash flash;
     int descends = seed->mutant.words && !fuzz_one_in(4);
     fuzz_blob blob = fuzz_mutant(descends ? &seed->mutant : &seed->blob);
-    kg_source source = {fuzz_one_in(4) ? NULL : blob.words, read_word, &blob, blob.count};
+    kg_source source = fuzz_source(&flash, blob);
     kg_model direct, indirect;
+    source.words = fuzz_one_in(4) ? NULL : blob.words;
     if (kg_open_any(&direct, &source) != KG_OK) {
-        kg_values out;
-        fuzz_require(kg_call(&direct, NULL, 1, &seed->calls->in, &out) < 0, "a refusal is final");
+        fuzz_require(fuzz_run(kg_call, &direct, NULL, seed->calls).status < 0, "a refusal is final");
+        fuzz_ask(&direct, fuzz_below(FUZZ_QUESTIONS), 0);
         free(blob.words);
         return;
     }
@@ -50,6 +74,10 @@ void fuzz_blob_case(fuzz_seed *seed)
     direct.source.words = blob.words;
     indirect.source.words = NULL;
     call_both(seed, &direct, &indirect);
+
     free(seed->mutant.words);
-    seed->mutant = blob;
+    seed->mutant.count = blob.count;
+    seed->mutant.words = memcpy(malloc(4 * blob.count), blob.words, 4 * blob.count);
+    call_on_bad_flash(seed, fuzz_one_in(2) ? &direct : &indirect, &flash);
+    free(blob.words);
 }

@@ -12,6 +12,14 @@ typedef struct {
 } fuzz_call;
 
 typedef struct {
+    int status;
+    kg_values out;
+} fuzz_answer;
+
+/* kg_call, or something that stands in for it. */
+typedef int (*fuzz_entry)(const kg_model *, kg_state *, uint32_t, const kg_values *, kg_values *);
+
+typedef struct {
     uint32_t *words;
     uint32_t count;
 } fuzz_blob;
@@ -24,14 +32,44 @@ typedef struct {
 } fuzz_seed;
 
 typedef struct {
-    unsigned long opened, calls, answered, replies, switches;
+    unsigned long opened, calls, answered, faults, replies, switches;
 } fuzz_tally;
+
+/* Of the reads since fuzz_arm, `count` from the `first` have bits flipped or, with none, fail. */
+typedef struct {
+    uint32_t first, count, flips;
+} fuzz_fault;
+
+typedef struct {
+    fuzz_blob blob;
+    fuzz_fault fault;
+    uint32_t reads;
+    uint32_t struck; /* The index that the fault's first read asked for. */
+} fuzz_flash;
 
 extern fuzz_tally tally;
 
 uint32_t fuzz_below(uint32_t limit);
 int fuzz_one_in(uint32_t odds);
 void fuzz_require(int condition, const char *claim);
+
+/* Says that the work goes on. Without it for 20 s of processor time, a call has hung. */
+void fuzz_watch(void);
+
+/* A source that reads the blob through `flash`, with no fault until it is armed. */
+kg_source fuzz_source(fuzz_flash *flash, fuzz_blob blob);
+void fuzz_arm(fuzz_flash *flash, fuzz_fault fault);
+
+/* One of the functions that describe a model. Any sign of a failed read becomes KG_UNREAD. */
+#define FUZZ_QUESTIONS 10u
+kg_value fuzz_ask(const kg_model *model, uint32_t question, uint32_t index);
+
+fuzz_answer fuzz_run(fuzz_entry entry, const kg_model *model, kg_state *state,
+                     const fuzz_call *call);
+int fuzz_same(const fuzz_answer *a, const fuzz_answer *b);
+
+/* Damages a blob in place, and repairs nothing. */
+void fuzz_change(const fuzz_blob *blob);
 
 /* A damaged copy with its checksum repaired, in an allocation of exactly its size. */
 fuzz_blob fuzz_mutant(const fuzz_blob *parent);
@@ -41,5 +79,8 @@ fuzz_call fuzz_next_call(const fuzz_seed *seed, uint32_t *index);
 
 void fuzz_blob_case(fuzz_seed *seed);
 void fuzz_frame_case(const fuzz_seed *seeds, uint32_t count);
+
+/* Sweeps `calls_each` calls of each operation and status. A word changes in 4 ways, or in 36. */
+void fuzz_sweep(const fuzz_seed *seed, uint32_t calls_each, int every_bit);
 
 #endif

@@ -1,4 +1,5 @@
-/* Usage: fuzz SEED_FILE RANDOM_SEED BLOBS FRAMES. Prints its tally as JSON, or aborts. */
+/* Usage: fuzz SEED_FILE RANDOM_SEED BLOBS FRAMES SWEPT_CALLS EVERY_BIT
+ * Prints its tally as JSON, or aborts. */
 #define _XOPEN_SOURCE 700
 #include <signal.h>
 #include <stdio.h>
@@ -9,7 +10,6 @@
 #include "fuzz.h"
 
 #define MOST_SEEDS 64u
-#define CASES_PER_TIMER 64u
 
 fuzz_tally tally;
 static uint64_t random_state;
@@ -34,6 +34,15 @@ void fuzz_require(int condition, const char *claim)
     if (!condition) {
         fprintf(stderr, "error: it is not so that %s\n", claim);
         abort();
+    }
+}
+
+void fuzz_watch(void)
+{
+    static const struct itimerval patience = {{0, 0}, {20, 0}};
+    static uint32_t turns;
+    if (turns++ % 64 == 0) {
+        setitimer(ITIMER_VIRTUAL, &patience, NULL);
     }
 }
 
@@ -70,10 +79,9 @@ static int read_seed(FILE *file, fuzz_seed *seed)
 int main(int count, char **arguments)
 {
     static fuzz_seed seeds[MOST_SEEDS];
-    static const struct itimerval patience = {{0, 0}, {20, 0}}; /* Of processor time. */
     uint32_t seed_count = 0;
 
-    FILE *file = count == 5 ? fopen(arguments[1], "rb") : NULL;
+    FILE *file = count == 7 ? fopen(arguments[1], "rb") : NULL;
     fuzz_require(file != NULL, "the arguments are right");
     while (seed_count < MOST_SEEDS && read_seed(file, seeds + seed_count)) {
         seed_count++;
@@ -85,17 +93,19 @@ int main(int count, char **arguments)
     signal(SIGVTALRM, report);
 
     for (case_number = 0; case_number < blobs + frames; case_number++) {
-        if (case_number % CASES_PER_TIMER == 0) {
-            setitimer(ITIMER_VIRTUAL, &patience, NULL);
-        }
+        fuzz_watch();
         if (case_number < blobs) {
             fuzz_blob_case(seeds + case_number % seed_count);
         } else {
             fuzz_frame_case(seeds, seed_count);
         }
     }
-    printf("{\"opened\": %lu, \"calls\": %lu, \"answered\": %lu, \"replies\": %lu, "
-           "\"switches\": %lu}\n",
-           tally.opened, tally.calls, tally.answered, tally.replies, tally.switches);
+    uint32_t swept = (uint32_t)atoi(arguments[5]);
+    for (case_number = 0; swept && case_number < seed_count; case_number++) {
+        fuzz_sweep(seeds + case_number, swept, atoi(arguments[6]));
+    }
+    printf("{\"opened\": %lu, \"calls\": %lu, \"answered\": %lu, \"faults\": %lu, "
+           "\"replies\": %lu, \"switches\": %lu}\n",
+           tally.opened, tally.calls, tally.answered, tally.faults, tally.replies, tally.switches);
     return 0;
 }

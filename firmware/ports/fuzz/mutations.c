@@ -5,8 +5,6 @@
 #include "fuzz.h"
 #include "kg_engine.h"
 
-enum { AT_FORMAT = 1, AT_LENGTH = 2 };
-
 static uint32_t odd_word(uint32_t length)
 {
     uint32_t near = fuzz_below(5) - 2;
@@ -43,7 +41,7 @@ static uint32_t damage(uint32_t *words, uint32_t length)
         memmove(words + at, words + at + 1, 4 * (length - at - 1));
         return body > 1 ? length - 1 : length;
     case 3: /* Another engine's number. */
-        words[AT_FORMAT] = fuzz_one_in(2) ? 1 | fuzz_below(8) << 16 : words[AT_FORMAT];
+        words[KG_AT_FORMAT] = fuzz_one_in(2) ? 1 | fuzz_below(16) << 16 : words[KG_AT_FORMAT];
         break;
     case 4: /* A run of one extreme. */
         for (uint32_t left = fuzz_below(32), word = odd_word(length); left-- && at < length;) {
@@ -98,14 +96,24 @@ fuzz_blob fuzz_mutant(const fuzz_blob *parent)
     for (uint32_t edits = fuzz_one_in(2) ? 1 : 1 + fuzz_below(6); edits; edits--) {
         length = damage(words, length);
     }
-    words[AT_LENGTH] = fuzz_one_in(64) ? odd_word(length) : length;
+    words[KG_AT_LENGTH] = fuzz_one_in(64) ? odd_word(length) : length;
     if (fuzz_one_in(256)) {
         words[fuzz_below(KG_BODY)] = odd_word(length);
     }
-    uint32_t sealed = words[AT_LENGTH] - 1 < length ? words[AT_LENGTH] : length;
+    uint32_t sealed = words[KG_AT_LENGTH] - 1 < length ? words[KG_AT_LENGTH] : length;
     words[sealed - 1] = checksum(words, sealed - 1);
     fuzz_blob mutant = {realloc(words, 4 * length), length};
     return mutant;
+}
+
+void fuzz_change(const fuzz_blob *blob)
+{
+    uint32_t *words = calloc(blob->count + 1, 4);
+    memcpy(words, blob->words, 4 * blob->count);
+    damage(words, blob->count);
+    words[KG_AT_MAGIC] ^= (uint32_t)fuzz_one_in(64);
+    memcpy(blob->words, words, 4 * blob->count);
+    free(words);
 }
 
 static kg_value odd_value(kg_value real)

@@ -15,7 +15,7 @@ from kriglet.codegen.integers import signed
 from kriglet.hil.toolchain import HOST, SANITIZERS, WARNINGS
 
 RUNTIME = firmware.FOLDER / "library" / "src"
-SOURCES = [RUNTIME / name for name in ("kg_filter.c", "kg_filter_real.c", "kg_blob.c")]
+SOURCES = [RUNTIME / name for name in ("kg_filter.c", "kg_filter_real.c", "kg_reader.c")]
 
 ANY_BITS = """
 #include "kg_filter.h"
