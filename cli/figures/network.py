@@ -22,6 +22,9 @@ def time_axis(axes: Any, clock: Clock, steps: IntArray) -> Any:
 
 def slot_axis(axes: Any, clock: Clock) -> FloatArray:
     """The slots of a day as values to plot."""
+    if clock.month_day:
+        axes.set_xlabel("month")
+        return 1 + clock.origin + clock.step * np.arange(clock.period, dtype=float)
     axes.set_xlabel("hour of the day" if clock.is_date else "step of the day")
     if clock.is_date:
         axes.set_xticks(range(0, 25, 3))

@@ -208,6 +208,7 @@ class NetworkProgram(Program):
             "state_words": self.network.state_words,
             "decimals": self.decimals,
             "is_date": clock.is_date,
+            "is_monthly": bool(clock.month_day),
             "time": self.time,
             "step_text": clock.step_text(),
             "example_time": self.time.ticks(np.array([1.0 * step]))[0],

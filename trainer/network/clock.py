@@ -13,13 +13,14 @@ from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import Times
+from kriglet.trainer.tables.spacing import MONTH, day_in, months_and_days
 
 log = logging.getLogger(__name__)
 
 DAY = 86_400
 MONDAY = date(1969, 12, 29)  # day 0 of a clock of dates
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-_UNITS = {"s": 1, "min": 60, "h": 3600, "d": DAY}
+_UNITS = {"s": 1, "min": 60, "h": 3600, "d": DAY, "mo": MONTH}
 _SLACK = 1e-3  # of a step: how far a time may fall short of the step that it belongs to
 
 
@@ -32,6 +33,8 @@ class Clock:
     holidays: days that count as the weekday `rest_day`.
     zone: the time zone that the training times were read in, if one was given.
     offset: their last offset from UTC in seconds, if they were written with one.
+    month_day: 0, unless steps are calendar months. Then it is the day of the month that names a
+        step, `origin` and `step` count months from January 1970, and a year is the daily cycle.
     """
 
     origin: float
@@ -43,10 +46,17 @@ class Clock:
     offset: float | None = None
     holidays: tuple[int, ...] = ()
     rest_day: int = 0
+    month_day: int = 0
 
     @classmethod
     def of_dates(cls, times: Times, step: float) -> Self:
         """Days start at local midnight, and weeks on Monday."""
+        offset = float(times.local[-1] - times.seconds[-1]) if times.has_offsets else None
+        if step % MONTH == 0:
+            months, (first, days) = round(step / MONTH), months_and_days(times.local)
+            steps_a_year = 1 if 12 % months else 12 // months
+            clock = cls(int(first[0]) % months, months, steps_a_year, 1, True, times.zone, offset)
+            return replace(clock, month_day=int(np.median(days)))
         period = DAY / step
         cyclic = period >= 1 and abs(period - round(period)) < 1e-6
         if step < DAY and not cyclic:
@@ -54,7 +64,6 @@ class Clock:
         phase = round(float(times.local[0] % step), 6) % step
         origin = phase - (date(1970, 1, 1) - MONDAY).days * DAY * cyclic
         shape = (round(period), 7) if cyclic else (1, 1)
-        offset = float(times.local[-1] - times.seconds[-1]) if times.has_offsets else None
         return cls(origin, step, *shape, True, times.zone, offset)
 
     @classmethod
@@ -63,6 +72,11 @@ class Clock:
         steps = float(times.local[0]) / step
         phase = 0.0 if abs(steps - round(steps)) < _SLACK else steps % 1 * step
         return cls(phase, step, period, 7 if period > 1 else 1, False)
+
+    @property
+    def length(self) -> float:
+        """Of a step, in the times' own unit. That of months is their mean."""
+        return self.step * MONTH if self.month_day else self.step
 
     def position(self, times: Times) -> FloatArray:
         """Times in steps, with a fraction if they lie between two. NaN stays NaN."""
@@ -77,6 +91,9 @@ class Clock:
             # Further off than summer time explains, they are written for another zone, such as UTC.
             elsewhere = np.abs(local - times.seconds - self.offset) > 3601
             local = np.where(elsewhere, times.seconds + self.offset, local)
+        if self.month_day:
+            months = months_and_days(np.nan_to_num(local))[0]
+            return np.where(np.isnan(local), np.nan, (months - self.origin) // self.step)
         steps = (local - self.origin) / self.step
         return np.where(np.abs(steps - np.rint(steps)) < _SLACK, np.rint(steps), steps)
 
@@ -87,6 +104,8 @@ class Clock:
     def times(self, steps: IntArray) -> Times:
         """The start of each step, on the local clock."""
         local = self.origin + np.asarray(steps) * self.step
+        if self.month_day:
+            local = day_in(local.astype(np.int64), self.month_day)
         return Times(local, local, self.is_date)
 
     def weekday(self, steps: IntArray) -> IntArray:
@@ -95,6 +114,8 @@ class Clock:
         return np.where(np.isin(days, self.holidays), self.rest_day, days % self.week)
 
     def day_names(self) -> list[str]:
+        if self.month_day:
+            return ["every year"]
         return [WEEKDAYS[d] if self.is_date else f"day {d}" for d in range(self.week)]
 
     def days_of(self, holidays: Sequence[object]) -> tuple[int, ...]:
@@ -115,10 +136,13 @@ class Clock:
         return tuple(sorted(days))
 
     def step_text(self) -> str:
-        return length_text(self.step, self.is_date)
+        return length_text(self.length, self.is_date)
 
     def to_record(self) -> Record:
-        return Record(asdict(self))
+        values = asdict(self)
+        if not self.month_day:
+            del values["month_day"]
+        return Record(values, version=2 if self.month_day else 1)
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
@@ -128,6 +152,7 @@ class Clock:
         if not (
             all(isinstance(count, int) and count > 0 for count in counts)
             and clock.rest_day < clock.week <= 7
+            and clock.month_day in range(32)
             and 0 < clock.step < np.inf
             and np.isfinite(clock.origin)
         ):
@@ -136,11 +161,15 @@ class Clock:
 
 
 def parse_length(length: str | float, is_date: bool) -> float:
-    """Seconds from "15min", "1h" or "1d"; for times that are plain numbers, a number."""
-    match = re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d\d?)?) *(s|min|h|d)?", str(length).strip().lower())
+    """Seconds from "15min", "1h", "1d" or "1mo"; for times that are plain numbers, a number."""
+    match = re.fullmatch(
+        r"(\d*\.?\d+(?:e[-+]?\d\d?)?) *(s|min|h|d|mo)?", str(length).strip().lower()
+    )
     if not match or float(match[1]) == 0 or bool(match[2]) != is_date:
         wanted = (
-            "a length such as 30s, 15min, 1h or 1d" if is_date else "a number, as the times are"
+            "a length such as 30s, 15min, 1h, 1d or 1mo"
+            if is_date
+            else "a number, as the times are"
         )
         raise InputError(f'--step "{length}": give {wanted}.')
     return float(match[1]) * _UNITS.get(match[2], 1)

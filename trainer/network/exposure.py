@@ -27,14 +27,14 @@ def read_with_exposure(
         column = table.resolve(given)
         cells = {name: table.cells(name) for name in table.columns if name != column}
         rest = Table(table.name, cells, table.row_numbers, table.options, table.origin)
-        series = read_series(rest, time, sensor, value)
-        other = read_series(table, time, sensor, column)
+        series = read_series(rest, time, sensor, value, counts=True)
+        other = read_series(table, time, sensor, column, counts=True)
         name, shared = table.name, other.sensors == [column]
     else:
-        series = read_series(table, time, sensor, value)
+        series = read_series(table, time, sensor, value, counts=True)
         side, own = with_routes(read_table(given, table.options.for_side_table()), None)
         own = sensor if sensor and sensor in side else own
-        other = read_series(side, time if time in side.columns else None, own)
+        other = read_series(side, time if time in side.columns else None, own, counts=True)
         name = side.name
         shared = len(other.sensors) == 1 and other.sensors[0] not in series.sensors
     columns = np.zeros(len(series.sensors), int)

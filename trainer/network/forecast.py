@@ -65,7 +65,8 @@ def forecast_columns(
     """time, sensor, mean, low, high: a row for each sensor at each of the readings' times."""
     last = readings.steps.argmax()
     beyond = schedule.steps[schedule.steps > readings.steps[last]]
-    later = readings.times.seconds[last] + (beyond - readings.steps[last]) * readings.clock.step
+    starts = readings.clock.times(np.r_[readings.steps[last], beyond]).local
+    later = readings.times.seconds[last] + (starts[1:] - starts[0])
     times = np.array(readings.times.format(np.r_[readings.times.seconds, later]), object)
     rows = np.r_[readings.steps, beyond] - schedule.steps[0]
     return {

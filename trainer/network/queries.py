@@ -14,6 +14,7 @@ from kriglet.trainer.network.readings import on_clock
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import counted, listed
 from kriglet.trainer.tables.positions import has_roles
+from kriglet.trainer.tables.spacing import without_jitter
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +61,8 @@ def read_queries(table: Table, clock: Clock, ids: Sequence[str], degrees: bool |
         if (unknown := (codes >= 0) & (sensors < 0) & ~placed).any():
             row = int(unknown.argmax())
             raise unknown_sensor(table.where_is(row), names[codes[row]], ids)
-    times = clock.position(table.times(table.find("time", flag=None), column))
+    written = table.times(table.find("time", flag=None), column)
+    times = clock.position(without_jitter(written, sensors))
     complete = (np.abs(times) < _MOST_STEPS) & (placed | (sensors >= 0))
     if not complete.all():
         lacking = counted(int((~complete).sum()), "row")

@@ -22,6 +22,7 @@ from kriglet.trainer.tables import (
     read_table,
 )
 from kriglet.trainer.tables.names import bare, counted, listed, quoted
+from kriglet.trainer.tables.spacing import JITTER, MONTH
 
 log = logging.getLogger(__name__)
 
@@ -106,8 +107,8 @@ def read_training(
         advice = ", and each interval's length with --exposure" * (counts and not layout.exposure)
         raise InputError(f"{table.name} has {fault}. Give the model's step with --step{advice}.")
     length = series.step or 0 if step is None else parse_length(step, times.is_date)
-    if step is not None:  # Steps then start on the hour, or at a multiple of their length.
-        times = times.at(times.seconds[:1] - times.local[:1] % length)
+    if step is not None and not (series.months and length == series.step):
+        times = _first_step(times, length)
     if times.is_date:
         if period is not None:
             raise InputError("--period is for times that are plain numbers. Leave it out.")
@@ -129,9 +130,17 @@ def read_training(
             f"{_FEWEST_STEPS} at least. Give more, or a shorter --step."
         )
     if readings.clock.period > 1 and np.ptp(known) + 1 < 2 * readings.clock.period:
-        log.info("%s: with under two days of readings, there is no daily profile.", table.name)
+        words = ("years", "yearly") if clock.month_day else ("days", "daily")
+        log.info("%s: with under two %s of readings, there is no %s profile.", table.name, *words)
         readings = replace(readings, clock=replace(readings.clock, period=1, week=1))
     return readings.without_empty_sensors()
+
+
+def _first_step(times: Times, length: float) -> Times:
+    """Steps of a given length start on the hour or with the year, or at a multiple of it."""
+    if times.is_date and length % MONTH == 0:
+        return replace(times, seconds=times.seconds[-1:] - times.local[-1:], local=np.zeros(1))
+    return times.at(times.seconds[:1] - times.local[:1] % length)
 
 
 def read_later(
@@ -146,6 +155,7 @@ def read_later(
     """Read readings for a trained model: on its clock, with a column for each of its sensors."""
     table = on_clock(read_table(source, options), clock)
     series, exposure = _read(table, layout, counts)
+    series, exposure = _on_nearest_steps(series, exposure, clock, layout.exposure is not None)
     seen = np.sum(~np.isnan(series.values), axis=0) > 0
     columns = match_sensors(series.sensors, sensors)
     if (columns < 0).all() and len(sensors) == len(columns) == 1 and layout.value:
@@ -177,7 +187,7 @@ def on_clock(table: Table, clock: Clock) -> Table:
 def _read(table: Table, layout: Layout, counts: bool) -> tuple[Series, FloatArray]:
     table, sensor = with_routes(table, layout.sensor)
     if layout.exposure is None:
-        series = read_series(table, layout.time, sensor, layout.value)
+        series = read_series(table, layout.time, sensor, layout.value, counts=counts)
         exposure = np.ones(series.values.shape)
     else:
         series, exposure = read_with_exposure(
@@ -216,13 +226,31 @@ def _check_counts(name: str, series: Series, exposure: FloatArray) -> None:
     values[~(exposure > 0)] = np.nan
 
 
+def _on_nearest_steps(
+    series: Series, exposure: FloatArray, clock: Clock, exposed: bool
+) -> tuple[Series, FloatArray]:
+    """Undo a jitter that a few rows cannot show, but the model's clock does."""
+    position, seen = clock.position(series.times), ~np.isnan(series.values)
+    off = position - np.rint(position)
+    first = np.unique(np.rint(position), return_index=True)[1]
+    near = 0 < np.abs(off).max() < (JITTER / 10 if exposed else JITTER)
+    if not near or np.add.reduceat(1 * seen, first).max() > 1:
+        return series, exposure
+    times = series.times.at(np.round(series.times.seconds - off * clock.step, 4)[first])
+    values, exposure = (np.fmax.reduceat(cells, first) for cells in (series.values, exposure))
+    step = series.step if series.step and series.step > 1.5 * clock.step else None
+    return Series(values, series.sensors, times, step), exposure
+
+
 def _on_steps(
     name: str, series: Series, exposure: FloatArray, clock: Clock, counts: bool, exposed: bool
 ) -> Readings:
     """Readings that share a step are summed with their exposure if counts, else averaged."""
-    times, ratio = series.times, (series.step or clock.step) / clock.step
+    times, ratio = series.times, (series.step or clock.length) / clock.length
     position = clock.position(times)
-    own, wanted = (length_text(step, clock.is_date) for step in (ratio * clock.step, clock.step))
+    own, wanted = (
+        length_text(step, clock.is_date) for step in (ratio * clock.length, clock.length)
+    )
     steps = np.floor(position).astype(np.int64)
     if counts and not exposed and ratio > 1.001 and len(times) > 2:
         raise InputError(
@@ -239,6 +267,13 @@ def _on_steps(
     starts = times.seconds - (position - steps) * clock.step
     # A step ends early or late where clocks change; the same step twice needs a whole one between.
     fresh = np.r_[True, (np.diff(steps) != 0) | (np.abs(np.diff(starts) / clock.step - 1) < 1e-3)]
+    portion = np.full((len(steps), 1), min(ratio, 1))
+    if clock.month_day:
+        fresh = np.r_[True, np.diff(steps) != 0]
+        named, following = (clock.times(steps + k).local for k in (0, 1))
+        starts = named - (times.local - times.seconds)
+        if series.step and not series.months:
+            portion = np.minimum(series.step / (following - named), 1)[:, None]
     if counts and not exposed and ratio > 0.999 and not fresh.all():
         raise InputError(
             f"{name} has unevenly spaced times. Give each interval's length with --exposure."
@@ -246,7 +281,7 @@ def _on_steps(
     if not fresh.all():
         log.info("%s: readings are %s over %s.", name, "summed" if counts else "averaged", wanted)
     first, seen = np.flatnonzero(fresh), ~np.isnan(series.values)
-    share = exposure if exposed else exposure * min(ratio, 1)
+    share = exposure if exposed else exposure * portion
     parts = (series.values, 1.0 * seen, share * seen, share * exposed)
     totals, present, covered, planned = (np.add.reduceat(np.nan_to_num(p), first) for p in parts)
     values = np.where(present > 0, totals if counts else totals / np.maximum(present, 1), np.nan)

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kriglet.trainer.arrays import BoolArray, FloatArray
+from kriglet.trainer.tables.names import quoted
 
 _MARKS = (
     "|na|n/a|n.a.|n.a|n/d|n.d.|nd|k.a.|nan|-nan|nat|<na>|null|(null)|\\n|nil|none|missing|no data"
@@ -15,6 +16,8 @@ _MARKS = (
 )
 MISSING = frozenset(_MARKS.split("|"))
 _FEW = 300  # Arrow compiles a pattern at each call, which costs more than matching so few cells
+_MOST_MARKS = 3
+_MARK_LIKE = re.compile(r'[^1-9"$`\\\n]{1,40}|(?i:e|err|error) ?\d+')
 NO_TEXT = pa.nulls(1, pa.string())[0]
 
 
@@ -24,6 +27,24 @@ class CellError(Exception):
     def __init__(self, index: int, problem: str) -> None:
         super().__init__(problem)
         self.index = int(index)
+
+
+def refuse_unless(
+    cells: pa.Array, valid: BoolArray, what: str, advice: str = "Correct it."
+) -> None:
+    """Name the first cell that is not `what`.
+
+    --missing is suggested only for what can be a mark: one of a few words among proper values.
+    Anything with a value in it, such as "12%" or a date in an unknown form, would be lost.
+    """
+    if valid.all():
+        return
+    index = int(valid.argmin())
+    text = cells[index].as_py()
+    few = len(cells.filter(~valid).unique()) <= _MOST_MARKS
+    if few and (valid & flags(cells.is_valid())).any() and _MARK_LIKE.fullmatch(text):
+        advice = f"To treat it as missing, pass --missing {quoted(text)}."
+    raise CellError(index, f"{quoted(text)} is not {what}. {advice}")
 
 
 def is_text(cells: pa.Array) -> bool:

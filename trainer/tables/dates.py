@@ -1,4 +1,4 @@
-"""Dates and clock times in text, as wall-clock seconds and the offsets written beside them."""
+"""Dates in text, as wall-clock seconds and the offsets written beside them."""
 
 import re
 from typing import NamedTuple
@@ -8,58 +8,55 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kriglet.trainer.arrays import BoolArray, FloatArray
-from kriglet.trainer.tables.cells import NO_TEXT, CellError, flags, floats, matching
-from kriglet.trainer.tables.names import bare, quoted
+from kriglet.trainer.tables import clocks, languages
+from kriglet.trainer.tables.cells import CellError, flags, floats, matching, refuse_unless
+from kriglet.trainer.tables.clocks import DASH, DAY, POINT
+from kriglet.trainer.tables.names import listed, quoted
 
-DAY = 86400.0
-
-# English, French, German, Spanish, Italian, Portuguese and Dutch. Three letters or more will do.
-_MONTHS = (
-    "january janvier januar janner enero gennaio janeiro januari",
-    "february fevrier februar febrero febbraio fevereiro februari",
-    "march mars marz mrz marzo marco maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maggio maio mei",
-    "june juin juni junio giugno junho",
-    "july juillet juli julio luglio julho",
-    "august aout agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october octobre oktober octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december decembre dezember diciembre dicembre dezembro",
-)
-_ACCENTED = ("fév", "mär", "aoû", "déc", "jän")
-_STEMS = sorted({name[:3] for names in _MONTHS for name in names.split()}.union(_ACCENTED))
-_WORD = f"(?:{'|'.join(_STEMS)})[a-zç]{{0,7}}"
+_MONTHS = [name[:3] for name in languages.MONTHS.split()]
+_WORD = "|".join([*languages.MONTHS.split(), "sept", *_MONTHS])
 # Hours ahead of UTC. BST, CST and IST are left out, as each stands for several zones.
 _ZONE_HOURS = {
     **{"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3},
     **{"est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11},
 }
-_GAP = "[ \u202f]?"
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+_WEEKDAY = r"(?:(?:mon|tues?|wed|wednes|thu|thurs?|fri|sat|satur|sun)(?:day)?\.?,? +)?"
 _DATE = (
     rf"(?P<a>\d{{1,4}}|{_WORD})(?:st|nd|rd|th)?(?:[-/年]|\. ?| )"
     rf"(?P<b>\d{{1,2}}|{_WORD})(?:st|nd|rd|th)?(?:[-/月]|[.,] ?| )(?P<c>\d{{4}}|\d{{1,2}})[日.]?"
 )
-_CLOCK = (
-    r"(?P<hour>\d{1,2})(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?)?"
-    rf"{_GAP}(?P<half>[ap]\.?m\.?)?"
-)
 _ZONE = rf" ?(?P<zone>{'|'.join(_ZONE_HOURS)}|(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?)?"
-STAMP = rf"(?i:{_WEEKDAY}{_DATE}(?:(?:,? +|[t_]){_CLOCK}{_ZONE})?)"
-CLOCK = (
-    r"(?i:\d{1,2}(?:[:h]\d\d(?::\d\d(?:[.,]\d+)?)?|\.\d\d\.\d\d| ?[ap]m)"
-    rf"(?:{_GAP}[ap]\.?m\.?)?)"
-)
+_STAMP = rf"(?i:{_WEEKDAY}{_DATE}(?:(?:,? +|[t_]){clocks.FIELDS}{_ZONE})?)"
+_UNTIL = rf"(?:{DASH}|/)\d{{1,4}}[-./]\d\d?[-./]\d{{2,4}}(?:[ T].*)?"  # the end of a range of dates
+_CTIME = rf"(?i)^{_WEEKDAY}({_WORD}) +(\d\d?) (\d\d:\d\d:\d\d(?: [a-z]{{3,4}})?) (\d{{4}})$"
+# Other forms, and how each is written in full. A month or a quarter stands for its first day.
 _SHORT_FORMS = (
     (r"^(\d{4})(\d\d)(\d\d)[T _]?(\d\d):?(\d\d):?(\d\d)", r"\1-\2-\3 \4:\5:\6"),
     (r"^(\d{4})(\d\d)(\d\d)[T _]?(\d\d):?(\d\d)", r"\1-\2-\3 \4:\5"),
     (r"^(\d{4})(\d\d)(\d\d)[T _]?(\d\d)$", r"\1-\2-\3 \4:00"),
     (r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3"),
-    (r"^(\d{4})-(\d\d)$", r"\1-\2-01"),
+    (rf"(?i)^(\d{{4}})[-/m 年]?(\d\d?|{_WORD})月?$", r"\1-\2-01"),
+    (rf"(?i)^(\d\d?|{_WORD})\.?[-/ ](\d{{4}})$", r"\2-\1-01"),
+    (rf"(?i)^({_WORD})[- ](\d\d)$", r"1 \1 \2"),
+    (r"(?i)^(q[1-4])[-/ ](\d{4})$", r"\2\1"),
+    *((rf"(?i)^(\d{{4}})[- ]?q{k + 1}$", rf"\1-{3 * k + 1}-01") for k in range(4)),
+    (_CTIME, r"\2 \1 \4 \3"),
+    (rf"^(.{{8,}}?){_UNTIL}$", r"\1"),
 )
-DATE = rf"{STAMP}|\d{{8}}T\d{{4,6}}\S*|\d{{4}}-(?:0\d|1[012])"
+_YEAR = r"(?:19|20)\d\d"
+_MONTH_AND_TWO_DIGITS = rf"(?i:(?:{_WORD})[- ]\d\d)"
+_MONTH = (
+    rf"\d{{4}}-(?:0\d|1[012])|{_YEAR}(?:[/m年](?:0?[1-9]|1[012])月?|[- ](?:{_WORD})|[- ]?q[1-4])"
+    rf"|(?:(?:0?[1-9]|1[012])[-/]|(?:{_WORD}|q[1-4])\.?[-/ ]){_YEAR}|{_MONTH_AND_TWO_DIGITS}"
+)
+_ENGLISH = rf"(?i:{_STAMP}(?:{DASH}{POINT}|{_UNTIL})?|\d{{8}}T\d{{4,6}}\S*|{_MONTH}|{_CTIME[5:-1]})"
+# A year among other things, or two numbers around a word: worth trying in other languages.
+LIKE_A_DATE = (
+    rf"(?:.{{0,40}}\D)?{_YEAR}\D.{{1,40}}|.{{1,40}}[^\d.,]{_YEAR}|.{{0,30}}\d\.\d\d?\.{_YEAR}"
+    r"|(?:\D{2,20})?\d\d?[-./ ]+(?:\D{3,12}|\d\d?)[-./ ]\d\d(?:\D.{0,20})?"
+)
+_HAS_A_WORD = r".*[^ -@\[-`].*"
+_ADVICE = "Write dates as 2024-03-25 18:30."
 
 
 class Stamps(NamedTuple):
@@ -88,22 +85,69 @@ def parse_stamps(cells: pa.Array, order: str | None) -> Stamps:
     return stamps._replace(wall=wall, offset=offset)
 
 
-def parse_clocks(cells: pa.Array) -> FloatArray:
-    """Text such as 18:00, 18.00.00 or 6 pm, with null for missing, as seconds from midnight."""
-    parts = pc.extract_regex(cells, f"(?i)^{_CLOCK}$")
-    seconds = _clock_seconds(parts)
-    present = flags(cells.is_valid())
-    _require(cells, ~present | (flags(parts.is_valid()) & ~np.isnan(seconds)), "a time of day")
-    return np.where(present, seconds, np.nan)
+def are_dates(texts: pa.Array) -> BoolArray:
+    """Which texts have the form of a date, in any language."""
+    found = matching(texts, _ENGLISH)
+    others, readings = _translated(texts, found)
+    found[others] = list(map(bool, readings))
+    return found
+
+
+def _translated(texts: pa.Array, english: BoolArray) -> tuple[BoolArray, list[tuple[str, ...]]]:
+    """Which texts may be dates in another language, and the readings of each of those."""
+    if english.all() or not (others := ~english & matching(texts, LIKE_A_DATE)).any():
+        return np.zeros(len(texts), bool), []
+    others &= matching(texts, _HAS_A_WORD)
+    chosen, is_date = texts.filter(others).to_pylist(), re.compile(_ENGLISH, re.ASCII).fullmatch
+    return others, languages.in_english(chosen, is_date) if chosen else []
+
+
+def _in_full(texts: pa.Array) -> pa.Array:
+    """Dates as `_STAMP` has them: in English, with a day, and without the end of a range."""
+    spelt = texts
+    others, readings = _translated(texts, matching(texts, _ENGLISH))
+    if others.any():
+        own = []
+        for index, found in zip(np.flatnonzero(others), readings, strict=True):
+            text = texts[index].as_py()
+            if len(months := {month for f in found for month in re.findall(_WORD, f)}) > 1:
+                raise CellError(
+                    int(index),
+                    f"the month in {quoted(text)} is {listed(sorted(months))} in different "
+                    f"languages. {_ADVICE}",
+                )
+            own.append(found[0] if found else text)
+        spelt = pc.replace_with_mask(texts, pa.array(others), pa.array(own, pa.string()))
+    if (short := matching(spelt, _MONTH_AND_TWO_DIGITS)).any():
+        named = spelt.filter(short).to_pylist()
+        if len({text[:3] for text in named}) < min(len({text[-2:] for text in named}), 12):
+            raise CellError(int(short.argmax()), f"{quoted(named[0])} has no year. {_ADVICE}")
+    if not matching(spelt, _STAMP).all():
+        for form, full in _SHORT_FORMS:
+            spelt = pc.replace_substring_regex(spelt, form, full)
+    return _without_range_ends(spelt)
+
+
+def _without_range_ends(texts: pa.Array) -> pa.Array:
+    """06:00-07:00 after a date is a range if its end moves with its start, and else an offset."""
+    ranged = rf"(?i)^(?P<date>.*[ T])(?P<range>{POINT}{DASH}{POINT})$"
+    if not flags(pc.match_substring_regex(texts, ranged)).any():
+        return texts
+    parts = pc.extract_regex(texts, ranged)
+    ranges = parts.field("range").filter(parts.is_valid()).unique()
+    start, end = clocks.bounds(ranges)
+    lengths = (end - start) % DAY
+    moves = np.ptp(end) > 0 and (lengths == np.median(lengths)).mean() >= 0.9
+    if not moves and matching(ranges, r".*-(0\d|1[012]):(00|30)").all():
+        return texts
+    return pc.replace_substring_regex(texts, rf"(?i)^(.*[ T]{POINT}){DASH}{POINT}$", r"\1")
 
 
 def _parse_distinct(texts: pa.Array, order: str | None) -> Stamps:
-    spelt = texts
-    if matching(texts, r"\d{8}.*|\d{4}-\d\d").any():
-        for short, full in _SHORT_FORMS:
-            spelt = pc.replace_substring_regex(spelt, short, full)
-    parts = pc.extract_regex(spelt, f"^{STAMP}$")
-    _require(texts, flags(parts.is_valid()), "a date")
+    parts = pc.extract_regex(texts, f"^{_STAMP}$")
+    if parts.null_count or flags(pc.starts_with(parts.field("zone"), "-")).any():
+        parts = pc.extract_regex(_in_full(texts), f"^{_STAMP}$")
+    refuse_unless(texts, flags(parts.is_valid()), "a date in a form that kriglet knows", _ADVICE)
     a, b, c = (parts.field(name) for name in "abc")
     first, second, third = map(_number_or_month, (a, b, c))
     month_first, month_second = (~flags(pc.ascii_is_decimal(field)) for field in (a, b))
@@ -130,8 +174,9 @@ def _parse_distinct(texts: pa.Array, order: str | None) -> Stamps:
                 f"{quoted(texts[0].as_py())} may have the year first or last. "
                 f"Pass --date-order ymd or --date-order {order}.",
             )
-    wall = by_order.get(order or "", by_order["dmy"]) * DAY + _clock_seconds(parts)
-    _require(texts, ~np.isnan(wall), f"a date in the order {order}" if open_.any() else "a date")
+    wall = by_order.get(order or "", by_order["dmy"]) * DAY + clocks.seconds_in(parts)
+    what = f"a date in the order {order}" if open_.any() else "a date"
+    refuse_unless(texts, ~np.isnan(wall), what)
     has_clock = bool(flags(pc.not_equal(parts.field("hour"), "")).any())
     return Stamps(wall, _offsets(parts.field("zone")), has_clock, found)
 
@@ -159,26 +204,9 @@ def days_from_1970(year: FloatArray, month: FloatArray, day: FloatArray) -> Floa
     return np.where(exists, start + day - 1, np.nan)
 
 
-def _clock_seconds(parts: pa.StructArray) -> FloatArray:
-    """Seconds from midnight, up to 24:00; NaN for a time that does not exist."""
-
-    def number(name: str) -> FloatArray:
-        text = pc.replace_substring(parts.field(name), ",", ".")
-        return np.nan_to_num(floats(pc.if_else(pc.equal(text, ""), NO_TEXT, text)))
-
-    hour, minute, second = map(number, ("hour", "minute", "second"))
-    am, pm = (flags(pc.starts_with(pc.ascii_lower(parts.field("half")), half)) for half in "ap")
-    valid = (minute < 60) & (second < 61) & ~(am & (hour > 12))
-    seconds = np.where(am | pm, hour % 12 + 12 * pm, hour) * 3600 + minute * 60 + second
-    return np.where(valid & (seconds <= DAY) & (hour <= 24), seconds, np.nan)
-
-
 def _number_or_month(field: pa.Array) -> FloatArray:
     def value(text: str) -> float:
-        if text.isdigit():
-            return float(text)
-        months = [n for n, names in enumerate(_MONTHS, 1) if f" {bare(text)}" in f" {names}"]
-        return months[0] if len(months) == 1 else np.nan
+        return float(text) if text.isdigit() else _MONTHS.index(text[:3].lower()) + 1
 
     coded = field.dictionary_encode()
     return np.array([value(text) for text in coded.dictionary.to_pylist()])[coded.indices]
@@ -198,12 +226,3 @@ def offset_seconds(text: str) -> float | None:
     if match := re.fullmatch(r"(?i)(?:utc|gmt)?([-+])(\d\d??)(?::?(\d\d))?", text):
         return float(match[1] + "1") * (int(match[2]) * 3600 + int(match[3] or 0) * 60)
     return None
-
-
-def _require(texts: pa.Array, valid: BoolArray, what: str) -> None:
-    if not valid.all():
-        index = int(valid.argmin())
-        text = quoted(texts[index].as_py())
-        raise CellError(
-            index, f"{text} is not {what}. To treat it as missing, pass --missing {text}."
-        )

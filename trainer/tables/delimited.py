@@ -18,7 +18,8 @@ from kriglet.trainer.tables import layout, limits
 from kriglet.trainer.tables.cells import flags, matching
 from kriglet.trainer.tables.names import counted, quoted
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.table import Origin, Table
+from kriglet.trainer.tables.raw import Origin
+from kriglet.trainer.tables.table import Table
 
 log = logging.getLogger(__name__)
 

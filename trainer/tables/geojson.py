@@ -12,7 +12,8 @@ from kriglet.trainer.tables import limits, positions
 from kriglet.trainer.tables.frames import frame_columns
 from kriglet.trainer.tables.names import folded, quoted
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.table import Origin, Table
+from kriglet.trainer.tables.raw import Origin
+from kriglet.trainer.tables.table import Table
 
 
 def read_geojson(content: bytes, name: str, options: ReadOptions) -> Table:

@@ -15,7 +15,8 @@ from kriglet.trainer.tables.frames import Columns
 from kriglet.trainer.tables.markup import Attributes, CutOffError, Records, local_name, walk
 from kriglet.trainer.tables.names import counted
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.table import Origin, Table
+from kriglet.trainer.tables.raw import Origin
+from kriglet.trainer.tables.table import Table
 from kriglet.trainer.tables.unpacking import chosen
 
 log = logging.getLogger(__name__)

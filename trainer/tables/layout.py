@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from kriglet.trainer.arrays import BoolArray, IntArray
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.tables import dates, names, numbers
+from kriglet.trainer.tables import clocks, dates, names, numbers
 from kriglet.trainer.tables.cells import MISSING, flags, matching
 from kriglet.trainer.tables.names import counted, listed
 from kriglet.trainer.tables.options import ReadOptions
@@ -42,7 +42,7 @@ def kinds_of(rows: Rows, missing: Sequence[object] = ()) -> IntArray:
     marks = MISSING | {str(mark).lower() for mark in missing}
     tests = {
         EMPTY: _is_blank(text),
-        DATE: matching(text, f"{dates.DATE}|{dates.CLOCK}"),
+        DATE: dates.are_dates(text) | matching(text, clocks.CLOCK),
         NUMBER: matching(text, numbers.NUMBER),
         MARK: np.array([cell.lower() in marks for cell in text.to_pylist()], dtype=bool),
     }

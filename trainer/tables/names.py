@@ -11,7 +11,7 @@ ROLES: dict[str, tuple[str | None, str]] = {
         "--time",
         "datetime dateandtime datetimeutc time timeutc timestamp date times timesec timems "
         "starttime begin zeitstempel datum zeit fecha fechahora dateheure horodatage dataora "
-        "hourindex timeindex timestep frame frameid hour step epoch day t",
+        "hourindex timeindex timestep frame frameid hour step epoch day t yearmonth month year",
     ),
     "latitude": (
         "--lat",
@@ -44,6 +44,26 @@ ROLES: dict[str, tuple[str | None, str]] = {
     "target": (None, "target to toid targetid destination dst end"),
     "distance": (None, "distance distancem roaddistance roaddistancem length lengthm dist cost"),
 }
+
+HOUR_NAMES = (
+    *("hour", "hours", "hr", "hourofday", "hourending", "hourbeginning", "starthour"),
+    *("heure", "hora", "ora", "stunde", "uur", "timme", "tunti", "godzina", "hodina", "saat"),
+)
+CLOCK_NAMES = ("time", "starttime", "timeofday", "uhrzeit", "zeit", "tijd", "hhmm", *HOUR_NAMES)
+
+# Words that name an axis within a longer name, with the word for the other axis.
+_DEGREES = "latitude:longitude lat:lon lat:lng lat:long latitud:longitud latitudine:longitudine"
+_METRES = "y:x northing:easting nord:ost"
+# Beside "x" and "y" only these may stand, since acc_x is no position. Beside "lat", all but those.
+_OF_A_PLACE = re.compile(
+    r"\d+|[ck]?m|ft|in|met(er|re)s?|feet|coord\w*|koord\w*|loc|location|pos|position|point|utm"
+    r"|map|grid|geo|gps|site|station|sensor|stop|centroid|cent(er|re)|mid|lambert|l|lv|rd|bng|os"
+    r"|osgb|gk|wgs|etrs|proj"
+)
+_NOT_A_PLACE = re.compile(
+    r"err\w*|std\w*|sd|se|sigma|var\w*|unc\w*|acc\w*|vel\w*|speed|g|force|offset|delta|diff"
+    r"|min|max|ref|dir|hemi\w*|term"
+)
 
 TOTALS = re.compile(
     r"(grand |sub)?totals?|sum|summe|gesamt|insgesamt|totale|totaal|totalt|итого|всего|合計|合计",
@@ -82,6 +102,37 @@ def obvious(columns: Sequence[str], wanted: Iterable[str]) -> list[str]:
         if found := [c for c, own in zip(columns, spellings, strict=True) if name in own]:
             return found
     return []
+
+
+def by_words(columns: Sequence[str], role: str) -> list[str]:
+    """The columns whose longer names show a role: station_latitude_deg, POINT_X, "Station no".
+
+    A coordinate counts only beside its twin, whose name differs in that one word.
+    """
+    if role == "sensor":
+        stems, ends = ROLES[role][1].split(), ("no", "nr", "number", "code", "name")
+        return obvious(columns, (stem + end for stem in stems for end in ends))
+    if role not in ("latitude", "longitude", "x", "y"):
+        return []
+    pairs = (_METRES if role in "xy" else _DEGREES).split()
+    spelt = {column: _words(column) for column in columns}
+    known, found = set(spelt.values()), []
+    for column, words in spelt.items():
+        for pair in pairs:
+            own, other = pair.split(":")[:: 1 if role in ("latitude", "y") else -1]
+            rest = [word for word in words if word != own]
+            if own not in words or any(map(_NOT_A_PLACE.fullmatch, rest)):
+                continue
+            has_twin = tuple(other if word == own else word for word in words) in known
+            if has_twin and (len(own) > 1 or all(map(_OF_A_PLACE.fullmatch, rest))):
+                found.append(column)
+    return found
+
+
+def _words(name: str) -> tuple[str, ...]:
+    name = re.sub(r"(?i)^([xy])(?=loc|coord|koord|pos|utm)", r"\1 ", without_unit(name))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return tuple(map(bare, re.findall(r"[^\W\d_]+|\d+", spaced)))
 
 
 def has_role(name: str) -> bool:

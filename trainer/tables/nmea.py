@@ -13,10 +13,11 @@ import pyarrow as pa
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import limits
-from kriglet.trainer.tables.dates import DAY
+from kriglet.trainer.tables.clocks import DAY
 from kriglet.trainer.tables.names import counted
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.table import Origin, Table
+from kriglet.trainer.tables.raw import Origin
+from kriglet.trainer.tables.table import Table
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.tables.cells import CellError, blanked, flags, floats, matching
+from kriglet.trainer.tables.cells import CellError, blanked, flags, floats, matching, refuse_unless
 from kriglet.trainer.tables.names import quoted
 
 log = logging.getLogger(__name__)
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 _SPACES = " \u00a0\u202f\u2009'’"
 _OTHER = {".": ",", ",": "."}
 _EITHER = r"[-+−]?[1-9]\d{0,2}[.,]\d{3}"  # 1.234 is a little over one, or over a thousand
-_TRUTH = "(?i:true|false)"
+TRUTH = "(?i:true|false)"
 _SENTINELS = (-99999, -9999, -999.9, -999, -200, -99.9, -99, 9999, 99999, 999999)
 
 
@@ -58,7 +58,7 @@ def parse_numbers(
     if values is None:
         cells = blanked(cells, missing)
         values = _plain(cells)
-    if values is None and matching(cells[:1].fill_null("true"), _TRUTH)[0]:
+    if values is None and matching(cells[:1].fill_null("true"), TRUTH)[0]:
         with suppress(pa.ArrowInvalid):
             return floats(cells.cast(pa.bool_())), None
     if values is not None and _plainly_meant(cells):
@@ -104,11 +104,12 @@ def _require_numbers(cells: pa.Array, mark: str) -> None:
         raise CellError(
             index,
             f"{text} does not fit the decimal {mark_name(mark)} of the rest of the column. "
-            f"Correct it, or pass --missing {text}.",
+            "Correct it.",
         )
-    raise CellError(
-        index, f"{text} is not a number. To treat it as missing, pass --missing {text}."
-    )
+    advice = "Write it as a plain number."
+    if not matching(cells, r"(?s:[^A-Za-z]*\d.*)").any():
+        advice = "The column holds text: choose one of numbers."
+    refuse_unless(cells, ~wrong, "a number", advice)
 
 
 def mark_name(mark: str) -> str:

@@ -7,17 +7,16 @@ import numpy as np
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.tables.names import ROLES, counted, obvious, quoted
+from kriglet.trainer.tables.names import ROLES, by_words, counted, obvious, quoted
+from kriglet.trainer.tables.raw import RawTable
 
 if TYPE_CHECKING:
     from pyproj import CRS
 
-    from kriglet.trainer.tables.table import Table
-
 log = logging.getLogger(__name__)
 
 
-def position_columns(table: "Table", lat: str | None, lon: str | None) -> tuple[str, str]:
+def position_columns(table: RawTable, lat: str | None, lon: str | None) -> tuple[str, str]:
     """The north and east columns. With a coordinate system, x and y come before degrees."""
     if table.options.crs and lat is None and lon is None and has_roles(table, "x", "y"):
         return table.find("y", flag="--lat"), table.find("x", flag="--lon")
@@ -32,13 +31,16 @@ def position_columns(table: "Table", lat: str | None, lon: str | None) -> tuple[
     return north, east
 
 
-def has_roles(table: "Table", *roles: str) -> bool:
-    return all(obvious(table.columns, ROLES[role][1].split()) for role in roles)
+def has_roles(table: RawTable, *roles: str) -> bool:
+    return all(
+        obvious(table.columns, ROLES[role][1].split()) or by_words(table.columns, role)
+        for role in roles
+    )
 
 
-def read_positions(table: "Table", north: str, east: str) -> FloatArray:
+def read_positions(table: RawTable, north: str, east: str) -> FloatArray:
     """(n, 2) latitude and longitude in degrees, with NaN for a row that lacks either."""
-    points = np.column_stack([table.numbers(north), table.numbers(east)])
+    points = np.column_stack([table.plain_numbers(north), table.plain_numbers(east)])
     points[np.isnan(points).any(axis=1)] = np.nan
     eastward, northward = (
         f"{ROLES[a][1]} {ROLES[b][1]}".split() for a, b in (("longitude", "x"), ("latitude", "y"))
@@ -58,9 +60,9 @@ def read_positions(table: "Table", north: str, east: str) -> FloatArray:
         )
     if table.options.crs:
         system = system_named(table.options.crs)
-        in_degrees = (
-            obvious([north], ROLES["latitude"][1].split()) and not (abs(points) > 360).any()
-        )
+        named = obvious([north], ROLES["latitude"][1].split())
+        named += by_words(table.columns, "latitude")
+        in_degrees = north in named and not (abs(points) > 360).any()
         if not (system.is_projected and in_degrees):
             return _projected(table, points, system)
         table.remark(f"{quoted(north)} and {quoted(east)} are degrees, so --crs is not applied.")
@@ -98,7 +100,7 @@ def to_degrees(points: FloatArray, system: "CRS") -> FloatArray:
     return np.column_stack([lat, lon])
 
 
-def _projected(table: "Table", points: FloatArray, system: "CRS") -> FloatArray:
+def _projected(table: RawTable, points: FloatArray, system: "CRS") -> FloatArray:
     known = ~np.isnan(points[:, 0])
     degrees = np.where(known[:, None], to_degrees(points, system), np.nan)
     lost = known & ~(np.abs(degrees) <= (90, 360)).all(axis=1)
@@ -124,7 +126,7 @@ def _projected(table: "Table", points: FloatArray, system: "CRS") -> FloatArray:
     return degrees
 
 
-def _check_degrees(table: "Table", points: FloatArray, north: str, east: str) -> None:
+def _check_degrees(table: RawTable, points: FloatArray, north: str, east: str) -> None:
     lat, lon = points.T
     for column, values, wrong, what in (
         (north, lat, np.abs(lat) > 90, "latitude"),

@@ -9,11 +9,10 @@ import pyarrow as pa
 
 from kriglet.trainer.arrays import BoolArray, FloatArray
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.tables.dates import DAY
+from kriglet.trainer.tables.clocks import DAY
 from kriglet.trainer.tables.names import folded, quoted, suggestion
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.table import Table
-from kriglet.trainer.tables.time_columns import holds_clocks, holds_dates
 
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _SIGN = re.compile("!=|<=|>=|==|[=<>]")
@@ -90,7 +89,7 @@ def _comparable(table: Table, column: str, value: str) -> tuple[FloatArray, floa
         wanted = np.nan
     if np.isnan(wanted) or kind != _kind(given, column):
         raise InputError(f"--where: compare {quoted(column)} with {kind}, not {quoted(value)}.")
-    if not holds_dates(table, column):
+    if not table.holds_dates(column):
         return table.numbers(column), wanted
     times = table.times(column)
     if given.times(column).has_offsets:
@@ -99,6 +98,6 @@ def _comparable(table: Table, column: str, value: str) -> tuple[FloatArray, floa
 
 
 def _kind(table: Table, column: str) -> str:
-    if holds_dates(table, column):
+    if table.holds_dates(column):
         return "a date such as 2024-01-31"
-    return "a time such as 07:30" if holds_clocks(table, column) else "a number"
+    return "a time such as 07:30" if table.holds_clocks(column) else "a number"

@@ -18,8 +18,9 @@ from kriglet.trainer.tables.frames import Columns
 from kriglet.trainer.tables.markup import Attributes, Records, root_tag
 from kriglet.trainer.tables.names import counted, quoted
 from kriglet.trainer.tables.options import ReadOptions
+from kriglet.trainer.tables.raw import Origin
 from kriglet.trainer.tables.sumo_network import Network, load_xml, read_network, walk
-from kriglet.trainer.tables.table import Origin, Table
+from kriglet.trainer.tables.table import Table
 
 log = logging.getLogger(__name__)
 

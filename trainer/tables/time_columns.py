@@ -1,68 +1,54 @@
 """Which columns hold a table's times, and how they combine."""
 
-import logging
 from contextlib import suppress
 from itertools import takewhile
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.tables import dates, zones
-from kriglet.trainer.tables.cells import CellError, as_text, blanked, is_text, seconds_of, share
-from kriglet.trainer.tables.dates import DAY, Stamps
-from kriglet.trainer.tables.names import ROLES, bare, counted, listed, obvious, quoted
+from kriglet.trainer.tables import clocks, dates, languages, midnight, zones
+from kriglet.trainer.tables.cells import CellError, as_text, blanked, matching, seconds_of, share
+from kriglet.trainer.tables.clocks import DAY
+from kriglet.trainer.tables.dates import Stamps
+from kriglet.trainer.tables.instants import as_instants, groups_of, with_overrun
+from kriglet.trainer.tables.names import CLOCK_NAMES, HOUR_NAMES, bare, listed, obvious, quoted
+from kriglet.trainer.tables.raw import RawTable
 from kriglet.trainer.tables.times import Times
 
-if TYPE_CHECKING:
-    from kriglet.trainer.tables.table import Table
-
-log = logging.getLogger(__name__)
-
-_HOUR_NAMES = ("hour", "hr", "heure", "hora", "ora", "stunde", "uur")
-_CLOCK_NAMES = ("time", "starttime", "timeofday", "uhrzeit", "zeit", "tijd", *_HOUR_NAMES)
 _SPREADSHEET_EPOCH = 25569  # 1 January 1970, in days as spreadsheets count them
+_CALENDAR = (
+    ("year", "yr", "jahr", "annee", "ano", "anno", "jaar", "vuosi", "rok"),
+    ("month", "mo", "monat", "mois", "mes", "mese", "maand", "kuukausi"),
+    ("day", "dy", "tag", "jour", "dia", "giorno", "dag", "paiva"),
+    CLOCK_NAMES,
+    ("minute", "min"),
+    ("second", "sec"),
+)
 
 
-def holds_dates(table: "Table", column: str) -> bool:
-    cells = table.cells(column)
-    if is_text(cells):
-        return share(table.sample(column), dates.DATE) >= 0.5 and not holds_clocks(table, column)
-    return bool(pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type))
-
-
-def holds_clocks(table: "Table", column: str) -> bool:
-    """Whether a column holds times of day. 18.00.00 is one, but 10.03.04 may be a date."""
-    cells = table.cells(column)
-    if not is_text(cells):
-        return bool(pa.types.is_time(cells.type))
-    texts = table.sample(column)
-    if share(texts, r"\d\d?\.\d\d\.\d\d") >= 0.5:
-        return bool(obvious([column], _CLOCK_NAMES)) or share(texts, r".*\.00(\..*)?") >= 0.5
-    return share(texts, dates.CLOCK) >= 0.5
-
-
-def clock_seconds(table: "Table", column: str) -> FloatArray:
+def clock_seconds(table: RawTable, column: str) -> FloatArray:
     with table.blaming(column):
-        return dates.parse_clocks(_present(table, column))
+        return clocks.parse_clocks(_present(table, column), packed=_holds_packed(table, column))
 
 
-def read_times(table: "Table", columns: list[str], by: str | None) -> Times:
+def read_times(table: RawTable, columns: list[str], by: str | None) -> Times:
     """The times in one column, or in a column of dates and a column of times of day."""
     column, clock = columns[0], columns[1] if len(columns) > 1 else None
     if clock is None and (day := _date_beside(table, column)):
         column, clock = day, column
     if clock is None and (parts := _calendar_parts(table, column)):
         table.remark(f"times are put together from {listed(parts)}.")
-        return _placed(table, column, _assembled(table, parts), by)
+        return as_instants(table, column, _assembled(table, parts), by)
+    if clock is None and table.holds_clocks(column):
+        seconds = midnight.past_one_midnight(clock_seconds(table, column))
+        return Times(seconds, seconds, is_date=False)
     stamps = _stamps(table, column)
     if stamps is None:
         if clock is not None:
             raise InputError(f"{table.name}: {quoted(column)} holds no dates. Name the date first.")
-        numbers = table.numbers(column)
+        numbers = table.plain_numbers(column)
         return Times(numbers, numbers, is_date=False)
     if stamps.order:
         first = "day" if stamps.order == "dmy" else "month"
@@ -72,11 +58,29 @@ def read_times(table: "Table", columns: list[str], by: str | None) -> Times:
     if clock is not None:
         table.remark(f"times are the date in {quoted(column)} with the time in {quoted(clock)}.")
         wall = stamps.wall // DAY * DAY + clock_seconds(table, clock)
+        wall += DAY * _days_overrun(table, column, clock, by)
         stamps = stamps._replace(wall=wall, has_clock=True)
-    return _placed(table, column, stamps, by)
+    elif stamps.has_clock and np.isnan(stamps.offset).all():
+        overrun = midnight.find_overrun(*np.divmod(stamps.wall, DAY), groups_of(table, by))
+        with_overrun(table, column, overrun and midnight.Overrun(overrun.row))
+    return as_instants(table, column, stamps, by)
 
 
-def columns_read(table: "Table", columns: list[str]) -> list[str]:
+def _days_overrun(table: RawTable, column: str, clock: str, by: str | None) -> FloatArray:
+    """What to add to each row's date. Rows that were left out may hold the evidence."""
+    origin = table.origin
+    if origin.row_numbers is not None and len(origin.row_numbers) > len(table):
+        whole = RawTable(table.name, origin.columns, origin.row_numbers, table.options, origin)
+        with suppress(InputError):
+            rows = np.searchsorted(origin.row_numbers, table.row_numbers)
+            return _days_overrun(whole, column, clock, by)[rows]
+    stamps = _stamps(table, column)
+    assert stamps is not None
+    days, seconds = stamps.wall // DAY, clock_seconds(table, clock)
+    return with_overrun(table, column, midnight.find_overrun(days, seconds, groups_of(table, by)))
+
+
+def columns_read(table: RawTable, columns: list[str]) -> list[str]:
     """The columns that `read_times` draws on."""
     if len(columns) > 1:
         return columns
@@ -90,33 +94,52 @@ def columns_read(table: "Table", columns: list[str]) -> list[str]:
     return columns
 
 
-def _present(table: "Table", column: str) -> pa.Array:
+def _present(table: RawTable, column: str) -> pa.Array:
     return blanked(as_text(table.cells(column)), [str(mark) for mark in table.options.missing])
 
 
-def _date_beside(table: "Table", column: str) -> str | None:
+def _date_beside(table: RawTable, column: str) -> str | None:
     """The column of dates that goes with a column of times of day, or of hours."""
-    if not (holds_clocks(table, column) or _holds_hours(table, column)):
+    if not (table.holds_clocks(column) or _holds_hours(table, column)):
         return None
-    found = [other for other in table.columns if holds_dates(table, other)]
+    found = [other for other in table.columns if table.holds_dates(other)]
     found = found or [other for other in obvious(table.columns, ["date"]) if _stamps(table, other)]
     return _only(table, found, ("date", "datum", "fecha", "data"), column)
 
 
-def _clock_beside(table: "Table", column: str) -> str | None:
+def _clock_beside(table: RawTable, column: str) -> str | None:
     """The column of times of day that is named as such, or that follows the dates."""
-    clocks = [other for other in table.columns if holds_clocks(table, other)]
+    timed = [other for other in table.columns if table.holds_clocks(other)]
     following = table.columns[table.columns.index(column) + 1 :][:1]
-    found = obvious(clocks, _CLOCK_NAMES) or [other for other in following if other in clocks]
+    found = obvious(timed, CLOCK_NAMES) or [other for other in following if other in timed]
     found = found or [other for other in table.columns if _holds_hours(table, other)]
-    return _only(table, found, _CLOCK_NAMES, column)
+    return _only(table, found, CLOCK_NAMES, column)
 
 
-def _holds_hours(table: "Table", column: str) -> bool:
-    return bare(column) in _HOUR_NAMES and share(table.sample(column), r"[01]?\d|2[0-4]") == 1
+def _holds_hours(table: RawTable, column: str) -> bool:
+    """Whether a column holds what is a time of day only beside a date: 6, 6-7 or 0600."""
+    texts = table.sample(column)
+    if obvious([column], HOUR_NAMES) and share(texts, clocks.HOUR) == 1:
+        return True
+    if share(texts, f"{clocks.PACKED} ?- ?{clocks.PACKED}") == 1:
+        return share(texts, r".*[05] ?-.*") == 1  # and not the years 2019-2020
+    if share(texts, f"{clocks.END}{clocks.DASH}{clocks.END}") == 1:
+        start, end = clocks.bounds(pa.array(texts))
+        whole_hours = ((end - start + 60) % DAY // 120 == 30).all() and len(set(texts)) > 5
+        return bool(whole_hours or obvious([column], CLOCK_NAMES))
+    return _holds_packed(table, column)
 
 
-def _only(table: "Table", found: list[str], names: tuple[str, ...], column: str) -> str | None:
+def _holds_packed(table: RawTable, column: str) -> bool:
+    """Whether a column of times holds hours and minutes run together, such as 0600 or 1815."""
+    if not obvious([column], CLOCK_NAMES) or share(table.sample(column), r"\d{1,4}") < 1:
+        return False
+    texts = _present(table, column).drop_null().unique()
+    valid = matching(texts, rf"{clocks.PACKED}|[0-5]?\d").all()
+    return bool(valid and matching(texts, r"\d{4}").any())
+
+
+def _only(table: RawTable, found: list[str], names: tuple[str, ...], column: str) -> str | None:
     found = obvious(found, names) or found
     if len(found) > 1:
         raise InputError(
@@ -126,28 +149,42 @@ def _only(table: "Table", found: list[str], names: tuple[str, ...], column: str)
     return found[0] if found else None
 
 
-def _calendar_parts(table: "Table", column: str) -> list[str]:
+def _calendar_parts(table: RawTable, column: str) -> list[str]:
     """Year, month, day, and any hour, minute and second, if `column` is among them."""
-    wanted = (["year"], ["month"], ["day"], _CLOCK_NAMES, ["minute", "min"], ["second", "sec"])
-    found = takewhile(bool, (obvious(table.columns, names) for names in wanted))
+    found = takewhile(bool, (obvious(table.columns, names) for names in _CALENDAR))
     parts = [columns[0] for columns in found]
     if len(parts) > 3 and not _holds_hours(table, parts[3]):
-        parts = parts[: 3 + holds_clocks(table, parts[3])]
-    numeric = all(share(table.sample(part), r"\d{1,4}") == 1 for part in parts[:3])
-    return parts if len(parts) >= 3 and column in parts and numeric else []
+        parts = parts[: 3 + table.holds_clocks(parts[3])]
+    if len(parts) < 2 or column not in parts:
+        return []
+    numeric = [share(table.sample(part), r"\d{1,4}") == 1 for part in parts[:3]]
+    numeric[1] = numeric[1] or _named_months(table, parts[1]) is not None
+    return parts if all(numeric) else []
 
 
-def _assembled(table: "Table", parts: list[str]) -> Stamps:
-    year, month, day, *clock = map(table.numbers, parts)
+def _named_months(table: RawTable, column: str) -> FloatArray | None:
+    labels, codes = table.labels(column)
+    numbers = languages.month_numbers(labels) if table.holds_text(column) else None
+    return None if numbers is None else np.array([*numbers, np.nan])[codes]
+
+
+def _assembled(table: RawTable, parts: list[str]) -> Stamps:
+    year, month = table.plain_numbers(parts[0]), _named_months(table, parts[1])
+    month = table.plain_numbers(parts[1]) if month is None else month
+    day = table.plain_numbers(parts[2]) if parts[2:] else np.ones(len(table))
     wall = dates.days_from_1970(year, month, day) * DAY
     if (wrong := np.isnan(wall) & ~np.isnan(year + month + day)).any():
         raise InputError(f"{table.where_is(int(wrong.argmax()))}: no such date. Correct it.")
-    units = (1,) if clock and holds_clocks(table, parts[3]) else (3600, 60, 1)
-    wall += sum(unit * values for unit, values in zip(units, clock, strict=False))
-    return Stamps(wall, wall * np.nan, bool(clock))
+    if parts[3:]:
+        wall += clock_seconds(table, parts[3])
+    if parts[4:] and not np.nansum(wall % 3600):
+        wall += sum(
+            unit * table.plain_numbers(c) for unit, c in zip((60, 1), parts[4:], strict=False)
+        )
+    return Stamps(wall, wall * np.nan, bool(parts[3:]))
 
 
-def _stamps(table: "Table", column: str) -> Stamps | None:
+def _stamps(table: RawTable, column: str) -> Stamps | None:
     """A column's dates, or None if it holds plain numbers."""
     cells = table.cells(column)
     if pa.types.is_timestamp(cells.type):
@@ -156,10 +193,17 @@ def _stamps(table: "Table", column: str) -> Stamps | None:
             return Stamps(seconds, seconds * np.nan, bool(np.nansum(seconds % DAY)))
         offsets = zones.offsets_at(seconds, cells.type.tz)
         return Stamps(seconds + offsets, offsets, True)
-    packed = r"(19|20)\d\d(0[1-9]|1[012])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-4])([0-5]\d){0,2})?"
-    if holds_dates(table, column) or (
-        share(table.sample(column), packed) == 1
-        and pc.all(pc.match_substring_regex(_present(table, column), f"^{packed}$")).as_py()
+    month, clock = r"(19|20)\d\d(0[1-9]|1[012])", r"(([01]\d|2[0-4])([0-5]\d){0,2})?"
+    packed = rf"{month}(0[1-9]|[12]\d|3[01]){clock}"
+    if not obvious([column], ("frame", "frameid", "step", "t")):
+        packed += f"|{month}"
+    if (
+        table.holds_dates(column)
+        or (share(table.sample(column), dates.LIKE_A_DATE) >= 0.5 and table.holds_text(column))
+        or (
+            share(table.sample(column), packed) == 1
+            and matching(_present(table, column).drop_null(), packed).all()
+        )
     ):
         order, whole = table.options.date_order, table.origin.columns[column]
         if order is None and len(whole) > len(table):  # rows left out may hold the evidence
@@ -171,9 +215,9 @@ def _stamps(table: "Table", column: str) -> Stamps | None:
     return _counted_stamps(table, column)
 
 
-def _counted_stamps(table: "Table", column: str) -> Stamps | None:
+def _counted_stamps(table: RawTable, column: str) -> Stamps | None:
     """Unix time from 1990 to 2100 in any usual unit, or a spreadsheet's count of days."""
-    numbers = table.numbers(column)
+    numbers = table.plain_numbers(column)
     if np.isnan(numbers).all():
         return None
     low, high = np.nanmin(numbers), np.nanmax(numbers)
@@ -196,38 +240,3 @@ def _in_parts_of_a_day(numbers: FloatArray) -> bool:
         np.nanmax(np.abs(x - np.rint(x))) for x in (numbers * 1440, numbers * 1000)
     )
     return bool(minutes < 0.01 < thousandths)
-
-
-def _placed(table: "Table", column: str, stamps: Stamps, by: str | None) -> Times:
-    """Clock readings as instants, by their own offsets or else by the time zone."""
-    zone = table.options.time_zone or getattr(table.cells(column).type, "tz", None)
-    written = ~np.isnan(stamps.offset)
-    naive = ~written & ~np.isnan(stamps.wall)
-    if zone is not None:
-        zones.zone_named(zone)
-    if not written.any() and (zone is None or not stamps.has_clock):
-        return Times(stamps.wall, stamps.wall, is_date=True)
-    seconds = stamps.wall - stamps.offset
-    if zone is None:
-        if naive.any():
-            raise InputError(
-                f"{table.where_is(int(naive.argmax()))}, column {quoted(column)}: this time has "
-                "no UTC offset, though others have. Pass --time-zone."
-            )
-        return Times(seconds, stamps.wall, is_date=True, has_offsets=True)
-    if naive.any():
-        roles = f"{ROLES['track'][1]} {ROLES['sensor'][1]}".split()
-        by = by or next(iter(obvious(table.columns, roles)), None)
-        groups = table.codes(by)[1] if by else np.zeros(len(table), dtype=np.int64)
-        with table.blaming(column):
-            utc, unsettled = zones.to_utc(np.where(naive, stamps.wall, np.nan), zone, groups)
-        seconds = np.where(naive, utc, seconds)
-        if unsettled.any():
-            log.warning(
-                "%s, column %s: clocks showed this time twice, and the rows do not tell which is "
-                "meant (%s). The first is taken, then the second. To be sure, write UTC offsets.",
-                table.where_is(int(unsettled.argmax())),
-                quoted(column),
-                counted(int(unsettled.sum()), "row"),
-            )
-    return Times(seconds, seconds + zones.offsets_at(seconds, zone), True, zone, has_offsets=True)

@@ -15,7 +15,8 @@ from kriglet.trainer.tables import layout, limits
 from kriglet.trainer.tables.cells import blanked, matching
 from kriglet.trainer.tables.names import listed, quoted
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.table import Origin, Table
+from kriglet.trainer.tables.raw import Origin
+from kriglet.trainer.tables.table import Table
 from kriglet.trainer.tables.unpacking import chosen, is_zip, unpacking
 
 log = logging.getLogger(__name__)

@@ -1,6 +1,7 @@
 """Between wall-clock time and UTC, across clock changes."""
 
 from datetime import timedelta, timezone, tzinfo
+from typing import NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 import numpy as np
@@ -8,8 +9,19 @@ import numpy as np
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables.cells import CellError
-from kriglet.trainer.tables.dates import DAY, offset_seconds
+from kriglet.trainer.tables.clocks import DAY
+from kriglet.trainer.tables.dates import offset_seconds
 from kriglet.trainer.tables.names import quoted
+
+STANDARD_TIME = (
+    "If the file keeps standard time all year, give --time-zone as an offset such as +01:00."
+)
+
+
+class Placed(NamedTuple):
+    seconds: FloatArray
+    unsettled: BoolArray  # shown twice, with nothing to tell which pass is meant
+    skipped: BoolArray  # never shown
 
 
 def zone_named(name: str) -> tzinfo:
@@ -36,26 +48,28 @@ def offsets_at(seconds: FloatArray, zone: str) -> FloatArray:
     return np.asarray((wall - utc).total_seconds(), dtype=float)
 
 
-def to_utc(wall: FloatArray, zone: str, groups: IntArray) -> tuple[FloatArray, BoolArray]:
-    """The instant of each clock reading, and which readings could not be settled.
+def to_utc(wall: FloatArray, zone: str, groups: IntArray) -> Placed:
+    """The instant of each clock reading.
 
     When clocks go back, an hour's readings come twice. Within a group (a sensor or a track) the
     order of the rows tells the two passes apart. Where it cannot, the first pass is taken.
+    A skipped reading is put after the change if its group has none there, and is otherwise NaN.
     """
     early, late = (wall - offsets_at(wall + shift, zone) for shift in (-DAY, DAY))
     fits_early, fits_late = (np.abs(t + offsets_at(t, zone) - wall) < 1 for t in (early, late))
     skipped = ~(fits_early | fits_late | np.isnan(wall))
-    if skipped.any():
+    if skipped.any() and not (fits_early | fits_late).any():
         raise CellError(
-            int(skipped.argmax()),
-            f"clocks in {zone} skipped this time. If the file keeps standard time all year, "
-            "give --time-zone as an offset such as +01:00.",
+            int(skipped.argmax()), f"clocks in {zone} skipped this time. {STANDARD_TIME}"
         )
-    seconds = np.where(fits_early, early, late)
+    seconds = np.where(fits_early | skipped, early, late)
+    if skipped.any():
+        hours = np.floor(seconds / 3600) * (groups.max() + 2) + groups
+        seconds[skipped & np.isin(hours, hours[~skipped])] = np.nan
     unsettled = np.zeros(len(wall), dtype=bool)
     twice = np.flatnonzero(fits_early & fits_late & (early != late))
     if len(twice) == 0:
-        return seconds, unsettled
+        return Placed(seconds, unsettled, skipped)
     grouped = np.argsort(groups, kind="stable")
     steps = np.diff(wall[grouped])[np.diff(groups[grouped]) == 0]
     backward, forward = (steps < 0).sum(), (steps > 0).sum()
@@ -70,7 +84,7 @@ def to_utc(wall: FloatArray, zone: str, groups: IntArray) -> tuple[FloatArray, B
             unsettled[rows] = True
         else:
             seconds[rows[second_pass]] = late[rows[second_pass]]
-    return seconds, unsettled
+    return Placed(seconds, unsettled, skipped)
 
 
 def _second_pass(wall: FloatArray) -> BoolArray | None:

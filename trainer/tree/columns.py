@@ -10,6 +10,7 @@ import numpy as np
 from kriglet.trainer.arrays import BoolArray, FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import Table
+from kriglet.trainer.tables.positions import has_roles
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,11 +44,16 @@ def read_sample(
 
     target, inputs = table.resolve(target), [table.resolve(name) for name in inputs]
     has_position = bool(lat or lon or not inputs)
+    in_degrees = lat or lon or table.options.crs or has_roles(table, "latitude")
+    if has_position and not in_degrees and has_roles(table, "x", "y"):
+        plane = [table.find("x"), table.find("y")]
+        if target not in plane:
+            inputs, has_position = plane, False
     if has_position:
         if not (lat or lon or table.options.crs or table.find("latitude", required=False)):
             raise InputError(
-                f"{table.name} has no obvious latitude and longitude. Name the columns to predict "
-                "from with --inputs A,B, or with --lat and --lon."
+                f"{table.name} has no obvious latitude and longitude, or x and y. Name the columns "
+                "to predict from with --inputs A,B, or with --lat and --lon."
             )
         degrees = table.positions(lat, lon)
         inputs = [*(table.origin.position_columns or ()), *inputs]

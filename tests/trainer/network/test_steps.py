@@ -1,0 +1,48 @@
+"""Jittered and monthly readings, from the file to a forecast on a device."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from kriglet.trainer.archive import read_archive
+from kriglet.trainer.network.readings import Layout, read_later, read_training
+
+
+def read(source, step=None):
+    return read_training(source, None, Layout(), counts=True, step=step, period=None)
+
+
+@pytest.mark.parametrize("step", [None, "1h"])
+def test_a_few_jittered_rows_fall_on_the_models_steps(step):
+    hours = pd.date_range("2024-03-04", periods=96, freq="h")
+    late = pd.to_timedelta(np.random.default_rng(0).integers(-20, 21, 96), "s")
+    first = read({"time": hours + late, "a": [1] * 96, "b": [2] * 96}, step)
+    np.testing.assert_array_equal(first.steps % 24, hours.hour)
+    rows = {"time": ["2024-03-08 05:59:45", "2024-03-08 06:00:10"], "sensor": ["a", "b"]}
+    later = read_later(rows | {"n": [3, 4]}, None, Layout(), first.clock, ["a", "b"], counts=True)
+    assert later.times.format() == ["2024-03-08 06:00:00"]
+    assert (later.values.tolist(), later.exposure.tolist()) == ([[3, 4]], [[1, 1]])
+
+
+def test_days_are_summed_into_months():
+    days = pd.date_range("2023-01-01", "2023-06-15")
+    readings = read({"time": days, "a": [2] * len(days)}, "1mo")
+    assert readings.values[:, 0].tolist() == [62, 56, 62, 60, 62, 30]
+    np.testing.assert_allclose(readings.exposure[:, 0], [1, 1, 1, 1, 1, 0.5])
+
+
+@pytest.mark.parametrize("day", ["MS", "ME"])
+def test_a_monthly_model_learns_the_year_and_runs_on_a_device(cli, tmp_path, day):
+    months = pd.date_range("2018-01-01", periods=74, freq=day)
+    true = 500 + 200 * np.sin(months.month / 12 * 2 * np.pi)
+    path, model, out = (tmp_path / name for name in ("m.csv", "m.kriglet", "out.csv"))
+    counts = np.random.default_rng(0).poisson(true)
+    pd.DataFrame({"month": months, "a": counts})[:72].to_csv(path, index=False)
+    assert cli("train", "counts", path, "-o", model, "--json").json["step"] == "1mo"
+    assert read_archive(model)[1].version == 2
+    assert cli("export", model, "-o", tmp_path / "node").status == 0
+    for source in ([model], [tmp_path / "node", "--device", "host"]):
+        assert cli("forecast", source[0], path, *source[1:], "--ahead", 2, "-o", out).status == 0
+        forecast = pd.read_csv(out, parse_dates=["time"])
+        assert list(forecast.time) == list(months)
+        np.testing.assert_allclose(forecast["mean"][-14:], true[-14:], rtol=0.1)

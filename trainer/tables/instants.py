@@ -1,0 +1,94 @@
+"""From what a table's clock showed to instants, with a word on each row that is in doubt."""
+
+import numpy as np
+
+from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.errors import InputError
+from kriglet.trainer.tables import zones
+from kriglet.trainer.tables.dates import Stamps
+from kriglet.trainer.tables.midnight import Overrun
+from kriglet.trainer.tables.names import ROLES, counted, obvious, quoted
+from kriglet.trainer.tables.raw import RawTable
+from kriglet.trainer.tables.times import Times
+
+
+def groups_of(table: RawTable, by: str | None) -> IntArray:
+    """Each row's sensor or track, within which rows are in order."""
+    roles = f"{ROLES['track'][1]} {ROLES['sensor'][1]}".split()
+    column = by or next(iter(obvious(table.columns, roles)), None)
+    codes = table.codes(column)[1] if column else np.zeros(len(table), dtype=np.int64)
+    return codes if by or codes.max() + 1 < len(table) else 0 * codes  # an id may number the rows
+
+
+def with_overrun(table: RawTable, column: str, overrun: Overrun | None) -> FloatArray:
+    """The days to add to each row's date."""
+    if overrun is None:
+        return np.zeros(len(table))
+    first = f"{table.origin.unit} {table.row_numbers[overrun.row]}"
+    if overrun.days is None or overrun.mended is None:
+        table.remark(
+            f"the clock passes midnight at {first}, but the date does not change. That is "
+            "ambiguous, and dates are taken as written. If such rows belong to the next day, "
+            "correct their dates.",
+            column,
+        )
+        return np.zeros(len(table))
+    table.remark(
+        f"a date's rows run past midnight, first at {first}, and those after it are given to the "
+        "next day. If the dates are right as written, sort the rows by date and time.",
+        column,
+    )
+    if len(overrun.mended):
+        count, row = counted(len(overrun.mended), "row"), table.row_numbers[overrun.mended[0]]
+        table.remark(
+            f"the date is out of step with the rows around it, and theirs is taken "
+            f"({count}, from {table.origin.unit} {row}).",
+            column,
+        )
+    return overrun.days
+
+
+def as_instants(table: RawTable, column: str, stamps: Stamps, by: str | None) -> Times:
+    """Clock readings as instants, by their own offsets or else by the time zone."""
+    zone = table.options.time_zone or getattr(table.cells(column).type, "tz", None)
+    written = ~np.isnan(stamps.offset)
+    naive = ~written & ~np.isnan(stamps.wall)
+    if zone is not None:
+        zones.zone_named(zone)
+    if not written.any() and (zone is None or not stamps.has_clock):
+        return Times(stamps.wall, stamps.wall, is_date=True)
+    seconds = stamps.wall - stamps.offset
+    if zone is None:
+        if naive.any():
+            raise InputError(
+                f"{table.where_is(int(naive.argmax()))}, column {quoted(column)}: this time has "
+                "no UTC offset, though others have. Pass --time-zone."
+            )
+        return Times(seconds, stamps.wall, is_date=True, has_offsets=True)
+    if naive.any():
+        with table.blaming(column):
+            placed = zones.to_utc(np.where(naive, stamps.wall, np.nan), zone, groups_of(table, by))
+        seconds = np.where(naive, placed.seconds, seconds)
+        _warn(
+            table,
+            column,
+            placed.unsettled,
+            "clocks showed this time twice, and the rows do not tell which is meant ({}). The "
+            "first is taken, then the second. To be sure, write UTC offsets.",
+        )
+        lost = np.isnan(seconds)
+        _warn(
+            table,
+            column,
+            placed.skipped & lost,
+            f"clocks skipped this time, so it is left out ({{}}). {zones.STANDARD_TIME}",
+        )
+        moved = "clocks skipped this time, so it is read as the hour after, which has no row ({})."
+        _warn(table, column, placed.skipped & ~lost, moved)
+    return Times(seconds, seconds + zones.offsets_at(seconds, zone), True, zone, has_offsets=True)
+
+
+def _warn(table: RawTable, column: str, rows: BoolArray, text: str) -> None:
+    if rows.any():
+        first = f"{table.origin.unit} {table.row_numbers[rows.argmax()]}"
+        table.remark(f"in {first}, {text.format(counted(int(rows.sum()), 'row'))}", column)

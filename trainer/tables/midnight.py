@@ -1,0 +1,76 @@
+"""Days of counting that do not end at midnight, such as a date's rows from 06:00 to 05:59."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.tables.clocks import DAY
+
+_HOUR = 3600  # the most that a clock goes back in autumn
+_NEIGHBOURS = 11
+
+
+class Overrun(NamedTuple):
+    """row: the first that comes after midnight, but bears the date before.
+
+    days: (n,) what to add to each row's date; None if the rows keep to no one rule.
+    mended: the rows whose dates fit neither the rule nor the rows around them.
+    """
+
+    row: int
+    days: FloatArray | None = None
+    mended: IntArray | None = None
+
+
+def find_overrun(days: FloatArray, clocks: FloatArray, groups: IntArray) -> Overrun | None:
+    """Whether a date's rows run on past midnight, from the order of each group's rows."""
+    rows = np.flatnonzero(~np.isnan(days + clocks))
+    rows = rows[np.argsort(groups[rows], kind="stable")]
+    if np.sign(np.diff(clocks[rows])).sum() < 0:  # newest first
+        rows = rows[::-1]
+    day, clock, together = days[rows], clocks[rows], np.diff(groups[rows]) == 0
+    tick, same_date = np.diff(clock), together & (np.diff(day) == 0)
+    back, forward = same_date & (tick < -_HOUR), same_date & (tick > 0)
+    if not back.any() or forward.sum() < 2 * back.sum():  # in order, or in none
+        return None
+    usual, longest = np.percentile(tick[forward], [50, 99])
+    midnights = back & (tick + DAY <= min(1.5 * max(usual, longest), 8 * _HOUR))
+    if 3 * midnights.sum() < back.sum():  # sorted as text, or an unnamed sensor's rows begin
+        return None
+    first = int(rows[midnights.argmax() + 1])
+    turns = np.flatnonzero(together & (np.diff(day) == 1))
+    ends, starts = (clock[turns], clock[turns + 1]) if len(turns) else (clock[-1], clock[0])
+    end, start = float(np.median(ends)), float(np.median(starts))
+    if end >= start:  # a slip, unless it is usual: then a date has several sensors' rows in turn
+        return Overrun(first) if midnights.sum() < len(turns) / 2 else None
+    true = day + (clock < (end + start) / 2)
+    steps = np.diff(true * DAY + clock)
+    restarts = (clock[:-1] <= end) & (clock[1:] >= start)
+    if (together & ~restarts & (steps < -_HOUR)).sum() > max(back.sum() / 10, back.sum() > 4):
+        return Overrun(first)
+    mended = _in_step(true, tick, np.where(together, tick % DAY, np.inf) <= 2 * usual)
+    added = np.zeros(len(days))
+    added[rows] = mended - day
+    return Overrun(first, added, np.sort(rows[mended != true]))
+
+
+def _in_step(day: FloatArray, tick: FloatArray, steady: BoolArray) -> FloatArray:
+    """Days, less slips of a few rows where the clock ticks steadily on.
+
+    The day less the midnights passed never falls, and a running median keeps such a sequence.
+    """
+    from scipy.ndimage import median_filter, minimum_filter1d
+
+    passed = np.append(0, np.cumsum(tick < -_HOUR))
+    sure = minimum_filter1d(np.append(steady, False), _NEIGHBOURS, mode="constant")
+    return np.where(sure, passed + median_filter(day - passed, _NEIGHBOURS), day)
+
+
+def past_one_midnight(clocks: FloatArray) -> FloatArray:
+    """Times of day with no date. If they run in order through one midnight, they count on."""
+    known = clocks[~np.isnan(clocks)]
+    back = np.diff(known)[np.diff(known) < 0]
+    if len(back) == 1 and back[0] < -DAY * 2 / 3 and known[-1] < known[0]:
+        return clocks + DAY * (clocks < known[0])
+    return clocks

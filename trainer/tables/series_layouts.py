@@ -1,0 +1,224 @@
+"""Which cells are times, sensors and readings: in a long table, or in either kind of wide one."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.errors import InputError
+from kriglet.trainer.tables import clocks, dates
+from kriglet.trainer.tables.cells import matching, share
+from kriglet.trainer.tables.clocks import DAY
+from kriglet.trainer.tables.names import (
+    CLOCK_NAMES,
+    ROLES,
+    TOTALS,
+    bare,
+    counted,
+    listed,
+    obvious,
+    quoted,
+)
+from kriglet.trainer.tables.numbers import NUMBER
+from kriglet.trainer.tables.table import Table
+from kriglet.trainer.tables.times import Times
+
+_CALENDAR = ("year", "month", "day", "hour", "minute", "weekday", "dayofweek", "week")
+_HOUR_HEADING = re.compile(r"(?i)(?:h|hr|hour)?[ _]?(\d\d?)(?: ?h)?(?: ?[-–] ?\d\d?(?: ?h)?)?")
+_FEWEST_ROWS = 20  # to judge a column by its values
+
+
+@dataclass
+class Arranged:
+    """`values[i, j]` was read at time i, by sensor `codes[i, j]` (which broadcasts)."""
+
+    times: Times
+    sensors: list[str]
+    codes: IntArray
+    values: FloatArray
+
+
+def arrange(table: Table, time: str | None, sensor: str | None, value: str | None) -> Arranged:
+    """Each reading with its time and sensor. Columns that are not named are found."""
+    if value is None and (headings := _timed_headings(table, time)):
+        return _times_across(table, headings, time, sensor)
+    time = table.find("time", time)
+    timing = table.time_columns(time)
+    others = [column for column in table.columns if column not in timing]
+    roles = ROLES["sensor"][1].split()
+    if (serial := obvious(others, ["id"])) and _counts_rows(table, serial[0]):
+        others.remove(serial[0])
+        roles.remove("id")
+    sensor = table.find("sensor", sensor, False, candidates=roles)
+    sensor = sensor or _varying_text(table, others, time)
+    if sensor is None:
+        return _sensors_across(table, time, others, value)
+    value = table.find("value", value, required=False) or _only_numbers(table, others, sensor, time)
+    table.remark(f"long layout: {quoted(value)} for each {quoted(sensor)} and time.")
+    sensors, codes = table.codes(sensor)
+    values = table.numbers(value)[:, None]
+    return Arranged(table.times(time, sensor), sensors, codes[:, None], values)
+
+
+def _counts_rows(table: Table, column: str) -> bool:
+    return _holds_numbers(table, column) and len(table.codes(column)[0]) == len(table) > 1
+
+
+def _holds_numbers(table: Table, column: str, least_share: float = 0.2) -> bool:
+    """Whether a column is empty or begins with numbers, a stray word notwithstanding."""
+    texts = table.sample(column)
+    return not texts or share(texts, NUMBER) > least_share
+
+
+def _varying_text(table: Table, columns: list[str], time: str) -> str | None:
+    """The text that names the sensors, unless the rows make one steady series without it."""
+    text = [column for column in columns if not _holds_numbers(table, column, 0.8)]
+    varying = [column for column in text if len(table.codes(column)[0]) > 1]
+    if not varying:
+        return None
+    seconds = table.times(time).seconds
+    if len(np.unique(seconds)) < 0.9 * len(table):
+        for column in varying:
+            if (
+                obvious([column], CLOCK_NAMES)
+                or share(table.sample(column), r"\D{0,5}\d\d?:\d\d.*") > 0.9
+            ):
+                raise InputError(
+                    f"{table.name}: {quoted(column)} seems to hold times of day, such as "
+                    f"{quoted(table.sample(column)[0])}, in a form that kriglet does not know. "
+                    "Write them as 06:00. If they are sensors, name the column with --sensor."
+                )
+        varying = [column for column in varying if not _set_by(table, column, seconds)]
+        if len(varying) > 1:
+            raise InputError(f"{table.name}: the sensor could be {listed(varying)}. Pass --sensor.")
+        return next(iter(varying), None)
+    if len(varying) == len(columns) - len(text) == 1 and not _holds_numbers(table, varying[0]):
+        codes = table.codes(varying[0])[1][np.argsort(seconds)]
+        take_turns = np.diff(codes).all() and codes.max() < 6  # as weekdays do not
+        short, usual = np.nanpercentile(np.diff(np.sort(seconds)), [10, 80])
+        if len(table) < _FEWEST_ROWS or take_turns or usual > 1.5 * short:
+            return varying[0]
+    return None
+
+
+def _set_by(table: Table, column: str, seconds: FloatArray) -> bool:
+    """Whether the time settles a column's value, as it does a weekday's."""
+    order = np.argsort(seconds)
+    same_time = np.diff(seconds[order]) == 0
+    return not np.diff(table.codes(column)[1][order])[same_time].any()
+
+
+def _of_the_calendar(table: Table, column: str, times: Times) -> bool:
+    """Whether a column is a part of the date, by its name or by its values."""
+    if bare(column) in _CALENDAR:
+        return True
+    if not times.is_date or len(table) < _FEWEST_ROWS or share(table.sample(column), r"\d+") < 1:
+        return False
+    rows = np.linspace(0, len(table) - 1, 200).astype(int)
+    local = np.nan_to_num(times.local[rows])
+    days = (local // DAY).astype(np.int64).astype("M8[D]")
+    months, weekday = days.astype("M8[M]"), (days.astype(int) + 3) % 7
+    year, month = np.divmod(months.astype(int), 12)
+    parts = np.array([month + 1, (days - months).astype(int) + 1])
+    parts = np.vstack([parts, weekday, weekday + 1, (weekday + 1) % 7, (weekday + 1) % 7 + 1])
+    parts = np.vstack([parts[np.ptp(parts, axis=1) > 0], year + 1970])
+    return bool(((parts == table.numbers(column)[rows]).mean(axis=1) > 0.9).any())
+
+
+def _only_numbers(table: Table, columns: list[str], sensor: str, time: str) -> str:
+    found = [c for c in columns if c != sensor and _holds_numbers(table, c)]
+    if not found:
+        raise _no_readings(table)
+    for role in ("latitude", "longitude", "x", "y"):
+        found = [
+            column for column in found if not obvious([column], ROLES[role][1].split())
+        ] or found
+    if len(found) > 1:
+        times = table.times(time, sensor)
+        found = [column for column in found if not _of_the_calendar(table, column, times)] or found
+    if len(found) > 1:
+        raise InputError(
+            f"{table.name} has a row for each {quoted(sensor)} and time, and the readings could "
+            f"be {listed(found)}. Pass --value."
+        )
+    return found[0]
+
+
+def _no_readings(table: Table) -> InputError:
+    return InputError(
+        f"{table.name} has no column of numbers beside its times, among {listed(table.columns)}. "
+        "Write the readings as plain numbers."
+    )
+
+
+def _sensors_across(table: Table, time: str, columns: list[str], value: str | None) -> Arranged:
+    times = table.times(time)
+    if value is not None:
+        sensors = [table.resolve(value)]
+    else:
+        sensors = [
+            column
+            for column in columns
+            if _holds_numbers(table, column)
+            and not TOTALS.fullmatch(column)
+            and not _of_the_calendar(table, column, times)
+            and not (column == "column_1" and table.columns[1] != "column_2")  # a saved index
+        ]
+        if not sensors:
+            raise _no_readings(table)
+        if passed := sorted(set(columns) - set(sensors), key=columns.index):
+            table.remark(f"not taken for sensors: {listed(passed)}.")
+        if _hours_of(sensors) and not np.nansum(times.local % DAY):
+            advice = "If they are hours, head them 00:00, 01:00 and so on."
+            table.remark(f"this and the next 23 are taken for sensors. {advice}", sensors[0])
+    table.remark(f"wide layout: a column for each of {counted(len(sensors), 'sensor')}.")
+    values = np.column_stack([table.numbers(column) for column in sensors])
+    return Arranged(times, sensors, np.arange(len(sensors))[None, :], values)
+
+
+def _timed_headings(table: Table, time: str | None) -> dict[str, str]:
+    """The columns headed by a date or a time of day, if most are, each with its time."""
+    labels = pa.array(table.columns)
+    timed: BoolArray = matching(labels, clocks.CLOCK)
+    timed |= dates.are_dates(labels) if time is None else False
+    headings = {column: column for column, yes in zip(table.columns, timed, strict=True) if yes}
+    headings = headings or _hours_of([c for c in table.columns if not c.isdecimal()])
+    return headings if len(headings) >= max(2, len(table.columns) / 2) else {}
+
+
+def _hours_of(columns: list[str]) -> dict[str, str]:
+    """Headings such as 0-1, h00 or 1h as times, if there is one for each hour of a day."""
+    hours = {c: int(match[1]) for c in columns if (match := _HOUR_HEADING.fullmatch(c))}
+    whole_day = sorted(hours.values()) in (list(range(24)), list(range(1, 25)))
+    return {column: f"{hour}:00" for column, hour in hours.items()} if whole_day else {}
+
+
+def _times_across(
+    table: Table, headings: dict[str, str], time: str | None, sensor: str | None
+) -> Arranged:
+    """A row for each sensor, or for each sensor and day, and a column for each time."""
+    others = [c for c in table.columns if c not in headings and not TOTALS.fullmatch(c)]
+    across = {"time": pa.array([*headings.values()] * len(table))}
+    are_clocks = share([*headings.values()], clocks.CLOCK) == 1
+    if are_clocks and (day := table.find("time", time, required=False)):
+        if not table.times(day).is_date:
+            raise InputError(
+                f"{table.name}: {quoted(day)} holds no dates. Write them as 2024-03-25."
+            )
+        seconds = table.times(day).local
+        days = np.repeat(seconds, len(headings))
+        across["date"] = pa.array(np.nan_to_num(days).astype("M8[s]"), mask=np.isnan(days))
+        others = [column for column in others if column not in table.time_columns(day)]
+        if sensor is None and len(table) > 1 and len(np.unique(seconds)) == len(table):
+            others = [column for column in others if len(table.codes(column)[0]) == 1][:1]
+    sensor = table.find("sensor", sensor, required=len(others) > 1) or next(iter(others), None)
+    sensors, codes = table.codes(sensor) if sensor else (["value"], np.zeros(len(table), int))
+    codes = np.repeat(codes, len(headings))
+    across["sensor"] = pa.array(codes)
+    table.remark(f"wide layout: a column for each of {counted(len(headings), 'time')}.")
+    rows = np.repeat(table.row_numbers, len(headings))
+    times = Table(table.name, across, rows, table.options).times("time", "sensor")
+    values = np.column_stack([table.numbers(column) for column in headings])
+    return Arranged(times, sensors, codes[:, None], values.reshape(-1, 1))
