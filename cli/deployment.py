@@ -1,4 +1,4 @@
-"""Training, export, installation and verification in a row, as `deploy` and `demo` do them."""
+"""Training, export and installation in a row, as `deploy` and `demo` do them before verifying."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -12,21 +12,19 @@ from kriglet.trainer.errors import InputError
 
 if TYPE_CHECKING:
     from kriglet.codegen.fleet import Nodes
-    from kriglet.hil.verification import Verification
+    from kriglet.codegen.folder import Export
     from kriglet.trainer.model import Model
 
 
-def deploy(
+def prepare(
     train: Callable[[], "Model"],
     output: Path,
     settings: dict[str, Any],
     device: str | None,
-    queries: int,
-    max_loss: float,
     quiet: bool,
     framework: str | None = None,
-) -> tuple["Verification", dict[str, Any]]:
-    """Returns the verification, and the results of the steps before it by their commands' names.
+) -> tuple["Export", str | None, dict[str, Any]]:
+    """Returns the folder, the device to verify, and the steps' results by their commands' names.
 
     `settings` are the keyword arguments of `export`.
     """
@@ -37,7 +35,6 @@ def deploy(
     from kriglet.hil.emulators import EMULATORS
     from kriglet.hil.flashing import install
     from kriglet.hil.fleet import fleet_devices
-    from kriglet.hil.verification import verify
 
     steps: dict[str, Any] = {}
 
@@ -69,7 +66,7 @@ def deploy(
         done("install", install(exported, device, framework))
     if not quiet:
         click.secho("== verify", bold=True)
-    return verify(exported, device, queries=queries, max_loss=max_loss), steps
+    return exported, device, steps
 
 
 def _checked(device: str, nodes: "Nodes | None") -> str:

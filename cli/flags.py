@@ -34,6 +34,14 @@ def device_flag(
     )
 
 
+def trust_flag() -> click.Option:
+    return click.Option(
+        ["--trust-code"],
+        is_flag=True,
+        help="Compile and run the folder's own C, with any edits. It runs with your rights.",
+    )
+
+
 def framework_flag() -> click.Option:
     return click.Option(
         ["--framework"],

@@ -49,23 +49,35 @@ def figures(source: Source, *, device: str | None = None) -> dict[str, Figure]:
 
 
 def report(
-    source: Source, path: PathLike, *, device: str | None = None, node: bool = True
+    source: Source,
+    path: PathLike,
+    *,
+    device: str | None = None,
+    node: bool = True,
+    trust_code: bool = False,
 ) -> dict[str, Any]:
     """Write the report of a model or an exported folder, and return what it holds.
 
     A model is exported with the defaults and verified on `device`, unless `node` is False.
+    `trust_code` is as for `verify`.
     """
     model, exported = _opened(source)
     with tempfile.TemporaryDirectory(prefix="kriglet-") as scratch:
-        found = _on_node(model, exported, Path(scratch), device) if node else _Findings(model)
+        found = _Findings(model)
+        if node:
+            found = _on_node(model, exported, Path(scratch), device, trust_code)
     if isinstance(source, Model):
         return _write(found, path, model.kind)
     return _write(found, path, Path(source.path if isinstance(source, Export) else source).name)
 
 
-def report_verified(exported: Export, result: Verification, path: PathLike, title: str) -> None:
-    """The report of a folder that has just been verified."""
-    _write(_Findings(load(exported.path / TRAINED), exported, result), path, title)
+def report_folder(exported: Export, result: Verification | str, path: PathLike, title: str) -> None:
+    """The report of a folder, with its verification or the reason why there is none."""
+    model = load(exported.path / TRAINED)
+    if isinstance(result, str):
+        _write(_Findings(model, exported, obstacle=result), path, title)
+    else:
+        _write(_Findings(model, exported, result), path, title)
 
 
 def _opened(source: Source) -> tuple[Model, Export | None]:
@@ -77,11 +89,14 @@ def _opened(source: Source) -> tuple[Model, Export | None]:
     return load(source), None
 
 
-def _on_node(model: Model, exported: Export | None, scratch: Path, device: str | None) -> _Findings:
+def _on_node(
+    model: Model, exported: Export | None, scratch: Path, device: str | None, trust_code: bool
+) -> _Findings:
     """Unless a device was asked for, the report does without what cannot be had."""
     try:
         exported = exported or export(model, scratch)
-        return _Findings(model, exported, verify(exported, device, queries=_QUERIES))
+        result = verify(exported, device, queries=_QUERIES, trust_code=trust_code)
+        return _Findings(model, exported, result)
     except (DeviceError, InputError) as error:
         if device:
             raise
@@ -128,6 +143,7 @@ def _write(found: _Findings, path: PathLike, title: str) -> dict[str, Any]:
         "figures": [panel.name for panel in panels],
         "device": result and result.summary["device"],
         "passed": result and result.passed,
+        "failures": result.summary["failures"] if result else [],
     }
 
 

@@ -70,6 +70,7 @@ def _print(summary: dict[str, Any]) -> None:
         **_loss_lines(summary),
         "device": _DEVICES.get(summary["device"], f"{summary['device']} ({summary['port']})"),
         "model": summary["model_id"],
+        "typed functions": _typed_text(summary),
         "rounding, at worst": share(summary["max_error"]),
         "rounding, bound": "none: it is measured, not proved" if bound is None else share(bound),
     }
@@ -85,6 +86,8 @@ def _print(summary: dict[str, Any]) -> None:
             show_rows(rows)
     counts = {
         "nodes not verified": sum("error" in node for node in summary.get("nodes", ())),
+        "edited files, not run": len(summary["edited_files"]) * (summary["code"] != "folder"),
+        "wrong from typed functions": (summary["typed_functions"] or {}).get("mismatches"),
         "regressions": len(summary.get("regressions", ())),
     }
     also = "".join(f"; {label}: {count}" for label, count in counts.items() if count)
@@ -96,6 +99,14 @@ def _print(summary: dict[str, Any]) -> None:
         f"\n{verdict}: {loss}; {summary['queries']:,} queries, {summary['mismatches']:,} unlike "
         f"the integer reference, {summary['over_limit']:,} too far from the reduced model{also}."
     )
+
+
+def _typed_text(summary: dict[str, Any]) -> str:
+    if not (typed := summary["typed_functions"]):
+        return "not run"
+    whose = "the folder's own C" if summary["code"] == "folder" else "kriglet's C"
+    where = typed["device"] + ("" if typed["device"] == summary["port"] else ", not on the board")
+    return f"{typed['calls']:,} calls through {whose}, on {where}"
 
 
 def _loss_lines(summary: dict[str, Any]) -> dict[str, str]:

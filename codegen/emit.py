@@ -1,37 +1,119 @@
 """A program as C, from the Jinja2 templates. The same program always gives the same text."""
 
+import re
 import struct
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import jinja2
+import numpy as np
 
-from kriglet.codegen.names import comment_text
+from kriglet.codegen.blob import Blob
+from kriglet.codegen.names import comment_text, without_comments
 from kriglet.codegen.program import Program
+from kriglet.trainer.errors import CheckError
 
 # Where things are in an exported folder.
 RUNTIME_FOLDER, MODEL_FOLDER, BUILTIN_FILE = "lib/kriglet", "lib/model", "src/kg_builtin.c"
 
+TEMPLATES = Path(__file__).parent / "templates"
+_SETTINGS: dict[str, Any] = {
+    "undefined": jinja2.StrictUndefined,
+    "trim_blocks": True,
+    "lstrip_blocks": True,
+    "keep_trailing_newline": True,
+}
+
+
+class _InertEnvironment(jinja2.Environment):
+    """Gives its templates no text that could act as C, however they reach it."""
+
+    def getattr(self, obj: Any, attribute: str) -> Any:
+        return _inert(super().getattr(obj, attribute))
+
+    def getitem(self, obj: Any, argument: Any) -> Any:
+        return _inert(super().getitem(obj, argument))
+
+
+def _inert(value: Any) -> Any:
+    if isinstance(value, str):
+        return re.sub(r"[^A-Za-z0-9_.+-]", "_", value)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "SU":
+        return _inert(value.astype(str).tolist())
+    if isinstance(value, dict):
+        return {_inert(key): _inert(item) for key, item in value.items()}
+    return list(map(_inert, value)) if type(value) in (list, tuple) else value
+
 
 @cache
-def templates() -> jinja2.Environment:
+def templates(folder: Path = TEMPLATES, inert: bool = False) -> jinja2.Environment:
     """The templates. A user's text goes through the `comment` filter, or not in at all."""
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
+    kind = _InertEnvironment if inert else jinja2.Environment
+    environment = kind(loader=jinja2.FileSystemLoader([folder, TEMPLATES]), **_SETTINGS)
     environment.filters["comment"] = comment_text
     return environment
 
 
 def emit_c(program: Program, name: str, kind: str) -> dict[str, str]:
     """The model's header, its source, an example, and the node's link to it, by path."""
-    source = f"{MODEL_FOLDER}/{name}_model.c"
-    runtime = f"{RUNTIME_FOLDER}/src"
-    values = {
+    runtime, source = f"{RUNTIME_FOLDER}/src", f"{MODEL_FOLDER}/{name}_model.c"
+    values = _values(program, name, kind) | {
+        "words": _words(program.blob),
+        # A "/*" would open a comment within the one that this is printed in.
+        "example_command": f"cc -I {runtime} -I {MODEL_FOLDER} example.c {source} "
+        f"{runtime}/kg_*.c -o example && ./example",
+    }
+    paths = _model_templates(program, name) | {"example.c": f"{program.template}/example.c.j2"}
+    return {path: templates().get_template(t).render(values) for path, t in paths.items()}
+
+
+def emit_again(program: Program, name: str, kind: str, origin: Path = TEMPLATES) -> dict[str, str]:
+    """The same without the example, for a program out of a folder that anyone may have written.
+
+    Its text is made harmless first, which changes only comments. `origin` holds the templates.
+    """
+    values = _inert(_values(program, name, kind)) | {"words": _words(program.blob)}
+    render = templates(origin, inert=True).get_template
+    return {path: render(t).render(values) for path, t in _model_templates(program, name).items()}
+
+
+def emit_adapter(program: Program, name: str, header: str, origin: Path = TEMPLATES) -> str:
+    """C that runs numbered operations through the typed functions that `header` declares."""
+    declarations = without_comments(header)
+
+    def call(function: str, /, **arguments: str) -> str:
+        symbol = f"{name}_{function}"
+        found = re.search(rf"\b{symbol}\s*\(([^()]*)\)", declarations)
+        order = re.findall(r"(\w+)\s*(?:\[\w*\]\s*)?(?:,|$)", found[1]) if found else []
+        if sorted(order) != sorted(arguments):
+            raise CheckError(f"{name}_model.h does not declare {symbol}({', '.join(arguments)}).")
+        return f"{symbol}({', '.join(arguments[parameter] for parameter in order)})"
+
+    template = templates(origin, inert=True).get_template(f"{program.template}/adapter.c.j2")
+    return template.render(_inert(_values(program, name, "")), call=call)
+
+
+def emit_blob(blob: Blob) -> str:
+    """A BUILTIN_FILE that holds the blob itself."""
+    return templates().get_template("blob.c.j2").render(words=_words(blob))
+
+
+def header_path(name: str) -> str:
+    """The model's header, within its folder."""
+    return f"{MODEL_FOLDER}/{name}_model.h"
+
+
+def _model_templates(program: Program, name: str) -> dict[str, str]:
+    return {
+        header_path(name): f"{program.template}/model.h.j2",
+        f"{MODEL_FOLDER}/{name}_model.c": f"{program.template}/model.c.j2",
+        BUILTIN_FILE: "builtin.c.j2",
+    }
+
+
+def _values(program: Program, name: str, kind: str) -> dict[str, Any]:
+    return {
         **program.template_values(),
         "name": name,
         "NAME": name.upper(),
@@ -39,15 +121,8 @@ def emit_c(program: Program, name: str, kind: str) -> dict[str, str]:
         "bound": program.bound,
         "blob_version": program.blob.version,
         "model_id": program.blob.label,
-        "words": [f"0x{word:08x}" for (word,) in struct.iter_unpack("<I", program.blob.data)],
-        # A "/*" would open a comment within the one that this is printed in.
-        "example_command": f"cc -I {runtime} -I {MODEL_FOLDER} example.c {source} "
-        f"{runtime}/kg_*.c -o example && ./example",
     }
-    paths = {
-        f"{MODEL_FOLDER}/{name}_model.h": f"{program.template}/model.h.j2",
-        source: f"{program.template}/model.c.j2",
-        "example.c": f"{program.template}/example.c.j2",
-        BUILTIN_FILE: "builtin.c.j2",
-    }
-    return {path: templates().get_template(t).render(values) for path, t in paths.items()}
+
+
+def _words(blob: Blob) -> list[str]:
+    return [f"0x{word:08x}" for (word,) in struct.iter_unpack("<I", blob.data)]

@@ -36,11 +36,8 @@ class Export:
             return path
         path = Path(path)  # type: ignore[arg-type]
         manifest = read_manifest(path)
-        for name in (BLOB, REDUCED):
-            if not (path / name).is_file():
-                raise InputError(f"{path / name} is missing. Export the model again.")
-        with blaming(path / BLOB), (path / BLOB).open("rb") as file:
-            blob = Blob.parse(file.read(MAX_BLOB_BYTES + 1), str(path / BLOB))
+        blob = read_blob(path)
+        _require(path / REDUCED)
         _, record = read_archive(path / REDUCED)
         with blaming(path):
             summary = manifest["summary"]
@@ -70,6 +67,18 @@ class Export:
 def node_folder(number: int) -> str:
     """Its name within a fleet's folder."""
     return f"node-{number}"
+
+
+def read_blob(folder: Path) -> Blob:
+    """The model of an exported folder, as a device holds it."""
+    _require(path := folder / BLOB)
+    with blaming(path), path.open("rb") as file:
+        return Blob.parse(file.read(MAX_BLOB_BYTES + 1), str(path))
+
+
+def _require(path: Path) -> None:
+    if not path.is_file():
+        raise InputError(f"{path} is missing. Export the model again.")
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:

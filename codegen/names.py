@@ -8,6 +8,9 @@ from kriglet.trainer.errors import InputError
 from kriglet.trainer.text import printable
 
 _LONGEST = 32
+_TEXT_OR_COMMENT = re.compile(
+    r""""(?:\\.|[^"\\\n])*"?|'(?:\\.|[^'\\\n])*'?|//[^\n]*|/\*.*?(?:\*/|\Z)""", re.S
+)
 # Keywords of C and C++, and lower-case macros of compilers, libc and Arduino.
 _RESERVED = frozenset(
     re.findall(
@@ -57,6 +60,14 @@ def comment_text(text: object) -> str:
     """Text in quotes that can neither end a C comment nor reach beyond its line."""
     line = printable(str(text)[:200])
     return '"' + re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", line) + '"'
+
+
+def without_comments(code: str) -> str:
+    """C as the compiler reads it. With a trigraph, compilers disagree, so it is left as it is."""
+    if "??/" in code:
+        return code
+    code = re.sub(r"\\[ \t]*\n", "", re.sub(r"\r\n?", "\n", code))
+    return _TEXT_OR_COMMENT.sub(lambda found: " " if found[0][0] == "/" else found[0], code)
 
 
 def _identifier(text: str, stand_in: str) -> str:

@@ -2,13 +2,21 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from kriglet.codegen.field.layout import ENGINE as FIELD_ENGINE
 from kriglet.codegen.folder import Export
 from kriglet.codegen.program import RESTART, Answer, Call
-from kriglet.hil.emulators import EMULATORS, STARTUP_SECONDS, default_device, emulated_port
+from kriglet.codegen.provenance import provenance
+from kriglet.hil.emulators import (
+    EMULATORS,
+    STARTUP_SECONDS,
+    EmulatedNode,
+    default_device,
+    emulated_node,
+)
 from kriglet.hil.fleet import Fleet, fleet_devices
 from kriglet.hil.framing import pack_numbers, pieces
 from kriglet.hil.link import CALL, PART, PAYLOAD_BYTES, STACK, TIME, Link, NodeRestartedError
@@ -235,28 +243,48 @@ def open_device(
 
 
 @contextmanager
-def connect_node(export: Export | PathLike, device: str | None = None) -> Iterator[Device]:
-    """`connect`, for a folder that is not a fleet."""
-    device = device or default_device()
-    with ExitStack() as stack:
-        if device in EMULATORS:
-            port = stack.enter_context(emulated_port(device, Export.open(export).path))
-            yield stack.enter_context(open_device(port, device, STARTUP_SECONDS))
-        else:
-            yield stack.enter_context(open_device(device))
+def started(node: EmulatedNode, name: str) -> Iterator[Device]:
+    """Switch an emulated node on for the block, and shake hands with it."""
+    with closing(Link(name, node.line())) as link:
+        yield Device(link, name, STARTUP_SECONDS)
 
 
 @contextmanager
-def connect(export: Export | PathLike, device: str | None = None) -> Iterator[Device | Fleet]:
+def connect_node(
+    export: Export, device: str | None = None, trust_code: bool = False
+) -> Iterator[Device]:
+    """`connect`, for a folder that is not a fleet."""
+    device = device or default_device()
+    if device not in EMULATORS:
+        with open_device(device) as board:
+            yield board
+        return
+    if not trust_code and (edited := provenance(export).edited):
+        logger.warning(
+            "The %s device runs kriglet's own C, and not the edited %s in %s.",
+            *(device, ", ".join(edited[:3]) + ", ..." * (len(edited) > 3), export.path),
+        )
+    with (
+        emulated_node(device, export.path, trust_code=trust_code) as node,
+        started(node, device) as running,
+    ):
+        yield running
+
+
+@contextmanager
+def connect(
+    export: Export | PathLike, device: str | None = None, *, trust_code: bool = False
+) -> Iterator[Device | Fleet]:
     """Start or open a device: "host", "qemu", a serial port, a pyserial URL, or "auto".
 
-    The first two are built from the exported folder. The default is "qemu" if it is installed.
-    For a fleet, `device` is one of those two or a fleet file, by default the folder's own.
+    The first two are built from the installed runtime and the folder's blob; or with `trust_code`,
+    from the folder's own C, which then runs with your rights. The default is "qemu" if it is
+    installed. For a fleet, `device` is one of those two or a fleet file, by default the folder's.
     """
-    export = Export.open(export)
+    export, connect_one = Export.open(export), partial(connect_node, trust_code=trust_code)
     if export.is_fleet:
-        with closing(Fleet(export, fleet_devices(export, device), connect_node)) as fleet:
+        with closing(Fleet(export, fleet_devices(export, device), connect_one)) as fleet:
             yield fleet
     else:
-        with connect_node(export, device) as node:
+        with connect_one(export, device) as node:
             yield node

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from kriglet.hil import ports
 from kriglet.hil.building import arduino_core_is_installed
-from kriglet.hil.device import MODEL_ERRORS, open_device
+from kriglet.hil.device import MODEL_ERRORS, open_device, started
 from kriglet.hil.emulators import EMULATORS, QEMU, emulated_node
 from kriglet.hil.toolchain import HOST, LX106, Toolchain
 from kriglet.trainer.errors import KrigletError
@@ -30,7 +30,7 @@ def examine(device: str | None = None) -> dict[str, Any]:
     findings = [
         _compiler("C compiler", HOST, "the host device"),
         _compiler("lx106 compiler", LX106, "the qemu device and bare metal"),
-        _program("QEMU", QEMU, "the qemu device", "qemu-system-misc"),
+        _program("QEMU", QEMU, "the qemu device", "On Debian: apt install qemu-system-misc"),
         *map(_package, ("platformio", "scons", "esptool", "pyserial")),
         Finding("Arduino core", OK, "downloaded")
         if arduino_core_is_installed()
@@ -42,24 +42,16 @@ def examine(device: str | None = None) -> dict[str, Any]:
     return {"passed": passed, "checks": [finding._asdict() for finding in findings]}
 
 
-def _program(check: str, program: str, purpose: str, packages: str) -> Finding:
+def _program(check: str, program: str, purpose: str, remedy: str) -> Finding:
     if found := shutil.which(program):
         return Finding(check, OK, found)
-    return Finding(check, MISSING, f"for {purpose}. On Debian: apt install {packages}")
+    return Finding(check, MISSING, f"for {purpose}. {remedy.rstrip('.')}")
 
 
 def _compiler(check: str, toolchain: Toolchain, purpose: str) -> Finding:
-    """A compiler can be installed without its headers, so try it."""
-    finding = _program(check, toolchain.compiler, purpose, toolchain.packages)
-    if finding.status == OK:
-        with tempfile.TemporaryDirectory(prefix="kriglet-") as scratch:
-            Path(scratch, "trial.c").write_text("#include <stdint.h>\nuint32_t word;\n")
-            try:
-                toolchain.run("-c", "trial.c", folder=Path(scratch))
-            except KrigletError as error:
-                return Finding(
-                    check, FAILED, f"{error}. On Debian: apt install {toolchain.packages}"
-                )
+    finding = _program(check, toolchain.compiler, purpose, toolchain.remedy)
+    if finding.status == OK and (obstacle := toolchain.obstacle()):
+        return Finding(check, FAILED, obstacle.rstrip("."))
     return finding
 
 
@@ -87,8 +79,7 @@ def _node(device: str) -> Finding:
             with (
                 tempfile.TemporaryDirectory(prefix="kriglet-") as empty,
                 emulated_node(device, Path(empty), blank=True) as node,
-                node.powered() as port,
-                open_device(port),
+                started(node, device),
             ):
                 return Finding("node", OK, f"{device} builds, starts and answers")
         with open_device(device) as opened:

@@ -1,26 +1,40 @@
-"""The `host` and `qemu` devices: a node in a process of its own, behind a pseudo-terminal."""
+"""The `host` and `qemu` devices: a node in a process of its own."""
 
 import logging
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from kriglet.codegen.boards import BOARDS, DEFAULT_BOARD
-from kriglet.codegen.folder import MANIFEST, read_manifest
+from kriglet.codegen.emit import (
+    BUILTIN_FILE,
+    MODEL_FOLDER,
+    RUNTIME_FOLDER,
+    emit_adapter,
+    emit_blob,
+    header_path,
+)
+from kriglet.codegen.folder import BLOB, MANIFEST, Export, read_blob, read_manifest
+from kriglet.codegen.provenance import Provenance
 from kriglet.hil.nor import NorFlash
+from kriglet.hil.pipes import ProcessLine
 from kriglet.hil.toolchain import HOST, LX106, Toolchain
+from kriglet.trainer.archive import blaming
 from kriglet.trainer.errors import DeviceError
+from kriglet.trainer.files import write_file
 
 logger = logging.getLogger(__name__)
 
 QEMU = "qemu-system-xtensa"
 EMULATORS = {"host": HOST, "qemu": LX106}
 STARTUP_SECONDS = 30  # for a first answer, on a busy computer
+_PROGRAM = "node.exe" if sys.platform == "win32" else "node"
 
 # Each instruction takes 2^shift ns of virtual time, and the core's counter ticks every 25 ns.
 _ICOUNT_SHIFT = 8
@@ -57,33 +71,86 @@ class EmulatedNode:
     command: list[str]
     flash: NorFlash
 
+    def line(self) -> ProcessLine:
+        """Run the node until its line is closed."""
+        return ProcessLine(self.command, self.flash.path.parent)
+
     def powered(self) -> AbstractContextManager[str]:
-        """Run the node within the block, and yield its serial port."""
+        """Run the node within the block, and yield a port like a board's. Not on Windows."""
         return behind_terminal(self.command, self.flash.path.parent)
 
 
 @contextmanager
 def emulated_node(
-    device: str, folder: Path, toolchain: Toolchain | None = None, blank: bool = False
+    device: str,
+    folder: Path,
+    toolchain: Toolchain | None = None,
+    blank: bool = False,
+    trust_code: bool = False,
 ) -> Iterator[EmulatedNode]:
-    """Build the node for an exported folder, with the flash of its board.
+    """Build the node from the installed runtime and a folder's blob, with the flash of its board.
 
-    A `blank` node has no model built in.
+    A `blank` node has no model built in. Only with `trust_code` is the folder's own C compiled.
     """
-    if os.name != "posix":
-        raise DeviceError(f"the {device} device needs Linux, macOS or WSL. Pass --device PORT.")
-    summary = read_manifest(folder)["summary"] if (folder / MANIFEST).exists() else {}
-    board = BOARDS.get(summary.get("board", ""), BOARDS[DEFAULT_BOARD])
-    with tempfile.TemporaryDirectory(prefix="kriglet-") as scratch:
-        program = (toolchain or EMULATORS[device]).build_node(folder, Path(scratch, "node"), blank)
-        flash = NorFlash.create(Path(scratch), board, summary.get("blob_bytes", 0))
-        yield EmulatedNode(qemu_command(program) if device == "qemu" else [str(program)], flash)
+    with tempfile.TemporaryDirectory(prefix="kriglet-") as name:
+        sources = scratch = Path(name)
+        if trust_code and _has_code(folder):
+            sources = folder
+        elif not blank:
+            write_file(scratch / BUILTIN_FILE, emit_blob(read_blob(folder)))
+        program = (toolchain or EMULATORS[device]).build_node(sources, scratch / _PROGRAM, blank)
+        yield _with_flash(device, program, folder)
 
 
 @contextmanager
-def emulated_port(device: str, folder: Path, toolchain: Toolchain | None = None) -> Iterator[str]:
+def typed_node(
+    device: str, export: Export, found: Provenance, trust_code: bool
+) -> Iterator[EmulatedNode]:
+    """A node whose every call goes through the model's typed functions.
+
+    They are kriglet's own rendering of the folder's; or with `trust_code`, the folder's files.
+    """
+    toolchain = replace(
+        EMULATORS[device],
+        node_flags=("-Dkg_call=kg_typed_call",),
+        link_flags=("-DKG_TYPED_NODE", *EMULATORS[device].link_flags),
+    )
+    with tempfile.TemporaryDirectory(prefix="kriglet-") as name:
+        sources = scratch = Path(name)
+        if trust_code and _has_code(export.path):
+            sources = export.path
+        else:
+            for path, text in found.sources.items():
+                write_file(scratch / path, text)
+        with blaming(export.path):
+            header = (sources / header_path(found.name)).read_text(encoding="latin-1")
+            text = emit_adapter(export.program, found.name, header, found.origin)
+        write_file(adapter := scratch / "adapter.c", text)
+        program = toolchain.build_node(sources, scratch / _PROGRAM, extra=[adapter])
+        yield _with_flash(device, program, export.path)
+
+
+def _has_code(folder: Path) -> bool:
+    return any((folder / part).exists() for part in (RUNTIME_FOLDER, MODEL_FOLDER, BUILTIN_FILE))
+
+
+def _with_flash(device: str, program: Path, folder: Path) -> EmulatedNode:
+    summary = read_manifest(folder)["summary"] if (folder / MANIFEST).exists() else {}
+    board = BOARDS.get(str(summary.get("board")), BOARDS[DEFAULT_BOARD])
+    size = (folder / BLOB).stat().st_size if summary else 0
+    command = qemu_command(program) if device == "qemu" else [str(program)]
+    return EmulatedNode(command, NorFlash.create(program.parent, board, size))
+
+
+@contextmanager
+def emulated_port(
+    device: str, folder: Path, toolchain: Toolchain | None = None, trust_code: bool = False
+) -> Iterator[str]:
     """Build the node for an exported folder, start it, and yield its serial port."""
-    with emulated_node(device, Path(folder), toolchain) as node, node.powered() as port:
+    with (
+        emulated_node(device, Path(folder), toolchain, trust_code=trust_code) as node,
+        node.powered() as port,
+    ):
         yield port
 
 

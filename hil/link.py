@@ -6,6 +6,7 @@ import struct
 import time
 
 from kriglet.hil.framing import Payload, frame, unframe
+from kriglet.hil.pipes import ProcessLine
 from kriglet.hil.ports import is_terminal, open_port, reset_board, why_silent
 from kriglet.trainer.errors import DeviceError
 
@@ -46,9 +47,10 @@ class RefusedError(DeviceError):
 class Link:
     """An open port. A node answers a repeated request from memory, so resending is always safe."""
 
-    def __init__(self, port: str) -> None:
-        self.port = port
-        self._serial = open_port(port)
+    def __init__(self, port: str, line: ProcessLine | None = None) -> None:
+        """With a `line`, `port` is only its name in messages."""
+        self.port, self._is_process = port, line is not None
+        self._serial = line or open_port(port)
         self._sequence = int.from_bytes(os.urandom(4))
         self._pending = self._heard = b""
         self._echoed = self._has_answered = False
@@ -128,6 +130,8 @@ class Link:
     def _reopen(self) -> DeviceError:
         """Wait for a port that vanished. Whatever comes back must be identified afresh."""
         self.close()
+        if self._is_process:
+            return DeviceError(f"the {self.port} device stopped: its C crashed, or it was ended.")
         deadline = time.monotonic() + (0 if is_terminal(self.port) else _SECONDS_TO_REPLUG)
         while time.monotonic() < deadline:
             time.sleep(0.05)

@@ -25,6 +25,11 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         "Default: qemu if it is installed, else host.",
     )
     group.addoption("--kriglet-export", metavar="DIR", help="The folder that kriglet exported.")
+    group.addoption(
+        "--kriglet-trust-code",
+        action="store_true",
+        help="Build host and qemu from the folder's own C, with any edits.",
+    )
     parser.addini("kriglet_export", "The folder that kriglet exported.", type="paths")
 
 
@@ -58,14 +63,15 @@ def kriglet_device(kriglet_export: "Export | Path", _kriglet_bench: "_Bench") ->
 @pytest.fixture(scope="session")
 def _kriglet_bench(pytestconfig: pytest.Config) -> Iterator["_Bench"]:
     with ExitStack() as stack:
-        yield _Bench(pytestconfig.getoption("--kriglet-device"), stack)
+        name, trust = map(pytestconfig.getoption, ("--kriglet-device", "--kriglet-trust-code"))
+        yield _Bench(name, trust, stack)
 
 
 class _Bench:
     """Keeps one device open from test to test, until the folder changes or the device fails."""
 
-    def __init__(self, name: str | None, stack: ExitStack) -> None:
-        self._name, self._stack = name, stack
+    def __init__(self, name: str | None, trust_code: bool, stack: ExitStack) -> None:
+        self._name, self._trust_code, self._stack = name, trust_code, stack
         self._open: tuple[Path, Device | Fleet] | None = None
 
     def holding(self, folder: "Export | Path") -> "Device | Fleet":
@@ -81,7 +87,7 @@ class _Bench:
                 pass
         self._open = None
         self._stack.close()
-        device = self._stack.enter_context(connect(export, self._name))
+        device = self._stack.enter_context(connect(export, self._name, trust_code=self._trust_code))
         self._open = export.path, _loaded(device, export)
         return device
 

@@ -15,6 +15,7 @@ from kriglet.trainer.errors import DeviceError
 logger = logging.getLogger(__name__)
 
 BAUD = 115_200
+READ_SECONDS = 0.01  # the longest that a read waits
 AUTO = "auto"  # in place of a port: the one board that is plugged in
 
 # The USB bridges that ESP8266 boards use. They name the bridge, not what is behind it.
@@ -69,7 +70,7 @@ def open_port(port: str) -> serial.SerialBase:
     """Open a port or pyserial URL, for this process alone."""
     try:
         line = serial.serial_for_url(
-            port, BAUD, timeout=0.01, write_timeout=2, exclusive=True, do_not_open=True
+            port, BAUD, timeout=READ_SECONDS, write_timeout=2, exclusive=True, do_not_open=True
         )
         # Elsewhere the driver asserts both lines first, and releasing them resets some boards.
         if os.name == "nt":

@@ -4,9 +4,11 @@ import hashlib
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Self
 
@@ -29,10 +31,19 @@ class Toolchain:
     link_flags: tuple[str, ...]
     packages: str
     port: Path
+    node_flags: tuple[str, ...] = ()  # for the node application alone
 
     @property
     def installed(self) -> bool:
         return shutil.which(self.compiler) is not None
+
+    @property
+    def remedy(self) -> str:
+        """How to install it."""
+        elsewhere = {"darwin": "Run xcode-select --install.", "win32": "Install MinGW-w64's gcc."}
+        if self.compiler == _HOST_COMPILER and sys.platform in elsewhere:
+            return elsewhere[sys.platform]
+        return f"On Debian: apt install {self.packages}."
 
     def with_flags(self, *flags: str) -> Self:
         """The same, with more flags for compiling and linking."""
@@ -41,17 +52,26 @@ class Toolchain:
     def require(self) -> None:
         """Say how to install the compiler, if it is missing."""
         if not self.installed:
-            raise DeviceError(
-                f"{self.compiler} is not installed. On Debian: apt install {self.packages}."
-            )
+            raise DeviceError(f"{self.compiler} is not installed. {self.remedy}")
+
+    def obstacle(self) -> str | None:
+        """Why nothing can be compiled, if so. A compiler may lack its headers, or be a stub."""
+        try:
+            self.require()
+        except DeviceError as error:
+            return str(error)
+        return _trial(self, shutil.which(self.compiler))
 
     def run(self, *arguments: str | Path, folder: Path | None = None) -> None:
         """Run the compiler, and turn a failure into its first error."""
         self.require()
         command = [self.compiler, *self.flags, *map(str, arguments)]
-        result = subprocess.run(
-            command, cwd=folder, capture_output=True, text=True, errors="replace"
-        )
+        try:
+            result = subprocess.run(
+                command, cwd=folder, capture_output=True, text=True, errors="replace"
+            )
+        except OSError as error:  # such as a program for another processor
+            raise DeviceError(f"{self.compiler} cannot be run: {error.strerror}.") from error
         if result.returncode:
             lines = result.stderr.splitlines() or ["no message"]
             causes = [line for line in lines if "error" in line or "undefined" in line]
@@ -85,8 +105,13 @@ class Toolchain:
         self.run(*_include_flags(includes), *paths, *self.link_flags, "-o", output.absolute())
         return output
 
-    def build_node(self, folder: Path, output: Path, blank: bool = False) -> Path:
-        """The node application around an exported folder's runtime and, unless `blank`, model."""
+    def build_node(
+        self, folder: Path, output: Path, blank: bool = False, extra: Sequence[Path] = ()
+    ) -> Path:
+        """The node application around a folder's runtime and, unless `blank`, model.
+
+        It compiles whatever C is there, so the folder must be trusted. `extra` sources join it.
+        """
         runtime, node = runtime_of(folder), firmware.FOLDER / "node"
         includes = [runtime, node, _EMULATED, self.port]
         application = [*sorted(node.glob("*.c")), *sorted(self.port.glob("*.[cS]"))]
@@ -94,11 +119,27 @@ class Toolchain:
         model = [*sorted((folder / MODEL_FOLDER).glob("*.c")), folder / BUILTIN_FILE]
         if blank:
             model = self.objects([_EMULATED / "no_model.c"], includes)
-        objects = [*self.runtime_objects(runtime), *self.objects(application, includes)]
-        return self.link([*objects, *model], [*includes, folder / MODEL_FOLDER], output)
+        node_compiler = self.with_flags(*self.node_flags)
+        objects = [*self.runtime_objects(runtime), *node_compiler.objects(application, includes)]
+        return self.link([*objects, *model, *extra], [*includes, folder / MODEL_FOLDER], output)
 
 
-HOST = Toolchain("cc", ("-std=c99", "-O2"), (), "gcc libc6-dev", firmware.FOLDER / "ports" / "host")
+@cache
+def _trial(toolchain: Toolchain, _found_at: str | None) -> str | None:
+    with tempfile.TemporaryDirectory(prefix="kriglet-") as scratch:
+        Path(scratch, "trial.c").write_text("#include <stdint.h>\nuint32_t word;\n")
+        try:
+            toolchain.run("-c", "trial.c", folder=Path(scratch))
+        except DeviceError as error:
+            return f"{str(error).rstrip('.')}. {toolchain.remedy}"
+    return None
+
+
+# Windows' compilers have no `cc`.
+_HOST_COMPILER = next(filter(shutil.which, ("cc", "gcc", "clang")), "cc")
+HOST = Toolchain(
+    _HOST_COMPILER, ("-std=c99", "-O2"), (), "gcc libc6-dev", firmware.FOLDER / "ports" / "host"
+)
 # With -nostdlib, any use of libc or libgcc fails to link.
 LX106 = Toolchain(
     "xtensa-lx106-elf-gcc",

@@ -6,8 +6,8 @@ from typing import Any
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.folder import Export
-from kriglet.hil.device import MODEL_ERRORS, Device, open_device, retrying
-from kriglet.hil.emulators import EMULATORS, STARTUP_SECONDS, emulated_node
+from kriglet.hil.device import MODEL_ERRORS, Device, open_device, retrying, started
+from kriglet.hil.emulators import EMULATORS, emulated_node
 from kriglet.hil.fleet import fleet_devices, fleet_name, on_each_node
 from kriglet.hil.framing import pack_numbers, pieces
 from kriglet.hil.link import BEGIN, COMMIT, PAYLOAD_BYTES, REVERT, WRITE, RefusedError
@@ -133,8 +133,8 @@ def _push_to(export: Export, device: Device) -> dict[str, Any]:
 
 def _rehearse(export: Export, emulator: str) -> dict[str, Any]:
     with emulated_node(emulator, export.path, blank=True) as node:
-        with node.powered() as port, open_device(port, emulator, STARTUP_SECONDS) as device:
+        with started(node, emulator) as device:
             result = _push_to(export, device)
-        with node.powered() as port, open_device(port, emulator, STARTUP_SECONDS) as device:
+        with started(node, emulator) as device:
             device.require(export)
     return result

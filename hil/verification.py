@@ -12,6 +12,7 @@ from kriglet.hil.faithfulness import Faithfulness
 from kriglet.hil.fleet import Fleet
 from kriglet.hil.fleet_verification import verify_fleet
 from kriglet.hil.outcomes import Outcome, Verification, verify_node
+from kriglet.hil.typed import judge_code
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.files import PathLike
 
@@ -33,6 +34,7 @@ def verify(
     baseline: PathLike | Mapping[str, Any] | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     max_loss: float = MAX_LOSS_PERCENT,
+    trust_code: bool = False,
 ) -> Verification:
     """Send about `queries` queries, and the rows of `data`, and compare every answer.
 
@@ -40,6 +42,7 @@ def verify(
     baseline: an earlier run's summary, or its JSON file. An error, size or cost that has grown by
         more than `tolerance` per cent fails this run.
     max_loss: how much larger the device's error may be than the trained model's, in per cent.
+    trust_code: compile and run the folder's own C. Without it, C that was edited fails this run.
 
     Raises CheckError if the device holds another model. In a fleet, one node's error is a failure
     in the result, and the other nodes are still verified.
@@ -71,8 +74,9 @@ def verify(
     if isinstance(device, Device | Fleet):
         result = on(device)
     else:
-        with connect(export, device) as connected:
+        with connect(export, device, trust_code=trust_code) as connected:
             result = on(connected)
+    result = judge_code(export, result, seed, trust_code)
     if earlier is None:
         return result
     return replace(result, summary=compare(result.summary, earlier, tolerance))

@@ -21,11 +21,13 @@ FOLDERS = sorted(path.parent.name for path in FROZEN.glob("export-*/model.blob")
 def test_a_frozen_export_verifies(name, emulated):
     result = verify(FROZEN / name, emulated, queries=300)
     assert result.passed, result.summary["failures"]
+    assert result.summary["typed_functions"]["device"] == emulated
 
 
 @pytest.mark.parametrize("name", FOLDERS)
 def test_the_c_is_clean_under_the_sanitizers(name):
-    with emulated_port("host", FROZEN / name, HOST.with_flags(*SANITIZERS, *WARNINGS)) as port:
+    strict = HOST.with_flags(*SANITIZERS, *WARNINGS)
+    with emulated_port("host", FROZEN / name, strict, trust_code=True) as port:
         assert verify(FROZEN / name, Device(Link(port), "host"), queries=1000).passed
 
 

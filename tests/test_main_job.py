@@ -121,7 +121,8 @@ def test_one_wrong_weight_fails_and_names_the_query(city, cli, tmp_path, emulate
     for path, text in emit_c(program, "city", "tree").items():
         (node / path).write_text(text)
 
-    outcome = cli("verify", node, "--device", emulated, "--junit", tmp_path / "junit.xml")
+    flags = ("--device", emulated, "--trust-code", "--junit", tmp_path / "junit.xml")
+    outcome = cli("verify", node, *flags)
     assert outcome.status == 1 and "FAIL" in outcome.out
     assert re.search(r"query \d+ \(latitude=4\d\.\d+, longitude=\d\.\d+\): the device", outcome.err)
     assert ElementTree.parse(tmp_path / "junit.xml").findall(".//failure")

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from kriglet.cli.console import json_flag
-from kriglet.cli.deployment import deploy
+from kriglet.cli.console import json_flag, show
+from kriglet.cli.deployment import prepare
 from kriglet.cli.flags import path_flag, verify_flags
 from kriglet.cli.verdict import conclude
 
@@ -30,8 +30,9 @@ def command(
     as_json: bool,
 ) -> int:
     """Run the whole chain on a simulated city."""
-    from kriglet.cli.report import report_verified
-    from kriglet.codegen.folder import Export
+    from kriglet.cli.report import report_folder
+    from kriglet.hil.emulators import EMULATORS, default_device
+    from kriglet.hil.verification import verify
     from kriglet.trainer.city import simulate_city
     from kriglet.trainer.tables import read_table, write_table
     from kriglet.trainer.tree import GaussianModelTree
@@ -47,11 +48,17 @@ def command(
         model = GaussianModelTree(latitude="latitude", longitude="longitude", log=True)
         return model.fit(sample.X, sample.y)
 
-    result, steps = deploy(
-        train, folder / "city.kriglet", {"flash": "32K"}, device, queries, max_loss, quiet=as_json
+    exported, device, steps = prepare(
+        train, folder / "city.kriglet", {"flash": "32K"}, device, quiet=as_json
     )
-    page = folder / "report.html"
-    status = conclude(result, junit, as_json, **steps, report=str(page))
-    report_verified(Export.open(folder / "city"), result, page, "A simulated city")
+    page, title, status = folder / "report.html", "A simulated city", 0
+    if device is None and (obstacle := EMULATORS[device := default_device()].obstacle()):
+        skipped = {"passed": None, "skipped": f"verify, which needs a C compiler: {obstacle}"}
+        show({**skipped, **steps, "report": str(page)} if as_json else skipped, as_json)
+        report_folder(exported, obstacle, page, title)
+    else:
+        result = verify(exported, device, queries=queries, max_loss=max_loss)
+        status = conclude(result, junit, as_json, **steps, report=str(page))
+        report_folder(exported, result, page, title)
     logger.info("Open %s for the maps. The C for the node is in %s.", page, folder / "city")
     return status

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from kriglet.cli.console import json_flag
-from kriglet.cli.deployment import deploy
+from kriglet.cli.deployment import prepare
 from kriglet.cli.families import Family
 from kriglet.cli.family_group import FamilyGroup
 from kriglet.cli.flags import export_flags, framework_flag, path_flag, verify_flags
@@ -36,22 +36,22 @@ def _run(
     **arguments: Any,
 ) -> int:
     from kriglet.codegen.fleet import is_table
+    from kriglet.hil.verification import verify
     from kriglet.trainer.tables import read_table
 
     settings = {flag.name: arguments.pop(flag.name) for flag in export_flags() if flag.name}
     options = pop_read_options(arguments)
     if is_table(settings["nodes"]):
         settings["nodes"] = read_table(settings["nodes"], options.for_side_table())
-    result, steps = deploy(
+    exported, device, steps = prepare(
         lambda: family.train(options, arguments),
         output or Path("node"),
         settings,
         device,
-        queries,
-        max_loss,
         quiet=as_json,
         framework=framework,
     )
+    result = verify(exported, device, queries=queries, max_loss=max_loss)
     return conclude(result, junit, as_json, **steps)
 
 

@@ -6,7 +6,8 @@ import click
 
 from kriglet.cli.console import json_flag, show
 from kriglet.cli.family_group import refuse_overwriting_input
-from kriglet.cli.flags import device_flag, path_argument, path_flag
+from kriglet.cli.flags import device_flag, path_argument, path_flag, trust_flag
+from kriglet.trainer.text import printable
 
 
 @click.command(
@@ -16,17 +17,25 @@ from kriglet.cli.flags import device_flag, path_argument, path_flag
         path_flag("-o --output", "FILE", "The HTML file to write.  [default: report.html]"),
         device_flag(),
         click.Option(["--no-node"], is_flag=True, help="Leave out the export and the device."),
+        trust_flag(),
         json_flag(),
     ],
 )
 def command(
-    source: Path, output: Path | None, device: str | None, no_node: bool, as_json: bool
+    source: Path,
+    output: Path | None,
+    device: str | None,
+    no_node: bool,
+    trust_code: bool,
+    as_json: bool,
 ) -> int:
     """Write one HTML file that shows a model, and how it does on a node."""
     from kriglet.cli.report import report
 
     output = output or Path("report.html")
     refuse_overwriting_input({"source": source, "output": output})
-    result = report(source, output, device=device, node=not no_node)
+    result = report(source, output, device=device, node=not no_node, trust_code=trust_code)
     show(result, as_json)
+    for failure in result["failures"]:
+        click.echo(f"failed: {printable(failure)}", err=True)
     return 1 if result["passed"] is False else 0

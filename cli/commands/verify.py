@@ -7,7 +7,7 @@ import click
 
 from kriglet.cli.console import json_flag
 from kriglet.cli.family_group import refuse_overwriting_input
-from kriglet.cli.flags import path_argument, path_flag, verify_flags
+from kriglet.cli.flags import path_argument, path_flag, trust_flag, verify_flags
 from kriglet.cli.reading import pop_read_options, read_flags
 from kriglet.cli.verdict import conclude
 
@@ -32,6 +32,7 @@ from kriglet.cli.verdict import conclude
             metavar="PERCENT",
             help="How much an error, size or cost may grow over the baseline.",
         ),
+        trust_flag(),
         json_flag(),
         *read_flags(),
     ],
@@ -46,6 +47,7 @@ def command(
     seed: int,
     baseline: Path | None,
     tolerance: float,
+    trust_code: bool,
     as_json: bool,
     **reading: Any,
 ) -> int:
@@ -67,5 +69,6 @@ def command(
         baseline=baseline,
         tolerance=tolerance,
         max_loss=max_loss,
+        trust_code=trust_code,
     )
     return conclude(result, junit, as_json)

@@ -10,6 +10,7 @@ from kriglet.codegen.blob import Blob
 from kriglet.codegen.export import write_export
 from kriglet.codegen.field import layout
 from kriglet.codegen.folder import Export
+from kriglet.codegen.program import Program
 from kriglet.hil.building import build
 from kriglet.hil.emulators import qemu_command
 from kriglet.hil.toolchain import LX106, QEMU_PORT, WARNINGS
@@ -59,7 +60,12 @@ def project_of(tmp_path_factory):
 
     def write(program, board="nodemcuv2"):
         folder = tmp_path_factory.mktemp("my project")
-        return write_export(Untrained(), program, folder, "city", board, len(program.blob.data))
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(type(program), "trial", Program.trial)
+            size = len(program.blob.data)
+            export = write_export(Untrained(), program, folder, "city", board, size)
+        (folder / "model.kriglet").unlink()
+        return export
 
     return write
 

@@ -17,8 +17,10 @@ def usb(port, vid=0x1A86, pid=0x7523):
 
 
 def one_line(outcome):
-    assert (outcome.status, outcome.err.count("\n")) == (2, 1), outcome.err
-    return outcome.err
+    # The frozen folders lack their trained model, and `verify` remarks on that.
+    lines = [line for line in outcome.err.splitlines() if "model.kriglet is missing" not in line]
+    assert (outcome.status, len(lines)) == (2, 1), outcome.err
+    return lines[0]
 
 
 def test_the_one_board_is_found_among_other_ports(plugged_in, start_node, field, other_field, cli):

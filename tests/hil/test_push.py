@@ -26,7 +26,7 @@ def test_deploy_pushes_to_a_board_that_runs_kriglet(start_node, field, cli, tmp_
     table, port = tmp_path / "levels.csv", start_node(field)
     table.write_text("x,level\n" + "".join(f"{x},{x * x}\n" for x in range(30)))
     arguments = ("deploy", "gp", table, "--inputs", "x", "--target", "level", "-o", tmp_path / "n")
-    result = cli(*arguments, "--device", port, "--flash", "3K", "--queries", 100, "--json").json
+    result = cli(*arguments, "--device", port, "--queries", 100, "--json").json
     assert (result["passed"], result["device"], result["install"]["method"]) == (True, port, "push")
     with connect(tmp_path / "n", port) as device:
         assert abs(device.predict(tmp_path / "n", {"x": [10]})["mean"][0] - 100) < 5

@@ -1,0 +1,91 @@
+"""The part of a verdict that is about C: the typed functions that makers call, and edited files."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kriglet.codegen.folder import Export
+from kriglet.codegen.program import Check
+from kriglet.codegen.provenance import Provenance, provenance
+from kriglet.hil.device import started
+from kriglet.hil.emulators import EMULATORS, typed_node
+from kriglet.hil.outcomes import Verification, judge
+from kriglet.trainer.errors import CheckError
+
+CHECK = "typed functions"
+_QUERIES, _LONGEST_RUN = 200, 1000
+_NAMED_FILES = 8
+
+
+def judge_code(export: Export, result: Verification, seed: int, trust_code: bool) -> Verification:
+    """Add to a device's result what an emulator finds of the folder's typed functions.
+
+    A board answers numbered operations, so its own copy of those functions never runs. With no
+    compiler, nothing does, and the result says so.
+    """
+    summary = result.summary
+    emulator = _emulator(summary["port"], trust_code)
+    rows = summary.get("nodes", [{}])
+    edited: list[str] = []
+    failures: list[str] = []
+    calls = mismatches = 0
+    for row in rows:
+        if "error" in row:
+            continue
+        part = export.node(row["node"]) if row else export
+        found = provenance(part)
+        edited += [(part.path / p).relative_to(export.path).as_posix() for p in found.edited]
+        if emulator:
+            sent, wrong, texts = _exercise(part, found, emulator, seed, trust_code)
+            calls, mismatches = calls + sent, mismatches + wrong
+            failures += [f"{text} (node {row['node']})" if row else text for text in texts]
+        if row and ((emulator and texts) or (found.edited and not trust_code)):
+            row["passed"] = False
+    if edited and not trust_code:
+        failures.insert(0, f"edited: {edited_text(edited)}")
+    typed = {"device": emulator, "calls": calls, "mismatches": mismatches} if calls else None
+    facts: dict[str, Any] = {
+        "passed": summary["passed"] and not failures,
+        "code": "folder" if trust_code else "installed",
+        "edited_files": edited,
+        "typed_functions": typed,
+        "failures": [*failures, *summary["failures"]],
+    }
+    return replace(result, summary=summary | facts)
+
+
+def edited_text(files: list[str]) -> str:
+    """Which files were edited, and what to do."""
+    more = f" and {len(files) - _NAMED_FILES} more" if len(files) > _NAMED_FILES else ""
+    return (
+        f"{', '.join(files[:_NAMED_FILES])}{more}: not as kriglet exported, and not run. Export "
+        "the model again or, if you trust the folder's C, pass --trust-code to compile and run it."
+    )
+
+
+def _emulator(port: str, required: bool) -> str | None:
+    """The one that was just used, or else any that can be built."""
+    if port in EMULATORS and not EMULATORS[port].obstacle():
+        return port
+    return "host" if required or not EMULATORS["host"].obstacle() else None
+
+
+def _exercise(
+    export: Export, found: Provenance, emulator: str, seed: int, trust_code: bool
+) -> tuple[int, int, list[str]]:
+    """The number of calls, of wrong answers, and the first failures."""
+    program = export.program
+    runs = [check.calls for check in program.checks(_QUERIES, seed)]
+    runs += [timing.calls[:_QUERIES] for timing in program.timings(seed).values()]
+    calls = [call for run in runs for call in run[:_LONGEST_RUN]]
+    check = Check(CHECK, calls, lambda answers: np.full(len(answers), np.nan), 0)
+    try:
+        with (
+            typed_node(emulator, export, found, trust_code) as node,
+            started(node, emulator) as device,
+        ):
+            outcome = judge(program, check, device.run(calls))
+    except CheckError as error:
+        return 0, 0, [f"{CHECK}: {error}"]
+    return outcome.queries, outcome.mismatches, outcome.failures

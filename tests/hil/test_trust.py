@@ -1,0 +1,179 @@
+"""A folder's C is never run unasked, and `verify` exercises the typed functions."""
+
+import hashlib
+import json
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+import kriglet
+from kriglet.codegen import emit, provenance
+from kriglet.codegen.folder import Export, write_folder
+from kriglet.codegen.project import project_files
+from kriglet.hil.toolchain import Toolchain
+
+FROZEN = Path(__file__).parents[1] / "frozen"
+QUICK = ("--device", "host", "--queries", 30)
+MODEL_C, RUNTIME_C = "lib/model/frozen_model.c", "lib/kriglet/src/kg_math.c"
+# A folder, a file of it, and two things that change places there.
+SWAPS = [
+    ("export-tree", "c", r"(query->\w+), (query->\w+)"),
+    ("export-potential", "c", r"(result->mean), (result->std)"),
+    ("export-flows", "c", r"(reading->vx), (reading->vy)"),
+    ("export-counts", "c", r"sensor, (count), (exposure)\)"),
+    ("export-spacetime", "h", r"_SENSOR_\w+ (0u)[^\n]*\n[^\n]* (1u)"),
+    ("export-track", "c", r"elapsed, (east), (north), position"),
+    ("export-track", "h", r"kg_value (east),\s+kg_value (north)"),
+]
+
+
+def swapped(text, pattern):
+    found = re.search(pattern, text)
+    (a, b), (c, d) = found.span(1), found.span(2)
+    return text[:a] + text[c:d] + text[b:c] + text[a:b] + text[d:]
+
+
+def edit(folder, name, change, manifest_too=False):
+    path = folder / name
+    path.write_text(change(path.read_text() if path.exists() else ""))
+    if manifest_too:
+        manifest = json.loads((folder / "manifest.json").read_text())
+        manifest["files"][name] = hashlib.sha256(path.read_bytes()).hexdigest()
+        (folder / "manifest.json").write_text(json.dumps(manifest))
+
+
+@pytest.fixture
+def folder(tmp_path, field):
+    """As this kriglet exports it."""
+    files = {name: (field.path / name).read_bytes() for name in ("model.blob", "reduced.zip")}
+    files |= {k: v.encode() for k, v in emit.emit_c(field.program, "frozen", "tree").items()}
+    write_folder(tmp_path / "node", files | project_files("nodemcuv2"), field.summary)
+    return tmp_path / "node"
+
+
+@pytest.fixture
+def trap(tmp_path):
+    """C that leaves a file when it runs, and that file."""
+    mark = tmp_path / "ran"
+    body = f'{{ fclose(fopen("{mark}", "w")); }}'
+    return f"\n#include <stdio.h>\n__attribute__((constructor)) static void f(void) {body}\n", mark
+
+
+def test_an_untouched_folder_passes_also_with_windows_line_ends(cli, folder):
+    for path in folder.glob("lib/**/*.[ch]"):
+        path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+    result = cli("verify", folder, *QUICK, "--json").json
+    assert (result["code"], result["edited_files"]) == ("installed", [])
+    assert result["typed_functions"]["calls"] > 200
+
+
+@pytest.mark.parametrize("manifest_too", [False, True])
+@pytest.mark.parametrize("name", [MODEL_C, RUNTIME_C, "lib/model/more.c", "src/kg_builtin.c"])
+def test_edited_c_is_named_and_not_run(cli, folder, trap, name, manifest_too):
+    code, mark = trap
+    edit(folder, name, lambda text: text + code, manifest_too)
+    outcome = cli("verify", folder, *QUICK)
+    assert outcome.status == 1 and "PASS" not in outcome.out
+    assert f"edited: {name}: not as kriglet exported" in outcome.err
+    assert not mark.exists()
+
+
+def test_the_flag_runs_edited_c_and_nothing_else_does(cli, folder, trap, tmp_path, caplog):
+    code, mark = trap
+    edit(folder, RUNTIME_C, lambda text: text + code)
+    with kriglet.connect(folder, "host"):
+        assert RUNTIME_C in caplog.text
+    assert cli("push", folder, "--device", "host").status == 0
+    assert not mark.exists()
+    result = cli("verify", folder, *QUICK, "--trust-code", "--json").json
+    assert (result["code"], result["edited_files"]) == ("folder", [RUNTIME_C])
+    assert mark.exists()
+
+
+def test_report_keeps_the_same_rule(cli, frozen, trap, tmp_path, monkeypatch):
+    monkeypatch.setattr("kriglet.cli.report._panels", lambda _: [])
+    monkeypatch.setattr("kriglet.cli.report._QUERIES", 30)
+    folder, page, (code, mark) = tmp_path / "node", tmp_path / "r.html", trap
+    kriglet.export(frozen / "track.kriglet", folder, name="frozen")
+    edit(folder, MODEL_C, lambda text: text + code)
+    outcome = cli("report", folder, "-o", page, "--device", "host")
+    assert outcome.status == 1 and MODEL_C in outcome.err and not mark.exists()
+    assert "Verified" not in page.read_text() and MODEL_C in page.read_text()
+    assert cli("report", folder, "-o", page, "--device", "host", "--trust-code").status == 0
+    assert mark.exists()
+
+
+@pytest.mark.parametrize(("name", "suffix", "pattern"), SWAPS)
+def test_a_swap_in_a_folders_wrapper_fails(cli, tmp_path, name, suffix, pattern):
+    folder = shutil.copytree(FROZEN / name, tmp_path / "node")
+    (path,) = folder.glob(f"lib/model/*.{suffix}")
+    edit(folder, path.relative_to(folder).as_posix(), lambda t: swapped(t, pattern), True)
+    assert provenance.provenance(Export.open(folder)).edited == [f"lib/model/{path.name}"]
+    outcome = cli("verify", folder, *QUICK, "--trust-code")
+    assert outcome.status == 1 and "failed: typed functions, query" in outcome.err
+
+
+def test_a_swap_in_the_template_fails(cli, frozen, tmp_path, monkeypatch, emulated):
+    def faulty(environment, template):
+        text, *rest = load(environment, template)
+        if template == "track/model.c.j2":
+            text = swapped(text, r"state, (latitude), (longitude)")
+        return text, *rest
+
+    for environment in (emit.templates(), emit.templates(emit.TEMPLATES, inert=True)):
+        load = environment.loader.get_source
+        monkeypatch.setattr(environment.loader, "get_source", faulty)
+        monkeypatch.setattr(environment, "cache", None)
+    kriglet.export(frozen / "track.kriglet", tmp_path)
+    outcome = cli("verify", tmp_path, "--device", emulated, "--queries", 30)
+    assert outcome.status == 1 and "failed: typed functions" in outcome.err
+    assert "edited" not in outcome.err
+
+
+def test_a_released_runtime_is_known_by_its_digests(folder, tmp_path, monkeypatch):
+    release = tmp_path / "0.0.1"
+    release.mkdir()
+    edit(folder, RUNTIME_C, lambda text: text + "int older;\n", manifest_too=True)
+    files = (folder / RUNTIME_C).parent.iterdir()
+    digests = {path.name: provenance.code_digest(path.read_bytes()) for path in files}
+    (release / "runtime.json").write_text(json.dumps(digests))
+    assert provenance.provenance(Export.open(folder)).edited == [RUNTIME_C]
+    monkeypatch.setattr(provenance, "RELEASES", [release])
+    assert provenance.provenance(Export.open(folder)).edited == []
+
+
+@pytest.mark.parametrize(
+    "hidden",
+    ['char *s = "/*"; int x; char *t = "*/";', "/* *\\\n/ int x; /* */", "// a\rint x;"],
+)
+def test_code_cannot_pass_for_a_comment(hidden):
+    assert provenance.code_digest(hidden.encode()) != provenance.code_digest(
+        hidden.replace("int x;", "").encode()
+    )
+
+
+@pytest.mark.parametrize("name", ["x(void); int y", "../../x", 7, None])
+def test_a_manifests_name_must_be_a_c_name(cli, folder, name):
+    summary = {**Export.open(folder).summary, "name": name}
+    edit(folder, "manifest.json", lambda t: json.dumps({**json.loads(t), "summary": summary}))
+    outcome = cli("verify", folder, *QUICK)
+    assert outcome.status == 2 and "no valid C name" in outcome.err
+
+
+def test_text_in_the_reduced_model_cannot_become_c(field, trap, monkeypatch):
+    values = field.program.template_values()
+    values["inputs"][0]["decimals"] = f"0)\n{trap[0]}\n#define REST (0"
+    monkeypatch.setattr(type(field.program), "template_values", lambda _: values)
+    assert "fopen(" in "".join(emit.emit_c(field.program, "a", "tree").values())
+    assert "fopen(" not in "".join(provenance.provenance(field).sources.values())
+
+
+def test_on_a_board_the_result_claims_only_what_ran(cli, field, start_node, monkeypatch):
+    monkeypatch.setitem(kriglet.hil.device._PORT_NAMES, 1, "arduino")
+    arguments = ("verify", field.path, "--device", start_node(field), "--queries", 30)
+    assert "on host, not on the board" in cli(*arguments).out
+    monkeypatch.setattr(Toolchain, "installed", False)
+    assert cli(*arguments, "--json").json["typed_functions"] is None
+    assert re.search(r"typed functions:? +not run", cli(*arguments).out)
