@@ -25,7 +25,7 @@ def read_flags() -> list[click.Parameter]:
         ),
         flag("--missing", "MARK", "A further mark for no value. May be repeated.", multiple=True),
         flag("--crs", "CODE", "Coordinate system of projected positions, such as EPSG:27700."),
-        flag("--sheet", "NAME", "Sheet of a workbook, or file in a zip, by name or number."),
+        flag("--sheet", "NAME", "Sheet, layer, or file in a zip, by name or number."),
         flag("--header-row", "N", "Row that names the columns; 0 for none.", type=int),
         flag("--column-names", "A,B,...", "Names for the columns, in order."),
         flag("--encoding", "NAME", "Code page of a text file, such as cp1250."),

@@ -9,7 +9,9 @@ from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import Model
 from kriglet.trainer.surface import Surface
-from kriglet.trainer.tables import Table, read_table
+from kriglet.trainer.tables import ReadOptions, Table, read_table
+from kriglet.trainer.tables.geotiff import Raster
+from kriglet.trainer.tables.names import ROLES, by_words, listed, obvious
 
 MAX_GRID_POINTS = 16_000_000
 
@@ -43,16 +45,50 @@ def grid_axes(surface: Surface, size: int | str) -> list[FloatArray]:
     return [np.linspace(*axis) for axis in zip(low, high, shape, strict=True)]
 
 
-def grid_table(model: Model, size: int | str) -> Table:
-    """The grid's points as a table with the model's input columns."""
+def _surface_of(model: Model) -> Surface:
     if not hasattr(model, "surface"):
         raise InputError(
             f"--grid is not for a {model.kind} model. Name a table of queries instead."
         )
     surface: Surface = model.surface()
+    return surface
+
+
+def grid_table(model: Model, size: int | str, crs: str | None = None) -> Table:
+    """The grid's points as a table with the model's input columns."""
+    surface = _surface_of(model)
     axes = grid_axes(surface, size)
     if surface.position:
         east = surface.position[1]
         axes[east] = np.where(axes[east] > 180, axes[east] - 360, axes[east])
     columns = (mesh.ravel() for mesh in np.meshgrid(*axes, indexing="ij"))
-    return read_table(dict(zip(surface.inputs, columns, strict=True)))
+    return read_table(dict(zip(surface.inputs, columns, strict=True)), ReadOptions(crs=crs))
+
+
+def grid_raster(model: Model, size: int | str, crs: str | None) -> Raster:
+    """Where the rows of `grid_table` lie on a map. `crs` is that of inputs such as x and y."""
+    surface = _surface_of(model)
+    axes = grid_axes(surface, size)
+    if len(axes) != 2 or min(map(len, axes)) < 2:
+        shape = " × ".join(str(len(axis)) for axis in axes)
+        raise InputError(
+            f"a GeoTIFF needs a grid over two inputs, and this one is {shape} over "
+            f"{listed(surface.inputs)}. Write .csv or .parquet."
+        )
+
+    def bears(axis: int, role: str) -> bool:
+        named = obvious(surface.inputs, ROLES[role][1].split()) or by_words(surface.inputs, role)
+        return surface.inputs[axis] in named
+
+    east = surface.position[1] if surface.position else int(bears(1, "x") or bears(1, "longitude"))
+    in_degrees = (
+        bears(east, "longitude")
+        and bears(1 - east, "latitude")
+        and np.abs(surface.points).max() <= 360
+    )
+    return Raster(
+        axes[east],
+        axes[1 - east],
+        east == 0,
+        "EPSG:4326" if surface.position or in_degrees else crs,
+    )

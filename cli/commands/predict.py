@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     params=[
         path_argument("source", "MODEL|DIR"),
         click.Argument(["data"], metavar="[TABLE]", required=False),
-        path_flag("-o --output", "FILE", "CSV, Parquet, GeoJSON or GPX.  [default: CSV, printed]"),
+        path_flag(
+            "-o --output", "FILE", "CSV, Parquet, GeoJSON, GPX or GeoTIFF.  [default: CSV, printed]"
+        ),
         click.Option(
             ["--grid"],
             metavar="N[xM]",
@@ -48,9 +50,10 @@ def command(
 ) -> None:
     """Add predictions to a table: from a model, or from a device that holds an exported DIR."""
     from kriglet.codegen.folder import TRAINED
-    from kriglet.trainer.grid import grid_table
+    from kriglet.trainer.grid import grid_raster, grid_table
     from kriglet.trainer.model import load
     from kriglet.trainer.tables import read_table, write_table
+    from kriglet.trainer.tables.writing import GEOTIFF_SUFFIXES
 
     refuse_overwriting_input({"source": source, "data": data, "output": output})
     on_device, to_file = source.is_dir(), output is not None and str(output) != "-"
@@ -68,15 +71,19 @@ def command(
         )
 
     model = None if on_device else load(source)
+    options, raster = pop_read_options(reading), None
     if grid is None:
-        table = read_table(str(data), pop_read_options(reading))
+        table = read_table(str(data), options)
     else:
-        table = grid_table(model or load(source / TRAINED), grid)
+        trained = model or load(source / TRAINED)
+        table = grid_table(trained, grid, options.crs)
+        if output is not None and output.suffix.lower() in GEOTIFF_SUFFIXES:
+            raster = grid_raster(trained, grid, options.crs)
     if model is not None:
         columns = model.predict_table(table, latent=latent)
     else:
         columns, device = _from_device(source, table, device)
-    write_table(output or "-", columns, beside=table)
+    write_table(output or "-", columns, beside=table, raster=raster)
     if to_file:
         result = {"output": str(output), "rows": len(table), "columns": list(columns)}
         show({**result, "device": device}, as_json)

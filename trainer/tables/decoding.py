@@ -51,9 +51,10 @@ def to_utf8(content: bytes, name: str, options: ReadOptions) -> bytes:
 def _refuse_binary(content: bytes, name: str) -> None:
     head = content[:4096]
     controls = len(re.findall(rb"[\x01-\x08\x0e-\x19]", head))
-    if controls > min(8, len(head) / 50) or head.startswith((b"%PDF-", b"\0")):
+    if controls > min(8, len(head) / 50) or head.startswith(b"\0"):
         raise InputError(
-            f"{name} is not a table that kriglet reads. Save it as CSV, xlsx, Parquet or GeoJSON."
+            f"{name} is not a table that kriglet reads: it is binary, of an unknown format. "
+            "Save it as CSV, xlsx, Parquet or GeoJSON."
         )
 
 

@@ -16,6 +16,7 @@ from kriglet.trainer.arrays import IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import layout, limits
 from kriglet.trainer.tables.cells import flags, matching
+from kriglet.trainer.tables.kinds import NUMBER, TEXT, kinds_of
 from kriglet.trainer.tables.names import counted, quoted
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.raw import Origin
@@ -52,7 +53,7 @@ def read_delimited(content: bytes, name: str, options: ReadOptions) -> Table:
     if not any(rows[found.start :]):
         raise InputError(f"{name} has no rows of data. Check the file, and --header-row.")
     layout.describe(name, found, options)
-    header = [] if found.header is None else [_unguarded(cell) for cell in rows[found.header]]
+    header = [_unguarded(cell) for cell in layout.header_of(rows, found, options)]
     if header and options.header_row is None:
         header[0] = re.sub(r"^#+ *(?!of\b)(?=\w)", "", header[0])
     lengths = Counter(len(row) for row in rows[found.start :] if row)
@@ -69,7 +70,7 @@ def read_delimited(content: bytes, name: str, options: ReadOptions) -> Table:
     body = [pc.utf8_trim_whitespace(cells) for cells in body]
     if b"'" in content:
         body = [pc.replace_substring_regex(cells, _GUARDED, r"\1") for cells in body]
-    kept = layout.data_rows(name, header, body)
+    kept = layout.data_rows(name, header, body, options)
     if not kept.all():
         body, numbers, cell_counts = (
             [c.filter(kept) for c in body],
@@ -113,8 +114,8 @@ def _detect_delimiter(lines: list[str]) -> str:
         spaced = [" ".join(line.split()) for line in lines] if delimiter == " " else lines
         rows = _records(spaced, delimiter)[0]
         width, count = Counter(map(len, rows)).most_common(1)[0]
-        kinds = layout.kinds_of([row for row in rows if len(row) == width])
-        typed = (kinds >= layout.NUMBER).sum() / max((kinds >= layout.TEXT).sum(), 1)
+        kinds = kinds_of([row for row in rows if len(row) == width])
+        typed = (kinds >= NUMBER).sum() / max((kinds >= TEXT).sum(), 1)
         even = count / len(rows)
         if delimiter == " ":
             return even + typed - 0.3 if width > 1 else 0
@@ -201,7 +202,7 @@ def _refuse_open_quote(
     for cells in body:
         for row in np.flatnonzero(flags(pc.match_substring(cells, "\n"))):
             inside = cells[row].as_py().split("\n")[1].split(delimiter)
-            if len(inside) >= max(width, 2) and (layout.kinds_of([inside]) >= layout.NUMBER).any():
+            if len(inside) >= max(width, 2) and (kinds_of([inside]) >= NUMBER).any():
                 raise InputError(
                     f'{name}, row {numbers[row]}: a quote (") is not closed. Close or remove it.'
                 )

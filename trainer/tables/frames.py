@@ -11,8 +11,15 @@ import pyarrow.compute as pc
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.names import distinct, quoted
+from kriglet.trainer.tables.options import ReadOptions
+from kriglet.trainer.tables.table import Table
 
 Columns = dict[str, pa.Array]
+
+
+def typed_table(name: str, columns: Columns, options: ReadOptions | None = None) -> Table:
+    rows = np.arange(len(next(iter(columns.values()), []))) + 1
+    return Table(name, columns, rows, options or ReadOptions())
 
 
 def frame_columns(frame: Any, name: str) -> Columns:

@@ -2,16 +2,13 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
-import pyarrow as pa
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import limits
-from kriglet.trainer.tables.cells import blanked
-from kriglet.trainer.tables.frames import Columns
+from kriglet.trainer.tables.frames import Columns, typed_table
 from kriglet.trainer.tables.markup import Attributes, CutOffError, Records, local_name, walk
 from kriglet.trainer.tables.names import counted
 from kriglet.trainer.tables.options import ReadOptions
@@ -95,11 +92,8 @@ def read_gpx(content: bytes, name: str, part: str | int | None, options: ReadOpt
     kind = kinds[0] if part is None else chosen(kinds, part, name, "part")
     if part is None and len(kinds) > 1:
         log.info("%s: reading its %s, not its %s (--sheet).", name, kind, " or ".join(kinds[1:]))
-    found = points.by_kind[kind].columns()
+    found = points.by_kind[kind].columns(numeric=lambda label: label not in _LABELS)
     columns = {label: found[label] for label in _FIRST if label in found} | found
-    for label in columns.keys() - _LABELS:
-        with suppress(pa.ArrowInvalid):
-            columns[label] = blanked(columns[label], ()).cast(pa.float64())
     rows = np.arange(len(columns["latitude"])) + 1
     return Table(name, columns, rows, options, Origin(columns, "point"))
 
@@ -108,9 +102,7 @@ def gpx(positions: FloatArray, new: Columns, beside: Table | None) -> Iterator[b
     """The rows that have a position, in order of time if they have dates. GPX has no place for
     other columns, so no text of the user's goes in."""
     rows = np.flatnonzero(np.isfinite(positions).all(axis=1))
-    seconds = _dates(
-        beside or Table("the result", new, np.arange(len(positions)) + 1, ReadOptions())
-    )
+    seconds = _dates(beside or typed_table("the result", new))
     rows = rows[np.argsort(seconds[rows], kind="stable")]
     yield _HEAD
     for start in range(0, len(rows), _BATCH_ROWS):

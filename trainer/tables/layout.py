@@ -10,19 +10,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kriglet.trainer.arrays import BoolArray, IntArray
+from kriglet.trainer.arrays import BoolArray
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.tables import clocks, dates, names, numbers
-from kriglet.trainer.tables.cells import MISSING, flags, matching
+from kriglet.trainer.tables import names
+from kriglet.trainer.tables.cells import flags, matching
+from kriglet.trainer.tables.kinds import DATE, EMPTY, NUMBER, TEXT, Rows, is_blank, kinds_of
 from kriglet.trainer.tables.names import counted, listed
 from kriglet.trainer.tables.options import ReadOptions
+from kriglet.trainer.tables.summaries import summary_rows
 
 log = logging.getLogger(__name__)
 
 SAMPLE_ROWS = 300  # a header further down needs --header-row
-EMPTY, MARK, TEXT, NUMBER, DATE = range(5)  # kinds of cell; MARK stands for a missing value
-
-Rows = Sequence[Sequence[str]]
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[%°].?|deg\w*|[kcm]?[mg]|m?s|h|min|[km]ph|pp[mb]|[hk]?Pa|\S{1,8}/\S{1,3}|UTC"
 )
@@ -31,23 +30,6 @@ _UNIT = re.compile(
 class Layout(NamedTuple):
     header: int | None  # index of the row of names
     start: int  # index of the first row that may be data
-
-
-def kinds_of(rows: Rows, missing: Sequence[object] = ()) -> IntArray:
-    """(rows, columns) kinds of cell. Columns past the first 200 are not looked at."""
-    width = min(max(map(len, rows), default=0), 200)
-    cells = [cell.strip() for row in rows for cell in [*row[:width], *[""] * (width - len(row))]]
-    coded = pa.array(cells, pa.string()).dictionary_encode()
-    text = coded.dictionary
-    marks = MISSING | {str(mark).lower() for mark in missing}
-    tests = {
-        EMPTY: _is_blank(text),
-        DATE: dates.are_dates(text) | matching(text, clocks.CLOCK),
-        NUMBER: matching(text, numbers.NUMBER),
-        MARK: np.array([cell.lower() in marks for cell in text.to_pylist()], dtype=bool),
-    }
-    kinds = np.select(list(tests.values()), list(tests), TEXT)
-    return kinds[coded.indices.to_numpy()].reshape(len(rows), width)
 
 
 def find_layout(rows: Rows, options: ReadOptions) -> Layout:
@@ -97,6 +79,20 @@ def find_layout(rows: Rows, options: ReadOptions) -> Layout:
     return Layout(None, first)
 
 
+def header_of(rows: Rows, layout: Layout, options: ReadOptions) -> list[str]:
+    """The header's cells. Where it only repeats a unit, the names are in the row above."""
+    if layout.header is None:
+        return []
+    header = list(rows[layout.header])
+    if layout.header and options.header_row is None:
+        above, times = rows[layout.header - 1], Counter(cell.strip() for cell in header)
+        units = [k for k, cell in enumerate(header) if _UNIT.fullmatch(cell.strip())]
+        named = all(k < len(above) and above[k].strip() for k in units)
+        if named and any(times[header[k].strip()] > 1 for k in units):
+            header = [above[k] if k in units else cell for k, cell in enumerate(header)]
+    return header
+
+
 def _names_only(row: Sequence[str]) -> bool:
     """Whether a line that begins with # is a header, as NumPy writes one."""
     return len(row) > 1 and all(cell.strip() and len(cell.split()) <= 3 for cell in row)
@@ -118,7 +114,7 @@ def name_columns(
     """Columns by name, less those that have neither a name nor content."""
     titles = [title.strip() if title.strip(" ,;") else "" for title in header]
     titles += [""] * (len(body) - len(titles))
-    kept = [k for k, cells in enumerate(body) if titles[k] or not _is_blank(cells).all()]
+    kept = [k for k, cells in enumerate(body) if titles[k] or not is_blank(cells).all()]
     if not header and kept:
         kept = list(range(kept[0], kept[-1] + 1))
     titles = [titles[k] for k in kept]
@@ -147,15 +143,17 @@ def describe(name: str, layout: Layout, options: ReadOptions) -> None:
         log.info("%s: the header is row %d%s (--header-row).", name, layout.header + 1, units)
 
 
-def data_rows(name: str, header: Sequence[str], body: list[pa.Array]) -> BoolArray:
-    """Which rows are data, and not filler, comments, the header again, or closing notes."""
+def data_rows(
+    name: str, header: Sequence[str], body: list[pa.Array], options: ReadOptions
+) -> BoolArray:
+    """Which rows are data, and not filler, comments, the header again, summaries or notes."""
     filler = _rows_where(body, lambda k, cells: matching(cells, r"[,;\x1a]*|[-=_]+"))
     if len(body) == 1:  # an empty line is a missing value here, unless nothing follows
         filler = np.logical_and.accumulate(filler[::-1])[::-1]
     titles = [*(title.strip() for title in header), *[""] * len(body)]
     marked = flags(pc.starts_with(body[0], "#")) & (len(body) > 1)
     if marked.any():  # "#12" may be an id, so a comment has a space or nothing beside it
-        alone = _rows_where(body, lambda k, cells: _is_blank(cells) | (k == 0))
+        alone = _rows_where(body, lambda k, cells: is_blank(cells) | (k == 0))
         spaced = matching(body[0], r"#+(\s.*)?")
         hashed_ids = (marked & ~spaced & ~alone).any() or marked.all()
         marked &= (spaced & alone) if hashed_ids else (spaced | alone)
@@ -168,16 +166,25 @@ def data_rows(name: str, header: Sequence[str], body: list[pa.Array]) -> BoolArr
     }
     dropped = np.any(list(reasons.values()), axis=0)
     reasons["repeating the header"] &= ~filler
-    reasons["of totals or notes at the end"] = closing = _closing_rows(body, dropped)
-    dropped |= closing
+    notes = _closing_notes(body, dropped)
+    summaries, rest = np.zeros(len(dropped), bool), np.flatnonzero(~dropped & ~notes)
+    if len(rest) > 1:
+        left = body[:200] if len(rest) == len(dropped) else [c.take(rest) for c in body[:200]]
+        summaries[rest] = summary_rows(titles, left, options)
+    if summaries.any():
+        notes |= _closing_notes(body, dropped | notes | summaries)
+        rows = (
+            [cells[row].as_py() for cells in body[:4]] for row in np.flatnonzero(summaries)[-50:]
+        )
+        words = (next((c for c in row if re.search(r"[^\W\d]{2}|^\D$", c)), "") for row in rows)
+        labels = listed(list(filter(None, dict.fromkeys(words))), 6)
+        reasons["of totals or other summaries" + f" ({labels})" * bool(labels)] = summaries
+    reasons["of notes at the end"] = notes
+    dropped |= notes | summaries
     if dropped.any() and not dropped.all():
         why = ", ".join(f"{rows.sum():,} {why}" for why, rows in reasons.items() if rows.any())
         log.info("%s: left out %s: %s.", name, counted(int(dropped.sum()), "row"), why)
     return ~dropped
-
-
-def _is_blank(cells: pa.Array) -> BoolArray:
-    return matching(cells, "[,;]*")
 
 
 def _rows_where(body: list[pa.Array], test: Callable[[int, pa.Array], BoolArray]) -> BoolArray:
@@ -191,8 +198,8 @@ def _rows_where(body: list[pa.Array], test: Callable[[int, pa.Array], BoolArray]
     return passed
 
 
-def _closing_rows(body: list[pa.Array], dropped: BoolArray) -> BoolArray:
-    """The last rows, if they are totals, or words alone where data would have numbers."""
+def _closing_notes(body: list[pa.Array], dropped: BoolArray) -> BoolArray:
+    """The last rows, if they are words alone where data would have numbers."""
     closing = np.zeros(len(dropped), dtype=bool)
     last = np.flatnonzero(~dropped)[-60:]
     if len(body) < 2 or len(last) < 2:
@@ -209,7 +216,7 @@ def _closing_rows(body: list[pa.Array], dropped: BoolArray) -> BoolArray:
         note = kinds[place, filled[0]] == TEXT and lone and (typed[filled[0]] or apart)
         note = note and not re.fullmatch(r"\S*\d\S*", lead)  # an id, with no readings
         usual = sum(row[filled[0]] == lead for row in rows) > 1
-        if usual or not (note or names.TOTALS.fullmatch(lead.rstrip(": "))):
+        if usual or not note:
             break
         closing[last[place]] = True
     return closing

@@ -7,10 +7,14 @@ MAX_ROWS = 20_000_000
 MAX_COLUMNS = 20_000
 MAX_CELLS = 200_000_000
 MAX_SHEET_CELLS = 30_000_000  # a workbook's cells pass through Python objects
-# Formats that are read an item at a time: what is counted, and how many there may be.
+# Formats with a limit of their own: what is counted, and how many there may be.
 MAX_ITEMS = {
     "GPX": ("points", 2_000_000),
     "NMEA": ("sentences", 5_000_000),
+    "KML": ("placemarks and fixes", 500_000),
+    "a shapefile": ("features", 2_000_000),
+    "a GeoPackage": ("features", 2_000_000),
+    "GeoTIFF": ("cells", 16_000_000),
 }
 
 

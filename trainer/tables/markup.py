@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from xml.parsers import expat
 
 import pyarrow as pa
 
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import limits
+from kriglet.trainer.tables.cells import blanked
 from kriglet.trainer.tables.frames import Columns
 
 Attributes = dict[str, str]
@@ -17,6 +19,13 @@ _BATCH_ROWS = 20_000
 
 class CutOffError(InputError):
     """The XML is sound as far as it goes, but does not reach its end."""
+
+
+def is_markup(content: bytes) -> bool:
+    """Whether text begins as XML or HTML does, and not as a header such as <DATE>,<TIME>."""
+    if re.match(rb"\s*<([?!]|[-\w:]+(\s+[-\w:]+\s*=|\s*/>))", content):
+        return True
+    return bool(re.match(rb"\s*<[-\w:]+>\s*<", content)) and (b"</" in content or b"/>" in content)
 
 
 def root_tag(content: bytes) -> str:
@@ -104,10 +113,15 @@ class Records:
         self._batches.append(pa.Table.from_struct_array(pa.array(self._pending, kind)))
         self._pending = []
 
-    def columns(self) -> Columns:
+    def columns(self, numeric: Callable[[str], bool] = lambda _: False) -> Columns:
+        """Text; but floats where a column's name is `numeric` and its cells allow."""
         if self._pending:
             self._flush()
         if not self._batches:
             raise InputError(f"{self._name} has no rows. {self._if_empty}")
         whole = pa.concat_tables(self._batches, promote_options="default")
-        return {key: whole[key].combine_chunks().fill_null("") for key in self._keys}
+        columns = {key: whole[key].combine_chunks().fill_null("") for key in self._keys}
+        for key in filter(numeric, columns):
+            with suppress(pa.ArrowInvalid):
+                columns[key] = blanked(columns[key], ()).cast(pa.float64())
+        return columns

@@ -66,7 +66,9 @@ _NOT_A_PLACE = re.compile(
 )
 
 TOTALS = re.compile(
-    r"(grand |sub)?totals?|sum|summe|gesamt|insgesamt|totale|totaal|totalt|итого|всего|合計|合计",
+    r"(?:grand |sub|sous-)?totals?|sum|summe|gesamt|insgesamt|zwischensumme|totale|totaal|totalt"
+    "|totaux|somme|suma|soma|somma|summa|i alt|yhteensä|razem|ogółem|celkem|összesen|toplam|σύνολο"
+    "|итого|всего|合計|合计|总计|總計|합계",
     re.IGNORECASE,
 )
 

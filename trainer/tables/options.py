@@ -16,7 +16,7 @@ _DECIMALS = {".": ".", ",": ",", "point": ".", "comma": ","}
 class ReadOptions:
     """Each field is the flag of the same name. None means that the reader detects it.
 
-    sheet: a workbook's sheet or a zip archive's member, by name or by number from 1.
+    sheet: a sheet, a layer or a zip archive's member, by name or by number from 1.
     header_row: the row that names the columns, from 1; 0 if there is none.
     column_names: names for the columns, in order, in place of the file's.
     missing: marks for a missing value, besides the usual ones.

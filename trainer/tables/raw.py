@@ -49,6 +49,7 @@ class Origin:
     said: set[str] = field(default_factory=set)
     position_columns: tuple[str, str] | None = None
     row_numbers: IntArray | None = None
+    first_word_names: bool = False  # whether a description may follow a column's name
 
 
 class RawTable:
@@ -110,6 +111,8 @@ class RawTable:
         for key in (names.tidy, names.folded, names.loose):
             if found := [column for column in self._cells if key(column) == key(str(name))]:
                 return found
+        if self.origin.first_word_names:
+            return [c for c in self._cells if names.bare(c.split()[0]) == names.bare(str(name))]
         return []
 
     @overload

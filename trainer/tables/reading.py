@@ -6,21 +6,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables.decoding import to_utf8
 from kriglet.trainer.tables.delimited import read_delimited
-from kriglet.trainer.tables.frames import Columns, frame_columns, parquet_columns
+from kriglet.trainer.tables.frames import frame_columns, parquet_columns, typed_table
 from kriglet.trainer.tables.geojson import read_geojson
+from kriglet.trainer.tables.geotiff import TIFF_MAGIC, read_geotiff
 from kriglet.trainer.tables.gpx import read_gpx
-from kriglet.trainer.tables.markup import root_tag
+from kriglet.trainer.tables.gslib import gslib_names, read_gslib
+from kriglet.trainer.tables.kml import read_kml
+from kriglet.trainer.tables.layers import SQLITE_MAGIC, read_geopackage, read_shapefile
+from kriglet.trainer.tables.markup import is_markup, root_tag
 from kriglet.trainer.tables.nmea import is_nmea, read_nmea
 from kriglet.trainer.tables.options import ReadOptions
+from kriglet.trainer.tables.other_formats import refuse_by_beginning
 from kriglet.trainer.tables.selection import select
 from kriglet.trainer.tables.sumo import read_sumo
 from kriglet.trainer.tables.table import Table
-from kriglet.trainer.tables.unpacking import is_zip, read_bytes, unpack
+from kriglet.trainer.tables.unpacking import SHAPEFILE_MAGIC, is_zip, open_file
 from kriglet.trainer.tables.workbooks import XLS_MAGIC, read_workbook
 
 Source = Any  # a path, "-", a pandas, polars or Arrow table, a mapping of columns, or a Table
@@ -39,7 +42,7 @@ def read_table(source: Source, options: ReadOptions | None = None) -> Table:
     elif isinstance(source, str | os.PathLike):
         table = _read_file(os.fspath(source), options or ReadOptions())
     else:
-        table = _typed_table("the table", frame_columns(source, "the table"), options)
+        table = typed_table("the table", frame_columns(source, "the table"), options)
     if not len(table) or not table.columns:
         raise InputError(f"{table.name} has no rows of data. Check how it was made.")
     return select(table, table.options)
@@ -50,27 +53,36 @@ def _read_file(path: str, options: ReadOptions) -> Table:
     file, mark, fragment = path.rpartition("#")
     if mark and not os.path.lexists(path) and Path(file).is_file():
         path, part = file, fragment
-    content, part = unpack(read_bytes(path), name, part)
+    content, part, shapefile = open_file(path, name, part)
+    if shapefile or content.startswith(SHAPEFILE_MAGIC):
+        return read_shapefile(shapefile or {".shp": content}, name, options)
     if is_zip(content) or content.startswith(XLS_MAGIC):
         return read_workbook(content, name, part, options)
     if re.match(rb"PAR1[\x00-\x1f]", content):
-        return _typed_table(name, parquet_columns(content, name), options)
+        return typed_table(name, parquet_columns(content, name), options)
+    if content.startswith(SQLITE_MAGIC):
+        return read_geopackage(content, name, part, options)
+    if content.startswith(TIFF_MAGIC):
+        return read_geotiff(content, name, options)
     if is_nmea(content):  # before decoding: a serial log may hold any bytes
         return read_nmea(content, name, options)
-    content = to_utf8(content, name, options)
-    if is_nmea(content):
-        return read_nmea(content, name, options)
+    refuse_by_beginning(content, name)
+    return _read_text(to_utf8(content, name, options), name, path, part, options)
+
+
+def _read_text(
+    content: bytes, name: str, path: str, part: str | int | None, options: ReadOptions
+) -> Table:
     if not re.search(rb"\S", content):
         raise InputError(f"{name} is empty. Check how it was made.")
-    if re.match(rb'\s*(\{\s*["}]|\[\s*[][{])', content) or path.lower().endswith("json"):
+    if is_nmea(content):
+        return read_nmea(content, name, options)
+    if re.match(rb'[\s\x1e]*(\{\s*["}]|\[\s*[][{])', content) or path.lower().endswith("json"):
         return read_geojson(content, name, options)
-    if re.match(rb"\s*<", content) and root_tag(content) == "gpx":
-        return read_gpx(content, name, part, options)
-    if re.match(rb"\s*<([?!]|html|meandata|detector|fcd-export|additional|net[\s>])", content):
-        return read_sumo(content, name, options)
+    if is_markup(content):
+        if (root := root_tag(content)) == "gpx":
+            return read_gpx(content, name, part, options)
+        return (read_kml if root == "kml" else read_sumo)(content, name, options)
+    if options.header_row is None and (names := gslib_names(content)):
+        return read_gslib(content, name, names, options)
     return read_delimited(content, name, options)
-
-
-def _typed_table(name: str, columns: Columns, options: ReadOptions | None) -> Table:
-    rows = np.arange(len(next(iter(columns.values()), []))) + 1
-    return Table(name, columns, rows, options or ReadOptions())

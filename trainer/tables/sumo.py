@@ -18,6 +18,7 @@ from kriglet.trainer.tables.frames import Columns
 from kriglet.trainer.tables.markup import Attributes, Records, root_tag
 from kriglet.trainer.tables.names import counted, quoted
 from kriglet.trainer.tables.options import ReadOptions
+from kriglet.trainer.tables.other_formats import unknown_markup
 from kriglet.trainer.tables.raw import Origin
 from kriglet.trainer.tables.sumo_network import Network, load_xml, read_network, walk
 from kriglet.trainer.tables.table import Table
@@ -33,10 +34,7 @@ _NO_TRAFFIC = "Check that the simulation had traffic."
 def read_sumo(content: bytes, name: str, options: ReadOptions) -> Table:
     kind = root_tag(content)
     if kind not in _READERS:
-        raise InputError(
-            f"{name} is markup ({quoted(f'<{kind}>')}), but not SUMO's edge, detector or "
-            "floating-car output. Save the table as CSV."
-        )
+        raise unknown_markup(kind, name)
     network = None
     if kind == "net":
         network = read_network(content, name)

@@ -12,11 +12,12 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, NamedTuple
 
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.names import folded, listed, quoted, suggestion
+from kriglet.trainer.tables.other_formats import refuse_by_members
 
 log = logging.getLogger(__name__)
 
@@ -27,11 +28,43 @@ _PACKINGS: dict[bytes, Callable[[io.BytesIO], Any]] = {
 }
 _TABLE_SUFFIXES = (
     *(".csv", ".tsv", ".tab", ".xlsx", ".xls", ".parquet", ".gz"),
-    *(".geojson", ".gpx", ".nmea"),
+    *(".geojson", ".gpx", ".nmea", ".shp", ".gpkg", ".kml", ".kmz"),
 )
+SHAPEFILE_MAGIC = b"\0\0\x27\x0a"
+_SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
 _MOST_LAYERS = 3
 _CHUNK = 1 << 18
 _HELD_UNMEASURED = 1 << 27
+
+
+class Unpacked(NamedTuple):
+    """part: the one asked for, unless it served to choose from a zip archive.
+
+    shapefile: its files by suffix, if the content is one of them.
+    """
+
+    content: bytes
+    part: str | int | None
+    shapefile: dict[str, bytes] | None = None
+
+
+def open_file(path: str, name: str, part: str | int | None) -> Unpacked:
+    content, file = read_bytes(path), Path(path)
+    if file.suffix.lower() in _SHAPEFILE_PARTS:
+        beside = _shapefile_parts(file.name, [other.name for other in file.parent.iterdir()])
+        if content.startswith(SHAPEFILE_MAGIC) or file.suffix.lower() == ".dbf" or ".shp" in beside:
+            paths = {suffix: file.with_name(other) for suffix, other in beside.items()}
+            limits.check_bytes(name, sum(p.stat().st_size for p in paths.values() if p.exists()))
+            return Unpacked(content, part, {s: read_bytes(str(p)) for s, p in paths.items()})
+    return unpack(content, name, part)
+
+
+def _shapefile_parts(file: str, files: Sequence[str]) -> dict[str, str]:
+    """The files that share its stem, in any letter case."""
+    stem = file.rpartition(".")[0]
+    own = [other for other in files if other[:-4].lower() == stem.lower()]
+    own.sort(key=lambda other: other.startswith(stem))
+    return {other[-4:].lower(): other for other in own if other[-4:].lower() in _SHAPEFILE_PARTS}
 
 
 def read_bytes(path: str) -> bytes:
@@ -92,30 +125,35 @@ def unpacking(name: str) -> Iterator[None]:
         raise InputError(f"{name} is damaged or cut off. Fetch or pack it again.") from None
 
 
-def unpack(content: bytes, name: str, part: str | int | None) -> tuple[bytes, str | int | None]:
-    """The innermost file, and `part` unless it was used to choose from a zip archive."""
+def unpack(content: bytes, name: str, part: str | int | None) -> Unpacked:
+    """The innermost file."""
     for _ in range(_MOST_LAYERS + 1):
         opener = next((o for magic, o in _PACKINGS.items() if re.match(magic, content)), None)
         with unpacking(name):
             if opener:
                 content = _inflated(opener(io.BytesIO(content)), name)
-            elif is_zip(content) and not _is_workbook(
-                archive := zipfile.ZipFile(io.BytesIO(content))
-            ):
+            elif is_zip(content):
+                archive = zipfile.ZipFile(io.BytesIO(content))
+                refuse_by_members(archive.namelist(), name)
+                if "[Content_Types].xml" in archive.namelist():  # a workbook
+                    return Unpacked(content, part)
                 member, part = _member(archive, name, part)
+                if member.filename.lower().endswith(".shp"):
+                    parts = _shapefile_parts(member.filename, archive.namelist())
+                    limits.check_bytes(
+                        name, sum(archive.getinfo(p).file_size for p in parts.values())
+                    )
+                    files = {s: _drained(archive.open(p), name) for s, p in parts.items()}
+                    return Unpacked(files[".shp"], part, files)
                 limits.check_bytes(name, member.file_size)
                 content = _drained(archive.open(member), name)
             else:
-                return content, part
+                return Unpacked(content, part)
     raise InputError(f"{name} is packed more than {_MOST_LAYERS} times over. Unpack it first.")
 
 
 def is_zip(content: bytes) -> bool:
     return content.startswith((b"PK\x03\x04", b"PK\x05\x06"))
-
-
-def _is_workbook(archive: zipfile.ZipFile) -> bool:
-    return not {"[Content_Types].xml", "META-INF/manifest.xml"}.isdisjoint(archive.namelist())
 
 
 def _member(
@@ -130,7 +168,7 @@ def _member(
     if not files:
         raise InputError(f"{name} is an empty archive. Check the download.")
     if part is not None and not (
-        len(tables) == 1 and tables[0].lower().endswith((".xlsx", ".xls"))
+        len(tables) == 1 and tables[0].lower().endswith((".xlsx", ".xls", ".gpkg"))
     ):
         ends = [file for file in files if folded(file).endswith(f"/{folded(str(part))}")]
         return archive.getinfo(

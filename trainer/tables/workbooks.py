@@ -13,6 +13,7 @@ import pyarrow as pa
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import layout, limits
 from kriglet.trainer.tables.cells import blanked, matching
+from kriglet.trainer.tables.kinds import NUMBER, kinds_of
 from kriglet.trainer.tables.names import listed, quoted
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.raw import Origin
@@ -36,10 +37,10 @@ def read_workbook(content: bytes, name: str, part: str | int | None, options: Re
     if not any(map(any, head[found.start :])):
         raise InputError(f"{name} has no rows of data. Check --sheet and --header-row.")
     layout.describe(name, found, options)
-    header = [] if found.header is None else head[found.header]
+    header = layout.header_of(head, found, options)
     values = list(zip(*grid[found.start :], strict=True))
     body = [pa.array(list(map(_spelt, column)), pa.string()) for column in values]
-    kept = layout.data_rows(name, header, body)
+    kept = layout.data_rows(name, header, body, options)
     columns = layout.name_columns(name, header, [cells.filter(kept) for cells in body], options)
     columns = {label: _typed(cells) for label, cells in columns.items()}
     origin = Origin(columns, point_is_usual=False)
@@ -80,9 +81,9 @@ def _only_table(book: Any, name: str) -> str:
     for about in book.sheets_metadata:
         if str(about.visible).endswith(".Visible") and str(about.typ).endswith(".WorkSheet"):
             rows = book.get_sheet_by_name(about.name).to_python(nrows=layout.SAMPLE_ROWS)
-            kinds = layout.kinds_of([list(map(_spelt, row)) for row in rows])
+            kinds = kinds_of([list(map(_spelt, row)) for row in rows])
             filled += [about.name] * bool(kinds.any())
-            numeric = (kinds >= layout.NUMBER).any(axis=1).sum()
+            numeric = (kinds >= NUMBER).any(axis=1).sum()
             tables += [about.name] * bool(numeric >= max(2, kinds.any(axis=1).sum() / 2))
     found = tables or filled or book.sheet_names[:1]
     if len(found) > 1:

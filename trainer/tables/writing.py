@@ -1,4 +1,4 @@
-"""Tables out: CSV, TSV, Parquet and GeoJSON."""
+"""Tables out: CSV, TSV, Parquet, GeoJSON, GPX and GeoTIFF."""
 
 import gzip
 import json
@@ -16,18 +16,22 @@ from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.files import PathLike, replacing
 from kriglet.trainer.tables.cells import as_text, floats, is_text, matching
-from kriglet.trainer.tables.frames import Columns, to_cells
+from kriglet.trainer.tables.frames import Columns, to_cells, typed_table
+from kriglet.trainer.tables.geotiff import Raster, geotiff
 from kriglet.trainer.tables.gpx import gpx
 from kriglet.trainer.tables.names import folded, quoted
 from kriglet.trainer.tables.numbers import NUMBER
-from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.positions import has_roles
 from kriglet.trainer.tables.table import Table
 
 log = logging.getLogger(__name__)
 
 _BATCH_ROWS = 50_000
-_NOT_WRITTEN = (".xlsx", ".xls", ".ods", ".zip", ".bz2", ".xz", ".xml", ".shp", ".gpkg", ".kriglet")
+_NOT_WRITTEN = (
+    *(".xlsx", ".xls", ".ods", ".zip", ".bz2", ".xz", ".xml", ".kriglet"),
+    *(".shp", ".gpkg", ".kml", ".kmz", ".nmea"),
+)
+GEOTIFF_SUFFIXES = (".tif", ".tiff", ".geotiff")
 
 
 def write_table(
@@ -36,12 +40,13 @@ def write_table(
     beside: Table | None = None,
     *,
     positions: FloatArray | None = None,
+    raster: Raster | None = None,
 ) -> None:
     """Write the columns of `beside`, then `columns`, in the format that the suffix names.
 
     "-" is CSV on standard output. A column of `beside` whose name is taken gains "_input".
     GeoJSON points lie at `positions`, (n, 2) latitude and longitude, or else at those that the new
-    columns or `beside` hold.
+    columns or `beside` hold. A GeoTIFF holds the new columns, on the grid `raster`.
     """
     name = Path(path).name.lower()
     suffix = Path(name.removesuffix(".gz")).suffix
@@ -55,6 +60,12 @@ def write_table(
         raise InputError(f"cannot write {path}: give columns of one length, not {sorted(lengths)}.")
     if suffix in (".parquet", ".pq"):
         chunks = _parquet(table)
+    elif suffix in GEOTIFF_SUFFIXES:
+        if raster is None:
+            raise InputError(
+                f"a GeoTIFF holds a grid. Use `predict --grid`, or end {path} in .csv."
+            )
+        chunks = geotiff(new, raster)
     elif suffix == ".gpx":
         chunks = gpx(_positions(new, beside) if positions is None else positions, new, beside)
     elif typed:
@@ -154,8 +165,7 @@ def _parquet(table: Columns) -> Iterator[bytes]:
 
 
 def _positions(new: Columns, beside: Table | None) -> FloatArray:
-    rows = np.arange(len(next(iter(new.values()), []))) + 1
-    results = Table("the result", new, rows, ReadOptions())
+    results = typed_table("the result", new)
     if has_roles(results, "latitude", "longitude"):
         return np.column_stack(
             [results.numbers(results.find(r)) for r in ("latitude", "longitude")]

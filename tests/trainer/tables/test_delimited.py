@@ -125,8 +125,8 @@ def test_repeated_names_lose_no_column(read, caplog):
         ("", "is empty"),
         ("site,x,flow\n", "no rows of data"),
         ("site,x,flow\n,,\n", "no rows of data"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\0\x01\x08\x02", "not a table"),
-        ("<!DOCTYPE html><html>Not found</html>", "markup"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\0\x01\x08\x02", "is a picture"),
+        ("<!DOCTYPE html><html>Not found</html>", "a web page"),
     ],
 )
 def test_a_broken_file_is_refused_with_its_cause(read, content, message):

@@ -147,8 +147,41 @@ def test_geojson_points(read):
     crs = {"type": "name", "properties": {"name": "urn:ogc:def:crs:EPSG::32631"}}
     projected = features({"type": "Point", "coordinates": [500000, 0]}, crs=crs)
     assert_allclose(read(projected).positions(), [[0, 3]], atol=1e-9)
-    with pytest.raises(InputError, match='feature 1: a "LineString" is not a point'):
-        read(features({"type": "LineString", "coordinates": [[0, 0], [1, 1]]}))
+    with pytest.raises(InputError, match="feature 1: its coordinates make no"):
+        read(features({"type": "LineString", "coordinates": [[0, 0], ["a"]]}))
+
+
+@pytest.mark.parametrize(
+    ("content", "kind"),
+    [
+        (b"%PDF-1.7\n", "a PDF document"),
+        (b"CDF\x01\0\0\0\0", "NetCDF"),
+        (b"\x0e\x10\x43\x08\x78\x06\0\0.FIT", "a FIT activity"),
+        ("ncols 2\nnrows 2\ncellsize 1\n1 2\n3 4\n", "an Esri ASCII grid"),
+        ("<TrainingCenterDatabase>\n<Id>1</Id></TrainingCenterDatabase>", "a TCX activity"),
+        ("<!DOCTYPE html><html><body>Sign in</body></html>", "a web page"),
+        ('<counts site="1">\n<n>1</n>\n<n>2</n>\n</counts>', "XML of an unknown kind .*"),
+        ('{"features": [{"attributes": {"v": 1}, "geometry": {"x": 1, "y": 2}}]}', "Esri JSON"),
+        (zipped({"mimetype": "", "META-INF/manifest.xml": ""}), "an OpenDocument file"),
+        (gzip.compress(b"X\n\0\0\0\x03"), "an R data file"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named(read, content, kind):
+    with pytest.raises(InputError, match=f"is {kind}, which kriglet does not read"):
+        read(content)
+
+
+def test_gslib(read, caplog):
+    rows = "".join(
+        f" {k}\t {k}.125   {-999 if k == 2 else 1e31 if k == 3 else k}\r\n" for k in range(8)
+    )
+    table = read(
+        "Soil, 2024\r\n3  8 1 1\r\nXlocation in meter\r\nYlocation in meter\r\nzinc, ppm\r\n" + rows
+    )
+    assert_array_equal(table.numbers(table.find("y")), np.arange(8) + 0.125)
+    assert_array_equal(table.numbers("zinc"), [0, 1, np.nan, np.nan, 4, 5, 6, 7])
+    assert table.where_is(0).endswith("line 6") and "stands for no value" in caplog.text
+    assert_array_equal(read("my value\n1\nNA\n3\n").numbers("my value"), [1, np.nan, 3])
 
 
 @pytest.mark.parametrize("kind", PACKED)

@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+import shapefile
 from numpy.testing import assert_allclose, assert_array_equal
+from rasterio.warp import transform
 
 from kriglet.trainer.tables import ReadOptions, read_series, read_table
 
@@ -75,3 +77,34 @@ def test_the_british_grid_agrees_with_the_published_degrees(data):
     table = read_table(data / "uk_traffic/aadf_2017.csv.gz", ReadOptions(crs="EPSG:27700"))
     published = table.complete(["latitude", "longitude"])[0]
     assert np.median(np.abs(table.positions() - published)) < 5e-5
+
+
+def test_a_minute_report_without_its_summary(folder):
+    path = folder / "pm_minute_report.XLS"
+    sheet, series = (
+        pd.read_excel(path, header=None, engine="calamine"),
+        read_series(read_table(path)),
+    )
+    true = sheet[pd.to_datetime(sheet[0], errors="coerce", format="ISO8601").notna()]
+    assert (len(true), series.step, series.sensors) == (1440, 60, ["PM10_CONTIN", "PM25_T640"])
+    assert_array_equal(series.values, true[[3, 6]].astype(float))
+
+
+def test_walker_lake(folder):
+    table, true = read_table(folder / "walker.dat"), np.loadtxt(folder / "walker.dat", skiprows=8)
+    values = np.column_stack([table.numbers(column) for column in table.columns])
+    assert_array_equal(values, np.where(true == -999, np.nan, true))
+
+
+def test_philadelphia_bicycle_counts(folder):
+    path = folder / "DVRPC_Bicycle_Counts.zip"
+    table, true = read_table(path), shapefile.Reader(path)
+    points = np.array([shape.points[0] for shape in true.shapes()])
+    placed = (np.abs(points) < 1e38).all(axis=1)
+    degrees = np.transpose(transform("EPSG:26918", "EPSG:4326", *points[placed].T))
+    assert_allclose(table.positions()[placed], degrees[:, ::-1], rtol=0, atol=2e-5)
+    assert np.isnan(table.positions()[~placed]).all()
+    assert_array_equal(table.numbers("AADB"), [record["AADB"] for record in true.records()])
+    assert list(table.text("ROAD")) == [
+        " ".join(record["ROAD"].split()) for record in true.records()
+    ]

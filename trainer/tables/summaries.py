@@ -1,0 +1,208 @@
+"""Rows that summarise others: totals, averages, extremes and counts.
+
+Such a row has a label where the column holds times or ids, or values that are statistics of the
+rows above. Words alone are not trusted in a column of names: Max may be a dog.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.tables import numbers
+from kriglet.trainer.tables.cells import NO_TEXT, CellError, blanked, flags, floats, matching
+from kriglet.trainer.tables.kinds import DATE, NUMBER, TEXT, kinds_of
+from kriglet.trainer.tables.names import ROLES, TOTALS, bare, folded
+from kriglet.trainer.tables.options import ReadOptions
+
+_ALSO_NAMES = "max|min|maks|media|medel|medio|n|all|ka"
+_WORDS = (
+    f"{TOTALS.pattern}|{_ALSO_NAMES}|averages?|avg|mean|median|maximum|minimum|count|overall"
+    r"|std\.? ?(?:dev)?|sd|stdev|standard deviation|variance|percentile|summary"
+    "|moyenne|médiane|nombre|écart.type|mittel(?:wert)?|durchschnitt|anzahl|média|promedio|mediana"
+    "|m[aá]xim[oa]|m[ií]nim[oa]|massimo|gemiddelde?|aantal|keskiarvo|medelvärde|genomsnitt|antal"
+    "|gennemsnit|gjennomsnitt|średnia|průměr|átlag|ortalama|среднее|максимум|минимум|平均|最大|最小|평균"
+)
+_NAMED = rf"(?i)(?:^|[ (\[_-])(?:{_WORDS})(?:$|[ .:)\]_-])"
+_ONLY_WORDS = re.compile(rf"(?i)(?:(?:{_WORDS}|\d\d?(?:th|%)|daily|of|\(.*\))[ .:]*)+")
+_TAIL = 12  # rows at the end that are tried whatever their labels
+_MOST_COLUMNS = 12
+_MOST_TRIED = 30  # rows of a label that recurs
+
+
+class _Statistics:
+    """Tells whether a row's numbers are statistics of other rows' numbers."""
+
+    def __init__(self, columns: list[pa.Array]) -> None:
+        self._cells = columns
+        self._parsed: dict[int, FloatArray] = {}
+
+    def _values(self, k: int) -> FloatArray:
+        if k not in self._parsed:
+            values = _numbers_in(self._cells[k])
+            self._parsed[k] = np.where(np.abs(values) < 1e100, values, np.nan)
+        return self._parsed[k]
+
+    def match(self, row: int, others: IntArray) -> tuple[tuple[str, ...], float]:
+        """Each column's statistic, and how likely a row of data is to match so well by chance."""
+        found, chance = [], 1.0
+        for k, cells in enumerate(self._cells):
+            value, rest = self._values(k)[row], self._values(k)[others]
+            if np.isnan(value) or len(rest := rest[~np.isnan(rest)]) < 2:
+                continue
+            decimals = re.search(r"[.,](\d+)$", cells[row].as_py())
+            slack = 0.51 * 10.0 ** -(len(decimals[1]) if decimals else 0) + 1e-9 * abs(value)
+            fits = (name for name, of in _STATISTICS.items() if abs(of(rest) - value) <= slack)
+            if (statistic := next(fits, None)) is None:
+                return (), 1.0
+            found.append(statistic)
+            likely = max((abs(rest - value) <= slack).mean(), 2 * slack / (np.ptp(rest) + slack))
+            chance *= min(likely, 1) / (1 if rest.min() <= value <= rest.max() else len(rest) ** 2)
+        return tuple(found), chance
+
+
+_STATISTICS: dict[str, Callable[[FloatArray], float]] = {
+    "sum": lambda values: values.sum(),
+    "max": lambda values: values.max(),
+    "min": lambda values: values.min(),
+    "mean": lambda values: values.mean(),
+    "count": lambda values: len(values),
+    "median": lambda values: np.median(values),
+    "deviation": lambda values: values.std(ddof=1),
+    "population deviation": lambda values: values.std(),
+}
+
+
+def _numbers_in(cells: pa.Array) -> FloatArray:
+    """NaN for any cell that is no number."""
+    with suppress(pa.ArrowInvalid):
+        floats(cells[:100])
+        return floats(cells)
+    with suppress(CellError):
+        numeric = pc.if_else(matching(cells, numbers.NUMBER), cells, NO_TEXT)
+        return numbers.parse_numbers(numeric, (), lambda _: ".")[0]
+    return np.full(len(cells), np.nan)
+
+
+class _Search:
+    def __init__(self, titles: Sequence[str], body: list[pa.Array], options: ReadOptions) -> None:
+        head = list(zip(*(cells[:40].to_pylist() for cells in body[:200]), strict=True))
+        kinds = kinds_of(head, options.missing)
+        votes = np.array([(kinds == kind).sum(axis=0) for kind in (NUMBER, DATE, TEXT)])
+        usual = np.array([NUMBER, DATE, TEXT])[(votes * [[2], [2], [1]]).argmax(axis=0)]
+        used = np.flatnonzero(votes.any(axis=0))
+        self.size, self.options = len(body[0]), options
+        self.leading = [(body[k], int(usual[k])) for k in used[:3]] or [(body[0], TEXT)]
+        self.key, self.key_kind = self.leading[0]
+        ids = f"{ROLES['sensor'][1]} {ROLES['track'][1]} year no nr".split()
+        title = bare(titles[used[0]]) if len(used) else ""
+        self.key_is_id = bool(self.key_kind == NUMBER and title in ids)
+        numeric = [k for k in used[self.key_is_id :] if usual[k] == NUMBER][-_MOST_COLUMNS:]
+        self.all_numeric = len(numeric) == min(len(used), _MOST_COLUMNS) > 1 and not self.key_is_id
+        self.statistics = _Statistics([body[k] for k in numeric])
+
+    @cached_property
+    def labels(self) -> dict[int, tuple[str, bool]]:
+        """For rows that stand out: the label, and whether it stands where times or numbers do."""
+        found: dict[int, tuple[str, bool]] = {}
+        asked = {folded(condition.partition("=")[2]) for condition in self.options.where}
+        for cells, kind in self.leading:
+            is_key = kind != TEXT and (cells is self.key or kind == self.key_kind == DATE)
+            if kind != TEXT and not is_key:
+                continue
+            odd = flags(pc.match_substring_regex(cells, _NAMED))
+            if is_key or (cells is self.key and flags(pc.equal(cells, "")).mean() < 0.2):
+                odd |= matching(cells, r"\D*" if is_key else "")
+            rows = np.flatnonzero(odd)
+            texts = (
+                blanked(cells.take(rows), list(map(str, self.options.missing)))
+                .fill_null("")
+                .to_pylist()
+            )
+            for row, text in zip(rows.tolist(), texts, strict=True):
+                wanted = (text or cells is self.key) and not (text and folded(text) in asked)
+                if wanted and not found.get(row, ("",))[0]:
+                    found[row] = text, is_key
+        return found
+
+    def run(self) -> BoolArray:
+        found = np.zeros(self.size, bool)
+        ordinary = np.setdiff1d(np.arange(self.size), list(self.labels), assume_unique=True)
+        by_label: dict[str, list[int]] = {}
+        for row, (label, _) in sorted(self.labels.items()):
+            by_label.setdefault(label, []).append(row)
+        for label, rows in by_label.items():
+            tried = rows[-_MOST_TRIED:]
+            named = _ONLY_WORDS.fullmatch(label) if self.key_is_id else re.search(_NAMED, label)
+            if self.labels[rows[0]][1] and named and label.lower() != "n":
+                found[rows] = True
+            elif label:  # one that recurs is a summary always or never
+                found[rows] = np.mean([self._summarises(row, ordinary, 1) for row in tried]) > 0.8
+            else:
+                found[tried] = [self._summarises(row, ordinary, 1e-2) for row in tried]
+                if found[tried].mean() > 0.8:
+                    found[rows] = [self._summarises(row, ordinary, 1) for row in rows]
+        start = self.size
+        while start > 1 and (found[start - 1] or self._closes(start - 1, by_label, found)):
+            start -= 1
+        found[self._unlabelled_start(found, start) :] = True
+        return found & ~found.all()
+
+    def _summarises(self, row: int, ordinary: IntArray, most_chance: float) -> bool:
+        """Of the rows since the last summary, or at either end of the table, of them all."""
+        place = int(np.searchsorted(ordinary, row))
+        if row - (ordinary[place - 1] if place else 0) > _TAIL:
+            return False
+        blocks = [ordinary] if place in (0, len(ordinary)) else []
+        if place:
+            first = np.searchsorted(self._breaks, ordinary[place - 1], "right") - 1
+            blocks.append(np.arange(self._breaks[first], ordinary[place - 1] + 1))
+        matches = (self.statistics.match(row, block) for block in blocks)
+        return any(found and chance < most_chance for found, chance in matches)
+
+    @cached_property
+    def _breaks(self) -> IntArray:
+        return np.array([0, *sorted(row + 1 for row in self.labels)])
+
+    def _closes(self, row: int, by_label: dict[str, list[int]], found: BoolArray) -> bool:
+        """Whether a label is enough, in a row that no data follow."""
+        label, is_key = self.labels.get(row, ("", False))
+        if not label or len(by_label[label]) > 1:
+            return False
+        if is_key:  # an id may be a word among numbers, but not among summaries
+            return self.key_kind == DATE or (self.key_is_id and bool(found[row - 1 :].any()))
+        return bool(_ONLY_WORDS.fullmatch(label) and not re.fullmatch(_ALSO_NAMES, label.lower()))
+
+    def _unlabelled_start(self, found: BoolArray, end: int) -> int:
+        """Where the closing summaries begin, counting those that only their values give away."""
+        if self.key_kind != TEXT and not self.all_numeric:
+            return end
+        most = _TAIL if self.key_kind == TEXT else 1
+        for start in range(max(end - most, 4), end):
+            others, seen, chance = np.flatnonzero(~found[:start]), set(), 1.0
+            for row in range(start, end):
+                statistics, own = self.statistics.match(row, others)
+                if not statistics or statistics in seen:
+                    break
+                seen.add(statistics)
+                chance *= own
+            else:
+                kinds = {statistic for statistics in seen for statistic in statistics}
+                telling = kinds == {"sum"} if self.all_numeric else kinds & {"sum", "mean"}
+                is_new = (
+                    self.all_numeric
+                    or not pc.any(pc.is_in(self.key[:start], self.key[start:end])).as_py()
+                )
+                if telling and is_new and chance < 1e-4:
+                    return start
+        return end
+
+
+def summary_rows(titles: Sequence[str], body: list[pa.Array], options: ReadOptions) -> BoolArray:
+    """Which rows of text summarise others. One whose label --where asks for is data."""
+    return _Search(titles, body, options).run()
