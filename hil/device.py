@@ -41,6 +41,13 @@ MODEL_ERRORS = {
     -6: "its layout is wrong",
     -8: "its flash cannot be read",
 }
+FALLBACKS = {
+    1: "may have fallen back: a later push may lie in flash that is unreadable, or that longer "
+    "firmware overwrote",
+    2: "fell back: the last model pushed to it is damaged, was cut short, or was overwritten by "
+    "longer firmware",
+}
+_IDENTITY_NUMBERS = 10  # that every node sends
 _STATELESS_ENGINES = {FIELD_ENGINE}
 _MOST_VALUES = 48  # KG_MAX_VALUES
 _MOST_RESTARTS = 5  # in a row, with no progress between them
@@ -56,6 +63,7 @@ class Identity(NamedTuple):
     room_bytes: the largest blob that can be pushed to it.
     pushed: whether the model was pushed, not built in.
     mapped: whether engines read the model directly, which is faster than through a callback.
+    fallback: 0 if the model is the last one pushed, or none was; else a key of FALLBACKS.
     """
 
     port: str
@@ -68,6 +76,7 @@ class Identity(NamedTuple):
     room_bytes: int
     pushed: bool
     mapped: bool
+    fallback: int = 0
 
 
 class Device:
@@ -84,14 +93,32 @@ class Device:
         reply = retrying(lambda: self.link.greet(patience), lambda: None)
         with self._parsing():
             port, rate, version, status, model_id, engine, size, room, pushed, mapped = (
-                reply.number() for _ in Identity._fields
+                reply.number() for _ in range(_IDENTITY_NUMBERS)
             )
+            fallback = reply.number() if reply else 0
         name, label = _PORT_NAMES.get(port, f"port {port}"), f"{model_id % 2**64:016x}"
         self._history = None
         self.identity = Identity(
-            name, rate, version, status, label, engine, size, room, bool(pushed), bool(mapped)
+            name,
+            rate,
+            version,
+            status,
+            label,
+            engine,
+            size,
+            room,
+            bool(pushed),
+            bool(mapped),
+            fallback,
         )
         return self.identity
+
+    @property
+    def fallback_text(self) -> str | None:
+        """A sentence, if the node said that it does not, or may not, run its latest push."""
+        if not (fallback := self.identity.fallback):
+            return None
+        return f"{self.name} {FALLBACKS.get(fallback, 'fell back')}."
 
     def holds(self, export: Export) -> bool:
         """Whether the node ran the export's model at the last handshake."""
@@ -104,6 +131,10 @@ class Device:
         remedy = f"Run `kriglet push {export.path} --device {self.name}`."
         if self.name in EMULATORS:
             remedy = f"The C in {export.path} differs from its blob: export the model again."
+        if self.fallback_text:
+            if self.holds(export):
+                logger.warning("%s %s", self.fallback_text, remedy)
+            remedy = f"{self.fallback_text} {remedy}"
         if held.model_status:
             cause = MODEL_ERRORS.get(held.model_status, f"error {held.model_status}")
             raise CheckError(f"{self.name} cannot open its model: {cause}. {remedy}")

@@ -83,7 +83,7 @@ def _node(device: str) -> Finding:
             ):
                 return Finding("node", OK, f"{device} builds, starts and answers")
         with open_device(device) as opened:
-            name, held = opened.name, opened.identity
+            name, held, fallback = opened.name, opened.identity, opened.fallback_text
     except KrigletError as error:
         return Finding("node", FAILED, str(error))
     if held.model_status:
@@ -92,4 +92,6 @@ def _node(device: str) -> Finding:
     origin = "pushed" if held.pushed else "built in"
     path = "directly" if held.mapped else "through the flash routines"
     detail = f"{name} ({held.port}) runs model {held.model_id}, {origin}, read {path}"
+    if fallback:
+        return Finding("node", FAILED, f"{detail}. {fallback} Push the model again.")
     return Finding("node", OK, f"{detail}; room for {held.room_bytes:,} bytes")

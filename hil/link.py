@@ -121,7 +121,9 @@ class Link:
             )
         if status == ERROR_FLASH:
             raise RefusedError(
-                f"{self.port}'s flash failed. Check its power supply, or try another board.", status
+                f"{self.port}'s flash failed. Check its power supply, restart it and push the "
+                "model again; or try another board.",
+                status,
             )
         if status:
             raise RefusedError(f"{self.port} refused a request with error {status}.", status)

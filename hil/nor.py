@@ -10,6 +10,7 @@ from kriglet.codegen.boards import Board
 
 _FILE = "kriglet-flash.bin"
 _AREAS, _POWER = struct.Struct("<4I"), struct.Struct("<3I")  # operations, cut at, extent
+_READS, _UNSTABLE = struct.Struct("<2I"), struct.Struct("<3I")
 
 
 class Extent(IntEnum):
@@ -20,7 +21,7 @@ class Extent(IntEnum):
 
 @dataclass(frozen=True)
 class NorFlash:
-    """Change it only while the node is off."""
+    """Faults of reading may be set at any time; change the rest only while the node is off."""
 
     path: Path
 
@@ -42,6 +43,17 @@ class NorFlash:
 
     def cut_power(self, operation: int, extent: Extent = Extent.SOME_BITS) -> None:
         """Have the power fail during this operation from now, counted from 1. 0 is never."""
+        self._write(_AREAS.size, _POWER.pack(0, operation, extent))
+
+    def fail_reads(self, count: int = 2**32 - 1, after: int = 0) -> None:
+        """Have `count` reads fail, once `after` more have succeeded."""
+        self._write(_AREAS.size + _POWER.size, _READS.pack(after, count))
+
+    def unsettle(self, start: int, end: int, bits: int) -> None:
+        """Have these bits of each word between two offsets read differently each time."""
+        self._write(_AREAS.size + _POWER.size + _READS.size, _UNSTABLE.pack(start, end, bits))
+
+    def _write(self, offset: int, data: bytes) -> None:
         with self.path.open("r+b") as file:
-            file.seek(_AREAS.size)
-            file.write(_POWER.pack(0, operation, extent))
+            file.seek(offset)
+            file.write(data)

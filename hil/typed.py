@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.codegen.folder import Export
+from kriglet.codegen.folder import Export, read_blob
 from kriglet.codegen.program import Check
 from kriglet.codegen.provenance import Provenance, provenance
 from kriglet.hil.device import started
@@ -34,6 +34,8 @@ def judge_code(export: Export, result: Verification, seed: int, trust_code: bool
         if "error" in row:
             continue
         part = export.node(row["node"]) if row else export
+        if read_blob(part.path) != part.program.blob:
+            continue  # The folder has been exported again, so its C is another model's.
         found = provenance(part)
         edited += [(part.path / p).relative_to(export.path).as_posix() for p in found.edited]
         if emulator:

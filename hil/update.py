@@ -79,9 +79,10 @@ def send_blob(device: Device, blob: Blob) -> None:
         )
 
     def attempt() -> None:
-        if device.identity.model_id == blob.label and not device.identity.model_status:
+        held = device.identity
+        if held.model_id == blob.label and not (held.model_status or held.fallback):
             return  # The restart came just after the switch.
-        device.link.request(BEGIN, pack_numbers([size]))
+        device.link.request(BEGIN, pack_numbers([size]), work=_SWITCH_SECONDS)
         with progress(f"Pushing to {device.name}", size) as advance:
             for payload, count in pieces(blob.data, PAYLOAD_BYTES):
                 device.link.request(WRITE, payload)
@@ -116,7 +117,9 @@ def _push_to(export: Export, device: Device) -> dict[str, Any]:
         raise DeviceError(f"{export.path} is a fleet. Push one of its nodes' folders to one node.")
     before = device.identify()
     changed = not device.holds(export)
-    if changed:
+    if device.fallback_text:
+        logger.warning("%s", device.fallback_text)
+    if changed or before.fallback:
         send_blob(device, export.program.blob)
     return {
         "passed": True,

@@ -42,6 +42,9 @@ static int identify(kg_node *node)
     kg_frame_put_number(reply, kg_store_room(store));
     kg_frame_put_number(reply, store->active != 0);
     kg_frame_put_number(reply, store->status == KG_OK && store->model->source.words);
+    if (store->fallback) {
+        kg_frame_put_number(reply, store->fallback);
+    }
     return KG_OK;
 }
 
@@ -148,9 +151,10 @@ static int obey_sized(kg_node *node, uint32_t command)
 
 static int change_model(kg_node *node, int (*change)(kg_store *))
 {
-    const kg_model *before = node->store.model;
+    const kg_store *store = &node->store;
+    uint32_t before = store->active ? store->active->offset : KG_NO_WORD;
     int status = change(&node->store);
-    if (node->store.model != before) {
+    if (before != (store->active ? store->active->offset : KG_NO_WORD)) {
         clear_state(node);
     }
     return status;

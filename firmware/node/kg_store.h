@@ -29,7 +29,7 @@ enum {
     KG_ERROR_ORDER = -22  /* Not the next step of a push, or not the next bytes. */
 };
 
-/* Flash offsets. The whole sectors between them make two equal slots. */
+/* Flash offsets. The whole sectors between them make two halves, each with room for a slot. */
 typedef struct {
     uint32_t start, end;
 } kg_area;
@@ -46,27 +46,35 @@ typedef struct {
     kg_area unmapped; /* For larger models, or empty. */
 } kg_flash;
 
-#define KG_SLOTS 4u
+/* Whether the model in use is the last that was pushed. */
+enum {
+    KG_LATEST,               /* Yes, or none was. */
+    KG_MAY_HAVE_FALLEN_BACK, /* Flash that could hold a later one is unreadable, or overwritten. */
+    KG_FELL_BACK             /* No: a later one is damaged, overwritten, or was cut short. */
+};
+
+#define KG_AREAS 2u
 #define KG_LINES 64u
 #define KG_LINE_WORDS 16u
 
 typedef struct {
     struct kg_store *store;
-    uint32_t offset;
-    uint32_t room; /* Bytes for a blob. */
-    int mapped;
+    const kg_area *area;
+    uint32_t offset, size; /* Whole sectors. */
     kg_model model;
 } kg_slot;
 
 typedef struct kg_store {
     const kg_model *model; /* The one in use, */
     int status;            /* and KG_OK or why it is not open. */
-    int read_failed;       /* Set when the flash fails under an engine; the node clears it. */
+    int fallback;          /* KG_LATEST, or not. */
+    int read_failed;       /* Set when a read fails. The node clears it before its calls. */
 
     const kg_flash *flash;
     const kg_source *builtin_source;
     kg_model builtin;
-    kg_slot slots[KG_SLOTS];
+    kg_area areas[KG_AREAS]; /* Mapped, then unmapped. */
+    kg_slot slots[2];        /* For the two below. */
     kg_slot *active; /* NULL for the built-in model. */
 
     kg_slot *target; /* NULL unless a push is under way. */

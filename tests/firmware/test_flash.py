@@ -90,7 +90,7 @@ def test_a_power_cut_in_any_operation_leaves_a_whole_model(
     operations, seen = cut_everywhere(
         node, lambda d: send_blob(d, new.blob), history[-1], new, lambda _: Extent, tmp_path / "f"
     )
-    assert operations == 2 + 17 + 1  # sectors, pages, and the record
+    assert operations == 2 + 17 + bool(earlier_pushes) + 1  # sectors, pages, a mark, the record
     assert seen == {"old": 4 * operations - 1, "new": 1}
 
 

@@ -1,5 +1,6 @@
 /* A model of NOR flash, for the ports that have none: erasing sets a sector's bits, programming
- * only clears bits, both need alignment, and the power can fail part-way through either. */
+ * only clears bits, both need alignment, and the power can fail part-way through either. Reads
+ * can fail, and bits can read differently each time. */
 #ifndef KG_NOR_H
 #define KG_NOR_H
 
@@ -21,8 +22,18 @@ typedef struct {
     uint32_t cut_extent;
 } kg_nor_settings;
 
+/* The words after the settings. They are looked at in every read, so they may change at any time. */
+typedef struct {
+    uint32_t good_reads, failed_reads; /* After so many, so many fail. Both count down. */
+    kg_area unstable;                  /* In each word here, */
+    uint32_t unstable_bits;            /* these read as noise. */
+} kg_nor_faults;
+
 /* `window` is memory that stands for the mapped first megabyte. */
 const kg_flash *kg_nor_start(uint32_t *window);
+
+/* Lets the window see unstable bits anew. Call it between requests. */
+void kg_nor_refresh(void);
 
 /* The port supplies these. */
 void kg_nor_load(uint32_t offset, void *data, uint32_t bytes);

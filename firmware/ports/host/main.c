@@ -72,6 +72,7 @@ int main(void)
     }
     kg_node_start(&node, &port, &kg_builtin_model);
     while ((count = read(STDIN_FILENO, input, sizeof input)) > 0) {
+        kg_nor_refresh();
         for (ssize_t i = 0; i < count; i++) {
             kg_node_receive(&node, input[i]);
         }

@@ -63,6 +63,7 @@ int main(void)
     }
     kg_node_start(&node, &port, &kg_builtin_model);
     while ((count = simcall(SIMCALL_READ, 0, input, sizeof input)) > 0) {
+        kg_nor_refresh();
         for (int32_t i = 0; i < count; i++) {
             kg_node_receive(&node, input[i]);
         }
