@@ -10,13 +10,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from kriglet import firmware
+from kriglet.codegen.emit import MODEL_FOLDER, emit_adapter, emit_again, header_path, templates
 from kriglet.codegen.program import Call, Program
-from kriglet.hil.toolchain import HOST, SANITIZERS, Toolchain
+from kriglet.hil.toolchain import HOST, SANITIZERS, Toolchain, runtime_of
 from kriglet.trainer.errors import CheckError
+from kriglet.trainer.files import write_file
 
 FUZZER = replace(HOST.with_flags(*SANITIZERS), port=firmware.FOLDER / "ports" / "fuzz")
+SEED_FILE = "seeds"
 _SEED_QUERIES = 200
-_OPTIONS = {
+SANITIZER_OPTIONS = {
     "ASAN_OPTIONS": "abort_on_error=1:detect_leaks=0",
     "UBSAN_OPTIONS": "abort_on_error=1:print_stacktrace=1",
 }
@@ -53,11 +56,10 @@ def _run(
 ) -> dict[str, int]:
     with tempfile.TemporaryDirectory(prefix="kriglet-") as name:
         scratch = Path(name)
-        (scratch / "seeds").write_bytes(b"".join(map(_seed_of, programs)))
-        fuzzer = toolchain.build_node(scratch, scratch / "fuzz", blank=True)
+        fuzzer = build_fuzzer(programs, toolchain, scratch)
         result = subprocess.run(
-            [fuzzer, scratch / "seeds", *map(str, (seed, *amounts))],
-            env=os.environ | _OPTIONS,
+            [fuzzer, scratch / SEED_FILE, *map(str, (seed, *amounts))],
+            env=os.environ | SANITIZER_OPTIONS,
             capture_output=True,
             text=True,
             errors="replace",
@@ -66,6 +68,23 @@ def _run(
         raise CheckError(f"the fuzzer, with seed {seed}, found this:\n{result.stderr}")
     tally: dict[str, int] = json.loads(result.stdout)
     return tally
+
+
+def build_fuzzer(programs: Sequence[Program], toolchain: Toolchain, folder: Path) -> Path:
+    """The fuzzer, with these programs' typed functions in it and SEED_FILE beside it."""
+    write_file(folder / SEED_FILE, b"".join(map(_seed_of, programs)))
+    names = [f"seed{number}" for number in range(len(programs))]
+    for name, program in zip(names, programs, strict=True):
+        files = emit_again(program, name, "")
+        header = files[header_path(name)]
+        write_file(folder / f"{name}_model.h", header)
+        source = files[f"{MODEL_FOLDER}/{name}_model.c"]
+        write_file(folder / f"{name}_model.c", source)
+        write_file(folder / f"{name}_adapter.c", emit_adapter(program, name, header))
+    write_file(folder / "typed.c", templates().get_template("fuzz.c.j2").render(names=names))
+    includes = [folder, runtime_of(folder), firmware.FOLDER / "node", toolchain.port]
+    typed = toolchain.objects(sorted(folder.glob("*.c")), includes)
+    return toolchain.build_node(folder, folder / "fuzz", blank=True, extra=typed)
 
 
 def _seed_of(program: Program) -> bytes:

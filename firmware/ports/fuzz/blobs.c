@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "fuzz.h"
+#include "kg_engine.h"
 
 static fuzz_fault some_fault(void)
 {
@@ -21,8 +22,8 @@ static void call_both(const fuzz_seed *seed, const kg_model *direct, const kg_mo
     memset(&other_state, 0, sizeof other_state);
     for (uint32_t left = fuzz_one_in(128) ? 300 : 1 + fuzz_below(12); left; left--) {
         fuzz_call call = fuzz_next_call(seed, &index);
-        fuzz_answer answer = fuzz_run(kg_call, direct, &state, &call);
-        fuzz_answer other = fuzz_run(kg_call, indirect, &other_state, &call);
+        fuzz_answer answer = fuzz_run(&fuzz_numbered, direct, &state, &call);
+        fuzz_answer other = fuzz_run(&fuzz_numbered, indirect, &other_state, &call);
         fuzz_require(fuzz_same(&answer, &other), "memory and the read callback answer alike");
         fuzz_require(answer.status != KG_ERROR_READ, "a model that opened can be read");
         tally.calls++;
@@ -34,10 +35,14 @@ static void call_both(const fuzz_seed *seed, const kg_model *direct, const kg_mo
 static void call_on_bad_flash(const fuzz_seed *seed, const kg_model *model, fuzz_flash *flash)
 {
     static kg_state state;
+    /* Typed functions are for a model of their own shape. */
+    int fits = model->engine == seed->model.engine && kg_extent(model) == kg_extent(&seed->model);
+    const fuzz_entry *entry = fits && !fuzz_one_in(4) ? seed->typed : &fuzz_numbered;
     uint32_t index = fuzz_below(seed->call_count);
     memset(&state, 0, sizeof state);
     for (uint32_t left = 1 + fuzz_below(8); left; left--) {
         fuzz_call call = fuzz_next_call(seed, &index);
+        call.in.count += entry == &fuzz_numbered && fuzz_one_in(200) ? KG_MAX_VALUES + 1 : 0;
         fuzz_fault fault = some_fault();
         if (fuzz_one_in(2)) {
             fuzz_change(&flash->blob);
@@ -47,7 +52,7 @@ static void call_on_bad_flash(const fuzz_seed *seed, const kg_model *model, fuzz
             fuzz_ask(model, fuzz_below(FUZZ_QUESTIONS), fuzz_below(40));
             continue;
         }
-        int status = fuzz_run(kg_call, model, &state, &call).status;
+        int status = fuzz_run(entry, model, &state, &call).status;
         int failed = !fault.flips && flash->reads > fault.first &&
                      flash->blob.words[flash->struck] != KG_NO_WORD;
         fuzz_require(!failed || status == KG_ERROR_READ, "a failed read gives an error");
@@ -63,8 +68,13 @@ void fuzz_blob_case(fuzz_seed *seed)
     kg_source source = fuzz_source(&flash, blob);
     kg_model direct, indirect;
     source.words = fuzz_one_in(4) ? NULL : blob.words;
+    source.count = fuzz_one_in(64) ? fuzz_below(blob.count) : blob.count;
     if (kg_open_any(&direct, &source) != KG_OK) {
-        fuzz_require(fuzz_run(kg_call, &direct, NULL, seed->calls).status < 0, "a refusal is final");
+        static kg_state state;
+        const fuzz_call *call = seed->calls + fuzz_below(seed->call_count);
+        fuzz_require(fuzz_run(&fuzz_numbered, &direct, &state, call).status < 0 &&
+                         !fuzz_run(seed->typed, &direct, &state, call).out.count,
+                     "a refusal is final");
         fuzz_ask(&direct, fuzz_below(FUZZ_QUESTIONS), 0);
         free(blob.words);
         return;

@@ -1,4 +1,5 @@
 /* A source whose reads fail or change, and the questions that a sketch can ask about a model. */
+#include <sanitizer/asan_interface.h>
 #include <string.h>
 
 #include "fuzz.h"
@@ -6,6 +7,9 @@
 #include "kg_field.h"
 #include "kg_spacetime.h"
 #include "kg_switch.h"
+
+static const uint32_t whole_state = sizeof(kg_state);
+const fuzz_entry fuzz_numbered = {kg_call, &whole_state};
 
 static uint32_t read_word(void *context, uint32_t index)
 {
@@ -73,12 +77,17 @@ int fuzz_same(const fuzz_answer *a, const fuzz_answer *b)
            !memcmp(a->out.values, b->out.values, a->out.count * sizeof *a->out.values);
 }
 
-fuzz_answer fuzz_run(fuzz_entry entry, const kg_model *model, kg_state *state, const fuzz_call *call)
+fuzz_answer fuzz_run(const fuzz_entry *entry, const kg_model *model, kg_state *state,
+                     const fuzz_call *call)
 {
     static uint8_t paint;
     fuzz_answer answer;
     memset(&answer.out, paint += 0x11, sizeof answer.out); /* A value that is not written shows. */
-    answer.status = entry(model, state, call->operation, &call->in, &answer.out);
+    /* A sketch's state ends here. */
+    const uint32_t own = *entry->state_bytes;
+    ASAN_POISON_MEMORY_REGION((char *)state + own, sizeof *state - own);
+    answer.status = entry->call(model, state, call->operation, &call->in, &answer.out);
+    ASAN_UNPOISON_MEMORY_REGION((char *)state + own, sizeof *state - own);
     fuzz_require(answer.out.count <= KG_MAX_VALUES, "an answer fits");
     fuzz_require(answer.status >= 0 || !answer.out.count, "an error has no values");
     return answer;

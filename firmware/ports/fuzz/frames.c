@@ -1,5 +1,5 @@
 /* Whatever arrives, the node replies once to each request, keeps a whole model, and stays inside
- * its slots. */
+ * its slots. Whatever the size of its firmware, it never takes an older push for the latest. */
 #include <stdlib.h>
 #include <string.h>
 
@@ -7,45 +7,34 @@
 #include "kg_node.h"
 #include "kg_nor.h"
 
-#define FLASH_BYTES 0x60000u
 #define HEADER_BYTES 6u
 #define ALWAYS_FITS (KG_FRAME_BYTES - 16u) /* Even with its CRC, and stuffed. */
 
-static uint32_t flash[FLASH_BYTES / 4], window[FLASH_BYTES / 4];
 static kg_node node;
 static kg_frame request, reply;
-static uint32_t replies, clock_ticks, next_call;
-static int last_status;
+static uint32_t replies, clock_ticks, next_call, sequence;
+static uint32_t latest_offset; /* Of the slot of the last push over this built-in model, or 0. */
+static int last_status, is_spoiled, is_noise;
 static const fuzz_seed *builtin, *held;
-
-void kg_nor_load(uint32_t offset, void *data, uint32_t bytes)
-{
-    memcpy(data, flash + offset / 4, bytes);
-}
-
-void kg_nor_save(uint32_t offset, const void *data, uint32_t bytes)
-{
-    memcpy(flash + offset / 4, data, bytes);
-}
-
-void kg_nor_power_off(void)
-{
-    abort();
-}
 
 static uint32_t ticks(void)
 {
     return clock_ticks += fuzz_below(4);
 }
 
+static uint32_t stack_bytes(void)
+{
+    return 1;
+}
+
 static void from_node(const uint8_t *bytes, uint32_t count)
 {
     for (uint32_t crc; count--;) {
         if (kg_frame_receive(&reply, *bytes++, &crc)) {
-            int echoes = !memcmp(reply.bytes + 2, request.bytes + 2, 4);
+            int echoes = is_noise || !memcmp(reply.bytes + 2, request.bytes + 2, 4);
             fuzz_require(reply.length > HEADER_BYTES && echoes, "a reply has its request's number");
             last_status = (int8_t)reply.bytes[HEADER_BYTES];
-            fuzz_require(last_status != KG_ERROR_FLASH, "the node uses its flash properly");
+            fuzz_require(is_spoiled || last_status != KG_ERROR_FLASH, "sound flash does not fail");
             replies++;
             kg_frame_clear(&reply);
         }
@@ -64,8 +53,8 @@ static void begin(uint32_t command)
     kg_frame_clear(&request);
     kg_frame_put_byte(&request, KG_PROTOCOL_VERSION);
     kg_frame_put_byte(&request, (uint8_t)command);
-    while (request.length < HEADER_BYTES) {
-        kg_frame_put_byte(&request, (uint8_t)fuzz_below(256));
+    for (uint32_t number = sequence++ * 0x01020305u; request.length < HEADER_BYTES; number >>= 8) {
+        kg_frame_put_byte(&request, (uint8_t)number);
     }
 }
 
@@ -76,25 +65,29 @@ static void put_noise(uint32_t count)
     }
 }
 
-/* Damages the request with these odds, seals it, and sends it once or twice. */
+/* Damages the request with these odds, if any; seals it, and sends it once or twice. */
 static int send(uint32_t odds)
 {
-    for (int again = fuzz_one_in(odds); again; again = fuzz_one_in(2)) {
+    for (int again = odds && fuzz_one_in(odds); again; again = fuzz_one_in(2)) {
         if (fuzz_one_in(6)) {
             request.length = 1 + fuzz_below(request.length);
         } else {
             request.bytes[fuzz_below(request.length)] ^= (uint8_t)(1 + fuzz_below(255));
         }
     }
-    uint32_t times = fuzz_one_in(16) ? 2 : 1;
+    uint32_t times = odds && fuzz_one_in(16) ? 2 : 1;
     int is_request = request.length >= HEADER_BYTES && !(request.bytes[1] & KG_REPLY);
     replies = 0;
+    kg_nor_refresh();
     for (uint32_t i = 0; i < times; i++) {
         kg_frame_send(&request, to_node);
     }
     fuzz_require(replies == (is_request ? times : 0) || request.length > ALWAYS_FITS,
                  "each request gets one reply");
-    fuzz_require(node.store.status == KG_OK, "the node keeps a whole model");
+    fuzz_require(is_spoiled || node.store.status == KG_OK, "the node keeps a whole model");
+    if (node.store.active && node.store.fallback == KG_LATEST) {
+        latest_offset = node.store.active->offset;
+    }
     tally.replies += replies;
     return replies && last_status == KG_OK;
 }
@@ -103,39 +96,54 @@ static void restart(const fuzz_seed *seed)
 {
     static kg_port port = {KG_PORT_HOST, from_node, ticks, 1000, 0, 0};
     static kg_source source;
-    kg_nor_settings settings = {{0x1000, 0x11000}, {0x20000, FLASH_BYTES}, 0, 0, 0};
-    settings.mapped.end = fuzz_one_in(2) ? settings.mapped.end : 0;
-    kg_nor_save(0, &settings, sizeof settings);
-    port.flash = kg_nor_start(window);
+    static fuzz_flash flash;
+    port.flash = fuzz_install_firmware();
+    port.flash = fuzz_one_in(32) ? NULL : port.flash;
+    port.stack_bytes = fuzz_one_in(2) ? stack_bytes : NULL;
+    latest_offset = seed == builtin ? latest_offset : 0;
     held = builtin = seed;
-    source.words = seed->blob.words;
-    source.count = seed->blob.count;
+    source = fuzz_source(&flash, seed->blob);
+    source.words = fuzz_one_in(8) ? NULL : seed->blob.words;
+    source.count = is_spoiled && fuzz_one_in(16) ? 0 : source.count;
     kg_node_start(&node, &port, &source);
+    const kg_slot *active = node.store.active;
+    fuzz_require(is_spoiled || !active || node.store.fallback || !latest_offset ||
+                     active->offset == latest_offset,
+                 "the node runs the latest push, or says that it fell back");
     begin(KG_COMMAND_IDENTIFY);
     send(8);
 }
 
+void fuzz_new_board(void)
+{
+    fuzz_wipe_flash();
+    builtin = NULL;
+    next_call = clock_ticks = sequence = 0;
+    is_spoiled = 0;
+}
+
 static void push(const fuzz_seed *seed)
 {
-    fuzz_blob blob = fuzz_mutant(&seed->blob);
-    uint32_t bytes = 4 * blob.count;
+    fuzz_blob mutant = fuzz_mutant(&seed->blob), blob = fuzz_one_in(2) ? mutant : seed->blob;
+    uint32_t bytes = 4 * blob.count, piece = 60 + fuzz_below(540);
+    uint32_t damaged = fuzz_one_in(8) ? fuzz_below(bytes) : bytes;
     begin(KG_COMMAND_BEGIN);
     kg_frame_put_number(&request, bytes);
     send(16);
     for (uint32_t at = 0; at < bytes;) {
         begin(KG_COMMAND_WRITE);
         kg_frame_put_number(&request, at);
-        for (uint32_t count = fuzz_below(600); count && at < bytes; count--) {
+        for (uint32_t count = piece; count && at < bytes; count--) {
             kg_frame_put_byte(&request, ((const uint8_t *)blob.words)[at++]);
         }
-        send(bytes / 32);
+        send(at - damaged < piece && at > damaged ? 1 : 0);
     }
     begin(KG_COMMAND_COMMIT);
     if (send(16)) {
         tally.switches++;
         held = seed;
     }
-    free(blob.words);
+    free(mutant.words);
 }
 
 static void put_calls(uint32_t count)
@@ -166,16 +174,25 @@ static void send_parts(void)
 
 void fuzz_frame_case(const fuzz_seed *seeds, uint32_t count)
 {
-    if (!builtin || fuzz_one_in(500)) {
-        restart(builtin && fuzz_one_in(2) ? builtin : seeds + fuzz_below(count));
-    } else if (fuzz_one_in(100)) {
+    if (is_spoiled && fuzz_one_in(200)) {
+        fuzz_new_board();
+    }
+    if (!builtin || fuzz_one_in(64)) {
+        restart(builtin && !fuzz_one_in(8) ? builtin : seeds + fuzz_below(count));
+    } else if (fuzz_one_in(is_spoiled ? 16 : 256)) {
+        is_spoiled = 1;
+        fuzz_spoil_flash();
+    } else if (fuzz_one_in(64)) {
         push(seeds + fuzz_below(count));
     } else if (fuzz_one_in(16)) { /* Bytes that are no frame. */
         kg_frame_clear(&request);
         put_noise(fuzz_below(KG_FRAME_BYTES));
+        is_noise = 1;
         for (uint32_t times = 1 + fuzz_below(3); times; times--) {
             to_node(request.bytes, request.length);
         }
+        to_node((const uint8_t *)"", (uint32_t)fuzz_one_in(2));
+        is_noise = 0;
     } else if (fuzz_one_in(16)) {
         send_parts();
     } else if (fuzz_one_in(4)) {

@@ -1,8 +1,9 @@
-/* A seeded fuzzer of the runtime and the node. hil/fuzzing.py builds it with the sanitizers. */
+/* A fuzzer of the runtime and the node, whose choices come from a random seed (main.c) or from
+ * libFuzzer (guided.c). hil/fuzzing.py builds it with the sanitizers. */
 #ifndef KG_FUZZ_H
 #define KG_FUZZ_H
 
-#include "kriglet.h"
+#include "kg_store.h"
 
 #define FUZZ_MOST_ADDED_WORDS 64u
 
@@ -16,8 +17,13 @@ typedef struct {
     kg_values out;
 } fuzz_answer;
 
-/* kg_call, or something that stands in for it. */
-typedef int (*fuzz_entry)(const kg_model *, kg_state *, uint32_t, const kg_values *, kg_values *);
+/* kg_call, or a model's adapter to its typed functions; and how much of the state is its own. */
+typedef struct {
+    int (*call)(const kg_model *, kg_state *, uint32_t, const kg_values *, kg_values *);
+    const uint32_t *state_bytes;
+} fuzz_entry;
+
+extern const fuzz_entry fuzz_numbered, fuzz_typed[]; /* hil/fuzzing.py writes one for each seed. */
 
 typedef struct {
     uint32_t *words;
@@ -29,6 +35,8 @@ typedef struct {
     fuzz_blob blob, mutant;
     fuzz_call *calls;
     uint32_t call_count;
+    kg_model model;
+    const fuzz_entry *typed;
 } fuzz_seed;
 
 typedef struct {
@@ -49,6 +57,10 @@ typedef struct {
 
 extern fuzz_tally tally;
 
+fuzz_seed *fuzz_read_seeds(const char *path, uint32_t *count);
+uint32_t fuzz_random(uint64_t *state);
+
+/* The driver's next choice. A limit of 0 gives all 32 bits. */
 uint32_t fuzz_below(uint32_t limit);
 int fuzz_one_in(uint32_t odds);
 void fuzz_require(int condition, const char *claim);
@@ -64,7 +76,7 @@ void fuzz_arm(fuzz_flash *flash, fuzz_fault fault);
 #define FUZZ_QUESTIONS 10u
 kg_value fuzz_ask(const kg_model *model, uint32_t question, uint32_t index);
 
-fuzz_answer fuzz_run(fuzz_entry entry, const kg_model *model, kg_state *state,
+fuzz_answer fuzz_run(const fuzz_entry *entry, const kg_model *model, kg_state *state,
                      const fuzz_call *call);
 int fuzz_same(const fuzz_answer *a, const fuzz_answer *b);
 
@@ -76,6 +88,14 @@ fuzz_blob fuzz_mutant(const fuzz_blob *parent);
 
 /* The seed's call at `*index`, sometimes damaged. The index moves on, and sometimes jumps. */
 fuzz_call fuzz_next_call(const fuzz_seed *seed, uint32_t *index);
+
+/* The node's flash, with firmware of some size written to it; and some fault in it from now on. */
+void fuzz_wipe_flash(void);
+const kg_flash *fuzz_install_firmware(void);
+void fuzz_spoil_flash(void);
+
+/* The next frame case starts on blank flash. */
+void fuzz_new_board(void);
 
 void fuzz_blob_case(fuzz_seed *seed);
 void fuzz_frame_case(const fuzz_seed *seeds, uint32_t count);

@@ -1,4 +1,5 @@
-/* A fault at every read in turn, of kg_open, of each question, and of each of a seed's operations.
+/* A fault at every read in turn, of kg_open, of each question, and of each of a seed's operations,
+ * by number and through its typed function.
  *
  * A failed read must give an error, and leave the state as it was or fresh. A changed word may give
  * any answer, but must do no harm. */
@@ -59,13 +60,13 @@ static void require_sound_state(const fuzz_seed *seed, const kg_model *model, ui
     memset(&fresh, 0, sizeof fresh);
     for (uint32_t i = 0; i < LATER_CALLS; i++) {
         const fuzz_call *call = seed->calls + (index + i) % seed->call_count;
-        fuzz_answer got = fuzz_run(kg_call, model, &state, call);
-        fuzz_answer due = fuzz_run(kg_call, model, &fresh, call);
+        fuzz_answer got = fuzz_run(&fuzz_numbered, model, &state, call);
+        fuzz_answer due = fuzz_run(&fuzz_numbered, model, &fresh, call);
         fuzz_require(fuzz_same(&got, &due), "a failed call leaves the state as it was, or fresh");
     }
 }
 
-static fuzz_answer attempt(fuzz_entry entry, const kg_model *model, const fuzz_call *call,
+static fuzz_answer attempt(const fuzz_entry *entry, const kg_model *model, const fuzz_call *call,
                            fuzz_fault fault)
 {
     state = before;
@@ -74,7 +75,7 @@ static fuzz_answer attempt(fuzz_entry entry, const kg_model *model, const fuzz_c
     return fuzz_run(entry, model, &state, call);
 }
 
-static void sweep_call(const fuzz_seed *seed, fuzz_entry entry, const kg_model *direct,
+static void sweep_call(const fuzz_seed *seed, const fuzz_entry *entry, const kg_model *direct,
                        const kg_model *indirect, uint32_t index, uint32_t ways)
 {
     const fuzz_call *call = seed->calls + index;
@@ -117,7 +118,7 @@ void fuzz_sweep(const fuzz_seed *seed, uint32_t calls_each, int every_bit)
     uint8_t *kinds = malloc(seed->call_count);
     memset(&running, 0, sizeof running);
     for (uint32_t i = 0; i < seed->call_count; i++) {
-        int status = fuzz_run(kg_call, &direct, &running, seed->calls + i).status;
+        int status = fuzz_run(&fuzz_numbered, &direct, &running, seed->calls + i).status;
         kinds[i] = (uint8_t)(seed->calls[i].operation << 4 | (status < 0 ? 15u : (uint32_t)status));
         total[kinds[i]]++;
     }
@@ -127,9 +128,10 @@ void fuzz_sweep(const fuzz_seed *seed, uint32_t calls_each, int every_bit)
         uint32_t rank = seen[kinds[i]]++, all = total[kinds[i]];
         if ((rank + 1) * calls_each / all > rank * calls_each / all) {
             before = running;
-            sweep_call(seed, kg_call, &direct, &indirect, i, every_bit ? 36 : 4);
+            sweep_call(seed, &fuzz_numbered, &direct, &indirect, i, every_bit ? 36 : 0);
+            sweep_call(seed, seed->typed, &direct, &indirect, i, every_bit ? 36 : 4);
         }
-        fuzz_run(kg_call, &direct, &running, seed->calls + i);
+        fuzz_run(&fuzz_numbered, &direct, &running, seed->calls + i);
     }
     free(kinds);
 }
