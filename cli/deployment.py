@@ -23,6 +23,7 @@ def prepare(
     device: str | None,
     quiet: bool,
     framework: str | None = None,
+    baud: int | None = None,
 ) -> tuple["Export", str | None, dict[str, Any]]:
     """Returns the folder, the device to verify, and the steps' results by their commands' names.
 
@@ -63,7 +64,7 @@ def prepare(
     done("export", {"folder": str(folder), **exported.summary})
     devices = fleet_devices(exported, device) if nodes else [device]
     if set(devices) - {None, *EMULATORS}:
-        done("install", install(exported, device, framework))
+        done("install", install(exported, device, framework, baud))
     if not quiet:
         click.secho("== verify", bold=True)
     return exported, device, steps

@@ -50,6 +50,15 @@ def framework_flag() -> click.Option:
     )
 
 
+def baud_flag() -> click.Option:
+    return click.Option(
+        ["--baud"],
+        type=click.IntRange(57_600, 4_000_000),
+        metavar="RATE",
+        help="For writing firmware.  [default: 460800, then 115200; for an ESP-01, 115200]",
+    )
+
+
 def firmware_flags() -> list[click.Parameter]:
     """The keyword arguments that `build` and `flash` share."""
     board = click.Option(

@@ -15,7 +15,8 @@ from typing import Any
 from kriglet.codegen.boards import find_board
 from kriglet.codegen.folder import Export
 from kriglet.codegen.project import ARDUINO, BARE_METAL, PROJECT_FILE, environment_of
-from kriglet.hil.esptool import check_image
+from kriglet.hil.diagnosis import why_build_failed
+from kriglet.hil.image import check_image
 from kriglet.hil.toolchain import LX106, cache_folder
 from kriglet.trainer.errors import DeviceError, InputError
 from kriglet.trainer.files import PathLike, write_file
@@ -142,8 +143,7 @@ def _platformio_run(folder: Path, name: str, framework: str, crystal: int) -> st
             "PlatformIO cannot download the Arduino core. Connect to the internet once, or pass "
             "--framework bare-metal."
         )
-    cause = re.search(r"^.*(error:|overflowed|undefined ref|\*\*\* ).*", result.stdout, re.I | re.M)
-    raise DeviceError(f"the build failed: {cause[0].strip() if cause else 'no cause'}. See {log}.")
+    raise DeviceError(f"the build failed: {why_build_failed(result.stdout)} See {log}.")
 
 
 def _offline_packages() -> Path:

@@ -4,6 +4,7 @@ import logging
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,9 @@ logger = logging.getLogger(__name__)
 ESPTOOL = (sys.executable, "-P", "-m", "esptool")
 _FAST_BAUD = 460_800
 _MOST_SECONDS = 300
+LEAST_BAUD, MOST_BAUD = 57_600, 4_000_000
+SECONDS_TO_RESTART_BY_HAND = 60
+_NO_LOADER = re.compile(r"Failed to connect|Could not open|could not open port")
 
 
 class Chip(NamedTuple):
@@ -22,13 +26,6 @@ class Chip(NamedTuple):
 
     crystal: int | None  # MHz
     flash_bytes: int | None
-
-
-def check_image(image: Path) -> None:
-    """Refuse an image that the ROM would not load."""
-    _, output = _run("image-info", str(image.absolute()))
-    if not re.search(r"Checksum: \w+ \(valid\)", output):
-        raise DeviceError(f"{image} is not a whole image. Delete its folder, and build again.")
 
 
 def inspect_chip(port: str) -> Chip:
@@ -44,16 +41,30 @@ def inspect_chip(port: str) -> Chip:
     )
 
 
-def write_image(port: str, image: Path) -> None:
-    """Write at offset 0, and restart the board. esptool compares a hash of what it wrote."""
-    for baud in (_FAST_BAUD, BAUD):
-        logger.info("Writing %s to %s at %s baud.", image, port, f"{baud:,}")
-        succeeded, output = _run(
-            f"--port={port}", f"--baud={baud}", "write-flash", "0x0", str(image.absolute())
-        )
-        if succeeded:
-            return
-    raise _failure(port, output)
+def write_image(port: str, image: Path, baud: int | None = None, resets: bool = True) -> None:
+    """Write at offset 0, and restart the board. esptool compares a hash of what it wrote.
+
+    With no `baud`, a board that `resets` is tried fast and then slowly. Any other is written slowly
+    at once, since a failure would leave its loader at the fast rate, where esptool cannot reach it.
+    """
+
+    def write(rate: int) -> tuple[bool, str]:
+        logger.info("Writing %s to %s at %s baud.", image, port, f"{rate:,}")
+        arguments = (f"--port={port}", f"--baud={rate}", "write-flash", "0x0")
+        return _run(*arguments, str(image.absolute()))
+
+    rate = baud or (_FAST_BAUD if resets else BAUD)
+    succeeded, output = write(rate)
+    if not succeeded and not baud and rate != BAUD:
+        succeeded, output = write(rate := BAUD)
+        if not succeeded and _NO_LOADER.search(output):
+            logger.warning("%s did not reset. Hold GPIO0 low and restart the board now.", port)
+            deadline = time.monotonic() + SECONDS_TO_RESTART_BY_HAND
+            while not succeeded and _NO_LOADER.search(output) and time.monotonic() < deadline:
+                time.sleep(0.5)
+                succeeded, output = write(rate)
+    if not succeeded:
+        raise _failure(port, output, rate)
 
 
 def _run(*arguments: str) -> tuple[bool, str]:
@@ -72,7 +83,7 @@ def _run(*arguments: str) -> tuple[bool, str]:
     return not result.returncode, re.sub(r"\x1b\[[\d;]*\w", "", result.stdout)
 
 
-def _failure(port: str, output: str) -> DeviceError:
+def _failure(port: str, output: str, baud: int = BAUD) -> DeviceError:
     if other := re.search(r"This chip is ([\w-]+)", output):
         return DeviceError(f"{port} is an {other[1]}, and kriglet's firmware is for the ESP8266.")
     if "Failed to connect" in output:
@@ -82,4 +93,5 @@ def _failure(port: str, output: str) -> DeviceError:
         )
     lines = [line.strip() for line in output.splitlines() if line.strip()] or ["no message"]
     cause = next((line for line in lines if "error" in line.lower()), lines[-1])
-    return DeviceError(f"esptool failed on {port}: {cause.rstrip('.')}. Try a shorter USB cable.")
+    remedy = f"Pass --baud {BAUD}" if baud > BAUD else "Try a shorter USB cable"
+    return DeviceError(f"esptool failed on {port}: {cause.rstrip('.')}. {remedy}.")

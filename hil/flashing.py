@@ -1,6 +1,7 @@
 """Put the firmware on a board, and shake hands with it."""
 
 import logging
+import time
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,17 +11,21 @@ from kriglet.codegen.folder import Export
 from kriglet.hil.building import CRYSTALS, build, refuse_oversize
 from kriglet.hil.device import open_device
 from kriglet.hil.emulators import EMULATORS
-from kriglet.hil.esptool import inspect_chip, write_image
+from kriglet.hil.esptool import (
+    LEAST_BAUD,
+    MOST_BAUD,
+    SECONDS_TO_RESTART_BY_HAND,
+    inspect_chip,
+    write_image,
+)
 from kriglet.hil.fleet import fleet_devices
-from kriglet.hil.link import NoKrigletError
+from kriglet.hil.link import NoKrigletError, RefusedError
 from kriglet.hil.ports import AUTO, open_port, resolve_port
 from kriglet.hil.update import NeedsFirmwareError, across_fleet, push, revert
 from kriglet.trainer.errors import CheckError, DeviceError, InputError
 from kriglet.trainer.files import PathLike
 
 logger = logging.getLogger(__name__)
-
-_SECONDS_TO_RESTART_BY_HAND = 60
 
 
 def flash(
@@ -29,13 +34,17 @@ def flash(
     *,
     framework: str | None = None,
     board: str | None = None,
+    baud: int | None = None,
 ) -> dict[str, Any]:
     """Build the firmware, write it, and return what `kriglet flash --json` prints.
 
     device: a port, by default the one board that is plugged in; for a fleet, a fleet file.
     framework, board: as for `build`. With no `board`, a chip with less flash than the export's
         board gets the firmware of a board that it matches.
+    baud: the rate of writing. By default 460,800, and 115,200 if that fails or for an ESP-01.
     """
+    if baud is not None and not LEAST_BAUD <= baud <= MOST_BAUD:
+        raise InputError(f"the baud rate must be from {LEAST_BAUD:,} to {MOST_BAUD:,}.")
     export = Export.open(export)
     if device in EMULATORS:
         raise InputError(
@@ -44,7 +53,7 @@ def flash(
         )
     if export.is_fleet:
         devices = fleet_devices(export, device, emulate=False)
-        job = partial(flash, framework=framework, board=board)
+        job = partial(flash, framework=framework, board=board, baud=baud)
         return across_fleet("Flashing", export, devices, job)
     refuse_oversize(export, board or export.summary["board"])
     port = resolve_port(device or AUTO)
@@ -52,19 +61,20 @@ def flash(
     chip = inspect_chip(port)
     board = _board_for(export, board, port, chip.flash_bytes)
     built = build(export, framework=framework, board=board, crystal=chip.crystal or CRYSTALS[0])
-    write_image(port, Path(built["image"]))
-    return {
-        "passed": True,
-        "device": port,
-        **built,
-        "room_bytes": _shake_hands(export, port, board),
-    }
+    write_image(port, Path(built["image"]), baud, BOARDS[board].resets)
+    if BOARDS[board].resets:
+        port, room = _shake_hands(export, port, None)
+    else:
+        port, room = _shake_hands_after_restart(export, device or AUTO)
+    return {"passed": True, "device": port, **built, "room_bytes": room}
 
 
-def install(export: Export, device: str | None, framework: str | None = None) -> dict[str, Any]:
+def install(
+    export: Export, device: str | None, framework: str | None = None, baud: int | None = None
+) -> dict[str, Any]:
     """Push to a board that runs kriglet and can take the model; flash any other."""
     if export.is_fleet:
-        job = partial(install, framework=framework)
+        job = partial(install, framework=framework, baud=baud)
         return across_fleet("Installing", export, fleet_devices(export, device), job)
     if device in EMULATORS:
         return {"method": "built in"}
@@ -75,7 +85,7 @@ def install(export: Export, device: str | None, framework: str | None = None) ->
         logger.info("%s does not run kriglet yet, so it gets the firmware.", port)
     except NeedsFirmwareError:
         logger.info("The firmware on %s cannot take this model, so it is replaced.", port)
-    return {"method": "flash", **flash(export, port, framework=framework)}
+    return {"method": "flash", **flash(export, port, framework=framework, baud=baud)}
 
 
 def _board_for(export: Export, asked: str | None, port: str, fitted: int | None) -> str:
@@ -95,21 +105,30 @@ def _board_for(export: Export, asked: str | None, port: str, fitted: int | None)
     return smaller[0]
 
 
-def _shake_hands(export: Export, port: str, board: str) -> int:
-    """Leave the node running its built-in model, and return its room for a pushed one."""
-    patience = None
-    if not BOARDS[board].resets:
-        logger.info("If the adapter has no reset line: release GPIO0 and restart the board now.")
-        patience = _SECONDS_TO_RESTART_BY_HAND
+def _shake_hands_after_restart(export: Export, port: str) -> tuple[str, int]:
+    """The user may restart it by unplugging the adapter, which may come back by another name."""
+    logger.info("If the adapter has no reset line: release GPIO0 and restart the board now.")
+    deadline = time.monotonic() + SECONDS_TO_RESTART_BY_HAND
+    while True:
+        try:
+            return _shake_hands(export, port, max(deadline - time.monotonic(), 1))
+        except DeviceError as error:
+            if isinstance(error, RefusedError) or time.monotonic() > deadline:
+                raise
+        time.sleep(0.2)
+
+
+def _shake_hands(export: Export, port: str, patience: float | None) -> tuple[str, int]:
+    """Leave the node running its built-in model. Returns its port, and its room for a push."""
     try:
-        with open_device(port, patience=patience) as node:
+        with open_device(port := resolve_port(port), patience=patience) as node:
             revert(node)
             if not node.holds(export):
                 raise CheckError(
                     f"{port} runs the new firmware, but not the model of {export.path}: its C "
                     "differs from its blob, or the flash misreads. Export and flash again."
                 )
-            return node.identity.room_bytes
+            return port, node.identity.room_bytes
     except NoKrigletError as error:
         raise DeviceError(
             f"the firmware was written, but {port} does not answer. Release GPIO0 and restart the "

@@ -14,6 +14,7 @@ from typing import Self
 
 from kriglet import firmware
 from kriglet.codegen.emit import BUILTIN_FILE, MODEL_FOLDER, RUNTIME_FOLDER
+from kriglet.hil.diagnosis import why_build_failed
 from kriglet.trainer.errors import DeviceError
 
 WARNINGS = ("-Wall", "-Wextra", "-Wpedantic", "-Wconversion", "-Wshadow", "-Werror")
@@ -63,7 +64,7 @@ class Toolchain:
         return _trial(self, shutil.which(self.compiler))
 
     def run(self, *arguments: str | Path, folder: Path | None = None) -> None:
-        """Run the compiler, and turn a failure into its first error."""
+        """Run the compiler, and turn a failure into its own words."""
         self.require()
         command = [self.compiler, *self.flags, *map(str, arguments)]
         try:
@@ -71,11 +72,10 @@ class Toolchain:
                 command, cwd=folder, capture_output=True, text=True, errors="replace"
             )
         except OSError as error:  # such as a program for another processor
-            raise DeviceError(f"{self.compiler} cannot be run: {error.strerror}.") from error
+            cause = why_build_failed(error.strerror or str(error))
+            raise DeviceError(f"{self.compiler} cannot be run: {cause}") from error
         if result.returncode:
-            lines = result.stderr.splitlines() or ["no message"]
-            causes = [line for line in lines if "error" in line or "undefined" in line]
-            raise DeviceError(f"{self.compiler} failed: {(causes or lines)[0].strip()}")
+            raise DeviceError(f"{self.compiler} failed: {why_build_failed(result.stderr)}")
 
     def objects(self, sources: Sequence[Path], includes: Sequence[Path]) -> list[Path]:
         """Object files, each beside its stack usage (.su), kept in a cache under their content."""

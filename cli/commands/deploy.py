@@ -9,7 +9,7 @@ from kriglet.cli.console import json_flag
 from kriglet.cli.deployment import prepare
 from kriglet.cli.families import Family
 from kriglet.cli.family_group import FamilyGroup
-from kriglet.cli.flags import export_flags, framework_flag, path_flag, verify_flags
+from kriglet.cli.flags import baud_flag, export_flags, framework_flag, path_flag, verify_flags
 from kriglet.cli.reading import pop_read_options
 from kriglet.cli.verdict import conclude
 
@@ -21,7 +21,7 @@ def _parameters(_family: Family) -> list[click.Parameter]:
         "The folder to export to, which keeps the model too. NAME.kriglet writes that model file "
         "and the folder NAME.  [default: node]",
     )
-    return [output, *export_flags(), *verify_flags(), framework_flag(), json_flag()]
+    return [output, *export_flags(), *verify_flags(), framework_flag(), baud_flag(), json_flag()]
 
 
 def _run(
@@ -32,6 +32,7 @@ def _run(
     max_loss: float,
     junit: Path | None,
     framework: str | None,
+    baud: int | None,
     as_json: bool,
     **arguments: Any,
 ) -> int:
@@ -50,6 +51,7 @@ def _run(
         device,
         quiet=as_json,
         framework=framework,
+        baud=baud,
     )
     result = verify(exported, device, queries=queries, max_loss=max_loss)
     return conclude(result, junit, as_json, **steps)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from kriglet.cli.console import json_flag
-from kriglet.cli.flags import device_flag, firmware_flags, path_argument
+from kriglet.cli.flags import baud_flag, device_flag, firmware_flags, path_argument
 from kriglet.cli.verdict import announce
 
 
@@ -16,6 +16,7 @@ from kriglet.cli.verdict import announce
         path_argument("folder", "DIR"),
         device_flag("auto", emulated=False),
         *firmware_flags(),
+        baud_flag(),
         json_flag(),
     ],
 )

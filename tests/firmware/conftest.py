@@ -95,12 +95,12 @@ def rom(need, tmp_path_factory):
 def write_chip(tmp_path):
     """Put an image in tmp_path/chip.bin, as doubles/rom/rom.c reads it. The rest is kept."""
 
-    def write(image, megabytes=4, crystal=26, cache_misreads=False):
+    def write(image, megabytes=4, crystal=26, cache_misreads=False, maker=0xEF):
         with (tmp_path / "chip.bin").open(
             "r+b" if (tmp_path / "chip.bin").exists() else "wb"
         ) as file:
             file.write(image)
             file.seek(int(megabytes * 2**20))
-            file.write(struct.pack("<3I", crystal, len(image), cache_misreads))
+            file.write(struct.pack("<4I", crystal, len(image), cache_misreads, maker))
 
     return write

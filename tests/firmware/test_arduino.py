@@ -36,9 +36,10 @@ def cplusplus(toolchain, compiler):
     return replace(toolchain, compiler=compiler, flags=(*flags, "-std=gnu++17", *WARNINGS))
 
 
-def link_sketch(sketch, c_sources, includes, output):
+def link_sketch(sketch, c_sources, includes, output, *flags):
     objects = [*HOST.runtime_objects(), *HOST.objects(c_sources, includes)]
-    return cplusplus(HOST, "g++").link([sketch, DOUBLE / "core.cpp", *objects], includes, output)
+    compiler = cplusplus(HOST, "g++").with_flags(*flags)
+    return compiler.link([sketch, DOUBLE / "core.cpp", *objects], includes, output)
 
 
 @pytest.fixture(scope="module")
@@ -112,13 +113,21 @@ def test_a_long_batch_gives_control_back_long_before_the_watchdog(board, small_f
     assert answers == 4  # the first that ends after 1/32 s
 
 
+def test_the_third_push_outlives_a_longer_sketch(board, grown):
+    with board() as device:
+        for size in (5000, 6000, 7000):
+            send_blob(device, grown(size).blob)
+    with board(SKETCH=SKETCH_BYTES + 4096) as device:
+        assert (device.identity.model_id, device.identity.fallback) == (grown(7000).blob.label, 0)
+
+
 def test_a_chip_smaller_than_its_layout_is_never_written(board, grown):
     with board(fitted=1 << 20) as device, pytest.raises(NeedsFirmwareError, match="room for 0"):
         send_blob(device, grown(5000).blob)
 
 
 def test_a_worn_sector_fails_the_push_and_spares_the_old_model(board, grown, small_field):
-    with board(WORN_SECTOR=SKETCH_BYTES // 4096 + 2) as device:
+    with board(WORN_SECTOR=(1 << 20) // 4096 - 2) as device:
         with pytest.raises(DeviceError, match="flash failed"):
             send_blob(device, grown(9000).blob)
         assert verify(small_field, device, queries=50).passed
@@ -141,10 +150,12 @@ def example(tmp_path_factory):
     return source
 
 
-def test_the_example_flags_a_surprise(need, example):
+@pytest.mark.parametrize("led", [2, 1], ids=["NodeMCU", "ESP-01"])
+def test_the_example_flags_a_surprise_on_a_pin_that_serial_does_not_use(need, example, led):
     need("g++")
     includes = [*INCLUDES, EXAMPLE]
-    program = link_sketch(example, [EXAMPLE / "light_model.c"], includes, example.with_suffix(""))
+    model, output = [EXAMPLE / "light_model.c"], example.with_suffix("")
+    program = link_sketch(example, model, includes, output, f"-DLED_BUILTIN={led}")
 
     def first_turn(reading):
         return subprocess.check_output([program, f"ANALOG={reading}"], input="", text=True)
@@ -172,4 +183,5 @@ def test_the_library_manifests_are_valid_and_current():
     required = "name version author maintainer sentence paragraph category url architectures"
     properties = configparser.ConfigParser()
     properties.read_string("[library]\n" + (LIBRARY / "library.properties").read_text())
-    assert set(required.split()) <= set(properties["library"])
+    assert all(properties["library"][key] for key in required.split())
+    assert re.fullmatch(r"https://\S+", properties["library"]["url"])

@@ -12,7 +12,7 @@ from kriglet.codegen.boards import BOARDS
 from kriglet.hil import building
 from kriglet.hil.device import open_device
 from kriglet.hil.emulators import behind_terminal
-from kriglet.hil.esptool import check_image
+from kriglet.hil.image import check_image
 from kriglet.hil.update import NeedsFirmwareError, send_blob
 from kriglet.hil.verification import verify
 from kriglet.trainer.errors import DeviceError
@@ -77,9 +77,19 @@ def test_the_image_is_dout_and_holds_nothing_of_the_emulator(bare_metal, image):
 
 
 def test_a_damaged_image_is_noticed(image, tmp_path):
-    (tmp_path / "firmware.bin").write_bytes(image[:100] + bytes([image[100] ^ 1]) + image[101:])
-    with pytest.raises(DeviceError, match="not a whole image"):
-        check_image(tmp_path / "firmware.bin")
+    flipped = [image[:at] + bytes([image[at] ^ 1]) + image[at + 1 :] for at in (100, 100_000)]
+    for damaged in (*flipped, image[:5000], image[:0x10000], image[:-4]):
+        (tmp_path / "firmware.bin").write_bytes(damaged)
+        with pytest.raises(DeviceError, match="not a whole image"):
+            check_image(tmp_path / "firmware.bin")
+
+
+@pytest.mark.parametrize("maker", [0x20, 0xFF], ids=["XMC", "unknown"])
+def test_a_flash_chip_that_is_weak_at_40_mhz_runs_at_20(image, write_chip, powered, grown, maker):
+    write_chip(image, maker=maker)  # The ROM's double ends the run at any other clock.
+    with powered() as device:
+        send_blob(device, grown(5000).blob)
+        assert device.identity.mapped
 
 
 def test_the_image_boots_verifies_and_keeps_pushes(bare_metal, image, write_chip, powered, grown):
@@ -171,6 +181,10 @@ class TestWithAStandInForPlatformio:
         log = (folder / ".pio" / "build.log").read_text()
         for part in ("environment nodemcuv2 ", "ENABLE_TELEMETRY=no", "DISABLE_UPGRADE_CHECK=true"):
             assert part in log
+
+    def test_the_shells_words_are_not_hidden_behind_a_number(self, failing, cli):
+        folder = failing("sh: g++: Bad CPU type in executable\n*** [a.o] Error 126").path
+        assert "Bad CPU type in executable" in cli("build", folder).err
 
     def test_offline_the_default_is_bare_metal(self, failing, need, cli):
         need("xtensa-lx106-elf-gcc")

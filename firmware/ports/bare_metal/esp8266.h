@@ -13,8 +13,10 @@
 #define UART_CLKDIV REGISTER(0x60000014u)
 #define UART_STATUS REGISTER(0x6000001Cu)
 #define UART_CONF0 REGISTER(0x60000020u)
+#define SPI0_CMD REGISTER(0x60000200u) /* A command's bit clears when it is done. */
 #define SPI0_CTRL REGISTER(0x60000208u)
 #define SPI0_USER REGISTER(0x6000021Cu)
+#define SPI0_W0 REGISTER(0x60000240u)
 #define IOMUX_CONF REGISTER(0x60000800u)
 #define WATCHDOG_CTRL REGISTER(0x60000900u) /* Bit 0: on. */
 /* Undocumented: the Arduino core has the SDK's phy_get_bb_evm write them. */
@@ -26,6 +28,12 @@
 #define UART_TX_FULL 127u
 #define UART_8N1 0x1Cu
 #define UART_FIFO_RESETS (3u << 17)
+
+#define SPI_READ_ID (1u << 28) /* The chip's JEDEC id comes to SPI0_W0, with its maker lowest. */
+#define SPI_CLOCK_BITS 0x1FFFu
+#define SPI_20_MHZ 0x0313u
+#define SPI_40_MHZ 0x0101u
+#define MAKER_XMC 0x20u
 
 #define FLASH_WINDOW 0x40200000u /* The first megabyte of flash, while the cache is on. */
 

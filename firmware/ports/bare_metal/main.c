@@ -18,6 +18,7 @@
 extern const uint32_t _flash_data_end[];
 
 static int cache_is_on;
+static kg_node node;
 
 static void start_clock_and_uart(void)
 {
@@ -39,12 +40,32 @@ static void start_clock_and_uart(void)
     UART_CONF0 = UART_8N1;
 }
 
-/* 40 MHz, and then what the Arduino core does first, without which some PUYA chips misread. */
+static void set_flash_clock(uint32_t divider)
+{
+    SPI0_CTRL = (SPI0_CTRL & ~SPI_CLOCK_BITS) | divider;
+    IOMUX_CONF &= ~(1u << 8);
+}
+
+/* Above 26 MHz an XMC chip needs its drive strength raised, by a setting that means the opposite on
+ * some of them. So it stays at 20 MHz, as does a chip that does not say who made it. */
+static int takes_40_mhz(void)
+{
+    SPI0_W0 = 0;
+    SPI0_CMD = SPI_READ_ID;
+    for (uint32_t patience = 100000; SPI0_CMD && patience; patience--) {
+    }
+    uint32_t maker = SPI0_W0 & 0xFFu;
+    return maker != MAKER_XMC && maker != 0 && maker != 0xFFu;
+}
+
+/* The clock, and then what the Arduino core does first, without which some PUYA chips misread. */
 static void prepare_flash(void)
 {
     const uint32_t fuses = 1u << 13 | 1u << 15;
-    SPI0_CTRL = (SPI0_CTRL & ~0x1FFFu) | 0x0101u;
-    IOMUX_CONF &= ~(1u << 8);
+    set_flash_clock(SPI_20_MHZ);
+    if (takes_40_mhz()) {
+        set_flash_clock(SPI_40_MHZ);
+    }
     SPI0_USER |= 1u << 5;
     PHY_PULSE |= 1u;
     PHY_PULSE &= ~1u;
@@ -95,15 +116,19 @@ static const uint32_t *map_slot(uint32_t offset, uint32_t bytes)
 
 static uint32_t flash_word(uint32_t offset)
 {
-    uint32_t word = 0xFFFFFFFFu;
-    read_words(offset, &word, sizeof word);
+    uint32_t word;
+    if (read_words(offset, &word, sizeof word)) {
+        node.store.read_failed = 1;
+        return KG_NO_WORD;
+    }
     return word;
 }
 
 static uint32_t builtin_word(void *context, uint32_t index)
 {
+    uint32_t offset = (uint32_t)(kg_builtin_model.words + index) - FLASH_WINDOW;
     (void)context;
-    return flash_word((uint32_t)(kg_builtin_model.words + index) - FLASH_WINDOW);
+    return node.store.read_failed ? KG_NO_WORD : flash_word(offset);
 }
 
 /* The ROM accepts any offset below 4 MB, and a smaller chip then repeats its start. */
@@ -139,7 +164,6 @@ int main(void)
         KG_PORT_BARE_METAL, write_bytes, cycles, CLOCK_HZ, &flash, kg_stack_bytes,
     };
     static kg_source uncached = {0, builtin_word, 0, 0};
-    static kg_node node;
 
     WATCHDOG_CTRL &= ~1u; /* A soft restart from SDK firmware leaves it on. */
     kg_stack_paint();

@@ -13,6 +13,9 @@
 // The time of day when the board is switched on. A real node would ask a clock.
 const uint32_t START_MINUTE = 12 * 60;
 const uint32_t SECONDS_PER_DAY = 24 * 60 * 60;
+// An ESP-01's LED is on GPIO1, which Serial transmits on. GPIO2 is free, and an ESP-01S has its LED
+// there. Neither brings A0 out, so give those boards a sensor of another kind.
+const uint8_t LED_PIN = LED_BUILTIN == 1 ? 2 : LED_BUILTIN;
 
 kg_model model;
 bool model_is_open;
@@ -21,7 +24,7 @@ uint32_t second_of_day = 60 * START_MINUTE;
 void setup()
 {
     Serial.begin(115200);
-    pinMode(LED_BUILTIN, OUTPUT);
+    pinMode(LED_PIN, OUTPUT);
     model_is_open = light_open(&model) == KG_OK;
     if (!model_is_open) {
         Serial.println("The model is damaged.");
@@ -43,7 +46,7 @@ void loop()
     int reading = analogRead(A0);
     double mean = LIGHT_OUTPUT_LIGHT(expected.mean), deviation = LIGHT_OUTPUT_LIGHT(expected.std);
     bool surprise = reading < mean - 3 * deviation || reading > mean + 3 * deviation;
-    digitalWrite(LED_BUILTIN, surprise ? LOW : HIGH);  // The LED of these boards lights on LOW.
+    digitalWrite(LED_PIN, surprise ? LOW : HIGH);  // The LED of these boards lights on LOW.
     Serial.printf("read %d, expected %.0f +- %.0f%s\n", reading, mean, deviation,
                   surprise ? ": surprise" : "");
 }

@@ -18,7 +18,9 @@ typedef bool boolean;
 #define OUTPUT 1
 #define DEFAULT 1
 #define CHANGE 3
+#ifndef LED_BUILTIN
 #define LED_BUILTIN 2
+#endif
 static const uint8_t A0 = 17;
 
 struct HardwareSerial {

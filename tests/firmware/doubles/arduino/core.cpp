@@ -126,7 +126,7 @@ size_t HardwareSerial::printf(const char *format, ...)
 
 unsigned long millis() { return static_cast<unsigned long>(now_us / 1000); }
 void delay(unsigned long milliseconds) { fed_us = now_us += 1000 * milliseconds; }
-void pinMode(uint8_t, uint8_t) {}
+void pinMode(uint8_t pin, uint8_t) { require(pin != 1 && pin != 3, "the UART keeps its pins"); }
 void digitalWrite(uint8_t pin, uint8_t level) { printf("pin %d: %d\n", pin, level); }
 int analogRead(uint8_t) { return static_cast<int>(setting("ANALOG")); }
 

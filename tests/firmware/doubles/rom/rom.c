@@ -10,7 +10,7 @@
 #define UNSET 0xDEADBEEFu
 
 static struct {
-    uint32_t crystal_mhz, image_bytes, cache_misreads;
+    uint32_t crystal_mhz, image_bytes, cache_misreads, maker;
 } chip;
 static int32_t file;
 static uint32_t fitted;
@@ -22,11 +22,13 @@ static uint8_t input[128], output[1024];
 static uint32_t input_count, input_at, output_count;
 
 enum {
-    DOUBLER, FUSE, INT_ENA, CLKDIV, CONF0, SPI_CTRL, SPI_USER, MUX, WATCHDOG, PULSE, PHY, KNOWN
+    DOUBLER, FUSE, INT_ENA, CLKDIV, CONF0, SPI_CTRL, SPI_USER, MUX, WATCHDOG, PULSE, PHY,
+    SPI_CMD, SPI_W0, KNOWN
 };
 static const uint32_t addresses[KNOWN] = {
     0x3FF00014, 0x3FF00058, 0x6000000C, 0x60000014, 0x60000020, 0x60000208,
-    0x6000021C, 0x60000800, 0x60000900, 0x60000D48, 0x60009D74,
+    0x6000021C, 0x60000800, 0x60000900, 0x60000D48, 0x60009D74, 0x60000200,
+    0x60000240,
 };
 static uint32_t value[KNOWN] = {1, 0xA000, 1, 694, 0, 0x5001FFF, 0, 0x1FF, 1, 0, UNSET};
 
@@ -113,12 +115,20 @@ void rom_delay_us(uint32_t microseconds)
     unsettled_us -= microseconds < unsettled_us ? microseconds : unsettled_us;
 }
 
+/* As fast as the chip can go with the drive strength that it starts with. */
+static void check_flash_clock(void)
+{
+    int is_slow = chip.maker == 0x20 || chip.maker == 0xFF;
+    require(value[SPI_CTRL] == (is_slow ? 0x5000313 : 0x5000101) && value[MUX] == 0xFF,
+            "an XMC or unknown chip runs at 20 MHz, and any other at 40");
+}
+
 void rom_cache_enable(uint32_t bit_20, uint32_t bit_21, uint32_t large)
 {
     require(!bit_20 && !bit_21 && large == 1, "the cache maps the first megabyte");
     require(value[SPI_USER] & 1u << 5 && pulses == 1 && value[PHY] == 0xE690A568,
             "a PUYA chip is prepared before the cache is on");
-    require(value[SPI_CTRL] == 0x5000101 && value[MUX] == 0xFF, "the flash runs at 40 MHz");
+    check_flash_clock();
     if (window_stale) {
         transfer(SIMCALL_READ, 0, WINDOW, fitted < MEGABYTE ? fitted : MEGABYTE);
         for (uint32_t i = 100; chip.cache_misreads && i < MEGABYTE / 4; i += 256) {
@@ -137,6 +147,7 @@ void rom_cache_disable(void)
 static void check_access(uint32_t offset, const void *buffer, uint32_t bytes)
 {
     require(!cache_on, "the cache is off during a flash routine");
+    check_flash_clock();
     require(!((offset | (uint32_t)buffer | bytes) & 3), "flash routines take whole words");
     require(!buffer || in_dram(buffer, bytes), "their buffers are in DRAM");
     require(within(offset, bytes, 0, 4 * MEGABYTE), "offsets are below 4 MB");
@@ -253,6 +264,12 @@ static void store_register(uint32_t address, uint32_t word)
         change_clock();
     }
     require(target != value + SPI_CTRL || !cache_on, "the flash clock changes with the cache off");
+    if (target == value + SPI_CMD) {
+        require(word == 1u << 28 && !cache_on, "the only command reads the id, with the cache off");
+        require(value[SPI_CTRL] == 0x5000313 && value[MUX] == 0xFF, "the id is read at 20 MHz");
+        value[SPI_W0] = 0x164000 | chip.maker;
+        return;
+    }
     pulses += target == value + PULSE && *target & ~word & 1;
     *target = word;
 }
