@@ -181,6 +181,8 @@ class Framing:
         tracks = np.arange(len(table))
         if track:
             labels, codes = table.codes(track)
+            if all(label.endswith(".0") for label in labels):  # whole numbers, saved as floats
+                labels = [label.removesuffix(".0") for label in labels]
             named = np.array([*map(_track_number, labels), 0])[codes]
             tracks = np.where(codes < 0, tracks, named)
             if not columns.velocity:

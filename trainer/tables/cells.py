@@ -17,7 +17,7 @@ _MARKS = (
 MISSING = frozenset(_MARKS.split("|"))
 _FEW = 300  # Arrow compiles a pattern at each call, which costs more than matching so few cells
 _MOST_MARKS = 3
-_MARK_LIKE = re.compile(r'[^1-9"$`\\\n]{1,40}|(?i:e|err|error) ?\d+')
+_MARK_LIKE = re.compile(r'(?!.*[^\D0])[^"$`\\\n]{1,40}|(?i:e|err|error) ?\d+')
 NO_TEXT = pa.nulls(1, pa.string())[0]
 
 

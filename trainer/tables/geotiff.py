@@ -93,14 +93,23 @@ def _keys(name: str | None) -> dict[int, int]:
 
 def read_geotiff(content: bytes, name: str, options: ReadOptions) -> Table:
     """Each cell that has a value: the position of its centre, then a column for each band."""
-    image, tags = _image(content, name)
+    try:
+        return _cells(*_image(content, name), name, options)
+    except InputError:
+        raise
+    except Exception:  # the reader, its codecs and odd tags fail in many ways
+        raise InputError(f"{name} is damaged or cut off (GeoTIFF). Export it again.") from None
+
+
+def _cells(image: Any, tags: dict[int, Any], name: str, options: ReadOptions) -> Table:
     listing = tags.get(_KEYS, ())
     keys = dict(zip(listing[4::4], listing[7::4], strict=False))
     (width, height, _), (column, row, _, west, top, _) = tags[_SCALE], tags[_TIE_POINT]
     rows, places = np.indices(image.shape[1:]).reshape(2, -1) + 0.5 * (keys.get(_RASTER) != 2)
     values = image.reshape(len(image), -1).astype(float)
     if _NO_DATA in tags:
-        values[values == image.dtype.type(float(tags[_NO_DATA]))] = np.nan
+        rounding = 1e-7 * (image.dtype.kind == "f")
+        values[np.isclose(values, float(tags[_NO_DATA]), rtol=rounding, atol=0)] = np.nan
     kept = ~np.isnan(values).all(axis=0)
     points = np.column_stack([top - (rows - row) * height, west + (places - column) * width])[kept]
     code = keys.get(_GEOGRAPHIC if keys.get(_MODEL) == 2 else _PROJECTED, _USER_DEFINED)
@@ -122,23 +131,18 @@ def _image(content: bytes, name: str) -> tuple[Any, dict[int, Any]]:
     """(bands, rows, columns), and the tags."""
     import tifffile
 
-    try:
-        with tifffile.TiffFile(io.BytesIO(content)) as file:
-            page = file.pages.first
-            tags = {tag.code: tag.value for tag in page.tags}
-            if len(tags.get(_SCALE, ())) != 3 or len(tags.get(_TIE_POINT, ())) != 6:
-                raise InputError(f"{name} is a TIFF image, but not a north-up map. Save it as CSV.")
-            cells = page.imagelength * page.imagewidth * page.imagedepth
-            limits.check_format(name, "GeoTIFF", cells)
-            limits.check_shape(name, cells, page.samplesperpixel)
-            if page.compression not in (1, 8, 32946) or page.predictor == 3:
-                raise InputError(
-                    f"{name} is compressed in a way that kriglet does not read. Save it with "
-                    "DEFLATE and no predictor, or uncompressed."
-                )
-            image = page.asarray(squeeze=False)[:, 0]
-    except InputError:
-        raise
-    except Exception:  # the reader and its codecs fail in many ways
-        raise InputError(f"{name} is damaged or cut off (GeoTIFF). Export it again.") from None
+    with tifffile.TiffFile(io.BytesIO(content)) as file:
+        page = file.pages.first
+        tags = {tag.code: tag.value for tag in page.tags}
+        if len(tags.get(_SCALE, ())) != 3 or len(tags.get(_TIE_POINT, ())) != 6:
+            raise InputError(f"{name} is a TIFF image, but not a north-up map. Save it as CSV.")
+        cells = page.imagelength * page.imagewidth * page.imagedepth
+        limits.check_format(name, "GeoTIFF", cells)
+        limits.check_shape(name, cells, page.samplesperpixel)
+        if page.compression not in (1, 8, 32946) or page.predictor == 3:
+            raise InputError(
+                f"{name} is compressed in a way that kriglet does not read. Save it with "
+                "DEFLATE and no predictor, or uncompressed."
+            )
+        image = page.asarray(squeeze=False)[:, 0]
     return np.moveaxis(image, -1, 1).reshape(-1, *image.shape[1:3]), tags

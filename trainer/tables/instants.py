@@ -1,18 +1,22 @@
 """From what a table's clock showed to instants, with a word on each row that is in doubt."""
 
+from collections.abc import Callable
+from contextlib import suppress
+
 import numpy as np
 
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import zones
+from kriglet.trainer.tables.clocks import DAY
 from kriglet.trainer.tables.dates import Stamps
-from kriglet.trainer.tables.midnight import Overrun
+from kriglet.trainer.tables.midnight import Overrun, find_overrun, lacks_am_and_pm
 from kriglet.trainer.tables.names import ROLES, counted, obvious, quoted
 from kriglet.trainer.tables.raw import RawTable
 from kriglet.trainer.tables.times import Times
 
 
-def groups_of(table: RawTable, by: str | None) -> IntArray:
+def _groups(table: RawTable, by: str | None) -> IntArray:
     """Each row's sensor or track, within which rows are in order."""
     roles = f"{ROLES['track'][1]} {ROLES['sensor'][1]}".split()
     column = by or next(iter(obvious(table.columns, roles)), None)
@@ -20,7 +24,38 @@ def groups_of(table: RawTable, by: str | None) -> IntArray:
     return codes if by or codes.max() + 1 < len(table) else 0 * codes  # an id may number the rows
 
 
-def with_overrun(table: RawTable, column: str, overrun: Overrun | None) -> FloatArray:
+def days_overrun(
+    table: RawTable,
+    column: str,
+    by: str | None,
+    days_and_clocks: Callable[[RawTable], tuple[FloatArray, FloatArray]],
+) -> FloatArray:
+    """What to add to each row's date. Rows that --where left out may hold the evidence."""
+    origin = table.origin
+    if origin.row_numbers is not None and len(origin.row_numbers) > len(table):
+        whole = RawTable(table.name, origin.columns, origin.row_numbers, table.options, origin)
+        with suppress(InputError):
+            rows = np.searchsorted(origin.row_numbers, table.row_numbers)
+            return days_overrun(whole, column, by, days_and_clocks)[rows]
+    days, clocks = days_and_clocks(table)
+    _doubt_half_days(table, column, clocks)
+    return _reported(table, column, find_overrun(days, clocks, _groups(table, by)))
+
+
+def doubt_overrun(table: RawTable, column: str, by: str | None, wall: FloatArray) -> None:
+    """A date and a time in one cell are taken at their word, but not in silence."""
+    days, clocks = np.divmod(wall, DAY)
+    _doubt_half_days(table, column, clocks)
+    if overrun := find_overrun(days, clocks, _groups(table, by)):
+        _reported(table, column, Overrun(overrun.row))
+
+
+def _doubt_half_days(table: RawTable, column: str, clocks: FloatArray) -> None:
+    if lacks_am_and_pm(clocks):
+        table.remark("the clock goes from 12 to 1. If it shows 12 hours, add am and pm.", column)
+
+
+def _reported(table: RawTable, column: str, overrun: Overrun | None) -> FloatArray:
     """The days to add to each row's date."""
     if overrun is None:
         return np.zeros(len(table))
@@ -67,7 +102,7 @@ def as_instants(table: RawTable, column: str, stamps: Stamps, by: str | None) ->
         return Times(seconds, stamps.wall, is_date=True, has_offsets=True)
     if naive.any():
         with table.blaming(column):
-            placed = zones.to_utc(np.where(naive, stamps.wall, np.nan), zone, groups_of(table, by))
+            placed = zones.to_utc(np.where(naive, stamps.wall, np.nan), zone, _groups(table, by))
         seconds = np.where(naive, placed.seconds, seconds)
         _warn(
             table,

@@ -140,7 +140,7 @@ def read_geopackage(
                 table = '"{}"'.format(title.replace('"', '""'))
                 (count,) = database.execute(f"SELECT count(*) FROM {table}").fetchone()
                 width = len(database.execute(f"PRAGMA table_info({table})").fetchall())
-        except sqlite3.Error:
+        except (sqlite3.Error, UnicodeError):
             raise InputError(
                 f"{name} is damaged or cut off (GeoPackage). Export it again."
             ) from None

@@ -67,6 +67,14 @@ def _in_step(day: FloatArray, tick: FloatArray, steady: BoolArray) -> FloatArray
     return np.where(sure, passed + median_filter(day - passed, _NEIGHBOURS), day)
 
 
+def lacks_am_and_pm(clocks: FloatArray) -> bool:
+    """Whether a clock shows only the hours 1 to 12, and passes from the last to the first."""
+    hours = clocks // _HOUR
+    if ((hours < 1) | (hours > 12)).any():
+        return False
+    return bool(((hours[:-1] == 12) & (hours[1:] == 1)).any())
+
+
 def past_one_midnight(clocks: FloatArray) -> FloatArray:
     """Times of day with no date. If they run in order through one midnight, they count on."""
     known = clocks[~np.isnan(clocks)]

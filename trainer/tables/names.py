@@ -45,6 +45,7 @@ ROLES: dict[str, tuple[str | None, str]] = {
     "distance": (None, "distance distancem roaddistance roaddistancem length lengthm dist cost"),
 }
 
+YEAR_NAMES = ("year", "yr", "jahr", "annee", "ano", "anno", "jaar", "vuosi", "rok")
 HOUR_NAMES = (
     *("hour", "hours", "hr", "hourofday", "hourending", "hourbeginning", "starthour"),
     *("heure", "hora", "ora", "stunde", "uur", "timme", "tunti", "godzina", "hodina", "saat"),

@@ -8,13 +8,14 @@ import pyarrow as pa
 
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.tables import clocks, dates
+from kriglet.trainer.tables import clocks, dates, languages
 from kriglet.trainer.tables.cells import matching, share
 from kriglet.trainer.tables.clocks import DAY
 from kriglet.trainer.tables.names import (
     CLOCK_NAMES,
     ROLES,
     TOTALS,
+    YEAR_NAMES,
     bare,
     counted,
     listed,
@@ -27,6 +28,7 @@ from kriglet.trainer.tables.times import Times
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "weekday", "dayofweek", "week")
 _HOUR_HEADING = re.compile(r"(?i)(?:h|hr|hour)?[ _]?(\d\d?)(?: ?h)?(?: ?[-–] ?\d\d?(?: ?h)?)?")
+_MONTHS = list(range(1, 13))
 _FEWEST_ROWS = 20  # to judge a column by its values
 
 
@@ -51,6 +53,8 @@ def arrange(table: Table, time: str | None, sensor: str | None, value: str | Non
     if (serial := obvious(others, ["id"])) and _counts_rows(table, serial[0]):
         others.remove(serial[0])
         roles.remove("id")
+    while sensor is None and (named := obvious(others, roles)) and _reads(table, named[0], time):
+        roles = [role for role in roles if not obvious(named[:1], [role])]
     sensor = table.find("sensor", sensor, False, candidates=roles)
     sensor = sensor or _varying_text(table, others, time)
     if sensor is None:
@@ -60,6 +64,22 @@ def arrange(table: Table, time: str | None, sensor: str | None, value: str | Non
     sensors, codes = table.codes(sensor)
     values = table.numbers(value)[:, None]
     return Arranged(table.times(time, sensor), sensors, codes[:, None], values)
+
+
+def _reads(table: Table, column: str, time: str) -> bool:
+    """Whether a column with a name such as "Station" is a sensor's readings, and not ids."""
+    if len(table) < _FEWEST_ROWS or not _holds_numbers(table, column, 0.8):
+        return False
+    labels, codes = table.codes(column)
+    return len(labels) > 5 and _is_one_series(table.times(time).seconds, codes)
+
+
+def _is_one_series(seconds: FloatArray, codes: IntArray) -> bool:
+    """Whether rows follow at one pace, and not because a few sensors take turns."""
+    order = np.argsort(seconds)
+    take_turns = np.diff(codes[order]).all() and codes.max() < 6  # as weekdays do not
+    short, usual = np.nanpercentile(np.diff(seconds[order]), [10, 80])
+    return bool(usual < 1.5 * short and not take_turns)
 
 
 def _counts_rows(table: Table, column: str) -> bool:
@@ -95,10 +115,7 @@ def _varying_text(table: Table, columns: list[str], time: str) -> str | None:
             raise InputError(f"{table.name}: the sensor could be {listed(varying)}. Pass --sensor.")
         return next(iter(varying), None)
     if len(varying) == len(columns) - len(text) == 1 and not _holds_numbers(table, varying[0]):
-        codes = table.codes(varying[0])[1][np.argsort(seconds)]
-        take_turns = np.diff(codes).all() and codes.max() < 6  # as weekdays do not
-        short, usual = np.nanpercentile(np.diff(np.sort(seconds)), [10, 80])
-        if len(table) < _FEWEST_ROWS or take_turns or usual > 1.5 * short:
+        if len(table) < _FEWEST_ROWS or not _is_one_series(seconds, table.codes(varying[0])[1]):
             return varying[0]
     return None
 
@@ -179,12 +196,19 @@ def _sensors_across(table: Table, time: str, columns: list[str], value: str | No
 
 
 def _timed_headings(table: Table, time: str | None) -> dict[str, str]:
-    """The columns headed by a date or a time of day, if most are, each with its time."""
+    """The columns headed by a date or a time of day, if most are, each with its time.
+
+    Beside a column of years, the name of a month gives the end of an ISO date, such as "-03".
+    """
     labels = pa.array(table.columns)
     timed: BoolArray = matching(labels, clocks.CLOCK)
     timed |= dates.are_dates(labels) if time is None else False
     headings = {column: column for column, yes in zip(table.columns, timed, strict=True) if yes}
     headings = headings or _hours_of([c for c in table.columns if not c.isdecimal()])
+    if not headings and obvious(table.columns, YEAR_NAMES) and 12 < len(table.columns) < 20:
+        runs = (table.columns[k : k + 12] for k in range(len(table.columns) - 11))
+        months = next((run for run in runs if languages.month_numbers(run) == _MONTHS), [])
+        headings = {column: f"-{number:02}" for number, column in enumerate(months, 1)}
     return headings if len(headings) >= max(2, len(table.columns) / 2) else {}
 
 
@@ -202,7 +226,13 @@ def _times_across(
     others = [c for c in table.columns if c not in headings and not TOTALS.fullmatch(c)]
     across = {"time": pa.array([*headings.values()] * len(table))}
     are_clocks = share([*headings.values()], clocks.CLOCK) == 1
-    if are_clocks and (day := table.find("time", time, required=False)):
+    if across["time"][0].as_py().startswith("-"):
+        year = obvious(table.columns, YEAR_NAMES)[0]
+        across["time"] = pa.array(
+            [y and y + m for y in table.text(year) for m in headings.values()]
+        )
+        others.remove(year)
+    elif are_clocks and (day := table.find("time", time, required=False)):
         if not table.times(day).is_date:
             raise InputError(
                 f"{table.name}: {quoted(day)} holds no dates. Write them as 2024-03-25."

@@ -5,7 +5,7 @@ rows above. Words alone are not trusted in a column of names: Max may be a dog.
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -16,11 +16,12 @@ import pyarrow.compute as pc
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.tables import numbers
 from kriglet.trainer.tables.cells import NO_TEXT, CellError, blanked, flags, floats, matching
+from kriglet.trainer.tables.dates import LIKE_A_DATE
 from kriglet.trainer.tables.kinds import DATE, NUMBER, TEXT, kinds_of
 from kriglet.trainer.tables.names import ROLES, TOTALS, bare, folded
 from kriglet.trainer.tables.options import ReadOptions
 
-_ALSO_NAMES = "max|min|maks|media|medel|medio|n|all|ka"
+_ALSO_NAMES = "max|min|maks|media|medel|medio"
 _WORDS = (
     f"{TOTALS.pattern}|{_ALSO_NAMES}|averages?|avg|mean|median|maximum|minimum|count|overall"
     r"|std\.? ?(?:dev)?|sd|stdev|standard deviation|variance|percentile|summary"
@@ -29,9 +30,10 @@ _WORDS = (
     "|gennemsnit|gjennomsnitt|średnia|průměr|átlag|ortalama|среднее|максимум|минимум|平均|最大|最小|평균"
 )
 _NAMED = rf"(?i)(?:^|[ (\[_-])(?:{_WORDS})(?:$|[ .:)\]_-])"
-_ONLY_WORDS = re.compile(rf"(?i)(?:(?:{_WORDS}|\d\d?(?:th|%)|daily|of|\(.*\))[ .:]*)+")
+_ONLY_WORDS = re.compile(rf"(?i)(?:(?:{_WORDS}|\d\d?(?:th|%)|daily|of|n|all|\(.*\))[ .:]*)+")
 _TAIL = 12  # rows at the end that are tried whatever their labels
 _MOST_COLUMNS = 12
+_MOST_CHANCE = 1e-2  # for a row whose label is odd, but could be a name
 _MOST_TRIED = 30  # rows of a label that recurs
 
 
@@ -57,7 +59,7 @@ class _Statistics:
                 continue
             decimals = re.search(r"[.,](\d+)$", cells[row].as_py())
             slack = 0.51 * 10.0 ** -(len(decimals[1]) if decimals else 0) + 1e-9 * abs(value)
-            fits = (name for name, of in _STATISTICS.items() if abs(of(rest) - value) <= slack)
+            fits = (name for name, of in _statistics(rest, value) if abs(of - value) <= slack)
             if (statistic := next(fits, None)) is None:
                 return (), 1.0
             found.append(statistic)
@@ -66,16 +68,16 @@ class _Statistics:
         return tuple(found), chance
 
 
-_STATISTICS: dict[str, Callable[[FloatArray], float]] = {
-    "sum": lambda values: values.sum(),
-    "max": lambda values: values.max(),
-    "min": lambda values: values.min(),
-    "mean": lambda values: values.mean(),
-    "count": lambda values: len(values),
-    "median": lambda values: np.median(values),
-    "deviation": lambda values: values.std(ddof=1),
-    "population deviation": lambda values: values.std(),
-}
+def _statistics(values: FloatArray, sought: float) -> Iterator[tuple[str, float]]:
+    yield from (("sum", values.sum()), ("max", values.max()), ("min", values.min()))
+    yield from (("mean", values.mean()), ("count", len(values)))
+    if abs((values < sought).mean() - (values > sought).mean()) <= 0.5:  # sorting is slow
+        yield "median", float(np.median(values))
+    yield from (("deviation", values.std(ddof=1)), ("deviation", values.std()))
+
+
+def _is_statistic(label: str) -> bool:
+    return bool(_ONLY_WORDS.fullmatch(label) and not re.fullmatch(_ALSO_NAMES, label.lower()))
 
 
 def _numbers_in(cells: pa.Array) -> FloatArray:
@@ -95,15 +97,19 @@ class _Search:
         kinds = kinds_of(head, options.missing)
         votes = np.array([(kinds == kind).sum(axis=0) for kind in (NUMBER, DATE, TEXT)])
         usual = np.array([NUMBER, DATE, TEXT])[(votes * [[2], [2], [1]]).argmax(axis=0)]
-        used = np.flatnonzero(votes.any(axis=0))
+        used = np.flatnonzero(votes.any(axis=0)).tolist()
         self.size, self.options = len(body[0]), options
-        self.leading = [(body[k], int(usual[k])) for k in used[:3]] or [(body[0], TEXT)]
-        self.key, self.key_kind = self.leading[0]
         ids = f"{ROLES['sensor'][1]} {ROLES['track'][1]} year no nr".split()
-        title = bare(titles[used[0]]) if len(used) else ""
-        self.key_is_id = bool(self.key_kind == NUMBER and title in ids)
-        numeric = [k for k in used[self.key_is_id :] if usual[k] == NUMBER][-_MOST_COLUMNS:]
-        self.all_numeric = len(numeric) == min(len(used), _MOST_COLUMNS) > 1 and not self.key_is_id
+        keys = [k for k in used if usual[k] == DATE or bare(titles[k]) in ids]
+        texts = [k for k in used if usual[k] == TEXT]
+        first = used[0] if used else 0
+        key = first if first in (*keys, *texts) else [*keys, *texts, first][0]
+        self.key, self.key_kind, self.key_leads = body[key], int(usual[key]), key == first
+        self.first = body[first]
+        self.key_is_id = self.key_kind == NUMBER and key in keys
+        self.leading = [(body[k], int(usual[k])) for k in dict.fromkeys([key, *used[:3]])]
+        numeric = [k for k in used if usual[k] == NUMBER and k not in keys][-_MOST_COLUMNS:]
+        self.all_numeric = len(numeric) > 1 and not keys and not texts
         self.statistics = _Statistics([body[k] for k in numeric])
 
     @cached_property
@@ -112,12 +118,18 @@ class _Search:
         found: dict[int, tuple[str, bool]] = {}
         asked = {folded(condition.partition("=")[2]) for condition in self.options.where}
         for cells, kind in self.leading:
-            is_key = kind != TEXT and (cells is self.key or kind == self.key_kind == DATE)
+            is_key = kind != TEXT and (cells is self.key or cells is self.first or kind == DATE)
             if kind != TEXT and not is_key:
                 continue
             odd = flags(pc.match_substring_regex(cells, _NAMED))
             if is_key or (cells is self.key and flags(pc.equal(cells, "")).mean() < 0.2):
                 odd |= matching(cells, r"\D*" if is_key else "")
+            if is_key:  # "P95"
+                last = cells[-_TAIL:]
+                wordy = kinds_of([[text] for text in last.to_pylist()])[:, 0] == TEXT
+                odd[-_TAIL:] |= (
+                    wordy & matching(last, r".*[A-Za-z].*") & ~matching(last, LIKE_A_DATE)
+                )
             rows = np.flatnonzero(odd)
             texts = (
                 blanked(cells.take(rows), list(map(str, self.options.missing)))
@@ -139,31 +151,36 @@ class _Search:
         for label, rows in by_label.items():
             tried = rows[-_MOST_TRIED:]
             named = _ONLY_WORDS.fullmatch(label) if self.key_is_id else re.search(_NAMED, label)
-            if self.labels[rows[0]][1] and named and label.lower() != "n":
+            if self.labels[rows[0]][1] and named:
                 found[rows] = True
-            elif label:  # one that recurs is a summary always or never
-                found[rows] = np.mean([self._summarises(row, ordinary, 1) for row in tried]) > 0.8
+                continue
+            chances = np.array([self._chance(row, ordinary) for row in tried])
+            most = 1 if _is_statistic(label) else _MOST_CHANCE
+            always = np.isfinite(chances).mean() > 0.9 and np.nanprod(chances) < most
+            if label:  # one that recurs is a summary always or never
+                found[rows] = always
+            elif always:
+                found[rows] = [np.isfinite(self._chance(row, ordinary)) for row in rows]
             else:
-                found[tried] = [self._summarises(row, ordinary, 1e-2) for row in tried]
-                if found[tried].mean() > 0.8:
-                    found[rows] = [self._summarises(row, ordinary, 1) for row in rows]
+                found[tried] = chances < most
         start = self.size
         while start > 1 and (found[start - 1] or self._closes(start - 1, by_label, found)):
             start -= 1
         found[self._unlabelled_start(found, start) :] = True
         return found & ~found.all()
 
-    def _summarises(self, row: int, ordinary: IntArray, most_chance: float) -> bool:
-        """Of the rows since the last summary, or at either end of the table, of them all."""
+    def _chance(self, row: int, ordinary: IntArray) -> float:
+        """That data match so well the rows since the last summary or, at either end of the table,
+        all its rows. NaN if this row does not match."""
         place = int(np.searchsorted(ordinary, row))
         if row - (ordinary[place - 1] if place else 0) > _TAIL:
-            return False
+            return np.nan
         blocks = [ordinary] if place in (0, len(ordinary)) else []
         if place:
             first = np.searchsorted(self._breaks, ordinary[place - 1], "right") - 1
             blocks.append(np.arange(self._breaks[first], ordinary[place - 1] + 1))
         matches = (self.statistics.match(row, block) for block in blocks)
-        return any(found and chance < most_chance for found, chance in matches)
+        return min((chance for found, chance in matches if found), default=np.nan)
 
     @cached_property
     def _breaks(self) -> IntArray:
@@ -174,17 +191,17 @@ class _Search:
         label, is_key = self.labels.get(row, ("", False))
         if not label or len(by_label[label]) > 1:
             return False
-        if is_key:  # an id may be a word among numbers, but not among summaries
-            return self.key_kind == DATE or (self.key_is_id and bool(found[row - 1 :].any()))
-        return bool(_ONLY_WORDS.fullmatch(label) and not re.fullmatch(_ALSO_NAMES, label.lower()))
+        if is_key:  # a word may stray among numbers, but not among summaries
+            return (self.key_kind == DATE and self.key_leads) or bool(found[row - 1 :].any())
+        return _is_statistic(label) or bool(_ONLY_WORDS.fullmatch(label) and found[row - 2 :].any())
 
     def _unlabelled_start(self, found: BoolArray, end: int) -> int:
         """Where the closing summaries begin, counting those that only their values give away."""
         if self.key_kind != TEXT and not self.all_numeric:
             return end
-        most = _TAIL if self.key_kind == TEXT else 1
-        for start in range(max(end - most, 4), end):
-            others, seen, chance = np.flatnonzero(~found[:start]), set(), 1.0
+        kept = np.flatnonzero(~found)
+        for start in range(max(end - _TAIL, 4), end):
+            others, seen, chance = kept[: np.searchsorted(kept, start)], set(), 1.0
             for row in range(start, end):
                 statistics, own = self.statistics.match(row, others)
                 if not statistics or statistics in seen:
@@ -193,7 +210,10 @@ class _Search:
                 chance *= own
             else:
                 kinds = {statistic for statistics in seen for statistic in statistics}
-                telling = kinds == {"sum"} if self.all_numeric else kinds & {"sum", "mean"}
+                telling = bool(kinds & {"sum", "mean"})
+                if self.all_numeric:  # with no label, a lone mean may be the centre of a design
+                    alike = all(len(set(statistics)) == 1 for statistics in seen)
+                    telling &= alike and ("sum" in kinds or len(kinds) > 2)
                 is_new = (
                     self.all_numeric
                     or not pc.any(pc.is_in(self.key[:start], self.key[start:end])).as_py()

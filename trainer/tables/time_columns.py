@@ -1,6 +1,7 @@
 """Which columns hold a table's times, and how they combine."""
 
 from contextlib import suppress
+from functools import partial
 from itertools import takewhile
 
 import numpy as np
@@ -12,14 +13,22 @@ from kriglet.trainer.tables import clocks, dates, languages, midnight, zones
 from kriglet.trainer.tables.cells import CellError, as_text, blanked, matching, seconds_of, share
 from kriglet.trainer.tables.clocks import DAY
 from kriglet.trainer.tables.dates import Stamps
-from kriglet.trainer.tables.instants import as_instants, groups_of, with_overrun
-from kriglet.trainer.tables.names import CLOCK_NAMES, HOUR_NAMES, bare, listed, obvious, quoted
+from kriglet.trainer.tables.instants import as_instants, days_overrun, doubt_overrun
+from kriglet.trainer.tables.names import (
+    CLOCK_NAMES,
+    HOUR_NAMES,
+    YEAR_NAMES,
+    bare,
+    listed,
+    obvious,
+    quoted,
+)
 from kriglet.trainer.tables.raw import RawTable
 from kriglet.trainer.tables.times import Times
 
 _SPREADSHEET_EPOCH = 25569  # 1 January 1970, in days as spreadsheets count them
 _CALENDAR = (
-    ("year", "yr", "jahr", "annee", "ano", "anno", "jaar", "vuosi", "rok"),
+    YEAR_NAMES,
     ("month", "mo", "monat", "mois", "mes", "mese", "maand", "kuukausi"),
     ("day", "dy", "tag", "jour", "dia", "giorno", "dag", "paiva"),
     CLOCK_NAMES,
@@ -40,7 +49,10 @@ def read_times(table: RawTable, columns: list[str], by: str | None) -> Times:
         column, clock = day, column
     if clock is None and (parts := _calendar_parts(table, column)):
         table.remark(f"times are put together from {listed(parts)}.")
-        return as_instants(table, column, _assembled(table, parts), by)
+        wall = _assembled(table, parts)
+        if parts[3:]:
+            wall += DAY * days_overrun(table, column, by, partial(_assembled_apart, parts=parts))
+        return as_instants(table, column, Stamps(wall, wall * np.nan, bool(parts[3:])), by)
     if clock is None and table.holds_clocks(column):
         seconds = midnight.past_one_midnight(clock_seconds(table, column))
         return Times(seconds, seconds, is_date=False)
@@ -58,26 +70,22 @@ def read_times(table: RawTable, columns: list[str], by: str | None) -> Times:
     if clock is not None:
         table.remark(f"times are the date in {quoted(column)} with the time in {quoted(clock)}.")
         wall = stamps.wall // DAY * DAY + clock_seconds(table, clock)
-        wall += DAY * _days_overrun(table, column, clock, by)
+        wall += DAY * days_overrun(table, column, by, partial(_read_apart, day=column, clock=clock))
         stamps = stamps._replace(wall=wall, has_clock=True)
     elif stamps.has_clock and np.isnan(stamps.offset).all():
-        overrun = midnight.find_overrun(*np.divmod(stamps.wall, DAY), groups_of(table, by))
-        with_overrun(table, column, overrun and midnight.Overrun(overrun.row))
+        doubt_overrun(table, column, by, stamps.wall)
     return as_instants(table, column, stamps, by)
 
 
-def _days_overrun(table: RawTable, column: str, clock: str, by: str | None) -> FloatArray:
-    """What to add to each row's date. Rows that were left out may hold the evidence."""
-    origin = table.origin
-    if origin.row_numbers is not None and len(origin.row_numbers) > len(table):
-        whole = RawTable(table.name, origin.columns, origin.row_numbers, table.options, origin)
-        with suppress(InputError):
-            rows = np.searchsorted(origin.row_numbers, table.row_numbers)
-            return _days_overrun(whole, column, clock, by)[rows]
-    stamps = _stamps(table, column)
+def _read_apart(table: RawTable, day: str, clock: str) -> tuple[FloatArray, FloatArray]:
+    stamps = _stamps(table, day)
     assert stamps is not None
-    days, seconds = stamps.wall // DAY, clock_seconds(table, clock)
-    return with_overrun(table, column, midnight.find_overrun(days, seconds, groups_of(table, by)))
+    return stamps.wall // DAY, clock_seconds(table, clock)
+
+
+def _assembled_apart(table: RawTable, parts: list[str]) -> tuple[FloatArray, FloatArray]:
+    midnights = _assembled(table, parts[:3])
+    return midnights / DAY, _assembled(table, parts) - midnights
 
 
 def columns_read(table: RawTable, columns: list[str]) -> list[str]:
@@ -168,7 +176,7 @@ def _named_months(table: RawTable, column: str) -> FloatArray | None:
     return None if numbers is None else np.array([*numbers, np.nan])[codes]
 
 
-def _assembled(table: RawTable, parts: list[str]) -> Stamps:
+def _assembled(table: RawTable, parts: list[str]) -> FloatArray:
     year, month = table.plain_numbers(parts[0]), _named_months(table, parts[1])
     month = table.plain_numbers(parts[1]) if month is None else month
     day = table.plain_numbers(parts[2]) if parts[2:] else np.ones(len(table))
@@ -181,7 +189,7 @@ def _assembled(table: RawTable, parts: list[str]) -> Stamps:
         wall += sum(
             unit * table.plain_numbers(c) for unit, c in zip((60, 1), parts[4:], strict=False)
         )
-    return Stamps(wall, wall * np.nan, bool(parts[3:]))
+    return wall
 
 
 def _stamps(table: RawTable, column: str) -> Stamps | None:
@@ -226,7 +234,7 @@ def _counted_stamps(table: RawTable, column: str) -> Stamps | None:
             table.remark(f"{quoted(column)} is read as Unix time in {unit}.")
             return Stamps(numbers / 1000**power, numbers * 0, True)
     if 20_000 <= low <= high <= 73_000 and (
-        bare(column).startswith(("date", "datum")) or _in_parts_of_a_day(numbers)
+        bare(column).startswith(("date", "datum", "month")) or _in_parts_of_a_day(numbers)
     ):
         table.remark(f"{quoted(column)} is read as a spreadsheet's dates, in days from 1900.")
         wall = np.rint((numbers - _SPREADSHEET_EPOCH) * DAY)
@@ -235,8 +243,10 @@ def _counted_stamps(table: RawTable, column: str) -> Stamps | None:
 
 
 def _in_parts_of_a_day(numbers: FloatArray) -> bool:
-    """Whether the fractions, such as .041667, are whole minutes of a day but not round numbers."""
-    minutes, thousandths = (
-        np.nanmax(np.abs(x - np.rint(x))) for x in (numbers * 1440, numbers * 1000)
+    """Whether the fractions, such as .041667, are whole minutes or seconds of a day, but neither
+    round numbers nor the ticks of a sampler or a camera."""
+    minutes, seconds, thousandths, ticks = (
+        np.nanmax(np.abs(x - np.rint(x))) for x in (numbers * k for k in (1440, DAY, 1000, 9600))
     )
-    return bool(minutes < 0.01 < thousandths)
+    many = len(np.unique(numbers)) > 5
+    return bool(minutes < 0.01 < thousandths or (many and seconds < 0.01 < min(thousandths, ticks)))

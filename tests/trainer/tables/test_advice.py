@@ -18,7 +18,8 @@ def message(function, *arguments):
 
 
 @pytest.mark.parametrize(
-    "cells", [["lane", "street", "lane"], ["12%", "15%"], ["1", "2", "<0.5"], ["1", *"abcde"]]
+    "cells",
+    [["lane", "street", "lane"], ["12%", "15%"], ["1", "2", "<0.5"], ["1", *"abcde"], ["1", "２"]],
 )
 def test_missing_is_not_suggested_for_values(cells):
     assert "--missing" not in message(read_table({"v": cells}).numbers, "v")
@@ -43,6 +44,11 @@ def test_weekdays_and_parts_of_the_date_are_not_sensors():
     columns = {"time": HOURS, "Tag": HOURS.day_name(), "n": np.arange(240) % 11}
     assert read_series(read_table(columns)).sensors == ["n"]
     assert read_series(read_table(columns | {"Jahr": HOURS.year})).sensors == ["n"]
+
+
+def test_a_sensor_may_be_called_station():
+    columns = {"time": HOURS, "Station": np.arange(240) % 11, "Park": [1] * 240, "Quay": [2] * 240}
+    assert read_series(read_table(columns)).sensors == ["Station", "Park", "Quay"]
 
 
 def test_counts_of_lanes_are_refused_with_the_column_that_tells_them_apart():

@@ -87,6 +87,8 @@ def test_a_dates_rows_may_run_past_midnight(caplog):
     assert_hourly(series_of(frame), true)
     assert "run past midnight, first at row 19" in caplog.text
     assert_hourly(series_of(frame[::-1]), true)
+    parts = {"year": HOURS.year, "month": HOURS.month, "day": HOURS.day, "hour": true.hour}
+    assert_hourly(series_of(parts | {"a": COUNTS}), true)
     assert_array_equal(series_of(frame[20:]).times.local, seconds(true[20:]))
     assert_array_equal(series_of(frame, where="time=03:00").times.local, seconds(true[21::24]))
     long = pd.concat([frame.assign(sensor=name) for name in "xy"]).sort_values(
@@ -164,6 +166,17 @@ def test_months_are_steps(spell):
     assert series.months == 1
     assert_array_equal(series.times.local, seconds(months))
     assert_array_equal(series.values[:, 0], np.where(np.arange(30) == 7, np.nan, COUNTS[:30]))
+
+
+def test_months_across_the_top():
+    names = [format_date(datetime(2020, month, 1), "MMM", "fr") for month in range(1, 13)]
+    columns = {"année": range(2018, 2024)} | {name: COUNTS[k::12] for k, name in enumerate(names)}
+    assert_hourly(series_of(columns), pd.date_range("2018-01-01", periods=72, freq="MS"))
+
+
+def test_a_clock_of_twelve_hours_is_doubted(caplog):
+    series_of({"date": ["2025-03-13"] * 3, "time": ["11:00", "12:00", "1:00"], "a": [1, 2, 3]})
+    assert "add am and pm" in caplog.text
 
 
 def test_quarters_and_month_ends():

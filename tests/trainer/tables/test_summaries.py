@@ -43,6 +43,17 @@ def test_subtotals_between_blocks_and_a_total_on_top(read, key, label):
     assert_array_equal(read("\n".join(rows)).complete(["a", "b"])[0], VALUES)
 
 
+@pytest.mark.parametrize("key", KEYS)
+def test_labels_in_the_last_column(read, key):
+    rows = [f"{key},a,b", *lines(KEYS[key], VALUES), *summary(["Snitt", "Topp", "Botn", "N", "I"])]
+    moved = ["{1},{2},{0}".format(*row.split(",")) for row in rows]
+    assert_array_equal(read("\n".join(moved)).complete(["a", "b"])[0], VALUES)
+
+
+def test_any_label_under_the_times_is_a_summary(read):
+    assert len(read("\n".join(["time,a,b", *lines(KEYS["time"], VALUES), "P95,66,67"]))) == 30
+
+
 def test_a_row_of_sums_with_no_label_at_all(read):
     rows = [line.partition(",")[2] for line in lines(range(31), [*VALUES, VALUES.sum(0)])]
     assert len(read("\n".join(["x,y", *rows]))) == 30
@@ -61,6 +72,12 @@ def test_a_total_for_each_time_is_data_if_it_is_asked_for(read):
 def test_names_that_are_no_summaries(read, name, place):
     keys = [name if k == place else key for k, key in enumerate(KEYS["site"])]
     assert len(read("\n".join(["site,a,b", *lines(keys, VALUES)]))) == 30
+
+
+@pytest.mark.parametrize("name", ["Max", "Total Garage", "High St N of Mean St"])
+def test_a_name_whose_small_count_is_the_largest_so_far(read, name):
+    rows = [f"{name if k == 9 else f'S{k}'},{min(k, 9) % 4 + 2 * (k == 9)}" for k in range(12)]
+    assert len(read("\n".join(["site,n", *rows]))) == 12
 
 
 @pytest.mark.parametrize("key", ["site,", ""])

@@ -97,6 +97,11 @@ def test_two_columns_can_be_named(read):
     assert table.times(table.find("time", "UNTIL+at")).seconds[0] == utc(2024, 3, 26, 18)
 
 
+def test_a_spreadsheets_days_may_count_seconds():
+    assert_array_equal(np.diff(times(*(45376.5 + np.arange(8) * 7 / 86400)).seconds), 7)
+    assert not times(*(45376.5 + np.arange(8) / 128)).is_date
+
+
 def test_plain_numbers_stay_as_they_are():
     read = times(27900, 28800.5)
     assert not read.is_date
