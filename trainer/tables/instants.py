@@ -44,6 +44,9 @@ def days_overrun(
 
 def doubt_overrun(table: RawTable, column: str, by: str | None, wall: FloatArray) -> None:
     """A date and a time in one cell are taken at their word, but not in silence."""
+    steps = np.diff(wall)
+    if not (steps < 0).any() or (np.abs(steps) > 2 * DAY).mean() > 0.5:  # in order, or in none
+        return
     days, clocks = np.divmod(wall, DAY)
     _doubt_half_days(table, column, clocks)
     if overrun := find_overrun(days, clocks, _groups(table, by)):

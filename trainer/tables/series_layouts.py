@@ -115,8 +115,8 @@ def _varying_text(table: Table, columns: list[str], time: str) -> str | None:
             raise InputError(f"{table.name}: the sensor could be {listed(varying)}. Pass --sensor.")
         return next(iter(varying), None)
     if len(varying) == len(columns) - len(text) == 1 and not _holds_numbers(table, varying[0]):
-        if len(table) < _FEWEST_ROWS or not _is_one_series(seconds, table.codes(varying[0])[1]):
-            return varying[0]
+        codes = table.codes(varying[0])[1]
+        return None if len(table) >= _FEWEST_ROWS and _is_one_series(seconds, codes) else varying[0]
     return None
 
 

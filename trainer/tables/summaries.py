@@ -76,6 +76,17 @@ def _statistics(values: FloatArray, sought: float) -> Iterator[tuple[str, float]
     yield from (("deviation", values.std(ddof=1)), ("deviation", values.std()))
 
 
+def _worded(cells: pa.Array, is_key: bool) -> BoolArray:
+    """Which cells hold a word for a statistic or, among times and numbers, nothing but words."""
+    if not is_key:
+        coded = cells.dictionary_encode()
+        return flags(pc.match_substring_regex(coded.dictionary, _NAMED).take(coded.indices))
+    odd = flags(pc.greater(pc.ascii_trim(cells, "0123456789-+:./, TZ"), ""))
+    rest = cells.filter(odd)
+    odd[odd] = flags(pc.match_substring_regex(rest, rf"{_NAMED}|^\D+$"))
+    return odd
+
+
 def _is_statistic(label: str) -> bool:
     return bool(_ONLY_WORDS.fullmatch(label) and not re.fullmatch(_ALSO_NAMES, label.lower()))
 
@@ -121,9 +132,9 @@ class _Search:
             is_key = kind != TEXT and (cells is self.key or cells is self.first or kind == DATE)
             if kind != TEXT and not is_key:
                 continue
-            odd = flags(pc.match_substring_regex(cells, _NAMED))
-            if is_key or (cells is self.key and flags(pc.equal(cells, "")).mean() < 0.2):
-                odd |= matching(cells, r"\D*" if is_key else "")
+            odd = _worded(cells, is_key)
+            if cells is self.key and (blank := flags(pc.equal(cells, ""))).mean() < 0.2:
+                odd |= blank
             if is_key:  # "P95"
                 last = cells[-_TAIL:]
                 wordy = kinds_of([[text] for text in last.to_pylist()])[:, 0] == TEXT
@@ -144,7 +155,7 @@ class _Search:
 
     def run(self) -> BoolArray:
         found = np.zeros(self.size, bool)
-        ordinary = np.setdiff1d(np.arange(self.size), list(self.labels), assume_unique=True)
+        ordinary = np.delete(np.arange(self.size), list(self.labels))
         by_label: dict[str, list[int]] = {}
         for row, (label, _) in sorted(self.labels.items()):
             by_label.setdefault(label, []).append(row)
@@ -199,8 +210,12 @@ class _Search:
         """Where the closing summaries begin, counting those that only their values give away."""
         if self.key_kind != TEXT and not self.all_numeric:
             return end
-        kept = np.flatnonzero(~found)
-        for start in range(max(end - _TAIL, 4), end):
+        kept, earliest = np.flatnonzero(~found), max(end - _TAIL, 4)
+        if not self.all_numeric:  # a name that came before is data
+            codes = self.key.dictionary_encode().indices.to_numpy()
+            recurs = (np.bincount(codes)[codes] > 1) & flags(pc.not_equal(self.key, "")) & ~found
+            earliest = max(earliest, np.flatnonzero(recurs[:end]).max(initial=0) + 1)
+        for start in range(earliest, end):
             others, seen, chance = kept[: np.searchsorted(kept, start)], set(), 1.0
             for row in range(start, end):
                 statistics, own = self.statistics.match(row, others)
@@ -214,11 +229,7 @@ class _Search:
                 if self.all_numeric:  # with no label, a lone mean may be the centre of a design
                     alike = all(len(set(statistics)) == 1 for statistics in seen)
                     telling &= alike and ("sum" in kinds or len(kinds) > 2)
-                is_new = (
-                    self.all_numeric
-                    or not pc.any(pc.is_in(self.key[:start], self.key[start:end])).as_py()
-                )
-                if telling and is_new and chance < 1e-4:
+                if telling and chance < 1e-4:
                     return start
         return end
 
