@@ -42,7 +42,9 @@ def llvm_tool(name: str) -> str:
     sys.exit(f"{name} is missing: apt install clang libclang-rt-dev llvm.")
 
 
-def run(programs: list[Program], folder: Path, flags: list[str], *arguments: object, **settings):
+def run(
+    programs: list[Program], folder: Path, flags: list[str], *arguments: object, **settings: str
+) -> str:
     """Build with clang and these flags, run, and return libFuzzer's log."""
     folder.mkdir()
     flags = ["-std=c99", "-g", "-DFUZZ_GUIDED", *flags]
@@ -63,13 +65,15 @@ def guided(programs: list[Program], scratch: Path, corpus: Path, minutes: float)
     flags = ["-O2", "-fsanitize=fuzzer,address,undefined", "-fno-sanitize-recover=all"]
     flags.append(f"-fsanitize-coverage-ignorelist={ignored}")
     options = ["-max_len=2048", "-len_control=0", "-timeout=600", "-print_final_stats=1"]
-    options += ["-entropic_scale_per_exec_time=1", f"-artifact_prefix={corpus}/finding-"]
+    options += [f"-artifact_prefix={corpus}/finding-"]
     seconds = str(round(60 * minutes))
     log = run(programs, scratch / "guided", flags, corpus, *options, FUZZ_SECONDS=seconds)
     return int(re.findall(r"number_of_executed_units: *(\d+)", log)[-1])
 
 
-def coverage(programs: list[Program], scratch: Path, corpus: Path, show_uncovered: bool):
+def coverage(
+    programs: list[Program], scratch: Path, corpus: Path, show_uncovered: bool
+) -> dict[str, tuple[int, int]]:
     """Branches taken and branches in all, by part, when the corpus alone is run again."""
     folder = scratch / "measured"
     flags = ["-O1", "-fsanitize=fuzzer", "-fprofile-instr-generate", "-fcoverage-mapping"]
@@ -83,9 +87,10 @@ def coverage(programs: list[Program], scratch: Path, corpus: Path, show_uncovere
         own = [file for file in files if Path(file["filename"]).resolve().parent == home.resolve()]
         branches = [file["summary"]["branches"] for file in own]
         totals[part] = sum(b["covered"] for b in branches), sum(b["count"] for b in branches)
-        for file in own if show_uncovered else ():
+        for file in own:
             lines = sorted({branch[0] for branch in file["branches"] if not all(branch[4:6])})
-            print(Path(file["filename"]).name, *lines, file=sys.stderr)
+            if lines and show_uncovered:
+                print(Path(file["filename"]).name, *lines, file=sys.stderr)
     return totals
 
 

@@ -1,5 +1,5 @@
-"""Fuzzing, a faulty line, ports that do not answer, and a fleet: the tables of docs/verify.md and
-docs/fleets.md. Name some of `fuzzing`, `line`, `ports` and `fleet` to run only those.
+"""A faulty line, ports that do not answer, and a fleet: the tables of docs/verify.md and
+docs/fleets.md. Name some of `line`, `ports` and `fleet` to run only those.
 """
 
 import logging
@@ -7,9 +7,7 @@ import os
 import sys
 import tempfile
 import time
-from collections import Counter
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 from itertools import count
@@ -19,15 +17,12 @@ from kriglet.codegen.folder import Export
 from kriglet.hil.device import open_device
 from kriglet.hil.emulators import emulated_node
 from kriglet.hil.faults import Faults, faulty_line
-from kriglet.hil.fuzzing import fuzz
 from kriglet.hil.ports import open_port
 from kriglet.hil.update import push
 from kriglet.trainer.errors import DeviceError
 
 TESTS = Path(__file__).parents[1] / "tests"
 FROZEN = sorted(TESTS.glob("frozen/export-*"))
-SEEDS = [*FROZEN, *sorted(TESTS.glob("firmware/seeds/*")), TESTS / "frozen" / "fleet" / "node-1"]
-BLOBS = FRAMES = 1_000_000
 QUERIES = 100_000
 FAULTS = Faults(drop=1e-4, flip=1e-4, repeat=1e-4, reset=2e-3, unplug=1e-3)
 
@@ -38,19 +33,6 @@ def table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
         cells = (f"{cell:,}" if isinstance(cell, int) else str(cell) for cell in row)
         print("| " + " | ".join(cells) + " |")
     print(flush=True)
-
-
-def fuzzing() -> None:
-    """A finding stops the run with the sanitizer's report."""
-    programs = [Export.open(path).program for path in SEEDS]
-    fuzz(programs, 0, 0)  # compiles
-    with ThreadPoolExecutor(2) as pool:
-        halves = pool.map(lambda seed: fuzz(programs, BLOBS // 2, FRAMES // 2, seed), (1, 2))
-        tally = sum(map(Counter, halves), Counter())
-    engines = len({program.blob.engine for program in programs})
-    header = "Engines,Blobs,Opened,Calls to those,Frame cases,Replies,Pushes accepted,Findings"
-    reached = (tally["opened"], tally["calls"], FRAMES, tally["replies"], tally["switches"])
-    table(header.split(","), [(engines, BLOBS, *reached, 0)])
 
 
 def line() -> None:
@@ -129,6 +111,6 @@ def fleet() -> None:
 
 
 if __name__ == "__main__":
-    parts: dict[str, Callable[[], None]] = {f.__name__: f for f in (fuzzing, line, ports, fleet)}
+    parts: dict[str, Callable[[], None]] = {f.__name__: f for f in (line, ports, fleet)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from kriglet.codegen.field.layout import ENGINE as FIELD_ENGINE
 from kriglet.codegen.folder import Export
@@ -19,6 +19,7 @@ from kriglet.hil.emulators import (
 )
 from kriglet.hil.fleet import Fleet, fleet_devices
 from kriglet.hil.framing import pack_numbers, pieces
+from kriglet.hil.identity import FALLBACKS, MODEL_ERRORS, Identity
 from kriglet.hil.link import CALL, PART, PAYLOAD_BYTES, STACK, TIME, Link, NodeRestartedError
 from kriglet.hil.ports import resolve_port
 from kriglet.trainer.errors import CheckError, DeviceError, InputError
@@ -31,52 +32,12 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_PORT_NAMES = {1: "host", 2: "qemu", 3: "arduino", 4: "bare metal"}
-MODEL_ERRORS = {
-    -1: "it is not a blob",
-    -2: "its version is too new for the firmware",
-    -3: "it is cut short",
-    -4: "its checksum is wrong",
-    -5: "the firmware lacks its engine",
-    -6: "its layout is wrong",
-    -8: "its flash cannot be read",
-}
-FALLBACKS = {
-    1: "may have fallen back: a later push may lie in flash that is unreadable, or that longer "
-    "firmware overwrote",
-    2: "fell back: the last model pushed to it is damaged, was cut short, or was overwritten by "
-    "longer firmware",
-}
-_IDENTITY_NUMBERS = 10  # that every node sends
 _STATELESS_ENGINES = {FIELD_ENGINE}
 _MOST_VALUES = 48  # KG_MAX_VALUES
 _MOST_RESTARTS = 5  # in a row, with no progress between them
 _MOST_REPLAYED = 1_000_000  # calls that are kept to rebuild an engine's state
 
 T = TypeVar("T")
-
-
-class Identity(NamedTuple):
-    """What a node says of itself.
-
-    model_status: 0 if its model opened.
-    room_bytes: the largest blob that can be pushed to it.
-    pushed: whether the model was pushed, not built in.
-    mapped: whether engines read the model directly, which is faster than through a callback.
-    fallback: 0 if the model is the last one pushed, or none was; else a key of FALLBACKS.
-    """
-
-    port: str
-    ticks_per_second: int
-    blob_version: int
-    model_status: int
-    model_id: str
-    engine: int
-    blob_bytes: int
-    room_bytes: int
-    pushed: bool
-    mapped: bool
-    fallback: int = 0
 
 
 class Device:
@@ -91,26 +52,9 @@ class Device:
     def identify(self, patience: float | None = None) -> Identity:
         """Shake hands again, and update `identity`. An engine's state is unknown afterwards."""
         reply = retrying(lambda: self.link.greet(patience), lambda: None)
-        with self._parsing():
-            port, rate, version, status, model_id, engine, size, room, pushed, mapped = (
-                reply.number() for _ in range(_IDENTITY_NUMBERS)
-            )
-            fallback = reply.number() if reply else 0
-        name, label = _PORT_NAMES.get(port, f"port {port}"), f"{model_id % 2**64:016x}"
         self._history = None
-        self.identity = Identity(
-            name,
-            rate,
-            version,
-            status,
-            label,
-            engine,
-            size,
-            room,
-            bool(pushed),
-            bool(mapped),
-            fallback,
-        )
+        with self._parsing():
+            self.identity = Identity.parse(reply)
         return self.identity
 
     @property

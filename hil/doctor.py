@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 from kriglet.hil import ports
 from kriglet.hil.building import arduino_core_is_installed
-from kriglet.hil.device import MODEL_ERRORS, open_device, started
+from kriglet.hil.device import open_device, started
 from kriglet.hil.emulators import EMULATORS, QEMU, emulated_node
+from kriglet.hil.identity import MODEL_ERRORS
 from kriglet.hil.toolchain import HOST, LX106, Toolchain
 from kriglet.trainer.errors import KrigletError
 

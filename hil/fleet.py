@@ -45,6 +45,11 @@ def fleet_devices(export: Export, device: PathLike | None, emulate: bool = True)
     for number, name in enumerate(devices):
         if name in ("", AUTO):
             raise InputError(f"{path} gives node {number} no port. Write one in its device column.")
+        # The folder may be someone else's, and spy:// overwrites any file that it names.
+        if device is None and name.lower().startswith("spy://"):
+            raise InputError(
+                f"{path} has node {number} log to a file. If you wrote that, pass --fleet {path}."
+            )
         if name not in EMULATORS and (first := devices.index(name)) != number:
             raise InputError(f"{path} puts nodes {first} and {number} both on {name}. Correct it.")
     return devices

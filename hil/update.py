@@ -6,10 +6,11 @@ from typing import Any
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.folder import Export
-from kriglet.hil.device import MODEL_ERRORS, Device, open_device, retrying, started
+from kriglet.hil.device import Device, open_device, retrying, started
 from kriglet.hil.emulators import EMULATORS, emulated_node
 from kriglet.hil.fleet import fleet_devices, fleet_name, on_each_node
 from kriglet.hil.framing import pack_numbers, pieces
+from kriglet.hil.identity import MODEL_ERRORS
 from kriglet.hil.link import BEGIN, COMMIT, PAYLOAD_BYTES, REVERT, WRITE, RefusedError
 from kriglet.hil.ports import AUTO
 from kriglet.trainer.errors import CheckError, DeviceError

@@ -1,4 +1,4 @@
-"""A quick, seeded share of benchmarks/robustness.py's fuzzing."""
+"""A quick, seeded share of benchmarks/fuzzing.py."""
 
 from dataclasses import replace
 from pathlib import Path

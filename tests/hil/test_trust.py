@@ -12,6 +12,7 @@ import kriglet
 from kriglet.codegen import emit, provenance
 from kriglet.codegen.folder import Export, write_folder
 from kriglet.codegen.project import project_files
+from kriglet.hil import identity
 from kriglet.hil.toolchain import Toolchain
 
 FROZEN = Path(__file__).parents[1] / "frozen"
@@ -132,16 +133,15 @@ def test_a_swap_in_the_template_fails(cli, frozen, tmp_path, monkeypatch, emulat
     assert "edited" not in outcome.err
 
 
-def test_a_released_runtime_is_known_by_its_digests(folder, tmp_path, monkeypatch):
-    release = tmp_path / "0.0.1"
-    release.mkdir()
-    edit(folder, RUNTIME_C, lambda text: text + "int older;\n", manifest_too=True)
-    files = (folder / RUNTIME_C).parent.iterdir()
-    digests = {path.name: provenance.code_digest(path.read_bytes()) for path in files}
-    (release / "runtime.json").write_text(json.dumps(digests))
+def test_a_folder_with_the_first_releases_runtime_passes_and_can_be_run(cli, tmp_path):
+    folder = shutil.copytree(FROZEN / "export-counts", tmp_path / "node")
+    shutil.unpack_archive(FROZEN / "runtime-0.1.0.zip", folder / "lib" / "kriglet")
+    for path in folder.glob("lib/kriglet/src/*"):
+        edit(folder, path.relative_to(folder).as_posix(), str, manifest_too=True)
+    for flags in ([], ["--trust-code"]):
+        assert cli("verify", folder, *QUICK, *flags, "--json").json["edited_files"] == []
+    edit(folder, RUNTIME_C, lambda text: text + "int more;\n", manifest_too=True)
     assert provenance.provenance(Export.open(folder)).edited == [RUNTIME_C]
-    monkeypatch.setattr(provenance, "RELEASES", [release])
-    assert provenance.provenance(Export.open(folder)).edited == []
 
 
 @pytest.mark.parametrize(
@@ -170,8 +170,16 @@ def test_text_in_the_reduced_model_cannot_become_c(field, trap, monkeypatch):
     assert "fopen(" not in "".join(provenance.provenance(field).sources.values())
 
 
+def test_a_folders_fleet_file_cannot_overwrite_a_file(cli, tmp_path):
+    folder, mine = shutil.copytree(FROZEN / "fleet", tmp_path / "fleet"), tmp_path / "mine"
+    mine.write_text("precious")
+    (folder / "fleet.csv").write_text(f"node,device\n0,host\n1,spy://none?file={mine}\n")
+    assert "log to a file" in cli("verify", folder).err
+    assert mine.read_text() == "precious"
+
+
 def test_on_a_board_the_result_claims_only_what_ran(cli, field, start_node, monkeypatch):
-    monkeypatch.setitem(kriglet.hil.device._PORT_NAMES, 1, "arduino")
+    monkeypatch.setitem(identity._PORT_NAMES, 1, "arduino")
     arguments = ("verify", field.path, "--device", start_node(field), "--queries", 30)
     assert "on host, not on the board" in cli(*arguments).out
     monkeypatch.setattr(Toolchain, "installed", False)

@@ -46,7 +46,9 @@ KG_COLD int kg_open(kg_model *model, const kg_source *source, const kg_engine *e
     if (kg_word(&reader, KG_AT_MAGIC) != KG_MAGIC) {
         return KG_ERROR_MAGIC;
     }
-    int extent = kg_end(&reader, inspect(&reader, engine));
+    int extent = inspect(&reader, engine);
+    KG_OPAQUE(extent); /* or the next line is compiled for each error */
+    extent = kg_end(&reader, extent);
     if (extent < 0) {
         return extent;
     }

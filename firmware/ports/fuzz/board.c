@@ -60,7 +60,8 @@ const kg_flash *fuzz_install_firmware(void)
 {
     static kg_flash faulty;
     kg_nor_settings settings = {{0x1000, MAPPED_END}, {0x20000, FLASH_BYTES}, 0, 0, 0};
-    settings.mapped.start += fuzz_one_in(2) ? 0 : fuzz_below(MAPPED_END);
+    /* Often so long that little is left. */
+    settings.mapped.start = MAPPED_END - 0x800 * fuzz_below(fuzz_one_in(2) ? 16 : 48);
     settings.unmapped.end = fuzz_one_in(4) ? 0 : settings.unmapped.end;
     memset(flash + 0x1000 / 4, 0x5A, settings.mapped.start - 0x1000);
     kg_nor_save(0, &settings, sizeof settings);

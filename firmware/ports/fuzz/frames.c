@@ -138,6 +138,9 @@ static void push(const fuzz_seed *seed)
         }
         send(at - damaged < piece && at > damaged ? 1 : 0);
     }
+    if (is_spoiled && fuzz_one_in(2)) {
+        fuzz_spoil_flash();
+    }
     begin(KG_COMMAND_COMMIT);
     if (send(16)) {
         tally.switches++;
@@ -172,18 +175,21 @@ static void send_parts(void)
     send(8);
 }
 
-void fuzz_frame_case(const fuzz_seed *seeds, uint32_t count)
+void fuzz_frame_case(const fuzz_seed *seeds, uint32_t count, uint32_t calm)
 {
     if (is_spoiled && fuzz_one_in(200)) {
         fuzz_new_board();
     }
-    if (!builtin || fuzz_one_in(64)) {
+    if (!builtin || fuzz_one_in(calm)) {
         restart(builtin && !fuzz_one_in(8) ? builtin : seeds + fuzz_below(count));
-    } else if (fuzz_one_in(is_spoiled ? 16 : 256)) {
+    } else if (fuzz_one_in(is_spoiled ? calm : 2 * calm)) {
         is_spoiled = 1;
         fuzz_spoil_flash();
-    } else if (fuzz_one_in(64)) {
+    } else if (fuzz_one_in(calm)) {
         push(seeds + fuzz_below(count));
+    } else if (fuzz_one_in(4 * calm)) {
+        begin(KG_COMMAND_REVERT);
+        send(16);
     } else if (fuzz_one_in(16)) { /* Bytes that are no frame. */
         kg_frame_clear(&request);
         put_noise(fuzz_below(KG_FRAME_BYTES));
@@ -196,9 +202,8 @@ void fuzz_frame_case(const fuzz_seed *seeds, uint32_t count)
     } else if (fuzz_one_in(16)) {
         send_parts();
     } else if (fuzz_one_in(4)) {
-        /* Reverting is slow, and would leave a pushed model little time. */
         uint32_t command = fuzz_below(12);
-        begin(command == KG_COMMAND_REVERT && !fuzz_one_in(16) ? KG_COMMAND_IDENTIFY : command);
+        begin(command == KG_COMMAND_REVERT ? KG_COMMAND_IDENTIFY : command);
         put_noise(fuzz_below(fuzz_one_in(8) ? KG_FRAME_BYTES : 12));
         send(8);
     } else {

@@ -98,7 +98,9 @@ void fuzz_spoil_flash(void);
 void fuzz_new_board(void);
 
 void fuzz_blob_case(fuzz_seed *seed);
-void fuzz_frame_case(const fuzz_seed *seeds, uint32_t count);
+
+/* About one case in `calm` is a restart, one a push, and one a fault of the flash. */
+void fuzz_frame_case(const fuzz_seed *seeds, uint32_t count, uint32_t calm);
 
 /* Sweeps `calls_each` calls of each operation and status. A word changes in 4 ways, or in 36. */
 void fuzz_sweep(const fuzz_seed *seed, uint32_t calls_each, int every_bit);

@@ -10,7 +10,7 @@
 #include <stdlib.h>
 #include <time.h>
 
-#define MOST_FRAME_CASES 48u
+#define MOST_FRAME_CASES 24u
 
 static const uint8_t *input, *input_end;
 static uint64_t random_state;
@@ -49,10 +49,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     input = data;
     input_end = data + size;
     random_state = 0;
-    if (fuzz_one_in(4)) {
+    if (fuzz_one_in(2)) {
         fuzz_new_board();
-        for (uint32_t i = 0; i < MOST_FRAME_CASES && input < input_end; i++) {
-            fuzz_frame_case(seeds, count);
+        for (uint32_t i = 0; i == 0 || (i < MOST_FRAME_CASES && input < input_end); i++) {
+            fuzz_frame_case(seeds, count, 4);
         }
         return 0;
     }

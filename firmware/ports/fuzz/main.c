@@ -38,7 +38,7 @@ int main(int count, char **arguments)
         if (case_number < blobs) {
             fuzz_blob_case(seeds + case_number % seed_count);
         } else {
-            fuzz_frame_case(seeds, seed_count);
+            fuzz_frame_case(seeds, seed_count, 64);
         }
     }
     uint32_t swept = (uint32_t)atoi(arguments[5]);

@@ -1,0 +1,66 @@
+"""A node's reply to IDENTIFY. docs/protocol.md gives it number by number."""
+
+from typing import NamedTuple, Self
+
+from kriglet.hil.framing import Payload
+
+_PORT_NAMES = {1: "host", 2: "qemu", 3: "arduino", 4: "bare metal"}
+MODEL_ERRORS = {
+    -1: "it is not a blob",
+    -2: "its version is too new for the firmware",
+    -3: "it is cut short",
+    -4: "its checksum is wrong",
+    -5: "the firmware lacks its engine",
+    -6: "its layout is wrong",
+    -8: "its flash cannot be read",
+}
+FALLBACKS = {
+    1: "may have fallen back: a later push may lie in flash that is unreadable, or that longer "
+    "firmware overwrote",
+    2: "fell back: the last model pushed to it is damaged, was cut short, or was overwritten by "
+    "longer firmware",
+}
+_NUMBERS = 10  # that every node sends
+
+
+class Identity(NamedTuple):
+    """What a node says of itself.
+
+    model_status: 0 if its model opened.
+    room_bytes: the largest blob that can be pushed to it.
+    pushed: whether the model was pushed, not built in.
+    mapped: whether engines read the model directly, which is faster than through a callback.
+    fallback: 0 if the model is the last one pushed, or none was; else a key of FALLBACKS.
+    """
+
+    port: str
+    ticks_per_second: int
+    blob_version: int
+    model_status: int
+    model_id: str
+    engine: int
+    blob_bytes: int
+    room_bytes: int
+    pushed: bool
+    mapped: bool
+    fallback: int = 0
+
+    @classmethod
+    def parse(cls, reply: Payload) -> Self:
+        """Raises IndexError if the reply is cut short."""
+        port, rate, version, status, model_id, engine, size, room, pushed, mapped = (
+            reply.number() for _ in range(_NUMBERS)
+        )
+        return cls(
+            port=_PORT_NAMES.get(port, f"port {port}"),
+            ticks_per_second=rate,
+            blob_version=version,
+            model_status=status,
+            model_id=f"{model_id % 2**64:016x}",
+            engine=engine,
+            blob_bytes=size,
+            room_bytes=room,
+            pushed=bool(pushed),
+            mapped=bool(mapped),
+            fallback=reply.number() if reply else 0,
+        )
