@@ -5,7 +5,7 @@ import logging
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
-from xml.sax.saxutils import escape, unescape
+from html import escape, unescape
 
 import numpy as np
 import pyarrow as pa

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from kriglet import load
 from kriglet.trainer.archive import read_archive
 from kriglet.trainer.network.readings import Layout, read_later, read_training
 
@@ -46,3 +47,10 @@ def test_a_monthly_model_learns_the_year_and_runs_on_a_device(cli, tmp_path, day
         forecast = pd.read_csv(out, parse_dates=["time"])
         assert list(forecast.time) == list(months)
         np.testing.assert_allclose(forecast["mean"][-14:], true[-14:], rtol=0.1)
+
+
+def test_the_frozen_monthly_model(frozen):
+    model = load(frozen / "counts-monthly.kriglet")
+    assert model.summary()["last"] == "2022-02-01 00:00:00"
+    found = model.predict({"month": ["2022-03", "2022-08-31"]})["mean"]
+    assert found == pytest.approx([503.897, 132.541], abs=1e-3)

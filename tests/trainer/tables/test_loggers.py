@@ -10,7 +10,7 @@ from gpxpy.gpx import GPX, GPXTrack, GPXTrackPoint, GPXTrackSegment, GPXWaypoint
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.tables import limits, read_table
+from kriglet.trainer.tables import limits, read_table, write_table
 
 START = datetime(2024, 12, 31, 23, 59, 57, tzinfo=UTC)
 
@@ -74,6 +74,14 @@ def test_gpx_from_a_logger_that_lost_power_is_read_up_to_the_cut(read, caplog):
     assert "is cut off" in caplog.text
     with pytest.raises(InputError, match="damaged"):
         read(text.replace("</ele>", "</time>", 1))
+
+
+def test_the_gpx_that_is_written_reads_back(read, tmp_path):
+    first = read(outing().to_xml())
+    write_table(tmp_path / "out.gpx", {}, beside=first)
+    back = read_table(tmp_path / "out.gpx")
+    assert_allclose(back.positions(), first.positions(), rtol=0, atol=1e-7)
+    assert_array_equal(back.numbers("time"), first.numbers("time"))
 
 
 def sentences(kinds=("GGA", "RMC"), count=6):
