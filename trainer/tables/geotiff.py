@@ -4,8 +4,8 @@ import io
 import logging
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 from html import escape, unescape
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa

@@ -30,7 +30,7 @@ _WORDS = (
     "|gennemsnit|gjennomsnitt|średnia|průměr|átlag|ortalama|среднее|максимум|минимум|平均|最大|最小|평균"
 )
 _NAMED = rf"(?i)(?:^|[ (\[_-])(?:{_WORDS})(?:$|[ .:)\]_-])"
-_ONLY_WORDS = re.compile(rf"(?i)(?:(?:{_WORDS}|\d\d?(?:th|%)|daily|of|n|all|\(.*\))[ .:]*)+")
+_ONLY_WORDS = re.compile(rf"(?i)(?:(?:{_WORDS}|\d\d?(?:th|%)|daily|of|n|all|\([^()]*\))[ .:]*)+")
 _TAIL = 12  # rows at the end that are tried whatever their labels
 _MOST_COLUMNS = 12
 _MOST_CHANCE = 1e-2  # for a row whose label is odd, but could be a name
@@ -103,6 +103,8 @@ def _numbers_in(cells: pa.Array) -> FloatArray:
 
 
 class _Search:
+    """The key is the column that says which row is which: times, ids or names, if there are any."""
+
     def __init__(self, titles: Sequence[str], body: list[pa.Array], options: ReadOptions) -> None:
         head = list(zip(*(cells[:40].to_pylist() for cells in body[:200]), strict=True))
         kinds = kinds_of(head, options.missing)
