@@ -12,7 +12,7 @@ from kriglet.codegen.field import layout
 from kriglet.codegen.folder import Export
 from kriglet.codegen.program import Program
 from kriglet.hil.building import build
-from kriglet.hil.emulators import qemu_command
+from kriglet.hil.emulators import emulated_node, qemu_command
 from kriglet.hil.toolchain import LX106, QEMU_PORT, WARNINGS
 
 DOUBLES = Path(__file__).parent / "doubles"
@@ -31,6 +31,13 @@ def small_field(frozen):
 @pytest.fixture(scope="session")
 def other_field(frozen):
     return Export.open(frozen / "export-four-inputs")
+
+
+@pytest.fixture(scope="module")
+def built(small_field):
+    """A host node with the small field built in."""
+    with emulated_node("host", small_field.path) as node:
+        yield node
 
 
 @pytest.fixture(scope="session")

@@ -42,12 +42,6 @@ def refusal(device, command, payload=b""):
     return caught.value.status
 
 
-@pytest.fixture(scope="module")
-def built(small_field):
-    with emulated_node("host", small_field.path) as node:
-        yield node
-
-
 @pytest.fixture
 def node(built):
     NorFlash.create(built.flash.path.parent, BOARDS["nodemcuv2"], 4096)

@@ -21,12 +21,6 @@ SECTOR, BOARD = 4096, BOARDS["esp01_1m"]
 LATEST, MAY_HAVE_FALLEN_BACK, FELL_BACK = range(3)
 
 
-@pytest.fixture(scope="module")
-def built(small_field):
-    with emulated_node("host", small_field.path) as node:
-        yield node
-
-
 @pytest.fixture
 def node(built):
     NorFlash.create(built.flash.path.parent, BOARD, 4096)
