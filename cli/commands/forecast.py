@@ -80,8 +80,7 @@ def _from_model(path: Path, given: tuple[str, "ReadOptions", "Layout"], ahead: i
     model = load(path)
     if not isinstance(model, NetworkModel):
         raise _no_forecasts(path, model.kind)
-    network = model.network()
-    return network.forecast(network.reader.read(*given), ahead)
+    return model.network().forecast(*given, ahead)
 
 
 def _from_device(

@@ -93,6 +93,13 @@ class Covariance:
         shared = np.exp(-self.theta_y * squared_distances(self.points[sensors])) * together
         return self.share * shared + (1 - self.share) * np.eye(len(sensors))
 
+    def correlation_with_all(self, sensors: IntArray) -> FloatArray:
+        """(m, J) what these sensors share with each: R without its scales and its diagonal's own part."""
+        from scipy.spatial.distance import cdist
+
+        near = np.exp(-self.theta_y * cdist(self.points[sensors], self.points, "sqeuclidean"))
+        return np.asarray(self.share * near * (self.clusters[sensors, None] == self.clusters))
+
     def spatial(self, sensors: IntArray) -> FloatArray:
         """R among these sensors."""
         return self.correlation(sensors) * np.outer(self.scales[sensors], self.scales[sensors])

@@ -7,7 +7,8 @@ import numpy as np
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.counts.covariance import Covariance
 from kriglet.trainer.counts.filtering import follow_clusters
-from kriglet.trainer.counts.predictive import LEAST_EXCESS, Calibration, Predictive
+from kriglet.trainer.counts.predictive import LEAST_EXCESS, Calibration, count_outlook
+from kriglet.trainer.network.adaptive.forecaster import Forecaster, Forecasts
 from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.profile import look_up
@@ -25,15 +26,14 @@ class CountNetwork(Network):
     def busiest(self) -> int:
         return int(self.profile.sum(axis=(0, 1)).argmax())
 
-    def predictive(self, schedule: Schedule) -> Predictive:
-        """The distribution of each count."""
+    def outlook(self, forecaster: Forecaster, forecasts: Forecasts) -> Outlook:
+        return count_outlook(forecasts)
+
+    def filtered(self, schedule: Schedule) -> Outlook:
         means = look_up(self.profile, self.clock, schedule.steps) * schedule.exposure
         given = schedule.steps[0], schedule.values, means, schedule.latest
         forecasts = follow_clusters(self.covariance, *given, self.calibration.trust)
-        return self.calibration.predictive(*forecasts, self.covariance.dispersions)
-
-    def expect(self, schedule: Schedule) -> Outlook:
-        return self.predictive(schedule).outlook()
+        return self.calibration.predictive(*forecasts, self.covariance.dispersions).outlook()
 
     def draw(self, count: int, seed: int) -> tuple[IntArray, IntArray]:
         """`count` steps from the midnight after the training data, and (count, sensors) counts."""

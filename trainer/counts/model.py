@@ -11,10 +11,11 @@ from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.counts.covariance import MAX_RANK, Covariance
 from kriglet.trainer.counts.description import CountNetwork
 from kriglet.trainer.counts.em import Settings, fit_covariance
-from kriglet.trainer.counts.filtering import follow_clusters
-from kriglet.trainer.counts.predictive import Calibration
+from kriglet.trainer.counts.predictive import Calibration, Predictive, count_outlook
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import Columns
+from kriglet.trainer.network.adaptive.forecaster import Course, Forecasts
+from kriglet.trainer.network.faults import COUNT_CUSHION
 from kriglet.trainer.network.model import NetworkModel, check_range
 from kriglet.trainer.network.places import Geography, Places, read_places
 from kriglet.trainer.network.profile import fit_profile
@@ -25,11 +26,9 @@ from kriglet.trainer.tables import ReadOptions, Source, Table
 
 METHODS = ("laplace", "mcem")
 MAX_SLOTS, MAX_CLUSTER_SIZE = 288, 128
-_SATURATION = 25.0  # the count from which day-to-day variation outweighs Poisson noise
 _SERIES_A_RANK = 20  # sensor-days needed for each row of B, and for each cosine
 _MOST_DETAIL = 12
 _SHOWN_STEPS = 60
-_CALIBRATION_CELLS = 60_000
 
 
 @dataclass(eq=False)
@@ -97,7 +96,7 @@ class CountModel(NetworkModel):
         The `ahead` steps after the last count follow. The interval is of 95 %.
         """
         layout = Layout(time, sensor, value, exposure)
-        return self.network().forecast(self._reader.read(readings, options, layout), ahead)
+        return self.network().forecast(readings, options, layout, ahead)
 
     def simulate(self, days: int, *, seed: int = 0) -> Columns:
         """A wide table of counts, for the days that follow the training data."""
@@ -122,6 +121,8 @@ class CountModel(NetworkModel):
         variances = self._covariance.variances[steps % len(self._covariance.tau), sensors]
         dispersions = self._covariance.dispersions[sensors]
         stds = self._calibration.predictive(means, variances, dispersions).std
+        if self._learnt:
+            stds = Predictive.of(self._learnt.forecaster.unaided(sensors, means, 0 * means)).std
         if latent:
             stds = means * np.sqrt(self._calibration.widening * np.expm1(variances))
         return {"mean": queries.spread(means), "std": queries.spread(stds)}
@@ -176,12 +177,12 @@ class CountModel(NetworkModel):
     def _fit(self, readings: Readings, places: Places, layout: Layout) -> Self:
         exposure = Exposure.of(readings, layout)
         readings = replace(readings, exposure=readings.exposure / (exposure.typical or 1))
-        self._begin(readings, places, layout, exposure)
+        readings, screening = self._begin(readings, places, layout, exposure)
         clock = self._clock
         daily = clock.period > 1
         slots = clock.period if daily else 7  # With one step a day, θ_t is learnt within weeks.
         steps, counts, amounts = readings.dense(slots)
-        profile = fit_profile(clock, self._types, steps, counts, amounts, saturation=_SATURATION)
+        profile = fit_profile(clock, self._types, steps, counts, amounts, saturation=COUNT_CUSHION)
         means = profile.unseen(steps) * np.nan_to_num(amounts, nan=1)
         series = int(np.sum(counts >= 0)) // slots
         rank = min(series // _SERIES_A_RANK, MAX_RANK) if self.rank is None else self.rank
@@ -199,32 +200,28 @@ class CountModel(NetworkModel):
         days = counts.reshape(shape), means.reshape(shape)
         self.profile_ = profile.table
         self._covariance, self._acceptance = fit_covariance(*days, places.points, settings)
-        self._calibration = self._calibrate(steps, counts, means)
-        self._shown = self._recent(steps, counts, means)
+        course = Course(counts, means, np.zeros(means.shape), 0, clock.period)
+        self._calibration, self._shown = Calibration(), np.empty((5, 0))
+        self._learn(readings, screening, course, self._covariance.correlation_with_all, True)
+        self._shown = self._recent(steps, course)
         return self
 
-    def _recent(self, steps: IntArray, counts: FloatArray, means: FloatArray) -> FloatArray:
+    def _recent(self, steps: IntArray, course: Course) -> FloatArray:
         """For the report: the busiest sensor's last steps, counts, forecasts, lows and highs."""
-        own = int(self.profile_.sum(axis=(0, 1)).argmax())
-        end = np.flatnonzero(~np.isnan(counts[:, own]))[-1] + 1
-        rows = np.arange(max(end - max(3 * self._clock.period, _SHOWN_STEPS), 0), end)
-        given = steps[rows[0]], counts[rows], means[rows], rows - rows[0] - 1
-        forecasts = follow_clusters(self._covariance, *given, self._calibration.trust)
-        found = self._calibration.predictive(*forecasts, self._covariance.dispersions).outlook()
-        band = (part[:, own] for part in (found.mean, found.low, found.high))
-        return np.array([steps[rows], counts[rows, own], *band])
-
-    def _calibrate(self, steps: IntArray, counts: FloatArray, means: FloatArray) -> Calibration:
-        """From one-step forecasts of some days spread over the record."""
-        slots = len(self._covariance.tau)
-        days = np.flatnonzero(~np.isnan(counts).reshape(len(steps) // slots, -1).all(axis=1))
-        wanted = max(_CALIBRATION_CELLS // (slots * counts.shape[1]), 3)
-        days = days[np.unique(np.linspace(0, len(days) - 1, wanted).astype(int))]
-        rows = (days[:, None] * slots + np.arange(slots)).ravel()
-        forecasts = follow_clusters(
-            self._covariance, 0, counts[rows], means[rows], np.arange(len(rows)) - 1, 1
+        assert self._learnt
+        own, clock = self.network().busiest, self._clock
+        end = np.flatnonzero(~np.isnan(course.values).all(axis=1))[-1] + 1
+        rows = np.arange(max(end - max(3 * clock.period, _SHOWN_STEPS), 0), end)
+        last = Course(
+            course.values[rows],
+            course.usual[rows],
+            course.variance[rows],
+            rows[0] % clock.period,
+            clock.period,
         )
-        return Calibration.fit(counts[rows], means[rows], *forecasts, self._covariance.dispersions)
+        forecasts, _ = self._learnt.forecaster.run(last, rows - rows[0] - 1)
+        mean, _, low, high = count_outlook(Forecasts(*(part[:, own] for part in forecasts)))
+        return np.array([steps[rows], last.values[:, own], mean, low, high])
 
     def _to_record(self) -> Record:
         record = super()._to_record()

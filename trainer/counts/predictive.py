@@ -1,15 +1,14 @@
-"""The distribution of a count to come: negative binomial, with the filter's mean."""
+"""The distribution of a count to come: negative binomial, with the forecast's mean."""
 
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import betainc, betaln, digamma, ndtri, xlogy
+from scipy.special import betainc, betaln, ndtri, xlogy
 
 from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.network.adaptive.forecaster import Forecasts
 from kriglet.trainer.network.forecast import LEVEL, Outlook
 
-_MOST_CALIBRATED = 40_000
 LEAST_EXCESS = 1e-3  # A device takes log(1 + excess), which must keep its digits.
 
 
@@ -18,6 +17,14 @@ class Predictive(NamedTuple):
 
     mean: FloatArray
     excess: FloatArray
+
+    @classmethod
+    def of(cls, forecasts: Forecasts) -> Self:
+        """Of a working sensor. No count varies less than Poisson's law has it."""
+        mean = forecasts.mean
+        return cls(
+            mean, np.maximum(forecasts.variance / np.maximum(mean, 1e-300) - 1, LEAST_EXCESS)
+        )
 
     @property
     def std(self) -> FloatArray:
@@ -34,8 +41,14 @@ class Predictive(NamedTuple):
         return Outlook(self.mean, self.std, low, high)
 
 
+def count_outlook(forecasts: Forecasts) -> Outlook:
+    """A stuck sensor is forecast to stay so, with an interval that holds its recovery too."""
+    mean, std, low, high = Predictive.of(forecasts).outlook()
+    return Outlook(mean, std, low, high).holding(forecasts.held)
+
+
 class Calibration(NamedTuple):
-    """Corrections for what real counts do and the model does not. Its own counts need none.
+    """A model of format 1 corrects its filter with these.
 
     trust: the share of the filter's shift that a forecast follows. Rare large events inflate the
         fitted covariance, and the filter then follows noise.
@@ -46,35 +59,6 @@ class Calibration(NamedTuple):
     trust: float = 1.0
     widening: float = 1.0
     bunching: float = 0.0
-
-    @classmethod
-    def fit(
-        cls,
-        counts: FloatArray,
-        usual: FloatArray,
-        means: FloatArray,
-        variances: FloatArray,
-        dispersions: FloatArray,
-    ) -> Self:
-        """From the filter's forecasts of (steps, J) counts, and the profile's, `usual`."""
-        seen = np.flatnonzero((counts >= 0) & (usual > 0))
-        seen = np.random.default_rng(0).permutation(seen)[:_MOST_CALIBRATED]
-        y, usual, mean, variance = (a.ravel()[seen] for a in (counts, usual, means, variances))
-        moves = mean - usual
-        trust = float(np.clip((moves @ (y - usual) + 1e-9) / (moves @ moves + 1e-9), 0, 1))
-        mean = usual * (mean / usual) ** trust
-        least = dispersions[seen % len(dispersions)] - 1 + LEAST_EXCESS
-        terms = np.array([np.expm1(variance) * mean, np.ones(len(y))])
-
-        def loss(x: FloatArray) -> tuple[float, FloatArray]:
-            excess = least + x @ terms
-            shape = mean / excess
-            by_shape = digamma(y + shape) - digamma(shape) - np.log1p(excess)
-            slope = (y - mean) / (excess * (1 + excess)) - by_shape * shape / excess
-            return -Predictive(mean, excess).log_probability(y).mean(), -terms @ slope / len(y)
-
-        found = minimize(loss, [1, 0.01], jac=True, bounds=[(0.1, 10), (0, 1e4)]).x
-        return cls(trust, *map(float, found))
 
     def predictive(
         self, means: FloatArray, variances: FloatArray, dispersions: FloatArray

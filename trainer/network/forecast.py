@@ -28,6 +28,18 @@ class Outlook(NamedTuple):
         reach = ndtri((1 + LEVEL) / 2) * std
         return cls(mean, std, mean - reach, mean + reach)
 
+    def holding(self, held: FloatArray) -> "Outlook":
+        """With the mean at `held` where that is not NaN, and the interval stretched to reach it."""
+        mean = np.where(np.isnan(held), self.mean, held)
+        std = np.hypot(self.std, mean - self.mean)
+        return Outlook(mean, std, np.fmin(self.low, held), np.fmax(self.high, held))
+
+    def within(self, floor: float, ceiling: float) -> "Outlook":
+        """With intervals cut at the quantity's range, unless the mean has left it."""
+        low = np.where(self.mean < floor, self.low, np.maximum(self.low, floor))
+        high = np.where(self.mean > ceiling, self.high, np.minimum(self.high, ceiling))
+        return self._replace(low=low, high=high)
+
 
 @dataclass(frozen=True, eq=False)
 class Schedule:

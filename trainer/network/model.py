@@ -9,16 +9,25 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import Columns, Model
+from kriglet.trainer.network.adaptive.fitting import fit_forecaster
+from kriglet.trainer.network.adaptive.forecaster import Course
+from kriglet.trainer.network.adaptive.kin import Prior
 from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.network.description import Network
+from kriglet.trainer.network.description import Learnt, Network
+from kriglet.trainer.network.faults import Screening, screened
+from kriglet.trainer.network.forecast import Outlook
 from kriglet.trainer.network.places import Places
-from kriglet.trainer.network.profile import type_names, with_calendar
+from kriglet.trainer.network.profile import type_names, unseen_days, with_calendar
 from kriglet.trainer.network.reader import Exposure, Reader
 from kriglet.trainer.network.readings import Layout, Readings
+from kriglet.trainer.network.remarks import fault_rows, warn_of_faults
+from kriglet.trainer.network.scorecard import Scorecard, usual_horizons
 from kriglet.trainer.tables import ReadOptions, Source, read_table
+
+_SCORED_CELLS, _MOST_FAULTS = 20_000, 20
 
 
 class NetworkModel(Model):
@@ -33,6 +42,7 @@ class NetworkModel(Model):
     day_types: str | None
     holidays: Sequence[object]
     profile_: FloatArray
+    _learnt: Learnt | None
 
     @property
     def sensors_(self) -> list[str]:
@@ -58,14 +68,21 @@ class NetworkModel(Model):
     def summary(self) -> dict[str, Any]:
         clock = self._clock
         first, last = clock.times(np.array([self._first, self._last])).format()
+        learnt = self._learnt
+        faults = fault_rows(learnt.faults, self.sensors_, clock) if learnt else []
+        unseen = learnt.unseen_days if learnt else []
         return {
             **self._places.summary(),
+            "faulty_sensors": len({row["sensor"] for row in faults}) if learnt else None,
+            "forecasts": learnt.scorecard.by_horizon(clock) if learnt else [],
+            "faults": faults[:_MOST_FAULTS],
             "first": first,
             "last": last,
             "step": clock.step_text(),
             "steps_a_day": clock.period,
             "missing": self._missing,
-            "day_types": type_names(clock, self._types) if clock.week > 1 else [],
+            "day_types": type_names(clock, self._types, unseen) if clock.week > 1 else [],
+            "unseen_days": [clock.day_names()[day] for day in unseen],
             "holidays": len(clock.holidays),
         }
 
@@ -83,23 +100,61 @@ class NetworkModel(Model):
             "types": self._types,
             "spreads": self._spreads,
             "profile": self.profile_,
+            "learnt": self._learnt,
         }
 
     def _begin(
         self, readings: Readings, places: Places, layout: Layout, exposure: Exposure
-    ) -> None:
-        """Keep what describes the table, and find its calendar."""
+    ) -> tuple[Readings, Screening]:
+        """Keep what describes the table and find its calendar. Returns the believed readings."""
         given = [self.holidays] if isinstance(self.holidays, str) else self.holidays
-        holidays, rates = readings.clock.days_of(given), readings.values / readings.exposure
+        holidays, self._missing = (
+            readings.clock.days_of(given),
+            float(np.isnan(readings.values).mean()),
+        )
+        readings, screening = screened(
+            replace(readings, clock=replace(readings.clock, holidays=holidays)), self._counts
+        )
+        warn_of_faults(readings, screening.faults, "Such readings are left out of training.")
         clock, self._types = with_calendar(
-            readings.clock, readings.steps, rates, self.day_types, holidays
+            readings.clock,
+            readings.steps,
+            readings.values / readings.exposure,
+            self.day_types,
+            holidays,
         )
         columns = replace(layout, exposure=None)
         self._kept_reader = Reader(clock, readings.sensors, self._counts, columns, exposure)
-        self._places = places
+        self._places, self._learnt = places, None
         self._first, self._last = int(readings.steps.min()), int(readings.steps.max())
-        self._missing = float(np.isnan(readings.values).mean())
-        self._spreads = np.sqrt(np.nanvar(readings.values, axis=0))
+        seen = ~np.isnan(readings.values).all(axis=0)
+        self._spreads = np.zeros(len(seen))
+        self._spreads[seen] = np.nanstd(readings.values[:, seen], axis=0)
+        self._spreads[~seen] = np.median(self._spreads[seen])
+        return replace(readings, clock=clock), screening
+
+    def _learn(
+        self,
+        readings: Readings,
+        screening: Screening,
+        course: Course,
+        prior: Prior,
+        proportional: bool,
+    ) -> None:
+        """Fit the forecaster to a course of the believed readings, and score it on the last days."""
+        forecaster = fit_forecaster(course, screening, prior, proportional, self._counts)
+        last, network = course.last(_SCORED_CELLS), self.network()
+
+        def forecast(latest: IntArray) -> Outlook:
+            return network.outlook(forecaster, forecaster.run(last, latest)[0])
+
+        horizons = usual_horizons(self._clock, len(last.values))
+        scorecard = Scorecard.of(
+            forecast, last.values, last.usual, ~np.isnan(last.values), horizons
+        )
+        self._learnt = Learnt(
+            forecaster, screening.faults, scorecard, unseen_days(readings, self._types)
+        )
 
     def _to_record(self) -> Record:
         reader = self._reader.to_record()
@@ -109,6 +164,8 @@ class NetworkModel(Model):
         record = Record(values | {"settings": settings}, arrays)
         record.put("reader", reader)
         record.put("places", self._places.to_record())
+        if self._learnt:
+            record.put("learnt", self._learnt.to_record())
         return record
 
     @classmethod
@@ -121,6 +178,9 @@ class NetworkModel(Model):
         model._missing = float(values["missing"])
         model.profile_, model._types = arrays["profile"], arrays["types"]
         model._spreads, clock = arrays["spreads"], model._clock
+        model._learnt = None
+        if "learnt" in values:
+            model._learnt = Learnt.from_record(record.part("learnt"), len(model.sensors_))
         if (
             model.profile_.shape != (clock.week, clock.period, len(model.sensors_))
             or not np.isfinite(model.profile_).all()

@@ -54,8 +54,13 @@ class Reader:
     columns: Layout
     exposure: Exposure
 
-    def read(self, source: Source, options: ReadOptions | None, layout: Layout) -> Readings:
-        """Readings with a column for each of the model's sensors, and exposure in its own unit."""
+    def read(
+        self, source: Source, options: ReadOptions | None, layout: Layout, newcomers: bool = False
+    ) -> Readings:
+        """Readings with a column for each of the model's sensors, and exposure in its own unit.
+
+        newcomers: other sensors follow those, and are not left out.
+        """
         table, typical = read_table(source, options), self.exposure.typical
         layout = replace(layout, absent_zero=self.columns.absent_zero)
         remembered = {role: getattr(self.columns, role) for role in _ROLES}
@@ -73,7 +78,9 @@ class Reader:
                 "the model was trained with no exposure, so this one has no unit. "
                 "Leave out --exposure, or train with it too."
             )
-        read = read_later(table, None, layout, self.clock, self.sensors, counts=self.counts)
+        read = read_later(
+            table, None, layout, self.clock, self.sensors, counts=self.counts, newcomers=newcomers
+        )
         return replace(read, exposure=read.exposure / (typical or 1))
 
     def to_record(self) -> Record:

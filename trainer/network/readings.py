@@ -151,6 +151,7 @@ def read_later(
     sensors: Sequence[str],
     *,
     counts: bool,
+    newcomers: bool = False,
 ) -> Readings:
     """Read readings for a trained model: on its clock, with a column for each of its sensors."""
     table = on_clock(read_table(source, options), clock)
@@ -163,10 +164,14 @@ def read_later(
     if unknown := [s for s, c, y in zip(series.sensors, columns, seen, strict=True) if c < 0 and y]:
         if (columns < 0).all():
             raise unknown_sensor(table.name, unknown[0], sensors)
-        log.warning(
-            "%s: left out %s that the model does not know: %s. To forecast those, train again.",
-            *(table.name, counted(len(unknown), "sensor"), listed(unknown, 5)),
-        )
+        if newcomers:
+            columns[(columns < 0) & seen] = len(sensors) + np.arange(len(unknown))
+            sensors = [*sensors, *unknown]
+        else:
+            log.warning(
+                "%s: left out %s that the model does not know: %s. To forecast those, train again.",
+                *(table.name, counted(len(unknown), "sensor"), listed(unknown, 5)),
+            )
     read = _on_steps(table.name, series, exposure, clock, counts, layout.exposure is not None)
     values, exposure = np.full((2, len(read.steps), len(sensors)), np.nan)
     known = columns >= 0

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.network.adaptive.forecaster import Forecaster, Forecasts
+from kriglet.trainer.network.adaptive.watch import Rules
 from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.profile import look_up
-from kriglet.trainer.spacetime.paper import Paper
+from kriglet.trainer.spacetime.estimator import Estimator
 from kriglet.trainer.spacetime.recording import Asked
 from kriglet.trainer.spacetime.separable import Separable
 from kriglet.trainer.spacetime.usual import Usual
@@ -16,17 +18,33 @@ from kriglet.trainer.spacetime.usual import Usual
 
 @dataclass(frozen=True, eq=False)
 class SpaceTimeNetwork(Network):
-    """paper: the paper's GPs, if estimates come from those."""
+    """Estimates at any place and time come from `estimator`."""
 
-    separable: Separable
-    paper: Paper | None
+    estimator: Estimator
+
+    @property
+    def separable(self) -> Separable:
+        return self.estimator.separable
+
+    @property
+    def variances(self) -> FloatArray:
+        return self.separable.usual.scale**2
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The quantity's range."""
+        rules = self.learnt and self.learnt.forecaster.rules
+        return (rules.floor, rules.ceiling) if rules else (-np.inf, np.inf)
 
     def estimate(self, asked: Asked, latent: bool = False) -> tuple[FloatArray, FloatArray]:
         """The mean and deviation of each query, given the whole training table."""
-        mean, variance = (self.paper or self.separable).predict(asked, latent)
-        return mean, np.sqrt(variance)
+        mean, variance = self.estimator.predict(asked, latent)
+        return np.clip(mean, *self.bounds), np.sqrt(variance)
 
-    def expect(self, schedule: Schedule) -> Outlook:
+    def outlook(self, forecaster: Forecaster, forecasts: Forecasts) -> Outlook:
+        return reading_outlook(forecaster.rules, forecasts)
+
+    def filtered(self, schedule: Schedule) -> Outlook:
         mean, variance = self.separable.forecast(schedule)
         return Outlook.normal(mean, np.sqrt(variance))
 
@@ -39,9 +57,13 @@ class SpaceTimeNetwork(Network):
             recording=replace(separable.recording, points=np.vstack([self.places.points, points])),
             usual=Usual(*np.concatenate([separable.usual, usual], axis=3)),
         )
-        values = np.pad(schedule.values, ((0, 0), (0, len(points))), constant_values=np.nan)
+        values = schedule.values
+        if self.learnt:
+            values = self.learnt.forecaster.believed(self.course(schedule))
+        values = np.pad(values, ((0, 0), (0, len(points))), constant_values=np.nan)
         mean, variance = (a[:, count:] for a in wider.forecast(replace(schedule, values=values)))
-        return Outlook.normal(mean, np.sqrt(variance + look_up(doubt, self.clock, schedule.steps)))
+        std = np.sqrt(variance + look_up(doubt, self.clock, schedule.steps))
+        return Outlook.normal(np.clip(mean, *self.bounds), std).within(*self.bounds)
 
     def typical(self, steps: int, seed: int) -> Schedule:
         """A stretch of the training table: of a few that the seed picks, the fullest."""
@@ -51,3 +73,11 @@ class SpaceTimeNetwork(Network):
         start = min(starts, key=lambda at: np.isnan(recording.values[at : at + steps]).sum())
         rows = slice(start, start + steps)
         return Schedule.stepwise(recording.steps[rows], recording.values[rows])
+
+
+def reading_outlook(rules: Rules, forecasts: Forecasts) -> Outlook:
+    """Normal intervals, within the quantity's range. A stuck sensor is forecast to stay so."""
+    mean, std, *_ = Outlook.normal(forecasts.mean, np.sqrt(forecasts.variance)).holding(
+        forecasts.held
+    )
+    return Outlook.normal(mean, std).within(rules.floor, rules.ceiling)

@@ -10,15 +10,19 @@ import numpy as np
 from kriglet.trainer.archive import Record
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import Columns
+from kriglet.trainer.network.adaptive.forecaster import Course
 from kriglet.trainer.network.model import NetworkModel, check_range
 from kriglet.trainer.network.places import Geography, Places, read_places
 from kriglet.trainer.network.queries import read_queries
 from kriglet.trainer.network.reader import Exposure
 from kriglet.trainer.network.readings import Layout, Readings, read_training
 from kriglet.trainer.spacetime.description import SpaceTimeNetwork
+from kriglet.trainer.spacetime.estimator import Estimator
+from kriglet.trainer.spacetime.filling import Filling
 from kriglet.trainer.spacetime.paper import RULES, Paper
 from kriglet.trainer.spacetime.recording import Asked, Recording
 from kriglet.trainer.spacetime.separable import Separable
+from kriglet.trainer.spacetime.usual import fit_usual
 from kriglet.trainer.spacetime.validation import compare
 from kriglet.trainer.tables import ReadOptions, Source, Table
 
@@ -67,7 +71,7 @@ class SpaceTimeModel(NetworkModel):
     @property
     def method_(self) -> str:
         """The method that `predict` uses."""
-        return "separable" if self._paper is None else "paper"
+        return "separable" if self._estimator.paper is None else "paper"
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
         queries = read_queries(table, self._clock, self.sensors_, self._places.in_degrees)
@@ -79,7 +83,7 @@ class SpaceTimeModel(NetworkModel):
 
     def series(self, where: str | Sequence[float], *, latent: bool = False) -> Columns:
         """time, mean, std at every step of the record: for a sensor's id, or for a position."""
-        steps = self._separable.recording.steps
+        steps = self._estimator.separable.recording.steps
         sensor, point = self._places.find(where)
         asked = Asked(
             steps.astype(float), np.full(len(steps), sensor), np.tile(point, (len(steps), 1))
@@ -113,14 +117,12 @@ class SpaceTimeModel(NetworkModel):
 
         The `ahead` steps after the last reading follow. The interval is of 95 %.
         """
-        return self.network().forecast(
-            self._reader.read(readings, options, Layout(time, sensor, value)), ahead
-        )
+        return self.network().forecast(readings, options, Layout(time, sensor, value), ahead)
 
     def summary(self) -> dict[str, Any]:
         summary = {"method": self.method_, **super().summary()}
-        summary["kernel"] = self._separable.kernel._asdict()
-        summary["common_noise"] = self._paper and self._paper.common
+        summary["kernel"] = self._estimator.separable.kernel._asdict()
+        summary["common_noise"] = self._estimator.paper and self._estimator.paper.common
         summary["validation"] = [
             {"method": method, "rmse_sensors": scores["sensors"], "rmse_gaps": scores["gaps"]}
             for method, scores in self._validation.items()
@@ -128,7 +130,7 @@ class SpaceTimeModel(NetworkModel):
         return summary
 
     def network(self) -> SpaceTimeNetwork:
-        return SpaceTimeNetwork(**self._described(), separable=self._separable, paper=self._paper)
+        return SpaceTimeNetwork(**self._described(), estimator=self._estimator)
 
     def _read(
         self, source: Source, layout: Layout, geography: Geography, options: ReadOptions | None
@@ -153,29 +155,35 @@ class SpaceTimeModel(NetworkModel):
             raise InputError(f"{read.name} has readings beyond ±1e30. Pass those to --missing.")
         return read, read_places(read.sensors, geography, options, layout.sensor), layout
 
-    def _record(self, readings: Readings, places: Places, layout: Layout) -> Recording:
-        self._begin(readings, places, layout, Exposure())
-        return Recording(self._clock, self._first, readings.dense()[1], places.points)
-
     def _fit(self, readings: Readings, places: Places, layout: Layout) -> Self:
-        recording = self._record(readings, places, layout)
+        readings, screening = self._begin(readings, places, layout, Exposure())
+        recording = Recording(self._clock, self._first, readings.dense()[1], places.points)
         self._validation: dict[str, dict[str, float]] = {}
         if self.method == "auto" and Paper.can_fit(recording):
             self._validation = compare(recording, self._types, self.common_noise, self.seed)
         products = {name: math.prod(scores.values()) for name, scores in self._validation.items()}
-        chosen = min(products, key=products.__getitem__, default=self.method)
-        self._paper = Paper.fit(recording, self.common_noise) if chosen == "paper" else None
-        self._separable = Separable.fit(recording, self._types)
-        self.profile_ = self._separable.usual.mean
+        usuals = fit_usual(recording, self._types)
+        if min(products, key=products.__getitem__, default=self.method) == "paper":
+            paper = Paper.fit(recording, self.common_noise)
+            self._estimator = Estimator(Separable.fit(recording, usuals), paper=paper)
+        else:
+            self._estimator = Estimator.fit(recording, usuals)
+        self.profile_, clock = usuals.usual.mean, self._clock
+        (usual, scale), slot = usuals.unseen, self._first % clock.period
+        course = Course(recording.values, usual, scale**2, slot, clock.period)
+        prior = self._estimator.separable.correlation_with_all
+        self._learn(readings, screening, course, prior, usuals.proportional)
         return self
 
     def _to_record(self) -> Record:
         record = super()._to_record()
         record.values |= {"validation": self._validation, "paper": None}
-        record.arrays["readings"] = self._separable.recording.values
-        record.put("separable", self._separable.to_record())
-        if self._paper:
-            record.put("paper", self._paper.to_record())
+        record.arrays["readings"] = self._estimator.separable.recording.values
+        record.put("separable", self._estimator.separable.to_record())
+        if self._estimator.paper:
+            record.put("paper", self._estimator.paper.to_record())
+        if self._estimator.filling:
+            record.put("filling", self._estimator.filling.to_record())
         return record
 
     @classmethod
@@ -184,10 +192,12 @@ class SpaceTimeModel(NetworkModel):
         if values.shape != (model._last - model._first + 1, len(model.sensors_)):
             raise ValueError("the readings do not fit the sensors and the clock")
         recording = Recording(model._clock, model._first, values, model._places.points)
-        model._separable = Separable.from_record(
-            record.part("separable"), recording, model.profile_
-        )
-        model._paper = record.values["paper"] and Paper.from_record(record.part("paper"), recording)
+        separable = Separable.from_record(record.part("separable"), recording, model.profile_)
+        paper = record.values["paper"] and Paper.from_record(record.part("paper"), recording)
+        filling = None
+        if "filling" in record.values:
+            filling = Filling.from_record(record.part("filling"), values.shape)
+        model._estimator = Estimator(separable, filling, paper)
         model._validation = {
             str(method): {task: float(scores[task]) for task in ("sensors", "gaps")}
             for method, scores in record.values["validation"].items()

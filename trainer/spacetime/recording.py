@@ -35,6 +35,9 @@ class Asked:
     sensors: IntArray
     points: FloatArray
 
+    def take(self, rows: BoolArray) -> "Asked":
+        return Asked(self.times[rows], self.sensors[rows], self.points[rows])
+
     @cached_property
     def places(self) -> tuple[FloatArray, IntArray]:
         """The different unmeasured points, and which of them each such query is at."""

@@ -23,7 +23,7 @@ from kriglet.trainer.progress import progress
 from kriglet.trainer.spacetime.cells import around, split
 from kriglet.trainer.spacetime.kernel import Kernel
 from kriglet.trainer.spacetime.recording import Asked, Recording
-from kriglet.trainer.spacetime.usual import Usual, fit_usual
+from kriglet.trainer.spacetime.usual import Usual, Usuals
 from kriglet.trainer.statespace import System
 
 NEIGHBOURHOOD = 24  # sensors in one smoother; with no more than this in all, it is exact
@@ -48,8 +48,10 @@ class Separable:
     level_kernel: Kernel
 
     @classmethod
-    def fit(cls, recording: Recording, types: IntArray) -> Self:
-        usual, residuals = fit_usual(recording, types)
+    def fit(cls, recording: Recording, usuals: Usuals) -> Self:
+        usual = usuals.usual
+        scale = look_up(usual.scale, recording.clock, recording.steps)
+        residuals = (recording.values - usuals.unseen.mean) / scale
         placed = recording.placed if recording.placed.any() else ~recording.placed
         points = np.nan_to_num(recording.points[placed])
         profiles = usual.mean[..., placed].reshape(-1, len(points))
@@ -59,6 +61,13 @@ class Separable:
             levels, placed = levels[:, :1], np.array([True])
         kernels = Kernel.fit(points, residuals[:, placed]), Kernel.fit(points, levels, timed=False)
         return cls(recording, usual, *kernels)
+
+    def correlation_with_all(self, sensors: IntArray) -> FloatArray:
+        """(m, n) between these sensors' residuals and each one's, by distance."""
+        points, kernel = self.recording.points, self.kernel
+        shared = kernel.between(*map(np.nan_to_num, (points[sensors], points)))
+        placed = np.outer(self.recording.placed[sensors], self.recording.placed)
+        return np.asarray(shared * placed / (kernel.variance + kernel.noise))
 
     def usual_at(self, points: FloatArray) -> tuple[Usual, FloatArray]:
         """The profile and scale at (m, d) unmeasured points, and that profile's variance.
@@ -87,7 +96,7 @@ class Separable:
         clock, known = self.recording.clock, asked.sensors >= 0
         centre, scale, doubt = np.zeros((3, len(field)))
         for out, table in zip((centre, scale), self.usual, strict=True):
-            out[known] = _between(table, clock, asked.times[known], asked.sensors[known])
+            out[known] = between(table, clock, asked.times[known], asked.sensors[known])
         points, which = asked.places
         batch = max(
             _BATCH * 1000 // max(self.usual.mean[..., 0].size, len(self.recording.points)), 1
@@ -96,7 +105,7 @@ class Separable:
             start, rows_at = which[rows[0]] // batch * batch, np.flatnonzero(~known)[rows]
             usual, left = self.usual_at(points[start : start + batch])
             for out, table in zip((centre, scale, doubt), (*usual, left), strict=True):
-                out[rows_at] = _between(table, clock, asked.times[rows_at], which[rows] - start)
+                out[rows_at] = between(table, clock, asked.times[rows_at], which[rows] - start)
         return centre + scale * field, doubt + scale**2 * variance
 
     def forecast(self, schedule: Schedule) -> tuple[FloatArray, FloatArray]:
@@ -230,7 +239,7 @@ def _spread(profiles: FloatArray) -> FloatArray:
     return np.asarray(np.maximum(spread, 1e-3 * spread.max() or 1e-30))
 
 
-def _between(table: FloatArray, clock: Clock, times: FloatArray, columns: IntArray) -> FloatArray:
+def between(table: FloatArray, clock: Clock, times: FloatArray, columns: IntArray) -> FloatArray:
     """A (week, period, n) table's columns at times in steps, interpolated linearly."""
     steps = np.floor(times).astype(np.int64)
     this, following = (

@@ -9,9 +9,10 @@ from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.scores import rmse
 from kriglet.trainer.spacetime.cells import around
+from kriglet.trainer.spacetime.estimator import Estimator
 from kriglet.trainer.spacetime.paper import Paper
 from kriglet.trainer.spacetime.recording import Asked, Recording
-from kriglet.trainer.spacetime.separable import Separable
+from kriglet.trainer.spacetime.usual import fit_usual
 
 _SENSORS, _STEPS = 40, 120  # the part of a network on which the default method is chosen
 _GAP_SHARE = 0.1
@@ -85,7 +86,7 @@ def compare(
     renumbered = np.where(new, -1, (np.cumsum(usable) - 1)[asked.sensors])
     for_paper = Asked(asked.times[scored], renumbered[scored], asked.points[scored])
     means = {
-        "separable": Separable.fit(left, types).predict(asked, False)[0][scored],
+        "separable": Estimator.fit(left, fit_usual(left, types)).predict(asked, False)[0][scored],
         "paper": Paper.fit(short, common).predict(for_paper, False)[0],
     }
     tasks = {"sensors": new[scored], "gaps": ~new[scored]}

@@ -1,0 +1,1 @@
+"""The forecaster of both families: it judges readings, follows levels, and weighs the rest."""

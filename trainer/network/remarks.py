@@ -1,0 +1,127 @@
+"""What a user is told of faults and shifts: as warnings, and as rows of a table."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kriglet.trainer.arrays import BoolArray, FloatArray
+from kriglet.trainer.network.adaptive import replay
+from kriglet.trainer.network.adaptive.forecaster import Forecaster
+from kriglet.trainer.network.adaptive.replay import Trace
+from kriglet.trainer.network.adaptive.watch import BELIEVED, STUCK, SURGE
+from kriglet.trainer.network.clock import Clock
+from kriglet.trainer.network.faults import Fault, list_faults
+from kriglet.trainer.network.forecast import Outlook, Schedule
+from kriglet.trainer.network.readings import Readings
+from kriglet.trainer.tables.names import counted, listed, quoted
+
+log = logging.getLogger(__name__)
+
+_MOST_NAMED = 5
+_SHIFTED_RATIO, _SHIFTED_UNITS = 1.4, 1.5
+_LEAST_COVERAGE, _FEWEST_JUDGED = 0.85, 50
+
+
+def fault_rows(
+    faults: Sequence[Fault], sensors: Sequence[str], clock: Clock
+) -> list[dict[str, Any]]:
+    """A row for each sensor and kind of fault, with its longest. The most steps come first."""
+    groups = defaultdict(list)
+    for fault in faults:
+        groups[fault.sensor, fault.kind].append(fault)
+    rows: list[dict[str, Any]] = []
+    for (sensor, kind), own in groups.items():
+        longest = max(own, key=lambda fault: (fault.last - fault.first, abs(fault.value)))
+        first, last = clock.times(np.array([longest.first, longest.last])).format()
+        steps = sum(fault.last - fault.first + 1 for fault in own)
+        row = {"sensor": sensors[sensor], "fault": kind, "times": len(own), "steps": steps}
+        rows.append(row | {"value": longest.value, "from": first, "to": last})
+    return sorted(rows, key=lambda row: -row["steps"])
+
+
+def warn_of_faults(readings: Readings, faults: Sequence[Fault], outcome: str) -> None:
+    """Name the worst. `outcome` is a sentence on what became of such readings."""
+    rows = fault_rows(faults, readings.sensors, readings.clock)
+    for row in rows[:_MOST_NAMED]:
+        what = {"dead": "is dead at", "stuck": "is stuck at", "glitch": "has a glitch of"}
+        when = (
+            f"from {row['from']} to {row['to']}" if row["from"] != row["to"] else f"at {row['to']}"
+        )
+        more = f", and {counted(row['times'] - 1, 'time')} more" if row["times"] > 1 else ""
+        log.warning(
+            "%s: sensor %s %s %.10g %s%s. %s",
+            *(readings.name, quoted(row["sensor"]), what[row["fault"]], row["value"], when, more),
+            outcome,
+        )
+    if others := list(dict.fromkeys(row["sensor"] for row in rows[_MOST_NAMED:])):
+        log.warning(
+            "%s: there are lesser faults at %s.", readings.name, listed(others, _MOST_NAMED)
+        )
+
+
+def warn_of_forecasts(
+    readings: Readings, schedule: Schedule, forecaster: Forecaster, trace: Trace, outlook: Outlook
+) -> None:
+    """Faults, sensors that have woken or shifted, and a model that no longer fits."""
+    verdicts, names = trace.verdicts, np.array(readings.sensors, object)
+    faults = list_faults(schedule.steps, schedule.values, verdicts == STUCK, _unconfirmed(verdicts))
+    warn_of_faults(readings, faults, "Other sensors' forecasts do not use such readings.")
+    believed, rules = np.isin(verdicts, (BELIEVED, SURGE)), forecaster.rules
+    untrained = forecaster.habits["doubt"] > 1
+    if (woken := untrained & (believed.sum(axis=0) > 2)).any():
+        log.warning(
+            "%s: the model never saw %s working, so the forecasts start from a typical sensor's "
+            "and follow the readings. Train again once there are a few weeks of them.",
+            *(readings.name, listed(list(names[woken]), _MOST_NAMED)),
+        )
+    recent = believed & (np.cumsum(believed[::-1], axis=0)[::-1] <= max(readings.clock.period, 24))
+    levels = _mean(trace.figures[replay.LEVEL], recent, rules.proportional)
+    offsets = np.abs(levels - rules.proportional) / forecaster.habits["unit"]
+    far = (
+        np.abs(np.log(levels)) > np.log(_SHIFTED_RATIO)
+        if rules.proportional
+        else offsets > _SHIFTED_UNITS
+    )
+    shifted = np.flatnonzero(far & (offsets > rules.usual_level) & ~untrained)
+    if len(shifted):
+        worst = shifted[np.argsort(-offsets[shifted])][:_MOST_NAMED]
+        form = "{} (× {:.2g})" if rules.proportional else "{} ({:+.3g})"
+        moves = ", ".join(form.format(quoted(names[j]), levels[j]) for j in worst)
+        log.warning(
+            "%s: the level has moved since training at %s: %s%s. The forecasts follow it.",
+            *(readings.name, counted(len(shifted), "sensor"), moves),
+            ", …" * (len(shifted) > len(worst)),
+        )
+    inside = ((outlook.low <= schedule.values) & (schedule.values <= outlook.high))[believed]
+    error = np.median(_mean(trace.figures[replay.ERROR], recent, 1)[~untrained])
+    reasons = {
+        "most sensors' levels have moved": 2 * len(shifted) > recent.any(axis=0).sum(),
+        f"recent errors are {np.sqrt(error):.1f} times their usual size": error > rules.rare_error,
+        f"the 95 % intervals hold {100 * inside.sum() / max(len(inside), 1):.0f} % of them": (
+            len(inside) >= _FEWEST_JUDGED and inside.mean() < _LEAST_COVERAGE
+        ),
+    }
+    if found := [reason for reason, holds in reasons.items() if holds]:
+        log.warning(
+            "%s: the model no longer fits these readings: %s. Train it again on recent ones.",
+            *(readings.name, ", and ".join(found)),
+        )
+
+
+def _unconfirmed(verdicts: Any) -> BoolArray:
+    """Wild readings, less those that turned out to begin a surge."""
+    wild = (verdicts > SURGE) & (verdicts < STUCK)
+    for j in np.flatnonzero(wild.any(axis=0)):
+        ends = np.flatnonzero((verdicts[:, j] > 0) & ~wild[:, j])
+        rows = np.flatnonzero(wild[:, j])
+        wild[rows, j] = np.r_[verdicts[ends, j], 0][np.searchsorted(ends, rows)] != SURGE
+    return np.asarray(wild)
+
+
+def _mean(values: Any, chosen: BoolArray, otherwise: float) -> FloatArray:
+    counts = chosen.sum(axis=0)
+    totals = np.where(chosen, values, 0).sum(axis=0, dtype=float)
+    return np.where(counts > 0, totals / np.maximum(counts, 1), otherwise)
