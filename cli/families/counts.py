@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from kriglet.cli.families import Arguments, Family
-from kriglet.cli.families.network import exposure_flag, network_parameters, prepare
+from kriglet.cli.families.network import exposure_flag, network_parameters, prepare, worst_flag
 from kriglet.cli.flags import flag
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def _evaluate(options: "ReadOptions", arguments: Arguments) -> dict[str, Any]:
     from kriglet.trainer.counts.evaluation import evaluate
 
     model, given = prepare(CountModel, options, arguments)
-    return evaluate(model, *given, arguments["test_days"], arguments["ahead"])
+    return evaluate(model, *given, arguments["test_days"], arguments["ahead"], arguments["worst"])
 
 
 COUNTS = Family(
@@ -53,5 +53,6 @@ COUNTS = Family(
     [
         flag("--test-days", "N", "The last days, to forecast.  [default: 30 % of all]", type=int),
         flag("--ahead", "N", "Steps ahead to forecast.", type=int, default=1),
+        worst_flag(),
     ],
 )

@@ -26,6 +26,10 @@ def exposure_flag() -> click.Option:
     return flag("--exposure", "COLUMN|FILE", "How long each count was counted for, in any unit.")
 
 
+def worst_flag() -> click.Option:
+    return flag("--worst", "N", "Sensors to list, the largest errors first.", type=int, default=10)
+
+
 def network_parameters() -> list[click.Parameter]:
     return [
         click.Argument(["readings"]),

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from kriglet.cli.families import Arguments, Family
-from kriglet.cli.families.network import network_parameters, prepare
+from kriglet.cli.families.network import network_parameters, prepare, worst_flag
 from kriglet.cli.flags import flag
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def _evaluate(options: "ReadOptions", arguments: Arguments) -> dict[str, Any]:
     from kriglet.trainer.spacetime.evaluation import evaluate
 
     model, given = prepare(SpaceTimeModel, options, arguments)
-    return evaluate(model, *given, arguments["folds"], arguments["gap"])
+    return evaluate(model, *given, arguments["folds"], arguments["gap"], arguments["worst"])
 
 
 SPACETIME = Family(
@@ -59,5 +59,6 @@ SPACETIME = Family(
     [
         flag("--folds", "K", "Folds of held-out sensors.", type=int, default=5),
         flag("--gap", "N", "Steps in each held-out gap.  [default: a quarter of a day]", type=int),
+        worst_flag(),
     ],
 )

@@ -1,9 +1,9 @@
-"""A count model as one small filter for each served sensor."""
+"""A count model as watches over a few sensors; or, in version 1, as a filter for each."""
 
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,23 +11,22 @@ import numpy as np
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.counts.reference import COUNT_TICKS, ENGINE, IntegerCounts
 from kriglet.codegen.filter.core import MAX_SIZE
-from kriglet.codegen.network.program import (
-    TOLERANCE,
-    NetworkProgram,
-    check_served,
-    largest_within,
-)
+from kriglet.codegen.network.budget import check_served, largest_within
+from kriglet.codegen.network.program import TOLERANCE, NetworkProgram
 from kriglet.codegen.network.reduced import Links, ReducedNetwork, factorise, informative, reals
 from kriglet.codegen.network.reference import ASK
 from kriglet.codegen.network.timebase import Timebase
+from kriglet.codegen.network.watches import Watches, listened_to, pack
 from kriglet.codegen.program import RESTART, Answer, Call, Run, Target
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.counts import CountModel
 from kriglet.trainer.counts.description import CountNetwork
 from kriglet.trainer.counts.filtering import CountFilter
-from kriglet.trainer.counts.predictive import LEAST_EXCESS, Calibration
+from kriglet.trainer.counts.predictive import LEAST_EXCESS, Calibration, count_outlook
 from kriglet.trainer.model import Columns
+from kriglet.trainer.network.adaptive.forecaster import Forecasts
+from kriglet.trainer.network.description import course_of
 from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.ids import match_sensors, unknown_sensor
 from kriglet.trainer.network.profile import look_up
@@ -72,17 +71,31 @@ class CountProgram(NetworkProgram):
             found = factorise(kept, covariance.spatial(kept), noise[kept], factors)
             return found._replace(unexplained=found.unexplained * _persistence(covariance.temporal))
 
-        def build(most: int) -> Any:
+        def build(most: int, watched: bool) -> Any:
+            whole = trained.learnt.forecaster if trained.learnt and watched else None
+            idle = [Links(np.array([s]), np.zeros((1, 1)), np.zeros(1)) for s in served]
             network, columns = ReducedNetwork.joining(
-                [links(sensor, most) for sensor in served],
-                *(parts, covariance.theta_t, covariance.dispersions, trained.profile[None]),
+                idle if whole else [links(sensor, most) for sensor in served],
+                parts[:, :1] if whole else parts,
+                *(covariance.theta_t, covariance.dispersions, trained.profile[None]),
+                listened_to(whole, served, most) if whole else (),
             )
-            blob = Blob.pack(ENGINE, network.words(reader.clock, time, decimals, own))
-            labels, spread = [reader.sensors[c] for c in columns], trained.spreads[served].max()
-            shared = (blob, network, reader, time, labels, columns, decimals, trained.last)
-            return cls(*shared, float(spread), calibration)
+            watches = Watches.of(whole, columns, len(served)) if whole else None
+            return cls(
+                blob=pack(ENGINE, network.words(reader.clock, time, decimals, own), watches),
+                network=network,
+                reader=reader,
+                time=time,
+                labels=[reader.sensors[c] for c in columns],
+                columns=columns,
+                decimals=decimals,
+                last=trained.last,
+                target_std=float(trained.spreads[served].max()),
+                watches=watches,
+                calibration=calibration,
+            )
 
-        return largest_within(target.budget, build)
+        return largest_within(target.budget, build, trained.learnt is not None)
 
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
         return list(map(IntegerCounts(self.blob).call, calls))
@@ -90,6 +103,11 @@ class CountProgram(NetworkProgram):
     def expect(self, schedule: Schedule) -> Outlook:
         network, answers = self.network, []
         exposure = np.rint(schedule.exposure * self._typical) / self._typical
+        if self.watches:
+            tables = network.tables[0], np.zeros(network.tables[0].shape)
+            course = course_of(replace(schedule, exposure=exposure), self.reader.clock, *tables)
+            forecasts, _ = self.watches.forecaster.run(course, schedule.latest)
+            return count_outlook(Forecasts(*(part[:, : len(self.served)] for part in forecasts)))
         means = look_up(network.tables[0], self.reader.clock, schedule.steps) * exposure
         for links in network.filters:
             order = np.argsort(links.sensors)  # in which the device is given them

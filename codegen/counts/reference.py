@@ -5,6 +5,8 @@ from functools import partial
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.real import HALF, ONE, ZERO, Real, add, divide, multiply, subtract
+from kriglet.codegen.network.integer_outlook import IntegerOutlook
+from kriglet.codegen.network.integer_watch import most, plus, square
 from kriglet.codegen.network.reference import (
     ASK,
     OBSERVE,
@@ -13,14 +15,14 @@ from kriglet.codegen.network.reference import (
     Belief,
     IntegerNetwork,
     Moment,
-    plus,
 )
-from kriglet.codegen.program import Answer, Call
+from kriglet.codegen.program import OUTSIDE, Answer, Call
 
 ENGINE = 3
 COUNT_TICKS = 1000
 _PER_EXPOSURE, _TRUST, _WIDENING, _BUNCHING = range(OWN, OWN + 4)
 _MOST_LOG, _SUMMED_BELOW, _MOST_TERMS = real.of(30), real.of(16), 64
+_LEAST_EXCESS: Real = (549755814, -39)
 _THIRD: Real = (715827883, -31)
 _DEVIATIONS: Real = (1052247652, -29)
 _TAILS: tuple[Real, Real] = ((858993459, -35), (1046898278, -30))
@@ -47,18 +49,24 @@ class IntegerCounts(IntegerNetwork):
         now = self.locate(time)
         if now is None or not 0 <= sensor < self.sensors or count >> 32 or exposure >> 32:
             return REFUSED
-        dispersion = self.constant(sensor)
+        dispersion = ONE if self.watches else self.constant(sensor)
         usual = divide(self._usual(now, sensor, exposure), dispersion)
         if not real.positive(usual):
             return Answer(0)
-        return self.observe(
-            now, sensor, partial(_update, divide(real.of(count), dispersion), usual)
-        )
+        if not self.move(now):
+            return Answer(OUTSIDE)
+        value = divide(real.of(count), dispersion)
+        if self.watches:
+            return Answer(self.watches.observe(now.step, sensor, value, usual))
+        self.observe(now, sensor, partial(_update, value, usual))
+        return Answer(0)
 
     def _forecast(self, time: int, sensor: int, exposure: int) -> Answer:
         now = self.locate(time)
         if now is None or not 0 <= sensor < self.served or exposure >> 32:
             return REFUSED
+        if outlook := self.outlook(now, sensor, self._usual(now, sensor, exposure), ZERO):
+            return Answer(0, _from_watches(outlook))
         belief = self.expect(now, sensor)
         growth = real.exp(multiply(self.real_at(_TRUST), _shift(belief)))
         mean = multiply(self._usual(now, sensor, exposure), growth)
@@ -91,6 +99,17 @@ def interval(mean: Real, excess: Real) -> tuple[int, ...]:
         bend = plus(ONE, tu, plus(ONE, tu, _THIRD))
         ends.append(max(real.rounded(plus(mean, multiply(std, u), bend)), 0))
     return (*(real.rounded(multiply(x, real.of(COUNT_TICKS))) for x in (mean, std)), *ends)
+
+
+def _from_watches(outlook: IntegerOutlook) -> tuple[int, ...]:
+    mean, variance, held = outlook
+    excess = most(subtract(divide(variance, mean), ONE), _LEAST_EXCESS)
+    found = interval(mean, excess)
+    if held is None:
+        return found
+    std = real.sqrt(plus(square(subtract(held, mean)), mean, add(ONE, excess)))
+    ticks = (real.rounded(multiply(x, real.of(COUNT_TICKS))) for x in (held, std))
+    return *ticks, min(found[2], real.rounded(held)), max(found[3], real.rounded(held))
 
 
 def _shift(belief: Belief) -> Real:

@@ -2,19 +2,21 @@
 
 import logging
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.names import member_names
-from kriglet.codegen.network.reduced import MAX_LINKS, MAX_SERVED, ReducedNetwork
+from kriglet.codegen.network.integer_watch import DOUBTED, HELD
+from kriglet.codegen.network.reduced import ReducedNetwork
 from kriglet.codegen.network.reference import ASK, LOAD, MOST_COPIED, OBSERVE, RESUME, SAVE, SEAL
 from kriglet.codegen.network.timebase import STEPS, Timebase
+from kriglet.codegen.network.watches import Watches
 from kriglet.codegen.program import (
     RESTART,
     Answer,
@@ -24,16 +26,17 @@ from kriglet.codegen.program import (
     Run,
     Timing,
     Trial,
-    over_budget,
 )
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import Columns
 from kriglet.trainer.network.description import Network
+from kriglet.trainer.network.faults import list_faults
 from kriglet.trainer.network.forecast import Outlook, Schedule, forecast_columns
 from kriglet.trainer.network.reader import Reader
 from kriglet.trainer.network.readings import Layout, Readings
+from kriglet.trainer.network.remarks import warn_of_faults
 from kriglet.trainer.tables.names import counted, listed
 
 if TYPE_CHECKING:
@@ -44,7 +47,6 @@ log = logging.getLogger(__name__)
 TOLERANCE = 1e-3  # of the target's deviation
 _TIMED_STEPS = _FEWEST_STEPS = 24
 _VALUES = ("labels", "decimals", "last", "target_std")
-_P = TypeVar("_P", bound="NetworkProgram")
 
 
 @dataclass
@@ -52,6 +54,7 @@ class NetworkProgram(Program):
     """labels, columns: each device sensor's name, and its column in the readings or −1.
 
     decimals: of an exposure or of a reading. last: the training data's last step.
+    watches: None in a blob of version 1, whose filters believe every reading.
     """
 
     observe_key: ClassVar[str]  # in `timings`
@@ -66,6 +69,12 @@ class NetworkProgram(Program):
     decimals: int
     last: int
     target_std: float
+    watches: Watches | None
+
+    @property
+    def state_words(self) -> int:
+        """Of 64 bits each."""
+        return self.network.state_words + (self.watches.state_words if self.watches else 0)
 
     @property
     def served(self) -> list[str]:
@@ -128,6 +137,12 @@ class NetworkProgram(Program):
         schedule = self.schedule(readings, ahead)
         calls, places = self.calls(schedule)
         answers = self._accepted(calls, run(calls))
+        statuses = np.zeros(schedule.values.shape, np.int64)
+        observed = (a.status for c, a in zip(calls, answers, strict=True) if c.operation == OBSERVE)
+        statuses[~np.isnan(schedule.values)] = list(observed)
+        faults = list_faults(schedule.steps, schedule.values, statuses == HELD, statuses == DOUBTED)
+        named = replace(readings, sensors=self.labels)
+        warn_of_faults(named, faults, "The node did not believe such readings.")
         return forecast_columns(readings, schedule, self.served, self._outlook(places, answers))
 
     def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
@@ -188,7 +203,8 @@ class NetworkProgram(Program):
             "served": self.served,
             "neighbours": len(self.labels) - len(self.served),
             "filter_size": self.network.loadings.shape[2] * self.network.parts.shape[1],
-            "state_bytes": 8 * self.network.state_words,
+            "state_bytes": 8 * self.state_words,
+            "judges_readings": self.watches is not None,
             "tolerance": self._limit,
         }
 
@@ -205,7 +221,8 @@ class NetworkProgram(Program):
         return {
             "sensors": sensors,
             "served": len(self.served),
-            "state_words": self.network.state_words,
+            "state_words": self.state_words,
+            "judges": self.watches is not None,
             "decimals": self.decimals,
             "is_date": clock.is_date,
             "is_monthly": bool(clock.month_day),
@@ -222,16 +239,20 @@ class NetworkProgram(Program):
         record = Record(values, {"columns": self.columns})
         record.put("network", self.network.to_record())
         record.put("reader", self.reader.to_record())
+        if self.watches:
+            record.put("watches", self.watches.to_record())
         return record
 
     @staticmethod
     def _shared(record: Record, blob: Blob) -> dict[str, Any]:
         """This class's fields, from a record."""
+        watched = "watches" in record.values
         return {
             "blob": blob,
             "network": ReducedNetwork.from_record(record.part("network")),
             "reader": Reader.from_record(record.part("reader")),
             "time": Timebase(**record.values["time"]),
+            "watches": Watches.from_record(record.part("watches")) if watched else None,
             "columns": record.arrays["columns"],
             **{name: record.values[name] for name in _VALUES},
         }
@@ -254,14 +275,27 @@ class NetworkProgram(Program):
         return units >= 0
 
     def _simulated(self, count: float, rng: np.random.Generator) -> Schedule:
-        """With scattered holes and a long silence; forecasts are of 0 to 3 steps ahead."""
+        """With scattered holes, a long silence and faults; forecasts are of 0 to 3 steps ahead."""
         rows = np.arange(max(round(count), 3))
         steps = self.last + 1 + rows
         values, exposure = self._simulate(steps, rng)
+        if self.watches and len(rows) > 30:
+            self._add_faults(values, rng)
         values[(rng.random(values.shape) < 0.1) | (self.columns < 0)] = np.nan
         values[len(rows) // 2 : len(rows) // 2 + len(rows) // 12] = np.nan
         latest = np.maximum.accumulate(rows - rng.choice([0, 1, 1, 1, 3], len(rows)))
         return Schedule(steps, values, exposure, np.maximum(latest, -1))
+
+    @staticmethod
+    def _add_faults(values: FloatArray, rng: np.random.Generator) -> None:
+        """Late in the run, at the first sensor and the last: a glitch, a dead spell and a shift."""
+        count = len(values)
+        for own in (values[:, 0], values[:, -1]):
+            glitch, dead, shifted = rng.integers(count * 6 // 10, count * 9 // 10, 3)
+            rise = np.ceil(2 * np.ptp(own))
+            own[shifted:] += rise
+            own[glitch] += 100 * rise
+            own[dead : dead + 8] = own.min()
 
     def _run_check(self, name: str, schedule: Schedule) -> Check:
         calls, places = self.calls(schedule)
@@ -295,7 +329,7 @@ class NetworkProgram(Program):
     def _sleep_check(self, schedule: Schedule) -> Check:
         """Part-way, the state is saved, lost and loaded again. The forecasts must not notice."""
         calls, places = self.calls(schedule)
-        cut, starts = len(calls) // 2, range(0, self.network.state_words, MOST_COPIED)
+        cut, starts = len(calls) // 2, range(0, self.state_words, MOST_COPIED)
         saving = [Call(SEAL), *(Call(SAVE, (start,)) for start in starts)]
         saved = self.reference([*calls[:cut], *saving])[-len(starts) :]
         loading = [Call(LOAD, (at, *got.values)) for at, got in zip(starts, saved, strict=True)]
@@ -328,29 +362,3 @@ class NetworkProgram(Program):
                 values[at] = odd[rng.integers(len(odd))]
             calls.append(Call(operation, tuple(values[: rng.choice([0, 1, 4, 4, 4, 4, 4, 4])])))
         return self._check("odd inputs", calls, np.empty(0, np.int64), Outlook(*np.empty((4, 0))))
-
-
-def check_served(count: int) -> None:
-    if count > MAX_SERVED:
-        raise InputError(
-            f"a node serves {MAX_SERVED} sensors at most. Share them among more nodes."
-        )
-
-
-def largest_within(budget: int, build: Callable[[int], _P]) -> _P:
-    """The program with the most links to each filter that fits the budget."""
-    program = build(MAX_LINKS)
-    if len(program.blob.data) <= budget:
-        return program
-    wanted, program = len(program.labels), build(1)
-    if len(program.blob.data) > budget:
-        raise over_budget(budget, len(program.blob.data))
-    fits, too_many = 1, MAX_LINKS
-    while too_many - fits > 1:
-        trial = build(middle := (fits + too_many) // 2)
-        if len(trial.blob.data) <= budget:
-            fits, program = middle, trial
-        else:
-            too_many = middle
-    log.info("The budget holds %d of the %d useful sensors.", len(program.labels), wanted)
-    return program

@@ -52,9 +52,13 @@ class ReducedNetwork:
         decay: float,
         constants: FloatArray,
         tables: FloatArray,
+        others: Sequence[int] = (),
     ) -> tuple[Self, IntArray]:
-        """From filters, constants and tables in any numbering. Also that of each device sensor."""
-        order = [int(one.sensors[0]) for one in filters]
+        """From filters, constants and tables in any numbering. Also that of each device sensor.
+
+        others: further sensors to know, which are in no filter.
+        """
+        order = [*(int(one.sensors[0]) for one in filters), *others]
         order = list(dict.fromkeys(order + [int(s) for one in filters for s in one.sensors]))
         shape = len(filters), max(len(one.sensors) for one in filters)
         links, unexplained = np.full(shape, -1), np.zeros(shape)

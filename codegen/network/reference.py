@@ -10,7 +10,9 @@ from kriglet.codegen.filter import real
 from kriglet.codegen.filter.core import IntegerFilter
 from kriglet.codegen.filter.real import ONE, ZERO, Real, add, multiply, subtract
 from kriglet.codegen.integers import signed
-from kriglet.codegen.program import ERROR_ARGUMENT, OUTSIDE, RESTART, Answer, Call
+from kriglet.codegen.network.integer_outlook import IntegerOutlook, Situation
+from kriglet.codegen.network.integer_watch import IntegerWatches, Shape, plus
+from kriglet.codegen.program import ERROR_ARGUMENT, RESTART, Answer, Call
 
 OBSERVE, ASK = 1, 2
 SEAL, SAVE, LOAD, RESUME = range(4, 8)
@@ -39,10 +41,6 @@ class Belief(NamedTuple):
 Update = Callable[[Belief], tuple[Real, Real]]  # the value to observe, and its noise
 
 
-def plus(total: Real, a: Real, b: Real) -> Real:
-    return add(total, multiply(a, b))
-
-
 class IntegerNetwork:
     """A device's state, and the operations that both engines have."""
 
@@ -55,6 +53,9 @@ class IntegerNetwork:
         self.sensors_at = self.links_at + self.served * self.links * (2 + self.factors)
         self.sensor_words = 1 + tables * self.week * self.period
         self.end = self.sensors_at + self.sensors * self.sensor_words
+        self.watches: IntegerWatches | None = None
+        if len(self.words) > self._own_end():
+            self.watches = IntegerWatches(self.words, Shape(self.sensors, self.served, self.period))
         self._start()
 
     def call(self, call: Call) -> Answer:
@@ -74,6 +75,8 @@ class IntegerNetwork:
             cells = map(real.clean, state[2:])
             for one in self.filters:
                 one.cells = [next(cells) for _ in one.cells]
+            if self.watches:
+                self.watches.load(state[-len(self.watches.state) :])
             return Answer(0)
         if values or operation not in (RESTART, SEAL, RESUME):
             return REFUSED
@@ -110,10 +113,13 @@ class IntegerNetwork:
         kept = self._survival(now) if live else (ZERO, ZERO)
         return self._believe(now, self.filters[sensor], link, kept)
 
-    def observe(self, now: Moment, sensor: int, update: Update) -> Answer:
+    def move(self, now: Moment) -> bool:
+        """To the time of a reading, unless that is up to a day late."""
         late = (self.next_step - now.step - 1) % 2**32
         if 1 <= late <= self.period:
-            return Answer(OUTSIDE)
+            return False
+        if self.watches and self.next_step > now.step + 1:
+            self.watches.load([0] * len(self.watches.state))
         if late:
             kept = self._survival(now)
             for one in self.filters:
@@ -121,6 +127,18 @@ class IntegerNetwork:
                     if (factor := kept[index % self.parts > 0]) != ONE:
                         one.decay(index, factor, plus(ONE, factor, real.negate(factor)))
             self.next_step = now.step + 1
+        return True
+
+    def outlook(
+        self, now: Moment, sensor: int, usual: Real, variance: Real
+    ) -> IntegerOutlook | None:
+        """From the watches, if they have horizons."""
+        if not (self.watches and self.watches.horizons):
+            return None
+        live = self.next_step <= now.step + 1
+        return Situation(self.watches, now.step, sensor, usual, live).forecast(variance)
+
+    def observe(self, now: Moment, sensor: int, update: Update) -> None:
         links = range(self.links_at, self.sensors_at, 2 + self.factors)
         for unit, one in enumerate(self.filters):
             own = links[unit * self.links : (unit + 1) * self.links]
@@ -128,15 +146,20 @@ class IntegerNetwork:
                 belief = self._believe(now, one, found[-1], None)
                 value, noise = update(belief)
                 one.observe(belief.loading, value, add(noise, belief.unexplained))
-        return Answer(0)
+
+    def _own_end(self) -> int:
+        """Where the engine's words end, and any watches' begin."""
+        return self.end
 
     def _start(self) -> None:
+        if self.watches:
+            self.watches.load([0] * len(self.watches.state))
         self.seal = self.next_step = 0
         self.filters = [IntegerFilter(self.factors * self.parts) for _ in range(self.served)]
 
     def _state(self) -> list[int]:
         cells = (real.to_bits(cell) for one in self.filters for cell in one.cells)
-        return [self.seal, self.next_step, *cells]
+        return [self.seal, self.next_step, *cells, *(self.watches.state if self.watches else ())]
 
     def _survival(self, now: Moment) -> tuple[Real, Real]:
         gap = now.step + 1 - self.next_step

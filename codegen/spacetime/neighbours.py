@@ -15,10 +15,12 @@ _SIZES = (MAX_SIZE, 12, 16, 24)
 _TRIAL_STEPS, _TRIAL_HOLES = 2000, 0.15
 
 
-def choose_links(kernel: Kernel, points: FloatArray, own: int, sensors: int, most: int) -> Links:
+def choose_links(
+    kernel: Kernel, points: FloatArray, own: int, sensors: int, most: int, factors: int
+) -> Links:
     """The filter for points[own], among the first `sensors` points; at most `most` links.
 
-    Up to MAX_SIZE links are exact. With more, what the factors leave out is taken for noise, which
+    Up to `factors` links are exact. With more, what the factors leave out is taken for noise, which
     pays only in some fields; so each size is tried on readings drawn from the kernel.
     """
     near = np.flatnonzero(~np.isnan(points[:sensors, 0]) & ~np.isnan(points[own, 0]))
@@ -44,7 +46,7 @@ def choose_links(kernel: Kernel, points: FloatArray, own: int, sensors: int, mos
         return float(np.mean((drawn[:, 0] - mean) ** 2 / variance + np.log(variance)))
 
     sizes = sorted({min(size, len(near)) for size in _SIZES})
-    return min((factorise(near[:n], among[:n, :n], noise[:n], MAX_SIZE) for n in sizes), key=loss)
+    return min((factorise(near[:n], among[:n, :n], noise[:n], factors) for n in sizes), key=loss)
 
 
 def follow(

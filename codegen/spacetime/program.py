@@ -1,21 +1,21 @@
-"""A spacetime model as a stored series and one small filter for each served place."""
+"""A spacetime model as a stored series, watches over its sensors, and a filter for each place."""
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from kriglet.codegen.blob import Blob
+from kriglet.codegen.filter.core import MAX_SIZE
 from kriglet.codegen.integers import halves
-from kriglet.codegen.network.program import (
-    TOLERANCE,
-    NetworkProgram,
-    largest_within,
-)
-from kriglet.codegen.network.reduced import ReducedNetwork, reals
+from kriglet.codegen.network.budget import largest_within
+from kriglet.codegen.network.program import TOLERANCE, NetworkProgram
+from kriglet.codegen.network.reduced import Links, ReducedNetwork, reals
 from kriglet.codegen.network.timebase import Timebase
+from kriglet.codegen.network.watches import Watches, listened_to, pack
 from kriglet.codegen.program import RESTART, Answer, Call, Check, Run, Target, Timing
 from kriglet.codegen.spacetime.neighbours import choose_links, follow
 from kriglet.codegen.spacetime.reference import ENGINE, SERIES, IntegerSpaceTime
@@ -23,10 +23,12 @@ from kriglet.codegen.spacetime.served import Served
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.model import Columns
+from kriglet.trainer.network.description import course_of
 from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.network.queries import read_queries
 from kriglet.trainer.spacetime import SpaceTimeModel
+from kriglet.trainer.spacetime.description import reading_outlook
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
@@ -61,34 +63,45 @@ class SpaceTimeProgram(NetworkProgram):
         reader, units, count = trained.reader, len(served.labels), len(trained.sensors)
         time, parts = Timebase.of(reader.clock, trained.first), np.ones((reader.clock.period, 1))
 
-        def build(most: int) -> Any:
-            network, columns = ReducedNetwork.joining(
-                [choose_links(kernel, served.points, own, count, most) for own in served.sensors],
-                *(parts, kernel.decay, served.noise, served.tables),
-            )
+        @cache
+        def links(own: int, most: int, factors: int) -> Links:
+            return choose_links(kernel, served.points, own, count, most, factors)
 
-            def pack(series: FloatArray) -> Blob:
+        def build(most: int, watched: bool) -> Any:
+            # With watches, only a place needs a filter. Many filters must leave them room.
+            whole = trained.learnt.forecaster if trained.learnt and watched else None
+            measured = [own for own in served.sensors.tolist() if whole and own < count]
+            factors = MAX_SIZE if not whole or units <= 8 else MAX_SIZE - 3
+            network, columns = ReducedNetwork.joining(
+                [links(own, 1 if own in measured else most, factors) for own in served.sensors],
+                *(parts, kernel.decay, served.noise, served.tables),
+                listened_to(whole, measured, most) if whole else (),
+            )
+            columns, tick = np.where(columns < count, columns, -1), 10.0**-served.decimals
+            watches = Watches.of(whole, columns, units, tick, served.offset) if whole else None
+
+            def packed(series: FloatArray) -> Blob:
                 stored = series.shape[1]
                 own = [*halves(served.offset), served.end - stored - time.base, stored]
                 words = network.words(reader.clock, time, served.decimals, own)
-                return Blob.pack(
-                    ENGINE, words + reals(served.further.transpose(2, 0, 1)) + reals(series)
-                )
+                words += reals(served.further.transpose(2, 0, 1)) + reals(series)
+                return pack(ENGINE, words, watches)
 
             # Neighbours must leave the series up to half the budget; it takes all that they leave.
-            room = target.budget - len(pack(served.series[:, :0]).data)
+            room = target.budget - len(packed(served.series[:, :0]).data)
             room = max(room, target.budget // 2 if most > 1 else 0)
             series = served.series[:, max(served.series.shape[1] - room // (8 * units), 0) :]
             return cls(
-                blob=pack(series),
+                blob=packed(series),
                 network=network,
                 reader=reader,
                 time=time,
                 labels=served.labels + [reader.sensors[c] for c in columns[units:]],
-                columns=np.where(columns < count, columns, -1),
+                columns=columns,
                 decimals=served.decimals,
                 last=trained.last,
                 target_std=served.spread,
+                watches=watches,
                 offset=served.offset,
                 first=served.end - series.shape[1],
                 in_degrees=trained.places.in_degrees,
@@ -97,7 +110,7 @@ class SpaceTimeProgram(NetworkProgram):
                 positions=served.positions,
             )
 
-        program: Self = largest_within(target.budget, build)
+        program: Self = largest_within(target.budget, build, trained.learnt is not None)
         if program.first > trained.first:
             held = max(trained.last + 1 - program.first, 0)
             log.warning("The budget holds only the last %s steps of the series.", f"{held:,}")
@@ -107,17 +120,25 @@ class SpaceTimeProgram(NetworkProgram):
         return list(map(IntegerSpaceTime(self.blob).call, calls))
 
     def expect(self, schedule: Schedule) -> Outlook:
-        network, clock, answers = self.network, self.reader.clock, []
-        profile, scale, further = (
-            look_up(t, clock, schedule.steps) for t in (*network.tables, self.further)
-        )
-        residuals = (np.rint(schedule.values / self._tick) - self.offset - profile) / scale
+        network, clock, watches = self.network, self.reader.clock, self.watches
+        ticks = replace(schedule, values=np.rint(schedule.values / self._tick) - self.offset)
+        course = course_of(ticks, clock, network.tables[0], network.tables[1] ** 2)
+        scale, further = np.sqrt(course.variance), look_up(self.further, clock, schedule.steps)
+        values = watches.forecaster.believed(course, watches.followed) if watches else course.values
+        residuals, found = (values - course.usual) / scale, np.empty((2, *further.shape))
         for unit, links in enumerate(network.filters):
             given = residuals[:, links.sensors], network.constants[links.sensors], network.decay
             mean, variance = follow(links, *given, schedule.latest)
-            std = np.sqrt(further[:, unit] + scale[:, unit] ** 2 * variance)
-            answers.append([profile[:, unit] + scale[:, unit] * mean + self.offset, std])
-        return Outlook.normal(*np.stack(answers, axis=2) * self._tick)
+            found[0, :, unit] = np.clip(
+                course.usual[:, unit] + scale[:, unit] * mean, *self._bounds
+            )
+            found[1, :, unit] = np.sqrt(further[:, unit] + scale[:, unit] ** 2 * variance)
+        if watches and watches.followed:
+            own = watches.forecaster
+            outlook = reading_outlook(own.rules, own.run(course, schedule.latest)[0])
+            measured = np.flatnonzero(self.columns[: len(self.served)] >= 0)
+            found[..., measured] = np.array(outlook[:2])[..., measured]
+        return self._normal((found[0] + self.offset) * self._tick, found[1] * self._tick)
 
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
         rng, length = np.random.default_rng(seed), self.series.shape[1]
@@ -127,7 +148,7 @@ class SpaceTimeProgram(NetworkProgram):
         shares = rng.choice([0, 0, quarter, 3 * quarter], count) / self.time.step
         units = rng.integers(len(self.served), size=count)
         this, following = (self._recall(s, units) for s in (steps, steps + 1))
-        expected = Outlook.normal(*(this + shares[:, None] * (following - this)).T)
+        expected = self._normal(*(this + shares[:, None] * (following - this)).T)
         calls = self._series_calls(steps + shares, units)
         return [*live, self._check("series", calls, 1 + np.arange(count), expected)]
 
@@ -185,6 +206,16 @@ class SpaceTimeProgram(NetworkProgram):
         largest = np.abs(self.network.tables[..., : len(self.served)]).max()
         return float(max(TOLERANCE * self.target_std, self._tick * max(2, 1e-6 * largest)))
 
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        """The quantity's range, in ticks from the offset."""
+        rules = self.watches and self.watches.forecaster.rules
+        return (rules.floor, rules.ceiling) if rules else (-np.inf, np.inf)
+
+    def _normal(self, mean: FloatArray, std: FloatArray) -> Outlook:
+        floor, ceiling = ((bound + self.offset) * self._tick for bound in self._bounds)
+        return Outlook.normal(mean, std).within(floor, ceiling, slack=self._limit)
+
     def _trained(self, trained: Any, schedule: Schedule) -> Outlook:
         found, new = np.array(super()._trained(trained, schedule)), self.columns < 0
         if new.any():
@@ -201,7 +232,7 @@ class SpaceTimeProgram(NetworkProgram):
         prior = np.sum(network.loadings[units, 0] ** 2, axis=1) + network.unexplained[units, 0]
         std = np.sqrt(self.further[at] + network.tables[1][at] ** 2 * prior)
         found, held = (
-            np.column_stack([network.tables[0][at], std]),
+            np.column_stack([np.clip(network.tables[0][at], *self._bounds), std]),
             (rows >= 0) & (rows < self.series.shape[1]),
         )
         found[held] = self.series[units[held], rows[held]]
@@ -227,4 +258,4 @@ class SpaceTimeProgram(NetworkProgram):
             -1, 2
         )
         mean, std = rows.T / 10.0**self.decimals
-        return np.column_stack(Outlook.normal(mean, std))
+        return np.column_stack(self._normal(mean, std))

@@ -4,6 +4,7 @@ from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.real import Real, divide, multiply, subtract
 from kriglet.codegen.integers import signed
+from kriglet.codegen.network.integer_watch import plus
 from kriglet.codegen.network.reference import (
     ASK,
     OBSERVE,
@@ -11,7 +12,6 @@ from kriglet.codegen.network.reference import (
     REFUSED,
     IntegerNetwork,
     Moment,
-    plus,
 )
 from kriglet.codegen.program import OUTSIDE, Answer, Call
 
@@ -41,9 +41,17 @@ class IntegerSpaceTime(IntegerNetwork):
         if not real.positive(noise := self.constant(sensor)):
             return REFUSED
         centred = real.of(signed(value - self.long_at(_OFFSET), 64))
-        centred = subtract(centred, self.usual(now, sensor, _PROFILE))
-        residual = divide(centred, self.usual(now, sensor, _SCALE))
-        return self.observe(now, sensor, lambda _: (residual, noise))
+        if not self.move(now):
+            return Answer(OUTSIDE)
+        usual = self.usual(now, sensor, _PROFILE)
+        status = self.watches.observe(now.step, sensor, centred, usual) if self.watches else 0
+        if not status:
+            residual = divide(subtract(centred, usual), self.usual(now, sensor, _SCALE))
+            self.observe(now, sensor, lambda _: (residual, noise))
+        return Answer(status)
+
+    def _own_end(self) -> int:
+        return self.end + self.served * (self.week * self.period + 2 * self.words[_SERIES_STEPS])
 
     def _answer(self, live: bool, time: int, sensor: int) -> Answer:
         now = self.locate(time)
@@ -61,10 +69,17 @@ class IntegerSpaceTime(IntegerNetwork):
         return Answer(status, (signed(mean + self.long_at(_OFFSET), 64), std))
 
     def _estimate(self, now: Moment, sensor: int, live: bool) -> list[Real]:
-        belief, scale = self.expect(now, sensor, live), self.usual(now, sensor, _SCALE)
+        usual, scale = (self.usual(now, sensor, table) for table in (_PROFILE, _SCALE))
+        measured = live and real.positive(self.constant(sensor))
+        if measured and (outlook := self.outlook(now, sensor, usual, multiply(scale, scale))):
+            mean = outlook.mean if outlook.held is None else outlook.held
+            gap = subtract(mean, outlook.mean)
+            return [mean, real.sqrt(plus(outlook.variance, gap, gap))]
+        belief = self.expect(now, sensor, live)
         further = self.real_at(self.end + sensor * self.week * self.period + now.slot_of_week)
         variance = plus(further, multiply(scale, scale), belief.variance)
-        return [plus(self.usual(now, sensor, _PROFILE), scale, belief.mean), real.sqrt(variance)]
+        mean = plus(usual, scale, belief.mean)
+        return [self.watches.in_range(mean) if self.watches else mean, real.sqrt(variance)]
 
     def _recall(self, now: Moment, sensor: int) -> tuple[int, list[Real]]:
         steps, row = self.words[_SERIES_STEPS], (now.step - self.words[_SERIES_FIRST]) % 2**32

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.codegen.network.program import check_served
+from kriglet.codegen.network.budget import check_served
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.spacetime.description import SpaceTimeNetwork
 from kriglet.trainer.spacetime.recording import Asked
@@ -62,7 +62,8 @@ class Served:
         level = tables[0][..., sensors].mean()
         decimals = _DIGITS - 1 - math.floor(math.log10(max(spread, 1e-8 * abs(level), 1e-24)))
         tick = 10.0**-decimals
-        offset = round(level / tick)
+        proportional = network.learnt and network.learnt.forecaster.rules.proportional
+        offset = 0 if proportional else round(level / tick)
         tables /= tick
         tables[0] -= offset
 

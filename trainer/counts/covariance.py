@@ -94,7 +94,7 @@ class Covariance:
         return self.share * shared + (1 - self.share) * np.eye(len(sensors))
 
     def correlation_with_all(self, sensors: IntArray) -> FloatArray:
-        """(m, J) what these sensors share with each: R without its scales and its diagonal's own part."""
+        """(m, J) the shared part of these sensors' correlation with each."""
         from scipy.spatial.distance import cdist
 
         near = np.exp(-self.theta_y * cdist(self.points[sensors], self.points, "sqeuclidean"))

@@ -8,12 +8,17 @@ from scipy.special import gammaln, pdtr, xlogy
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.counts.model import CountModel
+from kriglet.trainer.counts.predictive import Predictive
 from kriglet.trainer.errors import InputError
+from kriglet.trainer.network.adaptive.forecaster import Forecasts
+from kriglet.trainer.network.evaluation import WORST, held_out_rows
+from kriglet.trainer.network.faults import in_faults, screened
 from kriglet.trainer.network.forecast import LEVEL, Schedule
 from kriglet.trainer.network.model import check_range
 from kriglet.trainer.network.places import Places
 from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.network.readings import Layout, Readings
+from kriglet.trainer.network.scorecard import last_values
 from kriglet.trainer.scores import rmse
 
 _TEST_SHARE = 0.3
@@ -27,6 +32,7 @@ def evaluate(
     layout: Layout,
     test_days: int | None = None,
     ahead: int = 1,
+    worst: int = WORST,
 ) -> dict[str, Any]:
     """Fits `model`. The log score is the mean log probability of a count: higher is better."""
     days = readings.steps // readings.clock.period
@@ -44,15 +50,21 @@ def evaluate(
     model._fit(readings.take(~later), places.take(known), layout)
     exposure = readings.exposure / (model._reader.exposure.typical or 1)
     whole = Schedule.of(replace(readings, exposure=exposure), ahead)
-    tested = (whole.steps >= readings.steps[later].min())[:, None] & (whole.values >= 0)
+    _, screening = screened(readings, counts=True)
+    sound = np.where(
+        in_faults(screening.faults, whole.steps, len(readings.sensors)), np.nan, whole.values
+    )
+    tested = (whole.steps >= readings.steps[later].min())[:, None] & (sound >= 0)
     if not tested.any():
         raise InputError(
             "no sensor has counts in both the first and the last days. Hold out fewer."
         )
     truth, clock = whole.values[tested], model._clock
 
-    predictive = model.network().predictive(whole)
-    predictive = type(predictive)(*(part[tested] for part in predictive))
+    network = model.network()
+    assert network.learnt
+    forecasts, _ = network.learnt.forecaster.run(network.course(whole), whole.latest)
+    predictive = Predictive.of(Forecasts(*(part[tested] for part in forecasts)))
     *_, low, high = predictive.outlook()
     own = {
         "method": f"counts ({model.method})",
@@ -62,16 +74,14 @@ def evaluate(
     }
 
     cells = model._types[clock.weekday(whole.steps)] * clock.period + whole.steps % clock.period
-    learnt = (whole.values >= 0) & ~tested
+    learnt = (sound >= 0) & ~tested
     totals, amounts = np.zeros((2, cells.max() + 1, len(model.sensors_)))
     np.add.at(totals, cells, np.where(learnt, whole.values, 0))
     np.add.at(amounts, cells, learnt * whole.exposure)
     level = (totals.sum(axis=0) + _HALF_COUNT) / amounts.sum(axis=0)
     plain = np.where(amounts > 0, (totals + _HALF_COUNT) / np.maximum(amounts, 1e-300), level)
-    rows = np.where(whole.values >= 0, np.arange(len(cells))[:, None], 0)
-    rows = np.maximum.accumulate(rows)[np.maximum(whole.latest, 0)]
     rates = whole.values / np.where(whole.exposure > 0, whole.exposure, np.nan)
-    last = np.take_along_axis(rates, rows, axis=0)
+    last = last_values(rates, whole.latest)
     baselines = {
         "Poisson, kriglet's profile": look_up(model.profile_, clock, whole.steps),
         "Poisson, mean by day type and slot": plain[cells],
@@ -88,6 +98,7 @@ def evaluate(
         "test_days": test_days,
         "ahead": ahead,
         "counts": len(truth),
+        **held_out_rows(network, whole, tested, screening.faults, ahead, worst),
         "methods": methods,
     }
 

@@ -97,7 +97,7 @@ class Network(ABC):
         return self._adapted(self.learnt.forecaster, schedule)[1]
 
     def course(self, schedule: Schedule) -> Course:
-        """A schedule's readings with the profile's. Sensors beyond the model's get a typical one."""
+        """A schedule's readings with the profile's. A new sensor gets a typical one."""
         tables = np.array([self.profile, self.variances])
         if extra := schedule.values.shape[1] - len(self.sensors):
             typical, levels = tables.mean(axis=3, keepdims=True), self.profile.mean(axis=(0, 1))

@@ -67,7 +67,7 @@ def _screen(
         weights = np.abs(own - expected) / (np.abs(own - expected) + cushions[j])
         spells[rows, j], patience[:, j] = _spells(own, np.isin(own, (floor, ceiling)), weights)
     spells[:, flat] = _never_worked(sound, flat, counts)[flat] & ~np.isnan(sound[:, flat])
-    patience[:, flat] = np.where(spells[:, flat].any(axis=0), [[1], [0.25]], 1e6)
+    patience[:, flat] = np.where(spells[:, flat].any(axis=0), np.array([[1], [0.25]]), 1e6)
     if not (~np.isnan(sound) & ~spells).any():
         spells[:] = False
     faults = list_faults(steps, values, spells, glitches)
@@ -92,6 +92,14 @@ def list_faults(
     return faults
 
 
+def in_faults(faults: list[Fault], steps: IntArray, sensors: int) -> BoolArray:
+    """(steps, sensors) the cells that these faults cover, for consecutive steps."""
+    covered = np.zeros((len(steps), sensors), bool)
+    for fault in faults:
+        covered[fault.first - steps[0] : fault.last + 1 - steps[0], fault.sensor] = True
+    return covered
+
+
 def _rough_profile(clock: Clock, steps: IntArray, values: FloatArray) -> FloatArray:
     """(steps, n) an upper median at that time of day; and of that weekday, given enough weeks.
 
@@ -113,7 +121,7 @@ def _rough_profile(clock: Clock, steps: IntArray, values: FloatArray) -> FloatAr
 
 
 def _glitches(values: FloatArray, usual: FloatArray, cushion: float) -> BoolArray:
-    """Readings far beyond all that the sensor keeps up, and lone ones far from those beside them."""
+    """Readings far beyond all that the sensor keeps up, and lone ones far from the next."""
     found, jumps = np.zeros(values.shape, bool), np.full(values.shape, np.nan, np.float32)
     for j in range(values.shape[1]):
         rows = np.flatnonzero(~np.isnan(values[:, j]))
@@ -136,7 +144,7 @@ def _glitches(values: FloatArray, usual: FloatArray, cushion: float) -> BoolArra
         if size := np.quantile(jump, 0.95):
             jumps[rows, j] = np.where(found[rows, j], np.nan, jump / size)
     with warnings.catch_warnings(action="ignore"):
-        tail = np.nanquantile(jumps, 0.995)
+        tail = float(np.nanquantile(jumps, 0.995))
     return found | (jumps > max(6 * tail, 10))
 
 

@@ -34,10 +34,10 @@ class Outlook(NamedTuple):
         std = np.hypot(self.std, mean - self.mean)
         return Outlook(mean, std, np.fmin(self.low, held), np.fmax(self.high, held))
 
-    def within(self, floor: float, ceiling: float) -> "Outlook":
-        """With intervals cut at the quantity's range, unless the mean has left it."""
-        low = np.where(self.mean < floor, self.low, np.maximum(self.low, floor))
-        high = np.where(self.mean > ceiling, self.high, np.minimum(self.high, ceiling))
+    def within(self, floor: float, ceiling: float, slack: float = 0) -> "Outlook":
+        """With intervals cut at the quantity's range, unless the mean is over `slack` beyond it."""
+        low = np.where(self.mean < floor - slack, self.low, np.maximum(self.low, floor))
+        high = np.where(self.mean > ceiling + slack, self.high, np.minimum(self.high, ceiling))
         return self._replace(low=low, high=high)
 
 

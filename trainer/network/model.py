@@ -127,7 +127,7 @@ class NetworkModel(Model):
         self._kept_reader = Reader(clock, readings.sensors, self._counts, columns, exposure)
         self._places, self._learnt = places, None
         self._first, self._last = int(readings.steps.min()), int(readings.steps.max())
-        seen = ~np.isnan(readings.values).all(axis=0)
+        seen = np.sum(~np.isnan(readings.values), axis=0) > 0
         self._spreads = np.zeros(len(seen))
         self._spreads[seen] = np.nanstd(readings.values[:, seen], axis=0)
         self._spreads[~seen] = np.median(self._spreads[seen])
@@ -141,7 +141,7 @@ class NetworkModel(Model):
         prior: Prior,
         proportional: bool,
     ) -> None:
-        """Fit the forecaster to a course of the believed readings, and score it on the last days."""
+        """Fit the forecaster to the believed readings, and score it on the last days."""
         forecaster = fit_forecaster(course, screening, prior, proportional, self._counts)
         last, network = course.last(_SCORED_CELLS), self.network()
 

@@ -117,7 +117,8 @@ def weighed(
 ) -> FloatArray:
     """(m,) the gated sum, for (knots, gates, features) weights. They may lack the later gates."""
     total = np.zeros(len(share))
-    for table, own in zip(weights, share.T, strict=True):
+    for knot, table in enumerate(weights):
+        own = share[:, knot]
         rows = np.flatnonzero(own)
         total[rows] += own[rows] * np.sum(gates[rows, : len(table)] @ table * features[rows], 1)
     return total

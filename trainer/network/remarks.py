@@ -2,7 +2,8 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from kriglet.trainer.network.adaptive import replay
 from kriglet.trainer.network.adaptive.forecaster import Forecaster
 from kriglet.trainer.network.adaptive.replay import Trace
 from kriglet.trainer.network.adaptive.watch import BELIEVED, STUCK, SURGE
+from kriglet.trainer.network.adaptive.weighing import departure
 from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.network.faults import Fault, list_faults
 from kriglet.trainer.network.forecast import Outlook, Schedule
@@ -21,8 +23,18 @@ from kriglet.trainer.tables.names import counted, listed, quoted
 log = logging.getLogger(__name__)
 
 _MOST_NAMED = 5
-_SHIFTED_RATIO, _SHIFTED_UNITS = 1.4, 1.5
+_SHIFTED_SHARE, _SHIFTED_UNITS = 0.3, 1.5
 _LEAST_COVERAGE, _FEWEST_JUDGED = 0.85, 50
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For a second fit to part of a table whose faults have been named."""
+    log.addFilter(drop := lambda _: False)
+    try:
+        yield
+    finally:
+        log.removeFilter(drop)
 
 
 def fault_rows(
@@ -79,13 +91,9 @@ def warn_of_forecasts(
         )
     recent = believed & (np.cumsum(believed[::-1], axis=0)[::-1] <= max(readings.clock.period, 24))
     levels = _mean(trace.figures[replay.LEVEL], recent, rules.proportional)
-    offsets = np.abs(levels - rules.proportional) / forecaster.habits["unit"]
-    far = (
-        np.abs(np.log(levels)) > np.log(_SHIFTED_RATIO)
-        if rules.proportional
-        else offsets > _SHIFTED_UNITS
-    )
-    shifted = np.flatnonzero(far & (offsets > rules.usual_level) & ~untrained)
+    offsets = departure(rules, forecaster.habits, levels)
+    least = max(rules.usual_level, _SHIFTED_SHARE if rules.proportional else _SHIFTED_UNITS)
+    shifted = np.flatnonzero((offsets > least) & ~untrained)
     if len(shifted):
         worst = shifted[np.argsort(-offsets[shifted])][:_MOST_NAMED]
         form = "{} (× {:.2g})" if rules.proportional else "{} ({:+.3g})"

@@ -47,7 +47,7 @@ class Scorecard(NamedTuple):
     def by_horizon(self, clock: Clock) -> list[dict[str, Any]]:
         scores = _scores(self.totals.sum(axis=1), self.counts.sum())
         return [
-            {"ahead": length_text(steps * clock.step, clock.is_date), "steps": steps, **row}
+            {"ahead": length_text(steps * clock.length, clock.is_date), "steps": steps, **row}
             for steps, row in zip(self.horizons.tolist(), scores, strict=True)
         ]
 
@@ -55,7 +55,9 @@ class Scorecard(NamedTuple):
         """At the first horizon, with the largest error first."""
         scored = np.flatnonzero(self.counts)
         scores = _scores(self.totals[0, scored], self.counts[scored, None])
-        rows = [{"sensor": sensors[j], **row} for j, row in zip(scored, scores, strict=True)]
+        rows = [
+            {"sensor": sensors[j], **row} for j, row in zip(scored.tolist(), scores, strict=True)
+        ]
         return sorted(rows, key=lambda row: -row["rmse"])
 
     def to_record(self) -> Record:

@@ -38,7 +38,7 @@ class Estimator:
         """The mean and variance of each query, given the whole recording."""
         recording, known = self.separable.recording, asked.sensors >= 0
         # A sensor that never worked is an unmeasured place, if it has a position.
-        silent = known & np.isnan(recording.values).all(axis=0)[asked.sensors]
+        silent = known & recording.silent[asked.sensors]
         moved = silent & recording.placed[asked.sensors]
         points = np.where(moved[:, None], recording.points[asked.sensors], asked.points)
         asked = Asked(asked.times, np.where(moved, -1, asked.sensors), points)

@@ -1,22 +1,33 @@
 """Both methods on held-out sensors and in gaps, beside simple baselines."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.network.evaluation import WORST, held_out_rows
+from kriglet.trainer.network.faults import Fault, in_faults
+from kriglet.trainer.network.forecast import Schedule
 from kriglet.trainer.network.model import check_range
 from kriglet.trainer.network.places import Places
 from kriglet.trainer.network.profile import look_up
+from kriglet.trainer.network.reader import Exposure
 from kriglet.trainer.network.readings import Layout, Readings
+from kriglet.trainer.network.remarks import silenced
 from kriglet.trainer.progress import progress
 from kriglet.trainer.scores import coverage, log_density, rmse
+from kriglet.trainer.spacetime.estimator import Estimator
 from kriglet.trainer.spacetime.model import SpaceTimeModel
 from kriglet.trainer.spacetime.paper import Paper
+from kriglet.trainer.spacetime.recording import Recording
 from kriglet.trainer.spacetime.separable import Separable
+from kriglet.trainer.spacetime.usual import fit_usual
 from kriglet.trainer.spacetime.validation import Trial, gaps, usual_gap
+
+_TEST_SHARE = 0.3
 
 Estimates = dict[str, tuple[FloatArray, ...]]  # a method's mean, and its variance if it has one
 
@@ -28,9 +39,11 @@ def evaluate(
     layout: Layout,
     folds: int = 5,
     gap: int | None = None,
+    worst: int = WORST,
 ) -> dict[str, Any]:
     """With the model's settings. Every trial is fitted afresh, without what it hides."""
-    recording = model._record(readings, places, layout)
+    believed, screening = model._begin(readings, places, layout, Exposure())
+    recording = Recording(model._clock, model._first, believed.dense()[1], places.points)
     shape, placed = recording.values.shape, np.flatnonzero(recording.placed)
     gap = usual_gap(recording.clock, shape[0]) if gap is None else gap
     check_range("--gap", gap, 1, shape[0] // 2)
@@ -56,15 +69,46 @@ def evaluate(
             row["log_density"] = log_density(truth, mean, np.sqrt(variance[0]))
             row["coverage"] = coverage(truth, mean, np.sqrt(variance[0]))
         methods.append(row)
-    return {"sensors": shape[1], "steps": shape[0], "folds": folds, "gap": gap, "methods": methods}
+    forecasts = _forecasts(model, readings, places, layout, screening.faults, worst)
+    sizes = {"sensors": shape[1], "steps": shape[0], "folds": folds, "gap": gap}
+    return sizes | forecasts | {"methods": methods}
+
+
+def _forecasts(
+    model: SpaceTimeModel,
+    readings: Readings,
+    places: Places,
+    layout: Layout,
+    faults: list[Fault],
+    worst: int,
+) -> dict[str, Any]:
+    """Of the last steps, from a fit to the first. Empty if there are too few."""
+    start = np.quantile(readings.steps, 1 - _TEST_SHARE)
+    first = readings.take(readings.steps < start)
+    known = np.sum(~np.isnan(first.values), axis=0) > 0
+    if len(first.steps) < max(2 * readings.clock.period, 24) or not known.any():
+        return {}
+    with silenced():
+        network = (
+            replace(model, method="separable")
+            ._fit(first.of_sensors(known), places.take(known), layout)
+            .network()
+        )
+    whole, numbers = Schedule.of(readings.of_sensors(known), 1), np.cumsum(known) - 1
+    faults = [f._replace(sensor=int(numbers[f.sensor])) for f in faults if known[f.sensor]]
+    tested = (whole.steps >= start)[:, None] & ~np.isnan(whole.values)
+    tested &= ~in_faults(faults, whole.steps, len(network.sensors))
+    return held_out_rows(network, whole, tested, faults, 1, worst) if tested.any() else {}
 
 
 def _estimates(model: SpaceTimeModel, trial: Trial, task: str) -> Estimates:
     recording, asked = trial.recording, trial.asked
-    separable = Separable.fit(recording, model._types)
+    usuals = fit_usual(recording, model._types)
+    separable = Separable.fit(recording, usuals)
     estimates: Estimates = {}
     if model.method != "paper":
-        estimates["separable"] = separable.predict(asked, False)
+        own = Estimator.fit(recording, usuals) if task == "gaps" else separable
+        estimates["separable"] = own.predict(asked, False)
     possible = Paper.can_fit(recording) and recording.placed.sum() >= 2
     if model.method == "paper" or (model.method == "auto" and possible):
         estimates["paper"] = Paper.fit(recording, model.common_noise).predict(asked, False)

@@ -2,7 +2,7 @@
 own readings at several time scales."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -78,7 +78,8 @@ class Filling:
         variance *= np.where(seen, noise * (2 - noise), 1)
         noise = np.where(seen, 1 / (2 - noise), noise)
         parts = unseen - profile + scale * mean, scale * np.sqrt(variance), noise
-        return cls(filled, *(part.astype(np.float32) for part in parts))
+        small: list[Any] = [part.astype(np.float32) for part in parts]
+        return cls(filled, *small)
 
     def to_record(self) -> Record:
         return Record({}, dict(vars(self)), version=2)
@@ -179,7 +180,8 @@ def _most_telling(columns: FloatArray, targets: FloatArray) -> IntArray:
     """Greedily, those that explain most of what the earlier ones leave."""
     left = np.column_stack([columns, targets])
     left = left.T @ left
-    ridge, chosen = 0.1 * np.diag(left)[:-1] + 1e-9, []
+    ridge = 0.1 * np.diag(left)[:-1] + 1e-9
+    chosen: list[int] = []
     for _ in range(min(_NEIGHBOURS, columns.shape[1])):
         totals = np.diag(left)[:-1] + ridge
         gains = left[-1, :-1] ** 2 / totals

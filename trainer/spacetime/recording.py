@@ -22,6 +22,11 @@ class Recording:
     def steps(self) -> IntArray:
         return self.first + np.arange(len(self.values))
 
+    @cached_property
+    def silent(self) -> BoolArray:
+        """The sensors with no reading."""
+        return np.asarray(np.isnan(self.values).all(axis=0))
+
     @property
     def placed(self) -> BoolArray:
         return ~np.isnan(self.points[:, 0])

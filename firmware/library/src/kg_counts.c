@@ -1,7 +1,7 @@
 /* The counts engine. codegen/counts/reference.py computes the same bits. */
 #include "kg_counts.h"
 
-#include "kg_network_layout.h"
+#include "kg_watch.h"
 
 enum { OPERATION_OBSERVE = 1, OPERATION_FORECAST };
 enum { PER_EXPOSURE = KG_NETWORK_OWN, TRUST, WIDENING, BUNCHING };
@@ -11,6 +11,7 @@ enum { COUNT, USUAL }; /* A reading: both over the sensor's dispersion. */
 #define MOST_LOG KG_REAL(30 << 25, -25)
 #define MOST_TERMS 64u
 #define SUMMED_BELOW KG_REAL(1 << 29, -25) /* a mean of 16 */
+#define LEAST_EXCESS KG_REAL(549755814, -39) /* 0.001 */
 #define THIRD KG_REAL(715827883, -31)
 #define DEVIATIONS KG_REAL(1052247652, -29) /* 1.96 */
 
@@ -18,7 +19,7 @@ static int check(kg_reader *reader)
 {
     kg_network network;
     int extent = kg_network_check(&network, reader, TABLES);
-    return extent >= 0 && network.end == reader->end ? extent : KG_ERROR_LAYOUT;
+    return extent < 0 ? extent : kg_watch_check(&network, extent, network.end);
 }
 
 /* The log of the expected count over the profile's. */
@@ -64,13 +65,22 @@ KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uin
     if ((uint64_t)count >> 32 || !usual(network, time, sensor, exposure, reading + USUAL)) {
         return KG_ERROR_ARGUMENT;
     }
-    kg_real dispersion = kg_network_constant(network, sensor);
+    kg_real dispersion = network->spare ? KG_REAL_ONE : kg_network_constant(network, sensor);
     reading[COUNT] = kg_real_divide(kg_real_of(count, 0), dispersion);
     reading[USUAL] = kg_real_divide(reading[USUAL], dispersion);
     if (!kg_real_positive(reading[USUAL])) {
         return KG_OK;
     }
-    return kg_network_observe(network, state, sensor, update, reading);
+    int status = kg_network_move(network, state);
+    if (status != KG_OK) {
+        return status;
+    }
+    if (network->spare) {
+        status = kg_watch_observe(network, state, sensor, reading[COUNT], reading[USUAL]);
+    } else {
+        kg_network_observe(network, state, sensor, update, reading);
+    }
+    return kg_network_finish(network, state, status);
 }
 
 /* The quantile z deviations out, from the first three moments (Wilson and Hilferty). */
@@ -111,14 +121,30 @@ KG_NOINLINE void interval(kg_real mean, kg_real excess, kg_counts_result *result
     result->std = kg_real_round(kg_real_multiply(std, one));
 }
 
-KG_NOINLINE int forecast(kg_network *network, const uint64_t *state, kg_value time,
-                         uint32_t sensor, kg_value exposure, kg_counts_result *result)
+/* A stuck sensor is forecast to stay so, with an interval that holds its recovery too. */
+KG_NOINLINE void from_watches(const kg_outlook *outlook, kg_counts_result *result)
+{
+    kg_real excess = kg_watch_minus(kg_real_divide(outlook->variance, outlook->mean), KG_REAL_ONE);
+    excess = kg_watch_most(excess, LEAST_EXCESS);
+    interval(outlook->mean, excess, result);
+    if (outlook->stuck) {
+        kg_real one = kg_real_of(KG_COUNTS_ONE, 0),
+                gap = kg_watch_minus(outlook->held, outlook->mean);
+        kg_real variance =
+            kg_network_plus(kg_watch_square(gap), outlook->mean, kg_real_add(KG_REAL_ONE, excess));
+        kg_value held = kg_real_round(outlook->held);
+        result->mean = kg_real_round(kg_real_multiply(outlook->held, one));
+        result->std = kg_real_round(kg_real_multiply(kg_real_sqrt(variance), one));
+        result->low = held < result->low ? held : result->low;
+        result->high = held > result->high ? held : result->high;
+    }
+}
+
+/* For a blob of version 1. */
+KG_NOINLINE void from_filter(kg_network *network, const uint64_t *state, uint32_t sensor,
+                             kg_real mean, kg_counts_result *result)
 {
     kg_belief belief;
-    kg_real mean;
-    if (sensor >= network->served || !usual(network, time, sensor, exposure, &mean)) {
-        return KG_ERROR_ARGUMENT;
-    }
     kg_network_expect(network, state, sensor, &belief);
     kg_real trusted = kg_real_multiply(kg_real_at(network->reader, TRUST), shift(&belief));
     mean = kg_real_multiply(mean, kg_real_exp(trusted));
@@ -128,6 +154,21 @@ KG_NOINLINE int forecast(kg_network *network, const uint64_t *state, kg_value ti
     excess = kg_real_add(excess, kg_real_at(network->reader, BUNCHING));
     excess = kg_network_plus(excess, relative, mean);
     interval(mean, excess, result);
+}
+
+KG_NOINLINE int forecast(kg_network *network, const uint64_t *state, kg_value time,
+                         uint32_t sensor, kg_value exposure, kg_counts_result *result)
+{
+    kg_outlook outlook;
+    kg_real mean;
+    if (sensor >= network->served || !usual(network, time, sensor, exposure, &mean)) {
+        return KG_ERROR_ARGUMENT;
+    }
+    if (network->spare && kg_watch_forecast(network, state, sensor, mean, 0, &outlook)) {
+        from_watches(&outlook, result);
+    } else {
+        from_filter(network, state, sensor, mean, result);
+    }
     return KG_OK;
 }
 

@@ -1,7 +1,7 @@
 /* The counts engine: takes each new count, and forecasts those to come.
  *
  * A model knows some sensors, numbered from 0. It forecasts the first few, the served ones. The
- * rest are of their clusters: a count from one of those sharpens the forecast, and any of them may
+ * rest move with them: a count from one of those sharpens the forecast, and any of them may
  * be left out at any step. kg_network.h describes the state and the times.
  *
  * An exposure is how long a count was counted for, in the unit of the training table, times
@@ -32,8 +32,9 @@ int32_t kg_counts_exposure_decimals(const kg_model *model);
  * order; within a step, sensors may come in any order. An exposure of 0 says nothing.
  *
  * Returns KG_OUTSIDE, and ignores the count, if a later step up to a day on has been seen. If the
- * clock has gone back further, the filter starts afresh. Returns KG_ERROR_ARGUMENT for an unknown
- * sensor, or a count or an exposure that is negative or over 2^32 - 1. */
+ * clock has gone back further, the state starts afresh. Returns KG_ERROR_ARGUMENT for an unknown
+ * sensor, or a count or an exposure that is negative or over 2^32 - 1. Returns KG_NETWORK_DOUBTED or
+ * KG_NETWORK_STUCK for a count that is not believed. */
 int kg_counts_observe(const kg_model *model, uint64_t *state, kg_value time, uint32_t sensor,
                       kg_value count, kg_value exposure);
 

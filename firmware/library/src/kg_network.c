@@ -19,11 +19,6 @@ kg_real kg_network_plus(kg_real sum, kg_real a, kg_real b)
     return kg_real_add(sum, kg_real_multiply(a, b));
 }
 
-KG_INLINE uint32_t state_words(const kg_network *network)
-{
-    return FILTERS + network->served * KG_FILTER_CELLS(network->factors * network->parts);
-}
-
 /* Returns whether the counts are within the limits, under which no offset can reach 2^31. */
 KG_NOINLINE int read_shape(kg_network *network, kg_reader *reader, uint32_t tables)
 {
@@ -43,6 +38,8 @@ KG_NOINLINE int read_shape(kg_network *network, kg_reader *reader, uint32_t tabl
         network->links_at + network->served * network->links * (LOADINGS + network->factors);
     network->sensor_words = 1 + tables * network->week * network->period;
     network->end = network->sensors_at + network->sensors * network->sensor_words;
+    network->filter_words =
+        FILTERS + network->served * KG_FILTER_CELLS(network->factors * network->parts);
     return (int32_t)network->step_ticks > 0 && network->period - 1 < 86400 &&
            network->week - 1 < 7 && network->sensors - 1 < 1024 &&
            network->served - 1 < MOST_SERVED && network->served <= network->sensors &&
@@ -55,7 +52,8 @@ void kg_network_begin(kg_network *network, kg_reader *reader, const kg_model *mo
                       uint32_t tables)
 {
     kg_begin(reader, model);
-    int fits = read_shape(network, reader, tables) && state_words(network) == kg_extent(model);
+    int fits = read_shape(network, reader, tables) && network->filter_words <= kg_extent(model);
+    network->spare = kg_extent(model) - network->filter_words;
     if (!kg_require(reader, fits)) {
         network->sensors = network->served = 0;
     }
@@ -65,11 +63,10 @@ int kg_network_check(kg_network *network, kg_reader *reader, uint32_t tables)
 {
     int fits = reader->end >= KG_NETWORK_TABLES && read_shape(network, reader, tables) &&
                kg_word(reader, KG_NETWORK_REST_DAY) < network->week;
-    return fits ? (int)state_words(network) : KG_ERROR_LAYOUT;
+    return fits ? (int)network->filter_words : KG_ERROR_LAYOUT;
 }
 
-/* (*rest 2^32 + low) / divisor, and its remainder, for *rest < divisor < 2^31. */
-KG_NOINLINE uint32_t divide(uint32_t *rest, uint32_t low, uint32_t divisor)
+KG_SHARED uint32_t kg_network_divide(uint32_t *rest, uint32_t low, uint32_t divisor)
 {
     uint32_t high = *rest;
     for (uint32_t i = 0; i < 32; i++) {
@@ -93,10 +90,10 @@ int kg_network_locate(kg_network *network, kg_value time)
     if (network->ticks_into_step >= length) {
         return 0;
     }
-    network->step = divide(&network->ticks_into_step, (uint32_t)ticks, length);
+    network->step = kg_network_divide(&network->ticks_into_step, (uint32_t)ticks, length);
     network->slot = 0;
-    uint32_t day = divide(&network->slot, network->step, network->period);
-    divide(&weekday, day, network->week);
+    uint32_t day = kg_network_divide(&network->slot, network->step, network->period);
+    kg_network_divide(&weekday, day, network->week);
     for (uint32_t at = KG_NETWORK_TABLES; at < network->parts_at; at++) {
         if (kg_word(reader, at) == day) {
             weekday = kg_word(reader, KG_NETWORK_REST_DAY);
@@ -152,7 +149,8 @@ KG_NOINLINE void believe(const kg_network *network, const kg_real *filter, uint3
             belief->loading[f * parts + p] = loading;
         }
     }
-    belief->unexplained = kg_real_multiply(kg_real_at(network->reader, link + UNEXPLAINED), of_parts);
+    belief->unexplained =
+        kg_real_multiply(kg_real_at(network->reader, link + UNEXPLAINED), of_parts);
     belief->prior = kg_network_plus(belief->unexplained, of_factors, of_parts);
     belief->mean = filter ? kg_filter_mean(filter, size, belief->loading) : 0;
     belief->variance = kg_real_add(kg_real_add(belief->unexplained, fresh),
@@ -166,7 +164,8 @@ void kg_network_expect(const kg_network *network, const uint64_t *state, uint32_
     uint32_t link = network->links_at + sensor * network->links * (LOADINGS + network->factors);
     kg_real kept[2];
     survival(network, state ? (uint32_t)state[NEXT_STEP] : 0, kept);
-    believe(network, state ? state + FILTERS + sensor * KG_FILTER_CELLS(size) : 0, link, kept, belief);
+    believe(network, state ? state + FILTERS + sensor * KG_FILTER_CELLS(size) : 0, link, kept,
+            belief);
 }
 
 KG_NOINLINE void clear(uint64_t *state, uint32_t words)
@@ -195,18 +194,39 @@ KG_NOINLINE void advance(const kg_network *network, uint64_t *state)
     state[NEXT_STEP] = network->step + 1;
 }
 
-int kg_network_observe(const kg_network *network, uint64_t *state, uint32_t sensor,
-                       kg_update update, const kg_real *reading)
+int kg_network_is_past(const kg_network *network, const uint64_t *state)
 {
-    uint32_t size = network->factors * network->parts, link = network->links_at;
+    return (uint32_t)state[NEXT_STEP] > network->step + 1;
+}
+
+int kg_network_move(const kg_network *network, uint64_t *state)
+{
     uint32_t late = (uint32_t)state[NEXT_STEP] - (network->step + 1);
-    kg_real *filter = state + FILTERS;
     if (late - 1 < network->period || network->reader->failed) {
         return KG_OUTSIDE;
+    }
+    if (kg_network_is_past(network, state)) {
+        clear(state + network->filter_words, network->spare);
     }
     if (late) {
         advance(network, state);
     }
+    return KG_OK;
+}
+
+int kg_network_finish(const kg_network *network, uint64_t *state, int status)
+{
+    if (network->reader->failed) {
+        clear(state, network->filter_words + network->spare);
+    }
+    return status;
+}
+
+void kg_network_observe(const kg_network *network, uint64_t *state, uint32_t sensor,
+                        kg_update update, const kg_real *reading)
+{
+    uint32_t size = network->factors * network->parts, link = network->links_at;
+    kg_real *filter = state + FILTERS;
     for (uint32_t unit = 0; unit < network->served; unit++, filter += KG_FILTER_CELLS(size)) {
         uint32_t found = 0;
         for (uint32_t i = 0; i < network->links; i++, link += LOADINGS + network->factors) {
@@ -221,10 +241,6 @@ int kg_network_observe(const kg_network *network, uint64_t *state, uint32_t sens
                               kg_real_add(noise, belief.unexplained));
         }
     }
-    if (network->reader->failed) {
-        clear(state, state_words(network));
-    }
-    return KG_OK;
 }
 
 /* Starts, seals or resumes. */
@@ -253,6 +269,21 @@ KG_NOINLINE int keep(const kg_model *model, uint64_t *state, uint32_t operation)
     return operation == KG_NETWORK_START ? KG_OK : KG_NETWORK_AFRESH;
 }
 
+/* A filter's numbers are made well-formed. A watch is safe with any bits. */
+KG_NOINLINE int load(const kg_model *model, uint64_t *state, uint32_t at, const kg_values *in)
+{
+    kg_reader reader;
+    kg_network network;
+    kg_network_begin(&network, &reader, model, 0);
+    for (uint32_t i = 1; i < in->count && !reader.failed; i++, at++) {
+        uint64_t word = (uint64_t)in->values[i];
+        state[at] = at < FILTERS                ? (uint32_t)word
+                    : at < network.filter_words ? kg_real_clean(word)
+                                                : word;
+    }
+    return kg_end(&reader, KG_OK);
+}
+
 int kg_network_call(const kg_model *model, uint64_t *state, uint32_t operation,
                     const kg_values *in, kg_values *out)
 {
@@ -264,11 +295,7 @@ int kg_network_call(const kg_model *model, uint64_t *state, uint32_t operation,
         return KG_OK;
     }
     if (operation == KG_NETWORK_LOAD && at < words && in->count - 1 <= words - at) {
-        for (uint32_t i = 1; i < in->count; i++, at++) {
-            uint64_t word = (uint64_t)in->values[i];
-            state[at] = at < FILTERS ? (uint32_t)word : kg_real_clean(word);
-        }
-        return KG_OK;
+        return load(model, state, at, in);
     }
     if (in->count || (operation != KG_NETWORK_START && operation != KG_NETWORK_SEAL &&
                       operation != KG_NETWORK_RESUME)) {

@@ -1,7 +1,7 @@
 /* The state of the counts and spacetime engines, and how it outlives a deep sleep.
  *
  * A state is an array of kg_network_state_words(model) 64-bit words, which the caller owns. It holds
- * no pointer, so it may be copied anywhere. For one served sensor it takes at most 368 bytes, and
+ * no pointer, so it may be copied anywhere. For one served sensor it takes at most 512 bytes, and
  * fits in the 512 bytes of RTC memory that an ESP8266 keeps while asleep:
  *
  *     kg_network_seal(&model, state);      then copy it out, and sleep
@@ -27,6 +27,14 @@ extern "C" {
 
 /* From kg_network_resume: the state was not one sealed for this model, and has started afresh. */
 enum { KG_NETWORK_AFRESH = 4 };
+
+/* From either engine's `observe`, if the blob is of version 2. The reading is remembered, but it
+ * moves no level and informs no other sensor.
+ *
+ * KG_NETWORK_DOUBTED: it is wild. If those that follow agree with it, they are believed.
+ * KG_NETWORK_STUCK: the sensor has repeated this value for too long: it is dead or stuck. Until it
+ * reads otherwise, its forecast is that value, with an interval that holds its recovery too. */
+enum { KG_NETWORK_DOUBTED = 8, KG_NETWORK_STUCK = 16 };
 
 /* Both are 0 unless the model is of one of the two engines. */
 uint32_t kg_network_state_words(const kg_model *model);

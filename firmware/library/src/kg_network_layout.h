@@ -45,6 +45,7 @@ typedef struct {
     kg_reader *reader;
     uint32_t step_ticks, period, week, sensors, served, links, factors, parts;
     uint32_t parts_at, links_at, sensors_at, sensor_words, end;
+    uint32_t filter_words, spare; /* of a state: up to the filters' end, and after it for the watches */
     uint32_t step, ticks_into_step, slot, slot_of_week;
 } kg_network;
 
@@ -65,7 +66,7 @@ void kg_network_begin(kg_network *network, kg_reader *reader, const kg_model *mo
                       uint32_t tables);
 
 /* The same for a blob that is being opened. Returns its extent, the words of its state, if its
- * counts are within the limits; or KG_ERROR_LAYOUT. The engine must still check network->end. */
+ * counts are within the limits; or KG_ERROR_LAYOUT. The engine must still call kg_watch_check. */
 int kg_network_check(kg_network *network, kg_reader *reader, uint32_t tables);
 
 /* Fills in the time. Returns 0 if it is out of range. */
@@ -79,11 +80,22 @@ kg_real kg_network_usual(const kg_network *network, uint32_t sensor, uint32_t ta
 void kg_network_expect(const kg_network *network, const uint64_t *state, uint32_t sensor,
                        kg_belief *belief);
 
-/* Moves the state to the located time, and updates each filter that is linked to the sensor.
- * Returns KG_OUTSIDE, and does neither, for a time up to a day before the state's.
- * If a read fails on the way, the state starts afresh. */
-int kg_network_observe(const kg_network *network, uint64_t *state, uint32_t sensor,
-                       kg_update update, const kg_real *reading);
+/* Whether the located step is before the last one seen. */
+int kg_network_is_past(const kg_network *network, const uint64_t *state);
+
+/* Moves the state to the located time. Returns KG_OUTSIDE, and does not, for a time up to a day
+ * before the state's. After KG_OK, end with kg_network_finish. */
+int kg_network_move(const kg_network *network, uint64_t *state);
+
+/* Updates each filter that is linked to the sensor. */
+void kg_network_observe(const kg_network *network, uint64_t *state, uint32_t sensor,
+                        kg_update update, const kg_real *reading);
+
+/* Returns `status`. If a read has failed, the state starts afresh. */
+int kg_network_finish(const kg_network *network, uint64_t *state, int status);
+
+/* (*rest 2^32 + low) / divisor, and its remainder, for *rest < divisor < 2^31. */
+uint32_t kg_network_divide(uint32_t *rest, uint32_t low, uint32_t divisor);
 
 /* The operations that both engines have. */
 int kg_network_call(const kg_model *model, uint64_t *state, uint32_t operation,

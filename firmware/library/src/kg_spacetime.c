@@ -1,7 +1,7 @@
 /* The spacetime engine. codegen/spacetime/reference.py computes the same bits. */
 #include "kg_spacetime.h"
 
-#include "kg_network_layout.h"
+#include "kg_watch.h"
 
 enum { OPERATION_OBSERVE = 1, OPERATION_ESTIMATE, OPERATION_SERIES };
 enum { OFFSET = KG_NETWORK_OWN /* two words */, SERIES_FIRST = OFFSET + 2, SERIES_STEPS };
@@ -26,7 +26,7 @@ static int check(kg_reader *reader)
     }
     uint32_t steps = kg_word(reader, SERIES_STEPS);
     uint32_t end = series_at(&network) + network.served * steps * 2;
-    return steps <= MOST_STEPS && end == reader->end ? extent : KG_ERROR_LAYOUT;
+    return steps <= MOST_STEPS ? kg_watch_check(&network, extent, end) : KG_ERROR_LAYOUT;
 }
 
 static kg_real update(const kg_belief *belief, const kg_real *reading, kg_real *noise)
@@ -49,13 +49,41 @@ KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uin
         return KG_ERROR_ARGUMENT;
     }
     kg_real centred = kg_real_of((kg_value)((uint64_t)value - kg_long(network->reader, OFFSET)), 0);
-    centred = kg_real_subtract(centred, kg_network_usual(network, sensor, PROFILE));
-    reading[RESIDUAL] = kg_real_divide(centred, kg_network_usual(network, sensor, SCALE));
-    return kg_network_observe(network, state, sensor, update, reading);
+    kg_real usual = kg_network_usual(network, sensor, PROFILE);
+    reading[RESIDUAL] =
+        kg_real_divide(kg_real_subtract(centred, usual), kg_network_usual(network, sensor, SCALE));
+    int status = kg_network_move(network, state);
+    if (status != KG_OK) {
+        return status;
+    }
+    if (network->spare) {
+        status = kg_watch_observe(network, state, sensor, centred, usual);
+    }
+    if (status == KG_OK) {
+        kg_network_observe(network, state, sensor, update, reading);
+    }
+    return kg_network_finish(network, state, status);
 }
 
-/* The mean and the deviation at the located step. With no state, they are the profile's. */
-KG_NOINLINE void expect(const kg_network *network, const uint64_t *state, uint32_t sensor,
+/* The mean and the deviation at the located step, from the watches. Returns 0 for a place, and for
+ * a blob of version 1. A stuck sensor is forecast to stay so. */
+KG_NOINLINE int from_watches(kg_network *network, const uint64_t *state, uint32_t sensor,
+                             kg_real *answer)
+{
+    kg_outlook outlook;
+    if (!network->spare || !kg_real_positive(kg_network_constant(network, sensor)) ||
+        !kg_watch_forecast(network, state, sensor, kg_network_usual(network, sensor, PROFILE),
+                           kg_watch_square(kg_network_usual(network, sensor, SCALE)), &outlook)) {
+        return 0;
+    }
+    answer[MEAN] = outlook.stuck ? outlook.held : outlook.mean;
+    kg_real gap = kg_watch_minus(answer[MEAN], outlook.mean);
+    answer[STD] = kg_real_sqrt(kg_network_plus(outlook.variance, gap, gap));
+    return 1;
+}
+
+/* The same from the filter. With no state, they are the profile's. */
+KG_NOINLINE void expect(kg_network *network, const uint64_t *state, uint32_t sensor,
                         kg_real *answer)
 {
     kg_belief belief;
@@ -65,10 +93,13 @@ KG_NOINLINE void expect(const kg_network *network, const uint64_t *state, uint32
     answer[MEAN] = kg_network_plus(kg_network_usual(network, sensor, PROFILE), scale, belief.mean);
     answer[STD] = kg_real_sqrt(kg_network_plus(kg_real_at(network->reader, at),
                                                kg_real_multiply(scale, scale), belief.variance));
+    if (network->spare) {
+        answer[MEAN] = kg_watch_in_range(network, answer[MEAN]);
+    }
 }
 
 /* The same from the stored series, if it has the step. */
-KG_NOINLINE int recall(const kg_network *network, uint32_t sensor, kg_real *answer)
+KG_NOINLINE int recall(kg_network *network, uint32_t sensor, kg_real *answer)
 {
     uint32_t steps = kg_word(network->reader, SERIES_STEPS);
     uint32_t row = network->step - kg_word(network->reader, SERIES_FIRST);
@@ -92,7 +123,9 @@ KG_NOINLINE int answer(kg_network *network, const uint64_t *state, kg_value time
         return KG_ERROR_ARGUMENT;
     }
     if (state) {
-        expect(network, state, sensor, found);
+        if (!from_watches(network, state, sensor, found)) {
+            expect(network, state, sensor, found);
+        }
     } else {
         uint32_t length = network->step_ticks, into = network->ticks_into_step;
         status = recall(network, sensor, found);

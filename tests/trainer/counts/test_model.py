@@ -54,7 +54,7 @@ def test_a_forecast_uses_only_the_counts_before_it(model, ahead):
     assert len(before) == 168 + ahead
     np.testing.assert_array_equal(before[: 30 + ahead], after[: 30 + ahead])
     moved = after[30 + ahead] != before[30 + ahead]
-    assert np.flatnonzero(moved).tolist() == [0, 3, 6, 9]  # its cluster
+    assert moved[[0, 3, 6, 9]].all() and moved.sum() < 7  # its cluster, and few besides
 
 
 def test_exposure_means_the_same_in_fit_and_forecast(model):

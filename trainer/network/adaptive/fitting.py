@@ -77,18 +77,26 @@ def fit_forecaster(
             if steps == 1:
                 ramps = _ramps(alone.situation)
             ahead.append(_fit_row(alone, ramps, counts))
-            beside.append(_fit_row(helped, plain(ramps), counts))
+            beside.append(_fit_row(helped, _plain(ramps), counts))
             lasting.append(_lasting(alone.situation, helped.situation))
             advance(1)
-    tables = (Table(*map(np.array, zip(*rows, strict=True))) for rows in (ahead, beside))
+    tables = [Table(*map(np.array, zip(*rows, strict=True))) for rows in (ahead, beside)]
     return Forecaster(
-        rules, habits, neighbours, np.array(horizons), ramps, *tables, np.array(lasting)
+        rules=rules,
+        habits=habits,
+        neighbours=neighbours,
+        horizons=np.array(horizons),
+        ramps=ramps,
+        ahead=tables[0],
+        beside=tables[1],
+        lasting=np.array(lasting),
     )
 
 
-def plain(ramps: Ramps) -> Ramps:
+def _plain(ramps: Ramps) -> Ramps:
     """Only the gates that are constants of a sensor."""
-    return Ramps(*(part[: PLAIN_GATES - 1] for part in ramps))
+    first = slice(PLAIN_GATES - 1)
+    return Ramps(ramps.sources[first], ramps.starts[first], ramps.slopes[first])
 
 
 def _ramps(situation: Situation) -> Ramps:

@@ -10,6 +10,7 @@ from kriglet.trainer.network.adaptive import replay
 from kriglet.trainer.network.adaptive.forecaster import Course, untrained_habit
 from kriglet.trainer.network.adaptive.replay import Replay, Trace
 from kriglet.trainer.network.adaptive.watch import HABIT, SHAPE_BINS, Rules
+from kriglet.trainer.network.adaptive.weighing import departure
 from kriglet.trainer.network.faults import Screening
 
 NEVER = 1e30  # a bound or a threshold that nothing reaches
@@ -70,13 +71,13 @@ def fit_habits(
     habits["scatter"] = np.maximum(_pooled(residuals**2), 1e-6)
     products = _pooled(residuals[1:] * residuals[:-1])
     habits["persistence"] = np.clip(products / habits["scatter"], 0, 1)
-    offsets = np.abs(level - rules.proportional) / habits["unit"]
+    usual_level = max(1.5 * _quantile(departure(rules, habits, level), 0.98), 0.02)
     rules = rules._replace(
         usual_error=max(_quantile(trace.figures[replay.ERROR], 0.93), 1.3),
         rare_error=max(_quantile(trace.figures[replay.ERROR], 0.995), 2.5),
         usual_residual=(1 + proportional)
         * max(_quantile(abs(trace.figures[replay.MEDIUM]), 0.998), 1),
-        usual_level=max(1.5 * _quantile(offsets, 0.98), 0.1),
+        usual_level=min(usual_level, _WIDEST_BAND) if proportional else usual_level,
     )
     if not seen.all():
         habits[seen == 0] = untrained_habit(habits[seen > 0])

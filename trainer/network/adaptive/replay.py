@@ -146,7 +146,10 @@ def _replay(
         view["verdict"], view["step"], view["last"] = own["verdict"], own["step"], own["last"]
         view["level"], view["error"] = own["level"], own["error"]
         view["standing"], view["change"] = own["standing"], own["change"]
-        view["then"], view["now"] = own["shape"][bins[rows[ask]]], own["shape"][bins[own["step"]]]
+        view["then"], view["now"] = (
+            own["shape"][bins[rows[ask]]],
+            own["shape"][bins[max(own["step"], 0)]],
+        )
         for k in range(SCALES):
             view["means"][k] = own["means"][k]
         _gather(rules, habits, watches, links[j], weights[j], view)

@@ -124,7 +124,7 @@ def judge(rules: Rules, habit: Any, watch: Any, step: int, value: float, usual: 
         weight = habit["repeat_at_bound"] * min(abs(value - base) / far, 1.0)
     evidence = min(watch["evidence"] + int(weight * PROOF + 0.5), PROOF) if repeated else 0
     absurd, side = off > ABSURD_FROM and not at_bound, 1 if value > guess else -1
-    wilds = watch["wilds"] * side
+    wilds = max(watch["wilds"] * side, 0)
     if off <= 1:
         verdict, wilds = BELIEVED, 0
     elif _distance(rules, habit, value, usual) < 0.5:  # back to normal
@@ -132,7 +132,7 @@ def judge(rules: Rules, habit: Any, watch: Any, step: int, value: float, usual: 
     elif repeated and wilds > 0:
         verdict, evidence = ABSURD, 0 if absurd else PROOF
     else:
-        wilds = min(max(wilds, 0) + 1, 4)
+        wilds = min(wilds + 1, 4)
         verdict = SURGE if wilds >= (4 if absurd else 2) else ABSURD if absurd else WILD
     watch["verdict"] = STUCK if evidence == PROOF else verdict
     watch["last"], watch["evidence"], watch["wilds"] = value, evidence, wilds * side

@@ -67,21 +67,14 @@ class Situation:
             for group, strength in enumerate(("kinship", "lead"))
         )
         # A level a little off the profile's tends to return to it. One far off has shifted.
-        offset = (level - rules.proportional) / habits["unit"]
-        pull = (
-            offset / (level if rules.proportional else 1) / (1 + (offset / rules.usual_level) ** 4)
+        offset = (
+            (level - rules.proportional) / habits["unit"] / (level if rules.proportional else 1)
         )
+        pull = offset / (1 + (departure(rules, habits, level) / rules.usual_level) ** 4)
         led = habits["lead"] * (views["others"][:, 1, 0] - views["others"][:, 1, 1])
         columns = [*means, stood, self._expected_standing, np.ones(len(level)), pull]
-        columns += [
-            views["then"],
-            views["now"],
-            *like[:3],
-            led,
-            leaders[0],
-            leaders[3],
-            views["change"],
-        ]
+        columns += [views["then"], views["now"], *like[:3]]
+        columns += [led, leaders[0], leaders[3], views["change"]]
         return np.array(columns).T
 
     @property
@@ -137,3 +130,10 @@ class Situation:
     def _at_level(self, usual: FloatArray) -> FloatArray:
         level = self.views["level"]
         return np.asarray(usual * level if self.rules.proportional else usual + level)
+
+
+def departure(rules: Rules, habits: Any, level: Any) -> Any:
+    """How far a level is from the profile's: in units, or as the larger over the smaller less 1."""
+    if rules.proportional:
+        return np.abs(level - 1) / np.minimum(level, 1)
+    return np.abs(level) / habits["unit"]

@@ -1,0 +1,103 @@
+"""A forecaster cut down to a device's sensors and ticks, and its words in a blob."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from kriglet.codegen.blob import Blob
+from kriglet.codegen.network.integer_watch import TRAIL_WORDS
+from kriglet.codegen.network.reduced import reals
+from kriglet.trainer.archive import Record
+from kriglet.trainer.arrays import IntArray
+from kriglet.trainer.network.adaptive.forecaster import Forecaster
+from kriglet.trainer.network.adaptive.habits import NEVER
+from kriglet.trainer.network.adaptive.replay import Neighbours
+from kriglet.trainer.network.adaptive.watch import SHAPE_BINS
+from kriglet.trainer.network.adaptive.weighing import PLAIN_GATES
+
+
+@dataclass(frozen=True, eq=False)
+class Watches:
+    """forecaster: of the device's sensors, in which only the first `served` have neighbours.
+
+    followed: False if the device serves only places, and so just judges the readings.
+    """
+
+    forecaster: Forecaster
+    served: int
+    followed: bool
+
+    @classmethod
+    def of(
+        cls, whole: Forecaster, columns: IntArray, served: int, tick: float = 1, offset: int = 0
+    ) -> Self:
+        """columns: each device sensor's number in `whole`, or −1 for a place."""
+        numbers = np.full(len(whole.habits) + 1, -1)
+        numbers[columns[columns >= 0]] = np.flatnonzero(columns >= 0)
+        listening = (columns >= 0) & (np.arange(len(columns)) < served)
+        links = np.where(listening[:, None], numbers[whole.neighbours.sensors[columns]], -1)
+        habits, rules = whole.habits[columns], whole.rules
+        habits["centre"] = habits["centre"] / tick - offset
+        for name in ("cushion", "noise") if rules.proportional else ("unit",):
+            habits[name] /= tick
+        floor, ceiling = (
+            bound if abs(bound) == NEVER else float(round(bound / tick) - offset)
+            for bound in (rules.floor, rules.ceiling)
+        )
+        own = replace(
+            whole,
+            rules=rules._replace(floor=floor, ceiling=ceiling),
+            habits=habits,
+            neighbours=Neighbours(links, whole.neighbours.weights[columns]),
+        )
+        return cls(own, served, bool(listening.any()))
+
+    @property
+    def state_words(self) -> int:
+        sensors = len(self.forecaster.habits)
+        return sensors + self.followed * (sensors * TRAIL_WORDS + self.served * SHAPE_BINS // 2)
+
+    def words(self) -> list[int]:
+        """As docs/engine-watch.md lists them."""
+        own = self.forecaster
+        links, weights = own.neighbours
+        links = links if self.followed else links[:, :0]
+        gates = 1 + len(own.ramps.sources) if self.followed else PLAIN_GATES
+        horizons: list[int] = own.horizons.tolist() if self.followed else []
+        words = reals(np.array(own.habits.tolist()))
+        for at in np.ndindex(self.served, links.shape[1]):
+            words += [int(links[at]), *reals(weights[at])]
+        for source, *ramp in list(zip(*own.ramps, strict=True))[: gates - 1]:
+            words += [source, *reals(np.array(ramp))]
+        for row, steps in enumerate(horizons):
+            words += [steps, *reals(own.lasting[row])]
+            words += [word for part in (*own.ahead, *own.beside) for word in reals(part[row])]
+        return [*words, *reals(np.array(own.rules)), links.shape[1], gates, len(horizons)]
+
+    def to_record(self) -> Record:
+        record = Record({"served": self.served, "followed": self.followed})
+        record.put("forecaster", self.forecaster.to_record())
+        return record
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        forecaster = Forecaster.from_record(record.part("forecaster"))
+        return cls(forecaster, int(record.values["served"]), bool(record.values["followed"]))
+
+
+def listened_to(whole: Forecaster, served: Sequence[int], most: int) -> list[int]:
+    """Each served sensor's weightiest neighbours: with itself, `most` at most."""
+    found = []
+    for sensor in served:
+        links, weights = (part[sensor] for part in whole.neighbours)
+        strengths = [whole.habits[name][sensor] for name in ("kinship", "lead")]
+        order = np.argsort(-(weights @ strengths), kind="stable")
+        found += [link for link in links[order].tolist() if link >= 0][: most - 1]
+    return found
+
+
+def pack(engine: int, words: list[int], watches: Watches | None) -> Blob:
+    """Watches follow the engine's own words, and need version 2."""
+    return Blob.pack(engine, words + watches.words(), 2) if watches else Blob.pack(engine, words)

@@ -1,0 +1,364 @@
+/* From the watches of a sensor and its neighbours to a forecast and its variance. */
+#include "kg_watch.h"
+
+enum { NEIGHBOUR, WEIGHTS, NEIGHBOUR_WORDS = WEIGHTS + 2 };
+enum { SOURCE, START, SLOPE, RAMP_WORDS };
+enum { HORIZON, LASTING, AHEAD }; /* A row: then each table's weights and spreads. */
+enum { LIKE, LEADERS, GROUPS };
+enum { STOOD = 3, PRESENT, GROUP_REALS }; /* A group's figures, after its three means. */
+enum { BY_PERSISTENCE, BY_KINSHIP, BY_STANDING, BY_EXPECTED, BY_LEADERS, BY_ERROR, SOURCES };
+enum {
+    MEANS,
+    STANDING = MEANS + 4,
+    EXPECTED,
+    CONSTANT,
+    PULL,
+    SHAPE_THEN,
+    SHAPE_NOW,
+    LIKE_MEANS,
+    LEADERS_CHANGE = LIKE_MEANS + 3,
+    LEADERS_LAST,
+    LEADERS_STANDING,
+    CHANGE
+};
+
+#define ABSENT_WEIGHT KG_REAL(858993459, -33) /* 0.1 */
+#define NOVELTY_SLOPE KG_REAL(5 << 27, -28)   /* 2.5 */
+#define LEAST_SHARE KG_REAL(1 << 29, -33)     /* 1/16 */
+#define QUARTER KG_REAL(1 << 29, -31)
+
+typedef struct {
+    kg_watch *watch;
+    uint32_t newest; /* the last believed step of the sensor or a neighbour, plus 1 */
+    kg_real base, group[GROUPS][GROUP_REALS];
+    kg_real feature[KG_WATCH_FEATURES], gate[KG_WATCH_MOST_GATES];
+} situation;
+
+/* Two rows, and the share of the second. */
+typedef struct {
+    uint32_t before, after;
+    kg_real share;
+} between;
+
+/* The weight that a neighbour's trail deserves, which is then in the watch. */
+KG_NOINLINE kg_real heed(kg_watch *watch, const uint64_t *state, uint32_t sensor, uint32_t newest)
+{
+    kg_watch_load(watch, state, sensor);
+    if (!watch->next_step || watch->verdict > KG_SURGE) {
+        return 0;
+    }
+    kg_real strain =
+        kg_real_add(kg_watch_fourth(watch->trail[KG_TRAIL_MEANS + 3], watch->habit[KG_HABIT_BAND]),
+                    kg_watch_fourth(watch->trail[KG_TRAIL_ERROR], watch->rule[KG_RULE_RARE_ERROR]));
+    kg_real age = kg_real_of((kg_value)newest - watch->next_step + 1, 0);
+    return kg_real_divide(KG_REAL_ONE,
+                          kg_watch_square(kg_real_multiply(kg_real_add(KG_REAL_ONE, strain), age)));
+}
+
+KG_NOINLINE uint32_t next_step_of(const kg_watch *watch, const uint64_t *state, uint32_t sensor)
+{
+    int known = state && sensor < watch->network->sensors;
+    return known ? kg_watch_half(state, watch->trails_at + sensor * KG_WATCH_TRAIL_WORDS, 0) : 0;
+}
+
+KG_NOINLINE void gather(situation *now, const uint64_t *state, uint32_t sensor)
+{
+    kg_watch *watch = now->watch;
+    kg_reader *reader = watch->network->reader;
+    uint32_t first = watch->neighbours_at + sensor * watch->neighbours * NEIGHBOUR_WORDS;
+    now->newest = next_step_of(watch, state, sensor);
+    for (uint32_t i = 0; i < watch->neighbours; i++) {
+        uint32_t step = next_step_of(watch, state, kg_word(reader, first + i * NEIGHBOUR_WORDS));
+        now->newest = step > now->newest ? step : now->newest;
+    }
+    for (uint32_t k = 0; k < GROUP_REALS; k++) {
+        KG_OPAQUE(k); /* or the loop becomes memset */
+        now->group[LIKE][k] = now->group[LEADERS][k] = 0;
+    }
+    for (uint32_t i = 0, at = first; i < watch->neighbours; i++, at += NEIGHBOUR_WORDS) {
+        uint32_t other = kg_word(reader, at + NEIGHBOUR);
+        kg_real trust =
+            other < watch->network->sensors ? heed(watch, state, other, now->newest) : 0;
+        for (uint32_t g = 0; trust && g < GROUPS; g++) {
+            kg_real weight = kg_real_multiply(trust, kg_real_at(reader, at + WEIGHTS + g)),
+                    *sums = now->group[g];
+            for (uint32_t k = 0; k < PRESENT; k++) {
+                sums[k] = kg_network_plus(sums[k], weight,
+                                          watch->trail[k == STOOD ? KG_TRAIL_STANDING : k]);
+            }
+            sums[PRESENT] = kg_real_add(sums[PRESENT], weight);
+        }
+    }
+    for (uint32_t g = 0; g < GROUPS; g++) {
+        kg_real total = kg_real_add(now->group[g][PRESENT], ABSENT_WEIGHT);
+        for (uint32_t k = 0; k < GROUP_REALS; k++) {
+            now->group[g][k] = kg_real_divide(now->group[g][k], total);
+        }
+    }
+}
+
+/* How far a group is from the sensor, in one of its figures. */
+KG_NOINLINE kg_real apart(const situation *now, uint32_t group, uint32_t k)
+{
+    kg_real own = now->watch->trail[k == STOOD ? KG_TRAIL_STANDING : k];
+    kg_real gap =
+        kg_watch_minus(now->group[group][k], kg_real_multiply(now->group[group][PRESENT], own));
+    return kg_real_multiply(now->watch->habit[KG_HABIT_KINSHIP + group], gap);
+}
+
+/* A level a little off the profile's tends to return to it. One far off has shifted. */
+KG_NOINLINE kg_real pull(const kg_watch *watch)
+{
+    kg_real level = watch->trail[KG_TRAIL_LEVEL], unit = watch->habit[KG_HABIT_UNIT];
+    kg_real offset = kg_real_divide(level, unit), departure = offset;
+    if (watch->proportional) {
+        kg_real excess = kg_watch_minus(level, KG_REAL_ONE);
+        offset = kg_real_divide(excess, kg_real_multiply(level, unit));
+        departure = kg_real_divide(excess, kg_watch_least(level, KG_REAL_ONE));
+    }
+    return kg_real_divide(
+        offset,
+        kg_real_add(KG_REAL_ONE, kg_watch_fourth(departure, watch->rule[KG_RULE_USUAL_LEVEL])));
+}
+
+KG_NOINLINE void set_features(situation *now, const uint64_t *state, uint32_t sensor)
+{
+    const kg_watch *watch = now->watch;
+    const kg_real *leaders = now->group[LEADERS];
+    kg_real *feature = now->feature;
+    for (uint32_t k = 0; k <= STANDING; k++) {
+        KG_OPAQUE(k); /* or the loop becomes memcpy */
+        feature[k] = watch->trail[k];
+    }
+    feature[EXPECTED] = kg_watch_standing(watch, now->base);
+    feature[CONSTANT] = KG_REAL_ONE;
+    feature[PULL] = pull(watch);
+    for (uint32_t k = 0; k < 2; k++) {
+        uint32_t bin = kg_watch_bin(watch, k ? watch->next_step - 1 : watch->network->step);
+        uint32_t word = watch->next_step ? kg_watch_half(state, watch->shapes_at,
+                                                         sensor * KG_WATCH_SHAPE_BINS + bin)
+                                         : 0;
+        feature[SHAPE_THEN + k] = kg_watch_unpack(word);
+    }
+    for (uint32_t k = 0; k < 3; k++) {
+        feature[LIKE_MEANS + k] = apart(now, LIKE, k);
+    }
+    feature[LEADERS_CHANGE] =
+        kg_real_multiply(watch->habit[KG_HABIT_LEAD], kg_watch_minus(leaders[0], leaders[1]));
+    feature[LEADERS_LAST] = apart(now, LEADERS, 0);
+    feature[LEADERS_STANDING] = apart(now, LEADERS, STOOD);
+    feature[CHANGE] = watch->trail[KG_TRAIL_CHANGE];
+}
+
+KG_NOINLINE kg_real unit_interval(kg_real x)
+{
+    return kg_watch_least(kg_watch_most(x, 0), KG_REAL_ONE);
+}
+
+KG_NOINLINE void set_gates(situation *now)
+{
+    const kg_watch *watch = now->watch;
+    const kg_real *leaders = now->group[LEADERS];
+    kg_reader *reader = watch->network->reader;
+    kg_real source[SOURCES];
+    source[BY_PERSISTENCE] = watch->habit[KG_HABIT_PERSISTENCE];
+    source[BY_KINSHIP] = watch->habit[KG_HABIT_KINSHIP];
+    source[BY_STANDING] = now->feature[STANDING];
+    source[BY_EXPECTED] = now->feature[EXPECTED];
+    if (watch->proportional) {
+        kg_real total = kg_network_plus(now->base, KG_WHOLE(4, 2), watch->habit[KG_HABIT_CUSHION]);
+        source[BY_EXPECTED] = kg_real_divide(now->base, total);
+    }
+    source[BY_LEADERS] = kg_network_plus(
+        leaders[STOOD], kg_watch_minus(KG_REAL_ONE, leaders[PRESENT]), now->feature[STANDING]);
+    source[BY_ERROR] = watch->trail[KG_TRAIL_ERROR];
+    now->gate[0] = KG_REAL_ONE;
+    for (uint32_t g = 1, at = watch->ramps_at; g < watch->gates; g++, at += RAMP_WORDS) {
+        uint32_t which = kg_word(reader, at + SOURCE);
+        kg_real past =
+            kg_watch_minus(which < SOURCES ? source[which] : 0, kg_real_at(reader, at + START));
+        now->gate[g] = unit_interval(kg_real_multiply(past, kg_real_at(reader, at + SLOPE)));
+    }
+}
+
+/* The rows to either side of a horizon. Before the first and past the last, both are that row. */
+KG_NOINLINE void find_rows(const kg_watch *watch, uint32_t steps, between *rows)
+{
+    uint32_t low = 0, high = 0;
+    rows->after = watch->rows_at;
+    for (uint32_t i = 0; i < watch->horizons && (!i || high < steps); i++) {
+        rows->before = rows->after;
+        rows->after = watch->rows_at + i * watch->row_words;
+        low = high;
+        high = kg_word(watch->network->reader, rows->after + HORIZON);
+    }
+    rows->share =
+        kg_real_divide(kg_real_of((kg_value)steps - low, 0), kg_real_of((kg_value)high - low, 0));
+    if (steps >= high) {
+        rows->before = rows->after;
+        rows->share = KG_REAL_ONE;
+    }
+}
+
+/* values . the words at `offset` in the rows */
+KG_NOINLINE kg_real dot(const kg_watch *watch, const between *rows, uint32_t offset,
+                        const kg_real *values, uint32_t count)
+{
+    kg_real sums[2];
+    for (uint32_t side = 0; side < 2; side++) {
+        uint32_t at = (side ? rows->after : rows->before) + offset;
+        kg_real sum = 0;
+        for (uint32_t i = 0; i < count; i++) {
+            sum = kg_network_plus(sum, values[i], kg_real_at(watch->network->reader, at + i));
+        }
+        if (rows->before == rows->after) {
+            return sum;
+        }
+        sums[side] = sum;
+    }
+    return kg_watch_toward(sums[0], sums[1], rows->share);
+}
+
+KG_NOINLINE kg_real weighed(const situation *now, const between *rows, uint32_t offset,
+                            uint32_t gates)
+{
+    kg_real total = 0;
+    for (uint32_t g = 0; g < gates; g++, offset += KG_WATCH_FEATURES) {
+        if (now->gate[g]) {
+            total = kg_network_plus(total, now->gate[g],
+                                    dot(now->watch, rows, offset, now->feature, KG_WATCH_FEATURES));
+        }
+    }
+    return total;
+}
+
+/* The residual to expect, with neighbours no newer than the sensor. */
+KG_NOINLINE kg_real alone(const situation *now, const between *rows, uint32_t steps,
+                          uint32_t longest)
+{
+    const kg_watch *watch = now->watch;
+    const kg_real *feature = now->feature;
+    kg_real carried =
+        watch->proportional ? feature[MEANS] : kg_watch_minus(feature[STANDING], feature[EXPECTED]);
+    if (!watch->next_step || !steps) {
+        return watch->next_step ? carried : 0;
+    }
+    kg_real total = weighed(now, rows, AHEAD, watch->gates), far = kg_real_of(steps, 0);
+    if (steps > longest) {
+        total = kg_real_multiply(total, kg_real_divide(kg_real_of(longest, 0), far));
+    }
+    /* The tables know nothing of a residual beyond those of training, so it just carries on. */
+    kg_real beyond =
+        kg_real_divide(kg_watch_size(feature[MEANS + 2]), watch->rule[KG_RULE_USUAL_RESIDUAL]);
+    kg_real novelty =
+        unit_interval(kg_real_multiply(NOVELTY_SLOPE, kg_watch_minus(beyond, KG_REAL_ONE)));
+    return kg_watch_toward(total, carried, kg_real_divide(novelty, kg_watch_square(far)));
+}
+
+/* How far the neighbours stand in for a sensor that is silent. */
+KG_NOINLINE kg_real lent(const situation *now)
+{
+    const kg_watch *watch = now->watch;
+    kg_reader *reader = watch->network->reader;
+    between rows;
+    if (now->newest <= watch->next_step) {
+        return 0;
+    }
+    uint32_t steps = watch->network->step + 1 - now->newest;
+    find_rows(watch, steps, &rows);
+    kg_real left = kg_watch_toward(kg_real_at(reader, rows.before + LASTING),
+                                   kg_real_at(reader, rows.after + LASTING), rows.share);
+    return kg_real_multiply(now->group[LIKE][PRESENT], steps ? left : KG_REAL_ONE);
+}
+
+/* A bound that the last reading has crossed is no bound. */
+KG_NOINLINE kg_real within_range(const situation *now, kg_real mean)
+{
+    const kg_watch *watch = now->watch;
+    kg_real floor = watch->rule[KG_RULE_FLOOR], ceiling = watch->rule[KG_RULE_CEILING];
+    if (watch->proportional) {
+        mean = kg_watch_most(mean, kg_real_multiply(now->base, LEAST_SHARE));
+    } else if (!watch->verdict || !kg_real_less(watch->last, floor)) {
+        mean = kg_watch_most(mean, floor);
+    }
+    return watch->verdict && kg_real_less(ceiling, watch->last) ? mean
+                                                                : kg_watch_least(mean, ceiling);
+}
+
+KG_NOINLINE void set_terms(const situation *now, kg_real mean, kg_real usual_variance,
+                           kg_real *term)
+{
+    const kg_watch *watch = now->watch;
+    const kg_real *habit = watch->habit, *feature = now->feature;
+    kg_real square = kg_watch_square(kg_watch_reach(watch, mean));
+    term[0] = kg_real_multiply(habit[KG_HABIT_NOISE], mean);
+    term[1] = kg_real_multiply(habit[KG_HABIT_SWING], square);
+    term[2] = kg_real_multiply(kg_real_add(term[0], term[1]), watch->trail[KG_TRAIL_ERROR]);
+    term[3] = kg_real_multiply(habit[KG_HABIT_SCATTER], square);
+    term[4] = watch->proportional
+                  ? kg_real_multiply(usual_variance, kg_watch_square(watch->trail[KG_TRAIL_LEVEL]))
+                  : usual_variance;
+    term[5] = kg_watch_minus(feature[MEANS], feature[MEANS + 1]);
+    term[6] = feature[MEANS + 2];
+    term[7] = feature[LIKE_MEANS];
+    term[8] = feature[LEADERS_CHANGE];
+    for (uint32_t t = 5; t < KG_WATCH_TERMS; t++) {
+        term[t] = kg_real_multiply(kg_watch_square(term[t]), square);
+    }
+}
+
+KG_NOINLINE void forecast(kg_watch *watch, const uint64_t *state, uint32_t sensor, kg_real usual,
+                          kg_real usual_variance, kg_outlook *outlook)
+{
+    situation now;
+    between rows;
+    kg_real *term = now.gate; /* Once the mean is known, the gates' room is free. */
+    uint32_t beside = AHEAD + watch->gates * KG_WATCH_FEATURES + KG_WATCH_TERMS;
+    uint32_t longest =
+        kg_word(watch->network->reader, watch->rows_at + (watch->horizons - 1) * watch->row_words);
+    state = kg_network_is_past(watch->network, state) ? 0 : state;
+    now.watch = watch;
+    gather(&now, state, sensor);
+    kg_watch_load(watch, state, sensor);
+    now.base = kg_watch_at_level(watch, usual);
+    set_features(&now, state, sensor);
+    set_gates(&now);
+
+    uint32_t steps = watch->next_step ? watch->network->step + 1 - watch->next_step : longest;
+    find_rows(watch, steps, &rows);
+    kg_real total = alone(&now, &rows, steps, longest), share = lent(&now);
+    if (share) {
+        total = kg_watch_toward(total, weighed(&now, &rows, beside, KG_WATCH_PLAIN_GATES), share);
+    }
+    outlook->mean =
+        within_range(&now, kg_network_plus(now.base, kg_watch_reach(watch, now.base), total));
+
+    set_terms(&now, outlook->mean, usual_variance, term);
+    kg_real variance = dot(watch, &rows, beside - KG_WATCH_TERMS, term, KG_WATCH_TERMS);
+    if (share) {
+        kg_real helped = dot(watch, &rows, watch->row_words - KG_WATCH_TERMS, term, KG_WATCH_TERMS);
+        variance = kg_watch_toward(variance, helped, kg_watch_square(share));
+    }
+    kg_real error = watch->trail[KG_TRAIL_ERROR];
+    kg_real widening = kg_watch_least(
+        kg_watch_square(kg_real_divide(error, watch->rule[KG_RULE_USUAL_ERROR])), error);
+    outlook->variance = kg_real_multiply(variance, kg_watch_most(widening, KG_REAL_ONE));
+    if (watch->verdict == KG_WILD) { /* The next reading may confirm it. */
+        outlook->variance =
+            kg_network_plus(outlook->variance,
+                            kg_watch_square(kg_watch_minus(watch->last, outlook->mean)), QUARTER);
+    }
+    outlook->stuck = watch->verdict == KG_STUCK;
+    outlook->held = watch->last;
+}
+
+int kg_watch_forecast(kg_network *network, const uint64_t *state, uint32_t sensor, kg_real usual,
+                      kg_real usual_variance, kg_outlook *outlook)
+{
+    kg_watch watch;
+    if (!kg_watch_begin(&watch, network) || !watch.horizons) {
+        return 0;
+    }
+    forecast(&watch, state, sensor, usual, usual_variance, outlook);
+    return 1;
+}

@@ -1,0 +1,47 @@
+"""What `evaluate` says first in both families: forecasts of the last days, and faults."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kriglet.trainer.arrays import BoolArray, IntArray
+from kriglet.trainer.network.description import Network
+from kriglet.trainer.network.faults import Fault
+from kriglet.trainer.network.forecast import Outlook, Schedule
+from kriglet.trainer.network.model import check_range
+from kriglet.trainer.network.places import MAX_SENSORS
+from kriglet.trainer.network.remarks import fault_rows
+from kriglet.trainer.network.scorecard import Scorecard, usual_horizons
+
+WORST = 10  # sensors to list by default
+
+
+def held_out_rows(
+    network: Network,
+    whole: Schedule,
+    tested: BoolArray,
+    faults: list[Fault],
+    ahead: int,
+    worst: int,
+) -> dict[str, Any]:
+    """Scores of the `tested` cells by horizon, and `ahead` steps ahead by sensor."""
+    check_range("--worst", worst, 0, MAX_SENSORS)
+    clock, held = network.clock, np.flatnonzero(tested.any(axis=1))
+    horizons = [ahead, *(steps for steps in usual_horizons(clock, len(held)) if steps != ahead)]
+    rows = slice(max(held[0] - max(7 * clock.period, 100), 0), held[-1] + 1)  # with time to settle
+    part = Schedule(whole.steps[rows], whole.values[rows], whole.exposure[rows], whole.latest[rows])
+
+    def forecast(latest: IntArray) -> Outlook:
+        return network.expect(replace(part, latest=latest))
+
+    exposure = np.where(part.exposure > 0, part.exposure, np.nan)
+    usual = network.course(part).usual
+    card = Scorecard.of(forecast, part.values, usual, tested[rows], horizons, exposure)
+    found = fault_rows(faults, network.sensors, clock)
+    return {
+        "faulty_sensors": len({row["sensor"] for row in found}),
+        "forecasts": sorted(card.by_horizon(clock), key=lambda row: row["steps"]),
+        "worst_sensors": card.by_sensor(network.sensors)[:worst],
+        "faults": found[:worst],
+    }
