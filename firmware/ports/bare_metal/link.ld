@@ -1,7 +1,7 @@
 /* The ROM loads IRAM and DRAM from the image at flash offset 0. The model follows at 64 KB, and
- * stays in flash. */
+ * stays in flash. All the engines take more than 32 KB, so the cache is left 16 KB. */
 MEMORY {
-    iram (rx) : ORIGIN = 0x40100000, LENGTH = 32K
+    iram (rx) : ORIGIN = 0x40100000, LENGTH = 48K
     dram (rw) : ORIGIN = 0x3FFE8000, LENGTH = 80K
     flash (r) : ORIGIN = 0x40210000, LENGTH = 0xFB000 - 0x10000
 }

@@ -83,7 +83,7 @@ static void pause_cache(void)
 static int resume_cache(int result)
 {
     if (cache_is_on) {
-        Cache_Read_Enable(0, 0, 1);
+        Cache_Read_Enable(0, 0, 0); /* 16 KB: a larger cache would take IRAM that holds code. */
     }
     return result;
 }

@@ -1,6 +1,6 @@
 /* The ESP8266's own addresses and sizes. QEMU would forgive an overrun, so the linker must not. */
 MEMORY {
-    iram (rx) : ORIGIN = 0x40100000, LENGTH = 32K
+    iram (rx) : ORIGIN = 0x40100000, LENGTH = 48K
     dram (rw) : ORIGIN = 0x3FFE8000, LENGTH = 80K
     flash (rx) : ORIGIN = 0x40210000, LENGTH = 960K
 }
