@@ -97,7 +97,7 @@ def fit_variance(
         rates = heed / (0.98 * terms[few] @ weights + 0.02 * start)
         design = np.vstack([terms[few] * rates[:, None], anchor])
         targets = np.r_[np.minimum(errors[few] ** 2 * rates, 100), anchor @ prior]
-        triangle = np.linalg.qr(np.column_stack([design, targets]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.column_stack([design, targets]), mode="r"))
         weights = nnls(triangle[:, :-1], triangle[:, -1], maxiter=200)[0]
     weights = (weights + 0.01 * prior) * (1 + _PRIOR_EXAMPLES / len(errors))
     scores = np.abs(errors) / np.sqrt(terms @ weights + 1e-300) / ndtri((1 + LEVEL) / 2)

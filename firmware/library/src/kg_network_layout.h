@@ -45,7 +45,7 @@ typedef struct {
     kg_reader *reader;
     uint32_t step_ticks, period, week, sensors, served, links, factors, parts;
     uint32_t parts_at, links_at, sensors_at, sensor_words, end;
-    uint32_t filter_words, spare; /* of a state: up to the filters' end, and after it for the watches */
+    uint32_t filter_words, spare; /* of a state: to the filters' end, and then the watches' */
     uint32_t step, ticks_into_step, slot, slot_of_week;
 } kg_network;
 

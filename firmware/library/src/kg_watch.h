@@ -25,7 +25,7 @@ enum {
     KG_HABITS
 };
 
-/* A trail's reals. The four means are of the residual: the last, a quick, a medium and a slow one. */
+/* A trail's reals. The means are of the residual: the last, a quick, a medium and a slow one. */
 enum {
     KG_TRAIL_MEANS, KG_TRAIL_STANDING = KG_TRAIL_MEANS + 4, KG_TRAIL_CHANGE, KG_TRAIL_LEVEL,
     KG_TRAIL_ERROR,
@@ -59,7 +59,7 @@ typedef struct {
     uint32_t stuck;
 } kg_outlook;
 
-/* The blob's extent, if the engine's own words end at `end` and any after them are a forecaster's. */
+/* The blob's extent, if the engine's own words end at `end`, and any others are watches'. */
 int kg_watch_check(kg_network *network, int extent, uint32_t end);
 
 /* The next three are for a model with network->spare words of state. */
