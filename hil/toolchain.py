@@ -22,6 +22,10 @@ SANITIZERS = ("-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 QEMU_PORT = firmware.FOLDER / "ports" / "qemu"
 _EMULATED = firmware.FOLDER / "ports" / "emulated"
 
+# Windows would look for a compiler in the working folder first, which may be anyone's.
+if sys.platform == "win32":
+    os.environ.setdefault("NODEFAULTCURRENTDIRECTORYINEXEPATH", "1")
+
 
 @dataclass(frozen=True)
 class Toolchain:
