@@ -24,8 +24,9 @@ from kriglet import TrackModel, export, verify
 from kriglet.trainer.geo import distance
 from kriglet.trainer.statespace import System
 from kriglet.trainer.tracks import reckon
+from kriglet.trainer.tracks.duty import duty_cycles
 from kriglet.trainer.tracks.simulation import simulate_trip
-from kriglet.trainer.tracks.tag import TagModel, duty_cycles
+from kriglet.trainer.tracks.tag import TagModel
 
 SEAL = FOLDER / "seal_trip" / "gps.csv", FOLDER / "seal_trip" / "dead_reckoning.csv"
 EVERY_BLOCK = 55

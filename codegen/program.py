@@ -31,6 +31,7 @@ _PROGRAMS = {
     "counts": "kriglet.codegen.counts.program:CountProgram",
     "flows": "kriglet.codegen.switch.program:SwitchProgram",
     "track": "kriglet.codegen.track.program:TrackProgram",
+    "reckoning": "kriglet.codegen.reckoning.program:ReckoningProgram",
     "potential": _FIELD,
 }
 

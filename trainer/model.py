@@ -25,6 +25,7 @@ _CLASSES = {
     "counts": "kriglet.trainer.counts:CountModel",
     "flows": "kriglet.trainer.flows:FlowPatterns",
     "track": "kriglet.trainer.tracks:TrackModel",
+    "reckoning": "kriglet.trainer.tracks.reckoner:Reckoner",
     "potential": "kriglet.trainer.tracks:PotentialField",
 }
 

@@ -12,7 +12,7 @@ from kriglet.cli.reading import pop_read_options, read_flags
 from kriglet.trainer.errors import InputError
 
 if TYPE_CHECKING:
-    from kriglet.trainer.model import Columns
+    from kriglet.trainer.model import Columns, Model
     from kriglet.trainer.tables import Table
 
 
@@ -32,6 +32,11 @@ if TYPE_CHECKING:
             help="Predict on a grid over the training area, N points along its longer side "
             "(200 if not given), in place of a table.",
         ),
+        click.Option(
+            ["--every"],
+            metavar="STEP",
+            help="A track at regular times, such as 1h, in place of a table.",
+        ),
         click.Option(["--latent"], is_flag=True, help="Leave the noise out of std."),
         device_flag(),
         json_flag(),
@@ -43,6 +48,7 @@ def command(
     data: str | None,
     output: Path | None,
     grid: str | None,
+    every: str | None,
     latent: bool,
     device: str | None,
     as_json: bool,
@@ -57,8 +63,8 @@ def command(
 
     refuse_overwriting_input({"source": source, "data": data, "output": output})
     on_device, to_file = source.is_dir(), output is not None and str(output) != "-"
-    if (data is None) == (grid is None):
-        raise InputError("name a table to predict for, or pass --grid; one of the two.")
+    if [data, grid, every].count(None) != 2:
+        raise InputError("name a table to predict for, or pass --grid or --every; one of these.")
     if as_json and not to_file:
         raise InputError("--json and the predictions cannot share standard output. Pass -o FILE.")
     if device and not on_device:
@@ -72,7 +78,9 @@ def command(
 
     model = None if on_device else load(source)
     options, raster = pop_read_options(reading), None
-    if grid is None:
+    if every is not None:
+        table = _regular_times(model or load(source / TRAINED), every)
+    elif grid is None:
         table = read_table(str(data), options)
     else:
         trained = model or load(source / TRAINED)
@@ -87,6 +95,13 @@ def command(
     if to_file:
         result = {"output": str(output), "rows": len(table), "columns": list(columns)}
         show({**result, "device": device}, as_json)
+
+
+def _regular_times(model: "Model", every: str) -> "Table":
+    if not hasattr(model, "times_table"):
+        raise InputError(f"--every is for a track, not a {model.kind} model. Name a table instead.")
+    table: Table = model.times_table(every)
+    return table
 
 
 def _from_device(folder: Path, table: "Table", name: str | None) -> tuple["Columns", str]:

@@ -20,6 +20,7 @@ def _names(_context: click.Context, _flag: click.Parameter, text: str | None) ->
     params=[
         click.Argument(["samples"]),
         path_flag("-o --output", "PATH", "The path to write: CSV or Parquet.", required=True),
+        path_flag("--model", "MODEL", "Also save the rule, for `export` to put on a tag."),
         flag(
             "--inclination",
             "DEGREES",
@@ -54,7 +55,10 @@ def command(output: Path, as_json: bool, **arguments: Any) -> None:
     from kriglet.trainer.tables import write_table
     from kriglet.trainer.tracks.reckoning import reckon
 
-    refuse_overwriting_input({**arguments, "output": output})
+    refuse_overwriting_input({**arguments, "model": None, "output": output})
+    refuse_overwriting_input({**arguments, "model": None, "output": arguments["model"]})
+    if arguments["model"] and arguments["model"].resolve() == output.resolve():
+        raise InputError("-o and --model name one file. Choose another name for one.")
     if as_json and str(output) == "-":
         raise InputError("--json and the path cannot share standard output. Pass -o FILE.")
     options = pop_read_options(arguments)

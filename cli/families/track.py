@@ -28,12 +28,21 @@ def _whole_numbers(_context: click.Context, _flag: click.Parameter, text: str | 
 def _model(arguments: Arguments) -> "TrackModel":
     from kriglet.trainer.tracks import TrackModel
 
-    names = ("method", "gps_std", "max_speed", "open_end", "bias_terms", "splines", "effects")
+    names = (
+        "method",
+        "gps_std",
+        "max_speed",
+        "open_end",
+        "bias_terms",
+        "splines",
+        "effects",
+        "jobs",
+    )
     return TrackModel(knots=_parts(arguments["knots"]), **{name: arguments[name] for name in names})
 
 
 def _tables(options: "ReadOptions", arguments: Arguments) -> dict[str, Any]:
-    names = ("gps", "dead_reckoning", "time", "lat", "lon")
+    names = ("gps", "dead_reckoning", "time", "lat", "lon", "id", "error")
     return {"options": options, **{name: arguments[name] for name in names}}
 
 
@@ -51,13 +60,20 @@ def _evaluate(options: "ReadOptions", arguments: Arguments) -> dict[str, Any]:
 
 
 TRACK = Family(
-    "One journey, from GPS fixes and dead reckoning.",
+    "Journeys, from GPS or Argos fixes and dead reckoning.",
     [
         click.Argument(["gps"]),
         flag("--dead-reckoning", "PATH", "A table of time, east_m and north_m; see `reckon`."),
         flag("--time", "COLUMN", "Dates, or seconds.  [default: found by name]"),
         flag("--lat", "COLUMN", "Latitude.  [default: found by name]"),
         flag("--lon", "COLUMN", "Longitude."),
+        flag("--id", "COLUMN", "Each row's animal, in a study.  [default: found by name]"),
+        flag(
+            "--error",
+            "COLUMN",
+            "Each fix's error: metres, HDOP or an Argos class; an ellipse's MAJOR,MINOR,BEARING; "
+            "or none.  [default: found by name]",
+        ),
         flag(
             "--method",
             None,
@@ -65,7 +81,12 @@ TRACK = Family(
             type=click.Choice(_METHODS.split()),
             default="blend",
         ),
-        flag("--gps-std", "METRES", "A fix's error on each axis.  [default: fitted]", type=float),
+        flag(
+            "--gps-std",
+            "METRES",
+            "The usual fix's error on each axis.  [default: fitted]",
+            type=float,
+        ),
         flag(
             "--max-speed",
             "M/S",
@@ -82,6 +103,7 @@ TRACK = Family(
             callback=_whole_numbers,
         ),
         flag("--effects", "A,B", "downscaling: two of rw1 rw2 ar1 ar2 ar3; or dic to choose."),
+        flag("--jobs", "N", "Cores to use for a study.  [default: all]", type=int),
     ],
     _train,
     _evaluate,

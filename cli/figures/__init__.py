@@ -29,6 +29,7 @@ _PANELS = {
     "counts": "kriglet.cli.figures.counts:panels",
     "flows": "kriglet.cli.figures.flows:panels",
     "track": "kriglet.cli.figures.track:panels",
+    "reckoning": "kriglet.cli.figures.reckoning:panels",
     "potential": "kriglet.cli.figures.potential:panels",
 }
 

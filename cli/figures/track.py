@@ -10,19 +10,23 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.tracks.duty import duty_cycles
 from kriglet.trainer.tracks.ground import degree_lengths
 from kriglet.trainer.tracks.method import AXES
-from kriglet.trainer.tracks.tag import TagModel, duty_cycles
 
 if TYPE_CHECKING:
     from kriglet.trainer.tracks import TrackModel
     from kriglet.trainer.tracks.track import Track
 
-_POINTS, _CLOSE_FIXES, _MOST_DOTS = 3000, 16, 2000
+_POINTS, _CLOSE_FIXES, _MOST_DOTS, _MOST_MAPS = 3000, 16, 2000, 12
 _TRACK, _FIXES, _PATH = COLOURS[0], COLOURS[1], COLOURS[-1]
 
 
 def panels(model: "TrackModel") -> Iterator[Panel]:
+    study = model.study()
+    if study.id_column:
+        yield from _study_panels(study.tracks)
+        return
     track = model.track()
     yield _map(track)
     yield Panel(
@@ -42,6 +46,29 @@ def panels(model: "TrackModel") -> Iterator[Panel]:
         _axes_figure(track, times[first : first + _CLOSE_FIXES][[0, -1]], whole=False),
     )
     yield _duty(track)
+
+
+def _study_panels(tracks: dict[str, "Track"]) -> Iterator[Panel]:
+    figure, axes = new_figure()
+    middle = next(iter(tracks.values())).trip.degrees[0, 1]
+    for number, (name, track) in enumerate(tracks.items()):
+        times = _times(track, *track.trip.path.times[[0, -1]])
+        latitude, longitude = track.at(times, latent=True)[:, :2].T
+        longitude = np.unwrap(longitude, period=360)
+        longitude -= 360 * np.round((longitude[0] - middle) / 360)
+        style = {"color": COLOURS[number % len(COLOURS)], "rasterized": True}
+        axes.plot(longitude, latitude, linewidth=1, label=f" {name[:24]}", **style)
+    label_degrees(axes, float(np.mean(axes.get_ylim())))
+    if len(tracks) <= len(COLOURS):
+        figure.legend(loc="outside upper center", ncols=3)
+    longest = sorted(tracks, key=lambda name: -len(tracks[name].trip.times))[:_MOST_MAPS]
+    caption = f"The {len(longest)} with the most fixes follow." * (len(longest) < len(tracks))
+    yield Panel("map", "All the tracks", f"Each is fitted on its own. {caption}".strip(), figure)
+    for number, (name, track) in enumerate(tracks.items()):
+        if name in longest:
+            yield _map(track)._replace(name=f"map_{number}", title=f"The track of {name}")
+    duty = _duty(tracks[longest[0]])
+    yield duty._replace(title=f"{duty.title}, for {longest[0]}")
 
 
 def label_degrees(axes: Any, latitude: float) -> None:
@@ -113,9 +140,12 @@ def _axes_figure(track: "Track", ends: FloatArray, whole: bool) -> Any:
 
 def _duty(track: "Track") -> Panel:
     figure, axes = new_figure(height=3.4)
-    rows = list(duty_cycles(TagModel.fit(track.trip, track.gps_std), track.trip))
+    trip, tag = track.tag()
+    rows = list(duty_cycles(tag, trip))
     used, errors = ([row[key] for row in rows] for key in ("fixes_used", "rmse_m"))
-    axes.plot(used, errors, "o-")
+    axes.plot([row["timer_fixes"] for row in rows], errors, ".--", color=_PATH, label="a timer")
+    axes.plot(used, errors, "o-", color=_TRACK, label="the tag's own deviation")
+    figure.legend(loc="outside upper center", ncols=2)
     for row, place in zip(rows, zip(used, errors, strict=True), strict=True):
         label = f"{row['limit_m']:,g} m" if row["limit_m"] else "all"
         axes.annotate(label, place, xytext=(2, 6), textcoords="offset points", rotation=50)
@@ -129,6 +159,6 @@ def _duty(track: "Track") -> Panel:
     axes.set_ylim(bottom=0)
     caption = (
         "This trip replayed through the tag's filter, with the GPS off until the deviation passes "
-        "the limit beside each point."
+        "the limit beside each point. A timer needs the dashed number of fixes for the same error."
     )
     return Panel("duty", "Error against the fixes used", caption, figure)

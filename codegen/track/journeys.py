@@ -10,7 +10,7 @@ from kriglet.codegen.track.reference import DEGREE, FIX, LARGEST, METRE, SECOND,
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.tracks.ground import wrapped
 from kriglet.trainer.tracks.tag import TagFilter, TagModel
-from kriglet.trainer.tracks.trip import Path
+from kriglet.trainer.tracks.trip import Trip
 
 
 class Replay(NamedTuple):
@@ -21,19 +21,23 @@ class Replay(NamedTuple):
     last: IntArray
 
 
-def replay(path: Path, fix_times: FloatArray, degrees: FloatArray, stops: FloatArray) -> Replay:
-    """A step to each of the stops and fixes in turn. Sums are rounded, so steps lose nothing."""
-    times = np.union1d(stops, fix_times)
+def replay(trip: Trip, stops: FloatArray, gps_std: float) -> Replay:
+    """A step to each of the stops and fixes in turn. Sums are rounded, so steps lose nothing.
+
+    Fixes that state their errors have them in proportion to the usual fix's `gps_std`.
+    """
+    times, path = np.union1d(stops, trip.times), trip.path
+    own = bool(trip.errors) * gps_std * np.sqrt(trip.error_shapes.mean(axis=1))
     totals = np.column_stack([(times - times[0]) * SECOND, path.at(times) * METRE])
     steps = np.diff(
         np.rint(totals).astype(np.int64), axis=0, prepend=np.rint(totals[:1]).astype(int)
     )
-    fixes = dict(zip(fix_times.tolist(), degrees, strict=True))
+    fixes = dict(zip(trip.times.tolist(), map(fix_call, trip.degrees, own.tolist()), strict=True))
     calls, last = [Call(RESTART)], []
     for time, step in zip(times.tolist(), steps.tolist(), strict=True):
         calls.append(Call(STEP, tuple(step)))
         if time in fixes:
-            calls.append(fix_call(fixes[time]))
+            calls.append(fixes[time])
         last.append(len(calls) - 1)
     return Replay(calls, times, np.array(last))
 

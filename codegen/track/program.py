@@ -39,23 +39,28 @@ from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import Columns
 from kriglet.trainer.tables import Table
+from kriglet.trainer.tables.names import quoted
 from kriglet.trainer.tables.positions import has_roles
+from kriglet.trainer.tracks.duty import duty_cycles
+from kriglet.trainer.tracks.fix_errors import flagged_rows
 from kriglet.trainer.tracks.ground import displacement
 from kriglet.trainer.tracks.model import TrackModel
 from kriglet.trainer.tracks.reading import Clock, read_path, read_times
-from kriglet.trainer.tracks.tag import TagFilter, TagModel, duty_cycles
+from kriglet.trainer.tracks.tag import TagFilter, TagModel
 from kriglet.trainer.tracks.track import COLUMNS
 from kriglet.trainer.tracks.trip import Path, Trip
 
 log = logging.getLogger(__name__)
 
 TOLERANCE = 0.01  # of the smallest predictive deviation that the float filter gives in a check
-_KEPT_ROWS, _TIMED_CALLS = 5000, 2000
+_TIMED_CALLS = 2000
+_COLUMN_NAMES = ("time_column", "id_column", "error_column")
 
 
 @dataclass
 class TrackProgram(Program):
     """trip: the training trip, with its path thinned. duty: its `duty_cycles`.
+    track_id: its name in a study, or "".
 
     A recursion has no worst-case bound, so `verify` holds the measured error to `TOLERANCE`.
     """
@@ -66,22 +71,28 @@ class TrackProgram(Program):
     blob: Blob
     trip: Trip
     clock: Clock
-    time_column: str | None
     duty: list[dict[str, float]]
     target_std: float
+    track_id: str
+    time_column: str | None
+    id_column: str | None
+    error_column: str | None
 
     @classmethod
     def lower(cls, model: TrackModel, target: Target) -> Self:
-        if target.sensors:
-            raise InputError("a track model has no named sensors. Leave out --serve.")
-        track = model.track()
-        trip, rows = track.trip, track.trip.path.times
-        blob = Blob.pack(ENGINE, words_of(TagModel.fit(trip, track.gps_std)))
-        times = np.union1d(rows[:: len(rows) // _KEPT_ROWS + 1], trip.nodes())
-        thinned = replace(trip, path=Path(times, trip.path.at(times)))
+        study = model.study()
+        if len(target.sensors) > 1:
+            raise InputError("a tag is on one animal. Name one with --serve.")
+        name = study.choose(target.sensors[0] if target.sensors else None)
+        if name and not target.sensors:
+            log.info("The tag is fitted to %s, which has the most fixes (--serve).", quoted(name))
+        track = study.tracks[name]
+        trip, tag = track.tag()
+        blob = Blob.pack(ENGINE, words_of(tag), version=2 if tag.learns else 1)
         duty = list(duty_cycles(model_of(blob.body), trip))
         spread = float(trip.fixes.std(axis=0).max())
-        return cls(blob, thinned, track.clock, track.time_column, duty, spread)
+        columns = track.time_column, study.id_column, study.error_column
+        return cls(blob, trip, track.clock, duty, spread, name, *columns)
 
     @property
     def tag(self) -> TagModel:
@@ -118,7 +129,7 @@ class TrackProgram(Program):
             if has_roles(table, "latitude", "longitude"):
                 truth = table.positions()
             questions = Questions.at_rows(trip, seconds, truth)
-        return questions.trial(model.track(), self.tag.gps_std, self.target_std)
+        return questions.trial(model.track(self.track_id or None), self.tag, self.target_std)
 
     def remedy(self) -> str:
         return (
@@ -150,11 +161,16 @@ class TrackProgram(Program):
                 "%s: no position for %s of the rows, before the first fix or outside the path.",
                 *(table.name, f"{missing:,}"),
             )
-        std = np.hypot(values[:, 2], self.tag.gps_std)
+        std = np.hypot(values[:, 2], self.tag.fix_std)
         return dict(zip(COLUMNS, (values[:, 0], values[:, 1], std, std), strict=True))
 
     def summary(self) -> dict[str, Any]:
-        return {"filter": asdict(self.tag), "state_bytes": STATE_BYTES, "duty_cycles": self.duty}
+        named = {"track": self.track_id} if self.track_id else {}
+        return named | {
+            "filter": asdict(self.tag),
+            "state_bytes": STATE_BYTES,
+            "duty_cycles": self.duty,
+        }
 
     def template_values(self) -> dict[str, Any]:
         scales, (latitude, longitude) = self.trip.scales, self.trip.degrees[0].tolist()
@@ -165,12 +181,14 @@ class TrackProgram(Program):
             "longitude": longitude,
             "seconds": scales.wait,
             "east": scales.wait * scales.reckoned_speed,
-            "limit": tag.step(4.5 * scales.wait, np.zeros(2)).std,
+            "limit": tag.step(
+                4.5 * scales.wait, np.array([4.5 * scales.wait * scales.reckoned_speed, 0])
+            ).std,
         }
         return {"filter": self.tag, "example": example}
 
     def to_record(self) -> Record:
-        names = ("time_column", "duty", "target_std")
+        names = ("duty", "target_std", "track_id", *_COLUMN_NAMES)
         record = Record({name: getattr(self, name) for name in names} | self.clock._asdict())
         record.put("trip", self.trip.to_record())
         return record
@@ -180,33 +198,37 @@ class TrackProgram(Program):
         values, trip = record.values, Trip.from_record(record.part("trip"))
         clock = Clock(values["is_date"], values["has_offsets"])
         model_of(blob.body)  # Raises unless the words are a model.
-        return cls(blob, trip, clock, values["time_column"], values["duty"], values["target_std"])
+        name, columns = values.get("track_id", ""), {k: values.get(k) for k in _COLUMN_NAMES}
+        return cls(blob, trip, clock, values["duty"], values["target_std"], name, **columns)
 
-    @staticmethod
-    def _training_calls(trip: Trip) -> list[Call]:
+    def _training_calls(self, trip: Trip) -> list[Call]:
         stops = trip.path.times[trip.path.times >= trip.times[0]]
-        return journeys.replay(trip.path, trip.times, trip.degrees, stops).calls
+        return journeys.replay(trip, stops, self.tag.gps_std).calls
 
     def _replay_table(self, table: Table) -> tuple[journeys.Replay, FloatArray]:
         """The calls for a table, and its rows' times."""
         trip, seconds = self._trip_of(table)
         stops = np.append(seconds[trip.path.holds(seconds)], trip.path.times[0])
-        return journeys.replay(trip.path, trip.times, trip.degrees, stops), seconds
+        return journeys.replay(trip, stops, self.tag.gps_std), seconds
 
     def _trip_of(self, table: Table) -> tuple[Trip, FloatArray]:
         """The table's own path and fixes, or the training trip's where it has none; its times."""
         times = read_times(table, self.time_column)
         seconds, trip = times.seconds, self.trip
+        if self.id_column and self.id_column in table:
+            seconds = np.where(table.text(self.id_column) == self.track_id, seconds, np.nan)
+            table.remark(f"the tag is that of {quoted(self.track_id)}, and gets only its rows.")
         path, has_path = trip.path, has_roles(table, "x", "y")
         if has_path:
-            path = read_path(table, self.time_column, Clock.of(times))
+            path = read_path(table.take(~np.isnan(seconds)), self.time_column, Clock.of(times))
         if has_roles(table, "latitude", "longitude") and (has_path or not path.metres.any()):
             positions = table.positions()
-            fixed = np.flatnonzero(~np.isnan(seconds + positions[:, 0]))
+            fixed = np.flatnonzero(~np.isnan(seconds + positions[:, 0]) & ~flagged_rows(table))
             fixed = fixed[np.unique(seconds[fixed], return_index=True)[1]]
             if not has_path and len(fixed):
                 path = Path.still(np.nanmin(seconds), np.nanmax(seconds))
-            trip = Trip(seconds[fixed], positions[fixed], path)
+            errors = trip.errors and trip.errors.like(table.take(fixed), self.error_column)
+            trip = Trip(seconds[fixed], positions[fixed], path, errors)
         else:
             self.clock.check(times, table.name)
             table.remark("the device replays the training fixes, and uses only those already past.")
@@ -228,5 +250,5 @@ class TrackProgram(Program):
             apart = np.hypot(*displacement(wanted[:, :2], got[:, :2]).T)
             return np.maximum(apart, np.abs(got[:, 2] - wanted[:, 2]))
 
-        least = np.hypot(np.nanmin(wanted[:, 2]), model.gps_std)
+        least = np.hypot(np.nanmin(wanted[:, 2]), model.fix_std)
         return Check(name, calls, errors, TOLERANCE * float(least))

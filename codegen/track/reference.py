@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.core import IntegerFilter
 from kriglet.codegen.filter.real import ONE, ZERO, Real, add, divide, multiply, negate, subtract
 from kriglet.codegen.integers import signed
 from kriglet.codegen.program import ERROR_ARGUMENT, OUTSIDE, RESTART, Answer, Call
+from kriglet.codegen.track.learning import Constants, Forecast, Learner, activity, plus
 from kriglet.trainer.tracks.ground import ECCENTRICITY2, RADIUS
 from kriglet.trainer.tracks.tag import MOST_REFUSED, TagModel
 
@@ -17,7 +17,8 @@ STEP, FIX = 1, 2
 NO_FIX, REFUSED = 4, 8
 DEGREE, METRE, SECOND = 10**9, 10**6, 10**6
 LARGEST = (1 << 44) - 1  # of a step's values, and of a fix's deviation
-STATE_BYTES = 248
+STATE_BYTES = 320
+_PLAIN_WORDS = 6
 
 _TWO = real.of(2)
 _RADIANS_PER_NANODEGREE = real.from_float(math.radians(1 / DEGREE))
@@ -29,32 +30,44 @@ def words_of(model: TagModel) -> list[int]:
     """The engine's words. Time is in correlation times of the current, and length in µm."""
     time = model.current_time
     lengths = (model.wander * math.sqrt(time), model.current_std * time, model.gps_std)
-    values = (model.gain, model.turn, 1 / (time * SECOND), *((METRE * x) ** 2 for x in lengths))
+    values = [model.gain, model.turn, 1 / (time * SECOND), *((METRE * x) ** 2 for x in lengths)]
+    if model.learns:
+        values += [model.gain_std**2, METRE * model.gain_distance, METRE * model.slip]
+        values += [(METRE * model.shared_std) ** 2, model.liveliness, model.most_activity - 1]
     return [real.to_word(value) for value in values]
 
 
 def model_of(words: Sequence[int]) -> TagModel:
     """The float model that has exactly these constants."""
-    gain, turn, rate, *variances = (real.to_float(real.from_word(word)) for word in words)
-    time, (wander, current, gps) = 1 / (rate * SECOND), (math.sqrt(v) / METRE for v in variances)
-    return TagModel(gain, turn, wander / math.sqrt(time), current / time, time, gps)
-
-
-class _Forecast(NamedTuple):
-    a: Real
-    rest: Real
-    moved: list[Real]
-    variance: Real
+    if len(words) not in (_PLAIN_WORDS, len(Constants._fields)):
+        raise ValueError("not the words of a tag")
+    constants = Constants(*map(real.from_word, words))
+    value = {name: real.to_float(x) for name, x in constants._asdict().items()}
+    time = 1 / (value["rate"] * SECOND)
+    return TagModel(
+        gain=value["gain"],
+        turn=value["turn"],
+        wander=math.sqrt(value["wander"] / time) / METRE,
+        current_std=math.sqrt(value["current"]) / METRE / time,
+        current_time=time,
+        gps_std=math.sqrt(value["gps_variance"]) / METRE,
+        gain_std=math.sqrt(value["gain_variance"]),
+        gain_distance=value["gain_distance"] / METRE,
+        slip=value["slip"] / METRE,
+        liveliness=value["liveliness"],
+        most_activity=1 + value["most_extra_activity"],
+        shared_std=math.sqrt(value["shared_variance"]) / METRE,
+    )
 
 
 class IntegerTrack:
     """A fresh device that holds these words."""
 
     def __init__(self, words: Sequence[int]) -> None:
-        constants = [real.from_word(word) for word in words]
-        self._gain, self._turn, self._rate, self._wander, self._current, self._gps = constants
-        self._fixes, self._since, self._anchor = 0, [0, 0, 0], (0, 0)
+        self._words = Constants(*map(real.from_word, words))
+        self._fixes, self._since, self._distance, self._anchor = 0, [0, 0, 0], 0, (0, 0)
         self._scales, self._filters = (ZERO, ZERO), (IntegerFilter(2), IntegerFilter(2))
+        self._learner, self._wander, self._current = Learner(self._words), ZERO, ZERO
         self._motion: list[list[Real]] = []
         self._spread: list[Real] = []
 
@@ -74,27 +87,36 @@ class IntegerTrack:
         if values[0] < 0 or not all(~LARGEST <= value <= LARGEST for value in values):
             return Answer(ERROR_ARGUMENT)
         self._since = [signed(a + b, 64) for a, b in zip(self._since, values, strict=True)]
+        shorter, longer = sorted(map(abs, values[1:]))
+        self._distance = signed(self._distance + longer + (shorter >> 2) + (shorter >> 3), 64)
         return self._locate()
 
     def _fix(self, latitude: int, longitude: int, std: int) -> Answer:
         if abs(latitude) > 90 * DEGREE or abs(longitude) > 180 * DEGREE or not 0 <= std <= LARGEST:
             return Answer(ERROR_ARGUMENT)
-        variance = multiply(real.of(std), real.of(std)) if std else self._gps
+        variance = multiply(real.of(std), real.of(std)) if std else self._words.gps_variance
         apart = _wrapped(longitude - self._anchor[0]), latitude - self._anchor[1]
-        if not (self._fixes and self._absorb(apart, variance)):
-            if 0 < self._fixes <= MOST_REFUSED:
-                self._fixes += 1
-                status, values = self._locate()
-                return Answer(status | REFUSED, values)
+        used, level = self._fixes and self._absorb(apart, variance), ONE
+        if not used and 0 < self._fixes <= MOST_REFUSED:
+            self._fixes += 1
+            status, values = self._locate()
+            return Answer(status | REFUSED, values)
+        if self._fixes and self._words.liveliness[0]:
+            moves = list(map(divide, map(real.of, apart), self._scales))
+            level = activity(self._words, self._since, moves, variance)
+        self._wander = multiply(self._words.wander, level)
+        self._current = multiply(self._words.current, level)
+        if not used:
+            self._learner = Learner(self._words)
             for axis in self._filters:
                 axis.cells = [ZERO, ZERO, variance, ZERO, self._current]
         self._fixes, self._since, self._anchor = 1, [0, 0, 0], (longitude, latitude)
-        self._scales = _scales_at(latitude)
+        self._distance, self._scales = 0, _scales_at(latitude)
         self._set_coefficients()
         return self._locate()
 
     def _set_coefficients(self) -> None:
-        gains = (self._gain, self._turn), (negate(self._turn), self._gain)
+        gains = (self._words.gain, self._words.turn), (negate(self._words.turn), self._words.gain)
         self._motion = [
             [multiply(length, scale) for length in (*axis.means, *gain)]
             for axis, gain, scale in zip(self._filters, gains, self._scales, strict=True)
@@ -102,15 +124,15 @@ class IntegerTrack:
         (own,), (lean, carried) = self._filters[0].columns
         shared = multiply(carried, lean)
         self._spread = [
-            _plus(own, shared, lean),
-            _plus(self._wander, _TWO, shared),
+            plus(own, shared, lean),
+            plus(self._wander, _TWO, shared),
             subtract(carried, self._current),
-            _plus(self._wander, _TWO, self._current),
+            plus(self._wander, _TWO, self._current),
         ]
 
-    def _look_ahead(self) -> _Forecast:
+    def _look_ahead(self) -> Forecast:
         elapsed, east, north = map(real.of, self._since)
-        x = multiply(elapsed, self._rate)
+        x = multiply(elapsed, self._words.rate)
         if x[1] < -32:
             fixed = (x[0] & 0xFFFFFFFF) >> (-x[1] - 32)
             total = 35791394 - ((5965232 >> 8) * (fixed >> 16) >> 8)
@@ -122,9 +144,12 @@ class IntegerTrack:
             a = subtract(ONE, real.exp(negate(x)))
             rest = subtract(x, a)
         v = self._spread
-        variance = _plus(_plus(v[0], _plus(v[1], v[2], a), a), v[3], rest)
-        moved = [_plus(_plus(_plus(m[0], m[1], a), m[2], east), m[3], north) for m in self._motion]
-        return _Forecast(a, rest, moved, variance)
+        variance = plus(plus(v[0], plus(v[1], v[2], a), a), v[3], rest)
+        moved = [plus(plus(plus(m[0], m[1], a), m[2], east), m[3], north) for m in self._motion]
+        ahead = Forecast(a, rest, [east, north], moved, variance)
+        if self._words.gain_distance[0]:
+            self._learner.recall(ahead, real.of(self._distance), self._scales)
+        return ahead
 
     def _locate(self) -> Answer:
         if not self._fixes:
@@ -138,19 +163,23 @@ class IntegerTrack:
         return Answer(OUTSIDE if abs(north) > 89 * DEGREE else 0, values)
 
     def _absorb(self, apart: tuple[int, int], variance: Real) -> bool:
-        a, rest, moves, spread = self._look_ahead()
-        east, north = (
+        ahead = self._look_ahead()
+        a, rest = ahead.a, ahead.rest
+        east, north = ahead.moved = [
             divide(subtract(moved, real.of(value)), scale)
-            for moved, value, scale in zip(moves, apart, self._scales, strict=True)
-        )
-        distance = _plus(multiply(east, east), north, north)
-        if real.less(multiply(real.of(100), add(spread, variance)), distance):
+            for moved, value, scale in zip(ahead.moved, apart, self._scales, strict=True)
+        ]
+        distance = plus(multiply(east, east), north, north)
+        if real.less(multiply(real.of(100), add(ahead.variance, variance)), distance):
             return False
+        if self._words.gain_distance[0]:
+            self._learner.learn(ahead, variance)
         wide = subtract(_TWO, a)
         lean, shared = divide(a, wide), multiply(self._current, multiply(a, wide))
-        own = multiply(multiply(self._current, _TWO), _plus(rest, negate(a), lean))
-        own = _plus(own, self._wander, add(rest, a))
-        for axis, miss in zip(self._filters, (east, north), strict=True):
+        own = multiply(multiply(self._current, _TWO), plus(rest, negate(a), lean))
+        own = plus(own, self._wander, add(rest, a))
+        own = add(own, ahead.slipped)
+        for axis, miss in zip(self._filters, ahead.moved, strict=True):
             axis.means[0], axis.columns[1][0] = miss, add(axis.columns[1][0], a)
             axis.decay(1, subtract(ONE, a), ZERO)
             axis.columns[0][0] = add(axis.columns[0][0], own)
@@ -163,15 +192,11 @@ def _scales_at(latitude: int) -> tuple[Real, Real]:
     angle = multiply(real.of(90 * DEGREE - _held(abs(latitude), 89)), _RADIANS_PER_NANODEGREE)
     square, cosine = negate(multiply(angle, angle)), angle
     for k in range(14, 0, -2):
-        cosine = _plus(angle, cosine, divide(square, real.of(k * (k + 1))))
+        cosine = plus(angle, cosine, divide(square, real.of(k * (k + 1))))
     polar = subtract(ONE, _ECCENTRICITY_SQUARED)
-    squeeze = _plus(polar, _ECCENTRICITY_SQUARED, multiply(cosine, cosine))
+    squeeze = plus(polar, _ECCENTRICITY_SQUARED, multiply(cosine, cosine))
     scale = multiply(_NANODEGREES_PER_MICROMETRE, real.sqrt(squeeze))
     return divide(scale, cosine), divide(multiply(scale, squeeze), polar)
-
-
-def _plus(total: Real, a: Real, b: Real) -> Real:
-    return add(total, multiply(a, b))
 
 
 def _held(value: int, degrees: int) -> int:

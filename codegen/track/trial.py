@@ -11,6 +11,7 @@ from kriglet.codegen.program import Answer, Trial
 from kriglet.codegen.track import journeys
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.tracks.ground import displacement
+from kriglet.trainer.tracks.tag import TagModel
 from kriglet.trainer.tracks.track import Track
 from kriglet.trainer.tracks.trip import Trip
 
@@ -46,14 +47,12 @@ class Questions:
         rows = _evenly(np.flatnonzero(known if known.any() else asked), _MOST_ROWS_ASKED)
         return cls(trip, trip.path.times, seconds[rows], truth[rows])
 
-    def trial(self, track: Track, gps_std: float, spread: float) -> Trial:
-        """`gps_std` is the tag's, and `spread` the track's deviation, both in metres."""
+    def trial(self, track: Track, tag: TagModel, spread: float) -> Trial:
+        """`spread` is the track's deviation, in metres."""
         if not len(self.times):
             return Trial([], lambda _: Comparison(None, 0))
         trip = self.trip
-        replay = journeys.replay(
-            trip.path, trip.times, trip.degrees, np.append(self.stops, self.times)
-        )
+        replay = journeys.replay(trip, np.append(self.stops, self.times), tag.gps_std)
         steps = replay.last[np.searchsorted(replay.times, self.times)]
         steps -= np.isin(self.times, trip.times)
         forecast, std = np.hsplit(track.forecasts(trip, self.times), 2)
@@ -61,7 +60,7 @@ class Questions:
 
         def beside(answers: Sequence[Answer]) -> Comparison:
             degrees, own = np.hsplit(journeys.decoded(answers)[steps], [2])
-            node = Predictions(displacement(forecast, degrees), np.hypot(own, [gps_std] * 2))
+            node = Predictions(displacement(forecast, degrees), np.hypot(own, [tag.fix_std] * 2))
             return compare(Predictions(0 * std, std), node, spread, truth)
 
         return Trial(replay.calls, beside)

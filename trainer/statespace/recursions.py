@@ -116,7 +116,7 @@ def backward(
 
     If `lagged`, returns Cov(x[t], x[t + 1]) = P Tᵀ (I − N[t + 1] (T P Tᵀ + Q)).
     """
-    n, p, d = gains.shape
+    n, _, d = gains.shape
     lags = np.zeros((n - 1 if lagged else 0, d, d))
     r, N, work = np.zeros(d), np.zeros((d, d)), np.zeros(d)
     half, full, turned = np.zeros((d, d)), np.zeros((d, d)), np.zeros((d, d))
@@ -134,33 +134,81 @@ def backward(
                             entry += half[j, i] * N[j, k]
                         for j in range(d):
                             lags[t, i, j] -= entry * (full[k, j] + noise[push, k, j])
-            for i in range(d):
-                work[i] = 0.0
-                for j in range(d):
-                    turned[i, j] = transition[step, j, i]
-                    work[i] += turned[i, j] * r[j]
-            for i in range(d):
-                r[i] = work[i]
-            _sandwich(turned, N, half, N)
+            _step_back(transition[step], r, N, work, half, turned)
             _sandwich(covariances[t], N, half, full)
             for i in range(d):
                 for j in range(d):
                     means[t, i] += covariances[t, i, j] * r[j]
                     covariances[t, i, j] -= full[i, j]
-        view = min(t, len(loading) - 1)
-        for k in range(p - 1, -1, -1):
-            u, weight = surprises[t, k, 0], surprises[t, k, 1]
-            if weight == 0.0:
-                continue
-            for i in range(d):
-                work[i] = 0.0
-                for j in range(d):
-                    work[i] += N[i, j] * gains[t, k, j]
-                u -= gains[t, k, i] * r[i]
-                weight += gains[t, k, i] * work[i]
-            for i in range(d):
-                z = loading[view, k, i]
-                r[i] += z * u
-                for j in range(d):
-                    N[i, j] += (z * weight - work[i]) * loading[view, k, j] - z * work[j]
+        _unobserve(gains[t], surprises[t], loading[min(t, len(loading) - 1)], r, N, work)
     return lags
+
+
+@compiled()
+def scores(
+    gains: FloatArray, surprises: FloatArray, transition: FloatArray, loading: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """r and N for each step's noise. Turns `surprises` into the same for each observation's."""
+    n, _, d = gains.shape
+    pulls, informations = np.zeros((n - 1, d)), np.zeros((n - 1, d, d))
+    r, N, work = np.zeros(d), np.zeros((d, d)), np.zeros(d)
+    half, turned = np.zeros((d, d)), np.zeros((d, d))
+    for t in range(n - 1, -1, -1):
+        if t < n - 1:
+            for i in range(d):
+                pulls[t, i] = r[i]
+                for j in range(d):
+                    informations[t, i, j] = N[i, j]
+            _step_back(transition[min(t, len(transition) - 1)], r, N, work, half, turned)
+        _unobserve(gains[t], surprises[t], loading[min(t, len(loading) - 1)], r, N, work)
+    return pulls, informations
+
+
+@compiled()
+def _step_back(
+    transition: FloatArray,
+    r: FloatArray,
+    N: FloatArray,
+    work: FloatArray,
+    half: FloatArray,
+    turned: FloatArray,
+) -> None:
+    """r = Tᵀ r and N = Tᵀ N T."""
+    d = len(r)
+    for i in range(d):
+        work[i] = 0.0
+        for j in range(d):
+            turned[i, j] = transition[j, i]
+            work[i] += turned[i, j] * r[j]
+    for i in range(d):
+        r[i] = work[i]
+    _sandwich(turned, N, half, N)
+
+
+@compiled()
+def _unobserve(
+    gains: FloatArray,
+    surprises: FloatArray,
+    loading: FloatArray,
+    r: FloatArray,
+    N: FloatArray,
+    work: FloatArray,
+) -> None:
+    """Takes r and N back through one time's observations, whose surprises become smoothed ones."""
+    p, d = gains.shape
+    for k in range(p - 1, -1, -1):
+        u, weight = surprises[k, 0], surprises[k, 1]
+        if weight == 0.0:
+            continue
+        for i in range(d):
+            work[i] = 0.0
+            for j in range(d):
+                work[i] += N[i, j] * gains[k, j]
+            u -= gains[k, i] * r[i]
+            weight += gains[k, i] * work[i]
+        surprises[k, 0], surprises[k, 1] = u, weight
+        for i in range(d):
+            z = loading[k, i]
+            r[i] += z * u
+            for j in range(d):
+                N[i, j] += (z * weight - work[i]) * loading[k, j] - z * work[j]

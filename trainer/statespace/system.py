@@ -21,6 +21,20 @@ class States(NamedTuple):
     log_likelihood: float
 
 
+class Scores(NamedTuple):
+    """How the log density depends on each noise: its slope in a covariance is (r rᵀ − N) / 2.
+
+    step_r (n − 1, d) and step_n (n − 1, d, d) are for each step's noise; observation_r and
+    observation_n, both (n, p), for each observation's, and 0 where that is missing.
+    """
+
+    step_r: FloatArray
+    step_n: FloatArray
+    observation_r: FloatArray
+    observation_n: FloatArray
+    log_likelihood: float
+
+
 @dataclass(frozen=True)
 class System:
     """States x of d dimensions at n times, each seen through p observations y:
@@ -56,6 +70,13 @@ class System:
         total, mean, covariance, gains, surprises = recursions.forward(True, *arrays)
         lags = recursions.backward(lagged, mean, covariance, gains, surprises, *arrays[2:5])
         return States(mean, covariance, lags, total)
+
+    def scores(self, observations: FloatArray) -> Scores:
+        """What all the observations say of each noise."""
+        arrays = self._arrays(observations)
+        total, _, _, gains, surprises = recursions.forward(True, *arrays)
+        r, n = recursions.scores(gains, surprises, arrays[2], arrays[4])
+        return Scores(r, n, surprises[..., 0], surprises[..., 1], total)
 
     def _arrays(self, observations: FloatArray) -> list[FloatArray]:
         """Checked, because the compiled loops check nothing; and of one type, to compile once."""

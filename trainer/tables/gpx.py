@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.frames import Columns, typed_table
 from kriglet.trainer.tables.markup import Attributes, CutOffError, Records, local_name, walk
-from kriglet.trainer.tables.names import counted
+from kriglet.trainer.tables.names import ROLES, counted, obvious
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.raw import Origin
 from kriglet.trainer.tables.table import Table
@@ -23,6 +23,7 @@ _RENAMED = {"ele": "elevation", "sat": "satellites"}
 _FIRST = ("time", "latitude", "longitude", "elevation", "track", "segment")
 _LABELS = ("time", "track", "segment", "name", "fix")  # text, even if they look like numbers
 _BATCH_ROWS = 50_000
+_NEXT_TRACK = "</trkseg></trk>\n<trk><trkseg>\n"
 _HEAD = (
     b'<?xml version="1.0" encoding="UTF-8"?>\n'
     b'<gpx version="1.1" creator="kriglet" xmlns="http://www.topografix.com/GPX/1/1">\n'
@@ -99,23 +100,40 @@ def read_gpx(content: bytes, name: str, part: str | int | None, options: ReadOpt
 
 
 def gpx(positions: FloatArray, new: Columns, beside: Table | None) -> Iterator[bytes]:
-    """The rows that have a position, in order of time if they have dates. GPX has no place for
-    other columns, so no text of the user's goes in."""
+    """The rows that have a position, in order of time if they have dates. Each id has a track of
+    its own. GPX has no place for other columns, so no text of the user's goes in."""
     rows = np.flatnonzero(np.isfinite(positions).all(axis=1))
-    seconds = _dates(beside or typed_table("the result", new))
-    rows = rows[np.argsort(seconds[rows], kind="stable")]
+    table = beside or typed_table("the result", new)
+    seconds, tracks = _dates(table), _tracks(table)
+    rows = rows[np.lexsort((seconds[rows], tracks[rows]))]
+    breaks = np.where(np.diff(tracks[rows], prepend=tracks[rows[:1]]), _NEXT_TRACK, "")
     yield _HEAD
     for start in range(0, len(rows), _BATCH_ROWS):
         batch = rows[start : start + _BATCH_ROWS]
         latitude, longitude = positions[batch].round(7).T
         stamps = np.datetime_as_string(np.rint(seconds[batch] * 1e3).astype("M8[ms]"))
         times = ("" if stamp == "NaT" else f"<time>{stamp}Z</time>" for stamp in stamps)
-        points = zip(latitude, (longitude + 180) % 360 - 180, times, strict=True)
+        points = zip(
+            latitude,
+            (longitude + 180) % 360 - 180,
+            times,
+            breaks[start : start + _BATCH_ROWS],
+            strict=True,
+        )
         yield "".join(
-            f'<trkpt lat="{north:.7f}" lon="{east:.7f}">{time}</trkpt>\n'
-            for north, east, time in points
+            f'{before}<trkpt lat="{north:.7f}" lon="{east:.7f}">{time}</trkpt>\n'
+            for north, east, time, before in points
         ).encode()
     yield b"</trkseg></trk>\n</gpx>\n"
+
+
+def _tracks(table: Table) -> IntArray:
+    """A number for each row's animal or vehicle. A mere row number names none."""
+    for column in obvious(table.columns, ROLES["track"][1].split()):
+        names, codes = table.codes(column)
+        if len(names) <= len(table) / 2:
+            return codes
+    return np.zeros(len(table), np.int64)
 
 
 def _dates(table: Table) -> FloatArray:

@@ -147,7 +147,7 @@ def _check_degrees(table: RawTable, points: FloatArray, north: str, east: str) -
                 f"{what}. {advice}"
             )
     known = points[~np.isnan(lat)]
-    if len(known) and _look_swapped(*np.median(known, axis=0)):
+    if len(known) and _look_swapped(*np.quantile(known, 0.5, axis=0, method="lower")):
         log.warning(
             "%s: the positions lie at sea or near a pole, but would not with %s and %s swapped. "
             "Check --lat and --lon.",

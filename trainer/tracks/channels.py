@@ -8,7 +8,9 @@ from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import bare, listed, quoted
+from kriglet.trainer.tracks.orientation import fit_ellipsoid
 
+_CALIBRATION_SAMPLES = 50_000
 _AXES = (("surge", "x"), ("sway", "y"), ("heave", "z"))
 _PREFIXES = {
     "accelerometer": ("acc", "accel", "acceleration", "accelerometer", "a"),
@@ -54,3 +56,38 @@ def read_calibration(table: Table, columns: Sequence[str]) -> dict[str, FloatArr
         if 0 < sum(column in found for column in sensor) < 3:
             raise InputError(f"{table.name} has only some of {listed(sensor)}. List all three.")
     return found
+
+
+def calibrate(
+    table: Table,
+    sensor: FloatArray,
+    columns: list[str],
+    known: dict[str, FloatArray],
+    flip: set[str],
+) -> FloatArray:
+    """Puts one sensor's three channels on the unit sphere, in place. Gives (2, 3) their centres
+    and signed radii."""
+    if columns[0] in known:
+        centre, radii = np.transpose([known[column] for column in columns])
+    elif fitted := fit_ellipsoid(some_of(sensor)):
+        centre, radii = fitted
+        ranges = (f"{c - r:.4g} to {c + r:.4g}" for c, r in zip(centre, radii, strict=True))
+        table.remark(f"{listed(columns)} are calibrated from the data: {', '.join(ranges)}.")
+    else:
+        centre, radii = (
+            np.zeros(3),
+            np.full(3, np.median(np.linalg.norm(some_of(sensor), axis=0)) or 1),
+        )
+        table.remark(
+            f"{listed(columns)} are too unsteady, or turned too little, to calibrate themselves. "
+            "They are taken as they are; if they have offsets, pass --calibration."
+        )
+    sensor -= centre[:, None]
+    radii = radii * [-1 if column in flip else 1 for column in columns]
+    sensor /= radii[:, None]
+    return np.array([centre, radii])
+
+
+def some_of(vectors: FloatArray) -> FloatArray:
+    """(k, n) samples, thinned."""
+    return vectors[:, :: vectors.shape[1] // _CALIBRATION_SAMPLES + 1].astype(float)

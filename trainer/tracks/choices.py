@@ -4,13 +4,14 @@ from numbers import Integral
 from typing import Any
 
 from kriglet.trainer.errors import InputError
+from kriglet.trainer.tracks.adaptive import Adaptive
 from kriglet.trainer.tracks.baselines import Conventional, Linear
 from kriglet.trainer.tracks.blend import Blend
 from kriglet.trainer.tracks.bridges import MOST_KNOTS, BridgeMelding, HeterogeneousMelding
+from kriglet.trainer.tracks.crawl import Crawl
 from kriglet.trainer.tracks.downscaling import EFFECTS, Downscaling
 from kriglet.trainer.tracks.method import Method, Settings
 from kriglet.trainer.tracks.ornstein_uhlenbeck import MOST_SPLINE_TERMS, OUMelding
-from kriglet.trainer.tracks.velocities import Adaptive, Crawl
 
 METHODS: dict[str, type[Method]] = {
     "blend": Blend,

@@ -1,4 +1,6 @@
-"""The times of a logger's rows: missing, out of order, or stamped more coarsely than sampled."""
+"""A logger's rows: whose they are, and times that are out of order or coarsely stamped."""
+
+import re
 
 import numpy as np
 
@@ -6,6 +8,15 @@ from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import ROLES, counted, listed, obvious, quoted
+
+_UNITS = {
+    "ms": 1e-3,
+    ",s,sec,secs,second,seconds": 1,
+    "m,min,mins,minute,minutes": 60,
+    "h,hr,hrs,hour,hours": 3600,
+    "d,day,days": 86_400,
+}
+_IDS = (*ROLES["track"][1].split(), "taglocalidentifier", "deployid", "ptt", "platformid")
 
 
 def time_order(seconds: FloatArray) -> IntArray:
@@ -34,12 +45,52 @@ def spread_stamps(seconds: FloatArray) -> FloatArray:
     return np.add(places, seconds, out=places)
 
 
+def parse_every(step: str | float) -> float:
+    """Seconds from 90, "90s", "15 min", "1h" or "2 days"."""
+    match = re.fullmatch(r"(\d*\.?\d+(?:e[+-]?\d{1,2})?)? *([a-z]*)", str(step).strip().lower())
+    units = (size for names, size in _UNITS.items() if match and match[2] in names.split(","))
+    seconds = next(units, 0) * float(match[1] or bool(match[2])) if match else 0
+    if not 1e-6 <= seconds <= 1e12:
+        raise InputError(f"--every {quoted(step)}: give a time above 0, such as 30s, 15min or 1h.")
+    return seconds
+
+
+def id_column(table: Table, given: str | None, least: int = 2) -> str | None:
+    """The column that names the animals or vehicles, if it names at least so many.
+
+    Unless it is `given`, a mere row number is none.
+    """
+    for column in [table.resolve(given)] if given else obvious(table.columns, _IDS):
+        count = len(table.codes(column)[0])
+        if count >= least and (given or count <= max(len(table) / 2, 1)):
+            return column
+    return None
+
+
+def rows_by_id(table: Table, column: str) -> dict[str, IntArray]:
+    """Each id's rows, in the table's order."""
+    names, codes = table.codes(column)
+    order = np.argsort(codes, kind="stable")
+    parts = np.split(order, np.searchsorted(codes[order], np.arange(len(names))))
+    return dict(zip(names, parts[1:], strict=True))
+
+
 def refuse_several_tracks(table: Table) -> None:
-    """Stop if a column names more than one animal or vehicle. A mere row number does not."""
-    for column in obvious(table.columns, ROLES["track"][1].split()):
+    """Stop if a column names more than one animal or vehicle."""
+    if column := id_column(table, None):
         names, _ = table.codes(column)
-        if 1 < len(names) <= len(table) / 2:
-            raise InputError(
-                f"{table.name} holds {counted(len(names), 'track')} in column {quoted(column)}: "
-                f"{listed(names, 4)}. Choose one, as in --where {quoted(f'{column}={names[0]}')}."
-            )
+        raise InputError(
+            f"{table.name} holds {counted(len(names), 'track')} in column {quoted(column)}: "
+            f"{listed(names, 4)}. Choose one, as in --where {quoted(f'{column}={names[0]}')}."
+        )
+
+
+def timed_rows(table: Table, seconds: FloatArray) -> tuple[IntArray, FloatArray]:
+    """The rows that have a time, in order, and a distinct time for each."""
+    rows = np.flatnonzero(~np.isnan(seconds))
+    if len(rows) < len(table):
+        table.remark(f"left out {counted(len(table) - len(rows), 'row')} with no time.")
+    rows = rows[time_order(seconds[rows])]
+    if not len(rows) or seconds[rows[0]] == seconds[rows[-1]]:
+        raise InputError(f"{table.name} needs samples at two times or more. Check --time.")
+    return rows, spread_stamps(seconds[rows])

@@ -1,7 +1,7 @@
 """Leave-k-out evaluation: how well each method bridges a gap in the fixes."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,15 +12,37 @@ from kriglet.trainer.scores import coverage, log_density, rmse
 from kriglet.trainer.tracks.choices import METHODS
 from kriglet.trainer.tracks.ground import displacement
 from kriglet.trainer.tracks.method import AXES, Method, Settings
-from kriglet.trainer.tracks.reading import FEWEST_FIXES
+from kriglet.trainer.tracks.reading import FEWEST_FIXES, TooFewFixes
 from kriglet.trainer.tracks.trip import Trip
 
+_NEARBY = 50  # fixes on each side of a block, for a method that needs no others
 _WORK = 200_000  # blocks times fixes; a longer trip is scored on evenly spaced blocks
+
+
+class Misses(NamedTuple):
+    """For each method, (2, scored, 2) the errors and their predicted deviations, in metres."""
+
+    fixes: int
+    refits: int
+    methods: dict[str, FloatArray]
+
+    @classmethod
+    def pooled(cls, parts: Sequence["Misses"]) -> "Misses":
+        joined = {k: np.hstack([part.methods[k] for part in parts]) for k in parts[0].methods}
+        return cls(sum(part.fixes for part in parts), max(part.refits for part in parts), joined)
+
+    def summary(self, leave: int) -> dict[str, Any]:
+        rows = [
+            {"method": name, **_scores(errors, std, METHODS[name].has_uncertainty)}
+            for name, (errors, std) in self.methods.items()
+        ]
+        counts = {"fixes": self.fixes, "scored": next(iter(self.methods.values())).shape[1]}
+        return {**counts, "leave": leave, "refits": self.refits, "methods": rows}
 
 
 def leave_out(
     trip: Trip, methods: Sequence[str], settings: Settings, leave: int, refits: int
-) -> dict[str, Any]:
+) -> Misses:
     """Each block of `leave` fixes is predicted from all the others. The ends always stay.
 
     The blocks are dealt into `refits` hands, and a hand's parameters are fitted without any of its
@@ -30,21 +52,19 @@ def leave_out(
     if leave < 1 or refits < 2:
         raise InputError("--leave must be at least 1, and --refits at least 2.")
     if count - leave < FEWEST_FIXES:
-        raise InputError(
+        raise TooFewFixes(
             f"leaving {leave:,} of {count:,} fixes out leaves fewer than {FEWEST_FIXES}. "
             "Pass a smaller --leave."
         )
     blocks = np.split(np.arange(1, count - 1), range(leave, count - 2, leave))
     blocks = blocks[:: -(-len(blocks) // max(_WORK // count, 10))]
     hands = [blocks[first::refits] for first in range(min(refits, len(blocks)))]
-    rows = []
+    misses = {}
     with progress("Leaving fixes out", len(methods) * len(blocks)) as advance:
         for name in methods:
             parts = [held_out(trip, METHODS[name], settings, hand, advance) for hand in hands]
-            errors, std = (np.vstack(part) for part in zip(*parts, strict=True))
-            rows.append({"method": name, **_scores(errors, std, METHODS[name].has_uncertainty)})
-    scored = sum(map(len, blocks))
-    return {"fixes": count, "scored": scored, "leave": leave, "refits": len(hands), "methods": rows}
+            misses[name] = np.hstack(parts)
+    return Misses(count, len(hands), misses)
 
 
 def held_out(
@@ -56,9 +76,11 @@ def held_out(
     errors, variances = [], []
     for block in hand:
         rest, times = trip.take(np.delete(everything, block)), trip.times[block]
+        if fitted.is_local:
+            rest = rest.stretch(max(block[0] - _NEARBY, 0), block[0] + _NEARBY)
         mean, variance = fitted.posterior(rest).at(times, trip.path)
         errors.append(displacement(trip.degrees[block], rest.to_degrees(times, mean)))
-        variances.append(variance + fitted.gps_std**2)
+        variances.append(variance + fitted.noise().variances(trip.take(block).errors))
         advance(1)
     return np.vstack(errors), np.sqrt(np.vstack(variances))
 

@@ -29,19 +29,20 @@ class Hyperposterior:
             value = self.log_likelihood(theta) - z @ z / 2
         return float(value) if np.isfinite(value) else _IMPOSSIBLE
 
-    def mode(self) -> FloatArray:
-        """The most probable parameters, found from the prior's centre.
+    def mode(self, start: FloatArray | None = None, rounds: int = 100) -> FloatArray:
+        """The most probable parameters, found from `start` or else from the prior's centre.
 
         The search has no bounds: with them, L-BFGS-B's first step leaps to a corner.
         """
         free = np.eye(len(self.centre))[self.spread > 0]
+        origin = self.centre if start is None else np.where(self.spread > 0, start, self.centre)
         found = minimize(
-            lambda shift: -self.log_density(self.centre + shift @ free),
+            lambda shift: -self.log_density(origin + shift @ free),
             np.zeros(len(free)),
             method="L-BFGS-B",
-            options={"ftol": 1e-8, "gtol": 0.02, "eps": 1e-5, "maxiter": 100, "maxcor": 20},
+            options={"ftol": 1e-8, "gtol": 0.02, "eps": 1e-5, "maxiter": rounds, "maxcor": 20},
         )
-        return self.centre + found.x @ free
+        return np.asarray(origin + found.x @ free)
 
     def grid(self, mode: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
         """Points (g, parameters) and their weights, over the first `count` parameters.

@@ -112,11 +112,12 @@ class AxisMelding:
         return np.column_stack([metres[:, self.axis] for metres in both])
 
     def _fixed_parts(self, trip: Trip, nodes: FloatArray) -> tuple[FloatArray, ...]:
-        """The bias's basis, whose constant ξ takes; ξ's seconds; and which fixes are noisy."""
+        """The bias's basis, whose constant ξ takes; ξ's seconds; and the fixes' variances."""
         first, last = trip.times[[0, -1]]
         basis = legvander(2 * (nodes - first) / (last - first) - 1, self._terms - 1)
         noisy = ~(self._pinned & ((nodes == first) | (nodes == last)))
-        return basis, np.diff(nodes) + _IN_A_GAP * trip.path.lost(nodes), noisy.astype(float)
+        shapes = trip.at_nodes(nodes, trip.error_shapes[:, self.axis], 1.0)
+        return basis, np.diff(nodes) + _IN_A_GAP * trip.path.lost(nodes), noisy * shapes
 
     def _system(
         self, theta: FloatArray, trip: Trip, nodes: FloatArray, *fixed: FloatArray

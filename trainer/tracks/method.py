@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from kriglet.trainer.tracks.fix_errors import FixNoise
 from kriglet.trainer.tracks.posterior import Posterior
 from kriglet.trainer.tracks.trip import Trip
 
@@ -27,14 +28,18 @@ class Settings:
     effects: Sequence[str] | None = None
 
     def gps_prior(self, trip: Trip) -> tuple[float, float]:
-        """The centre and spread of the logarithm of a fix's deviation."""
-        return (np.log(self.gps_std), 0.0) if self.gps_std else (np.log(trip.scales.gps_std), 1.5)
+        """The centre and spread of the logarithm of the usual fix's deviation."""
+        if self.gps_std:
+            return np.log(self.gps_std), 0.0
+        if trip.errors:
+            return np.log(trip.errors.usual), 0.5
+        return np.log(trip.scales.gps_std), 1.5
 
 
 class Method(ABC):
     """Making one fits its parameters to a trip.
 
-    gps_std: the deviation of a fix along each axis in metres, given or estimated.
+    gps_std: the deviation of the usual fix along each axis in metres, given or estimated.
     """
 
     needs_path: ClassVar[bool] = True
@@ -42,6 +47,7 @@ class Method(ABC):
     takes: ClassVar[tuple[str, ...]] = ("gps_std",)  # the settings that it reads
 
     gps_std: float
+    is_local = False  # whether fixes far away have no say in the track
 
     @abstractmethod
     def __init__(self, trip: Trip, settings: Settings) -> None: ...
@@ -49,6 +55,22 @@ class Method(ABC):
     @abstractmethod
     def posterior(self, trip: Trip) -> Posterior:
         """The track, given these parameters and any fixes with the same first and last."""
+
+    def true_posterior(self, trip: Trip) -> Posterior | None:
+        """If the fixes share a slow error, `posterior` includes it, and this leaves it out."""
+        return None
+
+    def noise(self) -> FixNoise:
+        """How a new fix scatters about `posterior`."""
+        return FixNoise(self.gps_std)
+
+    def memory(self) -> dict[str, Any] | None:
+        """JSON values from which `Blend` can be made again with no fit, if it can be."""
+        return None
+
+    def doubt(self) -> str | None:
+        """What the user should know, if the trip that it was fitted to cannot settle the error."""
+        return None
 
     @abstractmethod
     def summary(self) -> dict[str, Any]:

@@ -1,25 +1,32 @@
 """`TrackModel`: where a tagged animal or vehicle was, from its fixes and its dead reckoning."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import Columns, Model
+from kriglet.trainer.parallel import Workers
+from kriglet.trainer.progress import progress
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
+from kriglet.trainer.tables.names import listed
 from kriglet.trainer.tracks.choices import METHODS, checked_settings
-from kriglet.trainer.tracks.evaluation import leave_out
+from kriglet.trainer.tracks.clock import parse_every
+from kriglet.trainer.tracks.evaluation import Misses, leave_out
+from kriglet.trainer.tracks.journeys import FixColumns, Journeys, without_short
 from kriglet.trainer.tracks.method import Settings
-from kriglet.trainer.tracks.posterior import Posterior
-from kriglet.trainer.tracks.reading import Clock, read_times, read_trip
+from kriglet.trainer.tracks.reading import TooFewFixes
+from kriglet.trainer.tracks.study import Study
 from kriglet.trainer.tracks.track import COLUMNS, Track
 from kriglet.trainer.tracks.trip import Trip
 
 log = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
 
 
 @dataclass(eq=False)
@@ -27,9 +34,10 @@ class TrackModel(Model):
     """Melds GPS fixes with a dead-reckoned path. docs/tracks.md describes the methods.
 
     method: blend, adaptive, bridge, heterogeneous, gou, downscaling, crawl, conventional or linear.
-    gps_std: a fix's error along each axis, in metres. By default it is estimated.
-    max_speed: m/s; fixes that need more, there and back, are left out. By default it is judged
-        from the trip.
+    gps_std: the usual fix's error along each axis, in metres. By default it is estimated.
+    max_speed: m/s; fixes are left out until no step needs more. By default, wild ones are
+        judged from the trip.
+    jobs: the cores to use for a study's tracks. By default, all.
     open_end: for the bridges, the first and last fixes are no surer than the others.
     bias_terms: for melding, the terms of the polynomial bias of the path; 1 is a constant.
     knots: for heterogeneous, the times at which behaviour changes. By default they are searched.
@@ -47,6 +55,7 @@ class TrackModel(Model):
     knots: Sequence[Any] | None = field(default=None, kw_only=True)
     splines: Sequence[int] | None = field(default=None, kw_only=True)
     effects: Sequence[str] | str | None = field(default=None, kw_only=True)
+    jobs: int | None = field(default=None, kw_only=True)
 
     def fit(
         self,
@@ -56,17 +65,32 @@ class TrackModel(Model):
         time: str | None = None,
         lat: str | None = None,
         lon: str | None = None,
+        id: str | None = None,
+        error: str | None = None,
         options: ReadOptions | None = None,
     ) -> Self:
         """`gps` has time, latitude and longitude; `dead_reckoning` has time, east_m and north_m.
 
-        Times are dates, or seconds.
+        Times are dates, or seconds. `id` names each row's animal, and `error` each fix's error;
+        both are found if their names are usual.
         """
-        trip, clock, settings = self._prepare(gps, dead_reckoning, time, lat, lon, options)
-        fitted = METHODS[self.method](trip, settings)
-        gps_std = fitted.gps_std if fitted.has_uncertainty else None
-        self._fitted = Track(trip, clock, fitted.posterior(trip), time, gps_std, fitted.summary())
-        self._distance = self._fitted.distance()
+        columns = FixColumns(time, lat, lon, id, error)
+        journeys, settings = self._prepare(gps, dead_reckoning, columns, options)
+
+        def fit(trip: Trip) -> tuple[Track, str | None]:
+            fitted = METHODS[self.method](trip, settings)
+            return Track.of(fitted, trip, journeys.clock, time), fitted.doubt()
+
+        fits = self._each("Fitting tracks", fit, journeys)
+        self._study = Study({k: fit[0] for k, fit in fits.items()}, journeys.id_column, error)
+        for doubt in dict.fromkeys(doubt for _, doubt in fits.values() if doubt):
+            own = {name: fit[0].gps_std or 0 for name, fit in fits.items() if fit[1] == doubt}
+            log.warning(
+                "%s: the fixes%s state no error, and %s. It is taken as %s m, to be on the wide "
+                "side. If you know it, pass --gps-std or --error.",
+                *(journeys.name, f" of {listed(list(own), 4)}" if journeys.id_column else ""),
+                *(doubt, "up to " * (len(own) > 1) + f"{float(f'{max(own.values()):.2g}'):,g}"),
+            )
         return self
 
     def evaluate(
@@ -80,79 +104,82 @@ class TrackModel(Model):
         time: str | None = None,
         lat: str | None = None,
         lon: str | None = None,
+        id: str | None = None,
+        error: str | None = None,
         options: ReadOptions | None = None,
     ) -> dict[str, Any]:
         """Leave out `leave` fixes in a row at a time, and score this method and those of `compare`.
 
         The parameters are fitted `refits` times, never on the fixes that they are scored on.
         """
-        trip, _, settings = self._prepare(gps, dead_reckoning, time, lat, lon, options)
+        columns = FixColumns(time, lat, lon, id, error)
+        journeys, settings = self._prepare(gps, dead_reckoning, columns, options)
         if compare is None:
             usual = ("linear", "conventional", "crawl", "bridge", "downscaling")
             compare = [m for m in usual if dead_reckoning is not None or not METHODS[m].needs_path]
         for name in compare:
             checked_settings(name, {}, dead_reckoning is not None)
-        return leave_out(
-            trip, list(dict.fromkeys([self.method, *compare])), settings, leave, refits
+        methods = list(dict.fromkeys([self.method, *compare]))
+        misses = self._each(
+            "Scoring tracks", lambda t: leave_out(t, methods, settings, leave, refits), journeys
         )
+        result = Misses.pooled(list(misses.values())).summary(leave)
+        if journeys.id_column:
+            own = ((name, each.summary(leave)["methods"]) for name, each in misses.items())
+            result["tracks"] = [{"id": name, **row} for name, rows in own for row in rows]
+        return result
 
-    def predict(self, times: Any = None, *, latent: bool = False) -> Columns:
+    def predict(
+        self, times: Any = None, *, latent: bool = False, every: str | float | None = None
+    ) -> Columns:
         """latitude, longitude, std_east_m and std_north_m at a table's times, or at a sequence of
-        them. With no times: `time` too, at every row of the path, or at even steps without one.
+        them. With no times: a study's id and `time` too, `every` so long (seconds, or as "1h"), or
+        else at every row of the path, or at even steps without one.
 
         The deviations are those of a new fix, or if `latent` of the true position.
         """
+        study = self.study()
         if times is None:
-            track, rows = self.track(), self.track().trip.path.times
-            rows = rows if len(rows) > 2 else track.posterior.nodes
-            stamps = np.rint(rows * 1e6).astype("M8[us]") if track.clock.is_date else rows.copy()
-            return {"time": stamps, **dict(zip(COLUMNS, track.at(rows, latent).T, strict=True))}
+            rows = study.times(None if every is None else parse_every(every))
+            values = np.vstack([study.tracks[name].at(own, latent) for name, own in rows.items()])
+            return {**study.labelled(rows), **dict(zip(COLUMNS, values.T, strict=True))}
+        if every is not None:
+            raise InputError("give the times, or `every`; one of the two.")
         is_sequence = isinstance(times, Sequence) and not isinstance(times, str)
         if is_sequence or len(getattr(times, "shape", ())) == 1:
             times = {"time": times}
         return self.predict_table(read_table(times), latent=latent)
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
-        track = self.track()
-        times = read_times(table, track.time_column)
-        track.clock.check(times, table.name)
-        values = track.at(times.seconds, latent)
-        if missing := int(np.isnan(values[:, 0]).sum()):
-            log.warning(
-                "%s: no position for %s of the rows, which have no time within the track's (%s).",
-                *(table.name, f"{missing:,}", track.clock.span(track.trip.path.times)),
-            )
-        return dict(zip(COLUMNS, values.T, strict=True))
+        return self.study().predict(table, latent)
+
+    def times_table(self, every: str | float) -> Table:
+        """The regular times of `predict`, as a table of queries."""
+        study = self.study()
+        times = study.times(parse_every(every))
+        stamps = self.track().clock.text(np.concatenate(list(times.values())))
+        return read_table({**study.labelled(times), "time": stamps})
 
     def summary(self) -> dict[str, Any]:
-        track = self.track()
-        start, end = track.clock.text(track.trip.path.times[[0, -1]])
-        return {
-            "method": self.method,
-            "fixes": len(track.trip.times),
-            "path_rows": len(track.trip.path.times),
-            "start": start,
-            "end": end,
-            "distance_m": self._distance,
-            "gps_std_m": track.gps_std,
-            "parameters": track.parameters,
-        }
+        return {"method": self.method, **self.study().summary()}
 
-    def track(self) -> Track:
+    def study(self) -> Study:
         """All that an export or a figure needs."""
-        if not hasattr(self, "_fitted"):
+        if not hasattr(self, "_study"):
             raise InputError("this TrackModel is not fitted. Call fit first.")
-        return self._fitted
+        return self._study
+
+    def track(self, id: str | None = None) -> Track:
+        """The one track, or that of a study which has this id, or else the most fixes."""
+        return self.study().tracks[self.study().choose(id)]
 
     def _prepare(
         self,
         gps: Source,
         reckoning: Source | None,
-        time: str | None,
-        lat: str | None,
-        lon: str | None,
+        columns: FixColumns,
         options: ReadOptions | None,
-    ) -> tuple[Trip, Clock, Settings]:
+    ) -> tuple[Journeys, Settings]:
         given = {setting.name: getattr(self, setting.name) for setting in fields(Settings)}
         if self.max_speed is not None and not self.max_speed > 0:
             raise InputError("--max-speed must be a positive number of metres a second, or inf.")
@@ -160,36 +187,44 @@ class TrackModel(Model):
         table = read_table(gps, options)
         if reckoning is not None:
             reckoning = read_table(reckoning, options and options.for_side_table())
-        trip, clock = read_trip(table, reckoning, time, lat, lon, self.max_speed)
+        if self.gps_std and columns.error is None:
+            columns = columns._replace(error="none")
+        journeys = Journeys.read(table, reckoning, columns, self.max_speed)
         if self.knots is not None and len(self.knots):
             same = ReadOptions(
                 time_zone=table.options.time_zone, date_order=table.options.date_order
             )
             knots = read_table({"knots": list(self.knots)}, same).times("knots")
-            clock.check(knots, "--knots")
+            journeys.clock.check(knots, "--knots")
             given["knots"] = knots.seconds.tolist()
-        return trip, clock, checked_settings(self.method, given, reckoning is not None)
+        return journeys, checked_settings(self.method, given, reckoning is not None)
+
+    def _each(
+        self, label: str, work: Callable[[Trip], Result], journeys: Journeys
+    ) -> dict[str, Result]:
+        """`work` on each trip, side by side. A study does without those that are too short."""
+
+        def attempt(trip: Trip) -> Result | TooFewFixes:
+            try:
+                return work(trip)
+            except TooFewFixes as error:
+                return error
+
+        results, trips = {}, journeys.trips
+        with Workers(self.jobs) as workers, progress(label, len(trips)) as advance:
+            outcomes = workers.map_here(attempt, list(trips.values()))
+            for name, outcome in zip(trips, outcomes, strict=True):
+                results[name] = outcome
+                advance(1)
+        return without_short(results)
 
     def _to_record(self) -> Record:
-        track = self.track()
-        values = {"method": self.method, "distance": self._distance, **track.clock._asdict()}
-        values |= {name: getattr(track, name) for name in ("time_column", "gps_std", "parameters")}
-        record = Record(values)
-        record.put("trip", track.trip.to_record())
-        record.put("posterior", track.posterior.to_record())
+        record = self.study().to_record()
+        record.values["method"] = self.method
         return record
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
-        values = record.values
-        model = cls(str(values["method"]))
-        model._distance = float(values["distance"])
-        model._fitted = Track(
-            Trip.from_record(record.part("trip")),
-            Clock(bool(values["is_date"]), bool(values["has_offsets"])),
-            Posterior.from_record(record.part("posterior")),
-            values["time_column"] and str(values["time_column"]),
-            values["gps_std"] and float(values["gps_std"]),
-            dict(values["parameters"]),
-        )
+        model = cls(str(record.values["method"]))
+        model._study = Study.from_record(record)
         return model

@@ -3,6 +3,8 @@
 The tag's axes are surge, sway and heave: forward, left and up. Vectors are (3, n).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from kriglet.trainer.arrays import FloatArray
@@ -11,9 +13,30 @@ _LEAST_COVERAGE = 0.04  # the variance of directions along their thinnest axis; 
 _MOST_MISFIT = 0.25
 
 
-def field_direction(declination: float, inclination: float) -> FloatArray:
+class Compass(NamedTuple):
+    """centres, radii: (6,) a reading less its centre, over its signed radius, is calibrated.
+    max_gap: the seconds after which the running mean, of `width` samples, starts afresh."""
+
+    centres: FloatArray
+    radii: FloatArray
+    declination: float
+    inclination: float
+    max_gap: float
+    width: int
+
+    @property
+    def field(self) -> FloatArray:
+        return field_direction(self.declination, self.inclination)
+
+    @property
+    def frame(self) -> FloatArray:
+        """(3, 3) columns: the earth's up plus its field, up less the field, and their normal."""
+        return _frame(np.eye(3)[2], self.field).T
+
+
+def field_direction(declination: FloatArray | float, inclination: FloatArray | float) -> FloatArray:
     """The unit magnetic field as east, north and up. It dips down for a positive inclination."""
-    east, dip = np.radians([declination, inclination])
+    east, dip = np.radians(declination), np.radians(inclination)
     return np.array([np.cos(dip) * np.sin(east), np.cos(dip) * np.cos(east), -np.sin(dip)])
 
 
@@ -29,12 +52,23 @@ def forward_direction(up: FloatArray, field: FloatArray, earth_field: FloatArray
 
     For two unit vectors, O takes their sum to the sum and their difference to the difference.
     """
+    return _frame(np.eye(3)[2], earth_field).T @ _frame(unit(up), unit(field))[:, 0]
 
-    def frame(a: FloatArray, b: FloatArray) -> FloatArray:
-        total, difference = unit(a + b), unit(a - b)
-        return np.array([total, difference, np.cross(total, difference, axis=0)])
 
-    return frame(np.eye(3)[2], earth_field).T @ frame(unit(up), unit(field))[:, 0]
+def _frame(a: FloatArray, b: FloatArray) -> FloatArray:
+    total, difference = unit(a + b), unit(a - b)
+    return np.array([total, difference, np.cross(total, difference, axis=0)])
+
+
+def angles_of(forward: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The heading and the pitch of directions, in degrees."""
+    east, north, up = forward
+    return np.degrees(np.arctan2(east, north)) % 360, np.degrees(np.arcsin(np.clip(up, -1, 1)))
+
+
+def direction_of(heading: FloatArray, pitch: FloatArray) -> FloatArray:
+    """The inverse of `angles_of`."""
+    return field_direction(heading, -pitch)
 
 
 def fit_ellipsoid(samples: FloatArray) -> tuple[FloatArray, FloatArray] | None:

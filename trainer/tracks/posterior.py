@@ -1,7 +1,7 @@
 """The estimated track in the one form that every method gives, whatever the path's resolution."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -11,6 +11,8 @@ from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.jit import compiled
 from kriglet.trainer.statespace import States
 from kriglet.trainer.tracks.trip import Path
+
+_DEEPEST_BOW = 0.4  # of its chord; one so deep is halved
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,21 @@ class Posterior:
             rate += weight * part.rate
         covariance = square - shift[..., None] * shift[..., None, :]
         return cls(first.nodes, first.mean + shift, covariance, rate)
+
+    def without_loops(self, fixes: FloatArray) -> Self:
+        """Momentum carries a mean track in a wide loop across a long wait that ends near its start.
+        A pause is far likelier, so between two `fixes`, a bow as deep as its chord is drawn in."""
+        mean, rows = self.mean.copy(), np.searchsorted(self.nodes, fixes)
+        points = np.vstack([mean[:, :, 0], mean[-1:, :, 1]])
+        inside = slice(rows[0], rows[-1])
+        chords = [np.interp(self.nodes[inside], fixes, axis) for axis in points[rows].T]
+        bows = points[inside] - np.transpose(chords)
+        depths = np.maximum.reduceat(np.hypot(*bows.T), rows[:-1] - rows[0])
+        lengths = np.hypot(*np.diff(points[rows], axis=0).T) + 1e-9
+        kept = 1 / (1 + (depths / (_DEEPEST_BOW * lengths)) ** 4)
+        points[inside] -= np.repeat(1 - kept, np.diff(rows))[:, None] * bows
+        mean[:, :, 0], mean[:, :, 1] = points[:-1], points[1:]
+        return replace(self, mean=mean)
 
     def at(self, times: FloatArray, path: Path) -> tuple[FloatArray, FloatArray]:
         """The mean and the variance of the position, each (n, 2), at times within the nodes."""

@@ -1,6 +1,7 @@
 """A trip from the user's tables of fixes and of dead reckoning."""
 
 import logging
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import Table, Times
 from kriglet.trainer.tables.names import counted
 from kriglet.trainer.tracks.clock import refuse_several_tracks, spread_stamps, time_order
+from kriglet.trainer.tracks.fix_errors import FixErrors, Source
 from kriglet.trainer.tracks.ground import MAX_LATITUDE, displacement, wrapped
 from kriglet.trainer.tracks.screening import wild_fixes
 from kriglet.trainer.tracks.trip import Path, Trip
@@ -18,6 +20,10 @@ log = logging.getLogger(__name__)
 
 FEWEST_FIXES, MOST_FIXES = 3, 100_000
 _FARTHEST = 1e10  # metres
+
+
+class TooFewFixes(InputError):
+    """A study can do without such a track."""
 
 
 class Clock(NamedTuple):
@@ -54,9 +60,9 @@ class Clock(NamedTuple):
         return " to ".join(self.text(seconds[[0, -1]]))
 
 
-def read_times(table: Table, time: str | None) -> Times:
+def read_times(table: Table, time: str | None, by: str | None = None) -> Times:
     """The column `time` if the table has it, and otherwise the obvious one."""
-    return table.times(table.find("time", time if time and time in table else None))
+    return table.times(table.find("time", time if time and time in table else None), by)
 
 
 def read_path(table: Table, time: str | None, clock: Clock) -> Path:
@@ -97,9 +103,9 @@ def read_trip(
     lat: str | None = None,
     lon: str | None = None,
     max_speed: float | None = None,
+    sources: Sequence[Source] = (),
 ) -> tuple[Trip, Clock]:
     """Says what it leaves out: fixes outside the path's span, and wild ones."""
-    refuse_several_tracks(gps)
     times, degrees = gps.times(gps.find("time", time)), gps.positions(lat, lon)
     clock, rows = Clock.of(times), _complete_rows(gps, times.seconds, degrees)
     _check_count(gps, len(np.unique(times.seconds[rows])))
@@ -107,26 +113,34 @@ def read_trip(
         gps.remark("times are plain numbers, taken as seconds.")
     seconds = times.seconds[rows]
     if reckoning is None:
-        path = Path(seconds[[0, -1]], np.zeros((2, 2)))
+        path = Path.still(*seconds[[0, -1]])
     else:
         path = read_path(reckoning, time, clock)
         inside = (seconds >= path.times[0]) & (seconds <= path.times[-1])
         if len(np.unique(seconds[inside])) < FEWEST_FIXES:
-            raise InputError(
+            raise TooFewFixes(
                 f"{reckoning.name} runs from {clock.span(path.times)}, which holds fewer than "
                 f"{FEWEST_FIXES} of the fixes ({clock.span(seconds)}). Check the dates and zones."
             )
         if not inside.all():
             gps.remark(f"left out {(~inside).sum():,} of the fixes, outside the path's time span.")
             rows = rows[inside]
+    errors = FixErrors.read(gps.take(rows), sources)
+    if errors:  # Of fixes with one time, the best is kept.
+        order = np.lexsort((errors.sizes, times.seconds[rows]))
+        order = order[np.unique(times.seconds[rows[order]], return_index=True)[1]]
+        if repeats := len(rows) - len(order):
+            gps.remark(f"left out {repeats:,} of the fixes for better ones of the same time.")
+        rows, errors = rows[order], errors.take(order).rescaled()
     rows, merged = _merge_repeats(gps, rows, times.seconds, degrees)
-    trip = Trip(times.seconds[rows], merged, path)
+    trip = Trip(times.seconds[rows], merged, path, errors)
     wild = wild_fixes(trip, max_speed)
     if wild.any():
         log.warning(
-            "%s: this fix is out of reach of its neighbours, and is left out (%s in all). To keep "
-            "every fix, pass --max-speed inf.",
-            *(gps.where_is(rows[wild.argmax()]), f"{wild.sum():,}"),
+            "%s: this fix is out of reach of its neighbours, and is left out (%s in all: %ss %s). "
+            "To keep every fix, pass --max-speed inf.",
+            gps.where_is(rows[wild.argmax()]),
+            *(f"{wild.sum():,}", gps.origin.unit, _ranges(gps.row_numbers[rows[wild]])),
         )
         trip, rows = trip.take(~wild), rows[~wild]
     _check_count(gps, len(rows))
@@ -140,6 +154,14 @@ def read_trip(
     return trip, clock
 
 
+def _ranges(numbers: IntArray, most: int = 8) -> str:
+    """Such as "3, 7-11, 20"."""
+    numbers = np.sort(numbers)
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    text = ", ".join(f"{run[0]}" + (f"-{run[-1]}" if len(run) > 1 else "") for run in runs[:most])
+    return text + (" and more" if len(runs) > most else "")
+
+
 def _complete_rows(table: Table, seconds: FloatArray, values: FloatArray) -> IntArray:
     """The rows that have a time and a position, in order of time."""
     rows = np.flatnonzero(~(np.isnan(seconds) | np.isnan(values).any(axis=1)))
@@ -150,7 +172,7 @@ def _complete_rows(table: Table, seconds: FloatArray, values: FloatArray) -> Int
 
 def _check_count(gps: Table, count: int) -> None:
     if not FEWEST_FIXES <= count <= MOST_FIXES:
-        raise InputError(
+        raise (TooFewFixes if count < FEWEST_FIXES else InputError)(
             f"{gps.name} has usable fixes at {counted(count, 'time')}, and a track takes from "
             f"{FEWEST_FIXES} to {MOST_FIXES:,}. Check the file, or choose a period with --where."
         )

@@ -11,24 +11,27 @@ from scipy.ndimage import uniform_filter1d
 
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
+from kriglet.trainer.files import PathLike
 from kriglet.trainer.model import Columns
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.tables.names import counted, listed
-from kriglet.trainer.tracks.channels import read_calibration, sensor_columns
-from kriglet.trainer.tracks.clock import refuse_several_tracks, spread_stamps, time_order
+from kriglet.trainer.tracks.channels import calibrate, read_calibration, sensor_columns, some_of
+from kriglet.trainer.tracks.clock import refuse_several_tracks, timed_rows
 from kriglet.trainer.tracks.orientation import (
+    Compass,
+    angles_of,
     field_direction,
-    fit_ellipsoid,
     forward_direction,
     unit,
 )
+from kriglet.trainer.tracks.reckoner import KEPT_SAMPLES, Reckoner, Rule, Samples
 
 log = logging.getLogger(__name__)
 
-_CHUNK, _CALIBRATION_SAMPLES = 32_768, 50_000
+_CHUNK = 32_768
 _LEAST_PITCH = np.sin(np.radians(20))  # Flatter than this, depth says little about speed.
 _FASTEST = 10_000  # Hz; beyond it, the times are surely a spreadsheet's days
-_DIP_TOLERANCE = 20  # degrees
+_DIP_TOLERANCE, _LEAST_DIP_STD = 20, 0.5  # degrees
 
 
 def reckon(
@@ -49,6 +52,7 @@ def reckon(
     accelerometer: Sequence[str] | None = None,
     magnetometer: Sequence[str] | None = None,
     options: ReadOptions | None = None,
+    model: PathLike | None = None,
 ) -> Columns:
     """time, east_m, north_m, heading_deg, pitch_deg and speed_m_s, for `TrackModel.fit`.
 
@@ -60,6 +64,7 @@ def reckon(
     smoothing: seconds of running mean, which separates gravity from the animal's own motion.
     max_gap: across more seconds than this with no sample, the path stands still.
     every: seconds between the rows of the result; 0 keeps every sample.
+    model: a file in which to save the rule, so that `export` can put it on a tag.
     """
     _check(inclination, declination, speed, max_speed, smoothing, max_gap, every)
     if [speed, speed_column, depth_column].count(None) != 2:
@@ -78,7 +83,7 @@ def reckon(
         )
 
     times = table.times(table.find("time", time))
-    order, stamps = _timed_rows(table, times.seconds)
+    order, stamps = timed_rows(table, times.seconds)
     channels: NDArray[Any] = np.empty((6, len(table)), np.float32)  # Half the memory of doubles.
     for channel, column in zip(channels, columns, strict=True):
         channel[:] = table.written_numbers(column)[0]
@@ -99,11 +104,17 @@ def reckon(
         return values
 
     channels = channels.take(rows, axis=1)
-    for sensor in (slice(0, 3), slice(3, 6)):
-        _calibrate(table, channels[sensor], columns[sensor], known, flipped)
+    middle = slice(first := max(len(rows) - KEPT_SAMPLES, 0) // 2, first + KEPT_SAMPLES)
+    raw, sensors = channels[:, middle].T.astype(float), (slice(0, 3), slice(3, 6))
+    centres, radii = np.hstack(
+        [calibrate(table, channels[own], columns[own], known, flipped) for own in sensors]
+    )
     for channel in channels:
         smoothed(channel)
-    forward = _forward(table, channels, declination, inclination)
+    sign, dip_std = _dip(table, channels, inclination)
+    channels[:3] *= sign
+    radii[:3] *= sign
+    forward = _forward(channels, field_direction(declination, inclination))
     del channels, channel
 
     def readings(column: str) -> FloatArray:
@@ -119,6 +130,14 @@ def reckon(
     speeds = np.clip(speeds, 0, max_speed or np.inf)
 
     waits = np.diff(seconds, prepend=seconds[0])
+    if model is not None:
+        compass = Compass(centres, radii, declination, inclination, min(max_gap, 1e12), width)
+        usual, kept_samples = (
+            max(float(np.median(speeds)), 0.01),
+            Samples(rows[middle], waits[middle], raw),
+        )
+        rule = Rule(compass, tuple(columns), time, float(rate), usual, dip_std, kept_samples)
+        Reckoner(rule).save(model)
     waits[starts[:-1]] = 0
     ticks = np.floor((seconds - np.floor(seconds[0])) / every + 1e-5) if every else seconds
     kept = np.union1d(np.flatnonzero(np.diff(ticks)) + 1, [*starts[:-1], *(starts[1:] - 1)])
@@ -126,9 +145,8 @@ def reckon(
     for name, direction in (("east_m", forward[0]), ("north_m", forward[1])):
         velocity = speeds * direction
         path[name] = np.cumsum(waits * (velocity + np.roll(velocity, 1)) / 2)[kept].round(3) + 0.0
-    east, north, up = forward[:, kept].astype(float)
-    path["heading_deg"] = (np.degrees(np.arctan2(east, north)) % 360).round(2)
-    path["pitch_deg"] = np.degrees(np.arcsin(np.clip(up, -1, 1))).round(2)
+    heading, pitch = angles_of(forward[:, kept].astype(float))
+    path |= {"heading_deg": heading.round(2), "pitch_deg": pitch.round(2)}
     return {**path, "speed_m_s": speeds[kept].round(4)}
 
 
@@ -152,17 +170,6 @@ def _check(
     ):
         if value is not None and not low <= value <= high:
             raise InputError(f"--{name} must be from {low:g} to {high:g}, not {value:g}.")
-
-
-def _timed_rows(table: Table, seconds: FloatArray) -> tuple[IntArray, FloatArray]:
-    """The rows that have a time, in order, and a distinct time for each."""
-    rows = np.flatnonzero(~np.isnan(seconds))
-    if len(rows) < len(table):
-        table.remark(f"left out {counted(len(table) - len(rows), 'row')} with no time.")
-    rows = rows[time_order(seconds[rows])]
-    if not len(rows) or seconds[rows[0]] == seconds[rows[-1]]:
-        raise InputError(f"{table.name} needs samples at two times or more. Check --time.")
-    return rows, spread_stamps(seconds[rows])
 
 
 def _runs(
@@ -190,39 +197,10 @@ def _runs(
     return rows, seconds, np.concatenate([[0], gaps + 1, [len(rows)]])
 
 
-def _calibrate(
-    table: Table,
-    sensor: FloatArray,
-    columns: list[str],
-    known: dict[str, FloatArray],
-    flip: set[str],
-) -> None:
-    """Puts one sensor's three channels on the unit sphere, in place."""
-    if columns[0] in known:
-        centre, radii = np.transpose([known[column] for column in columns])
-    elif fitted := fit_ellipsoid(_some(sensor)):
-        centre, radii = fitted
-        ranges = (f"{c - r:.4g} to {c + r:.4g}" for c, r in zip(centre, radii, strict=True))
-        table.remark(f"{listed(columns)} are calibrated from the data: {', '.join(ranges)}.")
-    else:
-        centre, radii = np.zeros(3), np.ones(3)
-        table.remark(
-            f"{listed(columns)} are too unsteady, or turned too little, to calibrate themselves. "
-            "They are taken as they are; if they have offsets, pass --calibration."
-        )
-    sensor -= centre[:, None]
-    sensor /= (radii * [-1 if column in flip else 1 for column in columns])[:, None]
-
-
-def _some(vectors: FloatArray) -> FloatArray:
-    return vectors[:, :: vectors.shape[1] // _CALIBRATION_SAMPLES + 1].astype(float)
-
-
-def _forward(
-    table: Table, channels: FloatArray, declination: float, inclination: float
-) -> FloatArray:
-    """(3, n) the tag's direction. The measured dip checks the calibration and the signs."""
-    up, field = np.split(_some(channels), 2)
+def _dip(table: Table, channels: FloatArray, inclination: float) -> tuple[int, float]:
+    """The sign that makes the accelerometer read up, and the measured dip's deviation in degrees.
+    That dip checks the calibration and the signs."""
+    up, field = np.split(some_of(channels), 2)
     sines = np.clip(-(unit(up) * unit(field)).sum(axis=0), -1, 1)
     low, dip, high = np.degrees(np.arcsin(np.quantile(sines, [0.25, 0.5, 0.75])))
     sign = -1 if abs(-dip - inclination) + _DIP_TOLERANCE < abs(dip - inclination) else 1
@@ -234,11 +212,15 @@ def _forward(
             "the calibration, and that both sensors' axes point the same way (--flip).",
             *(table.name, *sorted([sign * low, sign * high]), inclination),
         )
-    earth = field_direction(declination, inclination)
+    return sign, max(float(high - low) / 1.35, _LEAST_DIP_STD)
+
+
+def _forward(channels: FloatArray, earth: FloatArray) -> FloatArray:
+    """(3, n) the tag's direction."""
     forward: NDArray[Any] = np.empty((3, channels.shape[1]), np.float32)
     for start in range(0, channels.shape[1], _CHUNK):
         up, field = np.split(channels[:, start : start + _CHUNK].astype(float), 2)
-        forward[:, start : start + _CHUNK] = forward_direction(sign * up, field, earth)
+        forward[:, start : start + _CHUNK] = forward_direction(up, field, earth)
     return forward
 
 

@@ -1,29 +1,41 @@
-"""The forward filter that runs on a tag, in floats. docs/engine-track.md describes it."""
+"""The forward filter that runs on a tag, in floats. docs/engine-track.md describes it.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+Vectors are complex: east + i north.
+"""
+
+import math
+from dataclasses import astuple, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.tracks.ground import degree_lengths, displacement, wrapped
+from kriglet.trainer.jit import compiled
+from kriglet.trainer.tracks.ground import degree_lengths, wrapped
 from kriglet.trainer.tracks.hyperparameters import Hyperposterior
 from kriglet.trainer.tracks.method import MOST_FITTED_FIXES, Settings
-from kriglet.trainer.tracks.trip import Trip
-from kriglet.trainer.tracks.velocities import ACROSS, Effect, integral_variance, moving_system
+from kriglet.trainer.tracks.motion import ACROSS, integral_variance
+from kriglet.trainer.tracks.trip import Path, Trip
 
 GATE = 10.0  # A fix this many deviations away is refused,
 MOST_REFUSED = 2  # but only so many times in a row: the next starts the filter afresh.
 UNKNOWN_STD = 2e7  # metres, before the first fix
+_STILL = 8.0  # variances of a fix; a squared move under this shows no activity
+_WORTH_LEARNING = 4.0  # nats
 
 
 @dataclass(frozen=True)
 class TagModel:
-    """dη = gain dX + turn dX⊥ + c(t) dt + wander dW, with c an Ornstein–Uhlenbeck current.
+    """dη = (gain − i turn + g) dX + c(t) dt + wander dW, with c an Ornstein–Uhlenbeck current.
 
-    It has no wandering gain, so both axes share one variance, and the position at any time after
-    a fix has a closed form. Units are metres and seconds.
+    Both axes share one variance, and the position at any time after a fix has a closed form.
+    Units are metres and seconds. A plain tag has only the first six members. One that learns has:
+
+    gain_std, gain_distance: g's deviation, and the distance over which it is forgotten.
+    slip: the variance that each reckoned metre adds.
+    liveliness, most_activity: after unreckoned movement at a speed v, the variances of c and of the
+        wander are 1 + liveliness · v² times as large, up to that limit.
+    shared_std: an error that the fixes share, so that no number of them removes it.
     """
 
     gain: float
@@ -32,32 +44,182 @@ class TagModel:
     current_std: float
     current_time: float
     gps_std: float
+    gain_std: float = 0.0
+    gain_distance: float = 0.0
+    slip: float = 0.0
+    liveliness: float = 0.0
+    most_activity: float = 1.0
+    shared_std: float = 0.0
 
     @classmethod
-    def fit(cls, trip: Trip, gps_std: float | None) -> "TagModel":
-        """By the likelihood, which is that of each fix as the tag would have predicted it."""
+    def fit(cls, trip: Trip, gps_std: float | None, shared_std: float = 0.0) -> "TagModel":
+        """By the likelihood, which is that of each fix as the tag would have predicted it. The tag
+        learns only if that is clearly better."""
         trip = trip.middle(MOST_FITTED_FIXES)
-        scales, waits, reckoned = trip.scales, np.diff(trip.times), trip.reckoned(trip.times)
-        ratio = scales.speed / scales.reckoned_speed if reckoned.any() else 1.0
+        scales, legs, shapes = trip.scales, Legs.of(trip), trip.error_shapes.mean(axis=1)
+        has_path, moves = bool(legs.distances.any()), np.diff(trip.fixes @ (1, 1j))
+        ratio = scales.speed / scales.reckoned_speed if has_path else 1.0
         sizes = [scales.wander / 4, scales.speed / 4, 8 * scales.wait]
         priors = [(1, 1), (0, 1), *((np.log(size), 1.5) for size in sizes)]
-        centre, spread = np.array([*priors, Settings(gps_std=gps_std).gps_prior(trip)]).T
+        priors.append(Settings(gps_std=gps_std).gps_prior(trip))
+        sizes = [ratio / 4, 8 * scales.reckoned_speed * scales.wait]
+        sizes.append(scales.wander**2 / scales.reckoned_speed / 16)
+        more = [*((np.log(size), 2 * has_path) for size in sizes), (-2 * np.log(scales.speed), 3)]
 
         def model(theta: FloatArray) -> "TagModel":
-            return cls(*(ratio * theta[:2]).tolist(), *np.exp(theta[2:]).tolist())
+            tag = cls(*(ratio * theta[:2]).tolist(), *np.exp(np.clip(theta[2:], -30, 30)).tolist())
+            fastest = np.max(np.abs(moves - tag.constants.gain * legs.steps) / legs.waits)
+            tag = replace(tag, most_activity=1 + tag.liveliness * float(fastest) ** 2)
+            return tag if has_path else replace(tag, gain_std=0.0, slip=0.0)
 
         def log_likelihood(theta: FloatArray) -> float:
             tag = model(theta)
-            effects = [Effect(axis, tag.current_std, tag.current_time) for axis in np.eye(2)]
-            rate = np.full(len(waits), tag.wander**2)
-            system = moving_system(waits, effects, rate, tag.gps_std, scales.vague)
-            return system.log_likelihood(trip.fixes - tag.corrected(reckoned))
+            return float(_log_likelihood(tag.constants, *legs, moves, tag.gps_std**2 * shapes))
 
-        return model(Hyperposterior(log_likelihood, centre, spread).mode())
+        plain, rich = (
+            Hyperposterior(log_likelihood, *np.array(each).T).mode()
+            for each in (priors, priors + more)
+        )
+        if shared_std or log_likelihood(rich) > log_likelihood(plain) + _WORTH_LEARNING:
+            return replace(model(rich), shared_std=shared_std)
+        return model(plain)
+
+    @property
+    def learns(self) -> bool:
+        return self.gain_distance > 0
+
+    @property
+    def fix_std(self) -> float:
+        """The whole error of the usual fix."""
+        return math.hypot(self.gps_std, self.shared_std)
+
+    @property
+    def constants(self) -> "_Constants":
+        return _Constants(complex(self.gain, -self.turn), *map(float, astuple(self)[2:]))
 
     def corrected(self, reckoned: FloatArray) -> FloatArray:
         """(..., 2) gain X + turn X⊥."""
         return self.gain * reckoned + self.turn * reckoned @ ACROSS.T
+
+
+def stride(metres: FloatArray) -> FloatArray:
+    """The length of (..., 2) steps as a tag counts it: the longer side plus 3/8 of the shorter."""
+    return np.asarray(np.abs(metres).max(axis=-1) + 3 / 8 * np.abs(metres).min(axis=-1))
+
+
+class Legs(NamedTuple):
+    """From each fix to the next: the seconds, the reckoned step, and the distance on the way."""
+
+    waits: FloatArray
+    steps: FloatArray
+    distances: FloatArray
+
+    @classmethod
+    def of(cls, trip: Trip) -> "Legs":
+        rows = np.union1d(trip.path.times, trip.times)
+        path = Path(rows, trip.path.at(rows))
+        odometer = np.append(0, np.cumsum(stride(np.diff(path.metres, axis=0))))
+        at = np.searchsorted(rows, trip.times)
+        return cls(np.diff(trip.times), np.diff(path.metres[at] @ (1, 1j)), np.diff(odometer[at]))
+
+
+class _Constants(NamedTuple):
+    gain: complex
+    wander: float
+    current_std: float
+    current_time: float
+    gps_std: float
+    gain_std: float
+    gain_distance: float
+    slip: float
+    liveliness: float
+    most_activity: float
+    shared_std: float
+
+
+class _Belief(NamedTuple):
+    """The offset from the last fix and the current, with their covariance; g, with its variance."""
+
+    offset: complex
+    current: complex
+    offset_variance: float
+    covariance: float
+    current_variance: float
+    gain: complex
+    gain_variance: float
+    activity: float
+
+
+@compiled()
+def _fresh(tag: _Constants, variance: float, activity: float) -> _Belief:
+    return _Belief(
+        0j, 0j, variance, 0.0, activity * tag.current_std**2, 0j, tag.gain_std**2, activity
+    )
+
+
+@compiled()
+def _ahead(tag: _Constants, now: _Belief, wait: float, step: complex, distance: float) -> _Belief:
+    x = wait / tag.current_time
+    a = -math.expm1(-x)
+    carry, push = tag.current_time * a, now.activity * tag.current_std**2
+    forgotten = distance / (distance + tag.gain_distance) if tag.gain_distance else 0.0
+    gain = now.gain * (1 - forgotten / 2)
+    variance = now.offset_variance + carry * (2 * now.covariance + carry * now.current_variance)
+    variance += push * tag.current_time**2 * integral_variance(x)
+    return _Belief(
+        now.offset + carry * now.current + (tag.gain + gain) * step,
+        (1 - a) * now.current,
+        variance + now.activity * tag.wander**2 * wait + tag.slip * distance,
+        (1 - a) * (now.covariance + carry * now.current_variance) + push * carry * a,
+        (1 - a) ** 2 * now.current_variance + push * a * (2 - a),
+        gain,
+        now.gain_variance + (tag.gain_std**2 - now.gain_variance) * forgotten,
+        now.activity,
+    )
+
+
+@compiled()
+def _activity(tag: _Constants, wait: float, step: complex, move: complex, variance: float) -> float:
+    square = max(abs(move - tag.gain * step) ** 2 - _STILL * variance, 0.0)
+    return min(1 + tag.liveliness * square / wait**2, tag.most_activity) if wait else 1.0
+
+
+@compiled()
+def _absorbed(
+    ahead: _Belief, step: complex, move: complex, variance: float, activity: float
+) -> _Belief:
+    """The gain takes its share of the miss, and the offset and the current take the rest."""
+    total, miss = ahead.offset_variance + variance, move - ahead.offset
+    whole = total + abs(step) ** 2 * ahead.gain_variance
+    return _Belief(
+        -miss * variance / whole,
+        ahead.current + miss * ahead.covariance / whole,
+        ahead.offset_variance * variance / total,
+        ahead.covariance * variance / total,
+        ahead.current_variance - ahead.covariance**2 / total,
+        ahead.gain + miss * step.conjugate() * ahead.gain_variance / whole,
+        ahead.gain_variance * total / whole,
+        activity,
+    )
+
+
+@compiled()
+def _log_likelihood(
+    tag: _Constants,
+    waits: FloatArray,
+    steps: FloatArray,
+    distances: FloatArray,
+    moves: FloatArray,
+    variances: FloatArray,
+) -> float:
+    now, total = _fresh(tag, variances[0], 1.0), 0.0
+    for k in range(len(waits)):
+        ahead, variance = _ahead(tag, now, waits[k], steps[k], distances[k]), variances[k + 1]
+        whole = ahead.offset_variance + abs(steps[k]) ** 2 * ahead.gain_variance + variance
+        total -= math.log(whole) + abs(moves[k] - ahead.offset) ** 2 / whole / 2
+        activity = _activity(tag, waits[k], steps[k], moves[k], variance)
+        now = _absorbed(ahead, steps[k], moves[k], variance, activity)
+    return total
 
 
 class Estimate(NamedTuple):
@@ -68,87 +230,46 @@ class Estimate(NamedTuple):
 
 
 class TagFilter:
-    """The state, for each axis, is the offset from the last fix and the current, as of that fix."""
+    """It moves only at a fix, and sums the time and the steps in between."""
 
     def __init__(self, model: TagModel) -> None:
-        self.model = model
-        self._anchor: FloatArray | None = None
-        self._mean, self._covariance = np.zeros((2, 2)), np.zeros((2, 2))
-        self._seconds, self._reckoned, self._refused = 0.0, np.zeros(2), 0
+        self._tag, self._anchor, self._lengths = model.constants, np.zeros(2), np.ones(2)
+        self._belief: _Belief | None = None
+        self._wait, self._step, self._distance, self._refused = 0.0, 0j, 0.0, 0
 
-    def step(self, seconds: float, metres: FloatArray) -> Estimate:
-        """Time passes, and the tag reckons that it has moved so far east and north."""
-        self._seconds, self._reckoned = self._seconds + seconds, self._reckoned + metres
-        if self._anchor is None:
+    def step(self, seconds: float, metres: FloatArray, distance: float | None = None) -> Estimate:
+        """Time passes, and the tag reckons that it has moved so far east and north: in one stride,
+        or else along a path of this `distance`."""
+        self._wait, self._step = self._wait + float(seconds), self._step + complex(*metres)
+        self._distance += float(stride(metres)) if distance is None else distance
+        if self._belief is None:
             return Estimate(np.zeros(2), UNKNOWN_STD)
-        mean, covariance = self._ahead()
-        moved = np.clip((mean[0] / degree_lengths(self._anchor[0]))[::-1], -180, 180)
+        ahead, variance = self._ahead()
+        moved = np.clip([ahead.offset.imag, ahead.offset.real] / self._lengths, -180, 180)
         degrees = np.clip(wrapped(self._anchor + moved), (-90, -180), (90, 180))
-        return Estimate(degrees, float(np.sqrt(covariance[0, 0])))
+        return Estimate(degrees, math.sqrt(variance))
 
     def fix(self, degrees: FloatArray, std: float = 0.0) -> Estimate:
         """A fix at the present moment, with its own deviation or the model's."""
-        variance, fresh = (std or self.model.gps_std) ** 2, True
-        if self._anchor is not None:
-            mean, covariance = self._ahead()
-            seen = wrapped(degrees - self._anchor)[::-1] * degree_lengths(self._anchor[0])
-            miss, total = seen - mean[0], covariance[0, 0] + variance
-            fresh = bool(miss @ miss > GATE**2 * total)
-            if fresh and self._refused < MOST_REFUSED:
+        own = float(std or self._tag.gps_std) ** 2
+        if self._belief is None:
+            self._belief = _fresh(self._tag, own, 1.0)
+        else:
+            ahead, variance = self._ahead()
+            move = complex(*(wrapped(degrees - self._anchor) * self._lengths)[::-1])
+            activity = _activity(self._tag, self._wait, self._step, move, own)
+            if abs(move - ahead.offset) ** 2 <= GATE**2 * (variance + own):
+                self._belief = _absorbed(ahead, self._step, move, own, activity)
+            elif self._refused < MOST_REFUSED:
                 self._refused += 1
                 return self.step(0, np.zeros(2))
-            self._mean = mean + np.outer(covariance[0] / total, miss) - [seen, (0, 0)]
-            self._covariance = covariance - np.outer(covariance[0], covariance[0]) / total
-        if fresh:
-            self._mean = np.zeros((2, 2))
-            self._covariance = np.diag([variance, self.model.current_std**2])
-        self._anchor, self._seconds, self._reckoned, self._refused = degrees, 0.0, np.zeros(2), 0
+            else:
+                self._belief = _fresh(self._tag, own, activity)
+        self._anchor, self._lengths = degrees, degree_lengths(degrees[0])[::-1]
+        self._wait, self._step, self._distance, self._refused = 0.0, 0j, 0.0, 0
         return self.step(0, np.zeros(2))
 
-    def _ahead(self) -> tuple[FloatArray, FloatArray]:
-        model = self.model
-        time, x = model.current_time, np.array(self._seconds / model.current_time)
-        a = -np.expm1(-x)
-        transition = np.array([[1, time * a], [0, 1 - a]])
-        shared = time * a * a
-        noise = np.array([[time**2 * integral_variance(x), shared], [shared, a * (2 - a)]])
-        covariance = transition @ self._covariance @ transition.T + model.current_std**2 * noise
-        covariance[0, 0] += model.wander**2 * self._seconds
-        return transition @ self._mean + [model.corrected(self._reckoned), (0, 0)], covariance
-
-
-def duty_cycle(model: TagModel, trip: Trip, limit: float) -> dict[str, float]:
-    """Replay a trip with the GPS off until the deviation passes `limit` metres.
-
-    The tag then takes the next fix that the trip has. It is scored at every fix, taken or not, on
-    the position that it held just before.
-    """
-    tag, steps = TagFilter(model), np.diff(trip.reckoned(trip.times), axis=0)
-    tag.fix(trip.degrees[0])
-    held, deviations = [], []
-    for seconds, metres, fix in zip(np.diff(trip.times), steps, trip.degrees[1:], strict=True):
-        degrees, std = tag.step(seconds, metres)
-        held.append(degrees)
-        deviations.append(std)
-        if std > limit:
-            tag.fix(fix)
-    errors, spread = displacement(np.array(held), trip.degrees[1:]), np.array(deviations)
-    inside = np.abs(errors) <= 1.96 * np.hypot(spread, model.gps_std)[:, None]
-    return {
-        "limit_m": limit,
-        "fixes_used": 1 + int((spread > limit).sum()),
-        "rmse_m": float(np.sqrt((errors**2).sum(axis=1).mean())),
-        "coverage": float(inside.mean()),
-    }
-
-
-def duty_cycles(model: TagModel, trip: Trip) -> Iterator[dict[str, float]]:
-    """With every fix, then with round limits that leave out more and more of them."""
-    trip, tag = trip.middle(MOST_FITTED_FIXES), TagFilter(model)
-    tag.fix(np.zeros(2))
-    usual = tag.step(trip.scales.wait, np.zeros(2)).std
-    limits = np.outer(10 ** (np.floor(np.log10(usual)) + np.arange(4)), (1, 2, 5)).ravel()
-    for limit in [0.0, *limits[limits > usual][:6].tolist()]:
-        yield (row := duty_cycle(model, trip, limit))
-        if row["fixes_used"] <= max(len(trip.times) // 50, 1):
-            break
+    def _ahead(self) -> tuple[_Belief, float]:
+        ahead = _ahead(self._tag, self._belief, self._wait, self._step, self._distance)
+        learnt = abs(self._step) ** 2 * ahead.gain_variance
+        return ahead, ahead.offset_variance + learnt + self._tag.shared_std**2

@@ -1,45 +1,82 @@
 """One fitted track, as codegen and the figures see it."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
+from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.tracks.blend import Blend
-from kriglet.trainer.tracks.method import Settings
+from kriglet.trainer.tracks.fix_errors import GROUPS, FixErrors, FixNoise
+from kriglet.trainer.tracks.method import Method, Settings
 from kriglet.trainer.tracks.posterior import Posterior
 from kriglet.trainer.tracks.reading import Clock
-from kriglet.trainer.tracks.trip import Trip
+from kriglet.trainer.tracks.sweeps import Learnt
+from kriglet.trainer.tracks.tag import TagModel
+from kriglet.trainer.tracks.trip import Path, Trip
 
 COLUMNS = ("latitude", "longitude", "std_east_m", "std_north_m")
 _CHUNK = 16_384
-_REMEMBERED_FIXES = 60
+_REMEMBERED_FIXES, _KEPT_ROWS = 60, 5000
 
 
 @dataclass(frozen=True)
 class Track:
-    """What fitting gives. `gps_std` is None for a method that has no uncertainty."""
+    """What fitting gives for one traveller.
+
+    posterior: of the true position. noise: of a fix; None for a method that has no uncertainty.
+    received: where the logger's own fixes would lie, if they share a slow error.
+    memory: what `Blend` needs to go on with other fixes, if the method was of its kind.
+    """
 
     trip: Trip
     clock: Clock
     posterior: Posterior
     time_column: str | None
-    gps_std: float | None
+    noise: FixNoise | None
     parameters: dict[str, Any]
+    received: Posterior | None = None
+    memory: dict[str, Any] | None = None
 
-    def at(self, seconds: FloatArray, latent: bool = False) -> FloatArray:
-        """(n, 4) the `COLUMNS`, or NaN outside the path's span."""
-        noise = np.nan if self.gps_std is None else 0 if latent else self.gps_std**2
-        (first, last), values = self.trip.path.times[[0, -1]], np.full((len(seconds), 4), np.nan)
+    @classmethod
+    def of(cls, fitted: Method, trip: Trip, clock: Clock, time_column: str | None) -> Self:
+        received, true = fitted.posterior(trip), fitted.true_posterior(trip)
+        return cls(
+            trip=trip,
+            clock=clock,
+            posterior=true or received,
+            time_column=time_column,
+            noise=fitted.noise()._replace(std=fitted.gps_std) if fitted.has_uncertainty else None,
+            parameters=fitted.summary(),
+            received=true and received,
+            memory=fitted.memory(),
+        )
+
+    @property
+    def gps_std(self) -> float | None:
+        """The usual fix's error along each axis, in metres."""
+        return self.noise.std if self.noise else None
+
+    def at(
+        self, seconds: FloatArray, latent: bool = False, errors: FixErrors | None = None
+    ) -> FloatArray:
+        """(n, 4) the `COLUMNS`, or NaN outside the path's span. Unless `latent`, they are those of
+        a new fix: the usual one, or one with these stated `errors`."""
+        path, values = self.trip.path, np.full((len(seconds), 4), np.nan)
+        noise = self.noise.variances(errors) * (not latent) if self.noise else np.nan
+        noise = np.broadcast_to(noise, (len(seconds), 2))
         for start in range(0, len(seconds), _CHUNK):
-            times = seconds[start : start + _CHUNK]
-            rows = np.flatnonzero((times >= first) & (times <= last))
-            mean, variance = self.posterior.at(times[rows], self.trip.path)
-            degrees = self.trip.to_degrees(times[rows], mean)
-            values[start + rows] = np.hstack([degrees, np.sqrt(variance + noise)])
+            rows = start + np.flatnonzero(path.holds(seconds[start : start + _CHUNK]))
+            mean, variance = self.posterior.at(seconds[rows], path)
+            if self.received and not latent:
+                mean, _ = self.received.at(seconds[rows], path)
+            degrees = self.trip.to_degrees(seconds[rows], mean)
+            values[rows] = np.hstack([degrees, np.sqrt(variance + noise[rows])])
         return values
 
+    @cached_property
     def distance(self) -> float:
         """The metres along the mean track, through every row of the path and every node."""
         rows, nodes, total = self.trip.path.times, self.posterior.nodes, 0.0
@@ -50,11 +87,72 @@ class Track:
         return float(total)
 
     def forecasts(self, trip: Trip, seconds: FloatArray) -> FloatArray:
-        """(n, 4) the `COLUMNS` at times in any trip, each from the fixes before it alone."""
-        method = Blend(self.trip, Settings(gps_std=self.gps_std))
+        """(n, 4) the `COLUMNS` at times in any trip, each from the fixes before it alone.
+
+        With no `memory`, the default method is fitted now, with this one's error for a fix.
+        """
+        method = Blend(self.trip, Settings(gps_std=self.gps_std), self.memory)
         values = np.empty((len(seconds), 4))
         for row, time in zip(values, seconds[:, None], strict=True):
             past = trip.before(time[0], _REMEMBERED_FIXES)
             mean, variance = method.posterior(past).at(time, past.path)
             row[:2], row[2:] = past.to_degrees(time, mean), np.sqrt(variance + method.gps_std**2)
         return values
+
+    def tag(self) -> tuple[Trip, TagModel]:
+        """The trip with its path thinned, and the filter of a tag fitted to it."""
+        trip, own = self.trip, self.gps_std
+        rows = trip.path.times
+        times = np.union1d(rows[:: len(rows) // _KEPT_ROWS + 1], trip.nodes())
+        trip = replace(trip, path=Path(times, trip.path.at(times)))
+        if self.memory:
+            own = Learnt.from_values(self.memory["adaptive"]).noise.std
+        shared = np.sqrt(max(self.gps_std**2 - own**2, 0)) if self.gps_std and own else 0
+        return trip, TagModel.fit(trip, own, float(shared))
+
+    def summary(self) -> dict[str, Any]:
+        start, end = self.clock.text(self.trip.path.times[[0, -1]])
+        return {
+            "fixes": len(self.trip.times),
+            "path_rows": len(self.trip.path.times),
+            "start": start,
+            "end": end,
+            "distance_m": self.distance,
+            "gps_std_m": self.gps_std,
+        }
+
+    def to_record(self) -> Record:
+        names = ("distance", "time_column", "gps_std", "parameters", "memory")
+        record = Record({name: getattr(self, name) for name in names} | self.clock._asdict())
+        if self.noise:
+            record.values |= {"factors": self.noise.factors, "roundness": self.noise.roundness}
+        record.put("trip", self.trip.to_record())
+        record.put("posterior", self.posterior.to_record())
+        if self.received:
+            record.put("received", self.received.to_record())
+            record.version = 2
+        return record
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        values, noise, received = record.values, None, None
+        if values["gps_std"] is not None:
+            factors = np.reshape(values.get("factors", np.ones(len(GROUPS))), len(GROUPS))
+            roundness = float(values.get("roundness", 1))
+            noise = FixNoise(float(values["gps_std"]), tuple(map(float, factors)), roundness)
+        if "received" in values:
+            received = Posterior.from_record(record.part("received"))
+        track = cls(
+            trip=Trip.from_record(record.part("trip")),
+            clock=Clock(bool(values["is_date"]), bool(values["has_offsets"])),
+            posterior=Posterior.from_record(record.part("posterior")),
+            time_column=values["time_column"] and str(values["time_column"]),
+            noise=noise,
+            parameters=dict(values["parameters"]),
+            received=received,
+            memory=values.get("memory"),
+        )
+        vars(track)["distance"] = float(values["distance"])
+        if track.memory:
+            Blend(track.trip, Settings(), track.memory)  # Raises unless it is one.
+        return track

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import BoolArray, FloatArray
+from kriglet.trainer.tracks.fix_errors import GROUPS, FixErrors
 from kriglet.trainer.tracks.ground import degrees_moved, displacement, wrapped
 
 _FEWEST_CELLS, _MOST_CELLS = 128, 6000
@@ -75,8 +76,8 @@ class Scales(NamedTuple):
 
     @property
     def gps_std(self) -> float:
-        """A first guess at a fix's error."""
-        return min(50.0, self.speed * self.wait / 10)
+        """A first guess at a fix's error, on the wide side: a tenth of a usual step."""
+        return self.speed * self.wait / 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,18 +85,27 @@ class Trip:
     """Fixes at rising `times` (k,) within the path's span, at `degrees` (k, 2).
 
     Models work in the frame that dead reckoning does: metres east and north, summed from fix to
-    fix, with the first fix at 0.
+    fix, with the first fix at 0. `errors` are those that the logger stated, if it did.
     """
 
     times: FloatArray
     degrees: FloatArray
     path: Path
+    errors: FixErrors | None = None
 
     @cached_property
     def fixes(self) -> FloatArray:
         """(k, 2) the fixes in that frame."""
         steps = displacement(self.degrees[:-1], self.degrees[1:])
         return np.vstack([np.zeros(2), np.cumsum(steps, axis=0)])
+
+    @cached_property
+    def error_shapes(self) -> FloatArray:
+        """(k, 2) each fix's variance east and north, over that of the usual fix."""
+        if self.errors is None:
+            return np.ones((len(self.times), 2))
+        along = self.errors.ellipses[:, :2, None] / self.errors.usual * self.errors.axes
+        return np.asarray((along**2).sum(axis=1))
 
     def reckoned(self, times: FloatArray) -> FloatArray:
         """(m, 2) the path in that frame."""
@@ -140,34 +150,44 @@ class Trip:
 
     def fixes_at(self, nodes: FloatArray) -> FloatArray:
         """(m, 2) the fix at each node, or NaN."""
-        values = np.full((len(nodes), 2), np.nan)
-        values[np.searchsorted(nodes, self.times)] = self.fixes
-        return values
+        return self.at_nodes(nodes, self.fixes, np.nan)
+
+    def at_nodes(self, nodes: FloatArray, values: FloatArray, elsewhere: float) -> FloatArray:
+        """(m, ...) the fixes' (k, ...) values at their nodes."""
+        spread = np.full((len(nodes), *values.shape[1:]), elsewhere)
+        spread[np.searchsorted(nodes, self.times)] = values
+        return spread
 
     def take(self, rows: ArrayLike) -> Self:
         """The same path with only these fixes."""
         index = np.asarray(rows)
-        return replace(self, times=self.times[index], degrees=self.degrees[index])
+        errors = self.errors and self.errors.take(index)
+        return replace(self, times=self.times[index], degrees=self.degrees[index], errors=errors)
 
     def middle(self, count: int) -> Self:
         """At most `count` fixes in a row, and the path from the first of them to the last."""
         first = max(len(self.times) - count, 0) // 2
-        part = self.take(np.arange(first, min(first + count, len(self.times))))
-        low, high = np.searchsorted(self.path.times, part.times[[0, -1]])
-        rows = slice(max(low - 1, 0), high + 1)
-        return replace(part, path=Path(self.path.times[rows], self.path.metres[rows]))
+        return self.stretch(first, first + count)
 
     def before(self, time: float, count: int) -> Self:
         """The last `count` fixes before a time, and the path from the first of them up to it."""
         end = int(np.searchsorted(self.times, time))
-        part = self.take(np.arange(max(end - count, 0), end))
-        low, high = np.searchsorted(self.path.times, [part.times[0], time])
-        rows = np.union1d(self.path.times[low:high], [part.times[0], time])
+        return self.stretch(max(end - count, 0), end, time)
+
+    def stretch(self, first: int, end: int, until: float = -np.inf) -> Self:
+        """Some fixes in a row, and the path from the first of them to the last, or on `until`."""
+        part = self.take(np.arange(first, min(end, len(self.times))))
+        ends = [part.times[0], max(part.times[-1], until)]
+        rows = np.union1d(self.path.times[slice(*np.searchsorted(self.path.times, ends))], ends)
         return replace(part, path=Path(rows, self.path.at(rows)))
 
     def to_record(self) -> Record:
         fixes = {"times": self.times, "degrees": self.degrees}
-        return Record({}, {**fixes, "path_times": self.path.times, "path": self.path.metres})
+        record = Record({}, {**fixes, "path_times": self.path.times, "path": self.path.metres})
+        if self.errors:
+            record.arrays |= {"ellipses": self.errors.ellipses, "groups": self.errors.groups}
+            record.values["usual_error"] = self.errors.usual
+        return record
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
@@ -180,4 +200,9 @@ class Trip:
                 raise ValueError("a time or position is not finite")
         if times[0] < path_times[0] or times[-1] > path_times[-1]:
             raise ValueError("a fix lies outside the path")
-        return cls(times, degrees, Path(path_times, metres))
+        errors = None
+        if "usual_error" in record.values:
+            ellipses = np.asarray(record.arrays["ellipses"], float).reshape(len(times), 3)
+            groups = np.arange(len(GROUPS))[record.arrays["groups"].reshape(len(times))]
+            errors = FixErrors(ellipses, groups, float(record.values["usual_error"]))
+        return cls(times, degrees, Path(path_times, metres), errors)

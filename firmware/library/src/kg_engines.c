@@ -1,12 +1,14 @@
 /* The list of engines, in a file of its own so that a sketch links only those it names. */
 #include "kg_counts.h"
 #include "kg_field.h"
+#include "kg_reckon.h"
 #include "kg_spacetime.h"
 #include "kg_switch.h"
 #include "kg_track.h"
 
 static const kg_engine *const engines[] = {
     &kg_field_engine, &kg_track_engine, &kg_counts_engine, &kg_spacetime_engine, &kg_switch_engine,
+    &kg_reckon_engine,
 };
 
 int kg_open_any(kg_model *model, const kg_source *source)

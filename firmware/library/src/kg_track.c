@@ -6,25 +6,11 @@
  * which the share a = 1 - exp(-x) has acted. */
 #include "kg_track.h"
 
-#include "kg_filter.h"
 #include "kg_math.h"
+#include "kg_track_layout.h"
 
 enum { OPERATION_RESET, OPERATION_STEP, OPERATION_FIX };
-enum { GAIN, TURN, RATE, WANDER, CURRENT, GPS_VARIANCE, CONSTANTS }; /* The blob's words. */
 
-/* The state's cells. Pairs are east then north. */
-enum {
-    FIXES,   /* 0 before the first fix; then 1 + the fixes refused in a row */
-    ELAPSED, /* since the last fix, and the steps since then */
-    RECKONED,
-    ANCHOR = RECKONED + 2, /* the last fix */
-    SCALE = ANCHOR + 2,    /* nanodegrees in a micrometre there */
-    FILTER = SCALE + 2,    /* for each axis: the means of offset and current, D0, U01 and D1 */
-    MOTION = FILTER + 10,  /* for each axis: nanodegrees for 1, a, a step east and a step north */
-    SPREAD = MOTION + 8,   /* the variance for 1, a, a^2 and x - a */
-    OWN_RATE = SPREAD + 4,
-    CELLS
-};
 #define FILTER_OF(cells, axis) ((cells) + FILTER + 5 * (axis))
 
 typedef char cells_fit_the_state[sizeof(kg_track_state) == CELLS * sizeof(uint64_t) ? 1 : -1];
@@ -57,19 +43,6 @@ KG_INLINE kg_value wrapped(kg_value east)
     return east < -DEGREES(180) ? east + DEGREES(360) : east;
 }
 
-/* sum + a * b */
-KG_INLINE kg_real plus(kg_real sum, kg_real a, kg_real b)
-{
-    return kg_real_add(sum, kg_real_multiply(a, b));
-}
-
-/* What the time and the steps since the last fix have done. */
-typedef struct {
-    kg_real a, rest;  /* rest = x - a */
-    kg_real moved[2]; /* nanodegrees from the last fix */
-    kg_real variance;
-} forecast;
-
 KG_NOINLINE void look_ahead(const uint64_t *cells, forecast *ahead)
 {
     kg_real x = kg_real_multiply(kg_real_of((kg_value)cells[ELAPSED], 0), cells[OWN_RATE]);
@@ -92,11 +65,15 @@ KG_NOINLINE void look_ahead(const uint64_t *cells, forecast *ahead)
     kg_real variance = plus(cells[SPREAD], plus(cells[SPREAD + 1], cells[SPREAD + 2], a), a);
     ahead->variance = plus(variance, cells[SPREAD + 3], rest);
 
-    kg_real east = kg_real_of((kg_value)cells[RECKONED], 0);
-    kg_real north = kg_real_of((kg_value)cells[RECKONED + 1], 0);
+    kg_real east = ahead->steps[0] = kg_real_of((kg_value)cells[RECKONED], 0);
+    kg_real north = ahead->steps[1] = kg_real_of((kg_value)cells[RECKONED + 1], 0);
     for (uint32_t axis = 0; axis < 2; axis++) {
         const kg_real *per = cells + MOTION + 4 * axis;
         ahead->moved[axis] = plus(plus(plus(per[0], per[1], a), per[2], east), per[3], north);
+    }
+    ahead->slipped = 0;
+    if (cells[OWN_GAIN_DISTANCE]) {
+        kg_track_recall(cells, ahead);
     }
 }
 
@@ -149,24 +126,28 @@ KG_NOINLINE void set_coefficients(const kg_real *constants, uint64_t *cells)
         per[i] = kg_real_multiply(length, cells[SCALE + (i >> 2)]);
     }
     const kg_real *filter = FILTER_OF(cells, 0);
-    kg_real wander = constants[WANDER], current = constants[CURRENT];
+    kg_real wander = kg_real_multiply(constants[WANDER], cells[ACTIVITY]);
+    kg_real current = kg_real_multiply(constants[CURRENT], cells[ACTIVITY]);
     kg_real shared = kg_real_multiply(filter[4], filter[3]);
     cells[SPREAD] = plus(filter[2], shared, filter[3]);
     cells[SPREAD + 1] = plus(wander, TWO, shared);
     cells[SPREAD + 2] = kg_real_subtract(filter[4], current);
     cells[SPREAD + 3] = plus(wander, TWO, current);
     cells[OWN_RATE] = constants[RATE];
+    cells[OWN_GAIN_VARIANCE] = constants[GAIN_VARIANCE];
+    cells[OWN_GAIN_DISTANCE] = constants[GAIN_DISTANCE];
+    cells[OWN_SLIP] = constants[SLIP];
+    cells[OWN_SHARED_VARIANCE] = constants[SHARED_VARIANCE];
 }
 
 /* Whether a fix is within the gate. Leaves in `moved` the mean position from it, in micrometres. */
-KG_NOINLINE int believable(const uint64_t *cells, kg_value latitude, kg_value longitude,
-                           kg_real variance, forecast *ahead)
+KG_NOINLINE int believable(const uint64_t *cells, const kg_value *apart, kg_real variance,
+                           forecast *ahead)
 {
     kg_real distance = 0;
     look_ahead(cells, ahead);
     for (uint32_t axis = 0; axis < 2; axis++) {
-        kg_value apart = (kg_value)((uint64_t)(axis ? latitude : longitude) - cells[ANCHOR + axis]);
-        kg_real miss = kg_real_subtract(ahead->moved[axis], kg_real_of(wrapped(apart), 0));
+        kg_real miss = kg_real_subtract(ahead->moved[axis], kg_real_of(apart[axis], 0));
         ahead->moved[axis] = miss = kg_real_divide(miss, cells[SCALE + axis]);
         distance = plus(distance, miss, miss);
     }
@@ -176,19 +157,30 @@ KG_NOINLINE int believable(const uint64_t *cells, kg_value latitude, kg_value lo
 
 /* Moves one axis's covariance and current to now. The noise is CURRENT a (2 - a) along
  * (a / (2 - a), 1), and the remainder in the offset alone. */
-KG_NOINLINE void advance(const kg_real *constants, kg_real *filter, const forecast *ahead)
+KG_NOINLINE void advance(const kg_real *constants, kg_real activity, kg_real *filter,
+                         const forecast *ahead)
 {
+    kg_real wander = kg_real_multiply(constants[WANDER], activity);
+    kg_real current = kg_real_multiply(constants[CURRENT], activity);
     kg_real a = ahead->a, wide = kg_real_subtract(TWO, a), lean[2];
     lean[0] = kg_real_divide(a, wide);
     lean[1] = KG_REAL_ONE;
     filter[3] = kg_real_add(filter[3], a); /* offset += a * current */
     kg_filter_decay(filter, 2, 1, kg_real_subtract(KG_REAL_ONE, a), 0);
-    kg_real own = kg_real_multiply(constants[CURRENT], TWO);
+    kg_real own = kg_real_multiply(current, TWO);
     own = kg_real_multiply(own, plus(ahead->rest, kg_real_negate(a), lean[0]));
-    own = plus(own, constants[WANDER], kg_real_add(ahead->rest, a));
-    filter[2] = kg_real_add(filter[2], own);
-    wide = kg_real_multiply(constants[CURRENT], kg_real_multiply(a, wide));
+    own = plus(own, wander, kg_real_add(ahead->rest, a));
+    filter[2] = kg_real_add(filter[2], kg_real_add(own, ahead->slipped));
+    wide = kg_real_multiply(current, kg_real_multiply(a, wide));
     kg_filter_disturb(filter, 2, lean, wide);
+}
+
+/* The longer side plus 3/8 of the shorter: a step's length, to within 7 %. */
+KG_INLINE uint64_t stride(kg_value east, kg_value north)
+{
+    uint64_t a = (uint64_t)(east < 0 ? -east : east), b = (uint64_t)(north < 0 ? -north : north);
+    uint64_t shorter = a < b ? a : b;
+    return a + b - shorter + (shorter >> 2) + (shorter >> 3);
 }
 
 static int step(uint64_t *cells, kg_value elapsed, kg_value east, kg_value north,
@@ -200,6 +192,7 @@ static int step(uint64_t *cells, kg_value elapsed, kg_value east, kg_value north
     cells[ELAPSED] += (uint64_t)elapsed;
     cells[RECKONED] += (uint64_t)east;
     cells[RECKONED + 1] += (uint64_t)north;
+    cells[DISTANCE] += stride(east, north);
     return locate(cells, position);
 }
 
@@ -213,26 +206,40 @@ static int fix(const kg_real *constants, uint64_t *cells, kg_value latitude, kg_
     kg_real variance = kg_real_of(std, 0);
     variance = std ? kg_real_multiply(variance, variance) : constants[GPS_VARIANCE];
     forecast ahead;
-    int used = cells[FIXES] && believable(cells, latitude, longitude, variance, &ahead);
+    kg_value apart[2];
+    apart[0] = wrapped((kg_value)((uint64_t)longitude - cells[ANCHOR]));
+    apart[1] = wrapped((kg_value)((uint64_t)latitude - cells[ANCHOR + 1]));
+    int used = cells[FIXES] && believable(cells, apart, variance, &ahead);
     if (!used && cells[FIXES] - 1 < MOST_REFUSED) {
         cells[FIXES]++;
         return locate(cells, position) | KG_TRACK_REFUSED;
+    }
+    kg_real activity = KG_REAL_ONE;
+    if (cells[FIXES] && constants[LIVELINESS]) {
+        activity = kg_track_activity(constants, cells, apart, variance);
+    }
+    if (!used) {
+        cells[LEARNT] = cells[LEARNT + 1] = 0;
+        cells[LEARNT_VARIANCE] = constants[GAIN_VARIANCE];
+    } else if (cells[OWN_GAIN_DISTANCE]) {
+        kg_track_learn(cells, variance, &ahead);
     }
     for (uint32_t axis = 0; axis < 2; axis++) {
         static const kg_real offset[2] = {KG_REAL_ONE, 0};
         kg_real *filter = FILTER_OF(cells, axis);
         if (used) {
             filter[0] = ahead.moved[axis]; /* The fix becomes the origin. */
-            advance(constants, filter, &ahead);
+            advance(constants, cells[ACTIVITY], filter, &ahead);
             kg_filter_observe(filter, 2, offset, 0, variance);
         } else {
             kg_filter_reset(filter, 2);
             filter[2] = variance;
-            filter[4] = constants[CURRENT];
+            filter[4] = kg_real_multiply(constants[CURRENT], activity);
         }
     }
     cells[FIXES] = 1;
-    cells[ELAPSED] = cells[RECKONED] = cells[RECKONED + 1] = 0;
+    cells[ACTIVITY] = activity;
+    cells[ELAPSED] = cells[RECKONED] = cells[RECKONED + 1] = cells[DISTANCE] = 0;
     cells[ANCHOR] = (uint64_t)longitude;
     cells[ANCHOR + 1] = (uint64_t)latitude;
     set_scales(cells, latitude);
@@ -242,7 +249,8 @@ static int fix(const kg_real *constants, uint64_t *cells, kg_value latitude, kg_
 
 static int check(kg_reader *reader)
 {
-    return reader->end == KG_BODY + CONSTANTS ? 0 : KG_ERROR_LAYOUT;
+    uint32_t count = reader->end - KG_BODY;
+    return count == PLAIN_CONSTANTS || count == CONSTANTS ? 0 : KG_ERROR_LAYOUT;
 }
 
 static int call(const kg_model *model, kg_state *state, uint32_t operation, const kg_values *in,
@@ -297,7 +305,7 @@ int kg_track_fix(const kg_model *model, kg_track_state *state, kg_value latitude
     kg_real constants[CONSTANTS];
     kg_begin(&reader, model);
     for (uint32_t i = 0; i < CONSTANTS; i++) {
-        constants[i] = kg_real_at(&reader, KG_BODY + i);
+        constants[i] = KG_BODY + i < reader.end ? kg_real_at(&reader, KG_BODY + i) : 0;
     }
     if (reader.failed) {
         return KG_ERROR_READ;

@@ -1,8 +1,9 @@
 /* The track engine: a tag's position and its uncertainty, from dead reckoning and a few fixes.
  *
  * Call kg_track_step as often as the tag reckons, and turn the GPS on when `std` passes your limit.
- * Steps are summed exactly, so their rate changes nothing. There is no map projection: it works
- * anywhere within 89 degrees of the equator, and across the 180th meridian. */
+ * It grows with the distance moved as well as with the time. Steps are summed exactly, so give them
+ * at least as often as the training path has rows. There is no map projection: it works anywhere
+ * within 89 degrees of the equator, and across the 180th meridian. */
 #ifndef KG_TRACK_H
 #define KG_TRACK_H
 
@@ -28,7 +29,7 @@ extern const kg_engine kg_track_engine;
 /* What the filter remembers. All zeros is a fresh start. It holds no pointer, so it may be copied
  * to RTC memory across deep sleep, and no content can make a call unsafe. */
 typedef struct {
-    uint64_t cells[31];
+    uint64_t cells[40];
 } kg_track_state;
 
 typedef struct {

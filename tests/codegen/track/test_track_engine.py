@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from kriglet import TrackModel, export, load, read_table, verify
+from kriglet.codegen.blob import Blob
 from kriglet.codegen.folder import Export
 from kriglet.codegen.program import Call
 from kriglet.codegen.track import journeys
@@ -21,11 +22,12 @@ from kriglet.codegen.track.reference import (
     words_of,
 )
 from kriglet.hil.toolchain import HOST, WARNINGS
+from kriglet.trainer.tracks.duty import duty_cycles
 from kriglet.trainer.tracks.ground import degrees_moved, displacement
-from kriglet.trainer.tracks.simulation import simulate_trip
+from kriglet.trainer.tracks.motion import Effect, moving_system
+from kriglet.trainer.tracks.simulation import simulate_rests, simulate_trip
 from kriglet.trainer.tracks.tag import TagFilter, TagModel
 from kriglet.trainer.tracks.trip import Path, Trip
-from kriglet.trainer.tracks.velocities import Effect, moving_system
 
 TAG = TagModel(gain=0.8, turn=0.1, wander=0.5, current_std=0.2, current_time=3000.0, gps_std=5.0)
 
@@ -78,7 +80,50 @@ def test_the_filters_parameters_are_recovered():
 def test_a_device_matches_the_reference_and_the_float_filter(tag, emulated):
     summary = verify(tag[1], emulated, queries=900).summary
     assert summary["passed"] and summary["mismatches"] == 0 and summary["max_error"] < 0.01
+    assert tag[0].program.blob.version == 1
     assert emulated == "host" or summary["max_instructions_per_query"] <= 2000
+
+
+def test_so_does_a_tag_that_learns(frozen, emulated):
+    summary = verify(frozen / "export-track-learning", emulated, queries=900).summary
+    assert summary["passed"] and summary["mismatches"] == 0 and summary["max_error"] < 0.01
+    assert emulated == "host" or summary["max_instructions_per_query"] <= 3700
+
+
+def test_the_integers_follow_every_part_of_a_tag_that_learns(tag):
+    more = {"gain_std": 0.3, "gain_distance": 900.0, "slip": 2.0, "shared_std": 3.0}
+    words = words_of(replace(TAG, **more, liveliness=4.0, most_activity=50.0))
+    program = replace(tag[0].program, blob=Blob.pack(2, words, version=2))
+    for check in program.checks(1500, 0)[:3]:
+        assert np.nanmax(check.errors(program.reference(check.calls))) < check.limit
+
+
+def test_the_deviation_follows_the_activity_and_saves_fixes():
+    def trip_of(seed):
+        gps, path, _ = simulate_rests(seed, fixes=500, wait=5)
+        metres = np.column_stack([path["east_m"], path["north_m"]])
+        degrees = np.column_stack([gps["latitude"], gps["longitude"]])
+        return Trip(gps["time"], degrees, Path(path["time"], metres))
+
+    model, stds = TagModel.fit(trip_of(0), gps_std=10), []
+    for speed in (0, 30):
+        tag = TagFilter(model)
+        tag.fix(np.zeros(2))
+        stds.append(tag.step(60, np.array([60.0 * speed, 0])).std)
+    assert stds[0] < 12 and stds[1] > 200
+    rows = [row for row in duty_cycles(model, trip_of(1)) if 10 < row["fixes_used"] < 200]
+    assert rows and all(row["fixes_used"] <= 0.7 * row["timer_fixes"] for row in rows)
+
+
+def test_with_no_reckoning_the_deviation_follows_the_last_fixes():
+    model, stds = TrackModel().fit(simulate_rests(0, fixes=120).gps).track().tag()[1], []
+    for metres in (0, 900):
+        tag = TagFilter(model)
+        for k in range(5):
+            tag.fix(np.array([k * metres / 111_000, 0]))
+            std = tag.step(600, np.zeros(2)).std
+        stds.append(std)
+    assert stds[1] > 2 * stds[0]
 
 
 def test_verify_would_notice_a_filter_that_is_slightly_off(tag):
@@ -93,7 +138,7 @@ def test_the_loss_shows_a_tag_that_is_worse_than_the_trained_model(tag, trip):
     program, model = tag[0].program, load(tag[1] / "model.kriglet")
     log = pd.DataFrame(trip.dead_reckoning).merge(pd.DataFrame(trip.gps), how="left")
     trial = program.trial(model, 2000, 0, read_table(log))
-    astray = replace(program.tag, gain=0.0)
+    astray = replace(program.tag, gain=0.0, gain_std=0.0)
     own, other = (
         trial.compare(list(map(IntegerTrack(words_of(each)).call, trial.calls)))
         for each in (program.tag, astray)

@@ -72,3 +72,20 @@ def test_shapes_that_do_not_fit_are_refused():
     system, y = random_case(2)
     with pytest.raises(ValueError, match="transition has shape"):
         system.smooth(y[:-1])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_scores_are_the_slopes_of_the_dense_density(seed):
+    system, y = random_case(seed)
+    scores, nudge = system.scores(y), 1e-7
+
+    def slope(**change):
+        return (dense(replace(system, **change), y)[2] - dense(system, y)[2]) / nudge
+
+    noise, variance = system.noise.copy(), system.variance.copy()
+    noise[2] += nudge * np.ones((3, 3))
+    variance[0, 0] += nudge
+    own = scores.step_r[2].sum() ** 2 - scores.step_n[2].sum()
+    assert slope(noise=noise) == pytest.approx(own / 2, abs=1e-4)
+    own = scores.observation_r[0, 0] ** 2 - scores.observation_n[0, 0]
+    assert slope(variance=variance) == pytest.approx(own / 2, abs=1e-4)

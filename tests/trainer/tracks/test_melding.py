@@ -8,14 +8,15 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.stats import multivariate_normal
 
+from kriglet.trainer.tracks.adaptive import Adaptive
 from kriglet.trainer.tracks.bridges import BridgeMelding, Heterogeneous, HeterogeneousMelding
 from kriglet.trainer.tracks.downscaling import AxisDownscaling, Downscaling, autoregression
 from kriglet.trainer.tracks.ground import degrees_moved
 from kriglet.trainer.tracks.hyperparameters import Hyperposterior
 from kriglet.trainer.tracks.method import Settings
+from kriglet.trainer.tracks.motion import ACROSS, Effect, moving_system
 from kriglet.trainer.tracks.ornstein_uhlenbeck import GeneralisedOU, OUMelding, spline_basis
 from kriglet.trainer.tracks.trip import Path, Trip
-from kriglet.trainer.tracks.velocities import ACROSS, Adaptive, Effect, moving_system
 
 
 def trip_of(times, fixes, path_times, path):

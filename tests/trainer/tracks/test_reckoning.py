@@ -97,8 +97,13 @@ def test_bad_arguments_are_refused(given, message, tag):
 
 
 def test_a_spreadsheets_days_are_not_taken_for_seconds(tag):
+    days = tag[0]["time"] / 86_400
+    wanted, dated = (
+        reckon(tag[0].assign(time=t), **SITE, speed=1) for t in (days * 86_400, 40_016 + days)
+    )
+    assert dated["east_m"][-1] == pytest.approx(wanted["east_m"][-1], abs=0.1)
     with pytest.raises(InputError, match="Give dates or seconds"):
-        reckon(tag[0].assign(time=40_016 + tag[0]["time"] / 86_400), **SITE, speed=1)
+        reckon(tag[0].assign(time=days), **SITE, speed=1)
 
 
 def test_the_seals_raw_samples_give_a_track_close_to_its_authors(data):

@@ -1,0 +1,1 @@
+"""Dead reckoning on the tag. See docs/reckoning.md."""

@@ -1,0 +1,198 @@
+"""The rule of `reckon`, as the step of a tag."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from kriglet.codegen.blob import Blob
+from kriglet.codegen.loss import Comparison, Predictions, compare
+from kriglet.codegen.program import (
+    RESTART,
+    Answer,
+    Call,
+    Check,
+    Program,
+    Run,
+    Target,
+    Timing,
+    Trial,
+)
+from kriglet.codegen.reckoning.reference import (
+    DEGREE,
+    ENGINE,
+    METRE,
+    MOST_SAMPLES,
+    SAMPLE,
+    SECOND,
+    WORDS,
+    IntegerReckoner,
+    state_bytes,
+    words_of,
+)
+from kriglet.trainer.archive import Record
+from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.errors import InputError
+from kriglet.trainer.model import Columns
+from kriglet.trainer.tables import Table
+from kriglet.trainer.tracks.orientation import direction_of
+from kriglet.trainer.tracks.reckoner import Reckoner, Rule, Samples
+
+TOLERANCE = 0.5  # degrees
+_TIMED_SAMPLES = 200
+
+
+@dataclass
+class ReckoningProgram(Program):
+    """Errors are the angle in degrees between the tag's direction and the float rule's."""
+
+    template = "reckoning"
+    bound = None
+
+    blob: Blob
+    rule: Rule
+    target_std: float
+
+    @classmethod
+    def lower(cls, model: Reckoner, target: Target) -> Self:
+        rule = model.rule
+        if target.sensors:
+            raise InputError("a reckoning model has no named sensors. Leave out --serve.")
+        if rule.compass.width > MOST_SAMPLES:
+            raise InputError(
+                f"a tag's running mean holds {MOST_SAMPLES} samples, and this one has "
+                f"{rule.compass.width:,}. Reckon with a shorter --smoothing, or fewer samples."
+            )
+        words = words_of(rule.compass, _ticks(rule))
+        spread = np.degrees(np.sqrt(rule.directions(rule.samples).var(axis=0).sum()))
+        return cls(Blob.pack(ENGINE, words, version=2), rule, max(float(spread), 1.0))
+
+    def reference(self, calls: Sequence[Call]) -> list[Answer]:
+        return list(map(IntegerReckoner(self.blob.body).call, calls))
+
+    def checks(self, count: int, seed: int, table: Table | None = None) -> list[Check]:
+        runs = {
+            "training samples": self.rule.samples.first(max(count // 2, 20)),
+            "every direction": self._tumbling(max(count // 2, 20), seed),
+        }
+        if table is not None:
+            runs["your samples"] = self.rule.read(table)
+        limits = Check("extreme values", _extremes(), lambda a: np.full(len(a), np.nan), 0)
+        return [*(self._check(name, samples) for name, samples in runs.items()), limits]
+
+    def trial(self, model: Reckoner, count: int, seed: int, table: Table | None = None) -> Trial:
+        """The directions' distance, against how far the measured dip strays from the site's."""
+        samples = model.rule.samples.first(count) if table is None else model.rule.read(table)
+        trained = np.degrees(model.rule.directions(samples))
+        std = np.full_like(trained, model.rule.dip_std)
+
+        def beside(answers: Sequence[Answer]) -> Comparison:
+            node = np.degrees(direction_of(*_decoded(answers[1:])[:, 2:].T).T)
+            return compare(Predictions(trained, std), Predictions(node, std), self.target_std)
+
+        return Trial(self._calls(samples), beside)
+
+    def remedy(self) -> str:
+        return "A tag holds a reading within 16 times its calibrated range. Check --calibration."
+
+    def timings(self, seed: int) -> dict[str, Timing]:
+        return {"per_query": Timing(self._calls(self.rule.samples.first(_TIMED_SAMPLES)), SAMPLE)}
+
+    def describe(self, call: Call) -> str:
+        if call.operation != SAMPLE or len(call.values) != 8:
+            return f"operation {call.operation} with {list(call.values)}"
+        readings = zip(self.rule.columns, call.values[2:], _ticks(self.rule), strict=True)
+        return ", ".join(f"{name}={value / ticks:g}" for name, value, ticks in readings)
+
+    def predict_table(self, table: Table, run: Run) -> Columns:
+        samples = self.rule.read(table)
+        angles = _decoded(run(self._calls(samples))[1:])[:, 2:]
+        return self.rule.columns_for(table, samples, angles)
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "inputs": list(self.rule.columns),
+            "decimals": self.rule.decimals,
+            "samples_a_second": self.rule.rate,
+            "state_bytes": state_bytes(self.rule.compass.width),
+        }
+
+    def template_values(self) -> dict[str, Any]:
+        rule = self.rule
+        sensors = [
+            {"member": member, "columns": rule.columns[3 * k : 3 * k + 3], "decimals": decimals}
+            for k, (member, decimals) in enumerate(
+                zip(("accelerometer", "magnetometer"), rule.decimals, strict=True)
+            )
+        ]
+        example = [list(call.values[2:]) for call in self._calls(rule.samples.first(8))[1:]]
+        constants = {"interval": round(SECOND / rule.rate), "speed": round(METRE * rule.speed)}
+        return {"sensors": sensors, "samples": rule.compass.width, "example": example, **constants}
+
+    def to_record(self) -> Record:
+        record = Record({"target_std": self.target_std}, version=2)
+        record.put("rule", self.rule.to_record())
+        return record
+
+    @classmethod
+    def from_record(cls, record: Record, blob: Blob) -> Self:
+        rule = Rule.from_record(record.part("rule"))
+        if len(blob.body) != WORDS or blob.body[0] != rule.compass.width:
+            raise ValueError("not the words of this rule")
+        return cls(blob, rule, float(record.values["target_std"]))
+
+    def _calls(self, samples: Samples) -> list[Call]:
+        speeds = np.full(len(samples.waits), METRE * self.rule.speed)
+        values = [SECOND * samples.waits, speeds, samples.readings * _ticks(self.rule)]
+        rows = np.clip(np.rint(np.column_stack(values)), -(2.0**62), 2.0**62).astype(np.int64)
+        return [Call(RESTART), *(Call(SAMPLE, tuple(row)) for row in rows.tolist())]
+
+    def _check(self, name: str, samples: Samples) -> Check:
+        """A step's error counts as the angle that would put it so far astray."""
+        samples = samples._replace(
+            readings=np.rint(samples.readings * _ticks(self.rule)) / _ticks(self.rule)
+        )
+        wanted = self.rule.directions(samples)
+        lengths = (self.rule.speed * samples.waits * (samples.waits <= self.rule.compass.max_gap))[
+            :, None
+        ]
+
+        def errors(answers: Sequence[Answer]) -> FloatArray:
+            steps, angles = np.hsplit(_decoded(answers[1:]), 2)
+            turned = np.linalg.norm(direction_of(*angles.T).T - wanted, axis=1)
+            astray = np.linalg.norm((steps - lengths * wanted[:, :2]) / (lengths + 1e-3), axis=1)
+            return np.append(np.nan, np.degrees(np.maximum(turned, astray)))
+
+        return Check(name, self._calls(samples), errors, TOLERANCE)
+
+    def _tumbling(self, count: int, seed: int) -> Samples:
+        """A tag that turns slowly every way, and has a new attitude after each of some gaps."""
+        from scipy.spatial.transform import Rotation
+
+        rng, compass = np.random.default_rng(seed), self.rule.compass
+        gaps = (rng.random(count) < 0.02) & (compass.max_gap < 1e6)
+        turns = np.where(gaps, 2, 0.3 / compass.width)[:, None] * rng.normal(size=(count, 3))
+        attitudes = Rotation.from_rotvec(np.cumsum(turns, axis=0))
+        unit = np.hstack([attitudes.apply(earth) for earth in ([0, 0, 1], compass.field)])
+        waits = np.where(gaps, 2 * compass.max_gap, min(1 / self.rule.rate, compass.max_gap))
+        return Samples(np.arange(count), waits, compass.centres + compass.radii * unit)
+
+
+def _ticks(rule: Rule) -> FloatArray:
+    return np.repeat(10.0 ** np.array(rule.decimals), 3)
+
+
+def _decoded(answers: Sequence[Answer]) -> FloatArray:
+    """(n, 4) metres east and north, heading and pitch; or NaN."""
+    values = [answer.values if len(answer.values) == 4 else (np.nan,) * 4 for answer in answers]
+    return np.array(values, float) / (METRE, METRE, DEGREE, DEGREE)
+
+
+def _extremes() -> list[Call]:
+    """Each value at its limits. Only their bits are compared."""
+    calls = [Call(RESTART), Call(SAMPLE), Call(RESTART, (0,)), Call(2, (0,) * 8)]
+    for edge in (0, 1, -1, 2**31, 2**63 - 1, -(2**63)):
+        calls.append(Call(SAMPLE, (1, 1, *[edge] * 6)))
+        calls += [Call(SAMPLE, tuple(edge if k == i else k for k in range(8))) for i in range(8)]
+    return calls

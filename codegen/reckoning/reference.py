@@ -1,0 +1,106 @@
+"""The reckoning engine (kg_reckon.c), bit for bit. docs/reckoning.md gives its words and calls."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from kriglet.codegen.filter import real
+from kriglet.codegen.filter.real import ONE, ZERO, Real, add, multiply, subtract
+from kriglet.codegen.program import ERROR_ARGUMENT, RESTART, Answer, Call
+from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.tracks.orientation import Compass
+
+ENGINE = 10
+SAMPLE = 1
+DEGREE = METRE = SECOND = 10**6
+MOST_SAMPLES, WORDS = 680, 23
+
+_UNIT, _LARGEST_READING = 1 << 11, 32767
+_TURNS = [round(DEGREE * math.degrees(math.atan(2.0**-i))) for i in range(18)]
+_PER_MILLION, _ONE_28 = real.from_float(1e-6), real.of(1 << 28)
+
+
+def words_of(compass: Compass, ticks: FloatArray) -> list[int]:
+    """The engine's words, for samples that come as so many `ticks` (6,) to the sensors' units."""
+    centres, scales = compass.centres * ticks, _UNIT / (compass.radii * ticks)
+    values = [*centres, *scales, *np.ravel(compass.frame), SECOND * min(compass.max_gap, 1e12)]
+    return [compass.width, *map(real.to_word, values)]
+
+
+def state_bytes(samples: int) -> int:
+    return 4 * (8 + 3 * samples)
+
+
+class IntegerReckoner:
+    """A fresh device that holds these words."""
+
+    def __init__(self, words: Sequence[int]) -> None:
+        numbers = list(map(real.from_word, words[1:]))
+        self._centres, self._scales, self._gap = numbers[:6], numbers[6:12], numbers[21]
+        self._frame = [numbers[first : first + 3] for first in (12, 15, 18)]
+        self._ring: deque[list[int]] = deque(maxlen=words[0])
+        self._sums = [0] * 6
+
+    def call(self, call: Call) -> Answer:
+        """What `kg_call` answers."""
+        operation, values = call
+        if operation == RESTART and not values:
+            self._reset()
+            return Answer(0)
+        if operation != SAMPLE or len(values) != 8 or min(values[:2]) < 0:
+            return Answer(ERROR_ARGUMENT)
+        elapsed, speed, *readings = map(real.of, values)
+        if real.less(self._gap, elapsed):
+            self._reset()
+            elapsed = ZERO
+        self._remember(readings)
+        east, north, up = self._forward()
+        length = multiply(multiply(elapsed, speed), _PER_MILLION)
+        step = (real.rounded(multiply(length, part)) for part in (east, north))
+        level = real.sqrt(_dot([east, north], [east, north]))
+        return Answer(0, (*step, _angle(north, east) % (360 * DEGREE), _angle(level, up)))
+
+    def _reset(self) -> None:
+        self._ring.clear()
+        self._sums = [0] * 6
+
+    def _remember(self, readings: Sequence[Real]) -> None:
+        scaled = map(multiply, map(subtract, readings, self._centres), self._scales)
+        new = [_within(value, _LARGEST_READING) for value in scaled]
+        old = self._ring[0] if len(self._ring) == self._ring.maxlen else [0] * 6
+        self._sums = [total + a - b for total, a, b in zip(self._sums, new, old, strict=True)]
+        self._ring.append(new)
+
+    def _forward(self) -> list[Real]:
+        sums = list(map(real.of, self._sums))
+        up, field = _unit(sums[:3]), _unit(sums[3:])
+        total, difference = (_unit(list(map(join, up, field))) for join in (add, subtract))
+        normal = subtract(multiply(total[1], difference[2]), multiply(total[2], difference[1]))
+        return [_dot(row, [total[0], difference[0], normal]) for row in self._frame]
+
+
+def _within(x: Real, limit: int) -> int:
+    return min(max(real.rounded(x), -limit), limit)
+
+
+def _dot(a: Sequence[Real], b: Sequence[Real]) -> Real:
+    total = ZERO
+    for product in map(multiply, a, b):
+        total = add(total, product)
+    return total
+
+
+def _unit(vector: Sequence[Real]) -> list[Real]:
+    inverse = real.divide(ONE, real.sqrt(_dot(vector, vector)))
+    return [multiply(part, inverse) for part in vector]
+
+
+def _angle(along: Real, across: Real) -> int:
+    x, y = (_within(multiply(part, _ONE_28), 1 << 28) for part in (along, across))
+    x, y, angle = (-x, -y, 180 * DEGREE) if x < 0 else (x, y, 0)
+    for i, turn in enumerate(_TURNS):
+        sign = -1 if y < 0 else 1
+        x, y, angle = x + sign * (y >> i), y - sign * (x >> i), angle + sign * turn
+    return angle

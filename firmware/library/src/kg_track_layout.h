@@ -1,0 +1,76 @@
+/* Private to the track engine: its words, its state, and what its two files share. */
+#ifndef KG_TRACK_LAYOUT_H
+#define KG_TRACK_LAYOUT_H
+
+#include "kg_filter.h"
+
+/* The blob's words. A plain tag's end after GPS_VARIANCE, and the rest count as 0. */
+enum {
+    GAIN,
+    TURN,
+    RATE,
+    WANDER,
+    CURRENT,
+    GPS_VARIANCE,
+    PLAIN_CONSTANTS,
+    GAIN_VARIANCE = PLAIN_CONSTANTS,
+    GAIN_DISTANCE,
+    SLIP,
+    SHARED_VARIANCE,
+    LIVELINESS,
+    MOST_EXTRA_ACTIVITY,
+    CONSTANTS
+};
+
+/* The state's cells. Pairs are east then north. */
+enum {
+    FIXES,   /* 0 before the first fix; then 1 + the fixes refused in a row */
+    ELAPSED, /* since the last fix, and the steps since then */
+    RECKONED,
+    ANCHOR = RECKONED + 2, /* the last fix */
+    SCALE = ANCHOR + 2,    /* nanodegrees in a micrometre there */
+    FILTER = SCALE + 2,    /* for each axis: the means of offset and current, D0, U01 and D1 */
+    MOTION = FILTER + 10,  /* for each axis: nanodegrees for 1, a, a step east and a step north */
+    SPREAD = MOTION + 8,   /* the variance for 1, a, a^2 and x - a */
+    OWN_RATE = SPREAD + 4,
+    DISTANCE, /* the lengths of those steps, summed */
+    ACTIVITY, /* multiplies WANDER and CURRENT until the next fix */
+    LEARNT,   /* what the fixes have added to the gain and to the turn */
+    LEARNT_VARIANCE = LEARNT + 2,
+    OWN_GAIN_VARIANCE, /* four of the words, so that a step reads none */
+    OWN_GAIN_DISTANCE,
+    OWN_SLIP,
+    OWN_SHARED_VARIANCE,
+    CELLS
+};
+
+/* What the time and the steps since the last fix have done. */
+typedef struct {
+    kg_real a, rest;  /* rest = x - a */
+    kg_real steps[2]; /* their sum */
+    kg_real moved[2]; /* nanodegrees from the last fix */
+    kg_real variance;
+    /* Only for a tag that learns: */
+    kg_real slipped;       /* the variance that the distance has added */
+    kg_real own_variance;  /* all but the gain's part and the shared error */
+    kg_real gain_variance; /* as of now */
+    kg_real kept;          /* the share of LEARNT that still holds */
+} forecast;
+
+/* sum + a * b */
+KG_INLINE kg_real plus(kg_real sum, kg_real a, kg_real b)
+{
+    return kg_real_add(sum, kg_real_multiply(a, b));
+}
+
+/* Completes a forecast with what the tag has learnt. */
+void kg_track_recall(const uint64_t *cells, forecast *ahead);
+
+/* The gain takes its share of a fix's miss, which is in `moved`, and leaves the rest there. */
+void kg_track_learn(uint64_t *cells, kg_real variance, forecast *ahead);
+
+/* The activity that a fix shows, if it lies `apart` nanodegrees from the last. */
+kg_real kg_track_activity(const kg_real *constants, const uint64_t *cells, const kg_value *apart,
+                          kg_real variance);
+
+#endif

@@ -1,0 +1,70 @@
+/* What a tag learns as it goes: the errors of its reckoning, and how lively its bearer is.
+ * codegen/track/learning.py computes the same bits. */
+#include "kg_track_layout.h"
+
+#define STILL KG_REAL(1 << 29, -26) /* 8 variances of a fix */
+
+KG_NOINLINE kg_real dot(kg_real a, kg_real b, kg_real c, kg_real d)
+{
+    return plus(kg_real_multiply(a, b), c, d);
+}
+
+/* One axis of gain * steps + turn * steps turned right. */
+KG_NOINLINE kg_real turned(const kg_real *gain_and_turn, const kg_real *steps, uint32_t axis)
+{
+    kg_real across = axis ? kg_real_negate(steps[0]) : steps[1];
+    return dot(gain_and_turn[0], steps[axis], gain_and_turn[1], across);
+}
+
+void kg_track_recall(const uint64_t *cells, forecast *ahead)
+{
+    const kg_real *steps = ahead->steps;
+    kg_real distance = kg_real_of((kg_value)cells[DISTANCE], 0);
+    kg_real forgotten = kg_real_divide(distance, kg_real_add(distance, cells[OWN_GAIN_DISTANCE]));
+    kg_real room = kg_real_subtract(cells[OWN_GAIN_VARIANCE], cells[LEARNT_VARIANCE]);
+    ahead->kept = plus(KG_REAL_ONE, kg_real_negate(KG_REAL_HALF), forgotten);
+    ahead->gain_variance = plus(cells[LEARNT_VARIANCE], room, forgotten);
+    ahead->slipped = kg_real_multiply(cells[OWN_SLIP], distance);
+    ahead->own_variance = kg_real_add(ahead->variance, ahead->slipped);
+    kg_real square = dot(steps[0], steps[0], steps[1], steps[1]);
+    kg_real variance = plus(ahead->own_variance, square, ahead->gain_variance);
+    ahead->variance = kg_real_add(variance, cells[OWN_SHARED_VARIANCE]);
+    for (uint32_t axis = 0; axis < 2; axis++) {
+        kg_real length = kg_real_multiply(ahead->kept, turned(cells + LEARNT, steps, axis));
+        ahead->moved[axis] = plus(ahead->moved[axis], length, cells[SCALE + axis]);
+    }
+}
+
+void kg_track_learn(uint64_t *cells, kg_real variance, forecast *ahead)
+{
+    const kg_real *steps = ahead->steps;
+    kg_real *miss = ahead->moved, total = kg_real_add(ahead->own_variance, variance);
+    kg_real whole = plus(total, dot(steps[0], steps[0], steps[1], steps[1]), ahead->gain_variance);
+    kg_real pull = kg_real_negate(kg_real_divide(ahead->gain_variance, whole));
+    kg_real along = dot(steps[0], miss[0], steps[1], miss[1]);
+    kg_real across = dot(steps[1], miss[0], kg_real_negate(steps[0]), miss[1]);
+    kg_real left = kg_real_divide(total, whole);
+    cells[LEARNT] = dot(ahead->kept, cells[LEARNT], pull, along);
+    cells[LEARNT + 1] = dot(ahead->kept, cells[LEARNT + 1], pull, across);
+    cells[LEARNT_VARIANCE] = kg_real_multiply(ahead->gain_variance, left);
+    miss[0] = kg_real_multiply(miss[0], left);
+    miss[1] = kg_real_multiply(miss[1], left);
+}
+
+kg_real kg_track_activity(const kg_real *constants, const uint64_t *cells, const kg_value *apart,
+                          kg_real variance)
+{
+    kg_real steps[2], elapsed = kg_real_of((kg_value)cells[ELAPSED], 0);
+    kg_real square = kg_real_multiply(kg_real_negate(STILL), variance);
+    steps[0] = kg_real_of((kg_value)cells[RECKONED], 0);
+    steps[1] = kg_real_of((kg_value)cells[RECKONED + 1], 0);
+    for (uint32_t axis = 0; axis < 2; axis++) {
+        kg_real move = kg_real_divide(kg_real_of(apart[axis], 0), cells[SCALE + axis]);
+        move = kg_real_subtract(move, turned(constants + GAIN, steps, axis));
+        square = plus(square, move, move);
+    }
+    kg_real extra = kg_real_multiply(constants[LIVELINESS], kg_real_positive(square) ? square : 0);
+    extra = kg_real_divide(extra, kg_real_multiply(elapsed, elapsed));
+    kg_real most = constants[MOST_EXTRA_ACTIVITY];
+    return kg_real_add(KG_REAL_ONE, kg_real_less(most, extra) ? most : extra);
+}

@@ -1,0 +1,115 @@
+"""The adaptive method: errors of reckoning that drift, activity that changes, and fixes that stray.
+
+drifts.py has the model, levels.py and sweeps.py its multipliers, and search.py its parameters.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kriglet.trainer.tracks.drifts import (
+    NODES_PER_WAIT,
+    Drifts,
+    Multipliers,
+    slow_share,
+    without_momentum,
+)
+from kriglet.trainer.tracks.fix_errors import GROUPS, FixNoise
+from kriglet.trainer.tracks.method import MOST_FITTED_FIXES, Method, Settings
+from kriglet.trainer.tracks.posterior import Posterior
+from kriglet.trainer.tracks.search import Search
+from kriglet.trainer.tracks.sweeps import SWEEPS, Guess, Learnt
+from kriglet.trainer.tracks.trip import Trip
+
+_ERRATIC_WAITS = 3
+_SETTLING_SWEEPS = 12
+
+
+class Adaptive(Method):
+    """Dead reckoning whose errors drift, and are learnt from the fixes as they do."""
+
+    needs_path = False
+
+    def __init__(self, trip: Trip, settings: Settings, learnt: Learnt | None = None) -> None:
+        """Given what an earlier fit `learnt`, nothing is fitted."""
+        self._trip, self._settings = trip.middle(MOST_FITTED_FIXES), settings
+        if learnt is None:
+            search = Search(self._trip, settings)
+            learnt = search.cautious(search.best())
+        self.learnt, self.is_local = learnt, not learnt.gain
+        self.gps_std = float(np.hypot(learnt.parameters["gps_std"], learnt.hidden_std))
+
+    def posterior(self, trip: Trip) -> Posterior:
+        return _posterior(trip, self.learnt, self._settled(trip)[1], true=False)
+
+    def true_posterior(self, trip: Trip) -> Posterior | None:
+        if not slow_share(self.learnt.parameters):
+            return None
+        return _posterior(trip, self.learnt, self._settled(trip)[1], true=True)
+
+    def both_posteriors(self, trip: Trip) -> list[Posterior]:
+        """With no path: `posterior`, and the same for a traveller who has no momentum."""
+        learnt, guess = self.learnt, self._settled(trip)[1]
+        erratic = without_momentum(learnt.parameters, _ERRATIC_WAITS * self._trip.scales.wait)
+        both = learnt, replace(learnt, parameters=erratic)
+        return [_posterior(trip, each, guess, true=False) for each in both]
+
+    def noise(self) -> FixNoise:
+        return FixNoise(self.gps_std) if self.learnt.hidden_std else self.learnt.noise
+
+    def memory(self) -> dict[str, Any]:
+        return {"adaptive": self.learnt.to_values(), "weight": 1.0}
+
+    def doubt(self) -> str | None:
+        if self._trip.errors or self._settings.gps_std:
+            return None
+        if slow_share(self.learnt.parameters):
+            return "they are so close in time that a slow error would pass for movement"
+        return "theirs cannot be told from movement" if self.learnt.hidden_std else None
+
+    def summary(self) -> dict[str, Any]:
+        learnt, errors = self.learnt, self._trip.errors
+        level = learnt.activity.mean**0.5 if learnt.activity else 1.0
+        values: dict[str, Any] = {
+            name: value * (level if name == "wander" or name.endswith("_m_s") else 1)
+            for name, value in learnt.parameters.items()
+            if name not in ("gps_std", "slow_error_odds")
+        }
+        values["error_freedom"] = learnt.tails.freedom
+        if share := slow_share(learnt.parameters):
+            values["slow_error_std_m"] = self.gps_std * share**0.5
+        if learnt.activity:
+            values["activity_time_s"] = learnt.activity.time
+        if errors and np.ptp(errors.groups):
+            sizes = np.sqrt(learnt.noise.variances(errors).mean(axis=1))
+            values["error_std_m"] = {
+                GROUPS[group]: float(np.median(sizes[errors.groups == group]))
+                for group in np.unique(errors.groups)
+            }
+        if learnt.gain:
+            drifts, guess = self._settled(self._trip)
+            system = drifts.system(learnt.parameters, learnt.noise, guess.multipliers(drifts))
+            values["gain"], values["turn"] = system.filter(drifts.seen).mean[-1, 7:9].tolist()
+        return values
+
+    def _settled(self, trip: Trip) -> tuple[Drifts, Guess]:
+        gain = self.learnt.gain
+        drifts = Drifts.on(trip, trip.nodes(bool(gain) * NODES_PER_WAIT), gain)
+        guess = Guess.first(self.learnt, len(trip.times))
+        lively = _SETTLING_SWEEPS if self.learnt.activity else 0
+        for sweep in range(lively + SWEEPS):
+            guess = guess.swept(drifts, learning=False, errors_too=sweep >= lively // 3)
+        return drifts, guess
+
+
+def _posterior(trip: Trip, learnt: Learnt, guess: Guess, true: bool) -> Posterior:
+    drifts = Drifts.on(trip, trip.nodes(NODES_PER_WAIT), learnt.gain)
+    errors, activity = guess.multipliers(drifts)
+    likeliest, wider = (
+        drifts.posterior(learnt.parameters, learnt.noise, Multipliers(errors * k, activity), true)
+        for k in (1, learnt.tails.doubt)
+    )
+    wider.covariance[..., :2, :2] += learnt.hidden_std**2
+    posterior = replace(wider, mean=likeliest.mean)
+    return posterior if learnt.gain else posterior.without_loops(trip.times)

@@ -1,0 +1,92 @@
+"""The trips of a table of fixes: one, or one for each animal of a study."""
+
+import logging
+from dataclasses import dataclass
+from typing import NamedTuple, Self, TypeVar
+
+from kriglet.trainer.errors import InputError
+from kriglet.trainer.tables import Table
+from kriglet.trainer.tables.names import counted, listed, quoted
+from kriglet.trainer.tracks.clock import id_column, rows_by_id
+from kriglet.trainer.tracks.fix_errors import find_sources, flagged_rows
+from kriglet.trainer.tracks.reading import Clock, TooFewFixes, read_trip
+from kriglet.trainer.tracks.trip import Trip
+
+log = logging.getLogger(__name__)
+
+MOST_TRACKS = 500
+Result = TypeVar("Result")
+
+
+class FixColumns(NamedTuple):
+    """Those that the user named. The rest are found by their names."""
+
+    time: str | None = None
+    lat: str | None = None
+    lon: str | None = None
+    id: str | None = None
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class Journeys:
+    """name: the table's. trips: by the ids in `id_column`; a lone trip has "" and None."""
+
+    name: str
+    trips: dict[str, Trip]
+    clock: Clock
+    id_column: str | None
+
+    @classmethod
+    def read(
+        cls, gps: Table, reckoning: Table | None, columns: FixColumns, max_speed: float | None
+    ) -> Self:
+        if (flagged := flagged_rows(gps)).any():
+            gps = gps.take(~flagged)
+        if sources := find_sources(gps, columns.error):
+            named = listed([name for source in sources for name in source.columns])
+            gps.remark(f"the fixes' errors come from {named} (--error).")
+        column = id_column(gps, columns.id)
+        tables = _by_id(gps, reckoning, column) if column else {"": (gps, reckoning)}
+        read: dict[str, tuple[Trip, Clock] | TooFewFixes] = {}
+        for name, (fixes, path) in tables.items():
+            try:
+                read[name] = read_trip(fixes, path, *columns[:3], max_speed, sources)
+            except TooFewFixes as error:
+                read[name] = error
+        kept = without_short(read)
+        trips = {name: trip for name, (trip, _) in kept.items()}
+        return cls(gps.name, trips, next(iter(kept.values()))[1], column)
+
+
+def without_short(outcomes: dict[str, Result | TooFewFixes]) -> dict[str, Result]:
+    """Warns of the tracks that were too short, or fails if all were."""
+    kept = {name: each for name, each in outcomes.items() if not isinstance(each, TooFewFixes)}
+    short = {name: each for name, each in outcomes.items() if isinstance(each, TooFewFixes)}
+    if not kept:
+        raise next(iter(short.values()))
+    if short:
+        log.warning("left out %s, with too few usable fixes.", listed(list(short)))
+    return kept
+
+
+def _by_id(
+    gps: Table, reckoning: Table | None, column: str
+) -> dict[str, tuple[Table, Table | None]]:
+    shares = rows_by_id(gps, column)
+    holds = f"{gps.name} holds {counted(len(shares), 'track')} in column {quoted(column)}"
+    advice = f"as in --where {quoted(f'{column}={next(iter(shares))}')}"
+    if len(shares) > MOST_TRACKS:
+        raise InputError(f"{holds}, past the limit of {MOST_TRACKS}. Choose some, {advice}.")
+    gps.remark(f"{counted(len(shares), 'track')}, by column {quoted(column)} (--id).")
+    if nameless := len(gps) - sum(map(len, shares.values())):
+        gps.remark(f"left out {counted(nameless, 'row')} with no {quoted(column)}.")
+    if reckoning is None:
+        return {name: (gps.take(rows), None) for name, rows in shares.items()}
+    paths = rows_by_id(reckoning, column) if column in reckoning else {}
+    if lacking := [name for name in shares if name not in paths]:
+        raise InputError(
+            f"{holds}, and {reckoning.name} has no rows for {listed(lacking, 4)} in such a column. "
+            f"Add them, or choose one track, {advice}."
+        )
+    return {name: (gps.take(rows), reckoning.take(paths[name])) for name, rows in shares.items()}

@@ -1,0 +1,131 @@
+"""What the adaptive method learns, and one sweep of the smoother toward better multipliers."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.tracks.drifts import (
+    Drifts,
+    Multipliers,
+    Parameters,
+    slow_share,
+)
+from kriglet.trainer.tracks.fix_errors import GROUPS, FixNoise
+from kriglet.trainer.tracks.levels import ACTIVITY_LEVELS, ERROR_LEVELS, Activity, Evidence, Tails
+from kriglet.trainer.tracks.trip import Trip
+
+SWEEPS = 5  # settle the multipliers that are nearly right
+_DAMPING = 0.7  # the share of each change that a sweep makes
+_SCALES = np.exp2(np.linspace(-2, 2, 17))
+_GROUP_SPREAD = 1.0  # of a group's log variance about its stated one
+
+
+@dataclass(frozen=True)
+class Learnt:
+    """All that a fit keeps. With no `activity`, the traveller is equally lively throughout.
+
+    hidden_std: a further error in metres, which the fixes neither show nor rule out. It widens
+        the track, and does not move it.
+    """
+
+    parameters: Parameters
+    gain: float
+    factors: tuple[float, ...] = (1.0,) * len(GROUPS)
+    tails: Tails = field(default_factory=Tails)
+    activity: Activity | None = None
+    hidden_std: float = 0.0
+
+    @property
+    def noise(self) -> FixNoise:
+        """The part of a fix's error that is its own."""
+        std = self.parameters["gps_std"] * (1 - slow_share(self.parameters)) ** 0.5
+        return FixNoise(std, self.factors, self.parameters.get("roundness", 1.0))
+
+    def to_values(self) -> dict[str, Any]:
+        values = {**vars(self), "tails": self.tails.freedom}
+        if self.activity:
+            values["activity"] = {**vars(self.activity), "shares": self.activity.shares.tolist()}
+        return values
+
+    @classmethod
+    def from_values(cls, values: dict[str, Any]) -> Self:
+        activity = values["activity"]
+        if activity:
+            shares = np.array(activity["shares"], float).reshape(len(ACTIVITY_LEVELS))
+            activity = Activity(shares, float(activity["time"]))
+        parameters = {name: float(value) for name, value in values["parameters"].items()}
+        factors = tuple(np.array(values["factors"], float).reshape(len(GROUPS)).tolist())
+        gain, tails, hidden = (float(values[name]) for name in ("gain", "tails", "hidden_std"))
+        return cls(parameters, gain, factors, Tails(tails), activity, hidden)
+
+
+class Guess(NamedTuple):
+    """A fit in progress. errors: (k,) and levels: (k − 1,) are the multipliers.
+
+    merit: an estimate of the log evidence, as of the last sweep.
+    """
+
+    learnt: Learnt
+    errors: FloatArray
+    levels: FloatArray
+    merit: float = 0.0
+
+    @classmethod
+    def first(cls, learnt: Learnt, count: int) -> "Guess":
+        level = learnt.activity.mean if learnt.activity else 1.0
+        return cls(learnt, np.ones(count), np.full(count - 1, level))
+
+    def multipliers(self, drifts: Drifts) -> Multipliers:
+        if not (activity := self.learnt.activity):
+            return Multipliers(self.errors, np.ones(len(drifts.nodes) - 1))
+        return Multipliers(
+            self.errors, activity.within(self.levels, drifts.trip.times, drifts.nodes)
+        )
+
+    def swept(self, drifts: Drifts, learning: bool, errors_too: bool = True) -> "Guess":
+        """Better multipliers and, if `learning`, better priors for them."""
+        learnt, trip, multipliers = self.learnt, drifts.trip, self.multipliers(drifts)
+        system = drifts.system(learnt.parameters, learnt.noise, multipliers)
+        scores, rows = system.scores(drifts.seen), np.searchsorted(drifts.nodes, trip.times)
+        squares = (system.variance * scores.observation_r**2)[rows].sum(axis=1)
+        leverage = (system.variance * scores.observation_n)[rows].sum(axis=1)
+        evidence = Evidence.of(ERROR_LEVELS, self.errors, squares, leverage)
+        if learning and errors_too:
+            learnt = replace(learnt, tails=Tails.likeliest(evidence, _SCALES))
+            learnt = replace(learnt, factors=_refined(learnt.factors, trip, squares, leverage))
+        posterior, merit = learnt.tails.weigh(evidence)
+        errors = (
+            _damped(self.errors, evidence.multipliers(posterior)) if errors_too else self.errors
+        )
+        merit += scores.log_likelihood
+        if not (activity := learnt.activity):
+            return Guess(learnt, errors, self.levels, merit)
+
+        noise = drifts.lively_noise(learnt.parameters, multipliers.activity)
+        size, waits = noise.shape[1], np.diff(trip.times)
+        r, information = scores.step_r[:, :size], scores.step_n[:, :size, :size]
+        cells = np.einsum("ni,nij,nj->n", r, noise, r), np.einsum("nij,nij->n", information, noise)
+        squares, leverage = (np.add.reduceat(each[: rows[-1]], rows[:-1]) for each in cells)
+        evidence = Evidence.of(ACTIVITY_LEVELS, self.levels, squares, leverage, together=True)
+        activity = activity.improved(evidence, waits) if learning else activity
+        posterior, more = activity.weigh(evidence, waits)
+        levels = _damped(self.levels, evidence.multipliers(posterior))
+        return Guess(replace(learnt, activity=activity), errors, levels, merit + more)
+
+
+def _damped(old: FloatArray, new: FloatArray) -> FloatArray:
+    return np.asarray(old * (new / old) ** _DAMPING)
+
+
+def _refined(
+    factors: tuple[float, ...], trip: Trip, squares: FloatArray, leverage: FloatArray
+) -> tuple[float, ...]:
+    """One step of scoring for each group's log variance, if there are several groups."""
+    if trip.errors is None or np.ptp(trip.errors.groups) == 0:
+        return factors
+    logs, terms = 2 * np.log(factors), (squares - leverage, leverage**2 / 2)
+    slope, bend = (np.bincount(trip.errors.groups, term, len(GROUPS)) / 2 for term in terms)
+    step = (slope - logs / _GROUP_SPREAD**2) / (bend + 1 / _GROUP_SPREAD**2)
+    return tuple(np.exp((logs + _DAMPING * np.clip(step, -1, 1)) / 2).tolist())
