@@ -13,11 +13,11 @@ from .trainer.errors import InputError as InputError
 from .trainer.errors import KrigletError as KrigletError
 from .trainer.flows import FlowPatterns as FlowPatterns
 from .trainer.model import load as load
+from .trainer.potential import PotentialField as PotentialField
 from .trainer.spacetime import SpaceTimeModel as SpaceTimeModel
 from .trainer.tables import ReadOptions as ReadOptions
 from .trainer.tables import read_table as read_table
 from .trainer.tables import write_table as write_table
-from .trainer.tracks import PotentialField as PotentialField
 from .trainer.tracks import TrackModel as TrackModel
 from .trainer.tracks import reckon as reckon
 from .trainer.tree import GaussianModelTree as GaussianModelTree

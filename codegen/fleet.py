@@ -89,7 +89,7 @@ def _sites(program: Program, nodes: Nodes) -> int | FloatArray:
     """The count, or each node's position in the model's inputs."""
     if nodes.table is None or not isinstance(program, FieldProgram):
         return nodes.count
-    from kriglet.trainer.tree.columns import read_queries
+    from kriglet.trainer.queries import read_queries
 
     values, kept = read_queries(nodes.table, program.inputs, program.position)
     if not kept.all():

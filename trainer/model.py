@@ -26,7 +26,7 @@ _CLASSES = {
     "flows": "kriglet.trainer.flows:FlowPatterns",
     "track": "kriglet.trainer.tracks:TrackModel",
     "reckoning": "kriglet.trainer.tracks.reckoner:Reckoner",
-    "potential": "kriglet.trainer.tracks:PotentialField",
+    "potential": "kriglet.trainer.potential:PotentialField",
 }
 
 

@@ -40,9 +40,9 @@ def command(
     import numpy as np
 
     from kriglet.trainer.model import load
+    from kriglet.trainer.queries import read_queries
     from kriglet.trainer.tables import read_table, write_table
     from kriglet.trainer.tree import place_sensors
-    from kriglet.trainer.tree.columns import read_queries
     from kriglet.trainer.tree.regressor import Regressor
 
     refuse_overwriting_input({"source": source, "candidates": candidates, "output": output})

@@ -8,12 +8,12 @@ from kriglet.cli.families import Arguments, Family
 from kriglet.cli.flags import flag
 
 if TYPE_CHECKING:
+    from kriglet.trainer.potential import PotentialField
     from kriglet.trainer.tables import ReadOptions
-    from kriglet.trainer.tracks import PotentialField
 
 
 def _model(arguments: Arguments) -> "PotentialField":
-    from kriglet.trainer.tracks import PotentialField
+    from kriglet.trainer.potential import PotentialField
 
     names = ("form", "towards", "components", "splines", "max_gap", "seed")
     return PotentialField(**{name: arguments[name] for name in names})
@@ -46,8 +46,8 @@ POTENTIAL = Family(
         flag(
             "--form",
             None,
-            "The potential's shape.  [default: spline, or distance with --towards]",
-            type=click.Choice(["spline", "quadratic", "distance", "linear"]),
+            "The potential's shape.  [default: the simplest that holds on held-out time]",
+            type=click.Choice(["spline", "quadratic", "bowl", "distance", "linear"]),
         ),
         flag(
             "--towards",

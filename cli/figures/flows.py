@@ -25,11 +25,18 @@ def panels(model: "FlowPatterns") -> Iterator[Panel]:
     order = np.argsort(-shares, kind="stable")
     common = {int(k): f"Pattern {k}: {shares[k]:.0%} of frames" for k in order[:_MAPS]}
     area = _Area(model)
+    title, finding = "The common patterns" if len(common) > 1 else "The one field", ""
+    if verdict := model.description().verdict:
+        finding = (
+            f" On held-out time, {verdict.patterns} patterns are {verdict.summary()['held_out']}."
+        )
+        if len(common) > 1 and not verdict.has_regimes:
+            title += ", which may be chance"
     yield Panel(
         "patterns",
-        "The common patterns",
+        title,
         "Each arrow is the velocity expected of a vehicle there, and a dot is standing traffic. "
-        "They are drawn where the pattern had traffic; grey marks where any pattern had.",
+        "They are drawn where the pattern had traffic; grey marks where any pattern had." + finding,
         _arrows(model, area, common),
     )
     yield Panel(

@@ -12,15 +12,15 @@ from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.cli.figures.track import label_degrees
 
 if TYPE_CHECKING:
-    from kriglet.trainer.tracks import PotentialField
-    from kriglet.trainer.tracks.fitted_potential import FittedPotential
+    from kriglet.trainer.potential import PotentialField
+    from kriglet.trainer.potential.fitted import FittedPotential
 
 _GRID, _ARROW_EVERY = 120, 8
 _REACH = 0.2  # of half the longer side: how far from any step the map is drawn
 
 
 def panels(model: "PotentialField") -> Iterator[Panel]:
-    fitted = model._field
+    fitted = model.description()
     parts = fitted.mixture.components
     caption = (
         "Movement runs from light to dark, as the arrows show. Thin lines are the steps; far from "
@@ -29,6 +29,16 @@ def panels(model: "PotentialField") -> Iterator[Panel]:
     if len(fitted.plane.inputs) > 2:
         caption += " Moving attractors are drawn, and held, at their mean positions."
     title = "The potential" if len(parts) == 1 else "The components' mean potential"
+    if fitted.is_flat:
+        title = "No drift"
+        caption = (
+            "On held-out time, every potential is no better than no drift. These are the steps."
+        )
+    elif fitted.verdict and fitted.verdict.has_drift:
+        caption += f" On held-out time, this form ({fitted.verdict.best}) is better than no drift."
+    elif fitted.verdict:
+        title += ", which is no better than no drift"
+        caption += " It did not predict held-out time, so the arrows may be chance."
     yield Panel("potential", title, caption, _heat_map(fitted, None))
     for number, part in enumerate(parts if len(parts) > 1 else []):
         title = f"Component {number}: {100 * part.share:.0f} % of the steps"
@@ -59,12 +69,14 @@ def _heat_map(fitted: "FittedPotential", component: int | None) -> Any:
 
     figure, axes = new_figure(height=float(np.clip(1.6 + 5 * sides[1] / sides[0], 3.2, 5.6)))
     x, y = np.moveaxis(shown(grid), 2, 0)
-    filled = axes.contourf(x, y, heights - heights.min(), 14, cmap="YlGnBu_r", alpha=0.7)
-    figure.colorbar(filled, location="top", label="potential", shrink=0.7, aspect=35)
+    if not fitted.is_flat:
+        filled = axes.contourf(x, y, heights - heights.min(), 14, cmap="YlGnBu_r", alpha=0.7)
+        figure.colorbar(filled, location="top", label="potential", shrink=0.7, aspect=35)
     ends = np.stack([own.places[:, 0], own.places[:, 0] + own.velocity * own.waits[:, None]], 1)
     alpha = float(np.clip(500 / max(len(ends), 1), 0.25, 1))
     lines = LineCollection(list(shown(ends)), colors=COLOURS[1], lw=0.8, alpha=alpha)
     axes.add_collection(lines).set_rasterized(True)
+    axes.autoscale_view()
     north, east = np.gradient(heights, *(sides / (counts - 1))[::-1])
     some = (slice(_ARROW_EVERY // 2, None, _ARROW_EVERY),) * 2
     if np.ma.any(np.hypot(east, north)[some] > 0):

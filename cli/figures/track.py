@@ -10,8 +10,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.ellipsoid import degree_lengths
 from kriglet.trainer.tracks.duty import duty_cycles
-from kriglet.trainer.tracks.ground import degree_lengths
 from kriglet.trainer.tracks.method import AXES
 
 if TYPE_CHECKING:

@@ -169,7 +169,7 @@ class FieldProgram(Program):
         return ", ".join(f"{name}={text}" for name, text in zip(self.inputs, values, strict=True))
 
     def predict_table(self, table: "Table", run: Run) -> Columns:
-        from kriglet.trainer.tree.columns import mark_outside
+        from kriglet.trainer.queries import mark_outside
 
         ticks, kept = self._ticks_of(table)
         answers = run(_calls(layout.MEAN_AND_STD, ticks))
@@ -250,7 +250,7 @@ class FieldProgram(Program):
 
     def _ticks_of(self, table: "Table") -> tuple[IntArray, BoolArray]:
         """The complete rows' inputs, and which rows those are."""
-        from kriglet.trainer.tree.columns import read_queries
+        from kriglet.trainer.queries import read_queries
 
         values, kept = read_queries(table, self.inputs, self.position)
         return self.field.grid.ticks(values), kept

@@ -42,13 +42,13 @@ from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import quoted
 from kriglet.trainer.tables.positions import has_roles
 from kriglet.trainer.tracks.duty import duty_cycles
-from kriglet.trainer.tracks.fix_errors import flagged_rows
 from kriglet.trainer.tracks.ground import displacement
 from kriglet.trainer.tracks.model import TrackModel
 from kriglet.trainer.tracks.reading import Clock, read_path, read_times
 from kriglet.trainer.tracks.tag import TagFilter, TagModel
 from kriglet.trainer.tracks.track import COLUMNS
 from kriglet.trainer.tracks.trip import Path, Trip
+from kriglet.trainer.trajectories.flags import flagged_rows
 
 log = logging.getLogger(__name__)
 

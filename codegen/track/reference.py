@@ -9,7 +9,7 @@ from kriglet.codegen.filter.real import ONE, ZERO, Real, add, divide, multiply, 
 from kriglet.codegen.integers import signed
 from kriglet.codegen.program import ERROR_ARGUMENT, OUTSIDE, RESTART, Answer, Call
 from kriglet.codegen.track.learning import Constants, Forecast, Learner, activity, plus
-from kriglet.trainer.tracks.ground import ECCENTRICITY2, RADIUS
+from kriglet.trainer.ellipsoid import ECCENTRICITY2, RADIUS
 from kriglet.trainer.tracks.tag import MOST_REFUSED, TagModel
 
 ENGINE = 2

@@ -11,6 +11,7 @@ from kriglet.trainer.flows.exact import ExactFields
 from kriglet.trainer.flows.fields import BasisFields
 from kriglet.trainer.flows.filtering import Filter
 from kriglet.trainer.flows.history import History
+from kriglet.trainer.flows.regimes import Verdict
 from kriglet.trainer.flows.trajectories import Framing
 from kriglet.trainer.surface import Surface
 
@@ -20,12 +21,15 @@ _SITE_WEIGHT = 2.0  # of a training position, beside the points round it
 @dataclass(frozen=True)
 class FlowDescription:
     """framing: how a table becomes frames. filter: what recognises their patterns.
-    fields: the patterns' fields. history: what is kept of the training frames."""
+    fields: the patterns' fields. history: what is kept of the training frames.
+    verdict: of the test against one field, if there was one.
+    """
 
     framing: Framing
     filter: Filter
     fields: BasisFields | ExactFields
     history: History
+    verdict: Verdict | None
 
     def surfaces(self) -> Iterator[Surface]:
         """The field of each pattern, and last of an unseen one, along each of the filter's axes."""

@@ -62,6 +62,12 @@ class Frames:
         readings = (self.positions[rows], self.velocities[rows], self.tracks[rows])
         return type(self)(self.numbers[first:end], self.sizes[first:end], *readings)
 
+    def take(self, chosen: BoolArray) -> Self:
+        """The frames that a (t,) mask marks."""
+        rows = np.repeat(chosen, self.sizes)
+        readings = (self.positions[rows], self.velocities[rows], self.tracks[rows])
+        return type(self)(self.numbers[chosen], self.sizes[chosen], *readings)
+
     def latest(self, readings: int) -> Self:
         """The last frames that hold at most this many readings, and at least one frame."""
         count = np.searchsorted(np.cumsum(self.sizes[::-1]), readings, side="right")

@@ -15,17 +15,19 @@ from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.flows import exact, fast, streaming
 from kriglet.trainer.flows.chain import Chain
-from kriglet.trainer.flows.columns import TrackColumns
 from kriglet.trainer.flows.description import FlowDescription
 from kriglet.trainer.flows.fields import BasisFields
 from kriglet.trainer.flows.filtering import TAILS, Filter, Recognition, frame_columns
 from kriglet.trainer.flows.frames import Frames
 from kriglet.trainer.flows.history import History
+from kriglet.trainer.flows.regimes import Verdict, evidence_of_regimes
 from kriglet.trainer.flows.sequential import Fit
-from kriglet.trainer.flows.trajectories import Framing, Points
+from kriglet.trainer.flows.trajectories import Framing
 from kriglet.trainer.geo import check_degrees
 from kriglet.trainer.model import Columns, Model
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
+from kriglet.trainer.trajectories.columns import TrackColumns
+from kriglet.trainer.trajectories.points import Points
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +57,8 @@ class FlowPatterns(Model):
     method: "fast", or "exact" for the paper's single pass over exact processes.
     dynamics: False gives DP-GP, the same mixture with no memory from frame to frame.
     noise: a reading's standard deviation. By default it is estimated, place by place.
-    max_patterns: by default 32, which is as many as a node takes; 500 for "exact".
+    max_patterns: by default 32, which is as many as a node takes; 500 for "exact". If it is
+        given, the patterns are kept even if they do no better than one field on held-out time.
     alpha, gamma: how readily the chain makes a new kind of move, and a new pattern.
     """
 
@@ -84,6 +87,7 @@ class FlowPatterns(Model):
         self._history: History
         self._ends: Points
         self._fitted_readings: int
+        self._verdict: Verdict | None
 
     def fit(self, tracks: Source, options: ReadOptions | None = None) -> Self:
         """Learn the patterns in a table of trajectories: a path, a data frame or a dictionary."""
@@ -98,7 +102,7 @@ class FlowPatterns(Model):
                 "longer than %g.",
                 framing.length,
             )
-        self._fit_frames(frames)
+        self._fit_frames(frames)._warn_of_doubt()
         self._framing, self._ends = framing, ends
         return self
 
@@ -189,7 +193,7 @@ class FlowPatterns(Model):
     def description(self) -> FlowDescription:
         """All that an export or a figure needs."""
         learned = self._fitted().fields
-        return FlowDescription(self._framing, self._filter(), learned, self._history)
+        return FlowDescription(self._framing, self._filter(), learned, self._history, self._verdict)
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
         if latent:
@@ -211,6 +215,7 @@ class FlowPatterns(Model):
             "frames": len(fit.labels),
             "readings": self._history.readings,
             "patterns": self.n_patterns_,
+            **(self._verdict.summary() if self._verdict else {}),
             "lengths": list(fit.fields.kernel.lengths),
             **fit.fields.summary(),
             "commonest": [
@@ -247,9 +252,18 @@ class FlowPatterns(Model):
 
     def _fit_frames(self, frames: Frames) -> Self:
         method, most = self._checked()
-        chain = Chain(float(self.alpha), float(self.gamma), bool(self.dynamics))
+
+        def fitted(part: Frames, limit: int = most) -> Fit[Any]:
+            chain = Chain(float(self.alpha), float(self.gamma), bool(self.dynamics))
+            return method.fit(part, chain, self.noise, limit, self.seed)
+
         with threadpool_limits(1):  # the matrices are small, and results must not vary with cores
-            self._fit = method.fit(frames, chain, self.noise, most, self.seed)
+            self._fit, self._verdict = fitted(frames), None
+            if self.method == "fast" and (found := self.n_patterns_) > 1:
+                evidence = evidence_of_regimes(frames, lambda part: _filter_of(fitted(part)))
+                self._verdict = None if evidence is None else Verdict(evidence, found)
+                if self._verdict and not self._verdict.has_regimes and self.max_patterns is None:
+                    self._fit = fitted(frames, 1)
         self._history, self._fitted_readings = History.of(frames), len(frames.tracks)
         if self.max_patterns is None and self.n_patterns_ == most:
             log.warning("The patterns reached the limit of %d. See --max-patterns.", most)
@@ -265,13 +279,19 @@ class FlowPatterns(Model):
         return self._framing.frames(table, self._history.sites)
 
     def _filter(self) -> Filter:
-        learned, chain, _, tails = self._fitted()
+        return _filter_of(self._fitted())
 
-        def predict(positions: FloatArray) -> tuple[FloatArray, FloatArray]:
-            mean, variance, noise = learned.predict(positions)
-            return mean, np.sqrt(variance + noise)
-
-        return Filter(predict, learned.axes, tails, chain.shares(), chain.matrix())
+    def _warn_of_doubt(self) -> None:
+        if self._verdict and not self._verdict.has_regimes:
+            log.warning(
+                "On held-out time, the %d patterns found are no better than one field. %s",
+                self._verdict.patterns,
+                "They may be chance."
+                if self.n_patterns_ > 1
+                else "The model has one; --max-patterns keeps more anyway.",
+            )
+        elif not self._verdict and self.method == "fast" and self.n_patterns_ > 1:
+            log.warning("The frames are too few to test the patterns on. They may be chance.")
 
     def _to_record(self) -> Record:
         fit = self._fitted()
@@ -280,6 +300,7 @@ class FlowPatterns(Model):
             {"settings": settings, "tails": fit.tails, "fitted_readings": self._fitted_readings},
             {"labels": fit.labels, **{f"ends/{k}": v for k, v in self._ends._asdict().items()}},
         )
+        record.values["verdict"] = self._verdict
         parts = {"fields": fit.fields, "chain": fit.chain}
         for name, part in {**parts, "framing": self._framing, "history": self._history}.items():
             record.put(name, part.to_record())
@@ -298,7 +319,19 @@ class FlowPatterns(Model):
         model._history = History.from_record(record.part("history"))
         model._ends = Points(*(arrays[f"ends/{name}"] for name in Points._fields))
         model._fitted_readings = int(values["fitted_readings"])
+        verdict = values.get("verdict")
+        model._verdict = verdict and Verdict(float(verdict[0]), int(verdict[1]))
         whole = labels.shape == model._history.numbers.shape and labels.min() >= 0
         if not whole or not len(learned) == len(chain) == labels.max() + 1:
             raise ValueError("the patterns' parts do not fit together")
         return model
+
+
+def _filter_of(fit: Fit[Any]) -> Filter:
+    learned, chain, _, tails = fit
+
+    def predict(positions: FloatArray) -> tuple[FloatArray, FloatArray]:
+        mean, variance, noise = learned.predict(positions)
+        return mean, np.sqrt(variance + noise)
+
+    return Filter(predict, learned.axes, tails, chain.shares(), chain.matrix())

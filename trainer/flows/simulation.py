@@ -55,3 +55,17 @@ def simulate(
         velocities[labels[time] == pattern] += field(pattern, positions[labels[time] == pattern])
     columns = dict(zip(("x", "y", "vx", "vy"), [*positions.T, *velocities.T], strict=True))
     return Simulation({"time": time, **columns}, labels, matrix, field)
+
+
+def simulate_pavement(
+    seed: int, frames: int = 200, arrivals: float = 0.8
+) -> dict[str, NDArray[Any]]:
+    """A scene with no regimes: walkers enter a pavement at random, from either end."""
+    random = np.random.default_rng(seed)
+    count = random.poisson(arrivals * frames)
+    speed = random.choice([-1, 1], (count, 1)) * random.uniform(1, 1.6, (count, 1))
+    age = np.arange(21)
+    x = speed * age - 10 * np.sign(speed) + 0.05 * random.standard_normal((count, len(age)))
+    y = random.uniform(0, 4, (count, 1)) + 0.05 * random.standard_normal(x.shape)
+    time, seen = random.integers(frames, size=(count, 1)) + age, np.abs(x) < 10
+    return {"time": time[seen], "id": np.nonzero(seen)[0], "x": x[seen], "y": y[seen]}

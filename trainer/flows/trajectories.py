@@ -1,6 +1,5 @@
 """From a table of trajectories to frames, with one reading for each vehicle in each frame."""
 
-import hashlib
 import re
 from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple, Self
@@ -8,31 +7,21 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.flows.columns import TrackColumns
 from kriglet.trainer.flows.frames import Frames, inside
 from kriglet.trainer.geo import metres_per_degree, unwrap_longitudes
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import bare, counted, quoted
+from kriglet.trainer.trajectories.columns import TrackColumns
+from kriglet.trainer.trajectories.points import Ids, Points, without_repeats
 
 MAX_FRAMES, MAX_READINGS, MAX_MAGNITUDE = 1_000_000, 5_000_000, 1e15
 _UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 _BREAK = 10  # usual steps without a row, after which an id may be another vehicle's
 _JUMP = 8  # times the speed that 99 % of moving steps stay under
+_MOST_CLASHES = 0.01  # of the rows
 _FRAMES_ACROSS = 30  # that a fast vehicle takes to cross the area, when no length is given
-
-
-class Points(NamedTuple):
-    """Rows in order of track, then of time. `rows` are their places in the table, or -1."""
-
-    rows: IntArray
-    tracks: IntArray
-    time: FloatArray
-    positions: FloatArray
-
-    def take(self, index: IntArray) -> "Points":
-        return Points(self.rows[index], self.tracks[index], self.time[index], self.positions[index])
 
 
 class Cut(NamedTuple):
@@ -115,7 +104,7 @@ class Framing:
                 f"{table.name} spans {span:,.0f} frames of {self.length:g}, past the limit of "
                 f"{MAX_FRAMES:,}. Pass a longer --frame, or choose a period with --where."
             )
-        points = _without_repeats(table, points)
+        points = without_repeats(table, points, _MOST_CLASHES)
         if self.columns.velocity:
             velocities, ends = (
                 self.columns.velocities(table)[points.rows],
@@ -177,26 +166,9 @@ class Framing:
                 f"{then}. Write the times as they were in training."
             )
         positions = self.placed(columns.positions(table))
-        lacking = {"time": np.isnan(times.seconds), "position": np.isnan(positions).any(axis=1)}
-        tracks = np.arange(len(table))
-        if track:
-            labels, codes = table.codes(track)
-            if all(label.endswith(".0") for label in labels):  # whole numbers, saved as floats
-                labels = [label.removesuffix(".0") for label in labels]
-            named = np.array([*map(_track_number, labels), 0])[codes]
-            tracks = np.where(codes < 0, tracks, named)
-            if not columns.velocity:
-                lacking["track"] = codes < 0
-        if columns.velocity:
-            lacking["velocity"] = np.isnan(columns.velocities(table)).any(axis=1)
-        rows = np.flatnonzero(~np.any(list(lacking.values()), axis=0))
-        why = ", ".join(f"{m.sum():,} with no {what}" for what, m in lacking.items() if m.any())
-        if not len(rows):
-            raise InputError(f"{table.name} has no complete row: {why}. Choose other columns.")
-        if why:
-            table.remark(f"left out {len(table) - len(rows):,} of {len(table):,} rows: {why}.")
-        rows = rows[np.lexsort((times.seconds[rows], tracks[rows]))]
-        return Points(rows, tracks[rows], times.seconds[rows], positions[rows]), times.seconds
+        others = {"velocity": columns.velocities(table)} if columns.velocity else {}
+        ids = Ids(track, needed=not columns.velocity)
+        return Points.complete(table, ids, times.seconds, positions, others), times.seconds
 
     def _steps(self, table: Table, points: Points) -> tuple[FloatArray, float]:
         """Each point's velocity since the point before, or else to the next, or NaN; and the
@@ -252,25 +224,3 @@ class Framing:
             raise ValueError("not a way to cut frames")
         columns = TrackColumns(**{**named, **pairs})
         return cls(columns, float(values["length"]), values["dated"], float(values["meridian"]))
-
-
-def _track_number(label: str) -> int:
-    """The same number for an id in every table."""
-    return int.from_bytes(hashlib.blake2b(label.encode(), digest_size=7).digest(), "big")
-
-
-def _without_repeats(table: Table, points: Points) -> Points:
-    """One row for each track at each time. Many that disagree mean that ids or times are wrong."""
-    repeat = (np.diff(points.tracks) == 0) & (np.diff(points.time) == 0)
-    clash = repeat & np.diff(points.positions, axis=0).any(axis=1)
-    if clash.sum() > 0.01 * len(points.rows):
-        raise InputError(
-            f"{table.where_is(int(points.rows[clash.argmax() + 1]))}: the track is in two places "
-            f"at one time ({counted(int(clash.sum()), 'row')}). Check --id and --time; if the "
-            "table holds several recordings, choose one with --where."
-        )
-    if repeat.any():
-        table.remark(
-            f"left out {counted(int(repeat.sum()), 'row')} with a repeated track and time."
-        )
-    return points.take(np.flatnonzero(np.append(True, ~repeat)))

@@ -9,7 +9,7 @@ import numpy as np
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import Table
-from kriglet.trainer.tables.names import counted, listed, obvious, quoted
+from kriglet.trainer.tables.names import listed, obvious, quoted
 
 # Metres along each axis, as a first guess: each class's own size is fitted. G is a GPS fix.
 _CLASSES = {"G": 30, "3": 250, "2": 500, "1": 1000, "0": 3000, "A": 3000, "B": 6000, "Z": 20_000}
@@ -30,8 +30,6 @@ _NAMES = {
     "hdop": "hdop gpshdop horizontaldilution dop gpsdop pdop",
     "satellites": "satellites satellitesused gpssatellitecount sats nsats numsats",
 }
-_MARKS = ("manuallymarkedoutlier", "algorithmmarkedoutlier", "importmarkedoutlier")
-_YES, _NO = ("true", "t", "1", "yes"), ("false", "f", "0", "no")
 
 
 class Source(NamedTuple):
@@ -127,22 +125,6 @@ def find_sources(table: Table, given: str | None) -> list[Source]:
     if given is not None:
         return [] if given == "none" and given not in table else [_named(table, given)]
     return list(_obvious_sources(table))
-
-
-def flagged_rows(table: Table) -> BoolArray:
-    """(n,) the rows that Movebank's flags mark as outliers, or a receiver as having no fix."""
-
-    def says(name: str, words: Sequence[str]) -> BoolArray:
-        found = obvious(table.columns, [name])
-        labels, codes = table.codes(found[0]) if found else ([], np.full(len(table), -1))
-        return np.array([*(label.lower() in words for label in labels), False])[codes]
-
-    marked = np.any([says(name, _YES) for name in _MARKS], axis=0)
-    marked = says("visible", _NO) | (marked & ~says("manuallymarkedvalid", _YES))
-    for rows, why in ((marked, "marked as an outlier"), (lost := says("fix", ["none"]), "no fix")):
-        if rows.any():
-            table.remark(f"left out {counted(int(rows.sum()), 'row')}: {why}.")
-    return np.asarray(marked | lost)
 
 
 def _obvious_sources(table: Table) -> Iterator[Source]:

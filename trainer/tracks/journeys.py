@@ -8,9 +8,10 @@ from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import counted, listed, quoted
 from kriglet.trainer.tracks.clock import id_column, rows_by_id
-from kriglet.trainer.tracks.fix_errors import find_sources, flagged_rows
+from kriglet.trainer.tracks.fix_errors import find_sources
 from kriglet.trainer.tracks.reading import Clock, TooFewFixes, read_trip
 from kriglet.trainer.tracks.trip import Trip
+from kriglet.trainer.trajectories.flags import flagged_rows
 
 log = logging.getLogger(__name__)
 

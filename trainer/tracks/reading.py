@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.ellipsoid import MAX_LATITUDE
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import Table, Times
 from kriglet.trainer.tables.names import counted
 from kriglet.trainer.tracks.clock import refuse_several_tracks, spread_stamps, time_order
 from kriglet.trainer.tracks.fix_errors import FixErrors, Source
-from kriglet.trainer.tracks.ground import MAX_LATITUDE, displacement, wrapped
+from kriglet.trainer.tracks.ground import displacement, wrapped
 from kriglet.trainer.tracks.screening import wild_fixes
 from kriglet.trainer.tracks.trip import Path, Trip
 

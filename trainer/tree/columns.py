@@ -1,21 +1,18 @@
 """A regressor's inputs and target, from the columns of a table."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, FloatArray
+from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.positions import has_roles
 
 if TYPE_CHECKING:
     import pandas as pd
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -79,34 +76,3 @@ def read_sample(
         values[:, -1] if target_std else None,
         has_position,
     )
-
-
-def read_queries(
-    table: Table, inputs: Sequence[str], position: tuple[int, int] | None
-) -> tuple[FloatArray, BoolArray]:
-    """A model's inputs (m, d) in the rows that have them all, and the mask of those rows.
-
-    A position may come under other obvious names, or in a projected system.
-    """
-    if position is None:
-        return table.complete(inputs)
-    columns, named = list(inputs), [inputs[axis] for axis in position]
-    degrees = table.positions(*(named if all(name in table for name in named) else ()))
-    for axis, column in zip(position, table.origin.position_columns or (), strict=True):
-        columns[axis] = column
-    values, kept = table.complete(columns)
-    values[:, position] = degrees[kept]
-    return values, kept
-
-
-def mark_outside(table: Table, kept: BoolArray, outside: BoolArray, so: str = "") -> BoolArray:
-    """The column `outside`, from the rows that were kept; and a warning if it marks any."""
-    column = np.zeros(len(kept), bool)
-    column[kept] = outside
-    if count := int(column.sum()):
-        logger.warning(
-            '%s: %s outside the range of the training data, marked in the column "outside". %s',
-            *(table.name, "1 row lies" if count == 1 else f"{count:,} rows lie"),
-            so or "The model can only guess there.",
-        )
-    return column

@@ -97,7 +97,7 @@ class Regressor(RegressorMixin, BaseEstimator, Model):
         return (mean, std) if return_std else mean
 
     def predict_table(self, table: "Table", *, latent: bool = False) -> Columns:
-        from kriglet.trainer.tree.columns import mark_outside, read_queries
+        from kriglet.trainer.queries import mark_outside, read_queries
 
         problem = self._state().problem
         queries, kept = read_queries(table, problem.inputs, problem.space.position)

@@ -12,7 +12,7 @@ from kriglet.trainer.archive import read_archive, write_archive
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.flows import FlowPatterns
 from kriglet.trainer.flows.evaluation import evaluate
-from kriglet.trainer.flows.simulation import simulate
+from kriglet.trainer.flows.simulation import simulate, simulate_pavement
 from kriglet.trainer.model import load
 from kriglet.trainer.tables import read_table
 
@@ -55,10 +55,7 @@ def test_fields_noise_and_transitions_are_recovered(run, model):
         assert np.mean(errors < 2 * std) > 0.9
 
 
-SPLIT = pytest.mark.xfail(strict=True, reason="a known limit: few frames may split by chance")
-
-
-@pytest.mark.parametrize("seed", [1, 2, *(pytest.param(seed, marks=SPLIT) for seed in (0, 3))])
+@pytest.mark.parametrize("seed", range(8))
 def test_one_field_is_not_taken_for_a_cycle_of_patterns(seed):
     assert (
         FlowPatterns().fit(simulate(seed, patterns=1, frames=60, points=20).table).n_patterns_ == 1
@@ -188,3 +185,16 @@ def test_patterns_follow_the_signals_of_a_sumo_junction(need, tmp_path):
     junction = runpy.run_path(str(EXAMPLES / "flows_junction.py"))
     model = FlowPatterns(frame=3, max_patterns=6).fit(junction["simulate_junction"](tmp_path, 270))
     assert adjusted_rand_score(junction["phase_at"](model.times_), model.labels_) > 0.4
+
+
+def test_a_crowd_with_no_regimes_has_one_field_and_says_so(caplog, tmp_path):
+    FlowPatterns(1).fit(simulate_pavement(0, frames=150)).save(tmp_path / "m.kriglet")
+    summary = load(tmp_path / "m.kriglet").summary()
+    assert summary["patterns"] == 1 < summary["patterns_tried"]
+    assert summary["held_out"] == "no better than one field" in caplog.text
+
+
+def test_one_change_of_regime_is_kept():
+    first, second = (pd.DataFrame(simulate(k, 1, 30, 20).table) for k in range(2))
+    summary = FlowPatterns().fit(pd.concat([first, second.assign(time=second.time + 30)])).summary()
+    assert summary["patterns"] == 2 and summary["held_out"] == "better than one field"

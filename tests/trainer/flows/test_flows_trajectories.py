@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.flows.columns import TrackColumns
 from kriglet.trainer.flows.trajectories import Framing
 from kriglet.trainer.tables import read_table
+from kriglet.trainer.trajectories.columns import TrackColumns
 
 
 def cut(source, frame=1, **names):

@@ -10,10 +10,11 @@ from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.gp.kernels import Part
 from kriglet.trainer.model import Columns
+from kriglet.trainer.potential.basis import Basis
+from kriglet.trainer.potential.choosing import NO_DRIFT, Verdict
+from kriglet.trainer.potential.fitting import Component, Mixture
+from kriglet.trainer.potential.steps import Attractor, Plane, Steps
 from kriglet.trainer.surface import Surface
-from kriglet.trainer.tracks.potential_basis import Basis
-from kriglet.trainer.tracks.potential_fitting import Component, Mixture
-from kriglet.trainer.tracks.steps import Attractor, Plane, Steps
 
 _KEPT_STEPS = 10_000
 
@@ -21,7 +22,9 @@ _KEPT_STEPS = 10_000
 @dataclass(frozen=True)
 class FittedPotential:
     """steps: the training steps, thinned if there are many, for figures and for export.
-    members: the most probable component of each. wait: the median step. count: all the steps."""
+    members: the most probable component of each. wait: the median step. count: all the steps.
+    verdict: of the test on held-out time; None in a file of version 0.1.
+    """
 
     plane: Plane
     attractors: list[Attractor]
@@ -30,21 +33,27 @@ class FittedPotential:
     members: IntArray
     wait: float
     count: int
+    verdict: Verdict | None
 
     @classmethod
-    def fit(
+    def of(
         cls,
         plane: Plane,
         steps: Steps,
-        basis: Basis,
         towards: list[Attractor],
-        parts: int,
-        seed: int,
+        mixture: Mixture,
+        verdict: Verdict,
     ) -> Self:
-        mixture, count = Mixture.fit(steps, basis, parts, seed), len(steps.waits)
+        count = len(steps.waits)
         kept = steps.take(slice(None, None, -(-count // _KEPT_STEPS)))
         members = mixture.log_joint(kept).argmax(axis=1)
-        return cls(plane, towards, mixture, kept, members, float(np.median(steps.waits)), count)
+        wait = float(np.median(steps.waits))
+        return cls(plane, towards, mixture, kept, members, wait, count, verdict)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it has no drift at all."""
+        return not any(part.coefficients.any() for part in self.mixture.components)
 
     @property
     def outputs(self) -> tuple[str, ...]:
@@ -131,14 +140,19 @@ class FittedPotential:
         basis, rows = self.mixture.basis, []
         for number, part in enumerate(self.mixture.components):
             row = {"component": number, "share": part.share, "wander": float(part.variance**0.5)}
-            if basis.own and len(own := self.steps.places[self.members == number]):
+            if (
+                basis.own
+                and not self.is_flat
+                and len(own := self.steps.places[self.members == number])
+            ):
                 lowest = self.plane.values(own[self.heights(own, number).argmin(), 0])
                 if self.plane.is_degrees:
                     lowest[1] = (lowest[1] + 180) % 360 - 180
                 row["lowest_visited"] = lowest.tolist()
             rows.append(row)
         return {
-            "form": basis.form,
+            "form": NO_DRIFT if self.is_flat else basis.form,
+            **(self.verdict.summary() if self.verdict else {}),
             "inputs": list(self.plane.inputs),
             "steps": self.count,
             "median_wait": self.wait,
@@ -148,10 +162,11 @@ class FittedPotential:
 
     def to_record(self) -> Record:
         values = {"plane": asdict(self.plane), "basis": asdict(self.mixture.basis)}
-        values |= {name: getattr(self, name) for name in ("attractors", "wait", "count")}
+        values |= {name: getattr(self, name) for name in ("attractors", "wait", "count", "verdict")}
         parts = map(np.array, zip(*self.mixture.components, strict=True))
         arrays = dict(zip(Component._fields, parts, strict=True))
-        return Record(values, {**arrays, **self.steps._asdict(), "members": self.members})
+        arrays |= {**self.steps._asdict(), "members": self.members}
+        return Record(values, arrays, version=2 if self.mixture.basis.form == "bowl" else 1)
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
@@ -166,6 +181,7 @@ class FittedPotential:
             Component(float(s), b, c, float(v)) for s, b, c, v in zip(*read[:4], strict=True)
         ]
         attractors = [tuple(pair) for pair in values["attractors"]]
+        verdict = values.get("verdict")
         fitted = cls(
             plane,
             attractors,
@@ -174,6 +190,7 @@ class FittedPotential:
             read[8],
             float(values["wait"]),
             int(values["count"]),
+            verdict and Verdict(str(verdict[0]), dict(verdict[1])),
         )
         if not (
             parts and kept and np.isfinite(fitted.drift(np.zeros((1, len(plane.inputs))))).all()

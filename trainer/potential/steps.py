@@ -7,15 +7,17 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.ellipsoid import degree_lengths
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.geo import unwrap_longitudes
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import counted, quoted
-from kriglet.trainer.tables.positions import has_roles
-from kriglet.trainer.tracks.ground import degree_lengths
+from kriglet.trainer.trajectories.columns import TrackColumns
+from kriglet.trainer.trajectories.points import Ids, Points, without_repeats
 
 FEWEST_STEPS, MOST_STEPS, MOST_ATTRACTORS = 10, 2_000_000, 11
 _LONGEST_STEP = 10  # median waits
+_MOST_CLASHES = 0.05  # of the rows
 _WIDEST_LATITUDES = 30  # degrees
 
 Attractor = tuple[str, str] | tuple[float, float]
@@ -97,34 +99,22 @@ def read_steps(
     lon: str | None = None,
 ) -> tuple[Plane, Steps]:
     """Steps between rows of one track that follow in time. Says what it leaves out."""
-    names, position, is_degrees = _position(table, inputs, lat, lon)
+    columns = TrackColumns.find(table, time, id, inputs, None, lat, lon, steps_only=True)
+    is_degrees, order = columns.degrees, slice(None, None, -1 if columns.degrees else 1)
+    names, position = list(columns.position)[order], columns.positions(table)[:, order]
     moving = [name for pair in attractors for name in pair if isinstance(name, str)]
     if len({*names, *moving}) < len(names) + len(moving):
         raise InputError("a column is named twice among the position and --towards. Name it once.")
-    if is_degrees and attractors and table.options.crs:
-        raise InputError("--towards is not converted by --crs. Pass --inputs X,Y instead of --crs.")
-    track = table.find("track", id, required=False)
-    codes = table.codes(track)[1] if track else np.zeros(len(table), np.int64)
-    if track and id is None and codes.max() + 1 == len(table):
-        table.remark(f"{quoted(track)} differs in every row, so all rows are taken as one track.")
-        track, codes = None, 0 * codes
-    seconds = table.times(table.find("time", time), by=track).seconds
+    if is_degrees and table.options.crs:
+        names = ["latitude", "longitude"]
+        if attractors:
+            raise InputError("--towards is not converted by --crs. Pass --inputs X,Y in its place.")
+    seconds = table.times(columns.time, columns.track).seconds
     values = np.column_stack([position, *map(table.numbers, moving)])
-    rows = np.flatnonzero(~np.isnan(values.sum(axis=1) + seconds) & (codes >= 0))
-    if len(rows) < len(table):
-        table.remark(f"left out {counted(len(table) - len(rows), 'row')} with an empty cell.")
-    rows = rows[np.lexsort((seconds[rows], codes[rows]))]
-    repeated = np.flatnonzero((np.diff(seconds[rows]) == 0) & (np.diff(codes[rows]) == 0)) + 1
-    clashing = repeated[(values[rows[repeated]] != values[rows[repeated - 1]]).any(axis=1)]
-    if len(clashing) > 0.05 * len(rows):
-        raise InputError(
-            f"{table.where_is(rows[clashing[0]])}: a track is in two places at one time "
-            f"({counted(len(clashing), 'row')}). Name the tracks' column with --id."
-        )
-    if len(repeated):
-        table.remark(f"left out {counted(len(repeated), 'row')} with a repeated time.")
-        rows = np.delete(rows, repeated)
-    waits, linked = np.diff(seconds[rows]), np.diff(codes[rows]) == 0
+    ids, others = Ids(columns.track, needed=True), {"attractor": values[:, 2:]}
+    points = Points.complete(table, ids, seconds, position, others)
+    points = without_repeats(table, points, _MOST_CLASHES)
+    rows, waits, linked = points.rows, np.diff(points.time), np.diff(points.tracks) == 0
     if linked.any():
         longest = _LONGEST_STEP * np.median(waits[linked]) if max_gap is None else max_gap
         if long := int((linked & (waits > longest)).sum()):
@@ -145,21 +135,6 @@ def read_steps(
     return plane, Steps(
         places[:-1][linked], moves / waits[:, None], waits, np.cumsum(~linked)[linked]
     )
-
-
-def _position(
-    table: Table, inputs: Sequence[str] | None, lat: str | None, lon: str | None
-) -> tuple[Sequence[str], FloatArray, bool]:
-    """The position's columns, their values, and whether they are degrees."""
-    if inputs is None and (lat or lon or table.options.crs or has_roles(table, "latitude")):
-        degrees, names = table.positions(lat, lon), table.origin.position_columns
-        return ("latitude", "longitude") if table.options.crs or not names else names, degrees, True
-    if inputs is None:
-        inputs = [table.find(role, flag="--inputs X,Y") for role in "xy"]
-    if len(inputs) != 2 or lat or lon:
-        raise InputError("name the position with --inputs X,Y, or with --lat and --lon.")
-    columns = [table.resolve(name) for name in inputs]
-    return columns, np.column_stack([table.numbers(column) for column in columns]), False
 
 
 def _plane(table: Table, inputs: tuple[str, ...], position: FloatArray, is_degrees: bool) -> Plane:

@@ -8,11 +8,12 @@ from scipy.special import logsumexp
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
+from kriglet.trainer.potential.basis import Basis
+from kriglet.trainer.potential.choosing import CANDIDATES, NO_DRIFT, stretches
+from kriglet.trainer.potential.fitting import Mixture
+from kriglet.trainer.potential.steps import Steps
 from kriglet.trainer.progress import progress
 from kriglet.trainer.scores import coverage, rmse
-from kriglet.trainer.tracks.potential_basis import Basis
-from kriglet.trainer.tracks.potential_fitting import Mixture
-from kriglet.trainer.tracks.steps import Steps
 
 _STRETCHES_PER_FOLD = 4
 
@@ -20,33 +21,36 @@ _STRETCHES_PER_FOLD = 4
 def cross_validate(
     steps: Steps, basis: Basis, components: int, folds: int, seed: int
 ) -> dict[str, Any]:
-    """Neighbouring steps are alike, so the steps are cut, in order, into four stretches a fold."""
+    """Four stretches a fold, or one for a mixture. Each is predicted from the steps before it."""
     count = len(steps.waits)
     if not 2 <= folds <= count // _STRETCHES_PER_FOLD:
         raise InputError(f"--folds must be from 2 to {count // _STRETCHES_PER_FOLD:,} here.")
-    fold = np.arange(count) * folds * _STRETCHES_PER_FOLD // count % folds
+    parts = list(stretches(count, folds * (_STRETCHES_PER_FOLD if components == 1 else 1)))
+    later = steps.take(slice(parts[0][1].start, None))
     alone = steps._replace(places=steps.places[:, :1])
     name = basis.form + (" with attractors" if basis.own and basis.attractors else "")
     models = {f"mixture of {components}": (steps, basis, components)} if components > 1 else {}
     models[name] = (steps, basis, 1)
-    for form in ("spline", "quadratic", "linear"):
+    for form in reversed(CANDIDATES):
         models.setdefault(form, (alone, replace(basis, form=form, attractors=0), 1))
     rows = []
-    with progress("Cross-validating", len(models) * folds) as advance:
-        for method, (used, functions, parts) in models.items():
-            (mean, variance), density = np.zeros((2, count, 2)), np.zeros(count)
-            for k in range(folds):
-                mixture = Mixture.fit(used.take(fold != k), functions, parts, seed)
-                held = used.take(fold == k)
-                mean[fold == k], variance[fold == k] = mixture.drift(held.places, held.waits)
-                density[fold == k] = logsumexp(mixture.log_joint(held), axis=1)
+    with progress("Cross-validating", len(models) * len(parts)) as advance:
+        for method, (used, functions, mixed) in models.items():
+            found = []
+            for past, own in parts:
+                mixture, held = Mixture.fit(used.take(past), functions, mixed, seed), used.take(own)
+                density = logsumexp(mixture.log_joint(held), axis=1)
+                found.append((*mixture.drift(held.places, held.waits), density))
                 advance(1)
-            rows.append(_scores(method, steps, mean, variance, density))
+            rows.append(_scores(method, later, *map(np.concatenate, zip(*found, strict=True))))
     squares = (steps.velocity**2).mean(axis=1) * steps.waits
-    rates = np.array([squares[fold != k].mean() for k in range(folds)])[fold]
-    density = np.log(steps.waits / (2 * np.pi * rates)) - squares / rates
+    rates = np.concatenate(
+        [np.full(own.stop - own.start, squares[past].mean()) for past, own in parts]
+    )
+    rates = np.maximum(rates, 1e-6 * squares.mean())
+    density = np.log(later.waits / (2 * np.pi * rates)) - squares[-len(rates) :] / rates
     rows.append(
-        _scores("no drift", steps, 0 * steps.velocity, (rates / steps.waits)[:, None], density)
+        _scores(NO_DRIFT, later, 0 * later.velocity, (rates / later.waits)[:, None], density)
     )
     return {"steps": count, "folds": folds, "methods": rows}
 

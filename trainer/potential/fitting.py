@@ -13,9 +13,9 @@ from scipy.linalg import eigh
 from scipy.special import logsumexp, softmax
 
 from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.potential.basis import Basis
+from kriglet.trainer.potential.steps import Steps
 from kriglet.trainer.progress import progress
-from kriglet.trainer.tracks.potential_basis import Basis
-from kriglet.trainer.tracks.steps import Steps
 
 _CHUNK = 4096
 _STARTS, _TRIAL_ROUNDS, _MOST_ROUNDS, _TRIAL_STEPS = 6, 25, 200, 5000
@@ -59,6 +59,13 @@ class Mixture:
         components = whole.improve(weights, final=True)
         return cls(basis, sorted(components, key=lambda component: -component.share))
 
+    def without_drift(self, steps: Steps) -> Self:
+        """For one component: a drift of 0, as unsure as its distance from this one allows."""
+        _, fitted, covariance, _ = self.components[0]
+        variance = float(np.mean(steps.velocity**2 * steps.waits[:, None]))
+        still = Component(1.0, 0 * fitted, covariance + np.outer(fitted, fitted), variance)
+        return type(self)(self.basis, [still])
+
     def log_joint(self, steps: Steps) -> FloatArray:
         """(n, components) log of each one's share times its density of each step's velocity."""
         return _Regression(steps, self.basis).log_joint(self.components)
@@ -97,7 +104,7 @@ class _Regression:
             blocks.append(sparse.csr_array(block.reshape(-1, block.shape[2])))
         self._design, self._waits = sparse.vstack(blocks, format="csr"), steps.waits
         self._target = (steps.velocity * roots[:, None]).ravel()
-        self._roughness, self._spread = basis.roughness(), float(np.mean(self._target**2))
+        self._roughness, self._spread = basis.roughness(), float(np.mean(self._target**2)) + 1e-100
         self._ridge = np.eye(len(self._roughness)) * steps.waits.mean() / _VAGUE**2
         self._rank = basis.own - 3 if basis.form == "spline" else 0
 
@@ -131,7 +138,7 @@ class _Regression:
         """Penalised least squares, with the smoothing λ that has the best evidence.
 
         In the basis where both are diagonal, the data's precision is 1 − e and the penalty e.
-        Real steps persist, so in the `final` fit each counts for 1 / `_persistence` of one.
+        Real steps persist, so in the `final` fit each counts for 1 / `persistence_of` of one.
         """
         weighted = self._design.T.multiply(weights).tocsr()
         data, pull = (weighted @ self._design).toarray() + self._ridge, weighted @ self._target
@@ -148,13 +155,13 @@ class _Regression:
             inverse = vectors / precision[best]
             if final:
                 misses = np.sqrt(weights) * (self._target - self._design @ (inverse @ pull))
-                persistence = _persistence(misses.reshape(-1, 2))
+                persistence = persistence_of(misses.reshape(-1, 2))
         covariance = persistence * variance[best] * inverse @ vectors.T
         return Component(share, inverse @ pull, covariance, float(variance[best]))
 
 
-def _persistence(misses: FloatArray) -> float:
-    """1 + 2 Σ autocorrelations of the residuals (n, 2), up to the first that is not positive."""
+def persistence_of(misses: FloatArray) -> float:
+    """1 + 2 Σ autocorrelations of the residuals (n, k), up to the first that is not positive."""
     total, size = 1.0, np.vdot(misses, misses)
     for lag in range(1, min(len(misses) // 4, _MOST_LAGS)):
         if (shared := np.vdot(misses[lag:], misses[:-lag])) <= 0:

@@ -1,7 +1,8 @@
 """`PotentialField`: a landscape whose slope explains which way things move."""
 
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -12,12 +13,17 @@ from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import BoolArray, FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import Columns, Model
+from kriglet.trainer.potential.basis import FORMS, Basis
+from kriglet.trainer.potential.choosing import CANDIDATES, Verdict, choose
+from kriglet.trainer.potential.evaluation import cross_validate
+from kriglet.trainer.potential.fitted import FittedPotential
+from kriglet.trainer.potential.fitting import Mixture
+from kriglet.trainer.potential.steps import Attractor, Plane, Steps, attractors_in, read_steps
+from kriglet.trainer.queries import mark_outside, read_queries
 from kriglet.trainer.surface import Surface
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
-from kriglet.trainer.tracks.fitted_potential import FittedPotential
-from kriglet.trainer.tracks.potential_basis import FORMS, Basis
-from kriglet.trainer.tracks.potential_evaluation import cross_validate
-from kriglet.trainer.tracks.steps import Attractor, Plane, Steps, attractors_in, read_steps
+
+log = logging.getLogger(__name__)
 
 _MOST_COMPONENTS, _MOST_SPLINES = 8, 24
 
@@ -26,8 +32,9 @@ _MOST_COMPONENTS, _MOST_SPLINES = 8, 24
 class PotentialField(Model):
     """dr = −∇H(r) dt + σ dW: movement runs downhill. docs/potentials.md has the details.
 
-    form: spline, quadratic, linear, or distance for the attractors alone. The default is spline,
-        or distance if there are attractors.
+    form: spline, quadratic, bowl, linear, or distance for the attractors alone. By default, the
+        simplest that holds on held-out time, which may be no drift at all; but distance if there
+        are attractors, and spline for a mixture.
     towards: attractors, each adding β · distance² to H. One is a pair of columns, such as a
         player's position, or a pair of numbers, such as a basket's.
     components: the number of potentials in a mixture, of which each step follows one.
@@ -56,12 +63,21 @@ class PotentialField(Model):
         options: ReadOptions | None = None,
     ) -> Self:
         """`tracks` has a time, a position and, if there are several tracks, an id."""
-        plane, steps, basis, attractors = self._prepare(
-            read_table(tracks, options), time, id, inputs, lat, lon
-        )
-        self._fitted = FittedPotential.fit(
-            plane, steps, basis, attractors, self.components, self.seed
-        )
+        table = read_table(tracks, options)
+        plane, steps, basis, attractors = self._prepare(table, time, id, inputs, lat, lon)
+        basis, verdict = self._chosen(steps, basis)
+        mixture = Mixture.fit(steps, basis, self.components, self.seed)
+        if not verdict.has_drift:
+            so = "Its arrows may be chance."
+            if self._chooses:
+                mixture, so = (
+                    mixture.without_drift(steps),
+                    "The model has none; --form fits one anyway.",
+                )
+            log.warning(
+                "%s: on held-out time, the potential is no better than no drift. %s", table.name, so
+            )
+        self._fitted = FittedPotential.of(plane, steps, attractors, mixture, verdict)
         return self
 
     def evaluate(
@@ -78,7 +94,11 @@ class PotentialField(Model):
     ) -> dict[str, Any]:
         """Score this model and simpler ones on the velocities of held-out stretches of track."""
         _, steps, basis, _ = self._prepare(read_table(tracks, options), time, id, inputs, lat, lon)
-        return cross_validate(steps, basis, self.components, folds, self.seed)
+        basis, verdict = self._chosen(steps, basis)
+        return {
+            **verdict.summary(),
+            **cross_validate(steps, basis, self.components, folds, self.seed),
+        }
 
     def predict(self, places: Any, *, latent: bool = False) -> Columns:
         """The drift's mean and deviation along each axis, at a table's rows or an array's.
@@ -88,9 +108,7 @@ class PotentialField(Model):
         return self.predict_table(self._table(places), latent=latent)
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
-        from kriglet.trainer.tree.columns import mark_outside
-
-        fitted = self._field
+        fitted = self.description()
         values, kept = self._rows(table)
         result = np.full((len(table), 4), np.nan)
         result[kept] = np.hstack(fitted.drift(values, latent))
@@ -102,7 +120,7 @@ class PotentialField(Model):
         """H, up to a constant: one component's, or their mean by shares."""
         values, kept = self._rows(self._table(places))
         heights = np.full(len(kept), np.nan)
-        heights[kept] = self._field.heights(self._field.places(values), component)
+        heights[kept] = self.description().heights(self.description().places(values), component)
         return heights
 
     def simulate(
@@ -113,38 +131,45 @@ class PotentialField(Model):
         `start` has the model's input columns. Moving attractors stay where it puts them.
         """
         values, _ = self._rows(self._table(np.atleast_2d(start) if _is_array(start) else start))
-        wait = self._field.wait if wait is None else wait
+        wait = self.description().wait if wait is None else wait
         if not (steps >= 1 and 0 < wait < np.inf and steps * len(values) <= 20_000_000):
             raise InputError(
                 "simulate needs a positive wait, and from 1 to 20 million steps in all."
             )
-        return self._field.simulate(values, steps, wait, np.random.default_rng(seed))
+        return self.description().simulate(values, steps, wait, np.random.default_rng(seed))
 
     def surface(self) -> Surface:
         """The drift, as the field engine takes it."""
-        return self._field.surface()
+        return self.description().surface()
 
     def summary(self) -> dict[str, Any]:
-        return self._field.summary()
+        return self.description().summary()
 
-    @property
-    def _field(self) -> FittedPotential:
+    def description(self) -> FittedPotential:
+        """All that a figure needs."""
         if not hasattr(self, "_fitted"):
             raise InputError("this PotentialField is not fitted. Call fit first.")
         return self._fitted
 
+    @property
+    def _chooses(self) -> bool:
+        return self.form is None and not len(self.towards) and self.components == 1
+
+    def _chosen(self, steps: Steps, basis: Basis) -> tuple[Basis, Verdict]:
+        forms = CANDIDATES if self._chooses else [basis.form]
+        verdict = choose(steps, basis, forms, self.components, self.seed)
+        return replace(basis, form=verdict.best if verdict.has_drift else forms[0]), verdict
+
     def _table(self, places: Any) -> Table:
         if not _is_array(places):
             return read_table(places)
-        inputs, array = self._field.plane.inputs, np.asarray(places, float)
+        inputs, array = self.description().plane.inputs, np.asarray(places, float)
         if array.ndim != 2 or array.shape[1] != len(inputs):
             raise InputError(f"give rows of {len(inputs)} numbers: {', '.join(inputs)}.")
         return read_table(dict(zip(inputs, array.T, strict=True)))
 
     def _rows(self, table: Table) -> tuple[FloatArray, BoolArray]:
-        from kriglet.trainer.tree.columns import read_queries
-
-        plane = self._field.plane
+        plane = self.description().plane
         return read_queries(table, plane.inputs, (0, 1) if plane.is_degrees else None)
 
     def _prepare(self, table: Table, *columns: Any) -> tuple[Plane, Steps, Basis, list[Attractor]]:
@@ -156,7 +181,9 @@ class PotentialField(Model):
             )
         if form == "distance" and not attractors:
             raise InputError("the distance form needs attractors. Pass --towards X,Y.")
-        if form in ("spline", "quadratic") and any(not isinstance(a[0], str) for a in attractors):
+        if form in ("spline", "quadratic", "bowl") and any(
+            not isinstance(a[0], str) for a in attractors
+        ):
             raise InputError(f"a {form} already holds any fixed --towards. Leave one of them out.")
         for name, value, low, high in (
             ("components", self.components, 1, _MOST_COMPONENTS),
@@ -169,7 +196,7 @@ class PotentialField(Model):
         return plane, steps, Basis.around(steps.places, form, self.splines), attractors
 
     def _to_record(self) -> Record:
-        return self._field.to_record()
+        return self.description().to_record()
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:

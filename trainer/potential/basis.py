@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 
 from kriglet.trainer.arrays import FloatArray
 
-FORMS = ("spline", "quadratic", "distance", "linear")
+FORMS = ("spline", "quadratic", "bowl", "distance", "linear")
 _MARGIN = 0.05  # of each side, as far as a device's domain goes
 
 
@@ -17,7 +17,7 @@ class Basis:
     """H = Σ β f, over the form's own functions and then one squared distance for each attractor.
 
     spline: products of `size` cubic B-splines along each axis. quadratic: x, y, x², y² and xy.
-    linear: x and y, a constant drift. distance: none of its own.
+    bowl: x, y and x² + y². linear: x and y, a constant drift. distance: none of its own.
 
     Lengths are in units of `scale` from the middle of the box `low` to `high`. Outside the box, a
     spline has the value and gradient of the nearest edge. Places are (n, 1 + attractors, 2).
@@ -43,7 +43,8 @@ class Basis:
     @property
     def own(self) -> int:
         """How many functions the form has."""
-        return {"spline": self.size**2, "quadratic": 5, "linear": 2, "distance": 0}[self.form]
+        counts = {"spline": self.size**2, "quadratic": 5, "bowl": 3, "linear": 2, "distance": 0}
+        return counts[self.form]
 
     def values(self, places: FloatArray) -> FloatArray:
         """(n, functions), scaled so that `gradients` is their gradient in the plane's units."""
@@ -51,7 +52,7 @@ class Basis:
             own = _products(self._splines(places, 0, 0), self._splines(places, 1, 0))
         else:
             x, y = self._scaled(places)
-            own = np.column_stack([x, y, x * x, y * y, x * y])[:, : self.own]
+            own = np.column_stack([x, y, x * x, y * y, x * y]) @ self._terms
         apart = (places[:, :1] - places[:, 1:]) / self.scale
         return self.scale * np.hstack([own, (apart**2).sum(axis=2)])
 
@@ -63,7 +64,7 @@ class Basis:
         else:
             (x, y), one = self._scaled(places), np.ones(len(places))
             rows = [[one, 0 * x, 2 * x, 0 * x, y], [0 * x, one, 0 * x, 2 * y, x]]
-            own = np.moveaxis(np.array(rows), 2, 0)[..., : self.own]
+            own = np.moveaxis(np.array(rows), 2, 0) @ self._terms
         pulls = 2 * (places[:, :1] - places[:, 1:]).swapaxes(1, 2) / self.scale
         return np.concatenate([own, pulls], axis=2)
 
@@ -78,6 +79,11 @@ class Basis:
             rows = np.vstack([*bends, np.sqrt(2) * np.kron(first, first)])
             penalty[: self.own, : self.own] = rows.T @ rows
         return penalty
+
+    @property
+    def _terms(self) -> FloatArray:
+        """(5, own) a polynomial form's functions, from the quadratic's."""
+        return np.eye(5)[[0, 1, 2, 2 if self.form == "bowl" else 3, 4], : self.own]
 
     def _scaled(self, places: FloatArray) -> FloatArray:
         return ((places[:, 0] - np.add(self.low, self.high) / 2) / self.scale).T

@@ -42,13 +42,25 @@ class TrackColumns:
         velocity: str | Sequence[str] | None = None,
         lat: str | None = None,
         lon: str | None = None,
+        *,
+        steps_only: bool = False,
     ) -> "TrackColumns":
-        """The columns named, and for the rest those with obvious names."""
+        """The columns named, and for the rest those with obvious names.
+
+        With `steps_only`, no velocity is read, the table may be one track with no id, and degrees
+        come before a position on a plane.
+        """
         known = _TIMES if time is None and obvious(table.columns, _TIMES) else None
         time = table.find("time", time, candidates=known)
-        position, degrees = _position(table, inputs, lat, lon)
-        components, polar = _velocity(table, velocity)
-        track = table.find("track", track, required=components is None)
+        position, degrees = _position(table, inputs, lat, lon, degrees_first=steps_only)
+        components, polar = (None, False) if steps_only else _velocity(table, velocity)
+        given, needed = track, components is None and not steps_only
+        track = table.find("track", track, required=needed)
+        if steps_only and track and not given and len(table.codes(track)[0]) == len(table):
+            table.remark(
+                f"{quoted(track)} differs in every row, so all rows are taken as one track."
+            )
+            track = None
         used = [time, *position, *(components or ()), *([track] if track else [])]
         if twice := [name for name in used if used.count(name) > 1]:
             raise InputError(f"{table.name}: {quoted(twice[0])} is named twice. Give it one role.")
@@ -74,7 +86,11 @@ class TrackColumns:
 
 
 def _position(
-    table: Table, inputs: str | Sequence[str] | None, lat: str | None, lon: str | None
+    table: Table,
+    inputs: str | Sequence[str] | None,
+    lat: str | None,
+    lon: str | None,
+    degrees_first: bool,
 ) -> tuple[tuple[str, str], bool]:
     if inputs is not None:
         if lat or lon:
@@ -84,7 +100,7 @@ def _position(
             advice = "if these are degrees, pass --lat and --lon in place of --inputs."
             table.remark(advice, pair[0])
         return pair, False
-    if not (lat or lon):
+    if not (lat or lon or (degrees_first and (table.options.crs or has_roles(table, "latitude")))):
         if found := _obvious_pair(table, _POSITIONS[:2]):
             return _announced(table, "position", found), False
         if has_roles(table, "x", "y"):
@@ -119,7 +135,9 @@ def _velocity(
 def _named_pair(table: Table, given: str | Sequence[str], usage: str) -> tuple[str, str]:
     names = [name.strip() for name in given.split(",")] if isinstance(given, str) else list(given)
     if len(names) != 2:
-        raise InputError(f"flows lie in a plane, so name two columns, not {len(names)}: {usage}.")
+        raise InputError(
+            f"movement lies in a plane, so name two columns, not {len(names)}: {usage}."
+        )
     return table.resolve(names[0]), table.resolve(names[1])
 
 

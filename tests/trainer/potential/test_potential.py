@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
+from kriglet.cli.figures import model_panels
+from kriglet.trainer.ellipsoid import degree_lengths
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import load
-from kriglet.trainer.tracks import PotentialField
-from kriglet.trainer.tracks.ground import degree_lengths
-from kriglet.trainer.tracks.potential_basis import FORMS, Basis
+from kriglet.trainer.potential import PotentialField
+from kriglet.trainer.potential.basis import FORMS, Basis
 
 PLACES = np.array([[-1.0, 0.5], [0.5, 1.0], [1.5, -1.0]])
 
@@ -128,3 +130,44 @@ def test_bad_input_is_refused_with_its_cause(settings, change, message):
     tracks = walk(bowl, steps=4)
     with pytest.raises(InputError, match=message):
         PotentialField(**settings).fit(change(tracks) if change else tracks)
+
+
+def one_track(seed, steps=600, persistence=0.0, pull=0.0):
+    pushes = lfilter([1], [1, -persistence], np.random.default_rng(seed).normal(size=(steps, 2)), 0)
+    x, y = lfilter([1], [1, pull - 1], pushes, 0).T
+    return {"time": np.arange(steps), "x": x, "y": y}
+
+
+@pytest.mark.parametrize("persistence", [0.0, 0.9])
+def test_no_drift_is_found_in_random_walks(persistence):
+    models = (PotentialField(splines=5).fit(one_track(k, 300, persistence)) for k in range(20))
+    assert sum(model.summary()["form"] == "no drift" for model in models) >= 19
+
+
+def test_a_walk_with_no_drift_says_so_everywhere(caplog, tmp_path):
+    PotentialField().fit(one_track(0)).save(tmp_path / "m.kriglet")
+    model = load(tmp_path / "m.kriglet")
+    assert model.summary()["held_out"] == "no better than no drift" in caplog.text
+    assert not drift(model, PLACES).any() and drift(model, PLACES, "std", latent=True).all()
+    assert model_panels(model)[0].title == "No drift"
+    forced = PotentialField("spline").fit(one_track(0))
+    assert (
+        drift(forced, PLACES).any() and "no better than no drift" in model_panels(forced)[0].title
+    )
+    rows = model.evaluate(one_track(0))["methods"]
+    assert max(rows, key=lambda row: row["log_density"])["method"] == "no drift"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_centre_of_a_home_range_is_found(seed, caplog):
+    track = one_track(seed, 1500, pull=0.015)
+    summary = PotentialField().fit(track).summary()
+    assert summary["held_out"] == "better than no drift" and not caplog.text
+    assert np.hypot(*summary["components"][0]["lowest_visited"]) < 0.7 * track["x"].std()
+
+
+def test_the_table_that_flows_take_is_taken():
+    names = {"id": "Vehicle_ID", "time": "Global_Time", "x": "Local_X", "y": "Local_Y"}
+    plain, ngsim = (PotentialField("bowl").fit(walk(bowl).rename(columns=c)) for c in ({}, names))
+    assert ngsim.summary()["inputs"] == ["Local_X", "Local_Y"]
+    np.testing.assert_array_equal(drift(ngsim, PLACES), drift(plain, PLACES))

@@ -1,0 +1,112 @@
+"""Whether a potential foretells later steps better than a simpler one does.
+
+Each stretch is predicted from the steps before it alone. Later positions hold the sum of the steps
+between, so a fit that saw them would seem to find a drift in any random walk.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.potential.basis import Basis
+from kriglet.trainer.potential.fitting import Mixture, persistence_of
+from kriglet.trainer.potential.steps import Steps
+
+NO_DRIFT = "no drift"
+CANDIDATES = ("linear", "bowl", "quadratic", "spline")  # the simplest first
+_NEEDED = 2.6  # standard errors, to be preferred to no drift
+_WORTH_MORE = 1.0  # nats, to be preferred to a simpler drift
+_STRETCHES, _MIXTURE_STRETCHES, _FIRST_SHARE = 12, 2, 0.15
+_MOST_STEPS, _PIECES = 30_000, 10
+
+
+class Verdict(NamedTuple):
+    """best: the form that won, or `NO_DRIFT`. evidence: each one's, in standard errors."""
+
+    best: str
+    evidence: dict[str, float]
+
+    @property
+    def has_drift(self) -> bool:
+        return self.best != NO_DRIFT
+
+    def summary(self) -> dict[str, Any]:
+        finding = "better than no drift" if self.has_drift else "no better than no drift"
+        return {"held_out": finding, "evidence": self.evidence}
+
+
+def stretches(count: int, number: int) -> Iterator[tuple[slice, slice]]:
+    """The rows before each of so many stretches, and its own."""
+    ends = np.unique(np.linspace(max(_FIRST_SHARE * count, 4), count, number + 1).astype(int))
+    return ((slice(first), slice(first, end)) for first, end in pairwise(ends.tolist()))
+
+
+def choose(steps: Steps, basis: Basis, forms: Sequence[str], components: int, seed: int) -> Verdict:
+    """Each form in turn takes the place of the best so far, if it clearly predicts better."""
+    steps = _thinned(steps)
+    parts = list(stretches(len(steps.waits), _STRETCHES if components == 1 else _MIXTURE_STRETCHES))
+    later = steps.take(slice(parts[0][1].start, None))
+    best, drifts, evidence = NO_DRIFT, {}, {}
+    for form in forms:
+        found = []
+        for past, own in parts:
+            mixture = Mixture.fit(steps.take(past), replace(basis, form=form), components, seed)
+            mean, variance = mixture.drift(steps.places[own], None)
+            square = (mean**2).sum(axis=1, keepdims=True)  # A drift counts as far as it is known.
+            found.append(mean * square / (square + variance.sum(axis=1, keepdims=True) + 1e-300))
+        drifts[form] = np.vstack(found)
+        evidence[form] = _agreement(later, drifts[form])
+        if form == "bowl" and components == 1:
+            evidence[form] = max(evidence[form], _homing(steps))
+        is_surer = evidence[form] > evidence.get(best, _NEEDED)
+        if is_surer and (
+            best == NO_DRIFT or _gain(later, drifts[form], drifts[best]) > _WORTH_MORE
+        ):
+            best = form
+    return Verdict(best, evidence)
+
+
+def _agreement(steps: Steps, drift: FloatArray) -> float:
+    """By how many standard errors the steps went with a drift that was foretold for them. With no
+    drift that is a martingale, and standard normal.
+
+    Real steps persist, so what the step before explains is taken out of each first.
+    """
+    roots, joined = np.sqrt(steps.waits)[:, None], np.diff(steps.tracks, prepend=-1) == 0
+    moves, drift = roots * steps.velocity, roots * drift
+    before = np.roll(moves, 1, axis=0) * joined[:, None]
+    both = np.column_stack([before.ravel(), drift.ravel()])
+    sizes = np.linalg.norm(both, axis=0) + 1e-300
+    kept, pull = np.linalg.lstsq(both / sizes, moves.ravel())[0] / sizes
+    terms = (drift * (moves - kept * before)).sum(axis=1, keepdims=True)
+    if not terms.any():
+        return 0.0
+    misses = terms - pull * (drift**2).sum(axis=1, keepdims=True)
+    return float(terms.sum() / np.sqrt((terms**2).sum() * persistence_of(misses)))
+
+
+def _homing(steps: Steps) -> float:
+    """The agreement with a pull toward the mean place so far. It shows a home range long before
+    the bowl's own depth and centre can be fitted."""
+    places = steps.places[:, 0]
+    means = np.cumsum(places, axis=0) / np.arange(1, len(places) + 1)[:, None]
+    return _agreement(steps, means - places)
+
+
+def _gain(steps: Steps, richer: FloatArray, simpler: FloatArray) -> float:
+    """The log likelihood ratio of two drifts."""
+    roots = np.sqrt(steps.waits)[:, None]
+    misses, others = (roots * (steps.velocity - drift) for drift in (richer, simpler))
+    variance = np.mean(misses**2) * persistence_of(misses) + 1e-300
+    return float((others**2 - misses**2).sum() / (2 * variance))
+
+
+def _thinned(steps: Steps) -> Steps:
+    """Some unbroken pieces of a long table."""
+    if (count := len(steps.waits)) <= _MOST_STEPS:
+        return steps
+    return steps.take(np.arange(count) % (count // _PIECES) < _MOST_STEPS // _PIECES)

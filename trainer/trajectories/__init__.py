@@ -1,0 +1,1 @@
+"""Tables of trajectories, as the families of movement read them."""

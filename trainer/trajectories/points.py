@@ -1,0 +1,88 @@
+"""The rows of a table of trajectories, in order of track and of time."""
+
+import hashlib
+from typing import NamedTuple
+
+import numpy as np
+
+from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.errors import InputError
+from kriglet.trainer.tables import Table
+from kriglet.trainer.tables.names import counted
+from kriglet.trainer.trajectories.flags import flagged_rows
+
+
+class Ids(NamedTuple):
+    """The column that names each row's track, if any.
+
+    needed: whether rows are to be joined into steps. Then a row with no id is left out, and a table
+    with none is one track. Otherwise each such row is a track of its own.
+    """
+
+    column: str | None
+    needed: bool
+
+
+class Points(NamedTuple):
+    """Rows in order of track, then of time. `rows` are their places in the table, or -1."""
+
+    rows: IntArray
+    tracks: IntArray
+    time: FloatArray
+    positions: FloatArray
+
+    @classmethod
+    def complete(
+        cls,
+        table: Table,
+        ids: Ids,
+        seconds: FloatArray,
+        positions: FloatArray,
+        others: dict[str, FloatArray],
+    ) -> "Points":
+        """The rows that lack none of these, nor of the (n, k) `others`. Says what it leaves out."""
+        given = {"time": seconds[:, None], "position": positions}
+        lacking = {what: np.isnan(values).any(axis=1) for what, values in given.items()}
+        tracks = np.arange(len(table)) * (not ids.needed)
+        if ids.column:
+            labels, codes = table.codes(ids.column)
+            if all(label.endswith(".0") for label in labels):  # whole numbers, saved as floats
+                labels = [label.removesuffix(".0") for label in labels]
+            tracks = np.where(codes < 0, tracks, np.array([*map(_track_number, labels), 0])[codes])
+            lacking["track"] = (codes < 0) & ids.needed
+        lacking |= {what: np.isnan(values).any(axis=1) for what, values in others.items()}
+        whole = ~np.any(list(lacking.values()), axis=0)
+        why = ", ".join(f"{m.sum():,} with no {what}" for what, m in lacking.items() if m.any())
+        if not len(rows := np.flatnonzero(whole & ~flagged_rows(table))):
+            why = why or "all are marked as outliers"
+            raise InputError(f"{table.name} has no complete row: {why}. Choose other columns.")
+        if why:
+            table.remark(f"left out {(~whole).sum():,} of {len(table):,} rows: {why}.")
+        rows = rows[np.lexsort((seconds[rows], tracks[rows]))]
+        return cls(rows, tracks[rows], seconds[rows], positions[rows])
+
+    def take(self, index: IntArray) -> "Points":
+        return Points(self.rows[index], self.tracks[index], self.time[index], self.positions[index])
+
+
+def _track_number(label: str) -> int:
+    """The same number for an id in every table."""
+    return int.from_bytes(hashlib.blake2b(label.encode(), digest_size=7).digest(), "big")
+
+
+def without_repeats(table: Table, points: Points, most: float) -> Points:
+    """One row for each track at each time. If over a share `most` disagree, ids or times are
+    wrong."""
+    repeat = (np.diff(points.tracks) == 0) & (np.diff(points.time) == 0)
+    clash = repeat & np.diff(points.positions, axis=0).any(axis=1)
+    if clash.sum() > most * len(points.rows):
+        raise InputError(
+            f"{table.where_is(int(points.rows[clash.argmax() + 1]))}: the track is in two places "
+            f"at one time ({counted(int(clash.sum()), 'row')}). Check --id and --time; if the "
+            "table holds several recordings, choose one with --where."
+        )
+    if repeat.any():
+        table.remark(
+            f"left out {counted(int(repeat.sum()), 'row')} with a repeated track and time."
+        )
+    return points.take(np.flatnonzero(np.append(True, ~repeat)))
