@@ -55,7 +55,7 @@ def run(
         [fuzzer, *map(str, arguments)], env=environment | settings, capture_output=True, text=True
     )
     if result.returncode:
-        sys.exit(result.stderr[-6000:])
+        sys.exit("\n".join(line for line in result.stderr.splitlines() if not line.startswith("#")))
     return result.stderr
 
 

@@ -13,6 +13,7 @@ enum { AT_SIZE = 5 }; /* in a record */
 static uint32_t flash[FLASH_BYTES / 4], window[FLASH_BYTES / 4];
 static const kg_flash *sound;
 static uint32_t good_writes, bad_writes, write_result;
+static int is_small; /* It has no unmapped area. */
 
 void kg_nor_load(uint32_t offset, void *data, uint32_t bytes)
 {
@@ -54,6 +55,7 @@ void fuzz_wipe_flash(void)
     memset(flash, 0, sizeof flash);
     memset(window, 0, MAPPED_END);
     bad_writes = 0;
+    is_small = fuzz_one_in(4);
 }
 
 const kg_flash *fuzz_install_firmware(void)
@@ -62,7 +64,7 @@ const kg_flash *fuzz_install_firmware(void)
     kg_nor_settings settings = {{0x1000, MAPPED_END}, {0x20000, FLASH_BYTES}, 0, 0, 0};
     /* Often so long that little is left. */
     settings.mapped.start = MAPPED_END - 0x800 * fuzz_below(fuzz_one_in(2) ? 16 : 48);
-    settings.unmapped.end = fuzz_one_in(4) ? 0 : settings.unmapped.end;
+    settings.unmapped.end = is_small ? 0 : settings.unmapped.end;
     memset(flash + 0x1000 / 4, 0x5A, settings.mapped.start - 0x1000);
     kg_nor_save(0, &settings, sizeof settings);
     faulty = *(sound = kg_nor_start(window));
