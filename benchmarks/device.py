@@ -9,50 +9,24 @@ kriglet's scores come from the answers of a program running under QEMU, on held-
 import argparse
 from collections import defaultdict
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import datasets
 import numpy as np
+from contenders import SHAPES_IN_C, Fold, as_forest, best_of, in_integers, in_sixteen_bits
 from lx106_runner import Measured, measure, render
 from sklearn.ensemble import RandomForestRegressor
 
 from kriglet import GaussianModelTree
 from kriglet.cli.figures.style import new_figure, styled
-from kriglet.codegen.blob import CONTAINER_BYTES, Blob
-from kriglet.codegen.field import layout
-from kriglet.codegen.field.grid import from_ticks
-from kriglet.codegen.field.quantize import OutputScale, quantize
-from kriglet.codegen.field.reduced import Leaf, ReducedField, Split
-from kriglet.codegen.field.reduction import Reducer
+from kriglet.codegen.field.cells import Split
+from kriglet.codegen.field.choice import Chooser
+from kriglet.codegen.field.reduced import Leaf, ReducedField
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.scores import coverage, smse
 
 BUDGETS_KB = (8, 16, 32, 64, 128, 256, 512)
 FORESTS = ((2, 60), (4, 25), (10, 25), (10, 10))  # trees, leaf size; larger ones take minutes
-SHAPES_IN_C = {
-    "exponential": "expf(-s)",
-    "matern32": "(1 + 1.7320508f * s) * expf(-1.7320508f * s)",
-    "matern52": "(1 + s * (2.236068f + 1.6666667f * s)) * expf(-2.236068f * s)",
-    "squared_exponential": "expf(-0.5f * s * s)",
-}
-
-
-class Fold(NamedTuple):
-    X: FloatArray
-    y: FloatArray
-    Q: FloatArray
-    truth: FloatArray
-
-
-def in_integers(
-    field: ReducedField, spread: FloatArray, X: FloatArray, with_std: bool
-) -> tuple[Measured, FloatArray, float]:
-    """The measurement, (n, 2) means and deviations, and the bound over the target's deviation."""
-    words, decimals, bounds = quantize(field, OutputScale.fitting(field, spread))
-    data = np.frombuffer(Blob.pack(layout.ENGINE, words).data, "<u4")
-    source = render("integer.c.j2", words=[f"{word}u" for word in data], with_std=with_std)
-    measured = measure(source, field.grid.ticks(X))
-    return measured, from_ticks(measured.answers.view("<i8"), decimals), bounds.max() / spread[0]
 
 
 def in_soft_float(field: ReducedField, X: FloatArray) -> tuple[Measured, FloatArray]:
@@ -82,23 +56,15 @@ def in_soft_float(field: ReducedField, X: FloatArray) -> tuple[Measured, FloatAr
 
 def forest_row(trees: int, leaf_size: int, fold: Fold, build: bool) -> dict[str, float]:
     """A forest takes up to two minutes to compile, so only one fold's is built; its answers are
-    checked against scikit-learn's, which are scored. emlearn takes 16-bit inputs."""
-    with np.errstate():  # importing it makes NumPy raise on every underflow
-        import emlearn
-
-    low, width = fold.X.min(axis=0), np.ptp(fold.X, axis=0).max()
-    X, Q = (np.round((points - low) / width * 30_000) for points in (fold.X, fold.Q))
-    forest = RandomForestRegressor(
-        trees, min_samples_leaf=leaf_size, max_features=1, random_state=0
+    checked against scikit-learn's, which are scored. It gets the better `max_features`."""
+    whole = in_sixteen_bits(fold)
+    forests = (
+        RandomForestRegressor(trees, min_samples_leaf=leaf_size, max_features=k, random_state=0)
+        for k in (1, 2)
     )
-    mean = forest.fit(X, fold.y).predict(Q)
-    if not build:
-        return scores(fold.truth, mean)
-    code = emlearn.convert(forest, method="inline").save(name="forest")
-    measured = measure(render("forest.c.j2", code=code), Q.astype("<i2"))
-    # emlearn rounds thresholds to integers, which moves the few queries that lie on one.
-    assert np.isclose(measured.answers.view("<f4")[:, 0], mean, rtol=1e-4).mean() > 0.8
-    return {**scores(fold.truth, mean), **costs(measured)}
+    forest = best_of(forests, whole)
+    row = scores(fold.truth, forest.predict(whole.Q))
+    return row | costs(as_forest(forest, whole.Q)) if build else row
 
 
 def per_term(field: ReducedField, spread: FloatArray, X: FloatArray, with_std: bool) -> float:
@@ -129,11 +95,11 @@ def run_fold(fold: Fold, first: bool) -> dict[str, Any]:
     X, y, Q, truth = fold
     model = GaussianModelTree().fit(X, y)
     rows = {"trained model (workstation)": scores(truth, *model.predict(Q, return_std=True))}
-    reducer = Reducer(model.surface())
+    surface, fields = model.surface(), {}
     for size in BUDGETS_KB:
-        field = reducer.within(1024 * size - CONTAINER_BYTES)
-        alone, means, _ = in_integers(field, reducer.spread, Q, False)
-        both, answers, bound = in_integers(field, reducer.spread, Q, True)
+        fields[size] = field = Chooser(surface, 1024 * size).within(1024 * size).reduced
+        alone, means, _ = in_integers(field, surface.spread, Q, False)
+        both, answers, bound = in_integers(field, surface.spread, Q, True)
         assert (means[:, 0] == answers[:, 0]).all()
         rows[f"kriglet {size}K"] = {
             **scores(truth, *answers.T),
@@ -142,14 +108,14 @@ def run_fold(fold: Fold, first: bool) -> dict[str, Any]:
             "std worst": both.instructions.max(),
             "bound": 100 * bound,
         }
-    field = reducer.within(128 * 1024 - CONTAINER_BYTES)
+    field = fields[128]
     measured, mean = in_soft_float(field, Q)
     rows["the 128K model in soft float"] = {**scores(truth, mean), **costs(measured)}
     for trees, leaf_size in FORESTS:
         rows[f"emlearn, {trees} trees, leaf {leaf_size}"] = forest_row(
             trees, leaf_size, fold, first
         )
-    slopes = (per_term(field, reducer.spread, Q[:50], with_std) for with_std in (False, True))
+    slopes = (per_term(field, surface.spread, Q[:50], with_std) for with_std in (False, True))
     return {**rows, "one more 2-D term": dict(zip(("mean", "std"), slopes, strict=True))}
 
 

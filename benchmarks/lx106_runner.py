@@ -1,5 +1,6 @@
 """Build a contender for the lx106, run it under QEMU, and measure it."""
 
+import re
 import subprocess
 import tarfile
 import tempfile
@@ -17,7 +18,10 @@ from kriglet.hil.emulators import INSTRUCTIONS_PER_TICK, qemu_command
 from kriglet.hil.toolchain import LX106, QEMU_PORT, cache_folder
 
 HERE = Path(__file__).parent / "lx106"
-_RESULT = np.dtype([("answer", "V16"), ("ticks", "<u4"), ("stack", "<u4"), ("read", "<u4", 2)])
+_RECORD = 64  # bytes
+_RESULT = np.dtype(
+    [("answer", f"V{_RECORD}"), ("ticks", "<u4"), ("stack", "<u4"), ("read", "<u4", 2)]
+)
 # The soft-float routines that the chip has in ROM, and Debian's libgcc therefore lacks.
 _ROM_ROUTINES = (
     *("addsubsf3", "mulsf3", "divsf3", "cmpsf2", "fixsfsi", "floatsisf", "addsubdf3", "muldf3"),
@@ -41,15 +45,15 @@ def render(template: str, **values: Any) -> str:
     return jinja2.Template((HERE / template).read_text()).render(values)
 
 
-def measure(source: str, queries: NDArray[Any]) -> Measured:
-    """`queries` has a row of at most 16 bytes for each. The harness's own cost is taken off."""
+def measure(source: str, queries: NDArray[Any], *flags: str) -> Measured:
+    """`queries` has a row of at most 64 bytes for each. The harness's own cost is taken off."""
     rows = np.ascontiguousarray(queries).view(np.uint8)
-    records = np.pad(rows, ((0, 0), (0, 16 - rows.shape[1]))).tobytes()
-    results, flash, ram = _run(source, records)
+    records = np.pad(rows, ((0, 0), (0, _RECORD - rows.shape[1]))).tobytes()
+    results, flash, ram = _run(source, records, *flags)
     idle, idle_flash, idle_ram = _idle()
     counts = "COUNT_READS" in source
     return Measured(
-        np.frombuffer(results["answer"].tobytes(), np.uint8).reshape(-1, 16),
+        np.frombuffer(results["answer"].tobytes(), np.uint8).reshape(-1, _RECORD)[:, :16].copy(),
         np.round((results["ticks"] - idle["ticks"].mean()) * INSTRUCTIONS_PER_TICK),
         int(_run(source, records, "-DCOUNT_READS")[0]["read"][:, 0].max()) if counts else None,
         flash - idle_flash,
@@ -61,7 +65,7 @@ def measure(source: str, queries: NDArray[Any]) -> Measured:
 @cache
 def _idle() -> tuple[NDArray[Any], int, int]:
     source = "void prepare(void) {}\nvoid predict(const void *query, void *answer) {}\n"
-    return _run(source, bytes(16 * 100))
+    return _run(source, bytes(_RECORD * 100))
 
 
 def _run(source: str, records: bytes, *flags: str) -> tuple[NDArray[Any], int, int]:
@@ -71,7 +75,7 @@ def _run(source: str, records: bytes, *flags: str) -> tuple[NDArray[Any], int, i
         (scratch / "contender.c").write_text(source)
         (scratch / "queries").write_bytes(records)
         # On a board a forest's code would run from flash. Here it gets a larger IRAM.
-        script = (QEMU_PORT / "link.ld").read_text().replace("LENGTH = 32K", "LENGTH = 960K")
+        script = re.sub(r"(iram .*LENGTH = )\w+", r"\g<1>960K", (QEMU_PORT / "link.ld").read_text())
         rom = "    .rom : { *kriglet-rom*(.literal .text) } > iram\n    .text :"
         (scratch / "link.ld").write_text(script.replace("    .text :", rom, 1))
         libraries = ("-Wl,--start-group", str(_rom_library()), "-lm", "-lc", "-lgcc")

@@ -73,7 +73,8 @@ def export_flags() -> list[click.Parameter]:
         click.Option(
             ["--flash"],
             metavar="SIZE",
-            help="The most flash for the model, such as 128K.  [default: what the board holds]",
+            help="The most flash for the model, such as 128K.  [default: as much as is worth "
+            "having, up to what the board holds]",
         ),
         click.Option(
             ["--name"], metavar="NAME", help="Prefix of the C names.  [default: the model file's]"

@@ -50,14 +50,14 @@ def export(
 ) -> Export:
     """Reduce and quantize a model, and write its blob, C and project to `folder`.
 
-    flash: the most bytes that the blob may take, such as 32768 or "32K". By default, as much as
-        `board` holds.
+    flash: the most bytes that the blob may take, such as 32768 or "32K". By default, what
+        it takes to lose next to nothing, up to what `board` holds.
     name: the prefix of the C symbols. By default, the model file's name.
     serve: for a model of named sensors, those that this node serves.
     nodes: share the model among a fleet: how many nodes, or a table of their positions. `flash`
         is then each node's.
     """
-    target = Target(budget_for(board, flash), tuple(serve))
+    target = Target(budget_for(board, flash), tuple(serve), thrifty=flash is None and nodes is None)
     name = model_name(name, "model" if isinstance(model, Model) else Path(model).stem)
     fleet = None if nodes is None else Nodes.parse(nodes)
     model = model if isinstance(model, Model) else load(model)

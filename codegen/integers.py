@@ -1,5 +1,11 @@
 """The runtime's integer arithmetic (kg_math.h), on Python integers."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
+from kriglet.trainer.arrays import IntArray
+
 EXP2_FRACTION_BITS = 20
 EXP2_RELATIVE_ERROR = 5e-6
 _EXP2_QUARTIC = (58221383, 223477498, 1036718105, 2976550303)
@@ -16,11 +22,17 @@ def halves(value: int) -> list[int]:
     return [value & 0xFFFFFFFF, value >> 32 & 0xFFFFFFFF]
 
 
-def exp2(x: int) -> int:
+def paired(points: IntArray) -> IntArray:
+    """(n, d) 16-bit coordinates, two to a word and the first in the low half."""
+    padded = np.pad(points, ((0, 0), (0, points.shape[1] % 2))) & 0xFFFF
+    return padded[:, 0::2] | padded[:, 1::2] << 16
+
+
+def exp2(x: int, polynomial: Sequence[int] = _EXP2_QUARTIC) -> int:
     """2^(x / 2^20), rounded down, with the exponent held between 0 and just under 62."""
     held = min(max(x, 0), (62 << EXP2_FRACTION_BITS) - 1)
     whole, fraction = held >> EXP2_FRACTION_BITS, held << 12 & 0xFFFFFFFF
     total = 0
-    for coefficient in _EXP2_QUARTIC:
+    for coefficient in polynomial:
         total = (total + coefficient) * fraction >> 32
     return ((1 << 30) + (total >> 2)) << whole >> 30

@@ -91,10 +91,12 @@ class Target:
     budget: the most bytes that the blob may take.
     sensors: for families that serve named sensors, those that this node serves; empty for the
         family's default.
+    thrifty: stop short of the budget where further bytes gain next to nothing.
     """
 
     budget: int
     sensors: tuple[str, ...] = ()
+    thrifty: bool = False
 
 
 class Program(ABC):
@@ -122,17 +124,17 @@ class Program(ABC):
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
         """About `count` calls that try the device, and those that `table` gives."""
 
+    @abstractmethod
     def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
         """About `count` calls that measure `loss` against `model`, which was lowered to this.
 
         With `table`, its rows are asked instead. If it holds the true values, the comparison has
         both real errors.
         """
-        return Trial([], lambda _: Comparison(None, 0))
 
+    @abstractmethod
     def remedy(self) -> str:
         """What to do about a large loss, in a sentence."""
-        return "Export it with more --flash."
 
     @abstractmethod
     def timings(self, seed: int) -> dict[str, Timing]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from kriglet.codegen.field.layout import ENGINE as FIELD_ENGINE
 from kriglet.codegen.folder import Export
+from kriglet.codegen.layered.layout import ENGINE as LAYERED_ENGINE
 from kriglet.codegen.program import RESTART, Answer, Call
 from kriglet.codegen.provenance import provenance
 from kriglet.hil.emulators import (
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_STATELESS_ENGINES = {FIELD_ENGINE}
+_STATELESS_ENGINES = {FIELD_ENGINE, LAYERED_ENGINE}
 _MOST_VALUES = 48  # KG_MAX_VALUES
 _MOST_RESTARTS = 5  # in a row, with no progress between them
 _MOST_REPLAYED = 1_000_000  # calls that are kept to rebuild an engine's state

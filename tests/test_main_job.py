@@ -18,7 +18,7 @@ from kriglet.trainer.city import simulate_city
 
 def assert_proved(result):
     assert result["queries"] >= 10_000
-    assert result["mismatches"] == 0
+    assert result["mismatches"] == 0 and result["loss"] < 0.1
     assert result["max_error"] <= result["bound"] <= 0.01 * result["target_std"]
     assert result["max_error"] <= 0.0025 * result["target_std"]
 
@@ -48,7 +48,9 @@ def test_real_data_is_proved_on_both_devices(data, cli, tmp_path, need, argument
     assert cli("train", "tree", data / file, *flags, "-o", tmp_path / "uk.kriglet").status == 0
     assert cli("export", tmp_path / "uk.kriglet", "-o", tmp_path / "node", *budget).status == 0
     for device in ("host", "qemu"):
-        assert_proved(cli("verify", tmp_path / "node", "--device", device, "--json").json)
+        assert_proved(result := cli("verify", tmp_path / "node", "--device", device, "--json").json)
+    # With no --flash, it stops where further bytes gain next to nothing.
+    assert budget or (result["blob_bytes"] < 100_000 and result["loss"] < 0.005)
 
 
 def test_held_out_traffic_is_predicted_well_and_cheaply_by_the_device(data, cli, tmp_path, need):

@@ -1,10 +1,10 @@
-/* What a contender provides. A query and an answer are 16 bytes each, of whatever types suit it. */
+/* What a contender provides. A query and an answer are 64 bytes each, of whatever types suit it. */
 #include <stdint.h>
 
 typedef union {
-    int64_t integer[2];
-    float real[4];
-    int16_t small[8];
+    int64_t integer[8];
+    float real[16];
+    int16_t small[32];
 } record;
 
 void prepare(void);

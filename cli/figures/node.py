@@ -5,10 +5,8 @@ import numpy as np
 from kriglet.cli.console import format_value
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
-from kriglet.codegen.blob import CONTAINER_BYTES
-from kriglet.codegen.field.cost import reduction_cost
-from kriglet.codegen.field.quantize import OutputScale, quantize
-from kriglet.codegen.field.reduction import Reducer
+from kriglet.codegen.field.choice import Chooser
+from kriglet.codegen.field.engines import engine_of
 from kriglet.codegen.folder import Export
 from kriglet.hil.verification import Verification
 from kriglet.trainer.surface import Surface
@@ -18,15 +16,15 @@ _BUDGETS_KB = (4, 8, 16, 32, 64, 128, 256, 512)
 
 def budget_panel(surface: Surface, export: Export) -> Panel:
     """The reduction's error at a range of budgets, with the export's own marked."""
-    reducer, sizes, errors = Reducer(surface), [], []
-    for budget in _BUDGETS_KB:
-        field = reducer.within(1024 * budget - CONTAINER_BYTES)
-        words = quantize(field, OutputScale.fitting(field, reducer.spread)).words
-        sizes.append((4 * len(words) + CONTAINER_BYTES) / 1024)
-        errors.append(reduction_cost(surface, field)["mean_rms"])
-        if sizes[-1] < 0.9 * budget:
-            break
     cost, size = export.summary["reduction"], export.summary["blob_bytes"] / 1024
+    budgets = [kb for kb in _BUDGETS_KB if kb <= max(2 * size, _BUDGETS_KB[0])]
+    chooser, points = Chooser(surface, 1024 * budgets[-1]), []
+    for budget in budgets:
+        reduced, _, figures = chooser.within(1024 * budget)
+        engine = engine_of(reduced)
+        blob, _ = engine.pack(reduced, engine.scale(reduced, chooser.lesson.spread))
+        points.append((len(blob.data) / 1024, figures["mean_rms"]))
+    sizes, errors = zip(*sorted(points), strict=True)
     figure, axes = new_figure()
     axes.plot(sizes, errors, ".-", label="best model of that size")
     axes.plot(size, cost["mean_rms"], "o", markersize=9, label="this export")

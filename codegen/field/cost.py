@@ -1,30 +1,33 @@
-"""What reducing a model cost, measured at points that the reduction never saw."""
+"""What a field takes on a node."""
+
+from typing import Any
 
 import numpy as np
 
+from kriglet.codegen.field import layout
 from kriglet.codegen.field.reduced import ReducedField
-from kriglet.codegen.field.reduction import channels_of
-from kriglet.codegen.field.samples import draw_samples
-from kriglet.trainer.surface import Surface
-
-_SAMPLES = 12_000
 
 
-def reduction_cost(surface: Surface, field: ReducedField) -> dict[str, float]:
-    """The reduced model against the trained one, in the target's units: the mean's root mean
-    square and largest difference, the deviation's root mean square difference, and for scale the
-    trained model's typical deviation."""
-    samples = draw_samples(surface, field.grid, _SAMPLES, seed=1)
-    ticks, weights = samples.ticks[~samples.is_site], samples.weights[~samples.is_site]
-    channels = channels_of(surface, field.grid.values(ticks))
-    trained = np.exp(channels) if surface.log else channels
-    mean, std = field.predict(ticks)
-    squares = {
-        "mean_rms": (mean - trained[:, 0::2]) ** 2,
-        "std_rms": (std - trained[:, 1::2]) ** 2,
-        "typical_std": trained[:, 1::2] ** 2,
+def work(field: ReducedField) -> dict[str, Any]:
+    """Its size, and the most that a mean costs."""
+    inputs, outputs, cells = len(field.grid.span), field.outputs, field.leaf_cells()
+    terms = np.array([len(cell.node.points) for cell in cells])
+    depths = np.array([cell.depth for cell in cells])
+    # A split's two words; a term's own words and one of the table; the header, each input's
+    # origin, span and multiplier; the leaf's head, and each output's sum and base.
+    words = 2 * depths + terms * outputs * (layout.term_words(inputs, 1) + 1)
+    words += layout.HEADER_WORDS + 4 * inputs + 1 + outputs * (layout.SUM_WORDS + 2)
+    return {
+        "leaves": len(terms),
+        "terms": int(terms.sum()),
+        "runtime": {
+            "code_bytes": layout.CODE_BYTES,
+            "ram_bytes": layout.RAM_BYTES,
+            "stack_bytes": layout.STACK_BYTES,
+        },
+        "worst_query": {
+            "splits": int(depths.max()),
+            "terms": int(terms.max()),
+            "bytes_read": 4 * int(words.max()),
+        },
     }
-    cost = {
-        k: float(np.average(s.mean(axis=1), weights=weights) ** 0.5) for k, s in squares.items()
-    }
-    return {"mean_max": float(squares["mean_rms"].max() ** 0.5), **cost}

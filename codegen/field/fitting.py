@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,16 +10,16 @@ from scipy.spatial import cKDTree
 
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.greedy import Selection, kernel_values, select_terms
+from kriglet.codegen.field.lesson import Lesson
 from kriglet.codegen.field.reduced import Kernel, Leaf, squared_distances
 from kriglet.codegen.field.table import table_error
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 
-# The worst-case quantization error that a leaf may have, over the target's deviation.
-TOLERANCE = 0.0095
 _STD_IMPORTANCE = 0.25  # of an error in the deviation, beside the same error in the mean
 _SAMPLES_PER_TERM = 3
 _FIRST_RIDGE = 1e-8
 _MOST_LOG_WEIGHT = 64  # Σ|w| of a logarithm, which has 11 whole bits
+_MOST_LOG_ERROR = 0.0095
 _STRAIN = 0.04
 _FLAT = 0.6  # a kernel's value across a whole cell
 _MOST_NARROWING = 36  # octaves; keeps every leaf within the 64 rows that its head can name
@@ -27,14 +28,15 @@ _OVERSHOOT = 0.25  # of the range seen in a cell, which its limits allow on each
 
 @dataclass(frozen=True)
 class LeafOptions:
-    """A cell's leaves. With m terms, losses[m] is the weighted squared error and widening[m] is
-    added to the channels.
+    """A cell's leaves. With m terms, losses[m] is the weighted squared error, words[m] the size,
+    and widening[m] is added to the channels.
 
     strained: whether holding the weights down cost much, beside the error that is left.
     levels: (3, channels) each one's mean, and its low and high limit.
     """
 
     losses: FloatArray
+    words: IntArray
     strained: bool
     shift: int
     octave: int
@@ -44,7 +46,7 @@ class LeafOptions:
     levels: FloatArray
     widening: FloatArray
 
-    def leaf(self, terms: int) -> Leaf:
+    def leaf(self, terms: int, /) -> Leaf:
         """The one with that many terms."""
         means, low, high = self.levels + self.widening[terms]
         weights = self.weights[terms - 1, :terms] if terms else np.empty((0, len(means)))
@@ -54,11 +56,12 @@ class LeafOptions:
 
 
 @dataclass(frozen=True)
-class Lesson:
-    """What the leaves have to learn: the trained model's channels at weighted samples.
+class FieldFitter:
+    """Fits 16-bit leaves to the trained model's channels at weighted samples.
 
     steps: (n, d) on the grid. channels: (n, 2 · outputs), as in ReducedField.
-    spread: (outputs,) each target's deviation, in its own units.
+    spread, tolerance: (outputs,) each target's deviation, and the worst-case error that rounding a
+        leaf may cause, in its own units.
     """
 
     kernel: Kernel
@@ -67,7 +70,43 @@ class Lesson:
     is_site: BoolArray
     channels: FloatArray
     spread: FloatArray
+    tolerance: FloatArray
     log: bool
+
+    @classmethod
+    def of(cls, lesson: Lesson, kernel: Kernel) -> Self:
+        samples = lesson.samples
+        return cls(
+            kernel=kernel,
+            steps=lesson.grid.locate(samples.ticks)[0],
+            weights=samples.weights,
+            is_site=samples.is_site,
+            channels=lesson.channels,
+            spread=lesson.spread,
+            tolerance=lesson.tolerance,
+            log=lesson.surface.log,
+        )
+
+    @property
+    def step_lengths(self) -> FloatArray:
+        return np.ones(self.steps.shape[1])
+
+    @property
+    def fewest_to_halve(self) -> int:
+        return 4 * self.most_terms
+
+    @property
+    def full_words(self) -> int:
+        return int(self._words[-1] - self._words[0])
+
+    def table_words(self, octaves: int) -> int:
+        return (layout.TABLE_WINDOW + octaves) * layout.TABLE_COLUMNS
+
+    @cached_property
+    def _words(self) -> IntArray:
+        inputs, outputs = self.steps.shape[1], len(self.spread)
+        terms = np.arange(self.most_terms + 1)
+        return layout.leaf_words(outputs) + terms * layout.term_words(inputs, outputs)
 
     @cached_property
     def most_terms(self) -> int:
@@ -104,9 +143,9 @@ class Lesson:
         means = share @ self.channels[rows]
         targets = (self.channels[rows] - means) * root
         squares = squared_distances((self.steps[rows] - low) >> shift, candidates)
-        tolerance = TOLERANCE * np.repeat(self.spread, 2)
+        tolerance = np.repeat(self.tolerance, 2)
         if self.log:  # an error in a logarithm is relative
-            tolerance = np.minimum(tolerance * np.exp(-limits[1]), TOLERANCE)
+            tolerance = np.minimum(tolerance * np.exp(-limits[1]), _MOST_LOG_ERROR)
 
         def fit_at(octave: int) -> LeafOptions:
             basis = kernel_values(self.kernel, squares, octave)
@@ -122,6 +161,7 @@ class Lesson:
             errors = np.maximum(errors, 0) * (len(rows) + 2 * terms) / (len(rows) - terms)
             return LeafOptions(
                 mass * errors @ self.importance,
+                self._words[: len(errors)],
                 penalty > _STRAIN * errors[-1] @ self.importance,
                 shift,
                 octave,

@@ -4,11 +4,13 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 from kriglet.codegen.field.reduced import Kernel
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.jit import compiled
 
+_BLOCK = 128
 _FINE_BITS = 9  # 512 segments an octave are within 2e-7 of any kernel
 
 
@@ -49,20 +51,34 @@ def _look_up(table: FloatArray, bits: IntArray, values: FloatArray) -> None:
 
 
 def select_terms(
-    gram: FloatArray, cross: FloatArray, importance: FloatArray, ridge: float, most: int
+    gram: FloatArray,
+    cross: FloatArray,
+    importance: FloatArray,
+    ridge: float,
+    most: int,
+    enough: float = np.inf,
 ) -> Selection:
     """Greedily minimise Σ_c importance_c · (|y_c − K w_c|² + ridge · |w_c|²).
 
     gram is KᵀK, (candidates, candidates), and cross is yᵀK, (channels, candidates). This is a
     Cholesky factorisation that pivots on the gain, so each step costs candidates × terms.
+    It stops at `most` terms, or once they have lowered the sum by `enough`.
     """
-    most = min(most, len(gram))
+    most, count = min(most, len(gram)), 0
     order, projections = np.empty(most, np.int64), np.empty((most, len(cross)))
-    factor, inverse = np.empty((most, len(gram))), np.zeros((most, most))
-    free = gram.diagonal() + ridge
-    _pivot(gram, cross.copy(), free, importance, ridge, order, projections, factor, inverse)
-    weights, sizes = np.zeros((most, most, len(cross))), np.zeros((4, most, len(cross)))
-    _solve_prefixes(inverse, projections, weights, sizes)
+    factor, free, unexplained = np.empty((most, len(gram))), gram.diagonal() + ridge, cross.copy()
+    while count < most and enough >= 0:
+        # Taking finished rows out of the matrix keeps the work within the processor's cache.
+        if count:
+            gram = gram - factor[count - _BLOCK : count].T @ factor[count - _BLOCK : count]
+        block = slice(count, count + _BLOCK)
+        outputs = order[block], projections[block], factor[block]
+        chosen, enough = _pivot(gram, unexplained, free, importance, ridge, enough, *outputs)
+        count += chosen
+    order, projections = order[:count], projections[:count]
+    inverse = dtrtri(factor[:count, order])[0].T if count else np.empty((0, 0))
+    weights, sizes = np.zeros((count, count, len(cross))), np.zeros((4, count, len(cross)))
+    _solve_prefixes(np.ascontiguousarray(inverse), projections, weights, sizes)
     explained = np.cumsum(projections**2, axis=0) + ridge * sizes[2]
     return Selection(order, explained, weights, sizes)
 
@@ -71,7 +87,7 @@ def select_terms(
 def _solve_prefixes(
     inverse: FloatArray, projections: FloatArray, weights: FloatArray, sizes: FloatArray
 ) -> None:
-    for t in range(len(inverse)):
+    for t in range(len(projections)):
         for c in range(projections.shape[1]):
             for j in range(t + 1):
                 weight = inverse[t, j] * projections[t, c] + (weights[t - 1, j, c] if t else 0.0)
@@ -84,19 +100,25 @@ def _solve_prefixes(
 
 
 @compiled()
+def _subtract(row: FloatArray, share: float, other: FloatArray, length: int) -> None:
+    for j in range(length):
+        row[j] -= share * other[j]
+
+
+@compiled()
 def _pivot(
     gram: FloatArray,
     unexplained: FloatArray,
     free: FloatArray,
     importance: FloatArray,
     ridge: float,
+    enough: float,
     order: IntArray,
     projections: FloatArray,
     factor: FloatArray,
-    inverse: FloatArray,
-) -> None:
+) -> tuple[int, float]:
     """`free` is each candidate's squared length off the span of those chosen, or −1 once it is
-    chosen itself. `inverse` becomes that of the chosen terms' Cholesky factor."""
+    chosen itself. Returns how many were chosen, and what is left of `enough`."""
     channels, candidates = unexplained.shape
     for t in range(len(order)):
         best, best_gain = 0, -1.0
@@ -109,19 +131,19 @@ def _pivot(
         order[t], scale, row = best, free[best] ** -0.5, factor[t]
         for j in range(candidates):
             row[j] = gram[best, j] * scale
-        inverse[t, t] = scale
         for s in range(t):
             share = factor[s, best] * scale
-            for j in range(candidates):
-                row[j] -= share * factor[s, j]
-            for j in range(s + 1):
-                inverse[t, j] -= share * inverse[s, j]
+            _subtract(row, share, factor[s], candidates)
         for c in range(channels):
             projections[t, c] = projection = unexplained[c, best] * scale
             for j in range(candidates):
                 unexplained[c, j] -= projection * row[j]
-        free[best] = -1.0
+        row[best], free[best] = 1 / scale, -1.0
         for j in range(candidates):
             if free[j] > 0:
                 rest = free[j] - row[j] * row[j]
                 free[j] = rest if rest > ridge else ridge
+        enough -= best_gain
+        if enough < 0:
+            return t + 1, enough
+    return len(order), enough

@@ -6,13 +6,14 @@ every input.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from decimal import Decimal
 from fractions import Fraction
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from kriglet.codegen.integers import halves
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.surface import Surface
 
@@ -57,9 +58,11 @@ class Grid:
     step: float
 
     @classmethod
-    def around(cls, surface: Surface) -> Self:
-        """Over the surface's domain."""
-        (low, width), metric = surface.domain(), surface.metric
+    def around(cls, surface: Surface, even: bool = False) -> Self:
+        """Over the surface's domain. If `even`, every input has as many steps, whatever the
+        kernel's metric; the ticks are the same either way."""
+        low, width = surface.domain()
+        metric = 1 / width if even else surface.metric
         magnitude = np.maximum(np.maximum(np.abs(low), np.abs(low + width)), surface.periods)
         decimals = [most_decimals(w, 2**31, m) for w, m in zip(width, magnitude, strict=True)]
         origin, span, period = (
@@ -70,6 +73,23 @@ class Grid:
         step = float(max((span * tick).max() / GRID_STEPS, 1.001 * tick.max()))
         multiplier = np.maximum(np.round(tick / step * 2**32), 1).astype(np.int64)
         return cls(np.array(decimals), origin, span, multiplier, period, step)
+
+    def to_values(self) -> dict[str, Any]:
+        """As JSON values."""
+        return {f.name: np.asarray(getattr(self, f.name)).tolist() for f in fields(self)}
+
+    @classmethod
+    def from_values(cls, values: dict[str, Any]) -> Self:
+        arrays = {name: np.array(item) for name, item in values.items() if name != "step"}
+        return cls(step=values["step"], **arrays)
+
+    def words(self) -> list[int]:
+        """Each input's seven words in a blob."""
+        words = []
+        for i in range(len(self.span)):
+            words += [*halves(int(self.origin[i])), int(self.span[i]), int(self.multiplier[i])]
+            words += [*halves(int(self.period[i])), int(self.decimals[i])]
+        return words
 
     @property
     def top(self) -> IntArray:

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from kriglet.codegen.field.reduced import ReducedField, Split
+from kriglet.codegen.field.cells import Split
+from kriglet.codegen.field.engines import Reduced
 from kriglet.trainer.arrays import IntArray
 
 _INT64 = np.iinfo(np.int64)
 
 
-def probes(field: ReducedField, sites: IntArray, count: int, seed: int) -> dict[str, IntArray]:
+def probes(field: Reduced, sites: IntArray, count: int, seed: int) -> dict[str, IntArray]:
     """`count` queries as ticks, by the name of their kind. `sites` are the training locations."""
     random = np.random.default_rng(seed)
     groups = {
@@ -22,7 +23,7 @@ def probes(field: ReducedField, sites: IntArray, count: int, seed: int) -> dict[
     return {name: ticks for name, ticks in groups.items() if len(ticks)}
 
 
-def _scattered(field: ReducedField, count: int, random: np.random.Generator) -> IntArray:
+def _scattered(field: Reduced, count: int, random: np.random.Generator) -> IntArray:
     """Half anywhere in the domain, and half spread evenly over the cells, however small."""
     grid = field.grid
     anywhere = grid.origin + random.integers(0, grid.span + 1, (count // 2, len(grid.span)))
@@ -33,7 +34,7 @@ def _scattered(field: ReducedField, count: int, random: np.random.Generator) -> 
     )
 
 
-def _borders(field: ReducedField, count: int, random: np.random.Generator) -> IntArray:
+def _borders(field: Reduced, count: int, random: np.random.Generator) -> IntArray:
     """For `count` points on splits: the first tick of the right side, and one to each side."""
     splits = [(c.node, c.low, c.high) for c in field.cells() if isinstance(c.node, Split)]
     inputs = len(field.grid.span)
@@ -47,14 +48,14 @@ def _borders(field: ReducedField, count: int, random: np.random.Generator) -> In
     return np.array(rows, np.int64).reshape(-1, inputs)
 
 
-def _corners(field: ReducedField, most: int, random: np.random.Generator) -> IntArray:
+def _corners(field: Reduced, most: int, random: np.random.Generator) -> IntArray:
     grid = field.grid
     inputs = len(grid.span)
     codes = random.choice(2**inputs, min(most, 2**inputs), replace=False)
     return grid.origin + (codes[:, None] >> np.arange(inputs) & 1) * grid.span
 
 
-def _outside(field: ReducedField, count: int, random: np.random.Generator) -> IntArray:
+def _outside(field: Reduced, count: int, random: np.random.Generator) -> IntArray:
     """One input past the edge: by a tick, by any distance, by 2^32, or as far as 64 bits go."""
     grid, rows = field.grid, _scattered(field, count, random)
     for number, row in enumerate(rows):

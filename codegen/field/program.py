@@ -1,4 +1,4 @@
-"""A surface on the field engine."""
+"""A surface on the field engine, or on the layered one if it needs wider numbers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from kriglet.codegen.blob import CONTAINER_BYTES, Blob
+from kriglet.codegen.blob import Blob
 from kriglet.codegen.field import layout
+from kriglet.codegen.field.engines import ENGINES, Engine, Reduced, engine_of
 from kriglet.codegen.field.grid import from_ticks, ticks_as_text
 from kriglet.codegen.field.probes import probes
-from kriglet.codegen.field.quantize import OutputScale, quantize
-from kriglet.codegen.field.reduced import Elsewhere, ReducedField
-from kriglet.codegen.field.reference import IntegerField
+from kriglet.codegen.field.quantize import OutputScale
 from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.names import member_names
 from kriglet.codegen.program import (
@@ -27,7 +26,6 @@ from kriglet.codegen.program import (
     Target,
     Timing,
     Trial,
-    over_budget,
 )
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
@@ -39,17 +37,21 @@ if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
 
 _KEPT_SITES = 30_000
+_FILLED = 0.6
 _TIMED_QUERIES = 1000
 
 
 @dataclass
 class FieldProgram(Program):
-    """sites: training locations as ticks. reduction: what `reduction_cost` measured."""
+    """sites: training locations as ticks. reduction: the reduced model beside the trained.
+
+    filled: whether it took nearly all of its budget.
+    """
 
     template = "field"
 
     blob: Blob
-    field: ReducedField
+    field: Reduced
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     scale: OutputScale
@@ -58,69 +60,61 @@ class FieldProgram(Program):
     target_std: float
     reduction: dict[str, float]
     position: tuple[int, int] | None
+    filled: bool = True
 
     @classmethod
     def lower(cls, model: Any, target: Target) -> Self:
         if target.sensors:
             raise InputError(f"a {model.kind} model has no named sensors. Leave out --serve.")
-        return cls.from_surface(model.surface(), target.budget)
+        return cls.from_surface(model.surface(), target.budget, target.thrifty)
 
     @classmethod
-    def from_surface(cls, surface: Surface, budget: int) -> Self:
+    def from_surface(cls, surface: Surface, budget: int, thrifty: bool = False) -> Self:
         """The closest program whose blob is at most `budget` bytes."""
-        from kriglet.codegen.field.cost import reduction_cost
-        from kriglet.codegen.field.reduction import Reducer, smallest_field_bytes
+        from kriglet.codegen.field.choice import Chooser
 
-        least = smallest_field_bytes(surface) + CONTAINER_BYTES
-        if budget < least:
-            raise over_budget(budget, least)
-        reducer = Reducer(surface)
-        field = reducer.within(budget - CONTAINER_BYTES)
-        scale = OutputScale.fitting(field, reducer.spread)
-        words, _, bounds = quantize(field, scale)
+        chooser = Chooser(surface, budget, thrifty)
+        field, _, figures = chooser.within(budget)
+        engine = engine_of(field)
+        scale = engine.scale(field, chooser.lesson.spread)
+        blob, bound = engine.pack(field, scale)
         sites = np.random.default_rng(0).permutation(surface.points)[:_KEPT_SITES]
         return cls(
-            Blob.pack(layout.ENGINE, words),
-            field,
-            surface.inputs,
-            surface.outputs,
-            scale,
-            field.grid.ticks(sites),
-            float(bounds.max()),
-            float(surface.spread.max()),
-            reduction_cost(surface, field),
-            surface.position,
+            blob=blob,
+            field=field,
+            inputs=surface.inputs,
+            outputs=surface.outputs,
+            scale=scale,
+            sites=field.grid.ticks(sites),
+            bound=bound,
+            target_std=float(surface.spread.max()),
+            reduction=figures,
+            position=surface.position,
+            filled=len(blob.data) > _FILLED * budget,
         )
 
-    def shards(self, nodes: int | FloatArray) -> list[Self]:
-        from kriglet.codegen.field.sharing import owners_by_distance, owners_by_size, shard
+    @property
+    def engine(self) -> Engine:
+        return engine_of(self.field)
 
-        if isinstance(nodes, np.ndarray):
-            owners = owners_by_distance(self.field, self.field.grid.ticks(nodes), self.sites)
-        else:
-            owners = owners_by_size(self.field, nodes)
-        programs = []
-        for node in range(owners.max() + 1):
-            field = shard(self.field, owners, node)
-            words, _, bounds = quantize(field, self.scale)
-            blob = Blob.pack(layout.ENGINE, words)
-            program = replace(self, blob=blob, field=field, bound=float(bounds.max()))
-            own = self.sites[program.owners(self.sites) < 0]
+    def shards(self, nodes: int | FloatArray) -> list[Self]:
+        grid, programs = self.field.grid, []
+        places = grid.ticks(nodes) if isinstance(nodes, np.ndarray) else nodes
+        for field in self.engine.shards(self.field, places, self.sites):
+            blob, bound = self.engine.pack(field, self.scale)
+            own = self.sites[field.owners(self.sites) < 0]
             if not len(own):
-                own = field.grid.first_tick(np.array([c.low for c in field.leaf_cells()]))
-            programs.append(replace(program, sites=own))
+                own = grid.first_tick(np.array([cell.low for cell in field.cells()]))
+                own = own[field.owners(own) < 0]
+            programs.append(replace(self, blob=blob, field=field, bound=bound, sites=own))
         return programs
 
     def owners(self, ticks: IntArray) -> IntArray:
         """The node that owns each query, or −1 where this program answers it."""
-        owners = np.full(len(ticks), -1)
-        for cell, rows in self.field.route(self.field.grid.locate(ticks)[0]):
-            if isinstance(cell.node, Elsewhere):
-                owners[rows] = cell.node.owner
-        return owners
+        return self.field.owners(ticks)
 
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
-        return list(map(IntegerField(self.blob.body).call, calls))
+        return self.engine.reference(self.blob.body, calls)
 
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
         groups = probes(self.field, self.sites, count, seed)
@@ -157,7 +151,12 @@ class FieldProgram(Program):
         return Trial(_calls(layout.MEAN_AND_STD, ticks), compared)
 
     def remedy(self) -> str:
-        return "Export it with more --flash, or share it among nodes with --nodes."
+        if self.filled:
+            return "Export it with more --flash, or share it among nodes with --nodes."
+        return (
+            "More flash would not help: the model is finer than a node's numbers. Train it on "
+            "fewer inputs, or with a larger --noise-variance."
+        )
 
     def timings(self, seed: int) -> dict[str, Timing]:
         ticks = np.random.default_rng(seed).permutation(self.sites)[:_TIMED_QUERIES]
@@ -183,29 +182,12 @@ class FieldProgram(Program):
         return columns | {"outside": mark_outside(table, kept, outside, so)}
 
     def summary(self) -> dict[str, Any]:
-        inputs, outputs = len(self.inputs), len(self.outputs)
-        terms = np.array([len(leaf.points) for leaf in self.field.leaves()])
-        depths = np.array([cell.depth for cell in self.field.leaf_cells()])
-        # A split's two words; a term's own words and one of the table; the header, each input's
-        # origin, span and multiplier; the leaf's head, and each output's sum and base.
-        words = 2 * depths + terms * outputs * (layout.term_words(inputs, 1) + 1)
-        words += layout.HEADER_WORDS + 4 * inputs + 1 + outputs * (layout.SUM_WORDS + 2)
         return {
             "inputs": list(self.inputs),
             "outputs": list(self.outputs),
-            "leaves": len(terms),
-            "terms": int(terms.sum()),
+            "engine": self.engine.name,
             "reduction": self.reduction,
-            "runtime": {
-                "code_bytes": layout.CODE_BYTES,
-                "ram_bytes": layout.RAM_BYTES,
-                "stack_bytes": layout.STACK_BYTES,
-            },
-            "worst_query": {
-                "splits": int(depths.max()),
-                "terms": int(terms.max()),
-                "bytes_read": 4 * int(words.max()),
-            },
+            **self.engine.work(self.field),
         }
 
     def template_values(self) -> dict[str, Any]:
@@ -220,10 +202,11 @@ class FieldProgram(Program):
         for key, ticks in ends.items():
             for column, value, places in zip(columns, ticks, grid.decimals, strict=False):
                 column[key] = ticks_as_text(value, places)
-        return {"inputs": columns[:count], "outputs": columns[count:], "log": self.field.log}
+        parts = {"inputs": columns[:count], "outputs": columns[count:]}
+        return parts | {"log": self.field.log, "engine": self.engine.name}
 
     def to_record(self) -> Record:
-        names = ("inputs", "outputs", "bound", "target_std", "reduction", "position")
+        names = ("inputs", "outputs", "bound", "target_std", "reduction", "position", "filled")
         record = Record(
             {name: getattr(self, name) for name in names},
             {"sites": self.sites},
@@ -237,7 +220,7 @@ class FieldProgram(Program):
         values = record.values
         return cls(
             blob,
-            ReducedField.from_record(record.part("field")),
+            ENGINES[blob.engine].from_record(record.part("field")),
             tuple(values["inputs"]),
             tuple(values["outputs"]),
             OutputScale(**record.part("scale").arrays),
@@ -246,6 +229,7 @@ class FieldProgram(Program):
             values["target_std"],
             values["reduction"],
             values["position"] and tuple(values["position"]),
+            values.get("filled", True),
         )
 
     def _ticks_of(self, table: "Table") -> tuple[IntArray, BoolArray]:

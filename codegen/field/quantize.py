@@ -7,12 +7,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kriglet.codegen.field import layout
+from kriglet.codegen.field.cells import Cell, tree_words
 from kriglet.codegen.field.grid import most_decimals, to_ticks
-from kriglet.codegen.field.reduced import Cell, Elsewhere, Leaf, ReducedField, Split
+from kriglet.codegen.field.reduced import Leaf, ReducedField
 from kriglet.codegen.field.table import ONE, table_error, table_words
-from kriglet.codegen.integers import EXP2_FRACTION_BITS, EXP2_RELATIVE_ERROR, halves
+from kriglet.codegen.integers import EXP2_FRACTION_BITS, EXP2_RELATIVE_ERROR, halves, paired
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
+
+LOG_GAIN = 2**EXP2_FRACTION_BITS / math.log(2)
 
 
 @dataclass(frozen=True)
@@ -34,15 +37,7 @@ class OutputScale:
         low = np.min([leaf.low for leaf in leaves], axis=0)
         high = np.max([leaf.high for leaf in leaves], axis=0)
         if field.log:
-            if high.max() > 600:
-                raise InputError("the model's predictions overflow. Train it without --log.")
-            top = np.exp(high.reshape(-1, 2).max(axis=1))
-            wanted = np.ceil(7 - low.reshape(-1, 2).min(axis=1) / math.log(10)).astype(np.int64)
-            decimals = np.minimum(wanted, [most_decimals(t, 2**60, t) for t in top])
-            zero = np.repeat(-decimals * math.log(10), 2)
-            gain = np.full(len(zero), 2**EXP2_FRACTION_BITS / math.log(2))
-            return cls(decimals, np.zeros_like(decimals), zero, gain)
-
+            return cls.logarithmic(low, high)
         zero = (low + high) / 2 * np.resize([1, 0], len(low))
         sums = [np.abs(leaf.constant - zero) + np.abs(leaf.weights).sum(axis=0) for leaf in leaves]
         reach = np.max([*sums, high - zero, 8 * np.repeat(spread, 2)], axis=0)
@@ -50,6 +45,17 @@ class OutputScale:
         decimals = np.array([most_decimals(r, 2**26, abs(middle)) for r, middle in pairs])
         base = np.array([to_ticks(z, int(d)) for z, d in zip(zero[::2], decimals, strict=True)])
         return cls(decimals, base, zero, np.repeat(10.0**decimals, 2))
+
+    @classmethod
+    def logarithmic(cls, low: FloatArray, high: FloatArray) -> Self:
+        """For channels that are all logarithms, within those limits."""
+        if high.max() > 600:
+            raise InputError("the model's predictions overflow. Train it without --log.")
+        top = np.exp(high.reshape(-1, 2).max(axis=1))
+        wanted = np.ceil(7 - low.reshape(-1, 2).min(axis=1) / math.log(10)).astype(np.int64)
+        decimals = np.minimum(wanted, [most_decimals(t, 2**60, t) for t in top])
+        zero = np.repeat(-decimals * math.log(10), 2)
+        return cls(decimals, np.zeros_like(decimals), zero, np.full(len(zero), LOG_GAIN))
 
 
 class Quantized(NamedTuple):
@@ -62,36 +68,21 @@ class Quantized(NamedTuple):
 
 def quantize(field: ReducedField, scale: OutputScale) -> Quantized:
     """Pack a field. Shards of one model share a scale, and so give the same bits."""
-    grid, cells = field.grid, list(field.cells())
     octaves = [leaf.octave for leaf in field.leaves()]
     lowest, highest = min(octaves), max(octaves)
-
-    words = [len(grid.span) | field.outputs << 8 | field.log << 16, 0]
-    for i in range(len(grid.span)):
-        words += [*halves(int(grid.origin[i])), int(grid.span[i]), int(grid.multiplier[i])]
-        words += [*halves(int(grid.period[i])), int(grid.decimals[i])]
+    words = [len(field.grid.span) | field.outputs << 8 | field.log << 16, 0, *field.grid.words()]
     for base, decimals in zip(scale.base.tolist(), scale.decimals.tolist(), strict=True):
         words += [*halves(base), decimals]
     words += table_words(field.kernel, lowest, highest).tolist()
     words[1] = len(words)
-
     bounds = np.zeros(2 * field.outputs)
-    open_splits: list[int] = []
-    for cell in cells:
-        node = cell.node
-        if isinstance(node, Split):
-            open_splits.append(len(words))
-            words += [(node.threshold - int(cell.low[node.axis])) << 5 | node.axis, 0]
-            continue
-        if isinstance(node, Elsewhere):
-            words.append(node.owner << 5 | layout.TAG_ELSEWHERE)
-        else:
-            leaf_words, errors = _quantize_leaf(field, cell, node, scale, highest - node.octave)
-            words += leaf_words
-            bounds = np.maximum(bounds, _in_target_units(field, node, scale, errors))
-        if open_splits:
-            at = open_splits.pop()
-            words[at + 1] = len(words) - at
+
+    def leaf_words(cell: Cell) -> list[int]:
+        words, errors = _quantize_leaf(field, cell, cell.node, scale, highest - cell.node.octave)
+        np.maximum(bounds, _in_target_units(field, cell.node, scale, errors), out=bounds)
+        return words
+
+    words += tree_words(field.root, field.grid.top, leaf_words)
     return Quantized(words, scale.decimals, bounds)
 
 
@@ -128,11 +119,9 @@ def _quantize_leaf(
 
     mean_shift, std_shift = shifts[:2].tolist()
     head = layout.TAG_LEAF | len(points) << 5 | leaf.shift << 12 | row << 16
-    padded = np.pad(points, ((0, 0), (0, points.shape[1] % 2))) & 0xFFFF
-    pairs = padded[:, 0::2] | padded[:, 1::2] << 16
     weights = integers[:, 0::2] << 16 | integers[:, 1::2] & 0xFFFF
     words = [head | mean_shift << 22 | std_shift << 27, *sums.T.ravel().tolist()]
-    return words + np.hstack([pairs, weights]).ravel().tolist(), errors
+    return words + np.hstack([paired(points), weights]).ravel().tolist(), errors
 
 
 def _round_weights(

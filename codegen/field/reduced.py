@@ -9,12 +9,22 @@ as one. With a log target the result is the logarithm of the mean or deviation. 
 channel for each sum: the first output's mean, its deviation, the second output's mean, and so on.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
-from typing import NamedTuple, Self
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from kriglet.codegen.field.cells import (
+    Cell,
+    Node,
+    leaves_of,
+    owners_in,
+    route,
+    tree_of,
+    tree_rows,
+    walk,
+)
 from kriglet.codegen.field.grid import Grid
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
@@ -38,47 +48,13 @@ class Leaf:
     high: FloatArray
 
 
-@dataclass(frozen=True)
-class Elsewhere:
-    """A cell that another node of the fleet owns."""
-
-    owner: int
-
-
-@dataclass(frozen=True)
-class Split:
-    """Grid steps below `threshold` along input `axis` go left."""
-
-    axis: int
-    threshold: int
-    left: "Node"
-    right: "Node"
-
-
-Node = Leaf | Elsewhere | Split
-
-
-class Cell(NamedTuple):
-    """A node, with its lowest and highest grid steps, and the splits above it."""
-
-    node: Node
-    low: IntArray
-    high: IntArray
-    depth: int
-
-
-def replaced(steps: IntArray, axis: int, value: int) -> IntArray:
-    """A copy of a corner with one coordinate changed."""
-    return np.where(np.arange(len(steps)) == axis, value, steps)
-
-
-def squared_distances(a: IntArray, b: IntArray) -> FloatArray:
-    """(len(a), len(b)), at least 1. Coordinates have 16 bits, so the floats are exact."""
+def squared_distances(a: IntArray, b: IntArray, least: int = 1) -> FloatArray:
+    """(len(a), len(b)), at least `least`. Coordinates have 16 bits, so the floats are exact."""
     x, y = a.astype(float), b.astype(float)
     squares = x @ (-2 * y.T)
     squares += (x * x).sum(axis=1)[:, None]
     squares += (y * y).sum(axis=1)
-    return np.maximum(squares, 1, out=squares)
+    return np.maximum(squares, least, out=squares)
 
 
 @dataclass(frozen=True)
@@ -86,6 +62,13 @@ class Kernel:
     """The model's kernel as a correlation, with its scales in grid steps."""
 
     parts: tuple[Part, ...]
+
+    @classmethod
+    def of(cls, parts: Sequence[Part], step: float) -> Self:
+        """From a model's kernel, given the length of a grid step in its metric."""
+        variances = np.array([part.variance for part in parts]) + 1e-300
+        shares = zip(parts, (variances / variances.sum()).tolist(), strict=True)
+        return cls(tuple(Part(part.shape, share, part.scale / step) for part, share in shares))
 
     def __call__(self, squares: FloatArray, octave: int) -> FloatArray:
         """At squared distances in the steps of a leaf."""
@@ -104,18 +87,11 @@ class ReducedField:
 
     def cells(self) -> Iterator[Cell]:
         """Every node in preorder."""
-        waiting = [Cell(self.root, np.zeros_like(self.grid.top), self.grid.top, 0)]
-        while waiting:
-            yield (cell := waiting.pop())
-            node, low, high, depth = cell
-            if isinstance(node, Split):
-                axis, edge = node.axis, node.threshold
-                waiting.append(Cell(node.right, replaced(low, axis, edge), high, depth + 1))
-                waiting.append(Cell(node.left, low, replaced(high, axis, edge - 1), depth + 1))
+        return walk(self.root, self.grid.top)
 
     def leaves(self) -> list[Leaf]:
         """The leaves in preorder."""
-        return [cell.node for cell in self.cells() if isinstance(cell.node, Leaf)]
+        return leaves_of(self.root)
 
     def leaf_cells(self) -> list[Cell]:
         """Their cells."""
@@ -123,14 +99,11 @@ class ReducedField:
 
     def route(self, steps: IntArray) -> Iterator[tuple[Cell, IntArray]]:
         """Each cell at the bottom of the tree, with the rows of `steps` that fall in it."""
-        waiting = [np.arange(len(steps))]
-        for cell in self.cells():
-            rows = waiting.pop()
-            if isinstance(cell.node, Split):
-                left = steps[rows, cell.node.axis] < cell.node.threshold
-                waiting += [rows[~left], rows[left]]
-            else:
-                yield cell, rows
+        return route(self.root, self.grid.top, steps)
+
+    def owners(self, ticks: IntArray) -> IntArray:
+        """The node that owns each query, or −1 where this answers it."""
+        return owners_in(self.root, self.grid.top, self.grid.locate(ticks)[0])
 
     def predict(self, ticks: IntArray) -> tuple[FloatArray, FloatArray]:
         """The mean and the deviation, each (n, outputs); NaN where another node owns the query."""
@@ -146,17 +119,9 @@ class ReducedField:
         return sums[:, 0::2], sums[:, 1::2]
 
     def to_record(self) -> Record:
-        """The tree as rows in preorder: (0, axis, threshold, 0), (1, shift, octave, terms) for
-        a leaf, or (2, owner, 0, 0)."""
-        leaves, nodes = self.leaves(), []
-        for node, *_ in self.cells():
-            if isinstance(node, Split):
-                nodes.append((0, node.axis, node.threshold, 0))
-            elif isinstance(node, Leaf):
-                nodes.append((1, node.shift, node.octave, len(node.points)))
-            else:
-                nodes.append((2, node.owner, 0, 0))
-        grid = {f.name: np.asarray(getattr(self.grid, f.name)).tolist() for f in fields(Grid)}
+        """A leaf's row in the tree is (1, shift, octave, terms)."""
+        leaves, grid = self.leaves(), self.grid.to_values()
+        nodes = tree_rows(self.root, lambda leaf: (1, leaf.shift, leaf.octave, len(leaf.points)))
         return Record(
             {"grid": grid, "kernel": self.kernel.parts, "outputs": self.outputs, "log": self.log},
             {
@@ -171,20 +136,15 @@ class ReducedField:
     def from_record(cls, record: Record) -> Self:
         """The inverse of `to_record`."""
         values, arrays = record.values, record.arrays
-        nodes, sums = arrays["nodes"].tolist()[::-1], list(arrays["sums"])[::-1]
         points, weights, used = arrays["points"].astype(np.int64), arrays["weights"], 0
+        sums = list(arrays["sums"])[::-1]
 
-        def next_node() -> Node:
+        def leaf(row: list[int]) -> Leaf:
             nonlocal used
-            kind, first, second, terms = nodes.pop()
-            if kind == 0:
-                return Split(first, second, next_node(), next_node())
-            if kind == 2:
-                return Elsewhere(first)
+            _, shift, octave, terms = row
             mine = slice(used, used := used + terms)
-            return Leaf(first, second, points[mine], weights[mine], *sums.pop())
+            return Leaf(shift, octave, points[mine], weights[mine], *sums.pop())
 
-        lists = {name: np.array(item) for name, item in values["grid"].items() if name != "step"}
-        grid = Grid(step=values["grid"]["step"], **lists)
+        root = tree_of(iter(arrays["nodes"].tolist()), leaf)
         kernel = Kernel(tuple(Part(*part) for part in values["kernel"]))
-        return cls(grid, kernel, next_node(), values["outputs"], values["log"])
+        return cls(Grid.from_values(values["grid"]), kernel, root, values["outputs"], values["log"])

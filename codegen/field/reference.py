@@ -26,19 +26,13 @@ class IntegerField:
     def evaluate(self, values: Sequence[int]) -> tuple[int, list[int], list[int]]:
         """What `kg_field_evaluate` gives: the status, the means and the deviations."""
         words = self._words
-        placed = [self._place(i, value) for i, value in enumerate(values)]
+        placed = [place(words, i, value) for i, value in enumerate(values)]
         status = OUTSIDE if any(outside for _, outside in placed) else 0
         query = [step for step, _ in placed]
 
-        at = words[1]
-        while (tag := words[at] & 31) < layout.TAG_ELSEWHERE:
-            if query[tag] < words[at] >> 5:
-                at += layout.SPLIT_WORDS
-            else:
-                query[tag] -= words[at] >> 5
-                at += words[at + 1]
+        at = descend(words, words[1], query)
         head = words[at]
-        if tag == layout.TAG_ELSEWHERE:
+        if head & 31 == layout.TAG_ELSEWHERE:
             return status | ELSEWHERE, [head >> 5], []
 
         sums = self._sum_terms(at, [step >> (head >> 12 & 15) for step in query])
@@ -49,22 +43,9 @@ class IntegerField:
             is_std = channel % 2
             value = signed(constant + (signed(total) >> (head >> (27 if is_std else 22) & 31)))
             value = low if value < low else min(value, high)
-            base = 0 if is_std else self._long(layout.table_offset(self.inputs, channel // 2))
+            base = 0 if is_std else long_at(words, layout.table_offset(self.inputs, channel // 2))
             results.append(exp2(value) if self._log else signed(base + value, 64))
         return status, results[0::2], results[1::2]
-
-    def _long(self, at: int) -> int:
-        return self._words[at] | self._words[at + 1] << 32
-
-    def _place(self, index: int, value: int) -> tuple[int, bool]:
-        """An input's grid step, and whether it lay outside."""
-        at = layout.table_offset(index, 0)
-        span, multiplier = self._words[at + 2 : at + 4]
-        offset, period = value - signed(self._long(at), 64), self._long(at + 4)
-        gap = -offset if offset < 0 else offset - span
-        if 0 < gap <= period and 2 * gap + span > period:
-            offset += period if offset < 0 else -period
-        return min(max(offset, 0), span) * multiplier >> 32, not 0 <= offset <= span
 
     def _sum_terms(self, leaf: int, query: list[int]) -> list[int]:
         words, head = self._words, self._words[leaf]
@@ -73,17 +54,44 @@ class IntegerField:
         stride = layout.term_words(self.inputs, self.outputs)
         first = leaf + layout.leaf_words(self.outputs)
         sums, spare = [0] * (2 * self.outputs), layout.product_shift(self.inputs)
+        axes = [(i // 2, 16 * (i % 2), step + 0x8000) for i, step in enumerate(query)]
         for at in range(first, first + (head >> 5 & 127) * stride, stride):
             square = 0
-            for i, step in enumerate(query):
-                square += signed(step - (words[at + i // 2] >> 16 * (i % 2)), 16) ** 2
+            for word, bit, step in axes:  # Each difference is 16 bits, signed.
+                square += ((step - (words[at + word] >> bit) & 0xFFFF) - 0x8000) ** 2
             square = square & 0xFFFFFFFF or 1
             zeros = 32 - square.bit_length()
             normal = square << zeros
             entry = words[table + zeros * layout.TABLE_COLUMNS + (normal >> 27 & 15)]
             kernel = (entry - (entry & 0xFFFF) * (normal >> 11 & 0xFFFF)) >> 16 & 0xFFFF
             for output in range(self.outputs):
-                weights = words[at + stride - self.outputs + output]
-                sums[2 * output] += signed(weights >> 16, 16) * kernel >> spare
-                sums[2 * output + 1] += signed(weights, 16) * kernel >> spare
+                weights = words[at + stride - self.outputs + output] ^ 0x80008000
+                sums[2 * output] += ((weights >> 16) - 0x8000) * kernel >> spare
+                sums[2 * output + 1] += ((weights & 0xFFFF) - 0x8000) * kernel >> spare
         return sums
+
+
+def long_at(words: Sequence[int], at: int) -> int:
+    return words[at] | words[at + 1] << 32
+
+
+def place(words: Sequence[int], index: int, value: int) -> tuple[int, bool]:
+    """An input's grid step, and whether it lay outside."""
+    at = layout.table_offset(index, 0)
+    span, multiplier = words[at + 2 : at + 4]
+    offset, period = value - signed(long_at(words, at), 64), long_at(words, at + 4)
+    gap = -offset if offset < 0 else offset - span
+    if 0 < gap <= period and 2 * gap + span > period:
+        offset += period if offset < 0 else -period
+    return min(max(offset, 0), span) * multiplier >> 32, not 0 <= offset <= span
+
+
+def descend(words: Sequence[int], at: int, query: list[int]) -> int:
+    """Where the tree at `at` ends for a query, which becomes relative to that cell."""
+    while (tag := words[at] & 31) < len(query):
+        if query[tag] < words[at] >> 5:
+            at += layout.SPLIT_WORDS
+        else:
+            query[tag] -= words[at] >> 5
+            at += words[at + 1]
+    return at

@@ -12,17 +12,18 @@ from kriglet.trainer.surface import Surface
 _NEIGHBOURS = 4
 _REACH = (0.4, 2.0)  # of the distance to one of those neighbours
 _ANYWHERE_SHARE, _ANYWHERE_WEIGHT = 0.08, 0.03
-_ON_SITE = 0.15  # the weight of a query exactly at a location that was seen only once
 _LEAST_SIDE = 0.25  # of the domain's longest, when finding neighbours
 _STRAYS = 0.1  # the share of points that may leave the training data's box
 
 
 class Samples(NamedTuple):
-    """Points as ticks (n, d), weights that sum to 1, and which are training locations."""
+    """Points as ticks (n, d), weights that sum to 1, which are training locations, and which were
+    drawn from anywhere in the domain."""
 
     ticks: IntArray
     weights: FloatArray
     is_site: BoolArray
+    is_anywhere: BoolArray
 
 
 def draw_samples(surface: Surface, grid: Grid, count: int, seed: int) -> Samples:
@@ -39,12 +40,13 @@ def draw_samples(surface: Surface, grid: Grid, count: int, seed: int) -> Samples
     each = max((count - len(anywhere)) // len(chosen) - 1, 1)
     between = _near(surface, grid, np.repeat(chosen, each), random)
 
-    on_site = surface.counts[chosen] - 1 + _ON_SITE
-    weights = np.concatenate([on_site, np.full(len(between), (1 - _ON_SITE) / each)])
+    on_site = surface.counts[chosen] - 1 + 1 / (each + 1)
+    weights = np.concatenate([on_site, np.full(len(between), 1 / (each + 1))])
     weights *= (1 - _ANYWHERE_WEIGHT) / weights.sum()
     weights = np.concatenate([weights, np.full(len(anywhere), _ANYWHERE_WEIGHT / len(anywhere))])
     ticks = np.concatenate([grid.ticks(surface.points[chosen]), between, anywhere])
-    return Samples(ticks, weights, np.arange(len(ticks)) < len(chosen))
+    rows = np.arange(len(ticks))
+    return Samples(ticks, weights, rows < len(chosen), rows >= len(ticks) - len(anywhere))
 
 
 def typical_queries(surface: Surface, grid: Grid, count: int, seed: int) -> IntArray:

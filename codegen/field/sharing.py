@@ -1,6 +1,6 @@
 """Share a field's leaves among the nodes of a fleet."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,15 +8,35 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from kriglet.codegen.field import layout
-from kriglet.codegen.field.reduced import Elsewhere, Node, ReducedField, Split
-from kriglet.trainer.arrays import IntArray
+from kriglet.codegen.field.cells import Cell, Elsewhere, with_ends
+from kriglet.codegen.field.reduced import ReducedField
+from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
+
+
+def shards(field: ReducedField, nodes: int | IntArray, sites: IntArray) -> list[ReducedField]:
+    """The field with only one node's leaves, for each; the rest shrinks to its owners' names.
+
+    nodes: their number, or their positions. Those and the training `sites` are ticks.
+    """
+    if isinstance(nodes, int):
+        owners = owners_by_size(field, nodes)
+    else:
+        steps = field.grid.locate(sites)[0]
+        owners = nearest_owners(list(field.route(steps)), steps, field.grid.locate(nodes)[0])
+    owned = list(zip(field.leaves(), owners.tolist(), strict=True))
+
+    def shard(node: int) -> ReducedField:
+        ends = (leaf if owner == node else Elsewhere(owner) for leaf, owner in owned)
+        return replace(field, root=with_ends(field.root, ends))
+
+    return [shard(node) for node in range(owners.max() + 1)]
 
 
 def owners_by_size(field: ReducedField, nodes: int) -> IntArray:
     """Each leaf's node: runs of about equal bytes, in preorder, which keeps regions together."""
     terms = np.array([len(leaf.points) for leaf in field.leaves()])
-    _require_enough(len(terms), nodes)
+    require_enough(len(terms), nodes)
     words = layout.SPLIT_WORDS + layout.leaf_words(field.outputs)
     words = words + terms * layout.term_words(len(field.grid.span), field.outputs)
     middles = np.cumsum(words) - words / 2
@@ -26,40 +46,28 @@ def owners_by_size(field: ReducedField, nodes: int) -> IntArray:
     return np.searchsorted(spare + np.arange(nodes), np.arange(len(terms)), side="right") - 1
 
 
-def owners_by_distance(field: ReducedField, positions: IntArray, sites: IntArray) -> IntArray:
-    """Each leaf's node: the nearest to its training locations. Both are given as ticks.
+def nearest_owners(
+    cells: Sequence[tuple[Cell, IntArray]],
+    sites: IntArray,
+    nodes: IntArray,
+    lengths: FloatArray | float = 1.0,
+) -> IntArray:
+    """Each cell's node: the nearest to its rows of `sites`. All are grid steps, of those lengths.
 
-    A node keeps the leaf that it stands in, or the nearest free one if two nodes stand in one.
+    A node keeps the cell that it stands in, or the nearest free one if two nodes stand in one.
     """
-    nodes, steps = field.grid.locate(positions)[0], field.grid.locate(sites)[0]
-    cells = list(field.route(steps))
-    _require_enough(len(cells), len(nodes))
-    middles = [steps[rows].mean(axis=0) if len(rows) else (c.low + c.high) / 2 for c, rows in cells]
-    owners: IntArray = cdist(middles, nodes).argmin(axis=1)
-    gaps = [np.linalg.norm(nodes - np.clip(nodes, c.low, c.high), axis=1) for c, _ in cells]
-    leaves, keepers = linear_sum_assignment(np.sqrt(gaps))
-    owners[leaves] = keepers
+    require_enough(len(cells), len(nodes))
+    middles = [sites[rows].mean(axis=0) if len(rows) else (c.low + c.high) / 2 for c, rows in cells]
+    owners: IntArray = cdist(np.multiply(middles, lengths), nodes * lengths).argmin(axis=1)
+    gaps = [(nodes - np.clip(nodes, cell.low, cell.high)) * lengths for cell, _ in cells]
+    kept, keepers = linear_sum_assignment(np.sqrt(np.linalg.norm(gaps, axis=2)))
+    owners[kept] = keepers
     return owners
 
 
-def shard(field: ReducedField, owners: IntArray, node: int) -> ReducedField:
-    """The field with only that node's leaves. The rest shrinks to the names of its owners."""
-
-    def keep(part: Node, remaining: Iterator[int]) -> Node:
-        if not isinstance(part, Split):
-            owner = next(remaining)
-            return part if owner == node else Elsewhere(owner)
-        left, right = keep(part.left, remaining), keep(part.right, remaining)
-        if isinstance(left, Elsewhere) and isinstance(right, Elsewhere) and left == right:
-            return left
-        return replace(part, left=left, right=right)
-
-    return replace(field, root=keep(field.root, iter(owners.tolist())))
-
-
-def _require_enough(leaves: int, nodes: int) -> None:
-    if not 1 <= nodes <= leaves:
+def require_enough(parts: int, nodes: int, called: str = "leaves") -> None:
+    if not 1 <= nodes <= parts:
         raise InputError(
-            f"a model of {leaves:,} leaves cannot be shared among {nodes:,} nodes. "
-            f"Use from 1 to {leaves:,}."
+            f"a model of {parts:,} {called} cannot be shared among {nodes:,} nodes. "
+            f"Use from 1 to {parts:,}."
         )

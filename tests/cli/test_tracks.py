@@ -95,5 +95,5 @@ def test_the_frozen_models_predict_what_they_did(frozen):
     )
     drift = load(frozen / "potential.kriglet").predict([[-1.0, 0.5]])
     assert [values[0] for values in drift.values()] == pytest.approx(
-        [1.840618063, -0.07048274933, 1.507142072, 1.504525762, False], 1e-6
+        [1.840618063, -0.07048274933, 1.507142072, 1.504525762], 1e-6
     )

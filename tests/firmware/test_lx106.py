@@ -9,6 +9,7 @@ import pytest
 from kriglet import firmware
 from kriglet.codegen.field import layout
 from kriglet.codegen.folder import Export
+from kriglet.codegen.layered import layout as layered
 from kriglet.hil.device import Device
 from kriglet.hil.emulators import emulated_port
 from kriglet.hil.link import Link
@@ -71,13 +72,14 @@ def test_the_linked_node_holds_no_libgcc_routine_and_its_runtime_no_narrow_load(
         assert not re.search(r"\t(l8ui|l16ui|l16si)\t", bodies[name]), name
 
 
-def test_the_field_engine_fits_its_stated_code_and_ram(tmp_path):
+@pytest.mark.parametrize(("name", "sizes_of"), [("field", layout), ("layered", layered)])
+def test_a_regressors_engine_fits_its_stated_code_and_ram(tmp_path, name, sizes_of):
     main = tmp_path / "main.c"
     main.write_text('#include "kg_field.h"\nkg_model model;\n')
-    kept = "-Wl,-e,kg_open,-u,kg_field_predict,-u,kg_field_engine,-u,model"
+    kept = f"-Wl,-e,kg_open,-u,kg_field_predict,-u,kg_{name}_engine,-u,model"
     elf = STRICT.with_flags(kept).link([main, *STRICT.runtime_objects()], [SOURCES], tmp_path / "e")
     sizes = dict(re.findall(r"^(\.\w+) +(\d+)", tool("size", "-A", elf), re.M))
-    assert 2000 < int(sizes[".text"]) + int(sizes[".data"]) <= layout.CODE_BYTES
+    assert 2000 < int(sizes[".text"]) + int(sizes[".data"]) <= sizes_of.CODE_BYTES
     assert int(sizes[".bss"]) == layout.RAM_BYTES
 
 
@@ -92,6 +94,8 @@ def test_the_field_engine_fits_its_stated_stack():
 
     (check,) = [name for name in frames if name.endswith("kg_field.c:check")]
     assert 200 < deepest("kg_field_predict") <= layout.STACK_BYTES
+    (wide,) = [name for name in frames if name.endswith("kg_layered.c:predict")]
+    assert 400 < int(frames["kg_field_predict"]) + deepest(wide) <= layered.STACK_BYTES
     assert deepest("kg_open") + deepest(check) <= layout.STACK_BYTES
 
 

@@ -105,7 +105,8 @@ class PotentialField(Model):
 
         The deviation is that of a usual step's velocity or, if `latent`, of the drift itself.
         """
-        return self.predict_table(self._table(places), latent=latent)
+        columns = self.predict_table(self._table(places), latent=latent)
+        return {name: column for name, column in columns.items() if name != "outside"}
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
         fitted = self.description()

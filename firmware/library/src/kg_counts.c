@@ -197,7 +197,7 @@ static int call(const kg_model *model, kg_state *state, uint32_t operation, cons
     return status;
 }
 
-const kg_engine kg_counts_engine = {KG_COUNTS_NUMBER, check, call};
+const kg_engine kg_counts_engine = {KG_COUNTS_NUMBER, check, call, 0};
 
 int32_t kg_counts_exposure_decimals(const kg_model *model)
 {

@@ -63,6 +63,8 @@ struct kg_engine {
     /* Arrives with in->count at most KG_MAX_VALUES, and out->count at 0. An error voids `out`. */
     int (*call)(const kg_model *model, kg_state *state, uint32_t operation, const kg_values *in,
                 kg_values *out);
+    /* kg_field_predict, for another engine that answers as a field does; or NULL. */
+    int (*predict)(const kg_model *model, const kg_value *inputs, kg_value *mean, kg_value *std);
 };
 
 KG_INLINE uint32_t kg_model_end(const kg_model *model)

@@ -8,7 +8,7 @@
 
 static const kg_engine *const engines[] = {
     &kg_field_engine, &kg_track_engine, &kg_counts_engine, &kg_spacetime_engine, &kg_switch_engine,
-    &kg_reckon_engine,
+    &kg_reckon_engine, &kg_layered_engine,
 };
 
 int kg_open_any(kg_model *model, const kg_source *source)

@@ -1,4 +1,4 @@
-/* The field engine's entry points. */
+/* The field engine's entry points, which also serve the layered engine. */
 #include "kg_field_layout.h"
 
 enum { OPERATION_MEAN = 1, OPERATION_MEAN_AND_STD = 2 };
@@ -8,8 +8,8 @@ KG_COLD static int check(kg_reader *reader)
     return kg_field_check(reader, KG_BODY, reader->end);
 }
 
-static int call(const kg_model *model, kg_state *state, uint32_t operation, const kg_values *in,
-                kg_values *out)
+int kg_field_call(const kg_model *model, kg_state *state, uint32_t operation, const kg_values *in,
+                  kg_values *out)
 {
     uint32_t extent = kg_extent(model), outputs = KG_EXTENT_OUTPUTS(extent);
     (void)state;
@@ -23,16 +23,22 @@ static int call(const kg_model *model, kg_state *state, uint32_t operation, cons
     return status;
 }
 
-const kg_engine kg_field_engine = {1, check, call};
+const kg_engine kg_field_engine = {1, check, kg_field_call, 0};
+
+static uint32_t extent_of(const kg_model *model)
+{
+    const kg_engine *engine = model->engine;
+    return engine && engine->call == kg_field_call ? kg_extent(model) : 0;
+}
 
 uint32_t kg_field_inputs(const kg_model *model)
 {
-    return model->engine == &kg_field_engine ? KG_EXTENT_INPUTS(kg_extent(model)) : 0;
+    return KG_EXTENT_INPUTS(extent_of(model));
 }
 
 uint32_t kg_field_outputs(const kg_model *model)
 {
-    return model->engine == &kg_field_engine ? KG_EXTENT_OUTPUTS(kg_extent(model)) : 0;
+    return KG_EXTENT_OUTPUTS(extent_of(model));
 }
 
 int32_t kg_field_input_decimals(const kg_model *model, uint32_t input)

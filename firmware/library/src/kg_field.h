@@ -12,7 +12,10 @@ extern "C" {
 #define KG_FIELD_MAX_INPUTS 24
 #define KG_FIELD_MAX_OUTPUTS 8
 
-extern const kg_engine kg_field_engine;
+/* Export picks one of these for a regressor: 16-bit sums where they suffice, and else layers with
+ * wider numbers. The functions below serve both. To take any pushed regressor, open it with the
+ * first, and on KG_ERROR_ENGINE with the second. */
+extern const kg_engine kg_field_engine, kg_layered_engine;
 
 /* Reads one value for each input, and writes a mean for each output and, unless `std` is NULL,
  * the standard deviation of a new observation. Leaving it out is cheaper.

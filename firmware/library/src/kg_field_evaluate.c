@@ -3,33 +3,12 @@
  * Sums are unsigned, so that even a nonsensical blob cannot overflow a signed integer. They may
  * wrap on the way; codegen chooses the weights' scale so that the total fits in 32 signed bits.
  * codegen/field/reference.py computes the same bits. */
-#include "kg_field_layout.h"
-#include "kg_math.h"
+#include "kg_field_steps.h"
 
-/* `evaluate` is compiled twice: `direct` reads memory, checks its own ranges, and has one output
- * and up to three inputs; the other takes any source and shape. A position is an address in one and
- * an index in the other. */
-typedef uintptr_t position;
+/* `evaluate` is compiled twice. If `direct`, it also has one output and up to three inputs. */
 #define MOST_DIRECT_INPUTS 3u
 
-typedef struct {
-    uint32_t mean, std;
-} sums;
-
-#define WORDS(count) ((position)(count) * (direct ? 4 : 1))
-#define ADDRESS(at) ((const uint32_t *)(at))
-#define WORD(at, offset) \
-    (direct ? kg_load(ADDRESS((at) + WORDS(offset))) : kg_word(reader, (uint32_t)(at) + (offset)))
-#define RUN(at, count) (direct ? ADDRESS(at) : kg_words(reader, (uint32_t)(at), count, copy))
-
-KG_INLINE uint64_t long_at(const uint32_t *address)
-{
-    return (uint64_t)kg_load(address + 1) << 32 | kg_load(address);
-}
-
-/* An input that is not between origin and origin + span: a longitude may come round into range,
- * and anything else stops at the nearer edge. Returns its offset, with the flag above it. */
-KG_COLD KG_NOINLINE uint64_t bring_inside(const uint32_t *input, kg_value x)
+KG_COLD KG_SHARED uint64_t kg_field_bring_inside(const uint32_t *input, kg_value x)
 {
     kg_value origin = (kg_value)long_at(input + KG_INPUT_ORIGIN);
     uint64_t period = long_at(input + KG_INPUT_PERIOD);
@@ -45,32 +24,6 @@ KG_COLD KG_NOINLINE uint64_t bring_inside(const uint32_t *input, kg_value x)
         below = !below;
     }
     return (uint64_t)KG_OUTSIDE << 32 | (below ? 0 : span);
-}
-
-/* The kernel, Q0.16, at a squared distance in leaf units. The leading zeros pick a row, the next
- * four bits a segment, and the sixteen after them interpolate: an entry is value << 16 | fall.
- * The leading one stays in the column, so `row_before` lies one row ahead of the leaf's first,
- * and a distance of 0 reads the entry of a distance of 1. */
-KG_INLINE uint32_t kernel_at(int direct, kg_reader *reader, position row_before,
-                             uint32_t distance2)
-{
-    uint32_t zeros = kg_leading_zeros(distance2);
-    uint32_t normal = distance2 << (zeros & 31);
-    uint32_t entry = WORD(row_before, zeros * KG_TABLE_COLUMNS + (normal >> 27));
-    return (entry - kg_multiply16(entry, normal >> 11)) >> 16;
-}
-
-/* A weights word holds the mean's weight above the deviation's, both signed, so a product fits
- * 32 signed bits. Leaves of three or more inputs have more terms, and give up four bits for room. */
-KG_INLINE sums accumulate(sums total, uint32_t weights, uint32_t kernel, uint32_t inputs,
-                          int with_std)
-{
-    uint32_t spare = inputs > 2 ? 4 : 0;
-    total.mean += (uint32_t)(((int32_t)weights >> 16) * (int32_t)kernel >> spare);
-    if (with_std) {
-        total.std += (uint32_t)(((int32_t)(weights << 16) >> 16) * (int32_t)kernel >> spare);
-    }
-    return total;
 }
 
 /* The inner loop for a constant number of inputs, which keeps the query in registers. */
@@ -136,49 +89,6 @@ KG_INLINE int32_t finish(const uint32_t *words, uint32_t sum, uint32_t shift)
     return value < low ? low : value > high ? high : value;
 }
 
-/* One input on the grid. Adds KG_OUTSIDE to the status if need be. */
-KG_INLINE uint32_t place(int direct, kg_reader *reader, position at, const kg_value *x, int *status,
-                         uint32_t *copy)
-{
-    const uint32_t *input = RUN(at, KG_INPUT_PERIOD);
-    uint64_t offset = (uint64_t)*x - long_at(input + KG_INPUT_ORIGIN);
-    if (offset > kg_load(input + KG_INPUT_SPAN)) {
-        offset = bring_inside(RUN(at, KG_INPUT_DECIMALS), *x);
-        *status |= (int)(offset >> 32);
-    }
-    return kg_multiply_high((uint32_t)offset, kg_load(input + KG_INPUT_MULTIPLIER));
-}
-
-/* Follows the splits, and gives the node where they end, with its first word in `head`. That is 0
- * if a step does not go forward, or passes the limit. The query stays relative to the low corner of
- * its cell, so leaves need no origin. */
-KG_INLINE position route(int direct, kg_reader *reader, position field, position limit,
-                         uint32_t inputs, uint32_t *query, uint32_t *head)
-{
-    position from = field, node = field + WORDS(WORD(field, KG_FIELD_TREE));
-    while (node > from && node < limit) {
-        uint32_t *coordinate;
-        for (;;) {
-            *head = WORD(node, KG_SPLIT_HEAD);
-            if (KG_HEAD_TAG(*head) >= inputs) {
-                return node;
-            }
-            coordinate = query + KG_HEAD_TAG(*head);
-            if (*coordinate >= KG_HEAD_VALUE(*head)) {
-                break;
-            }
-            node += WORDS(KG_SPLIT_WORDS);
-            if (node >= limit) {
-                return *head = 0;
-            }
-        }
-        *coordinate -= KG_HEAD_VALUE(*head);
-        from = node;
-        node += WORDS(WORD(node, KG_SPLIT_RIGHT));
-    }
-    return *head = 0;
-}
-
 /* `limit` is the position of the blob's checksum. If `direct`, the inputs and outputs lie before it.
  * Otherwise `query` is a whole scratch. */
 KG_INLINE int evaluate(int direct, kg_reader *reader, position field, position limit,
@@ -196,7 +106,8 @@ KG_INLINE int evaluate(int direct, kg_reader *reader, position field, position l
         KG_OPAQUE(at);
     } while (coordinate != query + inputs);
 
-    position node = route(direct, reader, field, limit, inputs, query, &head);
+    position tree = field + WORDS(WORD(field, KG_FIELD_TREE));
+    position node = route(direct, reader, field, tree, limit, inputs, query, &head);
     if (KG_HEAD_TAG(head) != KG_TAG_LEAF) {
         if (KG_HEAD_TAG(head) != KG_TAG_ELSEWHERE) {
             return KG_ERROR_READ;
@@ -293,7 +204,8 @@ int kg_field_predict(const kg_model *model, const kg_value *inputs, kg_value *me
 {
     const uint32_t *words = model->source.words;
     if (model->engine != &kg_field_engine) {
-        return KG_ERROR_ENGINE;
+        int is_alike = model->engine && model->engine->predict;
+        return is_alike ? model->engine->predict(model, inputs, mean, std) : KG_ERROR_ENGINE;
     }
     if (words && is_direct(kg_extent(model))) {
         uint32_t shape = kg_load(words + KG_BODY + KG_FIELD_SHAPE);

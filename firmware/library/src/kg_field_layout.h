@@ -60,6 +60,10 @@ int kg_field_check(kg_reader *reader, uint32_t start, uint32_t end);
 /* Words for a query, and for the longest run that is read: an input, or a term. */
 #define KG_FIELD_SCRATCH(inputs, outputs) ((inputs) + 5 + (inputs) / 2 + (outputs))
 
+/* An engine's `call`, through kg_field_predict. */
+int kg_field_call(const kg_model *model, kg_state *state, uint32_t operation, const kg_values *in,
+                  kg_values *out);
+
 /* kg_field_predict, for the field at `start`. It fails the reader unless that has this extent. */
 int kg_field_evaluate(kg_reader *reader, uint32_t start, uint32_t extent, const kg_value *inputs,
                       kg_value *mean, kg_value *std, uint32_t *scratch);

@@ -9,10 +9,5 @@ kg_value kg_exp2(int32_t x)
     sum = 223477498u + kg_multiply_high(sum, fraction);
     sum = 1036718105u + kg_multiply_high(sum, fraction);
     sum = 2976550303u + kg_multiply_high(sum, fraction);
-    uint32_t mantissa = (1u << 30) + (kg_multiply_high(sum, fraction) >> 2); /* Q1.30 */
-    if (whole <= 30) {
-        return mantissa >> (30 - whole);
-    }
-    /* In halves, because a 64-bit shift by a variable may call libgcc. */
-    return (kg_value)((uint64_t)(mantissa >> (62 - whole)) << 32 | mantissa << (whole - 30));
+    return kg_scaled((1u << 30) + (kg_multiply_high(sum, fraction) >> 2), whole);
 }

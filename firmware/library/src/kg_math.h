@@ -58,6 +58,16 @@ KG_INLINE uint32_t kg_multiply_high(uint32_t a, uint32_t b)
     return a_high * b_high + (first >> 16) + (second >> 16);
 }
 
+/* A Q1.30 mantissa times 2^power, rounded down, for a power under 62. */
+KG_INLINE kg_value kg_scaled(uint32_t mantissa, uint32_t power)
+{
+    if (power <= 30) {
+        return mantissa >> (30 - power);
+    }
+    /* In halves, because a 64-bit shift by a variable may call libgcc. */
+    return (kg_value)((uint64_t)(mantissa >> (62 - power)) << 32 | mantissa << (power - 30));
+}
+
 /* 2^(x / 2^20), rounded down, with a relative error under 5e-6.
  * The exponent is held between 0 and just under 62. */
 kg_value kg_exp2(int32_t x);

@@ -199,4 +199,4 @@ static int call(const kg_model *model, kg_state *state, uint32_t operation, cons
     return status;
 }
 
-const kg_engine kg_reckon_engine = {10, check, call};
+const kg_engine kg_reckon_engine = {10, check, call, 0};

@@ -166,7 +166,7 @@ static int call(const kg_model *model, kg_state *state, uint32_t operation, cons
     return status;
 }
 
-const kg_engine kg_spacetime_engine = {KG_SPACETIME_NUMBER, check, call};
+const kg_engine kg_spacetime_engine = {KG_SPACETIME_NUMBER, check, call, 0};
 
 int32_t kg_spacetime_value_decimals(const kg_model *model)
 {

@@ -65,7 +65,7 @@ static int call(const kg_model *model, kg_state *state, uint32_t operation, cons
     return KG_OK;
 }
 
-const kg_engine kg_switch_engine = {5, check, call};
+const kg_engine kg_switch_engine = {5, check, call, 0};
 
 void kg_switch_restart(kg_switch *filter)
 {

@@ -278,7 +278,7 @@ static int call(const kg_model *model, kg_state *state, uint32_t operation, cons
     return status;
 }
 
-const kg_engine kg_track_engine = {2, check, call};
+const kg_engine kg_track_engine = {2, check, call, 0};
 
 /* The first fix sets every other cell. */
 void kg_track_reset(kg_track_state *state)

@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.field import layout
+from kriglet.codegen.field.cells import Split
 from kriglet.codegen.field.grid import from_ticks
 from kriglet.codegen.field.probes import probes
 from kriglet.codegen.field.program import FieldProgram
 from kriglet.codegen.field.quantize import OutputScale, quantize
-from kriglet.codegen.field.reduced import Kernel, Leaf, Split
+from kriglet.codegen.field.reduced import Kernel, Leaf
 from kriglet.codegen.field.reduction import Reducer
 from kriglet.codegen.field.reference import IntegerField
 from kriglet.codegen.field.table import ONE, table_row

@@ -10,6 +10,8 @@ from kriglet.codegen.field.greedy import kernel_values, select_terms
 from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.field.program import FieldProgram
 from kriglet.codegen.field.reduced import Kernel
+from kriglet.codegen.field.reduction import Reducer
+from kriglet.codegen.layered.reduction import wide_copies
 from kriglet.codegen.program import ELSEWHERE, Call
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.gp.kernels import Part
@@ -70,9 +72,11 @@ def test_the_reported_cost_is_what_fresh_points_show(rough, program):
     assert measured == pytest.approx(program.reduction["mean_rms"], rel=0.3)
 
 
-def test_a_starved_model_widens_its_deviation_to_stay_honest(surface_of):
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_starved_model_widens_its_deviation_to_stay_honest(surface_of, wide):
     surface, random = surface_of(1, count=400, parts=ROUGH, noise=0.01), np.random.default_rng(1)
-    field = FieldProgram.from_surface(surface, 2300).field
+    reducer = Reducer(surface)
+    field = next(wide_copies(reducer.lesson, 1000)) if wide else reducer.within(2300 - 24)
     queries = random.random((4000, 2))
     trained, trained_std = surface.predict(queries)
     truth = random.normal(trained, trained_std)
@@ -95,7 +99,7 @@ def test_too_small_a_budget_is_refused_with_the_smallest_that_works(surface_of):
     surface = surface_of(3)
     with pytest.raises(InputError, match=r"1,000 bytes.* 2,176 bytes. Pass --flash 3K"):
         FieldProgram.from_surface(surface, 1000)
-    assert len(FieldProgram.from_surface(surface, 2176).blob.data) == 2176
+    assert len(FieldProgram.from_surface(surface, 2176).blob.data) <= 2176
     with pytest.raises(InputError):
         FieldProgram.from_surface(surface, 2175)
 
@@ -117,7 +121,8 @@ def test_a_mean_reads_no_more_than_export_says(program, runtime):
     for ticks in program.sites.tolist():
         opened.reads.clear()
         opened.run([Call(layout.MEAN, tuple(ticks))])
-        most = max(most, 4 * len(opened.reads))
+        # To confirm a word of all ones, a callback is asked for word 0 and for that word again.
+        most = max(most, 4 * (len(opened.reads) - 2 * opened.reads.count(0)))
     assert 300 < most <= program.summary()["worst_query"]["bytes_read"] <= 512
 
 

@@ -1,0 +1,140 @@
+"""A k-d tree over a grid, whatever its leaves hold."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kriglet.codegen.field import layout
+from kriglet.trainer.arrays import IntArray
+
+Node = Any  # a Split, an Elsewhere, or an engine's own kind of leaf
+
+
+@dataclass(frozen=True)
+class Elsewhere:
+    """A cell that another node of the fleet owns."""
+
+    owner: int
+
+
+@dataclass(frozen=True)
+class Split:
+    """Grid steps below `threshold` along input `axis` go left."""
+
+    axis: int
+    threshold: int
+    left: Node
+    right: Node
+
+
+class Cell(NamedTuple):
+    """A node, with its lowest and highest grid steps, and the splits above it."""
+
+    node: Node
+    low: IntArray
+    high: IntArray
+    depth: int
+
+
+def is_leaf(node: Node) -> bool:
+    """Whether it holds terms. In a layer, None is a cell that adds nothing."""
+    return not isinstance(node, Split | Elsewhere | None)
+
+
+def replaced(steps: IntArray, axis: int, value: int) -> IntArray:
+    """A copy of a corner with one coordinate changed."""
+    copy = steps.copy()
+    copy[axis] = value
+    return copy
+
+
+def walk(root: Node, top: IntArray) -> Iterator[Cell]:
+    """Every node in preorder, given the highest grid steps."""
+    waiting = [Cell(root, np.zeros_like(top), top, 0)]
+    while waiting:
+        yield (cell := waiting.pop())
+        node, low, high, depth = cell
+        if isinstance(node, Split):
+            axis, edge = node.axis, node.threshold
+            waiting.append(Cell(node.right, replaced(low, axis, edge), high, depth + 1))
+            waiting.append(Cell(node.left, low, replaced(high, axis, edge - 1), depth + 1))
+
+
+def route(root: Node, top: IntArray, steps: IntArray) -> Iterator[tuple[Cell, IntArray]]:
+    """Each cell at the bottom of the tree, with the rows of `steps` that fall in it."""
+    waiting = [np.arange(len(steps))]
+    for cell in walk(root, top):
+        rows = waiting.pop()
+        if isinstance(cell.node, Split):
+            left = steps[rows, cell.node.axis] < cell.node.threshold
+            waiting += [rows[~left], rows[left]]
+        else:
+            yield cell, rows
+
+
+def leaves_of(root: Node) -> list[Node]:
+    """In preorder."""
+    if isinstance(root, Split):
+        return leaves_of(root.left) + leaves_of(root.right)
+    return [root] if is_leaf(root) else []
+
+
+def owners_in(root: Node, top: IntArray, steps: IntArray) -> IntArray:
+    """The node of a fleet that the tree names for each query, or −1."""
+    owners = np.full(len(steps), -1)
+    for cell, rows in route(root, top, steps):
+        if isinstance(cell.node, Elsewhere):
+            owners[rows] = cell.node.owner
+    return owners
+
+
+def with_ends(root: Node, ends: Iterator[Node]) -> Node:
+    """The tree with `ends` in place of the cells at its bottom. Where two siblings hold no leaf and
+    say the same, they merge."""
+    if not isinstance(root, Split):
+        return next(ends)
+    left, right = with_ends(root.left, ends), with_ends(root.right, ends)
+    if isinstance(left, Elsewhere | None) and isinstance(right, Elsewhere | None) and left == right:
+        return left
+    return replace(root, left=left, right=right)
+
+
+def tree_words(root: Node, top: IntArray, leaf_words: Callable[[Cell], list[int]]) -> list[int]:
+    """The tree as a blob holds it: in preorder, each threshold relative to its own cell."""
+    words: list[int] = []
+    open_splits: list[int] = []
+    for cell in walk(root, top):
+        node = cell.node
+        if isinstance(node, Split):
+            open_splits.append(len(words))
+            words += [(node.threshold - int(cell.low[node.axis])) << 5 | node.axis, 0]
+            continue
+        if isinstance(node, Elsewhere):
+            words.append(node.owner << 5 | layout.TAG_ELSEWHERE)
+        else:
+            words += leaf_words(cell)
+        if open_splits:
+            at = open_splits.pop()
+            words[at + 1] = len(words) - at
+    return words
+
+
+def tree_rows(root: Node, leaf_row: Callable[[Node], tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """The tree as a record holds it, in preorder: (0, axis, threshold, 0), (2, owner, 0, 0), or a
+    leaf's own four numbers, which start with another kind."""
+    if isinstance(root, Split):
+        below = tree_rows(root.left, leaf_row) + tree_rows(root.right, leaf_row)
+        return [(0, root.axis, root.threshold, 0), *below]
+    return [(2, root.owner, 0, 0) if isinstance(root, Elsewhere) else leaf_row(root)]
+
+
+def tree_of(rows: Iterator[list[int]], leaf_of: Callable[[list[int]], Node]) -> Node:
+    """The inverse of `tree_rows`. It takes only one tree's rows."""
+    row = next(rows, None)
+    if row is None:
+        raise ValueError("the tree is cut short")
+    if row[0] == 0:
+        return Split(row[1], row[2], tree_of(rows, leaf_of), tree_of(rows, leaf_of))
+    return Elsewhere(row[1]) if row[0] == 2 else leaf_of(row)

@@ -1,0 +1,81 @@
+"""Choose how a node holds a surface, by measuring each way against the trained model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kriglet.codegen.blob import CONTAINER_BYTES
+from kriglet.codegen.field.engines import Reduced
+from kriglet.codegen.field.lesson import sample_count
+from kriglet.codegen.field.reduction import Reducer, smallest_field_bytes
+from kriglet.codegen.layered.reduction import wide_copies
+from kriglet.codegen.loss import NEGLIGIBLE, Predictions, compare
+from kriglet.codegen.program import over_budget
+from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.surface import Surface
+
+_SUFFICIENT = 0.025  # a shortfall that is not worth a slower engine, or newer firmware
+_SHAPE = 0.1  # the cover that is lost to a squared error of 1 in the logarithm of the deviation
+_CLEARLY_BETTER = 0.6
+_THRIFTY_SAMPLES = 64_000
+
+
+class Choice(NamedTuple):
+    """shortfall: the loss, plus any share by which the intervals' cover may be off.
+
+    figures: the `reduction` that `export` prints.
+    """
+
+    reduced: Reduced
+    shortfall: float
+    figures: dict[str, float]
+
+
+class Chooser:
+    """Samples a surface once; `within` then gives the copy for any budget."""
+
+    def __init__(self, surface: Surface, most_bytes: int, thrifty: bool = False) -> None:
+        """thrifty: stop short of a budget where further bytes gain next to nothing."""
+        self._least = smallest_field_bytes(surface) + CONTAINER_BYTES
+        self._check(most_bytes)
+        samples = sample_count(surface, most_bytes // 4)
+        self._reducer = Reducer(surface, min(samples, _THRIFTY_SAMPLES) if thrifty else samples)
+        self.lesson, self._thrifty = self._reducer.lesson, thrifty
+
+    def within(self, budget: int) -> Choice:
+        """The 16-bit field, which is fastest and which every node runs, unless it falls short and
+        wider numbers do clearly better."""
+        self._check(budget)
+        room = budget - CONTAINER_BYTES
+        best = self._measured(self._reducer.within(room, self._thrifty))
+        if best.shortfall <= _SUFFICIENT or len(self.lesson.spread) > 1:
+            return best
+        to_beat = _CLEARLY_BETTER * best.shortfall
+        for choice in map(self._measured, wide_copies(self.lesson, room)):
+            if choice.shortfall < to_beat:
+                best, to_beat = choice, 0.9 * choice.shortfall
+            if best.shortfall <= _SUFFICIENT:
+                break
+        return best
+
+    def _check(self, budget: int) -> None:
+        if budget < self._least:
+            raise over_budget(budget, self._least)
+
+    def _measured(self, reduced: Reduced) -> Choice:
+        trained, copy = self.lesson.trained, Predictions(*reduced.predict(self.lesson.tests))
+        comparison = compare(trained, copy, self.lesson.spread)
+        cover, floor = abs(comparison.details["coverage_change"]), NEGLIGIBLE * self.lesson.spread
+        wanted = trained.std**2 + comparison.details["distance"] ** 2 + floor**2
+        cover += _SHAPE * _rms(np.log((copy.std**2 + floor**2) / wanted) / 2) ** 2
+        figures = {
+            "mean_max": float(np.abs(copy.mean - trained.mean).max()),
+            "mean_rms": _rms(copy.mean - trained.mean),
+            "std_rms": _rms(copy.std - trained.std),
+            "typical_std": _rms(trained.std),
+        }
+        return Choice(reduced, (comparison.loss or 0) + cover, figures)
+
+
+def _rms(values: FloatArray) -> float:
+    return float(np.sqrt(np.mean(values**2)))

@@ -1,0 +1,23 @@
+"""Sizes and tags of a layered model's words (kg_layered_layout.h, docs/engine-layered.md)."""
+
+ENGINE = 6
+
+TAG_EMPTY, TAG_WIDE = 29, 31
+LIMIT_WORDS, LAYER_WORDS = 6, 3
+WIDE_WORDS, WIDE_INPUT_WORDS, TREND_WORDS = 10, 2, 3
+MAX_TERMS, MAX_FACTORS = 8191, 8
+TABLE_COLUMNS, SEGMENT_WORDS = 16, 4
+ROW_WORDS = TABLE_COLUMNS * SEGMENT_WORDS
+
+# The most that the engine takes on the lx106; tests/firmware/test_lx106.py holds it to these.
+CODE_BYTES, STACK_BYTES = 9216, 768
+
+
+def wide_words(inputs: int) -> int:
+    """Words of a wide leaf before its terms."""
+    return WIDE_WORDS + WIDE_INPUT_WORDS * inputs
+
+
+def kernel_term_words(inputs: int) -> int:
+    """Two coordinates to a word, then the mean's weight and the deviation's."""
+    return (inputs + 1) // 2 + 2

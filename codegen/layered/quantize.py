@@ -1,0 +1,120 @@
+"""Layers as words, and the worst-case error of that step. docs/accuracy.md derives it."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from kriglet.codegen.field.cells import Cell, tree_words
+from kriglet.codegen.field.grid import most_decimals, to_ticks
+from kriglet.codegen.field.quantize import LOG_GAIN, OutputScale, Quantized
+from kriglet.codegen.integers import EXP2_RELATIVE_ERROR, halves, paired
+from kriglet.codegen.layered import layout
+from kriglet.codegen.layered.reduced import Layer, ReducedLayers
+from kriglet.codegen.layered.reference import FINE_EXP2_RELATIVE_ERROR
+from kriglet.codegen.layered.solving import term_errors
+from kriglet.codegen.layered.table import table_words
+from kriglet.codegen.layered.trend import step_to
+from kriglet.codegen.layered.wide import WideLeaf
+from kriglet.trainer.arrays import FloatArray
+
+
+def scale_of(model: ReducedLayers, spread: FloatArray) -> OutputScale:
+    """The finest at which every weight, and the sum of any leaves, fits the device's integers."""
+    if model.log:
+        return OutputScale.logarithmic(model.low, model.high)
+    reach = sum(max(map(_reach, layer.leaves()), default=0.0) for layer in model.layers)
+    middle = float(model.start[0])
+    room = max(reach, *np.abs([model.low[0] - middle, model.high[0] - middle]), 8 * spread[0])
+    largest_std = math.exp(model.high[1])
+    decimals = most_decimals(room, 2**29, max(abs(middle), largest_std))
+    return OutputScale(
+        np.array([decimals]),
+        np.array([to_ticks(middle, decimals)]),
+        np.array([middle, -decimals * math.log(10)]),
+        np.array([10.0**decimals, LOG_GAIN]),
+    )
+
+
+def _reach(leaf: WideLeaf) -> float:
+    """The largest number that its mean needs."""
+    return float(np.abs([leaf.low[0], leaf.high[0], *leaf.weights[:, 0]]).max())
+
+
+def quantize(model: ReducedLayers, scale: OutputScale) -> Quantized:
+    """Pack the layers. Shards of one model share a scale, and so give the same bits."""
+    words = [len(model.grid.span) | 1 << 8 | model.log << 16, 0, *model.grid.words()]
+    words += [*halves(int(scale.base[0])), int(scale.decimals[0])]
+    words[1] = len(words)
+    limits = (np.array([model.start, model.low, model.high]) - scale.zero) * scale.gain
+    words += np.round(np.clip(limits, -(2**30), 2**30)).astype(np.int64).T.ravel().tolist()
+    errors = np.ones(2)  # the start's rounding, and a limit's or the base's
+    for layer in model.layers:
+        layer_words, layer_errors = _quantize_layer(model, layer, scale.gain)
+        words, errors = words + layer_words, errors + layer_errors
+
+    tick = 10.0 ** -float(scale.decimals[0])
+    bounds = errors * tick + 4 * np.spacing(np.abs([model.low, model.high]).max(axis=0))
+    for channel, inexact in enumerate((FINE_EXP2_RELATIVE_ERROR, EXP2_RELATIVE_ERROR)):
+        if channel or model.log:
+            relative = math.exp(errors[channel] / LOG_GAIN) * (1 + inexact) - 1
+            bounds[channel] = math.exp(model.high[channel]) * relative + tick
+    return Quantized(words, scale.decimals, bounds)
+
+
+def _quantize_layer(
+    model: ReducedLayers, layer: Layer, gain: FloatArray
+) -> tuple[list[int], FloatArray]:
+    """Its words, and the most that it adds to each channel's error in device values."""
+    octaves = [leaf.frame.octave for leaf in layer.leaves() if len(leaf.points)]
+    table, highest, window = [], max(octaves, default=0), 1
+    if octaves and layer.kernel:
+        window = layer.kernel.window
+        rows = range(highest + 31, min(octaves) + 31 - window, -1)
+        table = table_words(layer.kernel.kernel, rows).tolist()
+    leaf_words, errors = partial(_wide_words, gain=gain, window=window), np.zeros(2)
+
+    def end_words(cell: Cell) -> list[int]:
+        if (leaf := cell.node) is None:
+            return [layout.TAG_EMPTY]
+        words, own = leaf_words(leaf, highest - leaf.frame.octave if len(leaf.points) else 0)
+        np.maximum(errors, own, out=errors)
+        return words
+
+    category = 0 if layer.category is None else layer.category + 1
+    words = [0, category, len(layer.roots), *[0] * len(layer.roots), *table]
+    for level, root in enumerate(layer.roots):
+        if root is not None:
+            words[layout.LAYER_WORDS + level] = len(words)
+            words += tree_words(root, model.grid.top, end_words)
+    words[0] = len(words)
+    return words, errors
+
+
+def _wide_words(
+    leaf: WideLeaf, row: int, gain: FloatArray, window: int
+) -> tuple[list[int], FloatArray]:
+    """The device sums weight · value / 2^32, where a value of 1 is 2^30, and shifts the sum."""
+    exact, terms = 4 * leaf.weights * gain, len(leaf.weights)
+    largest = np.abs(exact).max(axis=0, initial=1)
+    shifts = np.minimum(np.floor(np.log2((2**31 - 1) / largest)), 30).astype(np.int64)
+    assert shifts.min() >= 0, "the scale, or for a logarithm the ridge, keeps weights in range"
+    weights, unit = np.round(exact * 2.0**shifts).astype(np.int64), 2.0**shifts
+
+    # Each product is up to 3 too low, and the shift drops up to a whole unit: the constant takes up
+    # the middle of both.
+    constants = [round(c) for c in leaf.constant * gain * unit + 1.5 * terms + unit / 2]
+    values = term_errors(leaf.degrees, len(leaf.points)) @ np.abs(weights) / 4
+    floats = 2.0**-48 * (np.abs(weights).sum(axis=0) + np.abs(leaf.constant * gain * unit))
+    errors = (values + floats + (1.5 + 1 / 8) * terms + 0.5) / unit + 0.5
+
+    head = layout.TAG_WIDE | len(leaf.degrees) << 5 | len(leaf.points) << 18
+    words = [head, int(shifts[0] | shifts[1] << 5) | (window - 1) << 10 | row << 15]
+    for channel, constant in enumerate(constants):
+        limits = (round(end[channel] * gain[channel]) for end in (leaf.low, leaf.high))
+        words += [*halves(constant), *limits]
+    words += np.column_stack([leaf.frame.stretch, leaf.frame.shrink]).ravel().tolist()
+    trend, kernel = np.split(weights, [len(leaf.degrees)])
+    for (factors, axis, raises), pair in zip(map(step_to, leaf.degrees), trend, strict=True):
+        words += [axis | (factors - 1) << 5 | raises << 31, *pair.tolist()]
+    return words + np.hstack([paired(leaf.points), kernel]).ravel().tolist(), errors

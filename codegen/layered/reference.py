@@ -1,0 +1,144 @@
+"""The integer reference: answers from a layered model's words, as docs/engine-layered.md defines
+them. Queries that reach the same leaf are summed together, as a wide leaf may have thousands of
+terms."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from kriglet.codegen.field import layout as field_layout
+from kriglet.codegen.field.reference import descend, long_at, place
+from kriglet.codegen.integers import exp2, signed
+from kriglet.codegen.layered import layout
+from kriglet.codegen.program import ELSEWHERE, ERROR_ARGUMENT, OUTSIDE, Answer, Call
+from kriglet.trainer.arrays import IntArray
+
+FINE_EXP2_RELATIVE_ERROR = 1e-8
+_EXP2_SEXTIC = (928268, 5354899, 41555749, 238307465, 1031777011, 2977043887)
+_ONE = 1 << 30
+_AT_ONCE = 1 << 16  # products
+
+
+class IntegerLayers:
+    """A layered model's words, from its header on."""
+
+    def __init__(self, words: Sequence[int]) -> None:
+        self._words, self._signed = words, np.array(words, np.uint32).view(np.int32).astype(int)
+        self._inputs, self._log = words[0] & 0xFF, bool(words[0] >> 16)
+
+    def run(self, calls: Sequence[Call]) -> list[Answer]:
+        """What `kg_call` gives."""
+        known = (field_layout.MEAN, field_layout.MEAN_AND_STD)
+        valid = [c.operation in known and len(c.values) == self._inputs for c in calls]
+        found = iter(self._evaluate([c.values for c, ok in zip(calls, valid, strict=True) if ok]))
+        answers = [next(found) if ok else Answer(ERROR_ARGUMENT) for ok in valid]
+        return [
+            Answer(answer.status, answer.values[: call.operation])
+            for call, answer in zip(calls, answers, strict=True)
+        ]
+
+    def _evaluate(self, queries: list[tuple[int, ...]]) -> list[Answer]:
+        words, limits = self._words, self._words[1]
+        start, low, high = self._signed[limits : limits + layout.LIMIT_WORDS].reshape(2, 3).T
+        placed, totals = list(map(self._place, queries)), np.tile(start, (len(queries), 1))
+        layer, owners = limits + layout.LIMIT_WORDS, dict[int, int]()
+        while layer < len(words):
+            length, category, trees = words[layer : layer + layout.LAYER_WORDS]
+            directory, arrivals = layer + layout.LAYER_WORDS, defaultdict(list)
+            for row, (values, (steps, _)) in enumerate(zip(queries, placed, strict=True)):
+                level = values[category - 1] if category else 0
+                if root := words[directory + (level if 0 <= level < trees else 0)]:
+                    node = descend(words, layer + root, query := list(steps))
+                    arrivals[node].append((row, *query))
+            for node, found in arrivals.items():
+                rows, steps_in = np.hsplit(np.array(found), [1])
+                if (tag := words[node] & 31) == field_layout.TAG_ELSEWHERE:
+                    owners = dict.fromkeys(rows[:, 0].tolist(), words[node] >> 5) | owners
+                elif tag == layout.TAG_WIDE:
+                    totals[rows[:, 0]] += self._wide(node, directory + trees, steps_in)
+            layer += length
+        base = signed(long_at(words, field_layout.table_offset(self._inputs, 0)), 64)
+        answers = []
+        for row, (mean, std) in enumerate(np.clip(_wrapped(totals), low, high).tolist()):
+            status, mean = placed[row][1], exp2(mean, _EXP2_SEXTIC) if self._log else base + mean
+            found_here = Answer(status, (mean, exp2(std)))
+            answers.append(
+                Answer(status | ELSEWHERE, (owners[row],)) if row in owners else found_here
+            )
+        return answers
+
+    def _place(self, values: Sequence[int]) -> tuple[list[int], int]:
+        """The numeric inputs' grid steps, and the status."""
+        steps, status = [], 0
+        for index, value in enumerate(values):
+            step, outside = place(self._words, index, value)
+            if self._words[field_layout.table_offset(index, 0) + 3]:  # its multiplier
+                steps.append(step)
+            status |= OUTSIDE * outside
+        return steps, status
+
+    def _wide(self, node: int, table: int, steps: IntArray) -> IntArray:
+        """(n, 2) what the leaf adds."""
+        words, inputs = self._words, steps.shape[1]
+        head, scales = words[node : node + 2]
+        trend_at = node + layout.wide_words(inputs)
+        kernel_at = trend_at + layout.TREND_WORDS * (head >> 5 & 8191)
+        stride = layout.kernel_term_words(inputs)
+        stretch, shrink = np.array(words[node + layout.WIDE_WORDS : trend_at], int).reshape(-1, 2).T
+        trend = self._signed[trend_at:kernel_at].reshape(-1, layout.TREND_WORDS)
+        sums = _sum_trend(trend, (steps * stretch - 2**31).T)
+        if count := head >> 18 & 8191:
+            terms = self._signed[kernel_at : kernel_at + count * stride].reshape(count, stride)
+            rows = self._signed[table + (scales >> 15 & 127) * layout.ROW_WORDS :]
+            least = 1 << 31 - (scales >> 10 & 31)
+            parts = np.array_split(
+                steps * stretch * shrink >> 32, 1 + count * len(steps) // _AT_ONCE
+            )
+            sums += np.concatenate([_sum_kernel(terms, rows, least, part) for part in parts])
+        for channel, at in enumerate((node + 2, node + 6)):
+            total = sums[:, channel] + signed(long_at(words, at), 64) >> (
+                scales >> 5 * channel & 31
+            )
+            sums[:, channel] = np.clip(total, *self._signed[at + 2 : at + 4])
+        return sums
+
+
+def _wrapped(values: IntArray) -> IntArray:
+    return values.astype(np.int32).astype(np.int64)
+
+
+def _times(a: IntArray, b: IntArray) -> IntArray:
+    """a · b / 2^32, without the product of the low halves."""
+    a_high, b_high = a >> 16, b >> 16
+    return a_high * b_high + (a_high * (b & 0xFFFF) >> 16) + ((a & 0xFFFF) * b_high >> 16)
+
+
+def _sum_trend(terms: IntArray, x: IntArray) -> IntArray:
+    """(n, 2), for x (d, n)."""
+    sums = np.zeros((2, x.shape[1]), np.int64)
+    values, before = ([np.full(x.shape[1], _ONE)] * (layout.MAX_FACTORS + 1) for _ in range(2))
+    for step, weights in zip(terms[:, 0].tolist(), terms[:, 1:, None], strict=True):
+        axis, depth = step & 31, (step >> 5 & 7) + 1
+        if step < 0:
+            higher = 4 * _times(values[depth], x[axis]) - before[depth]
+            before[depth], values[depth] = values[depth], higher
+        else:
+            before[depth], values[depth] = values[depth - 1], 2 * _times(values[depth - 1], x[axis])
+        sums += _times(weights, values[depth])
+    return sums.T
+
+
+def _sum_kernel(terms: IntArray, rows: IntArray, least: int, queries: IntArray) -> IntArray:
+    """(n, 2), for queries (n, d) in the leaf's steps."""
+    points = terms[:, :-2].astype("<i4").view("<i2")
+    squares = np.full((len(queries), len(terms)), least)
+    for axis in range(queries.shape[1]):
+        squares += (queries[:, axis, None] - points[:, axis]) ** 2
+    zeros = 32 - np.frexp(squares)[1].astype(np.int64)
+    normal = squares << zeros
+    at = zeros * layout.ROW_WORDS + layout.SEGMENT_WORDS * (normal >> 27 & 15)
+    fraction = (normal & (1 << 27) - 1) << 4
+    value = rows[at + 2] + (rows[at + 3] * (fraction >> 16) >> 11)
+    value = rows[at] + _times(rows[at + 1] + _times(value, fraction), fraction)
+    return np.column_stack([_times(weights, value).sum(axis=1) for weights in terms[:, -2:].T])

@@ -1,0 +1,60 @@
+"""Share a layered model among the nodes of a fleet.
+
+The layers' trees all differ, so regions are drawn apart from them. A first layer names the owner of
+every region but the node's own, and the others keep only the leaves that reach into that one.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kriglet.codegen.field.cells import Elsewhere, Node, Split, route, walk, with_ends
+from kriglet.codegen.field.sharing import nearest_owners, require_enough
+from kriglet.codegen.layered.reduced import Layer, ReducedLayers
+from kriglet.trainer.arrays import FloatArray, IntArray
+
+_CELLS_PER_NODE = 16  # with which to follow the borders between nodes that have positions
+
+
+def shards(model: ReducedLayers, nodes: int | IntArray, sites: IntArray) -> list[ReducedLayers]:
+    """nodes: their number, or their positions. Those and the training `sites` are ticks."""
+    grid, count = model.grid, nodes if isinstance(nodes, int) else len(nodes)
+    steps = np.unique(grid.locate(sites)[0], axis=0)
+    lengths = model.step_lengths
+    regions = _halved(steps, count * (1 if isinstance(nodes, int) else _CELLS_PER_NODE), lengths)
+    cells = list(route(regions, grid.top, steps))
+    require_enough(len(cells), count, "regions")
+    owners = np.arange(count)
+    if not isinstance(nodes, int):
+        owners = nearest_owners(cells, steps, grid.locate(nodes)[0], lengths)
+    boxes = np.array([(cell.low, cell.high) for cell, _ in cells])
+
+    def shard(node: int) -> ReducedLayers:
+        lows, highs = boxes[owners == node].transpose(1, 0, 2)
+
+        def pruned(root: Node) -> Node:
+            ends = (cell for cell in walk(root, grid.top) if not isinstance(cell.node, Split))
+            kept = (
+                end.node if ((end.low <= highs) & (lows <= end.high)).all(axis=1).any() else None
+                for end in ends
+            )
+            return with_ends(root, kept)
+
+        names = (None if owner == node else Elsewhere(owner) for owner in owners.tolist())
+        layers = [replace(layer, roots=list(map(pruned, layer.roots))) for layer in model.layers]
+        return replace(model, layers=[Layer([with_ends(regions, names)]), *layers])
+
+    return [shard(node) for node in range(count)]
+
+
+def _halved(steps: IntArray, count: int, lengths: FloatArray) -> Node:
+    """A tree of `count` empty cells with about as many of the distinct points in each."""
+    if count == 1 or len(steps) < 2:
+        return None
+    axis = int((steps.std(axis=0) * lengths).argmax())
+    ordered = np.sort(steps[:, axis])
+    threshold = max(int(ordered[len(steps) * (count // 2) // count]), int(ordered[0]) + 1)
+    below = steps[:, axis] < threshold
+    first = min(max(count // 2, count - int((~below).sum())), int(below.sum()), count - 1)
+    sides = _halved(steps[below], first, lengths), _halved(steps[~below], count - first, lengths)
+    return Split(axis, threshold, *sides)

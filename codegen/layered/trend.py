@@ -1,0 +1,85 @@
+"""A leaf's trend: a sparse polynomial, as products of Chebyshev polynomials of the inputs.
+
+A term is its degree in each input. These products stay within ±1 and are nearly orthogonal, so a
+smooth function needs no large weights that cancel, as it does with a wide kernel.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from kriglet.codegen.layered.layout import MAX_FACTORS
+from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.jit import compiled
+
+Degrees = tuple[int, ...]
+_MOST_DEGREE = 40
+
+
+class Step(NamedTuple):
+    """How the device gets a term from an earlier one, with one product.
+
+    It multiplies the term with `factors` − 1 factors by `axis`, or else raises the last factor of
+    the term with as many.
+    """
+
+    factors: int
+    axis: int
+    raises: bool
+
+
+def trend_values(degrees: IntArray, x: FloatArray) -> FloatArray:
+    """(terms, n) for degrees (terms, d), at points (n, d) within ±1."""
+    values = np.ones((len(degrees), len(x)))
+    if degrees.size:
+        orders = np.polynomial.chebyshev.chebvander(x.T, degrees.max()).transpose(0, 2, 1)
+        _multiply(np.ascontiguousarray(orders), np.ascontiguousarray(degrees, np.int64), values)
+    return values
+
+
+@compiled()
+def _multiply(orders: FloatArray, degrees: IntArray, values: FloatArray) -> None:
+    for term in range(len(degrees)):
+        row = values[term]
+        for axis in range(degrees.shape[1]):
+            if degrees[term, axis]:
+                factor = orders[axis, degrees[term, axis]]
+                for i in range(len(row)):
+                    row[i] *= factor[i]
+
+
+def successors(terms: Iterable[Degrees]) -> set[Degrees]:
+    """The terms one or two degrees higher in one input. An odd or even function skips one."""
+    return {
+        higher
+        for term in terms
+        for axis, degree in enumerate(term)
+        for rise in (1, 2)
+        if degree + rise <= _MOST_DEGREE
+        and len(higher := (*term[:axis], degree + rise, *term[axis + 1 :])) - higher.count(0)
+        <= MAX_FACTORS
+    }
+
+
+def lineage(term: Degrees, known: set[Degrees]) -> list[Degrees]:
+    """The term, and those that the device must compute on the way to it, short of any `known`."""
+    line = []
+    while any(term) and term not in known:
+        line.append(term)
+        axis = max(i for i, degree in enumerate(term) if degree)
+        term = (*term[:axis], term[axis] - 1, *term[axis + 1 :])
+    return line
+
+
+def in_device_order(terms: Iterable[Degrees]) -> list[Degrees]:
+    """With their lineages, each after the one that it is computed from."""
+    known: set[Degrees] = set()
+    for term in terms:
+        known.update(lineage(term, known))
+    return sorted(known, key=lambda term: [pair for pair in enumerate(term) if pair[1]])
+
+
+def step_to(term: IntArray) -> Step:
+    axes = np.flatnonzero(term)
+    return Step(len(axes), int(axes[-1]), bool(term[axes[-1]] > 1))

@@ -1,0 +1,60 @@
+/* Private to the runtime: a layered model's words. See docs/engine-layered.md.
+ * They start as a field's do, and KG_FIELD_TREE is the offset of the limits. The layers follow. */
+#ifndef KG_LAYERED_LAYOUT_H
+#define KG_LAYERED_LAYOUT_H
+
+#include "kg_field_steps.h"
+
+/* Word offsets within the limits, a layer, a wide leaf, its frame, and a term of its trend. */
+enum {
+    KG_MEAN_START,
+    KG_MEAN_LOW,
+    KG_MEAN_HIGH,
+    KG_STD_START,
+    KG_STD_LOW,
+    KG_STD_HIGH,
+    KG_LIMIT_WORDS
+};
+enum { KG_LAYER_LENGTH, KG_LAYER_CATEGORY, KG_LAYER_TREES, KG_LAYER_WORDS };
+enum {
+    KG_WIDE_HEAD = 0,
+    KG_WIDE_SCALES = 1,
+    KG_WIDE_MEAN = 2, /* A 64-bit constant, then the low and the high limit. */
+    KG_WIDE_STD = 6,
+    KG_WIDE_WORDS = 10
+};
+enum { KG_FRAME_STRETCH, KG_FRAME_SHRINK, KG_FRAME_WORDS };
+enum { KG_TREND_STEP, KG_TREND_MEAN, KG_TREND_STD, KG_TREND_WORDS };
+
+/* The tags of a tree's ends, beside KG_TAG_ELSEWHERE. A compact leaf's head is a field leaf's. */
+#define KG_TAG_COMPACT 28u
+#define KG_TAG_EMPTY 29u
+#define KG_TAG_WIDE 31u
+#define KG_COMPACT_WORDS 2u
+
+#define KG_WIDE_TREND_TERMS(head) ((head) >> 5 & 8191u)
+#define KG_WIDE_KERNEL_TERMS(head) ((head) >> 18 & 8191u)
+#define KG_WIDE_MEAN_SHIFT(scales) ((scales) & 31u)
+#define KG_WIDE_STD_SHIFT(scales) ((scales) >> 5 & 31u)
+#define KG_WIDE_WINDOW(scales) (((scales) >> 10 & 31u) + 1)
+#define KG_WIDE_ROW(scales) ((scales) >> 15 & 127u)
+#define KG_SEGMENT_WORDS 4u
+
+/* A step of the trend: which input, how many factors the term has less one, and whether it raises
+ * the last factor of the latest term with as many. */
+#define KG_STEP_INPUT(step) ((step) & 31u)
+#define KG_STEP_DEPTH(step) ((step) >> 5 & 7u)
+#define KG_STEP_RAISES(step) ((int32_t)(step) < 0)
+#define KG_MAX_FACTORS 8u
+
+KG_INLINE int32_t kg_held(int32_t value, uint32_t low, uint32_t high)
+{
+    return value < (int32_t)low ? (int32_t)low : value > (int32_t)high ? (int32_t)high : value;
+}
+
+/* Adds the wide leaf at `node` to `total`. `query` has 32 words, of which `inputs` are in use; it is
+ * overwritten. A leaf that does not fit in the blob fails the reader. */
+void kg_wide_add(kg_reader *reader, uint32_t node, uint32_t table, uint32_t *query, uint32_t inputs,
+                 int with_std, sums *total);
+
+#endif
