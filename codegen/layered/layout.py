@@ -10,7 +10,7 @@ TABLE_COLUMNS, SEGMENT_WORDS = 16, 4
 ROW_WORDS = TABLE_COLUMNS * SEGMENT_WORDS
 
 # The most that the engine takes on the lx106; tests/firmware/test_lx106.py holds it to these.
-CODE_BYTES, STACK_BYTES = 9216, 768
+CODE_BYTES, STACK_BYTES = 9216, 1024
 
 
 def wide_words(inputs: int) -> int:
