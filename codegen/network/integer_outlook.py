@@ -72,8 +72,10 @@ class Situation:
         if share != ZERO:
             helped = self._dot(rows, watches.row_words - TERMS, terms)
             variance = toward(variance, helped, square(share))
-        widening = least(square(divide(error, own.rules.usual_error)), error)
-        variance = multiply(variance, most(widening, ONE))
+        usual = toward(ONE, own.rules.usual_error, self.familiarity)
+        widening = most(least(square(divide(error, usual)), error), ONE)
+        doubt = plus(ONE, subtract(ONE, self.familiarity), _QUARTER)
+        variance = multiply(variance, multiply(widening, doubt))
         if own.verdict == WILD:
             variance = plus(variance, square(subtract(own.last, mean)), _QUARTER)
         return IntegerOutlook(mean, variance, own.last if own.verdict == STUCK else None)
@@ -123,7 +125,8 @@ class Situation:
                 divide(excess, multiply(level, unit)),
                 divide(excess, least(level, ONE)),
             )
-        pull = divide(offset, add(ONE, fourth(departure, own.rules.usual_level)))
+        self.familiarity = divide(ONE, add(ONE, fourth(departure, own.rules.usual_level)))
+        pull = multiply(offset, self.familiarity)
         shapes = (
             watches.halves[watches.shape_at(sensor, s)] for s in (self.step, own.next_step - 1)
         )

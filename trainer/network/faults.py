@@ -65,6 +65,7 @@ def _screen(
         rows = np.flatnonzero(~np.isnan(sound[:, j]))
         own, expected = sound[rows, j], usual[rows, j] * exposure[rows, j]
         weights = np.abs(own - expected) / (np.abs(own - expected) + cushions[j])
+        weights[_every_week(clock, steps[rows], own)] = 0
         spells[rows, j], patience[:, j] = _spells(own, np.isin(own, (floor, ceiling)), weights)
     spells[:, flat] = _never_worked(sound, flat, counts)[flat] & ~np.isnan(sound[:, flat])
     patience[:, flat] = np.where(spells[:, flat].any(axis=0), np.array([[1], [0.25]]), 1e6)
@@ -149,13 +150,18 @@ def _glitches(values: FloatArray, usual: FloatArray, cushion: float) -> BoolArra
 
 
 def _bounds(values: FloatArray, counts: bool) -> tuple[float, float]:
-    """0, if no reading is negative; and the largest reading, if they pile up there."""
-    top = np.nanmax(values)
-    at_top = values == top
+    """0, if no reading is negative. And the largest reading, if they pile up there; or a little
+    over it, if they keep close under it and fall far, as speeds do."""
+    low, middle, top = np.nanquantile(values, [0, 0.5, 1]).tolist()
+    floor, at_top = 0 if low >= 0 else -np.inf, values == top
     visits = int(np.sum(at_top[1:] & ~at_top[:-1]))
     below = np.nanmax(np.where(at_top, -np.inf, values))
-    piled = visits >= _HABITUAL and at_top.sum() > 2 * np.sum(values == below)
-    return 0 if np.nanmin(values) >= 0 else -np.inf, float(top) if piled and not counts else np.inf
+    if counts or floor:
+        return floor, np.inf
+    if visits >= _HABITUAL and at_top.sum() > 2 * np.sum(values == below):
+        return floor, top
+    falls = middle - np.nanquantile(values, 0.01) > 5 * (top - middle) > 0
+    return floor, 3 * top - 2 * middle if falls else np.inf
 
 
 def _spells(
@@ -175,6 +181,13 @@ def _spells(
             most = max(most, np.log(_CHANCE) / np.log(min(2 * chance, 0.9)))
         patience.append(float(most))
     return (evidence >= np.take(patience, kinds.astype(int)))[run], patience
+
+
+def _every_week(clock: Clock, steps: IntArray, values: FloatArray) -> BoolArray:
+    """Zeros at a time of the week that has had nothing else, in two weeks or more."""
+    slots = clock.weekday(steps) * clock.period + steps % clock.period
+    weeks, zeros = np.bincount(slots), np.bincount(slots, values == 0)
+    return np.asarray(((zeros == weeks) & (weeks > 1))[slots])
 
 
 def _never_worked(values: FloatArray, flat: BoolArray, counts: bool) -> BoolArray:

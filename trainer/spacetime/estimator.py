@@ -18,7 +18,7 @@ from kriglet.trainer.spacetime.usual import Usuals
 class Estimator:
     """The filling answers for known sensors within the record, and the separable GP elsewhere.
 
-    paper: the paper's GPs, if they answer instead of both.
+    paper: the paper's GPs, if they answer instead of the separable one.
     """
 
     separable: Separable
@@ -45,7 +45,7 @@ class Estimator:
         rows = asked.times - recording.first
         filled = known & (rows >= 0) & (rows <= len(recording.values) - 1)
         filled &= self.filling.filled[asked.sensors] & ~silent if self.filling else False
-        by_paper = (~silent | moved) & (self.paper is not None)
+        by_paper = (~silent | moved) & ~filled & (self.paper is not None)
         found = np.empty((2, len(rows)))
         for method, own in ((self.paper, by_paper), (self.separable, ~filled & ~by_paper)):
             if method and own.any():

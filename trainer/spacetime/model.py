@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -70,7 +70,7 @@ class SpaceTimeModel(NetworkModel):
 
     @property
     def method_(self) -> str:
-        """The method that `predict` uses."""
+        """The method that `predict` uses, at least for unmeasured places."""
         return "separable" if self._estimator.paper is None else "paper"
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
@@ -163,11 +163,12 @@ class SpaceTimeModel(NetworkModel):
             self._validation = compare(recording, self._types, self.common_noise, self.seed)
         products = {name: math.prod(scores.values()) for name, scores in self._validation.items()}
         usuals = fit_usual(recording, self._types)
-        if min(products, key=products.__getitem__, default=self.method) == "paper":
-            paper = Paper.fit(recording, self.common_noise)
+        chosen = min(products, key=products.__getitem__, default=self.method)
+        paper = Paper.fit(recording, self.common_noise) if chosen == "paper" else None
+        if self.method == "paper":
             self._estimator = Estimator(Separable.fit(recording, usuals), paper=paper)
         else:
-            self._estimator = Estimator.fit(recording, usuals)
+            self._estimator = replace(Estimator.fit(recording, usuals), paper=paper)
         self.profile_, clock = usuals.usual.mean, self._clock
         (usual, scale), slot = usuals.unseen, self._first % clock.period
         course = Course(recording.values, usual, scale**2, slot, clock.period)

@@ -30,6 +30,7 @@ enum {
 typedef struct {
     kg_watch *watch;
     uint32_t newest; /* the last believed step of the sensor or a neighbour, plus 1 */
+    kg_real familiarity; /* of the level: 1 if it is like those of training */
     kg_real base, group[GROUPS][GROUP_REALS];
     kg_real feature[KG_WATCH_FEATURES], gate[KG_WATCH_MOST_GATES];
 } situation;
@@ -107,8 +108,9 @@ KG_NOINLINE kg_real apart(const situation *now, uint32_t group, uint32_t k)
 }
 
 /* A level a little off the profile's tends to return to it. One far off has shifted. */
-KG_NOINLINE kg_real pull(const kg_watch *watch)
+KG_NOINLINE kg_real pull(situation *now)
 {
+    const kg_watch *watch = now->watch;
     kg_real level = watch->trail[KG_TRAIL_LEVEL], unit = watch->habit[KG_HABIT_UNIT];
     kg_real offset = kg_real_divide(level, unit), departure = offset;
     if (watch->proportional) {
@@ -116,9 +118,9 @@ KG_NOINLINE kg_real pull(const kg_watch *watch)
         offset = kg_real_divide(excess, kg_real_multiply(level, unit));
         departure = kg_real_divide(excess, kg_watch_least(level, KG_REAL_ONE));
     }
-    return kg_real_divide(
-        offset,
-        kg_real_add(KG_REAL_ONE, kg_watch_fourth(departure, watch->rule[KG_RULE_USUAL_LEVEL])));
+    kg_real far = kg_watch_fourth(departure, watch->rule[KG_RULE_USUAL_LEVEL]);
+    now->familiarity = kg_real_divide(KG_REAL_ONE, kg_real_add(KG_REAL_ONE, far));
+    return kg_real_multiply(offset, now->familiarity);
 }
 
 KG_NOINLINE void set_features(situation *now, const uint64_t *state, uint32_t sensor)
@@ -132,7 +134,7 @@ KG_NOINLINE void set_features(situation *now, const uint64_t *state, uint32_t se
     }
     feature[EXPECTED] = kg_watch_standing(watch, now->base);
     feature[CONSTANT] = KG_REAL_ONE;
-    feature[PULL] = pull(watch);
+    feature[PULL] = pull(now);
     for (uint32_t k = 0; k < 2; k++) {
         uint32_t bin = kg_watch_bin(watch, k ? watch->next_step - 1 : watch->network->step);
         uint32_t word = watch->next_step ? kg_watch_half(state, watch->shapes_at,
@@ -307,6 +309,17 @@ KG_NOINLINE void set_terms(const situation *now, kg_real mean, kg_real usual_var
     }
 }
 
+/* Large recent errors widen an interval, and do so sooner at a level that training never saw. */
+KG_NOINLINE kg_real widening(const situation *now)
+{
+    const kg_watch *watch = now->watch;
+    kg_real error = watch->trail[KG_TRAIL_ERROR], one = KG_REAL_ONE;
+    kg_real usual = kg_watch_toward(one, watch->rule[KG_RULE_USUAL_ERROR], now->familiarity);
+    kg_real factor = kg_watch_least(kg_watch_square(kg_real_divide(error, usual)), error);
+    kg_real doubt = kg_network_plus(one, kg_watch_minus(one, now->familiarity), QUARTER);
+    return kg_real_multiply(kg_watch_most(factor, one), doubt);
+}
+
 KG_NOINLINE void forecast(kg_watch *watch, const uint64_t *state, uint32_t sensor, kg_real usual,
                           kg_real usual_variance, kg_outlook *outlook)
 {
@@ -339,10 +352,7 @@ KG_NOINLINE void forecast(kg_watch *watch, const uint64_t *state, uint32_t senso
         kg_real helped = dot(watch, &rows, watch->row_words - KG_WATCH_TERMS, term, KG_WATCH_TERMS);
         variance = kg_watch_toward(variance, helped, kg_watch_square(share));
     }
-    kg_real error = watch->trail[KG_TRAIL_ERROR];
-    kg_real widening = kg_watch_least(
-        kg_watch_square(kg_real_divide(error, watch->rule[KG_RULE_USUAL_ERROR])), error);
-    outlook->variance = kg_real_multiply(variance, kg_watch_most(widening, KG_REAL_ONE));
+    outlook->variance = kg_real_multiply(variance, widening(&now));
     if (watch->verdict == KG_WILD) { /* The next reading may confirm it. */
         outlook->variance =
             kg_network_plus(outlook->variance,

@@ -31,6 +31,7 @@ def find_neighbours(trace: Trace, habits: Any, prior: Prior) -> tuple[Neighbours
     residual, change = _standard(now), _standard(now - quick)
     coming = _standard((now[1:-1] + now[2:]) / 2 - quick[:-2])
     lasting = habits["persistence"] ** 2
+    chance = np.sqrt(2 * np.log(count))  # the largest of so many standard normals
     size = min(MAX_NEIGHBOURS, count - 1)
     sensors, weights = np.full((count, size), -1), np.zeros((count, size, 2))
     strengths = np.zeros((2, count))
@@ -38,9 +39,9 @@ def find_neighbours(trace: Trace, habits: Any, prior: Prior) -> tuple[Neighbours
         shared = np.maximum(seen[:, block].T @ seen, 1)
         telling = shared * ((1 - lasting[block]) / (1 + lasting[block]))[:, None] + 1
         alike = residual[:, block].T @ residual / shared
-        alike = np.sign(alike) * np.maximum(np.abs(alike) - 1 / np.sqrt(telling), 0)
+        alike = np.sign(alike) * np.maximum(np.abs(alike) - chance / np.sqrt(telling), 0)
         alike += (prior(block) - alike) * _PRIOR_READINGS / (_PRIOR_READINGS + telling)
-        leading = coming[:, block].T @ change[:-2] / shared - 2 / np.sqrt(shared)
+        leading = coming[:, block].T @ change[:-2] / shared - (chance + 0.5) / np.sqrt(shared)
         for j, scores in zip(block, np.stack([alike, leading], axis=1).clip(0, 1), strict=True):
             scores[:, j] = scores[:, habits["doubt"] > 1] = 0
             like, leaders = (np.argsort(-row, kind="stable")[:size] for row in scores)

@@ -70,7 +70,7 @@ class Situation:
         offset = (
             (level - rules.proportional) / habits["unit"] / (level if rules.proportional else 1)
         )
-        pull = offset / (1 + (departure(rules, habits, level) / rules.usual_level) ** 4)
+        pull = offset * self._familiarity
         led = habits["lead"] * (views["others"][:, 1, 0] - views["others"][:, 1, 1])
         columns = [*means, stood, self._expected_standing, np.ones(len(level)), pull]
         columns += [views["then"], views["now"], *like[:3]]
@@ -107,7 +107,10 @@ class Situation:
         usual = self.usual_variance * (self.views["level"] ** 2 if self.rules.proportional else 1)
         sizes = features[0] - features[1], features[2], features[10], features[13]
         parts = [noise, swing, (noise + swing) * error, habits["scatter"] * square, usual]
-        widening = np.maximum(np.minimum((error / self.rules.usual_error) ** 2, error), 1)
+        # At a level that training never saw, errors count sooner and there is more to doubt.
+        usual_error = 1 + (self.rules.usual_error - 1) * self._familiarity
+        widening = np.maximum(np.minimum((error / usual_error) ** 2, error), 1)
+        widening *= 1 + (1 - self._familiarity) / 4
         return (np.array([*parts, *(square * size**2 for size in sizes)]) * widening).T
 
     def within_range(self, mean: FloatArray) -> FloatArray:
@@ -119,6 +122,12 @@ class Situation:
             )
         low = np.where(heard & (last < rules.floor), -np.inf, rules.floor)
         return np.clip(mean, low, np.where(heard & (last > rules.ceiling), np.inf, rules.ceiling))
+
+    @cached_property
+    def _familiarity(self) -> FloatArray:
+        """Near 1 at a level like those of training, and near 0 at one far off."""
+        far = departure(self.rules, self.habits, self.views["level"]) / self.rules.usual_level
+        return np.asarray(1 / (1 + far**4))
 
     @cached_property
     def _expected_standing(self) -> FloatArray:
