@@ -5,7 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from kriglet.cli.figures import Panel
-from kriglet.cli.figures.network import draw_band, map_axes, profile_panel, slot_axis, time_axis
+from kriglet.cli.figures.network import (
+    draw_band,
+    map_axes,
+    name_dots,
+    profile_panel,
+    slot_axis,
+    time_axis,
+)
+from kriglet.cli.figures.scores import score_panels
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.counts import CountModel
 from kriglet.trainer.counts.description import CountNetwork
@@ -15,6 +23,7 @@ _MOST_SHOWN = 200
 
 def panels(model: CountModel) -> Iterator[Panel]:
     network = model.network()
+    yield from score_panels(network)
     yield _forecasts(network)
     if network.clock.week > 1:
         yield profile_panel(network)
@@ -81,8 +90,10 @@ def _clusters(network: CountNetwork) -> Panel:
                 label=label,
             )
         figure.legend(loc="outside right upper", title="cluster (sensors)")
+        axes.set_adjustable("datalim")
+        name_dots(axes, points, places.ids)
     caption = (
-        "Sensors in one cluster stray from their profiles together, so each one's count informs "
-        f"the others' forecasts. {int((sizes == 1).sum()):,} of {len(clusters):,} are in none."
+        "Sensors in one cluster stray from their profiles together. "
+        f"{int((sizes == 1).sum()):,} of {len(clusters):,} are in none."
     )
     return Panel("clusters", "Clusters", caption, figure)

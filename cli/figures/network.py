@@ -1,8 +1,10 @@
 """What the figures of spacetime and counts models share."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.patheffects import withStroke
 
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
@@ -10,6 +12,8 @@ from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.places import Places
+
+_LONGEST_NAME, _MOST_TRIED = 26, 120
 
 
 def time_axis(axes: Any, clock: Clock, steps: IntArray) -> Any:
@@ -38,6 +42,37 @@ def map_axes(axes: Any, places: Places, metres: FloatArray | None = None) -> Flo
     axes.set_xlabel("km east" if places.projection else "x")
     axes.set_ylabel("km north" if places.projection else "y")
     return (places.metres if metres is None else metres) / (1000 if places.projection else 1)
+
+
+def short_name(name: str) -> str:
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 9]}…{name[-8:]}"
+
+
+def name_dots(axes: Any, points: FloatArray, names: Sequence[str]) -> None:
+    """Label each dot that has room for its name, to one side or another. Call it last."""
+    taken: list[Any] = []
+    axes.figure.draw_without_rendering()
+    frame = axes.get_window_extent()
+    outline = [withStroke(linewidth=2, foreground="white")]
+    placed = np.flatnonzero(~np.isnan(points[:, 0]))
+    for j in placed[:: len(placed) // _MOST_TRIED + 1].tolist():
+        for right, up in ((1, 1), (-1, 1), (1, -1), (-1, -1)):
+            label = axes.annotate(
+                short_name(names[j]),
+                points[j],
+                (3 * right, 2 * up),
+                textcoords="offset points",
+                ha="left" if right > 0 else "right",
+                va="bottom" if up > 0 else "top",
+                fontsize=7,
+                path_effects=outline,
+                in_layout=False,
+            )
+            box = label.get_window_extent().padded(1 if len(placed) <= 30 else 7)
+            if frame.x0 - 8 < box.x0 and box.x1 < frame.x1 + 8 and not box.count_overlaps(taken):
+                taken.append(box)
+                break
+            label.remove()
 
 
 def draw_band(axes: Any, times: Any, band: Any, readings: FloatArray, name: str) -> None:

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from kriglet.cli.figures import Panel
-from kriglet.cli.figures.network import draw_band, map_axes, profile_panel, time_axis
+from kriglet.cli.figures.network import draw_band, map_axes, name_dots, profile_panel, time_axis
+from kriglet.cli.figures.scores import score_panels
 from kriglet.cli.figures.style import new_figure
 from kriglet.trainer.network.forecast import Outlook
 from kriglet.trainer.spacetime import SpaceTimeModel
@@ -19,6 +20,7 @@ _GRID = 48
 
 def panels(model: SpaceTimeModel) -> Iterator[Panel]:
     network = model.network()
+    yield from score_panels(network)
     yield _series(network)
     if network.places.in_degrees is not None and network.places.placed.sum() > 2:
         yield from _maps(network)
@@ -39,6 +41,7 @@ def _series(network: SpaceTimeNetwork) -> Panel:
     steps, points = recording.steps[rows], recording.points[[sensor] * length]
     figure, axes = new_figure(height=3.8)
     found = Outlook.normal(*network.estimate(Asked(1.0 * steps, np.full(length, sensor), points)))
+    found = found.within(*network.bounds)
     band = found.mean, found.low, found.high
     times = time_axis(axes, network.clock, steps)
     draw_band(axes, times, band, recording.values[rows, sensor], "estimate")
@@ -77,6 +80,7 @@ def _maps(network: SpaceTimeNetwork) -> Iterator[Panel]:
         figure.colorbar(
             mesh, label="reading" if name == "map" else "standard deviation", shrink=0.8
         )
+        name_dots(axes, map_axes(axes, places), places.ids)
         yield Panel(
             name, title, f"For a new sensor at each place, at the busiest step. {dots}", figure
         )
@@ -98,6 +102,6 @@ def _correlation(network: SpaceTimeNetwork) -> Panel:
     time.set(xlabel=f"steps of {network.clock.step_text()} apart", title="one sensor, two times")
     caption = (
         "How alike two readings' departures from the profile are, in the separable GP. Where "
-        "these are low, neighbours and earlier readings add little to the profile."
+        "these are low, an unmeasured place can be told little but its profile."
     )
     return Panel("correlation", "Correlation", caption, figure)

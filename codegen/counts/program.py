@@ -135,9 +135,9 @@ class CountProgram(NetworkProgram):
         asked = zip(
             self.time.ticks(queries.times[kept]), units[kept].tolist(), exposure, strict=True
         )
-        calls = [Call(RESTART), *(Call(ASK, (t, unit, *self._asked(e))) for t, unit, e in asked)]
+        calls = [Call(RESTART), *(Call(ASK, (t, unit, *self.asked(e))) for t, unit, e in asked)]
         found = np.full((len(kept), 4), np.nan)
-        found[kept] = self._decode(self._accepted(calls, run(calls))[1:])
+        found[kept] = self.decode(self._accepted(calls, run(calls))[1:])
         return {"mean": queries.spread(found[:, 0]), "std": queries.spread(found[:, 1])}
 
     def template_values(self) -> dict[str, Any]:
@@ -160,28 +160,28 @@ class CountProgram(NetworkProgram):
         return float((self.reader.exposure.typical or 1) * 10.0**self.decimals)
 
     @property
-    def _limit(self) -> float:
+    def tolerance(self) -> float:
         largest = self.network.tables[..., : len(self.served)].max()
         return float(max(TOLERANCE * self.target_std, 1e-5 * largest, 2 / COUNT_TICKS))
 
-    def _slack(self, expected: Outlook) -> FloatArray:
+    def slack(self, expected: Outlook) -> FloatArray:
         """A device's ends come from three moments, which fall short where counts are skewed."""
         skew = np.minimum(expected.std / np.maximum(expected.mean, 1e-300), 10)
         return np.asarray(1 + expected.std * (0.03 + 0.1 * skew**2))
 
-    def _simulate(self, steps: IntArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
+    def simulate(self, steps: IntArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
         means = look_up(self.network.tables[0], self.reader.clock, steps)
         exposure = rng.choice([1, 1, 1, 1, 1, 1, 0.5, 1.25], means.shape)
         swings = 0.1 * (rng.standard_normal((len(steps), 1)) + rng.standard_normal(means.shape))
         return 1.0 * rng.poisson(means * exposure * np.exp(swings)), exposure
 
-    def _observed(self, value: float, exposure: float) -> tuple[int, ...]:
-        return int(value), *self._asked(exposure)
+    def observed(self, value: float, exposure: float) -> tuple[int, ...]:
+        return int(value), *self.asked(exposure)
 
-    def _asked(self, exposure: float) -> tuple[int, ...]:
+    def asked(self, exposure: float) -> tuple[int, ...]:
         return (min(round(exposure * self._typical), 2**62),)
 
-    def _decode(self, answers: Sequence[Answer]) -> FloatArray:
+    def decode(self, answers: Sequence[Answer]) -> FloatArray:
         rows = [answer.values or (np.nan,) * 4 for answer in answers]
         return np.array(rows, float).reshape(-1, 4) / (COUNT_TICKS, COUNT_TICKS, 1, 1)
 

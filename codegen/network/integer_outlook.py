@@ -1,4 +1,4 @@
-"""kg_outlook.c, bit for bit."""
+"""kg_watch_situation.c and kg_watch_forecast.c, bit for bit."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

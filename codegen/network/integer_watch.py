@@ -1,4 +1,4 @@
-"""kg_watch.c, bit for bit."""
+"""kg_watch.c and kg_watch_observe.c, bit for bit."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -130,6 +130,9 @@ class IntegerWatches:
         watch.judge(value, usual, base, guess)
         fields = watch.verdict | watch.wilds << 4 | watch.above << 7 | watch.evidence << 8
         self.halves[2 * sensor : 2 * sensor + 2] = _pack(value), fields
+        if watch.verdict == STUCK and self.horizons:
+            at = self.trail_at(sensor) + 1
+            self.halves[at : at + LEVEL] = [0] * LEVEL
         if watch.verdict > SURGE:
             return HELD if watch.verdict == STUCK else DOUBTED
         if self.horizons:

@@ -1,10 +1,9 @@
-"""What the two engines' programs share: calls for a run of steps, checks, and forecasts."""
+"""What the two engines' programs share: calls for a run of steps, forecasts and the trial."""
 
 import logging
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -12,10 +11,11 @@ import numpy as np
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.names import member_names
+from kriglet.codegen.network.checks import Examiner
 from kriglet.codegen.network.integer_watch import DOUBTED, HELD
 from kriglet.codegen.network.reduced import ReducedNetwork
-from kriglet.codegen.network.reference import ASK, LOAD, MOST_COPIED, OBSERVE, RESUME, SAVE, SEAL
-from kriglet.codegen.network.timebase import STEPS, Timebase
+from kriglet.codegen.network.reference import ASK, OBSERVE
+from kriglet.codegen.network.timebase import Timebase
 from kriglet.codegen.network.watches import Watches
 from kriglet.codegen.program import (
     RESTART,
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 TOLERANCE = 1e-3  # of the target's deviation
-_TIMED_STEPS = _FEWEST_STEPS = 24
+_FEWEST_STEPS = 24
 _VALUES = ("labels", "decimals", "last", "target_std")
 
 
@@ -88,24 +88,24 @@ class NetworkProgram(Program):
         """
 
     @abstractmethod
-    def _simulate(self, steps: IntArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
+    def simulate(self, steps: IntArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
         """Likely values and their exposure, each (steps, sensors)."""
 
     @abstractmethod
-    def _observed(self, value: float, exposure: float) -> tuple[int, ...]:
+    def observed(self, value: float, exposure: float) -> tuple[int, ...]:
         """What follows the time and the sensor in a call to observe."""
 
     @abstractmethod
-    def _asked(self, exposure: float) -> tuple[int, ...]:
+    def asked(self, exposure: float) -> tuple[int, ...]:
         """The same in a call for a forecast."""
 
     @abstractmethod
-    def _decode(self, answers: Sequence[Answer]) -> FloatArray:
+    def decode(self, answers: Sequence[Answer]) -> FloatArray:
         """(n, 4) mean, deviation, low and high."""
 
     @property
     @abstractmethod
-    def _limit(self) -> float:
+    def tolerance(self) -> float:
         """How far the device may be from the reduced float model."""
 
     def calls(self, schedule: Schedule) -> tuple[list[Call], IntArray]:
@@ -114,12 +114,12 @@ class NetworkProgram(Program):
         places, wanted = np.zeros((len(times), len(self.served)), np.int64), 0
         for row in range(-1, len(times)):
             for sensor in np.flatnonzero(~np.isnan(schedule.values[row]) & (row >= 0)).tolist():
-                given = self._observed(schedule.values[row, sensor], schedule.exposure[row, sensor])
+                given = self.observed(schedule.values[row, sensor], schedule.exposure[row, sensor])
                 calls.append(Call(OBSERVE, (times[row], sensor, *given)))
             while wanted < len(times) and schedule.latest[wanted] <= row:
                 for sensor in range(places.shape[1]):
                     places[wanted, sensor] = len(calls)
-                    given = self._asked(schedule.exposure[wanted, sensor])
+                    given = self.asked(schedule.exposure[wanted, sensor])
                     calls.append(Call(ASK, (times[wanted], sensor, *given)))
                 wanted += 1
         return calls, places
@@ -143,7 +143,7 @@ class NetworkProgram(Program):
         faults = list_faults(schedule.steps, schedule.values, statuses == HELD, statuses == DOUBTED)
         named = replace(readings, sensors=self.labels)
         warn_of_faults(named, faults, "The node did not believe such readings.")
-        return forecast_columns(readings, schedule, self.served, self._outlook(places, answers))
+        return forecast_columns(readings, schedule, self.served, self.answered(places, answers))
 
     def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
         """The trained model hears every sensor, and the device only those that it knows."""
@@ -162,7 +162,7 @@ class NetworkProgram(Program):
         spread = np.where(columns >= 0, trained.spreads[columns], self.target_std)
 
         def judge(answers: Sequence[Answer]) -> Comparison:
-            return compare(expected, Predictions(*self._outlook(places, answers)), spread, truth)
+            return compare(expected, Predictions(*self.answered(places, answers)), spread, truth)
 
         return Trial(calls, judge)
 
@@ -173,20 +173,10 @@ class NetworkProgram(Program):
         )
 
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
-        rng, each = np.random.default_rng(seed), len(self.labels) + len(self.served)
-        checks = [
-            self._run_check("simulated steps", self._simulated(0.7 * count / each, rng)),
-            self._sleep_check(self._simulated(min(0.1 * count / each, 200), rng)),
-            self._odd_check(min(count // 10 + 1, 2000), rng),
-        ]
-        if table is not None:
-            readings = self.reader.read(table, None, Layout())
-            checks.append(self._run_check("your rows", self.schedule(readings, 1)))
-        return checks
+        return Examiner(self).checks(count, seed, table)
 
     def timings(self, seed: int) -> dict[str, Timing]:
-        calls, _ = self.calls(self._simulated(_TIMED_STEPS, np.random.default_rng(seed)))
-        return {"per_query": Timing(calls, ASK), self.observe_key: Timing(calls, OBSERVE)}
+        return Examiner(self).timings(seed)
 
     def describe(self, call: Call) -> str:
         if 1 <= call.operation <= 3 and len(call.values) >= 2:
@@ -205,14 +195,14 @@ class NetworkProgram(Program):
             "filter_size": self.network.loadings.shape[2] * self.network.parts.shape[1],
             "state_bytes": 8 * self.state_words,
             "judges_readings": self.watches is not None,
-            "tolerance": self._limit,
+            "tolerance": self.tolerance,
         }
 
     def template_values(self) -> dict[str, Any]:
         clock = self.reader.clock
         # An example starts mid-morning, on the day after the training data.
         step = (self.last // clock.period + 1) * clock.period + clock.period // 3
-        values, exposure = self._simulate(step + np.arange(3), np.random.default_rng(0))
+        values, exposure = self.simulate(step + np.arange(3), np.random.default_rng(0))
         members = member_names([f"sensor {label}" for label in self.labels])
         sensors = [
             {"label": label, "macro": member.upper(), "place": column < 0}
@@ -274,91 +264,16 @@ class NetworkProgram(Program):
             log.warning("%s: no answer for %s. %s", name, counted(others, "row"), advice)
         return units >= 0
 
-    def _simulated(self, count: float, rng: np.random.Generator) -> Schedule:
-        """With scattered holes, a long silence and faults; forecasts are of 0 to 3 steps ahead."""
-        rows = np.arange(max(round(count), 3))
-        steps = self.last + 1 + rows
-        values, exposure = self._simulate(steps, rng)
-        if self.watches and len(rows) > 30:
-            self._add_faults(values, rng)
-        values[(rng.random(values.shape) < 0.1) | (self.columns < 0)] = np.nan
-        values[len(rows) // 2 : len(rows) // 2 + len(rows) // 12] = np.nan
-        latest = np.maximum.accumulate(rows - rng.choice([0, 1, 1, 1, 3], len(rows)))
-        return Schedule(steps, values, exposure, np.maximum(latest, -1))
-
-    @staticmethod
-    def _add_faults(values: FloatArray, rng: np.random.Generator) -> None:
-        """Late in the run, at the first sensor and the last: a glitch, a dead spell and a shift."""
-        count = len(values)
-        for own in (values[:, 0], values[:, -1]):
-            glitch, dead, shifted = rng.integers(count * 6 // 10, count * 9 // 10, 3)
-            rise = np.ceil(2 * np.ptp(own))
-            own[shifted:] += rise
-            own[glitch] += 100 * rise
-            own[dead : dead + 8] = own.min()
-
-    def _run_check(self, name: str, schedule: Schedule) -> Check:
-        calls, places = self.calls(schedule)
-        return self._check(name, calls, places, self.expect(schedule))
-
-    def _check(self, name: str, calls: list[Call], places: IntArray, expected: Outlook) -> Check:
-        return Check(name, calls, partial(self._errors, places, expected), self._limit)
-
-    def _errors(self, places: IntArray, expected: Outlook, answers: Sequence[Answer]) -> FloatArray:
-        """Of the mean, the deviation, and whatever the interval's ends miss by beyond the slack."""
-        errors = np.full(len(answers), np.nan)
-        misses = np.abs(np.subtract(self._outlook(places, answers), expected))
-        misses[2:] -= self._slack(expected)
-        errors[places] = np.nan_to_num(misses.max(axis=0), nan=np.inf)
-        return errors
-
-    def _slack(self, expected: Outlook) -> FloatArray:
+    def slack(self, expected: Outlook) -> FloatArray:
         """How much further than the mean an interval's ends may be from the float model's."""
-        return np.full(expected.mean.shape, 2 * self._limit)
+        return np.full(expected.mean.shape, 2 * self.tolerance)
 
-    def _outlook(self, places: IntArray, answers: Sequence[Answer]) -> Outlook:
+    def answered(self, places: IntArray, answers: Sequence[Answer]) -> Outlook:
         """The answers at these places among the calls."""
-        found = self._decode([answers[at] for at in places.ravel().tolist()])
+        found = self.decode([answers[at] for at in places.ravel().tolist()])
         return Outlook(*found.T.reshape(4, *places.shape))
 
     def _trained(self, trained: Any, schedule: Schedule) -> Outlook:
         """(steps, served) the trained model's forecasts, for a schedule of all its sensors."""
         columns = self.columns[: len(self.served)]
         return Outlook(*(part[:, columns] for part in trained.expect(schedule)))
-
-    def _sleep_check(self, schedule: Schedule) -> Check:
-        """Part-way, the state is saved, lost and loaded again. The forecasts must not notice."""
-        calls, places = self.calls(schedule)
-        cut, starts = len(calls) // 2, range(0, self.state_words, MOST_COPIED)
-        saving = [Call(SEAL), *(Call(SAVE, (start,)) for start in starts)]
-        saved = self.reference([*calls[:cut], *saving])[-len(starts) :]
-        loading = [Call(LOAD, (at, *got.values)) for at, got in zip(starts, saved, strict=True)]
-        between = [*saving, Call(RESTART), Call(RESUME), *loading, Call(RESUME)]
-        places = places + len(between) * (places >= cut)
-        calls[cut:cut] = between
-        return self._check("sleep", calls, places, self.expect(schedule))
-
-    def _odd_check(self, count: int, rng: np.random.Generator) -> Check:
-        """Wild values, clocks that jump, and wrong calls: compared with the reference only."""
-        now, calls = self.time.ticks(np.array([1.0 * self.last]))[0], [Call(RESTART)]
-        wild = [0, 1, -1, 2**31, 2**32 - 1, 2**32, 2**60, -(2**60), 2**63 - 1, -(2**63)]
-        jumps = [0, 0, 0, 1, 1, -1, 2, 1000, -1000]
-        ends = [self.time.origin + k * self.time.step + d for k in (0, STEPS) for d in (-1, 0)]
-        for _ in range(count):
-            now += int(rng.choice(jumps)) * self.time.step + int(rng.integers(self.time.step))
-            operation = int(
-                rng.choice([OBSERVE, OBSERVE, OBSERVE, ASK, ASK, 3, int(rng.integers(9))])
-            )
-            rest = (
-                self._observed(int(rng.integers(100)), 1)
-                if operation == OBSERVE
-                else self._asked(1)
-            )
-            known = len(self.labels if operation == OBSERVE else self.served)
-            values = [now, int(rng.integers(known)), *rest]
-            if rng.random() < 0.4:
-                at = int(rng.integers(len(values)))
-                odd = wild + ends * (at == 0)
-                values[at] = odd[rng.integers(len(odd))]
-            calls.append(Call(operation, tuple(values[: rng.choice([0, 1, 4, 4, 4, 4, 4, 4])])))
-        return self._check("odd inputs", calls, np.empty(0, np.int64), Outlook(*np.empty((4, 0))))

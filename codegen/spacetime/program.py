@@ -12,6 +12,7 @@ from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter.core import MAX_SIZE
 from kriglet.codegen.integers import halves
 from kriglet.codegen.network.budget import largest_within
+from kriglet.codegen.network.checks import Examiner
 from kriglet.codegen.network.program import TOLERANCE, NetworkProgram
 from kriglet.codegen.network.reduced import Links, ReducedNetwork, reals
 from kriglet.codegen.network.timebase import Timebase
@@ -150,7 +151,7 @@ class SpaceTimeProgram(NetworkProgram):
         this, following = (self._recall(s, units) for s in (steps, steps + 1))
         expected = self._normal(*(this + shares[:, None] * (following - this)).T)
         calls = self._series_calls(steps + shares, units)
-        return [*live, self._check("series", calls, 1 + np.arange(count), expected)]
+        return [*live, Examiner(self).check("series", calls, 1 + np.arange(count), expected)]
 
     def timings(self, seed: int) -> dict[str, Timing]:
         calls = self._series_calls(self.last - np.arange(24, dtype=float), np.zeros(24, np.int64))
@@ -167,7 +168,7 @@ class SpaceTimeProgram(NetworkProgram):
             self._series_calls(queries.times[kept], units[kept]),
             np.full((len(kept), 4), np.nan),
         )
-        found[kept] = self._decode(self._accepted(calls, run(calls))[1:])
+        found[kept] = self.decode(self._accepted(calls, run(calls))[1:])
         return {"mean": queries.spread(found[:, 0]), "std": queries.spread(found[:, 1])}
 
     def summary(self) -> dict[str, Any]:
@@ -202,7 +203,7 @@ class SpaceTimeProgram(NetworkProgram):
         return float(10.0**-self.decimals)
 
     @property
-    def _limit(self) -> float:
+    def tolerance(self) -> float:
         largest = np.abs(self.network.tables[..., : len(self.served)]).max()
         return float(max(TOLERANCE * self.target_std, self._tick * max(2, 1e-6 * largest)))
 
@@ -214,7 +215,7 @@ class SpaceTimeProgram(NetworkProgram):
 
     def _normal(self, mean: FloatArray, std: FloatArray) -> Outlook:
         floor, ceiling = ((bound + self.offset) * self._tick for bound in self._bounds)
-        return Outlook.normal(mean, std).within(floor, ceiling, slack=self._limit)
+        return Outlook.normal(mean, std).within(floor, ceiling, slack=self.tolerance)
 
     def _trained(self, trained: Any, schedule: Schedule) -> Outlook:
         found, new = np.array(super()._trained(trained, schedule)), self.columns < 0
@@ -242,18 +243,18 @@ class SpaceTimeProgram(NetworkProgram):
         asked = zip(self.time.ticks(steps), units.tolist(), strict=True)
         return [Call(RESTART), *(Call(SERIES, values) for values in asked)]
 
-    def _simulate(self, steps: IntArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
+    def simulate(self, steps: IntArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
         profile, scale = (look_up(table, self.reader.clock, steps) for table in self.network.tables)
         swings = 0.7 * (rng.standard_normal((len(steps), 1)) + rng.standard_normal(scale.shape))
         return np.rint(self.offset + profile + scale * swings) * self._tick, np.ones(scale.shape)
 
-    def _observed(self, value: float, exposure: float) -> tuple[int, ...]:
+    def observed(self, value: float, exposure: float) -> tuple[int, ...]:
         return (int(np.clip(np.rint(value / self._tick), -(2.0**62), 2.0**62)),)
 
-    def _asked(self, exposure: float) -> tuple[int, ...]:
+    def asked(self, exposure: float) -> tuple[int, ...]:
         return ()
 
-    def _decode(self, answers: Sequence[Answer]) -> FloatArray:
+    def decode(self, answers: Sequence[Answer]) -> FloatArray:
         rows = np.array([answer.values or (np.nan,) * 2 for answer in answers], float).reshape(
             -1, 2
         )

@@ -43,7 +43,7 @@ def test_a_table_becomes_a_verified_device_that_forecasts(family, files, cli, tm
     np.testing.assert_allclose(
         pd.read_csv(out)["mean"], own.query("sensor == 's1'")["mean"], rtol=0.06
     )
-    assert len(figures(load(model))) >= 4
+    assert list(figures(load(model)))[:2] == ["errors", "sensors"]
 
 
 def test_evaluation_sets_the_models_beside_baselines(files, cli):
@@ -53,7 +53,13 @@ def test_evaluation_sets_the_models_beside_baselines(files, cli):
     own, *baselines = counts["methods"]
     assert counts["counts"] == 3 * 24 * 6
     assert own["log_score"] > max(row["log_score"] for row in baselines[:2])
-    rows = cli("evaluate", "spacetime", *files, "--folds", 2, "--json").json["methods"]
+    spacetime = cli("evaluate", "spacetime", *files, "--folds", 2, "--worst", 3, "--json").json
+    assert counts["forecasts"][0]["rmse"] == pytest.approx(own["rmse"], rel=0.02)
+    for found, listed in ((counts, 6), (spacetime, 3)):
+        assert [row["ahead"] for row in found["forecasts"]] == ["1h", "3h", "6h"]
+        assert found["forecasts"][0]["rmse"] < found["forecasts"][0]["profile_rmse"]
+        assert len(found["worst_sensors"]) == listed and found["faults"] == []
+    rows = spacetime["methods"]
     assert [row["method"] for row in rows if row["held_out"] == "gaps"] == [
         *("separable", "paper", "profile", "linear interpolation")
     ]

@@ -18,6 +18,7 @@ from kriglet.trainer.network.model import check_range
 from kriglet.trainer.network.places import Places
 from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.network.readings import Layout, Readings
+from kriglet.trainer.network.remarks import silenced
 from kriglet.trainer.network.scorecard import last_values
 from kriglet.trainer.scores import rmse
 
@@ -47,7 +48,8 @@ def evaluate(
     later = days >= present[-test_days]
     known = ~np.isnan(readings.values[~later]).all(axis=0)
     readings = readings.of_sensors(known)
-    model._fit(readings.take(~later), places.take(known), layout)
+    with silenced():
+        model._fit(readings.take(~later), places.take(known), layout)
     exposure = readings.exposure / (model._reader.exposure.typical or 1)
     whole = Schedule.of(replace(readings, exposure=exposure), ahead)
     _, screening = screened(readings, counts=True)

@@ -20,10 +20,10 @@ from kriglet.trainer.network.description import Learnt, Network
 from kriglet.trainer.network.faults import Screening, screened
 from kriglet.trainer.network.forecast import Outlook
 from kriglet.trainer.network.places import Places
-from kriglet.trainer.network.profile import type_names, unseen_days, with_calendar
+from kriglet.trainer.network.profile import type_names, with_calendar
 from kriglet.trainer.network.reader import Exposure, Reader
 from kriglet.trainer.network.readings import Layout, Readings
-from kriglet.trainer.network.remarks import fault_rows, warn_of_faults
+from kriglet.trainer.network.remarks import fault_rows, unseen_days, warn_of_faults
 from kriglet.trainer.network.scorecard import Scorecard, usual_horizons
 from kriglet.trainer.tables import ReadOptions, Source, read_table
 

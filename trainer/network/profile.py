@@ -6,7 +6,6 @@ left out, so a busy sensor with a month of data keeps its detail and a quiet one
 network's shape. Effects multiply for counts, and add for other readings.
 """
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -17,9 +16,6 @@ from scipy.ndimage import convolve1d
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.network.readings import Readings
-
-log = logging.getLogger(__name__)
 
 MAX_PROFILE_CELLS = 5_000_000  # days of the week × slots × sensors
 FOLDS = 5  # Day d is in fold d mod 5, so each fold sees every weekday.
@@ -164,25 +160,6 @@ def with_calendar(
     rare = np.bincount(types)[types] < np.bincount(types).max()
     rest_day = int(np.lexsort((busy, ~rare))[0])
     return replace(clock, holidays=holidays, rest_day=rest_day), types
-
-
-def unseen_days(readings: Readings, types: IntArray) -> list[int]:
-    """The weekdays with no reading. A warning names them, and a holiday with no day to follow."""
-    clock = readings.clock
-    steps = readings.steps[~np.isnan(readings.values).all(axis=1)]
-    unseen = np.setdiff1d(np.arange(clock.week), clock.weekday(steps)).tolist()
-    if unseen:
-        log.warning(
-            "%s has no readings on %s, so those days are forecast like the others.",
-            *(readings.name, ", ".join(clock.day_names()[day] for day in unseen)),
-        )
-    if clock.holidays and (not types.any() or clock.rest_day in unseen):
-        log.warning(
-            "%s shows no day of rest, so a --holiday is forecast like any other day. "
-            "Train on weekends too, or name the day of rest with --day-types.",
-            readings.name,
-        )
-    return unseen
 
 
 def type_names(clock: Clock, types: IntArray, unseen: Sequence[int] = ()) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, FloatArray
+from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.network.adaptive import replay
 from kriglet.trainer.network.adaptive.forecaster import Forecaster
 from kriglet.trainer.network.adaptive.replay import Trace
@@ -29,7 +29,7 @@ _LEAST_COVERAGE, _FEWEST_JUDGED = 0.85, 50
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """For a second fit to part of a table whose faults have been named."""
+    """For a fit to part of a table, whose faults and missing days are not the whole table's."""
     log.addFilter(drop := lambda _: False)
     try:
         yield
@@ -74,6 +74,25 @@ def warn_of_faults(readings: Readings, faults: Sequence[Fault], outcome: str) ->
         )
 
 
+def unseen_days(readings: Readings, types: IntArray) -> list[int]:
+    """The weekdays with no reading. A warning names them, and a holiday with no day to follow."""
+    clock = readings.clock
+    steps = readings.steps[~np.isnan(readings.values).all(axis=1)]
+    unseen = np.setdiff1d(np.arange(clock.week), clock.weekday(steps)).tolist()
+    if unseen:
+        log.warning(
+            "%s has no readings on %s, so those days are forecast like the others.",
+            *(readings.name, ", ".join(clock.day_names()[day] for day in unseen)),
+        )
+    if clock.holidays and (not types.any() or clock.rest_day in unseen):
+        log.warning(
+            "%s shows no day of rest, so a --holiday is forecast like any other day. "
+            "Train on weekends too, or name the day of rest with --day-types.",
+            readings.name,
+        )
+    return unseen
+
+
 def warn_of_forecasts(
     readings: Readings, schedule: Schedule, forecaster: Forecaster, trace: Trace, outlook: Outlook
 ) -> None:
@@ -83,7 +102,8 @@ def warn_of_forecasts(
     warn_of_faults(readings, faults, "Other sensors' forecasts do not use such readings.")
     believed, rules = np.isin(verdicts, (BELIEVED, SURGE)), forecaster.rules
     untrained = forecaster.habits["doubt"] > 1
-    if (woken := untrained & (believed.sum(axis=0) > 2)).any():
+    working = np.where(believed, schedule.values, np.nan)
+    if (woken := untrained & (np.fmax.reduce(working) > np.fmin.reduce(working))).any():
         log.warning(
             "%s: the model never saw %s working, so the forecasts start from a typical sensor's "
             "and follow the readings. Train again once there are a few weeks of them.",

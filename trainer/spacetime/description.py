@@ -12,7 +12,7 @@ from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.spacetime.estimator import Estimator
 from kriglet.trainer.spacetime.recording import Asked
-from kriglet.trainer.spacetime.separable import Separable
+from kriglet.trainer.spacetime.separable import NEIGHBOURHOOD, Separable
 from kriglet.trainer.spacetime.usual import Usual
 
 
@@ -49,21 +49,27 @@ class SpaceTimeNetwork(Network):
         return Outlook.normal(mean, np.sqrt(variance))
 
     def expect_at(self, points: FloatArray, schedule: Schedule) -> Outlook:
-        """The same for (m, d) unmeasured points, as sensors that never report."""
-        separable, count = self.separable, len(self.sensors)
-        usual, doubt = separable.usual_at(points)
-        wider = replace(
-            separable,
-            recording=replace(separable.recording, points=np.vstack([self.places.points, points])),
-            usual=Usual(*np.concatenate([separable.usual, usual], axis=3)),
-        )
-        values = schedule.values
+        """(steps, m) for unmeasured points: each as a silent sensor, among those nearest to it."""
+        separable, values = self.separable, schedule.values
         if self.learnt:
             values = self.learnt.forecaster.believed(self.course(schedule))
-        values = np.pad(values, ((0, 0), (0, len(points))), constant_values=np.nan)
-        mean, variance = (a[:, count:] for a in wider.forecast(replace(schedule, values=values)))
-        std = np.sqrt(variance + look_up(doubt, self.clock, schedule.steps))
-        return Outlook.normal(np.clip(mean, *self.bounds), std).within(*self.bounds)
+        usual, doubt = separable.usual_at(points)
+        placed, found = np.flatnonzero(self.places.placed), np.empty((2, len(values), len(points)))
+        for k, point in enumerate(points):
+            gaps = np.linalg.norm(self.places.points[placed] - point, axis=1)
+            near = placed[np.argsort(gaps)[: NEIGHBOURHOOD - 1]]
+            tables = np.array(separable.usual)[..., near], np.array(usual)[..., [k]]
+            local = replace(
+                separable,
+                recording=replace(
+                    separable.recording, points=np.vstack([self.places.points[near], point])
+                ),
+                usual=Usual(*np.concatenate(tables, axis=3)),
+            )
+            heard = np.pad(values[:, near], ((0, 0), (0, 1)), constant_values=np.nan)
+            found[..., k] = np.array(local.forecast(replace(schedule, values=heard)))[..., -1]
+        std = np.sqrt(found[1] + look_up(doubt, self.clock, schedule.steps))
+        return Outlook.normal(np.clip(found[0], *self.bounds), std).within(*self.bounds)
 
     def typical(self, steps: int, seed: int) -> Schedule:
         """A stretch of the training table: of a few that the seed picks, the fullest."""

@@ -32,6 +32,10 @@ enum {
     KG_TRAIL_REALS
 };
 
+enum { KG_HALF_NEXT_STEP, KG_HALF_REALS }; /* A trail's 32-bit halves. */
+
+/* A guard's low half is the last reading. Its high half has these fields, by their first bit. */
+enum { KG_GUARD_VERDICT = 0, KG_GUARD_WILDS = 4, KG_GUARD_ABOVE = 7, KG_GUARD_EVIDENCE = 8 };
 enum { KG_UNHEARD, KG_BELIEVED, KG_SURGE, KG_WILD, KG_ABSURD, KG_STUCK };
 
 #define KG_WATCH_FEATURES 17u
@@ -77,7 +81,7 @@ int kg_watch_forecast(kg_network *network, const uint64_t *state, uint32_t senso
 /* A mean, held within the quantity's range. */
 kg_real kg_watch_in_range(kg_network *network, kg_real mean);
 
-/* The rest is what kg_watch.c and kg_outlook.c share. */
+/* The rest is what the files of the watches share. */
 
 /* Reads the shape and the rules. Returns 0 if that fails. */
 int kg_watch_begin(kg_watch *watch, kg_network *network);

@@ -12,6 +12,7 @@ from kriglet import CountModel, InputError, SpaceTimeModel, connect, export, loa
 from kriglet.codegen.counts.reference import interval
 from kriglet.codegen.filter import real
 from kriglet.codegen.folder import Export
+from kriglet.codegen.network.integer_watch import DOUBTED
 from kriglet.codegen.network.reference import AFRESH, ASK, LOAD, OBSERVE, RESUME, SAVE, SEAL
 from kriglet.codegen.program import OUTSIDE, Call, Target, lower
 from kriglet.hil.toolchain import HOST, WARNINGS
@@ -98,7 +99,7 @@ def test_a_late_reading_is_ignored_but_a_clock_set_far_back_starts_afresh(case, 
 
 def test_a_small_budget_drops_neighbours_and_too_small_a_one_is_refused(case):
     model, exported, _ = case
-    budget = len(exported.program.blob.data) * 2 // 3
+    budget = len(exported.program.blob.data) - 1000 - 8 * exported.summary.get("series_steps", 0)
     assert len(lower(model, Target(budget, ("s0",))).labels) < len(exported.program.labels)
     with pytest.raises(InputError, match=r"smallest budget that it can meet is [\d,]+ bytes"):
         lower(model, Target(500))
@@ -146,7 +147,7 @@ def test_the_live_estimate_of_a_place_is_the_smoothers_at_the_last_step(factor, 
     answers = program.reference(calls)
     for unit, where in enumerate((PLACE, "s1")):
         series = model.series(where)
-        live = program._decode([answers[places[99, unit]]])[0, :2]
+        live = program.decode([answers[places[99, unit]]])[0, :2]
         # A sensor's series and its live estimate are learnt apart, and so agree less closely.
         near = (2e-3 if where == PLACE else 0.3) * factor
         np.testing.assert_allclose(live, [series["mean"][-1], series["std"][-1]], 0, near)
@@ -210,3 +211,52 @@ def test_a_wrong_interval_fails_the_check(frozen):
     right = program.reference(check.calls)
     narrow = [a._replace(values=a.values[:3] + a.values[2:3]) for a in right]
     assert np.nanmax(check.errors(right)) <= check.limit < np.nanmax(check.errors(narrow))
+
+
+def test_a_node_flags_faults_and_its_forecasts_stay_sound(case, caplog):
+    model, exported, table = case
+    program, faulty = exported.program, table[:240].ffill().bfill().reset_index(drop=True)
+    sound, neighbour = faulty.copy(), program.labels[1]
+    faulty.loc[40, "s0"], faulty.loc[60, neighbour] = 65535, 65535
+    faulty.loc[100:150, "s0"], faulty.loc[180:, neighbour] = 0, 0
+    with connect(exported, "host") as device:
+        node, before = (
+            program.forecast(program.reader.read(rows, None, Layout()), 1, device.run)
+            for rows in (faulty, sound)
+        )
+    assert 'sensor "s0" has a glitch of 65535' in caplog.text
+    assert f'sensor "{neighbour}" is dead at 0' in caplog.text
+    truth, working = sound["s0"].to_numpy(), np.r_[41:100, 153:240]
+    errors = [rmse(truth[working], found["mean"][working]) for found in (node, before)]
+    assert errors[0] < 1.15 * errors[1]
+    assert not node["mean"][115:150].any()
+    assert np.mean(node["high"][115:150] > truth[115:150]) > 0.8
+    own = pd.DataFrame(model.forecast(faulty)).query("sensor == 's0'")
+    np.testing.assert_allclose(node["mean"], own["mean"], atol=1e-3 * program.target_std)
+
+
+def test_a_wild_reading_changes_nothing_but_its_guard(case, month):
+    program, calls = case[1].program, month[0][:200]
+    last = next(call for call in reversed(calls) if call.operation == OBSERVE)
+    wild = Call(OBSERVE, (*last.values[:2], 2**31, *last.values[3:]))
+    saves = [Call(SAVE, (at,)) for at in range(0, program.state_words, 8)]
+    before, after = (program.reference([*calls, *more, *saves]) for more in ([], [wild]))
+    assert after[len(calls)].status == DOUBTED
+    words = [np.concatenate([a.values for a in run[-len(saves) :]]) for run in (before, after)]
+    assert np.count_nonzero(words[0] != words[1]) == 1
+
+
+def test_one_served_state_fits_rtc_memory_and_sixteen_fit_the_node(tmp_path):
+    field = Field.draw(30, 0, days=4)
+    model = SpaceTimeModel("separable").fit(field.readings, field.sensors)
+    for served, most in (("s0", 1e-3), (PLACE, 0.1)):  # A place's filter holds only 7 neighbours.
+        program = lower(model, Target(1 << 18, (served,)))
+        assert program.summary()["state_bytes"] <= 512 and judged(program, model).loss < most
+    served = [*(f"s{j}" for j in range(14)), PLACE, "100,100"]
+    assert verify(export(model, tmp_path, serve=served), "host", queries=300).passed
+
+
+def test_a_budget_with_no_room_for_watches_gives_version_1_and_a_warning(case, caplog):
+    assert case[1].program.blob.version == 2
+    assert lower(case[0], Target(5000, ("s0",))).blob.version == 1
+    assert "neither judge its readings" in caplog.text

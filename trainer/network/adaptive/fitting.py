@@ -45,6 +45,9 @@ def fit_forecaster(
     habits["kinship"][habits["doubt"] > 1] = habits["lead"][habits["doubt"] > 1] = 0
     believed, rng = np.isin(trace.verdicts, (BELIEVED, SURGE)), np.random.default_rng(0)
     del trace
+    telling = np.ones(believed.shape, np.float32)
+    if proportional:  # Where next to nothing is expected, a reading says next to nothing.
+        telling[:] = 1e-3 + course.usual / (course.usual + habits["cushion"])
 
     def views(latest: IntArray, rows: IntArray, sensors: IntArray) -> Any:
         replay = Replay(rules, habits, *course[:2], *course[3:], figures=0)
@@ -53,7 +56,9 @@ def fit_forecaster(
     def examples(ahead: int, most: int) -> tuple[_Examples, _Examples]:
         """With the neighbours as of the sensor's last reading, and as of the target's step."""
         pairs = np.flatnonzero(believed[ahead:] & believed[:-ahead])
-        pairs = np.sort(rng.choice(pairs, min(len(pairs), most), replace=False))
+        if len(pairs) > most:  # a draw without replacement, in proportion to `telling`
+            keys = rng.exponential(size=len(pairs)) / telling[ahead:].ravel()[pairs]
+            pairs = np.sort(pairs[np.argpartition(keys, most)[:most]])
         latest, sensors = np.divmod(pairs, len(habits))
         rows, before = latest + ahead, views(latest, latest + ahead, sensors)
         few = slice(None, None, len(pairs) // _MOST_BESIDE + 1)

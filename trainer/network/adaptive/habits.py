@@ -29,7 +29,11 @@ def fit_habits(
     habits = np.zeros(len(seen), HABIT)
     habits["cushion"] = screening.cushions if proportional else 0
     width = usual + habits["cushion"] if proportional else 1
-    habits["unit"] = _units((values - usual) / width, 1 if proportional else np.nanmax(abs(values)))
+    # A node rounds readings to about a ten-thousandth of their spread, which must not look wild.
+    spreads = np.sqrt(_squares(values - np.nansum(values, axis=0) / np.maximum(seen, 1)))
+    grains = np.full(len(seen), 1e-4) if proportional else 2e-4 * spreads
+    size = 1 if proportional else np.nanmax(abs(values))
+    habits["unit"] = np.maximum(_units((values - usual) / width, size), 10 * grains)
     habits["centre"] = usual.mean(axis=0) if proportional else np.median(usual, axis=0)
     habits["repeat"], habits["repeat_at_bound"] = 1 / screening.patience
     habits["swing"], habits["band"], habits["doubt"] = 1, NEVER, 1
@@ -60,6 +64,7 @@ def fit_habits(
     wild = max(6.0, 1.25 * _quantile(np.abs(surprise) / (width * habits["unit"]), 0.9999))
     rules = rules._replace(wild=max(wild, 0.8 * proportional / float(np.median(habits["unit"]))))
     habits["noise"], habits["swing"] = _surprises(surprise, base, habits, proportional)
+    habits["swing"] = np.maximum(habits["swing"], (grains / habits["unit"]) ** 2)
     strays = np.abs(figures[replay.SLOW])
     bands = np.array([_quantile(column, 0.995) for column in strays.T])
     habits["band"] = 1.5 * np.maximum(bands, max(np.median(bands), 0.3))
@@ -86,11 +91,16 @@ def fit_habits(
 
 def _units(residuals: FloatArray, size: float) -> FloatArray:
     """Each sensor's residual's size, drawn toward the network's by a factor of up to 2."""
-    squares = np.where(np.isnan(residuals), 0, residuals**2).sum(axis=0)
-    own = np.sqrt(squares / np.maximum(np.sum(~np.isnan(residuals), axis=0), 1))
+    own = np.sqrt(_squares(residuals))
     least = 1e-12 * (size or 1)
     common = float(np.median(own[own > least])) if (own > least).any() else 1e6 * least
     return np.where(own > least, np.clip(common, own / 2, own * 2), common)
+
+
+def _squares(values: FloatArray) -> FloatArray:
+    """Each column's mean square, or 0 if it has no value."""
+    counts = np.maximum(np.sum(~np.isnan(values), axis=0), 1)
+    return np.asarray(np.nansum(values**2, axis=0) / counts)
 
 
 def _surprises(

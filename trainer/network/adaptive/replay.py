@@ -7,11 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.jit import compiled
-from kriglet.trainer.network.adaptive import watch as one
-from kriglet.trainer.network.adaptive.watch import SCALES, SHAPE_BINS, Rules
-
-ABSENT_WEIGHT = 0.1  # Neighbours whose weights add up to this count half.
+from kriglet.trainer.network.adaptive.compiled import take_rows
+from kriglet.trainer.network.adaptive.watch import SCALES, SHAPE_BINS, Rules, fresh_watches
 
 # What a forecast starts from: the sensor's own watch; its shape at the target's time of day and at
 # its last reading's; the newest step of any of its neighbours; and for its like and its leaders,
@@ -73,7 +70,7 @@ class Replay:
     followed: bool = True
 
     def __post_init__(self) -> None:
-        self._watches, self._taken = one.fresh_watches(self.habits, self.rules), 0
+        self._watches, self._taken = fresh_watches(self.habits, self.rules), 0
         slots = (self.slot + np.arange(len(self.values))) % self.period
         self._bins = slots * min(self.period, SHAPE_BINS) // self.period
         self._given = [np.require(a, float, ["C", "W"]) for a in (self.values, self.usual)]
@@ -85,7 +82,7 @@ class Replay:
         views = np.zeros(len(asks.rows), VIEW)
         arrays = [np.require(a, np.int64, ["C", "W"]) for a in (*asks, neighbours.sensors)]
         weights = np.require(neighbours.weights, float, ["C", "W"])
-        self._taken = _replay(
+        self._taken = take_rows(
             *(self.rules, self.habits, self._watches, *self._given, self._bins, *self._trace),
             *(self.followed, self._taken, *arrays, weights, views),
         )
@@ -97,86 +94,3 @@ class Replay:
         alone = Neighbours(np.empty((1, 0), np.int64), np.empty((1, 0, 2)))
         self.views(Asks(last, last, 0 * last), alone)
         return self._trace
-
-
-@compiled()
-def _replay(
-    rules: Rules,
-    habits: Any,
-    watches: Any,
-    values: FloatArray,
-    usual: FloatArray,
-    bins: IntArray,
-    verdicts: Any,
-    figures: Any,
-    followed: bool,
-    row: int,
-    latest: IntArray,
-    rows: IntArray,
-    sensors: IntArray,
-    links: IntArray,
-    weights: FloatArray,
-    views: Any,
-) -> int:
-    for ask in range(len(rows)):
-        while row <= latest[ask]:
-            for j in range(len(watches)):
-                value, expected, watch = values[row, j], usual[row, j], watches[j]
-                if np.isnan(value) or (rules.proportional and not expected > 0):
-                    continue
-                one.judge(rules, habits[j], watch, row, value, expected)
-                verdicts[row, j] = watch["verdict"]
-                if followed and watch["verdict"] <= one.SURGE:
-                    miss = one.follow(rules, habits[j], watch, row, bins[row], value, expected)
-                    means = watch["means"]
-                    kept = (
-                        watch["level"],
-                        watch["error"],
-                        miss,
-                        means[0],
-                        means[1],
-                        means[2],
-                        means[3],
-                    )
-                    for k in range(len(figures)):
-                        figures[k, row, j] = kept[k]
-            row += 1
-        j, view = sensors[ask], views[ask]
-        own = watches[j]
-        view["verdict"], view["step"], view["last"] = own["verdict"], own["step"], own["last"]
-        view["level"], view["error"] = own["level"], own["error"]
-        view["standing"], view["change"] = own["standing"], own["change"]
-        view["then"], view["now"] = (
-            own["shape"][bins[rows[ask]]],
-            own["shape"][bins[max(own["step"], 0)]],
-        )
-        for k in range(SCALES):
-            view["means"][k] = own["means"][k]
-        _gather(rules, habits, watches, links[j], weights[j], view)
-    return row
-
-
-@compiled()
-def _gather(
-    rules: Rules, habits: Any, watches: Any, links: IntArray, weights: FloatArray, view: Any
-) -> None:
-    newest = view["step"]
-    for j in links:
-        if j >= 0:
-            newest = max(newest, watches[j]["step"])
-    view["newest"], present, others = newest, view["present"], view["others"]
-    for link, j in enumerate(links):
-        if j >= 0:
-            watch = watches[j]
-            heed = one.trust(rules, habits[j], watch) / (1.0 + newest - watch["step"]) ** 2
-            for group in range(2):
-                weight = heed * weights[link, group]
-                present[group] += weight
-                others[group, 3] += weight * watch["standing"]
-                for k in range(3):
-                    others[group, k] += weight * watch["means"][k]
-    for group in range(2):
-        total = present[group] + ABSENT_WEIGHT
-        present[group] /= total
-        for k in range(4):
-            others[group, k] /= total

@@ -1,11 +1,11 @@
-"""From what the watches hold to a forecast and its variance. kg_outlook.c is the same in integers.
+"""From what the watches hold to a forecast and its variance.
 
     mean = base + reach · Σ gate[g] · weight[horizon, g, f] · feature[f]
     variance = Σ spread[horizon, t] · term[t]
 
 `base` is the profile at the sensor's level. A gate runs from 0 to 1 with the sensor's situation, so
 a jam and free flow get different weights. Features are bounded and the level is not, so that a
-forecast follows readings beyond any in training.
+forecast follows readings beyond any in training. kg_watch_forecast.c is the same in integers.
 """
 
 from dataclasses import dataclass

@@ -1,0 +1,133 @@
+"""The calls with which `verify` tries a counts or spacetime device, and what they should give."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kriglet.codegen.network.reference import ASK, LOAD, MOST_COPIED, OBSERVE, RESUME, SAVE, SEAL
+from kriglet.codegen.network.timebase import STEPS
+from kriglet.codegen.program import RESTART, Answer, Call, Check, Timing
+from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.network.forecast import Outlook, Schedule
+from kriglet.trainer.network.readings import Layout
+
+if TYPE_CHECKING:
+    from kriglet.codegen.network.program import NetworkProgram
+    from kriglet.trainer.tables import Table
+
+_TIMED_STEPS = 24
+_DIGITS = 1e-5
+
+
+@dataclass(frozen=True)
+class Examiner:
+    """Sets a device's answers beside those of the program's reduced float model."""
+
+    program: "NetworkProgram"
+
+    def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
+        rng, each = np.random.default_rng(seed), len(self.program.labels) + len(self.program.served)
+        checks = [
+            self.run_check("simulated steps", self._simulated(0.7 * count / each, rng)),
+            self._sleep_check(self._simulated(min(0.1 * count / each, 200), rng)),
+            self._odd_check(min(count // 10 + 1, 2000), rng),
+        ]
+        if table is not None:
+            readings = self.program.reader.read(table, None, Layout())
+            checks.append(self.run_check("your rows", self.program.schedule(readings, 1)))
+        return checks
+
+    def timings(self, seed: int) -> dict[str, Timing]:
+        calls, _ = self.program.calls(self._simulated(_TIMED_STEPS, np.random.default_rng(seed)))
+        return {"per_query": Timing(calls, ASK), self.program.observe_key: Timing(calls, OBSERVE)}
+
+    def _simulated(self, count: float, rng: np.random.Generator) -> Schedule:
+        """With scattered holes, a long silence and faults; forecasts are of 0 to 3 steps ahead."""
+        rows = np.arange(max(round(count), 3))
+        steps = self.program.last + 1 + rows
+        values, exposure = self.program.simulate(steps, rng)
+        if self.program.watches and len(rows) > 30:
+            self._add_faults(values, rng)
+            values = np.minimum(values, 2**32 - 1) if self.program.reader.counts else values
+        values[(rng.random(values.shape) < 0.1) | (self.program.columns < 0)] = np.nan
+        values[len(rows) // 2 : len(rows) // 2 + len(rows) // 12] = np.nan
+        latest = np.maximum.accumulate(rows - rng.choice([0, 1, 1, 1, 3], len(rows)))
+        return Schedule(steps, values, exposure, np.maximum(latest, -1))
+
+    @staticmethod
+    def _add_faults(values: FloatArray, rng: np.random.Generator) -> None:
+        """Late in the run, at the first sensor and the last: a glitch, a dead spell and a shift."""
+        count = len(values)
+        for own in (values[:, 0], values[:, -1]):
+            glitch, dead, shifted = rng.integers(count * 6 // 10, count * 9 // 10, 3)
+            rise = np.ceil(2 * np.ptp(own))
+            own[shifted:] += rise
+            own[glitch] += 100 * rise
+            own[dead : dead + 8] = own.min()
+
+    def run_check(self, name: str, schedule: Schedule) -> Check:
+        calls, places = self.program.calls(schedule)
+        return self.check(name, calls, places, self.program.expect(schedule))
+
+    def check(self, name: str, calls: list[Call], places: IntArray, expected: Outlook) -> Check:
+        return Check(name, calls, partial(self._errors, places, expected), self.program.tolerance)
+
+    def _errors(self, places: IntArray, expected: Outlook, answers: Sequence[Answer]) -> FloatArray:
+        """Of the mean, the deviation, and whatever the interval's ends miss by beyond the slack."""
+        errors = np.full(len(answers), np.nan)
+        misses = np.abs(np.subtract(self.program.answered(places, answers), expected))
+        misses[2:] -= self.program.slack(expected)
+        if places.size:  # Far from the usual readings, it is the leading digits that count.
+            far = np.abs(expected.mean - np.median(expected.mean))
+            misses /= np.maximum(_DIGITS * far / self.program.tolerance, 1)
+        errors[places] = np.nan_to_num(misses.max(axis=0), nan=np.inf)
+        return errors
+
+    def _sleep_check(self, schedule: Schedule) -> Check:
+        """Part-way, the state is saved, lost and loaded again. The forecasts must not notice."""
+        calls, places = self.program.calls(schedule)
+        cut, starts = len(calls) // 2, range(0, self.program.state_words, MOST_COPIED)
+        saving = [Call(SEAL), *(Call(SAVE, (start,)) for start in starts)]
+        saved = self.program.reference([*calls[:cut], *saving])[-len(starts) :]
+        loading = [Call(LOAD, (at, *got.values)) for at, got in zip(starts, saved, strict=True)]
+        between = [*saving, Call(RESTART), Call(RESUME), *loading, Call(RESUME)]
+        places = places + len(between) * (places >= cut)
+        calls[cut:cut] = between
+        return self.check("sleep", calls, places, self.program.expect(schedule))
+
+    def _odd_check(self, count: int, rng: np.random.Generator) -> Check:
+        """Wild values, clocks that jump, and wrong calls: compared with the reference only."""
+        now, calls = (
+            self.program.time.ticks(np.array([1.0 * self.program.last]))[0],
+            [Call(RESTART)],
+        )
+        wild = [0, 1, -1, 2**31, 2**32 - 1, 2**32, 2**60, -(2**60), 2**63 - 1, -(2**63)]
+        jumps = [0, 0, 0, 1, 1, -1, 2, 1000, -1000]
+        ends = [
+            self.program.time.origin + k * self.program.time.step + d
+            for k in (0, STEPS)
+            for d in (-1, 0)
+        ]
+        for _ in range(count):
+            now += int(rng.choice(jumps)) * self.program.time.step + int(
+                rng.integers(self.program.time.step)
+            )
+            operation = int(
+                rng.choice([OBSERVE, OBSERVE, OBSERVE, ASK, ASK, 3, int(rng.integers(9))])
+            )
+            rest = (
+                self.program.observed(int(rng.integers(100)), 1)
+                if operation == OBSERVE
+                else self.program.asked(1)
+            )
+            known = len(self.program.labels if operation == OBSERVE else self.program.served)
+            values = [now, int(rng.integers(known)), *rest]
+            if rng.random() < 0.4:
+                at = int(rng.integers(len(values)))
+                odd = wild + ends * (at == 0)
+                values[at] = odd[rng.integers(len(odd))]
+            calls.append(Call(operation, tuple(values[: rng.choice([0, 1, 4, 4, 4, 4, 4, 4])])))
+        return self.check("odd inputs", calls, np.empty(0, np.int64), Outlook(*np.empty((4, 0))))
