@@ -1,6 +1,6 @@
-"""The figures of docs/counts.md and docs/engine-counts.md. It takes about five minutes.
+"""The figures of docs/counts.md and docs/engine-counts.md. It takes about two minutes.
 
-Name parts to run only those: melbourne, montevideo, speed, device. The Melbourne counts are
+Name parts to run only those: montevideo, speed, device. The Melbourne counts are
 VicRoads', and the Montevideo boardings are STM Montevideo's.
 """
 
@@ -9,10 +9,9 @@ import resource
 import sys
 import time
 
-import numpy as np
 import pandas as pd
 from datasets import FOLDER
-from network import MELBOURNE, MONTEVIDEO, device_table, markdown, melbourne, next_hour
+from network import MELBOURNE, MONTEVIDEO, device_table, markdown, melbourne
 
 from kriglet import CountModel
 from kriglet.trainer.counts.evaluation import evaluate
@@ -20,29 +19,6 @@ from kriglet.trainer.network.places import Geography
 from kriglet.trainer.network.readings import Layout
 
 BOARDINGS = FOLDER / "montevideo" / "boardings_hourly.csv.gz"
-
-
-def melbourne_table() -> None:
-    """Trained before 23 October, and scored from 01:00 on the seven weekdays after."""
-    table, training = melbourne()
-    model = CountModel().fit(training, MELBOURNE)
-    forecasts = pd.DataFrame(model.forecast(table))
-    scored = next_hour(forecasts, table)
-    long = table.melt("time", var_name="sensor")
-    weekdays = training[training["time"].dt.day_of_week < 5]
-    hourly = weekdays.groupby(weekdays["time"].dt.hour).mean(numeric_only=True).stack()
-    baselines = {
-        "last count": long.groupby("sensor")["value"].transform(lambda v: v.ffill().shift()),
-        "mean of each weekday hour": hourly.reindex([long["time"].dt.hour, long["sensor"]]).values,
-        "kriglet's profile alone": model.predict(long[["time", "sensor"]])["mean"],
-    }
-    rows = []
-    for name, mean in baselines.items():
-        both = next_hour(long[["time", "sensor"]].assign(mean=mean), table)
-        rows.append([name, f"{np.sqrt(np.mean(both['error'] ** 2)):.1f}", ""])
-    covered = scored["value"].between(scored["low"], scored["high"]).mean()
-    rows.append(["kriglet", f"{np.sqrt(np.mean(scored['error'] ** 2)):.1f}", f"{covered:.1%}"])
-    markdown(["Melbourne, next hour", "RMSE", "95 % intervals cover"], rows)
 
 
 def montevideo_table() -> None:
@@ -72,7 +48,8 @@ def speed_table() -> None:
     model = timed("Laplace EM, 31 days", CountModel(), table)
     longer = pd.DataFrame(model.simulate(310)).rename(columns={"time": "hour_index"})
     timed("Laplace EM, 310 days", CountModel(), longer)
-    timed("Monte Carlo EM, 31 days", CountModel("mcem"), table)
+    timed("Laplace EM, 31 days, 40 stops", CountModel(), table.iloc[:, :41])
+    timed("Monte Carlo EM, the same", CountModel("mcem"), table.iloc[:, :41])
     markdown(["675 stops", "seconds", "relative", "peak GB so far"], rows)
 
 
@@ -84,7 +61,6 @@ def on_device() -> None:
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     parts = {
-        "melbourne": melbourne_table,
         "montevideo": montevideo_table,
         "speed": speed_table,
         "device": on_device,

@@ -8,8 +8,8 @@ import pandas as pd
 from datasets import FOLDER
 
 from kriglet import connect, export
+from kriglet.codegen.network.checks import Examiner
 from kriglet.codegen.network.reference import ASK, OBSERVE
-from kriglet.codegen.program import Target, lower
 from kriglet.hil.emulators import INSTRUCTIONS_PER_TICK
 from kriglet.trainer.network.model import NetworkModel
 from kriglet.trainer.network.readings import Layout
@@ -41,43 +41,31 @@ def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 
 
 def device_table(model: NetworkModel, table: pd.DataFrame) -> None:
-    """The busiest sensor with no holes, through all of October; then every sensor, in floats."""
+    """The busiest sensor with no holes, through all of October."""
 
     def error(forecasts: pd.DataFrame) -> float:
         return float(np.sqrt(np.mean(next_hour(forecasts, table)["error"] ** 2)))
 
     readings = model.network().reader.read(table, None, Layout())
-    own, rows = pd.DataFrame(model.network().forecast(readings, 1)), []
+    own = pd.DataFrame(model.forecast(table))
     with tempfile.TemporaryDirectory() as folder:
         exported = export(model, folder, serve=[table.iloc[:, 1:].dropna(axis=1).sum().idxmax()])
         program = exported.program
-        check = program._run_check("month", program.schedule(readings, 1))
+        check = Examiner(program).run_check("month", program.schedule(readings, 1))
         expected, operations = program.reference(check.calls), np.array([c[0] for c in check.calls])
-        for name in ("host", "qemu"):
-            with connect(exported, name) as device:
-                answers = device.run(check.calls)
-                unlike = sum(a != b for a, b in zip(answers, expected, strict=True))
-                rows.append(
-                    [f"Answers unlike the reference's, {name}", f"{unlike} of {len(answers):,}"]
-                )
-                if name == "qemu":
-                    spent = np.array(device.time(check.calls)) * INSTRUCTIONS_PER_TICK
-                    stack = device.stack_bytes()
+        with connect(exported, "qemu") as device:
+            answers = device.run(check.calls)
+            spent = np.array(device.time(check.calls)) * INSTRUCTIONS_PER_TICK
+            stack = device.stack_bytes()
+    unlike = sum(a != b for a, b in zip(answers, expected, strict=True))
     first, *_, last = (np.nanmax(part) for part in np.array_split(check.errors(answers), 4))
     node = error(pd.DataFrame(program.forecast(readings, 1, lambda _: answers)))
     alone = error(own[own["sensor"] == program.served[0]])
-    everywhere = []
-    for sensor in model.sensors_:
-        one = lower(model, Target(1 << 18, (sensor,)))
-        mean = one.expect(one.schedule(readings, 1)).mean[:-1, 0]
-        everywhere.append(pd.DataFrame({"time": table["time"], "sensor": sensor, "mean": mean}))
-    rows += [
-        ["Largest error from the float filter, first and last week", f"{first:.4f}, {last:.4f}"],
+    rows = [
+        ["Answers unlike the reference's", f"{unlike} of {len(answers):,}"],
+        ["Largest error from the floats, first and last week", f"{first:.4f}, {last:.4f}"],
         [f"RMSE at {program.served[0]}, device and workstation", f"{node:.2f}, {alone:.2f}"],
-        [
-            "The same over all sensors, filters in floats",
-            f"{error(pd.concat(everywhere)):.2f}, {error(own):.2f}",
-        ],
+        ["`loss`", f"{exported.summary['loss']:.2%}"],
         ["Instructions a reading", f"{spent[operations == OBSERVE].mean():,.0f}"],
         ["Instructions a forecast", f"{spent[operations == ASK].mean():,.0f}"],
         [

@@ -1,6 +1,7 @@
 """The figures of docs/spacetime.md and docs/engine-spacetime.md. It takes about three minutes.
 
-Name parts to run only those: melbourne, simulated, device. The Melbourne counts are VicRoads'.
+Name parts to run only those: melbourne, simulated, speed, device.
+The Melbourne counts are VicRoads'.
 """
 
 import logging
@@ -8,6 +9,7 @@ import sys
 import time
 
 import numpy as np
+import pandas as pd
 from network import MELBOURNE, device_table, markdown, melbourne
 
 from kriglet import SpaceTimeModel
@@ -53,6 +55,19 @@ def simulated_table() -> None:
     markdown(header, rows)
 
 
+def speed_table() -> None:
+    """Processor time of `fit`, for 40 simulated sensors."""
+    table, rows = pd.DataFrame((field := Field.draw(hidden=0, days=28)).readings), []
+    SpaceTimeModel().fit(table[:72], field.sensors)  # Loads the compiled loops.
+    for copies in (1, 10):
+        longer = pd.concat([table] * copies, ignore_index=True)
+        longer["time"] = pd.date_range(table["time"][0], periods=len(longer), freq="h")
+        start = time.process_time()
+        SpaceTimeModel().fit(longer, field.sensors)
+        rows.append([f"{28 * copies}", f"{time.process_time() - start:.1f}"])
+    markdown(["Days", "seconds"], rows)
+
+
 def on_device() -> None:
     table, training = melbourne()
     device_table(SpaceTimeModel().fit(training, MELBOURNE), table)
@@ -60,6 +75,11 @@ def on_device() -> None:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    parts = {"melbourne": melbourne_table, "simulated": simulated_table, "device": on_device}
+    parts = {
+        "melbourne": melbourne_table,
+        "simulated": simulated_table,
+        "speed": speed_table,
+        "device": on_device,
+    }
     for part in sys.argv[1:] or parts:
         parts[part]()

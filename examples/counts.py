@@ -1,4 +1,4 @@
-"""Forecast simulated traffic counts an hour ahead, and put the filter on a device.
+"""Forecast simulated traffic counts an hour ahead, and put the model on a device.
 
 python examples/counts.py [FOLDER]
 """

@@ -13,6 +13,8 @@ ANSWERS = {
     "counts": [102.2096, 203.7576, 34.1731, 61.1807, 58.1443, 94.0],
     "spacetime": [18.2649, 16.9911, 1.7976, 0.9229, 23.8603, 26.9247, 13.9662],
     "spacetime-paper": [13.6153, 14.2717, 3.0134, 4.2869, 23.8603, 26.9247, 15.3748],
+    "export-counts-watched/model": [32.1389, 97.5566, 12.198, 32.4392, 55.1548, 88.0],
+    "export-spacetime-watched/model": [17.7805, 14.6376, 1.3975, 1.3855, 12.444, 30.0942, 8.7939],
 }
 
 
@@ -30,7 +32,7 @@ def test_a_frozen_model_gives_its_answers(name, frozen):
         forecasts["mean"][following],
         forecasts["high"][following],
     ]
-    if name != "counts":
+    if model.kind != "counts":
         found.append(model.series((5e3, 5e3))["mean"][3])
     assert found == pytest.approx(ANSWERS[name], abs=1e-4)
 
