@@ -97,4 +97,36 @@ KG_INLINE sums accumulate(sums total, uint32_t weights, uint32_t kernel, uint32_
     return total;
 }
 
+/* Where the tree at `at` ends, or 0 unless it is whole before `end`. It lies in preorder with no
+ * gaps, so after each of its ends must come the right child of the latest split that lacks one.
+ * `words_of` gives the size of an end from its head and the two further arguments, or 0 if it is
+ * none. */
+KG_INLINE uint32_t kg_tree_end(kg_reader *reader, uint32_t at, uint32_t end, uint32_t inputs,
+                               uint32_t (*words_of)(kg_reader *, uint32_t, uint32_t, uint32_t,
+                                                    uint32_t),
+                               uint32_t shape, uint32_t table_words)
+{
+    uint32_t awaited[KG_FIELD_MAX_DEPTH], depth = 0;
+    while (at < end) {
+        uint32_t head = kg_word(reader, at);
+        if (KG_HEAD_TAG(head) < inputs) {
+            if (depth == KG_FIELD_MAX_DEPTH || end - at < KG_SPLIT_WORDS) {
+                return 0;
+            }
+            awaited[depth++] = at + kg_word(reader, at + KG_SPLIT_RIGHT);
+            at += KG_SPLIT_WORDS;
+            continue;
+        }
+        uint32_t words = words_of(reader, at, head, shape, table_words);
+        at += words;
+        if (!words || (depth && awaited[depth - 1] != at)) {
+            return 0;
+        }
+        if (!depth--) {
+            return at;
+        }
+    }
+    return 0;
+}
+
 #endif

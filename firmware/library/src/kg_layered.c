@@ -5,7 +5,6 @@
 
 /* A step of a trend can name any of these. */
 #define QUERY_WORDS 32u
-#define MOST_LAYERS 32u
 
 KG_NOINLINE uint32_t horner(uint32_t sum, uint32_t coefficient, uint32_t fraction)
 {
@@ -122,7 +121,7 @@ static int predict(const kg_model *model, const kg_value *values, kg_value *mean
     uint32_t layer = limits + KG_LIMIT_WORDS, length;
     total.mean = kg_load(limit + KG_MEAN_START);
     total.std = kg_load(limit + KG_STD_START);
-    for (uint32_t left = MOST_LAYERS; layer < reader.end; layer += length, left--) {
+    for (uint32_t left = KG_MAX_LAYERS; layer < reader.end; layer += length, left--) {
         const uint32_t *words = kg_words(&reader, layer, KG_LAYER_WORDS, copy);
         uint32_t category = kg_load(words + KG_LAYER_CATEGORY), head;
         uint32_t trees = kg_load(words + KG_LAYER_TREES);
@@ -173,27 +172,4 @@ static int predict(const kg_model *model, const kg_value *values, kg_value *mean
     return kg_end(&reader, status);
 }
 
-/* The header is sound, and the layers fill the rest exactly. A query checks each tree as it goes. */
-KG_COLD static int check(kg_reader *reader)
-{
-    uint32_t shape = kg_word(reader, KG_BODY + KG_FIELD_SHAPE), inputs = KG_SHAPE_INPUTS(shape);
-    uint32_t limits = kg_word(reader, KG_BODY + KG_FIELD_TREE);
-    if (inputs - 1 >= KG_FIELD_MAX_INPUTS || KG_SHAPE_OUTPUTS(shape) != 1 ||
-        KG_SHAPE_LOG(shape) > 1 || limits < kg_field_output_offset(inputs, 1) ||
-        limits >= reader->end) {
-        return KG_ERROR_LAYOUT;
-    }
-    uint32_t layer = KG_BODY + limits + KG_LIMIT_WORDS;
-    for (uint32_t left = MOST_LAYERS; left && layer + KG_LAYER_WORDS < reader->end; left--) {
-        uint32_t length = kg_word(reader, layer + KG_LAYER_LENGTH);
-        uint32_t trees = kg_word(reader, layer + KG_LAYER_TREES);
-        if (length > reader->end || trees - 1 >= length || trees + KG_LAYER_WORDS > length ||
-            kg_word(reader, layer + KG_LAYER_CATEGORY) > inputs) {
-            return KG_ERROR_LAYOUT;
-        }
-        layer += length;
-    }
-    return layer == reader->end ? (int)KG_FIELD_EXTENT(inputs, 1) : KG_ERROR_LAYOUT;
-}
-
-const kg_engine kg_layered_engine = {6, check, kg_field_call, predict};
+const kg_engine kg_layered_engine = {6, kg_layered_check, kg_field_call, predict};

@@ -46,11 +46,14 @@ enum { KG_TREND_STEP, KG_TREND_MEAN, KG_TREND_STD, KG_TREND_WORDS };
 #define KG_STEP_DEPTH(step) ((step) >> 5 & 7u)
 #define KG_STEP_RAISES(step) ((int32_t)(step) < 0)
 #define KG_MAX_FACTORS 8u
+#define KG_MAX_LAYERS 32u
 
 KG_INLINE int32_t kg_held(int32_t value, uint32_t low, uint32_t high)
 {
     return value < (int32_t)low ? (int32_t)low : value > (int32_t)high ? (int32_t)high : value;
 }
+
+int kg_layered_check(kg_reader *reader);
 
 /* Adds the wide leaf at `node` to `total`. `query` has 32 words, of which `inputs` are in use; it is
  * overwritten. A leaf that does not fit in the blob fails the reader. */

@@ -170,7 +170,7 @@ void kg_wide_add(kg_reader *reader, uint32_t node, uint32_t table, uint32_t *que
     uint32_t head = kg_load(leaf + KG_WIDE_HEAD), scales = kg_load(leaf + KG_WIDE_SCALES);
     uint32_t frame = node + KG_WIDE_WORDS, trend = frame + KG_FRAME_WORDS * inputs;
     uint32_t kernel = trend + KG_TREND_WORDS * KG_WIDE_TREND_TERMS(head);
-    uint32_t end = kernel + (inputs ? (pairs + 2) * KG_WIDE_KERNEL_TERMS(head) : 0);
+    uint32_t end = kernel + (pairs + 2) * KG_WIDE_KERNEL_TERMS(head);
     uint32_t row_words = KG_TABLE_COLUMNS * KG_SEGMENT_WORDS;
     uint32_t row_before = table + row_words * (KG_WIDE_ROW(scales) - 1);
     const uint32_t *words = reader->source->words;
@@ -189,7 +189,7 @@ void kg_wide_add(kg_reader *reader, uint32_t node, uint32_t table, uint32_t *que
         trend_any(reader, trend, kernel, query, &result);
     }
 
-    if (end != kernel) {
+    if (end != kernel && inputs) {
         uint32_t least = 1u << (32 - KG_WIDE_WINDOW(scales)), *last = query + 2 * pairs;
         for (uint32_t i = 0; i < inputs; i++, frame += KG_FRAME_WORDS) {
             const uint32_t *scale = kg_words(reader, frame, KG_FRAME_WORDS, pair);

@@ -1,7 +1,7 @@
 /* The model "frozen" (tree), written by kriglet. Export again instead of editing.
  *
  * Predicts "ppm", with the standard deviation of a new observation.
- * Quantization moves either by at most 3.13e-05, in the target's own units.
+ * Quantization moves either by at most 5.11e-05, in the target's own units.
  * The model is of the target's logarithm; the results are already transformed back.
  *
  * Every kg_value is a quantity in the units of the training table, times 10^decimals. The macros
@@ -20,8 +20,8 @@
 extern "C" {
 #endif
 
-#define FROZEN_MODEL_ID 0xf863d44ffaa29da2ull
-#define FROZEN_BLOB_WORDS 271u
+#define FROZEN_MODEL_ID 0x5a05f04cd54830e2ull
+#define FROZEN_BLOB_WORDS 856u
 
 /* The model itself. On an ESP8266 it stays in flash: read it only as whole words. */
 extern const uint32_t frozen_blob[FROZEN_BLOB_WORDS];
@@ -32,11 +32,11 @@ int frozen_open(kg_model *model);
 #define FROZEN_DECIMALS_RAW (6)
 #define FROZEN_DECIMALS_TEMP (7)
 #define FROZEN_DECIMALS_RH (7)
-#define FROZEN_DECIMALS_PPM (11)
+#define FROZEN_DECIMALS_PPM (10)
 #define FROZEN_INPUT_RAW(value) ((kg_value)((value) * 1e6 + ((value) < 0 ? -0.5 : 0.5)))
 #define FROZEN_INPUT_TEMP(value) ((kg_value)((value) * 1e7 + ((value) < 0 ? -0.5 : 0.5)))
 #define FROZEN_INPUT_RH(value) ((kg_value)((value) * 1e7 + ((value) < 0 ? -0.5 : 0.5)))
-#define FROZEN_OUTPUT_PPM(value) ((double)(value) / 1e11)
+#define FROZEN_OUTPUT_PPM(value) ((double)(value) / 1e10)
 
 typedef struct {
     kg_value raw; /* "raw" times 1e6; the domain is -39.293579 to 1044.165487 */
@@ -45,7 +45,7 @@ typedef struct {
 } frozen_query;
 
 typedef struct {
-    /* "ppm" times 1e11 */
+    /* "ppm" times 1e10 */
     kg_value mean;
     kg_value std;
 } frozen_result;
