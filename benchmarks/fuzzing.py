@@ -29,7 +29,7 @@ SEEDS = [
     *sorted(TESTS.glob("firmware/seeds/*")),
     TESTS / "frozen" / "fleet" / "node-1",
 ]
-MEASURED = {"runtime": firmware.FOLDER / "library" / "src", "node": firmware.FOLDER / "node"}
+MEASURED = {"runtime": firmware.FOLDER / "library" / "src", "node": firmware.NODE}
 # Feedback from these would only slow the run: checksums, and the fuzzer's own code.
 UNGUIDED = "fun:kg_crc32\nsrc:*/ports/fuzz/*\n"
 

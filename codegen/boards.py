@@ -30,7 +30,7 @@ class Board:
     resets: bool
 
     def areas(self, builtin_bytes: int) -> tuple[Area, Area]:
-        """The mapped and the unmapped flash that is free for slots (ports/arduino/main.cpp)."""
+        """The mapped and the unmapped flash that is free for slots (KrigletFlash.h)."""
         used, (_, end) = _FIRMWARE_BYTES + builtin_bytes, self.file_system
         return ((used, end), (0, 0)) if end <= _WINDOW else ((used, _WINDOW), self.file_system)
 

@@ -24,6 +24,7 @@ from kriglet.codegen.loss import WARNING_LOSS, excess_text
 from kriglet.codegen.names import model_name
 from kriglet.codegen.program import Program, Target, lower
 from kriglet.codegen.project import project_files
+from kriglet.codegen.sketch import sketch_files
 from kriglet.trainer.archive import Record, write_archive
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.files import PathLike
@@ -146,6 +147,7 @@ def _summary(
 def _node_files(program: Program, summary: dict[str, Any]) -> dict[str, bytes]:
     sources = emit_c(program, summary["name"], summary["kind"]) | {"vectors.csv": _vectors(program)}
     files = {path: text.encode() for path, text in sources.items()}
+    files |= sketch_files(program, summary["name"], summary["kind"])
     return files | project_files(summary["board"]) | _program_files(program)
 
 

@@ -12,7 +12,6 @@ ARDUINO, BARE_METAL = "arduino", "bare-metal"
 # firmware/ -> the exported folder
 _COPIES = {
     "library": RUNTIME_FOLDER,
-    "node": "src",
     "ports/arduino": "src/arduino",
     "ports/bare_metal": "src/bare_metal",
     "platform": "platform",

@@ -3,3 +3,4 @@
 from pathlib import Path
 
 FOLDER = Path(__file__).parent
+NODE = FOLDER / "library" / "src" / "node"  # the protocol and the slots, above the runtime

@@ -21,7 +21,7 @@ from kriglet.hil.esptool import (
 from kriglet.hil.fleet import fleet_devices
 from kriglet.hil.link import NoKrigletError, RefusedError
 from kriglet.hil.ports import AUTO, open_port, resolve_port
-from kriglet.hil.update import NeedsFirmwareError, across_fleet, push, revert
+from kriglet.hil.update import NeedsFirmwareError, OwnFirmwareError, across_fleet, push, revert
 from kriglet.trainer.errors import CheckError, DeviceError, InputError
 from kriglet.trainer.files import PathLike
 
@@ -83,6 +83,8 @@ def install(
         return {"method": "push", **push(export, port)}
     except NoKrigletError:
         logger.info("%s does not run kriglet yet, so it gets the firmware.", port)
+    except OwnFirmwareError:
+        raise
     except NeedsFirmwareError:
         logger.info("The firmware on %s cannot take this model, so it is replaced.", port)
     return {"method": "flash", **flash(export, port, framework=framework, baud=baud)}

@@ -82,7 +82,7 @@ def build_fuzzer(programs: Sequence[Program], toolchain: Toolchain, folder: Path
         write_file(folder / f"{name}_model.c", source)
         write_file(folder / f"{name}_adapter.c", emit_adapter(program, name, header))
     write_file(folder / "typed.c", templates().get_template("fuzz.c.j2").render(names=names))
-    includes = [folder, runtime_of(folder), firmware.FOLDER / "node", toolchain.port]
+    includes = [folder, runtime_of(folder), firmware.NODE, toolchain.port]
     typed = toolchain.objects(sorted(folder.glob("*.c")), includes)
     return toolchain.build_node(folder, folder / "fuzz", blank=True, extra=typed)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 from kriglet.hil.framing import Payload
 
-_PORT_NAMES = {1: "host", 2: "qemu", 3: "arduino", 4: "bare metal"}
+_PORT_NAMES = {1: "host", 2: "qemu", 3: "arduino", 4: "bare metal", 5: "esphome"}
 MODEL_ERRORS = {
     -1: "it is not a blob",
     -2: "its version is too new for the firmware",
@@ -13,6 +13,7 @@ MODEL_ERRORS = {
     -5: "the firmware lacks its engine",
     -6: "its layout is wrong",
     -8: "its flash cannot be read",
+    -23: "it has other inputs than the firmware was written for",
 }
 FALLBACKS = {
     1: "may have fallen back: a later push may lie in flash that is unreadable, or that longer "
@@ -31,6 +32,7 @@ class Identity(NamedTuple):
     pushed: whether the model was pushed, not built in.
     mapped: whether engines read the model directly, which is faster than through a callback.
     fallback: 0 if the model is the last one pushed, or none was; else a key of FALLBACKS.
+    signature: of the inputs that its firmware was written for; 0 if it takes any model.
     """
 
     port: str
@@ -44,6 +46,7 @@ class Identity(NamedTuple):
     pushed: bool
     mapped: bool
     fallback: int = 0
+    signature: int = 0
 
     @classmethod
     def parse(cls, reply: Payload) -> Self:
@@ -63,4 +66,5 @@ class Identity(NamedTuple):
             pushed=bool(pushed),
             mapped=bool(mapped),
             fallback=reply.number() if reply else 0,
+            signature=reply.number() if reply else 0,
         )

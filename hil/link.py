@@ -13,7 +13,7 @@ from kriglet.trainer.errors import DeviceError
 PROTOCOL_VERSION = 1
 IDENTIFY, CALL, TIME, PART, BEGIN, WRITE, COMMIT, REVERT, STACK = range(1, 10)
 ERROR_PROTOCOL, ERROR_COMMAND, ERROR_REQUEST, ERROR_RESTARTED = -16, -17, -18, -19
-ERROR_ROOM, ERROR_FLASH, ERROR_ORDER = -20, -21, -22
+ERROR_ROOM, ERROR_FLASH, ERROR_ORDER, ERROR_INPUTS, ERROR_MEMORY = range(-20, -25, -1)
 
 FIFO_BYTES = 128
 _HEADER = struct.Struct("<BBI")  # version, command, sequence
@@ -52,7 +52,7 @@ class Link:
         self.port, self._is_process = port, line is not None
         self._serial = line or open_port(port)
         self._sequence = int.from_bytes(os.urandom(4))
-        self._pending = self._heard = b""
+        self._pending = self.heard = b""
         self._echoed = self._has_answered = False
         self._round_trip = 0.08  # a recent slow one, in seconds
 
@@ -97,7 +97,7 @@ class Link:
         own = _HEADER.pack(PROTOCOL_VERSION, command, self._sequence)
         while time.monotonic() < give_up:
             received = self._serial.read(self._serial.in_waiting or 1)
-            self._heard = (self._heard + received)[-_KEPT_BYTES:]
+            self.heard = (self.heard + received)[-_KEPT_BYTES:]
             *frames, self._pending = (self._pending[-_KEPT_BYTES:] + received).split(b"\0")
             for message in filter(None, map(unframe, frames)):
                 self._echoed |= message.startswith(own)
@@ -109,7 +109,7 @@ class Link:
         if reply is None and self._has_answered:
             raise DeviceError(f"{self.port} stopped answering. Check its cable and power supply.")
         if reply is None:
-            raise NoKrigletError(why_silent(self.port, self._heard, self._echoed))
+            raise NoKrigletError(why_silent(self.port, self.heard, self._echoed))
         (status,) = struct.unpack_from("b", reply, _HEADER.size)
         self._has_answered = True
         if status == ERROR_RESTARTED:
@@ -123,6 +123,11 @@ class Link:
             raise RefusedError(
                 f"{self.port}'s flash failed. Check its power supply, restart it and push the "
                 "model again; or try another board.",
+                status,
+            )
+        if status == ERROR_MEMORY:
+            raise RefusedError(
+                f"{self.port} has too little free RAM for a second copy of the model's state.",
                 status,
             )
         if status:

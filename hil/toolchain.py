@@ -116,7 +116,7 @@ class Toolchain:
 
         It compiles whatever C is there, so the folder must be trusted. `extra` sources join it.
         """
-        runtime, node = runtime_of(folder), firmware.FOLDER / "node"
+        runtime, node = runtime_of(folder), firmware.NODE
         includes = [runtime, node, _EMULATED, self.port]
         application = [*sorted(node.glob("*.c")), *sorted(self.port.glob("*.[cS]"))]
         application.append(_EMULATED / "kg_nor.c")

@@ -6,6 +6,7 @@ from typing import Any
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.folder import Export
+from kriglet.codegen.signature import interface_of
 from kriglet.hil.device import Device, open_device, retrying, started
 from kriglet.hil.emulators import EMULATORS, emulated_node
 from kriglet.hil.fleet import fleet_devices, fleet_name, on_each_node
@@ -24,6 +25,10 @@ _SWITCH_SECONDS = 5.0  # to check the largest model, or to erase every record
 
 class NeedsFirmwareError(DeviceError):
     """The model can reach this node only with new firmware."""
+
+
+class OwnFirmwareError(NeedsFirmwareError):
+    """The same, and the firmware is the user's own, which kriglet must not replace."""
 
 
 def push(export: Export | PathLike, device: Device | str | None = None) -> dict[str, Any]:
@@ -63,27 +68,31 @@ def across_fleet(
     }
 
 
-def send_blob(device: Device, blob: Blob) -> None:
-    """Write a blob to a spare slot and switch to it. Starts again if the node restarts."""
+def send_blob(device: Device, blob: Blob, signature: int = 0) -> None:
+    """Write a blob to a spare slot and switch to it. Starts again if the node restarts.
+
+    signature: that of the model's inputs, which a user's own firmware demands.
+    """
+    # `kriglet flash` would replace a user's own firmware with kriglet's.
+    refusal, remedy = NeedsFirmwareError, "Run `kriglet flash`"
+    if device.identity.signature:
+        refusal, remedy = OwnFirmwareError, "Build and upload your firmware again with this export"
     if blob.version > device.identity.blob_version:
-        raise NeedsFirmwareError(
+        raise refusal(
             f"the firmware on {device.name} is too old for this model: it reads blobs up to "
-            f"version {device.identity.blob_version}, and this is version {blob.version}. Run "
-            "`kriglet flash` first; the node keeps its old model until then."
+            f"version {device.identity.blob_version}, and this is version {blob.version}. "
+            f"{remedy} first; the node keeps its old model until then."
         )
     size, room = len(blob.data), device.identity.room_bytes
     if size > room:
-        remedy = f"Export it with --flash {room >> 10}K, or run" if room >> 10 else "Run"
-        raise NeedsFirmwareError(
-            f"the model takes {size:,} bytes, and {device.name} has room for {room:,}. "
-            f"{remedy} `kriglet flash`."
-        )
+        raise refusal(_no_room(device, size))
+    opening = pack_numbers([size, signature] if signature else [size])
 
     def attempt() -> None:
         held = device.identity
         if held.model_id == blob.label and not (held.model_status or held.fallback):
             return  # The restart came just after the switch.
-        device.link.request(BEGIN, pack_numbers([size]), work=_SWITCH_SECONDS)
+        device.link.request(BEGIN, opening, work=_SWITCH_SECONDS)
         with progress(f"Pushing to {device.name}", size) as advance:
             for payload, count in pieces(blob.data, PAYLOAD_BYTES):
                 device.link.request(WRITE, payload)
@@ -99,9 +108,9 @@ def send_blob(device: Device, blob: Blob) -> None:
     except RefusedError as error:
         if error.status not in MODEL_ERRORS:
             raise
-        raise NeedsFirmwareError(
+        raise refusal(
             f"{device.name} refused the model, and keeps its old one: "
-            f"{MODEL_ERRORS[error.status]}. Run `kriglet flash`."
+            f"{MODEL_ERRORS[error.status]}. {remedy}."
         ) from error
     if device.identify().model_id != blob.label:
         raise CheckError(f"{device.name} took the model, but does not run it. Push it again.")
@@ -121,7 +130,7 @@ def _push_to(export: Export, device: Device) -> dict[str, Any]:
     if device.fallback_text:
         logger.warning("%s", device.fallback_text)
     if changed or before.fallback:
-        send_blob(device, export.program.blob)
+        send_blob(device, export.program.blob, _signature(export, device))
     return {
         "passed": True,
         "device": device.name,
@@ -133,6 +142,31 @@ def _push_to(export: Export, device: Device) -> dict[str, Any]:
         "room_bytes": device.identity.room_bytes,
         "mapped": device.identity.mapped,
     }
+
+
+def _signature(export: Export, device: Device) -> int:
+    """The one that the firmware was written for, if the model has it."""
+    if not (wanted := device.identity.signature):
+        return 0
+    interface = interface_of(export.program)
+    if wanted not in interface.signatures:
+        raise CheckError(
+            f"{device.name} keeps its model: its firmware was written for other inputs. This one "
+            f"has {interface.text}. Train it with the same names in the same order, or build the "
+            f"firmware again with {export.path}."
+        )
+    return wanted
+
+
+def _no_room(device: Device, size: int) -> str:
+    held = device.identity
+    fact = f"the model takes {size:,} bytes, and {device.name} has room for {held.room_bytes:,}."
+    larger = "give it a larger area in your firmware" if held.signature else "run `kriglet flash`"
+    if held.room_bytes >> 10:
+        return f"{fact} Export it with --flash {held.room_bytes >> 10}K, or {larger}."
+    if held.signature:
+        return f"{device.name} takes no pushes. Give its sketch a KRIGLET_FLASH area."
+    return f"{fact} Run `kriglet flash`."
 
 
 def _rehearse(export: Export, emulator: str) -> dict[str, Any]:

@@ -213,8 +213,13 @@ class SpaceTimeProgram(NetworkProgram):
         rules = self.watches and self.watches.forecaster.rules
         return (rules.floor, rules.ceiling) if rules else (-np.inf, np.inf)
 
+    @property
+    def range(self) -> list[float]:
+        """The least and the most that the quantity can be, in its own unit."""
+        return [float((bound + self.offset) * self._tick) for bound in self._bounds]
+
     def _normal(self, mean: FloatArray, std: FloatArray) -> Outlook:
-        floor, ceiling = ((bound + self.offset) * self._tick for bound in self._bounds)
+        floor, ceiling = self.range
         return Outlook.normal(mean, std).within(floor, ceiling, slack=self.tolerance)
 
     def _trained(self, trained: Any, schedule: Schedule) -> Outlook:

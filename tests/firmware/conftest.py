@@ -10,7 +10,8 @@ from kriglet.codegen.blob import Blob
 from kriglet.codegen.export import write_export
 from kriglet.codegen.field import layout
 from kriglet.codegen.folder import Export
-from kriglet.codegen.program import Program
+from kriglet.codegen.loss import Comparison
+from kriglet.codegen.program import Trial
 from kriglet.hil.building import build
 from kriglet.hil.emulators import emulated_node, qemu_command
 from kriglet.hil.toolchain import LX106, QEMU_PORT, WARNINGS
@@ -65,10 +66,12 @@ def project_of(tmp_path_factory):
         def save(self, path):
             path.write_bytes(b"")
 
+    nothing = Trial([], lambda _: Comparison(None, 0))
+
     def write(program, board="nodemcuv2"):
         folder = tmp_path_factory.mktemp("my project")
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(type(program), "trial", Program.trial)
+            patch.setattr(type(program), "trial", lambda *_, **__: nothing)
             size = len(program.blob.data)
             export = write_export(Untrained(), program, folder, "city", board, size)
         (folder / "model.kriglet").unlink()

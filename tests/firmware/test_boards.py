@@ -56,7 +56,7 @@ def test_the_arduino_environment_compiles_only_its_own_port(small_field, project
     folder = project_of(small_field.program).path
     wanted = ProjectConfig(str(folder / "platformio.ini")).get("env:nodemcuv2", "build_src_filter")
     sources = match_src_files(str(folder / "src"), wanted, ["c", "cpp", "S"])
-    names = "arduino/main.cpp kg_builtin.c kg_frame.c kg_node.c kg_store.c"
+    names = "arduino/main.cpp kg_builtin.c"
     assert sorted(sources) == names.split()
 
 

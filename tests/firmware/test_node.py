@@ -94,7 +94,7 @@ def test_the_node_compiles_with_no_warning(toolchain, need):
     need(toolchain.compiler)
     ports = ["qemu", "bare_metal"] if toolchain is LX106 else ["host", "fuzz"]
     folders = [firmware.FOLDER / "ports" / port for port in ("emulated", *ports)]
-    folders.append(firmware.FOLDER / "node")
+    folders.append(firmware.NODE)
     includes = [f"-I{folder}" for folder in (*folders, firmware.FOLDER / "library" / "src")]
     sources = [source for folder in folders for source in folder.glob("*.c")]
     toolchain.run("-fsyntax-only", "-DKG_FLASH_BYTES=1048576", *WARNINGS, *includes, *sources)

@@ -13,6 +13,17 @@
 
 #include <stdint.h>
 
+/* With a narrower int, as on an AVR, the runtime would compile and give wrong answers. */
+#ifdef __INT_MAX__
+#define KG_INT_MAX __INT_MAX__
+#else
+#include <limits.h>
+#define KG_INT_MAX INT_MAX
+#endif
+#if KG_INT_MAX < 0x7FFFFFFF
+#error "kriglet needs an int of 32 bits. It does not run on 8-bit or 16-bit chips, such as an Uno's."
+#endif
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -98,6 +109,9 @@ typedef union {
     uint32_t words[KG_MAX_STATE_WORDS];
     kg_value alignment;
 } kg_state;
+
+/* How much of a kg_state an open model uses. kg_call touches no more. */
+uint32_t kg_state_bytes(const kg_model *model);
 
 /* Runs one of the engine's numbered operations, as the serial protocol does. `state` starts
  * zeroed. In an engine that keeps state, operation 0 starts afresh. */

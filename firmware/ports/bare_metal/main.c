@@ -118,7 +118,7 @@ static uint32_t flash_word(uint32_t offset)
 {
     uint32_t word;
     if (read_words(offset, &word, sizeof word)) {
-        node.store.read_failed = 1;
+        node.server.store.read_failed = 1;
         return KG_NO_WORD;
     }
     return word;
@@ -128,7 +128,7 @@ static uint32_t builtin_word(void *context, uint32_t index)
 {
     uint32_t offset = (uint32_t)(kg_builtin_model.words + index) - FLASH_WINDOW;
     (void)context;
-    return node.store.read_failed ? KG_NO_WORD : flash_word(offset);
+    return node.server.store.read_failed ? KG_NO_WORD : flash_word(offset);
 }
 
 /* The ROM accepts any offset below 4 MB, and a smaller chip then repeats its start. */
@@ -184,7 +184,7 @@ int main(void)
     kg_node_start(&node, &port, &kg_builtin_model);
 #endif
     /* If the model fails its checksum through the cache, do without the cache. */
-    if (!cache_is_on || node.store.status != KG_OK) {
+    if (!cache_is_on || node.server.store.status != KG_OK) {
         pause_cache();
         cache_is_on = 0;
         uncached.count = kg_builtin_model.count;

@@ -84,9 +84,9 @@ static int send(uint32_t odds)
     }
     fuzz_require(replies == (is_request ? times : 0) || request.length > ALWAYS_FITS,
                  "each request gets one reply");
-    fuzz_require(is_spoiled || node.store.status == KG_OK, "the node keeps a whole model");
-    if (node.store.active && node.store.fallback == KG_LATEST) {
-        latest_offset = node.store.active->offset;
+    fuzz_require(is_spoiled || node.server.store.status == KG_OK, "the node keeps a whole model");
+    if (node.server.store.active && node.server.store.fallback == KG_LATEST) {
+        latest_offset = node.server.store.active->offset;
     }
     tally.replies += replies;
     return replies && last_status == KG_OK;
@@ -106,8 +106,8 @@ static void restart(const fuzz_seed *seed)
     source.words = fuzz_one_in(8) ? NULL : seed->blob.words;
     source.count = is_spoiled && fuzz_one_in(16) ? 0 : source.count;
     kg_node_start(&node, &port, &source);
-    const kg_slot *active = node.store.active;
-    fuzz_require(is_spoiled || !active || node.store.fallback || !latest_offset ||
+    const kg_slot *active = node.server.store.active;
+    fuzz_require(is_spoiled || !active || node.server.store.fallback || !latest_offset ||
                      active->offset == latest_offset,
                  "the node runs the latest push, or says that it fell back");
     begin(KG_COMMAND_IDENTIFY);

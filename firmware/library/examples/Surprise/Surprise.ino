@@ -1,14 +1,15 @@
 // Reads a light sensor on A0, compares it with the model's prediction for this time of day, and
 // lights the LED when the reading is a surprise: more than three standard deviations away.
+// All the while, `kriglet verify` and `kriglet push` reach it over the same serial line.
 //
-// light_model.c and light_model.h hold a model of a simulated sensor. For one of your own, log
-// the columns "minute" and "light", and replace both files with those in light/lib/model:
+// The three light_* files hold a model of a simulated sensor. For one of your own, log the columns
+// "minute" and "light", and push it; or replace the files with those in light/lib/model and
+// light/lib/node:
 //
 //     kriglet train tree log.csv --inputs minute --target light -o light.kriglet
 //     kriglet export light.kriglet -o light --flash 4K
-#include <kriglet.h>
-
-#include "light_model.h"
+//     kriglet push light
+#include "light_node.h"
 
 // The time of day when the board is switched on. A real node would ask a clock.
 const uint32_t START_MINUTE = 12 * 60;
@@ -17,36 +18,38 @@ const uint32_t SECONDS_PER_DAY = 24 * 60 * 60;
 // there. Neither brings A0 out, so give those boards a sensor of another kind.
 const uint8_t LED_PIN = LED_BUILTIN == 1 ? 2 : LED_BUILTIN;
 
-kg_model model;
-bool model_is_open;
+#ifdef ESP8266
+KRIGLET_FLASH(pushed, 16 * 1024);  // Room for a pushed model, inside the sketch.
+#elif defined(ESP_PLATFORM)
+const kg_flash pushed = kg::flash_of_partition();
+#else
+const kg_flash pushed = {};
+#endif
+
+light_node node;
 uint32_t second_of_day = 60 * START_MINUTE;
 
 void setup()
 {
     Serial.begin(115200);
     pinMode(LED_PIN, OUTPUT);
-    model_is_open = light_open(&model) == KG_OK;
-    if (!model_is_open) {
+    if (node.begin(Serial, pushed) != KG_OK) {
         Serial.println("The model is damaged.");
     }
 }
 
 void loop()
 {
-    delay(1000);
+    node.wait(1000);  // As delay(), but it answers the computer.
     second_of_day = (second_of_day + 1) % SECONDS_PER_DAY;
 
-    light_query query;
-    light_result expected;
-    query.minute = LIGHT_INPUT_MINUTE(second_of_day / 60.0);
-    if (!model_is_open || light_predict(&model, &query, &expected) != KG_OK) {
+    kg::Prediction expected = node.predict(second_of_day / 60.0);
+    if (!expected) {
         return;
     }
-
     int reading = analogRead(A0);
-    double mean = LIGHT_OUTPUT_LIGHT(expected.mean), deviation = LIGHT_OUTPUT_LIGHT(expected.std);
-    bool surprise = reading < mean - 3 * deviation || reading > mean + 3 * deviation;
+    bool surprise = expected.surprise(reading) < -3 || expected.surprise(reading) > 3;
     digitalWrite(LED_PIN, surprise ? LOW : HIGH);  // The LED of these boards lights on LOW.
-    Serial.printf("read %d, expected %.0f +- %.0f%s\n", reading, mean, deviation,
+    Serial.printf("read %d, expected %.0f +- %.0f%s\n", reading, expected.mean, expected.std,
                   surprise ? ": surprise" : "");
 }

@@ -23,11 +23,17 @@ typedef bool boolean;
 #endif
 static const uint8_t A0 = 17;
 
-struct HardwareSerial {
+struct Stream {
+    virtual int available() = 0;
+    virtual int read() = 0;
+    virtual size_t write(const uint8_t *bytes, size_t count) = 0;
+};
+
+struct HardwareSerial : Stream {
     void begin(unsigned long baud);
-    int available();
-    int read();
-    size_t write(const uint8_t *bytes, size_t count);
+    int available() override;
+    int read() override;
+    size_t write(const uint8_t *bytes, size_t count) override;
     size_t println(const char *text);
     size_t printf(const char *format, ...) __attribute__((format(printf, 2, 3)));
 };
@@ -48,6 +54,7 @@ extern HardwareSerial Serial;
 extern EspClass ESP;
 
 unsigned long millis();
+unsigned long micros();
 void delay(unsigned long milliseconds);
 void pinMode(uint8_t pin, uint8_t mode);
 void digitalWrite(uint8_t pin, uint8_t level);

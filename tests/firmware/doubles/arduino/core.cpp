@@ -18,6 +18,7 @@ EspClass ESP;
 static uint8_t *const window = reinterpret_cast<uint8_t *>(0x40200000);
 static uint8_t *const beyond_cache = window + 0x10000;
 static const uint32_t WINDOW_BYTES = 0x100000, PAGE = 0x10000, WATCHDOG_US = 3000000;
+__attribute__((section(".after_window"))) char keeps_the_heap_out_of_the_window = 1;
 static uint8_t *flash;
 static uint32_t fitted;
 static char **settings;
@@ -125,6 +126,7 @@ size_t HardwareSerial::printf(const char *format, ...)
 }
 
 unsigned long millis() { return static_cast<unsigned long>(now_us / 1000); }
+unsigned long micros() { return static_cast<unsigned long>(now_us); }
 void delay(unsigned long milliseconds) { fed_us = now_us += 1000 * milliseconds; }
 void pinMode(uint8_t pin, uint8_t) { require(pin != 1 && pin != 3, "the UART keeps its pins"); }
 void digitalWrite(uint8_t pin, uint8_t level) { printf("pin %d: %d\n", pin, level); }
@@ -140,7 +142,8 @@ int main(int, char **arguments)
         fitted = static_cast<uint32_t>(lseek(file, 0, SEEK_END));
         void *chip = mmap(0, fitted, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
         flash = static_cast<uint8_t *>(chip);
-        void *at = mmap(window, WINDOW_BYTES, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+        const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED;  // over any KRIGLET_FLASH
+        void *at = mmap(window, WINDOW_BYTES, PROT_READ, flags, -1, 0);
         require(at == window, "the window's address is free");
         refresh_window(0);
     }

@@ -10,6 +10,11 @@ static uint32_t blob_word(void *context, uint32_t index)
     return slot->store->read_failed ? KG_NO_WORD : flash_word(slot->store, offset);
 }
 
+static int open_model(const kg_store *store, kg_model *model, const kg_source *source)
+{
+    return store->owner->open(store->owner->context, model, source);
+}
+
 /* Directly if it can. The checksum also proves that the mapping shows what the flash holds. */
 static int open_slot(kg_slot *slot, uint32_t most_bytes)
 {
@@ -21,12 +26,12 @@ static int open_slot(kg_slot *slot, uint32_t most_bytes)
     source.count = smaller(blob_word(slot, BLOB_LENGTH), most_bytes / 4);
     if (slot->area == store->areas) {
         source.words = store->flash->map(slot->offset + KG_PAGE_BYTES, 4 * source.count);
-        if (source.words && kg_open_any(&slot->model, &source) == KG_OK) {
+        if (source.words && open_model(store, &slot->model, &source) == KG_OK) {
             return KG_OK;
         }
     }
     source.words = 0;
-    int status = kg_open_any(&slot->model, &source);
+    int status = open_model(store, &slot->model, &source);
     return store->read_failed ? KG_ERROR_FLASH : status;
 }
 
@@ -36,7 +41,7 @@ static void use(kg_store *store, kg_slot *slot, int fallback)
     store->fallback = fallback;
     store->read_failed = 0;
     store->model = slot ? &slot->model : &store->builtin;
-    store->status = slot ? KG_OK : kg_open_any(&store->builtin, store->builtin_source);
+    store->status = slot ? KG_OK : open_model(store, &store->builtin, store->builtin_source);
 }
 
 /* Whether a push came after that of this open slot. Finds the slot's size. */
@@ -74,8 +79,10 @@ static void choose(kg_store *store)
     }
 }
 
-void kg_store_start(kg_store *store, const kg_flash *flash, const kg_source *builtin)
+void kg_store_start(kg_store *store, const kg_flash *flash, const kg_owner *owner,
+                    const kg_source *builtin)
 {
+    store->owner = owner;
     store->flash = flash;
     store->builtin_source = builtin;
     store->target = 0;
@@ -101,10 +108,13 @@ uint32_t kg_store_room(const kg_store *store)
 }
 
 /* A slot goes at the top of its half, as far from the firmware as it can. */
-int kg_store_begin(kg_store *store, uint32_t bytes)
+int kg_store_begin(kg_store *store, uint32_t bytes, kg_value signature)
 {
     kg_slot *slot = store->slots + (store->active == store->slots);
     store->target = 0;
+    if (store->owner->signature && signature != store->owner->signature) {
+        return KG_ERROR_INPUTS;
+    }
     for (uint32_t half = 0; half < 2 * KG_AREAS && bytes; half++) {
         kg_area gap = free_half(store, half);
         if (gap.end == gap.start || bytes > gap.end - gap.start - KG_PAGE_BYTES) {

@@ -23,25 +23,28 @@ static uint32_t smaller(uint32_t a, uint32_t b)
     return a < b ? a : b;
 }
 
-static uint32_t builtin_word(const kg_store *store, uint32_t index)
+/* Half of the built-in model's id, mixed with the signature. */
+static uint32_t firmware_word(const kg_store *store, uint32_t half)
 {
     const kg_source *source = store->builtin_source;
+    uint32_t index = BLOB_ID + half;
     if (index >= source->count) {
         return 0;
     }
-    return source->words ? source->words[index] : source->read(source->context, index);
+    uint32_t word = source->words ? source->words[index] : source->read(source->context, index);
+    return word ^ store->owner->signature;
 }
 
-/* Puts in store->page the record of a generation. It names the built-in model, so that firmware
- * with another one ignores what was pushed before it. */
+/* Puts in store->page the record of a generation. It names the firmware, so that one with another
+ * built-in model, or written for other inputs, ignores what was pushed before it. */
 static void compose_record(kg_store *store, uint32_t generation, uint32_t size)
 {
     uint32_t *record = store->page, crc = 0;
     fill_page(store, ERASED);
     record[AT_MAGIC] = RECORD_MAGIC;
     record[AT_GENERATION] = generation;
-    record[AT_BUILTIN_LOW] = builtin_word(store, BLOB_ID);
-    record[AT_BUILTIN_HIGH] = builtin_word(store, BLOB_ID + 1);
+    record[AT_BUILTIN_LOW] = firmware_word(store, 0);
+    record[AT_BUILTIN_HIGH] = firmware_word(store, 1);
     for (uint32_t i = 0; i < AT_CRC; i++) {
         crc = kg_crc32(crc, record[i], 32);
     }
@@ -85,7 +88,7 @@ static int has_damaged_record(kg_store *store)
         for (uint32_t offset = area->start; offset < area->end; offset += KG_SECTOR_BYTES) {
             uint32_t alike = flash_word(store, offset) == RECORD_MAGIC;
             for (uint32_t i = 0; i < 2; i++) {
-                uint32_t id = builtin_word(store, BLOB_ID + i);
+                uint32_t id = firmware_word(store, i);
                 alike += id && flash_word(store, offset + 4 * (AT_BUILTIN_LOW + i)) == id;
             }
             if (alike >= 2) {

@@ -1,7 +1,7 @@
-/* The node application: answers the serial protocol with whichever model it holds.
+/* Answers the serial protocol with whichever model it holds.
  * A port supplies a way to write, a clock and a flash, and feeds it every byte that arrives. */
-#ifndef KG_NODE_H
-#define KG_NODE_H
+#ifndef KG_SERVER_H
+#define KG_SERVER_H
 
 #include "kg_frame.h"
 #include "kg_store.h"
@@ -13,7 +13,7 @@ extern "C" {
 #define KG_PROTOCOL_VERSION 1
 #define KG_BAUD 115200u
 
-enum { KG_PORT_HOST = 1, KG_PORT_QEMU = 2, KG_PORT_ARDUINO = 3, KG_PORT_BARE_METAL = 4 };
+enum { KG_PORT_HOST = 1, KG_PORT_QEMU, KG_PORT_ARDUINO, KG_PORT_BARE_METAL, KG_PORT_ESPHOME };
 
 enum {
     KG_COMMAND_IDENTIFY = 1,
@@ -30,10 +30,11 @@ enum {
 
 /* Why a request was refused; they continue the errors of kriglet.h. */
 enum {
-    KG_ERROR_PROTOCOL = -16, /* Another protocol version. */
-    KG_ERROR_COMMAND = -17,  /* An unknown command. */
-    KG_ERROR_REQUEST = -18,  /* The request does not parse. */
-    KG_ERROR_RESTARTED = -19 /* The node has not been identified since it started. */
+    KG_ERROR_PROTOCOL = -16,  /* Another protocol version. */
+    KG_ERROR_COMMAND = -17,   /* An unknown command. */
+    KG_ERROR_REQUEST = -18,   /* The request does not parse. */
+    KG_ERROR_RESTARTED = -19, /* The node has not been identified since it started. */
+    KG_ERROR_MEMORY = -24     /* There is no RAM for the engine's state. */
 };
 
 typedef struct {
@@ -45,7 +46,7 @@ typedef struct {
     uint32_t (*stack_bytes)(void); /* The most used so far; NULL if unknown. */
 } kg_port;
 
-/* About 16 KB: make it static, not a local variable. */
+/* About 3 KB. */
 typedef struct {
     const kg_port *port;
     int identified;
@@ -53,17 +54,16 @@ typedef struct {
     kg_frame request, reply;
     kg_frame parts; /* A call that is too long for one request. */
     kg_values in, out;
-    kg_state state;
+    kg_state *state; /* The computer's own. NULL until a call needs it. */
     kg_store store;
-} kg_node;
+} kg_server;
 
-/* The model compiled into the firmware; `kriglet export` writes its definition. */
-extern const kg_source kg_builtin_model;
-
-void kg_node_start(kg_node *node, const kg_port *port, const kg_source *builtin);
+/* All three must outlive the server. */
+void kg_server_start(kg_server *server, const kg_port *port, const kg_owner *owner,
+                     const kg_source *builtin);
 
 /* Takes one byte. If it ends a request, replies and returns 1. */
-int kg_node_receive(kg_node *node, uint8_t byte);
+int kg_server_receive(kg_server *server, uint8_t byte);
 
 #ifdef __cplusplus
 }

@@ -22,11 +22,12 @@ enum { KG_ERROR_READ = -8 };
 #define KG_PAGE_BYTES 256u
 #define KG_PAGE_WORDS (KG_PAGE_BYTES / 4)
 
-/* They continue the errors of kg_node.h. */
+/* They continue the errors of kg_server.h. */
 enum {
     KG_ERROR_ROOM = -20,  /* No slot holds a blob of that size. */
     KG_ERROR_FLASH = -21, /* The flash failed, or did not keep what was written. */
-    KG_ERROR_ORDER = -22  /* Not the next step of a push, or not the next bytes. */
+    KG_ERROR_ORDER = -22, /* Not the next step of a push, or not the next bytes. */
+    KG_ERROR_INPUTS = -23 /* The firmware was written for a model with other inputs. */
 };
 
 /* Flash offsets. The whole sectors between them make two halves, each with room for a slot. */
@@ -54,8 +55,26 @@ enum {
 };
 
 #define KG_AREAS 2u
-#define KG_LINES 64u
+#define KG_LINES 64u /* Enough to run a model from unmapped flash. Mapped flash needs only one. */
 #define KG_LINE_WORDS 16u
+
+typedef struct {
+    uint32_t offset;
+    uint32_t words[KG_LINE_WORDS];
+} kg_line;
+
+/* What the firmware decides: which models it takes, and how much RAM they get. */
+typedef struct {
+    void *context;
+    /* As kg_open, for the engines and the shape that the firmware can use. */
+    int (*open)(void *context, kg_model *model, const kg_source *source);
+    /* Zeros, as many as the model in use needs for its state; or NULL. It replaces the last. */
+    kg_state *(*fresh_state)(void *context);
+    /* Stands for the names of the inputs and outputs, which a push must state. 0 takes any. */
+    uint32_t signature;
+    kg_line *lines;      /* A direct-mapped cache of the flash, */
+    uint32_t line_count; /* of a power of two of lines. */
+} kg_owner;
 
 typedef struct {
     struct kg_store *store;
@@ -71,6 +90,7 @@ typedef struct kg_store {
     int read_failed;       /* Set when a read fails. The node clears it before its calls. */
 
     const kg_flash *flash;
+    const kg_owner *owner;
     const kg_source *builtin_source;
     kg_model builtin;
     kg_area areas[KG_AREAS]; /* Mapped, then unmapped. */
@@ -80,21 +100,19 @@ typedef struct kg_store {
     kg_slot *target; /* NULL unless a push is under way. */
     uint32_t expected, received;
     uint32_t page[KG_PAGE_WORDS];
-
-    uint32_t line_offsets[KG_LINES]; /* A direct-mapped cache of unmapped flash. */
-    uint32_t lines[KG_LINES][KG_LINE_WORDS];
 } kg_store;
 
 /* Opens the latest whole model that was pushed over this built-in one, or else the built-in one.
  * `flash` may be NULL. */
-void kg_store_start(kg_store *store, const kg_flash *flash, const kg_source *builtin);
+void kg_store_start(kg_store *store, const kg_flash *flash, const kg_owner *owner,
+                    const kg_source *builtin);
 
 /* The largest blob that can be pushed. */
 uint32_t kg_store_room(const kg_store *store);
 
 /* The steps of a push. Each returns KG_OK or an error, which ends the push. The old model stays
  * in use until kg_store_commit succeeds. */
-int kg_store_begin(kg_store *store, uint32_t bytes);
+int kg_store_begin(kg_store *store, uint32_t bytes, kg_value signature);
 int kg_store_write(kg_store *store, uint32_t offset, const uint8_t *bytes, uint32_t count);
 int kg_store_commit(kg_store *store);
 

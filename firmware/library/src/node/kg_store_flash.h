@@ -9,24 +9,25 @@
 
 static void forget_lines(kg_store *store)
 {
-    for (uint32_t i = 0; i < KG_LINES; i++) {
-        store->line_offsets[i] = ERASED;
+    for (uint32_t i = 0; i < store->owner->line_count; i++) {
+        store->owner->lines[i].offset = ERASED;
     }
 }
 
 /* A failed read looks like erased flash, so whoever relies on a word must check read_failed. */
 static uint32_t flash_word(kg_store *store, uint32_t offset)
 {
-    uint32_t line = offset / LINE_BYTES % KG_LINES, start = offset - offset % LINE_BYTES;
-    if (store->line_offsets[line] != start) {
-        store->line_offsets[line] = start;
-        if (store->flash->read(start, store->lines[line], LINE_BYTES)) {
-            store->line_offsets[line] = ERASED;
+    kg_line *line = store->owner->lines + (offset / LINE_BYTES & (store->owner->line_count - 1));
+    uint32_t start = offset - offset % LINE_BYTES;
+    if (line->offset != start) {
+        line->offset = start;
+        if (store->flash->read(start, line->words, LINE_BYTES)) {
+            line->offset = ERASED;
             store->read_failed = 1;
             return ERASED;
         }
     }
-    return store->lines[line][offset % LINE_BYTES / 4];
+    return line->words[offset % LINE_BYTES / 4];
 }
 
 static void fill_page(kg_store *store, uint32_t word)

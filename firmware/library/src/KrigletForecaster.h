@@ -1,0 +1,176 @@
+// The counts and spacetime models in the units of their training table, with a state of their own.
+//
+// A time is seconds from 1970 on the local clock, or a number as in the training table. Sensors go
+// by the numbers in the model's header. kg_counts.h and kg_spacetime.h explain the statuses.
+#ifndef KRIGLET_FORECASTER_H
+#define KRIGLET_FORECASTER_H
+
+#include <string.h>
+
+#include "KrigletModel.h"
+#include "kg_counts.h"
+#include "kg_spacetime.h"
+
+namespace kg {
+
+// `verify` never touches this state. A push starts it afresh.
+class Forecaster : public Model {
+public:
+    // The size of what save() gives. It may change with a push.
+    uint32_t state_bytes() { return state_ ? kg_state_bytes(model()) : 0; }
+
+    // The state with a checksum, to copy to RTC memory or flash; NULL if it cannot be sealed.
+    const void *save()
+    {
+        return state_ && kg_network_seal(model(), state_) == KG_OK ? state_ : nullptr;
+    }
+
+    // Takes up such a copy. Returns false, and starts afresh, if it is damaged or another model's.
+    bool restore(const void *saved, uint32_t bytes)
+    {
+        if (!state_) {
+            return false;
+        }
+        const bool fits = bytes >= state_bytes();
+        if (fits) {
+            memcpy(state_, saved, state_bytes());
+        }
+        if (fits && kg_network_resume(model(), state_) == KG_OK) {
+            return true;
+        }
+        memset(state_, 0, state_bytes());
+        return false;
+    }
+
+protected:
+    explicit Forecaster(const Builtin &builtin) : Model(builtin) {}
+    ~Forecaster() { free(state_); }
+
+    void changed() override
+    {
+        const uint32_t bytes = kg_state_bytes(model());
+        free(state_);
+        state_ = bytes ? static_cast<uint64_t *>(calloc(1, bytes)) : nullptr;
+    }
+
+    // KG_OK, if there is a state and the time is a number.
+    int prepare(double time, kg_value *ticks)
+    {
+        if (!state_) {
+            return kg_model_engine(model()) ? +KG_ERROR_MEMORY : +KG_ERROR_ENGINE;
+        }
+        const int32_t decimals = kg_network_time_decimals(model());
+        const int status = to_ticks(time, decimals, ticks);
+        // Rounding up could reach the next step.
+        if (status == KG_OK && static_cast<double>(*ticks) - shifted(time, decimals) > 1e-3) {
+            --*ticks;
+        }
+        return status;
+    }
+
+    uint64_t *state_ = nullptr;
+};
+
+class Counts : public Forecaster {
+public:
+    // usual_exposure: how long a whole step is counted for, in the unit of the training table.
+    Counts(const Builtin &builtin, double usual_exposure)
+        : Forecaster(builtin), usual_exposure_(usual_exposure)
+    {
+    }
+
+    // Takes a sensor's count for the step of `time`, counted over `share` of the usual exposure.
+    int observe(double time, double count, uint32_t sensor = 0, double share = 1)
+    {
+        kg_value when = 0, whole = 0, exposure = 0;
+        int status = prepare(time, &when);
+        status = status ? status : to_ticks(count, 0, &whole);
+        status = status ? status : exposure_of(share, &exposure);
+        return status ? status : kg_counts_observe(model(), state_, when, sensor, whole, exposure);
+    }
+
+    // A served sensor's count in the step of `time`.
+    Prediction forecast(double time, uint32_t sensor = 0, double share = 1)
+    {
+        kg_value when = 0, exposure = 0;
+        kg_counts_result found = {0, 0, 0, 0};
+        int status = prepare(time, &when);
+        status = status ? status : exposure_of(share, &exposure);
+        Prediction result;
+        result.status =
+            status ? status : kg_counts_forecast(model(), state_, when, sensor, exposure, &found);
+        if (result) {
+            result.mean = static_cast<double>(found.mean) / KG_COUNTS_ONE;
+            result.std = static_cast<double>(found.std) / KG_COUNTS_ONE;
+            result.low = static_cast<double>(found.low);
+            result.high = static_cast<double>(found.high);
+        }
+        return result;
+    }
+
+protected:
+    int open(kg_model *model, const kg_source *source) override
+    {
+        return kg_open(model, source, &kg_counts_engine);
+    }
+
+private:
+    int exposure_of(double share, kg_value *ticks)
+    {
+        return to_ticks(share * usual_exposure_, kg_counts_exposure_decimals(model()), ticks);
+    }
+
+    double usual_exposure_;
+};
+
+class SpaceTime : public Forecaster {
+public:
+    // least, most: the quantity's range, such as from 0 for a speed. Intervals are cut there.
+    SpaceTime(const Builtin &builtin, double least, double most)
+        : Forecaster(builtin), least_(least), most_(most)
+    {
+    }
+
+    // Takes a sensor's reading for the step of `time`.
+    int observe(double time, double reading, uint32_t sensor = 0)
+    {
+        kg_value when = 0, value = 0;
+        int status = prepare(time, &when);
+        status = status ? status : to_ticks(reading, kg_spacetime_value_decimals(model()), &value);
+        return status ? status : kg_spacetime_observe(model(), state_, when, sensor, value);
+    }
+
+    // A served sensor's or place's reading in the present step, or in a later one.
+    Prediction forecast(double time, uint32_t sensor = 0)
+    {
+        kg_value when = 0;
+        kg_spacetime_result found = {0, 0};
+        const int32_t decimals = kg_spacetime_value_decimals(model());
+        const int status = decimals == KG_UNREAD ? KG_ERROR_READ : prepare(time, &when);
+        Prediction result;
+        result.status =
+            status ? status : kg_spacetime_estimate(model(), state_, when, sensor, &found);
+        if (result) {
+            result.mean = from_ticks(found.mean, decimals);
+            result.std = from_ticks(found.std, decimals);
+            const double low = result.mean - 1.959964 * result.std, slack = result.std / 100;
+            const double high = result.mean + 1.959964 * result.std;
+            result.low = low < least_ && result.mean >= least_ - slack ? least_ : low;
+            result.high = high > most_ && result.mean <= most_ + slack ? most_ : high;
+        }
+        return result;
+    }
+
+protected:
+    int open(kg_model *model, const kg_source *source) override
+    {
+        return kg_open(model, source, &kg_spacetime_engine);
+    }
+
+private:
+    double least_, most_;
+};
+
+}  // namespace kg
+
+#endif
