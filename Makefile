@@ -2,7 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEVICE_PACKAGES := gcc libc6-dev gcc-xtensa-lx106 picolibc-xtensa-lx106-elf qemu-system-misc
-TEST_PACKAGES := $(DEVICE_PACKAGES) g++ git sumo chromium
+TEST_PACKAGES := $(DEVICE_PACKAGES) g++ git sumo chromium \
+	gcc-riscv64-unknown-elf gcc-arm-none-eabi libstdc++-arm-none-eabi-dev qemu-system-arm
 
 # Compiling only the modules that get imported saves over a minute of installing.
 unexport PYTHONDONTWRITEBYTECODE

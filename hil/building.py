@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 import threading
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -147,9 +146,13 @@ def _platformio_run(folder: Path, name: str, framework: str, crystal: int) -> st
 
 
 def _offline_packages() -> Path:
-    """A package folder with the one tool that PlatformIO needs, made from the installed SCons."""
-    major, minor, patch = map(int, version("scons").split(".")[:3])
-    package = {"name": "tool-scons", "version": f"4.{major}{minor:02}{patch:02}.0"}
+    """A package folder with the one tool that PlatformIO needs, made from the installed SCons.
+
+    It bears the version that this PlatformIO asks for, which would otherwise download its own.
+    """
+    from platformio.dependencies import get_core_dependencies
+
+    package = {"name": "tool-scons", "version": get_core_dependencies()["tool-scons"].lstrip("~^")}
     spec = {"owner": "platformio", "name": "tool-scons", "id": None, "requirements": None}
     folder = cache_folder() / f"platformio-scons-{package['version']}"
     files = {
