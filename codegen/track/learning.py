@@ -17,7 +17,7 @@ from kriglet.codegen.filter.real import (
     subtract,
 )
 
-_STILL = real.of(8)
+_STILL = _SUSPECT = real.of(8)
 
 
 class Constants(NamedTuple):
@@ -35,6 +35,7 @@ class Constants(NamedTuple):
     shared_variance: Real = ZERO
     liveliness: Real = ZERO
     most_extra_activity: Real = ZERO
+    distrust: Real = ZERO
 
 
 @dataclass
@@ -83,6 +84,13 @@ class Learner:
         self._learnt = [_dot(ahead.kept, old, pull, new) for old, new in pairs]
         self._variance = multiply(ahead.gain_variance, left)
         ahead.moved = [multiply(each, left) for each in miss]
+
+
+def distrusted(distrust: Real, variance: Real, ahead: Forecast) -> Real:
+    """A fix's variance, made larger if its miss, which is in `moved`, is suspect."""
+    east, north = ahead.moved
+    excess = plus(_dot(east, east, north, north), negate(_SUSPECT), add(ahead.variance, variance))
+    return plus(variance, distrust, excess) if real.positive(excess) else variance
 
 
 def activity(words: Constants, since: Sequence[int], moves: Sequence[Real], variance: Real) -> Real:

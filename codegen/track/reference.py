@@ -8,7 +8,7 @@ from kriglet.codegen.filter.core import IntegerFilter
 from kriglet.codegen.filter.real import ONE, ZERO, Real, add, divide, multiply, negate, subtract
 from kriglet.codegen.integers import signed
 from kriglet.codegen.program import ERROR_ARGUMENT, OUTSIDE, RESTART, Answer, Call
-from kriglet.codegen.track.learning import Constants, Forecast, Learner, activity, plus
+from kriglet.codegen.track.learning import Constants, Forecast, Learner, activity, distrusted, plus
 from kriglet.trainer.ellipsoid import ECCENTRICITY2, RADIUS
 from kriglet.trainer.tracks.tag import MOST_REFUSED, TagModel
 
@@ -34,6 +34,7 @@ def words_of(model: TagModel) -> list[int]:
     if model.learns:
         values += [model.gain_std**2, METRE * model.gain_distance, METRE * model.slip]
         values += [(METRE * model.shared_std) ** 2, model.liveliness, model.most_activity - 1]
+        values.append(model.distrust)
     return [real.to_word(value) for value in values]
 
 
@@ -56,6 +57,7 @@ def model_of(words: Sequence[int]) -> TagModel:
         slip=value["slip"] / METRE,
         liveliness=value["liveliness"],
         most_activity=1 + value["most_extra_activity"],
+        distrust=value["distrust"],
         shared_std=math.sqrt(value["shared_variance"]) / METRE,
     )
 
@@ -96,8 +98,11 @@ class IntegerTrack:
             return Answer(ERROR_ARGUMENT)
         variance = multiply(real.of(std), real.of(std)) if std else self._words.gps_variance
         apart = _wrapped(longitude - self._anchor[0]), latitude - self._anchor[1]
-        used, level = self._fixes and self._absorb(apart, variance), ONE
-        if not used and 0 < self._fixes <= MOST_REFUSED:
+        ahead, level = self._believed(apart, variance) if self._fixes else None, ONE
+        if ahead:
+            variance = distrusted(self._words.distrust, variance, ahead)
+            self._absorb(ahead, variance)
+        elif 0 < self._fixes <= MOST_REFUSED:
             self._fixes += 1
             status, values = self._locate()
             return Answer(status | REFUSED, values)
@@ -106,7 +111,7 @@ class IntegerTrack:
             level = activity(self._words, self._since, moves, variance)
         self._wander = multiply(self._words.wander, level)
         self._current = multiply(self._words.current, level)
-        if not used:
+        if not ahead:
             self._learner = Learner(self._words)
             for axis in self._filters:
                 axis.cells = [ZERO, ZERO, variance, ZERO, self._current]
@@ -162,16 +167,19 @@ class IntegerTrack:
         values = _held(north, 90), _wrapped(east), real.rounded(real.sqrt(ahead.variance))
         return Answer(OUTSIDE if abs(north) > 89 * DEGREE else 0, values)
 
-    def _absorb(self, apart: tuple[int, int], variance: Real) -> bool:
+    def _believed(self, apart: tuple[int, int], variance: Real) -> Forecast | None:
+        """If a fix is within the gate: the forecast, with the mean position from it in `moved`."""
         ahead = self._look_ahead()
-        a, rest = ahead.a, ahead.rest
         east, north = ahead.moved = [
             divide(subtract(moved, real.of(value)), scale)
             for moved, value, scale in zip(ahead.moved, apart, self._scales, strict=True)
         ]
         distance = plus(multiply(east, east), north, north)
-        if real.less(multiply(real.of(100), add(ahead.variance, variance)), distance):
-            return False
+        gate = multiply(real.of(100), add(ahead.variance, variance))
+        return None if real.less(gate, distance) else ahead
+
+    def _absorb(self, ahead: Forecast, variance: Real) -> None:
+        a, rest = ahead.a, ahead.rest
         if self._words.gain_distance[0]:
             self._learner.learn(ahead, variance)
         wide = subtract(_TWO, a)
@@ -185,7 +193,6 @@ class IntegerTrack:
             axis.columns[0][0] = add(axis.columns[0][0], own)
             axis.disturb([lean, ONE], shared)
             axis.observe([ONE, ZERO], ZERO, variance)
-        return True
 
 
 def _scales_at(latitude: int) -> tuple[Real, Real]:

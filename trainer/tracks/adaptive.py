@@ -56,7 +56,8 @@ class Adaptive(Method):
         return [_posterior(trip, each, guess, true=False) for each in both]
 
     def noise(self) -> FixNoise:
-        return FixNoise(self.gps_std) if self.learnt.hidden_std else self.learnt.noise
+        noise = self.learnt.noise
+        return noise if slow_share(self.learnt.parameters) else noise._replace(std=self.gps_std)
 
     def memory(self) -> dict[str, Any]:
         return {"adaptive": self.learnt.to_values(), "weight": 1.0}
@@ -77,12 +78,12 @@ class Adaptive(Method):
             if name not in ("gps_std", "slow_error_odds")
         }
         values["error_freedom"] = learnt.tails.freedom
-        if share := slow_share(learnt.parameters):
-            values["slow_error_std_m"] = self.gps_std * share**0.5
+        if slow_share(learnt.parameters):
+            values["slow_error_std_m"] = (self.gps_std**2 - learnt.noise.std**2) ** 0.5
         if learnt.activity:
             values["activity_time_s"] = learnt.activity.time
         if errors and np.ptp(errors.groups):
-            sizes = np.sqrt(learnt.noise.variances(errors).mean(axis=1))
+            sizes = np.sqrt(self.noise().variances(errors).mean(axis=1))
             values["error_std_m"] = {
                 GROUPS[group]: float(np.median(sizes[errors.groups == group]))
                 for group in np.unique(errors.groups)
@@ -110,6 +111,7 @@ def _posterior(trip: Trip, learnt: Learnt, guess: Guess, true: bool) -> Posterio
         drifts.posterior(learnt.parameters, learnt.noise, Multipliers(errors * k, activity), true)
         for k in (1, learnt.tails.doubt)
     )
-    wider.covariance[..., :2, :2] += learnt.hidden_std**2
+    if true or not slow_share(learnt.parameters):
+        wider.covariance[..., :2, :2] += learnt.hidden_std**2
     posterior = replace(wider, mean=likeliest.mean)
     return posterior if learnt.gain else posterior.without_loops(trip.times)

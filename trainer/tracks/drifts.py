@@ -49,7 +49,7 @@ def priors(trip: Trip, settings: Settings) -> dict[str, tuple[float, float]]:
     elif scales.wait < DENSE_WAIT:  # From second to second a body glides, and its fixes jitter.
         found["wander"] = (float(np.log(scales.wander / 50)), 1.0)
         found["current_time_s"] = (max(found["current_time_s"][0], float(np.log(10))), 0.6)
-        found["slow_error_odds"] = (-1.0, 3.0)
+        found["slow_error_odds"] = (-4.0, 3.0)
         found["slow_error_time_s"] = (float(np.log(max(_SLOW_ERROR_TIME, 3 * scales.wait))), 0.3)
         if not (errors or settings.gps_std):
             found["gps_std"] = (float(np.log(USUAL_GPS_STD)), 1.5)

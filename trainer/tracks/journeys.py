@@ -4,6 +4,7 @@ import logging
 from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeVar
 
+from kriglet.trainer.arrays import IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import counted, listed, quoted
@@ -48,11 +49,14 @@ class Journeys:
             named = listed([name for source in sources for name in source.columns])
             gps.remark(f"the fixes' errors come from {named} (--error).")
         column = id_column(gps, columns.id)
-        tables = _by_id(gps, reckoning, column) if column else {"": (gps, reckoning)}
+        shares = _by_id(gps, reckoning, column) if column else {"": (slice(None), reckoning)}
+        degrees = gps.positions(columns.lat, columns.lon)
         read: dict[str, tuple[Trip, Clock] | TooFewFixes] = {}
-        for name, (fixes, path) in tables.items():
+        for name, (rows, path) in shares.items():
             try:
-                read[name] = read_trip(fixes, path, *columns[:3], max_speed, sources)
+                read[name] = read_trip(
+                    gps.take(rows), degrees[rows], path, columns.time, max_speed, sources
+                )
             except TooFewFixes as error:
                 read[name] = error
         kept = without_short(read)
@@ -73,7 +77,7 @@ def without_short(outcomes: dict[str, Result | TooFewFixes]) -> dict[str, Result
 
 def _by_id(
     gps: Table, reckoning: Table | None, column: str
-) -> dict[str, tuple[Table, Table | None]]:
+) -> dict[str, tuple[IntArray | slice, Table | None]]:
     shares = rows_by_id(gps, column)
     holds = f"{gps.name} holds {counted(len(shares), 'track')} in column {quoted(column)}"
     advice = f"as in --where {quoted(f'{column}={next(iter(shares))}')}"
@@ -83,11 +87,11 @@ def _by_id(
     if nameless := len(gps) - sum(map(len, shares.values())):
         gps.remark(f"left out {counted(nameless, 'row')} with no {quoted(column)}.")
     if reckoning is None:
-        return {name: (gps.take(rows), None) for name, rows in shares.items()}
+        return {name: (rows, None) for name, rows in shares.items()}
     paths = rows_by_id(reckoning, column) if column in reckoning else {}
     if lacking := [name for name in shares if name not in paths]:
         raise InputError(
             f"{holds}, and {reckoning.name} has no rows for {listed(lacking, 4)} in such a column. "
             f"Add them, or choose one track, {advice}."
         )
-    return {name: (gps.take(rows), reckoning.take(paths[name])) for name, rows in shares.items()}
+    return {name: (rows, reckoning.take(paths[name])) for name, rows in shares.items()}

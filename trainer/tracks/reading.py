@@ -99,15 +99,15 @@ def path_columns(table: Table) -> list[str]:
 
 def read_trip(
     gps: Table,
+    degrees: FloatArray,
     reckoning: Table | None,
-    time: str | None = None,
-    lat: str | None = None,
-    lon: str | None = None,
-    max_speed: float | None = None,
-    sources: Sequence[Source] = (),
+    time: str | None,
+    max_speed: float | None,
+    sources: Sequence[Source],
 ) -> tuple[Trip, Clock]:
-    """Says what it leaves out: fixes outside the path's span, and wild ones."""
-    times, degrees = gps.times(gps.find("time", time)), gps.positions(lat, lon)
+    """`degrees` are the rows' positions. Says what it leaves out: fixes outside the path's span,
+    and wild ones."""
+    times = gps.times(gps.find("time", time))
     clock, rows = Clock.of(times), _complete_rows(gps, times.seconds, degrees)
     _check_count(gps, len(np.unique(times.seconds[rows])))
     if not clock.is_date:

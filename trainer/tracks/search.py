@@ -19,6 +19,7 @@ from kriglet.trainer.tracks.trip import Trip
 
 _ROUNDS, _SEARCH_STEPS = 3, 15
 _SETTLED = 1.0  # nats in a round
+_POOR_GPS_STD = 30.0
 _MUCH_SMALLER, _AS_WELL = 4.0, 2.0  # times; nats
 _MOST_ARGOS_ACTIVITY = 4.0  # Argos errs by hundreds of kilometres, and no dash is to explain that.
 _FEWEST_FOR_ACTIVITY, _ACTIVITY_COST = 20, 4.0  # fixes; nats
@@ -40,6 +41,8 @@ class Search:
         """A sudden flight may pass for a run of bad fixes, and the reverse. So one search begins
         by blaming the fixes, another by blaming the traveller, and the evidence decides."""
         trip, centres = self.drifts.trip, {k: float(np.exp(v[0])) for k, v in self.priors.items()}
+        if "slow_error_odds" in centres:  # From below, a quick velocity would take its place.
+            centres["slow_error_odds"] = 10.0
         plain = self.tuned(Guess.first(Learnt(centres, self.drifts.gain), len(trip.times)), 100)
         steady = self._improved(plain)
         if len(trip.times) < _FEWEST_FOR_ACTIVITY:
@@ -59,19 +62,24 @@ class Search:
         """The same, unless a much smaller error would do as well. Then the fixes are trusted, and
         the rest of the error is hidden."""
         learnt, std = guess.learnt, guess.learnt.parameters["gps_std"]
-        if self.drifts.trip.errors or self.least_std or not self.priors["gps_std"][1]:
+        trip = self.drifts.trip
+        usual = trip.errors.usual if trip.errors else USUAL_GPS_STD
+        if not self.priors["gps_std"][1] or (trip.errors and trip.errors.is_argos):
             return learnt
         if (
-            std < USUAL_GPS_STD / 2 and self.drifts.trip.fixes.any()
+            std < (self.least_std or usual / 2) and trip.fixes.any()
         ):  # A logger may smooth or stick.
-            return replace(learnt, hidden_std=USUAL_GPS_STD)
+            return replace(learnt, hidden_std=(usual**2 - std**2) ** 0.5)
+        if trip.errors or self.least_std:
+            return learnt
         trusting = guess._replace(errors=np.ones_like(guess.errors))
         own = self.tuned(guess if learnt.tails.freedom < 5 else trusting, _SEARCH_STEPS, std)
-        less = self.tuned(trusting, 100, std / _MUCH_SMALLER)
+        small = min(std / _MUCH_SMALLER, _POOR_GPS_STD)
+        less = self.tuned(trusting, 100, small)
         if less.merit < own.merit - _AS_WELL:
             return learnt
-        hidden = std * (1 - _MUCH_SMALLER**-2) ** 0.5
-        return replace(less.learnt, tails=Tails(10.0), hidden_std=hidden)
+        wide = np.clip(trip.scales.speed * trip.scales.wait / 5, 2 * small, std)
+        return replace(less.learnt, tails=Tails(10.0), hidden_std=float(wide**2 - small**2) ** 0.5)
 
     def tuned(self, guess: Guess, steps: int, gps_std: float | None = None) -> Guess:
         """The likeliest parameters under these multipliers. Its merit is their log likelihood."""

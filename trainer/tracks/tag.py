@@ -21,6 +21,7 @@ GATE = 10.0  # A fix this many deviations away is refused,
 MOST_REFUSED = 2  # but only so many times in a row: the next starts the filter afresh.
 UNKNOWN_STD = 2e7  # metres, before the first fix
 _STILL = 8.0  # variances of a fix; a squared move under this shows no activity
+_SUSPECT, _DISTRUST = 8.0, 1.0  # A squared miss over so many of its variances is suspect.
 _WORTH_LEARNING = 4.0  # nats
 
 
@@ -36,6 +37,7 @@ class TagModel:
     liveliness, most_activity: after unreckoned movement at a speed v, the variances of c and of the
         wander are 1 + liveliness · v² times as large, up to that limit.
     shared_std: an error that the fixes share, so that no number of them removes it.
+    distrust: the share of a suspect miss, squared, that is added to its fix's variance.
     """
 
     gain: float
@@ -50,11 +52,15 @@ class TagModel:
     liveliness: float = 0.0
     most_activity: float = 1.0
     shared_std: float = 0.0
+    distrust: float = 0.0
 
     @classmethod
-    def fit(cls, trip: Trip, gps_std: float | None, shared_std: float = 0.0) -> "TagModel":
+    def fit(
+        cls, trip: Trip, gps_std: float | None, shared_std: float = 0.0, strays: bool = False
+    ) -> "TagModel":
         """By the likelihood, which is that of each fix as the tag would have predicted it. The tag
-        learns only if that is clearly better."""
+        learns only if that is clearly better, or if fixes share an error, or some of them
+        are known as `strays`."""
         trip = trip.middle(MOST_FITTED_FIXES)
         scales, legs, shapes = trip.scales, Legs.of(trip), trip.error_shapes.mean(axis=1)
         has_path, moves = bool(legs.distances.any()), np.diff(trip.fixes @ (1, 1j))
@@ -80,8 +86,8 @@ class TagModel:
             Hyperposterior(log_likelihood, *np.array(each).T).mode()
             for each in (priors, priors + more)
         )
-        if shared_std or log_likelihood(rich) > log_likelihood(plain) + _WORTH_LEARNING:
-            return replace(model(rich), shared_std=shared_std)
+        if shared_std or strays or log_likelihood(rich) > log_likelihood(plain) + _WORTH_LEARNING:
+            return replace(model(rich), shared_std=shared_std, distrust=_DISTRUST * strays)
         return model(plain)
 
     @property
@@ -135,6 +141,7 @@ class _Constants(NamedTuple):
     liveliness: float
     most_activity: float
     shared_std: float
+    distrust: float
 
 
 class _Belief(NamedTuple):
@@ -257,8 +264,11 @@ class TagFilter:
         else:
             ahead, variance = self._ahead()
             move = complex(*(wrapped(degrees - self._anchor) * self._lengths)[::-1])
+            square = abs(move - ahead.offset) ** 2
+            if used := square <= GATE**2 * (variance + own):
+                own += self._tag.distrust * max(square - _SUSPECT * (variance + own), 0)
             activity = _activity(self._tag, self._wait, self._step, move, own)
-            if abs(move - ahead.offset) ** 2 <= GATE**2 * (variance + own):
+            if used:
                 self._belief = _absorbed(ahead, self._step, move, own, activity)
             elif self._refused < MOST_REFUSED:
                 self._refused += 1

@@ -9,16 +9,18 @@ import numpy as np
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.tracks.blend import Blend
+from kriglet.trainer.tracks.duty import replayed
 from kriglet.trainer.tracks.fix_errors import GROUPS, FixErrors, FixNoise
-from kriglet.trainer.tracks.method import Method, Settings
+from kriglet.trainer.tracks.method import MOST_FITTED_FIXES, Method, Settings
 from kriglet.trainer.tracks.posterior import Posterior
-from kriglet.trainer.tracks.reading import Clock
+from kriglet.trainer.tracks.reading import FEWEST_FIXES, Clock
 from kriglet.trainer.tracks.sweeps import Learnt
 from kriglet.trainer.tracks.tag import TagModel
 from kriglet.trainer.tracks.trip import Path, Trip
 
 COLUMNS = ("latitude", "longitude", "std_east_m", "std_north_m")
 _CHUNK = 16_384
+_ASTRAY = 4.0  # deviations from the track, beyond which a fix may be a glitch
 _REMEMBERED_FIXES, _KEPT_ROWS = 60, 5000
 
 
@@ -100,15 +102,25 @@ class Track:
         return values
 
     def tag(self) -> tuple[Trip, TagModel]:
-        """The trip with its path thinned, and the filter of a tag fitted to it."""
-        trip, own = self.trip, self.gps_std
-        rows = trip.path.times
+        """The trip with its path thinned, and the filter of a tag fitted to it. If some fixes look
+        like glitches, a wary tag is tried too."""
+        trip, rows = self.trip, self.trip.path.times
         times = np.union1d(rows[:: len(rows) // _KEPT_ROWS + 1], trip.nodes())
         trip = replace(trip, path=Path(times, trip.path.at(times)))
-        if self.memory:
-            own = Learnt.from_values(self.memory["adaptive"]).noise.std
-        shared = np.sqrt(max(self.gps_std**2 - own**2, 0)) if self.gps_std and own else 0
-        return trip, TagModel.fit(trip, own, float(shared))
+        if not (self.gps_std and self.memory):
+            return trip, TagModel.fit(trip, self.gps_std)
+        own = max(Learnt.from_values(self.memory["adaptive"]).noise.std, self.gps_std / 30)
+        misses = trip.fixes - (self.received or self.posterior).at(trip.times, trip.path)[0]
+        trusted = (misses**2 < (_ASTRAY * self.gps_std) ** 2 * trip.error_shapes).all(axis=1)
+        shared = max(self.gps_std**2 - own**2, 0) ** 0.5
+        trusting = TagModel.fit(trip, own, shared)
+        if trusted.all() or trusted.sum() < FEWEST_FIXES:
+            return trip, trusting
+        wary, middle = (
+            TagModel.fit(trip.take(trusted), own, shared, True),
+            trip.middle(MOST_FITTED_FIXES),
+        )
+        return trip, min(trusting, wary, key=lambda tag: replayed(tag, middle, every=1).rmse_m)
 
     def summary(self) -> dict[str, Any]:
         start, end = self.clock.text(self.trip.path.times[[0, -1]])

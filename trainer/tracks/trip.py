@@ -14,6 +14,7 @@ from kriglet.trainer.tracks.ground import degrees_moved, displacement, wrapped
 
 _FEWEST_CELLS, _MOST_CELLS = 128, 6000
 _GAP_ROWS, _MOST_GAPS = 10, 500
+_OUTAGE_WAITS = 100  # A wait of more medians than this says nothing of the usual pace.
 _LEAST_STEP = 0.01  # metres; keeps the scales of a tag that never moves above zero
 
 
@@ -76,7 +77,7 @@ class Scales(NamedTuple):
 
     @property
     def gps_std(self) -> float:
-        """A first guess at a fix's error, on the wide side: a tenth of a usual step."""
+        """A first guess at a fix's error: on the wide side, a tenth of a usual step."""
         return self.speed * self.wait / 10
 
 
@@ -114,12 +115,15 @@ class Trip:
     @cached_property
     def scales(self) -> Scales:
         waits, reckoned = np.diff(self.times), self.reckoned(self.times)
+        usual = waits <= _OUTAGE_WAITS * np.median(waits)
         speed, reckoned_speed, wander = (
-            np.sqrt(((np.diff(metres, axis=0) ** 2).mean(axis=1) + _LEAST_STEP**2).sum() / total)
+            np.sqrt(
+                ((np.diff(metres, axis=0)[usual] ** 2).mean(axis=1) + _LEAST_STEP**2).sum() / total
+            )
             for metres, total in (
-                (self.fixes, waits @ waits),
-                (reckoned, waits @ waits),
-                (self.fixes, waits.sum()),
+                (self.fixes, waits[usual] @ waits[usual]),
+                (reckoned, waits[usual] @ waits[usual]),
+                (self.fixes, waits[usual].sum()),
             )
         )
         beyond = np.ptp(self.path.times[[0, -1]]) - waits.sum()

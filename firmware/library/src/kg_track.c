@@ -214,6 +214,9 @@ static int fix(const kg_real *constants, uint64_t *cells, kg_value latitude, kg_
         cells[FIXES]++;
         return locate(cells, position) | KG_TRACK_REFUSED;
     }
+    if (used && constants[DISTRUST]) {
+        variance = kg_track_distrusted(constants[DISTRUST], variance, &ahead);
+    }
     kg_real activity = KG_REAL_ONE;
     if (cells[FIXES] && constants[LIVELINESS]) {
         activity = kg_track_activity(constants, cells, apart, variance);

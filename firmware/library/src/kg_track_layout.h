@@ -19,6 +19,7 @@ enum {
     SHARED_VARIANCE,
     LIVELINESS,
     MOST_EXTRA_ACTIVITY,
+    DISTRUST,
     CONSTANTS
 };
 
@@ -65,6 +66,9 @@ KG_INLINE kg_real plus(kg_real sum, kg_real a, kg_real b)
 
 /* Completes a forecast with what the tag has learnt. */
 void kg_track_recall(const uint64_t *cells, forecast *ahead);
+
+/* A fix's variance, made larger if its miss, which is in `moved`, is suspect. */
+kg_real kg_track_distrusted(kg_real distrust, kg_real variance, const forecast *ahead);
 
 /* The gain takes its share of a fix's miss, which is in `moved`, and leaves the rest there. */
 void kg_track_learn(uint64_t *cells, kg_real variance, forecast *ahead);

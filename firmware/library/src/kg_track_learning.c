@@ -2,7 +2,8 @@
  * codegen/track/learning.py computes the same bits. */
 #include "kg_track_layout.h"
 
-#define STILL KG_REAL(1 << 29, -26) /* 8 variances of a fix */
+#define STILL KG_REAL(1 << 29, -26)   /* 8 variances of a fix */
+#define SUSPECT KG_REAL(1 << 29, -26) /* 8 variances of a miss */
 
 KG_NOINLINE kg_real dot(kg_real a, kg_real b, kg_real c, kg_real d)
 {
@@ -33,6 +34,14 @@ void kg_track_recall(const uint64_t *cells, forecast *ahead)
         kg_real length = kg_real_multiply(ahead->kept, turned(cells + LEARNT, steps, axis));
         ahead->moved[axis] = plus(ahead->moved[axis], length, cells[SCALE + axis]);
     }
+}
+
+kg_real kg_track_distrusted(kg_real distrust, kg_real variance, const forecast *ahead)
+{
+    const kg_real *miss = ahead->moved;
+    kg_real excess = dot(miss[0], miss[0], miss[1], miss[1]);
+    excess = plus(excess, kg_real_negate(SUSPECT), kg_real_add(ahead->variance, variance));
+    return kg_real_positive(excess) ? plus(variance, distrust, excess) : variance;
 }
 
 void kg_track_learn(uint64_t *cells, kg_real variance, forecast *ahead)

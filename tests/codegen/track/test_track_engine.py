@@ -25,7 +25,7 @@ from kriglet.hil.toolchain import HOST, WARNINGS
 from kriglet.trainer.tracks.duty import duty_cycles
 from kriglet.trainer.tracks.ground import degrees_moved, displacement
 from kriglet.trainer.tracks.motion import Effect, moving_system
-from kriglet.trainer.tracks.simulation import simulate_rests, simulate_trip
+from kriglet.trainer.tracks.simulation import simulate_rests, simulate_trip, simulate_watch
 from kriglet.trainer.tracks.tag import TagFilter, TagModel
 from kriglet.trainer.tracks.trip import Path, Trip
 
@@ -92,7 +92,7 @@ def test_so_does_a_tag_that_learns(frozen, emulated):
 
 def test_the_integers_follow_every_part_of_a_tag_that_learns(tag):
     more = {"gain_std": 0.3, "gain_distance": 900.0, "slip": 2.0, "shared_std": 3.0}
-    words = words_of(replace(TAG, **more, liveliness=4.0, most_activity=50.0))
+    words = words_of(replace(TAG, **more, liveliness=4.0, most_activity=50.0, distrust=1.0))
     program = replace(tag[0].program, blob=Blob.pack(2, words, version=2))
     for check in program.checks(1500, 0)[:3]:
         assert np.nanmax(check.errors(program.reference(check.calls))) < check.limit
@@ -113,6 +113,13 @@ def test_the_deviation_follows_the_activity_and_saves_fixes():
     assert stds[0] < 12 and stds[1] > 200
     rows = [row for row in duty_cycles(model, trip_of(1)) if 10 < row["fixes_used"] < 200]
     assert rows and all(row["fixes_used"] <= 0.7 * row["timer_fixes"] for row in rows)
+
+
+def test_a_tag_is_not_thrown_by_the_glitches_that_training_showed(tmp_path):
+    gps = pd.DataFrame(simulate_watch(0, fixes=200).gps).assign(time=lambda t: 300 * t["time"])
+    gps.loc[15::20, "latitude"] += 0.0004
+    exported = export(TrackModel().fit(gps), tmp_path / "tag", name="tag")
+    assert exported.program.tag.distrust and exported.summary["loss"] < 0.25
 
 
 def test_with_no_reckoning_the_deviation_follows_the_last_fixes():

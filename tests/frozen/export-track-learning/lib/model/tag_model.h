@@ -19,8 +19,8 @@
 extern "C" {
 #endif
 
-#define TAG_MODEL_ID 0x25c3868d838cfaf6ull
-#define TAG_BLOB_WORDS 18u
+#define TAG_MODEL_ID 0x82972855e2f968e3ull
+#define TAG_BLOB_WORDS 19u
 
 /* The model itself. On an ESP8266 it stays in flash: read it only as whole words. */
 extern const uint32_t tag_blob[TAG_BLOB_WORDS];
