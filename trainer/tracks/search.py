@@ -49,10 +49,11 @@ class Search:
             return steady
         is_coarse = bool(trip.errors and trip.errors.is_argos)
         calm = np.quantile(np.hypot(*np.diff(trip.fixes, axis=0).T), 0.1) + 0.01
-        if self.priors["gps_std"][1] and calm < plain.learnt.noise.std and not trip.errors:
+        is_free = self.priors["gps_std"][1] and not (trip.errors or self.drifts.gain)
+        if is_free and calm < plain.learnt.noise.std:
             plain = self.tuned(plain, 100, gps_std=calm)
         best = steady._replace(merit=steady.merit + _ACTIVITY_COST)
-        for start in [steady] if is_coarse else [steady, plain]:
+        for start in [steady] if is_coarse or self.drifts.gain else [steady, plain]:
             lively = self._enlivened(start, _MOST_ARGOS_ACTIVITY if is_coarse else np.inf)
             lively = self._improved(lively, to_beat=best.merit)
             best = max(best, lively, key=lambda guess: guess.merit)
