@@ -178,20 +178,18 @@ def device() -> None:
             for r in results
         ),
     )
-    trip = model.track().trip
+    trip = model.track().tag()[0]
     first, second = (trip.take(rows) for rows in np.array_split(np.arange(len(trip.times)), 2))
-    table(
-        ["Limit, m", f"Fixes used, of {len(second.times)}", "RMS error, m", "Coverage, %"],
-        (
-            [
-                f"{r['limit_m']:,.0f}",
-                r["fixes_used"],
-                f"{r['rmse_m']:,.0f}",
-                f"{100 * r['coverage']:.0f}",
-            ]
-            for r in duty_cycles(TagModel.fit(first, None), second)
-        ),
-    )
+    rows = [
+        [
+            name,
+            *(f"{r[key]:,.0f}" for key in ("limit_m", "fixes_used", "timer_fixes", "rmse_m")),
+            f"{100 * r['coverage']:.0f}",
+        ]
+        for name, fitted, replayed in (("second", first, second), ("first", second, first))
+        for r in list(duty_cycles(TagModel.fit(fitted, None), replayed))[:5]
+    ]
+    table(["Half", "Limit, m", "Fixes, of 137", "A timer's", "RMS error, m", "Coverage, %"], rows)
 
 
 if __name__ == "__main__":

@@ -97,3 +97,22 @@ def test_the_frozen_models_predict_what_they_did(frozen):
     assert [values[0] for values in drift.values()] == pytest.approx(
         [1.840618063, -0.07048274933, 1.507142072, 1.504525762], 1e-6
     )
+
+
+def test_a_frozen_study_and_a_frozen_bowl_predict_what_they_did(frozen):
+    queries = {"animal": ["seal", "walker"], "time": [20_000.0, 9.0]}
+    found = load(frozen / "track-study.kriglet").predict(queries)
+    np.testing.assert_allclose(
+        list(found.values()),
+        [
+            [-45.96496974, -46.00009798],
+            [51.04472142, 51.00020855],
+            [6707.685615, 5.051749455],
+            [6510.360469, 5.051749455],
+        ],
+        1e-9,
+    )
+    drift = load(frozen / "potential-bowl.kriglet").predict([[1.0, -1.0]])
+    assert [values[0] for values in drift.values()] == pytest.approx(
+        [-0.38787033, 0.31223787, 1.0167511, 1.0161302], 1e-6
+    )

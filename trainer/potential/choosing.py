@@ -18,7 +18,7 @@ from kriglet.trainer.potential.steps import Steps
 
 NO_DRIFT = "no drift"
 CANDIDATES = ("linear", "bowl", "quadratic", "spline")  # the simplest first
-_NEEDED = 2.6  # standard errors, to be preferred to no drift
+_NEEDED = 2.8  # standard errors, to be preferred to no drift
 _WORTH_MORE = 1.0  # nats, to be preferred to a simpler drift
 _STRETCHES, _MIXTURE_STRETCHES, _FIRST_SHARE = 12, 2, 0.15
 _MOST_STEPS, _PIECES = 30_000, 10

@@ -25,7 +25,7 @@ from kriglet.trainer.tracks.trip import Trip
 NODES_PER_WAIT = 2
 DENSE_WAIT = 60.0  # Fixes under so many seconds apart share a slow error.
 USUAL_GPS_STD = 3.5  # metres, of a consumer receiver in the open
-_SLOW_ERROR_TIME = 90.0
+_SLOW_ERROR_TIME, _QUICKEST_TURN = 90.0, 8.0  # seconds
 
 Parameters = dict[str, float]
 
@@ -54,6 +54,15 @@ def priors(trip: Trip, settings: Settings) -> dict[str, tuple[float, float]]:
         if not (errors or settings.gps_std):
             found["gps_std"] = (float(np.log(USUAL_GPS_STD)), 1.5)
     return found
+
+
+def floors(trip: Trip, settings: Settings) -> Parameters:
+    """For dense fixes. A slow error can hide in the movement, so the fixes never show it to be
+    small; and a velocity that is forgotten at once would be that error in disguise."""
+    least = dict.fromkeys(("current_time_s", "drift_time_s"), _QUICKEST_TURN)
+    if not settings.gps_std:
+        least["gps_std"] = trip.errors.usual if trip.errors else USUAL_GPS_STD
+    return least
 
 
 def slow_share(parameters: Parameters) -> float:

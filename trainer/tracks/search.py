@@ -9,6 +9,7 @@ from kriglet.trainer.tracks.drifts import (
     NODES_PER_WAIT,
     USUAL_GPS_STD,
     Drifts,
+    floors,
     priors,
 )
 from kriglet.trainer.tracks.hyperparameters import Hyperposterior
@@ -20,6 +21,7 @@ from kriglet.trainer.tracks.trip import Trip
 _ROUNDS, _SEARCH_STEPS = 3, 15
 _SETTLED = 1.0  # nats in a round
 _POOR_GPS_STD = 30.0
+_FIRM = 0.1  # the spread of a logarithm below its floor
 _MUCH_SMALLER, _AS_WELL = 4.0, 2.0  # times; nats
 _MOST_ARGOS_ACTIVITY = 4.0  # Argos errs by hundreds of kilometres, and no dash is to explain that.
 _FEWEST_FOR_ACTIVITY, _ACTIVITY_COST = 20, 4.0  # fixes; nats
@@ -33,9 +35,7 @@ class Search:
         gain = has_path * trip.scales.speed / trip.scales.reckoned_speed
         self.drifts = Drifts.on(trip, trip.nodes(has_path * NODES_PER_WAIT), gain)
         self.priors = priors(trip, settings)
-        self.least_std = 0.0
-        if "slow_error_odds" in self.priors and not settings.gps_std:
-            self.least_std = trip.errors.usual if trip.errors else USUAL_GPS_STD
+        self.floors = floors(trip, settings) if "slow_error_odds" in self.priors else {}
 
     def best(self) -> Guess:
         """A sudden flight may pass for a run of bad fixes, and the reverse. So one search begins
@@ -68,10 +68,10 @@ class Search:
         if not self.priors["gps_std"][1] or (trip.errors and trip.errors.is_argos):
             return learnt
         if (
-            std < (self.least_std or usual / 2) and trip.fixes.any()
+            std < self.floors.get("gps_std", usual / 2) and trip.fixes.any()
         ):  # A logger may smooth or stick.
             return replace(learnt, hidden_std=(usual**2 - std**2) ** 0.5)
-        if trip.errors or self.least_std:
+        if trip.errors or self.floors:
             return learnt
         trusting = guess._replace(errors=np.ones_like(guess.errors))
         own = self.tuned(guess if learnt.tails.freedom < 5 else trusting, _SEARCH_STEPS, std)
@@ -94,9 +94,14 @@ class Search:
         def log_likelihood(theta: FloatArray) -> float:
             own = learnt(theta)
             system = self.drifts.system(own.parameters, own.noise, multipliers)
-            # A slow error can hide in the movement, so the fixes alone never show it to be small.
-            short = np.log(max(self.least_std / own.parameters["gps_std"], 1)) / 0.1
-            return system.log_likelihood(self.drifts.seen) - float(short) ** 2 / 2
+            values = own.parameters
+            short = [
+                np.log(max(least / values.get(name, least), 1))
+                for name, least in self.floors.items()
+            ]
+            return system.log_likelihood(self.drifts.seen) - float(np.dot(short, short)) / (
+                2 * _FIRM**2
+            )
 
         start = np.log([guess.learnt.parameters[name] for name in names])
         theta = Hyperposterior(log_likelihood, *np.array(list(chosen.values())).T).mode(

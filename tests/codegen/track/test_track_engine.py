@@ -117,7 +117,7 @@ def test_the_deviation_follows_the_activity_and_saves_fixes():
 
 def test_a_tag_is_not_thrown_by_the_glitches_that_training_showed(tmp_path):
     gps = pd.DataFrame(simulate_watch(0, fixes=200).gps).assign(time=lambda t: 300 * t["time"])
-    gps.loc[15::20, "latitude"] += 0.0004
+    gps.loc[15::20, "latitude"] += 0.0002
     exported = export(TrackModel().fit(gps), tmp_path / "tag", name="tag")
     assert exported.program.tag.distrust and exported.summary["loss"] < 0.25
 
