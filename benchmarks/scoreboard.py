@@ -109,13 +109,22 @@ TASKS: dict[str, Callable[[], Task]] = {
 
 
 def profile(task: Task) -> FloatArray:
-    """The training mean of each time of day, on weekdays and at weekends."""
+    """The training mean of each time of day, on weekdays and at weekends.
+
+    A training row's leaves out its own reading, or a peer would learn to trust it too far.
+    """
     rows = np.arange(len(task.table))
     dated = isinstance(task.table.index, pd.DatetimeIndex)
     days = task.table.index.day_of_week if dated else (rows // task.period + 3) % 7  # a Thursday
     keys = rows % task.period + task.period * (np.asarray(days) >= 5)
-    means = task.table[: task.split].groupby(keys[: task.split]).mean().reindex(keys)
-    return means.fillna(task.table[: task.split].mean()).to_numpy()
+    training = task.table[: task.split]
+    groups = training.groupby(keys[: task.split])
+    totals, counts = (
+        part.reindex(keys).to_numpy(float, copy=True) for part in (groups.sum(), groups.count())
+    )
+    totals[: task.split] -= training.fillna(0).to_numpy()
+    counts[: task.split] -= training.notna().to_numpy()
+    return np.where(counts > 0, totals / np.maximum(counts, 1), training.mean())
 
 
 def lagged(values: FloatArray, ahead: int, lags: int) -> FloatArray:
@@ -125,12 +134,15 @@ def lagged(values: FloatArray, ahead: int, lags: int) -> FloatArray:
 
 
 def autoregression(task: Task, ahead: int) -> FloatArray:
-    """For each sensor, least squares on its own residuals' lags and the network's last one."""
+    """For each sensor, least squares on its residuals' lags, the network's and the profile."""
     usual = profile(task)
     past = np.nan_to_num(lagged(task.values - usual, ahead, LAGS))
+    before = np.nan_to_num(lagged(usual, ahead, 1))[..., 0]
     common, means = past[..., 0].mean(axis=1), np.empty(usual.shape)
     for j, target in enumerate((task.values - usual).T):
-        design = np.column_stack([past[:, j], common, np.ones(len(common))])
+        design = np.column_stack(
+            [past[:, j], common, usual[:, j], before[:, j], np.ones(len(common))]
+        )
         rows = np.flatnonzero(~np.isnan(target[: task.split]))
         means[:, j] = usual[:, j] + design @ np.linalg.lstsq(design[rows], target[rows])[0]
     return means
@@ -142,16 +154,19 @@ def boosted(task: Task, ahead: int) -> FloatArray:
     past, strays = lagged(values, ahead, LAGS), lagged(values - usual, ahead, 2)
     alike = np.nan_to_num(pd.DataFrame((values - usual)[: task.split]).corr().to_numpy(), nan=-1)
     nearest = np.argsort(-alike, axis=1)[:, 1 : NEIGHBOURS + 1]
-    slots, sensors = np.indices(values.shape)
+    slots = np.indices(values.shape)[0]
     others = [past[:, nearest, 0], strays[:, nearest, 0]]
-    features = np.dstack([past, strays, *others, usual, slots % task.period, sensors])
+    # Trees fit a correction better than the reading itself, so they start from the autoregression.
+    start = autoregression(task, ahead)
+    features = np.dstack([past, strays, *others, usual, start, slots % task.period])
     rows = np.flatnonzero(~np.isnan(values[: task.split]))
     rows = np.random.default_rng(0).permutation(rows)[:MOST_ROWS]
-    features = features.reshape(values.size, -1)
-    settings = {"learning_rate": 0.05, "num_leaves": 63, "num_threads": 1, "verbose": -1}
-    model = lightgbm.train(settings, lightgbm.Dataset(features[rows], values.ravel()[rows]), 200)
+    features, targets = features.reshape(values.size, -1), (values - start).ravel()
+    settings = {"learning_rate": 0.05, "min_data_in_leaf": 50, "num_threads": 1, "verbose": -1}
+    model = lightgbm.train(settings, lightgbm.Dataset(features[rows], targets[rows]), 200)
     later = model.predict(features[task.split * values.shape[1] :], num_threads=1)
-    return np.vstack([usual[: task.split], np.reshape(later, (-1, values.shape[1]))])
+    start[task.split :] += np.reshape(later, (-1, values.shape[1]))
+    return start
 
 
 def board_rows(name: str, task: Task, alone: bool) -> list[list[str]]:

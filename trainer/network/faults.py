@@ -58,7 +58,7 @@ def _screen(
     floor, ceiling = _bounds(sound, counts)
     sizes = np.nansum(np.abs(sound), axis=0) / np.maximum(np.sum(~np.isnan(sound), axis=0), 1)
     sizes = np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1)
-    cushions = np.full(len(sizes), COUNT_CUSHION) if counts else sizes / 10
+    cushions = np.full(len(sizes), COUNT_CUSHION) if counts else sizes / 5
     spells, patience = np.zeros(values.shape, bool), np.empty((2, len(sizes)))
     flat = np.fmax.reduce(sound) == np.fmin.reduce(sound)
     for j in range(len(sizes)):

@@ -108,6 +108,16 @@ def test_a_fault_in_training_is_named_and_harms_no_sensor(family, seed, fault, c
     assert covered[-WEEK:, 0].mean() >= 0.9
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("fault", ["rises", "falls"])
+def test_a_shift_during_training_harms_no_other_sensor(family, fault):
+    before, _ = scored(clean(family, 1), network(family, 1)[0])
+    table = spoilt(family, 1, fault, 300)
+    errors, covered = scored(fitted(family, 1, table), table)
+    assert rms(errors[:, 1:]) < 1.1 * rms(before[:, 1:])
+    assert covered[-WEEK:, 0].mean() >= 0.9 and covered[:, 1:].mean() > 0.92
+
+
 @pytest.mark.parametrize(("family", "seed"), CASES)
 def test_clean_readings_get_no_warning_and_honest_intervals(family, seed, caplog):
     table = network(family, seed)[0]

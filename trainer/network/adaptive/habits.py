@@ -122,7 +122,11 @@ def _surprises(
             root = np.linalg.cholesky(gram)
             ratios = nnls(root.T, np.linalg.solve(root, sums[j] * prior + 2))[0]
             found[:, j] = prior * np.maximum(ratios, 0.2)
-    return found[0], found[1]
+    # A sensor that has counted few bunches of arrivals takes the network's noise.
+    bunches = base.sum(axis=0) / found[0] + 1e-9
+    own = bunches / (bunches + 3 * _FEW)
+    common = np.average(found[0] / habits["cushion"], weights=own) * habits["cushion"]
+    return found[0] ** own * common ** (1 - own), found[1]
 
 
 def _pooled(values: FloatArray) -> FloatArray:
