@@ -89,3 +89,21 @@ def test_melbourne_next_hour(data, cli, tmp_path):
     both = both[(time >= "2006-10-23") & (time.dt.day_of_week < 5) & (time.dt.hour > 0)]
     assert np.sqrt(np.mean((both["mean"] - both["value"]) ** 2)) <= 36.6
     assert 0.92 <= both["value"].between(both["low"], both["high"]).mean() <= 0.98
+
+
+def test_aucklands_lockdown_is_followed_from_the_file_as_published(data, cli, tmp_path):
+    counts, model, out = data / "auckland/hourly_counts.csv.gz", tmp_path / "m", tmp_path / "f.csv"
+    days = ("--where", "date>=2021-06-21", "--where", "date<2021-08-14")
+    trained = cli("train", "counts", counts, *days, "-o", model)
+    assert 'sensor "107 Quay Street" is dead at 0' in trained.err
+    days = ("--where", "date>=2021-08-18", "--where", "date<2021-09-01")
+    assert "no longer fits" in cli("forecast", model, counts, *days, "-o", out).err
+    rows = pd.read_csv(counts).query("'2021-08-18' <= date < '2021-09-01'")
+    found = pd.read_csv(out).query("'2021-08-18 06' <= time")
+    mean, low, high = (
+        found.pivot(index="time", columns="sensor", values=k) for k in found.columns[2:]
+    )
+    truth = rows[mean.columns].to_numpy()[: len(mean) - 1]
+    mean, low, high = (part.to_numpy()[:-1] for part in (mean, low, high))
+    assert np.sqrt(np.mean((mean - truth) ** 2)) < 2 * np.sqrt(np.mean(np.diff(truth, axis=0) ** 2))
+    assert np.mean((low <= truth) & (truth <= high)) > 0.85

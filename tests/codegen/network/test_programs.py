@@ -260,3 +260,8 @@ def test_a_budget_with_no_room_for_watches_gives_version_1_and_a_warning(case, c
     assert case[1].program.blob.version == 2
     assert lower(case[0], Target(5000, ("s0",))).blob.version == 1
     assert "neither judge its readings" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["counts", "spacetime"])
+def test_a_released_model_still_lowers_to_version_1(name, frozen):
+    assert lower(load(frozen / f"{name}.kriglet"), Target(1 << 16)).blob.version == 1
