@@ -19,7 +19,7 @@ def test_gated_weights_are_those_of_least_squares_and_noise_gets_none():
     features = rng.normal(size=(COUNT, 3))
     design = (gates[:, :, None] * features[:, None]).reshape(COUNT, -1)
     noise = rng.normal(size=COUNT)
-    targets = design @ rng.normal(size=9) + 0.1 * noise
+    targets = design @ rng.normal(size=9) + noise
     weights, optimism = GatedRidge(gates, features, targets, FOLDS, ()).solve()
     # The weakest ridge still takes a twentieth off weights whose gates are uniform.
     np.testing.assert_allclose(weights.ravel(), np.linalg.lstsq(design, targets)[0], 0.06, 0.03)
