@@ -101,7 +101,7 @@ TASKS: dict[str, Callable[[], Task]] = {
         "2021-06-21", "2021-08-14", "2021-08-18", "2021-08-31", (1,)
     ),
     "Auckland wakes": lambda: auckland(
-        "2022-02-01", "2022-03-01", "2022-03-01", "2022-03-28", (1,)
+        "2022-02-01", "2022-03-01", "2022-07-18", "2022-08-12", (1,)
     ),
     "Melbourne": melbourne_task,
     "Montevideo": montevideo,
