@@ -100,6 +100,7 @@ void fuzz_spoil_flash(void)
     case 1:
         faults.unstable.start = near;
         faults.unstable.end = near + 4 + 4 * fuzz_below(fuzz_one_in(2) ? 4 : 1024);
+        faults.unstable.end = faults.unstable.end < FLASH_BYTES ? faults.unstable.end : FLASH_BYTES;
         faults.unstable_bits = fuzz_one_in(2) ? 1u << fuzz_below(32) : fuzz_below(0);
         break;
     case 2:

@@ -194,11 +194,13 @@ void fuzz_frame_case(const fuzz_seed *seeds, uint32_t count, uint32_t calm)
         kg_frame_clear(&request);
         put_noise(fuzz_below(KG_FRAME_BYTES));
         is_noise = 1;
+        replies = 0;
         for (uint32_t times = 1 + fuzz_below(3); times; times--) {
             to_node(request.bytes, request.length);
         }
-        to_node((const uint8_t *)"", (uint32_t)fuzz_one_in(2));
+        to_node((const uint8_t *)"", 1);
         is_noise = 0;
+        latest_offset = replies ? 0 : latest_offset; /* By luck it was a request. */
     } else if (fuzz_one_in(16)) {
         send_parts();
     } else if (fuzz_one_in(4)) {
