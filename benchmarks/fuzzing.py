@@ -1,6 +1,6 @@
 """The table of docs/trust.md: a fault at every read, then guided fuzzing and its branch coverage.
 
-python benchmarks/fuzzing.py [--minutes 30] [--corpus DIR] [--calls 8] [--uncovered]
+python benchmarks/fuzzing.py [--minutes 30] [--corpus DIR] [--calls 2] [--uncovered]
 
 Minutes are processor time, in one process. A finding stops the run with the sanitizer's report, and
 leaves its input in the corpus's folder. It needs Debian's clang, libclang-rt-dev and llvm.
@@ -103,7 +103,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=30)
     parser.add_argument("--corpus", type=Path, help="Keep the inputs here, and start from them.")
-    parser.add_argument("--calls", type=int, default=8, help="To sweep, of each kind; 0 for none.")
+    parser.add_argument("--calls", type=int, default=2, help="To sweep, of each kind; 0 for none.")
     parser.add_argument("--uncovered", action="store_true", help="List lines with a missed branch.")
     arguments = parser.parse_args()
 

@@ -8,8 +8,7 @@
 #include "kg_spacetime.h"
 #include "kg_switch.h"
 
-static const uint32_t whole_state = sizeof(kg_state);
-const fuzz_entry fuzz_numbered = {kg_call, &whole_state};
+const fuzz_entry fuzz_numbered = {kg_call, NULL};
 
 static uint32_t read_word(void *context, uint32_t index)
 {
@@ -84,7 +83,7 @@ fuzz_answer fuzz_run(const fuzz_entry *entry, const kg_model *model, kg_state *s
     fuzz_answer answer;
     memset(&answer.out, paint += 0x11, sizeof answer.out); /* A value that is not written shows. */
     /* A sketch's state ends here. */
-    const uint32_t own = *entry->state_bytes;
+    const uint32_t own = entry->state_bytes ? *entry->state_bytes : kg_state_bytes(model);
     ASAN_POISON_MEMORY_REGION((char *)state + own, sizeof *state - own);
     answer.status = entry->call(model, state, call->operation, &call->in, &answer.out);
     ASAN_UNPOISON_MEMORY_REGION((char *)state + own, sizeof *state - own);

@@ -8,6 +8,7 @@
 #include "kg_nor.h"
 
 #define HEADER_BYTES 6u
+#define SIGNATURE 0x5167u
 #define ALWAYS_FITS (KG_FRAME_BYTES - 16u) /* Even with its CRC, and stuffed. */
 
 static kg_node node;
@@ -15,6 +16,7 @@ static kg_frame request, reply;
 static uint32_t replies, clock_ticks, next_call, sequence;
 static uint32_t latest_offset; /* Of the slot of the last push over this built-in model, or 0. */
 static int last_status, is_spoiled, is_noise;
+static int is_sketch; /* The server is part of a maker's own firmware, with little RAM. */
 static const fuzz_seed *builtin, *held;
 
 static uint32_t ticks(void)
@@ -92,6 +94,17 @@ static int send(uint32_t odds)
     return replies && last_status == KG_OK;
 }
 
+static int open_any(void *context, kg_model *model, const kg_source *source)
+{
+    (void)context;
+    return kg_open_any(model, source);
+}
+
+static kg_state *scarce_state(void *context)
+{
+    return fuzz_one_in(8) ? NULL : memset(context, 0, sizeof(kg_state));
+}
+
 static void restart(const fuzz_seed *seed)
 {
     static kg_port port = {KG_PORT_HOST, from_node, ticks, 1000, 0, 0};
@@ -105,7 +118,12 @@ static void restart(const fuzz_seed *seed)
     source = fuzz_source(&flash, seed->blob);
     source.words = fuzz_one_in(8) ? NULL : seed->blob.words;
     source.count = is_spoiled && fuzz_one_in(16) ? 0 : source.count;
-    kg_node_start(&node, &port, &source);
+    if (is_sketch) {
+        static const kg_owner sketch = {&node.state, open_any, scarce_state, SIGNATURE, node.lines, 1};
+        kg_server_start(&node.server, &port, &sketch, &source);
+    } else {
+        kg_node_start(&node, &port, &source);
+    }
     const kg_slot *active = node.server.store.active;
     fuzz_require(is_spoiled || !active || node.server.store.fallback || !latest_offset ||
                      active->offset == latest_offset,
@@ -120,6 +138,7 @@ void fuzz_new_board(void)
     builtin = NULL;
     next_call = clock_ticks = sequence = 0;
     is_spoiled = 0;
+    is_sketch = fuzz_one_in(4);
 }
 
 static void push(const fuzz_seed *seed)
@@ -129,6 +148,9 @@ static void push(const fuzz_seed *seed)
     uint32_t damaged = fuzz_one_in(8) ? fuzz_below(bytes) : bytes;
     begin(KG_COMMAND_BEGIN);
     kg_frame_put_number(&request, bytes);
+    if (is_sketch) {
+        kg_frame_put_number(&request, SIGNATURE);
+    }
     send(16);
     for (uint32_t at = 0; at < bytes;) {
         begin(KG_COMMAND_WRITE);

@@ -20,7 +20,7 @@ typedef struct {
 /* kg_call, or a model's adapter to its typed functions; and how much of the state is its own. */
 typedef struct {
     int (*call)(const kg_model *, kg_state *, uint32_t, const kg_values *, kg_values *);
-    const uint32_t *state_bytes;
+    const uint32_t *state_bytes; /* NULL for as many as kg_state_bytes says. */
 } fuzz_entry;
 
 extern const fuzz_entry fuzz_numbered, fuzz_typed[]; /* hil/fuzzing.py writes one for each seed. */

@@ -23,6 +23,12 @@ static uint32_t flips(uint32_t way, uint32_t word)
     return way < 4 ? few[way] : 1u << (way - 4);
 }
 
+/* A failed read of such a word gives the word itself, so the call may go on to the right answer. */
+static int struck_all_ones(void)
+{
+    return flash.blob.words[flash.struck] == KG_NO_WORD;
+}
+
 static void sweep_open(const fuzz_seed *seed)
 {
     kg_source source = fuzz_source(&flash, seed->blob);
@@ -43,10 +49,12 @@ static void sweep_questions(const kg_model *model)
 {
     for (uint32_t question = 0; question < FUZZ_QUESTIONS; question++) {
         fuzz_arm(&flash, none);
-        fuzz_ask(model, question, 0);
+        const kg_value right = fuzz_ask(model, question, 0);
         for (uint32_t read = flash.reads; read--; tally.faults++) {
             fuzz_arm(&flash, (fuzz_fault){read, FOREVER, 0});
-            fuzz_require(fuzz_ask(model, question, 0) == KG_UNREAD, "a failed read tells nothing");
+            kg_value got = fuzz_ask(model, question, 0);
+            fuzz_require(got == KG_UNREAD || (struck_all_ones() && got == right),
+                         "a failed read tells nothing");
         }
     }
 }
@@ -84,16 +92,17 @@ static void sweep_call(const fuzz_seed *seed, const fuzz_entry *entry, const kg_
     tally.calls++;
     for (uint32_t read = flash.reads; read--;) {
         fuzz_watch();
-        fuzz_answer got = attempt(entry, indirect, call, (fuzz_fault){read, FOREVER, 0});
-        fuzz_require(got.status == KG_ERROR_READ, "reads that keep failing give an error");
-        require_sound_state(seed, direct, index);
-        got = attempt(entry, indirect, call, (fuzz_fault){read, 1, 0});
-        uint32_t *word = seed->blob.words + flash.struck, was = *word;
-        fuzz_require(got.status == KG_ERROR_READ || (was == KG_NO_WORD && fuzz_same(&got, &right)),
-                     "one failed read gives an error");
-        if (got.status == KG_ERROR_READ) {
-            require_sound_state(seed, direct, index);
+        const uint32_t lengths[] = {FOREVER, 1};
+        for (uint32_t i = 0; i < 2; i++) {
+            fuzz_answer got = attempt(entry, indirect, call, (fuzz_fault){read, lengths[i], 0});
+            if (got.status == KG_ERROR_READ) {
+                require_sound_state(seed, direct, index);
+            } else {
+                fuzz_require(struck_all_ones() && fuzz_same(&got, &right),
+                             "a failed read gives an error");
+            }
         }
+        uint32_t *word = seed->blob.words + flash.struck, was = *word;
         for (uint32_t way = 0; way < ways; way++) {
             attempt(entry, indirect, call, (fuzz_fault){read, 1, flips(way, was)});
             *word = was ^ flips(way, was); /* and in memory, for the fast paths */
