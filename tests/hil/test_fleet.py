@@ -91,7 +91,9 @@ def test_flash_gives_each_board_its_own_image(two, start_node, cli, tmp_path, mo
     written, ports = {}, [start_node(two.node(number)) for number in (0, 1)]
     monkeypatch.setattr(flashing, "inspect_chip", lambda _: Chip(26, 4 << 20))
     monkeypatch.setattr(flashing, "build", lambda part, **_: {"image": part.path / "image"})
-    monkeypatch.setattr(flashing, "write_image", written.__setitem__)
+    monkeypatch.setattr(
+        flashing, "write_image", lambda port, image, *_: written.update({port: image})
+    )
     assert cli("flash", two.path, "--fleet", fleet_file(tmp_path, *ports)).status == 0
     assert written == {port: two.node_path(n) / "image" for n, port in enumerate(ports)}
 
