@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,6 +32,14 @@ def data():
 def frozen():
     """Files that a release stored. They are never regenerated."""
     return ROOT / "tests" / "frozen"
+
+
+@pytest.fixture(scope="session")
+def tiny(tmp_path_factory):
+    """A folder with the tables of tiny_tables.py."""
+    folder = tmp_path_factory.mktemp("tiny")
+    runpy.run_path(ROOT / "tests" / "tiny_tables.py")["write_tiny_tables"](folder)
+    return folder
 
 
 @pytest.fixture(scope="session")
