@@ -14,22 +14,18 @@ from datasets import FOLDER
 from network import MELBOURNE, MONTEVIDEO, device_table, markdown, melbourne
 
 from kriglet import CountModel
-from kriglet.trainer.counts.evaluation import evaluate
-from kriglet.trainer.network.places import Geography
-from kriglet.trainer.network.readings import Layout
 
 BOARDINGS = FOLDER / "montevideo" / "boardings_hourly.csv.gz"
 
 
 def montevideo_table() -> None:
-    model = CountModel()
-    result = evaluate(model, *model._read(BOARDINGS, Layout(), Geography(*MONTEVIDEO), None))
+    result = CountModel().evaluate(BOARDINGS, MONTEVIDEO[0], links=MONTEVIDEO[1])
     rows = [
-        [row["method"], f"{row['log_score']:.4f}", f"{row['rmse']:.3f}", f"{row['coverage']:.1%}"]
+        [row["method"], f"{row['log_density']:.4f}", f"{row['rmse']:.3f}", f"{row['coverage']:.1%}"]
         for row in result["methods"][:3]
     ]
     title = f"Montevideo, last {result['test_days']} days"
-    markdown([title, "log score", "RMSE", "95 % intervals cover"], rows)
+    markdown([title, "log density", "RMSE", "95 % intervals cover"], rows)
 
 
 def speed_table() -> None:

@@ -27,7 +27,6 @@ from kriglet.hil.verification import verify
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.flows import FlowPatterns
 from kriglet.trainer.flows.chain import Chain
-from kriglet.trainer.flows.evaluation import evaluate
 from kriglet.trainer.flows.exact import ExactFields
 from kriglet.trainer.flows.sequential import assign
 from kriglet.trainer.flows.simulation import simulate
@@ -95,7 +94,7 @@ def recovery() -> None:
 def noise() -> None:
     run, rows = simulate(0), []
     for sigma, papers in ((0.2, 100), (0.5, 25), (1, 8), (2, 7), (5, 5)):
-        model, seconds = timed(FlowPatterns(method="exact", noise=sigma).fit, run.table)
+        model, seconds = timed(FlowPatterns(method="exact", noise_std=sigma).fit, run.table)
         score = adjusted_rand_score(run.labels, model.labels_)
         likelihood = f"{model.summary()['log_likelihood']:,.0f}"
         rows.append(
@@ -137,10 +136,10 @@ def recording(name: str) -> Table:
 def crossroads() -> None:
     rows = []
     for name in "ab":
-        for row in evaluate(FlowPatterns(), recording(name))["methods"]:
-            scores = [f"{row[key]:.3f}" for key in ("log_likelihood", "rmse", "coverage")]
+        for row in FlowPatterns().evaluate(recording(name))["methods"]:
+            scores = [f"{row[key]:.3f}" for key in ("log_density", "rmse", "coverage")]
             rows.append([name, row["method"], row["patterns"], *scores])
-    show("Recording | Method | Patterns | Log-likelihood | RMSE | 95 % coverage", rows)
+    show("Recording | Method | Patterns | Log density | RMSE | 95 % coverage", rows)
 
 
 @cache

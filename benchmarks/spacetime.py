@@ -13,16 +13,12 @@ import pandas as pd
 from network import MELBOURNE, device_table, markdown, melbourne
 
 from kriglet import SpaceTimeModel
-from kriglet.trainer.network.places import Geography
-from kriglet.trainer.network.readings import Layout
 from kriglet.trainer.scores import coverage, rmse
-from kriglet.trainer.spacetime.evaluation import evaluate
 from kriglet.trainer.spacetime.simulation import Field
 
 
 def melbourne_table() -> None:
-    model = SpaceTimeModel()
-    result = evaluate(model, *model._read(melbourne()[0], Layout(), Geography(MELBOURNE), None))
+    result = SpaceTimeModel().evaluate(melbourne()[0], MELBOURNE)
     rows = [
         [
             row["held_out"],

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from kriglet.trainer.aliases import FormerKey
 from kriglet.trainer.progress import Advance, showing
 from kriglet.trainer.text import printable
 
@@ -38,7 +39,7 @@ def show(result: Mapping[str, Any], as_json: bool) -> None:
 
 def laid_out(result: Mapping[str, Any]) -> tuple[list[tuple[str, str]], list[Any]]:
     """A result's labelled lines, and its lists of rows."""
-    result = _plain(result)
+    result = _plain(result, former_keys=False)
     tables = {key: value for key, value in result.items() if _is_rows(value)}
     lines = _lines({key: value for key, value in result.items() if key not in tables})
     return list(lines), list(tables.values())
@@ -140,12 +141,13 @@ def _lines(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, s
             yield label, format_value(value)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, former_keys: bool = True) -> Any:
     """NumPy values as Python's, and NaN as null, which JSON has."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        keys = (key for key in value if former_keys or not isinstance(key, FormerKey))
+        return {key: _plain(value[key], former_keys) for key in keys}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_plain(item, former_keys) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from kriglet.cli.families import FAMILIES, Family
+from kriglet.cli.help import Command
 from kriglet.cli.reading import read_flags
 from kriglet.trainer.errors import InputError
 
@@ -40,7 +41,7 @@ class FamilyGroup(click.Group):
             return self._run(family, **arguments)
 
         parameters = [*family.parameters, *self._parameters(family), *read_flags()]
-        return click.Command(cmd_name, callback=run, params=parameters, help=family.help)
+        return Command(cmd_name, callback=run, params=parameters, help=family.help)
 
 
 def refuse_overwriting_input(arguments: dict[str, Any]) -> None:
@@ -56,3 +57,18 @@ def refuse_overwriting_input(arguments: dict[str, Any]) -> None:
                 continue
             if same:
                 raise InputError(f"-o {output} would overwrite an input. Choose another name.")
+
+
+def check_output(output: Path | None, as_json: bool) -> bool:
+    """Whether a table goes to a file. If it is printed, JSON cannot be."""
+    to_file = output is not None and str(output) != "-"
+    if as_json and not to_file:
+        raise InputError("--json and the table cannot share standard output. Pass -o FILE.")
+    return to_file
+
+
+def check_device(source: Path, device: str | None) -> None:
+    if device and not source.is_dir():
+        raise InputError(
+            f"--device needs an exported folder: run `kriglet export {source} -o DIR`."
+        )

@@ -1,16 +1,47 @@
 """Arguments that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
+from kriglet.cli.help import Section
 from kriglet.codegen.boards import BOARDS, DEFAULT_BOARD
 
 
 def flag(names: str, metavar: str | None, help: str, **settings: Any) -> click.Option:
     """`names` are click's declarations, with spaces between. Any default is shown."""
     return click.Option(names.split(), metavar=metavar, help=help, show_default=True, **settings)
+
+
+def former_flag(name: str, **settings: Any) -> click.Option:
+    """A flag of an earlier release. Help leaves it out, and it is passed on under its own name."""
+    return click.Option([name], hidden=True, **settings)
+
+
+def commas(kind: type = str, example: str = "") -> Callable[..., Any]:
+    """The callback of a flag that takes a list, written with commas."""
+
+    def parts(_context: click.Context, _flag: click.Parameter, text: str | None) -> Any:
+        try:
+            return None if text is None else [kind(p.strip()) for p in text.split(",") if p.strip()]
+        except ValueError:
+            raise click.BadParameter(f"give {example}.") from None
+
+    return parts
+
+
+def position_flags() -> list[click.Parameter]:
+    return [flag("--lat", "COLUMN", "Latitude."), flag("--lon", "COLUMN", "Longitude.")]
+
+
+def seed_flag() -> click.Option:
+    return flag("--seed", "N", "Seed of random choices.  [default: 0]", type=int)
+
+
+def folds_flag(what: str) -> click.Option:
+    return flag("--folds", "K", f"Hold out {what} in this many turns.", default=5)
 
 
 def path_argument(name: str, metavar: str) -> click.Argument:
@@ -35,74 +66,55 @@ def device_flag(
 
 
 def trust_flag() -> click.Option:
-    return click.Option(
-        ["--trust-code"],
-        is_flag=True,
-        help="Compile and run the folder's own C, with any edits. It runs with your rights.",
-    )
+    text = "Compile and run the folder's own C, with any edits. It runs with your rights."
+    return flag("--trust-code", None, text, is_flag=True)
 
 
 def framework_flag() -> click.Option:
-    return click.Option(
-        ["--framework"],
-        type=click.Choice(["arduino", "bare-metal"]),
-        help="A board's firmware.  [default: arduino, or bare-metal if that cannot be downloaded]",
-    )
+    text = "A board's firmware.  [default: arduino, or bare-metal if that cannot be downloaded]"
+    return flag("--framework", None, text, type=click.Choice(["arduino", "bare-metal"]))
 
 
 def baud_flag() -> click.Option:
-    return click.Option(
-        ["--baud"],
-        type=click.IntRange(57_600, 4_000_000),
-        metavar="RATE",
-        help="For writing firmware.  [default: 460800, then 115200; for an ESP-01, 115200]",
-    )
+    text = "For writing firmware.  [default: 460800, then 115200; for an ESP-01, 115200]"
+    return flag("--baud", "RATE", text, type=click.IntRange(57_600, 4_000_000))
 
 
 def firmware_flags() -> list[click.Parameter]:
     """The keyword arguments that `build` and `flash` share."""
-    board = click.Option(
-        ["--board"], type=click.Choice(list(BOARDS)), help="[default: as exported]"
-    )
+    board = flag("--board", None, "[default: as exported]", type=click.Choice(list(BOARDS)))
     return [framework_flag(), board]
 
 
 def export_flags() -> list[click.Parameter]:
     """The keyword arguments of `kriglet.export`."""
     return [
-        click.Option(
-            ["--flash"],
-            metavar="SIZE",
-            help="The most flash for the model, such as 128K.  [default: as much as is worth "
-            "having, up to what the board holds]",
+        flag("--board", None, "", type=click.Choice(list(BOARDS)), default=DEFAULT_BOARD),
+        flag(
+            "--flash",
+            "SIZE",
+            "The most flash for the model, such as 128K.  [default: as much as is worth having, "
+            "up to what the board holds]",
         ),
-        click.Option(
-            ["--name"], metavar="NAME", help="Prefix of the C names.  [default: the model file's]"
-        ),
-        click.Option(
-            ["--board"], type=click.Choice(list(BOARDS)), default=DEFAULT_BOARD, show_default=True
-        ),
-        click.Option(
-            ["--serve"],
-            metavar="SENSOR",
+        flag("--name", "NAME", "Prefix of the C names.  [default: the model file's]"),
+        flag(
+            "--serve",
+            "SENSOR",
+            "For a model of named sensors, one that this node serves. May be repeated.",
             multiple=True,
-            help="For a model of named sensors, one that this node serves. May be repeated.",
         ),
-        click.Option(
-            ["--nodes"],
-            metavar="N|TABLE",
-            help="Share the model among a fleet: how many nodes, or a table of their positions. "
+        flag(
+            "--nodes",
+            "N|TABLE",
+            "Share the model among a fleet: how many nodes, or a table of their positions. "
             "--flash is then each node's.",
         ),
     ]
 
 
 def verify_flags() -> list[click.Parameter]:
-    return [
-        device_flag(),
-        click.Option(
-            ["--queries"], type=int, default=10_000, show_default=True, help="Queries to send."
-        ),
+    checks = Section.CHECKS.of(
+        flag("--queries", "N", "Queries to send.", default=10_000),
         flag(
             "--max-loss",
             "PERCENT",
@@ -111,4 +123,5 @@ def verify_flags() -> list[click.Parameter]:
             default=50.0,
         ),
         path_flag("--junit", "FILE", "Also write the result as JUnit XML."),
-    ]
+    )
+    return [device_flag(), *checks]

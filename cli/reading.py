@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from kriglet.cli.flags import flag
+from kriglet.cli.help import Section
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import ReadOptions
@@ -15,8 +16,7 @@ log = logging.getLogger(__name__)
 
 def read_flags() -> list[click.Parameter]:
     """One flag for each field of `ReadOptions`. Take their values with `pop_read_options`."""
-
-    return [
+    return Section.READING.of(
         flag(
             "--where",
             "COLUMN=VALUE",
@@ -40,7 +40,7 @@ def read_flags() -> list[click.Parameter]:
         flag("--time-zone", "ZONE", "Zone of the local clock, such as Europe/Paris or +01:00."),
         flag("--sumo-network", "FILE", "SUMO network, for the positions of edges and loops."),
         flag("--sumo-detectors", "FILE", "SUMO additional file that defines the induction loops."),
-    ]
+    )
 
 
 def pop_read_options(arguments: dict[str, Any]) -> "ReadOptions":

@@ -8,6 +8,7 @@ import click
 from kriglet.cli.console import json_flag, show
 from kriglet.cli.deployment import prepare
 from kriglet.cli.flags import path_flag, verify_flags
+from kriglet.cli.help import Command
 from kriglet.cli.verdict import conclude
 
 logger = logging.getLogger(__name__)
@@ -15,6 +16,7 @@ logger = logging.getLogger(__name__)
 
 @click.command(
     "demo",
+    cls=Command,
     params=[
         path_flag("-o --output", "DIR", "The folder to work in.  [default: kriglet-demo]"),
         *verify_flags(),

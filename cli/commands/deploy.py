@@ -10,6 +10,7 @@ from kriglet.cli.deployment import prepare
 from kriglet.cli.families import Family
 from kriglet.cli.family_group import FamilyGroup
 from kriglet.cli.flags import baud_flag, export_flags, framework_flag, path_flag, verify_flags
+from kriglet.cli.help import Section
 from kriglet.cli.reading import pop_read_options
 from kriglet.cli.verdict import conclude
 
@@ -21,7 +22,8 @@ def _parameters(_family: Family) -> list[click.Parameter]:
         "The folder to export to, which keeps the model too. NAME.kriglet writes that model file "
         "and the folder NAME.  [default: node]",
     )
-    return [output, *export_flags(), *verify_flags(), framework_flag(), baud_flag(), json_flag()]
+    node = Section.NODE.of(*export_flags(), framework_flag(), baud_flag())
+    return [output, *verify_flags(), *node, json_flag()]
 
 
 def _run(

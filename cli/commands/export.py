@@ -7,11 +7,13 @@ import click
 
 from kriglet.cli.console import json_flag, show
 from kriglet.cli.flags import export_flags, path_argument, path_flag
+from kriglet.cli.help import Command
 from kriglet.cli.reading import pop_read_options, read_flags
 
 
 @click.command(
     "export",
+    cls=Command,
     params=[
         path_argument("model", "MODEL"),
         path_flag("-o --output", "DIR", "The folder to write.", required=True),

@@ -7,8 +7,9 @@ import click
 
 from kriglet.cli.console import json_flag, show
 from kriglet.cli.families.network import column_flags, exposure_flag
-from kriglet.cli.family_group import refuse_overwriting_input
-from kriglet.cli.flags import device_flag, path_argument, path_flag
+from kriglet.cli.family_group import check_device, check_output, refuse_overwriting_input
+from kriglet.cli.flags import device_flag, flag, path_argument, path_flag
+from kriglet.cli.help import Command, Section
 from kriglet.cli.reading import pop_read_options, read_flags
 from kriglet.trainer.errors import InputError
 
@@ -20,19 +21,18 @@ if TYPE_CHECKING:
 
 @click.command(
     "forecast",
+    cls=Command,
     params=[
         path_argument("source", "MODEL|DIR"),
         click.Argument(["readings"]),
         path_flag("-o --output", "FILE", "CSV or Parquet.  [default: standard output]"),
-        click.Option(
-            ["--ahead"],
-            metavar="N",
-            type=int,
+        flag(
+            "--ahead",
+            "N",
+            "Forecast each step from the readings N steps before, and N steps past the end.",
             default=1,
-            show_default=True,
-            help="Forecast each step from the readings N steps before, and N steps past the end.",
         ),
-        *column_flags(),
+        *Section.COLUMNS.of(*column_flags()),
         exposure_flag(),
         device_flag(),
         json_flag(),
@@ -54,13 +54,8 @@ def command(
 
     inputs = {"source": source, "readings": readings, "exposure": arguments["exposure"]}
     refuse_overwriting_input({**inputs, "output": output})
-    to_file = output is not None and str(output) != "-"
-    if as_json and not to_file:
-        raise InputError("--json and the forecasts cannot share standard output. Pass -o FILE.")
-    if device and not source.is_dir():
-        raise InputError(
-            f"--device needs an exported folder: run `kriglet export {source} -o DIR`."
-        )
+    to_file = check_output(output, as_json)
+    check_device(source, device)
     options = pop_read_options(arguments)
     given = (readings, options, Layout(**arguments))
     if source.is_dir():

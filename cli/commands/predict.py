@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from kriglet.cli.console import json_flag, show
-from kriglet.cli.family_group import refuse_overwriting_input
+from kriglet.cli.family_group import check_device, check_output, refuse_overwriting_input
 from kriglet.cli.flags import device_flag, path_argument, path_flag
+from kriglet.cli.help import Command
 from kriglet.cli.reading import pop_read_options, read_flags
 from kriglet.trainer.errors import InputError
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 @click.command(
     "predict",
+    cls=Command,
     params=[
         path_argument("source", "MODEL|DIR"),
         click.Argument(["data"], metavar="[TABLE]", required=False),
@@ -62,15 +64,10 @@ def command(
     from kriglet.trainer.tables.writing import GEOTIFF_SUFFIXES
 
     refuse_overwriting_input({"source": source, "data": data, "output": output})
-    on_device, to_file = source.is_dir(), output is not None and str(output) != "-"
+    on_device, to_file = source.is_dir(), check_output(output, as_json)
+    check_device(source, device)
     if [data, grid, every].count(None) != 2:
         raise InputError("name a table to predict for, or pass --grid or --every; one of these.")
-    if as_json and not to_file:
-        raise InputError("--json and the predictions cannot share standard output. Pass -o FILE.")
-    if device and not on_device:
-        raise InputError(
-            f"--device needs an exported folder: run `kriglet export {source} -o DIR`."
-        )
     if latent and on_device:
         raise InputError(
             f"a device's std includes the noise. For --latent, use {source / TRAINED}."

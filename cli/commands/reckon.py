@@ -6,17 +6,15 @@ from typing import Any
 import click
 
 from kriglet.cli.console import json_flag, show
-from kriglet.cli.family_group import refuse_overwriting_input
-from kriglet.cli.flags import flag, path_flag
+from kriglet.cli.family_group import check_output, refuse_overwriting_input
+from kriglet.cli.flags import commas, flag, path_flag
+from kriglet.cli.help import Command, Section
 from kriglet.cli.reading import pop_read_options, read_flags
-
-
-def _names(_context: click.Context, _flag: click.Parameter, text: str | None) -> Any:
-    return None if text is None else [name.strip() for name in text.split(",")]
 
 
 @click.command(
     "reckon",
+    cls=Command,
     params=[
         click.Argument(["samples"]),
         path_flag("-o --output", "PATH", "The path to write: CSV or Parquet.", required=True),
@@ -32,17 +30,28 @@ def _names(_context: click.Context, _flag: click.Parameter, text: str | None) ->
         flag("--speed", "M/S", "A constant speed.", type=float),
         flag("--speed-column", "COLUMN", "Or a speed meter's readings, in m/s."),
         flag("--depth-column", "COLUMN", "Or depths in metres: their rate over the pitch's sine."),
-        flag("--max-speed", "M/S", "The most that the speed may be.", type=float),
-        flag("--calibration", "TABLE", "Rows of channel, min, max, sign.  [default: fitted]"),
-        flag(
-            "--flip", "COLUMN", "A channel whose sign is reversed. May be repeated.", multiple=True
+        *Section.TUNING.of(
+            flag("--max-speed", "M/S", "The most that the speed may be.", type=float),
+            flag("--calibration", "TABLE", "Rows of channel, min, max, sign.  [default: fitted]"),
+            flag(
+                "--flip",
+                "COLUMN",
+                "A channel whose sign is reversed. May be repeated.",
+                multiple=True,
+            ),
+            flag("--smoothing", "SECONDS", "Length of the running mean.", default=2.0),
+            flag("--max-gap", "SECONDS", "The path stands still across longer gaps.", default=10.0),
+            flag(
+                "--every", "SECONDS", "Time between rows written; 0 for each sample.", default=1.0
+            ),
         ),
-        flag("--smoothing", "SECONDS", "Length of the running mean.", default=2.0),
-        flag("--max-gap", "SECONDS", "The path stands still across longer gaps.", default=10.0),
-        flag("--every", "SECONDS", "Time between rows written; 0 for each sample.", default=1.0),
-        flag("--time", "COLUMN", "Dates, or seconds.  [default: found by name]"),
-        flag("--accelerometer", "X,Y,Z", "Columns for forward, left and up.", callback=_names),
-        flag("--magnetometer", "X,Y,Z", "The same for the magnetometer.", callback=_names),
+        *Section.COLUMNS.of(
+            flag("--time", "COLUMN", "Dates, or seconds."),
+            flag(
+                "--accelerometer", "X,Y,Z", "Columns for forward, left and up.", callback=commas()
+            ),
+            flag("--magnetometer", "X,Y,Z", "The same for the magnetometer.", callback=commas()),
+        ),
         json_flag(),
         *read_flags(),
     ],
@@ -59,12 +68,11 @@ def command(output: Path, as_json: bool, **arguments: Any) -> None:
     refuse_overwriting_input({**arguments, "model": None, "output": arguments["model"]})
     if arguments["model"] and arguments["model"].resolve() == output.resolve():
         raise InputError("-o and --model name one file. Choose another name for one.")
-    if as_json and str(output) == "-":
-        raise InputError("--json and the path cannot share standard output. Pass -o FILE.")
+    to_file = check_output(output, as_json)
     options = pop_read_options(arguments)
     path = reckon(**arguments, options=options)
     write_table(output, path)
-    if str(output) != "-":
+    if to_file:
         start, end = path["time"][[0, -1]].tolist()
         distance = np.hypot(np.diff(path["east_m"]), np.diff(path["north_m"])).sum()
         rows = {"output": str(output), "rows": len(path["time"]), "start": start, "end": end}

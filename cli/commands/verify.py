@@ -7,13 +7,15 @@ import click
 
 from kriglet.cli.console import json_flag
 from kriglet.cli.family_group import refuse_overwriting_input
-from kriglet.cli.flags import path_argument, path_flag, trust_flag, verify_flags
+from kriglet.cli.flags import flag, path_argument, path_flag, trust_flag, verify_flags
+from kriglet.cli.help import Command, Section
 from kriglet.cli.reading import pop_read_options, read_flags
 from kriglet.cli.verdict import conclude
 
 
 @click.command(
     "verify",
+    cls=Command,
     params=[
         path_argument("folder", "DIR"),
         *verify_flags(),
@@ -22,15 +24,17 @@ from kriglet.cli.verdict import conclude
             metavar="TABLE",
             help="Also send this table's rows. If it has the target, show both real errors.",
         ),
-        click.Option(["--seed"], type=click.IntRange(0), default=0, help="Seed of the queries."),
-        path_flag("--baseline", "FILE", "An earlier run's --json output. Fail on a regression."),
-        click.Option(
-            ["--tolerance"],
-            type=float,
-            default=5.0,
-            show_default=True,
-            metavar="PERCENT",
-            help="How much an error, size or cost may grow over the baseline.",
+        *Section.CHECKS.of(
+            flag("--seed", "N", "Seed of the queries.", type=click.IntRange(0), default=0),
+            path_flag(
+                "--baseline", "FILE", "An earlier run's --json output. Fail on a regression."
+            ),
+            flag(
+                "--tolerance",
+                "PERCENT",
+                "How much an error, size or cost may grow over the baseline.",
+                default=5.0,
+            ),
         ),
         trust_flag(),
         json_flag(),

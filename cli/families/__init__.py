@@ -2,6 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from inspect import signature
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -32,9 +35,7 @@ class Family:
     """A family's arguments, and what to do with them.
 
     The commands add `-o`, `--json` and the flags for reading tables. Both functions get those
-    reading options and the parsed `parameters` by name; `evaluate` also gets
-    `evaluate_parameters`. It returns JSON values, with "methods": a list of rows, each with a
-    "method" and its scores.
+    reading options and the parsed `parameters` by name; `evaluate` also gets `evaluate_parameters`.
     """
 
     help: str
@@ -42,3 +43,23 @@ class Family:
     train: Callable[["ReadOptions", Arguments], "Model"]
     evaluate: Callable[["ReadOptions", Arguments], dict[str, Any]]
     evaluate_parameters: Sequence[click.Parameter] = ()
+
+    @classmethod
+    def of(
+        cls,
+        model: str,
+        help: str,
+        parameters: list[click.Parameter],
+        scoring: list[click.Parameter],
+    ) -> "Family":
+        """Each argument is a keyword of the class `model`, or else of its `fit` or `evaluate`."""
+        train, evaluate = (partial(_call, model, method) for method in ("fit", "evaluate"))
+        return cls(help, parameters, train, evaluate, scoring)
+
+
+def _call(model: str, method: str, options: "ReadOptions", arguments: Arguments) -> Any:
+    model_class = resolve_name(f"kriglet:{model}")
+    settings = {*signature(model_class).parameters, *getattr(model_class.__init__, "aliases", ())}
+    given = {name: value for name, value in arguments.items() if value is not None}
+    made = model_class(**{name: given.pop(name) for name in settings & set(given)})
+    return getattr(made, method)(**given, options=options)

@@ -1,85 +1,57 @@
 """`flows`: the patterns of traffic in a table of trajectories."""
 
-from dataclasses import fields
-from typing import TYPE_CHECKING, Any
-
 import click
 
-from kriglet.cli.families import Arguments, Family
+from kriglet.cli.families import Family
+from kriglet.cli.flags import flag, former_flag, position_flags, seed_flag
+from kriglet.cli.help import Section
 
-if TYPE_CHECKING:
-    from kriglet.trainer.flows import FlowPatterns
-    from kriglet.trainer.tables import ReadOptions
+FLOWS = Family.of(
+    "FlowPatterns",
+    """Find the patterns that traffic switches between.
 
-
-def _model(arguments: Arguments) -> "FlowPatterns":
-    from kriglet.trainer.flows import FlowPatterns
-
-    given = {field.name: arguments[field.name] for field in fields(FlowPatterns)}
-    return FlowPatterns(**{name: value for name, value in given.items() if value is not None})
-
-
-def _train(options: "ReadOptions", arguments: Arguments) -> "FlowPatterns":
-    return _model(arguments).fit(arguments["tracks"], options)
-
-
-def _evaluate(options: "ReadOptions", arguments: Arguments) -> dict[str, Any]:
-    from kriglet.trainer.flows.evaluation import evaluate
-    from kriglet.trainer.tables import read_table
-
-    table = read_table(arguments["tracks"], options)
-    return evaluate(_model(arguments), table, arguments["train_share"])
-
-
-FLOWS = Family(
-    "The patterns that traffic switches between, from trajectories.",
+    TRACKS has a time, a vehicle and a position in each row.
+    """,
     [
         click.Argument(["tracks"]),
-        click.Option(["--time"], metavar="COLUMN", help="Each row's time, or its video frame."),
-        click.Option(["--id"], metavar="COLUMN", help="Each row's vehicle."),
-        click.Option(["--inputs"], metavar="X,Y", help="The position, in any unit of length."),
-        click.Option(["--lat"], metavar="COLUMN", help="Latitude, in place of --inputs."),
-        click.Option(["--lon"], metavar="COLUMN", help="Longitude."),
-        click.Option(
-            ["--velocity"],
-            metavar="VX,VY",
-            help="The velocity.  [default: found by name, or else from each vehicle's steps]",
+        flag(
+            "--frame",
+            "LENGTH",
+            "The time for which one pattern holds: in the time column's unit, or as 0.5s.  "
+            "[default: to suit]",
         ),
-        click.Option(
-            ["--frame"],
-            metavar="LENGTH",
-            help="A frame's length in the time column's unit, or as 0.5s.  [default: to suit]",
+        *Section.COLUMNS.of(
+            flag("--time", "COLUMN", "Each row's time, or its video frame."),
+            flag("--id", "COLUMN", "Each row's vehicle."),
+            flag("--inputs", "X,Y", "The position on a plane, in any unit of length."),
+            *position_flags(),
+            flag("--velocity", "VX,VY", "The velocity. Without one, it comes from the steps."),
         ),
-        click.Option(
-            ["--method"],
-            type=click.Choice(["fast", "exact"]),
-            help="exact is the paper's single pass over exact GPs.  [default: fast]",
+        *Section.TUNING.of(
+            flag("--noise-std", "STD", "A velocity's noise.  [default: fitted]", type=float),
+            flag("--max-patterns", "N", "[default: 32, or 500 if exact]", type=int),
+            seed_flag(),
         ),
-        click.Option(
-            ["--dynamics/--no-dynamics"],
-            default=True,
-            help="Without dynamics the model is DP-GP, a plain mixture.",
+        *Section.PAPERS.of(
+            flag(
+                "--method",
+                None,
+                "exact is the paper's single pass over exact GPs.  [default: fast]",
+                type=click.Choice(["fast", "exact"]),
+            ),
+            flag(
+                "--dynamics/--no-dynamics",
+                None,
+                "Without dynamics the model is DP-GP, a plain mixture.",
+                default=True,
+            ),
+            flag("--alpha", "A", "Readiness for a new transition.", default=1.0),
+            flag("--gamma", "G", "Readiness for a new pattern.", default=1.0),
         ),
-        click.Option(
-            ["--noise"], type=float, metavar="STD", help="A reading's noise.  [default: estimated]"
-        ),
-        click.Option(
-            ["--max-patterns"], type=int, metavar="N", help="[default: 32, or 500 if exact]"
-        ),
-        click.Option(["--alpha"], type=float, help="Readiness for a new transition.  [default: 1]"),
-        click.Option(["--gamma"], type=float, help="Readiness for a new pattern.  [default: 1]"),
-        click.Option(["--seed"], type=int, metavar="N", help="[default: 0]"),
+        former_flag("--noise", type=float),
     ],
-    _train,
-    _evaluate,
     [
-        click.Option(
-            ["--train-share"],
-            type=float,
-            default=0.7,
-            show_default=True,
-            metavar="SHARE",
-            help="The first part of the recording, which is trained on.",
-        )
+        flag("--latest", "PERCENT", "Hold out this much of the time.  [default: 30]", type=float),
+        former_flag("--train-share", type=float),
     ],
 )

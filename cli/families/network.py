@@ -1,24 +1,16 @@
 """The arguments that `spacetime` and `counts` share."""
 
-from dataclasses import fields
-from typing import TYPE_CHECKING, Any
-
 import click
 
-from kriglet.cli.families import Arguments
-from kriglet.cli.flags import flag
-
-if TYPE_CHECKING:
-    from kriglet.trainer.network.places import Places
-    from kriglet.trainer.network.readings import Layout, Readings
-    from kriglet.trainer.tables import ReadOptions
+from kriglet.cli.flags import flag, position_flags, seed_flag
+from kriglet.cli.help import Section
 
 
 def column_flags() -> list[click.Parameter]:
     return [
-        flag("--time", "COLUMN", "The time, or DATE+TIME.  [default: found by name]"),
-        flag("--sensor", "COLUMN", "In a long table, the sensor.  [default: found by name]"),
-        flag("--value", "COLUMN", "In a long table, the reading.  [default: found by name]"),
+        flag("--time", "COLUMN", "The time, or DATE+TIME."),
+        flag("--sensor", "COLUMN", "In a table with one reading a row, the sensor."),
+        flag("--value", "COLUMN", "In such a table, the reading."),
     ]
 
 
@@ -27,36 +19,27 @@ def exposure_flag() -> click.Option:
 
 
 def worst_flag() -> click.Option:
-    return flag("--worst", "N", "Sensors to list, the largest errors first.", type=int, default=10)
+    return flag("--worst", "N", "Sensors to list, the largest errors first.", default=10)
 
 
 def network_parameters() -> list[click.Parameter]:
     return [
         click.Argument(["readings"]),
         flag("--sensors", "FILE", "Each sensor's latitude and longitude, or x and y."),
-        flag("--links", "FILE", "Road links: source, target and length."),
-        flag("--distances", "FILE", "A square table of distances between the sensors."),
-        *column_flags(),
-        flag("--lat", "COLUMN", "The sensors' latitude.  [default: found by name]"),
-        flag("--lon", "COLUMN", "The sensors' longitude."),
+        flag("--links", "FILE", "Or road links: source, target and length."),
+        flag("--distances", "FILE", "Or a square table of distances between the sensors."),
         flag("--step", "LENGTH", "Merge readings into steps of, say, 1h.  [default: the table's]"),
-        flag("--period", "N", "Steps in a day, if times are numbers.  [default: found]", type=int),
-        flag("--day-types", "LABELS", "From Monday, such as 1111123.  [default: found]"),
         flag("--holiday holidays", "DATE", "A day of rest. May be repeated.", multiple=True),
-        flag("--seed", "N", "Seed of random choices.  [default: 0]", type=int),
+        *Section.COLUMNS.of(*column_flags(), *position_flags()),
+        *Section.TUNING.of(
+            flag(
+                "--period", "N", "Steps in a day, if times are numbers.  [default: found]", type=int
+            ),
+            flag(
+                "--day-types",
+                "LABELS",
+                "Which days are alike, from Monday, such as 1111123.  [default: found]",
+            ),
+            seed_flag(),
+        ),
     ]
-
-
-def prepare(
-    model_class: type[Any], options: "ReadOptions", arguments: Arguments
-) -> tuple[Any, tuple["Readings", "Places", "Layout"]]:
-    """A model with each argument that is one of its settings, and what it is to be fitted to."""
-    from kriglet.trainer.network.places import Geography
-    from kriglet.trainer.network.readings import Layout
-
-    def filled(kind: type[Any]) -> Any:
-        given = {field.name: arguments.get(field.name) for field in fields(kind)}
-        return kind(**{name: value for name, value in given.items() if value is not None})
-
-    model = filled(model_class)
-    return model, model._read(arguments["readings"], filled(Layout), filled(Geography), options)

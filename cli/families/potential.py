@@ -1,66 +1,43 @@
 """`potential`: a landscape whose slope explains which way things move."""
 
-from typing import TYPE_CHECKING, Any
-
 import click
 
-from kriglet.cli.families import Arguments, Family
-from kriglet.cli.flags import flag
+from kriglet.cli.families import Family
+from kriglet.cli.flags import flag, folds_flag, position_flags, seed_flag
+from kriglet.cli.help import Section
 
-if TYPE_CHECKING:
-    from kriglet.trainer.potential import PotentialField
-    from kriglet.trainer.tables import ReadOptions
+POTENTIAL = Family.of(
+    "PotentialField",
+    """Map where tracks are drawn to.
 
-
-def _model(arguments: Arguments) -> "PotentialField":
-    from kriglet.trainer.potential import PotentialField
-
-    names = ("form", "towards", "components", "splines", "max_gap", "seed")
-    return PotentialField(**{name: arguments[name] for name in names})
-
-
-def _table(options: "ReadOptions", arguments: Arguments) -> dict[str, Any]:
-    given = {name: arguments[name] for name in ("tracks", "time", "id", "inputs", "lat", "lon")}
-    if given["inputs"] is not None:
-        given["inputs"] = [name.strip() for name in given["inputs"].split(",")]
-    return {**given, "options": options}
-
-
-def _train(options: "ReadOptions", arguments: Arguments) -> "PotentialField":
-    return _model(arguments).fit(**_table(options, arguments))
-
-
-def _evaluate(options: "ReadOptions", arguments: Arguments) -> dict[str, Any]:
-    return _model(arguments).evaluate(folds=arguments["folds"], **_table(options, arguments))
-
-
-POTENTIAL = Family(
-    "A potential field: where tracks are drawn to.",
+    TRACKS has a time, a position and, if there are several tracks, an id.
+    """,
     [
         click.Argument(["tracks"]),
-        flag("--time", "COLUMN", "Dates or numbers.  [default: found by name]"),
-        flag("--id", "COLUMN", "Which track a row belongs to.  [default: found by name]"),
-        flag("--inputs", "X,Y", "The position on a plane.  [default: found by name]"),
-        flag("--lat", "COLUMN", "Latitude, in place of --inputs."),
-        flag("--lon", "COLUMN", "Longitude."),
-        flag(
-            "--form",
-            None,
-            "The potential's shape.  [default: the simplest that holds on held-out time]",
-            type=click.Choice(["spline", "quadratic", "bowl", "distance", "linear"]),
-        ),
         flag(
             "--towards",
             "X,Y",
-            "An attractor: two columns, or two numbers. May be repeated.",
+            "Something that may attract them: two columns, or two numbers. May be repeated.",
             multiple=True,
         ),
-        flag("--components", "K", "Potentials in a mixture.", default=1),
-        flag("--splines", "K", "B-splines along each axis.", default=10),
-        flag("--max-gap", "TIME", "Leave out longer steps.  [default: 10 medians]", type=float),
-        flag("--seed", "N", "Seed of a mixture's starts.", default=0),
+        *Section.COLUMNS.of(
+            flag("--time", "COLUMN", "Dates or numbers."),
+            flag("--id", "COLUMN", "Which track a row belongs to."),
+            flag("--inputs", "X,Y", "The position on a plane, in any unit of length."),
+            *position_flags(),
+        ),
+        *Section.TUNING.of(
+            flag(
+                "--form",
+                None,
+                "The potential's shape.  [default: the simplest that holds on held-out time]",
+                type=click.Choice(["spline", "quadratic", "bowl", "distance", "linear"]),
+            ),
+            flag("--components", "K", "Potentials in a mixture.", default=1),
+            flag("--splines", "K", "B-splines along each axis.", default=10),
+            flag("--max-gap", "TIME", "Leave out longer steps.  [default: 10 medians]", type=float),
+            seed_flag(),
+        ),
     ],
-    _train,
-    _evaluate,
-    [flag("--folds", "K", "Number of folds.", default=5)],
+    [folds_flag("stretches of track")],
 )

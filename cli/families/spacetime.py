@@ -1,16 +1,13 @@
 """`spacetime`: readings in gaps and at unmeasured places."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from kriglet.cli.families import Arguments, Family
-from kriglet.cli.families.network import network_parameters, prepare, worst_flag
-from kriglet.cli.flags import flag
-
-if TYPE_CHECKING:
-    from kriglet.trainer.model import Model
-    from kriglet.trainer.tables import ReadOptions
+from kriglet.cli.families import Family
+from kriglet.cli.families.network import network_parameters, worst_flag
+from kriglet.cli.flags import flag, folds_flag, former_flag
+from kriglet.cli.help import Section
 
 
 def _rule_or_number(_context: click.Context, _flag: click.Parameter, text: str | None) -> Any:
@@ -20,44 +17,35 @@ def _rule_or_number(_context: click.Context, _flag: click.Parameter, text: str |
         return text
 
 
-def _train(options: "ReadOptions", arguments: Arguments) -> "Model":
-    from kriglet.trainer.spacetime import SpaceTimeModel
+SPACETIME = Family.of(
+    "SpaceTimeModel",
+    """Fill in and forecast the readings of a sensor network.
 
-    model, given = prepare(SpaceTimeModel, options, arguments)
-    fitted: SpaceTimeModel = model._fit(*given)
-    return fitted
-
-
-def _evaluate(options: "ReadOptions", arguments: Arguments) -> dict[str, Any]:
-    from kriglet.trainer.spacetime import SpaceTimeModel
-    from kriglet.trainer.spacetime.evaluation import evaluate
-
-    model, given = prepare(SpaceTimeModel, options, arguments)
-    return evaluate(model, *given, arguments["folds"], arguments["gap"], arguments["worst"])
-
-
-SPACETIME = Family(
-    "Readings of a sensor network over time: fills gaps, and estimates unmeasured places.",
+    READINGS has a time and a column for each sensor, or else a time, a sensor and a reading. The
+    model also estimates places that have no sensor.
+    """,
     [
         *network_parameters(),
-        flag(
-            "--method",
-            None,
-            "The separable GP, or the paper's GP for each step and sensor.  "
-            "[default: auto, whichever validates better]",
-            type=click.Choice(["auto", "separable", "paper"]),
+        *Section.PAPERS.of(
+            flag(
+                "--method",
+                None,
+                "The separable GP, or the paper's GP for each step and sensor.  "
+                "[default: auto, whichever validates better]",
+                type=click.Choice(["auto", "separable", "paper"]),
+            ),
+            flag(
+                "--common-noise-std",
+                "RULE|STD",
+                "The root of the paper's a_c, or what chooses it: validation or likelihood.  "
+                "[default: validation]",
+                callback=_rule_or_number,
+            ),
         ),
-        flag(
-            "--common-noise",
-            "RULE|V",
-            "The paper's a_c: validation, likelihood or a variance.  [default: validation]",
-            callback=_rule_or_number,
-        ),
+        former_flag("--common-noise", callback=_rule_or_number),
     ],
-    _train,
-    _evaluate,
     [
-        flag("--folds", "K", "Folds of held-out sensors.", type=int, default=5),
+        folds_flag("sensors"),
         flag("--gap", "N", "Steps in each held-out gap.  [default: a quarter of a day]", type=int),
         worst_flag(),
     ],

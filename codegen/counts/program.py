@@ -127,7 +127,7 @@ class CountProgram(NetworkProgram):
         return Outlook(*np.stack(answers, axis=2))
 
     def predict_table(self, table: "Table", run: Run) -> Columns:
-        queries = read_queries(table, self.reader.clock, self.reader.sensors, None)
+        queries = read_queries(table, self.reader, None)
         units = np.full(len(self.reader.sensors), -1)
         units[self.columns[: len(self.served)]] = range(len(self.served))
         kept = self._served_rows(table.name, units := units[queries.sensors])

@@ -158,7 +158,7 @@ class SpaceTimeProgram(NetworkProgram):
         return super().timings(seed) | {"per_series_query": Timing(calls, SERIES)}
 
     def predict_table(self, table: "Table", run: Run) -> Columns:
-        queries = read_queries(table, self.reader.clock, self.reader.sensors, self.in_degrees)
+        queries = read_queries(table, self.reader, self.in_degrees)
         units = np.full(len(queries.times), -1)
         for unit, position in enumerate(self.positions):
             here = np.isclose(queries.positions, position, rtol=1e-9).all(axis=1)

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, pdtr, xlogy
 
+from kriglet.trainer.aliases import repeat_key
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.counts.model import CountModel
 from kriglet.trainer.counts.predictive import Predictive
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.errors import InputError, check_range
 from kriglet.trainer.network.adaptive.forecaster import Forecasts
-from kriglet.trainer.network.evaluation import WORST, held_out_rows
+from kriglet.trainer.network.evaluation import held_out_rows
 from kriglet.trainer.network.faults import in_faults, screened
 from kriglet.trainer.network.forecast import LEVEL, Schedule
-from kriglet.trainer.network.model import check_range
 from kriglet.trainer.network.places import Places
 from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.network.readings import Layout, Readings
@@ -31,11 +31,11 @@ def evaluate(
     readings: Readings,
     places: Places,
     layout: Layout,
-    test_days: int | None = None,
-    ahead: int = 1,
-    worst: int = WORST,
+    test_days: int | None,
+    ahead: int,
+    worst: int,
 ) -> dict[str, Any]:
-    """Fits `model`. The log score is the mean log probability of a count: higher is better."""
+    """Fits `model`. The log density is the mean log probability of a count: higher is better."""
     days = readings.steps // readings.clock.period
     present = np.unique(days[~np.isnan(readings.values).all(axis=1)])
     if len(present) < 3:
@@ -71,7 +71,7 @@ def evaluate(
     own = {
         "method": f"counts ({model.method})",
         "rmse": rmse(truth, predictive.mean),
-        "log_score": float(predictive.log_probability(truth).mean()),
+        "log_density": float(predictive.log_probability(truth).mean()),
         "coverage": float(np.mean((low <= truth) & (truth <= high))),
     }
 
@@ -94,6 +94,7 @@ def evaluate(
     ]
     last = np.where(np.isnan(last), level, last) * whole.exposure
     methods.append({"method": "last count", "rmse": rmse(truth, last[tested])})
+    repeat_key(methods, "log_density", "log_score")
     return {
         "sensors": len(model.sensors_),
         "training_days": len(present) - test_days,
@@ -111,6 +112,6 @@ def _poisson(name: str, truth: FloatArray, mean: FloatArray) -> dict[str, Any]:
     return {
         "method": name,
         "rmse": rmse(truth, mean),
-        "log_score": float(np.mean(xlogy(truth, mean) - mean - gammaln(truth + 1))),
+        "log_density": float(np.mean(xlogy(truth, mean) - mean - gammaln(truth + 1))),
         "coverage": float(np.mean((pdtr(truth, mean) >= tail) & (under < 1 - tail))),
     }

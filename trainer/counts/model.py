@@ -1,27 +1,28 @@
 """`CountModel`: from a table of counts to forecasts."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from kriglet.trainer.aliases import moved_to_class
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.counts.covariance import MAX_RANK, Covariance
 from kriglet.trainer.counts.description import CountNetwork
 from kriglet.trainer.counts.em import Settings, fit_covariance
 from kriglet.trainer.counts.predictive import Calibration, Predictive, count_outlook
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.errors import InputError, check_choice, check_range
 from kriglet.trainer.model import Columns
 from kriglet.trainer.network.adaptive.forecaster import Course, Forecasts
+from kriglet.trainer.network.evaluation import WORST
 from kriglet.trainer.network.faults import COUNT_CUSHION
-from kriglet.trainer.network.model import NetworkModel, check_range
-from kriglet.trainer.network.places import Geography, Places, read_places
+from kriglet.trainer.network.model import NetworkModel
+from kriglet.trainer.network.places import Geography, Places
 from kriglet.trainer.network.profile import fit_profile
 from kriglet.trainer.network.queries import read_queries
 from kriglet.trainer.network.reader import Exposure
-from kriglet.trainer.network.readings import MAX_CELLS, Layout, Readings, read_training
+from kriglet.trainer.network.readings import MAX_CELLS, Layout, Readings
 from kriglet.trainer.tables import ReadOptions, Source, Table
 
 METHODS = ("laplace", "mcem")
@@ -38,7 +39,7 @@ class CountModel(NetworkModel):
     method: "laplace" for Laplace EM, or "mcem" for Monte Carlo EM with `samples` draws a step.
     cluster_size: the most sensors in one cluster.
     rank: the number of basis functions of the day, 0 to 3. By default, as the data allow.
-    step, period, day_types, holidays: the calendar; see docs/counts.md.
+    absent_zero: a count that the table lacks is 0, not unknown.
     """
 
     kind = "counts"
@@ -50,12 +51,9 @@ class CountModel(NetworkModel):
     samples: int = 100
     cluster_size: int = 32
     rank: int | None = None
-    step: str | float | None = None
-    period: int | None = None
-    day_types: str | None = None
-    holidays: Sequence[object] = ()
-    seed: int = 0
+    absent_zero: bool = False
 
+    @moved_to_class("time", "sensor", "value", "lat", "lon", "absent_zero")
     def fit(
         self,
         readings: Source,
@@ -64,39 +62,30 @@ class CountModel(NetworkModel):
         links: "Source | None" = None,
         distances: "Source | None" = None,
         exposure: "Source | None" = None,
-        absent_zero: bool = False,
-        time: str | None = None,
-        sensor: str | None = None,
-        value: str | None = None,
-        lat: str | None = None,
-        lon: str | None = None,
         options: ReadOptions | None = None,
     ) -> Self:
-        """Each table is a path or a data frame; the other arguments name columns.
+        """Each table is a path or a data frame. exposure: a table, or a column of the readings."""
+        geography = Geography(sensors, links, distances)
+        return self._fit(*self._read_counts(readings, geography, exposure, options))
 
-        exposure: a column or a table. absent_zero: a count that the table lacks is 0, not unknown.
-        """
-        layout = Layout(time, sensor, value, exposure, bool(absent_zero))
-        geography = Geography(sensors, links, distances, lat, lon)
-        return self._fit(*self._read(readings, layout, geography, options))
-
-    def forecast(
+    def evaluate(
         self,
         readings: Source,
+        sensors: "Source | None" = None,
         *,
-        ahead: int = 1,
+        links: "Source | None" = None,
+        distances: "Source | None" = None,
         exposure: "Source | None" = None,
-        time: str | None = None,
-        sensor: str | None = None,
-        value: str | None = None,
+        test_days: int | None = None,
+        ahead: int = 1,
+        worst: int = WORST,
         options: ReadOptions | None = None,
-    ) -> Columns:
-        """time, sensor, mean, low, high: each step from the counts `ahead` or more steps before.
+    ) -> dict[str, Any]:
+        """Forecast the last `test_days` from a fit to the others, beside simple baselines."""
+        from kriglet.trainer.counts.evaluation import evaluate
 
-        The `ahead` steps after the last count follow. The interval is of 95 %.
-        """
-        layout = Layout(time, sensor, value, exposure)
-        return self.network().forecast(readings, options, layout, ahead)
+        given = self._read_counts(readings, Geography(sensors, links, distances), exposure, options)
+        return evaluate(replace(self), *given, test_days, ahead, worst)
 
     def simulate(self, days: int, *, seed: int = 0) -> Columns:
         """A wide table of counts, for the days that follow the training data."""
@@ -114,7 +103,7 @@ class CountModel(NetworkModel):
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
         """The mean and deviation of a count at a sensor and time, with no recent counts."""
-        queries = read_queries(table, self._clock, self.sensors_, None)
+        queries = read_queries(table, self._reader, None)
         steps, sensors = np.floor(queries.times).astype(np.int64), queries.sensors
         means = self.profile_[self._clock.weekday(steps), steps % self._clock.period, sensors]
         means = means * self._reader.exposure.of_rows(table)[queries.complete]
@@ -128,11 +117,11 @@ class CountModel(NetworkModel):
         return {"mean": queries.spread(means), "std": queries.spread(stds)}
 
     def summary(self) -> dict[str, Any]:
-        covariance = self._covariance
+        shared, covariance = super().summary(), self._covariance
         sizes = np.bincount(covariance.clusters)
         return {
+            **shared,
             "method": self.method,
-            **super().summary(),
             "clusters": int((sizes > 1).sum()),
             "largest_cluster": int(sizes.max()),
             "rank": len(covariance.basis),
@@ -154,25 +143,23 @@ class CountModel(NetworkModel):
             shown=self._shown,
         )
 
-    def _read(
-        self, source: Source, layout: Layout, geography: Geography, options: ReadOptions | None
+    def _read_counts(
+        self, source: Source, geography: Geography, exposure: Any, options: ReadOptions | None
     ) -> tuple[Readings, Places, Layout]:
-        if self.method not in METHODS:
-            raise InputError(f'"{self.method}" is not a method. Name laplace or mcem.')
+        check_choice("a method", self.method, METHODS)
         check_range("--iterations", self.iterations, 0, 1000)
         check_range("--samples", self.samples, 1, 100_000)
         check_range("--cluster-size", self.cluster_size, 1, MAX_CLUSTER_SIZE)
         check_range("--rank", self.rank or 0, 0, MAX_RANK)
-        check_range("--seed", self.seed, 0, 2**63)
-        read = read_training(
-            source, options, layout, counts=True, step=self.step, period=self.period
-        )
-        if read.clock.period > MAX_SLOTS:
+        absent_zero = bool(self.absent_zero)
+        return self._read(source, geography, options, exposure=exposure, absent_zero=absent_zero)
+
+    def _check_readings(self, readings: Readings, geography: Geography) -> None:
+        if readings.clock.period > MAX_SLOTS:
             raise InputError(
-                f"{read.name} has {read.clock.period:,} steps in a day, and the limit is "
+                f"{readings.name} has {readings.clock.period:,} steps in a day, and the limit is "
                 f"{MAX_SLOTS}. Sum them with --step, such as --step 15min."
             )
-        return read, read_places(read.sensors, geography, options, layout.sensor), layout
 
     def _fit(self, readings: Readings, places: Places, layout: Layout) -> Self:
         exposure = Exposure.of(readings, layout)

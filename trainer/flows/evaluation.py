@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from kriglet.trainer.aliases import repeat_key
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.flows.filtering import Filter
 from kriglet.trainer.flows.frames import Frames
@@ -15,22 +16,22 @@ from kriglet.trainer.tables import Table
 _CHUNK = 4096
 
 
-def evaluate(model: FlowPatterns, table: Table, train_share: float = 0.7) -> dict[str, Any]:
+def evaluate(model: FlowPatterns, table: Table, latest: float) -> dict[str, Any]:
     """Train on the first frames, and predict each later one from those before it.
 
     The baselines differ from `model` only in what they leave out: DP-GP the dynamics, and the
     single field the patterns.
     """
-    if not 0 < train_share < 1:
-        raise InputError(f"--train-share is {train_share}. Give a share between 0 and 1.")
+    if not 0 < latest < 100:
+        raise InputError(f"--latest is {latest:g}. Give a percentage between 0 and 100.")
     framing = model._framing_for(table)
     frames, _ = framing.frames(table)
     elapsed = frames.numbers - frames.numbers[0]
-    cut = int(np.searchsorted(elapsed, round(train_share * (elapsed[-1] + 1))))
+    cut = int(np.searchsorted(elapsed, round((100 - latest) / 100 * (elapsed[-1] + 1))))
     if not 0 < cut < len(frames):
         raise InputError(
             f"{table.name} has too few frames ({len(frames)}) to train on some and test on the "
-            "rest. Pass a shorter --frame, or another --train-share."
+            "rest. Pass a shorter --frame, or another --latest."
         )
     training, test = frames.between(0, cut), frames.between(cut, len(frames))
     variants = {
@@ -44,6 +45,7 @@ def evaluate(model: FlowPatterns, table: Table, train_share: float = 0.7) -> dic
         if name == "single field":  # which has no unseen pattern to fall back on
             recogniser = replace(recogniser, start=np.eye(2)[0], matrix=np.eye(2))
         rows.append({"method": name, "patterns": variant.n_patterns_, **_scores(recogniser, test)})
+    repeat_key(rows, "log_density", "log_likelihood")
     return {
         "frame": framing.length,
         "training_frames": len(training),
@@ -61,7 +63,7 @@ def _scores(recogniser: Filter, frames: Frames) -> dict[str, float]:
     parts = [recogniser.velocity(frames.positions[rows], expected[index[rows]]) for rows in chunks]
     mean, std = np.concatenate(parts, axis=1)
     return {
-        "log_likelihood": float(found.log_likelihood.sum() / len(index)),
+        "log_density": float(found.log_likelihood.sum() / len(index)),
         "rmse": rmse(frames.velocities, mean),
         "coverage": coverage(frames.velocities, mean, std),
         "novel_frames": float(np.mean(found.novelty[found.readings > 0] > 0.5)),

@@ -77,7 +77,7 @@ class ExactFields:
 
     def summary(self) -> dict[str, object]:
         return {
-            "noise": [self.noise**0.5] * 2,
+            "noise_std": [self.noise**0.5] * 2,
             "signal": self.variance**0.5,
             "correlation": self.correlation,
             "fixed_locations": self.sites is not None,

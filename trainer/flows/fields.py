@@ -119,7 +119,7 @@ class BasisFields:
 
     def summary(self) -> dict[str, object]:
         noise = np.sqrt(self.noise @ self.axes.T**2).tolist()
-        return {"noise": noise, "basis_functions": len(self.basis)}
+        return {"noise_std": noise, "basis_functions": len(self.basis)}
 
     def to_record(self) -> Record:
         values = {name: float(getattr(self, name)) for name in ("shared", "own", "redundancy")}

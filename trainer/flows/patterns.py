@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from kriglet.trainer.aliases import Converted, aliases, repeat_key
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.errors import InputError, check_choice, check_range
 from kriglet.trainer.flows import exact, fast, streaming
 from kriglet.trainer.flows.chain import Chain
 from kriglet.trainer.flows.description import FlowDescription
@@ -48,6 +49,7 @@ _METHODS = {
 }
 
 
+@aliases(noise="noise_std")
 @dataclass(eq=False)
 class FlowPatterns(Model):
     """An infinite hidden Markov model over Gaussian-process velocity fields. See docs/flows.md.
@@ -56,7 +58,7 @@ class FlowPatterns(Model):
     time, id, inputs, velocity, lat, lon: columns, where their names are not obvious.
     method: "fast", or "exact" for the paper's single pass over exact processes.
     dynamics: False gives DP-GP, the same mixture with no memory from frame to frame.
-    noise: a reading's standard deviation. By default it is estimated, place by place.
+    noise_std: a reading's standard deviation. By default it is estimated, place by place.
     max_patterns: by default 32, which is as many as a node takes; 500 for "exact". If it is
         given, the patterns are kept even if they do no better than one field on held-out time.
     alpha, gamma: how readily the chain makes a new kind of move, and a new pattern.
@@ -74,7 +76,7 @@ class FlowPatterns(Model):
     lon: str | None = None
     method: str = "fast"
     dynamics: bool = True
-    noise: float | None = None
+    noise_std: float | None = None
     max_patterns: int | None = None
     alpha: float = 1.0
     gamma: float = 1.0
@@ -131,6 +133,21 @@ class FlowPatterns(Model):
                     )
         self._ends = ends
         return self
+
+    @aliases(train_share=Converted("latest", lambda share: 100 - 100 * share))
+    def evaluate(
+        self, tracks: Source, *, latest: float = 30, options: ReadOptions | None = None
+    ) -> dict[str, Any]:
+        """Score the `latest` per cent of the time from a fit to the rest, beside simpler models."""
+        from kriglet.trainer.flows.evaluation import evaluate
+
+        return evaluate(self, read_table(tracks, options), latest)
+
+    def predict(
+        self, tracks: Source, *, latent: bool = False, options: ReadOptions | None = None
+    ) -> Columns:
+        """For each row of a table of trajectories, its frame's pattern and the next one."""
+        return self.predict_table(read_table(tracks, options), latent=latent)
 
     @property
     def n_patterns_(self) -> int:
@@ -207,7 +224,7 @@ class FlowPatterns(Model):
         moves = self.transition_matrix()
         stays = moves.diagonal().copy()
         np.fill_diagonal(moves, 0)
-        return {
+        summary: dict[str, Any] = {
             "method": self.method,
             "dynamics": bool(self.dynamics),
             "inputs": list(columns.input_names),
@@ -228,22 +245,21 @@ class FlowPatterns(Model):
                 for k in np.argsort(-fit.chain.visits, kind="stable")[:12].tolist()
             ],
         }
+        repeat_key([summary], "noise_std", "noise")
+        return summary
 
     def _checked(self) -> tuple[_Method, int]:
         """The method, and the most patterns allowed."""
-        if self.method not in _METHODS:
-            raise InputError(f'"{self.method}" is not a method. Name "fast" or "exact".')
+        check_choice("a method", self.method, _METHODS)
         method = _METHODS[self.method]
         most = method.usual_patterns if self.max_patterns is None else self.max_patterns
-        if not isinstance(most, Integral) or not 1 <= most <= method.most_patterns:
-            raise InputError(f"--max-patterns is {most}. Give 1 to {method.most_patterns}.")
-        given = {"alpha": self.alpha, "gamma": self.gamma, "noise": self.noise}
+        most = check_range("--max-patterns", most, 1, method.most_patterns)
+        given = {"alpha": self.alpha, "gamma": self.gamma, "noise-std": self.noise_std}
         for name, value in given.items():
             if value is not None and not (isinstance(value, Real) and 1e-15 <= value <= 1e15):
                 raise InputError(f"--{name} is {value}. Give a number above 0, from 1e-15 to 1e15.")
-        if not isinstance(self.seed, Integral) or self.seed < 0:
-            raise InputError(f"--seed is {self.seed}. Give a whole number, 0 or more.")
-        return method, int(most)
+        check_range("--seed", self.seed, 0, 2**63)
+        return method, most
 
     def _framing_for(self, table: Table) -> Framing:
         self._checked()
@@ -255,7 +271,7 @@ class FlowPatterns(Model):
 
         def fitted(part: Frames, limit: int = most) -> Fit[Any]:
             chain = Chain(float(self.alpha), float(self.gamma), bool(self.dynamics))
-            return method.fit(part, chain, self.noise, limit, self.seed)
+            return method.fit(part, chain, self.noise_std, limit, self.seed)
 
         with threadpool_limits(1):  # the matrices are small, and results must not vary with cores
             self._fit, self._verdict = fitted(frames), None
@@ -296,6 +312,7 @@ class FlowPatterns(Model):
     def _to_record(self) -> Record:
         fit = self._fitted()
         settings = {f.name: np.asarray(getattr(self, f.name)).tolist() for f in fields(self)}
+        settings["noise"] = settings.pop("noise_std")  # as the format names it
         record = Record(
             {"settings": settings, "tails": fit.tails, "fitted_readings": self._fitted_readings},
             {"labels": fit.labels, **{f"ends/{k}": v for k, v in self._ends._asdict().items()}},

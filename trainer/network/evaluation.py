@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from kriglet.trainer.arrays import BoolArray, IntArray
+from kriglet.trainer.errors import check_range
 from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.faults import Fault
 from kriglet.trainer.network.forecast import Outlook, Schedule
-from kriglet.trainer.network.model import check_range
 from kriglet.trainer.network.places import MAX_SENSORS
 from kriglet.trainer.network.remarks import fault_rows
 from kriglet.trainer.network.scorecard import Scorecard, usual_horizons

@@ -2,15 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import fields, replace
-from numbers import Integral
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.errors import InputError, check_range
 from kriglet.trainer.model import Columns, Model
 from kriglet.trainer.network.adaptive.fitting import fit_forecaster
 from kriglet.trainer.network.adaptive.forecaster import Course
@@ -19,10 +18,10 @@ from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.network.description import Learnt, Network
 from kriglet.trainer.network.faults import Screening, screened
 from kriglet.trainer.network.forecast import Outlook
-from kriglet.trainer.network.places import Places
+from kriglet.trainer.network.places import Geography, Places, read_places
 from kriglet.trainer.network.profile import type_names, with_calendar
 from kriglet.trainer.network.reader import Exposure, Reader
-from kriglet.trainer.network.readings import Layout, Readings
+from kriglet.trainer.network.readings import Layout, Readings, read_training
 from kriglet.trainer.network.remarks import fault_rows, unseen_days, warn_of_faults
 from kriglet.trainer.network.scorecard import Scorecard, usual_horizons
 from kriglet.trainer.tables import ReadOptions, Source, read_table
@@ -30,19 +29,32 @@ from kriglet.trainer.tables import ReadOptions, Source, read_table
 _SCORED_CELLS, _MOST_FAULTS = 20_000, 20
 
 
+@dataclass(eq=False, kw_only=True)
 class NetworkModel(Model):
-    """A dataclass of settings, which `fit` gives the rest.
+    """The settings that both families have. `fit` gives the rest.
 
+    time, sensor, value: columns of the readings. lat, lon: columns of the sensors.
+    step, period, day_types, holidays: the calendar; see docs/networks.md.
     profile_: (days of the week, steps of the day, sensors) the usual reading.
     """
 
-    __dataclass_fields__: ClassVar[dict[str, Any]]
     _counts: ClassVar[bool]
 
-    day_types: str | None
-    holidays: Sequence[object]
-    profile_: FloatArray
-    _learnt: Learnt | None
+    time: str | None = None
+    sensor: str | None = None
+    value: str | None = None
+    lat: str | None = None
+    lon: str | None = None
+    step: str | float | None = None
+    period: int | None = None
+    day_types: str | None = None
+    holidays: Sequence[object] = ()
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        # Set by fitting. They are declared here so as not to become arguments.
+        self.profile_: FloatArray
+        self._learnt: Learnt | None
 
     @property
     def sensors_(self) -> list[str]:
@@ -64,6 +76,25 @@ class NetworkModel(Model):
     ) -> Columns:
         """mean, std for each row of a table: a time, and a sensor or a position."""
         return self.predict_table(read_table(queries, options), latent=latent)
+
+    def forecast(
+        self,
+        readings: Source,
+        *,
+        ahead: int = 1,
+        exposure: "Source | None" = None,
+        time: str | None = None,
+        sensor: str | None = None,
+        value: str | None = None,
+        options: ReadOptions | None = None,
+    ) -> Columns:
+        """time, sensor, mean, low, high: each step from the readings `ahead` or more steps before.
+
+        The `ahead` steps after the last reading follow. The interval is of 95 %. Columns need
+        naming only if they differ from those of training.
+        """
+        layout = Layout(time, sensor, value, exposure)
+        return self.network().forecast(readings, options, layout, ahead)
 
     def summary(self) -> dict[str, Any]:
         clock = self._clock
@@ -89,6 +120,22 @@ class NetworkModel(Model):
     @abstractmethod
     def network(self) -> Network:
         """All that was fitted, for codegen and the figures."""
+
+    @abstractmethod
+    def _check_readings(self, readings: Readings, geography: Geography) -> None:
+        """Refuse what the family cannot be fitted to."""
+
+    def _read(
+        self, source: Source, geography: Geography, options: ReadOptions | None, **counting: Any
+    ) -> tuple[Readings, Places, Layout]:
+        check_range("--seed", self.seed, 0, 2**63)
+        layout = Layout(self.time, self.sensor, self.value, **counting)
+        read = read_training(
+            source, options, layout, counts=self._counts, step=self.step, period=self.period
+        )
+        self._check_readings(read, geography)
+        geography = replace(geography, lat=self.lat, lon=self.lon)
+        return read, read_places(read.sensors, geography, options, self.sensor), layout
 
     def _described(self) -> dict[str, Any]:
         """The fields that every `Network` has."""
@@ -191,12 +238,6 @@ class NetworkModel(Model):
         ):
             raise ValueError("the profile does not fit the sensors and the clock")
         return model
-
-
-def check_range(name: str, value: object, low: int, high: int) -> None:
-    """Refuse a setting that is not a whole number from `low` to `high`."""
-    if not (isinstance(value, Integral) and low <= int(value) <= high):
-        raise InputError(f"{name} is {value}. Give a whole number from {low:,} to {high:,}.")
 
 
 def _plain(setting: Any) -> Any:

@@ -1,16 +1,15 @@
 """The rows of a table as questions: a time, and a known sensor or a position."""
 
 import logging
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.network.ids import match_sensors, unknown_sensor, with_routes
-from kriglet.trainer.network.readings import on_clock
+from kriglet.trainer.network.reader import Reader
+from kriglet.trainer.network.readings import Layout, on_clock
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import counted, listed
 from kriglet.trainer.tables.positions import has_roles
@@ -36,12 +35,13 @@ class Queries(NamedTuple):
         return column
 
 
-def read_queries(table: Table, clock: Clock, ids: Sequence[str], degrees: bool | None) -> Queries:
+def read_queries(table: Table, reader: Reader, degrees: bool | None) -> Queries:
     """`degrees` says how positions are written; None if a query must name a sensor.
 
     A known sensor comes before a position. An unknown one is refused unless it has a position.
     """
-    table, column = with_routes(on_clock(table, clock), None)
+    clock, ids, named = reader.clock, reader.sensors, reader.named(table, Layout())
+    table, column = with_routes(on_clock(table, clock), named.sensor)
     column = table.find("sensor", column, required=False)
     sensors, positions = np.full(len(table), -1), np.full((len(table), 2), np.nan)
     roles = ("latitude", "longitude") if degrees else ("x", "y")
@@ -61,7 +61,7 @@ def read_queries(table: Table, clock: Clock, ids: Sequence[str], degrees: bool |
         if (unknown := (codes >= 0) & (sensors < 0) & ~placed).any():
             row = int(unknown.argmax())
             raise unknown_sensor(table.where_is(row), names[codes[row]], ids)
-    written = table.times(table.find("time", flag=None), column)
+    written = table.times(table.find("time", named.time, flag=None), column)
     times = clock.position(without_jitter(written, sensors))
     complete = (np.abs(times) < _MOST_STEPS) & (placed | (sensors >= 0))
     if not complete.all():

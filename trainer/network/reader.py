@@ -54,6 +54,16 @@ class Reader:
     columns: Layout
     exposure: Exposure
 
+    def named(self, table: Table, layout: Layout) -> Layout:
+        """`layout`, completed by those of training's columns that the table has."""
+        layout = replace(layout, absent_zero=self.columns.absent_zero)
+        remembered = {role: getattr(self.columns, role) for role in _ROLES}
+        remembered["exposure"] = self.exposure.column
+        for role, column in remembered.items():
+            if getattr(layout, role) is None and column is not None and column in table:
+                layout = replace(layout, **{role: column})
+        return layout
+
     def read(
         self, source: Source, options: ReadOptions | None, layout: Layout, newcomers: bool = False
     ) -> Readings:
@@ -62,12 +72,7 @@ class Reader:
         newcomers: other sensors follow those, and are not left out.
         """
         table, typical = read_table(source, options), self.exposure.typical
-        layout = replace(layout, absent_zero=self.columns.absent_zero)
-        remembered = {role: getattr(self.columns, role) for role in _ROLES}
-        remembered["exposure"] = self.exposure.column
-        for role, column in remembered.items():
-            if getattr(layout, role) is None and column is not None and column in table:
-                layout = replace(layout, **{role: column})
+        layout = self.named(table, layout)
         if typical is not None and layout.exposure is None:
             raise InputError(
                 f"the model was trained with an exposure, and {table.name} has none. "

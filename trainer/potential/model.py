@@ -2,16 +2,16 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from numbers import Integral
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kriglet.trainer.aliases import moved_to_class
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import BoolArray, FloatArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.errors import InputError, check_choice, check_range
 from kriglet.trainer.model import Columns, Model
 from kriglet.trainer.potential.basis import FORMS, Basis
 from kriglet.trainer.potential.choosing import CANDIDATES, Verdict, choose
@@ -22,6 +22,7 @@ from kriglet.trainer.potential.steps import Attractor, Plane, Steps, attractors_
 from kriglet.trainer.queries import mark_outside, read_queries
 from kriglet.trainer.surface import Surface
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
+from kriglet.trainer.trajectories.columns import TrackColumns
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +36,7 @@ class PotentialField(Model):
     form: spline, quadratic, bowl, linear, or distance for the attractors alone. By default, the
         simplest that holds on held-out time, which may be no drift at all; but distance if there
         are attractors, and spline for a mixture.
+    time, id, inputs, lat, lon: columns, where their names are not obvious.
     towards: attractors, each adding β · distance² to H. One is a pair of columns, such as a
         player's position, or a pair of numbers, such as a basket's.
     components: the number of potentials in a mixture, of which each step follows one.
@@ -45,26 +47,23 @@ class PotentialField(Model):
     kind: ClassVar[str] = "potential"
 
     form: str | None = None
-    towards: Sequence[Any] = field(default=(), kw_only=True)
-    components: int = field(default=1, kw_only=True)
-    splines: int = field(default=10, kw_only=True)
-    max_gap: float | None = field(default=None, kw_only=True)
-    seed: int = field(default=0, kw_only=True)
+    _: KW_ONLY
+    time: str | None = None
+    id: str | None = None
+    inputs: str | Sequence[str] | None = None
+    lat: str | None = None
+    lon: str | None = None
+    towards: Sequence[Any] = ()
+    components: int = 1
+    splines: int = 10
+    max_gap: float | None = None
+    seed: int = 0
 
-    def fit(
-        self,
-        tracks: Source,
-        *,
-        time: str | None = None,
-        id: str | None = None,
-        inputs: Sequence[str] | None = None,
-        lat: str | None = None,
-        lon: str | None = None,
-        options: ReadOptions | None = None,
-    ) -> Self:
+    @moved_to_class("time", "id", "inputs", "lat", "lon")
+    def fit(self, tracks: Source, *, options: ReadOptions | None = None) -> Self:
         """`tracks` has a time, a position and, if there are several tracks, an id."""
         table = read_table(tracks, options)
-        plane, steps, basis, attractors = self._prepare(table, time, id, inputs, lat, lon)
+        plane, steps, basis, attractors = self._prepare(table)
         basis, verdict = self._chosen(steps, basis)
         mixture = Mixture.fit(steps, basis, self.components, self.seed)
         if not verdict.has_drift:
@@ -80,32 +79,26 @@ class PotentialField(Model):
         self._fitted = FittedPotential.of(plane, steps, attractors, mixture, verdict)
         return self
 
+    @moved_to_class("time", "id", "inputs", "lat", "lon")
     def evaluate(
-        self,
-        tracks: Source,
-        *,
-        folds: int = 5,
-        time: str | None = None,
-        id: str | None = None,
-        inputs: Sequence[str] | None = None,
-        lat: str | None = None,
-        lon: str | None = None,
-        options: ReadOptions | None = None,
+        self, tracks: Source, *, folds: int = 5, options: ReadOptions | None = None
     ) -> dict[str, Any]:
         """Score this model and simpler ones on the velocities of held-out stretches of track."""
-        _, steps, basis, _ = self._prepare(read_table(tracks, options), time, id, inputs, lat, lon)
+        _, steps, basis, _ = self._prepare(read_table(tracks, options))
         basis, verdict = self._chosen(steps, basis)
         return {
             **verdict.summary(),
             **cross_validate(steps, basis, self.components, folds, self.seed),
         }
 
-    def predict(self, places: Any, *, latent: bool = False) -> Columns:
+    def predict(
+        self, places: Any, *, latent: bool = False, options: ReadOptions | None = None
+    ) -> Columns:
         """The drift's mean and deviation along each axis, at a table's rows or an array's.
 
         The deviation is that of a usual step's velocity or, if `latent`, of the drift itself.
         """
-        columns = self.predict_table(self._table(places), latent=latent)
+        columns = self.predict_table(self._table(places, options), latent=latent)
         return {name: column for name, column in columns.items() if name != "outside"}
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
@@ -161,9 +154,9 @@ class PotentialField(Model):
         verdict = choose(steps, basis, forms, self.components, self.seed)
         return replace(basis, form=verdict.best if verdict.has_drift else forms[0]), verdict
 
-    def _table(self, places: Any) -> Table:
+    def _table(self, places: Any, options: ReadOptions | None = None) -> Table:
         if not _is_array(places):
-            return read_table(places)
+            return read_table(places, options)
         inputs, array = self.description().plane.inputs, np.asarray(places, float)
         if array.ndim != 2 or array.shape[1] != len(inputs):
             raise InputError(f"give rows of {len(inputs)} numbers: {', '.join(inputs)}.")
@@ -173,27 +166,22 @@ class PotentialField(Model):
         plane = self.description().plane
         return read_queries(table, plane.inputs, (0, 1) if plane.is_degrees else None)
 
-    def _prepare(self, table: Table, *columns: Any) -> tuple[Plane, Steps, Basis, list[Attractor]]:
+    def _prepare(self, table: Table) -> tuple[Plane, Steps, Basis, list[Attractor]]:
         attractors = attractors_in(table, self.towards)
         form = self.form or ("distance" if attractors else "spline")
-        if form not in FORMS:
-            raise InputError(
-                f'"{form}" is not a form of potential. Name one of {", ".join(FORMS)}.'
-            )
+        check_choice("a form of potential", form, FORMS)
         if form == "distance" and not attractors:
             raise InputError("the distance form needs attractors. Pass --towards X,Y.")
         if form in ("spline", "quadratic", "bowl") and any(
             not isinstance(a[0], str) for a in attractors
         ):
             raise InputError(f"a {form} already holds any fixed --towards. Leave one of them out.")
-        for name, value, low, high in (
-            ("components", self.components, 1, _MOST_COMPONENTS),
-            ("splines", self.splines, 4, _MOST_SPLINES),
-            ("seed", self.seed, 0, 2**32),
-        ):
-            if not (isinstance(value, Integral) and low <= value <= high):
-                raise InputError(f"--{name} must be a whole number from {low} to {high}.")
-        plane, steps = read_steps(table, attractors, self.max_gap, *columns)
+        check_range("--components", self.components, 1, _MOST_COMPONENTS)
+        check_range("--splines", self.splines, 4, _MOST_SPLINES)
+        check_range("--seed", self.seed, 0, 2**63)
+        named = self.time, self.id, self.inputs, None, self.lat, self.lon
+        columns = TrackColumns.find(table, *named, steps_only=True)
+        plane, steps = read_steps(table, attractors, self.max_gap, columns)
         return plane, steps, Basis.around(steps.places, form, self.splines), attractors
 
     def _to_record(self) -> Record:

@@ -89,17 +89,9 @@ def attractors_in(table: Table, towards: Sequence[Any]) -> list[Attractor]:
 
 
 def read_steps(
-    table: Table,
-    attractors: Sequence[Attractor],
-    max_gap: float | None,
-    time: str | None = None,
-    id: str | None = None,
-    inputs: Sequence[str] | None = None,
-    lat: str | None = None,
-    lon: str | None = None,
+    table: Table, attractors: Sequence[Attractor], max_gap: float | None, columns: TrackColumns
 ) -> tuple[Plane, Steps]:
     """Steps between rows of one track that follow in time. Says what it leaves out."""
-    columns = TrackColumns.find(table, time, id, inputs, None, lat, lon, steps_only=True)
     is_degrees, order = columns.degrees, slice(None, None, -1 if columns.degrees else 1)
     names, position = list(columns.position)[order], columns.positions(table)[:, order]
     moving = [name for pair in attractors for name in pair if isinstance(name, str)]

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from kriglet.trainer.aliases import squared
 from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.network.evaluation import WORST, held_out_rows
+from kriglet.trainer.errors import check_range
+from kriglet.trainer.network.evaluation import held_out_rows
 from kriglet.trainer.network.faults import Fault, in_faults
 from kriglet.trainer.network.forecast import Schedule
-from kriglet.trainer.network.model import check_range
 from kriglet.trainer.network.places import Places
 from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.network.reader import Exposure
@@ -37,9 +38,9 @@ def evaluate(
     readings: Readings,
     places: Places,
     layout: Layout,
-    folds: int = 5,
-    gap: int | None = None,
-    worst: int = WORST,
+    folds: int,
+    gap: int | None,
+    worst: int,
 ) -> dict[str, Any]:
     """With the model's settings. Every trial is fitted afresh, without what it hides."""
     believed, screening = model._begin(readings, places, layout, Exposure())
@@ -111,7 +112,9 @@ def _estimates(model: SpaceTimeModel, trial: Trial, task: str) -> Estimates:
         estimates["separable"] = own.predict(asked, False)
     possible = Paper.can_fit(recording) and recording.placed.sum() >= 2
     if model.method == "paper" or (model.method == "auto" and possible):
-        estimates["paper"] = Paper.fit(recording, model.common_noise).predict(asked, False)
+        estimates["paper"] = Paper.fit(recording, squared(model.common_noise_std)).predict(
+            asked, False
+        )
     steps, seen = asked.times.astype(np.int64), ~np.isnan(recording.values)
     if task == "gaps":
         profile, linear = look_up(separable.usual.mean, recording.clock, recording.steps), []

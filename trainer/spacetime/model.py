@@ -7,15 +7,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from kriglet.trainer.aliases import Converted, FormerKey, aliases, moved_to_class, root, squared
 from kriglet.trainer.archive import Record
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.errors import InputError, check_choice, check_range
 from kriglet.trainer.model import Columns
 from kriglet.trainer.network.adaptive.forecaster import Course
-from kriglet.trainer.network.model import NetworkModel, check_range
-from kriglet.trainer.network.places import Geography, Places, read_places
+from kriglet.trainer.network.evaluation import WORST
+from kriglet.trainer.network.model import NetworkModel
+from kriglet.trainer.network.places import Geography, Places
 from kriglet.trainer.network.queries import read_queries
 from kriglet.trainer.network.reader import Exposure
-from kriglet.trainer.network.readings import Layout, Readings, read_training
+from kriglet.trainer.network.readings import Layout, Readings
 from kriglet.trainer.spacetime.description import SpaceTimeNetwork
 from kriglet.trainer.spacetime.estimator import Estimator
 from kriglet.trainer.spacetime.filling import Filling
@@ -29,13 +31,14 @@ from kriglet.trainer.tables import ReadOptions, Source, Table
 METHODS = ("auto", "separable", "paper")
 
 
+@aliases(common_noise=Converted("common_noise_std", root, squared))
 @dataclass(eq=False)
 class SpaceTimeModel(NetworkModel):
     """Readings as a Gaussian process over places and time.
 
     method: "separable", "paper", or "auto" for whichever predicts hidden readings better.
-    common_noise: for "paper", its a_c, or the rule for it: "validation" or "likelihood".
-    step, period, day_types, holidays: the calendar; see docs/spacetime.md.
+    common_noise_std: for "paper", the root of its a_c, or the rule that chooses it: "validation"
+        or "likelihood".
     """
 
     kind = "spacetime"
@@ -43,13 +46,9 @@ class SpaceTimeModel(NetworkModel):
 
     method: str = "auto"
     _: KW_ONLY
-    common_noise: str | float = "validation"
-    step: str | float | None = None
-    period: int | None = None
-    day_types: str | None = None
-    holidays: Sequence[object] = ()
-    seed: int = 0
+    common_noise_std: str | float = "validation"
 
+    @moved_to_class("time", "sensor", "value", "lat", "lon")
     def fit(
         self,
         readings: Source,
@@ -57,16 +56,28 @@ class SpaceTimeModel(NetworkModel):
         *,
         links: "Source | None" = None,
         distances: "Source | None" = None,
-        time: str | None = None,
-        sensor: str | None = None,
-        value: str | None = None,
-        lat: str | None = None,
-        lon: str | None = None,
         options: ReadOptions | None = None,
     ) -> Self:
-        """Each table is a path or a data frame; the other arguments name columns."""
-        geography = Geography(sensors, links, distances, lat, lon)
-        return self._fit(*self._read(readings, Layout(time, sensor, value), geography, options))
+        """Each table is a path or a data frame."""
+        return self._fit(*self._read(readings, Geography(sensors, links, distances), options))
+
+    def evaluate(
+        self,
+        readings: Source,
+        sensors: "Source | None" = None,
+        *,
+        links: "Source | None" = None,
+        distances: "Source | None" = None,
+        folds: int = 5,
+        gap: int | None = None,
+        worst: int = WORST,
+        options: ReadOptions | None = None,
+    ) -> dict[str, Any]:
+        """Score forecasts, hidden sensors, and gaps of `gap` steps, beside simple baselines."""
+        from kriglet.trainer.spacetime.evaluation import evaluate
+
+        given = self._read(readings, Geography(sensors, links, distances), options)
+        return evaluate(replace(self), *given, folds, gap, worst)
 
     @property
     def method_(self) -> str:
@@ -74,7 +85,7 @@ class SpaceTimeModel(NetworkModel):
         return "separable" if self._estimator.paper is None else "paper"
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
-        queries = read_queries(table, self._clock, self.sensors_, self._places.in_degrees)
+        queries = read_queries(table, self._reader, self._places.in_degrees)
         points = np.full((len(queries.times), self._places.points.shape[1]), np.nan)
         if (new := queries.sensors < 0).any():
             points[new] = self._places.locate(queries.positions[new])
@@ -103,26 +114,11 @@ class SpaceTimeModel(NetworkModel):
         columns: Columns = dict(zip(names, positions.T, strict=True))
         return columns | self.predict(columns | {"time": [time] * len(positions)}, latent=latent)
 
-    def forecast(
-        self,
-        readings: Source,
-        *,
-        ahead: int = 1,
-        time: str | None = None,
-        sensor: str | None = None,
-        value: str | None = None,
-        options: ReadOptions | None = None,
-    ) -> Columns:
-        """time, sensor, mean, low, high: each step from the readings `ahead` or more steps before.
-
-        The `ahead` steps after the last reading follow. The interval is of 95 %.
-        """
-        return self.network().forecast(readings, options, Layout(time, sensor, value), ahead)
-
     def summary(self) -> dict[str, Any]:
-        summary = {"method": self.method_, **super().summary()}
+        summary = super().summary() | {"method": self.method_}
         summary["kernel"] = self._estimator.separable.kernel._asdict()
-        summary["common_noise"] = self._estimator.paper and self._estimator.paper.common
+        common = self._estimator.paper and self._estimator.paper.common
+        summary |= {"common_noise_std": root(common), FormerKey("common_noise"): common}
         summary["validation"] = [
             {"method": method, "rmse_sensors": scores["sensors"], "rmse_gaps": scores["gaps"]}
             for method, scores in self._validation.items()
@@ -132,39 +128,30 @@ class SpaceTimeModel(NetworkModel):
     def network(self) -> SpaceTimeNetwork:
         return SpaceTimeNetwork(**self._described(), estimator=self._estimator)
 
-    def _read(
-        self, source: Source, layout: Layout, geography: Geography, options: ReadOptions | None
-    ) -> tuple[Readings, Places, Layout]:
-        if self.method not in METHODS:
-            raise InputError(f'"{self.method}" is not a method. Name auto, separable or paper.')
-        noise = self.common_noise
-        if not (noise in RULES if isinstance(noise, str) else 0 <= noise < math.inf):
-            raise InputError(
-                f'--common-noise "{noise}": give validation, likelihood or a variance.'
-            )
-        check_range("--seed", self.seed, 0, 2**63)
-        read = read_training(
-            source, options, layout, counts=False, step=self.step, period=self.period
-        )
-        if len(read.sensors) > 1 and not geography.given:
+    def _check_readings(self, readings: Readings, geography: Geography) -> None:
+        check_choice("a method", self.method, METHODS)
+        noise = self.common_noise_std
+        if not (noise in RULES if isinstance(noise, str) else 0 <= noise < 1e150):
+            raise InputError("--common-noise-std is validation, likelihood, or a number from 0.")
+        if len(readings.sensors) > 1 and not geography.given:
             raise InputError(
                 "a spacetime model needs to know where the sensors are. "
                 "Pass --sensors, --links or --distances."
             )
-        if np.nanmax(np.abs(read.values)) > 1e30:
-            raise InputError(f"{read.name} has readings beyond ±1e30. Pass those to --missing.")
-        return read, read_places(read.sensors, geography, options, layout.sensor), layout
+        if np.nanmax(np.abs(readings.values)) > 1e30:
+            raise InputError(f"{readings.name} has readings beyond ±1e30. Pass those to --missing.")
 
     def _fit(self, readings: Readings, places: Places, layout: Layout) -> Self:
         readings, screening = self._begin(readings, places, layout, Exposure())
         recording = Recording(self._clock, self._first, readings.dense()[1], places.points)
+        common = squared(self.common_noise_std)
         self._validation: dict[str, dict[str, float]] = {}
         if self.method == "auto" and Paper.can_fit(recording):
-            self._validation = compare(recording, self._types, self.common_noise, self.seed)
+            self._validation = compare(recording, self._types, common, self.seed)
         products = {name: math.prod(scores.values()) for name, scores in self._validation.items()}
         usuals = fit_usual(recording, self._types)
         chosen = min(products, key=products.__getitem__, default=self.method)
-        paper = Paper.fit(recording, self.common_noise) if chosen == "paper" else None
+        paper = Paper.fit(recording, common) if chosen == "paper" else None
         if self.method == "paper":
             self._estimator = Estimator(Separable.fit(recording, usuals), paper=paper)
         else:

@@ -3,7 +3,7 @@
 from numbers import Integral
 from typing import Any
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.errors import InputError, check_choice, check_range
 from kriglet.trainer.tracks.adaptive import Adaptive
 from kriglet.trainer.tracks.baselines import Conventional, Linear
 from kriglet.trainer.tracks.blend import Blend
@@ -28,8 +28,7 @@ METHODS: dict[str, type[Method]] = {
 
 def checked_settings(name: str, given: dict[str, Any], has_path: bool) -> Settings:
     """Refuses what is out of range, and what the method would ignore."""
-    if name not in METHODS:
-        raise InputError(f'"{name}" is not a track method. Name one of {", ".join(METHODS)}.')
+    check_choice("a track method", name, METHODS)
     if METHODS[name].needs_path and not has_path:
         raise InputError(f"the {name} method needs a path. Pass --dead-reckoning PATH.")
     if isinstance(effects := given.get("effects"), str):
@@ -42,8 +41,7 @@ def checked_settings(name: str, given: dict[str, Any], has_path: bool) -> Settin
     settings = Settings(**given)
     if settings.gps_std is not None and not 1e-3 <= settings.gps_std <= 1e6:
         raise InputError("--gps-std must be from 0.001 to 1,000,000 metres.")
-    if not (isinstance(settings.bias_terms, Integral) and 1 <= settings.bias_terms <= 6):
-        raise InputError("--bias-terms must be a whole number from 1 to 6.")
+    check_range("--bias-terms", settings.bias_terms, 1, 6)
     if settings.knots is not None and len(settings.knots) > MOST_KNOTS:
         raise InputError(f"--knots takes at most {MOST_KNOTS} times.")
     if (splines := settings.splines) is not None and not (

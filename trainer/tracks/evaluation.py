@@ -87,8 +87,10 @@ def held_out(
 
 def _scores(errors: FloatArray, std: FloatArray, has_uncertainty: bool) -> dict[str, Any]:
     truth, axes = np.zeros(len(errors)), list(enumerate(AXES))[::-1]
-    scores = {f"rmse_{name}_m": rmse(truth, errors[:, i]) for i, name in axes}
+    scores = {"rmse": rmse(truth, np.hypot(*errors.T))}
+    scores |= {f"rmse_{name}_m": rmse(truth, errors[:, i]) for i, name in axes}
     if has_uncertainty:
+        scores["coverage"] = coverage(0 * errors, errors, std)
         scores |= {f"coverage_{name}": coverage(truth, errors[:, i], std[:, i]) for i, name in axes}
         scores["log_density"] = log_density(0 * errors, errors, std)
     return scores

@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
+from kriglet.trainer.aliases import moved_to_class
 from kriglet.trainer.archive import Record
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.model import Columns, Model
@@ -34,6 +35,8 @@ class TrackModel(Model):
     """Melds GPS fixes with a dead-reckoned path. docs/tracks.md describes the methods.
 
     method: blend, adaptive, bridge, heterogeneous, gou, downscaling, crawl, conventional or linear.
+    time, lat, lon: columns, where their names are not obvious. id: that of each row's animal.
+    error: that of each fix's error.
     gps_std: the usual fix's error along each axis, in metres. By default it is estimated.
     max_speed: m/s; fixes are left out until no step needs more. By default, wild ones are
         judged from the trip.
@@ -48,41 +51,41 @@ class TrackModel(Model):
     kind: ClassVar[str] = "track"
 
     method: str = "blend"
-    gps_std: float | None = field(default=None, kw_only=True)
-    max_speed: float | None = field(default=None, kw_only=True)
-    open_end: bool = field(default=False, kw_only=True)
-    bias_terms: int = field(default=1, kw_only=True)
-    knots: Sequence[Any] | None = field(default=None, kw_only=True)
-    splines: Sequence[int] | None = field(default=None, kw_only=True)
-    effects: Sequence[str] | str | None = field(default=None, kw_only=True)
-    jobs: int | None = field(default=None, kw_only=True)
+    _: KW_ONLY
+    time: str | None = None
+    lat: str | None = None
+    lon: str | None = None
+    id: str | None = None
+    error: str | None = None
+    gps_std: float | None = None
+    max_speed: float | None = None
+    open_end: bool = False
+    bias_terms: int = 1
+    knots: Sequence[Any] | None = None
+    splines: Sequence[int] | None = None
+    effects: Sequence[str] | str | None = None
+    jobs: int | None = None
 
+    @moved_to_class(*FixColumns._fields)
     def fit(
         self,
         gps: Source,
         dead_reckoning: Source | None = None,
         *,
-        time: str | None = None,
-        lat: str | None = None,
-        lon: str | None = None,
-        id: str | None = None,
-        error: str | None = None,
         options: ReadOptions | None = None,
     ) -> Self:
         """`gps` has time, latitude and longitude; `dead_reckoning` has time, east_m and north_m.
 
-        Times are dates, or seconds. `id` names each row's animal, and `error` each fix's error;
-        both are found if their names are usual.
+        Times are dates, or seconds.
         """
-        columns = FixColumns(time, lat, lon, id, error)
-        journeys, settings = self._prepare(gps, dead_reckoning, columns, options)
+        journeys, settings = self._prepare(gps, dead_reckoning, options)
 
         def fit(trip: Trip) -> tuple[Track, str | None]:
             fitted = METHODS[self.method](trip, settings)
-            return Track.of(fitted, trip, journeys.clock, time), fitted.doubt()
+            return Track.of(fitted, trip, journeys.clock, self.time), fitted.doubt()
 
         fits = self._each("Fitting tracks", fit, journeys)
-        self._study = Study({k: fit[0] for k, fit in fits.items()}, journeys.id_column, error)
+        self._study = Study({k: fit[0] for k, fit in fits.items()}, journeys.id_column, self.error)
         for doubt in dict.fromkeys(doubt for _, doubt in fits.values() if doubt):
             own = {name: fit[0].gps_std or 0 for name, fit in fits.items() if fit[1] == doubt}
             log.warning(
@@ -93,6 +96,7 @@ class TrackModel(Model):
             )
         return self
 
+    @moved_to_class(*FixColumns._fields)
     def evaluate(
         self,
         gps: Source,
@@ -101,19 +105,13 @@ class TrackModel(Model):
         leave: int = 5,
         refits: int = 5,
         compare: Sequence[str] | None = None,
-        time: str | None = None,
-        lat: str | None = None,
-        lon: str | None = None,
-        id: str | None = None,
-        error: str | None = None,
         options: ReadOptions | None = None,
     ) -> dict[str, Any]:
         """Leave out `leave` fixes in a row at a time, and score this method and those of `compare`.
 
         The parameters are fitted `refits` times, never on the fixes that they are scored on.
         """
-        columns = FixColumns(time, lat, lon, id, error)
-        journeys, settings = self._prepare(gps, dead_reckoning, columns, options)
+        journeys, settings = self._prepare(gps, dead_reckoning, options)
         if compare is None:
             usual = ("linear", "conventional", "crawl", "bridge", "downscaling")
             compare = [m for m in usual if dead_reckoning is not None or not METHODS[m].needs_path]
@@ -130,7 +128,12 @@ class TrackModel(Model):
         return result
 
     def predict(
-        self, times: Any = None, *, latent: bool = False, every: str | float | None = None
+        self,
+        times: Any = None,
+        *,
+        latent: bool = False,
+        every: str | float | None = None,
+        options: ReadOptions | None = None,
     ) -> Columns:
         """latitude, longitude, std_east_m and std_north_m at a table's times, or at a sequence of
         them. With no times: a study's id and `time` too, `every` so long (seconds, or as "1h"), or
@@ -148,7 +151,7 @@ class TrackModel(Model):
         is_sequence = isinstance(times, Sequence) and not isinstance(times, str)
         if is_sequence or len(getattr(times, "shape", ())) == 1:
             times = {"time": times}
-        return self.predict_table(read_table(times), latent=latent)
+        return self.predict_table(read_table(times, options), latent=latent)
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
         return self.study().predict(table, latent)
@@ -174,11 +177,7 @@ class TrackModel(Model):
         return self.study().tracks[self.study().choose(id)]
 
     def _prepare(
-        self,
-        gps: Source,
-        reckoning: Source | None,
-        columns: FixColumns,
-        options: ReadOptions | None,
+        self, gps: Source, reckoning: Source | None, options: ReadOptions | None
     ) -> tuple[Journeys, Settings]:
         given = {setting.name: getattr(self, setting.name) for setting in fields(Settings)}
         if self.max_speed is not None and not self.max_speed > 0:
@@ -187,8 +186,8 @@ class TrackModel(Model):
         table = read_table(gps, options)
         if reckoning is not None:
             reckoning = read_table(reckoning, options and options.for_side_table())
-        if self.gps_std and columns.error is None:
-            columns = columns._replace(error="none")
+        error = "none" if self.gps_std and self.error is None else self.error
+        columns = FixColumns(self.time, self.lat, self.lon, self.id, error)
         journeys = Journeys.read(table, reckoning, columns, self.max_speed)
         if self.knots is not None and len(self.knots):
             same = ReadOptions(

@@ -134,7 +134,7 @@ def test_routes_whose_zeros_are_left_out_are_read_with_absent_zero(caplog):
     stops = {"stop": ["a", "b", "c"], "x": [0, 1, 2], "y": [0, 5, 1]}
     CountModel(iterations=0).fit(trips, stops)
     assert "--absent-zero" in caplog.text
-    found = CountModel().fit(trips, stops, absent_zero=True)
+    found = CountModel(absent_zero=True).fit(trips, stops)
     assert found._places.points.shape == (4, 4)
     assert found.forecast(trips)["mean"].mean() == pytest.approx(
         counts.iloc[:, 1:].mean(axis=None), 0.1

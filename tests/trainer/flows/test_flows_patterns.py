@@ -11,7 +11,6 @@ from sklearn.metrics import adjusted_rand_score
 from kriglet.trainer.archive import read_archive, write_archive
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.flows import FlowPatterns
-from kriglet.trainer.flows.evaluation import evaluate
 from kriglet.trainer.flows.simulation import simulate, simulate_pavement
 from kriglet.trainer.model import load
 from kriglet.trainer.tables import read_table
@@ -64,7 +63,7 @@ def test_one_field_is_not_taken_for_a_cycle_of_patterns(seed):
 
 def test_one_exact_pass_splits_patterns_when_the_noise_is_understated():
     table = simulate(0, patterns=3, frames=15, points=40).table
-    found = [FlowPatterns(method="exact", noise=s).fit(table).n_patterns_ for s in (0.2, 1, 20)]
+    found = [FlowPatterns(method="exact", noise_std=s).fit(table).n_patterns_ for s in (0.2, 1, 20)]
     assert found == [15, 3, 1]
 
 
@@ -176,7 +175,7 @@ def test_the_limit_on_patterns_holds(table):
 
 def test_on_a_real_crossroads_patterns_beat_dp_gp_and_one_field(data):
     table = read_table(data / "crossroads" / "tracks_b.csv")
-    ours, *others = (row["log_likelihood"] for row in evaluate(FlowPatterns(), table)["methods"])
+    ours, *others = (row["log_density"] for row in FlowPatterns().evaluate(table)["methods"])
     assert ours > max(others)
 
 

@@ -57,7 +57,7 @@ def test_intervals_hold_the_true_position(simulate):
 def test_classes_sharpen_an_argos_track_and_set_a_new_fixs_deviation(tmp_path):
     gps, truth = simulate_argos(0, 150)
     TrackModel().fit(gps).save(tmp_path / "m.kriglet")
-    model, blind = load(tmp_path / "m.kriglet"), TrackModel().fit(gps, error="none")
+    model, blind = load(tmp_path / "m.kriglet"), TrackModel(error="none").fit(gps)
     raw = rms(displacement(pd.DataFrame(gps)[DEGREES].to_numpy(), truth))
     assert rms(misses(model, gps, truth)[0]) < rms(misses(blind, gps, truth)[0]) < 0.4 * raw
     good, poor = model.predict({"time": gps["time"][[70, 70]], "lc": ["3", "B"]})["std_east_m"]
@@ -84,14 +84,14 @@ def test_a_stated_error_weighs_each_fix(column, unit):
     sizes = np.where(rng.random(60) < 0.3, 300.0, 4.0)
     gps = table_of(walk(60) / 10 + sizes[:, None] * rng.normal(size=(60, 2)), std=0)
     gps[column] = sizes / unit
-    model = TrackModel().fit(gps, error="doubt" if column == "doubt" else None)
+    model = TrackModel(error="doubt" if column == "doubt" else None).fit(gps)
     errors, std = misses(model, gps, table_of(walk(60) / 10, std=0)[DEGREES].to_numpy())
     assert rms(errors) < 15 and np.median(std[sizes > 4]) > 1.5 * np.median(std[sizes == 4])
 
 
 def test_an_error_column_with_no_error_in_it_is_refused():
     with pytest.raises(InputError, match="holds no error above 0"):
-        TrackModel().fit(table_of(walk(9)).assign(e=0), error="e")
+        TrackModel(error="e").fit(table_of(walk(9)).assign(e=0))
 
 
 def test_an_error_that_cannot_be_told_from_movement_is_wide_and_says_so(caplog):

@@ -1,0 +1,34 @@
+"""Help in sections, so that the few flags that matter come first."""
+
+from enum import Enum
+
+import click
+
+
+class Section(Enum):
+    """In the order of `--help`."""
+
+    MAIN = "Options"
+    SCORING = "What is held out"
+    COLUMNS = "Columns, where their names are not obvious"
+    NODE = "The node"
+    CHECKS = "The check"
+    TUNING = "Tuning, which is seldom needed"
+    PAPERS = "The papers' methods"
+    READING = "Reading tables"
+
+    def of(self, *flags: click.Parameter) -> list[click.Parameter]:
+        for flag in flags:
+            vars(flag)["section"] = self
+        return list(flags)
+
+
+class Command(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for section in Section:
+            own = (
+                p for p in self.get_params(ctx) if vars(p).get("section", Section.MAIN) is section
+            )
+            if rows := [row for flag in own if (row := flag.get_help_record(ctx))]:
+                with formatter.section(section.value):
+                    formatter.write_dl(rows, col_max=24)
