@@ -40,7 +40,9 @@ class FamilyGroup(click.Group):
             refuse_overwriting_input(arguments)
             return self._run(family, **arguments)
 
-        parameters = [*family.parameters, *self._parameters(family), *read_flags()]
+        parameters = [*family.parameters, *self._parameters(family)]
+        taken = {name for parameter in parameters for name in parameter.opts}  # a network's --step
+        parameters += [flag for flag in read_flags() if taken.isdisjoint(flag.opts)]
         return Command(cmd_name, callback=run, params=parameters, help=family.help)
 
 

@@ -38,6 +38,9 @@ def read_flags() -> list[click.Parameter]:
             type=click.Choice(["dmy", "mdy", "ymd"], case_sensitive=False),
         ),
         flag("--time-zone", "ZONE", "Zone of the local clock, such as Europe/Paris or +01:00."),
+        flag(
+            "--step history_step", "LENGTH", "For a Home Assistant history, a row's length: 5min."
+        ),
         flag("--sumo-network", "FILE", "SUMO network, for the positions of edges and loops."),
         flag("--sumo-detectors", "FILE", "SUMO additional file that defines the induction loops."),
     )
@@ -48,6 +51,7 @@ def pop_read_options(arguments: dict[str, Any]) -> "ReadOptions":
     from kriglet.trainer.tables import ReadOptions
 
     values = {flag.name: arguments.pop(flag.name, None) for flag in read_flags() if flag.name}
+    values["step"] = values.pop("history_step")
     if values["column_names"] is not None:
         values["column_names"] = values["column_names"].split(",")
     if values["crs"] and arguments.get("inputs") and not arguments.get("lat"):

@@ -155,7 +155,7 @@ def test_a_wrong_flag_is_one_line_and_status_2(cli, tmp_path, flags):
 
 def test_every_option_has_a_flag_and_other_arguments_stay():
     names = {field.name for field in dataclasses.fields(ReadOptions)} - {"side_table"}
-    assert {flag.name for flag in read_flags()} == names
+    assert {flag.opts[0][2:].replace("-", "_") for flag in read_flags()} == names
     arguments = {"target": "y", "sheet": "2", "where": ("a=1",), "crs": None}
     assert pop_read_options(arguments) == ReadOptions(sheet="2", where=["a=1"])
     assert arguments == {"target": "y"}

@@ -21,6 +21,7 @@ from kriglet.trainer.tables import (
     read_series,
     read_table,
 )
+from kriglet.trainer.tables.history import in_steps, step_seconds
 from kriglet.trainer.tables.names import bare, counted, listed, quoted
 from kriglet.trainer.tables.spacing import JITTER, MONTH
 
@@ -100,6 +101,8 @@ def read_training(
 ) -> Readings:
     """Read readings, and find their clock. `counts` are checked, and summed into a longer step."""
     table = read_table(source, options)
+    if step is not None and _is_bare_history(table, layout):
+        table = in_steps(table, step_seconds(str(step)), counts)
     series, exposure = _read(table, layout, counts)
     times = series.times
     if step is None and series.step is None:
@@ -136,6 +139,11 @@ def read_training(
     return readings.without_empty_sensors()
 
 
+def _is_bare_history(table: Table, layout: Layout) -> bool:
+    """With its columns named, it is an ordinary long table."""
+    return table.is_history and not (layout.time or layout.sensor or layout.value)
+
+
 def _first_step(times: Times, length: float) -> Times:
     """Steps of a given length start on the hour or with the year, or at a multiple of it."""
     if times.is_date and length % MONTH == 0:
@@ -155,6 +163,8 @@ def read_later(
 ) -> Readings:
     """Read readings for a trained model: on its clock, with a column for each of its sensors."""
     table = on_clock(read_table(source, options), clock)
+    if _is_bare_history(table, layout) and clock.is_date and not clock.month_day:
+        table = in_steps(table, clock.step, counts)
     series, exposure = _read(table, layout, counts)
     series, exposure = _on_nearest_steps(series, exposure, clock, layout.exposure is not None)
     seen = np.sum(~np.isnan(series.values), axis=0) > 0

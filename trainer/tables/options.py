@@ -22,6 +22,7 @@ class ReadOptions:
     missing: marks for a missing value, besides the usual ones.
     date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
     time_zone: the zone of the clock, such as "Europe/Paris" or "+01:00".
+    step: for a Home Assistant history, the length of a row, such as "5min".
     where: conditions such as "road=A1" or "year>=2015", or a mapping of column to value.
     crs: the coordinate system of projected positions, such as "EPSG:27700".
     sumo_network: the .net.xml file that gives SUMO output its positions.
@@ -37,6 +38,7 @@ class ReadOptions:
     missing: Sequence[str | float] = ()
     date_order: str | None = None
     time_zone: str | None = None
+    step: str | None = None
     where: Sequence[str] | Mapping[str, Any] = ()
     crs: str | None = None
     sumo_network: PathLike | None = None
@@ -80,6 +82,5 @@ class ReadOptions:
         What describes the first file's layout is dropped, `encoding` yields to valid UTF-8, and a
         condition on a column that the table lacks is passed over.
         """
-        return replace(
-            self, sheet=None, delimiter=None, header_row=None, column_names=(), side_table=True
-        )
+        layout: dict[str, Any] = dict.fromkeys(("sheet", "delimiter", "header_row", "step"))
+        return replace(self, **layout, column_names=(), side_table=True)

@@ -49,6 +49,7 @@ class Origin:
     said: set[str] = field(default_factory=set)
     position_columns: tuple[str, str] | None = None
     row_numbers: IntArray | None = None
+    is_in_steps: bool = False  # whether it was made from a history
     first_word_names: bool = False  # whether a description may follow a column's name
 
 
@@ -103,7 +104,16 @@ class RawTable:
             advice += " If those are not its names, pass --header-row."
         if self.columns[0] == "column_1" and self.columns[-1] == f"column_{len(self._cells)}":
             advice = "It has no header: name its columns with --column-names, or see --header-row."
+        if self.is_history:
+            advice = (
+                "It is a Home Assistant history: for a column of each entity, pass --step 5min."
+            )
         raise InputError(f"{self.name} has no column {quoted(name)}. {advice}")
+
+    @property
+    def is_history(self) -> bool:
+        """Whether it has the columns of Home Assistant's history."""
+        return all(name in self for name in ("entity_id", "state", "last_changed"))
 
     def _matches(self, name: str) -> list[str]:
         if name in self._cells:

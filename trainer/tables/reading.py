@@ -14,13 +14,14 @@ from kriglet.trainer.tables.geojson import read_geojson
 from kriglet.trainer.tables.geotiff import TIFF_MAGIC, read_geotiff
 from kriglet.trainer.tables.gpx import read_gpx
 from kriglet.trainer.tables.gslib import gslib_names, read_gslib
+from kriglet.trainer.tables.history import in_steps, step_seconds
 from kriglet.trainer.tables.kml import read_kml
 from kriglet.trainer.tables.layers import SQLITE_MAGIC, read_geopackage, read_shapefile
 from kriglet.trainer.tables.markup import is_markup, root_tag
 from kriglet.trainer.tables.nmea import is_nmea, read_nmea
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.other_formats import refuse_by_beginning
-from kriglet.trainer.tables.selection import select
+from kriglet.trainer.tables.selection import select, split_conditions
 from kriglet.trainer.tables.sumo import read_sumo
 from kriglet.trainer.tables.table import Table
 from kriglet.trainer.tables.unpacking import SHAPEFILE_MAGIC, is_zip, open_file
@@ -35,6 +36,8 @@ def read_table(source: Source, options: ReadOptions | None = None) -> Table:
     A Table comes back as it is, unless `options` say to interpret or select it otherwise.
     """
     if isinstance(source, Table):
+        if options and options.step and source.origin.is_in_steps:
+            options = replace(options, step=None, where=())
         if options is None or replace(options, side_table=False) in (source.options, ReadOptions()):
             return source
         columns = {column: source.cells(column) for column in source.columns}
@@ -45,7 +48,15 @@ def read_table(source: Source, options: ReadOptions | None = None) -> Table:
         table = typed_table("the table", frame_columns(source, "the table"), options)
     if not len(table) or not table.columns:
         raise InputError(f"{table.name} has no rows of data. Check how it was made.")
-    return select(table, table.options)
+    if table.options.step is None:
+        return select(table, table.options)
+    if not table.is_history:
+        raise InputError(
+            f"--step is for a Home Assistant history, and {table.name} lacks its columns "
+            "entity_id, state and last_changed. Leave it out."
+        )
+    before, after = split_conditions(table, table.options)
+    return select(in_steps(select(table, before), step_seconds(table.options.step)), after)
 
 
 def _read_file(path: str, options: ReadOptions) -> Table:

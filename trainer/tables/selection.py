@@ -3,6 +3,7 @@
 import operator
 import re
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -47,6 +48,13 @@ def select(table: Table, options: ReadOptions) -> Table:
         raise InputError(f"{table.name}: no row meets {conditions}. Loosen --where.")
     table.remark(f"kept {kept.sum():,} of {len(table):,} rows, where {conditions}.")
     return table.take(kept)
+
+
+def split_conditions(table: Table, options: ReadOptions) -> tuple[ReadOptions, ReadOptions]:
+    """The options with only the conditions on this table's columns, and with only the others."""
+    own = [condition for condition in options.where if _parse(table, condition)[0] in table]
+    others = [condition for condition in options.where if condition not in own]
+    return replace(options, where=own), replace(options, where=others)
 
 
 def _parse(table: Table, condition: str) -> tuple[str, str, str]:
