@@ -73,9 +73,14 @@ def prepare(
 def _checked(device: str, nodes: "Nodes | None") -> str:
     """A port that opens, or a fleet file that fits."""
     from kriglet.codegen.fleet import read_fleet_file
+    from kriglet.hil.addresses import is_esphome
+    from kriglet.hil.device import open_device
     from kriglet.hil.ports import open_port, resolve_port
 
-    if nodes is None:
+    if nodes is None and is_esphome(device):
+        with open_device(device):
+            pass
+    elif nodes is None:
         open_port(device := resolve_port(device)).close()
     elif Path(device).is_file():
         read_fleet_file(Path(device), nodes.count)

@@ -59,9 +59,9 @@ def device_flag(
     return click.Option(
         ["--device", "--fleet", "device"],
         metavar="DEVICE",
-        help=f"{'host, qemu, a' if emulated else 'A'} serial port, a pyserial URL, or auto for the "
-        f"one board that is plugged in. For a fleet, a fleet file.  [default: {default}; for a "
-        "fleet, its fleet.csv]",
+        help=f"{'host, qemu, a' if emulated else 'A'} serial port, a pyserial URL, "
+        f"{'esphome://HOST, ' if emulated else ''}or auto for the one board that is plugged in. "
+        f"For a fleet, a fleet file.  [default: {default}; for a fleet, its fleet.csv]",
     )
 
 

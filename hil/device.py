@@ -11,6 +11,7 @@ from kriglet.codegen.folder import Export
 from kriglet.codegen.layered.layout import ENGINE as LAYERED_ENGINE
 from kriglet.codegen.program import RESTART, Answer, Call
 from kriglet.codegen.provenance import provenance
+from kriglet.hil.addresses import is_esphome
 from kriglet.hil.emulators import (
     EMULATORS,
     STARTUP_SECONDS,
@@ -18,10 +19,11 @@ from kriglet.hil.emulators import (
     default_device,
     emulated_node,
 )
+from kriglet.hil.esphome import EsphomeLink
 from kriglet.hil.fleet import Fleet, fleet_devices
 from kriglet.hil.framing import pack_numbers, pieces
 from kriglet.hil.identity import FALLBACKS, MODEL_ERRORS, Identity
-from kriglet.hil.link import CALL, PART, PAYLOAD_BYTES, STACK, TIME, Link, NodeRestartedError
+from kriglet.hil.link import CALL, PART, STACK, TIME, BaseLink, Link, NodeRestartedError
 from kriglet.hil.ports import resolve_port
 from kriglet.trainer.errors import CheckError, DeviceError, InputError
 from kriglet.trainer.files import PathLike
@@ -44,7 +46,7 @@ T = TypeVar("T")
 class Device:
     """A node that has answered a handshake. `name` is "host", "qemu" or its port."""
 
-    def __init__(self, link: Link, name: str, patience: float | None = None) -> None:
+    def __init__(self, link: BaseLink, name: str, patience: float | None = None) -> None:
         self.name, self.link = name, link
         # The calls since the engine last started afresh; None while its state is unknown.
         self._history: list[bytes] | None = None
@@ -159,12 +161,12 @@ class Device:
 
     def _batch(self, command: int, packed: list[bytes], first: int) -> list[tuple[Answer, int]]:
         """One request's worth of calls, from `first` on. The node may answer only some."""
-        end, size = first + 1, len(packed[first])
-        while end < len(packed) and (size := size + len(packed[end])) <= PAYLOAD_BYTES:
+        end, size, most = first + 1, len(packed[first]), self.link.payload_bytes
+        while end < len(packed) and (size := size + len(packed[end])) <= most:
             end += 1
         payload = b"".join(packed[first:end])
-        if len(payload) > PAYLOAD_BYTES:
-            for piece, _ in pieces(payload, PAYLOAD_BYTES):
+        if len(payload) > most:
+            for piece, _ in pieces(payload, most):
                 self.link.request(PART, piece)
             payload = b""
         reply = self.link.request(command, payload)
@@ -214,7 +216,7 @@ def open_device(
 ) -> Iterator[Device]:
     """Shake hands with whichever node is at a port, waiting `patience` seconds for it."""
     port = resolve_port(port)
-    with closing(Link(port)) as link:
+    with closing(EsphomeLink(port) if is_esphome(port) else Link(port)) as link:
         yield Device(link, name or port, patience)
 
 
@@ -251,7 +253,7 @@ def connect_node(
 def connect(
     export: Export | PathLike, device: str | None = None, *, trust_code: bool = False
 ) -> Iterator[Device | Fleet]:
-    """Start or open a device: "host", "qemu", a serial port, a pyserial URL, or "auto".
+    """Start or open a device: "host", "qemu", a serial port, a pyserial or esphome:// URL, "auto".
 
     The first two are built from the installed runtime and the folder's blob; or with `trust_code`,
     from the folder's own C, which then runs with your rights. The default is "qemu" if it is

@@ -33,6 +33,7 @@ def examine(device: str | None = None) -> dict[str, Any]:
         _compiler("lx106 compiler", LX106, "the qemu device and bare metal"),
         _program("QEMU", QEMU, "the qemu device", "On Debian: apt install qemu-system-misc"),
         *map(_package, ("platformio", "scons", "esptool", "pyserial")),
+        _package("aioesphomeapi", "for esphome:// devices. Run pip install 'kriglet[esphome]'"),
         Finding("Arduino core", OK, "downloaded")
         if arduino_core_is_installed()
         else Finding("Arduino core", MISSING, "`kriglet build` downloads it the first time"),
@@ -56,10 +57,12 @@ def _compiler(check: str, toolchain: Toolchain, purpose: str) -> Finding:
     return finding
 
 
-def _package(name: str) -> Finding:
+def _package(name: str, if_optional: str = "") -> Finding:
     try:
         return Finding(name, OK, version(name))
     except PackageNotFoundError:
+        if if_optional:
+            return Finding(name, MISSING, if_optional)
         return Finding(name, FAILED, "not installed. Install kriglet again with pip")
 
 
@@ -95,4 +98,5 @@ def _node(device: str) -> Finding:
     detail = f"{name} ({held.port}) runs model {held.model_id}, {origin}, read {path}"
     if fallback:
         return Finding("node", FAILED, f"{detail}. {fallback} Push the model again.")
-    return Finding("node", OK, f"{detail}; room for {held.room_bytes:,} bytes")
+    room = f"room for {held.room_bytes:,} bytes" if held.room_bytes else "it takes no pushes"
+    return Finding("node", OK, f"{detail}; {room}")

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from kriglet.codegen.fleet import FLEET_FILE, owners_of, read_fleet_file
 from kriglet.codegen.folder import Export
 from kriglet.codegen.program import Answer, Call
+from kriglet.hil.addresses import Address, is_esphome
 from kriglet.hil.emulators import EMULATORS, default_device
 from kriglet.hil.ports import AUTO
 from kriglet.trainer.errors import CheckError, InputError, KrigletError
@@ -45,6 +46,8 @@ def fleet_devices(export: Export, device: PathLike | None, emulate: bool = True)
     for number, name in enumerate(devices):
         if name in ("", AUTO):
             raise InputError(f"{path} gives node {number} no port. Write one in its device column.")
+        if is_esphome(name):
+            Address.parse(name)  # before any row of a result repeats it
         # The folder may be someone else's, and spy:// overwrites any file that it names.
         if device is None and name.lower().startswith("spy://"):
             raise InputError(

@@ -4,6 +4,7 @@ import contextlib
 import os
 import struct
 import time
+from abc import ABC, abstractmethod
 
 from kriglet.hil.framing import Payload, frame, unframe
 from kriglet.hil.pipes import ProcessLine
@@ -44,72 +45,40 @@ class RefusedError(DeviceError):
         self.status = status
 
 
-class Link:
-    """An open port. A node answers a repeated request from memory, so resending is always safe."""
+class BaseLink(ABC):
+    """A way to a node. It answers a repeated request from memory, so resending is always safe."""
 
-    def __init__(self, port: str, line: ProcessLine | None = None) -> None:
-        """With a `line`, `port` is only its name in messages."""
-        self.port, self._is_process = port, line is not None
-        self._serial = line or open_port(port)
+    payload_bytes = PAYLOAD_BYTES  # the most in one request
+
+    def __init__(self, port: str) -> None:
+        self.port = port
         self._sequence = int.from_bytes(os.urandom(4))
-        self._pending = self.heard = b""
-        self._echoed = self._has_answered = False
-        self._round_trip = 0.08  # a recent slow one, in seconds
+        self._has_answered = False
 
-    def close(self) -> None:
-        with contextlib.suppress(OSError):
-            self._serial.close()
+    @abstractmethod
+    def close(self) -> None: ...
 
+    @abstractmethod
     def greet(self, seconds: float | None = None) -> Payload:
-        """IDENTIFY. A board that stays silent may be held in reset or in its loader: reset it."""
-        seconds = seconds or DEADLINE_SECONDS
-        first = min(_SECONDS_BEFORE_RESET, seconds / 2)
-        if not (reply := self._exchange(IDENTIFY, b"", first)):
-            reset_board(self._serial)
-            reply = self._exchange(IDENTIFY, b"", seconds - first)
-        return self._accept(reply)
+        """IDENTIFY, for which the node may need so long."""
 
     def request(self, command: int, payload: bytes = b"", work: float = 0) -> Payload:
         """The payload of the reply. `work` is how many seconds a board may need for it."""
         return self._accept(self._exchange(command, payload, DEADLINE_SECONDS + work))
 
-    def _exchange(self, command: int, payload: bytes, seconds: float) -> bytes | None:
+    @abstractmethod
+    def _exchange(self, command: int, payload: bytes, seconds: float) -> bytes:
+        """The reply's message."""
+
+    def _next_frame(self, command: int, payload: bytes) -> bytes:
         self._sequence = (self._sequence + 1) & 0xFFFFFFFF
-        wire = frame(_HEADER.pack(PROTOCOL_VERSION, command, self._sequence) + payload)
-        deadline, wait = time.monotonic() + seconds, max(3 * self._round_trip, _SHORTEST_WAIT)
-        is_first = True
-        while (sent := time.monotonic()) < deadline:
-            try:
-                self._serial.write(wire)
-                reply = self._await_reply(command, min(sent + min(wait, _LONGEST_WAIT), deadline))
-            except OSError as error:
-                raise self._reopen() from error
-            if reply:
-                # After a resend, there is no telling which request the reply is to.
-                took = time.monotonic() - sent if is_first else 1.25 * self._round_trip
-                self._round_trip = min(max(took, 0.9 * self._round_trip), _LONGEST_WAIT)
-                return reply
-            wait, is_first = 1.5 * wait, False
-        return None
+        return frame(_HEADER.pack(PROTOCOL_VERSION, command, self._sequence) + payload)
 
-    def _await_reply(self, command: int, give_up: float) -> bytes | None:
+    def _is_reply(self, message: bytes, command: int) -> bool:
         expected = _HEADER.pack(0, command | _REPLY, self._sequence)[1:]
-        own = _HEADER.pack(PROTOCOL_VERSION, command, self._sequence)
-        while time.monotonic() < give_up:
-            received = self._serial.read(self._serial.in_waiting or 1)
-            self.heard = (self.heard + received)[-_KEPT_BYTES:]
-            *frames, self._pending = (self._pending[-_KEPT_BYTES:] + received).split(b"\0")
-            for message in filter(None, map(unframe, frames)):
-                self._echoed |= message.startswith(own)
-                if len(message) > _HEADER.size and message[1:].startswith(expected):
-                    return message
-        return None
+        return len(message) > _HEADER.size and message[1:].startswith(expected)
 
-    def _accept(self, reply: bytes | None) -> Payload:
-        if reply is None and self._has_answered:
-            raise DeviceError(f"{self.port} stopped answering. Check its cable and power supply.")
-        if reply is None:
-            raise NoKrigletError(why_silent(self.port, self.heard, self._echoed))
+    def _accept(self, reply: bytes) -> Payload:
         (status,) = struct.unpack_from("b", reply, _HEADER.size)
         self._has_answered = True
         if status == ERROR_RESTARTED:
@@ -133,6 +102,69 @@ class Link:
         if status:
             raise RefusedError(f"{self.port} refused a request with error {status}.", status)
         return Payload(reply[_HEADER.size + 1 :])
+
+
+class Link(BaseLink):
+    """An open serial port."""
+
+    def __init__(self, port: str, line: ProcessLine | None = None) -> None:
+        """With a `line`, `port` is only its name in messages."""
+        super().__init__(port)
+        self._is_process = line is not None
+        self._serial = line or open_port(port)
+        self._pending = self.heard = b""
+        self._echoed = False
+        self._round_trip = 0.08  # a recent slow one, in seconds
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self._serial.close()
+
+    def greet(self, seconds: float | None = None) -> Payload:
+        """IDENTIFY. A board that stays silent may be held in reset or in its loader: reset it."""
+        seconds = seconds or DEADLINE_SECONDS
+        first = min(_SECONDS_BEFORE_RESET, seconds / 2)
+        if not (reply := self._try(IDENTIFY, b"", first)):
+            reset_board(self._serial)
+            reply = self._exchange(IDENTIFY, b"", seconds - first)
+        return self._accept(reply)
+
+    def _exchange(self, command: int, payload: bytes, seconds: float) -> bytes:
+        if reply := self._try(command, payload, seconds):
+            return reply
+        if self._has_answered:
+            raise DeviceError(f"{self.port} stopped answering. Check its cable and power supply.")
+        raise NoKrigletError(why_silent(self.port, self.heard, self._echoed))
+
+    def _try(self, command: int, payload: bytes, seconds: float) -> bytes | None:
+        wire = self._next_frame(command, payload)
+        deadline, wait = time.monotonic() + seconds, max(3 * self._round_trip, _SHORTEST_WAIT)
+        is_first = True
+        while (sent := time.monotonic()) < deadline:
+            try:
+                self._serial.write(wire)
+                reply = self._await_reply(command, min(sent + min(wait, _LONGEST_WAIT), deadline))
+            except OSError as error:
+                raise self._reopen() from error
+            if reply:
+                # After a resend, there is no telling which request the reply is to.
+                took = time.monotonic() - sent if is_first else 1.25 * self._round_trip
+                self._round_trip = min(max(took, 0.9 * self._round_trip), _LONGEST_WAIT)
+                return reply
+            wait, is_first = 1.5 * wait, False
+        return None
+
+    def _await_reply(self, command: int, give_up: float) -> bytes | None:
+        own = _HEADER.pack(PROTOCOL_VERSION, command, self._sequence)
+        while time.monotonic() < give_up:
+            received = self._serial.read(self._serial.in_waiting or 1)
+            self.heard = (self.heard + received)[-_KEPT_BYTES:]
+            *frames, self._pending = (self._pending[-_KEPT_BYTES:] + received).split(b"\0")
+            for message in filter(None, map(unframe, frames)):
+                self._echoed |= message.startswith(own)
+                if self._is_reply(message, command):
+                    return message
+        return None
 
     def _reopen(self) -> DeviceError:
         """Wait for a port that vanished. Whatever comes back must be identified afresh."""

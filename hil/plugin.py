@@ -21,7 +21,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     group.addoption(
         "--kriglet-device",
         metavar="DEVICE",
-        help="host, qemu, a serial port, a pyserial URL, auto, or a fleet file. "
+        help="host, qemu, a serial port, a pyserial URL, esphome://HOST, auto, or a fleet file. "
         "Default: qemu if it is installed, else host.",
     )
     group.addoption("--kriglet-export", metavar="DIR", help="The folder that kriglet exported.")
@@ -35,6 +35,8 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 def pytest_report_header(config: pytest.Config) -> list[str]:
     device = config.getoption("--kriglet-device")
+    if device and device.lower().startswith("esphome:"):
+        device = "an ESPHome node"  # Its address is not yet checked, and may hold a key.
     return [f"kriglet device: {device}"] if device else []
 
 

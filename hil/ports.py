@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import serial
 
+from kriglet.hil.addresses import is_esphome
 from kriglet.trainer.errors import DeviceError
 
 logger = logging.getLogger(__name__)
@@ -68,6 +69,8 @@ def resolve_port(port: str) -> str:
 
 def open_port(port: str) -> serial.SerialBase:
     """Open a port or pyserial URL, for this process alone."""
+    if is_esphome(port):
+        raise DeviceError("an ESPHome node gets its firmware from ESPHome. Use `kriglet push`.")
     try:
         line = serial.serial_for_url(
             port, BAUD, timeout=READ_SECONDS, write_timeout=2, exclusive=True, do_not_open=True

@@ -1,4 +1,4 @@
-"""Replace a node's model over serial, with no compiler."""
+"""Replace a node's model over serial or the network, with no compiler."""
 
 import logging
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from kriglet.hil.emulators import EMULATORS, emulated_node
 from kriglet.hil.fleet import fleet_devices, fleet_name, on_each_node
 from kriglet.hil.framing import pack_numbers, pieces
 from kriglet.hil.identity import MODEL_ERRORS
-from kriglet.hil.link import BEGIN, COMMIT, PAYLOAD_BYTES, REVERT, WRITE, RefusedError
+from kriglet.hil.link import BEGIN, COMMIT, REVERT, WRITE, RefusedError
 from kriglet.hil.ports import AUTO
 from kriglet.trainer.errors import CheckError, DeviceError
 from kriglet.trainer.files import PathLike
@@ -94,7 +94,7 @@ def send_blob(device: Device, blob: Blob, signature: int = 0) -> None:
             return  # The restart came just after the switch.
         device.link.request(BEGIN, opening, work=_SWITCH_SECONDS)
         with progress(f"Pushing to {device.name}", size) as advance:
-            for payload, count in pieces(blob.data, PAYLOAD_BYTES):
+            for payload, count in pieces(blob.data, device.link.payload_bytes):
                 device.link.request(WRITE, payload)
                 advance(count)
         device.link.request(COMMIT, work=_SWITCH_SECONDS)
@@ -164,6 +164,11 @@ def _no_room(device: Device, size: int) -> str:
     larger = "give it a larger area in your firmware" if held.signature else "run `kriglet flash`"
     if held.room_bytes >> 10:
         return f"{fact} Export it with --flash {held.room_bytes >> 10}K, or {larger}."
+    if held.port == "esphome":
+        return (
+            f"{device.name} takes no pushes. Set `push: true` under `kriglet:` in its YAML, and "
+            "install it again; an ESP32 by cable."
+        )
     if held.signature:
         return f"{device.name} takes no pushes. Give its sketch a KRIGLET_FLASH area."
     return f"{fact} Run `kriglet flash`."

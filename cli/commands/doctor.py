@@ -11,7 +11,8 @@ from kriglet.cli.console import json_flag, show, show_rows
         click.Option(
             ["--device"],
             metavar="DEVICE",
-            help="Also shake hands with host, qemu, a serial port, a pyserial URL or auto.",
+            help="Also shake hands with host, qemu, a serial port, a pyserial URL, auto or "
+            "esphome://HOST.",
         ),
         json_flag(),
     ],
