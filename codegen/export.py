@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from kriglet.codegen.boards import DEFAULT_BOARD, find_board
 from kriglet.codegen.emit import emit_c
+from kriglet.codegen.esphome import esphome_files
 from kriglet.codegen.fleet import FLEET_FILE, Nodes, lower_fleet, write_fleet_file
 from kriglet.codegen.folder import (
     BLOB,
@@ -148,6 +149,7 @@ def _node_files(program: Program, summary: dict[str, Any]) -> dict[str, bytes]:
     sources = emit_c(program, summary["name"], summary["kind"]) | {"vectors.csv": _vectors(program)}
     files = {path: text.encode() for path, text in sources.items()}
     files |= sketch_files(program, summary["name"], summary["kind"])
+    files |= esphome_files(program, summary["name"], summary["board"], summary.get("node"))
     return files | project_files(summary["board"]) | _program_files(program)
 
 

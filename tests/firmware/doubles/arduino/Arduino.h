@@ -27,6 +27,7 @@ struct Stream {
     virtual int available() = 0;
     virtual int read() = 0;
     virtual size_t write(const uint8_t *bytes, size_t count) = 0;
+    size_t write(const char *text, size_t count);
 };
 
 struct HardwareSerial : Stream {
@@ -43,6 +44,8 @@ struct EspClass {
     static uint8_t getCpuFreqMHz();
     static uint32_t getCycleCount();
     static uint32_t getFreeContStack();
+    static uint32_t getFreeHeap();
+    static uint32_t getMaxFreeBlockSize();
     static uint32_t getSketchSize();
     static uint32_t getFlashChipRealSize();
     static bool flashEraseSector(uint32_t sector);
@@ -53,9 +56,9 @@ struct EspClass {
 extern HardwareSerial Serial;
 extern EspClass ESP;
 
-unsigned long millis();
-unsigned long micros();
-void delay(unsigned long milliseconds);
+extern "C" unsigned long millis();
+extern "C" unsigned long micros();
+extern "C" void delay(unsigned long milliseconds);
 void pinMode(uint8_t pin, uint8_t mode);
 void digitalWrite(uint8_t pin, uint8_t level);
 int analogRead(uint8_t pin);

@@ -1,0 +1,241 @@
+#include "kriglet_forecaster.h"
+
+#ifdef USE_KRIGLET_CLOCK
+#include <algorithm>
+#include <cmath>
+
+#include "esphome/core/hal.h"
+#include "esphome/core/log.h"
+#include "kriglet_area.h"
+
+namespace esphome::kriglet {
+
+static const char *const TAG = "kriglet";
+static const int64_t HOUR = 3600, DAY = 86400;
+static const int64_t SECONDS_BETWEEN_SAVES = 15 * 60, LONGEST_WAIT_SECONDS = 5 * 60;
+static const uint32_t FIRST_READING_MS = 10000;  // What a sensor may need after waking.
+static const double LEAST_SHARE = 0.25;          // Of a step, for its count to be used.
+
+void ForecasterComponent::set_clock(const LocalClock *clock, int32_t step, int32_t phase)
+{
+    clock_ = clock;
+    length_ = step;
+    phase_ = phase;
+}
+
+void ForecasterComponent::add_feed(uint32_t index, sensor::Sensor *source, bool is_counter,
+                                   uint32_t max_age_ms)
+{
+    const size_t at = feeds_.size();
+    feeds_.push_back({{0, 0, 0, 0, index}, {}, is_counter, max_age_ms != 0});
+    feeds_[at].reading.follow(source, max_age_ms);
+    source->add_on_state_callback([this, at](float value) {
+        feeds_[at].reading.renew();
+        take(feeds_[at], value);
+        update();
+    });
+}
+
+void ForecasterComponent::started()
+{
+    restore();
+    has_started_ = true;
+    started_ms_ = millis();
+}
+
+void ForecasterComponent::model_changed()
+{
+    is_published_ = false;
+    update();
+}
+
+// A value that a sensor has just given. Counters are read in update() instead, since some say
+// nothing while nothing passes.
+void ForecasterComponent::take(Feed &feed, double value)
+{
+    const int64_t now = has_started_ ? clock_->now() : 0;
+    if (!now || feed.is_counter) {
+        return;
+    }
+    if (takes_counts()) {
+        report(feed.tally, now, value);
+    } else if (std::isfinite(value) && reach(now)) {
+        feed.tally.sum += value;
+        feed.tally.weight++;
+        is_saved_ = false;
+    }
+}
+
+// Events since the last report go to the step that holds the middle of that time. After a long
+// gap or a counter's reset, the time is left out, and the step counts as shorter.
+void ForecasterComponent::report(Tally &tally, int64_t now, double events)
+{
+    const int64_t seconds = now - tally.reported;
+    const bool is_sound = tally.reported && seconds >= 0 && 2 * seconds <= 3 * int64_t{length_} &&
+                          events >= 0 && std::isfinite(events);
+    if (is_sound && reach(now - (seconds + 1) / 2)) {
+        tally.sum += events;
+        tally.weight += static_cast<double>(seconds);
+    }
+    tally.reported = now;
+    is_saved_ = false;
+}
+
+// Moves on to the step of `time`. False if that step is over.
+bool ForecasterComponent::reach(int64_t time)
+{
+    if (time >= step_.end || time < step_.start - 2 * int64_t{length_}) {  // or a clock set back
+        close();
+        open(time);
+    }
+    return time >= step_.start;
+}
+
+// Whether every count that belongs to the step has come in, or has been waited for long enough.
+bool ForecasterComponent::has_settled(int64_t now) const
+{
+    const bool is_awaited = std::any_of(feeds_.begin(), feeds_.end(), [this](const Feed &feed) {
+        return feed.tally.reported && feed.tally.reported < step_.end &&
+               feed.tally.reported > step_.start - length_;
+    });
+    const bool has_waited = now >= step_.end + std::min<int64_t>(length_ / 4, LONGEST_WAIT_SECONDS);
+    return !is_awaited || (has_waited && millis() - started_ms_ > FIRST_READING_MS);
+}
+
+void ForecasterComponent::open(int64_t time)
+{
+    const int64_t local = clock_->local(time);
+    step_.local_start = local - (local - phase_) % length_;
+    step_.start = time - (local - step_.local_start);
+    step_.end = step_.start + length_;
+    if (length_ > HOUR) {  // Clocks may change within it.
+        const int64_t shift = clock_->local(step_.end) - step_.end - (local - time);
+        step_.end -= step_.end - shift > time ? shift : 0;
+    }
+    for (Feed &feed : feeds_) {
+        feed.tally.sum = feed.tally.weight = 0;
+    }
+    is_published_ = is_saved_ = false;
+}
+
+void ForecasterComponent::close()
+{
+    // When clocks go back, an hour comes again. The model has had it.
+    const int64_t since = step_.local_start - step_.last_observed;
+    if (!step_.end || (since <= 0 && since > -DAY)) {
+        return;
+    }
+    const double time = static_cast<double>(step_.local_start);
+    std::vector<double> values, shares;
+    for (Feed &feed : feeds_) {
+        const Tally &tally = feed.tally;
+        shares.push_back(takes_counts() ? tally.weight / length_ : 1);
+        if (takes_counts()) {
+            values.push_back(shares.back() >= LEAST_SHARE ? tally.sum : NAN);
+        } else if (tally.weight) {
+            values.push_back(tally.sum / tally.weight);
+        } else {
+            values.push_back(feed.holds_values ? feed.reading.value() : NAN);
+        }
+    }
+    // A surprise is measured against the forecast from before any reading of the step.
+    for (const Output &output : outputs_) {
+        for (size_t i = 0; i < feeds_.size(); i++) {
+            if (feeds_[i].tally.sensor == output.index) {
+                output.publish_surprise(forecast(time, output.index, shares[i]).surprise(values[i]));
+            }
+        }
+    }
+    for (size_t i = 0; i < feeds_.size(); i++) {
+        const uint32_t sensor = static_cast<uint32_t>(feeds_[i].tally.sensor);
+        const int status = observe(time, values[i], sensor, shares[i]);  // NaN is refused.
+        for (const Output &output : outputs_) {
+            if (output.index == sensor && output.doubted && status >= 0) {
+                output.doubted->publish_state(status & (KG_NETWORK_DOUBTED | KG_NETWORK_STUCK));
+            }
+        }
+    }
+    step_.last_observed = step_.local_start;
+}
+
+void ForecasterComponent::update()
+{
+    const int64_t now = has_started_ ? clock_->now() : 0;
+    if (!now) {
+        return;
+    }
+    for (Feed &feed : feeds_) {
+        const double total = feed.reading.value();
+        if (feed.is_counter && !std::isnan(total)) {
+            report(feed.tally, now, total - feed.tally.total);
+            feed.tally.total = total;
+        }
+    }
+    if (now < step_.end || has_settled(now)) {
+        reach(now);
+    }
+    if (is_published_ || now >= step_.end) {
+        return;
+    }
+    is_published_ = true;
+    if (std::abs(now - saved_at_) >= SECONDS_BETWEEN_SAVES) {
+        save();
+    }
+    for (const Output &output : outputs_) {
+        output.publish(forecast(static_cast<double>(step_.local_start), output.index, 1));
+    }
+}
+
+// The step, each tally, and the model's sealed state; or nothing.
+std::vector<uint8_t> ForecasterComponent::record()
+{
+    std::vector<uint8_t> bytes;
+    const auto append = [&bytes](const void *part, size_t size) {
+        const uint8_t *first = static_cast<const uint8_t *>(part);
+        bytes.insert(bytes.end(), first, first + size);
+    };
+    if (const void *state = forecaster().save()) {
+        append(&step_, sizeof step_);
+        for (const Feed &feed : feeds_) {
+            append(&feed.tally, sizeof feed.tally);
+        }
+        append(state, forecaster().state_bytes());
+    }
+    return bytes;
+}
+
+void ForecasterComponent::save()
+{
+    if (is_saved_ || !journal_area_.read) {
+        return;
+    }
+    const std::vector<uint8_t> bytes = record();
+    saved_at_ = clock_->now();
+    is_saved_ = !bytes.empty() && Journal(journal_area_, bytes.size()).save(bytes);
+    if (!is_saved_) {
+        ESP_LOGW(TAG, "%s: the state could not be saved", action_);
+    }
+}
+
+void ForecasterComponent::restore()
+{
+    const std::vector<uint8_t> bytes = Journal(journal_area_, record().size()).load();
+    const size_t before_state = sizeof step_ + feeds_.size() * sizeof(Tally);
+    if (bytes.size() <= before_state ||
+        !forecaster().restore(&bytes[before_state], bytes.size() - before_state)) {
+        ESP_LOGI(TAG, "%s: no saved state; starting afresh", action_);
+        return;
+    }
+    memcpy(&step_, bytes.data(), sizeof step_);
+    for (size_t i = 0; i < feeds_.size(); i++) {
+        Tally tally;
+        memcpy(&tally, &bytes[sizeof step_ + i * sizeof tally], sizeof tally);
+        if (tally.sensor == feeds_[i].tally.sensor) {
+            feeds_[i].tally = tally;
+        }
+    }
+    saved_at_ = step_.start;
+}
+
+}  // namespace esphome::kriglet
+#endif

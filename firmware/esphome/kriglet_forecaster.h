@@ -1,0 +1,125 @@
+// A counts or spacetime model. It gathers each sensor's readings over a step of the model's clock,
+// gives them to the model when the step ends, and publishes the forecast for the next.
+#pragma once
+
+#include <vector>
+
+#include "KrigletForecaster.h"
+#include "kriglet_clock.h"
+#include "kriglet_component.h"
+
+#ifdef USE_KRIGLET_CLOCK
+namespace esphome::kriglet {
+
+class ForecasterComponent : public KrigletComponent {
+public:
+    // Steps last `step` seconds, and start `phase` seconds after a multiple of that, local time.
+    void set_clock(const LocalClock *clock, int32_t step, int32_t phase);
+
+    // In the order of the model's sensors. A counter gives a running total. Any other sensor gives
+    // counts the events since its last value, and spacetime a reading.
+    void add_feed(uint32_t index, sensor::Sensor *source, bool is_counter, uint32_t max_age_ms);
+    void add_output(const Output &output) { outputs_.push_back(output); }
+
+    void update() override;
+    void on_shutdown() override { save(); }
+
+protected:
+    // These two are saved byte for byte, so a change needs another VERSION in kriglet_area.cpp.
+    // Times are Unix time, unless they say otherwise.
+    struct Step {
+        int64_t local_start, start, end;  // `end` is 0 until one is open.
+        int64_t last_observed;            // The local start of the last step that the model took.
+    };
+    struct Tally {
+        double sum, weight;  // Events and their seconds; or readings and their number.
+        double total;        // A counter's, at `reported`,
+        int64_t reported;    // or 0 if the next report has nothing to go on from.
+        int64_t sensor;
+    };
+    struct Feed {
+        Tally tally;
+        Reading reading;
+        bool is_counter, holds_values;
+    };
+
+    virtual kg::Forecaster &forecaster() = 0;
+    virtual bool takes_counts() const = 0;
+    virtual int observe(double time, double value, uint32_t sensor, double share) = 0;
+    virtual kg::Prediction forecast(double time, uint32_t sensor, double share) = 0;
+
+    kg::Model &model() override { return forecaster(); }
+    void started() override;
+    void model_changed() override;
+
+    void take(Feed &feed, double value);
+    void report(Tally &tally, int64_t now, double events);
+    bool reach(int64_t time);
+    bool has_settled(int64_t now) const;
+    void open(int64_t time);
+    void close();
+    std::vector<uint8_t> record();
+    void save();
+    void restore();
+
+    const LocalClock *clock_ = nullptr;
+    int32_t length_ = 1, phase_ = 0;
+    std::vector<Feed> feeds_;
+    std::vector<Output> outputs_;
+    Step step_{};
+    int64_t saved_at_ = 0;
+    uint32_t started_ms_ = 0;
+    bool has_started_ = false, is_published_ = false, is_saved_ = true;
+};
+
+class CountsComponent : public ForecasterComponent {
+public:
+    CountsComponent(const uint32_t *words, uint32_t count, uint32_t signature, double exposure)
+        : counts_({words, count, signature}, exposure)
+    {
+    }
+
+protected:
+    kg::Forecaster &forecaster() override { return counts_; }
+    bool takes_counts() const override { return true; }
+
+    int observe(double time, double value, uint32_t sensor, double share) override
+    {
+        return counts_.observe(time, value, sensor, share);
+    }
+
+    kg::Prediction forecast(double time, uint32_t sensor, double share) override
+    {
+        return counts_.forecast(time, sensor, share);
+    }
+
+    kg::Counts counts_;
+};
+
+class SpaceTimeComponent : public ForecasterComponent {
+public:
+    SpaceTimeComponent(const uint32_t *words, uint32_t count, uint32_t signature, double least,
+                       double most)
+        : spacetime_({words, count, signature}, least, most)
+    {
+    }
+
+protected:
+    kg::Forecaster &forecaster() override { return spacetime_; }
+    bool takes_counts() const override { return false; }
+
+    int observe(double time, double value, uint32_t sensor, double) override
+    {
+        return spacetime_.observe(time, value, sensor);
+    }
+
+    kg::Prediction forecast(double time, uint32_t sensor, double) override
+    {
+        return spacetime_.forecast(time, sensor);
+    }
+
+    kg::SpaceTime spacetime_;
+};
+
+}  // namespace esphome::kriglet
+#endif

@@ -1,0 +1,76 @@
+// A regressor whose inputs come from sensors, constants, categories and the clock.
+#pragma once
+
+#include <functional>
+#include <vector>
+
+#include "KrigletRegressor.h"
+#include "kriglet_clock.h"
+#include "kriglet_component.h"
+#include "kriglet_levels.h"
+
+#ifdef USE_SELECT
+#include "esphome/components/select/select.h"
+#endif
+#ifdef USE_TEXT_SENSOR
+#include "esphome/components/text_sensor/text_sensor.h"
+#endif
+
+namespace esphome::kriglet {
+
+// inputs.py lists them in the same order.
+enum class ClockPart {
+    HOUR, HOUR_OF_DAY, MINUTE_OF_DAY, SECOND_OF_DAY, WEEKDAY, DAY_OF_YEAR, MONTH, UNIX_TIME, LOCAL_TIME
+};
+
+class RegressorComponent : public KrigletComponent {
+public:
+    RegressorComponent(const uint32_t *words, uint32_t count, uint32_t signature, uint32_t inputs,
+                       uint32_t outputs)
+        : regressor_({words, count, signature}, inputs, outputs)
+    {
+    }
+
+    // One of these for each input, in the order of training.
+    void add_sensor(sensor::Sensor *source, uint32_t max_age_ms);
+    void add_constant(double value);
+    void add_binary_sensor(binary_sensor::BinarySensor *source, const uint32_t *labels);
+#ifdef USE_SELECT
+    void add_select(select::Select *source, const uint32_t *labels);
+#endif
+#ifdef USE_TEXT_SENSOR
+    void add_text_sensor(text_sensor::TextSensor *source, const uint32_t *labels,
+                         uint32_t max_age_ms);
+#endif
+#ifdef USE_KRIGLET_CLOCK
+    void add_clock(const LocalClock *clock, int part);
+#endif
+
+    // The input that was added last gives a category's code. Levels says what `labels` holds.
+    void take_as_code(const uint32_t *labels);
+
+    // `observed` may be null.
+    void add_output(const Output &output, sensor::Sensor *observed, uint32_t max_age_ms);
+
+    void update() override;
+
+protected:
+    struct Target {
+        Output output;
+        Reading *observed;
+    };
+
+    kg::Model &model() override { return regressor_; }
+    void started() override;
+
+    Reading *follow(sensor::Sensor *source, uint32_t max_age_ms);
+    void update_soon();
+    uint32_t count_values();
+
+    kg::Regressor regressor_;
+    std::vector<std::function<double()>> inputs_;
+    std::vector<Target> targets_;
+    uint32_t values_at_update_ = 0;
+};
+
+}  // namespace esphome::kriglet

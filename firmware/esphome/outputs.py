@@ -1,0 +1,63 @@
+"""The entities that a model publishes: at the top for its one output, or else under `outputs:`."""
+
+from functools import partial
+from typing import Any
+
+import esphome.codegen as cg
+import esphome.config_validation as cv
+from esphome.components import binary_sensor, sensor
+
+from .inputs import DEFAULT_MAX_AGE_MS, max_age
+from .model import Config, by_name, listed, namespace
+
+_Output = namespace.struct("Output")
+_NUMBERS = ("mean", "std", "low", "high", "surprise")  # In the order of Output's members,
+_FLAGS = ("outside", "doubted")  # and then these.
+
+
+def schema(model: Config) -> dict[Any, Any]:
+    number = sensor.sensor_schema(accuracy_decimals=2, state_class="measurement")
+    flag = binary_sensor.binary_sensor_schema(device_class="problem")
+    fields = {cv.Optional(key): number for key in _NUMBERS}
+    if model["kind"] == "regressor":
+        source = {cv.Required("sensor"): cv.use_id(sensor.Sensor), cv.Optional("max_age"): max_age}
+        fields[cv.Optional("observed")] = cv.Schema(source)
+    fields[cv.Optional("outside" if model["kind"] == "regressor" else "doubted")] = flag
+    each = dict.fromkeys(model["outputs"], cv.Schema(fields))
+    return {**fields, cv.Optional("outputs"): partial(by_name, schemas=each, what="output")}
+
+
+def of(config: Config, model: Config) -> dict[str, Config]:
+    """Each output's entities, by its name."""
+    return dict(config.get("outputs") or {model["outputs"][0]: config})
+
+
+def check(config: Config, model: Config) -> Config:
+    at_top = [key for key in (*_NUMBERS, *_FLAGS, "observed") if key in config]
+    if at_top and ("outputs" in config or len(model["outputs"]) > 1):
+        raise cv.Invalid(
+            f"Put this under `outputs:`, and there under one of: {listed(model['outputs'])}",
+            [at_top[0]],
+        )
+    for name, entities in of(config, model).items():
+        if model["kind"] == "regressor" and ("surprise" in entities) != ("observed" in entities):
+            raise cv.Invalid(f'The surprise of "{name}" needs both `surprise:` and `observed:`')
+        unread = [key for key in ("surprise", "doubted") if key in entities]
+        if model["kind"] != "regressor" and unread and name not in config["inputs"]:
+            raise cv.Invalid(f'`{unread[0]}:` needs the readings of "{name}" among the inputs')
+    return config
+
+
+async def to_code(component: Any, config: Config, model: Config) -> None:
+    makers = dict.fromkeys(_NUMBERS, sensor.new_sensor)
+    makers |= dict.fromkeys(_FLAGS, binary_sensor.new_binary_sensor)
+    for name, given in of(config, model).items():
+        members = [(key, await make(given[key])) for key, make in makers.items() if key in given]
+        output = cg.StructInitializer(_Output, *members, ("index", model["outputs"].index(name)))
+        if model["kind"] != "regressor":
+            cg.add(component.add_output(output))
+        elif observed := given.get("observed"):
+            age = observed.get("max_age", DEFAULT_MAX_AGE_MS)
+            cg.add(component.add_output(output, await cg.get_variable(observed["sensor"]), age))
+        else:
+            cg.add(component.add_output(output, cg.nullptr, 0))
