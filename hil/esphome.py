@@ -39,7 +39,8 @@ class EsphomeLink(BaseLink):
             raise DeviceError(
                 f"{device} needs aioesphomeapi. Run `pip install 'kriglet[esphome]'`."
             ) from None
-        self._api, (self._key, self._key_origin) = aioesphomeapi, self._address.key() or (None, "")
+        self._api = aioesphomeapi
+        self._key, self._key_origin = self._address.key() or ("", "")
         self._client: Any = None
         self._action: Any = None
         self._ended: asyncio.Future[None] | None = None
@@ -123,7 +124,7 @@ class EsphomeLink(BaseLink):
             self._address.host,
             self._address.port,
             client_info="kriglet",
-            noise_psk=self._key,
+            noise_psk=self._key or None,
             provide_time=False,
         )
         self._client.set_debug(False)
