@@ -23,11 +23,13 @@ def json_flag() -> click.Option:
     return click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object.")
 
 
-def show(result: Mapping[str, Any], as_json: bool) -> None:
-    """Print a command's result: as JSON, or as aligned lines with a table for each list of rows."""
+def show(result: Mapping[str, Any], as_json: bool, headline: Sequence[str] = ()) -> None:
+    """Print a result: as JSON, or as sentences, aligned lines and a table for each list of rows."""
     if as_json:
         click.echo(json.dumps(_plain(result), indent=2))
         return
+    if headline:
+        click.echo("".join(f"{printable(line)}\n" for line in headline))
     lines, tables = laid_out(result)
     width = max((len(label) for label, _ in lines), default=0)
     for label, text in lines:

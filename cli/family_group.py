@@ -29,6 +29,11 @@ class FamilyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(FAMILIES)
 
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Families"):
+            rows = ((name, resolve_name(place).help) for name, place in FAMILIES.items())
+            formatter.write_dl([(name, text.partition("\n")[0]) for name, text in rows])
+
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in FAMILIES:
             if ctx.resilient_parsing or cmd_name.startswith("-"):

@@ -10,26 +10,14 @@ from kriglet.cli.console import narrating
 from kriglet.trainer.errors import KrigletError
 from kriglet.trainer.text import printable
 
-# In the order of `--help`. Each is `command` in cli/commands/NAME.py, a module that imports
-# heavy libraries only when it runs.
-_COMMANDS = (
-    "demo",
-    "train",
-    "evaluate",
-    "predict",
-    "forecast",
-    "export",
-    "build",
-    "flash",
-    "push",
-    "verify",
-    "deploy",
-    "place",
-    "reckon",
-    "report",
-    "info",
-    "doctor",
-)
+# As `--help` lists them. Each is `command` in cli/commands/NAME.py, a module that imports heavy
+# libraries only when it runs.
+_SECTIONS = {
+    "Start here": ("demo", "deploy", "doctor"),
+    "Models": ("train", "evaluate", "predict", "forecast", "report", "info", "place", "reckon"),
+    "Boards, step by step": ("export", "build", "flash", "push", "verify"),
+}
+_COMMANDS = [name for names in _SECTIONS.values() for name in names]
 
 
 class _Commands(click.Group):
@@ -42,8 +30,17 @@ class _Commands(click.Group):
         command: click.Command = import_module(f"kriglet.cli.commands.{cmd_name}").command
         return command
 
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, names in _SECTIONS.items():
+            with formatter.section(title):
+                commands = filter(None, (self.get_command(ctx, name) for name in names))
+                formatter.write_dl([(f"{c.name:8}", c.get_short_help_str(99)) for c in commands])
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(package_name="kriglet")
 def kriglet() -> None:
     """Train Gaussian-process models, turn them into integer-only C for ESP8266 nodes, and prove

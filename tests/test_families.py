@@ -2,12 +2,14 @@
 
 import json
 import pickle
+from pkgutil import resolve_name
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import kriglet
+from kriglet.cli.families import FAMILIES
 
 PLACED = {"lat": "a", "lon": "b"}
 READINGS = {"time": "when", "sensor": "where", "value": "flow"}
@@ -65,6 +67,10 @@ def test_each_flag_is_a_keyword_and_each_command_a_call(family, cli, tmp_path):
     described = {"model": str(saved), "kind": family, **as_json(model.summary())}
     assert cli("train", *given, "-o", saved, "--json").json == described
     assert cli("info", saved, "--json").json == described
+
+    opening = cli("info", saved).out.partition("\n")[0]
+    assert opening.endswith(".") and "  " not in opening  # a sentence, before the details
+    assert "(RMSE)" in resolve_name(FAMILIES[family]).judge(scores)[0]
 
     assert cli("predict", saved, table, "-o", tmp_path / "out.csv").status == 0
     printed = pd.read_csv(tmp_path / "out.csv")

@@ -16,9 +16,10 @@ def _parameters(family: Family) -> list[click.Parameter]:
 
 
 def _run(family: Family, as_json: bool, **arguments: Any) -> None:
-    show(family.evaluate(pop_read_options(arguments), arguments), as_json)
+    result = family.evaluate(pop_read_options(arguments), arguments)
+    show(result, as_json, family.judge(result))
 
 
 command = FamilyGroup(
-    "evaluate", "Cross-validate a model, beside simple baselines.", _parameters, _run
+    "evaluate", "Score a model on held-out data, beside simple methods.", _parameters, _run
 )

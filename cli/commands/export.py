@@ -23,7 +23,7 @@ from kriglet.cli.reading import pop_read_options, read_flags
     ],
 )
 def command(model: Path, output: Path, as_json: bool, **settings: Any) -> None:
-    """Turn a model into a blob, C and a project for a node."""
+    """Turn a model into C and a project for a board."""
     from kriglet.codegen.export import export
     from kriglet.codegen.fleet import is_table
 

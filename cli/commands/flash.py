@@ -21,7 +21,7 @@ from kriglet.cli.verdict import announce
     ],
 )
 def command(folder: Path, device: str | None, as_json: bool, **settings: Any) -> int:
-    """Build the firmware, write it to a board, and shake hands."""
+    """Build the firmware, and write it to a board."""
     from kriglet.hil.flashing import flash
 
     return announce(flash(folder, device, **settings), as_json)

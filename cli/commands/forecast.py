@@ -48,7 +48,10 @@ def command(
     as_json: bool,
     **arguments: Any,
 ) -> None:
-    """Forecast each step from the readings before it: with a model, or on a device."""
+    """Forecast sensors' readings from the ones before.
+
+    Forecasts come from a counts or spacetime MODEL, or from a device that holds an exported DIR.
+    """
     from kriglet.trainer.network.readings import Layout
     from kriglet.trainer.tables import write_table
 

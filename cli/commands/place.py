@@ -36,7 +36,7 @@ def command(
     as_json: bool,
     **reading: Any,
 ) -> None:
-    """Choose the sites where new sensors reduce a model's uncertainty most."""
+    """Choose where new sensors would reduce uncertainty most."""
     import numpy as np
 
     from kriglet.trainer.model import load

@@ -56,7 +56,10 @@ def command(
     as_json: bool,
     **reading: Any,
 ) -> None:
-    """Add predictions to a table: from a model, or from a device that holds an exported DIR."""
+    """Add predictions to a table, or make a map.
+
+    They come from a MODEL, or from a device that holds an exported DIR.
+    """
     from kriglet.codegen.folder import TRAINED
     from kriglet.trainer.grid import grid_raster, grid_table
     from kriglet.trainer.model import load

@@ -57,7 +57,7 @@ from kriglet.cli.reading import pop_read_options, read_flags
     ],
 )
 def command(output: Path, as_json: bool, **arguments: Any) -> None:
-    """Turn a tag's raw samples into a dead-reckoned path, for `train track`."""
+    """Turn a tag's raw samples into a path, for `train track`."""
     import numpy as np
 
     from kriglet.trainer.errors import InputError

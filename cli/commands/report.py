@@ -29,7 +29,7 @@ def command(
     trust_code: bool,
     as_json: bool,
 ) -> int:
-    """Write one HTML file that shows a model, and how it does on a node."""
+    """Show a model and its node in one HTML page."""
     from kriglet.cli.report import report
 
     output = output or Path("report.html")

@@ -5,8 +5,8 @@ from typing import Any
 
 import click
 
-from kriglet.cli.console import json_flag, show
-from kriglet.cli.families import Family
+from kriglet.cli.console import json_flag
+from kriglet.cli.families import Family, show_model
 from kriglet.cli.family_group import FamilyGroup
 from kriglet.cli.reading import pop_read_options
 
@@ -25,7 +25,7 @@ def _parameters(_family: Family) -> list[click.Parameter]:
 def _run(family: Family, output: Path, as_json: bool, **arguments: Any) -> None:
     model = family.train(pop_read_options(arguments), arguments)
     model.save(output)
-    show({"model": str(output), "kind": model.kind, **model.summary()}, as_json)
+    show_model(model, output, as_json)
 
 
 command = FamilyGroup("train", "Fit a model to a table, and save it.", _parameters, _run)

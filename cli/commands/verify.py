@@ -55,7 +55,10 @@ def command(
     as_json: bool,
     **reading: Any,
 ) -> int:
-    """Check a device against the trained model, and every answer bit for bit."""
+    """Check a device against the trained model.
+
+    Every answer must also match the exported DIR's reference, bit for bit.
+    """
     from kriglet.hil.verification import verify
 
     refuse_overwriting_input({"data": data, "baseline": baseline, "fleet": device, "output": junit})

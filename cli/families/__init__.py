@@ -4,10 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from inspect import signature
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 import click
+
+from kriglet.cli.console import show
 
 if TYPE_CHECKING:
     from kriglet.trainer.model import Model
@@ -28,6 +31,7 @@ FAMILIES = {
 }
 
 Arguments = dict[str, Any]
+Headline = Callable[[dict[str, Any]], list[str]]
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Family:
 
     The commands add `-o`, `--json` and the flags for reading tables. Both functions get those
     reading options and the parsed `parameters` by name; `evaluate` also gets `evaluate_parameters`.
+    describe, judge: the sentences that open a model's summary, and an evaluation.
     """
 
     help: str
@@ -43,6 +48,8 @@ class Family:
     train: Callable[["ReadOptions", Arguments], "Model"]
     evaluate: Callable[["ReadOptions", Arguments], dict[str, Any]]
     evaluate_parameters: Sequence[click.Parameter] = ()
+    describe: Headline = lambda _: []
+    judge: Headline = lambda _: []
 
     @classmethod
     def of(
@@ -51,10 +58,18 @@ class Family:
         help: str,
         parameters: list[click.Parameter],
         scoring: list[click.Parameter],
+        *headlines: Headline,
     ) -> "Family":
         """Each argument is a keyword of the class `model`, or else of its `fit` or `evaluate`."""
         train, evaluate = (partial(_call, model, method) for method in ("fit", "evaluate"))
-        return cls(help, parameters, train, evaluate, scoring)
+        return cls(help, parameters, train, evaluate, scoring, *headlines)
+
+
+def show_model(model: "Model", path: Path, as_json: bool) -> None:
+    """What `train` and `info` print."""
+    summary, family = model.summary(), FAMILIES.get(model.kind)
+    headline = resolve_name(family).describe(summary) if family else []
+    show({"model": str(path), "kind": model.kind, **summary}, as_json, headline)
 
 
 def _call(model: str, method: str, options: "ReadOptions", arguments: Arguments) -> Any:

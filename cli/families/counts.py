@@ -3,7 +3,13 @@
 import click
 
 from kriglet.cli.families import Family
-from kriglet.cli.families.network import exposure_flag, network_parameters, worst_flag
+from kriglet.cli.families.network import (
+    describe,
+    exposure_flag,
+    network_parameters,
+    of_forecasts,
+    worst_flag,
+)
 from kriglet.cli.flags import flag
 from kriglet.cli.help import Section
 
@@ -39,4 +45,6 @@ COUNTS = Family.of(
         flag("--ahead", "N", "Steps ahead to forecast.", default=1),
         worst_flag(),
     ],
+    describe,
+    of_forecasts,
 )

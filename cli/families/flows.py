@@ -4,7 +4,18 @@ import click
 
 from kriglet.cli.families import Family
 from kriglet.cli.flags import flag, former_flag, position_flags, seed_flag
+from kriglet.cli.headlines import Result, first_method
 from kriglet.cli.help import Section
+from kriglet.trainer.tables.names import counted
+
+
+def _describe(summary: Result) -> list[str]:
+    found = f"{counted(summary['patterns'], 'pattern')} in {counted(summary['frames'], 'frame')}"
+    lines = [f"The traffic has {found}, from {counted(summary['readings'], 'reading')}."]
+    if finding := summary.get("held_out"):
+        lines.append(f"On held-out time, {summary['patterns_tried']} patterns are {finding}.")
+    return lines
+
 
 FLOWS = Family.of(
     "FlowPatterns",
@@ -54,4 +65,6 @@ FLOWS = Family.of(
         flag("--latest", "PERCENT", "Hold out this much of the time.  [default: 30]", type=float),
         former_flag("--train-share", type=float),
     ],
+    _describe,
+    lambda result: first_method("On held-out time, a velocity is", result["methods"]),
 )

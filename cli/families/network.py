@@ -3,7 +3,9 @@
 import click
 
 from kriglet.cli.flags import flag, position_flags, seed_flag
+from kriglet.cli.headlines import Result, error_beside
 from kriglet.cli.help import Section
+from kriglet.trainer.tables.names import counted
 
 
 def column_flags() -> list[click.Parameter]:
@@ -43,3 +45,24 @@ def network_parameters() -> list[click.Parameter]:
             seed_flag(),
         ),
     ]
+
+
+def describe(summary: Result) -> list[str]:
+    span = f"in steps of {summary['step']}, from {summary['first']} to {summary['last']}"
+    opening = f"A model of {counted(summary['sensors'], 'sensor')}, {span}."
+    return [opening, *of_forecasts(summary, "Within training")]
+
+
+def of_forecasts(result: Result, when: str = "On held-out days") -> list[str]:
+    """How good those of `ahead` steps are, or else the shortest; and any faults."""
+    lines = []
+    for row in result.get("forecasts", []):
+        if row["steps"] == result.get("ahead", 1):
+            simple = {
+                "the last reading": row["last_value_rmse"],
+                "the usual day": row["profile_rmse"],
+            }
+            lines += error_beside(f"{when}, a forecast {row['ahead']} ahead is", row, simple)
+    if faulty := result.get("faulty_sensors"):
+        lines.append(f"Faults were found in {counted(faulty, 'sensor')}, and left out.")
+    return lines

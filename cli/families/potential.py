@@ -4,7 +4,21 @@ import click
 
 from kriglet.cli.families import Family
 from kriglet.cli.flags import flag, folds_flag, position_flags, seed_flag
+from kriglet.cli.headlines import Result, first_method
 from kriglet.cli.help import Section
+from kriglet.trainer.tables.names import counted
+
+
+def _describe(summary: Result) -> list[str]:
+    inputs = ", ".join(summary["inputs"])
+    lines = [f"A potential over {inputs}, from {counted(summary['steps'], 'step')}."]
+    for row in summary["components"]:
+        if place := row.get("lowest_visited"):
+            lines.append(f"Movement runs toward {', '.join(f'{x:.6g}' for x in place)}.")
+    if finding := summary.get("held_out"):
+        lines.append(f"On held-out time, the potential is {finding}.")
+    return lines
+
 
 POTENTIAL = Family.of(
     "PotentialField",
@@ -40,4 +54,6 @@ POTENTIAL = Family.of(
         ),
     ],
     [folds_flag("stretches of track")],
+    _describe,
+    lambda result: first_method("On held-out time, a velocity is", result["methods"]),
 )

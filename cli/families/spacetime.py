@@ -5,8 +5,9 @@ from typing import Any
 import click
 
 from kriglet.cli.families import Family
-from kriglet.cli.families.network import network_parameters, worst_flag
+from kriglet.cli.families.network import describe, network_parameters, of_forecasts, worst_flag
 from kriglet.cli.flags import flag, folds_flag, former_flag
+from kriglet.cli.headlines import Result, first_method
 from kriglet.cli.help import Section
 
 
@@ -15,6 +16,14 @@ def _rule_or_number(_context: click.Context, _flag: click.Parameter, text: str |
         return text and float(text)
     except ValueError:
         return text
+
+
+def _judge(result: Result) -> list[str]:
+    lines = of_forecasts(result)
+    for task, where in (("sensors", "At a place with no sensor"), ("gaps", "In a gap")):
+        if rows := [row for row in result["methods"] if row["held_out"] == task]:
+            lines += first_method(f'{where}, "{rows[0]["method"]}" is', rows)
+    return lines
 
 
 SPACETIME = Family.of(
@@ -49,4 +58,6 @@ SPACETIME = Family.of(
         flag("--gap", "N", "Steps in each held-out gap.  [default: a quarter of a day]", type=int),
         worst_flag(),
     ],
+    describe,
+    _judge,
 )

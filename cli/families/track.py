@@ -4,9 +4,22 @@ import click
 
 from kriglet.cli.families import Family
 from kriglet.cli.flags import commas, flag, position_flags
+from kriglet.cli.headlines import Result, figure, first_method
 from kriglet.cli.help import Section
+from kriglet.trainer.tables.names import counted
 
 _METHODS = "blend adaptive bridge heterogeneous gou downscaling crawl conventional linear"
+
+
+def _describe(summary: Result) -> list[str]:
+    tracks = counted(len(summary["tracks"]), "track") if "tracks" in summary else "A track"
+    lines = [
+        f"{tracks} of {figure(summary['distance_m'] / 1000)} km, from {summary['fixes']:,} fixes."
+    ]
+    if error := summary.get("gps_std_m"):
+        lines.append(f"The usual fix is taken to be off by {figure(error)} m on each axis.")
+    return lines
+
 
 TRACK = Family.of(
     "TrackModel",
@@ -80,4 +93,6 @@ TRACK = Family.of(
             callback=commas(),
         ),
     ],
+    _describe,
+    lambda result: first_method("At left-out fixes, the track is", result["methods"], " m"),
 )
