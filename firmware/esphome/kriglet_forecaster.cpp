@@ -3,6 +3,7 @@
 #ifdef USE_KRIGLET_CLOCK
 #include <algorithm>
 #include <cmath>
+#include <utility>
 
 #include "esphome/core/hal.h"
 #include "esphome/core/log.h"
@@ -27,7 +28,7 @@ void ForecasterComponent::add_feed(uint32_t index, sensor::Sensor *source, bool 
                                    uint32_t max_age_ms)
 {
     const size_t at = feeds_.size();
-    feeds_.push_back({{0, 0, 0, 0, index}, {}, is_counter, max_age_ms != 0});
+    feeds_.push_back({{0, 0, 0, 0, index}, {}, NAN, is_counter, max_age_ms != 0});
     feeds_[at].reading.follow(source, max_age_ms);
     source->add_on_state_callback([this, at](float value) {
         feeds_[at].reading.renew();
@@ -54,15 +55,27 @@ void ForecasterComponent::model_changed()
 void ForecasterComponent::take(Feed &feed, double value)
 {
     const int64_t now = has_started_ ? clock_->now() : 0;
-    if (!now || feed.is_counter) {
+    if (feed.is_counter) {
         return;
     }
+    if (!now) {  // After a deep sleep, the only reading may come before the time does.
+        feed.early = takes_counts() && !std::isnan(feed.early) ? feed.early + value : value;
+        return;
+    }
+    take_early(feed);
     if (takes_counts()) {
         report(feed.tally, now, value);
     } else if (std::isfinite(value) && reach(now)) {
         feed.tally.sum += value;
         feed.tally.weight++;
         is_saved_ = false;
+    }
+}
+
+void ForecasterComponent::take_early(Feed &feed)
+{
+    if (!std::isnan(feed.early)) {
+        take(feed, std::exchange(feed.early, NAN));
     }
 }
 
@@ -165,6 +178,7 @@ void ForecasterComponent::update()
         return;
     }
     for (Feed &feed : feeds_) {
+        take_early(feed);
         const double total = feed.reading.value();
         if (feed.is_counter && !std::isnan(total)) {
             report(feed.tally, now, total - feed.tally.total);

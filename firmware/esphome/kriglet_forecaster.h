@@ -40,6 +40,7 @@ protected:
     struct Feed {
         Tally tally;
         Reading reading;
+        double early;  // What it gave before the clock was set, or NaN.
         bool is_counter, holds_values;
     };
 
@@ -53,6 +54,7 @@ protected:
     void model_changed() override;
 
     void take(Feed &feed, double value);
+    void take_early(Feed &feed);
     void report(Tally &tally, int64_t now, double events);
     bool reach(int64_t time);
     bool has_settled(int64_t now) const;

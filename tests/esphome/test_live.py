@@ -267,7 +267,12 @@ def test_spacetime_equals_forecast_with_gaps_and_a_place(frozen, program, start_
     starts = (times.local - 5.5 * 3600).astype(int).tolist()
     node = start_host(program, starts[0])
     for row, start in enumerate(starts):
-        node.do("feed", now=start, values=[SILENT] * 4 + list(values[row] - 1))
+        if row == 22:  # It wakes, and its sensors are read before it has the time.
+            node.stop(gently=True)
+            node.start(now=0).do("feed", now=0, values=[SILENT] * 4 + list(values[row] - 1))
+            node.do("feed", now=start, values=[SILENT] * 4 + [np.nan])
+        else:
+            node.do("feed", now=start, values=[SILENT] * 4 + list(values[row] - 1))
         states = node.do("feed", now=start + 900, values=[SILENT] * 4 + list(values[row] + 1))
         right = [*own.iloc[row][["mean", "low", "high"]], place["mean"].iloc[row]]
         found = [states[f"air {name}"] for name in ("mean", "low", "high", "place")]
