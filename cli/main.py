@@ -1,5 +1,7 @@
 """The `kriglet` command: finds a subcommand, and turns errors into a line and an exit status."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -52,6 +54,10 @@ def kriglet() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    if arguments is None and sys.argv[1:2] in (["predict"], ["forecast"], ["info"]):
+        gc.set_threshold(100_000)  # Imports leave no garbage, and looking for it takes a tenth.
+        atexit.register(gc.freeze)
+        _start_arrow_without_pandas()
     try:
         with narrating():
             return kriglet.main(arguments, "kriglet", standalone_mode=False) or 0
@@ -66,6 +72,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail("this computer ran out of memory. Try fewer rows.", 2)
     except click.Abort:
         return _fail("interrupted.", 130)
+
+
+def _start_arrow_without_pandas() -> None:
+    """Arrow imports pandas on its first use if it can, which takes longer than these commands do.
+
+    It then takes no data frames, so this is only for a process of our own.
+    """
+
+    class Refusal:
+        def find_spec(self, name: str, *_: object) -> None:
+            if name == "pandas":
+                raise ModuleNotFoundError(name)
+
+    sys.meta_path.insert(0, Refusal())
+    try:
+        import_module("pyarrow").array([0])
+    finally:
+        sys.meta_path.pop(0)
 
 
 def _fail(message: str, status: int) -> int:

@@ -13,7 +13,6 @@ from functools import cache
 from numbers import Integral
 from typing import Any, Self, TypeVar
 
-from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
 from kriglet.trainer.errors import InputError
@@ -139,6 +138,8 @@ def _connect(address: str) -> Any:
 
 @cache
 def _cores() -> int:
+    from joblib import cpu_count
+
     return int(cpu_count())
 
 

@@ -1,7 +1,7 @@
 """How good predictions are. Each score takes the truth first, and arrays of one shape."""
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 
@@ -28,4 +28,4 @@ def log_density(truth: FloatArray, mean: FloatArray, std: FloatArray) -> float:
 
 def coverage(truth: FloatArray, mean: FloatArray, std: FloatArray, level: float = 0.95) -> float:
     """The share of the truth inside the central normal intervals of probability `level`."""
-    return float(np.mean(np.abs(truth - mean) <= ndtri(0.5 + level / 2) * std))
+    return float(np.mean(np.abs(truth - mean) <= scipy.special.ndtri(0.5 + level / 2) * std))

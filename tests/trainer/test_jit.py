@@ -18,7 +18,7 @@ for name in sys.argv[1:]:
     importlib.import_module(name)
 
 from kriglet.trainer.statespace import recursions
-assert isinstance(recursions.forward._cache, caching.NullCache)
+assert isinstance(recursions.forward.dispatcher._cache, caching.NullCache)
 """
 
 

@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
@@ -169,7 +169,7 @@ def fit_temporal(start: Covariance, estimate: FloatArray, loss: Loss, detail: in
     analysis = np.linalg.pinv(waves)
     tau, basis = (np.log(start.tau) @ analysis)[:tau_terms], (start.basis @ analysis).ravel()
     bounds = [(np.log(1e-3), np.log(10)), (-3, 1), *[(-1, 1)] * (tau_terms - 1)]
-    x = minimize(
+    x = scipy.optimize.minimize(
         temporal_misfit,
         np.r_[np.log(start.theta_t), tau, basis],
         (estimate / np.diag(estimate).mean(), waves, tau_terms, loss),
@@ -214,7 +214,7 @@ def fit_spatial(start: Covariance, estimate: FloatArray, loss: Loss) -> Covarian
         for group in start.groups
     ]
     extent = 2 * start.points.var(axis=0).sum() or 1.0
-    share, log_theta = minimize(
+    share, log_theta = scipy.optimize.minimize(
         spatial_misfit,
         [start.share, np.log(start.theta_y)],
         (blocks, loss),

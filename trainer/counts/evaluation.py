@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, pdtr, xlogy
+import scipy
 
 from kriglet.trainer.aliases import repeat_key
 from kriglet.trainer.arrays import FloatArray
@@ -108,10 +108,12 @@ def evaluate(
 
 def _poisson(name: str, truth: FloatArray, mean: FloatArray) -> dict[str, Any]:
     tail = (1 - LEVEL) / 2
-    under = np.where(truth > 0, pdtr(np.maximum(truth - 1, 0), mean), 0)
+    under = np.where(truth > 0, scipy.special.pdtr(np.maximum(truth - 1, 0), mean), 0)
     return {
         "method": name,
         "rmse": rmse(truth, mean),
-        "log_density": float(np.mean(xlogy(truth, mean) - mean - gammaln(truth + 1))),
-        "coverage": float(np.mean((pdtr(truth, mean) >= tail) & (under < 1 - tail))),
+        "log_density": float(
+            np.mean(scipy.special.xlogy(truth, mean) - mean - scipy.special.gammaln(truth + 1))
+        ),
+        "coverage": float(np.mean((scipy.special.pdtr(truth, mean) >= tail) & (under < 1 - tail))),
     }

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import betainc, betaln, ndtri, xlogy
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.network.adaptive.forecaster import Forecasts
@@ -32,8 +32,10 @@ class Predictive(NamedTuple):
 
     def log_probability(self, counts: FloatArray) -> FloatArray:
         shape, excess = np.maximum(self.mean, 1e-300) / self.excess, self.excess
-        ways = -betaln(shape, counts + 1) - np.log(shape + counts)
-        return np.asarray(ways - shape * np.log1p(excess) + xlogy(counts, excess / (1 + excess)))
+        ways = -scipy.special.betaln(shape, counts + 1) - np.log(shape + counts)
+        return np.asarray(
+            ways - shape * np.log1p(excess) + scipy.special.xlogy(counts, excess / (1 + excess))
+        )
 
     def outlook(self) -> Outlook:
         """With whole numbers that hold the count, ends included, with probability LEVEL or more."""
@@ -76,11 +78,13 @@ def _cube_root_quantile(z: float, means: FloatArray, stds: FloatArray) -> FloatA
 def _quantile(tail: float, means: FloatArray, excess: FloatArray) -> FloatArray:
     """The least k with P(count ≤ k) ≥ tail: a search that gallops out from a close guess."""
     shape, odds = (np.maximum(means, 1e-300) / excess).ravel(), (1 / (1 + excess)).ravel()
-    probe = np.rint(_cube_root_quantile(ndtri(tail), means, np.sqrt(means * (1 + excess)))).ravel()
+    probe = np.rint(
+        _cube_root_quantile(scipy.special.ndtri(tail), means, np.sqrt(means * (1 + excess)))
+    ).ravel()
     below, above = np.full(len(probe), -1.0), np.full(len(probe), np.inf)
     open_, stride = np.arange(len(probe)), 1.0
     while len(open_) and stride < 2.0**110:
-        enough = betainc(shape[open_], probe + 1, odds[open_]) >= tail
+        enough = scipy.special.betainc(shape[open_], probe + 1, odds[open_]) >= tail
         above[open_[enough]], below[open_[~enough]] = probe[enough], probe[~enough]
         going = above[open_] - below[open_] > 1
         open_, enough = open_[going], enough[going]

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+import scipy
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray
@@ -62,8 +62,8 @@ class Basis:
     @cached_property
     def _whitening(self) -> FloatArray:
         identity = np.eye(len(self))
-        factor = cholesky(self._correlations(self.centres) + _JITTER * identity)
-        return np.ascontiguousarray(solve_triangular(factor, identity))
+        factor = scipy.linalg.cholesky(self._correlations(self.centres) + _JITTER * identity)
+        return np.ascontiguousarray(scipy.linalg.solve_triangular(factor, identity))
 
     def to_record(self) -> Record:
         record = Record(arrays={"centres": self.centres})

@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+import scipy
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
@@ -57,8 +57,8 @@ class ExactFields:
         for k, pair in enumerate(self._processes):
             for process, values in zip(pair, y.T, strict=True):
                 mean, covariance = process.joint(positions)
-                factor = cholesky(covariance + self.noise * np.eye(len(y)), lower=True)
-                errors = solve_triangular(factor, values - mean, lower=True)
+                factor = scipy.linalg.cholesky(covariance + self.noise * np.eye(len(y)), lower=True)
+                errors = scipy.linalg.solve_triangular(factor, values - mean, lower=True)
                 densities[k] -= errors @ errors / 2 + np.log(factor.diagonal()).sum()
         return densities
 

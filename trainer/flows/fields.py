@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotri
+import scipy
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
@@ -36,7 +36,9 @@ class Posterior(NamedTuple):
 
 def inverted(matrix: FloatArray) -> FloatArray:
     """The inverse of a positive definite matrix."""
-    lower = dpotri(dpotrf(matrix, lower=True)[0], lower=True)[0]
+    lower = scipy.linalg.lapack.dpotri(
+        scipy.linalg.lapack.dpotrf(matrix, lower=True)[0], lower=True
+    )[0]
     return np.asarray(lower + np.tril(lower, -1).T)
 
 

@@ -3,8 +3,7 @@
 from itertools import combinations
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtrs
-from scipy.special import betaln
+import scipy
 
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.chain import Chain
@@ -40,13 +39,17 @@ def merged_names(
     identity = np.eye(len(common))
 
     def evidence(gram: FloatArray, moment: FloatArray) -> float:
-        factor = dpotrf((gram + identity).T, lower=True, clean=False, overwrite_a=True)[0]
-        fit = (dtrtrs(factor, moment, lower=True)[0] ** 2).sum() / 2
+        factor = scipy.linalg.lapack.dpotrf(
+            (gram + identity).T, lower=True, clean=False, overwrite_a=True
+        )[0]
+        fit = (scipy.linalg.lapack.dtrtrs(factor, moment, lower=True)[0] ** 2).sum() / 2
         return float(fit - 2 * np.log(factor.diagonal()).sum())
 
     def gain(a: int, b: int) -> float:
         fit = evidence(grams[a] + grams[b], moments[a] + moments[b]) - alone[a] - alone[b]
-        sequence = np.log(chain.visits.sum() / chain.gamma) - betaln(spells[a], spells[b])
+        sequence = np.log(chain.visits.sum() / chain.gamma) - scipy.special.betaln(
+            spells[a], spells[b]
+        )
         return float(fit + sequence + _BY_CHANCE * min(spells[a], spells[b]))
 
     names, spells = np.arange(len(fields)), chain.spells()

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtrs
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.flows.fields import BasisFields, inverted
@@ -52,9 +52,11 @@ class BasisLearner:
             constant -= (triangle[m:, m:] ** 2).sum() / 2
         self._cross = (self._covariances.reshape(-1, m) @ features.T).reshape(k, m, -1)
         spreads = features @ self._cross + np.eye(len(y))
-        self._factors = [dpotrf(spread, lower=True)[0] for spread in spreads]
+        self._factors = [scipy.linalg.lapack.dpotrf(spread, lower=True)[0] for spread in spreads]
         pairs = zip(self._factors, y - features @ self._weights, strict=True)
-        self._errors = np.array([dtrtrs(factor, error, lower=True)[0] for factor, error in pairs])
+        self._errors = np.array(
+            [scipy.linalg.lapack.dtrtrs(factor, error, lower=True)[0] for factor, error in pairs]
+        )
         volumes = np.log([factor.diagonal() for factor in self._factors]).sum(axis=1)
         return np.asarray(constant - (self._errors**2).sum(axis=(1, 2)) / 2 - 2 * volumes)
 
@@ -64,7 +66,9 @@ class BasisLearner:
             self._weights = np.concatenate([self._weights, self._weights[-1:]])
             self._grams.append(np.zeros_like(self._sums[0]))
             self._moments.append(np.zeros_like(self._sums[1]))
-        gain = dtrtrs(self._factors[pattern], self._cross[pattern].T, lower=True)[0]
+        gain = scipy.linalg.lapack.dtrtrs(
+            self._factors[pattern], self._cross[pattern].T, lower=True
+        )[0]
         self._weights[pattern] += gain.T @ self._errors[pattern]
         self._covariances[pattern] -= gain.T @ gain
         self._grams[pattern] += self._sums[0]

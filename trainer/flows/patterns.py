@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from kriglet.trainer.aliases import Converted, aliases, repeat_key
 from kriglet.trainer.archive import Record
@@ -26,6 +25,7 @@ from kriglet.trainer.flows.sequential import Fit
 from kriglet.trainer.flows.trajectories import Framing
 from kriglet.trainer.geo import check_degrees
 from kriglet.trainer.model import Columns, Model
+from kriglet.trainer.parallel import Workers
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.trajectories.columns import TrackColumns
 from kriglet.trainer.trajectories.points import Points
@@ -126,7 +126,7 @@ class FlowPatterns(Model):
                 follows = frames.follows
                 follows[0] = frames.numbers[0] - self._history.numbers[-1] in (0, 1)
                 method, most = self._checked()
-                with threadpool_limits(1):
+                with Workers(1):
                     self._fit, self._history = (
                         method.extend(self._fit, frames, follows, most),
                         history,
@@ -273,7 +273,7 @@ class FlowPatterns(Model):
             chain = Chain(float(self.alpha), float(self.gamma), bool(self.dynamics))
             return method.fit(part, chain, self.noise_std, limit, self.seed)
 
-        with threadpool_limits(1):  # the matrices are small, and results must not vary with cores
+        with Workers(1):  # the matrices are small, and results must not vary with cores
             self._fit, self._verdict = fitted(frames), None
             if self.method == "fast" and (found := self.n_patterns_) > 1:
                 evidence = evidence_of_regimes(frames, lambda part: _filter_of(fitted(part)))

@@ -11,8 +11,7 @@ variances. A vehicle's habit then counts as noise.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotri
-from scipy.optimize import minimize
+import scipy
 
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.frames import Frames
@@ -55,7 +54,7 @@ def estimate_prior(
 
     bounds = [(-5.5, 1.5)] * 2 + [(-9, 3) if shared else (start[2],) * 2, (-9, 3), (-9, 1), (-9, 1)]
     options = {"maxfun": 30, "ftol": 0, "gtol": 0.15}
-    best = np.exp(minimize(loss, start, jac=True, bounds=bounds, options=options).x)
+    best = np.exp(scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options=options).x)
     kernel = Kernel((Part("squared_exponential", 1.0, 1.0),), tuple(best[:2] * extent))
     return Prior(kernel, best[2] * unit, best[3] * unit, best[4:].sum() * unit)
 
@@ -106,9 +105,9 @@ def _negative_log_likelihood(
     inverse = correlation * variance + noise * np.eye(y.shape[1])
     half_log_determinant = 0.0
     for matrix in inverse:
-        factor = dpotrf(matrix, lower=True)[0]
+        factor = scipy.linalg.lapack.dpotrf(matrix, lower=True)[0]
         half_log_determinant += np.log(factor.diagonal()).sum()
-        matrix[:] = dpotri(factor, lower=True)[0]
+        matrix[:] = scipy.linalg.lapack.dpotri(factor, lower=True)[0]
     inverse += np.tril(inverse, -1).mT
     a, d = inverse @ y, y.shape[2]
     weight = (d * inverse - a @ a.mT) * correlation / 2

@@ -6,7 +6,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.gp.kernels import Kernel
@@ -38,8 +38,8 @@ class GrowingProcess:
         mean, covariance = self.joint(positions)
         assert self._asked is not None
         identity = np.eye(len(values))
-        corner = cholesky(covariance + self._noise * identity, lower=True)
-        inverse = solve_triangular(corner, identity, lower=True)
+        corner = scipy.linalg.cholesky(covariance + self._noise * identity, lower=True)
+        inverse = scipy.linalg.solve_triangular(corner, identity, lower=True)
         self._rows, self._asked = (*self._rows, (self._asked[1].T, inverse)), None
         self._whitened = np.append(self._whitened, inverse @ (values - mean))
         self._points = np.vstack([self._points, positions])

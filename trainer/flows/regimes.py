@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.flows.filtering import Filter
@@ -63,7 +63,7 @@ def _scores(recogniser: Filter, training: Frames, test: Frames) -> FloatArray:
         own = groups[vehicles] == group
         beliefs[own] = recogniser.forward(test.totals(each * ~own[:, None]))[0][frame[own]]
     usual = beliefs.mean(axis=0) + 1e-3
-    ratios = softmax(each + np.log(usual), axis=1) / usual
+    ratios = scipy.special.softmax(each + np.log(usual), axis=1) / usual
     terms = ((beliefs - beliefs.mean(axis=0)) * (ratios - ratios.mean(axis=0))).sum(axis=1)
     unseen = ~np.isin(test.tracks, training.tracks)
     return np.asarray(np.bincount(vehicles, terms * (unseen if unseen.mean() > 0.5 else 1)), float)

@@ -4,10 +4,7 @@ import logging
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import eigh
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, dijkstra, minimum_spanning_tree
-from scipy.spatial.distance import cdist, pdist, squareform
+import scipy
 
 from kriglet.trainer.arrays import BoolArray, FloatArray
 from kriglet.trainer.errors import InputError
@@ -49,11 +46,15 @@ def link_distances(table: Table, ids: Sequence[str], metres: FloatArray) -> Floa
     # Of links between the same two nodes the shortest counts; a sparse matrix would add them.
     order = np.argsort(lengths)
     kept = order[np.unique((source * len(nodes) + target)[order], return_index=True)[1]]
-    graph = csr_array((lengths[kept] + _TINY, (source[kept], target[kept])), (len(nodes),) * 2)
+    graph = scipy.sparse.csr_array(
+        (lengths[kept] + _TINY, (source[kept], target[kept])), (len(nodes),) * 2
+    )
     distances = np.full((len(ids), len(ids)), np.nan)
     for row in np.array_split(np.flatnonzero(own >= 0), 1 + len(ids) * len(nodes) // 10**7):
         if len(row):
-            distances[row] = dijkstra(graph, directed=False, indices=own[row])[:, own]
+            distances[row] = scipy.sparse.csgraph.dijkstra(graph, directed=False, indices=own[row])[
+                :, own
+            ]
     distances[:, own < 0] = np.nan
     return _connected(table.name, distances, ids, metres)
 
@@ -76,7 +77,9 @@ def table_distances(table: Table, ids: Sequence[str], metres: FloatArray) -> Flo
     both = (both + both.T) / 2
     both[known, known] = 0
     if np.isnan(inner := both[np.ix_(known, known)]).any():
-        paths = dijkstra(csr_array(np.nan_to_num(inner + _TINY)), directed=False)
+        paths = scipy.sparse.csgraph.dijkstra(
+            scipy.sparse.csr_array(np.nan_to_num(inner + _TINY)), directed=False
+        )
         both[np.ix_(known, known)] = np.where(np.isnan(inner), paths, inner)
     return _connected(table.name, both, ids, metres)
 
@@ -93,10 +96,15 @@ def embed(distances: FloatArray) -> tuple[FloatArray, float]:
     gram = -0.5 * distances**2
     gram -= gram.mean(axis=0)
     gram -= gram.mean(axis=1, keepdims=True)
-    values, vectors = eigh(gram, subset_by_index=(max(count - _MOST_AXES, 0), count - 1))
+    values, vectors = scipy.linalg.eigh(
+        gram, subset_by_index=(max(count - _MOST_AXES, 0), count - 1)
+    )
     points = (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]
-    wanted = squareform(distances, checks=False)
-    errors = [np.linalg.norm(pdist(points[:, : k + 1]) - wanted) for k in range(len(values))]
+    wanted = scipy.spatial.distance.squareform(distances, checks=False)
+    errors = [
+        np.linalg.norm(scipy.spatial.distance.pdist(points[:, : k + 1]) - wanted)
+        for k in range(len(values))
+    ]
     errors = np.round(np.array(errors) / np.linalg.norm(wanted), 6)
     return np.ascontiguousarray(points[:, : errors.argmin() + 1]), float(errors.min())
 
@@ -111,7 +119,9 @@ def _connected(
         raise InputError(f"{name} names none of the sensors, such as {listed(ids, 3)}. Check it.")
     kept = np.flatnonzero(linked | placed)
     inner = np.nan_to_num(distances[np.ix_(kept, kept)], nan=np.inf, posinf=np.inf)
-    count, parts = connected_components(csr_array(np.isfinite(inner)), directed=False)
+    count, parts = scipy.sparse.csgraph.connected_components(
+        scipy.sparse.csr_array(np.isfinite(inner)), directed=False
+    )
     if count == 1:
         return distances
     sizes = np.bincount(parts)
@@ -122,11 +132,15 @@ def _connected(
             f"{fault} Add links between them, give positions with --sensors, or train each apart."
         )
     log.warning("%s They are joined by straight lines between their nearest sensors.", fault)
-    straight = np.nan_to_num(cdist(metres[kept], metres[kept])) + 1.0
+    straight = np.nan_to_num(scipy.spatial.distance.cdist(metres[kept], metres[kept])) + 1.0
     straight[~placed[kept]] = straight[:, ~placed[kept]] = 0
     apart = parts[:, None] != parts
-    bridges = minimum_spanning_tree(np.where(apart, straight, 0.5)).toarray() * apart
+    bridges = (
+        scipy.sparse.csgraph.minimum_spanning_tree(np.where(apart, straight, 0.5)).toarray() * apart
+    )
     graph = np.where(apart, np.maximum(bridges - 1, _TINY) * (bridges > 0), inner + _TINY)
     distances = distances.copy()
-    distances[np.ix_(kept, kept)] = dijkstra(csr_array(graph), directed=False)
+    distances[np.ix_(kept, kept)] = scipy.sparse.csgraph.dijkstra(
+        scipy.sparse.csr_array(graph), directed=False
+    )
     return distances

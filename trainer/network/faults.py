@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy
 
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.network.clock import Clock
@@ -129,7 +129,7 @@ def _glitches(values: FloatArray, usual: FloatArray, cushion: float) -> BoolArra
         own, expected = values[rows, j], usual[rows, j]
         if len(own) < 12:
             continue
-        steady = median_filter(own, 5, mode="mirror")
+        steady = scipy.ndimage.median_filter(own, 5, mode="mirror")
         low, high = np.quantile(steady, [0.02, 0.98])
         common = np.quantile(own, [0.05, 0.95])
         low, high = min(low, common[0], expected.min()), max(high, common[1], expected.max())
@@ -137,8 +137,8 @@ def _glitches(values: FloatArray, usual: FloatArray, cushion: float) -> BoolArra
             continue
         beyond, lasting = (np.maximum(v - high, low - v) / width for v in (own, steady))
         residuals = own - expected
-        jump = np.abs(residuals - median_filter(residuals, 3, mode="mirror"))
-        jump = np.minimum(jump, np.abs(own - median_filter(own, 3, mode="mirror")))
+        jump = np.abs(residuals - scipy.ndimage.median_filter(residuals, 3, mode="mirror"))
+        jump = np.minimum(jump, np.abs(own - scipy.ndimage.median_filter(own, 3, mode="mirror")))
         found[rows, j] = (beyond > 30) | ((beyond > 2) & (lasting < 0.5))
         if cushion:
             jump /= np.sqrt((steady + cushion / 5) * (steady + 4 * cushion))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
@@ -25,7 +25,7 @@ class Outlook(NamedTuple):
 
     @classmethod
     def normal(cls, mean: FloatArray, std: FloatArray) -> Self:
-        reach = ndtri((1 + LEVEL) / 2) * std
+        reach = scipy.special.ndtri((1 + LEVEL) / 2) * std
         return cls(mean, std, mean - reach, mean + reach)
 
     def holding(self, held: FloatArray) -> "Outlook":

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import BoolArray, FloatArray
@@ -104,7 +104,7 @@ class Places:
         if self.distortion is None:
             return metres
         ranks = list(range(1, min(3, int(mapped.sum())) + 1))
-        gaps, nearest = KDTree(self.metres[mapped]).query(metres, ranks)
+        gaps, nearest = scipy.spatial.KDTree(self.metres[mapped]).query(metres, ranks)
         weights = (gaps + 1e-9) ** -2
         weights = (weights / weights.sum(axis=1, keepdims=True))[..., None]
         points = (weights * self.points[mapped][nearest]).sum(axis=1)

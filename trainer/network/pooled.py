@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import nnls
-from scipy.special import ndtri
+import scipy
 
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.network.forecast import LEVEL
@@ -98,9 +97,11 @@ def fit_variance(
         design = np.vstack([terms[few] * rates[:, None], anchor])
         targets = np.r_[np.minimum(errors[few] ** 2 * rates, 100), anchor @ prior]
         triangle = np.asarray(np.linalg.qr(np.column_stack([design, targets]), mode="r"))
-        weights = nnls(triangle[:, :-1], triangle[:, -1], maxiter=200)[0]
+        weights = scipy.optimize.nnls(triangle[:, :-1], triangle[:, -1], maxiter=200)[0]
     weights = (weights + 0.01 * prior) * (1 + _PRIOR_EXAMPLES / len(errors))
-    scores = np.abs(errors) / np.sqrt(terms @ weights + 1e-300) / ndtri((1 + LEVEL) / 2)
+    scores = (
+        np.abs(errors) / np.sqrt(terms @ weights + 1e-300) / scipy.special.ndtri((1 + LEVEL) / 2)
+    )
     fine = counts >= 10
     scales = [np.quantile(scores[fine & (folds == k)], LEVEL) for k in np.unique(folds[fine])]
     share = fine.sum() / (len(errors) / 10 + fine.sum() + 100)

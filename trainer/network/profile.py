@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import convolve1d
+import scipy
 
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
@@ -215,5 +215,5 @@ def _pooled(cells: FloatArray, stage: _Stage, member: FloatArray, smooth: bool) 
         )
     if smooth and stage.reach < 1 and (reach := stage.reach * period) > 1:
         offsets = np.arange(-int(reach), int(reach) + 1)
-        cells = convolve1d(cells, 1 - np.abs(offsets) / reach, axis=2, mode="wrap")
+        cells = scipy.ndimage.convolve1d(cells, 1 - np.abs(offsets) / reach, axis=2, mode="wrap")
     return cells

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 
@@ -92,7 +92,7 @@ class Basis:
         half = (self.high[axis] - self.low[axis]) / 2 / self.scale
         knots = 2 * half * (np.arange(-3, self.size + 1) / (self.size - 3) - 0.5)
         along = np.clip(self._scaled(places)[axis], -half, half)
-        return BSpline(knots, np.eye(self.size), 3)(along, derivative)
+        return scipy.interpolate.BSpline(knots, np.eye(self.size), 3)(along, derivative)
 
 
 def _products(a: FloatArray, b: FloatArray) -> FloatArray:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
@@ -39,7 +39,7 @@ def cross_validate(
             found = []
             for past, own in parts:
                 mixture, held = Mixture.fit(used.take(past), functions, mixed, seed), used.take(own)
-                density = logsumexp(mixture.log_joint(held), axis=1)
+                density = scipy.special.logsumexp(mixture.log_joint(held), axis=1)
                 found.append((*mixture.drift(held.places, held.waits), density))
                 advance(1)
             rows.append(_scores(method, later, *map(np.concatenate, zip(*found, strict=True))))

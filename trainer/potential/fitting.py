@@ -8,9 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import eigh
-from scipy.special import logsumexp, softmax
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.potential.basis import Basis
@@ -54,8 +52,12 @@ class Mixture:
                 tried.append(trial.run(_first_guess(some, count, start, rng), _TRIAL_ROUNDS))
                 advance(1)
             whole = _Regression(steps, basis)
-            weights = softmax(whole.log_joint(max(tried, key=lambda t: t[1])[0]), axis=1)
-            weights = softmax(whole.log_joint(whole.run(weights, _MOST_ROUNDS)[0]), axis=1)
+            weights = scipy.special.softmax(
+                whole.log_joint(max(tried, key=lambda t: t[1])[0]), axis=1
+            )
+            weights = scipy.special.softmax(
+                whole.log_joint(whole.run(weights, _MOST_ROUNDS)[0]), axis=1
+            )
         components = whole.improve(weights, final=True)
         return cls(basis, sorted(components, key=lambda component: -component.share))
 
@@ -101,8 +103,8 @@ class _Regression:
         roots, blocks = np.sqrt(steps.waits), []
         for rows in _chunks(len(roots)):
             block = -basis.gradients(steps.places[rows]) * roots[rows, None, None]
-            blocks.append(sparse.csr_array(block.reshape(-1, block.shape[2])))
-        self._design, self._waits = sparse.vstack(blocks, format="csr"), steps.waits
+            blocks.append(scipy.sparse.csr_array(block.reshape(-1, block.shape[2])))
+        self._design, self._waits = scipy.sparse.vstack(blocks, format="csr"), steps.waits
         self._target = (steps.velocity * roots[:, None]).ravel()
         self._roughness, self._spread = basis.roughness(), float(np.mean(self._target**2)) + 1e-100
         self._ridge = np.eye(len(self._roughness)) * steps.waits.mean() / _VAGUE**2
@@ -123,7 +125,10 @@ class _Regression:
         for _ in range(rounds):
             components = self.improve(weights)
             joint, before = self.log_joint(components), score
-            weights, score = softmax(joint, axis=1), float(logsumexp(joint, axis=1).mean())
+            weights, score = (
+                scipy.special.softmax(joint, axis=1),
+                float(scipy.special.logsumexp(joint, axis=1).mean()),
+            )
             if abs(score - before) < _SETTLED:
                 break
         return components, score
@@ -143,7 +148,7 @@ class _Regression:
         weighted = self._design.T.multiply(weights).tocsr()
         data, pull = (weighted @ self._design).toarray() + self._ridge, weighted @ self._target
         size = np.trace(data) / (np.trace(self._roughness) or 1)
-        e, vectors = eigh(size * self._roughness, data + size * self._roughness)
+        e, vectors = scipy.linalg.eigh(size * self._roughness, data + size * self._roughness)
         e, pull = np.clip(e, 0, 1 - 1e-13), vectors.T @ pull
         precision, count = 1 - e + _SMOOTHINGS[:, None] * e, weights.sum() + 1
         left = np.maximum(weights @ self._target**2 - (pull**2 / precision).sum(axis=1), 0)

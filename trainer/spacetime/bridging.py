@@ -12,7 +12,7 @@ learnt from the readings, as if those around each were missing.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.network.pooled import GatedRidge, fit_variance, folds_of, shares, weighed
@@ -112,7 +112,9 @@ def _running(residuals: FloatArray, changes: FloatArray, roughness: float) -> Fl
     """(m, 6) a mean for each memory, and last the recent squared change."""
 
     def mean(values: FloatArray, memory: float) -> FloatArray:
-        return np.asarray(lfilter([1 / (1 + memory)], [1, -memory / (1 + memory)], values))
+        return np.asarray(
+            scipy.signal.lfilter([1 / (1 + memory)], [1, -memory / (1 + memory)], values)
+        )
 
     recent = roughness + mean(changes - roughness, 6)
     return np.column_stack([*(mean(residuals, memory) for memory in _MEMORIES), recent])

@@ -1,7 +1,7 @@
 """Sensors in compact groups, so that no computation grows with the cube of their number."""
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from kriglet.trainer.arrays import FloatArray, IntArray
 
@@ -23,7 +23,7 @@ def split(points: FloatArray, most: int) -> list[IntArray]:
 
 def around(points: FloatArray, members: IntArray, size: int) -> IntArray:
     """`members` first, and then the points nearest to any of them: `size` in all."""
-    gaps = cdist(points, points[members]).min(axis=1)
+    gaps = scipy.spatial.distance.cdist(points, points[members]).min(axis=1)
     gaps[members] = -1
     return np.r_[members, np.argsort(gaps, kind="stable")[len(members) : size]]
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from kriglet.trainer.aliases import squared
 from kriglet.trainer.arrays import FloatArray
@@ -125,7 +125,7 @@ def _estimates(model: SpaceTimeModel, trial: Trial, task: str) -> Estimates:
     else:
         (points, columns), placed = asked.places, recording.placed
         values, seen = np.nan_to_num(recording.values[:, placed]), seen[:, placed]
-        near = (cdist(recording.points[placed], points) + 1e-9) ** -1.0
+        near = (scipy.spatial.distance.cdist(recording.points[placed], points) + 1e-9) ** -1.0
         level, tables = np.nanmean(recording.values), {}
         for name, weights in (("mean of the others", near**0), ("inverse distance", near)):
             total = seen @ weights

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.spatial.distance import cdist
+import scipy
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray
@@ -46,7 +45,9 @@ class Kernel(NamedTuple):
 
     def between(self, a: FloatArray, b: FloatArray) -> FloatArray:
         """(n, m) for different sensors at one time."""
-        return self.common + self.near * SHAPES[self.shape](cdist(a, b) / self.length)
+        return self.common + self.near * SHAPES[self.shape](
+            scipy.spatial.distance.cdist(a, b) / self.length
+        )
 
     def among(self, points: FloatArray) -> FloatArray:
         """(n, n) for these sensors at one time. A lone sensor needs no position."""
@@ -63,13 +64,16 @@ class Kernel(NamedTuple):
         """
         lags = np.array([lag for lag in _LAGS if lag < len(values) / 3] if timed else [0])
         groups = evenly(split(points, _BLOCK // len(lags)), _BLOCKS)
-        blocks = [Block(cdist(points[g], points[g]), _moments(values[:, g], lags)) for g in groups]
+        blocks = [
+            Block(scipy.spatial.distance.cdist(points[g], points[g]), _moments(values[:, g], lags))
+            for g in groups
+        ]
         gaps = np.concatenate([block.distances.ravel() for block in blocks])
         gap = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
         bounds = np.log([*[(_LEAST, _MOST)] * 4, (gap / 100, gap * 30), (1e-3, 5)])
         start, fits = np.log([0.2, 0.4, 0.2, 0.2, gap / 2, 0.3]), {}
         for shape in _SHAPES if gaps.any() else _SHAPES[:1]:
-            fits[shape] = minimize(
+            fits[shape] = scipy.optimize.minimize(
                 misfit, start, (shape, blocks, lags), jac=True, bounds=bounds, tol=1e-5
             )
         shape = min(fits, key=lambda name: fits[name].fun)

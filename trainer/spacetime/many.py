@@ -9,9 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
+import scipy
 
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.spacetime.cells import evenly, split
@@ -104,14 +102,18 @@ def posterior(
     among = variance * _correlation(points, points, length)
     among[np.diag_indices(len(points))] += noise + 1e-10 * variance
     both = np.column_stack([values - mean, variance * _correlation(points, queries, length)])
-    both = solve_triangular(np.linalg.cholesky(among), both, lower=True, check_finite=False)
+    both = scipy.linalg.solve_triangular(
+        np.linalg.cholesky(among), both, lower=True, check_finite=False
+    )
     left = variance - np.sum(both[:, 1:] ** 2, axis=0)
     return mean + both[:, 0] @ both[:, 1:], np.maximum(left, 1e-10 * variance)
 
 
 def _correlation(a: FloatArray, b: FloatArray, length: FloatArray | float) -> FloatArray:
     # The floor keeps subnormal numbers, which are slow, out of the factorisations.
-    return np.exp(np.maximum(-0.5 * cdist(a, b, "sqeuclidean") / length**2, -60))
+    return np.exp(
+        np.maximum(-0.5 * scipy.spatial.distance.cdist(a, b, "sqeuclidean") / length**2, -60)
+    )
 
 
 def _lengths(points: FloatArray) -> FloatArray:
@@ -119,7 +121,7 @@ def _lengths(points: FloatArray) -> FloatArray:
     distinct = np.unique(points, axis=0)
     if len(distinct) < 2:
         return np.ones(1)
-    gap = np.median(KDTree(distinct).query(distinct, [2])[0])
+    gap = np.median(scipy.spatial.KDTree(distinct).query(distinct, [2])[0])
     width = np.median([np.linalg.norm(np.ptp(distinct[b], axis=0)) for b in split(distinct, BLOCK)])
     return np.geomspace(gap / 2, 2 * width, _LENGTHS)
 

@@ -11,8 +11,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
-from scipy.spatial import KDTree
+import scipy
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
@@ -77,8 +76,8 @@ class Separable:
         """
         kernel, placed = self.level_kernel, self.recording.placed
         cross = kernel.between(self.recording.points[placed], points)
-        weights = cho_solve(self._level_factor, cross)
-        flat = cho_solve(self._level_factor, np.ones(len(cross)))
+        weights = scipy.linalg.cho_solve(self._level_factor, cross)
+        flat = scipy.linalg.cho_solve(self._level_factor, np.ones(len(cross)))
         rest = 1 - weights.sum(axis=0)
         left = (
             kernel.variance + kernel.noise - np.sum(cross * weights, axis=0) + rest**2 / flat.sum()
@@ -194,7 +193,9 @@ class Separable:
         """For each point, the neighbourhood that best covers its nearest sensors."""
         placed = np.flatnonzero(self.recording.placed)
         ranks = np.arange(1, min(_COVERED, len(placed)) + 1)
-        nearest = placed[KDTree(self.recording.points[placed]).query(points, ranks)[1]]
+        nearest = placed[
+            scipy.spatial.KDTree(self.recording.points[placed]).query(points, ranks)[1]
+        ]
         holds = np.zeros((len(self._cells), len(self.recording.points)), bool)
         for row, cell in zip(holds, self._cells, strict=True):
             row[cell.members] = True
@@ -210,7 +211,7 @@ class Separable:
     @cached_property
     def _level_factor(self) -> tuple[FloatArray, bool]:
         among = self.level_kernel.among(self.recording.points[self.recording.placed])
-        return cho_factor(among + self.level_kernel.noise * np.eye(len(among)))
+        return scipy.linalg.cho_factor(among + self.level_kernel.noise * np.eye(len(among)))
 
     @property
     def _margin(self) -> int:

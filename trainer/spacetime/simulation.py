@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.gp.kernels import SHAPES
@@ -38,8 +38,10 @@ class Field:
     ) -> Self:
         rng, hours = np.random.default_rng(seed), np.arange(24.0 * days)[:, None]
         points = rng.uniform(0, 10_000, (measured + hidden, 2))
-        spatial = 4 * SHAPES["matern32"](cdist(points, points) / 3500)
-        temporal = SHAPES[in_time](cdist(hours, hours) / 6) + 1e-9 * np.eye(len(hours))
+        spatial = 4 * SHAPES["matern32"](scipy.spatial.distance.cdist(points, points) / 3500)
+        temporal = SHAPES[in_time](scipy.spatial.distance.cdist(hours, hours) / 6) + 1e-9 * np.eye(
+            len(hours)
+        )
         shocks, noise = rng.standard_normal((2, len(hours), len(points)))
         wave = 15 - 5 * np.cos(2 * np.pi * (hours - 3) / 24)
         field = np.linalg.cholesky(temporal) @ shocks @ np.linalg.cholesky(spatial).T

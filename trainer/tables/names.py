@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from kriglet.trainer.text import counted as counted
+
 # Role: (the flag that names its column, names in order of preference, as `bare` spells them).
 ROLES: dict[str, tuple[str | None, str]] = {
     "time": (
@@ -169,10 +171,6 @@ def quoted(text: object) -> str:
 def listed(names: Sequence[str], most: int = 12) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(quoted, names[:most])) + more
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def suggestion(name: str, known: Sequence[str], plural: str = "columns") -> str:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 
@@ -36,7 +36,7 @@ class Hyperposterior:
         """
         free = np.eye(len(self.centre))[self.spread > 0]
         origin = self.centre if start is None else np.where(self.spread > 0, start, self.centre)
-        found = minimize(
+        found = scipy.optimize.minimize(
             lambda shift: -self.log_density(origin + shift @ free),
             np.zeros(len(free)),
             method="L-BFGS-B",

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import gammaincc, stdtrit
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.jit import compiled
@@ -90,8 +90,11 @@ class Tails:
 
     def prior(self, scale: float = 1.0) -> FloatArray:
         """(levels,) the chance of each multiplier, which is inverse gamma."""
-        unit, half = scale * (1.96 / stdtrit(self.freedom, 0.975)) ** 2, self.freedom / 2
-        below = gammaincc(half, half * unit / (ERROR_LEVELS[:-1] * 2**0.5))
+        unit, half = (
+            scale * (1.96 / scipy.special.stdtrit(self.freedom, 0.975)) ** 2,
+            self.freedom / 2,
+        )
+        below = scipy.special.gammaincc(half, half * unit / (ERROR_LEVELS[:-1] * 2**0.5))
         return np.asarray(np.diff(below, prepend=0, append=1) + 1e-12)
 
     def weigh(self, evidence: Evidence) -> tuple[FloatArray, float]:

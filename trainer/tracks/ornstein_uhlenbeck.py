@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.polynomial.legendre import leggauss
-from scipy.interpolate import BSpline
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.tracks.melding import VARIANCE_SPREAD, AxisMelding, Dynamics, Melding, Prior
@@ -21,7 +21,7 @@ _COEFFICIENT_SPREAD = 3.0
 def spline_basis(share: FloatArray, count: int, order: int) -> FloatArray:
     """(..., count) B-splines with even knots on [0, 1], held at their end values outside it."""
     knots = np.pad(np.linspace(0, 1, count - order + 2), order - 1, mode="edge")
-    return BSpline(knots, np.eye(count), order - 1)(np.clip(share, 0, 1))
+    return scipy.interpolate.BSpline(knots, np.eye(count), order - 1)(np.clip(share, 0, 1))
 
 
 class GeneralisedOU(Prior):

@@ -6,8 +6,8 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.ndimage import uniform_filter1d
 
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
@@ -100,7 +100,9 @@ def reckon(
 
     def smoothed(values: FloatArray) -> FloatArray:
         for first, end in pairwise(starts):
-            values[first:end] = uniform_filter1d(values[first:end], min(width, end - first))
+            values[first:end] = scipy.ndimage.uniform_filter1d(
+                values[first:end], min(width, end - first)
+            )
         return values
 
     channels = channels.take(rows, axis=1)

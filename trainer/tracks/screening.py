@@ -1,7 +1,7 @@
 """Wild fixes: those that the traveller could not have reached and come back from."""
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy
 
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.jit import compiled
@@ -49,7 +49,7 @@ class _Steps:
         kept_up = np.minimum(speeds[:-1], speeds[1:]) * (across > 0.7 * (steps[:-1] + steps[1:]))
         kept_up[kept_up > max(_FASTEST, 3 * usual)] = 0
         brisk = max(np.quantile(kept_up, 0.98, method="lower"), usual)
-        self._paces = np.maximum(maximum_filter1d(np.pad(kept_up, 1), 5), brisk)
+        self._paces = np.maximum(scipy.ndimage.maximum_filter1d(np.pad(kept_up, 1), 5), brisk)
 
     def cost(self, a: IntArray | int, b: IntArray | int) -> FloatArray:
         """−log of the chance of a step as long as that from fix a to fix b."""

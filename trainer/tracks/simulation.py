@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.model import Columns
@@ -34,7 +34,7 @@ def simulate_trip(
         """An Ornstein–Uhlenbeck process whose correlation time is this share of the trip."""
         kept = np.exp(-1 / (share * rows))
         pushes = std * np.sqrt(1 - kept**2) * rng.normal(size=rows)
-        return lfilter([1], [1, -kept], pushes, zi=[std * rng.normal()])[0]
+        return scipy.signal.lfilter([1], [1, -kept], pushes, zi=[std * rng.normal()])[0]
 
     reckoned = 1.5 * times[1] * np.exp(1j * (slow(1.0, 0.01) + slow(2.0, 0.3)))  # east + i north
     true = reckoned * (0.8 + slow(0.15, 0.1)) * np.exp(-1j * np.radians(8))
@@ -103,7 +103,9 @@ def _steady(rng: np.random.Generator, std: float, rows_to_forget: float, rows: i
     """(rows, 2) an Ornstein–Uhlenbeck process."""
     kept = np.exp(-1 / rows_to_forget)
     pushes = std * np.sqrt(1 - kept**2) * rng.normal(size=(rows, 2))
-    return np.asarray(lfilter([1], [1, -kept], pushes, 0, std * rng.normal(size=(1, 2)))[0])
+    return np.asarray(
+        scipy.signal.lfilter([1], [1, -kept], pushes, 0, std * rng.normal(size=(1, 2)))[0]
+    )
 
 
 def _meander(rng: np.random.Generator, speed: float, time: float, times: FloatArray) -> FloatArray:

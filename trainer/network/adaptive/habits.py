@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.network.adaptive import replay
@@ -120,7 +120,7 @@ def _surprises(
         for j, prior in enumerate(found.T.copy()):
             gram = grams[j] * np.outer(prior, prior) + 2 * np.eye(2)
             root = np.linalg.cholesky(gram)
-            ratios = nnls(root.T, np.linalg.solve(root, sums[j] * prior + 2))[0]
+            ratios = scipy.optimize.nnls(root.T, np.linalg.solve(root, sums[j] * prior + 2))[0]
             found[:, j] = prior * np.maximum(ratios, 0.2)
     # A sensor that has counted few bunches of arrivals takes the network's noise.
     bunches = base.sum(axis=0) / found[0] + 1e-9
