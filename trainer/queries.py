@@ -6,26 +6,39 @@ from collections.abc import Sequence
 import numpy as np
 
 from kriglet.trainer.arrays import BoolArray, FloatArray
+from kriglet.trainer.levels import Levels, numbered
 from kriglet.trainer.tables import Table
 
 logger = logging.getLogger(__name__)
 
 
 def read_queries(
-    table: Table, inputs: Sequence[str], position: tuple[int, int] | None
+    table: Table,
+    inputs: Sequence[str],
+    position: tuple[int, int] | None,
+    levels: Levels | None = None,
 ) -> tuple[FloatArray, BoolArray]:
     """A model's inputs (m, d) in the rows that have them all, and the mask of those rows.
 
-    A position may come under other obvious names, or in a projected system.
+    A position may come under other obvious names, or in a projected system. A category of `levels`
+    may be blank.
     """
-    if position is None:
-        return table.complete(inputs)
-    columns, named = list(inputs), [inputs[axis] for axis in position]
-    degrees = table.positions(*(named if all(name in table for name in named) else ()))
-    for axis, column in zip(position, table.origin.position_columns or (), strict=True):
-        columns[axis] = column
-    values, kept = table.complete(columns)
-    values[:, position] = degrees[kept]
+    columns, levels = dict(enumerate(inputs)), levels or {}
+    if position is not None:
+        named = [inputs[axis] for axis in position]
+        degrees = table.positions(*(named if all(name in table for name in named) else ()))
+        columns.update(zip(position, table.origin.position_columns or (), strict=True))
+    numeric = [axis for axis in columns if axis not in levels]
+    numbers, kept = np.empty((len(table), 0)), np.ones(len(table), bool)
+    if numeric:
+        numbers, kept = table.complete([columns[axis] for axis in numeric])
+    values = np.empty((len(numbers), len(inputs)))
+    values[:, numeric] = numbers
+    if position is not None:
+        values[:, position] = degrees[kept]
+    for axis, known in levels.items():
+        labels, codes = table.labels(table.resolve(inputs[axis]))
+        values[:, axis] = numbered(inputs[axis], labels, codes[kept], known)
     return values, kept
 
 

@@ -42,7 +42,7 @@ def command(
     from kriglet.trainer.model import load
     from kriglet.trainer.queries import read_queries
     from kriglet.trainer.tables import read_table, write_table
-    from kriglet.trainer.tree import place_sensors
+    from kriglet.trainer.tree.placement import place_among
     from kriglet.trainer.tree.regressor import Regressor
 
     refuse_overwriting_input({"source": source, "candidates": candidates, "output": output})
@@ -53,24 +53,24 @@ def command(
         raise InputError(
             f"{source} is a {model.kind} model. Sensors are placed with a tree, gp, ivm or poe."
         )
-    problem = model._state().problem
-    inputs, position = problem.inputs, problem.space.position
+    surface = model.surface()
+    inputs, position = surface.inputs, surface.position
     if candidates is None:
         if options.where:
             raise InputError("--where selects among candidates. Give a table with --candidates.")
-        placed = place_sensors(model, count)
-        columns = dict(zip(inputs, placed.points.T, strict=True))
+        placed = place_among(model, count, None)
+        columns = dict(zip(inputs, placed.points.T.tolist(), strict=True))
         sites = read_table(columns, replace(options, missing=(), column_names=()))
     else:
         table = read_table(candidates, options)
-        points, kept = read_queries(table, inputs, position)
-        placed = place_sensors(model, count, points)
+        points, kept = read_queries(table, inputs, position, surface.levels)
+        placed = place_among(model, count, points)
         sites = table.take(np.flatnonzero(kept)[placed.rows])
 
     ranks = np.arange(1, count + 1)
     if output is not None:
         added = {"rank": ranks, "std": placed.std, "variance_removed": placed.variance_removed}
-        degrees = None if position is None else placed.points[:, position]
+        degrees = None if position is None else placed.points[:, position].astype(float)
         write_table(output, added, beside=sites, positions=degrees)
     if str(output) == "-":
         return
@@ -80,7 +80,7 @@ def command(
             **({} if candidates is None else {"row": sites.row_numbers[k]}),
             "site": placed.points[k]
             if as_json
-            else ", ".join(f"{x:.7g}" for x in placed.points[k]),
+            else ", ".join(x if isinstance(x, str) else f"{x:.7g}" for x in placed.points[k]),
             "std": placed.std[k],
             "variance_removed": placed.variance_removed[k],
         }

@@ -14,7 +14,7 @@ from kriglet.cli.flags import flag
 from kriglet.trainer.errors import InputError
 
 if TYPE_CHECKING:
-    from kriglet.trainer.tables import ReadOptions
+    from kriglet.trainer.tables import ReadOptions, Table
     from kriglet.trainer.tree.columns import Sample
     from kriglet.trainer.tree.regressor import Regressor
 
@@ -28,14 +28,40 @@ def _numbers(_context: click.Context, _flag: click.Parameter, text: str | None) 
         raise click.BadParameter("give numbers such as 0.5,2.") from None
 
 
+def _periods(_context: click.Context, _flag: click.Parameter, texts: tuple[str, ...]) -> Any:
+    pairs = [
+        pair.rpartition("=")
+        for text in texts
+        for pair in (text.split(",") if text.count("=") > 1 else [text])
+    ]
+    try:
+        periods = {name.strip(): float(period) for name, _, period in pairs}
+    except ValueError:
+        periods = {"": 0.0}
+    if "" in periods:
+        raise click.BadParameter("give a column and its period, such as hour=24.")
+    return periods
+
+
 _COLUMNS = [
     click.Argument(["data"]),
-    flag("--inputs", "A,B,...", "The columns to predict from."),
+    flag("--inputs", "A,B,...", "The columns to predict from. One of text is a category."),
+    flag(
+        "--categories", "A,B,...", "Further inputs that are categories, even if coded as numbers."
+    ),
+    flag(
+        "--periodic",
+        "COLUMN=PERIOD",
+        "An input that comes round, such as hour=24. May be repeated.",
+        multiple=True,
+        callback=_periods,
+    ),
     flag("--lat", "COLUMN", "Latitude. With neither this nor --inputs, it is found by name."),
     flag("--lon", "COLUMN", "Longitude."),
     flag("--target", "COLUMN", "The column to predict.", required=True),
     flag("--target-std", "COLUMN", "Each row's known standard deviation."),
     flag("--log", None, "Model the target's logarithm.", is_flag=True),
+    flag("--keep-outliers", None, "Train on rows that are far out of line too.", is_flag=True),
 ]
 _FITTING = [
     flag(
@@ -59,8 +85,20 @@ _FITTING = [
 _EVALUATION = [
     flag("--folds", "K", "Number of folds.", type=int, default=5),
     flag("--blocks", "N", "Hold out whole blocks of space, N in all, not single rows.", type=int),
+    flag(
+        "--latest",
+        "PERCENT",
+        "Hold out this share of the rows, the latest, in place of folds. It shows drift.",
+        type=click.FloatRange(0, 100, min_open=True, max_open=True),
+    ),
+    flag("--time", "COLUMN", "The time, for --latest.  [default: found by name]"),
     flag("--regions", "N", "Areas to report the error in.", type=int, default=8),
 ]
+
+
+def _names(table: "Table", text: str | None) -> list[str]:
+    names = [text] if text and text in table else (text or "").split(",")
+    return [name.strip() for name in names if name.strip()]
 
 
 def _prepare(
@@ -68,24 +106,29 @@ def _prepare(
 ) -> tuple["Regressor", "Sample"]:
     """The table's rows, and an estimator with each argument that is one of its parameters."""
     from kriglet.trainer.tables import read_table
-    from kriglet.trainer.tree.columns import read_sample
+    from kriglet.trainer.tree.columns import in_time_order, read_sample
 
     table, inputs = read_table(arguments["data"], options), arguments["inputs"]
     if inputs is not None and not inputs.strip(", "):
         raise InputError("--inputs is empty. Name the columns to predict from, such as x,y.")
-    names = [inputs] if inputs and inputs in table else (inputs or "").split(",")
+    periodic = {table.resolve(name): period for name, period in arguments["periodic"].items()}
     sample = read_sample(
         table,
         arguments["target"],
-        [name.strip() for name in names if name.strip()],
+        _names(table, inputs),
         arguments["lat"],
         arguments["lon"],
         arguments["target_std"],
+        _names(table, arguments["categories"]),
+        list(periodic),
     )
+    if arguments.get("latest"):
+        sample = in_time_order(table, sample, arguments["time"])
+    elif arguments.get("time"):
+        raise InputError("--time orders the rows for --latest. Add --latest 20, or leave it out.")
     model: Regressor = resolve_name(f"kriglet.trainer.tree:{name}")()
-    model.set_params(
-        **{k: arguments[k] for k in model.get_params() if arguments.get(k) is not None}
-    )
+    given = {**arguments, "categories": None, "periodic": periodic or None}
+    model.set_params(**{k: given[k] for k in model.get_params() if given.get(k) is not None})
     if sample.has_position:
         model.set_params(latitude=sample.X.columns[0], longitude=sample.X.columns[1])
     return model, sample
@@ -130,6 +173,7 @@ def _evaluate(name: str, options: "ReadOptions", arguments: Arguments) -> dict[s
     if best := _search(model, sample, arguments):
         log.info("These folds also chose that setting, so its scores are a little flattering.")
     settings = {key: arguments[key] for key in ("folds", "blocks", "regions", "scheduler")}
+    settings["latest"] = arguments["latest"] and arguments["latest"] / 100
     result = cross_validate(model, sample.X, sample.y, sample.y_std, **settings)
     return {"inputs": list(sample.X.columns), "target": sample.y.name, **result, "search": best}
 

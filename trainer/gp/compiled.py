@@ -77,6 +77,18 @@ def covariances(
 
 
 @compiled()
+def same_level(levels: FloatArray, same: FloatArray) -> None:
+    """same (B, P) becomes 1 where two points' levels (B, m) are equal, and 0 elsewhere."""
+    for b in range(len(levels)):
+        start = 0
+        for i in range(levels.shape[1]):
+            row, later, here = same[b, start:], levels[b, i + 1 :], levels[b, i]
+            for j in range(len(later)):
+                row[j] = 1.0 if here == later[j] else 0.0
+            start += len(later)
+
+
+@compiled()
 def squared_distances(points: FloatArray, total: FloatArray) -> None:
     """total (B, P) += |xᵢ − xⱼ|², for points (B, d, m)."""
     for b in range(points.shape[0]):
@@ -163,6 +175,8 @@ def contract(
 @compiled("reassoc")
 def condition(
     codes: IntArray,
+    ties: IntArray,
+    numeric: int,
     variances: FloatArray,
     scales: FloatArray,
     points: FloatArray,
@@ -178,11 +192,12 @@ def condition(
     """mean = kᵀα and, unless `explained` is empty, explained = |L⁻¹k|², given L⁻ᵀ.
 
     Problem b answers queries[bounds[b] : bounds[b + 1]], as many at a time as fit in a row of
-    scratch (2, a multiple of m).
+    scratch (3, a multiple of m). The first `numeric` columns give the distance, and a part with a
+    tie counts only where that further column is equal.
     """
     m = points.shape[2]
     words[0] = m
-    r, k = scratch[0], scratch[1]
+    r, k, tied = scratch[0], scratch[1], scratch[2]
     for b in range(len(points)):
         first = bounds[b]
         while first < bounds[b + 1]:
@@ -192,14 +207,26 @@ def condition(
                 r[i] = k[i] = 0.0
             for q in range(count):
                 row = r[q * m :]
-                for axis in range(points.shape[1]):
+                for axis in range(numeric):
                     x, here = points[b, axis], queries[first + q, axis]
                     for j in range(m):
                         row[j] += (here - x[j]) * (here - x[j])
             for i in range(count * m):
                 r[i] = math.sqrt(r[i])
             for p in range(len(codes)):
-                _add_part(codes[p], variances[b, p], scales[b, p], r[: count * m], k)
+                if ties[p] < 0:
+                    _add_part(codes[p], variances[b, p], scales[b, p], r[: count * m], k)
+                    continue
+                for i in range(count * m):
+                    tied[i] = 0.0
+                _add_part(codes[p], variances[b, p], scales[b, p], r[: count * m], tied)
+                for q in range(count):
+                    levels, here = (
+                        points[b, numeric + ties[p]],
+                        queries[first + q, numeric + ties[p]],
+                    )
+                    for j in range(m):
+                        k[q * m + j] += tied[q * m + j] if levels[j] == here else 0.0
             for q in range(count):
                 mean[first + q] = _dot(k[q * m :], alpha[b], m)
             if len(explained):

@@ -121,7 +121,9 @@ def first_guess(
     spacing = 1.0
     if len(points) > 1:
         tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-        spacing = float(np.median(tree.query(points[:: 1 + len(points) // 500], [2])[0])) or 1.0
+        gaps = tree.query(points[:: 1 + len(points) // 500], range(2, min(len(points), 9) + 1))[0]
+        gaps = np.median(gaps, axis=0)  # Points that all but coincide tell nothing of the scale.
+        spacing = float(gaps[(gaps > 1e-3 * gaps[-1]).argmax()]) or 1.0
     variance = data.variance() + (data.mean() - mean) ** 2 or (1e-6 * mean) ** 2 or 1e-12
     share = variance / (len(shapes) + 1)
     first = reach * spacing * (3.0 if len(shapes) == 1 else 1.0)

@@ -23,6 +23,11 @@ class Fit(NamedTuple):
     noise: float
     log_likelihood: float = -np.inf
 
+    def times(self, factor: float) -> "Fit":
+        """With all variances multiplied, which leaves the mean as it is."""
+        parts = tuple(part._replace(variance=factor * part.variance) for part in self.kernel.parts)
+        return Fit(replace(self.kernel, parts=parts), factor * self.noise)
+
 
 def maximise_likelihood(
     data: Observations,
@@ -36,6 +41,7 @@ def maximise_likelihood(
     steps: int = 60,
     prior_width: float = 4.0,
     usual_lengths: tuple[FloatArray, float] | None = None,
+    own_scales: bool = False,
     workers: Workers | None = None,
 ) -> Fit:
     """Improve `start` until a step gains less than `tolerance` in log likelihood.
@@ -47,6 +53,7 @@ def maximise_likelihood(
     prior_width: of a normal prior on each log parameter, about its start. Data soon overrule it;
         it settles what they leave open, such as everything in a table of three rows.
     usual_lengths: (d,) lengths and a width, for a further prior on the lengths' proportions.
+    own_scales: let each block's variances have a factor of their own.
     """
     inputs = data.points.shape[1]
     groups = [[axis] for axis in range(inputs)] if groups is None else groups
@@ -67,15 +74,17 @@ def maximise_likelihood(
         for group, stretch in zip(groups, value[2 * count + 1 :], strict=True):
             lengths[list(group)] *= stretch
         parts = map(Part, shapes, value[:count] * variances, value[count : 2 * count] * scales)
-        return Kernel(tuple(parts), tuple(lengths)), max(start.noise, 1e-300) * value[2 * count]
+        return Kernel(tuple(parts), tuple(lengths), start.kernel.ties), max(
+            start.noise, 1e-300
+        ) * value[2 * count]
 
     def loss(theta: FloatArray) -> Loss:
         kernel, noise = unpack(theta)
 
         def of(stack: Observations) -> Loss:
-            settings = Settings.shared(kernel.parts, noise, len(stack))
+            settings = Settings.of(kernel, noise, len(stack))
             scaled = stack.at(stack.points / kernel.lengths)
-            return negative_log_likelihood(settings, scaled, groups)
+            return negative_log_likelihood(settings, scaled, groups, own_scales)
 
         terms = zip(*threads.map_here(of, stacks), strict=True)
         return Loss(*(np.concatenate(term).sum(axis=0) for term in terms))

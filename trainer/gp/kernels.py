@@ -43,10 +43,13 @@ class Kernel:
     """k(a, b) = Σ part.variance · shape(|(a − b) / lengths| / part.scale).
 
     lengths: one for each input, in that input's units, or a single one for all.
+    ties: for each part, the number of the category whose level two rows must share for it to
+        count, or −1. The categories are then the last columns of the points, and add no distance.
     """
 
     parts: tuple[Part, ...]
     lengths: tuple[float, ...] = (1.0,)
+    ties: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         parts = tuple(Part(str(shape), float(v), float(s)) for shape, v, s in self.parts)
@@ -55,6 +58,10 @@ class Kernel:
         numbers = [*lengths, *(number for part in parts for number in part[1:])]
         if not lengths or not all(0 < number < np.inf for number in numbers):
             raise InputError("a kernel's variances, scales and lengths must be positive numbers.")
+        ties = tuple(map(int, self.ties)) if max(self.ties, default=-1) >= 0 else ()
+        if ties and (len(ties) != len(parts) or min(ties) < -1):
+            raise InputError("a kernel's ties are one number for each part, from −1 up.")
+        object.__setattr__(self, "ties", ties)
         object.__setattr__(self, "parts", parts)
         object.__setattr__(self, "lengths", lengths)
 
@@ -63,22 +70,39 @@ class Kernel:
         """k(a, a)."""
         return sum(part.variance for part in self.parts)
 
+    @property
+    def categories(self) -> int:
+        return max(self.ties, default=-1) + 1
+
+    def parts_of(self, category: int) -> tuple[Part, ...]:
+        """Those that are tied to it; for −1, those that all rows share."""
+        ties = self.ties or (-1,) * len(self.parts)
+        return tuple(part for part, tie in zip(self.parts, ties, strict=True) if tie == category)
+
     def __call__(self, a: FloatArray, b: FloatArray) -> FloatArray:
         """The (n, m) covariances between points a (n, d) and b (m, d)."""
         from scipy.spatial.distance import cdist
 
         origin = b[0] if len(b) else 0.0
-        distance = cdist((a - origin) / self.lengths, (b - origin) / self.lengths)
-        return covariance_at(self.parts, distance)
+        a, b, first = (a - origin) / self.lengths, (b - origin) / self.lengths, -self.categories
+        distance = cdist(a[:, : first or None], b[:, : first or None])
+        total = covariance_at(self.parts_of(-1), distance)
+        for category in range(self.categories):
+            same = a[:, first + category, None] == b[:, first + category]
+            total += same * covariance_at(self.parts_of(category), distance)
+        return total
 
     def to_record(self) -> Record:
         parts = [part._asdict() for part in self.parts]
-        return Record({"parts": parts, "lengths": list(self.lengths)})
+        ties = {"ties": list(self.ties)} if self.ties else {}
+        return Record({"parts": parts, "lengths": list(self.lengths), **ties})
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
         try:
-            return cls(tuple(Part(**p) for p in record.values["parts"]), record.values["lengths"])
+            values = record.values
+            parts = tuple(Part(**part) for part in values["parts"])
+            return cls(parts, values["lengths"], tuple(values.get("ties", ())))
         except InputError as error:  # The file is at fault, not an argument.
             raise ValueError(str(error)) from error
 

@@ -1,6 +1,8 @@
 """The marginal likelihood of a stack of GPs, with its gradient and curvature."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ _ELASTICITIES = {
     "matern52": lambda x: 5 * x * x * (1 + 5**0.5 * x) / (3 + 45**0.5 * x + 5 * x * x),
     "squared_exponential": lambda x: x * x,
 }
+_FREEDOM = 6.0
 
 
 class Loss(NamedTuple):
@@ -28,7 +31,10 @@ class Loss(NamedTuple):
 
 
 def negative_log_likelihood(
-    settings: Settings, data: Observations, groups: Sequence[Sequence[int]] = ()
+    settings: Settings,
+    data: Observations,
+    groups: Sequence[Sequence[int]] = (),
+    own_scales: bool = False,
 ) -> Loss:
     """½ yᵀC⁻¹y + ½ log |2πC|, plus the term for the scatter of merged rows, for each problem.
 
@@ -40,21 +46,23 @@ def negative_log_likelihood(
 
     The latter is the average information (Gilmour, Thompson and Cullis, 1995): it stands in for
     the Hessian, is never indefinite, and costs no further matrix product.
+
+    With `own_scales`, each problem's variances have a factor τ of their own, integrated out as in a
+    Student-t process. A few erratic neighbourhoods then cannot decide the kernel of all.
     """
     count, size = data.values.shape
     parts = len(settings.shapes)
     columns = data.points.transpose(0, 2, 1)
-    squares = squared_distances(columns)
+    squares = squared_distances(columns[:, : settings.numeric(columns.shape[1])])
     distance = np.sqrt(squares)
-    terms = np.zeros((parts, *distance.shape))
-    for k in range(parts):
-        variances, scales = (a[:, k : k + 1].copy() for a in (settings.variances, settings.scales))
-        compiled.covariances(settings.codes[k : k + 1], variances, scales, distance, terms[k])
+    terms = [settings.covariances(np.array([k]), distance, columns) for k in range(parts)]
     noise = settings.noise[:, None]
     own = (1 + NOISE_FLOOR) * settings.variances
-    whitener = whitener_of(terms.sum(axis=0), own.sum(axis=1)[:, None] + data.error_variance(noise))
+    whitener = whitener_of(
+        reduce(add, terms), own.sum(axis=1)[:, None] + data.error_variance(noise)
+    )
     whitened, alpha = solve(whitener, data.values)
-    value = (0.5 * whitened**2 - np.log(np.einsum("bii->bi", whitener))).sum(axis=1)
+    value = -np.log(np.einsum("bii->bi", whitener)).sum(axis=1)
     precision = whitener  # Its upper triangle.
     compiled.square(precision, np.zeros(2, np.int32))
 
@@ -67,7 +75,7 @@ def negative_log_likelihood(
             yield terms[k], 0.0
         yield None, data.share * noise
         if groups:
-            slope = terms.sum(axis=0) / (squares + 1e-300)
+            slope = reduce(add, terms) / (squares + 1e-300)
             for group in groups:
                 yield slope * squared_distances(columns[:, list(group)]), 0.0
 
@@ -78,7 +86,7 @@ def negative_log_likelihood(
         moved[i] = diagonal * alpha
         if packed is not None:
             compiled.contract(packed, precision, alpha, traces[i], moved[i])
-    gradient = 0.5 * (traces - (moved * alpha).sum(axis=2)).T
+    gradient, pull = 0.5 * traces.T, 0.5 * (moved * alpha).sum(axis=2).T
     moves = np.ascontiguousarray(moved.transpose(1, 2, 0))
     half = precision @ moves - 0.5 * np.einsum("bii->bi", precision)[:, :, None] * moves
     half = moves.transpose(0, 2, 1) @ half
@@ -86,8 +94,17 @@ def negative_log_likelihood(
 
     row_variance, repeats = noise + data.row_known, data.counts - 1
     surprise, fitted = data.scatter / row_variance, noise / row_variance
-    value += 0.5 * (surprise + repeats * np.log(row_variance) + np.log(data.counts)).sum(axis=1)
+    value += 0.5 * (repeats * np.log(row_variance) + np.log(data.counts)).sum(axis=1)
     value += 0.5 * np.log(2 * np.pi) * data.counts.sum(axis=1)
-    gradient[:, 2 * parts] += 0.5 * ((repeats - surprise) * fitted).sum(axis=1)
+    gradient[:, 2 * parts] += 0.5 * (repeats * fitted).sum(axis=1)
+    pull[:, 2 * parts] += 0.5 * (surprise * fitted).sum(axis=1)
     information[:, 2 * parts, 2 * parts] += 0.5 * (surprise * fitted**2).sum(axis=1)
-    return Loss(value, gradient, information)
+    misfit = (whitened**2).sum(axis=1) + surprise.sum(axis=1)
+    if not own_scales:
+        return Loss(value + misfit / 2, gradient - pull, information)
+    freedom = _FREEDOM + data.counts.sum(axis=1)
+    tau = (_FREEDOM + misfit) / freedom
+    pull /= tau[:, None]
+    information /= tau[:, None, None]
+    information -= 2 * pull[:, :, None] * pull[:, None] / freedom[:, None, None]
+    return Loss(value + freedom / 2 * np.log(tau), gradient - pull, information)

@@ -62,7 +62,7 @@ def merge_rows(
     the weights rest on an estimate of σ², and the variance stated for the average is still true.
     """
     known = np.zeros(len(values)) if known is None else known
-    order = _sorted_rows(points, values, known)
+    order = sorted_rows(points, values, known)
     points, values, known = points[order] + 0.0, values[order], known[order]
     is_first = np.concatenate([[True], (points[1:] != points[:-1]).any(axis=1)])
     group = np.cumsum(is_first) - 1
@@ -89,7 +89,7 @@ def merge_rows(
     return merged, location
 
 
-def _sorted_rows(points: FloatArray, values: FloatArray, known: FloatArray) -> IntArray:
+def sorted_rows(points: FloatArray, values: FloatArray, known: FloatArray) -> IntArray:
     """The lexicographic order. Only rows that tie on the first input need the slow sort."""
     order = np.argsort(points[:, 0])
     same = np.diff(points[order, 0]) == 0

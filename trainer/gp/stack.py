@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import iadd
 from typing import Self
 
 import numpy as np
 
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.gp import compiled
-from kriglet.trainer.gp.kernels import Part
+from kriglet.trainer.gp.kernels import Kernel, Part
 
 # The least error variance, as a share of the kernel's: below it, rounding decides the weights.
 NOISE_FLOOR = 1e-11
@@ -21,12 +23,14 @@ class Settings:
     """The kernel and noise of each of B problems.
 
     variances, scales: (B, parts). noise: (B,) the variance of one row about f.
+    ties: as a Kernel's.
     """
 
     shapes: tuple[str, ...]
     variances: FloatArray
     scales: FloatArray
     noise: FloatArray
+    ties: tuple[int, ...] = ()
 
     @classmethod
     def shared(cls, parts: Sequence[Part], noise: float, count: int = 1) -> Self:
@@ -35,6 +39,11 @@ class Settings:
         rows = (np.tile(np.array(row, float), (count, 1)) for row in (variances, scales))
         return cls(shapes, next(rows), next(rows), np.full(count, float(noise)))
 
+    @classmethod
+    def of(cls, kernel: Kernel, noise: float, count: int = 1) -> Self:
+        """As `shared`, with the kernel's ties."""
+        return replace(cls.shared(kernel.parts, noise, count), ties=kernel.ties)
+
     def __getitem__(self, index: IntArray | slice) -> Self:
         variances, scales = self.variances[index], self.scales[index]
         return replace(self, variances=variances, scales=scales, noise=self.noise[index])
@@ -42,6 +51,27 @@ class Settings:
     @property
     def codes(self) -> IntArray:
         return np.array([compiled.SHAPE_CODES[shape] for shape in self.shapes], np.int64)
+
+    @property
+    def part_ties(self) -> IntArray:
+        return np.array(self.ties or [-1] * len(self.shapes), np.int64)
+
+    def numeric(self, columns: int) -> int:
+        """How many of that many columns are no category."""
+        return columns - 1 - max(self.ties, default=-1)
+
+    def covariances(self, parts: IntArray, distance: FloatArray, columns: FloatArray) -> FloatArray:
+        """The sum of some parts with one tie, at the packed distances of points (B, d, m)."""
+        total, tie = np.zeros(distance.shape), self.part_ties[parts[0]]
+        variances, scales = (
+            np.ascontiguousarray(a[:, parts]) for a in (self.variances, self.scales)
+        )
+        compiled.covariances(self.codes[parts], variances, scales, distance, total)
+        if tie >= 0:
+            levels = np.ascontiguousarray(columns[:, self.numeric(columns.shape[1]) + tie])
+            compiled.same_level(levels, same := np.empty(distance.shape))
+            total *= same
+        return total
 
     @property
     def signal(self) -> FloatArray:
@@ -60,10 +90,10 @@ class Stack:
     ) -> None:
         self.settings = settings
         self.columns = np.ascontiguousarray(points.transpose(0, 2, 1), float)
-        distance = squared_distances(self.columns)
+        distance = squared_distances(self.columns[:, : settings.numeric(points.shape[2])])
         np.sqrt(distance, out=distance)
-        packed = np.zeros(distance.shape)
-        compiled.covariances(settings.codes, settings.variances, settings.scales, distance, packed)
+        alike = (np.flatnonzero(settings.part_ties == tie) for tie in np.unique(settings.part_ties))
+        packed = reduce(iadd, (settings.covariances(p, distance, self.columns) for p in alike))
         del distance
         signal = settings.signal[:, None]
         self.errors = np.maximum(errors, NOISE_FLOOR * signal)
@@ -89,6 +119,8 @@ class Stack:
         mean, explained = np.empty(len(queries)), np.empty(len(queries) if with_variance else 0)
         compiled.condition(
             settings.codes,
+            settings.part_ties,
+            settings.numeric(self.columns.shape[1]),
             settings.variances,
             settings.scales,
             self.columns,
@@ -98,7 +130,7 @@ class Stack:
             np.asarray(bounds, np.int64),
             mean,
             explained,
-            np.empty((2, _QUERIES_AT_ONCE * self.alpha.shape[1])),
+            np.empty((3, _QUERIES_AT_ONCE * self.alpha.shape[1])),
             np.zeros(2, np.int32),
         )
         if not with_variance:

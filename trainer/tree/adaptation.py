@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,21 @@ _STEADY_ROWS = 2.0  # The mean suffers more from erratic weights than from blunt
 _TUNING_WIDTH = 0.3
 _TUNING_STEPS = 2
 _BATCHES_PER_TASK = 4
+_JUDGED_LEAVES = 256
+
+
+class Survey(NamedTuple):
+    """For each location: its leaf, its value less the prediction from the leaf's other locations,
+    the variance of f there, and its rows' squared errors over their variance, summed.
+
+    inflation: for each leaf, the factor on variances that those errors ask for.
+    """
+
+    home: IntArray
+    residual: FloatArray
+    variance: FloatArray
+    surprise: FloatArray
+    inflation: FloatArray
 
 
 def tune_leaves(experts: Experts, fit_noise: bool, workers: Workers) -> Experts:
@@ -36,31 +51,46 @@ def tune_leaves(experts: Experts, fit_noise: bool, workers: Workers) -> Experts:
     return replace(experts, settings=settings)
 
 
-def calibrate_leaves(fitted: Fitted, workers: Workers) -> Fitted:
+def survey(fitted: Fitted, workers: Workers) -> Survey:
+    """Predict every location from the rest of its leaf."""
+    experts, data, home = fitted.experts, fitted.experts.data, fitted.homes(workers)
+    inflation, found = np.ones(len(experts)), np.full((3, len(data)), np.nan)
+    for batch, results in _each(_left_out, experts, workers, "Fitting"):
+        rows = experts.rows(batch)
+        total, count = results[2].sum(axis=1), data.counts[rows].sum(axis=1)
+        inflation[batch] = (total + _PRIOR_ROWS) / (count + _PRIOR_ROWS)
+        own = home[rows] == batch[:, None]
+        found[:, rows[own]] = results[:, own]
+    usual = np.array(
+        [0 * data.counts, experts.settings.signal[home], inflation[home] * data.counts]
+    )
+    residual, variance, surprise = np.where(np.isnan(found), usual, found)
+    return Survey(home, residual, variance, surprise, inflation)
+
+
+def calibrate_leaves(fitted: Fitted, found: Survey, workers: Workers) -> Fitted:
     """Scale each leaf's variances to its leave-one-out errors.
 
-    Where the errors also vary within leaves, a row with erratic neighbours counts as noisier, and
-    so pulls the mean less. A row's own error never sets its noise, as that would bias the mean
-    of a skewed target.
+    Where the errors also vary within leaves, a row with erratic neighbours may count as noisier, and
+    so pull the mean less. That is kept if it lowers those errors. A row's own error never sets its
+    noise, as that would bias the mean of a skewed target.
     """
-    experts, data = fitted.experts, fitted.experts.data
-    leaf = fitted.partition.route(data.points, data.points, workers.jobs)
-    inflation, surprise = np.ones(len(experts)), np.full(len(data), np.nan)
-    for batch, surprises in _each(_surprise, experts, workers, "Fitting"):
-        rows = experts.rows(batch)
-        total, count = surprises.sum(axis=1), data.counts[rows].sum(axis=1)
-        inflation[batch] = (total + _PRIOR_ROWS) / (count + _PRIOR_ROWS)
-        own = leaf[rows] == batch[:, None]
-        surprise[rows[own]] = surprises[own]
-    usual = inflation[leaf]
-    surprise = np.where(np.isnan(surprise), usual * data.counts, surprise)
-    spread = spread_of(data.points, fitted.problem.space.groups)
-    local = LocalVariance.fit(data.points, surprise, data.counts, usual, spread)
+    experts, data, space = fitted.experts, fitted.experts.data, fitted.problem.space
+    experts, usual = replace(experts, inflation=found.inflation), found.inflation[found.home]
+    spread = spread_of(data.points, space.groups)
+    spread[space.numeric :] = spread[0]
+    local = LocalVariance.fit(data.points, found.surprise, data.counts, usual, spread)
     if local is not None:
         steady = replace(local, prior_rows=max(local.prior_rows, _STEADY_ROWS))
         factor = steady.factor(data.points, usual, unseen=True, jobs=workers.jobs) / usual
         data = replace(data, share=(data.share * factor).astype(np.float32).astype(float))
-    return replace(fitted, experts=replace(experts, data=data, inflation=inflation), local=local)
+        weighted = replace(experts, data=data)
+        rows = np.flatnonzero(found.home % (1 + len(experts) // _JUDGED_LEAVES) == 0)
+        errors = data.values[rows] - weighted.predict_unseen(rows, found.home[rows], workers)[0]
+        width = fitted.problem.transform.widths(fitted.problem.data.points[rows])
+        if np.sum((width * errors) ** 2) < np.sum((width * found.residual[rows]) ** 2):
+            experts = weighted
+    return replace(fitted, experts=experts, local=local)
 
 
 def _each(
@@ -85,12 +115,13 @@ def _apply(
     return [function(*batch) for batch in run]
 
 
-def _surprise(settings: Settings, data: Observations) -> FloatArray:
-    """(B, m) squared leave-one-out errors over their variance, summed over a location's rows."""
+def _left_out(settings: Settings, data: Observations) -> FloatArray:
+    """(3, B, m) the residuals, the variances and the surprises of a Survey."""
     stack = solved(settings, data)
     residual, variance = stack.leave_one_out()
     noise = np.maximum(settings.noise, NOISE_FLOOR * settings.signal)[:, None]
-    return residual**2 / (variance + stack.errors) + data.scatter / (noise + data.row_known)
+    surprise = residual**2 / (variance + stack.errors) + data.scatter / (noise + data.row_known)
+    return np.array([residual, variance, surprise])
 
 
 def _tuned(shared: Settings, data: Observations, fit_noise: bool) -> Settings:

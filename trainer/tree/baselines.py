@@ -1,6 +1,7 @@
 """The tree paper's three baselines, as full models."""
 
 import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -14,9 +15,10 @@ from kriglet.trainer.parallel import Workers
 from kriglet.trainer.progress import Advance
 from kriglet.trainer.tree import checks
 from kriglet.trainer.tree.fitted import MAX_EXPERT_SIZE, Fitted, Problem
+from kriglet.trainer.tree.outcome import Belief
 from kriglet.trainer.tree.partition import most_informative, whole
 from kriglet.trainer.tree.prior import Prior
-from kriglet.trainer.tree.regressor import Belief, Regressor
+from kriglet.trainer.tree.regressor import Regressor
 from kriglet.trainer.tree.selection import BLOCK_SIZE
 
 log = logging.getLogger(__package__)
@@ -44,6 +46,9 @@ class GaussianProcess(Regressor):
         log: bool = False,
         latitude: str | int | None = None,
         longitude: str | int | None = None,
+        categories: Sequence[str | int] | None = None,
+        periodic: Mapping[str | int, float] | None = None,
+        keep_outliers: bool = False,
         random_state: Any = 0,
         n_jobs: int | None = -1,
     ) -> None:
@@ -54,6 +59,9 @@ class GaussianProcess(Regressor):
         self.log = log
         self.latitude = latitude
         self.longitude = longitude
+        self.categories = categories
+        self.periodic = periodic
+        self.keep_outliers = keep_outliers
         self.random_state = random_state
         self.n_jobs = n_jobs
 
@@ -75,6 +83,9 @@ class GaussianProcess(Regressor):
             kernel, noise, _ = prior.refit(problem.kernel, problem.noise, _LARGEST_BLOCK)
             problem = replace(problem, kernel=kernel, noise=noise)
         return _unsplit(problem, [rows])
+
+    def _is_adaptive(self, fitted: Fitted) -> bool:
+        return bool(fitted.experts.sizes[0] == len(fitted.problem.data))
 
     def _structure(self) -> dict[str, Any]:
         return {"size": int(self._state().experts.sizes[0])}
@@ -99,6 +110,9 @@ class InformativeVectorMachine(Regressor):
         log: bool = False,
         latitude: str | int | None = None,
         longitude: str | int | None = None,
+        categories: Sequence[str | int] | None = None,
+        periodic: Mapping[str | int, float] | None = None,
+        keep_outliers: bool = False,
         random_state: Any = 0,
         n_jobs: int | None = -1,
     ) -> None:
@@ -109,6 +123,9 @@ class InformativeVectorMachine(Regressor):
         self.log = log
         self.latitude = latitude
         self.longitude = longitude
+        self.categories = categories
+        self.periodic = periodic
+        self.keep_outliers = keep_outliers
         self.random_state = random_state
         self.n_jobs = n_jobs
 
@@ -159,6 +176,9 @@ class ProductOfExperts(Regressor):
         log: bool = False,
         latitude: str | int | None = None,
         longitude: str | int | None = None,
+        categories: Sequence[str | int] | None = None,
+        periodic: Mapping[str | int, float] | None = None,
+        keep_outliers: bool = False,
         random_state: Any = 0,
         n_jobs: int | None = -1,
     ) -> None:
@@ -171,6 +191,9 @@ class ProductOfExperts(Regressor):
         self.log = log
         self.latitude = latitude
         self.longitude = longitude
+        self.categories = categories
+        self.periodic = periodic
+        self.keep_outliers = keep_outliers
         self.random_state = random_state
         self.n_jobs = n_jobs
 
@@ -208,18 +231,17 @@ class ProductOfExperts(Regressor):
                 advance(count * (k + 1) // len(experts) - count * k // len(experts))
                 yield answer
 
-        return self._combined(opinions())
+        return self._combined(self._state(), opinions())
 
-    def _believe_unseen(self, workers: Workers) -> Belief:
-        experts = self._state().experts
-        rows = np.arange(len(experts.data))
-        return self._combined(
-            experts.predict_unseen(rows, np.full(len(rows), expert), workers)
-            for expert in range(len(experts))
+    def _believe_unseen(self, fitted: Fitted, rows: IntArray, workers: Workers) -> Belief:
+        experts = fitted.experts
+        each = (
+            experts.predict_unseen(rows, np.full(len(rows), k), workers)
+            for k in range(len(experts))
         )
+        return self._combined(fitted, each)
 
-    def _combined(self, opinions: Any) -> Belief:
-        fitted = self._state()
+    def _combined(self, fitted: Fitted, opinions: Any) -> Belief:
         prior, count = fitted.problem.kernel.variance, len(fitted.experts)
         precision: Any = 1 / prior if self.weights == "robust" else 0.0
         weighted: Any = 0.0

@@ -8,6 +8,7 @@ import numpy as np
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
+from kriglet.trainer.tree.rows import Rows
 
 MAX_INPUTS = 100
 _LARGEST, _LEAST_RANGE = 1e60, 1e-60  # Fourth powers must stay finite.
@@ -39,20 +40,24 @@ def position_columns(latitude: Any, longitude: Any, names: Sequence[str]) -> tup
     """The columns of the latitude and the longitude, each given by name or by index."""
     if latitude is None and longitude is None:
         return None
-
-    def index(column: Any) -> int:
-        if column in names:
-            return names.index(column)
-        if isinstance(column, Integral) and 0 <= int(column) < len(names):
-            return int(column)
-        raise InputError(
-            f"latitude and longitude must both name an input, and {column!r} does not. "
-            f"Give an index, or one of: {', '.join(names)}."
-        )
-
-    if index(latitude) == index(longitude):
+    north, east = (
+        input_index("latitude and longitude must both", c, names) for c in (latitude, longitude)
+    )
+    if north == east:
         raise InputError("latitude and longitude name the same input. Name two.")
-    return index(latitude), index(longitude)
+    return north, east
+
+
+def input_index(must: str, column: Any, names: Sequence[str]) -> int:
+    """Of an input that is given by name or by index. `must` starts the refusal."""
+    if isinstance(column, str) and column in names:
+        return names.index(column)
+    if isinstance(column, Integral) and 0 <= int(column) < len(names):
+        return int(column)
+    raise InputError(
+        f"{must} name an input, and {column!r} does not. "
+        f"Give an index, or one of: {', '.join(names)}."
+    )
 
 
 def generator(state: Any) -> np.random.Generator:
@@ -64,20 +69,14 @@ def generator(state: Any) -> np.random.Generator:
     return np.random.default_rng(state)
 
 
-def modelled(
-    points: FloatArray, targets: FloatArray, y_std: Any, names: Sequence[str], log: bool
-) -> tuple[FloatArray, FloatArray | None]:
-    """What the GP models, the targets or their logarithms, and any known variances of that.
-
-    names: those of the inputs, then the target's.
-    """
+def rows_of(points: FloatArray, targets: Any, y_std: Any, names: Sequence[str], log: bool) -> Rows:
+    """The rows, once they are checked. names: those of the inputs, then the target's."""
     targets = targets.astype(float)
     _check_magnitudes(points, targets, names)
+    if log:
+        _check_positive(targets, names[-1])
     known = None if y_std is None else _row_variances(y_std, len(targets))
-    if not log:
-        return targets, known
-    _check_positive(targets, names[-1])
-    return np.log(targets), None if known is None else np.log1p(known / targets**2)
+    return Rows(points + 0.0, targets, known, np.arange(len(targets)))
 
 
 def _check_magnitudes(points: FloatArray, values: FloatArray, names: Sequence[str]) -> None:

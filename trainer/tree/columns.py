@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.positions import has_roles
@@ -20,12 +20,14 @@ class Sample:
     """The complete rows of a table, as `fit` takes them.
 
     has_position: whether the first two inputs are a latitude and a longitude.
+    kept: each row's place in the table. The frame's index has the numbers that its author knows.
     """
 
     X: "pd.DataFrame"
     y: "pd.Series"
     y_std: FloatArray | None
     has_position: bool
+    kept: IntArray
 
 
 def read_sample(
@@ -35,8 +37,13 @@ def read_sample(
     lat: str | None = None,
     lon: str | None = None,
     target_std: str | None = None,
+    categories: Sequence[str] = (),
+    periodic: Sequence[str] = (),
 ) -> Sample:
-    """With no `inputs`, or with `lat` or `lon`, the position comes first among the inputs."""
+    """With no `inputs`, or with `lat` or `lon`, the position comes first among the inputs.
+
+    A column of text is a category, and so are `categories`. Those and `periodic` join the inputs.
+    """
     import pandas as pd
 
     target, inputs = table.resolve(target), [table.resolve(name) for name in inputs]
@@ -54,25 +61,50 @@ def read_sample(
             )
         degrees = table.positions(lat, lon)
         inputs = [*(table.origin.position_columns or ()), *inputs]
+    categories = [table.resolve(name) for name in categories]
+    inputs += [name for name in dict.fromkeys([*periodic, *categories]) if name not in inputs]
     columns = [*inputs, target, *([table.resolve(target_std)] if target_std else [])]
     for name in columns:
         if columns.count(name) > 1:
             raise InputError(f'column "{name}" is named twice. Give each column one role.')
-    values, kept = table.complete(columns)
-    count = len(inputs)
+    labelled = [
+        name for name in inputs[2 * has_position :] if name in categories or table.holds_text(name)
+    ]
+    numeric = [name for name in columns if name not in labelled]
+    values, kept = table.complete(numeric)
+    frame = pd.DataFrame(values, columns=numeric)
+    for name in labelled:
+        labels, codes = table.labels(name)
+        frame[name] = pd.Categorical.from_codes(codes[kept], labels)
+        table.remark(f'"{name}" is a category of {frame[name].nunique():,} levels.')
+    frame.index = pd.Index(np.asarray(table.row_numbers)[kept], name=table.origin.unit)
+    X, y_std = frame[inputs].copy(), frame[columns[-1]].to_numpy() if target_std else None
     if has_position:
         if table.options.crs and not np.allclose(values[:, :2], degrees[kept], rtol=0, atol=1e-9):
-            inputs[:2] = "latitude", "longitude"
-        values[:, :2] = degrees[kept]
-    if target_std and (values[:, -1] < 0).any():
-        row = int(np.flatnonzero(kept)[values[:, -1].argmin()])
+            X.columns = ["latitude", "longitude", *inputs[2:]]
+        X.iloc[:, :2] = degrees[kept]
+    if y_std is not None and (y_std < 0).any():
+        row = int(np.flatnonzero(kept)[y_std.argmin()])
         raise InputError(
             f'{table.where_is(row)}, column "{columns[-1]}": a standard deviation cannot be '
             "negative. Correct it, or name it with --missing."
         )
+    return Sample(X, frame[target], y_std, has_position, np.flatnonzero(kept))
+
+
+def in_time_order(table: Table, sample: Sample, column: str | None) -> Sample:
+    """From the earliest row to the latest, by the table's times or else by its own order."""
+    column = column or table.find("time", required=False)
+    if column is None:
+        table.remark(
+            "no time was found, so its last rows count as the latest. Name one with --time."
+        )
+        return sample
+    times = table.times(column).seconds[sample.kept]
+    if (undated := np.isnan(times)).any():
+        table.remark(f"left out {undated.sum():,} rows with no time.")
+    order = np.argsort(times, kind="stable")[: len(times) - undated.sum()]
+    y_std = None if sample.y_std is None else sample.y_std[order]
     return Sample(
-        pd.DataFrame(values[:, :count], columns=inputs),
-        pd.Series(values[:, count], name=target),
-        values[:, -1] if target_std else None,
-        has_position,
+        sample.X.iloc[order], sample.y.iloc[order], y_std, sample.has_position, sample.kept[order]
     )

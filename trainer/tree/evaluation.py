@@ -1,5 +1,6 @@
 """Cross-validation of a regressor, and a search over its parameters."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
@@ -10,16 +11,17 @@ from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
 
 from kriglet.trainer import scores
-from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.gp.exact import spread_of
 from kriglet.trainer.parallel import Workers
 from kriglet.trainer.tree import checks
-from kriglet.trainer.tree.folds import Folds, Guess, areas
+from kriglet.trainer.tree.folds import Folds, Forecast, areas
 from kriglet.trainer.tree.regressor import Regressor
 from kriglet.trainer.tree.space import Space
-from kriglet.trainer.tree.yardsticks import YARDSTICKS
+from kriglet.trainer.tree.yardsticks import YARDSTICKS, plain_columns
 
+logger = logging.getLogger(__name__)
+
+_LEAST_COVERAGE, _ENOUGH_ROWS = 0.85, 50
 _PAPER_LENGTHS = (0.5, 1.0, 2.0, 5.0)
 _MOST_LENGTHS = 4
 _MOST_REGIONS = 10_000
@@ -33,33 +35,45 @@ def cross_validate(
     *,
     folds: int = 5,
     blocks: int | None = None,
+    latest: float | None = None,
     regions: int = 8,
     scheduler: str | None = None,
 ) -> dict[str, Any]:
     """The model's scores beside simple baselines, and its error by area. See docs/evaluate.md.
 
     blocks: hold out whole boxes of space, this many in all, rather than single rows.
+    latest: hold out this share of the rows, from the end, in place of folds.
     """
-    split = Folds.of(model, X, y, y_std, folds, blocks)
+    split = Folds.of(model, X, y, y_std, folds, blocks, latest)
     checks.whole_number("the number of regions", regions, 0, _MOST_REGIONS)
-    coordinates = split.space.coordinates(split.points)
-    coordinates = (coordinates - coordinates[0]) / spread_of(coordinates, split.space.groups)
 
-    def simply(task: tuple[str, int]) -> Guess:
-        test = split.fold == task[1]
-        return YARDSTICKS[task[0]](coordinates[~test], split.values[~test], coordinates[test])
+    def simply(task: tuple[str, int]) -> Forecast:
+        test, points = split.fold == task[1], split.rows.points
+        own, asked = plain_columns(split.space, points[~test], split.values[~test], points[test])
+        return Forecast.of(YARDSTICKS[task[0]](own, split.values[~test], asked), split.log)
 
     with _workers(model, scheduler) as workers:
         (ours,) = split.held_out([model], workers, "Cross-validating")
-        guesses = {model.kind: ours}
+        forecasts = {model.kind: ours}
         for name in YARDSTICKS:
-            tasks = [(name, k) for k in range(folds)]
-            guesses[name] = split.gather(list(workers.map_here(simply, tasks)))
+            tasks = [(name, k) for k in range(split.count)]
+            forecasts[name] = split.gather(list(workers.map_here(simply, tasks)))
+    methods = [{"method": name, **_scores(split, each)} for name, each in forecasts.items()]
+    if methods[0]["coverage"] < _LEAST_COVERAGE and split.scored.sum() >= _ENOUGH_ROWS:
+        logger.warning(
+            "the 95 %% intervals hold only %.0f %% of these rows, so they differ from the training "
+            "rows in a way that the inputs do not show. %s",
+            100 * methods[0]["coverage"],
+            "If the sensor drifts, train on recent rows, and do so again from time to time."
+            if latest
+            else "Do not rely on the intervals for such rows.",
+        )
     return {
-        "rows": len(split.values),
-        "folds": folds,
+        "rows": len(split.rows),
+        "folds": split.count,
         "blocks": blocks,
-        "methods": [{"method": name, **_scores(split, guess)} for name, guess in guesses.items()],
+        **({"held_out": int(split.scored.sum())} if latest else {}),
+        "methods": methods,
         "regions": _by_region(split, ours, regions) if regions else [],
     }
 
@@ -81,7 +95,7 @@ def grid_search(
     """
     split = Folds.of(model, X, y, y_std, folds, blocks)
     grid = paper_grid(model, split.names) if grid is None else grid
-    if fixed := sorted({"log", "latitude", "longitude"} & set(grid)):
+    if fixed := sorted({"log", "latitude", "longitude", "categories", "periodic"} & set(grid)):
         raise InputError(f"a grid cannot vary {fixed[0]}. Cross-validate each choice instead.")
     settings = list(ParameterGrid(dict(grid)))
     models = [clone(model).set_params(**setting) for setting in settings]
@@ -116,46 +130,45 @@ def _workers(model: Regressor, scheduler: str | None) -> Workers:
     return Workers(model.n_jobs, scheduler or model.get_params().get("scheduler"))
 
 
-def _expected(split: Folds, guess: Guess) -> FloatArray:
-    """The mean in the target's units."""
-    with np.errstate(over="ignore"):
-        return np.exp(guess.mean + guess.std**2 / 2) if split.log else guess.mean
-
-
-def _scores(split: Folds, guess: Guess) -> dict[str, Any]:
-    """With `log`, the density and the intervals are the log-normal's."""
-    mean = _expected(split, guess)
+def _scores(split: Folds, forecast: Forecast) -> dict[str, Any]:
+    """With `log`, the density is the log-normal's."""
+    truth, values = split.rows.targets[split.scored], split.values[split.scored]
     with np.errstate(all="ignore"):  # A baseline can be certain, and wrong.
-        density = scores.log_density(split.values, guess.mean, guess.std)
+        density = scores.log_density(values, forecast.centre, forecast.width)
         return {
-            "smse": split.smse(split.targets, mean),
-            **({"log_smse": split.smse(split.values, guess.mean)} if split.log else {}),
-            "rmse": scores.rmse(split.targets, mean),
-            "log_density": density - float(split.values.mean()) if split.log else density,
-            "coverage": scores.coverage(split.values, guess.mean, guess.std),
-            "points": round(guess.points),
-            "bytes": round(guess.size),
+            "smse": split.smse(truth, forecast.mean),
+            **({"log_smse": split.smse(values, forecast.centre)} if split.log else {}),
+            "rmse": scores.rmse(truth, forecast.mean),
+            "bias": float(np.mean(forecast.mean - truth)),
+            "log_density": density - float(values.mean()) if split.log else density,
+            "coverage": float(np.mean((forecast.low <= truth) & (truth <= forecast.high))),
+            "below": float(np.mean(truth < forecast.low)),
+            "above": float(np.mean(truth > forecast.high)),
+            "points": round(forecast.points),
+            "bytes": round(forecast.size),
         }
 
 
-def _by_region(split: Folds, guess: Guess, count: int) -> list[dict[str, Any]]:
-    area, truth, mean = (
-        areas(split.space, split.points, count),
-        split.targets,
-        _expected(split, guess),
+def _by_region(split: Folds, forecast: Forecast, count: int) -> list[dict[str, Any]]:
+    space, scored = split.space, split.rows[split.scored]
+    area, truth = areas(space, scored.points, count), scored.targets
+    points, numeric = (
+        space.flatten(scored.points)[0],
+        sorted(set(range(space.inputs)) - set(space.levels)),
     )
-    points = split.space.flatten(split.points)[0]
-    rows = []
+    covered, rows = (forecast.low <= truth) & (truth <= forecast.high), []
     for number in range(area.max() + 1):
         inside = area == number
         rows.append(
             {
                 "region": number + 1,
-                "centre": split.space.wrapped(np.median(points[inside], axis=0)[None])[0].tolist(),
+                "centre": space.wrapped(np.median(points[inside], axis=0)[None])[
+                    0, numeric
+                ].tolist(),
                 "rows": int(inside.sum()),
-                "rmse": scores.rmse(truth[inside], mean[inside]),
-                "bias": float((mean - truth)[inside].mean()),
-                "coverage": scores.coverage(*(a[inside] for a in (split.values, *guess[:2]))),
+                "rmse": scores.rmse(truth[inside], forecast.mean[inside]),
+                "bias": float((forecast.mean - truth)[inside].mean()),
+                "coverage": float(covered[inside].mean()),
             }
         )
     return rows

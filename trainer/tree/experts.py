@@ -106,7 +106,7 @@ class Experts:
         self, rows: IntArray, expert: IntArray, workers: Workers
     ) -> tuple[FloatArray, FloatArray]:
         """As `predict`, at distinct observations, each left out of the expert named for it."""
-        mean, variance = self.predict(self.data.points[rows], expert, True, workers)
+        mean, variance = np.full((2, len(rows)), np.nan)
         slot, owner = np.zeros(len(self.data), np.int64), np.full(len(self.data), -1)
         slot[rows], owner[rows] = np.arange(len(rows)), expert
         batches = list(self.batches(np.unique(expert)))
@@ -116,6 +116,9 @@ class Experts:
             asked = owner[members] == batch[:, None]
             mean[slot[members[asked]]] = self.data.values[members[asked]] - residuals[asked]
             variance[slot[members[asked]]] = variances[asked]
+        if (rest := np.isnan(mean)).any():
+            queries = self.data.points[rows[rest]]
+            mean[rest], variance[rest] = self.predict(queries, expert[rest], True, workers)
         return mean, variance
 
 

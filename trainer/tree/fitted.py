@@ -1,8 +1,8 @@
 """All that a regressor has learnt, and how it is stored."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,10 +11,13 @@ from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import Settings
+from kriglet.trainer.parallel import Workers
 from kriglet.trainer.tree.experts import Experts
 from kriglet.trainer.tree.local_variance import LocalVariance
+from kriglet.trainer.tree.outcome import Outcome
 from kriglet.trainer.tree.partition import Partition
 from kriglet.trainer.tree.space import Space
+from kriglet.trainer.tree.transform import Transform
 
 MAX_EXPERT_SIZE = 10_000
 _FARTHEST = 1e100  # Distances are squared, and must not overflow.
@@ -24,71 +27,99 @@ _FARTHEST = 1e100  # Distances are squared, and must not overflow.
 class Problem:
     """The data, and the prior that every expert starts from.
 
-    data: points in the user's units; values are the target, or its logarithm if `log`.
+    data: points in the user's units; values are the target after the `transform`.
     kernel: with one length for each input; in metres for a latitude and a longitude.
     noise: the variance of one row about f.
     spread: the target's standard deviation, in its own units.
+    means: each location's mean target, or mean logarithm, unless those are the values.
     """
 
     inputs: tuple[str, ...]
     target: str
-    log: bool
+    transform: Transform
     space: Space
     data: Observations
     mean: float
     kernel: Kernel
     noise: float
     spread: float
+    means: FloatArray | None = None
+
+    @property
+    def log(self) -> bool:
+        return self.transform.power == 0
 
     @cached_property
     def typical_known(self) -> float:
         """The known variance that a new row is taken to have."""
         return float(np.median(self.data.row_known))
 
-    def scale(self, points: FloatArray) -> FloatArray:
+    def scale(self, points: FloatArray, training: bool = False) -> FloatArray:
         """Inputs as coordinates in which the kernel's distance is Euclidean."""
-        offsets = self.space.coordinates(points) - self.space.coordinates(self.data.points[:1])
+        space = self.space
+        offsets = space.coordinates(points, training) - space.coordinates(self.data.points[:1])
         with np.errstate(over="ignore"):
             return np.clip(offsets / self.space.expand(self.kernel.lengths), -_FARTHEST, _FARTHEST)
 
     def scaled_data(self) -> Observations:
         """What experts work on: scaled points and centred values."""
-        points, values = self.scale(self.data.points), self.data.values - self.mean
+        points, values = self.scale(self.data.points, True), self.data.values - self.mean
         return replace(self.data, points=points, values=values)
 
     def experts(self, data: Observations, members: list[IntArray]) -> Experts:
         """Experts with the shared kernel, on subsets of the scaled data."""
-        settings = Settings.shared(self.kernel.parts, self.noise, len(members))
+        settings = Settings.of(self.kernel, self.noise, len(members))
         return Experts(data, members, settings, np.ones(len(members)))
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """A problem, its experts, and the regions of the input space."""
+    """A problem, its experts, and the regions of the input space.
+
+    learnt: None for the usual outcome. findings: what `summary` says of the rows and the errors.
+    """
 
     problem: Problem
     experts: Experts
     partition: Partition
     local: LocalVariance | None = None
+    learnt: Outcome | None = None
+    findings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.learnt or Outcome.usual(self.problem.log)
+
+    def homes(self, workers: Workers) -> IntArray:
+        """The region of each training location."""
+        points = self.experts.data.points
+        return self.partition.route(points, points, workers.jobs)
 
     def to_record(self) -> Record:
         """Arrays that hold only their default are left out."""
         problem, experts = self.problem, self.experts
-        position = problem.space.position
+        space = problem.space.to_values()
         record = Record(
             {
                 "inputs": list(problem.inputs),
                 "target": problem.target,
                 "log": problem.log,
-                "position": None if position is None else list(position),
+                **space,
                 "mean": problem.mean,
                 "noise": problem.noise,
                 "spread": problem.spread,
-            }
+                "findings": self.findings,
+            },
+            version=1 if list(space) == ["position"] else 2,
         )
+        if problem.means is not None:
+            record.put("transform", problem.transform.to_record())
+            record.arrays["means"] = problem.means
+        if self.learnt is not None:
+            record.put("outcome", self.learnt.to_record())
         record.put("kernel", problem.kernel.to_record())
         record.put("partition", self.partition.to_record())
-        arrays = {field.name: getattr(problem.data, field.name) for field in fields(Observations)}
+        arrays = {each.name: getattr(problem.data, each.name) for each in fields(Observations)}
         arrays |= {
             "members": np.concatenate(
                 experts.members, dtype=np.min_scalar_type(len(problem.data)), casting="unsafe"
@@ -130,18 +161,34 @@ class Fitted:
             arrays[name] = stored[name].astype(float)
             _require(arrays[name].shape == shape and np.isfinite(arrays[name]).all())
 
-        position = None
-        if values["position"] is not None:
-            north, east = position = (int(values["position"][0]), int(values["position"][1]))
-            _require(north != east and min(position) >= 0 and max(position) < len(inputs))
-            _require(kernel.lengths[north] == kernel.lengths[east])
-            _require((np.abs(arrays["points"][:, position]) <= (90, 360)).all())
+        space = Space.from_values(len(inputs), values)
+        if space.position is not None:
+            _require(len({kernel.lengths[axis] for axis in space.position}) == 1)
+            _require((np.abs(arrays["points"][:, space.position]) <= (90, 360)).all())
+        _require(kernel.categories == len(space.levels))
+        for axis, labels in space.levels.items():
+            _require(np.isin(arrays["points"][:, axis], np.arange(len(labels) + 1)).all())
         mean, spread = float(values["mean"]), float(values["spread"])
         _require(len(kernel.lengths) == len(inputs) and np.isfinite([mean, spread, noise]).all())
-        data = Observations(*(arrays[field.name] for field in fields(Observations)))
-        space, target, log = Space(len(inputs), position), str(values["target"]), values["log"]
-        problem = Problem(inputs, target, bool(log), space, data, mean, kernel, noise, spread)
-        own = (arrays[f"expert_{name}"] for name in ("variances", "scales", "noise"))
+        data = Observations(*(arrays[each.name] for each in fields(Observations)))
+        transform, means = Transform(0.0 if values["log"] else 1.0), None
+        if "transform" in values:
+            transform = Transform.from_record(record.part("transform"), space.levels)
+            _require((means := stored["means"].astype(float)).shape == (total,))
+            _require(np.isfinite(means).all())
+        problem = Problem(
+            inputs=inputs,
+            target=str(values["target"]),
+            transform=transform,
+            space=space,
+            data=data,
+            mean=mean,
+            kernel=kernel,
+            noise=noise,
+            spread=spread,
+            means=means,
+        )
+        variances, scales = arrays["expert_variances"], arrays["expert_scales"]
         scaled, local = problem.scaled_data(), None
         if "local" in values:
             share = stored["local/share"].astype(float)
@@ -151,12 +198,19 @@ class Fitted:
         experts = Experts(
             scaled,
             np.split(members, np.cumsum(sizes)[:-1]),
-            Settings(tuple(part.shape for part in kernel.parts), *own),
+            Settings(
+                tuple(part.shape for part in kernel.parts),
+                variances,
+                scales,
+                arrays["expert_noise"],
+                kernel.ties,
+            ),
             arrays["inflation"],
         )
         partition = Partition.from_record(record.part("partition"), total)
         _require(len(partition.leaf_centres) in (1, len(experts)))
-        return cls(problem, experts, partition, local)
+        outcome = Outcome.from_record(record.part("outcome")) if "outcome" in values else None
+        return cls(problem, experts, partition, local, outcome, dict(values.get("findings", {})))
 
 
 def _defaults(

@@ -1,6 +1,7 @@
 """Split rows into folds, and predict each fold from the others."""
 
 import logging
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,64 +11,90 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import check_X_y
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.gp.exact import spread_of
+from kriglet.trainer.intervals import ends_of
+from kriglet.trainer.levels import labelled
 from kriglet.trainer.parallel import Workers
 from kriglet.trainer.progress import progress, showing
 from kriglet.trainer.scores import smse
-from kriglet.trainer.tree import checks
+from kriglet.trainer.tree import checks, inputs
 from kriglet.trainer.tree.partition import equal_cells
 from kriglet.trainer.tree.regressor import Regressor
+from kriglet.trainer.tree.rows import Rows
 from kriglet.trainer.tree.space import Space
+from kriglet.trainer.tree.yardsticks import Guess
 
 _MOST_FOLDS = 1000
 _ENOUGH_FOR_VARIANCE = 20
 
 
-class Guess(NamedTuple):
-    """Normal predictions of the target or its logarithm, and the size of what made them.
+class Forecast(NamedTuple):
+    """Predictions in the target's units, and the size of what made them.
 
-    points: those stored for a region, on average. size: bytes of arrays.
+    centre, width: the normal distribution by which a density is scored: of the logarithm if that is
+        modelled, and else with the same mean and deviation.
     """
 
     mean: FloatArray
-    std: FloatArray
+    low: FloatArray
+    high: FloatArray
+    centre: FloatArray
+    width: FloatArray
     points: float
     size: float
+
+    @classmethod
+    def of(cls, guess: Guess, log: bool) -> Self:
+        """From a normal distribution of the target or its logarithm."""
+        centre, width = guess[:2]
+        with np.errstate(over="ignore"):
+            ends = np.array(ends_of(None, centre, width))
+            found = np.exp([centre + width**2 / 2, *ends]) if log else [centre, *ends]
+        return cls(found[0], found[1], found[2], *guess)
 
 
 @dataclass(frozen=True)
 class Folds:
-    """Rows, and the fold that holds each one out.
-
-    values: the target, or its logarithm if `log`. known: their variances, if given.
-    """
+    """Rows, and the fold that holds each one out: −1 for a row that is only ever trained on."""
 
     space: Space
-    names: list[str]
-    points: FloatArray
-    values: FloatArray
-    known: FloatArray | None
+    names: tuple[str, ...]
+    rows: Rows
     log: bool
     fold: IntArray
 
     @classmethod
     def of(
-        cls, model: Regressor, X: Any, y: Any, y_std: Any, count: int, blocks: int | None
+        cls,
+        model: Regressor,
+        X: Any,
+        y: Any,
+        y_std: Any,
+        count: int,
+        blocks: int | None,
+        latest: float | None = None,
     ) -> Self:
-        """Random folds of rows, or of `blocks` boxes of space, from the model's seed."""
-        points, values = check_X_y(X, y, dtype=np.float64, y_numeric=True)
-        names = [str(name) for name in getattr(X, "columns", [])]
-        names = names or [f"x{axis}" for axis in range(points.shape[1])]
-        target = str(getattr(y, "name", None) or "y")
-        values, known = checks.modelled(points, values, y_std, [*names, target], bool(model.log))
-        space = Space(len(names), checks.position_columns(model.latitude, model.longitude, names))
-        if len(values) < 4:
+        """Random folds of rows, or of `blocks` boxes of space, from the model's seed; or one fold of
+        the `latest` share of the rows."""
+        levels = inputs.find_levels(X, model.categories)
+        numbers = inputs.encoded(X, levels, remark=False)
+        points, values = check_X_y(numbers, y, dtype=np.float64, y_numeric=True)
+        names, target = inputs.names_of(X, points.shape[1]), str(getattr(y, "name", None) or "y")
+        rows = checks.rows_of(points, values, y_std, [*names, target], bool(model.log))
+        space, units = inputs.space_of(model, names, levels), np.arange(len(rows))
+        if len(rows) < 4:
             raise InputError("cross-validation needs at least 4 rows. Add more.")
-        most = min(len(values), _MOST_FOLDS)
-        checks.whole_number(f"with {len(values):,} rows, the number of folds", count, 2, most)
-        units = np.arange(len(values))
+        if latest is not None:
+            if blocks is not None or not 2 <= len(rows) * latest <= len(rows) - 2:
+                raise InputError(
+                    "the latest rows to hold out are a share that leaves at least two rows on each "
+                    "side, and go without blocks."
+                )
+            return cls(space, names, rows, bool(model.log), -1 * (units < len(rows) * (1 - latest)))
+        most = min(len(rows), _MOST_FOLDS)
+        checks.whole_number(f"with {len(rows):,} rows, the number of folds", count, 2, most)
         if blocks is not None:
             units = areas(space, points, checks.whole_number("the blocks", blocks, count, 10**6))
             if units.max() + 1 < blocks:
@@ -76,38 +103,48 @@ class Folds:
                     f"{units.max() + 1:,}. Ask for fewer."
                 )
         fold = (checks.generator(model.random_state).permutation(units.max() + 1) % count)[units]
-        return cls(space, names, points, values, known, bool(model.log), fold)
+        return cls(space, names, rows, bool(model.log), fold)
 
     @property
     def count(self) -> int:
         return int(self.fold.max()) + 1
 
     @property
-    def targets(self) -> FloatArray:
-        return np.exp(self.values) if self.log else self.values
+    def values(self) -> FloatArray:
+        """The targets, or their logarithms if `log`."""
+        return np.log(self.rows.targets) if self.log else self.rows.targets
+
+    @property
+    def scored(self) -> BoolArray:
+        return self.fold >= 0
 
     def smse(self, truth: FloatArray, mean: FloatArray) -> float:
-        """The mean over folds; or that of all rows, if a fold's variance would be unreliable."""
-        each = [smse(truth[self.fold == k], mean[self.fold == k]) for k in range(self.count)]
-        if np.bincount(self.fold).min() < _ENOUGH_FOR_VARIANCE or np.isnan(each).any():
+        """Of the scored rows: the mean over folds; or that of all, if a fold's variance would be
+        unreliable."""
+        fold = self.fold[self.scored]
+        each = [smse(truth[fold == k], mean[fold == k]) for k in range(self.count)]
+        if np.bincount(fold).min() < _ENOUGH_FOR_VARIANCE or np.isnan(each).any():
             return smse(truth, mean)
         return float(np.mean(each))
 
-    def gather(self, guesses: Sequence[Guess]) -> Guess:
-        """One guess for each fold, as one for all rows."""
-        mean, std = np.empty((2, len(self.fold)))
-        for k, guess in enumerate(guesses):
-            mean[self.fold == k], std[self.fold == k] = guess.mean, guess.std
-        return Guess(mean, std, *np.mean([guess[2:] for guess in guesses], axis=0))
+    def gather(self, forecasts: Sequence[Forecast]) -> Forecast:
+        """One forecast for each fold, as one for all the scored rows."""
+        fold = self.fold[self.scored]
+        mean, low, high, centre, width = columns = np.empty((5, len(fold)))
+        for k, forecast in enumerate(forecasts):
+            columns[:, fold == k] = forecast[:5]
+        points, size = np.mean([forecast[5:] for forecast in forecasts], axis=0)
+        return Forecast(mean, low, high, centre, width, points, size)
 
     def held_out(
         self, models: Sequence[Regressor], workers: Workers, label: str
-    ) -> Iterator[Guess]:
-        """Each model's predictions of every row, from the other folds."""
+    ) -> Iterator[Forecast]:
+        """Each model's predictions of the scored rows, from the other folds."""
         total = len(models) * self.count
         jobs = 1 if workers.is_remote else max(1, workers.jobs // total)
         north, east = self.space.position or (None, None)
-        plain = {"n_jobs": jobs, "log": False, "latitude": north, "longitude": east}
+        plain: dict[str, Any] = {"n_jobs": jobs, "latitude": north, "longitude": east}
+        plain |= {"categories": list(self.space.levels), "periodic": self.space.periods}
 
         def tasks() -> Iterator[tuple[Regressor, Folds, int]]:
             for model in models:
@@ -115,7 +152,7 @@ class Folds:
                 for k in range(self.count):
                     yield clone(model).set_params(**plain, **local), self, k
 
-        with _without_repeats(), progress(label, total) as advance:
+        with progress(label, total) as advance:
             guesses = []
             for guess in workers.map(_predict_fold, tasks()):
                 guesses.append(guess)
@@ -128,9 +165,9 @@ class Folds:
 def areas(space: Space, points: FloatArray, count: int) -> IntArray:
     """The box that each row lies in, of at most `count` with equally many locations.
 
-    Only a position counts, if there is one. Otherwise all inputs do, standardised.
+    Only a position counts, if there is one. Otherwise all numeric inputs do, standardised.
     """
-    coordinates = space.coordinates(points)
+    coordinates = space.coordinates(points)[:, : space.numeric]
     coordinates = (coordinates - coordinates[0]) / spread_of(coordinates, space.groups)
     if space.position is not None:
         coordinates = coordinates[:, space.groups[0]]
@@ -141,34 +178,42 @@ def areas(space: Space, points: FloatArray, count: int) -> IntArray:
     return area[location.ravel()]
 
 
-def _predict_fold(task: tuple[Regressor, Folds, int]) -> Guess:
+def _predict_fold(task: tuple[Regressor, Folds, int]) -> Forecast:
     model, folds, k = task
-    test, known = folds.fold == k, folds.known
-    with showing(None):
-        y_std = None if known is None else np.sqrt(known[~test])
-        model.fit(folds.points[~test], folds.values[~test], y_std)
-        belief = model._believe(folds.points[test], True)
+    train, test = folds.rows[folds.fold != k], folds.rows[folds.fold == k]
+    with showing(None), _quietly():
+        X, queries = (
+            np.column_stack(labelled(rows.points, folds.space.levels)) for rows in (train, test)
+        )
+        model.fit(X, train.targets, None if train.known is None else np.sqrt(train.known))
+        belief = model._believe(points := model._checked(queries), True)
     fitted = model._state()
-    variance = belief.variance + belief.noise
-    if known is not None:  # These rows' own noise is known, so it replaces the typical one.
-        variance = np.maximum(variance - fitted.problem.typical_known, 0) + known[test]
-    points = fitted.experts.sizes.sum() / len(fitted.partition.leaf_centres)
+    transform = fitted.problem.transform
+    if test.known is not None:  # These rows' own noise is known, so it replaces the typical one.
+        own = transform.forward(points, test.targets, test.known)[1]
+        change = transform.widths(points) ** 2 * (np.asarray(own) - fitted.problem.typical_known)
+        belief = belief._replace(noise=np.maximum(belief.noise + change, 0))
+    mean, std = fitted.outcome.moments(transform, belief)
+    normal = (belief.mean, np.sqrt(belief.variance + belief.noise)) if folds.log else (mean, std)
+    stored = fitted.experts.sizes.sum() / len(fitted.partition.leaf_centres)
     size = sum(array.nbytes for array in fitted.to_record().arrays.values())
-    return Guess(fitted.problem.mean + belief.mean, np.sqrt(variance), points, size)
+    low, high = ends_of(fitted.outcome.intervals, mean, std)
+    return Forecast(mean, low, high, normal[0], normal[1], stored, size)
 
 
 @contextmanager
-def _without_repeats() -> Iterator[None]:
-    """Every fold would make the same remarks."""
-    logger, said = logging.getLogger(__package__), set()
+def _quietly() -> Iterator[None]:
+    """A fold's remarks are about rows and levels that only it lacks, or are those of every fold."""
+    thread = threading.get_ident()
+    loggers = [logging.getLogger(name) for name in (__package__, labelled.__module__)]
 
-    def is_new(record: logging.LogRecord) -> bool:
-        known = record.msg in said
-        said.add(record.msg)
-        return not known
+    def is_another(record: logging.LogRecord) -> bool:
+        return record.thread != thread
 
-    logger.addFilter(is_new)
+    for logger in loggers:
+        logger.addFilter(is_another)
     try:
         yield
     finally:
-        logger.removeFilter(is_new)
+        for logger in loggers:
+            logger.removeFilter(is_another)

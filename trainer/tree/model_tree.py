@@ -1,5 +1,6 @@
 """The Gaussian Model Tree: many small exact GPs, of which one answers each query."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -10,7 +11,7 @@ from kriglet.trainer.gp.fitting import Fit
 from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.parallel import Workers
 from kriglet.trainer.tree import checks
-from kriglet.trainer.tree.adaptation import calibrate_leaves, tune_leaves
+from kriglet.trainer.tree.adaptation import tune_leaves
 from kriglet.trainer.tree.fitted import MAX_EXPERT_SIZE, Fitted, Problem
 from kriglet.trainer.tree.partition import greedy_leaves, overlapping_leaves
 from kriglet.trainer.tree.prior import Prior
@@ -54,6 +55,9 @@ class GaussianModelTree(Regressor):
         log: bool = False,
         latitude: str | int | None = None,
         longitude: str | int | None = None,
+        categories: Sequence[str | int] | None = None,
+        periodic: Mapping[str | int, float] | None = None,
+        keep_outliers: bool = False,
         random_state: Any = 0,
         n_jobs: int | None = -1,
         scheduler: str | None = None,
@@ -68,6 +72,9 @@ class GaussianModelTree(Regressor):
         self.log = log
         self.latitude = latitude
         self.longitude = longitude
+        self.categories = categories
+        self.periodic = periodic
+        self.keep_outliers = keep_outliers
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.scheduler = scheduler
@@ -106,10 +113,10 @@ class GaussianModelTree(Regressor):
         experts = problem.experts(data, members)
         if self.tune_regions:
             experts = tune_leaves(experts, prior.fits_noise, workers)
-        fitted = Fitted(problem, experts, partition)
-        if self.method == "overlap" and prior.fits_kernel and prior.fits_noise and len(experts) > 1:
-            return calibrate_leaves(fitted, workers)
-        return fitted
+        return Fitted(problem, experts, partition)
+
+    def _is_adaptive(self, fitted: Fitted) -> bool:
+        return self.method == "overlap"
 
     def _structure(self) -> dict[str, Any]:
         sizes = self._state().experts.sizes

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.gp.kernels import Kernel, Part
+from kriglet.trainer.levels import labelled
 from kriglet.trainer.parallel import Workers
 from kriglet.trainer.progress import progress
 from kriglet.trainer.tree import checks
@@ -27,9 +28,10 @@ _FEWEST_GAPS, _MOST_GAPS = 4000, 20_000
 class Placement(NamedTuple):
     """Sensors in the order chosen, so that the first k are the answer for k.
 
-    rows: each one's row among the candidates. points: (count, d) its inputs.
-    std: the deviation of the expected target there, given the sensors before it. With `log`, it is
-        that of the logarithm.
+    rows: each one's row among the candidates. points: (count, d) its inputs; with categories, as
+        objects.
+    std: the deviation of the expected target there, given the sensors before it. It is on the model's
+        scale: with `log`, that of the logarithm.
     variance_removed: the share of the candidates' mean variance that it and those before remove.
     """
 
@@ -51,20 +53,26 @@ def place_sensors(model: Regressor, count: int, candidates: ArrayLike | None = N
     The default candidates lie in the gaps between the training locations. They only sample the
     area, so a site earns nothing there for its own variance.
     """
+    points = None if candidates is None else model._checked(candidates)
+    return place_among(model, count, points)
+
+
+def place_among(model: Regressor, count: int, candidates: FloatArray | None) -> Placement:
+    """The same, for candidates whose levels are numbers."""
     fitted = model._state()
     count = checks.whole_number("the number of sensors", count, 1, MAX_SENSORS)
-    if candidates is None:
-        points = _gaps(fitted, checks.generator(model.random_state))
-    else:
-        points = model._checked(candidates)
+    points = (
+        _gaps(fitted, checks.generator(model.random_state)) if candidates is None else candidates
+    )
     sites, rows = np.unique(fitted.problem.scale(points), axis=0, return_index=True)
+    widths = fitted.problem.transform.widths(points[rows])
     if count > len(sites):
         raise InputError(
             f"{count:,} sensors need as many distinct candidates, and there are {len(sites):,}. "
             "Ask for fewer, or give more with --candidates."
         )
     with Workers(model.n_jobs) as workers:
-        leaves = _leaves(_with_every_location(fitted), sites, workers)
+        leaves = _leaves(_with_every_location(fitted), sites, widths, workers)
         gain, variance = np.empty((2, len(sites)))
         touching: list[list[_Leaf]] = [[] for _ in sites]
         for leaf in leaves:
@@ -84,7 +92,8 @@ def place_sensors(model: Regressor, count: int, candidates: ArrayLike | None = N
                     leaf.report(gain, variance, candidates is not None)
                 removed.append(1 - variance.sum() / before if before > 0 else 0.0)
                 advance(1)
-    return Placement(rows[chosen], points[rows[chosen]], np.array(std), np.array(removed))
+    found = np.column_stack(labelled(points[rows[chosen]], fitted.problem.space.levels))
+    return Placement(rows[chosen], found, np.array(std), np.array(removed))
 
 
 @dataclass
@@ -134,14 +143,20 @@ class _Leaf:
         variance[self.sites[self.own]] = factor * here
 
 
-def _leaves(fitted: Fitted, sites: FloatArray, workers: Workers) -> list[_Leaf]:
-    """A leaf reaches as far as its farthest training point, and always to its own sites."""
+def _leaves(
+    fitted: Fitted, sites: FloatArray, widths: FloatArray | float, workers: Workers
+) -> list[_Leaf]:
+    """A leaf reaches as far as its farthest training point, and always to its own sites.
+
+    widths: the scale of the target at each site, where the levels of a category have their own.
+    """
     experts, tree = fitted.experts, KDTree(sites)
     points, centres = experts.data.points, experts.data.points[fitted.partition.leaf_centres]
     home = fitted.partition.route(points, sites, workers.jobs)
     factor = experts.inflation[home]
     if fitted.local is not None:
         factor = fitted.local.factor(sites, factor, jobs=workers.jobs)
+    factor = factor * widths**2
     plans, entries = [], 0
     for leaf, own in enumerate(rows_of_each(home, len(experts))):
         if len(own):
@@ -161,7 +176,8 @@ def _leaves(fitted: Fitted, sites: FloatArray, workers: Workers) -> list[_Leaf]:
         stack = experts.stack(np.array([leaf]))
         settings = stack.settings
         kernel = Kernel(
-            tuple(map(Part, settings.shapes, settings.variances[0], settings.scales[0]))
+            tuple(map(Part, settings.shapes, settings.variances[0], settings.scales[0])),
+            ties=settings.ties,
         )
         whitened = stack.whitener[0].T @ kernel(points[experts.members[leaf]], sites[near])
         return _Leaf(kernel, noises[leaf], near, sites[near], factor[near], own, whitened)
@@ -191,7 +207,8 @@ def _gaps(fitted: Fitted, random: np.random.Generator) -> FloatArray:
     start = random.integers(len(scaled), size=count)
     rank = 1 + ((most - 1) * random.random(count) ** 3).astype(int)
     end = KDTree(scaled).query(scaled[start], most)[1][np.arange(count), rank]
-    points, _, periods = space.flatten(fitted.problem.data.points)
+    points, periods = space.flatten(fitted.problem.data.points)
     step = points[end] - points[start]
+    step[:, list(space.levels)] = 0  # A site has the levels of the row that it starts from.
     step -= periods * np.round(step / np.where(periods, periods, 1))
     return space.wrapped(points[start] + random.random((count, 1)) * step)

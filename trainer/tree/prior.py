@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.gp.exact import spread_of
 from kriglet.trainer.gp.fitting import Fit
 from kriglet.trainer.gp.kernels import Kernel, Part, check_shapes
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.parallel import Workers
+from kriglet.trainer.tree.direction import find_turn
 from kriglet.trainer.tree.selection import KernelSearch
 from kriglet.trainer.tree.space import Space
+from kriglet.trainer.tree.ties import refined, with_ties
 
 log = logging.getLogger(__package__)
 
@@ -36,7 +39,8 @@ class Prior:
         noise: float | None,
         workers: Workers,
     ) -> None:
-        data = data.at(space.coordinates(data.points))
+        data = data.at(space.coordinates(data.points, training=True))
+        _check_ties(kernel, paper_lengths, len(space.levels))
         if paper_lengths is not None:
             if kernel != "auto":
                 raise InputError("the paper's lengths set the kernel. Leave out one of the two.")
@@ -62,27 +66,55 @@ class Prior:
         self._search = KernelSearch(data, data.mean(), groups, fixed, noise, workers)
 
     def fit(self) -> Fit:
-        kernel, search = self._kernel, self._search
-        if kernel == "auto":
-            fit = search.automatic()
-        elif self.fits_kernel:
-            fit = search.of_shapes(kernel)
+        kernel, search, space = self._kernel, self._search, self._space
+        if self.fits_kernel:
+            shared = replace(search, data=search.data.at(search.data.points[:, : space.numeric]))
+            fit = shared.automatic() if kernel == "auto" else shared.of_shapes(kernel)
+            fit = with_ties(search, fit, len(space.levels)) if space.levels else fit
         elif search.noise is None:
             fit = search.refine(Fit(kernel, 0.1 * (search.data.variance() or kernel.variance)))
         else:
             fit = Fit(kernel, search.noise)
-        if self.fits_kernel and self.fits_noise:
-            fit = _widened(fit, float(search.data.counts.sum()))
-        return self._for_inputs(fit)
+        return self._finished(fit)
+
+    def fit_from(self, start: Fit) -> Fit:
+        """As `fit`, from the result for like data."""
+        start = self._for_coordinates(start)
+        search = self._search
+        return self._finished(refined(search, start) if start.kernel.ties else search.refine(start))
+
+    def turn(self, fit: Fit) -> FloatArray | None:
+        """A `turn` that would suit the data better than the space's own axes."""
+        if not self.fits_kernel:
+            return None
+        return find_turn(self._search, self._space, self._for_coordinates(fit))
 
     def refit(self, kernel: Kernel, noise: float, block_size: int) -> Fit:
         """Continue on larger blocks, which tell more of the long scales."""
-        kernel = replace(kernel, lengths=tuple(self._space.expand(kernel.lengths)))
-        return self._for_inputs(self._search.refine(Fit(kernel, noise), block_size))
+        start = self._for_coordinates(Fit(kernel, noise))
+        return self._for_inputs(self._search.at_mean_scale(self._search.refine(start, block_size)))
+
+    def _finished(self, fit: Fit) -> Fit:
+        if self.fits_kernel and self.fits_noise:
+            fit = _widened(self._search.at_mean_scale(fit), float(self._search.data.counts.sum()))
+        return self._for_inputs(fit)
+
+    def _for_coordinates(self, fit: Fit) -> Fit:
+        lengths = tuple(self._space.expand(fit.kernel.lengths))
+        return fit._replace(kernel=replace(fit.kernel, lengths=lengths))
 
     def _for_inputs(self, fit: Fit) -> Fit:
-        lengths = fit.kernel.lengths[: self._space.inputs]
+        lengths = self._space.collapse(fit.kernel.lengths)
         return fit._replace(kernel=replace(fit.kernel, lengths=lengths))
+
+
+def _check_ties(kernel: Any, paper_lengths: Any, categories: int) -> None:
+    given = kernel.categories if isinstance(kernel, Kernel) else 0
+    if (paper_lengths is not None or isinstance(kernel, Kernel)) and given != categories:
+        raise InputError(
+            f"the kernel that was given has parts for {given} categories, and the inputs have "
+            f"{categories}. Let kriglet fit the kernel, or leave the categories out."
+        )
 
 
 def _widened(fit: Fit, rows: float) -> Fit:
@@ -91,9 +123,7 @@ def _widened(fit: Fit, rows: float) -> Fit:
     A kernel fitted to few rows flatters itself. On simulated tables of 3 to 60 rows, this factor
     on all variances brings the coverage of 95 % intervals back to about 95 %.
     """
-    factor = 1 + 12 / (rows + 3)
-    parts = tuple(part._replace(variance=factor * part.variance) for part in fit.kernel.parts)
-    return Fit(replace(fit.kernel, parts=parts), factor * fit.noise)
+    return fit.times(1 + 12 / (rows + 3))
 
 
 def _paper_kernel(data: Observations, space: Space, lengths: ArrayLike) -> Kernel:
@@ -114,4 +144,6 @@ def _kernel_for_constant(data: Observations, space: Space) -> Kernel:
         log.warning("the target is the same in every row, so the model predicts that value.")
         size *= 1e-6
     part = Part("exponential", size**2 / 2, 1.0)
-    return Kernel((part,), tuple(spread_of(data.points, space.groups)))
+    count = len(space.levels)
+    parts = (part._replace(variance=part.variance / (count + 1)),) * (count + 1)
+    return Kernel(parts, tuple(spread_of(data.points, space.groups)), tuple(range(-1, count)))

@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -12,28 +13,24 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.kernels import Kernel
-from kriglet.trainer.gp.observations import merge_rows
+from kriglet.trainer.intervals import ends_of
+from kriglet.trainer.levels import labelled
 from kriglet.trainer.model import Columns, Model
 from kriglet.trainer.parallel import Workers
 from kriglet.trainer.progress import Advance, progress
-from kriglet.trainer.surface import Surface
-from kriglet.trainer.tree import checks
+from kriglet.trainer.surface import Category, Surface
+from kriglet.trainer.tree import checks, inputs
 from kriglet.trainer.tree.fitted import Fitted, Problem
+from kriglet.trainer.tree.outcome import Belief
 from kriglet.trainer.tree.prior import Prior
-from kriglet.trainer.tree.space import Space
+from kriglet.trainer.tree.quality import importance
+from kriglet.trainer.tree.summary import remark_on, summary_of
+from kriglet.trainer.tree.training import Method, Training
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
 
 _QUERIES_AT_ONCE = 1 << 18
-
-
-class Belief(NamedTuple):
-    """At each query: the mean and variance of f less the prior mean, and a new row's noise."""
-
-    mean: FloatArray
-    variance: FloatArray
-    noise: FloatArray
 
 
 class Locations(NamedTuple):
@@ -56,6 +53,9 @@ class Regressor(RegressorMixin, BaseEstimator, Model):
     log: bool
     latitude: str | int | None
     longitude: str | int | None
+    categories: Sequence[str | int] | None
+    periodic: Mapping[str | int, float] | None
+    keep_outliers: bool
     random_state: Any
     n_jobs: int | None
 
@@ -64,76 +64,98 @@ class Regressor(RegressorMixin, BaseEstimator, Model):
 
         y_std: the known standard deviation of each target, on top of the noise that is fitted.
         """
-        name = getattr(y, "name", None)
+        name, levels = getattr(y, "name", None), inputs.find_levels(X, self.categories)
         target = name if isinstance(name, str) and name else "y"
-        points, values = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        unnamed = [f"x{axis}" for axis in range(points.shape[1])]
-        inputs = tuple(map(str, getattr(self, "feature_names_in_", unnamed)))
-        space = Space(len(inputs), checks.position_columns(self.latitude, self.longitude, inputs))
-        targets = values.astype(float)
-        values, known = checks.modelled(points, targets, y_std, [*inputs, target], bool(self.log))
-        spread = float(np.std(np.sort(targets) - targets.min()))
+        numbers = inputs.encoded(X, levels, remark=False)
+        points, values = validate_data(self, numbers, y, dtype=np.float64, y_numeric=True)
+        names = inputs.names_of(X, points.shape[1])
+        space = inputs.space_of(self, names, levels)
+        points = space.wrapped(points, longitudes=False)
+        rows = checks.rows_of(points, values, y_std, [*names, target], bool(self.log)).in_order()
         checks.generator(self.random_state)
-        data, _ = merge_rows(points, values, known)
-        self._check_parameters(len(data))
+        self._check_parameters(1 + int((rows.points[1:] != rows.points[:-1]).any(axis=1).sum()))
+        prior = (self.kernel, self.paper_lengths, checks.optional_variance(self.noise_variance))
         with self._workers() as workers:
-            given = checks.optional_variance(self.noise_variance)
-            prior = Prior(data, space, self.kernel, self.paper_lengths, given, workers)
-            with progress("Fitting the kernel", 1):
-                kernel, noise, _ = prior.fit()
-            problem = Problem(
-                inputs, target, bool(self.log), space, data, data.mean(), kernel, noise, spread
-            )
-            self._fitted = self._build(problem, prior, workers)
+            method = Method(self._build, self._is_adaptive, self._believe_unseen)
+            training = Training(names, target, prior, method, workers)
+            self._fitted, wild = training.run(rows, space, bool(self.log), not self.keep_outliers)
+        self._fitted.findings["importance"] = importance(
+            space, names, rows.points, lambda at: self._in_target_units(at, False, False)[0]
+        )
+        self.outliers_ = np.array([row.index for row in wild], int)
+        remark_on(self._fitted, wild, getattr(X, "index", None))
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False, *, latent: bool = False) -> Any:
         """The mean at each row of X and, if asked, the standard deviation of a new observation.
 
         latent: leave the noise out of the deviation, which is then that of the expected target.
-        With `log`, both are those of the log-normal, in the target's own units.
+        Both are in the target's own units, on whatever scale it is modelled.
         """
         mean, std = self._in_target_units(self._checked(X), return_std, latent)
         return (mean, std) if return_std else mean
+
+    def predict_interval(
+        self, X: ArrayLike, *, latent: bool = False
+    ) -> tuple[FloatArray, FloatArray]:
+        """The low and the high end of the 95 % interval at each row of X. For a skewed target they
+        are unequally far from the mean, and never negative."""
+        return self._ends(*self._in_target_units(self._checked(X), True, latent), latent)
 
     def predict_table(self, table: "Table", *, latent: bool = False) -> Columns:
         from kriglet.trainer.queries import mark_outside, read_queries
 
         problem = self._state().problem
-        queries, kept = read_queries(table, problem.inputs, problem.space.position)
-        mean, std = np.full((2, len(table)), np.nan)
-        mean[kept], std[kept] = self._in_target_units(queries, True, latent)
+        queries, kept = read_queries(
+            table, problem.inputs, problem.space.position, problem.space.levels
+        )
+        mean, std = self._in_target_units(queries, True, latent)
+        found = np.full((4, len(table)), np.nan)
+        found[:, kept] = mean, std, *self._ends(mean, std, latent)
         outside = mark_outside(table, kept, self.surface().outside(queries))
-        return {"mean": mean, "std": std, "outside": outside}
+        return {**dict(zip(("mean", "std", "low", "high"), found, strict=True)), "outside": outside}
 
     def surface(self) -> Surface:
         """The fitted function, for export, plots and grids."""
         problem = self._state().problem
-        points, units, periods = problem.space.flatten(problem.data.points)
+        space, kernel = problem.space, problem.kernel
+        points, periods = space.flatten(problem.data.points)
 
         def predict(queries: FloatArray) -> tuple[FloatArray, FloatArray]:
-            belief = self._believe(problem.space.on_earth(np.asarray(queries, float)), True)
-            deviation = np.sqrt(belief.variance + belief.noise)
-            return (problem.mean + belief.mean)[:, None], deviation[:, None]
+            mean, std = self._in_target_units(
+                space.on_earth(np.asarray(queries, float)), True, False
+            )
+            if problem.log:  # the log-normal with those moments
+                variance = np.log1p((std / mean) ** 2)
+                mean, std = np.log(mean) - variance / 2, np.sqrt(variance)
+            return mean[:, None], std[:, None]
 
         return Surface(
             inputs=problem.inputs,
             outputs=(problem.target,),
             points=points,
             counts=problem.data.counts.copy(),
-            metric=units / problem.kernel.lengths,
+            metric=space.metric(points, kernel.lengths),
             periods=periods,
-            parts=problem.kernel.parts,
+            parts=kernel.parts_of(-1),
             predict=predict,
             spread=np.array([problem.spread]),
             log=problem.log,
-            position=problem.space.position,
+            position=space.position,
+            categories={
+                axis: Category(space.levels[axis], kernel.parts_of(number))
+                for number, axis in enumerate(sorted(space.levels))
+            },
+            intervals=self._state().outcome.intervals,
         )
 
     def locations(self) -> Locations:
         """The training data, merged by location. With `log`, targets are mean logarithms."""
-        data = self._state().problem.data
-        return Locations(data.points.copy(), data.values.copy(), data.counts.copy())
+        problem = self._state().problem
+        targets = problem.data.values if problem.means is None else problem.means
+        return Locations(
+            self._labelled(problem.data.points), targets.copy(), problem.data.counts.copy()
+        )
 
     def leave_one_out(self) -> tuple[FloatArray, FloatArray]:
         """The mean and deviation of each target of `locations`, predicted without its rows.
@@ -142,9 +164,14 @@ class Regressor(RegressorMixin, BaseEstimator, Model):
         """
         problem = self._state().problem
         with Workers(self.n_jobs) as workers:
-            belief = self._believe_unseen(workers)
-        variance = belief.variance + problem.data.error_variance(belief.noise)
-        return problem.mean + belief.mean, np.sqrt(variance)
+            mean, variance, noise = self._believe_unseen(
+                self._state(), np.arange(len(problem.data)), workers
+            )
+        unseen = (problem.mean + mean, variance, problem.data.error_variance(noise))
+        belief = Belief(*problem.transform.backward(problem.data.points, *unseen))
+        if problem.log:
+            return belief.mean, np.sqrt(belief.variance + belief.noise)
+        return self._state().outcome.moments(problem.transform, belief)
 
     def regions(self, X: ArrayLike) -> IntArray:
         """The number of the region that each row of X lies in. Only a tree has more than one."""
@@ -154,7 +181,7 @@ class Regressor(RegressorMixin, BaseEstimator, Model):
     def region_centres(self) -> FloatArray:
         """(regions, d) the training point at the centre of each region."""
         fitted = self._state()
-        return fitted.problem.data.points[fitted.partition.leaf_centres]
+        return self._labelled(fitted.problem.data.points[fitted.partition.leaf_centres])
 
     @property
     def kernel_(self) -> Kernel:
@@ -167,25 +194,7 @@ class Regressor(RegressorMixin, BaseEstimator, Model):
         return self._state().problem.noise
 
     def summary(self) -> dict[str, Any]:
-        problem = self._state().problem
-        kernel, reach = problem.kernel, problem.kernel.lengths
-        return {
-            "inputs": list(problem.inputs),
-            "target": problem.target,
-            "log": problem.log,
-            "rows": int(problem.data.counts.sum()),
-            "locations": len(problem.data),
-            **self._structure(),
-            "noise_std": problem.noise**0.5,
-            "kernel": [
-                {
-                    "shape": part.shape,
-                    "std": part.variance**0.5,
-                    "lengths": [part.scale * length for length in reach],
-                }
-                for part in kernel.parts
-            ],
-        }
+        return summary_of(self._state(), self._structure())
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
@@ -214,45 +223,56 @@ class Regressor(RegressorMixin, BaseEstimator, Model):
             factor = fitted.local.factor(queries, factor, jobs=workers.jobs)
         return Belief(mean, factor * variance, factor * fitted.experts.row_noise[leaf])
 
-    def _believe_unseen(self, workers: Workers) -> Belief:
-        """The belief at each training location, without that location."""
-        fitted = self._state()
-        experts, points = fitted.experts, fitted.experts.data.points
-        leaf = fitted.partition.route(points, points, workers.jobs)
-        mean, variance = experts.predict_unseen(np.arange(len(leaf)), leaf, workers)
+    def _is_adaptive(self, fitted: Fitted) -> bool:
+        """Whether to leave outliers out, transform the target and scale the leaves' variances. That
+        takes every row's leave-one-out error, and the paper's own methods go without."""
+        return False
+
+    def _believe_unseen(self, fitted: Fitted, rows: IntArray, workers: Workers) -> Belief:
+        """The belief at some distinct training locations, each without itself."""
+        experts, points = fitted.experts, fitted.experts.data.points[rows]
+        leaf = fitted.partition.route(experts.data.points, points, workers.jobs)
+        mean, variance = experts.predict_unseen(rows, leaf, workers)
         factor = experts.inflation[leaf]
         if fitted.local is not None:
             factor = fitted.local.factor(points, factor, unseen=True, jobs=workers.jobs)
         return Belief(mean, factor * variance, factor * experts.row_noise[leaf])
 
     def _believe(self, points: FloatArray, with_variance: bool) -> Belief:
+        """On the scale of the transform's power."""
         fitted, belief = self._state(), np.empty((3, len(points)))
+        problem = fitted.problem
         # Each pass may solve every expert again, so a large model takes more at once.
-        step = max(_QUERIES_AT_ONCE, len(fitted.problem.data))
+        step = max(_QUERIES_AT_ONCE, len(problem.data))
         with Workers(self.n_jobs) as workers, progress("Predicting", len(points)) as advance:
             for first in range(0, len(points), step):
-                queries = fitted.problem.scale(points[first : first + step])
+                queries = problem.scale(points[first : first + step])
                 belief[:, first : first + step] = self._consult(
                     queries, with_variance, workers, advance
                 )
-        belief[2] += fitted.problem.typical_known
-        return Belief(*belief)
+        mean, variance, noise = belief
+        modelled = (problem.mean + mean, variance, noise + problem.typical_known)
+        return Belief(*problem.transform.backward(points, *modelled))
 
     def _in_target_units(
         self, points: FloatArray, with_std: bool, latent: bool
     ) -> tuple[FloatArray, FloatArray]:
-        """With `log`: mean = exp(μ + s²/2) and std = mean · √(exp(s²) − 1).
+        outcome = self._state().outcome
+        belief = self._believe(points, with_std or outcome.intervals is not None)
+        return outcome.moments(self._state().problem.transform, belief, latent)
 
-        The mean's s² always includes the noise, so `latent` changes only the deviation.
-        """
-        problem = self._state().problem
-        mean, variance, noise = self._believe(points, with_std or problem.log)
-        stated = variance if latent else variance + noise
-        if not problem.log:
-            return problem.mean + mean, np.sqrt(stated)
-        with np.errstate(over="ignore"):
-            mean = np.exp(problem.mean + mean + (variance + noise) / 2)
-            return mean, mean * np.sqrt(np.expm1(stated))
+    def _ends(
+        self, mean: FloatArray, std: FloatArray, latent: bool
+    ) -> tuple[FloatArray, FloatArray]:
+        """What was learnt of single rows does not hold for the expected target."""
+        intervals = self._state().outcome.intervals
+        return ends_of(
+            intervals.usual(intervals.log) if intervals and latent else intervals, mean, std
+        )
+
+    def _labelled(self, points: FloatArray) -> FloatArray:
+        """A copy as `predict` takes it: with categories, an array of objects that has their labels."""
+        return np.column_stack(labelled(points, self._state().problem.space.levels))
 
     def _state(self) -> Fitted:
         check_is_fitted(self)
@@ -262,7 +282,8 @@ class Regressor(RegressorMixin, BaseEstimator, Model):
         check_is_fitted(self)
         with warnings.catch_warnings():  # A model trained from a table takes plain arrays too.
             warnings.filterwarnings("ignore", "X does not have valid feature names")
-            return validate_data(self, X, dtype=np.float64, reset=False)
+            numbers = inputs.encoded(X, self._state().problem.space.levels)
+            return validate_data(self, numbers, dtype=np.float64, reset=False)
 
     def _workers(self) -> Workers:
         return Workers(self.n_jobs)
@@ -276,6 +297,10 @@ class Regressor(RegressorMixin, BaseEstimator, Model):
             parameters["kernel"] = self.kernel.to_record().values
         if isinstance(self.random_state, np.random.RandomState | np.random.Generator):
             parameters["random_state"] = None
+        space, names = self._state().problem.space, self._state().problem.inputs
+        parameters["periodic"] = {names[i]: p for i, p in space.periods.items()} or None
+        if self.categories is not None:
+            parameters["categories"] = [names[i] for i in space.levels]
         record.values["parameters"] = {k: np.asarray(v).tolist() for k, v in parameters.items()}
         record.values["named"] = hasattr(self, "feature_names_in_")
         return record
@@ -287,8 +312,8 @@ class Regressor(RegressorMixin, BaseEstimator, Model):
             parameters["kernel"] = Kernel.from_record(Record(parameters["kernel"]))
         model = cls(**{k: v for k, v in parameters.items() if k in cls._get_param_names()})
         model._fitted = Fitted.from_record(record)
-        inputs = model._fitted.problem.inputs
-        model.n_features_in_ = len(inputs)
+        names = model._fitted.problem.inputs
+        model.n_features_in_ = len(names)
         if record.values["named"]:
-            model.feature_names_in_ = np.array(inputs, dtype=object)
+            model.feature_names_in_ = np.array(names, dtype=object)
         return model

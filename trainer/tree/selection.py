@@ -25,9 +25,10 @@ _ROUGHLY, _CLOSELY = 0.5, 0.1  # Gains in log likelihood at which a fit stops.
 _ENOUGH_PER_POINT = 2e-4  # Worth 0.02 % of the error.
 _ROUGH = ("exponential",) * 3
 _SMOOTH = ("matern32", "matern52", "squared_exponential")
+_FEWEST_SCALES = 4
 _PART_COST = 3.0  # The log likelihood that a further part must gain.
 
-LEAF_SIZE = 128
+LEAF_SIZE, _LEAF_WITH_LEVELS = 128, 160
 _LARGEST_LEAF = 2048
 _LEAF_WORK = 1 << 34  # locations × leaf size², about three seconds
 _WORTH_DOUBLING = 0.05
@@ -43,6 +44,7 @@ class KernelSearch:
     fixed: Collection[str]
     noise: float | None
     workers: Workers
+    follows_spreads: bool = True
 
     def automatic(self) -> Fit:
         """The most likely of a few kernels, from rough on three scales to perfectly smooth.
@@ -61,20 +63,20 @@ class KernelSearch:
     def _if_rough(self) -> Fit | None:
         """Three exponential parts, unless a smoother kernel does better than one of them."""
         pilot, blocks = self._pilot()
-        smooth = self._fit(self._reshaped(pilot, _SMOOTH[0]), blocks, _ROUGHLY)
+        smooth = self.fit(self._reshaped(pilot, _SMOOTH[0]), blocks, _ROUGHLY)
         if smooth.log_likelihood > pilot.log_likelihood + _PART_COST:
             return None
-        blocks = self._blocks(pilot.kernel.lengths, 2 * _PILOT_BLOCKS, _PILOT_SIZE)
-        return self.refine(self._fit(self._guess(_ROUGH, pilot.kernel.lengths), blocks, _ROUGHLY))
+        blocks = self.blocks(pilot.kernel.lengths, 2 * _PILOT_BLOCKS, _PILOT_SIZE)
+        return self.refine(self.fit(self._guess(_ROUGH, pilot.kernel.lengths), blocks, _ROUGHLY))
 
     def _wants_own_lengths(self, fit: Fit) -> bool:
         """A score test that takes its variance from the blocks, and so survives heavy tails."""
-        data = self.data[self._blocks(fit.kernel.lengths, BLOCKS // 2)]
+        data = self.data[self.blocks(fit.kernel.lengths, BLOCKS // 2)]
         points = (data.points - self.data.points[0]) / fit.kernel.lengths
         data = replace(data, points=points, values=data.values - self.mean)
 
         def gradient(some: slice) -> FloatArray:
-            settings = Settings.shared(fit.kernel.parts, fit.noise, len(data[some]))
+            settings = Settings.of(fit.kernel, fit.noise, len(data[some]))
             return negative_log_likelihood(settings, data[some], self.groups).gradient
 
         height = stack_height(BLOCK_SIZE)
@@ -88,17 +90,17 @@ class KernelSearch:
         pilot, blocks = self._pilot()
         singles = [pilot]
         for shape in _SMOOTH:
-            singles.append(self._fit(self._reshaped(singles[-1], shape), blocks))
+            singles.append(self.fit(self._reshaped(singles[-1], shape), blocks))
         best = max(singles[1:], key=lambda fit: fit.log_likelihood)
-        blocks = self._blocks(best.kernel.lengths, BLOCKS // 3)
-        best = self._fit(best, blocks)
+        blocks = self.blocks(best.kernel.lengths, BLOCKS // 3)
+        best = self.fit(best, blocks)
         starts = [
             pilot,
             self._guess(_ROUGH, pilot.kernel.lengths),
             self._extended(best, "exponential", 0.2),
         ]
         starts += [self._extended(best, "squared_exponential", ratio) for ratio in (0.2, 5.0)]
-        fits = [best, *(self._fit(start, blocks) for start in starts)]
+        fits = [best, *(self.fit(start, blocks) for start in starts)]
         best = max(fits, key=lambda fit: fit.log_likelihood - _PART_COST * len(fit.kernel.parts))
         return self.refine(best)
 
@@ -106,27 +108,27 @@ class KernelSearch:
         """The most likely sum of these shapes."""
         pilot, blocks = self._pilot()
         starts = [self._guess(shapes, pilot.kernel.lengths, reach) for reach in (1.0, 5.0)]
-        fits = [self._fit(start, blocks) for start in starts]
+        fits = [self.fit(start, blocks) for start in starts]
         return self.refine(max(fits, key=lambda fit: fit.log_likelihood))
 
     def refine(self, fit: Fit, size: int = BLOCK_SIZE) -> Fit:
         """Continue on the full sample of blocks, of this size."""
         count = max(4, BLOCKS * BLOCK_SIZE**2 // size**2)
-        blocks = self._blocks(fit.kernel.lengths, count, size)
-        return self._fit(fit, blocks, max(_CLOSELY, _ENOUGH_PER_POINT * blocks.size))
+        blocks = self.blocks(fit.kernel.lengths, count, size)
+        return self.fit(fit, blocks, max(_CLOSELY, _ENOUGH_PER_POINT * blocks.size))
 
     def _pilot(self) -> tuple[Fit, IntArray]:
         """One part on a few blocks. Who is a neighbour depends on the lengths, so it may repeat."""
         fit = self._guess(["exponential"], spread_of(self.data.points, self.groups))
         for _ in range(3):
             before = fit.kernel.lengths
-            blocks = self._blocks(before, _PILOT_BLOCKS, _PILOT_SIZE)
-            fit = self._fit(fit, blocks, _ROUGHLY)
+            blocks = self.blocks(before, _PILOT_BLOCKS, _PILOT_SIZE)
+            fit = self.fit(fit, blocks, _ROUGHLY)
             if len(blocks) == 1 or np.ptp(np.log(np.divide(fit.kernel.lengths, before))) < 1:
                 break
         return fit, blocks
 
-    def _fit(self, start: Fit, blocks: IntArray, tolerance: float = _CLOSELY) -> Fit:
+    def fit(self, start: Fit, blocks: IntArray, tolerance: float = _CLOSELY) -> Fit:
         return maximise_likelihood(
             self.data,
             start,
@@ -135,10 +137,26 @@ class KernelSearch:
             groups=self.groups,
             fixed=self.fixed,
             tolerance=tolerance,
-            usual_lengths=self._usual_lengths,
+            usual_lengths=self._usual_lengths if self.follows_spreads else None,
             prior_width=float(np.clip(self.data.counts.sum() / 10, 0.8, 4.0)),
+            own_scales=self.has_own_scales(blocks),
             workers=self.workers,
         )
+
+    def has_own_scales(self, blocks: IntArray) -> bool:
+        """Whether these blocks may each have a factor on their variances. What is known may not."""
+        return len(blocks) >= _FEWEST_SCALES and not self.fixed and not self.data.row_known.any()
+
+    def at_mean_scale(self, fit: Fit) -> Fit:
+        """With all variances times the blocks' mean factor. They were those of a typical block."""
+        if not self.has_own_scales(blocks := self.blocks(fit.kernel.lengths, BLOCKS)):
+            return fit
+        data = self.data[blocks]
+        points = (data.points - self.data.points[0]) / fit.kernel.lengths
+        data = replace(data, points=points, values=data.values - self.mean)
+        stack = solved(Settings.of(fit.kernel, fit.noise, len(blocks)), data)
+        misfit = (stack.whitened**2).sum() + data.scatter.sum() / fit.noise
+        return fit.times(float(misfit / data.counts.sum()))
 
     @cached_property
     def _usual_lengths(self) -> tuple[FloatArray, float]:
@@ -167,7 +185,7 @@ class KernelSearch:
         extra = part._replace(shape=shape, variance=variance, scale=ratio * part.scale)
         return Fit(Kernel((part, extra), fit.kernel.lengths), fit.noise)
 
-    def _blocks(
+    def blocks(
         self, lengths: Sequence[float] | FloatArray, count: int, size: int = BLOCK_SIZE
     ) -> IntArray:
         """(B, m): at most `count` disjoint boxes of neighbours, spread evenly over the data."""
@@ -186,11 +204,11 @@ def leaf_size_for(data: Observations, fit: Fit, workers: Workers) -> int:
     Near points screen off far ones if the data are rough and have few inputs. If not, a leaf
     must see much further to match an exact GP. data: with scaled points.
     """
-    size, total = LEAF_SIZE, len(data)
+    size, total = _LEAF_WITH_LEVELS if fit.kernel.ties else LEAF_SIZE, len(data)
     if total <= 2 * size:
         return total
     tree = KDTree(data.points, balanced_tree=False, compact_nodes=False)
-    settings = Settings.shared(fit.kernel.parts, fit.noise)
+    settings = Settings.of(fit.kernel, fit.noise)
     while size < min(total, _LARGEST_LEAF) and total * (2 * size) ** 2 <= _LEAF_WORK:
         larger = min(2 * size, total)
 

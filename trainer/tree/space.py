@@ -1,42 +1,82 @@
 """From a user's inputs to the coordinates in which a kernel measures distance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from kriglet.trainer import geo
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
+from kriglet.trainer.levels import UNKNOWN
 
 
 @dataclass(frozen=True)
 class Space:
-    """Inputs pass unchanged, except a latitude and a longitude.
+    """Inputs pass unchanged, with these exceptions.
 
-    Those become three geocentric coordinates in metres that share one length: x and y in their
-    places, and z at the end.
-
-    position: the columns of the latitude and the longitude, if any.
+    position: the columns of a latitude and a longitude, if any. They become three geocentric
+        coordinates in metres that share one length: x and y in their places, and z further on.
+    periods: input -> its period. It becomes a point on a circle of that circumference.
+    levels: input -> its labels. The categories' numbers go last.
+    turn: a matrix that the coordinates of `plane` are multiplied by, so that the target varies
+        alike in every direction.
     """
 
     inputs: int
     position: tuple[int, int] | None = None
+    periods: dict[int, float] = field(default_factory=dict)
+    levels: dict[int, tuple[str, ...]] = field(default_factory=dict)
+    turn: FloatArray | None = None
+
+    @cached_property
+    def owners(self) -> list[int]:
+        """The input behind each coordinate. With only categories, one is constant, and has −1."""
+        numeric = [axis for axis in range(self.inputs) if axis not in self.levels]
+        further = [*(self.position or ())[:1], *sorted(self.periods)]
+        return [*(numeric or [-1]), *further, *sorted(self.levels)]
 
     @property
-    def groups(self) -> list[list[int]]:
-        """The coordinates that share a length."""
-        position = self.position or ()
-        alone = [[axis] for axis in range(self.inputs) if axis not in position]
-        return [[*position, self.inputs], *alone] if position else alone
+    def numeric(self) -> int:
+        """How many coordinates are no category."""
+        return len(self.owners) - len(self.levels)
 
-    def coordinates(self, points: FloatArray) -> FloatArray:
-        """(n, d) inputs as (n, d) or (n, d + 1) coordinates."""
+    @cached_property
+    def groups(self) -> list[list[int]]:
+        """The numeric coordinates that share a length; a position's come first."""
+        groups = {axis: self._coordinates_of(axis) for axis in self.owners[: self.numeric]}
         if self.position is None:
+            return list(groups.values())
+        (x, z), (y,) = (groups.pop(axis) for axis in self.position)
+        return [[x, y, z], *groups.values()]
+
+    @property
+    def plane(self) -> list[int]:
+        """The coordinates that may be turned: a position's, or those of the first two plain inputs
+        if there are at most three."""
+        plain = [group[0] for group in self.groups if len(group) == 1]
+        return self.groups[0] if self.position else plain[:2] * (2 <= len(plain) <= 3)
+
+    def coordinates(self, points: FloatArray, training: bool = False) -> FloatArray:
+        """(n, d) inputs as coordinates. In `training`, no blank has the level of another."""
+        if self.owners == list(range(self.inputs)) and self.turn is None and not self.levels:
             return points
-        degrees = points[:, self.position].T
-        geo.check_degrees(*degrees)
-        coordinates = np.column_stack([points, np.empty(len(points))])
-        coordinates[:, self.groups[0]] = geo.geocentric(*degrees)
+        coordinates = points[:, self.owners] * (np.array(self.owners) >= 0)
+        if self.position is not None:
+            degrees = points[:, self.position].T
+            geo.check_degrees(*degrees)
+            coordinates[:, self.groups[0]] = geo.geocentric(*degrees)
+        for axis, period in self.periods.items():
+            angle, radius = 2 * np.pi * (points[:, axis] % period) / period, period / (2 * np.pi)
+            coordinates[:, self._coordinates_of(axis)] = (
+                radius * np.c_[np.cos(angle), np.sin(angle)]
+            )
+        if self.turn is not None:  # not by BLAS, whose last bit depends on the number of rows
+            coordinates[:, self.plane] = (coordinates[:, None, self.plane] * self.turn).sum(axis=2)
+        for column in coordinates.T[self.numeric :] if training else ():
+            blank = column == UNKNOWN
+            column[blank] = -1 - np.arange(blank.sum())
         return coordinates
 
     def on_earth(self, points: FloatArray) -> FloatArray:
@@ -48,12 +88,13 @@ class Space:
         points[:, east] = np.fmod(points[:, east], 360)
         return points
 
-    def wrapped(self, points: FloatArray) -> FloatArray:
-        """The same points, with longitudes in [−180, 180]."""
-        if self.position is None:
-            return points
+    def wrapped(self, points: FloatArray, longitudes: bool = True) -> FloatArray:
+        """The same points, with periodic inputs from 0 up and longitudes in [−180, 180]."""
         points = points.copy()
-        points[:, self.position[1]] -= 360 * np.round(points[:, self.position[1]] / 360)
+        for axis, period in self.periods.items():
+            points[:, axis] %= period
+        if self.position is not None and longitudes:
+            points[:, self.position[1]] -= 360 * np.round(points[:, self.position[1]] / 360)
         return points
 
     def expand(self, lengths: tuple[float, ...]) -> FloatArray:
@@ -64,21 +105,82 @@ class Space:
                 "Give one for each input, or one for all."
             )
         each = np.broadcast_to(np.array(lengths, float), self.inputs)
-        if self.position is None:
-            return each.copy()
-        if each[self.position[0]] != each[self.position[1]]:
+        if self.position is not None and each[self.position[0]] != each[self.position[1]]:
             raise InputError("latitude and longitude share one length. Give both the same.")
-        return np.append(each, each[self.position[0]])
+        return np.append(each, 1)[self.owners]
 
-    def flatten(self, points: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """A flat view: points with longitudes unwrapped, each input's unit, and its period.
+    def collapse(self, lengths: tuple[float, ...]) -> tuple[float, ...]:
+        """The inverse of `expand`."""
+        return tuple(lengths[self.owners.index(axis)] for axis in range(self.inputs))
 
-        A degree's unit is its length in metres at the median latitude; any other is 1.
-        """
-        points, units, periods = points.copy(), np.ones(self.inputs), np.zeros(self.inputs)
+    def flatten(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Points with what comes round unwrapped to its shortest stretch; each input's period."""
+        points, periods = points.copy(), np.zeros(self.inputs)
         if self.position is not None:
-            north, east = self.position
-            points[:, east] = geo.unwrap_longitudes(points[:, east])
-            latitude = float(np.clip(np.median(points[:, north]), -89.9, 89.9))
-            units[[north, east]], periods[east] = geo.metres_per_degree(latitude), 360
-        return points, units, periods
+            east = self.position[1]
+            points[:, east], periods[east] = geo.unwrap_longitudes(points[:, east]), 360
+        for axis, period in self.periods.items():
+            ring = np.unique(points[:, axis] % period)
+            gaps = np.diff(ring, prepend=ring[-1] - period)
+            start = ring[gaps.argmax()] if gaps.max() > 1.5 * gaps[0] else ring[0]
+            points[:, axis], periods[axis] = points[:, axis] % period, period
+            points[points[:, axis] < start, axis] += period
+        return points, periods
+
+    def metric(self, points: FloatArray, lengths: tuple[float, ...]) -> FloatArray:
+        """(d,) the kernel's distance for one unit of each input alone, amid unwrapped points; 1 for
+        a category."""
+        metric, plane = 1 / np.array(lengths), self.plane
+        metric[list(self.levels)] = 1
+        steps = np.eye(len(plane))
+        if self.position is not None:
+            north, east = np.median(points[:, self.position], axis=0)
+            north = float(np.clip(north, -89.9, 89.9))
+            steps = ground_axes(north, east)[:2].T * geo.metres_per_degree(north)
+        if plane:
+            turned = steps if self.turn is None else self.turn @ steps
+            axes = list(self.position or (self.owners[i] for i in plane))
+            metric[axes] = np.linalg.norm(turned / self.expand(lengths)[plane, None], axis=0)
+        return metric
+
+    def to_values(self) -> dict[str, Any]:
+        """As JSON values. What version 1 lacks is left out unless it is used."""
+        newer = {
+            "periods": list(self.periods.items()),
+            "levels": [(axis, list(labels)) for axis, labels in self.levels.items()],
+            "turn": None if self.turn is None else self.turn.tolist(),
+        }
+        position = None if self.position is None else list(self.position)
+        return {"position": position} | {key: value for key, value in newer.items() if value}
+
+    @classmethod
+    def from_values(cls, inputs: int, values: dict[str, Any]) -> Self:
+        position = values["position"] and (int(values["position"][0]), int(values["position"][1]))
+        periods = {int(axis): float(period) for axis, period in values.get("periods", ())}
+        levels = {int(axis): tuple(map(str, labels)) for axis, labels in values.get("levels", ())}
+        turn = np.array(values["turn"], float) if "turn" in values else None
+        space, special = cls(inputs, position, periods, levels, turn), [*periods, *levels]
+        special += position or ()
+        is_sound = (
+            len(set(special)) == len(special)
+            and set(special) <= set(range(inputs))
+            and all(0 < period < np.inf for period in periods.values())
+            and (
+                turn is None or (turn.shape == (len(space.plane),) * 2 and np.isfinite(turn).all())
+            )
+        )
+        if not is_sound:
+            raise ValueError("the inputs' roles do not fit together")
+        return space
+
+    def _coordinates_of(self, axis: int) -> list[int]:
+        return [i for i, owner in enumerate(self.owners) if owner == axis]
+
+
+def ground_axes(latitude: float, longitude: float) -> FloatArray:
+    """(3, 3) the geocentric unit vectors that point north, east and up there."""
+    north, east = np.radians([latitude, longitude])
+    outward = np.array([np.cos(east), np.sin(east), 0])
+    pole = np.array([0.0, 0.0, 1.0])
+    up = np.cos(north) * outward + np.sin(north) * pole
+    return np.array([np.cos(north) * pole - np.sin(north) * outward, np.cross(pole, outward), up])

@@ -5,16 +5,49 @@ deviation is the spread of its own errors on the training rows.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.tree.folds import Guess
+from kriglet.trainer.gp.exact import spread_of
+from kriglet.trainer.tree.space import Space
 
 _MOST_NEIGHBOURS = 40
 _TRIAL_ROWS = 20_000
 _QUERIES_AT_ONCE = 1 << 14
+
+
+class Guess(NamedTuple):
+    """Normal predictions of the target or its logarithm, and the size of what made them.
+
+    points: those stored for a region, on average. size: bytes of arrays.
+    """
+
+    mean: FloatArray
+    std: FloatArray
+    points: float
+    size: float
+
+
+def plain_columns(
+    space: Space, points: FloatArray, values: FloatArray, queries: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The training points and the queries as standardised numbers.
+
+    A level stands for the mean value of its other training rows, drawn toward the overall mean.
+    """
+    own, asked = space.coordinates(points).copy(), space.coordinates(queries).copy()
+    offsets = values - values.mean()
+    for column, (_, labels) in enumerate(sorted(space.levels.items()), space.numeric):
+        level = own[:, column].astype(int)
+        sums, rows = (np.bincount(level, w * (level > 0), len(labels) + 1) for w in (offsets, 1.0))
+        own[:, column] = (level > 0) * (sums[level] - offsets) / np.maximum(rows[level], 1)
+        asked[:, column] = (sums / (rows + 1))[asked[:, column].astype(int)]
+    categories = [[column] for column in range(space.numeric, own.shape[1])]
+    spread = spread_of(own, [*space.groups, *categories])
+    return (own - own[0]) / spread, (asked - own[0]) / spread
 
 
 def overall_mean(points: FloatArray, values: FloatArray, queries: FloatArray) -> Guess:

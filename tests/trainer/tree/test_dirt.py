@@ -1,0 +1,96 @@
+"""A few bad rows spoil nothing, and a real hot spot is kept."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from kriglet.trainer.tree import GaussianModelTree
+
+
+def a_map(seed, rows=500):
+    """Training rows, then queries and the noiseless truth there. The pattern is streaked."""
+    random = np.random.default_rng(seed)
+    waves = random.normal(size=(30, 2)) * [9, 9 / random.choice([1, 2, 6])]
+    X, phases = random.random((rows + 600, 2)), random.uniform(0, 7, 30)
+    f = 10 + np.cos(X @ waves.T + phases).sum(axis=1) / 4
+    y = f + random.normal(0, random.choice([0.03, 0.1, 0.3]), len(f))
+    return X[:rows], y[:rows], X[rows:], f[rows:]
+
+
+def error(X, y, queries, truth, **settings):
+    model = GaussianModelTree(**settings).fit(X, y)
+    return np.sqrt(np.mean((model.predict(queries) - truth) ** 2)), model
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_copies_wild_rows_and_a_turn_leave_the_error_as_it_was(seed):
+    X, y, queries, truth = a_map(seed)
+    random, (clean, model) = np.random.default_rng(seed), error(X, y, queries, truth)
+    assert not len(model.outliers_)
+
+    again = np.r_[np.arange(500), random.choice(500, 25, replace=False)]
+    assert error(X[again], y[again], queries, truth)[0] == clean
+
+    wild, dirty = np.sort(random.choice(500, 5, replace=False)), y.copy()
+    dirty[wild] = [10 * y[wild], -999, y[wild] + random.choice([-12, 12], 5), 0][seed % 4]
+    found, model = error(X, dirty, queries, truth)
+    assert found <= 1.2 * clean and model.outliers_.tolist() == wild.tolist()
+
+    angle = random.uniform(0.3, 1.3)
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    assert error(X @ turn, y, queries @ turn, truth)[0] <= 1.2 * clean
+
+
+def test_copies_do_not_set_the_noise_and_are_remarked_on(caplog):
+    X, y, *_ = a_map(0, 300)
+    once = GaussianModelTree().fit(X, y)
+    twice = GaussianModelTree().fit(np.r_[X, X[:3] + 1e-12], np.r_[y, y[:3]])
+    assert twice.noise_variance_ == pytest.approx(once.noise_variance_, rel=1e-3)
+    assert "left out 3 rows that repeat" in caplog.text and twice.summary()["copies_left_out"] == 3
+
+
+def test_readings_that_agree_by_chance_are_no_copies():
+    random = np.random.default_rng(0)
+    X = random.random((60, 2)).repeat(6, axis=0)
+    assert GaussianModelTree().fit(X, random.poisson(0.2 * X[:, 0])).summary()["rows"] == 360
+
+
+def test_a_typo_is_named_by_its_row_and_can_be_kept(caplog):
+    X, y, queries, truth = a_map(1, 300)
+    y[17] *= 10
+    frame = pd.DataFrame(X, pd.Index(np.arange(300) + 2, name="line"), ["a", "b"])
+    assert GaussianModelTree().fit(frame, y).summary()["outliers_left_out"] == 1
+    assert f"line 19 has {y[17]:.6g}" in caplog.text
+    assert error(X, y, queries, truth, keep_outliers=True)[1].summary()["rows"] == 300
+
+
+@pytest.mark.parametrize("inputs", [1, 4])
+def test_a_typo_in_a_fine_calibration_is_found(inputs):
+    random = np.random.default_rng(inputs)
+    X = random.random((600, inputs))
+    f = X @ np.arange(1, inputs + 1) + np.sin(2 * X[:, 0])
+    y = f[:100] + random.normal(0, 0.002, 100)
+    clean = error(X[:100], y, X[100:], f[100:])[0]
+    y[40] += 1
+    assert error(X[:100], y, X[100:], f[100:])[0] < 1.2 * clean
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_motorway_among_lanes_is_kept(seed):
+    random = np.random.default_rng(seed)
+    along = random.random(25)
+    X = np.r_[random.random((900, 2)), np.c_[along, 0.2 + 0.5 * along]]
+    y = np.r_[random.gamma(9, 100, 900), random.normal(60_000, 6000, 25)]
+    assert len(GaussianModelTree().fit(X, y).outliers_) <= 2
+
+
+@pytest.mark.parametrize("kind", ["step", "long tail", "dry days"])
+def test_ordinary_data_of_an_awkward_shape_loses_next_to_no_row(kind):
+    random = np.random.default_rng(0)
+    X, z = random.random((800, 2)), random.normal(size=800)
+    y = {
+        "step": (X.sum(axis=1) > 1) + 0.01 * z,
+        "long tail": np.exp(2 * X[:, 0] + z),
+        "dry days": np.maximum(np.sin(9 * X[:, 0]) + z - 1.5, 0) ** 2,
+    }[kind]
+    assert len(GaussianModelTree().fit(X, y).outliers_) <= 2

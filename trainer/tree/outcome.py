@@ -1,0 +1,154 @@
+"""From a normal belief on the model's scale to a mean, a deviation and an interval in the target's
+own units, corrected where leave-one-out errors show that the belief is not quite normal."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from kriglet.trainer.archive import Record
+from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.intervals import Z95, SkewedIntervals
+from kriglet.trainer.tree.transform import Transform
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_TRUSTS = np.linspace(0, 1.2, 13)
+_FEWEST_ROWS = 50
+_SKEW, _BELOW_ZERO = 0.5, 0.01
+_SOFTNESS = 0.1  # of the deviation: how far above zero a mean starts to bend away from it
+
+
+class Belief(NamedTuple):
+    """At each query: the mean and the variance of f, and a new row's noise."""
+
+    mean: FloatArray
+    variance: FloatArray
+    noise: FloatArray
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """intervals: those of a target that cannot be negative, or None for a normal one.
+
+    trust: the share of the deviation that counts when a mean is transformed back. A logarithm with
+        a long lower tail has a large variance that says little of the target's mean.
+    gain, widening: factors on that mean, and on the deviation.
+    """
+
+    intervals: SkewedIntervals | None = None
+    trust: float = 1.0
+    gain: float = 1.0
+    widening: float = 1.0
+
+    @classmethod
+    def usual(cls, log: bool) -> Self:
+        """With nothing learnt."""
+        return cls(SkewedIntervals.usual(True) if log else None)
+
+    @classmethod
+    def fit(
+        cls, transform: Transform, unseen: Belief, targets: FloatArray, may_be_skewed: bool
+    ) -> Self:
+        """From the beliefs about some rows, on the scale of the power, each without that row."""
+        log, std = transform.power == 0, np.sqrt(unseen.variance + unseen.noise)
+        reaches_zero = may_be_skewed and np.mean(unseen.mean < Z95 * std) > _BELOW_ZERO
+        if transform.power == 1 and not reaches_zero:
+            return cls()
+        outcome = cls(SkewedIntervals.usual(log))
+        if len(targets) < _FEWEST_ROWS:
+            return outcome
+        if transform.power < 1:
+            outcome = outcome.unbiased(transform, unseen, targets)
+            mean, std = outcome.moments(transform, unseen)
+            squares = np.minimum(((targets - mean) / std) ** 2, 50)
+            if _is_off(squares, np.ones(len(squares))):
+                outcome = replace(outcome, widening=float(np.sqrt(squares.mean())))
+        intervals = SkewedIntervals.fit(log, targets, *outcome.moments(transform, unseen))
+        return replace(outcome, intervals=intervals)
+
+    def unbiased(self, transform: Transform, unseen: Belief, targets: FloatArray) -> Self:
+        """The same, unless its means are clearly too high or too low, in sum or row by row."""
+        mean = self.moments(transform, unseen)[0]
+        if not (_is_off(targets, mean) or _is_off(targets / mean, np.ones(len(mean)))):
+            return self
+
+        def tried(trust: float) -> tuple[float, Self]:
+            mean = (trial := replace(self, trust=trust)).moments(transform, unseen)[0]
+            gain = float(targets.sum() / mean.sum())
+            return -float(targets @ np.log(gain * mean)), replace(
+                trial, gain=gain
+            )  # Poisson's loss
+
+        trusts = _TRUSTS if transform.power == 0 else _TRUSTS[6::2]
+        return min(map(tried, trusts.tolist()), key=lambda pair: pair[0])[1]
+
+    def moments(
+        self, transform: Transform, belief: Belief, latent: bool = False
+    ) -> tuple[FloatArray, FloatArray]:
+        """The mean and the deviation. The mean always allows for the noise, so `latent` changes only
+        the deviation."""
+        whole = np.sqrt(belief.variance + belief.noise)
+        stated = np.sqrt(belief.variance) if latent else whole
+        if transform.power == 1:
+            return belief.mean if self.intervals is None else _positive(belief.mean, whole), stated
+        if transform.power == 0:
+            with np.errstate(over="ignore"):
+                mean = self.gain * np.exp(belief.mean + (self.trust * whole) ** 2 / 2)
+                ratio = np.sqrt(np.expm1((max(self.trust, 0.6) * stated) ** 2))
+                return mean, self.widening * mean * ratio
+        mean = self.gain * _powered_moments(transform, belief.mean, self.trust * whole)[0]
+        floor = _powered_moments(transform, 0 * whole, _SOFTNESS * whole)
+        std = _powered_moments(transform, belief.mean, stated)[1] + floor[1] * stated / (
+            whole + 1e-300
+        )
+        return mean + floor[0] / 4 + 1e-300, self.widening * self.gain * std
+
+    def to_record(self) -> Record:
+        record = Record({"trust": self.trust, "gain": self.gain, "widening": self.widening}, {}, 2)
+        if self.intervals is not None:
+            record.put("intervals", self.intervals.to_record())
+        return record
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        factors = [float(record.values[key]) for key in ("trust", "gain", "widening")]
+        if not all(0 <= factor < np.inf for factor in factors):
+            raise ValueError("these are no factors")
+        has_intervals = "intervals" in record.values
+        return cls(
+            SkewedIntervals.from_record(record.part("intervals")) if has_intervals else None,
+            *factors,
+        )
+
+
+def may_be_skewed(targets: FloatArray) -> bool:
+    """Whether they are never negative, and have a long upper tail or many zeros."""
+    if targets.min() < 0 or not targets.std() > 0:
+        return False
+    scores = (targets - targets.mean()) / targets.std()
+    return bool(np.mean(scores**3) > _SKEW or np.mean(targets == 0) > 0.05)
+
+
+def _positive(mean: FloatArray, std: FloatArray) -> FloatArray:
+    reach = np.hypot(mean, _SOFTNESS * std)
+    return np.where(mean > 0, mean + reach, (_SOFTNESS * std) ** 2 / (reach - mean + 1e-300)) / 2
+
+
+def _powered_moments(
+    transform: Transform, mean: FloatArray, std: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """By Gauss–Hermite quadrature."""
+    middle = transform.unpowered(mean)
+    first, second = np.zeros((2, len(mean)))
+    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+        offset = transform.unpowered(mean + node * std) - middle
+        first += weight * offset
+        second += weight * offset**2
+    return middle + first, np.sqrt(np.maximum(second - first**2, 0))
+
+
+def _is_off(found: FloatArray, expected: FloatArray) -> bool:
+    """Whether their sums differ by more than 1 %, and by more than chance."""
+    gaps = found - expected
+    return bool(abs(gaps.mean()) > max(0.01 * found.mean(), 2.5 * gaps.std() / np.sqrt(len(gaps))))

@@ -1,0 +1,90 @@
+"""How good a fitted model is beside simple ones, and which inputs it leans on."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from kriglet.trainer import scores
+from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.parallel import Workers
+from kriglet.trainer.tree.fitted import Fitted, Problem
+from kriglet.trainer.tree.outcome import Belief
+from kriglet.trainer.tree.rows import Rows
+from kriglet.trainer.tree.space import Space
+from kriglet.trainer.tree.yardsticks import plain_columns
+
+_SOLVED_ENTRIES, _ASKED_LOCATIONS, _MOST_ROWS = 1 << 24, 8000, 20_000
+_SHUFFLED_ROWS = 120
+
+
+def judged_rows(fitted: Fitted, location: IntArray, workers: Workers) -> IntArray:
+    """The rows to judge a fit by: all, or of a large table whole leaves, so that few are solved."""
+    experts, regions, count = (
+        fitted.experts,
+        len(fitted.partition.leaf_centres),
+        len(fitted.problem.data),
+    )
+    if regions > 1:
+        every = min(1 + int(experts.sizes @ experts.sizes) // _SOLVED_ENTRIES, max(regions // 8, 1))
+        chosen = np.flatnonzero(fitted.homes(workers)[location] % every == 0)
+    else:
+        chosen = np.flatnonzero(location % (1 + count * len(experts) // _ASKED_LOCATIONS) == 0)
+    return chosen[:: 1 + len(chosen) // _MOST_ROWS]
+
+
+def row_by_row(problem: Problem, rows: Rows, location: IntArray, unseen: Belief) -> Belief:
+    """From the belief without each row's location to that without the row alone, on the scale of
+    the transform's power."""
+    values, known = problem.transform.forward(rows.points, rows.targets, rows.known)
+    counts, noise = problem.data.counts[location], unseen.noise + (0 if known is None else known)
+    gain, mean = (
+        unseen.variance / ((counts - 1) * unseen.variance + noise),
+        problem.mean + unseen.mean,
+    )
+    mean += gain * (counts * problem.data.values[location] - values - (counts - 1) * mean)
+    return Belief(*problem.transform.backward(rows.points, mean, gain * noise, noise))
+
+
+def errors_beside_simple_fits(
+    space: Space, rows: Rows, mean: FloatArray, low: FloatArray, high: FloatArray
+) -> dict[str, Any]:
+    """All by leave-one-out, in the target's units. The arrays are the model's, for `rows`."""
+    truth, count = rows.targets, len(rows)
+    design = np.c_[plain_columns(space, rows.points, truth, rows.points[:0])[0], np.ones(count)]
+    basis, sizes, _ = np.linalg.svd(design, full_matrices=False)
+    basis = basis[:, sizes > 1e-8 * sizes[0]]
+    unexplained = 1 - (basis**2).sum(axis=1)
+    linear = (truth - basis @ (basis.T @ truth)) / np.maximum(unexplained, 1e-9)
+    return {
+        "rows": count,
+        "rmse": scores.rmse(truth, mean),
+        "coverage": float(np.mean((low <= truth) & (truth <= high))),
+        "linear_rmse": float(np.sqrt(np.mean(linear**2))) if unexplained.min() > 1e-6 else None,
+        "mean_rmse": float(truth.std() * count / (count - 1)),
+    }
+
+
+def importance(
+    space: Space,
+    names: Sequence[str],
+    points: FloatArray,
+    predict: Callable[[FloatArray], FloatArray],
+) -> list[dict[str, Any]]:
+    """Each input's share of how far the prediction moves when inputs are shuffled one at a time,
+    largest first. A position counts as one."""
+    position = list(space.position or ())
+    inputs = [position] * bool(position) + [[i] for i in range(space.inputs) if i not in position]
+    if len(inputs) < 2:
+        return []
+    random = np.random.default_rng(0)
+    first, other = (points[random.integers(len(points), size=_SHUFFLED_ROWS)] for _ in range(2))
+    mixed = [np.where(np.isin(range(space.inputs), axes), other, first) for axes in inputs]
+    own, *moved = predict(np.concatenate([first, *mixed])).reshape(-1, _SHUFFLED_ROWS)
+    effects = np.nan_to_num(np.mean((np.array(moved) - own) ** 2, axis=1), posinf=0)
+    shares = np.round(effects / (effects.sum() or 1), 3).tolist()
+    rows = [
+        {"input": ", ".join(names[axis] for axis in axes), "importance": share}
+        for axes, share in zip(inputs, shares, strict=True)
+    ]
+    return sorted(rows, key=lambda row: -row["importance"])  # type: ignore[operator]

@@ -1,0 +1,96 @@
+"""Give a kernel parts that count only between rows of the same level."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kriglet.trainer.arrays import IntArray
+from kriglet.trainer.gp.fitting import Fit
+from kriglet.trainer.gp.kernels import Kernel, Part
+from kriglet.trainer.gp.stack import Settings
+from kriglet.trainer.tree.experts import solved
+from kriglet.trainer.tree.selection import LEAF_SIZE, KernelSearch
+
+# A category adds no distance to the kernel, but its length decides who shares a leaf. With the
+# first, levels are mixed; with the second, a leaf takes the rows of one level before any other.
+MIXED, APART = 1e12, 1e-6
+_BLOCKS, _BLOCK_SIZE = 48, 64
+_PROBES, _WORTH_PARTING = 32, 0.85
+_CLEARER, _FINE = 0.3, 0.002
+_NEGLIGIBLE = 0.01  # of the noise, in a part's variance
+
+
+def with_ties(search: KernelSearch, shared: Fit, categories: int) -> Fit:
+    """From a fit to the numeric inputs alone. Each category gets a part that follows the inputs as
+    the shared kernel does, and one that is all but constant."""
+    parts = sorted(shared.kernel.parts, key=lambda part: -part.variance)[:2]
+    points = search.data.points[:, :-categories] / shared.kernel.lengths
+    size = float(np.linalg.norm(points.std(axis=0))) or parts[0].scale
+    share = shared.noise / (2 * categories + 1) + 1e-6 * search.data.variance()
+    lengths = (*shared.kernel.lengths, *[MIXED] * categories)
+
+    def fitted(parts: list[Part], near: float, noise: float) -> Fit:
+        own = [Part(parts[0].shape, share, scale) for scale in (near, max(20 * near, size / 4))]
+        ties = [-1] * len(parts) + np.repeat(range(categories), 2).tolist()
+        kernel = Kernel((*parts, *own * categories), lengths, tuple(ties))
+        return refined(search, Fit(kernel, noise if search.noise is None else search.noise))
+
+    fits = [fitted(parts, min(size, *(part.scale for part in parts)), share)]
+    # The levels looked like noise to the shared fit. If they were most of it, it could not tell how
+    # smooth the target is.
+    if fits[0].noise < _CLEARER * shared.noise and (
+        len(search.data) < 1000 or fits[0].noise < _FINE * search.data.variance()
+    ):
+        for shape in ("squared_exponential", "matern32"):
+            fits.append(fitted([Part(shape, parts[0].variance, size)], size, share))
+    return max(fits, key=lambda fit: fit.log_likelihood)
+
+
+def refined(search: KernelSearch, start: Fit) -> Fit:
+    """Fit a kernel with ties, drop the parts that came to nothing, and settle who shares a leaf."""
+    categories = start.kernel.categories
+    numeric = start.kernel.lengths[:-categories]
+    choices = [
+        (*numeric, *(APART if c == k else MIXED for c in range(categories)))
+        for k in range(-1, categories)
+    ]
+    size = _BLOCK_SIZE if len(search.data) > 1000 else LEAF_SIZE
+    # Blocks of neighbours hold few rows of one level, so as many again are of each category's.
+    blocks: IntArray = search.blocks(choices[0], _BLOCKS, size)
+    if len(blocks) > 1:
+        more = [search.blocks(lengths, _BLOCKS // 2 // categories, size) for lengths in choices[1:]]
+        blocks = np.concatenate([blocks, *more])
+    fit = _pruned(search.fit(start, blocks, tolerance=max(0.1, 3e-4 * blocks.size)))
+    numeric = fit.kernel.lengths[:-categories]
+    fits = [
+        fit._replace(kernel=replace(fit.kernel, lengths=(*numeric, *lengths[-categories:])))
+        for lengths in choices
+    ]
+    if len(search.data) <= 2 * LEAF_SIZE:
+        return fits[0]
+    variances = [_variance(search, each) for each in fits]
+    variances[0] *= _WORTH_PARTING
+    return fits[int(np.argmin(variances))]
+
+
+def _pruned(fit: Fit) -> Fit:
+    """Each category, and the shared kernel, keeps at least its largest part."""
+    kernel = fit.kernel
+    kept = [
+        (part, tie)
+        for part, tie in zip(kernel.parts, kernel.ties, strict=True)
+        if part.variance
+        >= min(_NEGLIGIBLE * fit.noise, max(p.variance for p in kernel.parts_of(tie)))
+    ]
+    parts, ties = zip(*kept, strict=True)
+    return fit._replace(kernel=replace(kernel, parts=parts, ties=ties))
+
+
+def _variance(search: KernelSearch, fit: Fit) -> float:
+    """Of a row's leave-one-out error, given the rows that would share its leaf."""
+    data = search.data.at((search.data.points - search.data.points[0]) / fit.kernel.lengths)
+    probes = data.points[np.linspace(0, len(data) - 1, _PROBES).astype(int)]
+    near = KDTree(data.points, balanced_tree=False).query(probes, LEAF_SIZE)[1]
+    stack = solved(Settings.of(fit.kernel, fit.noise, _PROBES), data[near])
+    return float(stack.leave_one_out()[1][:, 0].mean() + fit.noise)
