@@ -89,9 +89,7 @@ def _sites(program: Program, nodes: Nodes) -> int | FloatArray:
     """The count, or each node's position in the model's inputs."""
     if nodes.table is None or not isinstance(program, FieldProgram):
         return nodes.count
-    from kriglet.trainer.queries import read_queries
-
-    values, kept = read_queries(nodes.table, program.inputs, program.position)
+    values, kept = program.places_of(nodes.table)
     if not kept.all():
         raise InputError(
             f"{nodes.table.where_is(int(kept.argmin()))}: a node has no position. Give it one, or "

@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.text import printable
@@ -45,15 +47,24 @@ def model_name(given: str | None, fallback: str) -> str:
 
 def member_names(names: Sequence[str]) -> list[str]:
     """Distinct lower-case identifiers, one for each column name."""
-    members: list[str] = []
-    for name in names:
-        stem = _identifier(name, "column")
-        member = stem = f"{stem}_value" if stem in _RESERVED else stem
-        number = 1
-        while member in members:
-            member = f"{stem}_{(number := number + 1)}"
-        members.append(member)
-    return members
+    stems = (_identifier(name, "column") for name in names)
+    return _distinct(f"{stem}_value" if stem in _RESERVED else stem for stem in stems)
+
+
+def level_macros(levels: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+    """For each member's labels, the ends of distinct macros: for an unknown level, then for each.
+
+    A label with no Latin letter or digit goes by its number.
+    """
+    unknown = [f"level_{member}_unknown" for member in levels]
+    known = [
+        f"level_{member}_{_letters(label)[:_LONGEST].rstrip('_') or number}"
+        for member, labels in levels.items()
+        for number, label in enumerate(labels, 1)
+    ]
+    macros = map(str.upper, _distinct(unknown + known))
+    firsts = {member: next(macros) for member in levels}
+    return {member: [firsts[member], *islice(macros, len(levels[member]))] for member in levels}
 
 
 def comment_text(text: object) -> str:
@@ -70,9 +81,24 @@ def without_comments(code: str) -> str:
     return _TEXT_OR_COMMENT.sub(lambda found: " " if found[0][0] == "/" else found[0], code)
 
 
-def _identifier(text: str, stand_in: str) -> str:
+def _distinct(stems: Iterable[str]) -> list[str]:
+    names, tries = dict[str, None](), Counter[str]()
+    for stem in stems:
+        name = stem
+        while name in names:
+            tries[stem] += 1
+            name = f"{stem}_{tries[stem] + 1}"
+        names[name] = None
+    return list(names)
+
+
+def _letters(text: str) -> str:
     letters = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode().lower()
-    name = "_".join(re.findall(r"[a-z0-9]+", letters))
+    return "_".join(re.findall(r"[a-z0-9]+", letters))
+
+
+def _identifier(text: str, stand_in: str) -> str:
+    name = _letters(text)
     if not name[:1].isalpha():
         name = f"{stand_in}_{name}"
     return name[:_LONGEST].rstrip("_")

@@ -156,6 +156,10 @@ class Program(ABC):
     def template_values(self) -> dict[str, Any]:
         """What the family's templates need beyond the model's name and blob."""
 
+    def typed_only(self, seed: int) -> dict[Call, Answer]:
+        """Calls of typed functions that are no operation of the engine, and what they must give."""
+        return {}
+
     def shards(self, nodes: int | FloatArray) -> Sequence[Self]:
         """One program for each node of a fleet, given their number or their positions. Each holds
         its own region, and answers the rest with ELSEWHERE and the owner's number."""

@@ -90,6 +90,7 @@ def build_fuzzer(programs: Sequence[Program], toolchain: Toolchain, folder: Path
 def _seed_of(program: Program) -> bytes:
     runs = [check.calls for check in program.checks(_SEED_QUERIES, seed=0)]
     runs += [timing.calls[:_SEED_QUERIES] for timing in program.timings(seed=0).values()]
+    runs.append(list(program.typed_only(seed=0))[:20])
     # Those that `verify` does not use, such as sealing a state, take no value or one index.
     runs.append(
         [Call(operation, values) for values in ((0,), ()) for operation in range(15, 0, -1)]

@@ -81,13 +81,15 @@ def _exercise(
     runs = [check.calls for check in program.checks(_QUERIES, seed)]
     runs += [timing.calls[:_QUERIES] for timing in program.timings(seed).values()]
     calls = [call for run in runs for call in run[:_LONGEST_RUN]]
+    further = program.typed_only(seed)
+    calls, expected = [*calls, *further], [*program.reference(calls), *further.values()]
     check = Check(CHECK, calls, lambda answers: np.full(len(answers), np.nan), 0)
     try:
         with (
             typed_node(emulator, export, found, trust_code) as node,
             started(node, emulator) as device,
         ):
-            outcome = judge(program, check, device.run(calls))
+            outcome = judge(program, check, device.run(calls), expected)
     except CheckError as error:
         return 0, 0, [f"{CHECK}: {error}"]
     return outcome.queries, outcome.mismatches, outcome.failures

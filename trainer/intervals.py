@@ -54,7 +54,7 @@ class SkewedIntervals:
         pooled = toward(np.array([-Z95, Z95]), np.ones(len(found)), _PRIOR_ROWS / 3)
         nearness = np.exp(-0.5 * ((octaves - OCTAVES[:, None]) / _BANDWIDTH) ** 2)
         scores = np.column_stack([toward(pooled, each, _PRIOR_ROWS) for each in nearness])
-        return cls(log, np.clip(scores, [[-8], [0.5]], [[-0.5], [6]]))
+        return cls(log, np.clip(scores, np.c_[[-8, 0.5]], np.c_[[-0.5, 6]]))
 
     def ends(self, mean: FloatArray, std: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Of arrays of one shape."""

@@ -22,7 +22,9 @@ def budget_panel(surface: Surface, export: Export) -> Panel:
     for budget in budgets:
         reduced, _, figures = chooser.within(1024 * budget)
         engine = engine_of(reduced)
-        blob, _ = engine.pack(reduced, engine.scale(reduced, chooser.lesson.spread))
+        blob, _ = engine.pack(
+            reduced, engine.scale(reduced, chooser.lesson.spread), surface.intervals
+        )
         points.append((len(blob.data) / 1024, figures["mean_rms"]))
     sizes, errors = zip(*sorted(points), strict=True)
     figure, axes = new_figure()

@@ -1,13 +1,16 @@
 """Choose how a node holds a surface, by measuring each way against the trained model."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from kriglet.codegen.blob import CONTAINER_BYTES
-from kriglet.codegen.field.engines import Reduced
-from kriglet.codegen.field.lesson import sample_count
+from kriglet.codegen.field import interval
+from kriglet.codegen.field.engines import LAYERED, Reduced
+from kriglet.codegen.field.lesson import Lesson, sample_count
 from kriglet.codegen.field.reduction import Reducer, smallest_field_bytes
+from kriglet.codegen.layered.categories import LayerReducer, smallest_bytes
 from kriglet.codegen.layered.reduction import wide_copies
 from kriglet.codegen.loss import NEGLIGIBLE, Predictions, compare
 from kriglet.codegen.program import over_budget
@@ -36,27 +39,37 @@ class Chooser:
 
     def __init__(self, surface: Surface, most_bytes: int, thrifty: bool = False) -> None:
         """thrifty: stop short of a budget where further bytes gain next to nothing."""
-        self._least = smallest_field_bytes(surface) + CONTAINER_BYTES
+        self._extra = CONTAINER_BYTES + 4 * interval.WORDS * (surface.intervals is not None)
+        least = smallest_bytes if surface.categories else smallest_field_bytes
+        self._least, self._thrifty = least(surface) + self._extra, thrifty
         self._check(most_bytes)
         samples = sample_count(surface, most_bytes // 4)
-        self._reducer = Reducer(surface, min(samples, _THRIFTY_SAMPLES) if thrifty else samples)
-        self.lesson, self._thrifty = self._reducer.lesson, thrifty
+        self._reducer: Reducer | LayerReducer
+        if surface.categories:
+            self._reducer = LayerReducer(Lesson.of(surface, samples))
+        else:
+            self._reducer = Reducer(surface, min(samples, _THRIFTY_SAMPLES) if thrifty else samples)
+        self.lesson = self._reducer.lesson
 
     def within(self, budget: int) -> Choice:
-        """The 16-bit field, which is fastest and which every node runs, unless it falls short and
-        wider numbers do clearly better."""
+        """16-bit terms, which are fastest, unless they fall short and wider numbers do clearly
+        better. With no categories those make a field, which every node runs."""
         self._check(budget)
-        room = budget - CONTAINER_BYTES
-        best = self._measured(self._reducer.within(room, self._thrifty))
-        if best.shortfall <= _SUFFICIENT or len(self.lesson.spread) > 1:
-            return best
+        choices = map(self._measured, self._copies(budget - self._extra))
+        best = next(choices)
         to_beat = _CLEARLY_BETTER * best.shortfall
-        for choice in map(self._measured, wide_copies(self.lesson, room)):
+        while best.shortfall > _SUFFICIENT and (choice := next(choices, None)):
             if choice.shortfall < to_beat:
                 best, to_beat = choice, 0.9 * choice.shortfall
-            if best.shortfall <= _SUFFICIENT:
-                break
         return best
+
+    def _copies(self, room: int) -> Iterator[Reduced]:
+        if isinstance(self._reducer, LayerReducer):
+            yield from self._reducer.copies(room, self._thrifty)
+            return
+        yield self._reducer.within(room, self._thrifty)
+        if len(self.lesson.spread) == 1:
+            yield from wide_copies(self.lesson, room)
 
     def _check(self, budget: int) -> None:
         if budget < self._least:
@@ -68,6 +81,9 @@ class Chooser:
         cover, floor = abs(comparison.details["coverage_change"]), NEGLIGIBLE * self.lesson.spread
         wanted = trained.std**2 + comparison.details["distance"] ** 2 + floor**2
         cover += _SHAPE * _rms(np.log((copy.std**2 + floor**2) / wanted) / 2) ** 2
+        if isinstance(self._reducer, LayerReducer):  # whose compact leaves may round too coarsely
+            bound = LAYERED.pack(reduced, LAYERED.scale(reduced, self.lesson.spread))[1]
+            cover += max(bound / float(self.lesson.tolerance[0]) - 1, 0)
         figures = {
             "mean_max": float(np.abs(copy.mean - trained.mean).max()),
             "mean_rms": _rms(copy.mean - trained.mean),

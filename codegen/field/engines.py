@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.field import cost, layout, sharing
+from kriglet.codegen.field.interval import with_table
 from kriglet.codegen.field.quantize import OutputScale, Quantized, quantize
 from kriglet.codegen.field.reduced import ReducedField
 from kriglet.codegen.field.reference import IntegerField
@@ -17,6 +18,7 @@ from kriglet.codegen.layered.reference import IntegerLayers
 from kriglet.codegen.program import Answer, Call
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.intervals import SkewedIntervals
 
 Reduced = ReducedField | ReducedLayers
 
@@ -38,10 +40,13 @@ class Engine(NamedTuple):
     work: Callable[[Any], dict[str, Any]]
     shards: Callable[[Any, int | IntArray, IntArray], Sequence[Reduced]]
 
-    def pack(self, reduced: Reduced, scale: OutputScale) -> tuple[Blob, float]:
-        """The blob, and the most that its answers are from the reduced model's."""
+    def pack(
+        self, reduced: Reduced, scale: OutputScale, intervals: SkewedIntervals | None = None
+    ) -> tuple[Blob, float]:
+        """The blob, and the most that its means and deviations are from the reduced model's."""
         words, _, bounds = self.quantize(reduced, scale)
-        return Blob.pack(self.number, words, self.blob_version), float(bounds.max())
+        blob = Blob.pack(self.number, with_table(words, intervals), self.blob_version)
+        return blob, float(bounds.max())
 
 
 FIELD = Engine(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.greedy import Selection, kernel_values, select_terms
 from kriglet.codegen.field.lesson import Lesson
+from kriglet.codegen.field.pruning import Options
 from kriglet.codegen.field.reduced import Kernel, Leaf, squared_distances
 from kriglet.codegen.field.table import table_error
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
@@ -24,6 +25,15 @@ _STRAIN = 0.04
 _FLAT = 0.6  # a kernel's value across a whole cell
 _MOST_NARROWING = 36  # octaves; keeps every leaf within the 64 rows that its head can name
 _OVERSHOOT = 0.25  # of the range seen in a cell, which its limits allow on each side
+
+
+class _Wanted(NamedTuple):
+    """Of a cell's terms. importance and tolerance are by channel."""
+
+    most: int
+    importance: FloatArray
+    tolerance: FloatArray
+    first_ridge: float
 
 
 @dataclass(frozen=True)
@@ -129,9 +139,12 @@ class FieldFitter:
     def _sites(self) -> cKDTree:
         return cKDTree(self.steps[self.is_site])
 
-    def fit(self, rows: IntArray, low: IntArray, high: IntArray) -> LeafOptions:
+    def fit(self, rows: IntArray, low: IntArray, high: IntArray) -> Options:
+        return self.fit_leaves(rows, low, high)
+
+    def fit_leaves(self, rows: IntArray, low: IntArray, high: IntArray) -> LeafOptions:
         """Fit the cell from `low` to `high`, which holds the samples `rows`, in random order."""
-        limits = self._limits(self.channels[rows])
+        limits, importance = self._limits(self.channels[rows]), self._importance_in(rows)
         mass = self.weights[rows].sum()
         most = min(self.most_terms, len(rows) // _SAMPLES_PER_TERM)
         shift, margin = _leaf_frame(high - low)
@@ -143,9 +156,9 @@ class FieldFitter:
         means = share @ self.channels[rows]
         targets = (self.channels[rows] - means) * root
         squares = squared_distances((self.steps[rows] - low) >> shift, candidates)
-        tolerance = np.repeat(self.tolerance, 2)
-        if self.log:  # an error in a logarithm is relative
-            tolerance = np.minimum(tolerance * np.exp(-limits[1]), _MOST_LOG_ERROR)
+        wanted = _Wanted(
+            most, importance, self._tolerances(limits[1]), self._first_ridge(len(rows))
+        )
 
         def fit_at(octave: int) -> LeafOptions:
             basis = kernel_values(self.kernel, squares, octave)
@@ -153,16 +166,16 @@ class FieldFitter:
             basis -= kernel_means
             basis *= root
             (order, explained, weights, _), penalty = self._select(
-                basis.T @ basis, targets.T @ basis, most, octave, tolerance
+                basis.T @ basis, targets.T @ basis, octave, wanted
             )
             # Each term was chosen and fitted on these samples, so it does worse between them.
             terms = np.arange(len(order) + 1)[:, None]
             errors = (targets**2).sum(axis=0) - np.vstack([0 * means, explained])
             errors = np.maximum(errors, 0) * (len(rows) + 2 * terms) / (len(rows) - terms)
             return LeafOptions(
-                mass * errors @ self.importance,
+                mass * errors @ importance,
                 self._words[: len(errors)],
-                penalty > _STRAIN * errors[-1] @ self.importance,
+                penalty > _STRAIN * errors[-1] @ importance,
                 shift,
                 octave,
                 candidates[order],
@@ -174,7 +187,7 @@ class FieldFitter:
 
         # A narrower kernel than the model's draws the same shapes with smaller weights.
         best = fit_at(own := 2 * shift)
-        across = self.kernel(squares.max() * 2.0 ** np.arange(_MOST_NARROWING), own)
+        across = self.kernel(squares.max(initial=1) * 2.0 ** np.arange(_MOST_NARROWING), own)
         narrowing = max(int((across > _FLAT).sum()), 1)
         while best.strained and narrowing <= _MOST_NARROWING:
             other = fit_at(own + narrowing)
@@ -182,6 +195,17 @@ class FieldFitter:
                 break
             best, narrowing = other, narrowing + 1
         return best
+
+    def _importance_in(self, rows: IntArray) -> FloatArray:
+        return self.importance
+
+    def _first_ridge(self, samples: int) -> float:
+        return _FIRST_RIDGE
+
+    def _tolerances(self, highest: FloatArray) -> FloatArray:
+        """For each channel, given its high limit. An error in a logarithm is relative."""
+        tolerance = np.repeat(self.tolerance, 2)
+        return np.minimum(tolerance * np.exp(-highest), _MOST_LOG_ERROR) if self.log else tolerance
 
     def _widening(self, channels: FloatArray, share: FloatArray, errors: FloatArray) -> FloatArray:
         """What to add to each channel so that the deviation covers the leaf's own error too."""
@@ -207,6 +231,8 @@ class FieldFitter:
 
     def _candidates(self, rows: IntArray, low: IntArray, high: IntArray, margin: int) -> IntArray:
         """Training locations in the cell, those just beyond it, and some other samples."""
+        if not self.most_terms:
+            return self.steps[:0]
         count = max(128, 3 * self.most_terms)
         sites = rows[self.is_site[rows]]
         inside = self.steps[sites[np.argsort(-self.weights[sites], kind="stable")[:count]]]
@@ -220,7 +246,7 @@ class FieldFitter:
         return np.concatenate([inside, near[(beyond > 0) & (beyond <= margin)], others])
 
     def _select(
-        self, gram: FloatArray, cross: FloatArray, most: int, octave: int, tolerance: FloatArray
+        self, gram: FloatArray, cross: FloatArray, octave: int, wanted: _Wanted
     ) -> tuple[Selection, float]:
         """Raise the ridge until the weights are small enough to quantize within the tolerance.
         Also returns the ridge's penalty on the fullest solution.
@@ -230,12 +256,12 @@ class FieldFitter:
         a power of two. Rounding costs a quarter of a unit on average (three deviations are allowed
         for), of which the leaf's constant takes up half.
         """
+        most, importance, tolerance, ridge = wanted
         terms = np.arange(1, min(most, len(gram)) + 1)[:, None]
         roundings = np.minimum(terms / 2, terms / 4 + 0.43 * np.sqrt(terms)) / 2
         headroom = 2 ** layout.product_shift(self.steps.shape[1])
-        ridge = _FIRST_RIDGE
         while True:
-            chosen = select_terms(gram, cross, self.importance, ridge, most)
+            chosen = select_terms(gram, cross, importance, ridge, most)
             net, total, squares, largest = chosen.sizes
             unit = np.maximum(largest, (total + np.abs(net)) / 2 / headroom) / 2**14
             errors = total * table_error(self.kernel, octave) + roundings * unit
@@ -243,17 +269,17 @@ class FieldFitter:
             if self.log:
                 excess = max(excess, total.max(initial=0) / _MOST_LOG_WEIGHT)
             if excess <= 1:
-                return chosen, ridge * float(squares[-1:].sum(axis=0) @ self.importance)
+                return chosen, ridge * float(squares[-1:].sum(axis=0) @ importance)
             ridge *= 1.5 * min(excess, 1e6) ** 1.5
 
 
 def _leaf_frame(extent: IntArray) -> tuple[int, int]:
     """The least shift at which every distance from the cell to a term fits the device's integers
     (16 signed bits along an input, 32 bits squared and summed), and how far out terms may lie."""
-    margin = int(extent.max()) // 2
-    shift = max((int(extent.max()) + margin).bit_length() - 15, 0)
+    longest = int(extent.max(initial=0))
+    margin, shift = longest // 2, max((longest + longest // 2).bit_length() - 15, 0)
     while True:
         reach = ((extent + margin) >> shift) + 1
-        if reach.max() < 2**15 and (reach**2).sum() < 2**32:
+        if reach.max(initial=0) < 2**15 and (reach**2).sum() < 2**32:
             return shift, margin
         shift += 1

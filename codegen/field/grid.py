@@ -48,7 +48,11 @@ def _log10(value: float) -> float:
 
 @dataclass(frozen=True)
 class Grid:
-    """A model's domain. Every array has one entry an input; `step` is in the kernel's metric."""
+    """A model's domain. Every array has one entry an input; `step` is in the kernel's metric.
+
+    A category's ticks are its levels. It has no multiplier and no steps, so an array of steps has
+    only the numeric inputs.
+    """
 
     decimals: IntArray
     origin: IntArray
@@ -65,13 +69,15 @@ class Grid:
         metric = 1 / width if even else surface.metric
         magnitude = np.maximum(np.maximum(np.abs(low), np.abs(low + width)), surface.periods)
         decimals = [most_decimals(w, 2**31, m) for w, m in zip(width, magnitude, strict=True)]
+        decimals = [places * (axis in surface.numeric) for axis, places in enumerate(decimals)]
         origin, span, period = (
             np.array([to_ticks(v, d) for v, d in zip(values, decimals, strict=True)])
             for values in (low, width, surface.periods)
         )
-        tick = metric / 10.0 ** np.array(decimals)
-        step = float(max((span * tick).max() / GRID_STEPS, 1.001 * tick.max()))
-        multiplier = np.maximum(np.round(tick / step * 2**32), 1).astype(np.int64)
+        is_numeric = np.isin(range(len(low)), surface.numeric)
+        tick = metric / 10.0 ** np.array(decimals) * is_numeric
+        step = float(max((span * tick).max() / GRID_STEPS, 1.001 * tick.max())) or 1.0
+        multiplier = np.maximum(np.round(tick / step * 2**32), is_numeric).astype(np.int64)
         return cls(np.array(decimals), origin, span, multiplier, period, step)
 
     def to_values(self) -> dict[str, Any]:
@@ -92,9 +98,14 @@ class Grid:
         return words
 
     @property
+    def numeric(self) -> IntArray:
+        """The inputs that are no category."""
+        return np.flatnonzero(self.multiplier)
+
+    @property
     def top(self) -> IntArray:
-        """The highest grid step along each input."""
-        return self.span * self.multiplier >> 32
+        """The highest grid step along each of those."""
+        return (self.span * self.multiplier >> 32)[self.numeric]
 
     def ticks(self, values: FloatArray) -> IntArray:
         """(n, d) values as the nearest ticks. Counting from the origin keeps every digit."""
@@ -115,8 +126,19 @@ class Grid:
         nearer_round = (gap > 0) & (gap <= self.period) & (2 * gap + self.span > self.period)
         offset = offset - nearer_round * np.sign(offset) * self.period
         outside = ((offset < 0) | (offset > self.span)).any(axis=1)
-        return np.clip(offset, 0, self.span) * self.multiplier >> 32, outside
+        return (np.clip(offset, 0, self.span) * self.multiplier >> 32)[:, self.numeric], outside
 
     def first_tick(self, steps: IntArray) -> IntArray:
-        """The least ticks that reach the given grid steps."""
-        return self.origin + np.minimum(-(-(steps << 32) // self.multiplier), self.span)
+        """The least ticks that reach the given grid steps, with any category unknown."""
+        offsets, numeric = np.zeros((*steps.shape[:-1], len(self.span)), np.int64), self.numeric
+        offsets[..., numeric] = -(-(steps << 32) // self.multiplier[numeric])
+        return self.origin + np.minimum(offsets, self.span)
+
+    def come_round(self, values: FloatArray) -> FloatArray:
+        """Periodic inputs within the one period each way that a node allows for."""
+        values = values.copy()
+        for axis in np.flatnonzero(self.period):
+            start, period = from_ticks(np.array([self.origin, self.period]), self.decimals)[:, axis]
+            far = np.abs(values[:, axis] - start - period / 2) > period
+            values[far, axis] = start + (values[far, axis] - start) % period
+        return values

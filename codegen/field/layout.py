@@ -2,6 +2,7 @@
 
 ENGINE = 1
 MEAN, MEAN_AND_STD = 1, 2  # operations
+INTERVAL = 3  # what the adapter calls NAME_interval; no engine has it
 
 MAX_INPUTS, MAX_OUTPUTS, MAX_TERMS, MAX_DEPTH = 24, 8, 127, 32
 HEADER_WORDS, INPUT_WORDS, OUTPUT_WORDS, SPLIT_WORDS, SUM_WORDS = 2, 7, 3, 2, 3

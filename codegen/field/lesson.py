@@ -50,14 +50,14 @@ class Lesson:
         channels = channels_of(surface, grid.values(np.concatenate([tests, samples.ticks])))
         if not np.isfinite(channels).all():
             raise InputError("the model's predictions are not finite. Train it again.")
-        moments = _moments(surface, channels[:_TESTS])
+        moments = moments_of(surface, channels[:_TESTS])
         trained = Predictions(moments[:, 0::2], moments[:, 1::2])
         return cls(surface, grid, samples, channels[_TESTS:], tests, trained)
 
     @cached_property
     def moments(self) -> FloatArray:
         """The channels in the target's own units."""
-        return _moments(self.surface, self.channels)
+        return moments_of(self.surface, self.channels)
 
     @cached_property
     def spread(self) -> FloatArray:
@@ -83,7 +83,8 @@ class Lesson:
         return np.minimum(_OF_SPREAD * self.spread, _OF_UNCERTAINTY * self.uncertainty)
 
 
-def _moments(surface: Surface, channels: FloatArray) -> FloatArray:
+def moments_of(surface: Surface, channels: FloatArray) -> FloatArray:
+    """Channels in the target's own units."""
     return np.exp(np.minimum(channels, 300)) if surface.log else channels
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from kriglet.codegen.field.cells import Split
+from kriglet.codegen.field.cells import Cell, Split, walk
 from kriglet.codegen.field.engines import Reduced
+from kriglet.codegen.field.grid import Grid
 from kriglet.trainer.arrays import IntArray
 
 _INT64 = np.iinfo(np.int64)
@@ -23,29 +24,44 @@ def probes(field: Reduced, sites: IntArray, count: int, seed: int) -> dict[str, 
     return {name: ticks for name, ticks in groups.items() if len(ticks)}
 
 
+def _cells(field: Reduced, splits: bool) -> list[tuple[Cell, IntArray]]:
+    """The splits or the ends of every tree, each with the levels that lead to it, or −1 for any."""
+    inputs, top = range(len(field.grid.span)), field.grid.top
+    trees = [
+        (root, np.array([levels.get(i, -1) for i in inputs])) for root, levels in field.trees()
+    ]
+    cells = ((cell, levels) for root, levels in trees for cell in walk(root, top))
+    return [each for each in cells if isinstance(each[0].node, Split) == splits]
+
+
+def _ticks(grid: Grid, steps: IntArray, levels: IntArray, random: np.random.Generator) -> IntArray:
+    ticks = grid.first_tick(steps)
+    for axis in np.flatnonzero(grid.multiplier == 0):
+        any_level = random.integers(grid.span[axis] + 1, size=ticks.shape[:-1])
+        ticks[..., axis] = np.where(levels[..., axis] < 0, any_level, levels[..., axis])
+    return ticks
+
+
 def _scattered(field: Reduced, count: int, random: np.random.Generator) -> IntArray:
     """Half anywhere in the domain, and half spread evenly over the cells, however small."""
-    grid = field.grid
+    grid, ends = field.grid, _cells(field, splits=False)
     anywhere = grid.origin + random.integers(0, grid.span + 1, (count // 2, len(grid.span)))
-    boxes = np.array([(c.low, c.high) for c in field.cells() if not isinstance(c.node, Split)])
-    chosen = boxes[np.resize(random.permutation(len(boxes)), count - len(anywhere))]
-    return np.concatenate(
-        [anywhere, grid.first_tick(random.integers(chosen[:, 0], chosen[:, 1] + 1))]
-    )
+    chosen = [ends[i] for i in np.resize(random.permutation(len(ends)), count - len(anywhere))]
+    low, high, levels = map(np.array, zip(*((c.low, c.high, to) for c, to in chosen), strict=True))
+    return np.concatenate([anywhere, _ticks(grid, random.integers(low, high + 1), levels, random)])
 
 
 def _borders(field: Reduced, count: int, random: np.random.Generator) -> IntArray:
     """For `count` points on splits: the first tick of the right side, and one to each side."""
-    splits = [(c.node, c.low, c.high) for c in field.cells() if isinstance(c.node, Split)]
-    inputs = len(field.grid.span)
-    rows = []
+    grid, splits, rows = field.grid, _cells(field, splits=True), []
     for index in np.resize(random.permutation(len(splits)), count if splits else 0):
-        split, low, high = splits[index]
+        (split, low, high, _), levels = splits[index]
         steps = random.integers(low, high + 1)
         steps[split.axis] = split.threshold
-        along = np.arange(inputs) == split.axis
-        rows += [field.grid.first_tick(steps) + along * nudge for nudge in (-1, 0, 1)]
-    return np.array(rows, np.int64).reshape(-1, inputs)
+        ticks = _ticks(grid, steps, levels, random)
+        along = np.arange(len(ticks)) == grid.numeric[split.axis]
+        rows += [ticks + along * nudge for nudge in (-1, 0, 1)]
+    return np.array(rows, np.int64).reshape(-1, len(grid.span))
 
 
 def _corners(field: Reduced, most: int, random: np.random.Generator) -> IntArray:

@@ -11,10 +11,11 @@ from kriglet.codegen.blob import Blob
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.engines import ENGINES, Engine, Reduced, engine_of
 from kriglet.codegen.field.grid import from_ticks, ticks_as_text
+from kriglet.codegen.field.interval import ends
 from kriglet.codegen.field.probes import probes
 from kriglet.codegen.field.quantize import OutputScale
 from kriglet.codegen.loss import Comparison, Predictions, compare
-from kriglet.codegen.names import member_names
+from kriglet.codegen.names import level_macros, member_names
 from kriglet.codegen.program import (
     ELSEWHERE,
     OUTSIDE,
@@ -30,6 +31,8 @@ from kriglet.codegen.program import (
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.errors import InputError
+from kriglet.trainer.intervals import SkewedIntervals, ends_of
+from kriglet.trainer.levels import Levels, some_of
 from kriglet.trainer.model import Columns
 from kriglet.trainer.surface import Surface
 
@@ -45,7 +48,8 @@ _TIMED_QUERIES = 1000
 class FieldProgram(Program):
     """sites: training locations as ticks. reduction: the reduced model beside the trained.
 
-    filled: whether it took nearly all of its budget.
+    filled: whether it took nearly all of its budget. levels, intervals: as in the surface.
+    has_interval: whether its C has NAME_interval, which the first release's lacks.
     """
 
     template = "field"
@@ -60,7 +64,10 @@ class FieldProgram(Program):
     target_std: float
     reduction: dict[str, float]
     position: tuple[int, int] | None
-    filled: bool = True
+    filled: bool
+    levels: Levels
+    intervals: SkewedIntervals | None
+    has_interval: bool
 
     @classmethod
     def lower(cls, model: Any, target: Target) -> Self:
@@ -77,7 +84,7 @@ class FieldProgram(Program):
         field, _, figures = chooser.within(budget)
         engine = engine_of(field)
         scale = engine.scale(field, chooser.lesson.spread)
-        blob, bound = engine.pack(field, scale)
+        blob, bound = engine.pack(field, scale, surface.intervals)
         sites = np.random.default_rng(0).permutation(surface.points)[:_KEPT_SITES]
         return cls(
             blob=blob,
@@ -91,6 +98,9 @@ class FieldProgram(Program):
             reduction=figures,
             position=surface.position,
             filled=len(blob.data) > _FILLED * budget,
+            levels=surface.levels,
+            intervals=surface.intervals,
+            has_interval=len(surface.outputs) == 1,
         )
 
     @property
@@ -101,7 +111,7 @@ class FieldProgram(Program):
         grid, programs = self.field.grid, []
         places = grid.ticks(nodes) if isinstance(nodes, np.ndarray) else nodes
         for field in self.engine.shards(self.field, places, self.sites):
-            blob, bound = self.engine.pack(field, self.scale)
+            blob, bound = self.engine.pack(field, self.scale, self.intervals)
             own = self.sites[field.owners(self.sites) < 0]
             if not len(own):
                 own = grid.first_tick(np.array([cell.low for cell in field.cells()]))
@@ -115,6 +125,13 @@ class FieldProgram(Program):
 
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
         return self.engine.reference(self.blob.body, calls)
+
+    def typed_only(self, seed: int) -> dict[Call, Answer]:
+        if not self.has_interval:
+            return {}
+        answers = self.reference(self.timings(seed)["with_std"].calls[: _TIMED_QUERIES // 5])
+        pairs = [values for status, values in answers if not status & ELSEWHERE]
+        return {Call(layout.INTERVAL, p): Answer(0, ends(self.blob.body, *p)) for p in pairs}
 
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
         groups = probes(self.field, self.sites, count, seed)
@@ -132,7 +149,11 @@ class FieldProgram(Program):
         from kriglet.codegen.field.samples import typical_queries
 
         surface, grid, truth = model.surface(), self.field.grid, None
-        if (surface.inputs, surface.outputs) != (self.inputs, self.outputs):
+        if (surface.inputs, surface.outputs, surface.levels) != (
+            self.inputs,
+            self.outputs,
+            self.levels,
+        ):
             raise InputError("the trained model has other columns than the node's. Export again.")
         if table is None:
             ticks = typical_queries(surface, grid, count, seed)
@@ -142,11 +163,13 @@ class FieldProgram(Program):
                 truth = np.column_stack([table.numbers(name) for name in self.outputs])[kept]
         own = self.owners(ticks) < 0
         ticks, truth = ticks[own], None if truth is None else truth[own]
-        trained = Predictions(*surface.moments(grid.values(ticks)))
+        mean, std = surface.moments(grid.values(ticks))
+        trained = Predictions(
+            mean, std, *ends_of(surface.intervals if self.has_interval else None, mean, std)
+        )
 
         def compared(answers: Sequence[Answer]) -> Comparison:
-            node = Predictions(*np.hsplit(self._decode(answers), 2))
-            return compare(trained, node, surface.spread, truth)
+            return compare(trained, self._predictions(answers), surface.spread, truth)
 
         return Trial(_calls(layout.MEAN_AND_STD, ticks), compared)
 
@@ -164,7 +187,13 @@ class FieldProgram(Program):
         return {key: Timing(_calls(operation, ticks), operation) for key, operation in keys.items()}
 
     def describe(self, call: Call) -> str:
-        values = map(ticks_as_text, call.values, self.field.grid.decimals)
+        if call.operation == layout.INTERVAL:
+            mean, std = (ticks_as_text(value, self.scale.decimals[0]) for value in call.values)
+            return f"the interval of {mean} ± {std}"
+        values = list(map(ticks_as_text, call.values, self.field.grid.decimals))
+        for axis, labels in self.levels.items():
+            if 0 < call.values[axis] <= len(labels):
+                values[axis] = some_of([labels[call.values[axis] - 1]])
         return ", ".join(f"{name}={text}" for name, text in zip(self.inputs, values, strict=True))
 
     def predict_table(self, table: "Table", run: Run) -> Columns:
@@ -174,10 +203,11 @@ class FieldProgram(Program):
         answers = run(_calls(layout.MEAN_AND_STD, ticks))
         outside = np.array([answer.status & OUTSIDE for answer in answers], bool)
         so = "The node answers as at the nearest edge, and its std is too small there."
-        values = np.full((len(kept), 2 * len(self.outputs)), np.nan)
-        values[kept] = self._decode(answers)
+        found = {k: v for k, v in self._predictions(answers)._asdict().items() if v is not None}
+        values = np.full((len(kept), len(found) * len(self.outputs)), np.nan)
+        values[kept] = np.hstack([*found.values()])
         suffixes = [""] if len(self.outputs) == 1 else [f"_{name}" for name in self.outputs]
-        names = [kind + suffix for kind in ("mean", "std") for suffix in suffixes]
+        names = [kind + suffix for kind in found for suffix in suffixes]
         columns: Columns = dict(zip(names, values.T, strict=True))
         return columns | {"outside": mark_outside(table, kept, outside, so)}
 
@@ -194,14 +224,21 @@ class FieldProgram(Program):
         grid, count = self.field.grid, len(self.inputs)
         names = [*self.inputs, *self.outputs]
         decimals = [*grid.decimals.tolist(), *self.scale.decimals.tolist()]
-        columns = [
+        columns: list[dict[str, Any]] = [
             {"name": name, "member": member, "decimals": places}
             for name, member, places in zip(names, member_names(names), decimals, strict=True)
         ]
-        ends = {"low": grid.origin, "high": grid.origin + grid.span, "example": self.sites[0]}
-        for key, ticks in ends.items():
+        points = {"low": grid.origin, "high": grid.origin + grid.span, "example": self.sites[0]}
+        for key, ticks in points.items():
             for column, value, places in zip(columns, ticks, grid.decimals, strict=False):
                 column[key] = ticks_as_text(value, places)
+        macros = level_macros({columns[i]["member"]: labels for i, labels in self.levels.items()})
+        for axis, column in enumerate(columns[:count]):
+            column |= {"levels": [], "periodic": bool(grid.period[axis])}
+            if names := macros.get(column["member"], []):
+                pairs = zip(self.levels[axis], names[1:], strict=True)
+                column["levels"] = [{"label": label, "macro": macro} for label, macro in pairs]
+                column |= {"unknown": names[0], "example": names[self.sites[0, axis]]}
         parts = {"inputs": columns[:count], "outputs": columns[count:]}
         return parts | {"log": self.field.log, "engine": self.engine.name}
 
@@ -211,6 +248,9 @@ class FieldProgram(Program):
             {name: getattr(self, name) for name in names},
             {"sites": self.sites},
         )
+        record.values |= {"levels": list(self.levels.items()), "has_interval": self.has_interval}
+        if self.intervals is not None:
+            record.put("intervals", self.intervals.to_record())
         record.put("scale", Record(arrays=vars(self.scale)))
         record.put("field", self.field.to_record())
         return record
@@ -218,26 +258,55 @@ class FieldProgram(Program):
     @classmethod
     def from_record(cls, record: Record, blob: Blob) -> Self:
         values = record.values
+        skewed = "intervals" in values
         return cls(
-            blob,
-            ENGINES[blob.engine].from_record(record.part("field")),
-            tuple(values["inputs"]),
-            tuple(values["outputs"]),
-            OutputScale(**record.part("scale").arrays),
-            record.arrays["sites"],
-            values["bound"],
-            values["target_std"],
-            values["reduction"],
-            values["position"] and tuple(values["position"]),
-            values.get("filled", True),
+            blob=blob,
+            field=ENGINES[blob.engine].from_record(record.part("field")),
+            inputs=tuple(values["inputs"]),
+            outputs=tuple(values["outputs"]),
+            scale=OutputScale(**record.part("scale").arrays),
+            sites=record.arrays["sites"],
+            bound=values["bound"],
+            target_std=values["target_std"],
+            reduction=values["reduction"],
+            position=values["position"] and tuple(values["position"]),
+            filled=values.get("filled", True),
+            levels={int(i): tuple(map(str, labels)) for i, labels in values.get("levels", ())},
+            intervals=SkewedIntervals.from_record(record.part("intervals")) if skewed else None,
+            has_interval=values.get("has_interval", False),
         )
+
+    def places_of(self, table: "Table") -> tuple[FloatArray, BoolArray]:
+        """The rows that have every numeric input, with all levels unknown; and which those are."""
+        from kriglet.trainer.queries import read_queries
+
+        numeric = self.field.grid.numeric.tolist()
+        position = self.position and (
+            numeric.index(self.position[0]),
+            numeric.index(self.position[1]),
+        )
+        numbers, kept = read_queries(table, [self.inputs[axis] for axis in numeric], position)
+        values = np.zeros((len(numbers), len(self.inputs)))
+        values[:, numeric] = numbers
+        return values, kept
 
     def _ticks_of(self, table: "Table") -> tuple[IntArray, BoolArray]:
         """The complete rows' inputs, and which rows those are."""
         from kriglet.trainer.queries import read_queries
 
-        values, kept = read_queries(table, self.inputs, self.position)
-        return self.field.grid.ticks(values), kept
+        values, kept = read_queries(table, self.inputs, self.position, self.levels)
+        return self.field.grid.ticks(self.field.grid.come_round(values)), kept
+
+    def _predictions(self, answers: Sequence[Answer]) -> Predictions:
+        """The interval follows from the node's mean and deviation, in the runtime's integers."""
+        mean, std = np.hsplit(self._decode(answers), 2)
+        if not self.has_interval:
+            return Predictions(mean, std)
+        intervals = [
+            Answer(status, ends(self.blob.body, *values) if len(values) == 2 else values)
+            for status, values in answers
+        ]
+        return Predictions(mean, std, *np.hsplit(self._decode(intervals), 2))
 
     def _decode(self, answers: Sequence[Answer]) -> FloatArray:
         """(n, 2 · outputs): the means, then the deviations; NaN for what was not answered."""

@@ -47,6 +47,11 @@ class Leaf:
     low: FloatArray
     high: FloatArray
 
+    def at(self, steps: IntArray, kernel: "Kernel") -> FloatArray:
+        """(n, channels) at grid steps above the cell's low corner."""
+        values = kernel(squared_distances(steps >> self.shift, self.points), self.octave)
+        return np.clip(self.constant + values @ self.weights, self.low, self.high)
+
 
 def squared_distances(a: IntArray, b: IntArray, least: int = 1) -> FloatArray:
     """(len(a), len(b)), at least `least`. Coordinates have 16 bits, so the floats are exact."""
@@ -89,6 +94,10 @@ class ReducedField:
         """Every node in preorder."""
         return walk(self.root, self.grid.top)
 
+    def trees(self) -> list[tuple[Node, dict[int, int]]]:
+        """Each tree, with the levels that lead to it: here one, and none."""
+        return [(self.root, {})]
+
     def leaves(self) -> list[Leaf]:
         """The leaves in preorder."""
         return leaves_of(self.root)
@@ -111,9 +120,7 @@ class ReducedField:
         sums = np.full((len(steps), 2 * self.outputs), np.nan)
         for (leaf, low, _, _), rows in self.route(steps):
             if isinstance(leaf, Leaf) and len(rows):
-                squares = squared_distances((steps[rows] - low) >> leaf.shift, leaf.points)
-                total = leaf.constant + self.kernel(squares, leaf.octave) @ leaf.weights
-                sums[rows] = np.clip(total, leaf.low, leaf.high)
+                sums[rows] = leaf.at(steps[rows] - low, self.kernel)
         if self.log:
             sums = np.exp(sums)
         return sums[:, 0::2], sums[:, 1::2]

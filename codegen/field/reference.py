@@ -35,7 +35,10 @@ class IntegerField:
         if head & 31 == layout.TAG_ELSEWHERE:
             return status | ELSEWHERE, [head >> 5], []
 
-        sums = self._sum_terms(at, [step >> (head >> 12 & 15) for step in query])
+        table = layout.table_offset(self.inputs, self.outputs)
+        terms = at + layout.leaf_words(self.outputs)
+        spare = layout.product_shift(self.inputs)
+        sums = sum_terms(words, head, terms, table, query, self.outputs, spare)
         results = []
         for channel, total in enumerate(sums):
             first = at + 1 + layout.SUM_WORDS * channel
@@ -47,28 +50,38 @@ class IntegerField:
             results.append(exp2(value) if self._log else signed(base + value, 64))
         return status, results[0::2], results[1::2]
 
-    def _sum_terms(self, leaf: int, query: list[int]) -> list[int]:
-        words, head = self._words, self._words[leaf]
-        table = layout.table_offset(self.inputs, self.outputs)
-        table += (head >> 16 & 63) * layout.TABLE_COLUMNS
-        stride = layout.term_words(self.inputs, self.outputs)
-        first = leaf + layout.leaf_words(self.outputs)
-        sums, spare = [0] * (2 * self.outputs), layout.product_shift(self.inputs)
-        axes = [(i // 2, 16 * (i % 2), step + 0x8000) for i, step in enumerate(query)]
-        for at in range(first, first + (head >> 5 & 127) * stride, stride):
-            square = 0
-            for word, bit, step in axes:  # Each difference is 16 bits, signed.
-                square += ((step - (words[at + word] >> bit) & 0xFFFF) - 0x8000) ** 2
-            square = square & 0xFFFFFFFF or 1
-            zeros = 32 - square.bit_length()
-            normal = square << zeros
-            entry = words[table + zeros * layout.TABLE_COLUMNS + (normal >> 27 & 15)]
-            kernel = (entry - (entry & 0xFFFF) * (normal >> 11 & 0xFFFF)) >> 16 & 0xFFFF
-            for output in range(self.outputs):
-                weights = words[at + stride - self.outputs + output] ^ 0x80008000
-                sums[2 * output] += ((weights >> 16) - 0x8000) * kernel >> spare
-                sums[2 * output + 1] += ((weights & 0xFFFF) - 0x8000) * kernel >> spare
-        return sums
+
+def sum_terms(
+    words: Sequence[int],
+    head: int,
+    first: int,
+    table: int,
+    query: list[int],
+    outputs: int,
+    spare: int,
+) -> list[int]:
+    """Each channel's sum, for the leaf with that head and its terms from `first` on."""
+    table += (head >> 16 & 63) * layout.TABLE_COLUMNS
+    stride, sums, shift = (
+        layout.term_words(len(query), outputs),
+        [0] * (2 * outputs),
+        head >> 12 & 15,
+    )
+    axes = [(i // 2, 16 * (i % 2), (step >> shift) + 0x8000) for i, step in enumerate(query)]
+    for at in range(first, first + (head >> 5 & 127) * stride, stride):
+        square = 0
+        for word, bit, step in axes:  # Each difference is 16 bits, signed.
+            square += ((step - (words[at + word] >> bit) & 0xFFFF) - 0x8000) ** 2
+        square = square & 0xFFFFFFFF or 1
+        zeros = 32 - square.bit_length()
+        normal = square << zeros
+        entry = words[table + zeros * layout.TABLE_COLUMNS + (normal >> 27 & 15)]
+        kernel = (entry - (entry & 0xFFFF) * (normal >> 11 & 0xFFFF)) >> 16 & 0xFFFF
+        for output in range(outputs):
+            weights = words[at + stride - outputs + output] ^ 0x80008000
+            sums[2 * output] += ((weights >> 16) - 0x8000) * kernel >> spare
+            sums[2 * output + 1] += ((weights & 0xFFFF) - 0x8000) * kernel >> spare
+    return sums
 
 
 def long_at(words: Sequence[int], at: int) -> int:

@@ -7,6 +7,7 @@ from scipy.spatial import cKDTree
 
 from kriglet.codegen.field.grid import Grid
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.levels import UNKNOWN
 from kriglet.trainer.surface import Surface
 
 _NEIGHBOURS = 4
@@ -14,6 +15,8 @@ _REACH = (0.4, 2.0)  # of the distance to one of those neighbours
 _ANYWHERE_SHARE, _ANYWHERE_WEIGHT = 0.08, 0.03
 _LEAST_SIDE = 0.25  # of the domain's longest, when finding neighbours
 _STRAYS = 0.1  # the share of points that may leave the training data's box
+_FAR_PER_LEVEL, _BLANK_SHARE = 4, 0.15  # of those drawn anywhere
+_ALONG, _STRIDE = 0.65, (-0.6, 1.0)  # the share that go toward a row of their level, and how far
 
 
 class Samples(NamedTuple):
@@ -33,12 +36,16 @@ def draw_samples(surface: Surface, grid: Grid, count: int, seed: int) -> Samples
     to its weight.
     """
     random = np.random.default_rng(seed)
-    chosen = np.sort(random.permutation(len(surface.points))[: max(count // 4, 1)])
+    chosen = random.permutation(len(surface.points))[: max(count // 4, 1)]
+    examples = [_one_of_each(surface.points[:, axis], random) for axis in surface.categories]
+    chosen = np.unique(np.concatenate([chosen, *examples]))
     anywhere = grid.origin + random.integers(
         0, grid.span + 1, (int(count * _ANYWHERE_SHARE) + 1, len(surface.inputs))
     )
     each = max((count - len(anywhere)) // len(chosen) - 1, 1)
     between = _near(surface, grid, np.repeat(chosen, each), random)
+    if examples:
+        anywhere = _far(surface, grid, anywhere, np.concatenate(examples), random)
 
     on_site = surface.counts[chosen] - 1 + 1 / (each + 1)
     weights = np.concatenate([on_site, np.full(len(between), 1 / (each + 1))])
@@ -59,26 +66,71 @@ def typical_queries(surface: Surface, grid: Grid, count: int, seed: int) -> IntA
     return np.where(repeats[:, None], grid.ticks(surface.points[chosen]), near)
 
 
+def _one_of_each(levels: FloatArray, random: np.random.Generator) -> IntArray:
+    order = random.permutation(len(levels))
+    return order[np.unique(levels[order], return_index=True)[1]]
+
+
+def _far(
+    surface: Surface,
+    grid: Grid,
+    anywhere: IntArray,
+    examples: IntArray,
+    random: np.random.Generator,
+) -> IntArray:
+    """Points anywhere, some with a level unknown; and for a training location of each level, some
+    at every distance from it."""
+    axes = list(surface.categories)
+    blank = random.random((len(anywhere), len(axes))) < _BLANK_SHARE
+    anywhere[:, axes] *= ~blank
+    starts = grid.ticks(surface.points[np.repeat(examples, _FAR_PER_LEVEL)])
+    ends = grid.origin + random.integers(0, grid.span + 1, starts.shape)
+    shares = 4.0 ** -(np.arange(len(starts)) % _FAR_PER_LEVEL)[:, None] * (grid.multiplier > 0)
+    return np.concatenate([anywhere, starts + ((ends - starts) * shares).astype(np.int64)])
+
+
 def _near(surface: Surface, grid: Grid, sites: IntArray, random: np.random.Generator) -> IntArray:
     """A point near each of those training locations, about as far as its nearest neighbours.
 
     An input that the kernel all but ignores still has its spread of values, so it counts here.
     """
-    points, width = surface.points, surface.domain()[1]
+    numeric, values = surface.numeric, surface.points[sites]
+    for axis in surface.categories:  # A level that was seen once stands also for the unseen ones.
+        level = values[:, axis].astype(int)
+        is_lone = np.bincount(surface.points[:, axis].astype(int), surface.counts)[level] == 1
+        values[is_lone & (random.random(len(sites)) < 0.5), axis] = UNKNOWN
+    if not numeric:
+        return grid.ticks(values)
+    points, width = surface.points[:, numeric], surface.domain()[1][numeric]
     low, high = points.min(axis=0), points.max(axis=0)
-    sides = surface.metric * width
+    sides = surface.metric[numeric] * width
     metric = np.where(high > low, np.maximum(sides, _LEAST_SIDE * sides.max()), sides) / width
     distinct, centres = np.unique(sites, return_inverse=True)
     scaled = (points - points[0]) * metric
-    if ranks := list(range(2, min(_NEIGHBOURS + 1, len(points)) + 1)):
-        reach = cKDTree(scaled).query(scaled[distinct], ranks)[0]
+    places = np.unique(scaled, axis=0) if surface.categories else scaled
+    if ranks := list(range(2, min(_NEIGHBOURS + 1, len(places)) + 1)):
+        reach = cKDTree(places).query(scaled[distinct], ranks)[0]
     else:
-        reach = np.full((1, 1), sides.max() / 2)
+        reach = np.full((len(distinct), 1), sides.max() / 2)
     radius = reach[centres, random.integers(reach.shape[1], size=len(sites))]
     offsets = random.standard_normal((len(sites), len(low)))
     offsets *= (radius * random.uniform(*_REACH, len(sites)))[:, None] / np.sqrt(len(low)) / metric
+    if surface.categories:
+        fellow = _fellows(surface, scaled, distinct)[centres, random.integers(2, size=len(sites))]
+        along = ((fellow >= 0) & (random.random(len(sites)) < _ALONG))[:, None]
+        offsets *= np.where(along, 0.3, 2 ** random.uniform(-0.5, 2, (len(sites), 1)))
+        offsets += along * random.uniform(*_STRIDE, along.shape) * (points[fellow] - points[sites])
     # New rows seldom pass the ends of the old ones, so most such points are mirrored back.
-    values, length = points[sites] + offsets, np.maximum(high - low, 1e-300)
-    mirrored = high - np.abs((values - low) % (2 * length) - length)
-    values = np.where(random.random((len(sites), 1)) < _STRAYS, values, mirrored)
+    moved, length = points[sites] + offsets, np.maximum(high - low, 1e-300)
+    mirrored = high - np.abs((moved - low) % (2 * length) - length)
+    values[:, numeric] = np.where(random.random((len(sites), 1)) < _STRAYS, moved, mirrored)
     return np.clip(grid.ticks(values), grid.origin, grid.origin + grid.span)
+
+
+def _fellows(surface: Surface, scaled: FloatArray, sites: IntArray) -> IntArray:
+    """(sites, 2) the nearest other locations with all the same levels, as along a road; or −1."""
+    apart = 4 * float(np.linalg.norm(np.ptp(scaled, axis=0))) + 1
+    levels = np.unique(surface.points[:, list(surface.categories)], axis=0, return_inverse=True)[1]
+    points = np.column_stack([scaled, apart * levels.ravel()])
+    distance, nearest = cKDTree(points).query(points[sites], [2, 3])
+    return np.where(distance < apart / 2, nearest, -1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from kriglet.codegen.field import layout as field_layout
 from kriglet.codegen.field.cells import Cell, is_leaf, walk
+from kriglet.codegen.field.reduced import Leaf
 from kriglet.codegen.layered import layout
 from kriglet.codegen.layered.reduced import ReducedLayers
 
@@ -36,6 +37,9 @@ def _work_of(cell: Cell) -> tuple[int, int, int]:
     if not is_leaf(leaf := cell.node):
         return cell.depth, 0, words
     inputs = len(cell.low)
-    words += layout.wide_words(inputs) + 2 * inputs + layout.TREND_WORDS * len(leaf.degrees)
-    words += (layout.kernel_term_words(inputs) + layout.SEGMENT_WORDS) * len(leaf.points)
+    if isinstance(leaf, Leaf):
+        words += layout.COMPACT_WORDS + (field_layout.term_words(inputs, 1) + 1) * len(leaf.points)
+    else:
+        words += layout.wide_words(inputs) + 2 * inputs + layout.TREND_WORDS * len(leaf.degrees)
+        words += (layout.kernel_term_words(inputs) + layout.SEGMENT_WORDS) * len(leaf.points)
     return cell.depth, len(leaf.weights), words

@@ -75,7 +75,7 @@ class WideFitter:
     """Fits wide leaves to weighted samples. With no `kernel`, they are trends alone.
 
     enough: the loss at which a fit stops, for a weight of 1. most_words: a leaf's largest size.
-    trends: each cell's best trend, by its corners, which fitters of one surface may share.
+    trends: each cell's best trend, by its first row and size, which fitters may share.
     """
 
     kernel: WideKernel | None
@@ -93,6 +93,10 @@ class WideFitter:
         """Halving a cell repays its cost with few inputs, and hardly with many."""
         most = min(32 * 3 ** max(self.steps.shape[1] - 1, 0), _MOST_TERMS)
         return max(min(most, self.most_words // layout.TREND_WORDS), 1)
+
+    @cached_property
+    def _sites(self) -> IntArray:
+        return self.steps[self.is_site]
 
     @property
     def fewest_to_halve(self) -> int:
@@ -116,7 +120,7 @@ class WideFitter:
 
     def fit(self, rows: IntArray, low: IntArray, high: IntArray) -> WideOptions:
         """A trend; and if that is not close enough, its terms and the kernel's together."""
-        frame, key = Frame.over(high - low, self.kernel), (*low.tolist(), *high.tolist())
+        frame, key = Frame.over(high - low, self.kernel), (int(rows[0]), len(rows))
         cell = WideOptions(self, frame, rows, low, [], _FIRST_RIDGE, np.array([np.inf]), low)
         if key not in self.trends:
             self.trends[key] = self._trend(cell)
@@ -215,7 +219,7 @@ class WideFitter:
         most = min(3 * self.most_terms // 2, _MOST_TERMS)
         inside = self.steps[rows[self.is_site[rows]][:most]]
         others = self.steps[rows[~self.is_site[rows]][: min(len(inside) // 4 + 16, most // 4)]]
-        sites = self.steps[self.is_site]
+        sites = self._sites
         gaps = np.maximum(np.maximum(low - sites, sites - high), 0)
         near = np.flatnonzero(gaps.any(axis=1) & (gaps <= (high - low) // 2).all(axis=1))
         nearest = near[np.argsort((gaps[near] * self.step_lengths).max(axis=1), kind="stable")]

@@ -1,13 +1,14 @@
 """Layers as words, and the worst-case error of that step. docs/accuracy.md derives it."""
 
 import math
-from functools import partial
 
 import numpy as np
 
+from kriglet.codegen.field import table as field_table
 from kriglet.codegen.field.cells import Cell, tree_words
 from kriglet.codegen.field.grid import most_decimals, to_ticks
 from kriglet.codegen.field.quantize import LOG_GAIN, OutputScale, Quantized
+from kriglet.codegen.field.reduced import Kernel, Leaf
 from kriglet.codegen.integers import EXP2_RELATIVE_ERROR, halves, paired
 from kriglet.codegen.layered import layout
 from kriglet.codegen.layered.reduced import Layer, ReducedLayers
@@ -15,7 +16,7 @@ from kriglet.codegen.layered.reference import FINE_EXP2_RELATIVE_ERROR
 from kriglet.codegen.layered.solving import term_errors
 from kriglet.codegen.layered.table import table_words
 from kriglet.codegen.layered.trend import step_to
-from kriglet.codegen.layered.wide import WideLeaf
+from kriglet.codegen.layered.wide import WideKernel, WideLeaf
 from kriglet.trainer.arrays import FloatArray
 
 
@@ -36,9 +37,10 @@ def scale_of(model: ReducedLayers, spread: FloatArray) -> OutputScale:
     )
 
 
-def _reach(leaf: WideLeaf) -> float:
-    """The largest number that its mean needs."""
-    return float(np.abs([leaf.low[0], leaf.high[0], *leaf.weights[:, 0]]).max())
+def _reach(leaf: WideLeaf | Leaf) -> float:
+    """The largest number that its mean needs. A compact leaf's weights need room to be shifted."""
+    room = 1 if isinstance(leaf, WideLeaf) else 2**layout.COMPACT_SPARE
+    return room * float(np.abs([leaf.low[0], leaf.high[0], *leaf.weights[:, 0]]).max())
 
 
 def quantize(model: ReducedLayers, scale: OutputScale) -> Quantized:
@@ -66,29 +68,63 @@ def _quantize_layer(
     model: ReducedLayers, layer: Layer, gain: FloatArray
 ) -> tuple[list[int], FloatArray]:
     """Its words, and the most that it adds to each channel's error in device values."""
-    octaves = [leaf.frame.octave for leaf in layer.leaves() if len(leaf.points)]
-    table, highest, window = [], max(octaves, default=0), 1
-    if octaves and layer.kernel:
-        window = layer.kernel.window
-        rows = range(highest + 31, min(octaves) + 31 - window, -1)
-        table = table_words(layer.kernel.kernel, rows).tolist()
-    leaf_words, errors = partial(_wide_words, gain=gain, window=window), np.zeros(2)
+    kernel, errors, table = layer.kernel, np.zeros(2), []
+    octaves = [leaf.octave for leaf in layer.leaves() if len(leaf.points)]
+    highest, window = max(octaves, default=0), 1
+    if octaves and isinstance(kernel, WideKernel):
+        rows = range(highest + 31, min(octaves) + 31 - (window := kernel.window), -1)
+        table = table_words(kernel.kernel, rows).tolist()
+    elif octaves and isinstance(kernel, Kernel):
+        table = field_table.table_words(kernel, min(octaves), highest).tolist()
 
     def end_words(cell: Cell) -> list[int]:
         if (leaf := cell.node) is None:
             return [layout.TAG_EMPTY]
-        words, own = leaf_words(leaf, highest - leaf.frame.octave if len(leaf.points) else 0)
+        row = highest - leaf.octave if len(leaf.points) else 0
+        if isinstance(kernel, Kernel):
+            words, own = _compact_words(leaf, row, gain, kernel)
+        else:
+            words, own = _wide_words(leaf, row, gain, window)
         np.maximum(errors, own, out=errors)
         return words
 
-    category = 0 if layer.category is None else layer.category + 1
-    words = [0, category, len(layer.roots), *[0] * len(layer.roots), *table]
+    categories = sum(1 << axis for axis in layer.categories)
+    words = [0, categories, len(layer.roots), *[0] * len(layer.roots), *table]
     for level, root in enumerate(layer.roots):
         if root is not None:
             words[layout.LAYER_WORDS + level] = len(words)
             words += tree_words(root, model.grid.top, end_words)
     words[0] = len(words)
     return words, errors
+
+
+def _compact_words(
+    leaf: Leaf, row: int, gain: FloatArray, kernel: Kernel
+) -> tuple[list[int], FloatArray]:
+    """The device sums weight · value / 16, where a value of 1 is the table's ONE, or for the
+    constant 2^16; and shifts the sum."""
+    terms, spare = len(leaf.points), 2**layout.COMPACT_SPARE
+    ones = np.append(2**16, np.full(terms, field_table.ONE))[:, None]
+    exact = np.vstack([leaf.constant, leaf.weights]) * gain * spare / ones
+    sizes = np.abs(exact) + 1e-300
+    room = np.minimum((2**15 - 1) / sizes.max(axis=0), 0.99 * 2**19 / sizes.sum(axis=0))
+    shifts = np.minimum(np.floor(np.log2(room)), 31).astype(np.int64)
+    assert shifts.min() >= 0, "the scale, or for a logarithm the ridge, keeps weights in range"
+    integers = np.round(exact * 2.0**shifts).astype(np.int64)
+    stored, rounding = (a * ones / spare for a in (integers / 2.0**shifts, exact))
+    rounding -= stored
+    # A kernel's value is within ½ of ½, and each product and the shift drop under a unit.
+    errors = (
+        np.abs(rounding[0] + rounding[1:].sum(axis=0) / 2) + np.abs(rounding[1:]).sum(axis=0) / 2
+    )
+    errors += terms / 2.0**shifts + 1
+    if terms:
+        errors += field_table.table_error(kernel, leaf.octave) * np.abs(stored[1:]).sum(axis=0)
+
+    head = layout.TAG_COMPACT | terms << 5 | leaf.shift << 12 | row << 16
+    weights = integers[:, :1] << 16 | integers[:, 1:] & 0xFFFF
+    words = [head | int(shifts[0] << 22 | shifts[1] << 27), int(weights[0, 0])]
+    return words + np.hstack([paired(leaf.points), weights[1:]]).ravel().tolist(), errors
 
 
 def _wide_words(

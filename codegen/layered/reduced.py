@@ -6,6 +6,7 @@ the mean, or with a log link its logarithm. The second is the logarithm of the d
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -22,25 +23,48 @@ from kriglet.codegen.field.cells import (
     walk,
 )
 from kriglet.codegen.field.grid import Grid
-from kriglet.codegen.field.reduced import Kernel
+from kriglet.codegen.field.reduced import Kernel, Leaf
 from kriglet.codegen.layered.wide import Frame, WideKernel, WideLeaf
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.kernels import Part
 
-_WIDE_ROW, _EMPTY_ROW = 1, 3
+_WIDE_ROW, _EMPTY_ROW, _COMPACT_ROW = 1, 3, 4
 
 
 @dataclass(frozen=True)
 class Layer:
-    """roots: a tree for each level of the input `category`, or just one. None adds nothing."""
+    """roots: a tree for each combination of levels of the inputs `categories`, the last changing
+    fastest. None adds nothing. The kind of kernel says which kind the leaves are."""
 
     roots: list[Node]
-    kernel: WideKernel | None = None
-    category: int | None = None
+    kernel: WideKernel | Kernel | None = None
+    categories: tuple[int, ...] = ()
 
-    def leaves(self) -> list[WideLeaf]:
+    def leaves(self) -> list[WideLeaf | Leaf]:
         return [leaf for root in self.roots for leaf in leaves_of(root)]
+
+    def at(self, grid: Grid, ticks: IntArray) -> FloatArray:
+        """(n, 2) what it adds; NaN where another node owns the query."""
+        steps, sums, top = grid.locate(ticks)[0], np.zeros((len(ticks), 2)), grid.top
+        for number, own in rows_by_tree(grid, self.categories, ticks).items():
+            for (node, low, _, _), rows in route(self.roots[number], top, steps[own]):
+                if isinstance(node, Elsewhere):
+                    sums[own[rows]] = np.nan
+                elif node is not None and len(rows):
+                    sums[own[rows]] = node.at(steps[own[rows]] - low, self.kernel)
+        return sums
+
+
+def rows_by_tree(grid: Grid, categories: tuple[int, ...], ticks: IntArray) -> dict[int, IntArray]:
+    """The queries that each tree of a layer gets, if any. A level out of range is unknown."""
+    numbers = np.zeros(len(ticks), np.int64)
+    for axis in categories:
+        level, last = ticks[:, axis], grid.span[axis]
+        numbers = numbers * (last + 1) + level * ((level >= 0) & (level <= last))
+    order = np.argsort(numbers, kind="stable")
+    found, starts = np.unique(numbers[order], return_index=True)
+    return dict(zip(found.tolist(), np.split(order, starts[1:]), strict=False))
 
 
 @dataclass(frozen=True)
@@ -59,12 +83,18 @@ class ReducedLayers:
     high: FloatArray
     outputs = 1
 
+    def trees(self) -> Iterator[tuple[Node, dict[int, int]]]:
+        """Each tree, with the levels that lead to it."""
+        for layer in self.layers:
+            every = product(*(range(self.grid.span[axis] + 1) for axis in layer.categories))
+            for root, levels in zip(layer.roots, every, strict=True):
+                yield root, dict(zip(layer.categories, levels, strict=True))
+
     def cells(self) -> Iterator[Cell]:
         """Every node of every tree."""
-        top = self.grid.top
-        return (cell for layer in self.layers for root in layer.roots for cell in walk(root, top))
+        return (cell for root, _ in self.trees() for cell in walk(root, self.grid.top))
 
-    def leaves(self) -> list[WideLeaf]:
+    def leaves(self) -> list[WideLeaf | Leaf]:
         return [leaf for layer in self.layers for leaf in layer.leaves()]
 
     def owners(self, ticks: IntArray) -> IntArray:
@@ -73,33 +103,30 @@ class ReducedLayers:
 
     def predict(self, ticks: IntArray) -> tuple[FloatArray, FloatArray]:
         """The mean and the deviation, each (n, 1); NaN where another node owns the query."""
-        sums = self.sums(ticks)
+        sums = np.tile(self.start, (len(ticks), 1))
+        sums = np.clip(
+            sum((x.at(self.grid, ticks) for x in self.layers), sums), self.low, self.high
+        )
         return np.exp(sums[:, :1]) if self.log else sums[:, :1], np.exp(sums[:, 1:])
 
-    def sums(self, ticks: IntArray) -> FloatArray:
-        """(n, 2) the channels."""
-        steps, sums = self.grid.locate(ticks)[0], np.tile(self.start, (len(ticks), 1))
-        for layer in self.layers:
-            for (node, low, _, _), rows in route(layer.roots[0], self.grid.top, steps):
-                if isinstance(node, Elsewhere):
-                    sums[rows] = np.nan
-                elif node is not None and len(rows):
-                    sums[rows] += node.at(steps[rows] - low, layer.kernel)
-        return np.clip(sums, self.low, self.high)
-
     def to_record(self) -> Record:
-        """A wide leaf's row in a tree is (1, octave, trend terms, kernel terms)."""
+        """A wide leaf's row in a tree is (1, octave, trend terms, kernel terms), and a compact
+        leaf's (4, octave, shift, terms)."""
 
-        def row(leaf: WideLeaf | None) -> tuple[int, ...]:
+        def row(leaf: WideLeaf | Leaf | None) -> tuple[int, ...]:
             if leaf is None:
                 return _EMPTY_ROW, 0, 0, 0
+            if isinstance(leaf, Leaf):
+                return _COMPACT_ROW, leaf.octave, leaf.shift, len(leaf.points)
             return _WIDE_ROW, leaf.frame.octave, len(leaf.degrees), len(leaf.points)
 
         leaves = self.leaves()
         nodes = [
             each for layer in self.layers for root in layer.roots for each in tree_rows(root, row)
         ]
-        terms = [part for leaf in leaves for part in (leaf.degrees, leaf.points)]
+        terms: list[IntArray] = [np.empty((0, len(self.grid.top)), np.int64)]
+        for leaf in leaves:
+            terms += [leaf.points] if isinstance(leaf, Leaf) else [leaf.degrees, leaf.points]
         return Record(
             {
                 "grid": self.grid.to_values(),
@@ -110,9 +137,9 @@ class ReducedLayers:
                 "nodes": np.array(nodes, np.int32),
                 "step_lengths": self.step_lengths,
                 "limits": np.array([self.start, self.low, self.high]),
-                "frames": np.array([leaf.frame[:2] for leaf in leaves]),
+                "frames": np.array([x.frame[:2] for x in leaves if isinstance(x, WideLeaf)]),
                 "terms": np.concatenate(terms).astype(np.int16),
-                "weights": np.concatenate([leaf.weights for leaf in leaves]),
+                "weights": np.concatenate([np.empty((0, 2)), *(x.weights for x in leaves)]),
                 "sums": np.array([(leaf.constant, leaf.low, leaf.high) for leaf in leaves]),
             },
             version=2,
@@ -125,11 +152,14 @@ class ReducedLayers:
         terms, weights, used = arrays["terms"].astype(np.int64), arrays["weights"], 0
         frames, sums = list(arrays["frames"])[::-1], list(arrays["sums"])[::-1]
 
-        def leaf(row: list[int]) -> WideLeaf | None:
+        def leaf(row: list[int]) -> WideLeaf | Leaf | None:
             nonlocal used
             kind, octave, trend, kernel = row
             if kind == _EMPTY_ROW:
                 return None
+            if kind == _COMPACT_ROW:
+                mine = slice(used, used := used + kernel)
+                return Leaf(row[2], octave, terms[mine], weights[mine], *sums.pop())
             mine, (stretch, shrink) = slice(used, used := used + trend + kernel), frames.pop()
             degrees, points = np.split(terms[mine], [trend])
             frame = Frame(stretch, shrink, octave)
@@ -140,7 +170,7 @@ class ReducedLayers:
             Layer(
                 [tree_of(rows, leaf) for _ in range(layer["trees"])],
                 _kernel(layer["kernel"]),
-                layer["category"],
+                tuple(layer["categories"]),
             )
             for layer in values["layers"]
         ]
@@ -149,16 +179,19 @@ class ReducedLayers:
 
 
 def _values(layer: Layer) -> dict[str, Any]:
-    kernel = layer.kernel and {
-        "parts": layer.kernel.kernel.parts,
-        "step_lengths": layer.kernel.step_lengths.tolist(),
-        "window": layer.kernel.window,
-    }
-    return {"trees": len(layer.roots), "kernel": kernel, "category": layer.category}
+    kernel, values = layer.kernel, None
+    if isinstance(kernel, WideKernel):
+        lengths = kernel.step_lengths.tolist()
+        values = {"parts": kernel.kernel.parts, "step_lengths": lengths, "window": kernel.window}
+    elif kernel is not None:
+        values = {"parts": kernel.parts}
+    return {"trees": len(layer.roots), "kernel": values, "categories": layer.categories}
 
 
-def _kernel(values: dict[str, Any] | None) -> WideKernel | None:
+def _kernel(values: dict[str, Any] | None) -> WideKernel | Kernel | None:
     if values is None:
         return None
     kernel = Kernel(tuple(Part(*part) for part in values["parts"]))
+    if "window" not in values:
+        return kernel
     return WideKernel(kernel, np.array(values["step_lengths"]), values["window"])

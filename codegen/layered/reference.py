@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kriglet.codegen.field import layout as field_layout
-from kriglet.codegen.field.reference import descend, long_at, place
+from kriglet.codegen.field.reference import descend, long_at, place, sum_terms
 from kriglet.codegen.integers import exp2, signed
 from kriglet.codegen.layered import layout
 from kriglet.codegen.program import ELSEWHERE, ERROR_ARGUMENT, OUTSIDE, Answer, Call
@@ -44,11 +44,11 @@ class IntegerLayers:
         placed, totals = list(map(self._place, queries)), np.tile(start, (len(queries), 1))
         layer, owners = limits + layout.LIMIT_WORDS, dict[int, int]()
         while layer < len(words):
-            length, category, trees = words[layer : layer + layout.LAYER_WORDS]
+            length, categories, trees = words[layer : layer + layout.LAYER_WORDS]
             directory, arrivals = layer + layout.LAYER_WORDS, defaultdict(list)
             for row, (values, (steps, _)) in enumerate(zip(queries, placed, strict=True)):
-                level = values[category - 1] if category else 0
-                if root := words[directory + (level if 0 <= level < trees else 0)]:
+                number = self._tree_number(values, categories)
+                if root := words[directory + (number if number < trees else 0)]:
                     node = descend(words, layer + root, query := list(steps))
                     arrivals[node].append((row, *query))
             for node, found in arrivals.items():
@@ -57,6 +57,9 @@ class IntegerLayers:
                     owners = dict.fromkeys(rows[:, 0].tolist(), words[node] >> 5) | owners
                 elif tag == layout.TAG_WIDE:
                     totals[rows[:, 0]] += self._wide(node, directory + trees, steps_in)
+                elif tag == layout.TAG_COMPACT:
+                    for row, *query in found:
+                        totals[row] += self._compact(node, directory + trees, query)
             layer += length
         base = signed(long_at(words, field_layout.table_offset(self._inputs, 0)), 64)
         answers = []
@@ -77,6 +80,23 @@ class IntegerLayers:
                 steps.append(step)
             status |= OUTSIDE * outside
         return steps, status
+
+    def _tree_number(self, values: Sequence[int], categories: int) -> int:
+        number = 0
+        for index, level in enumerate(values):
+            if categories >> index & 1:
+                last = self._words[field_layout.table_offset(index, 0) + 2]
+                number = number * (last + 1) + (level if 0 <= level <= last else 0) & 0xFFFFFFFF
+        return number
+
+    def _compact(self, node: int, table: int, query: list[int]) -> list[int]:
+        """What the leaf adds."""
+        (head, constants), spare = self._words[node : node + 2], layout.COMPACT_SPARE
+        mean, std = sum_terms(self._words, head, node + 2, table, query, 1, spare)
+        return [
+            signed(mean + (signed(constants >> 16, 16) << 16 - spare)) >> (head >> 22 & 31),
+            signed(std + (signed(constants, 16) << 16 - spare)) >> (head >> 27),
+        ]
 
     def _wide(self, node: int, table: int, steps: IntArray) -> IntArray:
         """(n, 2) what the leaf adds."""

@@ -86,6 +86,10 @@ class WideLeaf:
     low: FloatArray
     high: FloatArray
 
+    @property
+    def octave(self) -> int:
+        return self.frame.octave
+
     def at(self, steps: IntArray, kernel: WideKernel | None) -> FloatArray:
         """(n, 2) at grid steps above the cell's low corner."""
         parts = np.array_split(steps, 1 + len(steps) * len(self.weights) // _AT_ONCE)

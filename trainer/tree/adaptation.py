@@ -71,9 +71,9 @@ def survey(fitted: Fitted, workers: Workers) -> Survey:
 def calibrate_leaves(fitted: Fitted, found: Survey, workers: Workers) -> Fitted:
     """Scale each leaf's variances to its leave-one-out errors.
 
-    Where the errors also vary within leaves, a row with erratic neighbours may count as noisier, and
-    so pull the mean less. That is kept if it lowers those errors. A row's own error never sets its
-    noise, as that would bias the mean of a skewed target.
+    Where the errors also vary within leaves, a row with erratic neighbours may count as noisier,
+    and so pull the mean less. That is kept if it lowers those errors. A row's own error never sets
+    its noise, as that would bias the mean of a skewed target.
     """
     experts, data, space = fitted.experts, fitted.experts.data, fitted.problem.space
     experts, usual = replace(experts, inflation=found.inflation), found.inflation[found.home]

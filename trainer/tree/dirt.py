@@ -21,6 +21,7 @@ _GROSS = (4.0, 9.0)
 _SLIGHT = 0.01  # of the target's deviation: a smaller error is never gross
 # A row is borne out by two among so many neighbours, if they are within that share of its error.
 _WITNESSES = ((5, 0.35), (12, 0.01))
+_KIN = 0.8  # the same share, for another suspect: not one that it merely drags along
 
 
 def with_places_merged(rows: Rows) -> Rows:
@@ -97,7 +98,7 @@ def outliers(
     witnesses = [(unlike[:, : 1 + count] < most).sum(axis=1) for count, most in _WITNESSES]
     borne_out = np.max(witnesses, axis=0) >= 2
     # A motorway among lanes: the suspects lie nearer to each other than chance would put them.
-    kin = suspect[near] & (errors[near] * errors[suspects, None] > 0) & ~itself
+    kin = suspect[near] & (errors[near] * errors[suspects, None] > 0) & (unlike < _KIN)
     gaps = np.where(kin.any(axis=1), kin.argmax(axis=1), 2 * spacing) / spacing
     if len(suspects) >= 4 and gammainc(len(gaps) / 2, gaps.sum() / 2) < 0.02:
         borne_out |= gaps < 1.5

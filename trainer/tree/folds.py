@@ -76,8 +76,8 @@ class Folds:
         blocks: int | None,
         latest: float | None = None,
     ) -> Self:
-        """Random folds of rows, or of `blocks` boxes of space, from the model's seed; or one fold of
-        the `latest` share of the rows."""
+        """Random folds of rows, or of `blocks` boxes of space, from the model's seed; or one fold
+        of the `latest` share of the rows."""
         levels = inputs.find_levels(X, model.categories)
         numbers = inputs.encoded(X, levels, remark=False)
         points, values = check_X_y(numbers, y, dtype=np.float64, y_numeric=True)

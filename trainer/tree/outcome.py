@@ -86,8 +86,8 @@ class Outcome:
     def moments(
         self, transform: Transform, belief: Belief, latent: bool = False
     ) -> tuple[FloatArray, FloatArray]:
-        """The mean and the deviation. The mean always allows for the noise, so `latent` changes only
-        the deviation."""
+        """The mean and the deviation. The mean always allows for the noise, so `latent` changes
+        only the deviation."""
         whole = np.sqrt(belief.variance + belief.noise)
         stated = np.sqrt(belief.variance) if latent else whole
         if transform.power == 1:

@@ -30,8 +30,8 @@ class Placement(NamedTuple):
 
     rows: each one's row among the candidates. points: (count, d) its inputs; with categories, as
         objects.
-    std: the deviation of the expected target there, given the sensors before it. It is on the model's
-        scale: with `log`, that of the logarithm.
+    std: the deviation of the expected target there, given the sensors before it. It is on the
+        model's scale: with `log`, that of the logarithm.
     variance_removed: the share of the candidates' mean variance that it and those before remove.
     """
 

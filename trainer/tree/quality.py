@@ -87,4 +87,4 @@ def importance(
         {"input": ", ".join(names[axis] for axis in axes), "importance": share}
         for axes, share in zip(inputs, shares, strict=True)
     ]
-    return sorted(rows, key=lambda row: -row["importance"])  # type: ignore[operator]
+    return sorted(rows, key=lambda row: -row["importance"])

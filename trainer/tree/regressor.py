@@ -82,7 +82,7 @@ class Regressor(RegressorMixin, BaseEstimator, Model):
         self._fitted.findings["importance"] = importance(
             space, names, rows.points, lambda at: self._in_target_units(at, False, False)[0]
         )
-        self.outliers_ = np.array([row.index for row in wild], int)
+        self.outliers_ = np.array([each.row for each in wild], int)
         remark_on(self._fitted, wild, getattr(X, "index", None))
         return self
 
@@ -271,7 +271,7 @@ class Regressor(RegressorMixin, BaseEstimator, Model):
         )
 
     def _labelled(self, points: FloatArray) -> FloatArray:
-        """A copy as `predict` takes it: with categories, an array of objects that has their labels."""
+        """A copy as `predict` takes it: with categories, an array of objects with the labels."""
         return np.column_stack(labelled(points, self._state().problem.space.levels))
 
     def _state(self) -> Fitted:

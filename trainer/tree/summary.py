@@ -58,19 +58,19 @@ def remark_on(fitted: Fitted, wild: list[Wild], index: Any) -> None:
     """Say what was left out, by the labels of a frame's `index`, and what there is to doubt."""
     if copies := fitted.findings.get("copies_left_out"):
         logger.warning(
-            "left out %s that %s another exactly, in inputs and target: copies would hide the noise.",
+            "left out %s that %s another, in inputs and target: copies would hide the noise.",
             *(("1 row", "repeats") if copies == 1 else (f"{copies:,} rows", "repeat")),
         )
     if wild:
         labels, unit = (index, index.name or "row") if hasattr(index, "name") else (None, "row")
         named = [
-            f"{unit} {row.index if labels is None else labels[row.index]} has {row.target:.6g} for "
+            f"{unit} {row.row if labels is None else labels[row.row]} has {row.target:.6g} for "
             f"about {row.expected:.3g}"
             for row in wild[:_NAMED_ROWS]
         ]
         logger.warning(
-            'left out %s whose "%s" is far out of line with its neighbours: %s%s. If they are real, '
-            "pass --keep-outliers.",
+            'left out %s whose "%s" is far out of line with its neighbours: %s%s. If they are '
+            "real, pass --keep-outliers.",
             "1 row" if len(wild) == 1 else f"{len(wild):,} rows",
             *(fitted.problem.target, "; ".join(named), "; …" * (len(wild) > _NAMED_ROWS)),
         )

@@ -41,13 +41,13 @@ class Draft(NamedTuple):
 class Wild(NamedTuple):
     """Rows that were left out: each one's place in the table, its target, and what was expected."""
 
-    index: int
+    row: int
     target: float
     expected: float
 
 
 class Appraisal(NamedTuple):
-    """A finished draft, its predictions of some rows without themselves, and their squared error."""
+    """A finished draft, its leave-one-out predictions of some rows, and their squared error."""
 
     draft: Draft
     mean: FloatArray
@@ -128,7 +128,7 @@ class Training:
         return Draft(rows, location, self.method.build(problem, prior, self.workers), prior)
 
     def screened(self, draft: Draft, times: int) -> tuple[Draft, Survey, list[Wild]]:
-        """Fit again without gross outliers, until there are none. Each fit is the clearer for it."""
+        """Fit again without gross outliers, until there are none. Each fit shows more."""
         wild: list[Wild] = []
         for turn in range(times + 1):
             found, (rows, location, fitted, _) = survey(draft.fitted, self.workers), draft

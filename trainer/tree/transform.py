@@ -13,11 +13,11 @@ _PRIOR_ROWS = 10.0  # at the pooled variance, which a level's own starts from
 
 @dataclass(frozen=True)
 class Transform:
-    """A power of the target, or at 0 its logarithm; then each level of a category to a common scale.
+    """A power of the target, or at 0 its logarithm; then a category's levels to one scale.
 
     unit: the target at which the power's slope is 1, so that variances keep about their units.
-    category: that input. standards: (3, levels + 1) each level's centre, its width, and the variance
-        of its centre.
+    category: that input. standards: (3, levels + 1) each level's centre, its width, and the
+        variance of its centre.
     """
 
     power: float = 1.0

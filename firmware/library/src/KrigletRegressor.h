@@ -35,11 +35,15 @@ public:
         if (decimals == KG_UNREAD) {
             result.status = KG_ERROR_READ;
         }
+        kg_value low, high;
+        if (result && kg_field_interval(open, mean[output], std[output], &low, &high) != KG_OK) {
+            result.status = KG_ERROR_READ;
+        }
         if (result) {
             result.mean = from_ticks(mean[output], decimals);
             result.std = from_ticks(std[output], decimals);
-            result.low = result.mean - 1.959964 * result.std;
-            result.high = result.mean + 1.959964 * result.std;
+            result.low = from_ticks(low, decimals);
+            result.high = from_ticks(high, decimals);
         }
         return result;
     }

@@ -18,11 +18,17 @@ extern "C" {
 extern const kg_engine kg_field_engine, kg_layered_engine;
 
 /* Reads one value for each input, and writes a mean for each output and, unless `std` is NULL,
- * the standard deviation of a new observation. Leaving it out is cheaper.
+ * the standard deviation of a new observation. Leaving it out is cheaper. A category's value is the
+ * number of its level, or 0 if that is unknown.
  *
  * Returns KG_OK or flags. With KG_ELSEWHERE there is no prediction: mean[0] is the number of the
  * node to ask. */
 int kg_field_predict(const kg_model *model, const kg_value *inputs, kg_value *mean, kg_value *std);
+
+/* The 95 % interval of a new observation, from a mean and a deviation that this model gave. For a
+ * skewed target its ends are unequally far from the mean, and never negative. */
+int kg_field_interval(const kg_model *model, kg_value mean, kg_value std, kg_value *low,
+                      kg_value *high);
 
 /* The shape of an open field, for code that takes whichever model is pushed to it.
  * A kg_value is the quantity times 10^decimals. All give 0 for a model or index that is not there. */

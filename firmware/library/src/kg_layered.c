@@ -1,4 +1,4 @@
-/* The layered engine: a regressor as a sum of layers. Each layer picks a tree by a category's level,
+/* The layered engine: a regressor as a sum of layers. Each layer picks a tree by categories' levels,
  * routes the numeric inputs to a leaf, and adds that leaf to the mean and to the logarithm of the
  * deviation. codegen/layered/reference.py computes the same bits. */
 #include "kg_layered_layout.h"
@@ -105,6 +105,19 @@ KG_NOINLINE uint32_t place_all(kg_reader *reader, const kg_value *values, uint32
     return (uint32_t)(step - steps);
 }
 
+/* A number with a digit for each input that has its bit in `categories`: that input's level. */
+KG_NOINLINE uint32_t tree_number(kg_reader *reader, const kg_value *values, uint32_t categories)
+{
+    uint32_t number = 0, at = KG_BODY + KG_FIELD_HEADER_WORDS + KG_INPUT_SPAN;
+    for (; categories; categories >>= 1, values++, at += KG_INPUT_WORDS) {
+        if (categories & 1) {
+            uint32_t last = kg_word(reader, at);
+            number = number * (last + 1) + ((uint64_t)*values <= last ? (uint32_t)*values : 0);
+        }
+    }
+    return number;
+}
+
 static int predict(const kg_model *model, const kg_value *values, kg_value *mean, kg_value *std)
 {
     kg_reader reader;
@@ -123,16 +136,16 @@ static int predict(const kg_model *model, const kg_value *values, kg_value *mean
     total.std = kg_load(limit + KG_STD_START);
     for (uint32_t left = KG_MAX_LAYERS; layer < reader.end; layer += length, left--) {
         const uint32_t *words = kg_words(&reader, layer, KG_LAYER_WORDS, copy);
-        uint32_t category = kg_load(words + KG_LAYER_CATEGORY), head;
+        uint32_t categories = kg_load(words + KG_LAYER_CATEGORIES), head;
         uint32_t trees = kg_load(words + KG_LAYER_TREES);
         length = kg_load(words + KG_LAYER_LENGTH);
         if (!kg_require(&reader, left && length - 1 < reader.end && trees < length &&
-                                     category <= count)) {
+                                     !(categories >> count))) {
             break;
         }
-        uint64_t level = category ? (uint64_t)values[category - 1] : 0;
+        uint32_t number = categories ? tree_number(&reader, values, categories) : 0;
         uint32_t directory = layer + KG_LAYER_WORDS, table = directory + trees;
-        uint32_t root = kg_word(&reader, directory + (level < trees ? (uint32_t)level : 0));
+        uint32_t root = kg_word(&reader, directory + (number < trees ? number : 0));
         if (!root || !kg_require(&reader, root < length)) {
             continue;
         }

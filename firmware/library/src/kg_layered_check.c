@@ -65,7 +65,7 @@ KG_COLD int kg_layered_check(kg_reader *reader)
     uint32_t layer = KG_BODY + limits + KG_LIMIT_WORDS;
     for (uint32_t left = KG_MAX_LAYERS; left && layer + KG_LAYER_WORDS < reader->end; left--) {
         uint32_t length = kg_word(reader, layer + KG_LAYER_LENGTH);
-        if (length > reader->end - layer || kg_word(reader, layer + KG_LAYER_CATEGORY) > count ||
+        if (length > reader->end - layer || kg_word(reader, layer + KG_LAYER_CATEGORIES) >> count ||
             !layer_is_whole(reader, layer, length, inputs)) {
             return KG_ERROR_LAYOUT;
         }

@@ -15,7 +15,7 @@ enum {
     KG_STD_HIGH,
     KG_LIMIT_WORDS
 };
-enum { KG_LAYER_LENGTH, KG_LAYER_CATEGORY, KG_LAYER_TREES, KG_LAYER_WORDS };
+enum { KG_LAYER_LENGTH, KG_LAYER_CATEGORIES, KG_LAYER_TREES, KG_LAYER_WORDS };
 enum {
     KG_WIDE_HEAD = 0,
     KG_WIDE_SCALES = 1,
@@ -47,11 +47,6 @@ enum { KG_TREND_STEP, KG_TREND_MEAN, KG_TREND_STD, KG_TREND_WORDS };
 #define KG_STEP_RAISES(step) ((int32_t)(step) < 0)
 #define KG_MAX_FACTORS 8u
 #define KG_MAX_LAYERS 32u
-
-KG_INLINE int32_t kg_held(int32_t value, uint32_t low, uint32_t high)
-{
-    return value < (int32_t)low ? (int32_t)low : value > (int32_t)high ? (int32_t)high : value;
-}
 
 int kg_layered_check(kg_reader *reader);
 

@@ -58,6 +58,11 @@ KG_INLINE uint32_t kg_multiply_high(uint32_t a, uint32_t b)
     return a_high * b_high + (first >> 16) + (second >> 16);
 }
 
+KG_INLINE int32_t kg_held(int32_t value, uint32_t low, uint32_t high)
+{
+    return value < (int32_t)low ? (int32_t)low : value > (int32_t)high ? (int32_t)high : value;
+}
+
 /* A Q1.30 mantissa times 2^power, rounded down, for a power under 62. */
 KG_INLINE kg_value kg_scaled(uint32_t mantissa, uint32_t power)
 {

@@ -187,11 +187,14 @@ def test_the_direction_of_a_streaked_map_is_found(degrees):
     random = np.random.default_rng(0)
     X, across = random.random((900, 2)), np.array([-np.sin(0.6), np.cos(0.6)])
     f = np.sin(40 * X @ across) + np.sin(17 * X @ across + X[:, 0])
+    y = f[:300] + random.normal(0, 0.1, 300)
+    aligned = np.c_[X @ across, X @ [np.cos(0.6), np.sin(0.6)]]
+    best = rmse(GaussianModelTree().fit(aligned[:300], y), aligned[300:], f[300:])
     settings = {"latitude": 0, "longitude": 1} if degrees else {}
     X = X * [0.1, 0.2] + [59.95, 10] if degrees else X
-    model = GaussianModelTree(**settings).fit(X[:300], f[:300] + random.normal(0, 0.1, 300))
+    model = GaussianModelTree(**settings).fit(X[:300], y)
     assert model.summary()["anisotropy"]["degrees"] == pytest.approx(np.degrees(0.6), abs=3)
-    assert rmse(model, X[300:], f[300:]) < 0.06
+    assert rmse(model, X[300:], f[300:]) < 1.1 * best
 
 
 @pytest.mark.parametrize(
