@@ -17,6 +17,7 @@ from pathlib import Path
 from kriglet.hil.emulators import EmulatedNode
 from kriglet.hil.link import FIFO_BYTES
 
+_PROMPT_SECONDS = 0.04
 _BANNER = b"\r\n ets Jan  8 2013,rst cause:2, boot mode:(3,6)\r\n\r\nload 0x40100000, len 2592\r\n"
 
 
@@ -56,19 +57,24 @@ class FaultyLine:
     def relay(self, stop: threading.Event) -> None:
         """Carry bytes both ways until `stop` is set, then switch the node off."""
         try:
+            before = time.monotonic()
             while not stop.is_set():
+                before, earlier = time.monotonic(), before
                 ready, _, _ = select.select([self._near, self._from_node], [], [], 0.02)
                 if self._from_node in ready:
                     if not (data := os.read(self._from_node, 4096)):
                         return
                     self._to_computer(self._damaged(data))
                 if self._near in ready:
-                    self._burst(os.read(self._near, 4096))
+                    data = os.read(self._near, 4096)
+                    # While this thread is held up, a request and its repeat can run together.
+                    was_prompt = time.monotonic() - earlier < _PROMPT_SECONDS
+                    self.counts["overflow"] += was_prompt and len(data) > FIFO_BYTES
+                    self._burst(data)
         finally:
             self._unplug()
 
     def _burst(self, data: bytes) -> None:
-        self.counts["overflow"] += len(data) > FIFO_BYTES
         with suppress(BrokenPipeError):
             os.write(self._to_node, self._damaged(data)[:FIFO_BYTES])
         # The node may be anywhere in that request when its power goes.

@@ -193,7 +193,7 @@ def condition(
 
     Problem b answers queries[bounds[b] : bounds[b + 1]], as many at a time as fit in a row of
     scratch (3, a multiple of m). The first `numeric` columns give the distance, and a part with a
-    tie counts only where that further column is equal.
+    tie counts only where that further column is equal, or for −2 all of them.
     """
     m = points.shape[2]
     words[0] = m
@@ -214,19 +214,21 @@ def condition(
             for i in range(count * m):
                 r[i] = math.sqrt(r[i])
             for p in range(len(codes)):
-                if ties[p] < 0:
+                if ties[p] == -1:
                     _add_part(codes[p], variances[b, p], scales[b, p], r[: count * m], k)
                     continue
                 for i in range(count * m):
                     tied[i] = 0.0
                 _add_part(codes[p], variances[b, p], scales[b, p], r[: count * m], tied)
-                for q in range(count):
-                    levels, here = (
-                        points[b, numeric + ties[p]],
-                        queries[first + q, numeric + ties[p]],
-                    )
-                    for j in range(m):
-                        k[q * m + j] += tied[q * m + j] if levels[j] == here else 0.0
+                for axis in range(numeric, points.shape[1]):
+                    if ties[p] >= 0 and axis != numeric + ties[p]:
+                        continue
+                    for q in range(count):
+                        levels, here = points[b, axis], queries[first + q, axis]
+                        for j in range(m):
+                            tied[q * m + j] = tied[q * m + j] if levels[j] == here else 0.0
+                for i in range(count * m):
+                    k[i] += tied[i]
             for q in range(count):
                 mean[first + q] = _dot(k[q * m :], alpha[b], m)
             if len(explained):

@@ -21,6 +21,8 @@ SHAPES: dict[str, Callable[[FloatArray], FloatArray]] = {
     "squared_exponential": lambda r: np.exp(-0.5 * r * r),
 }
 
+SHARED, JOINT = -1, -2  # ties
+
 
 class Part(NamedTuple):
     """variance · shape(distance / scale)."""
@@ -44,7 +46,8 @@ class Kernel:
 
     lengths: one for each input, in that input's units, or a single one for all.
     ties: for each part, the number of the category whose level two rows must share for it to
-        count, or −1. The categories are then the last columns of the points, and add no distance.
+        count; −1 for none, and −2 for all of them. The categories are then the last columns of the
+        points, and add no distance.
     """
 
     parts: tuple[Part, ...]
@@ -59,8 +62,8 @@ class Kernel:
         if not lengths or not all(0 < number < np.inf for number in numbers):
             raise InputError("a kernel's variances, scales and lengths must be positive numbers.")
         ties = tuple(map(int, self.ties)) if max(self.ties, default=-1) >= 0 else ()
-        if ties and (len(ties) != len(parts) or min(ties) < -1):
-            raise InputError("a kernel's ties are one number for each part, from −1 up.")
+        if ties and (len(ties) != len(parts) or min(ties) < JOINT):
+            raise InputError("a kernel's ties are one number for each part, from −2 up.")
         object.__setattr__(self, "ties", ties)
         object.__setattr__(self, "parts", parts)
         object.__setattr__(self, "lengths", lengths)
@@ -86,11 +89,13 @@ class Kernel:
         origin = b[0] if len(b) else 0.0
         a, b, first = (a - origin) / self.lengths, (b - origin) / self.lengths, -self.categories
         distance = cdist(a[:, : first or None], b[:, : first or None])
-        total = covariance_at(self.parts_of(-1), distance)
+        total, every = covariance_at(self.parts_of(SHARED), distance), True
         for category in range(self.categories):
             same = a[:, first + category, None] == b[:, first + category]
             total += same * covariance_at(self.parts_of(category), distance)
-        return total
+            every = every & same
+        joint = self.parts_of(JOINT)
+        return total + every * covariance_at(joint, distance) if joint else total
 
     def to_record(self) -> Record:
         parts = [part._asdict() for part in self.parts]

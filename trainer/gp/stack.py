@@ -10,7 +10,7 @@ import numpy as np
 
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.gp import compiled
-from kriglet.trainer.gp.kernels import Kernel, Part
+from kriglet.trainer.gp.kernels import JOINT, Kernel, Part
 
 # The least error variance, as a share of the kernel's: below it, rounding decides the weights.
 NOISE_FLOOR = 1e-11
@@ -67,10 +67,12 @@ class Settings:
             np.ascontiguousarray(a[:, parts]) for a in (self.variances, self.scales)
         )
         compiled.covariances(self.codes[parts], variances, scales, distance, total)
-        if tie >= 0:
-            levels = np.ascontiguousarray(columns[:, self.numeric(columns.shape[1]) + tie])
-            compiled.same_level(levels, same := np.empty(distance.shape))
-            total *= same
+        levels = columns[:, self.numeric(columns.shape[1]) :]
+        for category in range(levels.shape[1]):
+            if tie in (category, JOINT):
+                same = np.empty(distance.shape)
+                compiled.same_level(np.ascontiguousarray(levels[:, category]), same)
+                total *= same
         return total
 
     @property

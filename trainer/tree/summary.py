@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from kriglet.trainer.gp.kernels import JOINT, SHARED
 from kriglet.trainer.tree.fitted import Fitted, Problem
 from kriglet.trainer.tree.space import ground_axes
 from kriglet.trainer.tree.training import Wild
@@ -20,7 +21,8 @@ def summary_of(fitted: Fitted, structure: dict[str, Any]) -> dict[str, Any]:
     problem, findings = fitted.problem, dict(fitted.findings)
     kernel, space, names = problem.kernel, problem.space, problem.inputs
     lengths = [length for axis, length in enumerate(kernel.lengths) if axis not in space.levels]
-    tied = [None, *(names[axis] for axis in sorted(space.levels))]
+    categories = [names[axis] for axis in sorted(space.levels)]
+    tied = {SHARED: None, **dict(enumerate(categories)), JOINT: " and ".join(categories)}
     transform = problem.transform
     optional = {
         "categories": {names[axis]: len(labels) for axis, labels in space.levels.items()},
@@ -43,11 +45,11 @@ def summary_of(fitted: Fitted, structure: dict[str, Any]) -> dict[str, Any]:
         "kernel": [
             {
                 "shape": part.shape,
-                **({"within": tied[tie + 1]} if kernel.ties else {}),
+                **({"within": tied[tie]} if kernel.ties else {}),
                 "std": part.variance**0.5,
                 "lengths": [part.scale * length for length in lengths],
             }
-            for tie in range(-1, kernel.categories)
+            for tie in tied
             for part in kernel.parts_of(tie)
         ],
         **findings,

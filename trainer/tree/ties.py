@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from kriglet.trainer.arrays import IntArray
 from kriglet.trainer.gp.fitting import Fit
-from kriglet.trainer.gp.kernels import Kernel, Part
+from kriglet.trainer.gp.kernels import JOINT, SHARED, Kernel, Part
 from kriglet.trainer.gp.stack import Settings
 from kriglet.trainer.tree.experts import solved
 from kriglet.trainer.tree.selection import LEAF_SIZE, KernelSearch
@@ -18,22 +18,29 @@ MIXED, APART = 1e12, 1e-6
 _BLOCKS, _BLOCK_SIZE = 48, 64
 _PROBES, _WORTH_PARTING = 32, 0.85
 _CLEARER, _FINE = 0.3, 0.002
+_CROSSED = 1.8  # combinations to each level of the largest category
 _NEGLIGIBLE = 0.01  # of the noise, in a part's variance
 
 
 def with_ties(search: KernelSearch, shared: Fit, categories: int) -> Fit:
     """From a fit to the numeric inputs alone. Each category gets a part that follows the inputs as
-    the shared kernel does, and one that is all but constant."""
+    the shared kernel does, and one that is all but constant. Categories that cross, as days and
+    hours do, get two more for their combinations."""
     parts = sorted(shared.kernel.parts, key=lambda part: -part.variance)[:2]
     points = search.data.points[:, :-categories] / shared.kernel.lengths
     size = float(np.linalg.norm(points.std(axis=0))) or parts[0].scale
     share = shared.noise / (2 * categories + 1) + 1e-6 * search.data.variance()
     lengths = (*shared.kernel.lengths, *[MIXED] * categories)
 
+    levels, rows = search.data.points[:, -categories:], search.data.counts.sum()
+    combinations = len(np.unique(levels, axis=0))
+    cross = _CROSSED * max(len(np.unique(column)) for column in levels.T) < combinations < rows / 2
+    tied = [*range(categories), *[JOINT] * int(cross)]
+
     def fitted(parts: list[Part], near: float, noise: float) -> Fit:
         own = [Part(parts[0].shape, share, scale) for scale in (near, max(20 * near, size / 4))]
-        ties = [-1] * len(parts) + np.repeat(range(categories), 2).tolist()
-        kernel = Kernel((*parts, *own * categories), lengths, tuple(ties))
+        ties = [SHARED] * len(parts) + np.repeat(tied, 2).tolist()
+        kernel = Kernel((*parts, *own * len(tied)), lengths, tuple(ties))
         return refined(search, Fit(kernel, noise if search.noise is None else search.noise))
 
     fits = [fitted(parts, min(size, *(part.scale for part in parts)), share)]

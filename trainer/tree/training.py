@@ -184,7 +184,9 @@ class Training:
             return other if other.error < _WORTHWHILE * best.error else best
 
         rows, problem = best.draft.rows, best.draft.fitted.problem
-        if len(problem.data) < _FEWEST_FOR_SCALES:
+        if len(rows) < _FEWEST_FOR_SCALES or (
+            len(problem.data) < _FEWEST_FOR_SCALES and not problem.space.levels
+        ):
             return best
         scaled = [
             problem.transform.standardising(axis, len(labels), rows.points, rows.targets)

@@ -70,7 +70,6 @@ def test_a_node_with_categories_is_as_good_as_the_trained_model(runtime, kind, r
     node = runtime(program.blob.data)
     trial = program.trial(model, 0, 0, read_table(held_out))
     found = trial.compare(node.run(trial.calls)).details
-    print(len(program.blob.data), program.bound / y.std(), program.summary(), found)
     assert found["device_rmse"] <= 1.1 * found["trained_rmse"]
     assert found["device_coverage"] == pytest.approx(found["trained_coverage"], abs=0.02)
     assert program.bound <= 0.01 * y.std()
@@ -151,8 +150,8 @@ def test_every_level_gets_a_macro_of_its_own():
 
 
 @pytest.mark.parametrize("kind", [None, "gamma", "log"])
-def test_the_nodes_interval_is_the_trained_models(small_field, runtime, kind):
-    program, random = small_field.program, np.random.default_rng(0)
+def test_the_nodes_interval_is_the_trained_models(frozen, runtime, kind):
+    program, random = Export.open(frozen / "export-tree").program, np.random.default_rng(0)
     intervals = kind and SkewedIntervals.usual(kind == "log")
     blob = program.engine.pack(program.field, program.scale, intervals)[0]
     assert blob.version == 1

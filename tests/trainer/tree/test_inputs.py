@@ -100,6 +100,21 @@ def test_categories_alone_give_each_levels_mean():
     )
 
 
+def test_categories_that_cross_have_an_effect_for_each_combination():
+    random = np.random.default_rng(0)
+    day, hour, warmth = (
+        random.integers(7, size=1500),
+        random.integers(12, size=1500),
+        random.random(1500),
+    )
+    f = random.normal(size=(7, 12))[day, hour] + warmth**2
+    X = pd.DataFrame({"day": day, "warmth": warmth, "hour": hour})
+    model = GaussianModelTree(categories=["day", "hour"])
+    assert (
+        rmse(model.fit(X[:1000], f[:1000] + random.normal(0, 0.1, 1000)), X[1000:], f[1000:]) < 0.04
+    )
+
+
 @pytest.fixture(scope="module")
 def dozen():
     X, y, queries, truth = sensors(400, 12)

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 
@@ -61,3 +62,10 @@ def test_arrays_that_do_not_fit_together_are_reported_as_damage(frozen, tmp_path
             write_archive(tmp_path / "model", kind, record)
             with pytest.raises(InputError, match="damaged"):
                 load(tmp_path / "model")
+
+
+def test_a_frozen_model_with_categories_a_period_and_a_skew_gives_its_answers(frozen):
+    rows = pd.read_csv(frozen / "tree-categories-expected.csv")
+    model, queries = load(frozen / "tree-categories.kriglet"), rows.iloc[:, :-4]
+    found = np.c_[(*model.predict(queries, True), *model.predict_interval(queries))]
+    np.testing.assert_allclose(found, rows.iloc[:, -4:], rtol=1e-6)

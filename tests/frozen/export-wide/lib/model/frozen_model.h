@@ -1,8 +1,7 @@
-/* The model "frozen" (tree), written by kriglet. Export again instead of editing.
+/* The model "frozen" (gp), written by kriglet. Export again instead of editing.
  *
- * Predicts "ppm", with the standard deviation of a new observation.
- * Quantization moves either by at most 5.11e-05, in the target's own units.
- * The model is of the target's logarithm; the results are already transformed back.
+ * Predicts "y", with the standard deviation of a new observation.
+ * Quantization moves either by at most 4.28e-06, in the target's own units.
  *
  * Every kg_value is a quantity in the units of the training table, times 10^decimals. The macros
  * convert: they are free for constants, but link floating-point code if given a variable.
@@ -20,8 +19,8 @@
 extern "C" {
 #endif
 
-#define FROZEN_MODEL_ID 0x5a05f04cd54830e2ull
-#define FROZEN_BLOB_WORDS 856u
+#define FROZEN_MODEL_ID 0x4213f144b1ff135aull
+#define FROZEN_BLOB_WORDS 670u
 
 /* The model itself. On an ESP8266 it stays in flash: read it only as whole words. */
 extern const uint32_t frozen_blob[FROZEN_BLOB_WORDS];
@@ -29,23 +28,26 @@ extern const uint32_t frozen_blob[FROZEN_BLOB_WORDS];
 /* Checks the blob and prepares `model`. Call it once; it returns KG_OK or an error. */
 int frozen_open(kg_model *model);
 
-#define FROZEN_DECIMALS_RAW (6)
-#define FROZEN_DECIMALS_TEMP (7)
-#define FROZEN_DECIMALS_RH (7)
-#define FROZEN_DECIMALS_PPM (10)
-#define FROZEN_INPUT_RAW(value) ((kg_value)((value) * 1e6 + ((value) < 0 ? -0.5 : 0.5)))
-#define FROZEN_INPUT_TEMP(value) ((kg_value)((value) * 1e7 + ((value) < 0 ? -0.5 : 0.5)))
-#define FROZEN_INPUT_RH(value) ((kg_value)((value) * 1e7 + ((value) < 0 ? -0.5 : 0.5)))
-#define FROZEN_OUTPUT_PPM(value) ((double)(value) / 1e10)
+#define FROZEN_DECIMALS_A (9)
+#define FROZEN_DECIMALS_B (9)
+#define FROZEN_DECIMALS_C (9)
+#define FROZEN_DECIMALS_D (9)
+#define FROZEN_DECIMALS_Y (7)
+#define FROZEN_INPUT_A(value) ((kg_value)((value) * 1e9 + ((value) < 0 ? -0.5 : 0.5)))
+#define FROZEN_INPUT_B(value) ((kg_value)((value) * 1e9 + ((value) < 0 ? -0.5 : 0.5)))
+#define FROZEN_INPUT_C(value) ((kg_value)((value) * 1e9 + ((value) < 0 ? -0.5 : 0.5)))
+#define FROZEN_INPUT_D(value) ((kg_value)((value) * 1e9 + ((value) < 0 ? -0.5 : 0.5)))
+#define FROZEN_OUTPUT_Y(value) ((double)(value) / 1e7)
 
 typedef struct {
-    kg_value raw; /* "raw" times 1e6; the domain is -39.293579 to 1044.165487 */
-    kg_value temp; /* "temp" times 1e7; the domain is -1.693217 to 41.1973739 */
-    kg_value rh; /* "rh" times 1e7; the domain is -4.6985072 to 104.6933507 */
+    kg_value a; /* "a" times 1e9; the domain is -0.031748451 to 0.990256183 */
+    kg_value b; /* "b" times 1e9; the domain is -0.032963509 to 1.044051744 */
+    kg_value c; /* "c" times 1e9; the domain is -0.039408208 to 1.046572704 */
+    kg_value d; /* "d" times 1e9; the domain is -0.046166342 to 1.02974018 */
 } frozen_query;
 
 typedef struct {
-    /* "ppm" times 1e10 */
+    /* "y" times 1e7 */
     kg_value mean;
     kg_value std;
 } frozen_result;
@@ -55,6 +57,9 @@ typedef struct {
  * The second is cheaper, and leaves `std` as it was. */
 int frozen_predict(const kg_model *model, const frozen_query *query, frozen_result *result);
 int frozen_predict_mean(const kg_model *model, const frozen_query *query, frozen_result *result);
+
+/* The 95 % interval of a result that has its `std`, in the units of the mean. */
+int frozen_interval(const kg_model *model, const frozen_result *result, kg_value *low, kg_value *high);
 
 #ifdef __cplusplus
 }
