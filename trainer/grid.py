@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,29 +46,40 @@ def grid_axes(surface: Surface, size: int | str) -> list[FloatArray]:
     return [np.linspace(*axis) for axis in zip(low, high, shape, strict=True)]
 
 
-def _surface_of(model: Model) -> Surface:
+def _surface_of(model: Model) -> tuple[Surface, list[str]]:
+    """With only its numeric inputs, points and metric; and the other inputs' names."""
     if not hasattr(model, "surface"):
         raise InputError(
             f"--grid is not for a {model.kind} model. Name a table of queries instead."
         )
     surface: Surface = model.surface()
-    return surface
+    if not (numeric := surface.numeric):
+        raise InputError("--grid needs a numeric input. Name a table of levels instead.")
+    position = surface.position and (
+        numeric.index(surface.position[0]),
+        numeric.index(surface.position[1]),
+    )
+    inputs = tuple(surface.inputs[axis] for axis in numeric)
+    points, metric = surface.points[:, numeric], surface.metric[numeric]
+    flat = replace(surface, inputs=inputs, points=points, metric=metric, position=position)
+    return flat, [surface.inputs[axis] for axis in surface.levels]
 
 
 def grid_table(model: Model, size: int | str, crs: str | None = None) -> Table:
-    """The grid's points as a table with the model's input columns."""
-    surface = _surface_of(model)
+    """The grid's points as a table with the model's input columns. Any category is blank."""
+    surface, categories = _surface_of(model)
     axes = grid_axes(surface, size)
     if surface.position:
         east = surface.position[1]
         axes[east] = np.where(axes[east] > 180, axes[east] - 360, axes[east])
-    columns = (mesh.ravel() for mesh in np.meshgrid(*axes, indexing="ij"))
-    return read_table(dict(zip(surface.inputs, columns, strict=True)), ReadOptions(crs=crs))
+    meshes = [mesh.ravel() for mesh in np.meshgrid(*axes, indexing="ij")]
+    blanks = dict.fromkeys(categories, np.full(len(meshes[0]), ""))
+    return read_table(dict(zip(surface.inputs, meshes, strict=True)) | blanks, ReadOptions(crs=crs))
 
 
 def grid_raster(model: Model, size: int | str, crs: str | None) -> Raster:
     """Where the rows of `grid_table` lie on a map. `crs` is that of inputs such as x and y."""
-    surface = _surface_of(model)
+    surface, _ = _surface_of(model)
     axes = grid_axes(surface, size)
     if len(axes) != 2 or min(map(len, axes)) < 2:
         shape = " × ".join(str(len(axis)) for axis in axes)

@@ -1,5 +1,6 @@
-"""The plane in which a surface of two or more inputs is drawn."""
+"""The plane in which a surface of two or more numeric inputs is drawn."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,14 +12,35 @@ from scipy.spatial import KDTree
 
 from kriglet.cli.figures.style import new_figure
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.levels import UNKNOWN, labelled
 from kriglet.trainer.surface import Surface
 
 _PIXELS = 280
 
 
+def usual_point(surface: Surface) -> FloatArray:
+    """Medians. The category with the fewest levels has its commonest, and any other is unknown."""
+    point = np.median(surface.points, axis=0)
+    point[list(surface.levels)] = UNKNOWN
+    for axis in sorted(surface.levels, key=lambda axis: len(surface.levels[axis]))[:1]:
+        point[axis] = np.bincount(surface.points[:, axis].astype(int), surface.counts).argmax()
+    return point
+
+
+def held_note(surface: Surface, varied: Sequence[int]) -> str:
+    """For a caption: where `usual_point` holds the other inputs, if there are any."""
+    (values,) = zip(*labelled(usual_point(surface)[None], surface.levels), strict=True)
+    held = [
+        f"{name} at {value:.4g}" if axis in surface.numeric else f"{name} {value or 'unknown'}"
+        for axis, (name, value) in enumerate(zip(surface.inputs, values, strict=True))
+        if axis not in varied
+    ]
+    return f" With {', '.join(held)}." if held else ""
+
+
 @dataclass(frozen=True)
 class Plane:
-    """East and north, or else the first two inputs. Any others stay at their medians."""
+    """East and north, or else the first two numeric inputs. Any others stay as usual."""
 
     surface: Surface
 
@@ -26,13 +48,12 @@ class Plane:
     def axes(self) -> list[int]:
         """The inputs that run across and up."""
         position = self.surface.position
-        return [position[1], position[0]] if position else [0, 1]
+        return [position[1], position[0]] if position else self.surface.numeric[:2]
 
     @property
     def note(self) -> str:
         """For a caption, if there are other inputs."""
-        others = [name for i, name in enumerate(self.surface.inputs) if i not in self.axes]
-        return f" Held at the median: {', '.join(others)}." if others else ""
+        return held_note(self.surface, self.axes)
 
     @cached_property
     def box(self) -> FloatArray:
@@ -72,7 +93,7 @@ class Plane:
     @property
     def queries(self) -> FloatArray:
         """(m, d) the shown pixels as the model's inputs."""
-        queries = np.tile(np.median(self.surface.points, axis=0), (int(self.shown.sum()), 1))
+        queries = np.tile(usual_point(self.surface), (int(self.shown.sum()), 1))
         queries[:, self.axes] = self.pixels[self.shown]
         if self.surface.position:
             north, east = self.surface.position

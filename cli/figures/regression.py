@@ -9,32 +9,44 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from kriglet.cli.figures import Panel
-from kriglet.cli.figures.plane import Plane
+from kriglet.cli.figures.inputs import importance_panel, levels_panel
+from kriglet.cli.figures.plane import Plane, held_note, usual_point
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.scores import coverage, smse
+from kriglet.trainer.intervals import ends_of
+from kriglet.trainer.scores import smse
 from kriglet.trainer.tree.placement import place_sensors
 from kriglet.trainer.tree.regressor import Regressor
 
-_SENSORS = 10
+_SENSORS, _CURVES = 10, 5
 _MOST_DOTS = 20_000
 
 
 def panels(model: Regressor) -> Iterator[Panel]:
-    """Maps, or curves if there is one input; then how far the model can be trusted."""
+    """Maps, or curves for one numeric input; what the inputs do; how far to trust the model."""
     drawing = _Drawing(model)
-    yield from drawing.curve() if drawing.plane is None else drawing.maps(drawing.plane)
+    surface = drawing.surface
+    if surface.numeric:
+        yield from drawing.curve() if drawing.plane is None else drawing.maps(drawing.plane)
+    if ranks := model.summary().get("importance"):
+        yield importance_panel(ranks)
     if len(drawing.targets) > 1:
-        yield from (drawing.failures(), drawing.calibration(), drawing.sensors())
+        for number, axis in enumerate(surface.levels, 1):
+            yield levels_panel(
+                f"levels-{number}", surface, axis, drawing.targets, drawing.unseen[0]
+            )
+        yield from (drawing.failures(), drawing.calibration())
+        if surface.numeric:
+            yield drawing.sensors()
 
 
 class _Drawing:
     def __init__(self, model: Regressor) -> None:
-        self.model, self.surface = model, model.surface()
-        self.plane = Plane(self.surface) if len(self.surface.inputs) > 1 else None
-        self.points, self.targets, _ = model.locations()
-        self.target = self.surface.outputs[0]
-        self.modelled = f"ln({self.target})" if self.surface.log else self.target
+        self.model, self.surface = model, (surface := model.surface())
+        self.plane = Plane(surface) if len(surface.numeric) > 1 else None
+        self.points, self.targets = surface.points, model.locations().targets
+        self.target = surface.outputs[0]
+        self.modelled = f"ln({self.target})" if surface.log else self.target
         self.dots = np.random.default_rng(0).permutation(len(self.targets))[:_MOST_DOTS]
 
     @cached_property
@@ -42,22 +54,40 @@ class _Drawing:
         return self.model.leave_one_out()
 
     def curve(self) -> Iterator[Panel]:
-        figure, axes = new_figure()
-        x = np.linspace(self.points.min(), self.points.max(), 600)
-        mean, std = (column[:, 0] for column in self.surface.predict(x[:, None]))
-        back = np.exp if self.surface.log else np.asarray
-        low, high = back(mean - 1.96 * std), back(mean + 1.96 * std)
-        axes.fill_between(x, low, high, alpha=0.25, linewidth=0, label="95 % interval")
-        axes.plot(self.points[self.dots], back(self.targets[self.dots]), ".", ms=3, color="#555")
-        axes.plot(x, self.model.predict(x[:, None]), label="mean")
-        axes.set(xlabel=self.surface.inputs[0], ylabel=self.target)
-        axes.legend()
-        caption = "The mean, the interval for a new observation, and the training data."
-        yield Panel("mean", "Prediction", caption, figure)
+        """One for each of the commonest levels of the category that has the fewest."""
+        surface, (figure, axes), (along,) = self.surface, new_figure(), self.surface.numeric
+        queries = np.tile(usual_point(surface), (600, 1))
+        queries[:, along] = x = np.linspace(*np.quantile(self.points[:, along], [0, 1]), 600)
+        targets = np.exp(self.targets) if surface.log else self.targets
+        curves, varied = [("mean", queries, self.dots)], [along]
+        if surface.levels:
+            varied.append(axis := min(surface.levels, key=lambda axis: len(surface.levels[axis])))
+            is_axis, level_of = np.arange(queries.shape[1]) == axis, self.points[self.dots, axis]
+            curves = [
+                (
+                    ["unknown", *surface.levels[axis]][k],
+                    np.where(is_axis, k, queries),
+                    self.dots[level_of == k],
+                )
+                for k in np.argsort(-np.bincount(level_of.astype(int)), kind="stable")[:_CURVES]
+                if k in level_of
+            ]
+        lines = []
+        for (_, asked, dots), colour in zip(curves, COLOURS, strict=False):
+            mean, std = (column[:, 0] for column in surface.moments(asked))
+            axes.fill_between(
+                x, *ends_of(surface.intervals, mean, std), alpha=0.25, lw=0, color=colour
+            )
+            axes.plot(self.points[dots, along], targets[dots], ".", ms=3, color=colour, alpha=0.6)
+            lines += axes.plot(x, mean, color=colour)
+        axes.set(xlabel=surface.inputs[along], ylabel=self.target)
+        if surface.levels:
+            axes.legend(lines, [label[:30] for label, *_ in curves], title=surface.inputs[axis])
+        caption = "The mean, the 95 % interval for a new observation, and the training data."
+        yield Panel("mean", "Prediction", caption + held_note(surface, varied), figure)
 
     def maps(self, plane: Plane) -> Iterator[Panel]:
-        queries = plane.queries
-        mean, std = self.model.predict(queries, return_std=True)
+        mean, std = (column[:, 0] for column in self.surface.moments(plane.queries))
         caption = "The predicted value. Places far from any data are left blank." + plane.note
         yield Panel("mean", "Prediction", caption, self._map(plane, mean, self.target, "viridis"))
         caption = (
@@ -68,9 +98,9 @@ class _Drawing:
         yield Panel("uncertainty", "Uncertainty", caption + plane.note, figure)
 
         centres = self.model.region_centres()
-        if len(centres) > 1:
+        if len(centres) > 1 and not self.surface.levels:  # Levels' regions lie over each other.
             figure, axes = plane.figure()
-            regions = self.model.regions(queries)
+            regions = self.model.regions(plane.queries)
             tints = np.random.default_rng(0).permutation(len(centres)) % 20
             plane.paint(axes, tints[regions], cmap="tab20", interpolation="nearest", alpha=0.75)
             size = float(np.clip(60 / len(centres) ** 0.5, 1.5, 7))
@@ -97,8 +127,11 @@ class _Drawing:
         if self.plane is None:
             figure, axes = new_figure()
             axes.axhspan(-1.96, 1.96, alpha=0.15, linewidth=0)
-            axes.plot(self.points[order], surprise[order], ".", markersize=4)
-            axes.set(xlabel=self.surface.inputs[0], ylabel=label)
+            across, name = mean, f"predicted {self.modelled}"
+            for axis in self.surface.numeric:
+                across, name = self.points[:, axis], self.surface.inputs[axis]
+            axes.plot(across[order], surprise[order], ".", markersize=4)
+            axes.set(xlabel=name, ylabel=label)
         else:
             figure, axes = self.plane.figure()
             axes.set_facecolor("#eeeeee")
@@ -125,20 +158,27 @@ class _Drawing:
         axes.plot(100 * levels, 100 * covered, label="this model")
         axes.set(xlabel="stated probability of the interval (%)", ylabel="locations inside it (%)")
         axes.legend()
+        low, high = ends_of(None if self.surface.log else self.surface.intervals, mean, std)
+        held = np.mean((low <= self.targets) & (self.targets <= high))
         caption = (
-            f"The 95 % intervals hold {100 * coverage(self.targets, mean, std):.1f} % of the "
+            f"The 95 % intervals hold {100 * held:.1f} % of the "
             "locations, each predicted without its own rows. Above the diagonal the model is too "
             "cautious; below it, too sure. `kriglet evaluate` is the stricter test."
         )
+        if self.surface.intervals and not self.surface.log:
+            caption += " The curve is for normal intervals; `low` and `high` allow for the skew."
         return Panel("calibration", "Is the uncertainty honest?", caption, figure)
 
     def sensors(self) -> Panel:
         sites = place_sensors(self.model, _SENSORS).points
         if self.plane is None:
             figure, axes = new_figure()
-            known = np.column_stack([self.points, self.targets])
-            new = np.column_stack([sites, self.surface.predict(sites)[0]])
-            axes.set(xlabel=self.surface.inputs[0], ylabel=self.modelled)
+            (along,), mean = self.surface.numeric, self.model.predict(sites)
+            known = np.column_stack([self.points[:, along], self.targets])
+            new = np.column_stack(
+                [sites[:, along].astype(float), np.log(mean) if self.surface.log else mean]
+            )
+            axes.set(xlabel=self.surface.inputs[along], ylabel=self.modelled)
         else:
             figure, axes = self.plane.figure()
             known, new = self.plane.project(self.points), self.plane.project(sites)

@@ -51,7 +51,7 @@ def test_the_same_model_gives_the_same_bytes(model, tmp_path):
 
 def test_the_example_prints_what_the_model_predicts(model, tmp_path):
     exported = export(model, tmp_path, flash="16K")
-    name, mean, _, std = run_c(tmp_path / "example.c", tmp_path).split()
+    name, mean, _, std, *_ = run_c(tmp_path / "example.c", tmp_path).split()
     row = exported.program.field.grid.values(exported.program.sites[:1])
     expected = model.predict(pd.DataFrame(row, columns=["x", "y"]), return_std=True)
     assert name == "flow:"

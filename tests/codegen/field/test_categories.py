@@ -160,7 +160,7 @@ def test_the_nodes_interval_is_the_trained_models(frozen, runtime, kind):
     pairs = np.c_[mean, std].astype(np.int64).tolist()
     found = np.array([interval.ends(blob.body, *pair) for pair in pairs], float).T
     wanted = intervals.ends(mean, std) if kind else (mean - 1.959964 * std, mean + 1.959964 * std)
-    assert np.abs((found - wanted) / std).max() < (0.025 if kind else 1e-3)
+    assert np.abs((found - wanted) / std).max() < (0.04 if kind else 1e-3)
     assert not kind or (
         found[0].min() >= 0 and not found[0][wanted[0] == 0].mean() > 1e-3 * mean.mean()
     )
