@@ -18,11 +18,12 @@ from kriglet.cli.figures.node import budget_panel, device_panel
 from kriglet.cli.figures.style import styled
 from kriglet.codegen.export import export
 from kriglet.codegen.folder import TRAINED, Export
-from kriglet.codegen.loss import WARNING_LOSS, percent
+from kriglet.codegen.loss import WARNING_LOSS
 from kriglet.hil.verification import Verification, verify
 from kriglet.trainer.errors import DeviceError, InputError
 from kriglet.trainer.files import PathLike, write_file
 from kriglet.trainer.model import Model, load
+from kriglet.trainer.text import percent
 
 logger = logging.getLogger(__name__)
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kriglet.trainer.arrays import BoolArray, FloatArray
+from kriglet.trainer.text import percent
 
 WARNING_LOSS = 0.10  # above this, `export` warns
 MAX_LOSS_PERCENT = 50.0  # above this, `verify` fails by default
@@ -53,11 +54,6 @@ class Comparison:
     def figures(self) -> dict[str, float]:
         """All but the loss, as JSON values."""
         return {"compared": self.compared, **self.details}
-
-
-def percent(share: float) -> str:
-    """0.0312 as "3.1 %", with no false precision and no exponent."""
-    return f"{100 * share:,.0f} %" if abs(share) >= 0.0995 else f"{100 * share:.1f} %"
 
 
 def excess_text(comparison: Comparison) -> str:

@@ -65,16 +65,27 @@ def _surface_of(model: Model) -> tuple[Surface, list[str]]:
     return flat, [surface.inputs[axis] for axis in surface.levels]
 
 
-def grid_table(model: Model, size: int | str, crs: str | None = None) -> Table:
-    """The grid's points as a table with the model's input columns. Any category is blank."""
+def grid_table(model: Model, size: int | str, options: ReadOptions) -> Table:
+    """The grid's points as a table with the model's input columns. A category is blank, unless
+    a condition such as "class=A" gives its level."""
     surface, categories = _surface_of(model)
     axes = grid_axes(surface, size)
     if surface.position:
         east = surface.position[1]
         axes[east] = np.where(axes[east] > 180, axes[east] - 360, axes[east])
     meshes = [mesh.ravel() for mesh in np.meshgrid(*axes, indexing="ij")]
-    blanks = dict.fromkeys(categories, np.full(len(meshes[0]), ""))
-    return read_table(dict(zip(surface.inputs, meshes, strict=True)) | blanks, ReadOptions(crs=crs))
+    levels = dict.fromkeys(categories, "")
+    for condition in options.where:
+        name, _, level = map(str.strip, condition.partition("="))
+        if name not in levels:
+            raise InputError(
+                f'with --grid, --where sets a category to a level, and "{condition}" does not. '
+                f"The model's categories: {listed(categories) or 'none'}."
+            )
+        levels[name] = level
+    columns = dict(zip(surface.inputs, meshes, strict=True))
+    columns |= {name: np.full(len(meshes[0]), level) for name, level in levels.items()}
+    return read_table(columns, ReadOptions(crs=options.crs))
 
 
 def grid_raster(model: Model, size: int | str, crs: str | None) -> Raster:

@@ -1,4 +1,4 @@
-"""Users' text on its way out."""
+"""Text on its way out."""
 
 
 def printable(text: str) -> str:
@@ -9,3 +9,8 @@ def printable(text: str) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def percent(share: float) -> str:
+    """0.0312 as "3.1 %", with no false precision and no exponent."""
+    return f"{100 * share:,.0f} %" if abs(share) >= 0.0995 else f"{100 * share:.1f} %"

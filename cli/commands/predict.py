@@ -84,7 +84,7 @@ def command(
         table = read_table(str(data), options)
     else:
         trained = model or load(source / TRAINED)
-        table = grid_table(trained, grid, options.crs)
+        table = grid_table(trained, grid, options)
         if output is not None and output.suffix.lower() in GEOTIFF_SUFFIXES:
             raster = grid_raster(trained, grid, options.crs)
     if model is not None:
