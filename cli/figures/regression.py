@@ -57,7 +57,9 @@ class _Drawing:
         """One for each of the commonest levels of the category that has the fewest."""
         surface, (figure, axes), (along,) = self.surface, new_figure(), self.surface.numeric
         queries = np.tile(usual_point(surface), (600, 1))
-        queries[:, along] = x = np.linspace(*np.quantile(self.points[:, along], [0, 1]), 600)
+        queries[:, along] = x = np.linspace(
+            self.points[:, along].min(), self.points[:, along].max(), 600
+        )
         targets = np.exp(self.targets) if surface.log else self.targets
         curves, varied = [("mean", queries, self.dots)], [along]
         if surface.levels:
