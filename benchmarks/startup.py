@@ -19,7 +19,7 @@ from network import markdown
 import kriglet
 from kriglet.trainer.model import Model
 
-ROUNDS, ROWS = 7, 200
+ROUNDS, ROWS = 5, 200
 YARDSTICK = [sys.executable, "-c", "import numpy, pandas, scipy.linalg"]
 KRIGLET = Path(sys.executable).with_name("kriglet")
 
@@ -34,9 +34,7 @@ def seconds(*command: object) -> float:
 def cases() -> Iterator[tuple[str, str, Model, pd.DataFrame]]:
     """A family, its data, a model, and rows to ask it about."""
     traffic = pd.read_csv(FOLDER / "uk_traffic" / "aadf_2017.csv.gz")
-    tree = kriglet.GaussianModelTree(latitude="latitude", longitude="longitude", log=True)
-    traffic = traffic[traffic.iloc[:, -1] > 0]
-    tree.fit(traffic[["latitude", "longitude"]], traffic.iloc[:, -1])
+    tree = kriglet.GaussianModelTree(target="all_motor_vehicles").fit(traffic)
     yield "tree", "UK traffic", tree, traffic.sample(ROWS, random_state=0)
 
     tables = FOLDER / "melbourne" / "counts_hourly.csv", FOLDER / "melbourne" / "sensors.csv"

@@ -13,7 +13,7 @@ typical = 500 + 9000 * np.exp(-radius / 2) + 6000 * np.exp(-(((radius - 5) / 0.7
 sites = pd.DataFrame({"latitude": 49.61 + north / 111, "longitude": 6.13 + east / 72})
 flow = pd.Series(typical * random.lognormal(0, 0.2, len(sites)), name="flow")
 
-model = GaussianModelTree(latitude="latitude", longitude="longitude", log=True).fit(sites, flow)
+model = GaussianModelTree(lat="latitude", lon="longitude", log=True).fit(sites, flow)
 (mean,), (std,) = model.predict([[49.655, 6.13]], return_std=True)
 print(f"On the ring road: {mean:,.0f} ± {std:,.0f} vehicles a day\n")
 

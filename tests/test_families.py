@@ -2,20 +2,29 @@
 
 import json
 import pickle
+import subprocess
+import sys
 from pkgutil import resolve_name
 
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 
 import kriglet
 from kriglet.cli.families import FAMILIES
+from kriglet.trainer.model import load_bare
 
 PLACED = {"lat": "a", "lon": "b"}
 READINGS = {"time": "when", "sensor": "where", "value": "flow"}
 TRACKS = {"time": "when", "id": "who", **PLACED}
 # The class, its table, further tables, its settings, and those of `evaluate`.
+MAP = {"target": "flow", **PLACED, "kernel": "matern32", "seed": 2, "jobs": 1}
 CASES = {
+    "tree": ("GaussianModelTree", "map.csv", {}, {**MAP, "leaf_size": 32}, {"folds": 2}),
+    "gp": ("GaussianProcess", "map.csv", {}, {**MAP, "noise_std": 0.5}, {"latest": 20}),
+    "ivm": ("InformativeVectorMachine", "map.csv", {}, {**MAP, "size": 20}, {"blocks": 6}),
+    "poe": ("ProductOfExperts", "map.csv", {}, {"target": "flow", "inputs": "a,b", "size": 30}, {}),
     "spacetime": (
         "SpaceTimeModel",
         "readings.csv",
@@ -51,7 +60,7 @@ def as_json(result):
     return json.loads(text, parse_constant=lambda _: None)
 
 
-@pytest.mark.parametrize("family", CASES)
+@pytest.mark.parametrize("family", FAMILIES)
 def test_each_flag_is_a_keyword_and_each_command_a_call(family, cli, tmp_path):
     name, table, others, settings, scoring = CASES[family]
     given, saved = (family, table, *flags(others, settings)), tmp_path / "model.kriglet"
@@ -85,7 +94,10 @@ def test_each_flag_is_a_keyword_and_each_command_a_call(family, cli, tmp_path):
             atol=1e-6,
         )
     first = next(iter(columns))
-    np.testing.assert_array_equal(model.predict(table)[first], columns[first])
+    if "target" in settings:  # scikit-learn's way: inputs alone, and an array
+        np.testing.assert_array_equal(model.predict(printed[["a", "b"]]), columns[first])
+    else:
+        np.testing.assert_array_equal(model.predict(table)[first], columns[first])
 
 
 @pytest.mark.parametrize("family", ["spacetime", "counts", "track", "potential"])
@@ -101,6 +113,7 @@ def test_columns_may_still_be_named_in_fit_for_that_one_call(family):
 @pytest.mark.parametrize(
     "family, command, old, new",
     [
+        ("tree", "train", {"noise_variance": 0.25}, {"noise_std": 0.5}),
         ("spacetime", "train", {"common_noise": 9}, {"common_noise_std": 3}),
         ("flows", "train", {"noise": 0.7}, {"noise_std": 0.7}),
         ("flows", "evaluate", {"train_share": 0.55}, {"latest": 45}),
@@ -113,9 +126,58 @@ def test_a_former_name_does_what_the_new_one_does(family, command, old, new, cli
     output = {"output": tmp_path / "m.kriglet"} if command == "train" else {}
     given = (command, family, table, *flags(others, settings, output), "--json")
     assert cli(*given, *flags(old)).json == cli(*given, *flags(new)).json != cli(*given).json
-    assert "Give only one" in cli(*given, *flags(old, new)).err
+    assert "Give only one" in cli(*given, *flags(old, dict.fromkeys(new, 7))).err
     shown = cli(command, family, "--help").out.split()
     assert flags(new)[0] in shown and flags(old)[0] not in shown
     if command == "train":
         model = getattr(kriglet, name)(**old)
         assert {key: getattr(model, key) for key in old | new} == old | new
+
+
+def test_a_regressor_keeps_its_former_parameters():
+    former = {"latitude": "a", "longitude": "b", "noise_variance": 0.3}
+    for model in (
+        kriglet.GaussianProcess(**former),
+        kriglet.GaussianProcess().set_params(**former),
+    ):
+        model = clone(model)
+        assert (model.lat, model.lon, model.noise_std) == ("a", "b", 0.3**0.5)
+        assert {name: model.get_params()[name] for name in former} == former
+    assert kriglet.GaussianProcess(**model.get_params()).noise_std == model.noise_std
+    model.noise_variance = 4
+    table = pd.read_csv("map.csv")
+    model.fit(table[["a", "b"]], table["flow"])
+    assert (model.noise_std_, model.noise_variance_) == pytest.approx((2, 4))
+
+
+@pytest.mark.parametrize("name", ["tree", "tree-paper", "tree-categories", "poe"])
+def test_the_predict_command_answers_as_the_compiled_code_does(name, frozen):
+    path = frozen / f"{name}.kriglet"
+    model = kriglet.load(path)
+    rows = kriglet.read_table(
+        dict(zip(model.summary()["inputs"], model.locations().points.T, strict=True))
+    )
+    for key, column in load_bare(path).predict_table(rows).items():
+        np.testing.assert_allclose(column, model.predict_table(rows)[key], rtol=1e-8)
+
+
+def test_info_and_a_small_prediction_import_no_slow_library(frozen, tmp_path):
+    script = """
+import sys
+from kriglet.cli.main import main
+
+def loaded(*arguments):
+    sys.argv[1:] = arguments
+    assert main() == 0
+    return {"numba", "pandas", "sklearn", "scipy.optimize", "scipy.linalg"} & set(sys.modules)
+
+output, *models = sys.argv[1:]
+for model in models:
+    assert not (found := loaded("info", model)), (model, found)
+found = loaded("predict", models[0], "--grid", "14", "-o", output)
+assert found == {"scipy.linalg"}, found
+"""
+    models = [frozen / f"{family}.kriglet" for family in FAMILIES]
+    command = [sys.executable, "-c", script, tmp_path / "out.csv", *models]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr

@@ -52,10 +52,11 @@ def aliases(**names: str | Converted) -> Callable[[Decorated], Decorated]:
         @wraps(target)
         def call(*arguments: Any, **given: Any) -> Any:
             for other in names.keys() & given.keys():
-                name, convert, _ = targets[other]
-                if name in given:
+                (name, convert, back), value = targets[other], given.pop(other)
+                if given.get(name) is None:
+                    given[name] = convert(value)
+                elif value is not None and value != back(given[name]):
                     raise InputError(f"{other} and {name} set the same thing. Give only one.")
-                given[name] = convert(given.pop(other))
             return target(*arguments, **given)
 
         vars(call)["aliases"] = {other: own.name for other, own in targets.items()}

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import gammainc, gammaincinv, ndtr, ndtri
+import scipy
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray
@@ -41,7 +41,7 @@ class SkewedIntervals:
             variance = np.log1p(ratio**2)
             found = (np.log(relative) + variance / 2) / np.sqrt(variance)
         else:
-            found = ndtri(gammainc(ratio**-2, relative / ratio**2))
+            found = scipy.special.ndtri(scipy.special.gammainc(ratio**-2, relative / ratio**2))
         order = np.argsort(found, kind="stable")
         found, octaves = np.clip(found[order], -16, 8), np.clip(np.log2(ratio[order]), -8, 4)
 
@@ -64,7 +64,10 @@ class SkewedIntervals:
             variance = np.log1p(ratio**2)
             low, high = (np.exp(z * np.sqrt(variance) - variance / 2) for z in (low, high))
         else:
-            low, high = (gammaincinv(ratio**-2, ndtr(z)) * ratio**2 for z in (low, high))
+            low, high = (
+                scipy.special.gammaincinv(ratio**-2, scipy.special.ndtr(z)) * ratio**2
+                for z in (low, high)
+            )
             low = np.where(low < _NEARLY_ZERO, 0, low)
         # Beyond the ratios that are told apart, the ends keep their distance in deviations.
         below, above = (1 - low) / ratio, (np.maximum(high, 1) - 1) / ratio

@@ -28,6 +28,13 @@ _CLASSES = {
     "reckoning": "kriglet.trainer.tracks.reckoner:Reckoner",
     "potential": "kriglet.trainer.potential:PotentialField",
 }
+# These are all that `info` and `predict` need of a regressor, and do without scikit-learn.
+_BARE_CLASSES = {
+    "tree": "kriglet.trainer.tree.model_tree:ModelTree",
+    "gp": "kriglet.trainer.tree.baselines:Exact",
+    "ivm": "kriglet.trainer.tree.baselines:Informative",
+    "poe": "kriglet.trainer.tree.baselines:Committee",
+}
 
 
 class Model(ABC):
@@ -59,9 +66,18 @@ class Model(ABC):
 
 def load(path: PathLike) -> Model:
     """Read a model file of any family."""
+    return _load(path, _CLASSES)
+
+
+def load_bare(path: PathLike) -> Model:
+    """Quicker than `load`, for a model that is only to be described or asked about a table."""
+    return _load(path, _CLASSES | _BARE_CLASSES)
+
+
+def _load(path: PathLike, classes: dict[str, str]) -> Model:
     kind, record = read_archive(path)
-    if kind not in _CLASSES:
+    if kind not in classes:
         raise InputError(f"{path} holds {kind!r}, which is not a model that this kriglet knows.")
-    model_class: type[Model] = resolve_name(_CLASSES[kind])
+    model_class: type[Model] = resolve_name(classes[kind])
     with blaming(path):
         return model_class._from_record(record)

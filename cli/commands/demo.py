@@ -36,9 +36,8 @@ def command(
     from kriglet.hil.emulators import EMULATORS, default_device
     from kriglet.hil.verification import verify
     from kriglet.trainer.city import simulate_city
-    from kriglet.trainer.tables import read_table, write_table
+    from kriglet.trainer.tables import write_table
     from kriglet.trainer.tree import GaussianModelTree
-    from kriglet.trainer.tree.columns import read_sample
 
     folder = output or Path("kriglet-demo")
     counts = folder / "city.csv"
@@ -46,9 +45,7 @@ def command(
     logger.info("Simulated a city's traffic counts: %s. The first training compiles.", counts)
 
     def train() -> GaussianModelTree:
-        sample = read_sample(read_table(counts), "vehicles")
-        model = GaussianModelTree(latitude="latitude", longitude="longitude", log=True)
-        return model.fit(sample.X, sample.y)
+        return GaussianModelTree(target="vehicles", log=True).fit(counts)
 
     exported, device, steps = prepare(
         train, folder / "city.kriglet", {"flash": "32K"}, device, quiet=as_json

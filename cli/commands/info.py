@@ -17,6 +17,6 @@ def command(source: Path, as_json: bool) -> None:
 
         show({"folder": str(source), **Export.open(source).summary}, as_json)
     else:
-        from kriglet.trainer.model import load
+        from kriglet.trainer.model import load_bare
 
-        show_model(load(source), source, as_json)
+        show_model(load_bare(source), source, as_json)

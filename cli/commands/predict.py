@@ -60,9 +60,8 @@ def command(
 
     They come from a MODEL, or from a device that holds an exported DIR.
     """
-    from kriglet.codegen.folder import TRAINED
     from kriglet.trainer.grid import grid_raster, grid_table
-    from kriglet.trainer.model import load
+    from kriglet.trainer.model import load_bare
     from kriglet.trainer.tables import read_table, write_table
     from kriglet.trainer.tables.writing import GEOTIFF_SUFFIXES
 
@@ -71,19 +70,21 @@ def command(
     check_device(source, device)
     if [data, grid, every].count(None) != 2:
         raise InputError("name a table to predict for, or pass --grid or --every; one of these.")
+    if on_device:
+        from kriglet.codegen.folder import TRAINED
     if latent and on_device:
         raise InputError(
             f"a device's std includes the noise. For --latent, use {source / TRAINED}."
         )
 
-    model = None if on_device else load(source)
+    model = None if on_device else load_bare(source)
     options, raster = pop_read_options(reading), None
     if every is not None:
-        table = _regular_times(model or load(source / TRAINED), every)
+        table = _regular_times(model or load_bare(source / TRAINED), every)
     elif grid is None:
         table = read_table(str(data), options)
     else:
-        trained = model or load(source / TRAINED)
+        trained = model or load_bare(source / TRAINED)
         table = grid_table(trained, grid, options)
         if output is not None and output.suffix.lower() in GEOTIFF_SUFFIXES:
             raster = grid_raster(trained, grid, options.crs)

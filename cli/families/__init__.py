@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from inspect import signature
 from pathlib import Path
 from pkgutil import resolve_name
@@ -36,33 +35,35 @@ Headline = Callable[[dict[str, Any]], list[str]]
 
 @dataclass(frozen=True)
 class Family:
-    """A family's arguments, and what to do with them.
+    """A family's arguments, each a keyword of its class, or else of `fit` or `evaluate`.
 
-    The commands add `-o`, `--json` and the flags for reading tables. Both functions get those
-    reading options and the parsed `parameters` by name; `evaluate` also gets `evaluate_parameters`.
+    The commands add `-o`, `--json` and the flags for reading tables.
+    model: the class's public name.
     describe, judge: the sentences that open a model's summary, and an evaluation.
     """
 
+    model: str
     help: str
     parameters: Sequence[click.Parameter]
-    train: Callable[["ReadOptions", Arguments], "Model"]
-    evaluate: Callable[["ReadOptions", Arguments], dict[str, Any]]
-    evaluate_parameters: Sequence[click.Parameter] = ()
-    describe: Headline = lambda _: []
-    judge: Headline = lambda _: []
+    evaluate_parameters: Sequence[click.Parameter]
+    describe: Headline
+    judge: Headline
 
-    @classmethod
-    def of(
-        cls,
-        model: str,
-        help: str,
-        parameters: list[click.Parameter],
-        scoring: list[click.Parameter],
-        *headlines: Headline,
-    ) -> "Family":
-        """Each argument is a keyword of the class `model`, or else of its `fit` or `evaluate`."""
-        train, evaluate = (partial(_call, model, method) for method in ("fit", "evaluate"))
-        return cls(help, parameters, train, evaluate, scoring, *headlines)
+    def train(self, options: "ReadOptions", arguments: Arguments) -> "Model":
+        model, rest = self._prepare(arguments)
+        fitted: Model = model.fit(**rest, options=options)
+        return fitted
+
+    def evaluate(self, options: "ReadOptions", arguments: Arguments) -> dict[str, Any]:
+        model, rest = self._prepare(arguments)
+        return dict(model.evaluate(**rest, options=options))
+
+    def _prepare(self, arguments: Arguments) -> tuple[Any, Arguments]:
+        """A model with the settings that were given, and the other arguments."""
+        kind = resolve_name(f"kriglet:{self.model}")
+        settings = {*signature(kind).parameters, *getattr(kind.__init__, "aliases", ())}
+        given = {name: value for name, value in arguments.items() if value is not None}
+        return kind(**{name: given.pop(name) for name in settings & set(given)}), given
 
 
 def show_model(model: "Model", path: Path, as_json: bool) -> None:
@@ -70,11 +71,3 @@ def show_model(model: "Model", path: Path, as_json: bool) -> None:
     summary, family = model.summary(), FAMILIES.get(model.kind)
     headline = resolve_name(family).describe(summary) if family else []
     show({"model": str(path), "kind": model.kind, **summary}, as_json, headline)
-
-
-def _call(model: str, method: str, options: "ReadOptions", arguments: Arguments) -> Any:
-    model_class = resolve_name(f"kriglet:{model}")
-    settings = {*signature(model_class).parameters, *getattr(model_class.__init__, "aliases", ())}
-    given = {name: value for name, value in arguments.items() if value is not None}
-    made = model_class(**{name: given.pop(name) for name in settings & set(given)})
-    return getattr(made, method)(**given, options=options)

@@ -13,7 +13,7 @@ from kriglet.cli.families.network import (
 from kriglet.cli.flags import flag
 from kriglet.cli.help import Section
 
-COUNTS = Family.of(
+COUNTS = Family(
     "CountModel",
     """Forecast counts at sensors or on routes.
 

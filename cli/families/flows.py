@@ -17,7 +17,7 @@ def _describe(summary: Result) -> list[str]:
     return lines
 
 
-FLOWS = Family.of(
+FLOWS = Family(
     "FlowPatterns",
     """Find the patterns that traffic switches between.
 

@@ -20,7 +20,7 @@ def _describe(summary: Result) -> list[str]:
     return lines
 
 
-POTENTIAL = Family.of(
+POTENTIAL = Family(
     "PotentialField",
     """Map where tracks are drawn to.
 

@@ -26,7 +26,7 @@ def _judge(result: Result) -> list[str]:
     return lines
 
 
-SPACETIME = Family.of(
+SPACETIME = Family(
     "SpaceTimeModel",
     """Fill in and forecast the readings of a sensor network.
 

@@ -21,7 +21,7 @@ def _describe(summary: Result) -> list[str]:
     return lines
 
 
-TRACK = Family.of(
+TRACK = Family(
     "TrackModel",
     """Trace a journey between its GPS or Argos fixes.
 

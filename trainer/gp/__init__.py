@@ -1,1 +1,6 @@
 """The Gaussian-process core that every family shares."""
+
+import lazy_loader
+
+# `gp.compiled` needs numba, which is slow to import.
+__getattr__, __dir__, __all__ = lazy_loader.attach(__name__, ["compiled"])

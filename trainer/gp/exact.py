@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.gp.fitting import Fit, maximise_likelihood
@@ -120,7 +120,7 @@ def first_guess(
     points = (data.points - data.points[0]) / lengths
     spacing = 1.0
     if len(points) > 1:
-        tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+        tree = scipy.spatial.KDTree(points, balanced_tree=False, compact_nodes=False)
         gaps = tree.query(points[:: 1 + len(points) // 500], range(2, min(len(points), 9) + 1))[0]
         gaps = np.median(gaps, axis=0)  # Points that all but coincide tell nothing of the scale.
         spacing = float(gaps[(gaps > 1e-3 * gaps[-1]).argmax()]) or 1.0

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kriglet.trainer import gp
 from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.gp import compiled
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import NOISE_FLOOR, Settings, solve, squared_distances, whitener_of
 
@@ -64,7 +64,7 @@ def negative_log_likelihood(
     whitened, alpha = solve(whitener, data.values)
     value = -np.log(np.einsum("bii->bi", whitener)).sum(axis=1)
     precision = whitener  # Its upper triangle.
-    compiled.square(precision, np.zeros(2, np.int32))
+    gp.compiled.square(precision, np.zeros(2, np.int32))
 
     def derivatives() -> Iterator[tuple[FloatArray | None, FloatArray | float]]:
         """Each Dᵢ: packed, and its diagonal."""
@@ -85,7 +85,7 @@ def negative_log_likelihood(
         traces[i] = (diagonal * np.einsum("bii->bi", precision)).sum(axis=1)
         moved[i] = diagonal * alpha
         if packed is not None:
-            compiled.contract(packed, precision, alpha, traces[i], moved[i])
+            gp.compiled.contract(packed, precision, alpha, traces[i], moved[i])
     gradient, pull = 0.5 * traces.T, 0.5 * (moved * alpha).sum(axis=2).T
     moves = np.ascontiguousarray(moved.transpose(1, 2, 0))
     half = precision @ moves - 0.5 * np.einsum("bii->bi", precision)[:, :, None] * moves

@@ -8,8 +8,8 @@ from typing import Self
 
 import numpy as np
 
+from kriglet.trainer import gp
 from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.gp import compiled
 from kriglet.trainer.gp.kernels import JOINT, Kernel, Part
 
 # The least error variance, as a share of the kernel's: below it, rounding decides the weights.
@@ -50,7 +50,7 @@ class Settings:
 
     @property
     def codes(self) -> IntArray:
-        return np.array([compiled.SHAPE_CODES[shape] for shape in self.shapes], np.int64)
+        return np.array([gp.compiled.SHAPE_CODES[shape] for shape in self.shapes], np.int64)
 
     @property
     def part_ties(self) -> IntArray:
@@ -66,12 +66,12 @@ class Settings:
         variances, scales = (
             np.ascontiguousarray(a[:, parts]) for a in (self.variances, self.scales)
         )
-        compiled.covariances(self.codes[parts], variances, scales, distance, total)
+        gp.compiled.covariances(self.codes[parts], variances, scales, distance, total)
         levels = columns[:, self.numeric(columns.shape[1]) :]
         for category in range(levels.shape[1]):
             if tie in (category, JOINT):
                 same = np.empty(distance.shape)
-                compiled.same_level(np.ascontiguousarray(levels[:, category]), same)
+                gp.compiled.same_level(np.ascontiguousarray(levels[:, category]), same)
                 total *= same
         return total
 
@@ -119,7 +119,7 @@ class Stack:
         """
         settings = self.settings
         mean, explained = np.empty(len(queries)), np.empty(len(queries) if with_variance else 0)
-        compiled.condition(
+        gp.compiled.condition(
             settings.codes,
             settings.part_ties,
             settings.numeric(self.columns.shape[1]),
@@ -149,7 +149,7 @@ def squared_distances(columns: FloatArray) -> FloatArray:
     """The packed |xᵢ − xⱼ|² of points (B, d, m)."""
     count, _, size = columns.shape
     total = np.zeros((count, size * (size - 1) // 2))
-    compiled.squared_distances(np.ascontiguousarray(columns), total)
+    gp.compiled.squared_distances(np.ascontiguousarray(columns), total)
     return total
 
 
@@ -157,7 +157,7 @@ def whitener_of(packed: FloatArray, diagonal: FloatArray) -> FloatArray:
     """L⁻ᵀ (B, m, m) for each packed matrix with its diagonal (B, m)."""
     count, size = diagonal.shape
     out = np.zeros((count, size * size))
-    compiled.whiten(packed, np.ascontiguousarray(diagonal), out, np.zeros(4, np.int32))
+    gp.compiled.whiten(packed, np.ascontiguousarray(diagonal), out, np.zeros(4, np.int32))
     return out.reshape(count, size, size)
 
 

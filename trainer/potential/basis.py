@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy
 
 from kriglet.trainer.arrays import FloatArray
 
@@ -89,10 +88,14 @@ class Basis:
         return ((places[:, 0] - np.add(self.low, self.high) / 2) / self.scale).T
 
     def _splines(self, places: FloatArray, axis: int, derivative: int) -> FloatArray:
+        """B(u) = ((2 − |u|)₊³ − 4 (1 − |u|)₊³) / 6, at u knots from each spline's middle."""
         half = (self.high[axis] - self.low[axis]) / 2 / self.scale
-        knots = 2 * half * (np.arange(-3, self.size + 1) / (self.size - 3) - 0.5)
-        along = np.clip(self._scaled(places)[axis], -half, half)
-        return scipy.interpolate.BSpline(knots, np.eye(self.size), 3)(along, derivative)
+        along, step = np.clip(self._scaled(places)[axis], -half, half), 2 * half / (self.size - 3)
+        u = (along[:, None] + half) / step - np.arange(-1, self.size - 1)
+        outer, inner = np.maximum(2 - np.abs(u), 0), np.maximum(1 - np.abs(u), 0)
+        if derivative:
+            return np.sign(u) * (4 * inner**2 - outer**2) / (2 * step)
+        return (outer**2 * outer - 4 * inner**2 * inner) / 6
 
 
 def _products(a: FloatArray, b: FloatArray) -> FloatArray:

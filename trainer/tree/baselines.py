@@ -1,24 +1,21 @@
 """The tree paper's three baselines, as full models."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.gp.stack import NOISE_FLOOR
 from kriglet.trainer.parallel import Workers
 from kriglet.trainer.progress import Advance
 from kriglet.trainer.tree import checks
+from kriglet.trainer.tree.bare import BareRegressor
 from kriglet.trainer.tree.fitted import MAX_EXPERT_SIZE, Fitted, Problem
 from kriglet.trainer.tree.outcome import Belief
 from kriglet.trainer.tree.partition import most_informative, whole
 from kriglet.trainer.tree.prior import Prior
-from kriglet.trainer.tree.regressor import Regressor
 from kriglet.trainer.tree.selection import BLOCK_SIZE
 
 log = logging.getLogger(__package__)
@@ -30,40 +27,14 @@ _MOST_EXPERTS = 1000
 _GREEDY_ENTRIES = 1 << 27  # 1 GB
 
 
-class GaussianProcess(Regressor):
+@dataclass(eq=False, repr=False, kw_only=True)
+class Exact(BareRegressor):
     """One exact GP, on all locations or on `size` of them drawn at random (default 3,000)."""
 
     kind: ClassVar[str] = "gp"
     paper_sizes: ClassVar = {"size": (500, 1000, 2000, 3000)}
 
-    def __init__(
-        self,
-        *,
-        size: int | None = None,
-        kernel: str | Kernel = "auto",
-        paper_lengths: ArrayLike | None = None,
-        noise_variance: float | None = None,
-        log: bool = False,
-        latitude: str | int | None = None,
-        longitude: str | int | None = None,
-        categories: Sequence[str | int] | None = None,
-        periodic: Mapping[str | int, float] | None = None,
-        keep_outliers: bool = False,
-        random_state: Any = 0,
-        n_jobs: int | None = -1,
-    ) -> None:
-        self.size = size
-        self.kernel = kernel
-        self.paper_lengths = paper_lengths
-        self.noise_variance = noise_variance
-        self.log = log
-        self.latitude = latitude
-        self.longitude = longitude
-        self.categories = categories
-        self.periodic = periodic
-        self.keep_outliers = keep_outliers
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    size: int | None = None
 
     def _check_parameters(self, locations: int) -> None:
         if self.size is not None:
@@ -91,7 +62,8 @@ class GaussianProcess(Regressor):
         return {"size": int(self._state().experts.sizes[0])}
 
 
-class InformativeVectorMachine(Regressor):
+@dataclass(eq=False, repr=False, kw_only=True)
+class Informative(BareRegressor):
     """One exact GP on `size` locations, each the least certain given those before it.
 
     Lawrence, Seeger and Herbrich (2003).
@@ -100,34 +72,7 @@ class InformativeVectorMachine(Regressor):
     kind: ClassVar[str] = "ivm"
     paper_sizes: ClassVar = {"size": (50, 100, 200, 300)}
 
-    def __init__(
-        self,
-        *,
-        size: int = 300,
-        kernel: str | Kernel = "auto",
-        paper_lengths: ArrayLike | None = None,
-        noise_variance: float | None = None,
-        log: bool = False,
-        latitude: str | int | None = None,
-        longitude: str | int | None = None,
-        categories: Sequence[str | int] | None = None,
-        periodic: Mapping[str | int, float] | None = None,
-        keep_outliers: bool = False,
-        random_state: Any = 0,
-        n_jobs: int | None = -1,
-    ) -> None:
-        self.size = size
-        self.kernel = kernel
-        self.paper_lengths = paper_lengths
-        self.noise_variance = noise_variance
-        self.log = log
-        self.latitude = latitude
-        self.longitude = longitude
-        self.categories = categories
-        self.periodic = periodic
-        self.keep_outliers = keep_outliers
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    size: int = 300
 
     def _check_parameters(self, locations: int) -> None:
         most = min(MAX_EXPERT_SIZE, _GREEDY_ENTRIES // locations)
@@ -149,7 +94,8 @@ class InformativeVectorMachine(Regressor):
         return {"size": int(self._state().experts.sizes[0])}
 
 
-class ProductOfExperts(Regressor):
+@dataclass(eq=False, repr=False, kw_only=True)
+class Committee(BareRegressor):
     """GPs on random subsets of `size` locations, combined at every query by their precisions.
 
         1/σ² = Σ βₖ/σₖ² + γ/σ²_prior        μ = σ² Σ βₖ μₖ/σₖ²
@@ -164,38 +110,9 @@ class ProductOfExperts(Regressor):
     kind: ClassVar[str] = "poe"
     paper_sizes: ClassVar = {"size": (500, 1000, 2000, 3000), "experts": (50, 100, 200)}
 
-    def __init__(
-        self,
-        *,
-        experts: int | None = None,
-        size: int = 500,
-        weights: str = "generalised",
-        kernel: str | Kernel = "auto",
-        paper_lengths: ArrayLike | None = None,
-        noise_variance: float | None = None,
-        log: bool = False,
-        latitude: str | int | None = None,
-        longitude: str | int | None = None,
-        categories: Sequence[str | int] | None = None,
-        periodic: Mapping[str | int, float] | None = None,
-        keep_outliers: bool = False,
-        random_state: Any = 0,
-        n_jobs: int | None = -1,
-    ) -> None:
-        self.experts = experts
-        self.size = size
-        self.weights = weights
-        self.kernel = kernel
-        self.paper_lengths = paper_lengths
-        self.noise_variance = noise_variance
-        self.log = log
-        self.latitude = latitude
-        self.longitude = longitude
-        self.categories = categories
-        self.periodic = periodic
-        self.keep_outliers = keep_outliers
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    experts: int | None = None
+    size: int = 500
+    weights: str = "generalised"
 
     def _check_parameters(self, locations: int) -> None:
         checks.one_of("the weights", self.weights, WEIGHTS)

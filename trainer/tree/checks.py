@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kriglet.trainer.aliases import squared
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tree.rows import Rows
@@ -30,10 +31,10 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
-def optional_variance(value: Any) -> float | None:
-    if value is not None and not (isinstance(value, Real) and 0 <= float(value) < np.inf):
-        raise InputError(f"the noise variance must be zero or a positive number, not {value!r}.")
-    return None if value is None else float(value)
+def noise_variance(std: Any) -> float | None:
+    if std is not None and not (isinstance(std, Real) and 0 <= float(std) < 1e150):
+        raise InputError("--noise-std, the root of the noise variance, must be a number from 0.")
+    return None if std is None else float(squared(std))
 
 
 def position_columns(latitude: Any, longitude: Any, names: Sequence[str]) -> tuple[int, int] | None:

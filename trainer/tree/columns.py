@@ -33,11 +33,11 @@ class Sample:
 def read_sample(
     table: Table,
     target: str,
-    inputs: Sequence[str] = (),
+    inputs: str | Sequence[str] | None = None,
     lat: str | None = None,
     lon: str | None = None,
     target_std: str | None = None,
-    categories: Sequence[str] = (),
+    categories: Sequence[str | int] | None = None,
     periodic: Sequence[str] = (),
 ) -> Sample:
     """With no `inputs`, or with `lat` or `lon`, the position comes first among the inputs.
@@ -46,7 +46,9 @@ def read_sample(
     """
     import pandas as pd
 
-    target, inputs = table.resolve(target), [table.resolve(name) for name in inputs]
+    if isinstance(inputs, str) and not inputs.strip(", "):
+        raise InputError("--inputs is empty. Name the columns to predict from, such as x,y.")
+    target, inputs = table.resolve(target), _resolved(table, inputs)
     has_position = bool(lat or lon or not inputs)
     in_degrees = lat or lon or table.options.crs or has_roles(table, "latitude")
     if has_position and not in_degrees and has_roles(table, "x", "y"):
@@ -61,7 +63,7 @@ def read_sample(
             )
         degrees = table.positions(lat, lon)
         inputs = [*(table.origin.position_columns or ()), *inputs]
-    categories = [table.resolve(name) for name in categories]
+    categories = _resolved(table, categories)
     inputs += [name for name in dict.fromkeys([*periodic, *categories]) if name not in inputs]
     columns = [*inputs, target, *([table.resolve(target_std)] if target_std else [])]
     for name in columns:
@@ -108,3 +110,10 @@ def in_time_order(table: Table, sample: Sample, column: str | None) -> Sample:
     return Sample(
         sample.X.iloc[order], sample.y.iloc[order], y_std, sample.has_position, sample.kept[order]
     )
+
+
+def _resolved(table: Table, names: Sequence[str | int] | None) -> list[str]:
+    """From a list, or from text with commas between."""
+    if isinstance(names, str):
+        names = [names] if names in table else [name.strip() for name in names.split(",")]
+    return [table.resolve(str(name)) for name in names or () if name != ""]

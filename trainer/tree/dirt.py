@@ -3,10 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
-from scipy.special import gammainc
+import scipy
 
 from kriglet.trainer.arrays import BoolArray, FloatArray
 from kriglet.trainer.tree.rows import Rows
@@ -31,15 +28,15 @@ def with_places_merged(rows: Rows) -> Rows:
     if len(places) < _FEWEST_ROWS:
         return rows
     scaled = (places - places[0]) / np.where(places.std(axis=0) > 0, places.std(axis=0), 1)
-    tree = KDTree(scaled, balanced_tree=False, compact_nodes=False)
+    tree = scipy.spatial.KDTree(scaled, balanced_tree=False, compact_nodes=False)
     probes = scaled[:: 1 + len(scaled) // _PROBES]
     nearest, eighth = tree.query(probes, [2, 9])[0].T
     radius = _SAME_PLACE * np.quantile(eighth, 0.1)
     if not (nearest < radius).any():
         return rows
     pairs = tree.query_pairs(radius, output_type="ndarray")
-    graph = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(places),) * 2)
-    group = connected_components(graph, directed=False)[1]
+    graph = scipy.sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(places),) * 2)
+    group = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
     firsts = np.unique(group, return_index=True)[1]
     return replace(rows, points=places[firsts[group]][np.cumsum(is_first) - 1]).in_order()
 
@@ -78,7 +75,10 @@ def outliers(
     wild = np.zeros(len(values), bool)
     if len(values) < _FEWEST_ROWS:
         return wild
-    tree, errors = KDTree(places, balanced_tree=False, compact_nodes=False), values - expected
+    tree, errors = (
+        scipy.spatial.KDTree(places, balanced_tree=False, compact_nodes=False),
+        values - expected,
+    )
     suspect = _is_gross(errors / unit, values) & _is_out_of_line(values, expected, 1.5)
     # An outlier drags the predictions about it along, and can hide among their errors. It cannot
     # drag its neighbours' median.
@@ -100,7 +100,7 @@ def outliers(
     # A motorway among lanes: the suspects lie nearer to each other than chance would put them.
     kin = suspect[near] & (errors[near] * errors[suspects, None] > 0) & (unlike < _KIN)
     gaps = np.where(kin.any(axis=1), kin.argmax(axis=1), 2 * spacing) / spacing
-    if len(suspects) >= 4 and gammainc(len(gaps) / 2, gaps.sum() / 2) < 0.02:
+    if len(suspects) >= 4 and scipy.special.gammainc(len(gaps) / 2, gaps.sum() / 2) < 0.02:
         borne_out |= gaps < 1.5
     wild[suspects[~borne_out]] = True
     return wild

@@ -23,6 +23,7 @@ logger = logging.getLogger(__name__)
 
 _LEAST_COVERAGE, _ENOUGH_ROWS = 0.85, 50
 _PAPER_LENGTHS = (0.5, 1.0, 2.0, 5.0)
+_NOT_IN_A_GRID = {"log", "lat", "lon", "latitude", "longitude", "categories", "periodic"}
 _MOST_LENGTHS = 4
 _MOST_REGIONS = 10_000
 
@@ -42,9 +43,11 @@ def cross_validate(
     """The model's scores beside simple baselines, and its error by area. See docs/evaluate.md.
 
     blocks: hold out whole boxes of space, this many in all, rather than single rows.
-    latest: hold out this share of the rows, from the end, in place of folds.
+    latest: hold out this percentage of the rows, from the end, in place of folds.
     """
-    split = Folds.of(model, X, y, y_std, folds, blocks, latest)
+    if latest is not None and not 1 <= latest < 100:
+        raise InputError(f"--latest is {latest:g}. Give a percentage from 1 to 99.")
+    split = Folds.of(model, X, y, y_std, folds, blocks, latest and latest / 100)
     checks.whole_number("the number of regions", regions, 0, _MOST_REGIONS)
 
     def simply(task: tuple[str, int]) -> Forecast:
@@ -95,7 +98,7 @@ def grid_search(
     """
     split = Folds.of(model, X, y, y_std, folds, blocks)
     grid = paper_grid(model, split.names) if grid is None else grid
-    if fixed := sorted({"log", "latitude", "longitude", "categories", "periodic"} & set(grid)):
+    if fixed := sorted(_NOT_IN_A_GRID & set(grid)):
         raise InputError(f"a grid cannot vary {fixed[0]}. Cross-validate each choice instead.")
     settings = list(ParameterGrid(dict(grid)))
     models = [clone(model).set_params(**setting) for setting in settings]
@@ -113,7 +116,7 @@ def paper_grid(model: Regressor, inputs: Sequence[str]) -> dict[str, list[Any]]:
     grid: dict[str, list[Any]] = {name: list(values) for name, values in model.paper_sizes.items()}
     if model.kernel != "auto" or model.paper_lengths is not None:
         return grid
-    position = checks.position_columns(model.latitude, model.longitude, list(inputs))
+    position = checks.position_columns(model.lat, model.lon, list(inputs))
     groups = Space(len(inputs), position).groups
     if len(groups) > _MOST_LENGTHS:
         raise InputError(

@@ -1,12 +1,16 @@
 """Exact GPs on subsets of one set of observations: a tree's leaves, or a committee's members."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy
 
 from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.errors import InputError
+from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import NOISE_FLOOR, Settings, Stack, stack_height
 from kriglet.trainer.parallel import Workers
@@ -14,6 +18,7 @@ from kriglet.trainer.progress import Advance
 
 _KEPT_ENTRIES = 1 << 25  # 256 MB of factors
 _QUERIES_PER_TASK = 4096
+_SMALL_JOB = 2e7  # covariances
 
 
 @dataclass
@@ -24,12 +29,14 @@ class Experts:
     members: for each expert, the observations that it is fitted on.
     settings: each one's kernel and noise.
     inflation: (E,) a factor on each one's predicted variances.
+    spares_compiling: answer small jobs with NumPy, which is done before numba has started.
     """
 
     data: Observations
     members: Sequence[IntArray]
     settings: Settings
     inflation: FloatArray
+    spares_compiling: bool = False
     _kept: dict[int, Stack] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -77,7 +84,10 @@ class Experts:
     ) -> tuple[FloatArray, FloatArray]:
         """The mean and, if wanted, the variance of f at each query, by the expert named for it."""
         order, counts = np.argsort(expert, kind="stable"), np.bincount(expert, minlength=len(self))
-        ends = np.cumsum(counts)
+        ends, size = np.cumsum(counts), self.sizes[counts > 0]
+        if self.spares_compiling and size @ (size + counts[counts > 0]) < _SMALL_JOB:
+            with suppress(np.linalg.LinAlgError, InputError):  # The compiled code copes.
+                return self._predict_with_numpy(queries, expert)
 
         def tasks() -> Iterator[tuple[IntArray, Stack | None, IntArray, IntArray]]:
             for batch in self.batches(np.flatnonzero(counts)):
@@ -119,6 +129,25 @@ class Experts:
         if (rest := np.isnan(mean)).any():
             queries = self.data.points[rows[rest]]
             mean[rest], variance[rest] = self.predict(queries, expert[rest], True, workers)
+        return mean, variance
+
+    def _predict_with_numpy(
+        self, queries: FloatArray, expert: IntArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """(L⁻¹k)ᵀ L⁻¹y and k(x, x) − |L⁻¹k|², where LLᵀ = K + diag(errors)."""
+        settings, (mean, variance) = self.settings, np.empty((2, len(queries)))
+        for e in np.unique(expert):
+            parts = map(Part, settings.shapes, settings.variances[e], settings.scales[e])
+            kernel = Kernel(tuple(parts), ties=settings.ties)
+            data, rows = self.data[self.members[e]], expert == e
+            errors = np.maximum(
+                data.error_variance(settings.noise[e]), NOISE_FLOOR * kernel.variance
+            )
+            factor = np.linalg.cholesky(kernel(data.points, data.points) + np.diag(errors))
+            right = np.c_[data.values, kernel(data.points, queries[rows])]
+            white = scipy.linalg.solve_triangular(factor, right, lower=True, check_finite=False)
+            mean[rows] = white[:, 0] @ white[:, 1:]
+            variance[rows] = np.maximum(kernel.variance - (white[:, 1:] ** 2).sum(axis=0), 0)
         return mean, variance
 
 

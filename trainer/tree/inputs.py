@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import issparse
+import scipy
 
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.levels import Levels, label_of, numbered, some_of
@@ -62,8 +62,8 @@ def encoded(X: Any, levels: Levels, remark: bool = True) -> Any:
 
 
 def space_of(model: Any, names: Sequence[str], levels: dict[int, tuple[str, ...]]) -> Space:
-    """From a regressor's `latitude`, `longitude` and `periodic`."""
-    position = checks.position_columns(model.latitude, model.longitude, names)
+    """From a regressor's `lat`, `lon` and `periodic`."""
+    position = checks.position_columns(model.lat, model.lon, names)
     if not isinstance(periodic := model.periodic or {}, Mapping):
         raise InputError(f'periodic maps inputs to periods, as {{"hour": 24}}, not {periodic!r}.')
     periods = {}
@@ -90,7 +90,9 @@ def _columns(X: Any) -> list[pd.Series]:
         return [X.iloc[:, axis].reset_index(drop=True) for axis in range(X.shape[1])]
     if hasattr(X, "columns") and hasattr(X, "get_column"):  # Polars
         return [pd.Series(X.get_column(name).to_numpy()) for name in X.columns]
-    array = None if issparse(X) else np.asarray(X, object if isinstance(X, list) else None)
+    array = (
+        None if scipy.sparse.issparse(X) else np.asarray(X, object if isinstance(X, list) else None)
+    )
     if array is None or array.ndim != 2:
         return []
     return [pd.Series(column).infer_objects() for column in array.T]

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray
@@ -103,8 +103,8 @@ class LocalVariance:
         return sums
 
     @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.points * self.stretch, leafsize=24, balanced_tree=False)
+    def _tree(self) -> "scipy.spatial.KDTree":
+        return scipy.spatial.KDTree(self.points * self.stretch, leafsize=24, balanced_tree=False)
 
 
 def _slices(length: int) -> Iterator[slice]:

@@ -1,21 +1,17 @@
 """The Gaussian Model Tree: many small exact GPs, of which one answers each query."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
-
-from numpy.typing import ArrayLike
 
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.gp.fitting import Fit
-from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.parallel import Workers
 from kriglet.trainer.tree import checks
 from kriglet.trainer.tree.adaptation import tune_leaves
+from kriglet.trainer.tree.bare import BareRegressor
 from kriglet.trainer.tree.fitted import MAX_EXPERT_SIZE, Fitted, Problem
 from kriglet.trainer.tree.partition import greedy_leaves, overlapping_leaves
 from kriglet.trainer.tree.prior import Prior
-from kriglet.trainer.tree.regressor import Regressor
 from kriglet.trainer.tree.selection import BLOCK_SIZE, leaf_size_for
 
 METHODS = ("overlap", "paper")
@@ -24,7 +20,8 @@ _MOST_CENTRES = 1000
 _LARGEST_BLOCK = 512
 
 
-class GaussianModelTree(Regressor):
+@dataclass(eq=False, repr=False, kw_only=True)
+class ModelTree(BareRegressor):
     """Splits the inputs into regions, and fits an exact GP for each. The defaults need no tuning.
 
     method: "overlap" fits each region on the `leaf_size` points nearest to it. "paper" is the
@@ -42,42 +39,11 @@ class GaussianModelTree(Regressor):
         "leaf_size": (500, 1000, 2000, 3000),
     }
 
-    def __init__(
-        self,
-        *,
-        method: str = "overlap",
-        leaf_size: int | None = None,
-        centres: int | None = None,
-        tune_regions: bool = False,
-        kernel: str | Kernel = "auto",
-        paper_lengths: ArrayLike | None = None,
-        noise_variance: float | None = None,
-        log: bool = False,
-        latitude: str | int | None = None,
-        longitude: str | int | None = None,
-        categories: Sequence[str | int] | None = None,
-        periodic: Mapping[str | int, float] | None = None,
-        keep_outliers: bool = False,
-        random_state: Any = 0,
-        n_jobs: int | None = -1,
-        scheduler: str | None = None,
-    ) -> None:
-        self.method = method
-        self.leaf_size = leaf_size
-        self.centres = centres
-        self.tune_regions = tune_regions
-        self.kernel = kernel
-        self.paper_lengths = paper_lengths
-        self.noise_variance = noise_variance
-        self.log = log
-        self.latitude = latitude
-        self.longitude = longitude
-        self.categories = categories
-        self.periodic = periodic
-        self.keep_outliers = keep_outliers
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.scheduler = scheduler
+    method: str = "overlap"
+    leaf_size: int | None = None
+    centres: int | None = None
+    tune_regions: bool = False
+    scheduler: str | None = None
 
     def _check_parameters(self, locations: int) -> None:
         checks.one_of("the method", self.method, METHODS)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
@@ -76,7 +76,9 @@ class Partition:
 
 def nearest(centres: FloatArray, queries: FloatArray, jobs: int = 1) -> IntArray:
     """The index of each query's nearest centre."""
-    return KDTree(centres).query(queries, workers=jobs if len(queries) > 4096 else 1)[1]
+    return scipy.spatial.KDTree(centres).query(queries, workers=jobs if len(queries) > 4096 else 1)[
+        1
+    ]
 
 
 def rows_of_each(labels: IntArray, count: int) -> list[IntArray]:
@@ -125,7 +127,7 @@ def overlapping_leaves(
     label = np.repeat(np.arange(len(cells)), [len(cell) for cell in cells])
     for _ in range(_LLOYD_ROUNDS):
         label = nearest(_centroids(ordered, label), ordered, jobs)
-    tree = KDTree(points, balanced_tree=False)
+    tree = scipy.spatial.KDTree(points, balanced_tree=False)
     new = np.unique(tree.query(_centroids(ordered, label))[1])
     centres, reach = np.empty(0, np.int64), np.empty(0)
     gap, home = np.full(len(points), np.inf), np.zeros(len(points), np.int64)
@@ -135,7 +137,7 @@ def overlapping_leaves(
             distance, near = tree.query(points[some], size, workers=jobs)
             members.extend(near)
             reach = np.append(reach, distance[:, -1])
-        distance, choice = KDTree(points[new]).query(ordered, workers=jobs)
+        distance, choice = scipy.spatial.KDTree(points[new]).query(ordered, workers=jobs)
         closer = distance < gap
         gap[closer], home[closer] = distance[closer], len(centres) + choice[closer]
         centres = np.append(centres, new)

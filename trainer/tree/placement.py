@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.errors import InputError
@@ -150,7 +150,7 @@ def _leaves(
 
     widths: the scale of the target at each site, where the levels of a category have their own.
     """
-    experts, tree = fitted.experts, KDTree(sites)
+    experts, tree = fitted.experts, scipy.spatial.KDTree(sites)
     points, centres = experts.data.points, experts.data.points[fitted.partition.leaf_centres]
     home = fitted.partition.route(points, sites, workers.jobs)
     factor = experts.inflation[home]
@@ -206,7 +206,7 @@ def _gaps(fitted: Fitted, random: np.random.Generator) -> FloatArray:
     count, most = int(np.clip(len(scaled), _FEWEST_GAPS, _MOST_GAPS)), min(LEAF_SIZE, len(scaled))
     start = random.integers(len(scaled), size=count)
     rank = 1 + ((most - 1) * random.random(count) ** 3).astype(int)
-    end = KDTree(scaled).query(scaled[start], most)[1][np.arange(count), rank]
+    end = scipy.spatial.KDTree(scaled).query(scaled[start], most)[1][np.arange(count), rank]
     points, periods = space.flatten(fitted.problem.data.points)
     step = points[end] - points[start]
     step[:, list(space.levels)] = 0  # A site has the levels of the row that it starts from.

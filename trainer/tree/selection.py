@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.exact import first_guess, spread_of
@@ -207,7 +207,7 @@ def leaf_size_for(data: Observations, fit: Fit, workers: Workers) -> int:
     size, total = _LEAF_WITH_LEVELS if fit.kernel.ties else LEAF_SIZE, len(data)
     if total <= 2 * size:
         return total
-    tree = KDTree(data.points, balanced_tree=False, compact_nodes=False)
+    tree = scipy.spatial.KDTree(data.points, balanced_tree=False, compact_nodes=False)
     settings = Settings.of(fit.kernel, fit.noise)
     while size < min(total, _LARGEST_LEAF) and total * (2 * size) ** 2 <= _LEAF_WORK:
         larger = min(2 * size, total)

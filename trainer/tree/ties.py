@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from kriglet.trainer.arrays import IntArray
 from kriglet.trainer.gp.fitting import Fit
@@ -98,6 +98,6 @@ def _variance(search: KernelSearch, fit: Fit) -> float:
     """Of a row's leave-one-out error, given the rows that would share its leaf."""
     data = search.data.at((search.data.points - search.data.points[0]) / fit.kernel.lengths)
     probes = data.points[np.linspace(0, len(data) - 1, _PROBES).astype(int)]
-    near = KDTree(data.points, balanced_tree=False).query(probes, LEAF_SIZE)[1]
+    near = scipy.spatial.KDTree(data.points, balanced_tree=False).query(probes, LEAF_SIZE)[1]
     stack = solved(Settings.of(fit.kernel, fit.noise, _PROBES), data[near])
     return float(stack.leave_one_out()[1][:, 0].mean() + fit.noise)

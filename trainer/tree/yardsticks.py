@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.gp.exact import spread_of
@@ -67,7 +67,10 @@ def nearest_neighbours(points: FloatArray, values: FloatArray, queries: FloatArr
     most = min(_MOST_NEIGHBOURS, len(values) - 1)
     if most < 1:
         return overall_mean(points, values, queries)
-    tree, rows = KDTree(points), np.arange(0, len(values), 1 + len(values) // _TRIAL_ROWS)
+    tree, rows = (
+        scipy.spatial.KDTree(points),
+        np.arange(0, len(values), 1 + len(values) // _TRIAL_ROWS),
+    )
     near = tree.query(points[rows], most + 1)[1]
     # Among repeats of one location, a row need not be its own first neighbour.
     others = np.take_along_axis(near, np.argsort(near == rows[:, None], kind="stable"), axis=1)
