@@ -40,7 +40,7 @@ def generated(esphome, path):
     return path.parent / ".esphome" / "build" / "model-1"
 
 
-@pytest.mark.parametrize("name", ["tree", "counts-watched"])
+@pytest.mark.parametrize("name", ["categories", "counts-watched"])
 def test_the_esp8266_example_generates_and_compiles_for_the_lx106(esphome, exported, need, name):
     need("xtensa-lx106-elf-g++", "arm-none-eabi-gcc")
     source = generated(esphome, exported(name) / "esp8266.yaml") / "src"
@@ -61,7 +61,7 @@ def test_the_esp8266_example_generates_and_compiles_for_the_lx106(esphome, expor
     flags += [f"-isystem{source}", "-std=gnu++20", "-fno-exceptions", "-Wno-format"]
     flags += [f"-isystem{library}", f"-isystem{library}/arm-none-eabi"]
     flags += ["-include", DOUBLES / "esp8266.h"]
-    parts = ["regressor", "levels", "component"] if name == "tree" else ["forecaster", "area"]
+    parts = ["regressor", "levels", "component"] if name == "categories" else ["forecaster", "area"]
     sources = [component / f"kriglet_{part}.cpp" for part in parts]
     subprocess.run(["xtensa-lx106-elf-g++", *flags, *sources], check=True)
     assert "KG_FLASH = {" in (source / "main.cpp").read_text()
@@ -92,7 +92,10 @@ def test_mistakes_are_named_at_esphome_config(esphome, exported, frozen):
     counts = str(frozen / "esphome-model.json")
     place, sensor = {"latitude": {"constant": 60}}, {"sensor": "in_latitude"}
     whole = {"inputs": place | {"longitude": sensor}}
+    levels = {"model": str(exported("categories").parent / COMPONENT / "model.json")}
     mistakes = {
+        'no level of "day" called "Sundy"': levels | {"inputs": {"day": {"category": "Sundy"}}},
+        'Give "day" exactly one of: `category:`': levels | {"inputs": {"day": sensor}},
         'no input "longitud". Did you mean "longitude"?': {"inputs": place | {"longitud": sensor}},
         'Nothing gives the model its input "longitude"': {"inputs": place},
         'Give "longitude" exactly one of: `sensor:`': {"inputs": place | {"longitude": 5}},

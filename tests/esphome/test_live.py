@@ -78,11 +78,13 @@ def traffic(first, hours, seed):
 
 
 def rooms():
+    """A skewed target, which every level moves."""
     rng = np.random.default_rng(0)
-    table = pd.DataFrame({name: rng.integers(len(v), size=150) + 1 for name, v in LEVELS.items()})
-    table["warmth"] = table.sum(axis=1) / 3 + rng.normal(0, 0.1, 150)
-    table["hour"] = rng.uniform(0, 24, 150)
-    return table.assign(warmth=table.warmth + np.sin(table.hour / 3.8))
+    codes = {name: rng.integers(len(levels), size=200) for name, levels in LEVELS.items()}
+    hour = rng.uniform(0, 24, 200)
+    power = np.exp(sum(codes.values()) / 4 + np.sin(hour / 3.82) + rng.normal(0, 0.3, 200))
+    labels = {name: np.array(LEVELS[name])[codes[name]] for name in codes}
+    return pd.DataFrame({"hour": hour, **labels, "power": power})
 
 
 @pytest.fixture(scope="module")
@@ -98,12 +100,9 @@ def folder(tmp_path_factory, frozen):
         assert main(f"train counts street.csv {zone} -o street.kriglet".split()) == 0
         kriglet.export("street.kriglet", "street", serve=["north"])
         rooms().to_csv("rooms.csv", index=False)
-        inputs = f"--inputs hour,{','.join(LEVELS)}"
-        assert main(f"train gp rooms.csv {inputs} --target warmth -o rooms.kriglet".split()) == 0
+        flags = f"--inputs hour,{','.join(LEVELS)} --categories day --periodic hour=24"
+        assert main(f"train gp rooms.csv {flags} --target power -o rooms.kriglet".split()) == 0
         kriglet.export("rooms.kriglet", "rooms", flash="16K")
-        model = json.loads((path := Path("rooms", COMPONENT, "model.json")).read_text())
-        model["inputs"] |= {name: {"levels": levels} for name, levels in LEVELS.items()}
-        path.write_text(json.dumps(model))
     air = describe(Export.open(frozen / "export-spacetime-watched").program, "air")
     (path := folder / "air" / COMPONENT / "model.json").parent.mkdir(parents=True)
     path.write_text(json.dumps(air))
@@ -172,6 +171,7 @@ def test_published_values_equal_predict_until_an_input_fails(folder, node):
     longitudes = np.float32([10.01, 10.05, 10.0912, 25]).astype(float)
     expected = predicted(folder / "city", latitude=[60.0512345] * 4, longitude=longitudes)
     assert expected["outside"].tolist() == [0, 0, 0, 1]
+    assert {"low", "high"} <= set(expected)
     expected["surprise"] = (900 - expected["mean"]) / expected["std"]
     for row, longitude in enumerate(longitudes):
         states = node.do("feed", now=NOW, values=[longitude, 900])
@@ -195,17 +195,18 @@ def test_categories_and_the_clock_in_its_zone_are_inputs(folder, program, start_
         ("2025-07-03 12:00", "attic", "boost", True),
     ]
     local = pd.DatetimeIndex([case[0] for case in cases], tz="America/New_York")
-    inputs = {
-        "hour": local.hour + local.minute / 60,
-        "day": local.day_of_week + 1,
-        "floor": [2] * 4,
-    }
-    inputs |= {"room": [4, 3, 1, 0], "heating": [2, 1, 2, 0], "window": [2, 1, 1, 2]}
-    expected = predicted(folder / "rooms", **inputs)
+    _, labels, options, are_open = zip(*cases, strict=True)
+    expected = predicted(
+        folder / "rooms",
+        **{"hour": local.hour + local.minute / 60, "day": local.day_of_week, "room": labels},
+        **{"heating": options, "window": np.where(are_open, "on", "off"), "floor": ["upper"] * 4},
+    )
+    assert (expected["high"] - expected["mean"] > expected["mean"] - expected["low"]).all()
     for row, (_, label, option, is_open) in enumerate(cases):
         node.do("feed", now=int(local[row].timestamp()), values=[])
         states = node.do("say", label=label, option=option, is_open=is_open)
-        assert states["rooms mean"] == np.float32(expected["mean"][row])
+        for name in ("mean", "low", "high"):
+            assert states[f"rooms {name}"] == np.float32(expected[name][row]), (label, name)
     assert np.isnan(node.do("say", **usual | {"label": "unavailable"})["rooms mean"])
 
 

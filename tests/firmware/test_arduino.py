@@ -254,6 +254,29 @@ def test_a_sketchs_calls_follow_a_push_to_the_other_engine(need, frozen, other_f
             send_blob(device, other.program.blob, device.identity.signature)
 
 
+def test_a_sketch_names_levels_and_gets_their_interval(need, frozen, tmp_path):
+    need("g++")
+    export = Export.open(frozen / "export-categories")
+    body = """
+        own_node node;
+        void setup() { node.begin(Serial); }
+        void loop() {
+            node.poll();
+            kg::Prediction a = node.predict(0.3, OWN_LEVEL_KIND_ROAD, 0.6, OWN_LEVEL_DAY_SUNDAY);
+            kg::Prediction b = node.predict(0.3, OWN_LEVEL_KIND_UNKNOWN, 0.6, OWN_LEVEL_DAY_WORK);
+            Serial.printf("<<%.9g %.9g %.9g %.9g ", a.mean, b.mean, a.low, b.low);
+            Serial.printf("%.9g %.9g>>", a.high, b.high);
+        }"""
+    query = {"x": [0.3] * 2, "kind": ["road", "path"], "y": [0.6] * 2, "day": ["Sunday", "work"]}
+    with running(own_sketch(tmp_path, export.program, body), tmp_path, SKETCH=1 << 22) as device:
+        expected = device.predict(export, query)
+        mean, low, high = (expected[name] for name in ("mean", "low", "high"))
+        np.testing.assert_allclose(printed(device), [*mean, *low, *high])
+        assert (high - mean > mean - low).all()
+        other = replace(export.program, levels={**export.program.levels, 1: ("alley", "lane")})
+        assert device.identity.signature not in interface_of(other).signatures
+
+
 def seeds():
     return map(Export.open, sorted((Path(__file__).parent / "seeds").iterdir()))
 
