@@ -1,14 +1,15 @@
-"""The three public spatial data sets, and the folds on which every method is scored.
+"""The public regression data sets, and the folds on which every method is scored.
 
 They are read from $KRIGLET_DATA (default ../shared/data). The traffic counts are the UK Department
 for Transport's; the flat prices come with the Gaussian Model Tree paper (Buschjäger, Liebig and
-Morik, 2019).
+Morik, 2019). docs/tree.md names the others' sources.
 """
 
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,15 +23,27 @@ FOLDS = 5
 
 @dataclass(frozen=True)
 class Dataset:
-    """X: (n, 2) km east and north. degrees: (n, 2) latitude and longitude. y: (n,)."""
+    """X: (n, d) km east and north, if it is a map. degrees: (n, 2) latitude and longitude. y: (n,).
+
+    more: further columns, where text is a category. held_out: the customary test rows, if any.
+    """
 
     name: str
     X: FloatArray
-    degrees: FloatArray
+    degrees: FloatArray | None
     y: FloatArray
+    more: pd.DataFrame | None = None
+    held_out: BoolArray | None = None
+
+    def frame(self, with_more: bool) -> pd.DataFrame:
+        frame = pd.DataFrame(self.X).add_prefix("x")
+        return frame.join(self.more.reset_index(drop=True)) if with_more else frame
 
     def folds(self) -> Iterator[tuple[BoolArray, BoolArray]]:
         """The training rows and the test rows of each fold."""
+        if self.held_out is not None:
+            yield ~self.held_out, self.held_out
+            return
         fold = np.random.default_rng(0).permutation(len(self.y)) % FOLDS
         for k in range(FOLDS):
             yield fold != k, fold == k
@@ -55,6 +68,50 @@ def flats() -> Dataset:
     return Dataset("flats", km, degrees, np.log(table["price_gbp"].to_numpy(float)))
 
 
+def france() -> Dataset:
+    """Annual average daily flow on 3,741 sections of national roads in 2019, at their midpoints."""
+    table = _read("france/tmja-2019.csv", sep=";", decimal=",", encoding="latin-1")
+    table = table.dropna(subset=["TMJA", "xD", "yD", "xF", "yF"])
+    km = (table[["xD", "yD"]].to_numpy(float) + table[["xF", "yF"]].to_numpy(float)) / 2000
+    roads = pd.DataFrame({"class": table["route"].str[0], "name": table["route"]})
+    return Dataset("France", km, None, table["TMJA"].to_numpy(float), roads)
+
+
+def meuse() -> Dataset:
+    """The logarithm of zinc in the soil at 155 sites."""
+    table = _read("soil/meuse.csv")
+    more = table[["dist", "elev"]].join(table[["ffreq", "soil"]].astype(str).radd("level "))
+    return Dataset(
+        "Meuse", table[["x", "y"]].to_numpy() / 1000, None, np.log(table["zinc"].to_numpy()), more
+    )
+
+
+def jura() -> Dataset:
+    """Cadmium in the soil at 259 sites, and at 100 to test on."""
+    train = _read("soil/jura_train.csv")
+    table = pd.concat([train, _read("soil/jura_test.csv")])
+    more, held_out = (
+        table[["Landuse", "Rock"]].astype(str).radd("level "),
+        np.arange(len(table)) >= len(train),
+    )
+    return Dataset(
+        "Jura", table[["Xloc", "Yloc"]].to_numpy(), None, table["Cd"].to_numpy(), more, held_out
+    )
+
+
+def walker_lake() -> Dataset:
+    """V at Isaaks and Srivastava's 470 samples."""
+    table = _read("as_published/walker.dat", sep=r"\s+", skiprows=8, header=None)
+    return Dataset("Walker Lake", table[[1, 2]].to_numpy(float), None, table[3].to_numpy(float))
+
+
+def air_quality() -> Dataset:
+    """A reference instrument's CO, from a cheap sensor, the temperature and the humidity."""
+    table = _read("as_published/AirQualityUCI.csv", sep=";", decimal=",", na_values=[-200])
+    table = table[["PT08.S1(CO)", "T", "RH", "CO(GT)"]].dropna().to_numpy(float)
+    return Dataset("air quality", table[:, :3], None, table[:, 3])
+
+
 def all_datasets() -> list[Dataset]:
     return [traffic_2017(), traffic_2014_major(), flats()]
 
@@ -62,10 +119,11 @@ def all_datasets() -> list[Dataset]:
 def _traffic(name: str, table: pd.DataFrame) -> Dataset:
     km = table[["easting", "northing"]].to_numpy(float) / 1000
     degrees = table[["latitude", "longitude"]].to_numpy(float)
-    return Dataset(name, km, degrees, table["all_motor_vehicles"].to_numpy(float))
+    flow = table["all_motor_vehicles"].to_numpy(float)
+    return Dataset(name, km, degrees, flow, table[["road_category", "road_name"]])
 
 
-def _read(name: str) -> pd.DataFrame:
+def _read(name: str, **dialect: Any) -> pd.DataFrame:
     if not (FOLDER / name).is_file():
         raise SystemExit(f"{FOLDER / name} is missing. Set KRIGLET_DATA to the data sets' folder.")
-    return pd.read_csv(FOLDER / name)
+    return pd.read_csv(FOLDER / name, **dialect)

@@ -19,7 +19,7 @@ def budget_panel(surface: Surface, export: Export) -> Panel:
     cost, size = export.summary["reduction"], export.summary["blob_bytes"] / 1024
     budgets = [kb for kb in _BUDGETS_KB if kb <= max(2 * size, _BUDGETS_KB[0])]
     chooser, points = Chooser(surface, 1024 * budgets[-1]), []
-    for budget in budgets:
+    for budget in (kb for kb in budgets if 1024 * kb >= chooser.least):
         reduced, _, figures = chooser.within(1024 * budget)
         engine = engine_of(reduced)
         blob, _ = engine.pack(

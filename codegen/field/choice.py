@@ -41,7 +41,7 @@ class Chooser:
         """thrifty: stop short of a budget where further bytes gain next to nothing."""
         self._extra = CONTAINER_BYTES + 4 * interval.WORDS * (surface.intervals is not None)
         least = smallest_bytes if surface.categories else smallest_field_bytes
-        self._least, self._thrifty = least(surface) + self._extra, thrifty
+        self.least, self._thrifty = least(surface) + self._extra, thrifty
         self._check(most_bytes)
         samples = sample_count(surface, most_bytes // 4)
         self._reducer: Reducer | LayerReducer
@@ -72,8 +72,8 @@ class Chooser:
             yield from wide_copies(self.lesson, room)
 
     def _check(self, budget: int) -> None:
-        if budget < self._least:
-            raise over_budget(budget, self._least)
+        if budget < self.least:
+            raise over_budget(budget, self.least)
 
     def _measured(self, reduced: Reduced) -> Choice:
         trained, copy = self.lesson.trained, Predictions(*reduced.predict(self.lesson.tests))

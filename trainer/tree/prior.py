@@ -11,7 +11,7 @@ from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.gp.exact import spread_of
 from kriglet.trainer.gp.fitting import Fit
-from kriglet.trainer.gp.kernels import Kernel, Part, check_shapes
+from kriglet.trainer.gp.kernels import SHARED, Kernel, Part, check_shapes
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.parallel import Workers
 from kriglet.trainer.tree.direction import find_turn
@@ -121,9 +121,11 @@ def _widened(fit: Fit, rows: float) -> Fit:
     """Allow for the fit's own uncertainty, which leaves the mean as it is.
 
     A kernel fitted to few rows flatters itself. On simulated tables of 3 to 60 rows, this factor
-    on all variances brings the coverage of 95 % intervals back to about 95 %.
+    on all variances brings the coverage of 95 % intervals back to about 95 %. It grows with the
+    parts for categories, each of which has two more numbers to fit.
     """
-    return fit.times(1 + 12 / (rows + 3))
+    tied = len(fit.kernel.parts) - len(fit.kernel.parts_of(SHARED))
+    return fit.times(1 + (12 + 6 * tied) / (rows + 3))
 
 
 def _paper_kernel(data: Observations, space: Space, lengths: ArrayLike) -> Kernel:

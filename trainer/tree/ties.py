@@ -1,6 +1,7 @@
 """Give a kernel parts that count only between rows of the same level."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import scipy
@@ -18,6 +19,7 @@ MIXED, APART = 1e12, 1e-6
 _BLOCKS, _BLOCK_SIZE = 48, 64
 _PROBES, _WORTH_PARTING = 32, 0.85
 _CLEARER, _FINE = 0.3, 0.002
+_EVIDENCE = 6.0  # in the log likelihood, for a further try to displace the plainest
 _CROSSED = 1.8  # combinations to each level of the largest category
 _NEGLIGIBLE = 0.01  # of the noise, in a part's variance
 
@@ -35,23 +37,24 @@ def with_ties(search: KernelSearch, shared: Fit, categories: int) -> Fit:
     levels, rows = search.data.points[:, -categories:], search.data.counts.sum()
     combinations = len(np.unique(levels, axis=0))
     cross = _CROSSED * max(len(np.unique(column)) for column in levels.T) < combinations < rows / 2
-    tied = [*range(categories), *[JOINT] * int(cross)]
 
-    def fitted(parts: list[Part], near: float, noise: float) -> Fit:
+    def fitted(parts: list[Part], near: float, noise: float, joint: bool = cross) -> Fit:
+        tied = [*range(categories), *[JOINT] * int(joint)]
         own = [Part(parts[0].shape, share, scale) for scale in (near, max(20 * near, size / 4))]
         ties = [SHARED] * len(parts) + np.repeat(tied, 2).tolist()
         kernel = Kernel((*parts, *own * len(tied)), lengths, tuple(ties))
         return refined(search, Fit(kernel, noise if search.noise is None else search.noise))
 
-    fits = [fitted(parts, min(size, *(part.scale for part in parts)), share)]
+    near = min(size, *(part.scale for part in parts))
+    fits = [fitted(parts, near, share, False), *([fitted(parts, near, share)] if cross else [])]
     # The levels looked like noise to the shared fit. If they were most of it, it could not tell how
     # smooth the target is.
-    if fits[0].noise < _CLEARER * shared.noise and (
-        len(search.data) < 1000 or fits[0].noise < _FINE * search.data.variance()
+    if fits[-1].noise < _CLEARER * shared.noise and (
+        len(search.data) < 1000 or fits[-1].noise < _FINE * search.data.variance()
     ):
         for shape in ("squared_exponential", "matern32"):
             fits.append(fitted([Part(shape, parts[0].variance, size)], size, share))
-    return max(fits, key=lambda fit: fit.log_likelihood)
+    return reduce(lambda a, b: b if b.log_likelihood > a.log_likelihood + _EVIDENCE else a, fits)
 
 
 def refined(search: KernelSearch, start: Fit) -> Fit:
