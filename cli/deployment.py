@@ -1,12 +1,13 @@
 """Training, export and installation in a row, as `deploy` and `demo` do them before verifying."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from kriglet.cli.console import show
+from kriglet.cli.families import described
 from kriglet.codegen.boards import DEFAULT_BOARD
 from kriglet.trainer.errors import InputError
 
@@ -39,11 +40,11 @@ def prepare(
 
     steps: dict[str, Any] = {}
 
-    def done(step: str, result: dict[str, Any]) -> None:
+    def done(step: str, result: dict[str, Any], headline: Sequence[str] = ()) -> None:
         steps[step] = result
         if not quiet:
             click.secho(f"== {step}", bold=True)
-            show(result, False)
+            show(result, False, headline)
             click.echo()
 
     # A mistyped flag should not have to wait for the training.
@@ -59,7 +60,7 @@ def prepare(
     if is_model_file:
         model.save(output)
     path = output if is_model_file else folder / TRAINED
-    done("train", {"model": str(path), "kind": model.kind, **model.summary()})
+    done("train", *described(model, path))
     exported = export(model, folder, **settings)
     done("export", {"folder": str(folder), **exported.summary})
     devices = fleet_devices(exported, device) if nodes else [device]

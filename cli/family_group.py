@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from kriglet.cli.console import json_flag
 from kriglet.cli.families import FAMILIES, Family
 from kriglet.cli.help import Command
 from kriglet.cli.reading import read_flags
@@ -45,7 +46,7 @@ class FamilyGroup(click.Group):
             refuse_overwriting_input(arguments)
             return self._run(family, **arguments)
 
-        parameters = [*family.parameters, *self._parameters(family)]
+        parameters = [*family.parameters, *self._parameters(family), json_flag()]
         taken = {name for parameter in parameters for name in parameter.opts}  # a network's --step
         parameters += [flag for flag in read_flags() if taken.isdisjoint(flag.opts)]
         return Command(cmd_name, callback=run, params=parameters, help=family.help)

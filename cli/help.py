@@ -1,8 +1,12 @@
-"""Help in sections, so that the few flags that matter come first."""
+"""Commands whose help is in sections, so that the few flags that matter come first."""
 
+from collections.abc import Callable
 from enum import Enum
+from typing import Any
 
 import click
+
+from kriglet.cli.console import json_flag
 
 
 class Section(Enum):
@@ -32,3 +36,13 @@ class Command(click.Command):
             if rows := [row for flag in own if (row := flag.get_help_record(ctx))]:
                 with formatter.section(section.value):
                     formatter.write_dl(rows, col_max=24)
+
+
+def subcommand(*parameters: click.Parameter) -> Callable[[Callable[..., Any]], Command]:
+    """A command that is named after its module. Every one takes `--json`."""
+    return lambda run: Command(
+        run.__module__.rpartition(".")[2],
+        callback=run,
+        params=[*parameters, json_flag()],
+        help=run.__doc__,
+    )

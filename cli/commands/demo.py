@@ -3,25 +3,18 @@
 import logging
 from pathlib import Path
 
-import click
-
-from kriglet.cli.console import json_flag, show
+from kriglet.cli.console import show
 from kriglet.cli.deployment import prepare
 from kriglet.cli.flags import path_flag, verify_flags
-from kriglet.cli.help import Command
+from kriglet.cli.help import subcommand
 from kriglet.cli.verdict import conclude
 
 logger = logging.getLogger(__name__)
 
 
-@click.command(
-    "demo",
-    cls=Command,
-    params=[
-        path_flag("-o --output", "DIR", "The folder to work in.  [default: kriglet-demo]"),
-        *verify_flags(),
-        json_flag(),
-    ],
+@subcommand(
+    path_flag("-o --output", "DIR", "The folder to work in.  [default: kriglet-demo]"),
+    *verify_flags(),
 )
 def command(
     output: Path | None,

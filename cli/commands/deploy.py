@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-from kriglet.cli.console import json_flag
 from kriglet.cli.deployment import prepare
 from kriglet.cli.families import Family
 from kriglet.cli.family_group import FamilyGroup
@@ -23,7 +22,7 @@ def _parameters(_family: Family) -> list[click.Parameter]:
         "and the folder NAME.  [default: node]",
     )
     node = Section.NODE.of(*export_flags(), framework_flag(), baud_flag())
-    return [output, *verify_flags(), *node, json_flag()]
+    return [output, *verify_flags(), *node]
 
 
 def _run(

@@ -1,21 +1,16 @@
 """`kriglet doctor`."""
 
-import click
+from kriglet.cli.console import show, show_rows
+from kriglet.cli.flags import flag
+from kriglet.cli.help import subcommand
 
-from kriglet.cli.console import json_flag, show, show_rows
 
-
-@click.command(
-    "doctor",
-    params=[
-        click.Option(
-            ["--device"],
-            metavar="DEVICE",
-            help="Also shake hands with host, qemu, a serial port, a pyserial URL, auto or "
-            "esphome://HOST.",
-        ),
-        json_flag(),
-    ],
+@subcommand(
+    flag(
+        "--device",
+        "DEVICE",
+        "Also shake hands with host, qemu, a serial port, a pyserial URL, auto or esphome://HOST.",
+    )
 )
 def command(device: str | None, as_json: bool) -> int:
     """Say what is missing on this computer, and what a board runs."""

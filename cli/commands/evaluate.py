@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from kriglet.cli.console import json_flag, show
+from kriglet.cli.console import show
 from kriglet.cli.families import Family
 from kriglet.cli.family_group import FamilyGroup
 from kriglet.cli.help import Section
@@ -12,7 +12,7 @@ from kriglet.cli.reading import pop_read_options
 
 
 def _parameters(family: Family) -> list[click.Parameter]:
-    return [*Section.SCORING.of(*family.evaluate_parameters), json_flag()]
+    return [*Section.SCORING.of(*family.evaluate_parameters)]
 
 
 def _run(family: Family, as_json: bool, **arguments: Any) -> None:

@@ -3,24 +3,17 @@
 from pathlib import Path
 from typing import Any
 
-import click
-
-from kriglet.cli.console import json_flag, show
+from kriglet.cli.console import show
 from kriglet.cli.flags import export_flags, path_argument, path_flag
-from kriglet.cli.help import Command
+from kriglet.cli.help import subcommand
 from kriglet.cli.reading import pop_read_options, read_flags
 
 
-@click.command(
-    "export",
-    cls=Command,
-    params=[
-        path_argument("model", "MODEL"),
-        path_flag("-o --output", "DIR", "The folder to write.", required=True),
-        *export_flags(),
-        json_flag(),
-        *read_flags(),
-    ],
+@subcommand(
+    path_argument("model", "MODEL"),
+    path_flag("-o --output", "DIR", "The folder to write.", required=True),
+    *export_flags(),
+    *read_flags(),
 )
 def command(model: Path, output: Path, as_json: bool, **settings: Any) -> None:
     """Turn a model into C and a project for a board."""

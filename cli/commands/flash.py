@@ -3,22 +3,16 @@
 from pathlib import Path
 from typing import Any
 
-import click
-
-from kriglet.cli.console import json_flag
 from kriglet.cli.flags import baud_flag, device_flag, firmware_flags, path_argument
+from kriglet.cli.help import subcommand
 from kriglet.cli.verdict import announce
 
 
-@click.command(
-    "flash",
-    params=[
-        path_argument("folder", "DIR"),
-        device_flag("auto", emulated=False),
-        *firmware_flags(),
-        baud_flag(),
-        json_flag(),
-    ],
+@subcommand(
+    path_argument("folder", "DIR"),
+    device_flag("auto", emulated=False),
+    *firmware_flags(),
+    baud_flag(),
 )
 def command(folder: Path, device: str | None, as_json: bool, **settings: Any) -> int:
     """Build the firmware, and write it to a board."""

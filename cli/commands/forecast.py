@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from kriglet.cli.console import json_flag, show
+from kriglet.cli.console import show
 from kriglet.cli.families.network import column_flags, exposure_flag
 from kriglet.cli.family_group import check_device, check_output, refuse_overwriting_input
 from kriglet.cli.flags import device_flag, flag, path_argument, path_flag
-from kriglet.cli.help import Command, Section
+from kriglet.cli.help import Section, subcommand
 from kriglet.cli.reading import pop_read_options, read_flags
 from kriglet.trainer.errors import InputError
 
@@ -19,25 +19,20 @@ if TYPE_CHECKING:
     from kriglet.trainer.tables import ReadOptions
 
 
-@click.command(
-    "forecast",
-    cls=Command,
-    params=[
-        path_argument("source", "MODEL|DIR"),
-        click.Argument(["readings"]),
-        path_flag("-o --output", "FILE", "CSV or Parquet.  [default: standard output]"),
-        flag(
-            "--ahead",
-            "N",
-            "Forecast each step from the readings N steps before, and N steps past the end.",
-            default=1,
-        ),
-        *Section.COLUMNS.of(*column_flags()),
-        exposure_flag(),
-        device_flag(),
-        json_flag(),
-        *read_flags(),
-    ],
+@subcommand(
+    path_argument("source", "MODEL|DIR"),
+    click.Argument(["readings"]),
+    path_flag("-o --output", "FILE", "CSV or Parquet.  [default: standard output]"),
+    flag(
+        "--ahead",
+        "N",
+        "Forecast each step from the readings N steps before, and N steps past the end.",
+        default=1,
+    ),
+    *Section.COLUMNS.of(*column_flags()),
+    exposure_flag(),
+    device_flag(),
+    *read_flags(),
 )
 def command(
     source: Path,

@@ -2,14 +2,13 @@
 
 from pathlib import Path
 
-import click
-
-from kriglet.cli.console import json_flag, show
-from kriglet.cli.families import show_model
+from kriglet.cli.console import show
+from kriglet.cli.families import described
 from kriglet.cli.flags import path_argument
+from kriglet.cli.help import subcommand
 
 
-@click.command("info", params=[path_argument("source", "MODEL|DIR"), json_flag()])
+@subcommand(path_argument("source", "MODEL|DIR"))
 def command(source: Path, as_json: bool) -> None:
     """Say what a model file or an exported folder holds."""
     if source.is_dir():
@@ -19,4 +18,5 @@ def command(source: Path, as_json: bool) -> None:
     else:
         from kriglet.trainer.model import load_bare
 
-        show_model(load_bare(source), source, as_json)
+        result, headline = described(load_bare(source), source)
+        show(result, as_json, headline)

@@ -4,29 +4,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import click
-
-from kriglet.cli.console import json_flag, show
+from kriglet.cli.console import show
 from kriglet.cli.family_group import refuse_overwriting_input
-from kriglet.cli.flags import path_argument, path_flag
+from kriglet.cli.flags import flag, path_argument, path_flag
+from kriglet.cli.help import subcommand
 from kriglet.cli.reading import pop_read_options, read_flags
 from kriglet.trainer.errors import InputError
 
 
-@click.command(
-    "place",
-    params=[
-        path_argument("source", "MODEL"),
-        click.Option(["--count"], type=int, required=True, metavar="K", help="Sensors to place."),
-        click.Option(
-            ["--candidates"],
-            metavar="TABLE",
-            help="The possible sites.  [default: the gaps between the training locations]",
-        ),
-        path_flag("-o --output", "FILE", "Also write the sites as CSV, Parquet or GeoJSON."),
-        json_flag(),
-        *read_flags(),
-    ],
+@subcommand(
+    path_argument("source", "MODEL"),
+    flag("--count", "K", "Sensors to place.", type=int, required=True),
+    flag(
+        "--candidates",
+        "TABLE",
+        "The possible sites.  [default: the gaps between the training locations]",
+    ),
+    path_flag("-o --output", "FILE", "Also write the sites as CSV, Parquet or GeoJSON."),
+    *read_flags(),
 )
 def command(
     source: Path,

@@ -2,14 +2,12 @@
 
 from pathlib import Path
 
-import click
-
-from kriglet.cli.console import json_flag
 from kriglet.cli.flags import device_flag, path_argument
+from kriglet.cli.help import subcommand
 from kriglet.cli.verdict import announce
 
 
-@click.command("push", params=[path_argument("folder", "DIR"), device_flag("auto"), json_flag()])
+@subcommand(path_argument("folder", "DIR"), device_flag("auto"))
 def command(folder: Path, device: str | None, as_json: bool) -> int:
     """Replace a node's model over serial or the network, with no compiler.
 

@@ -5,56 +5,47 @@ from typing import Any
 
 import click
 
-from kriglet.cli.console import json_flag, show
+from kriglet.cli.console import show
 from kriglet.cli.family_group import check_output, refuse_overwriting_input
 from kriglet.cli.flags import commas, flag, path_flag
-from kriglet.cli.help import Command, Section
+from kriglet.cli.help import Section, subcommand
 from kriglet.cli.reading import pop_read_options, read_flags
 
 
-@click.command(
-    "reckon",
-    cls=Command,
-    params=[
-        click.Argument(["samples"]),
-        path_flag("-o --output", "PATH", "The path to write: CSV or Parquet.", required=True),
-        path_flag("--model", "MODEL", "Also save the rule, for `export` to put on a tag."),
+@subcommand(
+    click.Argument(["samples"]),
+    path_flag("-o --output", "PATH", "The path to write: CSV or Parquet.", required=True),
+    path_flag("--model", "MODEL", "Also save the rule, for `export` to put on a tag."),
+    flag(
+        "--inclination",
+        "DEGREES",
+        "The magnetic field's dip at the site: positive in the north.",
+        type=float,
+        required=True,
+    ),
+    flag("--declination", "DEGREES", "Magnetic north, east of true north.", default=0.0),
+    flag("--speed", "M/S", "A constant speed.", type=float),
+    flag("--speed-column", "COLUMN", "Or a speed meter's readings, in m/s."),
+    flag("--depth-column", "COLUMN", "Or depths in metres: their rate over the pitch's sine."),
+    *Section.TUNING.of(
+        flag("--max-speed", "M/S", "The most that the speed may be.", type=float),
+        flag("--calibration", "TABLE", "Rows of channel, min, max, sign.  [default: fitted]"),
         flag(
-            "--inclination",
-            "DEGREES",
-            "The magnetic field's dip at the site: positive in the north.",
-            type=float,
-            required=True,
+            "--flip",
+            "COLUMN",
+            "A channel whose sign is reversed. May be repeated.",
+            multiple=True,
         ),
-        flag("--declination", "DEGREES", "Magnetic north, east of true north.", default=0.0),
-        flag("--speed", "M/S", "A constant speed.", type=float),
-        flag("--speed-column", "COLUMN", "Or a speed meter's readings, in m/s."),
-        flag("--depth-column", "COLUMN", "Or depths in metres: their rate over the pitch's sine."),
-        *Section.TUNING.of(
-            flag("--max-speed", "M/S", "The most that the speed may be.", type=float),
-            flag("--calibration", "TABLE", "Rows of channel, min, max, sign.  [default: fitted]"),
-            flag(
-                "--flip",
-                "COLUMN",
-                "A channel whose sign is reversed. May be repeated.",
-                multiple=True,
-            ),
-            flag("--smoothing", "SECONDS", "Length of the running mean.", default=2.0),
-            flag("--max-gap", "SECONDS", "The path stands still across longer gaps.", default=10.0),
-            flag(
-                "--every", "SECONDS", "Time between rows written; 0 for each sample.", default=1.0
-            ),
-        ),
-        *Section.COLUMNS.of(
-            flag("--time", "COLUMN", "Dates, or seconds."),
-            flag(
-                "--accelerometer", "X,Y,Z", "Columns for forward, left and up.", callback=commas()
-            ),
-            flag("--magnetometer", "X,Y,Z", "The same for the magnetometer.", callback=commas()),
-        ),
-        json_flag(),
-        *read_flags(),
-    ],
+        flag("--smoothing", "SECONDS", "Length of the running mean.", default=2.0),
+        flag("--max-gap", "SECONDS", "The path stands still across longer gaps.", default=10.0),
+        flag("--every", "SECONDS", "Time between rows written; 0 for each sample.", default=1.0),
+    ),
+    *Section.COLUMNS.of(
+        flag("--time", "COLUMN", "Dates, or seconds."),
+        flag("--accelerometer", "X,Y,Z", "Columns for forward, left and up.", callback=commas()),
+        flag("--magnetometer", "X,Y,Z", "The same for the magnetometer.", callback=commas()),
+    ),
+    *read_flags(),
 )
 def command(output: Path, as_json: bool, **arguments: Any) -> None:
     """Turn a tag's raw samples into a path, for `train track`."""

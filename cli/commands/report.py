@@ -4,22 +4,19 @@ from pathlib import Path
 
 import click
 
-from kriglet.cli.console import json_flag, show
+from kriglet.cli.console import show
 from kriglet.cli.family_group import refuse_overwriting_input
-from kriglet.cli.flags import device_flag, path_argument, path_flag, trust_flag
+from kriglet.cli.flags import device_flag, flag, path_argument, path_flag, trust_flag
+from kriglet.cli.help import subcommand
 from kriglet.trainer.text import printable
 
 
-@click.command(
-    "report",
-    params=[
-        path_argument("source", "MODEL|DIR"),
-        path_flag("-o --output", "FILE", "The HTML file to write.  [default: report.html]"),
-        device_flag(),
-        click.Option(["--no-node"], is_flag=True, help="Leave out the export and the device."),
-        trust_flag(),
-        json_flag(),
-    ],
+@subcommand(
+    path_argument("source", "MODEL|DIR"),
+    path_flag("-o --output", "FILE", "The HTML file to write.  [default: report.html]"),
+    device_flag(),
+    flag("--no-node", None, "Leave out the export and the device.", is_flag=True),
+    trust_flag(),
 )
 def command(
     source: Path,

@@ -5,41 +5,33 @@ from typing import Any
 
 import click
 
-from kriglet.cli.console import json_flag
 from kriglet.cli.family_group import refuse_overwriting_input
 from kriglet.cli.flags import flag, path_argument, path_flag, trust_flag, verify_flags
-from kriglet.cli.help import Command, Section
+from kriglet.cli.help import Section, subcommand
 from kriglet.cli.reading import pop_read_options, read_flags
 from kriglet.cli.verdict import conclude
 
 
-@click.command(
-    "verify",
-    cls=Command,
-    params=[
-        path_argument("folder", "DIR"),
-        *verify_flags(),
-        click.Option(
-            ["--data"],
-            metavar="TABLE",
-            help="Also send this table's rows. If it has the target, show both real errors.",
+@subcommand(
+    path_argument("folder", "DIR"),
+    *verify_flags(),
+    flag(
+        "--data",
+        "TABLE",
+        "Also send this table's rows. If it has the target, show both real errors.",
+    ),
+    *Section.CHECKS.of(
+        flag("--seed", "N", "Seed of the queries.", type=click.IntRange(0), default=0),
+        path_flag("--baseline", "FILE", "An earlier run's --json output. Fail on a regression."),
+        flag(
+            "--tolerance",
+            "PERCENT",
+            "How much an error, size or cost may grow over the baseline.",
+            default=5.0,
         ),
-        *Section.CHECKS.of(
-            flag("--seed", "N", "Seed of the queries.", type=click.IntRange(0), default=0),
-            path_flag(
-                "--baseline", "FILE", "An earlier run's --json output. Fail on a regression."
-            ),
-            flag(
-                "--tolerance",
-                "PERCENT",
-                "How much an error, size or cost may grow over the baseline.",
-                default=5.0,
-            ),
-        ),
-        trust_flag(),
-        json_flag(),
-        *read_flags(),
-    ],
+    ),
+    trust_flag(),
+    *read_flags(),
 )
 def command(
     folder: Path,

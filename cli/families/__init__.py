@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from kriglet.cli.console import show
-
 if TYPE_CHECKING:
     from kriglet.trainer.model import Model
     from kriglet.trainer.tables import ReadOptions
@@ -66,8 +64,8 @@ class Family:
         return kind(**{name: given.pop(name) for name in settings & set(given)}), given
 
 
-def show_model(model: "Model", path: Path, as_json: bool) -> None:
-    """What `train` and `info` print."""
-    summary, family = model.summary(), FAMILIES.get(model.kind)
-    headline = resolve_name(family).describe(summary) if family else []
-    show({"model": str(path), "kind": model.kind, **summary}, as_json, headline)
+def described(model: "Model", path: Path) -> tuple[dict[str, Any], list[str]]:
+    """What `train` and `info` print, and the sentences that open it."""
+    result = {"model": str(path), "kind": model.kind, **model.summary()}
+    family = FAMILIES.get(model.kind)
+    return result, resolve_name(family).describe(result) if family else []

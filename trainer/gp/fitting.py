@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.gp.kernels import Kernel, Part
@@ -145,3 +146,29 @@ def _minimise(
         elif not gain > 0.25 * expected:
             damping = max(4 * damping, 0.25 * bend / float(step @ step))
     return theta, float(best.value)
+
+
+def spread_of(points: FloatArray, groups: Sequence[Sequence[int]]) -> FloatArray:
+    """(d,) the standard deviation of each input, pooled within its group; 1 if it is constant."""
+    variances, spread = (points - points[0]).var(axis=0), np.ones(points.shape[1])
+    for group in groups:
+        spread[list(group)] = np.sqrt(variances[list(group)].mean()) or 1.0
+    return spread
+
+
+def first_guess(
+    data: Observations, shapes: Sequence[str], lengths: FloatArray, mean: float, reach: float = 1.0
+) -> Fit:
+    """Equal variances, and scales that rise tenfold from `reach` times the points' spacing."""
+    points = (data.points - data.points[0]) / lengths
+    spacing = 1.0
+    if len(points) > 1:
+        tree = scipy.spatial.KDTree(points, balanced_tree=False, compact_nodes=False)
+        gaps = tree.query(points[:: 1 + len(points) // 500], range(2, min(len(points), 9) + 1))[0]
+        gaps = np.median(gaps, axis=0)  # Points that all but coincide tell nothing of the scale.
+        spacing = float(gaps[(gaps > 1e-3 * gaps[-1]).argmax()]) or 1.0
+    variance = data.variance() + (data.mean() - mean) ** 2 or (1e-6 * mean) ** 2 or 1e-12
+    share = variance / (len(shapes) + 1)
+    first = reach * spacing * (3.0 if len(shapes) == 1 else 1.0)
+    parts = tuple(Part(shape, share, first * 10.0**k) for k, shape in enumerate(shapes))
+    return Fit(Kernel(parts, tuple(lengths)), share)

@@ -156,7 +156,7 @@ class TrackModel(Model):
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
         return self.study().predict(table, latent)
 
-    def times_table(self, every: str | float) -> Table:
+    def _times_table(self, every: str | float) -> Table:
         """The regular times of `predict`, as a table of queries."""
         study = self.study()
         times = study.times(parse_every(every))

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.gp.exact import spread_of
+from kriglet.trainer.gp.fitting import spread_of
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import NOISE_FLOOR, Settings

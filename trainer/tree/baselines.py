@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.errors import check_choice, check_range
 from kriglet.trainer.gp.stack import NOISE_FLOOR
 from kriglet.trainer.parallel import Workers
 from kriglet.trainer.progress import Advance
@@ -38,7 +39,7 @@ class Exact(BareRegressor):
 
     def _check_parameters(self, locations: int) -> None:
         if self.size is not None:
-            checks.whole_number("the size", self.size, 1, MAX_EXPERT_SIZE)
+            check_range("the size", self.size, 1, MAX_EXPERT_SIZE)
         elif locations > _GP_SIZE:
             log.info(
                 "The GP uses %s of the %s locations. --size takes up to %s; a tree uses them all.",
@@ -76,7 +77,7 @@ class Informative(BareRegressor):
 
     def _check_parameters(self, locations: int) -> None:
         most = min(MAX_EXPERT_SIZE, _GREEDY_ENTRIES // locations)
-        checks.whole_number(f"with {locations:,} locations, the size", self.size, 1, most)
+        check_range(f"with {locations:,} locations, the size", self.size, 1, most)
 
     def _build(self, problem: Problem, prior: Prior, workers: Workers) -> Fitted:
         data, parts = problem.scaled_data(), problem.kernel.parts
@@ -115,10 +116,10 @@ class Committee(BareRegressor):
     weights: str = "generalised"
 
     def _check_parameters(self, locations: int) -> None:
-        checks.one_of("the weights", self.weights, WEIGHTS)
-        checks.whole_number("the size", self.size, 1, MAX_EXPERT_SIZE)
+        check_choice("a kind of weights", self.weights, WEIGHTS)
+        check_range("the size", self.size, 1, MAX_EXPERT_SIZE)
         if self.experts is not None:
-            checks.whole_number("the number of experts", self.experts, 1, _MOST_EXPERTS)
+            check_range("the number of experts", self.experts, 1, _MOST_EXPERTS)
 
     def _build(self, problem: Problem, prior: Prior, workers: Workers) -> Fitted:
         total, random = len(problem.data), checks.generator(self.random_state)

@@ -8,27 +8,11 @@ import numpy as np
 
 from kriglet.trainer.aliases import squared
 from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.errors import InputError, check_range
 from kriglet.trainer.tree.rows import Rows
 
 MAX_INPUTS = 100
 _LARGEST, _LEAST_RANGE = 1e60, 1e-60  # Fourth powers must stay finite.
-
-
-def whole_number(name: str, value: Any, least: int, most: int) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
-    return int(value)
-
-
-def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
-    return value
 
 
 def noise_variance(std: Any) -> float | None:
@@ -66,7 +50,7 @@ def generator(state: Any) -> np.random.Generator:
     if isinstance(state, np.random.RandomState):
         state = state.randint(2**31)
     elif state is not None and not isinstance(state, np.random.Generator):
-        state = whole_number("the seed", state, 0, 2**32 - 1)
+        state = check_range("the seed", state, 0, 2**32 - 1)
     return np.random.default_rng(state)
 
 

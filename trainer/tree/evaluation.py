@@ -11,7 +11,7 @@ from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
 
 from kriglet.trainer import scores
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.errors import InputError, check_range
 from kriglet.trainer.parallel import Workers
 from kriglet.trainer.tree import checks
 from kriglet.trainer.tree.folds import Folds, Forecast, areas
@@ -48,7 +48,7 @@ def cross_validate(
     if latest is not None and not 1 <= latest < 100:
         raise InputError(f"--latest is {latest:g}. Give a percentage from 1 to 99.")
     split = Folds.of(model, X, y, y_std, folds, blocks, latest and latest / 100)
-    checks.whole_number("the number of regions", regions, 0, _MOST_REGIONS)
+    check_range("the number of regions", regions, 0, _MOST_REGIONS)
 
     def simply(task: tuple[str, int]) -> Forecast:
         test, points = split.fold == task[1], split.rows.points

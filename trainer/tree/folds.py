@@ -12,8 +12,8 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_X_y
 
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.gp.exact import spread_of
+from kriglet.trainer.errors import InputError, check_range
+from kriglet.trainer.gp.fitting import spread_of
 from kriglet.trainer.intervals import ends_of
 from kriglet.trainer.levels import labelled
 from kriglet.trainer.parallel import Workers
@@ -94,9 +94,9 @@ class Folds:
                 )
             return cls(space, names, rows, bool(model.log), -1 * (units < len(rows) * (1 - latest)))
         most = min(len(rows), _MOST_FOLDS)
-        checks.whole_number(f"with {len(rows):,} rows, the number of folds", count, 2, most)
+        check_range(f"with {len(rows):,} rows, the number of folds", count, 2, most)
         if blocks is not None:
-            units = areas(space, points, checks.whole_number("the blocks", blocks, count, 10**6))
+            units = areas(space, points, check_range("the blocks", blocks, count, 10**6))
             if units.max() + 1 < blocks:
                 raise InputError(
                     f"{blocks:,} blocks need as many locations, and there are "

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.errors import InputError, check_choice, check_range
 from kriglet.trainer.gp.fitting import Fit
 from kriglet.trainer.parallel import Workers
 from kriglet.trainer.tree import checks
@@ -46,11 +46,11 @@ class ModelTree(BareRegressor):
     scheduler: str | None = None
 
     def _check_parameters(self, locations: int) -> None:
-        checks.one_of("the method", self.method, METHODS)
+        check_choice("a method", self.method, METHODS)
         if self.leaf_size is not None:
-            checks.whole_number("the leaf size", self.leaf_size, 2, MAX_EXPERT_SIZE)
+            check_range("the leaf size", self.leaf_size, 2, MAX_EXPERT_SIZE)
         if self.centres is not None:
-            checks.whole_number("the number of centres", self.centres, 2, _MOST_CENTRES)
+            check_range("the number of centres", self.centres, 2, _MOST_CENTRES)
             if self.method != "paper":
                 raise InputError("only the paper's method has centres. Add --method paper.")
 

@@ -8,7 +8,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.errors import InputError, check_range
 from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.levels import labelled
 from kriglet.trainer.parallel import Workers
@@ -60,7 +60,7 @@ def place_sensors(model: Regressor, count: int, candidates: ArrayLike | None = N
 def place_among(model: Regressor, count: int, candidates: FloatArray | None) -> Placement:
     """The same, for candidates whose levels are numbers."""
     fitted = model._state()
-    count = checks.whole_number("the number of sensors", count, 1, MAX_SENSORS)
+    count = check_range("the number of sensors", count, 1, MAX_SENSORS)
     points = (
         _gaps(fitted, checks.generator(model.random_state)) if candidates is None else candidates
     )

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.gp.exact import spread_of
-from kriglet.trainer.gp.fitting import Fit
+from kriglet.trainer.gp.fitting import Fit, spread_of
 from kriglet.trainer.gp.kernels import SHARED, Kernel, Part, check_shapes
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.parallel import Workers

@@ -8,8 +8,7 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.gp.exact import first_guess, spread_of
-from kriglet.trainer.gp.fitting import Fit, maximise_likelihood
+from kriglet.trainer.gp.fitting import Fit, first_guess, maximise_likelihood, spread_of
 from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
 from kriglet.trainer.gp.observations import Observations

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.gp.exact import spread_of
+from kriglet.trainer.gp.fitting import spread_of
 from kriglet.trainer.tree.space import Space
 
 _MOST_NEIGHBOURS = 40

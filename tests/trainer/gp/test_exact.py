@@ -7,7 +7,6 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
 
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.gp.exact import ExactGP, fit_kernel
 from kriglet.trainer.gp.kernels import SHAPES, Kernel, Part
 from kriglet.trainer.gp.observations import merge_rows
 
@@ -21,10 +20,10 @@ def sample(rows, inputs=2, seed=0):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_posterior_equals_scikit_learns_with_per_row_noise(shape):
+def test_posterior_equals_scikit_learns_with_per_row_noise(exact_gp, shape):
     (X, y), (queries, _) = sample(150), sample(300, seed=1)
     noise = np.linspace(0.01, 0.2, len(y))
-    ours = ExactGP(Kernel([Part(shape, 2.0, 0.5)], [0.4, 3.0]), X, y, noise)
+    ours = exact_gp(Kernel([Part(shape, 2.0, 0.5)], [0.4, 3.0]), X, y, noise)
     kernel = ConstantKernel(2.0) * Matern([0.2, 1.5], nu=NU[shape])
     theirs = GaussianProcessRegressor(kernel, alpha=noise, optimizer=None).fit(X, y)
     mean, covariance = theirs.predict(queries, return_cov=True)
@@ -41,33 +40,33 @@ def test_posterior_equals_scikit_learns_with_per_row_noise(shape):
     shapes=st.lists(st.sampled_from(list(SHAPES)), min_size=1, max_size=3),
     scale=st.floats(1e-3, 1e2),
 )
-def test_any_sum_of_parts_matches_a_dense_solve(rows, inputs, shapes, scale):
+def test_any_sum_of_parts_matches_a_dense_solve(exact_gp, rows, inputs, shapes, scale):
     (X, y), (queries, _) = sample(rows, inputs), sample(5, inputs, seed=1)
     kernel = Kernel([Part(shape, 1.0 + k, scale * 3**k) for k, shape in enumerate(shapes)])
     weights = np.linalg.solve(kernel(X, X) + 0.1 * np.eye(rows), kernel(X, queries))
-    mean, variance = ExactGP(kernel, X, y, 0.1, mean=3.0).predict(queries)
+    mean, variance = exact_gp(kernel, X, y, 0.1, mean=3.0).predict(queries)
     np.testing.assert_allclose(mean, 3 + (y - 3) @ weights, atol=1e-9)
     explained = (weights * kernel(X, queries)).sum(axis=0)
     np.testing.assert_allclose(variance, kernel.variance - explained, atol=1e-9)
 
 
-def test_leave_one_out_equals_refitting_without_each_row():
+def test_leave_one_out_equals_refitting_without_each_row(exact_gp):
     X, y = sample(20)
     kernel = Kernel([Part("matern32", 1.0, 0.3)])
-    residual, variance = ExactGP(kernel, X, y, 0.05).leave_one_out()
+    residual, variance = exact_gp(kernel, X, y, 0.05).leave_one_out()
     for row in range(len(y)):
-        others = ExactGP(kernel, np.delete(X, row, 0), np.delete(y, row), 0.05)
+        others = exact_gp(kernel, np.delete(X, row, 0), np.delete(y, row), 0.05)
         (mean,), (expected,) = others.predict(X[row : row + 1])
         assert (residual[row], variance[row]) == pytest.approx((y[row] - mean, expected))
 
 
-def test_repeated_points_without_noise_are_still_solved():
+def test_repeated_points_without_noise_are_still_solved(exact_gp):
     X, _ = sample(40)
-    gp = ExactGP(Kernel([Part("squared_exponential", 1, 5)]), X.repeat(2, 0), X[:, 0].repeat(2), 0)
+    gp = exact_gp(Kernel([Part("squared_exponential", 1, 5)]), X.repeat(2, 0), X[:, 0].repeat(2), 0)
     np.testing.assert_allclose(gp.predict(X)[0], X[:, 0], atol=1e-3)
 
 
-def test_fitting_reaches_scikit_learns_optimum():
+def test_fitting_reaches_scikit_learns_optimum(fit_kernel):
     X, y = sample(120)
     y = y + np.cos(3 * X[:, 1])
     start = ConstantKernel() * RBF([0.3, 0.3]) + WhiteKernel(0.01)
@@ -77,15 +76,15 @@ def test_fitting_reaches_scikit_learns_optimum():
     assert ours.noise == pytest.approx(theirs.kernel_.k2.noise_level, rel=0.02)
 
 
-def test_known_variances_are_not_counted_again_as_noise():
+def test_known_variances_are_not_counted_again_as_noise(fit_kernel, exact_gp):
     X, y = sample(200)
     known = np.where(np.arange(200) % 2, 1.0, 0.0)
     y = y + np.sqrt(known) * np.random.default_rng(2).normal(size=200)
     assert fit_kernel(X, y, known=known).noise == pytest.approx(0.01, rel=0.4)
-    assert ExactGP.fit(X, y, isotropic=True).noise > 0.3
+    assert exact_gp.fit(X, y, isotropic=True).noise > 0.3
 
 
-def test_merging_repeats_changes_neither_posterior_nor_likelihood():
+def test_merging_repeats_changes_neither_posterior_nor_likelihood(fit_kernel, exact_gp):
     X, y = sample(60)
     X = X.round(1)
     kernel, noise, likelihood = fit_kernel(X, y)
@@ -94,9 +93,9 @@ def test_merging_repeats_changes_neither_posterior_nor_likelihood():
     data, location = merge_rows(X, y)
     assert len(data) < 60
     np.testing.assert_array_equal(data.points[location], X)
-    merged = ExactGP(kernel, data.points, data.values, data.error_variance(noise))
+    merged = exact_gp(kernel, data.points, data.values, data.error_variance(noise))
     np.testing.assert_allclose(
-        merged.predict(X), ExactGP(kernel, X, y, noise).predict(X), atol=1e-9
+        merged.predict(X), exact_gp(kernel, X, y, noise).predict(X), atol=1e-9
     )
 
 

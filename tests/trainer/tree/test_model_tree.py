@@ -4,7 +4,6 @@ import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 
-from kriglet.trainer.gp.exact import ExactGP
 from kriglet.trainer.scores import coverage, log_density, rmse, smse
 from kriglet.trainer.tree import GaussianModelTree, Kernel, Part
 
@@ -24,11 +23,11 @@ def test_a_single_leaf_equals_scikit_learns_exact_gp(hills, method):
     np.testing.assert_allclose(tree.predict(queries, True)[1] ** 2, std**2 + 0.01, atol=1e-8)
 
 
-def test_overlapping_leaves_stay_close_to_the_exact_gp(hills, given_prior):
+def test_overlapping_leaves_stay_close_to_the_exact_gp(exact_gp, hills, given_prior):
     (X, y), (queries, _) = hills(1000), hills(500, seed=1)
     tree = GaussianModelTree(leaf_size=128, **given_prior).fit(X, y)
     mean, std = tree.predict(queries, return_std=True)
-    exact, _ = ExactGP(given_prior["kernel"], X, y, 0.01, y.mean()).predict(queries)
+    exact, _ = exact_gp(given_prior["kernel"], X, y, 0.01, y.mean()).predict(queries)
     assert tree.summary()["leaves"] > 25
     assert np.median(np.abs(mean - exact) / std) < 0.01
 

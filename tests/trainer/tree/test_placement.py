@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.gp.exact import ExactGP
 from kriglet.trainer.tree import (
     GaussianModelTree,
     InformativeVectorMachine,
@@ -14,28 +13,32 @@ from kriglet.trainer.tree import (
 )
 
 
-def variance_with(kernel, points, sites):
-    return ExactGP(kernel, points, np.zeros(len(points)), 0.01).predict(sites)[1]
+def variance_with(exact_gp, kernel, points, sites):
+    return exact_gp(kernel, points, np.zeros(len(points)), 0.01).predict(sites)[1]
 
 
-def test_each_choice_is_the_best_by_brute_force(hills, given_prior):
+def test_each_choice_is_the_best_by_brute_force(exact_gp, hills, given_prior):
     (X, y), (sites, _), kernel = hills(15), hills(40, seed=1), given_prior["kernel"]
     placed = place_sensors(GaussianModelTree(**given_prior).fit(X, y), 4, sites)
-    before = variance_with(kernel, X, sites).sum()
+    before = variance_with(exact_gp, kernel, X, sites).sum()
     for row, std, removed in zip(placed.rows, placed.std, placed.variance_removed, strict=True):
-        left = [variance_with(kernel, np.vstack([X, site]), sites).sum() for site in sites]
+        left = [
+            variance_with(exact_gp, kernel, np.vstack([X, site]), sites).sum() for site in sites
+        ]
         assert row == np.argmin(left)
-        assert std**2 == pytest.approx(variance_with(kernel, X, sites)[row])
+        assert std**2 == pytest.approx(variance_with(exact_gp, kernel, X, sites)[row])
         assert removed == pytest.approx(1 - min(left) / before)
         X = np.vstack([X, sites[row]])
 
 
-def test_a_sensor_counts_in_every_leaf_that_reaches_it(hills):
+def test_a_sensor_counts_in_every_leaf_that_reaches_it(exact_gp, hills):
     (X, y), (sites, _) = hills(400), hills(400, seed=1)
     kernel = Kernel([Part("matern32", 0.5, 0.1)])
     tree = GaussianModelTree(kernel=kernel, noise_variance=0.01, leaf_size=64).fit(X, y)
     placed = place_sensors(tree, 30, sites)
-    before, after = (variance_with(kernel, x, sites) for x in (X, np.vstack([X, placed.points])))
+    before, after = (
+        variance_with(exact_gp, kernel, x, sites) for x in (X, np.vstack([X, placed.points]))
+    )
     assert placed.variance_removed[-1] == pytest.approx(1 - after.sum() / before.sum(), rel=0.02)
 
 

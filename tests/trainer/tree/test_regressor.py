@@ -12,7 +12,6 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from kriglet.trainer import geo
 from kriglet.trainer.errors import InputError
-from kriglet.trainer.gp.exact import ExactGP
 from kriglet.trainer.scores import coverage, rmse
 from kriglet.trainer.tree import (
     GaussianModelTree,
@@ -165,10 +164,10 @@ def test_a_log_target_gives_the_moments_of_the_log_normal(hills, given_prior):
     np.testing.assert_allclose((same, latent), (mean, mean * np.sqrt(np.expm1(s**2 - 0.01))))
 
 
-def test_per_row_deviations_add_to_the_noise(hills, given_prior):
+def test_per_row_deviations_add_to_the_noise(exact_gp, hills, given_prior):
     X, y = hills(60)
     y_std = np.linspace(0, 1, 60)
-    mean, variance = ExactGP(given_prior["kernel"], X, y, 0.01 + y_std**2, y.mean()).predict(X)
+    mean, variance = exact_gp(given_prior["kernel"], X, y, 0.01 + y_std**2, y.mean()).predict(X)
     tree = GaussianModelTree(**given_prior).fit(X, y, y_std)
     np.testing.assert_allclose(tree.predict(X, True, latent=True), (mean, np.sqrt(variance)))
     total = variance + 0.01 + np.median(y_std**2)
