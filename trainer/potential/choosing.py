@@ -10,6 +10,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import cholesky_banded, solve_banded
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.potential.basis import Basis
@@ -20,6 +21,8 @@ NO_DRIFT = "no drift"
 CANDIDATES = ("linear", "bowl", "quadratic", "spline")  # the simplest first
 _NEEDED = 2.8  # standard errors, to be preferred to no drift
 _WORTH_MORE = 1.0  # nats, to be preferred to a simpler drift
+_ERROR_RATIOS = 2.0 ** np.arange(-3, 9)  # a fix's variance over that of a usual step
+_SHOWN = 3.0  # nats, to allow for such an error
 _STRETCHES, _MIXTURE_STRETCHES, _FIRST_SHARE = 12, 2, 0.15
 _MOST_STEPS, _PIECES = 30_000, 10
 
@@ -74,19 +77,50 @@ def _agreement(steps: Steps, drift: FloatArray) -> float:
     """By how many standard errors the steps went with a drift that was foretold for them. With no
     drift that is a martingale, and standard normal.
 
-    Real steps persist, so what the step before explains is taken out of each first.
+    Two things would pass for a drift, and are taken out first: steps persist, and a fix's error is
+    undone by the next step, as if by a pull. That error is allowed for only if it shows clearly,
+    since fixes that are far apart in a home range look like nothing but error.
     """
-    roots, joined = np.sqrt(steps.waits)[:, None], np.diff(steps.tracks, prepend=-1) == 0
-    moves, drift = roots * steps.velocity, roots * drift
-    before = np.roll(moves, 1, axis=0) * joined[:, None]
-    both = np.column_stack([before.ravel(), drift.ravel()])
-    sizes = np.linalg.norm(both, axis=0) + 1e-300
-    kept, pull = np.linalg.lstsq(both / sizes, moves.ravel())[0] / sizes
-    terms = (drift * (moves - kept * before)).sum(axis=1, keepdims=True)
+    plain = _regress(steps, drift, 0.0)
+    noisy = (_regress(steps, drift, ratio * np.median(steps.waits)) for ratio in _ERROR_RATIOS)
+    best = max(noisy, key=lambda fit: fit.log_likelihood)
+    _, drift, moves, pull = best if best.log_likelihood > plain.log_likelihood + _SHOWN else plain
+    terms = (drift * moves).sum(axis=1, keepdims=True)
     if not terms.any():
         return 0.0
     misses = terms - pull * (drift**2).sum(axis=1, keepdims=True)
     return float(terms.sum() / np.sqrt((terms**2).sum() * persistence_of(misses)))
+
+
+class _Regressed(NamedTuple):
+    """drift, moves: (n, 2) whitened, the moves less what persists. pull: their slope."""
+
+    log_likelihood: float
+    drift: FloatArray
+    moves: FloatArray
+    pull: float
+
+
+def _regress(steps: Steps, drift: FloatArray, error: float) -> _Regressed:
+    """Each move on the one before and on the drift, if a fix's variance is σ² `error`.
+
+    A move then has the variance σ² (Δt + 2 error), and shares −σ² error with the next. Dividing by
+    that matrix's lower Cholesky factor whitens it from the past alone.
+    """
+    roots, joined = np.sqrt(steps.waits)[:, None], np.diff(steps.tracks, prepend=-1) == 0
+    before = np.roll(roots * steps.velocity, 1, axis=0) * joined[:, None]
+    bands = np.array([steps.waits + 2 * error, -error * np.roll(joined, -1)])
+    factor = cholesky_banded(bands, lower=True)
+    columns = roots * np.hstack([roots * steps.velocity, before, roots * drift])
+    moves, before, drift = np.hsplit(solve_banded((1, 0), factor, columns), 3)
+    both = np.column_stack([before.ravel(), drift.ravel()])
+    sizes = np.linalg.norm(both, axis=0) + 1e-300
+    kept, pull = np.linalg.lstsq(both / sizes, moves.ravel())[0] / sizes
+    moves = moves - kept * before
+    variance = np.mean((moves - pull * drift) ** 2) + 1e-300
+    return _Regressed(
+        -len(moves) * np.log(variance) - 2 * np.log(factor[0]).sum(), drift, moves, pull
+    )
 
 
 def _homing(steps: Steps) -> float:
