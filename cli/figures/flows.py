@@ -35,8 +35,9 @@ def panels(model: "FlowPatterns") -> Iterator[Panel]:
     yield Panel(
         "patterns",
         title,
-        "Each arrow is the velocity expected of a vehicle there, and a dot is standing traffic. "
-        "They are drawn where the pattern had traffic; grey marks where any pattern had." + finding,
+        "Each arrow is the velocity expected of a vehicle there. A dot is traffic that stands, or "
+        "goes both ways. They are drawn where the pattern had traffic; grey marks where any "
+        "pattern had." + finding,
         _arrows(model, area, common),
     )
     yield Panel(

@@ -86,6 +86,7 @@ def _heat_map(fitted: "FittedPotential", component: int | None) -> Any:
         label_degrees(axes, plane.origin[0])
     else:
         axes.set(aspect="equal", xlabel=plane.inputs[0], ylabel=plane.inputs[1])
+        axes.locator_params(nbins=6)
     return figure
 
 
