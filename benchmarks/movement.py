@@ -95,18 +95,20 @@ def heading() -> None:
 
 
 def findings() -> None:
-    def form(seed: int, steps: int, persistence: float, pull: float) -> str:
-        pushes = np.random.default_rng(seed).normal(size=(steps, 2))
-        x, y = lfilter([1], [1, pull - 1], lfilter([1], [1, -persistence], pushes, 0), 0).T
+    def form(seed: int, steps: int, persistence: float, pull: float, error: float) -> str:
+        pushes, errors = np.random.default_rng(seed).normal(size=(2, steps, 2))
+        pushes = lfilter([1], [1, -persistence], pushes, 0)
+        x, y = (lfilter([1], [1, pull - 1], pushes, 0) + error * errors).T
         return PotentialField().fit({"time": np.arange(steps), "x": x, "y": y}).summary()["form"]
 
     def row(name: str, found: list) -> list[str]:
         return [name, ", ".join(f"{k}: {n}" for k, n in Counter(found).most_common())]
 
     walks = {
-        "A random walk of 600 steps": (600, 0, 0),
-        "The same, with steps that persist (0.9)": (600, 0.9, 0),
-        "A home range, crossed 18 times in 1,500 steps": (1500, 0, 0.012),
+        "A random walk of 600 steps": (600, 0, 0, 0),
+        "The same, with steps that persist (0.9)": (600, 0.9, 0, 0),
+        "A random walk whose fixes err by twice a step": (600, 0, 0, 2),
+        "A home range, crossed 18 times in 1,500 steps": (1500, 0, 0.012, 0),
     }
     table(
         ["Track", "Forms chosen"], (row(k, [form(s, *v) for s in SCENES]) for k, v in walks.items())

@@ -132,9 +132,10 @@ def test_bad_input_is_refused_with_its_cause(settings, change, message):
         PotentialField(**settings).fit(change(tracks) if change else tracks)
 
 
-def one_track(seed, steps=600, persistence=0.0, pull=0.0):
-    pushes = lfilter([1], [1, -persistence], np.random.default_rng(seed).normal(size=(steps, 2)), 0)
-    x, y = lfilter([1], [1, pull - 1], pushes, 0).T
+def one_track(seed, steps=600, persistence=0.0, pull=0.0, error=0.0):
+    pushes, errors = np.random.default_rng(seed).normal(size=(2, steps, 2))
+    pushes = lfilter([1], [1, -persistence], pushes, 0)
+    x, y = (lfilter([1], [1, pull - 1], pushes, 0) + error * errors).T
     return {"time": np.arange(steps), "x": x, "y": y}
 
 
@@ -142,6 +143,11 @@ def one_track(seed, steps=600, persistence=0.0, pull=0.0):
 def test_no_drift_is_found_in_random_walks(persistence):
     models = (PotentialField(splines=5).fit(one_track(k, 300, persistence)) for k in range(20))
     assert sum(model.summary()["form"] == "no drift" for model in models) >= 19
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_fixes_errors_are_not_taken_for_a_pull(seed):
+    assert PotentialField(splines=5).fit(one_track(seed, error=3)).summary()["form"] == "no drift"
 
 
 def test_a_walk_with_no_drift_says_so_everywhere(caplog, tmp_path):
@@ -164,6 +170,11 @@ def test_the_centre_of_a_home_range_is_found(seed, caplog):
     summary = PotentialField().fit(track).summary()
     assert summary["held_out"] == "better than no drift" and not caplog.text
     assert np.hypot(*summary["components"][0]["lowest_visited"]) < 0.7 * track["x"].std()
+
+
+@pytest.mark.parametrize("kind", [{"pull": 1.0}, {"pull": 0.05, "error": 2}], ids=str)
+def test_a_home_range_is_found_from_rare_or_poor_fixes(kind):
+    assert PotentialField(splines=5).fit(one_track(0, **kind)).summary()["form"] == "bowl"
 
 
 def test_the_table_that_flows_take_is_taken():
