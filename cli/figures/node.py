@@ -1,5 +1,7 @@
 """Figures of a model on a node: what the budget cost, and the device's errors."""
 
+from typing import cast
+
 import numpy as np
 
 from kriglet.cli.console import format_value
@@ -7,7 +9,9 @@ from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.codegen.field.choice import Chooser
 from kriglet.codegen.field.engines import engine_of
+from kriglet.codegen.field.program import FieldProgram
 from kriglet.codegen.folder import Export
+from kriglet.codegen.layered.wide import WideLeaf
 from kriglet.hil.verification import Verification
 from kriglet.trainer.surface import Surface
 
@@ -15,16 +19,19 @@ _BUDGETS_KB = (4, 8, 16, 32, 64, 128, 256, 512)
 
 
 def budget_panel(surface: Surface, export: Export) -> Panel:
-    """The reduction's error at a range of budgets, with the export's own marked."""
+    """The reduction's error at smaller budgets, and at a larger one if the export's was full."""
     cost, size = export.summary["reduction"], export.summary["blob_bytes"] / 1024
-    budgets = [kb for kb in _BUDGETS_KB if kb <= max(2 * size, _BUDGETS_KB[0])]
-    chooser, points = Chooser(surface, 1024 * budgets[-1]), []
-    for budget in (kb for kb in budgets if 1024 * kb >= chooser.least):
-        reduced, _, figures = chooser.within(1024 * budget)
+    program = cast(FieldProgram, export.program)
+    is_wide = any(isinstance(leaf, WideLeaf) for leaf in program.field.leaves())
+    most = max(size * (2 if program.filled else 0.8), _BUDGETS_KB[0])
+    chooser = program.chooser or Chooser(
+        surface, max(int(1024 * most), len(program.blob.data)), True
+    )
+    points = [(size, cost["mean_rms"])]
+    for budget in (kb for kb in _BUDGETS_KB if chooser.least <= 1024 * kb and kb <= most):
+        reduced, _, figures = chooser.within(1024 * budget, try_wide=is_wide)
         engine = engine_of(reduced)
-        blob, _ = engine.pack(
-            reduced, engine.scale(reduced, chooser.lesson.spread), surface.intervals
-        )
+        blob, _ = engine.pack(reduced, engine.scale(reduced, chooser.lesson.spread))
         points.append((len(blob.data) / 1024, figures["mean_rms"]))
     sizes, errors = zip(*sorted(points), strict=True)
     figure, axes = new_figure()

@@ -23,7 +23,7 @@ from kriglet.trainer.arrays import FloatArray, IntArray
 from kriglet.trainer.counts import CountModel
 from kriglet.trainer.counts.description import CountNetwork
 from kriglet.trainer.counts.filtering import CountFilter
-from kriglet.trainer.counts.predictive import LEAST_EXCESS, Calibration, count_outlook
+from kriglet.trainer.counts.predictive import LEAST_EXCESS, Calibration, Predictive, count_outlook
 from kriglet.trainer.model import Columns
 from kriglet.trainer.network.adaptive.forecaster import Forecasts
 from kriglet.trainer.network.description import course_of
@@ -100,14 +100,16 @@ class CountProgram(NetworkProgram):
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
         return list(map(IntegerCounts(self.blob).call, calls))
 
-    def expect(self, schedule: Schedule) -> Outlook:
+    def expect(self, schedule: Schedule, held: bool = True) -> Outlook:
+        """Unless `held`, a stuck sensor is forecast as a working one."""
         network, answers = self.network, []
         exposure = np.rint(schedule.exposure * self._typical) / self._typical
         if self.watches:
             tables = network.tables[0], np.zeros(network.tables[0].shape)
             course = course_of(replace(schedule, exposure=exposure), self.reader.clock, *tables)
             forecasts, _ = self.watches.forecaster.run(course, schedule.latest)
-            return count_outlook(Forecasts(*(part[:, : len(self.served)] for part in forecasts)))
+            own = Forecasts(*(part[:, : len(self.served)] for part in forecasts))
+            return count_outlook(own) if held else Predictive.of(own).outlook()
         means = look_up(network.tables[0], self.reader.clock, schedule.steps) * exposure
         for links in network.filters:
             order = np.argsort(links.sensors)  # in which the device is given them
@@ -164,8 +166,9 @@ class CountProgram(NetworkProgram):
         largest = self.network.tables[..., : len(self.served)].max()
         return float(max(TOLERANCE * self.target_std, 1e-5 * largest, 2 / COUNT_TICKS))
 
-    def slack(self, expected: Outlook) -> FloatArray:
+    def slack(self, schedule: Schedule) -> FloatArray:
         """A device's ends come from three moments, which fall short where counts are skewed."""
+        expected = self.expect(schedule, held=False)
         skew = np.minimum(expected.std / np.maximum(expected.mean, 1e-300), 10)
         return np.asarray(1 + expected.std * (0.03 + 0.1 * skew**2))
 

@@ -51,14 +51,14 @@ class Chooser:
             self._reducer = Reducer(surface, min(samples, _THRIFTY_SAMPLES) if thrifty else samples)
         self.lesson = self._reducer.lesson
 
-    def within(self, budget: int) -> Choice:
+    def within(self, budget: int, try_wide: bool = True) -> Choice:
         """16-bit terms, which are fastest, unless they fall short and wider numbers do clearly
         better. With no categories those make a field, which every node runs."""
         self._check(budget)
         choices = map(self._measured, self._copies(budget - self._extra))
         best = next(choices)
         to_beat = _CLEARLY_BETTER * best.shortfall
-        while best.shortfall > _SUFFICIENT and (choice := next(choices, None)):
+        while try_wide and best.shortfall > _SUFFICIENT and (choice := next(choices, None)):
             if choice.shortfall < to_beat:
                 best, to_beat = choice, 0.9 * choice.shortfall
         return best

@@ -37,6 +37,7 @@ from kriglet.trainer.model import Columns
 from kriglet.trainer.surface import Surface
 
 if TYPE_CHECKING:
+    from kriglet.codegen.field.choice import Chooser
     from kriglet.trainer.tables import Table
 
 _KEPT_SITES = 30_000
@@ -50,6 +51,7 @@ class FieldProgram(Program):
 
     filled: whether it took nearly all of its budget. levels, intervals: as in the surface.
     has_interval: whether its C has NAME_interval, which the first release's lacks.
+    chooser: what made it, unless it was read from a folder.
     """
 
     template = "field"
@@ -68,6 +70,7 @@ class FieldProgram(Program):
     levels: Levels
     intervals: SkewedIntervals | None
     has_interval: bool
+    chooser: "Chooser | None" = None
 
     @classmethod
     def lower(cls, model: Any, target: Target) -> Self:
@@ -101,6 +104,7 @@ class FieldProgram(Program):
             levels=surface.levels,
             intervals=surface.intervals,
             has_interval=len(surface.outputs) == 1,
+            chooser=chooser,
         )
 
     @property

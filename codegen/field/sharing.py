@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 from scipy.spatial.distance import cdist
 
 from kriglet.codegen.field import layout
@@ -60,7 +60,7 @@ def nearest_owners(
     middles = [sites[rows].mean(axis=0) if len(rows) else (c.low + c.high) / 2 for c, rows in cells]
     owners: IntArray = cdist(np.multiply(middles, lengths), nodes * lengths).argmin(axis=1)
     gaps = [(nodes - np.clip(nodes, cell.low, cell.high)) * lengths for cell, _ in cells]
-    kept, keepers = linear_sum_assignment(np.sqrt(np.linalg.norm(gaps, axis=2)))
+    kept, keepers = scipy.optimize.linear_sum_assignment(np.sqrt(np.linalg.norm(gaps, axis=2)))
     owners[kept] = keepers
     return owners
 

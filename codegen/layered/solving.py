@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import ndtr
 
 from kriglet.codegen.layered.table import TABLE_ERROR
@@ -131,4 +131,4 @@ def covering(share: FloatArray, distances: FloatArray, log_widths: FloatArray) -
         reach = Z95 * np.exp(np.clip(log_widths + lift, -50, 50))
         return float(share @ (ndtr(distances + reach) - ndtr(distances - reach)) - 0.95)
 
-    return float(brentq(surplus, -100, 100, xtol=1e-4)) if surplus(100) > 0 else 0.0
+    return float(scipy.optimize.brentq(surplus, -100, 100, xtol=1e-4)) if surplus(100) > 0 else 0.0

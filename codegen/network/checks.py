@@ -70,16 +70,34 @@ class Examiner:
 
     def run_check(self, name: str, schedule: Schedule) -> Check:
         calls, places = self.program.calls(schedule)
-        return self.check(name, calls, places, self.program.expect(schedule))
+        return self.check(
+            name, calls, places, self.program.expect(schedule), self.program.slack(schedule)
+        )
 
-    def check(self, name: str, calls: list[Call], places: IntArray, expected: Outlook) -> Check:
-        return Check(name, calls, partial(self._errors, places, expected), self.program.tolerance)
+    def check(
+        self,
+        name: str,
+        calls: list[Call],
+        places: IntArray,
+        expected: Outlook,
+        slack: FloatArray | None = None,
+    ) -> Check:
+        """With no `slack`, an interval's ends may be off by twice the tolerance more."""
+        tolerance = self.program.tolerance
+        errors = partial(self._errors, places, expected, 2 * tolerance if slack is None else slack)
+        return Check(name, calls, errors, tolerance)
 
-    def _errors(self, places: IntArray, expected: Outlook, answers: Sequence[Answer]) -> FloatArray:
+    def _errors(
+        self,
+        places: IntArray,
+        expected: Outlook,
+        slack: FloatArray | float,
+        answers: Sequence[Answer],
+    ) -> FloatArray:
         """Of the mean, the deviation, and whatever the interval's ends miss by beyond the slack."""
         errors = np.full(len(answers), np.nan)
         misses = np.abs(np.subtract(self.program.answered(places, answers), expected))
-        misses[2:] -= self.program.slack(expected)
+        misses[2:] -= slack
         if places.size:  # Far from the usual readings, it is the leading digits that count.
             far = np.abs(expected.mean - np.median(expected.mean))
             misses /= np.maximum(_DIGITS * far / self.program.tolerance, 1)
@@ -96,7 +114,9 @@ class Examiner:
         between = [*saving, Call(RESTART), Call(RESUME), *loading, Call(RESUME)]
         places = places + len(between) * (places >= cut)
         calls[cut:cut] = between
-        return self.check("sleep", calls, places, self.program.expect(schedule))
+        return self.check(
+            "sleep", calls, places, self.program.expect(schedule), self.program.slack(schedule)
+        )
 
     def _odd_check(self, count: int, rng: np.random.Generator) -> Check:
         """Wild values, clocks that jump, and wrong calls: compared with the reference only."""

@@ -264,9 +264,9 @@ class NetworkProgram(Program):
             log.warning("%s: no answer for %s. %s", name, counted(others, "row"), advice)
         return units >= 0
 
-    def slack(self, expected: Outlook) -> FloatArray:
-        """How much further than the mean an interval's ends may be from the float model's."""
-        return np.full(expected.mean.shape, 2 * self.tolerance)
+    def slack(self, schedule: Schedule) -> FloatArray | None:
+        """How far the way in which a device finds an interval's ends may move them, if at all."""
+        return None
 
     def answered(self, places: IntArray, answers: Sequence[Answer]) -> Outlook:
         """The answers at these places among the calls."""

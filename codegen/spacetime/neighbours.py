@@ -1,7 +1,7 @@
 """Which neighbours a served place listens to, and the float filter over them."""
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from kriglet.codegen.filter.core import MAX_SIZE
 from kriglet.codegen.network.reduced import Links, factorise, informative
@@ -33,7 +33,7 @@ def choose_links(
     kept = np.exp(-kernel.decay)
     shocks = rng.standard_normal((_TRIAL_STEPS, len(near))) @ np.linalg.cholesky(among).T
     shocks[1:] *= np.sqrt(1 - kept**2)
-    drawn = lfilter([1], [1, -kept], shocks, axis=0)
+    drawn = scipy.signal.lfilter([1], [1, -kept], shocks, axis=0)
     drawn += np.sqrt(kernel.noise) * rng.standard_normal(drawn.shape)
     seen = np.where(rng.random(drawn.shape) < _TRIAL_HOLES, np.nan, drawn)
     seen[:, 0] = np.nan
