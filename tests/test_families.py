@@ -1,5 +1,6 @@
 """Every family answers to the same calls and commands, and older names mean what they meant."""
 
+import inspect
 import json
 import pickle
 import subprocess
@@ -13,6 +14,7 @@ from sklearn.base import clone
 
 import kriglet
 from kriglet.cli.families import FAMILIES
+from kriglet.trainer.durations import parse_duration
 from kriglet.trainer.model import load_bare
 
 PLACED = {"lat": "a", "lon": "b"}
@@ -98,6 +100,24 @@ def test_each_flag_is_a_keyword_and_each_command_a_call(family, cli, tmp_path):
         np.testing.assert_array_equal(model.predict(printed[["a", "b"]]), columns[first])
     else:
         np.testing.assert_array_equal(model.predict(table)[first], columns[first])
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_no_flag_lacks_its_keyword(family):
+    own = resolve_name(FAMILIES[family])
+    model = getattr(kriglet, own.model)
+    keywords = {"data", "grid_search"} if CASES[family][1] == "map.csv" else set()
+    for function in (model.__init__, model.evaluate):
+        keywords |= {*inspect.signature(function).parameters, *getattr(function, "aliases", ())}
+    assert {flag.name for flag in [*own.parameters, *own.evaluate_parameters]} <= keywords
+
+
+def test_a_length_of_time_is_written_in_one_way():
+    for text in ("90s", "1.5 min", "0.025H", "9e4ms", " 1.5 minutes"):
+        assert parse_duration(text) == (pytest.approx(90), True)
+    assert parse_duration(1e-9) == (1e-9, False)
+    for text in ("", "h", "1m", "1mo", "-1s", "inf", "nan", "1e999", "1h30", "1 h 2 s"):
+        assert np.isnan(parse_duration(text)[0]), text
 
 
 @pytest.mark.parametrize("family", ["spacetime", "counts", "track", "potential"])

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
         is_flag=False,
         flag_value="200",
     ),
-    flag("--every", "STEP", "A track at regular times, such as 1h, in place of a table."),
+    flag("--every", "LENGTH", "A track at regular times, such as 1h, in place of a table."),
     flag("--latent", None, "Leave the noise out of std.", is_flag=True),
     device_flag(),
     *read_flags(),

@@ -38,7 +38,7 @@ from kriglet.cli.reading import pop_read_options, read_flags
         ),
         flag("--smoothing", "SECONDS", "Length of the running mean.", default=2.0),
         flag("--max-gap", "SECONDS", "The path stands still across longer gaps.", default=10.0),
-        flag("--every", "SECONDS", "Time between rows written; 0 for each sample.", default=1.0),
+        flag("--every", "LENGTH", "Time between rows written; 0 for each sample.", default="1s"),
     ),
     *Section.COLUMNS.of(
         flag("--time", "COLUMN", "Dates, or seconds."),

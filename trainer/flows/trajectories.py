@@ -8,6 +8,7 @@ import numpy as np
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.durations import parse_duration
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.flows.frames import Frames, inside
 from kriglet.trainer.geo import metres_per_degree, unwrap_longitudes
@@ -17,7 +18,6 @@ from kriglet.trainer.trajectories.columns import TrackColumns
 from kriglet.trainer.trajectories.points import Ids, Points, without_repeats
 
 MAX_FRAMES, MAX_READINGS, MAX_MAGNITUDE = 1_000_000, 5_000_000, 1e15
-_UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 _BREAK = 10  # usual steps without a row, after which an id may be another vehicle's
 _JUMP = 8  # times the speed that 99 % of moving steps stay under
 _MOST_CLASHES = 0.01  # of the rows
@@ -130,18 +130,14 @@ class Framing:
         return Cut(frames, row_frames, ends)
 
     def _parse(self, length: float | str) -> float:
-        match = re.fullmatch(r"([\d.eE+-]+) *(ms|s|min|h)?", str(length).strip())
-        try:
-            value = float(match[1]) * _UNITS.get(match[2], 1) if match else 0.0
-        except ValueError:
-            value = 0.0
-        if not match or not 0 < value < np.inf:
+        value, has_unit = parse_duration(length)
+        if not value > 0:
             raise InputError(
                 f"--frame {quoted(length)}: give a length above 0, such as 15 or 0.5s."
             )
         name = bare(self.columns.time)
         if (
-            match[2]
+            has_unit
             and not self.dated
             and re.search("frame|index|^(time)?step$|ms$|hour|min", name)
         ):

@@ -1,7 +1,6 @@
 """Times as numbered steps, each with a slot of the day and a day of the week."""
 
 import logging
-import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from datetime import date
@@ -11,6 +10,7 @@ import numpy as np
 
 from kriglet.trainer.archive import Record
 from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.durations import UNITS, parse_duration
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import Times
 from kriglet.trainer.tables.spacing import MONTH, day_in, months_and_days
@@ -20,7 +20,6 @@ log = logging.getLogger(__name__)
 DAY = 86_400
 MONDAY = date(1969, 12, 29)  # day 0 of a clock of dates
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-_UNITS = {"s": 1, "min": 60, "h": 3600, "d": DAY, "mo": MONTH}
 _SLACK = 1e-3  # of a step: how far a time may fall short of the step that it belongs to
 
 
@@ -162,25 +161,23 @@ class Clock:
 
 def parse_length(length: str | float, is_date: bool) -> float:
     """Seconds from "15min", "1h", "1d" or "1mo"; for times that are plain numbers, a number."""
-    match = re.fullmatch(
-        r"(\d*\.?\d+(?:e[-+]?\d\d?)?) *(s|min|h|d|mo)?", str(length).strip().lower()
-    )
-    if not match or float(match[1]) == 0 or bool(match[2]) != is_date:
+    value, has_unit = parse_duration(length, months=True)
+    if not value > 0 or has_unit != is_date:
         wanted = (
             "a length such as 30s, 15min, 1h, 1d or 1mo"
             if is_date
             else "a number, as the times are"
         )
         raise InputError(f'--step "{length}": give {wanted}.')
-    return float(match[1]) * _UNITS.get(match[2], 1)
+    return value
 
 
 def length_text(length: float, is_date: bool) -> str:
     """The inverse of `parse_length`."""
     if not is_date:
         return f"{length:g}"
-    unit = max((u for u in _UNITS if length % _UNITS[u] == 0), key=_UNITS.__getitem__, default="s")
-    return f"{length / _UNITS[unit]:g}{unit}"
+    unit = max((u for u in UNITS if length % UNITS[u] == 0), key=UNITS.__getitem__, default="s")
+    return f"{length / UNITS[unit]:g}{unit}"
 
 
 def find_period(values: FloatArray) -> int:

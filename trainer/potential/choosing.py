@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky_banded, solve_banded
+import scipy
 
 from kriglet.trainer.arrays import FloatArray
 from kriglet.trainer.potential.basis import Basis
@@ -110,9 +110,9 @@ def _regress(steps: Steps, drift: FloatArray, error: float) -> _Regressed:
     roots, joined = np.sqrt(steps.waits)[:, None], np.diff(steps.tracks, prepend=-1) == 0
     before = np.roll(roots * steps.velocity, 1, axis=0) * joined[:, None]
     bands = np.array([steps.waits + 2 * error, -error * np.roll(joined, -1)])
-    factor = cholesky_banded(bands, lower=True)
+    factor = scipy.linalg.cholesky_banded(bands, lower=True)
     columns = roots * np.hstack([roots * steps.velocity, before, roots * drift])
-    moves, before, drift = np.hsplit(solve_banded((1, 0), factor, columns), 3)
+    moves, before, drift = np.hsplit(scipy.linalg.solve_banded((1, 0), factor, columns), 3)
     both = np.column_stack([before.ravel(), drift.ravel()])
     sizes = np.linalg.norm(both, axis=0) + 1e-300
     kept, pull = np.linalg.lstsq(both / sizes, moves.ravel())[0] / sizes

@@ -1,7 +1,6 @@
 """Home Assistant's history, a row for each change of an entity, as a column for each entity."""
 
 import logging
-import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.durations import parse_duration
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.names import counted, quoted
@@ -20,7 +20,7 @@ from kriglet.trainer.tables.times import Times
 log = logging.getLogger(__name__)
 
 _HOUR = 3600
-_UNITS = {"s": 1, "min": 60, "h": _HOUR, "d": 24 * _HOUR}
+
 _NO_STATE = ("unavailable", "unknown")
 # A number that has not changed for this long, and for so many usual gaps, is no longer believed.
 _LEAST_HOLD, _HELD_GAPS = 2 * _HOUR, 50
@@ -35,9 +35,8 @@ class _Changes(NamedTuple):
 
 
 def step_seconds(step: str) -> float:
-    """From "30s", "5min", "1h" or "1d"."""
-    found = re.fullmatch(r"(\d{1,9}(?:\.\d+)?) *(s|min|h|d)", step.strip().lower())
-    if not found or (seconds := float(found[1]) * _UNITS[found[2]]) < 1:
+    seconds, has_unit = parse_duration(step)
+    if not (has_unit and 1 <= seconds < 1e14):
         raise InputError(f"--step {quoted(step)}: give a length such as 30s, 5min, 1h or 1d.")
     return seconds
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.durations import MONTH as MONTH
 from kriglet.trainer.tables.clocks import DAY
 from kriglet.trainer.tables.times import Times
 
-MONTH = 365.2425 * DAY / 12  # on average
 JITTER = 0.2  # of a step: how far from it a time may lie
 _MOST_STEPS_A_TIME = 50  # a grid emptier than this is taken for irregular times
 _FEWEST_JITTERED = 8  # fewer may lie near a grid by chance

@@ -1,21 +1,13 @@
 """A logger's rows: whose they are, and times that are out of order or coarsely stamped."""
 
-import re
-
 import numpy as np
 
 from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.durations import parse_duration
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import ROLES, counted, listed, obvious, quoted
 
-_UNITS = {
-    "ms": 1e-3,
-    ",s,sec,secs,second,seconds": 1,
-    "m,min,mins,minute,minutes": 60,
-    "h,hr,hrs,hour,hours": 3600,
-    "d,day,days": 86_400,
-}
 _IDS = (*ROLES["track"][1].split(), "taglocalidentifier", "deployid", "ptt", "platformid")
 
 
@@ -46,11 +38,8 @@ def spread_stamps(seconds: FloatArray) -> FloatArray:
 
 
 def parse_every(step: str | float) -> float:
-    """Seconds from 90, "90s", "15 min", "1h" or "2 days"."""
-    match = re.fullmatch(r"(\d*\.?\d+(?:e[+-]?\d{1,2})?)? *([a-z]*)", str(step).strip().lower())
-    units = (size for names, size in _UNITS.items() if match and match[2] in names.split(","))
-    seconds = next(units, 0) * float(match[1] or bool(match[2])) if match else 0
-    if not 1e-6 <= seconds <= 1e12:
+    """A plain number is seconds."""
+    if not 1e-6 <= (seconds := parse_duration(step)[0]) <= 1e12:
         raise InputError(f"--every {quoted(step)}: give a time above 0, such as 30s, 15min or 1h.")
     return seconds
 

@@ -10,6 +10,7 @@ import scipy
 from numpy.typing import NDArray
 
 from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.durations import parse_duration
 from kriglet.trainer.errors import InputError
 from kriglet.trainer.files import PathLike
 from kriglet.trainer.model import Columns
@@ -47,7 +48,7 @@ def reckon(
     flip: Sequence[str] = (),
     smoothing: float = 2.0,
     max_gap: float = 10.0,
-    every: float = 1.0,
+    every: float | str = 1.0,
     time: str | None = None,
     accelerometer: Sequence[str] | None = None,
     magnetometer: Sequence[str] | None = None,
@@ -63,9 +64,10 @@ def reckon(
     flip: channels whose sign is reversed, so that the axes are forward, left and up.
     smoothing: seconds of running mean, which separates gravity from the animal's own motion.
     max_gap: across more seconds than this with no sample, the path stands still.
-    every: seconds between the rows of the result; 0 keeps every sample.
+    every: seconds, or as "1min", between the rows of the result; 0 keeps every sample.
     model: a file in which to save the rule, so that `export` can put it on a tag.
     """
+    every = parse_duration(every)[0]
     _check(inclination, declination, speed, max_speed, smoothing, max_gap, every)
     if [speed, speed_column, depth_column].count(None) != 2:
         raise InputError("name one rule for the speed: --speed, --speed-column or --depth-column.")
