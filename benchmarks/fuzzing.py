@@ -63,7 +63,8 @@ def guided(programs: list[Program], scratch: Path, corpus: Path, minutes: float)
     """Returns the number of inputs that it tried."""
     (ignored := scratch / "unguided").write_text(UNGUIDED)
     flags = ["-O2", "-fsanitize=fuzzer,address,undefined", "-fno-sanitize-recover=all"]
-    flags.append(f"-fsanitize-coverage-ignorelist={ignored}")
+    # An input is a list of choices, so the values that the code compares are no guide to it.
+    flags += [f"-fsanitize-coverage-ignorelist={ignored}", "-fno-sanitize-coverage=trace-cmp"]
     options = ["-max_len=2048", "-len_control=0", "-timeout=600", "-print_final_stats=1"]
     options += [f"-artifact_prefix={corpus}/finding-"]
     seconds = str(round(60 * minutes))

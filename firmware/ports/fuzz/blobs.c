@@ -5,6 +5,7 @@
 
 #include "fuzz.h"
 #include "kg_engine.h"
+#include "kg_field.h"
 
 static fuzz_fault some_fault(void)
 {
@@ -31,7 +32,7 @@ static void call_both(const fuzz_seed *seed, const kg_model *direct, const kg_mo
     }
 }
 
-/* Changes words of the open blob, and has reads fail or change too. */
+/* Changes words of the open blob and of the state, and has reads fail or change too. */
 static void call_on_bad_flash(const fuzz_seed *seed, const kg_model *model, fuzz_flash *flash)
 {
     static kg_state state;
@@ -46,6 +47,8 @@ static void call_on_bad_flash(const fuzz_seed *seed, const kg_model *model, fuzz
         fuzz_fault fault = some_fault();
         if (fuzz_one_in(2)) {
             fuzz_change(&flash->blob);
+        } else if (fuzz_one_in(2)) {
+            fuzz_scramble(state.words, kg_state_bytes(model) / 4);
         }
         fuzz_arm(flash, fault);
         if (fuzz_one_in(8)) {
@@ -71,11 +74,14 @@ void fuzz_blob_case(fuzz_seed *seed)
     source.count = fuzz_one_in(64) ? fuzz_below(blob.count) : blob.count;
     if (kg_open_any(&direct, &source) != KG_OK) {
         static kg_state state;
+        kg_value out[2];
         const fuzz_call *call = seed->calls + fuzz_below(seed->call_count);
         fuzz_require(fuzz_run(&fuzz_numbered, &direct, &state, call).status < 0 &&
                          !fuzz_run(seed->typed, &direct, &state, call).out.count,
                      "a refusal is final");
         fuzz_ask(&direct, fuzz_below(FUZZ_QUESTIONS), 0);
+        fuzz_require(kg_field_predict(&direct, call->in.values, out, out + 1) == KG_ERROR_ENGINE,
+                     "a refused model is no field");
         free(blob.words);
         return;
     }

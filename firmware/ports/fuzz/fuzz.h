@@ -83,6 +83,9 @@ int fuzz_same(const fuzz_answer *a, const fuzz_answer *b);
 /* Damages a blob in place, and repairs nothing. */
 void fuzz_change(const fuzz_blob *blob);
 
+/* Changes a few words, as memory that was kept across deep sleep may. */
+void fuzz_scramble(uint32_t *words, uint32_t count);
+
 /* A damaged copy with its checksum repaired, in an allocation of exactly its size. */
 fuzz_blob fuzz_mutant(const fuzz_blob *parent);
 
@@ -98,6 +101,7 @@ void fuzz_spoil_flash(void);
 void fuzz_new_board(void);
 
 void fuzz_blob_case(fuzz_seed *seed);
+void fuzz_filter_case(void);
 
 /* About one case in `calm` is a restart, one a push, and one a fault of the flash. */
 void fuzz_frame_case(const fuzz_seed *seeds, uint32_t count, uint32_t calm);

@@ -49,6 +49,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     input = data;
     input_end = data + size;
     random_state = 0;
+    if (fuzz_one_in(64)) {
+        fuzz_filter_case();
+        return 0;
+    }
     if (fuzz_one_in(2)) {
         fuzz_new_board();
         for (uint32_t i = 0; i == 0 || (i < MOST_FRAME_CASES && input < input_end); i++) {

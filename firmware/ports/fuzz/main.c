@@ -37,6 +37,7 @@ int main(int count, char **arguments)
         fuzz_watch();
         if (case_number < blobs) {
             fuzz_blob_case(seeds + case_number % seed_count);
+            fuzz_filter_case();
         } else {
             fuzz_frame_case(seeds, seed_count, 64);
         }

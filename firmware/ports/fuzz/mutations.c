@@ -116,6 +116,14 @@ void fuzz_change(const fuzz_blob *blob)
     free(words);
 }
 
+void fuzz_scramble(uint32_t *words, uint32_t count)
+{
+    for (uint32_t left = count ? 1 + fuzz_below(8) : 0; left; left--) {
+        uint32_t *word = words + fuzz_below(count);
+        *word = fuzz_one_in(2) ? *word ^ 1u << fuzz_below(32) : odd_word(count);
+    }
+}
+
 static kg_value odd_value(kg_value real)
 {
     uint64_t power = (uint64_t)1 << fuzz_below(64), near = (uint64_t)fuzz_below(5) - 2;
