@@ -17,7 +17,6 @@ from pathlib import Path
 from kriglet.hil.emulators import EmulatedNode
 from kriglet.hil.link import FIFO_BYTES
 
-_PROMPT_SECONDS = 0.04
 _BANNER = b"\r\n ets Jan  8 2013,rst cause:2, boot mode:(3,6)\r\n\r\nload 0x40100000, len 2592\r\n"
 
 
@@ -48,6 +47,7 @@ class FaultyLine:
         self.counts: Counter[str] = Counter()
         self._node, self._random = node, random.Random(faults.seed)
         self._orders: list[str] = []
+        self._seen: set[bytes] = set()
         self._plug_in()
 
     def order(self, fault: str) -> None:
@@ -57,9 +57,7 @@ class FaultyLine:
     def relay(self, stop: threading.Event) -> None:
         """Carry bytes both ways until `stop` is set, then switch the node off."""
         try:
-            before = time.monotonic()
             while not stop.is_set():
-                before, earlier = time.monotonic(), before
                 ready, _, _ = select.select([self._near, self._from_node], [], [], 0.02)
                 if self._from_node in ready:
                     if not (data := os.read(self._from_node, 4096)):
@@ -67,12 +65,16 @@ class FaultyLine:
                     self._to_computer(self._damaged(data))
                 if self._near in ready:
                     data = os.read(self._near, 4096)
-                    # While this thread is held up, a request and its repeat can run together.
-                    was_prompt = time.monotonic() - earlier < _PROMPT_SECONDS
-                    self.counts["overflow"] += was_prompt and len(data) > FIFO_BYTES
+                    self.counts["overflow"] += self._new_bytes(data) > FIFO_BYTES
                     self._burst(data)
         finally:
             self._unplug()
+
+    def _new_bytes(self, data: bytes) -> int:
+        """Less any repeated request, which can join a burst while this thread is held up."""
+        frames = set(filter(None, data.split(b"\0"))) - self._seen
+        self._seen |= frames
+        return sum(len(frame) + 2 for frame in frames)
 
     def _burst(self, data: bytes) -> None:
         with suppress(BrokenPipeError):
