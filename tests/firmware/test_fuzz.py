@@ -12,7 +12,7 @@ from kriglet.trainer.errors import CheckError
 
 @pytest.fixture(scope="module")
 def programs(frozen):
-    # The field engine has paths of its own for one and three inputs, and for a part of a fleet.
+    # The regressors' engines have paths that no frozen export takes.
     fields = [*sorted((Path(__file__).parent / "seeds").iterdir()), frozen / "fleet" / "node-1"]
     return [Export.open(path).program for path in [*sorted(frozen.glob("export-*")), *fields]]
 
