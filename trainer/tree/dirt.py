@@ -18,6 +18,7 @@ _GROSS = (4.0, 9.0)
 _SLIGHT = 0.01  # of the target's deviation: a smaller error is never gross
 # A row is borne out by two among so many neighbours, if they are within that share of its error.
 _WITNESSES = ((5, 0.35), (12, 0.01))
+_UNEXPLAINED = 0.75
 _KIN = 0.8  # the same share, for another suspect: not one that it merely drags along
 
 
@@ -86,6 +87,8 @@ def outliers(
         rows = np.flatnonzero(doubtful | (np.arange(len(values)) % (1 + len(values) // 5000) == 0))
         medians = np.median(values[tree.query(places[rows], range(2, 9))[1]], axis=1)
         found = _is_out_of_line(values[rows], medians, 1) & doubtful[rows]
+        # On a narrow ridge the median is far off too, but there the prediction does better.
+        found &= np.abs(errors[rows]) > _UNEXPLAINED * np.abs(values[rows] - medians)
         suspect[rows[found]], errors[rows[found]] = True, (values[rows] - medians)[found]
     suspect &= np.abs(errors) > _SLIGHT * np.ptp(np.quantile(values, [0.1, 0.9]))
     if not (suspects := np.flatnonzero(suspect)).size:

@@ -67,7 +67,7 @@ def remark_on(fitted: Fitted, wild: list[Wild], index: Any) -> None:
         labels, unit = (index, index.name or "row") if hasattr(index, "name") else (None, "row")
         named = [
             f"{unit} {row.row if labels is None else labels[row.row]} has {row.target:.6g} for "
-            f"about {row.expected:.3g}"
+            f"about {float(f'{row.expected:.3g}'):g}"
             for row in wild[:_NAMED_ROWS]
         ]
         logger.warning(

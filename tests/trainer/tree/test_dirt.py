@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from kriglet.trainer.city import simulate_city
 from kriglet.trainer.tree import GaussianModelTree
 
 
@@ -82,6 +83,10 @@ def test_a_motorway_among_lanes_is_kept(seed):
     X = np.r_[random.random((900, 2)), np.c_[along, 0.2 + 0.5 * along]]
     y = np.r_[random.gamma(9, 100, 900), random.normal(60_000, 6000, 25)]
     assert len(GaussianModelTree().fit(X, y).outliers_) <= 2
+
+
+def test_counters_beside_a_narrow_ring_road_are_kept():
+    assert not len(GaussianModelTree(target="vehicles", log=True).fit(simulate_city()).outliers_)
 
 
 @pytest.mark.parametrize("kind", ["step", "long tail", "dry days"])
