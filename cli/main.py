@@ -45,8 +45,8 @@ class _Commands(click.Group):
 )
 @click.version_option(package_name="kriglet")
 def kriglet() -> None:
-    """Train Gaussian-process models, turn them into integer-only C for ESP8266 nodes, and prove
-    over serial that the nodes compute what the float model does.
+    """Train Gaussian-process models, turn them into integer-only C for ESP8266 nodes, and check
+    over serial how close the nodes come to the trained model.
 
     Exit status: 0 success, 1 a check failed, 2 bad input.
     """
