@@ -27,7 +27,7 @@ from kriglet.hil.update import push, revert, send_blob
 from kriglet.trainer.errors import DeviceError
 
 HERE = Path(__file__).parent
-PAGE = (HERE.parents[1] / "docs" / "home-assistant.md").read_text()
+PAGE = (HERE.parents[1] / "docs" / "guides" / "home-assistant.md").read_text()
 TRAIN, CHECK, VERIFY, UPDATE = (
     list(map(shlex.split, block.splitlines()))
     for block in re.findall(r"```sh\n(.*?)```", PAGE, re.S)
