@@ -1,4 +1,4 @@
-"""The figures of docs/counts.md and docs/engine-counts.md. It takes about two minutes.
+"""The figures of docs/counts-method.md and docs/engine-counts.md. It takes about two minutes.
 
 Name parts to run only those: montevideo, speed, device. The Melbourne counts are
 VicRoads', and the Montevideo boardings are STM Montevideo's.

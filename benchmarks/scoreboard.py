@@ -1,4 +1,4 @@
-"""The scoreboard of docs/networks.md: every real network, beside three peers.
+"""The scoreboard of docs/forecasts-method.md: every real network, beside three peers.
 
     python benchmarks/scoreboard.py [NAME …] [--alone]
 

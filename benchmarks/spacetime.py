@@ -1,4 +1,4 @@
-"""The figures of docs/spacetime.md and docs/engine-spacetime.md. It takes about three minutes.
+"""The figures of docs/spacetime-method.md and docs/engine-spacetime.md, in about three minutes.
 
 Name parts to run only those: melbourne, simulated, speed, device.
 The Melbourne counts are VicRoads'.
