@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -88,6 +89,15 @@ def grid_table(model: Model, size: int | str, options: ReadOptions) -> Table:
     return read_table(columns, ReadOptions(crs=options.crs))
 
 
+def runs_east(inputs: Sequence[str], axis: int) -> bool:
+    """Whether that input's name says so."""
+    return _bears(inputs, axis, "x") or _bears(inputs, axis, "longitude")
+
+
+def _bears(inputs: Sequence[str], axis: int, role: str) -> bool:
+    return inputs[axis] in (obvious(inputs, ROLES[role][1].split()) or by_words(inputs, role))
+
+
 def grid_raster(model: Model, size: int | str, crs: str | None) -> Raster:
     """Where the rows of `grid_table` lie on a map. `crs` is that of inputs such as x and y."""
     surface, _ = _surface_of(model)
@@ -99,14 +109,10 @@ def grid_raster(model: Model, size: int | str, crs: str | None) -> Raster:
             f"{listed(surface.inputs)}. Write .csv or .parquet."
         )
 
-    def bears(axis: int, role: str) -> bool:
-        named = obvious(surface.inputs, ROLES[role][1].split()) or by_words(surface.inputs, role)
-        return surface.inputs[axis] in named
-
-    east = surface.position[1] if surface.position else int(bears(1, "x") or bears(1, "longitude"))
+    east = surface.position[1] if surface.position else int(runs_east(surface.inputs, 1))
     in_degrees = (
-        bears(east, "longitude")
-        and bears(1 - east, "latitude")
+        _bears(surface.inputs, east, "longitude")
+        and _bears(surface.inputs, 1 - east, "latitude")
         and np.abs(surface.points).max() <= 360
     )
     return Raster(

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from kriglet.cli.figures.style import new_figure
 from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.grid import runs_east
 from kriglet.trainer.levels import UNKNOWN, labelled
 from kriglet.trainer.surface import Surface
 
@@ -47,8 +48,10 @@ class Plane:
     @property
     def axes(self) -> list[int]:
         """The inputs that run across and up."""
-        position = self.surface.position
-        return [position[1], position[0]] if position else self.surface.numeric[:2]
+        if position := self.surface.position:
+            return [position[1], position[0]]
+        first, second = self.surface.numeric[:2]
+        return [second, first] if runs_east(self.surface.inputs, second) else [first, second]
 
     @property
     def note(self) -> str:
