@@ -19,6 +19,7 @@ import gpboost
 import lightgbm
 import numpy as np
 import pandas as pd
+import pykrige.ok3d
 from pykrige.ok import OrdinaryKriging
 from pykrige.ok3d import OrdinaryKriging3D
 from sklearn.compose import make_column_selector, make_column_transformer
@@ -36,6 +37,8 @@ Prediction = tuple[FloatArray, ...]  # the mean, and if there is one the 95 % in
 Method = Callable[[pd.DataFrame, FloatArray, pd.DataFrame], Prediction]
 
 _EXACT_ROWS, _VARIOGRAM_ROWS = 1200, 4000
+# In three dimensions PyKrige always works out diagnostics, which take hours and change no answer.
+pykrige.ok3d._find_statistics = lambda *_: np.ones((3, 2))
 
 
 def kriglet(X: pd.DataFrame, y: FloatArray, Q: pd.DataFrame) -> Prediction:

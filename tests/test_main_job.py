@@ -145,7 +145,7 @@ def test_the_device_predicts_what_the_model_does_and_keeps_every_row(city, cli, 
     outcome = cli("predict", city / "node", table, "--device", "host", "-o", tmp_path / "node.csv")
     model, node = (pd.read_csv(tmp_path / name) for name in ("model.csv", "node.csv"))
     assert "1 row lies outside" in outcome.err
-    assert list(node.columns) == ["'=1+1", "lat", "lon", "mean", "std", "outside"]
+    assert list(node.columns) == ["'=1+1", "lat", "lon", "mean", "std", "low", "high", "outside"]
     assert node["outside"].tolist() == model["outside"].tolist() == [False, False, False, True]
     np.testing.assert_allclose(node[["mean", "std"]][:3], model[["mean", "std"]][:3], rtol=0.03)
 

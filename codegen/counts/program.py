@@ -108,8 +108,8 @@ class CountProgram(NetworkProgram):
             tables = network.tables[0], np.zeros(network.tables[0].shape)
             course = course_of(replace(schedule, exposure=exposure), self.reader.clock, *tables)
             forecasts, _ = self.watches.forecaster.run(course, schedule.latest)
-            own = Forecasts(*(part[:, : len(self.served)] for part in forecasts))
-            return count_outlook(own) if held else Predictive.of(own).outlook()
+            served = Forecasts(*(part[:, : len(self.served)] for part in forecasts))
+            return count_outlook(served) if held else Predictive.of(served).outlook()
         means = look_up(network.tables[0], self.reader.clock, schedule.steps) * exposure
         for links in network.filters:
             order = np.argsort(links.sensors)  # in which the device is given them

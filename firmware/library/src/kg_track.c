@@ -69,7 +69,7 @@ KG_NOINLINE void look_ahead(const uint64_t *cells, forecast *ahead)
     kg_real north = ahead->steps[1] = kg_real_of((kg_value)cells[RECKONED + 1], 0);
     for (uint32_t axis = 0; axis < 2; axis++) {
         const kg_real *per = cells + MOTION + 4 * axis;
-        ahead->moved[axis] = plus(plus(plus(per[0], per[1], a), per[2], east), per[3], north);
+        ahead->moved[axis] = plus(plus(plus(per[0], per[1], a), per[2], east), per[PER_NORTH], north);
     }
     ahead->slipped = 0;
     if (cells[OWN_GAIN_DISTANCE]) {
@@ -118,9 +118,9 @@ KG_NOINLINE void set_scales(uint64_t *cells, kg_value latitude)
 KG_NOINLINE void set_coefficients(const kg_real *constants, uint64_t *cells)
 {
     kg_real *per = cells + MOTION;
-    per[2] = per[7] = constants[GAIN];
-    per[3] = constants[TURN];
-    per[6] = kg_real_negate(per[3]);
+    per[PER_EAST] = per[PER_AXIS + PER_NORTH] = constants[GAIN];
+    per[PER_NORTH] = constants[TURN];
+    per[PER_AXIS + PER_EAST] = kg_real_negate(per[PER_NORTH]);
     for (uint32_t i = 0; i < 8; i++) {
         kg_real length = i & 2 ? per[i] : FILTER_OF(cells, i >> 2)[i & 1];
         per[i] = kg_real_multiply(length, cells[SCALE + (i >> 2)]);
@@ -128,10 +128,10 @@ KG_NOINLINE void set_coefficients(const kg_real *constants, uint64_t *cells)
     const kg_real *filter = FILTER_OF(cells, 0);
     kg_real wander = kg_real_multiply(constants[WANDER], cells[ACTIVITY]);
     kg_real current = kg_real_multiply(constants[CURRENT], cells[ACTIVITY]);
-    kg_real shared = kg_real_multiply(filter[4], filter[3]);
-    cells[SPREAD] = plus(filter[2], shared, filter[3]);
+    kg_real shared = kg_real_multiply(filter[CURRENT_VARIANCE], filter[COUPLING]);
+    cells[SPREAD] = plus(filter[OFFSET_VARIANCE], shared, filter[COUPLING]);
     cells[SPREAD + 1] = plus(wander, TWO, shared);
-    cells[SPREAD + 2] = kg_real_subtract(filter[4], current);
+    cells[SPREAD + 2] = kg_real_subtract(filter[CURRENT_VARIANCE], current);
     cells[SPREAD + 3] = plus(wander, TWO, current);
     cells[OWN_RATE] = constants[RATE];
     cells[OWN_GAIN_VARIANCE] = constants[GAIN_VARIANCE];
@@ -165,12 +165,12 @@ KG_NOINLINE void advance(const kg_real *constants, kg_real activity, kg_real *fi
     kg_real a = ahead->a, wide = kg_real_subtract(TWO, a), lean[2];
     lean[0] = kg_real_divide(a, wide);
     lean[1] = KG_REAL_ONE;
-    filter[3] = kg_real_add(filter[3], a); /* offset += a * current */
+    filter[COUPLING] = kg_real_add(filter[COUPLING], a); /* offset += a * current */
     kg_filter_decay(filter, 2, 1, kg_real_subtract(KG_REAL_ONE, a), 0);
     kg_real own = kg_real_multiply(current, TWO);
     own = kg_real_multiply(own, plus(ahead->rest, kg_real_negate(a), lean[0]));
     own = plus(own, wander, kg_real_add(ahead->rest, a));
-    filter[2] = kg_real_add(filter[2], kg_real_add(own, ahead->slipped));
+    filter[OFFSET_VARIANCE] = kg_real_add(filter[OFFSET_VARIANCE], kg_real_add(own, ahead->slipped));
     wide = kg_real_multiply(current, kg_real_multiply(a, wide));
     kg_filter_disturb(filter, 2, lean, wide);
 }
@@ -231,13 +231,13 @@ static int fix(const kg_real *constants, uint64_t *cells, kg_value latitude, kg_
         static const kg_real offset[2] = {KG_REAL_ONE, 0};
         kg_real *filter = FILTER_OF(cells, axis);
         if (used) {
-            filter[0] = ahead.moved[axis]; /* The fix becomes the origin. */
+            filter[OFFSET_MEAN] = ahead.moved[axis]; /* The fix becomes the origin. */
             advance(constants, cells[ACTIVITY], filter, &ahead);
             kg_filter_observe(filter, 2, offset, 0, variance);
         } else {
             kg_filter_reset(filter, 2);
-            filter[2] = variance;
-            filter[4] = kg_real_multiply(constants[CURRENT], activity);
+            filter[OFFSET_VARIANCE] = variance;
+            filter[CURRENT_VARIANCE] = kg_real_multiply(constants[CURRENT], activity);
         }
     }
     cells[FIXES] = 1;

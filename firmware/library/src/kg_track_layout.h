@@ -45,6 +45,10 @@ enum {
     CELLS
 };
 
+/* Within an axis's FILTER, whose covariance is U D U', and within its MOTION. */
+enum { OFFSET_MEAN, CURRENT_MEAN, OFFSET_VARIANCE, COUPLING, CURRENT_VARIANCE };
+enum { PER_ONE, PER_A, PER_EAST, PER_NORTH, PER_AXIS };
+
 /* What the time and the steps since the last fix have done. */
 typedef struct {
     kg_real a, rest;  /* rest = x - a */
