@@ -4,15 +4,24 @@ BIN := .venv/bin
 DEVICE_PACKAGES := gcc libc6-dev gcc-xtensa-lx106 picolibc-xtensa-lx106-elf qemu-system-misc
 TEST_PACKAGES := $(DEVICE_PACKAGES) g++ git sumo chromium \
 	gcc-riscv64-unknown-elf gcc-arm-none-eabi libstdc++-arm-none-eabi-dev qemu-system-arm
+REQUIRE_TOOLS := 1
+# The readers, the maths, every family's calls and commands, and the frozen formats.
+QUICK_TESTS := -m 'not real_data' tests/test_families.py tests/test_released.py \
+	tests/trainer/tables tests/trainer/gp tests/trainer/statespace tests/trainer/test_archive.py \
+	tests/trainer/tree/test_storage.py tests/codegen/filter tests/codegen/field/test_loader.py \
+	tests/hil/test_framing.py tests/hil/test_device.py
 
 # Compiling only the modules that get imported saves over a minute of installing.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-packages pytest lint clean
+.PHONY: demo quick test test-packages pytest lint clean
 
 demo: .venv/installed
 	-@sh .ci/install-packages $(DEVICE_PACKAGES)
 	$(BIN)/kriglet demo
+
+quick: .venv/installed-test
+	@$(MAKE) --no-print-directory -j2 lint pytest TESTS="$(QUICK_TESTS)" REQUIRE_TOOLS=
 
 test:
 	@$(MAKE) --no-print-directory $(BIN)/pip
@@ -20,7 +29,8 @@ test:
 	@$(MAKE) --no-print-directory -j2 lint pytest
 
 pytest:
-	KRIGLET_REQUIRE_TOOLS=1 $(BIN)/pytest -n auto --dist loadfile --no-loadscope-reorder -q
+	KRIGLET_REQUIRE_TOOLS=$(REQUIRE_TOOLS) $(BIN)/pytest -n auto --dist loadfile \
+		--no-loadscope-reorder -q $(TESTS)
 
 test-packages:
 	@sh .ci/install-packages $(TEST_PACKAGES)
@@ -28,6 +38,7 @@ test-packages:
 lint: .venv/installed-test .types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	PYTHONPATH=.types $(BIN)/lint-imports --no-cache
 	MYPYPATH=.types $(BIN)/mypy -p kriglet
 
 $(BIN)/pip:
@@ -44,7 +55,7 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --no-compile --editable '.[test]'
 	@touch $@ .venv/installed
 
-# mypy cannot follow setuptools' package-dir table, so it reads the package through links.
+# mypy and import-linter cannot follow setuptools' package-dir table, so they read the package through links.
 .types:
 	mkdir -p .types/kriglet
 	ln -s ../../api/__init__.pyi ../../trainer ../../codegen ../../firmware ../../hil \

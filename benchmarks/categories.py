@@ -14,7 +14,7 @@ import numpy as np
 from regression import boosted
 
 import kriglet
-from kriglet.trainer.scores import smse
+from kriglet.trainer.core.scores import smse
 
 COLUMNS = {
     "LightGBM's SMSE": (".3f", np.mean),

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from lx106_runner import Measured, measure, render
 
-from kriglet.codegen.field.engines import Reduced, engine_of
 from kriglet.codegen.field.grid import from_ticks
-from kriglet.trainer.arrays import FloatArray
+from kriglet.codegen.regressor.engines import Reduced, engine_of
+from kriglet.trainer.core.arrays import FloatArray
 
 with np.errstate():  # importing it makes NumPy raise on every underflow
     import emlearn

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kriglet.trainer.arrays import BoolArray, FloatArray
-from kriglet.trainer.geo import Projection
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.units.geo import Projection
 
 FOLDER = Path(os.environ.get("KRIGLET_DATA", Path(__file__).parents[2] / "shared" / "data"))
 FOLDS = 5

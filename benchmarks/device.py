@@ -20,10 +20,10 @@ from sklearn.ensemble import RandomForestRegressor
 from kriglet import GaussianModelTree
 from kriglet.cli.figures.style import new_figure, styled
 from kriglet.codegen.field.cells import Split
-from kriglet.codegen.field.choice import Chooser
 from kriglet.codegen.field.reduced import Leaf, ReducedField
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.scores import coverage, smse
+from kriglet.codegen.regressor.choice import Chooser
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.scores import coverage, smse
 
 BUDGETS_KB = (8, 16, 32, 64, 128, 256, 512)
 FORESTS = ((2, 60), (4, 25), (10, 25), (10, 10))  # trees, leaf size; larger ones take minutes

@@ -24,12 +24,12 @@ from kriglet.codegen.export import export
 from kriglet.codegen.switch import probes
 from kriglet.hil.device import connect
 from kriglet.hil.verification import verify
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.flows import FlowPatterns
 from kriglet.trainer.flows.chain import Chain
 from kriglet.trainer.flows.exact import ExactFields
 from kriglet.trainer.flows.sequential import assign
-from kriglet.trainer.flows.simulation import simulate
+from kriglet.trainer.simulated.flows import simulate
 from kriglet.trainer.tables import Table, read_table
 
 JUNCTION = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "flows_junction.py"))

@@ -21,7 +21,9 @@ from pathlib import Path
 from kriglet import firmware
 from kriglet.codegen.folder import Export
 from kriglet.codegen.program import Program
-from kriglet.hil.fuzzing import FUZZER, SANITIZER_OPTIONS, SEED_FILE, build_fuzzer, sweep
+
+sys.path.append(str(Path(__file__).parents[1] / "rigs"))
+from fuzzer import FUZZER, SANITIZER_OPTIONS, SEED_FILE, build_fuzzer, sweep
 
 TESTS = Path(__file__).parents[1] / "tests"
 SEEDS = [
@@ -31,7 +33,7 @@ SEEDS = [
 ]
 MEASURED = {"runtime": firmware.FOLDER / "library" / "src", "node": firmware.NODE}
 # Feedback from these would only slow the run: checksums, and the fuzzer's own code.
-UNGUIDED = "fun:kg_crc32\nsrc:*/ports/fuzz/*\n"
+UNGUIDED = "fun:kg_crc32\nsrc:*/rigs/fuzz/*\n"
 
 
 def llvm_tool(name: str) -> str:

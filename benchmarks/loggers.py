@@ -20,7 +20,7 @@ from scipy.optimize import minimize
 from tracks import table
 
 from kriglet import TrackModel, read_table
-from kriglet.trainer.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.statespace import System
 from kriglet.trainer.tracks.fix_errors import FixErrors, find_sources
 from kriglet.trainer.tracks.ground import displacement

@@ -29,10 +29,10 @@ from kriglet import (
     reckon,
     verify,
 )
-from kriglet.trainer.flows.simulation import simulate, simulate_pavement
+from kriglet.trainer.simulated.flows import simulate, simulate_pavement
+from kriglet.trainer.simulated.tracks import simulate_argos, simulate_rests, simulate_watch
 from kriglet.trainer.tracks.duty import duty_cycles
 from kriglet.trainer.tracks.ground import displacement
-from kriglet.trainer.tracks.simulation import simulate_argos, simulate_rests, simulate_watch
 
 SEEDS, SCENES = range(100, 108), range(100, 120)
 DEGREES = ["latitude", "longitude"]

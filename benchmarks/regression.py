@@ -30,8 +30,8 @@ from sklearn.preprocessing import TargetEncoder
 from threadpoolctl import threadpool_limits
 
 from kriglet import GaussianModelTree
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.scores import smse
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.scores import smse
 
 Prediction = tuple[FloatArray, ...]  # the mean, and if there is one the 95 % interval
 Method = Callable[[pd.DataFrame, FloatArray, pd.DataFrame], Prediction]

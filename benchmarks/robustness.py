@@ -16,10 +16,12 @@ from pathlib import Path
 from kriglet.codegen.folder import Export
 from kriglet.hil.device import open_device
 from kriglet.hil.emulators import emulated_node
-from kriglet.hil.faults import Faults, faulty_line
 from kriglet.hil.ports import open_port
 from kriglet.hil.update import push
-from kriglet.trainer.errors import DeviceError
+from kriglet.trainer.core.errors import DeviceError
+
+sys.path.append(str(Path(__file__).parents[1] / "rigs"))
+from faulty_line import Faults, faulty_line
 
 TESTS = Path(__file__).parents[1] / "tests"
 FROZEN = sorted(TESTS.glob("frozen/export-*"))

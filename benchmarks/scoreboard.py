@@ -19,7 +19,7 @@ from datasets import FOLDER
 from network import MELBOURNE, MONTEVIDEO, markdown, melbourne
 
 from kriglet import CountModel, SpaceTimeModel
-from kriglet.trainer.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
 
 LAGS, NEIGHBOURS = 6, 5
 MOST_ROWS = 200_000  # for LightGBM

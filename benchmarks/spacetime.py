@@ -13,8 +13,8 @@ import pandas as pd
 from network import MELBOURNE, device_table, markdown, melbourne
 
 from kriglet import SpaceTimeModel
-from kriglet.trainer.scores import coverage, rmse
-from kriglet.trainer.spacetime.simulation import Field
+from kriglet.trainer.core.scores import coverage, rmse
+from kriglet.trainer.simulated.spacetime import Field
 
 
 def melbourne_table() -> None:

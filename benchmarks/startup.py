@@ -17,7 +17,7 @@ from datasets import FOLDER
 from network import markdown
 
 import kriglet
-from kriglet.trainer.model import Model
+from kriglet.trainer.core.model import Model
 
 ROUNDS, ROWS = 5, 200
 YARDSTICK = [sys.executable, "-c", "import numpy, pandas, scipy.linalg"]

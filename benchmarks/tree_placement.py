@@ -8,8 +8,8 @@ choice of sites differs.
 import numpy as np
 from datasets import Dataset, traffic_2017
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.scores import rmse
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.tree import GaussianModelTree, place_sensors
 
 COUNTS = (50, 200, 1000)

@@ -13,8 +13,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.scores import coverage, rmse
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.scores import coverage, rmse
 from kriglet.trainer.tree import GaussianModelTree
 
 ROWS = 2000

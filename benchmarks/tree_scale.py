@@ -11,8 +11,8 @@ from multiprocessing import get_context
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.scores import smse
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.scores import smse
 from kriglet.trainer.tree import GaussianModelTree
 
 SIZES = (100_000, 1_000_000)

@@ -25,10 +25,10 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.neural_network import MLPRegressor
 
 from kriglet import GaussianModelTree
-from kriglet.codegen.field.choice import Chooser
 from kriglet.codegen.layered.reduced import ReducedLayers
 from kriglet.codegen.layered.trend import step_to
-from kriglet.trainer.arrays import FloatArray
+from kriglet.codegen.regressor.choice import Chooser
+from kriglet.trainer.core.arrays import FloatArray
 
 BUDGET, HELD_OUT = 64 * 1024, 500
 TRAINING = {"solver": "lbfgs", "alpha": 1e-3, "max_iter": 2000, "tol": 0, "random_state": 0}

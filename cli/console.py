@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from kriglet.trainer.aliases import FormerKey
-from kriglet.trainer.progress import Advance, showing
-from kriglet.trainer.text import printable
+from kriglet.trainer.core.aliases import FormerKey
+from kriglet.trainer.core.progress import Advance, showing
+from kriglet.trainer.core.text import printable
 
 if TYPE_CHECKING:
     from rich.progress import Progress

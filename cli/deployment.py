@@ -9,12 +9,12 @@ import click
 from kriglet.cli.console import show
 from kriglet.cli.families import described
 from kriglet.codegen.boards import DEFAULT_BOARD
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 
 if TYPE_CHECKING:
     from kriglet.codegen.fleet import Nodes
     from kriglet.codegen.folder import Export
-    from kriglet.trainer.model import Model
+    from kriglet.trainer.core.model import Model
 
 
 def prepare(

@@ -11,7 +11,7 @@ from kriglet.cli.console import json_flag
 from kriglet.cli.families import FAMILIES, Family
 from kriglet.cli.help import Command
 from kriglet.cli.reading import read_flags
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 
 
 class FamilyGroup(click.Group):

@@ -9,8 +9,8 @@ from importlib import import_module
 import click
 
 from kriglet.cli.console import narrating
-from kriglet.trainer.errors import KrigletError
-from kriglet.trainer.text import printable
+from kriglet.trainer.core.errors import KrigletError
+from kriglet.trainer.core.text import printable
 
 # As `--help` lists them. Each is `command` in cli/commands/NAME.py, a module that imports heavy
 # libraries only when it runs.

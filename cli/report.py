@@ -20,10 +20,10 @@ from kriglet.codegen.export import export
 from kriglet.codegen.folder import TRAINED, Export
 from kriglet.codegen.loss import WARNING_LOSS
 from kriglet.hil.verification import Verification, verify
-from kriglet.trainer.errors import DeviceError, InputError
-from kriglet.trainer.files import PathLike, write_file
-from kriglet.trainer.model import Model, load
-from kriglet.trainer.text import percent
+from kriglet.trainer.core.errors import DeviceError, InputError
+from kriglet.trainer.core.files import PathLike, write_file
+from kriglet.trainer.core.model import Model, load
+from kriglet.trainer.core.text import percent
 
 logger = logging.getLogger(__name__)
 

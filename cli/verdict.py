@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from kriglet.cli.console import format_value, show, show_rows
-from kriglet.trainer.text import percent, printable
+from kriglet.trainer.core.text import percent, printable
 
 if TYPE_CHECKING:
     from kriglet.hil.verification import Verification

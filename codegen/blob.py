@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 
 BLOB_VERSION = 2  # the newest that this kriglet reads
 _MAGIC = b"KRGL"

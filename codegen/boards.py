@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 
 Area = tuple[int, int]  # flash offsets: the first, and one past the last
 

@@ -12,7 +12,7 @@ import numpy as np
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.names import comment_text, without_comments
 from kriglet.codegen.program import Program
-from kriglet.trainer.errors import CheckError
+from kriglet.trainer.core.errors import CheckError
 
 # Where things are in an exported folder.
 RUNTIME_FOLDER, MODEL_FOLDER, BUILTIN_FILE = "lib/kriglet", "lib/model", "src/kg_builtin.c"

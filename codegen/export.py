@@ -26,10 +26,10 @@ from kriglet.codegen.names import model_name
 from kriglet.codegen.program import Program, Target, lower
 from kriglet.codegen.project import project_files
 from kriglet.codegen.sketch import sketch_files
-from kriglet.trainer.archive import Record, write_archive
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.files import PathLike
-from kriglet.trainer.model import Model, load
+from kriglet.trainer.core.archive import Record, write_archive
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.files import PathLike
+from kriglet.trainer.core.model import Model, load
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Source

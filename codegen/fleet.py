@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Self, cast
 import numpy as np
 
 from kriglet.codegen.blob import MAX_BLOB_BYTES
-from kriglet.codegen.field.program import FieldProgram
 from kriglet.codegen.folder import Export
 from kriglet.codegen.program import Call, Program, Target, lower, over_budget
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.model import Model
+from kriglet.codegen.regressor.program import FieldProgram
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Model
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Source, Table

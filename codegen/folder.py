@@ -11,9 +11,9 @@ from typing import Any, Self
 
 from kriglet.codegen.blob import MAX_BLOB_BYTES, Blob
 from kriglet.codegen.program import Program, program_class
-from kriglet.trainer.archive import blaming, read_archive
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.files import PathLike, write_file
+from kriglet.trainer.core.archive import blaming, read_archive
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.files import PathLike, write_file
 
 logger = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kriglet.trainer.arrays import IntArray
+from kriglet.trainer.core.arrays import IntArray
 
 EXP2_FRACTION_BITS = 20
 EXP2_RELATIVE_ERROR = 5e-6

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, FloatArray
-from kriglet.trainer.text import percent
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.text import percent
 
 WARNING_LOSS = 0.10  # above this, `export` warns
 MAX_LOSS_PERCENT = 50.0  # above this, `verify` fails by default

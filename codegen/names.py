@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.text import printable
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.text import printable
 
 _LONGEST = 32
 _TEXT_OR_COMMENT = re.compile(

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.loss import Comparison
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.model import Columns, Model
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Columns, Model
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
@@ -20,7 +20,7 @@ RESTART = 0  # In an engine that keeps state, the operation that starts afresh.
 OUTSIDE, ELSEWHERE = 1, 2  # Flags in an answer's status.
 ERROR_ARGUMENT = -7
 
-_FIELD = "kriglet.codegen.field.program:FieldProgram"
+_FIELD = "kriglet.codegen.regressor.program:FieldProgram"
 # A model's kind -> the program that it lowers to.
 _PROGRAMS = {
     "tree": _FIELD,

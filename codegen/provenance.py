@@ -24,8 +24,8 @@ from kriglet.codegen.emit import (
 )
 from kriglet.codegen.folder import MANIFEST, Export, read_manifest
 from kriglet.codegen.names import model_name, without_comments
-from kriglet.trainer.archive import blaming
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.archive import blaming
+from kriglet.trainer.core.errors import InputError
 
 # Each holds a release's model templates and adapters, and the digests of its runtime.
 RELEASES = sorted((TEMPLATES / "released").iterdir(), reverse=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kriglet import CountModel, export, verify
-from kriglet.trainer.counts.simulation import planted
+from kriglet.trainer.simulated.counts import planted
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "counts-example")
 folder.mkdir(parents=True, exist_ok=True)

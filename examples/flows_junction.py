@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from kriglet import FlowPatterns
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 
 ARMS = {"north": (0, 80), "east": (80, 0), "south": (0, -80), "west": (-80, 0)}
 # Each phase: its name, seconds of green, and signals. An arm has right, straight and left.

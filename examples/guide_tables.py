@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from kriglet.trainer.tracks.simulation import simulate_trip
+from kriglet.trainer.simulated.tracks import simulate_trip
 
 
 def map_tables() -> dict[str, pd.DataFrame]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from kriglet import SpaceTimeModel, export, verify
-from kriglet.trainer.spacetime.simulation import Field
+from kriglet.trainer.simulated.spacetime import Field
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "spacetime-example")
 folder.mkdir(parents=True, exist_ok=True)

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from kriglet import TrackModel, export, verify, write_table
-from kriglet.trainer.geo import distance
-from kriglet.trainer.tracks.simulation import simulate_trip
+from kriglet.trainer.simulated.tracks import simulate_trip
+from kriglet.trainer.units.geo import distance
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "track-example")
 

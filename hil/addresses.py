@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 
 KEY_VARIABLE, SECRETS_VARIABLE = "KRIGLET_ESPHOME_KEY", "KRIGLET_ESPHOME_SECRETS"
 _SECRETS_FILE, _SECRET = "secrets.yaml", "api_encryption_key"

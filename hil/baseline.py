@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.files import PathLike
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.files import PathLike
 
 logger = logging.getLogger(__name__)
 

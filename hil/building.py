@@ -17,8 +17,8 @@ from kriglet.codegen.project import ARDUINO, BARE_METAL, PROJECT_FILE, environme
 from kriglet.hil.diagnosis import why_build_failed
 from kriglet.hil.image import check_image
 from kriglet.hil.toolchain import LX106, cache_folder
-from kriglet.trainer.errors import DeviceError, InputError
-from kriglet.trainer.files import PathLike, write_file
+from kriglet.trainer.core.errors import DeviceError, InputError
+from kriglet.trainer.core.files import PathLike, write_file
 
 logger = logging.getLogger(__name__)
 

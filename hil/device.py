@@ -25,12 +25,12 @@ from kriglet.hil.framing import pack_numbers, pieces
 from kriglet.hil.identity import FALLBACKS, MODEL_ERRORS, Identity
 from kriglet.hil.link import CALL, PART, STACK, TIME, BaseLink, Link, NodeRestartedError
 from kriglet.hil.ports import resolve_port
-from kriglet.trainer.errors import CheckError, DeviceError, InputError
-from kriglet.trainer.files import PathLike
-from kriglet.trainer.progress import progress
+from kriglet.trainer.core.errors import CheckError, DeviceError, InputError
+from kriglet.trainer.core.files import PathLike
+from kriglet.trainer.core.progress import progress
 
 if TYPE_CHECKING:
-    from kriglet.trainer.model import Columns
+    from kriglet.trainer.core.model import Columns
     from kriglet.trainer.tables import Source
 
 logger = logging.getLogger(__name__)

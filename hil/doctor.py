@@ -14,7 +14,7 @@ from kriglet.hil.device import open_device, started
 from kriglet.hil.emulators import EMULATORS, QEMU, emulated_node
 from kriglet.hil.identity import MODEL_ERRORS
 from kriglet.hil.toolchain import HOST, LX106, Toolchain
-from kriglet.trainer.errors import KrigletError
+from kriglet.trainer.core.errors import KrigletError
 
 # MISSING limits what can be done here; FAILED is something that is present and does not work.
 OK, MISSING, FAILED = "ok", "missing", "failed"

@@ -25,9 +25,9 @@ from kriglet.codegen.provenance import Provenance
 from kriglet.hil.nor import NorFlash
 from kriglet.hil.pipes import ProcessLine
 from kriglet.hil.toolchain import HOST, LX106, Toolchain
-from kriglet.trainer.archive import blaming
-from kriglet.trainer.errors import DeviceError
-from kriglet.trainer.files import write_file
+from kriglet.trainer.core.archive import blaming
+from kriglet.trainer.core.errors import DeviceError
+from kriglet.trainer.core.files import write_file
 
 logger = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from kriglet.hil.addresses import WHERE_KEYS_GO, Address
 from kriglet.hil.framing import Payload, unframe
 from kriglet.hil.link import IDENTIFY, BaseLink
-from kriglet.trainer.errors import DeviceError
+from kriglet.trainer.core.errors import DeviceError
 from kriglet.trainer.tables.names import listed
 
 _ACTION_PREFIX = "kriglet_"

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kriglet.hil.ports import BAUD
-from kriglet.trainer.errors import DeviceError
+from kriglet.trainer.core.errors import DeviceError
 
 logger = logging.getLogger(__name__)
 

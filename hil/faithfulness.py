@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from kriglet.codegen.folder import TRAINED, Export
 from kriglet.codegen.loss import Comparison, excess_text
 from kriglet.codegen.program import Run, Trial
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.model import Model, load
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Model, load
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Table

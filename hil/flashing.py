@@ -22,8 +22,8 @@ from kriglet.hil.fleet import fleet_devices
 from kriglet.hil.link import NoKrigletError, RefusedError
 from kriglet.hil.ports import AUTO, open_port, resolve_port
 from kriglet.hil.update import NeedsFirmwareError, OwnFirmwareError, across_fleet, push, revert
-from kriglet.trainer.errors import CheckError, DeviceError, InputError
-from kriglet.trainer.files import PathLike
+from kriglet.trainer.core.errors import CheckError, DeviceError, InputError
+from kriglet.trainer.core.files import PathLike
 
 logger = logging.getLogger(__name__)
 

@@ -12,13 +12,13 @@ from kriglet.codegen.program import Answer, Call
 from kriglet.hil.addresses import Address, is_esphome
 from kriglet.hil.emulators import EMULATORS, default_device
 from kriglet.hil.ports import AUTO
-from kriglet.trainer.errors import CheckError, InputError, KrigletError
-from kriglet.trainer.files import PathLike
-from kriglet.trainer.progress import progress
+from kriglet.trainer.core.errors import CheckError, InputError, KrigletError
+from kriglet.trainer.core.files import PathLike
+from kriglet.trainer.core.progress import progress
 
 if TYPE_CHECKING:
     from kriglet.hil.device import Device
-    from kriglet.trainer.model import Columns
+    from kriglet.trainer.core.model import Columns
     from kriglet.trainer.tables import Source
 
 _NODES_AT_ONCE = 16

@@ -7,7 +7,7 @@ from operator import xor
 from pathlib import Path
 
 from kriglet.codegen.blob import Blob
-from kriglet.trainer.errors import DeviceError, InputError
+from kriglet.trainer.core.errors import DeviceError, InputError
 
 _MAGIC, _CHECKSUM_SEED = 0xE9, 0xEF
 # An Arduino image is a boot loader in one sector, then the sketch, which holds the length and the

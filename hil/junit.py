@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from kriglet.hil.verification import Verification
-from kriglet.trainer.files import PathLike, write_file
-from kriglet.trainer.text import printable
+from kriglet.trainer.core.files import PathLike, write_file
+from kriglet.trainer.core.text import printable
 
 
 def write_junit(path: PathLike, results: Sequence[Verification]) -> None:

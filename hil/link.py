@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from kriglet.hil.framing import Payload, frame, unframe
 from kriglet.hil.pipes import ProcessLine
 from kriglet.hil.ports import is_terminal, open_port, reset_board, why_silent
-from kriglet.trainer.errors import DeviceError
+from kriglet.trainer.core.errors import DeviceError
 
 PROTOCOL_VERSION = 1
 IDENTIFY, CALL, TIME, PART, BEGIN, WRITE, COMMIT, REVERT, STACK = range(1, 10)

@@ -79,7 +79,7 @@ class _Bench:
     def holding(self, folder: "Export | Path") -> "Device | Fleet":
         from kriglet.codegen.folder import Export
         from kriglet.hil.device import connect
-        from kriglet.trainer.errors import KrigletError
+        from kriglet.trainer.core.errors import KrigletError
 
         export = Export.open(folder)
         if self._open and self._open[0] == export.path:
@@ -110,7 +110,7 @@ def _loaded(device: "Device | Fleet", export: "Export") -> "Device | Fleet":
 @contextmanager
 def _plain_errors() -> Iterator[None]:
     """A missing board or folder is one line, not a traceback."""
-    from kriglet.trainer.errors import KrigletError
+    from kriglet.trainer.core.errors import KrigletError
 
     try:
         yield

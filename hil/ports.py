@@ -11,7 +11,7 @@ from typing import NamedTuple
 import serial
 
 from kriglet.hil.addresses import is_esphome
-from kriglet.trainer.errors import DeviceError
+from kriglet.trainer.core.errors import DeviceError
 
 logger = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from kriglet.codegen.provenance import Provenance, provenance
 from kriglet.hil.device import started
 from kriglet.hil.emulators import EMULATORS, typed_node
 from kriglet.hil.outcomes import Verification, judge
-from kriglet.trainer.errors import CheckError
+from kriglet.trainer.core.errors import CheckError
 
 CHECK = "typed functions"
 _QUERIES, _LONGEST_RUN = 200, 1000

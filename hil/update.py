@@ -14,9 +14,9 @@ from kriglet.hil.framing import pack_numbers, pieces
 from kriglet.hil.identity import MODEL_ERRORS
 from kriglet.hil.link import BEGIN, COMMIT, REVERT, WRITE, RefusedError
 from kriglet.hil.ports import AUTO
-from kriglet.trainer.errors import CheckError, DeviceError
-from kriglet.trainer.files import PathLike
-from kriglet.trainer.progress import progress
+from kriglet.trainer.core.errors import CheckError, DeviceError
+from kriglet.trainer.core.files import PathLike
+from kriglet.trainer.core.progress import progress
 
 logger = logging.getLogger(__name__)
 

@@ -13,8 +13,8 @@ from kriglet.hil.fleet import Fleet
 from kriglet.hil.fleet_verification import verify_fleet
 from kriglet.hil.outcomes import Outcome, Verification, verify_node
 from kriglet.hil.typed import judge_code
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.files import PathLike
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.files import PathLike
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Source

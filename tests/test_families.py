@@ -14,8 +14,8 @@ from sklearn.base import clone
 
 import kriglet
 from kriglet.cli.families import FAMILIES
-from kriglet.trainer.durations import parse_duration
-from kriglet.trainer.model import load_bare
+from kriglet.trainer.core.model import load_bare
+from kriglet.trainer.units.durations import parse_duration
 
 PLACED = {"lat": "a", "lon": "b"}
 READINGS = {"time": "when", "sensor": "where", "value": "flow"}

@@ -13,7 +13,7 @@ from kriglet import GaussianModelTree, export, load
 from kriglet.codegen.emit import emit_c
 from kriglet.codegen.field import layout
 from kriglet.codegen.folder import Export
-from kriglet.trainer.city import simulate_city
+from kriglet.trainer.simulated.city import simulate_city
 
 
 def assert_proved(result):

@@ -28,7 +28,7 @@ def command(
     from kriglet.cli.report import report_folder
     from kriglet.hil.emulators import EMULATORS, default_device
     from kriglet.hil.verification import verify
-    from kriglet.trainer.city import simulate_city
+    from kriglet.trainer.simulated.city import simulate_city
     from kriglet.trainer.tables import write_table
     from kriglet.trainer.tree import GaussianModelTree
 

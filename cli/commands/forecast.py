@@ -11,10 +11,10 @@ from kriglet.cli.family_group import check_device, check_output, refuse_overwrit
 from kriglet.cli.flags import device_flag, flag, path_argument, path_flag
 from kriglet.cli.help import Section, subcommand
 from kriglet.cli.reading import pop_read_options, read_flags
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 
 if TYPE_CHECKING:
-    from kriglet.trainer.model import Columns
+    from kriglet.trainer.core.model import Columns
     from kriglet.trainer.network.readings import Layout
     from kriglet.trainer.tables import ReadOptions
 
@@ -67,7 +67,7 @@ def command(
 
 
 def _from_model(path: Path, given: tuple[str, "ReadOptions", "Layout"], ahead: int) -> "Columns":
-    from kriglet.trainer.model import load
+    from kriglet.trainer.core.model import load
     from kriglet.trainer.network.model import NetworkModel
 
     model = load(path)

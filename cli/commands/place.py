@@ -9,7 +9,7 @@ from kriglet.cli.family_group import refuse_overwriting_input
 from kriglet.cli.flags import flag, path_argument, path_flag
 from kriglet.cli.help import subcommand
 from kriglet.cli.reading import pop_read_options, read_flags
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 
 
 @subcommand(
@@ -34,8 +34,8 @@ def command(
     """Choose where new sensors would reduce uncertainty most."""
     import numpy as np
 
-    from kriglet.trainer.model import load
-    from kriglet.trainer.queries import read_queries
+    from kriglet.trainer.core.model import load
+    from kriglet.trainer.surfaces.queries import read_queries
     from kriglet.trainer.tables import read_table, write_table
     from kriglet.trainer.tree.placement import place_among
     from kriglet.trainer.tree.regressor import Regressor

@@ -10,10 +10,10 @@ from kriglet.cli.family_group import check_device, check_output, refuse_overwrit
 from kriglet.cli.flags import device_flag, flag, path_argument, path_flag
 from kriglet.cli.help import subcommand
 from kriglet.cli.reading import pop_read_options, read_flags
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 
 if TYPE_CHECKING:
-    from kriglet.trainer.model import Columns
+    from kriglet.trainer.core.model import Columns
     from kriglet.trainer.tables import Table
 
 
@@ -51,8 +51,8 @@ def command(
 
     They come from a MODEL, or from a device that holds an exported DIR.
     """
-    from kriglet.trainer.grid import grid_raster, grid_table
-    from kriglet.trainer.model import load_bare
+    from kriglet.trainer.core.model import load_bare
+    from kriglet.trainer.surfaces.grid import grid_raster, grid_table
     from kriglet.trainer.tables import read_table, write_table
     from kriglet.trainer.tables.writing import GEOTIFF_SUFFIXES
 

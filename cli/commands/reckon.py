@@ -51,7 +51,7 @@ def command(output: Path, as_json: bool, **arguments: Any) -> None:
     """Turn a tag's raw samples into a path, for `train track`."""
     import numpy as np
 
-    from kriglet.trainer.errors import InputError
+    from kriglet.trainer.core.errors import InputError
     from kriglet.trainer.tables import write_table
     from kriglet.trainer.tracks.reckoning import reckon
 

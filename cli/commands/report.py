@@ -8,7 +8,7 @@ from kriglet.cli.console import show
 from kriglet.cli.family_group import refuse_overwriting_input
 from kriglet.cli.flags import device_flag, flag, path_argument, path_flag, trust_flag
 from kriglet.cli.help import subcommand
-from kriglet.trainer.text import printable
+from kriglet.trainer.core.text import printable
 
 
 @subcommand(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from kriglet.trainer.model import Model
+    from kriglet.trainer.core.model import Model
     from kriglet.trainer.tables import ReadOptions
 
 # Subcommand -> where its Family is. A module imports the trainer only inside its functions,

@@ -5,7 +5,7 @@ import click
 from kriglet.cli.flags import flag, position_flags, seed_flag
 from kriglet.cli.headlines import Result, error_beside
 from kriglet.cli.help import Section
-from kriglet.trainer.text import counted
+from kriglet.trainer.core.text import counted
 
 
 def column_flags() -> list[click.Parameter]:

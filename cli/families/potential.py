@@ -6,7 +6,7 @@ from kriglet.cli.families import Family
 from kriglet.cli.flags import flag, folds_flag, position_flags, seed_flag
 from kriglet.cli.headlines import Result, first_method
 from kriglet.cli.help import Section
-from kriglet.trainer.text import counted
+from kriglet.trainer.core.text import counted
 
 
 def _describe(summary: Result) -> list[str]:

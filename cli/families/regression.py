@@ -11,10 +11,10 @@ from kriglet.cli.families import Arguments, Family
 from kriglet.cli.flags import commas, flag, folds_flag, former_flag, position_flags, seed_flag
 from kriglet.cli.headlines import Result, error_beside, first_method
 from kriglet.cli.help import Section
-from kriglet.trainer.text import counted
+from kriglet.trainer.core.text import counted
 
 if TYPE_CHECKING:
-    from kriglet.trainer.model import Model
+    from kriglet.trainer.core.model import Model
     from kriglet.trainer.tables import ReadOptions
 
 log = logging.getLogger(__name__)

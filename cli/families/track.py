@@ -6,7 +6,7 @@ from kriglet.cli.families import Family
 from kriglet.cli.flags import commas, flag, position_flags
 from kriglet.cli.headlines import Result, figure, first_method
 from kriglet.cli.help import Section
-from kriglet.trainer.text import counted
+from kriglet.trainer.core.text import counted
 
 _METHODS = "blend adaptive bridge heterogeneous gou downscaling crawl conventional linear"
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from kriglet.trainer.model import Model
+    from kriglet.trainer.core.model import Model
 
 
 class Panel(NamedTuple):

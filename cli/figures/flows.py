@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

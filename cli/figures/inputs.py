@@ -6,8 +6,8 @@ import numpy as np
 
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.surface import Surface
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.surfaces.surface import Surface
 
 _MOST_ROWS = 16
 

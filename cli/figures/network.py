@@ -8,7 +8,7 @@ from matplotlib.patheffects import withStroke
 
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.places import Places

@@ -7,13 +7,13 @@ import numpy as np
 from kriglet.cli.console import format_value
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
-from kriglet.codegen.field.choice import Chooser
-from kriglet.codegen.field.engines import engine_of
-from kriglet.codegen.field.program import FieldProgram
 from kriglet.codegen.folder import Export
 from kriglet.codegen.layered.wide import WideLeaf
+from kriglet.codegen.regressor.choice import Chooser
+from kriglet.codegen.regressor.engines import engine_of
+from kriglet.codegen.regressor.program import FieldProgram
 from kriglet.hil.verification import Verification
-from kriglet.trainer.surface import Surface
+from kriglet.trainer.surfaces.surface import Surface
 
 _BUDGETS_KB = (4, 8, 16, 32, 64, 128, 256, 512)
 
@@ -31,7 +31,7 @@ def budget_panel(surface: Surface, export: Export) -> Panel:
     for budget in (kb for kb in _BUDGETS_KB if chooser.least <= 1024 * kb and kb <= most):
         reduced, _, figures = chooser.within(1024 * budget, try_wide=is_wide)
         engine = engine_of(reduced)
-        blob, _ = engine.pack(reduced, engine.scale(reduced, chooser.lesson.spread))
+        blob, _ = engine.pack(reduced, engine.scale(reduced, chooser.training.spread))
         points.append((len(blob.data) / 1024, figures["mean_rms"]))
     sizes, errors = zip(*sorted(points), strict=True)
     figure, axes = new_figure()

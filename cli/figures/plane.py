@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from kriglet.cli.figures.style import new_figure
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.grid import runs_east
-from kriglet.trainer.levels import UNKNOWN, labelled
-from kriglet.trainer.surface import Surface
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.surfaces.grid import runs_east
+from kriglet.trainer.surfaces.levels import UNKNOWN, labelled
+from kriglet.trainer.surfaces.surface import Surface
 
 _PIXELS = 280
 

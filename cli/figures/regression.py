@@ -12,9 +12,9 @@ from kriglet.cli.figures import Panel
 from kriglet.cli.figures.inputs import importance_panel, levels_panel
 from kriglet.cli.figures.plane import Plane, held_note, usual_point
 from kriglet.cli.figures.style import COLOURS, new_figure
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.intervals import ends_of
-from kriglet.trainer.scores import smse
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.scores import smse
+from kriglet.trainer.surfaces.intervals import ends_of
 from kriglet.trainer.tree.placement import place_sensors
 from kriglet.trainer.tree.regressor import Regressor
 

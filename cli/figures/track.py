@@ -9,10 +9,10 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.ellipsoid import degree_lengths
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tracks.duty import duty_cycles
 from kriglet.trainer.tracks.method import AXES
+from kriglet.trainer.units.ellipsoid import degree_lengths
 
 if TYPE_CHECKING:
     from kriglet.trainer.tracks import TrackModel

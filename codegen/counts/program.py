@@ -18,13 +18,13 @@ from kriglet.codegen.network.reference import ASK
 from kriglet.codegen.network.timebase import Timebase
 from kriglet.codegen.network.watches import Watches, listened_to, pack
 from kriglet.codegen.program import RESTART, Answer, Call, Run, Target
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.counts import CountModel
 from kriglet.trainer.counts.description import CountNetwork
 from kriglet.trainer.counts.filtering import CountFilter
 from kriglet.trainer.counts.predictive import LEAST_EXCESS, Calibration, Predictive, count_outlook
-from kriglet.trainer.model import Columns
 from kriglet.trainer.network.adaptive.forecaster import Forecasts
 from kriglet.trainer.network.description import course_of
 from kriglet.trainer.network.forecast import Outlook, Schedule

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kriglet.codegen.field import layout
-from kriglet.trainer.arrays import IntArray
+from kriglet.trainer.core.arrays import IntArray
 
 Node = Any  # a Split, an Elsewhere, or an engine's own kind of leaf
 

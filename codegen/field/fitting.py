@@ -10,11 +10,11 @@ from scipy.spatial import cKDTree
 
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.greedy import Selection, kernel_values, select_terms
-from kriglet.codegen.field.lesson import Lesson
 from kriglet.codegen.field.pruning import Options
-from kriglet.codegen.field.reduced import Kernel, Leaf, squared_distances
+from kriglet.codegen.field.reduced import GridKernel, Leaf, squared_distances
 from kriglet.codegen.field.table import table_error
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.codegen.field.training_samples import TrainingSamples
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 
 _STD_IMPORTANCE = 0.25  # of an error in the deviation, beside the same error in the mean
 _SAMPLES_PER_TERM = 3
@@ -41,13 +41,13 @@ class LeafOptions:
     """A cell's leaves. With m terms, losses[m] is the weighted squared error, words[m] the size,
     and widening[m] is added to the channels.
 
-    strained: whether holding the weights down cost much, beside the error that is left.
+    ridge_limited: whether holding the weights down cost much, beside the error that is left.
     levels: (3, channels) each one's mean, and its low and high limit.
     """
 
     losses: FloatArray
     words: IntArray
-    strained: bool
+    ridge_limited: bool
     shift: int
     octave: int
     points: IntArray
@@ -74,7 +74,7 @@ class FieldFitter:
         leaf may cause, in its own units.
     """
 
-    kernel: Kernel
+    kernel: GridKernel
     steps: IntArray
     weights: FloatArray
     is_site: BoolArray
@@ -84,17 +84,17 @@ class FieldFitter:
     log: bool
 
     @classmethod
-    def of(cls, lesson: Lesson, kernel: Kernel) -> Self:
-        samples = lesson.samples
+    def of(cls, training: TrainingSamples, kernel: GridKernel) -> Self:
+        samples = training.samples
         return cls(
             kernel=kernel,
-            steps=lesson.grid.locate(samples.ticks)[0],
+            steps=training.grid.locate(samples.ticks)[0],
             weights=samples.weights,
             is_site=samples.is_site,
-            channels=lesson.channels,
-            spread=lesson.spread,
-            tolerance=lesson.tolerance,
-            log=lesson.surface.log,
+            channels=training.channels,
+            spread=training.spread,
+            tolerance=training.tolerance,
+            log=training.surface.log,
         )
 
     @property
@@ -189,7 +189,7 @@ class FieldFitter:
         best = fit_at(own := 2 * shift)
         across = self.kernel(squares.max(initial=1) * 2.0 ** np.arange(_MOST_NARROWING), own)
         narrowing = max(int((across > _FLAT).sum()), 1)
-        while best.strained and narrowing <= _MOST_NARROWING:
+        while best.ridge_limited and narrowing <= _MOST_NARROWING:
             other = fit_at(own + narrowing)
             if other.losses[most // 2 :].sum() >= 0.9 * best.losses[most // 2 :].sum():
                 break

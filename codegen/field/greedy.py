@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from kriglet.codegen.field.reduced import Kernel
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.jit import compiled
+from kriglet.codegen.field.reduced import GridKernel
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.jit import compiled
 
 _BLOCK = 128
 _FINE_BITS = 9  # 512 segments an octave are within 2e-7 of any kernel
@@ -27,7 +27,7 @@ class Selection(NamedTuple):
     sizes: FloatArray
 
 
-def kernel_values(kernel: Kernel, squares: FloatArray, octave: int) -> FloatArray:
+def kernel_values(kernel: GridKernel, squares: FloatArray, octave: int) -> FloatArray:
     """kernel(squares, octave) for squares from 1 to 2^32, several times faster, from a table."""
     values = np.empty_like(squares)
     _look_up(_fine_table(kernel, octave), squares.ravel().view(np.int64), values.ravel())
@@ -35,7 +35,7 @@ def kernel_values(kernel: Kernel, squares: FloatArray, octave: int) -> FloatArra
 
 
 @lru_cache(maxsize=64)
-def _fine_table(kernel: Kernel, octave: int) -> FloatArray:
+def _fine_table(kernel: GridKernel, octave: int) -> FloatArray:
     power, segment = np.divmod(np.arange((32 << _FINE_BITS) + 2), 1 << _FINE_BITS)
     return kernel(2.0**power * (1 + segment / 2**_FINE_BITS), octave)
 

@@ -14,8 +14,8 @@ from typing import Any, Self
 import numpy as np
 
 from kriglet.codegen.integers import halves
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.surface import Surface
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.surfaces.surface import Surface
 
 GRID_STEPS = 1 << 26  # along the longest input; a split's threshold has 27 bits
 _FAR = 1 << 61  # ticks from the origin: far outside any domain, and still within 64 bits

@@ -7,7 +7,7 @@ INTERVAL = 3  # what the adapter calls NAME_interval; no engine has it
 MAX_INPUTS, MAX_OUTPUTS, MAX_TERMS, MAX_DEPTH = 24, 8, 127, 32
 HEADER_WORDS, INPUT_WORDS, OUTPUT_WORDS, SPLIT_WORDS, SUM_WORDS = 2, 7, 3, 2, 3
 TAG_ELSEWHERE, TAG_LEAF = 30, 31
-TABLE_COLUMNS, TABLE_WINDOW, MAX_TABLE_ROW = 16, 32, 63
+TABLE_COLUMNS, TABLE_WINDOW = 16, 32
 
 # The most that the engine takes on the lx106; tests/firmware/test_lx106.py holds it to these.
 CODE_BYTES, RAM_BYTES, STACK_BYTES = 4096, 20, 512

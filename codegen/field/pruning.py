@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.cells import Node, Split, replaced
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.progress import progress
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.progress import progress
 
 _WORTH = 1.5  # times a full leaf's terms
 _LOG_PRICES = (-50.0, 15.0)

@@ -12,8 +12,8 @@ from kriglet.codegen.field.grid import most_decimals, to_ticks
 from kriglet.codegen.field.reduced import Leaf, ReducedField
 from kriglet.codegen.field.table import ONE, table_error, table_words
 from kriglet.codegen.integers import EXP2_FRACTION_BITS, EXP2_RELATIVE_ERROR, halves, paired
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
 
 LOG_GAIN = 2**EXP2_FRACTION_BITS / math.log(2)
 

@@ -26,8 +26,8 @@ from kriglet.codegen.field.cells import (
     walk,
 )
 from kriglet.codegen.field.grid import Grid
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.kernels import Part, covariance_at
 
 
@@ -47,7 +47,7 @@ class Leaf:
     low: FloatArray
     high: FloatArray
 
-    def at(self, steps: IntArray, kernel: "Kernel") -> FloatArray:
+    def at(self, steps: IntArray, kernel: "GridKernel") -> FloatArray:
         """(n, channels) at grid steps above the cell's low corner."""
         values = kernel(squared_distances(steps >> self.shift, self.points), self.octave)
         return np.clip(self.constant + values @ self.weights, self.low, self.high)
@@ -63,7 +63,7 @@ def squared_distances(a: IntArray, b: IntArray, least: int = 1) -> FloatArray:
 
 
 @dataclass(frozen=True)
-class Kernel:
+class GridKernel:
     """The model's kernel as a correlation, with its scales in grid steps."""
 
     parts: tuple[Part, ...]
@@ -85,7 +85,7 @@ class ReducedField:
     """A tree of leaves over a grid."""
 
     grid: Grid
-    kernel: Kernel
+    kernel: GridKernel
     root: Node
     outputs: int
     log: bool
@@ -153,5 +153,5 @@ class ReducedField:
             return Leaf(shift, octave, points[mine], weights[mine], *sums.pop())
 
         root = tree_of(iter(arrays["nodes"].tolist()), leaf)
-        kernel = Kernel(tuple(Part(*part) for part in values["kernel"]))
+        kernel = GridKernel(tuple(Part(*part) for part in values["kernel"]))
         return cls(Grid.from_values(values["grid"]), kernel, root, values["outputs"], values["log"])

@@ -4,11 +4,11 @@ import numpy as np
 
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.fitting import FieldFitter
-from kriglet.codegen.field.lesson import Lesson
 from kriglet.codegen.field.pruning import Forest, Goal
-from kriglet.codegen.field.reduced import Kernel, ReducedField
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.surface import Surface
+from kriglet.codegen.field.reduced import GridKernel, ReducedField
+from kriglet.codegen.field.training_samples import TrainingSamples
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.surfaces.surface import Surface
 
 # No byte is spent once the error is this share of the predictive deviation.
 _CLOSE_ENOUGH, _THRIFTILY_CLOSE = 0.005, 0.07
@@ -28,21 +28,21 @@ class Reducer:
 
     def __init__(self, surface: Surface, samples: int | None = None) -> None:
         """`samples` trades time for fidelity; the default grows with the training locations."""
-        self.lesson = lesson = Lesson.of(surface, samples)
-        self._fitter = FieldFitter.of(lesson, Kernel.of(surface.parts, lesson.grid.step))
-        self._forest = Forest(self._fitter, [np.arange(len(lesson.channels))], lesson.grid.top)
+        self.training = training = TrainingSamples.of(surface, samples)
+        self._fitter = FieldFitter.of(training, GridKernel.of(surface.parts, training.grid.step))
+        self._forest = Forest(self._fitter, [np.arange(len(training.channels))], training.grid.top)
 
     @property
     def spread(self) -> FloatArray:
         """Each target's deviation; for a constant target, its size or else 1."""
-        return self.lesson.spread
+        return self.training.spread
 
     def within(self, budget: int, thrifty: bool = False) -> ReducedField:
         """The best field of at most `budget` bytes, no fewer than `smallest_field_bytes`.
 
         thrifty: stop where further bytes gain next to nothing.
         """
-        surface, variance = self.lesson.surface, self._fitter.predictive_variance
+        surface, variance = self.training.surface, self._fitter.predictive_variance
         outputs = len(surface.outputs)
         goal = Goal(
             budget // 4 - layout.table_offset(len(surface.inputs), outputs),
@@ -50,4 +50,4 @@ class Reducer:
             variance * THRIFTY_GAIN * thrifty,
         )
         (root,) = self._forest.grow(goal).roots
-        return ReducedField(self.lesson.grid, self._fitter.kernel, root, outputs, surface.log)
+        return ReducedField(self.training.grid, self._fitter.kernel, root, outputs, surface.log)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from kriglet.codegen.field.grid import Grid
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.levels import UNKNOWN
-from kriglet.trainer.surface import Surface
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.surfaces.levels import UNKNOWN
+from kriglet.trainer.surfaces.surface import Surface
 
 _NEIGHBOURS = 4
 _REACH = (0.4, 2.0)  # of the distance to one of those neighbours

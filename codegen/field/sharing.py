@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.cells import Cell, Elsewhere, with_ends
 from kriglet.codegen.field.reduced import ReducedField
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
 
 
 def shards(field: ReducedField, nodes: int | IntArray, sites: IntArray) -> list[ReducedField]:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kriglet.codegen.field.layout import TABLE_COLUMNS, TABLE_WINDOW
-from kriglet.codegen.field.reduced import Kernel
-from kriglet.trainer.arrays import IntArray
+from kriglet.codegen.field.reduced import GridKernel
+from kriglet.trainer.core.arrays import IntArray
 
 ONE = 65534  # a correlation of 1; one below the largest value leaves room for rounding
 _PIECES = 32
@@ -26,7 +26,7 @@ class Row(NamedTuple):
 
 
 @lru_cache(maxsize=1024)
-def table_row(kernel: Kernel, octave: int) -> Row:
+def table_row(kernel: GridKernel, octave: int) -> Row:
     """The row for squared distances from 2^octave to 2^(octave + 1) grid steps."""
     t = np.linspace(0, 1, 2 * _PIECES + 1)
     true = ONE * kernel(1 + (np.arange(TABLE_COLUMNS)[:, None] + t) / TABLE_COLUMNS, octave)
@@ -48,12 +48,12 @@ def table_row(kernel: Kernel, octave: int) -> Row:
 
 
 @lru_cache(maxsize=1024)
-def table_error(kernel: Kernel, octave: int) -> float:
+def table_error(kernel: GridKernel, octave: int) -> float:
     """The bound over all the rows that a leaf of that octave can reach."""
     return max(table_row(kernel, octave + bit).error for bit in range(TABLE_WINDOW))
 
 
-def table_words(kernel: Kernel, lowest: int, highest: int) -> IntArray:
+def table_words(kernel: GridKernel, lowest: int, highest: int) -> IntArray:
     """The rows for leaves of octaves `lowest` to `highest`, longest distances first."""
     octaves = range(highest + TABLE_WINDOW - 1, lowest - 1, -1)
     return np.concatenate([table_row(kernel, octave).entries for octave in octaves])

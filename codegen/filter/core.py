@@ -16,11 +16,6 @@ from kriglet.codegen.filter.real import (
 MAX_SIZE = 8
 
 
-def cell_count(size: int) -> int:
-    """How many numbers, of 8 bytes each, a filter keeps."""
-    return size * (size + 3) // 2
-
-
 class IntegerFilter:
     """A Gaussian state x with covariance U D U'. A new one has mean 0, known exactly.
 

@@ -15,9 +15,9 @@ import numpy as np
 from kriglet.codegen.field import layout as field_layout
 from kriglet.codegen.field.cells import Node
 from kriglet.codegen.field.grid import Grid
-from kriglet.codegen.field.lesson import Lesson, channels_of
 from kriglet.codegen.field.pruning import Forest, Goal
-from kriglet.codegen.field.reduced import Kernel
+from kriglet.codegen.field.reduced import GridKernel
+from kriglet.codegen.field.training_samples import TrainingSamples, channels_of
 from kriglet.codegen.layered import layout
 from kriglet.codegen.layered.compact import CompactFitter
 from kriglet.codegen.layered.fitting import WideFitter
@@ -30,9 +30,9 @@ from kriglet.codegen.layered.reduction import (
     wide_kernel,
 )
 from kriglet.codegen.layered.solving import Targets, covering
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.kernels import Part
-from kriglet.trainer.surface import Surface
+from kriglet.trainer.surfaces.surface import Surface
 
 _FEW_LEVELS = 24  # So many can each learn what all share.
 _MOST_JOINT, _MOST_WIDE = 2048, 1200  # trees of a layer
@@ -81,20 +81,20 @@ def _directory_words(surface: Surface, categories: tuple[int, ...]) -> int:
 class LayerReducer:
     """Asks the trained model once; `copies` then serves any budget."""
 
-    def __init__(self, lesson: Lesson) -> None:
-        self.lesson, self._stages = lesson, stages_of(lesson.surface)
-        self._log, self._targets = targets_of(lesson, lesson.channels)
+    def __init__(self, training: TrainingSamples) -> None:
+        self.training, self._stages = training, stages_of(training.surface)
+        self._log, self._targets = targets_of(training, training.channels)
         self._channels = cache(self._channels_without)
-        samples = lesson.samples
+        samples = training.samples
         is_spare = np.arange(len(samples.ticks)) % _SPARE == 0
         self._is_spare = is_spare & ~samples.is_site & ~samples.is_anywhere
 
     def copies(self, budget: int, thrifty: bool) -> Iterator[ReducedLayers]:
         """Of at most `budget` bytes: with compact leaves, then wide trends, then wide kernels."""
-        surface = self.lesson.surface
+        surface = self.training.surface
         words = (budget - smallest_bytes(surface)) // 4
         gain = LEAST_GAIN if thrifty else LEAST_GAIN / 10
-        yield self._copy(self.lesson.grid, self._compact, Goal(words, ENOUGH / 2, gain))
+        yield self._copy(self.training.grid, self._compact, Goal(words, ENOUGH / 2, gain))
         if max(_trees(surface, stage.categories) for stage in self._stages) <= _MOST_WIDE:
             grid, goal = Grid.around(surface, even=True), Goal(words, ENOUGH / 2, LEAST_GAIN / 2)
             yield self._copy(grid, self._trend, goal)
@@ -104,7 +104,7 @@ class LayerReducer:
     def _copy(
         self, grid: Grid, fitter_of: Callable[..., CompactFitter | WideFitter], goal: Goal
     ) -> ReducedLayers:
-        surface, ticks, targets = self.lesson.surface, self.lesson.samples.ticks, self._targets
+        surface, ticks, targets = self.training.surface, self.training.samples.ticks, self._targets
         start, words = np.median(targets.channels, axis=0), goal.words
         sums, layers = np.tile(start, (len(ticks), 1)), []
         stages = self._stages + self._joint_stage(words)
@@ -133,7 +133,7 @@ class LayerReducer:
 
     def _joint_stage(self, words: int) -> list[Stage]:
         """For what no category does alone: a tree for each combination of those with few levels."""
-        surface, chosen = self.lesson.surface, tuple[int, ...]()
+        surface, chosen = self.training.surface, tuple[int, ...]()
         for axis in (axis for stage in self._stages for axis in stage.categories):
             if _trees(surface, (*chosen, axis)) <= min(_MOST_JOINT, words // 8):
                 chosen += (axis,)
@@ -144,7 +144,7 @@ class LayerReducer:
         self, grid: Grid, layers: list[Layer], start: FloatArray, sums: FloatArray
     ) -> ReducedLayers:
         """With limits, and a deviation that covers the copy's own error too."""
-        surface, targets, spare = self.lesson.surface, self._targets, self._is_spare
+        surface, targets, spare = self.training.surface, self._targets, self._is_spare
         least, most = targets.channels.min(axis=0), targets.channels.max(axis=0)
         room = np.minimum(_ROOM * (most - least), [targets.most_room, _STD_ROOM])
         low, high = least - room * [1, 0], most + room
@@ -161,34 +161,34 @@ class LayerReducer:
     def _channels_without(self, unknown: tuple[int, ...]) -> FloatArray:
         if not unknown:
             return self._targets.channels
-        ticks = self.lesson.samples.ticks.copy()
+        ticks = self.training.samples.ticks.copy()
         ticks[:, unknown] = 0
         distinct, which = np.unique(ticks, axis=0, return_inverse=True)
-        channels = channels_of(self.lesson.surface, self.lesson.grid.values(distinct))
-        return targets_of(self.lesson, channels[which.ravel()])[1].channels
+        channels = channels_of(self.training.surface, self.training.grid.values(distinct))
+        return targets_of(self.training, channels[which.ravel()])[1].channels
 
     @cached_property
     def _weights(self) -> FloatArray:
-        return weights_of(self.lesson.samples, self._targets)
+        return weights_of(self.training.samples, self._targets)
 
     def _compact(
         self, grid: Grid, parts: tuple[Part, ...], targets: Targets, words: int
     ) -> CompactFitter:
-        samples, kernel = self.lesson.samples, Kernel.of(parts, grid.step)
+        samples, kernel = self.training.samples, GridKernel.of(parts, grid.step)
         usual = np.maximum(targets.stds, targets.unit / 30)
         stakes = (1 - _RELATIVE) / targets.unit**2 + _RELATIVE / usual**2
         if self._log:  # An error in a logarithm is the larger for a large mean.
-            sizes = (self.lesson.moments[:, 0] / self.lesson.uncertainty[0]) ** 2
+            sizes = (self.training.moments[:, 0] / self.training.uncertainty[0]) ** 2
             stakes = (1 - _RELATIVE) * sizes + _RELATIVE / usual**2
-        widest = self.lesson.moments[:, 1].max() * np.exp(2 * _STD_ROOM)
-        of_std = self.lesson.tolerance[0] / widest / (len(self._stages) + 1)
+        widest = self.training.moments[:, 1].max() * np.exp(2 * _STD_ROOM)
+        of_std = self.training.tolerance[0] / widest / (len(self._stages) + 1)
         return CompactFitter(
             kernel=kernel,
             steps=grid.locate(samples.ticks)[0],
             weights=self._weights,
             is_site=samples.is_site,
             channels=targets.channels,
-            spread=self.lesson.spread,
+            spread=self.training.spread,
             tolerance=np.array([targets.tolerance, min(of_std, _MOST_STD_ERROR)]),
             log=self._log,
             stakes=stakes,
@@ -197,7 +197,7 @@ class LayerReducer:
     def _wide(
         self, grid: Grid, parts: tuple[Part, ...], targets: Targets, words: int
     ) -> WideFitter:
-        samples, kernel = self.lesson.samples, wide_kernel(self.lesson.surface, grid, parts)
+        samples, kernel = self.training.samples, wide_kernel(self.training.surface, grid, parts)
         return WideFitter(
             kernel=kernel,
             steps=grid.locate(samples.ticks)[0],

@@ -11,7 +11,7 @@ from kriglet.codegen.field.fitting import FieldFitter, LeafOptions
 from kriglet.codegen.field.reduced import Leaf
 from kriglet.codegen.layered import layout
 from kriglet.codegen.layered.fitting import IMPORTANCE
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 
 _RIDGE = 0.1  # over the square of a cell's samples, as no limits hold its leaf between them
 

@@ -17,7 +17,7 @@ from kriglet.codegen.layered.trend import (
     trend_values,
 )
 from kriglet.codegen.layered.wide import Frame, WideKernel, WideLeaf, term_values
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 
 # The mean's channel counts in predictive deviations, and this is what a logarithm of the
 # deviation counts beside it.

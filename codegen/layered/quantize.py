@@ -8,7 +8,7 @@ from kriglet.codegen.field import table as field_table
 from kriglet.codegen.field.cells import Cell, tree_words
 from kriglet.codegen.field.grid import most_decimals, to_ticks
 from kriglet.codegen.field.quantize import LOG_GAIN, OutputScale, Quantized
-from kriglet.codegen.field.reduced import Kernel, Leaf
+from kriglet.codegen.field.reduced import GridKernel, Leaf
 from kriglet.codegen.integers import EXP2_RELATIVE_ERROR, halves, paired
 from kriglet.codegen.layered import layout
 from kriglet.codegen.layered.reduced import Layer, ReducedLayers
@@ -17,7 +17,7 @@ from kriglet.codegen.layered.solving import term_errors
 from kriglet.codegen.layered.table import table_words
 from kriglet.codegen.layered.trend import step_to
 from kriglet.codegen.layered.wide import WideKernel, WideLeaf
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 
 
 def scale_of(model: ReducedLayers, spread: FloatArray) -> OutputScale:
@@ -74,14 +74,14 @@ def _quantize_layer(
     if octaves and isinstance(kernel, WideKernel):
         rows = range(highest + 31, min(octaves) + 31 - (window := kernel.window), -1)
         table = table_words(kernel.kernel, rows).tolist()
-    elif octaves and isinstance(kernel, Kernel):
+    elif octaves and isinstance(kernel, GridKernel):
         table = field_table.table_words(kernel, min(octaves), highest).tolist()
 
     def end_words(cell: Cell) -> list[int]:
         if (leaf := cell.node) is None:
             return [layout.TAG_EMPTY]
         row = highest - leaf.octave if len(leaf.points) else 0
-        if isinstance(kernel, Kernel):
+        if isinstance(kernel, GridKernel):
             words, own = _compact_words(leaf, row, gain, kernel)
         else:
             words, own = _wide_words(leaf, row, gain, window)
@@ -99,7 +99,7 @@ def _quantize_layer(
 
 
 def _compact_words(
-    leaf: Leaf, row: int, gain: FloatArray, kernel: Kernel
+    leaf: Leaf, row: int, gain: FloatArray, kernel: GridKernel
 ) -> tuple[list[int], FloatArray]:
     """The device sums weight · value / 16, where a value of 1 is the table's ONE, or for the
     constant 2^16; and shifts the sum."""

@@ -23,10 +23,10 @@ from kriglet.codegen.field.cells import (
     walk,
 )
 from kriglet.codegen.field.grid import Grid
-from kriglet.codegen.field.reduced import Kernel, Leaf
+from kriglet.codegen.field.reduced import GridKernel, Leaf
 from kriglet.codegen.layered.wide import Frame, WideKernel, WideLeaf
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.kernels import Part
 
 _WIDE_ROW, _EMPTY_ROW, _COMPACT_ROW = 1, 3, 4
@@ -38,7 +38,7 @@ class Layer:
     fastest. None adds nothing. The kind of kernel says which kind the leaves are."""
 
     roots: list[Node]
-    kernel: WideKernel | Kernel | None = None
+    kernel: WideKernel | GridKernel | None = None
     categories: tuple[int, ...] = ()
 
     def leaves(self) -> list[WideLeaf | Leaf]:
@@ -188,10 +188,10 @@ def _values(layer: Layer) -> dict[str, Any]:
     return {"trees": len(layer.roots), "kernel": values, "categories": layer.categories}
 
 
-def _kernel(values: dict[str, Any] | None) -> WideKernel | Kernel | None:
+def _kernel(values: dict[str, Any] | None) -> WideKernel | GridKernel | None:
     if values is None:
         return None
-    kernel = Kernel(tuple(Part(*part) for part in values["parts"]))
+    kernel = GridKernel(tuple(Part(*part) for part in values["parts"]))
     if "window" not in values:
         return kernel
     return WideKernel(kernel, np.array(values["step_lengths"]), values["window"])

@@ -6,19 +6,19 @@ import numpy as np
 
 from kriglet.codegen.field import layout as field_layout
 from kriglet.codegen.field.grid import Grid
-from kriglet.codegen.field.lesson import Lesson, moments_of
 from kriglet.codegen.field.pruning import Forest, Goal
-from kriglet.codegen.field.reduced import Kernel
+from kriglet.codegen.field.reduced import GridKernel
 from kriglet.codegen.field.samples import Samples
+from kriglet.codegen.field.training_samples import TrainingSamples, moments_of
 from kriglet.codegen.layered import layout
 from kriglet.codegen.layered.fitting import WideFitter, WideOptions
 from kriglet.codegen.layered.reduced import Layer, ReducedLayers
 from kriglet.codegen.layered.solving import MOST_LOG_WEIGHT, Targets
 from kriglet.codegen.layered.wide import WideKernel
 from kriglet.codegen.loss import NEGLIGIBLE
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.kernels import Part
-from kriglet.trainer.surface import Surface
+from kriglet.trainer.surfaces.surface import Surface
 
 # Wide terms cost time as well as flash, so none is added once the loss, in predictive variances,
 # is this small, or once doubling them would lower it by less than the second.
@@ -30,16 +30,16 @@ _POWERS = {"exponential": 1, "matern32": 3, "matern52": 5, "squared_exponential"
 _WINDOWS = {1: 24, 3: 20, 5: 16, 7: 14}
 
 
-def wide_copies(lesson: Lesson, budget: int) -> Iterator[ReducedLayers]:
+def wide_copies(training: TrainingSamples, budget: int) -> Iterator[ReducedLayers]:
     """Copies of at most `budget` bytes, first of trends alone, then with kernel terms."""
-    grid, samples = Grid.around(lesson.surface, even=True), lesson.samples
+    grid, samples = Grid.around(training.surface, even=True), training.samples
     words = budget // 4 - field_layout.table_offset(len(grid.span), 1)
     words -= layout.LIMIT_WORDS + layout.LAYER_WORDS + 1
-    log, targets = targets_of(lesson, lesson.channels)
+    log, targets = targets_of(training, training.channels)
     start = np.median(targets.channels, axis=0)
     targets = targets._replace(channels=targets.channels - start)
     weights, steps = weights_of(samples, targets), grid.locate(samples.ticks)[0]
-    kernel = wide_kernel(lesson.surface, grid, lesson.surface.parts)
+    kernel = wide_kernel(training.surface, grid, training.surface.parts)
     trends: dict[tuple[int, ...], WideOptions] = {}
     for each in (None, kernel):
         fitter = WideFitter(
@@ -67,18 +67,18 @@ def weights_of(samples: Samples, targets: Targets) -> FloatArray:
     return samples.weights / (1 + samples.is_anywhere * (targets.stds / targets.unit) ** 2)
 
 
-def targets_of(lesson: Lesson, channels: FloatArray) -> tuple[bool, Targets]:
-    """Whether the mean's channel is a logarithm; and the targets, given channels as a lesson's.
+def targets_of(training: TrainingSamples, channels: FloatArray) -> tuple[bool, Targets]:
+    """Whether the mean's channel is a logarithm; and the targets for those channels.
 
     A mean that hardly varies beside its size is finer as it is, even for a log target.
     """
-    mean, std = moments_of(lesson.surface, channels).T
-    std, usual = np.maximum(std, 0.01 * NEGLIGIBLE * lesson.spread[0]), lesson.moments[:, 0]
-    log = bool(lesson.surface.log and usual.max() > 2 * usual.min())
-    unit, tolerance = float(lesson.uncertainty[0]), 0.9 * float(lesson.tolerance[0])
+    mean, std = moments_of(training.surface, channels).T
+    std, usual = np.maximum(std, 0.01 * NEGLIGIBLE * training.spread[0]), training.moments[:, 0]
+    log = bool(training.surface.log and usual.max() > 2 * usual.min())
+    unit, tolerance = float(training.uncertainty[0]), 0.9 * float(training.tolerance[0])
     if not log:
         return log, Targets(np.c_[mean, np.log(std)], std, unit, tolerance)
-    relative, weights = std / mean, lesson.samples.weights * ~lesson.samples.is_anywhere
+    relative, weights = std / mean, training.samples.weights * ~training.samples.is_anywhere
     unit = min(float(np.average(relative**2, weights=weights) ** 0.5), unit / np.median(mean))
     highest = mean.max() * np.exp(_LOG_ROOM)
     channels = np.c_[channels[:, 0], np.log(std)]
@@ -100,5 +100,5 @@ def wide_kernel(surface: Surface, grid: Grid, trained: Sequence[Part]) -> WideKe
     strongest = max(part.variance for part in parts)
     power = min(_POWERS[part.shape] for part in parts if part.variance > 1e-8 * strongest)
     step_lengths = sides / longest * steps / np.maximum(grid.top, 1)
-    kernel = Kernel.of(parts, float(longest / steps))
+    kernel = GridKernel.of(parts, float(longest / steps))
     return WideKernel(kernel, step_lengths, _WINDOWS[power])

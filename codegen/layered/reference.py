@@ -12,7 +12,7 @@ from kriglet.codegen.field.reference import descend, long_at, place, sum_terms
 from kriglet.codegen.integers import exp2, signed
 from kriglet.codegen.layered import layout
 from kriglet.codegen.program import ELSEWHERE, ERROR_ARGUMENT, OUTSIDE, Answer, Call
-from kriglet.trainer.arrays import IntArray
+from kriglet.trainer.core.arrays import IntArray
 
 FINE_EXP2_RELATIVE_ERROR = 1e-8
 _EXP2_SEXTIC = (928268, 5354899, 41555749, 238307465, 1031777011, 2977043887)

@@ -11,7 +11,7 @@ import numpy as np
 from kriglet.codegen.field.cells import Elsewhere, Node, Split, route, walk, with_ends
 from kriglet.codegen.field.sharing import nearest_owners, require_enough
 from kriglet.codegen.layered.reduced import Layer, ReducedLayers
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 
 _CELLS_PER_NODE = 16  # with which to follow the borders between nodes that have positions
 

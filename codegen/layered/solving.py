@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from kriglet.codegen.layered.table import TABLE_ERROR
 from kriglet.codegen.layered.wide import WideKernel, WideLeaf, term_values
 from kriglet.codegen.loss import Z95
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 
 MOST_LOG_WEIGHT = 300  # keeps a logarithm's weights within 32 bits
 _STD_RIDGE, _STD_TOLERANCE = 1e-7, 1e-4

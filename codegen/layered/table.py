@@ -7,9 +7,9 @@ cubic through the four Chebyshev nodes is within 1 / 3072 of that.
 
 import numpy as np
 
-from kriglet.codegen.field.reduced import Kernel
+from kriglet.codegen.field.reduced import GridKernel
 from kriglet.codegen.layered.layout import TABLE_COLUMNS
-from kriglet.trainer.arrays import IntArray
+from kriglet.trainer.core.arrays import IntArray
 
 ONE = 1 << 30
 # The coefficients' rounding and the three products' truncation move a value by under 14 / ONE.
@@ -18,7 +18,7 @@ _NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
 _UNITS = ONE * np.array([1, 2, 4, 1 / 4])  # as the device's Horner steps take them
 
 
-def table_words(kernel: Kernel, octaves: range) -> IntArray:
+def table_words(kernel: GridKernel, octaves: range) -> IntArray:
     """A row for each of those octaves of squared distance."""
     squares = 1 + (np.arange(TABLE_COLUMNS)[:, None] + _NODES) / TABLE_COLUMNS
     values = np.array([kernel(squares, octave) for octave in octaves]).reshape(-1, 4)

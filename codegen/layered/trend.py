@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kriglet.codegen.layered.layout import MAX_FACTORS
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.jit import compiled
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.jit import compiled
 
 Degrees = tuple[int, ...]
 _MOST_DEGREE = 40

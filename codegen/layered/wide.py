@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from kriglet.codegen.field.reduced import Kernel, squared_distances
+from kriglet.codegen.field.reduced import GridKernel, squared_distances
 from kriglet.codegen.layered.trend import trend_values
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp import compiled
 from kriglet.trainer.gp.stack import Settings
 
@@ -21,7 +21,7 @@ class WideKernel(NamedTuple):
         every square, which keeps it within that many rows of the table.
     """
 
-    kernel: Kernel
+    kernel: GridKernel
     step_lengths: FloatArray
     window: int
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 from kriglet.codegen.network.program import NetworkProgram
 from kriglet.codegen.network.reduced import MAX_LINKS, MAX_SERVED
 from kriglet.codegen.program import over_budget
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ import numpy as np
 from kriglet.codegen.network.reference import ASK, LOAD, MOST_COPIED, OBSERVE, RESUME, SAVE, SEAL
 from kriglet.codegen.network.timebase import STEPS
 from kriglet.codegen.program import RESTART, Answer, Call, Check, Timing
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.readings import Layout
 

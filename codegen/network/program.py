@@ -27,10 +27,10 @@ from kriglet.codegen.program import (
     Timing,
     Trial,
 )
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.model import Columns
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.faults import list_faults
 from kriglet.trainer.network.forecast import Outlook, Schedule, forecast_columns

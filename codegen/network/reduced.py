@@ -9,9 +9,9 @@ import numpy as np
 from kriglet.codegen.filter.real import to_word
 from kriglet.codegen.integers import halves
 from kriglet.codegen.network.timebase import STEPS, Timebase
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.clock import Clock
 
 MAX_SERVED, MAX_LINKS, MAX_HOLIDAYS, MAX_PERIOD = 16, 32, 4096, 86_400

@@ -111,7 +111,7 @@ class IntegerNetwork:
     def expect(self, now: Moment, sensor: int, live: bool = True) -> Belief:
         link = self.links_at + sensor * self.links * (2 + self.factors)
         kept = self._survival(now) if live else (ZERO, ZERO)
-        return self._believe(now, self.filters[sensor], link, kept)
+        return self._belief_at(now, self.filters[sensor], link, kept)
 
     def move(self, now: Moment) -> bool:
         """To the time of a reading, unless that is up to a day late."""
@@ -143,7 +143,7 @@ class IntegerNetwork:
         for unit, one in enumerate(self.filters):
             own = links[unit * self.links : (unit + 1) * self.links]
             if found := [link for link in own if self.words[link] == sensor]:
-                belief = self._believe(now, one, found[-1], None)
+                belief = self._belief_at(now, one, found[-1], None)
                 value, noise = update(belief)
                 one.observe(belief.loading, value, add(noise, belief.unexplained))
 
@@ -168,7 +168,7 @@ class IntegerNetwork:
         decayed = real.exp(multiply(self.real_at(_DECAY), real.of(-gap)))
         return decayed, ONE if gap <= now.slot else ZERO
 
-    def _believe(
+    def _belief_at(
         self, now: Moment, one: IntegerFilter, link: int, kept: tuple[Real, Real] | None
     ) -> Belief:
         parts = [self.real_at(self.parts_at + now.slot * self.parts + p) for p in range(self.parts)]

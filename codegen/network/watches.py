@@ -9,8 +9,8 @@ import numpy as np
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.network.integer_watch import TRAIL_WORDS
 from kriglet.codegen.network.reduced import reals
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import IntArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import IntArray
 from kriglet.trainer.network.adaptive.forecaster import Forecaster
 from kriglet.trainer.network.adaptive.habits import NEVER
 from kriglet.trainer.network.adaptive.replay import Neighbours

@@ -31,10 +31,10 @@ from kriglet.codegen.reckoning.reference import (
     state_bytes,
     words_of,
 )
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.model import Columns
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tracks.orientation import direction_of
 from kriglet.trainer.tracks.reckoner import Reckoner, Rule, Samples

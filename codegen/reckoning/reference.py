@@ -9,7 +9,7 @@ import numpy as np
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.real import ONE, ZERO, Real, add, multiply, subtract
 from kriglet.codegen.program import ERROR_ARGUMENT, RESTART, Answer, Call
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tracks.orientation import Compass
 
 ENGINE = 10

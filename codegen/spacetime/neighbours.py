@@ -5,9 +5,9 @@ import scipy
 
 from kriglet.codegen.filter.core import MAX_SIZE
 from kriglet.codegen.network.reduced import Links, factorise, informative
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.spacetime.cells import around
-from kriglet.trainer.spacetime.kernel import Kernel
+from kriglet.trainer.spacetime.kernel import SeparableKernel
 from kriglet.trainer.statespace import System
 
 _CANDIDATES = 64
@@ -16,7 +16,7 @@ _TRIAL_STEPS, _TRIAL_HOLES = 2000, 0.15
 
 
 def choose_links(
-    kernel: Kernel, points: FloatArray, own: int, sensors: int, most: int, factors: int
+    kernel: SeparableKernel, points: FloatArray, own: int, sensors: int, most: int, factors: int
 ) -> Links:
     """The filter for points[own], among the first `sensors` points; at most `most` links.
 

@@ -21,9 +21,9 @@ from kriglet.codegen.program import RESTART, Answer, Call, Check, Run, Target, T
 from kriglet.codegen.spacetime.neighbours import choose_links, follow
 from kriglet.codegen.spacetime.reference import ENGINE, SERIES, IntegerSpaceTime
 from kriglet.codegen.spacetime.served import Served
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.model import Columns
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.network.description import course_of
 from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.profile import look_up

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from kriglet.codegen.network.budget import check_served
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.spacetime.description import SpaceTimeNetwork
 from kriglet.trainer.spacetime.recording import Asked
 from kriglet.trainer.tables.names import quoted

@@ -8,7 +8,7 @@ import numpy as np
 from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.program import RESTART, Call
 from kriglet.codegen.switch import layout
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.filtering import Filter
 from kriglet.trainer.flows.frames import Frames
 

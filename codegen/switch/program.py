@@ -26,13 +26,13 @@ from kriglet.codegen.program import (
 from kriglet.codegen.switch import layout, probes
 from kriglet.codegen.switch.reduced import ReducedSwitch
 from kriglet.codegen.switch.reference import IntegerSwitch
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.flows.filtering import frame_columns
 from kriglet.trainer.flows.frames import Frames
 from kriglet.trainer.flows.trajectories import Framing
-from kriglet.trainer.model import Columns
 
 if TYPE_CHECKING:
     from kriglet.trainer.flows import FlowPatterns

@@ -12,11 +12,11 @@ from kriglet.codegen.field.reduced import ReducedField
 from kriglet.codegen.filter.real import to_word
 from kriglet.codegen.program import over_budget
 from kriglet.codegen.switch import layout
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.progress import progress, showing
 from kriglet.trainer.flows.description import FlowDescription
 from kriglet.trainer.flows.filtering import Filter
-from kriglet.trainer.progress import progress, showing
 
 _SAMPLES_PER_PATCH, _FEWEST_SAMPLES, _MOST_SAMPLES = 100, 2_000, 12_000
 _SHARED_SAMPLES = 144_000  # a model of few fields has time for more in each

@@ -7,7 +7,7 @@ import numpy as np
 
 from kriglet.codegen.program import RESTART, Answer, Call
 from kriglet.codegen.track.reference import DEGREE, FIX, LARGEST, METRE, SECOND, STEP
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.tracks.ground import wrapped
 from kriglet.trainer.tracks.tag import TagFilter, TagModel
 from kriglet.trainer.tracks.trip import Trip

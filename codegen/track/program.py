@@ -34,10 +34,10 @@ from kriglet.codegen.track.reference import (
     words_of,
 )
 from kriglet.codegen.track.trial import Questions
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.model import Columns
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import quoted
 from kriglet.trainer.tables.positions import has_roles

@@ -9,8 +9,8 @@ from kriglet.codegen.filter.real import ONE, ZERO, Real, add, divide, multiply, 
 from kriglet.codegen.integers import signed
 from kriglet.codegen.program import ERROR_ARGUMENT, OUTSIDE, RESTART, Answer, Call
 from kriglet.codegen.track.learning import Constants, Forecast, Learner, activity, distrusted, plus
-from kriglet.trainer.ellipsoid import ECCENTRICITY2, RADIUS
 from kriglet.trainer.tracks.tag import MOST_REFUSED, TagModel
+from kriglet.trainer.units.ellipsoid import ECCENTRICITY2, RADIUS
 
 ENGINE = 2
 STEP, FIX = 1, 2

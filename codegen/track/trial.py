@@ -9,7 +9,7 @@ import numpy as np
 from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.program import Answer, Trial
 from kriglet.codegen.track import journeys
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.tracks.ground import displacement
 from kriglet.trainer.tracks.tag import TagModel
 from kriglet.trainer.tracks.track import Track

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 from kriglet.cli.figures import model_panels
+from kriglet.trainer.core.model import load
 from kriglet.trainer.flows import FlowPatterns
-from kriglet.trainer.flows.simulation import simulate
-from kriglet.trainer.model import load
+from kriglet.trainer.simulated.flows import simulate
 
 
 @pytest.fixture

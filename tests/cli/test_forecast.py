@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from kriglet import figures, load
-from kriglet.trainer.counts.simulation import planted
+from kriglet.trainer.simulated.counts import planted
 
 
 @pytest.fixture(scope="module")

@@ -100,7 +100,7 @@ WAYS = {
 @pytest.fixture
 def train(cli, tmp_path):
     """Train on some content, and return the model's predictions at the clean sample's rows."""
-    from kriglet.trainer.model import load
+    from kriglet.trainer.core.model import load
 
     def run(content, *flags, inputs="lat,lon,time"):
         path, model = tmp_path / "counts", tmp_path / "m.kriglet"

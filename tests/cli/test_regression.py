@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kriglet.trainer.model import load
+from kriglet.trainer.core.model import load
 
 QUICK = ("--target", "flow", "--kernel", "matern32")
 

@@ -104,7 +104,11 @@ def test_the_map_shows_the_models_prediction_in_its_place():
 
 @pytest.mark.parametrize(
     ("rows", "inputs", "names"),
-    [(30, 1, ["mean", *MAP[3:]]), (30, 4, [*MAP[:2], *MAP[3:]]), (1, 2, MAP[:2])],
+    [
+        (30, 1, ["mean", *MAP[3:]]),
+        (30, 4, [*MAP[:2], "importance", *MAP[3:]]),
+        (1, 2, [*MAP[:2], "importance"]),
+    ],
 )
 def test_any_number_of_inputs_and_one_row_can_be_drawn(rows, inputs, names):
     X = np.random.default_rng(0).random((rows, inputs))

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from kriglet import TrackModel, figures, load
-from kriglet.trainer.tracks.simulation import simulate_argos
+from kriglet.trainer.simulated.tracks import simulate_argos
 
 ID = "individual-local-identifier"
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from kriglet import figures, load
-from kriglet.trainer.tracks.simulation import simulate_trip
+from kriglet.trainer.simulated.tracks import simulate_trip
 
 
 @pytest.fixture

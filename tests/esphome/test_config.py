@@ -12,7 +12,7 @@ from kriglet import firmware
 from kriglet.codegen.esphome import COMPONENT, describe, esphome_files
 from kriglet.codegen.folder import Export
 from kriglet.hil.toolchain import HOST
-from kriglet.trainer.files import write_file
+from kriglet.trainer.core.files import write_file
 
 DOUBLES = Path(__file__).parent / "doubles"
 ARDUINO = DOUBLES.parents[1] / "firmware" / "doubles" / "arduino"

@@ -24,7 +24,7 @@ from kriglet.codegen.folder import Export
 from kriglet.hil import esphome as esphome_link
 from kriglet.hil.device import open_device
 from kriglet.hil.update import push, revert, send_blob
-from kriglet.trainer.errors import DeviceError
+from kriglet.trainer.core.errors import DeviceError
 
 HERE = Path(__file__).parent
 PAGE = (HERE.parents[1] / "docs" / "guides" / "home-assistant.md").read_text()

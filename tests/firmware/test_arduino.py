@@ -26,7 +26,7 @@ from kriglet.hil.framing import pack_numbers
 from kriglet.hil.toolchain import HOST, LX106, SANITIZERS, WARNINGS
 from kriglet.hil.update import NeedsFirmwareError, OwnFirmwareError, push, send_blob
 from kriglet.hil.verification import verify
-from kriglet.trainer.errors import CheckError, DeviceError
+from kriglet.trainer.core.errors import CheckError, DeviceError
 
 DOUBLE = Path(__file__).parent / "doubles" / "arduino"
 LIBRARY, NODE = firmware.FOLDER / "library", firmware.NODE

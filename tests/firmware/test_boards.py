@@ -15,7 +15,7 @@ from kriglet.hil.emulators import behind_terminal
 from kriglet.hil.image import check_image
 from kriglet.hil.update import NeedsFirmwareError, send_blob
 from kriglet.hil.verification import verify
-from kriglet.trainer.errors import DeviceError
+from kriglet.trainer.core.errors import DeviceError
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from kriglet.hil.link import Link
 from kriglet.hil.outcomes import verify_node
 from kriglet.hil.pipes import ProcessLine
 from kriglet.hil.toolchain import HOST, WARNINGS, Toolchain
-from kriglet.trainer.files import write_file
+from kriglet.trainer.core.files import write_file
 
 PORT = Path(__file__).parent / "doubles" / "cores"
 CORES = {  # compiler, its flags, where code and RAM lie, and the machine

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import pytest
+from faulty_flash import Extent, FaultyFlash
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.boards import BOARDS
@@ -19,9 +20,9 @@ from kriglet.hil.link import (
     WRITE,
     RefusedError,
 )
-from kriglet.hil.nor import Extent, NorFlash
+from kriglet.hil.nor import NorFlash
 from kriglet.hil.update import NeedsFirmwareError, revert, send_blob
-from kriglet.trainer.errors import DeviceError
+from kriglet.trainer.core.errors import DeviceError
 
 
 @contextmanager
@@ -51,14 +52,14 @@ def node(built):
 def cut_everywhere(node, update, old, new, extents, spare):
     """Cut the power in each operation of an update. Returns how often each model came back."""
     shutil.copyfile(node.flash.path, spare)
-    node.flash.cut_power(0)
+    FaultyFlash(node.flash.path).cut_power(0)
     with running(node) as device:
         update(device)
-    operations, seen = node.flash.operations, {"old": 0, "new": 0}
+    operations, seen = FaultyFlash(node.flash.path).operations, {"old": 0, "new": 0}
     for operation in range(1, operations + 1):
         for extent in extents(operation):
             shutil.copyfile(spare, node.flash.path)
-            node.flash.cut_power(operation, extent)
+            FaultyFlash(node.flash.path).cut_power(operation, extent)
             with running(node) as device, pytest.raises(DeviceError, match="stopped"):
                 update(device)
             with running(node) as device:
@@ -140,7 +141,7 @@ def test_a_model_too_large_is_refused_with_both_sizes_before_any_write(node, gro
         with pytest.raises(NeedsFirmwareError, match=r"512,000 bytes.*511,744.*--flash 499K"):
             send_blob(device, grown(512_000).blob)
         assert refusal(device, BEGIN, pack_numbers([511_745])) == ERROR_ROOM
-    assert node.flash.operations == 0
+    assert FaultyFlash(node.flash.path).operations == 0
 
 
 @pytest.mark.parametrize(

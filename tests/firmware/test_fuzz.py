@@ -4,10 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from fuzzer import FUZZER, fuzz, sweep
 
 from kriglet.codegen.folder import Export
-from kriglet.hil.fuzzing import FUZZER, fuzz, sweep
-from kriglet.trainer.errors import CheckError
+from kriglet.trainer.core.errors import CheckError
 
 
 @pytest.fixture(scope="module")

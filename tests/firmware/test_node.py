@@ -2,6 +2,7 @@
 
 import struct
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -92,7 +93,11 @@ def test_a_repeated_request_is_answered_from_memory(converse):
 @pytest.mark.parametrize("toolchain", [HOST, LX106], ids=["host", "lx106"])
 def test_the_node_compiles_with_no_warning(toolchain, need):
     need(toolchain.compiler)
-    ports = ["qemu", "bare_metal"] if toolchain is LX106 else ["host", "fuzz"]
+    ports = (
+        ["qemu", "bare_metal"]
+        if toolchain is LX106
+        else ["host", Path(__file__).parents[2] / "rigs" / "fuzz"]
+    )
     folders = [firmware.FOLDER / "ports" / port for port in ("emulated", *ports)]
     folders.append(firmware.NODE)
     includes = [f"-I{folder}" for folder in (*folders, firmware.FOLDER / "library" / "src")]

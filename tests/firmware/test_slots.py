@@ -5,6 +5,7 @@ import zlib
 from contextlib import suppress
 
 import pytest
+from faulty_flash import FaultyFlash
 
 from kriglet.codegen.boards import BOARDS
 from kriglet.codegen.folder import Export
@@ -14,7 +15,7 @@ from kriglet.hil.emulators import emulated_node
 from kriglet.hil.link import RefusedError
 from kriglet.hil.nor import NorFlash
 from kriglet.hil.update import push, revert, send_blob
-from kriglet.trainer.errors import CheckError
+from kriglet.trainer.core.errors import CheckError
 
 SECTOR, BOARD = 4096, BOARDS["esp01_1m"]
 (START, END), _ = BOARD.areas(4096)
@@ -153,7 +154,7 @@ def test_a_failed_read_at_any_point_of_starting_is_survived_and_admitted(node, g
     pushed(node, grown(5000), grown(6000))
     seen = set()
     for after in range(24):
-        node.flash.fail_reads(1, after)
+        FaultyFlash(node.flash.path).fail_reads(1, after)
         seen.add(restarted(node))
     assert all(fallback or label == grown(6000).blob.label for label, fallback in seen)
     assert (grown(5000).blob.label, FELL_BACK) in seen
@@ -169,10 +170,10 @@ def test_a_failed_read_at_any_point_of_a_push_leaves_the_model_that_the_host_exp
     for after in range(40):
         node.flash.path.write_bytes(before)
         with started(node, "node") as device:
-            node.flash.fail_reads(1, after)
+            FaultyFlash(node.flash.path).fail_reads(1, after)
             with suppress(RefusedError, CheckError):
                 send_blob(device, new.blob)
-            node.flash.fail_reads(0)
+            FaultyFlash(node.flash.path).fail_reads(0)
             held = device.identify().model_id
         assert restarted(node)[0] == held
         outcomes.add(held)
@@ -187,10 +188,10 @@ def test_reads_that_keep_failing_give_errors_and_the_node_recovers(node, frozen)
         with started(node, "node") as device:
             send_blob(device, program.blob)
             device.link.request(5, b"\x02")  # BEGIN, which empties the node's cache
-            node.flash.fail_reads()
+            FaultyFlash(node.flash.path).fail_reads()
             with pytest.raises(RefusedError, match="flash failed"):
                 device.run(calls)
-            node.flash.fail_reads(0)
+            FaultyFlash(node.flash.path).fail_reads(0)
             assert device.run(calls) == program.reference(calls), path.name
 
 
@@ -208,7 +209,9 @@ def test_unstable_bits_cannot_stop_the_lx106(need, small_field, frozen, mapped):
             assert device.identity.mapped == mapped
             start = node.flash.path.read_bytes().index(program.blob.data)
             for bit in range(32):
-                node.flash.unsettle(start + 20, start + len(program.blob.data), 1 << bit)
+                FaultyFlash(node.flash.path).unsettle(
+                    start + 20, start + len(program.blob.data), 1 << bit
+                )
                 try:
                     device.run(calls)
                 except RefusedError:

@@ -7,7 +7,7 @@ import pytest
 from kriglet.codegen.folder import Export
 from kriglet.codegen.program import ERROR_ARGUMENT, Answer, Call
 from kriglet.hil.verification import verify
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 
 EXPORTS = sorted((Path(__file__).parents[1] / "frozen").glob("export-*"))
 

@@ -16,7 +16,7 @@ from kriglet.hil import doctor, esptool, flashing
 from kriglet.hil.diagnosis import why_build_failed
 from kriglet.hil.image import check_image
 from kriglet.hil.toolchain import HOST
-from kriglet.trainer.errors import DeviceError
+from kriglet.trainer.core.errors import DeviceError
 
 NO_LOADER = (False, "A fatal error occurred: Failed to connect to ESP8266: No serial data")
 BROKE_OFF = (False, "A fatal error occurred: Packet content transfer stopped")
@@ -156,7 +156,7 @@ def test_a_node_that_crashes_is_an_error_and_no_hang(field, tmp_path):
 
 
 def test_with_no_compiler_the_demo_finishes_and_says_what_it_skipped(cli, tmp_path, monkeypatch):
-    from kriglet.trainer import city
+    from kriglet.trainer.simulated import city
 
     simulate = city.simulate_city
     monkeypatch.setattr(city, "simulate_city", lambda: simulate(300))

@@ -13,7 +13,7 @@ from kriglet.hil import flashing
 from kriglet.hil.device import connect
 from kriglet.hil.esptool import Chip
 from kriglet.hil.verification import verify
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 
 SITES = {"name": ["north", "=south"], "lat": [60.08, 60.02], "lon": [10.05, 10.05]}
 

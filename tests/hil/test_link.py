@@ -5,15 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from faulty_line import Faults, faulty_line
 
 from kriglet.codegen.folder import Export
 from kriglet.codegen.program import RESTART, Call
 from kriglet.hil import link
 from kriglet.hil.device import open_device
 from kriglet.hil.emulators import emulated_node
-from kriglet.hil.faults import Faults, faulty_line
 from kriglet.hil.update import push
-from kriglet.trainer.errors import CheckError, DeviceError
+from kriglet.trainer.core.errors import CheckError, DeviceError
 
 NOISY = Faults(drop=2e-4, flip=2e-4, repeat=2e-4)
 EXPORTS = sorted((Path(__file__).parents[1] / "frozen").glob("export-*"))

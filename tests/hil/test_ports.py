@@ -9,7 +9,7 @@ import serial
 
 from kriglet.hil import link, ports
 from kriglet.hil.device import open_device
-from kriglet.trainer.errors import DeviceError
+from kriglet.trainer.core.errors import DeviceError
 
 
 def usb(port, vid=0x1A86, pid=0x7523):

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import pytest
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.fitting import Fit, first_guess, maximise_likelihood, spread_of
 from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.gp.observations import merge_rows

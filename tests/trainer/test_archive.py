@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from kriglet import InputError, load
-from kriglet.trainer import archive
-from kriglet.trainer.archive import Record, read_archive, write_archive
-from kriglet.trainer.files import replacing
+from kriglet.trainer.core import archive
+from kriglet.trainer.core.archive import Record, read_archive, write_archive
+from kriglet.trainer.core.files import replacing
 
 DOCUMENT = {"format": "kriglet", "version": 1, "kind": "tree", "values": {}}
 

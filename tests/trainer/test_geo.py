@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kriglet.trainer import geo
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.units import geo
 
 
 def test_degrees_have_their_published_lengths_at_60_north():

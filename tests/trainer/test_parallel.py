@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from kriglet.trainer import parallel
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.parallel import Workers
-from kriglet.trainer.progress import showing
+from kriglet.trainer.core import parallel
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.parallel import Workers
+from kriglet.trainer.core.progress import showing
 from kriglet.trainer.tree import GaussianModelTree, cross_validate, grid_search
 
 LOOPBACK = {

@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import norm
 from sklearn.metrics import r2_score, root_mean_squared_error
 
-from kriglet.trainer import scores
+from kriglet.trainer.core import scores
 
 
 def test_scores_match_scikit_learn_and_scipy():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 
 
 def find_clusters(estimate: FloatArray, expected: FloatArray, most: int) -> IntArray:

@@ -14,8 +14,8 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 
 MAX_RANK = 3  # Two factors of 1 + 3 parts fill a device's filter.
 GROUP_SIZE = 32

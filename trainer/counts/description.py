@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.counts.covariance import Covariance
 from kriglet.trainer.counts.filtering import follow_clusters
 from kriglet.trainer.counts.predictive import LEAST_EXCESS, Calibration, count_outlook

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.progress import progress
 from kriglet.trainer.counts.covariance import Covariance, deviance, fit_temporal, frobenius
 from kriglet.trainer.counts.laplace import Posterior, approximate
 from kriglet.trainer.counts.moments import VARIANCE_RANGE, first_covariance, fit_clusters
 from kriglet.trainer.counts.sampler import sample
-from kriglet.trainer.progress import progress
 
 _PRIOR_COUNTS = 20.0  # the weight of the last dispersion in the next
 _CHUNK_CELLS = 30_000  # days × slots × sensors at once, to stay in the processor's cache

@@ -1,16 +1,16 @@
 """Forecasts of the last days from a fit to the first, beside simple baselines."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
 
-from kriglet.trainer.aliases import repeat_key
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.counts.model import CountModel
+from kriglet.trainer.core.aliases import repeat_key
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError, check_range
+from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.counts.predictive import Predictive
-from kriglet.trainer.errors import InputError, check_range
 from kriglet.trainer.network.adaptive.forecaster import Forecasts
 from kriglet.trainer.network.evaluation import held_out_rows
 from kriglet.trainer.network.faults import in_faults, screened
@@ -20,14 +20,16 @@ from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.network.readings import Layout, Readings
 from kriglet.trainer.network.remarks import silenced
 from kriglet.trainer.network.scorecard import last_values
-from kriglet.trainer.scores import rmse
+
+if TYPE_CHECKING:
+    from kriglet.trainer.counts.model import CountModel
 
 _TEST_SHARE = 0.3
 _HALF_COUNT = 0.5  # added to a plain mean's total, so that no rate is 0
 
 
 def evaluate(
-    model: CountModel,
+    model: "CountModel",
     readings: Readings,
     places: Places,
     layout: Layout,

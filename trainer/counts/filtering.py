@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.jit import compiled
+from kriglet.trainer.core.progress import progress
 from kriglet.trainer.counts.covariance import Covariance
-from kriglet.trainer.jit import compiled
-from kriglet.trainer.progress import progress
 
 MOST_LOG = 30.0  # A log rate stays this close to the profile's, whatever the counts.
 

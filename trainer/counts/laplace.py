@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 
 _MOST_RISE = 1.0  # of a log rate in one Newton step: exp outruns its tangent
 _MOST_ITERATIONS = 40  # of conjugate gradients

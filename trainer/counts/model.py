@@ -5,15 +5,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from kriglet.trainer.aliases import moved_to_class
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.aliases import moved_to_class
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError, check_choice, check_range
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.counts.covariance import MAX_RANK, Covariance
 from kriglet.trainer.counts.description import CountNetwork
 from kriglet.trainer.counts.em import Settings, fit_covariance
 from kriglet.trainer.counts.predictive import Calibration, Predictive, count_outlook
-from kriglet.trainer.errors import InputError, check_choice, check_range
-from kriglet.trainer.model import Columns
 from kriglet.trainer.network.adaptive.forecaster import Course, Forecasts
 from kriglet.trainer.network.evaluation import WORST
 from kriglet.trainer.network.faults import COUNT_CUSHION

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.counts.clusters import find_clusters
 from kriglet.trainer.counts.covariance import (
     Covariance,

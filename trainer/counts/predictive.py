@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.network.adaptive.forecaster import Forecasts
 from kriglet.trainer.network.forecast import LEVEL, Outlook
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 
 BURN_IN = 10
 _WIDENING = 3.0  # The proposal's covariance is c H, with c = 1 + this / T.

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.kernels import Kernel
 
 MAX_FUNCTIONS = 256

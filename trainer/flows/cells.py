@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.fields import BasisFields
 from kriglet.trainer.flows.frames import Frames
 

@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.flows.exact import ExactFields
 from kriglet.trainer.flows.fields import BasisFields
 from kriglet.trainer.flows.filtering import Filter
 from kriglet.trainer.flows.history import History
 from kriglet.trainer.flows.regimes import Verdict
 from kriglet.trainer.flows.trajectories import Framing
-from kriglet.trainer.surface import Surface
+from kriglet.trainer.surfaces.surface import Surface
 
 _SITE_WEIGHT = 2.0  # of a training position, beside the points round it
 

@@ -1,22 +1,24 @@
 """Flow patterns against simpler models, on the later part of a recording."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kriglet.trainer.aliases import repeat_key
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.aliases import repeat_key
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.scores import coverage, rmse
 from kriglet.trainer.flows.filtering import Filter
 from kriglet.trainer.flows.frames import Frames
-from kriglet.trainer.flows.patterns import FlowPatterns
-from kriglet.trainer.scores import coverage, rmse
 from kriglet.trainer.tables import Table
+
+if TYPE_CHECKING:
+    from kriglet.trainer.flows.patterns import FlowPatterns
 
 _CHUNK = 4096
 
 
-def evaluate(model: FlowPatterns, table: Table, latest: float) -> dict[str, Any]:
+def evaluate(model: "FlowPatterns", table: Table, latest: float) -> dict[str, Any]:
     """Train on the first frames, and predict each later one from those before it.
 
     The baselines differ from `model` only in what they leave out: DP-GP the dynamics, and the

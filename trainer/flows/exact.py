@@ -13,9 +13,10 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.progress import progress
 from kriglet.trainer.flows.chain import Chain
 from kriglet.trainer.flows.filtering import TAILS
 from kriglet.trainer.flows.frames import Frames
@@ -23,7 +24,6 @@ from kriglet.trainer.flows.prior import estimate_correlation, estimate_prior
 from kriglet.trainer.flows.processes import GrowingProcess, SpectralProcess, Spectrum
 from kriglet.trainer.flows.sequential import Fit, assign
 from kriglet.trainer.gp.kernels import Kernel
-from kriglet.trainer.progress import progress
 
 MAX_READINGS, MAX_FRAME_READINGS = 12_000, 2_000
 Process = GrowingProcess | SpectralProcess

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.progress import progress
 from kriglet.trainer.flows.chain import Chain
 from kriglet.trainer.flows.fields import BasisFields
 from kriglet.trainer.flows.filtering import best_path
@@ -15,7 +16,6 @@ from kriglet.trainer.flows.online import BasisLearner
 from kriglet.trainer.flows.refinement import Judge
 from kriglet.trainer.flows.sequential import Fit, assign
 from kriglet.trainer.flows.tuning import is_rough, starting_point
-from kriglet.trainer.progress import progress
 
 _SPARE = 8  # patterns that a pass may open beyond the limit, for merging to choose among
 _EAGERNESS = 4.0  # by which a first pass over rough data understates the noise

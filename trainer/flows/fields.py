@@ -14,8 +14,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.basis import Basis
 from kriglet.trainer.flows.noise import NoiseMap
 from kriglet.trainer.gp.kernels import Kernel

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.flows.frames import Frames
-from kriglet.trainer.model import Columns
 
 # Degrees of freedom that a reading's Student's t may have. The device takes even ones up to 60.
 TAILS = (4, 6, 8, 12, 20, 60)

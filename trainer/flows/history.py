@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.frames import Frames
 
 KEPT_READINGS, _KEPT_SITES = 10_000, 3_000

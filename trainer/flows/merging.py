@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.chain import Chain
 from kriglet.trainer.flows.fields import BasisFields
 

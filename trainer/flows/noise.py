@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 
 # How many independent readings the wider average counts for. The last makes the map flat.
 FIRMNESS = (0.25, 2.0, 1e9)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.flows.fields import BasisFields, inverted
 
 

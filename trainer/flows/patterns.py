@@ -9,10 +9,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kriglet.trainer.aliases import Converted, aliases, repeat_key
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.errors import InputError, check_choice, check_range
+from kriglet.trainer.core.aliases import Converted, aliases, repeat_key
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError, check_choice, check_range
+from kriglet.trainer.core.model import Columns, Model
+from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.flows import exact, fast, streaming
 from kriglet.trainer.flows.chain import Chain
 from kriglet.trainer.flows.description import FlowDescription
@@ -23,12 +25,10 @@ from kriglet.trainer.flows.history import History
 from kriglet.trainer.flows.regimes import Verdict, evidence_of_regimes
 from kriglet.trainer.flows.sequential import Fit
 from kriglet.trainer.flows.trajectories import Framing
-from kriglet.trainer.geo import check_degrees
-from kriglet.trainer.model import Columns, Model
-from kriglet.trainer.parallel import Workers
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.trajectories.columns import TrackColumns
 from kriglet.trainer.trajectories.points import Points
+from kriglet.trainer.units.geo import check_degrees
 
 log = logging.getLogger(__name__)
 

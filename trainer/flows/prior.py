@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.frames import Frames
 from kriglet.trainer.gp.kernels import Kernel, Part
 
@@ -21,7 +21,7 @@ _GROUPS, _GROUP_SIZE, _MOST_OF_A_FRAME = 24, 64, 32
 _MATCHED_FRAMES, _MATCHED_READINGS = 200, 500
 
 
-class Prior(NamedTuple):
+class FieldPrior(NamedTuple):
     """A squared-exponential kernel of variance 1, and variances in the values' units."""
 
     kernel: Kernel
@@ -32,7 +32,7 @@ class Prior(NamedTuple):
 
 def estimate_prior(
     frames: Frames, values: FloatArray, random: np.random.Generator, *, shared: bool
-) -> Prior:
+) -> FieldPrior:
     """The most likely prior for (n, d) values about zero. `shared=False` is the paper's model."""
     rows, frame = _groups(frames, random)
     extent = np.ptp(np.quantile(frames.positions, [0.002, 0.998], axis=0), axis=0)
@@ -56,7 +56,7 @@ def estimate_prior(
     options = {"maxfun": 30, "ftol": 0, "gtol": 0.15}
     best = np.exp(scipy.optimize.minimize(loss, start, jac=True, bounds=bounds, options=options).x)
     kernel = Kernel((Part("squared_exponential", 1.0, 1.0),), tuple(best[:2] * extent))
-    return Prior(kernel, best[2] * unit, best[3] * unit, best[4:].sum() * unit)
+    return FieldPrior(kernel, best[2] * unit, best[3] * unit, best[4:].sum() * unit)
 
 
 def estimate_correlation(frames: Frames, kernel: Kernel, variance: float) -> float:

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.cells import Cells
 from kriglet.trainer.flows.fields import LEAST_SIGNAL, MOST_SIGNAL, BasisFields
 from kriglet.trainer.flows.filtering import TAILS, likeliest_tails, log_student

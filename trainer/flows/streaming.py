@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.progress import progress
 from kriglet.trainer.flows.fields import BasisFields
 from kriglet.trainer.flows.filtering import best_path, log_student
 from kriglet.trainer.flows.frames import Frames
@@ -13,7 +14,6 @@ from kriglet.trainer.flows.merging import merged_names
 from kriglet.trainer.flows.noise import tamed
 from kriglet.trainer.flows.online import BasisLearner
 from kriglet.trainer.flows.sequential import Fit, assign
-from kriglet.trainer.progress import progress
 
 _BATCH = 100  # frames between merges
 _YOUNG = 10  # frames for which a new pattern that is still going on is spared from merging

@@ -6,16 +6,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.durations import parse_duration
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.flows.frames import Frames, inside
-from kriglet.trainer.geo import metres_per_degree, unwrap_longitudes
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import bare, counted, quoted
 from kriglet.trainer.trajectories.columns import TrackColumns
 from kriglet.trainer.trajectories.points import Ids, Points, without_repeats
+from kriglet.trainer.units.durations import parse_duration
+from kriglet.trainer.units.geo import metres_per_degree, unwrap_longitudes
 
 MAX_FRAMES, MAX_READINGS, MAX_MAGNITUDE = 1_000_000, 5_000_000, 1e15
 _BREAK = 10  # usual steps without a row, after which an id may be another vehicle's

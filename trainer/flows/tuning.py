@@ -5,12 +5,12 @@ from functools import cache
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.flows.basis import Basis
 from kriglet.trainer.flows.fields import LEAST_SIGNAL, MOST_SIGNAL, BasisFields
 from kriglet.trainer.flows.frames import Frames
 from kriglet.trainer.flows.noise import NoiseMap
-from kriglet.trainer.flows.prior import Prior, estimate_prior
+from kriglet.trainer.flows.prior import FieldPrior, estimate_prior
 from kriglet.trainer.flows.refinement import Judge
 from kriglet.trainer.gp.kernels import Kernel
 
@@ -32,7 +32,7 @@ def starting_point(frames: Frames, noise: float | None, seed: int) -> tuple[Basi
     values = (frames.velocities - centre) @ axes / np.sqrt(variances)
     likeliest = estimate_prior(frames, values, np.random.default_rng(seed), shared=True)
 
-    def judged(prior: Prior, frames: Frames) -> tuple[float, BasisFields, Judge]:
+    def judged(prior: FieldPrior, frames: Frames) -> tuple[float, BasisFields, Judge]:
         noises = prior.noise * variances if noise is None else np.full(2, noise**2)
         ratios = np.array([prior.shared, prior.own]) * np.mean(variances / noises)
         shared, own = np.clip(ratios, LEAST_SIGNAL, MOST_SIGNAL).tolist()
@@ -52,13 +52,13 @@ def starting_point(frames: Frames, noise: float | None, seed: int) -> tuple[Basi
     if not is_rough(judge):
         return fields, judge
 
-    def plain(lengths: tuple[float, ...]) -> Prior:
-        return Prior(Kernel(likeliest.kernel.parts, lengths), 0.4, 0.25, 0.35)
+    def plain(lengths: tuple[float, ...]) -> FieldPrior:
+        return FieldPrior(Kernel(likeliest.kernel.parts, lengths), 0.4, 0.25, 0.35)
 
     recent = frames.latest(_SEARCH_READINGS)
 
     @cache
-    def score(prior: Prior) -> float:
+    def score(prior: FieldPrior) -> float:
         """Lengths too short for the basis to span would leave holes in the fields."""
         value, fields, _ = judged(prior, recent)
         patches = np.floor(2 * recent.positions / prior.kernel.lengths)

@@ -14,8 +14,8 @@ from llvmlite.binding import add_symbol
 from numba.extending import get_cython_function_address
 from numpy.typing import NDArray
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.jit import compiled
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.jit import compiled
 
 SHAPE_CODES = {"exponential": 0, "matern32": 1, "matern52": 2, "squared_exponential": 3}
 

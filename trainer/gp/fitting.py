@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.gp.likelihood import Loss, negative_log_likelihood
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import NOISE_FLOOR, Settings, stack_height
-from kriglet.trainer.parallel import Workers
 
 _LONGEST_STEP = 2.0
 

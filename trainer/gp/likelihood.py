@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kriglet.trainer import gp
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import NOISE_FLOOR, Settings, solve, squared_distances, whitener_of
 

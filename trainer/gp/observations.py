@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 
 
 @dataclass(frozen=True)

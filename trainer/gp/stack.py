@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from kriglet.trainer import gp
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.kernels import JOINT, Kernel, Part
 
 # The least error variance, as a share of the kernel's: below it, rounding decides the weights.

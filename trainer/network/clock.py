@@ -8,12 +8,12 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.durations import UNITS, parse_duration
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Times
 from kriglet.trainer.tables.spacing import MONTH, day_in, months_and_days
+from kriglet.trainer.units.durations import UNITS, parse_duration
 
 log = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.model import Columns
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.network.adaptive.forecaster import Course, Forecaster, Forecasts
 from kriglet.trainer.network.adaptive.replay import Trace
 from kriglet.trainer.network.clock import Clock

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import BoolArray, FloatArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.ids import match_sensors
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import listed, quoted

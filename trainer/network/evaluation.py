@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, IntArray
-from kriglet.trainer.errors import check_range
+from kriglet.trainer.core.arrays import BoolArray, IntArray
+from kriglet.trainer.core.errors import check_range
 from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.faults import Fault
 from kriglet.trainer.network.forecast import Outlook, Schedule

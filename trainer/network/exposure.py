@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.ids import match_sensors, with_routes
 from kriglet.trainer.tables import Series, Source, Table, read_series, read_table
 from kriglet.trainer.tables.names import counted, quoted

@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.model import Columns
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.network.readings import MAX_CELLS, Readings
 
 LEVEL = 0.95  # of every interval

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from kriglet.trainer.arrays import IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import folded, obvious, quoted, suggestion
 

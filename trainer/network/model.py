@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError, check_range
-from kriglet.trainer.model import Columns, Model
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError, check_range
+from kriglet.trainer.core.model import Columns, Model
 from kriglet.trainer.network.adaptive.fitting import fit_forecaster
 from kriglet.trainer.network.adaptive.forecaster import Course
 from kriglet.trainer.network.adaptive.kin import Prior

@@ -8,14 +8,14 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import BoolArray, FloatArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.geo import Projection
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.distances import embed, link_distances, table_distances
 from kriglet.trainer.network.ids import ROUTE, match_sensors, unknown_sensor
 from kriglet.trainer.tables import ReadOptions, Source, read_sensors, read_table
 from kriglet.trainer.tables.names import counted, listed
+from kriglet.trainer.units.geo import Projection
 
 log = logging.getLogger(__name__)
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.ids import match_sensors, unknown_sensor, with_routes
 from kriglet.trainer.network.reader import Reader
 from kriglet.trainer.network.readings import Layout, on_clock

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.network.readings import Layout, Readings, read_later
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table

@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.clock import Clock, find_period, length_text, parse_length
 from kriglet.trainer.network.exposure import read_with_exposure
 from kriglet.trainer.network.ids import match_sensors, unknown_sensor, with_routes

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.network.adaptive import replay
 from kriglet.trainer.network.adaptive.forecaster import Forecaster
 from kriglet.trainer.network.adaptive.replay import Trace

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 
 FORMS = ("spline", "quadratic", "bowl", "distance", "linear")
 _MARGIN = 0.05  # of each side, as far as a device's domain goes

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.potential.basis import Basis
 from kriglet.trainer.potential.fitting import Mixture, persistence_of
 from kriglet.trainer.potential.steps import Steps

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.progress import progress
+from kriglet.trainer.core.scores import coverage, rmse
 from kriglet.trainer.potential.basis import Basis
 from kriglet.trainer.potential.choosing import CANDIDATES, NO_DRIFT, stretches
 from kriglet.trainer.potential.fitting import Mixture
 from kriglet.trainer.potential.steps import Steps
-from kriglet.trainer.progress import progress
-from kriglet.trainer.scores import coverage, rmse
 
 _STRETCHES_PER_FOLD = 4
 

@@ -5,16 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.gp.kernels import Part
-from kriglet.trainer.model import Columns
 from kriglet.trainer.potential.basis import Basis
 from kriglet.trainer.potential.choosing import NO_DRIFT, Verdict
 from kriglet.trainer.potential.fitting import Component, Mixture
 from kriglet.trainer.potential.steps import Attractor, Plane, Steps
-from kriglet.trainer.surface import Surface
+from kriglet.trainer.surfaces.surface import Surface
 
 _KEPT_STEPS = 10_000
 

@@ -10,10 +10,10 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.progress import progress
 from kriglet.trainer.potential.basis import Basis
 from kriglet.trainer.potential.steps import Steps
-from kriglet.trainer.progress import progress
 
 _CHUNK = 4096
 _STARTS, _TRIAL_ROUNDS, _MOST_ROUNDS, _TRIAL_STEPS = 6, 25, 200, 5000

@@ -8,19 +8,19 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kriglet.trainer.aliases import moved_to_class
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import BoolArray, FloatArray
-from kriglet.trainer.errors import InputError, check_choice, check_range
-from kriglet.trainer.model import Columns, Model
+from kriglet.trainer.core.aliases import moved_to_class
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.errors import InputError, check_choice, check_range
+from kriglet.trainer.core.model import Columns, Model
 from kriglet.trainer.potential.basis import FORMS, Basis
 from kriglet.trainer.potential.choosing import CANDIDATES, Verdict, choose
 from kriglet.trainer.potential.evaluation import cross_validate
 from kriglet.trainer.potential.fitted import FittedPotential
 from kriglet.trainer.potential.fitting import Mixture
 from kriglet.trainer.potential.steps import Attractor, Plane, Steps, attractors_in, read_steps
-from kriglet.trainer.queries import mark_outside, read_queries
-from kriglet.trainer.surface import Surface
+from kriglet.trainer.surfaces.queries import mark_outside, read_queries
+from kriglet.trainer.surfaces.surface import Surface
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.trajectories.columns import TrackColumns
 

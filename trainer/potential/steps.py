@@ -6,14 +6,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.ellipsoid import degree_lengths
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.geo import unwrap_longitudes
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import counted, quoted
 from kriglet.trainer.trajectories.columns import TrackColumns
 from kriglet.trainer.trajectories.points import Ids, Points, without_repeats
+from kriglet.trainer.units.ellipsoid import degree_lengths
+from kriglet.trainer.units.geo import unwrap_longitudes
 
 FEWEST_STEPS, MOST_STEPS, MOST_ATTRACTORS = 10, 2_000_000, 11
 _LONGEST_STEP = 10  # median waits

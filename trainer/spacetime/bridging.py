@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.network.pooled import GatedRidge, fit_variance, folds_of, shares, weighed
 
 _MEMORIES = (0, 1, 4, 16, 100)  # readings

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 
 
 def split(points: FloatArray, most: int) -> list[IntArray]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.network.adaptive.forecaster import Forecaster, Forecasts
 from kriglet.trainer.network.adaptive.watch import Rules
 from kriglet.trainer.network.description import Network

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.spacetime.filling import Filling
 from kriglet.trainer.spacetime.paper import Paper

@@ -2,14 +2,16 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
 
-from kriglet.trainer.aliases import squared
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import check_range
+from kriglet.trainer.core.aliases import squared
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import check_range
+from kriglet.trainer.core.progress import progress
+from kriglet.trainer.core.scores import coverage, log_density, rmse
 from kriglet.trainer.network.evaluation import held_out_rows
 from kriglet.trainer.network.faults import Fault, in_faults
 from kriglet.trainer.network.forecast import Schedule
@@ -18,15 +20,15 @@ from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.network.reader import Exposure
 from kriglet.trainer.network.readings import Layout, Readings
 from kriglet.trainer.network.remarks import silenced
-from kriglet.trainer.progress import progress
-from kriglet.trainer.scores import coverage, log_density, rmse
 from kriglet.trainer.spacetime.estimator import Estimator
-from kriglet.trainer.spacetime.model import SpaceTimeModel
 from kriglet.trainer.spacetime.paper import Paper
 from kriglet.trainer.spacetime.recording import Recording
 from kriglet.trainer.spacetime.separable import Separable
 from kriglet.trainer.spacetime.usual import fit_usual
 from kriglet.trainer.spacetime.validation import Trial, gaps, usual_gap
+
+if TYPE_CHECKING:
+    from kriglet.trainer.spacetime.model import SpaceTimeModel
 
 _TEST_SHARE = 0.3
 
@@ -34,7 +36,7 @@ Estimates = dict[str, tuple[FloatArray, ...]]  # a method's mean, and its varian
 
 
 def evaluate(
-    model: SpaceTimeModel,
+    model: "SpaceTimeModel",
     readings: Readings,
     places: Places,
     layout: Layout,
@@ -76,7 +78,7 @@ def evaluate(
 
 
 def _forecasts(
-    model: SpaceTimeModel,
+    model: "SpaceTimeModel",
     readings: Readings,
     places: Places,
     layout: Layout,
@@ -102,7 +104,7 @@ def _forecasts(
     return held_out_rows(network, whole, tested, faults, 1, worst) if tested.any() else {}
 
 
-def _estimates(model: SpaceTimeModel, trial: Trial, task: str) -> Estimates:
+def _estimates(model: "SpaceTimeModel", trial: Trial, task: str) -> Estimates:
     recording, asked = trial.recording, trial.asked
     usuals = fit_usual(recording, model._types)
     separable = Separable.fit(recording, usuals)

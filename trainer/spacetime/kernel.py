@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.kernels import SHAPES
 from kriglet.trainer.spacetime.cells import evenly, split
 
@@ -27,7 +27,7 @@ class Block(NamedTuple):
     moments: FloatArray
 
 
-class Kernel(NamedTuple):
+class SeparableKernel(NamedTuple):
     """Variances are relative to the values' own; length is in the points' unit, decay a step."""
 
     shape: str

@@ -7,10 +7,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from kriglet.trainer.aliases import Converted, FormerKey, aliases, moved_to_class, root, squared
-from kriglet.trainer.archive import Record
-from kriglet.trainer.errors import InputError, check_choice, check_range
-from kriglet.trainer.model import Columns
+from kriglet.trainer.core.aliases import (
+    Converted,
+    FormerKey,
+    aliases,
+    moved_to_class,
+    root,
+    squared,
+)
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.errors import InputError, check_choice, check_range
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.network.adaptive.forecaster import Course
 from kriglet.trainer.network.evaluation import WORST
 from kriglet.trainer.network.model import NetworkModel

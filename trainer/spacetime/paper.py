@@ -9,10 +9,10 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.progress import progress
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.progress import progress
 from kriglet.trainer.spacetime.many import Fits, fit_many, fit_through, posterior, with_more_noise
 from kriglet.trainer.spacetime.recording import Asked, Recording
 

@@ -1,4 +1,4 @@
-"""The separable GP: reading = profile + scale · (field + noise), with the field as `Kernel` has it.
+"""The separable GP: reading = profile + scale · (field + noise), for a `SeparableKernel`.
 
 In time the field is Markov, so a Kalman smoother over a neighbourhood of sensors gives its exact
 posterior there, holes and all. By separability, the field at any other place is a fixed blend of
@@ -13,14 +13,14 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.progress import progress
 from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.network.forecast import Schedule
 from kriglet.trainer.network.profile import look_up
-from kriglet.trainer.progress import progress
 from kriglet.trainer.spacetime.cells import around, split
-from kriglet.trainer.spacetime.kernel import Kernel
+from kriglet.trainer.spacetime.kernel import SeparableKernel
 from kriglet.trainer.spacetime.recording import Asked, Recording
 from kriglet.trainer.spacetime.usual import Usual, Usuals
 from kriglet.trainer.statespace import System
@@ -43,8 +43,8 @@ class Separable:
 
     recording: Recording
     usual: Usual
-    kernel: Kernel
-    level_kernel: Kernel
+    kernel: SeparableKernel
+    level_kernel: SeparableKernel
 
     @classmethod
     def fit(cls, recording: Recording, usuals: Usuals) -> Self:
@@ -58,7 +58,10 @@ class Separable:
         if not recording.placed.any():  # Unrelated sensors share only their behaviour in time.
             residuals, points = residuals.T.reshape(-1, 1), points[:1]
             levels, placed = levels[:, :1], np.array([True])
-        kernels = Kernel.fit(points, residuals[:, placed]), Kernel.fit(points, levels, timed=False)
+        kernels = (
+            SeparableKernel.fit(points, residuals[:, placed]),
+            SeparableKernel.fit(points, levels, timed=False),
+        )
         return cls(recording, usual, *kernels)
 
     def correlation_with_all(self, sensors: IntArray) -> FloatArray:
@@ -230,7 +233,9 @@ class Separable:
         scale = record.arrays["scale"]
         if scale.shape != profile.shape or not (scale > 0).all():
             raise ValueError("the scales do not fit the profile")
-        kernels = (Kernel.from_record(record.part(name)) for name in ("kernel", "level_kernel"))
+        kernels = (
+            SeparableKernel.from_record(record.part(name)) for name in ("kernel", "level_kernel")
+        )
         return cls(recording, Usual(profile, scale), *kernels)
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.network.profile import fit_profile
 from kriglet.trainer.spacetime.recording import Recording
 

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.scores import rmse
 from kriglet.trainer.spacetime.cells import around
 from kriglet.trainer.spacetime.estimator import Estimator
 from kriglet.trainer.spacetime.paper import Paper

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.jit import compiled
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.jit import compiled
 
 _LOG_2PI = math.log(2 * math.pi)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kriglet.trainer.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.tables import clocks, languages
 from kriglet.trainer.tables.cells import CellError, flags, floats, matching, refuse_unless
 from kriglet.trainer.tables.clocks import DASH, DAY, POINT

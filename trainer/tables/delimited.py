@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from kriglet.trainer.arrays import IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import layout, limits
 from kriglet.trainer.tables.cells import flags, matching
 from kriglet.trainer.tables.kinds import NUMBER, TEXT, kinds_of

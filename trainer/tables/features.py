@@ -9,15 +9,15 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.geo import metres_per_degree
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import positions
 from kriglet.trainer.tables.frames import Columns
 from kriglet.trainer.tables.names import counted, folded
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.raw import Origin
 from kriglet.trainer.tables.table import Table
+from kriglet.trainer.units.geo import metres_per_degree
 
 if TYPE_CHECKING:
     from pyproj import CRS

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.text import printable
 from kriglet.trainer.tables import limits, positions
 from kriglet.trainer.tables.cells import floats, is_text
 from kriglet.trainer.tables.features import declared_system
@@ -20,7 +21,6 @@ from kriglet.trainer.tables.names import distinct
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.raw import Origin
 from kriglet.trainer.tables.table import Table
-from kriglet.trainer.text import printable
 
 log = logging.getLogger(__name__)
 

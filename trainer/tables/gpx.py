@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.frames import Columns, typed_table
 from kriglet.trainer.tables.markup import Attributes, CutOffError, Records, local_name, walk

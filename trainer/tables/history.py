@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.durations import parse_duration
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.names import counted, quoted
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.raw import Origin
 from kriglet.trainer.tables.table import Table
 from kriglet.trainer.tables.times import Times
+from kriglet.trainer.units.durations import parse_duration
 
 log = logging.getLogger(__name__)
 

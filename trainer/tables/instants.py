@@ -5,8 +5,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import zones
 from kriglet.trainer.tables.clocks import DAY
 from kriglet.trainer.tables.dates import Stamps

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from kriglet.trainer.arrays import BoolArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, IntArray
 from kriglet.trainer.tables import clocks, dates, numbers
 from kriglet.trainer.tables.cells import MISSING, matching
 

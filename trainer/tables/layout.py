@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kriglet.trainer.arrays import BoolArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import BoolArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import names
 from kriglet.trainer.tables.cells import flags, matching
 from kriglet.trainer.tables.kinds import DATE, EMPTY, NUMBER, TEXT, Rows, is_blank, kinds_of

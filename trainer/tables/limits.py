@@ -1,6 +1,6 @@
 """The largest input that is read."""
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 
 MAX_BYTES = 1 << 30
 MAX_ROWS = 20_000_000

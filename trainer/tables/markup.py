@@ -7,7 +7,7 @@ from xml.parsers import expat
 
 import pyarrow as pa
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.cells import blanked
 from kriglet.trainer.tables.frames import Columns

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.tables.clocks import DAY
 
 _HOUR = 3600  # the most that a clock goes back in autumn

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-from kriglet.trainer.text import counted as counted
+from kriglet.trainer.core.text import counted as counted
 
 # Role: (the flag that names its column, names in order of preference, as `bare` spells them).
 ROLES: dict[str, tuple[str | None, str]] = {

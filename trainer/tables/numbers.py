@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tables.cells import CellError, blanked, flags, floats, matching, refuse_unless
 from kriglet.trainer.tables.names import quoted
 

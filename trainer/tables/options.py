@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.files import PathLike
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.files import PathLike
 
 DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMALS = {".": ".", ",": ",", "point": ".", "comma": ","}

@@ -2,7 +2,7 @@
 
 import re
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables.names import quoted
 
 _AS_TABLE = "Save it as CSV, xlsx or Parquet."

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables.names import ROLES, by_words, counted, obvious, quoted
 from kriglet.trainer.tables.raw import RawTable
 

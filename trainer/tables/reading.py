@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables.decoding import to_utf8
 from kriglet.trainer.tables.delimited import read_delimited
 from kriglet.trainer.tables.frames import frame_columns, parquet_columns, typed_table

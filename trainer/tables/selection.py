@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from kriglet.trainer.arrays import BoolArray, FloatArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables.clocks import DAY
 from kriglet.trainer.tables.names import folded, quoted, suggestion
 from kriglet.trainer.tables.options import ReadOptions

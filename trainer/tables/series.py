@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits, spacing
 from kriglet.trainer.tables.names import counted, listed, quoted
 from kriglet.trainer.tables.series_layouts import Arranged, arrange

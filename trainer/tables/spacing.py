@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.durations import MONTH as MONTH
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.tables.clocks import DAY
 from kriglet.trainer.tables.times import Times
+from kriglet.trainer.units.durations import MONTH as MONTH
 
 JITTER = 0.2  # of a step: how far from it a time may lie
 _MOST_STEPS_A_TIME = 50  # a grid emptier than this is taken for irregular times

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.tables import numbers
 from kriglet.trainer.tables.cells import NO_TEXT, CellError, blanked, flags, floats, matching
 from kriglet.trainer.tables.dates import LIKE_A_DATE

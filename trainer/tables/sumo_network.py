@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.files import PathLike
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.files import PathLike
 from kriglet.trainer.tables import markup, positions
 from kriglet.trainer.tables.decoding import to_utf8
 from kriglet.trainer.tables.markup import Attributes

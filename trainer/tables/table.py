@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike, NDArray
 
-from kriglet.trainer.arrays import BoolArray, FloatArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import positions, time_columns
 from kriglet.trainer.tables.names import quoted
 from kriglet.trainer.tables.raw import RawTable

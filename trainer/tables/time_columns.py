@@ -7,8 +7,8 @@ from itertools import takewhile
 import numpy as np
 import pyarrow as pa
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import clocks, dates, languages, midnight, zones
 from kriglet.trainer.tables.cells import CellError, as_text, blanked, matching, seconds_of, share
 from kriglet.trainer.tables.clocks import DAY

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import layout, limits
 from kriglet.trainer.tables.cells import blanked, matching
 from kriglet.trainer.tables.kinds import NUMBER, kinds_of

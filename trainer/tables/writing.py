@@ -12,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.files import PathLike, replacing
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.files import PathLike, replacing
 from kriglet.trainer.tables.cells import as_text, floats, is_text, matching
 from kriglet.trainer.tables.frames import Columns, to_cells, typed_table
 from kriglet.trainer.tables.geotiff import Raster, geotiff

@@ -5,9 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.tracks.melding import VARIANCE_SPREAD, AxisMelding, Dynamics, Melding, Prior
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.tracks.melding import (
+    VARIANCE_SPREAD,
+    AxisMelding,
+    Dynamics,
+    Melding,
+    TrackPrior,
+)
 from kriglet.trainer.tracks.method import Settings
 from kriglet.trainer.tracks.trip import Trip
 
@@ -16,7 +22,7 @@ _MOST_FOUND_KNOTS, _LEAST_PERIOD_FIXES = 8, 12
 _PERIOD_SPREAD = 1.0  # of a period's log deviation about the whole trip's
 
 
-class Brownian(Prior):
+class Brownian(TrackPrior):
     """dη = σ dW."""
 
     def __init__(self, trip: Trip) -> None:
@@ -32,7 +38,7 @@ class Brownian(Prior):
         return {"wander": float(np.exp(theta[0]))}
 
 
-class Heterogeneous(Prior):
+class Heterogeneous(TrackPrior):
     """Brownian with σ₀ at the knots and, given those, a bridge with its own σₖ in each period.
 
     The first and last fixes are knots too; beyond them the nearest period's σₖ goes on. The state

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import bare, listed, quoted
 from kriglet.trainer.tracks.orientation import fit_ellipsoid

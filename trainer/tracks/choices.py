@@ -3,7 +3,7 @@
 from numbers import Integral
 from typing import Any
 
-from kriglet.trainer.errors import InputError, check_choice, check_range
+from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.tracks.adaptive import Adaptive
 from kriglet.trainer.tracks.baselines import Conventional, Linear
 from kriglet.trainer.tracks.blend import Blend

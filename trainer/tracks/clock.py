@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.durations import parse_duration
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import ROLES, counted, listed, obvious, quoted
+from kriglet.trainer.units.durations import parse_duration
 
 _IDS = (*ROLES["track"][1].split(), "taglocalidentifier", "deployid", "ptt", "platformid")
 

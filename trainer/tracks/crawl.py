@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.statespace import System
 from kriglet.trainer.tracks.hyperparameters import Hyperposterior
 from kriglet.trainer.tracks.method import MOST_FITTED_FIXES, Method, Settings

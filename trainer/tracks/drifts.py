@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.statespace import System
 from kriglet.trainer.tracks.fix_errors import FixNoise
 from kriglet.trainer.tracks.method import Settings

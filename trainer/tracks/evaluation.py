@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.progress import Advance, progress
-from kriglet.trainer.scores import coverage, log_density, rmse
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.progress import Advance, progress
+from kriglet.trainer.core.scores import coverage, log_density, rmse
 from kriglet.trainer.tracks.choices import METHODS
 from kriglet.trainer.tracks.ground import displacement
 from kriglet.trainer.tracks.method import AXES, Method, Settings

@@ -6,8 +6,8 @@ length and cross the 180° meridian. Positions are (..., 2) latitude and longitu
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.ellipsoid import degree_lengths
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.units.ellipsoid import degree_lengths
 
 
 def wrapped(degrees: FloatArray) -> FloatArray:

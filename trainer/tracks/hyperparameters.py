@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 
 _IMPOSSIBLE = -1e15
 _GRID_DROP, _GRID_STEPS, _GRID_DIRECTIONS = 3.0, 8, 2

@@ -4,8 +4,8 @@ import logging
 from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeVar
 
-from kriglet.trainer.arrays import IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import counted, listed, quoted
 from kriglet.trainer.tracks.clock import id_column, rows_by_id

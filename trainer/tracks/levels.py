@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.jit import compiled
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.jit import compiled
 
 ERROR_LEVELS: FloatArray = np.exp2(np.arange(-8.0, 15))
 ACTIVITY_LEVELS: FloatArray = np.exp2(np.arange(-28.0, 21, 2))

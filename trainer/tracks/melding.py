@@ -3,7 +3,7 @@
     fix  Y = η + N(0, gps_std²)
     path X = η + h + ξ
 
-The true track η has a `Prior`. The bias h is a polynomial with flat priors, and ξ is Brownian
+The true track η has a `TrackPrior`. The bias h is a polynomial with flat priors, and ξ is Brownian
 motion. The variances are estimated from the path at the times of fixes only: the path is smooth
 at finer scales, which would shrink them and the intervals with them.
 """
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.statespace import System
 from kriglet.trainer.tracks.hyperparameters import Hyperposterior
 from kriglet.trainer.tracks.method import AXES, Method, Settings
@@ -38,7 +38,7 @@ class Dynamics(NamedTuple):
     rate: FloatArray
 
 
-class Prior(ABC):
+class TrackPrior(ABC):
     """A Gauss–Markov process for the true track along one axis.
 
     centre, spread: the normal prior of its parameters. The first is the log of its deviation.
@@ -62,7 +62,7 @@ class AxisMelding:
     If `pinned`, the first and last fixes are exact, and the prior is conditioned on them.
     """
 
-    def __init__(self, trip: Trip, axis: int, prior: Prior, settings: Settings, pinned: bool):
+    def __init__(self, trip: Trip, axis: int, prior: TrackPrior, settings: Settings, pinned: bool):
         self.axis, self.prior, self._pinned = axis, prior, pinned
         self._terms = settings.bias_terms
         gps_centre, gps_spread = settings.gps_prior(trip)

@@ -7,12 +7,12 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-from kriglet.trainer.aliases import moved_to_class
-from kriglet.trainer.archive import Record
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.model import Columns, Model
-from kriglet.trainer.parallel import Workers
-from kriglet.trainer.progress import progress
+from kriglet.trainer.core.aliases import moved_to_class
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Columns, Model
+from kriglet.trainer.core.parallel import Workers
+from kriglet.trainer.core.progress import progress
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.tables.names import listed
 from kriglet.trainer.tracks.choices import METHODS, checked_settings

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.jit import compiled
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.jit import compiled
 from kriglet.trainer.statespace import System
 
 # A path's velocity as it is, and turned clockwise by a right angle.

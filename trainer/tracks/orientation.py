@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 
 _LEAST_COVERAGE = 0.04  # the variance of directions along their thinnest axis; 1/3 for a sphere
 _MOST_MISFIT = 0.25

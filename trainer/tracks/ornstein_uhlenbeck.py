@@ -6,8 +6,14 @@ import numpy as np
 import scipy
 from numpy.polynomial.legendre import leggauss
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.tracks.melding import VARIANCE_SPREAD, AxisMelding, Dynamics, Melding, Prior
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.tracks.melding import (
+    VARIANCE_SPREAD,
+    AxisMelding,
+    Dynamics,
+    Melding,
+    TrackPrior,
+)
 from kriglet.trainer.tracks.method import Settings
 from kriglet.trainer.tracks.trip import Trip
 
@@ -24,7 +30,7 @@ def spline_basis(share: FloatArray, count: int, order: int) -> FloatArray:
     return scipy.interpolate.BSpline(knots, np.eye(count), order - 1)(np.clip(share, 0, 1))
 
 
-class GeneralisedOU(Prior):
+class GeneralisedOU(TrackPrior):
     """dη = (A(t) η + a(t)) dt + σ dW, with ∫A = log Ψ and a both splines. Over a cell (s, t),
 
         η(t) = Ψ(t)/Ψ(s) η(s) + ∫ Ψ(t)/Ψ(u) a(u) du + N(0, σ² ∫ Ψ(t)²/Ψ(u)² du).

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.jit import compiled
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.jit import compiled
 from kriglet.trainer.statespace import States
 from kriglet.trainer.tracks.trip import Path
 
@@ -105,16 +105,15 @@ class Posterior:
     @classmethod
     def from_record(cls, record: Record) -> Self:
         cells = len(record.arrays["nodes"]) - 1
-        arrays = (
-            np.asarray(record.arrays[name], float).reshape(shape)
-            for name, shape in (
-                ("nodes", cells + 1),
-                ("mean", (cells, 2, 4)),
-                ("covariance", (cells, 2, 4, 4)),
-                ("rate", (cells, 2)),
-            )
+        shapes = {
+            "nodes": (cells + 1,),
+            "mean": (cells, 2, 4),
+            "covariance": (cells, 2, 4, 4),
+            "rate": (cells, 2),
+        }
+        posterior = cls(
+            **{k: np.asarray(record.arrays[k], float).reshape(v) for k, v in shapes.items()}
         )
-        posterior = cls(*arrays)
         if cells < 1 or not (np.diff(posterior.nodes) > 0).all():
             raise ValueError("the nodes do not rise")
         return posterior

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.ellipsoid import MAX_LATITUDE
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table, Times
 from kriglet.trainer.tables.names import counted
 from kriglet.trainer.tracks.clock import refuse_several_tracks, spread_stamps, time_order
@@ -16,6 +15,7 @@ from kriglet.trainer.tracks.fix_errors import FixErrors, Source
 from kriglet.trainer.tracks.ground import displacement, wrapped
 from kriglet.trainer.tracks.screening import wild_fixes
 from kriglet.trainer.tracks.trip import Path, Trip
+from kriglet.trainer.units.ellipsoid import MAX_LATITUDE
 
 log = logging.getLogger(__name__)
 

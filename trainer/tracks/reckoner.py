@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.model import Columns, Model
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Columns, Model
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tracks.clock import timed_rows
 from kriglet.trainer.tracks.orientation import Compass, angles_of, forward_direction

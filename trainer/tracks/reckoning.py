@@ -9,11 +9,10 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.durations import parse_duration
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.files import PathLike
-from kriglet.trainer.model import Columns
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.files import PathLike
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.tables.names import counted, listed
 from kriglet.trainer.tracks.channels import calibrate, read_calibration, sensor_columns, some_of
@@ -26,6 +25,7 @@ from kriglet.trainer.tracks.orientation import (
     unit,
 )
 from kriglet.trainer.tracks.reckoner import KEPT_SAMPLES, Reckoner, Rule, Samples
+from kriglet.trainer.units.durations import parse_duration
 
 log = logging.getLogger(__name__)
 

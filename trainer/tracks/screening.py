@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.jit import compiled
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.jit import compiled
 from kriglet.trainer.tracks.ground import displacement
 from kriglet.trainer.tracks.trip import Trip
 

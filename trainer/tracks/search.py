@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tracks.drifts import (
     NODES_PER_WAIT,
     USUAL_GPS_STD,

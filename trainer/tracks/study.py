@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.model import Columns
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import counted, listed, quoted, suggestion
 from kriglet.trainer.tracks.clock import id_column, rows_by_id

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.jit import compiled
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.jit import compiled
 from kriglet.trainer.tracks.ground import degree_lengths, wrapped
 from kriglet.trainer.tracks.hyperparameters import Hyperposterior
 from kriglet.trainer.tracks.method import MOST_FITTED_FIXES, Settings
@@ -23,6 +23,9 @@ UNKNOWN_STD = 2e7  # metres, before the first fix
 _STILL = 8.0  # variances of a fix; a squared move under this shows no activity
 _SUSPECT, _DISTRUST = 8.0, 1.0  # A squared miss over so many of its variances is suspect.
 _WORTH_LEARNING = 4.0  # nats
+# In the order of the search. A plain tag has the first six.
+_FITTED: tuple[str, ...] = ("gain", "turn", "wander", "current_std", "current_time", "gps_std")
+_FITTED += ("gain_std", "gain_distance", "slip", "liveliness")
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,8 @@ class TagModel:
         more = [*((np.log(size), 2 * has_path) for size in sizes), (-2 * np.log(scales.speed), 3)]
 
         def model(theta: FloatArray) -> "TagModel":
-            tag = cls(*(ratio * theta[:2]).tolist(), *np.exp(np.clip(theta[2:], -30, 30)).tolist())
+            values = np.append(ratio * theta[:2], np.exp(np.clip(theta[2:], -30, 30)))
+            tag = cls(**dict(zip(_FITTED, values.tolist(), strict=False)))
             fastest = np.max(np.abs(moves - tag.constants.gain * legs.steps) / legs.waits)
             tag = replace(tag, most_activity=1 + tag.liveliness * float(fastest) ** 2)
             return tag if has_path else replace(tag, gain_std=0.0, slip=0.0)

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tracks.blend import Blend
 from kriglet.trainer.tracks.duty import replayed
 from kriglet.trainer.tracks.fix_errors import GROUPS, FixErrors, FixNoise

@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.tracks.fix_errors import GROUPS, FixErrors
 from kriglet.trainer.tracks.ground import degrees_moved, displacement, wrapped
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import ROLES, listed, obvious, quoted
 from kriglet.trainer.tables.positions import has_roles, position_columns

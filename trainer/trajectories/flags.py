@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray
+from kriglet.trainer.core.arrays import BoolArray
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import counted, obvious
 

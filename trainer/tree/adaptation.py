@@ -7,13 +7,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.parallel import Workers
+from kriglet.trainer.core.progress import progress
 from kriglet.trainer.gp.fitting import spread_of
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import NOISE_FLOOR, Settings
-from kriglet.trainer.parallel import Workers
-from kriglet.trainer.progress import progress
 from kriglet.trainer.tree.experts import Experts, solved
 from kriglet.trainer.tree.fitted import Fitted
 from kriglet.trainer.tree.local_variance import LocalVariance

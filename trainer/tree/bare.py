@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from kriglet.trainer.aliases import root, squared
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.aliases import root, squared
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.model import Columns, Model
+from kriglet.trainer.core.parallel import Workers
+from kriglet.trainer.core.progress import Advance, progress
 from kriglet.trainer.gp.kernels import Kernel
-from kriglet.trainer.intervals import ends_of
-from kriglet.trainer.levels import labelled
-from kriglet.trainer.model import Columns, Model
-from kriglet.trainer.parallel import Workers
-from kriglet.trainer.progress import Advance, progress
-from kriglet.trainer.surface import Category, Surface
+from kriglet.trainer.surfaces.intervals import ends_of
+from kriglet.trainer.surfaces.levels import labelled
+from kriglet.trainer.surfaces.surface import Category, Surface
 from kriglet.trainer.tree.fitted import Fitted, Problem
 from kriglet.trainer.tree.outcome import Belief
-from kriglet.trainer.tree.prior import Prior
+from kriglet.trainer.tree.prior import KernelFitter
 from kriglet.trainer.tree.summary import summary_of
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ class BareRegressor(Model):
         feature_names_in_: NDArray[Any] = field(init=False)
 
     def predict_table(self, table: "Table", *, latent: bool = False) -> Columns:
-        from kriglet.trainer.queries import mark_outside, read_queries
+        from kriglet.trainer.surfaces.queries import mark_outside, read_queries
 
         problem = self._state().problem
         queries, kept = read_queries(
@@ -127,7 +127,7 @@ class BareRegressor(Model):
         """
         problem = self._state().problem
         with Workers(self.n_jobs) as workers:
-            mean, variance, noise = self._believe_unseen(
+            mean, variance, noise = self._leave_one_out_belief(
                 self._state(), np.arange(len(problem.data)), workers
             )
         unseen = (problem.mean + mean, variance, problem.data.error_variance(noise))
@@ -163,14 +163,14 @@ class BareRegressor(Model):
         """Refuse bad parameters, before any work is done."""
 
     @abstractmethod
-    def _build(self, problem: Problem, prior: Prior, workers: Workers) -> Fitted:
+    def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
         """Choose the experts."""
 
     @abstractmethod
     def _structure(self) -> dict[str, Any]:
         """What `summary` says of the experts."""
 
-    def _consult(
+    def _ask_experts(
         self, queries: FloatArray, with_variance: bool, workers: Workers, advance: Advance
     ) -> Belief:
         """The belief at scaled queries: that of the expert of each one's region."""
@@ -187,7 +187,7 @@ class BareRegressor(Model):
         takes every row's leave-one-out error, and the paper's own methods go without."""
         return False
 
-    def _believe_unseen(self, fitted: Fitted, rows: IntArray, workers: Workers) -> Belief:
+    def _leave_one_out_belief(self, fitted: Fitted, rows: IntArray, workers: Workers) -> Belief:
         """The belief at some distinct training locations, each without itself."""
         experts, points = fitted.experts, fitted.experts.data.points[rows]
         leaf = fitted.partition.route(experts.data.points, points, workers.jobs)
@@ -197,7 +197,7 @@ class BareRegressor(Model):
             factor = fitted.local.factor(points, factor, unseen=True, jobs=workers.jobs)
         return Belief(mean, factor * variance, factor * experts.row_noise[leaf])
 
-    def _believe(self, points: FloatArray, with_variance: bool) -> Belief:
+    def _belief_at(self, points: FloatArray, with_variance: bool) -> Belief:
         """On the scale of the transform's power."""
         fitted, belief = self._state(), np.empty((3, len(points)))
         problem = fitted.problem
@@ -206,7 +206,7 @@ class BareRegressor(Model):
         with Workers(self.n_jobs) as workers, progress("Predicting", len(points)) as advance:
             for first in range(0, len(points), step):
                 queries = problem.scale(points[first : first + step])
-                belief[:, first : first + step] = self._consult(
+                belief[:, first : first + step] = self._ask_experts(
                     queries, with_variance, workers, advance
                 )
         mean, variance, noise = belief
@@ -217,7 +217,7 @@ class BareRegressor(Model):
         self, points: FloatArray, with_std: bool, latent: bool
     ) -> tuple[FloatArray, FloatArray]:
         outcome = self._state().outcome
-        belief = self._believe(points, with_std or outcome.intervals is not None)
+        belief = self._belief_at(points, with_std or outcome.intervals is not None)
         return outcome.moments(self._state().problem.transform, belief, latent)
 
     def _ends(

@@ -6,17 +6,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import check_choice, check_range
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import check_choice, check_range
+from kriglet.trainer.core.parallel import Workers
+from kriglet.trainer.core.progress import Advance
 from kriglet.trainer.gp.stack import NOISE_FLOOR
-from kriglet.trainer.parallel import Workers
-from kriglet.trainer.progress import Advance
 from kriglet.trainer.tree import checks
 from kriglet.trainer.tree.bare import BareRegressor
 from kriglet.trainer.tree.fitted import MAX_EXPERT_SIZE, Fitted, Problem
 from kriglet.trainer.tree.outcome import Belief
 from kriglet.trainer.tree.partition import most_informative, whole
-from kriglet.trainer.tree.prior import Prior
+from kriglet.trainer.tree.prior import KernelFitter
 from kriglet.trainer.tree.selection import BLOCK_SIZE
 
 log = logging.getLogger(__package__)
@@ -46,7 +46,7 @@ class Exact(BareRegressor):
                 *(f"{number:,}" for number in (_GP_SIZE, locations, MAX_EXPERT_SIZE)),
             )
 
-    def _build(self, problem: Problem, prior: Prior, workers: Workers) -> Fitted:
+    def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
         total = len(problem.data)
         rows = np.sort(
             checks.generator(self.random_state).permutation(total)[: self.size or _GP_SIZE]
@@ -79,7 +79,7 @@ class Informative(BareRegressor):
         most = min(MAX_EXPERT_SIZE, _GREEDY_ENTRIES // locations)
         check_range(f"with {locations:,} locations, the size", self.size, 1, most)
 
-    def _build(self, problem: Problem, prior: Prior, workers: Workers) -> Fitted:
+    def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
         data, parts = problem.scaled_data(), problem.kernel.parts
         errors = data.error_variance(problem.noise)
         return _unsplit(
@@ -121,7 +121,7 @@ class Committee(BareRegressor):
         if self.experts is not None:
             check_range("the number of experts", self.experts, 1, _MOST_EXPERTS)
 
-    def _build(self, problem: Problem, prior: Prior, workers: Workers) -> Fitted:
+    def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
         total, random = len(problem.data), checks.generator(self.random_state)
         count = self.experts or min(-(-total // self.size), 50)
         if self.experts is None and count * self.size >= total:
@@ -136,7 +136,7 @@ class Committee(BareRegressor):
         sizes = self._state().experts.sizes
         return {"experts": len(sizes), "size": int(sizes.max()), "weights": self.weights}
 
-    def _consult(
+    def _ask_experts(
         self, queries: FloatArray, with_variance: bool, workers: Workers, advance: Advance
     ) -> Belief:
         experts, count = self._state().experts, len(queries)
@@ -151,7 +151,7 @@ class Committee(BareRegressor):
 
         return self._combined(self._state(), opinions())
 
-    def _believe_unseen(self, fitted: Fitted, rows: IntArray, workers: Workers) -> Belief:
+    def _leave_one_out_belief(self, fitted: Fitted, rows: IntArray, workers: Workers) -> Belief:
         experts = fitted.experts
         each = (
             experts.predict_unseen(rows, np.full(len(rows), k), workers)

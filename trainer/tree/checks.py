@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.aliases import squared
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError, check_range
+from kriglet.trainer.core.aliases import squared
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError, check_range
 from kriglet.trainer.tree.rows import Rows
 
 MAX_INPUTS = 100

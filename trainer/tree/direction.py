@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.fitting import Fit
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
 from kriglet.trainer.gp.observations import Observations

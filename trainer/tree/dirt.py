@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.tree.rows import Rows
 
 _SAME_PLACE = 1e-4  # of the usual distance to the eighth neighbour

@@ -3,21 +3,23 @@
 import logging
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
 
-from kriglet.trainer import scores
-from kriglet.trainer.errors import InputError, check_range
-from kriglet.trainer.parallel import Workers
+from kriglet.trainer.core import scores
+from kriglet.trainer.core.errors import InputError, check_range
+from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.tree import checks
 from kriglet.trainer.tree.folds import Folds, Forecast, areas
-from kriglet.trainer.tree.regressor import Regressor
 from kriglet.trainer.tree.space import Space
 from kriglet.trainer.tree.yardsticks import YARDSTICKS, plain_columns
+
+if TYPE_CHECKING:
+    from kriglet.trainer.tree.regressor import Regressor
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +31,7 @@ _MOST_REGIONS = 10_000
 
 
 def cross_validate(
-    model: Regressor,
+    model: "Regressor",
     X: ArrayLike,
     y: ArrayLike,
     y_std: ArrayLike | None = None,
@@ -82,7 +84,7 @@ def cross_validate(
 
 
 def grid_search(
-    model: Regressor,
+    model: "Regressor",
     X: ArrayLike,
     y: ArrayLike,
     y_std: ArrayLike | None = None,
@@ -108,7 +110,7 @@ def grid_search(
     return sorted(rows, key=lambda row: row["log_smse" if split.log else "smse"])
 
 
-def paper_grid(model: Regressor, inputs: Sequence[str]) -> dict[str, list[Any]]:
+def paper_grid(model: "Regressor", inputs: Sequence[str]) -> dict[str, list[Any]]:
     """Table 1 of the tree paper for this kind of model, given the names of its inputs.
 
     Lengths are searched only if the model's kernel is "auto" and it has none of its own.
@@ -129,7 +131,7 @@ def paper_grid(model: Regressor, inputs: Sequence[str]) -> dict[str, list[Any]]:
     return {**grid, "paper_lengths": lengths}
 
 
-def _workers(model: Regressor, scheduler: str | None) -> Workers:
+def _workers(model: "Regressor", scheduler: str | None) -> Workers:
     return Workers(model.n_jobs, scheduler or model.get_params().get("scheduler"))
 
 

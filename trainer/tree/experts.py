@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.parallel import Workers
+from kriglet.trainer.core.progress import Advance
 from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import NOISE_FLOOR, Settings, Stack, stack_height
-from kriglet.trainer.parallel import Workers
-from kriglet.trainer.progress import Advance
 
 _KEPT_ENTRIES = 1 << 25  # 256 MB of factors
 _QUERIES_PER_TASK = 4096

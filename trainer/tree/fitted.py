@@ -6,12 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import Settings
-from kriglet.trainer.parallel import Workers
 from kriglet.trainer.tree.experts import Experts
 from kriglet.trainer.tree.local_variance import LocalVariance
 from kriglet.trainer.tree.outcome import Outcome

@@ -5,26 +5,28 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import check_X_y
 
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.errors import InputError, check_range
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError, check_range
+from kriglet.trainer.core.parallel import Workers
+from kriglet.trainer.core.progress import progress, showing
+from kriglet.trainer.core.scores import smse
 from kriglet.trainer.gp.fitting import spread_of
-from kriglet.trainer.intervals import ends_of
-from kriglet.trainer.levels import labelled
-from kriglet.trainer.parallel import Workers
-from kriglet.trainer.progress import progress, showing
-from kriglet.trainer.scores import smse
+from kriglet.trainer.surfaces.intervals import ends_of
+from kriglet.trainer.surfaces.levels import labelled
 from kriglet.trainer.tree import checks, inputs
 from kriglet.trainer.tree.partition import equal_cells
-from kriglet.trainer.tree.regressor import Regressor
 from kriglet.trainer.tree.rows import Rows
 from kriglet.trainer.tree.space import Space
 from kriglet.trainer.tree.yardsticks import Guess
+
+if TYPE_CHECKING:
+    from kriglet.trainer.tree.regressor import Regressor
 
 _MOST_FOLDS = 1000
 _ENOUGH_FOR_VARIANCE = 20
@@ -68,7 +70,7 @@ class Folds:
     @classmethod
     def of(
         cls,
-        model: Regressor,
+        model: "Regressor",
         X: Any,
         y: Any,
         y_std: Any,
@@ -137,7 +139,7 @@ class Folds:
         return Forecast(mean, low, high, centre, width, points, size)
 
     def held_out(
-        self, models: Sequence[Regressor], workers: Workers, label: str
+        self, models: Sequence["Regressor"], workers: Workers, label: str
     ) -> Iterator[Forecast]:
         """Each model's predictions of the scored rows, from the other folds."""
         total = len(models) * self.count
@@ -146,7 +148,7 @@ class Folds:
         plain: dict[str, Any] = {"n_jobs": jobs, "latitude": north, "longitude": east}
         plain |= {"categories": list(self.space.levels), "periodic": self.space.periods}
 
-        def tasks() -> Iterator[tuple[Regressor, Folds, int]]:
+        def tasks() -> Iterator[tuple["Regressor", Folds, int]]:
             for model in models:
                 local = {"scheduler": None} if "scheduler" in model.get_params() else {}
                 for k in range(self.count):
@@ -178,7 +180,7 @@ def areas(space: Space, points: FloatArray, count: int) -> IntArray:
     return area[location.ravel()]
 
 
-def _predict_fold(task: tuple[Regressor, Folds, int]) -> Forecast:
+def _predict_fold(task: tuple["Regressor", Folds, int]) -> Forecast:
     model, folds, k = task
     train, test = folds.rows[folds.fold != k], folds.rows[folds.fold == k]
     with showing(None), _quietly():
@@ -186,7 +188,7 @@ def _predict_fold(task: tuple[Regressor, Folds, int]) -> Forecast:
             np.column_stack(labelled(rows.points, folds.space.levels)) for rows in (train, test)
         )
         model.fit(X, train.targets, None if train.known is None else np.sqrt(train.known))
-        belief = model._believe(points := model._checked(queries), True)
+        belief = model._belief_at(points := model._checked(queries), True)
     fitted = model._state()
     transform = fitted.problem.transform
     if test.known is not None:  # These rows' own noise is known, so it replaces the typical one.

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.levels import Levels, label_of, numbered, some_of
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.surfaces.levels import Levels, label_of, numbered, some_of
 from kriglet.trainer.tree import checks
 from kriglet.trainer.tree.space import Space
 

@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray
 
 NEIGHBOURS = 20
 _PRIOR_ROWS = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)

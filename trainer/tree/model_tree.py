@@ -3,15 +3,15 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from kriglet.trainer.errors import InputError, check_choice, check_range
+from kriglet.trainer.core.errors import InputError, check_choice, check_range
+from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.gp.fitting import Fit
-from kriglet.trainer.parallel import Workers
 from kriglet.trainer.tree import checks
 from kriglet.trainer.tree.adaptation import tune_leaves
 from kriglet.trainer.tree.bare import BareRegressor
 from kriglet.trainer.tree.fitted import MAX_EXPERT_SIZE, Fitted, Problem
 from kriglet.trainer.tree.partition import greedy_leaves, overlapping_leaves
-from kriglet.trainer.tree.prior import Prior
+from kriglet.trainer.tree.prior import KernelFitter
 from kriglet.trainer.tree.selection import BLOCK_SIZE, leaf_size_for
 
 METHODS = ("overlap", "paper")
@@ -54,7 +54,7 @@ class ModelTree(BareRegressor):
             if self.method != "paper":
                 raise InputError("only the paper's method has centres. Add --method paper.")
 
-    def _build(self, problem: Problem, prior: Prior, workers: Workers) -> Fitted:
+    def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
         data = problem.scaled_data()
         if self.method == "paper":
             partition, members = greedy_leaves(

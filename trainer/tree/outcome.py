@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.intervals import Z95, SkewedIntervals
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.surfaces.intervals import Z95, SkewedIntervals
 from kriglet.trainer.tree.transform import Transform
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)

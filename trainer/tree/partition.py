@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.kernels import Part, covariance_at
 
 _LLOYD_ROUNDS = 3

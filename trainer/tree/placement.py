@@ -7,12 +7,12 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError, check_range
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError, check_range
+from kriglet.trainer.core.parallel import Workers
+from kriglet.trainer.core.progress import progress
 from kriglet.trainer.gp.kernels import Kernel, Part
-from kriglet.trainer.levels import labelled
-from kriglet.trainer.parallel import Workers
-from kriglet.trainer.progress import progress
+from kriglet.trainer.surfaces.levels import labelled
 from kriglet.trainer.tree import checks
 from kriglet.trainer.tree.fitted import Fitted
 from kriglet.trainer.tree.partition import overlapping_leaves, rows_of_each

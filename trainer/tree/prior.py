@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.gp.fitting import Fit, spread_of
 from kriglet.trainer.gp.kernels import SHARED, Kernel, Part, check_shapes
 from kriglet.trainer.gp.observations import Observations
-from kriglet.trainer.parallel import Workers
 from kriglet.trainer.tree.direction import find_turn
 from kriglet.trainer.tree.selection import KernelSearch
 from kriglet.trainer.tree.space import Space
@@ -23,7 +23,7 @@ log = logging.getLogger(__package__)
 _PAPER_NOISE = 0.1  # The paper gives no figure. This is a share of the target's variance.
 
 
-class Prior:
+class KernelFitter:
     """Finds the kernel and the noise, fitting whatever the user left open.
 
     data: in the user's units. Kernels go in and come out with one length for each input.

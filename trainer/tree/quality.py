@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.trainer import scores
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.parallel import Workers
+from kriglet.trainer.core import scores
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.tree.fitted import Fitted, Problem
 from kriglet.trainer.tree.outcome import Belief
 from kriglet.trainer.tree.rows import Rows

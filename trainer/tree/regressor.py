@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from kriglet.trainer.aliases import Converted, aliases, root, squared
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.aliases import Converted, aliases, root, squared
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import ReadOptions, Source, read_table
 from kriglet.trainer.tree import baselines, checks, inputs, model_tree
 from kriglet.trainer.tree.bare import BareRegressor
@@ -61,7 +61,7 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
         self._check_parameters(1 + int((rows.points[1:] != rows.points[:-1]).any(axis=1).sum()))
         prior = (self.kernel, self.paper_lengths, checks.noise_variance(self.noise_std))
         with self._workers() as workers:
-            method = Method(self._build, self._is_adaptive, self._believe_unseen)
+            method = Method(self._build, self._is_adaptive, self._leave_one_out_belief)
             training = Training(names, target, prior, method, workers)
             self._fitted, wild = training.run(rows, space, bool(self.log), not self.keep_outliers)
         self._fitted.findings["importance"] = importance(

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.gp.observations import sorted_rows
 
 

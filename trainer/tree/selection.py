@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.gp.fitting import Fit, first_guess, maximise_likelihood, spread_of
 from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import Settings, stack_height
-from kriglet.trainer.parallel import Workers
 from kriglet.trainer.tree.experts import solved
 from kriglet.trainer.tree.partition import equal_cells
 

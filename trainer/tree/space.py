@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from kriglet.trainer import geo
-from kriglet.trainer.arrays import FloatArray
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.levels import UNKNOWN
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.surfaces.levels import UNKNOWN
+from kriglet.trainer.units import geo
 
 
 @dataclass(frozen=True)

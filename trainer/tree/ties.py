@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import IntArray
+from kriglet.trainer.core.arrays import IntArray
 from kriglet.trainer.gp.fitting import Fit
 from kriglet.trainer.gp.kernels import JOINT, SHARED, Kernel, Part
 from kriglet.trainer.gp.stack import Settings

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.parallel import Workers
+from kriglet.trainer.core.progress import progress
 from kriglet.trainer.gp.fitting import Fit
 from kriglet.trainer.gp.observations import merge_rows
-from kriglet.trainer.intervals import ends_of
-from kriglet.trainer.parallel import Workers
-from kriglet.trainer.progress import progress
+from kriglet.trainer.surfaces.intervals import ends_of
 from kriglet.trainer.tree import dirt
 from kriglet.trainer.tree.adaptation import Survey, calibrate_leaves, survey
 from kriglet.trainer.tree.fitted import Fitted, Problem
 from kriglet.trainer.tree.outcome import Belief, Outcome, may_be_skewed
-from kriglet.trainer.tree.prior import Prior
+from kriglet.trainer.tree.prior import KernelFitter
 from kriglet.trainer.tree.quality import errors_beside_simple_fits, judged_rows, row_by_row
 from kriglet.trainer.tree.rows import Rows
 from kriglet.trainer.tree.space import Space
@@ -35,7 +35,7 @@ class Draft(NamedTuple):
     rows: Rows
     location: IntArray
     fitted: Fitted
-    prior: Prior
+    prior: KernelFitter
 
 
 class Wild(NamedTuple):
@@ -63,9 +63,9 @@ class Trained(NamedTuple):
 class Method(NamedTuple):
     """What differs among the regressors; the Regressor class says what each does."""
 
-    build: Callable[[Problem, Prior, Workers], Fitted]
+    build: Callable[[Problem, KernelFitter, Workers], Fitted]
     is_adaptive: Callable[[Fitted], bool]
-    believe_unseen: Callable[[Fitted, IntArray, Workers], Belief]
+    leave_one_out_belief: Callable[[Fitted, IntArray, Workers], Belief]
 
 
 @dataclass(frozen=True)
@@ -108,10 +108,12 @@ class Training:
             rows.points, *transform.forward(rows.points, rows.targets, rows.known)
         )
         with progress("Fitting the kernel", 1):
-            prior = Prior(data, space, *self.prior, self.workers)
+            prior = KernelFitter(data, space, *self.prior, self.workers)
             fit = prior.fit() if start is None else prior.fit_from(start)
             if start is None and (turn := prior.turn(fit)) is not None:
-                prior = Prior(data, space := replace(space, turn=turn), *self.prior, self.workers)
+                prior = KernelFitter(
+                    data, space := replace(space, turn=turn), *self.prior, self.workers
+                )
                 fit = prior.fit()
         problem = Problem(
             inputs=self.inputs,
@@ -159,7 +161,7 @@ class Training:
         problem, outcome = fitted.problem, None
         places, which = np.unique(location[sample], return_inverse=True)
         belief = Belief(
-            *np.array(self.method.believe_unseen(fitted, places, self.workers))[:, which]
+            *np.array(self.method.leave_one_out_belief(fitted, places, self.workers))[:, which]
         )
         unseen = row_by_row(problem, rows[sample], location[sample], belief)
         if prior.fits_kernel and prior.fits_noise:

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray
 
 _PRIOR_ROWS = 10.0  # at the pooled variance, which a level's own starts from
 

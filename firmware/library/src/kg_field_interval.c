@@ -1,4 +1,4 @@
-/* The 95 % interval about a mean. codegen/field/interval.py computes the same bits.
+/* The 95 % interval about a mean. codegen/regressor/interval.py computes the same bits.
  *
  * A model of a skewed target has a table just before its tree, with an entry for each quarter of an
  * octave of std / mean, from 2^-8 to 2^4. All else there comes in rows of 16 words. */

@@ -116,24 +116,39 @@ KG_NOINLINE kg_real within_range(const situation *now, kg_real mean)
                                                                 : kg_watch_least(mean, ceiling);
 }
 
+/* The terms whose weighted sum is a variance. */
+enum {
+    NOISE_TERM,
+    SWING_TERM,
+    SURPRISE_TERM,
+    SCATTER_TERM,
+    USUAL_TERM,
+    TREND_TERM,
+    SLOW_TERM,
+    KIN_TERM,
+    LEADERS_TERM
+};
+
 KG_NOINLINE void set_terms(const situation *now, kg_real mean, kg_real usual_variance,
                            kg_real *term)
 {
     const kg_watch *watch = now->watch;
     const kg_real *habit = watch->habit, *feature = now->feature;
     kg_real square = kg_watch_square(kg_watch_reach(watch, mean));
-    term[0] = kg_real_multiply(habit[KG_HABIT_NOISE], mean);
-    term[1] = kg_real_multiply(habit[KG_HABIT_SWING], square);
-    term[2] = kg_real_multiply(kg_real_add(term[0], term[1]), watch->trail[KG_TRAIL_ERROR]);
-    term[3] = kg_real_multiply(habit[KG_HABIT_SCATTER], square);
-    term[4] = watch->proportional
-                  ? kg_real_multiply(usual_variance, kg_watch_square(watch->trail[KG_TRAIL_LEVEL]))
-                  : usual_variance;
-    term[5] = kg_watch_minus(feature[MEANS], feature[MEANS + 1]);
-    term[6] = feature[MEANS + 2];
-    term[7] = feature[LIKE_MEANS];
-    term[8] = feature[LEADERS_CHANGE];
-    for (uint32_t t = 5; t < KG_WATCH_TERMS; t++) {
+    term[NOISE_TERM] = kg_real_multiply(habit[KG_HABIT_NOISE], mean);
+    term[SWING_TERM] = kg_real_multiply(habit[KG_HABIT_SWING], square);
+    term[SURPRISE_TERM] =
+        kg_real_multiply(kg_real_add(term[NOISE_TERM], term[SWING_TERM]), watch->trail[KG_TRAIL_ERROR]);
+    term[SCATTER_TERM] = kg_real_multiply(habit[KG_HABIT_SCATTER], square);
+    term[USUAL_TERM] =
+        watch->proportional
+            ? kg_real_multiply(usual_variance, kg_watch_square(watch->trail[KG_TRAIL_LEVEL]))
+            : usual_variance;
+    term[TREND_TERM] = kg_watch_minus(feature[MEANS], feature[MEANS + 1]);
+    term[SLOW_TERM] = feature[MEANS + 2];
+    term[KIN_TERM] = feature[LIKE_MEANS];
+    term[LEADERS_TERM] = feature[LEADERS_CHANGE];
+    for (uint32_t t = TREND_TERM; t < KG_WATCH_TERMS; t++) {
         term[t] = kg_real_multiply(kg_watch_square(term[t]), square);
     }
 }

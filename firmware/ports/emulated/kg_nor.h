@@ -14,7 +14,8 @@
 /* How much of the interrupted operation takes effect. */
 enum { KG_NOR_NOTHING, KG_NOR_FIRST_WORDS, KG_NOR_SOME_BITS, KG_NOR_EVERYTHING };
 
-/* The first words of the flash, where a board has its firmware. hil/nor.py writes them. */
+/* The first words of the flash, where a board has its firmware. hil/nor.py and
+ * rigs/faulty_flash.py write them. */
 typedef struct {
     kg_area mapped, unmapped;
     uint32_t operations; /* Erases and programs so far. */

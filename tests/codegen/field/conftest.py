@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from kriglet.codegen.program import Answer
 from kriglet.hil.toolchain import HOST, WARNINGS
 from kriglet.trainer.gp.kernels import SHAPES, Part, covariance_at
-from kriglet.trainer.surface import Surface
+from kriglet.trainer.surfaces.surface import Surface
 
 
 @pytest.fixture(scope="session")

@@ -11,8 +11,6 @@ from kriglet.codegen.blob import Blob
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.cells import Split
 from kriglet.codegen.field.grid import from_ticks
-from kriglet.codegen.field.probes import probes
-from kriglet.codegen.field.program import FieldProgram
 from kriglet.codegen.field.quantize import OutputScale, quantize
 from kriglet.codegen.field.reduced import Kernel, Leaf
 from kriglet.codegen.field.reduction import Reducer
@@ -20,6 +18,8 @@ from kriglet.codegen.field.reference import IntegerField
 from kriglet.codegen.field.table import ONE, table_row
 from kriglet.codegen.integers import EXP2_RELATIVE_ERROR, exp2
 from kriglet.codegen.program import OUTSIDE, Call
+from kriglet.codegen.regressor.probes import probes
+from kriglet.codegen.regressor.program import FieldProgram
 from kriglet.trainer.gp.kernels import SHAPES, Part
 
 

@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 
 from kriglet import GaussianModelTree, connect, export, verify
-from kriglet.codegen.field import interval
-from kriglet.codegen.field.program import FieldProgram
 from kriglet.codegen.folder import Export
 from kriglet.codegen.names import level_macros
 from kriglet.codegen.program import ELSEWHERE, OUTSIDE, Call
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.intervals import SkewedIntervals
+from kriglet.codegen.regressor import interval
+from kriglet.codegen.regressor.program import FieldProgram
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.surfaces.intervals import SkewedIntervals
 from kriglet.trainer.tables import read_table
 
 

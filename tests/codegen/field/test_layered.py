@@ -8,12 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import eval_chebyt
 
-from kriglet.codegen.field.engines import LAYERED
 from kriglet.codegen.field.grid import from_ticks
-from kriglet.codegen.field.lesson import Lesson
-from kriglet.codegen.field.probes import probes
-from kriglet.codegen.field.program import FieldProgram
-from kriglet.codegen.field.reduced import Kernel
+from kriglet.codegen.field.reduced import GridKernel
+from kriglet.codegen.field.training_samples import TrainingSamples
 from kriglet.codegen.integers import exp2
 from kriglet.codegen.layered import reference
 from kriglet.codegen.layered.reduced import ReducedLayers
@@ -21,6 +18,9 @@ from kriglet.codegen.layered.reduction import wide_copies
 from kriglet.codegen.layered.table import ONE, TABLE_ERROR, table_words
 from kriglet.codegen.layered.trend import in_device_order, step_to, trend_values
 from kriglet.codegen.program import ELSEWHERE, ERROR_ARGUMENT, Answer, Call
+from kriglet.codegen.regressor.engines import LAYERED
+from kriglet.codegen.regressor.probes import probes
+from kriglet.codegen.regressor.program import FieldProgram
 from kriglet.trainer.gp.kernels import SHAPES, Part
 
 
@@ -37,9 +37,9 @@ def test_every_answer_is_within_the_bound_and_the_c_has_its_bits(
     level, size = (3, 1) if target == "log" else target
     shape = {"start": place[0], "width": place[1], "level": level, "size": size}
     surface = surface_of(seed, inputs, log=target == "log", count=25, **shape)
-    lesson = Lesson.of(surface, 1200)
-    for copy in wide_copies(lesson, 9000):
-        scale = LAYERED.scale(copy, lesson.spread)
+    training = TrainingSamples.of(surface, 1200)
+    for copy in wide_copies(training, 9000):
+        scale = LAYERED.scale(copy, training.spread)
         blob, bound = LAYERED.pack(copy, scale)
         ticks = np.concatenate([*probes(copy, copy.grid.ticks(surface.points), 150, 0).values()])
         calls = [Call(2, tuple(row)) for row in ticks.tolist()]
@@ -50,14 +50,14 @@ def test_every_answer_is_within_the_bound_and_the_c_has_its_bits(
         assert answers[-2:] == [Answer(ERROR_ARGUMENT)] * 2
         got = from_ticks(np.array([answer.values for answer in answers[:-3]]), scale.decimals)
         assert np.abs(got - np.hstack(copy.predict(ticks))).max() <= bound
-        assert bound <= 0.01 * lesson.spread[0] and len(blob.data) <= 9000 + 24
+        assert bound <= 0.01 * training.spread[0] and len(blob.data) <= 9000 + 24
         again = ReducedLayers.from_record(copy.to_record())
         assert LAYERED.pack(again, scale) == (blob, bound)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_table_is_within_its_stated_error(shape):
-    kernel = Kernel((Part(shape, 0.7, 3000), Part("squared_exponential", 0.3, 250)))
+    kernel = GridKernel((Part(shape, 0.7, 3000), Part("squared_exponential", 0.3, 250)))
     rows = table_words(kernel, range(31, 7, -1))
     points = np.random.default_rng(0).integers(
         0, 2 ** np.arange(4, 16).repeat(3000)[:, None], (36000, 2)

@@ -8,12 +8,12 @@ import pytest
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.greedy import kernel_values, select_terms
 from kriglet.codegen.field.grid import Grid
-from kriglet.codegen.field.program import FieldProgram
 from kriglet.codegen.field.reduced import Kernel
 from kriglet.codegen.field.reduction import Reducer
 from kriglet.codegen.layered.reduction import wide_copies
 from kriglet.codegen.program import ELSEWHERE, Call
-from kriglet.trainer.errors import InputError
+from kriglet.codegen.regressor.program import FieldProgram
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.gp.kernels import Part
 
 ROUGH = (Part("exponential", 1, 0.1),)
@@ -76,7 +76,7 @@ def test_the_reported_cost_is_what_fresh_points_show(rough, program):
 def test_a_starved_model_widens_its_deviation_to_stay_honest(surface_of, wide):
     surface, random = surface_of(1, count=400, parts=ROUGH, noise=0.01), np.random.default_rng(1)
     reducer = Reducer(surface)
-    field = next(wide_copies(reducer.lesson, 1000)) if wide else reducer.within(2300 - 24)
+    field = next(wide_copies(reducer.training, 1000)) if wide else reducer.within(2300 - 24)
     queries = random.random((4000, 2))
     trained, trained_std = surface.predict(queries)
     truth = random.normal(trained, trained_std)

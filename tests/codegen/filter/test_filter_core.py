@@ -10,7 +10,7 @@ import pytest
 
 from kriglet import firmware
 from kriglet.codegen.filter import real
-from kriglet.codegen.filter.core import MAX_SIZE, IntegerFilter, cell_count
+from kriglet.codegen.filter.core import MAX_SIZE, IntegerFilter
 from kriglet.codegen.integers import signed
 from kriglet.hil.toolchain import HOST, SANITIZERS, WARNINGS
 
@@ -54,6 +54,11 @@ void run(kg_real *filter, uint32_t steps, kg_real factor, kg_real noise, kg_real
     }
 }
 """
+
+
+def cell_count(size):
+    """How many numbers, of 8 bytes each, a filter keeps."""
+    return size * (size + 3) // 2
 
 
 @pytest.fixture(scope="module")

@@ -16,10 +16,10 @@ from kriglet.codegen.network.integer_watch import DOUBTED
 from kriglet.codegen.network.reference import AFRESH, ASK, LOAD, OBSERVE, RESUME, SAVE, SEAL
 from kriglet.codegen.program import OUTSIDE, Call, Target, lower
 from kriglet.hil.toolchain import HOST, WARNINGS
-from kriglet.trainer.counts.simulation import planted
+from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.network.readings import Layout
-from kriglet.trainer.scores import rmse
-from kriglet.trainer.spacetime.simulation import Field
+from kriglet.trainer.simulated.counts import planted
+from kriglet.trainer.simulated.spacetime import Field
 from kriglet.trainer.tables import read_table
 
 COUNTS, FIELD = planted(sensors=8, clusters=2, days=59), Field.draw(5, 0, days=45)

@@ -21,10 +21,10 @@ from kriglet.codegen.switch.reference import log2
 from kriglet.hil.device import connect
 from kriglet.hil.toolchain import HOST, LX106, WARNINGS
 from kriglet.hil.verification import verify
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import load
 from kriglet.trainer.flows import FlowPatterns
-from kriglet.trainer.flows.simulation import simulate
-from kriglet.trainer.model import load
+from kriglet.trainer.simulated.flows import simulate
 from kriglet.trainer.tables import read_table
 
 RUNTIME = firmware.FOLDER / "library" / "src"

@@ -22,10 +22,10 @@ from kriglet.codegen.track.reference import (
     words_of,
 )
 from kriglet.hil.toolchain import HOST, WARNINGS
+from kriglet.trainer.simulated.tracks import simulate_rests, simulate_trip, simulate_watch
 from kriglet.trainer.tracks.duty import duty_cycles
 from kriglet.trainer.tracks.ground import degrees_moved, displacement
 from kriglet.trainer.tracks.motion import Effect, moving_system
-from kriglet.trainer.tracks.simulation import simulate_rests, simulate_trip, simulate_watch
 from kriglet.trainer.tracks.tag import TagFilter, TagModel
 from kriglet.trainer.tracks.trip import Path, Trip
 

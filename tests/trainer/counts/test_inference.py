@@ -19,7 +19,7 @@ from kriglet.trainer.counts.filtering import CountFilter
 from kriglet.trainer.counts.laplace import approximate
 from kriglet.trainer.counts.predictive import Predictive
 from kriglet.trainer.counts.sampler import sample
-from kriglet.trainer.counts.simulation import planted
+from kriglet.trainer.simulated.counts import planted
 
 WHOLE = planted(sensors=4, clusters=2, days=1).covariance
 SMALL = replace(

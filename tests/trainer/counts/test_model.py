@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from kriglet import CountModel, InputError, load
-from kriglet.trainer.counts.simulation import planted
+from kriglet.trainer.simulated.counts import planted
 
 TRUTH = planted()
 FRAME = pd.DataFrame(TRUTH.readings)

@@ -17,8 +17,8 @@ from kriglet.trainer.flows.filtering import Filter, best_path, log_student
 from kriglet.trainer.flows.frames import Frames
 from kriglet.trainer.flows.noise import NoiseMap
 from kriglet.trainer.flows.online import BasisLearner
-from kriglet.trainer.flows.simulation import simulate
 from kriglet.trainer.gp.kernels import Kernel, Part
+from kriglet.trainer.simulated.flows import simulate
 
 KERNEL = Kernel((Part("squared_exponential", 1, 1),), (0.7, 1.3))
 

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-from kriglet.trainer.archive import read_archive, write_archive
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.archive import read_archive, write_archive
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import load
 from kriglet.trainer.flows import FlowPatterns
-from kriglet.trainer.flows.simulation import simulate, simulate_pavement
-from kriglet.trainer.model import load
+from kriglet.trainer.simulated.flows import simulate, simulate_pavement
 from kriglet.trainer.tables import read_table
 
 EXAMPLES = Path(__file__).parents[3] / "examples"

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.flows.trajectories import Framing
 from kriglet.trainer.tables import read_table
 from kriglet.trainer.trajectories.columns import TrackColumns

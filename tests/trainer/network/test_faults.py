@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from kriglet import CountModel, SpaceTimeModel, load
-from kriglet.trainer.counts.simulation import planted
-from kriglet.trainer.spacetime.simulation import Field
+from kriglet.trainer.simulated.counts import planted
+from kriglet.trainer.simulated.spacetime import Field
 
 TRAINING, WEEK = 21 * 24, 7 * 24
 FAMILIES = ["counts", "spacetime"]

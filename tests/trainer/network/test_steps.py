@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from kriglet import load
-from kriglet.trainer.archive import read_archive
+from kriglet.trainer.core.archive import read_archive
 from kriglet.trainer.network.readings import Layout, read_later, read_training
 
 

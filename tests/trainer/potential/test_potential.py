@@ -6,11 +6,11 @@ import pytest
 from scipy.signal import lfilter
 
 from kriglet.cli.figures import model_panels
-from kriglet.trainer.ellipsoid import degree_lengths
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.model import load
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import load
 from kriglet.trainer.potential import PotentialField
 from kriglet.trainer.potential.basis import FORMS, Basis
+from kriglet.trainer.units.ellipsoid import degree_lengths
 
 PLACES = np.array([[-1.0, 0.5], [0.5, 1.0], [1.5, -1.0]])
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from kriglet import SpaceTimeModel
-from kriglet.trainer.scores import coverage, rmse
+from kriglet.trainer.core.scores import coverage, rmse
 
 DAY = 288
 SENSORS = {"sensor": list("abcde"), "x": [0, 100, 200, 300, 9000], "y": [0] * 5}

@@ -11,16 +11,18 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
 from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.network.forecast import Schedule
+from kriglet.trainer.simulated.spacetime import Field
 from kriglet.trainer.spacetime import separable
-from kriglet.trainer.spacetime.kernel import Block, Kernel, misfit
+from kriglet.trainer.spacetime.kernel import Block, SeparableKernel, misfit
 from kriglet.trainer.spacetime.many import fit_through, with_more_noise
 from kriglet.trainer.spacetime.paper import Paper
 from kriglet.trainer.spacetime.recording import Asked, Recording
 from kriglet.trainer.spacetime.separable import Separable
-from kriglet.trainer.spacetime.simulation import Field
 from kriglet.trainer.spacetime.usual import Usual
 
-KERNEL = Kernel("matern32", common=0.2, near=0.7, own=0.1, noise=0.05, length=3000, decay=0.3)
+KERNEL = SeparableKernel(
+    "matern32", common=0.2, near=0.7, own=0.1, noise=0.05, length=3000, decay=0.3
+)
 PLACE = np.array([[4000.0, 6000.0]])
 HOURS = np.arange(24.0)[:, None]
 

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from kriglet import InputError, SpaceTimeModel, load
-from kriglet.trainer.scores import coverage, rmse
+from kriglet.trainer.core.scores import coverage, rmse
+from kriglet.trainer.simulated.spacetime import Field
 from kriglet.trainer.spacetime import model as model_module
-from kriglet.trainer.spacetime.simulation import Field
 
 SMALL = Field.draw(measured=8, hidden=0, days=3)
 

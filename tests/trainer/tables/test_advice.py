@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import read_series, read_table
 from kriglet.trainer.tree.columns import read_sample
 

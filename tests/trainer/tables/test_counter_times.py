@@ -8,7 +8,7 @@ import pytest
 from babel.dates import format_date
 from numpy.testing import assert_array_equal
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import ReadOptions, read_series, read_table
 
 HOURS = pd.date_range("2025-03-13", periods=72, freq="h")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import ReadOptions, read_table
 from kriglet.trainer.tables.history import in_steps
 

@@ -9,7 +9,7 @@ import pytest
 from gpxpy.gpx import GPX, GPXTrack, GPXTrackPoint, GPXTrackSegment, GPXWaypoint
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits, read_table, write_table
 
 START = datetime(2024, 12, 31, 23, 59, 57, tzinfo=UTC)

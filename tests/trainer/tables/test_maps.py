@@ -18,7 +18,7 @@ import shapely
 from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import CRS, Geod
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import ReadOptions, limits, read_table
 
 # In UTM zone 31N. Half way along each is (500000, 0) or (500000, 110530.16): 3° E, 0° or 1° N.

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 
 VALUES = np.random.default_rng(0).normal(50, 10, (30, 2)).round(1)
 KEYS = {

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import ReadOptions, read_sensors, read_series, read_table
 
 EXAMPLE = runpy.run_path(Path(__file__).parents[3] / "examples" / "sumo_city.py")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import ReadOptions, read_table
 
 COUNTS = """Sensor ID,Time,Road,Flow,a=b

@@ -6,7 +6,7 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import read_table, write_table
 
 SITES = "id,lat,lon,n\n007,49.60,6.1,3\n8,,6.2,\n"

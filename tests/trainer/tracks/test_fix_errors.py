@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from kriglet import InputError, TrackModel, load
+from kriglet.trainer.simulated.tracks import simulate_argos, simulate_rests, simulate_watch
 from kriglet.trainer.tracks.ground import degrees_moved, displacement
-from kriglet.trainer.tracks.simulation import simulate_argos, simulate_rests, simulate_watch
 
 DEGREES = ["latitude", "longitude"]
 

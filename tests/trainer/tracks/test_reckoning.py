@@ -6,10 +6,10 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 from scipy.spatial.transform import Rotation
 
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.geo import distance
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tracks import TrackModel, reckon
 from kriglet.trainer.tracks.orientation import field_direction, forward_direction, unit
+from kriglet.trainer.units.geo import distance
 
 SITE = {"inclination": 60.0, "declination": 12.0}
 MAGNETOMETER = ["mag_x", "mag_y", "mag_z"]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kriglet.trainer.city import simulate_city
+from kriglet.trainer.simulated.city import simulate_city
 from kriglet.trainer.tree import GaussianModelTree
 
 

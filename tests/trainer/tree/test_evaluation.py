@@ -4,7 +4,7 @@ from scipy.stats import lognorm, norm
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import PredefinedSplit, cross_val_score
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tree import (
     GaussianModelTree,
     InformativeVectorMachine,

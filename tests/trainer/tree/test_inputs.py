@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from kriglet import cross_validate, load, place_sensors
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
 from kriglet.trainer.gp.observations import merge_rows
 from kriglet.trainer.gp.stack import Settings

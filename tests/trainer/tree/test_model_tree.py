@@ -4,7 +4,7 @@ import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 
-from kriglet.trainer.scores import coverage, log_density, rmse, smse
+from kriglet.trainer.core.scores import coverage, log_density, rmse, smse
 from kriglet.trainer.tree import GaussianModelTree, Kernel, Part
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kriglet.trainer.errors import InputError
+from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tree import (
     GaussianModelTree,
     InformativeVectorMachine,

@@ -10,9 +10,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from kriglet.trainer import geo
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.scores import coverage, rmse
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.scores import coverage, rmse
 from kriglet.trainer.tree import (
     GaussianModelTree,
     GaussianProcess,
@@ -21,6 +20,7 @@ from kriglet.trainer.tree import (
     Part,
     ProductOfExperts,
 )
+from kriglet.trainer.units import geo
 
 BASELINES = [GaussianProcess, InformativeVectorMachine, ProductOfExperts]
 

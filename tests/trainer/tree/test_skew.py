@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import gamma, lognorm
 
-from kriglet.trainer.intervals import SkewedIntervals
+from kriglet.trainer.surfaces.intervals import SkewedIntervals
 from kriglet.trainer.tree import GaussianModelTree
 
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from sklearn.base import clone
 
-from kriglet.trainer.archive import read_archive, write_archive
-from kriglet.trainer.errors import InputError
-from kriglet.trainer.model import load
+from kriglet.trainer.core.archive import read_archive, write_archive
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import load
 from kriglet.trainer.tree import (
     GaussianModelTree,
     GaussianProcess,

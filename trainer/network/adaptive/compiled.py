@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
-from kriglet.trainer.jit import compiled
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.jit import compiled
 from kriglet.trainer.network.adaptive.watch import (
     ABSURD,
     BELIEVED,

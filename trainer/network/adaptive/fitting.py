@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.progress import progress
 from kriglet.trainer.network.adaptive import weighing
 from kriglet.trainer.network.adaptive.forecaster import Course, Forecaster
 from kriglet.trainer.network.adaptive.habits import fit_habits
@@ -14,7 +15,6 @@ from kriglet.trainer.network.adaptive.watch import BELIEVED, SURGE
 from kriglet.trainer.network.adaptive.weighing import FEATURES, PLAIN_GATES, Ramps, Situation, Table
 from kriglet.trainer.network.faults import Screening
 from kriglet.trainer.network.pooled import GatedRidge, fit_variance, folds_of
-from kriglet.trainer.progress import progress
 
 _MOST_EXAMPLES, _MOST_BESIDE = 100_000, 20_000  # for one horizon
 _FEWEST_EXAMPLES = 10

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
-from kriglet.trainer.archive import Record
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.progress import progress
 from kriglet.trainer.network.adaptive import weighing
 from kriglet.trainer.network.adaptive.replay import VIEW, Asks, Neighbours, Replay, Trace
 from kriglet.trainer.network.adaptive.watch import HABIT, STUCK, SURGE, WILD, Rules
 from kriglet.trainer.network.adaptive.weighing import Ramps, Situation, Table
 from kriglet.trainer.network.pooled import shares, weighed
-from kriglet.trainer.progress import progress
 
 UNTRAINED_DOUBT = 50.0
 _BATCH = 50_000  # forecasts at once

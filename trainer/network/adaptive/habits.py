@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from kriglet.trainer.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.network.adaptive import replay
 from kriglet.trainer.network.adaptive.forecaster import Course, untrained_habit
 from kriglet.trainer.network.adaptive.replay import Replay, Trace

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.network.adaptive import replay
 from kriglet.trainer.network.adaptive.replay import Neighbours, Trace
 

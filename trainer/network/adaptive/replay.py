@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kriglet.trainer.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.network.adaptive.compiled import take_rows
 from kriglet.trainer.network.adaptive.watch import SCALES, SHAPE_BINS, Rules, fresh_watches
 

@@ -1,0 +1,104 @@
+"""What a reducer has to learn: the trained model's answers at weighted samples."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from kriglet.codegen.field import layout
+from kriglet.codegen.field.grid import Grid
+from kriglet.codegen.field.samples import Samples, draw_samples, typical_queries
+from kriglet.codegen.loss import NEGLIGIBLE, Predictions
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.surfaces.surface import Surface
+
+_SAMPLES_PER_SITE, _FEWEST_SAMPLES, _MOST_SAMPLES = 12, 10_000, 240_000
+_TESTS, _TEST_SEED = 3000, 1 << 32  # not the seed of any trial
+# The most that rounding may move an answer: of the target's deviation, and of the model's own.
+_OF_SPREAD, _OF_UNCERTAINTY = 0.0095, 0.24
+
+
+@dataclass(frozen=True)
+class TrainingSamples:
+    """channels: (n, 2 · outputs) the first output's mean, its deviation, the second's mean, and so
+    on; for a log target their logarithms, so that the device needs one exponential for each.
+
+    tests, trained: typical queries that no fit sees, as ticks, and the model's answers to them.
+    """
+
+    surface: Surface
+    grid: Grid
+    samples: Samples
+    channels: FloatArray
+    tests: IntArray
+    trained: Predictions
+
+    @classmethod
+    def of(cls, surface: Surface, count: int | None = None) -> Self:
+        """`count` trades time for fidelity; the default grows with the training locations."""
+        inputs, outputs = len(surface.inputs), len(surface.outputs)
+        if inputs > layout.MAX_INPUTS or outputs > layout.MAX_OUTPUTS:
+            raise InputError(
+                f"a device takes at most {layout.MAX_INPUTS} inputs and {layout.MAX_OUTPUTS} "
+                f"outputs, and this model has {inputs} and {outputs}. Train on fewer columns."
+            )
+        grid = Grid.around(surface)
+        samples = draw_samples(surface, grid, count or sample_count(surface), seed=0)
+        tests = typical_queries(surface, grid, _TESTS, _TEST_SEED)
+        channels = channels_of(surface, grid.values(np.concatenate([tests, samples.ticks])))
+        if not np.isfinite(channels).all():
+            raise InputError("the model's predictions are not finite. Train it again.")
+        moments = moments_of(surface, channels[:_TESTS])
+        trained = Predictions(moments[:, 0::2], moments[:, 1::2])
+        return cls(surface, grid, samples, channels[_TESTS:], tests, trained)
+
+    @cached_property
+    def moments(self) -> FloatArray:
+        """The channels in the target's own units."""
+        return moments_of(self.surface, self.channels)
+
+    @cached_property
+    def spread(self) -> FloatArray:
+        """Each target's deviation; for a constant target, its size or else 1."""
+        size, spread = np.abs(self.moments[:, ::2]).max(axis=0), self.surface.spread
+        return np.where(spread > 1e-14 * size, spread, np.where(size > 0, size, 1))
+
+    @cached_property
+    def uncertainty(self) -> FloatArray:
+        """Each output's typical predictive deviation, but no less than a distance that counts."""
+        weights = self.samples.weights * ~self.samples.is_anywhere
+        typical = np.sqrt(np.average(self.moments[:, 1::2] ** 2, axis=0, weights=weights))
+        return np.maximum(typical, NEGLIGIBLE * self.spread)
+
+    @cached_property
+    def tolerance(self) -> FloatArray:
+        """For each output, the worst-case rounding error that a leaf may have.
+
+        Only a model of one output has wider numbers to turn to, if its own deviation asks for them.
+        """
+        if len(self.spread) > 1:
+            return _OF_SPREAD * self.spread
+        return np.minimum(_OF_SPREAD * self.spread, _OF_UNCERTAINTY * self.uncertainty)
+
+
+def moments_of(surface: Surface, channels: FloatArray) -> FloatArray:
+    """Channels in the target's own units."""
+    return np.exp(np.minimum(channels, 300)) if surface.log else channels
+
+
+def sample_count(surface: Surface, words: int = _MOST_SAMPLES) -> int:
+    """Enough for the surface's detail, or for as much of it as `words` can hold."""
+    wanted = min(_SAMPLES_PER_SITE * len(surface.points), 12 * words, _MOST_SAMPLES)
+    return max(wanted, _FEWEST_SAMPLES * min(len(surface.inputs), 3))
+
+
+def channels_of(surface: Surface, values: FloatArray) -> FloatArray:
+    """The trained model's channels at queries in the user's units."""
+    mean, std = surface.predict(values)
+    if surface.log:
+        variance = np.maximum(std**2, 1e-18)
+        mean = mean + variance / 2
+        std = mean + (variance + np.log(-np.expm1(-variance))) / 2
+    return np.stack([mean, std], axis=2).reshape(len(values), -1)

@@ -1,0 +1,1 @@
+"""A surface on a node: the choice between the field and the layered engine, and its program."""

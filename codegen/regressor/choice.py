@@ -1,0 +1,97 @@
+"""Choose how a node holds a surface, by measuring each way against the trained model."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from kriglet.codegen.blob import CONTAINER_BYTES
+from kriglet.codegen.field.reduction import Reducer, smallest_field_bytes
+from kriglet.codegen.field.training_samples import TrainingSamples, sample_count
+from kriglet.codegen.layered.categories import LayerReducer, smallest_bytes
+from kriglet.codegen.layered.reduction import wide_copies
+from kriglet.codegen.loss import NEGLIGIBLE, Predictions, compare
+from kriglet.codegen.program import over_budget
+from kriglet.codegen.regressor import interval
+from kriglet.codegen.regressor.engines import LAYERED, Reduced
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.surfaces.surface import Surface
+
+_SUFFICIENT = 0.025  # a shortfall that is not worth a slower engine, or newer firmware
+_SHAPE = 0.1  # the cover that is lost to a squared error of 1 in the logarithm of the deviation
+_CLEARLY_BETTER = 0.6
+_THRIFTY_SAMPLES = 64_000
+
+
+class Choice(NamedTuple):
+    """shortfall: the loss, plus any share by which the intervals' cover may be off.
+
+    figures: the `reduction` that `export` prints.
+    """
+
+    reduced: Reduced
+    shortfall: float
+    figures: dict[str, float]
+
+
+class Chooser:
+    """Samples a surface once; `within` then gives the copy for any budget."""
+
+    def __init__(self, surface: Surface, most_bytes: int, thrifty: bool = False) -> None:
+        """thrifty: stop short of a budget where further bytes gain next to nothing."""
+        self._extra = CONTAINER_BYTES + 4 * interval.WORDS * (surface.intervals is not None)
+        least = smallest_bytes if surface.categories else smallest_field_bytes
+        self.least, self._thrifty = least(surface) + self._extra, thrifty
+        self._check(most_bytes)
+        samples = sample_count(surface, most_bytes // 4)
+        self._reducer: Reducer | LayerReducer
+        if surface.categories:
+            self._reducer = LayerReducer(TrainingSamples.of(surface, samples))
+        else:
+            self._reducer = Reducer(surface, min(samples, _THRIFTY_SAMPLES) if thrifty else samples)
+        self.training = self._reducer.training
+
+    def within(self, budget: int, try_wide: bool = True) -> Choice:
+        """16-bit terms, which are fastest, unless they fall short and wider numbers do clearly
+        better. With no categories those make a field, which every node runs."""
+        self._check(budget)
+        choices = map(self._measured, self._copies(budget - self._extra))
+        best = next(choices)
+        to_beat = _CLEARLY_BETTER * best.shortfall
+        while try_wide and best.shortfall > _SUFFICIENT and (choice := next(choices, None)):
+            if choice.shortfall < to_beat:
+                best, to_beat = choice, 0.9 * choice.shortfall
+        return best
+
+    def _copies(self, room: int) -> Iterator[Reduced]:
+        if isinstance(self._reducer, LayerReducer):
+            yield from self._reducer.copies(room, self._thrifty)
+            return
+        yield self._reducer.within(room, self._thrifty)
+        if len(self.training.spread) == 1:
+            yield from wide_copies(self.training, room)
+
+    def _check(self, budget: int) -> None:
+        if budget < self.least:
+            raise over_budget(budget, self.least)
+
+    def _measured(self, reduced: Reduced) -> Choice:
+        trained, copy = self.training.trained, Predictions(*reduced.predict(self.training.tests))
+        comparison = compare(trained, copy, self.training.spread)
+        cover, floor = abs(comparison.details["coverage_change"]), NEGLIGIBLE * self.training.spread
+        wanted = trained.std**2 + comparison.details["distance"] ** 2 + floor**2
+        cover += _SHAPE * _rms(np.log((copy.std**2 + floor**2) / wanted) / 2) ** 2
+        if isinstance(self._reducer, LayerReducer):  # whose compact leaves may round too coarsely
+            bound = LAYERED.pack(reduced, LAYERED.scale(reduced, self.training.spread))[1]
+            cover += max(bound / float(self.training.tolerance[0]) - 1, 0)
+        figures = {
+            "mean_max": float(np.abs(copy.mean - trained.mean).max()),
+            "mean_rms": _rms(copy.mean - trained.mean),
+            "std_rms": _rms(copy.std - trained.std),
+            "typical_std": _rms(trained.std),
+        }
+        return Choice(reduced, (comparison.loss or 0) + cover, figures)
+
+
+def _rms(values: FloatArray) -> float:
+    return float(np.sqrt(np.mean(values**2)))

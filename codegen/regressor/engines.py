@@ -1,0 +1,78 @@
+"""The two engines that can hold a surface, and what a program needs of each."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from kriglet.codegen.blob import Blob
+from kriglet.codegen.field import cost, layout, sharing
+from kriglet.codegen.field.quantize import OutputScale, Quantized, quantize
+from kriglet.codegen.field.reduced import ReducedField
+from kriglet.codegen.field.reference import IntegerField
+from kriglet.codegen.layered import cost as layered_cost
+from kriglet.codegen.layered import layout as layered_layout
+from kriglet.codegen.layered import quantize as layered_quantize
+from kriglet.codegen.layered import sharing as layered_sharing
+from kriglet.codegen.layered.reduced import ReducedLayers
+from kriglet.codegen.layered.reference import IntegerLayers
+from kriglet.codegen.program import Answer, Call
+from kriglet.codegen.regressor.interval import with_table
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.surfaces.intervals import SkewedIntervals
+
+Reduced = ReducedField | ReducedLayers
+
+
+class Engine(NamedTuple):
+    """Each function's first argument is the engine's own kind of reduced model, or a blob's body.
+
+    name: as in kg_NAME_engine. work: the sizes and costs that `export` prints.
+    shards: a part for each node, given their number or positions, and the training locations.
+    """
+
+    name: str
+    number: int
+    blob_version: int
+    from_record: Callable[[Record], Reduced]
+    scale: Callable[[Any, FloatArray], OutputScale]
+    quantize: Callable[[Any, OutputScale], Quantized]
+    reference: Callable[[Sequence[int], Sequence[Call]], list[Answer]]
+    work: Callable[[Any], dict[str, Any]]
+    shards: Callable[[Any, int | IntArray, IntArray], Sequence[Reduced]]
+
+    def pack(
+        self, reduced: Reduced, scale: OutputScale, intervals: SkewedIntervals | None = None
+    ) -> tuple[Blob, float]:
+        """The blob, and the most that its means and deviations are from the reduced model's."""
+        words, _, bounds = self.quantize(reduced, scale)
+        blob = Blob.pack(self.number, with_table(words, intervals), self.blob_version)
+        return blob, float(bounds.max())
+
+
+FIELD = Engine(
+    name="field",
+    number=layout.ENGINE,
+    blob_version=1,
+    from_record=ReducedField.from_record,
+    scale=OutputScale.fitting,
+    quantize=quantize,
+    reference=lambda words, calls: list(map(IntegerField(words).call, calls)),
+    work=cost.work,
+    shards=sharing.shards,
+)
+LAYERED = Engine(
+    name="layered",
+    number=layered_layout.ENGINE,
+    blob_version=2,
+    from_record=ReducedLayers.from_record,
+    scale=layered_quantize.scale_of,
+    quantize=layered_quantize.quantize,
+    reference=lambda words, calls: IntegerLayers(words).run(calls),
+    work=layered_cost.work,
+    shards=layered_sharing.shards,
+)
+ENGINES = {engine.number: engine for engine in (FIELD, LAYERED)}
+
+
+def engine_of(reduced: Reduced) -> Engine:
+    return FIELD if isinstance(reduced, ReducedField) else LAYERED

@@ -1,0 +1,57 @@
+"""The 95 % interval as a node works it out from a mean and a deviation (kg_field_interval.c)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kriglet.codegen.field import layout
+from kriglet.codegen.integers import signed
+from kriglet.trainer.surfaces.intervals import OCTAVES, Z95, SkewedIntervals
+
+WORDS = 49  # one for each quarter of an octave of the deviation over the mean
+_NORMAL = round(Z95 * 2**28)
+_MASK = 2**64 - 1
+
+
+def with_table(words: list[int], intervals: SkewedIntervals | None) -> list[int]:
+    """A model's words, with a table for skewed intervals just before its tree or its limits.
+
+    An entry's high half is how far below the mean the interval starts, in means, Q1.15. Its low
+    half is how far above the mean it ends, in deviations, Q4.12.
+    """
+    if intervals is None:
+        return words
+    ratios = 2 ** np.linspace(OCTAVES[0], OCTAVES[-1], WORDS)
+    low, high = intervals.ends(np.ones(WORDS), ratios)
+    below = np.round(np.clip(1 - low, 0, 1) * 2**15).astype(np.int64)
+    above = np.round(np.clip((high - 1) / ratios * 2**12, 0, 2**16 - 1)).astype(np.int64)
+    table, at = (below << 16 | above).tolist(), words[1]
+    return [words[0], at + WORDS, *words[2:at], *table, *words[at:]]
+
+
+def ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int]:
+    """What `kg_field_interval` gives, for a model's words from its header on."""
+    header = layout.table_offset(words[0] & 0xFF, words[0] >> 8 & 0xFF)
+    if (words[1] - header) % layout.TABLE_COLUMNS != WORDS % layout.TABLE_COLUMNS:
+        reach = _times(std << 4, _NORMAL)
+        return signed(mean - reach, 64), signed(mean + reach, 64)
+    mean, std = max(mean, 0), max(std, 0)
+    place = min(max(_log2(std) - _log2(mean) + (8 << 14), 0), (12 << 14) - 1)
+    first, second = words[words[1] - WORDS + (place >> 12) :][:2]
+    below, above = (
+        (first >> bit & 0xFFFF) * (4096 - place % 4096) + (second >> bit & 0xFFFF) * (place % 4096)
+        for bit in (16, 0)
+    )
+    low = mean - _times((mean if std > mean >> 8 else std << 8) << 1, below << 4)
+    return signed(low, 64), signed(mean + _times(std << 4, above << 4), 64)
+
+
+def _times(value: int, fraction: int) -> int:
+    return (value & _MASK) * fraction >> 32
+
+
+def _log2(value: int) -> int:
+    """Q6.14, within 0.008 for a value of at least 1."""
+    whole = (value | 1).bit_length() - 1
+    fraction = (value | 1) << 14 >> whole & 0x3FFF
+    return (whole << 14) + fraction + (fraction * (0x4000 - fraction) * 11 >> 19)

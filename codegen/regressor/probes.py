@@ -1,0 +1,82 @@
+"""The queries that `verify` sends to a field: typical ones, and those most likely to go wrong."""
+
+import numpy as np
+
+from kriglet.codegen.field.cells import Cell, Split, walk
+from kriglet.codegen.field.grid import Grid
+from kriglet.codegen.regressor.engines import Reduced
+from kriglet.trainer.core.arrays import IntArray
+
+_INT64 = np.iinfo(np.int64)
+
+
+def probes(field: Reduced, sites: IntArray, count: int, seed: int) -> dict[str, IntArray]:
+    """`count` queries as ticks, by the name of their kind. `sites` are the training locations."""
+    random = np.random.default_rng(seed)
+    groups = {
+        "training points": random.permutation(sites)[: max(count * 3 // 10, 1)],
+        "leaf borders": _borders(field, max(count // 12, 1), random),
+        "domain corners": _corners(field, max(count // 20, 1), random),
+        "outside points": _outside(field, max(count // 20, 1), random),
+    }
+    rest = max(count - sum(map(len, groups.values())), 1)
+    groups["random points"] = _scattered(field, rest, random)
+    return {name: ticks for name, ticks in groups.items() if len(ticks)}
+
+
+def _cells(field: Reduced, splits: bool) -> list[tuple[Cell, IntArray]]:
+    """The splits or the ends of every tree, each with the levels that lead to it, or −1 for any."""
+    inputs, top = range(len(field.grid.span)), field.grid.top
+    trees = [
+        (root, np.array([levels.get(i, -1) for i in inputs])) for root, levels in field.trees()
+    ]
+    cells = ((cell, levels) for root, levels in trees for cell in walk(root, top))
+    return [each for each in cells if isinstance(each[0].node, Split) == splits]
+
+
+def _ticks(grid: Grid, steps: IntArray, levels: IntArray, random: np.random.Generator) -> IntArray:
+    ticks = grid.first_tick(steps)
+    for axis in np.flatnonzero(grid.multiplier == 0):
+        any_level = random.integers(grid.span[axis] + 1, size=ticks.shape[:-1])
+        ticks[..., axis] = np.where(levels[..., axis] < 0, any_level, levels[..., axis])
+    return ticks
+
+
+def _scattered(field: Reduced, count: int, random: np.random.Generator) -> IntArray:
+    """Half anywhere in the domain, and half spread evenly over the cells, however small."""
+    grid, ends = field.grid, _cells(field, splits=False)
+    anywhere = grid.origin + random.integers(0, grid.span + 1, (count // 2, len(grid.span)))
+    chosen = [ends[i] for i in np.resize(random.permutation(len(ends)), count - len(anywhere))]
+    low, high, levels = map(np.array, zip(*((c.low, c.high, to) for c, to in chosen), strict=True))
+    return np.concatenate([anywhere, _ticks(grid, random.integers(low, high + 1), levels, random)])
+
+
+def _borders(field: Reduced, count: int, random: np.random.Generator) -> IntArray:
+    """For `count` points on splits: the first tick of the right side, and one to each side."""
+    grid, splits, rows = field.grid, _cells(field, splits=True), []
+    for index in np.resize(random.permutation(len(splits)), count if splits else 0):
+        (split, low, high, _), levels = splits[index]
+        steps = random.integers(low, high + 1)
+        steps[split.axis] = split.threshold
+        ticks = _ticks(grid, steps, levels, random)
+        along = np.arange(len(ticks)) == grid.numeric[split.axis]
+        rows += [ticks + along * nudge for nudge in (-1, 0, 1)]
+    return np.array(rows, np.int64).reshape(-1, len(grid.span))
+
+
+def _corners(field: Reduced, most: int, random: np.random.Generator) -> IntArray:
+    grid = field.grid
+    inputs = len(grid.span)
+    codes = random.choice(2**inputs, min(most, 2**inputs), replace=False)
+    return grid.origin + (codes[:, None] >> np.arange(inputs) & 1) * grid.span
+
+
+def _outside(field: Reduced, count: int, random: np.random.Generator) -> IntArray:
+    """One input past the edge: by a tick, by any distance, by 2^32, or as far as 64 bits go."""
+    grid, rows = field.grid, _scattered(field, count, random)
+    for number, row in enumerate(rows):
+        axis, above = random.integers(len(row)), bool(number % 2)
+        distance = (1, int(2 ** random.uniform(0, 60)), 2**32, 2**64)[number // 2 % 4]
+        edge = int(grid.origin[axis]) + above * int(grid.span[axis])
+        row[axis] = min(max(edge + (distance if above else -distance), _INT64.min), _INT64.max)
+    return rows

@@ -1,0 +1,329 @@
+"""A surface on the field engine, or on the layered one if it needs wider numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from kriglet.codegen.blob import Blob
+from kriglet.codegen.field import layout
+from kriglet.codegen.field.grid import from_ticks, ticks_as_text
+from kriglet.codegen.field.quantize import OutputScale
+from kriglet.codegen.loss import Comparison, Predictions, compare
+from kriglet.codegen.names import level_macros, member_names
+from kriglet.codegen.program import (
+    ELSEWHERE,
+    OUTSIDE,
+    Answer,
+    Call,
+    Check,
+    Program,
+    Run,
+    Target,
+    Timing,
+    Trial,
+)
+from kriglet.codegen.regressor.engines import ENGINES, Engine, Reduced, engine_of
+from kriglet.codegen.regressor.interval import ends
+from kriglet.codegen.regressor.probes import probes
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Columns
+from kriglet.trainer.surfaces.intervals import SkewedIntervals, ends_of
+from kriglet.trainer.surfaces.levels import Levels, some_of
+from kriglet.trainer.surfaces.surface import Surface
+
+if TYPE_CHECKING:
+    from kriglet.codegen.regressor.choice import Chooser
+    from kriglet.trainer.tables import Table
+
+_KEPT_SITES = 30_000
+_FILLED = 0.6
+_TIMED_QUERIES = 1000
+
+
+@dataclass
+class FieldProgram(Program):
+    """sites: training locations as ticks. reduction: the reduced model beside the trained.
+
+    filled: whether it took nearly all of its budget. levels, intervals: as in the surface.
+    has_interval: whether its C has NAME_interval, which the first release's lacks.
+    chooser: what made it, unless it was read from a folder.
+    """
+
+    template = "field"
+
+    blob: Blob
+    field: Reduced
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    scale: OutputScale
+    sites: IntArray
+    bound: float
+    target_std: float
+    reduction: dict[str, float]
+    position: tuple[int, int] | None
+    filled: bool
+    levels: Levels
+    intervals: SkewedIntervals | None
+    has_interval: bool
+    chooser: "Chooser | None" = None
+
+    @classmethod
+    def lower(cls, model: Any, target: Target) -> Self:
+        if target.sensors:
+            raise InputError(f"a {model.kind} model has no named sensors. Leave out --serve.")
+        return cls.from_surface(model.surface(), target.budget, target.thrifty)
+
+    @classmethod
+    def from_surface(cls, surface: Surface, budget: int, thrifty: bool = False) -> Self:
+        """The closest program whose blob is at most `budget` bytes."""
+        from kriglet.codegen.regressor.choice import Chooser
+
+        chooser = Chooser(surface, budget, thrifty)
+        field, _, figures = chooser.within(budget)
+        engine = engine_of(field)
+        scale = engine.scale(field, chooser.training.spread)
+        blob, bound = engine.pack(field, scale, surface.intervals)
+        sites = np.random.default_rng(0).permutation(surface.points)[:_KEPT_SITES]
+        return cls(
+            blob=blob,
+            field=field,
+            inputs=surface.inputs,
+            outputs=surface.outputs,
+            scale=scale,
+            sites=field.grid.ticks(sites),
+            bound=bound,
+            target_std=float(surface.spread.max()),
+            reduction=figures,
+            position=surface.position,
+            filled=len(blob.data) > _FILLED * budget,
+            levels=surface.levels,
+            intervals=surface.intervals,
+            has_interval=len(surface.outputs) == 1,
+            chooser=chooser,
+        )
+
+    @property
+    def engine(self) -> Engine:
+        return engine_of(self.field)
+
+    def shards(self, nodes: int | FloatArray) -> list[Self]:
+        grid, programs = self.field.grid, []
+        places = grid.ticks(nodes) if isinstance(nodes, np.ndarray) else nodes
+        for field in self.engine.shards(self.field, places, self.sites):
+            blob, bound = self.engine.pack(field, self.scale, self.intervals)
+            own = self.sites[field.owners(self.sites) < 0]
+            if not len(own):
+                own = grid.first_tick(np.array([cell.low for cell in field.cells()]))
+                own = own[field.owners(own) < 0]
+            programs.append(replace(self, blob=blob, field=field, bound=bound, sites=own))
+        return programs
+
+    def owners(self, ticks: IntArray) -> IntArray:
+        """The node that owns each query, or −1 where this program answers it."""
+        return self.field.owners(ticks)
+
+    def reference(self, calls: Sequence[Call]) -> list[Answer]:
+        return self.engine.reference(self.blob.body, calls)
+
+    def typed_only(self, seed: int) -> dict[Call, Answer]:
+        if not self.has_interval:
+            return {}
+        answers = self.reference(self.timings(seed)["with_std"].calls[: _TIMED_QUERIES // 5])
+        pairs = [values for status, values in answers if not status & ELSEWHERE]
+        return {Call(layout.INTERVAL, p): Answer(0, ends(self.blob.body, *p)) for p in pairs}
+
+    def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
+        groups = probes(self.field, self.sites, count, seed)
+        if table is not None:
+            groups["your rows"], _ = self._ticks_of(table)
+        checks = []
+        for name, ticks in groups.items():
+            # The mean alone is another path through the C, so every fourth query takes it.
+            operations = np.resize([*[layout.MEAN_AND_STD] * 3, layout.MEAN], len(ticks)).tolist()
+            calls = list(map(Call, operations, map(tuple, ticks.tolist())))
+            checks.append(Check(name, calls, partial(self._errors, ticks), self.bound))
+        return checks
+
+    def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
+        from kriglet.codegen.field.samples import typical_queries
+
+        surface, grid, truth = model.surface(), self.field.grid, None
+        if (surface.inputs, surface.outputs, surface.levels) != (
+            self.inputs,
+            self.outputs,
+            self.levels,
+        ):
+            raise InputError("the trained model has other columns than the node's. Export again.")
+        if table is None:
+            ticks = typical_queries(surface, grid, count, seed)
+        else:
+            ticks, kept = self._ticks_of(table)
+            if all(name in table for name in self.outputs):
+                truth = np.column_stack([table.numbers(name) for name in self.outputs])[kept]
+        own = self.owners(ticks) < 0
+        ticks, truth = ticks[own], None if truth is None else truth[own]
+        mean, std = surface.moments(grid.values(ticks))
+        trained = Predictions(
+            mean, std, *ends_of(surface.intervals if self.has_interval else None, mean, std)
+        )
+
+        def compared(answers: Sequence[Answer]) -> Comparison:
+            return compare(trained, self._predictions(answers), surface.spread, truth)
+
+        return Trial(_calls(layout.MEAN_AND_STD, ticks), compared)
+
+    def remedy(self) -> str:
+        if self.filled:
+            return "Export it with more --flash, or share it among nodes with --nodes."
+        return (
+            "More flash would not help: the model is finer than a node's numbers. Train it on "
+            "fewer inputs, or with a larger --noise-variance."
+        )
+
+    def timings(self, seed: int) -> dict[str, Timing]:
+        ticks = np.random.default_rng(seed).permutation(self.sites)[:_TIMED_QUERIES]
+        keys = {"per_query": layout.MEAN, "with_std": layout.MEAN_AND_STD}
+        return {key: Timing(_calls(operation, ticks), operation) for key, operation in keys.items()}
+
+    def describe(self, call: Call) -> str:
+        if call.operation == layout.INTERVAL:
+            mean, std = (ticks_as_text(value, self.scale.decimals[0]) for value in call.values)
+            return f"the interval of {mean} ± {std}"
+        values = list(map(ticks_as_text, call.values, self.field.grid.decimals))
+        for axis, labels in self.levels.items():
+            if 0 < call.values[axis] <= len(labels):
+                values[axis] = some_of([labels[call.values[axis] - 1]])
+        return ", ".join(f"{name}={text}" for name, text in zip(self.inputs, values, strict=True))
+
+    def predict_table(self, table: "Table", run: Run) -> Columns:
+        from kriglet.trainer.surfaces.queries import mark_outside
+
+        ticks, kept = self._ticks_of(table)
+        answers = run(_calls(layout.MEAN_AND_STD, ticks))
+        outside = np.array([answer.status & OUTSIDE for answer in answers], bool)
+        so = "The node answers as at the nearest edge, and its std is too small there."
+        found = {k: v for k, v in self._predictions(answers)._asdict().items() if v is not None}
+        values = np.full((len(kept), len(found) * len(self.outputs)), np.nan)
+        values[kept] = np.hstack([*found.values()])
+        suffixes = [""] if len(self.outputs) == 1 else [f"_{name}" for name in self.outputs]
+        names = [kind + suffix for kind in found for suffix in suffixes]
+        columns: Columns = dict(zip(names, values.T, strict=True))
+        return columns | {"outside": mark_outside(table, kept, outside, so)}
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "inputs": list(self.inputs),
+            "outputs": list(self.outputs),
+            "engine": self.engine.name,
+            "reduction": self.reduction,
+            **self.engine.work(self.field),
+        }
+
+    def template_values(self) -> dict[str, Any]:
+        grid, count = self.field.grid, len(self.inputs)
+        names = [*self.inputs, *self.outputs]
+        decimals = [*grid.decimals.tolist(), *self.scale.decimals.tolist()]
+        columns: list[dict[str, Any]] = [
+            {"name": name, "member": member, "decimals": places}
+            for name, member, places in zip(names, member_names(names), decimals, strict=True)
+        ]
+        points = {"low": grid.origin, "high": grid.origin + grid.span, "example": self.sites[0]}
+        for key, ticks in points.items():
+            for column, value, places in zip(columns, ticks, grid.decimals, strict=False):
+                column[key] = ticks_as_text(value, places)
+        macros = level_macros({columns[i]["member"]: labels for i, labels in self.levels.items()})
+        for axis, column in enumerate(columns[:count]):
+            column |= {"levels": [], "periodic": bool(grid.period[axis])}
+            if names := macros.get(column["member"], []):
+                pairs = zip(self.levels[axis], names[1:], strict=True)
+                column["levels"] = [{"label": label, "macro": macro} for label, macro in pairs]
+                column |= {"unknown": names[0], "example": names[self.sites[0, axis]]}
+        parts = {"inputs": columns[:count], "outputs": columns[count:]}
+        return parts | {"log": self.field.log, "engine": self.engine.name}
+
+    def to_record(self) -> Record:
+        names = ("inputs", "outputs", "bound", "target_std", "reduction", "position", "filled")
+        record = Record(
+            {name: getattr(self, name) for name in names},
+            {"sites": self.sites},
+        )
+        record.values |= {"levels": list(self.levels.items()), "has_interval": self.has_interval}
+        if self.intervals is not None:
+            record.put("intervals", self.intervals.to_record())
+        record.put("scale", Record(arrays=vars(self.scale)))
+        record.put("field", self.field.to_record())
+        return record
+
+    @classmethod
+    def from_record(cls, record: Record, blob: Blob) -> Self:
+        values = record.values
+        skewed = "intervals" in values
+        return cls(
+            blob=blob,
+            field=ENGINES[blob.engine].from_record(record.part("field")),
+            inputs=tuple(values["inputs"]),
+            outputs=tuple(values["outputs"]),
+            scale=OutputScale(**record.part("scale").arrays),
+            sites=record.arrays["sites"],
+            bound=values["bound"],
+            target_std=values["target_std"],
+            reduction=values["reduction"],
+            position=values["position"] and tuple(values["position"]),
+            filled=values.get("filled", True),
+            levels={int(i): tuple(map(str, labels)) for i, labels in values.get("levels", ())},
+            intervals=SkewedIntervals.from_record(record.part("intervals")) if skewed else None,
+            has_interval=values.get("has_interval", False),
+        )
+
+    def places_of(self, table: "Table") -> tuple[FloatArray, BoolArray]:
+        """The rows that have every numeric input, with all levels unknown; and which those are."""
+        from kriglet.trainer.surfaces.queries import read_queries
+
+        numeric = self.field.grid.numeric.tolist()
+        position = self.position and (
+            numeric.index(self.position[0]),
+            numeric.index(self.position[1]),
+        )
+        numbers, kept = read_queries(table, [self.inputs[axis] for axis in numeric], position)
+        values = np.zeros((len(numbers), len(self.inputs)))
+        values[:, numeric] = numbers
+        return values, kept
+
+    def _ticks_of(self, table: "Table") -> tuple[IntArray, BoolArray]:
+        """The complete rows' inputs, and which rows those are."""
+        from kriglet.trainer.surfaces.queries import read_queries
+
+        values, kept = read_queries(table, self.inputs, self.position, self.levels)
+        return self.field.grid.ticks(self.field.grid.come_round(values)), kept
+
+    def _predictions(self, answers: Sequence[Answer]) -> Predictions:
+        """The interval follows from the node's mean and deviation, in the runtime's integers."""
+        mean, std = np.hsplit(self._decode(answers), 2)
+        if not self.has_interval:
+            return Predictions(mean, std)
+        intervals = [
+            Answer(status, ends(self.blob.body, *values) if len(values) == 2 else values)
+            for status, values in answers
+        ]
+        return Predictions(mean, std, *np.hsplit(self._decode(intervals), 2))
+
+    def _decode(self, answers: Sequence[Answer]) -> FloatArray:
+        """(n, 2 · outputs): the means, then the deviations; NaN for what was not answered."""
+        ticks = np.full((len(answers), 2 * len(self.outputs)), np.nan)
+        for row, (status, values) in zip(ticks, answers, strict=True):
+            if status >= 0 and not status & ELSEWHERE:
+                row[: len(values)] = values[: len(row)]
+        return from_ticks(ticks, np.tile(self.scale.decimals, 2))
+
+    def _errors(self, ticks: IntArray, answers: Sequence[Answer]) -> FloatArray:
+        differences = np.abs(self._decode(answers) - np.hstack(self.field.predict(ticks)))
+        return np.fmax.reduce(differences, axis=1)
+
+
+def _calls(operation: int, ticks: IntArray) -> list[Call]:
+    return [Call(operation, tuple(row)) for row in ticks.tolist()]

@@ -1,0 +1,98 @@
+"""Other names for arguments: those that an earlier release had, and scikit-learn's.
+
+Each wrapped function lists its own in `aliases`, from the other name to today's.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import wraps
+from numbers import Real
+from typing import Any, NamedTuple, TypeVar, cast
+
+from kriglet.trainer.core.errors import InputError
+
+Decorated = TypeVar("Decorated", bound=Callable[..., Any])
+
+
+class Converted(NamedTuple):
+    """An argument whose alias has other units. `back` is the inverse of `convert`."""
+
+    name: str
+    convert: Callable[[Any], Any] = lambda value: value
+    back: Callable[[Any], Any] = lambda value: value
+
+
+class FormerKey(str):
+    """A key that JSON still has, and the text for people leaves out."""
+
+
+def squared(std: Any) -> Any:
+    """Rounded, so that a variance comes back from its root as it was written."""
+    return float(f"{std * abs(std):.14g}") if isinstance(std, Real) else std
+
+
+def root(variance: Any) -> Any:
+    """The sign is kept, so that what was refused as a variance is refused as a deviation."""
+    is_number = isinstance(variance, Real)
+    return math.copysign(abs(variance) ** 0.5, variance) if is_number else variance
+
+
+def aliases(**names: str | Converted) -> Callable[[Decorated], Decorated]:
+    """Let a function take other keywords. A class takes them as attributes too."""
+    targets = {k: Converted(v) if isinstance(v, str) else v for k, v in names.items()}
+
+    def decorate(target: Any) -> Any:
+        if isinstance(target, type):
+            for method in {"__init__", "set_params"} & set(dir(target)):
+                setattr(target, method, decorate(getattr(target, method)))
+            for other, own in targets.items():
+                setattr(target, other, _attribute(*own))
+            return target
+
+        @wraps(target)
+        def call(*arguments: Any, **given: Any) -> Any:
+            for other in names.keys() & given.keys():
+                (name, convert, back), value = targets[other], given.pop(other)
+                if given.get(name) is None:
+                    given[name] = convert(value)
+                elif value is not None and value != back(given[name]):
+                    raise InputError(f"{other} and {name} set the same thing. Give only one.")
+            return target(*arguments, **given)
+
+        vars(call)["aliases"] = {other: own.name for other, own in targets.items()}
+        return call
+
+    return decorate
+
+
+def moved_to_class(*names: str) -> Callable[[Decorated], Decorated]:
+    """Let a method take these of its model's settings, which then hold for that one call."""
+
+    def decorate(method: Decorated) -> Decorated:
+        @wraps(method)
+        def call(model: Any, *arguments: Any, **given: Any) -> Any:
+            kept = {name: getattr(model, name) for name in names}
+            vars(model).update({name: given.pop(name) for name in names if name in given})
+            try:
+                return method(model, *arguments, **given)
+            finally:
+                vars(model).update(kept)
+
+        vars(call)["aliases"] = dict(zip(names, names, strict=True))
+        return cast(Decorated, call)
+
+    return decorate
+
+
+def repeat_key(rows: Iterable[dict[str, Any]], name: str, former: str) -> None:
+    """Give each result that has `name` the same value under its former key."""
+    for row in rows:
+        if name in row:
+            row[FormerKey(former)] = row[name]
+
+
+def _attribute(name: str, convert: Callable[[Any], Any], back: Callable[[Any], Any]) -> property:
+    return property(
+        lambda model: back(getattr(model, name)),
+        lambda model, value: setattr(model, name, convert(value)),
+    )

@@ -1,0 +1,135 @@
+"""The container of every stored model: a zip of one JSON document and NumPy arrays.
+
+It never holds pickle, and equal content gives equal bytes. docs/formats.md describes it.
+"""
+
+import io
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.files import PathLike, replacing
+
+FORMAT_VERSION = 2  # the newest that this kriglet reads
+MAX_UNPACKED_BYTES = 4 << 30
+MAX_DOCUMENT_BYTES = 64 << 20
+MAX_ARRAYS = 10_000
+_DOCUMENT = "kriglet.json"
+
+
+@dataclass
+class Record:
+    """What an object stores: JSON values, and arrays of numbers.
+
+    version: the oldest format whose readers make full sense of it.
+    """
+
+    values: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
+    version: int = 1
+
+    def put(self, name: str, part: "Record") -> None:
+        """Nest another object's record under `name`."""
+        self.values[name] = part.values
+        self.version = max(self.version, part.version)
+        self.arrays.update({f"{name}/{key}": array for key, array in part.arrays.items()})
+
+    def part(self, name: str) -> "Record":
+        """The record nested under `name`."""
+        prefix = f"{name}/"
+        arrays = {k.removeprefix(prefix): a for k, a in self.arrays.items() if k.startswith(prefix)}
+        return Record(self.values[name], arrays, self.version)
+
+
+def write_archive(path: PathLike, kind: str, record: Record) -> None:
+    """Store `record`, labelled with the kind of object that can read it."""
+    document = {"format": "kriglet", "version": record.version, "kind": kind}
+    text = json.dumps({**document, "values": record.values}, indent=1, allow_nan=False)
+    with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)
+        for name, array in sorted(record.arrays.items()):
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array, order="C"), allow_pickle=False)
+
+
+def read_archive(path: PathLike) -> tuple[str, Record]:
+    """The kind and the record stored in a file."""
+    path = Path(path)
+    try:
+        with path.open("rb") as file:
+            if file.read(2) != b"PK":
+                raise InputError(f"{path} is not a kriglet model file. `kriglet train` makes one.")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from error
+    with blaming(path), zipfile.ZipFile(path) as archive:
+        _check_sizes(path, archive)
+        document = json.loads(archive.read(_DOCUMENT))
+        if document["version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {document['version']}, and this kriglet reads up to "
+                f"{FORMAT_VERSION}. Upgrade kriglet."
+            )
+        arrays = {
+            name.removesuffix(".npy"): _parse_array(archive.read(name))
+            for name in archive.namelist()
+            if name.endswith(".npy")
+        }
+        return str(document["kind"]), Record(document["values"], arrays, document["version"])
+
+
+@contextmanager
+def blaming(path: PathLike) -> Iterator[None]:
+    """Report any failure to make sense of a stored file as damage to that file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        ArithmeticError,
+        AttributeError,
+        EOFError,
+        LookupError,
+        OSError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise InputError(f"{path} is truncated or damaged. Copy or make it again.") from error
+
+
+def _check_sizes(path: Path, archive: zipfile.ZipFile) -> None:
+    members = archive.infolist()
+    if _DOCUMENT not in archive.namelist():
+        raise InputError(f"{path} is a zip file, but not a kriglet model file.")
+    if (
+        len(members) > MAX_ARRAYS
+        or sum(member.file_size for member in members) > MAX_UNPACKED_BYTES
+        or archive.getinfo(_DOCUMENT).file_size > MAX_DOCUMENT_BYTES
+    ):
+        raise InputError(
+            f"{path} is past the limits of a model file: {MAX_UNPACKED_BYTES >> 30} GB unpacked, "
+            f"{MAX_DOCUMENT_BYTES >> 20} MB of JSON, {MAX_ARRAYS:,} arrays."
+        )
+
+
+def _parse_array(data: bytes) -> NDArray[Any]:
+    """An .npy member, checked against its length before anything is allocated."""
+    stream = io.BytesIO(data)
+    np.lib.format.read_magic(stream)
+    shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+    size = math.prod(shape) * dtype.itemsize
+    if fortran or dtype.kind not in "biuf" or size != len(data) - stream.tell():
+        raise ValueError("not an array of numbers")
+    return np.frombuffer(data, dtype, offset=stream.tell()).reshape(shape).copy()

@@ -1,0 +1,83 @@
+"""What every family's model can do, and how one is saved and found again."""
+
+from abc import ABC, abstractmethod
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from numpy.typing import NDArray
+
+from kriglet.trainer.core.archive import Record, blaming, read_archive, write_archive
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.files import PathLike
+
+if TYPE_CHECKING:
+    from kriglet.trainer.tables import Table
+
+Columns = dict[str, NDArray[Any]]
+
+# The kind written in a model file -> the class that reads it. Kinds never change.
+_CLASSES = {
+    "tree": "kriglet.trainer.tree:GaussianModelTree",
+    "gp": "kriglet.trainer.tree:GaussianProcess",
+    "ivm": "kriglet.trainer.tree:InformativeVectorMachine",
+    "poe": "kriglet.trainer.tree:ProductOfExperts",
+    "spacetime": "kriglet.trainer.spacetime:SpaceTimeModel",
+    "counts": "kriglet.trainer.counts:CountModel",
+    "flows": "kriglet.trainer.flows:FlowPatterns",
+    "track": "kriglet.trainer.tracks:TrackModel",
+    "reckoning": "kriglet.trainer.tracks.reckoner:Reckoner",
+    "potential": "kriglet.trainer.potential:PotentialField",
+}
+# These are all that `info` and `predict` need of a regressor, and do without scikit-learn.
+_BARE_CLASSES = {
+    "tree": "kriglet.trainer.tree.model_tree:ModelTree",
+    "gp": "kriglet.trainer.tree.baselines:Exact",
+    "ivm": "kriglet.trainer.tree.baselines:Informative",
+    "poe": "kriglet.trainer.tree.baselines:Committee",
+}
+
+
+class Model(ABC):
+    """A trained model of any family."""
+
+    kind: ClassVar[str]
+
+    @abstractmethod
+    def predict_table(self, table: "Table", *, latent: bool = False) -> Columns:
+        """The columns that `kriglet predict` adds, one value for each row of `table`."""
+
+    @abstractmethod
+    def summary(self) -> dict[str, Any]:
+        """What `kriglet train` and `kriglet info` print, as JSON values."""
+
+    @abstractmethod
+    def _to_record(self) -> Record:
+        """Everything needed to predict, export and report."""
+
+    @classmethod
+    @abstractmethod
+    def _from_record(cls, record: Record) -> Self:
+        """The inverse of `_to_record`. Raises ValueError if the arrays do not fit together."""
+
+    def save(self, path: PathLike) -> None:
+        """Write the model to a file that `kriglet.load` reads."""
+        write_archive(path, self.kind, self._to_record())
+
+
+def load(path: PathLike) -> Model:
+    """Read a model file of any family."""
+    return _load(path, _CLASSES)
+
+
+def load_bare(path: PathLike) -> Model:
+    """Quicker than `load`, for a model that is only to be described or asked about a table."""
+    return _load(path, _CLASSES | _BARE_CLASSES)
+
+
+def _load(path: PathLike, classes: dict[str, str]) -> Model:
+    kind, record = read_archive(path)
+    if kind not in classes:
+        raise InputError(f"{path} holds {kind!r}, which is not a model that this kriglet knows.")
+    model_class: type[Model] = resolve_name(classes[kind])
+    with blaming(path):
+        return model_class._from_record(record)

@@ -1,0 +1,173 @@
+"""Run independent tasks on this computer's cores, or on a Dask cluster.
+
+Results come back in the order of the tasks, and linear algebra inside a task uses one thread, so
+a result never depends on who computed it.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from numbers import Integral
+from typing import Any, Self, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from kriglet.trainer.core.errors import InputError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 60
+
+
+class Workers:
+    """A context manager that maps functions over tasks.
+
+    jobs: the threads to use. None or -1 means one for each core, -2 all but one, and so on.
+    scheduler: the address of a Dask scheduler, to which `map` then sends its tasks.
+    """
+
+    def __init__(self, jobs: int | None = None, scheduler: str | None = None) -> None:
+        if jobs is not None and (not isinstance(jobs, Integral) or jobs == 0):
+            raise InputError(f"cannot run {jobs!r} jobs. Give a whole number, or -1 for all cores.")
+        jobs = -1 if jobs is None else int(jobs)
+        self.jobs = jobs if jobs > 0 else max(1, _cores() + 1 + jobs)
+        self._scheduler = scheduler
+        self._pool: ThreadPoolExecutor | None = None
+        self._client: Any = None
+        self._open = ExitStack()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as opened:
+            if self._scheduler is not None:
+                self._client = opened.enter_context(_connect(self._scheduler))
+            opened.enter_context(_ONE_BLAS_THREAD.held())
+            if self.jobs > 1:
+                self._pool = ThreadPoolExecutor(self.jobs)
+                opened.callback(self._pool.shutdown, cancel_futures=True)
+            self._open = opened.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool = self._client = None
+        self._open.close()
+
+    @property
+    def is_remote(self) -> bool:
+        return self._scheduler is not None
+
+    def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+        """function(task) for each task, on the cluster if there is one. Both must pickle."""
+        if self._client is None:
+            return self.map_here(function, tasks)
+        threads = sum(self._client.nthreads().values())
+        return _in_order(
+            lambda task: self._client.submit(_run_alone, function, task, pure=False),
+            self._awaited,
+            tasks,
+            ahead=4 * max(threads, 1),
+        )
+
+    def map_here(
+        self, function: Callable[[Task], Result], tasks: Iterable[Task]
+    ) -> Iterator[Result]:
+        """function(task) for each task, on this computer."""
+        pool = self._pool
+        if pool is None or (isinstance(tasks, list) and len(tasks) == 1):
+            return map(function, tasks)
+        return _in_order(
+            lambda task: pool.submit(function, task), Future.result, tasks, ahead=4 * self.jobs
+        )
+
+    def _awaited(self, future: Any) -> Any:
+        """A cluster task's result. Dask reruns the tasks of a lost worker, while any is left."""
+        from distributed import KilledWorker
+
+        try:
+            while True:
+                try:
+                    return future.result(timeout=_WORKER_SECONDS)
+                except TimeoutError:
+                    if not self._client.nthreads():
+                        raise InputError(
+                            f"the Dask scheduler at {self._scheduler} has no workers. "
+                            f"Start one with `dask worker {self._scheduler}`."
+                        ) from None
+        except (KilledWorker, ImportError, OSError, CancelledError) as error:
+            raise InputError(
+                f"the Dask cluster at {self._scheduler} failed ({type(error).__name__}). Check "
+                "that it is running, and that its workers have this kriglet and enough memory."
+            ) from error
+
+
+def _in_order(
+    submit: Callable[[Task], Any], wait: Callable[[Any], Result], tasks: Iterable[Task], ahead: int
+) -> Iterator[Result]:
+    """Only `ahead` tasks exist at a time, which bounds memory."""
+    pending: deque[Any] = deque()
+    for task in tasks:
+        pending.append(submit(task))
+        if len(pending) >= ahead:
+            yield wait(pending.popleft())
+    while pending:
+        yield wait(pending.popleft())
+
+
+def _run_alone(function: Callable[[Task], Result], task: Task) -> Result:
+    with _ONE_BLAS_THREAD.held():
+        return function(task)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("a scheduler needs Dask. Run: pip install 'kriglet[dask]'") from error
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {address}. Give the address that `dask scheduler` "
+            "prints, such as tcp://HOST:8786."
+        ) from error
+
+
+@cache
+def _cores() -> int:
+    from joblib import cpu_count
+
+    return int(cpu_count())
+
+
+class _BlasLimit:
+    """The limit is process-wide, so the first user sets it and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._controller: ThreadpoolController | None = None
+        self._limit: Any = None
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if self._controller is None:
+                import scipy.linalg  # noqa: F401  (the controller sees only loaded libraries)
+
+                self._controller = ThreadpoolController()
+            if not self._users:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _BlasLimit()

@@ -1,0 +1,31 @@
+"""How good predictions are. Each score takes the truth first, and arrays of one shape."""
+
+import numpy as np
+import scipy
+
+from kriglet.trainer.core.arrays import FloatArray
+
+
+def rmse(truth: FloatArray, mean: FloatArray) -> float:
+    """√(mean of (truth − mean)²)."""
+    return float(np.sqrt(np.mean((truth - mean) ** 2)))
+
+
+def smse(truth: FloatArray, mean: FloatArray) -> float:
+    """The mean squared error over the truth's variance; NaN if the truth is constant.
+
+    Predicting the truth's own mean everywhere scores 1.
+    """
+    variance = float(np.var(truth - np.ravel(truth)[0]))
+    return rmse(truth, mean) ** 2 / variance if variance > 0 else np.nan
+
+
+def log_density(truth: FloatArray, mean: FloatArray, std: FloatArray) -> float:
+    """The mean of log N(truth | mean, std²). Higher is better."""
+    z = (truth - mean) / std
+    return float(np.mean(-0.5 * z**2 - np.log(std)) - 0.5 * np.log(2 * np.pi))
+
+
+def coverage(truth: FloatArray, mean: FloatArray, std: FloatArray, level: float = 0.95) -> float:
+    """The share of the truth inside the central normal intervals of probability `level`."""
+    return float(np.mean(np.abs(truth - mean) <= scipy.special.ndtri(0.5 + level / 2) * std))

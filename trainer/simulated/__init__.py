@@ -1,0 +1,1 @@
+"""Data with a known truth, for the demo, the examples, tests and benchmarks."""

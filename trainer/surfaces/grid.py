@@ -1,0 +1,123 @@
+"""Regular grids over the area that a model was trained on, for maps."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Model
+from kriglet.trainer.surfaces.surface import Surface
+from kriglet.trainer.tables import ReadOptions, Table, read_table
+from kriglet.trainer.tables.geotiff import Raster
+from kriglet.trainer.tables.names import ROLES, by_words, listed, obvious
+
+MAX_GRID_POINTS = 16_000_000
+
+
+def grid_axes(surface: Surface, size: int | str) -> list[FloatArray]:
+    """The grid's values along each input.
+
+    `size` is a count for each input, as in "300x200", or one count for the longest side. A map's
+    cells are then square on the ground; inputs of unlike kinds all get that count.
+    """
+    text = str(size).strip().lower()
+    low, high = surface.points.min(axis=0), surface.points.max(axis=0)
+    given = text.split("x") if re.fullmatch(r"[1-9]\d{0,8}(x[1-9]\d{0,8})*", text) else []
+    if len(given) not in (1, len(low)):
+        raise InputError(
+            f'"{size}" is not a grid size for {len(low)} inputs. Give one count such as 200, or '
+            f"one for each input, such as {'x'.join(['50'] * len(low))}. "
+            "A table goes before --grid."
+        )
+    counts = np.broadcast_to(np.array(given, int), len(low)).astype(float)
+    if len(given) == 1 and len(low) == 2 and (high > low).all():
+        sides = (high - low) * (surface.metric if surface.position else 1)
+        if surface.position or sides.min() > sides.max() / 10:
+            counts = np.maximum(np.round(counts * sides / sides.max()), min(counts[0], 2))
+    shape = [int(count) for count in np.where(high > low, counts, 1)]
+    if math.prod(shape) > MAX_GRID_POINTS:
+        raise InputError(
+            f"a grid of {' × '.join(map(str, shape))} is past the limit of {MAX_GRID_POINTS:,} "
+            "points. Pass a smaller --grid."
+        )
+    return [np.linspace(*axis) for axis in zip(low, high, shape, strict=True)]
+
+
+def _surface_of(model: Model) -> tuple[Surface, list[str]]:
+    """With only its numeric inputs, points and metric; and the other inputs' names."""
+    if not hasattr(model, "surface"):
+        raise InputError(
+            f"--grid is not for a {model.kind} model. Name a table of queries instead."
+        )
+    surface: Surface = model.surface()
+    if not (numeric := surface.numeric):
+        raise InputError("--grid needs a numeric input. Name a table of levels instead.")
+    position = surface.position and (
+        numeric.index(surface.position[0]),
+        numeric.index(surface.position[1]),
+    )
+    inputs = tuple(surface.inputs[axis] for axis in numeric)
+    points, metric = surface.points[:, numeric], surface.metric[numeric]
+    flat = replace(surface, inputs=inputs, points=points, metric=metric, position=position)
+    return flat, [surface.inputs[axis] for axis in surface.levels]
+
+
+def grid_table(model: Model, size: int | str, options: ReadOptions) -> Table:
+    """The grid's points as a table with the model's input columns. A category is blank, unless
+    a condition such as "class=A" gives its level."""
+    surface, categories = _surface_of(model)
+    axes = grid_axes(surface, size)
+    if surface.position:
+        east = surface.position[1]
+        axes[east] = np.where(axes[east] > 180, axes[east] - 360, axes[east])
+    meshes = [mesh.ravel() for mesh in np.meshgrid(*axes, indexing="ij")]
+    levels = dict.fromkeys(categories, "")
+    for condition in options.where:
+        name, _, level = map(str.strip, condition.partition("="))
+        if name not in levels:
+            raise InputError(
+                f'with --grid, --where sets a category to a level, and "{condition}" does not. '
+                f"The model's categories: {listed(categories) or 'none'}."
+            )
+        levels[name] = level
+    columns = dict(zip(surface.inputs, meshes, strict=True))
+    columns |= {name: np.full(len(meshes[0]), level) for name, level in levels.items()}
+    return read_table(columns, ReadOptions(crs=options.crs))
+
+
+def runs_east(inputs: Sequence[str], axis: int) -> bool:
+    """Whether that input's name says so."""
+    return _bears(inputs, axis, "x") or _bears(inputs, axis, "longitude")
+
+
+def _bears(inputs: Sequence[str], axis: int, role: str) -> bool:
+    return inputs[axis] in (obvious(inputs, ROLES[role][1].split()) or by_words(inputs, role))
+
+
+def grid_raster(model: Model, size: int | str, crs: str | None) -> Raster:
+    """Where the rows of `grid_table` lie on a map. `crs` is that of inputs such as x and y."""
+    surface, _ = _surface_of(model)
+    axes = grid_axes(surface, size)
+    if len(axes) != 2 or min(map(len, axes)) < 2:
+        shape = " × ".join(str(len(axis)) for axis in axes)
+        raise InputError(
+            f"a GeoTIFF needs a grid over two inputs, and this one is {shape} over "
+            f"{listed(surface.inputs)}. Write .csv or .parquet."
+        )
+
+    east = surface.position[1] if surface.position else int(runs_east(surface.inputs, 1))
+    in_degrees = (
+        _bears(surface.inputs, east, "longitude")
+        and _bears(surface.inputs, 1 - east, "latitude")
+        and np.abs(surface.points).max() <= 360
+    )
+    return Raster(
+        axes[east],
+        axes[1 - east],
+        east == 0,
+        "EPSG:4326" if surface.position or in_degrees else crs,
+    )

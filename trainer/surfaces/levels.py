@@ -1,0 +1,65 @@
+"""A category's levels: their labels, and the numbers that models and nodes know them by.
+
+Levels are numbered from 1 in the order of their labels. 0 is a level that is blank or unseen.
+"""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+
+logger = logging.getLogger(__name__)
+
+Levels = Mapping[int, Sequence[str]]  # an input's index -> its labels
+UNKNOWN = 0
+_NAMED = 4
+
+
+def label_of(value: object) -> str:
+    """Trimmed text. A whole number is the same label whether it was kept as 3 or as 3.0."""
+    text = " ".join(str(value).split())
+    return whole[1] if (whole := re.fullmatch(r"(-?\d+)[.,]0{1,2}", text)) else text
+
+
+def numbered(
+    name: str | None, labels: Sequence[str], codes: IntArray, known: Sequence[str]
+) -> FloatArray:
+    """Each row's level, given its index into `labels`, or −1 for a blank. With the column's
+    `name`, says what is unknown.
+
+    A label that differs from just one known label, and only in case, is taken for that one.
+    """
+    exact = {label: number for number, label in enumerate(known, 1)}
+    spellings = Counter(label.casefold() for label in known)
+    loose = {k.casefold(): number for k, number in exact.items() if spellings[k.casefold()] == 1}
+    labels = list(map(label_of, labels))
+    found = [exact.get(label) or loose.get(label.casefold(), UNKNOWN) for label in labels]
+    levels = np.array([*found, UNKNOWN], float)[codes]
+    if name is not None and (count := int((levels == UNKNOWN).sum())):
+        unseen = [labels[i] if i >= 0 else "" for i in np.unique(codes[levels == UNKNOWN])]
+        logger.warning(
+            '"%s" is blank, or has a level that the model has not seen, in %s of %s rows (%s). '
+            "They are predicted from the other inputs, with a wider interval.",
+            *(name, f"{count:,}", f"{len(levels):,}", some_of(unseen)),
+        )
+    return levels
+
+
+def some_of(labels: Iterable[str]) -> str:
+    """The first few, for a message."""
+    texts = [f'"{label[:40]}"' if label else "blank" for label in labels]
+    return ", ".join(texts[:_NAMED]) + (", …" if len(texts) > _NAMED else "")
+
+
+def labelled(points: FloatArray, levels: Levels) -> list[NDArray[Any]]:
+    """The columns of points (n, d), with labels in place of the levels' numbers."""
+    return [
+        np.array(["", *levels[axis]], object)[column.astype(int)] if axis in levels else column
+        for axis, column in enumerate(points.T)
+    ]

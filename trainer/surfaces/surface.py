@@ -1,0 +1,95 @@
+"""A fitted function of a few inputs: all that the field engine needs to know of a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.gp.kernels import Part
+from kriglet.trainer.surfaces.intervals import SkewedIntervals
+
+MARGIN = 0.05  # of the training range, on each side
+
+
+class Category(NamedTuple):
+    """The labels of the levels from 1 up, and the kernel's parts that count within a level."""
+
+    labels: tuple[str, ...]
+    parts: tuple[Part, ...]
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A model with d inputs and o outputs, in the user's own units.
+
+    inputs, outputs: their names.
+    points: (n, d) the distinct training locations. A periodic input is unwrapped, so that
+        longitudes across the 180° meridian read 179.5, 180.5.
+    counts: (n,) rows at each location.
+    metric: (d,) the kernel's distance is, exactly or nearly, |metric · (a − b)|.
+    periods: (d,) 360 for a longitude, that of a periodic input, else 0.
+    parts: the kernel over that distance, as far as all rows share it.
+    predict: queries (m, d) -> the mean and a new observation's deviation, each (m, o).
+    spread: (o,) the standard deviation of each target, in its own units even if `log`.
+    log: whether `predict` describes the target's natural logarithm.
+    position: which inputs are a latitude and a longitude, if any.
+    categories: by input. Its value is the number of a level, or 0 if that is unknown.
+    intervals: those of a target that cannot be negative; None for normal ones.
+    """
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    points: FloatArray
+    counts: FloatArray
+    metric: FloatArray
+    periods: FloatArray
+    parts: tuple[Part, ...]
+    predict: Callable[[FloatArray], tuple[FloatArray, FloatArray]]
+    spread: FloatArray
+    log: bool = False
+    position: tuple[int, int] | None = None
+    categories: dict[int, Category] = field(default_factory=dict)
+    intervals: SkewedIntervals | None = None
+
+    @property
+    def numeric(self) -> list[int]:
+        """The inputs that are no category."""
+        return [axis for axis in range(len(self.inputs)) if axis not in self.categories]
+
+    @property
+    def levels(self) -> dict[int, tuple[str, ...]]:
+        return {axis: category.labels for axis, category in self.categories.items()}
+
+    def moments(self, queries: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """As `predict`, but always in the target's own units."""
+        mean, std = self.predict(queries)
+        if not self.log:
+            return mean, std
+        with np.errstate(over="ignore"):
+            mean = np.exp(mean + std**2 / 2)
+            return mean, mean * np.sqrt(np.expm1(std**2))
+
+    def domain(self) -> tuple[FloatArray, FloatArray]:
+        """The low corner and the widths of the training points' bounding box, with a margin."""
+        low, high = self.points.min(axis=0), self.points.max(axis=0)
+        reach = ((high - low) * self.metric)[self.numeric].max(initial=0)
+        reach = reach or min(part.scale for part in self.parts)
+        size = np.maximum(np.abs(low), np.abs(high))
+        # Nothing is known about other values of an input that never varied.
+        sliver = 1e-3 * np.minimum(reach / self.metric, size + 1)
+        margin = np.maximum(MARGIN * np.where(high > low, high - low, sliver), 1e-15 * size)
+        turn = np.where(self.periods > 0, self.periods, np.inf)
+        margin = np.minimum(margin, (turn - (high - low)) / 2)
+        low, width = low - margin, high - low + 2 * margin
+        for axis, labels in self.levels.items():
+            low[axis], width[axis] = 0, len(labels)
+        return low, width
+
+    def outside(self, queries: FloatArray) -> BoolArray:
+        """Which queries (m, d) lie beyond the domain."""
+        low, width = self.domain()
+        offsets, comes_round = queries - low, self.periods > 0
+        offsets[:, comes_round] %= self.periods[comes_round]
+        return ((offsets < 0) | (offsets > width)).sum(axis=1) > 0

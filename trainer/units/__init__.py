@@ -1,0 +1,1 @@
+"""Degrees as metres, and lengths of time."""
