@@ -46,9 +46,9 @@ class CompactFitter(FieldFitter):
 
     @cached_property
     def most_terms(self) -> int:
-        """With two inputs, two layers of 12 terms keep a query within 2,000 instructions."""
+        """With two inputs, two layers of 10 terms keep a query within 2,000 instructions."""
         inputs = self.steps.shape[1]
-        return 12 * (inputs > 0) if inputs <= 2 else min(16 * inputs, field_layout.MAX_TERMS)
+        return 10 * (inputs > 0) if inputs <= 2 else min(16 * inputs, field_layout.MAX_TERMS)
 
     @property
     def fewest_to_halve(self) -> int:

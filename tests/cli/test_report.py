@@ -23,7 +23,8 @@ def page(tmp_path_factory):
     y = pd.Series(np.abs(X.sum(axis=1) - 1) + random.normal(0, 0.1, 150), name=HOSTILE[2])
     exported = export(GaussianModelTree(leaf_size=40).fit(X, y), folder / "<b>", flash="8K")
     result = report(exported.path, folder / "report.html", device="host")
-    assert result["figures"] == [*MAP, "budget", "device"] and result["passed"]
+    assert result["figures"] == [*MAP[:3], "importance", *MAP[3:], "budget", "device"]
+    assert result["passed"]
     return folder / "report.html"
 
 

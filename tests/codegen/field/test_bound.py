@@ -12,7 +12,7 @@ from kriglet.codegen.field import layout
 from kriglet.codegen.field.cells import Split
 from kriglet.codegen.field.grid import from_ticks
 from kriglet.codegen.field.quantize import OutputScale, quantize
-from kriglet.codegen.field.reduced import Kernel, Leaf
+from kriglet.codegen.field.reduced import GridKernel, Leaf
 from kriglet.codegen.field.reduction import Reducer
 from kriglet.codegen.field.reference import IntegerField
 from kriglet.codegen.field.table import ONE, table_row
@@ -116,7 +116,7 @@ def test_units_do_not_change_the_relative_accuracy(surface_of, runtime, units):
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("octave", [-12, -1, 0, 2, 9])
 def test_a_table_rows_bound_holds_at_every_fraction_and_is_tight(shape, octave):
-    kernel = Kernel((Part(shape, 1.0, 1.0),))
+    kernel = GridKernel((Part(shape, 1.0, 1.0),))
     entries, bound = table_row(kernel, octave)
     fraction = np.arange(2**16)
     looked_up = (entries[:, None] - (entries[:, None] & 0xFFFF) * fraction) >> 16

@@ -8,7 +8,7 @@ import pytest
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.greedy import kernel_values, select_terms
 from kriglet.codegen.field.grid import Grid
-from kriglet.codegen.field.reduced import Kernel
+from kriglet.codegen.field.reduced import GridKernel
 from kriglet.codegen.field.reduction import Reducer
 from kriglet.codegen.layered.reduction import wide_copies
 from kriglet.codegen.program import ELSEWHERE, Call
@@ -52,7 +52,7 @@ def test_selection_equals_dense_ridge_regression_on_the_best_candidates():
 
 
 def test_the_fast_kernel_matches_the_exact_one():
-    kernel = Kernel((Part("squared_exponential", 0.5, 900), Part("exponential", 0.5, 30)))
+    kernel = GridKernel((Part("squared_exponential", 0.5, 900), Part("exponential", 0.5, 30)))
     squares = np.round(2 ** np.random.default_rng(0).uniform(0, 32, (50, 40)))
     np.testing.assert_allclose(kernel_values(kernel, squares, 3), kernel(squares, 3), atol=3e-7)
 
