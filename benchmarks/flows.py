@@ -1,4 +1,4 @@
-"""The figures of docs/flows.md and docs/engine-switch.md.
+"""The figures of docs/flows-method.md and docs/engine-switch.md.
 
     python benchmarks/flows.py [recovery] [noise] [speed] [crossroads] [junction] [device]
 

@@ -1,4 +1,4 @@
-"""The scoreboard of docs/tracks.md: real tracks with fixes left out, beside two plain methods.
+"""The scoreboard of docs/tracks-method.md: real tracks less some fixes, beside two plain methods.
 
     python benchmarks/loggers.py [LEAVE [HANDS]]
 

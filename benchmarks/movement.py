@@ -1,5 +1,5 @@
-"""Movement against a known truth: the tables of docs/tracks.md, engine-track.md, reckoning.md,
-potentials.md and flows.md that name this script.
+"""Movement against a known truth: the tables of docs/fixes.md, engine-track.md, reckoning.md,
+potentials.md and flows-method.md that name this script.
 
     python benchmarks/movement.py [coverage] [duty] [heading] [findings]
 

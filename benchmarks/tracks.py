@@ -1,4 +1,4 @@
-"""The tables of docs/tracks.md and docs/engine-track.md.
+"""The tables of docs/tracks-method.md and docs/engine-track.md.
 
     python benchmarks/tracks.py [seal] [slow] [tag] [scale] [smoother] [device]
 

@@ -32,7 +32,7 @@ Result = TypeVar("Result")
 
 @dataclass(eq=False)
 class TrackModel(Model):
-    """Melds GPS fixes with a dead-reckoned path. docs/tracks.md describes the methods.
+    """Melds GPS fixes with a dead-reckoned path. docs/tracks-method.md describes the methods.
 
     method: blend, adaptive, bridge, heterogeneous, gou, downscaling, crawl, conventional or linear.
     time, lat, lon: columns, where their names are not obvious. id: that of each row's animal.
