@@ -6,7 +6,7 @@ TEST_PACKAGES := $(DEVICE_PACKAGES) g++ git sumo chromium \
 	gcc-riscv64-unknown-elf gcc-arm-none-eabi libstdc++-arm-none-eabi-dev qemu-system-arm
 REQUIRE_TOOLS := 1
 # The readers, the maths, every family's calls and commands, and the frozen formats.
-QUICK_TESTS := -m 'not real_data' tests/test_families.py tests/test_released.py \
+QUICK_TESTS := -m 'not real_data' tests/test_families.py tests/test_released.py tests/test_links.py \
 	tests/trainer/tables tests/trainer/gp tests/trainer/statespace tests/trainer/test_archive.py \
 	tests/trainer/tree/test_storage.py tests/codegen/filter tests/codegen/field/test_loader.py \
 	tests/hil/test_framing.py tests/hil/test_device.py

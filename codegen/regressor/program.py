@@ -182,7 +182,7 @@ class FieldProgram(Program):
             return "Export it with more --flash, or share it among nodes with --nodes."
         return (
             "More flash would not help: the model is finer than a node's numbers. Train it on "
-            "fewer inputs, or with a larger --noise-variance."
+            "fewer inputs, or with a larger --noise-std."
         )
 
     def timings(self, seed: int) -> dict[str, Timing]:

@@ -122,3 +122,46 @@ def test_place_writes_geojson_with_longitude_first(cli, frozen, tmp_path):
     points = [f["geometry"]["coordinates"] for f in json.loads(out.read_text())["features"]]
     np.testing.assert_allclose(points, [[10.05, 60.05]] * 3, atol=0.05)
     assert cli("place", frozen / "gp.kriglet", "--count", 0).status == 2
+
+
+def test_categories_and_periods_go_from_a_table_to_a_grid(cli, counts, model, tmp_path):
+    table = pd.read_csv(counts).assign(road=["A road", "lane"] * 40, lanes=np.arange(80) % 3)
+    table["flow"] += 900 * (table["road"] == "A road") + 200 * (table["lanes"] == 1)
+    table.to_csv(counts, index=False)
+    flags = ["--inputs", "easting,northing,road,hour", "--categories", "lanes"]
+    trained = cli(
+        "train", "tree", counts, *QUICK, *flags, "--periodic", "hour=1", "-o", model, "--json"
+    ).json
+    assert trained["categories"] == {"road": 2, "lanes": 3} and trained["periodic"] == {"hour": 1}
+
+    def mean(*levels):
+        where = [part for level in levels for part in ("--where", level)]
+        assert cli("predict", model, "--grid", 3, *where, "-o", tmp_path / "grid.csv").status == 0
+        return pd.read_csv(tmp_path / "grid.csv")["mean"].mean()
+
+    assert mean("road=A road", "lanes=1") - mean("road=lane", "lanes=2") == pytest.approx(
+        1100, rel=0.1
+    )
+    assert "sets a category" in cli("predict", model, "--grid", 3, "--where", "hour=1").err
+
+
+def test_holding_out_the_latest_rows_shows_a_drift_that_folds_hide(cli, tmp_path):
+    random = np.random.default_rng(0)
+    raw, age = random.random(300), np.linspace(0, 1, 300)
+    table = pd.DataFrame({"time": pd.date_range("2025-01-01", periods=300), "raw": raw})
+    table["true"] = 2 * raw + 0.5 * age**3 + random.normal(0, 0.02, 300)
+    table.sample(frac=1, random_state=0).to_csv(tmp_path / "drift.csv", index=False)
+    command = (
+        "evaluate",
+        "tree",
+        tmp_path / "drift.csv",
+        "--inputs",
+        "raw",
+        "--target",
+        "true",
+        "--json",
+    )
+    folds, latest = cli(*command, "--folds", 2), cli(*command, "--latest", 25)
+    assert folds.json["methods"][0]["coverage"] > 0.88 and "drifts" not in folds.err
+    assert latest.json["held_out"] == 75 and latest.json["methods"][0]["bias"] < -0.2
+    assert "If the sensor drifts" in latest.err

@@ -73,7 +73,7 @@ def test_in_chromium_there_is_no_error_request_markup_or_overflow(page, tmp_path
             send("Page.navigate", until="Page.loadEventFired", url=page.as_uri(), **tab)
             assert ask("document.documentElement.scrollWidth") <= width
             assert ask("[...document.images].map(i => i.naturalWidth > 0).join()") == ",".join(
-                ["true"] * 8
+                ["true"] * 9
             )
             assert ask("document.querySelectorAll('script, b').length") == 0
             assert all(name in ask("document.body.innerText") for name in HOSTILE)

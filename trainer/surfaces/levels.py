@@ -5,6 +5,7 @@ Levels are numbered from 1 in the order of their labels. 0 is a level that is bl
 
 import logging
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -27,19 +28,24 @@ def label_of(value: object) -> str:
     return whole[1] if (whole := re.fullmatch(r"(-?\d+)[.,]0{1,2}", text)) else text
 
 
+def loosely(label: str) -> str:
+    """What labels share that differ only in case, in the letters' width, or by a full stop."""
+    return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+
+
 def numbered(
     name: str | None, labels: Sequence[str], codes: IntArray, known: Sequence[str]
 ) -> FloatArray:
     """Each row's level, given its index into `labels`, or −1 for a blank. With the column's
     `name`, says what is unknown.
 
-    A label that differs from just one known label, and only in case, is taken for that one.
+    A label that is `loosely` the same as just one known label is taken for that one.
     """
     exact = {label: number for number, label in enumerate(known, 1)}
-    spellings = Counter(label.casefold() for label in known)
-    loose = {k.casefold(): number for k, number in exact.items() if spellings[k.casefold()] == 1}
+    spellings = Counter(loosely(label) for label in known)
+    loose = {loosely(k): number for k, number in exact.items() if spellings[loosely(k)] == 1}
     labels = list(map(label_of, labels))
-    found = [exact.get(label) or loose.get(label.casefold(), UNKNOWN) for label in labels]
+    found = [exact.get(label) or loose.get(loosely(label), UNKNOWN) for label in labels]
     levels = np.array([*found, UNKNOWN], float)[codes]
     if name is not None and (count := int((levels == UNKNOWN).sum())):
         unseen = [labels[i] if i >= 0 else "" for i in np.unique(codes[levels == UNKNOWN])]

@@ -173,7 +173,8 @@ class RawTable:
                 c for c in self.columns[:1] if share(self.sample(c), dates.LIKE_A_DATE) > 0.9
             ]
         if len(found) == 1:
-            self.remark(f"{role} is column {quoted(found[0])}.")
+            if found[0] != role:
+                self.remark(f"{role} is column {quoted(found[0])}.")
             return found[0]
         advice = f"Name it with {flag}" if flag else f"Name it {quoted(wanted[0])} in the header"
         if found:

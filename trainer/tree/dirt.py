@@ -127,4 +127,6 @@ def _is_gross(errors: FloatArray, values: FloatArray, leeway: float = 1) -> Bool
     if len(usual) < _FEWEST_ROWS:
         return np.zeros(len(errors), bool)
     large, common = usual[-1 - max(2, len(usual) // 20)], usual[3 * len(usual) // 4]
-    return leeway * np.abs(errors) > large * np.clip((large / (common + 1e-300)) ** 2, *_GROSS)
+    return leeway * np.abs(errors) > large * np.clip(
+        min(large / (common + 1e-150), 99) ** 2, *_GROSS
+    )

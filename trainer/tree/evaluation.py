@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_LEAST_COVERAGE, _ENOUGH_ROWS = 0.85, 50
+_LEAST_COVERAGE, _CLEARLY_BETTER, _ENOUGH_ROWS = 0.9, 0.96, 50
 _PAPER_LENGTHS = (0.5, 1.0, 2.0, 5.0)
 _NOT_IN_A_GRID = {"log", "lat", "lon", "latitude", "longitude", "categories", "periodic"}
 _MOST_LENGTHS = 4
@@ -64,15 +64,7 @@ def cross_validate(
             tasks = [(name, k) for k in range(split.count)]
             forecasts[name] = split.gather(list(workers.map_here(simply, tasks)))
     methods = [{"method": name, **_scores(split, each)} for name, each in forecasts.items()]
-    if methods[0]["coverage"] < _LEAST_COVERAGE and split.scored.sum() >= _ENOUGH_ROWS:
-        logger.warning(
-            "the 95 %% intervals hold only %.0f %% of these rows, so they differ from the training "
-            "rows in a way that the inputs do not show. %s",
-            100 * methods[0]["coverage"],
-            "If the sensor drifts, train on recent rows, and do so again from time to time."
-            if latest
-            else "Do not rely on the intervals for such rows.",
-        )
+    _warn_of(methods, int(split.scored.sum()), bool(latest))
     return {
         "rows": len(split.rows),
         "folds": split.count,
@@ -81,6 +73,24 @@ def cross_validate(
         "methods": methods,
         "regions": _by_region(split, ours, regions) if regions else [],
     }
+
+
+def _warn_of(methods: list[dict[str, Any]], rows: int, is_latest: bool) -> None:
+    """Of intervals that hold too little for chance to explain, and of a simple method that wins."""
+    if rows < _ENOUGH_ROWS:
+        return
+    own, best = methods[0], min(methods[1:], key=lambda method: method["rmse"])
+    if own["coverage"] < min(_LEAST_COVERAGE, 0.95 - 3 * np.sqrt(0.95 * 0.05 / rows)):
+        logger.warning(
+            "the 95 %% intervals hold only %.0f %% of these rows, so they differ from the training "
+            "rows in a way that the inputs do not show. %s",
+            100 * own["coverage"],
+            "If the sensor drifts, train on recent rows, and do so again from time to time."
+            if is_latest
+            else "Do not rely on the intervals for such rows.",
+        )
+    if best["rmse"] < _CLEARLY_BETTER * own["rmse"]:
+        logger.warning('on these rows, "%s" has less error than the model.', best["method"])
 
 
 def grid_search(

@@ -11,7 +11,7 @@ import pandas as pd
 import scipy
 
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.surfaces.levels import Levels, label_of, numbered, some_of
+from kriglet.trainer.surfaces.levels import Levels, label_of, loosely, numbered, some_of
 from kriglet.trainer.tree import checks
 from kriglet.trainer.tree.space import Space
 
@@ -124,6 +124,10 @@ def _check_labels(name: str, labels: Sequence[str], rows: int) -> None:
         )
     if len(labels) == rows > 10:
         logger.warning('"%s" differs in every row, so the model can learn nothing from it.', name)
-    spellings = Counter(label.casefold() for label in labels)
-    if alike := sorted((a for a in labels if spellings[a.casefold()] > 1), key=str.casefold):
-        logger.warning('"%s" has levels that differ only in case: %s.', name, some_of(alike))
+    spellings = Counter(loosely(label) for label in labels)
+    if alike := sorted((a for a in labels if spellings[loosely(a)] > 1), key=loosely):
+        logger.warning(
+            '"%s" has levels that are spelt almost alike, and count as different: %s.',
+            name,
+            some_of(alike),
+        )

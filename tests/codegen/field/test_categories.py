@@ -161,9 +161,8 @@ def test_the_nodes_interval_is_the_trained_models(frozen, runtime, kind):
     found = np.array([interval.ends(blob.body, *pair) for pair in pairs], float).T
     wanted = intervals.ends(mean, std) if kind else (mean - 1.959964 * std, mean + 1.959964 * std)
     assert np.abs((found - wanted) / std).max() < (0.04 if kind else 1e-3)
-    assert not kind or (
-        found[0].min() >= 0 and not found[0][wanted[0] == 0].mean() > 1e-3 * mean.mean()
-    )
+    if kind:
+        assert found[0].min() >= 0 and (found[0] < 0.005 * mean)[wanted[0] == 0].all()
 
     node, ends = runtime(blob.data), (ctypes.c_int64(), ctypes.c_int64())
     edges = [0, 1, -1, 2**31, 2**32, 2**63 - 1, -(2**63)]

@@ -119,7 +119,7 @@ def test_a_wide_mean_reads_no_more_than_export_says(wide, runtime):
 
 
 def test_layers_that_do_not_fill_the_blob_are_refused(wide, runtime):
-    for at, change in [(0, 1 << 8), (1, 1), (wide.blob.body[1] + 6, 1), (wide.blob.body[1] + 7, 3)]:
+    for at, change in [(0, 1 << 8), (1, 1), (wide.blob.body[1] + 6, 1), (wide.blob.body[1] + 7, 4)]:
         body = list(wide.blob.body)
         body[at] += change
         assert runtime(replace(wide.blob, body=tuple(body)).data).status == -6

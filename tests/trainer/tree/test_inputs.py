@@ -124,7 +124,7 @@ def dozen():
 def test_an_unseen_or_blank_level_falls_back_with_a_wider_interval_and_a_remark(dozen, caplog):
     model, X, y, *_ = dozen
     mean, std = model.predict(
-        pd.DataFrame({"sensor": ["s1", " S1", "new", None, ""], "raw": 0.5}), True
+        pd.DataFrame({"sensor": ["s1", " S1.", "new", None, ""], "raw": 0.5}), True
     )
     assert mean[0] == mean[1] and mean[2] == mean[3] == mean[4] and std[2] > 10 * std[0]
     assert mean[2] == pytest.approx(y[abs(X["raw"] - 0.5) < 0.1].mean(), abs=0.4)
