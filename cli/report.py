@@ -22,7 +22,7 @@ from kriglet.codegen.loss import WARNING_LOSS
 from kriglet.hil.verification import Verification, verify
 from kriglet.trainer.core.errors import DeviceError, InputError
 from kriglet.trainer.core.files import PathLike, write_file
-from kriglet.trainer.core.model import Model, load
+from kriglet.trainer.core.model import Model, load_bare
 from kriglet.trainer.core.text import percent
 
 logger = logging.getLogger(__name__)
@@ -74,7 +74,7 @@ def report(
 
 def report_folder(exported: Export, result: Verification | str, path: PathLike, title: str) -> None:
     """The report of a folder, with its verification or the reason why there is none."""
-    model = load(exported.path / TRAINED)
+    model = load_bare(exported.path / TRAINED)
     if isinstance(result, str):
         _write(_Findings(model, exported, obstacle=result), path, title)
     else:
@@ -86,8 +86,8 @@ def _opened(source: Source) -> tuple[Model, Export | None]:
         return source, None
     if isinstance(source, Export) or Path(source).is_dir():
         exported = Export.open(source)
-        return load(exported.path / TRAINED), exported
-    return load(source), None
+        return load_bare(exported.path / TRAINED), exported
+    return load_bare(source), None
 
 
 def _on_node(

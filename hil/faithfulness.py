@@ -7,7 +7,7 @@ from kriglet.codegen.folder import TRAINED, Export
 from kriglet.codegen.loss import Comparison, excess_text
 from kriglet.codegen.program import Run, Trial
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.core.model import Model, load
+from kriglet.trainer.core.model import Model, load_bare
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
@@ -77,7 +77,7 @@ def _trained_model(export: Export) -> Model | None:
             path,
         )
         return None
-    model = load(path)
+    model = load_bare(path)
     if model.kind != export.summary["kind"]:
         raise InputError(f"{export.path} mixes files of two models. Export the model again.")
     return model

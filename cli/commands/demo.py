@@ -25,24 +25,27 @@ def command(
     as_json: bool,
 ) -> int:
     """Run the whole chain on a simulated city."""
+    import numpy as np
+
     from kriglet.cli.report import report_folder
     from kriglet.hil.emulators import EMULATORS, default_device
     from kriglet.hil.verification import verify
     from kriglet.trainer.simulated.city import simulate_city
     from kriglet.trainer.tables import write_table
-    from kriglet.trainer.tree import GaussianModelTree
+    from kriglet.trainer.tree.model_tree import ModelTree
 
     folder = output or Path("kriglet-demo")
     counts = folder / "city.csv"
-    write_table(counts, simulate_city())
+    write_table(counts, city := simulate_city())
     logger.info("Simulated a city's traffic counts: %s. The first training compiles.", counts)
 
-    def train() -> GaussianModelTree:
-        return GaussianModelTree(target="vehicles", log=True).fit(counts)
+    def train() -> ModelTree:
+        """As `train tree --target vehicles --log` does, without loading scikit-learn."""
+        *position, vehicles = city.values()
+        model = ModelTree(lat="latitude", lon="longitude", target="vehicles", log=True)
+        return model.fit_numbers(np.column_stack(position), vehicles, None, list(city), {})
 
-    exported, device, steps = prepare(
-        train, folder / "city.kriglet", {"flash": "32K"}, device, quiet=as_json
-    )
+    exported, device, steps = prepare(train, folder / "city.kriglet", {}, device, quiet=as_json)
     page, title, status = folder / "report.html", "A simulated city", 0
     if device is None and (obstacle := EMULATORS[device := default_device()].obstacle()):
         skipped = {"passed": None, "skipped": f"verify, which needs a C compiler: {obstacle}"}

@@ -15,14 +15,15 @@ from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.scores import smse
 from kriglet.trainer.surfaces.intervals import ends_of
-from kriglet.trainer.tree.placement import place_sensors
-from kriglet.trainer.tree.regressor import Regressor
+from kriglet.trainer.tree.bare import BareRegressor
+from kriglet.trainer.tree.inputs import encoded
+from kriglet.trainer.tree.placement import place_among
 
 _SENSORS, _CURVES = 10, 5
 _MOST_DOTS = 20_000
 
 
-def panels(model: Regressor) -> Iterator[Panel]:
+def panels(model: BareRegressor) -> Iterator[Panel]:
     """Maps, or curves for one numeric input; what the inputs do; how far to trust the model."""
     drawing = _Drawing(model)
     surface = drawing.surface
@@ -41,7 +42,7 @@ def panels(model: Regressor) -> Iterator[Panel]:
 
 
 class _Drawing:
-    def __init__(self, model: Regressor) -> None:
+    def __init__(self, model: BareRegressor) -> None:
         self.model, self.surface = model, (surface := model.surface())
         self.plane = Plane(surface) if len(surface.numeric) > 1 else None
         self.points, self.targets = surface.points, model.locations().targets
@@ -102,7 +103,7 @@ class _Drawing:
         centres = self.model.region_centres()
         if len(centres) > 1 and not self.surface.levels:  # Levels' regions lie over each other.
             figure, axes = plane.figure()
-            regions = self.model.regions(plane.queries)
+            regions = self.model.regions_of_numbers(plane.queries)
             tints = np.random.default_rng(0).permutation(len(centres)) % 20
             plane.paint(axes, tints[regions], cmap="tab20", interpolation="nearest", alpha=0.75)
             size = float(np.clip(60 / len(centres) ** 0.5, 1.5, 7))
@@ -172,14 +173,13 @@ class _Drawing:
         return Panel("calibration", "Is the uncertainty honest?", caption, figure)
 
     def sensors(self) -> Panel:
-        sites = place_sensors(self.model, _SENSORS).points
+        sites = place_among(self.model, _SENSORS, None).points
         if self.plane is None:
             figure, axes = new_figure()
-            (along,), mean = self.surface.numeric, self.model.predict(sites)
+            (along,), queries = self.surface.numeric, encoded(sites, self.surface.levels, False)
             known = np.column_stack([self.points[:, along], self.targets])
-            new = np.column_stack(
-                [sites[:, along].astype(float), np.log(mean) if self.surface.log else mean]
-            )
+            queries = np.asarray(queries, float)
+            new = np.column_stack([queries[:, along], self.surface.predict(queries)[0]])
             axes.set(xlabel=self.surface.inputs[along], ylabel=self.modelled)
         else:
             figure, axes = self.plane.figure()

@@ -28,7 +28,7 @@ _CLASSES = {
     "reckoning": "kriglet.trainer.tracks.reckoner:Reckoner",
     "potential": "kriglet.trainer.potential:PotentialField",
 }
-# These are all that `info` and `predict` need of a regressor, and do without scikit-learn.
+# These are all that a command needs of a trained regressor, and do without scikit-learn.
 _BARE_CLASSES = {
     "tree": "kriglet.trainer.tree.model_tree:ModelTree",
     "gp": "kriglet.trainer.tree.baselines:Exact",
@@ -70,7 +70,7 @@ def load(path: PathLike) -> Model:
 
 
 def load_bare(path: PathLike) -> Model:
-    """Quicker than `load`, for a model that is only to be described or asked about a table."""
+    """Quicker than `load`, for a model that is not to be given to the user."""
     return _load(path, _CLASSES | _BARE_CLASSES)
 
 

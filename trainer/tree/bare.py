@@ -21,7 +21,7 @@ from kriglet.trainer.surfaces.surface import Category, Surface
 from kriglet.trainer.tree.fitted import Fitted, Problem
 from kriglet.trainer.tree.outcome import Belief
 from kriglet.trainer.tree.prior import KernelFitter
-from kriglet.trainer.tree.summary import summary_of
+from kriglet.trainer.tree.summary import remark_on, summary_of
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
@@ -65,10 +65,43 @@ class BareRegressor(Model):
         n_features_in_: int = field(init=False)
         feature_names_in_: NDArray[Any] = field(init=False)
 
+    def fit_numbers(
+        self,
+        points: FloatArray,
+        values: FloatArray,
+        y_std: ArrayLike | None,
+        columns: Sequence[str],
+        levels: dict[int, tuple[str, ...]],
+        row_labels: Any = None,
+    ) -> Self:
+        """`fit`, for finite arrays with numbered levels. `columns` ends with the target."""
+        from kriglet.trainer.tree import checks, inputs
+        from kriglet.trainer.tree.quality import importance
+        from kriglet.trainer.tree.training import Method, Training
+
+        names, target = tuple(columns[:-1]), columns[-1]
+        space = inputs.space_of(self, names, levels)
+        points = space.wrapped(points, longitudes=False)
+        rows = checks.rows_of(points, values, y_std, columns, bool(self.log)).in_order()
+        checks.generator(self.random_state)
+        self._check_parameters(1 + int((rows.points[1:] != rows.points[:-1]).any(axis=1).sum()))
+        prior = (self.kernel, self.paper_lengths, checks.noise_variance(self.noise_std))
+        with self._workers() as workers:
+            method = Method(self._build, self._is_adaptive, self._leave_one_out_belief)
+            training = Training(names, target, prior, method, workers)
+            self._fitted, wild = training.run(rows, space, bool(self.log), not self.keep_outliers)
+        self._fitted.findings["importance"] = importance(
+            space, names, rows.points, lambda at: self._in_target_units(at, False, False)[0]
+        )
+        self.outliers_ = np.array([each.row for each in wild], int)
+        remark_on(self._fitted, wild, row_labels)
+        return self
+
     def predict_table(self, table: "Table", *, latent: bool = False) -> Columns:
         from kriglet.trainer.surfaces.queries import mark_outside, read_queries
 
         problem = self._state().problem
+        self._state().experts.spares_compiling = self._is_brief
         queries, kept = read_queries(
             table, problem.inputs, problem.space.position, problem.space.levels
         )
@@ -135,6 +168,11 @@ class BareRegressor(Model):
         if problem.log:
             return belief.mean, np.sqrt(belief.variance + belief.noise)
         return self._state().outcome.moments(problem.transform, belief)
+
+    def regions_of_numbers(self, queries: FloatArray) -> IntArray:
+        """`regions`, for queries whose levels are numbered."""
+        fitted = self._state()
+        return fitted.partition.route(fitted.experts.data.points, fitted.problem.scale(queries))
 
     def region_centres(self) -> FloatArray:
         """(regions, d) the training point at the centre of each region."""
@@ -259,7 +297,7 @@ class BareRegressor(Model):
         if self.categories is not None or (self.target and space.levels):
             parameters["categories"] = [names[i] for i in space.levels]
         record.values["parameters"] = {k: np.asarray(v).tolist() for k, v in parameters.items()}
-        record.values["named"] = hasattr(self, "feature_names_in_")
+        record.values["named"] = hasattr(self, "feature_names_in_") or bool(self.target)
         return record
 
     @classmethod
@@ -271,7 +309,6 @@ class BareRegressor(Model):
         parameters["noise_std"] = root(parameters.get("noise_variance"))
         model = cls(**{f.name: parameters[f.name] for f in fields(cls) if f.name in parameters})
         model._fitted = Fitted.from_record(record)
-        model._fitted.experts.spares_compiling = cls._is_brief
         names = model._fitted.problem.inputs
         model.n_features_in_ = len(names)
         if record.values["named"]:

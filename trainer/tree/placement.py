@@ -1,7 +1,7 @@
 """Where new sensors reduce a regressor's uncertainty most."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy
@@ -14,10 +14,13 @@ from kriglet.trainer.core.progress import progress
 from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.surfaces.levels import labelled
 from kriglet.trainer.tree import checks
+from kriglet.trainer.tree.bare import BareRegressor
 from kriglet.trainer.tree.fitted import Fitted
 from kriglet.trainer.tree.partition import overlapping_leaves, rows_of_each
-from kriglet.trainer.tree.regressor import Regressor
 from kriglet.trainer.tree.selection import LEAF_SIZE
+
+if TYPE_CHECKING:
+    from kriglet.trainer.tree.regressor import Regressor
 
 MAX_SENSORS = 2000
 _MAX_ENTRIES = 1 << 27  # 1 GB
@@ -41,7 +44,7 @@ class Placement(NamedTuple):
     variance_removed: FloatArray
 
 
-def place_sensors(model: Regressor, count: int, candidates: ArrayLike | None = None) -> Placement:
+def place_sensors(model: "Regressor", count: int, candidates: ArrayLike | None = None) -> Placement:
     """Choose sites one by one, each to remove the most variance from all candidates together.
 
         gain(s) = Σₓ w(x) cov(x, s)² / (var(s) + noise)
@@ -57,7 +60,7 @@ def place_sensors(model: Regressor, count: int, candidates: ArrayLike | None = N
     return place_among(model, count, points)
 
 
-def place_among(model: Regressor, count: int, candidates: FloatArray | None) -> Placement:
+def place_among(model: BareRegressor, count: int, candidates: FloatArray | None) -> Placement:
     """The same, for candidates whose levels are numbers."""
     fitted = model._state()
     count = check_range("the number of sensors", count, 1, MAX_SENSORS)

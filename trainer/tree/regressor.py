@@ -13,13 +13,10 @@ from kriglet.trainer.core.aliases import Converted, aliases, root, squared
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import ReadOptions, Source, read_table
-from kriglet.trainer.tree import baselines, checks, inputs, model_tree
+from kriglet.trainer.tree import baselines, inputs, model_tree
 from kriglet.trainer.tree.bare import BareRegressor
 from kriglet.trainer.tree.columns import Sample, in_time_order, read_sample
 from kriglet.trainer.tree.fitted import Fitted
-from kriglet.trainer.tree.quality import importance
-from kriglet.trainer.tree.summary import remark_on
-from kriglet.trainer.tree.training import Method, Training
 
 _FORMER_NAMES: dict[str, str | Converted] = {
     "latitude": "lat",
@@ -54,22 +51,9 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
         numbers = inputs.encoded(X, levels, remark=False)
         points, values = validate_data(self, numbers, y, dtype=np.float64, y_numeric=True)
         names = inputs.names_of(X, points.shape[1])
-        space = inputs.space_of(self, names, levels)
-        points = space.wrapped(points, longitudes=False)
-        rows = checks.rows_of(points, values, y_std, [*names, target], bool(self.log)).in_order()
-        checks.generator(self.random_state)
-        self._check_parameters(1 + int((rows.points[1:] != rows.points[:-1]).any(axis=1).sum()))
-        prior = (self.kernel, self.paper_lengths, checks.noise_variance(self.noise_std))
-        with self._workers() as workers:
-            method = Method(self._build, self._is_adaptive, self._leave_one_out_belief)
-            training = Training(names, target, prior, method, workers)
-            self._fitted, wild = training.run(rows, space, bool(self.log), not self.keep_outliers)
-        self._fitted.findings["importance"] = importance(
-            space, names, rows.points, lambda at: self._in_target_units(at, False, False)[0]
+        return self.fit_numbers(
+            points, values, y_std, [*names, target], levels, getattr(X, "index", None)
         )
-        self.outliers_ = np.array([each.row for each in wild], int)
-        remark_on(self._fitted, wild, getattr(X, "index", None))
-        return self
 
     def evaluate(
         self,
@@ -117,8 +101,7 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
 
     def regions(self, X: ArrayLike) -> IntArray:
         """The number of the region that each row of X lies in. Only a tree has more than one."""
-        queries, fitted = self._checked(X), self._state()
-        return fitted.partition.route(fitted.experts.data.points, fitted.problem.scale(queries))
+        return self.regions_of_numbers(self._checked(X))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """With `deep`, their former names are there too."""
