@@ -57,6 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None and sys.argv[1:2] in (["predict"], ["forecast"], ["info"]):
         gc.set_threshold(100_000)  # Imports leave no garbage, and looking for it takes a tenth.
         atexit.register(gc.freeze)
+        gc.set_threshold(100_000)  # Importing makes many objects, and next to no garbage.
         _start_arrow_without_pandas()
     try:
         with narrating():

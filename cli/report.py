@@ -1,29 +1,30 @@
 """A model's report: its figures, and one HTML file of them that works offline."""
 
 import base64
-import io
 import logging
 import tempfile
-import warnings
+from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jinja2
-from matplotlib.figure import Figure
 
 from kriglet.cli.console import format_value, laid_out
 from kriglet.cli.figures import Panel, model_panels
-from kriglet.cli.figures.node import budget_panel, device_panel
-from kriglet.cli.figures.style import styled
+from kriglet.cli.figures.pictures import Painter, Pending
 from kriglet.codegen.export import export
 from kriglet.codegen.folder import TRAINED, Export
 from kriglet.codegen.loss import WARNING_LOSS
+from kriglet.codegen.regressor.program import FieldProgram
 from kriglet.hil.verification import Verification, verify
 from kriglet.trainer.core.errors import DeviceError, InputError
 from kriglet.trainer.core.files import PathLike, write_file
 from kriglet.trainer.core.model import Model, load_bare
 from kriglet.trainer.core.text import percent
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 logger = logging.getLogger(__name__)
 
@@ -31,22 +32,25 @@ Source = Model | Export | PathLike
 _QUERIES = 3000
 
 
-class _Findings(NamedTuple):
+class Findings(NamedTuple):
     model: Model
     exported: Export | None = None
     result: Verification | None = None
     obstacle: str | None = None  # why the model was not tried on a device
 
 
-def figures(source: Source, *, device: str | None = None) -> dict[str, Figure]:
+def figures(source: Source, *, device: str | None = None) -> dict[str, "Figure"]:
     """A model's figures by name, as matplotlib objects.
 
     An exported folder adds "device", verified on `device`, and for a map "budget".
     """
+    from kriglet.cli.figures.style import styled
+
     model, exported = _opened(source)
     result = verify(exported, device, queries=_QUERIES) if exported else None
-    found = _Findings(model, exported, result)
-    return {panel.name: panel.figure for panel in _panels(found)}
+    with styled():
+        panels = [*model_panels(model), *_node_panels(_budget(model, exported), result)]
+    return {panel.name: panel.figure for panel in panels}
 
 
 def report(
@@ -62,23 +66,14 @@ def report(
     A model is exported with the defaults and verified on `device`, unless `node` is False.
     `trust_code` is as for `verify`.
     """
-    model, exported = _opened(source)
-    with tempfile.TemporaryDirectory(prefix="kriglet-") as scratch:
-        found = _Findings(model)
+    with Painter() as painter, tempfile.TemporaryDirectory(prefix="kriglet-") as scratch:
+        model, exported = _opened(source)
+        pictures, found = painter.of_model(model), Findings(model)
         if node:
             found = _on_node(model, exported, Path(scratch), device, trust_code)
-    if isinstance(source, Model):
-        return _write(found, path, model.kind)
-    return _write(found, path, Path(source.path if isinstance(source, Export) else source).name)
-
-
-def report_folder(exported: Export, result: Verification | str, path: PathLike, title: str) -> None:
-    """The report of a folder, with its verification or the reason why there is none."""
-    model = load_bare(exported.path / TRAINED)
-    if isinstance(result, str):
-        _write(_Findings(model, exported, obstacle=result), path, title)
-    else:
-        _write(_Findings(model, exported, result), path, title)
+        origin = source.path if isinstance(source, Export) else source
+        title = "" if isinstance(origin, Model) else Path(origin).name
+        return write_report(found, painter, pictures, path, title)
 
 
 def _opened(source: Source) -> tuple[Model, Export | None]:
@@ -92,32 +87,41 @@ def _opened(source: Source) -> tuple[Model, Export | None]:
 
 def _on_node(
     model: Model, exported: Export | None, scratch: Path, device: str | None, trust_code: bool
-) -> _Findings:
+) -> Findings:
     """Unless a device was asked for, the report does without what cannot be had."""
     try:
         exported = exported or export(model, scratch)
         result = verify(exported, device, queries=_QUERIES, trust_code=trust_code)
-        return _Findings(model, exported, result)
+        return Findings(model, exported, result)
     except (DeviceError, InputError) as error:
         if device:
             raise
         logger.warning("The report has no device results: %s", error)
-        return _Findings(model, exported, None, str(error))
+        return Findings(model, exported, None, str(error))
 
 
-def _panels(found: _Findings) -> list[Panel]:
+def _budget(model: Model, exported: Export | None) -> tuple[Any, ...]:
+    """The arguments of `budget_panel`, if there is one."""
+    if exported and isinstance(exported.program, FieldProgram) and hasattr(model, "surface"):
+        return exported.summary, exported.program.budget_curve(model.surface())
+    return ()
+
+
+def _node_panels(budget: tuple[Any, ...], result: Verification | None) -> Iterator[Panel]:
+    from kriglet.cli.figures.node import budget_panel, device_panel
+
+    if budget:
+        yield budget_panel(*budget)
+    if result:
+        yield device_panel(result)
+
+
+def write_report(
+    found: Findings, painter: Painter, of_model: Pending, path: PathLike, title: str
+) -> dict[str, Any]:
+    """Returns what the page holds."""
     model, exported, result, _ = found
-    panels = model_panels(model)
-    with styled():
-        if exported and "reduction" in exported.summary and hasattr(model, "surface"):
-            panels.append(budget_panel(model.surface(), exported))
-        if result:
-            panels.append(device_panel(result))
-    return panels
-
-
-def _write(found: _Findings, path: PathLike, title: str) -> dict[str, Any]:
-    model, exported, result, _ = found
+    of_node = painter.draw(_node_panels, _budget(model, exported), result)
     facts = {"Model": model.summary()}
     if exported:
         facts["On the node"] = exported.summary
@@ -128,8 +132,10 @@ def _write(found: _Findings, path: PathLike, title: str) -> dict[str, Any]:
         autoescape=True,
         trim_blocks=True,
     )
-    environment.filters.update(png=_png, value=format_value)
-    panels = _panels(found)
+    environment.filters.update(
+        base64=lambda data: base64.b64encode(data).decode(), value=format_value
+    )
+    panels = [*of_model(), *of_node()]
     page = environment.get_template("report.html.j2").render(
         title=title or model.kind,
         kind=model.kind,
@@ -148,7 +154,7 @@ def _write(found: _Findings, path: PathLike, title: str) -> dict[str, Any]:
     }
 
 
-def _verdict(found: _Findings) -> dict[str, str] | None:
+def _verdict(found: Findings) -> dict[str, str] | None:
     if found.result is None:
         text = f"Not tried on a device: {found.obstacle}"
         return {"tone": "", "text": text} if found.obstacle else None
@@ -167,12 +173,3 @@ def _verdict(found: _Findings) -> dict[str, str] | None:
         )
         return {"tone": "pass" if loss is not None and loss <= WARNING_LOSS else "", "text": text}
     return {"tone": "fail", "text": f"Verification failed on {where}: {summary['failures'][0]}"}
-
-
-def _png(figure: Figure) -> str:
-    image = io.BytesIO()
-    with styled(), warnings.catch_warnings():
-        # A name in a script that the font lacks is still whole in the page's text.
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
-    return base64.b64encode(image.getvalue()).decode()

@@ -3,6 +3,8 @@
 import logging
 from pathlib import Path
 
+import click
+
 from kriglet.cli.console import show
 from kriglet.cli.deployment import prepare
 from kriglet.cli.flags import path_flag, verify_flags
@@ -25,9 +27,12 @@ def command(
     as_json: bool,
 ) -> int:
     """Run the whole chain on a simulated city."""
+    from kriglet.cli.figures.pictures import Painter
+
+    painter = click.get_current_context().with_resource(Painter())  # first, to load beside these
     import numpy as np
 
-    from kriglet.cli.report import report_folder
+    from kriglet.cli.report import Findings, write_report
     from kriglet.hil.emulators import EMULATORS, default_device
     from kriglet.hil.verification import verify
     from kriglet.trainer.simulated.city import simulate_city
@@ -39,21 +44,24 @@ def command(
     write_table(counts, city := simulate_city())
     logger.info("Simulated a city's traffic counts: %s. The first training compiles.", counts)
 
-    def train() -> ModelTree:
-        """As `train tree --target vehicles --log` does, without loading scikit-learn."""
-        *position, vehicles = city.values()
-        model = ModelTree(lat="latitude", lon="longitude", target="vehicles", log=True)
-        return model.fit_numbers(np.column_stack(position), vehicles, None, list(city), {})
-
-    exported, device, steps = prepare(train, folder / "city.kriglet", {}, device, quiet=as_json)
-    page, title, status = folder / "report.html", "A simulated city", 0
+    # As `train tree --target vehicles --log` does, without loading scikit-learn.
+    *position, vehicles = city.values()
+    model = ModelTree(lat="latitude", lon="longitude", target="vehicles", log=True)
+    pictures = painter.of_model(
+        model.fit_numbers(np.column_stack(position), vehicles, None, list(city), {})
+    )
+    exported, device, steps = prepare(
+        lambda: model, folder / "city.kriglet", {}, device, quiet=as_json
+    )
+    page, status = folder / "report.html", 0
     if device is None and (obstacle := EMULATORS[device := default_device()].obstacle()):
         skipped = {"passed": None, "skipped": f"verify, which needs a C compiler: {obstacle}"}
         show({**skipped, **steps, "report": str(page)} if as_json else skipped, as_json)
-        report_folder(exported, obstacle, page, title)
+        found = Findings(model, exported, obstacle=obstacle)
     else:
         result = verify(exported, device, queries=queries, max_loss=max_loss)
         status = conclude(result, junit, as_json, **steps, report=str(page))
-        report_folder(exported, result, page, title)
+        found = Findings(model, exported, result)
+    write_report(found, painter, pictures, page, "A simulated city")
     logger.info("Open %s for the maps. The C for the node is in %s.", page, folder / "city")
     return status

@@ -1,39 +1,19 @@
 """Figures of a model on a node: what the budget cost, and the device's errors."""
 
-from typing import cast
+from typing import Any
 
 import numpy as np
 
 from kriglet.cli.console import format_value
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
-from kriglet.codegen.folder import Export
-from kriglet.codegen.layered.wide import WideLeaf
-from kriglet.codegen.regressor.choice import Chooser
-from kriglet.codegen.regressor.engines import engine_of
-from kriglet.codegen.regressor.program import FieldProgram
 from kriglet.hil.verification import Verification
-from kriglet.trainer.surfaces.surface import Surface
-
-_BUDGETS_KB = (4, 8, 16, 32, 64, 128, 256, 512)
 
 
-def budget_panel(surface: Surface, export: Export) -> Panel:
-    """The reduction's error at smaller budgets, and at a larger one if the export's was full."""
-    cost, size = export.summary["reduction"], export.summary["blob_bytes"] / 1024
-    program = cast(FieldProgram, export.program)
-    is_wide = any(isinstance(leaf, WideLeaf) for leaf in program.field.leaves())
-    most = max(size * (2 if program.filled else 0.8), _BUDGETS_KB[0])
-    chooser = program.chooser or Chooser(
-        surface, max(int(1024 * most), len(program.blob.data)), True
-    )
-    points = [(size, cost["mean_rms"])]
-    for budget in (kb for kb in _BUDGETS_KB if chooser.least <= 1024 * kb and kb <= most):
-        reduced, _, figures = chooser.within(1024 * budget, try_wide=is_wide)
-        engine = engine_of(reduced)
-        blob, _ = engine.pack(reduced, engine.scale(reduced, chooser.training.spread))
-        points.append((len(blob.data) / 1024, figures["mean_rms"]))
-    sizes, errors = zip(*sorted(points), strict=True)
+def budget_panel(summary: dict[str, Any], curve: list[tuple[float, float]]) -> Panel:
+    """An export's reduction, on the curve of others' sizes in KB and errors."""
+    cost, size = summary["reduction"], summary["blob_bytes"] / 1024
+    sizes, errors = zip(*sorted(curve), strict=True)
     figure, axes = new_figure()
     axes.plot(sizes, errors, ".-", label="best model of that size")
     axes.plot(size, cost["mean_rms"], "o", markersize=9, label="this export")

@@ -11,6 +11,7 @@ from kriglet.codegen.blob import Blob
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.grid import from_ticks, ticks_as_text
 from kriglet.codegen.field.quantize import OutputScale
+from kriglet.codegen.layered.wide import WideLeaf
 from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.names import level_macros, member_names
 from kriglet.codegen.program import (
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
 
 _KEPT_SITES = 30_000
 _FILLED = 0.6
+_BUDGETS = [4096 << doublings for doublings in range(8)]
 _TIMED_QUERIES = 1000
 
 
@@ -110,6 +112,22 @@ class FieldProgram(Program):
     @property
     def engine(self) -> Engine:
         return engine_of(self.field)
+
+    def budget_curve(self, surface: Surface) -> list[tuple[float, float]]:
+        """KB and `mean_rms`: its own, at smaller budgets, and at a larger one if it was full."""
+        from kriglet.codegen.regressor.choice import Chooser
+
+        size = len(self.blob.data)
+        most = max(int(size * (2 if self.filled else 0.8)), _BUDGETS[0])
+        chooser = self.chooser or Chooser(surface, max(most, size), thrifty=True)
+        is_wide = any(isinstance(leaf, WideLeaf) for leaf in self.field.leaves())
+        curve = [(size / 1024, self.reduction["mean_rms"])]
+        for budget in (budget for budget in _BUDGETS if chooser.least <= budget <= most):
+            reduced, _, figures = chooser.within(budget, try_wide=is_wide)
+            engine = engine_of(reduced)
+            blob, _ = engine.pack(reduced, engine.scale(reduced, chooser.training.spread))
+            curve.append((len(blob.data) / 1024, figures["mean_rms"]))
+        return curve
 
     def shards(self, nodes: int | FloatArray) -> list[Self]:
         grid, programs = self.field.grid, []
