@@ -54,10 +54,10 @@ def kriglet() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    if arguments is None and sys.argv[1:2] in (["predict"], ["forecast"], ["info"]):
+    if arguments is None:
         gc.set_threshold(100_000)  # Imports leave no garbage, and looking for it takes a tenth.
+    if arguments is None and sys.argv[1:2] in (["predict"], ["forecast"], ["info"]):
         atexit.register(gc.freeze)
-        gc.set_threshold(100_000)  # Importing makes many objects, and next to no garbage.
         _start_arrow_without_pandas()
     try:
         with narrating():
