@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _VECTORS = 64
-_TRIAL_QUERIES = 2000
+_TRIAL_QUERIES = 1000
 
 
 def export(

@@ -20,7 +20,7 @@ from kriglet.trainer.surfaces.surface import Surface
 _SUFFICIENT = 0.025  # a shortfall that is not worth a slower engine, or newer firmware
 _SHAPE = 0.1  # the cover that is lost to a squared error of 1 in the logarithm of the deviation
 _CLEARLY_BETTER = 0.6
-_THRIFTY_SAMPLES = 64_000
+_THRIFTY_SAMPLES = (44_000, 2.5, 100_000)  # at least; for each training location; at most
 
 
 class Choice(NamedTuple):
@@ -48,7 +48,9 @@ class Chooser:
         if surface.categories:
             self._reducer = LayerReducer(TrainingSamples.of(surface, samples))
         else:
-            self._reducer = Reducer(surface, min(samples, _THRIFTY_SAMPLES) if thrifty else samples)
+            fewest, each, most = _THRIFTY_SAMPLES
+            enough = int(np.clip(each * len(surface.points), fewest, most))
+            self._reducer = Reducer(surface, min(samples, enough) if thrifty else samples)
         self.training = self._reducer.training
 
     def within(self, budget: int, try_wide: bool = True) -> Choice:
