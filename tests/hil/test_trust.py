@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 import shutil
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -185,3 +186,13 @@ def test_on_a_board_the_result_claims_only_what_ran(cli, field, start_node, monk
     monkeypatch.setattr(Toolchain, "installed", False)
     assert cli(*arguments, "--json").json["typed_functions"] is None
     assert re.search(r"typed functions:? +not run", cli(*arguments).out)
+
+
+def test_a_version_that_is_on_record_has_the_recorded_runtime():
+    """To change the runtime, raise the version first: folders of this one must go on passing."""
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    newest = provenance.RELEASES[0]
+    if newest.name != project["version"]:
+        pytest.skip("this version is not released yet")
+    installed = provenance._digests(provenance._installed_runtime())
+    assert provenance._released_runtime(newest) == installed
