@@ -160,7 +160,7 @@ def test_with_no_compiler_the_demo_finishes_and_says_what_it_skipped(cli, tmp_pa
 
     simulate = city.simulate_city
     monkeypatch.setattr(city, "simulate_city", lambda: simulate(300))
-    monkeypatch.setattr("kriglet.cli.report._panels", lambda _: [])
+    monkeypatch.setattr("kriglet.cli.figures.pictures._drawn", lambda *_: [])
     monkeypatch.setenv("PATH", str(tmp_path))
     result = cli("demo", "-o", tmp_path, "--json").json
     assert result["passed"] is None and "verify, which needs a C compiler" in result["skipped"]

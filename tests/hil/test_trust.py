@@ -95,7 +95,7 @@ def test_the_flag_runs_edited_c_and_nothing_else_does(cli, folder, trap, tmp_pat
 
 
 def test_report_keeps_the_same_rule(cli, frozen, trap, tmp_path, monkeypatch):
-    monkeypatch.setattr("kriglet.cli.report._panels", lambda _: [])
+    monkeypatch.setattr("kriglet.cli.figures.pictures._drawn", lambda *_: [])
     monkeypatch.setattr("kriglet.cli.report._QUERIES", 30)
     folder, page, (code, mark) = tmp_path / "node", tmp_path / "r.html", trap
     kriglet.export(frozen / "track.kriglet", folder, name="frozen")
