@@ -1,6 +1,6 @@
 """Fit one cell as a leaf, with every number of terms from none to the most."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -82,6 +82,7 @@ class FieldFitter:
     spread: FloatArray
     tolerance: FloatArray
     log: bool
+    floor: float = field(default=-np.inf, kw_only=True)  # of a mean
 
     @classmethod
     def of(cls, training: TrainingSamples, kernel: GridKernel) -> Self:
@@ -95,6 +96,7 @@ class FieldFitter:
             spread=training.spread,
             tolerance=training.tolerance,
             log=training.surface.log,
+            floor=training.floor,
         )
 
     @property
@@ -227,7 +229,8 @@ class FieldFitter:
         least, most = channels.min(axis=0), channels.max(axis=0)
         room = _OVERSHOOT * (most - least)
         is_mean = np.arange(len(room)) % 2 == 0
-        return least - room * is_mean, most + room
+        low = np.where(is_mean, np.maximum(least - room, self.floor), least)
+        return low, np.maximum(most + room, low)
 
     def _candidates(self, rows: IntArray, low: IntArray, high: IntArray, margin: int) -> IntArray:
         """Training locations in the cell, those just beyond it, and some other samples."""

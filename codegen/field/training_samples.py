@@ -72,6 +72,12 @@ class TrainingSamples:
         typical = np.sqrt(np.average(self.moments[:, 1::2] ** 2, axis=0, weights=weights))
         return np.maximum(typical, NEGLIGIBLE * self.spread)
 
+    @property
+    def floor(self) -> float:
+        """The least mean of a target that cannot be negative: just above what rounding may take."""
+        is_bounded = self.surface.intervals is not None and not self.surface.log
+        return NEGLIGIBLE * float(self.spread[0]) if is_bounded else -np.inf
+
     @cached_property
     def tolerance(self) -> FloatArray:
         """For each output, the worst-case rounding error that a leaf may have.

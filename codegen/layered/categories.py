@@ -148,8 +148,7 @@ class LayerReducer:
         least, most = targets.channels.min(axis=0), targets.channels.max(axis=0)
         room = np.minimum(_ROOM * (most - least), [targets.most_room, _STD_ROOM])
         low, high = least - room * [1, 0], most + room
-        if surface.intervals is not None and not self._log:
-            low[0] = least[0]
+        low[0] = max(low[0], self.training.floor)
         errors = (np.clip(sums, low, high) - targets.channels)[spare]
         share = np.full(len(errors), 1 / len(errors))
         lift = np.array([0, covering(share, errors[:, 0] / targets.stds[spare], errors[:, 1])])

@@ -58,6 +58,7 @@ def wide_copies(training: TrainingSamples, budget: int) -> Iterator[ReducedLayer
             grown = forest.grow(Goal(words, ENOUGH, LEAST_GAIN))
             layer = Layer(grown.roots, each)
             low = start + np.min([leaf.low for leaf in layer.leaves()], axis=0)
+            low[0] = max(low[0], training.floor)
             high = start + np.max([leaf.high for leaf in layer.leaves()], axis=0)
             yield ReducedLayers(grid, [layer], log, kernel.step_lengths, start, low, high)
 

@@ -172,6 +172,18 @@ def test_the_nodes_interval_is_the_trained_models(frozen, runtime, kind):
         assert (ends[0].value, ends[1].value) == interval.ends(blob.body, *pair)
 
 
+@pytest.mark.parametrize("inputs", [["x", "y"], ["x", "y", "kind"]])
+def test_a_node_predicts_no_negative_rain(runtime, inputs):
+    random = np.random.default_rng(2)
+    X = pd.DataFrame(random.random((1300, 2)), columns=["x", "y"]).assign(kind=["a", "b"] * 650)
+    rain = np.maximum(random.normal(size=1300) + 3 * np.sin(6 * X["x"]), 0) ** 2
+    model = GaussianModelTree().fit(X[inputs][:300], rain[:300])
+    program = FieldProgram.from_surface(model.surface(), 6000)
+    found = program.predict_table(read_table(X[300:]), runtime(program.blob.data).run)
+    assert 0 <= found["mean"].min() < 0.05 and found["low"].min() == 0
+    assert np.mean((found["low"] <= rain[300:]) & (rain[300:] <= found["high"])) > 0.93
+
+
 def test_an_hour_comes_round_on_the_node(runtime):
     hour = np.arange(240.0) % 24
     y = np.cos(hour / 24 * 2 * np.pi) + np.random.default_rng(0).normal(0, 0.05, 240)
