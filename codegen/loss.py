@@ -15,11 +15,11 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.core.text import percent
+from kriglet.trainer.surfaces.intervals import Z95
 
 WARNING_LOSS = 0.10  # above this, `export` warns
 MAX_LOSS_PERCENT = 50.0  # above this, `verify` fails by default
 NEGLIGIBLE = 1e-4  # A distance under this share of the target's deviation counts as none.
-Z95 = 1.959963984540054
 
 
 class Predictions(NamedTuple):

@@ -13,11 +13,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from joblib import cpu_count
 from joblib.externals.loky import ProcessPoolExecutor
 
 from kriglet.cli.figures import Panel, model_panels
 from kriglet.trainer.core.model import Model, load_bare
+from kriglet.trainer.core.parallel import Workers
 
 
 class Picture(NamedTuple):
@@ -40,7 +40,7 @@ class Painter(AbstractContextManager["Painter"]):
 
     def __init__(self) -> None:
         self._scratch, self._pool = tempfile.TemporaryDirectory(prefix="kriglet-"), None
-        if cpu_count() > 1 and "matplotlib.figure" not in sys.modules:
+        if Workers().jobs > 1 and "matplotlib.figure" not in sys.modules:
             with suppress(OSError, NotImplementedError):
                 self._pool = ProcessPoolExecutor(1)
                 self._pool.submit(_load_libraries)

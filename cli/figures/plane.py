@@ -19,11 +19,17 @@ from kriglet.trainer.surfaces.surface import Surface
 _PIXELS = 280
 
 
+def coarsest_category(surface: Surface) -> int:
+    """The one with the fewest levels."""
+    return min(surface.levels, key=lambda axis: len(surface.levels[axis]))
+
+
 def usual_point(surface: Surface) -> FloatArray:
     """Medians. The category with the fewest levels has its commonest, and any other is unknown."""
     point = np.median(surface.points, axis=0)
     point[list(surface.levels)] = UNKNOWN
-    for axis in sorted(surface.levels, key=lambda axis: len(surface.levels[axis]))[:1]:
+    if surface.levels:
+        axis = coarsest_category(surface)
         point[axis] = np.bincount(surface.points[:, axis].astype(int), surface.counts).argmax()
     return point
 

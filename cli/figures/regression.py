@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.inputs import importance_panel, levels_panel
-from kriglet.cli.figures.plane import Plane, held_note, usual_point
+from kriglet.cli.figures.plane import Plane, coarsest_category, held_note, usual_point
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.scores import smse
@@ -64,7 +64,7 @@ class _Drawing:
         targets = np.exp(self.targets) if surface.log else self.targets
         curves, varied = [("mean", queries, self.dots)], [along]
         if surface.levels:
-            varied.append(axis := min(surface.levels, key=lambda axis: len(surface.levels[axis])))
+            varied.append(axis := coarsest_category(surface))
             is_axis, level_of = np.arange(queries.shape[1]) == axis, self.points[self.dots, axis]
             curves = [
                 (
@@ -131,7 +131,8 @@ class _Drawing:
             figure, axes = new_figure()
             axes.axhspan(-1.96, 1.96, alpha=0.15, linewidth=0)
             across, name = mean, f"predicted {self.modelled}"
-            for axis in self.surface.numeric:
+            if self.surface.numeric:
+                (axis,) = self.surface.numeric
                 across, name = self.points[:, axis], self.surface.inputs[axis]
             axes.plot(across[order], surprise[order], ".", markersize=4)
             axes.set(xlabel=name, ylabel=label)

@@ -175,10 +175,10 @@ class LayerReducer:
     ) -> CompactFitter:
         samples, kernel = self.training.samples, GridKernel.of(parts, grid.step)
         usual = np.maximum(targets.stds, targets.unit / 30)
-        stakes = (1 - _RELATIVE) / targets.unit**2 + _RELATIVE / usual**2
+        absolute: FloatArray | float = (1 - _RELATIVE) / targets.unit**2
         if self._log:  # An error in a logarithm is the larger for a large mean.
             sizes = (self.training.moments[:, 0] / self.training.uncertainty[0]) ** 2
-            stakes = (1 - _RELATIVE) * sizes + _RELATIVE / usual**2
+            absolute = (1 - _RELATIVE) * sizes
         widest = self.training.moments[:, 1].max() * np.exp(2 * _STD_ROOM)
         of_std = self.training.tolerance[0] / widest / (len(self._stages) + 1)
         return CompactFitter(
@@ -190,7 +190,7 @@ class LayerReducer:
             spread=self.training.spread,
             tolerance=np.array([targets.tolerance, min(of_std, _MOST_STD_ERROR)]),
             log=self._log,
-            stakes=stakes,
+            stakes=absolute + _RELATIVE / usual**2,
         )
 
     def _wide(

@@ -9,8 +9,8 @@ from scipy.special import ndtr
 
 from kriglet.codegen.layered.table import TABLE_ERROR
 from kriglet.codegen.layered.wide import WideKernel, WideLeaf, term_values
-from kriglet.codegen.loss import Z95
 from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.surfaces.intervals import Z95
 
 MOST_LOG_WEIGHT = 300  # keeps a logarithm's weights within 32 bits
 _STD_RIDGE, _STD_TOLERANCE = 1e-7, 1e-4

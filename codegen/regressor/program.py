@@ -35,7 +35,7 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.surfaces.intervals import SkewedIntervals, ends_of
 from kriglet.trainer.surfaces.levels import Levels, some_of
-from kriglet.trainer.surfaces.surface import Surface
+from kriglet.trainer.surfaces.surface import Surface, position_among
 
 if TYPE_CHECKING:
     from kriglet.codegen.regressor.choice import Chooser
@@ -303,10 +303,7 @@ class FieldProgram(Program):
         from kriglet.trainer.surfaces.queries import read_queries
 
         numeric = self.field.grid.numeric.tolist()
-        position = self.position and (
-            numeric.index(self.position[0]),
-            numeric.index(self.position[1]),
-        )
+        position = position_among(self.position, numeric)
         numbers, kept = read_queries(table, [self.inputs[axis] for axis in numeric], position)
         values = np.zeros((len(numbers), len(self.inputs)))
         values[:, numeric] = numbers

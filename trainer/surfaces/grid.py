@@ -10,7 +10,7 @@ import numpy as np
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Model
-from kriglet.trainer.surfaces.surface import Surface
+from kriglet.trainer.surfaces.surface import Surface, position_among
 from kriglet.trainer.tables import ReadOptions, Table, read_table
 from kriglet.trainer.tables.geotiff import Raster
 from kriglet.trainer.tables.names import ROLES, by_words, listed, obvious
@@ -56,10 +56,7 @@ def _surface_of(model: Model) -> tuple[Surface, list[str]]:
     surface: Surface = model.surface()
     if not (numeric := surface.numeric):
         raise InputError("--grid needs a numeric input. Name a table of levels instead.")
-    position = surface.position and (
-        numeric.index(surface.position[0]),
-        numeric.index(surface.position[1]),
-    )
+    position = position_among(surface.position, numeric)
     inputs = tuple(surface.inputs[axis] for axis in numeric)
     points, metric = surface.points[:, numeric], surface.metric[numeric]
     flat = replace(surface, inputs=inputs, points=points, metric=metric, position=position)

@@ -20,6 +20,11 @@ class Category(NamedTuple):
     parts: tuple[Part, ...]
 
 
+def position_among(position: tuple[int, int] | None, axes: list[int]) -> tuple[int, int] | None:
+    """Where the latitude and the longitude stand once only those inputs are kept."""
+    return position and (axes.index(position[0]), axes.index(position[1]))
+
+
 @dataclass(frozen=True)
 class Surface:
     """A model with d inputs and o outputs, in the user's own units.

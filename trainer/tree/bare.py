@@ -77,7 +77,7 @@ class BareRegressor(Model):
         """`fit`, for finite arrays with numbered levels. `columns` ends with the target."""
         from kriglet.trainer.tree import checks, inputs
         from kriglet.trainer.tree.quality import importance
-        from kriglet.trainer.tree.training import Method, Training
+        from kriglet.trainer.tree.training import Given, Method, Training
 
         names, target = tuple(columns[:-1]), columns[-1]
         space = inputs.space_of(self, names, levels)
@@ -85,10 +85,10 @@ class BareRegressor(Model):
         rows = checks.rows_of(points, values, y_std, columns, bool(self.log)).in_order()
         checks.generator(self.random_state)
         self._check_parameters(1 + int((rows.points[1:] != rows.points[:-1]).any(axis=1).sum()))
-        prior = (self.kernel, self.paper_lengths, checks.noise_variance(self.noise_std))
+        given = Given(self.kernel, self.paper_lengths, checks.noise_variance(self.noise_std))
         with self._workers() as workers:
             method = Method(self._build, self._is_adaptive, self._leave_one_out_belief)
-            training = Training(names, target, prior, method, workers)
+            training = Training(names, target, given, method, workers)
             self._fitted, wild = training.run(rows, space, bool(self.log), not self.keep_outliers)
         self._fitted.findings["importance"] = importance(
             space, names, rows.points, lambda at: self._in_target_units(at, False, False)[0]

@@ -68,20 +68,26 @@ class Method(NamedTuple):
     leave_one_out_belief: Callable[[Fitted, IntArray, Workers], Belief]
 
 
+class Given(NamedTuple):
+    """What the user said of the kernel and the noise, as KernelFitter takes it."""
+
+    kernel: Any
+    paper_lengths: Any
+    noise_variance: float | None
+
+
 @dataclass(frozen=True)
 class Training:
-    """prior: the `kernel`, `paper_lengths` and `noise_variance` that the user gave."""
-
     inputs: tuple[str, ...]
     target: str
-    prior: tuple[Any, Any, float | None]
+    given: Given
     method: Method
     workers: Workers
 
     def run(self, rows: Rows, space: Space, log: bool, screen: bool) -> Trained:
         """A kernel or a noise that the user fixed turns off the steps that would change it."""
         copies, wild = np.zeros(len(rows), bool), list[Wild]()
-        if self.prior[2] is None and self.prior[1] is None:
+        if self.given.noise_variance is None and self.given.paper_lengths is None:
             copies = dirt.copies(rows := dirt.with_places_merged(rows))
         draft = self.draft(rows[~copies], space, Transform(0.0 if log else 1.0))
         is_free = draft.prior.fits_kernel and draft.prior.fits_noise
@@ -108,11 +114,11 @@ class Training:
             rows.points, *transform.forward(rows.points, rows.targets, rows.known)
         )
         with progress("Fitting the kernel", 1):
-            prior = KernelFitter(data, space, *self.prior, self.workers)
+            prior = KernelFitter(data, space, *self.given, self.workers)
             fit = prior.fit() if start is None else prior.fit_from(start)
             if start is None and (turn := prior.turn(fit)) is not None:
                 prior = KernelFitter(
-                    data, space := replace(space, turn=turn), *self.prior, self.workers
+                    data, space := replace(space, turn=turn), *self.given, self.workers
                 )
                 fit = prior.fit()
         problem = Problem(
