@@ -1,9 +1,10 @@
 """A model lowered to integers: what export, verify and a device need of every family."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pkgutil import resolve_name
+from random import Random
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from kriglet.codegen.blob import Blob
@@ -61,12 +62,14 @@ class Check:
         a call that has nothing to compare.
     limit: an error above this fails the check. It is the program's bound where there is one,
         and otherwise a tolerance that the family's docs state.
+    is_raw: the calls may be malformed, so a message gives their numbers and not `describe`.
     """
 
     name: str
     calls: Sequence[Call]
     errors: Callable[[Sequence[Answer]], FloatArray]
     limit: float
+    is_raw: bool = False
 
 
 class Trial(NamedTuple):
@@ -104,6 +107,8 @@ class Program(ABC):
 
     # codegen/templates/<template>/ holds model.h.j2, model.c.j2 and example.c.j2.
     template: ClassVar[str]
+    # Calls whose answers depend on the whole state, if the engine has such.
+    readout: ClassVar[tuple[Call, ...]] = ()
 
     blob: Blob
     # The computed worst-case error in the target's units, or None where no bound exists.
@@ -155,6 +160,13 @@ class Program(ABC):
     @abstractmethod
     def template_values(self) -> dict[str, Any]:
         """What the family's templates need beyond the model's name and blob."""
+
+    def rare_events(self, rng: Random) -> Iterator[list[Call]]:
+        """Short runs of calls for branches that stress.py's blind changes would seldom take.
+
+        `verify` sends as many as it has room for, so the supply may be endless.
+        """
+        return iter(())
 
     def typed_only(self, seed: int) -> dict[Call, Answer]:
         """Calls of typed functions that are no operation of the engine, and what they must give."""

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from kriglet.codegen.folder import Export
-from kriglet.codegen.program import Answer, Check, Program
+from kriglet.codegen.program import Answer, Call, Check, Program
+from kriglet.codegen.stress import stress_checks
 from kriglet.hil.baseline import RESULT_VERSION
 from kriglet.hil.device import Device
 from kriglet.hil.emulators import INSTRUCTIONS_PER_TICK
@@ -47,9 +48,10 @@ class Verification:
 
 
 def verify_node(export: Export, device: Device, checks: list[Check], seed: int) -> Verification:
-    """Send the checks' calls, and measure what typical ones cost."""
+    """Send the checks' calls and those of stress.py, and measure what typical ones cost."""
     program = export.program
     device.require(export)
+    checks = [*checks, *stress_checks(program, checks, seed)]
     outcomes = [judge(program, check, device.run(check.calls)) for check in checks]
     costs = _costs(program, device, seed)
     return summed_up(program, outcomes, device.name, device.identity.port, seed, costs)
@@ -100,8 +102,9 @@ def judge(
     ]
     errors = check.errors(shaped)
     far = np.flatnonzero(errors > check.limit).tolist()
+    describe = _raw if check.is_raw else program.describe
     failures = [
-        f"{check.name}, query {i + 1} ({program.describe(check.calls[i])}): "
+        f"{check.name}, query {i + 1} ({describe(check.calls[i])}): "
         + (
             f"the device answered {_text(answers[i])}, and the reference {_text(expected[i])}"
             if answers[i] != expected[i]
@@ -118,6 +121,10 @@ def judge(
 def largest(errors: Iterable[float | None]) -> float | None:
     """None if nothing was compared."""
     return max((error for error in errors if error is not None), default=None)
+
+
+def _raw(call: Call) -> str:
+    return f"operation {call.operation} with {list(call.values)}"
 
 
 def _text(answer: Answer) -> str:

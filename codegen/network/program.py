@@ -2,8 +2,9 @@
 
 import logging
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from random import Random
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from kriglet.codegen.blob import Blob
 from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.names import member_names
 from kriglet.codegen.network.checks import Examiner
+from kriglet.codegen.network.events import READOUT, rare_events
 from kriglet.codegen.network.integer_watch import DOUBTED, HELD
 from kriglet.codegen.network.reduced import ReducedNetwork
 from kriglet.codegen.network.reference import ASK, OBSERVE
@@ -59,6 +61,7 @@ class NetworkProgram(Program):
 
     observe_key: ClassVar[str]  # in `timings`
     bound = None
+    readout = READOUT
 
     blob: Blob
     network: ReducedNetwork
@@ -79,6 +82,11 @@ class NetworkProgram(Program):
     @property
     def served(self) -> list[str]:
         return self.labels[: len(self.network.links)]
+
+    @property
+    def range(self) -> list[float]:
+        """The least and the most that the quantity can be, in its own unit."""
+        return [0.0, np.inf]
 
     @abstractmethod
     def expect(self, schedule: Schedule) -> Outlook:
@@ -174,6 +182,9 @@ class NetworkProgram(Program):
 
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
         return Examiner(self).checks(count, seed, table)
+
+    def rare_events(self, rng: Random) -> Iterator[list[Call]]:
+        return rare_events(self, rng)
 
     def timings(self, seed: int) -> dict[str, Timing]:
         return Examiner(self).timings(seed)

@@ -1,5 +1,7 @@
 """The queries that `verify` sends to a field: typical ones, and those most likely to go wrong."""
 
+from itertools import product
+
 import numpy as np
 
 from kriglet.codegen.field.cells import Cell, Split, walk
@@ -22,6 +24,15 @@ def probes(field: Reduced, sites: IntArray, count: int, seed: int) -> dict[str, 
     rest = max(count - sum(map(len, groups.values())), 1)
     groups["random points"] = _scattered(field, rest, random)
     return {name: ticks for name, ticks in groups.items() if len(ticks)}
+
+
+def interval_probes(count: int, seed: int) -> list[tuple[int, ...]]:
+    """Means and deviations as ticks, of any size and ratio, and some that are not positive."""
+    random = np.random.default_rng(seed)
+    bits = random.uniform(0, 63, (count, 1)) + random.uniform(-10, 6, (count, 2)) * (0, 1)
+    pairs = (2 ** np.clip(bits, -1, 62.9)).astype(np.int64)
+    edges = (-1, 0, 1, 2, 255, 256, 512, 2**32 - 1, 2**32)
+    return [*map(tuple, pairs.tolist()), *product(edges, edges)]
 
 
 def _cells(field: Reduced, splits: bool) -> list[tuple[Cell, IntArray]]:
