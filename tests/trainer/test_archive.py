@@ -57,7 +57,7 @@ def test_pickle_and_an_array_that_lies_about_its_size_are_refused(tmp_path):
 
 
 def test_a_newer_version_an_unknown_kind_and_missing_parts_each_get_their_cause(tmp_path):
-    for change, cause in [({"version": 3}, "Upgrade"), ({"kind": "x"}, "'x'"), ({}, "damaged")]:
+    for change, cause in [({"version": 99}, "Upgrade"), ({"kind": "x"}, "'x'"), ({}, "damaged")]:
         with pytest.raises(InputError, match=cause):
             load(zipped(tmp_path / "m", DOCUMENT | change))
 

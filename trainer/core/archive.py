@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.files import PathLike, replacing
 
-FORMAT_VERSION = 2  # the newest that this kriglet reads
+FORMAT_VERSION = 3  # the newest that this kriglet reads
 MAX_UNPACKED_BYTES = 4 << 30
 MAX_DOCUMENT_BYTES = 64 << 20
 MAX_ARRAYS = 10_000
