@@ -3,24 +3,27 @@
 import base64
 import json
 import re
+import zlib
+from collections import Counter
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from kriglet import firmware
 from kriglet.codegen.emit import templates
 from kriglet.codegen.names import member_names
 from kriglet.codegen.network.program import NetworkProgram
 from kriglet.codegen.program import Program
 from kriglet.codegen.signature import interface_of, levels_of
 from kriglet.codegen.sketch import forecaster_constants
+from kriglet.firmware.component import component_files
 from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.tables.zones import zone_named
 
 COMPONENT = "esphome/components/kriglet"
 MODEL_VERSION = 1
 PLATFORMS = ("esp8266", "esp32", "host")
-_FOR_SKETCHES = {"KrigletNode.h", "kg_node.c", "kg_node.h", "kg_engines.c"}
-_SHOWN_NEIGHBOURS = 8
+NETWORK = "esphome/network"
+# What follows "in_" in a global name of libc, lwIP, the SDKs or ESPHome; so does any NAME_t.
+_TAKEN_AFTER_IN = re.compile(r"addr|pktinfo|isr_context|.*_t")
 
 
 def esphome_files(program: Program, name: str, board: str, node: int | None) -> dict[str, bytes]:
@@ -31,21 +34,83 @@ def esphome_files(program: Program, name: str, board: str, node: int | None) -> 
     model = describe(program, name)
     if model is None:
         return {}
-    files = {f"{COMPONENT}/model.json": json.dumps(model, indent=1) + "\n", **_component()}
-    suffix = "" if node is None else f"-{node}"
+    files = {f"{COMPONENT}/{path}": text for path, text in component_files().items()}
+    files[f"{COMPONENT}/model.json"] = json.dumps(model, indent=1) + "\n"
+    everyone = program.reader.sensors if isinstance(program, NetworkProgram) else []
     values = {
         "model": model,
         "board": board,
-        "node": name.lower().replace("_", "-")[:20].rstrip("-") + suffix,
-        "ids": dict(zip(model["inputs"], member_names(list(model["inputs"])), strict=True)),
-        "neighbours": _SHOWN_NEIGHBOURS,
+        "platform": PLATFORMS[0],
+        "ids": _sensor_ids(list(model["inputs"])),
+        "has_network": len(everyone) > 1,
         "text": _yaml_text,
         "tag": _tag,
         "title": _title,
     }
-    template = templates().get_template("esphome/example.yaml.j2")
-    files |= {f"esphome/{p}.yaml": template.render(values, platform=p) for p in PLATFORMS}
+    example = templates().get_template("esphome/example.yaml.j2")
+    alone = _lone_node(model, _host_name(name, 20) + ("" if node is None else f"-{node}"))
+    files |= {f"esphome/{p}.yaml": example.render(values | alone, platform=p) for p in PLATFORMS}
+    if values["has_network"]:
+        common = templates().get_template("esphome/common.yaml.j2")
+        files[f"{NETWORK}/shared/common.yaml"] = common.render(values)
+        for own in _network_nodes(model, everyone):
+            files[f"{NETWORK}/{own['node']}.yaml"] = example.render(values | own)
     return {path: text.encode() for path, text in files.items()}
+
+
+def _lone_node(model: dict[str, Any], node: str) -> dict[str, Any]:
+    """For a node that reads every number of a regressor, or every sensor that it serves."""
+    sensors = _measured(model)
+    if model["kind"] != "regressor":
+        sensors = [name for name in sensors if name in model["outputs"]] or sensors[:1]
+    shown = {"sensors": sensors, "outputs": model["outputs"]}
+    return {"node": node, "is_networked": False, "neighbours": {}, **shown}
+
+
+def _network_nodes(model: dict[str, Any], everyone: list[str]) -> list[dict[str, Any]]:
+    """For a node at each served sensor or place, which hears the export's other sensors.
+
+    A node's name rests on the trained model alone, so that separate exports agree on it.
+    """
+    stems = Counter(_host_name(sensor, 19) for sensor in everyone)
+
+    def node_at(label: str) -> str:
+        stem = _host_name(label, 19)
+        if not stem or stems[stem] > 1 or label not in everyone:
+            stem = f"{_host_name(label, 10)}-{zlib.crc32(label.encode()):08x}".lstrip("-")
+        return f"{_host_name(model['name'], 11)}-{stem}"  # ESPHome allows 31 characters.
+
+    measured = _measured(model)
+    return [
+        {
+            "node": node_at(own),
+            "is_networked": True,
+            "neighbours": {name: node_at(name) for name in measured if name != own},
+            "sensors": [own] * (own in measured),
+            "outputs": [own],
+        }
+        for own in model["outputs"]
+    ]
+
+
+def _measured(model: dict[str, Any]) -> list[str]:
+    """The inputs that are neither categories nor bare places."""
+    columns = model["inputs"].items()
+    return [
+        name for name, column in columns if not column.get("levels") and not column.get("place")
+    ]
+
+
+def _host_name(text: str, longest: int) -> str:
+    return "-".join(re.findall(r"[a-z0-9]+", text.lower()))[:longest].rstrip("-")
+
+
+def _sensor_ids(names: list[str]) -> dict[str, str]:
+    """Each becomes a global of the node's C++."""
+    stems = member_names(names)
+    # No member's name ends in an underscore, so these stay distinct.
+    ids = (f"in_{stem}_" if _TAKEN_AFTER_IN.fullmatch(stem) else f"in_{stem}" for stem in stems)
+    return dict(zip(names, ids, strict=True))
 
 
 def describe(program: Program, name: str) -> dict[str, Any] | None:
@@ -102,20 +167,6 @@ def _zone(clock: Clock) -> str | None:
         return None
     hours, minutes = divmod(round(abs(offset) / 60), 60)
     return f"{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}"
-
-
-def _component() -> dict[str, str]:
-    """ESPHome copies only a flat folder, and includes every header there in the program's C++."""
-    own, runtime = firmware.FOLDER / "esphome", firmware.FOLDER / "library" / "src"
-    files = {}
-    for path in sorted([*own.iterdir(), *runtime.rglob("*")]):
-        if path.suffix in (".py", ".c", ".cpp", ".h") and path.name not in _FOR_SKETCHES:
-            text = path.read_text(encoding="utf-8").replace('#include "node/', '#include "')
-            is_private = path.suffix == ".h" and not re.search(r'extern "C"|namespace ', text)
-            if is_private or path.name == "KrigletFlash.h":
-                text = f"#if !defined(__cplusplus) || defined(KRIGLET_PRIVATE)\n{text}#endif\n"
-            files[f"{COMPONENT}/{path.name}"] = text
-    return files
 
 
 def _yaml_text(text: str) -> str:

@@ -9,6 +9,7 @@ import esphome.codegen as cg
 import esphome.config_validation as cv
 from esphome.components import binary_sensor, select, sensor, text_sensor
 
+from . import neighbours
 from .model import Config, by_name, flash_array, listed, one_of
 
 # In the order of ClockPart in kriglet_regressor.h.
@@ -95,14 +96,16 @@ def _source(kind: str, name: str, column: Config, given: Any) -> Any:
         sources = _category_sources(name, column["levels"])
     elif kind == "regressor":
         sources |= {"constant": _finite, "clock": _CLOCK}
-    elif kind == "counts":
-        sources["counter"] = _SENSOR
+    else:
+        sources |= dict.fromkeys(["counter"] * (kind == "counts") + ["receive"], _SENSOR)
     chosen = [key for key in sources if isinstance(given, dict) and key in given]
     if len(chosen) != 1:
         raise cv.Invalid(f'Give "{name}" exactly one of: {", ".join(f"`{k}:`" for k in sources)}')
     fields = {cv.Required(chosen[0]): sources[chosen[0]]}
     if chosen[0] in ("counter", "text_sensor") or (chosen[0] == "sensor" and kind != "counts"):
         fields[cv.Optional("max_age")] = max_age
+    if kind != "regressor" and chosen[0] != "receive":
+        fields[cv.Optional("send")] = cv.declare_id(sensor.Sensor)
     return cv.Schema(fields)(given)
 
 
@@ -111,13 +114,16 @@ async def to_code(component: Any, sources: Config, model: Config, clock: Any) ->
         if (source := sources.get(name)) is None:
             continue
         if model["kind"] != "regressor":
-            feed = await cg.get_variable(source.get("counter") or source["sensor"])
-            cg.add(component.add_feed(index, feed, "counter" in source, source.get("max_age", 0)))
+            if "receive" not in source:
+                feed = await cg.get_variable(source.get("counter") or source["sensor"])
+                age = source.get("max_age", 0)
+                cg.add(component.add_feed(index, feed, "counter" in source, age))
+            await neighbours.to_code(component, index, name, source, model)
         elif "category" in source:
             cg.add(component.add_constant(column["levels"].index(source["category"]) + 1))
         elif column["levels"]:
             text = "".join(f"{level}\0" for level in column["levels"]) + "\0"
-            labels = flash_array(f"{component.base}_labels_{index}", text.encode())
+            labels = flash_array(f"labels_{index}", model, text.encode())
             await _add_category(component, source, labels, clock)
         else:
             await _add_number(component, source, clock)

@@ -83,7 +83,7 @@ kg_flash area_of(const uint32_t *reserved, uint32_t offset, uint32_t bytes)
 // A record's words: the CRC-32 of the others, its number, the version of its layout and its
 // content's, its size in bytes, and its content.
 enum { AT_CRC, AT_NUMBER, AT_VERSION, AT_BYTES, AT_CONTENT };
-static const uint32_t VERSION = 1, ERASED = 0xFFFFFFFF;
+static const uint32_t ERASED = 0xFFFFFFFF;
 
 static uint32_t crc_of(const std::vector<uint32_t> &words)
 {
@@ -95,7 +95,8 @@ static uint32_t crc_of(const std::vector<uint32_t> &words)
 }
 
 // A slot is whole pages, and a block is the fewest whole sectors that hold one.
-Journal::Journal(const kg_flash &flash, uint32_t bytes) : flash_(flash), bytes_(bytes)
+Journal::Journal(const kg_flash &flash, uint32_t bytes, uint32_t version)
+    : flash_(flash), bytes_(bytes), version_(version)
 {
     const kg_area area = flash.mapped.end ? flash.mapped : flash.unmapped;
     start_ = area.start;
@@ -126,7 +127,7 @@ Journal::Latest Journal::latest() const
     Latest found = {slots_ - 1, 0};
     for (uint32_t slot = 0; slot < slots_; slot++) {
         const std::vector<uint32_t> words = words_at(slot);
-        if (words[AT_VERSION] == VERSION && words[AT_BYTES] == bytes_ &&
+        if (words[AT_VERSION] == version_ && words[AT_BYTES] == bytes_ &&
             words[AT_NUMBER] > found.number && words[AT_CRC] == crc_of(words)) {
             found = {slot, words[AT_NUMBER]};
         }
@@ -166,7 +167,7 @@ bool Journal::save(const std::vector<uint8_t> &record) const
     const Latest found = latest();
     std::vector<uint32_t> words(slot_bytes_ / 4, ERASED);
     words[AT_NUMBER] = found.number + 1;
-    words[AT_VERSION] = VERSION;
+    words[AT_VERSION] = version_;
     words[AT_BYTES] = bytes_;
     memcpy(&words[AT_CONTENT], record.data(), bytes_);
     words[AT_CRC] = crc_of(words);

@@ -15,7 +15,8 @@ kg_flash area_of(const uint32_t *reserved, uint32_t offset, uint32_t bytes);
 // so that the sectors wear evenly and a power cut leaves the record before.
 class Journal {
 public:
-    Journal(const kg_flash &flash, uint32_t bytes);
+    // version: of the records' layout. It sees no record of another version or size.
+    Journal(const kg_flash &flash, uint32_t bytes, uint32_t version = 1);
 
     // The latest whole record, or none.
     std::vector<uint8_t> load() const;
@@ -32,7 +33,7 @@ private:
     bool write(uint32_t slot, const std::vector<uint32_t> &words) const;
 
     const kg_flash &flash_;
-    uint32_t bytes_, start_, slot_bytes_, block_bytes_, per_block_, slots_;
+    uint32_t bytes_, version_, start_, slot_bytes_, block_bytes_, per_block_, slots_;
 };
 
 }  // namespace esphome::kriglet

@@ -3,6 +3,7 @@
 #include <cinttypes>
 #include <vector>
 
+#include "esphome/core/alloc_helpers.h"
 #include "esphome/core/hal.h"
 #include "esphome/core/helpers.h"
 #include "esphome/core/log.h"

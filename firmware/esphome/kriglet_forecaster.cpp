@@ -7,7 +7,6 @@
 
 #include "esphome/core/hal.h"
 #include "esphome/core/log.h"
-#include "kriglet_area.h"
 
 namespace esphome::kriglet {
 
@@ -39,6 +38,8 @@ void ForecasterComponent::add_feed(uint32_t index, sensor::Sensor *source, bool 
 
 void ForecasterComponent::started()
 {
+    ledger_.resize(exchanges() ? feeds_.size() : 0);
+    keep_checkpoint();
     restore();
     has_started_ = true;
     started_ms_ = millis();
@@ -46,7 +47,8 @@ void ForecasterComponent::started()
 
 void ForecasterComponent::model_changed()
 {
-    is_published_ = false;
+    keep_checkpoint();
+    is_published_ = is_replayed_ = false;
     update();
 }
 
@@ -104,6 +106,11 @@ bool ForecasterComponent::reach(int64_t time)
     return time >= step_.start;
 }
 
+int64_t ForecasterComponent::wait_seconds() const
+{
+    return std::min<int64_t>(length_ / 4, LONGEST_WAIT_SECONDS);
+}
+
 // Whether every count that belongs to the step has come in, or has been waited for long enough.
 bool ForecasterComponent::has_settled(int64_t now) const
 {
@@ -111,7 +118,7 @@ bool ForecasterComponent::has_settled(int64_t now) const
         return feed.tally.reported && feed.tally.reported < step_.end &&
                feed.tally.reported > step_.start - length_;
     });
-    const bool has_waited = now >= step_.end + std::min<int64_t>(length_ / 4, LONGEST_WAIT_SECONDS);
+    const bool has_waited = now >= step_.end + wait_seconds();
     return !is_awaited || (has_waited && millis() - started_ms_ > FIRST_READING_MS);
 }
 
@@ -128,7 +135,22 @@ void ForecasterComponent::open(int64_t time)
     for (Feed &feed : feeds_) {
         feed.tally.sum = feed.tally.weight = 0;
     }
-    is_published_ = is_saved_ = false;
+    is_published_ = is_saved_ = is_sent_ = false;
+    const int64_t behind = ledger_.last() + 1 - number_of(step_.local_start);
+    if (exchanges() && (behind < 0 || (behind - 1) * length_ >= DAY)) {  // as close() has it
+        move_ledger(number_of(step_.local_start) - 1);
+    }
+}
+
+ForecasterComponent::Observation ForecasterComponent::observation_of(Feed &feed) const
+{
+    const Tally &tally = feed.tally;
+    if (takes_counts()) {
+        const double share = tally.weight / length_;
+        return {share >= LEAST_SHARE ? tally.sum : NAN, share};
+    }
+    const double held = feed.holds_values ? feed.reading.value() : NAN;
+    return {tally.weight ? tally.sum / tally.weight : held, 1};
 }
 
 void ForecasterComponent::close()
@@ -138,37 +160,43 @@ void ForecasterComponent::close()
     if (!step_.end || (since <= 0 && since > -DAY)) {
         return;
     }
-    const double time = static_cast<double>(step_.local_start);
-    std::vector<double> values, shares;
+    step_.last_observed = step_.local_start;
+    std::vector<Observation> row;
     for (Feed &feed : feeds_) {
-        const Tally &tally = feed.tally;
-        shares.push_back(takes_counts() ? tally.weight / length_ : 1);
-        if (takes_counts()) {
-            values.push_back(shares.back() >= LEAST_SHARE ? tally.sum : NAN);
-        } else if (tally.weight) {
-            values.push_back(tally.sum / tally.weight);
-        } else {
-            values.push_back(feed.holds_values ? feed.reading.value() : NAN);
-        }
+        row.push_back(observation_of(feed));
     }
+    if (!exchanges()) {
+        return observe_step(static_cast<double>(step_.local_start), row, true);
+    }
+    move_ledger(number_of(step_.local_start));
+    for (size_t i = 0; i < row.size(); i++) {
+        ledger_.enter(ledger_.last(), i, {float(row[i].value), float(row[i].share)});
+    }
+    replay(ledger_.last(), true);
+}
+
+// is_news: whether to publish what the model makes of the readings.
+void ForecasterComponent::observe_step(double time, const std::vector<Observation> &row,
+                                       bool is_news)
+{
     // A surprise is measured against the forecast from before any reading of the step.
     for (const Output &output : outputs_) {
         for (size_t i = 0; i < feeds_.size(); i++) {
-            if (feeds_[i].tally.sensor == output.index) {
-                output.publish_surprise(forecast(time, output.index, shares[i]).surprise(values[i]));
+            if (is_news && feeds_[i].tally.sensor == output.index) {
+                const kg::Prediction expected = forecast(time, output.index, row[i].share);
+                output.publish_surprise(expected.surprise(row[i].value));
             }
         }
     }
     for (size_t i = 0; i < feeds_.size(); i++) {
         const uint32_t sensor = static_cast<uint32_t>(feeds_[i].tally.sensor);
-        const int status = observe(time, values[i], sensor, shares[i]);  // NaN is refused.
+        const int status = observe(time, row[i].value, sensor, row[i].share);  // NaN is refused.
         for (const Output &output : outputs_) {
-            if (output.index == sensor && output.doubted && status >= 0) {
+            if (is_news && output.index == sensor && output.doubted && status >= 0) {
                 output.doubted->publish_state(status & (KG_NETWORK_DOUBTED | KG_NETWORK_STUCK));
             }
         }
     }
-    step_.last_observed = step_.local_start;
 }
 
 void ForecasterComponent::update()
@@ -191,16 +219,23 @@ void ForecasterComponent::update()
     if (is_published_ || now >= step_.end) {
         return;
     }
-    is_published_ = true;
-    if (std::abs(now - saved_at_) >= SECONDS_BETWEEN_SAVES) {
+    if (std::abs(now - saved_at_) >= SECONDS_BETWEEN_SAVES && !is_sent_) {
         save();
     }
+    send();
+    if (awaits_neighbours(now)) {
+        return;
+    }
+    if (exchanges() && !is_replayed_) {
+        replay(ledger_.last(), false);
+    }
+    is_published_ = true;
     for (const Output &output : outputs_) {
         output.publish(forecast(static_cast<double>(step_.local_start), output.index, 1));
     }
 }
 
-// The step, each tally, and the model's sealed state; or nothing.
+// The step, each tally, any ledger, and the model's sealed state before that; or nothing.
 std::vector<uint8_t> ForecasterComponent::record()
 {
     std::vector<uint8_t> bytes;
@@ -208,10 +243,15 @@ std::vector<uint8_t> ForecasterComponent::record()
         const uint8_t *first = static_cast<const uint8_t *>(part);
         bytes.insert(bytes.end(), first, first + size);
     };
-    if (const void *state = forecaster().save()) {
+    if (const void *state = checkpoint_.empty() ? forecaster().save() : checkpoint_.data()) {
         append(&step_, sizeof step_);
         for (const Feed &feed : feeds_) {
             append(&feed.tally, sizeof feed.tally);
+        }
+        if (exchanges()) {
+            const int64_t last = ledger_.last();
+            append(&last, sizeof last);
+            append(ledger_.entries().data(), ledger_.entries().size() * sizeof(Entry));
         }
         append(state, forecaster().state_bytes());
     }
@@ -225,7 +265,7 @@ void ForecasterComponent::save()
     }
     const std::vector<uint8_t> bytes = record();
     saved_at_ = clock_->now();
-    is_saved_ = !bytes.empty() && Journal(journal_area_, bytes.size()).save(bytes);
+    is_saved_ = !bytes.empty() && journal(bytes.size()).save(bytes);
     if (!is_saved_) {
         ESP_LOGW(TAG, "%s: the state could not be saved", action_);
     }
@@ -233,19 +273,31 @@ void ForecasterComponent::save()
 
 void ForecasterComponent::restore()
 {
-    const std::vector<uint8_t> bytes = Journal(journal_area_, record().size()).load();
-    const size_t before_state = sizeof step_ + feeds_.size() * sizeof(Tally);
-    if (bytes.size() <= before_state ||
-        !forecaster().restore(&bytes[before_state], bytes.size() - before_state)) {
+    const std::vector<uint8_t> bytes = journal(record().size()).load();
+    const size_t before_state = bytes.size() - forecaster().state_bytes();
+    if (bytes.empty() || !forecaster().restore(&bytes[before_state], forecaster().state_bytes())) {
         ESP_LOGI(TAG, "%s: no saved state; starting afresh", action_);
         return;
     }
     memcpy(&step_, bytes.data(), sizeof step_);
+    const uint8_t *tallies = &bytes[sizeof step_], *ledger = tallies + feeds_.size() * sizeof(Tally);
+    int64_t last = 0;
+    if (exchanges()) {
+        memcpy(&last, ledger, sizeof last);
+        ledger_.move_to(last);
+        keep_checkpoint();
+    }
     for (size_t i = 0; i < feeds_.size(); i++) {
         Tally tally;
-        memcpy(&tally, &bytes[sizeof step_ + i * sizeof tally], sizeof tally);
-        if (tally.sensor == feeds_[i].tally.sensor) {
-            feeds_[i].tally = tally;
+        memcpy(&tally, tallies + i * sizeof tally, sizeof tally);
+        if (tally.sensor != feeds_[i].tally.sensor) {
+            continue;
+        }
+        feeds_[i].tally = tally;
+        for (int64_t row = 0; exchanges() && row < Ledger::ROWS; row++) {
+            Entry entry;
+            memcpy(&entry, ledger + sizeof last + (row * feeds_.size() + i) * sizeof entry, sizeof entry);
+            ledger_.enter(ledger_.first() + row, i, entry);
         }
     }
     saved_at_ = step_.start;

@@ -1,12 +1,17 @@
 // A counts or spacetime model. It gathers each sensor's readings over a step of the model's clock,
 // gives them to the model when the step ends, and publishes the forecast for the next.
+//
+// Neighbours' steps may come late and in any order. So a node that exchanges them keeps the latest
+// steps in a ledger, and the model's state from before those, and replays them after each change.
 #pragma once
 
 #include <vector>
 
 #include "KrigletForecaster.h"
+#include "kriglet_area.h"
 #include "kriglet_clock.h"
 #include "kriglet_component.h"
+#include "kriglet_ledger.h"
 
 #ifdef USE_KRIGLET_CLOCK
 namespace esphome::kriglet {
@@ -19,13 +24,16 @@ public:
     // In the order of the model's sensors. A counter gives a running total. Any other sensor gives
     // counts the events since its last value, and spacetime a reading.
     void add_feed(uint32_t index, sensor::Sensor *source, bool is_counter, uint32_t max_age_ms);
+    void add_neighbour(uint32_t index, sensor::Sensor *words, uint32_t key);
+    // Publishes the finished steps of the feed that was added last, a word to each sensor.
+    void send_last_feed(const std::vector<sensor::Sensor *> &words, uint32_t key);
     void add_output(const Output &output) { outputs_.push_back(output); }
 
     void update() override;
     void on_shutdown() override { save(); }
 
 protected:
-    // These two are saved byte for byte, so a change needs another VERSION in kriglet_area.cpp.
+    // These two are saved byte for byte, so a change needs another version in journal().
     // Times are Unix time, unless they say otherwise.
     struct Step {
         int64_t local_start, start, end;  // `end` is 0 until one is open.
@@ -42,6 +50,19 @@ protected:
         Reading reading;
         double early;  // What it gave before the clock was set, or NaN.
         bool is_counter, holds_values;
+    };
+    struct Observation {
+        double value, share;  // NaN if there is none; and the part of the step that it covers.
+    };
+    struct Sender {
+        size_t feed;
+        std::vector<sensor::Sensor *> words;
+        uint32_t key;
+    };
+    struct Neighbour {
+        size_t feed;
+        Listener listener;
+        int64_t last_heard;  // The last step that it has been heard to finish.
     };
 
     virtual kg::Forecaster &forecaster() = 0;
@@ -60,6 +81,21 @@ protected:
     bool has_settled(int64_t now) const;
     void open(int64_t time);
     void close();
+    int64_t wait_seconds() const;
+    Observation observation_of(Feed &feed) const;
+    void observe_step(double time, const std::vector<Observation> &row, bool is_news);
+
+    // In kriglet_exchange.cpp.
+    bool exchanges() const { return !senders_.empty() || !neighbours_.empty(); }
+    int64_t number_of(int64_t local_start) const { return (local_start - phase_) / length_; }
+    void hear(Neighbour &neighbour, float word);
+    bool awaits_neighbours(int64_t now) const;
+    void send();
+    void keep_checkpoint();
+    void move_ledger(int64_t last);
+    void replay(int64_t until, bool is_news);
+
+    Journal journal(size_t bytes) const { return {journal_area_, uint32_t(bytes), 1u + exchanges()}; }
     std::vector<uint8_t> record();
     void save();
     void restore();
@@ -68,10 +104,15 @@ protected:
     int32_t length_ = 1, phase_ = 0;
     std::vector<Feed> feeds_;
     std::vector<Output> outputs_;
+    std::vector<Sender> senders_;
+    std::vector<Neighbour> neighbours_;
+    Ledger ledger_;
+    std::vector<uint8_t> checkpoint_;  // The model's sealed state before the ledger's steps.
     Step step_{};
     int64_t saved_at_ = 0;
     uint32_t started_ms_ = 0;
     bool has_started_ = false, is_published_ = false, is_saved_ = true;
+    bool is_sent_ = false, is_replayed_ = false;
 };
 
 class CountsComponent : public ForecasterComponent {

@@ -12,21 +12,40 @@ from typing import Any
 
 import esphome.codegen as cg
 import esphome.config_validation as cv
+from esphome.core import CORE
 
 Config = dict[str, Any]
 VERSION = 1
+_HERE = Path(__file__).parent
 
 namespace = cg.esphome_ns.namespace("kriglet")
 
 
+def model_file(value: Any) -> Path:
+    """`model:` is a model.json, or the exported folder that holds one."""
+    inside = Path(cv.string(value), "esphome", "components", "kriglet", "model.json")
+    if CORE.relative_config_path(inside).is_file():
+        return Path(cv.file_(str(inside)))
+    if CORE.relative_config_path(str(value)).is_dir():
+        raise cv.Invalid(
+            f"There is no {inside}. Give the folder that `kriglet export` wrote for this node"
+        )
+    return Path(cv.file_(value))
+
+
 def load_model(config: Config) -> Config:
     """The file that `model:` names, or else the one that was exported with this component."""
-    path = Path(config.get("model") or Path(__file__).with_name("model.json"))
+    path = Path(config.get("model") or _HERE / "model.json")
+    if not config.get("model") and not path.exists():
+        raise cv.Invalid("Add `model: PATH`, with the folder that `kriglet export` wrote")
     try:
         model: Config = json.loads(path.read_bytes())
-        if model["version"] > VERSION:
-            raise cv.Invalid(f"{path} needs the newer component that was exported with it")
         blob = model["blob"] = base64.b64decode(model["blob"])
+        if model["version"] > VERSION or int.from_bytes(blob[4:6], "little") > _blob_version():
+            raise cv.Invalid(
+                f"{path} needs a newer component: the one that was exported with it, or a later "
+                "revision of the git source"
+            )
         is_whole = zlib.crc32(blob[:-4]) == int.from_bytes(blob[-4:], "little") and len(blob) > 4
         if is_whole and re.fullmatch(r"\w+", model["name"], re.ASCII):
             return model
@@ -35,8 +54,23 @@ def load_model(config: Config) -> Config:
     raise cv.Invalid(f"{path} is not a whole model.json. Run `kriglet export` again", ["model"])
 
 
-def flash_array(name: str, content: bytes, size: int = 0) -> cg.RawExpression:
+def _blob_version() -> int:
+    """The newest that the runtime beside this file opens."""
+    header = (_HERE / "kriglet.h").read_text(encoding="utf-8")
+    return int(re.findall(r"#define KG_BLOB_VERSION (\d+)", header)[0])
+
+
+def runtime_names() -> set[str]:
+    """What the runtime's headers declare in the program, where each `id:` is a global too."""
+    headers = (path.read_text(encoding="utf-8") for path in _HERE.glob("*.h"))
+    code = "".join(text for text in headers if "KRIGLET_PRIVATE" not in text.partition("\n")[0])
+    code = re.sub(r'//.*|/\*[\s\S]*?\*/|".*"', "", code)
+    return set(re.findall(r"\b(?:kg|kg_\w+|KG_\w+)\b", code))
+
+
+def flash_array(role: str, model: Config, content: bytes, size: int = 0) -> cg.RawExpression:
     """Constant words, which stay in flash. Zeros follow the content, up to `size` bytes."""
+    name = f"kriglet_{role}_{model['name']}"  # The user's part is last, so no two can coincide.
     words = [hex(word) for (word,) in struct.iter_unpack("<I", content + bytes(-len(content) % 4))]
     rows = ",\n".join(",".join(words[at : at + 8]) for at in range(0, len(words), 8))
     length = max(len(words), size // 4)

@@ -43,8 +43,9 @@ def check(config: Config, model: Config) -> Config:
         if model["kind"] == "regressor" and ("surprise" in entities) != ("observed" in entities):
             raise cv.Invalid(f'The surprise of "{name}" needs both `surprise:` and `observed:`')
         unread = [key for key in ("surprise", "doubted") if key in entities]
-        if model["kind"] != "regressor" and unread and name not in config["inputs"]:
-            raise cv.Invalid(f'`{unread[0]}:` needs the readings of "{name}" among the inputs')
+        is_read = name in config["inputs"] and "receive" not in config["inputs"][name]
+        if model["kind"] != "regressor" and unread and not is_read:
+            raise cv.Invalid(f'`{unread[0]}:` needs "{name}" among the inputs, read by this node')
     return config
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 import os
+import shutil
 import socket
 import struct
 import subprocess
@@ -10,16 +11,28 @@ import sys
 import threading
 import time
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
+from kriglet.codegen.esphome import esphome_files
+from kriglet.codegen.folder import Export
 from kriglet.hil.addresses import KEY_VARIABLE, SECRETS_VARIABLE
 from kriglet.hil.toolchain import cache_folder
+from kriglet.trainer.core.files import write_file
 
 DOUBLES = Path(__file__).parent / "doubles"
 ACTION_REQUEST = 42  # the message's type in ESPHome's API
+# As in Home Assistant's add-on, kriglet cannot be imported. What the component's own Python is
+# warned of is an error.
+LAUNCHER = r"""
+import runpy, sys, warnings
+sys.modules["kriglet"] = None
+warnings.filterwarnings("error", module=r"esphome\.components\.kriglet")
+runpy.run_module("esphome", run_name="__main__", alter_sys=True)
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -35,12 +48,39 @@ def esphome():
     python = os.environ.get("KRIGLET_ESPHOME_PYTHON", sys.executable)
 
     def run(*arguments, status=0, folder=None):
-        command = [python, "-P", "-m", "esphome", *map(str, arguments)]
+        command = [python, "-P", "-c", LAUNCHER, *map(str, arguments)]
         result = subprocess.run(command, capture_output=True, text=True, cwd=folder)
         assert result.returncode == status, result.stdout + result.stderr
+        assert "deprecated" not in result.stderr
         return result.stdout + result.stderr
 
     return run
+
+
+@pytest.fixture
+def exported(frozen, tmp_path):
+    """`exported("tree")` is the esphome folder of that frozen export's program."""
+
+    def write(name, **changes):
+        program = replace(Export.open(frozen / f"export-{name}").program, **changes)
+        for path, content in esphome_files(program, "Model_1", "d1_mini", None).items():
+            write_file(tmp_path / name / path, content)
+        return tmp_path / name / "esphome"
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def git_source(tmp_path_factory, need):
+    """`external_components:` for a local repository with this one's files, as they are now."""
+    need("git")
+    root, copy = Path(__file__).parents[2], tmp_path_factory.mktemp("repository")
+    for folder in ("components", "firmware"):
+        shutil.copytree(root / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    git = ["git", "-c", "user.name=test", "-c", "user.email=", "-c", "commit.gpgsign=false"]
+    for command in ("init -q", "add .", "commit -qm files"):
+        subprocess.run([*git, *command.split()], cwd=copy, check=True)
+    return [{"source": {"type": "git", "url": copy.as_uri()}}]
 
 
 @pytest.fixture(scope="session")
@@ -57,27 +97,28 @@ def build_host(esphome, need):
         common = source / "common.h"
         common.write_text('#include "esphome/components/api/api_connection.h"\n')
         shared = b"".join(p.read_bytes() for p in headers if p not in own)
-        objects = []
+        objects = {}
         for file in [*source.rglob("*.cpp"), *source.rglob("*.c"), DOUBLES / "sandbox.cpp"]:
             is_own = file.parent.name == "kriglet" or file.name == "main.cpp"
-            content = [shared, file.read_bytes(), *(p.read_bytes() for p in own if is_own)]
+            content = [file.read_bytes(), *(p.read_bytes() for p in own if is_own)]
+            content += [shared] * (file.suffix == ".cpp" or not is_own)
             key = hashlib.sha256(repr(flags[:3]).encode() + b"".join(content)).hexdigest()[:24]
-            objects.append(cache_folder() / f"esphome-{version('esphome')}" / f"{key}.o")
-            if objects[-1].exists():
-                continue
-            compiler = ["gcc", *flags]
-            if file.suffix == ".cpp":
-                compiler = ["g++", "-std=gnu++20", *flags]
-                if not common.with_suffix(".h.gch").exists():
-                    subprocess.run([*compiler, "-xc++-header", common], check=True)
-                compiler += ["-include", common]
+            objects[file] = cache_folder() / f"esphome-{version('esphome')}" / f"{key}.o"
+        missing = {file: kept for file, kept in objects.items() if not kept.exists()}
+        cpp = ["g++", "-std=gnu++20", *flags]
+        if len(missing) > 3:  # A precompiled header then pays for itself.
+            subprocess.run([*cpp, "-xc++-header", common], check=True)
+            cpp += ["-include", common]
+        for file, kept in missing.items():
+            compiler = cpp if file.suffix == ".cpp" else ["gcc", *flags]
             strict = ["-Wall", "-Werror"] * (file.parent.name == "kriglet")
-            objects[-1].parent.mkdir(exist_ok=True)
-            partial = objects[-1].with_suffix(f".{os.getpid()}")
+            kept.parent.mkdir(exist_ok=True)
+            partial = kept.with_suffix(f".{os.getpid()}")
             subprocess.run([*compiler, *strict, "-c", file, "-o", partial], check=True)
-            partial.replace(objects[-1])
+            partial.replace(kept)
         program = path.with_suffix("")
-        subprocess.run(["g++", *objects, "-Wl,--wrap=bind,--wrap=time", "-o", program], check=True)
+        wrapped = "-Wl,--wrap=bind,--wrap=sendto,--wrap=time"
+        subprocess.run(["g++", *objects.values(), wrapped, "-o", program], check=True)
         return program
 
     return build
@@ -91,14 +132,15 @@ def free_port():
 class HostNode:
     """A running program, with a client that hears its entities as Home Assistant would."""
 
-    def __init__(self, program, home):
-        self.program, self.home, self.port = program, home, free_port()
+    def __init__(self, program, home, hub=0):
+        self.program, self.home, self.port, self.hub = program, home, free_port(), hub
         self.address = f"esphome://127.0.0.1:{self.port}"
         self.loop, self.process, self.client, self.marks = asyncio.new_event_loop(), None, None, 0
         home.mkdir()
 
     def start(self, now=0):
         settings = {"HOME": str(self.home), "PORT": str(self.port), "NOW": str(now)}
+        settings["HUB"] = str(self.hub)
         with (self.home / "log").open("a") as log:
             self.process = subprocess.Popen([self.program], env=settings, stdout=log)
         for _ in range(500):
@@ -154,8 +196,8 @@ class HostNode:
 def start_host(tmp_path):
     with ExitStack() as stack:
         homes = (tmp_path / f"home-{number}" for number in range(99))
-        yield lambda program, now=0: stack.enter_context(
-            closing(HostNode(program, next(homes)))
+        yield lambda program, now=0, hub=0: stack.enter_context(
+            closing(HostNode(program, next(homes), hub))
         ).start(now)
 
 

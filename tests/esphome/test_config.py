@@ -1,6 +1,8 @@
 """What ESPHome makes of an export's examples and of mistakes, and the component's C++ for chips."""
 
+import base64
 import json
+import re
 import subprocess
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +11,8 @@ import pytest
 import yaml
 
 from kriglet import firmware
-from kriglet.codegen.esphome import COMPONENT, describe, esphome_files
+from kriglet.codegen.blob import BLOB_VERSION, Blob
+from kriglet.codegen.esphome import COMPONENT, NETWORK, _sensor_ids, describe, esphome_files
 from kriglet.codegen.folder import Export
 from kriglet.hil.toolchain import HOST
 from kriglet.trainer.core.files import write_file
@@ -22,28 +25,21 @@ STOOD_IN_FOR = """Esp.h HardwareSerial.h WString.h c_types.h core_esp8266_featur
     pgmspace.h lwip/inet.h lwip/ip.h lwip/netif.h lwip/opt.h lwip/tcp.h"""
 
 
-@pytest.fixture
-def exported(frozen, tmp_path):
-    """`exported("tree")` is the esphome folder of that frozen export's program."""
-
-    def write(name, **changes):
-        program = replace(Export.open(frozen / f"export-{name}").program, **changes)
-        for path, content in esphome_files(program, "Model_1", "d1_mini", None).items():
-            write_file(tmp_path / name / path, content)
-        return tmp_path / name / "esphome"
-
-    return write
-
-
 def generated(esphome, path):
     esphome("compile", "--only-generate", path)
-    return path.parent / ".esphome" / "build" / "model-1"
+    (folder,) = path.parent.glob(".esphome/build/*")
+    return folder
 
 
-@pytest.mark.parametrize("name", ["categories", "counts-watched"])
-def test_the_esp8266_example_generates_and_compiles_for_the_lx106(esphome, exported, need, name):
+@pytest.mark.parametrize(
+    ("name", "example"),
+    [("categories", "esp8266.yaml"), ("counts-watched", "network/model-1-s0.yaml")],
+)
+def test_the_esp8266_example_generates_and_compiles_for_the_lx106(
+    esphome, exported, need, name, example
+):
     need("xtensa-lx106-elf-g++", "arm-none-eabi-gcc")
-    source = generated(esphome, exported(name) / "esp8266.yaml") / "src"
+    source = generated(esphome, exported(name) / example) / "src"
     for header in STOOD_IN_FOR.split():
         write_file(source / header, "")
     component, (library,) = source / "esphome/components/kriglet", LIBRARY_HEADERS.iterdir()
@@ -61,7 +57,11 @@ def test_the_esp8266_example_generates_and_compiles_for_the_lx106(esphome, expor
     flags += [f"-isystem{source}", "-std=gnu++20", "-fno-exceptions", "-Wno-format"]
     flags += [f"-isystem{library}", f"-isystem{library}/arm-none-eabi"]
     flags += ["-include", DOUBLES / "esp8266.h"]
-    parts = ["regressor", "levels", "component"] if name == "categories" else ["forecaster", "area"]
+    parts = (
+        ["regressor", "levels", "component"]
+        if name == "categories"
+        else ["forecaster", "area", "exchange", "ledger"]
+    )
     sources = [component / f"kriglet_{part}.cpp" for part in parts]
     subprocess.run(["xtensa-lx106-elf-g++", *flags, *sources], check=True)
     assert "KG_FLASH = {" in (source / "main.cpp").read_text()
@@ -93,6 +93,9 @@ def test_mistakes_are_named_at_esphome_config(esphome, exported, frozen):
     place, sensor = {"latitude": {"constant": 60}}, {"sensor": "in_latitude"}
     whole = {"inputs": place | {"longitude": sensor}}
     levels = {"model": str(exported("categories").parent / COMPONENT / "model.json")}
+    description, later = json.loads(Path(counts).read_text()), Path("later.json").absolute()
+    blob = base64.b64encode(Blob.pack(2, [0], version=BLOB_VERSION + 1).data).decode()
+    later.write_text(json.dumps(description | {"blob": blob}))
     mistakes = {
         'no level of "day" called "Sundy"': levels | {"inputs": {"day": {"category": "Sundy"}}},
         'Give "day" exactly one of: `category:`': levels | {"inputs": {"day": sensor}},
@@ -102,7 +105,13 @@ def test_mistakes_are_named_at_esphome_config(esphome, exported, frozen):
         "'noon'": {"inputs": place | {"longitude": {"clock": "noon"}}},
         "needs both `surprise:` and `observed:`": whole | {"surprise": {"name": "s"}},
         "Give a size": whole | {"push": {"room": "lots"}},
-        "an ESP8266 has at most": whole | {"push": {"room": "400K"}},
+        "Nothing sends this": {"model": counts, "inputs": {"s0": sensor | {"send": "steps"}}},
+        "`platform: packet_transport`": {
+            "model": counts,
+            "inputs": {"s0": {"receive": "in_latitude"}},
+        },
+        "Give the folder that `kriglet export` wrote": whole | {"model": "components"},
+        "needs a newer component": whole | {"model": str(later)},
         'no input "s9"': {"model": counts, "inputs": {"s9": sensor}},
         'there under one of: "s0", "s1"': {
             "model": counts,
@@ -111,7 +120,9 @@ def test_mistakes_are_named_at_esphome_config(esphome, exported, frozen):
         },
         "is not a whole model.json": whole | {"model": "host.yaml"},
     }
-    config = yaml.safe_load((folder / "esp8266.yaml").read_text())
+    config = yaml.safe_load((folder / "esp8266.yaml").read_text()) | {
+        "time": [{"platform": "sntp"}]
+    }
 
     def output(blocks, status=2, **others):
         (folder / "mine.yaml").write_text(yaml.safe_dump(config | {"kriglet": blocks, **others}))
@@ -122,6 +133,63 @@ def test_mistakes_are_named_at_esphome_config(esphome, exported, frozen):
     assert "anyone on the network could replace" in output(whole | {"push": True})
     assert "anyone on the network" in output(whole | {"push": True}, api={"encryption": {}})
     assert "Two of the models have one name" in output([whole, dict(whole)])
+    scales = [*config["sensor"], {"platform": "template", "id": "kg"}]
+    assert "has the name kg. Give that `id:` another" in output(whole, sensor=scales)
+
+
+def test_summing_what_a_transport_repeats_gets_a_warning(esphome, exported):
+    path = exported("counts-watched") / "network" / "model-1-s0.yaml"
+    path.write_text(path.read_text().replace("receive: in_s2", "sensor: in_s2"))
+    assert 'counts each for "s2" again' in esphome("config", path)
+
+
+def test_a_git_source_builds_what_an_exported_copy_does(esphome, exported, git_source):
+    folder = exported("tree")
+    config = yaml.safe_load((folder / "host.yaml").read_text()) | {
+        "external_components": git_source
+    }
+    write_file(path := Path("own", "node.yaml"), yaml.safe_dump(config))
+    assert "Add `model: PATH`" in esphome("config", path, status=2)
+    config["kriglet"]["model"] = "../tree"
+    write_file(path, yaml.safe_dump(config))
+    built = generated(esphome, path) / "src" / "esphome" / "components" / "kriglet"
+    copy = [p for p in (folder.parent / COMPONENT).iterdir() if p.suffix in (".c", ".cpp", ".h")]
+    assert {p.name: p.read_text() for p in built.iterdir()} == {p.name: p.read_text() for p in copy}
+
+
+def test_no_name_from_a_table_clashes_in_the_nodes_program(esphome, exported, need):
+    """Inputs are named for all that the program's headers have with the prefix of their ids."""
+    need("g++")
+    source = generated(esphome, exported("potential") / "host.yaml") / "src"
+    compiler = ["g++", "-std=gnu++20", "-DUSE_HOST", f"-I{source}"]
+    seen = subprocess.check_output([*compiler, "-E", "-dD", source / "main.cpp"], text=True)
+    names = sorted(
+        {*re.findall(r"\bin_(\w+)", seen), "class", "id", "LOW", "kg", "sensor", "addr_"}
+    )
+    assert {"addr", "port_t", "isr_context"} <= set(names)
+    sensors = "".join(f"  - {{platform: template, id: {n}}}\n" for n in _sensor_ids(names).values())
+    path = exported("potential", inputs=("addr", "port_t"), outputs=("NAN", "lambda")) / "host.yaml"
+    sensors = re.sub(r".*id: in_(addr|port_t)_}\n", "", sensors)
+    path.write_text(path.read_text() + sensors)
+    generated(esphome, path)
+    uses = "struct in_addr a; in_addr b; in_port_t c; in_pktinfo d;"  # as a lambda may
+    (source / "main.cpp").write_text((source / "main.cpp").read_text() + uses)
+    subprocess.run([*compiler, "-fsyntax-only", source / "main.cpp"], check=True)
+
+
+def test_the_nodes_of_a_network_get_distinct_valid_names(frozen):
+    program = Export.open(frozen / "export-counts-watched").program
+    for labels in (["North gate", "north-gate", "北門"], ["x" * 40 + "1", "x" * 40 + "2", "_"]):
+        named = replace(program, labels=labels, reader=replace(program.reader, sensors=labels))
+        files = esphome_files(named, "M" * 32, "d1_mini", None)
+        paths = [path for path in files if Path(path).parent == Path(NETWORK)]
+        configs = [yaml.load(files[path], yaml.BaseLoader) for path in paths]
+        nodes = [
+            {c["esphome"]["name"], *(p["name"] for p in c["packet_transport"][0]["providers"])}
+            for c in configs
+        ]
+        assert len(nodes) == 2 and nodes[0] == nodes[1] and len(nodes[0]) == 3
+        assert all(re.fullmatch(r"[a-z0-9][a-z0-9-]{0,29}[a-z0-9]", name) for name in nodes[0])
 
 
 def test_only_models_that_it_can_serve_get_a_component(frozen):

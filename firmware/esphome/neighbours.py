@@ -1,0 +1,82 @@
+"""`send:` and `receive:`, by which the nodes of a network pass on their finished steps.
+
+ESPHome's packet transport carries them. kriglet_ledger.h gives the message.
+"""
+
+import json
+import logging
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import esphome.codegen as cg
+import esphome.config_validation as cv
+from esphome.components import sensor
+from esphome.core import CORE, ID
+
+from .model import Config
+
+_LOGGER = logging.getLogger(__name__)
+
+_MESSAGE_WORDS = 14  # Message::WORDS
+
+
+def check(config: Config, model: Config, whole: Config) -> None:
+    """That the transport's part of the YAML is there, and that no count is summed twice."""
+    remote = [one for one in whole.get("sensor") or () if one.get("platform") == "packet_transport"]
+    remote_by_id = {one["id"].id: one for one in remote}
+    for name, source in config["inputs"].items():
+        if "send" in source and not any(_places(whole, source["send"])):
+            raise cv.Invalid(
+                f"Nothing sends this. List {source['send']} under a packet_transport's `sensors:`",
+                ["inputs", name, "send"],
+            )
+        if "receive" in source and "filters" in remote_by_id.get(source["receive"].id, ["filters"]):
+            raise cv.Invalid(
+                "Give a sensor of `platform: packet_transport` with no filters, which takes what "
+                "the neighbour's `send:` names",
+                ["inputs", name, "receive"],
+            )
+        if model["kind"] == "counts" and "sensor" in source and source["sensor"].id in remote_by_id:
+            _LOGGER.warning(
+                'The packet transport repeats values, and `sensor:` counts each for "%s" again. '
+                "Use `send:` on that neighbour and `receive:` here, as in the export's "
+                "esphome/network folder.",
+                name,
+            )
+
+
+def _places(whole: Config, sent: ID) -> Iterator[tuple[list[Config], Config]]:
+    """Each transport's list of sensors that names it, and its entry there."""
+    for transport in whole.get("packet_transport") or ():
+        entries = transport.get("sensors", [])
+        yield from [(entries, entry) for entry in entries if entry["id"].id == sent.id]
+
+
+def _word_ids(sent: ID) -> list[ID]:
+    rest = (f"kriglet_word_{number}_{sent}" for number in range(1, _MESSAGE_WORDS))
+    return [sent, *(ID(name, is_declaration=True, type=sensor.Sensor) for name in rest)]
+
+
+def widen_transports(config: Config) -> None:
+    """A sensor holds one number, so a message takes several, which all go by the listed name.
+
+    The transport then sends them in order, and a receiver's one sensor hears them in order.
+    """
+    for source in config["inputs"].values():
+        for entries, entry in _places(CORE.config, source["send"]) if "send" in source else ():
+            name, at = entry.get("broadcast_id", source["send"].id), entries.index(entry)
+            words = _word_ids(source["send"])
+            entries[at : at + 1] = [{"id": word, "broadcast_id": name} for word in words]
+
+
+async def to_code(component: Any, index: int, name: str, source: Config, model: Config) -> None:
+    """After the sensor's feed has been added, unless it is a neighbour's."""
+    subject = json.dumps([model["kind"], model["step"], model["phase"], name])
+    key = zlib.crc32(subject.encode())
+    if "receive" in source:
+        cg.add(component.add_neighbour(index, await cg.get_variable(source["receive"]), key))
+    elif "send" in source:
+        unnamed = sensor.sensor_schema()
+        words = [await sensor.new_sensor(unnamed({"id": w.id})) for w in _word_ids(source["send"])]
+        cg.add(component.send_last_feed(words, key))

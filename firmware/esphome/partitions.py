@@ -1,0 +1,102 @@
+"""An ESP32's partition for pushes and state. ESPHome adds none to a table of the user's own."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import esphome.config_validation as cv
+from esphome.core import CORE
+
+from .model import Config
+
+_NAME = "kriglet"  # as in KrigletFlash.h
+_SYSTEM_BYTES = 512 << 10  # In ESPHome's own table: the boot loader, NVS and the like.
+_APP_ALIGNMENT = 64 << 10
+
+
+class Partition(NamedTuple):
+    name: str
+    kind: str
+    size: int | None  # None if only ESP-IDF can work it out
+    flags: str = ""
+
+
+def check(whole: Config, needed: int) -> int | None:
+    """Refuse a table without `needed` bytes for kriglet. Returns an app's size, if it is known."""
+    path = _own_table(whole)
+    table = _listed(whole) if path is None else _read(path)
+    if table is None:
+        if needed:
+            raise cv.Invalid(
+                f"{path} cannot be read, to see that it has a partition for kriglet. Put the table "
+                "beside the YAML, and name it with `partitions:` under `esp32:`"
+            )
+        return None
+    own = next((row for row in table if row.name == _NAME), None)
+    if needed and (path or own) and not (own and _serves(own, needed)):
+        raise cv.Invalid(
+            f"{path or 'The list of `partitions:`'} has no writable data partition called "
+            f'"{_NAME}" of {needed >> 10} KB or more, so the node could keep no pushed model and '
+            f"no state. Make room for `{_NAME}, data, undefined, , {needed:#x}`, and flash by cable"
+        )
+    if path:
+        return min((row.size for row in table if row.kind == "app" and row.size), default=None)
+    flash = int(str(whole["esp32"]["flash_size"]).removesuffix("MB")) << 20
+    others = sum(row.size or 0 for row in table) + (0 if own else needed)
+    return (flash - _SYSTEM_BYTES - others) // 2 // _APP_ALIGNMENT * _APP_ALIGNMENT
+
+
+def add(whole: Config, size: int) -> None:
+    """Unless the user has made it."""
+    from esphome.components import esp32
+
+    if _own_table(whole) is None and all(row.name != _NAME for row in _listed(whole)):
+        esp32.add_partition(_NAME, "data", "undefined", size)
+
+
+def _serves(row: Partition, needed: int) -> bool:
+    is_large = row.size is None or row.size >= needed
+    return row.kind == "data" and is_large and "readonly" not in row.flags
+
+
+def _own_table(whole: Config) -> Path | None:
+    given = whole["esp32"].get("partitions")
+    if given is not None and not isinstance(given, list):
+        return Path(CORE.relative_config_path(given))
+    options = whole["esphome"].get("platformio_options") or {}
+    if (option := options.get("board_build.partitions")) in (None, "partitions.csv"):
+        return None  # That is the file which ESPHome writes.
+    # PlatformIO looks from the build folder, which may not exist yet.
+    return Path(CORE.relative_build_path(str(option))).resolve()
+
+
+def _listed(whole: Config) -> list[Partition]:
+    rows = whole["esp32"].get("partitions") or []
+    return [Partition(row["name"], _kind(str(row["type"])), row["size"]) for row in rows]
+
+
+def _read(path: Path) -> list[Partition] | None:
+    """Rows of name, type, subtype, offset, size and flags, as gen_esp32part.py takes them."""
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return None
+    is_wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")
+    lines = data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace").splitlines()
+    rows = [[field.strip() for field in f"{line},,,,,".split(",")] for line in lines]
+    return [
+        Partition(name, _kind(kind), _bytes(size), flags)
+        for name, kind, _, _, size, flags, *_ in rows
+        if name and not name.startswith("#")
+    ]
+
+
+def _kind(text: str) -> str:
+    return {0: "app", 1: "data", None: text.lower()}.get(_bytes(text), text)
+
+
+def _bytes(text: str) -> int | None:
+    found = re.fullmatch(r"(?:0x([0-9a-f]+)|(\d+)) *([km]?)", text.lower(), re.ASCII)
+    if not found:
+        return None
+    return (int(found[1], 16) if found[1] else int(found[2])) << {"": 0, "k": 10, "m": 20}[found[3]]
