@@ -5,6 +5,8 @@ DEVICE_PACKAGES := gcc libc6-dev gcc-xtensa-lx106 picolibc-xtensa-lx106-elf qemu
 TEST_PACKAGES := $(DEVICE_PACKAGES) g++ git sumo chromium \
 	gcc-riscv64-unknown-elf gcc-arm-none-eabi libstdc++-arm-none-eabi-dev qemu-system-arm
 REQUIRE_TOOLS := 1
+# Pinned, so that a new release fails no test until someone moves this and pyproject.toml's bound.
+NEWEST_ESPHOME := 2026.10.0
 # The readers, the maths, every family's calls and commands, and the frozen formats.
 QUICK_TESTS := -m 'not real_data' tests/test_families.py tests/test_released.py tests/test_links.py \
 	tests/trainer/tables tests/trainer/gp tests/trainer/statespace tests/trainer/test_archive.py \
@@ -14,7 +16,7 @@ QUICK_TESTS := -m 'not real_data' tests/test_families.py tests/test_released.py 
 # Compiling only the modules that get imported saves over a minute of installing.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test test-packages pytest lint clean
+.PHONY: demo quick test test-packages newest-esphome pytest lint clean
 
 demo: .venv/installed
 	-@sh .ci/install-packages $(DEVICE_PACKAGES)
@@ -26,6 +28,7 @@ quick: .venv/installed-test
 test:
 	@$(MAKE) --no-print-directory $(BIN)/pip
 	@$(MAKE) --no-print-directory -j2 .venv/installed-test test-packages
+	@$(MAKE) --no-print-directory newest-esphome
 	@$(MAKE) --no-print-directory -j2 lint pytest
 
 pytest:
@@ -34,6 +37,14 @@ pytest:
 
 test-packages:
 	@sh .ci/install-packages $(TEST_PACKAGES)
+
+# Only its C++ is used, so it may be for a newer Python.
+newest-esphome: .venv/esphome-newest/esphome-$(NEWEST_ESPHOME).dist-info
+
+.venv/esphome-newest/esphome-%.dist-info: | $(BIN)/pip
+	rm -rf $(@D)
+	$(BIN)/pip install --quiet --no-compile --no-deps --ignore-requires-python --only-binary :all: \
+		--target $(@D) esphome==$*
 
 lint: .venv/installed-test .types
 	$(BIN)/ruff check .
