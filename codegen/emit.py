@@ -12,6 +12,7 @@ import numpy as np
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.names import comment_text, without_comments
 from kriglet.codegen.program import Program
+from kriglet.codegen.symbols import own_names
 from kriglet.trainer.core.errors import CheckError
 
 # Where things are in an exported folder.
@@ -51,7 +52,7 @@ def templates(folder: Path = TEMPLATES, inert: bool = False) -> jinja2.Environme
     """The templates. A user's text goes through the `comment` filter, or not in at all."""
     kind = _InertEnvironment if inert else jinja2.Environment
     environment = kind(loader=jinja2.FileSystemLoader([folder, TEMPLATES]), **_SETTINGS)
-    environment.filters["comment"] = comment_text
+    environment.filters |= {"comment": comment_text, "own_names": own_names}
     return environment
 
 
@@ -76,6 +77,11 @@ def emit_again(program: Program, name: str, kind: str, origin: Path = TEMPLATES)
     values = _inert(_values(program, name, kind)) | {"words": _words(program.blob)}
     render = templates(origin, inert=True).get_template
     return {path: render(t).render(values) for path, t in _model_templates(program, name).items()}
+
+
+def render_inert(template: str, values: dict[str, Any], origin: Path = TEMPLATES) -> str:
+    """One of `origin`'s templates, with its values made harmless in the same way."""
+    return templates(origin, inert=True).get_template(template).render(_inert(values))
 
 
 def emit_adapter(program: Program, name: str, header: str, origin: Path = TEMPLATES) -> str:

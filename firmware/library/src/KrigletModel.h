@@ -1,7 +1,7 @@
 // A model that can be verified and replaced while the firmware uses it, whatever carries the bytes.
 // Sketches use it through KrigletNode.h. It needs C++11 and calloc, and no C++ library.
-#ifndef KRIGLET_MODEL_H
-#define KRIGLET_MODEL_H
+#ifndef KG_MODEL_CLASS_H
+#define KG_MODEL_CLASS_H
 
 #include <stdlib.h>
 

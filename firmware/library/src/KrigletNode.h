@@ -10,8 +10,8 @@
 //     void loop() { Serial.println(node.predict(minute).mean); node.wait(1000); }
 //
 // The sketch may print what it likes on the same line. The node takes every byte that arrives.
-#ifndef KRIGLET_NODE_H
-#define KRIGLET_NODE_H
+#ifndef KG_NODE_CLASS_H
+#define KG_NODE_CLASS_H
 
 #include <Arduino.h>
 
