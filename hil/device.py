@@ -58,6 +58,7 @@ class Device:
         self._history = None
         with self._parsing():
             self.identity = Identity.parse(reply)
+        self.link.is_sketch = self.identity.port == "arduino" and bool(self.identity.signature)
         return self.identity
 
     @property

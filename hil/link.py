@@ -1,6 +1,8 @@
 """Requests and replies over a serial port, sent again until a whole, matching reply arrives."""
 
 import contextlib
+import logging
+import math
 import os
 import struct
 import time
@@ -8,8 +10,10 @@ from abc import ABC, abstractmethod
 
 from kriglet.hil.framing import Payload, frame, unframe
 from kriglet.hil.pipes import ProcessLine
-from kriglet.hil.ports import is_terminal, open_port, reset_board, why_silent
+from kriglet.hil.ports import is_terminal, open_port, release_board, reset_board, why_silent
 from kriglet.trainer.core.errors import DeviceError
+
+logger = logging.getLogger(__name__)
 
 PROTOCOL_VERSION = 1
 IDENTIFY, CALL, TIME, PART, BEGIN, WRITE, COMMIT, REVERT, STACK = range(1, 10)
@@ -24,8 +28,11 @@ PAYLOAD_BYTES = FIFO_BYTES - _HEADER.size - 7
 
 DEADLINE_SECONDS = 5.0
 _SHORTEST_WAIT, _LONGEST_WAIT = 0.02, 0.5  # seconds before sending again
-_SECONDS_BEFORE_RESET = 1.5
+_SECONDS_BEFORE_RELEASE = 1.5  # kriglet's own firmware has long answered by then
+_SECONDS_TO_WAKE = 0.2  # the ROM prints its banner within about 50 ms of a reset
+_SKETCH_PATIENCE = 4  # deadlines: joining Wi-Fi takes a few seconds, and over ten on a bad day
 _SECONDS_TO_REPLUG = 3.0
+_MOST_REPEATS = 64  # more than the shortest requests that a node can have waiting
 _KEPT_BYTES = 2048  # more than any frame
 
 
@@ -54,6 +61,7 @@ class BaseLink(ABC):
         self.port = port
         self._sequence = int.from_bytes(os.urandom(4))
         self._has_answered = False
+        self.is_sketch = False  # whether the firmware is a user's own, which may be busy for long
 
     @abstractmethod
     def close(self) -> None: ...
@@ -64,7 +72,8 @@ class BaseLink(ABC):
 
     def request(self, command: int, payload: bytes = b"", work: float = 0) -> Payload:
         """The payload of the reply. `work` is how many seconds a board may need for it."""
-        return self._accept(self._exchange(command, payload, DEADLINE_SECONDS + work))
+        seconds = DEADLINE_SECONDS * (_SKETCH_PATIENCE if self.is_sketch else 1)
+        return self._accept(self._exchange(command, payload, seconds + work))
 
     @abstractmethod
     def _exchange(self, command: int, payload: bytes, seconds: float) -> bytes:
@@ -115,56 +124,127 @@ class Link(BaseLink):
         self._pending = self.heard = b""
         self._echoed = False
         self._round_trip = 0.08  # a recent slow one, in seconds
+        self._pause = 0.0  # how long the node has lately left a whole request waiting
+        # When the latest request was first sent, any byte came, and any reply came.
+        self._asked = self._last_byte = self._last_reply = -math.inf
+        self._has_warned = False
 
     def close(self) -> None:
         with contextlib.suppress(OSError):
             self._serial.close()
 
     def greet(self, seconds: float | None = None) -> Payload:
-        """IDENTIFY. A board that stays silent may be held in reset or in its loader: reset it."""
-        seconds = seconds or DEADLINE_SECONDS
-        first = min(_SECONDS_BEFORE_RESET, seconds / 2)
-        if not (reply := self._try(IDENTIFY, b"", first)):
-            reset_board(self._serial)
-            reply = self._exchange(IDENTIFY, b"", seconds - first)
-        return self._accept(reply)
+        """IDENTIFY. A reset would cost a sketch its state, and start its `setup` again.
+
+        So only a board that has sent nothing for long gets one: it may be waiting in its loader.
+        """
+        limit = seconds or _SKETCH_PATIENCE * DEADLINE_SECONDS
+        wire, first = self._ask(IDENTIFY, b""), min(_SECONDS_BEFORE_RELEASE, limit / 4)
+        reply = self._try(wire, IDENTIFY, first)
+        if not (reply or self._echoed):
+            if not self._is_process:
+                logger.info("Waiting for %s to answer.", self.port)
+            reply = self._release(wire) or self._try(wire, IDENTIFY, limit / 2 - first)
+            if not reply and self._is_silent():
+                self._reset()
+                reply = self._try(wire, IDENTIFY, limit / 4)
+            if not reply and (seconds or not self._is_silent()):
+                reply = self._try(wire, IDENTIFY, limit / 2)
+        return self._accept(self._required(reply))
+
+    def _is_silent(self) -> bool:
+        return self._last_byte < self._asked
+
+    def _release(self, wire: bytes) -> bytes | None:
+        """A board that wakes at this was held in reset, and may have woken into its loader."""
+        was_silent = self._is_silent()
+        release_board(self._serial)
+        reply = self._try(wire, IDENTIFY, _SECONDS_TO_WAKE)
+        if not reply and was_silent and not self._is_silent():
+            self._reset()
+        return reply
+
+    def _reset(self) -> None:
+        reset_board(self._serial)
+        self._asked = time.monotonic()
 
     def _exchange(self, command: int, payload: bytes, seconds: float) -> bytes:
-        if reply := self._try(command, payload, seconds):
-            return reply
-        if self._has_answered:
-            raise DeviceError(f"{self.port} stopped answering. Check its cable and power supply.")
-        raise NoKrigletError(why_silent(self.port, self.heard, self._echoed))
+        return self._required(self._try(self._ask(command, payload), command, seconds))
 
-    def _try(self, command: int, payload: bytes, seconds: float) -> bytes | None:
-        wire = self._next_frame(command, payload)
-        deadline, wait = time.monotonic() + seconds, max(3 * self._round_trip, _SHORTEST_WAIT)
-        is_first = True
-        while (sent := time.monotonic()) < deadline:
+    def _ask(self, command: int, payload: bytes) -> bytes:
+        self._asked = time.monotonic()
+        return self._next_frame(command, payload)
+
+    def _required(self, reply: bytes | None) -> bytes:
+        if reply:
+            return reply
+        if not self._has_answered:
+            raise NoKrigletError(why_silent(self.port, self.heard, self._echoed))
+        sketch = " Its sketch must keep calling poll() or wait()." * self.is_sketch
+        raise DeviceError(
+            f"{self.port} stopped answering. Check its cable and power supply.{sketch}"
+        )
+
+    def _try(self, wire: bytes, command: int, seconds: float) -> bytes | None:
+        """Send until the reply comes, or until the node has replied to nothing for `seconds`.
+
+        A sketch that seldom polls answers each repeat in its turn, so repeats must not pile up.
+        """
+        start, wait = time.monotonic(), max(3 * self._round_trip, _SHORTEST_WAIT)
+        is_first, stale_replies = True, 0
+        while (sent := time.monotonic()) < (deadline := max(start, self._last_reply) + seconds):
+            usual = max(min(wait, _LONGEST_WAIT), (sent - self._asked) / 3)
             try:
                 self._serial.write(wire)
-                reply = self._await_reply(command, min(sent + min(wait, _LONGEST_WAIT), deadline))
+                while reply := self._await_reply(command, usual, deadline):
+                    if self._is_reply(reply, command):
+                        self._note_round_trip(time.monotonic() - sent if is_first else None)
+                        return reply
+                    if (stale_replies := stale_replies + 1) > _MOST_REPEATS:
+                        return None
+                    deadline = self._last_reply + seconds
             except OSError as error:
                 raise self._reopen() from error
-            if reply:
-                # After a resend, there is no telling which request the reply is to.
-                took = time.monotonic() - sent if is_first else 1.25 * self._round_trip
-                self._round_trip = min(max(took, 0.9 * self._round_trip), _LONGEST_WAIT)
-                return reply
             wait, is_first = 1.5 * wait, False
         return None
 
-    def _await_reply(self, command: int, give_up: float) -> bytes | None:
+    def _note_round_trip(self, took: float | None) -> None:
+        """After a resend, there is no telling which request the reply is to, or what it took."""
+        if took is not None:
+            self._pause = max(min(took, self._pause), self._pause / 2)
+        took = 1.25 * self._round_trip if took is None else took
+        self._round_trip = min(max(took, 0.9 * self._round_trip), _LONGEST_WAIT)
+
+    def _await_reply(self, command: int, wait: float, deadline: float) -> bytes | None:
+        """The reply to the latest request, or else one to a repeat of an earlier request."""
         own = _HEADER.pack(PROTOCOL_VERSION, command, self._sequence)
+        give_up = min(time.monotonic() + max(wait, 1.5 * self._pause), deadline)
         while time.monotonic() < give_up:
-            received = self._serial.read(self._serial.in_waiting or 1)
+            if not (received := self._serial.read(self._serial.in_waiting or 1)):
+                continue
+            self._last_byte = time.monotonic()
             self.heard = (self.heard + received)[-_KEPT_BYTES:]
             *frames, self._pending = (self._pending[-_KEPT_BYTES:] + received).split(b"\0")
-            for message in filter(None, map(unframe, frames)):
-                self._echoed |= message.startswith(own)
-                if self._is_reply(message, command):
-                    return message
+            messages = [m for m in map(unframe, frames) if m and len(m) >= _HEADER.size]
+            self._echoed |= any(message.startswith(own) for message in messages)
+            if replies := [message for message in messages if message[1] & _REPLY]:
+                found = next((m for m in replies if self._is_reply(m, command)), None)
+                if not found:
+                    self._note_pause(self._last_byte - max(self._last_reply, self._asked))
+                self._last_reply = self._last_byte
+                return found or replies[0]
         return None
+
+    def _note_pause(self, seconds: float) -> None:
+        """The node has taken so long over a repeat, which is no work."""
+        self._pause = max(self._pause, seconds)
+        if self.is_sketch and seconds > _LONGEST_WAIT and not self._has_warned:
+            self._has_warned = True
+            logger.warning(
+                "%s takes a request only every %.1f s, so this will be slow. In its sketch, call "
+                "poll() more often, or use wait() in place of delay().",
+                *(self.port, seconds),
+            )
 
     def _reopen(self) -> DeviceError:
         """Wait for a port that vanished. Whatever comes back must be identified afresh."""

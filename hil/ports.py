@@ -19,6 +19,12 @@ BAUD = 115_200
 READ_SECONDS = 0.01  # the longest that a read waits
 AUTO = "auto"  # in place of a port: the one board that is plugged in
 
+_POLL = (
+    "A sketch of yours must get through setup(), with node.begin(Serial) at 115200 baud, and keep "
+    "calling node.poll() or node.wait()."
+)
+_REPLACE = "Only if its firmware can go, run `kriglet flash`, which overwrites it."
+
 # The USB bridges that ESP8266 boards use. They name the bridge, not what is behind it.
 _BRIDGES = {
     (0x1A86, 0x7523): "CH340",
@@ -84,9 +90,16 @@ def open_port(port: str) -> serial.SerialBase:
     return line
 
 
+def release_board(line: serial.SerialBase) -> None:
+    """Free a board that opening the port holds in reset. In this order, no other board restarts."""
+    with contextlib.suppress(OSError, ValueError):  # pseudo-terminals have no such lines
+        line.rts = False
+        line.dtr = False
+
+
 def reset_board(line: serial.SerialBase) -> None:
     """Restart the firmware, and leave both lines released, in which state any wiring runs."""
-    with contextlib.suppress(OSError, ValueError):  # pseudo-terminals have no such lines
+    with contextlib.suppress(OSError, ValueError):
         line.dtr = False
         line.rts = True
         line.dtr = False  # Windows' usbser.sys passes RTS on only when DTR is set
@@ -105,21 +118,21 @@ def why_silent(port: str, heard: bytes, echoed: bool) -> str:
     if echoed:
         return (
             f"{port} echoes what it is sent: TX is wired to RX, or it runs a console such as "
-            "MicroPython or the AT firmware. Check the wiring, or run `kriglet flash`."
+            f"MicroPython or the AT firmware. Check the wiring. {_REPLACE}"
         )
     if re.search(rb"(?i)exception \(|wdt reset", heard) or heard.count(b"rst cause") > 2:
         return (
-            f"{port} crashes or resets over and over. Check its power supply, then run "
-            "`kriglet flash`."
+            f"{port} crashes or resets over and over. Check its power supply, and any sketch of "
+            f"yours. {_REPLACE}"
         )
     if heard:
         return (
-            f"{port} sends something, but does not answer: it runs other firmware, waits in its "
-            "loader with GPIO0 low, or the line is noisy. Restart it, or run `kriglet flash`."
+            f"{port} sends something, but does not answer. {_POLL} Or it runs other firmware, "
+            f"waits in its loader with GPIO0 low, or the line is noisy. {_REPLACE}"
         )
     return (
         f"{port} is silent: it is the wrong port, the board lacks power or kriglet's firmware, or "
-        "a serial monitor is reading it. Close the monitor, or run `kriglet flash`."
+        f"a serial monitor is reading it. {_POLL} {_REPLACE}"
     )
 
 

@@ -123,7 +123,6 @@ def test_a_blank_board_is_flashed_a_kriglet_board_is_pushed_and_flash_wins(
 ):
     board = plug_in()
     with monkeypatch.context() as patch:
-        patch.setattr(link, "_SECONDS_BEFORE_RESET", 0.1)
         patch.setattr(link, "DEADLINE_SECONDS", 0.3)
         patch.setattr(flashing, "flash", lambda *_, **__: {})
         assert flashing.install(prebuilt, board.port) == {"method": "flash"}

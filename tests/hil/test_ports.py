@@ -95,7 +95,7 @@ class DirectlyWired:
     """A port whose RTS goes straight to the board's reset, and DTR to GPIO0, as on an ESP-01."""
 
     def __init__(self, line):
-        vars(self).update(line=line, dtr=True, rts=True, state="in reset")
+        vars(self).update(line=line, dtr=True, rts=True, state="in reset", banner=b"")
 
     def __getattr__(self, name):
         return getattr(self.line, name)
@@ -104,7 +104,11 @@ class DirectlyWired:
         vars(self)[name] = level
         if self.rts or self.state == "in reset":
             state = "in reset" if self.rts else "in its loader" if self.dtr else "running"
-            vars(self)["state"] = state
+            vars(self).update(state=state, banner=b"" if self.rts else b"\x8c\xe2rl")
+
+    def read(self, count):
+        banner, vars(self)["banner"] = self.banner, b""
+        return banner or self.line.read(count)
 
     def write(self, data):
         return self.line.write(data) if self.state == "running" else len(data)
@@ -112,7 +116,8 @@ class DirectlyWired:
 
 def test_a_board_that_opening_holds_in_reset_is_released(start_node, field, monkeypatch):
     monkeypatch.setattr(link, "open_port", lambda port: DirectlyWired(ports.open_port(port)))
-    monkeypatch.setattr(link, "_SECONDS_BEFORE_RESET", 0.1)
+    monkeypatch.setattr(link, "_SECONDS_BEFORE_RELEASE", 0.1)
+    monkeypatch.setattr(link, "DEADLINE_SECONDS", 1000)  # It need not wait for a long silence.
     with open_device(start_node(field)) as device:
         assert device.holds(field)
         device.link._serial.rts = True  # as when the port is opened again after a pulled cable
