@@ -8,7 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from kriglet.codegen.blob import Blob
 from kriglet.codegen.boards import BOARDS
+from kriglet.codegen.folder import Export
 from kriglet.hil import building
 from kriglet.hil.device import open_device
 from kriglet.hil.emulators import behind_terminal
@@ -128,6 +130,33 @@ def test_a_cache_that_misreads_is_done_without(bare_metal, image, write_chip, po
         send_blob(device, other_field.program.blob)
     with powered() as device:
         assert device.holds(other_field)
+
+
+@pytest.mark.parametrize("cache_misreads", [False, True])
+def test_the_engines_take_turns_in_32_kb_and_any_can_be_pushed(
+    frozen, image, write_chip, powered, cache_misreads
+):
+    """The ROM's double demands the 32 KB cache, and loads no code where that lies."""
+    exports = [Export.open(path) for path in sorted(frozen.glob("export-*"))]
+    write_chip(image, cache_misreads=cache_misreads)
+
+    def answers_rightly(program):
+        calls = program.checks(20, seed=0)[0].calls[:30]
+        return device.run(calls) == program.reference(calls)
+
+    with powered() as device:
+        for export in exports:
+            send_blob(device, export.program.blob)
+            assert answers_rightly(export.program)
+        counts = Export.open(frozen / "export-counts").program
+        send_blob(device, counts.blob)
+        with pytest.raises(NeedsFirmwareError, match="refused"):  # by an engine of another overlay
+            send_blob(
+                device, Blob.pack(Export.open(frozen / "export-track").program.blob.engine, [0])
+            )
+        assert answers_rightly(counts)
+    with powered() as device:
+        assert answers_rightly(counts)
 
 
 @pytest.mark.parametrize(("megabytes", "room"), [(2, 429_824), (1, 429_824), (0.5, 0)])

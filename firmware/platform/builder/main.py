@@ -12,6 +12,7 @@ FLASH_BYTES = int(env.BoardConfig().get("upload.maximum_size"))
 # esptool's default, QIO, does not boot on some modules.
 HEADER = ["--flash-mode", "dout", "--flash-freq", "40m", "--flash-size", f"{FLASH_BYTES >> 20}MB"]
 LINKER_SCRIPT = "src/bare_metal/link.ld"
+OVERLAYS = "-Wl,--wrap=kg_open,--wrap=kg_call"  # see the port's main.c
 XTENSA = ["-mlongcalls", "-mtext-section-literals"]
 
 env.Replace(
@@ -22,7 +23,7 @@ env.Replace(
     RANLIB="xtensa-lx106-elf-ranlib",
     SIZETOOL="xtensa-lx106-elf-size",
     SIZECHECKCMD="$SIZETOOL -A -d $SOURCES",
-    SIZEPROGREGEXP=r"^(?:\.irom0\.text|\.text|\.data)\s+(\d+)",
+    SIZEPROGREGEXP=r"^(?:\.irom0\.text|\.text|\.regressors|\.forecasters|\.tags|\.data)\s+(\d+)",
     SIZEDATAREGEXP=r"^(?:\.data|\.bss|\.stack)\s+(\d+)",
     PROGNAME="firmware",
     PROGSUFFIX=".elf",
@@ -32,7 +33,7 @@ env.Append(
     CFLAGS=["-std=c99"],
     CCFLAGS=[*XTENSA, "-O2", "-Wall", "-ffreestanding", "-ffunction-sections", "-fdata-sections"],
     CPPDEFINES=["ESP8266", ("KG_FLASH_BYTES", FLASH_BYTES)],
-    LINKFLAGS=["-nostdlib", "-Wl,--gc-sections", f"-Wl,-T,{LINKER_SCRIPT}"],
+    LINKFLAGS=["-nostdlib", "-Wl,--gc-sections", f"-Wl,-T,{LINKER_SCRIPT}", OVERLAYS],
 )
 
 

@@ -1,4 +1,5 @@
 /* The node on an ESP8266 with no SDK. All code runs from IRAM, with interrupts off.
+ * link.ld says how the engines take turns there.
  *
  * KG_FLASH_BYTES: the flash that is fitted. F_CRYSTAL: 26000000 unless defined. */
 #include "esp8266.h"
@@ -16,6 +17,10 @@
 #define UNMAPPED_END 0x3FA000u
 
 extern const uint32_t _flash_data_end[];
+extern const uint32_t _forecasters_constants[], _tags_constants[], _other_constants[];
+extern volatile uint32_t _overlay[], _overlay_end[];
+
+enum { NO_OVERLAY, REGRESSORS, FORECASTERS, TAGS };
 
 static int cache_is_on;
 static kg_node node;
@@ -83,7 +88,7 @@ static void pause_cache(void)
 static int resume_cache(int result)
 {
     if (cache_is_on) {
-        Cache_Read_Enable(0, 0, 0); /* 16 KB: a larger cache would take IRAM that holds code. */
+        Cache_Read_Enable(0, 0, 1); /* 32 KB */
     }
     return result;
 }
@@ -129,6 +134,83 @@ static uint32_t builtin_word(void *context, uint32_t index)
     uint32_t offset = (uint32_t)(kg_builtin_model.words + index) - FLASH_WINDOW;
     (void)context;
     return node.server.store.read_failed ? KG_NO_WORD : flash_word(offset);
+}
+
+/* The image's segment of an overlay: an offset and a size. The ROM has checked it at this start. */
+static int find_overlay(uint32_t number, uint32_t *offset, uint32_t *bytes)
+{
+    struct {
+        uint32_t address, bytes, first_word;
+    } segment;
+    uint32_t header;
+    if (SPIRead(0, &header, sizeof header)) {
+        return 0;
+    }
+    *offset = 8;
+    for (uint32_t left = header >> 8 & 0xFFu; left; left--, *offset += segment.bytes) {
+        if (SPIRead(*offset, &segment.address, sizeof segment)) {
+            return 0;
+        }
+        *offset += 8;
+        *bytes = segment.bytes;
+        if (segment.address == (uint32_t)_overlay && segment.first_word == number) {
+            return *bytes <= (uint32_t)_overlay_end - (uint32_t)_overlay;
+        }
+    }
+    return 0;
+}
+
+static int copy_overlay(uint32_t number)
+{
+    static uint32_t page[KG_PAGE_BYTES / 4];
+    uint32_t offset, bytes;
+    if (!find_overlay(number, &offset, &bytes)) {
+        return KG_ERROR_READ;
+    }
+    for (uint32_t i = 0; i < bytes / 4; i++) {
+        if (i % (sizeof page / 4) == 0 && SPIRead(offset + 4 * i, page, sizeof page)) {
+            _overlay[0] = NO_OVERLAY;
+            return KG_ERROR_READ;
+        }
+        _overlay[i] = page[i % (sizeof page / 4)];
+    }
+    __asm__ volatile("isync" : : : "memory");
+    return KG_OK;
+}
+
+static int load_engine(const kg_engine *engine)
+{
+    const uint32_t at = (uint32_t)engine;
+    uint32_t number = REGRESSORS;
+    if (at >= (uint32_t)_forecasters_constants && at < (uint32_t)_other_constants) {
+        number = at < (uint32_t)_tags_constants ? FORECASTERS : TAGS;
+    }
+    if (!engine || _overlay[0] == number) {
+        return KG_OK;
+    }
+    pause_cache();
+    return resume_cache(copy_overlay(number));
+}
+
+/* The node's only two ways into an engine, which the linker's --wrap brings here. */
+int __real_kg_open(kg_model *, const kg_source *, const kg_engine *);
+int __real_kg_call(const kg_model *, kg_state *, uint32_t, const kg_values *, kg_values *);
+
+int __wrap_kg_open(kg_model *model, const kg_source *source, const kg_engine *engine)
+{
+    model->engine = 0;
+    return load_engine(engine) ? KG_ERROR_READ : __real_kg_open(model, source, engine);
+}
+
+int __wrap_kg_call(const kg_model *model, kg_state *state, uint32_t operation, const kg_values *in,
+                   kg_values *out)
+{
+    out->count = 0;
+    if (load_engine(model->engine)) {
+        node.server.store.read_failed = 1;
+        return KG_ERROR_READ;
+    }
+    return __real_kg_call(model, state, operation, in, out);
 }
 
 /* The ROM accepts any offset below 4 MB, and a smaller chip then repeats its start. */

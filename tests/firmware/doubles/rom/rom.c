@@ -78,7 +78,7 @@ uint32_t boot(void)
     for (uint32_t left = header[0] >> 8 & 0xFF; left; left--) {
         transfer(SIMCALL_READ, at, segment, sizeof segment);
         const uint8_t *to = (const uint8_t *)segment[0];
-        require(in_dram(to, segment[1]) || within(segment[0], segment[1], 0x40100000, 48 << 10),
+        require(in_dram(to, segment[1]) || within(segment[0], segment[1], 0x40100000, 32 << 10),
                 "a segment lies in DRAM or IRAM");
         transfer(SIMCALL_READ, at + sizeof segment, to, segment[1]);
         for (uint32_t i = 0; i < segment[1]; i++) {
@@ -88,7 +88,7 @@ uint32_t boot(void)
     }
     transfer(SIMCALL_READ, at | 15, input, 1);
     require(input[0] == sum, "the checksum holds");
-    require(within(header[1], 4, 0x40100000, 48 << 10), "the entry lies in IRAM");
+    require(within(header[1], 4, 0x40100000, 32 << 10), "the entry lies in IRAM");
     return header[1];
 }
 
@@ -125,7 +125,7 @@ static void check_flash_clock(void)
 
 void rom_cache_enable(uint32_t bit_20, uint32_t bit_21, uint32_t large)
 {
-    require(!bit_20 && !bit_21 && !large, "a 16 KB cache maps the first megabyte");
+    require(!bit_20 && !bit_21 && large, "a 32 KB cache maps the first megabyte");
     require(value[SPI_USER] & 1u << 5 && pulses == 1 && value[PHY] == 0xE690A568,
             "a PUYA chip is prepared before the cache is on");
     check_flash_clock();
