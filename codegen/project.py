@@ -29,7 +29,12 @@ def project_files(board: str) -> dict[str, bytes]:
     text = settings.render(
         default=board, boards=BOARDS, bare=lambda b: environment_of(b, BARE_METAL)
     )
-    files = {PROJECT_FILE: text.encode()}
+    return {PROJECT_FILE: text.encode()} | copied_files()
+
+
+def copied_files() -> dict[str, bytes]:
+    """Those that are the same in every export."""
+    files: dict[str, bytes] = {}
     for source, destination in _COPIES.items():
         files |= _copy_of(firmware.FOLDER / source, destination)
     return files

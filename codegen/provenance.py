@@ -1,4 +1,4 @@
-"""Whether an exported folder's C is what some kriglet wrote, found out without compiling it.
+"""Whether all that firmware compiles of a folder is what some kriglet wrote. None of it is run.
 
 The manifest shows an edit, but whoever edits can also rewrite the manifest. So each file must also
 be, but for its comments, what this kriglet or an earlier release would write for the blob.
@@ -6,15 +6,15 @@ be, but for its comments, what this kriglet or an earlier release would write fo
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
-from typing import NamedTuple
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
 
 import jinja2
 
-from kriglet import firmware
 from kriglet.codegen.emit import (
     BUILTIN_FILE,
     MODEL_FOLDER,
@@ -22,21 +22,35 @@ from kriglet.codegen.emit import (
     TEMPLATES,
     emit_again,
 )
+from kriglet.codegen.esphome import COMPONENT, describe
 from kriglet.codegen.folder import MANIFEST, Export, read_manifest
 from kriglet.codegen.names import model_name, without_comments
+from kriglet.codegen.project import copied_files
+from kriglet.codegen.sketch import CLASS_FOLDER, sketch_again
+from kriglet.firmware.component import component_files
 from kriglet.trainer.core.archive import blaming
 from kriglet.trainer.core.errors import InputError
 
 # Each holds a release's model templates and adapters, and the digests of its runtime.
 RELEASES = sorted((TEMPLATES / "released").iterdir(), reverse=True)
-_RUNTIME = f"{RUNTIME_FOLDER}/src"
-_SOURCE_SUFFIXES = {".c", ".h", ".cc", ".cpp", ".cxx", ".c++", ".hpp", ".s", ".sx", ".asm", ".inc"}
+# By version too: the template of the sketch's class, and the ports' and the component's digests.
+_RELEASED_FIRMWARE = TEMPLATES / "released_firmware"
+_RUNTIME, _COMPONENTS = f"{RUNTIME_FOLDER}/src", "esphome/components"
+_DESCRIPTION = f"{COMPONENT}/model.json"
+# Where PlatformIO and ESPHome look for sources. The library's examples are in no one's firmware.
+_COMPILED, _EXAMPLES = ("include", "lib", "src", _COMPONENTS), f"{RUNTIME_FOLDER}/examples/"
+# A part may be missing as a whole. What lies in none of them makes a part of its own.
+_PARTS = (MODEL_FOLDER, CLASS_FOLDER, _RUNTIME, "src/arduino", "src/bare_metal", _COMPONENTS)
+_C_SUFFIXES = {".c", ".h", ".cc", ".cpp", ".cxx", ".c++", ".hh", ".hpp", ".inc", ".ino", ".tcc"}
+_SUFFIXES = _C_SUFFIXES | {".s", ".sx", ".spp", ".asm", ".ld", ".py"}
 _LARGEST_SOURCE = 64 << 20  # bytes; the C of the largest blob is smaller
+
+Files = Mapping[str, bytes]
 
 
 class Provenance(NamedTuple):
     """name: the prefix of the model's C names.
-    edited: the model's and the runtime's files that were changed, added or removed since export.
+    edited: the firmware's source files that were changed, added or removed since export.
     origin: the templates that come nearest to the folder's model C.
     sources: what those templates give, by path. It is safe to compile.
     """
@@ -48,17 +62,15 @@ class Provenance(NamedTuple):
 
 
 def provenance(export: Export) -> Provenance:
-    """For one node's folder. One that has no runtime, or no model C, has none that was edited."""
-    folder, name = export.path, _checked_name(export)
-    with blaming(folder / MANIFEST):
-        listed = dict(read_manifest(folder).get("files", {}))
-    runtime, model = _read(folder, _RUNTIME), _read(folder, MODEL_FOLDER, BUILTIN_FILE)
+    """For one node's folder. One that lacks a part, such as the runtime, has no edit there."""
+    name = _checked_name(export)
+    with blaming(export.path / MANIFEST):
+        listed = dict(read_manifest(export.path).get("files", {}))
+    files = _read(export.path)
+    description = files.pop(_DESCRIPTION, None)
+    parts = _by_part(files)
 
-    installed = _installed_runtime()
-    edits = [_edited(runtime, listed, installed, _digests(installed))]
-    if edits[0]:
-        edits += [_edited(runtime, listed, {}, _released_runtime(path)) for path in RELEASES]
-    candidates = []
+    model, candidates = parts.pop(MODEL_FOLDER, {}), []
     for origin, sources in _renderings(export, name):
         written = {path: text.encode() for path, text in sources.items()}
         is_exact = not model or model == written
@@ -67,7 +79,21 @@ def provenance(export: Export) -> Provenance:
         if not edited:
             break
     nearest = min(candidates, key=lambda candidate: len(candidate.edited))
-    return nearest._replace(edited=[*nearest.edited, *min(edits, key=len)])
+
+    edited = list(nearest.edited)
+    for part, found in parts.items():
+        versions = _classes(export, name) if part == CLASS_FOLDER else _copies(part)
+        edited += _fewest(_edited(found, listed, *version) for version in versions)
+    if description is not None and not _describes(description, export, name, listed):
+        edited.append(_DESCRIPTION)
+    return nearest._replace(edited=edited)
+
+
+def is_emulated(path: str) -> bool:
+    """Whether an emulator compiles that file of a trusted folder: the model's C, or an engine's."""
+    folder, file = str(PurePosixPath(path).parent), PurePosixPath(path).name
+    is_plain_c = file.endswith((".c", ".h")) and not file.startswith("Kriglet")
+    return path == BUILTIN_FILE or (folder in (MODEL_FOLDER, _RUNTIME) and is_plain_c)
 
 
 def code_digest(content: bytes) -> str:
@@ -75,6 +101,13 @@ def code_digest(content: bytes) -> str:
     lines = without_comments(content.decode("latin-1")).split("\n")
     code = "\n".join(filter(None, (" ".join(line.split()) for line in lines)))
     return hashlib.sha256(code.encode()).hexdigest()
+
+
+def release_records() -> tuple[dict[str, str], dict[str, str]]:
+    """The content of runtime.json and of firmware.json, for a release of this kriglet."""
+    digests, prefix = _digests(_installed()), f"{_RUNTIME}/"
+    runtime = {p.removeprefix(prefix): d for p, d in digests.items() if p.startswith(prefix)}
+    return runtime, {path: d for path, d in digests.items() if not path.startswith(prefix)}
 
 
 def _checked_name(export: Export) -> str:
@@ -93,43 +126,116 @@ def _renderings(export: Export, name: str) -> Iterator[tuple[Path, dict[str, str
             yield origin, emit_again(export.program, name, export.summary["kind"], origin)
 
 
+def _classes(export: Export, name: str) -> Iterator[tuple[Files, dict[str, str]]]:
+    """The sketch's class and its digest, as each version writes it."""
+    for origin in (TEMPLATES, *(_RELEASED_FIRMWARE / release.name for release in RELEASES)):
+        newer = () if origin == TEMPLATES else (jinja2.TemplateError,)
+        with blaming(export.path), suppress(*newer):
+            written = sketch_again(export.program, name, export.summary["kind"], origin)
+            yield written, _digests(written)
+
+
+def _copies(part: str) -> Iterator[tuple[Files, dict[str, str]]]:
+    """The files of a part that is the same for every model, and their digests, for each version."""
+    installed = _by_part(_installed()).get(part, {})
+    yield installed, dict.fromkeys(installed, "")  # An untouched copy needs no digest.
+    yield installed, _digests(installed)
+    for release in RELEASES:
+        yield {}, {path: d for path, d in _recorded(release).items() if _part_of(path) == part}
+
+
+def _describes(content: bytes, export: Export, name: str, listed: Mapping[str, str]) -> bool:
+    """Whether ESPHome's model.json holds the folder's model. A release's may have fewer keys."""
+    with blaming(export.path):
+        wanted = json.loads(json.dumps(describe(export.program, name)))
+    with suppress(ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        found = json.loads(content)
+        if list(found["inputs"]) != list(wanted["inputs"]):
+            return False
+        is_listed = hashlib.sha256(content).hexdigest() == listed.get(_DESCRIPTION)
+        is_older = is_listed and _within(found | {"version": wanted["version"]}, wanted)
+        return bool(found == wanted or is_older)
+    return False
+
+
+def _within(found: Any, wanted: Any) -> bool:
+    if isinstance(found, dict):
+        return all(_within(value, wanted[key]) for key, value in found.items())
+    return bool(found == wanted)
+
+
+def _fewest(edits: Iterable[list[str]]) -> list[str]:
+    tried = []
+    for edited in edits:
+        if not edited:
+            return []
+        tried.append(edited)
+    return min(tried, key=len)
+
+
 def _edited(
-    found: Mapping[str, bytes],
-    listed: Mapping[str, str],
-    known: Mapping[str, bytes],
-    digests: Mapping[str, str],
+    found: Files, listed: Mapping[str, str], known: Files, digests: Mapping[str, str]
 ) -> list[str]:
     def is_untouched(path: str) -> bool:
         if path not in found or path not in digests:
             return False
-        content = found[path]
+        if (content := found[path]) == known.get(path):
+            return True
         is_listed = hashlib.sha256(content).hexdigest() == listed.get(path)
-        return content == known.get(path) or (is_listed and code_digest(content) == digests[path])
+        return is_listed and _digest(path, content) == digests[path]
 
-    return [path for path in sorted({*found, *digests}) if found and not is_untouched(path)]
+    return [path for path in sorted({*found, *digests}) if not is_untouched(path)]
 
 
-def _read(folder: Path, directory: str, *others: str) -> dict[str, bytes]:
-    """The C files, with the line ends that kriglet writes: git on Windows changes them."""
-    inside = [p for p in (folder / directory).rglob("*") if p.suffix.lower() in _SOURCE_SUFFIXES]
+def _is_source(path: str) -> bool:
+    is_compiled = path.startswith(tuple(f"{folder}/" for folder in _COMPILED))
+    has_code = PurePosixPath(path).suffix.lower() in _SUFFIXES or path == _DESCRIPTION
+    return is_compiled and has_code and not path.startswith(_EXAMPLES)
+
+
+def _part_of(path: str) -> str:
+    parts = (part for part in _PARTS if path.startswith(f"{part}/"))
+    return MODEL_FOLDER if path == BUILTIN_FILE else next(parts, "")
+
+
+def _by_part(files: Files) -> dict[str, dict[str, bytes]]:
+    parts: dict[str, dict[str, bytes]] = defaultdict(dict)
+    for path, content in files.items():
+        parts[_part_of(path)][path] = content
+    return parts
+
+
+def _read(folder: Path) -> dict[str, bytes]:
+    """The sources, with the line ends that kriglet writes: git on Windows changes them."""
     files = {}
-    for path in filter(Path.is_file, [*inside, *(folder / name for name in others)]):
-        with blaming(path), path.open("rb") as file:
-            content = file.read(min(path.stat().st_size, _LARGEST_SOURCE))
-        files[path.relative_to(folder).as_posix()] = content.replace(b"\r\n", b"\n")
+    # A part is named as well, since a search does not follow a link to a folder.
+    places = (*_COMPILED, *_PARTS, COMPONENT)
+    for path in sorted({path for place in places for path in (folder / place).rglob("*")}):
+        if _is_source(name := path.relative_to(folder).as_posix()) and path.is_file():
+            with blaming(path), path.open("rb") as file:
+                content = file.read(min(path.stat().st_size, _LARGEST_SOURCE))
+            files[name] = content.replace(b"\r\n", b"\n")
     return files
 
 
-def _digests(files: Mapping[str, bytes]) -> dict[str, str]:
-    return {path: code_digest(content) for path, content in files.items()}
+def _digest(path: str, content: bytes) -> str:
+    is_c = PurePosixPath(path).suffix.lower() in _C_SUFFIXES
+    return code_digest(content) if is_c else hashlib.sha256(content).hexdigest()
+
+
+def _digests(files: Files) -> dict[str, str]:
+    return {path: _digest(path, content) for path, content in files.items()}
 
 
 @cache
-def _installed_runtime() -> dict[str, bytes]:
-    files = _read(firmware.FOLDER / "library", "src")
-    return {f"{RUNTIME_FOLDER}/{path}": content for path, content in files.items()}
+def _installed() -> dict[str, bytes]:
+    component = {f"{COMPONENT}/{path}": text.encode() for path, text in component_files().items()}
+    files = copied_files() | component
+    return {p: content.replace(b"\r\n", b"\n") for p, content in files.items() if _is_source(p)}
 
 
-def _released_runtime(release: Path) -> dict[str, str]:
-    digests = json.loads((release / "runtime.json").read_text())
-    return {f"{_RUNTIME}/{name}": digest for name, digest in digests.items()}
+@cache
+def _recorded(release: Path) -> dict[str, str]:
+    runtime = json.loads((release / "runtime.json").read_text())
+    others = json.loads((_RELEASED_FIRMWARE / release.name / "firmware.json").read_text())
+    return {f"{_RUNTIME}/{name}": digest for name, digest in runtime.items()} | dict(others)

@@ -1,5 +1,7 @@
 """The part of a verdict that is about C: the typed functions that makers call, and edited files."""
 
+import logging
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -7,11 +9,13 @@ import numpy as np
 
 from kriglet.codegen.folder import Export, read_blob
 from kriglet.codegen.program import Check
-from kriglet.codegen.provenance import Provenance, provenance
+from kriglet.codegen.provenance import Provenance, is_emulated, provenance
 from kriglet.hil.device import started
 from kriglet.hil.emulators import EMULATORS, typed_node
 from kriglet.hil.outcomes import Verification, judge
 from kriglet.trainer.core.errors import CheckError
+
+logger = logging.getLogger(__name__)
 
 CHECK = "typed functions"
 _QUERIES, _LONGEST_RUN = 200, 1000
@@ -22,12 +26,15 @@ def judge_code(export: Export, result: Verification, seed: int, trust_code: bool
     """Add to a device's result what an emulator finds of the folder's typed functions.
 
     A board answers numbered operations, so its own copy of those functions never runs. With no
-    compiler, nothing does, and the result says so.
+    compiler, nothing does, and the result says so. No emulator compiles the sketch's class, a
+    port or the ESPHome component, so an edit there can be trusted only of a real node.
     """
     summary = result.summary
     emulator = _emulator(summary["port"], trust_code)
+    is_real = EMULATORS.keys().isdisjoint(summary["port"].split(", "))
     rows = summary.get("nodes", [{}])
     edited: list[str] = []
+    not_run: list[str] = []
     failures: list[str] = []
     calls = mismatches = 0
     for row in rows:
@@ -37,15 +44,24 @@ def judge_code(export: Export, result: Verification, seed: int, trust_code: bool
         if read_blob(part.path) != part.program.blob:
             continue  # The folder has been exported again, so its C is another model's.
         found = provenance(part)
-        edited += [(part.path / p).relative_to(export.path).as_posix() for p in found.edited]
+        paths = {p: (part.path / p).relative_to(export.path).as_posix() for p in found.edited}
+        left_out = [path for p, path in paths.items() if not (trust_code and is_emulated(p))]
+        edited += paths.values()
+        if left_out and trust_code and is_real:
+            logger.warning(
+                "%s: edited, and checked only as far as the node's own answers pass through them.",
+                _listed(left_out),
+            )
+            left_out = []
+        not_run += left_out
         if emulator:
             sent, wrong, texts = _exercise(part, found, emulator, seed, trust_code)
             calls, mismatches = calls + sent, mismatches + wrong
             failures += [f"{text} (node {row['node']})" if row else text for text in texts]
-        if row and ((emulator and texts) or (found.edited and not trust_code)):
+        if row and ((emulator and texts) or left_out):
             row["passed"] = False
-    if edited and not trust_code:
-        failures.insert(0, f"edited: {edited_text(edited)}")
+    if not_run:
+        failures.insert(0, f"edited: {_edited_text(not_run)}")
     typed = {"device": emulator, "calls": calls, "mismatches": mismatches} if calls else None
     facts: dict[str, Any] = {
         "passed": summary["passed"] and not failures,
@@ -57,12 +73,19 @@ def judge_code(export: Export, result: Verification, seed: int, trust_code: bool
     return replace(result, summary=summary | facts)
 
 
-def edited_text(files: list[str]) -> str:
-    """Which files were edited, and what to do."""
+def _listed(files: list[str]) -> str:
     more = f" and {len(files) - _NAMED_FILES} more" if len(files) > _NAMED_FILES else ""
+    return ", ".join(files[:_NAMED_FILES]) + more
+
+
+def _edited_text(files: list[str]) -> str:
+    """Which files were edited, and what to do."""
+    remedy = "pass --trust-code to compile and run it"
+    if not all(is_emulated(re.sub(r"^node-\d+/", "", file)) for file in files):
+        remedy = "upload it and verify the node with --trust-code: no emulator compiles all of it"
     return (
-        f"{', '.join(files[:_NAMED_FILES])}{more}: not as kriglet exported, and not run. Export "
-        "the model again or, if you trust the folder's C, pass --trust-code to compile and run it."
+        f"{_listed(files)}: not as kriglet exported, and not run. Export the model again or, if "
+        f"you trust the folder's C, {remedy}."
     )
 
 

@@ -11,8 +11,10 @@ import pytest
 
 import kriglet
 from kriglet.codegen import emit, provenance
+from kriglet.codegen.esphome import esphome_files
 from kriglet.codegen.folder import Export, write_folder
 from kriglet.codegen.project import project_files
+from kriglet.codegen.sketch import sketch_again, sketch_files
 from kriglet.hil import identity
 from kriglet.hil.toolchain import Toolchain
 
@@ -51,6 +53,8 @@ def folder(tmp_path, field):
     """As this kriglet exports it."""
     files = {name: (field.path / name).read_bytes() for name in ("model.blob", "reduced.zip")}
     files |= {k: v.encode() for k, v in emit.emit_c(field.program, "frozen", "tree").items()}
+    files |= sketch_files(field.program, "frozen", "tree")
+    files |= esphome_files(field.program, "frozen", "nodemcuv2", None)
     write_folder(tmp_path / "node", files | project_files("nodemcuv2"), field.summary)
     return tmp_path / "node"
 
@@ -64,7 +68,7 @@ def trap(tmp_path):
 
 
 def test_an_untouched_folder_passes_also_with_windows_line_ends(cli, folder):
-    for path in folder.glob("lib/**/*.[ch]"):
+    for path in filter(Path.is_file, folder.glob("*/**/*")):
         path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
     result = cli("verify", folder, *QUICK, "--json").json
     assert (result["code"], result["edited_files"]) == ("installed", [])
@@ -80,6 +84,83 @@ def test_edited_c_is_named_and_not_run(cli, folder, trap, name, manifest_too):
     assert outcome.status == 1 and "PASS" not in outcome.out
     assert f"edited: {name}: not as kriglet exported" in outcome.err
     assert not mark.exists()
+
+
+def edited_in(folder):
+    return provenance.provenance(Export.open(folder)).edited
+
+
+def compiled_files(folder):
+    """By what is left out, so that a new kind of source cannot be forgotten here too."""
+    paths = (path.relative_to(folder).as_posix() for path in folder.glob("*/**/*.*"))
+    not_compiled = r"platform/.*|.*/examples/.*|.*\.(yaml|pyc)|lib/kriglet/[^/]*"
+    return sorted(path for path in paths if not re.fullmatch(not_compiled, path))
+
+
+@pytest.fixture
+def released(tmp_path):
+    """A whole folder, as release 0.2.0 exported it."""
+    shutil.unpack_archive(FROZEN / "folder-0.2.0.tar.xz", tmp_path / "released")
+    return tmp_path / "released"
+
+
+@pytest.mark.parametrize("which", ["folder", "released"])
+def test_every_file_that_firmware_compiles_is_checked(request, which):
+    folder = request.getfixturevalue(which)
+    names = compiled_files(folder)
+    assert edited_in(folder) == [] and len(names) > 130
+    for name in names:
+        more = {".py": "x = 1 // 2\n", ".json": "0"}.get(Path(name).suffix, "int more;\n")
+        edit(folder, name, lambda text, more=more: text + more, manifest_too=True)
+    assert sorted(edited_in(folder)) == names
+
+
+@pytest.mark.parametrize("which", ["folder", "released"])
+def test_a_swap_in_the_sketchs_class_fails_even_when_trusted(cli, request, which):
+    folder = request.getfixturevalue(which)
+    assert cli("verify", folder, *QUICK).status == 0
+    name = next(folder.glob("lib/node/*.h")).relative_to(folder).as_posix()
+    edit(folder, name, lambda text: swapped(text, r"inputs\[\] = {(\w+), (\w+)"), True)
+    for flags in ([], ["--trust-code"]):
+        outcome = cli("verify", folder, *QUICK, *flags)
+        assert outcome.status == 1 and "PASS" not in outcome.out
+        assert f"edited: {name}: not as" in outcome.err and "no emulator compiles" in outcome.err
+
+
+def test_an_edited_port_can_be_trusted_on_a_board(cli, folder, field, start_node, monkeypatch):
+    monkeypatch.setitem(identity._PORT_NAMES, 1, "arduino")
+    edit(folder, "src/arduino/main.cpp", lambda text: text + "int more;\n")
+    arguments = ("verify", folder, "--device", start_node(field), "--queries", 30)
+    assert cli(*arguments).status == 1
+    outcome = cli(*arguments, "--trust-code")
+    assert outcome.status == 0 and "src/arduino/main.cpp: edited, and checked only" in outcome.err
+
+
+@pytest.mark.parametrize("which", ["folder", "released"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: {"inputs": dict(reversed(model["inputs"].items()))},
+        lambda model: {"blob": model["blob"][::-1]},
+        lambda model: {"signatures": [1]},
+    ],
+)
+def test_esphomes_copy_of_the_model_is_checked(request, which, change):
+    folder, name = request.getfixturevalue(which), "esphome/components/kriglet/model.json"
+    edit(folder, name, lambda text: json.dumps((model := json.loads(text)) | change(model)), True)
+    assert edited_in(folder) == [name]
+
+
+def test_a_part_may_go_and_ones_own_files_may_come_but_not_into_the_firmware(folder):
+    shutil.rmtree(folder / "esphome/components")
+    shutil.rmtree(folder / "src/bare_metal")
+    for name in ("example.c", "local.ini", "mine.ino", "esphome/esp8266.yaml"):
+        edit(folder, name, lambda text: text + "mine")
+    assert edited_in(folder) == []
+    (folder / "include").mkdir()
+    for name in (added := ["include/kg_field.h", "src/mine.cpp"]):
+        edit(folder, name, lambda _: "int more;")
+    assert edited_in(folder) == added
 
 
 def test_the_flag_runs_edited_c_and_nothing_else_does(cli, folder, trap, tmp_path, caplog):
@@ -169,6 +250,8 @@ def test_text_in_the_reduced_model_cannot_become_c(field, trap, monkeypatch):
     monkeypatch.setattr(type(field.program), "template_values", lambda _: values)
     assert "fopen(" in "".join(emit.emit_c(field.program, "a", "tree").values())
     assert "fopen(" not in "".join(provenance.provenance(field).sources.values())
+    values["inputs"][0]["member"] = trap[0]
+    assert b"fopen(" not in b"".join(sketch_again(field.program, "a", "", emit.TEMPLATES).values())
 
 
 def test_a_folders_fleet_file_cannot_overwrite_a_file(cli, tmp_path):
@@ -194,5 +277,6 @@ def test_a_version_that_is_on_record_has_the_recorded_runtime():
     newest = provenance.RELEASES[0]
     if newest.name != project["version"]:
         pytest.skip("this version is not released yet")
-    installed = provenance._digests(provenance._installed_runtime())
-    assert provenance._released_runtime(newest) == installed
+    others = emit.TEMPLATES / "released_firmware" / newest.name / "firmware.json"
+    recorded = (json.loads(path.read_text()) for path in (newest / "runtime.json", others))
+    assert tuple(recorded) == provenance.release_records()
