@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEVICE_PACKAGES := gcc libc6-dev gcc-xtensa-lx106 picolibc-xtensa-lx106-elf qemu-system-misc
-TEST_PACKAGES := $(DEVICE_PACKAGES) g++ git sumo chromium \
+TEST_PACKAGES := $(DEVICE_PACKAGES) g++ cmake git sumo chromium \
 	gcc-riscv64-unknown-elf gcc-arm-none-eabi libstdc++-arm-none-eabi-dev qemu-system-arm
 REQUIRE_TOOLS := 1
 # Pinned, so that a new release fails no test until someone moves this and pyproject.toml's bound.
@@ -16,7 +16,7 @@ QUICK_TESTS := -m 'not real_data' tests/test_families.py tests/test_released.py 
 # Compiling only the modules that get imported saves over a minute of installing.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test test-packages newest-esphome pytest lint clean
+.PHONY: demo quick test test-packages newest-esphome pytest lint dist clean
 
 demo: .venv/installed
 	-@sh .ci/install-packages $(DEVICE_PACKAGES)
@@ -51,6 +51,15 @@ lint: .venv/installed-test .types
 	$(BIN)/ruff format --check .
 	PYTHONPATH=.types $(BIN)/lint-imports --no-cache
 	MYPYPATH=.types $(BIN)/mypy -p kriglet
+
+# The wheel, and the C library as a zip for the Arduino IDE. setuptools would reuse a stale build/.
+VERSION = $(shell sed -n 's/^version=//p' firmware/library/library.properties)
+dist: | $(BIN)/pip
+	rm -rf build dist
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
+	cp -R firmware/library build/kriglet
+	cp LICENSE build/kriglet
+	$(BIN)/python -m zipfile -c dist/kriglet-arduino-$(VERSION).zip build/kriglet
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || sh .ci/install-packages python3 python3-venv

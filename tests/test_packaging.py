@@ -7,6 +7,8 @@ import subprocess
 import sys
 import sysconfig
 import venv
+import zipfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -29,7 +31,7 @@ def project(tmp_path_factory, need):
     folder = tmp_path_factory.mktemp("project")
     for name in SOURCES:
         shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore", "Makefile"):
         shutil.copy(ROOT / name, folder)
     git = ["git", "-C", folder, "-c", "user.name=test", "-c", "user.email=test@example.org"]
     for step in (["init", "-q"], ["add", "."], ["commit", "-qm", "test", "--no-gpg-sign"]):
@@ -37,13 +39,29 @@ def project(tmp_path_factory, need):
     return folder
 
 
+@pytest.fixture(scope="module")
+def dist(project, need):
+    need("make")
+    offline = {"PIP_NO_BUILD_ISOLATION": "0", "PIP_NO_INDEX": "1"}  # to pip, 0 means no isolation
+    run("make", "dist", f"BIN={Path(sys.executable).parent}", cwd=project, env=os.environ | offline)
+    return project / "dist"
+
+
+def test_the_arduino_zip_is_the_library_in_one_folder(dist):
+    library = ROOT / "firmware" / "library"
+    with zipfile.ZipFile(dist / f"kriglet-arduino-{version('kriglet')}.zip") as archive:
+        files = {name: archive.read(name) for name in archive.namelist() if name[-1] != "/"}
+    assert files.pop("kriglet/LICENSE") and "kriglet/library.properties" in files
+    sources = filter(Path.is_file, library.rglob("*"))
+    assert files == {f"kriglet/{path.relative_to(library)}": path.read_bytes() for path in sources}
+
+
 @pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_the_installed_demo_verifies_a_node(project, tmp_path, need, origin):
+def test_the_installed_demo_verifies_a_node(project, dist, tmp_path, need, origin):
     need("qemu-system-xtensa")
     source = f"git+{project.as_uri()}"
     if origin == "wheel":
-        run(*PIP, "wheel", *OFFLINE, "-w", tmp_path, project)
-        (source,) = tmp_path.glob("*.whl")
+        (source,) = dist.glob("*.whl")
     # The new environment borrows the dependencies, but not the link to the checkout.
     home = tmp_path / "env"
     venv.create(home, symlinks=True)
