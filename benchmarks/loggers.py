@@ -81,22 +81,22 @@ def row(name: str, fixes: pd.DataFrame, leave: int, hands: int) -> list[object]:
     misses, inside, seconds = [], [], 0.0
     for hand in range(hands):
         left, start = dealt == hand, time.process_time()
-        ours = pd.DataFrame(
-            TrackModel().fit(fixes[~left]).predict(fixes[left].drop(columns=DEGREES))
-        )
+        asked = fixes[left].drop(columns=DEGREES)
+        ours = pd.DataFrame(TrackModel().fit(fixes[~left]).predict(asked))
         seconds += (time.process_time() - start) / hands
-        found = np.array([ours[DEGREES].to_numpy(), *plain_methods(fixes, left)])
+        kept = pd.DataFrame(TrackModel(keep_outliers=True).fit(fixes[~left]).predict(asked))
+        found = np.array([ours[DEGREES], kept[DEGREES], *plain_methods(fixes, left)])
         misses.append(displacement(found, fixes[DEGREES].to_numpy()[left]))
         inside.append(np.abs(misses[-1][0]) < 1.96 * ours[["std_east_m", "std_north_m"]].to_numpy())
     rms = np.sqrt((np.concatenate(misses, axis=1) ** 2).sum(axis=2).mean(axis=1))
     shown = [f"{value:,.0f}" if value > 100 else f"{value:.3g}" for value in rms]
-    ratio, covered = f"{rms[0] / rms[1:].min():.3f}", f"{100 * np.vstack(inside).mean():.0f}"
+    ratio, covered = f"{rms[0] / rms[2:].min():.3f}", f"{100 * np.vstack(inside).mean():.0f}"
     return [name, f"{len(fixes):,}", *shown, ratio, covered, f"{seconds:.1f}"]
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     leave, hands = [*map(int, sys.argv[1:]), *(3, 5)[len(sys.argv) - 1 :]]
-    header = ["Track", "Fixes", "kriglet, m", "Straight lines, m", "Constant velocity, m"]
-    header += ["Over the better", "Coverage, %", "Fit, s"]
+    header = ["Track", "Fixes", "kriglet, m", "`--keep-outliers`, m", "Straight lines, m"]
+    header += ["Constant velocity, m", "Over the better of those two", "Coverage, %", "Fit, s"]
     table(header, (row(name, fixes, leave, hands) for name, fixes in real_tracks()))

@@ -31,6 +31,7 @@ FLOWS = Family(
             "The time for which one pattern holds: in the time column's unit, or as 0.5s.  "
             "[default: to suit]",
         ),
+        flag("--keep-outliers", None, "Believe every row as it stands.", is_flag=True),
         *Section.COLUMNS.of(
             flag("--time", "COLUMN", "Each row's time, or its video frame."),
             flag("--id", "COLUMN", "Each row's vehicle."),

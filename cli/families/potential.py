@@ -34,6 +34,7 @@ POTENTIAL = Family(
             "Something that may attract them: two columns, or two numbers. May be repeated.",
             multiple=True,
         ),
+        flag("--keep-outliers", None, "Believe every fix as it stands.", is_flag=True),
         *Section.COLUMNS.of(
             flag("--time", "COLUMN", "Dates or numbers."),
             flag("--id", "COLUMN", "Which track a row belongs to."),

@@ -16,8 +16,18 @@ def _describe(summary: Result) -> list[str]:
     lines = [
         f"{tracks} of {figure(summary['distance_m'] / 1000)} km, from {summary['fixes']:,} fixes."
     ]
+    if doubted := summary["doubted"]:
+        lines.append(f"It doubts {doubted:,} of them, and its interval is wide there.")
     if error := summary.get("gps_std_m"):
         lines.append(f"The usual fix is taken to be off by {figure(error)} m on each axis.")
+    return lines
+
+
+def _judge(result: Result) -> list[str]:
+    lines = first_method("At left-out fixes, the track is", result["methods"], " m")
+    if doubted := result["doubted"]:
+        error = figure(result["methods"][0]["rmse_undoubted"])
+        lines.append(f"  Without the {doubted:,} that it doubts, it is off by {error} m.")
     return lines
 
 
@@ -39,9 +49,10 @@ TRACK = Family(
         flag(
             "--max-speed",
             "M/S",
-            "Leave out fixes that need more; inf keeps all.  [default: judged from the trip]",
+            "Leave out fixes that need more.  [default: doubt those out of reach]",
             type=float,
         ),
+        flag("--keep-outliers", None, "Believe every fix as it stands.", is_flag=True),
         *Section.COLUMNS.of(
             flag("--time", "COLUMN", "Dates, or seconds."),
             flag("--id", "COLUMN", "Each row's animal, in a study."),
@@ -94,5 +105,5 @@ TRACK = Family(
         ),
     ],
     _describe,
-    lambda result: first_method("At left-out fixes, the track is", result["methods"], " m"),
+    _judge,
 )

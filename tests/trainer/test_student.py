@@ -18,3 +18,8 @@ def test_the_density_is_scipys_and_the_weight_is_its_slope(freedom, dimension):
     np.testing.assert_allclose(density(squares), oracle.logpdf(errors))
     slope = (density(squares + 1e-5) - density(squares - 1e-5)) / 2e-5
     np.testing.assert_allclose(student.weight(squares, freedom, dimension), -2 * slope, rtol=1e-4)
+
+
+def test_the_tail_in_a_plane_is_that_of_fishers_f():
+    squares = np.logspace(-2, 6, 9)
+    np.testing.assert_allclose(student.tail(squares, 3), stats.f(2, 3).sf(squares / 2))

@@ -36,3 +36,8 @@ def log_density(squares: ArrayLike, freedom: float = FREEDOM, dimension: int = 1
         math.lgamma(power) - math.lgamma(freedom / 2) - dimension / 2 * math.log(freedom * math.pi)
     )
     return constant - power * np.log1p(z2 / freedom)
+
+
+def tail(squares: ArrayLike, freedom: float = FREEDOM) -> FloatArray:
+    """P(Z² > z²) = (1 + z²/ν)^(−ν/2), for an error in a plane and a finite ν."""
+    return (1 + np.asarray(squares, dtype=float) / freedom) ** (-freedom / 2)

@@ -153,9 +153,12 @@ class ExactFields:
 
 
 def fit(
-    frames: Frames, chain: Chain, noise: float | None, most: int, seed: int
+    frames: Frames, chain: Chain, noise: float | None, most: int, seed: int, full_weight: float
 ) -> Fit[ExactFields]:
-    """Estimate the kernel and ρ, and the noise unless it is given; then one pass."""
+    """Estimate the kernel and ρ, and the noise unless it is given; then one pass.
+
+    The paper weighs all readings alike, so `full_weight` is not used.
+    """
     prior = estimate_prior(frames, frames.velocities, np.random.default_rng(seed), shared=False)
     correlation = estimate_correlation(frames, prior.kernel, prior.own)
     variance = prior.noise if noise is None else max(noise**2, 1e-9 * prior.own)

@@ -26,10 +26,10 @@ _WORTHWHILE = 0.02  # nats a reading, that more patterns must gain
 
 
 def fit(
-    frames: Frames, chain: Chain, noise: float | None, most: int, seed: int
+    frames: Frames, chain: Chain, noise: float | None, most: int, seed: int, full_weight: float
 ) -> Fit[BasisFields]:
     """Learn at most `most` patterns. `chain` is empty; `noise` is a deviation, or None."""
-    fields, judge = starting_point(frames, noise, seed)
+    fields, judge = starting_point(frames, noise, seed, full_weight)
     labels = np.zeros(len(frames), np.int64)
     if most > 1:
         # Merging can mend a pattern found twice, but nothing splits two taken for one.

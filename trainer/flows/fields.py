@@ -17,7 +17,7 @@ import scipy
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.basis import Basis
-from kriglet.trainer.flows.noise import NoiseMap
+from kriglet.trainer.flows.noise import FULL_WEIGHT, NoiseMap
 from kriglet.trainer.gp.kernels import Kernel
 
 LEAST_SIGNAL, MOST_SIGNAL = 0.25, 1e4  # of a prior variance, over the noise
@@ -52,6 +52,7 @@ class BasisFields:
         same way for many frames.
     grams: (k, m, m) ΦᵀΦ and moments: (k, m, 2) Φᵀy, over each pattern's readings.
     settled: how many of the patterns come from a whole fit, and so keep their numbers.
+    full_weight: the squared error up to which `tamed` believes a reading. It is not stored.
     """
 
     basis: Basis
@@ -65,6 +66,7 @@ class BasisFields:
     moments: FloatArray
     scatter: NoiseMap
     settled: int = 0
+    full_weight: float = FULL_WEIGHT
 
     def __len__(self) -> int:
         return len(self.grams)

@@ -9,7 +9,7 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.flows.frames import Frames
 
-# Degrees of freedom that a reading's Student's t may have. The device takes even ones up to 60.
+# Degrees of full_weight that a reading's Student's t may have. The device takes even ones up to 60.
 TAILS = (4, 6, 8, 12, 20, 60)
 FLOOR = 600  # nats by which the best known pattern may trail an unseen one
 _CHUNK, _SAMPLE = 4096, 4000
@@ -29,10 +29,12 @@ def log_student(errors: FloatArray, variances: FloatArray, tails: float) -> Floa
     return peak - np.log(variances[..., 0] * variances[..., 1]) / 2 - (tails / 2 + 1) * spread
 
 
-def likeliest_tails(errors: FloatArray, variances: FloatArray) -> tuple[float, int]:
-    """The highest total of `log_student` over a sample of (n, 2) errors, and its ν."""
+def likeliest_tails(
+    errors: FloatArray, variances: FloatArray, tails: tuple[int, ...]
+) -> tuple[float, int]:
+    """The highest total of `log_student` over a sample of (n, 2) errors, and its ν of `tails`."""
     rows = slice(None, None, -(-len(errors) // _SAMPLE))
-    return max((float(log_student(errors[rows], variances[rows], v).sum()), v) for v in TAILS)
+    return max((float(log_student(errors[rows], variances[rows], v).sum()), v) for v in tails)
 
 
 @dataclass(frozen=True)

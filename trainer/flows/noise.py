@@ -11,7 +11,7 @@ from kriglet.trainer.core.arrays import FloatArray
 
 # How many independent readings the wider average counts for. The last makes the map flat.
 FIRMNESS = (0.25, 2.0, 1e9)
-_WILD = 16.0  # the squared error, over the noise, beyond which a reading loses weight
+FULL_WEIGHT = 16.0  # the squared error, over the noise, beyond which a reading loses weight
 _LEAST = 1e-2  # of the average noise: a simulated queue has none at all
 
 
@@ -38,8 +38,8 @@ class NoiseMap:
         return np.concatenate([own, np.maximum(common, 1)], axis=1)
 
 
-def tamed(squares: FloatArray) -> tuple[FloatArray, FloatArray]:
+def tamed(squares: FloatArray, full_weight: float) -> tuple[FloatArray, FloatArray]:
     """From (n, 2) squared errors over the noise: (n,) weights that keep a wild reading from
     dragging a field, and (n, 3) terms: a count of 1, and the two squares, capped."""
-    weights = _WILD / np.maximum((squares[:, 0] + squares[:, 1]) / 2, _WILD)
+    weights = 1 / np.maximum((squares[:, 0] + squares[:, 1]) / 2 / full_weight, 1)
     return weights, np.column_stack([np.ones(len(squares)), squares * weights[:, None] + _LEAST])

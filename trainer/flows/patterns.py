@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -22,6 +22,7 @@ from kriglet.trainer.flows.fields import BasisFields
 from kriglet.trainer.flows.filtering import TAILS, Filter, Recognition, frame_columns
 from kriglet.trainer.flows.frames import Frames
 from kriglet.trainer.flows.history import History
+from kriglet.trainer.flows.noise import FULL_WEIGHT
 from kriglet.trainer.flows.regimes import Verdict, evidence_of_regimes
 from kriglet.trainer.flows.sequential import Fit
 from kriglet.trainer.flows.trajectories import Framing
@@ -36,7 +37,7 @@ _CHUNK = 4096
 
 
 class _Method(NamedTuple):
-    fit: Callable[[Frames, Chain, float | None, int, int], Fit[Any]]
+    fit: Callable[[Frames, Chain, float | None, int, int, float], Fit[Any]]
     extend: Callable[[Fit[Any], Frames, BoolArray, int], Fit[Any]]
     read: Callable[[Record], Any]
     usual_patterns: int
@@ -61,6 +62,7 @@ class FlowPatterns(Model):
     noise_std: a reading's standard deviation. By default it is estimated, place by place.
     max_patterns: by default 32, which is as many as a node takes; 500 for "exact". If it is
         given, the patterns are kept even if they do no better than one field on held-out time.
+    keep_outliers: believe every row and step as it stands.
     alpha, gamma: how readily the chain makes a new kind of move, and a new pattern.
     """
 
@@ -78,6 +80,7 @@ class FlowPatterns(Model):
     dynamics: bool = True
     noise_std: float | None = None
     max_patterns: int | None = None
+    keep_outliers: bool = False
     alpha: float = 1.0
     gamma: float = 1.0
     seed: int = 0
@@ -261,17 +264,22 @@ class FlowPatterns(Model):
         check_range("--seed", self.seed, 0, 2**63)
         return method, most
 
+    @property
+    def _full_weight(self) -> float:
+        return np.inf if self.keep_outliers else FULL_WEIGHT
+
     def _framing_for(self, table: Table) -> Framing:
         self._checked()
         names = self.time, self.id, self.inputs, self.velocity, self.lat, self.lon
-        return Framing.suiting(table, TrackColumns.find(table, *names), self.frame)
+        columns = TrackColumns.find(table, *names)
+        return Framing.suiting(table, columns, self.frame, bool(self.keep_outliers))
 
     def _fit_frames(self, frames: Frames) -> Self:
         method, most = self._checked()
 
         def fitted(part: Frames, limit: int = most) -> Fit[Any]:
             chain = Chain(float(self.alpha), float(self.gamma), bool(self.dynamics))
-            return method.fit(part, chain, self.noise_std, limit, self.seed)
+            return method.fit(part, chain, self.noise_std, limit, self.seed, self._full_weight)
 
         with Workers(1):  # the matrices are small, and results must not vary with cores
             self._fit, self._verdict = fitted(frames), None
@@ -313,6 +321,8 @@ class FlowPatterns(Model):
         fit = self._fitted()
         settings = {f.name: np.asarray(getattr(self, f.name)).tolist() for f in fields(self)}
         settings["noise"] = settings.pop("noise_std")  # as the format names it
+        if not self.keep_outliers:  # Version 2 has no such setting.
+            del settings["keep_outliers"]
         record = Record(
             {"settings": settings, "tails": fit.tails, "fitted_readings": self._fitted_readings},
             {"labels": fit.labels, **{f"ends/{k}": v for k, v in self._ends._asdict().items()}},
@@ -330,6 +340,8 @@ class FlowPatterns(Model):
             raise ValueError("a number is not finite")
         model = cls(**values["settings"])
         learned = _METHODS[model.method].read(record.part("fields"))
+        if isinstance(learned, BasisFields):
+            learned = replace(learned, full_weight=model._full_weight)
         chain, labels = Chain.from_record(record.part("chain")), arrays["labels"]
         model._fit = Fit(learned, chain, labels, TAILS[TAILS.index(values["tails"])])
         model._framing = Framing.from_record(record.part("framing"))

@@ -27,7 +27,8 @@ class Judge:
         self._fixed_noise = fixed_noise
         self._least_noise = fields.noise * (fields.shared + fields.own) / MOST_SIGNAL
         self._y = fields.values(frames.velocities)
-        self._weights = tamed(self._y**2 / (fields.noise * (1 + fields.shared + fields.own)))[0]
+        squares = self._y**2 / (fields.noise * (1 + fields.shared + fields.own))
+        self._weights = tamed(squares, fields.full_weight)[0]
         self._cells = Cells(frames, fields)
 
     def evidence(self, labels: IntArray) -> FloatArray:
@@ -71,7 +72,7 @@ class Judge:
     def _fit_variances(self, errors: FloatArray) -> None:
         """The noise, the redundancy and the patterns' own variance."""
         fields, noise = self.fields, self.fields.noise
-        self._weights, terms = tamed(errors**2 / noise)
+        self._weights, terms = tamed(errors**2 / noise, fields.full_weight)
         if not self._fixed_noise:
             noise = np.maximum(noise * terms[:, 1:].mean(axis=0), self._least_noise)
 
@@ -96,7 +97,8 @@ class Judge:
     def _fit_scatter(self, pattern: IntArray, errors: FloatArray) -> FloatArray:
         """The noise map and the tails. Returns the held-out noise, (cells, k, 2)."""
         fields, cells = self.fields, self._cells
-        sums = cells.nearby(pattern, tamed(errors**2 / fields.noise)[1]) / fields.redundancy
+        terms = tamed(errors**2 / fields.noise, fields.full_weight)[1]
+        sums = cells.nearby(pattern, terms) / fields.redundancy
         total = sums.sum(axis=0)
         near = np.concatenate(
             [NoiseMap(total - s).near(n) for s, n in zip(sums, cells.nearness, strict=True)]
@@ -105,7 +107,8 @@ class Judge:
         def tried(firmness: float) -> tuple[float, int, NoiseMap, FloatArray]:
             scatter = NoiseMap(total, firmness)
             table = fields.noise * scatter.shrunk(near)[:, :-1]
-            return *likeliest_tails(errors, table[cells.index, pattern]), scatter, table
+            tails = TAILS if np.isfinite(fields.full_weight) else TAILS[-1:]
+            return *likeliest_tails(errors, table[cells.index, pattern], tails), scatter, table
 
         fits = map(tried, FIRMNESS[-1:] if self._fixed_noise else FIRMNESS)
         _, self.tails, scatter, table = max(fits, key=lambda fit: fit[0])

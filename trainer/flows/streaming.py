@@ -71,7 +71,7 @@ def _with_readings(
     grams, moments, sums = (
         np.pad(part, more) for part in (fields.grams, fields.moments, fields.scatter.sums)
     )
-    weights, terms = tamed(squares)
+    weights, terms = tamed(squares, fields.full_weight)
     for k in np.unique(pattern):
         rows = pattern == k
         features = fields.basis(frames.positions[rows])

@@ -45,14 +45,22 @@ class Framing:
     length: float
     dated: bool
     meridian: float = 0.0
+    keep_outliers: bool = False
 
     @classmethod
-    def suiting(cls, table: Table, columns: TrackColumns, length: float | str | None) -> Self:
+    def suiting(
+        cls,
+        table: Table,
+        columns: TrackColumns,
+        length: float | str | None,
+        keep_outliers: bool = False,
+    ) -> Self:
         """With no length given, one in which a fast vehicle crosses a thirtieth of the area."""
-        longitudes = columns.positions(table)[:, 0]
+        longitudes = columns.positions(table, keep_outliers)[:, 0]
         longitudes = longitudes[~np.isnan(longitudes)] if columns.degrees else np.zeros(0)
         meridian = float(np.median(unwrap_longitudes(longitudes))) if len(longitudes) else 0.0
-        framing = cls(columns, 1.0, table.times(columns.time, columns.track).is_date, meridian)
+        dated = table.times(columns.time, columns.track).is_date
+        framing = cls(columns, 1.0, dated, meridian, keep_outliers)
         if length is not None:
             return replace(framing, length=framing._parse(length))
         points = framing._points(table)[0]
@@ -161,10 +169,11 @@ class Framing:
                 f"{table.name}: {quoted(columns.time)} holds {now}, but the model was trained on "
                 f"{then}. Write the times as they were in training."
             )
-        positions = self.placed(columns.positions(table))
+        positions = self.placed(columns.positions(table, self.keep_outliers))
         others = {"velocity": columns.velocities(table)} if columns.velocity else {}
         ids = Ids(track, needed=not columns.velocity)
-        return Points.complete(table, ids, times.seconds, positions, others), times.seconds
+        points = Points.complete(table, ids, times.seconds, positions, others, self.keep_outliers)
+        return points, times.seconds
 
     def _steps(self, table: Table, points: Points) -> tuple[FloatArray, float]:
         """Each point's velocity since the point before, or else to the next, or NaN; and the
@@ -178,8 +187,11 @@ class Framing:
         if self.columns.degrees:
             steps *= metres_per_degree(float(np.median(points.positions[:, 1])))[::-1]
         speed = np.hypot(*steps.T)
-        if (speed > 0).any():
+        if (speed > 0).any() and not self.keep_outliers:
             jumps = speed > _JUMP * np.quantile(speed[speed > 0], 0.99, method="lower")
+            # Two such steps in a row, and onward, are a fast vehicle's.
+            onward = jumps[:-1] & jumps[1:] & ((steps[:-1] * steps[1:]).sum(axis=1) > 0)
+            jumps &= ~(np.append(onward, False) | np.append(False, onward))
             if jumps.any():
                 steps[jumps] = np.nan
                 row = table.row_numbers[points.rows[jumps.argmax() + 1]]
@@ -210,7 +222,10 @@ class Framing:
         return Frames(frames, sizes, positions, velocities, points.tracks[starts][order])
 
     def to_record(self) -> Record:
-        return Record(asdict(self))
+        record = Record(asdict(self), version=3 if self.keep_outliers else 1)
+        if not self.keep_outliers:
+            del record.values["keep_outliers"]
+        return record
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
@@ -219,4 +234,5 @@ class Framing:
         if not values["length"] > 0 or any(len(pair) != 2 for pair in pairs.values()):
             raise ValueError("not a way to cut frames")
         columns = TrackColumns(**{**named, **pairs})
-        return cls(columns, float(values["length"]), values["dated"], float(values["meridian"]))
+        length, meridian = float(values["length"]), float(values["meridian"])
+        return cls(columns, length, values["dated"], meridian, "keep_outliers" in values)

@@ -22,7 +22,9 @@ _WORTHWHILE = 0.02  # nats a reading
 _MOVES = ((1, 1), (-1, -1), (1, 0), (0, 1), (-1, 0), (0, -1))
 
 
-def starting_point(frames: Frames, noise: float | None, seed: int) -> tuple[BasisFields, Judge]:
+def starting_point(
+    frames: Frames, noise: float | None, seed: int, full_weight: float
+) -> tuple[BasisFields, Judge]:
     """Fields with no pattern, and a judge that has seen all frames as one pattern.
 
     The most likely prior assumes independent Gaussian noise. Where the errors belie that, as real
@@ -40,7 +42,17 @@ def starting_point(frames: Frames, noise: float | None, seed: int) -> tuple[Basi
         basis = Basis.covering(prior.kernel, frames.positions, tolerance, random)
         sums = [np.zeros((0, len(basis), width)) for width in (len(basis), 2, 3)]
         fields = BasisFields(
-            basis, centre, axes, noises, shared, own, 1.0, sums[0], sums[1], NoiseMap(sums[2])
+            basis,
+            centre,
+            axes,
+            noises,
+            shared,
+            own,
+            1.0,
+            sums[0],
+            sums[1],
+            NoiseMap(sums[2]),
+            full_weight=full_weight,
         )
         judge, one = Judge(frames, fields, noise is not None), np.zeros(len(frames), np.int64)
         evidence = judge.evidence(one)

@@ -42,6 +42,7 @@ class PotentialField(Model):
     components: the number of potentials in a mixture, of which each step follows one.
     splines: B-splines along each axis. The smoothing is fitted, so more only costs time.
     max_gap: longer steps are left out. The default is ten times the median.
+    keep_outliers: also use fixes at (0, 0), and rows that the file marks as outliers.
     """
 
     kind: ClassVar[str] = "potential"
@@ -57,6 +58,7 @@ class PotentialField(Model):
     components: int = 1
     splines: int = 10
     max_gap: float | None = None
+    keep_outliers: bool = False
     seed: int = 0
 
     @moved_to_class("time", "id", "inputs", "lat", "lon")
@@ -181,7 +183,7 @@ class PotentialField(Model):
         check_range("--seed", self.seed, 0, 2**63)
         named = self.time, self.id, self.inputs, None, self.lat, self.lon
         columns = TrackColumns.find(table, *named, steps_only=True)
-        plane, steps = read_steps(table, attractors, self.max_gap, columns)
+        plane, steps = read_steps(table, attractors, self.max_gap, columns, self.keep_outliers)
         return plane, steps, Basis.around(steps.places, form, self.splines), attractors
 
     def _to_record(self) -> Record:

@@ -89,11 +89,18 @@ def attractors_in(table: Table, towards: Sequence[Any]) -> list[Attractor]:
 
 
 def read_steps(
-    table: Table, attractors: Sequence[Attractor], max_gap: float | None, columns: TrackColumns
+    table: Table,
+    attractors: Sequence[Attractor],
+    max_gap: float | None,
+    columns: TrackColumns,
+    keep_outliers: bool,
 ) -> tuple[Plane, Steps]:
     """Steps between rows of one track that follow in time. Says what it leaves out."""
     is_degrees, order = columns.degrees, slice(None, None, -1 if columns.degrees else 1)
-    names, position = list(columns.position)[order], columns.positions(table)[:, order]
+    names, position = (
+        list(columns.position)[order],
+        columns.positions(table, keep_outliers)[:, order],
+    )
     moving = [name for pair in attractors for name in pair if isinstance(name, str)]
     if len({*names, *moving}) < len(names) + len(moving):
         raise InputError("a column is named twice among the position and --towards. Name it once.")
@@ -104,7 +111,7 @@ def read_steps(
     seconds = table.times(columns.time, columns.track).seconds
     values = np.column_stack([position, *map(table.numbers, moving)])
     ids, others = Ids(columns.track, needed=True), {"attractor": values[:, 2:]}
-    points = Points.complete(table, ids, seconds, position, others)
+    points = Points.complete(table, ids, seconds, position, others, keep_outliers)
     points = without_repeats(table, points, _MOST_CLASHES)
     rows, waits, linked = points.rows, np.diff(points.time), np.diff(points.tracks) == 0
     if linked.any():

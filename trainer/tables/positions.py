@@ -38,7 +38,7 @@ def has_roles(table: RawTable, *roles: str) -> bool:
     )
 
 
-def read_positions(table: RawTable, north: str, east: str) -> FloatArray:
+def read_positions(table: RawTable, north: str, east: str, zero_is_none: bool) -> FloatArray:
     """(n, 2) latitude and longitude in degrees, with NaN for a row that lacks either."""
     points = np.column_stack([table.plain_numbers(north), table.plain_numbers(east)])
     points[np.isnan(points).any(axis=1)] = np.nan
@@ -50,7 +50,15 @@ def read_positions(table: RawTable, north: str, east: str) -> FloatArray:
             "%s: --lat %s and --lon %s look swapped.", table.name, quoted(north), quoted(east)
         )
     zero = (points == 0).all(axis=1)
-    if zero.any():
+    if zero.any() and zero_is_none:
+        if not (np.abs(points[~zero]) < 1).all(axis=1).any():  # The track may really pass there.
+            points[zero] = np.nan
+            table.remark(
+                f"the position (0, 0) is taken as no fix ({counted(int(zero.sum()), 'row')}). To "
+                "believe it, pass --keep-outliers.",
+                north,
+            )
+    elif zero.any():
         log.warning(
             "%s: the position is (0, 0), which often stands for none (%s). To leave such rows "
             "out, pass --where %s.",

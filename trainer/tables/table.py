@@ -44,13 +44,16 @@ class Table(RawTable):
         """The one or two columns that `times(column)` reads."""
         return time_columns.columns_read(self, self._parts(column))
 
-    def positions(self, lat: str | None = None, lon: str | None = None) -> FloatArray:
+    def positions(
+        self, lat: str | None = None, lon: str | None = None, *, zero_is_none: bool = False
+    ) -> FloatArray:
         """(n, 2) latitude and longitude in degrees, with NaN for missing.
 
         With `options.crs`, `lat` is the northing and `lon` the easting in that system.
+        With `zero_is_none`, (0, 0) is missing too, as a receiver means it, unless others lie near.
         """
         north, east = self.origin.position_columns = positions.position_columns(self, lat, lon)
-        return positions.read_positions(self, north, east)
+        return positions.read_positions(self, north, east, zero_is_none)
 
     def complete(self, columns: Sequence[str]) -> tuple[FloatArray, BoolArray]:
         """(m, k) numbers of the rows that have them all, and the (n,) mask of those rows."""

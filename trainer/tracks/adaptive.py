@@ -77,7 +77,7 @@ class Adaptive(Method):
             for name, value in learnt.parameters.items()
             if name not in ("gps_std", "slow_error_odds")
         }
-        values["error_freedom"] = learnt.tails.freedom
+        values["error_freedom"] = learnt.freedom
         if slow_share(learnt.parameters):
             values["slow_error_std_m"] = (self.gps_std**2 - learnt.noise.std**2) ** 0.5
         if learnt.activity:

@@ -35,7 +35,7 @@ def checked_settings(name: str, given: dict[str, Any], has_path: bool) -> Settin
         given = given | {"effects": [part.strip() for part in effects.lower().split(",")]}
     for key, value in given.items():
         is_set = value is not None and (key != "bias_terms" or value != 1) and value is not False
-        if is_set and key != "gps_std" and key not in METHODS[name].takes:
+        if is_set and key not in ("gps_std", "keep_outliers") and key not in METHODS[name].takes:
             takers = " or ".join(other for other, method in METHODS.items() if key in method.takes)
             raise InputError(f"--{key.replace('_', '-')} is for --method {takers}, not {name}.")
     settings = Settings(**given)

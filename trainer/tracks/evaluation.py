@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.progress import Advance, progress
 from kriglet.trainer.core.scores import coverage, log_density, rmse
 from kriglet.trainer.tracks.choices import METHODS
 from kriglet.trainer.tracks.ground import displacement
 from kriglet.trainer.tracks.method import AXES, Method, Settings
-from kriglet.trainer.tracks.reading import FEWEST_FIXES, TooFewFixes
+from kriglet.trainer.tracks.reading import FEWEST_FIXES, Fixes, TooFewFixes
 from kriglet.trainer.tracks.trip import Trip
 
 _NEARBY = 50  # fixes on each side of a block, for a method that needs no others
@@ -20,34 +20,48 @@ _WORK = 200_000  # blocks times fixes; a longer trip is scored on evenly spaced 
 
 
 class Misses(NamedTuple):
-    """For each method, (2, scored, 2) the errors and their predicted deviations, in metres."""
+    """For each method, (2, scored, 2) the errors and their predicted deviations, in metres.
+
+    doubted: (scored,) whether each fix is.
+    """
 
     fixes: int
     refits: int
     methods: dict[str, FloatArray]
+    doubted: BoolArray
 
     @classmethod
     def pooled(cls, parts: Sequence["Misses"]) -> "Misses":
         joined = {k: np.hstack([part.methods[k] for part in parts]) for k in parts[0].methods}
-        return cls(sum(part.fixes for part in parts), max(part.refits for part in parts), joined)
+        fixes, refits = sum(part.fixes for part in parts), max(part.refits for part in parts)
+        return cls(fixes, refits, joined, np.concatenate([part.doubted for part in parts]))
 
     def summary(self, leave: int) -> dict[str, Any]:
         rows = [
             {"method": name, **_scores(errors, std, METHODS[name].has_uncertainty)}
             for name, (errors, std) in self.methods.items()
         ]
-        counts = {"fixes": self.fixes, "scored": next(iter(self.methods.values())).shape[1]}
+        if self.doubted.any():
+            for row, (errors, _) in zip(rows, self.methods.values(), strict=True):
+                row["rmse_undoubted"] = _distance(errors[~self.doubted])
+        counts = {
+            "fixes": self.fixes,
+            "scored": len(self.doubted),
+            "doubted": int(self.doubted.sum()),
+        }
         return {**counts, "leave": leave, "refits": self.refits, "methods": rows}
 
 
 def leave_out(
-    trip: Trip, methods: Sequence[str], settings: Settings, leave: int, refits: int
+    fixes: Fixes, methods: Sequence[str], settings: Settings, leave: int, refits: int
 ) -> Misses:
     """Each block of `leave` fixes is predicted from all the others. The ends always stay.
 
     The blocks are dealt into `refits` hands, and a hand's parameters are fitted without any of its
-    blocks. With as many refits as blocks, each block has its own.
+    blocks. With as many refits as blocks, each block has its own. A doubted fix is
+    predicted from all the believed ones.
     """
+    trip, doubted = fixes
     count = len(trip.times)
     if leave < 1 or refits < 2:
         raise InputError("--leave must be at least 1, and --refits at least 2.")
@@ -57,14 +71,18 @@ def leave_out(
             "Pass a smaller --leave."
         )
     blocks = np.split(np.arange(1, count - 1), range(leave, count - 2, leave))
-    blocks = blocks[:: -(-len(blocks) // max(_WORK // count, 10))]
+    stride = -(-len(blocks) // max(_WORK // count, 10))
+    blocks, scored = blocks[::stride], doubted.take(np.arange(0, len(doubted.times), stride))
     hands = [blocks[first::refits] for first in range(min(refits, len(blocks)))]
     misses = {}
     with progress("Leaving fixes out", len(methods) * len(blocks)) as advance:
         for name in methods:
             parts = [held_out(trip, METHODS[name], settings, hand, advance) for hand in hands]
+            if len(scored.times):
+                parts.append(_missed(METHODS[name](trip, settings), trip, scored))
             misses[name] = np.hstack(parts)
-    return Misses(count, len(hands), misses)
+    is_doubted = np.repeat([False, True], [sum(map(len, blocks)), len(scored.times)])
+    return Misses(count + len(doubted.times), len(hands), misses, is_doubted)
 
 
 def held_out(
@@ -73,21 +91,30 @@ def held_out(
     """The errors at a hand's fixes and their predicted deviations, in metres east and north."""
     everything = np.arange(len(trip.times))
     fitted = method(trip.take(np.delete(everything, np.concatenate(hand))), settings)
-    errors, variances = [], []
+    parts = []
     for block in hand:
-        rest, times = trip.take(np.delete(everything, block)), trip.times[block]
+        rest = trip.take(np.delete(everything, block))
         if fitted.is_local:
             rest = rest.stretch(max(block[0] - _NEARBY, 0), block[0] + _NEARBY)
-        mean, variance = fitted.posterior(rest).at(times, trip.path)
-        errors.append(displacement(trip.degrees[block], rest.to_degrees(times, mean)))
-        variances.append(variance + fitted.noise().variances(trip.take(block).errors))
+        parts.append(_missed(fitted, rest, trip.take(block)))
         advance(1)
-    return np.vstack(errors), np.sqrt(np.vstack(variances))
+    errors, std = np.hstack(parts)
+    return errors, std
+
+
+def _missed(fitted: Method, given: Trip, asked: Trip) -> tuple[FloatArray, FloatArray]:
+    mean, variance = fitted.posterior(given).at(asked.times, asked.path)
+    errors = displacement(asked.degrees, given.to_degrees(asked.times, mean))
+    return errors, np.sqrt(variance + fitted.noise().variances(asked.errors))
+
+
+def _distance(errors: FloatArray) -> float:
+    return rmse(np.zeros(len(errors)), np.hypot(*errors.T))
 
 
 def _scores(errors: FloatArray, std: FloatArray, has_uncertainty: bool) -> dict[str, Any]:
     truth, axes = np.zeros(len(errors)), list(enumerate(AXES))[::-1]
-    scores = {"rmse": rmse(truth, np.hypot(*errors.T))}
+    scores = {"rmse": _distance(errors)}
     scores |= {f"rmse_{name}_m": rmse(truth, errors[:, i]) for i, name in axes}
     if has_uncertainty:
         scores["coverage"] = coverage(0 * errors, errors, std)

@@ -10,8 +10,7 @@ from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import counted, listed, quoted
 from kriglet.trainer.tracks.clock import id_column, rows_by_id
 from kriglet.trainer.tracks.fix_errors import find_sources
-from kriglet.trainer.tracks.reading import Clock, TooFewFixes, read_trip
-from kriglet.trainer.tracks.trip import Trip
+from kriglet.trainer.tracks.reading import Clock, Fixes, TooFewFixes, read_trip
 from kriglet.trainer.trajectories.flags import flagged_rows
 
 log = logging.getLogger(__name__)
@@ -35,27 +34,38 @@ class Journeys:
     """name: the table's. trips: by the ids in `id_column`; a lone trip has "" and None."""
 
     name: str
-    trips: dict[str, Trip]
+    trips: dict[str, Fixes]
     clock: Clock
     id_column: str | None
 
     @classmethod
     def read(
-        cls, gps: Table, reckoning: Table | None, columns: FixColumns, max_speed: float | None
+        cls,
+        gps: Table,
+        reckoning: Table | None,
+        columns: FixColumns,
+        max_speed: float | None,
+        keep_outliers: bool,
     ) -> Self:
-        if (flagged := flagged_rows(gps)).any():
+        if (flagged := flagged_rows(gps, keep_outliers)).any():
             gps = gps.take(~flagged)
         if sources := find_sources(gps, columns.error):
             named = listed([name for source in sources for name in source.columns])
             gps.remark(f"the fixes' errors come from {named} (--error).")
         column = id_column(gps, columns.id)
         shares = _by_id(gps, reckoning, column) if column else {"": (slice(None), reckoning)}
-        degrees = gps.positions(columns.lat, columns.lon)
-        read: dict[str, tuple[Trip, Clock] | TooFewFixes] = {}
+        degrees = gps.positions(columns.lat, columns.lon, zero_is_none=not keep_outliers)
+        read: dict[str, tuple[Fixes, Clock] | TooFewFixes] = {}
         for name, (rows, path) in shares.items():
             try:
                 read[name] = read_trip(
-                    gps.take(rows), degrees[rows], path, columns.time, max_speed, sources
+                    gps.take(rows),
+                    degrees[rows],
+                    path,
+                    columns.time,
+                    sources,
+                    max_speed,
+                    keep_outliers,
                 )
             except TooFewFixes as error:
                 read[name] = error

@@ -79,14 +79,14 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True)
 class Tails:
-    """Student's t, scaled so that ±1.96 holds 95 % of it."""
+    """Student's t, scaled so that ±1.96 holds 95 % of it. Infinite freedom doubts no fix."""
 
     freedom: float = 40.0
 
     @property
     def doubt(self) -> float:
         """By how much a weighted mean's variance exceeds what its weights would suggest."""
-        return (self.freedom + 4) / (self.freedom + 2)
+        return 1 + 2 / (self.freedom + 2)
 
     def prior(self, scale: float = 1.0) -> FloatArray:
         """(levels,) the chance of each multiplier, which is inverse gamma."""

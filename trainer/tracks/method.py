@@ -21,6 +21,7 @@ class Settings:
     """`TrackModel`'s arguments of the same names, checked. Knots are in the trip's seconds."""
 
     gps_std: float | None = None
+    keep_outliers: bool = False
     open_end: bool = False
     bias_terms: int = 1
     knots: Sequence[float] | None = None

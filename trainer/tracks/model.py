@@ -20,10 +20,9 @@ from kriglet.trainer.tracks.clock import parse_every
 from kriglet.trainer.tracks.evaluation import Misses, leave_out
 from kriglet.trainer.tracks.journeys import FixColumns, Journeys, without_short
 from kriglet.trainer.tracks.method import Settings
-from kriglet.trainer.tracks.reading import TooFewFixes
+from kriglet.trainer.tracks.reading import Fixes, TooFewFixes
 from kriglet.trainer.tracks.study import Study
 from kriglet.trainer.tracks.track import COLUMNS, Track
-from kriglet.trainer.tracks.trip import Trip
 
 log = logging.getLogger(__name__)
 
@@ -38,8 +37,9 @@ class TrackModel(Model):
     time, lat, lon: columns, where their names are not obvious. id: that of each row's animal.
     error: that of each fix's error.
     gps_std: the usual fix's error along each axis, in metres. By default it is estimated.
-    max_speed: m/s; fixes are left out until no step needs more. By default, wild ones are
-        judged from the trip.
+    max_speed: m/s; fixes are left out until no step needs more. By default none is left out,
+        and those that are out of reach are doubted.
+    keep_outliers: believe every fix as it stands, with a Gaussian error.
     jobs: the cores to use for a study's tracks. By default, all.
     open_end: for the bridges, the first and last fixes are no surer than the others.
     bias_terms: for melding, the terms of the polynomial bias of the path; 1 is a constant.
@@ -59,6 +59,7 @@ class TrackModel(Model):
     error: str | None = None
     gps_std: float | None = None
     max_speed: float | None = None
+    keep_outliers: bool = False
     open_end: bool = False
     bias_terms: int = 1
     knots: Sequence[Any] | None = None
@@ -80,9 +81,9 @@ class TrackModel(Model):
         """
         journeys, settings = self._prepare(gps, dead_reckoning, options)
 
-        def fit(trip: Trip) -> tuple[Track, str | None]:
-            fitted = METHODS[self.method](trip, settings)
-            return Track.of(fitted, trip, journeys.clock, self.time), fitted.doubt()
+        def fit(fixes: Fixes) -> tuple[Track, str | None]:
+            fitted = METHODS[self.method](fixes.believed, settings)
+            return Track.of(fitted, fixes, journeys.clock, self.time), fitted.doubt()
 
         fits = self._each("Fitting tracks", fit, journeys)
         self._study = Study({k: fit[0] for k, fit in fits.items()}, journeys.id_column, self.error)
@@ -188,7 +189,7 @@ class TrackModel(Model):
             reckoning = read_table(reckoning, options and options.for_side_table())
         error = "none" if self.gps_std and self.error is None else self.error
         columns = FixColumns(self.time, self.lat, self.lon, self.id, error)
-        journeys = Journeys.read(table, reckoning, columns, self.max_speed)
+        journeys = Journeys.read(table, reckoning, columns, self.max_speed, self.keep_outliers)
         if self.knots is not None and len(self.knots):
             same = ReadOptions(
                 time_zone=table.options.time_zone, date_order=table.options.date_order
@@ -199,13 +200,13 @@ class TrackModel(Model):
         return journeys, checked_settings(self.method, given, reckoning is not None)
 
     def _each(
-        self, label: str, work: Callable[[Trip], Result], journeys: Journeys
+        self, label: str, work: Callable[[Fixes], Result], journeys: Journeys
     ) -> dict[str, Result]:
         """`work` on each trip, side by side. A study does without those that are too short."""
 
-        def attempt(trip: Trip) -> Result | TooFewFixes:
+        def attempt(fixes: Fixes) -> Result | TooFewFixes:
             try:
-                return work(trip)
+                return work(fixes)
             except TooFewFixes as error:
                 return error
 

@@ -9,11 +9,12 @@ import numpy as np
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table, Times
-from kriglet.trainer.tables.names import counted
+from kriglet.trainer.tables.names import counted, quoted
 from kriglet.trainer.tracks.clock import refuse_several_tracks, spread_stamps, time_order
+from kriglet.trainer.tracks.doubt import doubted_fixes
 from kriglet.trainer.tracks.fix_errors import FixErrors, Source
 from kriglet.trainer.tracks.ground import displacement, wrapped
-from kriglet.trainer.tracks.screening import wild_fixes
+from kriglet.trainer.tracks.speed_limit import too_fast
 from kriglet.trainer.tracks.trip import Path, Trip
 from kriglet.trainer.units.ellipsoid import MAX_LATITUDE
 
@@ -21,10 +22,18 @@ log = logging.getLogger(__name__)
 
 FEWEST_FIXES, MOST_FIXES = 3, 100_000
 _FARTHEST = 1e10  # metres
+_YEAR = 365 * 86_400.0
 
 
 class TooFewFixes(InputError):
     """A study can do without such a track."""
+
+
+class Fixes(NamedTuple):
+    """One traveller's fixes, on one path. There may be no doubted ones."""
+
+    believed: Trip
+    doubted: Trip
 
 
 class Clock(NamedTuple):
@@ -102,18 +111,19 @@ def read_trip(
     degrees: FloatArray,
     reckoning: Table | None,
     time: str | None,
-    max_speed: float | None,
     sources: Sequence[Source],
-) -> tuple[Trip, Clock]:
-    """`degrees` are the rows' positions. Says what it leaves out: fixes outside the path's span,
-    and wild ones."""
-    times = gps.times(gps.find("time", time))
+    max_speed: float | None,
+    keep_outliers: bool,
+) -> tuple[Fixes, Clock]:
+    """`degrees` are the rows' positions. Says what it leaves out, and what it doubts."""
+    times = gps.times(column := gps.find("time", time))
     clock, rows = Clock.of(times), _complete_rows(gps, times.seconds, degrees)
     _check_count(gps, len(np.unique(times.seconds[rows])))
     if not clock.is_date:
         gps.remark("times are plain numbers, taken as seconds.")
     seconds = times.seconds[rows]
     if reckoning is None:
+        _warn_of_epochs(gps, rows, seconds, clock, gps.time_columns(column)[0])
         path = Path.still(*seconds[[0, -1]])
     else:
         path = read_path(reckoning, time, clock)
@@ -135,24 +145,59 @@ def read_trip(
         rows, errors = rows[order], errors.take(order).rescaled()
     rows, merged = _merge_repeats(gps, rows, times.seconds, degrees)
     trip = Trip(times.seconds[rows], merged, path, errors)
-    wild = wild_fixes(trip, max_speed)
-    if wild.any():
-        log.warning(
-            "%s: this fix is out of reach of its neighbours, and is left out (%s in all: %ss %s). "
-            "To keep every fix, pass --max-speed inf.",
-            gps.where_is(rows[wild.argmax()]),
-            *(f"{wild.sum():,}", gps.origin.unit, _ranges(gps.row_numbers[rows[wild]])),
+    doubted = np.zeros(len(rows), bool)
+    if max_speed is not None:
+        fast = too_fast(trip, max_speed)
+        _name_fixes(gps, rows[fast], "needs more than --max-speed, and is left out", "")
+        trip, rows, doubted = trip.take(~fast), rows[~fast], doubted[~fast]
+    elif not keep_outliers and len(rows) > FEWEST_FIXES:
+        doubted = doubted_fixes(trip)
+        doubted &= (~doubted).sum() >= FEWEST_FIXES
+        _name_fixes(
+            gps,
+            rows[doubted],
+            "is out of reach of its neighbours, and is doubted",
+            " The track hardly follows such a fix, but its interval widens to reach it. To believe "
+            "every fix, pass --keep-outliers.",
         )
-        trip, rows = trip.take(~wild), rows[~wild]
     _check_count(gps, len(rows))
-    if (polar := np.abs(trip.degrees[:, 0]) > MAX_LATITUDE).any():
+    fixes = Fixes(trip.take(~doubted), trip.take(doubted))
+    if (polar := (np.abs(trip.degrees[:, 0]) > MAX_LATITUDE) & ~doubted).any():
         raise InputError(
             f"{gps.where_is(rows[polar.argmax()])}: the fix is within 1° of a pole, where steps "
             "east and north do not add up. Leave such rows out with --where."
         )
     if reckoning is not None:
-        _remark_on_path(trip, reckoning)
-    return trip, clock
+        _remark_on_path(fixes.believed, reckoning)
+    return fixes, clock
+
+
+def _warn_of_epochs(
+    gps: Table, rows: IntArray, seconds: FloatArray, clock: Clock, time_name: str
+) -> None:
+    """A receiver's week number wraps every 1,024 weeks, and an unset clock starts in the past."""
+    first = int(np.diff(seconds).argmax()) + 1
+    if (gap := seconds[first] - seconds[first - 1]) > max(_YEAR, np.ptp(seconds) / 2):
+        is_early = 2 * first <= len(rows)
+        few = rows[:first] if is_early else rows[first:]
+        middle = clock.text(seconds[[first]] - gap / 2)[0][: 10 if clock.is_date else None]
+        log.warning(
+            "%s: %s dated %.1f years %s the rest, as by an unset clock or a GPS week rollover. "
+            "If so, correct the dates, or pass --where %s.",
+            gps.name,
+            f"{gps.origin.unit}s {_ranges(gps.row_numbers[few])} are",
+            *(gap / _YEAR, "before" if is_early else "after"),
+            quoted(f"{time_name}{'>' if is_early else '<'}{middle}"),
+        )
+
+
+def _name_fixes(gps: Table, rows: IntArray, verdict: str, advice: str) -> None:
+    if len(rows):
+        log.warning(
+            "%s: this fix %s (%s in all: %ss %s).%s",
+            *(gps.where_is(rows[0]), verdict, f"{len(rows):,}", gps.origin.unit),
+            *(_ranges(gps.row_numbers[rows]), advice),
+        )
 
 
 def _ranges(numbers: IntArray, most: int = 8) -> str:

@@ -34,6 +34,7 @@ class Search:
         has_path = bool(trip.path.metres.any())
         gain = has_path * trip.scales.speed / trip.scales.reckoned_speed
         self.drifts = Drifts.on(trip, trip.nodes(has_path * NODES_PER_WAIT), gain)
+        self.tails = Tails(np.inf) if settings.keep_outliers else Tails()
         self.priors = priors(trip, settings)
         self.floors = floors(trip, settings) if "slow_error_odds" in self.priors else {}
 
@@ -43,7 +44,8 @@ class Search:
         trip, centres = self.drifts.trip, {k: float(np.exp(v[0])) for k, v in self.priors.items()}
         if "slow_error_odds" in centres:  # From below, a quick velocity would take its place.
             centres["slow_error_odds"] = 10.0
-        plain = self.tuned(Guess.first(Learnt(centres, self.drifts.gain), len(trip.times)), 100)
+        first = Learnt(centres, self.drifts.gain, tails=self.tails)
+        plain = self.tuned(Guess.first(first, len(trip.times)), 100)
         steady = self._improved(plain)
         if len(trip.times) < _FEWEST_FOR_ACTIVITY:
             return steady
@@ -80,7 +82,8 @@ class Search:
         if less.merit < own.merit - _AS_WELL:
             return learnt
         wide = np.clip(trip.scales.speed * trip.scales.wait / 5, 2 * small, std)
-        return replace(less.learnt, tails=Tails(10.0), hidden_std=float(wide**2 - small**2) ** 0.5)
+        tails = Tails(10.0) if learnt.freedom else learnt.tails
+        return replace(less.learnt, tails=tails, hidden_std=float(wide**2 - small**2) ** 0.5)
 
     def tuned(self, guess: Guess, steps: int, gps_std: float | None = None) -> Guess:
         """The likeliest parameters under these multipliers. Its merit is their log likelihood."""

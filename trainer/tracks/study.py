@@ -89,7 +89,7 @@ class Study:
         if self.id_column is None:
             return {**self.tracks[""].summary(), "parameters": self.tracks[""].parameters}
         rows = [{"id": name, **track.summary()} for name, track in self.tracks.items()]
-        totals = {key: sum(row[key] for row in rows) for key in ("fixes", "distance_m")}
+        totals = {key: sum(row[key] for row in rows) for key in ("fixes", "doubted", "distance_m")}
         return {"id_column": self.id_column, **totals, "tracks": rows}
 
     def to_record(self) -> Record:

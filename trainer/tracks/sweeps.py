@@ -43,8 +43,13 @@ class Learnt:
         std = self.parameters["gps_std"] * (1 - slow_share(self.parameters)) ** 0.5
         return FixNoise(std, self.factors, self.parameters.get("roundness", 1.0))
 
+    @property
+    def freedom(self) -> float | None:
+        """Of a fix's error, as JSON holds it: None for a Gaussian."""
+        return self.tails.freedom if np.isfinite(self.tails.freedom) else None
+
     def to_values(self) -> dict[str, Any]:
-        values = {**vars(self), "tails": self.tails.freedom}
+        values = {**vars(self), "tails": self.freedom}
         if self.activity:
             values["activity"] = {**vars(self.activity), "shares": self.activity.shares.tolist()}
         return values
@@ -57,8 +62,10 @@ class Learnt:
             activity = Activity(shares, float(activity["time"]))
         parameters = {name: float(value) for name, value in values["parameters"].items()}
         factors = tuple(np.array(values["factors"], float).reshape(len(GROUPS)).tolist())
-        gain, tails, hidden = (float(values[name]) for name in ("gain", "tails", "hidden_std"))
-        return cls(parameters, gain, factors, Tails(tails), activity, hidden)
+        tails = Tails(float(values["tails"] or np.inf))
+        return cls(
+            parameters, float(values["gain"]), factors, tails, activity, float(values["hidden_std"])
+        )
 
 
 class Guess(NamedTuple):
@@ -91,15 +98,16 @@ class Guess(NamedTuple):
         scores, rows = system.scores(drifts.seen), np.searchsorted(drifts.nodes, trip.times)
         squares = (system.variance * scores.observation_r**2)[rows].sum(axis=1)
         leverage = (system.variance * scores.observation_n)[rows].sum(axis=1)
-        evidence = Evidence.of(ERROR_LEVELS, self.errors, squares, leverage)
+        errors, merit = self.errors, scores.log_likelihood
         if learning and errors_too:
-            learnt = replace(learnt, tails=Tails.likeliest(evidence, _SCALES))
             learnt = replace(learnt, factors=_refined(learnt.factors, trip, squares, leverage))
-        posterior, merit = learnt.tails.weigh(evidence)
-        errors = (
-            _damped(self.errors, evidence.multipliers(posterior)) if errors_too else self.errors
-        )
-        merit += scores.log_likelihood
+        if learnt.freedom:
+            evidence = Evidence.of(ERROR_LEVELS, self.errors, squares, leverage)
+            if learning and errors_too:
+                learnt = replace(learnt, tails=Tails.likeliest(evidence, _SCALES))
+            posterior, more = learnt.tails.weigh(evidence)
+            errors = _damped(errors, evidence.multipliers(posterior)) if errors_too else errors
+            merit += more
         if not (activity := learnt.activity):
             return Guess(learnt, errors, self.levels, merit)
 

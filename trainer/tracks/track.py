@@ -9,11 +9,12 @@ import numpy as np
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tracks.blend import Blend
+from kriglet.trainer.tracks.doubt import Doubt
 from kriglet.trainer.tracks.duty import replayed
 from kriglet.trainer.tracks.fix_errors import GROUPS, FixErrors, FixNoise
 from kriglet.trainer.tracks.method import MOST_FITTED_FIXES, Method, Settings
 from kriglet.trainer.tracks.posterior import Posterior
-from kriglet.trainer.tracks.reading import FEWEST_FIXES, Clock
+from kriglet.trainer.tracks.reading import FEWEST_FIXES, Clock, Fixes
 from kriglet.trainer.tracks.sweeps import Learnt
 from kriglet.trainer.tracks.tag import TagModel
 from kriglet.trainer.tracks.trip import Path, Trip
@@ -31,6 +32,7 @@ class Track:
     posterior: of the true position. noise: of a fix; None for a method that has no uncertainty.
     received: where the logger's own fixes would lie, if they share a slow error.
     memory: what `Blend` needs to go on with other fixes, if the method was of its kind.
+    doubt: what the doubted fixes add, if there are any. `trip` holds the others.
     """
 
     trip: Trip
@@ -41,9 +43,11 @@ class Track:
     parameters: dict[str, Any]
     received: Posterior | None = None
     memory: dict[str, Any] | None = None
+    doubt: Doubt | None = None
 
     @classmethod
-    def of(cls, fitted: Method, trip: Trip, clock: Clock, time_column: str | None) -> Self:
+    def of(cls, fitted: Method, fixes: Fixes, clock: Clock, time_column: str | None) -> Self:
+        trip, doubted = fixes
         received, true = fitted.posterior(trip), fitted.true_posterior(trip)
         return cls(
             trip=trip,
@@ -54,6 +58,7 @@ class Track:
             parameters=fitted.summary(),
             received=true and received,
             memory=fitted.memory(),
+            doubt=Doubt.of(doubted, trip, received, fitted.gps_std) if len(doubted.times) else None,
         )
 
     @property
@@ -74,6 +79,9 @@ class Track:
             mean, variance = self.posterior.at(seconds[rows], path)
             if self.received and not latent:
                 mean, _ = self.received.at(seconds[rows], path)
+            if self.doubt:
+                shifts, widths = self.doubt.at(seconds[rows], self.trip.times)
+                mean, variance = mean + shifts, variance + widths**2
             degrees = self.trip.to_degrees(seconds[rows], mean)
             values[rows] = np.hstack([degrees, np.sqrt(variance + noise[rows])])
         return values
@@ -109,12 +117,13 @@ class Track:
         trip = replace(trip, path=Path(times, trip.path.at(times)))
         if not (self.gps_std and self.memory):
             return trip, TagModel.fit(trip, self.gps_std)
-        own = max(Learnt.from_values(self.memory["adaptive"]).noise.std, self.gps_std / 30)
+        learnt = Learnt.from_values(self.memory["adaptive"])
+        own = max(learnt.noise.std, self.gps_std / 30)
         misses = trip.fixes - (self.received or self.posterior).at(trip.times, trip.path)[0]
         trusted = (misses**2 < (_ASTRAY * self.gps_std) ** 2 * trip.error_shapes).all(axis=1)
         shared = max(self.gps_std**2 - own**2, 0) ** 0.5
         trusting = TagModel.fit(trip, own, shared)
-        if trusted.all() or trusted.sum() < FEWEST_FIXES:
+        if not learnt.freedom or trusted.all() or trusted.sum() < FEWEST_FIXES:
             return trip, trusting
         wary, middle = (
             TagModel.fit(trip.take(trusted), own, shared, True),
@@ -124,8 +133,10 @@ class Track:
 
     def summary(self) -> dict[str, Any]:
         start, end = self.clock.text(self.trip.path.times[[0, -1]])
+        doubted = len(self.doubt.times) if self.doubt else 0
         return {
-            "fixes": len(self.trip.times),
+            "fixes": len(self.trip.times) + doubted,
+            "doubted": doubted,
             "path_rows": len(self.trip.path.times),
             "start": start,
             "end": end,
@@ -143,6 +154,10 @@ class Track:
         if self.received:
             record.put("received", self.received.to_record())
             record.version = 2
+        if self.doubt:
+            record.put("doubt", Record({}, self.doubt._asdict(), version=3))
+        if self.memory and self.memory["adaptive"]["tails"] is None:
+            record.version = 3
         return record
 
     @classmethod
@@ -163,6 +178,7 @@ class Track:
             parameters=dict(values["parameters"]),
             received=received,
             memory=values.get("memory"),
+            doubt=Doubt.from_record(record.part("doubt")) if "doubt" in values else None,
         )
         vars(track)["distance"] = float(values["distance"])
         if track.memory:

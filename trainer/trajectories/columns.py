@@ -66,11 +66,12 @@ class TrackColumns:
             raise InputError(f"{table.name}: {quoted(twice[0])} is named twice. Give it one role.")
         return cls(time, track, position, components, degrees, polar)
 
-    def positions(self, table: Table) -> FloatArray:
+    def positions(self, table: Table, keep_outliers: bool) -> FloatArray:
         """(n, 2), with NaN for missing."""
         if self.degrees:
             named = all(name in table for name in self.position)
-            return table.positions(*(self.position[::-1] if named else ()))[:, ::-1].copy()
+            lon, lat = self.position if named else (None, None)
+            return table.positions(lat, lon, zero_is_none=not keep_outliers)[:, ::-1].copy()
         return np.column_stack([table.numbers(name) for name in self.position])
 
     def velocities(self, table: Table) -> FloatArray:

@@ -12,7 +12,7 @@ _MARKS = ("manuallymarkedoutlier", "algorithmmarkedoutlier", "importmarkedoutlie
 _YES, _NO = ("true", "t", "1", "yes"), ("false", "f", "0", "no")
 
 
-def flagged_rows(table: Table) -> BoolArray:
+def flagged_rows(table: Table, keep_outliers: bool = False) -> BoolArray:
     """(n,) the rows that Movebank's flags mark as outliers, or a receiver as having no fix."""
 
     def says(name: str, words: Sequence[str]) -> BoolArray:
@@ -22,6 +22,7 @@ def flagged_rows(table: Table) -> BoolArray:
 
     marked = np.any([says(name, _YES) for name in _MARKS], axis=0)
     marked = says("visible", _NO) | (marked & ~says("manuallymarkedvalid", _YES))
+    marked &= not keep_outliers
     for rows, why in ((marked, "marked as an outlier"), (lost := says("fix", ["none"]), "no fix")):
         if rows.any():
             table.remark(f"left out {counted(int(rows.sum()), 'row')}: {why}.")

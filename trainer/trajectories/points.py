@@ -39,6 +39,7 @@ class Points(NamedTuple):
         seconds: FloatArray,
         positions: FloatArray,
         others: dict[str, FloatArray],
+        keep_outliers: bool,
     ) -> "Points":
         """The rows that lack none of these, nor of the (n, k) `others`. Says what it leaves out."""
         given = {"time": seconds[:, None], "position": positions}
@@ -53,7 +54,7 @@ class Points(NamedTuple):
         lacking |= {what: np.isnan(values).any(axis=1) for what, values in others.items()}
         whole = ~np.any(list(lacking.values()), axis=0)
         why = ", ".join(f"{m.sum():,} with no {what}" for what, m in lacking.items() if m.any())
-        if not len(rows := np.flatnonzero(whole & ~flagged_rows(table))):
+        if not len(rows := np.flatnonzero(whole & ~flagged_rows(table, keep_outliers))):
             why = why or "all are marked as outliers"
             raise InputError(f"{table.name} has no complete row: {why}. Choose other columns.")
         if why:

@@ -101,6 +101,15 @@ def test_a_wild_reading_makes_no_pattern_and_bends_no_field(model, table):
     assert np.abs(other.field(0, GRID)[0] - model.field(0, GRID)[0]).max() < 0.3
 
 
+def test_keep_outliers_gives_a_wild_reading_its_full_weight_and_is_stored(table, tmp_path):
+    spoilt = table[:600].copy()
+    spoilt.loc[300, "vx"] = 9999
+    FlowPatterns(max_patterns=1, keep_outliers=True).fit(spoilt).save(tmp_path / "m.kriglet")
+    believing, usual = load(tmp_path / "m.kriglet"), FlowPatterns(max_patterns=1).fit(spoilt)
+    assert believing.keep_outliers
+    assert believing.summary()["noise_std"][0] > 20 * usual.summary()["noise_std"][0]
+
+
 @pytest.mark.parametrize("method", ["fast", "exact"])
 @pytest.mark.parametrize("rows", [1, 30])
 @pytest.mark.parametrize("speed", [0.0, 3.0])

@@ -78,6 +78,12 @@ def test_a_reused_id_and_a_jump_make_no_velocity(caplog):
     assert "left out 1 step" in caplog.text
 
 
+def test_a_rare_fast_vehicle_is_no_jump():
+    time, speed = np.append(np.arange(500), np.arange(4)), np.repeat([1, 15], [500, 4])
+    frames = cut({"id": speed, "time": time, "x": time * speed, "y": 0 * time})
+    assert np.sum(frames.velocities[:, 0] == 15) == 4
+
+
 def test_tenths_of_a_second_fall_in_their_own_frames():
     ones = np.ones(50)
     table = {"time": np.arange(50) / 10, "x": ones, "y": ones, "vx": ones, "vy": ones}

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kriglet import InputError, TrackModel, load
+from kriglet import InputError, ReadOptions, TrackModel, load
 from kriglet.trainer.simulated.tracks import simulate_argos, simulate_rests, simulate_watch
 from kriglet.trainer.tracks.ground import degrees_moved, displacement
 
@@ -121,17 +121,97 @@ def test_a_nesting_birds_flights_are_kept_and_its_rests_are_sharp(flights):
 def test_a_visit_to_another_place_is_not_a_wild_run():
     true = np.zeros((100, 2))
     true[40:50] = 2000
-    assert TrackModel("linear").fit(table_of(true)).summary()["fixes"] == 100
+    assert TrackModel("linear").fit(table_of(true)).summary()["doubted"] == 0
+
+
+@pytest.mark.parametrize(("wait", "stay"), [(1, 3), (60, 70), (600, 10)])
+def test_a_return_flight_with_the_logger_off_is_believed(wait, stay):
+    gps = table_of(walk(300) * wait / 400, wait)
+    gps.loc[150 : 149 + stay, "latitude"] -= 12
+    gps["time"] += 7200 * np.searchsorted([150, 150 + stay], np.arange(300), "right")
+    assert TrackModel("linear").fit(gps).summary()["doubted"] == 0
 
 
 @pytest.mark.parametrize("max_speed", [None, 10])
 @pytest.mark.parametrize(("length", "scatter"), [(1, 0), (5, 0), (40, 0), (6, 1)])
-def test_a_wild_run_of_any_length_is_left_out_and_named(length, scatter, max_speed, caplog):
+def test_a_wild_run_of_any_length_is_not_followed_and_is_named(length, scatter, max_speed, caplog):
     gps = table_of(walk(150))
     gps.loc[50 : 49 + length, "latitude"] += 3 + scatter * (-1) ** np.arange(length)
     summary = TrackModel("linear", max_speed=max_speed).fit(gps).summary()
-    assert summary["fixes"] == 150 - length and summary["distance_m"] < 60_000
+    assert (summary["fixes"], summary["doubted"]) == (
+        (150 - length, 0) if max_speed else (150, length)
+    )
+    assert summary["distance_m"] < 60_000
     assert f"rows 51{f'-{50 + length}' if length > 1 else ''})" in caplog.text
+
+
+@pytest.fixture(scope="module")
+def spoilt():
+    gps = table_of(walk(80))
+    gps.loc[[0, 30, 31, 32], "latitude"] += 3
+    return gps
+
+
+def test_the_interval_reaches_a_doubted_fix_and_is_sharp_elsewhere(spoilt, tmp_path):
+    TrackModel().fit(spoilt).save(tmp_path / "m.kriglet")
+    model, doubted = load(tmp_path / "m.kriglet"), np.isin(range(80), [0, 30, 31, 32])
+    errors, std = misses(model, spoilt, spoilt[DEGREES].to_numpy())
+    assert (np.abs(errors) < 1.96 * std)[doubted].all() and std[~doubted].max() < 100
+    errors, _ = misses(model, spoilt, table_of(walk(80), std=0)[DEGREES].to_numpy())
+    assert np.abs(errors).max() < 500
+
+
+def test_a_score_counts_the_doubted_fixes_and_gives_the_figure_without_them(spoilt):
+    result, clean = (
+        TrackModel("crawl").evaluate(gps, refits=2, compare=[])
+        for gps in (spoilt, spoilt.drop([0, 30, 31, 32]))
+    )
+    (own,), (other,) = result["methods"], clean["methods"]
+    assert (result["fixes"], result["scored"], result["doubted"]) == (80, 78, 4)
+    assert own["rmse"] == pytest.approx(334_000 * (4 / 78) ** 0.5, 0.02)
+    assert own["rmse_undoubted"] == pytest.approx(other["rmse"], 0.05)
+    assert "rmse_undoubted" not in other
+
+
+def test_keep_outliers_believes_every_fix_with_a_gaussian_error(spoilt, tmp_path):
+    gps = spoilt.assign(visible=np.arange(80) != 9)
+    TrackModel(keep_outliers=True, gps_std=8).fit(gps).save(tmp_path / "m.kriglet")
+    model = load(tmp_path / "m.kriglet")
+    assert (model.summary()["fixes"], model.summary()["doubted"]) == (80, 0)
+    assert model.summary()["parameters"]["error_freedom"] is None
+    assert np.abs(misses(model, gps, gps[DEGREES].to_numpy())[0]).max() < 50
+
+
+def test_zero_zero_is_no_fix_however_common_unless_the_track_passes_there(caplog):
+    gps = table_of(walk(50))
+    gps.loc[:29, DEGREES] = 0
+    assert TrackModel("linear").fit(gps).summary()["distance_m"] == pytest.approx(7600, 0.02)
+    assert "taken as no fix (30 rows)" in caplog.text
+    assert TrackModel("linear", keep_outliers=True).fit(gps).summary()["fixes"] == 50
+    gps[DEGREES] = np.outer(range(50), [1e-3, 0])
+    assert TrackModel("linear").fit(gps).summary()["fixes"] == 50
+
+
+@pytest.mark.parametrize(("rows", "weeks"), [(slice(3), -1024), (slice(47, 50), 1024)])
+def test_a_week_rollover_is_named_with_a_condition_that_removes_it(rows, weeks, caplog):
+    seconds = 1.7e9 + 600 * np.arange(50)
+    seconds[rows] += weeks * 7 * 86_400
+    gps = table_of(walk(50)).assign(time=seconds.astype("M8[s]"))
+    TrackModel("linear").fit(gps)
+    options = ReadOptions(where=caplog.text.split('--where "')[1].split('"')[0])
+    assert "19.6 years" in caplog.text
+    assert TrackModel("linear").fit(gps, options=options).summary()["fixes"] == 47
+
+
+def test_a_frozen_track_with_doubted_fixes_predicts_what_it_did(frozen):
+    found = load(frozen / "track-doubted.kriglet").predict([3000.0, 6000.0])
+    expected = [
+        [52.00614263, 52.01566787],
+        [5.032975262, 5.057339347],
+        [21.01759236, 95.81287655],
+        [21.02110948, 170340.038],
+    ]
+    np.testing.assert_allclose(list(found.values()), expected, 1e-7)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -106,7 +106,7 @@ def test_repeated_times_are_averaged_unless_they_disagree(trip):
 
 
 @pytest.mark.parametrize("rows", [[0], [17], [17, 18], [1], [38], [39], [5, 20]])
-def test_wild_fixes_are_left_out_and_named(rows, trip, caplog):
+def test_wild_fixes_hardly_move_the_track_and_are_named(rows, trip, caplog):
     gps, path, _ = trip
     clean = TrackModel("conventional").fit(gps.drop(rows), path).predict()
     assert not caplog.text
