@@ -1,5 +1,6 @@
 """Commands whose help is in sections, so that the few flags that matter come first."""
 
+import logging
 from collections.abc import Callable
 from enum import Enum
 from typing import Any
@@ -7,6 +8,12 @@ from typing import Any
 import click
 
 from kriglet.cli.console import json_flag
+
+log = logging.getLogger(__name__)
+_SEVERAL_TARGETS = (
+    " A model has one target. Train one for each, and export each with its own --name: one sketch "
+    "or ESPHome node can hold them all."
+)
 
 
 class Section(Enum):
@@ -28,6 +35,23 @@ class Section(Enum):
 
 
 class Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Warns of a flag that takes one value and is given more, of which click keeps the last."""
+        values, _, given = self.make_parser(ctx).parse_args(list(args))
+        for flag in dict.fromkeys(given):
+            takes_one = isinstance(flag, click.Option) and not (flag.multiple or flag.is_flag)
+            if takes_one and given.count(flag) > 1:
+                name, advice = max(flag.opts, key=len), ""
+                if name == "--target":
+                    advice = _SEVERAL_TARGETS
+                elif ",..." in (flag.metavar or ""):
+                    advice = " To give several, join them with commas."
+                log.warning(
+                    '%s is given %d times, and only the last counts: "%s".%s',
+                    *(name, given.count(flag), values[flag.name or ""], advice),
+                )
+        return super().parse_args(ctx, args)
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for section in Section:
             own = (

@@ -24,6 +24,12 @@ def read_flags() -> list[click.Parameter]:
             multiple=True,
         ),
         flag("--missing", "MARK", "A further mark for no value. May be repeated.", multiple=True),
+        flag(
+            "--not-missing",
+            "MARK",
+            "A level such as NA, that is no blank. May be repeated.",
+            multiple=True,
+        ),
         flag("--crs", "CODE", "Coordinate system of projected positions, such as EPSG:27700."),
         flag("--sheet", "NAME", "Sheet, layer, or file in a zip, by name or number."),
         flag("--header-row", "N", "Row that names the columns; 0 for none.", type=int),

@@ -169,3 +169,26 @@ def test_crs_with_plain_inputs_gets_a_warning(caplog):
 def test_the_flags_import_no_heavy_library():
     code = "import sys, kriglet.cli.reading as r; r.read_flags(); print('numpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+def test_a_flag_given_twice_gets_a_warning(cli, tmp_path):
+    (table := tmp_path / "t.csv").write_text(
+        "x,a,b\n" + "".join(f"{k},{k},{-k}\n" for k in range(9))
+    )
+    flags = [
+        "--inputs",
+        "a",
+        "--inputs",
+        "x",
+        "--target",
+        "a",
+        "--target",
+        "b",
+        "--missing",
+        "p",
+        "--missing",
+        "q",
+    ]
+    err = cli("train", "tree", table, *flags, "-o", tmp_path / "m.kriglet").err
+    assert '--target is given 2 times, and only the last counts: "b". A model has one' in err
+    assert "join them with commas" in err and "--missing is given" not in err

@@ -30,7 +30,7 @@ class CellError(Exception):
 
 
 def refuse_unless(
-    cells: pa.Array, valid: BoolArray, what: str, advice: str = "Correct it."
+    cells: pa.Array, valid: BoolArray, what: str, advice: str = "Correct it.", more: str = ""
 ) -> None:
     """Name the first cell that is not `what`.
 
@@ -44,7 +44,7 @@ def refuse_unless(
     few = len(cells.filter(~valid).unique()) <= _MOST_MARKS
     if few and (valid & flags(cells.is_valid())).any() and _MARK_LIKE.fullmatch(text):
         advice = f"To treat it as missing, pass --missing {quoted(text)}."
-    raise CellError(index, f"{quoted(text)} is not {what}. {advice}")
+    raise CellError(index, f"{quoted(text)} is not {what}. {advice}{more}")
 
 
 def is_text(cells: pa.Array) -> bool:

@@ -47,7 +47,18 @@ def declared_system(name: str, declared: str) -> "CRS":
 def feature_table(
     name: str, attributes: Columns, shapes: Shapes, system: "CRS | None", options: ReadOptions
 ) -> Table:
-    """With no `system`, positions are `x` and `y`, and degrees too if they can be."""
+    """A row for each feature."""
+    columns = dict(attributes)
+    for label, cells in placed(name, shapes, system, options).items():
+        for twin in [column for column in columns if folded(column) == label]:
+            if not (old := columns.pop(twin)).equals(cells):
+                columns[f"{twin}_property"] = old
+        columns[label] = cells
+    return Table(name, columns, np.arange(len(shapes)) + 1, options, Origin(columns, "feature"))
+
+
+def placed(name: str, shapes: Shapes, system: "CRS | None", options: ReadOptions) -> Columns:
+    """`latitude` and `longitude`. With no `system`, `x` and `y`, and degrees too if they can be."""
     import shapely
 
     corners, owners = shapely.get_coordinates(shapes, return_index=True)
@@ -77,14 +88,7 @@ def feature_table(
             shapes = shapely.set_coordinates(shapes.copy(), degrees)
         points = _middles(name, shapes, in_degrees=True)
         added = {"latitude": points[:, 1], "longitude": points[:, 0]}
-    columns = dict(attributes)
-    for label, values in added.items():
-        cells = pa.array(values, from_pandas=True)
-        for twin in [column for column in columns if folded(column) == label]:
-            if not (old := columns.pop(twin)).equals(cells):
-                columns[f"{twin}_property"] = old
-        columns[label] = cells
-    return Table(name, columns, np.arange(len(shapes)) + 1, options, Origin(columns, "feature"))
+    return {label: pa.array(values, from_pandas=True) for label, values in added.items()}
 
 
 def _middles(name: str, shapes: Shapes, in_degrees: bool) -> FloatArray:

@@ -12,14 +12,30 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.names import distinct, quoted
 from kriglet.trainer.tables.options import ReadOptions
+from kriglet.trainer.tables.raw import Origin
 from kriglet.trainer.tables.table import Table
 
 Columns = dict[str, pa.Array]
+Systems = dict[str, str | None]  # a column of geometry -> its coordinate system, if known
 
 
-def typed_table(name: str, columns: Columns, options: ReadOptions | None = None) -> Table:
+def typed_table(
+    name: str, columns: Columns, options: ReadOptions | None = None, systems: Systems | None = None
+) -> Table:
     rows = np.arange(len(next(iter(columns.values()), []))) + 1
-    return Table(name, columns, rows, options or ReadOptions())
+    return Table(
+        name, columns, rows, options or ReadOptions(), Origin(columns, systems=systems or {})
+    )
+
+
+def read_frame(frame: Any, options: ReadOptions | None) -> Table:
+    """A data frame or a mapping. A GeoPandas frame states its coordinate system."""
+    columns = frame_columns(frame, "the table")
+    kinds = frame.dtypes.items() if hasattr(frame, "iloc") else ()
+    stated = {str(c): frame[c].crs for c, kind in kinds if str(kind) == "geometry"}
+    return typed_table(
+        "the table", columns, options, {c: s and s.to_wkt() for c, s in stated.items()}
+    )
 
 
 def frame_columns(frame: Any, name: str) -> Columns:
@@ -88,7 +104,7 @@ def _spelt(value: Any) -> str | None:
     return None if value is None or (isinstance(value, float) and np.isnan(value)) else str(value)
 
 
-def parquet_columns(content: bytes, name: str) -> Columns:
+def read_parquet(content: bytes, name: str, options: ReadOptions) -> Table:
     import pyarrow.parquet as pq
 
     try:
@@ -98,12 +114,23 @@ def parquet_columns(content: bytes, name: str) -> Columns:
         groups = map(about.row_group, range(about.num_row_groups))
         limits.check_bytes(name, sum(group.total_byte_size for group in groups))
         # Text stays coded until its size is known: one long cell may be repeated a million times.
-        coded = pq.ParquetFile(pa.BufferReader(content), read_dictionary=file.schema_arrow.names)
+        flat = [field.name for field in file.schema_arrow if not field.type.num_fields]
+        coded = pq.ParquetFile(pa.BufferReader(content), read_dictionary=flat)
         arrow = coded.read(use_threads=False)
         limits.check_bytes(name, sum(_size(part) for cells in arrow for part in cells.chunks))
-        return frame_columns(arrow, name)
+        systems = _geoparquet_systems((about.metadata or {}).get(b"geo", b"{}"))
+        return typed_table(name, frame_columns(arrow, name), options, systems)
     except (pa.ArrowException, OSError, UnicodeDecodeError):
         raise InputError(f"{name} is Parquet, but damaged or cut off. Fetch it again.") from None
+
+
+def _geoparquet_systems(metadata: bytes) -> Systems:
+    """GeoParquet gives each as PROJJSON. Absent means degrees, and null means unknown."""
+    try:
+        stated = {c: v.get("crs", "EPSG:4326") for c, v in json.loads(metadata)["columns"].items()}
+    except (ValueError, KeyError, TypeError, AttributeError):
+        return {}
+    return {c: json.dumps(crs) if isinstance(crs, dict) else crs for c, crs in stated.items()}
 
 
 def _size(cells: pa.Array) -> int:

@@ -1,10 +1,10 @@
-"""GeoTIFF: a grid of results as bands, and such a file as a row for each cell."""
+"""GeoTIFF: a grid of results as bands, and such a file as a row for each cell. GDAL does both."""
 
-import io
 import logging
-import re
+import warnings
 from collections.abc import Iterator
-from html import escape, unescape
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from kriglet.trainer.tables import limits, positions
 from kriglet.trainer.tables.cells import floats, is_text
 from kriglet.trainer.tables.features import declared_system
 from kriglet.trainer.tables.frames import Columns
+from kriglet.trainer.tables.layers import private_copy
 from kriglet.trainer.tables.names import distinct
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.raw import Origin
@@ -25,9 +26,6 @@ from kriglet.trainer.tables.table import Table
 log = logging.getLogger(__name__)
 
 TIFF_MAGIC = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_SCALE, _TIE_POINT, _KEYS, _METADATA, _NO_DATA = 33550, 33922, 34735, 42112, 42113  # tags
-_MODEL, _RASTER, _GEOGRAPHIC, _PROJECTED = 1024, 1025, 2048, 3072  # keys
-_USER_DEFINED = 32767
 
 
 class Raster(NamedTuple):
@@ -46,7 +44,7 @@ class Raster(NamedTuple):
 
 def geotiff(columns: Columns, raster: Raster) -> Iterator[bytes]:
     """A band of 32-bit floats for each column, north up, with NaN for no value."""
-    import tifffile
+    import rasterio
 
     east, north = raster.east, raster.north
     bands = {label: floats(cells) for label, cells in columns.items() if not is_text(cells)}
@@ -55,94 +53,82 @@ def geotiff(columns: Columns, raster: Raster) -> Iterator[bytes]:
         values = values.reshape(-1, len(east), len(north)).transpose(0, 2, 1)
     image = values.reshape(-1, len(north), len(east))[:, ::-1]
     width, height = (np.ptp(axis) / (len(axis) - 1) for axis in (east, north))
-    item = '<Item name="DESCRIPTION" sample="{}" role="description">{}</Item>'
-    items = "".join(item.format(k, escape(printable(label))) for k, label in enumerate(bands))
-    keys = [number for key, value in _keys(raster.system).items() for number in (key, 0, 1, value)]
-    tags = [
-        (_SCALE, "d", 3, (width, height, 0)),
-        (_TIE_POINT, "d", 6, (0, 0, 0, east[0] - width / 2, north[-1] + height / 2, 0)),
-        (_METADATA, "s", 0, f"<GDALMetadata>{items}</GDALMetadata>".encode()),
-        (_NO_DATA, "s", 0, "nan"),
-        *([(_KEYS, "H", 4 + len(keys), (1, 1, 0, len(keys) // 4, *keys))] if keys else []),
-    ]
-    file = io.BytesIO()
-    tifffile.imwrite(
-        file,
-        image if len(image) > 1 else image[0],
-        photometric="minisblack",
-        planarconfig="separate" if len(image) > 1 else None,
-        compression="zlib",
-        metadata=None,
-        software="kriglet",
-        extratags=[(*tag, True) for tag in tags],
-    )
-    yield file.getvalue()
-
-
-def _keys(name: str | None) -> dict[int, int]:
-    if name is None:
+    corner = rasterio.Affine(width, 0, east[0] - width / 2, 0, -height, north[-1] + height / 2)
+    system = raster.system and positions.system_named(raster.system).to_wkt()
+    if not system:
         log.warning("The GeoTIFF has no coordinate system. To give it that of x and y, pass --crs.")
-        return {}
-    system = positions.system_named(name)
-    if (code := system.to_epsg()) is None or code >= _USER_DEFINED:
-        raise InputError("a GeoTIFF needs --crs as an EPSG code, such as EPSG:27700.")
-    if system.is_projected:
-        return {_MODEL: 1, _RASTER: 1, _PROJECTED: code}
-    return {_MODEL: 2, _RASTER: 1, _GEOGRAPHIC: code}
+    layout = {"dtype": "float32", "nodata": np.nan, "compress": "deflate", "interleave": "band"}
+    with _gdal(), rasterio.MemoryFile() as file:
+        with file.open("GTiff", len(east), len(north), len(image), system, corner, **layout) as out:
+            out.write(image)
+            out.descriptions = tuple(map(printable, bands))
+        content = file.read()
+    yield content
 
 
-def read_geotiff(content: bytes, name: str, options: ReadOptions) -> Table:
+@contextmanager
+def _gdal() -> Iterator[None]:
+    """With no `.aux.xml` file, which could name other sources."""
+    import rasterio
+
+    with rasterio.Env(GDAL_PAM_ENABLED=False), warnings.catch_warnings(action="ignore"):
+        yield
+
+
+def read_geotiff(content: bytes, name: str, path: str, options: ReadOptions) -> Table:
     """Each cell that has a value: the position of its centre, then a column for each band."""
+    import rasterio
+
+    files = {"map.tif": content, **_beside(path, name)}
     try:
-        return _cells(*_image(content, name), name, options)
-    except InputError:
-        raise
-    except Exception:  # the reader, its codecs and odd tags fail in many ways
+        with (
+            private_copy(files) as folder,
+            _gdal(),
+            rasterio.open(folder / "map.tif", driver="GTiff") as image,
+        ):
+            return _cells(image, name, options)
+    except (rasterio.errors.RasterioError, rasterio.errors.CRSError, UnicodeError):
         raise InputError(f"{name} is damaged or cut off (GeoTIFF). Export it again.") from None
 
 
-def _cells(image: Any, tags: dict[int, Any], name: str, options: ReadOptions) -> Table:
-    listing = tags.get(_KEYS, ())
-    keys = dict(zip(listing[4::4], listing[7::4], strict=False))
-    (width, height, _), (column, row, _, west, top, _) = tags[_SCALE], tags[_TIE_POINT]
-    rows, places = np.indices(image.shape[1:]).reshape(2, -1) + 0.5 * (keys.get(_RASTER) != 2)
-    values = image.reshape(len(image), -1).astype(float)
-    if _NO_DATA in tags:
-        rounding = 1e-7 * (image.dtype.kind == "f")
-        values[np.isclose(values, float(tags[_NO_DATA]), rtol=rounding, atol=0)] = np.nan
-    kept = ~np.isnan(values).all(axis=0)
-    points = np.column_stack([top - (rows - row) * height, west + (places - column) * width])[kept]
-    code = keys.get(_GEOGRAPHIC if keys.get(_MODEL) == 2 else _PROJECTED, _USER_DEFINED)
-    found = {} if code == 4326 else {"x": points[:, 1], "y": points[:, 0]}
-    if code != _USER_DEFINED:
-        degrees = positions.to_degrees(points, declared_system(name, f"EPSG:{code}"))
+def _beside(path: str, name: str) -> dict[str, bytes]:
+    """A mask and a world file that lie beside the image, under the names that GDAL looks for."""
+
+    def content(file: str) -> bytes:
+        if not Path(file).is_file():
+            return b""
+        limits.check_bytes(file, Path(file).stat().st_size)
+        with suppress(OSError):
+            return Path(file).read_bytes()
+        raise InputError(f"{file} belongs to {name}, and cannot be read. Check its permissions.")
+
+    if b"<NoDataValue" in content(f"{path}.aux.xml"):
+        log.warning("%s.aux.xml is not read. Pass its NoDataValue to --missing.", name)
+    mask, world = content(f"{path}.msk"), content(f"{path.rpartition('.')[0]}.tfw")
+    found = {"map.tif.msk": mask if mask.startswith(TIFF_MAGIC) else b"", "map.tfw": world}
+    return {file: data for file, data in found.items() if data}
+
+
+def _cells(image: Any, name: str, options: ReadOptions) -> Table:
+    if image.transform.is_identity or "complex" in image.dtypes[0]:
+        raise InputError(f"{name} is a TIFF image, but not a map of values. Save it as CSV.")
+    limits.check_format(name, "GeoTIFF", image.width * image.height)
+    limits.check_shape(name, image.width * image.height, image.count)
+    values = image.read(masked=True).astype(float).filled(np.nan).reshape(image.count, -1)
+    # GDAL heeds only one of a mask, a no-data value and an alpha band. A file may have them all.
+    if image.nodata is not None:
+        values[values == image.nodata] = np.nan
+    is_alpha = np.array([colour.name == "alpha" for colour in image.colorinterp])
+    kept = ~np.isnan(values[~is_alpha]).all(axis=0) & (values[is_alpha] > 0).all(axis=0)
+    rows, places = np.divmod(np.flatnonzero(kept), image.width)
+    x, y = image.transform * (places + 0.5, rows + 0.5)
+    found, crs = {"x": x, "y": y}, image.crs
+    if crs and (crs.is_projected or crs.is_geographic):
+        degrees = positions.to_degrees(np.column_stack([y, x]), declared_system(name, crs.to_wkt()))
+        found = {} if crs.to_epsg() == 4326 else found
         found |= {"latitude": degrees[:, 0], "longitude": degrees[:, 1]}
-    items = re.findall(r'sample="(\d+)" role="(\w+)">([^<]*)<', tags.get(_METADATA, ""))
-    about = {(int(band), role): unescape(text) for band, role, text in items}
-    titles = [about.get((k, "description"), f"band_{k + 1}") for k in range(len(values))]
+    titles = [title or f"band_{k}" for k, title in enumerate(image.descriptions, 1)]
     for k, title in enumerate(distinct([*found, *titles])[len(found) :]):
-        scale, offset = float(about.get((k, "scale"), 1)), float(about.get((k, "offset"), 0))
-        found[title] = values[k, kept] * scale + offset
+        found[title] = values[k, kept] * image.scales[k] + image.offsets[k]
     columns = {label: pa.array(cells, from_pandas=True) for label, cells in found.items()}
     return Table(name, columns, np.flatnonzero(kept) + 1, options, Origin(columns, "cell"))
-
-
-def _image(content: bytes, name: str) -> tuple[Any, dict[int, Any]]:
-    """(bands, rows, columns), and the tags."""
-    import tifffile
-
-    with tifffile.TiffFile(io.BytesIO(content)) as file:
-        page = file.pages.first
-        tags = {tag.code: tag.value for tag in page.tags}
-        if len(tags.get(_SCALE, ())) != 3 or len(tags.get(_TIE_POINT, ())) != 6:
-            raise InputError(f"{name} is a TIFF image, but not a north-up map. Save it as CSV.")
-        cells = page.imagelength * page.imagewidth * page.imagedepth
-        limits.check_format(name, "GeoTIFF", cells)
-        limits.check_shape(name, cells, page.samplesperpixel)
-        if page.compression not in (1, 8, 32946) or page.predictor == 3:
-            raise InputError(
-                f"{name} is compressed in a way that kriglet does not read. Save it with "
-                "DEFLATE and no predictor, or uncompressed."
-            )
-        image = page.asarray(squeeze=False)[:, 0]
-    return np.moveaxis(image, -1, 1).reshape(-1, *image.shape[1:3]), tags

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tables.cells import CellError, blanked, flags, floats, matching, refuse_unless
-from kriglet.trainer.tables.names import quoted
+from kriglet.trainer.tables.names import counted, quoted
 
 log = logging.getLogger(__name__)
 
@@ -18,6 +18,11 @@ _SPACES = " \u00a0\u202f\u2009'’"
 _OTHER = {".": ",", ",": "."}
 _EITHER = r"[-+−]?[1-9]\d{0,2}[.,]\d{3}"  # 1.234 is a little over one, or over a thousand
 TRUTH = "(?i:true|false)"
+_BEYOND_LIMIT = r"(?i:[<>≤≥]=? ?(?:[-+]?[\d.,]+(?:e[-+]?\d+)?|[a-z]{2,4})|bdl|b?lo[dq]|bql)"
+LIMIT_ADVICE = (
+    "write a number in its place, such as half of a lower limit. Leaving such rows out would bias "
+    "the model."
+)
 _SENTINELS = (-99999, -9999, -999.9, -999, -200, -99.9, -99, 9999, 99999, 999999)
 
 
@@ -106,10 +111,19 @@ def _require_numbers(cells: pa.Array, mark: str) -> None:
             f"{text} does not fit the decimal {mark_name(mark)} of the rest of the column. "
             "Correct it.",
         )
-    advice = "Write it as a plain number."
+    if matching(cells[index : index + 1], _BEYOND_LIMIT)[0]:
+        count = counted(int(matching(cells, _BEYOND_LIMIT).sum()), "row")
+        raise CellError(
+            index,
+            f"{text} is not a number, but a reading beyond a detection limit ({count}). kriglet "
+            f"has no model of those, so {LIMIT_ADVICE}",
+        )
+    advice, more = "Write it as a plain number.", ""
+    if not matching(cells[index : index + 1], r".*[%$€£°(].*")[0]:
+        more = " If the column is an input of labels or codes, name it with --categories."
     if not matching(cells, r"(?s:[^A-Za-z]*\d.*)").any():
-        advice = "The column holds text: choose one of numbers."
-    refuse_unless(cells, ~wrong, "a number", advice)
+        advice, more = "The column holds text: choose one of numbers.", ""
+    refuse_unless(cells, ~wrong, "a number", advice, more)
 
 
 def mark_name(mark: str) -> str:

@@ -20,6 +20,7 @@ class ReadOptions:
     header_row: the row that names the columns, from 1; 0 if there is none.
     column_names: names for the columns, in order, in place of the file's.
     missing: marks for a missing value, besides the usual ones.
+    not_missing: usual marks that are levels of a category, such as "NA" for Namibia.
     date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
     time_zone: the zone of the clock, such as "Europe/Paris" or "+01:00".
     step: for a Home Assistant history, the length of a row, such as "5min".
@@ -36,6 +37,7 @@ class ReadOptions:
     header_row: int | None = None
     column_names: Sequence[str] = ()
     missing: Sequence[str | float] = ()
+    not_missing: Sequence[str] = ()
     date_order: str | None = None
     time_zone: str | None = None
     step: str | None = None
@@ -51,7 +53,7 @@ class ReadOptions:
 
         if isinstance(self.where, Mapping):
             store("where", [f"{column}={value}" for column, value in self.where.items()])
-        for name in ("column_names", "missing", "where"):
+        for name in ("column_names", "missing", "not_missing", "where"):
             given = getattr(self, name)
             store(name, tuple(map(str, [given] if isinstance(given, str | int | float) else given)))
         if self.delimiter is not None:

@@ -51,6 +51,8 @@ class Origin:
     row_numbers: IntArray | None = None
     is_in_steps: bool = False  # whether it was made from a history
     first_word_names: bool = False  # whether a description may follow a column's name
+    systems: Mapping[str, str | None] = field(default_factory=dict)  # of geometry columns
+    derived: tuple[str, ...] = ()  # the columns that were made from those
 
 
 class RawTable:
@@ -208,11 +210,24 @@ class RawTable:
         merged = [seen.setdefault(names.tidy(t), len(seen)) for t in coded.dictionary.to_pylist()]
         return list(seen), np.array([*merged, -1])[coded.indices.fill_null(-1).to_numpy()]
 
-    def labels(self, column: str) -> tuple[list[str], IntArray]:
-        """As `codes`, but a mark for no value, such as "NA", is -1 too. "None" is a label."""
+    def labels(self, column: str, known: Sequence[str] = ()) -> tuple[list[str], IntArray]:
+        """As `codes`, but a mark for no value, such as "NA", is -1 too. "None" is a label,
+        and so are those that a model has `known`."""
+        labels, codes = self._labels(column, known)
+        told = {str(mark).lower() for mark in self.options.missing}
+        for mark in sorted(set(self.codes(column)[0]) - set(labels)):
+            if mark.lower() not in told:
+                advice = f"If it is a level, pass --not-missing {quoted(mark)}."
+                self.remark(f"{quoted(mark)} is taken for a blank. {advice}", column)
+        return labels, codes
+
+    def _labels(self, column: str, known: Sequence[str] = ()) -> tuple[list[str], IntArray]:
         labels, codes = self.codes(column)
-        marks = (MISSING - _ALSO_LABELS) | {str(mark).lower() for mark in self.options.missing}
-        kept = np.array([*(label.lower() not in marks for label in labels), False])
+        marks = MISSING - _ALSO_LABELS - {mark.lower() for mark in self.options.not_missing}
+        marks |= {str(mark).lower() for mark in self.options.missing}
+        kept = np.array(
+            [*(label.lower() not in marks or label in known for label in labels), False]
+        )
         renumbered = np.where(kept, np.cumsum(kept) - 1, -1)
         return [label for label, yes in zip(labels, kept, strict=False) if yes], renumbered[codes]
 
@@ -220,7 +235,7 @@ class RawTable:
         """Whether a column holds labels. Numbers with a stray word, or with a unit, do not."""
         if not is_text(self.cells(column)) or self.holds_dates(column) or self.holds_clocks(column):
             return False
-        labels, codes = self.labels(column)
+        labels, codes = self._labels(column)
         texts = pa.array(labels, pa.string())
         numeric = matching(texts, f"{numbers.NUMBER}|{numbers.TRUTH}")
         if len(labels) > _MOST_CLASSES:
@@ -259,6 +274,10 @@ class RawTable:
             if (code := numbers.likely_sentinel(self._numbers[column])) is not None:
                 advice = f"If it stands for no value, pass --missing {code:g}."
                 self.remark(f"{code:g} is far from the other values. {advice}", column)
+            blank = self.cells(column).filter(np.isnan(self._numbers[column]))
+            if is_text(blank) and matching(blank.unique(), r"(?i:n\.?d\.?)").any():
+                advice = f"If it means not detected: {numbers.LIMIT_ADVICE}"
+                self.remark(f'"ND" is taken for no value. {advice}', column)
         return self._numbers[column].copy()
 
     def written_numbers(self, column: str) -> tuple[FloatArray, str | None]:

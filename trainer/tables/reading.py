@@ -9,8 +9,9 @@ from typing import Any
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables.decoding import to_utf8
 from kriglet.trainer.tables.delimited import read_delimited
-from kriglet.trainer.tables.frames import frame_columns, parquet_columns, typed_table
+from kriglet.trainer.tables.frames import read_frame, read_parquet
 from kriglet.trainer.tables.geojson import read_geojson
+from kriglet.trainer.tables.geometry import with_positions
 from kriglet.trainer.tables.geotiff import TIFF_MAGIC, read_geotiff
 from kriglet.trainer.tables.gpx import read_gpx
 from kriglet.trainer.tables.gslib import gslib_names, read_gslib
@@ -45,11 +46,11 @@ def read_table(source: Source, options: ReadOptions | None = None) -> Table:
     elif isinstance(source, str | os.PathLike):
         table = _read_file(os.fspath(source), options or ReadOptions())
     else:
-        table = typed_table("the table", frame_columns(source, "the table"), options)
+        table = read_frame(source, options)
     if not len(table) or not table.columns:
         raise InputError(f"{table.name} has no rows of data. Check how it was made.")
     if table.options.step is None:
-        return select(table, table.options)
+        return select(with_positions(table), table.options)
     if not table.is_history:
         raise InputError(
             f"--step is for a Home Assistant history, and {table.name} lacks its columns "
@@ -70,11 +71,11 @@ def _read_file(path: str, options: ReadOptions) -> Table:
     if is_zip(content) or content.startswith(XLS_MAGIC):
         return read_workbook(content, name, part, options)
     if re.match(rb"PAR1[\x00-\x1f]", content):
-        return typed_table(name, parquet_columns(content, name), options)
+        return read_parquet(content, name, options)
     if content.startswith(SQLITE_MAGIC):
         return read_geopackage(content, name, part, options)
     if content.startswith(TIFF_MAGIC):
-        return read_geotiff(content, name, options)
+        return read_geotiff(content, name, path, options)
     if is_nmea(content):  # before decoding: a serial log may hold any bytes
         return read_nmea(content, name, options)
     refuse_by_beginning(content, name)

@@ -48,7 +48,7 @@ def arrange(table: Table, time: str | None, sensor: str | None, value: str | Non
         return _times_across(table, headings, time, sensor)
     time = table.find("time", time)
     timing = table.time_columns(time)
-    others = [column for column in table.columns if column not in timing]
+    others = [column for column in table.columns if column not in (*timing, *table.origin.derived)]
     roles = ROLES["sensor"][1].split()
     if (serial := obvious(others, ["id"])) and _counts_rows(table, serial[0]):
         others.remove(serial[0])
@@ -56,7 +56,7 @@ def arrange(table: Table, time: str | None, sensor: str | None, value: str | Non
     while sensor is None and (named := obvious(others, roles)) and _reads(table, named[0], time):
         roles = [role for role in roles if not obvious(named[:1], [role])]
     sensor = table.find("sensor", sensor, False, candidates=roles)
-    sensor = sensor or _varying_text(table, others, time)
+    sensor = sensor or _varying_text(table, others, time, value)
     if sensor is None:
         return _sensors_across(table, time, others, value)
     value = table.find("value", value, required=False) or _only_numbers(table, others, sensor, time)
@@ -92,14 +92,15 @@ def _holds_numbers(table: Table, column: str, least_share: float = 0.2) -> bool:
     return not texts or share(texts, NUMBER) > least_share
 
 
-def _varying_text(table: Table, columns: list[str], time: str) -> str | None:
+def _varying_text(table: Table, columns: list[str], time: str, value: str | None) -> str | None:
     """The text that names the sensors, unless the rows make one steady series without it."""
     text = [column for column in columns if not _holds_numbers(table, column, 0.8)]
     varying = [column for column in text if len(table.codes(column)[0]) > 1]
     if not varying:
         return None
     seconds = table.times(time).seconds
-    if len(np.unique(seconds)) < 0.9 * len(table):
+    rows = _distinct_readings(table, [c for c in columns if c not in text], value, seconds)
+    if len(np.unique(seconds)) < 0.9 * len(rows):
         for column in varying:
             if (
                 obvious([column], CLOCK_NAMES)
@@ -115,9 +116,24 @@ def _varying_text(table: Table, columns: list[str], time: str) -> str | None:
             raise InputError(f"{table.name}: the sensor could be {listed(varying)}. Pass --sensor.")
         return next(iter(varying), None)
     if len(varying) == len(columns) - len(text) == 1 and not _holds_numbers(table, varying[0]):
-        codes = table.codes(varying[0])[1]
-        return None if len(table) >= _FEWEST_ROWS and _is_one_series(seconds, codes) else varying[0]
+        is_one = len(rows) >= _FEWEST_ROWS and _is_one_series(
+            seconds[rows], table.codes(varying[0])[1][rows]
+        )
+        return None if is_one else varying[0]
     return None
+
+
+def _distinct_readings(
+    table: Table, numeric: list[str], value: str | None, seconds: FloatArray
+) -> IntArray:
+    """The rows, less those that repeat a time and its reading under another label, as a table
+    joined to the weather does. If nearly all times repeat, they are sensors that agree."""
+    repeats = np.unique(seconds, return_counts=True)[1]
+    if len(repeats) == len(table) or len(repeats) < _FEWEST_ROWS or np.mean(repeats == 1) < 0.2:
+        return np.arange(len(table))
+    readings = [value] if value else obvious(numeric, ROLES["value"][1].split()) or numeric
+    keys = np.column_stack([seconds, *(table.codes(column)[1] for column in readings)])
+    return np.sort(np.unique(keys, axis=0, return_index=True)[1])
 
 
 def _set_by(table: Table, column: str, seconds: FloatArray) -> bool:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.tables import read_series, read_table
+from kriglet.trainer.tables import ReadOptions, read_series, read_table
 from kriglet.trainer.tree.columns import read_sample
 
 HOURS = pd.date_range("2025-03-03", periods=240, freq="h")
@@ -92,3 +92,23 @@ def test_text_is_told_from_numbers():
     assert [column for column in columns if table.holds_text(column)] == ["class"]
     labels, codes = table.labels("class")
     assert (labels, list(codes[:6])) == (["A", "none", "7"], [0, 1, -1, -1, 2, 0])
+
+
+@pytest.mark.parametrize("cell", ["<0.5", "> 100", "≤0,1", "<LOD", "BDL"])
+def test_a_reading_beyond_a_detection_limit_is_not_told_to_go_missing(cell):
+    text = message(read_table({"lead": ["1.2", cell, "3.4"]}).numbers, "lead")
+    assert "detection limit" in text and "--missing" not in text
+
+
+@pytest.mark.parametrize("cell", ["9A", "I-95", "E45", "12/1"])
+def test_a_code_among_numbers_is_pointed_to_categories(cell):
+    assert "--categories" in message(read_table({"route": ["20", cell, "7"]}).numbers, "route")
+
+
+def test_a_level_that_looks_like_a_blank_gets_a_remark_and_can_be_kept(caplog):
+    columns = {"country": ["ZA", "NA", ""]}
+    assert read_table(columns).labels("country")[0] == ["ZA"]
+    assert '--not-missing "NA"' in caplog.text
+    kept = read_table(columns, ReadOptions(not_missing="NA")).labels("country")
+    assert kept[0] == read_table(columns).labels("country", ["NA"])[0] == ["ZA", "NA"]
+    assert kept[1].tolist() == [0, 1, -1]

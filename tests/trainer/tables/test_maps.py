@@ -10,6 +10,8 @@ from contextlib import closing
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pyogrio.raw
 import pytest
 import rasterio
@@ -246,6 +248,92 @@ def test_a_geotiff_from_gdal(tmp_path):
     table = read_table(geotiff(tmp_path / "g.tif"))
     assert_array_equal(table.numbers("band_1"), [2, 3, 4])
     assert_allclose(table.positions()[1], [0, 3], atol=1e-9)
+
+
+def raster(path, values, mask=None, **settings):
+    settings = {
+        "crs": "EPSG:32631",
+        "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 40),
+    } | settings
+    count, height, width = values.shape
+    with rasterio.open(
+        path, "w", "GTiff", width, height, count, dtype=values.dtype, **settings
+    ) as image:
+        image.write(values)
+        if mask is not None:
+            image.write_mask(mask)
+    return path
+
+
+CELLS = np.arange(1, 13, dtype="f4").reshape(1, 3, 4)
+
+
+@pytest.mark.parametrize("codec", ["lzw", "zstd", "packbits", "deflate", "lerc"])
+def test_a_compressed_geotiff(tmp_path, codec):
+    more = {"predictor": 3} if codec in ("lzw", "deflate") else {}
+    table = read_table(raster(tmp_path / "g.tif", CELLS, compress=codec, **more))
+    assert_array_equal(table.numbers("band_1"), CELLS.ravel())
+
+
+@pytest.mark.parametrize("how", ["mask", "mask file", "mask and no-data", "rounded", "alpha"])
+def test_cells_with_no_value_are_no_rows(tmp_path, how):
+    path, known = tmp_path / "g.tif", CELLS[0] > 4
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=how != "mask file"):
+        if how == "rounded":
+            raster(path, np.where(known, CELLS, np.finfo("f4").min), nodata=-3.40282e38)
+        elif how == "alpha":
+            raster(path, np.array([CELLS[0], 255 * known], "f4"), alpha="yes")
+        elif how == "mask and no-data":
+            raster(path, CELLS, CELLS[0] > 3, nodata=4)
+        else:
+            raster(path, CELLS, known)
+    assert_array_equal(read_table(path).numbers("band_1"), range(5, 13))
+
+
+def test_a_turned_geotiff(tmp_path):
+    turned = rasterio.Affine(0, 10, 5e5, 10, 0, 0)
+    table = read_table(raster(tmp_path / "g.tif", CELLS, transform=turned))
+    assert (table.numbers("x")[1], table.numbers("y")[1]) == (500_005, 15)
+
+
+PLACES = [(48.0965, 7.05118), (-33.86785, 151.20732)]
+
+
+@pytest.mark.parametrize(
+    ("name", "cell"),
+    [
+        ("the_geom", lambda lat, lon: f"POINT ({lon} {lat})"),
+        ("WKT", lambda lat, lon: f"SRID=4326;Point Z({lon} {lat} 3)"),
+        ("WKT", lambda lat, lon: f"LINESTRING ({lon - 1} {lat}, {lon + 1} {lat})"),
+        ("geom", lambda lat, lon: shapely.Point(lon, lat).wkb_hex),
+        ("geo_shape", lambda lat, lon: shapely.to_geojson(shapely.Point(lon, lat))),
+        ("geo_point_2d", lambda lat, lon: f"{lat}, {lon}"),
+        ("Location", lambda lat, lon: f"({lat}, {lon})"),
+        ("Koordinaten", lambda lat, lon: f"{lat} {lon}".replace(".", ",")),
+        ("lon_lat", lambda lat, lon: f"[{lon},{lat}]"),
+    ],
+)
+def test_a_position_in_one_column(read, name, cell):
+    cells = ['"{}"'.format(cell(*place).replace('"', '""')) for place in PLACES]
+    table = read(f"{name};v\n{cells[0]};1\n;2\n{cells[1]};3\n")
+    assert_allclose(table.positions(), [PLACES[0], (np.nan, np.nan), PLACES[1]], atol=1e-9)
+    assert table.row_numbers.tolist() == [2, 3, 4]
+
+
+def test_projected_wkt_takes_its_srid_or_crs_and_two_columns_are_told_apart():
+    stated = read_table({"g": ["SRID=32631;POINT (500000 0)"]})
+    given = read_table({"g": ["POINT (500000 0)"]}, ReadOptions(crs="EPSG:32631"))
+    assert_allclose([*stated.positions(), *given.positions()], [(0, 3)] * 2, atol=1e-9)
+    both = read_table({"start": ["POINT (7 48)"], "end": ["POINT (8 49)"]})
+    assert_allclose(both.positions("end_latitude", "end_longitude"), [(49, 8)])
+
+
+@pytest.mark.parametrize("cell", [shapely.Point(5e5, 0).wkb, {"x": 5e5, "y": 0.0}])
+def test_geoparquet_is_converted_from_its_own_system(tmp_path, cell):
+    about = {"columns": {"geometry": {"crs": CRS(32631).to_json_dict()}}}
+    table = pa.table({"v": [1], "geometry": [cell]}, metadata={"geo": json.dumps(about)})
+    pq.write_table(table, tmp_path / "p.parquet")
+    assert_allclose(read_table(tmp_path / "p.parquet").positions(), [(0, 3)], atol=1e-9)
 
 
 def test_maps_keep_to_their_limits(read, tmp_path, monkeypatch):

@@ -82,3 +82,14 @@ def test_sensors_take_the_options_of_their_readings():
 def test_a_sensor_in_two_places_is_refused():
     with pytest.raises(InputError, match='row 2: sensor "a" has a second'):
         read_sensors({"id": ["a", "a"], "lat": [50, 51], "lon": [5, 5]})
+
+
+@pytest.mark.parametrize("labels", [["sky"], ["sky", "detail"]])
+@pytest.mark.parametrize("value", [None, "cars"])
+def test_a_reading_repeated_under_each_weather_is_one_sensor(labels, value):
+    random = np.random.default_rng(0)
+    cars, rows = random.poisson(80, 100), np.repeat(range(100), random.integers(1, 4, 100))
+    columns = {"time": 3600 * rows, "cars": cars[rows]}
+    columns |= {name: random.choice(["sun", "mist", "rain"], len(rows)) for name in labels}
+    series = read_series(read_table(columns), value=value)
+    assert series.sensors == ["cars"] and series.values[:, 0].tolist() == cars.tolist()
