@@ -7,18 +7,17 @@ rigs/mutation measures what it reaches.
 
 import random
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
-from typing import Any, NamedTuple
 
 import numpy as np
 
+from kriglet.codegen.boundaries import Line, boundaries, with_value
 from kriglet.codegen.program import RESTART, Answer, Call, Check, Program
 from kriglet.trainer.core.arrays import FloatArray
 
-_LEAST, _MOST = -(2**63), 2**63 - 1
+_CALLS_A_LINE = 25  # About what the limits of one argument take.
 _OPERATIONS = 10  # More than any engine has.
-# Of the ordinary calls. Past the default number of those, more would find nothing new.
-_SHARE, _MOST_CALLS = 0.1, 1200
+# The unit of each check's size: this share of the ordinary calls, and as for the default at most.
+_SHARE, _MOST_CALLS = 0.1, 1000
 
 
 def stress_checks(program: Program, checks: Sequence[Check], seed: int) -> list[Check]:
@@ -26,10 +25,13 @@ def stress_checks(program: Program, checks: Sequence[Check], seed: int) -> list[
     rng = random.Random(seed)
     count = min(round(_SHARE * sum(len(check.calls) for check in checks)), _MOST_CALLS)
     source = _Source(program, checks, rng)
+    if not source.places:
+        return []
     groups = {
         "limits": [*_wrong_calls(source, count // 8), *_limits(source, count)],
-        "distorted runs": _joined(_distorted_runs(source), count),
-        "rare events": _joined(program.rare_events(rng), count),
+        "every size": _joined(_every_size(source, count * 2 // 3), count),
+        "distorted runs": _joined(_distorted_runs(source), count * 2 // 3),
+        "rare events": _joined(program.rare_events(rng), count * 2),
     }
     return [
         Check(name, [*source.start, *calls], uncompared, checks[0].limit, is_raw=True)
@@ -48,29 +50,27 @@ def any_size(rng: random.Random, bits: float = 63) -> int:
     return rng.choice((-1, 1)) * int(2 ** rng.uniform(0, bits))
 
 
-def clipped(value: int) -> int:
-    """The nearest number that a call can hold."""
-    return min(max(value, _LEAST), _MOST)
-
-
 class _Source:
     """Draws from the ordinary calls, each operation as often as any other."""
 
     def __init__(self, program: Program, checks: Sequence[Check], rng: random.Random) -> None:
         self.program, self.rng = program, rng
         self.start = [Call(RESTART)] if Call(RESTART) in checks[0].calls[:1] else []
-        # An operation's right number of values is the one that it has first.
         self.calls = [call for check in checks for call in check.calls]
-        self.sizes = {call.operation: len(call.values) for call in reversed(self.calls)}
-        self.places: dict[int, list[int]] = {}
-        first = 0
-        for check in checks:
-            found: dict[int, list[int]] = {}
-            for at, (operation, values) in enumerate(check.calls, first):
-                if values and len(values) == self.sizes[operation]:
-                    found.setdefault(operation, []).append(at)
-            self.places = found | self.places
-            first += len(check.calls)
+        shapes: dict[tuple[int, int], list[int]] = {}
+        for at, (operation, values) in enumerate(self.calls):
+            shapes.setdefault((operation, len(values)), []).append(at)
+        # Some checks make wrong calls. An operation's own shape is its commonest, if accepted.
+        commonest = {op: shapes[op, n] for op, n in sorted(shapes, key=lambda k: len(shapes[k]))}
+        tried = [[*self.start, self.calls[found[len(found) // 2]]] for found in commonest.values()]
+        answers = program.reference([call for run in tried for call in run])
+        answers = answers[len(self.start) :: len(self.start) + 1]
+        self.places = {
+            operation: found
+            for (operation, found), answer in zip(commonest.items(), answers, strict=True)
+            if answer.status >= 0 and self.calls[found[0]].values
+        }
+        self.sizes = {op: len(self.calls[found[0]].values) for op, found in self.places.items()}
 
     def place(self) -> int:
         return self.rng.choice(self.places[self.rng.choice(sorted(self.places))])
@@ -81,11 +81,6 @@ def _joined(runs: Iterator[list[Call]], count: int) -> list[Call]:
     while len(calls) < count and (run := next(runs, None)):
         calls += run
     return calls[:count]
-
-
-def _with(call: Call, argument: int, value: int) -> Call:
-    values = call.values
-    return Call(call.operation, (*values[:argument], clipped(value), *values[argument + 1 :]))
 
 
 def _wrong_calls(source: _Source, count: int) -> list[Call]:
@@ -99,87 +94,51 @@ def _wrong_calls(source: _Source, count: int) -> list[Call]:
     return source.rng.sample(calls, min(count, len(calls)))
 
 
-class _Line(NamedTuple):
-    """A call with one argument left open, and the calls that lead up to it."""
-
-    before: list[Call]
-    call: Call
-    argument: int
-
-    def at(self, value: int) -> list[Call]:
-        return [*self.before, _with(self.call, self.argument, value)]
-
-
 def _limits(source: _Source, count: int) -> list[Call]:
-    """For each argument, the values on both sides of each point at which the status changes.
-
-    They are found by bisection: from a fresh start, and after the same call with ordinary values.
-    """
-    rng, lines = source.rng, []
+    """For each argument, the values on both sides of each point at which the status changes:
+    from a fresh start, and after the same call with ordinary values."""
+    rng, program, lines = source.rng, source.program, []
     for places in source.places.values():
         call = source.calls[rng.choice(places)]
         befores = [source.start, [*source.start, call]] if source.start else [[]]
-        lines += [_Line(b, call, i) for b in befores for i in range(len(call.values))]
-    # A line costs the reference up to a few hundred calls.
-    lines = rng.sample(lines, min(count // 25, len(lines)))
+        lines += [Line(b, call, i) for b in befores for i in range(len(call.values))]
+    lines = rng.sample(lines, min(count // _CALLS_A_LINE, len(lines)))
+    runs = boundaries(program, lines, lambda answer: answer.status)
+    return _joined(([*run, *program.readout] for run in runs), count)
 
-    def statuses(points: list[tuple[_Line, int]]) -> list[int]:
-        runs = [line.at(value) for line, value in points]
-        answers = source.program.reference([call for run in runs for call in run])
-        return [answers[end - 1].status for end in np.cumsum([len(run) for run in runs], dtype=int)]
 
-    steps = [0, *(sign << bits for sign in (-1, 1) for bits in (0, 6, 12, 20, 30, 42, 64))]
-    points = [
-        (line, value)
-        for line in lines
-        for value in sorted({clipped(line.call.values[line.argument] + step) for step in steps})
-    ]
-    brackets: list[list[Any]] = [
-        [line, low, high, status]
-        for ((line, low), status), ((other, high), after) in pairwise(
-            zip(points, statuses(points), strict=True)
-        )
-        if line is other and status != after
-    ]
-    while wide := [bracket for bracket in brackets if bracket[2] - bracket[1] > 1]:
-        middles = [(line, (low + high) // 2) for line, low, high, _ in wide]
-        for bracket, (_, middle), status in zip(wide, middles, statuses(middles), strict=True):
-            bracket[1 if status == bracket[3] else 2] = middle
-    runs = [
-        [*line.at(value), *source.program.readout]
-        for line, low, high, _ in brackets
-        for value in (low, high)
-    ]
-    return _joined(iter(runs), count)
+def _every_size(source: _Source, count: int) -> Iterator[list[Call]]:
+    """Each argument in turn moves by amounts from 1 to 2^63, as close together as there is room."""
+    rng = source.rng
+    arguments = [(op, i) for op in source.places for i in range(source.sizes[op])]
+    rungs = count // (len(arguments) * (1 + 2 * len(source.start)) + 1)
+    for rung in range(rungs):
+        for operation, argument in arguments:
+            at = rng.choice(source.places[operation])
+            size = int(2 ** (63 * (rung + rng.random()) / rungs)) * (-1 if rung % 3 == 2 else 1)
+            moved = with_value(source.calls[at], argument, source.calls[at].values[argument] + size)
+            # What follows shows what it did to the state.
+            yield [moved, *source.calls[at + 1 : at + 1 + 2 * len(source.start)]]
 
 
 def _distorted_runs(source: _Source) -> Iterator[list[Call]]:
-    """Short stretches of the ordinary calls, in which an argument is stuck, shifted or scaled."""
+    """Short stretches of the ordinary calls, in which arguments are stuck, shifted or scaled."""
     rng = source.rng
-    while source.places:
+    while True:
         first = source.place()
-        chosen = source.calls[first]
-        run = source.calls[
-            first : first + rng.choice((1, 2, 4, 8, 16)) if source.start else first + 1
-        ]
-        if source.start:
-            run = [*run[:1] * rng.choice((0, 0, 1, 4)), *run]
-        for argument in rng.sample(
-            range(len(chosen.values)), min(rng.choice((1, 1, 2, 8)), len(chosen.values))
-        ):
+        operation, values = source.calls[first]
+        length, repeats = rng.choice((1, 2, 4, 8, 16)), rng.choice((0, 0, 1, 4))
+        if not source.start:
+            length, repeats = 1, 0
+        run = [*[source.calls[first]] * repeats, *source.calls[first : first + length]]
+        for argument in rng.sample(range(len(values)), min(rng.choice((1, 1, 2, 8)), len(values))):
             amount, way = any_size(rng, rng.choice((12, 32, 44, 63))), rng.randrange(5)
             edge = rng.choice((-1, 0, 1)) * (1 << rng.randrange(64)) + rng.choice((-1, 0, 0, 1))
             for at in range(rng.randrange(len(run)) // 2, len(run)):
-                call = run[at]
-                if call.operation == chosen.operation and argument < len(call.values):
-                    old = call.values[argument]
-                    new = (
-                        edge,
-                        amount,
-                        old + amount,
-                        old + amount * (at + 1),
-                        old * (amount % 33) // 8,
-                    )
-                    run[at] = _with(call, argument, new[way])
+                if run[at].operation == operation and argument < len(run[at].values):
+                    old = run[at].values[argument]
+                    shifted, drifting = old + amount, old + amount * (at + 1)
+                    new = (edge, amount, shifted, drifting, old * (amount % 33) // 8)[way]
+                    run[at] = with_value(run[at], argument, new)
         others = [source.calls[source.place()] for _ in source.start * 2]
         yield [*source.start * (rng.random() < 0.5), *run, *others, *source.program.readout]

@@ -48,7 +48,7 @@ def compare(
     same_port = summary["port"] == baseline.get("port")
     if not same_port:
         logger.warning("The baseline ran on another kind of device, so costs are not compared.")
-    if any(summary[key] != baseline.get(key) for key in ("seed", "queries")):
+    if summary["seed"] != baseline.get("seed") or _measured(summary) != _measured(baseline):
         logger.warning("The baseline sent other queries, so its max error may differ by chance.")
     rows, regressions = [], []
     for key, now in summary.items():
@@ -72,6 +72,13 @@ def compare(
         "baseline": rows,
         "regressions": regressions,
     }
+
+
+def _measured(result: Mapping[str, Any]) -> list[Any]:
+    """The numbers of the queries that `max_error` rests on. Releases differ in the others."""
+    checks = result.get("checks")
+    rows = [row for row in checks if isinstance(row, Mapping)] if isinstance(checks, list) else []
+    return [row.get("queries") for row in rows if row.get("max_error")]
 
 
 def _is_number(value: Any) -> bool:

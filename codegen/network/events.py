@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kriglet.codegen.boundaries import Line, boundaries, with_value
+from kriglet.codegen.integers import signed
 from kriglet.codegen.network.reference import ASK, LOAD, MOST_COPIED, OBSERVE, RESUME, SAVE, SEAL
+from kriglet.codegen.network.timebase import STEPS
 from kriglet.codegen.program import RESTART, Call
-from kriglet.codegen.stress import any_size, clipped
+from kriglet.codegen.stress import any_size
 
 if TYPE_CHECKING:
     from kriglet.codegen.network.program import NetworkProgram
@@ -17,62 +20,163 @@ if TYPE_CHECKING:
 # The seal is a checksum of the state, so it shows a wrong bit before any forecast does.
 READOUT = (Call(SEAL), Call(SAVE, (0,)))
 
+_GLITCH, _SWINGING, _DRIFT, _STUCK, _AT_BOUND, _SHIFT = range(_WAYS := 6)
+_JUDGED = (_GLITCH, _STUCK, _AT_BOUND)
+_LOADS = 8  # after one spell
+_MOST_LOADED = 16  # words in one call, which any line has room for
+
 
 def rare_events(program: "NetworkProgram", rng: Random) -> Iterator[list[Call]]:
     """Spells of faulty readings, and states that no readings would leave."""
     for number in count():
         run = _spell(program, rng, number)
-        if number % 4 == 3:
-            run += _damage(program, rng, run)
+        if number % 5 in (0, 2):
+            run += _going_on(program, rng, run, _nearby_states(program, rng, run))
+        elif number % 5 == 4:
+            run += _going_on(program, rng, run, _any_states(program, rng))
         yield [*run, *READOUT]
+        if number == 2 * _WAYS:  # A short run of `verify` has ended before these.
+            yield from _thresholds(program, rng) if program.watches else ()
+            yield _doubling(program, rng)
 
 
 def _spell(program: "NetworkProgram", rng: Random, number: int) -> list[Call]:
-    """One sensor's readings leave their course by some factor, and may stick, turn or return."""
+    """One sensor's readings leave their course in one of the ways, and then return to it."""
     sensors, served = len(program.labels), len(program.served)
-    sensor = rng.randrange(sensors if number % 3 == 2 else served)
-    gaps = [rng.choice((1, 1, 1, 1, 1, 0, 2, 1 + abs(any_size(rng, 9)))) for _ in range(12)]
-    steps = program.last + rng.randrange(400) + np.cumsum(gaps)
+    heard = np.flatnonzero(program.columns >= 0).tolist()  # A place takes no readings.
+    sensor = rng.choice([one for one in heard if one < served] or heard)
+    sensor = rng.choice(heard) if rng.random() < 0.2 else sensor
+    way, first, length = number % _WAYS, rng.randrange(3), rng.choice((2, 6, 6, 9))
+    gaps = [rng.choice((1, 1, 1, 1, 1, 1, 0, 2, abs(any_size(rng, 9)))) for _ in range(13)]
+    steps = _first_step(program, rng) + np.cumsum(gaps)
     values, _ = program.simulate(steps, np.random.default_rng(rng.getrandbits(32)))
-    times = program.time.ticks(steps.astype(float))
-    size = 2 ** rng.uniform(-1, rng.choice((4, 8, 16))) * rng.choice((1, 1, -1))
-    way, first, length = number % 5, rng.randrange(3), rng.choice((2, 6, 6, 9))
-    calls, held = [Call(RESTART)], None
-    for row, time in enumerate(times[: first + length + 2]):
-        value = usual = values[row, sensor]
-        if first <= row < first + length:
-            away = size * (rng.choice((1, 1, -1)) if way == 1 else 1) * rng.uniform(1, 1.1)
-            value += away * program.target_std
-            if program.reader.counts and away < 0:
-                value = usual / (1 - away)
-            if way >= 3:
-                stuck = (value, value, usual, 0.0, *program.range)
-                held = rng.choice([v for v in stuck if abs(v) < 1e18]) if held is None else held
-                value = held
-        calls.append(Call(OBSERVE, (time, sensor, *program.observed(value, 1))))
-        if rng.random() < 0.2:
-            other = rng.randrange(sensors)
-            calls.append(Call(OBSERVE, (time, other, *program.observed(values[row, other], 1))))
-        if rng.random() < 0.35:
-            ahead = rng.choice((0, 1, 1, 2, -1, abs(any_size(rng, 10))))
+    size = 2 ** rng.uniform(*((2, 14) if way == _GLITCH else (-2, 5))) * rng.choice((1, 1, -1))
+    rows = np.arange(length)
+    away = size * {_SWINGING: (-1.0) ** (rows // 2), _DRIFT: (rows + 1) / 3}.get(way, 1 + rows / 50)
+    own = values[first : first + length, sensor]
+    own += away * program.target_std
+    if program.reader.counts:
+        own[:] = np.where(away < 0, (own - away * program.target_std) / (1 - away), own)
+    if way == _STUCK:
+        own[:] = own[0] * rng.choice((1, 1, 1000))
+    elif way == _AT_BOUND:
+        bounds = [end for end in program.range if abs(end) < 1e18] or [0]
+        own[:] = bounds[number // _WAYS % len(bounds)]
+        if rng.random() < 0.6:  # The level comes close to the bound first.
+            inward = -1 if own[0] == program.range[1] else 1
+            own[:-2] += inward * abs(size) / 16 * program.target_std * (1 + rows[:-2] / 9)
+
+    calls = [Call(RESTART)]
+    for row, time in enumerate(program.time.ticks(steps[: first + length + 2].astype(float))):
+        for one in (sensor, *[rng.randrange(sensors)] * (rng.random() < 0.2)):
+            calls.append(Call(OBSERVE, (time, one, *program.observed(values[row, one], 1))))
+        if program.watches and first <= row < first + length and way in _JUDGED:
+            calls.append(_guard(program, sensor))
+        if rng.random() < (0.2 if way in _JUDGED else 0.6):
+            ahead = rng.choice((0, 1, 1, 1, 2, -1, abs(any_size(rng, 10)))) * program.time.step
             asked = sensor if sensor < served else rng.randrange(served)
             exposure = rng.choice((1, 1, 2 ** rng.uniform(-12, 6)))
-            calls.append(
-                Call(ASK, (time + ahead * program.time.step, asked, *program.asked(exposure)))
-            )
+            calls.append(Call(ASK, (time + ahead, asked, *program.asked(exposure))))
     return calls
 
 
-def _damage(program: "NetworkProgram", rng: Random, run: list[Call]) -> list[Call]:
-    """Any bits are loaded into the state, and the run's last calls are made again."""
+def _first_step(program: "NetworkProgram", rng: Random) -> int:
+    """Any time of the week after training; or just before a holiday starts or ends."""
+    clock, base = program.reader.clock, program.time.base
+    holidays = [day for day in clock.holidays if base < day * clock.period - 4 < base + STEPS // 2]
+    if holidays and rng.random() < 0.3:
+        day = rng.choice((holidays[0], holidays[-1], rng.choice(holidays))) + rng.randrange(2)
+        return day * clock.period - 4
+    return program.last + rng.randrange(clock.period * clock.week)
+
+
+def _guard(program: "NetworkProgram", sensor: int) -> Call:
+    """Its answer starts with the word that holds the verdict on the sensor's last reading."""
+    return Call(SAVE, (program.network.state_words + sensor,))
+
+
+def _thresholds(program: "NetworkProgram", rng: Random) -> list[list[Call]]:
+    """Readings on both sides of each change of verdict: at the start, and at a new level."""
+    sensor, steps = _first_heard(program), program.last + np.arange(5)
+    values, _ = program.simulate(steps, np.random.default_rng(rng.getrandbits(32)))
+    times = program.time.ticks(steps.astype(float))
+    calls = [
+        Call(OBSERVE, (time, sensor, *program.observed(value, 1)))
+        for time, value in zip(times, values[:, sensor], strict=True)
+    ]
+    high = program.observed(values[0, sensor] + 100 * program.target_std, 1)[0]
+    risen = [with_value(call, 2, high + k) for k, call in enumerate(calls[:4])]
+    lines = [
+        Line([Call(RESTART), *before], calls[-1], 2, [_guard(program, sensor)])
+        for before in ([], risen)
+    ]
+    return boundaries(program, lines, lambda answer: answer.values[0] >> 32 & 7)
+
+
+def _first_heard(program: "NetworkProgram") -> int:
+    return int(np.argmax(program.columns >= 0))
+
+
+def _doubling(program: "NetworkProgram", rng: Random) -> list[Call]:
+    """Readings, and so forecasts, pass through every size, and then collapse."""
+    calls, heard = [Call(RESTART)], _first_heard(program)
+    for bits, time in enumerate(program.time.ticks(program.last + np.arange(46.0))):
+        _, *rest = program.observed(1, 1)
+        value = int(2 ** (bits + rng.random() / 4)) if bits < 40 else 45 - bits
+        calls.append(Call(OBSERVE, (time, heard, value, *rest)))
+        calls.append(Call(ASK, (time + program.time.step, 0, *program.asked(1))))
+    return calls
+
+
+def _nearby_states(program: "NetworkProgram", rng: Random, run: list[Call]) -> list[Call]:
+    """Calls that load the run's last state with small changes to some of its 32-bit halves.
+
+    The low bits of a half are an exponent, a step or a verdict, so each stays plausible.
+    """
+    starts = range(2, program.state_words, MOST_COPIED)
+    saved = program.reference([*run, *(Call(SAVE, (start,)) for start in starts)])[len(run) :]
+    used = [
+        (start, got.values) for start, got in zip(starts, saved, strict=True) if any(got.values)
+    ]
+
+    def nudged(half: int) -> int:
+        if half and rng.random() < 0.5:
+            half = (half ^ rng.choice((0, 0, 0xFFFFFF00))) + rng.choice((-8, -1, 1, 2, 3, 4, 5, 7))
+        return half & 0xFFFFFFFF
+
+    def loading(start: int, words: tuple[int, ...]) -> Call:
+        changed = (nudged(word >> 32) << 32 | nudged(word & 0xFFFFFFFF) for word in words)
+        return Call(LOAD, (start, *(signed(word, 64) for word in changed)))
+
+    return [loading(*rng.choice(used)) for _ in range(_LOADS if used else 0)]
+
+
+def _any_states(program: "NetworkProgram", rng: Random) -> list[Call]:
+    """Calls that load any bits: at the start of each part of the state, anywhere, and past it."""
     words = program.state_words
-    at = rng.choice((0, 2, words - 1, *(rng.randrange(words) for _ in range(5))))
-    size = min(rng.randint(1, MOST_COPIED), words - at + (rng.random() < 0.2))
 
     def word() -> int:
-        exponent = rng.choice((any_size(rng, 6), any_size(rng, 13), any_size(rng, 31)))
-        return clipped(exponent << 32 | any_size(rng, 31) & 0xFFFFFFFF)
+        exponent = any_size(rng, rng.choice((5, 6, 13, 31, 31)))
+        return exponent << 32 | rng.getrandbits(rng.choice((8, 32, 32, 32)))
 
-    loading = Call(LOAD, (at, *(word() for _ in range(size))))
-    ask = Call(ASK, (run[-1].values[0], rng.randrange(len(program.served)), *program.asked(1)))
-    return [loading, Call(SAVE, (at,)), ask, *run[-3:], ask, *READOUT, Call(RESUME)]
+    def loading(start: int) -> Call:
+        size = min(rng.choice((1, 4, _MOST_LOADED)), words - start + (rng.random() < 0.3))
+        return Call(LOAD, (start, *(word() for _ in range(size))))
+
+    parts = [2, min(program.network.state_words, words - 1)]
+    starts = [rng.choice((*parts, rng.randrange(2, words))) for _ in range(_LOADS)]
+    return [*map(loading, starts), loading(rng.choice((0, words - 1)))]
+
+
+def _going_on(
+    program: "NetworkProgram", rng: Random, run: list[Call], loads: list[Call]
+) -> list[Call]:
+    """A forecast after each load, and then one more reading."""
+    heard = [call for call in run if call.operation == OBSERVE]
+    time, sensor, *_ = heard[-1].values
+    later, served = time + program.time.step, len(program.served)
+    asked = sensor if sensor < served else rng.randrange(served)
+    ask = Call(ASK, (later, asked, *program.asked(1)))
+    reading = with_value(rng.choice([call for call in heard if call.values[1] == sensor]), 0, later)
+    calls = [call for load in loads for call in (load, ask)]
+    return [*calls, *READOUT, reading, ask, *[Call(RESUME)] * (rng.random() < 0.3)]

@@ -1,12 +1,15 @@
 """The rule of `reckon`, as the step of a tag."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from random import Random
 from typing import Any, Self
 
 import numpy as np
 
 from kriglet.codegen.blob import Blob
+from kriglet.codegen.boundaries import clipped
+from kriglet.codegen.filter import real
 from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.program import (
     RESTART,
@@ -31,6 +34,7 @@ from kriglet.codegen.reckoning.reference import (
     state_bytes,
     words_of,
 )
+from kriglet.codegen.stress import any_size, uncompared
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
@@ -41,6 +45,7 @@ from kriglet.trainer.tracks.reckoner import Reckoner, Rule, Samples
 
 TOLERANCE = 0.5  # degrees
 _TIMED_SAMPLES = 200
+_RARE_SAMPLES = 800
 
 
 @dataclass
@@ -78,8 +83,24 @@ class ReckoningProgram(Program):
         }
         if table is not None:
             runs["your samples"] = self.rule.read(table)
-        limits = Check("extreme values", _extremes(), lambda a: np.full(len(a), np.nan), 0)
+        limits = Check("extreme values", _extremes(), uncompared, 0)
         return [*(self._check(name, samples) for name, samples in runs.items()), limits]
+
+    def rare_events(self, rng: Random) -> Iterator[list[Call]]:
+        """Waits about the longest gap, sensors that read nothing or lie along an axis, and speeds
+        so high that a step shows every bit of the direction."""
+        compass = self.rule.compass
+        _, *calls = self._calls(self._tumbling(_RARE_SAMPLES, rng.getrandbits(32)))
+        gap = clipped(real.rounded(real.from_word(self.blob.body[-1])))
+        yield [Call(SAMPLE, (clipped(gap + d), *calls[d].values[1:])) for d in (-1, 0, 1, 2)]
+        for call in calls:
+            elapsed, _, *readings = call.values
+            if is_plain := rng.random() < 0.15:
+                unit = np.array([rng.choice((-1, 0, 0, 1, 17, -17)) for _ in readings])
+                ticks = (compass.centres + compass.radii * unit) * _ticks(self.rule)
+                readings = [round(value) for value in ticks.tolist()]
+            sample = Call(SAMPLE, (elapsed, abs(any_size(rng)), *readings))
+            yield [*[Call(RESTART)] * is_plain, sample]
 
     def trial(self, model: Reckoner, count: int, seed: int, table: Table | None = None) -> Trial:
         """The directions' distance, against how far the measured dip strays from the site's."""

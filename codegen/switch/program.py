@@ -1,9 +1,10 @@
 """Flow patterns on the switch engine."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from random import Random
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -23,7 +24,8 @@ from kriglet.codegen.program import (
     Timing,
     Trial,
 )
-from kriglet.codegen.switch import layout, probes
+from kriglet.codegen.stress import uncompared
+from kriglet.codegen.switch import events, layout, probes
 from kriglet.codegen.switch.reduced import ReducedSwitch
 from kriglet.codegen.switch.reference import IntegerSwitch
 from kriglet.trainer.core.archive import Record
@@ -42,6 +44,7 @@ logger = logging.getLogger(__name__)
 
 TOLERANCE = 0.05  # of the velocities' deviation
 _TIMED_FRAMES, _TIMED_READINGS = 10, 30
+_RARE_READINGS = 400
 
 
 @dataclass
@@ -103,7 +106,7 @@ class SwitchProgram(Program):
         checks = [Check(name, run, partial(self._errors, run), limit) for name, run in runs.items()]
         # Held to the reference's bits alone: the engine caps a reading's cost, and floats do not.
         extremes = probes.extreme_calls(grid, count // 20 + 1, random)
-        return [*checks, Check("extreme values", extremes, _uncompared, limit)]
+        return [*checks, Check("extreme values", extremes, uncompared, limit)]
 
     def trial(
         self, model: "FlowPatterns", count: int, seed: int, table: "Table | None" = None
@@ -126,6 +129,13 @@ class SwitchProgram(Program):
 
     def remedy(self) -> str:
         return "Export it with more --flash, or train it with a lower --max-patterns."
+
+    def rare_events(self, rng: Random) -> Iterator[list[Call]]:
+        random = np.random.default_rng(rng.getrandbits(32))
+        frames = self._drawn(np.ones(_RARE_READINGS, np.int64), random)
+        calls = probes.frame_calls(frames, self.reduced.grid, self.decimals)
+        readings = [call for call in calls if call.operation == layout.OBSERVE]
+        yield from events.rare_events(self.blob.body, readings, rng)
 
     def timings(self, seed: int) -> dict[str, Timing]:
         frames = self._drawn(np.full(_TIMED_FRAMES, _TIMED_READINGS), np.random.default_rng(seed))
@@ -238,7 +248,3 @@ class SwitchProgram(Program):
             got = np.array([answers[i].values for i in asked.tolist()]) * tick
             errors[asked] = np.abs(got - right).max(axis=1)
         return errors
-
-
-def _uncompared(answers: Sequence[Answer]) -> FloatArray:
-    return np.full(len(answers), np.nan)

@@ -12,7 +12,7 @@ from kriglet.codegen.switch import layout
 
 _WORD = 0xFFFFFFFF
 _LOG2_TERMS = (32485902, 167840098, 413139539, 697105797, 1016002381, 1547295174, 3098097444)
-_MOST_SURPRISE, _FLOOR = 64 << 20, 907665237
+_MOST_SURPRISE, FLOOR = 64 << 20, 907665237
 _NATS_PER_COST: Real = (-744261118, -50)
 _NEGLIGIBLE: Real = (1 << 29, -29 - 24)
 
@@ -49,6 +49,28 @@ class IntegerSwitch:
                 return self._velocity(call.values)
         return self._restart() if call == Call(RESTART) else Answer(ERROR_ARGUMENT)
 
+    def costs_of(self, reading: Call) -> list[int]:
+        """Starts afresh, and gives what this reading adds to each state's cost."""
+        self._restart()
+        self.call(reading)
+        return self._costs
+
+    def first_prior(self) -> list[float]:
+        """Each state's probability in the first frame, before its readings."""
+        return [real.to_float(_dot(self._start, arrivals)) for arrivals in self._arrivals]
+
+    def moments_at(self, position: Sequence[int]) -> list[list[list[float]]]:
+        """(2, states, 2) each state's mean velocity, and then its variances, east and north."""
+        _, means, variances = zip(
+            *(self._fields_at(state, position) for state in range(len(self._start))), strict=True
+        )
+        rows = [self._axes[:2], self._axes[2:]]
+        squares = [list(map(_square, row)) for row in rows]
+        return [
+            [[real.to_float(_dot(row, pair)) for row in turn] for pair in pairs]
+            for pairs, turn in ((means, rows), (variances, squares))
+        ]
+
     def _restart(self) -> Answer:
         self._costs, self._beliefs = [0] * len(self._start), self._start
         return Answer(0)
@@ -75,7 +97,7 @@ class IntegerSwitch:
 
     def _end_frame(self) -> Answer:
         costs = self._costs
-        costs[-1] = max(costs[-1], min(costs[:-1]) - _FLOOR)
+        costs[-1] = max(costs[-1], min(costs[:-1]) - FLOOR)
         least, weights, total = min(costs), [], real.ZERO
         for cost, arrivals in zip(costs, self._arrivals, strict=True):
             likelihood = real.exp(multiply(real.of(min(cost - least, _WORD)), _NATS_PER_COST))

@@ -1,12 +1,14 @@
 """Calls for the track engine: a trip replayed, and journeys invented to try its corners."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from random import Random
 from typing import NamedTuple
 
 import numpy as np
 
 from kriglet.codegen.program import RESTART, Answer, Call
-from kriglet.codegen.track.reference import DEGREE, FIX, LARGEST, METRE, SECOND, STEP
+from kriglet.codegen.stress import any_size
+from kriglet.codegen.track.reference import DEGREE, FIX, LARGEST, METRE, SECOND, STEP, IntegerTrack
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.tracks.ground import wrapped
 from kriglet.trainer.tracks.tag import TagFilter, TagModel
@@ -71,6 +73,36 @@ def invented(model: TagModel, wait: float, speed: float, count: int, seed: int) 
                 calls.append(fix_call(place, own))
                 tag.fix(place, own)
     return calls
+
+
+def leaps(words: Sequence[int], wait: float, rng: Random) -> Iterator[list[Call]]:
+    """Journeys with steps so long, in time or distance, that an answer shows its lowest bits.
+
+    Fixes fall from one to thirty deviations from the tag's position, so about its gate.
+    """
+    tag = IntegerTrack(words)
+
+    def step() -> Call:
+        elapsed = wait * SECOND * 2 ** rng.uniform(-8, rng.choice((4, 8, 30)))
+        bits = rng.choice((0, 30, 43, 43))
+        lengths = (round(rng.uniform(-1, 1) * 2**bits) for _ in range(2))
+        return Call(STEP, (min(round(elapsed), LARGEST), *lengths))
+
+    def fix(north: float, east: float) -> Call:
+        place = np.array([min(max(north, -90), 90), (east + 180) % 360 - 180])
+        return fix_call(place, rng.choice((0, 0, abs(any_size(rng, 43)) / METRE)))
+
+    while True:
+        calls = [Call(RESTART), fix(rng.uniform(-92, 92), rng.uniform(-180, 180))]
+        for call in calls:
+            tag.call(call)
+        for _ in range(rng.choice((1, 1, 2, 5))):
+            calls.append(step())
+            north, east, std = tag.call(calls[-1]).values
+            miss = std / METRE / 111_000 * 30 ** rng.random()
+            calls.append(fix(*(at / DEGREE + rng.gauss(0, miss / 2) for at in (north, east))))
+            tag.call(calls[-1])
+        yield [*calls, step(), step()]
 
 
 def extremes() -> list[Call]:

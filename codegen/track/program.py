@@ -1,8 +1,9 @@
 """A track model as the forward filter of a tag."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from random import Random
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from kriglet.codegen.program import (
     Timing,
     Trial,
 )
+from kriglet.codegen.stress import uncompared
 from kriglet.codegen.track import journeys
 from kriglet.codegen.track.reference import (
     DEGREE,
@@ -116,8 +118,11 @@ class TrackProgram(Program):
         }
         if table is not None:
             groups["your rows"] = self._replay_table(table)[0].calls
-        limits = Check("extreme values", journeys.extremes(), lambda a: np.full(len(a), np.nan), 0)
+        limits = Check("extreme values", journeys.extremes(), uncompared, 0)
         return [*(self._check(name, calls) for name, calls in groups.items()), limits]
+
+    def rare_events(self, rng: Random) -> Iterator[list[Call]]:
+        return journeys.leaps(self.blob.body, self.trip.scales.wait, rng)
 
     def trial(self, model: TrackModel, count: int, seed: int, table: Table | None = None) -> Trial:
         """The tag against the trained model, when both know only the fixes that are past."""

@@ -3,6 +3,7 @@ from xml.etree import ElementTree
 
 import pytest
 
+from kriglet import verify
 from kriglet.hil.baseline import compare, read_baseline
 
 
@@ -23,6 +24,15 @@ def test_only_growth_past_the_tolerance_is_a_regression(earlier, key, factor, pa
     result = compare({**earlier, key: factor * earlier[key]}, earlier, 5)
     assert result["passed"] == passed
     assert [text.split()[0] for text in result["regressions"]] == [key] * (not passed)
+
+
+def test_a_released_baseline_has_the_same_measured_queries(earlier, frozen, caplog):
+    summary = verify(frozen / "export-tree", "host", queries=200, baseline=earlier).summary
+    assert summary["passed"] and summary["queries"] > earlier["queries"]
+    assert summary["max_error"] == pytest.approx(earlier["max_error"])
+    assert "other queries" not in caplog.text
+    verify(frozen / "export-tree", "host", queries=300, baseline=earlier)
+    assert "other queries" in caplog.text
 
 
 def test_costs_of_another_port_are_not_compared(earlier, caplog):

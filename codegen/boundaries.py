@@ -1,0 +1,61 @@
+"""Where an engine's answers change in kind, found by bisection on the integer reference."""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+from kriglet.codegen.program import Answer, Call, Program
+
+_LEAST, _MOST = -(2**63), 2**63 - 1
+_FIRST_STEPS = [0, *(sign << bits for sign in (-1, 1) for bits in (0, 6, 12, 20, 30, 42, 64))]
+_MOST_ON_A_LINE = 12
+
+
+class Line(NamedTuple):
+    """A call with one argument left open, between other calls. With a state, `before` restarts."""
+
+    before: Sequence[Call]
+    call: Call
+    argument: int
+    after: Sequence[Call] = ()
+
+    def at(self, value: int) -> list[Call]:
+        return [*self.before, with_value(self.call, self.argument, value), *self.after]
+
+
+def boundaries(
+    program: Program, lines: Sequence[Line], kind_of: Callable[[Answer], int]
+) -> list[list[Call]]:
+    """The runs for each two neighbouring values whose last answers are of different kinds."""
+    kinds: list[dict[int, int]] = [{} for _ in lines]
+    wanted = [
+        (number, clipped(line.call.values[line.argument] + step))
+        for number, line in enumerate(lines)
+        for step in _FIRST_STEPS
+    ]
+
+    def changes() -> list[tuple[int, int, int]]:
+        found = []
+        for number, known in enumerate(kinds):
+            pairs = [(number, a, b) for a, b in pairwise(sorted(known)) if known[a] != known[b]]
+            found += pairs[:_MOST_ON_A_LINE]
+        return found
+
+    while wanted:
+        runs = [lines[number].at(value) for number, value in wanted]
+        answers = program.reference([call for run in runs for call in run])
+        for (number, value), end in zip(wanted, accumulate(map(len, runs)), strict=True):
+            kinds[number][value] = kind_of(answers[end - 1])
+        wanted = [(number, (low + high) // 2) for number, low, high in changes() if high - low > 1]
+    return [lines[number].at(value) for number, *sides in changes() for value in sides]
+
+
+def with_value(call: Call, argument: int, value: int) -> Call:
+    """The call with one value changed."""
+    values = call.values
+    return Call(call.operation, (*values[:argument], clipped(value), *values[argument + 1 :]))
+
+
+def clipped(value: int) -> int:
+    """The nearest number that a call can hold."""
+    return min(max(value, _LEAST), _MOST)
