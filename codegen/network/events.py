@@ -60,7 +60,7 @@ def _spell(program: "NetworkProgram", rng: Random, number: int) -> list[Call]:
     if way == _STUCK:
         own[:] = own[0] * rng.choice((1, 1, 1000))
     elif way == _AT_BOUND:
-        bounds = [end for end in program.range if abs(end) < 1e18] or [0]
+        bounds = _bounds(program)
         own[:] = bounds[number // _WAYS % len(bounds)]
         if rng.random() < 0.6:  # The level comes close to the bound first.
             inward = -1 if own[0] == program.range[1] else 1
@@ -110,7 +110,21 @@ def _thresholds(program: "NetworkProgram", rng: Random) -> list[list[Call]]:
         Line([Call(RESTART), *before], calls[-1], 2, [_guard(program, sensor)])
         for before in ([], risen)
     ]
-    return boundaries(program, lines, lambda answer: answer.values[0] >> 32 & 7)
+    runs = boundaries(program, lines, lambda answer: answer.values[0] >> 32 & 7)
+
+    # From a far level, straight to a bound; and a believed reading, repeated where it is wild.
+    start, guard = [Call(RESTART), *risen], _guard(program, sensor)
+    for bound in _bounds(program):
+        far = [with_value(call, 2, 1000 * call.values[2]) for call in risen]
+        at_bound = with_value(calls[-1], 2, program.observed(bound, 1)[0])
+        runs.append([Call(RESTART), *far, at_bound, guard, at_bound, guard])
+    again = with_value(calls[-1], 2, high)
+    believed = program.reference([*start, again, guard])[-1].values[0]
+    return [*runs, [Call(RESTART), Call(LOAD, (*guard.values, believed)), again, guard]]
+
+
+def _bounds(program: "NetworkProgram") -> list[float]:
+    return [end for end in program.range if abs(end) < 1e18] or [0]
 
 
 def _first_heard(program: "NetworkProgram") -> int:

@@ -1,0 +1,1 @@
+"""How much of each engine's C the default `verify` tries: branch coverage and mutation testing."""
