@@ -80,7 +80,7 @@ def _check_esp8266(whole: Config, code: int, blobs: bytes, reserved: int) -> Non
     # The update waits beside the running image. Reserved flash is zeros, and packs to nothing.
     beside = end - image - int(_GZIPPED_CODE * code) - len(zlib.compress(blobs))
     if left >= 0 and whole.get("ota") and beside < left:
-        remedy += ", name the true `board:` if it has more flash, or remove `ota:` and use a cable"
+        remedy += ". Or remove `ota:` and use a cable; or, if it has more flash, correct `board:`"
         _judge(beside, f"to leave the {board} board room for an OTA update", remedy)
     else:
         _judge(left, f"to fit in the {board} board's {min(end, _MAPPED_BYTES) >> 10} KB", remedy)
