@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables.cells import blanked, floats, is_text, share
 from kriglet.trainer.tables.features import Shapes, declared_system, placed
-from kriglet.trainer.tables.names import bare, counted, quoted
+from kriglet.trainer.tables.names import bare, counted, quoted, tidy
 from kriglet.trainer.tables.positions import has_roles
 from kriglet.trainer.tables.table import Table
 
@@ -39,7 +39,7 @@ def with_positions(table: Table) -> Table:
         for column in table.columns
         if is_text(table.cells(column)) and _may_hold_geometry(table, column)
         for form, pattern in _FORMS.items()
-        if share(table.sample(column), pattern) > 0.5
+        if share(list(map(tidy, table.sample(column))), pattern) > 0.5
     }
     pairs = {column: form for column, form in forms.items() if form == "pair"}
     added: dict[str, pa.Array] = {}
@@ -65,6 +65,7 @@ def _position(table: Table, column: str, form: str) -> dict[str, pa.Array]:
     import shapely
 
     cells = blanked(table.cells(column), [str(mark) for mark in table.options.missing])
+    cells = pc.replace_substring_regex(cells, r"\p{Zs}", " ")
     shapes, declared = _shapes(table, column, cells, form)
     if (unread := shapely.is_missing(shapes) & cells.is_valid().to_numpy(False)).any():
         first = f"{table.origin.unit} {table.row_numbers[unread.argmax()]}"

@@ -305,6 +305,7 @@ PLACES = [(48.0965, 7.05118), (-33.86785, 151.20732)]
         ("the_geom", lambda lat, lon: f"POINT ({lon} {lat})"),
         ("WKT", lambda lat, lon: f"SRID=4326;Point Z({lon} {lat} 3)"),
         ("WKT", lambda lat, lon: f"LINESTRING ({lon - 1} {lat}, {lon + 1} {lat})"),
+        ("WKT", lambda lat, lon: f"POINT\u00a0({lon}\u00a0{lat})"),
         ("geom", lambda lat, lon: shapely.Point(lon, lat).wkb_hex),
         ("geo_shape", lambda lat, lon: shapely.to_geojson(shapely.Point(lon, lat))),
         ("geo_point_2d", lambda lat, lon: f"{lat}, {lon}"),
