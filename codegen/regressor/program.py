@@ -28,7 +28,7 @@ from kriglet.codegen.program import (
 )
 from kriglet.codegen.regressor.engines import ENGINES, Engine, Reduced, engine_of
 from kriglet.codegen.regressor.interval import ends
-from kriglet.codegen.regressor.probes import probes
+from kriglet.codegen.regressor.probes import interval_probes, probes
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
@@ -153,6 +153,7 @@ class FieldProgram(Program):
             return {}
         answers = self.reference(self.timings(seed)["with_std"].calls[: _TIMED_QUERIES // 5])
         pairs = [values for status, values in answers if not status & ELSEWHERE]
+        pairs += interval_probes(_TIMED_QUERIES // 2, seed)
         return {Call(layout.INTERVAL, p): Answer(0, ends(self.blob.body, *p)) for p in pairs}
 
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
