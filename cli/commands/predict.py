@@ -80,7 +80,7 @@ def command(
     else:
         table = grid_table(model, grid, options)
         if output is not None and output.suffix.lower() in GEOTIFF_SUFFIXES:
-            raster = grid_raster(model, grid, options.crs)
+            raster = grid_raster(model, grid, options.crs, options.where)
     if not on_device:
         columns = model.predict_table(table, latent=latent)
     else:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from kriglet.trainer.core.model import Model
 from kriglet.trainer.surfaces.surface import Surface, position_among
 from kriglet.trainer.tables import ReadOptions, Table, read_table
 from kriglet.trainer.tables.geotiff import Raster
-from kriglet.trainer.tables.names import ROLES, by_words, listed, obvious
+from kriglet.trainer.tables.names import ROLES, by_words, folded, listed, obvious
 
 MAX_GRID_POINTS = 16_000_000
 
@@ -47,43 +47,51 @@ def grid_axes(surface: Surface, size: int | str) -> list[FloatArray]:
     return [np.linspace(*axis) for axis in zip(low, high, shape, strict=True)]
 
 
-def _surface_of(model: Model) -> tuple[Surface, list[str]]:
-    """With only its numeric inputs, points and metric; and the other inputs' names."""
+def _surface_of(model: Model, where: Iterable[str]) -> tuple[Surface, dict[str, str]]:
+    """With only the inputs that the grid spans; and the text that each other input is held at."""
     if not hasattr(model, "surface"):
         raise InputError(
             f"--grid is not for a {model.kind} model. Name a table of queries instead."
         )
     surface: Surface = model.surface()
-    if not (numeric := surface.numeric):
-        raise InputError("--grid needs a numeric input. Name a table of levels instead.")
-    position = position_among(surface.position, numeric)
-    inputs = tuple(surface.inputs[axis] for axis in numeric)
-    points, metric = surface.points[:, numeric], surface.metric[numeric]
-    flat = replace(surface, inputs=inputs, points=points, metric=metric, position=position)
-    return flat, [surface.inputs[axis] for axis in surface.levels]
+    held = dict.fromkeys((surface.inputs[axis] for axis in surface.levels), "")
+    for condition in where:
+        name, sign, value = map(str.strip, condition.partition("="))
+        found = [known for known in surface.inputs if known == name]
+        found += [known for known in surface.inputs if folded(known) == folded(name)]
+        if not (sign and found) or held.get(found[0]):
+            raise InputError(
+                f"with --grid, --where holds an input at one value, as in z=-10 or class=A, and "
+                f'"{condition}" does not. The model\'s inputs: {listed(surface.inputs)}.'
+            )
+        held[found[0]] = value.removeprefix("=")
+    if not (free := [axis for axis, name in enumerate(surface.inputs) if name not in held]):
+        raise InputError("--grid needs a numeric input to vary. Name a table of queries instead.")
+    inputs, position = tuple(surface.inputs[axis] for axis in free), surface.position
+    position = position_among(position, free) if set(position or ()) <= set(free) else None
+    points, metric = surface.points[:, free], surface.metric[free]
+    return replace(surface, inputs=inputs, points=points, metric=metric, position=position), held
 
 
 def grid_table(model: Model, size: int | str, options: ReadOptions) -> Table:
-    """The grid's points as a table with the model's input columns. A category is blank, unless
-    a condition such as "class=A" gives its level."""
-    surface, categories = _surface_of(model)
+    """The grid's points as a table with the model's input columns. A condition such as "z=-10" or
+    "class=A" holds an input at that value. A category is otherwise blank."""
+    surface, held = _surface_of(model, options.where)
     axes = grid_axes(surface, size)
     if surface.position:
         east = surface.position[1]
         axes[east] = np.where(axes[east] > 180, axes[east] - 360, axes[east])
     meshes = [mesh.ravel() for mesh in np.meshgrid(*axes, indexing="ij")]
-    levels = dict.fromkeys(categories, "")
-    for condition in options.where:
-        name, _, level = map(str.strip, condition.partition("="))
-        if name not in levels:
-            raise InputError(
-                f'with --grid, --where sets a category to a level, and "{condition}" does not. '
-                f"The model's categories: {listed(categories) or 'none'}."
-            )
-        levels[name] = level
     columns = dict(zip(surface.inputs, meshes, strict=True))
-    columns |= {name: np.full(len(meshes[0]), level) for name, level in levels.items()}
-    return read_table(columns, ReadOptions(crs=options.crs))
+    columns |= {name: np.full(len(meshes[0]), value) for name, value in held.items()}
+    same = ReadOptions(
+        crs=options.crs,
+        decimal=".",
+        date_order=options.date_order,
+        time_zone=options.time_zone,
+        not_missing=list(filter(None, held.values())),
+    )
+    return read_table(columns, same)
 
 
 def runs_east(inputs: Sequence[str], axis: int) -> bool:
@@ -95,15 +103,17 @@ def _bears(inputs: Sequence[str], axis: int, role: str) -> bool:
     return inputs[axis] in (obvious(inputs, ROLES[role][1].split()) or by_words(inputs, role))
 
 
-def grid_raster(model: Model, size: int | str, crs: str | None) -> Raster:
+def grid_raster(
+    model: Model, size: int | str, crs: str | None, where: Iterable[str] = ()
+) -> Raster:
     """Where the rows of `grid_table` lie on a map. `crs` is that of inputs such as x and y."""
-    surface, _ = _surface_of(model)
+    surface, _ = _surface_of(model, where)
     axes = grid_axes(surface, size)
     if len(axes) != 2 or min(map(len, axes)) < 2:
         shape = " × ".join(str(len(axis)) for axis in axes)
         raise InputError(
             f"a GeoTIFF needs a grid over two inputs, and this one is {shape} over "
-            f"{listed(surface.inputs)}. Write .csv or .parquet."
+            f"{listed(surface.inputs)}. Hold the others with --where, or write .csv or .parquet."
         )
 
     east = surface.position[1] if surface.position else int(runs_east(surface.inputs, 1))

@@ -37,7 +37,7 @@ def read_queries(
     if position is not None:
         values[:, position] = degrees[kept]
     for axis, known in levels.items():
-        labels, codes = table.labels(table.resolve(inputs[axis]))
+        labels, codes = table.labels(table.resolve(inputs[axis]), known)
         values[:, axis] = numbered(inputs[axis], labels, codes[kept], known)
     return values, kept
 

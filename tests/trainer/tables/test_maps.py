@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pyproj import CRS, Geod
 
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.tables import ReadOptions, limits, read_table
+from kriglet.trainer.tables import ReadOptions, limits, read_table, write_table
 
 # In UTM zone 31N. Half way along each is (500000, 0) or (500000, 110530.16): 3° E, 0° or 1° N.
 ROADS = [
@@ -335,6 +335,24 @@ def test_geoparquet_is_converted_from_its_own_system(tmp_path, cell):
     table = pa.table({"v": [1], "geometry": [cell]}, metadata={"geo": json.dumps(about)})
     pq.write_table(table, tmp_path / "p.parquet")
     assert_allclose(read_table(tmp_path / "p.parquet").positions(), [(0, 3)], atol=1e-9)
+
+
+def test_a_grid_at_one_depth(cli, tmp_path):
+    x, y, z = np.random.default_rng(0).uniform(-20, 0, (3, 80))
+    write_table(tmp_path / "t.csv", {"x": x, "y": y, "z": z, "v": x + 3 * z})
+    model, output = tmp_path / "m.kriglet", tmp_path / "g.csv"
+    cli("train", "tree", tmp_path / "t.csv", "--inputs", "x,y,z", "--target", "v", "-o", model)
+    cli("predict", model, "--grid", "8x6", "--where", "Z=-10", "-o", output)
+    found = read_table(output)
+    assert len(found) == 48
+    assert_allclose(found.numbers("mean"), found.numbers("x") - 30, atol=0.5)
+    cli("predict", model, "--grid", "8x6", "--where", "z=-10", "-o", tmp_path / "g.tif")
+    assert_allclose(
+        np.sort(read_table(tmp_path / "g.tif").numbers("mean")),
+        np.sort(found.numbers("mean")),
+        1e-6,
+    )
+    assert "holds an input at one value" in cli("predict", model, "--grid", "--where", "z<-1").err
 
 
 def test_maps_keep_to_their_limits(read, tmp_path, monkeypatch):
