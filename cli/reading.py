@@ -45,7 +45,9 @@ def read_flags() -> list[click.Parameter]:
         ),
         flag("--time-zone", "ZONE", "Zone of the local clock, such as Europe/Paris or +01:00."),
         flag(
-            "--step history_step", "LENGTH", "For a Home Assistant history, a row's length: 5min."
+            "--step history_step",
+            "LENGTH",
+            "For --join or a Home Assistant history, a row's length: 1h.",
         ),
         flag("--sumo-network", "FILE", "SUMO network, for the positions of edges and loops."),
         flag("--sumo-detectors", "FILE", "SUMO additional file that defines the induction loops."),

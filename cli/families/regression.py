@@ -9,9 +9,10 @@ import click
 from kriglet.cli.console import format_value
 from kriglet.cli.families import Arguments, Family
 from kriglet.cli.flags import commas, flag, folds_flag, former_flag, position_flags, seed_flag
-from kriglet.cli.headlines import Result, error_beside, first_method
+from kriglet.cli.headlines import Result, error_beside, figure, first_method
 from kriglet.cli.help import Section
 from kriglet.trainer.core.text import counted
+from kriglet.trainer.units.durations import parse_duration
 
 if TYPE_CHECKING:
     from kriglet.trainer.core.model import Model
@@ -26,12 +27,9 @@ def _periods(_context: click.Context, _flag: click.Parameter, texts: tuple[str, 
         for text in texts
         for pair in (text.split(",") if text.count("=") > 1 else [text])
     ]
-    try:
-        periods = {name.strip(): float(period) for name, _, period in pairs}
-    except ValueError:
-        periods = {"": 0.0}
-    if "" in periods:
-        raise click.BadParameter("give a column and its period, such as hour=24.")
+    periods = {name.strip(): period.strip() for name, _, period in pairs}
+    if "" in periods or any(math.isnan(parse_duration(p, True)[0]) for p in periods.values()):
+        raise click.BadParameter("give a column and its period, such as hour=24 or date=365d.")
     return periods or None
 
 
@@ -49,18 +47,32 @@ _COLUMNS = [
     flag(
         "--periodic",
         "COLUMN=PERIOD",
-        "An input that comes round, such as hour=24. May be repeated.",
+        "An input that comes round, such as hour=24 or date=365d. May be repeated.",
         multiple=True,
         callback=_periods,
     ),
     flag("--log", None, "Model the target's logarithm.", is_flag=True),
-    *Section.COLUMNS.of(*position_flags()),
+    *Section.COLUMNS.of(
+        *position_flags(),
+        flag(
+            "--time",
+            "COLUMN",
+            "When each row was measured. It is no input: the model is chosen and judged by blocks "
+            "of time.  [default: a column of dates]",
+        ),
+        flag(
+            "--join",
+            "TABLE",
+            "A second table, such as the reference's log, matched by time. See --step.",
+        ),
+        flag("--join-shift", "LENGTH", "With --join: add this to its times, such as 1h or -1h."),
+    ),
 ]
 _FITTING = [
     *Section.TUNING.of(
         flag("--target-std", "COLUMN", "Each row's known standard deviation."),
         flag("--noise-std", "STD", "One row's noise.  [default: fitted]", type=float),
-        flag("--keep-outliers", None, "Train on rows that are far out of line too.", is_flag=True),
+        flag("--keep-outliers", None, "Believe every row as it stands.", is_flag=True),
         flag(
             "--kernel",
             "NAME",
@@ -93,7 +105,6 @@ _EVALUATION = [
         "Hold out this share of the rows, the latest, in place of folds. It shows drift.",
         type=float,
     ),
-    flag("--time", "COLUMN", "The time, for --latest.  [default: found by name]"),
     flag("--regions", "N", "Areas to report the error in.", default=8),
 ]
 
@@ -116,11 +127,11 @@ class _Regression(Family):
 
     def _searched(self, options: "ReadOptions", arguments: Arguments) -> tuple[Any, ...]:
         """The model, its table, the arguments of `evaluate`, and a search's five best settings."""
-        from kriglet.trainer.tables import read_table
         from kriglet.trainer.tree.evaluation import grid_search, paper_grid
 
         model, rest = self._prepare(arguments)
-        table = read_table(rest.pop("data"), options)
+        join, shift = rest.pop("join", None), rest.pop("join_shift", None)
+        table, model = model._joined(rest.pop("data"), join, None, shift, options)
         if not rest.pop("grid_search"):
             return model, table, rest, []
         named, sample = model._on_table(table, None)
@@ -138,14 +149,23 @@ class _Regression(Family):
 def _describe(summary: Result) -> list[str]:
     target, inputs = summary["target"], ", ".join(summary["inputs"])
     lines = [f"A model of {target} given {inputs}, from {counted(summary['rows'], 'row')}."]
-    if own := summary.get("leave_one_out"):
+    if own := summary.get("later"):
+        lines += error_beside(f"Later on, expect {target} to be", own, {})
+        simple = {"a straight line": own["linear_rmse"], f"raw {own['raw_input']}": own["raw_rmse"]}
+        beside = [f"{figure(rmse)} for {name}" for name, rmse in simple.items() if rmse is not None]
+        lines[1] = f"{lines[1].removesuffix('.')}, against {' and '.join(beside)}."
+        lines[2] = lines[2].replace("the values", "the values in held-out blocks of time")
+    elif own := summary.get("leave_one_out"):
         simple = {"a linear fit": own["linear_rmse"], "the mean": own["mean_rmse"]}
         lines += error_beside(f"At a row that is left out, {target} is", own, simple)
+    if own and "rmse_undoubted" in own:
+        lines.append(f"  Without the doubted rows, it is off by {figure(own['rmse_undoubted'])}.")
     return lines
 
 
 def _judge(result: Result) -> list[str]:
-    return first_method(f"At held-out rows, {result['target']} is", result["methods"])
+    where = "In held-out blocks of time" if result.get("by_time") else "At held-out rows"
+    return first_method(f"{where}, {result['target']} is", result["methods"])
 
 
 def _family(name: str, help: str, *own: click.Parameter) -> Family:

@@ -142,7 +142,7 @@ def test_categories_and_periods_go_from_a_table_to_a_grid(cli, counts, model, tm
     assert mean("road=A road", "lanes=1") - mean("road=lane", "lanes=2") == pytest.approx(
         1100, rel=0.1
     )
-    assert "sets a category" in cli("predict", model, "--grid", 3, "--where", "hour=1").err
+    assert "holds an input" in cli("predict", model, "--grid", 3, "--where", "hour<1").err
 
 
 def test_holding_out_the_latest_rows_shows_a_drift_that_folds_hide(cli, tmp_path):
@@ -161,7 +161,10 @@ def test_holding_out_the_latest_rows_shows_a_drift_that_folds_hide(cli, tmp_path
         "true",
         "--json",
     )
-    folds, latest = cli(*command, "--folds", 2), cli(*command, "--latest", 25)
+    blocks, latest = cli(*command, "--folds", 2), cli(*command, "--latest", 25)
+    assert blocks.json["by_time"] and "hold only" in blocks.err
+    table.drop(columns="time").to_csv(tmp_path / "drift.csv", index=False)
+    folds = cli(*command, "--folds", 2)
     assert folds.json["methods"][0]["coverage"] > 0.88 and "drifts" not in folds.err
     assert latest.json["held_out"] == 75 and latest.json["methods"][0]["bias"] < -0.2
     assert "If the sensor drifts" in latest.err

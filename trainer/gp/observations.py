@@ -44,22 +44,28 @@ class Observations:
     def mean(self) -> float:
         """The mean of the rows."""
         first = self.values.flat[0]  # A constant target stays exactly constant.
-        return float(first + np.average(self.values - first, weights=self.counts))
+        return float(first + np.average(self.values - first, weights=1 / self.share))
 
     def variance(self) -> float:
         """The variance of the rows."""
-        squares = self.counts * (self.values - self.mean()) ** 2 + self.scatter
-        return float(squares.sum() / self.counts.sum())
+        squares = (self.values - self.mean()) ** 2 / self.share + self.scatter
+        return float(squares.sum() / (1 / self.share).sum())
 
 
 def merge_rows(
-    points: FloatArray, values: FloatArray, known: FloatArray | None = None
+    points: FloatArray,
+    values: FloatArray,
+    known: FloatArray | None = None,
+    precisions: FloatArray | None = None,
+    copies: FloatArray | None = None,
 ) -> tuple[Observations, IntArray]:
     """Rows (n, d), (n,) as observations, and the observation that each row went into.
 
     The result is sorted, so that it does not depend on the order of the rows. Averaging the rows
     at a location leaves the posterior as it was, if their `known` variances are equal. If not,
     the weights rest on an estimate of σ², and the variance stated for the average is still true.
+
+    precisions: a row's noise is σ² over this. copies: how many rows are one and the same reading.
     """
     known = np.zeros(len(values)) if known is None else known
     order = sorted_rows(points, values, known)
@@ -70,20 +76,21 @@ def merge_rows(
     def total(terms: FloatArray) -> FloatArray:
         return np.bincount(group, terms).astype(float)
 
-    weights = np.ones(len(values))
-    counts, offsets = total(weights), values - values[is_first][group]
-    scatter = total((offsets - (total(offsets) / counts)[group]) ** 2)
-    row_known = total(known) / counts
+    precisions, copies = (
+        np.ones(len(values)) if each is None else each[order] for each in (precisions, copies)
+    )
+    counts, offsets = np.round(total(1 / copies)), values - values[is_first][group]
+    weights = precisions / total(precisions)[group]
+    scatter = total(precisions * (offsets - total(weights * offsets)[group]) ** 2) * (counts > 1)
+    row_known, share = total(weights * known), 1 / total(precisions)
     if known.any() and counts.max() > 1:
         repeated = counts > 1
         excess = np.median(scatter[repeated] / (counts[repeated] - 1) - row_known[repeated])
-        weights = 1 / (known + max(excess, 1e-3 * known[known > 0].min()))
-    weights /= total(weights)[group]
-    means = values[is_first] + total(weights * offsets)
-    share = total(weights**2) if known.any() else 1 / counts
-    merged = Observations(
-        points[is_first], means, share, total(weights**2 * known), counts, scatter, row_known
-    )
+        weights = precisions / (known + max(excess, 1e-3 * known[known > 0].min()))
+        weights /= total(weights)[group]
+        share = total(weights**2 / precisions)
+    means, known = values[is_first] + total(weights * offsets), total(weights**2 * known * copies)
+    merged = Observations(points[is_first], means, share, known, counts, scatter, row_known)
     location = np.empty(len(order), np.int64)
     location[order] = group
     return merged, location

@@ -8,7 +8,8 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.gp.kernels import Part
-from kriglet.trainer.surfaces.intervals import SkewedIntervals
+from kriglet.trainer.surfaces.intervals import SkewedIntervals, ends_of
+from kriglet.trainer.surfaces.postprocess import Postprocess
 
 MARGIN = 0.05  # of the training range, on each side
 
@@ -36,12 +37,15 @@ class Surface:
     metric: (d,) the kernel's distance is, exactly or nearly, |metric · (a − b)|.
     periods: (d,) 360 for a longitude, that of a periodic input, else 0.
     parts: the kernel over that distance, as far as all rows share it.
-    predict: queries (m, d) -> the mean and a new observation's deviation, each (m, o).
+    predict: queries (m, d) -> the mean and a new observation's deviation, each (m, o),
+        before any `postprocess`.
     spread: (o,) the standard deviation of each target, in its own units even if `log`.
     log: whether `predict` describes the target's natural logarithm.
     position: which inputs are a latitude and a longitude, if any.
     categories: by input. Its value is the number of a level, or 0 if that is unknown.
     intervals: those of a target that cannot be negative; None for normal ones.
+    postprocess: what follows `predict`, for a model of one output.
+    logs: input -> c, for those along which the model varies evenly in log(x + c).
     """
 
     inputs: tuple[str, ...]
@@ -57,6 +61,8 @@ class Surface:
     position: tuple[int, int] | None = None
     categories: dict[int, Category] = field(default_factory=dict)
     intervals: SkewedIntervals | None = None
+    postprocess: Postprocess | None = None
+    logs: dict[int, float] = field(default_factory=dict)
 
     @property
     def numeric(self) -> list[int]:
@@ -68,13 +74,32 @@ class Surface:
         return {axis: category.labels for axis, category in self.categories.items()}
 
     def moments(self, queries: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The model's final answers: as `predict`, but postprocessed and in the target's units."""
+        return self.postprocessed(queries, *self.inner_moments(queries))
+
+    def inner_moments(self, queries: FloatArray) -> tuple[FloatArray, FloatArray]:
         """As `predict`, but always in the target's own units."""
         mean, std = self.predict(queries)
-        if not self.log:
+        if self.log:
+            with np.errstate(over="ignore"):
+                mean = np.exp(mean + std**2 / 2)
+                std = mean * np.sqrt(np.expm1(std**2))
+        return mean, std
+
+    def postprocessed(
+        self, queries: FloatArray, mean: FloatArray, std: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        if self.postprocess is None:
             return mean, std
-        with np.errstate(over="ignore"):
-            mean = np.exp(mean + std**2 / 2)
-            return mean, mean * np.sqrt(np.expm1(std**2))
+        mean, std = self.postprocess.apply(queries, mean[:, 0], std[:, 0], bool(self.intervals))
+        return mean[:, None], std[:, None]
+
+    def ends(self, mean: FloatArray, std: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The 95 % interval that goes with those."""
+        low, high = ends_of(self.intervals, mean, std)
+        if self.postprocess is None:
+            return low, high
+        return self.postprocess.limited(low), self.postprocess.limited(high)
 
     def domain(self) -> tuple[FloatArray, FloatArray]:
         """The low corner and the widths of the training points' bounding box, with a margin."""
@@ -90,6 +115,9 @@ class Surface:
         low, width = low - margin, high - low + 2 * margin
         for axis, labels in self.levels.items():
             low[axis], width[axis] = 0, len(labels)
+        if self.postprocess is not None:
+            box, axes = self.postprocess.box, self.postprocess.extrapolates
+            low[axes], width[axes] = box[0, axes], box[1, axes] - box[0, axes]
         return low, width
 
     def outside(self, queries: FloatArray) -> BoolArray:

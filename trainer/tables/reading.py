@@ -53,7 +53,7 @@ def read_table(source: Source, options: ReadOptions | None = None) -> Table:
         return select(with_positions(table), table.options)
     if not table.is_history:
         raise InputError(
-            f"--step is for a Home Assistant history, and {table.name} lacks its columns "
+            f"--step is for --join or a Home Assistant history, and {table.name} lacks its columns "
             "entity_id, state and last_changed. Leave it out."
         )
     before, after = split_conditions(table, table.options)

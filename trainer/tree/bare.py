@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -21,7 +21,7 @@ from kriglet.trainer.surfaces.surface import Category, Surface
 from kriglet.trainer.tree.fitted import Fitted, Problem
 from kriglet.trainer.tree.outcome import Belief
 from kriglet.trainer.tree.prior import KernelFitter
-from kriglet.trainer.tree.summary import remark_on, summary_of
+from kriglet.trainer.tree.summary import counts_of, remark_on, summary_of
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
@@ -50,8 +50,9 @@ class BareRegressor(Model):
     lat: str | int | None = None
     lon: str | int | None = None
     categories: Sequence[str | int] | None = None
-    periodic: Mapping[str | int, float] | None = None
+    periodic: Mapping[str | int, float | str] | None = None
     target_std: str | None = None
+    time: str | None = None
     log: bool = False
     keep_outliers: bool = False
     kernel: str | Kernel = "auto"
@@ -73,28 +74,49 @@ class BareRegressor(Model):
         columns: Sequence[str],
         levels: dict[int, tuple[str, ...]],
         row_labels: Any = None,
+        times: ArrayLike | None = None,
     ) -> Self:
         """`fit`, for finite arrays with numbered levels. `columns` ends with the target."""
         from kriglet.trainer.tree import checks, inputs
+        from kriglet.trainer.tree.candidates import Fitter, Given, Method
+        from kriglet.trainer.tree.finishing import postprocess_of
         from kriglet.trainer.tree.quality import importance
-        from kriglet.trainer.tree.training import Given, Method, Training
+        from kriglet.trainer.tree.training import Training
 
         names, target = tuple(columns[:-1]), columns[-1]
         space = inputs.space_of(self, names, levels)
+        inputs.check_periodic(points, space, names)
         points = space.wrapped(points, longitudes=False)
-        rows = checks.rows_of(points, values, y_std, columns, bool(self.log)).in_order()
+        rows = checks.rows_of(points, values, y_std, columns, bool(self.log), times).in_order()
         checks.generator(self.random_state)
         self._check_parameters(1 + int((rows.points[1:] != rows.points[:-1]).any(axis=1).sum()))
         given = Given(self.kernel, self.paper_lengths, checks.noise_variance(self.noise_std))
+        beliefs = self._belief_of, self._leave_one_out_belief
         with self._workers() as workers:
-            method = Method(self._build, self._is_adaptive, self._leave_one_out_belief)
-            training = Training(names, target, given, method, workers)
-            self._fitted, wild = training.run(rows, space, bool(self.log), not self.keep_outliers)
-        self._fitted.findings["importance"] = importance(
+            method = Method(self._build, self._is_adaptive, *beliefs)
+            fitter = Fitter(names, target, given, method, workers)
+            trained = Training(fitter, bool(self.log), not self.keep_outliers).run(rows, space)
+        self._fitted, rows = trained.fitted, trained.rows
+
+        def inside(at: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+            belief, transform = self._belief_at(at, True), trained.fitted.problem.transform
+            latent = trained.fitted.outcome.moments(transform, belief, latent=True)[1]
+            return *trained.fitted.outcome.moments(transform, belief), latent
+
+        adapts = not isinstance(self.kernel, Kernel) and self.paper_lengths is None
+        last = postprocess_of(trained, self.surface(), inside, adapts, not self.keep_outliers)
+        backtest = trained.fitted.backtest
+        if backtest is not None:
+            backtest = replace(backtest, is_dated=np.asarray(times).dtype.kind not in "biuf")
+        findings = counts_of(rows) | trained.fitted.findings
+        self._fitted = replace(
+            trained.fitted, postprocess=last, backtest=backtest, findings=findings
+        )
+        findings["importance"] = importance(
             space, names, rows.points, lambda at: self._in_target_units(at, False, False)[0]
         )
-        self.outliers_ = np.array([each.row for each in wild], int)
-        remark_on(self._fitted, wild, row_labels)
+        self.outliers_ = np.sort(rows.index[rows.weights < 1])
+        remark_on(self._fitted, rows, trained.expected, row_labels)
         return self
 
     def predict_table(self, table: "Table", *, latent: bool = False) -> Columns:
@@ -108,7 +130,10 @@ class BareRegressor(Model):
         mean, std = self._in_target_units(queries, True, latent)
         found = np.full((4, len(table)), np.nan)
         found[:, kept] = mean, std, *self._ends(mean, std, latent)
-        outside = mark_outside(table, kept, self.surface().outside(queries))
+        last = self._state().postprocess
+        extrapolates = last is not None and last.extrapolates.any()
+        so = "The model extrapolates there, with a wider interval." * bool(extrapolates)
+        outside = mark_outside(table, kept, self.surface().outside(queries), so)
         return {**dict(zip(("mean", "std", "low", "high"), found, strict=True)), "outside": outside}
 
     def surface(self) -> Surface:
@@ -118,9 +143,7 @@ class BareRegressor(Model):
         points, periods = space.flatten(problem.data.points)
 
         def predict(queries: FloatArray) -> tuple[FloatArray, FloatArray]:
-            mean, std = self._in_target_units(
-                space.on_earth(np.asarray(queries, float)), True, False
-            )
+            mean, std = self._inside(space.on_earth(np.asarray(queries, float)), True, False)
             if problem.log:  # the log-normal with those moments
                 variance = np.log1p((std / mean) ** 2)
                 mean, std = np.log(mean) - variance / 2, np.sqrt(variance)
@@ -143,6 +166,8 @@ class BareRegressor(Model):
                 for number, axis in enumerate(sorted(space.levels))
             },
             intervals=self._state().outcome.intervals,
+            postprocess=self._state().postprocess,
+            logs=space.logs,
         )
 
     def locations(self) -> Locations:
@@ -209,10 +234,14 @@ class BareRegressor(Model):
         """What `summary` says of the experts."""
 
     def _ask_experts(
-        self, queries: FloatArray, with_variance: bool, workers: Workers, advance: Advance
+        self,
+        fitted: Fitted,
+        queries: FloatArray,
+        with_variance: bool,
+        workers: Workers,
+        advance: Advance,
     ) -> Belief:
         """The belief at scaled queries: that of the expert of each one's region."""
-        fitted = self._state()
         leaf = fitted.partition.route(fitted.experts.data.points, queries, workers.jobs)
         mean, variance = fitted.experts.predict(queries, leaf, with_variance, workers, advance)
         factor = fitted.experts.inflation[leaf]
@@ -221,7 +250,7 @@ class BareRegressor(Model):
         return Belief(mean, factor * variance, factor * fitted.experts.row_noise[leaf])
 
     def _is_adaptive(self, fitted: Fitted) -> bool:
-        """Whether to leave outliers out, transform the target and scale the leaves' variances. That
+        """Whether to doubt outliers, transform the target and scale the leaves' variances. That
         takes every row's leave-one-out error, and the paper's own methods go without."""
         return False
 
@@ -236,16 +265,21 @@ class BareRegressor(Model):
         return Belief(mean, factor * variance, factor * experts.row_noise[leaf])
 
     def _belief_at(self, points: FloatArray, with_variance: bool) -> Belief:
-        """On the scale of the transform's power."""
-        fitted, belief = self._state(), np.empty((3, len(points)))
-        problem = fitted.problem
+        """On the scale of the transform's power, at the nearest points of any box."""
+        last = self._state().postprocess
+        return self._belief_of(
+            self._state(), last.clamped(points) if last else points, with_variance
+        )
+
+    def _belief_of(self, fitted: Fitted, points: FloatArray, with_variance: bool) -> Belief:
+        problem, belief = fitted.problem, np.empty((3, len(points)))
         # Each pass may solve every expert again, so a large model takes more at once.
         step = max(_QUERIES_AT_ONCE, len(problem.data))
         with Workers(self.n_jobs) as workers, progress("Predicting", len(points)) as advance:
             for first in range(0, len(points), step):
                 queries = problem.scale(points[first : first + step])
                 belief[:, first : first + step] = self._ask_experts(
-                    queries, with_variance, workers, advance
+                    fitted, queries, with_variance, workers, advance
                 )
         mean, variance, noise = belief
         modelled = (problem.mean + mean, variance, noise + problem.typical_known)
@@ -254,6 +288,20 @@ class BareRegressor(Model):
     def _in_target_units(
         self, points: FloatArray, with_std: bool, latent: bool
     ) -> tuple[FloatArray, FloatArray]:
+        return self._postprocessed(points, *self._inside(points, with_std, latent))
+
+    def _postprocessed(
+        self, points: FloatArray, mean: FloatArray, std: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        fitted = self._state()
+        if fitted.postprocess is None:
+            return mean, std
+        return fitted.postprocess.apply(points, mean, std, fitted.outcome.intervals is not None)
+
+    def _inside(
+        self, points: FloatArray, with_std: bool, latent: bool
+    ) -> tuple[FloatArray, FloatArray]:
+        """The mean and the deviation before any postprocess."""
         outcome = self._state().outcome
         belief = self._belief_at(points, with_std or outcome.intervals is not None)
         return outcome.moments(self._state().problem.transform, belief, latent)
@@ -262,10 +310,10 @@ class BareRegressor(Model):
         self, mean: FloatArray, std: FloatArray, latent: bool
     ) -> tuple[FloatArray, FloatArray]:
         """What was learnt of single rows does not hold for the expected target."""
-        intervals = self._state().outcome.intervals
-        return ends_of(
-            intervals.usual(intervals.log) if intervals and latent else intervals, mean, std
-        )
+        intervals, last = self._state().outcome.intervals, self._state().postprocess
+        intervals = intervals.usual(intervals.log) if intervals and latent else intervals
+        low, high = ends_of(intervals, mean, std)
+        return (last.limited(low), last.limited(high)) if last else (low, high)
 
     def _labelled(self, points: FloatArray) -> FloatArray:
         """A copy as `predict` takes it: with categories, an array of objects with the labels."""
@@ -285,6 +333,8 @@ class BareRegressor(Model):
         )
         for name in ("n_jobs", "scheduler", "lat", "lon"):
             parameters.pop(name, None)
+        if self.time is None:
+            del parameters["time"]
         parameters["noise_variance"] = squared(parameters.pop("noise_std"))
         if isinstance(self.kernel, Kernel):
             parameters["kernel"] = self.kernel.to_record().values

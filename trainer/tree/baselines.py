@@ -137,9 +137,14 @@ class Committee(BareRegressor):
         return {"experts": len(sizes), "size": int(sizes.max()), "weights": self.weights}
 
     def _ask_experts(
-        self, queries: FloatArray, with_variance: bool, workers: Workers, advance: Advance
+        self,
+        fitted: Fitted,
+        queries: FloatArray,
+        with_variance: bool,
+        workers: Workers,
+        advance: Advance,
     ) -> Belief:
-        experts, count = self._state().experts, len(queries)
+        experts, count = fitted.experts, len(queries)
 
         def opinion(expert: int) -> tuple[FloatArray, FloatArray]:
             return experts.predict(queries, np.full(count, expert), True, Workers(1))
@@ -149,7 +154,7 @@ class Committee(BareRegressor):
                 advance(count * (k + 1) // len(experts) - count * k // len(experts))
                 yield answer
 
-        return self._combined(self._state(), opinions())
+        return self._combined(fitted, opinions())
 
     def _leave_one_out_belief(self, fitted: Fitted, rows: IntArray, workers: Workers) -> Belief:
         experts = fitted.experts

@@ -54,14 +54,34 @@ def generator(state: Any) -> np.random.Generator:
     return np.random.default_rng(state)
 
 
-def rows_of(points: FloatArray, targets: Any, y_std: Any, names: Sequence[str], log: bool) -> Rows:
+def rows_of(
+    points: FloatArray, targets: Any, y_std: Any, names: Sequence[str], log: bool, times: Any = None
+) -> Rows:
     """The rows, once they are checked. names: those of the inputs, then the target's."""
     targets = targets.astype(float)
     _check_magnitudes(points, targets, names)
     if log:
         _check_positive(targets, names[-1])
     known = None if y_std is None else _row_variances(y_std, len(targets))
-    return Rows(points + 0.0, targets, known, np.arange(len(targets)))
+    ones, times = np.ones(len(targets)), None if times is None else _seconds(times, len(targets))
+    return Rows(points + 0.0, targets, known, np.arange(len(targets)), ones, ones, times)
+
+
+def _seconds(times: Any, rows: int) -> FloatArray:
+    """From numbers, or from dates as seconds since 1970."""
+    import pandas as pd
+
+    try:
+        column = pd.Series(np.asarray(times))
+        if column.dtype.kind not in "biuf":
+            column = (
+                pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+            ).dt.total_seconds()
+    except (TypeError, ValueError) as error:
+        raise InputError("times must be one date or number for each row.") from error
+    if len(column) != rows or not np.isfinite(seconds := column.to_numpy(float)).all():
+        raise InputError(f"times must be one date or number for each of {rows:,} rows, none blank.")
+    return seconds
 
 
 def _check_magnitudes(points: FloatArray, values: FloatArray, names: Sequence[str]) -> None:

@@ -1,15 +1,18 @@
 """A regressor's inputs and target, from the columns of a table."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.positions import has_roles
+from kriglet.trainer.tree.inputs import map_axes
+from kriglet.trainer.units.durations import parse_duration
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +24,7 @@ class Sample:
 
     has_position: whether the first two inputs are a latitude and a longitude.
     kept: each row's place in the table. The frame's index has the numbers that its author knows.
+    times: when each was measured, as dates or as the table's own numbers; None if unknown.
     """
 
     X: "pd.DataFrame"
@@ -28,6 +32,12 @@ class Sample:
     y_std: FloatArray | None
     has_position: bool
     kept: IntArray
+    times: NDArray[Any] | None = None
+
+    def take(self, rows: IntArray) -> "Sample":
+        y_std, times = (each if each is None else each[rows] for each in (self.y_std, self.times))
+        X, y = self.X.iloc[rows], self.y.iloc[rows]
+        return Sample(X, y, y_std, self.has_position, self.kept[rows], times)
 
 
 def read_sample(
@@ -94,26 +104,85 @@ def read_sample(
     return Sample(X, frame[target], y_std, has_position, np.flatnonzero(kept))
 
 
-def in_time_order(table: Table, sample: Sample, column: str | None) -> Sample:
+def with_times(table: Table, sample: Sample, column: str | None) -> Sample:
+    """With the times in that column. With none named, a column of dates serves if it is the obvious
+    one and no input. A row with no time is taken to lie between its neighbours in the table."""
+    try:
+        column = table.find("time", column) if column else _obvious_dates(table, sample)
+        times = table.times(column) if column else None
+    except InputError as error:
+        if column is not None:
+            raise
+        table.remark(f"its rows are taken to have no times. {error}")
+        return sample
+    if times is None or np.isnan(seconds := times.seconds[sample.kept]).all():
+        return sample
+    places, is_known = np.arange(len(seconds)), ~np.isnan(seconds)
+    seconds = np.interp(places, places[is_known], seconds[is_known])
+    return replace(
+        sample, times=np.rint(1e3 * seconds).astype("M8[ms]") if times.is_date else seconds
+    )
+
+
+def _obvious_dates(table: Table, sample: Sample) -> str | None:
+    """A map is asked at other places, not at later times, so its dates say nothing."""
+    used = [*sample.X.columns, sample.y.name]
+    dated = [name for name in table.columns if table.holds_dates(name)]
+    is_map = sample.has_position or map_axes(list(sample.X.columns))
+    if is_map or not dated or set(dated) & set(used):
+        return None
+    column = table.find("time")
+    table.times(column)  # to raise here, where an unreadable time is no error
+    return column
+
+
+def in_time_order(table: Table, sample: Sample) -> Sample:
     """From the earliest row to the latest, by the table's times or else by its own order."""
-    column = column or table.find("time", required=False)
-    if column is None:
+    times = sample.times
+    if times is None and (column := table.find("time", required=False)):
+        times = with_times(table, sample, column).times
+    if times is None:
         table.remark(
             "no time was found, so its last rows count as the latest. Name one with --time."
         )
         return sample
-    times = table.times(column).seconds[sample.kept]
-    if (undated := np.isnan(times)).any():
-        table.remark(f"left out {undated.sum():,} rows with no time.")
-    order = np.argsort(times, kind="stable")[: len(times) - undated.sum()]
-    y_std = None if sample.y_std is None else sample.y_std[order]
-    return Sample(
-        sample.X.iloc[order], sample.y.iloc[order], y_std, sample.has_position, sample.kept[order]
-    )
+    return sample.take(np.argsort(times, kind="stable"))
 
 
-def _resolved(table: Table, names: Sequence[str | int] | None) -> list[str]:
+def periods_in(table: Table, periodic: Mapping[Any, Any]) -> dict[str, Any]:
+    """Each period in its column's own numbers, which for dates and times of day are seconds.
+
+    There a plain number is days, or hours, unless it can only be seconds.
+    """
+    found = {}
+    for name, period in periodic.items():
+        column = table.resolve(str(name))
+        is_clock = table.holds_clocks(column)
+        is_time = is_clock or table.holds_dates(column)
+        length, has_unit = parse_duration(period, months=True)
+        if has_unit and not is_time:
+            raise InputError(
+                f'"{column}" holds plain numbers, so its period is one too, in their unit: not '
+                f'"{period}".'
+            )
+        unit, size = ("hours", 3600) if is_clock else ("days", 86_400)
+        if is_time and not has_unit and length < 3600:
+            if not is_clock and length in (12, 24, 168):
+                raise InputError(
+                    f'the period of "{column}" needs a unit: {length:g}h or {length:g}d.'
+                )
+            table.remark(f'the period of "{column}" is taken as {length:g} {unit}.')
+            length *= size
+        found[column] = period if np.isnan(length) else length
+    return found
+
+
+def listed_names(table: Table, names: Sequence[str | int] | None) -> list[str]:
     """From a list, or from text with commas between."""
     if isinstance(names, str):
         names = [names] if names in table else [name.strip() for name in names.split(",")]
-    return [table.resolve(str(name)) for name in names or () if name != ""]
+    return [str(name) for name in names or () if name != ""]
+
+
+def _resolved(table: Table, names: Sequence[str | int] | None) -> list[str]:
+    return list(map(table.resolve, listed_names(table, names)))

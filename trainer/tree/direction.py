@@ -47,7 +47,8 @@ def find_turn(search: KernelSearch, space: Space, fit: Fit) -> FloatArray | None
 
     first = four_ways(matrix := axes[:2])
     blocks = first.blocks(start.kernel.lengths, _BLOCKS)
-    if not _is_stretched(first, start, blocks, isotropic=space.position is not None):
+    # On one block the score test has little power, and the caller compares whole fits instead.
+    if len(blocks) > 1 and not _is_stretched(first, start, blocks, space.position is not None):
         return None
     found, latest = start, first
     for _ in range(_ROUNDS):

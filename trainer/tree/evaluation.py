@@ -41,15 +41,17 @@ def cross_validate(
     latest: float | None = None,
     regions: int = 8,
     scheduler: str | None = None,
+    times: ArrayLike | None = None,
 ) -> dict[str, Any]:
     """The model's scores beside simple baselines, and its error by area. See docs/evaluate.md.
 
     blocks: hold out whole boxes of space, this many in all, rather than single rows.
     latest: hold out this percentage of the rows, from the end, in place of folds.
+    times: when each row was measured. The folds are then blocks of time.
     """
     if latest is not None and not 1 <= latest < 100:
         raise InputError(f"--latest is {latest:g}. Give a percentage from 1 to 99.")
-    split = Folds.of(model, X, y, y_std, folds, blocks, latest and latest / 100)
+    split = Folds.of(model, X, y, y_std, folds, blocks, latest and latest / 100, times)
     check_range("the number of regions", regions, 0, _MOST_REGIONS)
 
     def simply(task: tuple[str, int]) -> Forecast:
@@ -69,6 +71,7 @@ def cross_validate(
         "rows": len(split.rows),
         "folds": split.count,
         "blocks": blocks,
+        **({"by_time": True} if times is not None and not (blocks or latest) else {}),
         **({"held_out": int(split.scored.sum())} if latest else {}),
         "methods": methods,
         "regions": _by_region(split, ours, regions) if regions else [],

@@ -12,6 +12,8 @@ from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import Settings
+from kriglet.trainer.surfaces.postprocess import Postprocess
+from kriglet.trainer.tree.backtest import Backtest
 from kriglet.trainer.tree.experts import Experts
 from kriglet.trainer.tree.local_variance import LocalVariance
 from kriglet.trainer.tree.outcome import Outcome
@@ -77,6 +79,7 @@ class Fitted:
     """A problem, its experts, and the regions of the input space.
 
     learnt: None for the usual outcome. findings: what `summary` says of the rows and the errors.
+    postprocess: None where no answer needs one. backtest: None unless the rows had times.
     """
 
     problem: Problem
@@ -85,6 +88,8 @@ class Fitted:
     local: LocalVariance | None = None
     learnt: Outcome | None = None
     findings: dict[str, Any] = field(default_factory=dict)
+    postprocess: Postprocess | None = None
+    backtest: Backtest | None = None
 
     @property
     def outcome(self) -> Outcome:
@@ -110,13 +115,16 @@ class Fitted:
                 "spread": problem.spread,
                 "findings": self.findings,
             },
-            version=1 if list(space) == ["position"] else 2,
+            version=3 if "logs" in space else 1 if list(space) == ["position"] else 2,
         )
         if problem.means is not None:
             record.put("transform", problem.transform.to_record())
             record.arrays["means"] = problem.means
         if self.learnt is not None:
             record.put("outcome", self.learnt.to_record())
+        for name, part in (("postprocess", self.postprocess), ("backtest", self.backtest)):
+            if part is not None:
+                record.put(name, part.to_record())
         record.put("kernel", problem.kernel.to_record())
         record.put("partition", self.partition.to_record())
         arrays = {each.name: getattr(problem.data, each.name) for each in fields(Observations)}
@@ -173,7 +181,7 @@ class Fitted:
         data = Observations(*(arrays[each.name] for each in fields(Observations)))
         transform, means = Transform(0.0 if values["log"] else 1.0), None
         if "transform" in values:
-            transform = Transform.from_record(record.part("transform"), space.levels)
+            transform = Transform.from_record(record.part("transform"), len(inputs), space.levels)
             _require((means := stored["means"].astype(float)).shape == (total,))
             _require(np.isfinite(means).all())
         problem = Problem(
@@ -210,7 +218,12 @@ class Fitted:
         partition = Partition.from_record(record.part("partition"), total)
         _require(len(partition.leaf_centres) in (1, len(experts)))
         outcome = Outcome.from_record(record.part("outcome")) if "outcome" in values else None
-        return cls(problem, experts, partition, local, outcome, dict(values.get("findings", {})))
+        fitted = cls(problem, experts, partition, local, outcome, dict(values.get("findings", {})))
+        for name, kind in (("postprocess", Postprocess), ("backtest", Backtest)):
+            if name in values:
+                part: Any = kind.from_record(record.part(name), len(inputs))
+                fitted = replace(fitted, **{name: part})
+        return fitted
 
 
 def _defaults(

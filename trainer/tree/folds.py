@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_X_y
 
@@ -20,6 +21,7 @@ from kriglet.trainer.gp.fitting import spread_of
 from kriglet.trainer.surfaces.intervals import ends_of
 from kriglet.trainer.surfaces.levels import labelled
 from kriglet.trainer.tree import checks, inputs
+from kriglet.trainer.tree.backtest import block_numbers
 from kriglet.trainer.tree.partition import equal_cells
 from kriglet.trainer.tree.rows import Rows
 from kriglet.trainer.tree.space import Space
@@ -77,14 +79,15 @@ class Folds:
         count: int,
         blocks: int | None,
         latest: float | None = None,
+        times: Any = None,
     ) -> Self:
-        """Random folds of rows, or of `blocks` boxes of space, from the model's seed; or one fold
-        of the `latest` share of the rows."""
+        """Random folds of rows, or of `blocks` boxes of space, from the model's seed; or blocks of
+        time, if there are `times`; or one fold of the `latest` share of the rows."""
         levels = inputs.find_levels(X, model.categories)
         numbers = inputs.encoded(X, levels, remark=False)
         points, values = check_X_y(numbers, y, dtype=np.float64, y_numeric=True)
         names, target = inputs.names_of(X, points.shape[1]), str(getattr(y, "name", None) or "y")
-        rows = checks.rows_of(points, values, y_std, [*names, target], bool(model.log))
+        rows = checks.rows_of(points, values, y_std, [*names, target], bool(model.log), times)
         space, units = inputs.space_of(model, names, levels), np.arange(len(rows))
         if len(rows) < 4:
             raise InputError("cross-validation needs at least 4 rows. Add more.")
@@ -97,6 +100,9 @@ class Folds:
             return cls(space, names, rows, bool(model.log), -1 * (units < len(rows) * (1 - latest)))
         most = min(len(rows), _MOST_FOLDS)
         check_range(f"with {len(rows):,} rows, the number of folds", count, 2, most)
+        if blocks is None and rows.times is not None and np.ptp(rows.times) > 0:
+            ranks = np.argsort(np.argsort(rows.times, kind="stable"))
+            return cls(space, names, rows, bool(model.log), block_numbers(len(rows), count)[ranks])
         if blocks is not None:
             units = areas(space, points, check_range("the blocks", blocks, count, 10**6))
             if units.max() + 1 < blocks:
@@ -187,7 +193,8 @@ def _predict_fold(task: tuple["Regressor", Folds, int]) -> Forecast:
         X, queries = (
             np.column_stack(labelled(rows.points, folds.space.levels)) for rows in (train, test)
         )
-        model.fit(X, train.targets, None if train.known is None else np.sqrt(train.known))
+        y_std = None if train.known is None else np.sqrt(train.known)
+        model.fit(pd.DataFrame(X, columns=folds.names), train.targets, y_std, times=train.times)
         belief = model._belief_at(points := model._checked(queries), True)
     fitted = model._state()
     transform = fitted.problem.transform
@@ -196,10 +203,22 @@ def _predict_fold(task: tuple["Regressor", Folds, int]) -> Forecast:
         change = transform.widths(points) ** 2 * (np.asarray(own) - fitted.problem.typical_known)
         belief = belief._replace(noise=np.maximum(belief.noise + change, 0))
     mean, std = fitted.outcome.moments(transform, belief)
-    normal = (belief.mean, np.sqrt(belief.variance + belief.noise)) if folds.log else (mean, std)
+    normal = (belief.mean, np.sqrt(belief.variance + belief.noise))
+    inside, (mean, std) = (mean, std), model._postprocessed(points, mean, std)
+    if folds.log:  # the log-normal with those moments, where the postprocess changed them
+        width, is_same = (
+            np.sqrt(np.log1p((std / mean) ** 2)),
+            (np.array(inside) == (mean, std)).all(0),
+        )
+        normal = (
+            np.where(is_same, normal[0], np.log(mean) - width**2 / 2),
+            np.where(is_same, normal[1], width),
+        )
+    else:
+        normal = mean, std
     stored = fitted.experts.sizes.sum() / len(fitted.partition.leaf_centres)
     size = sum(array.nbytes for array in fitted.to_record().arrays.values())
-    low, high = ends_of(fitted.outcome.intervals, mean, std)
+    low, high = model._ends(mean, std, False)
     return Forecast(mean, low, high, normal[0], normal[1], stored, size)
 
 

@@ -10,8 +10,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.text import counted
 from kriglet.trainer.surfaces.levels import Levels, label_of, loosely, numbered, some_of
+from kriglet.trainer.tables.names import ROLES, by_words, obvious
 from kriglet.trainer.tree import checks
 from kriglet.trainer.tree.space import Space
 
@@ -77,7 +80,44 @@ def space_of(model: Any, names: Sequence[str], levels: dict[int, tuple[str, ...]
                 f'"{names[axis]}" can be only one of a category, a periodic input and a position. '
                 "Give each column one role."
             )
-    return Space(len(names), position, dict(sorted(periods.items())), levels)
+    return Space(
+        len(names), position, dict(sorted(periods.items())), levels, map_axes=map_axes(names)
+    )
+
+
+def map_axes(names: Sequence[str]) -> tuple[int, ...]:
+    """The inputs whose names make them a map's, as x and y do."""
+    for roles in (("latitude", "longitude"), ("x", "y")):
+        found = [obvious(names, ROLES[role][1].split()) or by_words(names, role) for role in roles]
+        if all(found):
+            return tuple(names.index(each[0]) for each in found)
+    return ()
+
+
+def check_periodic(points: FloatArray, space: Space, names: Sequence[str]) -> None:
+    """Warn of a code such as 999 among angles, which would pass for an angle too."""
+    for axis, period in space.periods.items():
+        column = points[:, axis]
+        values, counts = np.unique(
+            column[(column < -period) | (column > 1.01 * period)], return_counts=True
+        )
+        if 0 < len(values) <= 3 and counts.sum() < len(column) / 2:
+            logger.warning(
+                '"%s" is %g in %s, outside its period of %g, and is taken as %g. If that means '
+                '"no reading", pass --missing %g.',
+                *(
+                    names[axis],
+                    (code := values[counts.argmax()]),
+                    counted(int(counts.max()), "row"),
+                ),
+                *(period, code % period, code),
+            )
+
+
+def in_order_of(X: Any, names: Sequence[str]) -> Any:
+    """A frame's columns by name, if it has them all. Others of its columns are left out."""
+    own = list(getattr(X, "columns", ()))
+    return X[list(names)] if own != list(names) and set(names) <= set(own) else X
 
 
 def _listed(given: Any) -> list[Any]:

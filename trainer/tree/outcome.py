@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kriglet.trainer.core.archive import Record
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.surfaces.intervals import Z95, SkewedIntervals
 from kriglet.trainer.tree.transform import Transform
 
@@ -25,6 +25,9 @@ class Belief(NamedTuple):
     mean: FloatArray
     variance: FloatArray
     noise: FloatArray
+
+    def of(self, rows: BoolArray) -> "Belief":
+        return Belief(self.mean[rows], self.variance[rows], self.noise[rows])
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,19 @@ class Outcome:
         intervals = SkewedIntervals.fit(log, targets, *outcome.moments(transform, unseen))
         return replace(outcome, intervals=intervals)
 
+    def covering(self, transform: Transform, unseen: Belief, targets: FloatArray) -> Self:
+        """With the deviation at which normal intervals would hold 95 % of those rows, and with the
+        quantiles of a skewed target learnt again to suit."""
+        mean, std = self.moments(transform, unseen)
+        factor = np.quantile(np.abs(targets - mean) / (std + 1e-300), 0.95) / Z95
+        outcome = replace(self, widening=self.widening * float(max(factor, 1)))
+        if self.intervals is None or len(targets) < _FEWEST_ROWS:
+            return outcome
+        moments = outcome.moments(transform, unseen)
+        return replace(
+            outcome, intervals=SkewedIntervals.fit(self.intervals.log, targets, *moments)
+        )
+
     def unbiased(self, transform: Transform, unseen: Belief, targets: FloatArray) -> Self:
         """The same, unless its means are clearly too high or too low, in sum or row by row."""
         mean = self.moments(transform, unseen)[0]
@@ -91,7 +107,8 @@ class Outcome:
         whole = np.sqrt(belief.variance + belief.noise)
         stated = np.sqrt(belief.variance) if latent else whole
         if transform.power == 1:
-            return belief.mean if self.intervals is None else _positive(belief.mean, whole), stated
+            mean = belief.mean if self.intervals is None else _positive(belief.mean, whole)
+            return mean, self.widening * stated
         if transform.power == 0:
             with np.errstate(over="ignore"):
                 mean = self.gain * np.exp(belief.mean + (self.trust * whole) ** 2 / 2)

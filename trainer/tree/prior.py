@@ -14,7 +14,7 @@ from kriglet.trainer.gp.fitting import Fit, spread_of
 from kriglet.trainer.gp.kernels import SHARED, Kernel, Part, check_shapes
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.tree.direction import find_turn
-from kriglet.trainer.tree.selection import KernelSearch
+from kriglet.trainer.tree.selection import SMALL_TABLE, KernelSearch
 from kriglet.trainer.tree.space import Space
 from kriglet.trainer.tree.ties import refined, with_ties
 
@@ -58,6 +58,7 @@ class KernelFitter:
 
         self._space, self._kernel = space, kernel
         self.fits_kernel, self.fits_noise = not isinstance(kernel, Kernel), noise is None
+        self.is_free = self.fits_kernel and self.fits_noise
         fixed = [] if self.fits_kernel else ["variances", "scales", "lengths"]
         fixed += [] if self.fits_noise else ["noise"]
         varying = [group for group in space.groups if np.ptp(data.points[:, group], axis=0).any()]
@@ -65,22 +66,29 @@ class KernelFitter:
         self._search = KernelSearch(data, data.mean(), groups, fixed, noise, workers)
 
     def fit(self) -> Fit:
+        """The most likely kernel and noise."""
         kernel, search, space = self._kernel, self._search, self._space
         if self.fits_kernel:
             shared = replace(search, data=search.data.at(search.data.points[:, : space.numeric]))
             fit = shared.automatic() if kernel == "auto" else shared.of_shapes(kernel)
-            fit = with_ties(search, fit, len(space.levels)) if space.levels else fit
+            if space.levels:
+                # With few rows, the levels' effects decide a fit that does not know of them.
+                is_unsure = kernel == "auto" and len(search.data) <= SMALL_TABLE
+                starts = [shared.of_shapes(["exponential"]), fit] if is_unsure else [fit]
+                fit = with_ties(search, starts, len(space.levels))
         elif search.noise is None:
             fit = search.refine(Fit(kernel, 0.1 * (search.data.variance() or kernel.variance)))
         else:
             fit = Fit(kernel, search.noise)
-        return self._finished(fit)
+        return self._for_inputs(fit)
 
     def fit_from(self, start: Fit) -> Fit:
         """As `fit`, from the result for like data."""
         start = self._for_coordinates(start)
         search = self._search
-        return self._finished(refined(search, start) if start.kernel.ties else search.refine(start))
+        return self._for_inputs(
+            refined(search, start) if start.kernel.ties else search.refine(start)
+        )
 
     def turn(self, fit: Fit) -> FloatArray | None:
         """A `turn` that would suit the data better than the space's own axes."""
@@ -93,10 +101,16 @@ class KernelFitter:
         start = self._for_coordinates(Fit(kernel, noise))
         return self._for_inputs(self._search.at_mean_scale(self._search.refine(start, block_size)))
 
-    def _finished(self, fit: Fit) -> Fit:
-        if self.fits_kernel and self.fits_noise:
-            fit = _widened(self._search.at_mean_scale(fit), float(self._search.data.counts.sum()))
-        return self._for_inputs(fit)
+    def finished(self, fit: Fit) -> Fit:
+        """The kernel and noise to predict with, which allow for the fit's own uncertainty."""
+        if not self.is_free:
+            return fit
+        search, fit = self._search, self._for_coordinates(fit)
+        if self._kernel == "auto":
+            fit = search.averaged(fit)
+        return self._for_inputs(
+            _widened(search.at_mean_scale(fit), float(search.data.counts.sum()))
+        )
 
     def _for_coordinates(self, fit: Fit) -> Fit:
         lengths = tuple(self._space.expand(fit.kernel.lengths))

@@ -33,17 +33,27 @@ def judged_rows(fitted: Fitted, location: IntArray, workers: Workers) -> IntArra
     return chosen[:: 1 + len(chosen) // _MOST_ROWS]
 
 
-def row_by_row(problem: Problem, rows: Rows, location: IntArray, unseen: Belief) -> Belief:
-    """From the belief without each row's location to that without the row alone, on the scale of
-    the transform's power."""
-    values, known = problem.transform.forward(rows.points, rows.targets, rows.known)
-    counts, noise = problem.data.counts[location], unseen.noise + (0 if known is None else known)
-    gain, mean = (
-        unseen.variance / ((counts - 1) * unseen.variance + noise),
-        problem.mean + unseen.mean,
-    )
-    mean += gain * (counts * problem.data.values[location] - values - (counts - 1) * mean)
-    return Belief(*problem.transform.backward(rows.points, mean, gain * noise, noise))
+def row_by_row(
+    problem: Problem, every: Rows, location: IntArray, sample: IntArray, unseen: Belief
+) -> Belief:
+    """From the belief without each sampled row's location to that without the row and its copies
+    alone, on the scale of the transform's power.
+
+    A trend was fitted to all rows. For least squares, leaving one out divides its residual by
+    1 − leverage; here that holds for the noise's share of the residual.
+    """
+    rows, transform, at = every[sample], problem.transform, location[sample]
+    values, known = transform.forward(rows.points, rows.targets, rows.known)
+    total, noise = np.bincount(location, every.precisions)[at], unseen.noise
+    noise = noise if known is None else noise + known
+    others = np.maximum(total - rows.weights, 0) * (problem.data.counts[at] > 1)
+    gain, mean = unseen.variance / (others * unseen.variance + noise), problem.mean + unseen.mean
+    surplus = total * (problem.data.values[at] - mean) - rows.weights * (values - mean)
+    mean, variance = mean + gain * surplus * (others > 0), gain * noise
+    if transform.trend is not None:
+        leverage = rows.weights * transform.leverages(rows.points) * noise / (variance + noise)
+        mean = values - (values - mean) / (1 - np.minimum(leverage, 0.9))
+    return Belief(*transform.backward(rows.points, mean, variance, noise))
 
 
 def errors_beside_simple_fits(
@@ -59,10 +69,19 @@ def errors_beside_simple_fits(
     return {
         "rows": count,
         "rmse": scores.rmse(truth, mean),
+        **without_doubted(truth, mean, rows.weights),
         "coverage": float(np.mean((low <= truth) & (truth <= high))),
         "linear_rmse": float(np.sqrt(np.mean(linear**2))) if unexplained.min() > 1e-6 else None,
         "mean_rmse": float(truth.std() * count / (count - 1)),
     }
+
+
+def without_doubted(truth: FloatArray, mean: FloatArray, weights: FloatArray) -> dict[str, float]:
+    """The RMSE of the rows that are believed, if some are not."""
+    believed = weights == 1
+    if believed.all() or not believed.any():
+        return {}
+    return {"rmse_undoubted": scores.rmse(truth[believed], mean[believed])}
 
 
 def importance(

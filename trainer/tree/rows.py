@@ -1,32 +1,52 @@
 """The training rows, in an order that does not depend on the table's."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import numpy as np
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.gp.observations import sorted_rows
 
+FAR_INPUT = 1e-6  # the weight of a row that is doubted for an input
+
 
 @dataclass(frozen=True)
 class Rows:
-    """points: (n, d) inputs. targets: (n,) in their own units, and `known` their known variances.
+    """points: (n, d) inputs. The other arrays are (n,).
 
-    index: (n,) each one's place in the table that was given.
+    targets: in their own units. known: their known variances, if any.
+    index: each row's place in the table that was given.
+    weights: a factor on each row's precision; under 1 for a doubted row.
+    copies: how many times each row's reading stands in the table. They share its weight.
+    times: when each was measured, if that is known.
     """
 
     points: FloatArray
     targets: FloatArray
     known: FloatArray | None
     index: IntArray
+    weights: FloatArray
+    copies: FloatArray
+    times: FloatArray | None = None
 
     def __len__(self) -> int:
         return len(self.targets)
 
-    def __getitem__(self, rows: IntArray | BoolArray) -> Self:
-        known = None if self.known is None else self.known[rows]
-        return type(self)(self.points[rows], self.targets[rows], known, self.index[rows])
+    def __getitem__(self, rows: IntArray | BoolArray | slice) -> Self:
+        arrays: list[Any] = [getattr(self, each.name) for each in fields(self)]
+        arrays = [array if array is None else array[rows] for array in arrays]
+        return type(self)(*arrays)
+
+    @property
+    def precisions(self) -> FloatArray:
+        """What each row counts for in a fit."""
+        return self.weights / self.copies
+
+    @property
+    def believed(self) -> Self:
+        """Those that are not doubted."""
+        return self if (self.weights == 1).all() else self[self.weights == 1]
 
     def in_order(self) -> Self:
         """By inputs, then target."""

@@ -10,7 +10,7 @@ import scipy
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.gp.fitting import Fit, first_guess, maximise_likelihood, spread_of
-from kriglet.trainer.gp.kernels import Kernel
+from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import Settings, stack_height
@@ -19,12 +19,14 @@ from kriglet.trainer.tree.partition import equal_cells
 
 BLOCK_SIZE = 128
 BLOCKS = 64
+SMALL_TABLE = 2 * BLOCK_SIZE  # locations, which make one block
 _PILOT_BLOCKS, _PILOT_SIZE = 16, 64
 _ROUGHLY, _CLOSELY = 0.5, 0.1  # Gains in log likelihood at which a fit stops.
 _ENOUGH_PER_POINT = 2e-4  # Worth 0.02 % of the error.
 _ROUGH = ("exponential",) * 3
 _SMOOTH = ("matern32", "matern52", "squared_exponential")
 _FEWEST_SCALES = 4
+_TEMPERATURE = 10.0  # On SIC97, the kernel that is e⁵ times as likely predicts 12 % worse.
 _PART_COST = 3.0  # The log likelihood that a further part must gain.
 
 LEAF_SIZE, _LEAF_WITH_LEVELS = 128, 160
@@ -102,6 +104,30 @@ class KernelSearch:
         fits = [best, *(self.fit(start, blocks) for start in starts)]
         best = max(fits, key=lambda fit: fit.log_likelihood - _PART_COST * len(fit.kernel.parts))
         return self.refine(best)
+
+    def averaged(self, fit: Fit) -> Fit:
+        """For a small table, the average of that kernel and the most likely exponential one.
+
+        Few rows cannot tell smooth from rough, and too smooth a kernel costs more than too rough a
+        one. Each is weighted by its likelihood to the power 1 / `_TEMPERATURE`.
+        """
+        kernel = fit.kernel
+        shapes = {part.shape for part in kernel.parts}
+        if len(self.data) > SMALL_TABLE or kernel.ties or shapes == {"exponential"}:
+            return fit
+        main = max(kernel.parts, key=lambda part: part.variance)
+        part = Part("exponential", kernel.variance, 2 * main.scale)
+        same_lengths = replace(self, fixed=[*self.fixed, "lengths"])
+        start = Fit(Kernel((part,), kernel.lengths), fit.noise + 0.01 * kernel.variance)
+        rough = same_lengths.fit(start, self.blocks(kernel.lengths, 1))
+        share = float(
+            scipy.special.expit((rough.log_likelihood - fit.log_likelihood) / _TEMPERATURE)
+        )
+        if share < 0.1:  # Its kink would cost a node more than it gains.
+            return fit
+        own, rough = fit.times(1 - share), rough.times(share)
+        parts = own.kernel.parts + rough.kernel.parts
+        return Fit(Kernel(parts, kernel.lengths), own.noise + rough.noise)
 
     def of_shapes(self, shapes: Sequence[str]) -> Fit:
         """The most likely sum of these shapes."""

@@ -22,6 +22,8 @@ class Space:
     levels: input -> its labels. The categories' numbers go last.
     turn: a matrix that the coordinates of `plane` are multiplied by, so that the target varies
         alike in every direction.
+    logs: input -> c, for a skewed input that becomes log(x + c).
+    map_axes: the inputs that are a map's own, such as x and y. A position's always are.
     """
 
     inputs: int
@@ -29,6 +31,13 @@ class Space:
     periods: dict[int, float] = field(default_factory=dict)
     levels: dict[int, tuple[str, ...]] = field(default_factory=dict)
     turn: FloatArray | None = None
+    logs: dict[int, float] = field(default_factory=dict)
+    map_axes: tuple[int, ...] = ()
+
+    def plain_axes(self, points: FloatArray) -> list[int]:
+        """The inputs that may carry a trend: numbers that vary, off the map, and with no period."""
+        others = {*(self.position or ()), *self.map_axes, *self.periods, *self.levels}
+        return [i for i in range(self.inputs) if i not in others and np.ptp(points[:, i]) > 0]
 
     @cached_property
     def owners(self) -> list[int]:
@@ -60,6 +69,7 @@ class Space:
 
     def coordinates(self, points: FloatArray, training: bool = False) -> FloatArray:
         """(n, d) inputs as coordinates. In `training`, no blank has the level of another."""
+        points = with_logarithms(points, self.logs)
         if self.owners == list(range(self.inputs)) and self.turn is None and not self.levels:
             return points
         coordinates = points[:, self.owners] * (np.array(self.owners) >= 0)
@@ -141,6 +151,9 @@ class Space:
             turned = steps if self.turn is None else self.turn @ steps
             axes = list(self.position or (self.owners[i] for i in plane))
             metric[axes] = np.linalg.norm(turned / self.expand(lengths)[plane, None], axis=0)
+        for axis, offset in self.logs.items():  # on average over its range
+            ends = np.array([points[:, axis].min(), points[:, axis].max()])
+            metric[axis] *= np.ptp(np.log(ends + offset)) / np.ptp(ends)
         return metric
 
     def to_values(self) -> dict[str, Any]:
@@ -149,6 +162,7 @@ class Space:
             "periods": list(self.periods.items()),
             "levels": [(axis, list(labels)) for axis, labels in self.levels.items()],
             "turn": None if self.turn is None else self.turn.tolist(),
+            "logs": list(self.logs.items()),
         }
         position = None if self.position is None else list(self.position)
         return {"position": position} | {key: value for key, value in newer.items() if value}
@@ -159,12 +173,13 @@ class Space:
         periods = {int(axis): float(period) for axis, period in values.get("periods", ())}
         levels = {int(axis): tuple(map(str, labels)) for axis, labels in values.get("levels", ())}
         turn = np.array(values["turn"], float) if "turn" in values else None
-        space, special = cls(inputs, position, periods, levels, turn), [*periods, *levels]
-        special += position or ()
+        logs = {int(axis): float(offset) for axis, offset in values.get("logs", ())}
+        space = cls(inputs, position, periods, levels, turn, logs)
+        special = [*periods, *levels, *logs, *(position or ())]
         is_sound = (
             len(set(special)) == len(special)
             and set(special) <= set(range(inputs))
-            and all(0 < period < np.inf for period in periods.values())
+            and all(0 < size < np.inf for size in (*periods.values(), *logs.values()))
             and (
                 turn is None or (turn.shape == (len(space.plane),) * 2 and np.isfinite(turn).all())
             )
@@ -175,6 +190,29 @@ class Space:
 
     def _coordinates_of(self, axis: int) -> list[int]:
         return [i for i, owner in enumerate(self.owners) if owner == axis]
+
+
+def with_logarithms(points: FloatArray, logs: dict[int, float]) -> FloatArray:
+    """Points (n, d) with log(x + c) for those inputs."""
+    points = points.copy() if logs else points
+    for axis, offset in logs.items():
+        points[:, axis] = np.log(np.maximum(points[:, axis] + offset, 1e-300))
+    return points
+
+
+def skewed_inputs(points: FloatArray, axes: list[int]) -> dict[int, float]:
+    """Those of the `axes` that are never negative and have a long upper tail, each with its c.
+
+    c is the lowest tenth of the positive values, so that a zero lies beside them. A long tail has a
+    skewness above 1 and a mean a quarter above the median, which a map's coordinate seldom has.
+    """
+    found = {}
+    for axis, column in zip(axes, points.T[axes], strict=True):
+        skewness = np.mean(((column - column.mean()) / column.std()) ** 3)
+        is_skewed = skewness > 1 and column.mean() > 1.25 * np.median(column)
+        if column.min() >= 0 and is_skewed and len(np.unique(column)) > 2:
+            found[axis] = float(np.quantile(column[column > 0], 0.1))
+    return found
 
 
 def ground_axes(latitude: float, longitude: float) -> FloatArray:

@@ -24,8 +24,14 @@ _CROSSED = 1.8  # combinations to each level of the largest category
 _NEGLIGIBLE = 0.01  # of the noise, in a part's variance
 
 
-def with_ties(search: KernelSearch, shared: Fit, categories: int) -> Fit:
-    """From a fit to the numeric inputs alone. Each category gets a part that follows the inputs as
+def with_ties(search: KernelSearch, starts: list[Fit], categories: int) -> Fit:
+    """The likeliest tied kernel from fits to the numeric inputs alone, the plainest first."""
+    fits = [fit for shared in starts for fit in _tied_fits(search, shared, categories)]
+    return reduce(lambda a, b: b if b.log_likelihood > a.log_likelihood + _EVIDENCE else a, fits)
+
+
+def _tied_fits(search: KernelSearch, shared: Fit, categories: int) -> list[Fit]:
+    """Each category gets a part that follows the inputs as
     the shared kernel does, and one that is all but constant. Categories that cross, as days and
     hours do, get two more for their combinations."""
     parts = sorted(shared.kernel.parts, key=lambda part: -part.variance)[:2]
@@ -54,7 +60,7 @@ def with_ties(search: KernelSearch, shared: Fit, categories: int) -> Fit:
     ):
         for shape in ("squared_exponential", "matern32"):
             fits.append(fitted([Part(shape, parts[0].variance, size)], size, share))
-    return reduce(lambda a, b: b if b.log_likelihood > a.log_likelihood + _EVIDENCE else a, fits)
+    return fits
 
 
 def refined(search: KernelSearch, start: Fit) -> Fit:

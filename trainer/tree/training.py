@@ -1,222 +1,192 @@
 """The steps of a fit. Each optional one is kept only if it lowers the leave-one-out error."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.core.parallel import Workers
-from kriglet.trainer.core.progress import progress
-from kriglet.trainer.gp.fitting import Fit
-from kriglet.trainer.gp.observations import merge_rows
+from kriglet.trainer.gp.fitting import Fit, spread_of
+from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.surfaces.intervals import ends_of
-from kriglet.trainer.tree import dirt
-from kriglet.trainer.tree.adaptation import Survey, calibrate_leaves, survey
-from kriglet.trainer.tree.fitted import Fitted, Problem
-from kriglet.trainer.tree.outcome import Belief, Outcome, may_be_skewed
-from kriglet.trainer.tree.prior import KernelFitter
-from kriglet.trainer.tree.quality import errors_beside_simple_fits, judged_rows, row_by_row
+from kriglet.trainer.tree import blocks, curve, repeats
+from kriglet.trainer.tree.candidates import Fitter, Scored
+from kriglet.trainer.tree.curve import Curve
+from kriglet.trainer.tree.fitted import Fitted
+from kriglet.trainer.tree.later import for_later
+from kriglet.trainer.tree.outcome import may_be_skewed
+from kriglet.trainer.tree.quality import errors_beside_simple_fits, judged_rows
 from kriglet.trainer.tree.rows import Rows
-from kriglet.trainer.tree.space import Space
-from kriglet.trainer.tree.transform import Transform
+from kriglet.trainer.tree.space import Space, skewed_inputs
+from kriglet.trainer.tree.transform import RARE_ROWS, Transform
+from kriglet.trainer.tree.trend import LinearTrend
+from kriglet.trainer.tree.weighting import weighted, with_faulty_inputs_doubted
 
-_SCREENINGS = 4
 _FEWEST_LOCATIONS, _FEWEST_FOR_SCALES = 4, 60  # for leave-one-out errors to tell anything
-_ROWS_PER_LEVEL = 30  # on average, for levels to get scales of their own
+_FEW_LEVELS = 8  # So few get scales of their own, even if most of them are rare.
 _UNLIKE = 0.15  # the deviation of the logarithms of those scales, for them to be worth a try
-_WORTHWHILE = 0.998  # of the squared error
-
-
-class Draft(NamedTuple):
-    """A fit to some rows. location: (n,) the observation that each row went into."""
-
-    rows: Rows
-    location: IntArray
-    fitted: Fitted
-    prior: KernelFitter
-
-
-class Wild(NamedTuple):
-    """Rows that were left out: each one's place in the table, its target, and what was expected."""
-
-    row: int
-    target: float
-    expected: float
-
-
-class Appraisal(NamedTuple):
-    """A finished draft, its leave-one-out predictions of some rows, and their squared error."""
-
-    draft: Draft
-    mean: FloatArray
-    std: FloatArray
-    error: float
+_FAR_WIDER = 3.0  # a rare level's scale over the typical one, for it to be used without a trial
+# Two squared errors are a close call if they differ by less than so many rows' shares, or than the
+# second. The plainer model then wins, except that a trend is safer where there are no rows.
+_CLOSE_CALL, _WORTHWHILE = 7.0, 0.002
+_MOSTLY_LINEAR = 0.5  # the share of the variance that a plane must explain, to be tried as a trend
 
 
 class Trained(NamedTuple):
+    """rows: with their weights. expected: (n,) what was expected of each, in the target's units."""
+
     fitted: Fitted
-    wild: list[Wild]
-
-
-class Method(NamedTuple):
-    """What differs among the regressors; the Regressor class says what each does."""
-
-    build: Callable[[Problem, KernelFitter, Workers], Fitted]
-    is_adaptive: Callable[[Fitted], bool]
-    leave_one_out_belief: Callable[[Fitted, IntArray, Workers], Belief]
-
-
-class Given(NamedTuple):
-    """What the user said of the kernel and the noise, as KernelFitter takes it."""
-
-    kernel: Any
-    paper_lengths: Any
-    noise_variance: float | None
+    rows: Rows
+    expected: FloatArray
 
 
 @dataclass(frozen=True)
 class Training:
-    inputs: tuple[str, ...]
-    target: str
-    given: Given
-    method: Method
-    workers: Workers
+    """log: whether the target's logarithm is modelled. doubts: whether rows may be doubted."""
 
-    def run(self, rows: Rows, space: Space, log: bool, screen: bool) -> Trained:
+    fitter: Fitter
+    log: bool
+    doubts: bool
+
+    def run(self, rows: Rows, space: Space) -> Trained:
         """A kernel or a noise that the user fixed turns off the steps that would change it."""
-        copies, wild = np.zeros(len(rows), bool), list[Wild]()
-        if self.given.noise_variance is None and self.given.paper_lengths is None:
-            copies = dirt.copies(rows := dirt.with_places_merged(rows))
-        draft = self.draft(rows[~copies], space, Transform(0.0 if log else 1.0))
-        is_free = draft.prior.fits_kernel and draft.prior.fits_noise
-        if is_adaptive := is_free and self.method.is_adaptive(draft.fitted):
-            draft, found, wild = self.screened(draft, _SCREENINGS * screen)
-            draft = self.finished(draft, found)
-        counts = {"copies_left_out": int(copies.sum()), "outliers_left_out": len(wild)}
-        fitted, findings = draft.fitted, dict[str, Any]((k, n) for k, n in counts.items() if n)
-        if len(fitted.problem.data) >= _FEWEST_LOCATIONS:
-            best = self.appraised(
-                draft, sample := judged_rows(fitted, draft.location, self.workers)
+        fitter, (kernel, paper_lengths, noise) = self.fitter, self.fitter.given
+        is_automatic = isinstance(kernel, str) and kernel == "auto" and paper_lengths is None
+        if self.doubts and noise is None and paper_lengths is None:
+            rows = repeats.with_places_merged(rows)
+            rows = replace(rows, copies=repeats.multiplicity(rows))
+            rows = with_faulty_inputs_doubted(rows, space) if is_automatic else rows
+        is_tiny = (1 / rows.copies).sum() < curve.MOST_ROWS + 0.5 and np.ptp(rows.targets) > 0
+        if is_automatic and is_tiny and len(space.plain_axes(rows.points)) == space.inputs:
+            return Trained(self._through_few_rows(rows, space), rows, rows.targets)
+
+        candidate, expected = fitter.fit(rows, space, self._first_transform(space, rows)), None
+        is_adaptive = candidate.start is not None and fitter.method.is_adaptive(candidate.fitted)
+        if is_adaptive:
+            found = None
+            if self.doubts:
+                transform_of = partial(self._first_transform, space)
+                candidate, found, expected = weighted(fitter, candidate, transform_of)
+            candidate = fitter.calibrated(candidate, found)
+        rows, findings = candidate.rows, dict[str, Any]()
+        if len(candidate.fitted.problem.data) >= _FEWEST_LOCATIONS:
+            sample = judged_rows(candidate.fitted, candidate.location, fitter.workers)
+            best = fitter.scored(candidate, sample)
+            best = self._with_best_options(best, sample) if is_adaptive else best
+            candidate = best.candidate
+            if rows.times is not None and len(np.unique(rows.times)) >= blocks.FEWEST_ROWS:
+                candidate = for_later(fitter, candidate, is_adaptive and is_automatic)
+                best = fitter.scored(candidate._replace(start=None), sample)
+            ends = ends_of(candidate.fitted.outcome.intervals, best.mean, best.std)
+            findings["leave_one_out"] = errors_beside_simple_fits(
+                space, rows[sample], best.mean, *ends
             )
-            best = self.on_the_best_scale(best, sample) if is_adaptive else best
-            fitted, rows = best.draft.fitted, draft.rows[sample]
-            ends = ends_of(fitted.outcome.intervals, best.mean, best.std)
-            findings["leave_one_out"] = errors_beside_simple_fits(space, rows, best.mean, *ends)
-        return Trained(replace(fitted, findings=findings), wild)
+        if expected is not None and self.log:
+            expected = np.exp(expected)
+        fitted = replace(candidate.fitted, findings=findings)
+        return Trained(fitted, rows, rows.targets if expected is None else expected)
 
-    def draft(
-        self, rows: Rows, space: Space, transform: Transform, start: Fit | None = None
-    ) -> Draft:
-        """Fit the kernel, from `start` if given, and choose the experts."""
-        data, location = merge_rows(
-            rows.points, *transform.forward(rows.points, rows.targets, rows.known)
-        )
-        with progress("Fitting the kernel", 1):
-            prior = KernelFitter(data, space, *self.given, self.workers)
-            fit = prior.fit() if start is None else prior.fit_from(start)
-            if start is None and (turn := prior.turn(fit)) is not None:
-                prior = KernelFitter(
-                    data, space := replace(space, turn=turn), *self.given, self.workers
-                )
-                fit = prior.fit()
-        problem = Problem(
-            inputs=self.inputs,
-            target=self.target,
-            transform=transform,
-            space=space,
-            data=data,
-            mean=data.mean(),
-            kernel=fit.kernel,
-            noise=fit.noise,
-            spread=float(np.std(np.sort(rows.targets) - rows.targets.min())),
-            means=None if transform.is_plain else _means(rows, location, transform),
-        )
-        return Draft(rows, location, self.method.build(problem, prior, self.workers), prior)
-
-    def screened(self, draft: Draft, times: int) -> tuple[Draft, Survey, list[Wild]]:
-        """Fit again without gross outliers, until there are none. Each fit shows more."""
-        wild: list[Wild] = []
-        for turn in range(times + 1):
-            found, (rows, location, fitted, _) = survey(draft.fitted, self.workers), draft
-            problem = fitted.problem
-            expected = (problem.data.values - found.residual)[location]
-            unit = np.sqrt(found.variance + problem.noise + problem.data.row_known)[location]
-            places = fitted.experts.data.points[location]
-            is_wild = dirt.outliers(places, problem.transform.powered(rows.targets), expected, unit)
-            if turn == times or not is_wild.any():
-                break
-            expected = np.exp(expected[is_wild]) if problem.log else expected[is_wild]
-            wild += map(
-                Wild, *(a.tolist() for a in (rows.index[is_wild], rows.targets[is_wild], expected))
-            )
-            draft = self.draft(rows[~is_wild], replace(problem.space, turn=None), problem.transform)
-        return draft, found, sorted(wild)
-
-    def finished(self, draft: Draft, found: Survey | None = None) -> Draft:
-        """With its leaves' variances calibrated."""
-        if len(draft.fitted.experts) == 1:
-            return draft
-        found = found or survey(draft.fitted, self.workers)
-        return draft._replace(fitted=calibrate_leaves(draft.fitted, found, self.workers))
-
-    def appraised(self, draft: Draft, sample: IntArray) -> Appraisal:
-        """The draft with the outcome that those rows' leave-one-out errors ask for."""
-        rows, location, fitted, prior = draft
-        problem, outcome = fitted.problem, None
-        places, which = np.unique(location[sample], return_inverse=True)
-        belief = Belief(
-            *np.array(self.method.leave_one_out_belief(fitted, places, self.workers))[:, which]
-        )
-        unseen = row_by_row(problem, rows[sample], location[sample], belief)
-        if prior.fits_kernel and prior.fits_noise:
-            targets, is_skewed = rows.targets[sample], may_be_skewed(rows.targets)
-            outcome = Outcome.fit(problem.transform, unseen, targets, is_skewed)
-        fitted = replace(fitted, learnt=outcome if outcome and outcome.intervals else None)
-        mean, std = fitted.outcome.moments(problem.transform, unseen)
-        misses = (
-            unseen.mean - np.log(rows.targets[sample])
-            if problem.log
-            else mean - rows.targets[sample]
-        )
-        return Appraisal(draft._replace(fitted=fitted), mean, std, float(np.mean(misses**2)))
-
-    def on_the_best_scale(self, best: Appraisal, sample: IntArray) -> Appraisal:
-        """Try a scale for each level of a category, and then the square root of a skewed target."""
-
-        def better(transform: Transform) -> Appraisal:
-            problem = best.draft.fitted.problem
-            draft = self.draft(rows, problem.space, transform, Fit(problem.kernel, problem.noise))
-            other = self.appraised(self.finished(draft), sample)
-            return other if other.error < _WORTHWHILE * best.error else best
-
-        rows, problem = best.draft.rows, best.draft.fitted.problem
-        if len(rows) < _FEWEST_FOR_SCALES or (
-            len(problem.data) < _FEWEST_FOR_SCALES and not problem.space.levels
-        ):
-            return best
-        scaled = [
-            problem.transform.standardising(axis, len(labels), rows.points, rows.targets)
-            for axis, labels in problem.space.levels.items()
-            if 1 < len(labels) <= len(rows) // _ROWS_PER_LEVEL
+    def _through_few_rows(self, rows: Rows, space: Space) -> Fitted:
+        """A curve for one input, and a plane for more. So few rows cannot show a kernel."""
+        transform, noise = Transform(0.0 if self.log else 1.0), self.fitter.given.noise_variance
+        own = rows[
+            np.append(True, (np.diff(rows.targets) != 0) | np.diff(rows.points, axis=0).any(1))
         ]
-        unlike = [float(np.log(each.widths(rows.points)).std()) for each in scaled]
-        if max(unlike, default=0) > _UNLIKE:
-            best = better(scaled[int(np.argmax(unlike))])
-        if not problem.log and may_be_skewed(rows.targets):
-            root, axis = (
-                Transform(0.5, float(rows.targets.mean())),
-                best.draft.fitted.problem.transform.category,
+        values, known = transform.forward(own.points, own.targets, own.known)
+        if space.inputs == 1:
+            stated = noise if known is None else (noise or 0) + float(known.mean())
+            trend, is_guess = Curve.fit(own.points[:, 0], values, stated)
+            transform = replace(transform, trend=trend)
+            noise = trend.noise if known is None else (noise or 0)
+            signal = 1e-9 * trend.noise  # The curve leaves nothing but noise.
+        else:
+            transform = _with_trend(transform, space, rows)
+            left = transform.forward(own.points, own.targets, None)[0]
+            spare = len(own) - space.inputs - 1
+            guess = (curve.GUESSED_NOISE * np.ptp(values)) ** 2
+            # Student's t for the spare rows, as a normal interval; a bend is as likely as noise.
+            # With none to spare, a plane through the rows shows nothing of how well it fits.
+            seen = float(left @ left) / max(spare, 1) * (1 + 4 / max(spare, 1)) / 2
+            signal = max(seen + float(values.var()) / 4 ** (1 + 2 * max(spare, 0)), guess)
+            is_guess, noise = noise is None, signal if noise is None else noise
+        lengths = spread_of(rows.points, space.groups) * np.sqrt(space.inputs)
+        fit = Fit(Kernel((Part("matern32", signal, 1.0),), tuple(lengths)), noise)
+        candidate = self.fitter.exact(rows, rows.points, space, transform, fit)
+        return replace(candidate.fitted, findings={"noise_is_guessed": True} if is_guess else {})
+
+    def _first_transform(self, space: Space, rows: Rows) -> Transform:
+        """With a scale for each level, if a rare one is far wider than the rest.
+
+        Its few rows would otherwise set the kernel for all, and could not win a trial either.
+        """
+        transform = Transform(0.0 if self.log else 1.0)
+        kernel, _, noise = self.fitter.given
+        is_free = (
+            isinstance(kernel, str) and noise is None and self.fitter.given.paper_lengths is None
+        )
+        for scaled in _level_scales(transform, space, rows) if is_free else ():
+            assert scaled.standards is not None
+            counts = np.bincount(rows.points[:, scaled.category].astype(int))[1:]
+            is_wide = scaled.standards[1, 1 : len(counts) + 1] > _FAR_WIDER
+            if (is_wide & (counts > 0) & (counts < RARE_ROWS)).any():
+                return scaled
+        return transform
+
+    def _with_best_options(self, best: Scored, sample: IntArray) -> Scored:
+        """Try in turn: logarithms of skewed inputs, a scale for each level of a category, the
+        square root of a skewed target, and a linear trend."""
+        fitter, rows = self.fitter, best.candidate.rows
+
+        def better(transform: Transform, space: Space | None = None, benefit: int = -1) -> Scored:
+            """With a new space, the kernel is sought afresh. benefit: 2 to win a close call."""
+            start = None if space else best.candidate.start
+            space = replace(space, turn=None) if space else best.candidate.fitted.problem.space
+            other = fitter.scored(
+                fitter.calibrated(fitter.fit(rows, space, transform, start)), sample
             )
-            if axis is not None:
-                root = root.standardising(
-                    axis, len(problem.space.levels[axis]), rows.points, rows.targets
-                )
-            best = better(root)
+            margin = np.exp(benefit * max(_CLOSE_CALL / len(sample), _WORTHWHILE))
+            return other if other.error < margin * best.error else best
+
+        problem = best.candidate.fitted.problem
+        axes = problem.space.plain_axes(rows.points)
+        if logs := skewed_inputs(rows.points, axes):
+            best = better(problem.transform, replace(problem.space, logs=logs))
+        has_places = len(problem.data) >= _FEWEST_FOR_SCALES or problem.space.levels
+        if len(rows) >= _FEWEST_FOR_SCALES and has_places:
+            scaled = _level_scales(problem.transform, problem.space, rows)
+            unlike = [float(np.log(each.widths(rows.points)).std()) for each in scaled]
+            if problem.transform.category is None and max(unlike, default=0) > _UNLIKE:
+                best = better(scaled[int(np.argmax(unlike))])
+            if not self.log and rows.targets.min() >= 0 and may_be_skewed(rows.believed.targets):
+                root = Transform(0.5, float(np.average(rows.targets, weights=rows.precisions)))
+                if (axis := best.candidate.fitted.problem.transform.category) is not None:
+                    root = root.standardising(axis, len(problem.space.levels[axis]), rows)
+                best = better(root)
+        problem = best.candidate.fitted.problem
+        if axes and len(problem.data) > len(axes) + 2:
+            trended = _with_trend(problem.transform, problem.space, rows)
+            before, after = (
+                np.cov(each.forward(rows.points, rows.targets, None)[0], aweights=rows.precisions)
+                for each in (problem.transform, trended)
+            )
+            if 1e-16 * before < after < (1 - _MOSTLY_LINEAR) * before:
+                best = better(trended, problem.space, benefit=2)
         return best
 
 
-def _means(rows: Rows, location: IntArray, transform: Transform) -> FloatArray:
-    values = rows.targets if transform.power else np.log(rows.targets)
-    return np.bincount(location, values) / np.bincount(location)
+def _with_trend(transform: Transform, space: Space, rows: Rows) -> Transform:
+    values = transform.forward(rows.points, rows.targets, None)[0]
+    axes = space.plain_axes(rows.points)
+    trend = LinearTrend.fit(axes, space.logs, rows.points, values, rows.precisions)
+    return replace(transform, trend=trend)
+
+
+def _level_scales(transform: Transform, space: Space, rows: Rows) -> list[Transform]:
+    """The transform with each category's scales, for those whose levels have rows enough."""
+    most = max(len(rows) // RARE_ROWS, min(_FEW_LEVELS, len(rows) // 4))
+    return [
+        transform.standardising(axis, len(labels), rows)
+        for axis, labels in space.levels.items()
+        if 1 < len(labels) <= most
+    ]

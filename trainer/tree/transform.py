@@ -1,19 +1,25 @@
 """The scale on which a GP models the target."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+import scipy
 
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.tree.curve import Curve
+from kriglet.trainer.tree.rows import Rows
+from kriglet.trainer.tree.trend import LinearTrend
 
-_PRIOR_ROWS = 10.0  # at the pooled variance, which a level's own starts from
+RARE_ROWS = 30  # A level with fewer is rare.
+_PRIOR_ROWS = 10.0  # at a prior variance, which a level's own starts from
 
 
 @dataclass(frozen=True)
 class Transform:
-    """A power of the target, or at 0 its logarithm; then a category's levels to one scale.
+    """A power of the target, or at 0 its logarithm; then a category's levels to one scale; then
+    less a trend.
 
     unit: the target at which the power's slope is 1, so that variances keep about their units.
     category: that input. standards: (3, levels + 1) each level's centre, its width, and the
@@ -24,11 +30,12 @@ class Transform:
     unit: float = 1.0
     category: int | None = None
     standards: FloatArray | None = None
+    trend: LinearTrend | Curve | None = None
 
     @property
     def is_plain(self) -> bool:
         """Whether it is no more than `log` asks for."""
-        return self.power in (0, 1) and self.category is None
+        return self.power in (0, 1) and self.category is None and self.trend is None
 
     def powered(self, targets: FloatArray) -> FloatArray:
         if self.power in (0, 1):
@@ -43,7 +50,7 @@ class Transform:
         self, points: FloatArray, targets: FloatArray, known: FloatArray | None
     ) -> tuple[FloatArray, FloatArray | None]:
         """The values to model, and their known variances."""
-        centre, width, _ = self._standards_at(points)
+        centre, width, _, _ = self._standards_at(points)
         if known is not None and self.power == 0:
             known = np.log1p(known / targets**2)
         elif known is not None and self.power < 1:
@@ -56,37 +63,64 @@ class Transform:
         self, points: FloatArray, mean: FloatArray, variance: FloatArray, noise: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The same three on the scale of the power."""
-        centre, width, doubt = self._standards_at(points)
-        return centre + width * mean, width**2 * variance + doubt, width**2 * noise
+        centre, width, own, leverage = self._standards_at(points)
+        return (
+            centre + width * mean,
+            width**2 * (variance + leverage * noise) + own,
+            width**2 * noise,
+        )
+
+    def leverages(self, points: FloatArray) -> FloatArray:
+        """The variance of the trend, over that of the noise."""
+        return np.asarray(self._standards_at(points)[3])
 
     def widths(self, points: FloatArray) -> FloatArray:
         """What a unit of the modelled values is on the scale of the power."""
         return np.asarray(self._standards_at(points)[1])
 
-    def standardising(
-        self, category: int, levels: int, points: FloatArray, targets: FloatArray
-    ) -> Self:
-        """With each level's own mean and deviation, drawn toward the rest as far as its rows are
-        few. The blank level has the mean of all, and the doubt of a new level."""
-        level, values = points[:, category].astype(int), self.powered(targets)
-        rows = np.bincount(level, minlength=levels + 1) * (np.arange(levels + 1) > 0)
-        means = np.bincount(level, values, levels + 1) / np.maximum(rows, 1)
-        squares = np.bincount(level, (values - means[level]) ** 2, levels + 1) * (rows > 0)
-        pooled = squares.sum() / max(rows.sum() - (rows > 0).sum(), 1) or 1.0
-        variances = (squares + _PRIOR_ROWS * pooled) / (np.maximum(rows - 1, 0) + _PRIOR_ROWS)
-        middle = values.mean()
-        between = np.mean((means[rows > 0] - middle) ** 2) + 1e-12 * pooled
-        doubts = 1 / (1 / between + rows / variances)
-        centres = middle + doubts * rows / variances * (means - middle)
-        standards = np.array([centres, np.sqrt(variances / pooled), doubts])
-        return replace(self, category=category, standards=standards)
+    def standardising(self, category: int, levels: int, rows: Rows) -> Self:
+        """With each level's own mean and deviation, drawn toward a prior as far as its rows are
+        few. The blank level has the mean of all, and the variance of a new level's.
+
+        The prior variance is that of the typical row's level. A level of larger values may instead
+        scatter in proportion to its size, as far as its own rows do not rule that out.
+        """
+        level, values = rows.points[:, category].astype(int), self.powered(rows.targets)
+        weights = rows.precisions * (level > 0)
+        counts = np.bincount(level, weights, levels + 1)
+        means = np.bincount(level, weights * values, levels + 1) / np.maximum(counts, 1e-300)
+        squares = np.bincount(level, weights * (values - means[level]) ** 2, levels + 1)
+        freedom = np.maximum(counts - 1, 0)
+        pooled = squares.sum() / max(freedom.sum(), 1) or 1.0
+        own = squares / np.maximum(freedom, 1)
+        typical = np.median(own[level]) or pooled
+        prior = np.full(levels + 1, typical)
+        if self.power and values.min() >= 0 and (size := np.median(means[level])) > 0:
+            plausible = squares / scipy.special.chdtri(np.maximum(freedom, 1), 0.99)
+            plausible[freedom < 1] = np.inf
+            prior = np.maximum(prior, np.minimum(typical * (means / size) ** 2, plausible))
+        variances = (squares + _PRIOR_ROWS * prior) / (freedom + _PRIOR_ROWS)
+        variances[0] = pooled
+        middle = np.average(values, weights=rows.precisions)
+        between = np.mean((means[counts > 0] - middle) ** 2) + 1e-12 * pooled
+        unsure = 1 / (1 / between + counts / variances)
+        centres = middle + unsure * counts / variances * (means - middle)
+        # Nor can a few rows show that so wide a level follows the pattern of the others.
+        unsure += np.maximum(variances - typical, 0) * np.maximum(1 - counts / RARE_ROWS, 0) / 2
+        standards = np.array([centres, np.sqrt(variances / typical), unsure])
+        return replace(self, category=category, standards=standards, trend=None)
 
     def to_record(self) -> Record:
         values = {"power": self.power, "unit": self.unit, "category": self.category}
-        return Record(values, {} if self.standards is None else {"standards": self.standards}, 2)
+        record = Record(values, {} if self.standards is None else {"standards": self.standards}, 2)
+        if self.trend is not None:
+            record.put(
+                "curve" if isinstance(self.trend, Curve) else "trend", self.trend.to_record()
+            )
+        return record
 
     @classmethod
-    def from_record(cls, record: Record, levels: dict[int, tuple[str, ...]]) -> Self:
+    def from_record(cls, record: Record, inputs: int, levels: dict[int, tuple[str, ...]]) -> Self:
         power, unit, category = (record.values[key] for key in ("power", "unit", "category"))
         standards = None if category is None else record.arrays["standards"].astype(float)
         is_sound = standards is None or (
@@ -96,9 +130,19 @@ class Transform:
         )
         if not (is_sound and 0 <= power <= 1 and 0 < unit < np.inf):
             raise ValueError("this is no transform of the target")
-        return cls(float(power), float(unit), category, standards)
+        trend: LinearTrend | Curve | None = None
+        if "trend" in record.values:
+            trend = LinearTrend.from_record(record.part("trend"), inputs)
+        elif "curve" in record.values:
+            trend = Curve.from_record(record.part("curve"))
+        return cls(float(power), float(unit), category, standards, trend)
 
-    def _standards_at(self, points: FloatArray) -> FloatArray:
-        if self.standards is None:
-            return np.array([0.0, 1.0, 0.0])
-        return self.standards[:, points[:, self.category].astype(int)]
+    def _standards_at(self, points: FloatArray) -> tuple[Any, Any, Any, Any]:
+        """The centre, the width, the variance of a level's centre, and the trend's leverage."""
+        centre, width, variance = 0.0, 1.0, 0.0
+        if self.standards is not None:
+            centre, width, variance = self.standards[:, points[:, self.category].astype(int)]
+        if self.trend is None:
+            return centre, width, variance, 0.0
+        trend = self.trend.at(points)
+        return centre + width * trend.centre, width * trend.scale, variance, trend.leverage

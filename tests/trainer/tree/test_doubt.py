@@ -30,7 +30,7 @@ def test_copies_wild_rows_and_a_turn_leave_the_error_as_it_was(seed):
     assert not len(model.outliers_)
 
     again = np.r_[np.arange(500), random.choice(500, 25, replace=False)]
-    assert error(X[again], y[again], queries, truth)[0] == clean
+    assert error(X[again], y[again], queries, truth)[0] == pytest.approx(clean, rel=1e-9)
 
     wild, dirty = np.sort(random.choice(500, 5, replace=False)), y.copy()
     dirty[wild] = [10 * y[wild], -999, y[wild] + random.choice([-12, 12], 5), 0][seed % 4]
@@ -47,7 +47,9 @@ def test_copies_do_not_set_the_noise_and_are_remarked_on(caplog):
     once = GaussianModelTree().fit(X, y)
     twice = GaussianModelTree().fit(np.r_[X, X[:3] + 1e-12], np.r_[y, y[:3]])
     assert twice.noise_variance_ == pytest.approx(once.noise_variance_, rel=1e-3)
-    assert "left out 3 rows that repeat" in caplog.text and twice.summary()["copies_left_out"] == 3
+    assert (
+        "3 rows repeat another exactly" in caplog.text and twice.summary()["copies_left_out"] == 3
+    )
 
 
 def test_readings_that_agree_by_chance_are_no_copies():

@@ -1,0 +1,93 @@
+"""What happens to a mean and a deviation after the GP, on the workstation and on a node alike."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
+
+# Beyond the data, a target that cannot be negative keeps at least this share of its mean at the
+# edge, and a deviation of at most this many means. Past that ratio, the 97.5 % quantile of a gamma
+# distribution falls as the deviation rises, so the interval would shrink with the distance.
+LEAST_SHARE, MOST_RATIO = 1 / 8, 4.0
+
+
+@dataclass(frozen=True)
+class Postprocess:
+    """Three steps, for a model of d inputs. The GP has answered at the nearest point of a box.
+
+    1. Extrapolation. With eᵢ the distance by which input i lies beyond the box,
+
+           mean += Σ slopeᵢ eᵢ        std += Σ (linearᵢ eᵢ + quadraticᵢ eᵢ²)
+
+    2. Near a doubted row, the deviation is at least that row's `doubted_std`.
+    3. The mean, and later the interval, are held within the target's limits.
+
+    box: (2, d) the low and the high corner; infinite for an input that does not extrapolate.
+    rates: (d, 2, 3) below and above the box: the slope, linear and quadratic terms, outward.
+    doubted: (m, 2, d) the corners of a box about each doubted row. doubted_std: (m,).
+    limits: (2,) the least and the greatest value of the target, which may be infinite.
+    """
+
+    box: FloatArray
+    rates: FloatArray
+    doubted: FloatArray
+    doubted_std: FloatArray
+    limits: FloatArray
+
+    @property
+    def extrapolates(self) -> BoolArray:
+        """(d,) which inputs do."""
+        return np.isfinite(self.box[0])
+
+    @property
+    def is_needed(self) -> bool:
+        """Whether it changes any answer."""
+        return bool(self.extrapolates.any() or len(self.doubted) or np.isfinite(self.limits).any())
+
+    def clamped(self, points: FloatArray) -> FloatArray:
+        """The nearest points of the box."""
+        return np.clip(points, *self.box)
+
+    def apply(
+        self, points: FloatArray, mean: FloatArray, std: FloatArray, never_negative: bool
+    ) -> tuple[FloatArray, FloatArray]:
+        """The final (n,) mean and deviation at points (n, d), given those at `clamped(points)`."""
+        shift, growth = np.zeros((2, len(points)))
+        for axis in np.flatnonzero(self.extrapolates):
+            gaps = self.box[0, axis] - points[:, axis], points[:, axis] - self.box[1, axis]
+            for gap, (slope, linear, quadratic) in zip(gaps, self.rates[axis], strict=True):
+                gap = np.clip(gap, 0, 1e60)
+                shift += slope * gap
+                growth += (linear + quadratic * gap) * gap
+        moved, wider = mean + shift, std + growth
+        if never_negative:
+            moved = np.maximum(moved, LEAST_SHARE * mean)
+            wider = np.minimum(wider, np.maximum(std, MOST_RATIO * moved))
+        for (low, high), least in zip(self.doubted, self.doubted_std, strict=True):
+            is_near = ((low <= points) & (points <= high)).all(axis=1)
+            wider = np.maximum(wider, least * is_near)
+        return self.limited(moved), wider
+
+    def limited(self, values: FloatArray) -> FloatArray:
+        return np.clip(values, *self.limits)
+
+    def to_record(self) -> Record:
+        return Record({}, {each.name: getattr(self, each.name) for each in fields(self)}, version=3)
+
+    @classmethod
+    def from_record(cls, record: Record, inputs: int) -> Self:
+        found = cls(*(record.arrays[each.name].astype(float) for each in fields(cls)))
+        count = len(found.doubted_std)
+        shapes = [(2, inputs), (inputs, 2, 3), (count, 2, inputs), (count,), (2,)]
+        is_sound = (
+            [getattr(found, each.name).shape for each in fields(cls)] == shapes
+            and all(np.isfinite(a).all() for a in (found.rates, found.doubted, found.doubted_std))
+            and (found.box[0] < found.box[1]).all()
+            and found.limits[0] < found.limits[1]
+        )
+        if not is_sound:
+            raise ValueError("the arrays of the last step do not fit together")
+        return found

@@ -1,0 +1,171 @@
+"""One fit of a regressor to some rows, and its score on rows that it has not seen."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.parallel import Workers
+from kriglet.trainer.core.progress import progress
+from kriglet.trainer.gp.fitting import Fit
+from kriglet.trainer.gp.kernels import Kernel, Part
+from kriglet.trainer.gp.observations import merge_rows
+from kriglet.trainer.tree.adaptation import Survey, calibrate_leaves, survey
+from kriglet.trainer.tree.fitted import Fitted, Problem
+from kriglet.trainer.tree.outcome import Belief, Outcome, may_be_skewed
+from kriglet.trainer.tree.partition import whole
+from kriglet.trainer.tree.prior import KernelFitter
+from kriglet.trainer.tree.quality import row_by_row
+from kriglet.trainer.tree.rows import Rows
+from kriglet.trainer.tree.selection import SMALL_TABLE
+from kriglet.trainer.tree.space import Space
+from kriglet.trainer.tree.transform import Transform
+
+# A turn has two parameters, so chance gains this much log likelihood once in a thousand tables.
+_TURN_EVIDENCE = 6.9
+_NO_KERNEL = Kernel((Part("exponential", 1.0, 1.0),))
+
+
+class Candidate(NamedTuple):
+    """location: (n,) the observation that each row went into.
+
+    start: the most likely kernel and noise, from which to fit like data; None if either was fixed.
+    """
+
+    rows: Rows
+    location: IntArray
+    fitted: Fitted
+    start: Fit | None
+
+
+class Scored(NamedTuple):
+    """A candidate, its predictions of some rows without them, and their mean squared error."""
+
+    candidate: Candidate
+    mean: FloatArray
+    std: FloatArray
+    error: float
+
+
+class Method(NamedTuple):
+    """What differs among the regressors; the BareRegressor class says what each does."""
+
+    build: Callable[[Problem, KernelFitter, Workers], Fitted]
+    is_adaptive: Callable[[Fitted], bool]
+    belief: Callable[[Fitted, FloatArray, bool], Belief]
+    leave_one_out_belief: Callable[[Fitted, IntArray, Workers], Belief]
+
+
+class Given(NamedTuple):
+    """What the user said of the kernel and the noise, as KernelFitter takes it."""
+
+    kernel: Any
+    paper_lengths: Any
+    noise_variance: float | None
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Makes and scores the candidates of one training."""
+
+    inputs: tuple[str, ...]
+    target: str
+    given: Given
+    method: Method
+    workers: Workers
+
+    def fit(
+        self, rows: Rows, space: Space, transform: Transform, start: Fit | None = None
+    ) -> Candidate:
+        """Fit the kernel, from `start` if given, and choose the experts."""
+        problem, location = self._problem(rows, rows.points, space, transform)
+        with progress("Fitting the kernel", 1):
+            prior = KernelFitter(problem.data, space, *self.given, self.workers)
+            fit = prior.fit() if start is None else prior.fit_from(start)
+            if start is None and (turn := prior.turn(fit)) is not None:
+                turned = replace(space, turn=turn)
+                other = KernelFitter(problem.data, turned, *self.given, self.workers)
+                gain = (other_fit := other.fit()).log_likelihood - fit.log_likelihood
+                if len(problem.data) > SMALL_TABLE or gain > _TURN_EVIDENCE:
+                    space, prior, fit = turned, other, other_fit
+            kernel, noise, _ = prior.finished(fit)
+        problem = replace(problem, space=space, kernel=kernel, noise=noise)
+        fitted = self.method.build(problem, prior, self.workers)
+        return Candidate(rows, location, fitted, fit if prior.is_free else None)
+
+    def with_kernel(self, rows: Rows, space: Space, transform: Transform, fit: Fit) -> Candidate:
+        """Only choose the experts."""
+        problem, location = self._problem(rows, rows.points, space, transform)
+        prior = KernelFitter(problem.data, space, fit.kernel, None, fit.noise, self.workers)
+        problem = replace(problem, kernel=fit.kernel, noise=fit.noise)
+        return Candidate(rows, location, self.method.build(problem, prior, self.workers), None)
+
+    def exact(
+        self, rows: Rows, places: FloatArray, space: Space, transform: Transform, fit: Fit
+    ) -> Candidate:
+        """One exact GP with that kernel, for what the transform leaves of each row at `places`."""
+        problem, location = self._problem(rows, places, space, transform)
+        problem = replace(problem, kernel=fit.kernel, noise=fit.noise)
+        data = problem.scaled_data()
+        experts = problem.experts(data, [np.arange(len(data))])
+        return Candidate(rows, location, Fitted(problem, experts, whole(data.points)), None)
+
+    def calibrated(self, candidate: Candidate, found: Survey | None = None) -> Candidate:
+        """With its leaves' variances scaled to their leave-one-out errors."""
+        if len(candidate.fitted.experts) == 1:
+            return candidate
+        found = found or survey(candidate.fitted, self.workers)
+        return candidate._replace(fitted=calibrate_leaves(candidate.fitted, found, self.workers))
+
+    def scored(self, candidate: Candidate, sample: IntArray) -> Scored:
+        """Calibrate the back-transform and the intervals on those rows' leave-one-out errors."""
+        rows, location, fitted, start = candidate
+        places, which = np.unique(location[sample], return_inverse=True)
+        belief = np.array(self.method.leave_one_out_belief(fitted, places, self.workers))
+        unseen = row_by_row(fitted.problem, rows, location, sample, Belief(*belief[:, which]))
+        if start is not None:
+            outcome = outcome_for(fitted.problem.transform, unseen, rows[sample], rows)
+            fitted = replace(fitted, learnt=outcome if outcome.intervals else None)
+        return score(candidate._replace(fitted=fitted), unseen, rows[sample])
+
+    def _problem(
+        self, rows: Rows, places: FloatArray, space: Space, transform: Transform
+    ) -> tuple[Problem, IntArray]:
+        """With no kernel yet; and the observation that each row went into."""
+        values, known = transform.forward(rows.points, rows.targets, rows.known)
+        data, location = merge_rows(places, values, known, rows.precisions, rows.copies)
+        plain, weights = rows.targets if transform.power else np.log(rows.targets), rows.precisions
+        offsets = rows.targets - rows.targets.min()
+        offsets -= np.average(offsets, weights=weights)
+        problem = Problem(
+            inputs=self.inputs,
+            target=self.target,
+            transform=transform,
+            space=space,
+            data=data,
+            mean=data.mean(),
+            kernel=_NO_KERNEL,
+            noise=0.0,
+            spread=float(np.sqrt(np.average(offsets**2, weights=weights))),
+            means=None
+            if transform.is_plain
+            else np.bincount(location, weights * plain) / np.bincount(location, weights),
+        )
+        return problem, location
+
+
+def outcome_for(transform: Transform, unseen: Belief, sample: Rows, rows: Rows) -> Outcome:
+    """From the beliefs about a sample of the rows. Doubted rows have no say in it."""
+    believed = sample.weights == 1
+    is_skewed = may_be_skewed(rows.believed.targets)
+    return Outcome.fit(transform, unseen.of(believed), sample.targets[believed], is_skewed)
+
+
+def score(candidate: Candidate, unseen: Belief, rows: Rows) -> Scored:
+    """The error is in the logarithm if that is modelled, and counts each row by its weight."""
+    problem = candidate.fitted.problem
+    mean, std = candidate.fitted.outcome.moments(problem.transform, unseen)
+    misses = unseen.mean - np.log(rows.targets) if problem.log else mean - rows.targets
+    return Scored(candidate, mean, std, float(np.average(misses**2, weights=rows.precisions)))

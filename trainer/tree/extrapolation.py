@@ -1,0 +1,79 @@
+"""How a fitted model carries on beyond its data, and the limits that its target plainly has."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.tree.rows import Rows
+
+# queries (m, d) -> the mean, the deviation of a new row, and that of the mean itself
+Predictor = Callable[[FloatArray], tuple[FloatArray, FloatArray, FloatArray]]
+
+_PROFILES, _SEGMENTS = 24, 8  # rows that are moved along an input; the steps that they take
+_FEWEST_AT_LIMIT, _LEAST_SHARE = 5, 0.05  # places, and a share of the rows
+
+
+def rates_beyond(points: FloatArray, axes: list[int], predict: Predictor) -> FloatArray:
+    """(d, 2, 3) the `rates` of a Postprocess, from the model's own curve along each of the `axes`.
+
+    Rows from the outer quarter of an input are moved across its range. Of their mean curve, s is
+    the slope over the outermost quarter, s′ over the next, and β over all, each for a whole range.
+
+        slope = β + ρ² c (s − β)        bend = 4 |s − s′|
+
+    ρ is the curve's net rise over its total variation: 1 if it is monotone, and 0 for a wave, whose
+    last slope says nothing. c is the share of (s − β)² that is not the model's own uncertainty.
+
+    A curve that flattens can lose at most its slope, so its deviation grows
+    linearly. One that steepens has no such limit, and its deviation grows by bend · e² too.
+    """
+    rates, shares = np.zeros((points.shape[1], 2, 3)), np.linspace(1, 0, _SEGMENTS + 1)
+    queries = []
+    for axis in axes:
+        order = np.argsort(points[:, axis], kind="stable")
+        for rows in (order, order[::-1]):
+            outer = points[rows[np.linspace(0, len(rows) // 4, _PROFILES).astype(int)]]
+            moved = np.repeat(outer[None], len(shares), axis=0)
+            edge, other = points[rows[[0, -1]], axis]
+            moved[:, :, axis] = (edge + shares * (other - edge))[:, None]
+            queries.append(moved.reshape(-1, points.shape[1]))
+    answers = np.reshape(predict(np.concatenate(queries)), (3, len(axes), 2, len(shares), -1))
+    for number, axis in enumerate(axes):
+        width = np.ptp(points[:, axis])
+        for side in range(2):
+            rates[axis, side] = _rates(*answers[:, number, side]) / [width, width, width**2]
+    return rates
+
+
+def _rates(means: FloatArray, stds: FloatArray, latent: FloatArray) -> FloatArray:
+    """Each is (steps, profiles), and ends at the edge. Distances are in ranges."""
+    quarter, curve = _SEGMENTS // 4, means.mean(axis=1)
+    slopes = 4 * (means[-1] - means[-1 - quarter])
+    outer, whole = slopes.mean(), curve[-1] - curve[0]
+    inner = 4 * (curve[-1 - quarter] - curve[-1 - 2 * quarter])
+    monotony = (whole / (np.abs(np.diff(curve)).sum() + 1e-300)) ** 2
+    unsure, noisier = latent[-1].mean(), max((stds[-1] - stds[0]).mean(), 0)
+    clarity = (outer - whole) ** 2 / ((outer - whole) ** 2 + (4 * unsure) ** 2 + 1e-300)
+    slope, bend = whole + monotony * clarity * (outer - whole), 4 * abs(outer - inner)
+    doubts = [min(bend, abs(outer)), slope - outer, (slope - whole) / 2, slopes.std(), 2 * unsure]
+    # A small bend goes unseen. For evenly spread rows, the standard error of a quadratic term is
+    # 6.7 times that of a straight line at its end.
+    steepening = bend * (abs(outer) > abs(inner)) + 6.7 * unsure
+    return np.array([slope, np.linalg.norm(doubts) + noisier, steepening])
+
+
+def limits_of(rows: Rows) -> FloatArray:
+    """(2,) the least and the greatest target if rows pile up there, as at 100 %; else infinite.
+
+    A limit is met at several places, and by more than twice as many rows as the next value, unless
+    that is the only other one.
+    """
+    values, counts = np.unique(rows.targets, return_counts=True)
+    limits = np.array([-np.inf, np.inf])
+    for end, next_ in ((0, 1), (-1, -2)) if len(values) > 1 else ():
+        is_pile = len(values) == 2 or counts[end] > max(2 * counts[next_], _LEAST_SHARE * len(rows))
+        if is_pile:
+            places = np.unique(rows.points[rows.targets == values[end]], axis=0)
+            limits[end] = values[end] if len(places) >= _FEWEST_AT_LIMIT else limits[end]
+    return limits

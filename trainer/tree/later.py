@@ -1,0 +1,95 @@
+"""Choose, calibrate and judge a regressor for the time after its training rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.gp.fitting import Fit
+from kriglet.trainer.surfaces.intervals import ends_of
+from kriglet.trainer.tree import blocks
+from kriglet.trainer.tree.backtest import BLOCKS, Backtest, block_numbers, drift_factor
+from kriglet.trainer.tree.candidates import Candidate, Fitter, outcome_for, score
+from kriglet.trainer.tree.outcome import Belief, Outcome
+from kriglet.trainer.tree.rows import Rows
+from kriglet.trainer.tree.space import skewed_inputs
+from kriglet.trainer.tree.transform import Transform
+from kriglet.trainer.tree.yardsticks import plain_columns
+
+_PLACES = 512  # that one exact GP holds
+# The most likely kernel can follow fine detail, and also the weather of its training days. It is
+# kept only where held-out blocks show that much less squared error than the smooth average has.
+_CLEARLY_BETTER = 0.7
+
+
+def for_later(fitter: Fitter, likeliest: Candidate, may_choose: bool) -> Candidate:
+    """The better of that candidate and a smooth average, with the rows of held-out blocks as its
+    backtest. Its intervals hold 95 % of those, and allow for further drift."""
+    every, problem = likeliest.rows, likeliest.fitted.problem
+    assert every.times is not None
+    order = np.argsort(every.times, kind="stable")
+    rows = every[order[:: (stride := 1 + (len(order) - 1) // blocks.MOST_ROWS)]]
+    options = [(likeliest, _held_out(fitter, likeliest, rows))]
+    space, axes = problem.space, problem.space.plain_axes(rows.points)
+    if may_choose and axes and not (space.levels or space.position or space.map_axes):
+        options.append(_smooth(fitter, likeliest, rows, stride))
+    scores = []
+    for candidate, unseen in options:
+        transform = candidate.fitted.problem.transform
+        outcome: Outcome | None = candidate.fitted.learnt
+        if likeliest.start is not None:
+            believed = rows.weights == 1
+            outcome = outcome_for(transform, unseen, rows, every)
+            outcome = outcome.covering(transform, unseen.of(believed), rows.targets[believed])
+            errors = rows.targets - outcome.moments(transform, unseen)[0]
+            outcome = replace(
+                outcome, widening=outcome.widening * drift_factor(errors, rows.weights)
+            )
+        fitted = replace(candidate.fitted, learnt=outcome)
+        scores.append(score(candidate._replace(fitted=fitted), unseen, rows))
+    best = scores[0] if scores[0].error < _CLEARLY_BETTER * scores[-1].error else scores[-1]
+    fitted = best.candidate.fitted
+    low, high = ends_of(fitted.outcome.intervals, best.mean, best.std)
+    assert rows.times is not None
+    columns = plain_columns(space, rows.points, rows.targets, rows.points[:0])[0]
+    linear = _least_squares(columns, rows)
+    backtest = Backtest(
+        rows.times, rows.points, rows.targets, rows.weights, best.mean, low, high, linear
+    )
+    return best.candidate._replace(fitted=replace(fitted, backtest=backtest))
+
+
+def _held_out(fitter: Fitter, candidate: Candidate, rows: Rows) -> Belief:
+    """The belief about each row from the other blocks, with the candidate's kernel and trend."""
+    problem, numbers = candidate.fitted.problem, block_numbers(len(rows))
+    fit, beliefs = Fit(problem.kernel, problem.noise), []
+    for block in range(BLOCKS):
+        rest = fitter.with_kernel(rows[numbers != block], problem.space, problem.transform, fit)
+        beliefs.append(fitter.method.belief(rest.fitted, rows.points[numbers == block], True))
+    return Belief(*np.hstack(beliefs))
+
+
+def _smooth(fitter: Fitter, other: Candidate, rows: Rows, stride: int) -> tuple[Candidate, Belief]:
+    """Chosen on `rows`, which are one in `stride`, and fitted to all."""
+    every, space = other.rows, other.fitted.problem.space
+    transform = Transform(0.0 if other.fitted.problem.log else 1.0)
+    logs = skewed_inputs(every.points, space.plain_axes(every.points))
+    space = replace(space, turn=None, logs=logs)
+    found = blocks.smooth_fit(space, rows.points, transform.powered(rows.targets), rows.precisions)
+    coordinates = space.coordinates(every.points) / space.expand(found.fit.kernel.lengths)
+    places = blocks.binned(every.points, coordinates - coordinates[0], _PLACES)
+    diluted = replace(every, weights=every.weights * found.independent / stride)
+    transform = replace(transform, trend=found.trend)
+    candidate = fitter.exact(diluted, places, space, transform, found.fit)
+    return candidate._replace(rows=every), found.held_out
+
+
+def _least_squares(columns: FloatArray, rows: Rows) -> FloatArray:
+    """Each row's prediction by a plane through the other blocks, with the same doubts."""
+    design, numbers = np.c_[columns, np.ones(len(rows))], block_numbers(len(rows))
+    roots, found = np.sqrt(rows.precisions), np.empty(len(rows))
+    for block in range(BLOCKS):
+        rest = numbers != block
+        weighted = (design * roots[:, None])[rest], (rows.targets * roots)[rest]
+        found[~rest] = design[~rest] @ np.linalg.lstsq(*weighted, rcond=1e-8)[0]
+    return found
