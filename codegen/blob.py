@@ -10,7 +10,7 @@ from typing import Self
 
 from kriglet.trainer.core.errors import InputError
 
-BLOB_VERSION = 2  # the newest that this kriglet reads
+BLOB_VERSION = 3  # the newest that this kriglet reads
 _MAGIC = b"KRGL"
 _HEADER = struct.Struct("<4sHHIQ")  # magic, version, engine, words, id
 CONTAINER_BYTES = _HEADER.size + 4

@@ -63,25 +63,46 @@ def excess_text(comparison: Comparison) -> str:
     return f"the node's error is {percent(comparison.loss or 0)} larger than the trained model's"
 
 
+def loss_on_rows(rows: Comparison, typical: Comparison) -> float | None:
+    """How much larger the node's error clearly is on a user's rows: with their true values, the
+    real excess less two standard errors; and otherwise `loss`.
+
+    The model's own error is taken as at least that at typical queries, since on its training rows
+    it is too small to be matched.
+    """
+    found, least = rows.details, typical.details.get("trained_std", 0.0)
+    if "device_rmse" in found:
+        own = found["trained_rmse"]
+        excess = found["device_rmse"] ** 2 - own**2 - 2 * found.get("excess_mse_error", 0.0)
+    elif "distance" in found:
+        own, excess = found["trained_std"], found["distance"] ** 2
+    else:
+        return None
+    return float(np.sqrt(1 + max(excess, 0) / max(own, least, 1e-150) ** 2) - 1)
+
+
 def compare(
     trained: Predictions,
     node: Predictions,
     spread: FloatArray | float,
     truth: FloatArray | None = None,
+    weights: FloatArray | float = 1.0,
 ) -> Comparison:
     """The loss of the output that has the most, given each target's deviation.
 
     A query that the trained model answers and the node does not counts as a whole deviation of the
     target away. With `truth`, which is NaN where it is unknown, both real errors are given too.
+    weights: a factor on each query's distance and deviation.
     """
     asked = np.isfinite((trained.mean + trained.std).sum(axis=1))
     if not asked.any():
         return Comparison(None, 0)
     floor = NEGLIGIBLE * np.asarray(spread, float)
-    distance = np.abs(node.mean - trained.mean)[asked]
+    distance = (weights * np.abs(node.mean - trained.mean))[asked]
     distance = np.where(np.isfinite(distance), distance, spread)
     distance[distance < floor] = 0
-    variance = np.maximum(np.mean(trained.std[asked] ** 2, axis=0), np.maximum(floor**2, 1e-300))
+    variance = np.mean((weights * trained.std)[asked] ** 2, axis=0)
+    variance = np.maximum(variance, np.maximum(floor**2, 1e-300))
     squares = np.mean(distance**2, axis=0)
     worst = int(np.argmax(squares / variance))
     details = {
@@ -121,4 +142,6 @@ def _real_errors(trained: Predictions, node: Predictions, truth: FloatArray) -> 
         low, high = predictions.interval()
         errors[f"{name}_rmse"] = float(np.sqrt(np.mean((predictions.mean - truth)[known] ** 2)))
         errors[f"{name}_coverage"] = float(np.mean(((low <= truth) & (truth <= high))[known]))
+    excess = ((node.mean - truth) ** 2 - (trained.mean - truth) ** 2)[known]
+    errors["excess_mse_error"] = float(excess.std() / np.sqrt(len(excess)))
     return errors

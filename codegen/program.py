@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
 
 RESTART = 0  # In an engine that keeps state, the operation that starts afresh.
-OUTSIDE, ELSEWHERE = 1, 2  # Flags in an answer's status.
+OUTSIDE, ELSEWHERE, SATURATED = 1, 2, 4  # Flags in an answer's status.
 ERROR_ARGUMENT = -7
 
 _FIELD = "kriglet.codegen.regressor.program:FieldProgram"

@@ -4,10 +4,11 @@ import logging
 from typing import TYPE_CHECKING, Any
 
 from kriglet.codegen.folder import TRAINED, Export
-from kriglet.codegen.loss import Comparison, excess_text
+from kriglet.codegen.loss import Comparison, excess_text, loss_on_rows
 from kriglet.codegen.program import Run, Trial
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Model, load_bare
+from kriglet.trainer.core.text import percent
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
@@ -16,6 +17,7 @@ logger = logging.getLogger(__name__)
 
 # However few queries were asked for, the loss rests on enough to be steady.
 _FEWEST_QUERIES, _MOST_QUERIES = 1000, 4000
+_REAL_SHARE = 0.3  # of --max-loss
 
 
 class Faithfulness:
@@ -46,11 +48,14 @@ class Faithfulness:
                 f"loss: {excess_text(typical)}, and --max-loss is {self._max_loss:g} %. "
                 + self._program.remedy()
             )
-        elif self._is_excessive(rows):
-            logger.warning(
-                "On your rows, %s. They are unlike the typical queries that the verdict rests on; "
-                "rows that the model was trained on often are.",
-                excess_text(rows),
+        # A real error is measured, not estimated, so much less of it is clearly too much.
+        is_real = "device_rmse" in rows.details
+        most = self._max_loss * (_REAL_SHARE if is_real else 1)
+        if 100 * (excess := loss_on_rows(rows, typical) or 0) > most:
+            failures.append(
+                f"loss: on your rows, the node's error is at least {percent(excess)} larger than "
+                f"the trained model's, and --max-loss allows {most:g} % there. If `predict` marks "
+                f"them as outside, train on such rows too. Otherwise: {self._program.remedy()}"
             )
         head = {
             "version": summary["version"],

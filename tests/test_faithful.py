@@ -163,7 +163,7 @@ def test_both_predictors_mark_the_same_rows_as_outside(line, cli, tmp_path):
 
 def test_a_node_that_is_too_old_is_told_to_flash_and_a_map_needs_no_new_one(line, frozen, tmp_path):
     a_map, wide = export(frozen / "tree.kriglet", tmp_path), Export.open(line / "node")
-    assert (a_map.program.blob.data[4], wide.program.blob.data[4]) == (1, 2)
+    assert (a_map.program.blob.data[4], wide.program.blob.data[4]) == (1, 3)
     with connect(a_map, "host") as device:
         device.identity = device.identity._replace(blob_version=1)
         with pytest.raises(NeedsFirmwareError, match=r"too old.*`kriglet flash` first"):

@@ -19,15 +19,16 @@ def budget_panel(summary: dict[str, Any], curve: list[tuple[float, float]]) -> P
     axes.plot(size, cost["mean_rms"], "o", markersize=9, label="this export")
     axes.axhline(cost["typical_std"], color="grey", linestyle=":", label="typical uncertainty")
     axes.set_xscale("log", base=2)
-    axes.xaxis.set_major_formatter("{x:g}")
+    octaves = np.arange(np.floor(np.log2(sizes[0]) - 0.1), np.ceil(np.log2(sizes[-1]) + 0.1) + 1)
+    axes.set_xticks(2**octaves, [f"{size:g}" for size in 2**octaves])
     axes.set(
         xlabel="model size (KB)", ylabel="distance from the trained mean (RMS)", ylim=(0, None)
     )
     axes.legend()
     caption = (
-        f"In {size:,.0f} KB the mean moves by {format_value(cost['mean_rms'])} on average (root "
-        f"mean square), beside an uncertainty of {format_value(cost['typical_std'])}. The node's "
-        "standard deviation is widened to allow for it."
+        f"In {size:,.{int(size < 10)}f} KB the mean moves by {format_value(cost['mean_rms'])} "
+        f"(root mean square), beside an uncertainty of {format_value(cost['typical_std'])}. The "
+        "node's standard deviation is widened to allow for it."
     )
     return Panel("budget", "What the budget cost", caption, figure)
 
@@ -35,15 +36,16 @@ def budget_panel(summary: dict[str, Any], curve: list[tuple[float, float]]) -> P
 def device_panel(result: Verification) -> Panel:
     """Each kind of query's errors, as a share of its limit."""
     summary, random = result.summary, np.random.default_rng(0)
-    figure, axes = new_figure(height=1.6 + 0.5 * len(result.outcomes))
-    for row, outcome in enumerate(result.outcomes):
+    outcomes = [each for each in result.outcomes if np.isfinite(each.errors).any()]
+    figure, axes = new_figure(height=1.6 + 0.5 * len(outcomes))
+    for row, outcome in enumerate(outcomes):
         errors = outcome.errors[np.isfinite(outcome.errors)]
         shares = 100 * errors / (outcome.limit or 1)
         spread = row + random.uniform(-0.3, 0.3, len(shares))
         axes.plot(shares, spread, ".", markersize=3, alpha=0.5, color=COLOURS[0])
     limit = "tolerance" if summary["bound"] is None else "proved bound"
     axes.axvline(100, color=COLOURS[1])
-    axes.set_yticks(range(len(result.outcomes)), [outcome.check for outcome in result.outcomes])
+    axes.set_yticks(range(len(outcomes)), [outcome.check for outcome in outcomes])
     axes.invert_yaxis()
     axes.set(xlabel=f"distance from the reduced model (% of the {limit})", xlim=(-1, None))
     emulated = summary["port"] in ("host", "qemu")

@@ -9,6 +9,13 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from kriglet.cli.figures import Panel
+from kriglet.cli.figures.calibration import (
+    agreement_panel,
+    curve_panels,
+    drawn_range,
+    over_time_panel,
+    shade_beyond,
+)
 from kriglet.cli.figures.inputs import importance_panel, levels_panel
 from kriglet.cli.figures.plane import Plane, coarsest_category, held_note, usual_point
 from kriglet.cli.figures.style import COLOURS, new_figure
@@ -16,7 +23,7 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.scores import smse
 from kriglet.trainer.surfaces.intervals import ends_of
 from kriglet.trainer.tree.bare import BareRegressor
-from kriglet.trainer.tree.inputs import encoded
+from kriglet.trainer.tree.inputs import encoded, map_axes
 from kriglet.trainer.tree.placement import place_among
 
 _SENSORS, _CURVES = 10, 5
@@ -24,27 +31,46 @@ _MOST_DOTS = 20_000
 
 
 def panels(model: BareRegressor) -> Iterator[Panel]:
-    """Maps, or curves for one numeric input; what the inputs do; how far to trust the model."""
-    drawing = _Drawing(model)
-    surface = drawing.surface
-    if surface.numeric:
-        yield from drawing.curve() if drawing.plane is None else drawing.maps(drawing.plane)
-    if ranks := model.summary().get("importance"):
+    """Maps, or curves for readings; what the inputs do; how far to trust the model."""
+    drawing, backtest = _Drawing(model), model._state().backtest
+    surface, ranks = drawing.surface, model.summary().get("importance", [])
+    is_handful = model.summary().get("trend") == "curve"
+    if backtest is not None:
+        axis = backtest.raw_axis(surface.numeric)
+        raw = None if axis is None else (surface.inputs[axis], backtest.points[:, axis])
+        yield agreement_panel(surface, backtest.targets, backtest.mean, raw, "its block of time")
+        yield over_time_panel(drawing.target, backtest)
+    if drawing.plane is not None:
+        yield from drawing.maps(drawing.plane)
+    elif surface.numeric:
+        yield from drawing.curve() if len(surface.numeric) == 1 else curve_panels(surface, ranks)
+    if ranks:
         yield importance_panel(ranks)
-    if len(drawing.targets) > 1:
-        for number, axis in enumerate(surface.levels, 1):
-            yield levels_panel(
-                f"levels-{number}", surface, axis, drawing.targets, drawing.unseen[0]
-            )
-        yield from (drawing.failures(), drawing.calibration())
-        if surface.numeric:
-            yield drawing.sensors()
+    if len(drawing.targets) < 2 or is_handful:
+        return
+    for number, axis in enumerate(surface.levels, 1):
+        yield levels_panel(f"levels-{number}", surface, axis, drawing.targets, drawing.unseen[0])
+    if backtest is not None:  # Leaving out one row would flatter such a model.
+        return
+    if drawing.plane is None and len(surface.numeric) > 1:
+        back = np.exp if surface.log else np.asarray
+        yield agreement_panel(
+            surface, back(drawing.targets), back(drawing.unseen[0]), None, "itself"
+        )
+    yield from (drawing.failures(), drawing.calibration())
+    if surface.numeric and (drawing.plane is not None or not drawing.is_of_readings):
+        yield drawing.sensors()
 
 
 class _Drawing:
     def __init__(self, model: BareRegressor) -> None:
         self.model, self.surface = model, (surface := model.surface())
-        self.plane = Plane(surface) if len(surface.numeric) > 1 else None
+        last, names = surface.postprocess, surface.inputs
+        is_map = bool(surface.position or map_axes(names))
+        self.is_of_readings = bool(last and last.extrapolates.any()) and not is_map
+        self.plane = (
+            Plane(surface) if len(surface.numeric) > 1 and not self.is_of_readings else None
+        )
         self.points, self.targets = surface.points, model.locations().targets
         self.target = surface.outputs[0]
         self.modelled = f"ln({self.target})" if surface.log else self.target
@@ -58,9 +84,7 @@ class _Drawing:
         """One for each of the commonest levels of the category that has the fewest."""
         surface, (figure, axes), (along,) = self.surface, new_figure(), self.surface.numeric
         queries = np.tile(usual_point(surface), (600, 1))
-        queries[:, along] = x = np.linspace(
-            self.points[:, along].min(), self.points[:, along].max(), 600
-        )
+        queries[:, along] = x = drawn_range(surface, along, 600)
         targets = np.exp(self.targets) if surface.log else self.targets
         curves, varied = [("mean", queries, self.dots)], [along]
         if surface.levels:
@@ -78,15 +102,18 @@ class _Drawing:
         lines = []
         for (_, asked, dots), colour in zip(curves, COLOURS, strict=False):
             mean, std = (column[:, 0] for column in surface.moments(asked))
-            axes.fill_between(
-                x, *ends_of(surface.intervals, mean, std), alpha=0.25, lw=0, color=colour
+            axes.fill_between(x, *surface.ends(mean, std), alpha=0.25, lw=0, color=colour)
+            size = 3 if len(dots) > 30 else 9
+            axes.plot(
+                self.points[dots, along], targets[dots], ".", ms=size, color=colour, alpha=0.6
             )
-            axes.plot(self.points[dots, along], targets[dots], ".", ms=3, color=colour, alpha=0.6)
             lines += axes.plot(x, mean, color=colour)
+        shade_beyond(axes, surface, along)
         axes.set(xlabel=surface.inputs[along], ylabel=self.target)
         if surface.levels:
             axes.legend(lines, [label[:30] for label, *_ in curves], title=surface.inputs[axis])
         caption = "The mean, the 95 % interval for a new observation, and the training data."
+        caption += " In the grey margins the model extrapolates." * self.is_of_readings
         yield Panel("mean", "Prediction", caption + held_note(surface, varied), figure)
 
     def maps(self, plane: Plane) -> Iterator[Panel]:
@@ -131,7 +158,7 @@ class _Drawing:
             figure, axes = new_figure()
             axes.axhspan(-1.96, 1.96, alpha=0.15, linewidth=0)
             across, name = mean, f"predicted {self.modelled}"
-            if self.surface.numeric:
+            if len(self.surface.numeric) == 1:
                 (axis,) = self.surface.numeric
                 across, name = self.points[:, axis], self.surface.inputs[axis]
             axes.plot(across[order], surprise[order], ".", markersize=4)

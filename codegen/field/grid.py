@@ -18,6 +18,7 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.surfaces.surface import Surface
 
 GRID_STEPS = 1 << 26  # along the longest input; a split's threshold has 27 bits
+_LOG_SLACK = 4  # steps by which rounding may put a logarithm above that of a larger number
 _FAR = 1 << 61  # ticks from the origin: far outside any domain, and still within 64 bits
 
 
@@ -42,6 +43,19 @@ def from_ticks(ticks: IntArray | FloatArray, decimals: IntArray) -> FloatArray:
     return ticks * 10.0 ** np.maximum(-decimals, 0) / 10.0 ** np.maximum(decimals, 0)
 
 
+def log2_of(x: IntArray) -> IntArray:
+    """log₂ x in Q5.27, within 0.0002, for x from 1 to 2³¹: as in kg_layered_postprocess.c."""
+    whole = np.frexp(x)[1].astype(np.uint64) - np.uint64(1)
+    fraction = (x.astype(np.uint64) << 32 - whole) & 0xFFFFFFFF
+    bow = 1881195676 - (fraction * (1016618759 - (fraction * 344885874 >> 32)) >> 32)
+    bow = (fraction * (0xFFFFFFFF - fraction) >> 32) * bow >> 32
+    return ((whole << 27) + (fraction >> 5) + (bow >> 5)).astype(np.int64)
+
+
+def _logged(steps: IntArray, offset: int, start: int, gain: int) -> IntArray:
+    return np.maximum(log2_of(steps + offset) - start, 0) * gain >> 32
+
+
 def _log10(value: float) -> float:
     return math.log10(value) if value > 0 else -math.inf
 
@@ -52,6 +66,7 @@ class Grid:
 
     A category's ticks are its levels. It has no multiplier and no steps, so an array of steps has
     only the numeric inputs.
+    log_offsets: for a skewed input, c in steps. Its steps s become log(s + c), on the same range.
     """
 
     decimals: IntArray
@@ -60,6 +75,7 @@ class Grid:
     multiplier: IntArray
     period: IntArray
     step: float
+    log_offsets: IntArray | None = None
 
     @classmethod
     def around(cls, surface: Surface, even: bool = False) -> Self:
@@ -78,11 +94,20 @@ class Grid:
         tick = metric / 10.0 ** np.array(decimals) * is_numeric
         step = float(max((span * tick).max() / GRID_STEPS, 1.001 * tick.max())) or 1.0
         multiplier = np.maximum(np.round(tick / step * 2**32), is_numeric).astype(np.int64)
-        return cls(np.array(decimals), origin, span, multiplier, period, step)
+        top, offsets = span * multiplier >> 32, np.zeros(len(low), np.int64)
+        for axis, offset in surface.logs.items():
+            offsets[axis] = np.clip(
+                round((low[axis] + offset) / width[axis] * top[axis]), 1, top[axis]
+            )
+        logs = offsets * (top > _LOG_SLACK) if surface.logs else None
+        return cls(np.array(decimals), origin, span, multiplier, period, step, logs)
 
     def to_values(self) -> dict[str, Any]:
         """As JSON values."""
-        return {f.name: np.asarray(getattr(self, f.name)).tolist() for f in fields(self)}
+        values = {f.name: getattr(self, f.name) for f in fields(self)}
+        return {
+            name: np.asarray(each).tolist() for name, each in values.items() if each is not None
+        }
 
     @classmethod
     def from_values(cls, values: dict[str, Any]) -> Self:
@@ -107,6 +132,17 @@ class Grid:
         """The highest grid step along each of those."""
         return (self.span * self.multiplier >> 32)[self.numeric]
 
+    def logarithms(self) -> dict[int, tuple[int, int, int]]:
+        """By a skewed input's place among the numeric ones: its offset, start and gain. Steps s
+        become (log2_of(s + offset) − start) · gain >> 32."""
+        found = {}
+        offsets = () if self.log_offsets is None else self.log_offsets[self.numeric].tolist()
+        for number, (offset, top) in enumerate(zip(offsets, self.top.tolist(), strict=False)):
+            if offset:
+                start, end = log2_of(np.array([offset, offset + top])).tolist()
+                found[number] = offset, start, (top - _LOG_SLACK << 32) // (end - start)
+        return found
+
     def ticks(self, values: FloatArray) -> IntArray:
         """(n, d) values as the nearest ticks. Counting from the origin keeps every digit."""
         near = from_ticks(self.origin, self.decimals)
@@ -126,11 +162,20 @@ class Grid:
         nearer_round = (gap > 0) & (gap <= self.period) & (2 * gap + self.span > self.period)
         offset = offset - nearer_round * np.sign(offset) * self.period
         outside = ((offset < 0) | (offset > self.span)).any(axis=1)
-        return (np.clip(offset, 0, self.span) * self.multiplier >> 32)[:, self.numeric], outside
+        steps = (np.clip(offset, 0, self.span) * self.multiplier >> 32)[:, self.numeric]
+        for number, words in self.logarithms().items():
+            steps[:, number] = _logged(steps[:, number], *words)
+        return steps, outside
 
     def first_tick(self, steps: IntArray) -> IntArray:
         """The least ticks that reach the given grid steps, with any category unknown."""
         offsets, numeric = np.zeros((*steps.shape[:-1], len(self.span)), np.int64), self.numeric
+        steps = steps.copy()
+        for number, words in self.logarithms().items():
+            wanted, below = steps[..., number], np.full(steps.shape[:-1], -1)
+            for bit in reversed(range(GRID_STEPS.bit_length())):  # the last that falls short
+                below += (_logged(below + (1 << bit), *words) < wanted) << bit
+            steps[..., number] = below + 1
         offsets[..., numeric] = -(-(steps << 32) // self.multiplier[numeric])
         return self.origin + np.minimum(offsets, self.span)
 

@@ -24,11 +24,10 @@ def smallest_field_bytes(surface: Surface) -> int:
 
 
 class Reducer:
-    """Samples a surface once; `within` then gives the field for any budget."""
+    """Fits cells to the samples once; `within` then gives the field for any budget."""
 
-    def __init__(self, surface: Surface, samples: int | None = None) -> None:
-        """`samples` trades time for fidelity; the default grows with the training locations."""
-        self.training = training = TrainingSamples.of(surface, samples)
+    def __init__(self, training: TrainingSamples) -> None:
+        self.training, surface = training, training.surface
         self._fitter = FieldFitter.of(training, GridKernel.of(surface.parts, training.grid.step))
         self._forest = Forest(self._fitter, [np.arange(len(training.channels))], training.grid.top)
 

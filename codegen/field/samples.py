@@ -13,8 +13,13 @@ from kriglet.trainer.surfaces.surface import Surface
 _NEIGHBOURS = 4
 _REACH = (0.4, 2.0)  # of the distance to one of those neighbours
 _ANYWHERE_SHARE, _ANYWHERE_WEIGHT = 0.08, 0.03
+_HEAVY = 1 / 500  # of all the weight
 _LEAST_SIDE = 0.25  # of the domain's longest, when finding neighbours
 _STRAYS = 0.1  # the share of points that may leave the training data's box
+_MIXED, _PARTNERS = 0.7, 64  # the share that mix two rows; among how many the second is found
+_UNLIKELY = 1.5  # times the median deviation
+_ANYONE = 0.75  # the share of those whose second is any row
+_ON_EDGE = 0.04  # the share on a face of the domain, where every extrapolation starts
 _FAR_PER_LEVEL, _BLANK_SHARE = 4, 0.15  # of those drawn anywhere
 _ALONG, _STRIDE = 0.65, (-0.6, 1.0)  # the share that go toward a row of their level, and how far
 
@@ -53,7 +58,13 @@ def draw_samples(surface: Surface, grid: Grid, count: int, seed: int) -> Samples
     weights = np.concatenate([weights, np.full(len(anywhere), _ANYWHERE_WEIGHT / len(anywhere))])
     ticks = np.concatenate([grid.ticks(surface.points[chosen]), between, anywhere])
     rows = np.arange(len(ticks))
-    return Samples(ticks, weights, rows < len(chosen), rows >= len(ticks) - len(anywhere))
+    # A fit may see only some of the samples, so one that weighs much is split into many.
+    parts = np.where(weights > _HEAVY, np.ceil(weights * count / 2), 1).astype(np.int64)
+    rows = np.repeat(rows, parts)
+    is_site = (rows < len(chosen)) & np.append(True, np.diff(rows) > 0)
+    return Samples(
+        ticks[rows], (weights / parts)[rows], is_site, rows >= len(ticks) - len(anywhere)
+    )
 
 
 def typical_queries(surface: Surface, grid: Grid, count: int, seed: int) -> IntArray:
@@ -64,6 +75,17 @@ def typical_queries(surface: Surface, grid: Grid, count: int, seed: int) -> IntA
     repeats = random.random(count) > 1 / surface.counts[chosen]
     near = _near(surface, grid, chosen, random)
     return np.where(repeats[:, None], grid.ticks(surface.points[chosen]), near)
+
+
+def relevance(surface: Surface, std: FloatArray) -> FloatArray:
+    """A factor on each query's distance and deviation, from the model's deviations (n, outputs).
+
+    With many inputs, some drawn queries fall where no real row does, such as between two settings.
+    Their great deviations would excuse any error at the others, so they fade out of the measure.
+    """
+    if len(surface.numeric) <= 2 or not len(std):
+        return np.ones(std.shape)
+    return np.minimum(_UNLIKELY * (np.median(std, axis=0) + 1e-300) / (std + 1e-300), 1) ** 2
 
 
 def _one_of_each(levels: FloatArray, random: np.random.Generator) -> IntArray:
@@ -124,7 +146,35 @@ def _near(surface: Surface, grid: Grid, sites: IntArray, random: np.random.Gener
     moved, length = points[sites] + offsets, np.maximum(high - low, 1e-300)
     mirrored = high - np.abs((moved - low) % (2 * length) - length)
     values[:, numeric] = np.where(random.random((len(sites), 1)) < _STRAYS, moved, mirrored)
+    if len(numeric) > 2 and len(points) > 1:
+        rows = np.flatnonzero(random.random(len(sites)) < _MIXED)
+        values[rows[:, None], numeric] = _mixtures(points, sites[rows], random)
+    if surface.postprocess is not None and len(
+        axes := np.flatnonzero(surface.postprocess.extrapolates)
+    ):
+        rows = np.flatnonzero(random.random(len(sites)) < _ON_EDGE)
+        moved_axis, side = random.choice(axes, len(rows)), random.integers(2, size=len(rows))
+        values[rows, moved_axis] = surface.postprocess.box[side, moved_axis]
     return np.clip(grid.ticks(values), grid.origin, grid.origin + grid.span)
+
+
+def _mixtures(points: FloatArray, sites: IntArray, random: np.random.Generator) -> FloatArray:
+    """Each of those locations mixed with another: one of its nearest, or any.
+
+    With many inputs, a location's nearest neighbours are often one sample measured again, and a new
+    row is further off than they are. An input moves part of the way as often as its values are
+    unique, which estimates the chance of a new value (Good, 1953). Otherwise it is either one.
+    """
+    scaled, most = (points - points[0]) / (points.std(axis=0) + 1e-300), min(_PARTNERS, len(points))
+    distinct, which = np.unique(sites, return_inverse=True)
+    partners = cKDTree(scaled).query(scaled[distinct], most)[1]
+    ranks = np.minimum(most ** random.random(len(sites)), most - 1).astype(int)
+    is_unique = [np.mean(np.unique(c, return_counts=True)[1] == 1) for c in points.T]
+    shares = random.random((len(sites), points.shape[1]))
+    shares = np.where(random.random(shares.shape) < is_unique, shares, shares.round())
+    anyone = random.integers(len(points), size=len(sites))
+    others = np.where(random.random(len(sites)) < _ANYONE, anyone, partners[which, ranks])
+    return points[sites] + shares * (points[others] - points[sites])
 
 
 def _fellows(surface: Surface, scaled: FloatArray, sites: IntArray) -> IntArray:

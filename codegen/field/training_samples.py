@@ -8,10 +8,11 @@ import numpy as np
 
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.grid import Grid
-from kriglet.codegen.field.samples import Samples, draw_samples, typical_queries
+from kriglet.codegen.field.samples import Samples, draw_samples, relevance, typical_queries
 from kriglet.codegen.loss import NEGLIGIBLE, Predictions
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.surfaces.postprocess import MOST_RATIO
 from kriglet.trainer.surfaces.surface import Surface
 
 _SAMPLES_PER_SITE, _FEWEST_SAMPLES, _MOST_SAMPLES = 12, 10_000, 240_000
@@ -52,6 +53,9 @@ class TrainingSamples:
             raise InputError("the model's predictions are not finite. Train it again.")
         moments = moments_of(surface, channels[:_TESTS])
         trained = Predictions(moments[:, 0::2], moments[:, 1::2])
+        stds = moments_of(surface, channels[_TESTS:])[:, 1::2]
+        weights = samples.weights * relevance(surface, stds).min(axis=1) ** 2
+        samples = samples._replace(weights=weights / weights.sum())
         return cls(surface, grid, samples, channels[_TESTS:], tests, trained)
 
     @cached_property
@@ -86,7 +90,10 @@ class TrainingSamples:
         """
         if len(self.spread) > 1:
             return _OF_SPREAD * self.spread
-        return np.minimum(_OF_SPREAD * self.spread, _OF_UNCERTAINTY * self.uncertainty)
+        most, last = _OF_UNCERTAINTY * self.uncertainty, self.surface.postprocess
+        # Beyond the data, such a deviation may be held to a multiple of the mean and its error.
+        is_held = self.surface.intervals and last and last.extrapolates.any()
+        return np.minimum(_OF_SPREAD * self.spread, most) / (MOST_RATIO if is_held else 1)
 
 
 def moments_of(surface: Surface, channels: FloatArray) -> FloatArray:

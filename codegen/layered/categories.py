@@ -58,7 +58,7 @@ def stages_of(surface: Surface) -> list[Stage]:
         Stage((axis,), tuple(order[k + 1 :]), surface.categories[axis].parts)
         for k, axis in enumerate(order)
     ]
-    if len(surface.levels[order[0]]) > _FEW_LEVELS:
+    if not order or len(surface.levels[order[0]]) > _FEW_LEVELS:
         return [Stage((), tuple(order), surface.parts), *stages]
     return [stages[0]._replace(parts=surface.parts + stages[0].parts), *stages[1:]]
 

@@ -7,14 +7,14 @@ import numpy as np
 from kriglet.codegen.field import layout as field_layout
 from kriglet.codegen.field.cells import Cell, is_leaf, walk
 from kriglet.codegen.field.reduced import Leaf
-from kriglet.codegen.layered import layout
+from kriglet.codegen.layered import layout, postprocess
 from kriglet.codegen.layered.reduced import ReducedLayers
 
 
 def work(model: ReducedLayers) -> dict[str, Any]:
     """Its size, and the most that a mean costs: that of the dearest leaf of each layer."""
     worst = np.array([0, 0, field_layout.table_offset(len(model.grid.span), 1)])
-    worst[2] += layout.LIMIT_WORDS + 1
+    worst[2] += layout.LIMIT_WORDS + 1 + postprocess.size_in_words(model.postprocess)
     for layer in model.layers:
         cells = (cell for root in layer.roots for cell in walk(root, model.grid.top))
         worst += np.max(list(map(_work_of, cells)), axis=0)

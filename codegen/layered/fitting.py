@@ -27,6 +27,7 @@ _SAMPLES_PER_TERM, _FEWEST_SAMPLES = 5, 1500
 _MOST_TERMS, _MOST_TREND_TERMS, _MOST_ROUNDS = 2400, 1000, 14
 _FLAT, _MOST_NARROWING = 0.8, 16  # a kernel's value across a cell; octaves
 _TREND_BESIDE_ROUGH = 32
+_FEW_TERMS = 32  # Leaves so small must be many, whatever the inputs.
 _STALLED = 0.7  # of the loss before a round
 _SPARE_SHARE = 5  # One in this many samples shows a leaf's own error.
 
@@ -100,7 +101,7 @@ class WideFitter:
 
     @property
     def fewest_to_halve(self) -> int:
-        if self.steps.shape[1] <= 3:
+        if self.steps.shape[1] <= 3 or self.most_terms <= _FEW_TERMS:
             return 2 * _SAMPLES_PER_TERM * self.most_terms
         # With many inputs, only a cell that has more training locations than a leaf has terms.
         return int(len(self.steps) * _MOST_TERMS / (self.is_site.sum() if self.kernel else 1)) + 1

@@ -11,7 +11,7 @@ TABLE_COLUMNS, SEGMENT_WORDS = 16, 4
 ROW_WORDS = TABLE_COLUMNS * SEGMENT_WORDS
 
 # The most that the engine takes on the lx106; tests/firmware/test_lx106.py holds it to these.
-CODE_BYTES, STACK_BYTES = 9728, 1024
+CODE_BYTES, STACK_BYTES = 11_776, 1024
 
 
 def wide_words(inputs: int) -> int:

@@ -10,7 +10,7 @@ from kriglet.codegen.field.grid import most_decimals, to_ticks
 from kriglet.codegen.field.quantize import LOG_GAIN, OutputScale, Quantized
 from kriglet.codegen.field.reduced import GridKernel, Leaf
 from kriglet.codegen.integers import EXP2_RELATIVE_ERROR, halves, paired
-from kriglet.codegen.layered import layout
+from kriglet.codegen.layered import layout, postprocess
 from kriglet.codegen.layered.reduced import Layer, ReducedLayers
 from kriglet.codegen.layered.reference import FINE_EXP2_RELATIVE_ERROR
 from kriglet.codegen.layered.solving import term_errors
@@ -22,13 +22,18 @@ from kriglet.trainer.core.arrays import FloatArray
 
 def scale_of(model: ReducedLayers, spread: FloatArray) -> OutputScale:
     """The finest at which every weight, and the sum of any leaves, fits the device's integers."""
+    beyond = 0.0
+    if model.postprocess is not None:
+        beyond = float(postprocess.farthest_changes(model.postprocess, model.grid).max())
     if model.log:
-        return OutputScale.logarithmic(model.low, model.high)
+        return OutputScale.logarithmic(
+            model.low, np.logaddexp(model.high, math.log(beyond + 1e-300))
+        )
     reach = sum(max(map(_reach, layer.leaves()), default=0.0) for layer in model.layers)
     middle = float(model.start[0])
     room = max(reach, *np.abs([model.low[0] - middle, model.high[0] - middle]), 8 * spread[0])
     largest_std = math.exp(model.high[1])
-    decimals = most_decimals(room, 2**29, max(abs(middle), largest_std))
+    decimals = most_decimals(room, 2**29, max(abs(middle), largest_std) + 16 * beyond)
     return OutputScale(
         np.array([decimals]),
         np.array([to_ticks(middle, decimals)]),
@@ -47,6 +52,11 @@ def quantize(model: ReducedLayers, scale: OutputScale) -> Quantized:
     """Pack the layers. Shards of one model share a scale, and so give the same bits."""
     words = [len(model.grid.span) | 1 << 8 | model.log << 16, 0, *model.grid.words()]
     words += [*halves(int(scale.base[0])), int(scale.decimals[0])]
+    if (last := model.postprocess) is not None:
+        words[0] |= postprocess.FLAG
+        words += postprocess.words_of(
+            last, model.grid, int(scale.decimals[0]), model.never_negative
+        )
     words[1] = len(words)
     limits = (np.array([model.start, model.low, model.high]) - scale.zero) * scale.gain
     words += np.round(np.clip(limits, -(2**30), 2**30)).astype(np.int64).T.ravel().tolist()
@@ -61,6 +71,8 @@ def quantize(model: ReducedLayers, scale: OutputScale) -> Quantized:
         if channel or model.log:
             relative = math.exp(errors[channel] / LOG_GAIN) * (1 + inexact) - 1
             bounds[channel] = math.exp(model.high[channel]) * relative + tick
+    if last is not None:
+        bounds = postprocess.bounds_after(last, model.grid, bounds, tick, model.never_negative)
     return Quantized(words, scale.decimals, bounds)
 
 

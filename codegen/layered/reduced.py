@@ -5,7 +5,7 @@ the mean, or with a log link its logarithm. The second is the logarithm of the d
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, Self
 
@@ -24,10 +24,12 @@ from kriglet.codegen.field.cells import (
 )
 from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.field.reduced import GridKernel, Leaf
+from kriglet.codegen.layered.postprocess import REACH
 from kriglet.codegen.layered.wide import Frame, WideKernel, WideLeaf
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.kernels import Part
+from kriglet.trainer.surfaces.postprocess import Postprocess
 
 _WIDE_ROW, _EMPTY_ROW, _COMPACT_ROW = 1, 3, 4
 
@@ -72,6 +74,7 @@ class ReducedLayers:
     """Layers over one grid, whose steps are `step_lengths` long in the trained kernel's metric.
 
     start, low, high: (2,) what the sums start from, and what they are held between at the end.
+    postprocess: for inputs in ticks from the grid's origin. never_negative: as it takes that.
     """
 
     grid: Grid
@@ -81,6 +84,8 @@ class ReducedLayers:
     start: FloatArray
     low: FloatArray
     high: FloatArray
+    postprocess: Postprocess | None = None
+    never_negative: bool = False
     outputs = 1
 
     def trees(self) -> Iterator[tuple[Node, dict[int, int]]]:
@@ -107,7 +112,19 @@ class ReducedLayers:
         sums = np.clip(
             sum((x.at(self.grid, ticks) for x in self.layers), sums), self.low, self.high
         )
-        return np.exp(sums[:, :1]) if self.log else sums[:, :1], np.exp(sums[:, 1:])
+        mean, std = np.exp(sums[:, 0]) if self.log else sums[:, 0], np.exp(sums[:, 1])
+        if self.postprocess is not None:
+            origin, span = self.grid.origin, self.grid.span
+            offsets = (
+                np.clip(ticks, origin - REACH * span - 1, origin + (REACH + 1) * span + 1) - origin
+            )
+            points = np.where(
+                self.postprocess.extrapolates,
+                np.clip(offsets, -REACH * span, (REACH + 1) * span),
+                offsets,
+            )
+            mean, std = self.postprocess.apply(points, mean, std, self.never_negative)
+        return mean[:, None], std[:, None]
 
     def to_record(self) -> Record:
         """A wide leaf's row in a tree is (1, octave, trend terms, kernel terms), and a compact
@@ -127,7 +144,7 @@ class ReducedLayers:
         terms: list[IntArray] = [np.empty((0, len(self.grid.top)), np.int64)]
         for leaf in leaves:
             terms += [leaf.points] if isinstance(leaf, Leaf) else [leaf.degrees, leaf.points]
-        return Record(
+        record = Record(
             {
                 "grid": self.grid.to_values(),
                 "log": self.log,
@@ -144,6 +161,10 @@ class ReducedLayers:
             },
             version=2,
         )
+        if self.postprocess is not None:
+            record.put("postprocess", self.postprocess.to_record())
+            record.values["never_negative"] = self.never_negative
+        return record
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
@@ -175,7 +196,12 @@ class ReducedLayers:
             for layer in values["layers"]
         ]
         grid = Grid.from_values(values["grid"])
-        return cls(grid, layers, values["log"], arrays["step_lengths"], *arrays["limits"])
+        start, low, high = arrays["limits"]
+        model = cls(grid, layers, values["log"], arrays["step_lengths"], start, low, high)
+        if "postprocess" not in values:
+            return model
+        last = Postprocess.from_record(record.part("postprocess"), len(grid.span))
+        return replace(model, postprocess=last, never_negative=bool(values["never_negative"]))
 
 
 def _values(layer: Layer) -> dict[str, Any]:

@@ -23,6 +23,9 @@ from kriglet.trainer.surfaces.surface import Surface
 # Wide terms cost time as well as flash, so none is added once the loss, in predictive variances,
 # is this small, or once doubling them would lower it by less than the second.
 ENOUGH, LEAST_GAIN = 0.008, 0.006
+# A user checks a handful of points one by one, and the least may be a thousandth of the greatest.
+_HANDFUL, _THROUGH_POINTS = 10, 1e-5
+_QUICK_TERMS, _QUICK_BYTES = 16, 12 << 10  # Each term takes 64 instructions, and the rest 1,800.
 _LONGEST_SCALE = 1.0  # of the domain's longest side
 _LOG_ROOM = 0.4
 # A kernel's first term that is no polynomial goes with this power of the distance.
@@ -30,8 +33,14 @@ _POWERS = {"exponential": 1, "matern32": 3, "matern52": 5, "squared_exponential"
 _WINDOWS = {1: 24, 3: 20, 5: 16, 7: 14}
 
 
-def wide_copies(training: TrainingSamples, budget: int) -> Iterator[ReducedLayers]:
-    """Copies of at most `budget` bytes, first of trends alone, then with kernel terms."""
+def wide_copies(
+    training: TrainingSamples, budget: int, is_quick: bool = False
+) -> Iterator[ReducedLayers]:
+    """Copies of at most `budget` bytes, first of trends alone, then with kernel terms.
+
+    is_quick: give only trends, in leaves so small that a query stays within 3,000 instructions.
+    """
+    budget = min(budget, _QUICK_BYTES) if is_quick else budget
     grid, samples = Grid.around(training.surface, even=True), training.samples
     words = budget // 4 - field_layout.table_offset(len(grid.span), 1)
     words -= layout.LIMIT_WORDS + layout.LAYER_WORDS + 1
@@ -41,7 +50,11 @@ def wide_copies(training: TrainingSamples, budget: int) -> Iterator[ReducedLayer
     weights, steps = weights_of(samples, targets), grid.locate(samples.ticks)[0]
     kernel = wide_kernel(training.surface, grid, training.surface.parts)
     trends: dict[tuple[int, ...], WideOptions] = {}
-    for each in (None, kernel):
+    closeness = (
+        _THROUGH_POINTS if len(training.surface.points) <= _HANDFUL else 0.25 if is_quick else 1
+    )
+    quick_words = layout.wide_words(len(grid.span)) + _QUICK_TERMS * layout.TREND_WORDS
+    for each in (None,) if is_quick else (None, kernel):
         fitter = WideFitter(
             kernel=each,
             steps=steps,
@@ -49,13 +62,13 @@ def wide_copies(training: TrainingSamples, budget: int) -> Iterator[ReducedLayer
             weights=weights,
             is_site=samples.is_site,
             targets=targets,
-            enough=ENOUGH,
-            most_words=words,
+            enough=closeness * ENOUGH,
+            most_words=min(words, quick_words) if is_quick else words,
             trends=trends,
         )
         if fitter.table_words(0) + layout.wide_words(len(grid.span)) <= words:
             forest = Forest(fitter, [np.arange(len(steps))], grid.top)
-            grown = forest.grow(Goal(words, ENOUGH, LEAST_GAIN))
+            grown = forest.grow(Goal(words, closeness * ENOUGH, closeness * LEAST_GAIN))
             layer = Layer(grown.roots, each)
             low = start + np.min([leaf.low for leaf in layer.leaves()], axis=0)
             low[0] = max(low[0], training.floor)

@@ -10,7 +10,7 @@ import numpy as np
 from kriglet.codegen.field import layout as field_layout
 from kriglet.codegen.field.reference import descend, long_at, place, sum_terms
 from kriglet.codegen.integers import exp2, signed
-from kriglet.codegen.layered import layout
+from kriglet.codegen.layered import layout, postprocess
 from kriglet.codegen.program import ELSEWHERE, ERROR_ARGUMENT, OUTSIDE, Answer, Call
 from kriglet.trainer.core.arrays import IntArray
 
@@ -25,7 +25,8 @@ class IntegerLayers:
 
     def __init__(self, words: Sequence[int]) -> None:
         self._words, self._signed = words, np.array(words, np.uint32).view(np.int32).astype(int)
-        self._inputs, self._log = words[0] & 0xFF, bool(words[0] >> 16)
+        self._inputs, self._log = words[0] & 0xFF, bool(words[0] >> 16 & 1)
+        self._block = postprocess.block_at(words)
 
     def run(self, calls: Sequence[Call]) -> list[Answer]:
         """What `kg_call` gives."""
@@ -65,10 +66,14 @@ class IntegerLayers:
         answers = []
         for row, (mean, std) in enumerate(np.clip(_wrapped(totals), low, high).tolist()):
             status, mean = placed[row][1], exp2(mean, _EXP2_SEXTIC) if self._log else base + mean
-            found_here = Answer(status, (mean, exp2(std)))
-            answers.append(
-                Answer(status | ELSEWHERE, (owners[row],)) if row in owners else found_here
-            )
+            if row in owners:
+                answers.append(Answer(status | ELSEWHERE, (owners[row],)))
+                continue
+            std = exp2(std)
+            if self._block is not None:
+                answer = status, mean, std
+                status, mean, std = postprocess.applied(words, self._block, queries[row], *answer)
+            answers.append(Answer(status, (mean, std)))
         return answers
 
     def _place(self, values: Sequence[int]) -> tuple[list[int], int]:
@@ -79,6 +84,8 @@ class IntegerLayers:
             if self._words[field_layout.table_offset(index, 0) + 3]:  # its multiplier
                 steps.append(step)
             status |= OUTSIDE * outside
+        if self._block is not None:
+            steps = postprocess.with_logarithms(self._words, self._block, steps)
         return steps, status
 
     def _tree_number(self, values: Sequence[int], categories: int) -> int:

@@ -1,14 +1,20 @@
 """Choose how a node holds a surface, by measuring each way against the trained model."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from kriglet.codegen.blob import CONTAINER_BYTES
 from kriglet.codegen.field.reduction import Reducer, smallest_field_bytes
+from kriglet.codegen.field.samples import relevance
 from kriglet.codegen.field.training_samples import TrainingSamples, sample_count
+from kriglet.codegen.layered import postprocess
 from kriglet.codegen.layered.categories import LayerReducer, smallest_bytes
+from kriglet.codegen.layered.reduced import ReducedLayers
 from kriglet.codegen.layered.reduction import wide_copies
 from kriglet.codegen.loss import NEGLIGIBLE, Predictions, compare
 from kriglet.codegen.program import over_budget
@@ -39,39 +45,59 @@ class Chooser:
 
     def __init__(self, surface: Surface, most_bytes: int, thrifty: bool = False) -> None:
         """thrifty: stop short of a budget where further bytes gain next to nothing."""
-        self._extra = CONTAINER_BYTES + 4 * interval.WORDS * (surface.intervals is not None)
-        least = smallest_bytes if surface.categories else smallest_field_bytes
+        self._needs_layers = bool(surface.categories) or surface.postprocess is not None
+        words = interval.WORDS * (surface.intervals is not None)
+        self._extra = CONTAINER_BYTES + 4 * (words + postprocess.size_in_words(surface.postprocess))
+        least = smallest_bytes if self._needs_layers else smallest_field_bytes
         self.least, self._thrifty = least(surface) + self._extra, thrifty
         self._check(most_bytes)
         samples = sample_count(surface, most_bytes // 4)
-        self._reducer: Reducer | LayerReducer
-        if surface.categories:
-            self._reducer = LayerReducer(TrainingSamples.of(surface, samples))
-        else:
+        if thrifty and not surface.categories:
             fewest, each, most = _THRIFTY_SAMPLES
-            enough = int(np.clip(each * len(surface.points), fewest, most))
-            self._reducer = Reducer(surface, min(samples, enough) if thrifty else samples)
-        self.training = self._reducer.training
+            samples = min(samples, int(np.clip(each * len(surface.points), fewest, most)))
+        self.training = TrainingSamples.of(surface, samples)
 
     def within(self, budget: int, try_wide: bool = True) -> Choice:
-        """16-bit terms, which are fastest, unless they fall short and wider numbers do clearly
-        better. With no categories those make a field, which every node runs."""
+        """The fastest form, unless it falls short and a slower one does clearly better."""
         self._check(budget)
         choices = map(self._measured, self._copies(budget - self._extra))
         best = next(choices)
-        to_beat = _CLEARLY_BETTER * best.shortfall
+        is_capped = self.training.surface.postprocess is not None  # its first form is, in size
+        to_beat = (0.9 if is_capped else _CLEARLY_BETTER) * best.shortfall
         while try_wide and best.shortfall > _SUFFICIENT and (choice := next(choices, None)):
             if choice.shortfall < to_beat:
                 best, to_beat = choice, 0.9 * choice.shortfall
-        return best
+        surface, reduced = self.training.surface, best.reduced
+        if surface.postprocess is not None:
+            assert isinstance(reduced, ReducedLayers)
+            last = postprocess.on_grid(surface.postprocess, reduced.grid)
+            reduced = replace(reduced, postprocess=last, never_negative=bool(surface.intervals))
+        return best._replace(reduced=reduced)
 
     def _copies(self, room: int) -> Iterator[Reduced]:
-        if isinstance(self._reducer, LayerReducer):
-            yield from self._reducer.copies(room, self._thrifty)
+        """From the fastest to the slowest. For a map that is 16-bit kernel terms; a function that
+        extrapolates is mostly smooth, and a short polynomial is quicker still."""
+        surface = self.training.surface
+        if surface.categories:
+            yield from self._layers.copies(room, self._thrifty)
             return
-        yield self._reducer.within(room, self._thrifty)
-        if len(self.training.spread) == 1:
-            yield from wide_copies(self.training, room)
+        wide = wide_copies(self.training, room) if len(surface.outputs) == 1 else iter(())
+        if surface.postprocess is None:
+            yield self._field.within(room, self._thrifty)
+        else:
+            if surface.postprocess.extrapolates.any():
+                yield from wide_copies(self.training, room, is_quick=True)
+                yield from islice(wide, 1)
+            yield next(self._layers.copies(room, self._thrifty))
+        yield from wide
+
+    @cached_property
+    def _field(self) -> Reducer:
+        return Reducer(self.training)
+
+    @cached_property
+    def _layers(self) -> LayerReducer:
+        return LayerReducer(self.training)
 
     def _check(self, budget: int) -> None:
         if budget < self.least:
@@ -79,11 +105,12 @@ class Chooser:
 
     def _measured(self, reduced: Reduced) -> Choice:
         trained, copy = self.training.trained, Predictions(*reduced.predict(self.training.tests))
-        comparison = compare(trained, copy, self.training.spread)
+        weights = relevance(self.training.surface, trained.std)
+        comparison = compare(trained, copy, self.training.spread, weights=weights)
         cover, floor = abs(comparison.details["coverage_change"]), NEGLIGIBLE * self.training.spread
         wanted = trained.std**2 + comparison.details["distance"] ** 2 + floor**2
         cover += _SHAPE * _rms(np.log((copy.std**2 + floor**2) / wanted) / 2) ** 2
-        if isinstance(self._reducer, LayerReducer):  # whose compact leaves may round too coarsely
+        if self._needs_layers:  # Compact leaves may round too coarsely.
             bound = LAYERED.pack(reduced, LAYERED.scale(reduced, self.training.spread))[1]
             cover += max(bound / float(self.training.tolerance[0]) - 1, 0)
         figures = {

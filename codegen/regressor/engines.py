@@ -10,6 +10,7 @@ from kriglet.codegen.field.reduced import ReducedField
 from kriglet.codegen.field.reference import IntegerField
 from kriglet.codegen.layered import cost as layered_cost
 from kriglet.codegen.layered import layout as layered_layout
+from kriglet.codegen.layered import postprocess
 from kriglet.codegen.layered import quantize as layered_quantize
 from kriglet.codegen.layered import sharing as layered_sharing
 from kriglet.codegen.layered.reduced import ReducedLayers
@@ -45,7 +46,8 @@ class Engine(NamedTuple):
     ) -> tuple[Blob, float]:
         """The blob, and the most that its means and deviations are from the reduced model's."""
         words, _, bounds = self.quantize(reduced, scale)
-        blob = Blob.pack(self.number, with_table(words, intervals), self.blob_version)
+        version = self.blob_version if postprocess.block_at(words) is None else 3
+        blob = Blob.pack(self.number, with_table(words, intervals), version)
         return blob, float(bounds.max())
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from kriglet.codegen.field import layout
 from kriglet.codegen.integers import signed
+from kriglet.codegen.layered import postprocess
 from kriglet.trainer.surfaces.intervals import OCTAVES, Z95, SkewedIntervals
 
 WORDS = 49  # one for each quarter of an octave of the deviation over the mean
@@ -31,6 +32,13 @@ def with_table(words: list[int], intervals: SkewedIntervals | None) -> list[int]
 
 def ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int]:
     """What `kg_field_interval` gives, for a model's words from its header on."""
+    low, high = _unlimited_ends(words, mean, std)
+    if (block := postprocess.block_at(words)) is None:
+        return low, high
+    return postprocess.limited(words, block, low), postprocess.limited(words, block, high)
+
+
+def _unlimited_ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int]:
     header = layout.table_offset(words[0] & 0xFF, words[0] >> 8 & 0xFF)
     if (words[1] - header) % layout.TABLE_COLUMNS != WORDS % layout.TABLE_COLUMNS:
         reach = _times(std << 4, _NORMAL)

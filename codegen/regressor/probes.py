@@ -6,10 +6,13 @@ import numpy as np
 
 from kriglet.codegen.field.cells import Cell, Split, walk
 from kriglet.codegen.field.grid import Grid
+from kriglet.codegen.layered.postprocess import REACH
 from kriglet.codegen.regressor.engines import Reduced
 from kriglet.trainer.core.arrays import IntArray
+from kriglet.trainer.surfaces.postprocess import Postprocess
 
 _INT64 = np.iinfo(np.int64)
+_REACH_ENDS = ((-REACH, -1), (-REACH, 0), (REACH + 1, 0), (REACH + 1, 1))  # spans, and ticks
 
 
 def probes(field: Reduced, sites: IntArray, count: int, seed: int) -> dict[str, IntArray]:
@@ -24,6 +27,39 @@ def probes(field: Reduced, sites: IntArray, count: int, seed: int) -> dict[str, 
     rest = max(count - sum(map(len, groups.values())), 1)
     groups["random points"] = _scattered(field, rest, random)
     return {name: ticks for name, ticks in groups.items() if len(ticks)}
+
+
+def postprocess_probes(
+    grid: Grid, postprocess: Postprocess, sites: IntArray, count: int, seed: int
+) -> dict[str, IntArray]:
+    """Further queries: beyond the data, up to a tick past a node's reach; and on and beside the
+    faces of the doubted rows' boxes."""
+    random, groups = np.random.default_rng([seed, 2]), {}
+    if axes := np.flatnonzero(postprocess.extrapolates).tolist():
+        rows = extrapolated(grid, axes, random.choice(sites, max(count // 10, 1)), seed)
+        ends = np.repeat(sites[:1], 4 * len(axes), axis=0)
+        for row, (axis, (spans, more)) in zip(ends, product(axes, _REACH_ENDS), strict=True):
+            row[axis] = grid.origin[axis] + spans * grid.span[axis] + more
+        groups["extrapolation"] = np.concatenate([ends, rows])
+    if len(boxes := postprocess.doubted.astype(np.int64)):
+        low, high = np.moveaxis(
+            np.resize(boxes, (max(count // 40, 4 * len(boxes)), *boxes.shape[1:])), 1, 0
+        )
+        rows, each = random.integers(low, high + 1), np.arange(len(low))
+        across, face = random.integers(len(grid.span), size=len(low)), each // len(boxes) % 4
+        rows[each, across] = np.array([low, high, low - 1, high + 1])[face, each, across]
+        groups["doubted rows"] = grid.origin + rows
+    return groups
+
+
+def extrapolated(grid: Grid, axes: list[int], ticks: IntArray, seed: int) -> IntArray:
+    """Those queries, each with one or two of the `axes` beyond the domain and within reach."""
+    random, ticks, each = np.random.default_rng([seed, 3]), ticks.copy(), np.arange(len(ticks))
+    for axis in random.choice(axes, (2, len(ticks))):
+        gaps = (REACH * grid.span[axis] * random.random(len(ticks)) ** 3).astype(np.int64) + 1
+        is_above = random.random(len(ticks)) < 0.5
+        ticks[each, axis] = grid.origin[axis] + np.where(is_above, grid.span[axis] + gaps, -gaps)
+    return ticks
 
 
 def interval_probes(count: int, seed: int) -> list[tuple[int, ...]]:

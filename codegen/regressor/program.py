@@ -1,5 +1,6 @@
 """A surface on the field engine, or on the layered one if it needs wider numbers."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,12 +12,14 @@ from kriglet.codegen.blob import Blob
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.grid import from_ticks, ticks_as_text
 from kriglet.codegen.field.quantize import OutputScale
+from kriglet.codegen.layered.postprocess import REACH
 from kriglet.codegen.layered.wide import WideLeaf
 from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.names import level_macros, member_names
 from kriglet.codegen.program import (
     ELSEWHERE,
     OUTSIDE,
+    SATURATED,
     Answer,
     Call,
     Check,
@@ -28,23 +31,33 @@ from kriglet.codegen.program import (
 )
 from kriglet.codegen.regressor.engines import ENGINES, Engine, Reduced, engine_of
 from kriglet.codegen.regressor.interval import ends
-from kriglet.codegen.regressor.probes import interval_probes, probes
+from kriglet.codegen.regressor.probes import (
+    extrapolated,
+    interval_probes,
+    postprocess_probes,
+    probes,
+)
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
-from kriglet.trainer.surfaces.intervals import SkewedIntervals, ends_of
+from kriglet.trainer.core.text import counted
+from kriglet.trainer.surfaces.intervals import SkewedIntervals
 from kriglet.trainer.surfaces.levels import Levels, some_of
+from kriglet.trainer.surfaces.postprocess import Postprocess
 from kriglet.trainer.surfaces.surface import Surface, position_among
 
 if TYPE_CHECKING:
     from kriglet.codegen.regressor.choice import Chooser
     from kriglet.trainer.tables import Table
 
+logger = logging.getLogger(__name__)
+
 _KEPT_SITES = 30_000
 _FILLED = 0.6
-_BUDGETS = [4096 << doublings for doublings in range(8)]
+_BUDGETS = [512 << doublings for doublings in range(11)]
 _TIMED_QUERIES = 1000
+_BEYOND_SHARE = 20  # One query beyond the data joins each so many typical ones.
 
 
 @dataclass
@@ -113,16 +126,31 @@ class FieldProgram(Program):
     def engine(self) -> Engine:
         return engine_of(self.field)
 
+    @property
+    def postprocess(self) -> Postprocess | None:
+        """For inputs in ticks from the grid's origin."""
+        return getattr(self.field, "postprocess", None)
+
+    @property
+    def reaches(self) -> dict[int, list[str]]:
+        """For each input that extrapolates, the least and greatest value that a node follows."""
+        grid, last = self.field.grid, self.postprocess
+        ends = grid.origin + np.outer([-REACH, REACH + 1], grid.span)
+        axes = np.flatnonzero(last.extrapolates).tolist() if last else []
+        return {i: [ticks_as_text(end, grid.decimals[i]) for end in ends[:, i]] for i in axes}
+
     def budget_curve(self, surface: Surface) -> list[tuple[float, float]]:
         """KB and `mean_rms`: its own, at smaller budgets, and at a larger one if it was full."""
         from kriglet.codegen.regressor.choice import Chooser
 
         size = len(self.blob.data)
-        most = max(int(size * (2 if self.filled else 0.8)), _BUDGETS[0])
+        most = max(int(size * (2 if self.filled else 0.8)), 4096)
         chooser = self.chooser or Chooser(surface, max(most, size), thrifty=True)
         is_wide = any(isinstance(leaf, WideLeaf) for leaf in self.field.leaves())
         curve = [(size / 1024, self.reduction["mean_rms"])]
-        for budget in (budget for budget in _BUDGETS if chooser.least <= budget <= most):
+        for budget in (
+            budget for budget in _BUDGETS if max(chooser.least, size / 128) <= budget <= most
+        ):
             reduced, _, figures = chooser.within(budget, try_wide=is_wide)
             engine = engine_of(reduced)
             blob, _ = engine.pack(reduced, engine.scale(reduced, chooser.training.spread))
@@ -158,6 +186,8 @@ class FieldProgram(Program):
 
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
         groups = probes(self.field, self.sites, count, seed)
+        if self.postprocess is not None:
+            groups |= postprocess_probes(self.field.grid, self.postprocess, self.sites, count, seed)
         if table is not None:
             groups["your rows"], _ = self._ticks_of(table)
         checks = []
@@ -169,7 +199,7 @@ class FieldProgram(Program):
         return checks
 
     def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
-        from kriglet.codegen.field.samples import typical_queries
+        from kriglet.codegen.field.samples import relevance, typical_queries
 
         surface, grid, truth = model.surface(), self.field.grid, None
         if (surface.inputs, surface.outputs, surface.levels) != (
@@ -180,19 +210,26 @@ class FieldProgram(Program):
             raise InputError("the trained model has other columns than the node's. Export again.")
         if table is None:
             ticks = typical_queries(surface, grid, count, seed)
+            if self.reaches:
+                far = extrapolated(grid, list(self.reaches), ticks[: count // _BEYOND_SHARE], seed)
+                ticks = np.concatenate([ticks, far])
         else:
             ticks, kept = self._ticks_of(table)
             if all(name in table for name in self.outputs):
                 truth = np.column_stack([table.numbers(name) for name in self.outputs])[kept]
         own = self.owners(ticks) < 0
         ticks, truth = ticks[own], None if truth is None else truth[own]
-        mean, std = surface.moments(grid.values(ticks))
-        trained = Predictions(
-            mean, std, *ends_of(surface.intervals if self.has_interval else None, mean, std)
-        )
+        points = grid.values(ticks)
+        mean, inner = surface.inner_moments(points)
+        mean, std = surface.postprocessed(points, mean, inner)
+        trained = Predictions(mean, std, *surface.ends(mean, std) if self.has_interval else ())
+        # The wide deviations far beyond the data, or near a doubted row, would otherwise outweigh
+        # all the others, and excuse any error of the node's.
+        weights = inner / np.maximum(std, inner + 1e-300)
+        weights *= relevance(surface, inner) if table is None else 1
 
         def compared(answers: Sequence[Answer]) -> Comparison:
-            return compare(trained, self._predictions(answers), surface.spread, truth)
+            return compare(trained, self._predictions(answers), surface.spread, truth, weights)
 
         return Trial(_calls(layout.MEAN_AND_STD, ticks), compared)
 
@@ -226,13 +263,25 @@ class FieldProgram(Program):
         answers = run(_calls(layout.MEAN_AND_STD, ticks))
         outside = np.array([answer.status & OUTSIDE for answer in answers], bool)
         so = "The node answers as at the nearest edge, and its std is too small there."
+        if self.reaches:
+            so = "The node extrapolates there, with a wider interval."
         found = {k: v for k, v in self._predictions(answers)._asdict().items() if v is not None}
         values = np.full((len(kept), len(found) * len(self.outputs)), np.nan)
         values[kept] = np.hstack([*found.values()])
         suffixes = [""] if len(self.outputs) == 1 else [f"_{name}" for name in self.outputs]
         names = [kind + suffix for kind in found for suffix in suffixes]
         columns: Columns = dict(zip(names, values.T, strict=True))
-        return columns | {"outside": mark_outside(table, kept, outside, so)}
+        columns["outside"] = mark_outside(table, kept, outside, so)
+        if self.reaches:
+            columns["saturated"] = np.zeros(len(kept), bool)
+            columns["saturated"][kept] = [answer.status & SATURATED for answer in answers]
+            if count := int(columns["saturated"].sum()):
+                logger.warning(
+                    '%s: the node saturates in %s, marked in the column "saturated". Its answer '
+                    "has stopped following an input there, and its std is too small.",
+                    *(table.name, counted(count, "row")),
+                )
+        return columns
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -240,6 +289,15 @@ class FieldProgram(Program):
             "outputs": list(self.outputs),
             "engine": self.engine.name,
             "reduction": self.reduction,
+            **(
+                {
+                    "reach": {
+                        self.inputs[i]: list(map(float, ends)) for i, ends in self.reaches.items()
+                    }
+                }
+                if self.reaches
+                else {}
+            ),
             **self.engine.work(self.field),
         }
 
@@ -257,7 +315,11 @@ class FieldProgram(Program):
                 column[key] = ticks_as_text(value, places)
         macros = level_macros({columns[i]["member"]: labels for i, labels in self.levels.items()})
         for axis, column in enumerate(columns[:count]):
-            column |= {"levels": [], "periodic": bool(grid.period[axis])}
+            column |= {
+                "levels": [],
+                "periodic": bool(grid.period[axis]),
+                "reach": self.reaches.get(axis),
+            }
             if names := macros.get(column["member"], []):
                 pairs = zip(self.levels[axis], names[1:], strict=True)
                 column["levels"] = [{"label": label, "macro": macro} for label, macro in pairs]

@@ -41,6 +41,7 @@ class ReducedSwitch:
     def within(cls, model: FlowDescription, budget: int) -> Self:
         """Each field in turn gets an equal share of the bytes that are left."""
         from kriglet.codegen.field.reduction import Reducer, smallest_field_bytes
+        from kriglet.codegen.field.training_samples import TrainingSamples
 
         trained, surfaces = model.filter, list(model.surfaces())
         fixed = CONTAINER_BYTES + 4 * layout.header_words(len(trained.start))
@@ -53,7 +54,8 @@ class ReducedSwitch:
         fields, left = [], budget - fixed
         with progress("Reducing fields", len(surfaces)) as advance, showing(None):
             for done, surface in enumerate(surfaces):
-                fields.append(Reducer(surface, samples).within(left // (len(surfaces) - done)))
+                reducer = Reducer(TrainingSamples.of(surface, samples))
+                fields.append(reducer.within(left // (len(surfaces) - done)))
                 left -= 4 * len(quantize(fields[-1], _own_scale(fields[-1])).words)
                 advance(1)
         return cls(fields, trained.axes, trained.tails, trained.start, trained.matrix)

@@ -106,8 +106,8 @@ def test_the_map_shows_the_models_prediction_in_its_place():
 @pytest.mark.parametrize(
     ("rows", "inputs", "names"),
     [
-        (30, 1, ["mean", *MAP[3:]]),
-        (30, 4, [*MAP[:2], "importance", *MAP[3:]]),
+        (30, 1, ["mean", "errors", "calibration"]),
+        (30, 4, ["mean", "importance", "agreement", "errors", "calibration"]),
         (1, 2, [*MAP[:2], "importance"]),
     ],
 )

@@ -24,8 +24,12 @@ struct Prediction {
 
     explicit operator bool() const { return status >= 0 && !(status & KG_ELSEWHERE); }
 
-    // Whether an input lay beyond the training data, so that `std` is too small.
+    // Whether an input lay beyond the training data. A model with a trend extrapolates there, with
+    // a wider interval. A map answers as at its edge, and its `std` is too small.
     bool outside() const { return *this && (status & KG_OUTSIDE); }
+
+    // Whether it lay beyond where the trend reaches too, so that the answer has stopped following.
+    bool saturated() const { return *this && (status & KG_SATURATED); }
 
     // How many deviations a reading lies above the mean.
     double surprise(double reading) const { return (reading - mean) / std; }

@@ -56,9 +56,14 @@ int kg_field_interval(const kg_model *model, kg_value mean, kg_value std, kg_val
         below = times(base << 1, between(first >> 16, second >> 16, share));
         above = times(spread << 4, between(first, second, share));
     }
+    kg_value from = (kg_value)(middle - below), to = (kg_value)(middle + above);
+    if (kg_word(&reader, KG_BODY + KG_FIELD_SHAPE) & KG_SHAPE_POSTPROCESS) {
+        from = kg_field_limited(&reader, KG_BODY + header, from);
+        to = kg_field_limited(&reader, KG_BODY + header, to);
+    }
     if (!reader.failed) {
-        *low = (kg_value)(middle - below);
-        *high = (kg_value)(middle + above);
+        *low = from;
+        *high = to;
     }
     return kg_end(&reader, KG_OK);
 }

@@ -5,6 +5,11 @@
 #include "kg_engine.h"
 #include "kg_field.h"
 
+KG_INLINE uint64_t long_at(const uint32_t *address)
+{
+    return (uint64_t)kg_load(address + 1) << 32 | kg_load(address);
+}
+
 /* Word offsets within the header, an input, an output, a split and one of a leaf's sums. */
 enum { KG_FIELD_SHAPE, KG_FIELD_TREE, KG_FIELD_HEADER_WORDS };
 enum {
@@ -22,6 +27,29 @@ enum { KG_SUM_CONSTANT, KG_SUM_LOW, KG_SUM_HIGH, KG_SUM_WORDS };
 #define KG_SHAPE_INPUTS(shape) ((shape) & 0xFFu)
 #define KG_SHAPE_OUTPUTS(shape) ((shape) >> 8 & 0xFFu)
 #define KG_SHAPE_LOG(shape) ((shape) >> 16)
+/* In a layered model only: a block for the postprocess follows the output's words. */
+#define KG_SHAPE_POSTPROCESS (1u << 24)
+
+/* Word offsets within the head of that block. */
+enum {
+    KG_POST_LOW = 0,
+    KG_POST_HIGH = 2,
+    KG_POST_BOXES = 4,
+    KG_POST_NEVER_NEGATIVE = 5,
+    KG_POST_LOGARITHMS = 6,
+    KG_POST_EXTRAPOLATES = 7,
+    KG_POST_WORDS = 8
+};
+
+/* A value held within the target's limits. */
+KG_INLINE kg_value kg_field_limited(kg_reader *reader, uint32_t block, kg_value value)
+{
+    uint32_t copy[KG_POST_BOXES];
+    const uint32_t *words = kg_words(reader, block, KG_POST_BOXES, copy);
+    kg_value low = (kg_value)long_at(words + KG_POST_LOW);
+    kg_value high = (kg_value)long_at(words + KG_POST_HIGH);
+    return value < low ? low : value > high ? high : value;
+}
 
 /* The first word of a node of the tree. A tag below KG_TAG_ELSEWHERE is a split's input. */
 #define KG_TAG_ELSEWHERE 30u

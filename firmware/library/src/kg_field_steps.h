@@ -20,11 +20,6 @@ typedef struct {
     (direct ? kg_load(ADDRESS((at) + WORDS(offset))) : kg_word(reader, (uint32_t)(at) + (offset)))
 #define RUN(at, count) (direct ? ADDRESS(at) : kg_words(reader, (uint32_t)(at), count, copy))
 
-KG_INLINE uint64_t long_at(const uint32_t *address)
-{
-    return (uint64_t)kg_load(address + 1) << 32 | kg_load(address);
-}
-
 /* An input that is not between origin and origin + span: a longitude may come round into range,
  * and anything else stops at the nearer edge. Returns its offset, with the flag above it. */
 uint64_t kg_field_bring_inside(const uint32_t *input, kg_value x);

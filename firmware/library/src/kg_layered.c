@@ -129,6 +129,11 @@ static int predict(const kg_model *model, const kg_value *values, kg_value *mean
 
     kg_begin(&reader, model);
     uint32_t inputs = place_all(&reader, values, count, steps, &status);
+    uint32_t shape = kg_word(&reader, KG_BODY + KG_FIELD_SHAPE);
+    uint32_t block = KG_BODY + kg_field_output_offset(count, 1);
+    if (shape & KG_SHAPE_POSTPROCESS) {
+        kg_layered_logarithms(&reader, block, steps, inputs);
+    }
     uint32_t limits = KG_BODY + kg_bounded(&reader, KG_BODY + KG_FIELD_TREE, 0, reader.end);
     const uint32_t *limit = kg_words(&reader, limits, KG_LIMIT_WORDS, limit_copy);
     uint32_t layer = limits + KG_LIMIT_WORDS, length;
@@ -172,7 +177,7 @@ static int predict(const kg_model *model, const kg_value *values, kg_value *mean
 
     int32_t value =
         kg_held((int32_t)total.mean, kg_load(limit + KG_MEAN_LOW), kg_load(limit + KG_MEAN_HIGH));
-    if (KG_SHAPE_LOG(kg_word(&reader, KG_BODY + KG_FIELD_SHAPE))) {
+    if (KG_SHAPE_LOG(shape) & 1) {
         *mean = fine_exp2(value);
     } else {
         uint64_t base = kg_long(&reader, KG_BODY + kg_field_output_offset(count, 0));
@@ -181,6 +186,9 @@ static int predict(const kg_model *model, const kg_value *values, kg_value *mean
     if (std) {
         *std = kg_exp2(
             kg_held((int32_t)total.std, kg_load(limit + KG_STD_LOW), kg_load(limit + KG_STD_HIGH)));
+    }
+    if (shape & KG_SHAPE_POSTPROCESS) {
+        status = kg_layered_postprocess(&reader, block, values, count, status, mean, std);
     }
     return kg_end(&reader, status);
 }

@@ -55,8 +55,15 @@ KG_COLD int kg_layered_check(kg_reader *reader)
     uint32_t shape = kg_word(reader, KG_BODY + KG_FIELD_SHAPE), count = KG_SHAPE_INPUTS(shape);
     uint32_t limits = kg_word(reader, KG_BODY + KG_FIELD_TREE), inputs = 0;
     if (count - 1 >= KG_FIELD_MAX_INPUTS || KG_SHAPE_OUTPUTS(shape) != 1 ||
-        KG_SHAPE_LOG(shape) > 1 || limits < kg_field_output_offset(count, 1) ||
-        limits >= reader->end) {
+        KG_SHAPE_LOG(shape & ~KG_SHAPE_POSTPROCESS) > 1 || limits >= reader->end) {
+        return KG_ERROR_LAYOUT;
+    }
+    uint32_t header = kg_field_output_offset(count, 1), boxes = 0;
+    if (shape & KG_SHAPE_POSTPROCESS) {
+        boxes = kg_word(reader, KG_BODY + header + KG_POST_BOXES);
+        header += KG_POST_WORDS + KG_AXIS_WORDS * count;
+    }
+    if (boxes > KG_MAX_BOXES || limits < header + boxes * (KG_BOX_WORDS + KG_SIDE_WORDS * count)) {
         return KG_ERROR_LAYOUT;
     }
     for (uint32_t i = 0; i < count; i++) {

@@ -48,6 +48,30 @@ enum { KG_TREND_STEP, KG_TREND_MEAN, KG_TREND_STD, KG_TREND_WORDS };
 #define KG_MAX_FACTORS 8u
 #define KG_MAX_LAYERS 32u
 
+/* The postprocess: after its head, these words for each input, and then the doubted rows' boxes,
+ * each a deviation and a side for each input. The logarithms' words go by numeric input. */
+enum {
+    KG_AXIS_OFFSET = 0,
+    KG_AXIS_START = 1,
+    KG_AXIS_GAIN = 2,
+    KG_AXIS_BELOW = 3,
+    KG_AXIS_ABOVE = 9,
+    KG_AXIS_WORDS = 15
+};
+enum { KG_RATE_SLOPE = 0, KG_RATE_LINEAR = 2, KG_RATE_QUADRATIC = 4 };
+enum { KG_SIDE_LOW = 0, KG_SIDE_WIDTH = 2, KG_SIDE_WORDS = 3 };
+#define KG_BOX_WORDS 2u
+#define KG_MAX_BOXES 32u
+#define KG_REACH_BITS 3 /* A trend reaches 8 spans beyond each edge. */
+
+/* Replaces the steps of each skewed input by their logarithm, on the same range. */
+void kg_layered_logarithms(kg_reader *reader, uint32_t block, uint32_t *steps, uint32_t inputs);
+
+/* Turns the answer at the nearest point of the domain into the final one, and returns its status.
+ * `std` may be NULL. */
+int kg_layered_postprocess(kg_reader *reader, uint32_t block, const kg_value *values,
+                           uint32_t count, int status, kg_value *mean, kg_value *std);
+
 int kg_layered_check(kg_reader *reader);
 
 /* Adds the wide leaf at `node` to `total`. `query` has 32 words, of which `inputs` are in use; it is

@@ -29,7 +29,7 @@ extern "C" {
 #endif
 
 /* The newest blob format that this runtime reads. */
-#define KG_BLOB_VERSION 2
+#define KG_BLOB_VERSION 3
 
 /* Keeps a constant array in flash; an ESP8266 would otherwise copy it to its 80 KB of RAM. */
 #ifdef ESP8266
@@ -41,8 +41,11 @@ extern "C" {
 /* Functions return KG_OK, a sum of the positive flags (they answered), or a negative error. */
 enum {
     KG_OK = 0,
-    KG_OUTSIDE = 1,   /* An input lay outside the model's domain; the nearest edge was used. */
+    /* An input lay outside the model's domain. A regressor with a trend extrapolates there, and
+     * any other model answers as at the nearest edge. */
+    KG_OUTSIDE = 1,
     KG_ELSEWHERE = 2, /* Another node of the fleet owns the place asked about. */
+    KG_SATURATED = 4, /* With KG_OUTSIDE: beyond where a trend reaches, so the answer stops. */
 
     KG_ERROR_MAGIC = -1,    /* Not a kriglet blob. */
     KG_ERROR_VERSION = -2,  /* A blob format newer than this runtime. */

@@ -30,7 +30,7 @@ def test_a_whole_blob_opens_even_from_a_longer_source(runtime, blob):
 
 def test_each_fault_of_the_container_has_its_own_error(runtime, blob):
     assert runtime(with_word(blob.data, 0, 0)).status == MAGIC
-    assert runtime(with_word(blob.data, 1, 3 | 1 << 16)).status == VERSION
+    assert runtime(with_word(blob.data, 1, 4 | 1 << 16)).status == VERSION
     assert runtime(with_word(blob.data, 1, 1 | 99 << 16)).status == ENGINE
     assert runtime(blob.data[:-4]).status == runtime(blob.data[:8]).status == SIZE
     assert runtime(blob.data[:99] + b"\x55" + blob.data[100:]).status == CHECKSUM

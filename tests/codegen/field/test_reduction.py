@@ -10,6 +10,7 @@ from kriglet.codegen.field.greedy import kernel_values, select_terms
 from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.field.reduced import GridKernel
 from kriglet.codegen.field.reduction import Reducer
+from kriglet.codegen.field.training_samples import TrainingSamples
 from kriglet.codegen.layered.reduction import wide_copies
 from kriglet.codegen.program import ELSEWHERE, Call
 from kriglet.codegen.regressor.program import FieldProgram
@@ -75,7 +76,7 @@ def test_the_reported_cost_is_what_fresh_points_show(rough, program):
 @pytest.mark.parametrize("wide", [False, True])
 def test_a_starved_model_widens_its_deviation_to_stay_honest(surface_of, wide):
     surface, random = surface_of(1, count=400, parts=ROUGH, noise=0.01), np.random.default_rng(1)
-    reducer = Reducer(surface)
+    reducer = Reducer(TrainingSamples.of(surface))
     field = next(wide_copies(reducer.training, 1000)) if wide else reducer.within(2300 - 24)
     queries = random.random((4000, 2))
     trained, trained_std = surface.predict(queries)
