@@ -19,6 +19,7 @@ _STRAYS = 0.1  # the share of points that may leave the training data's box
 _MIXED, _PARTNERS = 0.7, 64  # the share that mix two rows; among how many the second is found
 _UNLIKELY = 1.5  # times the median deviation
 _ANYONE = 0.75  # the share of those whose second is any row
+_RECURRENCES = 3  # rows for each value of an input, before another is seen to follow from it
 _ON_EDGE = 0.04  # the share on a face of the domain, where every extrapolation starts
 _FAR_PER_LEVEL, _BLANK_SHARE = 4, 0.15  # of those drawn anywhere
 _ALONG, _STRIDE = 0.65, (-0.6, 1.0)  # the share that go toward a row of their level, and how far
@@ -174,7 +175,19 @@ def _mixtures(points: FloatArray, sites: IntArray, random: np.random.Generator) 
     shares = np.where(random.random(shares.shape) < is_unique, shares, shares.round())
     anyone = random.integers(len(points), size=len(sites))
     others = np.where(random.random(len(sites)) < _ANYONE, anyone, partners[which, ranks])
-    return points[sites] + shares * (points[others] - points[sites])
+    return points[sites] + shares[:, _leaders(points)] * (points[others] - points[sites])
+
+
+def _leaders(points: FloatArray) -> IntArray:
+    """For each input, the one that it moves with: itself, unless its value follows from another's,
+    as a building's area does from its shape. Only values that recur can show that."""
+    codes = np.array([np.unique(column, return_inverse=True)[1] for column in points.T])
+    sizes, leaders = codes.max(axis=1) + 1, np.arange(len(codes))
+    for axis in np.argsort(sizes, kind="stable"):  # The finest comes last, and so leads.
+        if _RECURRENCES * sizes[axis] <= len(points):
+            pairs = np.array([len(np.unique(codes[axis] * len(points) + c)) for c in codes])
+            leaders[pairs == sizes[axis]] = axis
+    return leaders
 
 
 def _fellows(surface: Surface, scaled: FloatArray, sites: IntArray) -> IntArray:
