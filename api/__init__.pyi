@@ -1,5 +1,6 @@
 from .cli.report import figures as figures
 from .cli.report import report as report
+from .codegen.convert import convert as convert
 from .codegen.export import export as export
 from .hil.building import build as build
 from .hil.device import connect as connect

@@ -21,7 +21,6 @@ from kriglet.codegen.folder import (
     node_folder,
     write_folder,
 )
-from kriglet.codegen.loss import WARNING_LOSS, excess_text
 from kriglet.codegen.names import model_name
 from kriglet.codegen.program import Program, Target, lower
 from kriglet.codegen.project import project_files
@@ -29,7 +28,7 @@ from kriglet.codegen.sketch import sketch_files
 from kriglet.trainer.core.archive import Record, write_archive
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.files import PathLike
-from kriglet.trainer.core.model import Model, load_bare
+from kriglet.trainer.core.model import Model, check_own, load_bare
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Source
@@ -59,6 +58,7 @@ def export(
     nodes: share the model among a fleet: how many nodes, or a table of their positions. `flash`
         is then each node's.
     """
+    check_own(model)
     target = Target(budget_for(board, flash), tuple(serve), thrifty=flash is None and nodes is None)
     name = model_name(name, "model" if isinstance(model, Model) else Path(model).stem)
     fleet = None if nodes is None else Nodes.parse(nodes)
@@ -123,8 +123,8 @@ def _measured(model: Model, program: Program) -> dict[str, Any]:
     """The loss, from the integer reference's answers, with a warning if it is large."""
     trial = program.trial(model, _TRIAL_QUERIES, seed=0)
     comparison = trial.compare(program.reference(trial.calls))
-    if (comparison.loss or 0) > WARNING_LOSS:
-        logger.warning("%s. %s", excess_text(comparison), program.remedy())
+    if excess := comparison.beyond(trial.limits):
+        logger.warning("%s. %s", excess, program.remedy())
     return {"loss": comparison.loss, "comparison": comparison.figures()}
 
 

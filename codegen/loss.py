@@ -22,6 +22,13 @@ MAX_LOSS_PERCENT = 50.0  # above this, `verify` fails by default
 NEGLIGIBLE = 1e-4  # A distance under this share of the target's deviation counts as none.
 
 
+class Limits(NamedTuple):
+    """Past either, `export` warns. cover: by how much the intervals may hold more, or less."""
+
+    loss: float = WARNING_LOSS
+    cover: float = 1.0
+
+
 class Predictions(NamedTuple):
     """Each is (queries, outputs), in the target's units, and NaN where there is no answer.
 
@@ -55,6 +62,17 @@ class Comparison:
         """All but the loss, as JSON values."""
         return {"compared": self.compared, **self.details}
 
+    def beyond(self, limits: Limits) -> str | None:
+        """What is past those limits, for a message; or None."""
+        if (self.loss or 0) > limits.loss:
+            return excess_text(self)
+        if abs(change := self.details.get("coverage_change", 0)) > limits.cover:
+            return (
+                f"the node's 95 % intervals cover {100 * abs(change):.1f} points "
+                f"{'more' if change > 0 else 'less'} than the trained model's, at typical queries"
+            )
+        return None
+
 
 def excess_text(comparison: Comparison) -> str:
     """A large loss, for a message."""
@@ -71,7 +89,7 @@ def loss_on_rows(rows: Comparison, typical: Comparison) -> float | None:
     it is too small to be matched.
     """
     found, least = rows.details, typical.details.get("trained_std", 0.0)
-    if "device_rmse" in found:
+    if "trained_rmse" in found:
         own = found["trained_rmse"]
         excess = found["device_rmse"] ** 2 - own**2 - 2 * found.get("excess_mse_error", 0.0)
     elif "distance" in found:

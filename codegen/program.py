@@ -8,7 +8,7 @@ from random import Random
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from kriglet.codegen.blob import Blob
-from kriglet.codegen.loss import Comparison
+from kriglet.codegen.loss import Comparison, Limits
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
@@ -28,6 +28,7 @@ _PROGRAMS = {
     "gp": _FIELD,
     "ivm": _FIELD,
     "poe": _FIELD,
+    "converted": "kriglet.codegen.regressor.converted:ConvertedProgram",
     "spacetime": "kriglet.codegen.spacetime.program:SpaceTimeProgram",
     "counts": "kriglet.codegen.counts.program:CountProgram",
     "flows": "kriglet.codegen.switch.program:SwitchProgram",
@@ -78,6 +79,7 @@ class Trial(NamedTuple):
 
     calls: Sequence[Call]
     compare: Callable[[Sequence[Answer]], Comparison]
+    limits: Limits = Limits()
 
 
 class Timing(NamedTuple):

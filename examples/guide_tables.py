@@ -64,6 +64,7 @@ def tag_tables() -> dict[str, pd.DataFrame]:
 GUIDES = {
     "map": map_tables,
     "calibration": calibration_tables,
+    "convert": calibration_tables,
     "forecast": forecast_tables,
     "tag": tag_tables,
 }

@@ -42,15 +42,20 @@ def compile_against_export(language, code):
 
 
 @pytest.mark.parametrize("guide", GUIDES)
-def test_a_guide_leads_from_a_table_to_a_verified_node(guide, cli, need, tmp_path, monkeypatch):
+def test_a_guide_leads_from_a_table_to_a_verified_node(
+    guide, cli, need, tmp_path, monkeypatch, caplog
+):
     need("gcc", "g++")
     TABLES["write_tables"](guide, tmp_path)
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs/guides" / f"{guide}.md").read_text()
-    printed = []
+    printed, names = [], {}
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page, re.S | re.M):
         if language == "sh":
             printed.append("".join(run(cli, line) for line in block.splitlines()))
+        elif language == "python":
+            exec(block, names)
+            assert not caplog.records
         elif language == "text":
             assert wording(block) <= wording(printed[-1])
         elif language == "csv":

@@ -31,6 +31,7 @@ _PANELS = {
     "track": "kriglet.cli.figures.track:panels",
     "reckoning": "kriglet.cli.figures.reckoning:panels",
     "potential": "kriglet.cli.figures.potential:panels",
+    "converted": "kriglet.cli.figures.converted:panels",
 }
 
 

@@ -12,6 +12,7 @@ from kriglet.codegen.field.samples import Samples, draw_samples, relevance, typi
 from kriglet.codegen.loss import NEGLIGIBLE, Predictions
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.surfaces.answers import KeptSurface
 from kriglet.trainer.surfaces.postprocess import MOST_RATIO
 from kriglet.trainer.surfaces.surface import Surface
 
@@ -46,17 +47,23 @@ class TrainingSamples:
                 f"outputs, and this model has {inputs} and {outputs}. Train on fewer columns."
             )
         grid = Grid.around(surface)
-        samples = draw_samples(surface, grid, count or sample_count(surface), seed=0)
-        tests = typical_queries(surface, grid, _TESTS, _TEST_SEED)
-        channels = channels_of(surface, grid.values(np.concatenate([tests, samples.ticks])))
+        if not isinstance(surface, KeptSurface):
+            samples = draw_samples(surface, grid, count or sample_count(surface), seed=0)
+            tests = typical_queries(surface, grid, _TESTS, _TEST_SEED)
+            channels = channels_of(surface, grid.values(np.concatenate([tests, samples.ticks])))
+        else:
+            kept = surface.kept
+            ticks, tests = grid.ticks(kept.samples.queries), grid.ticks(kept.tests.queries)
+            samples = Samples(ticks, kept.weights, kept.is_site, kept.is_anywhere)
+            channels = np.concatenate([_interleaved(*a[1:]) for a in (kept.tests, kept.samples)])
         if not np.isfinite(channels).all():
             raise InputError("the model's predictions are not finite. Train it again.")
-        moments = moments_of(surface, channels[:_TESTS])
+        moments = moments_of(surface, channels[: len(tests)])
         trained = Predictions(moments[:, 0::2], moments[:, 1::2])
-        stds = moments_of(surface, channels[_TESTS:])[:, 1::2]
+        stds = moments_of(surface, channels[len(tests) :])[:, 1::2]
         weights = samples.weights * relevance(surface, stds).min(axis=1) ** 2
         samples = samples._replace(weights=weights / weights.sum())
-        return cls(surface, grid, samples, channels[_TESTS:], tests, trained)
+        return cls(surface, grid, samples, channels[len(tests) :], tests, trained)
 
     @cached_property
     def moments(self) -> FloatArray:
@@ -114,4 +121,8 @@ def channels_of(surface: Surface, values: FloatArray) -> FloatArray:
         variance = np.maximum(std**2, 1e-18)
         mean = mean + variance / 2
         std = mean + (variance + np.log(-np.expm1(-variance))) / 2
-    return np.stack([mean, std], axis=2).reshape(len(values), -1)
+    return _interleaved(mean, std)
+
+
+def _interleaved(mean: FloatArray, std: FloatArray) -> FloatArray:
+    return np.stack([mean, std], axis=2).reshape(len(mean), -1)

@@ -21,11 +21,15 @@ from kriglet.codegen.program import over_budget
 from kriglet.codegen.regressor import interval
 from kriglet.codegen.regressor.engines import LAYERED, Reduced
 from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.surfaces.answers import KeptSurface
 from kriglet.trainer.surfaces.surface import Surface
 
 _SUFFICIENT = 0.025  # a shortfall that is not worth a slower engine, or newer firmware
 _SHAPE = 0.1  # the cover that is lost to a squared error of 1 in the logarithm of the deviation
 _CLEARLY_BETTER = 0.6
+# For a converted model. Nothing has checked its deviation against real errors, and one that is too
+# wide hides a loss: 0.7 % stood for 5 % more real error in benchmarks/convert.py.
+_SUFFICIENT_IF_CONVERTED = 0.005
 _THRIFTY_SAMPLES = (44_000, 2.5, 100_000)  # at least; for each training location; at most
 
 
@@ -63,8 +67,10 @@ class Chooser:
         choices = map(self._measured, self._copies(budget - self._extra))
         best = next(choices)
         is_capped = self.training.surface.postprocess is not None  # its first form is, in size
-        to_beat = (0.9 if is_capped else _CLEARLY_BETTER) * best.shortfall
-        while try_wide and best.shortfall > _SUFFICIENT and (choice := next(choices, None)):
+        is_converted = isinstance(self.training.surface, KeptSurface)
+        sufficient = _SUFFICIENT_IF_CONVERTED if is_converted else _SUFFICIENT
+        to_beat = (0.9 if is_capped or is_converted else _CLEARLY_BETTER) * best.shortfall
+        while try_wide and best.shortfall > sufficient and (choice := next(choices, None)):
             if choice.shortfall < to_beat:
                 best, to_beat = choice, 0.9 * choice.shortfall
         surface, reduced = self.training.surface, best.reduced

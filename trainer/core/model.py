@@ -1,5 +1,6 @@
 """What every family's model can do, and how one is saved and found again."""
 
+import os
 from abc import ABC, abstractmethod
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -27,6 +28,7 @@ _CLASSES = {
     "track": "kriglet.trainer.tracks:TrackModel",
     "reckoning": "kriglet.trainer.tracks.reckoner:Reckoner",
     "potential": "kriglet.trainer.potential:PotentialField",
+    "converted": "kriglet.trainer.converted.model:ConvertedModel",
 }
 # These are all that a command needs of a trained regressor, and do without scikit-learn.
 _BARE_CLASSES = {
@@ -62,6 +64,15 @@ class Model(ABC):
     def save(self, path: PathLike) -> None:
         """Write the model to a file that `kriglet.load` reads."""
         write_archive(path, self.kind, self._to_record())
+
+
+def check_own(model: object) -> None:
+    """Refuse what is neither a kriglet model nor a path, such as another library's model."""
+    if not isinstance(model, Model | str | os.PathLike):
+        raise InputError(
+            f"this {type(model).__name__} is not a kriglet model, or a path to one. For a model "
+            "that was fitted elsewhere, pass kriglet.convert(model)."
+        )
 
 
 def load(path: PathLike) -> Model:

@@ -1,0 +1,201 @@
+"""Take in a model that was fitted elsewhere: ask it all that a node's copy will need."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kriglet.codegen.field.grid import Grid
+from kriglet.codegen.field.layout import MAX_INPUTS, MAX_OUTPUTS
+from kriglet.codegen.field.samples import draw_samples, typical_queries
+from kriglet.codegen.field.training_samples import sample_count
+from kriglet.trainer.converted.adapters import original_of
+from kriglet.trainer.converted.columns import Names, named, names_of, rows_of
+from kriglet.trainer.converted.metric import kernel_of_answers, neutral_kernel, resolvable
+from kriglet.trainer.converted.model import ConvertedModel
+from kriglet.trainer.converted.original import Original
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.surfaces.answers import Answers, KeptAnswers
+from kriglet.trainer.surfaces.surface import Surface
+
+logger = logging.getLogger(__name__)
+
+_TESTS, _HELD_OUT = 3000, 4000  # The second is the most that `verify` compares.
+_FEWEST_PROBES, _MOST_PROBES = 600, 20_000  # answers that a metric is chosen from
+
+
+def convert(
+    model: Any,
+    X: Any = None,
+    *,
+    inputs: str | Sequence[str] | None = None,
+    target: str | Sequence[str] | None = None,
+) -> ConvertedModel:
+    """Make a model that was fitted elsewhere ready for `export`.
+
+    The model is asked for its mean and deviation at some tens of thousands of queries in and about
+    the training data. A node copies those answers; nothing is fitted to your targets again.
+
+    Parameters
+    ----------
+    model : object
+        A fitted scikit-learn regressor whose `predict` takes `return_std`, such as a
+        GaussianProcessRegressor, alone or in a pipeline. Or a GPyTorch regressor, as the pair
+        (model, likelihood) unless it holds its likelihood. Or a GPy regressor. Or a function from
+        an array of shape (n, d) to the pair (mean, std), each of shape (n,) or (n, targets).
+    X : array of shape (n, d) or data frame, optional
+        The training inputs, which say where the node will be asked. By default, those that the
+        model kept.
+    inputs : list of str, optional
+        The inputs' names, in the model's order. By default, the model's or those of X.
+    target : str or list of str, optional
+        The name of each target. By default, "y".
+
+    Returns
+    -------
+    ConvertedModel
+        It has `predict`, `summary` and `save`. `summary()["std_includes_noise"]` says whether its
+        deviation is that of a new reading.
+
+    Raises
+    ------
+    InputError
+        For a model that is not fitted, is a classifier, has no deviation, has more than 24 inputs
+        or 8 targets, or gives NaN within the range of X.
+
+    Examples
+    --------
+    >>> gp = GaussianProcessRegressor(RBF() + WhiteKernel()).fit(X, y)
+    >>> model = kriglet.convert(gp, inputs=["dust", "humidity"], target="pm25")
+    >>> kriglet.verify(kriglet.export(model, "node", flash="64K")).passed
+    True
+    """
+    original = original_of(model)
+    rows, names = _training_rows(original, X, names_of(inputs))
+    points, counts = np.unique(rows + 0.0, axis=0, return_counts=True)
+    asker = _Asker(original, points, names)
+    _, mean, std = asker(points[:: 1 + len(points) // _MOST_PROBES])
+    _check_count(mean.shape[1], MAX_OUTPUTS, "targets")
+    outputs = named(names_of(target), None, mean.shape[1], "y", "target")
+    if len({*names, *outputs}) < len(names) + len(outputs):
+        raise InputError(
+            f"each input and target needs its own name, and these are "
+            f"{', '.join(names + outputs)}. Pass other names as inputs or target."
+        )
+    spread = np.sqrt((mean - mean[0]).var(axis=0) + np.mean(std**2, axis=0))
+    converted = ConvertedModel(
+        names, outputs, points, counts.astype(float), neutral_kernel(points), spread
+    )
+    plain = original.kernel(points)
+    kernel = plain or kernel_of_answers(_probe(converted, asker))
+    converted = replace(converted, kernel=resolvable(kernel, points))
+    kept = _kept_answers(converted.surface(), asker)
+    if not kept.samples.std.any(axis=0).all():
+        raise InputError(
+            "the model's deviation is 0 everywhere, and a node's accuracy is judged against it. "
+            "Convert a function that returns the model's typical error as its std."
+        )
+    _remark_on(original, asker)
+    facts = {
+        "original": original.description,
+        "std_includes_noise": original.includes_noise,
+        "metric_from": "kernel" if plain else "answers",
+    }
+    return replace(converted, facts=facts, kept=kept, original=original)
+
+
+def _training_rows(original: Original, X: Any, inputs: Names | None) -> tuple[FloatArray, Names]:
+    if X is None and original.rows is None:
+        raise InputError(
+            "kriglet cannot tell this model's training inputs, which say where the node will be "
+            "asked. Pass them: convert(model, X)."
+        )
+    width = None if original.rows is None else original.rows.shape[1]
+    wanted = original.names
+    if not wanted and inputs and len(getattr(X, "columns", ())) > len(inputs):
+        wanted = inputs  # The frame holds more than the inputs, such as the target.
+    rows, columns = rows_of(original.rows if X is None else X, wanted, width)
+    _check_count(rows.shape[1], MAX_INPUTS, "inputs")
+    return rows, named(inputs, original.names or columns, rows.shape[1], "x", "inputs")
+
+
+def _check_count(count: int, most: int, what: str) -> None:
+    if count > most:
+        raise InputError(
+            f"the model has {count:,} {what}, and a node takes at most {most}. Fit it on fewer."
+        )
+
+
+class _Asker:
+    """Gets finite answers from the original, or refuses it.
+
+    The domain reaches a little past the training data, where a logarithm or a root may have no
+    value. Such a query is moved to the nearest point of the data's box, and `has_moved` is set.
+    """
+
+    def __init__(self, original: Original, points: FloatArray, names: Names) -> None:
+        self._original, self._names, self.has_moved = original, names, False
+        self._low, self._high = points.min(axis=0), points.max(axis=0)
+
+    def __call__(self, queries: FloatArray) -> Answers:
+        inside = np.clip(queries, self._low, self._high)
+        try:
+            mean, std = self._original.ask(queries)
+            failed = ~np.isfinite(mean + std).all(axis=1) | (std < 0).any(axis=1)
+            if moved := bool(failed.any()):
+                mean[failed], std[failed] = self._original.ask(inside[failed])
+        except InputError:
+            if not (moved := bool((inside != queries).any())):
+                raise
+            mean, std = self._original.ask(inside)
+        self.has_moved |= moved
+        faults = {"NaN or infinity": ~np.isfinite(mean + std), "a negative deviation": std < 0}
+        for fault, where in faults.items():
+            if where.any():
+                row = zip(self._names, inside[where.any(axis=1).argmax()], strict=True)
+                raise InputError(
+                    f"the model gives {fault} at {', '.join(f'{n}={v:.6g}' for n, v in row)}. It "
+                    "must give a mean and a deviation everywhere within the range of X."
+                )
+        return Answers(queries, mean, std)
+
+
+def _probe(model: ConvertedModel, ask: _Asker) -> Answers:
+    """Answers at the training locations, and at as many or more points between them."""
+    surface = model.surface()
+    grid, sites = Grid.around(surface), model.points[:: 1 + len(model.points) // _MOST_PROBES]
+    between = typical_queries(surface, grid, max(len(sites), _FEWEST_PROBES), seed=3)
+    return ask(np.concatenate([sites, grid.values(between)]))
+
+
+def _kept_answers(surface: Surface, ask: _Asker) -> KeptAnswers:
+    grid = Grid.around(surface)
+    ticks, weights, is_site, is_anywhere = draw_samples(
+        surface, grid, sample_count(surface), seed=0
+    )
+    tests = typical_queries(surface, grid, _TESTS, seed=1)
+    held_out = typical_queries(surface, grid, _HELD_OUT, seed=2)
+    answers = [ask(grid.values(each)) for each in (ticks, tests, held_out)]
+    return KeptAnswers(answers[0], weights, is_site, is_anywhere, *answers[1:])
+
+
+def _remark_on(original: Original, asker: _Asker) -> None:
+    if original.includes_noise is False:
+        logger.warning(
+            "The model's deviation leaves out the noise, and so will the node's: its intervals are "
+            "for the underlying function, and will hold under 95 % of noisy readings. For a "
+            "reading's deviation, fit the noise too: with a WhiteKernel in place of alpha, or a "
+            "GaussianLikelihood."
+        )
+    elif original.includes_noise:
+        logger.info("The model's deviation includes the noise, and so will the node's.")
+    else:
+        logger.info("The node's deviation will include the noise only if the model's own does.")
+    if asker.has_moved:
+        logger.warning(
+            "The model has no answer at some places just beyond the range of X. The node will "
+            "answer there as at the edge of that range."
+        )

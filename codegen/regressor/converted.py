@@ -1,0 +1,65 @@
+"""A converted model's program: a regressor's, judged by the answers that the original gave."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kriglet.codegen.field import layout
+from kriglet.codegen.loss import Comparison, Limits, Predictions, compare
+from kriglet.codegen.program import Answer, Call, Trial
+from kriglet.codegen.regressor.program import FieldProgram
+from kriglet.trainer.core.errors import InputError
+
+if TYPE_CHECKING:
+    from kriglet.trainer.tables import Table
+
+_LIMITS = Limits(loss=0.05, cover=0.02)  # what docs/convert.md promises of a copy
+_FAIR_INTERPOLATION = 0.3  # deviations; more would pass for a loss of 5 %
+_OF_DEVICE = ("rows", "device_rmse", "device_coverage")
+
+
+class ConvertedProgram(FieldProgram):
+    """Its blob, C and folder are those of any regressor."""
+
+    def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
+        from kriglet.codegen.field.samples import relevance
+
+        if table is not None:
+            return self._on_rows(super().trial(model, count, seed, table), model)
+        surface = model.surface()
+        if (surface.inputs, surface.outputs) != (self.inputs, self.outputs):
+            raise InputError("the trained model has other columns than the node's. Export again.")
+        queries, mean, std = surface.kept.held_out
+        ticks = self.field.grid.ticks(queries)
+        rows = np.random.default_rng(seed).permutation(len(ticks))[:count]
+        rows = rows[self.owners(ticks[rows]) < 0]
+        original, weights = Predictions(mean[rows], std[rows]), relevance(surface, std[rows])
+
+        def compared(answers: Sequence[Answer]) -> Comparison:
+            return compare(original, self._predictions(answers), surface.spread, weights=weights)
+
+        calls = [Call(layout.MEAN_AND_STD, tuple(row)) for row in ticks[rows].tolist()]
+        return Trial(calls, compared, _LIMITS)
+
+    def remedy(self) -> str:
+        if self.filled:
+            return super().remedy()
+        if len(self.outputs) > 1:
+            return "Several targets share 16-bit terms. Convert a model of each, for finer ones."
+        return (
+            "More flash would not help. See what it means on new rows with `verify --data`, or fit "
+            "the model with fewer inputs or more noise."
+        )
+
+    @staticmethod
+    def _on_rows(trial: Trial, model: Any) -> Trial:
+        """The original's answers there are interpolated. If poorly, only the device's count."""
+        if model.interpolation_error() < _FAIR_INTERPOLATION:
+            return trial
+
+        def of_device(answers: Sequence[Answer]) -> Comparison:
+            details = trial.compare(answers).details
+            return Comparison(None, 0, {k: details[k] for k in _OF_DEVICE if k in details})
+
+        return trial._replace(compare=of_device)

@@ -1,0 +1,1 @@
+"""Models that were fitted elsewhere. docs/convert.md describes them."""
