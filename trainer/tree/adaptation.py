@@ -25,7 +25,6 @@ _STEADY_ROWS = 2.0  # The mean suffers more from erratic weights than from blunt
 _TUNING_WIDTH = 0.3
 _TUNING_STEPS = 2
 _BATCHES_PER_TASK = 4
-_JUDGED_LEAVES = 256
 
 
 class Survey(NamedTuple):
@@ -55,10 +54,15 @@ def survey(fitted: Fitted, workers: Workers) -> Survey:
     """Predict every location from the rest of its leaf."""
     experts, data, home = fitted.experts, fitted.experts.data, fitted.homes(workers)
     inflation, found = np.ones(len(experts)), np.full((3, len(data)), np.nan)
+    judged = experts.judged()
     for batch, results in _each(_left_out, experts, workers, "Fitting"):
         rows = experts.rows(batch)
         total, count = results[2].sum(axis=1), data.counts[rows].sum(axis=1)
         inflation[batch] = (total + _PRIOR_ROWS) / (count + _PRIOR_ROWS)
+        kept = np.isin(batch, judged)
+        experts.left_out.update(
+            zip(batch[kept].tolist(), results[:2, kept].swapaxes(0, 1), strict=True)
+        )
         own = home[rows] == batch[:, None]
         found[:, rows[own]] = results[:, own]
     usual = np.array(
@@ -77,6 +81,7 @@ def calibrate_leaves(fitted: Fitted, found: Survey, workers: Workers) -> Fitted:
     """
     experts, data, space = fitted.experts, fitted.experts.data, fitted.problem.space
     experts, usual = replace(experts, inflation=found.inflation), found.inflation[found.home]
+    experts.left_out = fitted.experts.left_out
     spread = spread_of(data.points, space.groups)
     spread[space.numeric :] = spread[0]
     local = LocalVariance.fit(data.points, found.surprise, data.counts, usual, spread)
@@ -85,7 +90,7 @@ def calibrate_leaves(fitted: Fitted, found: Survey, workers: Workers) -> Fitted:
         factor = steady.factor(data.points, usual, unseen=True, jobs=workers.jobs) / usual
         data = replace(data, share=(data.share * factor).astype(np.float32).astype(float))
         weighted = replace(experts, data=data)
-        rows = np.flatnonzero(found.home % (1 + len(experts) // _JUDGED_LEAVES) == 0)
+        rows = np.flatnonzero(np.isin(found.home, experts.judged()))
         errors = data.values[rows] - weighted.predict_unseen(rows, found.home[rows], workers)[0]
         width = fitted.problem.transform.widths(fitted.problem.data.points[rows])
         if np.sum((width * errors) ** 2) < np.sum((width * found.residual[rows]) ** 2):

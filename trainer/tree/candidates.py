@@ -77,9 +77,17 @@ class Fitter:
     workers: Workers
 
     def fit(
-        self, rows: Rows, space: Space, transform: Transform, start: Fit | None = None
+        self,
+        rows: Rows,
+        space: Space,
+        transform: Transform,
+        start: Fit | None = None,
+        like: Fitted | None = None,
     ) -> Candidate:
-        """Fit the kernel, from `start` if given, and choose the experts."""
+        """Fit the kernel, from `start` if given, and choose the experts.
+
+        like: a fit to the same locations, whose leaves serve again if the lengths hardly move.
+        """
         problem, location = self._problem(rows, rows.points, space, transform)
         with progress("Fitting the kernel", 1):
             prior = KernelFitter(problem.data, space, *self.given, self.workers)
@@ -92,7 +100,11 @@ class Fitter:
                     space, prior, fit = turned, other, other_fit
             kernel, noise, _ = prior.finished(fit)
         problem = replace(problem, space=space, kernel=kernel, noise=noise)
-        fitted = self.method.build(problem, prior, self.workers)
+        if like is not None and _may_share_leaves(like, problem):
+            experts = problem.experts(problem.scaled_data(), list(like.experts.members))
+            fitted = Fitted(problem, experts, like.partition)
+        else:
+            fitted = self.method.build(problem, prior, self.workers)
         return Candidate(rows, location, fitted, fit if prior.is_free else None)
 
     def with_kernel(self, rows: Rows, space: Space, transform: Transform, fit: Fit) -> Candidate:
@@ -154,6 +166,16 @@ class Fitter:
             else np.bincount(location, weights * plain) / np.bincount(location, weights),
         )
         return problem, location
+
+
+def _may_share_leaves(fitted: Fitted, problem: Problem) -> bool:
+    """Larger leaves go with a further fit of the kernel, and tuned ones have their own."""
+    experts, moves = (
+        fitted.experts,
+        np.divide(problem.kernel.lengths, fitted.problem.kernel.lengths),
+    )
+    is_plain = experts.sizes.max() <= SMALL_TABLE and not np.ptp(experts.settings.noise)
+    return bool(len(experts) > 1 and is_plain and np.ptp(np.log(moves)) < 0.1)
 
 
 def outcome_for(transform: Transform, unseen: Belief, sample: Rows, rows: Rows) -> Outcome:

@@ -66,11 +66,18 @@ def cross_validate(
             tasks = [(name, k) for k in range(split.count)]
             forecasts[name] = split.gather(list(workers.map_here(simply, tasks)))
     methods = [{"method": name, **_scores(split, each)} for name, each in forecasts.items()]
+    # A held-out row is doubted if the fit of another fold, which trained on it, doubted it.
+    doubted = np.isin(split.rows.index, np.asarray(ours.doubted))[split.scored]
+    if doubted.any() and not doubted.all():
+        truth = split.rows.targets[split.scored][~doubted]
+        for method, forecast in zip(methods, forecasts.values(), strict=True):
+            method["rmse_undoubted"] = scores.rmse(truth, forecast.mean[~doubted])
     _warn_of(methods, int(split.scored.sum()), bool(latest))
     return {
         "rows": len(split.rows),
         "folds": split.count,
         "blocks": blocks,
+        **({"doubted": int(doubted.sum())} if doubted.any() else {}),
         **({"by_time": True} if times is not None and not (blocks or latest) else {}),
         **({"held_out": int(split.scored.sum())} if latest else {}),
         "methods": methods,

@@ -17,6 +17,7 @@ from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import NOISE_FLOOR, Settings, Stack, stack_height
 
 _KEPT_ENTRIES = 1 << 25  # 256 MB of factors
+_JUDGED_ENTRIES = 1 << 22  # 256 leaves of the usual size, or about 8,000 locations
 _QUERIES_PER_TASK = 4096
 _SMALL_JOB = 2e7  # covariances
 
@@ -30,6 +31,7 @@ class Experts:
     settings: each one's kernel and noise.
     inflation: (E,) a factor on each one's predicted variances.
     spares_compiling: answer small jobs with NumPy, which is done before numba has started.
+    left_out: by expert, its members' leave-one-out residuals and variances (2, m), once known.
     """
 
     data: Observations
@@ -37,6 +39,7 @@ class Experts:
     settings: Settings
     inflation: FloatArray
     spares_compiling: bool = False
+    left_out: dict[int, FloatArray] = field(default_factory=dict, init=False, repr=False)
     _kept: dict[int, Stack] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -46,12 +49,17 @@ class Experts:
         return len(self.members)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_kept": {}}
+        return {**self.__dict__, "_kept": {}, "left_out": {}}
 
     @property
     def row_noise(self) -> FloatArray:
         """(E,) the variance of one row about f."""
         return np.maximum(self.settings.noise, NOISE_FLOOR * self.settings.signal)
+
+    def judged(self) -> IntArray:
+        """The experts by which a fit is judged: all, or so many of a large tree as are quick."""
+        every = min(1 + int(self.sizes @ self.sizes) // _JUDGED_ENTRIES, max(len(self) // 8, 1))
+        return np.arange(0, len(self), every)
 
     def batches(self, experts: IntArray | None = None) -> Iterator[IntArray]:
         """These experts, or all, in runs of one size that are worth solving together."""
@@ -119,13 +127,16 @@ class Experts:
         mean, variance = np.full((2, len(rows)), np.nan)
         slot, owner = np.zeros(len(self.data), np.int64), np.full(len(self.data), -1)
         slot[rows], owner[rows] = np.arange(len(rows)), expert
-        batches = list(self.batches(np.unique(expert)))
+        wanted = np.unique(expert)
+        batches = list(self.batches(np.setdiff1d(wanted, list(self.left_out))))
         results = workers.map_here(lambda batch: self.stack(batch).leave_one_out(), batches)
-        for batch, (residuals, variances) in zip(batches, results, strict=True):
-            members = self.rows(batch)
-            asked = owner[members] == batch[:, None]
-            mean[slot[members[asked]]] = self.data.values[members[asked]] - residuals[asked]
-            variance[slot[members[asked]]] = variances[asked]
+        for batch, found in zip(batches, results, strict=True):
+            self.left_out.update(zip(batch.tolist(), np.stack(found, axis=1), strict=True))
+        members = np.concatenate([self.members[e] for e in wanted])
+        residuals, variances = np.hstack([self.left_out[e] for e in wanted.tolist()])
+        asked = owner[members] == np.repeat(wanted, self.sizes[wanted])
+        mean[slot[members[asked]]] = self.data.values[members[asked]] - residuals[asked]
+        variance[slot[members[asked]]] = variances[asked]
         if (rest := np.isnan(mean)).any():
             queries = self.data.points[rows[rest]]
             mean[rest], variance[rest] = self.predict(queries, expert[rest], True, workers)

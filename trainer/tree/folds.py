@@ -39,6 +39,7 @@ class Forecast(NamedTuple):
 
     centre, width: the normal distribution by which a density is scored: of the logarithm if that is
         modelled, and else with the same mean and deviation.
+    doubted: the training rows that the model doubted, by their place in the table.
     """
 
     mean: FloatArray
@@ -48,6 +49,7 @@ class Forecast(NamedTuple):
     width: FloatArray
     points: float
     size: float
+    doubted: IntArray | None = None
 
     @classmethod
     def of(cls, guess: Guess, log: bool) -> Self:
@@ -141,8 +143,11 @@ class Folds:
         mean, low, high, centre, width = columns = np.empty((5, len(fold)))
         for k, forecast in enumerate(forecasts):
             columns[:, fold == k] = forecast[:5]
-        points, size = np.mean([forecast[5:] for forecast in forecasts], axis=0)
-        return Forecast(mean, low, high, centre, width, points, size)
+        points, size = np.mean([forecast[5:7] for forecast in forecasts], axis=0)
+        doubted = np.concatenate(
+            [np.empty(0, int), *(f.doubted for f in forecasts if f.doubted is not None)]
+        )
+        return Forecast(mean, low, high, centre, width, points, size, doubted)
 
     def held_out(
         self, models: Sequence["Regressor"], workers: Workers, label: str
@@ -219,7 +224,9 @@ def _predict_fold(task: tuple["Regressor", Folds, int]) -> Forecast:
     stored = fitted.experts.sizes.sum() / len(fitted.partition.leaf_centres)
     size = sum(array.nbytes for array in fitted.to_record().arrays.values())
     low, high = model._ends(mean, std, False)
-    return Forecast(mean, low, high, normal[0], normal[1], stored, size)
+    return Forecast(
+        mean, low, high, normal[0], normal[1], stored, size, train.index[model.outliers_]
+    )
 
 
 @contextmanager

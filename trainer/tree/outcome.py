@@ -8,7 +8,7 @@ import numpy as np
 
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
-from kriglet.trainer.surfaces.intervals import Z95, SkewedIntervals
+from kriglet.trainer.surfaces.intervals import OCTAVES, Z95, SkewedIntervals
 from kriglet.trainer.tree.transform import Transform
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
@@ -16,6 +16,7 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _TRUSTS = np.linspace(0, 1.2, 13)
 _FEWEST_ROWS = 50
 _SKEW, _BELOW_ZERO = 0.5, 0.01
+_LOW_WITH_ZEROS = -5.0  # a normal score, which reaches 0 once the deviation is half the mean
 _SOFTNESS = 0.1  # of the deviation: how far above zero a mean starts to bend away from it
 
 
@@ -60,7 +61,9 @@ class Outcome:
             return cls()
         outcome = cls(SkewedIntervals.usual(log))
         if len(targets) < _FEWEST_ROWS:
-            return outcome
+            # A gamma distribution has no mass at 0, so with zeros its low end must lie further.
+            low = np.where(np.any(targets == 0), _LOW_WITH_ZEROS, -Z95)
+            return cls(SkewedIntervals(log, np.outer([low, Z95], np.ones(len(OCTAVES)))))
         if transform.power < 1:
             outcome = outcome.unbiased(transform, unseen, targets)
             mean, std = outcome.moments(transform, unseen)

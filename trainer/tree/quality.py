@@ -14,7 +14,7 @@ from kriglet.trainer.tree.rows import Rows
 from kriglet.trainer.tree.space import Space
 from kriglet.trainer.tree.yardsticks import plain_columns
 
-_SOLVED_ENTRIES, _ASKED_LOCATIONS, _MOST_ROWS = 1 << 24, 8000, 20_000
+_ASKED_LOCATIONS, _MOST_ROWS = 8000, 20_000
 _SHUFFLED_ROWS = 120
 
 
@@ -26,8 +26,7 @@ def judged_rows(fitted: Fitted, location: IntArray, workers: Workers) -> IntArra
         len(fitted.problem.data),
     )
     if regions > 1:
-        every = min(1 + int(experts.sizes @ experts.sizes) // _SOLVED_ENTRIES, max(regions // 8, 1))
-        chosen = np.flatnonzero(fitted.homes(workers)[location] % every == 0)
+        chosen = np.flatnonzero(np.isin(fitted.homes(workers)[location], experts.judged()))
     else:
         chosen = np.flatnonzero(location % (1 + count * len(experts) // _ASKED_LOCATIONS) == 0)
     return chosen[:: 1 + len(chosen) // _MOST_ROWS]

@@ -106,14 +106,34 @@ class KernelSearch:
         return self.refine(best)
 
     def averaged(self, fit: Fit) -> Fit:
-        """For a small table, the average of that kernel and the most likely exponential one.
+        """For a small table, that kernel averaged with a rough one, and with noise alone.
+
+        A few noisy rows can by chance look like a function with no noise. The odds of noise alone
+        are (leave-one-out squared error / variance)^(n/4): the root of a likelihood ratio.
+        """
+        if len(self.data) > SMALL_TABLE or fit.kernel.ties:
+            return fit
+        fit, data = self._with_rough(fit), self.data
+        points = (data.points - data.points[0]) / fit.kernel.lengths
+        centred = replace(data, points=points, values=data.values - self.mean)
+        stack = solved(Settings.of(fit.kernel, fit.noise), centred[np.arange(len(data))[None]])
+        squares = stack.leave_one_out()[0][0] ** 2 / data.share + data.scatter
+        variance, error = data.variance(), squares.sum() / (1 / data.share).sum() + 1e-300
+        share = float(scipy.special.expit(len(data) / 4 * np.log(error / variance)))
+        if share < 0.01 or data.row_known.any() or data.counts.mean() > 2:  # Those tell the noise.
+            return fit
+        own = fit.times(1 - min(share, 0.5))
+        return own._replace(noise=own.noise + min(share, 0.5) * variance)
+
+    def _with_rough(self, fit: Fit) -> Fit:
+        """The average of that kernel and the most likely exponential one.
 
         Few rows cannot tell smooth from rough, and too smooth a kernel costs more than too rough a
         one. Each is weighted by its likelihood to the power 1 / `_TEMPERATURE`.
         """
         kernel = fit.kernel
         shapes = {part.shape for part in kernel.parts}
-        if len(self.data) > SMALL_TABLE or kernel.ties or shapes == {"exponential"}:
+        if shapes == {"exponential"}:
             return fit
         main = max(kernel.parts, key=lambda part: part.variance)
         part = Part("exponential", kernel.variance, 2 * main.scale)

@@ -27,9 +27,9 @@ _FEWEST_LOCATIONS, _FEWEST_FOR_SCALES = 4, 60  # for leave-one-out errors to tel
 _FEW_LEVELS = 8  # So few get scales of their own, even if most of them are rare.
 _UNLIKE = 0.15  # the deviation of the logarithms of those scales, for them to be worth a try
 _FAR_WIDER = 3.0  # a rare level's scale over the typical one, for it to be used without a trial
-# Two squared errors are a close call if they differ by less than so many rows' shares, or than the
-# second. The plainer model then wins, except that a trend is safer where there are no rows.
-_CLOSE_CALL, _WORTHWHILE = 7.0, 0.002
+# Two squared errors are a close call if they differ by less than so many rows' shares, within
+# these limits. The plainer model then wins, except that a trend is safer between the rows.
+_CLOSE_CALL, _CLOSE_SHARES = 7.0, (0.002, 0.07)
 _MOSTLY_LINEAR = 0.5  # the share of the variance that a plane must explain, to be tried as a trend
 
 
@@ -134,45 +134,57 @@ class Training:
         return transform
 
     def _with_best_options(self, best: Scored, sample: IntArray) -> Scored:
-        """Try in turn: logarithms of skewed inputs, a scale for each level of a category, the
-        square root of a skewed target, and a linear trend."""
+        """Try in turn: logarithms of skewed inputs, a linear trend, a scale for each level of a
+        category, and the square root of a skewed target."""
         fitter, rows = self.fitter, best.candidate.rows
 
         def better(transform: Transform, space: Space | None = None, benefit: int = -1) -> Scored:
             """With a new space, the kernel is sought afresh. benefit: 2 to win a close call."""
-            start = None if space else best.candidate.start
+            start, like = (None, None) if space else (best.candidate.start, best.candidate.fitted)
             space = replace(space, turn=None) if space else best.candidate.fitted.problem.space
             other = fitter.scored(
-                fitter.calibrated(fitter.fit(rows, space, transform, start)), sample
+                fitter.calibrated(fitter.fit(rows, space, transform, start, like)), sample
             )
-            margin = np.exp(benefit * max(_CLOSE_CALL / len(sample), _WORTHWHILE))
+            margin = np.exp(benefit * np.clip(_CLOSE_CALL / len(sample), *_CLOSE_SHARES))
             return other if other.error < margin * best.error else best
 
         problem = best.candidate.fitted.problem
-        axes = problem.space.plain_axes(rows.points)
+        plain, axes = problem.transform, problem.space.plain_axes(rows.points)
         if logs := skewed_inputs(rows.points, axes):
-            best = better(problem.transform, replace(problem.space, logs=logs))
-        has_places = len(problem.data) >= _FEWEST_FOR_SCALES or problem.space.levels
-        if len(rows) >= _FEWEST_FOR_SCALES and has_places:
-            scaled = _level_scales(problem.transform, problem.space, rows)
-            unlike = [float(np.log(each.widths(rows.points)).std()) for each in scaled]
-            if problem.transform.category is None and max(unlike, default=0) > _UNLIKE:
-                best = better(scaled[int(np.argmax(unlike))])
-            if not self.log and rows.targets.min() >= 0 and may_be_skewed(rows.believed.targets):
-                root = Transform(0.5, float(np.average(rows.targets, weights=rows.precisions)))
-                if (axis := best.candidate.fitted.problem.transform.category) is not None:
-                    root = root.standardising(axis, len(problem.space.levels[axis]), rows)
-                best = better(root)
-        problem = best.candidate.fitted.problem
+            best = better(plain, replace(problem.space, logs=logs))
+        space = best.candidate.fitted.problem.space
         if axes and len(problem.data) > len(axes) + 2:
-            trended = _with_trend(problem.transform, problem.space, rows)
+            trended = _with_trend(plain, space, rows)
             before, after = (
                 np.cov(each.forward(rows.points, rows.targets, None)[0], aweights=rows.precisions)
-                for each in (problem.transform, trended)
+                for each in (plain, trended)
             )
             if 1e-16 * before < after < (1 - _MOSTLY_LINEAR) * before:
-                best = better(trended, problem.space, benefit=2)
+                best = better(trended, space, benefit=2)
+        if len(rows) < _FEWEST_FOR_SCALES or not (
+            len(problem.data) >= _FEWEST_FOR_SCALES or space.levels
+        ):
+            return best
+
+        def rescaled(transform: Transform) -> Scored:
+            has_trend = best.candidate.fitted.problem.transform.trend is not None
+            return better(_with_trend(transform, space, rows) if has_trend else transform)
+
+        scaled = _level_scales(plain, space, rows)
+        unlike = [float(np.log(each.widths(rows.points)).std()) for each in scaled]
+        if plain.category is None and max(unlike, default=0) > _UNLIKE:
+            best = rescaled(scaled[int(np.argmax(unlike))])
+        if not self.log and rows.targets.min() >= 0 and _root_may_help(rows.believed.targets):
+            root = Transform(0.5, float(np.average(rows.targets, weights=rows.precisions)))
+            if (axis := best.candidate.fitted.problem.transform.category) is not None:
+                root = root.standardising(axis, len(space.levels[axis]), rows)
+            best = rescaled(root)
         return best
+
+
+def _root_may_help(targets: FloatArray) -> bool:
+    """Over a range that is small beside its distance from 0, a root is a straight line."""
+    return may_be_skewed(targets) and bool(targets.std() > 0.2 * targets.mean())
 
 
 def _with_trend(transform: Transform, space: Space, rows: Rows) -> Transform:
