@@ -19,6 +19,10 @@ from kriglet.trainer.units.geo import Projection
 
 FOLDER = Path(os.environ.get("KRIGLET_DATA", Path(__file__).parents[2] / "shared" / "data"))
 FOLDS = 5
+CALIBRATIONS = (
+    *("captor_o3", "airqo_pm", "india_o3", "quant_no2"),
+    *("quant_pm", "epa_pm", "purple_6008", "uci_co"),
+)
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,37 @@ def air_quality() -> Dataset:
     table = _read("as_published/AirQualityUCI.csv", sep=";", decimal=",", na_values=[-200])
     table = table[["PT08.S1(CO)", "T", "RH", "CO(GT)"]].dropna().to_numpy(float)
     return Dataset("air quality", table[:, :3], None, table[:, 3])
+
+
+def uci(name: str) -> Dataset:
+    """The strength of 1,030 samples of concrete, or the heating load of 768 buildings."""
+    table = _read(f"tables/{name}.csv")
+    return Dataset(name, table.iloc[:, :-1].to_numpy(float), None, table["target"].to_numpy(float))
+
+
+def contest(name: str, target: str) -> Dataset:
+    """A spatial interpolation contest, with its own split."""
+    train, test = (_read(f"tables/{name.lower()}_{part}.csv") for part in ("train", "test"))
+    table = pd.concat([train, test])
+    km, held_out = table[["x", "y"]].to_numpy(float) / 1000, np.arange(len(table)) >= len(train)
+    return Dataset(f"{name} {target}", km, None, table[target].to_numpy(float), None, held_out)
+
+
+def small_datasets() -> list[Dataset]:
+    contests = [("SIC97", "rainfall"), ("SIC2004", "dayx"), ("SIC2004", "joker")]
+    tables = [*(contest(*each) for each in contests), uci("concrete"), uci("energy")]
+    return [meuse(), jura(), walker_lake(), air_quality(), *tables]
+
+
+def calibration(name: str) -> pd.DataFrame:
+    """A cheap sensor beside a reference: `time`, the inputs and `ref`."""
+    return _read(f"calibration/{name}.csv", parse_dates=["time"])
+
+
+def first_weeks(table: pd.DataFrame) -> int:
+    """The rows of the first 14 days; of a daily log, 30 % of them."""
+    days = (table["time"] - table["time"][0]).dt.days
+    return int(0.3 * len(table)) if days.is_unique else int((days < 14).sum())
 
 
 def all_datasets() -> list[Dataset]:

@@ -1,6 +1,6 @@
 """The scoreboard: the default tree beside LightGBM, GPBoost, PyKrige and scikit-learn's GP.
 
-    python benchmarks/regression.py [--folds N] [--data WORD] [--alone]
+    python benchmarks/regression.py [--folds N] [--data WORD] [--peers NAME,...]
 
 Needs the `benchmark` extra. Every method gets the same columns. Each peer tries its settings on
 the first fold's held-out rows, which favours it, and keeps the best. Seconds are processor seconds
@@ -8,11 +8,13 @@ on one thread, to fit and predict one fold.
 """
 
 import argparse
+import logging
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import datasets
 import gpboost
@@ -29,21 +31,23 @@ from sklearn.linear_model import LinearRegression
 from sklearn.preprocessing import TargetEncoder
 from threadpoolctl import threadpool_limits
 
-from kriglet import GaussianModelTree
+from kriglet import GaussianModelTree, read_table
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.core.scores import smse
+from kriglet.trainer.core.scores import rmse, smse
 
 Prediction = tuple[FloatArray, ...]  # the mean, and if there is one the 95 % interval
 Method = Callable[[pd.DataFrame, FloatArray, pd.DataFrame], Prediction]
 
+_BY_RMSE = ("SIC", "concrete", "energy")  # as is customary for those
 _EXACT_ROWS, _VARIOGRAM_ROWS = 1200, 4000
 # In three dimensions PyKrige always works out diagnostics, which take hours and change no answer.
 pykrige.ok3d._find_statistics = lambda *_: np.ones((3, 2))
 
 
-def kriglet(X: pd.DataFrame, y: FloatArray, Q: pd.DataFrame) -> Prediction:
-    model = GaussianModelTree(n_jobs=1).fit(X, y)
-    return model.predict(Q), *model.predict_interval(Q)
+def kriglet(X: pd.DataFrame, y: FloatArray, Q: pd.DataFrame, **settings: Any) -> Prediction:
+    model = GaussianModelTree(n_jobs=1, **settings).fit(X, y)
+    columns = model.predict_table(read_table(Q))
+    return columns["mean"], columns["low"], columns["high"]
 
 
 def boosted(trees: int, leaves: int, X: pd.DataFrame, y: FloatArray, Q: pd.DataFrame) -> Prediction:
@@ -63,7 +67,7 @@ def as_numbers(X: pd.DataFrame, y: FloatArray, Q: pd.DataFrame) -> tuple[FloatAr
     columns = make_column_transformer(
         (encoder, make_column_selector(dtype_exclude="number")), remainder="passthrough"
     )
-    place = [name for name in X if name in ("x0", "x1", "x2")]
+    place = [name for name in X if name.startswith("x")]
     own, asked = (frame.drop(columns=place).assign(one=1.0) for frame in (X, Q))
     unit = X[place].std().to_numpy() if len(place) > 2 else 1
     return (
@@ -101,6 +105,8 @@ def kriging(variogram: str, X: pd.DataFrame, y: FloatArray, Q: pd.DataFrame) -> 
     """Regression kriging from the 40 nearest rows. PyKrige holds every pair of rows in memory, so
     a large table gives it a subset."""
     points, queries, own, asked = as_numbers(X, y, Q)
+    if points.shape[1] > 3:  # It has no more dimensions.
+        return (np.full(len(Q), np.inf),)
     trend, rows = LinearRegression().fit(own, y), subset(len(y), _VARIOGRAM_ROWS)
     places, which = np.unique(points[rows], axis=0, return_inverse=True)
     left = np.bincount(which, (y - trend.predict(own))[rows]) / np.bincount(which)
@@ -132,6 +138,7 @@ def subset(rows: int, most: int) -> FloatArray:
 
 
 PEERS: dict[str, list[Method]] = {
+    "--keep-outliers": [partial(kriglet, keep_outliers=True)],
     "LightGBM": [partial(boosted, *size) for size in ((500, 63), (150, 31), (150, 6))],
     "GPBoost": [partial(vecchia, shape) for shape in (0.5, 1.5)],
     "PyKrige": [partial(kriging, name) for name in ("exponential", "spherical")],
@@ -140,13 +147,15 @@ PEERS: dict[str, list[Method]] = {
 
 
 def cell(settings: list[Method], data: datasets.Dataset, X: pd.DataFrame, folds: int) -> str:
-    """SMSE, coverage and seconds."""
+    """SMSE or RMSE, coverage and seconds."""
+
+    score = rmse if data.name.startswith(_BY_RMSE) else smse
 
     def scored(method: Method, train: FloatArray, test: FloatArray) -> list[float]:
         started, truth = time.process_time(), data.y[test]
         mean, *ends = method(X[train], data.y[train], X[test])
         held = np.mean((ends[0] <= truth) & (truth <= ends[1])) if ends else np.nan
-        return [smse(truth, mean), 100 * held, time.process_time() - started]
+        return [score(truth, mean), 100 * held, time.process_time() - started]
 
     first, *others = islice(data.folds(), folds)
     tries = [scored(method, *first) for method in settings]
@@ -154,17 +163,21 @@ def cell(settings: list[Method], data: datasets.Dataset, X: pd.DataFrame, folds:
     error, held, seconds = np.mean(
         [tries[best], *(scored(settings[best], *f) for f in others)], axis=0
     )
-    return f"{error:.3f}" + f", {held:.0f} %" * bool(held > 0) + f", {seconds:.1f} s"
+    if not np.isfinite(error):
+        return ""
+    return f"{error:#.4g}" + f", {held:.0f} %" * bool(held > 0) + f", {seconds:.1f} s"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folds", type=int, default=datasets.FOLDS)
     parser.add_argument("--data", default="", help="only the sets with this in their name")
-    parser.add_argument("--alone", action="store_true", help="leave out the peers")
+    parser.add_argument("--peers", default=",".join(PEERS), help="only these, or none if empty")
     arguments = parser.parse_args()
-    methods = {"kriglet": [kriglet]} | ({} if arguments.alone else PEERS)
-    small = [datasets.meuse(), datasets.jura(), datasets.walker_lake(), datasets.air_quality()]
+    methods = {"kriglet": [kriglet]} | {
+        name: PEERS[name] for name in arguments.peers.split(",") if name
+    }
+    small = datasets.small_datasets()
     cell(
         [kriglet], small[1], small[1].frame(True), 1
     )  # Load compiled code before any clock starts.
@@ -180,4 +193,5 @@ def main() -> None:
 
 if __name__ == "__main__":
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        logging.disable(logging.WARNING)
         main()

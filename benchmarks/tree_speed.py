@@ -1,0 +1,34 @@
+"""Processor seconds to fit and predict one fold by position, on one thread, beside GPBoost.
+
+    python benchmarks/tree_speed.py
+
+Needs the `benchmark` extra. GPBoost has its Vecchia approximation with 20 neighbours, and the
+exponential kernel that serves it best on these maps.
+"""
+
+import time
+from functools import partial
+
+import datasets
+from regression import kriglet, vecchia
+from threadpoolctl import threadpool_limits
+
+from kriglet.trainer.core.scores import smse
+
+
+def main() -> None:
+    print("| Data | kriglet, s | SMSE | GPBoost, s | SMSE | Times as fast |\n|---|" + "--:|" * 5)
+    for data in (datasets.traffic_2017(), datasets.flats()):
+        X, (train, test), seconds, cells = data.frame(False), next(data.folds()), [], []
+        kriglet(X[:600], data.y[:600], X[:600])  # Load compiled code before any clock starts.
+        for method in (kriglet, partial(vecchia, 0.5)):
+            started = time.process_time()
+            mean = method(X[train], data.y[train], X[test])[0]
+            seconds.append(time.process_time() - started)
+            cells.append(f"{seconds[-1]:.2f} | {smse(data.y[test], mean):.3f}")
+        print(f"| {data.name} | {' | '.join(cells)} | {seconds[1] / seconds[0]:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
