@@ -100,7 +100,8 @@ def export_flags() -> list[click.Parameter]:
         flag(
             "--serve",
             "SENSOR",
-            "For a model of named sensors, one that this node serves. May be repeated.",
+            "For a model of named sensors, one that this node serves, or several with commas "
+            "between. May be repeated.",
             multiple=True,
         ),
         flag(

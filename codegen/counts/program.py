@@ -28,7 +28,7 @@ from kriglet.trainer.counts.predictive import LEAST_EXCESS, Calibration, Predict
 from kriglet.trainer.network.adaptive.forecaster import Forecasts
 from kriglet.trainer.network.description import course_of
 from kriglet.trainer.network.forecast import Outlook, Schedule
-from kriglet.trainer.network.ids import match_sensors, unknown_sensor
+from kriglet.trainer.network.ids import match_sensors, split_sensors, unknown_sensor
 from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.network.queries import read_queries
 from kriglet.trainer.tables.names import quoted
@@ -202,9 +202,10 @@ def _served(trained: CountNetwork, names: Sequence[str]) -> list[int]:
         name = quoted(trained.sensors[trained.busiest])
         log.info("Serving the busiest sensor, %s. Choose others with --serve.", name)
         return [trained.busiest]
-    found = match_sensors([str(name) for name in names], trained.sensors)
+    names = [name for text in names for name in split_sensors(str(text), trained.sensors)]
+    found = match_sensors(names, trained.sensors)
     if (found < 0).any():
-        raise unknown_sensor("--serve", str(names[int(found.argmin())]), trained.sensors)
+        raise unknown_sensor("--serve", names[int(found.argmin())], trained.sensors)
     served = list(dict.fromkeys(found.tolist()))
     check_served(len(served))
     return served

@@ -10,6 +10,8 @@ import numpy as np
 
 from kriglet.codegen.network.budget import check_served
 from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.network.ids import match_sensors, split_sensors
 from kriglet.trainer.spacetime.description import SpaceTimeNetwork
 from kriglet.trainer.spacetime.recording import Asked
 from kriglet.trainer.tables.names import quoted
@@ -104,9 +106,22 @@ def _find(
 ) -> tuple[list[str], IntArray, FloatArray]:
     """Each name's label, sensor (−1 for a place) and point, once."""
     found = {}
-    for name in map(str, names):
+    for name in (name for text in names for name in _listed(network, str(text))):
         sensor, point = network.places.find(name)
         found[network.sensors[sensor] if sensor >= 0 else name.replace(" ", "")] = sensor, point
     check_served(len(found))
     sensors, points = map(np.array, zip(*found.values(), strict=True))
     return list(found), sensors, points
+
+
+def _listed(network: SpaceTimeNetwork, text: str) -> list[str]:
+    """The names in one --serve. Two numbers are a position, if they can be one."""
+    names = split_sensors(text, network.sensors)
+    are_known = match_sensors(names, network.sensors) >= 0
+    try:
+        network.places.find(text)
+    except InputError:
+        return names if are_known.any() else [text]
+    if len(names) > 1 and are_known.all():
+        log.warning("%s is taken as a position. For the two sensors, repeat --serve.", quoted(text))
+    return [text]

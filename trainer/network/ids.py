@@ -30,6 +30,20 @@ def match_sensors(given: Sequence[str], known: Sequence[str]) -> IntArray:
     return np.array([exact.get(name, near.get(key(name), -1)) for name in given], np.int64)
 
 
+def split_sensors(text: str, known: Sequence[str]) -> list[str]:
+    """The names in a comma list. A known sensor's own commas divide nothing."""
+    if text in known:
+        return [text]
+    parts, names = text.split(","), []
+    widest = 1 + max((name.count(",") for name in known), default=0)
+    while parts:
+        runs = [",".join(parts[:count]).strip() for count in range(widest, 0, -1)]
+        name = next((run for run in runs if match_sensors([run], known)[0] >= 0), runs[-1])
+        names.append(name)
+        del parts[: name.count(",") + 1]
+    return [name for name in names if name] or [text]
+
+
 def unknown_sensor(where: str, name: str, known: Sequence[str]) -> InputError:
     advice = suggestion(name, list(known), "sensors")
     prefix = f"{where}: " if where else ""

@@ -17,6 +17,7 @@ from kriglet.codegen.network.reference import AFRESH, ASK, LOAD, OBSERVE, RESUME
 from kriglet.codegen.program import OUTSIDE, Call, Target, lower
 from kriglet.hil.toolchain import HOST, WARNINGS
 from kriglet.trainer.core.scores import rmse
+from kriglet.trainer.network.ids import split_sensors
 from kriglet.trainer.network.readings import Layout
 from kriglet.trainer.simulated.counts import planted
 from kriglet.trainer.simulated.spacetime import Field
@@ -265,3 +266,12 @@ def test_a_budget_with_no_room_for_watches_gives_version_1_and_a_warning(case, c
 @pytest.mark.parametrize("name", ["counts", "spacetime"])
 def test_a_released_model_still_lowers_to_version_1(name, frozen):
     assert lower(load(frozen / f"{name}.kriglet"), Target(1 << 16)).blob.version == 1
+
+
+def test_serve_takes_a_list_with_commas(case):
+    assert lower(case[0], Target(1 << 18, ("s1, s0,", "s2"))).served == ["s1", "s0", "s2"]
+    with pytest.raises(InputError, match='no sensor "nowhere"'):
+        lower(case[0], Target(1 << 18, ("s1,nowhere",)))
+    known = ["Main St, north", "Main St", "north", "park"]
+    assert split_sensors("Main St, north", known) == ["Main St, north"]
+    assert split_sensors("park, Main St, north,north", known) == ["park", known[0], "north"]
