@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 
 from kriglet.codegen.blob import Blob
-from kriglet.codegen.names import comment_text, without_comments
+from kriglet.codegen.names import comment_text, string_text, without_comments
 from kriglet.codegen.program import Program
 from kriglet.codegen.symbols import own_names
 from kriglet.trainer.core.errors import CheckError
@@ -52,7 +52,7 @@ def templates(folder: Path = TEMPLATES, inert: bool = False) -> jinja2.Environme
     """The templates. A user's text goes through the `comment` filter, or not in at all."""
     kind = _InertEnvironment if inert else jinja2.Environment
     environment = kind(loader=jinja2.FileSystemLoader([folder, TEMPLATES]), **_SETTINGS)
-    environment.filters |= {"comment": comment_text, "own_names": own_names}
+    environment.filters |= {"comment": comment_text, "string": string_text, "own_names": own_names}
     return environment
 
 

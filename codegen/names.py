@@ -1,5 +1,6 @@
 """Users' names as C identifiers and comments, so that they stay text."""
 
+import hashlib
 import re
 import unicodedata
 from collections import Counter
@@ -10,6 +11,11 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.text import printable
 
 _LONGEST = 32
+# Letters that Unicode does not take apart into a Latin one and its accent.
+_SPELT = str.maketrans(
+    dict(zip("øØłŁđĐðÐħĦıŧŦμ", "oOlLdDdDhHitTu", strict=True))
+    | {"ß": "ss", "ẞ": "SS", "æ": "ae", "Æ": "AE", "œ": "oe", "Œ": "OE", "þ": "th", "Þ": "Th"}
+)
 _TEXT_OR_COMMENT = re.compile(
     r""""(?:\\.|[^"\\\n])*"?|'(?:\\.|[^'\\\n])*'?|//[^\n]*|/\*.*?(?:\*/|\Z)""", re.S
 )
@@ -54,7 +60,8 @@ def member_names(names: Sequence[str]) -> list[str]:
 def level_macros(levels: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
     """For each member's labels, the ends of distinct macros: for an unknown level, then for each.
 
-    A label with no Latin letter or digit goes by its number.
+    These are the names of release 0.2.0, which depend on the other labels: those alike are
+    numbered, and one with no Latin letter or digit goes by its number. See `level_constant`.
     """
     unknown = [f"level_{member}_unknown" for member in levels]
     known = [
@@ -65,6 +72,32 @@ def level_macros(levels: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
     macros = map(str.upper, _distinct(unknown + known))
     firsts = {member: next(macros) for member in levels}
     return {member: [firsts[member], *islice(macros, len(levels[member]))] for member in levels}
+
+
+def level_constant(member: str, label: str) -> str:
+    """The end of a level's macro, which depends on no other level.
+
+    Words of ASCII letters and digits stand as they are, and any other label gains a digest of
+    itself. The lower-case "is" keeps these apart from all that `level_macros` gives.
+    """
+    signed = re.sub(r"(?<![^\W_])-|-(?![^\W_])", " minus ", label).replace("+", " plus ")
+    stem = "_".join(re.findall(r"[A-Za-z0-9]+", transliterated(signed)))[:_LONGEST].rstrip("_")
+    if stem.replace("_", " ") != label or not stem or re.search(r"(^|_)[0-9a-f]{8}$", stem):
+        digest = hashlib.sha256(label.encode(errors="surrogatepass")).hexdigest()[:8]
+        stem = f"{stem}_{digest}".lstrip("_")
+    return f"LEVEL_{member.upper()}_is_{stem}"
+
+
+def transliterated(text: str) -> str:
+    """With Latin letters, and the micro sign, in ASCII. Other scripts are not."""
+    parts = unicodedata.normalize("NFKD", text).translate(_SPELT)
+    return "".join(part for part in parts if not unicodedata.combining(part))
+
+
+def string_text(text: str) -> str:
+    """A C string literal of the text on one line, in UTF-8."""
+    data = printable(text[:200]).encode(errors="replace")
+    return '"' + re.sub(rb"[^\w ().,+-]", lambda c: b"\\%03o" % ord(c[0]), data).decode() + '"'
 
 
 def comment_text(text: object) -> str:

@@ -15,7 +15,7 @@ from kriglet.codegen.field.quantize import OutputScale
 from kriglet.codegen.layered.postprocess import REACH
 from kriglet.codegen.layered.wide import WideLeaf
 from kriglet.codegen.loss import Comparison, Predictions, compare
-from kriglet.codegen.names import level_macros, member_names
+from kriglet.codegen.names import level_constant, level_macros, member_names
 from kriglet.codegen.program import (
     ELSEWHERE,
     OUTSIDE,
@@ -321,9 +321,14 @@ class FieldProgram(Program):
                 "reach": self.reaches.get(axis),
             }
             if names := macros.get(column["member"], []):
-                pairs = zip(self.levels[axis], names[1:], strict=True)
-                column["levels"] = [{"label": label, "macro": macro} for label, macro in pairs]
-                column |= {"unknown": names[0], "example": names[self.sites[0, axis]]}
+                own = [level_constant(column["member"], label) for label in self.levels[axis]]
+                column["levels"] = [
+                    {"label": label, "macro": macro, "constant": constant}
+                    for label, macro, constant in zip(
+                        self.levels[axis], names[1:], own, strict=True
+                    )
+                ]
+                column |= {"unknown": names[0], "example": [names[0], *own][self.sites[0, axis]]}
         parts = {"inputs": columns[:count], "outputs": columns[count:]}
         return parts | {"log": self.field.log, "engine": self.engine.name}
 

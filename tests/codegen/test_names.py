@@ -161,3 +161,18 @@ def test_inputs_and_levels_may_be_named_as_macros_and_keywords(write, compiled):
         write("categories", "pm", inputs=tuple(names[at : at + 4]), levels=levels)
         use = "pm_node node;\nint level = PM_BLOB_WORDS;\n#ifndef server_h\n#error lost\n#endif\n"
         compiled("c++", f'{macros}\n#include "pm_node.h"\n{use}')
+
+
+def test_levels_have_both_names_and_the_example_prints_the_users_text(
+    frozen, write, compiled, tmp_path
+):
+    ((axis, labels), *others) = Export.open(frozen / "export-categories").program.levels.items()
+    levels = {axis: ("A+", "A-", *labels[2:]), **dict(others)}
+    model = write("categories", "m", levels=levels, outputs=('Débit µg/m³ "%s\\',))
+    header = (tmp_path / "m_model.h").read_text()
+    assert "M_OUTPUT_DEBIT_G_M3_S(" in header
+    for end in (r"_A 1", r"_A_2 2", r"_is_A_plus_\w{8} 1", r"_is_A_minus_\w{8} 2"):
+        assert re.search(rf"#define M_LEVEL_\w+{end} ", header)
+    example = compiled("c", (tmp_path / "example.c").read_text())
+    assert run([example, compiled("c", model.read_text(), "model")], tmp_path) == 0
+    assert subprocess.check_output([tmp_path / "a"]).decode().startswith('Débit µg/m³ "%s\\: ')

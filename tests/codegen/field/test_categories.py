@@ -9,7 +9,7 @@ import pytest
 
 from kriglet import GaussianModelTree, connect, export, verify
 from kriglet.codegen.folder import Export
-from kriglet.codegen.names import level_macros
+from kriglet.codegen.names import level_constant, level_macros
 from kriglet.codegen.program import ELSEWHERE, OUTSIDE, Call
 from kriglet.codegen.regressor import interval
 from kriglet.codegen.regressor.program import FieldProgram
@@ -193,3 +193,29 @@ def test_an_hour_comes_round_on_the_node(runtime):
     found = program.predict_table(asked, runtime(program.blob.data).run)
     np.testing.assert_allclose(found["mean"], [1, 1, 1, 0, 0, 0], atol=0.03)
     assert not found["outside"].any()
+
+
+def test_a_levels_constant_rests_on_its_label_alone():
+    labels = [
+        "A+",
+        "A-",
+        "A",
+        "a",
+        "(A)",
+        "A plus",
+        "A b",
+        "A_b",
+        "A-b",
+        "東",
+        "西",
+        "4",
+        "UNKNOWN",
+    ]
+    labels += ["x" * 40, "x" * 41, level_constant("m", "A+").split("_is_")[1].replace("_", " ")]
+    constants = {level_constant("m", label) for label in labels}
+    assert len(constants) == len(labels) and all(
+        c.isascii() and c.isidentifier() for c in constants
+    )
+    assert constants.isdisjoint(level_macros({"m": [*labels, "is A"]})["m"])
+    assert level_constant("m", "Light rain") == "LEVEL_M_is_Light_rain"
+    assert level_constant("m", "A-") == "LEVEL_M_is_A_minus_3e58f539"

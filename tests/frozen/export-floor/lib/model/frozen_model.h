@@ -45,6 +45,9 @@ int frozen_open(kg_model *model) KG_SYMBOL("kg_user_frozen_open");
 
 /* The levels of "site". Their numbers can change with the training table. */
 #define FROZEN_LEVEL_SITE_UNKNOWN 0 /* blank, or none of these */
+#define FROZEN_LEVEL_SITE_is_a 1 /* "a" */
+#define FROZEN_LEVEL_SITE_is_b 2 /* "b" */
+/* Older names, for source that has them. After retraining, one can come to mean a similar label. */
 #define FROZEN_LEVEL_SITE_A 1 /* "a" */
 #define FROZEN_LEVEL_SITE_B 2 /* "b" */
 
