@@ -9,7 +9,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from kriglet.codegen.emit import templates
-from kriglet.codegen.names import member_names
+from kriglet.codegen.names import member_names, transliterated
 from kriglet.codegen.network.program import NetworkProgram
 from kriglet.codegen.program import Program
 from kriglet.codegen.signature import interface_of, levels_of
@@ -22,6 +22,7 @@ COMPONENT = "esphome/components/kriglet"
 MODEL_VERSION = 1
 PLATFORMS = ("esp8266", "esp32", "host")
 NETWORK = "esphome/network"
+_TITLE_BYTES = 90  # An entity's name may have 120, with its number and "outside training data".
 # What follows "in_" in a global name of libc, lwIP, the SDKs or ESPHome; so does any NAME_t.
 _TAKEN_AFTER_IN = re.compile(r"addr|pktinfo|isr_context|.*_t")
 
@@ -102,7 +103,8 @@ def _measured(model: dict[str, Any]) -> list[str]:
 
 
 def _host_name(text: str, longest: int) -> str:
-    return "-".join(re.findall(r"[a-z0-9]+", text.lower()))[:longest].rstrip("-")
+    words = re.findall(r"[a-z0-9]+", transliterated(text).lower())
+    return "-".join(words)[:longest].rstrip("-")
 
 
 def _sensor_ids(names: list[str]) -> dict[str, str]:
@@ -181,5 +183,11 @@ def _tag(content: object) -> str:
 
 
 def _title(text: str) -> str:
-    """For an entity's name, in which ESPHome allows less, and would expand ${...}."""
-    return " ".join(re.findall(r"[A-Za-z0-9]+", text))[:60]
+    """The start of an entity's name, to go between quotes.
+
+    ESPHome allows no slash, and would expand $x and <% x %>, so those get look-alikes.
+    """
+    line = " ".join("".join(c if c.isprintable() and c != "_" else " " for c in text).split())
+    line = re.sub(r"\$(?=[\w{])", "\N{FULLWIDTH DOLLAR SIGN}", line).replace("<%", "< %")
+    line = line.replace("/", "\N{FRACTION SLASH}")
+    return _yaml_text(line.encode()[:_TITLE_BYTES].decode(errors="ignore").rstrip())[1:-1]

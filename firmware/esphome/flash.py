@@ -58,8 +58,22 @@ def _areas(config: Config) -> tuple[int, int]:
     return 2 * room, 0 if model["kind"] == "regressor" else _JOURNAL_BYTES
 
 
+def _kilobytes(config: Config) -> int:
+    """Of the built-in model, rounded up."""
+    return -(-len(load_model(config)["blob"]) >> 10)
+
+
 def check(whole: Config) -> None:
     """Of all the models in a validated configuration together."""
+    for config in whole["kriglet"]:
+        room = _areas(config)[0] // 2 - _SLOT_OVERHEAD
+        if config["push"] and room < len(load_model(config)["blob"]):
+            _LOGGER.warning(
+                'The model "%s" takes %d KB, which is more than its `room:`. So the node will '
+                "refuse a push of it, or of a retrained one as large. Leave out `room:`, or export "
+                "what you push with a smaller --flash.",
+                *(load_model(config)["name"], _kilobytes(config)),
+            )
     blobs = b"".join(load_model(config)["blob"] for config in whole["kriglet"])
     areas = [size for config in whole["kriglet"] if (size := sum(_areas(config)))]
     if CORE.is_esp8266:
@@ -102,12 +116,16 @@ def _esp8266_space(whole: Config) -> int:
 
 def _remedy(whole: Config) -> str:
     smaller = "Export the model with a smaller --flash"
-    if rooms := [_areas(config)[0] >> 10 for config in whole["kriglet"] if config["push"]]:
-        return (
-            f"Pushes take twice their room, now {sum(rooms)} KB. {smaller}, or lower the room, as "
-            "in `push: {room: 16K}`"
-        )
-    return smaller
+    pushed = [config for config in whole["kriglet"] if config["push"]]
+    if not pushed:
+        return smaller
+    other = "remove `push:`"
+    for config in pushed:  # A room is of little use unless it holds a model like the present one.
+        least = _kilobytes(config)
+        if least << 10 <= min(_areas(config)[0] // 2 - _SECTOR - _SLOT_OVERHEAD, _MOST_ROOM):
+            other = f"lower the room, as far as the model's own size: `push: {{room: {least}K}}`"
+    taken = sum(_areas(config)[0] for config in pushed) >> 10
+    return f"Pushes take twice their room, now {taken} KB. {smaller}, or {other}"
 
 
 def _judge(left: int, purpose: str, remedy: str) -> None:

@@ -17,6 +17,7 @@ from esphome.core import CORE
 Config = dict[str, Any]
 VERSION = 1
 _HERE = Path(__file__).parent
+_NOT_MODELS = (".kriglet", ".blob", ".zip", ".c", ".h", ".csv", ".yaml")  # kriglet's other files
 
 namespace = cg.esphome_ns.namespace("kriglet")
 
@@ -29,6 +30,10 @@ def model_file(value: Any) -> Path:
     if CORE.relative_config_path(str(value)).is_dir():
         raise cv.Invalid(
             f"There is no {inside}. Give the folder that `kriglet export` wrote for this node"
+        )
+    if Path(str(value)).suffix.lower() in _NOT_MODELS or Path(str(value)).name == "manifest.json":
+        raise cv.Invalid(
+            f"Name the exported folder, and not {value}. `kriglet export MODEL -o FOLDER` writes it"
         )
     return Path(cv.file_(value))
 
@@ -62,7 +67,7 @@ def _blob_version() -> int:
 
 def runtime_names() -> set[str]:
     """What the runtime's headers declare in the program, where each `id:` is a global too."""
-    headers = (path.read_text(encoding="utf-8") for path in _HERE.glob("*.h"))
+    headers = (path.read_text(encoding="utf-8") for path in _HERE.glob("[!.]*.h"))
     code = "".join(text for text in headers if "KRIGLET_PRIVATE" not in text.partition("\n")[0])
     code = re.sub(r'//.*|/\*[\s\S]*?\*/|".*"', "", code)
     return set(re.findall(r"\b(?:kg|kg_\w+|KG_\w+)\b", code))

@@ -11,7 +11,8 @@ from .model import Config
 
 _NAME = "kriglet"  # as in KrigletFlash.h
 _SYSTEM_BYTES = 512 << 10  # In ESPHome's own table: the boot loader, NVS and the like.
-_APP_ALIGNMENT = 64 << 10
+_APP_ALIGNMENT, _DATA_ALIGNMENT = 64 << 10, 4 << 10
+_FIRST_OFFSET = 0x9000  # just after the table itself
 
 
 class Partition(NamedTuple):
@@ -19,6 +20,7 @@ class Partition(NamedTuple):
     kind: str
     size: int | None  # None if only ESP-IDF can work it out
     flags: str = ""
+    offset: int | None = None  # None if it follows the row before
 
 
 def check(whole: Config, needed: int) -> int | None:
@@ -32,6 +34,12 @@ def check(whole: Config, needed: int) -> int | None:
                 "beside the YAML, and name it with `partitions:` under `esp32:`"
             )
         return None
+    flash = int(str(whole["esp32"]["flash_size"]).removesuffix("MB")) << 20
+    if path and (end := _end(table)) > flash:
+        raise cv.Invalid(
+            f"The partitions of {path} end at {end:#x}, past the {flash >> 20} MB of flash. Make "
+            "them smaller; or, if the board has more, say so with `flash_size:` under `esp32:`"
+        )
     own = next((row for row in table if row.name == _NAME), None)
     if needed and (path or own) and not (own and _serves(own, needed)):
         raise cv.Invalid(
@@ -41,7 +49,6 @@ def check(whole: Config, needed: int) -> int | None:
         )
     if path:
         return min((row.size for row in table if row.kind == "app" and row.size), default=None)
-    flash = int(str(whole["esp32"]["flash_size"]).removesuffix("MB")) << 20
     others = sum(row.size or 0 for row in table) + (0 if own else needed)
     return (flash - _SYSTEM_BYTES - others) // 2 // _APP_ALIGNMENT * _APP_ALIGNMENT
 
@@ -52,6 +59,16 @@ def add(whole: Config, size: int) -> None:
 
     if _own_table(whole) is None and all(row.name != _NAME for row in _listed(whole)):
         esp32.add_partition(_NAME, "data", "undefined", size)
+
+
+def _end(table: list[Partition]) -> int:
+    """The least address that no row passes."""
+    end, ends = _FIRST_OFFSET, []
+    for row in table:
+        alignment = _APP_ALIGNMENT if row.kind == "app" else _DATA_ALIGNMENT
+        start = end + -end % alignment if row.offset is None else row.offset
+        ends.append(end := start + (row.size or 0))
+    return max(ends, default=0)
 
 
 def _serves(row: Partition, needed: int) -> bool:
@@ -85,8 +102,8 @@ def _read(path: Path) -> list[Partition] | None:
     lines = data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace").splitlines()
     rows = [[field.strip() for field in f"{line},,,,,".split(",")] for line in lines]
     return [
-        Partition(name, _kind(kind), _bytes(size), flags)
-        for name, kind, _, _, size, flags, *_ in rows
+        Partition(name, _kind(kind), _bytes(size), flags, _bytes(offset))
+        for name, kind, _, offset, size, flags, *_ in rows
         if name and not name.startswith("#")
     ]
 

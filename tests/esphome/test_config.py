@@ -217,3 +217,22 @@ def test_the_journal_outlives_power_cuts_and_wears_evenly(need):
         subprocess.run(["./journal", str(size), "1"], check=True, capture_output=True)
     erases = subprocess.check_output(["./journal", "600", "0"]).split()
     assert list(map(int, erases)) == [600 // 40] * 8
+
+
+def test_entities_keep_the_users_text_and_hosts_are_transliterated(esphome, exported, frozen):
+    folder = exported("potential", outputs=("Débit µg/m³", '東"' * 60))
+    assert "Débit µg\N{FRACTION SLASH}m³ 1 deviation" in (folder / "host.yaml").read_text()
+    assert "WARNING" not in esphome("config", folder / "host.yaml")
+    program = Export.open(frozen / "export-counts-watched").program
+    labels = ["Côte-Sainte", "Søndre Straße", "c"]
+    named = replace(program, labels=labels, reader=replace(program.reader, sensors=labels))
+    files = esphome_files(named, "v", "d1_mini", None)
+    assert {f"{NETWORK}/v-cote-sainte.yaml", f"{NETWORK}/v-sondre-strasse.yaml"} <= set(files)
+
+
+def test_another_of_kriglets_files_as_the_model_asks_for_the_folder(esphome, exported):
+    path = exported("tree") / "host.yaml"
+    text = path.read_text()
+    for given in ("../model.blob", "pm.kriglet"):
+        path.write_text(text.replace("\nkriglet:\n", f"\nkriglet:\n  model: {given}\n"))
+        assert "Name the exported folder" in esphome("config", path, status=2)

@@ -80,3 +80,17 @@ def test_esphomes_own_table_must_leave_the_app_room(configure):
     configure("esp32", [4], "32K", esp32={"partitions": listed}, **generate)
     (table,) = Path("tree/esphome").glob(".esphome/build/*/partitions.csv")
     assert table.read_text().count("kriglet, data, undefined, , 0x20000") == 1
+
+
+def test_a_room_smaller_than_the_model_is_warned_of_and_never_suggested(configure):
+    assert "123 KB, which is more than its `room:`" in configure("esp8266", [122], "16K", status=0)
+    assert "`push: {room: 123K}`" in configure("esp8266", [122], "400K")
+    assert "or remove `push:`" in configure("esp8266", [300], "301K")
+
+
+def test_an_esp32s_own_table_ends_within_the_flash(configure):
+    table = TABLE.format(app="3M", last="kriglet, data, undefined, , 1M")
+    Path("tree/esphome/own.csv").write_text(table, newline="")
+    own = {"partitions": "own.csv"}
+    assert "end at 0x410000, past the 4 MB" in configure("esp32", [16], esp32=own)
+    configure("esp32", [16], esp32=own | {"flash_size": "8MB"}, status=0)
