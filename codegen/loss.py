@@ -105,6 +105,7 @@ def compare(
     spread: FloatArray | float,
     truth: FloatArray | None = None,
     weights: FloatArray | float = 1.0,
+    are_counts: bool = False,
 ) -> Comparison:
     """The loss of the output that has the most, given each target's deviation.
 
@@ -128,6 +129,11 @@ def compare(
         "trained_std": float(np.sqrt(variance[worst])),
         "coverage_change": _coverage_change(trained, node, asked, floor),
     }
+    if are_counts:
+        change = _count_coverage(trained, *node.interval()) - _count_coverage(
+            trained, *trained.interval()
+        )
+        details["coverage_change"] = float(change[asked].mean())
     if truth is not None:
         details |= _real_errors(trained, node, truth)
     loss = float(np.sqrt(1 + squares[worst] / variance[worst]) - 1)
@@ -149,6 +155,20 @@ def _coverage_change(
         for end, own, z in zip(ends, (low, high), (-Z95, Z95), strict=True)
     )
     return float(np.nan_to_num(ndtr(upper) - ndtr(lower)).mean() - 0.95)
+
+
+def _count_coverage(trained: Predictions, low: FloatArray, high: FloatArray) -> FloatArray:
+    """The chance of a count from `low` to `high`, for a negative binomial with the trained mean
+    and deviation. A normal would be far out where most of the chance lies at 0."""
+    from scipy.special import betainc
+
+    mean = np.maximum(trained.mean, 1e-12)
+    excess = np.maximum(trained.std**2 / mean - 1, 1e-6)  # 0 is a Poisson
+    under, within = (  # P(count < k) = I_p(n, k)
+        np.where(k < 1, 0, betainc(mean / excess, np.maximum(k, 1), 1 / (1 + excess)))
+        for k in (np.ceil(low), np.floor(high) + 1)
+    )
+    return np.asarray(np.nan_to_num(within - under))
 
 
 def _real_errors(trained: Predictions, node: Predictions, truth: FloatArray) -> dict[str, float]:

@@ -187,3 +187,14 @@ def test_a_negligible_distance_is_no_loss_and_a_missing_answer_is():
     assert compare(sure, sure._replace(mean=sure.mean + 9e-5), 1.0).loss == 0
     assert compare(sure, sure._replace(mean=sure.mean + np.nan), 1.0).loss > 100
     assert compare(sure._replace(mean=sure.mean + np.nan), sure, 1.0).loss is None
+
+
+def test_the_cover_of_skewed_counts_is_that_of_their_draws():
+    shape, mean = 0.05, np.full((1, 1), 500.0)
+    draws = np.random.default_rng(0).negative_binomial(shape, shape / (shape + 500), 400_000)
+    std, high = np.sqrt(mean + mean**2 / shape), np.quantile(draws, 0.975) + 0 * mean
+    trained = Predictions(mean, std, 0 * high, high)
+    for share in (1, 0.5, 0):
+        found = compare(trained, trained._replace(high=share * high), 1.0, are_counts=True)
+        real = np.mean(draws <= share * high.item()) - np.mean(draws <= high.item())
+        assert found.details["coverage_change"] == pytest.approx(real, abs=0.003)

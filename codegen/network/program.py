@@ -170,7 +170,8 @@ class NetworkProgram(Program):
         spread = np.where(columns >= 0, trained.spreads[columns], self.target_std)
 
         def judge(answers: Sequence[Answer]) -> Comparison:
-            return compare(expected, Predictions(*self.answered(places, answers)), spread, truth)
+            node = Predictions(*self.answered(places, answers))
+            return compare(expected, node, spread, truth, are_counts=self.template == "counts")
 
         return Trial(calls, judge)
 
