@@ -85,7 +85,7 @@ def _print(summary: dict[str, Any]) -> None:
             show_rows(rows)
     counts = {
         "nodes not verified": sum("error" in node for node in summary.get("nodes", ())),
-        "edited files, not run": len(summary["edited_files"]) * (summary["code"] != "folder"),
+        "changed files, not run": len(summary["edited_files"]) * (summary["code"] != "folder"),
         "wrong from typed functions": (summary["typed_functions"] or {}).get("mismatches"),
         "regressions": len(summary.get("regressions", ())),
     }

@@ -44,6 +44,7 @@ _PARTS = (MODEL_FOLDER, CLASS_FOLDER, _RUNTIME, "src/arduino", "src/bare_metal",
 _C_SUFFIXES = {".c", ".h", ".cc", ".cpp", ".cxx", ".c++", ".hh", ".hpp", ".inc", ".ino", ".tcc"}
 _SUFFIXES = _C_SUFFIXES | {".s", ".sx", ".spp", ".asm", ".ld", ".py"}
 _LARGEST_SOURCE = 64 << 20  # bytes; the C of the largest blob is smaller
+_APPLE_DOUBLE = b"\x00\x05\x16\x07"  # How macOS starts ._NAME, which holds a file's attributes.
 
 Files = Mapping[str, bytes]
 
@@ -53,12 +54,14 @@ class Provenance(NamedTuple):
     edited: the firmware's source files that were changed, added or removed since export.
     origin: the templates that come nearest to the folder's model C.
     sources: what those templates give, by path. It is safe to compile.
+    changes: for each of `edited`, whether it was "edited", "added" or "removed".
     """
 
     name: str
     edited: list[str]
     origin: Path
     sources: dict[str, str]
+    changes: Mapping[str, str] = {}
 
 
 def provenance(export: Export) -> Provenance:
@@ -86,7 +89,10 @@ def provenance(export: Export) -> Provenance:
         edited += _fewest(_edited(found, listed, *version) for version in versions)
     if description is not None and not _describes(description, export, name, listed):
         edited.append(_DESCRIPTION)
-    return nearest._replace(edited=edited)
+    known = {*listed, *nearest.sources, *_installed(), _DESCRIPTION}
+    changes = {path: "edited" if path in known else "added" for path in edited}
+    changes |= {path: "removed" for path in edited if not (export.path / path).is_file()}
+    return nearest._replace(edited=edited, changes=changes)
 
 
 def is_emulated(path: str) -> bool:
@@ -214,7 +220,8 @@ def _read(folder: Path) -> dict[str, bytes]:
         if _is_source(name := path.relative_to(folder).as_posix()) and path.is_file():
             with blaming(path), path.open("rb") as file:
                 content = file.read(min(path.stat().st_size, _LARGEST_SOURCE))
-            files[name] = content.replace(b"\r\n", b"\n")
+            if not (path.name.startswith("._") and content[:4] in (_APPLE_DOUBLE, b"")):
+                files[name] = content.replace(b"\r\n", b"\n")
     return files
 
 

@@ -240,7 +240,7 @@ def connect_node(
         return
     if not trust_code and (edited := provenance(export).edited):
         logger.warning(
-            "The %s device runs kriglet's own C, and not the edited %s in %s.",
+            "The %s device runs kriglet's own C, and not the changed %s in %s.",
             *(device, ", ".join(edited[:3]) + ", ..." * (len(edited) > 3), export.path),
         )
     with (

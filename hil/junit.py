@@ -32,7 +32,7 @@ def write_junit(path: PathLike, results: Sequence[Verification]) -> None:
 def _cases(result: Verification) -> Iterator[tuple[str, list[str]]]:
     if result.summary.get("loss") is not None:
         yield "loss", [text for text in result.summary["failures"] if text.startswith("loss: ")]
-    for title in ("edited", "typed functions"):
+    for title in ("edited", "added", "removed", "typed functions"):
         failures = [text for text in result.summary["failures"] if text.startswith(title)]
         if failures or result.summary.get(title.replace(" ", "_")):
             yield title, failures

@@ -20,6 +20,7 @@ from kriglet.trainer.core.errors import DeviceError
 WARNINGS = ("-Wall", "-Wextra", "-Wpedantic", "-Wconversion", "-Wshadow", "-Werror")
 SANITIZERS = ("-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
 QEMU_PORT = firmware.FOLDER / "ports" / "qemu"
+_C_FILES = "[!.]*.c"  # Not the ._NAME.c that macOS leaves beside NAME.c.
 _EMULATED = firmware.FOLDER / "ports" / "emulated"
 
 # Windows would look for a compiler in the working folder first, which may be anyone's.
@@ -101,7 +102,7 @@ class Toolchain:
 
     def runtime_objects(self, runtime: Path = firmware.FOLDER / "library" / "src") -> list[Path]:
         """The runtime library, compiled."""
-        return self.objects(sorted(runtime.glob("*.c")), [runtime])
+        return self.objects(sorted(runtime.glob(_C_FILES)), [runtime])
 
     def link(self, inputs: Sequence[Path], includes: Sequence[Path], output: Path) -> Path:
         """Link objects and sources into a program."""
@@ -120,7 +121,7 @@ class Toolchain:
         includes = [runtime, node, _EMULATED, self.port]
         application = [*sorted(node.glob("*.c")), *sorted(self.port.glob("*.[cS]"))]
         application.append(_EMULATED / "kg_nor.c")
-        model = [*sorted((folder / MODEL_FOLDER).glob("*.c")), folder / BUILTIN_FILE]
+        model = [*sorted((folder / MODEL_FOLDER).glob(_C_FILES)), folder / BUILTIN_FILE]
         if blank:
             model = self.objects([_EMULATED / "no_model.c"], includes)
         node_compiler = self.with_flags(*self.node_flags)

@@ -35,6 +35,7 @@ def judge_code(export: Export, result: Verification, seed: int, trust_code: bool
     rows = summary.get("nodes", [{}])
     edited: list[str] = []
     not_run: list[str] = []
+    changes: dict[str, str] = {}
     failures: list[str] = []
     calls = mismatches = 0
     for row in rows:
@@ -47,10 +48,12 @@ def judge_code(export: Export, result: Verification, seed: int, trust_code: bool
         paths = {p: (part.path / p).relative_to(export.path).as_posix() for p in found.edited}
         left_out = [path for p, path in paths.items() if not (trust_code and is_emulated(p))]
         edited += paths.values()
+        changes |= {path: found.changes[p] for p, path in paths.items()}
         if left_out and trust_code and is_real:
             logger.warning(
-                "%s: edited, and checked only as far as the node's own answers pass through them.",
+                "%s: %s, and checked only as far as the node's own answers pass through them.",
                 _listed(left_out),
+                " or ".join(sorted({changes[path] for path in left_out})),
             )
             left_out = []
         not_run += left_out
@@ -60,8 +63,9 @@ def judge_code(export: Export, result: Verification, seed: int, trust_code: bool
             failures += [f"{text} (node {row['node']})" if row else text for text in texts]
         if row and ((emulator and texts) or left_out):
             row["passed"] = False
-    if not_run:
-        failures.insert(0, f"edited: {_edited_text(not_run)}")
+    for change in ("removed", "added", "edited"):
+        if files := [path for path in not_run if changes[path] == change]:
+            failures.insert(0, f"{change}: {_edited_text(files, change)}")
     typed = {"device": emulator, "calls": calls, "mismatches": mismatches} if calls else None
     facts: dict[str, Any] = {
         "passed": summary["passed"] and not failures,
@@ -78,15 +82,17 @@ def _listed(files: list[str]) -> str:
     return ", ".join(files[:_NAMED_FILES]) + more
 
 
-def _edited_text(files: list[str]) -> str:
-    """Which files were edited, and what to do."""
+def _edited_text(files: list[str], change: str) -> str:
+    """Which files were edited, added or removed, and what to do."""
+    if change == "removed":
+        return f"{_listed(files)}: missing from the folder. Export the model again."
     remedy = "pass --trust-code to compile and run it"
     if not all(is_emulated(re.sub(r"^node-\d+/", "", file)) for file in files):
         remedy = "upload it and verify the node with --trust-code: no emulator compiles all of it"
-    return (
-        f"{_listed(files)}: not as kriglet exported, and not run. Export the model again or, if "
-        f"you trust the folder's C, {remedy}."
-    )
+    state = "not as kriglet exported, and not run. Export the model again"
+    if change == "added":
+        state = "not kriglet's, and firmware would compile it. Move it out of the folder"
+    return f"{_listed(files)}: {state} or, if you trust the folder's C, {remedy}."
 
 
 def _emulator(port: str, required: bool) -> str | None:

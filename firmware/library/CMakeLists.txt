@@ -16,8 +16,13 @@ if(ESP_PLATFORM)
     return()
 endif()
 
+if(PROJECT_NAME AND NOT CMAKE_C_COMPILER_LOADED)
+    # Enabling it below does not reach the parent, which would skip the model's C without a word.
+    message(WARNING "A kriglet model is C. Add C to your project's languages: project(app C CXX)")
+endif()
 project(kriglet LANGUAGES C)
 file(GLOB sources CONFIGURE_DEPENDS src/*.c src/node/*.c)
+list(FILTER sources EXCLUDE REGEX "/\\._[^/]*$") # macOS's files of attributes
 add_library(kriglet STATIC ${sources})
 add_library(kriglet::kriglet ALIAS kriglet)
 target_include_directories(kriglet PUBLIC src src/node)

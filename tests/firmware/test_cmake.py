@@ -65,3 +65,11 @@ def test_the_example_builds_and_predicts(cmake, tmp_path, use):
 def test_the_component_requires_the_partition_routines(cmake, tmp_path, version, required):
     (script := tmp_path / "early.cmake").write_text(REQUIREMENTS)
     assert cmake(f"-DIDF_VERSION_MAJOR={version}", "-P", script).strip() == required
+
+
+@pytest.mark.parametrize("languages", ["CXX", "C CXX"])
+def test_a_project_without_c_is_told_to_enable_it(cmake, tmp_path, languages):
+    use = 'add_subdirectory("${EXPORT}/lib/kriglet" kriglet)'
+    text = f"cmake_minimum_required(VERSION 3.16)\nproject(app {languages})\n{use}\n"
+    (tmp_path / "CMakeLists.txt").write_text(text)
+    assert ("Add C to" in cmake("-S", tmp_path, "-B", tmp_path / "build")) == (languages == "CXX")

@@ -280,3 +280,16 @@ def test_a_version_that_is_on_record_has_the_recorded_runtime():
     others = emit.TEMPLATES / "released_firmware" / newest.name / "firmware.json"
     recorded = (json.loads(path.read_text()) for path in (newest / "runtime.json", others))
     assert tuple(recorded) == provenance.release_records()
+
+
+def test_added_and_removed_files_are_called_so_and_macos_files_are_no_change(cli, folder):
+    for name in ("lib/model/._m_model.c", "lib/kriglet/src/._kg_blob.c"):
+        (folder / name).write_bytes(b"\x00\x05\x16\x07\x00\x02\x00\x00Mac OS X")
+    assert edited_in(folder) == [] and cli("verify", folder, *QUICK, "--trust-code").status == 0
+    for name in ("src/my.ino", "src/._mine.c"):
+        (folder / name).write_text("int more;")
+    (folder / "lib/kriglet/src/kg_blob.c").unlink()
+    outcome = cli("verify", folder, *QUICK)
+    assert outcome.status == 1 and "edited" not in outcome.err
+    assert "added: src/._mine.c, src/my.ino: not kriglet's" in outcome.err
+    assert "removed: lib/kriglet/src/kg_blob.c: missing" in outcome.err
