@@ -82,7 +82,8 @@ def test_edited_c_is_named_and_not_run(cli, folder, trap, name, manifest_too):
     edit(folder, name, lambda text: text + code, manifest_too)
     outcome = cli("verify", folder, *QUICK)
     assert outcome.status == 1 and "PASS" not in outcome.out
-    said = "added: {}: not kriglet's" if "more.c" in name else "edited: {}: not as kriglet exported"
+    is_new = "more.c" in name and not manifest_too
+    said = "added: {}: not kriglet's" if is_new else "edited: {}: not as kriglet exported"
     assert said.format(name) in outcome.err
     assert not mark.exists()
 
