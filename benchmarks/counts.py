@@ -51,7 +51,7 @@ def speed_table() -> None:
 
 def on_device() -> None:
     table, training = melbourne()
-    device_table(CountModel().fit(training, MELBOURNE), table)
+    device_table(CountModel(forecaster="pooled").fit(training, MELBOURNE), table)
 
 
 if __name__ == "__main__":

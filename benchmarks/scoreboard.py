@@ -1,4 +1,4 @@
-"""The scoreboard of docs/forecasts-method.md: every real network, beside three peers.
+"""The scoreboard of docs/forecasts-method.md: every real network and series, beside three peers.
 
     python benchmarks/scoreboard.py [NAME …] [--alone]
 
@@ -11,6 +11,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import lightgbm
 import numpy as np
@@ -36,6 +37,8 @@ class Task:
     period: int
     families: tuple[type, ...]
     places: dict[str, object]
+    inputs: pd.DataFrame | None = None
+    holidays: tuple[str, ...] = ()
 
     @property
     def values(self) -> FloatArray:
@@ -86,6 +89,29 @@ def montevideo() -> Task:
     return Task(table, 22 * 24, np.arange(len(table)) >= 22 * 24, (1,), 24, (CountModel,), places)
 
 
+def series(
+    name: str, split: str | None = None, inputs: tuple[str, ...] = (), use: bool = False
+) -> Task:
+    """One step, three hours and a day ahead. The first 70 % of the days train, unless `split` says.
+
+    inputs: columns that are no sensors. use: whether kriglet and LightGBM are given them.
+    """
+    table = pd.read_csv(FOLDER / "series" / f"{name}.csv", index_col=0, parse_dates=True)
+    step, days = table.index.diff().min(), table.index.normalize().unique()
+    table, period = table.asfreq(step), pd.Timedelta("1D") // step
+    rows = int((table.index < (split or days[len(days) * 7 // 10])).sum())
+    family = CountModel if name in ("bikeshare", "parking") else SpaceTimeModel
+    given = np.arange(len(table)) >= rows, (1, period // 8, period), period, (family,), {}
+    known = table[list(inputs)] if use else None
+    return Task(table.drop(columns=list(inputs)), rows, *given, known, HOLIDAYS.get(name, ()))
+
+
+HOLIDAYS = {
+    "bikeshare": ("2012-04-16", "2012-05-28", "2012-07-04", "2012-09-03", "2012-10-08"),
+    "power": ("2013-11-05", "2013-12-25", "2013-12-26", "2014-01-01", "2014-01-27", "2014-03-10"),
+}
+BIKES = "bikeshare", "2012-08-15", ("temp", "hum", "windspeed", "rain")
+POWER = "power", "2014-01-27", ("Temperature",)
 TASKS: dict[str, Callable[[], Task]] = {
     "Los Angeles": los_angeles,
     "Auckland 2024": lambda: auckland(
@@ -105,6 +131,11 @@ TASKS: dict[str, Callable[[], Task]] = {
     ),
     "Melbourne": melbourne_task,
     "Montevideo": montevideo,
+    "bikeshare": partial(series, *BIKES),
+    "bikeshare, weather": partial(series, *BIKES, use=True),
+    "power": partial(series, *POWER),
+    "power, weather": partial(series, *POWER, use=True),
+    **{n: partial(series, n) for n in ("co2", "roomtemp", "parking", "solar", "house", "rain")},
 }
 
 
@@ -116,7 +147,10 @@ def profile(task: Task) -> FloatArray:
     rows = np.arange(len(task.table))
     dated = isinstance(task.table.index, pd.DatetimeIndex)
     days = task.table.index.day_of_week if dated else (rows // task.period + 3) % 7  # a Thursday
-    keys = rows % task.period + task.period * (np.asarray(days) >= 5)
+    resting = np.asarray(days) >= 5
+    if task.holidays:
+        resting |= task.table.index.normalize().isin(pd.to_datetime(task.holidays))
+    keys = rows % task.period + task.period * resting
     training = task.table[: task.split]
     groups = training.groupby(keys[: task.split])
     totals, counts = (
@@ -159,6 +193,9 @@ def boosted(task: Task, ahead: int) -> FloatArray:
     # Trees fit a correction better than the reading itself, so they start from the autoregression.
     start = autoregression(task, ahead)
     features = np.dstack([past, strays, *others, usual, start, slots % task.period])
+    if task.inputs is not None:  # at the target and at the origin, plain and smoothed
+        known = pd.concat([task.inputs, task.inputs.ewm(span=9).mean()], axis=1)
+        features = np.dstack([features, np.hstack([known, known.shift(ahead)])[:, None]])
     rows = np.flatnonzero(~np.isnan(values[: task.split]))
     rows = np.random.default_rng(0).permutation(rows)[:MOST_ROWS]
     features, targets = features.reshape(values.size, -1), (values - start).ravel()
@@ -175,9 +212,14 @@ def board_rows(name: str, task: Task, alone: bool) -> list[list[str]]:
         return [name, method, errors, " / ".join(covers), f"{time.process_time() - start:.1f}"]
 
     table, rows = task.table.rename_axis(task.table.index.name or "time").copy().reset_index(), []
-    for family in task.families:
+    inputs = [] if task.inputs is None else list(task.inputs)
+    table = table.assign(**{name: task.inputs[name].to_numpy() for name in inputs})
+    models = {f"kriglet {f.kind}": f(inputs=inputs, holidays=task.holidays) for f in task.families}
+    if CountModel in task.families and not (inputs or alone):
+        models["counts --forecaster paper"] = CountModel(forecaster="paper", holidays=task.holidays)
+    for method, model in models.items():
         start, covers = time.process_time(), []
-        model = family().fit(table[: task.split], **task.places)
+        model.fit(table[: task.split], **task.places)
 
         def forecast(
             ahead: int, model: CountModel = model, covers: list[str] = covers
@@ -192,7 +234,7 @@ def board_rows(name: str, task: Task, alone: bool) -> list[list[str]]:
             )
             return mean
 
-        rows.append(row(f"kriglet {model.kind}", forecast, start))
+        rows.append(row(method, forecast, start))
     covers = []
     peers = {"last value": lambda task, ahead: lagged(task.values, ahead, 1)[..., 0]}
     peers |= {} if alone else {"autoregression": autoregression, "LightGBM": boosted}

@@ -66,7 +66,7 @@ def speed_table() -> None:
 
 def on_device() -> None:
     table, training = melbourne()
-    device_table(SpaceTimeModel().fit(training, MELBOURNE), table)
+    device_table(SpaceTimeModel(forecaster="pooled").fit(training, MELBOURNE), table)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from kriglet.codegen.signature import interface_of, levels_of
 from kriglet.codegen.sketch import forecaster_constants
 from kriglet.firmware.component import component_files
 from kriglet.trainer.network.clock import Clock
+from kriglet.trainer.network.learner.learner import Learners
 from kriglet.trainer.tables.zones import zone_named
 
 COMPONENT = "esphome/components/kriglet"
@@ -42,7 +43,7 @@ def esphome_files(program: Program, name: str, board: str, node: int | None) -> 
         "model": model,
         "board": board,
         "platform": PLATFORMS[0],
-        "ids": _sensor_ids(list(model["inputs"])),
+        "ids": _sensor_ids([*model["inputs"], *model.get("known", ())]),
         "has_network": len(everyone) > 1,
         "text": _yaml_text,
         "tag": _tag,
@@ -155,7 +156,11 @@ def _forecaster(program: NetworkProgram) -> dict[str, Any]:
         "phase": int(-(-clock.origin // 1) % clock.step),
         "zone": _zone(clock),
         "constants": forecaster_constants(program),
-    }
+    } | (_learning(program, program.learners) if program.learners else {})
+
+
+def _learning(program: NetworkProgram, learners: Learners) -> dict[str, Any]:
+    return {"learns": True, "trained": learners.shape.rows > 0, "known": list(program.inputs)}
 
 
 def _zone(clock: Clock) -> str | None:

@@ -55,11 +55,13 @@ def _of_network(program: NetworkProgram) -> Interface:
     grid = [f"{length:.9g}" for length in (clock.step, clock.origin % clock.step)]
     zone = clock.zone or ("as written" if clock.offset is None else "offsets")
     shared = (program.template, grid, clock.is_date, zone, bool(program.reader.exposure.typical))
+    inputs = [program.inputs] if program.inputs else []
     signatures = [
-        _number(*shared, program.labels[:used], min(used, served))
+        _number(*shared, program.labels[:used], min(used, served), *inputs)
         for used in range(1, len(program.labels) + 1)
     ]
     where = f" in {clock.zone}" if clock.zone else ""
+    where += f", given {listed(program.inputs)}" if program.inputs else ""
     return Interface(signatures, f"{listed(program.labels)} every {clock.step_text()}{where}")
 
 

@@ -6,12 +6,11 @@ from functools import reduce
 from operator import xor
 from pathlib import Path
 
-from kriglet.codegen.blob import Blob
-from kriglet.trainer.core.errors import DeviceError, InputError
+from kriglet.trainer.core.errors import DeviceError
 
 _MAGIC, _CHECKSUM_SEED = 0xE9, 0xEF
 # An Arduino image is a boot loader in one sector, then the sketch, which holds the length and the
-# CRC of both. A bare-metal image is longer code, then the blob.
+# CRC of both. A bare-metal image is longer code; then the blob, code that runs in place, and a CRC.
 _SKETCH, _LENGTH_AND_CRC, _BARE_METAL_BLOB = 0x1000, 0x1010, 0x10000
 _REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
@@ -23,11 +22,16 @@ def check_image(image: Path) -> None:
         if _end_of_rom_part(data) <= _SKETCH:
             _check_sketch(data)
         else:
-            Blob.parse(data[_BARE_METAL_BLOB:])
-    except (OSError, IndexError, ValueError, struct.error, InputError) as error:
+            _check_flash_part(data[_BARE_METAL_BLOB:])
+    except (OSError, IndexError, ValueError, struct.error) as error:
         raise DeviceError(
             f"{image} is not a whole image. Delete its folder, and build again."
         ) from error
+
+
+def _check_flash_part(data: bytes) -> None:
+    if not data.startswith(b"KRGL") or zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
+        raise ValueError("the part in flash is not whole")
 
 
 def _end_of_rom_part(data: bytes) -> int:

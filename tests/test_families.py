@@ -107,6 +107,7 @@ def test_no_flag_lacks_its_keyword(family):
     own = resolve_name(FAMILIES[family])
     model = getattr(kriglet, own.model)
     keywords = {"data", "grid_search"} if CASES[family][1] == "map.csv" else set()
+    keywords |= {"untrained"} & {*inspect.signature(model.fit).parameters}  # Nothing to evaluate.
     for function in (model.__init__, model.evaluate):
         keywords |= {*inspect.signature(function).parameters, *getattr(function, "aliases", ())}
     assert {flag.name for flag in [*own.parameters, *own.evaluate_parameters]} <= keywords

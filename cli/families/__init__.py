@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from kriglet.trainer.core.errors import InputError
+
 if TYPE_CHECKING:
     from kriglet.trainer.core.model import Model
     from kriglet.trainer.tables import ReadOptions
@@ -54,6 +56,8 @@ class Family:
 
     def evaluate(self, options: "ReadOptions", arguments: Arguments) -> dict[str, Any]:
         model, rest = self._prepare(arguments)
+        if "untrained" in rest or arguments.get("readings", "") is None:
+            raise InputError("evaluating takes a table of readings, and no --untrained.")
         return dict(model.evaluate(**rest, options=options))
 
     def _prepare(self, arguments: Arguments) -> tuple[Any, Arguments]:

@@ -6,8 +6,10 @@ from kriglet.cli.families import Family
 from kriglet.cli.families.network import (
     describe,
     exposure_flag,
+    forecaster_flag,
     network_parameters,
     of_forecasts,
+    untrained_flag,
     worst_flag,
 )
 from kriglet.cli.flags import flag
@@ -21,6 +23,8 @@ COUNTS = Family(
     """,
     [
         *network_parameters(),
+        untrained_flag(),
+        forecaster_flag("paper", about="; or the paper's model, given the day so far"),
         exposure_flag(),
         flag(
             "--absent-zero", None, "A count that the table lacks is 0, not unknown.", is_flag=True

@@ -8,6 +8,28 @@ from kriglet.cli.help import Section
 from kriglet.trainer.core.text import counted
 
 
+def _names(_context: click.Context, _flag: click.Parameter, text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",")]
+
+
+def untrained_flag() -> click.Option:
+    return flag(
+        "--untrained",
+        "NAME,...",
+        "With --step and no table: sensors that learn it all as they forecast.",
+        callback=_names,
+    )
+
+
+def forecaster_flag(*others: str, about: str = "") -> click.Option:
+    return flag(
+        "--forecaster",
+        None,
+        f"One that keeps learning, or fixed weights and a small state{about}.  [default: adaptive]",
+        type=click.Choice(["adaptive", "pooled", *others]),
+    )
+
+
 def column_flags() -> list[click.Parameter]:
     return [
         flag("--time", "COLUMN", "The time, or DATE+TIME."),
@@ -26,11 +48,23 @@ def worst_flag() -> click.Option:
 
 def network_parameters() -> list[click.Parameter]:
     return [
-        click.Argument(["readings"]),
+        click.Argument(["readings"], required=False),
         flag("--sensors", "FILE", "Each sensor's latitude and longitude, or x and y."),
         flag("--links", "FILE", "Or road links: source, target and length."),
         flag("--distances", "FILE", "Or a square table of distances between the sensors."),
         flag("--step", "LENGTH", "Merge readings into steps of, say, 1h.  [default: the table's]"),
+        flag(
+            "--inputs",
+            "A,B,...",
+            "Columns that are known in advance, such as the weather, and are not sensors.",
+            callback=_names,
+        ),
+        flag(
+            "--false-alarm-every",
+            "LENGTH",
+            "The time between a healthy sensor's alarms.  [default: 30d]",
+        ),
+        flag("--keep-outliers", None, "Believe every reading as it stands.", is_flag=True),
         flag("--holiday holidays", "DATE", "A day of rest. May be repeated.", multiple=True),
         *Section.COLUMNS.of(*column_flags(), *position_flags()),
         *Section.TUNING.of(
@@ -48,6 +82,9 @@ def network_parameters() -> list[click.Parameter]:
 
 
 def describe(summary: Result) -> list[str]:
+    if not summary["trained"]:
+        sensors = counted(summary["sensors"], "sensor")
+        return [f"An untrained forecaster of {sensors}, in steps of {summary['step']}."]
     span = f"in steps of {summary['step']}, from {summary['first']} to {summary['last']}"
     opening = f"A model of {counted(summary['sensors'], 'sensor')}, {span}."
     return [opening, *of_forecasts(summary, "Within training")]
@@ -65,5 +102,5 @@ def of_forecasts(result: Result, when: str = "On held-out days") -> list[str]:
             }
             lines += error_beside(f"{when}, a forecast {row['ahead']} ahead is", row, simple)
     if faulty := result.get("faulty_sensors"):
-        lines.append(f"Faults were found in {counted(faulty, 'sensor')}, and left out.")
+        lines.append(f"Faults were found in {counted(faulty, 'sensor')}.")
     return lines

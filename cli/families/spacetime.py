@@ -5,7 +5,14 @@ from typing import Any
 import click
 
 from kriglet.cli.families import Family
-from kriglet.cli.families.network import describe, network_parameters, of_forecasts, worst_flag
+from kriglet.cli.families.network import (
+    describe,
+    forecaster_flag,
+    network_parameters,
+    of_forecasts,
+    untrained_flag,
+    worst_flag,
+)
 from kriglet.cli.flags import flag, folds_flag, former_flag
 from kriglet.cli.headlines import Result, first_method
 from kriglet.cli.help import Section
@@ -35,6 +42,8 @@ SPACETIME = Family(
     """,
     [
         *network_parameters(),
+        untrained_flag(),
+        forecaster_flag(),
         *Section.PAPERS.of(
             flag(
                 "--method",

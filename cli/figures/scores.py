@@ -7,8 +7,9 @@ import numpy as np
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.network import short_name, time_axis
 from kriglet.cli.figures.style import COLOURS, new_figure
-from kriglet.trainer.network.description import Learnt, Network
+from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.forecast import LEVEL
+from kriglet.trainer.network.learnt import Learnt
 from kriglet.trainer.tables.names import counted
 
 _MOST_SENSORS = 20
@@ -22,7 +23,7 @@ _FAULTS = {"dead": "black", "stuck": COLOURS[4], "glitch": COLOURS[1]}
 
 def score_panels(network: Network) -> Iterator[Panel]:
     """None for a model of format 1, which kept no scores."""
-    if learnt := network.learnt:
+    if (learnt := network.learnt) and len(learnt.scorecard.horizons):
         yield _by_horizon(network, learnt)
         if len(network.sensors) > 1:
             yield _by_sensor(network, learnt)

@@ -11,7 +11,8 @@ import numpy as np
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.counts.reference import COUNT_TICKS, ENGINE, IntegerCounts
 from kriglet.codegen.filter.core import MAX_SIZE
-from kriglet.codegen.network.budget import check_served, largest_within
+from kriglet.codegen.network.budget import ADAPTIVE, FILTER, check_served, largest_within
+from kriglet.codegen.network.learners import learner_words, served_learners
 from kriglet.codegen.network.program import TOLERANCE, NetworkProgram
 from kriglet.codegen.network.reduced import Links, ReducedNetwork, factorise, informative, reals
 from kriglet.codegen.network.reference import ASK
@@ -25,7 +26,6 @@ from kriglet.trainer.counts import CountModel
 from kriglet.trainer.counts.description import CountNetwork
 from kriglet.trainer.counts.filtering import CountFilter
 from kriglet.trainer.counts.predictive import LEAST_EXCESS, Calibration, Predictive, count_outlook
-from kriglet.trainer.network.adaptive.forecaster import Forecasts
 from kriglet.trainer.network.description import course_of
 from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.ids import match_sensors, split_sensors, unknown_sensor
@@ -59,8 +59,6 @@ class CountProgram(NetworkProgram):
         time = Timebase.of(reader.clock, trained.first)
         typical, calibration = reader.exposure.typical or 1, trained.calibration
         decimals = _EXPOSURE_DIGITS - 1 - math.floor(math.log10(typical))
-        bunching = calibration.bunching + LEAST_EXCESS
-        own = reals(np.array([10.0**-decimals / typical, *calibration[:2], bunching]))
         noise = covariance.dispersions / np.maximum(trained.profile.mean(axis=(0, 1)), 1e-12)
 
         def links(sensor: int, most: int) -> Links:
@@ -71,18 +69,26 @@ class CountProgram(NetworkProgram):
             found = factorise(kept, covariance.spatial(kept), noise[kept], factors)
             return found._replace(unexplained=found.unexplained * _persistence(covariance.temporal))
 
-        def build(most: int, watched: bool) -> Any:
-            whole = trained.learnt.forecaster if trained.learnt and watched else None
+        def build(most: int, kind: int) -> Any:
+            learnt, learners, own = trained.learnt, None, calibration
+            whole = learnt.forecaster if learnt and kind != FILTER else None
+            if learnt and learnt.learners and kind == ADAPTIVE:
+                learners = served_learners(learnt.learners, np.array(served))
+                own = own._replace(widening=float(np.expm1(covariance.scales[0] ** 2)))
             idle = [Links(np.array([s]), np.zeros((1, 1)), np.zeros(1)) for s in served]
             network, columns = ReducedNetwork.joining(
-                idle if whole else [links(sensor, most) for sensor in served],
-                parts[:, :1] if whole else parts,
+                [links(sensor, most) for sensor in served] if kind == FILTER else idle,
+                parts if kind == FILTER else parts[:, :1],
                 *(covariance.theta_t, covariance.dispersions, trained.profile[None]),
                 listened_to(whole, served, most) if whole else (),
             )
             watches = Watches.of(whole, columns, len(served)) if whole else None
+            constants = 10.0**-decimals / typical, *own[:2], own.bunching + LEAST_EXCESS
+            words = network.words(reader.clock, time, decimals, reals(np.array(constants)))
             return cls(
-                blob=pack(ENGINE, network.words(reader.clock, time, decimals, own), watches),
+                blob=pack(
+                    ENGINE, words, watches, learner_words(learners, time) if learners else []
+                ),
                 network=network,
                 reader=reader,
                 time=time,
@@ -92,10 +98,11 @@ class CountProgram(NetworkProgram):
                 last=trained.last,
                 target_std=float(trained.spreads[served].max()),
                 watches=watches,
-                calibration=calibration,
+                learners=learners,
+                calibration=own,
             )
 
-        return largest_within(target.budget, build, trained.learnt is not None)
+        return largest_within(target.budget, build, trained.learnt)
 
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
         return list(map(IntegerCounts(self.blob).call, calls))
@@ -104,12 +111,20 @@ class CountProgram(NetworkProgram):
         """Unless `held`, a stuck sensor is forecast as a working one."""
         network, answers = self.network, []
         exposure = np.rint(schedule.exposure * self._typical) / self._typical
-        if self.watches:
+        if self.watches or self.learners:
             tables = network.tables[0], np.zeros(network.tables[0].shape)
-            course = course_of(replace(schedule, exposure=exposure), self.reader.clock, *tables)
-            forecasts, _ = self.watches.forecaster.run(course, schedule.latest)
-            served = Forecasts(*(part[:, : len(self.served)] for part in forecasts))
-            return count_outlook(served) if held else Predictive.of(served).outlook()
+            course = course_of(
+                schedule := replace(schedule, exposure=exposure), self.reader.clock, *tables
+            )
+            if not self.watches:
+                ratio = network.constants + self.calibration.widening * course.usual
+                course = course._replace(variance=course.usual * ratio)
+            run = self._adapted(schedule, course)
+            return (
+                count_outlook(run.forecasts, run.limits)
+                if held
+                else Predictive.of(run.forecasts).outlook()
+            )
         means = look_up(network.tables[0], self.reader.clock, schedule.steps) * exposure
         for links in network.filters:
             order = np.argsort(links.sensors)  # in which the device is given them
@@ -198,6 +213,8 @@ def _persistence(temporal: FloatArray) -> float:
 
 def _served(trained: CountNetwork, names: Sequence[str]) -> list[int]:
     """The sensors named, or else the busiest."""
+    if not names and not trained.is_trained:
+        return list(range(len(trained.sensors)))
     if not names:
         name = quoted(trained.sensors[trained.busiest])
         log.info("Serving the busiest sensor, %s. Choose others with --serve.", name)

@@ -41,32 +41,43 @@ class IntegerCounts(IntegerNetwork):
             return self._forecast(*call.values)
         return super().call(call)
 
+    def _share(self, exposure: int) -> Real:
+        return multiply(real.of(exposure), self.real_at(_PER_EXPOSURE))
+
     def _usual(self, now: Moment, sensor: int, exposure: int) -> Real:
-        share = multiply(real.of(exposure), self.real_at(_PER_EXPOSURE))
-        return multiply(self.usual(now, sensor, 0), share)
+        return multiply(self.usual(now, sensor, 0), self._share(exposure))
 
     def _take(self, time: int, sensor: int, count: int, exposure: int) -> Answer:
         now = self.locate(time)
         if now is None or not 0 <= sensor < self.sensors or count >> 32 or exposure >> 32:
             return REFUSED
-        dispersion = ONE if self.watches else self.constant(sensor)
+        dispersion = ONE if self.watches or self.learners else self.constant(sensor)
         usual = divide(self._usual(now, sensor, exposure), dispersion)
         if not real.positive(usual):
             return Answer(0)
         if not self.move(now):
             return Answer(OUTSIDE)
         value = divide(real.of(count), dispersion)
-        if self.watches:
-            return Answer(self.watches.observe(now.step, sensor, value, usual))
-        self.observe(now, sensor, partial(_update, value, usual))
-        return Answer(0)
+        status = self.watches.observe(now.step, sensor, value, usual) if self.watches else 0
+        if self.learners and sensor < self.served:
+            status = self.learners.observe(now.step, sensor, value, self._share(exposure))
+        elif not (self.watches or self.learners):
+            self.observe(now, sensor, partial(_update, value, usual))
+        return Answer(status)
 
     def _forecast(self, time: int, sensor: int, exposure: int) -> Answer:
         now = self.locate(time)
         if now is None or not 0 <= sensor < self.served or exposure >> 32:
             return REFUSED
-        if outlook := self.outlook(now, sensor, self._usual(now, sensor, exposure), ZERO):
-            return Answer(0, _from_watches(outlook))
+        usual = self._usual(now, sensor, exposure)
+        outlook = self.outlook(now, sensor, usual, ZERO)
+        if self.learners and not outlook:
+            ratio = plus(self.constant(sensor), self.real_at(_WIDENING), usual)
+            outlook = IntegerOutlook(usual, multiply(usual, ratio), None)
+        if outlook:
+            return Answer(
+                0, _from_outlook(self.blended(now, sensor, self._share(exposure), outlook))
+            )
         belief = self.expect(now, sensor)
         growth = real.exp(multiply(self.real_at(_TRUST), _shift(belief)))
         mean = multiply(self._usual(now, sensor, exposure), growth)
@@ -101,10 +112,15 @@ def interval(mean: Real, excess: Real) -> tuple[int, ...]:
     return (*(real.rounded(multiply(x, real.of(COUNT_TICKS))) for x in (mean, std)), *ends)
 
 
-def _from_watches(outlook: IntegerOutlook) -> tuple[int, ...]:
-    mean, variance, held = outlook
+def _from_outlook(outlook: IntegerOutlook) -> tuple[int, ...]:
+    mean, variance, held, _, limits = outlook
     excess = most(subtract(divide(variance, mean), ONE), _LEAST_EXCESS)
     found = interval(mean, excess)
+    if limits:
+        floor, ceiling = map(real.rounded, limits)
+        reach = add(mean, real.sqrt(multiply(mean, add(ONE, excess))))
+        ends = found[2], max(found[3], real.rounded(subtract(reach, HALF)))
+        found = (*found[:2], *(min(max(end, floor), ceiling) for end in ends))
     if held is None:
         return found
     std = real.sqrt(plus(square(subtract(held, mean)), mean, add(ONE, excess)))

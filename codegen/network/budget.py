@@ -8,10 +8,17 @@ from kriglet.codegen.network.program import NetworkProgram
 from kriglet.codegen.network.reduced import MAX_LINKS, MAX_SERVED
 from kriglet.codegen.program import over_budget
 from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.network.learnt import Learnt
 
 log = logging.getLogger(__name__)
 
-RTC_WORDS, MAX_STATE_WORDS = 64, 706  # of a state: for one served sensor, and for any
+# Of a state: for one served sensor, without a learner and with one; and for any.
+RTC_WORDS, LEARNING_WORDS, MAX_STATE_WORDS = 64, 256, 706
+FILTER, POOLED, ADAPTIVE = range(3)  # what a node forecasts with
+_WITHOUT = {
+    POOLED: "the node can neither judge its readings nor follow a shift of level",
+    ADAPTIVE: "the node does not keep learning, takes no inputs and raises no alarm",
+}
 _P = TypeVar("_P", bound=NetworkProgram)
 
 
@@ -22,30 +29,46 @@ def check_served(count: int) -> None:
         )
 
 
-def largest_within(budget: int, build: Callable[[int, bool], _P], can_watch: bool) -> _P:
-    """`build` takes the most links to each served sensor, and whether to judge readings."""
+def largest_within(budget: int, build: Callable[[int, int], _P], learnt: Learnt | None) -> _P:
+    """`build` takes the most links to each served sensor, and what to forecast with."""
+    kinds = [ADAPTIVE] * bool(learnt and learnt.learners) + [POOLED] * bool(
+        learnt and learnt.forecaster
+    )
+    untrained = learnt and learnt.learners and not learnt.learners.shape.rows
+    return _largest(budget, build, kinds + [FILTER] * (not untrained))
 
+
+def _largest(budget: int, build: Callable[[int, int], _P], kinds: list[int]) -> _P:
     def fits(program: _P) -> bool:
-        room = RTC_WORDS if len(program.served) == 1 else MAX_STATE_WORDS
+        alone = LEARNING_WORDS if program.learners else RTC_WORDS
+        room = alone if len(program.served) == 1 else MAX_STATE_WORDS
         return len(program.blob.data) <= budget and program.state_words <= room
 
-    whole = build(MAX_LINKS, can_watch)
+    whole = build(MAX_LINKS, kinds[0])
     if fits(whole):
         return whole
-    program = build(1, can_watch)
-    if can_watch and not fits(program):
-        plain = largest_within(budget, build, False)
-        log.warning(
-            "In this budget the node can neither judge its readings nor follow a shift of level. "
-            "Pass --flash %dK or more.",
-            -(-len(program.blob.data) // 1024),
-        )
+    program = build(1, kinds[0])
+    size, too_large = len(program.blob.data), len(program.blob.data) > budget
+    if not fits(program) and len(kinds) > 1:
+        plain = _largest(budget, build, kinds[1:])
+        if too_large:
+            log.warning(
+                "In this budget %s. Pass --flash %dK or more.", _WITHOUT[kinds[0]], -(-size // 1024)
+            )
+        else:
+            log.warning("With so many sensors %s. Serve three at most.", _WITHOUT[kinds[0]])
         return plain
     if not fits(program):
-        raise over_budget(budget, len(program.blob.data))
+        raise (
+            over_budget(budget, size)
+            if too_large
+            else InputError(
+                "a node has no room to learn so many sensors. Name three at most with --serve."
+            )
+        )
     enough, too_many = 1, MAX_LINKS
     while too_many - enough > 1:
-        trial = build(middle := (enough + too_many) // 2, can_watch)
+        trial = build(middle := (enough + too_many) // 2, kinds[0])
         if fits(trial):
             enough, program = middle, trial
         else:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _TIMED_STEPS = 24
 _DIGITS = 1e-5
+_LEARNT = 0.01  # of a forecast's deviation: a learner's weights gather the rounding of every step
 
 
 @dataclass(frozen=True)
@@ -49,13 +50,14 @@ class Examiner:
         rows = np.arange(max(round(count), 3))
         steps = self.program.last + 1 + rows
         values, exposure = self.program.simulate(steps, rng)
-        if self.program.watches and len(rows) > 30:
+        if (self.program.watches or self.program.learners) and len(rows) > 30:
             self._add_faults(values, rng)
             values = np.minimum(values, 2**32 - 1) if self.program.reader.counts else values
         values[(rng.random(values.shape) < 0.1) | (self.program.columns < 0)] = np.nan
         values[len(rows) // 2 : len(rows) // 2 + len(rows) // 12] = np.nan
         latest = np.maximum.accumulate(rows - rng.choice([0, 1, 1, 1, 3], len(rows)))
-        return Schedule(steps, values, exposure, np.maximum(latest, -1))
+        inputs = self.program.likely_inputs(len(rows), rng)
+        return Schedule(steps, values, exposure, np.maximum(latest, -1), inputs)
 
     @staticmethod
     def _add_faults(values: FloatArray, rng: np.random.Generator) -> None:
@@ -99,8 +101,11 @@ class Examiner:
         misses = np.abs(np.subtract(self.program.answered(places, answers), expected))
         misses[2:] -= slack
         if places.size:  # Far from the usual readings, it is the leading digits that count.
-            far = np.abs(expected.mean - np.median(expected.mean))
-            misses /= np.maximum(_DIGITS * far / self.program.tolerance, 1)
+            far = np.maximum(np.abs(expected.mean - np.median(expected.mean)), expected.std)
+            allowed = np.maximum(
+                _DIGITS * far, _LEARNT * expected.std * bool(self.program.learners)
+            )
+            misses /= np.maximum(allowed / self.program.tolerance, 1)
         errors[places] = np.nan_to_num(misses.max(axis=0), nan=np.inf)
         return errors
 

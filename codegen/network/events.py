@@ -9,10 +9,21 @@ import numpy as np
 
 from kriglet.codegen.boundaries import Line, boundaries, with_value
 from kriglet.codegen.integers import signed
-from kriglet.codegen.network.reference import ASK, LOAD, MOST_COPIED, OBSERVE, RESUME, SAVE, SEAL
+from kriglet.codegen.network.integer_learner import MISSING, state_words
+from kriglet.codegen.network.reference import (
+    ASK,
+    INPUTS,
+    LOAD,
+    MOST_COPIED,
+    OBSERVE,
+    RESUME,
+    SAVE,
+    SEAL,
+)
 from kriglet.codegen.network.timebase import STEPS
 from kriglet.codegen.program import RESTART, Call
 from kriglet.codegen.stress import any_size
+from kriglet.trainer.network.inputs import INPUT_ONE
 
 if TYPE_CHECKING:
     from kriglet.codegen.network.program import NetworkProgram
@@ -34,6 +45,8 @@ def rare_events(program: "NetworkProgram", rng: Random) -> Iterator[list[Call]]:
             run += _going_on(program, rng, run, _nearby_states(program, rng, run))
         elif number % 5 == 4:
             run += _going_on(program, rng, run, _any_states(program, rng))
+        if number == 1 and program.learners:
+            run += _saturating(program, run)
         yield [*run, *READOUT]
         if number == 2 * _WAYS:  # A short run of `verify` has ended before these.
             yield from _thresholds(program, rng) if program.watches else ()
@@ -68,6 +81,8 @@ def _spell(program: "NetworkProgram", rng: Random, number: int) -> list[Call]:
 
     calls = [Call(RESTART)]
     for row, time in enumerate(program.time.ticks(steps[: first + length + 2].astype(float))):
+        if program.inputs:
+            calls += _inputs(program, rng, time)
         for one in (sensor, *[rng.randrange(sensors)] * (rng.random() < 0.2)):
             calls.append(Call(OBSERVE, (time, one, *program.observed(values[row, one], 1))))
         if program.watches and first <= row < first + length and way in _JUDGED:
@@ -80,13 +95,38 @@ def _spell(program: "NetworkProgram", rng: Random, number: int) -> list[Call]:
     return calls
 
 
+def _inputs(program: "NetworkProgram", rng: Random, time: int) -> list[Call]:
+    """Likely ones, or some far beyond training; late, early, in advance, or not at all."""
+    likely = program.likely_inputs(9, np.random.default_rng(rng.getrandbits(32)))
+    assert likely is not None
+    scale = INPUT_ONE * rng.choice((1, 1, 1, 4, -4))
+    values = [MISSING if np.isnan(x) else int(np.clip(x * scale, -9e18, 9e18)) for x in likely[-1]]
+    time += program.time.step * rng.choice((0, 0, 0, 1, 2, -1, 2**21))
+    return [Call(INPUTS, (time, rng.randrange(2), *values))] * (rng.random() < 0.6)
+
+
+def _saturating(program: "NetworkProgram", run: list[Call]) -> list[Call]:
+    """The first learner's path takes the largest numbers that a state holds, and then a reading."""
+    assert program.learners
+    shape, last = program.learners.shape, next(c for c in reversed(run) if c.operation == OBSERVE)
+    start = program.state_words - state_words(shape, len(program.served)) + 2 + 3 * shape.inputs
+    time, _, *reading = last.values
+    return [
+        Call(OBSERVE, (time + program.time.step, 0, *reading)),
+        Call(LOAD, (start, *[0x7FFFFF7F7FFFFF7F] * MOST_COPIED)),
+        Call(OBSERVE, (time + 2 * program.time.step, 0, *reading)),
+    ]
+
+
 def _first_step(program: "NetworkProgram", rng: Random) -> int:
-    """Any time of the week after training; or just before a holiday starts or ends."""
+    """Any time of the week after training, or its end; or just before a holiday starts or ends."""
     clock, base = program.reader.clock, program.time.base
     holidays = [day for day in clock.holidays if base < day * clock.period - 4 < base + STEPS // 2]
     if holidays and rng.random() < 0.3:
         day = rng.choice((holidays[0], holidays[-1], rng.choice(holidays))) + rng.randrange(2)
         return day * clock.period - 4
+    if program.learners and rng.random() < 0.2:  # Within training, a learner only follows.
+        return program.last - 20
     return program.last + rng.randrange(clock.period * clock.week)
 
 

@@ -31,11 +31,13 @@ _NOVELTY_SLOPE, _LEAST_SHARE, _QUARTER = real.of(5, -1), real.of(1, -4), real.of
 
 
 class IntegerOutlook(NamedTuple):
-    """held: what a stuck sensor reads."""
+    """held: what a stuck sensor reads. trust: that a learner gives it. limits: a learner's."""
 
     mean: Real
     variance: Real
     held: Real | None
+    trust: Real = ZERO
+    limits: tuple[Real, Real] | None = None
 
 
 class _Rows(NamedTuple):
@@ -78,7 +80,8 @@ class Situation:
         variance = multiply(variance, multiply(widening, doubt))
         if own.verdict == WILD:
             variance = plus(variance, square(subtract(own.last, mean)), _QUARTER)
-        return IntegerOutlook(mean, variance, own.last if own.verdict == STUCK else None)
+        trust = plus(real.HALF, real.HALF, self.familiarity) if own.verdict <= SURGE else ZERO
+        return IntegerOutlook(mean, variance, own.last if own.verdict == STUCK else None, trust)
 
     def _gather(self, sensor: int, live: bool) -> None:
         watches = self.watches

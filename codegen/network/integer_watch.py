@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.real import HALF, ONE, ZERO, Real, add, divide, less, multiply, subtract
-from kriglet.codegen.integers import signed
 from kriglet.trainer.network.adaptive.watch import (
     ABSURD,
     BELIEVED,
@@ -60,7 +59,7 @@ def _within(x: Real, limit: Real) -> Real:
     return least(most(x, real.negate(limit)), limit)
 
 
-def _pack(x: Real) -> int:
+def pack(x: Real) -> int:
     mantissa = abs(x[0]) + 64 >> 7
     exponent = x[1] + 7 + (carry := mantissa >> 23)
     if not mantissa or exponent < -128:
@@ -99,15 +98,6 @@ class IntegerWatches:
         count = self.shapes_at + shape.served * SHAPE_BINS if self.horizons else 2 * shape.sensors
         self.halves = [0] * count
 
-    @property
-    def state(self) -> list[int]:
-        """As signed 64-bit words."""
-        pairs = zip(self.halves[::2], self.halves[1::2], strict=True)
-        return [signed(high << 32 | low, 64) for low, high in pairs]
-
-    def load(self, state: Sequence[int]) -> None:
-        self.halves = [word >> shift & 0xFFFFFFFF for word in state for shift in (0, 32)]
-
     def trail_at(self, sensor: int) -> int:
         return 2 * (self.shape.sensors + sensor * TRAIL_WORDS)
 
@@ -129,7 +119,7 @@ class IntegerWatches:
         guess = plus(base, multiply(watch.span(base), watch.trail[1]), kept)
         watch.judge(value, usual, base, guess)
         fields = watch.verdict | watch.wilds << 4 | watch.above << 7 | watch.evidence << 8
-        self.halves[2 * sensor : 2 * sensor + 2] = _pack(value), fields
+        self.halves[2 * sensor : 2 * sensor + 2] = pack(value), fields
         if watch.verdict == STUCK and self.horizons:
             at = self.trail_at(sensor) + 1
             self.halves[at : at + LEVEL] = [0] * LEVEL
@@ -139,11 +129,11 @@ class IntegerWatches:
             watch.note_error(subtract(value, guess), base)
             watch.follow(value, usual, base, skipped)
             at = self.trail_at(sensor)
-            self.halves[at : at + 9] = step + 1, *map(_pack, watch.trail)
+            self.halves[at : at + 9] = step + 1, *map(pack, watch.trail)
             if sensor < self.shape.served:
                 at, limit = self.shape_at(sensor, step), multiply(_THREE, watch.habit["band"])
                 odd = _within(subtract(watch.trail[0], watch.trail[2]), limit)
-                self.halves[at] = _pack(
+                self.halves[at] = pack(
                     toward(real.from_word(self.halves[at]), odd, self.rules.shape_gain)
                 )
         return 0
@@ -177,9 +167,9 @@ class Watch:
         return divide(subtract(value, centre), self.span(multiply(add(value, centre), HALF)))
 
     def judge(self, value: Real, usual: Real, base: Real, guess: Real) -> None:
-        habit, word, above = self.habit, _pack(value), int(less(guess, value))
-        repeated = self.verdict != UNHEARD and word == _pack(self.last)
-        at_bound = word in (_pack(self.rules.floor), _pack(self.rules.ceiling))
+        habit, word, above = self.habit, pack(value), int(less(guess, value))
+        repeated = self.verdict != UNHEARD and word == pack(self.last)
+        at_bound = word in (pack(self.rules.floor), pack(self.rules.ceiling))
         off, weight = self._distance(value, guess), habit["repeat"]
         if at_bound:
             far = self._cushioned(base) if self.proportional else multiply(_THREE, habit["unit"])

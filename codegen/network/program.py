@@ -14,9 +14,10 @@ from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.names import member_names
 from kriglet.codegen.network.checks import Examiner
 from kriglet.codegen.network.events import READOUT, rare_events
+from kriglet.codegen.network.integer_learner import MISSING, state_words
 from kriglet.codegen.network.integer_watch import DOUBTED, HELD
 from kriglet.codegen.network.reduced import ReducedNetwork
-from kriglet.codegen.network.reference import ASK, OBSERVE
+from kriglet.codegen.network.reference import ASK, INPUTS, OBSERVE
 from kriglet.codegen.network.timebase import Timebase
 from kriglet.codegen.network.watches import Watches
 from kriglet.codegen.program import (
@@ -33,9 +34,15 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
+from kriglet.trainer.network.adaptive.forecaster import Course
 from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.faults import list_faults
 from kriglet.trainer.network.forecast import Outlook, Schedule, forecast_columns
+from kriglet.trainer.network.inputs import INPUT_ONE
+from kriglet.trainer.network.learner.layout import ALARM, CURVE, KNOTS
+from kriglet.trainer.network.learner.learner import Learners, parts_of
+from kriglet.trainer.network.learnt import Run as ForecastRun
+from kriglet.trainer.network.learnt import run_forecasters
 from kriglet.trainer.network.reader import Reader
 from kriglet.trainer.network.readings import Layout, Readings
 from kriglet.trainer.network.remarks import warn_of_faults
@@ -57,6 +64,7 @@ class NetworkProgram(Program):
 
     decimals: of an exposure or of a reading. last: the training data's last step.
     watches: None in a blob of version 1, whose filters believe every reading.
+    learners: of the served sensors, in a blob of version 3.
     """
 
     observe_key: ClassVar[str]  # in `timings`
@@ -73,11 +81,20 @@ class NetworkProgram(Program):
     last: int
     target_std: float
     watches: Watches | None
+    learners: Learners | None
 
     @property
     def state_words(self) -> int:
         """Of 64 bits each."""
-        return self.network.state_words + (self.watches.state_words if self.watches else 0)
+        learning = state_words(self.learners.shape, len(self.served)) if self.learners else 0
+        return (
+            self.network.state_words + (self.watches.state_words if self.watches else 0) + learning
+        )
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of those that the node takes."""
+        return self.reader.columns.inputs if self.learners else ()
 
     @property
     def served(self) -> list[str]:
@@ -121,16 +138,44 @@ class NetworkProgram(Program):
         times, calls = self.time.ticks(schedule.steps.astype(float)), [Call(RESTART)]
         places, wanted = np.zeros((len(times), len(self.served)), np.int64), 0
         for row in range(-1, len(times)):
+            if self.inputs and row >= 0:
+                calls.append(self._inputs_call(schedule, row, times[row], ahead=0))
             for sensor in np.flatnonzero(~np.isnan(schedule.values[row]) & (row >= 0)).tolist():
                 given = self.observed(schedule.values[row, sensor], schedule.exposure[row, sensor])
                 calls.append(Call(OBSERVE, (times[row], sensor, *given)))
             while wanted < len(times) and schedule.latest[wanted] <= row:
+                if self.inputs:
+                    calls.append(self._inputs_call(schedule, wanted, times[wanted], ahead=1))
                 for sensor in range(places.shape[1]):
                     places[wanted, sensor] = len(calls)
                     given = self.asked(schedule.exposure[wanted, sensor])
                     calls.append(Call(ASK, (times[wanted], sensor, *given)))
                 wanted += 1
         return calls, places
+
+    def _inputs_call(self, schedule: Schedule, row: int, time: int, ahead: int) -> Call:
+        values = [np.nan] * len(self.inputs) if schedule.inputs is None else schedule.inputs[row]
+        ticks = (MISSING if np.isnan(value) else round(value * INPUT_ONE) for value in values)
+        return Call(INPUTS, (time, ahead, *ticks))
+
+    def likely_inputs(self, count: int, rng: np.random.Generator) -> FloatArray | None:
+        """(count, inputs) that wander over the range of training and beyond it, with holes."""
+        if not (self.inputs and self.learners):
+            return None
+        low, high = np.zeros(len(self.inputs)), np.full(len(self.inputs), 30)
+        if self.learners.shape.rows:
+            curves = parts_of(self.learners.shape, self.learners.constants)[0][0]
+            low, high = curves[:: 2 * CURVE], curves[KNOTS - 1 :: 2 * CURVE]
+        angles = np.cumsum(rng.normal(0.2, 0.3, (count, len(low))), axis=0)
+        values = np.round(low + (high - low) * (0.5 + 0.6 * np.sin(angles)), 6)
+        return np.where(rng.random(values.shape) < 0.1, np.nan, values)
+
+    def _adapted(self, schedule: Schedule, course: Course) -> ForecastRun:
+        """The float forecasts of the served sensors, by the watches and the learners."""
+        followed = self.watches.forecaster if self.watches and self.watches.followed else None
+        run = run_forecasters(followed, self.learners, self.reader.clock, schedule, course)
+        served = [part[:, : len(self.served)] for part in run.forecasts]
+        return run._replace(forecasts=type(run.forecasts)(*served))
 
     def schedule(self, readings: Readings, ahead: int) -> Schedule:
         """Of the model's readings, those that the device takes."""
@@ -148,10 +193,14 @@ class NetworkProgram(Program):
         statuses = np.zeros(schedule.values.shape, np.int64)
         observed = (a.status for c, a in zip(calls, answers, strict=True) if c.operation == OBSERVE)
         statuses[~np.isnan(schedule.values)] = list(observed)
-        faults = list_faults(schedule.steps, schedule.values, statuses == HELD, statuses == DOUBTED)
+        faults = list_faults(
+            schedule.steps, schedule.values, statuses & HELD > 0, statuses & DOUBTED > 0
+        )
         named = replace(readings, sensors=self.labels)
-        warn_of_faults(named, faults, "The node did not believe such readings.")
-        return forecast_columns(readings, schedule, self.served, self.answered(places, answers))
+        warn_of_faults(named, faults, "The node gave such readings little weight.")
+        alarms = statuses[:, : len(self.served)] & ALARM > 0 if self.learners else None
+        outlook = self.answered(places, answers)
+        return forecast_columns(readings, schedule, self.served, outlook, alarms)
 
     def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
         """The trained model hears every sensor, and the device only those that it knows."""
@@ -160,6 +209,8 @@ class NetworkProgram(Program):
         if table is None:
             each = len(self.labels) + len(self.served)
             whole, truth = trained.typical(max(count // each, _FEWEST_STEPS), seed), None
+            inputs = self.likely_inputs(len(whole.steps), np.random.default_rng(seed))
+            whole = replace(whole, inputs=inputs)
         else:
             whole = Schedule.of(self.reader.read(table, None, Layout()), 1)
             truth = self._taken(whole).values[:, : len(columns)]
@@ -206,7 +257,8 @@ class NetworkProgram(Program):
             "neighbours": len(self.labels) - len(self.served),
             "filter_size": self.network.loadings.shape[2] * self.network.parts.shape[1],
             "state_bytes": 8 * self.state_words,
-            "judges_readings": self.watches is not None,
+            "judges_readings": bool(self.watches or self.learners),
+            "learns": self.learners is not None,
             "tolerance": self.tolerance,
         }
 
@@ -224,7 +276,14 @@ class NetworkProgram(Program):
             "sensors": sensors,
             "served": len(self.served),
             "state_words": self.state_words,
-            "judges": self.watches is not None,
+            "judges": bool(self.watches or self.learners),
+            "learns": self.learners is not None,
+            "inputs": [
+                {"label": label, "macro": member.upper()}
+                for label, member in zip(
+                    self.inputs, member_names([f"input {n}" for n in self.inputs]), strict=True
+                )
+            ],
             "decimals": self.decimals,
             "is_date": clock.is_date,
             "is_monthly": bool(clock.month_day),
@@ -243,16 +302,24 @@ class NetworkProgram(Program):
         record.put("reader", self.reader.to_record())
         if self.watches:
             record.put("watches", self.watches.to_record())
+        if self.learners:
+            record.put("learners", self.learners.to_record())
         return record
 
     @staticmethod
     def _shared(record: Record, blob: Blob) -> dict[str, Any]:
         """This class's fields, from a record."""
-        watched = "watches" in record.values
+        watched, reader = "watches" in record.values, Reader.from_record(record.part("reader"))
+        network, learners = ReducedNetwork.from_record(record.part("network")), None
+        if "learners" in record.values:
+            learners = Learners.from_record(
+                record.part("learners"), reader.clock, len(network.links)
+            )
         return {
             "blob": blob,
-            "network": ReducedNetwork.from_record(record.part("network")),
-            "reader": Reader.from_record(record.part("reader")),
+            "network": network,
+            "reader": reader,
+            "learners": learners,
             "time": Timebase(**record.values["time"]),
             "watches": Watches.from_record(record.part("watches")) if watched else None,
             "columns": record.arrays["columns"],

@@ -10,12 +10,13 @@ from kriglet.codegen.filter import real
 from kriglet.codegen.filter.core import IntegerFilter
 from kriglet.codegen.filter.real import ONE, ZERO, Real, add, multiply, subtract
 from kriglet.codegen.integers import signed
+from kriglet.codegen.network.integer_learner import IntegerLearners
 from kriglet.codegen.network.integer_outlook import IntegerOutlook, Situation
 from kriglet.codegen.network.integer_watch import IntegerWatches, Shape, plus
 from kriglet.codegen.program import ERROR_ARGUMENT, RESTART, Answer, Call
 
 OBSERVE, ASK = 1, 2
-SEAL, SAVE, LOAD, RESUME = range(4, 8)
+SEAL, SAVE, LOAD, RESUME, INPUTS = range(4, 9)
 AFRESH = 4
 MOST_COPIED = 8
 OWN = 15  # where the engine's four words are
@@ -54,12 +55,20 @@ class IntegerNetwork:
         self.sensor_words = 1 + tables * self.week * self.period
         self.end = self.sensors_at + self.sensors * self.sensor_words
         self.watches: IntegerWatches | None = None
-        if len(self.words) > self._own_end():
-            self.watches = IntegerWatches(self.words, Shape(self.sensors, self.served, self.period))
+        self.learners: IntegerLearners | None = None
+        if blob.version > 2:
+            given = self.period, self.week, self.served, self._weekday
+            self.learners = IntegerLearners(self.words, *given)
+        watched = self.words[: self.learners.start if self.learners else None]
+        if len(watched) > self._own_end():
+            self.watches = IntegerWatches(watched, Shape(self.sensors, self.served, self.period))
+        self._keepers = [keeper for keeper in (self.watches, self.learners) if keeper]
         self._start()
 
     def call(self, call: Call) -> Answer:
         operation, values = call
+        if operation == INPUTS and len(values) > 2 and values[1] in (0, 1):
+            return self._take_inputs(values[0], values[1], values[2:])
         if operation in (SAVE, LOAD) and values:
             state, at = self._state(), values[0]
             if not 0 <= at < len(state):
@@ -75,8 +84,9 @@ class IntegerNetwork:
             cells = map(real.clean, state[2:])
             for one in self.filters:
                 one.cells = [next(cells) for _ in one.cells]
-            if self.watches:
-                self.watches.load(state[-len(self.watches.state) :])
+            for keeper in reversed(self._keepers):
+                own = [state.pop() for _ in keeper.halves[::2]][::-1]
+                keeper.halves = [word >> shift & 0xFFFFFFFF for word in own for shift in (0, 32)]
             return Answer(0)
         if values or operation not in (RESTART, SEAL, RESUME):
             return REFUSED
@@ -98,7 +108,7 @@ class IntegerNetwork:
     def locate(self, time: int) -> Moment | None:
         step, into = divmod((time - self.long_at(0)) % 2**64, self.length)
         day, slot = divmod(step, self.period)
-        weekday = self.rest_day if day in self.words[_TABLES : self.parts_at] else day % self.week
+        weekday = self._weekday(day)
         return None if step >> 31 else Moment(step, into, slot, weekday * self.period + slot)
 
     def constant(self, sensor: int) -> Real:
@@ -118,8 +128,8 @@ class IntegerNetwork:
         late = (self.next_step - now.step - 1) % 2**32
         if 1 <= late <= self.period:
             return False
-        if self.watches and self.next_step > now.step + 1:
-            self.watches.load([0] * len(self.watches.state))
+        if self.next_step > now.step + 1:
+            self._forget()
         if late:
             kept = self._survival(now)
             for one in self.filters:
@@ -138,6 +148,16 @@ class IntegerNetwork:
         live = self.next_step <= now.step + 1
         return Situation(self.watches, now.step, sensor, usual, live).forecast(variance)
 
+    def blended(
+        self, now: Moment, sensor: int, exposure: Real, outlook: IntegerOutlook
+    ) -> IntegerOutlook:
+        """With the learner's forecast, if there is one."""
+        if not self.learners:
+            return outlook
+        pooled = outlook.mean, outlook.variance, outlook.trust
+        mean, variance, held, limits = self.learners.forecast(now.step, sensor, exposure, pooled)
+        return IntegerOutlook(mean, variance, held, limits=limits)
+
     def observe(self, now: Moment, sensor: int, update: Update) -> None:
         links = range(self.links_at, self.sensors_at, 2 + self.factors)
         for unit, one in enumerate(self.filters):
@@ -147,19 +167,34 @@ class IntegerNetwork:
                 value, noise = update(belief)
                 one.observe(belief.loading, value, add(noise, belief.unexplained))
 
+    def _weekday(self, day: int) -> int:
+        return self.rest_day if day in self.words[_TABLES : self.parts_at] else day % self.week
+
+    def _take_inputs(self, time: int, ahead: int, values: tuple[int, ...]) -> Answer:
+        now = self.locate(time)
+        if now is None or not self.learners or len(values) != self.learners.shape.inputs:
+            return REFUSED
+        self.learners.take_inputs(now.step, ahead, values)
+        return Answer(0)
+
+    def _forget(self) -> None:
+        for keeper in self._keepers:
+            keeper.halves = [0] * len(keeper.halves)
+
     def _own_end(self) -> int:
         """Where the engine's words end, and any watches' begin."""
         return self.end
 
     def _start(self) -> None:
-        if self.watches:
-            self.watches.load([0] * len(self.watches.state))
+        self._forget()
         self.seal = self.next_step = 0
         self.filters = [IntegerFilter(self.factors * self.parts) for _ in range(self.served)]
 
     def _state(self) -> list[int]:
         cells = (real.to_bits(cell) for one in self.filters for cell in one.cells)
-        return [self.seal, self.next_step, *cells, *(self.watches.state if self.watches else ())]
+        halves = [half for keeper in self._keepers for half in keeper.halves]
+        pairs = zip(halves[::2], halves[1::2], strict=True)
+        return [self.seal, self.next_step, *cells, *(signed(b << 32 | a, 64) for a, b in pairs)]
 
     def _survival(self, now: Moment) -> tuple[Real, Real]:
         gap = now.step + 1 - self.next_step

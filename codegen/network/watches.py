@@ -98,6 +98,7 @@ def listened_to(whole: Forecaster, served: Sequence[int], most: int) -> list[int
     return found
 
 
-def pack(engine: int, words: list[int], watches: Watches | None) -> Blob:
-    """Watches follow the engine's own words, and need version 2."""
-    return Blob.pack(engine, words + watches.words(), 2) if watches else Blob.pack(engine, words)
+def pack(engine: int, words: list[int], watches: Watches | None, learners: list[int]) -> Blob:
+    """Watches follow the engine's own words, and need version 2. Learners follow, and need 3."""
+    version = 3 if learners else 2 if watches else 1
+    return Blob.pack(engine, words + (watches.words() if watches else []) + learners, version)

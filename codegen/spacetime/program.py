@@ -11,8 +11,9 @@ import numpy as np
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter.core import MAX_SIZE
 from kriglet.codegen.integers import halves
-from kriglet.codegen.network.budget import largest_within
+from kriglet.codegen.network.budget import ADAPTIVE, FILTER, largest_within
 from kriglet.codegen.network.checks import Examiner
+from kriglet.codegen.network.learners import learner_words, served_learners
 from kriglet.codegen.network.program import TOLERANCE, NetworkProgram
 from kriglet.codegen.network.reduced import Links, ReducedNetwork, reals
 from kriglet.codegen.network.timebase import Timebase
@@ -68,10 +69,11 @@ class SpaceTimeProgram(NetworkProgram):
         def links(own: int, most: int, factors: int) -> Links:
             return choose_links(kernel, served.points, own, count, most, factors)
 
-        def build(most: int, watched: bool) -> Any:
+        def build(most: int, kind: int) -> Any:
             # With watches, only a place needs a filter. Many filters must leave them room.
-            whole = trained.learnt.forecaster if trained.learnt and watched else None
-            measured = [own for own in served.sensors.tolist() if whole and own < count]
+            learnt, learners = trained.learnt, None
+            whole = learnt.forecaster if learnt and kind != FILTER else None
+            measured = [own for own in served.sensors.tolist() if kind != FILTER and own < count]
             factors = MAX_SIZE if not whole or units <= 8 else MAX_SIZE - 3
             network, columns = ReducedNetwork.joining(
                 [links(own, 1 if own in measured else most, factors) for own in served.sensors],
@@ -80,13 +82,16 @@ class SpaceTimeProgram(NetworkProgram):
             )
             columns, tick = np.where(columns < count, columns, -1), 10.0**-served.decimals
             watches = Watches.of(whole, columns, units, tick, served.offset) if whole else None
+            if learnt and learnt.learners and kind == ADAPTIVE:
+                learners = served_learners(learnt.learners, columns[:units], tick, served.offset)
+            learning = learner_words(learners, time) if learners else []
 
             def packed(series: FloatArray) -> Blob:
                 stored = series.shape[1]
                 own = [*halves(served.offset), served.end - stored - time.base, stored]
                 words = network.words(reader.clock, time, served.decimals, own)
                 words += reals(served.further.transpose(2, 0, 1)) + reals(series)
-                return pack(ENGINE, words, watches)
+                return pack(ENGINE, words, watches, learning)
 
             # Neighbours must leave the series up to half the budget; it takes all that they leave.
             room = target.budget - len(packed(served.series[:, :0]).data)
@@ -103,6 +108,7 @@ class SpaceTimeProgram(NetworkProgram):
                 last=trained.last,
                 target_std=served.spread,
                 watches=watches,
+                learners=learners,
                 offset=served.offset,
                 first=served.end - series.shape[1],
                 in_degrees=trained.places.in_degrees,
@@ -111,8 +117,8 @@ class SpaceTimeProgram(NetworkProgram):
                 positions=served.positions,
             )
 
-        program: Self = largest_within(target.budget, build, trained.learnt is not None)
-        if program.first > trained.first:
+        program: Self = largest_within(target.budget, build, trained.learnt)
+        if program.first > trained.first and trained.is_trained:
             held = max(trained.last + 1 - program.first, 0)
             log.warning("The budget holds only the last %s steps of the series.", f"{held:,}")
         return program
@@ -134,12 +140,19 @@ class SpaceTimeProgram(NetworkProgram):
                 course.usual[:, unit] + scale[:, unit] * mean, *self._bounds
             )
             found[1, :, unit] = np.sqrt(further[:, unit] + scale[:, unit] ** 2 * variance)
-        if watches and watches.followed:
-            own = watches.forecaster
-            outlook = reading_outlook(own.rules, own.run(course, schedule.latest)[0])
-            measured = np.flatnonzero(self.columns[: len(self.served)] >= 0)
-            found[..., measured] = np.array(outlook[:2])[..., measured]
-        return self._normal((found[0] + self.offset) * self._tick, found[1] * self._tick)
+        outlook = np.array(
+            self._normal((found[0] + self.offset) * self._tick, found[1] * self._tick)
+        )
+        if self.learners or (watches and watches.followed):
+            run, measured = (
+                self._adapted(ticks, course),
+                np.flatnonzero(self.columns[: len(self.served)] >= 0),
+            )
+            mean, std, *_ = reading_outlook(run.forecasts, self._bounds)
+            limits = [(end + self.offset) * self._tick for end in run.limits or self._bounds]
+            own = self._normal((mean + self.offset) * self._tick, std * self._tick, limits)
+            outlook[..., measured] = np.array(own)[..., measured]
+        return Outlook(*outlook)
 
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
         rng, length = np.random.default_rng(seed), self.series.shape[1]
@@ -218,8 +231,8 @@ class SpaceTimeProgram(NetworkProgram):
         """The least and the most that the quantity can be, in its own unit."""
         return [float((bound + self.offset) * self._tick) for bound in self._bounds]
 
-    def _normal(self, mean: FloatArray, std: FloatArray) -> Outlook:
-        floor, ceiling = self.range
+    def _normal(self, mean: FloatArray, std: FloatArray, limits: Any = None) -> Outlook:
+        floor, ceiling = self.range if limits is None else limits
         return Outlook.normal(mean, std).within(floor, ceiling, slack=self.tolerance)
 
     def _trained(self, trained: Any, schedule: Schedule) -> Outlook:
@@ -250,6 +263,8 @@ class SpaceTimeProgram(NetworkProgram):
 
     def simulate(self, steps: IntArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
         profile, scale = (look_up(table, self.reader.clock, steps) for table in self.network.tables)
+        if self.learners and not self.learners.shape.rows:  # Any smooth series will do.
+            profile, scale = 1e6 * (20 + 3 * np.sin(steps / 4))[:, None], 0 * scale + 1e6
         swings = 0.7 * (rng.standard_normal((len(steps), 1)) + rng.standard_normal(scale.shape))
         return np.rint(self.offset + profile + scale * swings) * self._tick, np.ones(scale.shape)
 
@@ -260,8 +275,8 @@ class SpaceTimeProgram(NetworkProgram):
         return ()
 
     def decode(self, answers: Sequence[Answer]) -> FloatArray:
-        rows = np.array([answer.values or (np.nan,) * 2 for answer in answers], float).reshape(
-            -1, 2
-        )
-        mean, std = rows.T / 10.0**self.decimals
-        return np.column_stack(self._normal(mean, std))
+        """Without a learner's limits, an answer has the quantity's own."""
+        rows = np.tile([np.nan, np.nan, *self.range], (len(answers), 1))
+        for row, answer in zip(rows, answers, strict=True):
+            row[: len(answer.values)] = np.array(answer.values, float) / 10.0**self.decimals
+        return np.column_stack(self._normal(rows[:, 0], rows[:, 1], rows.T[2:]))

@@ -2,8 +2,9 @@
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter import real
-from kriglet.codegen.filter.real import Real, divide, multiply, subtract
+from kriglet.codegen.filter.real import ONE, Real, divide, multiply, subtract
 from kriglet.codegen.integers import signed
+from kriglet.codegen.network.integer_outlook import IntegerOutlook
 from kriglet.codegen.network.integer_watch import plus
 from kriglet.codegen.network.reference import (
     ASK,
@@ -48,6 +49,8 @@ class IntegerSpaceTime(IntegerNetwork):
         if not status:
             residual = divide(subtract(centred, usual), self.usual(now, sensor, _SCALE))
             self.observe(now, sensor, lambda _: (residual, noise))
+        if self.learners and sensor < self.served:
+            status = self.learners.observe(now.step, sensor, centred, ONE)
         return Answer(status)
 
     def _own_end(self) -> int:
@@ -65,16 +68,21 @@ class IntegerSpaceTime(IntegerNetwork):
             flag, following = self._recall(then, sensor)
             found = [plus(a, share, subtract(b, a)) for a, b in zip(found, following, strict=True)]
             status |= flag
-        mean, std = map(real.rounded, found)
-        return Answer(status, (signed(mean + self.long_at(_OFFSET), 64), std))
+        mean, std, *limits = map(real.rounded, found)
+        mean, *limits = (signed(value + self.long_at(_OFFSET), 64) for value in (mean, *limits))
+        return Answer(status, (mean, std, *limits))
 
     def _estimate(self, now: Moment, sensor: int, live: bool) -> list[Real]:
         usual, scale = (self.usual(now, sensor, table) for table in (_PROFILE, _SCALE))
         measured = live and real.positive(self.constant(sensor))
-        if measured and (outlook := self.outlook(now, sensor, usual, multiply(scale, scale))):
+        outlook = self.outlook(now, sensor, usual, multiply(scale, scale)) if measured else None
+        if measured and self.learners and not outlook:
+            outlook = IntegerOutlook(usual, multiply(scale, scale), None)
+        if outlook:
+            outlook = self.blended(now, sensor, ONE, outlook)
             mean = outlook.mean if outlook.held is None else outlook.held
             gap = subtract(mean, outlook.mean)
-            return [mean, real.sqrt(plus(outlook.variance, gap, gap))]
+            return [mean, real.sqrt(plus(outlook.variance, gap, gap)), *(outlook.limits or ())]
         belief = self.expect(now, sensor, live)
         further = self.real_at(self.end + sensor * self.week * self.period + now.slot_of_week)
         variance = plus(further, multiply(scale, scale), belief.variance)

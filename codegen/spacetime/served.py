@@ -19,6 +19,7 @@ from kriglet.trainer.tables.names import quoted
 log = logging.getLogger(__name__)
 
 _DIGITS = 5  # The served readings' deviation has this many, in ticks.
+_UNTRAINED_DECIMALS = 6  # for readings of any size from thousandths to 1e12
 _MOST_MARGIN = 100  # stored steps to each side of the record, while its readings still tell
 
 
@@ -49,7 +50,9 @@ class Served:
     @classmethod
     def of(cls, network: SpaceTimeNetwork, names: Sequence[str], budget: int) -> Self:
         separable, count = network.separable, len(network.sensors)
-        labels, known, own_points = _find(network, names or [_central(network)])
+        labels, known, own_points = _find(
+            network, names or ([_central(network)] if network.is_trained else network.sensors)
+        )
         new, kernel = known < 0, separable.kernel
         sensors = np.where(new, count + np.cumsum(new) - 1, known)
         positions = np.full((len(labels), 2), np.nan)
@@ -63,8 +66,10 @@ class Served:
         spread = float(np.sqrt(np.mean(network.spreads[... if new.any() else known] ** 2)))
         level = tables[0][..., sensors].mean()
         decimals = _DIGITS - 1 - math.floor(math.log10(max(spread, 1e-8 * abs(level), 1e-24)))
+        decimals = decimals if network.is_trained else _UNTRAINED_DECIMALS
         tick = 10.0**-decimals
-        proportional = network.learnt and network.learnt.forecaster.rules.proportional
+        pooled = network.learnt and network.learnt.forecaster
+        proportional = pooled and pooled.rules.proportional
         offset = 0 if proportional else round(level / tick)
         tables /= tick
         tables[0] -= offset
@@ -72,6 +77,7 @@ class Served:
         margin = min(math.ceil(8 / kernel.decay), _MOST_MARGIN)
         end = network.last + margin + 1
         steps = np.arange(max(network.first - margin, end - budget // 8 - 1), end)
+        steps = steps if network.is_trained else steps[-1:]
         places = np.repeat(known, len(steps)), np.repeat(own_points, len(steps), axis=0)
         series = np.column_stack(
             network.estimate(Asked(np.tile(steps.astype(float), len(new)), *places))

@@ -7,8 +7,8 @@ import esphome.config_validation as cv
 import esphome.final_validate as fv
 from esphome.core import CORE, coroutine_with_priority
 
-from . import clock, flash, inputs, neighbours, outputs
-from .model import Config, flash_array, load_model, model_file, namespace, runtime_names
+from . import clock, flash, inputs, known, neighbours, outputs
+from .model import UNTRAINED, Config, flash_array, load_model, model_file, namespace, runtime_names
 
 MULTI_CONF = True
 AUTO_LOAD = ["sensor", "binary_sensor"]
@@ -24,20 +24,25 @@ _CLASSES = {
 
 
 def _validate(config: Any) -> Config:
-    config = cv.Schema({cv.Optional("model"): model_file}, extra=cv.ALLOW_EXTRA)(config or {})
+    origin = {
+        cv.Exclusive("model", "model"): model_file,
+        cv.Exclusive("untrained", "model"): UNTRAINED,
+    }
+    config = cv.Schema(origin, extra=cv.ALLOW_EXTRA)(config or {})
     model = load_model(config)
     is_regressor = model["kind"] == "regressor"
     schema = cv.Schema(
         {
             cv.GenerateID(): cv.declare_id(_CLASSES[model["kind"]]),
-            cv.Optional("model"): model_file,
+            **origin,
             cv.Optional("push", default=False): flash.push_schema,
             cv.Required("inputs"): inputs.schema(model),
             **outputs.schema(model),
+            **known.schema(model),
             **clock.schema(not is_regressor or inputs.use_clock(config.get("inputs"))),
         }
     ).extend(cv.polling_component_schema("60s") if is_regressor else cv.COMPONENT_SCHEMA)
-    return outputs.check(schema(config), model)
+    return outputs.check(known.check(schema(config), model), model)
 
 
 CONFIG_SCHEMA = cv.All(cv.only_on(["esp8266", "esp32", "host"]), _validate)
@@ -96,5 +101,6 @@ async def to_code(config: Config) -> None:
     if model["kind"] != "regressor":
         cg.add(component.set_update_interval(1000))
         cg.add(component.set_clock(local_clock, int(model["step"]), int(model["phase"])))
+        await known.to_code(component, config, model)
     await inputs.to_code(component, config["inputs"], model, local_clock)
     await outputs.to_code(component, config, model)

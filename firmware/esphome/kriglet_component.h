@@ -16,7 +16,7 @@ namespace esphome::kriglet {
 struct Output {
     sensor::Sensor *mean = nullptr, *std = nullptr, *low = nullptr, *high = nullptr;
     sensor::Sensor *surprise = nullptr;
-    binary_sensor::BinarySensor *outside = nullptr, *doubted = nullptr;
+    binary_sensor::BinarySensor *outside = nullptr, *doubted = nullptr, *alarm = nullptr;
     uint32_t index = 0;
 
     // No answer makes them unknown.

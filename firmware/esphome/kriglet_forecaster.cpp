@@ -48,7 +48,7 @@ void ForecasterComponent::started()
 void ForecasterComponent::model_changed()
 {
     keep_checkpoint();
-    is_published_ = is_replayed_ = false;
+    is_published_ = is_replayed_ = is_ignorant_ = false;
     update();
 }
 
@@ -161,6 +161,7 @@ void ForecasterComponent::close()
         return;
     }
     step_.last_observed = step_.local_start;
+    close_known();
     std::vector<Observation> row;
     for (Feed &feed : feeds_) {
         row.push_back(observation_of(feed));
@@ -179,6 +180,7 @@ void ForecasterComponent::close()
 void ForecasterComponent::observe_step(double time, const std::vector<Observation> &row,
                                        bool is_news)
 {
+    give_known(time);
     // A surprise is measured against the forecast from before any reading of the step.
     for (const Output &output : outputs_) {
         for (size_t i = 0; i < feeds_.size(); i++) {
@@ -191,7 +193,11 @@ void ForecasterComponent::observe_step(double time, const std::vector<Observatio
     for (size_t i = 0; i < feeds_.size(); i++) {
         const uint32_t sensor = static_cast<uint32_t>(feeds_[i].tally.sensor);
         const int status = observe(time, row[i].value, sensor, row[i].share);  // NaN is refused.
+        is_ignorant_ = is_ignorant_ && status < 0;
         for (const Output &output : outputs_) {
+            if (is_news && output.index == sensor && output.alarm) {
+                output.alarm->publish_state(kg::Forecaster::is_alarm(status));
+            }
             if (is_news && output.index == sensor && output.doubted && status >= 0) {
                 output.doubted->publish_state(status & (KG_NETWORK_DOUBTED | KG_NETWORK_STUCK));
             }
@@ -230,8 +236,10 @@ void ForecasterComponent::update()
         replay(ledger_.last(), false);
     }
     is_published_ = true;
+    const double time = static_cast<double>(step_.local_start + int64_t{ahead_ - 1} * length_);
+    expect_known(time);
     for (const Output &output : outputs_) {
-        output.publish(forecast(static_cast<double>(step_.local_start), output.index, 1));
+        output.publish(is_ignorant_ ? kg::Prediction() : forecast(time, output.index, 1));
     }
 }
 
@@ -280,6 +288,7 @@ void ForecasterComponent::restore()
         return;
     }
     memcpy(&step_, bytes.data(), sizeof step_);
+    is_ignorant_ = is_ignorant_ && !step_.last_observed;
     const uint8_t *tallies = &bytes[sizeof step_], *ledger = tallies + feeds_.size() * sizeof(Tally);
     int64_t last = 0;
     if (exchanges()) {

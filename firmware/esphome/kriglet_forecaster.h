@@ -27,6 +27,13 @@ public:
     void add_neighbour(uint32_t index, sensor::Sensor *words, uint32_t key);
     // Publishes the finished steps of the feed that was added last, a word to each sensor.
     void send_last_feed(const std::vector<sensor::Sensor *> &words, uint32_t key);
+    // In the order of the model's inputs: the present value, and that for the step which is
+    // forecast. Either may be NULL.
+    void add_known(sensor::Sensor *now, sensor::Sensor *later, uint32_t max_age_ms);
+    // Forecast this many steps past the last one that has ended.
+    void set_ahead(int32_t steps) { ahead_ = steps; }
+    // Before its first reading, such a model has nothing to say.
+    void set_untrained() { is_ignorant_ = true; }
     void add_output(const Output &output) { outputs_.push_back(output); }
 
     void update() override;
@@ -53,6 +60,15 @@ protected:
     };
     struct Observation {
         double value, share;  // NaN if there is none; and the part of the step that it covers.
+    };
+    struct Known {
+        Reading now, later;
+        double sum = 0, count = 0;  // Of the present step's values.
+        bool has_forecast = false;
+    };
+    struct KnownStep {
+        int64_t local_start;
+        std::vector<double> values;
     };
     struct Sender {
         size_t feed;
@@ -85,6 +101,11 @@ protected:
     Observation observation_of(Feed &feed) const;
     void observe_step(double time, const std::vector<Observation> &row, bool is_news);
 
+    // In kriglet_known.cpp.
+    void close_known();
+    void give_known(double time);
+    void expect_known(double time);
+
     // In kriglet_exchange.cpp.
     bool exchanges() const { return !senders_.empty() || !neighbours_.empty(); }
     int64_t number_of(int64_t local_start) const { return (local_start - phase_) / length_; }
@@ -101,7 +122,9 @@ protected:
     void restore();
 
     const LocalClock *clock_ = nullptr;
-    int32_t length_ = 1, phase_ = 0;
+    int32_t length_ = 1, phase_ = 0, ahead_ = 1;
+    std::vector<Known> known_;
+    std::vector<KnownStep> known_steps_;  // The latest, for the ledger to replay.
     std::vector<Feed> feeds_;
     std::vector<Output> outputs_;
     std::vector<Sender> senders_;
@@ -112,7 +135,7 @@ protected:
     int64_t saved_at_ = 0;
     uint32_t started_ms_ = 0;
     bool has_started_ = false, is_published_ = false, is_saved_ = true;
-    bool is_sent_ = false, is_replayed_ = false;
+    bool is_sent_ = false, is_replayed_ = false, is_ignorant_ = false;
 };
 
 class CountsComponent : public ForecasterComponent {

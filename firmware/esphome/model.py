@@ -14,6 +14,8 @@ import esphome.codegen as cg
 import esphome.config_validation as cv
 from esphome.core import CORE
 
+from . import untrained
+
 Config = dict[str, Any]
 VERSION = 1
 _HERE = Path(__file__).parent
@@ -38,11 +40,48 @@ def model_file(value: Any) -> Path:
     return Path(cv.file_(value))
 
 
+def _check_lengths(settings: Config) -> Config:
+    step = settings["step"].total_seconds
+    if step < untrained.SHORTEST_STEP or 86_400 % step:
+        raise cv.Invalid("Give a step that divides a day, from 5min to 1d", ["step"])
+    usual = cv.TimePeriodSeconds(seconds=max(30 * 86_400, 100 * step))
+    settings.setdefault("false_alarm_every", usual)
+    if settings["false_alarm_every"].total_seconds < 24 * step:
+        raise cv.Invalid("Give at least 24 steps", ["false_alarm_every"])
+    return settings
+
+
+UNTRAINED = cv.All(
+    cv.Schema(
+        {
+            cv.Required("step"): cv.positive_time_period_seconds,
+            cv.Optional("false_alarm_every"): cv.positive_time_period_seconds,
+            cv.Optional("counts"): cv.boolean,
+        }
+    ),
+    _check_lengths,
+)
+
+
+def _untrained_model(config: Config) -> Config:
+    settings, sources = config["untrained"], config.get("inputs")
+    if not isinstance(sources, dict) or len(sources) != 1:
+        raise cv.Invalid("Give one sensor under `inputs:`, such as `co2: {sensor: ID}`")
+    ((label, source),) = sources.items()
+    counts = settings.get("counts", isinstance(source, dict) and "counter" in source)
+    lengths = (int(settings[key].total_seconds) for key in ("step", "false_alarm_every"))
+    return untrained.model(str(label), "counts" if counts else "spacetime", *lengths)
+
+
 def load_model(config: Config) -> Config:
     """The file that `model:` names, or else the one that was exported with this component."""
+    if "untrained" in config:
+        return _untrained_model(config)
     path = Path(config.get("model") or _HERE / "model.json")
     if not config.get("model") and not path.exists():
-        raise cv.Invalid("Add `model: PATH`, with the folder that `kriglet export` wrote")
+        raise cv.Invalid(
+            "Add `model: PATH`, with the folder that `kriglet export` wrote; or `untrained:`"
+        )
     try:
         model: Config = json.loads(path.read_bytes())
         blob = model["blob"] = base64.b64decode(model["blob"])

@@ -12,7 +12,7 @@ from .model import Config, by_name, listed, namespace
 
 _Output = namespace.struct("Output")
 _NUMBERS = ("mean", "std", "low", "high", "surprise")  # In the order of Output's members,
-_FLAGS = ("outside", "doubted")  # and then these.
+_FLAGS = ("outside", "doubted", "alarm")  # and then these.
 
 
 def schema(model: Config) -> dict[Any, Any]:
@@ -23,8 +23,14 @@ def schema(model: Config) -> dict[Any, Any]:
         source = {cv.Required("sensor"): cv.use_id(sensor.Sensor), cv.Optional("max_age"): max_age}
         fields[cv.Optional("observed")] = cv.Schema(source)
     fields[cv.Optional("outside" if model["kind"] == "regressor" else "doubted")] = flag
+    if model["kind"] != "regressor":
+        fields[cv.Optional("alarm")] = flag if model.get("learns") else _no_alarm
     each = dict.fromkeys(model["outputs"], cv.Schema(fields))
     return {**fields, cv.Optional("outputs"): partial(by_name, schemas=each, what="output")}
+
+
+def _no_alarm(_given: Any) -> None:
+    raise cv.Invalid("Only a model that keeps learning raises alarms. Train and export it again")
 
 
 def of(config: Config, model: Config) -> dict[str, Config]:
@@ -42,7 +48,7 @@ def check(config: Config, model: Config) -> Config:
     for name, entities in of(config, model).items():
         if model["kind"] == "regressor" and ("surprise" in entities) != ("observed" in entities):
             raise cv.Invalid(f'The surprise of "{name}" needs both `surprise:` and `observed:`')
-        unread = [key for key in ("surprise", "doubted") if key in entities]
+        unread = [key for key in ("surprise", "doubted", "alarm") if key in entities]
         is_read = name in config["inputs"] and "receive" not in config["inputs"][name]
         if model["kind"] != "regressor" and unread and not is_read:
             raise cv.Invalid(f'`{unread[0]}:` needs "{name}" among the inputs, read by this node')

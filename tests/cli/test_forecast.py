@@ -34,7 +34,7 @@ def test_a_table_becomes_a_verified_device_that_forecasts(family, files, cli, tm
         cli("forecast", model, files[0], "--ahead", 2, "-o", out, "--json").json["rows"] == 170 * 6
     )
     own = pd.read_csv(out)
-    assert list(own) == ["time", "sensor", "mean", "low", "high"]
+    assert list(own) == ["time", "sensor", "mean", "low", "high", "alarm"]
     assert own["time"].iloc[-1] == "2024-03-11 01:00:00"
     ran = cli(
         "forecast", tmp_path / "m", files[0], "--ahead", 2, "--device", "host", "-o", out, "--json"
@@ -101,7 +101,7 @@ def test_aucklands_lockdown_is_followed_from_the_file_as_published(data, cli, tm
     rows = pd.read_csv(counts).query("'2021-08-18' <= date < '2021-09-01'")
     found = pd.read_csv(out).query("'2021-08-18 06' <= time")
     mean, low, high = (
-        found.pivot(index="time", columns="sensor", values=k) for k in found.columns[2:]
+        found.pivot(index="time", columns="sensor", values=k) for k in found.columns[2:5]
     )
     truth = rows[mean.columns].to_numpy()[: len(mean) - 1]
     mean, low, high = (part.to_numpy()[:-1] for part in (mean, low, high))

@@ -64,7 +64,7 @@ def test_the_arduino_environment_compiles_only_its_own_port(small_field, project
 
 def test_a_100_kb_model_stays_in_flash(bare_metal, image):
     export, built = bare_metal
-    assert image[0x10000:] == export.program.blob.data
+    assert image[0x10000:].startswith(export.program.blob.data)
     assert built["ram_bytes"] < 24 << 10
 
 
@@ -146,6 +146,10 @@ def test_the_engines_take_turns_in_32_kb_and_any_can_be_pushed(
 
     with powered() as device:
         for export in exports:
+            if cache_misreads and getattr(export.program, "learners", None):  # They run from flash.
+                with pytest.raises(NeedsFirmwareError, match="refused"):
+                    send_blob(device, export.program.blob)
+                continue
             send_blob(device, export.program.blob)
             assert answers_rightly(export.program)
         counts = Export.open(frozen / "export-counts").program

@@ -10,6 +10,11 @@ def compiled(*fastmath: str) -> Callable[[Callable[..., Any]], Any]:
     return partial(_Compiled, fastmath={"contract", *fastmath})
 
 
+def jitable(function: Callable[..., Any]) -> Any:
+    """Compiled when a compiled function calls it, and plain Python when Python does."""
+    return _Jitable(function, set())
+
+
 class _Compiled:
     """numba is slow to import, so that waits for the first call."""
 
@@ -34,3 +39,8 @@ class _Compiled:
             return jit(cache=True)
         except RuntimeError:  # No folder is writable: compile in each run.
             return jit()
+
+
+class _Jitable(_Compiled):
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function(*arguments)

@@ -7,10 +7,16 @@ import numpy as np
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.counts.covariance import Covariance
 from kriglet.trainer.counts.filtering import follow_clusters
-from kriglet.trainer.counts.predictive import LEAST_EXCESS, Calibration, count_outlook
-from kriglet.trainer.network.adaptive.forecaster import Forecaster, Forecasts
+from kriglet.trainer.counts.predictive import (
+    LEAST_EXCESS,
+    Calibration,
+    count_outlook,
+    count_variances,
+)
+from kriglet.trainer.network.adaptive.forecaster import Course
 from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.forecast import Outlook, Schedule
+from kriglet.trainer.network.learnt import Run
 from kriglet.trainer.network.profile import look_up
 
 
@@ -26,8 +32,17 @@ class CountNetwork(Network):
     def busiest(self) -> int:
         return int(self.profile.sum(axis=(0, 1)).argmax())
 
-    def outlook(self, forecaster: Forecaster, forecasts: Forecasts) -> Outlook:
-        return count_outlook(forecasts)
+    def course(self, schedule: Schedule) -> Course:
+        """With variances only for learners that have no pooled regression, which takes none."""
+        course, own = super().course(schedule), self.covariance
+        if not self.learnt or self.learnt.forecaster:
+            return course
+        return course._replace(
+            variance=count_variances(course.usual, own.dispersions[0], own.scales[0])
+        )
+
+    def outlook(self, run: Run) -> Outlook:
+        return count_outlook(run.forecasts, run.limits)
 
     def filtered(self, schedule: Schedule) -> Outlook:
         means = look_up(self.profile, self.clock, schedule.steps) * schedule.exposure

@@ -13,7 +13,7 @@ from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.counts.predictive import Predictive
 from kriglet.trainer.network.adaptive.forecaster import Forecasts
 from kriglet.trainer.network.evaluation import held_out_rows
-from kriglet.trainer.network.faults import in_faults, screened
+from kriglet.trainer.network.faults import screened
 from kriglet.trainer.network.forecast import LEVEL, Schedule
 from kriglet.trainer.network.places import Places
 from kriglet.trainer.network.profile import look_up
@@ -54,11 +54,8 @@ def evaluate(
         model._fit(readings.take(~later), places.take(known), layout)
     exposure = readings.exposure / (model._reader.exposure.typical or 1)
     whole = Schedule.of(replace(readings, exposure=exposure), ahead)
-    _, screening = screened(readings, counts=True)
-    sound = np.where(
-        in_faults(screening.faults, whole.steps, len(readings.sensors)), np.nan, whole.values
-    )
-    tested = (whole.steps >= readings.steps[later].min())[:, None] & (sound >= 0)
+    _, screening = screened(readings, True, model.keep_outliers)
+    tested = (whole.steps >= readings.steps[later].min())[:, None] & (whole.values >= 0)
     if not tested.any():
         raise InputError(
             "no sensor has counts in both the first and the last days. Hold out fewer."
@@ -66,19 +63,17 @@ def evaluate(
     truth, clock = whole.values[tested], model._clock
 
     network = model.network()
-    assert network.learnt
-    forecasts, _ = network.learnt.forecaster.run(network.course(whole), whole.latest)
-    predictive = Predictive.of(Forecasts(*(part[tested] for part in forecasts)))
-    *_, low, high = predictive.outlook()
+    mean, std, low, high = (part[tested] for part in network.expect(whole))
+    predictive = Predictive.of(Forecasts(mean, std**2, np.nan * mean))
     own = {
-        "method": f"counts ({model.method})",
+        "method": f"counts ({model.method if model.forecaster == 'paper' else model.forecaster})",
         "rmse": rmse(truth, predictive.mean),
         "log_density": float(predictive.log_probability(truth).mean()),
         "coverage": float(np.mean((low <= truth) & (truth <= high))),
     }
 
     cells = model._types[clock.weekday(whole.steps)] * clock.period + whole.steps % clock.period
-    learnt = (sound >= 0) & ~tested
+    learnt = (whole.values >= 0) & ~tested
     totals, amounts = np.zeros((2, cells.max() + 1, len(model.sensors_)))
     np.add.at(totals, cells, np.where(learnt, whole.values, 0))
     np.add.at(amounts, cells, learnt * whole.exposure)
@@ -103,7 +98,7 @@ def evaluate(
         "test_days": test_days,
         "ahead": ahead,
         "counts": len(truth),
-        **held_out_rows(network, whole, tested, screening.faults, ahead, worst),
+        **held_out_rows(network, whole, tested, screening, ahead, worst),
         "methods": methods,
     }
 

@@ -1,5 +1,6 @@
 """`CountModel`: from a table of counts to forecasts."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
@@ -7,16 +8,17 @@ import numpy as np
 
 from kriglet.trainer.core.aliases import moved_to_class
 from kriglet.trainer.core.archive import Record
-from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.counts.covariance import MAX_RANK, Covariance
 from kriglet.trainer.counts.description import CountNetwork
 from kriglet.trainer.counts.em import Settings, fit_covariance
-from kriglet.trainer.counts.predictive import Calibration, Predictive, count_outlook
-from kriglet.trainer.network.adaptive.forecaster import Course, Forecasts
+from kriglet.trainer.counts.predictive import Calibration, Predictive, count_variances
+from kriglet.trainer.network.adaptive.forecaster import Course
 from kriglet.trainer.network.evaluation import WORST
 from kriglet.trainer.network.faults import COUNT_CUSHION
+from kriglet.trainer.network.forecast import Schedule
 from kriglet.trainer.network.model import NetworkModel
 from kriglet.trainer.network.places import Geography, Places
 from kriglet.trainer.network.profile import fit_profile
@@ -30,6 +32,7 @@ MAX_SLOTS, MAX_CLUSTER_SIZE = 288, 128
 _SERIES_A_RANK = 20  # sensor-days needed for each row of B, and for each cosine
 _MOST_DETAIL = 12
 _SHOWN_STEPS = 60
+UNKNOWN_RATE = 128.0
 
 
 @dataclass(eq=False)
@@ -40,10 +43,13 @@ class CountModel(NetworkModel):
     cluster_size: the most sensors in one cluster.
     rank: the number of basis functions of the day, 0 to 3. By default, as the data allow.
     absent_zero: a count that the table lacks is 0, not unknown.
+    forecaster: may also be "paper", which conditions this model on the day so far. The other two
+        take only their choice of neighbours from it.
     """
 
     kind = "counts"
     _counts = True
+    _forecasters = ("adaptive", "pooled", "paper")
 
     method: str = "laplace"
     _: KW_ONLY
@@ -56,16 +62,25 @@ class CountModel(NetworkModel):
     @moved_to_class("time", "sensor", "value", "lat", "lon", "absent_zero")
     def fit(
         self,
-        readings: Source,
+        readings: "Source | None" = None,
         sensors: "Source | None" = None,
         *,
         links: "Source | None" = None,
         distances: "Source | None" = None,
         exposure: "Source | None" = None,
+        untrained: Sequence[str] = (),
         options: ReadOptions | None = None,
     ) -> Self:
-        """Each table is a path or a data frame. exposure: a table, or a column of the readings."""
+        """Each table is a path or a data frame. exposure: a table, or a column of the readings.
+
+        untrained: in place of any table, the names of sensors that learn it all as they forecast.
+        """
         geography = Geography(sensors, links, distances)
+        if untrained:
+            self._start_untrained(
+                untrained, exposure if readings is None else readings, geography, options
+            )
+            return self._know_nothing()
         return self._fit(*self._read_counts(readings, geography, exposure, options))
 
     def evaluate(
@@ -89,6 +104,7 @@ class CountModel(NetworkModel):
 
     def simulate(self, days: int, *, seed: int = 0) -> Columns:
         """A wide table of counts, for the days that follow the training data."""
+        self._require_training()
         clock = self._clock
         check_range("days", days, 1, MAX_CELLS // (clock.period * len(self.sensors_)))
         steps, counts = self.network().draw(days * clock.period, seed)
@@ -103,6 +119,7 @@ class CountModel(NetworkModel):
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
         """The mean and deviation of a count at a sensor and time, with no recent counts."""
+        self._require_training()
         queries = read_queries(table, self._reader, None)
         steps, sensors = np.floor(queries.times).astype(np.int64), queries.sensors
         means = self.profile_[self._clock.weekday(steps), steps % self._clock.period, sensors]
@@ -110,8 +127,10 @@ class CountModel(NetworkModel):
         variances = self._covariance.variances[steps % len(self._covariance.tau), sensors]
         dispersions = self._covariance.dispersions[sensors]
         stds = self._calibration.predictive(means, variances, dispersions).std
-        if self._learnt:
+        if self._learnt and self._learnt.forecaster:
             stds = Predictive.of(self._learnt.forecaster.unaided(sensors, means, 0 * means)).std
+        elif self._learnt and self._learnt.learners:
+            stds = np.sqrt(count_variances(means, dispersions, self._covariance.scales[sensors]))
         if latent:
             stds = means * np.sqrt(self._calibration.widening * np.expm1(variances))
         return {"mean": queries.spread(means), "std": queries.spread(stds)}
@@ -144,7 +163,11 @@ class CountModel(NetworkModel):
         )
 
     def _read_counts(
-        self, source: Source, geography: Geography, exposure: Any, options: ReadOptions | None
+        self,
+        source: "Source | None",
+        geography: Geography,
+        exposure: Any,
+        options: ReadOptions | None,
     ) -> tuple[Readings, Places, Layout]:
         check_choice("a method", self.method, METHODS)
         check_range("--iterations", self.iterations, 0, 1000)
@@ -189,26 +212,43 @@ class CountModel(NetworkModel):
         self._covariance, self._acceptance = fit_covariance(*days, places.points, settings)
         course = Course(counts, means, np.zeros(means.shape), 0, clock.period)
         self._calibration, self._shown = Calibration(), np.empty((5, 0))
-        self._learn(readings, screening, course, self._covariance.correlation_with_all, True)
-        self._shown = self._recent(steps, course)
+        if len(places.ids) == 1 and self.forecaster == "adaptive":
+            given = means, self._covariance.dispersions, self._covariance.scales
+            course = course._replace(variance=count_variances(*given))
+        self._learn(readings, screening, course, self._covariance.correlation_with_all, True, 0)
+        self._shown = self._recent(readings)
         return self
 
-    def _recent(self, steps: IntArray, course: Course) -> FloatArray:
-        """For the report: the busiest sensor's last steps, counts, forecasts, lows and highs."""
-        assert self._learnt
-        own, clock = self.network().busiest, self._clock
-        end = np.flatnonzero(~np.isnan(course.values).all(axis=1))[-1] + 1
-        rows = np.arange(max(end - max(3 * clock.period, _SHOWN_STEPS), 0), end)
-        last = Course(
-            course.values[rows],
-            course.usual[rows],
-            course.variance[rows],
-            rows[0] % clock.period,
-            clock.period,
+    def _know_nothing(self) -> Self:
+        """Before its first count, a sensor is forecast at UNKNOWN_RATE, give or take as much."""
+        clock, ones = self._clock, np.ones(len(self.sensors_))
+        if clock.period > MAX_SLOTS:
+            raise InputError(
+                f"a day has {MAX_SLOTS} steps at most for counts. Use a longer --step."
+            )
+        self.profile_ = np.full((clock.week, clock.period, len(ones)), UNKNOWN_RATE)
+        slots = clock.period if clock.period > 1 else 7
+        self._covariance = Covariance(
+            points=np.zeros((len(ones), 1)),
+            scales=ones * np.sqrt(np.log(2)),
+            clusters=np.arange(len(ones)),
+            share=0.0,
+            theta_y=1.0,
+            theta_t=1.0,
+            tau=np.ones(slots),
+            basis=np.zeros((0, slots)),
+            dispersions=ones,
         )
-        forecasts, _ = self._learnt.forecaster.run(last, rows - rows[0] - 1)
-        mean, _, low, high = count_outlook(Forecasts(*(part[:, own] for part in forecasts)))
-        return np.array([steps[rows], last.values[:, own], mean, low, high])
+        self._calibration, self._acceptance, self._shown = Calibration(), None, np.empty((5, 0))
+        return self
+
+    def _recent(self, readings: Readings) -> FloatArray:
+        """For the report: the busiest sensor's last steps, counts, forecasts, lows and highs."""
+        network, whole = self.network(), Schedule.of(readings, 1)
+        end = np.flatnonzero(~np.isnan(whole.values).all(axis=1))[-1] + 1
+        last = whole.take(slice(max(end - max(3 * self._clock.period, _SHOWN_STEPS), 0), end))
+        mean, _, low, high = (part[:, network.busiest] for part in network.expect(last))
+        return np.array([last.steps, last.values[:, network.busiest], mean, low, high])
 
     def _to_record(self) -> Record:
         record = super()._to_record()

@@ -1,6 +1,6 @@
 """The distribution of a count to come: negative binomial, with the forecast's mean."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -43,14 +43,24 @@ class Predictive(NamedTuple):
         return Outlook(self.mean, self.std, low, high)
 
 
-def count_outlook(forecasts: Forecasts) -> Outlook:
+def count_variances(means: FloatArray, dispersions: Any, scales: Any) -> FloatArray:
+    """Of counts about the profile, given the deviations of their log rates."""
+    return np.asarray(means * (dispersions + np.expm1(scales**2) * means))
+
+
+def count_outlook(
+    forecasts: Forecasts, limits: tuple[FloatArray, FloatArray] | None = None
+) -> Outlook:
     """A stuck sensor is forecast to stay so, with an interval that holds its recovery too."""
     mean, std, low, high = Predictive.of(forecasts).outlook()
+    if limits:  # A doubted count's variance skews a negative binomial so far that it ends at 0.
+        high = np.maximum(high, np.floor(mean + std))
+        low, high = np.clip([low, high], *limits)
     return Outlook(mean, std, low, high).holding(forecasts.held)
 
 
 class Calibration(NamedTuple):
-    """A model of format 1 corrects its filter with these.
+    """A model of format 1 corrects its filter with these. Later ones leave it as it is.
 
     trust: the share of the filter's shift that a forecast follows. Rare large events inflate the
         fitted covariance, and the filter then follows noise.

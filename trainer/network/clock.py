@@ -159,7 +159,7 @@ class Clock:
         return clock
 
 
-def parse_length(length: str | float, is_date: bool) -> float:
+def parse_length(length: str | float, is_date: bool, flag: str = "--step") -> float:
     """Seconds from "15min", "1h", "1d" or "1mo"; for times that are plain numbers, a number."""
     value, has_unit = parse_duration(length, months=True)
     if not value > 0 or has_unit != is_date:
@@ -168,7 +168,7 @@ def parse_length(length: str | float, is_date: bool) -> float:
             if is_date
             else "a number, as the times are"
         )
-        raise InputError(f'--step "{length}": give {wanted}.')
+        raise InputError(f'{flag} "{length}": give {wanted}.')
     return value
 
 

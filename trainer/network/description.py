@@ -2,49 +2,22 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Self
 
 import numpy as np
 
-from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.model import Columns
-from kriglet.trainer.network.adaptive.forecaster import Course, Forecaster, Forecasts
-from kriglet.trainer.network.adaptive.replay import Trace
+from kriglet.trainer.network.adaptive.forecaster import Course
 from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.network.faults import Fault
 from kriglet.trainer.network.forecast import Outlook, Schedule, forecast_columns
+from kriglet.trainer.network.learner.layout import ALARM
+from kriglet.trainer.network.learnt import Learnt, Run, run_forecasters
 from kriglet.trainer.network.places import Places
 from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.network.reader import Reader
 from kriglet.trainer.network.readings import Layout
 from kriglet.trainer.network.remarks import warn_of_forecasts
-from kriglet.trainer.network.scorecard import Scorecard
 from kriglet.trainer.tables import ReadOptions, Source
-
-
-class Learnt(NamedTuple):
-    """What a model of format 2 adds. unseen_days: weekdays with no reading in training."""
-
-    forecaster: Forecaster
-    faults: list[Fault]
-    scorecard: Scorecard
-    unseen_days: list[int]
-
-    def to_record(self) -> Record:
-        record = Record({"faults": self.faults, "unseen_days": self.unseen_days})
-        record.put("forecaster", self.forecaster.to_record())
-        record.put("scorecard", self.scorecard.to_record())
-        return record
-
-    @classmethod
-    def from_record(cls, record: Record, sensors: int) -> Self:
-        forecaster = Forecaster.from_record(record.part("forecaster"))
-        faults = [Fault(*fault) for fault in record.values["faults"]]
-        if len(forecaster.habits) != sensors or any(f.sensor not in range(sensors) for f in faults):
-            raise ValueError("the forecaster does not fit the sensors")
-        scorecard = Scorecard.from_record(record.part("scorecard"), sensors)
-        return cls(forecaster, faults, scorecard, list(map(int, record.values["unseen_days"])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +46,15 @@ class Network(ABC):
         return self.reader.sensors
 
     @property
+    def adapts(self) -> bool:
+        """False if the family's own filter forecasts."""
+        return bool(self.learnt and (self.learnt.forecaster or self.learnt.learners))
+
+    @property
+    def is_trained(self) -> bool:
+        return not (self.learnt and self.learnt.learners and not self.learnt.learners.shape.rows)
+
+    @property
     def variances(self) -> FloatArray:
         """(week, period, sensors) of a reading about the profile; 0 if the family keeps none."""
         return np.zeros(self.profile.shape)
@@ -81,20 +63,29 @@ class Network(ABC):
         self, source: Source, options: ReadOptions | None, layout: Layout, ahead: int
     ) -> Columns:
         """The columns of `kriglet forecast`, with warnings about the readings."""
-        readings = self.reader.read(source, options, layout, newcomers=self.learnt is not None)
+        readings = self.reader.read(source, options, layout, newcomers=self.adapts)
         schedule = Schedule.of(readings, ahead)
-        if self.learnt is None:
-            outlook = self.filtered(schedule)
-        else:
-            forecaster, outlook, trace = self._adapted(self.learnt.forecaster, schedule)
-            warn_of_forecasts(readings, schedule, forecaster, trace, outlook)
-        return forecast_columns(readings, schedule, readings.sensors, outlook)
+        if not (self.learnt and self.adapts):
+            return forecast_columns(readings, schedule, readings.sensors, self.filtered(schedule))
+        run = self.run(schedule)
+        outlook, alarms = self.outlook(run), None if run.flags is None else run.flags & ALARM > 0
+        warn_of_forecasts(readings, schedule, self.learnt, run, outlook)
+        return forecast_columns(readings, schedule, readings.sensors, outlook, alarms)
 
     def expect(self, schedule: Schedule) -> Outlook:
         """Every sensor's forecast for each step, from the rows that the step may use."""
-        if self.learnt is None:
-            return self.filtered(schedule)
-        return self._adapted(self.learnt.forecaster, schedule)[1]
+        return self.outlook(self.run(schedule)) if self.adapts else self.filtered(schedule)
+
+    def run(self, schedule: Schedule, course: Course | None = None) -> Run:
+        """For a model that `adapts`. course: in place of the profile's."""
+        assert self.learnt
+        forecaster, learners = self.learnt.forecaster, self.learnt.learners
+        extra = schedule.values.shape[1] - len(self.sensors)
+        both = (
+            forecaster and forecaster.with_newcomers(extra),
+            learners and learners.with_newcomers(extra),
+        )
+        return run_forecasters(*both, self.clock, schedule, course or self.course(schedule))
 
     def course(self, schedule: Schedule) -> Course:
         """A schedule's readings with the profile's. A new sensor gets a typical one."""
@@ -107,21 +98,16 @@ class Network(ABC):
         return course_of(schedule, self.clock, *tables)
 
     @abstractmethod
-    def outlook(self, forecaster: Forecaster, forecasts: Forecasts) -> Outlook:
+    def outlook(self, run: Run) -> Outlook:
         """Forecasts with the family's intervals."""
 
     @abstractmethod
     def filtered(self, schedule: Schedule) -> Outlook:
-        """The forecasts of a model of format 1."""
+        """The forecasts of the family's own filter."""
 
     @abstractmethod
     def typical(self, steps: int, seed: int) -> Schedule:
         """Up to `steps` steps of readings like the real ones, each forecast from those before."""
-
-    def _adapted(self, own: Forecaster, schedule: Schedule) -> tuple[Forecaster, Outlook, Trace]:
-        forecaster = own.with_newcomers(schedule.values.shape[1] - len(self.sensors))
-        forecasts, trace = forecaster.run(self.course(schedule), schedule.latest)
-        return forecaster, self.outlook(forecaster, forecasts), trace
 
 
 def course_of(

@@ -8,7 +8,7 @@ import numpy as np
 from kriglet.trainer.core.arrays import BoolArray, IntArray
 from kriglet.trainer.core.errors import check_range
 from kriglet.trainer.network.description import Network
-from kriglet.trainer.network.faults import Fault
+from kriglet.trainer.network.faults import Screening
 from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.places import MAX_SENSORS
 from kriglet.trainer.network.remarks import fault_rows
@@ -21,27 +21,41 @@ def held_out_rows(
     network: Network,
     whole: Schedule,
     tested: BoolArray,
-    faults: list[Fault],
+    screening: Screening,
     ahead: int,
     worst: int,
 ) -> dict[str, Any]:
-    """Scores of the `tested` cells by horizon, and `ahead` steps ahead by sensor."""
+    """Scores of the `tested` cells by horizon, and `ahead` steps ahead by sensor.
+
+    Every reading counts. If some were doubted, the score of the others is given too.
+    """
     check_range("--worst", worst, 0, MAX_SENSORS)
     clock, held = network.clock, np.flatnonzero(tested.any(axis=1))
     horizons = [ahead, *(steps for steps in usual_horizons(clock, len(held)) if steps != ahead)]
     rows = slice(max(held[0] - max(7 * clock.period, 100), 0), held[-1] + 1)  # with time to settle
-    part = Schedule(whole.steps[rows], whole.values[rows], whole.exposure[rows], whole.latest[rows])
+    part = whole.take(rows)
+
+    known: dict[bytes, Outlook] = {}
 
     def forecast(latest: IntArray) -> Outlook:
-        return network.expect(replace(part, latest=latest))
+        if latest.tobytes() not in known:
+            known[latest.tobytes()] = network.expect(replace(part, latest=latest))
+        return known[latest.tobytes()]
 
     exposure = np.where(part.exposure > 0, part.exposure, np.nan)
     usual = network.course(part).usual
     card = Scorecard.of(forecast, part.values, usual, tested[rows], horizons, exposure)
-    found = fault_rows(faults, network.sensors, clock)
+    scores = card.by_horizon(clock)
+    if (doubted := screening.doubted[rows] & tested[rows]).any():
+        others = Scorecard.of(
+            forecast, part.values, usual, tested[rows] & ~doubted, horizons, exposure
+        )
+        for row, other in zip(scores, others.by_horizon(clock), strict=True):
+            row["rmse_undoubted"] = other["rmse"]
+    found = fault_rows(screening.faults, network.sensors, clock)
     return {
         "faulty_sensors": len({row["sensor"] for row in found}),
-        "forecasts": sorted(card.by_horizon(clock), key=lambda row: row["steps"]),
+        "forecasts": sorted(scores, key=lambda row: row["steps"]),
         "worst_sensors": card.by_sensor(network.sensors)[:worst],
         "faults": found[:worst],
     }

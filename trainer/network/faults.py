@@ -1,20 +1,23 @@
-"""Dead and stuck spells and glitches in a training table, found with hindsight."""
+"""What is wrong in a training table, with hindsight, and the limits that its readings keep to.
 
-import warnings
+A reading is judged by its own sensor's others. A surprising one is drawn toward its neighbours in
+time by its Student-t weight. Only a dead or stuck spell is taken as missing: it says nothing.
+"""
+
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
+from kriglet.trainer.core import student
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.network.readings import Readings
 
 COUNT_CUSHION = 25.0  # the count from which day-to-day variation outweighs Poisson noise
-_LEAST_PATIENCE = 4.0, 2.5  # repeats of an ordinary value, and of a bound where more is expected
-_HABITUAL = 10  # runs of one value that make them a habit of the sensor
-_CHANCE = 1e-7  # of a run that is called stuck, if readings repeat independently
+FREEDOM = 25.0  # With errors measured in a sensor's largest, one of five is half believed.
+_OFTEN = 5  # What a sensor has done this many times is its nature.
 
 
 class Fault(NamedTuple):
@@ -28,51 +31,63 @@ class Fault(NamedTuple):
 
 
 class Screening(NamedTuple):
-    """floor, ceiling: the quantity's range, or infinite. cushions: (n,) as in a habit.
+    """floor, ceiling: the whole network's limits, or infinite. limits: (2, n) each sensor's.
 
-    patience: (2, n) the repeats that show a sensor to be stuck: at any value, and at a bound.
+    resting: (n,) a value at which the sensor often rests, or infinity.
+    cushions: (n,) the reading under which noise is not in proportion.
+    patience: (2, n) the repeats that show a sensor to be stuck: at any value, and at a limit.
+    doubted: (rows, n) the readings that were changed.
     """
 
     faults: list[Fault]
     floor: float
     ceiling: float
+    limits: FloatArray
+    resting: FloatArray
     cushions: FloatArray
     patience: FloatArray
+    doubted: BoolArray
+    keeps_all: bool
 
 
-def screened(readings: Readings, counts: bool) -> tuple[Readings, Screening]:
-    """The readings without their faults. Each sensor is judged by itself."""
+def screened(readings: Readings, counts: bool, keep: bool) -> tuple[Readings, Screening]:
+    """The readings as they are believed. With `keep`, that is as they stand."""
     steps, values, exposure = readings.dense()
-    believed, found = _screen(readings.clock, steps, values, exposure, counts)
-    kept = np.where(believed[readings.steps - steps[0]], readings.values, np.nan)
-    return replace(readings, values=kept), found
-
-
-def _screen(
-    clock: Clock, steps: IntArray, values: FloatArray, exposure: FloatArray, counts: bool
-) -> tuple[BoolArray, Screening]:
     rates = values / exposure
-    usual = _rough_profile(clock, steps, rates)
-    glitches = _glitches(rates, usual, COUNT_CUSHION if counts else 0)
-    sound = np.where(glitches, np.nan, values)
-    floor, ceiling = _bounds(sound, counts)
-    sizes = np.nansum(np.abs(sound), axis=0) / np.maximum(np.sum(~np.isnan(sound), axis=0), 1)
+    believed = rates if keep else np.column_stack([_shrunk(own, counts) for own in rates.T])
+    glitches = np.abs(believed - rates) > 0
+    believed = np.where(glitches, np.round(believed * exposure, 0 if counts else 15), values)
+    floor, ceiling = _limits(believed)
+    limits = np.transpose([_limits(own) for own in believed.T])
+    limits[1] = np.floor(limits[1]) if counts else np.minimum(limits[1], ceiling)
+    resting = np.array([_resting(own[~np.isnan(own)]) for own in believed.T])
+    sizes = np.nansum(np.abs(believed), axis=0) / np.maximum(np.sum(~np.isnan(values), axis=0), 1)
     sizes = np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1)
     cushions = np.full(len(sizes), COUNT_CUSHION) if counts else sizes / 5
-    spells, patience = np.zeros(values.shape, bool), np.empty((2, len(sizes)))
-    flat = np.fmax.reduce(sound) == np.fmin.reduce(sound)
-    for j in range(len(sizes)):
-        rows = np.flatnonzero(~np.isnan(sound[:, j]))
-        own, expected = sound[rows, j], usual[rows, j] * exposure[rows, j]
-        weights = np.abs(own - expected) / (np.abs(own - expected) + cushions[j])
-        weights[_every_week(clock, steps[rows], own)] = 0
-        spells[rows, j], patience[:, j] = _spells(own, np.isin(own, (floor, ceiling)), weights)
-    spells[:, flat] = _never_worked(sound, flat, counts)[flat] & ~np.isnan(sound[:, flat])
-    patience[:, flat] = np.where(spells[:, flat].any(axis=0), np.array([[1], [0.25]]), 1e6)
-    if not (~np.isnan(sound) & ~spells).any():
-        spells[:] = False
-    faults = list_faults(steps, values, spells, glitches)
-    return ~(spells | glitches), Screening(faults, floor, ceiling, cushions, patience)
+    spells, patience = np.zeros(values.shape, bool), np.full(len(sizes), 1e9)
+    if not keep:
+        usual = _rough_profile(readings.clock, steps, believed / exposure) * exposure
+        for j, own in enumerate(believed.T):
+            rows = np.flatnonzero(~np.isnan(own))
+            gaps = np.abs(own - usual[:, j])[rows]
+            weights = (
+                gaps / (gaps + cushions[j]) * ~_every_week(readings.clock, steps[rows], own[rows])
+            )
+            by_nature = np.isin(own[rows], (limits[1, j], resting[j]))
+            weights = np.where(own[rows] == limits[0, j], weights, ~by_nature)
+            spells[rows, j], patience[j] = _spells(own[rows], weights)
+        flat = np.fmax.reduce(believed) == np.fmin.reduce(believed)
+        spells[:, flat] = (_never_worked(believed, flat) & ~np.isnan(believed))[:, flat]
+        patience[flat] = np.where(spells[:, flat].any(axis=0), 4, 1e9)
+        spells &= (~np.isnan(believed) & ~spells).any()
+    rows = readings.steps - steps[0]
+    kept = np.where(spells[rows], np.nan, np.where(glitches[rows], believed[rows], readings.values))
+    found = Screening(
+        *(list_faults(steps, values, spells, glitches), floor, np.inf if counts else ceiling),
+        *(limits, resting, cushions, np.array([patience, patience])),
+        *(spells | glitches, keep),
+    )
+    return replace(readings, values=kept), found
 
 
 def list_faults(
@@ -93,12 +108,23 @@ def list_faults(
     return faults
 
 
-def in_faults(faults: list[Fault], steps: IntArray, sensors: int) -> BoolArray:
-    """(steps, sensors) the cells that these faults cover, for consecutive steps."""
-    covered = np.zeros((len(steps), sensors), bool)
-    for fault in faults:
-        covered[fault.first - steps[0] : fault.last + 1 - steps[0], fault.sensor] = True
-    return covered
+def _shrunk(values: FloatArray, counts: bool) -> FloatArray:
+    """One sensor's readings, with those that are under half believed drawn to the running median.
+
+    The scale is about the largest change that the sensor should make: the 95th percentile of its
+    changes, times that over the 75th. So a long tail widens it, and plateaus do not narrow it.
+    """
+    seen = ~np.isnan(values)
+    changes = np.abs(np.diff(values[seen]))
+    if np.count_nonzero(changes) < _OFTEN:
+        return values
+    usual, large = np.quantile(changes[changes > 0], [0.75, 0.95], method="lower")
+    middle = scipy.ndimage.median_filter(values[seen], 7, mode="mirror")
+    errors, scale = values[seen] - middle, large**2 / usual + counts * COUNT_CUSHION
+    weights = student.weight((errors / scale) ** 2, FREEDOM, dimension=0)
+    shrunk = values.copy()
+    shrunk[seen] = np.where(weights < 0.5, middle + weights * errors, values[seen])
+    return shrunk
 
 
 def _rough_profile(clock: Clock, steps: IntArray, values: FloatArray) -> FloatArray:
@@ -121,66 +147,43 @@ def _rough_profile(clock: Clock, steps: IntArray, values: FloatArray) -> FloatAr
     return np.asarray(found[groups[days - days[0]], slots])
 
 
-def _glitches(values: FloatArray, usual: FloatArray, cushion: float) -> BoolArray:
-    """Readings far beyond all that the sensor keeps up, and lone ones far from the next."""
-    found, jumps = np.zeros(values.shape, bool), np.full(values.shape, np.nan, np.float32)
-    for j in range(values.shape[1]):
-        rows = np.flatnonzero(~np.isnan(values[:, j]))
-        own, expected = values[rows, j], usual[rows, j]
-        if len(own) < 12:
-            continue
-        steady = scipy.ndimage.median_filter(own, 5, mode="mirror")
-        low, high = np.quantile(steady, [0.02, 0.98])
-        common = np.quantile(own, [0.05, 0.95])
-        low, high = min(low, common[0], expected.min()), max(high, common[1], expected.max())
-        if not (width := high - low + cushion):
-            continue
-        beyond, lasting = (np.maximum(v - high, low - v) / width for v in (own, steady))
-        residuals = own - expected
-        jump = np.abs(residuals - scipy.ndimage.median_filter(residuals, 3, mode="mirror"))
-        jump = np.minimum(jump, np.abs(own - scipy.ndimage.median_filter(own, 3, mode="mirror")))
-        found[rows, j] = (beyond > 30) | ((beyond > 2) & (lasting < 0.5))
-        if cushion:
-            jump /= np.sqrt((steady + cushion / 5) * (steady + 4 * cushion))
-        if size := np.quantile(jump, 0.95):
-            jumps[rows, j] = np.where(found[rows, j], np.nan, jump / size)
-    with warnings.catch_warnings(action="ignore"):
-        tail = float(np.nanquantile(jumps, 0.995))
-    return found | (jumps > max(6 * tail, 10))
-
-
-def _bounds(values: FloatArray, counts: bool) -> tuple[float, float]:
+def _limits(values: FloatArray) -> tuple[float, float]:
     """0, if no reading is negative. And the largest reading, if they pile up there; or a little
     over it, if they keep close under it and fall far, as speeds do."""
-    low, middle, top = np.nanquantile(values, [0, 0.5, 1]).tolist()
+    if np.isnan(values).all():
+        return 0, np.inf
+    low, rare, middle, top = np.nanquantile(values, [0, 0.01, 0.5, 1]).tolist()
     floor, at_top = 0 if low >= 0 else -np.inf, values == top
-    visits = int(np.sum(at_top[1:] & ~at_top[:-1]))
-    below = np.nanmax(np.where(at_top, -np.inf, values))
-    if counts or floor:
-        return floor, np.inf
-    if visits >= _HABITUAL and at_top.sum() > 2 * np.sum(values == below):
+    visits, below = np.sum(at_top[1:] & ~at_top[:-1]), np.nanmax(np.where(at_top, -np.inf, values))
+    if visits >= 2 * _OFTEN and at_top.sum() > 2 * np.sum(values == below):
         return floor, top
-    falls = middle - np.nanquantile(values, 0.01) > 5 * (top - middle) > 0
-    return floor, 3 * top - 2 * middle if falls else np.inf
+    return floor, 3 * top - 2 * middle if middle - rare > 5 * (top - middle) > 0 else np.inf
 
 
-def _spells(
-    values: FloatArray, at_bound: BoolArray, weights: FloatArray
-) -> tuple[BoolArray, list[float]]:
-    """Which of one sensor's readings are in a spell, and its two patiences."""
+def _resting(values: FloatArray) -> float:
+    """The value of all the sensor's longest runs, if they are of one."""
+    starts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]][: len(values)])
+    lengths = np.diff(starts, append=len(values))
+    longest = np.argsort(-lengths, kind="stable")[:_OFTEN]
+    alike = (
+        len(longest) == _OFTEN
+        and lengths[longest].min() > 1
+        and not np.ptp(values[starts[longest]])
+    )
+    return float(values[starts[longest[0]]]) if alike else np.inf
+
+
+def _spells(values: FloatArray, weights: FloatArray) -> tuple[BoolArray, float]:
+    """Which of one sensor's readings are in a spell, and the evidence that makes a run one.
+
+    Each repeat adds its weight to its run's evidence. A spell has six times that of the runs which
+    the sensor has often, and four repeats more. A sensor that repeats by chance stays under that.
+    """
     fresh = np.r_[True, values[1:] != values[:-1]][: len(values)]
     run = np.cumsum(fresh) - 1
-    evidence = np.bincount(run, ~fresh * np.where(at_bound, weights, 1))
-    repeats, kinds, patience = np.bincount(run) - 1, at_bound[fresh], []
-    for kind, least in enumerate(_LEAST_PATIENCE):
-        own = kinds == kind
-        habitual = evidence[own & (repeats > 0)]
-        most = max(least, 6 * np.quantile(habitual, 0.75)) if len(habitual) >= _HABITUAL else least
-        if not kind:
-            chance = (len(habitual) + 0.5) / (own.sum() + 1)
-            most = max(most, np.log(_CHANCE) / np.log(min(2 * chance, 0.9)))
-        patience.append(float(most))
-    return (evidence >= np.take(patience, kinds.astype(int)))[run], patience
+    evidence = np.bincount(run, ~fresh * weights)
+    patience = 6 * float(np.sort(np.r_[np.zeros(_OFTEN), evidence])[-_OFTEN]) + 4
+    return (evidence >= patience)[run], patience
 
 
 def _every_week(clock: Clock, steps: IntArray, values: FloatArray) -> BoolArray:
@@ -190,10 +193,10 @@ def _every_week(clock: Clock, steps: IntArray, values: FloatArray) -> BoolArray:
     return np.asarray(((zeros == weeks) & (weeks > 1))[slots])
 
 
-def _never_worked(values: FloatArray, flat: BoolArray, counts: bool) -> BoolArray:
+def _never_worked(values: FloatArray, flat: BoolArray) -> BoolArray:
     """Sensors with one value throughout, where nearly all the others change often."""
     if flat.all():
         return ~flat
     changes = np.sum(np.abs(np.diff(values[:, ~flat], axis=0)) > 0, axis=0)
     rate = np.quantile(changes / np.maximum(np.sum(~np.isnan(values[:, ~flat]), axis=0), 1), 0.1)
-    return np.asarray(flat & (rate * np.sum(~np.isnan(values), axis=0) > (30 if counts else 15)))
+    return np.asarray(flat & (rate * np.sum(~np.isnan(values), axis=0) > 30))

@@ -9,24 +9,35 @@ import numpy as np
 
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.core.errors import InputError, check_range
+from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns, Model
 from kriglet.trainer.network.adaptive.fitting import fit_forecaster
-from kriglet.trainer.network.adaptive.forecaster import Course
+from kriglet.trainer.network.adaptive.forecaster import Course, Forecaster
 from kriglet.trainer.network.adaptive.kin import Prior
-from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.network.description import Learnt, Network
+from kriglet.trainer.network.clock import DAY, Clock, parse_length
+from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.faults import Screening, screened
-from kriglet.trainer.network.forecast import Outlook
+from kriglet.trainer.network.forecast import Outlook, Schedule
+from kriglet.trainer.network.learner.fitting import fit_learners, with_pooled_share
+from kriglet.trainer.network.learner.layout import MAX_INPUTS, Shape
+from kriglet.trainer.network.learner.learner import Learners, rest_days
+from kriglet.trainer.network.learnt import Learnt, run_forecasters
 from kriglet.trainer.network.places import Geography, Places, read_places
-from kriglet.trainer.network.profile import type_names, with_calendar
+from kriglet.trainer.network.profile import (
+    MAX_PROFILE_CELLS,
+    labelled_types,
+    type_names,
+    with_calendar,
+)
 from kriglet.trainer.network.reader import Exposure, Reader
 from kriglet.trainer.network.readings import Layout, Readings, read_training
-from kriglet.trainer.network.remarks import fault_rows, unseen_days, warn_of_faults
+from kriglet.trainer.network.remarks import fault_rows, remark_on_training, unseen_days
 from kriglet.trainer.network.scorecard import Scorecard, usual_horizons
-from kriglet.trainer.tables import ReadOptions, Source, read_table
+from kriglet.trainer.tables import ReadOptions, Source, Times, read_table
 
 _SCORED_CELLS, _MOST_FAULTS = 20_000, 20
+_UNTRAINED_START = 946_857_600.0  # Monday 3 January 2000: any date would do
+_NEWER_SETTINGS = ("forecaster", "inputs", "false_alarm_every", "keep_outliers")  # than format 2
 
 
 @dataclass(eq=False, kw_only=True)
@@ -35,10 +46,16 @@ class NetworkModel(Model):
 
     time, sensor, value: columns of the readings. lat, lon: columns of the sensors.
     step, period, day_types, holidays: the calendar; see docs/networks.md.
+    inputs: columns that are known in advance, such as the weather, and are not sensors.
+    forecaster: "adaptive", which keeps learning and raises alarms; or "pooled", whose weights are
+        fixed and whose state fits in an ESP8266's RTC memory. See docs/forecasts.md.
+    false_alarm_every: the time between a healthy sensor's alarms, such as "30d", the default.
+    keep_outliers: believe every reading as it stands.
     profile_: (days of the week, steps of the day, sensors) the usual reading.
     """
 
     _counts: ClassVar[bool]
+    _forecasters: ClassVar[tuple[str, ...]] = ("adaptive", "pooled")
 
     time: str | None = None
     sensor: str | None = None
@@ -50,6 +67,10 @@ class NetworkModel(Model):
     day_types: str | None = None
     holidays: Sequence[object] = ()
     seed: int = 0
+    inputs: Sequence[str] = ()
+    forecaster: str = "adaptive"
+    false_alarm_every: str | float | None = None
+    keep_outliers: bool = False
 
     def __post_init__(self) -> None:
         # Set by fitting. They are declared here so as not to become arguments.
@@ -90,8 +111,9 @@ class NetworkModel(Model):
     ) -> Columns:
         """time, sensor, mean, low, high: each step from the readings `ahead` or more steps before.
 
-        The `ahead` steps after the last reading follow. The interval is of 95 %. Columns need
-        naming only if they differ from those of training.
+        The `ahead` steps after the last reading follow, or as many as have inputs. The interval is
+        of 95 %. An adaptive forecaster adds `alarm`, which is true where the row's reading starts
+        an unusual event. Columns need naming only if they differ from those of training.
         """
         layout = Layout(time, sensor, value, exposure)
         return self.network().forecast(readings, options, layout, ahead)
@@ -104,6 +126,9 @@ class NetworkModel(Model):
         unseen = learnt.unseen_days if learnt else []
         return {
             **self._places.summary(),
+            "forecaster": self._forecaster_name,
+            "inputs": list(self._reader.columns.inputs),
+            "trained": self.network().is_trained,
             "faulty_sensors": len({row["sensor"] for row in faults}) if learnt else None,
             "forecasts": learnt.scorecard.by_horizon(clock) if learnt else [],
             "faults": faults[:_MOST_FAULTS],
@@ -117,6 +142,23 @@ class NetworkModel(Model):
             "holidays": len(clock.holidays),
         }
 
+    @property
+    def _forecaster_name(self) -> str:
+        learnt = self._learnt
+        return (
+            "adaptive"
+            if learnt and learnt.learners
+            else "pooled"
+            if learnt and learnt.forecaster
+            else "paper"
+        )
+
+    def _require_training(self) -> None:
+        if not self.network().is_trained:
+            raise InputError(
+                "this model is untrained, and knows only what it is told. Use `forecast`."
+            )
+
     @abstractmethod
     def network(self) -> Network:
         """All that was fitted, for codegen and the figures."""
@@ -126,16 +168,80 @@ class NetworkModel(Model):
         """Refuse what the family cannot be fitted to."""
 
     def _read(
-        self, source: Source, geography: Geography, options: ReadOptions | None, **counting: Any
+        self,
+        source: "Source | None",
+        geography: Geography,
+        options: ReadOptions | None,
+        **counting: Any,
     ) -> tuple[Readings, Places, Layout]:
-        check_range("--seed", self.seed, 0, 2**63)
-        layout = Layout(self.time, self.sensor, self.value, **counting)
+        if source is None:
+            raise InputError("give a table of readings; or to train on none, --untrained NAME.")
+        layout = self._layout(**counting)
         read = read_training(
             source, options, layout, counts=self._counts, step=self.step, period=self.period
         )
         self._check_readings(read, geography)
         geography = replace(geography, lat=self.lat, lon=self.lon)
         return read, read_places(read.sensors, geography, options, self.sensor), layout
+
+    def _layout(self, **counting: Any) -> Layout:
+        """Checks the settings that both families have."""
+        check_range("--seed", self.seed, 0, 2**63)
+        check_choice("a forecaster", self.forecaster, self._forecasters)
+        inputs = _names(self.inputs)
+        if len(inputs) > MAX_INPUTS:
+            raise InputError(f"a forecaster takes {MAX_INPUTS} --inputs at most. Give fewer.")
+        if self.forecaster != "adaptive" and (inputs or self.false_alarm_every is not None):
+            raise InputError(
+                "only the adaptive forecaster takes --inputs and raises alarms. "
+                "Leave out --forecaster."
+            )
+        return Layout(self.time, self.sensor, self.value, inputs=inputs, **counting)
+
+    def _start_untrained(
+        self, names: Sequence[str], table: object, geography: Geography, options: ReadOptions | None
+    ) -> None:
+        """Keep what describes sensors of which nothing is known but their names."""
+        sensors, layout = list(_names(names)), self._layout()
+        if table is not None or geography.given or self.forecaster != "adaptive":
+            raise InputError("--untrained takes no table, and no --forecaster. Leave out one.")
+        if self.step is None or not sensors or set(sensors) & set(layout.inputs):
+            raise InputError(
+                "--untrained needs the sensors' names, which differ from any --inputs, and --step, "
+                "such as --untrained door --step 1h."
+            )
+        start, zone = np.array([_UNTRAINED_START]), options.time_zone if options else None
+        times = Times(start, start, True, zone)
+        clock = Clock.of_dates(times, parse_length(self.step, True))
+        clock = replace(clock, offset=None, rest_day=clock.week - 1)
+        clock = replace(clock, holidays=clock.days_of(_listed(self.holidays)))
+        if clock.week * clock.period * len(sensors) > MAX_PROFILE_CELLS:
+            raise InputError("a week of these sensors has too many steps. Use a longer --step.")
+        self._kept_reader = Reader(clock, sensors, self._counts, layout, Exposure())
+        self._places, self._spreads = (
+            read_places(sensors, geography, options, None),
+            np.ones(len(sensors)),
+        )
+        self._first = self._last = int(clock.steps(times)[0])
+        self._missing, self._types = 1.0, 1 * (np.arange(clock.week) >= 5)
+        if self.day_types is not None:
+            self._types = labelled_types(clock, self.day_types)
+        learners = self._blank_learners(rest_days(clock, self._types, True), self._counts)
+        limits = 0 if self._counts else -np.inf, np.inf
+        self._learnt = Learnt(None, [], Scorecard.empty(len(sensors)), [], learners, limits)
+
+    def _blank_learners(self, resting: int, root: bool) -> Learners:
+        clock, every = self._clock, self.false_alarm_every
+        days = 30 * (DAY / clock.length if clock.is_date else max(clock.period, 24))
+        steps = max(days, 100)  # With long steps, a month is too few of them.
+        if every is not None:
+            steps = parse_length(every, clock.is_date, "--false-alarm-every") / clock.length
+        if steps < 24:
+            raise InputError(f"--false-alarm-every is at least 24 steps of {clock.step_text()}.")
+        shape = Shape(
+            clock.period, clock.week, resting, int(root), len(self._reader.columns.inputs), 0
+        )
+        return Learners.untrained(shape, len(self.sensors_), steps, bool(self.keep_outliers))
 
     def _described(self) -> dict[str, Any]:
         """The fields that every `Network` has."""
@@ -154,15 +260,11 @@ class NetworkModel(Model):
         self, readings: Readings, places: Places, layout: Layout, exposure: Exposure
     ) -> tuple[Readings, Screening]:
         """Keep what describes the table and find its calendar. Returns the believed readings."""
-        given = [self.holidays] if isinstance(self.holidays, str) else self.holidays
-        holidays, self._missing = (
-            readings.clock.days_of(given),
-            float(np.isnan(readings.values).mean()),
-        )
-        readings, screening = screened(
-            replace(readings, clock=replace(readings.clock, holidays=holidays)), self._counts
-        )
-        warn_of_faults(readings, screening.faults, "Such readings are left out of training.")
+        holidays = readings.clock.days_of(_listed(self.holidays))
+        self._missing = float(np.isnan(readings.values).mean())
+        readings = replace(readings, clock=replace(readings.clock, holidays=holidays))
+        readings, screening = screened(readings, self._counts, self.keep_outliers)
+        remark_on_training(readings, screening)
         clock, self._types = with_calendar(
             readings.clock,
             readings.steps,
@@ -187,25 +289,63 @@ class NetworkModel(Model):
         course: Course,
         prior: Prior,
         proportional: bool,
+        origin: float | None,
     ) -> None:
-        """Fit the forecaster to the believed readings, and score it on the last days."""
-        forecaster = fit_forecaster(course, screening, prior, proportional, self._counts)
-        last, network = course.last(_SCORED_CELLS), self.network()
+        """Fit the forecasters to the believed readings, and score them on the last days.
+
+        course: with a profile fitted without each day. origin: as in `fit_learners`.
+        """
+        clock, unseen = self._clock, unseen_days(readings, self._types)
+        steps, values, exposure = readings.dense()
+        inputs = readings.inputs and readings.inputs.at(steps)
+        whole = Schedule(
+            steps, values, np.nan_to_num(exposure, nan=1), steps - steps[0] - 1, inputs
+        )
+        forecaster = learners = held_out = None
+        # One sensor has no neighbours to pool, and its learner does as well at half the cost.
+        if self.forecaster == "pooled" or (self.forecaster == "adaptive" and len(values[0]) > 1):
+            forecaster = fit_forecaster(course, screening, prior, proportional, self._counts)
+        if self.forecaster == "adaptive":
+            blank = self._blank_learners(
+                rest_days(clock, self._types, not unseen), origin is not None
+            )
+            learners, held_out = fit_learners(blank, clock, self._types, whole, screening, origin)
+        limits = screening.floor, screening.ceiling
+        self._learnt = Learnt(
+            forecaster, screening.faults, Scorecard.empty(len(values[0])), unseen, learners, limits
+        )
+        rows, skipped = course.last(_SCORED_CELLS), (steps[0] - course.slot) % course.period
+        if clock.period == 1:  # The course may start earlier, with a whole week.
+            skipped = (
+                np.isnan(course.values).all(axis=1).argmin() - np.isnan(values).all(axis=1).argmin()
+            )
+        rows = slice(max(rows.start, skipped), rows.stop)
+        last, recent = (
+            course.take(rows),
+            whole.take(slice(rows.start - skipped, rows.stop - skipped)),
+        )
+        horizons = usual_horizons(clock, len(last.values))
+        if forecaster and learners and held_out:
+            share = _pooled_share(forecaster, held_out, clock, recent, last, horizons)
+            held_out = with_pooled_share(held_out, share)
+            self._learnt = self._learnt._replace(learners=with_pooled_share(learners, share))
+        network = self.network()
 
         def forecast(latest: IntArray) -> Outlook:
-            return network.outlook(forecaster, forecaster.run(last, latest)[0])
+            schedule = replace(recent, latest=latest)
+            if not network.adapts:
+                return network.filtered(schedule)
+            return network.outlook(run_forecasters(forecaster, held_out, clock, schedule, last))
 
-        horizons = usual_horizons(self._clock, len(last.values))
-        scorecard = Scorecard.of(
-            forecast, last.values, last.usual, ~np.isnan(last.values), horizons
-        )
-        self._learnt = Learnt(
-            forecaster, screening.faults, scorecard, unseen_days(readings, self._types)
-        )
+        scored = ~np.isnan(last.values) & (np.arange(len(last.values)) >= horizons[-1])[:, None]
+        card = Scorecard.of(forecast, last.values, last.usual, scored, horizons)
+        self._learnt = self._learnt._replace(scorecard=card)
 
     def _to_record(self) -> Record:
         reader = self._reader.to_record()
         settings = {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
+        if self._forecaster_name != "adaptive":  # Release 0.2.0 can then read it.
+            settings = {k: v for k, v in settings.items() if k not in _NEWER_SETTINGS}
         values = {"first": self._first, "last": self._last, "missing": self._missing}
         arrays = {"profile": self.profile_, "types": self._types, "spreads": self._spreads}
         record = Record(values | {"settings": settings}, arrays)
@@ -227,7 +367,11 @@ class NetworkModel(Model):
         model._spreads, clock = arrays["spreads"], model._clock
         model._learnt = None
         if "learnt" in values:
-            model._learnt = Learnt.from_record(record.part("learnt"), len(model.sensors_))
+            model._learnt = Learnt.from_record(record.part("learnt"), clock, len(model.sensors_))
+            model.forecaster = model._forecaster_name
+            learners = model._learnt.learners
+            if (learners.shape.inputs if learners else 0) != len(model._reader.columns.inputs):
+                raise ValueError("the learners do not fit the inputs")
         if (
             model.profile_.shape != (clock.week, clock.period, len(model.sensors_))
             or not np.isfinite(model.profile_).all()
@@ -238,6 +382,35 @@ class NetworkModel(Model):
         ):
             raise ValueError("the profile does not fit the sensors and the clock")
         return model
+
+
+def _pooled_share(
+    forecaster: Forecaster,
+    learners: Learners,
+    clock: Clock,
+    recent: Schedule,
+    course: Course,
+    horizons: list[int],
+) -> float:
+    """The pooled regression's least-squares share beside the learners, averaged over horizons."""
+    shares = []
+    rows = np.arange(len(recent.steps))
+    for ahead in horizons:
+        schedule = replace(recent, latest=np.maximum(rows - ahead, -1))
+        pooled, _, trust = forecaster.run(course, schedule.latest)
+        own = learners.run(clock, schedule, (pooled.mean, pooled.variance, trust)).mean
+        gaps, errors = (pooled.mean - own) * trust, recent.values - own
+        shares.append(np.nansum(gaps * errors) / (np.nansum((gaps + 0 * errors) ** 2) or 1))
+    # The learners have seen these days, which flatters them by about this much on the scoreboard.
+    return float(np.clip(1.2 * np.mean(shares), 0, 1))
+
+
+def _listed(given: Sequence[object]) -> Sequence[object]:
+    return [given] if isinstance(given, str) else given
+
+
+def _names(given: Sequence[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(str(name) for name in _listed(given) if str(name)))
 
 
 def _plain(setting: Any) -> Any:

@@ -140,14 +140,7 @@ def with_calendar(
     weights = amounts.sum(axis=2)
     shapes = (totals - amounts * levels).sum(axis=2) / np.maximum(weights, 1)
     if day_types is not None:
-        labels = list(day_types.replace(" ", ""))
-        labels = "".join(labels).split(",") if "," in labels else labels
-        if len(labels) != clock.week:
-            raise InputError(
-                f'--day-types "{day_types}": give a label for each of {clock.week} days, starting '
-                f"with {clock.day_names()[0]}, such as {'1111123'[: clock.week]}."
-            )
-        types = np.array([list(dict.fromkeys(labels)).index(label) for label in labels])
+        types = labelled_types(clock, day_types)
     else:
         days = np.arange(clock.week)
         splits = [((days - first) % clock.week < n).astype(int) for n in (2, 1) for first in days]
@@ -160,6 +153,18 @@ def with_calendar(
     rare = np.bincount(types)[types] < np.bincount(types).max()
     rest_day = int(np.lexsort((busy, ~rare))[0])
     return replace(clock, holidays=holidays, rest_day=rest_day), types
+
+
+def labelled_types(clock: Clock, day_types: str) -> IntArray:
+    """A type for each weekday, from the labels of --day-types."""
+    labels = list(day_types.replace(" ", ""))
+    labels = "".join(labels).split(",") if "," in labels else labels
+    if len(labels) != clock.week:
+        raise InputError(
+            f'--day-types "{day_types}": give a label for each of {clock.week} days, starting '
+            f"with {clock.day_names()[0]}, such as {'1111123'[: clock.week]}."
+        )
+    return np.array([list(dict.fromkeys(labels)).index(label) for label in labels])
 
 
 def type_names(clock: Clock, types: IntArray, unseen: Sequence[int] = ()) -> list[str]:

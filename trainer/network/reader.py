@@ -56,7 +56,7 @@ class Reader:
 
     def named(self, table: Table, layout: Layout) -> Layout:
         """`layout`, completed by those of training's columns that the table has."""
-        layout = replace(layout, absent_zero=self.columns.absent_zero)
+        layout = replace(layout, absent_zero=self.columns.absent_zero, inputs=self.columns.inputs)
         remembered = {role: getattr(self.columns, role) for role in _ROLES}
         remembered["exposure"] = self.exposure.column
         for role, column in remembered.items():
@@ -90,6 +90,7 @@ class Reader:
 
     def to_record(self) -> Record:
         columns = {role: getattr(self.columns, role) for role in (*_ROLES, "absent_zero")}
+        columns |= {"inputs": list(self.columns.inputs)} if self.columns.inputs else {}
         values = {"sensors": self.sensors, "counts": self.counts, "columns": columns}
         record = Record(values | {"exposure": asdict(self.exposure)})
         record.put("clock", self.clock.to_record())
@@ -102,4 +103,6 @@ class Reader:
         if exposure.typical is not None and not exposure.typical > 0:
             raise ValueError("not an exposure")
         clock, sensors = Clock.from_record(record.part("clock")), list(map(str, values["sensors"]))
-        return cls(clock, sensors, bool(values["counts"]), Layout(**values["columns"]), exposure)
+        columns = Layout(**values["columns"])
+        columns = replace(columns, inputs=tuple(map(str, columns.inputs)))
+        return cls(clock, sensors, bool(values["counts"]), columns, exposure)

@@ -12,6 +12,7 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.clock import Clock, find_period, length_text, parse_length
 from kriglet.trainer.network.exposure import read_with_exposure
 from kriglet.trainer.network.ids import match_sensors, unknown_sensor, with_routes
+from kriglet.trainer.network.inputs import Inputs, split_inputs
 from kriglet.trainer.tables import (
     ReadOptions,
     Series,
@@ -33,13 +34,14 @@ _FEWEST_STEPS = 5
 
 @dataclass(frozen=True)
 class Layout:
-    """What the flags --time, --sensor, --value, --exposure and --absent-zero say of a table."""
+    """What --time, --sensor, --value, --exposure, --absent-zero and --inputs say of a table."""
 
     time: str | None = None
     sensor: str | None = None
     value: str | None = None
     exposure: "Source | None" = None
     absent_zero: bool = False
+    inputs: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,7 @@ class Readings:
     steps: IntArray
     clock: Clock
     exposure_column: str | None = None
+    inputs: Inputs | None = None
 
     def take(self, rows: BoolArray | slice) -> Self:
         index = np.arange(len(self.steps))[rows]
@@ -101,6 +104,7 @@ def read_training(
 ) -> Readings:
     """Read readings, and find their clock. `counts` are checked, and summed into a longer step."""
     table = read_table(source, options)
+    table, given = split_inputs(table, layout.inputs, layout.time, required=True)
     if step is not None and _is_bare_history(table, layout):
         table = in_steps(table, step_seconds(str(step)), counts)
     series, exposure = _read(table, layout, counts)
@@ -136,7 +140,8 @@ def read_training(
         words = ("years", "yearly") if clock.month_day else ("days", "daily")
         log.info("%s: with under two %s of readings, there is no %s profile.", table.name, *words)
         readings = replace(readings, clock=replace(readings.clock, period=1, week=1))
-    return readings.without_empty_sensors()
+    inputs = Inputs.of(given, readings.clock) if given else None
+    return replace(readings, inputs=inputs).without_empty_sensors()
 
 
 def _is_bare_history(table: Table, layout: Layout) -> bool:
@@ -163,6 +168,7 @@ def read_later(
 ) -> Readings:
     """Read readings for a trained model: on its clock, with a column for each of its sensors."""
     table = on_clock(read_table(source, options), clock)
+    table, given = split_inputs(table, layout.inputs, layout.time, required=False)
     if _is_bare_history(table, layout) and clock.is_date and not clock.month_day:
         table = in_steps(table, clock.step, counts)
     series, exposure = _read(table, layout, counts)
@@ -189,7 +195,8 @@ def read_later(
         values[:], exposure[:] = 0, read.exposure[:, :1]
     values[:, columns[known]] = read.values[:, known]
     exposure[:, columns[known]] = read.exposure[:, known]
-    return replace(read, sensors=list(sensors), values=values, exposure=exposure)
+    inputs = Inputs.of(given, clock) if given else None
+    return replace(read, sensors=list(sensors), values=values, exposure=exposure, inputs=inputs)
 
 
 def on_clock(table: Table, clock: Clock) -> Table:

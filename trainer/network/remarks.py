@@ -15,14 +15,19 @@ from kriglet.trainer.network.adaptive.replay import Trace
 from kriglet.trainer.network.adaptive.watch import BELIEVED, STUCK, SURGE
 from kriglet.trainer.network.adaptive.weighing import departure
 from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.network.faults import Fault, list_faults
+from kriglet.trainer.network.faults import Fault, Screening, list_faults
 from kriglet.trainer.network.forecast import Outlook, Schedule
+from kriglet.trainer.network.learner import layout
+from kriglet.trainer.network.learnt import Learnt, Run
 from kriglet.trainer.network.readings import Readings
 from kriglet.trainer.tables.names import counted, listed, quoted
 
 log = logging.getLogger(__name__)
 
 _MOST_NAMED = 5
+_TELLING_SHARE = (
+    0.25  # of the pooled regression in a forecast, under which its drift does not matter
+)
 _SHIFTED_SHARE, _SHIFTED_UNITS = 0.3, 1.5
 _LEAST_COVERAGE, _FEWEST_JUDGED = 0.85, 50
 
@@ -93,13 +98,78 @@ def unseen_days(readings: Readings, types: IntArray) -> list[int]:
     return unseen
 
 
+def remark_on_training(readings: Readings, screening: Screening) -> None:
+    """Faults, limits, hours with no reading, and directions."""
+    dead, wild = (
+        [fault for fault in screening.faults if (fault.kind == "glitch") == is_glitch]
+        for is_glitch in (False, True)
+    )
+    warn_of_faults(readings, dead, "Training takes such readings as missing (--keep-outliers).")
+    warn_of_faults(readings, wild, "Training gives such readings little weight (--keep-outliers).")
+    names, clock = np.array(readings.sensors, object), readings.clock
+    if len(limited := np.flatnonzero(np.isfinite(screening.limits[1]))):
+        first = limited[0]
+        log.info(
+            "%s: no forecast will pass a limit that the readings keep to, until a reading does: "
+            "%.10g for %s%s.",
+            *(readings.name, screening.limits[1, first], quoted(names[first])),
+            f", and others for {counted(len(limited) - 1, 'sensor')}" * (len(limited) > 1),
+        )
+    steps = readings.steps[~np.isnan(readings.values).all(axis=1)]
+    if unseen := clock.period - len(np.unique(steps % clock.period)):
+        log.warning(
+            "%s never has a reading at %d of the day's %d steps, so forecasts for those hours are "
+            "guesses. If the value there is known, such as 0 at night, add those rows.",
+            *(readings.name, unseen, clock.period),
+        )
+    # A direction lies within one turn, and now and then jumps by nearly all of it.
+    values = readings.values
+    jumps = np.abs(np.diff(values, axis=0))
+    turning = np.sum(jumps > 300, axis=0) > 2 + 2 * np.sum((jumps > 150) & (jumps <= 300), axis=0)
+    if (turning := turning & (np.fmin.reduce(values) >= 0) & (np.fmax.reduce(values) <= 360)).any():
+        log.warning(
+            "%s: %s looks like a direction in degrees, but is forecast as a plain number, with "
+            "359 far from 1. Forecast its sine and its cosine instead.",
+            *(readings.name, listed(list(names[turning]), _MOST_NAMED)),
+        )
+
+
 def warn_of_forecasts(
+    readings: Readings, schedule: Schedule, learnt: Learnt, run: Run, outlook: Outlook
+) -> None:
+    """Faults, missing inputs, sensors that woke or shifted, and a model that no longer fits."""
+    if run.flags is None:
+        assert run.trace
+        verdicts = run.trace.verdicts
+        stuck, wild, confirming = verdicts == STUCK, verdicts > SURGE, verdicts == SURGE
+    else:
+        stuck, wild, confirming = (
+            run.flags & flag > 0 for flag in (layout.STUCK, layout.DOUBTED, layout.CONFIRMED)
+        )
+    glitches = _unconfirmed(wild & ~stuck, confirming, ~np.isnan(schedule.values))
+    faults = list_faults(schedule.steps, schedule.values, stuck, glitches)
+    warn_of_faults(readings, faults, "The forecasts give such readings little weight.")
+    if schedule.inputs is not None:
+        future = schedule.steps > schedule.steps[schedule.latest[-1]]
+        if lacking := int(np.isnan(schedule.inputs[future]).any(axis=1).sum()):
+            log.warning(
+                "%s lacks the inputs of %s after its last reading, so those intervals are wider. "
+                "Add rows with the time and the inputs, and no reading.",
+                *(readings.name, counted(lacking, "step")),
+            )
+    share = learnt.learners.constants[0, layout.POOLED_SHARE] if learnt.learners else 1
+    if learnt.forecaster and run.trace and share > _TELLING_SHARE:
+        forecaster = learnt.forecaster.with_newcomers(
+            len(readings.sensors) - len(learnt.forecaster.habits)
+        )
+        _warn_of_drift(readings, schedule, forecaster, run.trace, outlook)
+
+
+def _warn_of_drift(
     readings: Readings, schedule: Schedule, forecaster: Forecaster, trace: Trace, outlook: Outlook
 ) -> None:
-    """Faults, sensors that have woken or shifted, and a model that no longer fits."""
+    """Of the pooled regression, which does not learn."""
     verdicts, names = trace.verdicts, np.array(readings.sensors, object)
-    faults = list_faults(schedule.steps, schedule.values, verdicts == STUCK, _unconfirmed(verdicts))
-    warn_of_faults(readings, faults, "Other sensors' forecasts do not use such readings.")
     believed, rules = np.isin(verdicts, (BELIEVED, SURGE)), forecaster.rules
     untrained = forecaster.habits["doubt"] > 1
     working = np.where(believed, schedule.values, np.nan)
@@ -139,14 +209,14 @@ def warn_of_forecasts(
         )
 
 
-def _unconfirmed(verdicts: Any) -> BoolArray:
-    """Wild readings, less those that turned out to begin a surge."""
-    wild = (verdicts > SURGE) & (verdicts < STUCK)
+def _unconfirmed(wild: BoolArray, confirming: BoolArray, seen: BoolArray) -> BoolArray:
+    """Wild readings, less those that a later one showed to be the start of a real change."""
     for j in np.flatnonzero(wild.any(axis=0)):
-        ends = np.flatnonzero((verdicts[:, j] > 0) & ~wild[:, j])
+        ends = np.flatnonzero(seen[:, j] & (~wild[:, j] | confirming[:, j]))
         rows = np.flatnonzero(wild[:, j])
-        wild[rows, j] = np.r_[verdicts[ends, j], 0][np.searchsorted(ends, rows)] != SURGE
-    return np.asarray(wild)
+        # Of the very last readings it is too early to say.
+        wild[rows, j] = ~np.r_[confirming[ends, j], True][np.searchsorted(ends, rows)]
+    return wild
 
 
 def _mean(values: Any, chosen: BoolArray, otherwise: float) -> FloatArray:

@@ -44,6 +44,10 @@ class Scorecard(NamedTuple):
             totals.append(np.where(scored, parts, 0).sum(axis=1).T)
         return cls(np.array(horizons), scored.sum(axis=0), np.array(totals))
 
+    @classmethod
+    def empty(cls, sensors: int) -> Self:
+        return cls(np.zeros(0, int), np.zeros(sensors, int), np.zeros((0, sensors, len(SCORES))))
+
     def by_horizon(self, clock: Clock) -> list[dict[str, Any]]:
         scores = _scores(self.totals.sum(axis=1), self.counts.sum())
         return [
@@ -53,7 +57,8 @@ class Scorecard(NamedTuple):
 
     def by_sensor(self, sensors: Sequence[str]) -> list[dict[str, Any]]:
         """At the first horizon, with the largest error first."""
-        scored = np.flatnonzero(self.counts)
+        if not len(scored := np.flatnonzero(self.counts)):
+            return []
         scores = _scores(self.totals[0, scored], self.counts[scored, None])
         rows = [
             {"sensor": sensors[j], **row} for j, row in zip(scored.tolist(), scores, strict=True)

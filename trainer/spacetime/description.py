@@ -1,14 +1,15 @@
 """A fitted spacetime model: its GPs, and their estimates and forecasts."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.network.adaptive.forecaster import Forecaster, Forecasts
-from kriglet.trainer.network.adaptive.watch import Rules
+from kriglet.trainer.network.adaptive.forecaster import Forecasts
 from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.forecast import Outlook, Schedule
+from kriglet.trainer.network.learnt import Run
 from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.spacetime.estimator import Estimator
 from kriglet.trainer.spacetime.recording import Asked
@@ -33,16 +34,15 @@ class SpaceTimeNetwork(Network):
     @property
     def bounds(self) -> tuple[float, float]:
         """The quantity's range."""
-        rules = self.learnt and self.learnt.forecaster.rules
-        return (rules.floor, rules.ceiling) if rules else (-np.inf, np.inf)
+        return self.learnt.limits if self.learnt else (-np.inf, np.inf)
 
     def estimate(self, asked: Asked, latent: bool = False) -> tuple[FloatArray, FloatArray]:
         """The mean and deviation of each query, given the whole training table."""
         mean, variance = self.estimator.predict(asked, latent)
         return np.clip(mean, *self.bounds), np.sqrt(variance)
 
-    def outlook(self, forecaster: Forecaster, forecasts: Forecasts) -> Outlook:
-        return reading_outlook(forecaster.rules, forecasts)
+    def outlook(self, run: Run) -> Outlook:
+        return reading_outlook(run.forecasts, run.limits or self.bounds)
 
     def filtered(self, schedule: Schedule) -> Outlook:
         mean, variance = self.separable.forecast(schedule)
@@ -51,7 +51,7 @@ class SpaceTimeNetwork(Network):
     def expect_at(self, points: FloatArray, schedule: Schedule) -> Outlook:
         """(steps, m) for unmeasured points: each as a silent sensor, among those nearest to it."""
         separable, values = self.separable, schedule.values
-        if self.learnt:
+        if self.learnt and self.learnt.forecaster:
             values = self.learnt.forecaster.believed(self.course(schedule))
         usual, doubt = separable.usual_at(points)
         placed, found = np.flatnonzero(self.places.placed), np.empty((2, len(values), len(points)))
@@ -74,6 +74,11 @@ class SpaceTimeNetwork(Network):
     def typical(self, steps: int, seed: int) -> Schedule:
         """A stretch of the training table: of a few that the seed picks, the fullest."""
         recording = self.separable.recording
+        if np.isnan(recording.values).all():  # Untrained, any smooth series will do.
+            numbers, rng = self.last + np.arange(steps), np.random.default_rng(seed)
+            wave = np.sin(2 * np.pi * numbers / max(self.clock.period, 24))[:, None]
+            values = 10 + 3 * wave + rng.standard_normal((steps, len(self.sensors)))
+            return Schedule.stepwise(numbers, values)
         last = max(len(recording.values) - steps, 0)
         starts = np.random.default_rng(seed).integers(last + 1, size=5)
         start = min(starts, key=lambda at: np.isnan(recording.values[at : at + steps]).sum())
@@ -81,9 +86,9 @@ class SpaceTimeNetwork(Network):
         return Schedule.stepwise(recording.steps[rows], recording.values[rows])
 
 
-def reading_outlook(rules: Rules, forecasts: Forecasts) -> Outlook:
+def reading_outlook(forecasts: Forecasts, limits: tuple[Any, Any]) -> Outlook:
     """Normal intervals, within the quantity's range. A stuck sensor is forecast to stay so."""
     mean, std, *_ = Outlook.normal(forecasts.mean, np.sqrt(forecasts.variance)).holding(
         forecasts.held
     )
-    return Outlook.normal(mean, std).within(rules.floor, rules.ceiling)
+    return Outlook.normal(mean, std).within(*limits)

@@ -13,7 +13,7 @@ from kriglet.trainer.core.errors import check_range
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.core.scores import coverage, log_density, rmse
 from kriglet.trainer.network.evaluation import held_out_rows
-from kriglet.trainer.network.faults import Fault, in_faults
+from kriglet.trainer.network.faults import Screening
 from kriglet.trainer.network.forecast import Schedule
 from kriglet.trainer.network.places import Places
 from kriglet.trainer.network.profile import look_up
@@ -56,13 +56,13 @@ def evaluate(
     folds = min(folds, len(placed)) if len(placed) >= 4 else 0
     hidden = [("sensors", fold == k, np.broadcast_to(fold == k, shape)) for k in range(folds)]
     hidden.append(("gaps", fold < -1, gaps(shape, gap, np.random.default_rng(model.seed))))
-    results = defaultdict(list)
+    results, measured = defaultdict(list), readings.dense()[1]
     with progress("Evaluating", len(hidden)) as advance:
         for task, sensors, cells in hidden:
             trial = Trial.hiding(recording, sensors, cells)
             if len(trial.truth):
                 for method, estimate in _estimates(model, trial, task).items():
-                    results[task, method].append((trial.truth, *estimate))
+                    results[task, method].append((measured[trial.cells], *estimate))
             advance(1)
     methods = []
     for (task, method), parts in results.items():
@@ -72,7 +72,7 @@ def evaluate(
             row["log_density"] = log_density(truth, mean, np.sqrt(variance[0]))
             row["coverage"] = coverage(truth, mean, np.sqrt(variance[0]))
         methods.append(row)
-    forecasts = _forecasts(model, readings, places, layout, screening.faults, worst)
+    forecasts = _forecasts(model, readings, places, layout, screening, worst)
     sizes = {"sensors": shape[1], "steps": shape[0], "folds": folds, "gap": gap}
     return sizes | forecasts | {"methods": methods}
 
@@ -82,7 +82,7 @@ def _forecasts(
     readings: Readings,
     places: Places,
     layout: Layout,
-    faults: list[Fault],
+    screening: Screening,
     worst: int,
 ) -> dict[str, Any]:
     """Of the last steps, from a fit to the first. Empty if there are too few."""
@@ -98,10 +98,12 @@ def _forecasts(
             .network()
         )
     whole, numbers = Schedule.of(readings.of_sensors(known), 1), np.cumsum(known) - 1
-    faults = [f._replace(sensor=int(numbers[f.sensor])) for f in faults if known[f.sensor]]
+    faults = [
+        f._replace(sensor=int(numbers[f.sensor])) for f in screening.faults if known[f.sensor]
+    ]
     tested = (whole.steps >= start)[:, None] & ~np.isnan(whole.values)
-    tested &= ~in_faults(faults, whole.steps, len(network.sensors))
-    return held_out_rows(network, whole, tested, faults, 1, worst) if tested.any() else {}
+    screening = screening._replace(faults=faults, doubted=screening.doubted[:, known])
+    return held_out_rows(network, whole, tested, screening, 1, worst) if tested.any() else {}
 
 
 def _estimates(model: "SpaceTimeModel", trial: Trial, task: str) -> Estimates:

@@ -28,14 +28,16 @@ from kriglet.trainer.network.readings import Layout, Readings
 from kriglet.trainer.spacetime.description import SpaceTimeNetwork
 from kriglet.trainer.spacetime.estimator import Estimator
 from kriglet.trainer.spacetime.filling import Filling
+from kriglet.trainer.spacetime.kernel import SeparableKernel
 from kriglet.trainer.spacetime.paper import RULES, Paper
 from kriglet.trainer.spacetime.recording import Asked, Recording
 from kriglet.trainer.spacetime.separable import Separable
-from kriglet.trainer.spacetime.usual import fit_usual
+from kriglet.trainer.spacetime.usual import Usual, fit_usual, root_origin
 from kriglet.trainer.spacetime.validation import compare
 from kriglet.trainer.tables import ReadOptions, Source, Table
 
 METHODS = ("auto", "separable", "paper")
+UNKNOWN_SCALE = 2.0**16
 
 
 @aliases(common_noise=Converted("common_noise_std", root, squared))
@@ -58,15 +60,23 @@ class SpaceTimeModel(NetworkModel):
     @moved_to_class("time", "sensor", "value", "lat", "lon")
     def fit(
         self,
-        readings: Source,
+        readings: "Source | None" = None,
         sensors: "Source | None" = None,
         *,
         links: "Source | None" = None,
         distances: "Source | None" = None,
+        untrained: Sequence[str] = (),
         options: ReadOptions | None = None,
     ) -> Self:
-        """Each table is a path or a data frame."""
-        return self._fit(*self._read(readings, Geography(sensors, links, distances), options))
+        """Each table is a path or a data frame.
+
+        untrained: in place of any table, the names of sensors that learn it all as they forecast.
+        """
+        geography = Geography(sensors, links, distances)
+        if untrained:
+            self._start_untrained(untrained, readings, geography, options)
+            return self._know_nothing()
+        return self._fit(*self._read(readings, geography, options))
 
     def evaluate(
         self,
@@ -92,6 +102,7 @@ class SpaceTimeModel(NetworkModel):
         return "separable" if self._estimator.paper is None else "paper"
 
     def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
+        self._require_training()
         queries = read_queries(table, self._reader, self._places.in_degrees)
         points = np.full((len(queries.times), self._places.points.shape[1]), np.nan)
         if (new := queries.sensors < 0).any():
@@ -101,6 +112,7 @@ class SpaceTimeModel(NetworkModel):
 
     def series(self, where: str | Sequence[float], *, latent: bool = False) -> Columns:
         """time, mean, std at every step of the record: for a sensor's id, or for a position."""
+        self._require_training()
         steps = self._estimator.separable.recording.steps
         sensor, point = self._places.find(where)
         asked = Asked(
@@ -167,7 +179,20 @@ class SpaceTimeModel(NetworkModel):
         (usual, scale), slot = usuals.unseen, self._first % clock.period
         course = Course(recording.values, usual, scale**2, slot, clock.period)
         prior = self._estimator.separable.correlation_with_all
-        self._learn(readings, screening, course, prior, usuals.proportional)
+        origin = root_origin(recording.values, usuals)
+        self._learn(readings, screening, course, prior, usuals.proportional, origin)
+        return self
+
+    def _know_nothing(self) -> Self:
+        """Before its first reading, a sensor is forecast at 0, give or take UNKNOWN_SCALE."""
+        clock, sensors = self._clock, len(self.sensors_)
+        self.profile_, self._validation = np.zeros((clock.week, clock.period, sensors)), {}
+        recording = Recording(
+            clock, self._first, np.full((1, sensors), np.nan), self._places.points
+        )
+        kernel = SeparableKernel("exponential", 0.25, 0.25, 0.25, 0.25, length=1.0, decay=1.0)
+        usual = Usual(self.profile_, self.profile_ + UNKNOWN_SCALE)
+        self._estimator = Estimator(Separable(recording, usual, kernel, kernel))
         return self
 
     def _to_record(self) -> Record:

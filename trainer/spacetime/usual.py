@@ -52,6 +52,15 @@ def fit_usual(recording: Recording, types: IntArray) -> Usuals:
     return Usuals(Usual(profile.table, scales[0]), Usual(unseen, scales[1]), proportional)
 
 
+def root_origin(values: FloatArray, usuals: Usuals) -> float | None:
+    """The reading to count from, if readings are amounts: 0, or a standby draw just under it."""
+    if usuals.proportional:
+        return 0.0
+    low, high = float(np.nanmin(values)), np.nanmax(values)
+    near_zero = 0 < -low < high / 50
+    return low if near_zero and _grows(values - low, usuals.unseen.mean - low) else None
+
+
 def _grows(values: FloatArray, expected: FloatArray) -> bool:
     """Whether sensors' high times are far above their low ones, and stray far more."""
     seen, size = ~np.isnan(values), expected.mean(axis=0) + 1e-300

@@ -20,11 +20,12 @@ _GAP_SHARE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """What is left to fit, and the hidden readings: as queries, and their true values."""
+    """What is left to fit, and the hidden readings: as queries, their values and their cells."""
 
     recording: Recording
     asked: Asked
     truth: FloatArray
+    cells: tuple[IntArray, IntArray]
 
     @classmethod
     def hiding(cls, recording: Recording, sensors: BoolArray, cells: BoolArray) -> Self:
@@ -37,6 +38,7 @@ class Trial:
             replace(recording, values=values[:, kept], points=recording.points[kept]),
             Asked(recording.steps[rows].astype(float), known, recording.points[columns]),
             recording.values[rows, columns],
+            (rows, columns),
         )
 
 

@@ -42,6 +42,16 @@ public:
         return false;
     }
 
+    // For a model that was trained with --inputs: all of them, in the header's order, with NAN for
+    // one that is missing. Give a step's measured inputs before its readings.
+    int set_inputs(double time, const double *values, uint32_t count) { return give(time, 0, values, count); }
+
+    // The same for a step to come, before its forecast. Give such steps in order.
+    int expect_inputs(double time, const double *values, uint32_t count) { return give(time, 1, values, count); }
+
+    // Whether a status from observe() says that the reading starts an unusual event.
+    static bool is_alarm(int status) { return status > 0 && (status & KG_NETWORK_ALARM); }
+
 protected:
     explicit Forecaster(const Builtin &builtin) : Model(builtin) {}
     ~Forecaster() { free(state_); }
@@ -66,6 +76,18 @@ protected:
             --*ticks;
         }
         return status;
+    }
+
+    int give(double time, int ahead, const double *values, uint32_t count)
+    {
+        kg_value when = 0, ticks[KG_NETWORK_MAX_INPUTS];
+        const int status = count > KG_NETWORK_MAX_INPUTS ? +KG_ERROR_ARGUMENT : prepare(time, &when);
+        for (uint32_t i = 0; i < count && !status; i++) {
+            if (to_ticks(values[i], 6, ticks + i) != KG_OK) {
+                ticks[i] = KG_NETWORK_MISSING;
+            }
+        }
+        return status ? status : kg_network_inputs(model(), state_, when, ahead, ticks, count);
     }
 
     uint64_t *state_ = nullptr;
@@ -125,7 +147,8 @@ private:
 
 class SpaceTime : public Forecaster {
 public:
-    // least, most: the quantity's range, such as from 0 for a speed. Intervals are cut there.
+    // least, most: the quantity's range, such as from 0 for a speed. Intervals are cut there,
+    // unless the model keeps limits of its own.
     SpaceTime(const Builtin &builtin, double least, double most)
         : Forecaster(builtin), least_(least), most_(most)
     {
@@ -155,8 +178,12 @@ public:
             result.std = from_ticks(found.std, decimals);
             const double low = result.mean - 1.959964 * result.std, slack = result.std / 100;
             const double high = result.mean + 1.959964 * result.std;
-            result.low = low < least_ && result.mean >= least_ - slack ? least_ : low;
-            result.high = high > most_ && result.mean <= most_ + slack ? most_ : high;
+            kg_value floor = 0, ceiling = 0;
+            const bool own = kg_spacetime_limits(model(), state_, when, sensor, &floor, &ceiling) == KG_OK;
+            const double least = own ? from_ticks(floor, decimals) : least_;
+            const double most = own ? from_ticks(ceiling, decimals) : most_;
+            result.low = low < least && result.mean >= least - slack ? least : low;
+            result.high = high > most && result.mean <= most + slack ? most : high;
         }
         return result;
     }

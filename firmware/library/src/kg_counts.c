@@ -1,11 +1,11 @@
 /* The counts engine. codegen/counts/reference.py computes the same bits. */
 #include "kg_counts.h"
 
-#include "kg_watch.h"
+#include "kg_network_learner.h"
 
 enum { OPERATION_OBSERVE = 1, OPERATION_FORECAST };
 enum { PER_EXPOSURE = KG_NETWORK_OWN, TRUST, WIDENING, BUNCHING };
-enum { COUNT, USUAL }; /* A reading: both over the sensor's dispersion. */
+enum { COUNT, USUAL, SHARE }; /* A reading; the filter takes the first two over the dispersion. */
 
 #define TABLES 1u
 #define MOST_LOG KG_REAL(30 << 25, -25)
@@ -44,28 +44,30 @@ static kg_real update(const kg_belief *belief, const kg_real *reading, kg_real *
                            kg_real_divide(spread, gain));
 }
 
-/* Finds the time, and what the profile expects of this exposure. Returns 0 for a bad argument. */
+/* Finds the time, and what the profile expects of this exposure, and its share of the usual one.
+ * Returns 0 for a bad argument. */
 KG_NOINLINE int usual(kg_network *network, kg_value time, uint32_t sensor, kg_value exposure,
-                      kg_real *expected)
+                      kg_real *reading)
 {
     if (sensor >= network->sensors || (uint64_t)exposure >> 32 ||
         !kg_network_locate(network, time)) {
         return 0;
     }
     kg_real each = kg_real_at(network->reader, PER_EXPOSURE);
-    kg_real share = kg_real_multiply(kg_real_of(exposure, 0), each);
-    *expected = kg_real_multiply(kg_network_usual(network, sensor, 0), share);
+    reading[SHARE] = kg_real_multiply(kg_real_of(exposure, 0), each);
+    reading[USUAL] = kg_real_multiply(kg_network_usual(network, sensor, 0), reading[SHARE]);
     return 1;
 }
 
 KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uint32_t sensor,
                         kg_value count, kg_value exposure)
 {
-    kg_real reading[2];
-    if ((uint64_t)count >> 32 || !usual(network, time, sensor, exposure, reading + USUAL)) {
+    kg_real reading[3];
+    if ((uint64_t)count >> 32 || !usual(network, time, sensor, exposure, reading)) {
         return KG_ERROR_ARGUMENT;
     }
-    kg_real dispersion = network->spare ? KG_REAL_ONE : kg_network_constant(network, sensor);
+    int adapts = network->spare || network->learner_words;
+    kg_real dispersion = adapts ? KG_REAL_ONE : kg_network_constant(network, sensor);
     reading[COUNT] = kg_real_divide(kg_real_of(count, 0), dispersion);
     reading[USUAL] = kg_real_divide(reading[USUAL], dispersion);
     if (!kg_real_positive(reading[USUAL])) {
@@ -77,8 +79,11 @@ KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uin
     }
     if (network->spare) {
         status = kg_watch_observe(network, state, sensor, reading[COUNT], reading[USUAL]);
-    } else {
+    } else if (!adapts) {
         kg_network_observe(network, state, sensor, update, reading);
+    }
+    if (network->learner_words && sensor < network->served) {
+        status = kg_learner_observe(network, state, sensor, reading[COUNT], reading[SHARE]);
     }
     return kg_network_finish(network, state, status);
 }
@@ -122,11 +127,22 @@ KG_NOINLINE void interval(kg_real mean, kg_real excess, kg_counts_result *result
 }
 
 /* A stuck sensor is forecast to stay so, with an interval that holds its recovery too. */
-KG_NOINLINE void from_watches(const kg_outlook *outlook, kg_counts_result *result)
+KG_NOINLINE void from_outlook(const kg_outlook *outlook, int is_limited, kg_counts_result *result)
 {
     kg_real excess = kg_watch_minus(kg_real_divide(outlook->variance, outlook->mean), KG_REAL_ONE);
     excess = kg_watch_most(excess, LEAST_EXCESS);
     interval(outlook->mean, excess, result);
+    if (is_limited) { /* A doubted count's variance skews a negative binomial so far that it ends at 0. */
+        kg_real std = kg_real_sqrt(kg_real_multiply(outlook->mean, kg_real_add(KG_REAL_ONE, excess)));
+        kg_value reach = kg_real_round(kg_watch_minus(kg_real_add(outlook->mean, std), KG_REAL_HALF));
+        result->high = result->high < reach ? reach : result->high;
+        kg_value floor = kg_real_round(outlook->floor), ceiling = kg_real_round(outlook->ceiling);
+        for (uint32_t side = 0; side < 2; side++) {
+            kg_value *end = side ? &result->high : &result->low;
+            *end = *end < floor ? floor : *end;
+            *end = *end > ceiling ? ceiling : *end;
+        }
+    }
     if (outlook->stuck) {
         kg_real one = kg_real_of(KG_COUNTS_ONE, 0),
                 gap = kg_watch_minus(outlook->held, outlook->mean);
@@ -160,14 +176,26 @@ KG_NOINLINE int forecast(kg_network *network, const uint64_t *state, kg_value ti
                          uint32_t sensor, kg_value exposure, kg_counts_result *result)
 {
     kg_outlook outlook;
-    kg_real mean;
-    if (sensor >= network->served || !usual(network, time, sensor, exposure, &mean)) {
+    kg_real asked[3];
+    if (sensor >= network->served || !usual(network, time, sensor, exposure, asked)) {
         return KG_ERROR_ARGUMENT;
     }
-    if (network->spare && kg_watch_forecast(network, state, sensor, mean, 0, &outlook)) {
-        from_watches(&outlook, result);
+    int pooled = network->spare && kg_watch_forecast(network, state, sensor, asked[USUAL], 0, &outlook);
+    if (network->learner_words) {
+        if (!pooled) { /* WIDENING is then the rate's relative variance about the profile. */
+            kg_real ratio = kg_network_plus(kg_network_constant(network, sensor),
+                                            kg_real_at(network->reader, WIDENING), asked[USUAL]);
+            kg_outlook_of(&outlook, asked[USUAL], kg_real_multiply(asked[USUAL], ratio));
+        }
+        kg_learner_forecast(network, state, sensor, asked[SHARE], &outlook);
+    }
+    if (network->reader->failed) {
+        return KG_ERROR_READ;
+    }
+    if (pooled || network->learner_words) {
+        from_outlook(&outlook, network->learner_words != 0, result);
     } else {
-        from_filter(network, state, sensor, mean, result);
+        from_filter(network, state, sensor, asked[USUAL], result);
     }
     return KG_OK;
 }

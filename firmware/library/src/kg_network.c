@@ -1,5 +1,6 @@
 /* The clock, the tables and the filters that the counts and spacetime engines share. */
-#include "kg_network_layout.h"
+#include "kg_math.h"
+#include "kg_network_learner.h"
 
 enum { SEAL, NEXT_STEP, FILTERS };             /* A state's words. NEXT_STEP is 0 at the start. */
 enum { LINK_SENSOR, UNEXPLAINED, LOADINGS };   /* A link's. */
@@ -38,9 +39,14 @@ KG_NOINLINE int read_shape(kg_network *network, kg_reader *reader, uint32_t tabl
         network->links_at + network->served * network->links * (LOADINGS + network->factors);
     network->sensor_words = 1 + tables * network->week * network->period;
     network->end = network->sensors_at + network->sensors * network->sensor_words;
+    /* From version 3 on, the last word counts the learners' words. */
+    uint32_t learns = (kg_word(reader, KG_AT_FORMAT) & 0xFFFFu) > 2;
+    uint32_t learners = learns ? kg_word(reader, reader->end - 1) : 0;
+    network->learners_at = reader->end - learners;
+    network->spare = 0;
     network->filter_words =
         FILTERS + network->served * KG_FILTER_CELLS(network->factors * network->parts);
-    return (int32_t)network->step_ticks > 0 && network->period - 1 < 86400 &&
+    return learners < reader->end && (int32_t)network->step_ticks > 0 && network->period - 1 < 86400 &&
            network->week - 1 < 7 && network->sensors - 1 < 1024 &&
            network->served - 1 < MOST_SERVED && network->served <= network->sensors &&
            network->links - 1 < 64 && network->factors - 1 < KG_FILTER_MAX_SIZE &&
@@ -52,8 +58,10 @@ void kg_network_begin(kg_network *network, kg_reader *reader, const kg_model *mo
                       uint32_t tables)
 {
     kg_begin(reader, model);
-    int fits = read_shape(network, reader, tables) && network->filter_words <= kg_extent(model);
-    network->spare = kg_extent(model) - network->filter_words;
+    int fits = read_shape(network, reader, tables);
+    network->learner_words = fits ? kg_learner_state_words(network) : 0;
+    fits = fits && network->filter_words + network->learner_words <= kg_extent(model);
+    network->spare = kg_extent(model) - network->filter_words - network->learner_words;
     if (!kg_require(reader, fits)) {
         network->sensors = network->served = 0;
     }
@@ -68,8 +76,8 @@ int kg_network_check(kg_network *network, kg_reader *reader, uint32_t tables)
 
 KG_SHARED uint32_t kg_network_divide(uint32_t *rest, uint32_t low, uint32_t divisor)
 {
-    uint32_t high = *rest;
-    for (uint32_t i = 0; i < 32; i++) {
+    uint32_t high = *rest, i = high ? 0 : kg_leading_zeros(low | 1); /* Those turns would do nothing. */
+    for (low <<= i; i < 32; i++) {
         high = high << 1 | low >> 31;
         low <<= 1;
         if (high >= divisor) {
@@ -81,11 +89,23 @@ KG_SHARED uint32_t kg_network_divide(uint32_t *rest, uint32_t low, uint32_t divi
     return low;
 }
 
+uint32_t kg_network_weekday(const kg_network *network, uint32_t day)
+{
+    uint32_t weekday = 0;
+    kg_network_divide(&weekday, day, network->week);
+    for (uint32_t at = KG_NETWORK_TABLES; at < network->parts_at; at++) {
+        if (kg_word(network->reader, at) == day) {
+            weekday = kg_word(network->reader, KG_NETWORK_REST_DAY);
+        }
+    }
+    return weekday;
+}
+
 int kg_network_locate(kg_network *network, kg_value time)
 {
     kg_reader *reader = network->reader;
     uint64_t ticks = (uint64_t)time - kg_long(reader, KG_NETWORK_ORIGIN);
-    uint32_t length = network->step_ticks, weekday = 0;
+    uint32_t length = network->step_ticks;
     network->ticks_into_step = (uint32_t)(ticks >> 32);
     if (network->ticks_into_step >= length) {
         return 0;
@@ -93,13 +113,7 @@ int kg_network_locate(kg_network *network, kg_value time)
     network->step = kg_network_divide(&network->ticks_into_step, (uint32_t)ticks, length);
     network->slot = 0;
     uint32_t day = kg_network_divide(&network->slot, network->step, network->period);
-    kg_network_divide(&weekday, day, network->week);
-    for (uint32_t at = KG_NETWORK_TABLES; at < network->parts_at; at++) {
-        if (kg_word(reader, at) == day) {
-            weekday = kg_word(reader, KG_NETWORK_REST_DAY);
-        }
-    }
-    network->slot_of_week = weekday * network->period + network->slot;
+    network->slot_of_week = kg_network_weekday(network, day) * network->period + network->slot;
     return !(network->step >> 31);
 }
 
@@ -206,7 +220,7 @@ int kg_network_move(const kg_network *network, uint64_t *state)
         return KG_OUTSIDE;
     }
     if (kg_network_is_past(network, state)) {
-        clear(state + network->filter_words, network->spare);
+        clear(state + network->filter_words, network->spare + network->learner_words);
     }
     if (late) {
         advance(network, state);
@@ -217,7 +231,7 @@ int kg_network_move(const kg_network *network, uint64_t *state)
 int kg_network_finish(const kg_network *network, uint64_t *state, int status)
 {
     if (network->reader->failed) {
-        clear(state, network->filter_words + network->spare);
+        clear(state, network->filter_words + network->spare + network->learner_words);
     }
     return status;
 }
@@ -294,6 +308,10 @@ int kg_network_call(const kg_model *model, uint64_t *state, uint32_t operation,
         }
         return KG_OK;
     }
+    if (operation == KG_NETWORK_INPUTS && in->count > 2 && (uint64_t)in->values[1] < 2) {
+        int ahead = (int)in->values[1];
+        return kg_network_inputs(model, state, in->values[0], ahead, in->values + 2, in->count - 2);
+    }
     if (operation == KG_NETWORK_LOAD && at < words && in->count - 1 <= words - at) {
         return load(model, state, at, in);
     }
@@ -317,6 +335,22 @@ uint32_t kg_network_state_words(const kg_model *model)
 int32_t kg_network_time_decimals(const kg_model *model)
 {
     return is_network(model) ? kg_decimals_at(model, KG_NETWORK_TIME_DECIMALS) : 0;
+}
+
+int kg_network_inputs(const kg_model *model, uint64_t *state, kg_value time, int ahead,
+                      const kg_value *values, uint32_t count)
+{
+    kg_reader reader;
+    kg_network network;
+    if (!is_network(model)) {
+        return KG_ERROR_ENGINE;
+    }
+    kg_network_begin(&network, &reader, model, 0);
+    int status = KG_ERROR_ARGUMENT;
+    if (network.sensors && network.learner_words && kg_network_locate(&network, time)) {
+        status = kg_learner_inputs(&network, state, ahead != 0, values, count);
+    }
+    return kg_end(&reader, status);
 }
 
 int kg_network_start(const kg_model *model, uint64_t *state)

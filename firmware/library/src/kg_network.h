@@ -1,8 +1,9 @@
 /* The state of the counts and spacetime engines, and how it outlives a deep sleep.
  *
  * A state is an array of kg_network_state_words(model) 64-bit words, which the caller owns. It holds
- * no pointer, so it may be copied anywhere. For one served sensor it takes at most 512 bytes, and
- * fits in the 512 bytes of RTC memory that an ESP8266 keeps while asleep:
+ * no pointer, so it may be copied anywhere. For one served sensor it takes about 1.3 to 2 KB, so it
+ * sleeps in flash. That of a model trained with `--forecaster pooled`, or by release 0.2.0, takes at
+ * most 512 bytes, and fits in the RTC memory that an ESP8266 keeps while asleep:
  *
  *     kg_network_seal(&model, state);      then copy it out, and sleep
  *     kg_network_resume(&model, state);    on waking, once it is copied back
@@ -28,13 +29,26 @@ extern "C" {
 /* From kg_network_resume: the state was not one sealed for this model, and has started afresh. */
 enum { KG_NETWORK_AFRESH = 4 };
 
-/* From either engine's `observe`, if the blob is of version 2. The reading is remembered, but it
- * moves no level and informs no other sensor.
+/* From either engine's `observe`, if the blob is of version 2 or later. They may come together.
  *
- * KG_NETWORK_DOUBTED: it is wild. If those that follow agree with it, they are believed.
+ * KG_NETWORK_DOUBTED: the reading is wild, and has little weight unless the next agrees with it.
  * KG_NETWORK_STUCK: the sensor has repeated this value for too long: it is dead or stuck. Until it
- * reads otherwise, its forecast is that value, with an interval that holds its recovery too. */
-enum { KG_NETWORK_DOUBTED = 8, KG_NETWORK_STUCK = 16 };
+ * reads otherwise, its forecast is that value, with an interval that holds its recovery too.
+ * KG_NETWORK_ALARM: from version 3, for a served sensor: the reading starts an unusual event. */
+enum { KG_NETWORK_DOUBTED = 8, KG_NETWORK_STUCK = 16, KG_NETWORK_ALARM = 32 };
+
+/* An input is in the unit of the training table, times KG_NETWORK_INPUT_ONE; or it is missing. */
+#define KG_NETWORK_MAX_INPUTS 8u
+#define KG_NETWORK_INPUT_ONE 1000000
+#define KG_NETWORK_MISSING (-0x7FFFFFFFFFFFFFFFll - 1)
+
+/* Takes all the inputs of a model that was trained with --inputs, for the step of `time`. Give a
+ * step's measured ones before its readings, with `ahead` 0. Give those expected for a step to come
+ * before asking about it, with `ahead` 1, and such steps in order. An input that is missing, or was
+ * last given for another step, fades toward its usual effect, and the interval widens.
+ * Returns KG_ERROR_ARGUMENT unless `count` is the model's number of inputs. */
+int kg_network_inputs(const kg_model *model, uint64_t *state, kg_value time, int ahead,
+                      const kg_value *values, uint32_t count);
 
 /* Both are 0 unless the model is of one of the two engines. */
 uint32_t kg_network_state_words(const kg_model *model);

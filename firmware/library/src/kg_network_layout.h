@@ -37,7 +37,8 @@ enum {
     KG_NETWORK_SEAL = 4,
     KG_NETWORK_SAVE,
     KG_NETWORK_LOAD,
-    KG_NETWORK_RESUME
+    KG_NETWORK_RESUME,
+    KG_NETWORK_INPUTS
 };
 
 /* A blob's shape, and a time within it. */
@@ -45,6 +46,7 @@ typedef struct {
     kg_reader *reader;
     uint32_t step_ticks, period, week, sensors, served, links, factors, parts;
     uint32_t parts_at, links_at, sensors_at, sensor_words, end;
+    uint32_t learners_at, learner_words; /* in the blob, where the watches end; and of a state */
     uint32_t filter_words, spare; /* of a state: to the filters' end, and then the watches' */
     uint32_t step, ticks_into_step, slot, slot_of_week;
 } kg_network;
@@ -71,6 +73,9 @@ int kg_network_check(kg_network *network, kg_reader *reader, uint32_t tables);
 
 /* Fills in the time. Returns 0 if it is out of range. */
 int kg_network_locate(kg_network *network, kg_value time);
+
+/* The day of the week whose profile a day follows. */
+uint32_t kg_network_weekday(const kg_network *network, uint32_t day);
 
 /* A sensor's own constant, and the entry of one of its tables at the located time. */
 kg_real kg_network_constant(const kg_network *network, uint32_t sensor);

@@ -1,7 +1,7 @@
 /* The spacetime engine. codegen/spacetime/reference.py computes the same bits. */
 #include "kg_spacetime.h"
 
-#include "kg_watch.h"
+#include "kg_network_learner.h"
 
 enum { OPERATION_OBSERVE = 1, OPERATION_ESTIMATE, OPERATION_SERIES };
 enum { OFFSET = KG_NETWORK_OWN /* two words */, SERIES_FIRST = OFFSET + 2, SERIES_STEPS };
@@ -62,19 +62,31 @@ KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uin
     if (status == KG_OK) {
         kg_network_observe(network, state, sensor, update, reading);
     }
+    if (network->learner_words && sensor < network->served) {
+        status = kg_learner_observe(network, state, sensor, centred, KG_REAL_ONE);
+    }
     return kg_network_finish(network, state, status);
 }
 
-/* The mean and the deviation at the located step, from the watches. Returns 0 for a place, and for
- * a blob of version 1. A stuck sensor is forecast to stay so. */
+/* The mean and the deviation at the located step, from the watches and the learner. Returns 0 for
+ * a place, and for a blob of version 1. A stuck sensor is forecast to stay so. */
 KG_NOINLINE int from_watches(kg_network *network, const uint64_t *state, uint32_t sensor,
                              kg_real *answer)
 {
     kg_outlook outlook;
-    if (!network->spare || !kg_real_positive(kg_network_constant(network, sensor)) ||
-        !kg_watch_forecast(network, state, sensor, kg_network_usual(network, sensor, PROFILE),
-                           kg_watch_square(kg_network_usual(network, sensor, SCALE)), &outlook)) {
+    kg_real usual = kg_network_usual(network, sensor, PROFILE);
+    kg_real variance = kg_watch_square(kg_network_usual(network, sensor, SCALE));
+    if (!kg_real_positive(kg_network_constant(network, sensor))) {
         return 0;
+    }
+    if (!network->spare || !kg_watch_forecast(network, state, sensor, usual, variance, &outlook)) {
+        if (!network->learner_words) {
+            return 0;
+        }
+        kg_outlook_of(&outlook, usual, variance);
+    }
+    if (network->learner_words) {
+        kg_learner_forecast(network, state, sensor, KG_REAL_ONE, &outlook);
     }
     answer[MEAN] = outlook.stuck ? outlook.held : outlook.mean;
     kg_real gap = kg_watch_minus(answer[MEAN], outlook.mean);
@@ -163,6 +175,12 @@ static int call(const kg_model *model, kg_state *state, uint32_t operation, cons
         out->values[1] = result.std;
         out->count = 2;
     }
+    if (status >= 0 && operation == OPERATION_ESTIMATE) {
+        kg_value *ends = out->values + 2;
+        int limited = kg_spacetime_limits(model, words, given[0], kg_network_index(given[1]), ends, ends + 1);
+        out->count += limited == KG_OK ? 2 : 0;
+        status = limited < 0 ? limited : status;
+    }
     return status;
 }
 
@@ -198,6 +216,30 @@ int kg_spacetime_estimate(const kg_model *model, const uint64_t *state, kg_value
     kg_network network;
     kg_network_begin(&network, &reader, model, TABLES);
     return kg_end(&reader, answer(&network, state, time, sensor, result));
+}
+
+int kg_spacetime_limits(const kg_model *model, const uint64_t *state, kg_value time, uint32_t sensor,
+                        kg_value *least, kg_value *most)
+{
+    kg_reader reader;
+    kg_network network;
+    kg_outlook outlook;
+    if (model->engine != &kg_spacetime_engine) {
+        return KG_ERROR_ENGINE;
+    }
+    kg_network_begin(&network, &reader, model, TABLES);
+    if (sensor >= network.served || !kg_network_locate(&network, time)) {
+        return kg_end(&reader, KG_ERROR_ARGUMENT);
+    }
+    if (!network.learner_words || !kg_real_positive(kg_network_constant(&network, sensor))) {
+        return kg_end(&reader, KG_OUTSIDE);
+    }
+    outlook.floor = outlook.ceiling = 0;
+    kg_learner_limits(&network, state, sensor, &outlook);
+    uint64_t offset = kg_long(&reader, OFFSET);
+    *least = (kg_value)((uint64_t)kg_real_round(outlook.floor) + offset);
+    *most = (kg_value)((uint64_t)kg_real_round(outlook.ceiling) + offset);
+    return kg_end(&reader, KG_OK);
 }
 
 int kg_spacetime_series(const kg_model *model, kg_value time, uint32_t sensor,

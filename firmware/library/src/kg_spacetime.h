@@ -30,7 +30,7 @@ int32_t kg_spacetime_value_decimals(const kg_model *model);
  * Returns KG_OUTSIDE, and ignores the reading, if a later step up to a day on has been seen. If the
  * clock has gone back further, the state starts afresh. Returns KG_ERROR_ARGUMENT for an unknown
  * sensor, an unmeasured place, or a value beyond +-2^60. Returns KG_NETWORK_DOUBTED or
- * KG_NETWORK_STUCK for a reading that is not believed. */
+ * KG_NETWORK_STUCK for a reading that is not believed, and KG_NETWORK_ALARM; see kg_network.h. */
 int kg_spacetime_observe(const kg_model *model, uint64_t *state, kg_value time, uint32_t sensor,
                          kg_value value);
 
@@ -39,7 +39,13 @@ int kg_spacetime_observe(const kg_model *model, uint64_t *state, kg_value time, 
 int kg_spacetime_estimate(const kg_model *model, const uint64_t *state, kg_value time,
                           uint32_t sensor, kg_spacetime_result *result);
 
-/* The same as the trained model gave it from the whole training table, interpolated between steps.
+/* Where to cut that estimate's interval: the limits that the sensor's readings have kept to, such
+ * as 0, or a running total's last value. Returns KG_OUTSIDE, and sets neither, for a place and for
+ * a model that does not keep learning. */
+int kg_spacetime_limits(const kg_model *model, const uint64_t *state, kg_value time, uint32_t sensor,
+                        kg_value *least, kg_value *most);
+
+/* The estimate as the trained model gave it from the whole table, interpolated between steps.
  * It needs no state. Beyond the stored steps, it gives the profile and returns KG_OUTSIDE. */
 int kg_spacetime_series(const kg_model *model, kg_value time, uint32_t sensor,
                         kg_spacetime_result *result);

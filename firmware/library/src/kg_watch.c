@@ -1,5 +1,5 @@
 /* The watches' words in a blob and in a state. */
-#include "kg_watch.h"
+#include "kg_network_learner.h"
 
 enum { NEIGHBOURS = KG_RULES, GATES, HORIZONS, TAIL_WORDS }; /* After the rules. */
 
@@ -44,11 +44,29 @@ KG_SHARED uint32_t kg_watch_half(const uint64_t *state, uint32_t word, uint32_t 
     return half & 1 ? (uint32_t)(both >> 32) : (uint32_t)both;
 }
 
+KG_SHARED uint32_t kg_watch_pack(kg_real x)
+{
+    uint32_t size = ((uint32_t)kg_watch_size(x) + 64) >> 7, carry = size >> 23;
+    int32_t exponent = (int32_t)(uint32_t)(x >> 32) + 7 + (int32_t)carry;
+    if (!size || exponent < -128) {
+        return 0;
+    }
+    size >>= carry;
+    return (kg_real_positive(x) ? size : 0 - size) << 8 |
+           ((uint32_t)(exponent > 127 ? 127 : exponent) & 0xFFu);
+}
+
+KG_SHARED void kg_watch_set_half(uint64_t *state, uint32_t word, uint32_t half, uint32_t value)
+{
+    uint64_t *both = state + word + (half >> 1);
+    *both = half & 1 ? (uint64_t)value << 32 | (uint32_t)*both : *both >> 32 << 32 | value;
+}
+
 /* Returns the words of state that the watches take, or 0 if the counts are beyond the limits. */
 KG_NOINLINE uint32_t read_shape(kg_watch *watch, kg_network *network)
 {
     kg_reader *reader = network->reader;
-    uint32_t tail = reader->end - TAIL_WORDS, sensors = network->sensors;
+    uint32_t tail = network->learners_at - TAIL_WORDS, sensors = network->sensors;
     watch->network = network;
     watch->neighbours = kg_word(reader, tail + NEIGHBOURS);
     watch->gates = kg_word(reader, tail + GATES);
@@ -74,15 +92,15 @@ int kg_watch_check(kg_network *network, int extent, uint32_t end)
 {
     kg_watch watch;
     kg_reader *reader = network->reader;
-    if (end == reader->end) {
-        return extent;
+    uint32_t words = 0, last = network->learners_at;
+    if (end != last) {
+        if (end > last || last - end < TAIL_WORDS || (kg_word(reader, KG_AT_FORMAT) & 0xFFFFu) < 2 ||
+            !(words = read_shape(&watch, network)) || watch.habits_at != end) {
+            return KG_ERROR_LAYOUT;
+        }
     }
-    if (end > reader->end || reader->end - end < TAIL_WORDS ||
-        (kg_word(reader, KG_AT_FORMAT) & 0xFFFFu) < 2) {
-        return KG_ERROR_LAYOUT;
-    }
-    uint32_t words = read_shape(&watch, network), total = words + (uint32_t)extent;
-    int fits = words && watch.habits_at == end && total <= KG_NETWORK_MAX_STATE_WORDS;
+    uint32_t learners = kg_learner_state_words(network), total = words + learners + (uint32_t)extent;
+    int fits = (learners || last == reader->end) && total <= KG_NETWORK_MAX_STATE_WORDS;
     return fits ? (int)total : KG_ERROR_LAYOUT;
 }
 
@@ -91,7 +109,7 @@ int kg_watch_begin(kg_watch *watch, kg_network *network)
     kg_reader *reader = network->reader;
     kg_require(reader, read_shape(watch, network) == network->spare);
     for (uint32_t i = 0; i < KG_RULES; i++) {
-        watch->rule[i] = kg_real_at(reader, reader->end - TAIL_WORDS + i);
+        watch->rule[i] = kg_real_at(reader, network->learners_at - TAIL_WORDS + i);
     }
     watch->proportional = watch->rule[KG_RULE_PROPORTIONAL] != 0;
     return !reader->failed;
@@ -145,7 +163,7 @@ kg_real kg_watch_at_level(const kg_watch *watch, kg_real usual)
 
 kg_real kg_watch_in_range(kg_network *network, kg_real mean)
 {
-    uint32_t rules = network->reader->end - TAIL_WORDS;
+    uint32_t rules = network->learners_at - TAIL_WORDS;
     mean = kg_watch_most(mean, kg_real_at(network->reader, rules + KG_RULE_FLOOR));
     return kg_watch_least(mean, kg_real_at(network->reader, rules + KG_RULE_CEILING));
 }

@@ -9,7 +9,7 @@
 
 #include "kg_network_layout.h"
 
-/* The blob's last words: the rules, which are reals, and then three counts. */
+/* The watches' last words: the rules, which are reals, and then three counts. */
 enum {
     KG_RULE_PROPORTIONAL, KG_RULE_FLOOR, KG_RULE_CEILING, KG_RULE_WILD,
     KG_RULE_QUICK, KG_RULE_MEDIUM, KG_RULE_SLOW, KG_RULE_LEVEL_MEMORY, KG_RULE_SHAPE_GAIN,
@@ -60,10 +60,21 @@ typedef struct {
 typedef struct {
     kg_real mean, variance; /* of a working sensor's reading */
     kg_real held;           /* what a stuck one reads */
+    kg_real trust;          /* that a learner gives it, from 0 to 1 */
+    kg_real floor, ceiling; /* which only a learner sets */
     uint32_t stuck;
 } kg_outlook;
 
-/* The blob's extent, if the engine's own words end at `end`, and any others are watches'. */
+/* The profile's own, which a learner gives no trust. */
+KG_INLINE void kg_outlook_of(kg_outlook *outlook, kg_real mean, kg_real variance)
+{
+    outlook->mean = mean;
+    outlook->variance = variance;
+    outlook->trust = outlook->held = outlook->stuck = 0;
+}
+
+/* The blob's extent, if the engine's own words end at `end`, and any others are watches' and
+ * learners'. */
 int kg_watch_check(kg_network *network, int extent, uint32_t end);
 
 /* The next three are for a model with network->spare words of state. */
@@ -101,8 +112,11 @@ kg_real kg_watch_standing(const kg_watch *watch, kg_real value);
 
 /* The state as 32-bit halves, the low one first. */
 uint32_t kg_watch_half(const uint64_t *state, uint32_t word, uint32_t half);
+void kg_watch_set_half(uint64_t *state, uint32_t word, uint32_t half, uint32_t value);
 
-/* A real in one word, as a blob has them. */
+/* A real in one word, as a blob has them: to 23 bits. Sizes beyond its exponent become 0, or the
+ * largest. */
+uint32_t kg_watch_pack(kg_real x);
 kg_real kg_watch_unpack(uint32_t word);
 
 kg_real kg_watch_minus(kg_real a, kg_real b);

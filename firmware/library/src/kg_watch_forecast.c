@@ -197,6 +197,9 @@ KG_NOINLINE void forecast(kg_watch *watch, const uint64_t *state, uint32_t senso
             kg_network_plus(outlook->variance,
                             kg_watch_square(kg_watch_minus(watch->last, outlook->mean)), QUARTER);
     }
+    outlook->trust = watch->verdict <= KG_SURGE
+                         ? kg_network_plus(KG_REAL_HALF, KG_REAL_HALF, now.familiarity)
+                         : 0;
     outlook->stuck = watch->verdict == KG_STUCK;
     outlook->held = watch->last;
 }

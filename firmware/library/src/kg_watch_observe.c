@@ -12,25 +12,6 @@
 #define LEAST_FACTOR KG_REAL(1 << 29, -39)  /* 1/1024 */
 #define CUSHION_SHARE KG_REAL(1 << 29, -35) /* 1/64 */
 
-/* To 23 bits. Sizes beyond a word's exponent become 0, or the largest. */
-KG_NOINLINE uint32_t pack(kg_real x)
-{
-    uint32_t size = ((uint32_t)kg_watch_size(x) + 64) >> 7, carry = size >> 23;
-    int32_t exponent = (int32_t)(uint32_t)(x >> 32) + 7 + (int32_t)carry;
-    if (!size || exponent < -128) {
-        return 0;
-    }
-    size >>= carry;
-    return (kg_real_positive(x) ? size : 0 - size) << 8 |
-           ((uint32_t)(exponent > 127 ? 127 : exponent) & 0xFFu);
-}
-
-KG_NOINLINE void set_half(uint64_t *state, uint32_t word, uint32_t half, uint32_t value)
-{
-    uint64_t other = kg_watch_half(state, word, half ^ 1);
-    state[word + (half >> 1)] = half & 1 ? (uint64_t)value << 32 | other : other << 32 | value;
-}
-
 KG_NOINLINE kg_real cushioned(const kg_watch *watch, kg_real expected)
 {
     return kg_real_add(kg_watch_most(expected, 0), watch->habit[KG_HABIT_CUSHION]);
@@ -61,10 +42,10 @@ KG_NOINLINE kg_real distance(const kg_watch *watch, kg_real value, kg_real expec
 KG_NOINLINE void judge(kg_watch *watch, kg_real value, kg_real usual, kg_real base, kg_real guess)
 {
     const kg_real *habit = watch->habit;
-    uint32_t word = pack(value), above = (uint32_t)kg_real_less(guess, value);
-    int repeated = watch->verdict != KG_UNHEARD && word == pack(watch->last);
+    uint32_t word = kg_watch_pack(value), above = (uint32_t)kg_real_less(guess, value);
+    int repeated = watch->verdict != KG_UNHEARD && word == kg_watch_pack(watch->last);
     int at_bound =
-        word == pack(watch->rule[KG_RULE_FLOOR]) || word == pack(watch->rule[KG_RULE_CEILING]);
+        word == kg_watch_pack(watch->rule[KG_RULE_FLOOR]) || word == kg_watch_pack(watch->rule[KG_RULE_CEILING]);
     kg_real off = distance(watch, value, guess), weight = habit[KG_HABIT_REPEAT];
     if (at_bound) {
         kg_real far = watch->proportional ? cushioned(watch, base)
@@ -171,9 +152,9 @@ KG_NOINLINE void follow(kg_watch *watch, kg_real value, kg_real usual, kg_real b
 KG_NOINLINE void store_trail(kg_watch *watch, uint64_t *state, uint32_t sensor)
 {
     uint32_t trail = watch->trails_at + sensor * KG_WATCH_TRAIL_WORDS;
-    set_half(state, trail, KG_HALF_NEXT_STEP, watch->network->step + 1);
+    kg_watch_set_half(state, trail, KG_HALF_NEXT_STEP, watch->network->step + 1);
     for (uint32_t i = 0; i < KG_TRAIL_REALS; i++) {
-        set_half(state, trail, KG_HALF_REALS + i, pack(watch->trail[i]));
+        kg_watch_set_half(state, trail, KG_HALF_REALS + i, kg_watch_pack(watch->trail[i]));
     }
     if (sensor < watch->network->served) {
         const kg_real *means = watch->trail + KG_TRAIL_MEANS;
@@ -181,8 +162,8 @@ KG_NOINLINE void store_trail(kg_watch *watch, uint64_t *state, uint32_t sensor)
         kg_real odd = within(kg_watch_minus(means[0], means[2]),
                              kg_real_multiply(THREE, watch->habit[KG_HABIT_BAND]));
         kg_real shape = kg_watch_unpack(kg_watch_half(state, watch->shapes_at, half));
-        set_half(state, watch->shapes_at, half,
-                 pack(kg_watch_toward(shape, odd, watch->rule[KG_RULE_SHAPE_GAIN])));
+        kg_watch_set_half(state, watch->shapes_at, half,
+                 kg_watch_pack(kg_watch_toward(shape, odd, watch->rule[KG_RULE_SHAPE_GAIN])));
     }
 }
 
@@ -205,11 +186,11 @@ int kg_watch_observe(kg_network *network, uint64_t *state, uint32_t sensor, kg_r
     judge(watch, value, usual, base, guess);
     uint32_t fields = watch->verdict << KG_GUARD_VERDICT | watch->wilds << KG_GUARD_WILDS |
                       watch->above << KG_GUARD_ABOVE | watch->evidence << KG_GUARD_EVIDENCE;
-    state[watch->guards_at + sensor] = (uint64_t)fields << 32 | pack(value);
+    state[watch->guards_at + sensor] = (uint64_t)fields << 32 | kg_watch_pack(value);
     if (watch->verdict == KG_STUCK && watch->horizons) { /* The spell's start was believed. */
         uint32_t trail = watch->trails_at + sensor * KG_WATCH_TRAIL_WORDS;
         for (uint32_t i = 0; i < KG_TRAIL_LEVEL; i++) {
-            set_half(state, trail, KG_HALF_REALS + i, 0);
+            kg_watch_set_half(state, trail, KG_HALF_REALS + i, 0);
         }
     }
     if (watch->verdict > KG_SURGE) {

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +49,8 @@ def make_image(target: list[Any], source: list[Any], env: Any) -> int:
     if failed := esptool("elf2image", *HEADER, "-o", image.with_name("part-"), source[0]):
         return failed
     code, model = (image.with_name(f"part-0x{at}.bin").read_bytes() for at in ("00000", "10000"))
-    image.write_bytes(code.ljust(0x10000, b"\xff") + model)
+    checksum = zlib.crc32(model[:-4]).to_bytes(4, "little")
+    image.write_bytes(code.ljust(0x10000, b"\xff") + model[:-4] + checksum)
     return 0
 
 

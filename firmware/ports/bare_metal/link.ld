@@ -15,7 +15,14 @@ NOCROSSREFS_TO(.regressors .text)
 NOCROSSREFS_TO(.forecasters .text)
 NOCROSSREFS_TO(.tags .text)
 SECTIONS {
-    .irom0.text : { *(.irom.text .irom.text.*) _flash_data_end = .; } > flash
+    /* The forecasters' overlay has no room for the learner, which runs through the cache. */
+    .irom0.text : {
+        *(.irom.text .irom.text.*)
+        *kg_network_learner_*.o(.literal* .text*)
+        . = ALIGN(4);
+        LONG(0) /* The builder puts the CRC-32 of this section here. */
+        _flash_data_end = .;
+    } > flash
     /* Nothing uses this load address. It only keeps the overlays apart for the linker. */
     OVERLAY ORIGIN(iram) : NOCROSSREFS AT(0x40110000) {
         .regressors {

@@ -199,7 +199,15 @@ int __real_kg_call(const kg_model *, kg_state *, uint32_t, const kg_values *, kg
 int __wrap_kg_open(kg_model *model, const kg_source *source, const kg_engine *engine)
 {
     model->engine = 0;
-    return load_engine(engine) ? KG_ERROR_READ : __real_kg_open(model, source, engine);
+    int status = load_engine(engine) ? KG_ERROR_READ : __real_kg_open(model, source, engine);
+    if (status == KG_OK && !cache_is_on && _overlay[0] == FORECASTERS) {
+        uint32_t format = source->words ? source->words[1] : source->read(source->context, 1);
+        if ((format & 0xFFFFu) > 2) { /* Its learner's code is in flash, out of reach. */
+            model->engine = 0;
+            return KG_ERROR_VERSION;
+        }
+    }
+    return status;
 }
 
 int __wrap_kg_call(const kg_model *model, kg_state *state, uint32_t operation, const kg_values *in,

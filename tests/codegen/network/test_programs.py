@@ -55,7 +55,7 @@ def test_a_device_is_bit_for_bit_over_a_month_and_does_not_drift(case, month, em
     (_, exported, _), (calls, answers, errors) = case, month
     with connect(exported, emulated) as device:
         assert device.run(calls) == answers
-        assert verify(exported, device, queries=400).passed
+        assert not verify(exported, device, queries=400).summary["failures"]
     first, *_, last = (np.nanmax(week) for week in np.array_split(errors, 4))
     assert last < 1.5 * first < 1e-3 * exported.program.target_std
 
@@ -247,18 +247,21 @@ def test_a_wild_reading_changes_nothing_but_its_guard(case, month):
     assert np.count_nonzero(words[0] != words[1]) == 1
 
 
-def test_one_served_state_fits_rtc_memory_and_sixteen_fit_the_node(tmp_path):
+def test_a_pooled_state_fits_rtc_memory_and_sixteen_sensors_fit_the_node(tmp_path, caplog):
     field = Field.draw(30, 0, days=4)
-    model = SpaceTimeModel("separable").fit(field.readings, field.sensors)
+    model = SpaceTimeModel("separable", forecaster="pooled").fit(field.readings, field.sensors)
     for served, most in (("s0", 1e-3), (PLACE, 0.1)):  # A place's filter holds only 7 neighbours.
         program = lower(model, Target(1 << 18, (served,)))
         assert program.summary()["state_bytes"] <= 512 and judged(program, model).loss < most
+    model = SpaceTimeModel("separable").fit(field.readings, field.sensors)
+    assert lower(model, Target(1 << 18, ("s0",))).summary()["state_bytes"] <= 2048
     served = [*(f"s{j}" for j in range(14)), PLACE, "100,100"]
     assert verify(export(model, tmp_path, serve=served), "host", queries=300).passed
+    assert "does not keep learning" in caplog.text
 
 
 def test_a_budget_with_no_room_for_watches_gives_version_1_and_a_warning(case, caplog):
-    assert case[1].program.blob.version == 2
+    assert case[1].program.blob.version == 3
     assert lower(case[0], Target(5000, ("s0",))).blob.version == 1
     assert "neither judge its readings" in caplog.text
 

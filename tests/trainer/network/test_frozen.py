@@ -37,6 +37,23 @@ def test_a_frozen_model_gives_its_answers(name, frozen):
     assert found == pytest.approx(ANSWERS[name], abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("spacetime-learning", [49.1094, 70.0]),
+        ("counts-learning", [30.3609, 50.0]),
+        ("counts-untrained", [45.2864, 114.0]),
+        ("spacetime-learning-alone", [40.4004, 43.7521]),
+    ],
+)
+def test_a_frozen_learner_gives_its_answers(name, expected, frozen):
+    model = load(frozen / f"export-{name}" / "model.kriglet")
+    times = ["2024-04-01 06:00", "2024-04-01 08:00" if model.inputs else "2024-04-01 07:00"]
+    inputs = {"celsius": [20, 21]} if model.inputs else {}
+    found = model.forecast({"time": times, "s0": [30, 41], **inputs})
+    assert [found["mean"][-1], found["high"][-1]] == pytest.approx(expected, abs=1e-4)
+
+
 @pytest.mark.parametrize("name", ANSWERS)
 def test_a_file_with_any_array_in_anothers_place_is_refused(name, frozen, tmp_path):
     with zipfile.ZipFile(frozen / f"{name}.kriglet") as archive:

@@ -40,7 +40,7 @@ def test_a_monthly_model_learns_the_year_and_runs_on_a_device(cli, tmp_path, day
     counts = np.random.default_rng(0).poisson(true)
     pd.DataFrame({"month": months, "a": counts})[:72].to_csv(path, index=False)
     assert cli("train", "counts", path, "-o", model, "--json").json["step"] == "1mo"
-    assert read_archive(model)[1].version == 2
+    assert read_archive(model)[1].version == 3
     assert cli("export", model, "-o", tmp_path / "node").status == 0
     for source in ([model], [tmp_path / "node", "--device", "host"]):
         assert cli("forecast", source[0], path, *source[1:], "--ahead", 2, "-o", out).status == 0

@@ -31,10 +31,12 @@ class Course(NamedTuple):
     slot: int
     period: int
 
-    def last(self, cells: int) -> "Course":
+    def last(self, cells: int) -> slice:
         """The last rows with readings: about this many cells, but two days at least."""
         end = np.flatnonzero(~np.isnan(self.values).all(axis=1))[-1] + 1
-        rows = slice(max(end - max(cells // self.values.shape[1], 2 * self.period, 48), 0), end)
+        return slice(max(end - max(cells // self.values.shape[1], 2 * self.period, 48), 0), end)
+
+    def take(self, rows: slice) -> "Course":
         arrays = self.values[rows], self.usual[rows], self.variance[rows]
         return Course(*arrays, (self.slot + rows.start) % self.period, self.period)
 
@@ -64,11 +66,11 @@ class Forecaster:
     beside: Table
     lasting: FloatArray
 
-    def run(self, course: Course, latest: IntArray) -> tuple[Forecasts, Trace]:
-        """(rows, sensors) forecasts, each from the rows up to its `latest`."""
+    def run(self, course: Course, latest: IntArray) -> tuple[Forecasts, Trace, FloatArray]:
+        """(rows, sensors) forecasts, each from the rows up to its `latest`; and their trust."""
         count, sensors = course.values.shape
         replay = Replay(self.rules, self.habits, *course[:2], *course[3:])
-        found = np.empty((3, count, sensors))
+        found = np.empty((4, count, sensors))
         starts = range(0, count, max(_BATCH // sensors, 1))
         with progress("Forecasting", len(starts)) as advance:
             for start in starts:
@@ -78,9 +80,10 @@ class Forecaster:
                 views = replay.views(Asks(latest[rows], rows, columns), self.neighbours)
                 given = self.habits[columns], course.usual[batch].ravel()
                 situation = Situation(self.rules, views, *given, course.variance[batch].ravel())
-                found[:, batch] = np.reshape(self._answer(situation, rows), (3, -1, sensors))
+                answers = *self._answer(situation, rows), situation.trust
+                found[:, batch] = np.reshape(answers, (4, -1, sensors))
                 advance(1)
-        return Forecasts(*found), replay.finish()
+        return Forecasts(*found[:3]), replay.finish(), found[3]
 
     def believed(self, course: Course, followed: bool = True) -> FloatArray:
         """The course's values, with NaN for those that are doubted."""

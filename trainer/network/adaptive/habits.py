@@ -61,8 +61,12 @@ def fit_habits(
     level, surprise = figures[replay.LEVEL], figures[replay.SURPRISE].astype(float)
     base = usual * level if proportional else usual + level
     width = np.minimum(values, values - surprise).clip(0) + habits["cushion"] if proportional else 1
-    wild = max(6.0, 1.25 * _quantile(np.abs(surprise) / (width * habits["unit"]), 0.9999))
-    rules = rules._replace(wild=max(wild, 0.8 * proportional / float(np.median(habits["unit"]))))
+    largest = _quantile(np.abs(surprise) / (width * habits["unit"]), 0.9999)
+    wild = max(6.0, largest * (1 if proportional else 1.25))  # An amount's tail is long already.
+    if not screening.keeps_all:
+        rules = rules._replace(
+            wild=max(wild, 0.8 * proportional / float(np.median(habits["unit"])))
+        )
     habits["noise"], habits["swing"] = _surprises(surprise, base, habits, proportional)
     habits["swing"] = np.maximum(habits["swing"], (grains / habits["unit"]) ** 2)
     strays = np.abs(figures[replay.SLOW])
@@ -84,6 +88,9 @@ def fit_habits(
         * max(_quantile(abs(trace.figures[replay.MEDIUM]), 0.998), 1),
         usual_level=min(usual_level, _WIDEST_BAND) if proportional else usual_level,
     )
+    if proportional:  # A fall by half is new, however far training's rises went.
+        fall = _WIDEST_BAND / float(np.median(habits["unit"]))
+        rules = rules._replace(usual_residual=min(rules.usual_residual, max(fall, 2)))
     if not seen.all():
         habits[seen == 0] = untrained_habit(habits[seen > 0])
     return rules, habits, trace

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.network.adaptive.watch import Rules
+from kriglet.trainer.network.adaptive.watch import SURGE, Rules
 
 FEATURES, TERMS = 17, 9
 PERSISTENCE, KINSHIP, STANDING, EXPECTED, LEADERS, ERROR = range(6)  # what a gate may read
@@ -83,6 +83,11 @@ class Situation:
         if self.rules.proportional:
             return np.asarray(self.views["means"][:, 0])
         return np.asarray(self.views["standing"] - self._expected_standing)
+
+    @property
+    def trust(self) -> FloatArray:
+        """Near 1; a half at a level far from training's; 0 if the last reading was not believed."""
+        return np.asarray((self.views["verdict"] <= SURGE) * (1 + self._familiarity) / 2)
 
     @cached_property
     def sources(self) -> FloatArray:

@@ -1,0 +1,179 @@
+"""kg_network_learner*.c, bit for bit: the trainer's own `steps`, run on the node's numbers."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from kriglet.codegen.filter import real
+from kriglet.codegen.filter.real import Real
+from kriglet.codegen.network.integer_watch import pack
+from kriglet.trainer.network.learner import layout as at
+from kriglet.trainer.network.learner import steps
+from kriglet.trainer.network.learner.layout import Shape
+
+TAIL_WORDS = 6  # the last five of a Shape, less the clock's two; then the learners' length
+MISSING = -(2**63)
+_MILLIONTH: Real = (562949953, -49)
+_LATEST, _STARTED = 1 << 20, 1 << 31
+
+
+def _real(x: Any) -> Real:
+    if type(x) is Number:
+        return x.real
+    return real.from_float(x) if type(x) is float else real.of(int(x))
+
+
+def _operator(function: Callable[[Real, Real], Real], swapped: bool = False) -> Any:
+    if swapped:
+        return lambda self, other: Number(function(_real(other), self.real))
+    return lambda self, other: Number(function(self.real, _real(other)))
+
+
+class Number:
+    """A `Real` with Python's operators. The only power is the square root."""
+
+    __slots__ = ("real",)
+
+    def __init__(self, value: Real) -> None:
+        self.real = value
+
+    __add__ = __radd__ = _operator(real.add)
+    __mul__ = __rmul__ = _operator(real.multiply)
+    __sub__, __rsub__ = _operator(real.subtract), _operator(real.subtract, swapped=True)
+    __truediv__, __rtruediv__ = _operator(real.divide), _operator(real.divide, swapped=True)
+
+    def __neg__(self) -> "Number":
+        return Number(real.negate(self.real))
+
+    def __abs__(self) -> "Number":
+        return Number((abs(self.real[0]), self.real[1]))
+
+    def __pow__(self, half: float) -> "Number":
+        return Number(real.sqrt(self.real))
+
+    def __eq__(self, other: object) -> bool:
+        return self.real == _real(other)
+
+    def __hash__(self) -> int:
+        return hash(self.real)
+
+    def __lt__(self, other: Any) -> bool:
+        return real.less(self.real, _real(other))
+
+    def __gt__(self, other: Any) -> bool:
+        return real.less(_real(other), self.real)
+
+    def __le__(self, other: Any) -> bool:
+        return not self > other
+
+    def __ge__(self, other: Any) -> bool:
+        return not self < other
+
+
+class _Words:
+    """Numbers in words from `start` on. What is stored is rounded to a word."""
+
+    def __init__(self, words: Any, start: int) -> None:
+        self._words, self._start = words, start
+
+    def __getitem__(self, index: int) -> Number:
+        return Number(real.from_word(self._words[self._start + index]))
+
+    def __setitem__(self, index: int, value: Any) -> None:
+        self._words[self._start + index] = pack(_real(value))
+
+
+class _Weekdays:
+    def __init__(self, weekday: Callable[[int], int]) -> None:
+        self._weekday = weekday
+
+    def __getitem__(self, day: int) -> int:
+        return self._weekday(day)
+
+
+class IntegerLearners:
+    """The words at a blob's end, and the state's 32-bit halves: the inputs twice, then learners."""
+
+    def __init__(
+        self,
+        words: Sequence[int],
+        period: int,
+        week: int,
+        served: int,
+        weekday: Callable[[int], int],
+    ) -> None:
+        self._words, self._weekdays = words, _Weekdays(weekday)
+        self.start, self.shape = len(words) - words[-1], Shape(period, week, *words[-TAIL_WORDS:-1])
+        self._given = 1 + self.shape.inputs * at.INPUT
+        self.halves = [0] * (2 * state_words(self.shape, served))
+
+    def take_inputs(self, step: int, ahead: int, values: Sequence[int]) -> None:
+        halves, start = self.halves, ahead * self._given
+        if ahead and (step + 1 < halves[start] or halves[start] <= halves[0]):
+            halves[start : 2 * start] = halves[:start]
+        gap = Number(real.of(max(step + 1 - halves[start], 0) if halves[start] else 1))
+        halves[start] = step + 1
+        for i, value in enumerate(values):
+            given = Number(real.multiply(real.of(value), _MILLIONTH))
+            steps.take_input(_Words(halves, start + 1), i, gap, given, value != MISSING)
+
+    def observe(self, step: int, sensor: int, reading: Real, exposure: Real) -> int:
+        head, size = self._head(sensor), self.shape.state_size
+        if (last := self._last(sensor)) == step:
+            return 0
+        if not self.halves[head] & _STARTED:
+            first = self._initial(sensor)
+            self.halves[head : head + 1 + size] = _STARTED, *self._words[first : first + size]
+        flags = steps.observe(
+            *(*self._own(sensor), last, step, Number(reading), Number(exposure)),
+            *(*self._inputs(0, step), [0] * at.PATH, [0] * at.FEATURES, [0] * at.MAX_INPUTS),
+        )
+        if not flags & at.STUCK:
+            self.halves[head] = _STARTED | step + 1
+        return int(flags & ~at.CONFIRMED)
+
+    def forecast(
+        self, step: int, sensor: int, exposure: Real, pooled: Sequence[Real]
+    ) -> tuple[Real, Real, Real | None, tuple[Real, Real]]:
+        """The mean and variance, a stuck sensor's value, and the limits."""
+        given = min(self._inputs(1, step), self._inputs(0, step), key=lambda pair: pair[1])
+        own = self._own(sensor)
+        *found, stuck = steps.forecast(
+            *(*own, self._last(sensor), step, Number(exposure), *given, tuple(map(Number, pooled))),
+            *([0] * at.PATH, [0] * at.FEATURES),
+        )
+        mean, variance, floor, ceiling = map(_real, found)
+        return mean, variance, own[2][at.READING].real if stuck else None, (floor, ceiling)
+
+    def _head(self, sensor: int) -> int:
+        return 2 * self._given + sensor * (1 + self.shape.state_size)
+
+    def _last(self, sensor: int) -> int:
+        head = self.halves[self._head(sensor)]
+        return (head ^ _STARTED) - 1 if head & _STARTED else -1
+
+    def _initial(self, sensor: int) -> int:
+        return (
+            self.start + sensor * self.shape.state_size + (sensor + 1) * self.shape.constants_size
+        )
+
+    def _own(self, sensor: int) -> tuple[Shape, _Words, _Words, _Weekdays]:
+        head, first = self._head(sensor), self._initial(sensor)
+        started = self.halves[head] & _STARTED
+        state = _Words(self.halves, head + 1) if started else _Words(self._words, first)
+        return (
+            self.shape,
+            _Words(self._words, first - self.shape.constants_size),
+            state,
+            self._weekdays,
+        )
+
+    def _inputs(self, ahead: int, step: int) -> tuple[_Words, int]:
+        """One copy of the inputs, and how many steps from this one it was given."""
+        head = self.halves[ahead * self._given]
+        late = min(abs(step + 1 - head), _LATEST) if head else _LATEST
+        return _Words(self.halves, ahead * self._given + 1), late
+
+
+def state_words(shape: Shape, served: int) -> int:
+    """Of 64 bits each."""
+    return (2 * (1 + shape.inputs * at.INPUT) + served * (1 + shape.state_size) + 1) // 2

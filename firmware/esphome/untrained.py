@@ -1,0 +1,85 @@
+"""`untrained:`, a forecaster of one sensor that needs no table and no export.
+
+ESPHome's Python has no kriglet, so this writes the blob itself, as docs/engine-counts.md and
+docs/engine-learner.md list its words. tests/esphome/test_untrained.py holds its answers to those of
+`kriglet train --untrained`.
+"""
+
+import hashlib
+import json
+import math
+import re
+import struct
+import zlib
+from statistics import NormalDist
+from typing import Any
+
+_DAY, _MONDAY = 86_400, -3 * 86_400
+SHORTEST_STEP = 300  # seconds. The blob has a word or three for each step of a week.
+_ENGINES = {"counts": 3, "spacetime": 4}
+_UNKNOWN_RATE, _UNKNOWN_SCALE, _NO_LIMIT = 128.0, 2.0**16, 2.0**100
+_STATE_SIZE, _SPREADS = 313, 24
+_VOLATILITY, _READING, _CEILING, _RISING, _LONGEST_RUN, _RESTING = 13, 18, 20, 21, 23, 24
+_THRESHOLDS = (30, 34, 38)
+
+
+def model(label: str, kind: str, step: int, false_alarm_every: int) -> dict[str, Any]:
+    """As model.json would describe it. Lengths are in seconds, and the step divides a day."""
+    grid = [f"{step:.9g}", "0"]
+    signature = json.dumps((kind, grid, True, "as written", False, [label], 1))
+    return {
+        "version": 1,
+        "name": "_".join(re.findall(r"[A-Za-z0-9]+", label))[:40] or "forecast",
+        "kind": kind,
+        "inputs": {label: {"place": False}},
+        "outputs": [label],
+        "learns": True,
+        "trained": False,
+        "step": step,
+        "phase": 0,
+        "zone": None,
+        "constants": [1.0] if kind == "counts" else [-1e300, 1e300],
+        "signatures": [zlib.crc32(signature.encode()) or 1],
+        "blob": _blob(kind, step, false_alarm_every / step),
+    }
+
+
+def _blob(kind: str, step: int, alarm_steps: float) -> bytes:
+    period, is_counts = _DAY // step, kind == "counts"
+    clock = [_MONDAY, _MONDAY >> 32, step, period, 7, 1, 1, 1, 1, 1, 0, 6, _real(1), 0]
+    if is_counts:
+        own = [5, *map(_real, (1e-5, 1, 1, 1e-3))]
+        tables = [_UNKNOWN_RATE] * (7 * period)
+    else:
+        own = [6, 0, 0, 0, 0]
+        tables = [value for value in (0, 1e6 * _UNKNOWN_SCALE, 0) for _ in range(7 * period)]
+    idle_filter = [*[_real(1)] * period, 0, 0, 0]
+    learner = [*map(_real, _learner(period, 1 if is_counts else 1e-6, alarm_steps))]
+    learner += [0b1100000, int(is_counts), 0, 0, 0]
+    words = [*clock, *own, *idle_filter, _real(1), *map(_real, tables), *learner, len(learner) + 1]
+    body = struct.pack(f"<{len(words)}I", *(word & 0xFFFFFFFF for word in words))
+    digest = hashlib.sha256(struct.pack("<I", _ENGINES[kind]) + body).digest()
+    number = int.from_bytes(digest[:8], "big")
+    data = struct.pack("<4sHHIQ", b"KRGL", 3, _ENGINES[kind], len(words) + 6, number) + body
+    return data + struct.pack("<I", zlib.crc32(data))
+
+
+def _learner(period: int, scale: float, alarm_steps: float) -> list[float]:
+    """The constants and the first state of `Learners.untrained`, in trainer/network/learner."""
+    constants = [0, scale, 1 / 25, math.log(1.125) / (3 * alarm_steps), 0, 0]
+    constants += [1 / period, min(period, 24) / period, 1 / max(2 * period, 48)]
+    state = [0.0] * (_STATE_SIZE - _SPREADS) + [1.0] * _SPREADS
+    state[_VOLATILITY] = state[_RISING] = 1
+    state[_READING] = state[_CEILING] = state[_RESTING] = _NO_LIMIT
+    state[_LONGEST_RUN] = max(period, 24) / 2
+    normal = -NormalDist().inv_cdf(min(1 / (6 * alarm_steps), 0.1))
+    for at, share in zip(_THRESHOLDS, (1, 0.75, 0.5), strict=True):
+        state[at] = normal * share
+    return constants + state
+
+
+def _real(value: float) -> int:
+    """A signed mantissa of 24 bits, and a signed exponent of 8."""
+    exponent = math.frexp(value)[1] - 23
+    mantissa = min(round(math.ldexp(value, -exponent)), (1 << 23) - 1)
+    return mantissa << 8 | exponent & 0xFF if value else 0

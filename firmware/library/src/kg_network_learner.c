@@ -1,0 +1,273 @@
+/* The learners' words in a blob and in a state; their calendar, profile and regressions. */
+#define KG_LEARNER_INSIDE
+#include "kg_network_learner.h"
+
+enum { REST_DAYS, ROOT, INPUTS, ROWS, LEARNS_FROM, LENGTH, TAIL_WORDS }; /* The blob's last. */
+
+/* kg_real_less, but quicker where the signs or the mantissas alone decide. */
+KG_SHARED int less(kg_real a, kg_real b)
+{
+    int32_t first = (int32_t)(uint32_t)a, second = (int32_t)(uint32_t)b;
+    return !first || !second || (first ^ second) < 0 || a >> 32 == b >> 32 ? first < second : kg_real_less(a, b);
+}
+
+/* These three are the watches' too, with fewer calls. */
+KG_SHARED kg_real least(kg_real a, kg_real b)
+{
+    return less(b, a) ? b : a;
+}
+
+KG_SHARED kg_real most(kg_real a, kg_real b)
+{
+    return less(a, b) ? b : a;
+}
+
+KG_SHARED kg_real between(kg_real a, kg_real b, kg_real share)
+{
+    return add(a, times(minus(b, a), share));
+}
+
+KG_SHARED kg_real size_of(kg_real x)
+{
+    return kg_watch_size(x);
+}
+
+KG_SHARED kg_real clip(kg_real value, kg_real low, kg_real high)
+{
+    return least(most(value, low), high);
+}
+
+KG_SHARED kg_real whole(uint32_t value)
+{
+    return kg_real_of(value, 0);
+}
+
+/* Returns the words of state, or 0 if the counts do not fit the blob. */
+KG_NOINLINE uint32_t read_shape(kg_learner *learner, kg_network *network, uint32_t sensor)
+{
+    kg_reader *reader = network->reader;
+    uint32_t tail = reader->end - TAIL_WORDS, period = network->period;
+    uint32_t inputs = learner->inputs = kg_word(reader, tail + INPUTS);
+    uint32_t rows = learner->rows = kg_word(reader, tail + ROWS);
+    learner->network = network;
+    learner->rest_days = kg_word(reader, tail + REST_DAYS);
+    learner->root = kg_word(reader, tail + ROOT);
+    learner->learns_from = kg_word(reader, tail + LEARNS_FROM);
+    learner->longest = period < 24 ? 24 : period > 288 ? 288 : period;
+    learner->size = EFFECTS_AT + inputs * EFFECT;
+    learner->direct_at = CURVES_AT + 2 * inputs * CURVE;
+    learner->profile_at = learner->direct_at + rows * DIRECT_WEIGHTS;
+    uint32_t constants = rows ? learner->profile_at + network->week * period : CURVES_AT;
+    uint32_t each = constants + learner->size, given = 2 * (1 + inputs * INPUT);
+    learner->constants_at = network->learners_at + sensor * each;
+    learner->initial_at = learner->constants_at + constants;
+    learner->given_at = 2 * (network->filter_words + network->spare);
+    learner->own_at = learner->given_at + given + sensor * (1 + learner->size) + 1;
+    int fits = inputs <= KG_NETWORK_MAX_INPUTS && rows <= 2 * EVERY_HORIZON &&
+               network->learners_at + network->served * each == tail;
+    return fits ? (given + network->served * (1 + learner->size) + 1) / 2 : 0;
+}
+
+uint32_t kg_learner_state_words(kg_network *network)
+{
+    kg_learner learner;
+    return network->learners_at == network->reader->end ? 0 : read_shape(&learner, network, 0);
+}
+
+int kg_learner_begin(kg_learner *learner, kg_network *network, const uint64_t *state,
+                     uint32_t sensor)
+{
+    if (!kg_require(network->reader, read_shape(learner, network, sensor) == network->learner_words)) {
+        return 0;
+    }
+    uint32_t head = kg_watch_half(state, 0, learner->own_at - 1);
+    learner->state = state;
+    learner->started = head >> 31;
+    learner->heard = learner->started && head << 1;
+    learner->last = (head & 0x7FFFFFFFu) - 1;
+    return 1;
+}
+
+/* kg_watch_unpack, but quicker for a word that was packed. */
+KG_INLINE kg_real unpack(uint32_t word)
+{
+    uint32_t mantissa = (uint32_t)((int32_t)word >> 8);
+    if (((int32_t)word < 0 ? 0u - mantissa : mantissa) >> 22 != 1) {
+        return word ? kg_watch_unpack(word) : 0;
+    }
+    return KG_REAL(mantissa << 7, ((int32_t)(word << 24) >> 24) - 7);
+}
+
+KG_SHARED kg_real kg_learner_at(const kg_learner *learner, uint32_t half)
+{
+    uint64_t both = learner->state[half >> 1];
+    return unpack(half & 1 ? (uint32_t)(both >> 32) : (uint32_t)both);
+}
+
+KG_SHARED kg_real get(const kg_learner *learner, uint32_t index)
+{
+    uint32_t half = learner->own_at + index;
+    if (!learner->started) {
+        return kg_real_at(learner->network->reader, learner->initial_at + index);
+    }
+    uint64_t both = learner->state[half >> 1];
+    return unpack(half & 1 ? (uint32_t)(both >> 32) : (uint32_t)both);
+}
+
+KG_SHARED kg_real constant(const kg_learner *learner, uint32_t index)
+{
+    kg_reader *reader = learner->network->reader;
+    index += learner->constants_at;
+    return unpack(index < reader->mapped ? kg_load(reader->source->words + index) : kg_word(reader, index));
+}
+
+uint32_t kg_learner_horizon(const kg_learner *learner, uint32_t k)
+{
+    uint32_t quarter = learner->longest / 4;
+    return k < 4 ? (k ? 3u << (k - 1) : 1) : k > 4 ? learner->longest : quarter > 18 ? quarter : 18;
+}
+
+KG_NOINLINE void find_bins(const kg_learner *learner, kg_moment *moment)
+{
+    uint32_t period = learner->network->period, bins = period < BINS ? period : BINS, rest = 0;
+    moment->first = period > BINS ? kg_network_divide(&rest, moment->slot * BINS, period) : moment->slot;
+    moment->second = moment->first + 1 < bins ? moment->first + 1 : 0;
+    moment->share = rest ? times(constant(learner, PER_PERIOD), whole(rest)) : 0;
+}
+
+void kg_learner_seek(const kg_learner *learner, kg_moment *moment, uint32_t step)
+{
+    moment->step = step;
+    moment->slot = 0;
+    moment->day = kg_network_divide(&moment->slot, step, learner->network->period);
+    moment->weekday = kg_network_weekday(learner->network, moment->day) & 7;
+    find_bins(learner, moment);
+}
+
+void kg_learner_next(const kg_learner *learner, kg_moment *moment)
+{
+    moment->step++;
+    if (++moment->slot == learner->network->period) {
+        moment->slot = 0;
+        moment->weekday = kg_network_weekday(learner->network, ++moment->day) & 7;
+    }
+    find_bins(learner, moment);
+}
+
+KG_NOINLINE kg_real from_bins(const kg_learner *learner, const kg_moment *moment, uint32_t table)
+{
+    kg_real first = get(learner, table + moment->first);
+    return moment->share ? between(first, get(learner, table + moment->second), moment->share) : first;
+}
+
+kg_real kg_learner_profile(const kg_learner *learner, const kg_moment *moment)
+{
+    uint32_t day_type = learner->rest_days >> moment->weekday & 1;
+    uint32_t at = learner->profile_at + moment->weekday * learner->network->period + moment->slot;
+    kg_real value = from_bins(learner, moment, CORRECTIONS_AT + day_type * BINS);
+    return learner->rows ? add(value, constant(learner, at)) : value;
+}
+
+kg_real kg_learner_spread(const kg_learner *learner, const kg_moment *moment)
+{
+    return add(from_bins(learner, moment, SPREADS_AT), DYADIC(3, 6));
+}
+
+int kg_learner_is_stuck(const kg_learner *learner)
+{
+    kg_real limit = plus_product(DYADIC(4, 0), get(learner, LONGEST_RUN), DYADIC(3, 0));
+    return constant(learner, INVERSE_FREEDOM) && less(limit, get(learner, REPEATS));
+}
+
+void kg_learner_load(const kg_learner *learner, kg_real *path, uint32_t start)
+{
+    for (uint32_t k = 0; k < PATH; k++) {
+        path[k] = get(learner, start + k);
+    }
+}
+
+void kg_learner_features(const kg_real *path, kg_real profile, kg_real *x)
+{
+    kg_real residual = minus(path[VALUE], path[PROFILE]);
+    x[0] = minus(profile, path[PROFILE]);
+    x[1] = path[PROFILE_CHANGE];
+    x[2] = minus(residual, path[FAST]);
+    x[3] = minus(residual, path[LEVEL]);
+    x[CONSTANT_FEATURE] = ONE;
+    for (uint32_t k = 0; k < LAGS; k++) {
+        KG_OPAQUE(k); /* or the loop becomes memcpy */
+        x[CONSTANT_FEATURE + 1 + k] = path[CHANGES + k];
+    }
+}
+
+kg_real kg_learner_change(const kg_learner *learner, const kg_real *x)
+{
+    kg_real total = 0;
+    for (uint32_t k = 0; k < FEATURES; k++) {
+        total = add(total, times(get(learner, WEIGHTS_AT + k), x[k]));
+    }
+    return total;
+}
+
+void kg_learner_extend(kg_real *path, kg_real change, kg_real profile, kg_real level_rate)
+{
+    for (uint32_t k = LAGS - 1; k; k--) {
+        KG_OPAQUE(k); /* or the loop becomes memmove */
+        path[CHANGES + k] = path[CHANGES + k - 1];
+    }
+    path[CHANGES] = change;
+    path[VALUE] = add(path[VALUE], change);
+    path[PROFILE_CHANGE] = minus(profile, path[PROFILE]);
+    path[PROFILE] = profile;
+    kg_real residual = minus(path[VALUE], profile);
+    path[FAST] = between(path[FAST], residual, DYADIC(1, 2));
+    path[LEVEL] = between(path[LEVEL], residual, level_rate);
+}
+
+void kg_learner_iterate(const kg_learner *learner, kg_real *path, kg_real profile)
+{
+    kg_real x[FEATURES];
+    kg_learner_features(path, profile, x);
+    kg_real bound = add(times(get(learner, LARGEST_CHANGE), DYADIC(2, 0)), size_of(x[0]));
+    kg_real change = clip(kg_learner_change(learner, x), kg_real_negate(bound), bound);
+    kg_learner_extend(path, change, profile, constant(learner, LEVEL_RATE));
+}
+
+KG_NOINLINE uint32_t direct_start(const kg_learner *learner, uint32_t steps)
+{
+    uint32_t row = (steps < learner->longest ? steps : learner->longest) - 1, rest = 0;
+    if (row >= EVERY_HORIZON) {
+        uint32_t stride = kg_network_divide(&rest, learner->longest - 1, EVERY_HORIZON);
+        rest = 0;
+        row = EVERY_HORIZON - 1 + kg_network_divide(&rest, row + 1 - EVERY_HORIZON + stride / 2, stride);
+    }
+    return learner->direct_at + (row < learner->rows ? row : learner->rows - 1) * DIRECT_WEIGHTS;
+}
+
+kg_real kg_learner_direct_from(const kg_learner *learner, const kg_real *path, uint32_t steps)
+{
+    kg_real x[FEATURES], total = 0, mean = get(learner, MEAN);
+    if (!learner->rows) {
+        return mean;
+    }
+    uint32_t start = direct_start(learner, steps);
+    kg_learner_features(path, 0, x);
+    for (uint32_t k = 0; k < FEATURES; k++) {
+        total = plus_product(total, constant(learner, start + k), x[k]);
+    }
+    return plus_product(add(path[VALUE], total), constant(learner, start + FEATURES),
+                        minus(path[LEVEL], mean));
+}
+
+kg_real kg_learner_direct_to(const kg_learner *learner, uint32_t steps, kg_real profile)
+{
+    return learner->rows
+               ? times(constant(learner, direct_start(learner, steps) + FEATURES + 1), profile)
+               : profile;
+}
+
+kg_real kg_learner_share(const kg_learner *learner, uint32_t sums)
+{
+    kg_real sum = plus_product(get(learner, sums), get(learner, SCORES_AT + VARIANCE), DYADIC(1, 10));
+    return clip(ratio(get(learner, sums + 1), sum), 0, ONE);
+}

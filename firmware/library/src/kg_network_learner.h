@@ -1,0 +1,139 @@
+/* Private to the runtime: the forecaster that keeps learning, in blobs of version 3.
+ *
+ * trainer/network/learner/layout.py says what each number is, and steps.py gives the method. Each
+ * function here does the operations of the one with its name there, in the same order, so that
+ * codegen/network/integer_learner.py gets the same bits. docs/engine-learner.md gives the words. */
+#ifndef KG_NETWORK_LEARNER_H
+#define KG_NETWORK_LEARNER_H
+
+#include "kg_watch.h"
+
+/* One call's view of a served sensor's learner. */
+typedef struct {
+    kg_network *network;
+    const uint64_t *state;
+    uint64_t *changed; /* the same, if the call may change it */
+    uint32_t rest_days, root, inputs, rows, learns_from;
+    uint32_t constants_at, direct_at, profile_at, initial_at, size; /* in the blob */
+    uint32_t given_at, own_at;                                      /* in the state, in halves */
+    uint32_t started; /* 0 while its numbers are still those in the blob */
+    uint32_t heard, last; /* whether it has taken a reading, and that reading's step */
+    uint32_t longest;     /* horizon */
+} kg_learner;
+
+/* The words of state that the learners take; 0 if there are none, or they do not fit the blob. */
+uint32_t kg_learner_state_words(kg_network *network);
+
+/* The rest are for a model with network->learner_words of state. */
+
+/* Takes a reading of the located step. Call kg_network_move first. Returns its flags. */
+int kg_learner_observe(kg_network *network, uint64_t *state, uint32_t sensor, kg_real reading,
+                       kg_real exposure);
+
+/* Turns the pooled regression's outlook, or the profile's, into the blend. */
+void kg_learner_forecast(kg_network *network, const uint64_t *state, uint32_t sensor,
+                         kg_real exposure, kg_outlook *outlook);
+
+/* Sets only the outlook's floor and ceiling. */
+void kg_learner_limits(kg_network *network, const uint64_t *state, uint32_t sensor,
+                       kg_outlook *outlook);
+
+/* Takes the inputs of the located step. */
+int kg_learner_inputs(kg_network *network, uint64_t *state, uint32_t ahead, const kg_value *values,
+                      uint32_t count);
+
+#ifdef KG_LEARNER_INSIDE /* What the learner's own files share. */
+
+enum { LAGS = 5, CONSTANT_FEATURE = 4, FEATURES = 5 + LAGS, DIRECT_WEIGHTS = FEATURES + 2 };
+enum { EVERY_HORIZON = 24, BINS = 24, HORIZONS = 6, TRIALS = 3, SIGNALS = 3, EVENT_STEPS = 12 };
+enum { KNOTS = 7, DAY_PARTS = 4, CURVE = KNOTS * (1 + DAY_PARTS) };
+enum { VALUE, PROFILE, PROFILE_CHANGE, FAST, LEVEL, CHANGES, PATH = CHANGES + LAGS };
+enum { AGE = PATH, ORIGIN_VALUE, DIRECT, TRIAL = DIRECT + 2 };
+enum { TO_DIRECT = 0, TO_LAST = 2, VARIANCE = 4, SCORED, SCORE };
+enum { SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK, SIGNAL };
+enum { GAIN, EFFECT_MEAN, EFFECT_VARIANCE, EFFECT };
+enum { GIVEN, SMOOTHED, STALENESS, INPUT };
+enum {
+    COUNT = PATH, MEAN, LEVEL_LAG, VOLATILITY, LARGEST_ERROR, LARGEST_CHANGE, REJECTED, DOUBT,
+    READING, FLOOR, CEILING, RISING, REPEATS, LONGEST_RUN, RESTING, DEPARTURE, TURN, QUIET,
+    SIGNALS_AT,
+    TRIALS_AT = SIGNALS_AT + SIGNALS * SIGNAL,
+    SCORES_AT = TRIALS_AT + TRIALS * TRIAL,
+    WEIGHTS_AT = SCORES_AT + HORIZONS * SCORE,
+    MOMENTS_AT = WEIGHTS_AT + FEATURES,
+    GRAM_AT = MOMENTS_AT + FEATURES,
+    CORRECTIONS_AT = GRAM_AT + FEATURES * (FEATURES + 1) / 2,
+    DAYS_AT = CORRECTIONS_AT + 2 * BINS,
+    SPREADS_AT = DAYS_AT + 2 * BINS,
+    EFFECTS_AT = SPREADS_AT + BINS
+};
+enum {
+    ORIGIN, SCALE, INVERSE_FREEDOM, ALARM_DECAY, POOLED_SHARE, TRAINED_COUNT, PER_PERIOD, BIN_SHARE,
+    LEVEL_RATE, CURVES_AT
+};
+
+/* A step, its place in the calendar, and the bins to either side of its time of day. */
+typedef struct {
+    uint32_t step, day, slot, weekday, first, second;
+    kg_real share; /* of the second bin */
+} kg_moment;
+
+/* n / 2^shift as a constant, for n from 1 to 63. */
+#define BITS(n) ((n) > 31 ? 5 : (n) > 15 ? 4 : (n) > 7 ? 3 : (n) > 3 ? 2 : (n) > 1)
+#define DYADIC(n, shift) KG_REAL((uint32_t)(n) << (29 - BITS(n)), BITS(n) - 29 - (shift))
+#define ONE KG_REAL_ONE
+#define RECENT_RATE DYADIC(5, 6)
+
+/* The formulas are long, so their operations have short names. */
+#define add kg_real_add
+#define minus kg_real_subtract
+#define times kg_real_multiply
+#define ratio kg_real_divide
+#define plus_product kg_network_plus
+#define between kg_learner_between
+#define square kg_watch_square
+#define least kg_learner_least
+#define most kg_learner_most
+#define less kg_learner_less
+#define size_of kg_learner_size
+#define clip kg_learner_clip
+#define whole kg_learner_whole
+#define get kg_learner_get
+#define constant kg_learner_constant
+
+int less(kg_real a, kg_real b);
+kg_real least(kg_real a, kg_real b);
+kg_real most(kg_real a, kg_real b);
+kg_real between(kg_real a, kg_real b, kg_real share);
+kg_real size_of(kg_real x);
+kg_real clip(kg_real value, kg_real low, kg_real high);
+kg_real whole(uint32_t value);
+kg_real kg_learner_at(const kg_learner *learner, uint32_t half); /* of the whole state */
+kg_real get(const kg_learner *learner, uint32_t index);
+kg_real constant(const kg_learner *learner, uint32_t index);
+
+/* Returns 0 if a read has failed. */
+int kg_learner_begin(kg_learner *learner, kg_network *network, const uint64_t *state,
+                     uint32_t sensor);
+uint32_t kg_learner_horizon(const kg_learner *learner, uint32_t k);
+void kg_learner_seek(const kg_learner *learner, kg_moment *moment, uint32_t step);
+void kg_learner_next(const kg_learner *learner, kg_moment *moment);
+kg_real kg_learner_profile(const kg_learner *learner, const kg_moment *moment);
+kg_real kg_learner_spread(const kg_learner *learner, const kg_moment *moment);
+int kg_learner_is_stuck(const kg_learner *learner);
+
+/* `ahead`: whether inputs that were given in advance may serve. */
+kg_real kg_learner_effect(const kg_learner *learner, const kg_moment *moment, uint32_t ahead,
+                          kg_real *effects, kg_real *variance);
+
+void kg_learner_load(const kg_learner *learner, kg_real *path, uint32_t start);
+void kg_learner_features(const kg_real *path, kg_real profile, kg_real *x);
+kg_real kg_learner_change(const kg_learner *learner, const kg_real *x);
+void kg_learner_extend(kg_real *path, kg_real change, kg_real profile, kg_real level_rate);
+void kg_learner_iterate(const kg_learner *learner, kg_real *path, kg_real profile);
+kg_real kg_learner_direct_from(const kg_learner *learner, const kg_real *path, uint32_t steps);
+kg_real kg_learner_direct_to(const kg_learner *learner, uint32_t steps, kg_real profile);
+kg_real kg_learner_share(const kg_learner *learner, uint32_t sums);
+
+#endif
+#endif

@@ -1,0 +1,121 @@
+/* Inputs that are known in advance, and their effect.
+ *
+ * The state holds them twice: as of the step that was last measured, and as of the step that was
+ * last given in advance. Each copy begins with its step plus 1, or 0. */
+#define KG_LEARNER_INSIDE
+#include "kg_network_learner.h"
+
+#define MILLIONTH KG_REAL(562949953, -49)
+#define LATEST (1u << 20) /* steps, from which on an input is as good as missing */
+
+KG_NOINLINE void give(uint64_t *state, uint32_t half, kg_real value)
+{
+    kg_watch_set_half(state, 0, half, kg_watch_pack(value));
+}
+
+KG_NOINLINE void take_input(const kg_learner *learner, uint64_t *state, uint32_t start, kg_real gap, kg_value value)
+{
+    kg_real staleness = kg_learner_at(learner, start + STALENESS), x = times(kg_real_of(value, 0), MILLIONTH);
+    int known = value != KG_NETWORK_MISSING;
+    if (staleness) {
+        give(state, start + STALENESS, add(staleness, gap));
+    } else if (known) {
+        give(state, start + SMOOTHED, x);
+    }
+    if (known) {
+        give(state, start + GIVEN, x);
+        give(state, start + STALENESS, ONE);
+    }
+    give(state, start + SMOOTHED,
+         between(kg_learner_at(learner, start + SMOOTHED), kg_learner_at(learner, start + GIVEN),
+                 ratio(gap, add(gap, DYADIC(4, 0)))));
+}
+
+int kg_learner_inputs(kg_network *network, uint64_t *state, uint32_t ahead, const kg_value *values,
+                      uint32_t count)
+{
+    kg_learner learner;
+    if (!kg_learner_begin(&learner, network, state, 0) || !count || count != learner.inputs) {
+        return KG_ERROR_ARGUMENT;
+    }
+    uint32_t size = 1 + count * INPUT, at = learner.given_at + (ahead ? size : 0);
+    uint32_t next = network->step + 1, head = kg_watch_half(state, 0, at);
+    if (ahead && (next < head || head <= kg_watch_half(state, 0, learner.given_at))) {
+        for (uint32_t k = 0; k < size; k++) { /* A new run into the future starts from the present. */
+            kg_watch_set_half(state, 0, at + k, kg_watch_half(state, 0, learner.given_at + k));
+        }
+        head = kg_watch_half(state, 0, at);
+    }
+    kg_real gap = whole(!head ? 1 : next > head ? next - head : 0);
+    kg_watch_set_half(state, 0, at, next);
+    for (uint32_t i = 0; i < count; i++) {
+        take_input(&learner, state, at + 1 + i * INPUT, gap, values[i]);
+    }
+    return KG_OK;
+}
+
+KG_NOINLINE uint32_t steps_from(const kg_learner *learner, uint32_t at, uint32_t step)
+{
+    uint32_t head = kg_watch_half(learner->state, 0, at);
+    uint32_t apart = head > step ? head - step - 1 : step + 1 - head;
+    return head && apart < LATEST ? apart : LATEST;
+}
+
+KG_NOINLINE kg_real along(const kg_learner *learner, uint32_t at, kg_real share)
+{
+    return between(constant(learner, at), constant(learner, at + 1), share);
+}
+
+/* part, later: the part of the day, and the share of the next. */
+KG_NOINLINE kg_real curve(const kg_learner *learner, uint32_t start, uint32_t part, kg_real later,
+                          kg_real value)
+{
+    kg_real low = constant(learner, start), high = constant(learner, start + KNOTS - 1);
+    kg_real next = constant(learner, start + 1);
+    uint32_t k = 0;
+    if (less(value, low) || less(high, value)) {
+        kg_real margin = times(minus(high, low), KG_REAL_HALF);
+        value = clip(value, minus(low, margin), add(high, margin));
+    }
+    while (k < KNOTS - 2 && less(next, value)) {
+        low = next;
+        next = constant(learner, start + ++k + 1);
+    }
+    kg_real share = ratio(minus(value, low), minus(next, low));
+    return between(along(learner, start + (1 + part) * KNOTS + k, share),
+                   along(learner, start + (1 + (part + 1) % DAY_PARTS) * KNOTS + k, share), later);
+}
+
+kg_real kg_learner_effect(const kg_learner *learner, const kg_moment *moment, uint32_t ahead,
+                          kg_real *effects, kg_real *variance)
+{
+    kg_real effect = *variance = 0;
+    if (!learner->inputs) {
+        return 0;
+    }
+    uint32_t at = learner->given_at, future = at + 1 + learner->inputs * INPUT, rest = 0;
+    if (ahead && steps_from(learner, future, moment->step) <= steps_from(learner, at, moment->step)) {
+        at = future;
+    }
+    kg_real late = whole(steps_from(learner, at, moment->step) + 3);
+    uint32_t part = kg_network_divide(&rest, moment->slot * DAY_PARTS, learner->network->period);
+    kg_real later = times(constant(learner, PER_PERIOD), whole(rest));
+    for (uint32_t i = 0; i < learner->inputs; i++) {
+        uint32_t own = EFFECTS_AT + i * EFFECT, start = at + 1 + i * INPUT;
+        kg_real u = kg_learner_at(learner, start + GIVEN), mean = get(learner, own + EFFECT_MEAN);
+        kg_real staleness = kg_learner_at(learner, start + STALENESS), gain = get(learner, own + GAIN);
+        if (learner->rows) {
+            uint32_t curves = CURVES_AT + 2 * i * CURVE;
+            kg_real smoothed = kg_learner_at(learner, start + SMOOTHED);
+            u = add(curve(learner, curves, part, later, u),
+                    curve(learner, curves + CURVE, part, later, smoothed));
+            effect = add(effect, mean);
+        }
+        kg_real kept = staleness ? ratio(DYADIC(4, 0), add(staleness, late)) : 0;
+        effects[i] = times(minus(u, mean), kept);
+        effect = plus_product(effect, gain, effects[i]);
+        *variance = plus_product(*variance, times(square(gain), get(learner, own + EFFECT_VARIANCE)),
+                                 minus(ONE, square(kept)));
+    }
+    return effect;
+}

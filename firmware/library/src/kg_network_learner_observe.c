@@ -1,0 +1,425 @@
+/* How a learner takes a reading: it doubts it, learns from it, and may raise the alarm. */
+#define KG_LEARNER_INSIDE
+#include "kg_network_learner.h"
+
+#define NO_LIMIT KG_REAL(1 << 29, 71)
+#define MOST_SQUARE DYADIC(25, 0)
+#define PRECISION DYADIC(1, 20)
+#define RIDGE DYADIC(5, 0)
+#define HALF_AS_MUCH_AGAIN DYADIC(3, 1)
+
+/* What is known of the reading as it is taken. */
+typedef struct {
+    kg_moment moment;
+    uint32_t gap;
+    kg_real z, grain, profile, spread, weight, error, change;
+    kg_real path[PATH], x[FEATURES];
+} update;
+
+KG_NOINLINE void put(const kg_learner *learner, uint32_t index, kg_real value)
+{
+    kg_watch_set_half(learner->changed, 0, learner->own_at + index, kg_watch_pack(value));
+}
+
+KG_NOINLINE void increase(const kg_learner *learner, uint32_t index, kg_real by)
+{
+    put(learner, index, add(get(learner, index), by));
+}
+
+KG_NOINLINE void follow(const kg_learner *learner, uint32_t index, kg_real value, kg_real rate)
+{
+    put(learner, index, between(get(learner, index), value, rate));
+}
+
+KG_NOINLINE void store(const kg_learner *learner, uint32_t start, const kg_real *path)
+{
+    for (uint32_t k = 0; k < PATH; k++) {
+        put(learner, start + k, path[k]);
+    }
+}
+
+/* The level's rate over 2^shift. */
+KG_NOINLINE kg_real slower(const kg_learner *learner, int32_t shift)
+{
+    return times(constant(learner, LEVEL_RATE), KG_REAL(1 << 29, -29 - shift));
+}
+
+/* That, or more while a plain mean of the readings so far is quicker. */
+KG_NOINLINE kg_real rate_of(const kg_learner *learner, int32_t shift)
+{
+    return most(ratio(ONE, get(learner, COUNT)), slower(learner, shift));
+}
+
+KG_NOINLINE void learn_weights(const kg_learner *learner, const kg_real *x, kg_real change,
+                               kg_real weight)
+{
+    kg_real turn = get(learner, TURN);
+    kg_real keep = minus(ONE, least(times(slower(learner, 0), DYADIC(3, 2)), DYADIC(3, 10)));
+    put(learner, TURN, less(turn, DYADIC(2, 0)) ? add(turn, ONE) : 0);
+    for (uint32_t i = 0, cell = GRAM_AT; i < FEATURES; i++) {
+        kg_real weighted = times(x[i], weight);
+        for (uint32_t j = 0; j <= i + 1; j++) {
+            uint32_t at = j > i ? MOMENTS_AT + i : cell++;
+            kg_real sum = get(learner, at);
+            put(learner, at, add(turn ? sum : times(sum, keep), times(weighted, j > i ? change : x[j])));
+        }
+    }
+    kg_real ridge = times(get(learner, SCORES_AT + VARIANCE), RIDGE);
+    kg_real youth = add(ratio(DYADIC(2, 0), get(learner, COUNT)), ONE);
+    for (uint32_t i = !turn ? 0 : turn == ONE ? 1 : 2; i < FEATURES; i += 3) {
+        kg_real rest = get(learner, MOMENTS_AT + i);
+        for (uint32_t j = 0; j < FEATURES; j++) {
+            uint32_t cell = GRAM_AT + (j < i ? i * (i + 1) / 2 + j : j * (j + 1) / 2 + i);
+            if (j != i) {
+                rest = kg_real_subtract(rest, times(get(learner, cell), get(learner, WEIGHTS_AT + j)));
+            }
+        }
+        kg_real diagonal = times(get(learner, GRAM_AT + i * (i + 3) / 2), youth);
+        put(learner, WEIGHTS_AT + i, ratio(rest, add(diagonal, i == CONSTANT_FEATURE ? RIDGE : ridge)));
+    }
+}
+
+/* forecasts: iterated, direct and last value. */
+KG_NOINLINE void score(const kg_learner *learner, uint32_t k, const kg_real *forecasts,
+                       const update *now)
+{
+    uint32_t sums = SCORES_AT + k * SCORE, steps = kg_learner_horizon(learner, k);
+    kg_real blended = forecasts[0], truth = k ? now->path[VALUE] : now->z, slow = 0;
+    increase(learner, sums + SCORED, ONE);
+    for (uint32_t last = 0; last < 2; last++) {
+        uint32_t rest = 0, memory = kg_network_divide(&rest, last ? 100 : 240, steps);
+        uint32_t shortest = last ? 3 : 8, own = sums + last * TO_LAST;
+        kg_real count = least(get(learner, sums + SCORED), whole(memory < shortest ? shortest : memory));
+        kg_real rate = ratio(ONE, count), gap = minus(forecasts[1 + last], blended);
+        kg_real share = kg_learner_share(learner, own);
+        follow(learner, own, square(gap), rate);
+        follow(learner, own + 1, times(gap, minus(truth, blended)), rate);
+        blended = plus_product(blended, gap, share);
+        slow = last ? slow : rate;
+    }
+    follow(learner, sums + VARIANCE, ratio(square(minus(truth, blended)), now->spread), slow);
+}
+
+KG_NOINLINE int note_reading(const kg_learner *learner, kg_real reading, kg_real residual)
+{
+    kg_real previous = get(learner, READING);
+    put(learner, READING, reading);
+    reading = get(learner, READING);
+    if (less(reading, get(learner, FLOOR))) {
+        put(learner, FLOOR, kg_real_negate(NO_LIMIT));
+    }
+    if (less(get(learner, CEILING), reading)) {
+        put(learner, CEILING, NO_LIMIT);
+    }
+    if (learner->heard && less(reading, previous)) {
+        put(learner, RISING, 0);
+    }
+    if (reading != previous) {
+        kg_real repeats = get(learner, REPEATS);
+        if (less(get(learner, LONGEST_RUN), repeats) && !kg_learner_is_stuck(learner)) {
+            put(learner, LONGEST_RUN, repeats);
+            put(learner, RESTING, previous);
+        }
+        put(learner, REPEATS, 0);
+    } else if (reading == get(learner, FLOOR)) {
+        kg_real usual = get(learner, SCORES_AT + (HORIZONS - 1) * SCORE + VARIANCE);
+        increase(learner, REPEATS, ratio(square(residual), add(square(residual), usual)));
+    } else if (reading != get(learner, CEILING) && reading != get(learner, RESTING)) {
+        increase(learner, REPEATS, ONE);
+    }
+    return reading == previous;
+}
+
+KG_NOINLINE kg_real belief(const kg_learner *learner, kg_real error, uint32_t gap, kg_real grain)
+{
+    kg_real youth = ratio(whole(learner->network->period + 8), get(learner, COUNT));
+    kg_real size = get(learner, LARGEST_ERROR), grown = size_of(error);
+    size = less(grain, size) ? size : 0;
+    kg_real scale = times(times(square(size), whole(gap)), add(square(youth), ONE));
+    if (gap == 1) {
+        if (less(youth, ONE) && kg_real_positive(size)) {
+            grown = least(grown, times(size, HALF_AS_MUCH_AGAIN));
+        }
+        put(learner, LARGEST_ERROR, most(minus(size, times(size, slower(learner, 6))), grown));
+    }
+    return ratio(ONE, add(times(ratio(square(error), scale), constant(learner, INVERSE_FREEDOM)), ONE));
+}
+
+KG_NOINLINE int is_over(const kg_learner *learner, uint32_t k, kg_real believed, kg_real rejected,
+                        kg_real grain)
+{
+    uint32_t own = SIGNALS_AT + k * SIGNAL;
+    int young = !less(whole(learner->network->period + EVENT_STEPS), get(learner, COUNT));
+    kg_real rate = rate_of(learner, 4), before = minus(believed, get(learner, own + SIGNAL_MEAN));
+    follow(learner, own + SIGNAL_MEAN, believed, rate);
+    kg_real after = minus(believed, get(learner, own + SIGNAL_MEAN));
+    follow(learner, own + SIGNAL_VARIANCE, times(before, after), rate);
+    kg_real deviation = kg_real_sqrt(size_of(get(learner, own + SIGNAL_VARIANCE)));
+    kg_real standard = ratio(size_of(add(after, rejected)), add(deviation, grain));
+    kg_real threshold = get(learner, own + THRESHOLD), peak = get(learner, own + PEAK);
+    kg_real decay = constant(learner, ALARM_DECAY), highest = times(threshold, HALF_AS_MUCH_AGAIN);
+    int over = less(most(threshold, peak), standard);
+    if (over && young) {
+        threshold = least(standard, highest);
+    } else if (over) {
+        if (!less(get(learner, QUIET), DYADIC(EVENT_STEPS, 0))) {
+            threshold = clip(standard, times(threshold, DYADIC(9, 3)), highest);
+        }
+        peak = least(standard, times(threshold, DYADIC(3, 0)));
+    }
+    put(learner, own + THRESHOLD, minus(threshold, times(threshold, decay)));
+    put(learner, own + PEAK, minus(peak, times(times(peak, decay), DYADIC(4, 0))));
+    int lasts = k == 1 && less(DYADIC(2, 0), standard) && less(get(learner, QUIET), DYADIC(EVENT_STEPS, 0));
+    return (over || lasts) && !young;
+}
+
+KG_NOINLINE int alarm_flag(const kg_learner *learner, int over)
+{
+    kg_real quiet = get(learner, QUIET), enough = DYADIC(EVENT_STEPS, 0);
+    put(learner, QUIET, over ? 0 : least(add(quiet, ONE), enough));
+    return over && !less(quiet, enough) ? KG_NETWORK_ALARM : 0;
+}
+
+KG_NOINLINE void restart(const kg_learner *learner, kg_real profile)
+{
+    kg_real level = get(learner, LEVEL);
+    for (uint32_t k = 0; k < LAGS; k++) {
+        put(learner, CHANGES + k, 0);
+    }
+    put(learner, PROFILE_CHANGE, 0);
+    put(learner, FAST, level);
+    put(learner, VALUE, add(profile, level));
+    put(learner, PROFILE, profile);
+    put(learner, REJECTED, 0);
+    for (uint32_t trial = 0; trial < TRIALS; trial++) {
+        put(learner, TRIALS_AT + trial * TRIAL + AGE, 0);
+    }
+}
+
+KG_NOINLINE void catch_up(const kg_learner *learner, uint32_t gap, kg_real *path)
+{
+    kg_moment moment;
+    kg_learner_seek(learner, &moment, learner->last);
+    while (gap--) {
+        kg_learner_next(learner, &moment);
+        kg_real profile = kg_learner_profile(learner, &moment);
+        for (uint32_t trial = 0; trial <= TRIALS; trial++) {
+            uint32_t start = trial < TRIALS ? TRIALS_AT + trial * TRIAL : 0;
+            if (start ? kg_real_positive(get(learner, start + AGE)) : gap > 0) {
+                kg_learner_load(learner, path, start);
+                kg_learner_iterate(learner, path, profile);
+                store(learner, start, path);
+                if (start) {
+                    increase(learner, start + AGE, ONE);
+                }
+            }
+        }
+    }
+}
+
+KG_NOINLINE void run_trials(const kg_learner *learner, const update *now)
+{
+    for (uint32_t trial = 0; trial < TRIALS; trial++) {
+        uint32_t start = TRIALS_AT + trial * TRIAL;
+        kg_real age = get(learner, start + AGE), forecasts[3];
+        int over = !kg_real_positive(age) || less(whole(kg_learner_horizon(learner, 2 * trial + 1) + 1), age);
+        for (uint32_t side = !trial; side < 2; side++) {
+            uint32_t k = 2 * trial + side, steps = kg_learner_horizon(learner, k);
+            if (age == whole(steps + 1)) {
+                forecasts[0] = get(learner, start + VALUE);
+                forecasts[1] = add(get(learner, start + DIRECT + side),
+                                   kg_learner_direct_to(learner, steps, now->path[PROFILE]));
+                forecasts[2] = get(learner, start + ORIGIN_VALUE);
+                score(learner, k, forecasts, now);
+            }
+            if (over) {
+                put(learner, start + DIRECT + side, kg_learner_direct_from(learner, now->path, steps));
+            }
+        }
+        if (over) {
+            store(learner, start, now->path);
+            put(learner, start + AGE, ONE);
+            put(learner, start + ORIGIN_VALUE, now->path[VALUE]);
+        }
+    }
+}
+
+KG_NOINLINE void learn_spread(const kg_learner *learner, const update *now)
+{
+    kg_real variance = get(learner, SCORES_AT + VARIANCE), share = now->moment.share;
+    if (kg_real_positive(variance)) {
+        kg_real squared = least(ratio(square(now->error), variance), MOST_SQUARE);
+        follow(learner, VOLATILITY, least(ratio(squared, now->spread), MOST_SQUARE), RECENT_RATE);
+        kg_real days = add(times(get(learner, COUNT), constant(learner, PER_PERIOD)), DYADIC(2, 0));
+        kg_real rate = ratio(constant(learner, BIN_SHARE), least(days, DYADIC(48, 0)));
+        follow(learner, SPREADS_AT + now->moment.first, squared, times(rate, minus(ONE, share)));
+        follow(learner, SPREADS_AT + now->moment.second, squared, times(rate, share));
+    }
+}
+
+KG_NOINLINE void learn_profile(const kg_learner *learner, const kg_moment *moment, kg_real residual,
+                               kg_real weight)
+{
+    uint32_t day_type = learner->rest_days >> moment->weekday & 1;
+    for (uint32_t side = 0; side < 2; side++) {
+        kg_real amount = times(side ? moment->share : minus(ONE, moment->share), weight);
+        uint32_t slot = side ? moment->second : moment->first;
+        uint32_t own = day_type * BINS + slot, other = (1 - day_type) * BINS + slot;
+        if (kg_real_positive(amount)) {
+            put(learner, DAYS_AT + own, least(add(get(learner, DAYS_AT + own), amount), DYADIC(20, 0)));
+            increase(learner, CORRECTIONS_AT + own,
+                     ratio(times(residual, amount), most(get(learner, DAYS_AT + own), ONE)));
+            if (!get(learner, DAYS_AT + other)) {
+                put(learner, CORRECTIONS_AT + other, get(learner, CORRECTIONS_AT + own));
+            }
+        }
+    }
+}
+
+KG_NOINLINE void learn_gains(const kg_learner *learner, const kg_real *effects, kg_real residual)
+{
+    kg_real rate = rate_of(learner, 3);
+    for (uint32_t i = 0; i < learner->inputs; i++) {
+        uint32_t own = EFFECTS_AT + i * EFFECT;
+        kg_real move = times(effects[i], rate);
+        increase(learner, own + EFFECT_MEAN, move);
+        follow(learner, own + EFFECT_VARIANCE, times(effects[i], minus(effects[i], move)), rate);
+        if (less(DYADIC(2 * KG_NETWORK_MAX_INPUTS, 0), get(learner, COUNT))) {
+            kg_real ridge = learner->rows ? get(learner, SCORES_AT + VARIANCE)
+                                          : times(square(get(learner, own + EFFECT_MEAN)), PRECISION);
+            increase(learner, own + GAIN,
+                     ratio(times(move, residual), add(get(learner, own + EFFECT_VARIANCE), ridge)));
+        }
+    }
+}
+
+/* Sets the weight, and the believed error, change and z. With them, scores the one-step forecasts. */
+KG_NOINLINE void weigh(const kg_learner *learner, update *now, int restarted, int repeated, int is_new)
+{
+    kg_real *path = now->path, forecasts[3], rejected = get(learner, REJECTED);
+    kg_learner_load(learner, path, 0);
+    forecasts[1] = add(kg_learner_direct_from(learner, path, 1), kg_learner_direct_to(learner, 1, now->profile));
+    kg_learner_features(path, now->profile, now->x);
+    kg_real change = restarted ? 0 : kg_learner_change(learner, now->x);
+    kg_real surprise = minus(minus(now->z, path[VALUE]), change), error = surprise;
+    if (!repeated && less(size_of(minus(error, rejected)), times(size_of(error), KG_REAL_HALF))) {
+        error = minus(error, rejected);
+        forecasts[1] = add(forecasts[1], rejected);
+        path[VALUE] = add(path[VALUE], rejected);
+        path[FAST] = add(path[FAST], rejected);
+        path[LEVEL] = add(path[LEVEL], rejected);
+        if (less(get(learner, LARGEST_ERROR), size_of(rejected))) {
+            increase(learner, MEAN, rejected);
+        }
+    }
+    now->weight = belief(learner, error, now->gap, now->grain);
+    now->spread = kg_learner_spread(learner, &now->moment);
+    kg_real doubt = minus(ONE, now->weight);
+    put(learner, REJECTED, times(error, doubt));
+    put(learner, DOUBT, square(times(surprise, doubt)));
+    now->error = times(error, now->weight);
+    forecasts[0] = add(path[VALUE], change);
+    forecasts[2] = path[VALUE];
+    now->change = add(change, now->error);
+    now->z = add(path[VALUE], now->change);
+    if (now->gap == 1) {
+        learn_spread(learner, now);
+    }
+    if (now->gap == 1 && is_new) {
+        score(learner, 0, forecasts, now);
+        kg_real noise = add(times(now->spread, get(learner, VOLATILITY)), ONE);
+        learn_weights(learner, now->x, now->change, ratio(times(now->weight, DYADIC(2, 0)), noise));
+        kg_real largest = get(learner, LARGEST_CHANGE);
+        put(learner, LARGEST_CHANGE, most(minus(largest, times(largest, slower(learner, 4))), size_of(now->change)));
+    }
+}
+
+/* Three signals: a spike, a slow departure from the profile, and an extreme of the reading. */
+KG_NOINLINE int signal_is_over(const kg_learner *learner, const update *now, kg_real effect,
+                               kg_real unknown)
+{
+    kg_real rejected = get(learner, REJECTED);
+    kg_real usual = add(now->spread, KG_REAL_HALF);
+    kg_real noise = add(usual, ratio(unknown, get(learner, SCORES_AT + VARIANCE)));
+    follow(learner, DEPARTURE, minus(minus(now->z, now->profile), get(learner, MEAN)),
+           times(ratio(usual, noise), RECENT_RATE));
+    kg_real scale = ratio(ONE, kg_real_sqrt(size_of(times(noise, whole(now->gap)))));
+    int over = is_over(learner, 0, times(now->error, scale), times(rejected, scale), now->grain);
+    over |= is_over(learner, 1, get(learner, DEPARTURE), 0, now->grain);
+    return over | is_over(learner, 2, add(now->z, effect), rejected, now->grain);
+}
+
+KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real exposure)
+{
+    update now;
+    kg_real effects[KG_NETWORK_MAX_INPUTS], unknown, *path = now.path;
+    uint32_t step = learner->network->step, reach = 2 * learner->longest;
+    int is_new = step >= learner->learns_from;
+    kg_learner_seek(learner, &now.moment, step);
+    kg_real effect = kg_learner_effect(learner, &now.moment, 0, effects, &unknown);
+    now.z = times(minus(ratio(reading, exposure), constant(learner, ORIGIN)), constant(learner, SCALE));
+    now.z = minus(learner->root ? kg_real_sqrt(now.z) : now.z, effect);
+    now.grain = times(size_of(add(now.z, effect)), PRECISION);
+    now.profile = kg_learner_profile(learner, &now.moment);
+    kg_real residual = minus(now.z, now.profile);
+    int repeated = note_reading(learner, reading, minus(residual, get(learner, LEVEL)));
+    if (kg_learner_is_stuck(learner)) {
+        return KG_NETWORK_STUCK | alarm_flag(learner, 1);
+    }
+    if (!get(learner, COUNT)) {
+        put(learner, LEVEL, residual);
+        put(learner, MEAN, residual);
+    }
+    increase(learner, COUNT, is_new ? ONE : 0);
+    now.gap = step - learner->last;
+    int restarted = !learner->heard || now.gap > reach;
+    if (restarted) {
+        restart(learner, now.profile);
+        now.gap = reach;
+    } else {
+        catch_up(learner, now.gap, path);
+    }
+    weigh(learner, &now, restarted, repeated, is_new);
+
+    residual = minus(minus(minus(now.z, now.profile), path[LEVEL]), get(learner, LEVEL_LAG));
+    increase(learner, LEVEL_LAG, times(residual, slower(learner, 0)));
+    if (is_new) {
+        learn_profile(learner, &now.moment, residual, times(now.weight, constant(learner, BIN_SHARE)));
+        learn_gains(learner, effects, residual);
+    }
+    kg_learner_extend(path, now.change, now.profile, rate_of(learner, 0));
+    if (restarted) {
+        path[CHANGES] = 0;
+        path[FAST] = minus(now.z, now.profile);
+    }
+    store(learner, 0, path);
+    follow(learner, MEAN, path[LEVEL], rate_of(learner, 4));
+    if (is_new) {
+        run_trials(learner, &now);
+    }
+    int flags = alarm_flag(learner, signal_is_over(learner, &now, effect, unknown));
+    return flags | (less(now.weight, KG_REAL_HALF) ? KG_NETWORK_DOUBTED : 0);
+}
+
+int kg_learner_observe(kg_network *network, uint64_t *state, uint32_t sensor, kg_real reading,
+                       kg_real exposure)
+{
+    kg_learner learner;
+    if (!kg_learner_begin(&learner, network, state, sensor) ||
+        (learner.heard && learner.last == network->step)) {
+        return KG_OK;
+    }
+    learner.changed = state;
+    if (!learner.started) {
+        for (uint32_t i = 0; i < learner.size; i++) {
+            kg_watch_set_half(state, 0, learner.own_at + i, kg_word(network->reader, learner.initial_at + i));
+        }
+        kg_watch_set_half(state, 0, learner.own_at - 1, 1u << 31);
+        learner.started = 1;
+    }
+    int flags = observe(&learner, reading, exposure);
+    if (!(flags & KG_NETWORK_STUCK)) {
+        kg_watch_set_half(state, 0, learner.own_at - 1, 1u << 31 | (network->step + 1));
+    }
+    return flags;
+}

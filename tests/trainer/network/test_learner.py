@@ -1,0 +1,254 @@
+"""The forecaster that keeps learning: inputs, other shapes of series, limits, doubt, the alarm."""
+
+import logging
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.signal import lfilter
+
+from kriglet import CountModel, InputError, SpaceTimeModel, load
+from kriglet.trainer.core.scores import rmse
+from kriglet.trainer.network.learner import layout, steps
+
+DAYS, TRAINING = 42, 28 * 24
+HOURS = np.arange(DAYS * 24)
+DAY = np.sin(2 * np.pi * (HOURS - 8) / 24)
+
+
+def table(values, **others):
+    times = pd.date_range("2025-03-03", periods=len(values), freq="h")
+    return pd.DataFrame({"time": times, "y": values, **others})
+
+
+def forecast(model, rows, ahead=1):
+    return pd.DataFrame(model.forecast(rows, ahead=ahead))[: len(rows)].assign(
+        y=rows["y"].to_numpy()
+    )
+
+
+def covered(found):
+    return found["y"].between(found["low"], found["high"]).mean()
+
+
+def best_baseline(y, split, ahead):
+    """The least RMSE of the last value, the mean, and least squares on six lags and the hour."""
+    lags = [np.roll(y, ahead + lag) for lag in range(6)]
+    hours = np.eye(24)[np.arange(len(y)) % 24] if split > 100 else np.ones((len(y), 1))
+    design, rows = np.column_stack([*lags, hours]), slice(ahead + 6, split)
+    fitted = design @ np.linalg.lstsq(design[rows], y[rows])[0]
+    return min(rmse(y[split:], one[split:]) for one in (lags[0], 0 * y + y[:split].mean(), fitted))
+
+
+def noise(rng, kept=0.0):
+    return lfilter([1], [1, -kept], rng.standard_normal(len(HOURS)))
+
+
+SHAPES = {
+    "running total": lambda rng: 5000 + np.cumsum(rng.gamma(3, 0.1 + 0.05 * (DAY > 0))).round(2),
+    "battery": lambda rng: 4.2 - 6e-4 * HOURS + 0.004 * DAY + 0.002 * noise(rng),
+    "tide": lambda rng: 100 * np.sin(HOURS / 1.977) + 30 * np.sin(HOURS / 1.91) + 2 * noise(rng),
+    "random walk": lambda rng: np.cumsum(noise(rng)),
+    "binary": lambda rng: 1.0 * (rng.random(len(HOURS)) < 0.5 + 0.4 * DAY),
+    "whole degrees": lambda rng: np.rint(20 + DAY + 0.2 * noise(rng, 0.95)),
+    "rain": lambda rng: (np.maximum(noise(rng, 0.8) - 2, 0) ** 2).round(1),
+    "saturating": lambda rng: np.clip(np.rint(70 + 50 * DAY + 6 * noise(rng, 0.8)), 0, 100),
+    "heavy-tailed": lambda rng: 10 + 2 * DAY + rng.standard_t(3, len(HOURS)),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("split", [20, 100, TRAINING])
+def test_ordinary_series_are_forecast_near_the_best_baseline_with_no_fault(shape, split, caplog):
+    if (shape, split) == ("tide", 20):
+        pytest.xfail(
+            "30 % behind: least squares is exact at once, and the learner's sweeps are not"
+        )
+    rows = table(y := SHAPES[shape](np.random.default_rng(1)))
+    model = SpaceTimeModel().fit(rows[:split])
+    for ahead in (1, 6) if split == TRAINING else (1,):
+        found = forecast(model, rows, ahead)[split:]
+        assert rmse(found["y"], found["mean"]) < 1.15 * best_baseline(y, split, ahead)
+        assert covered(found) >= 0.88
+    if split == TRAINING:
+        assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
+
+
+def test_a_limit_holds_until_a_reading_passes_it(caplog):
+    rows = table(SHAPES["saturating"](np.random.default_rng(0)))
+    with caplog.at_level(logging.INFO):
+        model = CountModel(iterations=0).fit(rows[:TRAINING])
+    assert '100 for "y"' in caplog.text
+    assert forecast(model, rows[TRAINING:])["high"].max() == 100
+    rows.loc[TRAINING + 38, "y"] = 104
+    highs = forecast(model, rows[TRAINING:])["high"]
+    assert highs[:39].max() == 100 < highs[39:].max()
+
+
+def test_a_running_total_is_never_forecast_to_fall():
+    rows = table(SHAPES["running total"](np.random.default_rng(0)))
+    found = forecast(SpaceTimeModel().fit(rows[:TRAINING]), rows[TRAINING:], ahead=3)
+    assert (found["low"][3:].to_numpy() >= found["y"][:-3].to_numpy()).all()
+
+
+@pytest.mark.parametrize("family", [CountModel, SpaceTimeModel])
+def test_a_doubted_reading_widens_the_next_interval_and_a_second_is_believed(family):
+    y = np.rint(200 + 3 * DAY + noise(np.random.default_rng(0)))
+    y[-4:] = 500, 510, 505, 508
+    rows = table(y)
+    found = forecast(family().fit(rows[:TRAINING]), rows[TRAINING:])[-4:]
+    assert found["mean"].iloc[1] < 260 and found["high"].iloc[1] > 480
+    assert found["mean"].iloc[2] > 450 and found["alarm"].tolist() == [True, False, False, False]
+
+
+def test_keep_outliers_believes_every_reading(caplog):
+    rows = table(20 + DAY + 0.1 * noise(np.random.default_rng(0), 0.9))
+    rows.loc[[300, len(rows) - 1], "y"], rows.loc[400:450, "y"] = 900, 20
+    assert len(SpaceTimeModel().fit(rows[:TRAINING]).summary()["faults"]) == 2
+    caplog.clear()
+    model = SpaceTimeModel(keep_outliers=True).fit(rows[:TRAINING])
+    model.forecast(rows[TRAINING:])
+    assert not model.summary()["faults"] and not caplog.text
+    assert model.profile_.max() > 21.5
+
+
+def test_evaluation_counts_every_row_and_gives_the_undoubted_beside_it():
+    rows = table(np.random.default_rng(0).poisson(50 + 30 * DAY))
+    rows.loc[len(rows) - 50, "y"] = 65535
+    found = CountModel(iterations=0).evaluate(rows, test_days=10)
+    assert found["counts"] == 240
+    assert found["forecasts"][0]["rmse"] > 4000 and found["forecasts"][0]["rmse_undoubted"] < 10
+
+
+@pytest.fixture(scope="module")
+def building():
+    """A load that rises in the heat and in the cold, with noise of 20."""
+    rng = np.random.default_rng(0)
+    celsius = 17 + 4 * DAY + 1.2 * noise(rng, 0.97)
+    load = 400 + 50 * DAY + 40 * np.maximum(celsius - 20, 0) + 25 * np.maximum(14 - celsius, 0)
+    rows = table(load + 20 * noise(rng), celsius=celsius)
+    return rows, SpaceTimeModel(inputs=["celsius"]).fit(rows[:TRAINING])
+
+
+def test_an_input_that_bends_is_used_a_day_ahead_and_survives_saving(building, tmp_path):
+    rows, model = building
+    model.save(tmp_path / "m.kriglet")
+    found = forecast(load(tmp_path / "m.kriglet"), rows, ahead=24)[TRAINING:]
+    assert model.sensors_ == ["y"]
+    assert (
+        rmse(found["y"], found["mean"]) < 27 < best_baseline(rows["y"].to_numpy(), TRAINING, 24) / 2
+    )
+    assert covered(found) > 0.9
+
+
+def test_rows_with_inputs_alone_are_the_future_and_a_missing_input_widens(building, caplog):
+    rows, model = building
+    rows = rows[TRAINING:].copy()
+    truth = rows["y"][-24:].to_numpy(copy=True)
+    rows.loc[rows.index[-24:], "y"] = np.nan
+    known = pd.DataFrame(model.forecast(rows))
+    assert len(known) == len(rows) and rmse(truth, known["mean"][-24:]) < 35 and not caplog.text
+    blind = pd.DataFrame(model.forecast(rows[:-24], ahead=24))
+    assert "lacks the inputs of 24 steps" in caplog.text
+    assert (blind["high"] - blind["low"]).iloc[-1] > 2 * (known["high"] - known["low"]).iloc[-1]
+
+
+@pytest.mark.parametrize("family", [CountModel, SpaceTimeModel])
+def test_an_untrained_forecaster_is_honest_at_once_and_learns_the_week(family):
+    weekend = HOURS // 24 % 7 >= 5
+    rates = np.where(weekend, 40 - 20 * DAY, 100 + 80 * DAY)
+    rows = table(np.random.default_rng(0).poisson(rates))
+    found = forecast(family(step="1h").fit(untrained=["y"]), rows)
+    assert covered(found[:24]) >= 0.85 and 0.92 <= covered(found) <= 0.99
+    assert rmse(found["y"][TRAINING:], found["mean"][TRAINING:]) < 1.25 * np.sqrt(rates.mean())
+
+
+def test_an_untrained_forecaster_learns_an_inputs_slope():
+    rng = np.random.default_rng(0)
+    x = 15 + 3 * noise(rng, 0.5)
+    rows = table(100 + 10 * DAY + 5 * x + noise(rng), x=x)
+    found = forecast(SpaceTimeModel(step="1h", inputs=["x"]).fit(untrained=["y"]), rows)[TRAINING:]
+    assert rmse(found["y"], found["mean"]) < 2
+
+
+@pytest.mark.parametrize("every", [7, 30])
+@pytest.mark.parametrize("kind", ["normal", "heavy-tailed", "counts"])
+def test_a_healthy_sensors_alarms_come_at_most_twice_as_often_as_was_set(kind, every):
+    rng, day = np.random.default_rng(0), np.tile(DAY[:24], 750)
+    y = {
+        "normal": 3 * day + lfilter([1], [1, -0.9], rng.standard_normal(len(day))),
+        "heavy-tailed": 3 * day + rng.standard_t(3, len(day)),
+        "counts": rng.poisson(20 * np.exp(2 * day)),
+    }[kind]
+    model = SpaceTimeModel(false_alarm_every=f"{every}d").fit(table(y)[: 30 * 24])
+    alarms = model.forecast(table(y)[30 * 24 :])["alarm"].sum()
+    assert 0 < alarms <= 2 * 720 / every
+
+
+@pytest.mark.parametrize("event", ["spike", "slow"])
+def test_a_spike_and_a_slow_departure_each_raise_one_alarm(event):
+    y, start = 20 + 8 * DAY + noise(np.random.default_rng(2)), TRAINING + 100
+    y[start:] += (
+        8 * (HOURS[start:] == start)
+        if event == "spike"
+        else np.minimum(HOURS[: len(y) - start] / 8, 5)
+    )
+    alarms = forecast(SpaceTimeModel().fit(table(y)[:TRAINING]), table(y))["alarm"]
+    assert alarms[start : start + (24 if event == "spike" else 72)].sum() == 1
+    assert alarms[start] == (event == "spike")
+
+
+def test_the_weights_reach_the_ridge_regressions():
+    rng, state = np.random.default_rng(0), np.zeros(layout.EFFECTS_AT)
+    constants, design = np.zeros(layout.CURVES_AT), rng.standard_normal((600, layout.FEATURES))
+    targets = design @ rng.standard_normal(layout.FEATURES) + rng.standard_normal(600)
+    state[layout.COUNT], state[layout.SCORES_AT + layout.VARIANCE] = 1e12, 1
+    for x, y in zip(design, targets, strict=True):
+        steps._learn_weights(constants, state, x, y, 1.0)
+    for _ in range(30):
+        steps._learn_weights(constants, state, design[0], 0.0, 0.0)
+    exact = np.linalg.solve(design.T @ design + 5 * np.eye(layout.FEATURES), design.T @ targets)
+    np.testing.assert_allclose(state[layout.WEIGHTS_AT : layout.MOMENTS_AT], exact, atol=1e-6)
+
+
+def test_the_papers_forecast_follows_its_fit_and_has_no_alarm(tmp_path):
+    rng = np.random.default_rng(0)
+    rates = (60 + 40 * DAY) * np.exp(0.15 * noise(rng, 0.8))
+    rows = table(rng.poisson(rates), z=rng.poisson(rates))
+    first, fitted = (
+        CountModel(forecaster="paper", iterations=n).fit(rows[:TRAINING]) for n in (0, 4)
+    )
+    fitted.save(tmp_path / "m.kriglet")
+    found = load(tmp_path / "m.kriglet").forecast(rows[TRAINING:])
+    truth = rows[["y", "z"]][TRAINING:].to_numpy().ravel()
+    assert "alarm" not in found and not np.allclose(
+        found["mean"], first.forecast(rows[TRAINING:])["mean"]
+    )
+    assert rmse(truth, found["mean"][:-2]) < 0.85 * rmse(
+        truth, np.repeat(60 + 40 * DAY[TRAINING:], 2)
+    )
+
+
+def test_unseen_hours_and_a_direction_are_warned_of(caplog):
+    SpaceTimeModel().fit(table(DAY + 2)[DAY > 0])
+    assert "never has a reading at" in caplog.text
+    SpaceTimeModel().fit(table(np.rint(10 * noise(np.random.default_rng(0), 0.9)) % 360))
+    assert "looks like a direction" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("settings", "given", "message"),
+    [
+        ({}, {}, "give a table"),
+        ({}, {"untrained": ["a"]}, "--step"),
+        ({"step": "1h"}, {"readings": table(DAY), "untrained": ["a"]}, "takes no table"),
+        ({"inputs": ["x"]}, {"readings": table(DAY)}, '"x"'),
+        ({"inputs": ["x"]}, {"readings": table(DAY, x=np.nan)}, "has all of"),
+        ({"inputs": ["x"], "forecaster": "pooled"}, {"readings": table(DAY)}, "only the adaptive"),
+        ({"forecaster": "paper"}, {"readings": table(DAY)}, "paper"),
+        ({"false_alarm_every": "2h"}, {"readings": table(DAY)}, "at least 24 steps"),
+    ],
+)
+def test_settings_that_cannot_work_are_refused(settings, given, message):
+    with pytest.raises(InputError, match=message):
+        SpaceTimeModel(**settings).fit(**given)

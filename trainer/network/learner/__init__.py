@@ -1,0 +1,1 @@
+"""The forecaster that keeps learning: one for each sensor. See docs/forecasts-method.md."""

@@ -1,0 +1,192 @@
+"""Training a learner: fit its inputs' effects and its profile, and run it over the readings."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.progress import progress
+from kriglet.trainer.network.clock import Clock
+from kriglet.trainer.network.faults import Screening
+from kriglet.trainer.network.forecast import Schedule
+from kriglet.trainer.network.learner import layout as at
+from kriglet.trainer.network.learner import steps
+from kriglet.trainer.network.learner.effects import EffectDesign
+from kriglet.trainer.network.learner.learner import (
+    PROFILE_AT_MEAN,
+    Learners,
+    calendar,
+    forget_training,
+    parts_of,
+    smoothed,
+)
+from kriglet.trainer.network.profile import FOLDS, fit_profile
+
+_MOST_SCORED = 20_000  # origins, over all sensors, whose forecasts set the blends
+_FEWEST_EXAMPLES = 20
+_DIRECT_RIDGE = 30  # error variances for each step ahead, since the errors of n steps overlap
+_MEAN, _SPREAD, _ITERATED = range(at.PATH, at.PATH + 3)  # in a trace
+
+
+def fit_learners(
+    blank: Learners,
+    clock: Clock,
+    types: IntArray,
+    schedule: Schedule,
+    screening: Screening,
+    origin: float | None,
+) -> tuple[Learners, Learners]:
+    """From untrained learners. Also the same with each day's profile fitted without that day.
+
+    origin: the reading whose root is 0; None if z is no root.
+    """
+    longest = steps.horizon(clock.period, at.HORIZONS - 1)
+    shape = blank.shape._replace(rows=steps.direct_row(clock.period, longest) + 1)
+    extra = shape.constants_size - blank.shape.constants_size
+    learners = Learners(shape, np.pad(blank.constants, ((0, 0), (0, extra))), blank.states.copy())
+    constants, states = learners.constants, learners.states
+    forget_training(shape, constants)
+    rates = schedule.values / schedule.exposure
+    counts = np.sum(~np.isnan(rates), axis=0)
+    middle = np.nanmean(rates) if origin is None else origin
+    constants[:, at.ORIGIN], constants[:, at.TRAINED_COUNT] = middle, counts
+    constants[:, at.SCALE] = 1 / (np.nanmean(np.abs(rates - middle)) or 1)
+    z = (rates - middle) * constants[:, at.SCALE]
+    z = z if origin is None else np.sqrt(np.maximum(z, 0))
+
+    weekdays, first = calendar(clock, schedule.steps, FOLDS)
+    resting = shape.rest_days >> np.arange(clock.week) & 1
+    slots, inputs = schedule.steps % clock.period, smoothed(schedule, shape)
+    day_types = resting[clock.weekday(schedule.steps)]
+    curves, direct, profiles = parts_of(shape, constants)
+    if shape.inputs:
+        design = EffectDesign(inputs, slots, clock.period)
+        for j in np.flatnonzero(counts):
+            given = z[:, j], slots + clock.period * day_types, constants[j, at.LEVEL_RATE]
+            curves[j], effect = design.fit(*given)
+            z[:, j] -= effect
+        states[:, at.EFFECTS_AT + at.GAIN :: at.EFFECT] = 1
+    types = types if types.any() and len(z) > clock.week * clock.period else resting
+    profile = fit_profile(clock, types, schedule.steps, z - _trend(z, 7 * max(clock.period, 4)))
+    profiles[:] = (profile.table * (counts > 0)).reshape(-1, len(counts)).T
+    bins = day_types * at.BINS + slots * min(clock.period, at.BINS) // clock.period
+    days = np.zeros((2 * at.BINS, len(counts)))
+    np.add.at(days, bins, ~np.isnan(z) * constants[:, at.BIN_SHARE])
+    states[:, at.DAYS_AT : at.SPREADS_AT] = np.minimum(days.T, steps.PROFILE_DAYS)
+    states[:, at.FLOOR], states[:, at.CEILING] = np.clip(
+        screening.limits, -at.NO_LIMIT, at.NO_LIMIT
+    )
+    states[:, at.RESTING] = np.minimum(screening.resting, at.NO_LIMIT)
+
+    rest = sum(shape.rest_days << k * clock.week for k in range(FOLDS))
+    folded = shape._replace(week=FOLDS * clock.week, rest_days=rest)
+    unseen = profile.without.reshape(-1, len(counts)).T * (counts > 0)[:, None]
+    stride = len(z) * len(counts) // _MOST_SCORED | 1
+    with progress("Fitting the learners", int(np.sum(counts > 0))) as advance:
+        for j in np.flatnonzero(counts):
+            own = np.r_[constants[j, : -profiles.shape[1]], unseen[j]]
+            series = np.zeros((len(z), 5))
+            series[:, 0], series[:, 1] = schedule.values[:, j], schedule.exposure[:, j]
+            trace, flags = np.full((len(z), _ITERATED + at.HORIZONS), np.nan), np.zeros(len(z), int)
+            states[j, at.LONGEST_RUN] = (screening.patience[0, j] - 4) / 3
+            steps.replay(
+                *(folded, own, states[j], weekdays, first, series, inputs),
+                *(np.empty(0, np.int64), np.empty((0, 5)), flags, trace, stride),
+            )
+            trace[: np.flatnonzero(~np.isnan(z[:, j]))[counts[j] // 10]] = (
+                np.nan
+            )  # while it settled
+            direct[j] = _fit_direct(clock.period, shape.rows, trace).ravel()
+            _set_scores(clock.period, direct[j].reshape(shape.rows, -1), trace, states[j], stride)
+            advance(1)
+    states[:, at.READING], states[:, at.REPEATS] = at.NO_LIMIT, 0
+    for fault in screening.faults:
+        if not counts[fault.sensor]:  # It stays stuck until it reads otherwise.
+            states[fault.sensor, [at.READING, at.REPEATS]] = fault.value, at.NO_LIMIT
+    end = int(schedule.steps[-1]) + 1
+    unseen = np.hstack([constants[:, : -profiles.shape[1]], unseen])
+    return (
+        Learners(shape._replace(learns_from=end), constants, states),
+        Learners(folded._replace(learns_from=end), unseen, states),
+    )
+
+
+def with_pooled_share(learners: Learners, share: float) -> Learners:
+    constants = learners.constants.copy()
+    constants[:, at.POOLED_SHARE] = share
+    return replace(learners, constants=constants)
+
+
+def _trend(z: FloatArray, window: int) -> FloatArray:
+    """(rows, sensors) a centred moving average about the mean, continued straight at both ends.
+
+    Left in, a trend would pass for a difference between the days of the week.
+    """
+    seen, half = ~np.isnan(z), window // 2
+    if len(z) < 2 * window:
+        return np.zeros(z.shape)
+    centred = np.where(seen, z - np.nansum(z, axis=0) / np.maximum(seen.sum(axis=0), 1), 0)
+    totals, shares = (
+        scipy.ndimage.uniform_filter1d(a, window, axis=0) for a in (centred, 1.0 * seen)
+    )
+    trend = totals / np.maximum(shares, 1 / window)
+    rows, end = np.arange(len(z)), len(z) - half - 1
+    inner = np.clip(rows, half, end)
+    trend = trend[inner] + np.outer(rows - inner, (trend[end] - trend[half]) / (end - half))
+    return np.asarray(trend - np.sum(trend * seen, axis=0) / np.maximum(seen.sum(axis=0), 1))
+
+
+def _design(trace: FloatArray, ahead: int) -> FloatArray:
+    """(rows − ahead, DIRECT_WEIGHTS) what `steps._direct_from` and `_direct_to` weigh."""
+    path, target = trace[:-ahead].T, trace[ahead:].T
+    residual = path[at.VALUE] - path[at.PROFILE]
+    columns = [-path[at.PROFILE], path[at.PROFILE_CHANGE], residual - path[at.FAST]]
+    columns += [residual - path[at.LEVEL], np.ones(len(residual)), *path[at.CHANGES : at.PATH]]
+    return np.array([*columns, path[at.LEVEL] - path[_MEAN], target[at.PROFILE]]).T
+
+
+def _fit_direct(period: int, rows: int, trace: FloatArray) -> FloatArray:
+    """(rows, DIRECT_WEIGHTS) ridge regressions of the change, about the profile at its mean."""
+    weights = np.tile(PROFILE_AT_MEAN, (rows, 1))
+    longest = steps.horizon(period, at.HORIZONS - 1)
+    horizons = np.arange(1, longest + 1)
+    which = np.array([steps.direct_row(period, ahead) for ahead in horizons.tolist()])
+    free = np.arange(at.DIRECT_WEIGHTS) == 4  # the constant
+    for row in range(rows):
+        ahead = longest if row == rows - 1 else int(horizons[which == row].mean())
+        design = _design(trace, ahead)
+        targets = trace[ahead:, at.VALUE] - trace[:-ahead, at.VALUE] - design @ PROFILE_AT_MEAN
+        used = ~np.isnan(targets)
+        if used.sum() < max(_FEWEST_EXAMPLES, 2 * ahead):
+            continue
+        design, targets = design[used], targets[used]
+        gram, moments = design.T @ design, design.T @ targets
+        least = np.eye(len(gram)) * (1e-12 * np.trace(gram))
+        variance = np.mean((targets - design @ np.linalg.solve(gram + least, moments)) ** 2)
+        penalty = np.diag(~free * (_DIRECT_RIDGE * ahead * variance))
+        weights[row] += np.linalg.solve(gram + least + penalty, moments)
+    return weights
+
+
+def _set_scores(
+    period: int, direct: FloatArray, trace: FloatArray, state: FloatArray, stride: int
+) -> None:
+    """From every origin of the trace: a learner's own trials are fewer, and lacked `direct`."""
+    for k in range(at.HORIZONS):
+        ahead, scores = steps.horizon(period, k), state[at.SCORES_AT + k * at.SCORE :]
+        last, truth = trace[:-ahead, at.VALUE], trace[ahead:, at.VALUE]
+        forecast = trace[:-ahead, _ITERATED + k]
+        used = ~np.isnan(forecast + truth)
+        if used.sum() < _FEWEST_EXAMPLES:
+            continue
+        regressed = last + _design(trace, ahead) @ direct[steps.direct_row(period, ahead)]
+        for blend, other in ((at.TO_DIRECT, regressed), (at.TO_LAST, last)):
+            gap = other - forecast
+            sums = np.mean(gap[used] ** 2), np.mean((gap * (truth - forecast))[used])
+            scores[blend : blend + 2] = sums
+            forecast = forecast + gap * np.clip(steps.ratio(sums[1], sums[0]), 0, 1)
+        squares = ((truth - forecast) ** 2 / trace[ahead:, _SPREAD])[used]
+        scores[at.SCORED] = used.sum() * min(stride / ahead, 1)
+        # Errors within training are smaller than new ones, by about the weights over the examples.
+        scores[at.VARIANCE] = squares.mean() * (1 + min(at.DIRECT_WEIGHTS / scores[at.SCORED], 2))

@@ -1,0 +1,114 @@
+"""Where each number of a learner lies. kg_network_learner.h has the same names.
+
+A learner is two flat arrays: its constants, which a node keeps in flash, and its state. Unless a
+comment says otherwise, a number is on the learner's own scale z; see `steps.transform`.
+"""
+
+from typing import NamedTuple
+
+LAGS = 5  # of the change from step to step: enough for a tide of two constituents
+FEATURES = 5 + LAGS  # of the autoregression
+DIRECT_WEIGHTS = FEATURES + 2  # Also the level less its mean, and the profile at the target.
+EVERY_HORIZON = 24  # Up to here each horizon has its own direct regression.
+BINS = 24  # of a day
+HORIZONS, TRIALS, SIGNALS = 6, 3, 3
+MAX_INPUTS, KNOTS, DAY_PARTS = 8, 7, 4
+NO_LIMIT = 2.0**100
+
+DOUBTED, STUCK, ALARM, CONFIRMED = 8, 16, 32, 64  # flags in the status of a reading
+
+# A path, which the autoregression extends: the value and its profile; the profile's last change;
+# a fast and a slow running mean of the residual; and the value's last changes.
+VALUE, PROFILE, PROFILE_CHANGE, FAST, LEVEL, CHANGES = range(6)
+PATH = CHANGES + LAGS
+# A trial is a path that runs on without readings, so that forecasts can be scored when they fall
+# due. It holds its age in steps plus 1 (0 if idle), its first value and two direct forecasts.
+AGE, ORIGIN_VALUE, DIRECT = range(PATH, PATH + 3)
+TRIAL = DIRECT + 2
+# Scores at one horizon: the running means of d² and d·e for each of the two blends, that of the
+# squared error, and the number of forecasts scored.
+TO_DIRECT, TO_LAST, VARIANCE, SCORED = 0, 2, 4, 5
+SCORE = 6
+# Of an alarm signal: its running mean and variance, and its lasting and its passing threshold.
+SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK = range(4)
+SIGNAL = 4
+# Of an input's effect.
+GAIN, EFFECT_MEAN, EFFECT_VARIANCE = range(3)
+EFFECT = 3
+# Of an input as last given: its value, its running mean, and 1 + the steps since (0 if never).
+GIVEN, SMOOTHED, STALENESS = range(3)
+INPUT = 3
+
+# The state begins with the path of the readings.
+(
+    COUNT,  # readings so far
+    MEAN,  # of the level, over weeks
+    LEVEL_LAG,  # the mean residual about the level, which a trend keeps from being 0
+    VOLATILITY,  # recent squared errors over their usual size
+    LARGEST_ERROR,
+    LARGEST_CHANGE,
+    REJECTED,  # the part of the last error that was not believed
+    DOUBT,  # the variance that this adds to a forecast
+    READING,  # the last, in the readings' unit like the next two
+    FLOOR,
+    CEILING,
+    RISING,  # 1 while no reading has been below the one before
+    REPEATS,  # the evidence that the present run of one value is a fault
+    LONGEST_RUN,  # the most such evidence that a working sensor has given
+    RESTING,  # the value of that run, such as a thermostat's setting at night
+    DEPARTURE,  # a running mean of the residual about MEAN
+    TURN,  # 0, 1 or 2: the third of the weights that the next reading revises
+    QUIET,  # readings since a signal was over its threshold
+) = range(PATH, PATH + 18)
+SIGNALS_AT = QUIET + 1
+TRIALS_AT = SIGNALS_AT + SIGNALS * SIGNAL
+SCORES_AT = TRIALS_AT + TRIALS * TRIAL
+WEIGHTS_AT = SCORES_AT + HORIZONS * SCORE
+MOMENTS_AT = WEIGHTS_AT + FEATURES  # Σ x y
+GRAM_AT = MOMENTS_AT + FEATURES  # Σ x xᵀ, the lower triangle by rows
+CORRECTIONS_AT = GRAM_AT + FEATURES * (FEATURES + 1) // 2  # to the profile: workdays, days of rest
+DAYS_AT = CORRECTIONS_AT + 2 * BINS  # the days that each correction has seen
+SPREADS_AT = DAYS_AT + 2 * BINS  # the relative variance in each bin
+EFFECTS_AT = SPREADS_AT + BINS
+
+# The constants. Rates are per step.
+(
+    ORIGIN,  # in the readings' unit
+    SCALE,  # z is (reading − ORIGIN) · SCALE, or the root of that
+    INVERSE_FREEDOM,  # of the Student-t likelihood; 0 believes every reading
+    ALARM_DECAY,
+    POOLED_SHARE,  # the pooled regression's part in a forecast, just after training
+    TRAINED_COUNT,  # readings in training
+    PER_PERIOD,
+    BIN_SHARE,  # of a bin's readings in a day, that one reading is
+    LEVEL_RATE,  # about 1 / two days: the other memories are multiples of it
+    CURVES_AT,
+) = range(10)
+CURVE = KNOTS * (1 + DAY_PARTS)  # its knots, then its values at each part of the day
+
+
+class Shape(NamedTuple):
+    """What the learners of one model share.
+
+    period, week: steps in a day, and days in a week. rest_days: a bit for each day of rest.
+    root: 1 if z is a square root. rows: direct regressions; 0 if there was no training.
+    learns_from: the step after training's last. Earlier readings are not learnt twice.
+    """
+
+    period: int
+    week: int
+    rest_days: int
+    root: int
+    inputs: int
+    rows: int
+    learns_from: int = 0
+
+    @property
+    def state_size(self) -> int:
+        return EFFECTS_AT + self.inputs * EFFECT
+
+    @property
+    def constants_size(self) -> int:
+        """Two curves for each input, the direct regressions and the profile follow the rest."""
+        trained = 2 * self.inputs * CURVE + self.rows * DIRECT_WEIGHTS + self.week * self.period
+        return CURVES_AT + (trained if self.rows else 0)

@@ -1,0 +1,161 @@
+"""Every sensor's learner, and their forecasts for a table of readings."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.network.clock import Clock
+from kriglet.trainer.network.faults import FREEDOM
+from kriglet.trainer.network.forecast import Schedule
+from kriglet.trainer.network.learner import layout as at
+from kriglet.trainer.network.learner import steps
+from kriglet.trainer.network.learner.layout import Shape
+
+
+class Answers(NamedTuple):
+    """Each (rows, sensors). held: a stuck sensor's value, or NaN. flags: of the row's reading."""
+
+    mean: FloatArray
+    variance: FloatArray
+    held: FloatArray
+    floor: FloatArray
+    ceiling: FloatArray
+    flags: IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Learners:
+    """constants, states: a row for each sensor, as layout.py has them. The states are the first."""
+
+    shape: Shape
+    constants: FloatArray
+    states: FloatArray
+
+    @classmethod
+    def untrained(
+        cls, shape: Shape, sensors: int, alarm_steps: float, keep_outliers: bool = False
+    ) -> Self:
+        """alarm_steps: the steps between false alarms."""
+        constants, state = np.zeros(shape.constants_size), np.zeros(shape.state_size)
+        constants[at.SCALE], constants[at.INVERSE_FREEDOM] = 1, (not keep_outliers) / FREEDOM
+        constants[at.ALARM_DECAY] = math.log(1.125) / (at.SIGNALS * alarm_steps)
+        constants[at.PER_PERIOD] = 1 / shape.period
+        constants[at.BIN_SHARE] = min(shape.period, at.BINS) / shape.period
+        constants[at.LEVEL_RATE] = 1 / max(2 * shape.period, 48)
+        state[[at.VOLATILITY, at.RISING]] = state[at.SPREADS_AT : at.EFFECTS_AT] = 1
+        state[[at.READING, at.CEILING, at.RESTING]] = at.NO_LIMIT
+        # Until a sensor has shown its nature, any value may last for half a day.
+        state[at.LONGEST_RUN] = max(shape.period, 24) / 2
+        # The thresholds start where normal errors would put them.
+        tail = min(1 / (2 * at.SIGNALS * alarm_steps), 0.1)
+        thresholds = -NormalDist().inv_cdf(tail) * np.array([1, 0.75, 0.5])
+        state[at.SIGNALS_AT + at.THRESHOLD : at.TRIALS_AT : at.SIGNAL] = thresholds
+        return cls(shape, np.tile(constants, (sensors, 1)), np.tile(state, (sensors, 1)))
+
+    def take(self, sensors: Sequence[int] | IntArray) -> Self:
+        return replace(self, constants=self.constants[sensors], states=self.states[sensors])
+
+    def with_newcomers(self, count: int) -> Self:
+        """With further sensors, which start from nothing."""
+        if not count:
+            return self
+        blank = self.untrained(self.shape, count, 1)
+        blank.constants[:, : at.CURVES_AT] = self.constants[0, : at.CURVES_AT]
+        blank.constants[:, at.TRAINED_COUNT] = 0
+        forget_training(self.shape, blank.constants)
+        thresholds = slice(at.SIGNALS_AT + at.THRESHOLD, at.TRIALS_AT, at.SIGNAL)
+        blank.states[:, thresholds] = np.median(self.states[:, thresholds], axis=0)
+        constants, states = np.r_[self.constants, blank.constants], np.r_[self.states, blank.states]
+        return replace(self, constants=constants, states=states)
+
+    def run(self, clock: Clock, schedule: Schedule, pooled: Sequence[FloatArray]) -> Answers:
+        """pooled: the (rows, sensors) means, variances and trust that `steps.forecast` takes."""
+        rows, sensors = len(schedule.steps), len(self.states)
+        weekdays, first = calendar(clock, schedule.steps, self.shape.week // clock.week)
+        start = self.shape.learns_from - int(schedule.steps[0]) + first
+        shape = self.shape._replace(learns_from=start if self.shape.rows else 0)
+        inputs, latest = smoothed(schedule, self.shape), np.array(schedule.latest, np.int64)
+        found, flags = np.empty((sensors, rows, 5)), np.zeros((sensors, rows), np.int64)
+        for j in range(sensors):
+            series = np.column_stack(
+                [a[:, j] for a in (schedule.values, schedule.exposure, *pooled)]
+            )
+            own = shape, self.constants[j].copy(), self.states[j].copy(), weekdays, first
+            steps.replay(*own, series, inputs, latest, found[j], flags[j], np.empty((0, 0)), 1)
+        mean, variance, floor, ceiling, held = found.T
+        return Answers(mean, variance, held, floor, ceiling, flags.T)
+
+    def to_record(self) -> Record:
+        arrays = {"constants": self.constants, "states": self.states}
+        return Record(self.shape._asdict(), arrays, version=3)
+
+    @classmethod
+    def from_record(cls, record: Record, clock: Clock, sensors: int) -> Self:
+        shape = Shape(**{name: int(value) for name, value in record.values.items()})
+        constants, states = (record.arrays[name].astype(float) for name in ("constants", "states"))
+        # The compiled loops check no index.
+        if not (
+            shape[:2] == (clock.period, clock.week)
+            and 0 <= shape.inputs <= at.MAX_INPUTS
+            and 0 <= shape.rest_days < 128
+            and shape.rows >= 0
+            and constants.shape == (sensors, shape.constants_size)
+            and states.shape == (sensors, shape.state_size)
+            and np.isfinite(constants.sum() + states.sum())
+        ):
+            raise ValueError("the learners do not fit the sensors and the clock")
+        return cls(shape, constants, states)
+
+
+def parts_of(shape: Shape, constants: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Views of (sensors, …) trained constants: the curves, direct regressions and profile."""
+    direct_at = at.CURVES_AT + 2 * shape.inputs * at.CURVE
+    profile_at = direct_at + shape.rows * at.DIRECT_WEIGHTS
+    _, curves, direct, profile = np.split(constants, [at.CURVES_AT, direct_at, profile_at], axis=1)
+    return curves, direct, profile
+
+
+def forget_training(shape: Shape, constants: FloatArray) -> None:
+    """No effects and no profile; and direct regressions that give the profile at the mean level."""
+    curves, direct, profile = parts_of(shape, constants)
+    curves[:], profile[:], direct[:] = 0, 0, np.tile(PROFILE_AT_MEAN, shape.rows)
+
+
+# z − b − (z − b − level) − (level − mean) + b′, as weights of a direct regression
+PROFILE_AT_MEAN = np.zeros(at.DIRECT_WEIGHTS)
+PROFILE_AT_MEAN[[0, 3, at.FEATURES, at.FEATURES + 1]] = 1, -1, -1, 1
+
+
+def calendar(clock: Clock, numbers: IntArray, folds: int) -> tuple[IntArray, int]:
+    """The weekday of each day from the first step's on, and that step's slot of its day.
+
+    With several folds, each fold of days has a week of its own in the profile.
+    """
+    beyond = steps.horizon(clock.period, at.HORIZONS - 1)
+    days = np.arange(numbers[0] // clock.period, (numbers[-1] + beyond) // clock.period + 1)
+    weekdays = clock.weekday(days * clock.period) + clock.week * (days % folds)
+    return weekdays.astype(np.int64), int(numbers[0] % clock.period)
+
+
+def smoothed(schedule: Schedule, shape: Shape) -> FloatArray:
+    """(rows, inputs · INPUT) the inputs as a learner is given them."""
+    rows, given = len(schedule.steps), schedule.inputs
+    if not shape.inputs:
+        return np.zeros((rows, 0))
+    given = np.full((rows, shape.inputs), np.nan) if given is None else given
+    return np.asarray(steps.smooth_inputs(np.array(given, float, order="C")))
+
+
+def rest_days(clock: Clock, types: IntArray, seen_all: bool) -> int:
+    """A bit for each day that is not of the commonest type; or for Saturday and Sunday, if
+    training found one type only or did not see a whole week."""
+    rest = types != np.bincount(types).argmax()
+    if not (rest.any() and seen_all):
+        rest = np.arange(clock.week) >= 5
+    return int(rest @ (1 << np.arange(clock.week)))
