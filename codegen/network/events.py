@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kriglet.codegen.boundaries import Line, boundaries, with_value
+from kriglet.codegen.filter.real import to_word
 from kriglet.codegen.integers import signed
 from kriglet.codegen.network.integer_learner import MISSING, state_words
 from kriglet.codegen.network.reference import (
@@ -24,6 +25,7 @@ from kriglet.codegen.network.timebase import STEPS
 from kriglet.codegen.program import RESTART, Call
 from kriglet.codegen.stress import any_size
 from kriglet.trainer.network.inputs import INPUT_ONE
+from kriglet.trainer.network.learner.layout import RISING
 
 if TYPE_CHECKING:
     from kriglet.codegen.network.program import NetworkProgram
@@ -106,13 +108,15 @@ def _inputs(program: "NetworkProgram", rng: Random, time: int) -> list[Call]:
 
 
 def _saturating(program: "NetworkProgram", run: list[Call]) -> list[Call]:
-    """The first learner's path takes the largest numbers that a state holds, and then a reading."""
+    """The first learner is made a running total's; then its path takes the largest numbers."""
     assert program.learners
     shape, last = program.learners.shape, next(c for c in reversed(run) if c.operation == OBSERVE)
     start = program.state_words - state_words(shape, len(program.served)) + 2 + 3 * shape.inputs
     time, _, *reading = last.values
     return [
         Call(OBSERVE, (time + program.time.step, 0, *reading)),
+        Call(LOAD, (start + (RISING - 1) // 2, to_word(1) << 32 | to_word(1))),
+        Call(ASK, (time + 2 * program.time.step, 0, *program.asked(1))),
         Call(LOAD, (start, *[0x7FFFFF7F7FFFFF7F] * MOST_COPIED)),
         Call(OBSERVE, (time + 2 * program.time.step, 0, *reading)),
     ]
