@@ -159,3 +159,23 @@ def test_a_frozen_model_with_a_trend_answers_as_it_did(frozen, name):
     found = load(frozen / f"{name}.kriglet").predict_table(read_table(expected))
     for column in ("mean", "std", "low", "high"):
         np.testing.assert_allclose(found[column], expected[column], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("repeats", [3, 5, 20])
+def test_repeated_readings_of_two_standards_give_their_line_and_no_limit(repeats):
+    grams = np.repeat([0.0, 100.0], repeats)
+    model = typed(8000 + 420 * grams + np.random.default_rng(0).normal(0, 30, len(grams)), grams)
+    asked = np.array([-26, 25, 1000])
+    mean, std = model.predict((8000 + 420 * asked)[:, None], True)
+    np.testing.assert_allclose(mean, asked, rtol=0.005)
+    assert "limits" not in model.summary() and 0.03 < std[1] < 0.2
+
+
+@pytest.mark.parametrize("row", [0, 4, 12, 15])
+def test_a_typo_in_a_short_straight_table_is_doubted(row):
+    x = np.linspace(0.1, 1.6, 16)
+    y = 0.5 * x + np.random.default_rng(row).normal(0, 0.001, 16)
+    y[row] *= 10
+    model = typed(x, y)
+    assert model.outliers_.tolist() == [row]
+    np.testing.assert_allclose(model.predict(x[:, None]), 0.5 * x, atol=0.004)

@@ -24,7 +24,7 @@ def budget_panel(summary: dict[str, Any], curve: list[tuple[float, float]]) -> P
     axes.set(
         xlabel="model size (KB)", ylabel="distance from the trained mean (RMS)", ylim=(0, None)
     )
-    axes.legend()
+    figure.legend(loc="outside upper center", ncols=3)
     caption = (
         f"In {size:,.{int(size < 10)}f} KB the mean moves by {format_value(cost['mean_rms'])} "
         f"(root mean square), beside an uncertainty of {format_value(cost['typical_std'])}. The "

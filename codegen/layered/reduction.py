@@ -87,7 +87,9 @@ def targets_of(training: TrainingSamples, channels: FloatArray) -> tuple[bool, T
     A mean that hardly varies beside its size is finer as it is, even for a log target.
     """
     mean, std = moments_of(training.surface, channels).T
-    std, usual = np.maximum(std, 0.01 * NEGLIGIBLE * training.spread[0]), training.moments[:, 0]
+    # A mean that is held above zero needs as large a deviation, for its interval to reach zero.
+    least = max(0.01 * NEGLIGIBLE * training.spread[0], training.floor)
+    std, usual = np.maximum(std, least), training.moments[:, 0]
     log = bool(training.surface.log and usual.max() > 2 * usual.min())
     unit, tolerance = float(training.uncertainty[0]), 0.9 * float(training.tolerance[0])
     if not log:

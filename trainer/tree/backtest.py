@@ -52,14 +52,14 @@ class Backtest:
 
     def raw_axis(self, axes: list[int]) -> int | None:
         """The input among those that already reads as the target does, if any: one that rises with
-        it, and is off by no more than twice the target's own size."""
+        it, varies at least a quarter as much, and is off by no more than twice its size."""
         errors = np.mean((self.points[:, axes] - self.targets[:, None]) ** 2, axis=0)
         offsets = self.points[:, axes] - self.points[:, axes].mean(axis=0)
         likeness = (self.targets - self.targets.mean()) @ offsets / (offsets.std(axis=0) + 1e-300)
         best = int(np.abs(likeness).argmax()) if axes else None
         if best is None or likeness[best] <= 0 or errors[best] > 4 * np.mean(self.targets**2):
             return None
-        return axes[best]
+        return axes[best] if offsets[:, best].std() > self.targets.std() / 4 else None
 
     def to_record(self) -> Record:
         arrays = {each.name: getattr(self, each.name) for each in fields(self)[:-1]}

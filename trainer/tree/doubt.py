@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.surfaces.intervals import Z95
 
 # The t distributions that are told apart. Real errors are seldom lighter in the tail than ν = 6,
 # and a small table could not show it.
@@ -19,14 +20,20 @@ _FEWEST_ROWS = 12  # for the quantiles to tell anything
 _SUSPECT = 4.0  # times the error that one row in twenty has: 7.8 deviations, if errors are normal
 _FALSE_DOUBTS = 0.01  # the rows of a sound table that are expected to be doubted
 _CHANCE = 0.05  # the level of the test that suspects lie together
+_WIDEST = 3.0  # medians. A lone row at the edge has a deviation that would excuse any error.
+_WITNESSES = 12  # With more believed rows between them, two suspects do not bear each other out.
 _LEVEL_SCATTER = 0.3  # how much a level's rows may scatter, as a share of how far out it lies
 
 
 class Tail(NamedTuple):
-    """The error that one row in twenty exceeds, and the degrees of freedom of a t distribution."""
+    """large: the error that one row in twenty exceeds, by a t distribution with that `freedom`.
+
+    seen: the same, as if the errors were normal past the quantile that was measured.
+    """
 
     large: float
     freedom: float
+    seen: float
 
     @classmethod
     def of(cls, scores: FloatArray, values: FloatArray, step: float) -> "Tail":
@@ -38,19 +45,21 @@ class Tail(NamedTuple):
         distinct, counts = np.unique(values, return_counts=True)
         sizes = np.sort(np.abs(scores[values != distinct[counts.argmax()]]))
         if len(sizes) < _FEWEST_ROWS:
-            return cls(np.inf, 1.0)
+            return cls(np.inf, 1.0, np.inf)
         ranks = np.array([len(sizes) * 2 // 3, len(sizes) - 1 - max(2, len(sizes) // 20)])
         shares = (ranks + 0.5) / len(sizes)
         common, large = scipy.special.stdtrit(_FREEDOMS, (1 + shares[:, None]) / 2)
         ratio = sizes[ranks[1]] / max(sizes[ranks[0]], 1e-300)
         freedom = float(np.interp(ratio, large / common, _FREEDOMS))
         scale = sizes[ranks[1]] / scipy.special.stdtrit(freedom, (1 + shares[1]) / 2)
-        return cls(max(float(scale * scipy.special.stdtrit(freedom, 0.975)), step / 2), freedom)
+        fitted = scale * scipy.special.stdtrit(freedom, 0.975)
+        seen = sizes[ranks[1]] * Z95 / scipy.special.ndtri((1 + shares[1]) / 2)
+        return cls(max(float(fitted), step / 2), freedom, max(float(seen), step / 2))
 
     def suspects(self, scores: FloatArray) -> BoolArray:
         """Rows to set aside for a trial fit. A faulty row drags its neighbours' predictions along,
         which makes the tail look longer than it is."""
-        return np.abs(scores) > _SUSPECT * self.large
+        return np.abs(scores) > _SUSPECT * self.seen
 
     def doubts(self, scores: FloatArray) -> FloatArray:
         """(n,) from 0 to 1: P(faulty) − P(ordinary), where that is positive.
@@ -79,7 +88,7 @@ def standardised(
     One step of the target's resolution is at most 1. A level of a category whose median lies far
     from the rest, as a motorway's among lanes, may scatter in proportion. levels: (n, c).
     """
-    variances = stds**2 + resolution(values) ** 2
+    variances = np.minimum(stds, _WIDEST * np.median(stds)) ** 2 + resolution(values) ** 2
     for column in levels.T.astype(int):
         order, counts = np.lexsort((values, column)), np.bincount(column)
         medians = values[order][np.maximum(np.cumsum(counts) - counts // 2 - 1, 0)]
@@ -96,12 +105,14 @@ def borne_out(places: FloatArray, scores: FloatArray, suspects: BoolArray) -> Bo
     rows, found = np.flatnonzero(suspects), np.zeros(len(scores), bool)
     if len(rows) < 2:
         return found
+    is_near = np.zeros(len(rows), bool)
     tree, chances = scipy.spatial.KDTree(places, balanced_tree=False), np.ones(len(rows))
     for alike in (scores[rows] > 0, scores[rows] < 0):
         if len(own := places[rows[alike]]) > 1:
             gaps = scipy.spatial.KDTree(own).query(own, 2)[0][:, 1]
             nearer = tree.query_ball_point(own, gaps * (1 + 1e-9), return_length=True) - 1
+            is_near[alike] = nearer <= _WITNESSES
             chances[alike] = -np.expm1(-nearer * (len(rows) - 1) / len(scores))
     if scipy.special.gammaincc(len(rows) / 2, -np.log(chances).sum() / 2) < _CHANCE:
-        found[rows] = chances < 0.5
+        found[rows] = is_near & (chances < 0.5)
     return found

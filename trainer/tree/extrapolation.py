@@ -4,13 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.tree.rows import Rows
 
 # queries (m, d) -> the mean, the deviation of a new row, and that of the mean itself
 Predictor = Callable[[FloatArray], tuple[FloatArray, FloatArray, FloatArray]]
 
 _PROFILES, _SEGMENTS = 24, 8  # rows that are moved along an input; the steps that they take
+# The second difference of the last two steps has a standard error of up to √6 · 8² deviations.
+_CLEAR_BEND = 150.0
 _FEWEST_AT_LIMIT, _LEAST_SHARE = 5, 0.05  # places, and a share of the rows
 
 
@@ -20,7 +22,7 @@ def rates_beyond(points: FloatArray, axes: list[int], predict: Predictor) -> Flo
     Rows from the outer quarter of an input are moved across its range. Of their mean curve, s is
     the slope over the outermost quarter, s′ over the next, and β over all, each for a whole range.
 
-        slope = β + ρ² c (s − β)        bend = 4 |s − s′|
+        slope = β + ρ² c (s − β)        bend = max(4 |s − s′|, ρ² · 8/3 |s − β|)
 
     ρ is the curve's net rise over its total variation: 1 if it is monotone, and 0 for a wave, whose
     last slope says nothing. c is the share of (s − β)² that is not the model's own uncertainty.
@@ -55,19 +57,28 @@ def _rates(means: FloatArray, stds: FloatArray, latent: FloatArray) -> FloatArra
     monotony = (whole / (np.abs(np.diff(curve)).sum() + 1e-300)) ** 2
     unsure, noisier = latent[-1].mean(), max((stds[-1] - stds[0]).mean(), 0)
     clarity = (outer - whole) ** 2 / ((outer - whole) ** 2 + (4 * unsure) ** 2 + 1e-300)
-    slope, bend = whole + monotony * clarity * (outer - whole), 4 * abs(outer - inner)
+    # Where the curve is sure, its last two steps give the tangent at the edge, and the bend there.
+    before, last = _SEGMENTS * np.diff(curve[-3:])
+    tangent = last + np.clip((last - before) / 2, -abs(last), abs(last))
+    change = _SEGMENTS * abs(last - before)
+    bend = max(4 * abs(outer - inner), monotony * 8 / 3 * abs(outer - whole))
+    steepens = abs(outer) > abs(inner)
+    if change > _CLEAR_BEND * unsure:
+        outer, bend, steepens = tangent, max(change, bend), steepens or abs(last) > abs(before)
+    slope = whole + monotony * clarity * (outer - whole)
     doubts = [min(bend, abs(outer)), slope - outer, (slope - whole) / 2, slopes.std(), 2 * unsure]
     # A small bend goes unseen. For evenly spread rows, the standard error of a quadratic term is
     # 6.7 times that of a straight line at its end.
-    steepening = bend * (abs(outer) > abs(inner)) + 6.7 * unsure
+    steepening = bend * steepens + 6.7 * unsure
     return np.array([slope, np.linalg.norm(doubts) + noisier, steepening])
 
 
-def limits_of(rows: Rows) -> FloatArray:
+def limits_of(rows: Rows, axes: list[int]) -> FloatArray:
     """(2,) the least and the greatest target if rows pile up there, as at 100 %; else infinite.
 
     A limit is met at several places, and by more than twice as many rows as the next value, unless
-    that is the only other one.
+    that is the only other one. Repeated readings of a standard lie apart from the rest, and are
+    no limit.
     """
     values, counts = np.unique(rows.targets, return_counts=True)
     limits = np.array([-np.inf, np.inf])
@@ -75,5 +86,14 @@ def limits_of(rows: Rows) -> FloatArray:
         is_pile = len(values) == 2 or counts[end] > max(2 * counts[next_], _LEAST_SHARE * len(rows))
         if is_pile:
             places = np.unique(rows.points[rows.targets == values[end]], axis=0)
-            limits[end] = values[end] if len(places) >= _FEWEST_AT_LIMIT else limits[end]
+            at_end = rows.targets == values[end]
+            is_standard = any(_lie_apart(column, at_end) for column in rows.points.T[axes])
+            if len(places) >= _FEWEST_AT_LIMIT and not is_standard:
+                limits[end] = values[end]
     return limits
+
+
+def _lie_apart(column: FloatArray, chosen: BoolArray) -> bool:
+    """Whether the gap to all other rows is wider than the chosen ones are."""
+    own, rest = column[chosen], column[~chosen]
+    return bool(max(own.min() - rest.max(), rest.min() - own.max()) > np.ptp(own))

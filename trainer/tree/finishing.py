@@ -32,7 +32,7 @@ def postprocess_of(
         for axis, offset in space.logs.items():  # The margin stays where there is a logarithm.
             box[0, axis] = np.exp(low[axis] - MARGIN * (high[axis] - low[axis])) - offset
         rates = rates_beyond(rows.points, axes, predict)
-    limits = limits_of(rows) if adapts and doubts else np.array([-np.inf, np.inf])
+    limits = limits_of(rows, axes) if adapts and doubts else np.array([-np.inf, np.inf])
     if surface.intervals is not None and limits[0] <= 0:  # whose intervals keep to that already
         limits[0] = -np.inf
     found = Postprocess(box, rates, *_doubted_boxes(trained, surface), limits)

@@ -12,10 +12,12 @@ from kriglet.trainer.tree.backtest import BLOCKS, Backtest, block_numbers, drift
 from kriglet.trainer.tree.candidates import Candidate, Fitter, outcome_for, score
 from kriglet.trainer.tree.outcome import Belief, Outcome
 from kriglet.trainer.tree.rows import Rows
+from kriglet.trainer.tree.selection import SMALL_TABLE
 from kriglet.trainer.tree.space import skewed_inputs
 from kriglet.trainer.tree.transform import Transform
 from kriglet.trainer.tree.yardsticks import plain_columns
 
+_EXACT_ROWS = 1000
 _PLACES = 512  # that one exact GP holds
 # The most likely kernel can follow fine detail, and also the weather of its training days. It is
 # kept only where held-out blocks show that much less squared error than the smooth average has.
@@ -63,8 +65,12 @@ def _held_out(fitter: Fitter, candidate: Candidate, rows: Rows) -> Belief:
     """The belief about each row from the other blocks, with the candidate's kernel and trend."""
     problem, numbers = candidate.fitted.problem, block_numbers(len(rows))
     fit, beliefs = Fit(problem.kernel, problem.noise), []
+    # Large leaves are slow to solve seven times over, and mean a kernel so smooth that fewer do.
+    stride = 1 + len(rows) // _EXACT_ROWS * int(candidate.fitted.experts.sizes.max() > SMALL_TABLE)
     for block in range(BLOCKS):
-        rest = fitter.with_kernel(rows[numbers != block], problem.space, problem.transform, fit)
+        rest = fitter.with_kernel(
+            rows[numbers != block][::stride], problem.space, problem.transform, fit
+        )
         beliefs.append(fitter.method.belief(rest.fitted, rows.points[numbers == block], True))
     return Belief(*np.hstack(beliefs))
 

@@ -10,7 +10,7 @@ from kriglet.trainer.core.aliases import FormerKey
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.text import counted
 from kriglet.trainer.gp.kernels import JOINT, SHARED
-from kriglet.trainer.tree.curve import Curve
+from kriglet.trainer.tree.curve import MOST_ROWS, Curve
 from kriglet.trainer.tree.fitted import Fitted, Problem
 from kriglet.trainer.tree.quality import without_doubted
 from kriglet.trainer.tree.rows import FAR_INPUT, Rows
@@ -118,10 +118,9 @@ def remark_on(fitted: Fitted, rows: Rows, expected: FloatArray, index: Any) -> N
             "or state it with --noise-std.",
             counted(len(rows), "row"),
         )
-    elif isinstance(fitted.problem.transform.trend, Curve):
+    elif isinstance(fitted.problem.transform.trend, Curve) and len(rows) <= MOST_ROWS:
         logger.warning(
-            "%s cannot measure the noise well, so the interval is rough. The curve passes near "
-            "the points, not through them.",
+            "%s cannot measure the noise well, so the interval is rough.",
             counted(len(rows), "row"),
         )
     if fitted.backtest is not None:

@@ -5,11 +5,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.fitting import Fit, spread_of
 from kriglet.trainer.gp.kernels import Kernel, Part
-from kriglet.trainer.surfaces.intervals import ends_of
+from kriglet.trainer.surfaces.intervals import Z95, ends_of
 from kriglet.trainer.tree import blocks, curve, repeats
 from kriglet.trainer.tree.candidates import Fitter, Scored
 from kriglet.trainer.tree.curve import Curve
@@ -53,6 +54,8 @@ class Training:
         """A kernel or a noise that the user fixed turns off the steps that would change it."""
         fitter, (kernel, paper_lengths, noise) = self.fitter, self.fitter.given
         is_automatic = isinstance(kernel, str) and kernel == "auto" and paper_lengths is None
+        if is_automatic and (fitted := self._through_standards(rows, space)):
+            return Trained(fitted, rows, rows.targets)
         if self.doubts and noise is None and paper_lengths is None:
             rows = repeats.with_places_merged(rows)
             rows = replace(rows, copies=repeats.multiplicity(rows))
@@ -86,6 +89,31 @@ class Training:
             expected = np.exp(expected)
         fitted = replace(candidate.fitted, findings=findings)
         return Trained(fitted, rows, rows.targets if expected is None else expected)
+
+    def _through_standards(self, rows: Rows, space: Space) -> Fitted | None:
+        """The curve for repeated readings of a few standards, whose scatter is in the input."""
+        levels, level = np.unique(rows.targets, return_inverse=True)
+        is_few = len(levels) <= min(curve.MOST_ROWS, len(rows) - 1) and rows.known is None
+        if not (is_few and space.inputs == 1 and space.plain_axes(rows.points)):
+            return None
+        if not repeats.are_standards(readings := rows.points[:, 0], level):
+            return None
+        means = np.bincount(level, readings) / np.bincount(level)
+        if not (squares := float(np.sum((readings - means[level]) ** 2))) > 1e-20 * readings.var():
+            return None
+        transform, noise = Transform(0.0 if self.log else 1.0), self.fitter.given.noise_variance
+        trend = Curve.fit(means, transform.powered(levels), None)[0]
+        spare = len(rows) - len(levels)
+        scatter = np.sqrt(squares / spare) * scipy.special.stdtrit(spare, 0.975) / Z95
+        std = scatter * np.abs(np.gradient(trend.y, trend.x)) + 1e-9 * np.ptp(trend.y)
+        std = std if noise is None else np.full(len(std), np.sqrt(noise) + 1e-9 * np.ptp(trend.y))
+        trend = replace(trend, std=std, leverage=len(levels) / len(rows))
+        fit = Fit(
+            Kernel((Part("matern32", 1e-9 * trend.noise, 1.0),), (readings.std(),)), trend.noise
+        )
+        return self.fitter.exact(
+            rows, rows.points, space, replace(transform, trend=trend), fit
+        ).fitted
 
     def _through_few_rows(self, rows: Rows, space: Space) -> Fitted:
         """A curve for one input, and a plane for more. So few rows cannot show a kernel."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kriglet.trainer.core import student
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.gp.fitting import spread_of
 from kriglet.trainer.tree.adaptation import Survey, survey
@@ -20,6 +21,7 @@ from kriglet.trainer.tree.trend import LinearTrend
 
 _TRIALS = 4  # Each may show smaller faults than the last.
 _DISTORTING = 0.2  # the suspects' share of the squared error, below which a trial fit is skipped
+_EM_STEPS, _PLANAR = 8, 0.25  # The plane must leave under this share of the median deviation.
 _LEAST_WEIGHT = 1e-30  # A file holds its inverse in 32 bits.
 
 
@@ -74,20 +76,32 @@ def weighted(
         scores = standardised(errors, np.sqrt(belief.variance + belief.noise), values, levels)
         tail = Tail.of(scores, values, 1.0)
         suspects = tail.suspects(scores)
+        if turn == 0:
+            off_plane = _off_the_plane(rows, space, values)
+            is_hidden = (off_plane & ~suspects).any()
+            suspects |= off_plane
         share = (errors[suspects & ~aside] ** 2).sum() / ((errors[~aside] ** 2).sum() + 1e-300)
-        if share < _DISTORTING or turn == _TRIALS or np.ptp(values[~(aside | suspects)]) == 0:
+        if (
+            (share < _DISTORTING and (turn or not is_hidden))
+            or turn == _TRIALS
+            or np.ptp(values[~(aside | suspects)]) == 0
+        ):
             break
         aside = aside | suspects
         trial = fitter.fit(rows[~aside], space, transform_of(rows[~aside]))
         belief = _unseen(fitter, trial, survey(trial.fitted, fitter.workers), rows, aside)
-    if (doubts := tail.doubts(scores)).any():
+    # Off a plane that the rest keep to, a row that missed most of its expected move is no long tail.
+    is_stray = off_plane & (np.abs(errors) > np.abs(belief.mean - np.median(values)) / 2)
+    lighter = tail._replace(freedom=max(tail.freedom, student.FREEDOM))
+    doubts = np.where(is_stray, lighter.doubts(scores), tail.doubts(scores))
+    if doubts.any():
         # With the suspects aside there may be no pattern left, and then the lengths mean nothing.
         plain = space.coordinates(rows.points)[:, : space.numeric]
         for places in (
             trial.fitted.problem.scale(rows.points),
             plain / spread_of(plain, space.groups),
         ):
-            doubts[borne_out(places, scores, suspects)] = 0
+            doubts[borne_out(places, scores, suspects) & ~is_stray] = 0
     if not doubts.any():
         return Weighted(first, found, belief.mean)
     least = np.clip(belief.noise / (errors**2 + 1e-300), _LEAST_WEIGHT, 0.5)
@@ -95,6 +109,29 @@ def weighted(
     is_alike = not (aside & (doubts == 0) & suspects).any()  # the trial saw all that is believed
     space, start = (trial.fitted.problem.space, trial.start) if is_alike else (space, None)
     return Weighted(fitter.fit(rows, space, transform_of(rows), start), None, belief.mean)
+
+
+def _off_the_plane(rows: Rows, space: Space, values: FloatArray) -> BoolArray:
+    """Suspects by a robust plane, where that explains nearly all of the other rows.
+
+    In a small table, or at its edge, a GP bends to meet a faulty row, and its errors show nothing.
+    The plane is fitted by EM with Student-t errors.
+    """
+    axes, weights = space.plain_axes(rows.points), rows.precisions
+    if not axes or len(rows) < 4 * len(axes):
+        return np.zeros(len(rows), bool)
+    usual = np.median(np.abs(values - np.median(values))) + 1e-150
+    errors = values - np.median(values)
+    for _ in range(_EM_STEPS):
+        scale = max(np.median(np.abs(errors)), 1e-9 * usual)
+        weights = rows.precisions * student.weight((errors / scale) ** 2, freedom=1)
+        errors = (
+            values - LinearTrend.fit(axes, {}, rows.points, values, weights).at(rows.points).centre
+        )
+        if np.median(np.abs(errors)) > 0.9 * usual:  # No plane is in sight.
+            break
+    is_planar = np.median(np.abs(errors)) < _PLANAR * usual
+    return Tail.of(errors, values, resolution(values)).suspects(errors) & is_planar
 
 
 def _unseen(
