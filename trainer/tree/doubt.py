@@ -21,7 +21,6 @@ _SUSPECT = 4.0  # times the error that one row in twenty has: 7.8 deviations, if
 _FALSE_DOUBTS = 0.01  # the rows of a sound table that are expected to be doubted
 _CHANCE = 0.05  # the level of the test that suspects lie together
 _WIDEST = 3.0  # medians. A lone row at the edge has a deviation that would excuse any error.
-_WITNESSES = 12  # With more believed rows between them, two suspects do not bear each other out.
 _LEVEL_SCATTER = 0.3  # how much a level's rows may scatter, as a share of how far out it lies
 
 
@@ -105,14 +104,12 @@ def borne_out(places: FloatArray, scores: FloatArray, suspects: BoolArray) -> Bo
     rows, found = np.flatnonzero(suspects), np.zeros(len(scores), bool)
     if len(rows) < 2:
         return found
-    is_near = np.zeros(len(rows), bool)
     tree, chances = scipy.spatial.KDTree(places, balanced_tree=False), np.ones(len(rows))
     for alike in (scores[rows] > 0, scores[rows] < 0):
         if len(own := places[rows[alike]]) > 1:
             gaps = scipy.spatial.KDTree(own).query(own, 2)[0][:, 1]
             nearer = tree.query_ball_point(own, gaps * (1 + 1e-9), return_length=True) - 1
-            is_near[alike] = nearer <= _WITNESSES
             chances[alike] = -np.expm1(-nearer * (len(rows) - 1) / len(scores))
     if scipy.special.gammaincc(len(rows) / 2, -np.log(chances).sum() / 2) < _CHANCE:
-        found[rows] = is_near & (chances < 0.5)
+        found[rows] = chances < 0.5
     return found

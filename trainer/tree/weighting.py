@@ -90,7 +90,7 @@ def weighted(
         aside = aside | suspects
         trial = fitter.fit(rows[~aside], space, transform_of(rows[~aside]))
         belief = _unseen(fitter, trial, survey(trial.fitted, fitter.workers), rows, aside)
-    # Off a plane that the rest keep to, a row that missed most of its expected move is no long tail.
+    # Off a plane that the rest keep to, a row that missed most of its move is no long tail.
     is_stray = off_plane & (np.abs(errors) > np.abs(belief.mean - np.median(values)) / 2)
     lighter = tail._replace(freedom=max(tail.freedom, student.FREEDOM))
     doubts = np.where(is_stray, lighter.doubts(scores), tail.doubts(scores))
