@@ -20,7 +20,7 @@ from kriglet.codegen.regressor.program import FieldProgram
 from kriglet.hil.verification import Verification, verify
 from kriglet.trainer.core.errors import DeviceError, InputError
 from kriglet.trainer.core.files import PathLike, write_file
-from kriglet.trainer.core.model import Model, load_bare
+from kriglet.trainer.core.model import Model, check_own, load_bare
 from kriglet.trainer.core.text import percent
 
 if TYPE_CHECKING:
@@ -79,6 +79,8 @@ def report(
 def _opened(source: Source) -> tuple[Model, Export | None]:
     if isinstance(source, Model):
         return source, None
+    if not isinstance(source, Export):
+        check_own(source)
     if isinstance(source, Export) or Path(source).is_dir():
         exported = Export.open(source)
         return load_bare(exported.path / TRAINED), exported

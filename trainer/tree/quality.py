@@ -15,7 +15,7 @@ from kriglet.trainer.tree.space import Space
 from kriglet.trainer.tree.yardsticks import plain_columns
 
 _ASKED_LOCATIONS, _MOST_ROWS = 8000, 20_000
-_SHUFFLED_ROWS = 120
+_SHUFFLED_ROWS = 20, 120  # for each input of a large table, where each costs a leaf; at most
 
 
 def judged_rows(fitted: Fitted, location: IntArray, workers: Workers) -> IntArray:
@@ -95,10 +95,14 @@ def importance(
     inputs = [position] * bool(position) + [[i] for i in range(space.inputs) if i not in position]
     if len(inputs) < 2:
         return []
-    random = np.random.default_rng(0)
-    first, other = (points[random.integers(len(points), size=_SHUFFLED_ROWS)] for _ in range(2))
+    random, count = (
+        np.random.default_rng(0),
+        min(_SHUFFLED_ROWS[0] * len(inputs), _SHUFFLED_ROWS[1]),
+    )
+    count = count if len(points) > _ASKED_LOCATIONS else _SHUFFLED_ROWS[1]
+    first, other = (points[random.integers(len(points), size=count)] for _ in range(2))
     mixed = [np.where(np.isin(range(space.inputs), axes), other, first) for axes in inputs]
-    own, *moved = predict(np.concatenate([first, *mixed])).reshape(-1, _SHUFFLED_ROWS)
+    own, *moved = predict(np.concatenate([first, *mixed])).reshape(-1, count)
     effects = np.nan_to_num(np.mean((np.array(moved) - own) ** 2, axis=1), posinf=0)
     shares = np.round(effects / (effects.sum() or 1), 3).tolist()
     rows = [
