@@ -96,6 +96,7 @@ def test_mistakes_are_named_at_esphome_config(esphome, exported, frozen):
     description, later = json.loads(Path(counts).read_text()), Path("later.json").absolute()
     blob = base64.b64encode(Blob.pack(2, [0], version=BLOB_VERSION + 1).data).decode()
     later.write_text(json.dumps(description | {"blob": blob}))
+    (broken := Path("broken.json").absolute()).write_text("{")
     mistakes = {
         'no level of "day" called "Sundy"': levels | {"inputs": {"day": {"category": "Sundy"}}},
         'Give "day" exactly one of: `category:`': levels | {"inputs": {"day": sensor}},
@@ -118,7 +119,8 @@ def test_mistakes_are_named_at_esphome_config(esphome, exported, frozen):
             "inputs": {"s0": sensor},
             "mean": {"name": "m"},
         },
-        "is not a whole model.json": whole | {"model": "host.yaml"},
+        "Name the exported folder": whole | {"model": "host.yaml"},
+        "is not a whole model.json": whole | {"model": str(broken)},
     }
     config = yaml.safe_load((folder / "esp8266.yaml").read_text()) | {
         "time": [{"platform": "sntp"}]
