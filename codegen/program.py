@@ -170,6 +170,16 @@ class Program(ABC):
         """
         return iter(())
 
+    def optional_checks(self, count: int, seed: int) -> list[Check]:
+        """Of operations that a firmware may leave out. It then refuses every call of the check."""
+        return []
+
+    def predict_learning(
+        self, table: "Table", run: Run, column: str, time: str | None = None
+    ) -> Columns:
+        """`predict_table`, with the drift corrected from the references in that column."""
+        raise InputError("only a regressor can --learn from a reference. Leave it out.")
+
     def typed_only(self, seed: int) -> dict[Call, Answer]:
         """Calls of typed functions that are no operation of the engine, and what they must give."""
         return {}

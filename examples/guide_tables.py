@@ -38,7 +38,13 @@ def calibration_tables() -> dict[str, pd.DataFrame]:
             "reference": (true + random.normal(0, 0.5, len(hours))).round(1),
         }
     )
-    return {"readings": readings}
+    # Half a year on, the sensor has lost a fifth of its gain. A meter is borrowed once a day.
+    later = readings.assign(
+        time=readings.time + pd.Timedelta(weeks=26),
+        dust=(0.8 * readings.dust).round(1).clip(readings.dust.min()),
+        reference=readings.reference.where(hours % 24 == 12),
+    )
+    return {"readings": readings, "later": later}
 
 
 def forecast_tables() -> dict[str, pd.DataFrame]:

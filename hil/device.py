@@ -91,11 +91,24 @@ class Device:
                 f"{self.name} holds another model: {held.model_id}, not {wanted}. {remedy}"
             )
 
-    def predict(self, export: Export | PathLike, data: "Source") -> "Columns":
-        """The columns that `kriglet predict` adds to a table, computed by the node."""
+    def predict(
+        self,
+        export: Export | PathLike,
+        data: "Source",
+        *,
+        learn: str | None = None,
+        time: str | None = None,
+    ) -> "Columns":
+        """The columns that `kriglet predict` adds to a table, computed by the node.
+
+        `learn` and `time` are as in a regressor's `predict_table`. The node's own correction is
+        neither used nor changed.
+        """
         from kriglet.trainer.tables import read_table
 
         self.require(export := Export.open(export))
+        if learn is not None:
+            return export.program.predict_learning(read_table(data), self.run, learn, time)
         return export.program.predict_table(read_table(data), self.run)
 
     def run(self, calls: Sequence[Call]) -> list[Answer]:

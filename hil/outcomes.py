@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kriglet.codegen.folder import Export
-from kriglet.codegen.program import Answer, Call, Check, Program
+from kriglet.codegen.program import ERROR_ARGUMENT, Answer, Call, Check, Program
 from kriglet.codegen.stress import stress_checks
 from kriglet.hil.baseline import RESULT_VERSION
 from kriglet.hil.device import Device
@@ -51,7 +51,9 @@ def verify_node(export: Export, device: Device, checks: list[Check], seed: int) 
     """Send the checks' calls and those of stress.py, and measure what typical ones cost."""
     program = export.program
     device.require(export)
+    optional = program.optional_checks(sum(len(check.calls) for check in checks), seed)
     checks = [*checks, *stress_checks(program, checks, seed)]
+    checks += [c for c in optional if device.run(c.calls[:1])[0].status != ERROR_ARGUMENT]
     outcomes = [judge(program, check, device.run(check.calls)) for check in checks]
     costs = _costs(program, device, seed)
     return summed_up(program, outcomes, device.name, device.identity.port, seed, costs)

@@ -9,6 +9,7 @@ import shlex
 import subprocess
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -64,3 +65,6 @@ def test_a_guide_leads_from_a_table_to_a_verified_node(
         else:
             compile_against_export(language, block)
     assert "\nPASS: " in "".join(printed)
+    if guide == "calibration":
+        gains = pd.read_csv("corrected.csv").gain
+        assert gains.iloc[0] == 1 and gains.iloc[-1] == pytest.approx(1.2, abs=0.1)

@@ -33,6 +33,13 @@ if TYPE_CHECKING:
     ),
     flag("--every", "LENGTH", "A track at regular times, such as 1h, in place of a table."),
     flag("--latent", None, "Leave the noise out of std.", is_flag=True),
+    flag(
+        "--learn",
+        "COLUMN",
+        "Go through the rows in time order. Predict each, and then correct the model's drift "
+        "from this column of reference readings, where it is not blank.",
+    ),
+    flag("--time", "COLUMN", "With --learn: the rows' dates.  [default: a column of dates]"),
     device_flag(),
     *read_flags(),
 )
@@ -43,6 +50,8 @@ def command(
     grid: str | None,
     every: str | None,
     latent: bool,
+    learn: str | None,
+    time: str | None,
     device: str | None,
     as_json: bool,
     **reading: Any,
@@ -61,6 +70,10 @@ def command(
     check_device(source, device)
     if [data, grid, every].count(None) != 2:
         raise InputError("name a table to predict for, or pass --grid or --every; one of these.")
+    if learn is not None and data is None:
+        raise InputError("--learn takes its references from a table. Name one.")
+    if time is not None and learn is None:
+        raise InputError("--time orders the rows for --learn. Add that, or leave --time out.")
     trained = source
     if on_device:
         from kriglet.codegen.folder import TRAINED
@@ -81,21 +94,29 @@ def command(
         table = grid_table(model, grid, options)
         if output is not None and output.suffix.lower() in GEOTIFF_SUFFIXES:
             raster = grid_raster(model, grid, options.crs, options.where)
-    if not on_device:
+    if on_device:
+        columns, device = _from_device(source, table, device, learn, time)
+    elif learn is None:
         columns = model.predict_table(table, latent=latent)
     else:
-        columns, device = _from_device(source, table, device)
+        from kriglet.trainer.surfaces.learning import predict_learning
+
+        columns = predict_learning(model, table, learn, time, latent)
     write_table(output or "-", columns, beside=table, raster=raster)
     if to_file:
         result = {"output": str(output), "rows": len(table), "columns": list(columns)}
         show({**result, "device": device}, as_json)
 
 
-def _from_device(folder: Path, table: "Table", name: str | None) -> tuple["Columns", str]:
+def _from_device(
+    folder: Path, table: "Table", name: str | None, learn: str | None, time: str | None
+) -> tuple["Columns", str]:
     from kriglet.codegen.folder import Export
     from kriglet.hil.device import connect
 
     export = Export.open(folder)
     with connect(export, name) as device:
         device.require(export)
+        if learn is not None:
+            return export.program.predict_learning(table, device.run, learn, time), device.name
         return export.program.predict_table(table, device.run), device.name

@@ -18,7 +18,7 @@ from kriglet.codegen.layered.reduced import ReducedLayers
 from kriglet.codegen.layered.reduction import wide_copies
 from kriglet.codegen.loss import NEGLIGIBLE, Predictions, compare
 from kriglet.codegen.program import over_budget
-from kriglet.codegen.regressor import interval
+from kriglet.codegen.regressor import drift, interval
 from kriglet.codegen.regressor.engines import LAYERED, Reduced
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.surfaces.answers import KeptSurface
@@ -51,6 +51,7 @@ class Chooser:
         """thrifty: stop short of a budget where further bytes gain next to nothing."""
         self._needs_layers = bool(surface.categories) or surface.postprocess is not None
         words = interval.WORDS * (surface.intervals is not None)
+        words += drift.BLOCK_WORDS * (surface.drift is not None)
         self._extra = CONTAINER_BYTES + 4 * (words + postprocess.size_in_words(surface.postprocess))
         least = smallest_bytes if self._needs_layers else smallest_field_bytes
         self.least, self._thrifty = least(surface) + self._extra, thrifty

@@ -16,9 +16,11 @@ from kriglet.codegen.layered import sharing as layered_sharing
 from kriglet.codegen.layered.reduced import ReducedLayers
 from kriglet.codegen.layered.reference import IntegerLayers
 from kriglet.codegen.program import Answer, Call
+from kriglet.codegen.regressor.drift import with_block
 from kriglet.codegen.regressor.interval import with_table
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.surfaces.drift import Drift
 from kriglet.trainer.surfaces.intervals import SkewedIntervals
 
 Reduced = ReducedField | ReducedLayers
@@ -42,11 +44,16 @@ class Engine(NamedTuple):
     shards: Callable[[Any, int | IntArray, IntArray], Sequence[Reduced]]
 
     def pack(
-        self, reduced: Reduced, scale: OutputScale, intervals: SkewedIntervals | None = None
+        self,
+        reduced: Reduced,
+        scale: OutputScale,
+        intervals: SkewedIntervals | None = None,
+        drift: Drift | None = None,
     ) -> tuple[Blob, float]:
         """The blob, and the most that its means and deviations are from the reduced model's."""
         words, _, bounds = self.quantize(reduced, scale)
         version = self.blob_version if postprocess.block_at(words) is None else 3
+        words = with_block(words, drift, int(scale.decimals[0]))
         blob = Blob.pack(self.number, with_table(words, intervals), version)
         return blob, float(bounds.max())
 

@@ -29,6 +29,8 @@ from kriglet.codegen.program import (
     Timing,
     Trial,
 )
+from kriglet.codegen.regressor import drift
+from kriglet.codegen.regressor.drift_calls import corrected_answers, drift_check
 from kriglet.codegen.regressor.engines import ENGINES, Engine, Reduced, engine_of
 from kriglet.codegen.regressor.interval import ends
 from kriglet.codegen.regressor.probes import (
@@ -102,7 +104,7 @@ class FieldProgram(Program):
         field, _, figures = chooser.within(budget)
         engine = engine_of(field)
         scale = engine.scale(field, chooser.training.spread)
-        blob, bound = engine.pack(field, scale, surface.intervals)
+        blob, bound = engine.pack(field, scale, surface.intervals, surface.drift)
         sites = np.random.default_rng(0).permutation(surface.points)[:_KEPT_SITES]
         return cls(
             blob=blob,
@@ -174,7 +176,19 @@ class FieldProgram(Program):
         return self.field.owners(ticks)
 
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
-        return self.engine.reference(self.blob.body, calls)
+        own = [call for call in calls if call.operation != drift.OPERATION]
+        answers = iter(self.engine.reference(self.blob.body, own))
+        return [
+            drift.answer(self.blob, values) if operation == drift.OPERATION else next(answers)
+            for operation, values in calls
+        ]
+
+    def optional_checks(self, count: int, seed: int) -> list[Check]:
+        if len(self.outputs) != 1:
+            return []
+        answers = self.reference(self.timings(seed)["with_std"].calls[:50])
+        pairs = [values for status, values in answers if not status & ELSEWHERE]
+        return [drift_check(self.blob, pairs, count, seed, self.bound)] if pairs else []
 
     def typed_only(self, seed: int) -> dict[Call, Answer]:
         if not self.has_interval:
@@ -256,11 +270,25 @@ class FieldProgram(Program):
                 values[axis] = some_of([labels[call.values[axis] - 1]])
         return ", ".join(f"{name}={text}" for name, text in zip(self.inputs, values, strict=True))
 
-    def predict_table(self, table: "Table", run: Run) -> Columns:
-        from kriglet.trainer.surfaces.queries import mark_outside
+    def predict_learning(
+        self, table: "Table", run: Run, column: str, time: str | None = None
+    ) -> Columns:
+        from kriglet.trainer.surfaces.learning import drift_columns, read_lessons
 
         ticks, kept = self._ticks_of(table)
+        lessons = read_lessons(table, column, time, self.outputs, kept)
         answers = run(_calls(layout.MEAN_AND_STD, ticks))
+        decimals = int(self.scale.decimals[0])
+        answers, terms = corrected_answers(self.blob, run, answers, lessons, decimals)
+        return self._columns(table, kept, answers) | drift_columns(kept, terms)
+
+    def predict_table(self, table: "Table", run: Run) -> Columns:
+        ticks, kept = self._ticks_of(table)
+        return self._columns(table, kept, run(_calls(layout.MEAN_AND_STD, ticks)))
+
+    def _columns(self, table: "Table", kept: BoolArray, answers: Sequence[Answer]) -> Columns:
+        from kriglet.trainer.surfaces.queries import mark_outside
+
         outside = np.array([answer.status & OUTSIDE for answer in answers], bool)
         so = "The node answers as at the nearest edge, and its std is too small there."
         if self.reaches:

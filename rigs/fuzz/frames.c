@@ -119,7 +119,9 @@ static void restart(const fuzz_seed *seed)
     source.words = fuzz_one_in(8) ? NULL : seed->blob.words;
     source.count = is_spoiled && fuzz_one_in(16) ? 0 : source.count;
     if (is_sketch) {
-        static const kg_owner sketch = {&node.state, open_any, scarce_state, SIGNATURE, node.lines, 1};
+        static const kg_owner sketch = {
+            &node.state, open_any, scarce_state, SIGNATURE, node.lines, 1, 0,
+        };
         kg_server_start(&node.server, &port, &sketch, &source);
     } else {
         kg_node_start(&node, &port, &source);

@@ -201,7 +201,8 @@ class Bench:
 
 def _runs(program: Program, seed: int) -> list[Sequence[Call]]:
     checks = program.checks(DEFAULT_QUERIES, seed)
-    return [check.calls for check in (*checks, *stress_checks(program, checks, seed))]
+    optional = program.optional_checks(sum(len(check.calls) for check in checks), seed)
+    return [check.calls for check in (*checks, *stress_checks(program, checks, seed), *optional)]
 
 
 def _records(typed: int, calls: Sequence[Call], answers: Iterable[Answer]) -> bytes:

@@ -11,6 +11,7 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
+#include "kg_drift.h"
 #include "subject_model.h"
 #include "tape.h"
 
@@ -50,6 +51,9 @@ void answer(record *call)
 {
     call->status = (call->typed ? subject_typed_call : kg_call)(
         &model, states + call->typed, call->operation, &call->in, &call->out);
+    if (call->status == KG_ERROR_ARGUMENT) { /* as the server does */
+        call->status = kg_drift_call(&model, call->operation, &call->in, &call->out);
+    }
 }
 
 static int replay(const int64_t *at, const int64_t *end)

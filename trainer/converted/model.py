@@ -71,9 +71,20 @@ class ConvertedModel(Model):
         mean, std = (a[:, 0] if len(self.outputs) == 1 else a for a in moments)
         return (mean, std) if return_std else mean
 
-    def predict_table(self, table: "Table", *, latent: bool = False) -> Columns:
+    def predict_table(
+        self,
+        table: "Table",
+        *,
+        latent: bool = False,
+        learn: str | None = None,
+        time: str | None = None,
+    ) -> Columns:
+        """As a regressor's: `learn` names a column of references, and `time` one of dates."""
+        from kriglet.trainer.surfaces.learning import predict_learning
         from kriglet.trainer.surfaces.queries import mark_outside, read_queries
 
+        if learn is not None:
+            return predict_learning(self, table, learn, time, latent)
         if latent and self.facts["std_includes_noise"] is not False:
             raise InputError("a converted model has only the original's std. Leave out --latent.")
         self.interpolation_error()

@@ -8,6 +8,7 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.gp.kernels import Part
+from kriglet.trainer.surfaces.drift import Drift
 from kriglet.trainer.surfaces.intervals import SkewedIntervals, ends_of
 from kriglet.trainer.surfaces.postprocess import Postprocess
 
@@ -46,6 +47,7 @@ class Surface:
     intervals: those of a target that cannot be negative; None for normal ones.
     postprocess: what follows `predict`, for a model of one output.
     logs: input -> c, for those along which the model varies evenly in log(x + c).
+    drift: None for a map, and for a model whose rows had no dates.
     """
 
     inputs: tuple[str, ...]
@@ -63,6 +65,7 @@ class Surface:
     intervals: SkewedIntervals | None = None
     postprocess: Postprocess | None = None
     logs: dict[int, float] = field(default_factory=dict)
+    drift: Drift | None = None
 
     @property
     def numeric(self) -> list[int]:

@@ -18,6 +18,7 @@ from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.surfaces.intervals import ends_of
 from kriglet.trainer.surfaces.levels import labelled
 from kriglet.trainer.surfaces.surface import Category, Surface
+from kriglet.trainer.tree.drift_rate import drift_of
 from kriglet.trainer.tree.fitted import Fitted, Problem
 from kriglet.trainer.tree.outcome import Belief
 from kriglet.trainer.tree.prior import KernelFitter
@@ -119,9 +120,33 @@ class BareRegressor(Model):
         remark_on(self._fitted, rows, trained.expected, row_labels)
         return self
 
-    def predict_table(self, table: "Table", *, latent: bool = False) -> Columns:
+    def predict_table(
+        self,
+        table: "Table",
+        *,
+        latent: bool = False,
+        learn: str | None = None,
+        time: str | None = None,
+    ) -> Columns:
+        """The columns that `kriglet predict` adds to a table.
+
+        Parameters
+        ----------
+        table : Table
+            From `read_table`.
+        latent : bool
+            Leave the noise out of the deviation.
+        learn : str, optional
+            A column of reference readings, mostly blank. Each row is predicted in the order of
+            time, and then its reference corrects the model's drift. The model does not change.
+        time : str, optional
+            With `learn`, the column of dates, if it is not the obvious one.
+        """
+        from kriglet.trainer.surfaces.learning import predict_learning
         from kriglet.trainer.surfaces.queries import mark_outside, read_queries
 
+        if learn is not None:
+            return predict_learning(self, table, learn, time, latent)
         problem = self._state().problem
         self._state().experts.spares_compiling = self._is_brief
         queries, kept = read_queries(
@@ -168,6 +193,7 @@ class BareRegressor(Model):
             intervals=self._state().outcome.intervals,
             postprocess=self._state().postprocess,
             logs=space.logs,
+            drift=None if space.position or space.map_axes else drift_of(self._state().backtest),
         )
 
     def locations(self) -> Locations:

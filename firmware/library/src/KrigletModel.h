@@ -120,7 +120,7 @@ public:
 protected:
     explicit Model(const Builtin &builtin)
         : builtin_{builtin.words, nullptr, nullptr, builtin.count},
-          owner_{this, open_for, fresh_state_for, builtin.signature, &line_, 1}
+          owner_{this, open_for, fresh_state_for, builtin.signature, &line_, 1, nullptr}
     {
     }
 
@@ -135,6 +135,9 @@ protected:
     // Opens a blob, if it is one that the firmware's calls can use.
     virtual int open(kg_model *, const kg_source *) { return KG_ERROR_ENGINE; }
     virtual void changed() {}
+
+    // Lets the computer try operations that are not the engine's.
+    void serve(decltype(kg_owner::other_call) call) { owner_.other_call = call; }
 
 private:
     void notice_change()

@@ -58,6 +58,8 @@ public:
 private:
     static const uint32_t BYTES_PER_POLL = 256;  // A flood of noise must not starve the sketch.
 
+    uint32_t uptime_ms() { return static_cast<uint32_t>(millis()); }  // overrides a Regressor's
+
     int begin_with(Stream &line, const kg_flash *flash)
     {
         line_ = &line;

@@ -29,6 +29,7 @@ SECTIONS {
             LONG(1)
             *kg_field*.o(.literal* .text*)
             *kg_layered*.o(.literal* .text*)
+            *kg_drift*.o(.literal* .text*)
             *kg_wide*.o(.literal* .text*)
             *kg_switch*.o(.literal* .text*)
             . = ALIGN(4);

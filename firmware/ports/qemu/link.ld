@@ -6,8 +6,12 @@ MEMORY {
 }
 ENTRY(_start)
 SECTIONS {
-    /* All the engines outgrow IRAM, so the largest runs from flash, as all do in a sketch. */
-    .irom0.text : { *(.irom.text .irom.text.*) *kg_network_learner*.o(.literal* .text*) } > flash
+    /* All the engines outgrow IRAM, so some run from flash, as all do in a sketch. */
+    .irom0.text : {
+        *(.irom.text .irom.text.*)
+        *kg_network_learner*.o(.literal* .text*)
+        *kg_drift*.o(.literal* .text*)
+    } > flash
     .text : { KEEP(*(.vectors)) *(.literal .text .literal.* .text.*) } > iram
     .data : { *(.data .data.* .rodata .rodata.*) } > dram
     .bss (NOLOAD) : { *(.bss .bss.* COMMON) } > dram

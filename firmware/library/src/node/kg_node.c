@@ -1,5 +1,17 @@
 #include "kg_node.h"
 
+/* An emulated node may be built around the runtime of an older export. */
+#if KG_BLOB_VERSION >= 3
+#include "kg_drift.h"
+
+/* Through a constant, and only for a regressor: the code may lie in those engines' overlay. */
+static int other_call(const kg_model *model, uint32_t operation, const kg_values *in, kg_values *out)
+{
+    int is_regressor = model->engine == &kg_field_engine || model->engine == &kg_layered_engine;
+    return is_regressor ? kg_drift_entry(model, operation, in, out) : KG_ERROR_ARGUMENT;
+}
+#endif
+
 static int open_any(void *context, kg_model *model, const kg_source *source)
 {
     (void)context;
@@ -23,6 +35,11 @@ void kg_node_start(kg_node *node, const kg_port *port, const kg_source *builtin)
     node->owner.signature = 0;
     node->owner.lines = node->lines;
     node->owner.line_count = KG_LINES;
+#if KG_BLOB_VERSION >= 3
+    node->owner.other_call = other_call;
+#else
+    node->owner.other_call = 0;
+#endif
     kg_server_start(&node->server, port, &node->owner, builtin);
 }
 

@@ -94,6 +94,9 @@ static int answer_calls(kg_server *server, kg_frame *calls, int timed)
         uint32_t before = ticks();
         int status =
             kg_call(server->store.model, server->state, operation, &server->in, &server->out);
+        if (status == KG_ERROR_ARGUMENT && owner->other_call) {
+            status = owner->other_call(server->store.model, operation, &server->in, &server->out);
+        }
         uint32_t elapsed = ticks() - before;
         if (status == KG_ERROR_READ || server->store.read_failed) {
             return give_up(server);

@@ -74,6 +74,9 @@ typedef struct {
     uint32_t signature;
     kg_line *lines;      /* A direct-mapped cache of the flash, */
     uint32_t line_count; /* of a power of two of lines. */
+    /* Takes the calls that the engine refuses, as kg_drift_call does; or NULL. */
+    int (*other_call)(const kg_model *model, uint32_t operation, const kg_values *in,
+                      kg_values *out);
 } kg_owner;
 
 typedef struct {

@@ -1,0 +1,50 @@
+/* The drift's functions as an operation. docs/drift.md lists its values. */
+#include "kg_drift.h"
+#include "kg_engine.h"
+
+enum { CELLS = 5, STATE = 8, TIME = STATE, MEAN, STD, REFERENCE };
+enum { OUT_MEAN, OUT_STD, OUT_OFFSET, OUT_GAIN, OUT_SINCE, OUT_STATE };
+
+KG_COLD int kg_drift_call(const kg_model *model, uint32_t operation, const kg_values *in,
+                          kg_values *out)
+{
+    const kg_value *given = in->values;
+    kg_value *found = out->values;
+    kg_drift drift;
+    kg_drift_terms terms;
+    if (operation != KG_DRIFT_OPERATION || in->count - REFERENCE > 1 ||
+        kg_field_outputs(model) != 1) {
+        return KG_ERROR_ARGUMENT;
+    }
+    for (uint32_t i = 0; i < STATE; i++) {
+        KG_OPAQUE(i);
+        if (i < CELLS) {
+            drift.filter[i] = (uint64_t)given[i];
+        } else {
+            drift.words[2 * (i - CELLS)] = (uint32_t)given[i];
+            drift.words[2 * (i - CELLS) + 1] = (uint32_t)((uint64_t)given[i] >> 32);
+        }
+    }
+    uint32_t time = (uint32_t)given[TIME], learns = in->count - REFERENCE;
+    found[OUT_MEAN] = given[MEAN];
+    found[OUT_STD] = given[STD];
+    if (kg_drift_correct(model, &drift, time, found + OUT_MEAN, found + OUT_STD) ||
+        kg_drift_report(model, &drift, &terms) ||
+        (learns && kg_drift_learn(model, &drift, time, given[MEAN], given[STD], given[REFERENCE]))) {
+        return KG_ERROR_READ;
+    }
+    found[OUT_OFFSET] = terms.offset;
+    found[OUT_GAIN] = terms.gain;
+    found[OUT_SINCE] = terms.since;
+    for (uint32_t i = 0; i < STATE; i++) {
+        KG_OPAQUE(i);
+        const uint32_t *pair = drift.words + (i < CELLS ? 0 : 2 * (i - CELLS));
+        found[OUT_STATE + i] =
+            (kg_value)(i < CELLS ? drift.filter[i] : (uint64_t)pair[1] << 32 | pair[0]);
+    }
+    out->count = OUT_STATE + STATE * learns;
+    return KG_OK;
+}
+
+int (*const kg_drift_entry)(const kg_model *, uint32_t, const kg_values *,
+                            kg_values *) = kg_drift_call;

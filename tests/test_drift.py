@@ -1,0 +1,263 @@
+"""A regressor that corrects its drift: in floats, in the reference, in C and in a sketch."""
+
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import kriglet
+from kriglet.codegen.folder import Export
+from kriglet.codegen.regressor import drift
+from kriglet.trainer.surfaces.drift import DAY, START, Drift, DriftFilter
+
+ROOT = Path(__file__).parents[1]
+INPUTS, TRAINED = ["raw", "humidity"], 14 * 24
+
+
+def sensor(hours, seed=0, walk=0.0):
+    """Off by about 1 when calibrated. `walk` is the deviation of its drift in a day."""
+    rng = np.random.default_rng(seed)
+    true, humidity = rng.uniform(10, 50, hours), rng.uniform(40, 90, hours)
+    error = rng.normal(0, 1, hours) + np.cumsum(rng.normal(0, walk / 24**0.5, hours))
+    time = pd.date_range("2025-01-01", periods=hours, freq="h")
+    raw = 1.3 * (true + error) + 0.05 * humidity
+    return pd.DataFrame({"time": time, "raw": raw, "humidity": humidity, "true": true})
+
+
+def fit(rows, dated=True):
+    model = kriglet.GaussianModelTree(n_jobs=1)
+    return model.fit(rows[INPUTS], rows.true, times=rows.time if dated else None)
+
+
+def learnt(model, rows, seen):
+    table = kriglet.read_table(rows.assign(seen=seen))
+    return pd.DataFrame(model.predict_table(table, learn="seen"))
+
+
+def rmse(columns, rows):
+    return np.sqrt(np.mean((np.asarray(columns["mean"]) - rows.true.to_numpy()) ** 2))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit(sensor(TRAINED))
+
+
+@pytest.fixture(scope="module")
+def exported(model, tmp_path_factory):
+    return kriglet.export(model, tmp_path_factory.mktemp("drift") / "pm", name="pm", flash="8K")
+
+
+@pytest.fixture
+def later():
+    return sensor(TRAINED + 400, seed=1)[TRAINED:].reset_index(drop=True)
+
+
+def test_the_filter_is_the_posterior_of_a_gaussian_process():
+    rng, known = np.random.default_rng(0), Drift(1000, 1e-6, 2.0, 30.0, 20.0)
+    ages, means = np.sort(rng.integers(0, 30 * DAY, 21)), rng.uniform(10, 50, 21)
+    residuals, levers = rng.normal(0, 1, 20), (means - 30) / 20
+    kernel = 4 * (START + 1e-6 * np.minimum.outer(ages, ages)) * (1 + np.outer(levers, levers))
+    weights = np.linalg.solve(kernel[:-1, :-1] + 9 * np.eye(20), kernel[:-1, -1])
+    unit = DriftFilter(known)
+    for age, mean, residual in zip(ages, means, residuals, strict=False):
+        unit.learn(1000 + age, mean, 3.0, mean + residual)
+    variance = 9 + kernel[-1, -1] - weights @ kernel[:-1, -1]
+    wanted = means[-1] + weights @ residuals, variance**0.5
+    assert unit.correct(1000 + ages[-1], means[-1], 3.0) == pytest.approx(wanted)
+
+
+def test_the_rate_is_learnt_from_the_training_times(model):
+    assert fit(sensor(TRAINED, walk=0.5)).surface().drift.rate > 30 * model.surface().drift.rate
+
+
+def test_with_no_reference_only_a_dated_model_widens(model, later):
+    rows = pd.concat(
+        [later[:1].assign(time=later.time[0] + pd.Timedelta(days=d)) for d in (0, 900)]
+    )
+    found = learnt(model, rows, np.nan)
+    assert found["mean"].tolist() == model.predict(rows[INPUTS]).tolist()
+    assert found["std"][1] > 1.03 * found["std"][0]
+    assert found.age_days.tolist() == pytest.approx([1 / 24, 900 + 1 / 24])
+    undated = fit(sensor(100), dated=False)
+    found = learnt(undated, rows, np.nan)
+    assert found["std"].tolist() == undated.predict(rows[INPUTS], return_std=True)[1].tolist()
+    assert found.age_days.isna().all()
+
+
+def test_learning_costs_a_steady_sensor_little(model):
+    rows = sensor(TRAINED + 8760, seed=2)[TRAINED:]
+    found = learnt(model, rows, rows.true.where(rows.index % 168 == 0))
+    assert rmse(found, rows) < 1.03 * rmse({"mean": model.predict(rows[INPUTS])}, rows)
+
+
+@pytest.mark.parametrize("row", [0, 200])
+@pytest.mark.parametrize("wild", [-200, 60, 999, 1e30])
+def test_one_wild_reference_does_little_harm(model, later, row, wild):
+    seen = later.true.where(later.index % 20 == 0)
+    clean = learnt(model, later, seen)
+    seen[row] = wild
+    assert (learnt(model, later, seen)["mean"] - clean["mean"]).abs().max() < 0.3
+
+
+def test_references_that_agree_are_followed_and_others_are_not(model, later):
+    seen = later.true.where(later.index < 50)
+    seen[50:53] = later.true[50:53] + 15
+    found = learnt(model, later, seen)["mean"] - later.true
+    assert abs(found[52]) < 3 and found[53:].mean() == pytest.approx(15, abs=2)
+    seen[50:53] = [400, -90, 999]
+    assert rmse(learnt(model, later, seen), later) < 1.2
+
+
+@pytest.mark.parametrize(("offset", "gain"), [(8, 1), (0, 1.3), (-4, 0.8)])
+def test_two_readings_trim_a_new_unit(model, later, offset, gain):
+    rows = later.assign(raw=offset + gain * later.raw)
+    before = rmse(learnt(model, rows, np.nan), rows)
+    found = learnt(model, rows, rows.true.where(rows.index < 2))
+    assert rmse(found[2:], rows[2:]) < 0.4 * before
+
+
+def test_a_device_gives_what_the_floats_give(model, exported, later, emulated, cli, tmp_path):
+    rows = later.assign(raw=later.raw + 10 * (later.index > 200))
+    rows["seen"] = rows.true.where(rows.index % 10 == 0)
+    rows.loc[50, "seen"], rows.loc[70, "raw"] = 999, np.nan
+    wanted = learnt(model, rows, rows.seen)
+    rows.sample(frac=1, random_state=0).to_csv(table := tmp_path / "rows.csv", index=False)
+    output = tmp_path / "out.csv"
+    done = cli(
+        "predict", exported.path, table, "--learn", "seen", "--device", emulated, "-o", output
+    )
+    assert done.status == 0, done.err
+    found = pd.read_csv(output).sort_values("time")
+    for name, near in {
+        "mean": 0.2,
+        "std": 0.05,
+        "low": 0.3,
+        "gain": 0.01,
+        "age_days": 1e-5,
+    }.items():
+        np.testing.assert_allclose(found[name], wanted[name], atol=near, err_msg=name)
+
+
+@pytest.mark.parametrize("name", ["tree", "wide", "categories", "dated"])
+def test_verify_tries_the_filter_on_any_regressor(frozen, name, need):
+    need("gcc")
+    summary = kriglet.verify(frozen / f"export-{name}", "host", queries=2000).summary
+    assert summary["passed"]
+    assert {check["check"]: check for check in summary["checks"]}["drift"]["queries"] >= 100
+
+
+def test_a_released_blob_learns(frozen):
+    program = Export.open(frozen / "export-tree").program
+    values = program.field.grid.values(program.sites[:20])
+    rows = pd.DataFrame(values, columns=list(program.inputs))
+    own = program.predict_table(kriglet.read_table(rows), program.reference)
+    true = own["mean"] + 10 * own["std"].mean()
+    table = kriglet.read_table(rows.assign(seen=true))
+    found = program.predict_learning(table, program.reference, "seen")
+    assert (found["mean"][0], found["std"][0]) == (own["mean"][0], own["std"][0])
+    assert np.abs(found["mean"] - true)[5:].max() < own["std"].mean()
+
+
+def test_ten_years_overflow_nothing(exported, emulated):
+    rows = sensor(3653, seed=3, walk=0.3).assign(time=pd.date_range("2025-02-01", periods=3653))
+    with kriglet.connect(exported, emulated) as device:
+        found = device.predict(exported, rows, learn="true")
+    assert np.isfinite(found["std"]).all() and found["std"].max() < 5
+    assert rmse({"mean": found["mean"][-500:]}, rows[-500:]) < 1.5
+
+
+def test_the_state_of_another_model_counts_as_fresh(exported, frozen):
+    other = Export.open(frozen / "export-dated").program.blob
+    state = drift.answer(other, (*drift.FRESH, 2 * 10**9, 1000, 100, 1100)).values[5:]
+    blob, asked = exported.program.blob, (2 * 10**9, 1000, 100)
+    assert any(state)
+    assert drift.answer(blob, (*state, *asked)) == drift.answer(blob, (*drift.FRESH, *asked))
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "text"),
+    [
+        ("counts", ["--learn", "true"], "only a regressor"),
+        ("tree", ["--learn", "true", "--latent"], "--latent"),
+        ("tree", ["--time", "time"], "--learn"),
+    ],
+)
+def test_what_cannot_learn_is_refused(frozen, cli, tmp_path, name, flags, text):
+    sensor(5).to_csv(table := tmp_path / "rows.csv", index=False)
+    done = cli("predict", frozen / f"{name}.kriglet", table, *flags)
+    assert done.status == 2 and text in done.err
+
+
+SKETCH = r"""
+#include <stdio.h>
+#include "pm_node.h"
+
+static unsigned long clock_ms;
+extern "C" unsigned long millis() { return clock_ms; }
+extern "C" unsigned long micros() { return 0; }
+uint8_t EspClass::getCpuFreqMHz() { return 80; }
+uint32_t EspClass::getCycleCount() { return 0; }
+uint32_t EspClass::getFreeContStack() { return 0; }
+struct Silent : Stream {
+    int available() override { return 0; }
+    int read() override { return -1; }
+    size_t write(const uint8_t *, size_t count) override { return count; }
+} line;
+
+// The node restarts for every row. It is told the time an hour early, and counts on.
+int main()
+{
+    double time, raw, humidity, seen;
+    unsigned char kept[pm_node::state_bytes()] = {};
+    while (scanf("%lf %lf %lf %lf", &time, &raw, &humidity, &seen) == 4) {
+        pm_node node;
+        node.begin(line);
+#ifdef LEARNS
+        if (!node.restore(kept, sizeof kept) || node.learn(1) != KG_ERROR_ARGUMENT) return 1;
+        node.set_time(time - 3600);
+        clock_ms += 3600000;
+#endif
+        kg::Prediction pm = node.predict(raw, humidity);
+        printf("%.17g %.17g %.17g %.17g", pm.mean, pm.std, pm.low, pm.high);
+#ifdef LEARNS
+        printf(" %.17g %.17g %.17g\n", node.offset(), node.gain(), node.age() / 86400);
+        node.learn(seen);
+        memcpy(kept, node.save(), sizeof kept);
+        node.reset();
+        if (node.gain() != 1) return 1;
+#endif
+    }
+    return kept[0] * 0;
+}
+"""
+
+
+def test_a_sketch_learns_as_predict_does_and_others_link_none_of_it(
+    exported, later, need, tmp_path
+):
+    need("gcc", "g++", "nm")
+    lib = exported.path / "lib"
+    folders = [lib / "kriglet/src", lib / "kriglet/src/node", lib / "model", lib / "node"]
+    flags = ["-ffunction-sections", "-fdata-sections", *(f"-I{folder}" for folder in folders)]
+    sources = [path for folder in folders for path in folder.glob("*.c")]
+    subprocess.run(["gcc", "-c", *flags, *sources], cwd=tmp_path, check=True)
+    (tmp_path / "sketch.cpp").write_text(SKETCH)
+    flags += ["-std=gnu++11", "-Wall", "-Wextra", "-Werror", "-DESP8266", "-Wl,--gc-sections"]
+    flags += [f"-I{ROOT}/tests/firmware/doubles/arduino", "sketch.cpp", *tmp_path.glob("*.o")]
+    for name in ("PLAIN", "LEARNS"):
+        subprocess.run(["g++", f"-D{name}", *flags, "-o", name], cwd=tmp_path, check=True)
+        symbols = subprocess.check_output(["nm", tmp_path / name], text=True)
+        assert ("kg_drift_" in symbols) == ("kg_filter_" in symbols) == (name == "LEARNS")
+
+    rows = later[:60].assign(seen=(later.true + 9).where(later.index % 7 == 0))
+    given = rows.assign(time=(rows.time - pd.Timestamp(0)).dt.total_seconds())
+    text = given[["time", *INPUTS, "seen"]].to_csv(sep=" ", na_rep="nan", header=False, index=False)
+    printed = subprocess.check_output([tmp_path / "LEARNS"], input=text, text=True)
+    program = exported.program
+    wanted = program.predict_learning(kriglet.read_table(rows), program.reference, "seen")
+    names = ("mean", "std", "low", "high", "offset", "gain", "age_days")
+    found = np.loadtxt(printed.splitlines())
+    np.testing.assert_allclose(found, np.column_stack([wanted[name] for name in names]), rtol=1e-12)
