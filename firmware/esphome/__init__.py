@@ -7,7 +7,7 @@ import esphome.config_validation as cv
 import esphome.final_validate as fv
 from esphome.core import CORE, coroutine_with_priority
 
-from . import clock, flash, inputs, known, neighbours, outputs
+from . import clock, flash, inputs, known, learning, neighbours, outputs
 from .model import UNTRAINED, Config, flash_array, load_model, model_file, namespace, runtime_names
 
 MULTI_CONF = True
@@ -31,6 +31,7 @@ def _validate(config: Any) -> Config:
     config = cv.Schema(origin, extra=cv.ALLOW_EXTRA)(config or {})
     model = load_model(config)
     is_regressor = model["kind"] == "regressor"
+    needs_clock = not is_regressor or learning.uses_clock(config)
     schema = cv.Schema(
         {
             cv.GenerateID(): cv.declare_id(_CLASSES[model["kind"]]),
@@ -39,10 +40,11 @@ def _validate(config: Any) -> Config:
             cv.Required("inputs"): inputs.schema(model),
             **outputs.schema(model),
             **known.schema(model),
-            **clock.schema(not is_regressor or inputs.use_clock(config.get("inputs"))),
+            **learning.schema(model),
+            **clock.schema(needs_clock or inputs.use_clock(config.get("inputs"))),
         }
     ).extend(cv.polling_component_schema("60s") if is_regressor else cv.COMPONENT_SCHEMA)
-    return outputs.check(known.check(schema(config), model), model)
+    return outputs.check(learning.check(known.check(schema(config), model), model), model)
 
 
 CONFIG_SCHEMA = cv.All(cv.only_on(["esp8266", "esp32", "host"]), _validate)
@@ -58,6 +60,7 @@ def _validate_with_the_rest(config: Config) -> None:
         if taken := sorted(runtime_names() & {name.id for name, _ in whole.declare_ids}):
             raise cv.Invalid(f"kriglet's C++ has the name {taken[0]}. Give that `id:` another")
     neighbours.check(config, load_model(config), whole)
+    learning.check_actions(config, whole)
     api = whole.get("api")
     if api is not None:
         api["custom_services"] = True
@@ -103,4 +106,5 @@ async def to_code(config: Config) -> None:
         cg.add(component.set_clock(local_clock, int(model["step"]), int(model["phase"])))
         await known.to_code(component, config, model)
     await inputs.to_code(component, config["inputs"], model, local_clock)
+    await learning.to_code(component, config, local_clock)
     await outputs.to_code(component, config, model)

@@ -1,6 +1,7 @@
 #include "kriglet_regressor.h"
 
 #include <cmath>
+#include <utility>
 
 #include "esphome/core/log.h"
 
@@ -107,6 +108,11 @@ void RegressorComponent::add_output(const Output &output, sensor::Sensor *observ
                                     uint32_t max_age_ms)
 {
     targets_.push_back({output, observed ? follow(observed, max_age_ms) : nullptr});
+#ifdef USE_KRIGLET_LEARNING
+    if (observed) {
+        observed->add_on_state_callback([this](float) { has_new_reference_ = true; });
+    }
+#endif
 }
 
 uint32_t RegressorComponent::count_values()
@@ -124,6 +130,12 @@ uint32_t RegressorComponent::count_values()
 // Nothing announces that a value has gone stale, or that the clock has been set.
 void RegressorComponent::started()
 {
+#ifdef USE_KRIGLET_LEARNING
+    if (learns_) {
+        stored_.restore(action_, regressor_);
+        set_interval("save", 60000, [this] { stored_.save_if_due(now_ ? now_() : 0); });
+    }
+#endif
     set_interval("watch", 1000, [this] {
         if (count_values() != values_at_update_) {
             update();
@@ -139,6 +151,11 @@ void RegressorComponent::update()
     for (size_t i = 0; i < inputs_.size(); i++) {
         values[i] = inputs_[i]();
     }
+#ifdef USE_KRIGLET_LEARNING
+    if (learns_ && now_) {
+        regressor_.set_time(now_());
+    }
+#endif
     for (const Target &target : targets_) {
         const kg::Prediction prediction = regressor_.predict_from(values, target.output.index);
         if (prediction.status < 0 && prediction.status != KG_ERROR_ARGUMENT) {
@@ -148,7 +165,74 @@ void RegressorComponent::update()
         if (target.observed) {
             target.output.publish_surprise(prediction.surprise(target.observed->value()));
         }
+#ifdef USE_KRIGLET_LEARNING
+        // A reference that comes before the inputs waits for them, as long as it is not stale.
+        if (learns_ && prediction && std::exchange(has_new_reference_, false)) {
+            take(target.observed->value(), false);
+        }
+#endif
+    }
+#ifdef USE_KRIGLET_LEARNING
+    publish_correction();
+#endif
+}
+
+#ifdef USE_KRIGLET_LEARNING
+void RegressorComponent::set_learning(sensor::Sensor *offset, sensor::Sensor *gain,
+                                      sensor::Sensor *age)
+{
+    learns_ = true;
+    offset_ = offset;
+    gain_ = gain;
+    age_ = age;
+}
+
+void RegressorComponent::take(double reference, bool is_asked)
+{
+    if (regressor_.learn(reference) == KG_OK) {
+        stored_.note(regressor_, is_asked);
+        stored_.save_if_due(now_ ? now_() : 0);
+    } else if (is_asked) {
+        ESP_LOGW(TAG, "%s: nothing was learnt: the value or an input is unknown", action_);
     }
 }
+
+// Both wait for the loop, since an entity's automation may call them in the middle of an update.
+void RegressorComponent::learn(double reference)
+{
+    defer([this, reference] {
+        if (learns_) {
+            update();
+            take(reference, true);
+            update();
+        }
+    });
+}
+
+void RegressorComponent::reset()
+{
+    defer([this] {
+        if (learns_) {
+            regressor_.reset();
+            stored_.note(regressor_, true);
+            stored_.save_if_due(now_ ? now_() : 0);
+            update();
+        }
+    });
+}
+
+void RegressorComponent::publish_correction()
+{
+    if (offset_) {
+        offset_->publish_state(static_cast<float>(regressor_.offset()));
+    }
+    if (gain_) {
+        gain_->publish_state(static_cast<float>(regressor_.gain()));
+    }
+    if (age_) {
+        age_->publish_state(static_cast<float>(regressor_.age() / 86400));
+    }
+}
+#endif
 
 }  // namespace esphome::kriglet

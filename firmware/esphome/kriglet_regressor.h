@@ -5,8 +5,11 @@
 #include <vector>
 
 #include "KrigletRegressor.h"
+#include "esphome/core/automation.h"
+#include "esphome/core/hal.h"
 #include "kriglet_clock.h"
 #include "kriglet_component.h"
+#include "kriglet_correction.h"
 #include "kriglet_levels.h"
 
 #ifdef USE_SELECT
@@ -21,6 +24,14 @@ namespace esphome::kriglet {
 // inputs.py lists them in the same order.
 enum class ClockPart {
     HOUR, HOUR_OF_DAY, MINUTE_OF_DAY, SECOND_OF_DAY, WEEKDAY, DAY_OF_YEAR, MONTH, UNIX_TIME, LOCAL_TIME
+};
+
+class TimedRegressor : public kg::Regressor {
+public:
+    using kg::Regressor::Regressor;
+
+protected:
+    uint32_t uptime_ms() override { return millis(); }
 };
 
 class RegressorComponent : public KrigletComponent {
@@ -54,6 +65,19 @@ public:
 
     void update() override;
 
+#ifdef USE_KRIGLET_LEARNING
+    // Corrects the drift, from `observed` and from learn(). Any of the entities may be null.
+    void set_learning(sensor::Sensor *offset, sensor::Sensor *gain, sensor::Sensor *age);
+#ifdef USE_KRIGLET_CLOCK
+    void set_learning_clock(const LocalClock *clock) { now_ = [clock] { return clock->now(); }; }
+#endif
+    // Takes the true value at the present inputs.
+    void learn(double reference);
+    // Forgets every reference.
+    void reset();
+    void on_shutdown() override { stored_.save_for_shutdown(); }
+#endif
+
 protected:
     struct Target {
         Output output;
@@ -67,10 +91,43 @@ protected:
     void update_soon();
     uint32_t count_values();
 
-    kg::Regressor regressor_;
+    TimedRegressor regressor_;
     std::vector<std::function<double()>> inputs_;
     std::vector<Target> targets_;
     uint32_t values_at_update_ = 0;
+
+#ifdef USE_KRIGLET_LEARNING
+    void take(double reference, bool is_asked);
+    void publish_correction();
+
+    std::function<int64_t()> now_;  // Empty on a node with no clock.
+    sensor::Sensor *offset_ = nullptr, *gain_ = nullptr, *age_ = nullptr;
+    StoredCorrection stored_;
+    bool learns_ = false, has_new_reference_ = false;
+#endif
 };
+
+#ifdef USE_KRIGLET_LEARNING
+template <typename... Ts>
+class LearnAction : public Action<Ts...> {
+public:
+    explicit LearnAction(RegressorComponent *model) : model_(model) {}
+    TEMPLATABLE_VALUE(float, value)
+    void play(const Ts &...x) override { model_->learn(this->value_.value(x...)); }
+
+protected:
+    RegressorComponent *model_;
+};
+
+template <typename... Ts>
+class ResetAction : public Action<Ts...> {
+public:
+    explicit ResetAction(RegressorComponent *model) : model_(model) {}
+    void play(const Ts &...) override { model_->reset(); }
+
+protected:
+    RegressorComponent *model_;
+};
+#endif
 
 }  // namespace esphome::kriglet

@@ -46,7 +46,8 @@ def check(config: Config, model: Config) -> Config:
             [at_top[0]],
         )
     for name, entities in of(config, model).items():
-        if model["kind"] == "regressor" and ("surprise" in entities) != ("observed" in entities):
+        is_used = "surprise" in entities or bool(config.get("learn") and "observed" in entities)
+        if model["kind"] == "regressor" and is_used != ("observed" in entities):
             raise cv.Invalid(f'The surprise of "{name}" needs both `surprise:` and `observed:`')
         unread = [key for key in ("surprise", "doubted", "alarm") if key in entities]
         is_read = name in config["inputs"] and "receive" not in config["inputs"][name]

@@ -22,10 +22,17 @@ api:
         - lambda: |-
             extern time_t test_now;
             test_now = now;
-            sensor::Sensor *sensors[] = {id(raw_pm25), id(humidity), id(total), id(events), id(level), id(nearby)};
+            sensor::Sensor *sensors[] = {id(raw_pm25), id(humidity), id(total), id(events), id(level), id(nearby), id(station)};
             for (size_t i = 0; i < values.size(); i++) {
               if (!std::isinf(values[i])) sensors[i]->publish_state(values[i]);
             }
+    - action: teach
+      variables: {value: float}
+      then:
+        - kriglet.learn: {id: pm, value: VALUE}  # a lambda, which test_live.py puts in
+    - action: forget
+      then:
+        - kriglet.reset: pm
     - action: say
       variables: {label: string, option: string, is_open: bool}
       then:
@@ -42,6 +49,7 @@ sensor:
   - {platform: template, id: events, update_interval: never}
   - {platform: template, id: level, update_interval: never}
   - {platform: template, id: nearby, update_interval: never}
+  - {platform: template, id: station, update_interval: never}
 text_sensor:
   - {platform: template, id: room, update_interval: never}
 select:

@@ -39,7 +39,13 @@ def test_the_esp8266_example_generates_and_compiles_for_the_lx106(
     esphome, exported, need, name, example
 ):
     need("xtensa-lx106-elf-g++", "arm-none-eabi-gcc")
-    source = generated(esphome, exported(name) / example) / "src"
+    path = exported(name) / example
+    if name == "categories":  # It learns, with no clock and no `observed`.
+        boot = "esphome:\n  on_boot: [kriglet.learn: 12.5, kriglet.reset: ]\n"
+        path.write_text(
+            path.read_text().replace("# learn:", "learn:").replace("esphome:\n", boot, 1)
+        )
+    source = generated(esphome, path) / "src"
     for header in STOOD_IN_FOR.split():
         write_file(source / header, "")
     component, (library,) = source / "esphome/components/kriglet", LIBRARY_HEADERS.iterdir()
@@ -58,7 +64,7 @@ def test_the_esp8266_example_generates_and_compiles_for_the_lx106(
     flags += [f"-isystem{library}", f"-isystem{library}/arm-none-eabi"]
     flags += ["-include", DOUBLES / "esp8266.h"]
     parts = (
-        ["regressor", "levels", "component"]
+        ["regressor", "levels", "component", "correction"]
         if name == "categories"
         else ["forecaster", "area", "exchange", "ledger"]
     )
@@ -105,6 +111,7 @@ def test_mistakes_are_named_at_esphome_config(esphome, exported, frozen):
         'Give "longitude" exactly one of: `sensor:`': {"inputs": place | {"longitude": 5}},
         "'noon'": {"inputs": place | {"longitude": {"clock": "noon"}}},
         "needs both `surprise:` and `observed:`": whole | {"surprise": {"name": "s"}},
+        "`age:` needs `learn: true`": whole | {"age": {"name": "a"}},
         "Give a size": whole | {"push": {"room": "lots"}},
         "Nothing sends this": {"model": counts, "inputs": {"s0": sensor | {"send": "steps"}}},
         "`platform: packet_transport`": {
@@ -135,6 +142,8 @@ def test_mistakes_are_named_at_esphome_config(esphome, exported, frozen):
     assert "anyone on the network could replace" in output(whole | {"push": True})
     assert "anyone on the network" in output(whole | {"push": True}, api={"encryption": {}})
     assert "Two of the models have one name" in output([whole, dict(whole)])
+    boot = {"name": "n", "on_boot": [{"kriglet.learn": 12.5}, {"kriglet.reset": None}]}
+    assert "need `learn: true` on their model" in output(whole, esphome=boot)
     scales = [*config["sensor"], {"platform": "template", "id": "kg"}]
     assert "has the name kg. Give that `id:` another" in output(whole, sensor=scales)
 

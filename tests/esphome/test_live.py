@@ -5,6 +5,7 @@ import io
 import json
 import re
 import shlex
+import shutil
 import socket
 import subprocess
 import sys
@@ -32,7 +33,7 @@ TRAIN, CHECK, VERIFY, UPDATE = (
     list(map(shlex.split, block.splitlines()))
     for block in re.findall(r"```sh\n(.*?)```", PAGE, re.S)
 )
-BLOCK, CARD = re.findall(r"```yaml\n(.*?)```", PAGE, re.S)
+BLOCK, CARD, STATION, LEARNING = re.findall(r"```yaml\n(.*?)```", PAGE, re.S)
 KEY = bytes(range(32))
 KEY_TEXT = base64.b64encode(KEY).decode()
 NOW, SILENT = 1_750_000_000, np.inf
@@ -94,6 +95,7 @@ def folder(tmp_path_factory, frozen):
     write_history(folder / "history.csv", seed=0, gain=1.3)
     with chdir(folder):
         assert [main(command[1:]) for command in TRAIN] == [0, 0]
+        shutil.copytree("pm", "built-in")  # The guide goes on to export over it.
         kriglet.export(frozen / "tree.kriglet", "city", name="city", flash="4K")
         traffic("2025-02-03", 24 * 21, seed=0).to_csv("street.csv", index=False)
         zone = "--time-zone Europe/Paris"
@@ -113,8 +115,11 @@ def folder(tmp_path_factory, frozen):
 def program(folder, build_host):
     config, guide = yaml.safe_load((HERE / "node.yaml").read_text()), yaml.safe_load(BLOCK)
     # The host has no encryption, which a relay adds.
-    config["kriglet"].append(guide.pop("kriglet") | {"push": {"unencrypted": True}})
-    (folder / "host.yaml").write_text(yaml.safe_dump(config | guide))
+    own = guide.pop("kriglet") | yaml.safe_load(LEARNING)
+    config["kriglet"].append(own | {"id": "pm", "push": {"unencrypted": True}})
+    (folder / "host.yaml").write_text(
+        yaml.safe_dump(config | guide).replace("VALUE", "!lambda return value;")
+    )
     return build_host(folder / "host.yaml")
 
 
@@ -155,6 +160,9 @@ def test_the_guide_leads_to_a_calibrated_sensor(folder, node, relay, esphome, cl
     Path("secrets.yaml").rename("kept")
     Path("balcony.yaml").write_text(yaml.safe_dump(own) + BLOCK)
     esphome(*CHECK[0][1:])
+    own["sensor"] += yaml.safe_load(STATION)["sensor"]
+    Path("balcony.yaml").write_text(yaml.safe_dump(own) + BLOCK + LEARNING)
+    esphome(*CHECK[0][1:])
     Path("kept").rename("secrets.yaml")
     assert CHECK[1] == ["esphome", "run", "balcony.yaml"]  # for which the host program stands
     run(VERIFY)
@@ -164,6 +172,39 @@ def test_the_guide_leads_to_a_calibrated_sensor(folder, node, relay, esphome, cl
     write_history(Path("newer.csv"), seed=1, gain=0.9)
     run(UPDATE)
     assert errors(0.9).max() < 1.5
+
+
+def test_it_learns_as_predict_does_across_restarts(folder, node):
+    rng, times = np.random.default_rng(0), NOW + 86400 * np.arange(10, 34)
+    true, humidity = np.float32(rng.uniform((12, 45), (28, 85), (len(times), 2)).T)
+    seen = np.where(np.arange(len(times)) % 2, true, np.nan).astype(np.float32)
+    given = np.float32([cheap(true, humidity, 1.6), humidity, seen]).astype(float)
+    rows = pd.DataFrame(given.T, columns=[*TRAIN[0][7].split(","), "seen"])
+    rows["time"] = pd.to_datetime(times, unit="s")
+    with kriglet.connect(folder / "built-in", "host") as device:
+        expected = device.predict(folder / "built-in", rows, learn="seen")
+    names = {"mean": "calibrated", "std": "deviation", "offset": "offset", "gain": "gain"}
+    names["age_days"] = "calibration age"
+    for row, now in enumerate(times.tolist()):
+        states = node.do("feed", now=now, values=given[:2, row].tolist())
+        for column, name in names.items():
+            assert states[f"PM25 {name}"] == np.float32(expected[column][row]), (row, name)
+        if row % 4 == 1:
+            node.do("feed", now=now, values=[SILENT] * 6 + [given[2, row]])
+        elif row % 4 == 3:
+            node.do("teach", value=given[2, row])
+        if row in (9, 15):
+            node.stop(gently=row == 9)
+            node.start(now)
+        if row == 18:
+            summary = kriglet.verify(folder / "built-in", node.address + "/pm", queries=100).summary
+            assert summary["passed"] and summary["checks"][-1]["check"] == "drift"
+    assert (
+        np.abs(expected["mean"] - true)[:2].min() > 2 > np.abs(expected["mean"] - true)[-4:].max()
+    )
+    assert node.do()["PM25 gain"] != 1 == node.do("forget")["PM25 gain"]
+    node.stop()
+    assert node.start(now).do()["PM25 gain"] == 1
 
 
 def test_published_values_equal_predict_until_an_input_fails(folder, node):
