@@ -18,7 +18,7 @@ from kriglet.trainer.core.scores import smse
 
 def main() -> None:
     print("| Data | kriglet, s | SMSE | GPBoost, s | SMSE | Times as fast |\n|---|" + "--:|" * 5)
-    for data in (datasets.traffic_2017(), datasets.flats()):
+    for data in datasets.all_datasets():
         X, (train, test), seconds, cells = data.frame(False), next(data.folds()), [], []
         kriglet(X[:600], data.y[:600], X[:600])  # Load compiled code before any clock starts.
         for method in (kriglet, partial(vecchia, 0.5)):
