@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tree.rows import Rows
 
 # Numbers that differ by less than these differ by rounding: of the usual distance to the eighth
@@ -57,13 +57,3 @@ def multiplicity(rows: Rows) -> FloatArray:
         is_coarse = np.diff(values).min() / (3.5 * noise) > 0.05
         sizes[is_coarse | (places[which] > 1)] = 1
     return sizes[run]
-
-
-def are_standards(column: FloatArray, groups: IntArray) -> bool:
-    """Whether rows of different groups lie further apart along an input than any group is wide, as
-    repeated readings of known standards do. groups: (n,) numbers from 0, none empty."""
-    ends = np.array(
-        [np.quantile(column[groups == k], [0, 1]) for k in range(int(groups.max()) + 1)]
-    )
-    low, high = ends[np.argsort(ends[:, 0])].T
-    return bool(len(low) > 1 and (low[1:] - high[:-1]).min() > (high - low).max())

@@ -5,23 +5,19 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.gp.fitting import Fit, spread_of
-from kriglet.trainer.gp.kernels import Kernel, Part
-from kriglet.trainer.surfaces.intervals import Z95, ends_of
+from kriglet.trainer.surfaces.intervals import ends_of
 from kriglet.trainer.tree import blocks, curve, repeats
 from kriglet.trainer.tree.candidates import Fitter, Scored
-from kriglet.trainer.tree.curve import Curve
 from kriglet.trainer.tree.fitted import Fitted
+from kriglet.trainer.tree.handful import through_few_rows, through_standards
 from kriglet.trainer.tree.later import for_later
 from kriglet.trainer.tree.outcome import may_be_skewed
 from kriglet.trainer.tree.quality import errors_beside_simple_fits, judged_rows
 from kriglet.trainer.tree.rows import Rows
 from kriglet.trainer.tree.space import Space, skewed_inputs
 from kriglet.trainer.tree.transform import RARE_ROWS, Transform
-from kriglet.trainer.tree.trend import LinearTrend
 from kriglet.trainer.tree.weighting import weighted, with_faulty_inputs_doubted
 
 _FEWEST_LOCATIONS, _FEWEST_FOR_SCALES = 4, 60  # for leave-one-out errors to tell anything
@@ -54,7 +50,8 @@ class Training:
         """A kernel or a noise that the user fixed turns off the steps that would change it."""
         fitter, (kernel, paper_lengths, noise) = self.fitter, self.fitter.given
         is_automatic = isinstance(kernel, str) and kernel == "auto" and paper_lengths is None
-        if is_automatic and (fitted := self._through_standards(rows, space)):
+        plain = Transform(0.0 if self.log else 1.0)
+        if is_automatic and (fitted := through_standards(fitter, rows, space, plain)):
             return Trained(fitted, rows, rows.targets)
         if self.doubts and noise is None and paper_lengths is None:
             rows = repeats.with_places_merged(rows)
@@ -62,7 +59,7 @@ class Training:
             rows = with_faulty_inputs_doubted(rows, space) if is_automatic else rows
         is_tiny = (1 / rows.copies).sum() < curve.MOST_ROWS + 0.5 and np.ptp(rows.targets) > 0
         if is_automatic and is_tiny and len(space.plain_axes(rows.points)) == space.inputs:
-            return Trained(self._through_few_rows(rows, space), rows, rows.targets)
+            return Trained(through_few_rows(fitter, rows, space, plain), rows, rows.targets)
 
         candidate, expected = fitter.fit(rows, space, self._first_transform(space, rows)), None
         is_adaptive = candidate.start is not None and fitter.method.is_adaptive(candidate.fitted)
@@ -89,59 +86,6 @@ class Training:
             expected = np.exp(expected)
         fitted = replace(candidate.fitted, findings=findings)
         return Trained(fitted, rows, rows.targets if expected is None else expected)
-
-    def _through_standards(self, rows: Rows, space: Space) -> Fitted | None:
-        """The curve for repeated readings of a few standards, whose scatter is in the input."""
-        levels, level = np.unique(rows.targets, return_inverse=True)
-        is_few = len(levels) <= min(curve.MOST_ROWS, len(rows) - 1) and rows.known is None
-        if not (is_few and space.inputs == 1 and space.plain_axes(rows.points)):
-            return None
-        if not repeats.are_standards(readings := rows.points[:, 0], level):
-            return None
-        means = np.bincount(level, readings) / np.bincount(level)
-        if not (squares := float(np.sum((readings - means[level]) ** 2))) > 1e-20 * readings.var():
-            return None
-        transform, noise = Transform(0.0 if self.log else 1.0), self.fitter.given.noise_variance
-        trend = Curve.fit(means, transform.powered(levels), None)[0]
-        spare = len(rows) - len(levels)
-        scatter = np.sqrt(squares / spare) * scipy.special.stdtrit(spare, 0.975) / Z95
-        std = scatter * np.abs(np.gradient(trend.y, trend.x)) + 1e-9 * np.ptp(trend.y)
-        std = std if noise is None else np.full(len(std), np.sqrt(noise) + 1e-9 * np.ptp(trend.y))
-        trend = replace(trend, std=std, leverage=len(levels) / len(rows))
-        fit = Fit(
-            Kernel((Part("matern32", 1e-9 * trend.noise, 1.0),), (readings.std(),)), trend.noise
-        )
-        return self.fitter.exact(
-            rows, rows.points, space, replace(transform, trend=trend), fit
-        ).fitted
-
-    def _through_few_rows(self, rows: Rows, space: Space) -> Fitted:
-        """A curve for one input, and a plane for more. So few rows cannot show a kernel."""
-        transform, noise = Transform(0.0 if self.log else 1.0), self.fitter.given.noise_variance
-        own = rows[
-            np.append(True, (np.diff(rows.targets) != 0) | np.diff(rows.points, axis=0).any(1))
-        ]
-        values, known = transform.forward(own.points, own.targets, own.known)
-        if space.inputs == 1:
-            stated = noise if known is None else (noise or 0) + float(known.mean())
-            trend, is_guess = Curve.fit(own.points[:, 0], values, stated)
-            transform = replace(transform, trend=trend)
-            noise = trend.noise if known is None else (noise or 0)
-            signal = 1e-9 * trend.noise  # The curve leaves nothing but noise.
-        else:
-            transform = _with_trend(transform, space, rows)
-            left = transform.forward(own.points, own.targets, None)[0]
-            spare = len(own) - space.inputs - 1
-            guess = (curve.GUESSED_NOISE * np.ptp(values)) ** 2
-            # Student's t for the spare rows, as a normal interval; a bend is as likely as noise.
-            # With none to spare, a plane through the rows shows nothing of how well it fits.
-            seen = float(left @ left) / max(spare, 1) * (1 + 4 / max(spare, 1)) / 2
-            signal = max(seen + float(values.var()) / 4 ** (1 + 2 * max(spare, 0)), guess)
-            is_guess, noise = noise is None, signal if noise is None else noise
-        lengths = spread_of(rows.points, space.groups) * np.sqrt(space.inputs)
-        fit = Fit(Kernel((Part("matern32", signal, 1.0),), tuple(lengths)), noise)
-        candidate = self.fitter.exact(rows, rows.points, space, transform, fit)
-        return replace(candidate.fitted, findings={"noise_is_guessed": True} if is_guess else {})
 
     def _first_transform(self, space: Space, rows: Rows) -> Transform:
         """With a scale for each level, if a rare one is far wider than the rest.
@@ -182,7 +126,7 @@ class Training:
             best = better(plain, replace(problem.space, logs=logs))
         space = best.candidate.fitted.problem.space
         if axes and len(problem.data) > len(axes) + 2:
-            trended = _with_trend(plain, space, rows)
+            trended = plain.with_trend(space, rows)
             before, after = (
                 np.cov(each.forward(rows.points, rows.targets, None)[0], aweights=rows.precisions)
                 for each in (plain, trended)
@@ -196,7 +140,7 @@ class Training:
 
         def rescaled(transform: Transform) -> Scored:
             has_trend = best.candidate.fitted.problem.transform.trend is not None
-            return better(_with_trend(transform, space, rows) if has_trend else transform)
+            return better(transform.with_trend(space, rows) if has_trend else transform)
 
         scaled = _level_scales(plain, space, rows)
         unlike = [float(np.log(each.widths(rows.points)).std()) for each in scaled]
@@ -213,13 +157,6 @@ class Training:
 def _root_may_help(targets: FloatArray) -> bool:
     """Over a range that is small beside its distance from 0, a root is a straight line."""
     return may_be_skewed(targets) and bool(targets.std() > 0.2 * targets.mean())
-
-
-def _with_trend(transform: Transform, space: Space, rows: Rows) -> Transform:
-    values = transform.forward(rows.points, rows.targets, None)[0]
-    axes = space.plain_axes(rows.points)
-    trend = LinearTrend.fit(axes, space.logs, rows.points, values, rows.precisions)
-    return replace(transform, trend=trend)
 
 
 def _level_scales(transform: Transform, space: Space, rows: Rows) -> list[Transform]:

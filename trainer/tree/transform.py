@@ -10,6 +10,7 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tree.curve import Curve
 from kriglet.trainer.tree.rows import Rows
+from kriglet.trainer.tree.space import Space
 from kriglet.trainer.tree.trend import LinearTrend
 
 RARE_ROWS = 30  # A level with fewer is rare.
@@ -77,6 +78,16 @@ class Transform:
     def widths(self, points: FloatArray) -> FloatArray:
         """What a unit of the modelled values is on the scale of the power."""
         return np.asarray(self._standards_at(points)[1])
+
+    def with_trend(self, space: Space, rows: Rows) -> Self:
+        """Less the least-squares plane through what it gives of those rows."""
+        values, axes = (
+            self.forward(rows.points, rows.targets, None)[0],
+            space.plain_axes(rows.points),
+        )
+        return replace(
+            self, trend=LinearTrend.fit(axes, space.logs, rows.points, values, rows.precisions)
+        )
 
     def standardising(self, category: int, levels: int, rows: Rows) -> Self:
         """With each level's own mean and deviation, drawn toward a prior as far as its rows are

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from kriglet.trainer.simulated.city import simulate_city
-from kriglet.trainer.tree import GaussianModelTree
+from kriglet.trainer.tree import GaussianModelTree, cross_validate
 
 
 def a_map(seed, rows=500):
@@ -101,3 +101,19 @@ def test_ordinary_data_of_an_awkward_shape_loses_next_to_no_row(kind):
         "dry days": np.maximum(np.sin(9 * X[:, 0]) + z - 1.5, 0) ** 2,
     }[kind]
     assert len(GaussianModelTree().fit(X, y).outliers_) <= 2
+
+
+def test_two_stations_under_one_plume_are_believed():
+    random = np.random.default_rng(0)
+    X, y = random.uniform(0, 100, (200, 2)), random.normal(100, 12, 200)
+    X[:2], y[:2] = [[46, 50], [50, 51]], [1100, 1500]
+    model = GaussianModelTree().fit(X, y)
+    assert not len(model.outliers_) and model.predict(X[1:2])[0] > 1000
+
+
+def test_every_score_counts_a_doubted_row():
+    X, y, *_ = a_map(1, 150)
+    y[17] += 100
+    own = cross_validate(GaussianModelTree(), X, y, folds=3)
+    assert own["doubted"] == 1
+    assert own["methods"][0]["rmse"] > 8 > 1 > own["methods"][0]["rmse_undoubted"]

@@ -226,3 +226,37 @@ def test_roles_that_cannot_be_are_refused(settings, column, message):
     X, y, *_ = sensors(20, 2)
     with pytest.raises(InputError, match=message):
         GaussianModelTree(**settings).fit(X.assign(raw=column) if column else X, y)
+
+
+def test_a_table_gives_columns_by_name_and_rows_by_its_own_places():
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"longitude": random.uniform(7, 8, 60), "latitude": random.uniform(48, 49, 60)}
+    )
+    table["v"] = np.sin(3 * table["longitude"]) + random.normal(0, 0.02, 60)
+    table.loc[[2, 5], "v"], table.loc[30, "v"] = np.nan, 50
+    model = GaussianModelTree(target="v").fit(table)
+    assert model.outliers_.tolist() == [30]
+    np.testing.assert_array_equal(
+        model.predict(table), model.predict(table[["latitude", "longitude"]])
+    )
+    unsure = GaussianModelTree(target="v").fit(table, y_std=np.full(60, 0.5))
+    assert unsure.predict(table, True)[1].min() > 0.5
+
+
+@pytest.mark.parametrize(("period", "said"), [("365", "365 days"), ("365d", ""), ("8760h", "")])
+def test_a_period_of_dates_is_in_days_unless_it_has_a_unit(period, said, caplog):
+    caplog.set_level("INFO")
+    days = np.arange(0, 1000, 9)
+    table = pd.DataFrame({"date": pd.Timestamp("2022-01-01") + pd.to_timedelta(days, "D")})
+    table["v"] = np.sin(2 * np.pi * days / 365) + np.random.default_rng(0).normal(
+        0, 0.05, len(days)
+    )
+    model = GaussianModelTree(target="v", inputs="date", periodic={"date": period}).fit(table)
+    assert model.summary()["leave_one_out"]["rmse"] < 0.07 and said in caplog.text
+
+
+def test_a_code_among_angles_is_warned_of(caplog):
+    wind = np.r_[np.arange(0, 360, 9), 999, 999]
+    GaussianModelTree(periodic={0: 360}).fit(wind[:, None], np.cos(np.radians(wind)))
+    assert "--missing 999" in caplog.text
