@@ -124,10 +124,11 @@ def _loss_lines(summary: dict[str, Any]) -> dict[str, str]:
         lines["95 % intervals"] = f"cover {points:+.1f} points beside the trained model's"
     if rows.get("loss") is not None:
         lines["loss on your rows"] = f"{percent(rows['loss'])}, over {rows['compared']:,} answers"
+    pooled = f", pooled over {', '.join(rows['pooled'])}," if "pooled" in rows else ""
     for name in ("trained", "device"):
         if f"{name}_rmse" in rows:
             lines[f"real error, {name}"] = (
-                f"RMSE {format_value(rows[f'{name}_rmse'])} on {rows['rows']:,} of your rows; "
-                f"intervals cover {100 * rows[f'{name}_coverage']:.1f} %"
+                f"RMSE {format_value(rows[f'{name}_rmse'])}{pooled} on {rows['rows']:,} of your "
+                f"rows; intervals cover {100 * rows[f'{name}_coverage']:.1f} %"
             )
     return lines

@@ -25,6 +25,15 @@ logger = logging.getLogger(__name__)
 
 _TESTS, _HELD_OUT = 3000, 4000  # The second is the most that `verify` compares.
 _FEWEST_PROBES, _MOST_PROBES = 600, 20_000  # answers that a metric is chosen from
+# A mean that varies by this share of the deviation explains 0.25 % of the variance.
+_FLAT = 0.05
+# X may well reach some times as far as the training data, as for a forecast. An input that should
+# have been scaled, or that took another's place, overlaps them by a few per cent or not at all.
+_LEAST_OVERLAP = 0.1
+_BY_FUNCTION = (
+    "If the model takes text columns, or columns that it does not use, call convert(function, X): "
+    "X has only the numeric inputs, and function(rows) adds the rest and returns (mean, std)."
+)
 
 
 def convert(
@@ -99,6 +108,7 @@ def convert(
             "Convert a function that returns the model's typical error as its std."
         )
     _remark_on(original, asker)
+    _remark_on_rows(original, converted, mean, std)
     facts = {
         "original": original.description,
         "std_includes_noise": original.includes_noise,
@@ -108,16 +118,21 @@ def convert(
 
 
 def _training_rows(original: Original, X: Any, inputs: Names | None) -> tuple[FloatArray, Names]:
+    # As behind a ColumnTransformer, which may be given any frame and pick its columns.
+    hint = f" {_BY_FUNCTION}" if original.names and original.rows is None else ""
     if X is None and original.rows is None:
         raise InputError(
             "kriglet cannot tell this model's training inputs, which say where the node will be "
-            "asked. Pass them: convert(model, X)."
+            f"asked. Pass them: convert(model, X).{hint}"
         )
     width = None if original.rows is None else original.rows.shape[1]
     wanted = original.names
     if not wanted and inputs and len(getattr(X, "columns", ())) > len(inputs):
         wanted = inputs  # The frame holds more than the inputs, such as the target.
-    rows, columns = rows_of(original.rows if X is None else X, wanted, width)
+    try:
+        rows, columns = rows_of(original.rows if X is None else X, wanted, width)
+    except InputError as error:
+        raise InputError(f"{error}{hint}") from error
     _check_count(rows.shape[1], MAX_INPUTS, "inputs")
     return rows, named(inputs, original.names or columns, rows.shape[1], "x", "inputs")
 
@@ -198,4 +213,33 @@ def _remark_on(original: Original, asker: _Asker) -> None:
         logger.warning(
             "The model has no answer at some places just beyond the range of X. The node will "
             "answer there as at the edge of that range."
+        )
+
+
+def _remark_on_rows(
+    original: Original, model: ConvertedModel, mean: FloatArray, std: FloatArray
+) -> None:
+    """Warn of an X that seems not to be in the model's terms. mean, std: its answers at X."""
+    advice = (
+        "Check that X has the model's columns in the model's order and units. If they were scaled "
+        "for the fit, convert the whole pipeline."
+    )
+    if original.rows is not None:
+        ranges = (np.array([a.min(axis=0), a.max(axis=0)]).T for a in (model.points, original.rows))
+        for name, (low, high), (first, last) in zip(model.inputs, *ranges, strict=True):
+            overlap = min(high, last) - max(low, first)
+            rounding = 1e-6 * max(abs(first), abs(last))
+            if overlap + rounding < _LEAST_OVERLAP * (high - low):
+                logger.warning(
+                    "X lies away from the model's own training inputs: %s runs from %.6g to %.6g "
+                    "in X, and from %.6g to %.6g in those. %s",
+                    *(name, low, high, first, last, advice),
+                )
+                return
+    is_flat = mean.std(axis=0) < _FLAT * np.median(std, axis=0)
+    if len(mean) > 1 and is_flat.any():
+        logger.warning(
+            "The model's mean of %s hardly varies over X, so the node will give nearly a "
+            "constant. %s",
+            *(", ".join(np.array(model.outputs)[is_flat]), advice),
         )

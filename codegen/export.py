@@ -125,6 +125,8 @@ def _measured(model: Model, program: Program) -> dict[str, Any]:
     comparison = trial.compare(program.reference(trial.calls))
     if excess := comparison.beyond(trial.limits):
         logger.warning("%s. %s", excess, program.remedy())
+    if trial.caveat:
+        logger.warning("%s", trial.caveat)
     return {"loss": comparison.loss, "comparison": comparison.figures()}
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from kriglet.codegen.program import Program, program_class
 from kriglet.trainer.core.archive import blaming, read_archive
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.files import PathLike, write_file
+from kriglet.trainer.core.model import Model
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +36,14 @@ class Export:
         """Read a folder, and check that its parts belong together."""
         if isinstance(path, cls):
             return path
-        path = Path(path)  # type: ignore[arg-type]
+        if not isinstance(path, str | os.PathLike):
+            is_own = isinstance(path, Model)
+            raise InputError(
+                f"this {type(path).__name__} is not an exported folder. Export it first, and pass "
+                f"what kriglet.export({'model' if is_own else 'kriglet.convert(model)'}, folder) "
+                "returns."
+            )
+        path = Path(path)
         manifest = read_manifest(path)
         blob = read_blob(path)
         _require(path / REDUCED)

@@ -80,6 +80,7 @@ class Trial(NamedTuple):
     calls: Sequence[Call]
     compare: Callable[[Sequence[Answer]], Comparison]
     limits: Limits = Limits()
+    caveat: str | None = None  # what `export` warns of, however close the answers are
 
 
 class Timing(NamedTuple):

@@ -28,6 +28,7 @@ class Faithfulness:
     ) -> None:
         """max_loss: the most that passes, in per cent."""
         self._program, self._max_loss = export.program, max_loss
+        self._outputs = list(export.summary.get("outputs", ()))
         self._typical: Trial | None = None
         self._rows: Trial | None = None
         if (model := _trained_model(export)) is not None:
@@ -57,13 +58,14 @@ class Faithfulness:
                 f"the trained model's, and --max-loss allows {most:g} % there. If `predict` marks "
                 f"them as outside, train on such rows too. Otherwise: {self._program.remedy()}"
             )
+        pooled = {"pooled": self._outputs} if is_real and len(self._outputs) > 1 else {}
         head = {
             "version": summary["version"],
             "passed": summary["passed"] and not failures,
             "loss": typical.loss,
             "max_loss": self._max_loss / 100,
             "comparison": typical.figures(),
-            **({"data": {"loss": rows.loss, **rows.figures()}} if self._rows else {}),
+            **({"data": {"loss": rows.loss, **rows.figures(), **pooled}} if self._rows else {}),
         }
         return {**head, **summary, **head, "failures": [*failures, *summary["failures"]]}
 

@@ -1,5 +1,6 @@
 """A model that was fitted elsewhere, from `convert` to a node's answers at held-out rows."""
 
+import pickle
 import re
 import subprocess
 import sys
@@ -94,7 +95,7 @@ def test_inputs_of_a_few_settings_that_follow_from_each_other(tmp_path):
     check_faithful(y[300:], model.predict(X[300:], return_std=True), (own["mean"], own["std"]))
 
 
-def test_several_targets(tmp_path):
+def test_several_targets(cli, tmp_path):
     model, Q, truth = fitted(RBF(1.0), 2, targets=2)
     node = kriglet.export(converted := kriglet.convert(model, target="a,b"), tmp_path)
     own, (mean, std) = on_node(node, Q, "host"), model.predict(Q, return_std=True)
@@ -103,6 +104,10 @@ def test_several_targets(tmp_path):
             truth[:, k], (mean[:, k], std[:, k]), (own[f"mean_{name}"], own[f"std_{name}"])
         )
     assert list(converted.predict_table(kriglet.read_table({"x0": [1], "x1": [1]}))) == list(own)
+    columns = dict(zip(["x0", "x1", "a", "b"], np.c_[Q, truth][:50].T, strict=True))
+    kriglet.write_table(rows := tmp_path / "rows.csv", columns)
+    outcome = cli("verify", node.path, "--device", "host", "--queries", 50, "--data", rows)
+    assert "pooled over a, b" in " ".join(outcome.out.split())
 
 
 def test_the_loss_rests_on_the_held_out_answers_and_the_copy_does_not(converted, node, tmp_path):
@@ -196,6 +201,42 @@ def test_a_poor_interpolation_is_not_taken_for_the_original(plain, converted, no
 def test_a_model_that_was_not_converted_is_refused(plain, tmp_path):
     with pytest.raises(kriglet.InputError, match=r"pass kriglet\.convert\(model\)"):
         kriglet.export(plain[0], tmp_path)
+    for call in (kriglet.verify, kriglet.figures, lambda gp: kriglet.report(gp, tmp_path / "r")):
+        with pytest.raises(kriglet.InputError, match=r"kriglet\.convert\(model\)"):
+            call(plain[0])
+    (path := tmp_path / "gp.pkl").write_bytes(pickle.dumps(plain[0]))
+    with pytest.raises(kriglet.InputError, match=r"kriglet\.convert\(model\)\.save"):
+        kriglet.export(path, tmp_path / "node")
+
+
+def test_a_model_that_was_not_exported_is_refused(converted):
+    with pytest.raises(kriglet.InputError, match=r"kriglet\.export\(model, folder\)"):
+        kriglet.verify(converted)
+
+
+def test_rows_outside_the_domain_are_not_taken_for_the_originals(frozen, caplog):
+    folder, x = frozen / "export-converted", np.array([1.0, 2, np.nan, 3, 9, 12])
+    rows = {"x": x, "y": np.sin(x)}
+    found = kriglet.verify(folder, "host", queries=50, data=rows).summary["data"]
+    assert found["rows"] == found["compared"] == 3 and found["trained_rmse"] < 0.02
+    assert "leaves out 2 rows of 5" in caplog.text and "an X that reaches there" in caplog.text
+    beyond = {name: column[-2:] for name, column in rows.items()}
+    found = kriglet.verify(folder, "host", queries=50, data=beyond).summary["data"]
+    assert found == {"loss": None, "compared": 0}
+    model = kriglet.load(folder / "model.kriglet")
+    for ask, given in ((model.predict, x[-2:]), (model.predict_table, kriglet.read_table(beyond))):
+        caplog.clear()
+        ask(given)
+        assert "answers there as at the edge" in caplog.text
+
+
+def test_export_warns_of_a_deviation_without_the_noise(frozen, tmp_path, caplog):
+    model = kriglet.load(frozen / "export-converted/model.kriglet")
+    model.facts["std_includes_noise"] = False
+    kriglet.export(model, tmp_path)
+    assert caplog.text.count("leaves out the noise") == 1
+    header = (tmp_path / "lib/model/model_model.h").read_text()
+    assert "deviation that the original model gives" in header
 
 
 def test_the_frozen_model_opens_and_exports(frozen, tmp_path):

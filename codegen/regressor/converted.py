@@ -1,5 +1,6 @@
 """A converted model's program: a regressor's, judged by the answers that the original gave."""
 
+import logging
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +11,20 @@ from kriglet.codegen.loss import Comparison, Limits, Predictions, compare
 from kriglet.codegen.program import Answer, Call, Trial
 from kriglet.codegen.regressor.program import FieldProgram
 from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.text import counted
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
 
+logger = logging.getLogger(__name__)
+
 _LIMITS = Limits(loss=0.05, cover=0.02)  # what docs/convert.md promises of a copy
 _FAIR_INTERPOLATION = 0.3  # deviations; more would pass for a loss of 5 %
 _OF_DEVICE = ("rows", "device_rmse", "device_coverage")
+_WITHOUT_NOISE = (
+    "The original's deviation leaves out the noise, and so does the node's: its intervals will "
+    "hold under 95 % of noisy readings."
+)
 
 
 class ConvertedProgram(FieldProgram):
@@ -26,7 +34,10 @@ class ConvertedProgram(FieldProgram):
         from kriglet.codegen.field.samples import relevance
 
         if table is not None:
-            return self._on_rows(super().trial(model, count, seed, table), model)
+            inside = self._within_domain(model, table)
+            if inside is None:
+                return Trial([], lambda answers: Comparison(None, 0))
+            return self._on_rows(super().trial(model, count, seed, inside), model)
         surface = model.surface()
         if (surface.inputs, surface.outputs) != (self.inputs, self.outputs):
             raise InputError("the trained model has other columns than the node's. Export again.")
@@ -40,7 +51,8 @@ class ConvertedProgram(FieldProgram):
             return compare(original, self._predictions(answers), surface.spread, weights=weights)
 
         calls = [Call(layout.MEAN_AND_STD, tuple(row)) for row in ticks[rows].tolist()]
-        return Trial(calls, compared, _LIMITS)
+        caveat = _WITHOUT_NOISE if model.facts["std_includes_noise"] is False else None
+        return Trial(calls, compared, _LIMITS, caveat)
 
     def remedy(self) -> str:
         if self.filled:
@@ -51,6 +63,25 @@ class ConvertedProgram(FieldProgram):
             "More flash would not help. See what it means on new rows with `verify --data`, or fit "
             "the model with fewer inputs or more noise."
         )
+
+    def _within_domain(self, model: Any, table: "Table") -> "Table | None":
+        """The complete rows at which the original's answers are known, if there are any.
+
+        Beyond the domain the saved model answers as at the edge, just as the node does, so the two
+        would agree however far both were from the original.
+        """
+        from kriglet.trainer.surfaces.queries import read_queries
+
+        queries, complete = read_queries(table, self.inputs, None)
+        outside = model.surface().outside(queries)
+        if outside.any():
+            logger.warning(
+                "%s: the comparison with the trained model leaves out %s of %s, outside the "
+                "domain. The node answers there as at its edge, and may be far worse than the "
+                "original. Convert the model again with an X that reaches there.",
+                *(table.name, counted(int(outside.sum()), "row"), f"{len(outside):,}"),
+            )
+        return None if outside.all() else table.take(np.flatnonzero(complete)[~outside])
 
     @staticmethod
     def _on_rows(trial: Trial, model: Any) -> Trial:

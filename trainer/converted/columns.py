@@ -8,6 +8,7 @@ import numpy as np
 from kriglet.trainer.converted.original import as_array
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.text import counted
 
 Names = tuple[str, ...]
 
@@ -52,7 +53,9 @@ def named(given: Names | None, own: Names | None, count: int, stem: str, what: s
     if given is None:
         return own or (("y",) if (stem, count) == ("y", 1) else _numbered(stem, count))
     if len(given) != count or not all(given):
-        raise InputError(f"{what} has {sum(map(bool, given))} of the {count} names that it needs.")
+        raise InputError(
+            f"{what} gives {counted(sum(map(bool, given)), 'name')}, and the model needs {count}."
+        )
     if own and any(name in own and name != old for name, old in zip(given, own, strict=True)):
         raise InputError(
             f"{what} names the model's columns in another order. Give {', '.join(own)}, or leave "

@@ -116,7 +116,8 @@ def _pipeline(model: Pipeline) -> Original:
         if isinstance(step, OneHotEncoder | OrdinalEncoder | TargetEncoder):
             raise InputError(
                 f"the pipeline's {type(step).__name__} takes categories, and a converted model "
-                "takes only numbers. Encode them first, and convert the steps that follow."
+                "takes only numbers. Encode them first, and convert the steps that follow. Or "
+                "call convert(function, X), with a function of the numeric inputs alone."
             )
 
     def transform(queries: FloatArray) -> FloatArray:

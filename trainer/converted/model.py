@@ -14,6 +14,7 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns, Model
+from kriglet.trainer.core.text import counted
 from kriglet.trainer.gp.kernels import Kernel, covariance_at
 from kriglet.trainer.surfaces.answers import KeptAnswers, KeptSurface
 from kriglet.trainer.surfaces.intervals import ends_of
@@ -28,6 +29,10 @@ logger = logging.getLogger(__name__)
 _VERSION = 3
 _NUGGET = 1e-11  # of the kernel's variance: enough for a solve in double precision
 _QUERIES_AT_ONCE, _ERROR_QUERIES = 500, 1000
+_AT_THE_EDGE = (
+    "A saved converted model answers there as at the edge, unlike the original. Convert it again "
+    "with an X that reaches there."
+)
 
 
 @dataclass(eq=False, repr=False)
@@ -67,7 +72,12 @@ class ConvertedModel(Model):
         mean, or (mean, std) : arrays of shape (n,), or (n, targets) for several targets
         """
         self.interpolation_error()
-        moments = self._answer(rows_of(X, self.inputs, len(self.inputs))[0])
+        queries, _ = rows_of(X, self.inputs, len(self.inputs))
+        if self.original is None and (count := int(self.surface().outside(queries).sum())):
+            logger.warning(
+                "X has %s outside the model's domain. %s", counted(count, "row"), _AT_THE_EDGE
+            )
+        moments = self._answer(queries)
         mean, std = (a[:, 0] if len(self.outputs) == 1 else a for a in moments)
         return (mean, std) if return_std else mean
 
@@ -97,7 +107,8 @@ class ConvertedModel(Model):
         values = np.full((len(table), len(found) * len(suffixes)), np.nan)
         values[complete] = np.hstack([*found.values()])
         names = [kind + suffix for kind in found for suffix in suffixes]
-        outside = mark_outside(table, complete, self.surface().outside(queries))
+        so = _AT_THE_EDGE if self.original is None else ""
+        outside = mark_outside(table, complete, self.surface().outside(queries), so)
         return {**dict(zip(names, values.T, strict=True)), "outside": outside}
 
     def surface(self) -> Surface:

@@ -24,6 +24,10 @@ FORMAT_VERSION = 3  # the newest that this kriglet reads
 MAX_UNPACKED_BYTES = 4 << 30
 MAX_DOCUMENT_BYTES = 64 << 20
 MAX_ARRAYS = 10_000
+_FOR_A_PICKLE = (
+    "If it holds a model that was fitted elsewhere, load that in Python, and save it with "
+    'kriglet.convert(model).save("model.kriglet").'
+)
 _DOCUMENT = "kriglet.json"
 
 
@@ -67,8 +71,10 @@ def read_archive(path: PathLike) -> tuple[str, Record]:
     path = Path(path)
     try:
         with path.open("rb") as file:
-            if file.read(2) != b"PK":
-                raise InputError(f"{path} is not a kriglet model file. `kriglet train` makes one.")
+            if (start := file.read(2)) != b"PK":
+                is_pickle = start[:1] == b"\x80" or path.suffix in (".pkl", ".pickle", ".joblib")
+                remedy = _FOR_A_PICKLE if is_pickle else "`kriglet train` makes one."
+                raise InputError(f"{path} is not a kriglet model file. {remedy}")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}.") from error
     with blaming(path), zipfile.ZipFile(path) as archive:

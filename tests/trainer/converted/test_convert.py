@@ -5,7 +5,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.compose import TransformedTargetRegressor
+from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
 from sklearn.decomposition import PCA
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.gaussian_process import GaussianProcessClassifier, GaussianProcessRegressor
@@ -135,6 +135,26 @@ def test_a_logarithm_that_fails_just_beyond_the_data_is_asked_at_their_edge(capl
         assert "as at the edge" in caplog.text
 
 
+@pytest.mark.parametrize(
+    "make, given, message",
+    [
+        (lambda: gp().fit(X, Y), X[:, ::-1], "away from the model's own training inputs: x0"),
+        (lambda: make_pipeline(StandardScaler(), unit_gp()).fit(X, Y)[-1], X, "inputs: x1 runs"),
+        (lambda: lambda x: (np.exp(-x[:, 1]), 0.1), X, "mean of y hardly varies"),
+        (lambda: gp().fit(X, Y), np.vstack([X, 3 * X]), None),
+        (lambda: gp().fit(X, Y), X[:5], None),
+    ],
+)
+def test_it_warns_of_an_x_that_misses_the_model(make, given, message, caplog):
+    kriglet.convert(make(), given)
+    assert message in caplog.text if message else not caplog.records
+
+
+def picking():
+    scaler = ColumnTransformer([("numbers", StandardScaler(), list(FRAME))])
+    return make_pipeline(scaler, unit_gp()).fit(FRAME.assign(site="a"), Y)
+
+
 def holed(x):
     return np.where(np.abs(x[:, 0] - 2) < 0.002, np.nan, 1.0), 0.1
 
@@ -163,7 +183,11 @@ REFUSALS = [
     (lambda: gp().fit(FRAME, Y), {"inputs": ["pressure", "dust"]}, "another order"),
     (lambda: wave, {"X": np.where(X > 800, np.nan, X)}, "of X has NaN"),
     (lambda: wave, {"X": FRAME.assign(site="a")}, "only numbers"),
-    (lambda: wave, {"X": X, "inputs": ["a"]}, "1 of the 2 names"),
+    (lambda: wave, {"X": X, "inputs": ["a"]}, "inputs gives 1 name, and the model needs 2"),
+    (lambda: wave, {"X": X, "target": "a,b"}, "target gives 2 names, and the model needs 1"),
+    (picking, {}, r"convert\(function, X\)"),
+    (picking, {"X": FRAME}, r"no column .* convert\(function, X\)"),
+    (picking, {"X": FRAME.assign(site="a")}, r"only numbers.* convert\(function, X\)"),
     (lambda: wave, {"X": X, "inputs": "a,b", "target": "a"}, "its own name"),
     (
         lambda: make_pipeline(OneHotEncoder(sparse_output=False), unit_gp()).fit(X.round(), Y),

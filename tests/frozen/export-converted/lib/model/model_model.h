@@ -1,6 +1,6 @@
 /* The model "model" (converted), written by kriglet. Export again instead of editing.
  *
- * Predicts "y", with the standard deviation of a new observation.
+ * Predicts "y", with the standard deviation that the original model gives.
  * Quantization moves either by at most 1.21e-06, in the target's own units.
  *
  * Every kg_value is a quantity in the units of the training table, times 10^decimals. The macros
