@@ -51,7 +51,7 @@ void answer(record *call)
 {
     call->status = (call->typed ? subject_typed_call : kg_call)(
         &model, states + call->typed, call->operation, &call->in, &call->out);
-    if (call->status == KG_ERROR_ARGUMENT) { /* as the server does */
+    if (call->operation == KG_DRIFT_OPERATION) { /* which the server passes on */
         call->status = kg_drift_call(&model, call->operation, &call->in, &call->out);
     }
 }

@@ -6,7 +6,7 @@
 
 #include "tape.h"
 
-enum { OPERATIONS = 17, MOST_HABITS = 4 };
+enum { OPERATIONS = 16, MOST_HABITS = 4 };
 enum { SET, ADD, DRIFT, SHIFT, JITTER, CHANGES };
 
 /* A change to one argument of an operation, for the next `left` such calls. */
