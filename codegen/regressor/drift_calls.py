@@ -90,6 +90,9 @@ def _lives(blob: Blob, predictions: Sequence[Sequence[int]], rng: random.Random)
             values = [*state, now, mean, std, mean + round(jump + rng.gauss(0, 1.3) * std)]
             if step and rng.random() < 0.2:
                 values[rng.randrange(12)] = any_size(rng) * (rng.random() < 0.8)
+            elif step and rng.random() < 0.05:  # A mean at the centre says nothing of the gain.
+                values[3], values[5], values[9] = 0, values[5] >> 32 << 32, 0
+                values[0] = -rng.randrange(24, 48) << 32 | 1 << 29  # an offset of about a tick
             size = rng.choices((12, 11, 10, 13), (30, 6, 1, 1))[0] if step else 12
             call = Call(OPERATION, (*(min(max(v, -(2**63)), 2**63 - 1) for v in values), 0)[:size])
             yield call
