@@ -163,7 +163,7 @@ def test_geojson_points(read):
         ('<counts site="1">\n<n>1</n>\n<n>2</n>\n</counts>', "XML of an unknown kind .*"),
         ('{"features": [{"attributes": {"v": 1}, "geometry": {"x": 1, "y": 2}}]}', "Esri JSON"),
         (zipped({"mimetype": "", "META-INF/manifest.xml": ""}), "an OpenDocument file"),
-        (gzip.compress(b"X\n\0\0\0\x03"), "an R data file"),
+        (gzip.compress(b"X\n\0\0\0\x03", mtime=0), "an R data file"),
     ],
 )
 def test_a_format_that_is_not_read_is_named(read, content, kind):
