@@ -40,7 +40,8 @@ KG_INLINE void add_compact(int direct, kg_reader *reader, position node, uint32_
     }
     for (; !direct && at != end; at += stride) {
         uint32_t distance2 = 0, pair = 0;
-        for (uint32_t i = 0; i < inputs; i++) {
+        /* Both halves of a lone input's word, as the direct loop reads it. */
+        for (uint32_t i = 0; i < inputs + (inputs == 1); i++) {
             pair = i & 1 ? pair >> 16 : WORD(at, i / 2);
             distance2 += kg_square16((query[i] >> shift) - pair);
         }
