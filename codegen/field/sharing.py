@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import scipy
@@ -43,7 +44,22 @@ def owners_by_size(field: ReducedField, nodes: int) -> IntArray:
     starts = np.searchsorted(middles, words.sum() * np.arange(nodes) / nodes)
     # Every node gets a leaf, even beside a leaf that is larger than a share.
     spare = np.minimum(np.maximum.accumulate(starts - np.arange(nodes)), len(terms) - nodes)
-    return np.searchsorted(spare + np.arange(nodes), np.arange(len(terms)), side="right") - 1
+    cuts = _evened(np.append(spare + np.arange(nodes), len(terms)), np.append(0, np.cumsum(words)))
+    return np.searchsorted(cuts, np.arange(len(terms)), side="right") - 1
+
+
+def _evened(cuts: IntArray, totals: IntArray) -> IntArray:
+    """Move each inner cut by up to one leaf, to the least Σ (a run's size)², by the Viterbi
+    algorithm. Rounded apart, the two ends of a run can each be off by half a leaf."""
+    choices = np.clip(cuts[:, None] + [0, -1, 1], 0, cuts[-1])
+    choices[0], choices[-1] = cuts[0], cuts[-1]
+    costs, paths = np.zeros(3), choices[:1].T
+    for before, after in pairwise(choices):
+        sizes = (totals[after, None] - totals[before]).astype(float)
+        options = np.where(sizes > 0, costs + sizes**2, np.inf)
+        costs, paths = options.min(axis=1), np.column_stack([paths[options.argmin(axis=1)], after])
+    evened: IntArray = paths[0]
+    return evened
 
 
 def nearest_owners(
