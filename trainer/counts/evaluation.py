@@ -12,7 +12,7 @@ from kriglet.trainer.core.errors import InputError, check_range
 from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.counts.predictive import Predictive
 from kriglet.trainer.network.adaptive.forecaster import Forecasts
-from kriglet.trainer.network.evaluation import held_out_rows
+from kriglet.trainer.network.evaluation import held_out_rows, replayed_rows
 from kriglet.trainer.network.faults import screened
 from kriglet.trainer.network.forecast import LEVEL, Schedule
 from kriglet.trainer.network.places import Places
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from kriglet.trainer.counts.model import CountModel
 
 _TEST_SHARE = 0.3
+_LEAST_MEAN = 1e-9
 _HALF_COUNT = 0.5  # added to a plain mean's total, so that no rate is 0
 
 
@@ -63,11 +64,16 @@ def evaluate(
     truth, clock = whole.values[tested], model._clock
 
     network = model.network()
-    mean, std, low, high = (part[tested] for part in network.expect(whole))
-    predictive = Predictive.of(Forecasts(mean, std**2, np.nan * mean))
+    rows = replayed_rows(tested, clock.period)
+    recent = whole.take(rows)
+    recent = replace(recent, latest=np.maximum(np.arange(len(recent.steps)) - ahead, -1))
+    mean, std, low, high = (part[tested[rows]] for part in network.expect(recent))
+    # A sensor that is held at 0 may recover, but a count whose mean is 0 can be nothing else.
+    possible = np.where(mean > 0, mean, np.maximum(std**2 / (1 + std), _LEAST_MEAN))
+    predictive = Predictive.of(Forecasts(possible, std**2, np.nan * mean))
     own = {
         "method": f"counts ({model.method if model.forecaster == 'paper' else model.forecaster})",
-        "rmse": rmse(truth, predictive.mean),
+        "rmse": rmse(truth, mean),
         "log_density": float(predictive.log_probability(truth).mean()),
         "coverage": float(np.mean((low <= truth) & (truth <= high))),
     }

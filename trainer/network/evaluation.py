@@ -17,6 +17,12 @@ from kriglet.trainer.network.scorecard import Scorecard, usual_horizons
 WORST = 10  # sensors to list by default
 
 
+def replayed_rows(tested: BoolArray, period: int) -> slice:
+    """The rows that have `tested` cells, after enough others for a forecaster to settle."""
+    held = np.flatnonzero(tested.any(axis=1))
+    return slice(max(held[0] - max(7 * period, 100), 0), held[-1] + 1)
+
+
 def held_out_rows(
     network: Network,
     whole: Schedule,
@@ -32,7 +38,7 @@ def held_out_rows(
     check_range("--worst", worst, 0, MAX_SENSORS)
     clock, held = network.clock, np.flatnonzero(tested.any(axis=1))
     horizons = [ahead, *(steps for steps in usual_horizons(clock, len(held)) if steps != ahead)]
-    rows = slice(max(held[0] - max(7 * clock.period, 100), 0), held[-1] + 1)  # with time to settle
+    rows = replayed_rows(tested, clock.period)
     part = whole.take(rows)
 
     known: dict[bytes, Outlook] = {}

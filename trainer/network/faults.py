@@ -76,6 +76,8 @@ def screened(readings: Readings, counts: bool, keep: bool) -> tuple[Readings, Sc
             by_nature = np.isin(own[rows], (limits[1, j], resting[j]))
             weights = np.where(own[rows] == limits[0, j], weights, ~by_nature)
             spells[rows, j], patience[j] = _spells(own[rows], weights)
+            if _is_sporadic(steps[rows] % readings.clock.period, own[rows], usual[rows, j]):
+                spells[own == 0, j] = False
         flat = np.fmax.reduce(believed) == np.fmin.reduce(believed)
         spells[:, flat] = (_never_worked(believed, flat) & ~np.isnan(believed))[:, flat]
         patience[flat] = np.where(spells[:, flat].any(axis=0), 4, 1e9)
@@ -191,6 +193,16 @@ def _every_week(clock: Clock, steps: IntArray, values: FloatArray) -> BoolArray:
     slots = clock.weekday(steps) * clock.period + steps % clock.period
     weeks, zeros = np.bincount(slots), np.bincount(slots, values == 0)
     return np.asarray(((zeros == weeks) & (weeks > 1))[slots])
+
+
+def _is_sporadic(slots: IntArray, values: FloatArray, usual: FloatArray) -> bool:
+    """Whether a sensor usually reads 0 at every time of day, as a snow gauge does.
+
+    Its rough profile is then other than 0 only where two events met by chance. That of a sensor
+    which worked for a while and died is so at far more than a tenth of the steps.
+    """
+    active = np.bincount(slots, values != 0)
+    return bool((4 * active <= np.bincount(slots)).all() and 10 * np.sum(usual != 0) < len(usual))
 
 
 def _never_worked(values: FloatArray, flat: BoolArray) -> BoolArray:

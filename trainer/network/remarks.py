@@ -151,7 +151,9 @@ def warn_of_forecasts(
     warn_of_faults(readings, faults, "The forecasts give such readings little weight.")
     if schedule.inputs is not None:
         future = schedule.steps > schedule.steps[schedule.latest[-1]]
-        if lacking := int(np.isnan(schedule.inputs[future]).any(axis=1).sum()):
+        lacking = int(np.isnan(schedule.inputs[future]).any(axis=1).sum())
+        # Every table is forecast one step on, asked or not, and the last inputs nearly do for that.
+        if lacking and future.sum() > 1:
             log.warning(
                 "%s lacks the inputs of %s after its last reading, so those intervals are wider. "
                 "Add rows with the time and the inputs, and no reading.",

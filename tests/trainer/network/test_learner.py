@@ -74,6 +74,34 @@ def test_ordinary_series_are_forecast_near_the_best_baseline_with_no_fault(shape
         assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
+def snow_hours():
+    """The hours for which it has snowed. Two falls are a week apart, so the profile has them."""
+    y = np.zeros(2400)
+    starts = 360, 750, 918, 1020, 1090, 1195, 1390, 1720, 1900, 2080, 2250
+    for start, hours in zip(starts, (2, 8, 19, 8, 5, 6, 5, 8, 10, 3, 11), strict=True):
+        y[start : start + hours] = 1 + np.arange(hours)
+    return table(y)
+
+
+@pytest.mark.parametrize("family", [CountModel, SpaceTimeModel])
+def test_weeks_of_zeros_between_rare_events_are_no_fault(family, caplog):
+    rows = snow_hours()
+    model = family().fit(rows[:1200])
+    near, far = (forecast(model, rows[1200:], ahead) for ahead in (1, 6))
+    assert "dead" not in caplog.text
+    assert covered(near) > 0.9 and far["mean"].max() < 19
+
+
+def test_evaluation_gives_one_rmse_and_a_finite_density_when_a_dead_sensor_recovers():
+    rows = table(np.random.default_rng(0).poisson(50 + 30 * DAY))
+    rows.loc[850:950, "y"] = 0
+    with np.errstate(divide="raise", invalid="raise"):
+        found = CountModel(iterations=0).evaluate(rows, test_days=10)
+    own = found["methods"][0]
+    assert own["rmse"] == pytest.approx(found["forecasts"][0]["rmse"], rel=1e-12)
+    assert -10 < own["log_density"] < 0
+
+
 def test_a_limit_holds_until_a_reading_passes_it(caplog):
     rows = table(SHAPES["saturating"](np.random.default_rng(0)))
     with caplog.at_level(logging.INFO):
@@ -141,6 +169,18 @@ def test_an_input_that_bends_is_used_a_day_ahead_and_survives_saving(building, t
     assert covered(found) > 0.9
 
 
+def test_an_input_that_only_goes_with_a_slow_cause_costs_little_a_step_ahead():
+    rng = np.random.default_rng(0)
+    gloom = noise(rng, 0.95)
+    rain = np.maximum(gloom + 3 * noise(rng) - 2, 0)
+    rows = table(200 + 20 * DAY - 5 * gloom, rain=rain)
+    plain, helped = (
+        forecast(SpaceTimeModel(inputs=inputs).fit(part[:TRAINING]), part)[TRAINING:]
+        for inputs, part in (([], rows[["time", "y"]]), (["rain"], rows))
+    )
+    assert rmse(helped["y"], helped["mean"]) < 1.1 * rmse(plain["y"], plain["mean"])
+
+
 def test_rows_with_inputs_alone_are_the_future_and_a_missing_input_widens(building, caplog):
     rows, model = building
     rows = rows[TRAINING:].copy()
@@ -148,6 +188,8 @@ def test_rows_with_inputs_alone_are_the_future_and_a_missing_input_widens(buildi
     rows.loc[rows.index[-24:], "y"] = np.nan
     known = pd.DataFrame(model.forecast(rows))
     assert len(known) == len(rows) and rmse(truth, known["mean"][-24:]) < 35 and not caplog.text
+    model.forecast(rows[:-24])
+    assert not caplog.text
     blind = pd.DataFrame(model.forecast(rows[:-24], ahead=24))
     assert "lacks the inputs of 24 steps" in caplog.text
     assert (blind["high"] - blind["low"]).iloc[-1] > 2 * (known["high"] - known["low"]).iloc[-1]

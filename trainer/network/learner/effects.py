@@ -17,6 +17,9 @@ from kriglet.trainer.network.pooled import FOLDS
 _QUANTILES = (0, 0.15, 0.4, 0.65, 0.85, 0.95, 1)  # Closer at the top, where cooling and rain are.
 # On the plain hinges, and on those that vary through the day. Blocks of time choose the pair.
 _RIDGES = [(a, b) for a in (1e9, 300, 30, 3, 0.3) for b in (1e9, 300, 30, 3) if b >= a]
+# The share of an error that is left a step later. With 0, a shower's whole effect is put in its
+# own step, which spoils the next forecast; with 0.8, the scoreboard is worse a day ahead.
+_CARRIED = 0.5
 _WAVES = np.array([[1, 1, 1, 1], [0.5, 0, -0.5, 0], [0, 0.5, 0, -0.5]])  # by part of the day
 
 
@@ -45,7 +48,7 @@ class EffectDesign:
         weights = np.zeros(self._columns.shape[1])
         if used.sum() >= 2 * FOLDS:
             both = np.column_stack([self._columns, z])[used]
-            weights = _ridge(_anomalies(both, cells[used], level_rate))
+            weights = _ridge(_whitened(_anomalies(both, cells[used], level_rate)))
         effect = self._columns @ weights
         centre = effect[self.known].mean()
         by_curve = weights.reshape(len(_WAVES), len(self._knots), -1)
@@ -81,6 +84,11 @@ def _anomalies(columns: FloatArray, cells: IntArray, level_rate: float) -> Float
     columns = columns - (totals / np.bincount(cells)[:, None])[cells]
     level = scipy.signal.lfilter([level_rate], [1, level_rate - 1], columns, axis=0)
     return np.asarray(columns - level)
+
+
+def _whitened(columns: FloatArray) -> FloatArray:
+    """For errors that are autocorrelated, as an AR(1) (the Cochrane–Orcutt transform)."""
+    return np.asarray((columns[1:] - _CARRIED * columns[:-1]) / np.sqrt(1 - _CARRIED**2))
 
 
 def _ridge(both: FloatArray) -> FloatArray:

@@ -1,6 +1,7 @@
 """Training a learner: fit its inputs' effects and its profile, and run it over the readings."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy
@@ -25,6 +26,7 @@ from kriglet.trainer.network.profile import FOLDS, fit_profile
 
 _MOST_SCORED = 20_000  # origins, over all sensors, whose forecasts set the blends
 _FEWEST_EXAMPLES = 20
+_MOST_REFUSED = 0.2  # of the readings. With 0, the scoreboard's rain is 2 % worse at 3 hours.
 _DIRECT_RIDGE = 30  # error variances for each step ahead, since the errors of n steps overlap
 _MEAN, _SPREAD, _ITERATED = range(at.PATH, at.PATH + 3)  # in a trace
 
@@ -88,12 +90,9 @@ def fit_learners(
             own = np.r_[constants[j, : -profiles.shape[1]], unseen[j]]
             series = np.zeros((len(z), 5))
             series[:, 0], series[:, 1] = schedule.values[:, j], schedule.exposure[:, j]
-            trace, flags = np.full((len(z), _ITERATED + at.HORIZONS), np.nan), np.zeros(len(z), int)
             states[j, at.LONGEST_RUN] = (screening.patience[0, j] - 4) / 3
-            steps.replay(
-                *(folded, own, states[j], weekdays, first, series, inputs),
-                *(np.empty(0, np.int64), np.empty((0, 5)), flags, trace, stride),
-            )
+            given_rows = weekdays, first, series, inputs
+            states[j], trace = _replayed(folded, own, states[j], given_rows, stride)
             trace[: np.flatnonzero(~np.isnan(z[:, j]))[counts[j] // 10]] = (
                 np.nan
             )  # while it settled
@@ -116,6 +115,27 @@ def with_pooled_share(learners: Learners, share: float) -> Learners:
     constants = learners.constants.copy()
     constants[:, at.POOLED_SHARE] = share
     return replace(learners, constants=constants)
+
+
+def _replayed(
+    shape: at.Shape, constants: FloatArray, start: FloatArray, rows: tuple[Any, ...], stride: int
+) -> tuple[FloatArray, FloatArray]:
+    """One learner's state after the training rows, and its trace. rows: as for `steps.replay`.
+
+    Screening has taken out the dead and stuck spells, so a run that is left is the sensor's nature,
+    as weeks without snow are. A learner learns nothing from a run that it takes for a fault, not
+    even to expect it. One that loses many readings so starts again, until it is patient enough.
+    """
+    start, count = start.copy(), len(rows[-1])
+    allowed = _MOST_REFUSED * constants[at.TRAINED_COUNT]
+    while True:
+        state, flags = start.copy(), np.zeros(count, int)
+        trace = np.full((count, _ITERATED + at.HORIZONS), np.nan)
+        unasked = np.empty(0, np.int64), np.empty((0, 5))
+        steps.replay(shape, constants, state, *rows, *unasked, flags, trace, stride)
+        if np.count_nonzero(flags & at.STUCK) <= allowed:
+            return state, trace
+        start[at.LONGEST_RUN], allowed = 2 * start[at.LONGEST_RUN] + 1, 0
 
 
 def _trend(z: FloatArray, window: int) -> FloatArray:
