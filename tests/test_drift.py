@@ -261,3 +261,35 @@ def test_a_sketch_learns_as_predict_does_and_others_link_none_of_it(
     names = ("mean", "std", "low", "high", "offset", "gain", "age_days")
     found = np.loadtxt(printed.splitlines())
     np.testing.assert_allclose(found, np.column_stack([wanted[name] for name in names]), rtol=1e-12)
+
+
+RESTORE = r"""
+#include <stdio.h>
+#include "dated_model.h"
+#include "kg_drift.h"
+
+int main(void)
+{
+    kg_model model;
+    kg_drift drift;
+    kg_drift_terms terms;
+    if (dated_open(&model) || !fread(&drift, sizeof drift, 1, stdin)) return 1;
+    if (kg_drift_report(&model, &drift, &terms)) return 1;
+    printf("%f %f %u", terms.offset / 1e6, (double)terms.gain / KG_DRIFT_ONE, terms.since);
+}
+"""
+
+
+def test_a_stored_correction_still_opens(frozen, need, tmp_path):
+    """The sample learnt reference = 3 + 1.2 × mean, daily for 60 days from the time 1.75e9."""
+    need("gcc")
+    (tmp_path / "main.c").write_text(RESTORE)
+    folders = [ROOT / "firmware/library/src", frozen / "export-dated/lib/model"]
+    words = [word for folder in folders for word in (f"-I{folder}", *folder.glob("*.c"))]
+    subprocess.run(["gcc", "main.c", *words, "-o", "main"], cwd=tmp_path, check=True)
+    record = (frozen / "esphome-correction.bin").read_bytes()
+    offset, gain, since = map(
+        float, subprocess.check_output(tmp_path / "main", input=record).split()
+    )
+    assert (offset, gain) == pytest.approx((3, 1.2), rel=0.02)
+    assert since == 1_750_000_000 + 60 * DAY
