@@ -1,6 +1,7 @@
 """A forecast and an alarm from YAML alone, and inputs that are known in advance."""
 
 import importlib.util
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +16,12 @@ from kriglet.codegen.signature import interface_of
 
 HERE = Path(__file__).parent
 START = 1_741_003_200  # Monday 3 March 2025, 12:00 UTC
+# The shared node without its models, and without the actions that teach one of them.
+HEAD = re.sub(
+    r"(?s)    - action: teach.*?(?=    - action: say)|\nkriglet:.*",
+    "",
+    (HERE / "node.yaml").read_text(),
+)
 BLOCKS = """
 external_components:
   - source: load/esphome/components
@@ -65,8 +72,7 @@ def test_yaml_alone_forecasts_and_alarms_and_a_model_takes_the_weather(
     rows = pd.DataFrame({"time": times, "watts": watts, "celsius": celsius})
     model = SpaceTimeModel(inputs=["celsius"]).fit(rows[:336])
     export(model, tmp_path / "load", name="load")
-    head = (HERE / "node.yaml").read_text().partition("\nkriglet:")[0]
-    (tmp_path / "node.yaml").write_text(head + BLOCKS)
+    (tmp_path / "node.yaml").write_text(HEAD + BLOCKS)
     node, seen = start_host(build_host(tmp_path / "node.yaml"), START), []
     for hour, row in enumerate(range(336, 396)):
         now, silent = START + 3600 * hour, [np.inf] * 5
@@ -99,6 +105,5 @@ def test_yaml_alone_forecasts_and_alarms_and_a_model_takes_the_weather(
 )
 def test_what_cannot_work_is_refused(block, message, exported, esphome):
     path = exported("counts") / "own.yaml"
-    head = (HERE / "node.yaml").read_text().partition("\nkriglet:")[0]
-    path.write_text(f"{head}\nexternal_components: [source: components]\nkriglet: {block}\n")
+    path.write_text(f"{HEAD}\nexternal_components: [source: components]\nkriglet: {block}\n")
     assert message in esphome("config", path, status=2)
