@@ -163,7 +163,8 @@ def test_the_engines_take_turns_in_32_kb_and_any_can_be_pushed(
         assert answers_rightly(counts)
 
 
-@pytest.mark.parametrize(("megabytes", "room"), [(2, 429_824), (1, 429_824), (0.5, 0)])
+# Half of what the code, the model of 100 KB and the learner behind it leave of the first megabyte.
+@pytest.mark.parametrize(("megabytes", "room"), [(2, 421_632), (1, 421_632), (0.5, 0)])
 def test_a_smaller_chip_is_found_out_and_never_wrapped(
     image, write_chip, powered, grown, megabytes, room
 ):
@@ -171,7 +172,7 @@ def test_a_smaller_chip_is_found_out_and_never_wrapped(
     with powered() as device:
         assert device.identity.room_bytes == room
         with pytest.raises(NeedsFirmwareError):
-            send_blob(device, grown(430_000).blob)
+            send_blob(device, grown(422_000).blob)
 
 
 def test_the_rom_double_notices_firmware_for_the_wrong_crystal(image, write_chip, powered, capfd):
