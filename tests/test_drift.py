@@ -87,6 +87,16 @@ def test_with_no_reference_only_a_dated_model_widens(model, later):
     assert found.age_days.isna().all()
 
 
+def test_a_reference_from_an_unset_clock_is_warned_of(model, exported, later, caplog):
+    rows = later[:5].assign(seen=later.true)
+    learnt(model, rows, rows.seen)
+    assert "older than" not in caplog.text
+    rows.loc[0, "time"] = pd.Timestamp("1970-01-02")
+    learnt(model, rows, rows.seen)
+    exported.program.predict_learning(kriglet.read_table(rows), exported.program.reference, "seen")
+    assert caplog.text.count("from 1970-01-02 on are older than") == 2
+
+
 def test_learning_costs_a_steady_sensor_little(model):
     rows = sensor(TRAINED + 8760, seed=2)[TRAINED:]
     found = learnt(model, rows, rows.true.where(rows.index % 168 == 0))

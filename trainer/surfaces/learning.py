@@ -1,5 +1,6 @@
 """`predict --learn`: a table's rows in the order of time, each predicted and then learnt from."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from kriglet.trainer.core.model import Columns
 from kriglet.trainer.surfaces.drift import DAY, DriftFilter
 from kriglet.trainer.surfaces.postprocess import LEAST_SHARE, MOST_RATIO
 from kriglet.trainer.tables import Table
+
+logger = logging.getLogger(__name__)
 
 
 class Lessons(NamedTuple):
@@ -51,6 +54,14 @@ def read_lessons(
 def clock_of(lessons: Lessons, epoch: int) -> list[int]:
     """The rows' Unix times. Those with no dates, which are negative, count on from `epoch`."""
     times = np.where(lessons.times < 0, epoch - lessons.times, lessons.times)
+    early = times[(times < epoch) & np.isfinite(lessons.references)]
+    if len(early):
+        logger.warning(
+            "references from %s on are older than the model's last training row (%d of them). "
+            "If a clock was not set, correct or blank them: the gap counts as drift.",
+            np.datetime64(int(early.min()), "s").astype("datetime64[D]"),
+            len(early),
+        )
     return list(np.minimum(times, 2**32 - 1).tolist())
 
 
