@@ -25,7 +25,7 @@ from kriglet.codegen.network.timebase import STEPS
 from kriglet.codegen.program import RESTART, Call
 from kriglet.codegen.stress import any_size
 from kriglet.trainer.network.inputs import INPUT_ONE
-from kriglet.trainer.network.learner.layout import RISING
+from kriglet.trainer.network.learner.layout import COUNT, REPEATS, RISING
 
 if TYPE_CHECKING:
     from kriglet.codegen.network.program import NetworkProgram
@@ -108,17 +108,26 @@ def _inputs(program: "NetworkProgram", rng: Random, time: int) -> list[Call]:
 
 
 def _saturating(program: "NetworkProgram", run: list[Call]) -> list[Call]:
-    """The first learner is made a running total's; then its path takes the largest numbers."""
+    """The first learner is made a running total's, a beginner that meets a spike, and stuck. Then
+    its path takes the largest numbers."""
     assert program.learners
     shape, last = program.learners.shape, next(c for c in reversed(run) if c.operation == OBSERVE)
     start = program.state_words - state_words(shape, len(program.served)) + 2 + 3 * shape.inputs
     time, _, *reading = last.values
+    spike, end = 2 * abs(reading[0]) + 10_000, time + 19 * program.time.step
     return [
         Call(OBSERVE, (time + program.time.step, 0, *reading)),
         Call(LOAD, (start + (RISING - 1) // 2, to_word(1) << 32 | to_word(1))),
         Call(ASK, (time + 2 * program.time.step, 0, *program.asked(1))),
+        Call(LOAD, (start + (COUNT - 1) // 2, 0)),
+        *(
+            Call(OBSERVE, (time + (2 + k) * program.time.step, 0, value, *reading[1:]))
+            for k, value in enumerate([reading[0] + k % 2 for k in range(16)] + [spike])
+        ),
+        Call(LOAD, (start + (REPEATS - 1) // 2, to_word(2**20) << 32 * ((REPEATS - 1) % 2))),
+        Call(ASK, (end, 0, *program.asked(1))),
         Call(LOAD, (start, *[0x7FFFFF7F7FFFFF7F] * MOST_COPIED)),
-        Call(OBSERVE, (time + 2 * program.time.step, 0, *reading)),
+        Call(OBSERVE, (end, 0, *reading)),
     ]
 
 

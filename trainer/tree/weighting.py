@@ -124,7 +124,8 @@ def _off_the_plane(rows: Rows, space: Space, values: FloatArray) -> BoolArray:
     errors = values - np.median(values)
     for _ in range(_EM_STEPS):
         scale = max(np.median(np.abs(errors)), 1e-9 * usual)
-        weights = rows.precisions * student.weight((errors / scale) ** 2, freedom=1)
+        distances = np.minimum(np.abs(errors) / scale, 1e150)  # whose square is finite
+        weights = rows.precisions * student.weight(distances**2, freedom=1)
         errors = (
             values - LinearTrend.fit(axes, {}, rows.points, values, weights).at(rows.points).centre
         )

@@ -119,5 +119,5 @@ def test_a_missing_or_wrong_step_is_explained(cli, history, flags, message):
 
 
 def test_a_step_for_another_table_is_refused():
-    with pytest.raises(InputError, match="--step is for a Home Assistant history"):
+    with pytest.raises(InputError, match="--step is for --join or a Home Assistant history"):
         read_table({"x": [1, 2]}, ReadOptions(step="1h"))
