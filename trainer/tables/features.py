@@ -66,11 +66,13 @@ def placed(name: str, shapes: Shapes, system: "CRS | None", options: ReadOptions
         shapes = shapes.copy()
         shapes[unplaced] = None
         corners = shapely.get_coordinates(shapes)
+    _say_how(name, shapely.get_dimensions(shapes[shapely.get_num_coordinates(shapes) > 1]))
     if system is None:
         like_degrees = not options.crs and (np.abs(corners) <= (180, 90)).all()
-        points = _middles(name, shapes, in_degrees=False)
+        points = _middles(shapes, in_degrees=False)
         added = {"x": points[:, 0], "y": points[:, 1]}
         if like_degrees:
+            points = _middles(shapes, in_degrees=True)
             added |= {"latitude": points[:, 1], "longitude": points[:, 0]}
             log.warning(
                 "%s states no projection, and its x and y are taken for degrees. If they are not, "
@@ -86,12 +88,12 @@ def placed(name: str, shapes: Shapes, system: "CRS | None", options: ReadOptions
             if not np.isfinite(degrees).all():
                 raise InputError(f"{name} has positions outside its projection, {system.name}.")
             shapes = shapely.set_coordinates(shapes.copy(), degrees)
-        points = _middles(name, shapes, in_degrees=True)
+        points = _middles(shapes, in_degrees=True)
         added = {"latitude": points[:, 1], "longitude": points[:, 0]}
     return {label: pa.array(values, from_pandas=True) for label, values in added.items()}
 
 
-def _middles(name: str, shapes: Shapes, in_degrees: bool) -> FloatArray:
+def _middles(shapes: Shapes, in_degrees: bool) -> FloatArray:
     """(n, 2) x and y: a point itself, half way along a line, or the centroid of anything else."""
     import shapely
 
@@ -116,7 +118,6 @@ def _middles(name: str, shapes: Shapes, in_degrees: bool) -> FloatArray:
     )
     points[wide] += np.column_stack([shapely.get_x(middles), shapely.get_y(middles)]) / scales
     points[wide, 0] -= 360 * in_degrees * np.sign(points[wide, 0]) * (np.abs(points[wide, 0]) > 180)
-    _say_how(name, dimensions)
     return points
 
 

@@ -23,7 +23,17 @@ LIMIT_ADVICE = (
     "write a number in its place, such as half of a lower limit. Leaving such rows out would bias "
     "the model."
 )
-_SENTINELS = (-99999, -9999, -999.9, -999, -200, -99.9, -99, 9999, 99999, 999999)
+# Customary codes, and the ends of integer types, which sensors and rasters write for no value.
+_SENTINELS = (
+    *(-99999, -9999, -999.9, -999, -200, -99.9, -99, 999, 999.9, 9999, 99999, 999999),
+    *(
+        end
+        for bits in (8, 16, 32)
+        for end in (-(2 ** (bits - 1)), 1 - 2 ** (bits - 1), 2**bits - 1)
+    ),
+    *(2**15 - 1, 2**31 - 1),
+)
+_FILL_VALUES = 1e20  # Floats from this size are such codes too: 1e20, 9.97e36, -3.4e38.
 
 
 def number_pattern(decimal: str) -> str:
@@ -174,7 +184,9 @@ def likely_sentinel(values: FloatArray) -> float | None:
     if len(known) < 5:
         return None
     for extreme in (known.min(), known.max()):
-        if extreme in _SENTINELS and len(rest := known[known != extreme]) > 2:
+        if len(rest := known[known != extreme]) < 3:
+            continue
+        if extreme in _SENTINELS or abs(extreme) >= _FILL_VALUES > 1e6 * np.abs(rest).max():
             far = np.abs(rest - extreme).min() > abs(extreme) / 2
             if far and (rest.min() >= 0 > extreme or np.ptp(rest) < np.abs(rest - extreme).min()):
                 return float(extreme)

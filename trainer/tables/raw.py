@@ -272,8 +272,9 @@ class RawTable:
             if mark:
                 self.remark(f"numbers have a decimal {numbers.mark_name(mark)} (--decimal).")
             if (code := numbers.likely_sentinel(self._numbers[column])) is not None:
-                advice = f"If it stands for no value, pass --missing {code:g}."
-                self.remark(f"{code:g} is far from the other values. {advice}", column)
+                text = repr(code).removesuffix(".0")
+                advice = f"If it stands for no value, pass --missing {text}."
+                self.remark(f"{text} is far from the other values. {advice}", column)
             blank = self.cells(column).filter(np.isnan(self._numbers[column]))
             if is_text(blank) and matching(blank.unique(), r"(?i:n\.?d\.?)").any():
                 advice = f"If it means not detected: {numbers.LIMIT_ADVICE}"

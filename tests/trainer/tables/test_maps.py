@@ -321,6 +321,12 @@ def test_a_position_in_one_column(read, name, cell):
     assert table.row_numbers.tolist() == [2, 3, 4]
 
 
+def test_an_area_across_180_degrees_lies_there_also_in_wkt_with_no_srid():
+    area = "POLYGON ((178 -17, -179 -17, -179 -16, 178 -16, 178 -17))"
+    for cell in (area, f"SRID=4326;{area}"):
+        assert_allclose(read_table({"g": [cell]}).positions(), [(-16.5, 179.5)])
+
+
 def test_projected_wkt_takes_its_srid_or_crs_and_two_columns_are_told_apart():
     stated = read_table({"g": ["SRID=32631;POINT (500000 0)"]})
     given = read_table({"g": ["POINT (500000 0)"]}, ReadOptions(crs="EPSG:32631"))

@@ -82,6 +82,14 @@ def test_a_customary_code_for_no_value_is_pointed_out(read, caplog):
     assert "--missing -999" in caplog.text
 
 
+@pytest.mark.parametrize("code", [-127, -32767, -32768, 65535, 2**32 - 1, -3.4028234663852886e38])
+def test_the_end_of_a_type_is_pointed_out_with_a_flag_that_removes_it(read, caplog, code):
+    cells = column(code, 1, 20, 33, 4, code)
+    read(cells).numbers("v")
+    advised = caplog.text.split("--missing ")[1].split()[0].removesuffix(".")
+    assert_array_equal(read(cells, missing=[advised]).numbers("v"), [np.nan, 1, 20, 33, 4, np.nan])
+
+
 @settings(max_examples=50)
 @given(
     st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=5),
