@@ -10,7 +10,7 @@ import pytest
 import kriglet
 from kriglet.codegen.folder import Export
 from kriglet.codegen.regressor import drift
-from kriglet.trainer.surfaces.drift import DAY, START, Drift, DriftFilter
+from kriglet.trainer.surfaces.drift import DAY, HEAD_START, START, Drift, DriftFilter
 
 ROOT = Path(__file__).parents[1]
 INPUTS, TRAINED = ["raw", "humidity"], 14 * 24
@@ -55,18 +55,21 @@ def later():
     return sensor(TRAINED + 400, seed=1)[TRAINED:].reset_index(drop=True)
 
 
-def test_the_filter_is_the_posterior_of_a_gaussian_process():
-    rng, known = np.random.default_rng(0), Drift(1000, 1e-6, 2.0, 30.0, 20.0)
-    ages, means = np.sort(rng.integers(0, 30 * DAY, 21)), rng.uniform(10, 50, 21)
-    residuals, levers = rng.normal(0, 1, 20), (means - 30) / 20
-    kernel = 4 * (START + 1e-6 * np.minimum.outer(ages, ages)) * (1 + np.outer(levers, levers))
-    weights = np.linalg.solve(kernel[:-1, :-1] + 9 * np.eye(20), kernel[:-1, -1])
+def test_the_leader_is_the_posterior_of_a_gaussian_process():
+    """With residuals so small that none is weighed down."""
+    rng, known = np.random.default_rng(0), Drift(1000, 1e-7, 2.0, 30.0, 40.0)
+    ages, means = np.cumsum(rng.integers(3 * DAY, 9 * DAY, 21)), rng.uniform(10, 50, 21)
+    residuals, levers = rng.normal(0, 0.01, 20), (means - 30) / 40
+    walk = START + 1e-7 * (HEAD_START + np.minimum.outer(ages, ages))
+    kernel = 4 * walk * (1 + np.outer(levers, levers) / 2)
+    noise = np.diag(4 + levers[:-1] ** 2)
+    weights = np.linalg.solve(kernel[:-1, :-1] + noise, kernel[:-1, -1])
     unit = DriftFilter(known)
     for age, mean, residual in zip(ages, means, residuals, strict=False):
         unit.learn(1000 + age, mean, 3.0, mean + residual)
-    variance = 9 + kernel[-1, -1] - weights @ kernel[:-1, -1]
-    wanted = means[-1] + weights @ residuals, variance**0.5
-    assert unit.correct(1000 + ages[-1], means[-1], 3.0) == pytest.approx(wanted)
+    mean, std = unit.correct(1000 + ages[-1], means[-1], 3.0)
+    assert (mean - means[-1]) * (1 + unit.steady_odds) == pytest.approx(weights @ residuals)
+    assert std**2 == pytest.approx(9 + kernel[-1, -1] - weights @ kernel[:-1, -1])
 
 
 def test_the_rate_is_learnt_from_the_training_times(model):
@@ -87,14 +90,70 @@ def test_with_no_reference_only_a_dated_model_widens(model, later):
     assert found.age_days.isna().all()
 
 
-def test_a_reference_from_an_unset_clock_is_warned_of(model, exported, later, caplog):
-    rows = later[:5].assign(seen=later.true)
-    learnt(model, rows, rows.seen)
-    assert "older than" not in caplog.text
-    rows.loc[0, "time"] = pd.Timestamp("1970-01-02")
-    learnt(model, rows, rows.seen)
-    exported.program.predict_learning(kriglet.read_table(rows), exported.program.reference, "seen")
-    assert caplog.text.count("from 1970-01-02 on are older than") == 2
+def test_a_model_of_few_dated_rows_widens_at_the_prior_rate(later, tmp_path):
+    fit(sensor(21)).save(tmp_path / "few.kriglet")
+    model = kriglet.load(tmp_path / "few.kriglet")
+    rows = later[:1].assign(time=pd.Timestamp("2026-01-01 20:00"), seen=np.nan)
+    found, own = model.predict_table(rows, learn="seen"), model.predict_table(rows)
+    assert found["age_days"] == pytest.approx([365]) and found["std"] > 1.2 * own["std"]
+
+
+def both_ways(model, exported, rows):
+    """What the floats and the integer reference learn from `rows.seen`."""
+    table, program = kriglet.read_table(rows), exported.program
+    found = program.predict_learning(table, program.reference, "seen")
+    return learnt(model, rows, rows.seen), pd.DataFrame(found)
+
+
+def test_a_reference_from_an_unset_clock_is_warned_of_and_spoils_nothing(
+    model, exported, later, caplog
+):
+    rows = later.assign(seen=later.true.where(later.index % 20 == 0))
+    clean = learnt(model, rows, rows.seen)
+    assert not caplog.text
+    rows.loc[40, "time"] = pd.Timestamp("1970-01-02")
+    for found in both_ways(model, exported, rows):
+        assert (found["mean"] - clean["mean"]).abs().max() < 0.3
+    assert caplog.text.count("row 41 is dated before the last training row") == 2
+
+
+@pytest.mark.parametrize("name", ["tree", "dated"])
+@pytest.mark.parametrize("wrong", [0, 5, 946_684_800, 1_800_000_000 - DAY, 2**32 - 1])
+def test_a_node_withstands_a_clock_that_is_unset_or_jumps(frozen, name, wrong):
+    blob, rng = Export.open(frozen / f"export-{name}").program.blob, np.random.default_rng(0)
+    means, errors = rng.integers(5e6, 15e6, 30).tolist(), rng.normal(0, 2e6, 30).round().tolist()
+
+    def corrected(times):
+        state = drift.FRESH
+        for time, mean, error in zip(times, means, errors, strict=True):
+            state = drift.answer(blob, (*state, time, mean, 2 * 10**6, mean + int(error))).values[
+                5:
+            ]
+        return np.array(drift.answer(blob, (*state, times[-1], 15 * 10**6, 2 * 10**6)).values[:2])
+
+    times = list(range(1_800_000_000, 1_800_000_000 + 30 * DAY, DAY))
+    right = corrected(times)
+    times[15:17] = wrong, wrong
+    near = 2e4 if wrong < 10**9 else 1e6  # in ticks; the deviation is 2e6
+    assert np.abs(corrected(times) - right).max() < near
+
+
+def test_two_opening_readings_of_999_are_warned_of_and_not_followed(model, exported, later, caplog):
+    rows = later.assign(seen=np.where(later.index < 2, 999, np.nan))
+    for found in both_ways(model, exported, rows):
+        assert rmse(found, rows) < 1.2
+    assert caplog.text.count("2 references (rows 1, 2) are over 6 deviations") == 2
+
+
+def test_weather_that_looks_like_drift_costs_little():
+    """The greatest rate, on a sensor whose errors are independent from week to week."""
+    rng, costs = np.random.default_rng(0), []
+    for _ in range(20):
+        unit = DriftFilter(Drift(1, 2**-5 / DAY, 1.0, 0.0, 3.0))
+        for week, (mean, error) in enumerate(rng.normal(0, 1, (30, 2)), 1):
+            costs.append((unit.correct(7 * DAY * week, mean, 1)[0] - mean) ** 2)
+            unit.learn(7 * DAY * week, mean, 1, mean + error)
+    assert np.sqrt(1 + np.mean(costs)) < 1.05
 
 
 def test_learning_costs_a_steady_sensor_little(model):
@@ -127,6 +186,18 @@ def test_two_readings_trim_a_new_unit(model, later, offset, gain):
     before = rmse(learnt(model, rows, np.nan), rows)
     found = learnt(model, rows, rows.true.where(rows.index < 2))
     assert rmse(found[2:], rows[2:]) < 0.4 * before
+
+
+@pytest.mark.parametrize(("offset", "gain"), [(0, 2), (2, 1.3), (0, 0.5), (12, 1.3)])
+@pytest.mark.parametrize("means", [(4.4, 15), (15, 4.4)])
+def test_two_readings_trim_a_noisy_unit_though_one_is_near(offset, gain, means):
+    unit = DriftFilter(Drift(1, 2**-5 / DAY, 2.9, 6.7, 9.4))  # an NO₂ sensor's
+    for hour, mean in enumerate(means, 1):
+        unit.learn(3600 * hour, mean, 3, offset + gain * mean)
+    asked = np.array([4.4, 8, 15])
+    wanted = offset + gain * asked
+    left = unit.offset + unit.gain * asked - wanted
+    assert np.linalg.norm(left) < 0.4 * np.linalg.norm(asked - wanted)
 
 
 def test_a_device_gives_what_the_floats_give(model, exported, later, emulated, cli, tmp_path):
@@ -260,7 +331,7 @@ def test_a_sketch_learns_as_predict_does_and_others_link_none_of_it(
     for name in ("PLAIN", "LEARNS"):
         subprocess.run(["g++", f"-D{name}", *flags, "-o", name], cwd=tmp_path, check=True)
         symbols = subprocess.check_output(["nm", tmp_path / name], text=True)
-        assert ("kg_drift_" in symbols) == ("kg_filter_" in symbols) == (name == "LEARNS")
+        assert ("kg_drift_" in symbols) == (name == "LEARNS") and "kg_filter_" not in symbols
 
     rows = later[:60].assign(seen=(later.true + 9).where(later.index % 7 == 0))
     given = rows.assign(time=(rows.time - pd.Timestamp(0)).dt.total_seconds())

@@ -1,28 +1,27 @@
-"""A dated model's words about drift, and the integer reference of kg_drift.c."""
+"""A dated model's words about drift, and the integer reference of kg_drift.c.
+
+trainer/surfaces/drift.py states the model. Here each formula is in the order of the C's steps.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.field import layout
 from kriglet.codegen.filter import real
-from kriglet.codegen.filter.core import IntegerFilter
-from kriglet.codegen.filter.real import ONE, ZERO, Real, add, divide, multiply, subtract
 from kriglet.codegen.integers import signed
 from kriglet.codegen.layered import postprocess
 from kriglet.codegen.program import ERROR_ARGUMENT, Answer
 from kriglet.codegen.regressor import interval
 from kriglet.trainer.surfaces import drift as floats
+from kriglet.trainer.surfaces.postprocess import LEAST_SHARE, MOST_RATIO
 
 OPERATION = 16
 BLOCK_WORDS = 16  # A multiple of 16, by which the intervals' table is still told.
 FRESH = (0,) * 8  # the state, as the operation carries it
 GAIN_ONE = 1 << 24
 _MARK = int.from_bytes(b"DRFT", "little")
-_SUSPECTS, _SETTLED, _HISTORY = 3, 4, 7  # the low bits of the state's tag
-_START, _SUSPECT_INVERSE, _AGREEING, _UNDATED_RATE = map(
-    real.from_float,
-    (floats.START, 1 / floats.SUSPECT, floats.AGREEING / floats.SUSPECT, floats.UNDATED_RATE),
-)
+_WORD = 0xFFFFFFFF
 
 
 def with_block(words: list[int], drift: floats.Drift | None, decimals: int) -> list[int]:
@@ -30,7 +29,7 @@ def with_block(words: list[int], drift: floats.Drift | None, decimals: int) -> l
     it for a part of the kernel's table that no leaf uses."""
     if drift is None:
         return words
-    sizes = [value * 10.0**decimals for value in (drift.error, drift.centre, drift.spread)]
+    sizes = [value * 10.0**decimals for value in (drift.error, drift.spread, drift.centre)]
     block, at = [_MARK, drift.epoch, *map(real.to_word, (drift.rate, *sizes))], words[1]
     block += [0] * (BLOCK_WORDS - len(block))
     return [words[0], at + BLOCK_WORDS, *words[2:at], *block, *words[at:]]
@@ -41,7 +40,7 @@ def answer(blob: Blob, values: Sequence[int]) -> Answer:
     if len(values) not in (11, 12) or blob.body[0] >> 8 & 0xFF != 1:
         return Answer(ERROR_ARGUMENT)
     state, (time, mean, std, *reference) = values[:8], values[8:]
-    time &= 0xFFFFFFFF
+    time &= _WORD
     found = _Work(blob, state, time, mean, std).corrected(mean, std)
     found += _Work(blob, state, 0, 0, 0).terms()
     if reference:
@@ -49,21 +48,95 @@ def answer(blob: Blob, values: Sequence[int]) -> Answer:
     return Answer(0, found)
 
 
-def _packed(x: Real) -> int:
-    return (x[0] >> 7 << 8 | x[1] + 7 & 0xFF) & 0xFFFFFFFF
+class _Number:
+    """A `kg_real`, with operators. A float operand must be a power of two."""
+
+    __slots__ = ("bits",)
+
+    def __init__(self, bits: real.Real) -> None:
+        self.bits = bits
+
+    def __add__(self, other: "_Number") -> "_Number":
+        return _Number(real.add(self.bits, other.bits))
+
+    def __sub__(self, other: "_Number") -> "_Number":
+        return _Number(real.subtract(self.bits, other.bits))
+
+    def __mul__(self, other: "_Number | float") -> "_Number":
+        bits = other.bits if isinstance(other, _Number) else real.from_float(other)
+        return _Number(real.multiply(self.bits, bits))
+
+    def __truediv__(self, other: "_Number") -> "_Number":
+        return _Number(real.divide(self.bits, other.bits))
+
+    def __lt__(self, other: "_Number") -> bool:
+        return real.less(self.bits, other.bits)
+
+    def __round__(self) -> int:
+        return real.rounded(self.bits)
+
+    def root(self) -> "_Number":
+        return _Number(real.sqrt(self.bits))
+
+    def at_least_0(self) -> "_Number":
+        return self if real.positive(self.bits) else _ZERO
+
+    def word(self) -> int:
+        """The top 24 bits of the mantissa, and 8 of the exponent. Too small a number is 0."""
+        mantissa, exponent = self.bits[0] >> 7, self.bits[1] + 7
+        return 0 if exponent < -128 else (mantissa << 8 | exponent & 0xFF) & _WORD
 
 
-def _squared(x: Real) -> Real:
-    return multiply(x, x)
+def _of(value: int) -> _Number:
+    return _Number(real.of(value))
 
 
-def _widen(state: IntegerFilter, variance: Real, size: Real) -> None:
-    (offset_variance,), (old, gain_variance) = state.columns
-    added = divide(variance, size)
-    total = add(gain_variance, added)
-    coupling = multiply(old, divide(gain_variance, total))
-    added = multiply(multiply(old, coupling), added)
-    state.columns = [[add(offset_variance, add(variance, added))], [coupling, total]]
+_ZERO, _ONE = _of(0), _of(1)
+
+
+class _Hypothesis(NamedTuple):
+    """Its odds and means, and the covariance U D U' with U = [[1, coupling], [0, 1]]."""
+
+    odds: _Number
+    offset: _Number = _ZERO
+    gain: _Number = _ZERO
+    offset_variance: _Number = _ZERO
+    coupling: _Number = _ZERO
+    gain_variance: _Number = _ZERO
+
+    def walked(self, offset_step: _Number, gain_step: _Number) -> Self:
+        """With those variances added to the covariance's diagonal."""
+        total = self.gain_variance + gain_step
+        coupling = self.gain_variance * self.coupling / total
+        added = offset_step + gain_step * self.coupling * coupling
+        return self._replace(
+            offset_variance=self.offset_variance + added, coupling=coupling, gain_variance=total
+        )
+
+    def observed(self, lever: _Number, residual: _Number, noise: _Number) -> Self:
+        """Weighed by its likelihood, and after Bierman's update."""
+        odds, offset, gain, offset_variance, coupling, gain_variance = self
+        innovation, loading = residual - offset - gain * lever, coupling + lever
+        pull = gain_variance * loading
+        variance = noise + offset_variance + pull * loading
+        q = innovation * innovation / variance * floats.TAIL
+        power = _ONE + q
+        for _ in range(3):
+            power *= power
+        odds *= _ONE * floats.OUTLIER + (noise / variance).root() / power
+        noise += noise * (q * q)
+        partial = noise + offset_variance
+        total = partial + pull * loading
+        innovation /= total
+        share = offset_variance / partial
+        return type(self)(
+            odds,
+            offset + (offset_variance + pull * coupling) * innovation,
+            gain + pull * innovation,
+            noise * share,
+            coupling - share * loading,
+            gain_variance * (partial / total),
+        )
 
 
 class _Work:
@@ -77,74 +150,80 @@ class _Work:
         self.is_skewed = room % layout.TABLE_COLUMNS == interval.WORDS % layout.TABLE_COLUMNS
         room -= BLOCK_WORDS + interval.WORDS * self.is_skewed
         is_dated = room >= 0 and body[header + room] == _MARK
-        epoch, rate, error, centre, spread = (
-            body[header + room + 1 :][:5] if is_dated else FRESH[:5]
+        epoch, *block = body[header + room + 1 :][:5] if is_dated else FRESH[:5]
+        self.id, self.earliest = blob.id & _WORD | 1, epoch if is_dated else floats.EARLIEST
+        *words, self.since, kept_id = (v >> shift & _WORD for v in state for shift in (0, 32))
+        if is_new := kept_id != self.id:
+            words, self.since = [0] * len(words), epoch
+        rate, error, spread, centre, kept_centre, self.steady_odds, *cells = (
+            _Number(real.from_word(word)) for word in (*block, *words)
         )
-        level, deviation, tag = real.of(mean), real.of(max(std, 1)), blob.id & 0xFFFFFFF8
-        words = [value >> shift & 0xFFFFFFFF for value in state[5:] for shift in (0, 32)]
-        self.filter = IntegerFilter(2)
-        if is_new := not 0 < words[5] - tag <= _HISTORY:
-            first = [centre, error] if is_dated else [_packed(level), _packed(deviation)]
-            words = [*first, 0, 0, epoch, tag]
-        else:
-            self.filter.cells = list(map(real.clean, state[:5]))
-        self.scales, self.suspect, self.time, self.tag = words[:2], words[2:4], *words[4:]
-        self.centre, self.noise = real.from_word(words[0]), _squared(deviation)
-        self.loading = [ONE, subtract(level, self.centre)]
+        self.leader, self.rival = _Hypothesis(*cells[:6]), _Hypothesis(*cells[6:])
+        elapsed = max(time - self.since, 0) if self.since else 0
+        self.elapsed = _of(min(elapsed, floats.LONGEST_GAP) if learns else elapsed)
+        self.mean, self.std, self.is_new = _of(mean), _of(std), _of(is_new)
+        if not is_dated:
+            centre, error = kept_centre + self.mean * self.is_new, self.std + _ONE
+            spread = (self.mean * self.mean + centre * centre + error * error).root()
+            rate = _ONE * floats.UNDATED_RATE
+        self.centre, self.lever = centre, self.mean - centre
+        self.error_2, self.spread_2 = error * error, spread * spread
         if is_dated or learns:
-            elapsed = real.of(max(time - self.time, 0) if self.time else 0)
-            unit, size = _squared(real.from_word(words[1])), _squared(real.from_word(spread))
-            if not is_dated:
-                size = add(add(_squared(level), _squared(self.centre)), unit)
-            share = multiply(real.from_word(rate) if is_dated else _UNDATED_RATE, elapsed)
-            _widen(self.filter, multiply(unit, add(share, _START if is_new else ZERO)), size)
+            seconds = self.elapsed + self.is_new * floats.HEAD_START
+            step = (rate * seconds + self.is_new * floats.START) * self.error_2
+            steps = step, step / self.spread_2 * floats.GAIN_SHARE
+            self.leader, self.rival = self.leader.walked(*steps), self.rival.walked(*steps)
+
+    def _shift(self) -> _Number:
+        return (self.leader.offset + self.leader.gain * self.lever) / (_ONE + self.steady_odds)
 
     def corrected(self, mean: int, std: int) -> tuple[int, ...]:
         """`kg_drift_correct`."""
-        variance = self.filter.variance(self.loading)
-        moved = signed(mean + real.rounded(self.filter.mean(self.loading)), 64)
-        wider = real.rounded(real.sqrt(add(self.noise, variance))) if variance[0] else std
+        shift, loading = self._shift(), self.leader.coupling + self.lever
+        variance = self.leader.offset_variance + self.leader.gain_variance * loading * loading
+        widening = variance / ((variance + self.std * self.std).root() + self.std)
         if self.is_skewed:
-            moved = max(moved, mean >> 3)
-            wider = min(wider, max(std, signed(moved << 2, 64)))
+            room = self.mean - self.mean * LEAST_SHARE
+            shift = (shift + room).at_least_0() - room
+            room = ((self.mean + shift) * MOST_RATIO - self.std).at_least_0()
+            widening -= (widening - room).at_least_0()
+        moved = signed(mean + round(shift), 64)
         if (block := postprocess.block_at(self.body)) is not None:
             moved = postprocess.limited(self.body, block, moved)
-        return moved, wider
+        return moved, signed(std + round(widening), 64)
 
     def terms(self) -> tuple[int, ...]:
         """`kg_drift_report`, after a start at a mean of 0."""
-        gain = multiply(add(ONE, self.filter.means[1]), real.of(GAIN_ONE))
-        return real.rounded(self.filter.mean(self.loading)), real.rounded(gain), self.time
+        gain = _ONE + self.leader.gain / (_ONE + self.steady_odds)
+        return round(self._shift()), round(gain * GAIN_ONE), self.since
 
     def learnt(self, time: int, difference: int) -> tuple[int, ...]:
         """The state after `kg_drift_learn`."""
-        residual, state, noise = real.of(signed(difference, 64)), self.filter, self.noise
-        run, settled, history = self.tag & _SUSPECTS, self.tag & _SETTLED, _SETTLED
-        if real.less(ONE, surprise := self._surprise(state, residual)):
-            history = settled + 1
-            if run and not real.less(_AGREEING, self._surprise(jumped := self._jumped(), residual)):
-                history = _SETTLED if run > settled // _SETTLED else settled + 2
-            if history == _SETTLED:
-                state = jumped
-            else:
-                noise = multiply(noise, surprise)
-            self.suspect = [_packed(self.loading[1]), _packed(residual)]
-        state.observe(self.loading, residual, noise)
-        words = [*self.scales, *self.suspect, time or self.time, self.tag & ~_HISTORY | history]
-        pairs = (signed(words[i + 1] << 32 | words[i], 64) for i in (0, 2, 4))
-        return *map(real.to_bits, state.cells), *pairs
-
-    def _jumped(self) -> IntegerFilter:
-        """The filter if the sensor had jumped before the last suspect."""
-        lever, residual = map(real.from_word, self.suspect)
-        state = IntegerFilter(2)
-        state.cells = self.filter.cells
-        jump = _squared(subtract(residual, state.mean([ONE, lever])))
-        _widen(state, jump, add(_squared(self.centre), divide(jump, _SUSPECT_INVERSE)))
-        state.observe([ONE, lever], residual, self.noise)
-        return state
-
-    def _surprise(self, state: IntegerFilter, residual: Real) -> Real:
-        innovation = subtract(residual, state.mean(self.loading))
-        ratio = divide(_squared(innovation), add(self.noise, state.variance(self.loading)))
-        return multiply(ratio, _SUSPECT_INVERSE)
+        residual, lever, leader = _of(signed(difference, 64)), self.lever, self.leader
+        noise = self.error_2 * (_ONE + lever * lever / self.spread_2 * floats.LEVEL_SHARE)
+        gap = _ONE + self.elapsed * floats.FADING
+        steady_odds = _ONE * floats.STEADY_BEGINS + self.steady_odds
+        steady_odds += self.is_new * floats.STEADY_START
+        innovation, scale = (
+            residual - leader.offset - leader.gain * lever,
+            self.spread_2 * floats.JUMP,
+        )
+        square = innovation * innovation
+        leader, rival, jumped, steady = (
+            hypothesis.observed(lever, residual, noise)
+            for hypothesis in (
+                leader._replace(odds=_ONE),
+                self.rival._replace(odds=self.rival.odds / gap),
+                _Hypothesis(_ZERO, *leader[1:3], square + scale, _ZERO, _ONE * floats.JUMP),
+                _Hypothesis(steady_odds / (_ONE + self.steady_odds * floats.STEADY_ENDS)),
+            )
+        )
+        likelihood = ((noise + scale) * noise).root() / (square + (noise + scale))
+        prior = gap * floats.HAZARD + self.is_new * floats.NEW_UNIT
+        if leader.odds < rival.odds:
+            leader, rival, steady = rival, leader, _Hypothesis(_ZERO)
+        elif rival.odds < prior * likelihood:
+            rival = jumped._replace(odds=prior * likelihood)
+        kept = self.centre, steady.odds / leader.odds, *leader, rival.odds / leader.odds, *rival[1:]
+        words = [*(x.word() for x in kept), time if time >= self.earliest else self.since, self.id]
+        return tuple(signed(words[i + 1] << 32 | words[i], 64) for i in range(0, 16, 2))

@@ -35,9 +35,7 @@ def corrected_answers(
     blob: Blob, run: Run, answers: Sequence[Answer], lessons: "Lessons", decimals: int
 ) -> tuple[list[Answer], FloatArray]:
     """A model's answers after the device's correction; and (n, 3) the offset, gain and age."""
-    from kriglet.trainer.surfaces.learning import clock_of
-
-    times = clock_of(lessons, epoch_of(blob))
+    times = lessons.unix_times(epoch_of(blob))
     with np.errstate(over="ignore"):
         references = np.clip(lessons.references * 10.0**decimals, -(2**62), 2**62)
     rows = [i for i in lessons.order.tolist() if answers[i].status >= 0]
@@ -90,9 +88,6 @@ def _lives(blob: Blob, predictions: Sequence[Sequence[int]], rng: random.Random)
             values = [*state, now, mean, std, mean + round(jump + rng.gauss(0, 1.3) * std)]
             if step and rng.random() < 0.2:
                 values[rng.randrange(12)] = any_size(rng) * (rng.random() < 0.8)
-            elif step and rng.random() < 0.05:  # A mean at the centre says nothing of the gain.
-                values[3], values[5], values[9] = 0, values[5] >> 32 << 32, 0
-                values[0] = -rng.randrange(24, 48) << 32 | 1 << 29  # an offset of about a tick
             size = rng.choices((12, 11, 10, 13), (30, 6, 1, 1))[0] if step else 12
             call = Call(OPERATION, (*(min(max(v, -(2**63)), 2**63 - 1) for v in values), 0)[:size])
             yield call

@@ -30,7 +30,7 @@ from kriglet.codegen.program import (
     Trial,
 )
 from kriglet.codegen.regressor import drift
-from kriglet.codegen.regressor.drift_calls import corrected_answers, drift_check
+from kriglet.codegen.regressor.drift_calls import corrected_answers, drift_check, epoch_of
 from kriglet.codegen.regressor.engines import ENGINES, Engine, Reduced, engine_of
 from kriglet.codegen.regressor.interval import ends
 from kriglet.codegen.regressor.probes import (
@@ -273,14 +273,20 @@ class FieldProgram(Program):
     def predict_learning(
         self, table: "Table", run: Run, column: str, time: str | None = None
     ) -> Columns:
-        from kriglet.trainer.surfaces.learning import drift_columns, read_lessons
+        from kriglet.trainer.surfaces.learning import (
+            drift_columns,
+            read_lessons,
+            warn_of_references,
+        )
 
         ticks, kept = self._ticks_of(table)
         lessons = read_lessons(table, column, time, self.outputs, kept)
         answers = run(_calls(layout.MEAN_AND_STD, ticks))
         decimals = int(self.scale.decimals[0])
         answers, terms = corrected_answers(self.blob, run, answers, lessons, decimals)
-        return self._columns(table, kept, answers) | drift_columns(kept, terms)
+        columns = self._columns(table, kept, answers)
+        warn_of_references(table, column, kept, lessons, epoch_of(self.blob), columns)
+        return columns | drift_columns(kept, terms)
 
     def predict_table(self, table: "Table", run: Run) -> Columns:
         ticks, kept = self._ticks_of(table)

@@ -22,7 +22,7 @@ from kriglet.trainer.surfaces.surface import Surface
 
 if TYPE_CHECKING:
     from kriglet.trainer.converted.original import Original
-    from kriglet.trainer.tables import Table
+    from kriglet.trainer.tables import Source
 
 logger = logging.getLogger(__name__)
 
@@ -83,7 +83,7 @@ class ConvertedModel(Model):
 
     def predict_table(
         self,
-        table: "Table",
+        table: "Source",
         *,
         latent: bool = False,
         learn: str | None = None,
@@ -92,7 +92,9 @@ class ConvertedModel(Model):
         """As a regressor's: `learn` names a column of references, and `time` one of dates."""
         from kriglet.trainer.surfaces.learning import predict_learning
         from kriglet.trainer.surfaces.queries import mark_outside, read_queries
+        from kriglet.trainer.tables import read_table
 
+        table = read_table(table)
         if learn is not None:
             return predict_learning(self, table, learn, time, latent)
         if latent and self.facts["std_includes_noise"] is not False:

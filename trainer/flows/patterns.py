@@ -215,10 +215,10 @@ class FlowPatterns(Model):
         learned = self._fitted().fields
         return FlowDescription(self._framing, self._filter(), learned, self._history, self._verdict)
 
-    def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
+    def predict_table(self, table: Source, *, latent: bool = False) -> Columns:
         if latent:
             raise InputError("flow patterns are predicted with no std. Leave out --latent.")
-        frames, row_frames = self._frames_of(table)
+        frames, row_frames = self._frames_of(read_table(table))
         found, index = self._filter().recognise(frames, 1), row_frames - frames.numbers[0]
         return frame_columns(found.probabilities, found.pattern, found.next_pattern, index)
 

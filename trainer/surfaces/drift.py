@@ -1,22 +1,41 @@
-"""A Kalman filter on a regressor's offset and gain. kg_drift.c is the same in integers.
+"""Kalman filters on a regressor's offset and gain. kg_drift.c is the same in integers.
 
-    reference = mean + offset + gain · (mean − centre) + noise of the model's own deviation
+    reference = mean + offset + gain · (mean − centre) + noise
 
-Both terms are random walks. docs/drift.md gives the reasons for the constants.
+Three hypotheses are weighed by their likelihoods (a Gaussian-sum filter):
+
+- the leader: the offset and the gain are random walks;
+- the rival: the same, after a jump at some earlier reference, or because the unit is new. Each
+  reference proposes such a jump, and only the likeliest is kept. It leads once it is likelier;
+- steady: both are 0. Its probability shrinks the leader's correction.
+
+The constants are powers of two, for the C's sake. docs/drift.md says on what they were chosen.
 """
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
 
 DAY = 86_400
-# Variances are in squared errors of the model, and a gain's is for a mean one spread from centre.
-START = 1 / 16  # how far a unit is from its calibration, before any reference
-UNDATED_RATE = 2.0**-26  # a second's walk where no times tell it: 0.036 errors in a √day
-SUSPECT = 4.0  # A squared innovation above this many variances counts for less,
-AGREEING = 9.0  # and two such agree if one predicts the other within this many.
+EARLIEST = 978_307_200  # 2001. An unset clock starts in 1970 or 2000.
+LONGEST_GAP = 2**25  # Seconds, 388 days. A reference with a wrong date adds no more drift.
+
+START = 2**-4  # The offset's variance before any reference, in squared errors, and the walk of
+HEAD_START = 2**19  # these seconds: a fortnight's calibration is centred six days before its end.
+UNDATED_RATE = 2**-25  # Squared errors a second, where no times tell it: 0.05 errors in a √day.
+GAIN_SHARE = 2**-1  # The gain's variance, one spread from the centre, over the offset's.
+LEVEL_SHARE = 2**-2  # The noise's variance grows by this share, one spread from the centre.
+TAIL = 2**-5  # A reference counts half at 1 / √TAIL = 5.7 deviations, and less beyond.
+OUTLIER = 2**-8  # The least likelihood, so that no one reference decides between hypotheses.
+STEADY_START = 2**-2  # The steady hypothesis' odds at first,
+STEADY_BEGINS, STEADY_ENDS = 2**-6, 2**-2  # and the odds of moving to and from it at a reference.
+FADING = 2**-16  # A second. References over 18 hours apart say less for one and the same jump.
+HAZARD, NEW_UNIT = 2**-10, 4  # The odds of a jump at a reference, and at the first.
+JUMP = 2**-3  # The variance of a jump in the gain, and in the offset in squared spreads.
 
 
 @dataclass(frozen=True)
@@ -24,8 +43,8 @@ class Drift:
     """What training says of a sensor's drift.
 
     epoch: the Unix time of the last training row. rate: the walk's variance a second, in error².
-    error: the model's typical error. centre: its mean prediction. spread: how far from that a
-        change of the gain counts as much as one of the offset.
+    error: the model's typical error. centre: its mean prediction. spread: the distance from that
+        at which a change of the gain is compared with one of the offset.
     """
 
     epoch: int
@@ -35,35 +54,52 @@ class Drift:
     spread: float
 
 
-@dataclass
+class Hypothesis(NamedTuple):
+    """Its odds against the leader; the (2,) offset and gain; and their (2, 2) covariance."""
+
+    odds: float
+    terms: FloatArray = np.zeros(2)
+    covariance: FloatArray = np.zeros((2, 2))
+
+    def observed(self, loading: FloatArray, residual: float, noise: float) -> Self:
+        """After residual = loading · terms + an error of variance `noise`.
+
+        With the innovation e, its variance S and q = TAIL e² / S, the likelihood is
+        OUTLIER + √(noise / S) / (1 + q)⁸, which is a Student's t above a floor. The Kalman update,
+        in Joseph's form, takes the noise to be 1 + q² times as large.
+        """
+        innovation, pull = residual - loading @ self.terms, self.covariance @ loading
+        variance = noise + float(loading @ pull)
+        q = min(float(TAIL * innovation**2 / variance), 1e30)  # so that its powers stay finite
+        likelihood = OUTLIER + float(np.sqrt(noise / variance)) / (1 + q) ** 8
+        noise *= 1 + q**2
+        gain = pull / (noise + loading @ pull)
+        kept = np.eye(2) - np.outer(gain, loading)
+        covariance = kept @ self.covariance @ kept.T + noise * np.outer(gain, gain)
+        return type(self)(self.odds * likelihood, self.terms + gain * innovation, covariance)
+
+
 class DriftFilter:
     """One unit's correction. Times are Unix times, or 0 if unknown.
 
-    With no `drift`, the first reference gives the centre and the error, and nothing ages.
+    With no `drift`, the first reference gives the centre, the model's deviation stands for its
+    error, and the interval does not widen with age.
     """
 
-    drift: Drift | None
-    terms: FloatArray = field(default_factory=lambda: np.zeros(2))
-    covariance: FloatArray = field(default_factory=lambda: np.zeros((2, 2)))
-    centre: float = 0.0
-    error: float = 0.0  # 0 until the filter has started
-    time: int = 0
-    is_settled: bool = False  # whether it has accepted a reference
-    suspects: int = 0  # how many that agree have come in a row
-    suspect: tuple[FloatArray, float, float] | None = None
+    def __init__(self, drift: Drift | None) -> None:
+        self.drift, self.is_new = drift, True
+        self.centre, self.time = (drift.centre, drift.epoch) if drift else (0.0, 0)
+        self.leader, self.rival, self.steady_odds = Hypothesis(1), Hypothesis(0), 0.0
 
-    def __post_init__(self) -> None:
-        if self.drift:
-            self.centre, self.error, self.time = (
-                self.drift.centre,
-                self.drift.error,
-                self.drift.epoch,
-            )
+    @property
+    def terms(self) -> FloatArray:
+        """The mean of the offset and the gain over the leader and the steady hypothesis."""
+        return self.leader.terms / (1 + self.steady_odds)
 
     @property
     def offset(self) -> float:
         """The corrected mean is offset + gain · mean."""
-        return float(self.terms[0] - self.terms[1] * self.centre)
+        return float(self.terms @ [1, -self.centre])
 
     @property
     def gain(self) -> float:
@@ -71,61 +107,54 @@ class DriftFilter:
 
     def age(self, time: int) -> float:
         """Seconds since the last reference, or else since training; NaN if there was neither."""
-        return max(time - self.time, 0) if time and self.time else np.nan
+        return self._elapsed(time) if time and self.time else np.nan
 
     def correct(self, time: int, mean: float, std: float) -> tuple[float, float]:
         """The model's mean and deviation, as they should be at that time."""
-        loading = np.array([1, mean - self.centre])
-        covariance = self._aged(time, mean) if self.drift else self.covariance
+        loading, covariance = np.array([1, mean - self.centre]), self.leader.covariance
+        if self.drift:
+            covariance = covariance + self._walk(self.drift, self._elapsed(time))
         return mean + loading @ self.terms, np.sqrt(std**2 + loading @ covariance @ loading)
 
     def learn(self, time: int, mean: float, std: float, reference: float) -> None:
         """From the true value behind the model's own, uncorrected, mean and deviation."""
-        if not self.error:
-            self.centre, self.error = mean, std
-        self.covariance, self.time = self._aged(time, mean), time or self.time
-        reading = (np.array([1, mean - self.centre]), reference - mean, std**2)
-        surprise = self._surprise(*reading)
-        if surprise > SUSPECT:
-            if self._is_confirmed(*reading):
-                surprise = 0
-            else:
-                self.suspect = reading
-        if surprise <= SUSPECT:
-            self.suspects, self.is_settled = 0, True
-        self._observe(*reading[:2], std**2 * max(surprise / SUSPECT, 1))
+        if self.drift is None and self.is_new:
+            self.centre = mean
+        size = math.hypot(mean, self.centre, std)
+        drift = self.drift or Drift(EARLIEST, UNDATED_RATE, std, self.centre, size)
+        loading, residual = np.array([1, mean - self.centre]), reference - mean
+        # Not the model's own deviation: beyond the training data, most of that is an error in the
+        # gain, which is what the reference is to correct.
+        noise = drift.error**2 * (1 + LEVEL_SHARE * (loading[1] / drift.spread) ** 2)
+        elapsed = min(self._elapsed(time), LONGEST_GAP)
+        walk, gap = self._walk(drift, elapsed), 1 + FADING * elapsed
+        steady_odds = STEADY_BEGINS + self.steady_odds + STEADY_START * self.is_new
+        square, scale = (residual - loading @ self.leader.terms) ** 2, JUMP * drift.spread**2
+        leader, rival, jumped, steady = (
+            hypothesis.observed(loading, residual, noise)
+            for hypothesis in (
+                Hypothesis(1, self.leader.terms, self.leader.covariance + walk),
+                Hypothesis(self.rival.odds / gap, self.rival.terms, self.rival.covariance + walk),
+                Hypothesis(0, self.leader.terms, np.diag([scale + square, JUMP])),
+                Hypothesis(steady_odds / (1 + STEADY_ENDS * self.steady_odds)),
+            )
+        )
+        # A jump's size has a Cauchy prior, so a larger one needs more references that agree.
+        likelihood = np.sqrt(noise * (noise + scale)) / (noise + scale + square)
+        jumped = jumped._replace(odds=(HAZARD * gap + NEW_UNIT * self.is_new) * likelihood)
+        if leader.odds < rival.odds:
+            leader, rival, steady = rival, leader, Hypothesis(0)
+        elif rival.odds < jumped.odds:
+            rival = jumped
+        self.leader, self.rival = leader, rival._replace(odds=rival.odds / leader.odds)
+        self.steady_odds, self.is_new = steady.odds / leader.odds, False
+        self.time = time if time >= drift.epoch else self.time
 
-    def _aged(self, time: int, mean: float) -> FloatArray:
-        elapsed = max(time - self.time, 0) if self.time else 0
-        is_new = not (self.is_settled or self.suspects)
-        rate = self.drift.rate if self.drift else UNDATED_RATE
-        variance = self.error**2 * (rate * elapsed + START * is_new)
-        spread = self.drift.spread**2 if self.drift else mean**2 + self.centre**2 + self.error**2
-        return self.covariance + np.diag([variance, variance / spread if spread else 0])
+    def _elapsed(self, time: int) -> int:
+        return max(time - self.time, 0) if self.time else 0
 
-    def _is_confirmed(self, loading: FloatArray, residual: float, noise: float) -> bool:
-        """Suppose that the sensor jumped before the last suspect. Keep that if it explains this
-        one too, and they are two on a new unit, or three."""
-        before, run, self.suspects = (self.terms, self.covariance), self.suspects, 1
-        if run and self.suspect:
-            jump = self.suspect[1] - self.suspect[0] @ self.terms
-            size = self.centre**2 + 4 * jump**2
-            self.covariance = self.covariance + np.diag([jump**2, jump**2 / size if size else 0])
-            self._observe(self.suspect[0], self.suspect[1], noise)
-            if self._surprise(loading, residual, noise) <= AGREEING:
-                if run > self.is_settled:
-                    return True
-                self.suspects = 2
-            self.terms, self.covariance = before
-        return False
-
-    def _surprise(self, loading: FloatArray, residual: float, noise: float) -> float:
-        """The squared innovation over its variance."""
-        variance = noise + loading @ self.covariance @ loading
-        return float((residual - loading @ self.terms) ** 2 / variance)
-
-    def _observe(self, loading: FloatArray, residual: float, noise: float) -> None:
-        gain = self.covariance @ loading / (noise + loading @ self.covariance @ loading)
-        kept = np.eye(2) - np.outer(gain, loading)
-        self.terms = self.terms + gain * (residual - loading @ self.terms)
-        self.covariance = kept @ self.covariance @ kept.T + noise * np.outer(gain, gain)
+    def _walk(self, drift: Drift, elapsed: int) -> FloatArray:
+        """The covariance that the random walks add in that time, and a new unit's prior."""
+        share = drift.rate * (elapsed + HEAD_START * self.is_new) + START * self.is_new
+        variance = share * drift.error**2
+        return np.diag([variance, GAIN_SHARE * variance / drift.spread**2])

@@ -1,6 +1,5 @@
 """`predict --learn`: a table's rows in the order of time, each predicted and then learnt from."""
 
-import logging
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,11 +8,11 @@ import numpy as np
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
-from kriglet.trainer.surfaces.drift import DAY, DriftFilter
+from kriglet.trainer.surfaces.drift import DAY, EARLIEST, DriftFilter
 from kriglet.trainer.surfaces.postprocess import LEAST_SHARE, MOST_RATIO
 from kriglet.trainer.tables import Table
 
-logger = logging.getLogger(__name__)
+_FAR = 6  # deviations, where a reference counts for under half
 
 
 class Lessons(NamedTuple):
@@ -24,6 +23,11 @@ class Lessons(NamedTuple):
     order: IntArray
     times: IntArray
     references: FloatArray
+
+    def unix_times(self, epoch: int) -> list[int]:
+        """Rows with no dates count on from `epoch`, the time of training, if that is not 0."""
+        times = np.where(self.times < 0, (epoch or EARLIEST) - self.times, self.times)
+        return list(np.minimum(times, 2**32 - 1).tolist())
 
 
 def read_lessons(
@@ -51,18 +55,34 @@ def read_lessons(
     return Lessons(order, np.clip(seconds[kept], 1, 2**32 - 1).astype(np.int64), references)
 
 
-def clock_of(lessons: Lessons, epoch: int) -> list[int]:
-    """The rows' Unix times. Those with no dates, which are negative, count on from `epoch`."""
-    times = np.where(lessons.times < 0, epoch - lessons.times, lessons.times)
-    early = times[(times < epoch) & np.isfinite(lessons.references)]
-    if len(early):
-        logger.warning(
-            "references from %s on are older than the model's last training row (%d of them). "
-            "If a clock was not set, correct or blank them: the gap counts as drift.",
-            np.datetime64(int(early.min()), "s").astype("datetime64[D]"),
-            len(early),
+def warn_of_references(
+    table: Table, column: str, kept: BoolArray, lessons: Lessons, epoch: int, columns: Columns
+) -> None:
+    """Of those whose clock seems unset, and those far from the corrected `columns` before them."""
+    rows, is_given = np.asarray(table.row_numbers)[kept], np.isfinite(lessons.references)
+    mean, std = (np.asarray(columns[name], float)[kept] for name in ("mean", "std"))
+    is_early = is_given & (lessons.times > 0) & (lessons.times < (epoch or EARLIEST))
+    if is_early.any():
+        table.remark(
+            f"{_listed(rows[is_early])} dated before "
+            f"{'the last training row' if epoch else 2001}. Such a date is taken for an unset "
+            "clock: the reference is learnt from first, and no time passes.",
+            column,
         )
-    return list(np.minimum(times, 2**32 - 1).tolist())
+    if (is_far := is_given & (np.abs(lessons.references - mean) > _FAR * std)).any():
+        table.remark(
+            f"{_listed(rows[is_far])} over {_FAR} deviations from the prediction. One such counts "
+            "for little, but several that agree are followed. Unless the unit is new or has "
+            "changed, correct or blank them.",
+            column,
+        )
+
+
+def _listed(rows: IntArray) -> str:
+    if len(rows) == 1:
+        return f"the reference in row {rows[0]} is"
+    first = ", ".join(map(str, rows[:5])) + ", …" * (len(rows) > 5)
+    return f"{len(rows):,} references (rows {first}) are"
 
 
 def drift_columns(kept: BoolArray, terms: FloatArray) -> Columns:
@@ -85,7 +105,7 @@ def predict_learning(
     lessons = read_lessons(table, column, time, surface.outputs, kept)
     own_mean, own_std = (np.asarray(columns[name], float)[kept] for name in ("mean", "std"))
     unit, found = DriftFilter(surface.drift), np.empty((len(own_mean), 5))
-    times = clock_of(lessons, unit.time)
+    times = lessons.unix_times(epoch := unit.time)
     for row in lessons.order.tolist():
         now, prediction = times[row], (own_mean[row], max(own_std[row], 1e-100))
         found[row] = *unit.correct(now, *prediction), unit.offset, unit.gain, unit.age(now)
@@ -100,4 +120,5 @@ def predict_learning(
     values = np.full((4, len(table)), np.nan)
     values[:, kept] = mean, std, *surface.ends(mean, std)
     columns |= dict(zip(("mean", "std", "low", "high"), values, strict=True))
+    warn_of_references(table, column, kept, lessons, epoch, columns)
     return columns | drift_columns(kept, found[:, 2:])

@@ -18,14 +18,14 @@ from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.surfaces.intervals import ends_of
 from kriglet.trainer.surfaces.levels import labelled
 from kriglet.trainer.surfaces.surface import Category, Surface
-from kriglet.trainer.tree.drift_rate import drift_of
+from kriglet.trainer.tree.drift_rate import drift_of, prior_drift
 from kriglet.trainer.tree.fitted import Fitted, Problem
 from kriglet.trainer.tree.outcome import Belief
 from kriglet.trainer.tree.prior import KernelFitter
 from kriglet.trainer.tree.summary import counts_of, remark_on, summary_of
 
 if TYPE_CHECKING:
-    from kriglet.trainer.tables import Table
+    from kriglet.trainer.tables import Source
 
 _QUERIES_AT_ONCE = 1 << 18
 
@@ -106,13 +106,18 @@ class BareRegressor(Model):
 
         adapts = not isinstance(self.kernel, Kernel) and self.paper_lengths is None
         last = postprocess_of(trained, self.surface(), inside, adapts, not self.keep_outliers)
-        backtest = trained.fitted.backtest
+        backtest, is_dated = trained.fitted.backtest, np.asarray(times).dtype.kind not in "biuf"
         if backtest is not None:
-            backtest = replace(backtest, is_dated=np.asarray(times).dtype.kind not in "biuf")
+            backtest = replace(backtest, is_dated=is_dated)
         findings = counts_of(rows) | trained.fitted.findings
         self._fitted = replace(
             trained.fitted, postprocess=last, backtest=backtest, findings=findings
         )
+        is_map = space.position or space.map_axes
+        if backtest is None and rows.times is not None and is_dated and not is_map:
+            mean, std = self._in_target_units(rows.points, True, False)
+            drift = prior_drift(rows.times.max(), mean, float(np.sqrt(np.mean(std**2))))
+            self._fitted = replace(self._fitted, drift=drift)
         findings["importance"] = importance(
             space, names, rows.points, lambda at: self._in_target_units(at, False, False)[0]
         )
@@ -122,7 +127,7 @@ class BareRegressor(Model):
 
     def predict_table(
         self,
-        table: "Table",
+        table: "Source",
         *,
         latent: bool = False,
         learn: str | None = None,
@@ -132,8 +137,8 @@ class BareRegressor(Model):
 
         Parameters
         ----------
-        table : Table
-            From `read_table`.
+        table : Table, DataFrame or path
+            Anything that `read_table` takes.
         latent : bool
             Leave the noise out of the deviation.
         learn : str, optional
@@ -144,7 +149,9 @@ class BareRegressor(Model):
         """
         from kriglet.trainer.surfaces.learning import predict_learning
         from kriglet.trainer.surfaces.queries import mark_outside, read_queries
+        from kriglet.trainer.tables import read_table
 
+        table = read_table(table)
         if learn is not None:
             return predict_learning(self, table, learn, time, latent)
         problem = self._state().problem
@@ -166,6 +173,7 @@ class BareRegressor(Model):
         problem = self._state().problem
         space, kernel = problem.space, problem.kernel
         points, periods = space.flatten(problem.data.points)
+        drift = self._state().drift or drift_of(self._state().backtest)
 
         def predict(queries: FloatArray) -> tuple[FloatArray, FloatArray]:
             mean, std = self._inside(space.on_earth(np.asarray(queries, float)), True, False)
@@ -193,7 +201,7 @@ class BareRegressor(Model):
             intervals=self._state().outcome.intervals,
             postprocess=self._state().postprocess,
             logs=space.logs,
-            drift=None if space.position or space.map_axes else drift_of(self._state().backtest),
+            drift=None if space.position or space.map_axes else drift,
         )
 
     def locations(self) -> Locations:

@@ -1,6 +1,6 @@
 """All that a regressor has learnt, and how it is stored."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import Settings
+from kriglet.trainer.surfaces.drift import Drift
 from kriglet.trainer.surfaces.postprocess import Postprocess
 from kriglet.trainer.tree.backtest import Backtest
 from kriglet.trainer.tree.experts import Experts
@@ -80,6 +81,7 @@ class Fitted:
 
     learnt: None for the usual outcome. findings: what `summary` says of the rows and the errors.
     postprocess: None where no answer needs one. backtest: None unless the rows had times.
+    drift: that of a model with dates, but too few for a backtest.
     """
 
     problem: Problem
@@ -90,6 +92,7 @@ class Fitted:
     findings: dict[str, Any] = field(default_factory=dict)
     postprocess: Postprocess | None = None
     backtest: Backtest | None = None
+    drift: Drift | None = None
 
     @property
     def outcome(self) -> Outcome:
@@ -125,6 +128,8 @@ class Fitted:
         for name, part in (("postprocess", self.postprocess), ("backtest", self.backtest)):
             if part is not None:
                 record.put(name, part.to_record())
+        if self.drift is not None:
+            record.put("drift", Record(asdict(self.drift), version=3))
         record.put("kernel", problem.kernel.to_record())
         record.put("partition", self.partition.to_record())
         arrays = {each.name: getattr(problem.data, each.name) for each in fields(Observations)}
@@ -223,6 +228,12 @@ class Fitted:
             if name in values:
                 part: Any = kind.from_record(record.part(name), len(inputs))
                 fitted = replace(fitted, **{name: part})
+        if "drift" in values:
+            epoch, *rest = (float(record.part("drift").values[each.name]) for each in fields(Drift))
+            drift = Drift(int(epoch), *rest)
+            _require(0 < epoch < 2**32 and np.isfinite(rest).all() and drift.rate >= 0)
+            _require(drift.error > 0 and drift.spread > 0)
+            fitted = replace(fitted, drift=drift)
         return fitted
 
 

@@ -82,7 +82,7 @@ public:
     void set_time(int64_t seconds)
     {
         if (Learner *own = learner()) {
-            own->now = seconds >= 978307200 && !(seconds >> 32) ? static_cast<uint32_t>(seconds) : 0;
+            own->now = seconds >= KG_DRIFT_EARLIEST && !(seconds >> 32) ? static_cast<uint32_t>(seconds) : 0;
             own->uptime_ms = uptime_ms();
             own->is_told = true;
         }
@@ -172,7 +172,7 @@ private:
         own.uptime_ms += 1000 * seconds;
         if (!own.is_told) {
             const uint32_t since = terms().since;
-            own.now = own.now > since ? own.now : since + !since;
+            own.now = own.now > since ? own.now : since ? since : KG_DRIFT_EARLIEST;
         }
         return own.now += own.now ? seconds : 0;
     }

@@ -1,84 +1,245 @@
-/* codegen/regressor/drift.py computes the same bits, and trainer/surfaces/drift.py the same in
- * floats. It runs once a reading, so it is written for size. */
+/* Kalman filters on a regressor's offset and gain, weighed by their likelihoods.
+ * trainer/surfaces/drift.py states the model and gives the constants' reasons.
+ * codegen/regressor/drift.py computes the same bits.
+ *
+ * A call to the filter core's arithmetic takes some 20 bytes of code, and the formulas need nearly
+ * a hundred. So they are tables of steps over an array of numbers, at 4 bytes a step. */
 #include "kg_drift.h"
 
 #include "kg_field_layout.h"
-#include "kg_filter.h"
+#include "kg_filter_real.h"
 
 /* A dated model has this block before its intervals' table, or else before its tree. */
-enum { AT_MARK, AT_EPOCH, AT_RATE, AT_ERROR, AT_CENTRE, AT_SPREAD, BLOCK_WORDS = 16 };
+enum { AT_MARK, AT_EPOCH, AT_NUMBERS, BLOCK_WORDS = 16 };
 #define MARK 0x54465244u /* "DRFT" */
 #define INTERVAL_WORDS 49u
+#define LONGEST_GAP (1u << 25) /* seconds */
 
-/* The tag is the model's id but for its low bits, which are 0 until the first reference. */
-#define SUSPECTS 3u
-#define SETTLED 4u
-#define HISTORY 7u
+/* A hypothesis: its odds, its means, and their covariance U D U'. U has COUPLING above its diagonal
+ * of ones, and D holds the two variances. In a step, these name the hypothesis that is in hand. */
+enum { ODDS = 56, OFFSET, GAIN, OFFSET_VARIANCE, COUPLING, GAIN_VARIANCE, CELLS = 6 };
+#define OF(hypothesis, cell) ((hypothesis) + (cell) - ODDS)
 
-#define POWER_OF_2(exponent) KG_REAL(1 << 29, (exponent) - 29)
-#define START POWER_OF_2(-4)
-#define UNDATED_RATE 0x400000D0u /* 2^-26, as a word */
-#define SUSPECT_INVERSE POWER_OF_2(-2)
-#define AGREEING KG_REAL(9 << 26, -28) /* 9 / 4 */
+/* The numbers. The blob's block has those up to CENTRE. The state has those from CENTRE to the end
+ * of RIVAL, and then a time and the model's id. */
+enum {
+    RATE, ERROR, SPREAD, CENTRE, STEADY_ODDS,
+    LEADER, RIVAL = LEADER + CELLS, JUMPED = RIVAL + CELLS, STEADY = JUMPED + CELLS,
+    MEAN = STEADY + CELLS, STD, ELAPSED, IS_NEW, RESIDUAL,
+    ZERO, LEVER, SPREAD_2, NOISE, INNOVATION, LOADING, PULL, JUMP_ODDS, X, Y, Z,
+    SHIFT, WIDENING, SCALED_GAIN, NUMBERS
+};
+enum { KEPT_TIME = JUMPED - CENTRE, KEPT_ID };
 
-enum { OFFSET, GAIN, OFFSET_VARIANCE, COUPLING, GAIN_VARIANCE, CELLS };
-enum { CENTRE, ERROR, SUSPECT_LEVER, SUSPECT_RESIDUAL, TIME, TAG, WORDS };
+/* A step's constants are powers of two. */
+#define TWO_TO(power) (96 + (power))
+#define ONE TWO_TO(0)
+#define START TWO_TO(-4)
+#define HEAD_START TWO_TO(19)
+#define UNDATED_RATE TWO_TO(-25)
+#define GAIN_SHARE TWO_TO(-1)
+#define LEVEL_SHARE TWO_TO(-2)
+#define TAIL TWO_TO(-5)
+#define OUTLIER TWO_TO(-8)
+#define STEADY_START TWO_TO(-2)
+#define STEADY_ENDS TWO_TO(-2)
+#define STEADY_BEGINS TWO_TO(-6)
+#define FADING TWO_TO(-16)
+#define HAZARD TWO_TO(-10)
+#define NEW_UNIT TWO_TO(2)
+#define JUMP TWO_TO(-3)
+#define LEAST_SHARE TWO_TO(-3)
+#define MOST_RATIO TWO_TO(2)
 
-/* A copy of the state, and one reading. */
+/* A step sets the number `to`. It has 7 bits for each operand, and these flags. */
+enum { DIVIDES = 1, NEGATES = 2, CLIPS = 4, ROOTS = 8, END = 0 };
+#define PLUS_PRODUCT(to, a, b, c) ((uint32_t)(to) << 25 | (a) << 18 | (b) << 11 | (c) << 4)
+#define MINUS_PRODUCT(to, a, b, c) (PLUS_PRODUCT(to, a, b, c) | NEGATES) /* a - b c */
+#define PLUS_QUOTIENT(to, a, b, c) (PLUS_PRODUCT(to, a, b, c) | DIVIDES) /* a + b / c */
+#define PRODUCT(to, a, b) PLUS_PRODUCT(to, ZERO, a, b)
+#define QUOTIENT(to, a, b) PLUS_QUOTIENT(to, ZERO, a, b)
+#define SUM(to, a, b) PLUS_PRODUCT(to, a, b, ONE)
+#define DIFFERENCE(to, a, b) MINUS_PRODUCT(to, a, b, ONE)
+#define COPY(to, a) SUM(to, ZERO, a)
+#define AT_LEAST_0(step) ((step) | CLIPS)
+#define ROOT(step) ((step) | ROOTS)
+
+/* In place of the block: the first reference's mean is the centre, the error is the model's
+ * deviation, and spread^2 = mean^2 + centre^2 + error^2. */
+static const uint32_t undated[] KG_FLASH = {
+    PLUS_PRODUCT(CENTRE, CENTRE, MEAN, IS_NEW),
+    COPY(RATE, UNDATED_RATE),
+    SUM(ERROR, STD, ONE), /* a tick more, so that it is never 0 */
+    PRODUCT(X, MEAN, MEAN),
+    PLUS_PRODUCT(X, X, CENTRE, CENTRE),
+    ROOT(PLUS_PRODUCT(SPREAD, X, ERROR, ERROR)),
+    END,
+};
+
+/* U D U' += diag(X, Y): the random walks, and a new unit's prior. */
+static const uint32_t walk[] KG_FLASH = {
+    PRODUCT(SPREAD_2, SPREAD, SPREAD),
+    PRODUCT(NOISE, ERROR, ERROR),
+    PLUS_PRODUCT(X, ELAPSED, HEAD_START, IS_NEW),
+    PRODUCT(X, RATE, X),
+    PLUS_PRODUCT(X, X, START, IS_NEW),
+    PRODUCT(X, X, NOISE),
+    QUOTIENT(Y, X, SPREAD_2),
+    PRODUCT(Y, Y, GAIN_SHARE),
+    PRODUCT(Z, GAIN_VARIANCE, COUPLING),
+    SUM(GAIN_VARIANCE, GAIN_VARIANCE, Y),
+    PRODUCT(Y, Y, COUPLING),
+    QUOTIENT(COUPLING, Z, GAIN_VARIANCE),
+    PLUS_PRODUCT(X, X, Y, COUPLING),
+    SUM(OFFSET_VARIANCE, OFFSET_VARIANCE, X),
+    END,
+};
+
+/* SHIFT = (offset + gain lever) / (1 + steady odds). WIDENING = sqrt(std^2 + v) - std, where v is
+ * the variance of offset + gain lever, in a form that is exactly 0 if v is. */
+static const uint32_t correct[] KG_FLASH = {
+    DIFFERENCE(LEVER, MEAN, CENTRE),
+    SUM(X, ONE, STEADY_ODDS),
+    PLUS_PRODUCT(Y, OFFSET, GAIN, LEVER),
+    QUOTIENT(SHIFT, Y, X),
+    PLUS_QUOTIENT(Y, ONE, GAIN, X),
+    PRODUCT(SCALED_GAIN, Y, TWO_TO(24)),
+    SUM(LOADING, COUPLING, LEVER),
+    PRODUCT(PULL, GAIN_VARIANCE, LOADING),
+    PLUS_PRODUCT(Y, OFFSET_VARIANCE, PULL, LOADING),
+    ROOT(PLUS_PRODUCT(X, Y, STD, STD)),
+    SUM(X, X, STD),
+    QUOTIENT(WIDENING, Y, X),
+    END,
+};
+
+/* For a target that cannot be negative, as beyond the training data: the mean keeps LEAST_SHARE of
+ * the model's own, and the deviation does not widen past MOST_RATIO times the mean. */
+static const uint32_t keep_positive[] KG_FLASH = {
+    MINUS_PRODUCT(X, MEAN, MEAN, LEAST_SHARE),
+    AT_LEAST_0(SUM(Y, SHIFT, X)),
+    DIFFERENCE(SHIFT, Y, X),
+    SUM(X, MEAN, SHIFT),
+    PRODUCT(X, X, MOST_RATIO),
+    AT_LEAST_0(DIFFERENCE(X, X, STD)),
+    AT_LEAST_0(DIFFERENCE(X, WIDENING, X)),
+    DIFFERENCE(WIDENING, WIDENING, X),
+    END,
+};
+
+/* The reference's noise, each hypothesis' odds before it, and the hypothesis of a jump just now. */
+static const uint32_t propose[] KG_FLASH = {
+    DIFFERENCE(LEVER, MEAN, CENTRE),
+    PRODUCT(X, LEVER, LEVER),
+    QUOTIENT(X, X, SPREAD_2),
+    PLUS_PRODUCT(X, ONE, X, LEVEL_SHARE),
+    PRODUCT(NOISE, NOISE, X),
+
+    COPY(OF(LEADER, ODDS), ONE),
+    SUM(X, STEADY_BEGINS, STEADY_ODDS),
+    PLUS_PRODUCT(X, X, STEADY_START, IS_NEW),
+    PLUS_PRODUCT(Y, ONE, STEADY_ENDS, STEADY_ODDS),
+    QUOTIENT(OF(STEADY, ODDS), X, Y),
+    PLUS_PRODUCT(X, ONE, FADING, ELAPSED),
+    QUOTIENT(OF(RIVAL, ODDS), OF(RIVAL, ODDS), X),
+    PRODUCT(X, X, HAZARD),
+    PLUS_PRODUCT(JUMP_ODDS, X, NEW_UNIT, IS_NEW),
+
+    COPY(OF(JUMPED, OFFSET), OFFSET),
+    COPY(OF(JUMPED, GAIN), GAIN),
+    COPY(OF(JUMPED, GAIN_VARIANCE), JUMP),
+    DIFFERENCE(X, RESIDUAL, OFFSET),
+    MINUS_PRODUCT(X, X, GAIN, LEVER),
+    PRODUCT(X, X, X),
+    PLUS_PRODUCT(OF(JUMPED, OFFSET_VARIANCE), X, JUMP, SPREAD_2),
+    PLUS_PRODUCT(Y, NOISE, JUMP, SPREAD_2),
+    SUM(X, X, Y),
+    ROOT(PRODUCT(Y, Y, NOISE)),
+    QUOTIENT(X, Y, X), /* the Cauchy likelihood of the innovation */
+    PRODUCT(JUMP_ODDS, JUMP_ODDS, X),
+    END,
+};
+
+static const uint32_t observe[] KG_FLASH = {
+    DIFFERENCE(INNOVATION, RESIDUAL, OFFSET),
+    MINUS_PRODUCT(INNOVATION, INNOVATION, GAIN, LEVER),
+    SUM(LOADING, COUPLING, LEVER),
+    PRODUCT(PULL, GAIN_VARIANCE, LOADING),
+    SUM(X, NOISE, OFFSET_VARIANCE),
+    PLUS_PRODUCT(X, X, PULL, LOADING), /* the innovation's variance */
+    PRODUCT(Y, INNOVATION, INNOVATION),
+    QUOTIENT(Y, Y, X),
+    PRODUCT(Y, Y, TAIL),
+
+    /* odds *= OUTLIER + sqrt(noise / X) / (1 + Y)^8 */
+    SUM(Z, ONE, Y),
+    PRODUCT(Z, Z, Z),
+    PRODUCT(Z, Z, Z),
+    PRODUCT(Z, Z, Z),
+    ROOT(QUOTIENT(X, NOISE, X)),
+    PLUS_QUOTIENT(X, OUTLIER, X, Z),
+    PRODUCT(ODDS, ODDS, X),
+
+    /* Bierman's update, with the noise X = noise (1 + Y^2) */
+    PRODUCT(Y, Y, Y),
+    PLUS_PRODUCT(X, NOISE, NOISE, Y),
+    SUM(Y, X, OFFSET_VARIANCE),
+    PLUS_PRODUCT(Z, Y, PULL, LOADING),
+    QUOTIENT(INNOVATION, INNOVATION, Z),
+    PLUS_PRODUCT(GAIN, GAIN, PULL, INNOVATION),
+    PLUS_PRODUCT(PULL, OFFSET_VARIANCE, PULL, COUPLING),
+    PLUS_PRODUCT(OFFSET, OFFSET, PULL, INNOVATION),
+    QUOTIENT(Z, Y, Z),
+    PRODUCT(GAIN_VARIANCE, GAIN_VARIANCE, Z),
+    QUOTIENT(Y, OFFSET_VARIANCE, Y),
+    PRODUCT(OFFSET_VARIANCE, X, Y),
+    MINUS_PRODUCT(COUPLING, COUPLING, Y, LOADING),
+    END,
+};
+
+/* Odds are kept against the leader's. */
+static const uint32_t normalise[] KG_FLASH = {
+    QUOTIENT(STEADY_ODDS, OF(STEADY, ODDS), ODDS),
+    QUOTIENT(OF(RIVAL, ODDS), OF(RIVAL, ODDS), ODDS),
+    END,
+};
+
+/* One call's arguments and workings. */
 typedef struct {
-    kg_drift drift;
-    kg_real loading[2], residual, noise, centre;
     kg_reader reader;
-    uint32_t header, is_skewed;
+    uint32_t header, is_skewed, id, since, earliest;
+    kg_value given[RESIDUAL + 1 - MEAN]; /* MEAN to RESIDUAL, as integers */
+    kg_real numbers[NUMBERS];
 } work;
+#define GIVEN(w, number) ((w)->given[(number) - MEAN])
 
-KG_NOINLINE KG_COLD kg_real unpacked(uint32_t word)
+/* Runs the steps with each hypothesis in hand in turn, from LEADER to `last`. */
+KG_NOINLINE KG_COLD void run(kg_real *numbers, const uint32_t *steps, uint32_t last)
 {
-    return kg_real_of((int32_t)word >> 8, (int32_t)(word << 24) >> 24);
-}
-
-KG_INLINE uint32_t packed(kg_real x)
-{
-    return (uint32_t)x >> 7 << 8 | (((uint32_t)(x >> 32) + 7) & 0xFFu);
-}
-
-KG_NOINLINE KG_COLD kg_real squared(kg_real x)
-{
-    return kg_real_multiply(x, x);
-}
-
-/* Word by word behind a barrier, because GCC turns a plain copy into memcpy. */
-KG_NOINLINE KG_COLD void copy(kg_drift *to, const kg_drift *from)
-{
-    for (uint32_t i = 0; i < CELLS; i++) {
-        KG_OPAQUE(i);
-        to->filter[i] = from ? kg_real_clean(from->filter[i]) : 0;
-    }
-    for (uint32_t i = 0; i < WORDS; i++) {
-        KG_OPAQUE(i);
-        to->words[i] = from ? from->words[i] : 0;
+    for (uint32_t in_hand = LEADER; in_hand <= last; in_hand += CELLS) {
+        uint32_t step, index = 0;
+        for (const uint32_t *next = steps; (step = kg_load(next)) != END; next++) {
+            kg_real operands[4]; /* c, b, a and `to` */
+            for (uint32_t i = 0, fields = step >> 4; i < 4; i++, fields >>= 7) {
+                index = fields & 127u;
+                index = index - ODDS < CELLS ? OF(in_hand, index) : index;
+                operands[i] = index < NUMBERS ? numbers[index] : KG_REAL(1 << 29, index - ONE - 29);
+            }
+            kg_real x = step & DIVIDES ? kg_real_divide(operands[1], operands[0])
+                                       : kg_real_multiply(operands[1], operands[0]);
+            x = kg_real_add(operands[2], step & NEGATES ? kg_real_negate(x) : x);
+            x = step & CLIPS && !kg_real_positive(x) ? 0 : x;
+            numbers[index] = step & ROOTS ? kg_real_sqrt(x) : x;
+        }
     }
 }
 
-/* Adds `variance` to the offset's, and variance / size to the gain's. It is kg_filter_disturb along
- * each axis, in a fifth of the code. */
-KG_NOINLINE KG_COLD void widen(kg_real *filter, kg_real variance, kg_real size)
-{
-    kg_real added = kg_real_divide(variance, size), total = kg_real_add(filter[GAIN_VARIANCE], added);
-    kg_real coupling = kg_real_multiply(filter[COUPLING], kg_real_divide(filter[GAIN_VARIANCE], total));
-    added = kg_real_multiply(kg_real_multiply(filter[COUPLING], coupling), added);
-    filter[OFFSET_VARIANCE] = kg_real_add(filter[OFFSET_VARIANCE], kg_real_add(variance, added));
-    filter[COUPLING] = coupling;
-    filter[GAIN_VARIANCE] = total;
-}
-
-/* Takes up the state, or a fresh one, and brings it to `time`. A model with no dates ages only
- * while it `learns`. */
+/* Takes up the state, or a fresh one, brings it to `time`, and runs `steps`. The caller has given
+ * MEAN, STD and RESIDUAL. A model with no dates ages only while it learns. */
 KG_NOINLINE KG_COLD int begin(work *w, const kg_model *model, const kg_drift *kept, uint32_t time,
-                              const kg_value *prediction, int learns)
+                              const uint32_t *steps)
 {
     kg_reader *reader = &w->reader;
-    kg_drift *drift = &w->drift;
     if (kg_field_outputs(model) != 1) {
         return KG_ERROR_ENGINE;
     }
@@ -87,32 +248,30 @@ KG_NOINLINE KG_COLD int begin(work *w, const kg_model *model, const kg_drift *ke
     uint32_t room = KG_BODY + kg_word(reader, KG_BODY + KG_FIELD_TREE) - w->header;
     w->is_skewed = room % KG_TABLE_COLUMNS == INTERVAL_WORDS % KG_TABLE_COLUMNS;
     room -= BLOCK_WORDS + (w->is_skewed ? INTERVAL_WORDS : 0);
-    uint32_t block = w->header + room, tag = kg_word(reader, KG_AT_ID) & ~HISTORY;
+    uint32_t block = w->header + room;
     int is_dated = (int32_t)room >= 0 && kg_word(reader, block + AT_MARK) == MARK;
-    int is_new = kept->words[TAG] - tag - 1 >= HISTORY;
-    kg_real mean = kg_real_of(prediction[0], 0);
-    kg_real std = kg_real_of(prediction[1] > 0 ? prediction[1] : 1, 0);
+    w->id = kg_word(reader, KG_AT_ID) | 1;
+    uint32_t is_new = kept->words[KEPT_ID] != w->id;
+    uint32_t epoch = is_dated ? kg_word(reader, block + AT_EPOCH) : 0;
+    w->earliest = is_dated ? epoch : KG_DRIFT_EARLIEST;
+    w->since = is_new ? epoch : kept->words[KEPT_TIME];
+    uint32_t elapsed = w->since && time > w->since ? time - w->since : 0;
+    GIVEN(w, ELAPSED) = steps == propose && elapsed > LONGEST_GAP ? LONGEST_GAP : elapsed;
+    GIVEN(w, IS_NEW) = is_new;
 
-    copy(drift, is_new ? 0 : kept);
-    if (is_new) {
-        drift->words[TAG] = tag;
-        drift->words[CENTRE] = is_dated ? kg_word(reader, block + AT_CENTRE) : packed(mean);
-        drift->words[ERROR] = is_dated ? kg_word(reader, block + AT_ERROR) : packed(std);
-        drift->words[TIME] = is_dated ? kg_word(reader, block + AT_EPOCH) : 0;
+    for (uint32_t i = 0; i < NUMBERS; i++) {
+        uint32_t word = i - CENTRE < KEPT_TIME && !is_new ? kept->words[i - CENTRE] : 0;
+        word = i <= CENTRE && is_dated ? kg_word(reader, block + AT_NUMBERS + i) : word;
+        kg_value value = i - MEAN <= RESIDUAL - MEAN ? GIVEN(w, i) : (int32_t)word >> 8;
+        w->numbers[i] = kg_real_of(value, (int32_t)(word << 24) >> 24);
     }
-    w->centre = unpacked(drift->words[CENTRE]);
-    w->noise = squared(std);
-    w->loading[OFFSET] = KG_REAL_ONE;
-    w->loading[GAIN] = kg_real_subtract(mean, w->centre);
-    if (is_dated || learns) {
-        uint32_t elapsed = drift->words[TIME] && time > drift->words[TIME] ? time - drift->words[TIME] : 0;
-        kg_real error = squared(unpacked(drift->words[ERROR]));
-        kg_real rate = unpacked(is_dated ? kg_word(reader, block + AT_RATE) : UNDATED_RATE);
-        kg_real size = is_dated ? squared(unpacked(kg_word(reader, block + AT_SPREAD)))
-                                : kg_real_add(kg_real_add(squared(mean), squared(w->centre)), error);
-        kg_real share = kg_real_multiply(rate, kg_real_of(elapsed, 0));
-        widen(drift->filter, kg_real_multiply(error, kg_real_add(share, is_new ? START : 0)), size);
+    if (!is_dated) {
+        run(w->numbers, undated, LEADER);
     }
+    if (is_dated || steps == propose) {
+        run(w->numbers, walk, RIVAL);
+    }
+    run(w->numbers, steps, LEADER);
     return kg_end(reader, KG_OK);
 }
 
@@ -120,98 +279,81 @@ KG_COLD int kg_drift_correct(const kg_model *model, const kg_drift *drift, uint3
                              kg_value *mean, kg_value *std)
 {
     work w;
-    const kg_value own[] = {*mean, *std};
-    int status = begin(&w, model, drift, time, own, 0);
+    GIVEN(&w, MEAN) = *mean;
+    GIVEN(&w, STD) = *std;
+    GIVEN(&w, RESIDUAL) = 0;
+    int status = begin(&w, model, drift, time, correct);
     if (status) {
         return status;
     }
-    kg_real variance = kg_filter_variance(w.drift.filter, 2, w.loading);
-    kg_value shift = kg_real_round(kg_filter_mean(w.drift.filter, 2, w.loading));
-    kg_value moved = (kg_value)((uint64_t)own[0] + (uint64_t)shift);
-    kg_value wider = variance ? kg_real_round(kg_real_sqrt(kg_real_add(w.noise, variance))) : own[1];
-    if (w.is_skewed) { /* as beyond the training data */
-        moved = moved > own[0] >> 3 ? moved : own[0] >> 3;
-        kg_value widest = (kg_value)((uint64_t)moved << 2);
-        widest = widest > own[1] ? widest : own[1];
-        wider = wider < widest ? wider : widest;
+    if (w.is_skewed) {
+        run(w.numbers, keep_positive, LEADER);
     }
+    kg_value moved = (kg_value)((uint64_t)*mean + (uint64_t)kg_real_round(w.numbers[SHIFT]));
     if (kg_word(&w.reader, KG_BODY + KG_FIELD_SHAPE) & KG_SHAPE_POSTPROCESS) {
         moved = kg_field_limited(&w.reader, w.header, moved);
     }
-    if (!w.reader.failed) {
-        *mean = moved;
-        *std = wider;
+    if (w.reader.failed) {
+        return KG_ERROR_READ;
     }
-    return kg_end(&w.reader, KG_OK);
+    *mean = moved;
+    *std = (kg_value)((uint64_t)*std + (uint64_t)kg_real_round(w.numbers[WIDENING]));
+    return KG_OK;
 }
 
-KG_NOINLINE KG_COLD kg_real innovation(const kg_drift *drift, const kg_real *loading,
-                                       kg_real residual)
+/* Whether the next hypothesis has greater odds. */
+KG_NOINLINE KG_COLD int is_behind(const kg_real *hypothesis)
 {
-    return kg_real_subtract(residual, kg_filter_mean(drift->filter, 2, loading));
-}
-
-/* The reading's squared innovation over its variance, in units of the least that is suspect. */
-KG_NOINLINE KG_COLD kg_real surprise_of(const work *w, const kg_drift *drift)
-{
-    kg_real variance = kg_real_add(w->noise, kg_filter_variance(drift->filter, 2, w->loading));
-    kg_real ratio = kg_real_divide(squared(innovation(drift, w->loading, w->residual)), variance);
-    return kg_real_multiply(ratio, SUSPECT_INVERSE);
+    return kg_real_less(hypothesis[0], hypothesis[CELLS]);
 }
 
 KG_COLD int kg_drift_learn(const kg_model *model, kg_drift *drift, uint32_t time, kg_value mean,
                            kg_value std, kg_value reference)
 {
     work w;
-    const kg_value own[] = {mean, std};
-    int status = begin(&w, model, drift, time, own, 1);
+    kg_real *numbers = w.numbers;
+    GIVEN(&w, MEAN) = mean;
+    GIVEN(&w, STD) = std;
+    GIVEN(&w, RESIDUAL) = (kg_value)((uint64_t)reference - (uint64_t)mean);
+    int status = begin(&w, model, drift, time, propose);
     if (status) {
         return status;
     }
-    w.residual = kg_real_of((kg_value)((uint64_t)reference - (uint64_t)mean), 0);
-    kg_real surprise = surprise_of(&w, &w.drift);
-    uint32_t run = w.drift.words[TAG] & SUSPECTS, settled = w.drift.words[TAG] & SETTLED, history = SETTLED;
-    copy(drift, &w.drift);
-    if (kg_real_less(KG_REAL_ONE, surprise)) {
-        history = settled + 1;
-        if (run) { /* Suppose that the sensor jumped before the last suspect. */
-            const kg_real loading[] = {KG_REAL_ONE, unpacked(drift->words[SUSPECT_LEVER])};
-            kg_real residual = unpacked(drift->words[SUSPECT_RESIDUAL]);
-            kg_real jump = squared(innovation(drift, loading, residual));
-            kg_real size = kg_real_add(squared(w.centre), kg_real_divide(jump, SUSPECT_INVERSE));
-            widen(w.drift.filter, jump, size);
-            kg_filter_observe(w.drift.filter, 2, loading, residual, w.noise);
-            if (!kg_real_less(AGREEING, surprise_of(&w, &w.drift))) {
-                history = run > settled / SETTLED ? SETTLED : settled + 2;
-            }
-        }
-        if (history == SETTLED) {
-            copy(drift, &w.drift);
-        } else {
-            w.noise = kg_real_multiply(w.noise, surprise);
-        }
-        drift->words[SUSPECT_LEVER] = packed(w.loading[GAIN]);
-        drift->words[SUSPECT_RESIDUAL] = packed(w.residual);
+    run(numbers, observe, STEADY);
+    numbers[OF(JUMPED, ODDS)] = numbers[JUMP_ODDS];
+    /* A likelier rival takes the lead. Or else a likelier jump becomes the rival. */
+    kg_real *ahead = numbers + RIVAL;
+    if (is_behind(numbers + LEADER)) {
+        ahead = numbers + LEADER;
+        numbers[OF(STEADY, ODDS)] = 0;
     }
-    kg_filter_observe(drift->filter, 2, w.loading, w.residual, w.noise);
-    drift->words[TAG] = (drift->words[TAG] & ~HISTORY) | history;
-    drift->words[TIME] = time ? time : drift->words[TIME];
+    for (uint32_t left = is_behind(ahead) ? CELLS : 0; left; left--, ahead++) {
+        kg_real cell = *ahead;
+        *ahead = ahead[CELLS];
+        ahead[CELLS] = cell;
+    }
+    run(numbers, normalise, LEADER);
+    for (uint32_t i = 0; i < KEPT_TIME; i++) {
+        kg_real x = numbers[CENTRE + i];
+        int32_t exponent = (int32_t)(x >> 32) + 7; /* of the mantissa's top 24 bits */
+        drift->words[i] = exponent < -128 ? 0 : (uint32_t)x >> 7 << 8 | ((uint32_t)exponent & 0xFFu);
+    }
+    drift->words[KEPT_TIME] = time >= w.earliest ? time : w.since;
+    drift->words[KEPT_ID] = w.id;
     return KG_OK;
 }
 
 KG_COLD int kg_drift_report(const kg_model *model, const kg_drift *drift, kg_drift_terms *terms)
 {
     work w;
-    kg_value own[2];
     uint32_t zero = 0;
-    KG_OPAQUE(zero);
-    own[0] = own[1] = zero;
-    int status = begin(&w, model, drift, 0, own, 0);
+    KG_OPAQUE(zero); /* or GCC calls memset */
+    GIVEN(&w, MEAN) = GIVEN(&w, STD) = GIVEN(&w, RESIDUAL) = zero;
+    int status = begin(&w, model, drift, 0, correct);
     if (!status) {
-        terms->offset = kg_real_round(kg_filter_mean(w.drift.filter, 2, w.loading));
-        kg_real gain = kg_real_add(KG_REAL_ONE, w.drift.filter[GAIN]);
-        terms->gain = kg_real_round(kg_real_multiply(gain, POWER_OF_2(24)));
-        terms->since = w.drift.words[TIME];
+        terms->offset = kg_real_round(w.numbers[SHIFT]);
+        terms->gain = kg_real_round(w.numbers[SCALED_GAIN]);
+        terms->since = w.since;
     }
     return status;
 }

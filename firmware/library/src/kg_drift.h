@@ -7,7 +7,9 @@
  *     kg_drift_correct(&model, &drift, now, &result.mean, &result.std);
  *     pm_interval(&model, &result, &low, &high);
  *
- * `time` is Unix time, or 0 while that is unknown. Values are in the ticks of the model's output.
+ * `time` is Unix time, or 0 while that is unknown. One before the last training row, or before
+ * KG_DRIFT_EARLIEST for a model with no dates, counts as unknown too: the clock is not set yet.
+ * Values are in the ticks of the model's output.
  * The functions return KG_OK; KG_ERROR_ENGINE for another kind of model; or KG_ERROR_READ. After
  * an error nothing has changed. docs/drift.md gives the method. */
 #ifndef KG_DRIFT_H
@@ -19,11 +21,12 @@
 extern "C" {
 #endif
 
+#define KG_DRIFT_EARLIEST 978307200u /* the start of 2001 */
+
 /* One unit's correction, in 64 bytes. Zeros start it afresh, and so does using it with another
  * model. To keep it over a restart, store its bytes. Any bytes are safe. Its members are private. */
 typedef struct {
-    uint64_t filter[5];
-    uint32_t words[6];
+    uint32_t words[16];
 } kg_drift;
 
 /* Turns the model's own mean and deviation into those that hold at `time`. */

@@ -2,7 +2,7 @@
 #include "kg_drift.h"
 #include "kg_engine.h"
 
-enum { CELLS = 5, STATE = 8, TIME = STATE, MEAN, STD, REFERENCE };
+enum { STATE = 8, TIME = STATE, MEAN, STD, REFERENCE };
 enum { OUT_MEAN, OUT_STD, OUT_OFFSET, OUT_GAIN, OUT_SINCE, OUT_STATE };
 
 KG_COLD int kg_drift_call(const kg_model *model, uint32_t operation, const kg_values *in,
@@ -18,12 +18,8 @@ KG_COLD int kg_drift_call(const kg_model *model, uint32_t operation, const kg_va
     }
     for (uint32_t i = 0; i < STATE; i++) {
         KG_OPAQUE(i);
-        if (i < CELLS) {
-            drift.filter[i] = (uint64_t)given[i];
-        } else {
-            drift.words[2 * (i - CELLS)] = (uint32_t)given[i];
-            drift.words[2 * (i - CELLS) + 1] = (uint32_t)((uint64_t)given[i] >> 32);
-        }
+        drift.words[2 * i] = (uint32_t)given[i];
+        drift.words[2 * i + 1] = (uint32_t)((uint64_t)given[i] >> 32);
     }
     uint32_t time = (uint32_t)given[TIME], learns = in->count - REFERENCE;
     found[OUT_MEAN] = given[MEAN];
@@ -38,9 +34,7 @@ KG_COLD int kg_drift_call(const kg_model *model, uint32_t operation, const kg_va
     found[OUT_SINCE] = terms.since;
     for (uint32_t i = 0; i < STATE; i++) {
         KG_OPAQUE(i);
-        const uint32_t *pair = drift.words + (i < CELLS ? 0 : 2 * (i - CELLS));
-        found[OUT_STATE + i] =
-            (kg_value)(i < CELLS ? drift.filter[i] : (uint64_t)pair[1] << 32 | pair[0]);
+        found[OUT_STATE + i] = (kg_value)((uint64_t)drift.words[2 * i + 1] << 32 | drift.words[2 * i]);
     }
     out->count = OUT_STATE + STATE * learns;
     return KG_OK;

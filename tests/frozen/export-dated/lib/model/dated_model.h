@@ -27,7 +27,7 @@ extern "C" {
 #endif
 #endif
 
-#define DATED_MODEL_ID 0x6af8755a55ebbb42ull
+#define DATED_MODEL_ID 0x819994c9b81d2cf8ull
 #define DATED_BLOB_WORDS 205u
 
 /* The model itself. On an ESP8266 it stays in flash: read it only as whole words. */
