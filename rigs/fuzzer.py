@@ -35,8 +35,8 @@ def fuzz(
     """Damage these programs' blobs, calls and frames, with every checksum repaired.
 
     Returns how far the cases got: blobs `opened`, `calls` to them, calls `answered` with no error,
-    calls on bad flash (`faults`), `replies` to frames, and `switches` to a pushed blob.
-    A finding raises CheckError.
+    those of the drift's operation (`corrected`), calls on bad flash (`faults`), `replies` to
+    frames, and `switches` to a pushed blob. A finding raises CheckError.
     """
     return _run(programs, toolchain, seed, blobs, frames, 0, 0)
 
@@ -93,6 +93,9 @@ def _seed_of(program: Program) -> bytes:
     runs = [check.calls for check in program.checks(_SEED_QUERIES, seed=0)]
     runs += [timing.calls[:_SEED_QUERIES] for timing in program.timings(seed=0).values()]
     runs.append(list(program.typed_only(seed=0))[:20])
+    for check in program.optional_checks(_SEED_QUERIES * 5, seed=0):
+        # The sweep takes the last call, and the longest reads the most.
+        runs.append(sorted(check.calls, key=lambda call: len(call.values)))
     # Those that `verify` does not use, such as sealing a state, take no value or one index.
     runs.append(
         [Call(operation, values) for values in ((0,), ()) for operation in range(15, 0, -1)]

@@ -4,11 +4,24 @@
 
 #include "fuzz.h"
 #include "kg_counts.h"
+#include "kg_drift.h"
 #include "kg_field.h"
 #include "kg_spacetime.h"
 #include "kg_switch.h"
 
-const fuzz_entry fuzz_numbered = {kg_call, NULL};
+/* As the server does, it passes on to the drift's operation what the engine refuses. */
+static int numbered_call(const kg_model *model, kg_state *state, uint32_t operation,
+                         const kg_values *in, kg_values *out)
+{
+    int status = kg_call(model, state, operation, in, out);
+    if (status == KG_ERROR_ARGUMENT) {
+        status = kg_drift_call(model, operation, in, out);
+        tally.corrected += status == KG_OK;
+    }
+    return status;
+}
+
+const fuzz_entry fuzz_numbered = {numbered_call, NULL};
 
 static uint32_t read_word(void *context, uint32_t index)
 {

@@ -40,7 +40,7 @@ typedef struct {
 } fuzz_seed;
 
 typedef struct {
-    unsigned long opened, calls, answered, faults, replies, switches;
+    unsigned long opened, calls, answered, corrected, faults, replies, switches;
 } fuzz_tally;
 
 /* Of the reads since fuzz_arm, `count` from the `first` have bits flipped or, with none, fail. */

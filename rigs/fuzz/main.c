@@ -46,9 +46,10 @@ int main(int count, char **arguments)
     for (case_number = 0; swept && case_number < seed_count; case_number++) {
         fuzz_sweep(seeds + case_number, swept, atoi(arguments[6]));
     }
-    printf("{\"opened\": %lu, \"calls\": %lu, \"answered\": %lu, \"faults\": %lu, "
-           "\"replies\": %lu, \"switches\": %lu}\n",
-           tally.opened, tally.calls, tally.answered, tally.faults, tally.replies, tally.switches);
+    printf("{\"opened\": %lu, \"calls\": %lu, \"answered\": %lu, \"corrected\": %lu, "
+           "\"faults\": %lu, \"replies\": %lu, \"switches\": %lu}\n",
+           tally.opened, tally.calls, tally.answered, tally.corrected, tally.faults,
+           tally.replies, tally.switches);
     return 0;
 }
 #endif

@@ -10,7 +10,7 @@
 
 #define FOREVER 0x7FFFFFFFu
 #define LATER_CALLS 6u
-#define KINDS 256u
+#define KINDS 512u
 
 static const fuzz_fault none;
 static fuzz_flash flash;
@@ -124,11 +124,11 @@ void fuzz_sweep(const fuzz_seed *seed, uint32_t calls_each, int every_bit)
     sweep_questions(&indirect);
 
     /* Calls are of one kind if they have the same operation and status. */
-    uint8_t *kinds = malloc(seed->call_count);
+    uint32_t *kinds = malloc(seed->call_count * sizeof *kinds);
     memset(&running, 0, sizeof running);
     for (uint32_t i = 0; i < seed->call_count; i++) {
         int status = fuzz_run(&fuzz_numbered, &direct, &running, seed->calls + i).status;
-        kinds[i] = (uint8_t)(seed->calls[i].operation << 4 | (status < 0 ? 15u : (uint32_t)status));
+        kinds[i] = (seed->calls[i].operation << 4 | (status < 0 ? 15u : (uint32_t)status)) % KINDS;
         total[kinds[i]]++;
     }
     memset(&running, 0, sizeof running);

@@ -20,6 +20,7 @@ def programs(frozen):
 def test_a_fault_at_every_read_of_every_operation_does_no_harm_and_gives_no_answer(programs):
     tally = sweep(programs, calls=1)
     assert tally["faults"] > sum(2 * len(program.blob.body) + 2_000 for program in programs)
+    assert tally["corrected"] > 1_000
 
 
 def test_the_sweep_finds_a_runtime_that_believes_a_failed_read(small_field, tmp_path):
@@ -40,6 +41,7 @@ def test_damaged_blobs_and_frames_of_every_engine_do_no_harm(programs):
     # A fuzzer that is turned away at the door proves nothing.
     assert tally["opened"] > 3_000
     assert tally["answered"] > 10_000
+    assert tally["corrected"] > 200
     assert tally["faults"] > 10_000
     assert tally["replies"] > 10_000
     assert tally["switches"] > 10
