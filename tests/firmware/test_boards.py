@@ -141,7 +141,8 @@ def test_the_engines_take_turns_in_32_kb_and_any_can_be_pushed(
     write_chip(image, cache_misreads=cache_misreads)
 
     def answers_rightly(program):
-        calls = program.checks(20, seed=0)[0].calls[:30]
+        calls = list(program.checks(20, seed=0)[0].calls[:30])
+        calls += [call for check in program.optional_checks(40, seed=0) for call in check.calls]
         return device.run(calls) == program.reference(calls)
 
     with powered() as device:

@@ -17,7 +17,7 @@ NOCROSSREFS_TO(.tags .text)
 SECTIONS {
     /* The forecasters' overlay has no room for the learner, which runs through the cache. */
     .irom0.text : {
-        *(.irom.text .irom.text.*)
+        EXCLUDE_FILE(*kg_drift*.o) *(.irom.text .irom.text.*)
         *kg_network_learner_*.o(.literal* .text*)
         . = ALIGN(4);
         LONG(0) /* The builder puts the CRC-32 of this section here. */
@@ -58,6 +58,7 @@ SECTIONS {
         _tags_constants = .;
         *kg_track*.o(.rodata*) *kg_reckon*.o(.rodata*)
         _other_constants = .;
+        *kg_drift*.o(.irom.text.*) /* Its steps must be in reach with the cache off. */
         *(.data .data.* .rodata .rodata.*)
         . = ALIGN(4);
     } > dram
