@@ -23,3 +23,19 @@ def test_the_density_is_scipys_and_the_weight_is_its_slope(freedom, dimension):
 def test_the_tail_in_a_plane_is_that_of_fishers_f():
     squares = np.logspace(-2, 6, 9)
     np.testing.assert_allclose(student.tail(squares, 3), stats.f(2, 3).sf(squares / 2))
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_faults_are_outliers_and_a_long_tail_seldom_is(dimension):
+    random, alarms = np.random.default_rng(0), []
+    for _ in range(100):
+        squares = random.f(dimension, 3, 500)
+        alarms.append(student.outliers(squares, squares, dimension)[1].any())
+    assert np.mean(alarms) < 0.15
+    squares = np.append(random.chisquare(dimension, 500), [400, 400, 900, 1e30])
+    assert np.flatnonzero(student.outliers(squares, squares, dimension)[1]).tolist() == [
+        500,
+        501,
+        502,
+        503,
+    ]

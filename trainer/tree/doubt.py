@@ -1,115 +1,140 @@
-"""Which rows to doubt, and how much: a likelihood with a heavier tail than the data's own.
+"""Student-t weights for a regressor's outliers, in the target or in an input.
 
-An ordinary error is Student-t, with the degrees of freedom that the table's errors show. So a long
-tail that runs through the data is no fault. A faulty reading may lie anywhere. A row that is more
-likely faulty than ordinary keeps its place in the fit, with a noise of up to its own error.
+Only the rows that `student.outliers` finds lose weight. A weight on every large error would move
+the mean of a skewed target toward its mode.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy
 
+from kriglet.trainer.core import student
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
-from kriglet.trainer.surfaces.intervals import Z95
+from kriglet.trainer.gp.fitting import spread_of
+from kriglet.trainer.tree.adaptation import Survey, survey
+from kriglet.trainer.tree.candidates import Candidate, Fitter
+from kriglet.trainer.tree.outcome import Belief
+from kriglet.trainer.tree.quality import row_by_row
+from kriglet.trainer.tree.rows import FAR_INPUT, Rows
+from kriglet.trainer.tree.space import Space
+from kriglet.trainer.tree.transform import Transform
+from kriglet.trainer.tree.trend import LinearTrend
 
-# The t distributions that are told apart. Real errors are seldom lighter in the tail than ν = 6,
-# and a small table could not show it.
-_FREEDOMS = np.geomspace(6, 0.5, 30)
-_FEWEST_ROWS = 12  # for the quantiles to tell anything
-_SUSPECT = 4.0  # times the error that one row in twenty has: 7.8 deviations, if errors are normal
-_FALSE_DOUBTS = 0.01  # the rows of a sound table that are expected to be doubted
-_CHANCE = 0.05  # the level of the test that suspects lie together
-_WIDEST = 3.0  # medians. A lone row at the edge has a deviation that would excuse any error.
+_TRIALS = 4  # Each may show smaller faults than the last.
 _LEVEL_SCATTER = 0.3  # how much a level's rows may scatter, as a share of how far out it lies
+_LEAST_WEIGHT = 1e-30  # A file holds its inverse in 32 bits.
 
 
-class Tail(NamedTuple):
-    """large: the error that one row in twenty exceeds, by a t distribution with that `freedom`.
+def weighted(
+    fitter: Fitter, first: Candidate, transform_of: Callable[[Rows], Transform]
+) -> tuple[Candidate, Survey | None, FloatArray]:
+    """The fit with its outliers reweighted; its survey, if that still holds; and (n,) each row's
+    leave-one-out mean, on the scale of the transform's power.
 
-    seen: the same, as if the errors were normal past the quantile that was measured.
+    A fault drags its neighbours' predictions along, so that the tail looks longer than it is. So
+    trial fits first do without every suspect.
     """
-
-    large: float
-    freedom: float
-    seen: float
-
-    @classmethod
-    def of(cls, scores: FloatArray, values: FloatArray, step: float) -> "Tail":
-        """From the ratio of two quantiles of |scores|, neither among the two largest.
-
-        Rows at the commonest value, such as dry days, do not show what error is usual. Nor is an
-        error of one `step` of the values' resolution ever unusual.
-        """
-        distinct, counts = np.unique(values, return_counts=True)
-        sizes = np.sort(np.abs(scores[values != distinct[counts.argmax()]]))
-        if len(sizes) < _FEWEST_ROWS:
-            return cls(np.inf, 1.0, np.inf)
-        ranks = np.array([len(sizes) * 2 // 3, len(sizes) - 1 - max(2, len(sizes) // 20)])
-        shares = (ranks + 0.5) / len(sizes)
-        common, large = scipy.special.stdtrit(_FREEDOMS, (1 + shares[:, None]) / 2)
-        ratio = sizes[ranks[1]] / max(sizes[ranks[0]], 1e-300)
-        freedom = float(np.interp(ratio, large / common, _FREEDOMS))
-        scale = sizes[ranks[1]] / scipy.special.stdtrit(freedom, (1 + shares[1]) / 2)
-        fitted = scale * scipy.special.stdtrit(freedom, 0.975)
-        seen = sizes[ranks[1]] * Z95 / scipy.special.ndtri((1 + shares[1]) / 2)
-        return cls(max(float(fitted), step / 2), freedom, max(float(seen), step / 2))
-
-    def suspects(self, scores: FloatArray) -> BoolArray:
-        """Rows to set aside for a trial fit. A faulty row drags its neighbours' predictions along,
-        which makes the tail look longer than it is."""
-        return np.abs(scores) > _SUSPECT * self.seen
-
-    def doubts(self, scores: FloatArray) -> FloatArray:
-        """(n,) from 0 to 1: P(faulty) − P(ordinary), where that is positive.
-
-        The odds of a fault are `_FALSE_DOUBTS` over the number of ordinary rows that are expected
-        so far out, n · P(|t| > |score|): a soft form of Chauvenet's criterion.
-        """
-        doubts, rows = np.zeros(len(scores)), self.suspects(scores)
-        reach = np.abs(scores[rows]) / self.large * scipy.special.stdtrit(self.freedom, 0.975)
-        expected = 2 * len(scores) * scipy.special.stdtr(self.freedom, -reach)
-        doubts[rows] = np.maximum((_FALSE_DOUBTS - expected) / (_FALSE_DOUBTS + expected), 0)
-        return doubts
+    rows, space = first.rows, replace(first.fitted.problem.space, turn=None)
+    values, aside = first.fitted.problem.transform.powered(rows.targets), np.zeros(len(rows), bool)
+    trial, found = first, survey(first.fitted, fitter.workers)
+    mean, variance, noise = belief = np.array(_left_out(first, found))
+    levels, which = _level_variances(rows, space, values), np.unique(values, return_inverse=True)[1]
+    for turn in range(_TRIALS + 1):
+        errors = values - mean
+        suspects, doubted = _outliers(errors, values, np.median(variance + noise) + levels)
+        # Two rows of one wrong value can predict each other, so a value is suspect if most are.
+        suspects |= (np.bincount(which, suspects - 0.5) > 0)[which]
+        if turn == _TRIALS or not suspects.any() or (suspects == aside).all():
+            break
+        aside, rest = suspects, rows[~suspects]
+        trial = fitter.fit(rest, space, transform_of(rest))
+        belief[:, ~aside] = _left_out(trial, survey(trial.fitted, fitter.workers))
+        belief[:, aside] = fitter.method.belief(trial.fitted, rows.points[aside], True)
+    if doubted.any():  # Suspects of the very same value are a code, such as 99.9, and no hot spot.
+        is_code = np.bincount(which, suspects)[which] > 1
+        doubted &= is_code | ~_clustered(rows, space, errors * suspects)
+    if not doubted.any():
+        return first, found, mean
+    weights = np.clip(student.weight(errors**2 / (noise + 1e-300), 1), _LEAST_WEIGHT, 0.5)
+    rows, start = replace(rows, weights=np.minimum(weights**doubted, rows.weights)), None
+    if (doubted == aside).all():
+        space, start = trial.fitted.problem.space, trial.start
+    return fitter.fit(rows, space, transform_of(rows), start), None, mean
 
 
-def resolution(values: FloatArray) -> float:
-    """The least gap between two of them."""
-    gaps = np.diff(np.unique(values))
-    return float(gaps.min()) if len(gaps) else 1.0
+def with_faulty_inputs_doubted(rows: Rows, space: Space) -> Rows:
+    """Rows with an input far out of its column, such as 65535, that the target did not follow.
 
-
-def standardised(
-    errors: FloatArray, stds: FloatArray, values: FloatArray, levels: FloatArray
-) -> FloatArray:
-    """(n,) errors in deviations, beside what is usual for their own resolution and level.
-
-    One step of the target's resolution is at most 1. A level of a category whose median lies far
-    from the rest, as a motorway's among lanes, may scatter in proportion. levels: (n, c).
+    One such row would decide a trend, and stretch the node's range. It moves to the edge of the
+    others' box, with next to no weight.
     """
-    variances = np.minimum(stds, _WIDEST * np.median(stds)) ** 2 + resolution(values) ** 2
-    for column in levels.T.astype(int):
-        order, counts = np.lexsort((values, column)), np.bincount(column)
-        medians = values[order][np.maximum(np.cumsum(counts) - counts // 2 - 1, 0)]
-        variances = variances + (_LEVEL_SCATTER * (medians - np.median(values)))[column] ** 2
-    return errors / np.sqrt(variances + 1e-300)
+    axes, points = space.plain_axes(rows.points), rows.points.copy()
+    is_far = np.any([_outliers(x - np.median(x), x)[1] for x in points.T[axes]], axis=0)
+    if not is_far.any() or space.plain_axes((rest := rows[~is_far]).points) != axes:
+        return rows
+    trend = LinearTrend.fit(axes, {}, rest.points, rest.targets, rest.precisions)
+    points[:, axes] = np.clip(points[:, axes], *np.quantile(rest.points[:, axes], [0, 1], axis=0))
+    at_edge, beyond = (np.abs(rows.targets - trend.at(x).centre) for x in (points, rows.points))
+    # A curve that saturates ends up between the two, and a faulty input at the first.
+    is_far &= at_edge < np.minimum(beyond, 4 * rest.targets.std())
+    points, weights = np.where(is_far[:, None], points, rows.points), np.where(is_far, FAR_INPUT, 1)
+    return replace(rows, points=points, weights=weights).in_order()
 
 
-def borne_out(places: FloatArray, scores: FloatArray, suspects: BoolArray) -> BoolArray:
-    """(n,) the suspects that bear each other out, as two stations under one plume do.
+def _outliers(
+    errors: FloatArray, values: FloatArray, variances: FloatArray | float = 1.0
+) -> tuple[BoolArray, BoolArray]:
+    """`student.outliers` of the errors in some values, beside what is usual for them.
 
-    Faults strike rows at random. If so, the chance that a suspect has one of its own sign as near
-    as it has is uniform. Fisher's method tests that, counting each pair once. places: (n, k).
+    - No error is under that of rounding, δ²/12 at the resolution δ.
+    - Rows at the commonest value, such as dry days, do not show what error is usual.
+    - Values that are never negative may have a long upper tail. To be an outlier, an error e above
+      their mean m counts as it would in the square root: 2 √m (√(m + e) − √m).
     """
-    rows, found = np.flatnonzero(suspects), np.zeros(len(scores), bool)
-    if len(rows) < 2:
-        return found
-    tree, chances = scipy.spatial.KDTree(places, balanced_tree=False), np.ones(len(rows))
-    for alike in (scores[rows] > 0, scores[rows] < 0):
-        if len(own := places[rows[alike]]) > 1:
+    distinct, counts = np.unique(values, return_counts=True)
+    rounding = np.diff(distinct).min(initial=np.ptp(distinct)) ** 2 / 12
+    squares = np.maximum(errors**2, rounding) / (variances + rounding + 1e-300)
+    usual = values != distinct[counts.argmax()]
+    suspects = student.outliers(squares, squares[usual])[0]
+    if values.min() >= 0 and values.any():
+        squares *= (2 / (1 + np.sqrt(1 + np.maximum(errors, 0) / values.mean()))) ** 2
+    return suspects, suspects & student.outliers(squares, squares[usual])[1]
+
+
+def _level_variances(rows: Rows, space: Space, values: FloatArray) -> FloatArray:
+    """(n,) a level whose median lies far from the rest, as a motorway's among lanes, may scatter in
+    proportion."""
+    variances = np.zeros(len(rows))
+    for level in rows.points[:, list(space.levels)].T.astype(int):
+        medians = scipy.ndimage.median(values, level, np.arange(level.max() + 1))
+        variances += (_LEVEL_SCATTER * (np.take(medians, level) - np.median(values))) ** 2
+    return variances
+
+
+def _clustered(rows: Rows, space: Space, errors: FloatArray) -> BoolArray:
+    """(n,) of the rows whose error is not 0, those that bear each other out, as under one plume.
+
+    Faults strike rows at random. With k of n struck, the chance that one has another of its sign
+    among its r nearest rows is 1 − exp(−r (k − 1) / n), and is uniform. Fisher's method tests that,
+    counting each pair once. If it passes, the rows that are nearer than even odds are borne out.
+    """
+    places, count = space.coordinates(rows.points)[:, : space.numeric], np.count_nonzero(errors)
+    tree = scipy.spatial.KDTree(places := places / spread_of(places, space.groups))
+    chances = np.ones(len(rows))
+    for alike in (errors > 0, errors < 0):
+        if len(own := places[alike]) > 1:
             gaps = scipy.spatial.KDTree(own).query(own, 2)[0][:, 1]
-            nearer = tree.query_ball_point(own, gaps * (1 + 1e-9), return_length=True) - 1
-            chances[alike] = -np.expm1(-nearer * (len(rows) - 1) / len(scores))
-    if scipy.special.gammaincc(len(rows) / 2, -np.log(chances).sum() / 2) < _CHANCE:
-        found[rows] = chances < 0.5
-    return found
+            ranks = tree.query_ball_point(own, gaps * (1 + 1e-9), return_length=True) - 1
+            chances[alike] = -np.expm1(-ranks * (count - 1) / len(rows))
+    significance = scipy.special.gammaincc(count / 2, -np.log(chances).sum() / 2)
+    return np.asarray((significance < student.SIGNIFICANCE) & (chances < 0.5))
+
+
+def _left_out(candidate: Candidate, found: Survey) -> Belief:
+    """The belief about each row without it."""
+    rows, location, fitted, _ = candidate
+    mean, noise = fitted.experts.data.values - found.residual, fitted.experts.row_noise[found.home]
+    belief = Belief(mean[location], found.variance[location], noise[location])
+    return row_by_row(fitted.problem, rows, location, np.arange(len(rows)), belief)

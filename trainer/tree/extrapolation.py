@@ -78,13 +78,16 @@ def limits_of(rows: Rows, axes: list[int]) -> FloatArray:
 
     A limit is met at several places, and by more than twice as many rows as the next value, unless
     that is the only other one. Repeated readings of a standard lie apart from the rest, and are
-    no limit.
+    no limit. Nor is a code such as 65535, which is further from the other values than they span.
     """
     values, counts = np.unique(rows.targets, return_counts=True)
     limits = np.array([-np.inf, np.inf])
     for end, next_ in ((0, 1), (-1, -2)) if len(values) > 1 else ():
         is_pile = len(values) == 2 or counts[end] > max(2 * counts[next_], _LEAST_SHARE * len(rows))
-        if is_pile:
+        is_code = len(values) > 2 and abs(values[end] - values[next_]) > np.ptp(
+            np.delete(values, end)
+        )
+        if is_pile and not is_code:
             places = np.unique(rows.points[rows.targets == values[end]], axis=0)
             at_end = rows.targets == values[end]
             is_standard = any(_lie_apart(column, at_end) for column in rows.points.T[axes])

@@ -60,20 +60,18 @@ def _may_be_a_map(trained: Trained, axes: list[int]) -> bool:
 
 
 def _doubted_boxes(trained: Trained, surface: Surface) -> tuple[FloatArray, FloatArray]:
-    """A box about each doubted row, halfway to the nearest believed one, and the deviation at which
-    an interval there holds the row. A row that others at its own place contradict gets none."""
+    """A box about each doubted row, halfway to the nearest believed one in standardised inputs,
+    and the deviation at which an interval there holds the row. A row that others at its own place
+    contradict gets none."""
     rows, space = trained.rows, trained.fitted.problem.space
     errors = np.abs(rows.targets - trained.expected) * (rows.weights < 1)
     chosen = np.argsort(-errors, kind="stable")[: min(np.count_nonzero(errors), MOST_DOUBTED)]
     if not len(chosen):
         return np.empty((0, 2, space.inputs)), np.empty(0)
-    points, numeric = space.flatten(rows.points)[0], surface.numeric
-    scaled = (points - points[0]) * surface.metric
-    scaled[:, list(space.levels)] *= 1e9
+    points = space.flatten(rows.points)[0]
+    units = np.where(np.isin(range(space.inputs), surface.numeric), points.std(axis=0), 0)
+    scaled = (points - points[0]) / np.where(units > 0, units, 1e-9)
     gaps = scipy.spatial.KDTree(scaled[rows.weights == 1]).query(scaled[chosen], p=np.inf)[0]
-    reach = np.zeros((len(chosen), space.inputs))
-    reach[:, numeric] = np.minimum(gaps[:, None] / 2 / surface.metric, np.ptp(points, axis=0))[
-        :, numeric
-    ]
+    reach = np.minimum(gaps[:, None] / 2 * units, np.ptp(points, axis=0))
     boxes = np.stack([points[chosen] - reach, points[chosen] + reach], axis=1)
     return boxes[gaps > 0], errors[chosen][gaps > 0] / 1.9

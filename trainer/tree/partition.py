@@ -3,6 +3,7 @@
 All points here are scaled, so that the most similar centre is the nearest one.
 """
 
+from bisect import bisect_left
 from dataclasses import dataclass
 from typing import Self
 
@@ -92,7 +93,7 @@ def equal_cells(points: FloatArray, count: int, wanted: IntArray | None = None) 
 
     wanted: the sorted numbers of the boxes to return, if not all.
     """
-    cells = []
+    cells, numbers = [], range(count) if wanted is None else wanted.tolist()
     waiting = [(np.arange(len(points)), np.ascontiguousarray(points.T), 0, count)]
     while waiting:
         rows, columns, low, high = waiting.pop()
@@ -104,7 +105,7 @@ def equal_cells(points: FloatArray, count: int, wanted: IntArray | None = None) 
         widest = (columns.max(axis=1) - columns.min(axis=1)).argmax()
         order = np.argpartition(columns[widest], cut)
         for side, span in ((order[cut:], (middle, high)), (order[:cut], (low, middle))):
-            if wanted is None or np.ptp(np.searchsorted(wanted, span)):
+            if bisect_left(numbers, span[0]) < bisect_left(numbers, span[1]):
                 waiting.append((rows[side], columns.take(side, axis=1), *span))
     return cells
 

@@ -85,9 +85,9 @@ def remark_on(fitted: Fitted, rows: Rows, expected: FloatArray, index: Any) -> N
     """Say what there is to doubt. Rows are named by the labels of a frame's `index`."""
     target = fitted.problem.target
     if copies := fitted.findings.get("copies"):
-        logger.warning(
-            "%s another exactly, in inputs and target. Copies count as one reading, or they would "
-            "hide the noise.",
+        logger.info(
+            "%s another exactly, in inputs and target. Equal rows count as one reading here, or "
+            "they would hide the noise.",
             "1 row repeats" if copies == 1 else f"{copies:,} rows repeat",
         )
     if len(doubted := np.flatnonzero(rows.weights < 1)):

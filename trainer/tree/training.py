@@ -10,6 +10,7 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.surfaces.intervals import ends_of
 from kriglet.trainer.tree import blocks, curve, repeats
 from kriglet.trainer.tree.candidates import Fitter, Scored
+from kriglet.trainer.tree.doubt import weighted, with_faulty_inputs_doubted
 from kriglet.trainer.tree.fitted import Fitted
 from kriglet.trainer.tree.handful import through_few_rows, through_standards
 from kriglet.trainer.tree.later import for_later
@@ -18,7 +19,6 @@ from kriglet.trainer.tree.quality import errors_beside_simple_fits, judged_rows
 from kriglet.trainer.tree.rows import Rows
 from kriglet.trainer.tree.space import Space, skewed_inputs
 from kriglet.trainer.tree.transform import RARE_ROWS, Transform
-from kriglet.trainer.tree.weighting import weighted, with_faulty_inputs_doubted
 
 _FEWEST_LOCATIONS, _FEWEST_FOR_SCALES = 4, 60  # for leave-one-out errors to tell anything
 _FEW_LEVELS = 8  # So few get scales of their own, even if most of them are rare.

@@ -6,15 +6,16 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
+from kriglet.trainer.core import student
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.surfaces.intervals import Z95
 from kriglet.trainer.tree.curve import Curve
 from kriglet.trainer.tree.rows import Rows
 from kriglet.trainer.tree.space import Space
 from kriglet.trainer.tree.trend import LinearTrend
 
 RARE_ROWS = 30  # A level with fewer is rare.
-_PRIOR_ROWS = 10.0  # at a prior variance, which a level's own starts from
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,8 @@ class Transform:
         few. The blank level has the mean of all, and the variance of a new level's.
 
         The prior variance is that of the typical row's level. A level of larger values may instead
-        scatter in proportion to its size, as far as its own rows do not rule that out.
+        scatter in proportion to its size, as far as its own rows do not rule that out. With a
+        variance from so few rows a new one is Student-t, and a wide level's interval allows for it.
         """
         level, values = rows.points[:, category].astype(int), self.powered(rows.targets)
         weights = rows.precisions * (level > 0)
@@ -110,14 +112,14 @@ class Transform:
             plausible = squares / scipy.special.chdtri(np.maximum(freedom, 1), 0.99)
             plausible[freedom < 1] = np.inf
             prior = np.maximum(prior, np.minimum(typical * (means / size) ** 2, plausible))
-        variances = (squares + _PRIOR_ROWS * prior) / (freedom + _PRIOR_ROWS)
+        variances = (squares + student.FREEDOM * prior) / (freedom + student.FREEDOM)
         variances[0] = pooled
         middle = np.average(values, weights=rows.precisions)
         between = np.mean((means[counts > 0] - middle) ** 2) + 1e-12 * pooled
         unsure = 1 / (1 / between + counts / variances)
         centres = middle + unsure * counts / variances * (means - middle)
-        # Nor can a few rows show that so wide a level follows the pattern of the others.
-        unsure += np.maximum(variances - typical, 0) * np.maximum(1 - counts / RARE_ROWS, 0) / 2
+        widening = (scipy.special.stdtrit(freedom + student.FREEDOM, 0.975) / Z95) ** 2 - 1
+        unsure += widening * np.maximum(variances + unsure - typical, 0) * (counts > 0)
         standards = np.array([centres, np.sqrt(variances / typical), unsure])
         return replace(self, category=category, standards=standards, trend=None)
 

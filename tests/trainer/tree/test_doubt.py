@@ -43,6 +43,7 @@ def test_copies_wild_rows_and_a_turn_leave_the_error_as_it_was(seed):
 
 
 def test_copies_do_not_set_the_noise_and_are_remarked_on(caplog):
+    caplog.set_level("INFO")
     X, y, *_ = a_map(0, 300)
     once = GaussianModelTree().fit(X, y)
     twice = GaussianModelTree().fit(np.r_[X, X[:3] + 1e-12], np.r_[y, y[:3]])
@@ -109,6 +110,35 @@ def test_two_stations_under_one_plume_are_believed():
     X[:2], y[:2] = [[46, 50], [50, 51]], [1100, 1500]
     model = GaussianModelTree().fit(X, y)
     assert not len(model.outliers_) and model.predict(X[1:2])[0] > 1000
+
+
+def cars(seed):
+    """A noisy, skewed target of three inputs: 270 rows, then queries and the truth there."""
+    random = np.random.default_rng(seed)
+    X = random.random((570, 3)) * [3000, 150, 12] + [1600, 50, 70]
+    f = 60_000 / X[:, 0] + X[:, 2] - 76
+    return X[:270], np.round(f * np.exp(random.normal(0, 0.1, 570)), 1)[:270], X[270:], f[270:]
+
+
+@pytest.mark.parametrize("fault", ["mixed", "one code"])
+def test_several_faults_do_not_hide_each_other_and_widen_few_intervals(fault):
+    X, y, queries, truth = cars(0)
+    clean, model = error(X, y, queries, truth)
+    widths = np.diff(model.predict_interval(queries), axis=0)
+    if fault == "mixed":
+        y[:3], X[3, 0] = [10 * y[0], -999, 8 * y[2]], 65535
+    else:
+        y[:6], X[1] = 99.9, X[0] + [20, 1, 0]  # Two of them lie side by side.
+    found, model = error(X, y, queries, truth)
+    assert model.outliers_.tolist() == list(range(4 if fault == "mixed" else 6))
+    assert found < 1.2 * clean
+    assert np.mean(np.diff(model.predict_interval(queries), axis=0) > 2 * widths) < 0.03
+
+
+def test_a_pile_far_from_the_other_values_is_no_limit():
+    X, y, *_ = a_map(0, 120)
+    y[X[:, 0] < 0.3] = 65535
+    assert "limits" not in GaussianModelTree().fit(X, y).summary()
 
 
 def test_every_score_counts_a_doubted_row():
