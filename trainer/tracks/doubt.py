@@ -41,13 +41,13 @@ class _Steps:
         steps, across = self._metres(rows[:-1], rows[1:]), self._metres(rows[:-2], rows[2:])
         stated = trip.errors.sizes if trip.errors else np.zeros(len(rows))
         usual = np.quantile(steps, 0.5, method="lower")
-        self._errors = np.hypot(2 * stated, np.hypot(usual, _JITTER) / np.sqrt(2))
+        self._errors = np.hypot(2 * stated, np.hypot(usual, _JITTER))
         speeds = np.maximum(steps - self._errors[:-1] - self._errors[1:], 0) / waits
         kept_up = np.minimum(speeds[:-1], speeds[1:])
         kept_up *= (across > np.hypot(steps[:-1], steps[1:])) & (kept_up < _FASTEST)
         self._wait = float(np.median(waits))
-        brisk = max(np.quantile(kept_up, 0.98, method="lower"), usual / self._wait)
-        self._paces = np.maximum(scipy.ndimage.maximum_filter1d(np.pad(kept_up, 1), 5), brisk)
+        nearby = scipy.ndimage.maximum_filter1d(np.pad(kept_up, 1), 5)
+        self._paces = np.maximum(nearby, usual / self._wait)
 
     def tails(self, a: IntArray, b: IntArray | int) -> tuple[FloatArray, FloatArray]:
         """The chance of a step as long as that from fix a to fix b: at one's own pace; in all.
@@ -59,10 +59,10 @@ class _Steps:
         reckoned = np.linalg.norm(self._reckoned[b] - self._reckoned[a], axis=-1)
         scale = np.hypot(pace * seconds + reckoned, np.hypot(errors[a], errors[b]))
         waits = np.maximum(seconds / (b - a) / self._wait, 1)
-        reach = np.maximum(np.minimum(_BURST_SPEED * waits, _FASTEST), pace) * seconds
+        reach = np.minimum(_BURST_SPEED * waits, _FASTEST) * seconds
         own = student.tail((metres / scale) ** 2)
         burst = student.tail((metres / reach) ** 2, _BURST_FREEDOM)
-        return own, own - np.expm1(-_BURST_CHANCE * waits) * np.maximum(burst - own, 0)
+        return own, own - np.expm1(-_BURST_CHANCE * waits) * (burst - own)
 
     def _metres(self, a: IntArray, b: IntArray | int) -> FloatArray:
         degrees = self._trip.degrees
