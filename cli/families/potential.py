@@ -12,6 +12,8 @@ from kriglet.trainer.core.text import counted
 def _describe(summary: Result) -> list[str]:
     inputs = ", ".join(summary["inputs"])
     lines = [f"A potential over {inputs}, from {counted(summary['steps'], 'step')}."]
+    if doubted := summary.get("doubted"):
+        lines.append(f"It doubts {doubted:,} of them, which count for little.")
     for row in summary["components"]:
         if place := row.get("lowest_visited"):
             lines.append(f"Movement runs toward {', '.join(f'{x:.6g}' for x in place)}.")

@@ -35,7 +35,9 @@ def evaluate(model: "FlowPatterns", table: Table, latest: float) -> dict[str, An
             f"{table.name} has too few frames ({len(frames)}) to train on some and test on the "
             "rest. Pass a shorter --frame, or another --latest."
         )
-    training, test = frames.between(0, cut), frames.between(cut, len(frames))
+    training, believed = frames.between(0, cut), frames.between(cut, len(frames))
+    every = framing.cut(table, doubts=False).frames or frames
+    test = every.take(every.numbers >= believed.numbers[0])
     variants = {
         "flow patterns": replace(model),
         "DP-GP": replace(model, dynamics=False),
@@ -47,6 +49,8 @@ def evaluate(model: "FlowPatterns", table: Table, latest: float) -> dict[str, An
         if name == "single field":  # which has no unseen pattern to fall back on
             recogniser = replace(recogniser, start=np.eye(2)[0], matrix=np.eye(2))
         rows.append({"method": name, "patterns": variant.n_patterns_, **_scores(recogniser, test)})
+        if not np.array_equal(test.velocities, believed.velocities):
+            rows[-1]["rmse_undoubted"] = _scores(recogniser, believed)["rmse"]
     repeat_key(rows, "log_density", "log_likelihood")
     return {
         "frame": framing.length,

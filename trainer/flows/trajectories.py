@@ -13,13 +13,13 @@ from kriglet.trainer.flows.frames import Frames, inside
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import bare, counted, quoted
 from kriglet.trainer.trajectories.columns import TrackColumns
+from kriglet.trainer.trajectories.jumps import step_weights
 from kriglet.trainer.trajectories.points import Ids, Points, without_repeats
 from kriglet.trainer.units.durations import parse_duration
 from kriglet.trainer.units.geo import metres_per_degree, unwrap_longitudes
 
 MAX_FRAMES, MAX_READINGS, MAX_MAGNITUDE = 1_000_000, 5_000_000, 1e15
 _BREAK = 10  # usual steps without a row, after which an id may be another vehicle's
-_JUMP = 8  # times the speed that 99 % of moving steps stay under
 _MOST_CLASHES = 0.01  # of the rows
 _FRAMES_ACROSS = 30  # that a fast vehicle takes to cross the area, when no length is given
 
@@ -102,8 +102,11 @@ class Framing:
             "--time, or name velocity columns with --velocity VX,VY."
         )
 
-    def cut(self, table: Table, earlier: Points | None = None) -> Cut:
-        """`earlier` holds the ends of the tracks in the table before, if this one continues it."""
+    def cut(self, table: Table, earlier: Points | None = None, doubts: bool = True) -> Cut:
+        """`earlier` holds the ends of the tracks in the table before, if this one continues it.
+
+        Without `doubts`, jumps stand as they are, as a score needs them.
+        """
         points, time = self._points(table)
         row_frames = self._numbers(time)
         span = np.ptp(row_frames[points.rows]) + 1
@@ -122,7 +125,12 @@ class Framing:
             if earlier is not None and (earlier.time < points.time.min()).all():
                 both = Points._make(map(np.concatenate, zip(earlier, points, strict=True)))
                 points = both.take(np.lexsort((both.time, both.tracks)))
-            velocities, reach = self._steps(table, points)
+            steps, reach = self._steps(points)
+            if doubts and not self.keep_outliers:
+                points, steps = self._with_jumps_doubted(table, points, steps)
+            nothing = np.full((1, 2), np.nan)
+            since, until = np.vstack([nothing, steps]), np.vstack([steps, nothing])
+            velocities = np.where(np.isnan(since), until, since)
             last = np.append(np.diff(points.tracks) != 0, True)
             ends = points.take(np.flatnonzero(last & (points.time >= points.time.max() - reach)))
             ends = ends._replace(rows=np.full(len(ends.rows), -1))
@@ -175,33 +183,40 @@ class Framing:
         points = Points.complete(table, ids, times.seconds, positions, others, self.keep_outliers)
         return points, times.seconds
 
-    def _steps(self, table: Table, points: Points) -> tuple[FloatArray, float]:
-        """Each point's velocity since the point before, or else to the next, or NaN; and the
-        longest time that a step may take."""
+    def _steps(self, points: Points) -> tuple[FloatArray, float]:
+        """(n − 1, 2) the velocity from each point to the next, or NaN where a track breaks; and
+        the longest time that a step may take."""
         within, lapse = np.diff(points.tracks) == 0, np.diff(points.time)
         if not within.any():
-            return np.full(points.positions.shape, np.nan), _BREAK * self.length
+            return np.full((len(lapse), 2), np.nan), _BREAK * self.length
         reach = max(_BREAK * float(np.median(lapse[within])), 2 * self.length)
         within &= lapse <= reach
         steps = np.diff(points.positions, axis=0) / np.where(within, lapse, np.nan)[:, None]
         if self.columns.degrees:
             steps *= metres_per_degree(float(np.median(points.positions[:, 1])))[::-1]
-        speed = np.hypot(*steps.T)
-        if (speed > 0).any() and not self.keep_outliers:
-            jumps = speed > _JUMP * np.quantile(speed[speed > 0], 0.99, method="lower")
-            # Two such steps in a row, and onward, are a fast vehicle's.
-            onward = jumps[:-1] & jumps[1:] & ((steps[:-1] * steps[1:]).sum(axis=1) > 0)
-            jumps &= ~(np.append(onward, False) | np.append(False, onward))
-            if jumps.any():
-                steps[jumps] = np.nan
-                row = table.row_numbers[points.rows[jumps.argmax() + 1]]
-                table.remark(
-                    f"left out {counted(int(jumps.sum()), 'step')} where a track jumps, such as "
-                    f"to {table.origin.unit} {row}."
-                )
-        nothing = np.full((1, 2), np.nan)
-        since, until = np.vstack([nothing, steps]), np.vstack([steps, nothing])
-        return np.where(np.isnan(since), until, since), reach
+        return steps, reach
+
+    def _with_jumps_doubted(
+        self, table: Table, points: Points, steps: FloatArray
+    ) -> tuple[Points, FloatArray]:
+        """A point between two jumps moves to the line between its neighbours, but for its
+        Student-t weight. Any other jump breaks the track, as a new id would."""
+        weights = step_weights(steps)
+        if not (jumps := weights < 1).any():
+            return points, steps
+        table.remark(
+            f"doubts {counted(int(jumps.sum()), 'step')} where a track jumps, such as to "
+            f"{table.origin.unit} {table.row_numbers[points.rows[jumps.argmax() + 1]]}. To believe "
+            "every step, pass --keep-outliers."
+        )
+        wild = np.flatnonzero(jumps[:-1] & jumps[1:]) + 1
+        positions, time = points.positions.copy(), points.time[:, None]
+        share = (time[wild] - time[wild - 1]) / (time[wild + 1] - time[wild - 1])
+        line = (1 - share) * positions[wild - 1] + share * positions[wild + 1]
+        positions[wild] = line + weights[wild, None] * (positions[wild] - line)
+        steps = self._steps(points := points._replace(positions=positions))[0]
+        steps[step_weights(steps) < 1] = np.nan
+        return points, steps
 
     def _averaged(self, table: Table, points: Points, velocities: FloatArray) -> Frames:
         numbers = self._numbers(points.time).astype(np.int64)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.core.scores import coverage, rmse
@@ -19,14 +19,17 @@ _STRETCHES_PER_FOLD = 4
 
 
 def cross_validate(
-    steps: Steps, basis: Basis, components: int, folds: int, seed: int
+    steps: Steps, weights: FloatArray, basis: Basis, components: int, folds: int, seed: int
 ) -> dict[str, Any]:
-    """Four stretches a fold, or one for a mixture. Each is predicted from the steps before it."""
+    """Four stretches a fold, or one for a mixture. Each is predicted from the steps before it.
+
+    The weights (n,) count in each fit, and in no score.
+    """
     count = len(steps.waits)
     if not 2 <= folds <= count // _STRETCHES_PER_FOLD:
         raise InputError(f"--folds must be from 2 to {count // _STRETCHES_PER_FOLD:,} here.")
     parts = list(stretches(count, folds * (_STRETCHES_PER_FOLD if components == 1 else 1)))
-    later = steps.take(slice(parts[0][1].start, None))
+    later, believed = steps.take(rest := slice(parts[0][1].start, None)), weights[rest] == 1
     alone = steps._replace(places=steps.places[:, :1])
     name = basis.form + (" with attractors" if basis.own and basis.attractors else "")
     models = {f"mixture of {components}": (steps, basis, components)} if components > 1 else {}
@@ -36,31 +39,44 @@ def cross_validate(
     rows = []
     with progress("Cross-validating", len(models) * len(parts)) as advance:
         for method, (used, functions, mixed) in models.items():
-            found = []
+            found, weighted = [], used.weighted(weights)
             for past, own in parts:
-                mixture, held = Mixture.fit(used.take(past), functions, mixed, seed), used.take(own)
+                mixture = Mixture.fit(weighted.take(past), functions, mixed, seed)
+                held = used.take(own)
                 density = scipy.special.logsumexp(mixture.log_joint(held), axis=1)
                 found.append((*mixture.drift(held.places, held.waits), density))
                 advance(1)
-            rows.append(_scores(method, later, *map(np.concatenate, zip(*found, strict=True))))
+            rows.append(
+                _scores(method, later, believed, *map(np.concatenate, zip(*found, strict=True)))
+            )
     squares = (steps.velocity**2).mean(axis=1) * steps.waits
     rates = np.concatenate(
-        [np.full(own.stop - own.start, squares[past].mean()) for past, own in parts]
+        [np.full(own.stop - own.start, (squares * weights)[past].mean()) for past, own in parts]
     )
-    rates = np.maximum(rates, 1e-6 * squares.mean())
+    rates = np.maximum(rates, 1e-6 * (squares * weights).mean())
     density = np.log(later.waits / (2 * np.pi * rates)) - squares[-len(rates) :] / rates
     rows.append(
-        _scores(NO_DRIFT, later, 0 * later.velocity, (rates / later.waits)[:, None], density)
+        _scores(
+            NO_DRIFT, later, believed, 0 * later.velocity, (rates / later.waits)[:, None], density
+        )
     )
-    return {"steps": count, "folds": folds, "methods": rows}
+    doubted = {} if believed.all() else {"doubted": int((~believed).sum())}
+    return {"steps": count, **doubted, "folds": folds, "methods": rows}
 
 
 def _scores(
-    method: str, steps: Steps, mean: FloatArray, variance: FloatArray, density: FloatArray
+    method: str,
+    steps: Steps,
+    believed: BoolArray,
+    mean: FloatArray,
+    variance: FloatArray,
+    density: FloatArray,
 ) -> dict[str, Any]:
+    is_mixed = believed.any() and not believed.all()
     return {
         "method": method,
         "rmse": rmse(steps.velocity, mean),
+        **({"rmse_undoubted": rmse(steps.velocity[believed], mean[believed])} if is_mixed else {}),
         "log_density": float(density.mean()),
         "coverage": coverage(steps.velocity, mean, np.sqrt(variance)),
     }

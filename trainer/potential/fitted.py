@@ -21,9 +21,10 @@ _KEPT_STEPS = 10_000
 
 @dataclass(frozen=True)
 class FittedPotential:
-    """steps: the training steps, thinned if there are many, for figures and for export.
+    """steps: the believed steps, thinned if there are many, for figures and for export.
     members: the most probable component of each. wait: the median step. count: all the steps.
     verdict: of the test on held-out time; None in a file of version 0.1.
+    doubted: how many steps had less than their full weight.
     """
 
     plane: Plane
@@ -34,21 +35,25 @@ class FittedPotential:
     wait: float
     count: int
     verdict: Verdict | None
+    doubted: int = 0
 
     @classmethod
     def of(
         cls,
         plane: Plane,
         steps: Steps,
+        weights: FloatArray,
         towards: list[Attractor],
         mixture: Mixture,
         verdict: Verdict,
     ) -> Self:
-        count = len(steps.waits)
-        kept = steps.take(slice(None, None, -(-count // _KEPT_STEPS)))
+        count, believed = len(weights), np.flatnonzero(weights == 1)
+        kept = steps.take(believed[:: -(-count // _KEPT_STEPS)])
         members = mixture.log_joint(kept).argmax(axis=1)
         wait = float(np.median(steps.waits))
-        return cls(plane, towards, mixture, kept, members, wait, count, verdict)
+        return cls(
+            plane, towards, mixture, kept, members, wait, count, verdict, count - len(believed)
+        )
 
     @property
     def is_flat(self) -> bool:
@@ -155,6 +160,7 @@ class FittedPotential:
             **(self.verdict.summary() if self.verdict else {}),
             "inputs": list(self.plane.inputs),
             "steps": self.count,
+            **({"doubted": self.doubted} if self.doubted else {}),
             "median_wait": self.wait,
             "components": rows,
             "attractors": self.pulls(),
@@ -166,6 +172,8 @@ class FittedPotential:
         parts = map(np.array, zip(*self.mixture.components, strict=True))
         arrays = dict(zip(Component._fields, parts, strict=True))
         arrays |= {**self.steps._asdict(), "members": self.members}
+        if self.doubted:
+            return Record(values | {"doubted": self.doubted}, arrays, version=3)
         return Record(values, arrays, version=2 if self.mixture.basis.form == "bowl" else 1)
 
     @classmethod
@@ -191,6 +199,7 @@ class FittedPotential:
             float(values["wait"]),
             int(values["count"]),
             verdict and Verdict(str(verdict[0]), dict(verdict[1])),
+            int(values.get("doubted", 0)),
         )
         if not (
             parts and kept and np.isfinite(fitted.drift(np.zeros((1, len(plane.inputs))))).all()

@@ -42,7 +42,8 @@ class PotentialField(Model):
     components: the number of potentials in a mixture, of which each step follows one.
     splines: B-splines along each axis. The smoothing is fitted, so more only costs time.
     max_gap: longer steps are left out. The default is ten times the median.
-    keep_outliers: also use fixes at (0, 0), and rows that the file marks as outliers.
+    keep_outliers: give every step its full weight, and also use fixes at (0, 0) and rows that the
+        file marks as outliers.
     """
 
     kind: ClassVar[str] = "potential"
@@ -65,8 +66,8 @@ class PotentialField(Model):
     def fit(self, tracks: Source, *, options: ReadOptions | None = None) -> Self:
         """`tracks` has a time, a position and, if there are several tracks, an id."""
         table = read_table(tracks, options)
-        plane, steps, basis, attractors = self._prepare(table)
-        basis, verdict = self._chosen(steps, basis)
+        plane, every, weights, basis, attractors = self._prepare(table)
+        basis, verdict = self._chosen(steps := every.weighted(weights), basis)
         mixture = Mixture.fit(steps, basis, self.components, self.seed)
         if not verdict.has_drift:
             so = "Its arrows may be chance."
@@ -78,7 +79,7 @@ class PotentialField(Model):
             log.warning(
                 "%s: on held-out time, the potential is no better than no drift. %s", table.name, so
             )
-        self._fitted = FittedPotential.of(plane, steps, attractors, mixture, verdict)
+        self._fitted = FittedPotential.of(plane, every, weights, attractors, mixture, verdict)
         return self
 
     @moved_to_class("time", "id", "inputs", "lat", "lon")
@@ -86,11 +87,11 @@ class PotentialField(Model):
         self, tracks: Source, *, folds: int = 5, options: ReadOptions | None = None
     ) -> dict[str, Any]:
         """Score this model and simpler ones on the velocities of held-out stretches of track."""
-        _, steps, basis, _ = self._prepare(read_table(tracks, options))
-        basis, verdict = self._chosen(steps, basis)
+        _, steps, weights, basis, _ = self._prepare(read_table(tracks, options))
+        basis, verdict = self._chosen(steps.weighted(weights), basis)
         return {
             **verdict.summary(),
-            **cross_validate(steps, basis, self.components, folds, self.seed),
+            **cross_validate(steps, weights, basis, self.components, folds, self.seed),
         }
 
     def predict(
@@ -103,8 +104,8 @@ class PotentialField(Model):
         columns = self.predict_table(self._table(places, options), latent=latent)
         return {name: column for name, column in columns.items() if name != "outside"}
 
-    def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
-        fitted = self.description()
+    def predict_table(self, table: Source, *, latent: bool = False) -> Columns:
+        table, fitted = read_table(table), self.description()
         values, kept = self._rows(table)
         result = np.full((len(table), 4), np.nan)
         result[kept] = np.hstack(fitted.drift(values, latent))
@@ -168,7 +169,7 @@ class PotentialField(Model):
         plane = self.description().plane
         return read_queries(table, plane.inputs, (0, 1) if plane.is_degrees else None)
 
-    def _prepare(self, table: Table) -> tuple[Plane, Steps, Basis, list[Attractor]]:
+    def _prepare(self, table: Table) -> tuple[Plane, Steps, FloatArray, Basis, list[Attractor]]:
         attractors = attractors_in(table, self.towards)
         form = self.form or ("distance" if attractors else "spline")
         check_choice("a form of potential", form, FORMS)
@@ -183,8 +184,11 @@ class PotentialField(Model):
         check_range("--seed", self.seed, 0, 2**63)
         named = self.time, self.id, self.inputs, None, self.lat, self.lon
         columns = TrackColumns.find(table, *named, steps_only=True)
-        plane, steps = read_steps(table, attractors, self.max_gap, columns, self.keep_outliers)
-        return plane, steps, Basis.around(steps.places, form, self.splines), attractors
+        plane, steps, weights = read_steps(
+            table, attractors, self.max_gap, columns, self.keep_outliers
+        )
+        basis = Basis.around(steps.places[weights == 1], form, self.splines)
+        return plane, steps, weights, basis, attractors
 
     def _to_record(self) -> Record:
         return self.description().to_record()

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from kriglet.trainer.core import student
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.names import counted, quoted
 from kriglet.trainer.trajectories.columns import TrackColumns
+from kriglet.trainer.trajectories.jumps import step_weights
 from kriglet.trainer.trajectories.points import Ids, Points, without_repeats
 from kriglet.trainer.units.ellipsoid import degree_lengths
 from kriglet.trainer.units.geo import unwrap_longitudes
@@ -67,6 +69,13 @@ class Steps(NamedTuple):
     def take(self, rows: Any) -> Self:
         return type(self)(*(array[rows] for array in self))
 
+    def weighted(self, weights: FloatArray) -> Self:
+        """For a fit. A velocity's variance is σ² / Δt, so a weight is a factor on Δt. A doubted
+        step starts within the believed ones' box, which it would otherwise stretch."""
+        believed = self.places[weights == 1]
+        places = np.clip(self.places, believed.min(axis=0), believed.max(axis=0))
+        return self._replace(places=places, waits=self.waits * weights)
+
 
 def attractors_in(table: Table, towards: Sequence[Any]) -> list[Attractor]:
     """Each is two columns or two numbers, as a pair or as "A,B". Moving ones come first."""
@@ -94,8 +103,9 @@ def read_steps(
     max_gap: float | None,
     columns: TrackColumns,
     keep_outliers: bool,
-) -> tuple[Plane, Steps]:
-    """Steps between rows of one track that follow in time. Says what it leaves out."""
+) -> tuple[Plane, Steps, FloatArray]:
+    """Steps between rows of one track that follow in time, and (n,) their weights. Says what it
+    leaves out, and what it doubts."""
     is_degrees, order = columns.degrees, slice(None, None, -1 if columns.degrees else 1)
     names, position = (
         list(columns.position)[order],
@@ -124,16 +134,40 @@ def read_steps(
             f"{table.name} has {counted(int(linked.sum()), 'step')}, and a potential takes from "
             f"{FEWEST_STEPS} to {MOST_STEPS:,}. Check --id and --time, or choose rows with --where."
         )
-    plane = _plane(table, (*names, *moving), position[rows], is_degrees)
     fixed = [number for pair in attractors for number in pair if not isinstance(number, str)]
-    places = plane.points(np.hstack([values[rows], np.tile(fixed, (len(rows), 1))]))
-    moves = np.diff(places[:, 0], axis=0)[linked]
-    if not moves.any():
+    values, waits = np.hstack([values[rows], np.tile(fixed, (len(rows), 1))]), waits[linked]
+
+    def steps_in(plane: Plane) -> Steps:
+        places = plane.points(values)
+        velocity = np.diff(places[:, 0], axis=0)[linked] / waits[:, None]
+        return Steps(places[:-1][linked], velocity, waits, np.cumsum(~linked)[linked])
+
+    middle = np.quantile(position[rows], 0.5, axis=0, method="lower")
+    steps = steps_in(Plane((), tuple(middle), is_degrees))
+    if not steps.velocity.any():
         raise InputError(f"{table.name}: nothing moves. Check the position's columns.")
-    waits = waits[linked]
-    return plane, Steps(
-        places[:-1][linked], moves / waits[:, None], waits, np.cumsum(~linked)[linked]
-    )
+    weights = np.ones(len(waits)) if keep_outliers else _weights(steps)
+    if (doubted := rows[1:][linked][weights < 1]).size:
+        table.remark(
+            f"doubts {counted(len(doubted), 'step')} where a track jumps, such as to "
+            f"{table.origin.unit} {table.row_numbers[doubted[0]]}. They count for little. To "
+            "believe every step, pass --keep-outliers."
+        )
+    believed = np.append(rows[:-1][linked][weights == 1], rows[1:][linked][weights == 1])
+    plane = _plane(table, (*names, *moving), position[believed], is_degrees)
+    return plane, steps_in(plane), weights
+
+
+def _weights(steps: Steps) -> FloatArray:
+    """(n,) Student-t weights, in a plane about the median place. A run of wild fixes has ordinary
+    steps, so where it is far from all else, they take the weight of the jump beside it."""
+    weights = step_weights(steps.velocity * np.sqrt(steps.waits)[:, None])
+    squares = (steps.places[:, 0] ** 2).sum(axis=1)
+    far = student.outliers(squares, squares[squares > 0], dimension=2)[1]
+    runs = np.cumsum(np.diff(far, prepend=False))
+    least = np.ones(runs[-1] + 1)
+    np.minimum.at(least, runs, np.minimum(weights, np.append(1, weights[:-1])))
+    return np.where(far, least[runs], weights)
 
 
 def _plane(table: Table, inputs: tuple[str, ...], position: FloatArray, is_degrees: bool) -> Plane:

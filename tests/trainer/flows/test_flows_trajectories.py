@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.flows import FlowPatterns
 from kriglet.trainer.flows.trajectories import Framing
 from kriglet.trainer.tables import read_table
 from kriglet.trainer.trajectories.columns import TrackColumns
@@ -75,7 +76,13 @@ def test_a_reused_id_and_a_jump_make_no_velocity(caplog):
         frames = cut({"id": [1] * 400, "time": time, "x": x, "y": 0 * x})
     assert set(frames.velocities[:, 0]) == {1}
     assert frames.follows.sum() == 398
-    assert "left out 1 step" in caplog.text
+    assert "doubts 1 step" in caplog.text
+
+
+def test_a_wild_position_keeps_its_reading_near_the_track():
+    time = np.arange(200)
+    frames = cut({"id": [1] * 200, "time": time, "x": time, "y": 5000.0 * (time == 80)})
+    assert frames.velocities == pytest.approx(np.tile([1, 0], (200, 1)), abs=0.01)
 
 
 def test_a_rare_fast_vehicle_is_no_jump():
@@ -116,3 +123,11 @@ def test_blank_cells_are_counted(caplog):
 def test_unusable_tables_are_refused(change, arguments, message):
     with pytest.raises(InputError, match=message):
         cut(two_vehicles().assign(**change), **arguments)
+
+
+def test_a_score_counts_a_jump_and_gives_the_figure_without_it():
+    time, noise = np.arange(200), np.random.default_rng(0).normal(0, 0.05, (2, 200))
+    table = {"id": [1] * 200, "time": time, "x": time + noise[0], "y": noise[1]}
+    table["y"][180] = 5000
+    own = FlowPatterns(frame=1, max_patterns=1).evaluate(table)["methods"][0]
+    assert own["rmse"] > 100 > 0.2 > own["rmse_undoubted"]

@@ -182,3 +182,21 @@ def test_the_table_that_flows_take_is_taken():
     plain, ngsim = (PotentialField("bowl").fit(walk(bowl).rename(columns=c)) for c in ({}, names))
     assert ngsim.summary()["inputs"] == ["Local_X", "Local_Y"]
     np.testing.assert_array_equal(drift(ngsim, PLACES), drift(plain, PLACES))
+
+
+@pytest.mark.parametrize("rows", [[700], [700, 720, 740, 760, 780], [0, 20, 40]])
+def test_wild_fixes_count_for_little_in_a_fit_and_fully_in_a_score(rows, tmp_path):
+    tracks = walk(bowl, tracks=20)
+    clean = PotentialField("quadratic").fit(tracks)
+    tracks.loc[rows, "x"] += 3000
+    PotentialField("quadratic").fit(tracks).save(tmp_path / "m.kriglet")
+    model = load(tmp_path / "m.kriglet")
+    assert "doubted" not in clean.summary() and model.summary()["steps"] == 980
+    assert model.summary()["doubted"] == len(rows) + (rows[0] > 0)
+    np.testing.assert_allclose(drift(model, PLACES), drift(clean, PLACES), atol=0.05)
+    np.testing.assert_allclose(drift(model, PLACES, "std"), drift(clean, PLACES, "std"), rtol=0.02)
+    believing = PotentialField("quadratic", keep_outliers=True).fit(tracks)
+    assert drift(believing, PLACES, "std").min() > 100
+    if len(rows) == 1:
+        own = PotentialField("quadratic").evaluate(tracks, folds=2)["methods"][0]
+        assert own["rmse"] > 100 > 2 > own["rmse_undoubted"]
