@@ -52,9 +52,8 @@ def weighted(
         trial = fitter.fit(rest, space, transform_of(rest))
         belief[:, ~aside] = _left_out(trial, survey(trial.fitted, fitter.workers))
         belief[:, aside] = fitter.method.belief(trial.fitted, rows.points[aside], True)
-    if doubted.any():  # Suspects of the very same value are a code, such as 99.9, and no hot spot.
-        is_code = np.bincount(which, suspects)[which] > 1
-        doubted &= is_code | ~_clustered(rows, space, errors * suspects)
+    if doubted.any():  # A value that also strikes alone is a code, such as 99.9, and no hot spot.
+        doubted &= np.isin(values, values[suspects & ~_clustered(rows, space, errors * suspects)])
     if not doubted.any():
         return first, found, mean
     weights = np.clip(student.weight(errors**2 / (noise + 1e-300), 1), _LEAST_WEIGHT, 0.5)

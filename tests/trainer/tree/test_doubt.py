@@ -104,10 +104,11 @@ def test_ordinary_data_of_an_awkward_shape_loses_next_to_no_row(kind):
     assert len(GaussianModelTree().fit(X, y).outliers_) <= 2
 
 
-def test_two_stations_under_one_plume_are_believed():
+@pytest.mark.parametrize("first", [1100, 1500])
+def test_two_stations_under_one_plume_are_believed(first):
     random = np.random.default_rng(0)
     X, y = random.uniform(0, 100, (200, 2)), random.normal(100, 12, 200)
-    X[:2], y[:2] = [[46, 50], [50, 51]], [1100, 1500]
+    X[:2], y[:2] = [[46, 50], [50, 51]], [first, 1500]
     model = GaussianModelTree().fit(X, y)
     assert not len(model.outliers_) and model.predict(X[1:2])[0] > 1000
 
