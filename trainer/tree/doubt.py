@@ -52,6 +52,9 @@ def weighted(
         trial = fitter.fit(rest, space, transform_of(rest))
         belief[:, ~aside] = _left_out(trial, survey(trial.fitted, fitter.workers))
         belief[:, aside] = fitter.method.belief(trial.fitted, rows.points[aside], True)
+    # A row far from all others is hard to predict, so it must be suspect by its own variance too.
+    own = np.maximum(variance + noise, np.median(variance + noise))
+    doubted &= _outliers(errors, values, own + levels)[0]
     if doubted.any():  # A value that also strikes alone is a code, such as 99.9, and no hot spot.
         doubted &= np.isin(values, values[suspects & ~_clustered(rows, space, errors * suspects)])
     if not doubted.any():

@@ -148,3 +148,11 @@ def test_every_score_counts_a_doubted_row():
     own = cross_validate(GaussianModelTree(), X, y, folds=3)
     assert own["doubted"] == 1
     assert own["methods"][0]["rmse"] > 8 > 1 > own["methods"][0]["rmse_undoubted"]
+
+
+def test_a_lone_row_in_a_corner_is_hard_to_predict_and_no_outlier():
+    random = np.random.default_rng(0)
+    X = random.random((200, 2))
+    X = np.r_[X[X.sum(axis=1) > 0.4], [[0.01, 0.05]]]
+    f = np.sin(19 * X.sum(axis=1)) + np.sin(11 * X.sum(axis=1) + 0.7)
+    assert not len(GaussianModelTree().fit(X, f + random.normal(0, 0.05, len(X))).outliers_)
