@@ -200,3 +200,9 @@ def test_wild_fixes_count_for_little_in_a_fit_and_fully_in_a_score(rows, tmp_pat
     if len(rows) == 1:
         own = PotentialField("quadratic").evaluate(tracks, folds=2)["methods"][0]
         assert own["rmse"] > 100 > 2 > own["rmse_undoubted"]
+
+
+def test_a_stored_model_with_a_doubted_step_answers_as_it_did(frozen):
+    model = load(frozen / "potential-doubted.kriglet")
+    assert model.summary()["doubted"] == 2
+    np.testing.assert_allclose(drift(model, PLACES[:1])[0], [1.422673, 0.15723], atol=1e-6)
