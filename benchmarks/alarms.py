@@ -1,11 +1,16 @@
 """The alarm, and a forecaster that starts from nothing: two tables of docs/forecasts-method.md.
 
-    python benchmarks/alarms.py
+    python benchmarks/alarms.py [NAB]
 
 The nine series and their windows are Numenta's (NAB, MIT). An alarm outside every window is false.
+Given a clone of github.com/numenta/NAB, its other real series are scored too.
 """
 
+import json
 import logging
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,6 +22,7 @@ from kriglet import CountModel, SpaceTimeModel
 from kriglet.trainer.core.arrays import BoolArray
 
 EVENT_STEPS = 12  # A peer's flags this close together are one alarm.
+RECORD = "A record high or low"
 
 
 def once(flags: BoolArray) -> BoolArray:
@@ -24,32 +30,64 @@ def once(flags: BoolArray) -> BoolArray:
     return np.asarray(flags & (before == 0))
 
 
-def labelled_rows() -> list[list[str]]:
+# The readings, the end of training, and the (windows, 2) starts and ends of the labelled events.
+Labelled = tuple[pd.Series, pd.Timestamp, np.ndarray]
+
+
+def readings(path: Path) -> pd.Series:
+    return pd.read_csv(path, index_col=0, parse_dates=True)["value"].rename_axis("time")
+
+
+def nine_series() -> Iterator[Labelled]:
     windows = pd.read_csv(FOLDER / "series/nab/windows.csv", parse_dates=[2, 3, 4])
-    totals: dict[str, np.ndarray] = {}
     for name, own in windows.groupby("series"):
-        raw = pd.read_csv(FOLDER / f"series/nab/{name}.csv", index_col=0, parse_dates=True)
-        values = raw["value"].resample(own["step"].iloc[0]).mean().rename_axis("time")
-        later = values.index >= own["train_until"].iloc[0]
-        table = values.reset_index()
-        found = pd.DataFrame(SpaceTimeModel().fit(table[~later]).forecast(table[later]))[:-1]
-        earlier, now = values.ffill().shift(), values[later].to_numpy()
+        values = readings(FOLDER / f"series/nab/{name}.csv").resample(own["step"].iloc[0]).mean()
+        yield values, own["train_until"].iloc[0], own[["start", "end"]].to_numpy()
+
+
+def other_series(nab: Path) -> Iterator[Labelled]:
+    """Up to 8,000 steps of each, of which the first quarter trains."""
+    for name, given in json.loads((nab / "labels/combined_windows.json").read_text()).items():
+        if name.startswith("real") and not (FOLDER / "series/nab" / Path(name).name).exists():
+            raw, windows = readings(nab / "data" / name), np.array(given, "M8[us]").reshape(-1, 2)
+            values = raw.resample(raw.index.diff().median().round("min")).mean()[:8000]
+            split = values.index[len(values) // 4]
+            yield (
+                values,
+                split,
+                windows[(windows[:, 1] > split) & (windows[:, 0] < values.index[-1])],
+            )
+
+
+def labelled_rows(series: Iterable[Labelled]) -> list[list[str]]:
+    counts: dict[str, list[tuple[int, ...]]] = {}
+    for values, split, windows in series:
+        later = values.index >= values[values.index >= split].first_valid_index()
+        table, now = values.reset_index(), values[later].to_numpy()
+        found = pd.DataFrame(SpaceTimeModel().fit(table[~later]).forecast(table[later]))[: len(now)]
+        earlier = values.ffill().shift()
         records = (values > earlier.cummax()) | (values < earlier.cummin())
+        outside = (now < found["low"]) | (now > found["high"])
         rules = {
             "kriglet's `alarm`": found["alarm"].to_numpy(),
-            "A record high or low": once(records[later].to_numpy()),
-            "Outside the 95 % interval": once(
-                ((now < found["low"]) | (now > found["high"])).to_numpy()
-            ),
+            RECORD: once(records[later].to_numpy()),
+            "Outside the 95 % interval": once(outside.to_numpy()),
         }
         times = values.index[later].to_numpy()[:, None]
-        inside = (own["start"].to_numpy() <= times) & (times <= own["end"].to_numpy())
+        inside = (windows[:, 0] <= times) & (times <= windows[:, 1])
         for rule, flags in rules.items():
-            counts = inside[flags].any(axis=0).sum(), (~inside[flags].any(axis=1)).sum()
-            totals[rule] = totals.get(rule, 0) + np.array(counts)
-    return [
-        [rule, f"{found} of {len(windows)}", str(false)] for rule, (found, false) in totals.items()
-    ]
+            hits, true = inside[flags].any(axis=0).sum(), inside[flags].any(axis=1).sum()
+            counts.setdefault(rule, []).append(
+                (hits, len(windows), flags.sum() - true, true - hits)
+            )
+    rows = []
+    for rule, own in counts.items():
+        hits, total, false, repeats = np.sum(own, axis=0)
+        behind = np.sum(np.less(own, counts[RECORD])[:, 0])
+        rows.append(
+            [rule, f"{hits} of {total}", str(false), str(repeats), f"{behind} of {len(own)}"]
+        )
+    return rows
 
 
 def healthy_rows() -> list[list[str]]:
@@ -94,6 +132,8 @@ def untrained_rows() -> list[list[str]]:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    markdown(["Rule", "Windows found", "False alarms"], labelled_rows())
+    header = ["Rule", "Windows found", "False alarms", "Repeats", "Series behind the record"]
+    for series in (nine_series(), *(other_series(Path(nab)) for nab in sys.argv[1:])):
+        markdown(header, labelled_rows(series))
     markdown(["Healthy sensor", "Set to 7d", "Set to 30d", "Untrained, 30d"], healthy_rows())
     markdown(["Untrained, on bike share", "RMSE an hour ahead", "Covered, %"], untrained_rows())

@@ -25,7 +25,15 @@ from kriglet.codegen.network.timebase import STEPS
 from kriglet.codegen.program import RESTART, Call
 from kriglet.codegen.stress import any_size
 from kriglet.trainer.network.inputs import INPUT_ONE
-from kriglet.trainer.network.learner.layout import COUNT, REPEATS, RISING
+from kriglet.trainer.network.learner.layout import (
+    BINS,
+    COUNT,
+    DAYS_AT,
+    INPUT,
+    PROFILE,
+    REPEATS,
+    RISING,
+)
 
 if TYPE_CHECKING:
     from kriglet.codegen.network.program import NetworkProgram
@@ -48,7 +56,7 @@ def rare_events(program: "NetworkProgram", rng: Random) -> Iterator[list[Call]]:
         elif number % 5 == 4:
             run += _going_on(program, rng, run, _any_states(program, rng))
         if number == 1 and program.learners:
-            run += _saturating(program, run)
+            run += _learner_extremes(program, run)
         yield [*run, *READOUT]
         if number == 2 * _WAYS:  # A short run of `verify` has ended before these.
             yield from _thresholds(program, rng) if program.watches else ()
@@ -107,28 +115,50 @@ def _inputs(program: "NetworkProgram", rng: Random, time: int) -> list[Call]:
     return [Call(INPUTS, (time, rng.randrange(2), *values))] * (rng.random() < 0.6)
 
 
-def _saturating(program: "NetworkProgram", run: list[Call]) -> list[Call]:
-    """The first learner is made a running total's, a beginner that meets a spike, and stuck. Then
-    its path takes the largest numbers."""
-    assert program.learners
-    shape, last = program.learners.shape, next(c for c in reversed(run) if c.operation == OBSERVE)
-    start = program.state_words - state_words(shape, len(program.served)) + 2 + 3 * shape.inputs
-    time, _, *reading = last.values
-    spike, end = 2 * abs(reading[0]) + 10_000, time + 19 * program.time.step
+def _learner_extremes(program: "NetworkProgram", run: list[Call]) -> list[Call]:
+    """States of the first learner that no short run reaches, each with a call that meets it."""
+    time, _, reading, *rest = next(c for c in reversed(run) if c.operation == OBSERVE).values
+
+    def observe(steps: int, value: int = reading) -> Call:
+        return Call(OBSERVE, (time + steps * program.time.step, 0, value, *rest))
+
+    def ask(steps: int) -> Call:
+        return Call(ASK, (time + steps * program.time.step, 0, *program.asked(1)))
+
+    def borrowing(day_type: int) -> list[Call]:
+        """That type of day has not been seen, and the other has."""
+        days = [_setting(program, DAYS_AT + k * BINS, k != day_type, BINS) for k in range(2)]
+        return [*days, ask(2)]
+
+    running_total = [observe(1), _setting(program, RISING, 1), ask(2)]
+    beginner = [_setting(program, COUNT, 0), *(observe(2 + k, reading + k % 2) for k in range(16))]
+    spike = observe(18, 2 * abs(reading) + 10_000)
+    stuck = [_setting(program, REPEATS, 2**20), ask(19)]
+    largest = Call(LOAD, (_word_of(program, PROFILE), *[0x7FFFFF7F7FFFFF7F] * MOST_COPIED))
     return [
-        Call(OBSERVE, (time + program.time.step, 0, *reading)),
-        Call(LOAD, (start + (RISING - 1) // 2, to_word(1) << 32 | to_word(1))),
-        Call(ASK, (time + 2 * program.time.step, 0, *program.asked(1))),
-        Call(LOAD, (start + (COUNT - 1) // 2, 0)),
-        *(
-            Call(OBSERVE, (time + (2 + k) * program.time.step, 0, value, *reading[1:]))
-            for k, value in enumerate([reading[0] + k % 2 for k in range(16)] + [spike])
-        ),
-        Call(LOAD, (start + (REPEATS - 1) // 2, to_word(2**20) << 32 * ((REPEATS - 1) % 2))),
-        Call(ASK, (end, 0, *program.asked(1))),
-        Call(LOAD, (start, *[0x7FFFFF7F7FFFFF7F] * MOST_COPIED)),
-        Call(OBSERVE, (end, 0, *reading)),
+        *running_total,
+        *borrowing(0),
+        *borrowing(1),
+        *beginner,
+        spike,
+        *stuck,
+        largest,
+        observe(19),
     ]
+
+
+def _word_of(program: "NetworkProgram", field: int) -> int:
+    """The state's word that holds a field of the first learner."""
+    assert program.learners
+    shape = program.learners.shape
+    start = program.state_words - state_words(shape, len(program.served))
+    return start + (2 * (1 + INPUT * shape.inputs) + 1 + field) // 2  # after the inputs and a head
+
+
+def _setting(program: "NetworkProgram", field: int, value: float, count: int = 1) -> Call:
+    """Sets `count` fields of the first learner to the value, in whole words of two."""
+    words = [to_word(value) << 32 | to_word(value)] * ((count + 1) // 2)
+    return Call(LOAD, (_word_of(program, field), *words))
 
 
 def _first_step(program: "NetworkProgram", rng: Random) -> int:

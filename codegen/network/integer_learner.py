@@ -8,6 +8,7 @@ from kriglet.codegen.filter.real import Real
 from kriglet.codegen.network.integer_watch import pack
 from kriglet.trainer.network.learner import layout as at
 from kriglet.trainer.network.learner import steps
+from kriglet.trainer.network.learner.baseline import take_input
 from kriglet.trainer.network.learner.layout import Shape
 
 TAIL_WORDS = 6  # the last five of a Shape, less the clock's two; then the learners' length
@@ -114,7 +115,7 @@ class IntegerLearners:
         halves[start] = step + 1
         for i, value in enumerate(values):
             given = Number(real.multiply(real.of(value), _MILLIONTH))
-            steps.take_input(_Words(halves, start + 1), i, gap, given, value != MISSING)
+            take_input(_Words(halves, start + 1), i, gap, given, value != MISSING)
 
     def observe(self, step: int, sensor: int, reading: Real, exposure: Real) -> int:
         head, size = self._head(sensor), self.shape.state_size
@@ -125,7 +126,7 @@ class IntegerLearners:
             self.halves[head : head + 1 + size] = _STARTED, *self._words[first : first + size]
         flags = steps.observe(
             *(*self._own(sensor), last, step, Number(reading), Number(exposure)),
-            *(*self._inputs(0, step), [0] * at.PATH, [0] * at.FEATURES, [0] * at.MAX_INPUTS),
+            *(*self._inputs(0, step), [0] * at.PATH, [0] * (at.FEATURES + 1), [0] * at.MAX_INPUTS),
         )
         if not flags & at.STUCK:
             self.halves[head] = _STARTED | step + 1

@@ -18,7 +18,7 @@ _DAY, _MONDAY = 86_400, -3 * 86_400
 SHORTEST_STEP = 300  # seconds. The blob has a word or three for each step of a week.
 _ENGINES = {"counts": 3, "spacetime": 4}
 _UNKNOWN_RATE, _UNKNOWN_SCALE, _NO_LIMIT = 128.0, 2.0**16, 2.0**100
-_STATE_SIZE, _SPREADS = 313, 24
+_STATE_SIZE, _SPREADS = 315, 24
 _VOLATILITY, _READING, _CEILING, _RISING, _LONGEST_RUN, _RESTING = 13, 18, 20, 21, 23, 24
 _THRESHOLDS = (30, 34, 38)
 
@@ -66,15 +66,16 @@ def _blob(kind: str, step: int, alarm_steps: float) -> bytes:
 
 def _learner(period: int, scale: float, alarm_steps: float) -> list[float]:
     """The constants and the first state of `Learners.untrained`, in trainer/network/learner."""
-    constants = [0, scale, 1 / 25, math.log(1.125) / (3 * alarm_steps), 0, 0]
+    constants = [0, scale, 1 / 16, math.log(1.125) / (3 * alarm_steps), 0, 0]
     constants += [1 / period, min(period, 24) / period, 1 / max(2 * period, 48)]
     state = [0.0] * (_STATE_SIZE - _SPREADS) + [1.0] * _SPREADS
     state[_VOLATILITY] = state[_RISING] = 1
     state[_READING] = state[_CEILING] = state[_RESTING] = _NO_LIMIT
     state[_LONGEST_RUN] = max(period, 24) / 2
     normal = -NormalDist().inv_cdf(min(1 / (6 * alarm_steps), 0.1))
-    for at, share in zip(_THRESHOLDS, (1, 0.75, 0.5), strict=True):
-        state[at] = normal * share
+    margin = 0.04 * math.sqrt(alarm_steps / (30 * max(period, 24)))
+    for at, threshold in zip(_THRESHOLDS, (normal, 0.75 * normal, margin), strict=True):
+        state[at] = threshold
     return constants + state
 
 

@@ -25,7 +25,7 @@ from kriglet.trainer.network.profile import fit_profile
 from kriglet.trainer.network.queries import read_queries
 from kriglet.trainer.network.reader import Exposure
 from kriglet.trainer.network.readings import MAX_CELLS, Layout, Readings
-from kriglet.trainer.tables import ReadOptions, Source, Table
+from kriglet.trainer.tables import ReadOptions, Source, read_table
 
 METHODS = ("laplace", "mcem")
 MAX_SLOTS, MAX_CLUSTER_SIZE = 288, 128
@@ -117,9 +117,10 @@ class CountModel(NetworkModel):
         clusters = range(self._covariance.clusters.max() + 1)
         return [[self.sensors_[j] for j in self._covariance.members(c)] for c in clusters]
 
-    def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
+    def predict_table(self, table: Source, *, latent: bool = False) -> Columns:
         """The mean and deviation of a count at a sensor and time, with no recent counts."""
         self._require_training()
+        table = read_table(table)
         queries = read_queries(table, self._reader, None)
         steps, sensors = np.floor(queries.times).astype(np.int64), queries.sensors
         means = self.profile_[self._clock.weekday(steps), steps % self._clock.period, sensors]

@@ -11,7 +11,7 @@ from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.faults import Screening
 from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.places import MAX_SENSORS
-from kriglet.trainer.network.remarks import fault_rows
+from kriglet.trainer.network.remarks import fault_rows, warn_of_coverage
 from kriglet.trainer.network.scorecard import Scorecard, usual_horizons
 
 WORST = 10  # sensors to list by default
@@ -52,6 +52,7 @@ def held_out_rows(
     usual = network.course(part).usual
     card = Scorecard.of(forecast, part.values, usual, tested[rows], horizons, exposure)
     scores = card.by_horizon(clock)
+    warn_of_coverage(card, clock)
     if (doubted := screening.doubted[rows] & tested[rows]).any():
         others = Scorecard.of(
             forecast, part.values, usual, tested[rows] & ~doubted, horizons, exposure

@@ -31,7 +31,12 @@ from kriglet.trainer.network.profile import (
 )
 from kriglet.trainer.network.reader import Exposure, Reader
 from kriglet.trainer.network.readings import Layout, Readings, read_training
-from kriglet.trainer.network.remarks import fault_rows, remark_on_training, unseen_days
+from kriglet.trainer.network.remarks import (
+    fault_rows,
+    remark_on_training,
+    unseen_days,
+    warn_of_coverage,
+)
 from kriglet.trainer.network.scorecard import Scorecard, usual_horizons
 from kriglet.trainer.tables import ReadOptions, Source, Times, read_table
 
@@ -339,6 +344,7 @@ class NetworkModel(Model):
 
         scored = ~np.isnan(last.values) & (np.arange(len(last.values)) >= horizons[-1])[:, None]
         card = Scorecard.of(forecast, last.values, last.usual, scored, horizons)
+        warn_of_coverage(card, clock)
         self._learnt = self._learnt._replace(scorecard=card)
 
     def _to_record(self) -> Record:
@@ -402,7 +408,7 @@ def _pooled_share(
         gaps, errors = (pooled.mean - own) * trust, recent.values - own
         shares.append(np.nansum(gaps * errors) / (np.nansum((gaps + 0 * errors) ** 2) or 1))
     # The learners have seen these days, which flatters them by about this much on the scoreboard.
-    return float(np.clip(1.2 * np.mean(shares), 0, 1))
+    return float(np.clip(1.4 * np.mean(shares), 0, 1))
 
 
 def _listed(given: Sequence[object]) -> Sequence[object]:

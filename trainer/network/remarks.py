@@ -20,14 +20,14 @@ from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.learner import layout
 from kriglet.trainer.network.learnt import Learnt, Run
 from kriglet.trainer.network.readings import Readings
+from kriglet.trainer.network.scorecard import Scorecard
 from kriglet.trainer.tables.names import counted, listed, quoted
 
 log = logging.getLogger(__name__)
 
 _MOST_NAMED = 5
-_TELLING_SHARE = (
-    0.25  # of the pooled regression in a forecast, under which its drift does not matter
-)
+# The pooled regression's share in a forecast, under which its drift does not matter.
+_TELLING_SHARE = 0.25
 _SHIFTED_SHARE, _SHIFTED_UNITS = 0.3, 1.5
 _LEAST_COVERAGE, _FEWEST_JUDGED = 0.85, 50
 
@@ -134,6 +134,18 @@ def remark_on_training(readings: Readings, screening: Screening) -> None:
         )
 
 
+def warn_of_coverage(card: Scorecard, clock: Clock) -> None:
+    """Of the nearest horizon whose intervals held too few. Errors n steps ahead overlap n-fold."""
+    for row in card.by_horizon(clock):
+        if card.counts.sum() >= _FEWEST_JUDGED * row["steps"] and row["coverage"] < _LEAST_COVERAGE:
+            log.warning(
+                "%s ahead, the 95 %% intervals held only %.0f %% of the readings that were scored. "
+                "Expect them to be too narrow. More days of training may help.",
+                *(row["ahead"], 100 * row["coverage"]),
+            )
+            return
+
+
 def warn_of_forecasts(
     readings: Readings, schedule: Schedule, learnt: Learnt, run: Run, outlook: Outlook
 ) -> None:
@@ -159,18 +171,23 @@ def warn_of_forecasts(
                 "Add rows with the time and the inputs, and no reading.",
                 *(readings.name, counted(lacking, "step")),
             )
-    share = learnt.learners.constants[0, layout.POOLED_SHARE] if learnt.learners else 1
-    if learnt.forecaster and run.trace and share > _TELLING_SHARE:
+    if learnt.forecaster and run.trace:
+        share = learnt.learners.constants[0, layout.POOLED_SHARE] if learnt.learners else 1
         forecaster = learnt.forecaster.with_newcomers(
             len(readings.sensors) - len(learnt.forecaster.habits)
         )
-        _warn_of_drift(readings, schedule, forecaster, run.trace, outlook)
+        _warn_of_drift(readings, schedule, forecaster, run.trace, outlook, share > _TELLING_SHARE)
 
 
 def _warn_of_drift(
-    readings: Readings, schedule: Schedule, forecaster: Forecaster, trace: Trace, outlook: Outlook
+    readings: Readings,
+    schedule: Schedule,
+    forecaster: Forecaster,
+    trace: Trace,
+    outlook: Outlook,
+    matters: bool,
 ) -> None:
-    """Of the pooled regression, which does not learn."""
+    """Of the pooled regression, which does not learn. Unless it `matters`, only of odd sensors."""
     verdicts, names = trace.verdicts, np.array(readings.sensors, object)
     believed, rules = np.isin(verdicts, (BELIEVED, SURGE)), forecaster.rules
     untrained = forecaster.habits["doubt"] > 1
@@ -186,7 +203,8 @@ def _warn_of_drift(
     offsets = departure(rules, forecaster.habits, levels)
     least = max(rules.usual_level, _SHIFTED_SHARE if rules.proportional else _SHIFTED_UNITS)
     shifted = np.flatnonzero((offsets > least) & ~untrained)
-    if len(shifted):
+    most_moved = 2 * len(shifted) > recent.any(axis=0).sum()
+    if len(shifted) and (matters or not most_moved):
         worst = shifted[np.argsort(-offsets[shifted])][:_MOST_NAMED]
         form = "{} (× {:.2g})" if rules.proportional else "{} ({:+.3g})"
         moves = ", ".join(form.format(quoted(names[j]), levels[j]) for j in worst)
@@ -198,13 +216,13 @@ def _warn_of_drift(
     inside = ((outlook.low <= schedule.values) & (schedule.values <= outlook.high))[believed]
     error = np.median(_mean(trace.figures[replay.ERROR], recent, 1)[~untrained])
     reasons = {
-        "most sensors' levels have moved": 2 * len(shifted) > recent.any(axis=0).sum(),
+        "most sensors' levels have moved": most_moved,
         f"recent errors are {np.sqrt(error):.1f} times their usual size": error > rules.rare_error,
         f"the 95 % intervals hold {100 * inside.sum() / max(len(inside), 1):.0f} % of them": (
             len(inside) >= _FEWEST_JUDGED and inside.mean() < _LEAST_COVERAGE
         ),
     }
-    if found := [reason for reason, holds in reasons.items() if holds]:
+    if matters and (found := [reason for reason, holds in reasons.items() if holds]):
         log.warning(
             "%s: the model no longer fits these readings: %s. Train it again on recent ones.",
             *(readings.name, ", and ".join(found)),

@@ -34,7 +34,7 @@ from kriglet.trainer.spacetime.recording import Asked, Recording
 from kriglet.trainer.spacetime.separable import Separable
 from kriglet.trainer.spacetime.usual import Usual, fit_usual, root_origin
 from kriglet.trainer.spacetime.validation import compare
-from kriglet.trainer.tables import ReadOptions, Source, Table
+from kriglet.trainer.tables import ReadOptions, Source, read_table
 
 METHODS = ("auto", "separable", "paper")
 UNKNOWN_SCALE = 2.0**16
@@ -101,8 +101,9 @@ class SpaceTimeModel(NetworkModel):
         """The method that `predict` uses, at least for unmeasured places."""
         return "separable" if self._estimator.paper is None else "paper"
 
-    def predict_table(self, table: Table, *, latent: bool = False) -> Columns:
+    def predict_table(self, table: Source, *, latent: bool = False) -> Columns:
         self._require_training()
+        table = read_table(table)
         queries = read_queries(table, self._reader, self._places.in_degrees)
         points = np.full((len(queries.times), self._places.points.shape[1]), np.nan)
         if (new := queries.sensors < 0).any():

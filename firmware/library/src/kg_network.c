@@ -54,14 +54,20 @@ KG_NOINLINE int read_shape(kg_network *network, kg_reader *reader, uint32_t tabl
            network->factors * network->parts <= KG_FILTER_MAX_SIZE && holidays <= MOST_HOLIDAYS;
 }
 
+/* The seal and the filters; the watches, which take what is spare; and the learners. */
+KG_INLINE uint32_t state_words(const kg_network *network)
+{
+    return network->filter_words + network->spare + network->learner_words;
+}
+
 void kg_network_begin(kg_network *network, kg_reader *reader, const kg_model *model,
                       uint32_t tables)
 {
     kg_begin(reader, model);
     int fits = read_shape(network, reader, tables);
     network->learner_words = fits ? kg_learner_state_words(network) : 0;
-    fits = fits && network->filter_words + network->learner_words <= kg_extent(model);
-    network->spare = kg_extent(model) - network->filter_words - network->learner_words;
+    fits = fits && state_words(network) <= kg_extent(model);
+    network->spare = kg_extent(model) - state_words(network);
     if (!kg_require(reader, fits)) {
         network->sensors = network->served = 0;
     }
@@ -220,7 +226,7 @@ int kg_network_move(const kg_network *network, uint64_t *state)
         return KG_OUTSIDE;
     }
     if (kg_network_is_past(network, state)) {
-        clear(state + network->filter_words, network->spare + network->learner_words);
+        clear(state + network->filter_words, state_words(network) - network->filter_words);
     }
     if (late) {
         advance(network, state);
@@ -231,7 +237,7 @@ int kg_network_move(const kg_network *network, uint64_t *state)
 int kg_network_finish(const kg_network *network, uint64_t *state, int status)
 {
     if (network->reader->failed) {
-        clear(state, network->filter_words + network->spare + network->learner_words);
+        clear(state, state_words(network));
     }
     return status;
 }

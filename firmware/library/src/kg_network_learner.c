@@ -4,44 +4,6 @@
 
 enum { REST_DAYS, ROOT, INPUTS, ROWS, LEARNS_FROM, LENGTH, TAIL_WORDS }; /* The blob's last. */
 
-/* kg_real_less, but quicker where the signs or the mantissas alone decide. */
-KG_SHARED int less(kg_real a, kg_real b)
-{
-    int32_t first = (int32_t)(uint32_t)a, second = (int32_t)(uint32_t)b;
-    return !first || !second || (first ^ second) < 0 || a >> 32 == b >> 32 ? first < second : kg_real_less(a, b);
-}
-
-/* These three are the watches' too, with fewer calls. */
-KG_SHARED kg_real least(kg_real a, kg_real b)
-{
-    return less(b, a) ? b : a;
-}
-
-KG_SHARED kg_real most(kg_real a, kg_real b)
-{
-    return less(a, b) ? b : a;
-}
-
-KG_SHARED kg_real between(kg_real a, kg_real b, kg_real share)
-{
-    return add(a, times(minus(b, a), share));
-}
-
-KG_SHARED kg_real size_of(kg_real x)
-{
-    return kg_watch_size(x);
-}
-
-KG_SHARED kg_real clip(kg_real value, kg_real low, kg_real high)
-{
-    return least(most(value, low), high);
-}
-
-KG_SHARED kg_real whole(uint32_t value)
-{
-    return kg_real_of(value, 0);
-}
-
 /* Returns the words of state, or 0 if the counts do not fit the blob. */
 KG_NOINLINE uint32_t read_shape(kg_learner *learner, kg_network *network, uint32_t sensor)
 {
@@ -50,6 +12,7 @@ KG_NOINLINE uint32_t read_shape(kg_learner *learner, kg_network *network, uint32
     uint32_t inputs = learner->inputs = kg_word(reader, tail + INPUTS);
     uint32_t rows = learner->rows = kg_word(reader, tail + ROWS);
     learner->network = network;
+    learner->reader = reader;
     learner->rest_days = kg_word(reader, tail + REST_DAYS);
     learner->root = kg_word(reader, tail + ROOT);
     learner->learns_from = kg_word(reader, tail + LEARNS_FROM);
@@ -88,37 +51,29 @@ int kg_learner_begin(kg_learner *learner, kg_network *network, const uint64_t *s
     return 1;
 }
 
-/* kg_watch_unpack, but quicker for a word that was packed. */
+/* kg_watch_unpack, with no call. */
 KG_INLINE kg_real unpack(uint32_t word)
 {
-    uint32_t mantissa = (uint32_t)((int32_t)word >> 8);
-    if (((int32_t)word < 0 ? 0u - mantissa : mantissa) >> 22 != 1) {
-        return word ? kg_watch_unpack(word) : 0;
-    }
-    return KG_REAL(mantissa << 7, ((int32_t)(word << 24) >> 24) - 7);
+    uint32_t mantissa = (uint32_t)((int32_t)word >> 8), shift = kg_leading_zeros(magnitude(mantissa)) - 2;
+    return mantissa ? KG_REAL(mantissa << shift, (uint32_t)((int32_t)(word << 24) >> 24) - shift) : 0;
 }
 
 KG_SHARED kg_real kg_learner_at(const kg_learner *learner, uint32_t half)
 {
-    uint64_t both = learner->state[half >> 1];
-    return unpack(half & 1 ? (uint32_t)(both >> 32) : (uint32_t)both);
+    return unpack(HALF(learner->state, half));
 }
 
 KG_SHARED kg_real get(const kg_learner *learner, uint32_t index)
 {
-    uint32_t half = learner->own_at + index;
-    if (!learner->started) {
-        return kg_real_at(learner->network->reader, learner->initial_at + index);
-    }
-    uint64_t both = learner->state[half >> 1];
-    return unpack(half & 1 ? (uint32_t)(both >> 32) : (uint32_t)both);
+    return learner->started ? unpack(HALF(learner->state, learner->own_at + index))
+                            : kg_real_at(learner->reader, learner->initial_at + index);
 }
 
 KG_SHARED kg_real constant(const kg_learner *learner, uint32_t index)
 {
-    kg_reader *reader = learner->network->reader;
+    kg_reader *reader = learner->reader;
     index += learner->constants_at;
-    return unpack(index < reader->mapped ? kg_load(reader->source->words + index) : kg_word(reader, index));
+    return index < reader->mapped ? unpack(kg_load(reader->source->words + index)) : kg_real_at(reader, index);
 }
 
 uint32_t kg_learner_horizon(const kg_learner *learner, uint32_t k)
@@ -200,13 +155,14 @@ void kg_learner_features(const kg_real *path, kg_real profile, kg_real *x)
     }
 }
 
-kg_real kg_learner_change(const kg_learner *learner, const kg_real *x)
+kg_real kg_learner_next_change(const kg_learner *learner, const kg_real *x)
 {
     kg_real total = 0;
     for (uint32_t k = 0; k < FEATURES; k++) {
-        total = add(total, times(get(learner, WEIGHTS_AT + k), x[k]));
+        total = plus_product(total, get(learner, WEIGHTS_AT + k), x[k]);
     }
-    return total;
+    kg_real bound = plus_product(size_of(x[0]), get(learner, LARGEST_CHANGE), DYADIC(2, 0));
+    return clip(total, kg_real_negate(bound), bound);
 }
 
 void kg_learner_extend(kg_real *path, kg_real change, kg_real profile, kg_real level_rate)
@@ -228,9 +184,7 @@ void kg_learner_iterate(const kg_learner *learner, kg_real *path, kg_real profil
 {
     kg_real x[FEATURES];
     kg_learner_features(path, profile, x);
-    kg_real bound = add(times(get(learner, LARGEST_CHANGE), DYADIC(2, 0)), size_of(x[0]));
-    kg_real change = clip(kg_learner_change(learner, x), kg_real_negate(bound), bound);
-    kg_learner_extend(path, change, profile, constant(learner, LEVEL_RATE));
+    kg_learner_extend(path, kg_learner_next_change(learner, x), profile, constant(learner, LEVEL_RATE));
 }
 
 KG_NOINLINE uint32_t direct_start(const kg_learner *learner, uint32_t steps)

@@ -1,16 +1,18 @@
 /* Private to the runtime: the forecaster that keeps learning, in blobs of version 3.
  *
- * trainer/network/learner/layout.py says what each number is, and steps.py gives the method. Each
- * function here does the operations of the one with its name there, in the same order, so that
+ * trainer/network/learner/layout.py says what each number is, and that package gives the method.
+ * Each function here does the operations of its counterpart there, in the same order, so that
  * codegen/network/integer_learner.py gets the same bits. docs/engine-learner.md gives the words. */
 #ifndef KG_NETWORK_LEARNER_H
 #define KG_NETWORK_LEARNER_H
 
+#include "kg_math.h"
 #include "kg_watch.h"
 
 /* One call's view of a served sensor's learner. */
 typedef struct {
     kg_network *network;
+    kg_reader *reader; /* the network's */
     const uint64_t *state;
     uint64_t *changed; /* the same, if the call may change it */
     uint32_t rest_days, root, inputs, rows, learns_from;
@@ -50,19 +52,20 @@ enum { KNOTS = 7, DAY_PARTS = 4, CURVE = KNOTS * (1 + DAY_PARTS) };
 enum { VALUE, PROFILE, PROFILE_CHANGE, FAST, LEVEL, CHANGES, PATH = CHANGES + LAGS };
 enum { AGE = PATH, ORIGIN_VALUE, DIRECT, TRIAL = DIRECT + 2 };
 enum { TO_DIRECT = 0, TO_LAST = 2, VARIANCE = 4, SCORED, SCORE };
-enum { SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK, SIGNAL };
+enum { SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK, SIGNAL, LOWEST = SIGNAL_MEAN, HIGHEST };
 enum { GAIN, EFFECT_MEAN, EFFECT_VARIANCE, EFFECT };
 enum { GIVEN, SMOOTHED, STALENESS, INPUT };
 enum {
     COUNT = PATH, MEAN, LEVEL_LAG, VOLATILITY, LARGEST_ERROR, LARGEST_CHANGE, REJECTED, DOUBT,
-    READING, FLOOR, CEILING, RISING, REPEATS, LONGEST_RUN, RESTING, DEPARTURE, TURN, QUIET,
+    READING, FLOOR, CEILING, RISING, REPEATS, LONGEST_RUN, RESTING, DEPARTURE, LAST_EFFECT, QUIET,
     SIGNALS_AT,
+    RECORDS_AT = SIGNALS_AT + (SIGNALS - 1) * SIGNAL,
     TRIALS_AT = SIGNALS_AT + SIGNALS * SIGNAL,
     SCORES_AT = TRIALS_AT + TRIALS * TRIAL,
-    WEIGHTS_AT = SCORES_AT + HORIZONS * SCORE,
-    MOMENTS_AT = WEIGHTS_AT + FEATURES,
-    GRAM_AT = MOMENTS_AT + FEATURES,
-    CORRECTIONS_AT = GRAM_AT + FEATURES * (FEATURES + 1) / 2,
+    TO_HELD_AT = SCORES_AT + HORIZONS * SCORE,
+    WEIGHTS_AT = TO_HELD_AT + 2,
+    FACTOR_AT = WEIGHTS_AT + FEATURES,
+    CORRECTIONS_AT = FACTOR_AT + FEATURES * (FEATURES + 3) / 2,
     DAYS_AT = CORRECTIONS_AT + 2 * BINS,
     SPREADS_AT = DAYS_AT + 2 * BINS,
     EFFECTS_AT = SPREADS_AT + BINS
@@ -85,29 +88,60 @@ typedef struct {
 #define RECENT_RATE DYADIC(5, 6)
 
 /* The formulas are long, so their operations have short names. */
-#define add kg_real_add
-#define minus kg_real_subtract
-#define times kg_real_multiply
-#define ratio kg_real_divide
-#define plus_product kg_network_plus
+#define add kg_learner_add
+#define times kg_learner_times
+#define ratio kg_learner_ratio
+#define plus_product kg_learner_plus_product
 #define between kg_learner_between
-#define square kg_watch_square
 #define least kg_learner_least
 #define most kg_learner_most
 #define less kg_learner_less
-#define size_of kg_learner_size
 #define clip kg_learner_clip
 #define whole kg_learner_whole
 #define get kg_learner_get
 #define constant kg_learner_constant
 
+kg_real add(kg_real a, kg_real b);
+kg_real times(kg_real a, kg_real b);
+kg_real ratio(kg_real a, kg_real b); /* 0 if b is 0 */
+kg_real plus_product(kg_real sum, kg_real a, kg_real b);
 int less(kg_real a, kg_real b);
 kg_real least(kg_real a, kg_real b);
 kg_real most(kg_real a, kg_real b);
 kg_real between(kg_real a, kg_real b, kg_real share);
-kg_real size_of(kg_real x);
 kg_real clip(kg_real value, kg_real low, kg_real high);
 kg_real whole(uint32_t value);
+
+KG_INLINE uint32_t magnitude(uint32_t mantissa)
+{
+    return (int32_t)mantissa < 0 ? 0u - mantissa : mantissa;
+}
+
+KG_INLINE kg_real size_of(kg_real x)
+{
+    return KG_REAL(magnitude((uint32_t)x), x >> 32);
+}
+
+KG_INLINE kg_real minus(kg_real a, kg_real b)
+{
+    return add(a, kg_real_negate(b));
+}
+
+KG_INLINE kg_real square(kg_real x)
+{
+    return times(x, x);
+}
+
+/* The state's 32-bit halves, low half first. The lx106 can address them as they lie. */
+#ifdef KG_XTENSA_ASSEMBLY
+typedef uint32_t __attribute__((may_alias)) kg_half;
+#define HALF(state, half) (((const kg_half *)(state))[half])
+#define SET_HALF(state, half, word) (((kg_half *)(state))[half] = (word))
+#else
+#define HALF(state, half) kg_watch_half(state, 0, half)
+#define SET_HALF(state, half, word) kg_watch_set_half(state, 0, half, word)
+#endif
+
 kg_real kg_learner_at(const kg_learner *learner, uint32_t half); /* of the whole state */
 kg_real get(const kg_learner *learner, uint32_t index);
 kg_real constant(const kg_learner *learner, uint32_t index);
@@ -128,7 +162,7 @@ kg_real kg_learner_effect(const kg_learner *learner, const kg_moment *moment, ui
 
 void kg_learner_load(const kg_learner *learner, kg_real *path, uint32_t start);
 void kg_learner_features(const kg_real *path, kg_real profile, kg_real *x);
-kg_real kg_learner_change(const kg_learner *learner, const kg_real *x);
+kg_real kg_learner_next_change(const kg_learner *learner, const kg_real *x);
 void kg_learner_extend(kg_real *path, kg_real change, kg_real profile, kg_real level_rate);
 void kg_learner_iterate(const kg_learner *learner, kg_real *path, kg_real profile);
 kg_real kg_learner_direct_from(const kg_learner *learner, const kg_real *path, uint32_t steps);

@@ -21,7 +21,7 @@ KG_NOINLINE kg_real variance_at(const kg_learner *learner, uint32_t k, kg_real s
 {
     kg_real few = add(ratio(DYADIC(4, 0), get(learner, SCORES_AT + SCORED)), ONE);
     kg_real upper = times(get(learner, SCORES_AT + VARIANCE), few), lower = upper;
-    for (uint32_t j = 1; j <= k; j++) {
+    for (uint32_t j = 1; share && j <= k; j++) {
         kg_real scored = get(learner, SCORES_AT + j * SCORE + SCORED);
         lower = upper;
         kg_real prior = ratio(times(lower, whole(2 * kg_learner_horizon(learner, j))),
@@ -32,36 +32,54 @@ KG_NOINLINE kg_real variance_at(const kg_learner *learner, uint32_t k, kg_real s
     return between(lower, upper, share);
 }
 
-KG_NOINLINE void blended(const kg_learner *learner, const kg_moment *moment, moments *z)
+/* Makes z a mixture in which `other` has this share. */
+KG_NOINLINE void mix(moments *z, kg_real other, kg_real share)
+{
+    kg_real gap = minus(other, z->mean);
+    z->mean = plus_product(z->mean, gap, share);
+    z->variance = plus_product(z->variance, times(square(gap), share), minus(ONE, share));
+}
+
+KG_NOINLINE int is_borrowed(const kg_learner *learner, const kg_moment *moment)
+{
+    uint32_t day_type = learner->rest_days >> moment->weekday & 1, own = DAYS_AT + moment->first;
+    return !get(learner, own + day_type * BINS) && get(learner, own + (1 - day_type) * BINS);
+}
+
+KG_NOINLINE void blended(const kg_learner *learner, const kg_moment *moment, kg_real held, moments *z)
 {
     uint32_t gap = moment->step - learner->last, steps = gap ? gap : 1, k = 1;
     while (k < HORIZONS - 1 && kg_learner_horizon(learner, k) < steps) {
         k++;
     }
     uint32_t below = kg_learner_horizon(learner, k - 1), above = kg_learner_horizon(learner, k);
-    kg_real path[PATH], profile = kg_learner_profile(learner, moment), disagreement = 0;
+    kg_real path[PATH], profile = kg_learner_profile(learner, moment);
     kg_real share = ratio(whole((steps < above ? steps : above) - below), whole(above - below));
     kg_learner_load(learner, path, 0);
     kg_real last = path[VALUE], other = add(kg_learner_direct_from(learner, path, steps),
                                             kg_learner_direct_to(learner, steps, profile));
-    kg_real mean = add(iterated(learner, path, gap), profile);
+    z->mean = add(iterated(learner, path, gap), profile);
+    z->variance = 0;
     for (uint32_t blend = TO_DIRECT; blend <= TO_LAST; blend += TO_LAST, other = last) {
         uint32_t own = SCORES_AT + k * SCORE + blend;
-        kg_real part =
-            between(kg_learner_share(learner, own - SCORE), kg_learner_share(learner, own), share);
-        disagreement =
-            plus_product(disagreement, times(square(minus(other, mean)), part), minus(ONE, part));
-        mean = between(mean, other, part);
+        kg_real part = kg_learner_share(learner, own - SCORE);
+        mix(z, other, share ? between(part, kg_learner_share(learner, own), share) : part);
+    }
+    if (steps == 1 && held) {
+        mix(z, add(z->mean, held), kg_learner_share(learner, TO_HELD_AT));
+    }
+    if (is_borrowed(learner, moment)) {
+        mix(z, last, ratio(clip(get(learner, WEIGHTS_AT), 0, ONE), times(whole(steps), DYADIC(2, 0))));
     }
     z->usual = times(variance_at(learner, k, share), kg_learner_spread(learner, moment));
     kg_real excess = minus(get(learner, VOLATILITY), ONE);
     excess = kg_real_positive(excess) ? times(excess, DYADIC(3, 2))
                                       : ratio(times(excess, DYADIC(8, 0)), whole(steps + 9));
-    z->variance = add(times(z->usual, add(excess, DYADIC(17, 4))), disagreement);
+    z->variance = plus_product(z->variance, z->usual, add(excess, DYADIC(17, 4)));
     if (!get(learner, SCORES_AT + SCORED)) {
-        z->variance = add(z->variance, add(square(mean), ONE));
+        z->variance = add(z->variance, add(square(z->mean), ONE));
     }
-    z->mean = gap ? mean : last;
+    z->mean = gap ? z->mean : last;
 }
 
 KG_NOINLINE kg_real in_readings(const kg_learner *learner, kg_real mean, kg_real variance)
@@ -79,14 +97,19 @@ KG_NOINLINE void blend(const kg_learner *learner, kg_real exposure, kg_outlook *
     kg_real effects[KG_NETWORK_MAX_INPUTS], unknown;
     kg_learner_seek(learner, &moment, learner->network->step);
     kg_real effect = kg_learner_effect(learner, &moment, 1, effects, &unknown);
-    blended(learner, &moment, &z);
-    kg_real own = z.mean = add(z.mean, effect);
+    blended(learner, &moment, minus(get(learner, LAST_EFFECT), effect), &z);
+    kg_real own = z.mean = add(z.mean, effect), bias = 0;
+    z.variance = add(z.variance, unknown);
     if (learner->root) {
         z.mean = most(z.mean, 0);
-        own = add(square(z.mean), moment.step > learner->last ? z.usual : 0);
+        own = square(z.mean);
+        if (moment.step > learner->last) {
+            own = add(own, z.usual);
+            bias = ratio(minus(z.usual, z.variance), constant(learner, SCALE));
+        }
     }
     own = times(add(ratio(own, constant(learner, SCALE)), constant(learner, ORIGIN)), exposure);
-    kg_real variance = in_readings(learner, z.mean, add(z.variance, unknown));
+    kg_real variance = plus_product(in_readings(learner, z.mean, z.variance), bias, bias);
     variance = plus_product(times(times(variance, exposure), exposure), own, most(minus(ONE, exposure), 0));
     kg_real trained = constant(learner, TRAINED_COUNT);
     kg_real fresh = ratio(times(trained, DYADIC(4, 0)), add(times(trained, DYADIC(3, 0)), get(learner, COUNT)));

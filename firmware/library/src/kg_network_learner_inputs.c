@@ -82,8 +82,9 @@ KG_NOINLINE kg_real curve(const kg_learner *learner, uint32_t start, uint32_t pa
         next = constant(learner, start + ++k + 1);
     }
     kg_real share = ratio(minus(value, low), minus(next, low));
-    return between(along(learner, start + (1 + part) * KNOTS + k, share),
-                   along(learner, start + (1 + (part + 1) % DAY_PARTS) * KNOTS + k, share), later);
+    kg_real before = along(learner, start + (1 + part) * KNOTS + k, share);
+    uint32_t after = start + (1 + (part + 1) % DAY_PARTS) * KNOTS + k;
+    return later ? between(before, along(learner, after, share), later) : before;
 }
 
 kg_real kg_learner_effect(const kg_learner *learner, const kg_moment *moment, uint32_t ahead,
@@ -97,7 +98,7 @@ kg_real kg_learner_effect(const kg_learner *learner, const kg_moment *moment, ui
     if (ahead && steps_from(learner, future, moment->step) <= steps_from(learner, at, moment->step)) {
         at = future;
     }
-    kg_real late = whole(steps_from(learner, at, moment->step) + 3);
+    uint32_t late = steps_from(learner, at, moment->step);
     uint32_t part = kg_network_divide(&rest, moment->slot * DAY_PARTS, learner->network->period);
     kg_real later = times(constant(learner, PER_PERIOD), whole(rest));
     for (uint32_t i = 0; i < learner->inputs; i++) {
@@ -111,11 +112,18 @@ kg_real kg_learner_effect(const kg_learner *learner, const kg_moment *moment, ui
                     curve(learner, curves + CURVE, part, later, smoothed));
             effect = add(effect, mean);
         }
-        kg_real kept = staleness ? ratio(DYADIC(4, 0), add(staleness, late)) : 0;
-        effects[i] = times(minus(u, mean), kept);
-        effect = plus_product(effect, gain, effects[i]);
-        *variance = plus_product(*variance, times(square(gain), get(learner, own + EFFECT_VARIANCE)),
-                                 minus(ONE, square(kept)));
+        kg_real counted = minus(u, mean), spread = get(learner, own + EFFECT_VARIANCE);
+        if (staleness != ONE || late) { /* Otherwise it is this step's, and is kept whole. */
+            kg_real kept = staleness ? ratio(DYADIC(4, 0), add(staleness, whole(late + 3))) : 0;
+            counted = times(counted, kept);
+            *variance = plus_product(*variance, times(square(gain), spread), minus(ONE, square(kept)));
+        }
+        effects[i] = counted;
+        if (!learner->rows) {
+            kg_real bound = times(kg_real_sqrt(size_of(spread)), DYADIC(3, 0));
+            counted = clip(counted, kg_real_negate(bound), bound);
+        }
+        effect = plus_product(effect, gain, counted);
     }
     return effect;
 }

@@ -5,20 +5,23 @@
 #define NO_LIMIT KG_REAL(1 << 29, 71)
 #define MOST_SQUARE DYADIC(25, 0)
 #define PRECISION DYADIC(1, 20)
-#define RIDGE DYADIC(5, 0)
+#define RIDGE KG_REAL_HALF
+#define CONSTANT_RIDGE DYADIC(5, 0)
+#define GLITCH_WEIGHT DYADIC(3, 3)
 #define HALF_AS_MUCH_AGAIN DYADIC(3, 1)
 
 /* What is known of the reading as it is taken. */
 typedef struct {
     kg_moment moment;
     uint32_t gap;
-    kg_real z, grain, profile, spread, weight, error, change;
-    kg_real path[PATH], x[FEATURES];
+    kg_real z, effect, grain, profile, spread, weight, error, change;
+    kg_real path[PATH], x[FEATURES + 1];
 } update;
 
 KG_NOINLINE void put(const kg_learner *learner, uint32_t index, kg_real value)
 {
-    kg_watch_set_half(learner->changed, 0, learner->own_at + index, kg_watch_pack(value));
+    uint32_t word = kg_watch_pack(value);
+    SET_HALF(learner->changed, learner->own_at + index, word);
 }
 
 KG_NOINLINE void increase(const kg_learner *learner, uint32_t index, kg_real by)
@@ -50,52 +53,64 @@ KG_NOINLINE kg_real rate_of(const kg_learner *learner, int32_t shift)
     return most(ratio(ONE, get(learner, COUNT)), slower(learner, shift));
 }
 
-KG_NOINLINE void learn_weights(const kg_learner *learner, const kg_real *x, kg_real change,
-                               kg_real weight)
+/* Givens rotations without square roots, and back substitution. x: the features, then the target. */
+KG_NOINLINE void learn_weights(const kg_learner *learner, kg_real *x, kg_real weight)
 {
-    kg_real turn = get(learner, TURN);
-    kg_real keep = minus(ONE, least(times(slower(learner, 0), DYADIC(3, 2)), DYADIC(3, 10)));
-    put(learner, TURN, less(turn, DYADIC(2, 0)) ? add(turn, ONE) : 0);
-    for (uint32_t i = 0, cell = GRAM_AT; i < FEATURES; i++) {
-        kg_real weighted = times(x[i], weight);
-        for (uint32_t j = 0; j <= i + 1; j++) {
-            uint32_t at = j > i ? MOMENTS_AT + i : cell++;
-            kg_real sum = get(learner, at);
-            put(learner, at, add(turn ? sum : times(sum, keep), times(weighted, j > i ? change : x[j])));
+    kg_real keep = minus(ONE, least(slower(learner, 2), DYADIC(1, 10)));
+    kg_real ridge = times(get(learner, SCORES_AT + VARIANCE), RIDGE);
+    uint32_t cell = FACTOR_AT;
+    for (uint32_t i = 0; i < FEATURES; i++) {
+        kg_real old = times(get(learner, cell), keep), added = times(times(weight, x[i]), x[i]);
+        put(learner, cell++, add(old, added));
+        old = add(old, i == CONSTANT_FEATURE ? CONSTANT_RIDGE : ridge);
+        kg_real scale = ratio(weight, add(old, added)), gain = times(scale, x[i]);
+        kg_real negated = kg_real_negate(x[i]);
+        weight = times(scale, old);
+        for (uint32_t j = i + 1; j <= FEATURES; j++, cell++) {
+            kg_real factor = get(learner, cell);
+            x[j] = plus_product(x[j], negated, factor);
+            put(learner, cell, plus_product(factor, gain, x[j]));
         }
     }
-    kg_real ridge = times(get(learner, SCORES_AT + VARIANCE), RIDGE);
-    kg_real youth = add(ratio(DYADIC(2, 0), get(learner, COUNT)), ONE);
-    for (uint32_t i = !turn ? 0 : turn == ONE ? 1 : 2; i < FEATURES; i += 3) {
-        kg_real rest = get(learner, MOMENTS_AT + i);
-        for (uint32_t j = 0; j < FEATURES; j++) {
-            uint32_t cell = GRAM_AT + (j < i ? i * (i + 1) / 2 + j : j * (j + 1) / 2 + i);
-            if (j != i) {
-                rest = kg_real_subtract(rest, times(get(learner, cell), get(learner, WEIGHTS_AT + j)));
-            }
+    for (uint32_t i = FEATURES; i--;) {
+        cell -= FEATURES + 1 - i;
+        kg_real rest = get(learner, cell + FEATURES - i);
+        for (uint32_t j = i + 1; j < FEATURES; j++) {
+            rest = plus_product(rest, get(learner, cell + j - i), kg_real_negate(x[j]));
         }
-        kg_real diagonal = times(get(learner, GRAM_AT + i * (i + 3) / 2), youth);
-        put(learner, WEIGHTS_AT + i, ratio(rest, add(diagonal, i == CONSTANT_FEATURE ? RIDGE : ridge)));
+        put(learner, WEIGHTS_AT + i, x[i] = rest);
     }
 }
 
-/* forecasts: iterated, direct and last value. */
+/* The blend that was forecast. Its share then learns from the truth. */
+KG_NOINLINE kg_real blend(const kg_learner *learner, uint32_t sums, kg_real a, kg_real b,
+                          kg_real truth, kg_real rate)
+{
+    kg_real gap = minus(b, a), share = kg_learner_share(learner, sums);
+    follow(learner, sums, square(gap), rate);
+    follow(learner, sums + 1, times(gap, minus(truth, a)), rate);
+    return plus_product(a, gap, share);
+}
+
+/* 1 over the forecasts that a share remembers: those scored, or else those of `memory` steps. */
+KG_NOINLINE kg_real share_rate(kg_real scored, uint32_t memory, uint32_t steps, uint32_t fewest)
+{
+    uint32_t rest = 0, count = steps > 1 ? kg_network_divide(&rest, memory, steps) : memory;
+    return ratio(ONE, least(scored, whole(count < fewest ? fewest : count)));
+}
+
+/* forecasts: iterated, direct and last value; and minus the change of the inputs' effect, or 0. */
 KG_NOINLINE void score(const kg_learner *learner, uint32_t k, const kg_real *forecasts,
                        const update *now)
 {
     uint32_t sums = SCORES_AT + k * SCORE, steps = kg_learner_horizon(learner, k);
-    kg_real blended = forecasts[0], truth = k ? now->path[VALUE] : now->z, slow = 0;
     increase(learner, sums + SCORED, ONE);
-    for (uint32_t last = 0; last < 2; last++) {
-        uint32_t rest = 0, memory = kg_network_divide(&rest, last ? 100 : 240, steps);
-        uint32_t shortest = last ? 3 : 8, own = sums + last * TO_LAST;
-        kg_real count = least(get(learner, sums + SCORED), whole(memory < shortest ? shortest : memory));
-        kg_real rate = ratio(ONE, count), gap = minus(forecasts[1 + last], blended);
-        kg_real share = kg_learner_share(learner, own);
-        follow(learner, own, square(gap), rate);
-        follow(learner, own + 1, times(gap, minus(truth, blended)), rate);
-        blended = plus_product(blended, gap, share);
-        slow = last ? slow : rate;
+    kg_real truth = k ? now->path[VALUE] : now->z, scored = get(learner, sums + SCORED);
+    kg_real slow = share_rate(scored, 240, steps, 8), fast = share_rate(scored, 100, steps, 3);
+    kg_real blended = blend(learner, sums + TO_DIRECT, forecasts[0], forecasts[1], truth, slow);
+    blended = blend(learner, sums + TO_LAST, blended, forecasts[2], truth, fast);
+    if (forecasts[3]) {
+        blended = blend(learner, TO_HELD_AT, blended, add(blended, forecasts[3]), truth, slow);
     }
     follow(learner, sums + VARIANCE, ratio(square(minus(truth, blended)), now->spread), slow);
 }
@@ -145,39 +160,62 @@ KG_NOINLINE kg_real belief(const kg_learner *learner, kg_real error, uint32_t ga
     return ratio(ONE, add(times(ratio(square(error), scale), constant(learner, INVERSE_FREEDOM)), ONE));
 }
 
+KG_NOINLINE kg_real adapt_threshold(const kg_learner *learner, uint32_t own, kg_real score,
+                                    int starts_event)
+{
+    kg_real threshold = get(learner, own + THRESHOLD);
+    if (starts_event) {
+        threshold = clip(score, times(threshold, DYADIC(9, 3)), times(threshold, HALF_AS_MUCH_AGAIN));
+    }
+    put(learner, own + THRESHOLD, minus(threshold, times(threshold, constant(learner, ALARM_DECAY))));
+    return threshold;
+}
+
+KG_NOINLINE int is_in_event(const kg_learner *learner)
+{
+    return less(get(learner, QUIET), DYADIC(EVENT_STEPS, 0));
+}
+
 KG_NOINLINE int is_over(const kg_learner *learner, uint32_t k, kg_real believed, kg_real rejected,
-                        kg_real grain)
+                        kg_real grain, int young)
 {
     uint32_t own = SIGNALS_AT + k * SIGNAL;
-    int young = !less(whole(learner->network->period + EVENT_STEPS), get(learner, COUNT));
     kg_real rate = rate_of(learner, 4), before = minus(believed, get(learner, own + SIGNAL_MEAN));
     follow(learner, own + SIGNAL_MEAN, believed, rate);
     kg_real after = minus(believed, get(learner, own + SIGNAL_MEAN));
     follow(learner, own + SIGNAL_VARIANCE, times(before, after), rate);
     kg_real deviation = kg_real_sqrt(size_of(get(learner, own + SIGNAL_VARIANCE)));
     kg_real standard = ratio(size_of(add(after, rejected)), add(deviation, grain));
-    kg_real threshold = get(learner, own + THRESHOLD), peak = get(learner, own + PEAK);
-    kg_real decay = constant(learner, ALARM_DECAY), highest = times(threshold, HALF_AS_MUCH_AGAIN);
-    int over = less(most(threshold, peak), standard);
-    if (over && young) {
-        threshold = least(standard, highest);
-    } else if (over) {
-        if (!less(get(learner, QUIET), DYADIC(EVENT_STEPS, 0))) {
-            threshold = clip(standard, times(threshold, DYADIC(9, 3)), highest);
-        }
+    kg_real peak = get(learner, own + PEAK);
+    int over = less(most(get(learner, own + THRESHOLD), peak), standard), in_event = is_in_event(learner);
+    kg_real threshold = adapt_threshold(learner, own, standard, over && (young || !in_event));
+    if (over && !young) {
         peak = least(standard, times(threshold, DYADIC(3, 0)));
     }
-    put(learner, own + THRESHOLD, minus(threshold, times(threshold, decay)));
-    put(learner, own + PEAK, minus(peak, times(times(peak, decay), DYADIC(4, 0))));
-    int lasts = k == 1 && less(DYADIC(2, 0), standard) && less(get(learner, QUIET), DYADIC(EVENT_STEPS, 0));
-    return (over || lasts) && !young;
+    put(learner, own + PEAK, minus(peak, times(times(peak, constant(learner, ALARM_DECAY)), DYADIC(4, 0))));
+    return (over || (k == 1 && less(DYADIC(2, 0), standard) && in_event)) && !young;
 }
 
-KG_NOINLINE int alarm_flag(const kg_learner *learner, int over)
+KG_NOINLINE int is_record(const kg_learner *learner, kg_real believed, kg_real rejected, kg_real grain,
+                          int young)
 {
-    kg_real quiet = get(learner, QUIET), enough = DYADIC(EVENT_STEPS, 0);
-    put(learner, QUIET, over ? 0 : least(add(quiet, ONE), enough));
-    return over && !less(quiet, enough) ? KG_NETWORK_ALARM : 0;
+    kg_real low = get(learner, RECORDS_AT + LOWEST), high = get(learner, RECORDS_AT + HIGHEST);
+    kg_real value = add(believed, rejected), beyond = most(minus(value, high), minus(low, value));
+    put(learner, RECORDS_AT + LOWEST, least(low, believed));
+    put(learner, RECORDS_AT + HIGHEST, most(high, believed));
+    kg_real share = ratio(minus(beyond, grain), add(minus(high, low), grain));
+    int over = !young && less(get(learner, RECORDS_AT + THRESHOLD), share);
+    adapt_threshold(learner, RECORDS_AT, share, over && !is_in_event(learner));
+    return over;
+}
+
+KG_NOINLINE int alarm_flag(const kg_learner *learner, int sudden, int slow)
+{
+    uint32_t half_day = learner->network->period / 2;
+    kg_real quiet = get(learner, QUIET), aftermath = whole(half_day > EVENT_STEPS ? half_day : EVENT_STEPS);
+    int raised = (sudden && !is_in_event(learner)) || (slow && !less(quiet, aftermath));
+    put(learner, QUIET, sudden || slow ? 0 : least(add(quiet, ONE), aftermath));
+    return raised ? KG_NETWORK_ALARM : 0;
 }
 
 KG_NOINLINE void restart(const kg_learner *learner, kg_real profile)
@@ -221,7 +259,7 @@ KG_NOINLINE void run_trials(const kg_learner *learner, const update *now)
 {
     for (uint32_t trial = 0; trial < TRIALS; trial++) {
         uint32_t start = TRIALS_AT + trial * TRIAL;
-        kg_real age = get(learner, start + AGE), forecasts[3];
+        kg_real age = get(learner, start + AGE), forecasts[4];
         int over = !kg_real_positive(age) || less(whole(kg_learner_horizon(learner, 2 * trial + 1) + 1), age);
         for (uint32_t side = !trial; side < 2; side++) {
             uint32_t k = 2 * trial + side, steps = kg_learner_horizon(learner, k);
@@ -230,6 +268,7 @@ KG_NOINLINE void run_trials(const kg_learner *learner, const update *now)
                 forecasts[1] = add(get(learner, start + DIRECT + side),
                                    kg_learner_direct_to(learner, steps, now->path[PROFILE]));
                 forecasts[2] = get(learner, start + ORIGIN_VALUE);
+                forecasts[3] = 0;
                 score(learner, k, forecasts, now);
             }
             if (over) {
@@ -253,7 +292,9 @@ KG_NOINLINE void learn_spread(const kg_learner *learner, const update *now)
         kg_real days = add(times(get(learner, COUNT), constant(learner, PER_PERIOD)), DYADIC(2, 0));
         kg_real rate = ratio(constant(learner, BIN_SHARE), least(days, DYADIC(48, 0)));
         follow(learner, SPREADS_AT + now->moment.first, squared, times(rate, minus(ONE, share)));
-        follow(learner, SPREADS_AT + now->moment.second, squared, times(rate, share));
+        if (share) {
+            follow(learner, SPREADS_AT + now->moment.second, squared, times(rate, share));
+        }
     }
 }
 
@@ -296,11 +337,11 @@ KG_NOINLINE void learn_gains(const kg_learner *learner, const kg_real *effects, 
 /* Sets the weight, and the believed error, change and z. With them, scores the one-step forecasts. */
 KG_NOINLINE void weigh(const kg_learner *learner, update *now, int restarted, int repeated, int is_new)
 {
-    kg_real *path = now->path, forecasts[3], rejected = get(learner, REJECTED);
+    kg_real *path = now->path, forecasts[4], rejected = get(learner, REJECTED);
     kg_learner_load(learner, path, 0);
     forecasts[1] = add(kg_learner_direct_from(learner, path, 1), kg_learner_direct_to(learner, 1, now->profile));
     kg_learner_features(path, now->profile, now->x);
-    kg_real change = restarted ? 0 : kg_learner_change(learner, now->x);
+    kg_real change = restarted ? 0 : kg_learner_next_change(learner, now->x);
     kg_real surprise = minus(minus(now->z, path[VALUE]), change), error = surprise;
     if (!repeated && less(size_of(minus(error, rejected)), times(size_of(error), KG_REAL_HALF))) {
         error = minus(error, rejected);
@@ -320,6 +361,7 @@ KG_NOINLINE void weigh(const kg_learner *learner, update *now, int restarted, in
     now->error = times(error, now->weight);
     forecasts[0] = add(path[VALUE], change);
     forecasts[2] = path[VALUE];
+    forecasts[3] = minus(get(learner, LAST_EFFECT), now->effect);
     now->change = add(change, now->error);
     now->z = add(path[VALUE], now->change);
     if (now->gap == 1) {
@@ -327,16 +369,19 @@ KG_NOINLINE void weigh(const kg_learner *learner, update *now, int restarted, in
     }
     if (now->gap == 1 && is_new) {
         score(learner, 0, forecasts, now);
-        kg_real noise = add(times(now->spread, get(learner, VOLATILITY)), ONE);
-        learn_weights(learner, now->x, now->change, ratio(times(now->weight, DYADIC(2, 0)), noise));
-        kg_real largest = get(learner, LARGEST_CHANGE);
-        put(learner, LARGEST_CHANGE, most(minus(largest, times(largest, slower(learner, 4))), size_of(now->change)));
+        if (less(DYADIC(LAGS + 2, 0), get(learner, COUNT))) {
+            kg_real noise = plus_product(ONE, now->spread, get(learner, VOLATILITY));
+            now->x[FEATURES] = now->change;
+            learn_weights(learner, now->x, ratio(times(now->weight, DYADIC(2, 0)), noise));
+        }
+        kg_real largest = get(learner, LARGEST_CHANGE), latest = times(size_of(now->change), now->weight);
+        put(learner, LARGEST_CHANGE, most(minus(largest, times(largest, slower(learner, 4))), latest));
     }
+    put(learner, LAST_EFFECT, now->effect);
 }
 
-/* Three signals: a spike, a slow departure from the profile, and an extreme of the reading. */
-KG_NOINLINE int signal_is_over(const kg_learner *learner, const update *now, kg_real effect,
-                               kg_real unknown)
+/* Three signals: a spike, a slow departure from the profile, and a record. Returns the alarm's flag. */
+KG_NOINLINE int watch_signals(const kg_learner *learner, const update *now, kg_real unknown)
 {
     kg_real rejected = get(learner, REJECTED);
     kg_real usual = add(now->spread, KG_REAL_HALF);
@@ -344,9 +389,10 @@ KG_NOINLINE int signal_is_over(const kg_learner *learner, const update *now, kg_
     follow(learner, DEPARTURE, minus(minus(now->z, now->profile), get(learner, MEAN)),
            times(ratio(usual, noise), RECENT_RATE));
     kg_real scale = ratio(ONE, kg_real_sqrt(size_of(times(noise, whole(now->gap)))));
-    int over = is_over(learner, 0, times(now->error, scale), times(rejected, scale), now->grain);
-    over |= is_over(learner, 1, get(learner, DEPARTURE), 0, now->grain);
-    return over | is_over(learner, 2, add(now->z, effect), rejected, now->grain);
+    int young = !less(whole(learner->network->period + EVENT_STEPS), get(learner, COUNT));
+    int sudden = is_over(learner, 0, times(now->error, scale), times(rejected, scale), now->grain, young);
+    sudden |= is_record(learner, add(now->z, now->effect), rejected, now->grain, young);
+    return alarm_flag(learner, sudden, is_over(learner, 1, get(learner, DEPARTURE), 0, now->grain, young));
 }
 
 KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real exposure)
@@ -356,7 +402,7 @@ KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real expo
     uint32_t step = learner->network->step, reach = 2 * learner->longest;
     int is_new = step >= learner->learns_from;
     kg_learner_seek(learner, &now.moment, step);
-    kg_real effect = kg_learner_effect(learner, &now.moment, 0, effects, &unknown);
+    kg_real effect = now.effect = kg_learner_effect(learner, &now.moment, 0, effects, &unknown);
     now.z = times(minus(ratio(reading, exposure), constant(learner, ORIGIN)), constant(learner, SCALE));
     now.z = minus(learner->root ? kg_real_sqrt(now.z) : now.z, effect);
     now.grain = times(size_of(add(now.z, effect)), PRECISION);
@@ -364,11 +410,13 @@ KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real expo
     kg_real residual = minus(now.z, now.profile);
     int repeated = note_reading(learner, reading, minus(residual, get(learner, LEVEL)));
     if (kg_learner_is_stuck(learner)) {
-        return KG_NETWORK_STUCK | alarm_flag(learner, 1);
+        return KG_NETWORK_STUCK | alarm_flag(learner, 1, 0);
     }
     if (!get(learner, COUNT)) {
         put(learner, LEVEL, residual);
         put(learner, MEAN, residual);
+        put(learner, RECORDS_AT + LOWEST, add(now.z, effect));
+        put(learner, RECORDS_AT + HIGHEST, add(now.z, effect));
     }
     increase(learner, COUNT, is_new ? ONE : 0);
     now.gap = step - learner->last;
@@ -385,7 +433,7 @@ KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real expo
     increase(learner, LEVEL_LAG, times(residual, slower(learner, 0)));
     if (is_new) {
         learn_profile(learner, &now.moment, residual, times(now.weight, constant(learner, BIN_SHARE)));
-        learn_gains(learner, effects, residual);
+        learn_gains(learner, effects, add(residual, now.error));
     }
     kg_learner_extend(path, now.change, now.profile, rate_of(learner, 0));
     if (restarted) {
@@ -397,8 +445,7 @@ KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real expo
     if (is_new) {
         run_trials(learner, &now);
     }
-    int flags = alarm_flag(learner, signal_is_over(learner, &now, effect, unknown));
-    return flags | (less(now.weight, KG_REAL_HALF) ? KG_NETWORK_DOUBTED : 0);
+    return watch_signals(learner, &now, unknown) | (less(now.weight, GLITCH_WEIGHT) ? KG_NETWORK_DOUBTED : 0);
 }
 
 int kg_learner_observe(kg_network *network, uint64_t *state, uint32_t sensor, kg_real reading,

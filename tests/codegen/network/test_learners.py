@@ -33,7 +33,7 @@ def rows():
     rng, hours = np.random.default_rng(0), np.arange(24 * 20)
     celsius = np.round(20 + 5 * np.sin(hours / 3.82) + 4 * np.sin(hours / 31), 1)
     watts = np.rint(30 * np.maximum(celsius - 20, 0) + rng.poisson(40, len(hours)))
-    watts[-30] += 400
+    watts[-100] += 400  # before the days of record heat, which are events too
     celsius[-60:-55] = np.nan
     times = pd.date_range("2025-03-03", periods=len(hours), freq="h")
     return pd.DataFrame({"time": times, "watts": watts, "celsius": celsius})
@@ -56,7 +56,7 @@ def test_a_node_forecasts_and_raises_alarms_as_the_model_does(
         assert cli("forecast", *given, later, "--ahead", 3, "-o", tmp_path / "f.csv").status == 0
         found.append(pd.read_csv(tmp_path / "f.csv"))
     np.testing.assert_allclose(found[1]["mean"], found[0]["mean"], atol=0.5)
-    assert found[0]["alarm"].equals(found[1]["alarm"]) and found[0]["alarm"][144 - 30]
+    assert found[0]["alarm"].equals(found[1]["alarm"]) and found[0]["alarm"][144 - 100]
     assert cli("export", model, "-o", tmp_path / "m", "--json").json["state_bytes"] <= 2048
 
 

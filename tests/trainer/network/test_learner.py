@@ -1,6 +1,7 @@
 """The forecaster that keeps learning: inputs, other shapes of series, limits, doubt, the alarm."""
 
 import logging
+import os
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from scipy.signal import lfilter
 
 from kriglet import CountModel, InputError, SpaceTimeModel, load
 from kriglet.trainer.core.scores import rmse
-from kriglet.trainer.network.learner import layout, steps
+from kriglet.trainer.network.learner import layout, regressions, tables
 
 DAYS, TRAINING = 42, 28 * 24
 HOURS = np.arange(DAYS * 24)
@@ -60,10 +61,6 @@ SHAPES = {
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("split", [20, 100, TRAINING])
 def test_ordinary_series_are_forecast_near_the_best_baseline_with_no_fault(shape, split, caplog):
-    if (shape, split) == ("tide", 20):
-        pytest.xfail(
-            "30 % behind: least squares is exact at once, and the learner's sweeps are not"
-        )
     rows = table(y := SHAPES[shape](np.random.default_rng(1)))
     model = SpaceTimeModel().fit(rows[:split])
     for ahead in (1, 6) if split == TRAINING else (1,):
@@ -90,6 +87,36 @@ def test_weeks_of_zeros_between_rare_events_are_no_fault(family, caplog):
     near, far = (forecast(model, rows[1200:], ahead) for ahead in (1, 6))
     assert "dead" not in caplog.text
     assert covered(near) > 0.9 and far["mean"].max() < 19
+
+
+def test_the_pooled_forecaster_does_not_call_dry_days_dead(caplog):
+    for rows in snow_hours(), table(SHAPES["rain"](np.random.default_rng(0))):
+        half = len(rows) // 2
+        SpaceTimeModel(forecaster="pooled").fit(rows[:half]).forecast(rows[half:])
+    assert "dead" not in caplog.text
+
+
+def test_intervals_reach_zero_for_a_lamp_that_is_mostly_off():
+    rng, hours = np.random.default_rng(0), np.arange(1920) / 20
+    on, off = (rng.normal(hour, 0.5, 4).repeat(480) for hour in (8, 18))
+    lit = (on < hours % 24) & (hours % 24 < off)
+    y = lit * (450 + lfilter([8], [1, -0.95], rng.standard_normal(len(hours)))).round()
+    rows = pd.DataFrame({"time": pd.date_range("2025-03-03", periods=1920, freq="3min"), "y": y})
+    assert covered(forecast(SpaceTimeModel().fit(rows[:1440]), rows[1440:])) > 0.9
+
+
+def test_intervals_that_hold_too_few_readings_are_warned_of(caplog):
+    y = noise(np.random.default_rng(0)) * np.where(len(HOURS) - 240 > HOURS, 1, 20)
+    CountModel(forecaster="paper", iterations=0).evaluate(table(np.rint(300 + 4 * y)), test_days=10)
+    assert "intervals held only" in caplog.text
+
+
+def test_a_weekend_that_training_never_saw_costs_little():
+    peaks = sum(np.exp(-((HOURS % 24 - hour) ** 2) / 4) for hour in (8, 17))
+    rates = 6 + np.where(HOURS // 24 % 7 >= 5, 100 * np.maximum(DAY, 0), 180 * peaks)
+    rows = table(np.random.default_rng(0).poisson(rates))
+    found = forecast(CountModel(iterations=0).fit(rows[:48]), rows[48:])
+    assert rmse(found["y"], found["mean"]) < 1.45 * np.sqrt(rates.mean())
 
 
 def test_evaluation_gives_one_rmse_and_a_finite_density_when_a_dead_sensor_recovers():
@@ -240,17 +267,44 @@ def test_a_spike_and_a_slow_departure_each_raise_one_alarm(event):
     assert alarms[start] == (event == "spike")
 
 
-def test_the_weights_reach_the_ridge_regressions():
+def test_a_new_record_raises_the_alarm_after_a_larger_jump_within_the_range():
+    y = 20 + 8 * DAY + noise(np.random.default_rng(0))
+    y[[2, 194, 386, 578]] += 14  # at night
+    y[TRAINING + 86] = y.max() + 3
+    alarms = forecast(SpaceTimeModel().fit(table(y)[:TRAINING]), table(y)[TRAINING:])["alarm"]
+    assert alarms[86]
+
+
+def test_an_untrained_forecaster_does_not_overshoot_after_a_downpour():
+    rng = np.random.default_rng(0)
+    rain = SHAPES["rain"](rng) / 4
+    rain[900] = 60
+    rows = table(rng.poisson((300 + 100 * DAY) * np.exp(-2 * rain)), rain=rain)
+    found = forecast(CountModel(step="1h", inputs=["rain"]).fit(untrained=["y"]), rows)
+    assert found["mean"][900:].max() < 600
+
+
+def test_the_weights_are_those_of_weighted_ridge_regression_after_every_reading():
     rng, state = np.random.default_rng(0), np.zeros(layout.EFFECTS_AT)
-    constants, design = np.zeros(layout.CURVES_AT), rng.standard_normal((600, layout.FEATURES))
-    targets = design @ rng.standard_normal(layout.FEATURES) + rng.standard_normal(600)
-    state[layout.COUNT], state[layout.SCORES_AT + layout.VARIANCE] = 1e12, 1
-    for x, y in zip(design, targets, strict=True):
-        steps._learn_weights(constants, state, x, y, 1.0)
-    for _ in range(30):
-        steps._learn_weights(constants, state, design[0], 0.0, 0.0)
-    exact = np.linalg.solve(design.T @ design + 5 * np.eye(layout.FEATURES), design.T @ targets)
-    np.testing.assert_allclose(state[layout.WEIGHTS_AT : layout.MOMENTS_AT], exact, atol=1e-6)
+    constants, size = np.zeros(layout.CURVES_AT), layout.FEATURES
+    rows, weights = rng.standard_normal((40, size + 1)).cumsum(axis=1), rng.random(40)
+    state[layout.SCORES_AT + layout.VARIANCE] = 3
+    ridge = np.diag(np.where(np.arange(size) == layout.CONSTANT_FEATURE, 5, 1.5))
+    for n in range(1, len(rows) + 1):
+        regressions.learn_weights(constants, state, rows[n - 1].copy(), weights[n - 1])
+        gram = rows[:n].T @ (rows[:n] * weights[:n, None])
+        exact = np.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1])
+        np.testing.assert_allclose(state[layout.WEIGHTS_AT : layout.FACTOR_AT], exact, atol=1e-9)
+
+
+def test_compiled_code_is_dropped_when_any_source_is_newer(tmp_path):
+    (tmp_path / "__pycache__").mkdir()
+    names = "a.py", "__pycache__/a.stale.nbi", "b.py", "__pycache__/a.fresh.nbi"
+    for age, name in enumerate(names):
+        (tmp_path / name).touch()
+        os.utime(tmp_path / name, (age, age))
+    tables._drop_stale_code(tmp_path)
+    assert [path.name for path in tmp_path.glob("*/*.nbi")] == ["a.fresh.nbi"]
 
 
 def test_the_papers_forecast_follows_its_fit_and_has_no_alarm(tmp_path):

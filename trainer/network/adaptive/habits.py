@@ -35,7 +35,7 @@ def fit_habits(
     size = 1 if proportional else np.nanmax(abs(values))
     habits["unit"] = np.maximum(_units((values - usual) / width, size), 10 * grains)
     habits["centre"] = usual.mean(axis=0) if proportional else np.median(usual, axis=0)
-    habits["repeat"], habits["repeat_at_bound"] = 1 / screening.patience
+    habits["repeat"] = habits["repeat_at_bound"] = 1 / NEVER
     habits["swing"], habits["band"], habits["doubt"] = 1, NEVER, 1
     memory = max(2.0 * period, 48.0)
     rules = Rules(
@@ -67,6 +67,12 @@ def fit_habits(
         rules = rules._replace(
             wild=max(wild, 0.8 * proportional / float(np.median(habits["unit"])))
         )
+    # The evidence of a repeat, as in `judge`. Runs that training believed are no fault.
+    far = base.clip(0) + habits["cushion"] if proportional else 3 * habits["unit"]
+    at_bound = np.isin(values, (rules.floor, rules.ceiling))
+    evidence = 1.0 - at_bound, at_bound * np.minimum(np.abs(values - base) / far, 1)
+    for name, weights in zip(("repeat", "repeat_at_bound"), evidence, strict=True):
+        habits[name] = 1 / np.maximum(screening.patience, 3 * _longest_run(values, weights) + 4)
     habits["noise"], habits["swing"] = _surprises(surprise, base, habits, proportional)
     habits["swing"] = np.maximum(habits["swing"], (grains / habits["unit"]) ** 2)
     strays = np.abs(figures[replay.SLOW])
@@ -94,6 +100,13 @@ def fit_habits(
     if not seen.all():
         habits[seen == 0] = untrained_habit(habits[seen > 0])
     return rules, habits, trace
+
+
+def _longest_run(values: FloatArray, weights: Any) -> FloatArray:
+    """For each column, the largest sum of the weights of consecutive repeats."""
+    repeats = values[1:] == values[:-1]
+    totals = np.cumsum(np.where(repeats, weights[1:], 0), axis=0)
+    return np.asarray((totals - np.maximum.accumulate(totals * ~repeats)).max(axis=0, initial=0))
 
 
 def _units(residuals: FloatArray, size: float) -> FloatArray:

@@ -17,9 +17,7 @@ from kriglet.trainer.network.pooled import FOLDS
 _QUANTILES = (0, 0.15, 0.4, 0.65, 0.85, 0.95, 1)  # Closer at the top, where cooling and rain are.
 # On the plain hinges, and on those that vary through the day. Blocks of time choose the pair.
 _RIDGES = [(a, b) for a in (1e9, 300, 30, 3, 0.3) for b in (1e9, 300, 30, 3) if b >= a]
-# The share of an error that is left a step later. With 0, a shower's whole effect is put in its
-# own step, which spoils the next forecast; with 0.8, the scoreboard is worse a day ahead.
-_CARRIED = 0.5
+_AUTOCORRELATIONS = (0, 0.25, 0.5, 0.75, 0.9)  # of the errors; chosen with the ridges
 _WAVES = np.array([[1, 1, 1, 1], [0.5, 0, -0.5, 0], [0, 0.5, 0, -0.5]])  # by part of the day
 
 
@@ -48,7 +46,7 @@ class EffectDesign:
         weights = np.zeros(self._columns.shape[1])
         if used.sum() >= 2 * FOLDS:
             both = np.column_stack([self._columns, z])[used]
-            weights = _ridge(_whitened(_anomalies(both, cells[used], level_rate)))
+            weights = _ridge(_anomalies(both, cells[used], level_rate))
         effect = self._columns @ weights
         centre = effect[self.known].mean()
         by_curve = weights.reshape(len(_WAVES), len(self._knots), -1)
@@ -86,22 +84,26 @@ def _anomalies(columns: FloatArray, cells: IntArray, level_rate: float) -> Float
     return np.asarray(columns - level)
 
 
-def _whitened(columns: FloatArray) -> FloatArray:
-    """For errors that are autocorrelated, as an AR(1) (the Cochrane–Orcutt transform)."""
-    return np.asarray((columns[1:] - _CARRIED * columns[:-1]) / np.sqrt(1 - _CARRIED**2))
-
-
 def _ridge(both: FloatArray) -> FloatArray:
-    """The weights of all columns but the last, which is the target."""
-    grams = np.array([block.T @ block for block in np.array_split(both, FOLDS)])
-    whole, plain = grams.sum(axis=0), (both.shape[1] - 1) // len(_WAVES)
+    """The weights of all columns but the last, which is the target.
 
-    def solved(gram: FloatArray, ridges: tuple[float, float]) -> FloatArray:
-        penalty = np.diag(np.where(np.arange(both.shape[1] - 1) < plain, *ridges))
-        return np.linalg.solve(gram[..., :-1, :-1] + penalty, gram[..., :-1, -1:])
-
-    def loss(ridges: tuple[float, float]) -> float:
-        misses = np.concatenate([solved(whole - grams, ridges), -np.ones((FOLDS, 1, 1))], axis=1)
-        return float((misses.mT @ grams @ misses).sum())
-
-    return solved(whole, min(_RIDGES, key=loss))[:, 0]
+    The errors are taken as an AR(1), so the rows are whitened: (rowₜ − ρ rowₜ₋₁) / √(1 − ρ²). A
+    large ρ fits the next step, and a small one the next day. So ρ and the ridges are those that
+    give the least product of two variances in held-out blocks of time: that of the error, and that
+    of what the error before it leaves unexplained.
+    """
+    size = both.shape[1]
+    blocks = np.array_split(np.hstack([both[1:], both[:-1]]), FOLDS)
+    grams = np.array([block.T @ block for block in blocks])
+    now, across, before = grams[:, :size, :size], grams[:, :size, size:], grams[:, size:, size:]
+    is_plain, fits = np.arange(size - 1) < (size - 1) // len(_WAVES), []
+    for rho in _AUTOCORRELATIONS:
+        own = (now - rho * (across + across.mT) + rho**2 * before) / (1 - rho**2)
+        others = own.sum(axis=0) - np.r_[own, 0 * own[:1]]  # without each block, and then with all
+        for ridges in _RIDGES:
+            penalty = np.diag(np.where(is_plain, *ridges))
+            weights = np.linalg.solve(others[:, :-1, :-1] + penalty, others[:, :-1, -1:])
+            misses = np.concatenate([weights[:-1], -np.ones((FOLDS, 1, 1))], axis=1)
+            variance, covariance = ((misses.mT @ gram @ misses).sum() for gram in (now, across))
+            fits.append((variance**2 - covariance**2, weights[-1, :, 0]))
+    return np.asarray(min(fits, key=lambda fit: fit[0])[1])

@@ -12,7 +12,7 @@ from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.network.faults import Screening
 from kriglet.trainer.network.forecast import Schedule
 from kriglet.trainer.network.learner import layout as at
-from kriglet.trainer.network.learner import steps
+from kriglet.trainer.network.learner.baseline import PROFILE_DAYS
 from kriglet.trainer.network.learner.effects import EffectDesign
 from kriglet.trainer.network.learner.learner import (
     PROFILE_AT_MEAN,
@@ -22,12 +22,14 @@ from kriglet.trainer.network.learner.learner import (
     parts_of,
     smoothed,
 )
+from kriglet.trainer.network.learner.regressions import direct_row, horizon
+from kriglet.trainer.network.learner.scalars import ratio
+from kriglet.trainer.network.learner.tables import replay
 from kriglet.trainer.network.profile import FOLDS, fit_profile
 
 _MOST_SCORED = 20_000  # origins, over all sensors, whose forecasts set the blends
 _FEWEST_EXAMPLES = 20
-_MOST_REFUSED = 0.2  # of the readings. With 0, the scoreboard's rain is 2 % worse at 3 hours.
-_DIRECT_RIDGE = 30  # error variances for each step ahead, since the errors of n steps overlap
+_DIRECT_RIDGE = 10  # error variances for each step ahead, since the errors of n steps overlap
 _MEAN, _SPREAD, _ITERATED = range(at.PATH, at.PATH + 3)  # in a trace
 
 
@@ -43,8 +45,8 @@ def fit_learners(
 
     origin: the reading whose root is 0; None if z is no root.
     """
-    longest = steps.horizon(clock.period, at.HORIZONS - 1)
-    shape = blank.shape._replace(rows=steps.direct_row(clock.period, longest) + 1)
+    longest = horizon(clock.period, at.HORIZONS - 1)
+    shape = blank.shape._replace(rows=direct_row(clock.period, longest) + 1)
     extra = shape.constants_size - blank.shape.constants_size
     learners = Learners(shape, np.pad(blank.constants, ((0, 0), (0, extra))), blank.states.copy())
     constants, states = learners.constants, learners.states
@@ -75,11 +77,10 @@ def fit_learners(
     bins = day_types * at.BINS + slots * min(clock.period, at.BINS) // clock.period
     days = np.zeros((2 * at.BINS, len(counts)))
     np.add.at(days, bins, ~np.isnan(z) * constants[:, at.BIN_SHARE])
-    states[:, at.DAYS_AT : at.SPREADS_AT] = np.minimum(days.T, steps.PROFILE_DAYS)
+    states[:, at.DAYS_AT : at.SPREADS_AT] = np.minimum(days.T, PROFILE_DAYS)
     states[:, at.FLOOR], states[:, at.CEILING] = np.clip(
         screening.limits, -at.NO_LIMIT, at.NO_LIMIT
     )
-    states[:, at.RESTING] = np.minimum(screening.resting, at.NO_LIMIT)
 
     rest = sum(shape.rest_days << k * clock.week for k in range(FOLDS))
     folded = shape._replace(week=FOLDS * clock.week, rest_days=rest)
@@ -90,12 +91,9 @@ def fit_learners(
             own = np.r_[constants[j, : -profiles.shape[1]], unseen[j]]
             series = np.zeros((len(z), 5))
             series[:, 0], series[:, 1] = schedule.values[:, j], schedule.exposure[:, j]
-            states[j, at.LONGEST_RUN] = (screening.patience[0, j] - 4) / 3
+            states[j, at.LONGEST_RUN] = (screening.patience[j] - 4) / 3
             given_rows = weekdays, first, series, inputs
             states[j], trace = _replayed(folded, own, states[j], given_rows, stride)
-            trace[: np.flatnonzero(~np.isnan(z[:, j]))[counts[j] // 10]] = (
-                np.nan
-            )  # while it settled
             direct[j] = _fit_direct(clock.period, shape.rows, trace).ravel()
             _set_scores(clock.period, direct[j].reshape(shape.rows, -1), trace, states[j], stride)
             advance(1)
@@ -120,22 +118,26 @@ def with_pooled_share(learners: Learners, share: float) -> Learners:
 def _replayed(
     shape: at.Shape, constants: FloatArray, start: FloatArray, rows: tuple[Any, ...], stride: int
 ) -> tuple[FloatArray, FloatArray]:
-    """One learner's state after the training rows, and its trace. rows: as for `steps.replay`.
+    """One learner's state after the training rows, and its trace. rows: as for `replay`.
 
-    Screening has taken out the dead and stuck spells, so a run that is left is the sensor's nature,
-    as weeks without snow are. A learner learns nothing from a run that it takes for a fault, not
-    even to expect it. One that loses many readings so starts again, until it is patient enough.
+    They have been screened, so it believes them all, and learns how long the sensor may rest.
     """
-    start, count = start.copy(), len(rows[-1])
-    allowed = _MOST_REFUSED * constants[at.TRAINED_COUNT]
-    while True:
-        state, flags = start.copy(), np.zeros(count, int)
-        trace = np.full((count, _ITERATED + at.HORIZONS), np.nan)
-        unasked = np.empty(0, np.int64), np.empty((0, 5))
-        steps.replay(shape, constants, state, *rows, *unasked, flags, trace, stride)
-        if np.count_nonzero(flags & at.STUCK) <= allowed:
-            return state, trace
-        start[at.LONGEST_RUN], allowed = 2 * start[at.LONGEST_RUN] + 1, 0
+    state, constants, count = start.copy(), constants.copy(), len(rows[-1])
+    trace = np.full((count, _ITERATED + at.HORIZONS), np.nan)
+    unasked = np.empty(0, np.int64), np.empty((0, 5))
+    constants[at.INVERSE_FREEDOM] = 0
+    replay(shape, constants, state, *rows, *unasked, np.zeros(count, int), trace, stride)
+    state[at.LONGEST_RUN] = max(state[at.LONGEST_RUN], state[at.REPEATS])
+
+    # MEAN has followed the first days, whose error a regression would learn as a bias. With
+    # hindsight, it starts from the mean over its whole memory.
+    seen, rate = ~np.isnan(trace[:, at.VALUE]), constants[at.LEVEL_RATE] / 16
+    residuals = (trace[:, at.VALUE] - trace[:, at.PROFILE])[seen]
+    first = residuals[: round(1 / rate)].mean()
+    trace[seen, _MEAN] = first + scipy.signal.lfilter([rate], [1, rate - 1], residuals - first)
+    state[at.MEAN] = trace[seen, _MEAN][-1]
+    trace[: np.flatnonzero(seen)[len(residuals) // 10]] = np.nan  # while it settled
+    return state, trace
 
 
 def _trend(z: FloatArray, window: int) -> FloatArray:
@@ -158,7 +160,7 @@ def _trend(z: FloatArray, window: int) -> FloatArray:
 
 
 def _design(trace: FloatArray, ahead: int) -> FloatArray:
-    """(rows − ahead, DIRECT_WEIGHTS) what `steps._direct_from` and `_direct_to` weigh."""
+    """(rows − ahead, DIRECT_WEIGHTS) what `direct_from` and `direct_to` weigh."""
     path, target = trace[:-ahead].T, trace[ahead:].T
     residual = path[at.VALUE] - path[at.PROFILE]
     columns = [-path[at.PROFILE], path[at.PROFILE_CHANGE], residual - path[at.FAST]]
@@ -167,12 +169,15 @@ def _design(trace: FloatArray, ahead: int) -> FloatArray:
 
 
 def _fit_direct(period: int, rows: int, trace: FloatArray) -> FloatArray:
-    """(rows, DIRECT_WEIGHTS) ridge regressions of the change, about the profile at its mean."""
+    """(rows, DIRECT_WEIGHTS) ridge regressions of the change, about the profile at its mean.
+
+    They have no constant: from a few weeks it is mostly noise, and the autoregression has one.
+    """
     weights = np.tile(PROFILE_AT_MEAN, (rows, 1))
-    longest = steps.horizon(period, at.HORIZONS - 1)
+    longest = horizon(period, at.HORIZONS - 1)
     horizons = np.arange(1, longest + 1)
-    which = np.array([steps.direct_row(period, ahead) for ahead in horizons.tolist()])
-    free = np.arange(at.DIRECT_WEIGHTS) == 4  # the constant
+    which = np.array([direct_row(period, ahead) for ahead in horizons.tolist()])
+    fitted = np.arange(at.DIRECT_WEIGHTS) != at.CONSTANT_FEATURE
     for row in range(rows):
         ahead = longest if row == rows - 1 else int(horizons[which == row].mean())
         design = _design(trace, ahead)
@@ -180,12 +185,12 @@ def _fit_direct(period: int, rows: int, trace: FloatArray) -> FloatArray:
         used = ~np.isnan(targets)
         if used.sum() < max(_FEWEST_EXAMPLES, 2 * ahead):
             continue
-        design, targets = design[used], targets[used]
+        design, targets = design[used][:, fitted], targets[used]
         gram, moments = design.T @ design, design.T @ targets
-        least = np.eye(len(gram)) * (1e-12 * np.trace(gram))
+        least = np.eye(len(gram)) * (1e-12 * (np.trace(gram) or 1))
         variance = np.mean((targets - design @ np.linalg.solve(gram + least, moments)) ** 2)
-        penalty = np.diag(~free * (_DIRECT_RIDGE * ahead * variance))
-        weights[row] += np.linalg.solve(gram + least + penalty, moments)
+        penalty = np.eye(len(gram)) * (_DIRECT_RIDGE * ahead * variance)
+        weights[row, fitted] += np.linalg.solve(gram + least + penalty, moments)
     return weights
 
 
@@ -194,19 +199,23 @@ def _set_scores(
 ) -> None:
     """From every origin of the trace: a learner's own trials are fewer, and lacked `direct`."""
     for k in range(at.HORIZONS):
-        ahead, scores = steps.horizon(period, k), state[at.SCORES_AT + k * at.SCORE :]
+        ahead, scores = horizon(period, k), state[at.SCORES_AT + k * at.SCORE :]
         last, truth = trace[:-ahead, at.VALUE], trace[ahead:, at.VALUE]
         forecast = trace[:-ahead, _ITERATED + k]
         used = ~np.isnan(forecast + truth)
         if used.sum() < _FEWEST_EXAMPLES:
             continue
-        regressed = last + _design(trace, ahead) @ direct[steps.direct_row(period, ahead)]
+        regressed = last + _design(trace, ahead) @ direct[direct_row(period, ahead)]
         for blend, other in ((at.TO_DIRECT, regressed), (at.TO_LAST, last)):
             gap = other - forecast
             sums = np.mean(gap[used] ** 2), np.mean((gap * (truth - forecast))[used])
             scores[blend : blend + 2] = sums
-            forecast = forecast + gap * np.clip(steps.ratio(sums[1], sums[0]), 0, 1)
+            if blend == at.TO_LAST:  # Its share starts a standard error lower: few days decide it.
+                noise = np.mean((truth - forecast)[used] ** 2) * ahead / (stride * used.sum())
+                scores[blend + 1] = max(sums[1] - np.sqrt(sums[0] * noise), 0)
+            forecast = forecast + gap * np.clip(ratio(sums[1], sums[0]), 0, 1)
         squares = ((truth - forecast) ** 2 / trace[ahead:, _SPREAD])[used]
         scores[at.SCORED] = used.sum() * min(stride / ahead, 1)
-        # Errors within training are smaller than new ones, by about the weights over the examples.
-        scores[at.VARIANCE] = squares.mean() * (1 + min(at.DIRECT_WEIGHTS / scores[at.SCORED], 2))
+        # With p weights and n examples, new errors are 1 + 2 p / n times training's (Mallows).
+        optimism = min(2 * at.DIRECT_WEIGHTS / scores[at.SCORED], 3)
+        scores[at.VARIANCE] = squares.mean() * (1 + optimism)

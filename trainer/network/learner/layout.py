@@ -1,19 +1,21 @@
 """Where each number of a learner lies. kg_network_learner.h has the same names.
 
 A learner is two flat arrays: its constants, which a node keeps in flash, and its state. Unless a
-comment says otherwise, a number is on the learner's own scale z; see `steps.transform`.
+comment says otherwise, a number is on the learner's own scale z; see `baseline.transform`.
 """
 
 from typing import NamedTuple
 
 LAGS = 5  # of the change from step to step: enough for a tide of two constituents
 FEATURES = 5 + LAGS  # of the autoregression
+CONSTANT_FEATURE = 4  # the one that is always 1
 DIRECT_WEIGHTS = FEATURES + 2  # Also the level less its mean, and the profile at the target.
 EVERY_HORIZON = 24  # Up to here each horizon has its own direct regression.
 BINS = 24  # of a day
 HORIZONS, TRIALS, SIGNALS = 6, 3, 3
 MAX_INPUTS, KNOTS, DAY_PARTS = 8, 7, 4
 NO_LIMIT = 2.0**100
+PRECISION = 2.0**-20  # Under this share of a value, a node's differences are rounding.
 
 DOUBTED, STUCK, ALARM, CONFIRMED = 8, 16, 32, 64  # flags in the status of a reading
 
@@ -30,8 +32,9 @@ TRIAL = DIRECT + 2
 TO_DIRECT, TO_LAST, VARIANCE, SCORED = 0, 2, 4, 5
 SCORE = 6
 # Of an alarm signal: its running mean and variance, and its lasting and its passing threshold.
+# The last signal keeps the record low and high in place of the first two.
 SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK = range(4)
-SIGNAL = 4
+LOWEST, HIGHEST, SIGNAL = SIGNAL_MEAN, SIGNAL_VARIANCE, 4
 # Of an input's effect.
 GAIN, EFFECT_MEAN, EFFECT_VARIANCE = range(3)
 EFFECT = 3
@@ -57,16 +60,16 @@ INPUT = 3
     LONGEST_RUN,  # the most such evidence that a working sensor has given
     RESTING,  # the value of that run, such as a thermostat's setting at night
     DEPARTURE,  # a running mean of the residual about MEAN
-    TURN,  # 0, 1 or 2: the third of the weights that the next reading revises
+    LAST_EFFECT,  # of the inputs, at the last reading
     QUIET,  # readings since a signal was over its threshold
 ) = range(PATH, PATH + 18)
 SIGNALS_AT = QUIET + 1
 TRIALS_AT = SIGNALS_AT + SIGNALS * SIGNAL
 SCORES_AT = TRIALS_AT + TRIALS * TRIAL
-WEIGHTS_AT = SCORES_AT + HORIZONS * SCORE
-MOMENTS_AT = WEIGHTS_AT + FEATURES  # Σ x y
-GRAM_AT = MOMENTS_AT + FEATURES  # Σ x xᵀ, the lower triangle by rows
-CORRECTIONS_AT = GRAM_AT + FEATURES * (FEATURES + 1) // 2  # to the profile: workdays, days of rest
+TO_HELD_AT = SCORES_AT + HORIZONS * SCORE  # the sums of the blend with unchanged inputs
+WEIGHTS_AT = TO_HELD_AT + 2
+FACTOR_AT = WEIGHTS_AT + FEATURES  # by rows i: Dᵢ, then Rᵢⱼ for j > i, then θᵢ
+CORRECTIONS_AT = FACTOR_AT + FEATURES * (FEATURES + 3) // 2  # of workdays, then of days of rest
 DAYS_AT = CORRECTIONS_AT + 2 * BINS  # the days that each correction has seen
 SPREADS_AT = DAYS_AT + 2 * BINS  # the relative variance in each bin
 EFFECTS_AT = SPREADS_AT + BINS

@@ -14,8 +14,12 @@ from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.network.faults import FREEDOM
 from kriglet.trainer.network.forecast import Schedule
 from kriglet.trainer.network.learner import layout as at
-from kriglet.trainer.network.learner import steps
 from kriglet.trainer.network.learner.layout import Shape
+from kriglet.trainer.network.learner.regressions import horizon
+from kriglet.trainer.network.learner.tables import replay, smooth_inputs
+
+# Of the range, at one false alarm a month. With half of it, benchmarks/alarms.py has 4 more.
+_RECORD_MARGIN = 0.04
 
 
 class Answers(NamedTuple):
@@ -54,7 +58,8 @@ class Learners:
         state[at.LONGEST_RUN] = max(shape.period, 24) / 2
         # The thresholds start where normal errors would put them.
         tail = min(1 / (2 * at.SIGNALS * alarm_steps), 0.1)
-        thresholds = -NormalDist().inv_cdf(tail) * np.array([1, 0.75, 0.5])
+        score, months = -NormalDist().inv_cdf(tail), alarm_steps / (30 * max(shape.period, 24))
+        thresholds = score, 0.75 * score, _RECORD_MARGIN * math.sqrt(months)
         state[at.SIGNALS_AT + at.THRESHOLD : at.TRIALS_AT : at.SIGNAL] = thresholds
         return cls(shape, np.tile(constants, (sensors, 1)), np.tile(state, (sensors, 1)))
 
@@ -87,7 +92,7 @@ class Learners:
                 [a[:, j] for a in (schedule.values, schedule.exposure, *pooled)]
             )
             own = shape, self.constants[j].copy(), self.states[j].copy(), weekdays, first
-            steps.replay(*own, series, inputs, latest, found[j], flags[j], np.empty((0, 0)), 1)
+            replay(*own, series, inputs, latest, found[j], flags[j], np.empty((0, 0)), 1)
         mean, variance, floor, ceiling, held = found.T
         return Answers(mean, variance, held, floor, ceiling, flags.T)
 
@@ -137,7 +142,7 @@ def calendar(clock: Clock, numbers: IntArray, folds: int) -> tuple[IntArray, int
 
     With several folds, each fold of days has a week of its own in the profile.
     """
-    beyond = steps.horizon(clock.period, at.HORIZONS - 1)
+    beyond = horizon(clock.period, at.HORIZONS - 1)
     days = np.arange(numbers[0] // clock.period, (numbers[-1] + beyond) // clock.period + 1)
     weekdays = clock.weekday(days * clock.period) + clock.week * (days % folds)
     return weekdays.astype(np.int64), int(numbers[0] % clock.period)
@@ -149,7 +154,7 @@ def smoothed(schedule: Schedule, shape: Shape) -> FloatArray:
     if not shape.inputs:
         return np.zeros((rows, 0))
     given = np.full((rows, shape.inputs), np.nan) if given is None else given
-    return np.asarray(steps.smooth_inputs(np.array(given, float, order="C")))
+    return np.asarray(smooth_inputs(np.array(given, float, order="C")))
 
 
 def rest_days(clock: Clock, types: IntArray, seen_all: bool) -> int:

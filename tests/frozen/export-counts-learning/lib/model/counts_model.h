@@ -24,8 +24,8 @@ extern "C" {
 #endif
 #endif
 
-#define COUNTS_MODEL_ID 0x0ccecddc38bc0b8aull
-#define COUNTS_BLOB_WORDS 3008u
+#define COUNTS_MODEL_ID 0x543e8419fef90ff6ull
+#define COUNTS_BLOB_WORDS 3010u
 
 /* The model itself. On an ESP8266 it stays in flash: read it only as whole words. */
 extern const uint32_t counts_blob[COUNTS_BLOB_WORDS] KG_SYMBOL("kg_user_counts_blob");
@@ -44,9 +44,9 @@ int counts_open(kg_model *model) KG_SYMBOL("kg_user_counts_open");
 #define COUNTS_TIME(value) ((kg_value)(value))
 #define COUNTS_STEP ((kg_value)3600)
 
-/* All that the model remembers: 1488 bytes with no pointer. All zeros is a fresh start. */
+/* All that the model remembers: 1496 bytes with no pointer. All zeros is a fresh start. */
 typedef struct {
-    uint64_t words[186];
+    uint64_t words[187];
 } counts_state;
 
 /* Forgets everything. */

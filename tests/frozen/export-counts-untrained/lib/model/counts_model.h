@@ -24,8 +24,8 @@ extern "C" {
 #endif
 #endif
 
-#define COUNTS_MODEL_ID 0x380f1a17fd36dda7ull
-#define COUNTS_BLOB_WORDS 456u
+#define COUNTS_MODEL_ID 0xf86bf7c822ed9b9dull
+#define COUNTS_BLOB_WORDS 458u
 
 /* The model itself. On an ESP8266 it stays in flash: read it only as whole words. */
 extern const uint32_t counts_blob[COUNTS_BLOB_WORDS] KG_SYMBOL("kg_user_counts_blob");
@@ -43,9 +43,9 @@ int counts_open(kg_model *model) KG_SYMBOL("kg_user_counts_open");
 #define COUNTS_TIME(value) ((kg_value)(value))
 #define COUNTS_STEP ((kg_value)7200)
 
-/* All that the model remembers: 1336 bytes with no pointer. All zeros is a fresh start. */
+/* All that the model remembers: 1344 bytes with no pointer. All zeros is a fresh start. */
 typedef struct {
-    uint64_t words[167];
+    uint64_t words[168];
 } counts_state;
 
 /* Forgets everything. */

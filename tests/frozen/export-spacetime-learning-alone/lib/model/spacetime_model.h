@@ -24,8 +24,8 @@ extern "C" {
 #endif
 #endif
 
-#define SPACETIME_MODEL_ID 0xa6925b97c13b95b7ull
-#define SPACETIME_BLOB_WORDS 2173u
+#define SPACETIME_MODEL_ID 0x2497195359f4bf53ull
+#define SPACETIME_BLOB_WORDS 2175u
 
 /* The model itself. On an ESP8266 it stays in flash: read it only as whole words. */
 extern const uint32_t spacetime_blob[SPACETIME_BLOB_WORDS] KG_SYMBOL("kg_user_spacetime_blob");
@@ -43,9 +43,9 @@ int spacetime_open(kg_model *model) KG_SYMBOL("kg_user_spacetime_open");
 #define SPACETIME_TIME(value) ((kg_value)(value))
 #define SPACETIME_STEP ((kg_value)3600)
 
-/* All that the model remembers: 1296 bytes with no pointer. All zeros is a fresh start. */
+/* All that the model remembers: 1304 bytes with no pointer. All zeros is a fresh start. */
 typedef struct {
-    uint64_t words[162];
+    uint64_t words[163];
 } spacetime_state;
 
 /* Forgets everything. */

@@ -24,8 +24,8 @@ extern "C" {
 #endif
 #endif
 
-#define SPACETIME_MODEL_ID 0xb0f4f4973c7e3502ull
-#define SPACETIME_BLOB_WORDS 10083u
+#define SPACETIME_MODEL_ID 0x89fa076bde03fd8dull
+#define SPACETIME_BLOB_WORDS 10087u
 
 /* The model itself. On an ESP8266 it stays in flash: read it only as whole words. */
 extern const uint32_t spacetime_blob[SPACETIME_BLOB_WORDS] KG_SYMBOL("kg_user_spacetime_blob");
@@ -45,9 +45,9 @@ int spacetime_open(kg_model *model) KG_SYMBOL("kg_user_spacetime_open");
 #define SPACETIME_TIME(value) ((kg_value)(value))
 #define SPACETIME_STEP ((kg_value)1800)
 
-/* All that the model remembers: 3064 bytes with no pointer. All zeros is a fresh start. */
+/* All that the model remembers: 3080 bytes with no pointer. All zeros is a fresh start. */
 typedef struct {
-    uint64_t words[383];
+    uint64_t words[385];
 } spacetime_state;
 
 /* Forgets everything. */

@@ -1,0 +1,64 @@
+"""The alarm: three signals, whose thresholds adapt to the rate of false alarms that was set."""
+
+from typing import Any
+
+from kriglet.trainer.core.jit import jitable
+from kriglet.trainer.network.learner import layout as at
+from kriglet.trainer.network.learner.layout import Shape
+from kriglet.trainer.network.learner.scalars import clip, follow, ratio
+
+EVENT_STEPS = 12  # Signals this close together are one event.
+RECORDS_AT = at.SIGNALS_AT + (at.SIGNALS - 1) * at.SIGNAL
+
+
+@jitable
+def _adapt_threshold(c: Any, s: Any, own: int, score: Any, starts_event: bool) -> Any:
+    """Each event raises a threshold by an eighth to a half. It decays by an eighth in the time that
+    the user set, times SIGNALS, so in the long run no more alarms come than were asked for."""
+    threshold = s[own + at.THRESHOLD]
+    if starts_event:
+        threshold = clip(score, threshold * 1.125, threshold * 1.5)
+    s[own + at.THRESHOLD] = threshold - threshold * c[at.ALARM_DECAY]
+    return threshold
+
+
+@jitable
+def is_over(c: Any, s: Any, k: int, believed: Any, rejected: Any, grain: Any, young: bool) -> Any:
+    """Whether a signal's standard score is over its threshold, and over its last event's peak.
+
+    The peak decays four times as fast. It keeps an event's aftermath from being a new event.
+    """
+    own, rate = at.SIGNALS_AT + k * at.SIGNAL, max(ratio(1, s[at.COUNT]), c[at.LEVEL_RATE] / 16)
+    before = believed - s[own + at.SIGNAL_MEAN]
+    follow(s, own + at.SIGNAL_MEAN, believed, rate)
+    after = believed - s[own + at.SIGNAL_MEAN]
+    follow(s, own + at.SIGNAL_VARIANCE, before * after, rate)
+    score = ratio(abs(after + rejected), abs(s[own + at.SIGNAL_VARIANCE]) ** 0.5 + grain)
+    peak, in_event = s[own + at.PEAK], s[at.QUIET] < EVENT_STEPS
+    over = score > max(s[own + at.THRESHOLD], peak)
+    threshold = _adapt_threshold(c, s, own, score, over and (young or not in_event))
+    if over and not young:
+        peak = min(score, threshold * 3)
+    s[own + at.PEAK] = peak - peak * c[at.ALARM_DECAY] * 4
+    # A slow departure is one event for as long as it stands out.
+    return (over or (k == 1 and score > 2 and in_event)) and not young
+
+
+@jitable
+def is_record(c: Any, s: Any, believed: Any, rejected: Any, grain: Any, young: bool) -> Any:
+    """Whether a reading passes the record low or high by over the threshold, as a share of their
+    range. Only what was believed sets a record, so a glitch does not hide later ones."""
+    low, high, value = s[RECORDS_AT + at.LOWEST], s[RECORDS_AT + at.HIGHEST], believed + rejected
+    s[RECORDS_AT + at.LOWEST], s[RECORDS_AT + at.HIGHEST] = min(low, believed), max(high, believed)
+    score = ratio(max(value - high, low - value) - grain, high - low + grain)
+    over = not young and score > s[RECORDS_AT + at.THRESHOLD]
+    _adapt_threshold(c, s, RECORDS_AT, score, over and s[at.QUIET] >= EVENT_STEPS)
+    return over
+
+
+@jitable
+def alarm_flag(shape: Shape, s: Any, sudden: bool, slow: bool) -> int:
+    """Once for each event. A slow departure within half a day of an event is its aftermath."""
+    quiet, aftermath = s[at.QUIET], max(shape.period // 2, EVENT_STEPS)
+    s[at.QUIET] = 0 if sudden or slow else min(quiet + 1, aftermath)
+    return at.ALARM if (sudden and quiet >= EVENT_STEPS) or (slow and quiet >= aftermath) else 0

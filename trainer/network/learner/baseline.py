@@ -1,0 +1,172 @@
+"""What a learner expects before it looks at recent readings, and how that learns.
+
+z = transform(reading) − effect(inputs) = profile(step) + residual. The residual's variance is in
+proportion to spread(step).
+"""
+
+from typing import Any
+
+from kriglet.trainer.core.jit import jitable
+from kriglet.trainer.network.learner import layout as at
+from kriglet.trainer.network.learner.layout import BINS, Shape
+from kriglet.trainer.network.learner.scalars import between, clip, follow, ratio
+
+PROFILE_DAYS = 20  # that a correction remembers; fewer let the noise in
+RECENT_RATE = 5 / 64  # about 12 steps
+_LEAST_SPREAD = 3 / 64  # of the mean variance: a still night is no promise
+_MOST_SQUARE = 25  # that one error adds to a variance, in variances
+
+
+@jitable
+def transform(shape: Shape, c: Any, reading: Any) -> Any:
+    """A root evens out the variance of counts and amounts."""
+    z = (reading - c[at.ORIGIN]) * c[at.SCALE]
+    return (z**0.5 if z > 0 else z * 0) if shape.root else z
+
+
+@jitable
+def variance_in_readings(shape: Shape, c: Any, mean: Any, variance: Any) -> Any:
+    """The variance of a reading, given the moments of z. Var z² = 4 m² v + 2 v²."""
+    if shape.root:
+        variance = variance * 2 * (mean * mean * 2 + variance)
+    return ratio(abs(variance), c[at.SCALE] * c[at.SCALE])
+
+
+@jitable
+def _bins(shape: Shape, c: Any, step: int) -> tuple[int, int, Any]:
+    """The bins to either side of a step's time of day, and the share of the second."""
+    bins = min(shape.period, BINS)
+    first, rest = divmod(step % shape.period * bins, shape.period)
+    return first, (first + 1) % bins, c[at.PER_PERIOD] * rest
+
+
+@jitable
+def _day_type(shape: Shape, weekdays: Any, step: int) -> Any:
+    return shape.rest_days >> weekdays[step // shape.period] & 1
+
+
+@jitable
+def profile_at(shape: Shape, c: Any, s: Any, weekdays: Any, step: int) -> Any:
+    """The trained profile, plus the correction that has been learnt."""
+    first, second, share = _bins(shape, c, step)
+    table = at.CORRECTIONS_AT + _day_type(shape, weekdays, step) * BINS
+    value = between(s[table + first], s[table + second], share)
+    if shape.rows:
+        start = at.CURVES_AT + 2 * shape.inputs * at.CURVE + shape.rows * at.DIRECT_WEIGHTS
+        value += c[start + weekdays[step // shape.period] * shape.period + step % shape.period]
+    return value
+
+
+@jitable
+def is_borrowed(shape: Shape, c: Any, s: Any, weekdays: Any, step: int) -> Any:
+    """Whether this hour has been seen only on the other type of day, whose profile it then has."""
+    own, day_type = at.DAYS_AT + _bins(shape, c, step)[0], _day_type(shape, weekdays, step)
+    return s[own + day_type * BINS] == 0 and s[own + (1 - day_type) * BINS] != 0
+
+
+@jitable
+def learn_profile(
+    shape: Shape, c: Any, s: Any, weekdays: Any, step: int, residual: Any, weight: Any
+) -> None:
+    """Running means. A type of day that has not been seen follows the other."""
+    first, second, share = _bins(shape, c, step)
+    day_type = _day_type(shape, weekdays, step)
+    for side in range(2):
+        amount, slot = (share if side else 1 - share) * weight, second if side else first
+        own, other = day_type * BINS + slot, (1 - day_type) * BINS + slot
+        if amount > 0:
+            s[at.DAYS_AT + own] = min(s[at.DAYS_AT + own] + amount, PROFILE_DAYS)
+            s[at.CORRECTIONS_AT + own] += ratio(residual * amount, max(s[at.DAYS_AT + own], 1))
+            if s[at.DAYS_AT + other] == 0:
+                s[at.CORRECTIONS_AT + other] = s[at.CORRECTIONS_AT + own]
+
+
+@jitable
+def spread_at(shape: Shape, c: Any, s: Any, step: int) -> Any:
+    first, second, share = _bins(shape, c, step)
+    return between(s[at.SPREADS_AT + first], s[at.SPREADS_AT + second], share) + _LEAST_SPREAD
+
+
+@jitable
+def learn_spread(shape: Shape, c: Any, s: Any, step: int, error: Any, spread: Any) -> None:
+    if s[at.SCORES_AT + at.VARIANCE] > 0:
+        square = min(ratio(error * error, s[at.SCORES_AT + at.VARIANCE]), _MOST_SQUARE)
+        follow(s, at.VOLATILITY, min(ratio(square, spread), _MOST_SQUARE), RECENT_RATE)
+        first, second, share = _bins(shape, c, step)
+        rate = ratio(c[at.BIN_SHARE], min(s[at.COUNT] * c[at.PER_PERIOD] + 2, 48))
+        follow(s, at.SPREADS_AT + first, square, rate * (1 - share))
+        if share != 0:
+            follow(s, at.SPREADS_AT + second, square, rate * share)
+
+
+@jitable
+def take_input(inputs: Any, index: int, gap: Any, value: Any, known: bool) -> None:
+    """Bring one input `gap` steps on. Its running mean stands for a building's or a road's lag."""
+    start = index * at.INPUT
+    if inputs[start + at.STALENESS] != 0:
+        inputs[start + at.STALENESS] += gap
+    elif known:
+        inputs[start + at.SMOOTHED] = value
+    if known:
+        inputs[start + at.GIVEN], inputs[start + at.STALENESS] = value, 1
+    follow(inputs, start + at.SMOOTHED, inputs[start + at.GIVEN], ratio(gap, gap + 4))
+
+
+@jitable
+def _curve(shape: Shape, c: Any, start: int, step: int, value: Any) -> Any:
+    """Piecewise linear in the value and in the time of day. It runs on for half the knots' span."""
+    low, high = c[start], c[start + at.KNOTS - 1]
+    margin = (high - low) * 0.5
+    value, k = clip(value, low - margin, high + margin), 0
+    while k < at.KNOTS - 2 and c[start + k + 1] < value:
+        k += 1
+    share = ratio(value - c[start + k], c[start + k + 1] - c[start + k])
+    part, rest = divmod(step % shape.period * at.DAY_PARTS, shape.period)
+    one = start + (1 + part) * at.KNOTS + k
+    other = start + (1 + (part + 1) % at.DAY_PARTS) * at.KNOTS + k
+    before, after = between(c[one], c[one + 1], share), between(c[other], c[other + 1], share)
+    return between(before, after, c[at.PER_PERIOD] * rest)
+
+
+@jitable
+def input_effect(shape: Shape, c: Any, s: Any, inputs: Any, late: int, step: int, x: Any) -> Any:
+    """The effect of inputs that were given `late` steps before, and the variance of those missing.
+
+    With u an input's curves and ū their running mean, the effect is ū + gain · (u − ū). Untrained,
+    u is the input itself, the first ū is left out, and u − ū counts for three deviations at most,
+    or a straight line would overshoot after a downpour. Leaves each u − ū in `x`.
+    """
+    effect = variance = c[at.ORIGIN] * 0
+    for i in range(shape.inputs):
+        own, given = at.EFFECTS_AT + i * at.EFFECT, i * at.INPUT
+        u, staleness = inputs[given + at.GIVEN], inputs[given + at.STALENESS]
+        if shape.rows:
+            curves = at.CURVES_AT + 2 * i * at.CURVE
+            u = _curve(shape, c, curves, step, u)
+            u += _curve(shape, c, curves + at.CURVE, step, inputs[given + at.SMOOTHED])
+            effect += s[own + at.EFFECT_MEAN]
+        kept = ratio(4, staleness + (late + 3)) if staleness != 0 else staleness
+        x[i], gain = (u - s[own + at.EFFECT_MEAN]) * kept, s[own + at.GAIN]
+        counted, spread = x[i], s[own + at.EFFECT_VARIANCE]
+        if not shape.rows:
+            counted = clip(counted, abs(spread) ** 0.5 * -3, abs(spread) ** 0.5 * 3)
+        effect += gain * counted
+        variance += gain * gain * spread * (1 - kept * kept)
+    return effect, variance
+
+
+@jitable
+def learn_gains(shape: Shape, c: Any, s: Any, effects: Any, residual: Any) -> None:
+    """Normalised least mean squares, for each input's effect about its mean.
+
+    residual: that about the profile plus the one-step error, so a gain suits both far and near.
+    """
+    rate = max(ratio(1, s[at.COUNT]), c[at.LEVEL_RATE] / 8)
+    for i in range(shape.inputs):
+        own, move = at.EFFECTS_AT + i * at.EFFECT, effects[i] * rate
+        s[own + at.EFFECT_MEAN] += move
+        follow(s, own + at.EFFECT_VARIANCE, effects[i] * (effects[i] - move), rate)
+        if s[at.COUNT] > 2 * at.MAX_INPUTS:  # Before that, the inputs' steps together overshoot.
+            mean = s[own + at.EFFECT_MEAN]
+            ridge = s[at.SCORES_AT + at.VARIANCE] if shape.rows else mean * mean * at.PRECISION
+            s[own + at.GAIN] += ratio(move * residual, s[own + at.EFFECT_VARIANCE] + ridge)

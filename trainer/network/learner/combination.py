@@ -1,0 +1,158 @@
+"""The blend of a learner's forecasts, and its variance, learnt from forecasts as they fall due.
+
+Bates and Granger (1969), "The combination of forecasts".
+"""
+
+from typing import Any
+
+from kriglet.trainer.core.jit import jitable
+from kriglet.trainer.network.learner import layout as at
+from kriglet.trainer.network.learner.baseline import is_borrowed, profile_at, spread_at
+from kriglet.trainer.network.learner.layout import Shape
+from kriglet.trainer.network.learner.regressions import (
+    direct_from,
+    direct_to,
+    horizon,
+    iterate,
+    iterated_residual,
+    load_path,
+    store_path,
+)
+from kriglet.trainer.network.learner.scalars import between, clip, follow, ratio
+
+# Steps that the shares remember, set on benchmarks/scoreboard.py. The last value's is the shorter,
+# so that it takes over within a day when the pattern breaks.
+_SLOW_MEMORY, _FAST_MEMORY = 240, 100
+
+
+@jitable
+def _share(s: Any, sums: int) -> Any:
+    """Least squares for a + share · (b − a), from 0 to 1. The ridge settles it where a is b."""
+    ridge = s[at.SCORES_AT + at.VARIANCE] / 1024
+    return clip(ratio(s[sums + 1], s[sums] + ridge), 0.0, 1.0)
+
+
+@jitable
+def _blend(s: Any, sums: int, a: Any, b: Any, truth: Any, rate: Any) -> Any:
+    """The blend that was forecast. Its share then learns from the truth."""
+    blended = between(a, b, _share(s, sums))
+    follow(s, sums, (b - a) * (b - a), rate)
+    follow(s, sums + 1, (b - a) * (truth - a), rate)
+    return blended
+
+
+@jitable
+def score_forecasts(s: Any, k: int, steps: int, forecasts: Any, truth: Any, spread: Any) -> None:
+    """Learn the shares and the variance at horizon k from one outcome.
+
+    forecasts: iterated, direct and last value; and at one step, minus the change of the inputs'
+    effect. Taking that back guards against an effect that is true of the day but not of the hour.
+    """
+    sums = at.SCORES_AT + k * at.SCORE
+    s[sums + at.SCORED] += 1
+    scored, one = s[sums + at.SCORED], truth * 0 + 1
+    slow = ratio(one, min(scored, max(_SLOW_MEMORY // steps, 8)))
+    fast = ratio(one, min(scored, max(_FAST_MEMORY // steps, 3)))
+    blended = _blend(s, sums + at.TO_DIRECT, forecasts[0], forecasts[1], truth, slow)
+    blended = _blend(s, sums + at.TO_LAST, blended, forecasts[2], truth, fast)
+    if forecasts[3] != 0:
+        blended = _blend(s, at.TO_HELD_AT, blended, blended + forecasts[3], truth, slow)
+    error = truth - blended
+    follow(s, sums + at.VARIANCE, ratio(error * error, spread), slow)
+
+
+@jitable
+def catch_up(
+    shape: Shape, c: Any, s: Any, weekdays: Any, last: int, step: int, path: Any, x: Any
+) -> None:
+    """Run the trials on to this step, and the readings' path to the one before."""
+    for passed in range(last + 1, step + 1):
+        profile = profile_at(shape, c, s, weekdays, passed)
+        for trial in range(at.TRIALS):
+            start = at.TRIALS_AT + trial * at.TRIAL
+            if s[start + at.AGE] > 0:
+                load_path(path, s, start)
+                iterate(c, s, path, profile, x)
+                store_path(s, start, path)
+                s[start + at.AGE] += 1
+        if passed < step:
+            load_path(path, s, 0)
+            iterate(c, s, path, profile, x)
+            store_path(s, 0, path)
+
+
+@jitable
+def run_trials(shape: Shape, c: Any, s: Any, path: Any, spread: Any, x: Any) -> None:
+    """Score those that fall due at the path's end. One past its horizon starts again from there."""
+    for trial in range(at.TRIALS):
+        start = at.TRIALS_AT + trial * at.TRIAL
+        age = s[start + at.AGE]
+        over = not age > 0 or age > horizon(shape.period, 2 * trial + 1) + 1
+        for side in range(2):
+            k = 2 * trial + side
+            steps = horizon(shape.period, k)
+            if k and age == steps + 1:
+                direct = s[start + at.DIRECT + side] + direct_to(shape, c, steps, path[at.PROFILE])
+                forecasts = s[start + at.VALUE], direct, s[start + at.ORIGIN_VALUE], age * 0
+                score_forecasts(s, k, steps, forecasts, path[at.VALUE], spread)
+            if k and over:
+                s[start + at.DIRECT + side] = direct_from(shape, c, s, path, steps, x)
+        if over:
+            store_path(s, start, path)
+            s[start + at.AGE], s[start + at.ORIGIN_VALUE] = 1, path[at.VALUE]
+
+
+@jitable
+def _variance(shape: Shape, s: Any, k: int, share: Any) -> Any:
+    """Between horizons k − 1 and k. Each starts from a random walk's growth on the one before."""
+    upper = s[at.SCORES_AT + at.VARIANCE] * (ratio(4, s[at.SCORES_AT + at.SCORED]) + 1)
+    lower = upper
+    for j in range(1, k + 1):
+        sums, lower = at.SCORES_AT + j * at.SCORE, upper
+        prior = ratio(lower * (2 * horizon(shape.period, j)), horizon(shape.period, j - 1))
+        upper = ratio(s[sums + at.VARIANCE] * s[sums + at.SCORED] + prior, s[sums + at.SCORED] + 2)
+    return between(lower, upper, share)
+
+
+@jitable
+def _mixed(mean: Any, variance: Any, other: Any, share: Any) -> tuple[Any, Any]:
+    """The mean and variance of a mixture in which `other` has this share."""
+    gap = other - mean
+    return mean + gap * share, variance + gap * gap * share * (1 - share)
+
+
+@jitable
+def blended_moments(
+    shape: Shape, c: Any, s: Any, weekdays: Any, last: int, step: int, held: Any, path: Any, x: Any
+) -> Any:
+    """The mean of z, its usual variance, and its variance as things stand.
+
+    held: the inputs' effect at the last reading, less that at this step.
+    """
+    steps, k = max(step - last, 1), 1
+    while k < at.HORIZONS - 1 and horizon(shape.period, k) < steps:
+        k += 1
+    below, above = horizon(shape.period, k - 1), horizon(shape.period, k)
+    profile = profile_at(shape, c, s, weekdays, step)
+    share, sums = (profile * 0 + (min(steps, above) - below)) / (above - below), k * at.SCORE
+    load_path(path, s, 0)
+    direct = direct_from(shape, c, s, path, steps, x) + direct_to(shape, c, steps, profile)
+    mean = iterated_residual(shape, c, s, weekdays, last, step, path, x) + profile
+    disagreement = share * 0
+    for blend, other in ((at.TO_DIRECT, direct), (at.TO_LAST, s[at.VALUE])):
+        own = at.SCORES_AT + sums + blend
+        part = between(_share(s, own - at.SCORE) + share * 0, _share(s, own), share)
+        mean, disagreement = _mixed(mean, disagreement, other, part)
+    if steps == 1 and held != 0:
+        mean, disagreement = _mixed(mean, disagreement, mean + held, _share(s, at.TO_HELD_AT))
+    if is_borrowed(shape, c, s, weekdays, step):
+        # The more the autoregression leans on the profile, the less it can be trusted today.
+        part = ratio(clip(s[at.WEIGHTS_AT], 0.0, 1.0) + share * 0, 2 * steps)
+        mean, disagreement = _mixed(mean, disagreement, s[at.VALUE], part)
+    usual = _variance(shape, s, k, share) * spread_at(shape, c, s, step)
+    excess = s[at.VOLATILITY] - 1
+    excess = excess * 0.75 if excess > 0 else ratio(excess * 8, steps + 9)
+    variance = usual * (excess + 1.0625) + disagreement
+    if s[at.SCORES_AT + at.SCORED] == 0:  # One reading says nothing of the next.
+        variance += mean * mean + 1
+    return (s[at.VALUE] if step == last else mean), usual, variance

@@ -1,0 +1,53 @@
+"""How far a learner believes a reading: its Student-t weight, stuck runs, and limits."""
+
+from typing import Any
+
+from kriglet.trainer.core.jit import jitable
+from kriglet.trainer.network.learner import layout as at
+from kriglet.trainer.network.learner.layout import Shape
+from kriglet.trainer.network.learner.scalars import ratio
+
+
+@jitable
+def is_stuck(c: Any, s: Any) -> Any:
+    """A run of one value, three times as telling as any that the working sensor has had."""
+    return c[at.INVERSE_FREEDOM] != 0 and s[at.REPEATS] > s[at.LONGEST_RUN] * 3 + 4
+
+
+@jitable
+def note_reading(c: Any, s: Any, reading: Any, heard: bool, residual: Any) -> Any:
+    """Lift the limits that it passes, and weigh a repeat. Returns whether it is one."""
+    previous = s[at.READING]
+    s[at.READING] = reading
+    reading = s[at.READING]
+    if reading < s[at.FLOOR]:
+        s[at.FLOOR] = -at.NO_LIMIT
+    if reading > s[at.CEILING]:
+        s[at.CEILING] = at.NO_LIMIT
+    if heard and reading < previous:
+        s[at.RISING] = 0
+    if reading != previous:
+        if s[at.REPEATS] > s[at.LONGEST_RUN] and not is_stuck(c, s):
+            s[at.LONGEST_RUN], s[at.RESTING] = s[at.REPEATS], previous
+        s[at.REPEATS] = 0
+    elif reading == s[at.FLOOR]:  # Zeros at night are no evidence.
+        usual = s[at.SCORES_AT + (at.HORIZONS - 1) * at.SCORE + at.VARIANCE]
+        s[at.REPEATS] += ratio(residual * residual, residual * residual + usual)
+    elif reading != s[at.CEILING] and reading != s[at.RESTING]:
+        s[at.REPEATS] += 1
+    return reading == previous
+
+
+@jitable
+def student_weight(shape: Shape, c: Any, s: Any, error: Any, gap: int, grain: Any) -> Any:
+    """The Student-t weight 1 / (1 + z² / ν), with z the error over the sensor's largest of late.
+
+    That scale is wider after a gap, and while the learner has seen under a day.
+    """
+    youth, size = ratio(shape.period + 8, s[at.COUNT]), s[at.LARGEST_ERROR]
+    size = size if size > grain else size * 0
+    squared = ratio(error * error, size * size * gap * (youth * youth + 1))
+    if gap == 1:
+        grown = min(abs(error), size * 1.5) if youth < 1 and size > 0 else abs(error)
+        s[at.LARGEST_ERROR] = max(size - size * c[at.LEVEL_RATE] * (1 / 64), grown)
+    return ratio(1, squared * c[at.INVERSE_FREEDOM] + 1)
