@@ -11,11 +11,13 @@ import tempfile
 
 import datasets
 import numpy as np
+from markdown_table import print_table
 from regression import boosted
 
 import kriglet
 from kriglet.trainer.core.scores import smse
 
+# Heading -> format, and how folds combine.
 COLUMNS = {
     "LightGBM's SMSE": (".3f", np.mean),
     "The trained model's": (".3f", np.mean),
@@ -48,8 +50,7 @@ def main() -> None:
             ]
         )
     pairs = zip(COLUMNS.values(), np.transpose(rows), strict=True)
-    print(f"| {' | '.join(COLUMNS)} |\n|" + "--:|" * len(COLUMNS))
-    print(f"| {' | '.join(format(combine(values), spec) for (spec, combine), values in pairs)} |")
+    print_table(list(COLUMNS), [[format(combine(folds), spec) for (spec, combine), folds in pairs]])
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import datasets
 import numpy as np
-import pandas as pd
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import (
     RBF,
@@ -31,7 +30,7 @@ class Case(NamedTuple):
     """A fitted model, and rows that it has not seen."""
 
     model: Any
-    Q: FloatArray
+    queries: FloatArray
     truth: FloatArray
 
 
@@ -86,13 +85,8 @@ def simulated(function: Callable[[FloatArray], FloatArray], inputs: int, kernel:
 
 
 def real(name: str, kernel: str, fold: int) -> Case:
-    """Behind a StandardScaler."""
-    if name == "energy":
-        table = pd.read_csv(datasets.FOLDER / "tables/energy.csv")
-        y = table.pop("target").to_numpy()
-        data = datasets.Dataset(name, table.to_numpy(float), None, y)
-    else:
-        data = datasets.meuse()
+    """A GP behind a StandardScaler, fitted to one fold of Meuse or energy."""
+    data = datasets.uci(name) if name == "energy" else datasets.meuse()
     train, test = list(data.folds())[fold]
     model = make_pipeline(StandardScaler(), _regressor(KERNELS[kernel](data.X.shape[1])))
     with warnings.catch_warnings(action="ignore"):
@@ -100,7 +94,7 @@ def real(name: str, kernel: str, fold: int) -> Case:
 
 
 def cases() -> dict[tuple[str, str], list[Callable[[], Case]]]:
-    """By kernel and data, what fits each fold's model."""
+    """(kernel, data) -> for each fold, a function that fits its model."""
     found: dict[tuple[str, str], list[Callable[[], Case]]] = {}
     for name, kernel in KERNELS.items():
         for inputs in (1, 2, 4, 8):

@@ -2,7 +2,7 @@
 
 They are read from $KRIGLET_DATA (default ../shared/data). The traffic counts are the UK Department
 for Transport's; the flat prices come with the Gaussian Model Tree paper (Buschjäger, Liebig and
-Morik, 2019). docs/tree.md names the others' sources.
+Morik, 2019). docs/benchmarks/regression.md names the others' sources.
 """
 
 import os
@@ -149,6 +149,12 @@ def first_weeks(table: pd.DataFrame) -> int:
 
 def all_datasets() -> list[Dataset]:
     return [traffic_2017(), traffic_2014_major(), flats()]
+
+
+def friedman(u: FloatArray) -> FloatArray:
+    """The Friedman 1 test function of the first five columns of u (n, d), which lie in [0, 1]."""
+    waves = 10 * np.sin(np.pi * u[:, 0] * u[:, 1])
+    return waves + 20 * (u[:, 2] - 0.5) ** 2 + 10 * u[:, 3] + 5 * u[:, 4]
 
 
 def _traffic(name: str, table: pd.DataFrame) -> Dataset:

@@ -15,6 +15,7 @@ import datasets
 import numpy as np
 from contenders import SHAPES_IN_C, Fold, as_forest, best_of, in_integers, in_sixteen_bits
 from lx106_runner import Measured, measure, render
+from markdown_table import print_table
 from sklearn.ensemble import RandomForestRegressor
 
 from kriglet import GaussianModelTree
@@ -30,7 +31,7 @@ FORESTS = ((2, 60), (4, 25), (10, 25), (10, 10))  # trees, leaf size; larger one
 
 
 def in_soft_float(field: ReducedField, X: FloatArray) -> tuple[Measured, FloatArray]:
-    """The queries arrive already scaled, which favours this contender."""
+    """Run the same k-d tree and terms in float32. Queries come scaled, which favours it."""
     splits: list[list[Any]] = []
     leaves: list[tuple[Any, ...]] = []
     terms: list[list[float]] = []
@@ -55,20 +56,22 @@ def in_soft_float(field: ReducedField, X: FloatArray) -> tuple[Measured, FloatAr
 
 
 def forest_row(trees: int, leaf_size: int, fold: Fold, build: bool) -> dict[str, float]:
-    """A forest takes up to two minutes to compile, so only one fold's is built; its answers are
-    checked against scikit-learn's, which are scored. It gets the better `max_features`."""
+    """scikit-learn's score with the better `max_features`, and with `build` the costs in C.
+
+    A forest takes up to two minutes to compile, so only one fold's is built.
+    """
     whole = in_sixteen_bits(fold)
     forests = (
         RandomForestRegressor(trees, min_samples_leaf=leaf_size, max_features=k, random_state=0)
         for k in (1, 2)
     )
     forest = best_of(forests, whole)
-    row = scores(fold.truth, forest.predict(whole.Q))
-    return row | costs(as_forest(forest, whole.Q)) if build else row
+    row = scores(fold.truth, forest.predict(whole.queries))
+    return row | costs(as_forest(forest, whole.queries)) if build else row
 
 
 def per_term(field: ReducedField, spread: FloatArray, X: FloatArray, with_std: bool) -> float:
-    """The instructions that a leaf of 101 terms takes over a leaf of one, a term."""
+    """Instructions for each further term: (a leaf of 101 terms − a leaf of 1) / 100."""
 
     def instructions(terms: int) -> float:
         leaf = field.leaves()[0]
@@ -92,14 +95,14 @@ def costs(measured: Measured) -> dict[str, float]:
 
 
 def run_fold(fold: Fold, first: bool) -> dict[str, Any]:
-    X, y, Q, truth = fold
+    X, y, queries, truth = fold
     model = GaussianModelTree().fit(X, y)
-    rows = {"trained model (workstation)": scores(truth, *model.predict(Q, return_std=True))}
+    rows = {"trained model (workstation)": scores(truth, *model.predict(queries, return_std=True))}
     surface, fields = model.surface(), {}
     for size in BUDGETS_KB:
         fields[size] = field = Chooser(surface, 1024 * size).within(1024 * size).reduced
-        alone, means, _ = in_integers(field, surface.spread, Q, False)
-        both, answers, bound = in_integers(field, surface.spread, Q, True)
+        alone, means, _ = in_integers(field, surface.spread, queries, False)
+        both, answers, bound = in_integers(field, surface.spread, queries, True)
         assert (means[:, 0] == answers[:, 0]).all()
         rows[f"kriglet {size}K"] = {
             **scores(truth, *answers.T),
@@ -109,13 +112,13 @@ def run_fold(fold: Fold, first: bool) -> dict[str, Any]:
             "bound": 100 * bound,
         }
     field = fields[128]
-    measured, mean = in_soft_float(field, Q)
+    measured, mean = in_soft_float(field, queries)
     rows["the 128K model in soft float"] = {**scores(truth, mean), **costs(measured)}
     for trees, leaf_size in FORESTS:
         rows[f"emlearn, {trees} trees, leaf {leaf_size}"] = forest_row(
             trees, leaf_size, fold, first
         )
-    slopes = (per_term(field, surface.spread, Q[:50], with_std) for with_std in (False, True))
+    slopes = (per_term(field, surface.spread, queries[:50], with_std) for with_std in (False, True))
     return {**rows, "one more 2-D term": dict(zip(("mean", "std"), slopes, strict=True))}
 
 
@@ -164,11 +167,16 @@ def main() -> None:
             for key, value in row.items():
                 found[name][key].append(value)
     rows = {name: {k: COLUMNS[k][2](v) for k, v in row.items()} for name, row in found.items()}
-    print("| | " + " | ".join(heading for heading, _, _ in COLUMNS.values()) + " |")
-    print("|---|" + "--:|" * len(COLUMNS))
-    for name, row in rows.items():
-        cells = (format(row[k], spec) if k in row else "" for k, (_, spec, _) in COLUMNS.items())
-        print(f"| {name} | " + " | ".join(cells) + " |")
+    print_table(
+        ["", *(heading for heading, _, _ in COLUMNS.values())],
+        (
+            [
+                name,
+                *(format(row[k], spec) if k in row else "" for k, (_, spec, _) in COLUMNS.items()),
+            ]
+            for name, row in rows.items()
+        ),
+    )
     plot(rows, arguments.plot)
 
 

@@ -1,4 +1,4 @@
-"""The figures of docs/flows-method.md and docs/engine-switch.md.
+"""Flow patterns: recovery in simulations, speed, real and simulated junctions, and the node.
 
     python benchmarks/flows.py [recovery] [noise] [speed] [crossroads] [junction] [device]
 
@@ -9,13 +9,14 @@ import runpy
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from datasets import FOLDER
+from markdown_table import print_table
 from scipy.linalg import cho_factor, cho_solve
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 from threadpoolctl import threadpool_limits
@@ -75,18 +76,13 @@ def timed(work: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:
     return work(*arguments), time.process_time() - start
 
 
-def show(heads: str, rows: Sequence[Sequence[object]]) -> None:
-    lines = [heads.split(" | "), ["---"] * len(heads.split(" | ")), *rows]
-    print(*("| " + " | ".join(map(str, line)) + " |" for line in lines), "", sep="\n", flush=True)
-
-
 def recovery() -> None:
     runs = [(run, FlowPatterns().fit(run.table)) for run in map(simulate, range(20))]
     scores = [adjusted_rand_score(run.labels, model.labels_) for run, model in runs]
     eights = sum(model.n_patterns_ == 8 for _, model in runs)
     noise = np.median([model.summary()["noise"] for _, model in runs])
-    show(
-        "Seeds | With exactly 8 patterns | Median ARI | Lowest ARI | Median noise estimate",
+    print_table(
+        ["Seeds", "With exactly 8 patterns", "Median ARI", "Lowest ARI", "Median noise"],
         [[len(runs), eights, f"{np.median(scores):.3f}", f"{min(scores):.3f}", f"{noise:.3f}"]],
     )
 
@@ -100,7 +96,7 @@ def noise() -> None:
         rows.append(
             [sigma, model.n_patterns_, papers, likelihood, f"{score:.2f}", f"{seconds:.1f}"]
         )
-    show("σ | Patterns | In the paper | Log-likelihood | ARI | Seconds", rows)
+    print_table(["σ", "Patterns", "In the paper", "Log-likelihood", "ARI", "Seconds"], rows)
 
 
 def speed() -> None:
@@ -118,7 +114,7 @@ def speed() -> None:
         "The default": fast,
     }
     rows = [[name, f"{s:.2f}", f"{block / s:.0f}"] for name, s in seconds.items()]
-    show("100 frames | Seconds | Times as fast", rows)
+    print_table(["100 frames", "Seconds", "Times as fast"], rows)
 
     tables = {count: read_table(simulate(0, frames=count).table) for count in (1_000, 10_000)}
     fits = {count: timed(FlowPatterns().fit, table) for count, table in tables.items()}
@@ -126,7 +122,7 @@ def speed() -> None:
         [f"{count:,}", str(model.n_patterns_), f"{s:.1f}", f"{s / fits[1_000][1]:.1f}"]
         for count, (model, s) in fits.items()
     ]
-    show("Frames | Patterns | Seconds | Over 1,000 frames", rows)
+    print_table(["Frames", "Patterns", "Seconds", "Over 1,000 frames"], rows)
 
 
 def recording(name: str) -> Table:
@@ -139,7 +135,7 @@ def crossroads() -> None:
         for row in FlowPatterns().evaluate(recording(name))["methods"]:
             scores = [f"{row[key]:.3f}" for key in ("log_density", "rmse", "coverage")]
             rows.append([name, row["method"], row["patterns"], *scores])
-    show("Recording | Method | Patterns | Log density | RMSE | 95 % coverage", rows)
+    print_table(["Recording", "Method", "Patterns", "Log density", "RMSE", "95 % coverage"], rows)
 
 
 @cache
@@ -171,7 +167,9 @@ def junction() -> None:
             f(phases, found.pattern) for f in (adjusted_rand_score, normalized_mutual_info_score)
         ]
         rows.append([name, model.n_patterns_, f"{right:.1%}", *(f"{s:.2f}" for s in scores)])
-    show("Model | Patterns | Phase named rightly | ARI | Normalised mutual information", rows)
+    print_table(
+        ["Model", "Patterns", "Phase named rightly", "ARI", "Normalised mutual information"], rows
+    )
 
 
 def device() -> None:
@@ -203,11 +201,8 @@ def device() -> None:
         rows.append(
             [name, model.n_patterns_, size, len(patterns), mismatches, *same, f"{frame:,.0f}"]
         )
-    show(
-        "Model | Patterns | Blob | Frames | Mismatches | Same as trained | Same as reduced | "
-        "Instructions for 30 vehicles",
-        rows,
-    )
+    header = ["Model", "Patterns", "Blob", "Frames", "Mismatches", "Same as trained"]
+    print_table([*header, "Same as reduced", "Instructions for 30 vehicles"], rows)
 
 
 if __name__ == "__main__":

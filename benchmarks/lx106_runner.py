@@ -1,4 +1,4 @@
-"""Build a contender for the lx106, run it under QEMU, and measure it."""
+"""Compile a C predictor for the lx106, run it under QEMU, and count its instructions and bytes."""
 
 import re
 import subprocess
@@ -18,7 +18,7 @@ from kriglet.hil.emulators import INSTRUCTIONS_PER_TICK, qemu_command
 from kriglet.hil.toolchain import LX106, QEMU_PORT, cache_folder
 
 HERE = Path(__file__).parent / "lx106"
-_RECORD = 64  # bytes
+_RECORD = 64  # bytes of one query, and of one answer
 _RESULT = np.dtype(
     [("answer", f"V{_RECORD}"), ("ticks", "<u4"), ("stack", "<u4"), ("read", "<u4", 2)]
 )
@@ -46,7 +46,10 @@ def render(template: str, **values: Any) -> str:
 
 
 def measure(source: str, queries: NDArray[Any], *flags: str) -> Measured:
-    """`queries` has a row of at most 64 bytes for each. The harness's own cost is taken off."""
+    """Run the `predict` of `source` on each row of `queries`, which has at most 64 bytes.
+
+    The cost of an empty predictor in the same harness is subtracted.
+    """
     rows = np.ascontiguousarray(queries).view(np.uint8)
     records = np.pad(rows, ((0, 0), (0, _RECORD - rows.shape[1]))).tobytes()
     results, flash, ram = _run(source, records, *flags)

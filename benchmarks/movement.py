@@ -1,5 +1,4 @@
-"""Movement against a known truth: the tables of docs/fixes.md, engine-track.md, reckoning.md,
-potentials.md and flows-method.md that name this script.
+"""Tracks, tags, potentials and flows, scored against a known truth.
 
     python benchmarks/movement.py [coverage] [duty] [heading] [findings]
 
@@ -16,8 +15,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from datasets import FOLDER
+from markdown_table import print_table
 from scipy.signal import lfilter
-from tracks import table
 
 from kriglet import (
     FlowPatterns,
@@ -39,6 +38,8 @@ DEGREES = ["latitude", "longitude"]
 
 
 def coverage() -> None:
+    """How often a track's 95 % intervals hold the true position."""
+
     def resting(seed: int) -> tuple[dict, np.ndarray]:
         gps, _, truth = simulate_rests(seed)
         return gps, truth[::10]
@@ -61,10 +62,11 @@ def coverage() -> None:
         "GPS every 10 min, with long rests": resting,
     }
     header = ["Simulation", "Fixes' error, m", "Track's error, m", "Coverage, %", "By seed"]
-    table(header, (row(name, list(map(kind, SEEDS))) for name, kind in kinds.items()))
+    print_table(header, (row(name, list(map(kind, SEEDS))) for name, kind in kinds.items()))
 
 
 def duty() -> None:
+    """The fixes that a tag takes at each limit on its deviation, beside a timer as accurate."""
     rows = []
     for name, tables in (("Dead reckoning", slice(2)), ("Fixes alone", slice(1))):
         tag = TrackModel().fit(*simulate_rests(100, 500, wait=5)[tables]).track().tag()[1]
@@ -76,10 +78,11 @@ def duty() -> None:
                 f"{r[key]:,.0f}" for key in ("limit_m", "rmse_m", "fixes_used", "timer_fixes")
             )
             rows.append([name, *counts, f"{100 - 100 * r['fixes_used'] / r['timer_fixes']:.0f}"])
-    table(["The tag has", "Limit, m", "RMS error, m", "Fixes", "A timer's", "Saved, %"], rows)
+    print_table(["The tag has", "Limit, m", "RMS error, m", "Fixes", "A timer's", "Saved, %"], rows)
 
 
 def heading() -> None:
+    """The reckoning engine's heading beside the float one, and its instructions."""
     samples = read_table(FOLDER / "seal_tag" / "rawdata.csv.gz")
     site = {"inclination": 65.918, "declination": 10.228, "flip": ["acc_sway"]}
     with tempfile.TemporaryDirectory() as scratch:
@@ -91,10 +94,12 @@ def heading() -> None:
     apart = np.abs((found - path["heading_deg"] + 180) % 360 - 180)
     shares = f"{100 * np.mean(apart < 0.5):.2f}", f"{np.quantile(apart, 0.99):.3f}"
     header = ["Samples", "Within 0.5°, %", "99th percentile, °", "Instructions a sample"]
-    table(header, [[f"{len(apart):,}", *shares, f"{cost:,.0f}"]])
+    print_table(header, [[f"{len(apart):,}", *shares, f"{cost:,.0f}"]])
 
 
 def findings() -> None:
+    """How often a drift or several flow patterns are found, where the truth is known."""
+
     def form(seed: int, steps: int, persistence: float, pull: float, error: float) -> str:
         pushes, errors = np.random.default_rng(seed).normal(size=(2, steps, 2))
         pushes = lfilter([1], [1, -persistence], pushes, 0)
@@ -110,7 +115,7 @@ def findings() -> None:
         "A random walk whose fixes err by twice a step": (600, 0, 0, 2),
         "A home range, crossed 18 times in 1,500 steps": (1500, 0, 0.012, 0),
     }
-    table(
+    print_table(
         ["Track", "Forms chosen"], (row(k, [form(s, *v) for s in SCENES]) for k, v in walks.items())
     )
     scenes = {
@@ -119,7 +124,7 @@ def findings() -> None:
         "The paper's eight fields": lambda seed: simulate(seed).table,
     }
     found = {k: [FlowPatterns().fit(v(s)).n_patterns_ for s in SCENES] for k, v in scenes.items()}
-    table(["Scene", "Patterns: scenes"], (row(k, v) for k, v in found.items()))
+    print_table(["Scene", "Patterns: scenes"], (row(k, v) for k, v in found.items()))
 
 
 if __name__ == "__main__":

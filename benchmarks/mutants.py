@@ -1,4 +1,4 @@
-"""The table of docs/verify.md: how much of each engine's C the default `verify` tries.
+"""Branch coverage and mutation score of the default `verify`, on each engine's C.
 
 python benchmarks/mutants.py [EXPORT ...] [--engine NAME] [--files 'kg_watch*'] [--mutants 200]
                              [--seed 0] [--search 200000] [--silent]
@@ -13,17 +13,16 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
+from markdown_table import print_table
+
 sys.path.insert(0, str(Path(__file__).parents[1] / "rigs"))
 from mutation.bench import Bench
 from mutation.study import benches_by_engine, missed_branches, sample, stored_exports
 
-HEAD = (
-    "| Engine | Models | Branches taken | Mutants | Change an answer | Killed | Share |\n"
-    "|---|---|---|---|---|---|---|"
-)
+HEADER = ["Engine", "Models", "Branches taken", "Mutants", "Change an answer", "Killed", "Share"]
 
 
-def row(engine: str, benches: list[Bench], options: argparse.Namespace) -> str:
+def row(engine: str, benches: list[Bench], options: argparse.Namespace) -> list[object]:
     """Branches are summed over the models, and out of those that verify or the search takes."""
     taken = missed = 0
     for bench in benches:
@@ -41,7 +40,7 @@ def row(engine: str, benches: list[Bench], options: argparse.Namespace) -> str:
     changing = counts["killed"] + counts["missed"]
     share = f"{100 * counts['killed'] / changing:.1f} %" if changing else ""
     cells = (f"{taken:,} of {taken + missed:,}", counts.total(), changing, counts["killed"], share)
-    return f"| {' | '.join(map(str, (engine, len(benches), *cells)))} |"
+    return [engine, len(benches), *cells]
 
 
 def main() -> None:
@@ -59,7 +58,7 @@ def main() -> None:
             options.exports or stored_exports(), Path(scratch), options.search
         )
         rows = [row(name, found[name], options) for name in options.engine or sorted(found)]
-    print(HEAD, *rows, sep="\n")
+    print_table(HEADER, rows)
 
 
 if __name__ == "__main__":

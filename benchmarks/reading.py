@@ -7,15 +7,16 @@ import argparse
 import gzip
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from markdown_table import print_table
 
-from kriglet.trainer.core.errors import InputError
+from kriglet import GaussianModelTree, InputError
 from kriglet.trainer.tables import ReadOptions, limits, read_table, write_table
 
 COLUMNS = ["time", "lat", "lon", "flow"]
@@ -41,11 +42,11 @@ def sample(rows: int) -> pd.DataFrame:
     return pd.DataFrame(columns | {"lat": lat, "lon": lon, "flow": flow.round(1)})
 
 
-def ours(path: Path) -> np.ndarray:
+def with_kriglet(path: Path) -> np.ndarray:
     return read_table(path).complete(COLUMNS)[0]
 
 
-def theirs(path: Path, **settings: Any) -> np.ndarray:
+def with_pandas(path: Path, **settings: Any) -> np.ndarray:
     if path.suffix == ".parquet":
         frame = pd.read_parquet(path)
     else:
@@ -54,7 +55,7 @@ def theirs(path: Path, **settings: Any) -> np.ndarray:
     return np.asarray(frame[COLUMNS].to_numpy(float))
 
 
-def compare_reading(frame: pd.DataFrame, folder: Path) -> None:
+def compare_reading(frame: pd.DataFrame, folder: Path) -> Iterator[list[str]]:
     plain = frame.to_csv(index=False).encode()
     european = {"sep": ";", "decimal": ",", "date_format": DAY_FIRST}
     agency = "Counts\n\n" + frame.to_csv(index=False, **european)
@@ -69,24 +70,26 @@ def compare_reading(frame: pd.DataFrame, folder: Path) -> None:
         ),
         ("Parquet", "plain.parquet", frame.to_parquet(), {}),
     ]
-    print("| Job | kriglet (s) | pandas (s) |\n|---|---|---|")
     for label, name, content, settings in files:
         path = folder / name
         path.write_bytes(content)
-        np.testing.assert_allclose(ours(path), theirs(path, **settings), rtol=1e-14)
-        spent = cpu_seconds(partial(ours, path)), cpu_seconds(partial(theirs, path, **settings))
-        print(f"| Read {label} | {spent[0]:.2f} | {spent[1]:.2f} |", flush=True)
+        np.testing.assert_allclose(with_kriglet(path), with_pandas(path, **settings), rtol=1e-14)
+        spent = (
+            cpu_seconds(partial(with_kriglet, path)),
+            cpu_seconds(partial(with_pandas, path, **settings)),
+        )
+        yield [f"Read {label}", *(f"{seconds:.2f}" for seconds in spent)]
 
 
-def compare_writing(frame: pd.DataFrame, folder: Path) -> None:
+def compare_writing(frame: pd.DataFrame, folder: Path) -> list[str]:
     table, out = read_table(folder / "plain.csv"), folder / "out.csv"
     new = {"mean": frame["flow"].to_numpy() / 3, "std": frame["flow"].to_numpy() / 7}
     mine = cpu_seconds(lambda: write_table(out, new, table), 1)
     peer = cpu_seconds(lambda: frame.assign(**new).to_csv(out, index=False), 1)
-    print(f"| Write CSV, with two more columns | {mine:.2f} | {peer:.2f} |", flush=True)
+    return ["Write CSV, with two more columns", f"{mine:.2f}", f"{peer:.2f}"]
 
 
-def time_refusal(folder: Path) -> None:
+def time_refusal(folder: Path) -> list[str]:
     path, block = folder / "huge.csv.gz", gzip.compress(b"0" * (1 << 24))
     path.write_bytes(block * (4 * limits.MAX_BYTES >> 24))
 
@@ -97,17 +100,15 @@ def time_refusal(folder: Path) -> None:
             return
         raise AssertionError("the file was not refused")
 
-    print(f"| Refuse a gzip file that unpacks to 4 GiB | {cpu_seconds(refuse, 1):.2f} | |")
+    return ["Refuse a gzip file that unpacks to 4 GiB", f"{cpu_seconds(refuse, 1):.2f}", ""]
 
 
-def time_training(frame: pd.DataFrame) -> None:
-    from kriglet.trainer.tree import GaussianModelTree
-
+def time_training(frame: pd.DataFrame) -> list[str]:
     inputs, target = frame[["lat", "lon"]].to_numpy(), frame["flow"].to_numpy()
     GaussianModelTree().fit(inputs[:500], target[:500])  # compile first
     start = time.perf_counter()
     GaussianModelTree().fit(inputs, target)
-    print(f"| For scale: train a tree (wall time) | {time.perf_counter() - start:.1f} | |")
+    return ["For scale: train a tree (wall time)", f"{time.perf_counter() - start:.1f}", ""]
 
 
 def main() -> None:
@@ -117,11 +118,11 @@ def main() -> None:
     options = parser.parse_args()
     frame = sample(options.rows)
     with tempfile.TemporaryDirectory() as folder:
-        compare_reading(frame, Path(folder))
-        compare_writing(frame, Path(folder))
-        time_refusal(Path(folder))
+        rows = [*compare_reading(frame, Path(folder)), compare_writing(frame, Path(folder))]
+        rows.append(time_refusal(Path(folder)))
     if not options.no_training:
-        time_training(frame)
+        rows.append(time_training(frame))
+    print_table(["Job", "kriglet (s)", "pandas (s)"], rows)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """How long `info` and a 200-row `predict` take, beside importing numpy, pandas and scipy.linalg.
 
-Prints the table of docs/python.md. The commands take turns with that import, each in a new
-process, and the median ratio of their CPU times counts.
+python benchmarks/startup.py [FOLDER]
+
+The commands take turns with that import, each in a new process, and the median ratio of their CPU
+times counts.
 """
 
 import resource
@@ -14,17 +16,17 @@ from pathlib import Path
 
 import pandas as pd
 from datasets import FOLDER
-from network import markdown
+from markdown_table import print_table
 
 import kriglet
 from kriglet.trainer.core.model import Model
 
 ROUNDS, ROWS = 5, 200
-YARDSTICK = [sys.executable, "-c", "import numpy, pandas, scipy.linalg"]
+BASELINE = [sys.executable, "-c", "import numpy, pandas, scipy.linalg"]
 KRIGLET = Path(sys.executable).with_name("kriglet")
 
 
-def seconds(*command: object) -> float:
+def cpu_seconds(*command: object) -> float:
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     subprocess.run(list(map(str, command)), check=True, capture_output=True)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -67,12 +69,12 @@ def main(folder: Path) -> None:
         model, queries = folder / f"{family}.kriglet", folder / f"{family}.csv"
         ratios = []
         for _ in range(ROUNDS):
-            info, yardstick = seconds(KRIGLET, "info", model), seconds(*YARDSTICK)
-            predict = seconds(KRIGLET, "predict", model, queries)
-            ratios.append((info / yardstick, predict / yardstick))
+            info, baseline = cpu_seconds(KRIGLET, "info", model), cpu_seconds(*BASELINE)
+            predict = cpu_seconds(KRIGLET, "predict", model, queries)
+            ratios.append((info / baseline, predict / baseline))
         medians = map(statistics.median, zip(*ratios, strict=True))
         rows.append([f"`{family}`, {data}", *(f"{ratio:.2f}" for ratio in medians)])
-    markdown(["Model", "`info`", f"`predict`, {ROWS} rows"], rows)
+    print_table(["Model", "`info`", f"`predict`, {ROWS} rows"], rows)
 
 
 if __name__ == "__main__":

@@ -8,9 +8,11 @@ Dask scheduler.
 """
 
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 from datasets import Dataset, flats, traffic_2017
+from markdown_table import print_table
 
 from kriglet.trainer.tree import (
     GaussianModelTree,
@@ -42,42 +44,38 @@ TABLE_4 = [
 ]
 
 
-def print_row(name: str, row: dict[str, Any], printed: str = "") -> None:
+def cells(name: str, row: dict[str, Any], printed: str = "") -> list[str]:
     setting = ", ".join(f"{key} {value}" for key, value in row["parameters"].items())
-    cells = [
+    return [
         name,
         setting.replace("paper_", ""),
         f"{row['smse']:.3f}",
         printed,
         f"{row['points']:,}",
     ]
-    print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def table(
-    data: Dataset,
-    X: Any,
-    best: list[tuple[dict[str, Any], float]],
-    full: bool,
-    scheduler: str | None,
-) -> None:
-    print(f"\n| {data.name} | Setting | SMSE | The paper's | Mean size |\n|---|---|--:|--:|--:|")
+def results(
+    data: Dataset, X: Any, best: list[tuple[Any, float]], full: bool, scheduler: str | None
+) -> Iterator[list[str]]:
+    """The paper's methods on its own coordinates X, and then three trees with fitted kernels."""
     for (name, model), (setting, printed) in zip(MODELS.items(), best, strict=True):
         grid = None if full else {key: [value] for key, value in setting.items()}
         for row in grid_search(model, X, data.y, grid=grid, scheduler=scheduler)[:5]:
-            print_row(name, row, f"{printed:.3f}")
+            yield cells(name, row, f"{printed:.3f}")
     for name, model in (
         ("The paper's tree, fitted kernel", GaussianModelTree(method="paper")),
         ("Default tree", GaussianModelTree()),
         ("Default tree, regions tuned", GaussianModelTree(tune_regions=True)),
     ):
-        print_row(name, grid_search(model, data.X, data.y, grid={})[0])
+        yield cells(name, grid_search(model, data.X, data.y, grid={})[0])
 
 
 def main(flag: str = "", scheduler: str | None = None) -> None:
     traffic, prices = traffic_2017(), flats()
-    table(traffic, traffic.X, TABLE_3, flag == "--full", scheduler)
-    table(prices, prices.degrees, TABLE_4, flag == "--full", scheduler)
+    for data, X, best in ((traffic, traffic.X, TABLE_3), (prices, prices.degrees, TABLE_4)):
+        header = [data.name, "Setting", "SMSE", "The paper's", "Mean size"]
+        print_table(header, results(data, X, best, flag == "--full", scheduler))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ choice of sites differs.
 
 import numpy as np
 from datasets import Dataset, traffic_2017
+from markdown_table import print_table
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.scores import rmse
@@ -18,7 +19,10 @@ RANDOM_DRAWS = 3
 
 
 def trial(data: Dataset, seed: int) -> FloatArray:
-    """(counts, 1 + draws, 4): the relative fall in each of the table's columns."""
+    """(counts, 1 + draws, 4) relative falls on one split, for placed and then random sensors.
+
+    The four are in the variance at all candidates, those not chosen, and test sites; and in RMSE.
+    """
     random, total = np.random.default_rng(seed), len(data.y)
     known, sites, test = np.split(random.permutation(total), [total // 4, total * 5 // 8])
     model = GaussianModelTree().fit(data.X[known], data.y[known])
@@ -47,13 +51,15 @@ def main() -> None:
     data = traffic_2017()
     falls = 100 * np.array([trial(data, 100 + split) for split in range(SPLITS)])
     print("Per cent fall in the variance at three sets of sites, and in the test sites' RMSE.\n")
-    print("| Sensors | Choice | All candidates | Those not chosen | Test sites | RMSE |")
-    print("|--:|---|--:|--:|--:|--:|")
+    rows = []
     for k, count in enumerate(COUNTS):
         for name, each in (("placed", falls[:, k, 0]), ("random", falls[:, k, 1:].mean(axis=1))):
             errors = each.std(axis=0, ddof=1) / SPLITS**0.5
             cells = [f"{m:.2f} ± {e:.2f}" for m, e in zip(each.mean(axis=0), errors, strict=True)]
-            print(f"| {count:,} | {name} | {' | '.join(cells)} |")
+            rows.append([f"{count:,}", name, *cells])
+    print_table(
+        ["Sensors", "Choice", "All candidates", "Those not chosen", "Test sites", "RMSE"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -1,12 +1,13 @@
-"""The default tree's seams on real data, and its error beside an exact GP's on smooth data."""
+"""The default tree's jumps at leaf borders, and its error beside an exact GP's on smooth data."""
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from datasets import Dataset, all_datasets
+from datasets import Dataset, all_datasets, friedman
+from markdown_table import print_table
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 from sklearn.exceptions import ConvergenceWarning
@@ -29,11 +30,6 @@ def _ridges(x: FloatArray) -> FloatArray:
     return np.sin(40 * x[:, 0]) + x[:, 1]
 
 
-def _friedman(x: FloatArray) -> FloatArray:
-    bend = 10 * np.sin(np.pi * x[:, 0] * x[:, 1]) + 20 * (x[:, 2] - 0.5) ** 2
-    return bend + 10 * x[:, 3] + 5 * x[:, 4]
-
-
 def _all_eight(x: FloatArray) -> FloatArray:
     return np.sin(3 * x).sum(axis=1) + 2 * x[:, 0] * x[:, 7]
 
@@ -43,7 +39,7 @@ CASES: dict[str, tuple[Callable[[FloatArray], FloatArray], float, list[float]]] 
     "smooth": (_waves, 0.2, [0.3, 0.3]),
     "low noise": (_waves, 0.001, [0.4, 0.4]),
     "anisotropic": (_ridges, 0.05, [0.07, 5.0]),
-    "8 inputs, 5 matter": (_friedman, 0.5, [1.5] * 3 + [10.0] * 2 + [100.0] * 3),
+    "8 inputs, 5 matter": (friedman, 0.5, [1.5] * 3 + [10.0] * 2 + [100.0] * 3),
     "8 inputs, all matter": (_all_eight, 0.05, [1.5] * 8),
 }
 
@@ -82,15 +78,13 @@ def exact_gp(X: FloatArray, y: FloatArray, lengths: list[float]) -> GaussianProc
         )
 
 
-def main() -> None:
-    print("| Data | Borders sampled | Median jump | 95th percentile |\n|---|--:|--:|--:|")
+def seam_rows() -> Iterator[list[str]]:
     for data in all_datasets():
         jump = jumps(data)
-        median, high = np.percentile(jump, [50, 95])
-        print(f"| {data.name} | {len(jump):,} | {median:.1%} | {high:.1%} |", flush=True)
+        yield [data.name, f"{len(jump):,}", *(f"{q:.1%}" for q in np.percentile(jump, [50, 95]))]
 
-    print("\n| Function | Exact GP | Tree | Ratio | Coverage | Points a leaf | Fit, s |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+
+def smooth_rows() -> Iterator[list[str]]:
     for name, (function, noise, lengths) in CASES.items():
         random = np.random.default_rng(0)
         X, queries = random.random((2, ROWS, len(lengths)))
@@ -101,13 +95,12 @@ def main() -> None:
         mean, std = tree.predict(queries, return_std=True)
         exact = exact_gp(X, y, lengths).predict(queries)
         ours, theirs = rmse(function(queries), mean), rmse(function(queries), exact)
-        print(
-            f"| {name} | {theirs:.3g} | {ours:.3g} | {ours / theirs:.2f} "
-            f"| {coverage(fresh, mean, std):.1%} | {tree.summary()['points_per_leaf']:,} "
-            f"| {seconds:.1f} |",
-            flush=True,
-        )
+        errors = f"{theirs:.3g}", f"{ours:.3g}", f"{ours / theirs:.2f}"
+        covered, size = coverage(fresh, mean, std), tree.summary()["points_per_leaf"]
+        yield [name, *errors, f"{covered:.1%}", f"{size:,}", f"{seconds:.1f}"]
 
 
 if __name__ == "__main__":
-    main()
+    print_table(["Data", "Borders sampled", "Median jump", "95th percentile"], seam_rows())
+    header = ["Function", "Exact GP", "Tree", "Ratio", "Coverage", "Points a leaf", "Fit, s"]
+    print_table(header, smooth_rows())

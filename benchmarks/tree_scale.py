@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
+from markdown_table import print_table
 
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.scores import smse
@@ -42,20 +43,11 @@ def measure(rows: int) -> tuple[float, float, float, float]:
     return seconds, used, peak / (1e9 if sys.platform == "darwin" else 1e6), smse(y[rows:], mean)
 
 
-def main() -> None:
-    print("| Rows | Seconds | × the first | Processor seconds | Peak GB | SMSE |")
-    print("|--:|--:|--:|--:|--:|--:|")
-    first = None
-    for rows in SIZES:
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            seconds, used, peak, error = pool.submit(measure, rows).result()
-        first = first or seconds
-        print(
-            f"| {rows:,} | {seconds:.1f} | {seconds / first:.1f} | {used:.1f} | {peak:.2f} "
-            f"| {error:.3f} |",
-            flush=True,
-        )
+def row(rows: int) -> list[str]:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        seconds, used, peak, error = pool.submit(measure, rows).result()
+    return [f"{rows:,}", f"{seconds:.1f}", f"{used:.1f}", f"{peak:.2f}", f"{error:.3f}"]
 
 
 if __name__ == "__main__":
-    main()
+    print_table(["Rows", "Seconds", "Processor seconds", "Peak GB", "SMSE"], map(row, SIZES))

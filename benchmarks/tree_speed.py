@@ -10,25 +10,25 @@ import time
 from functools import partial
 
 import datasets
+from markdown_table import print_table
 from regression import kriglet, vecchia
 from threadpoolctl import threadpool_limits
 
 from kriglet.trainer.core.scores import smse
 
 
-def main() -> None:
-    print("| Data | kriglet, s | SMSE | GPBoost, s | SMSE | Times as fast |\n|---|" + "--:|" * 5)
-    for data in datasets.all_datasets():
-        X, (train, test), seconds, cells = data.frame(False), next(data.folds()), [], []
-        kriglet(X[:600], data.y[:600], X[:600])  # Load compiled code before any clock starts.
-        for method in (kriglet, partial(vecchia, 0.5)):
-            started = time.process_time()
-            mean = method(X[train], data.y[train], X[test])[0]
-            seconds.append(time.process_time() - started)
-            cells.append(f"{seconds[-1]:.2f} | {smse(data.y[test], mean):.3f}")
-        print(f"| {data.name} | {' | '.join(cells)} | {seconds[1] / seconds[0]:.1f} |", flush=True)
+def row(data: datasets.Dataset) -> list[str]:
+    X, (train, test), seconds, cells = data.frame(False), next(data.folds()), [], []
+    kriglet(X[:600], data.y[:600], X[:600])  # Load compiled code before any clock starts.
+    for method in (kriglet, partial(vecchia, 0.5)):
+        started = time.process_time()
+        mean = method(X[train], data.y[train], X[test])[0]
+        seconds.append(time.process_time() - started)
+        cells += [f"{seconds[-1]:.2f}", f"{smse(data.y[test], mean):.3f}"]
+    return [data.name, *cells, f"{seconds[1] / seconds[0]:.1f}"]
 
 
 if __name__ == "__main__":
+    header = ["Data", "kriglet, s", "SMSE", "GPBoost, s", "SMSE", "Times as fast"]
     with threadpool_limits(1):
-        main()
+        print_table(header, map(row, datasets.all_datasets()))

@@ -1,4 +1,4 @@
-"""Wide numbers on the lx106 core, beside the same sum in soft float and emlearn's forest and MLP.
+"""30-bit terms on the lx106 core, beside the same sum in soft float and emlearn's forest and MLP.
 
 python benchmarks/wide.py
 
@@ -7,7 +7,7 @@ instructions, not cycles. It needs the `benchmark` extra and gcc-12-source.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,9 @@ from contenders import (
     in_integers,
     in_sixteen_bits,
 )
+from datasets import friedman
 from lx106_runner import Measured, measure, render
+from markdown_table import print_table
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.neural_network import MLPRegressor
 
@@ -28,20 +30,16 @@ from kriglet import GaussianModelTree
 from kriglet.codegen.layered.reduced import ReducedLayers
 from kriglet.codegen.layered.trend import step_to
 from kriglet.codegen.regressor.choice import Chooser
+from kriglet.trainer.core import scores
 from kriglet.trainer.core.arrays import FloatArray
 
 BUDGET, HELD_OUT = 64 * 1024, 500
-TRAINING = {"solver": "lbfgs", "alpha": 1e-3, "max_iter": 2000, "tol": 0, "random_state": 0}
+MLP_SETTINGS = {"solver": "lbfgs", "alpha": 1e-3, "max_iter": 2000, "tol": 0, "random_state": 0}
 BYTES_PER_LEAF, NETWORK_CODE = 22, 1500  # what emlearn's C takes, to size its models
 
 
-def friedman(u: FloatArray) -> FloatArray:
-    waves = 10 * np.sin(np.pi * u[:, 0] * u[:, 1])
-    return waves + 20 * (u[:, 2] - 0.5) ** 2 + 10 * u[:, 3] + 5 * u[:, 4]
-
-
-def ridges(u: FloatArray) -> FloatArray:
-    """Three creases, which no polynomial follows."""
+def creases(u: FloatArray) -> FloatArray:
+    """Σ |projection|^1.5 along three directions, plus a plane. No polynomial follows the kinks."""
     slopes = np.random.default_rng(1).normal(size=(u.shape[1], 3))
     return (np.abs((u - 0.45) @ slopes) ** 1.5).sum(axis=1) + u.sum(axis=1)
 
@@ -50,12 +48,12 @@ def ridges(u: FloatArray) -> FloatArray:
 CASES: dict[str, tuple[Callable[[FloatArray], FloatArray], int, int, float]] = {
     "Friedman 1, 5 inputs": (friedman, 5, 500, 0.1),
     "Friedman 1, 8 inputs": (friedman, 8, 500, 0.1),
-    "Creases, 4 inputs": (ridges, 4, 800, 0.001),
+    "Creases, 4 inputs": (creases, 4, 800, 0.001),
 }
 
 
 def in_soft_float(model: ReducedLayers, X: FloatArray) -> tuple[Measured, FloatArray]:
-    """The queries arrive already scaled, which favours this contender."""
+    """Run the same trend and terms in float32. Queries come scaled, which favours it."""
     (layer,) = model.layers
     (leaf,), kernel = layer.leaves(), layer.kernel
     trend, terms = np.split(leaf.weights[:, 0], [len(leaf.degrees)])
@@ -87,30 +85,32 @@ def forest(fold: Fold, flash: int) -> tuple[Measured, FloatArray]:
         for trees in (1, 3, 8, 20)
         for share in (0.5, 1.0)
     )
-    measured = as_forest(best_of(forests, whole), whole.Q)
+    measured = as_forest(best_of(forests, whole), whole.queries)
     return measured, measured.answers.view("<f4")[:, 0]
 
 
 def network(fold: Fold, flash: int) -> tuple[Measured, FloatArray]:
     """One or two hidden layers, as large as the flash allows or smaller."""
     inputs, weights = fold.X.shape[1], (flash - NETWORK_CODE) // 4
-    X, Q = ((points - fold.X.mean(axis=0)) / fold.X.std(axis=0) for points in (fold.X, fold.Q))
+    X, queries = (
+        (points - fold.X.mean(axis=0)) / fold.X.std(axis=0) for points in (fold.X, fold.queries)
+    )
     level, spread = fold.y.mean(), fold.y.std()
-    scaled = Fold(X, (fold.y - level) / spread, Q, (fold.truth - level) / spread)
+    scaled = Fold(X, (fold.y - level) / spread, queries, (fold.truth - level) / spread)
     width = int(np.sqrt(weights + (inputs + 3) ** 2 / 4) - (inputs + 3) / 2)
     networks = (
-        MLPRegressor(hidden_layer_sizes=shape, activation=kind, **TRAINING)
+        MLPRegressor(hidden_layer_sizes=shape, activation=kind, **MLP_SETTINGS)
         for shape in [(min(weights // (inputs + 2), 48),), (width, width), (16, 16)]
         for kind in ("tanh", "relu")
     )
     with warnings.catch_warnings(action="ignore"):
-        measured = as_network(best_of(networks, scaled), Q)
+        measured = as_network(best_of(networks, scaled), queries)
     return measured, level + spread * measured.answers.view("<f4")[:, 0]
 
 
 def rows_of(fold: Fold) -> list[list[Any]]:
     def row(name: str, measured: Measured | None, mean: FloatArray) -> list[Any]:
-        rmse = f"{np.sqrt(np.mean((mean - fold.truth) ** 2)):.3g}"
+        rmse = f"{scores.rmse(fold.truth, mean):.3g}"
         if measured is None:
             return [name, rmse, "", ""]
         return [name, rmse, f"{measured.instructions.mean():,.0f}", f"{measured.flash / 1024:.1f}"]
@@ -118,27 +118,26 @@ def rows_of(fold: Fold) -> list[list[Any]]:
     model = GaussianModelTree().fit(fold.X, fold.y)
     reduced = Chooser(surface := model.surface(), BUDGET).within(BUDGET).reduced
     assert isinstance(reduced, ReducedLayers)
-    ours, answers, _ = in_integers(reduced, surface.spread, fold.Q, False)
+    ours, answers, _ = in_integers(reduced, surface.spread, fold.queries, False)
     (leaf,) = reduced.leaves()
     terms = f"{len(leaf.degrees)} trend and {len(leaf.points)} kernel terms"
     return [
-        row("trained model (workstation)", None, model.predict(fold.Q)),
+        row("trained model (workstation)", None, model.predict(fold.queries)),
         row(f"kriglet, {terms}", ours, answers[:, 0]),
-        row("the same sum in soft float", *in_soft_float(reduced, fold.Q)),
+        row("the same sum in soft float", *in_soft_float(reduced, fold.queries)),
         row("emlearn forest", *forest(fold, ours.flash)),
         row("emlearn MLP", *network(fold, ours.flash)),
     ]
 
 
-def main() -> None:
-    print("| Data | | RMSE | Instructions | Flash KB |\n|---|---|--:|--:|--:|")
+def results() -> Iterator[list[str]]:
     for name, (function, inputs, rows, noise) in CASES.items():
         random = np.random.default_rng(0)
         u = random.random((rows + HELD_OUT, inputs))
         y = function(u) + random.normal(0, noise, len(u))
         for number, cells in enumerate(rows_of(Fold(u[:rows], y[:rows], u[rows:], y[rows:]))):
-            print(f"| {'' if number else name} | " + " | ".join(cells) + " |", flush=True)
+            yield ["" if number else name, *cells]
 
 
 if __name__ == "__main__":
-    main()
+    print_table(["Data", "", "RMSE", "Instructions", "Flash KB"], results())
