@@ -16,7 +16,7 @@ QUICK_TESTS := -m 'not real_data' tests/test_families.py tests/test_released.py 
 # Compiling only the modules that get imported saves over a minute of installing.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test test-packages newest-esphome pytest lint dist clean
+.PHONY: demo quick test test-packages newest-esphome pytest lint docs dist clean
 
 demo: .venv/installed
 	-@sh .ci/install-packages $(DEVICE_PACKAGES)
@@ -52,6 +52,10 @@ lint: .venv/installed-test .types
 	PYTHONPATH=.types $(BIN)/lint-imports --no-cache
 	MYPYPATH=.types $(BIN)/mypy -p kriglet
 
+# The manual as a site, in build/site. A broken link or a malformed docstring is an error.
+docs: .venv/installed-test .types
+	$(BIN)/mkdocs build --strict
+
 # The wheel, and the C library as a zip for the Arduino IDE. setuptools would reuse a stale build/.
 VERSION = $(shell sed -n 's/^version=//p' firmware/library/library.properties)
 dist: | $(BIN)/pip
@@ -75,7 +79,8 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --no-compile --editable '.[test]'
 	@touch $@ .venv/installed
 
-# mypy and import-linter cannot follow setuptools' package-dir table, so they read the package through links.
+# mypy, import-linter and mkdocstrings cannot follow setuptools' package-dir table, so they read the
+# package through links.
 .types:
 	mkdir -p .types/kriglet
 	ln -s ../../api/__init__.pyi ../../trainer ../../codegen ../../firmware ../../hil \
