@@ -55,9 +55,9 @@ def kriglet() -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     if arguments is None:
-        gc.set_threshold(100_000)  # Imports leave no garbage, and looking for it takes a tenth.
+        gc.set_threshold(100_000)  # Collecting during imports takes a tenth of the start-up.
     if arguments is None and sys.argv[1:2] in (["predict"], ["forecast"], ["info"]):
-        atexit.register(gc.freeze)
+        atexit.register(gc.freeze)  # Skips the last collection, at exit.
         _start_arrow_without_pandas()
     try:
         with narrating():
@@ -76,17 +76,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _start_arrow_without_pandas() -> None:
-    """Arrow imports pandas on its first use if it can, which takes longer than these commands do.
+    """Keep pyarrow from importing pandas, which makes a small `predict` a quarter slower.
 
-    It then takes no data frames, so this is only for a process of our own.
+    pyarrow looks for pandas once, on its first use, and has no setting to stop that. So that one
+    import is made to fail. pyarrow then takes no data frames: this is only for our own process.
     """
 
-    class Refusal:
+    class PandasBlocker:
         def find_spec(self, name: str, *_: object) -> None:
             if name == "pandas":
                 raise ModuleNotFoundError(name)
 
-    sys.meta_path.insert(0, Refusal())
+    sys.meta_path.insert(0, PandasBlocker())
     try:
         import_module("pyarrow").array([0])
     finally:

@@ -1,1 +1,1 @@
-"""What every family stands on: errors, files, the model interface, cores and progress."""
+"""What every family uses: errors, files, the model interface, scores, threads and progress."""

@@ -1,6 +1,6 @@
-"""Other names for arguments: those that an earlier release had, and scikit-learn's.
+"""Deprecated and scikit-learn names for arguments and JSON keys, which keep old programs working.
 
-Each wrapped function lists its own in `aliases`, from the other name to today's.
+A wrapped function's `aliases` attribute maps each alias to the argument's own name.
 """
 
 import math
@@ -27,18 +27,18 @@ class FormerKey(str):
 
 
 def squared(std: Any) -> Any:
-    """Rounded, so that a variance comes back from its root as it was written."""
+    """A variance from a deviation, rounded so that squared(root(v)) == v. The sign is kept."""
     return float(f"{std * abs(std):.14g}") if isinstance(std, Real) else std
 
 
 def root(variance: Any) -> Any:
-    """The sign is kept, so that what was refused as a variance is refused as a deviation."""
+    """A deviation from a variance. The sign is kept, so that a negative one is still refused."""
     is_number = isinstance(variance, Real)
     return math.copysign(abs(variance) ** 0.5, variance) if is_number else variance
 
 
 def aliases(**names: str | Converted) -> Callable[[Decorated], Decorated]:
-    """Let a function take other keywords. A class takes them as attributes too."""
+    """Decorator: accept `alias=value` for each `alias="name"`. A class gains attributes too."""
     targets = {k: Converted(v) if isinstance(v, str) else v for k, v in names.items()}
 
     def decorate(target: Any) -> Any:
@@ -66,7 +66,7 @@ def aliases(**names: str | Converted) -> Callable[[Decorated], Decorated]:
 
 
 def moved_to_class(*names: str) -> Callable[[Decorated], Decorated]:
-    """Let a method take these of its model's settings, which then hold for that one call."""
+    """Decorator: a method accepts these constructor arguments, for that one call only."""
 
     def decorate(method: Decorated) -> Decorated:
         @wraps(method)

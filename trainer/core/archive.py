@@ -35,7 +35,7 @@ _DOCUMENT = "kriglet.json"
 class Record:
     """What an object stores: JSON values, and arrays of numbers.
 
-    version: the oldest format whose readers make full sense of it.
+    version: the oldest format version that can hold it.
     """
 
     values: dict[str, Any] = field(default_factory=dict)
@@ -95,7 +95,7 @@ def read_archive(path: PathLike) -> tuple[str, Record]:
 
 @contextmanager
 def blaming(path: PathLike) -> Iterator[None]:
-    """Report any failure to make sense of a stored file as damage to that file."""
+    """Turn any error in parsing a stored file into an InputError that says it is damaged."""
     try:
         yield
     except InputError:

@@ -1,11 +1,20 @@
-"""The errors a user can cause. Each is one line: the cause, then what to try."""
+"""The errors that a user can cause. Each message is one line: the cause, then what to try."""
 
 from collections.abc import Collection
 from numbers import Integral
 
 
 class KrigletError(Exception):
-    """Something the user can put right. The command line prints it with no traceback."""
+    """The base of kriglet's errors. The command line prints them with no traceback.
+
+    Examples
+    --------
+    >>> try:
+    ...     kriglet.load("absent.kriglet")
+    ... except kriglet.KrigletError as error:
+    ...     print(type(error).__name__, error.exit_status)
+    InputError 2
+    """
 
     exit_status = 2
 
@@ -19,7 +28,7 @@ class DeviceError(KrigletError):
 
 
 class CheckError(KrigletError):
-    """A device answered, but not as it should have."""
+    """A device answered, but holds another model or gave a wrong answer."""
 
     exit_status = 1
 

@@ -1,4 +1,4 @@
-"""numba, with the settings that keep compiling short and its result on disk."""
+"""Decorators that compile with numba on first use, and cache the result on disk."""
 
 from collections.abc import Callable
 from functools import cached_property, partial

@@ -1,4 +1,4 @@
-"""What every family's model can do, and how one is saved and found again."""
+"""`Model`, the interface of every family, and `load`, which finds a file's class."""
 
 import os
 from abc import ABC, abstractmethod
@@ -46,11 +46,14 @@ class Model(ABC):
 
     @abstractmethod
     def predict_table(self, table: "Table", *, latent: bool = False) -> Columns:
-        """The columns that `kriglet predict` adds, one value for each row of `table`."""
+        """The columns that `kriglet predict` adds, by name, for each row of `table`.
+
+        `table` comes from `read_table`. With `latent`, deviations leave out the sensor's noise.
+        """
 
     @abstractmethod
     def summary(self) -> dict[str, Any]:
-        """What `kriglet train` and `kriglet info` print, as JSON values."""
+        """A dictionary of what `kriglet info --json` prints."""
 
     @abstractmethod
     def _to_record(self) -> Record:
@@ -62,7 +65,7 @@ class Model(ABC):
         """The inverse of `_to_record`. Raises ValueError if the arrays do not fit together."""
 
     def save(self, path: PathLike) -> None:
-        """Write the model to a file that `kriglet.load` reads."""
+        """Write the model to `path`, as a file that `kriglet.load` reads."""
         write_archive(path, self.kind, self._to_record())
 
 
@@ -76,7 +79,24 @@ def check_own(model: object) -> None:
 
 
 def load(path: PathLike) -> Model:
-    """Read a model file of any family."""
+    """Read a model file of any family.
+
+    Parameters
+    ----------
+    path : path
+        A file that `kriglet train` or a model's `save` wrote, in this or an earlier release.
+
+    Returns
+    -------
+    Model
+        Of the class that was saved, such as `GaussianModelTree`.
+
+    Examples
+    --------
+    >>> kriglet.GaussianProcess().fit([[0], [1], [2]], [1, 3, 5]).save("line.kriglet")
+    >>> kriglet.load("line.kriglet").kind
+    'gp'
+    """
     return _load(path, _CLASSES)
 
 

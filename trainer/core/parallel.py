@@ -20,8 +20,8 @@ from kriglet.trainer.core.errors import InputError
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_CONNECT_SECONDS = 10
-_WORKER_SECONDS = 60
+_CONNECT_SECONDS = 10  # to reach a scheduler
+_WORKER_SECONDS = 60  # between checks that it still has workers
 
 
 class Workers:
@@ -107,7 +107,7 @@ class Workers:
 def _in_order(
     submit: Callable[[Task], Any], wait: Callable[[Any], Result], tasks: Iterable[Task], ahead: int
 ) -> Iterator[Result]:
-    """Only `ahead` tasks exist at a time, which bounds memory."""
+    """Results in the order of the tasks. At most `ahead` are pending, which bounds memory."""
     pending: deque[Any] = deque()
     for task in tasks:
         pending.append(submit(task))
@@ -144,7 +144,7 @@ def _cores() -> int:
 
 
 class _BlasLimit:
-    """The limit is process-wide, so the first user sets it and the last one lifts it."""
+    """Limits BLAS to one thread. The limit is process-wide, so its users are counted."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0

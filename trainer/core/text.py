@@ -1,4 +1,4 @@
-"""Text on its way out."""
+"""Formatting for messages: printable text, counts with their noun, and percentages."""
 
 
 def printable(text: str) -> str:

@@ -1,10 +1,8 @@
-"""One reader and one writer of tables, for every command and family. See docs/input.md.
+"""Reading and writing tables, for every command and family. See docs/input.md.
 
-table = read_table(readings, options)
-values, kept = table.complete(["easting", "northing", "flow"])
-series = read_series(table)
-sensors = read_sensors(read_table(path, options.for_side_table()))
-write_table("out.csv", {"mean": mean, "std": std}, beside=table)
+`reading` detects a file's format and calls a reader in `sheets`, `maps` or `logs`. Each returns a
+`columns.table.Table`, whose cells stay text until a column is asked for as numbers, times or
+positions.
 """
 
 from kriglet.trainer.tables.options import ReadOptions

@@ -1,4 +1,4 @@
-"""A column's cells as Arrow holds them: text as it was typed, or values that came with a type."""
+"""Operations on a column's cells in an Arrow array: missing values, patterns and conversions."""
 
 import re
 from collections.abc import Sequence
@@ -16,7 +16,8 @@ _MARKS = (
 )
 MISSING = frozenset(_MARKS.split("|"))
 _FEW = 300  # Arrow compiles a pattern at each call, which costs more than matching so few cells
-_MOST_MARKS = 3
+_MOST_MARKS = 3  # More distinct unreadable texts than this are data, and not marks for missing.
+# An error code, or short text with no digit but 0 that is safe to paste into a shell.
 _MARK_LIKE = re.compile(r'(?!.*[^\D0])[^"$`\\\n]{1,40}|(?i:e|err|error) ?\d+')
 NO_TEXT = pa.nulls(1, pa.string())[0]
 
@@ -32,7 +33,7 @@ class CellError(Exception):
 def refuse_unless(
     cells: pa.Array, valid: BoolArray, what: str, advice: str = "Correct it.", more: str = ""
 ) -> None:
-    """Name the first cell that is not `what`.
+    """Raise CellError for the first cell that is not `valid`, saying that it is not `what`.
 
     --missing is suggested only for what can be a mark: one of a few words among proper values.
     Anything with a value in it, such as "12%" or a date in an unknown form, would be lost.
@@ -42,7 +43,7 @@ def refuse_unless(
     index = int(valid.argmin())
     text = cells[index].as_py()
     few = len(cells.filter(~valid).unique()) <= _MOST_MARKS
-    if few and (valid & flags(cells.is_valid())).any() and _MARK_LIKE.fullmatch(text):
+    if few and (valid & to_mask(cells.is_valid())).any() and _MARK_LIKE.fullmatch(text):
         advice = f"To treat it as missing, pass --missing {quoted(text)}."
     raise CellError(index, f"{quoted(text)} is not {what}. {advice}{more}")
 
@@ -51,7 +52,7 @@ def is_text(cells: pa.Array) -> bool:
     return bool(pa.types.is_string(cells.type))
 
 
-def flags(mask: pa.Array) -> BoolArray:
+def to_mask(mask: pa.Array) -> BoolArray:
     """An Arrow mask in NumPy, with null as False."""
     return np.array(mask.fill_null(False).to_numpy(zero_copy_only=False), dtype=bool)
 
@@ -59,7 +60,7 @@ def flags(mask: pa.Array) -> BoolArray:
 def matching(cells: pa.Array, pattern: str) -> BoolArray:
     """Which cells match the whole of a pattern, which must suit both RE2 and `re`."""
     if len(cells) > _FEW:
-        return flags(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+        return to_mask(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
     match = re.compile(pattern, re.ASCII).fullmatch
     return np.array([text is not None and bool(match(text)) for text in cells.to_pylist()], bool)
 
@@ -69,11 +70,13 @@ def sample(cells: pa.Array, marks: Sequence[object], most: int = 50) -> list[str
     known = MISSING | {str(mark).lower() for mark in marks}
     found = [text for text in as_text(cells[:most]).to_pylist() if text.lower() not in known]
     if len(found) < 10 and len(cells) > most:
-        return list(blanked(as_text(cells), list(map(str, marks))).drop_null()[:most].to_pylist())
+        return list(
+            with_nulls(as_text(cells), list(map(str, marks))).drop_null()[:most].to_pylist()
+        )
     return found
 
 
-def share(texts: Sequence[str], pattern: str) -> float:
+def match_rate(texts: Sequence[str], pattern: str) -> float:
     """The fraction of texts that match; 0 if there are none."""
     match = re.compile(pattern, re.ASCII).fullmatch
     return sum(bool(match(text)) for text in texts) / max(len(texts), 1)
@@ -84,7 +87,7 @@ def floats(cells: pa.Array) -> FloatArray:
     return np.array(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 
-def blanked(cells: pa.Array, marks: Sequence[str]) -> pa.Array:
+def with_nulls(cells: pa.Array, marks: Sequence[str]) -> pa.Array:
     """Text with null for each mark of a missing value."""
     known = pa.array(sorted(MISSING | {mark.strip().lower() for mark in marks}), pa.string())
     return pc.if_else(pc.is_in(pc.utf8_lower(cells), known), NO_TEXT, cells)
@@ -111,4 +114,4 @@ def seconds_of(cells: pa.Array) -> FloatArray:
     """Timestamps or durations in seconds."""
     per_second = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[cells.type.unit]
     whole, part = np.divmod(cells.cast(pa.int64()).fill_null(0).to_numpy(), per_second)
-    return np.where(flags(cells.is_valid()), whole + part / per_second, np.nan)
+    return np.where(to_mask(cells.is_valid()), whole + part / per_second, np.nan)

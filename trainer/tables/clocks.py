@@ -1,11 +1,11 @@
-"""Times of day in text, and ranges of them such as 6:00-6:59, which stand for their start."""
+"""Parse times of day, such as 18:00 or 6 pm. A range such as 6:00-6:59 stands for its start."""
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.tables.cells import NO_TEXT, flags, floats, refuse_unless
+from kriglet.trainer.tables.cells import NO_TEXT, floats, refuse_unless, to_mask
 
 DAY = 86400.0
 
@@ -17,7 +17,7 @@ FIELDS = (
     r"(?P<hour>\d{1,2})(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?)?"
     rf"{_GAP}(?P<half>{_HALF})?"
 )
-# What can be nothing but a time of day, and what may be one at either end of a range.
+# POINT can only be a time of day. END, such as a bare 6, is one only at the end of a range.
 POINT = (
     rf"\d{{1,2}}(?:[:h]\d\d(?::\d\d(?:[.,]\d+)?)?|\.\d\d\.\d\d| ?[ap]m)(?:{_GAP}{_HALF})?{_UNIT}"
 )
@@ -38,7 +38,7 @@ def parse_clocks(cells: pa.Array, *, packed: bool = False) -> FloatArray:
     texts = pc.replace_substring_regex(texts, r"\b(\d\d?)(\d\d)( ?- ?\d{3,4})$", r"\1:\2")
     texts = pc.replace_substring_regex(texts, r"^(\d\d?)(\d\d)$", r"\1:\2")
     seconds = np.append(bounds(texts)[0], np.nan)[coded.indices.fill_null(-1).to_numpy()]
-    refuse_unless(cells, flags(cells.is_null()) | ~np.isnan(seconds), "a time of day")
+    refuse_unless(cells, to_mask(cells.is_null()) | ~np.isnan(seconds), "a time of day")
     return np.asarray(seconds)
 
 
@@ -48,8 +48,8 @@ def bounds(texts: pa.Array) -> tuple[FloatArray, FloatArray]:
     first, last = (
         pc.extract_regex(ends.field(name), f"(?i)^{FIELDS}{_UNIT}$") for name in ("start", "end")
     )
-    start, end = (np.where(flags(p.is_valid()), seconds_in(p), np.nan) for p in (first, last))
-    plain_start, plain_end = (flags(pc.equal(p.field("half"), "")) for p in (first, last))
+    start, end = (np.where(to_mask(p.is_valid()), seconds_in(p), np.nan) for p in (first, last))
+    plain_start, plain_end = (to_mask(pc.equal(p.field("half"), "")) for p in (first, last))
     borrows = plain_start & ~plain_end & ~np.isnan(end)
     return np.where(borrows, (end - (end - start) % (DAY / 2)) % DAY, start), end
 
@@ -62,7 +62,7 @@ def seconds_in(parts: pa.StructArray) -> FloatArray:
         return np.nan_to_num(floats(pc.if_else(pc.equal(text, ""), NO_TEXT, text)))
 
     hour, minute, second = map(number, ("hour", "minute", "second"))
-    am, pm = (flags(pc.starts_with(pc.ascii_lower(parts.field("half")), half)) for half in "ap")
+    am, pm = (to_mask(pc.starts_with(pc.ascii_lower(parts.field("half")), half)) for half in "ap")
     valid = (minute < 60) & (second < 61) & ~(am & (hour > 12))
     seconds = np.where(am | pm, hour % 12 + 12 * pm, hour) * 3600 + minute * 60 + second
     return np.where(valid & (seconds <= DAY) & (hour <= 24), seconds, np.nan)

@@ -1,4 +1,4 @@
-"""Dates in text, as wall-clock seconds and the offsets written beside them."""
+"""Parse dates in text, as seconds on the wall clock and the UTC offsets written beside them."""
 
 import re
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.tables import clocks, languages
-from kriglet.trainer.tables.cells import CellError, flags, floats, matching, refuse_unless
+from kriglet.trainer.tables.cells import CellError, floats, matching, refuse_unless, to_mask
 from kriglet.trainer.tables.clocks import DASH, DAY, POINT
 from kriglet.trainer.tables.names import listed, quoted
 
@@ -59,20 +59,20 @@ _HAS_A_WORD = r".*[^ -@\[-`].*"
 _ADVICE = "Write dates as 2024-03-25 18:30."
 
 
-class Stamps(NamedTuple):
+class Timestamps(NamedTuple):
     wall: FloatArray  # seconds from 1970 to what the clock showed; NaN if missing
     offset: FloatArray  # seconds ahead of UTC; NaN where none is written
     has_clock: bool
     order: str | None = None  # "dmy" or "mdy", if that had to be worked out
 
 
-def parse_stamps(cells: pa.Array, order: str | None) -> Stamps:
+def parse_stamps(cells: pa.Array, order: str | None) -> Timestamps:
     """Text, with null for missing, as dates. Each different text is parsed once."""
     try:
         cells[:100].cast(pa.timestamp("us"))  # fail early
         wall = floats(cells.cast(pa.timestamp("us")).cast(pa.int64())) / 1e6
         has_clock = (pc.max(pc.binary_length(cells)).as_py() or 0) > 10
-        return Stamps(wall, np.full(len(cells), np.nan), has_clock)
+        return Timestamps(wall, np.full(len(cells), np.nan), has_clock)
     except pa.ArrowInvalid:
         pass
     coded = cells.dictionary_encode()
@@ -104,7 +104,7 @@ def _translated(texts: pa.Array, english: BoolArray) -> tuple[BoolArray, list[tu
 
 def _in_full(texts: pa.Array) -> pa.Array:
     """Dates as `_STAMP` has them: in English, with a day, and without the end of a range."""
-    spelt = texts
+    rewritten = texts
     others, readings = _translated(texts, matching(texts, _ENGLISH))
     if others.any():
         own = []
@@ -117,21 +117,21 @@ def _in_full(texts: pa.Array) -> pa.Array:
                     f"languages. {_ADVICE}",
                 )
             own.append(found[0] if found else text)
-        spelt = pc.replace_with_mask(texts, pa.array(others), pa.array(own, pa.string()))
-    if (short := matching(spelt, _MONTH_AND_TWO_DIGITS)).any():
-        named = spelt.filter(short).to_pylist()
+        rewritten = pc.replace_with_mask(texts, pa.array(others), pa.array(own, pa.string()))
+    if (short := matching(rewritten, _MONTH_AND_TWO_DIGITS)).any():
+        named = rewritten.filter(short).to_pylist()
         if len({text[:3] for text in named}) < min(len({text[-2:] for text in named}), 12):
             raise CellError(int(short.argmax()), f"{quoted(named[0])} has no year. {_ADVICE}")
-    if not matching(spelt, _STAMP).all():
+    if not matching(rewritten, _STAMP).all():
         for form, full in _SHORT_FORMS:
-            spelt = pc.replace_substring_regex(spelt, form, full)
-    return _without_range_ends(spelt)
+            rewritten = pc.replace_substring_regex(rewritten, form, full)
+    return _without_range_ends(rewritten)
 
 
 def _without_range_ends(texts: pa.Array) -> pa.Array:
     """06:00-07:00 after a date is a range if its end moves with its start, and else an offset."""
     ranged = rf"(?i)^(?P<date>.*[ T])(?P<range>{POINT}{DASH}{POINT})$"
-    if not flags(pc.match_substring_regex(texts, ranged)).any():
+    if not to_mask(pc.match_substring_regex(texts, ranged)).any():
         return texts
     parts = pc.extract_regex(texts, ranged)
     ranges = parts.field("range").filter(parts.is_valid()).unique()
@@ -143,21 +143,25 @@ def _without_range_ends(texts: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(texts, rf"(?i)^(.*[ T]{POINT}){DASH}{POINT}$", r"\1")
 
 
-def _parse_distinct(texts: pa.Array, order: str | None) -> Stamps:
+def _parse_distinct(texts: pa.Array, order: str | None) -> Timestamps:
+    """Parse texts as three fields, which are the year, month and day in some order.
+
+    A four-digit year or a named month fixes the order. Otherwise it is `order`, or is detected.
+    """
     parts = pc.extract_regex(texts, f"^{_STAMP}$")
-    if parts.null_count or flags(pc.starts_with(parts.field("zone"), "-")).any():
+    if parts.null_count or to_mask(pc.starts_with(parts.field("zone"), "-")).any():
         parts = pc.extract_regex(_in_full(texts), f"^{_STAMP}$")
-    refuse_unless(texts, flags(parts.is_valid()), "a date in a form that kriglet knows", _ADVICE)
+    refuse_unless(texts, to_mask(parts.is_valid()), "a date in a form that kriglet knows", _ADVICE)
     a, b, c = (parts.field(name) for name in "abc")
     first, second, third = map(_number_or_month, (a, b, c))
-    month_first, month_second = (~flags(pc.ascii_is_decimal(field)) for field in (a, b))
+    month_first, month_second = (~to_mask(pc.ascii_is_decimal(field)) for field in (a, b))
     year_first = matching(a, r"\d{4}")
     if order == "ymd":
         year_first |= ~month_first & ~matching(c, r"\d{4}")
-    open_ = ~(year_first | month_first | month_second)
+    ambiguous = ~(year_first | month_first | month_second)
 
     def days(month_leads: bool) -> FloatArray:
-        leads = month_first | (open_ & month_leads)
+        leads = month_first | (ambiguous & month_leads)
         year = np.where(year_first, first, third)
         year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
         day = np.where(year_first, third, np.where(leads, second, first))
@@ -165,7 +169,7 @@ def _parse_distinct(texts: pa.Array, order: str | None) -> Stamps:
 
     by_order = {"dmy": days(False), "mdy": days(True)}
     found = None
-    if order not in by_order and open_.any():
+    if order not in by_order and ambiguous.any():
         order = found = _detect_order(texts, by_order["dmy"], by_order["mdy"])
         as_found, year_led = by_order[order], days_from_1970(first + 2000, second, third)
         if (third < 100).all() and np.ptp(year_led) < np.ptp(as_found):  # NaN compares false
@@ -175,10 +179,10 @@ def _parse_distinct(texts: pa.Array, order: str | None) -> Stamps:
                 f"Pass --date-order ymd or --date-order {order}.",
             )
     wall = by_order.get(order or "", by_order["dmy"]) * DAY + clocks.seconds_in(parts)
-    what = f"a date in the order {order}" if open_.any() else "a date"
+    what = f"a date in the order {order}" if ambiguous.any() else "a date"
     refuse_unless(texts, ~np.isnan(wall), what)
-    has_clock = bool(flags(pc.not_equal(parts.field("hour"), "")).any())
-    return Stamps(wall, _offsets(parts.field("zone")), has_clock, found)
+    has_clock = bool(to_mask(pc.not_equal(parts.field("hour"), "")).any())
+    return Timestamps(wall, _offsets(parts.field("zone")), has_clock, found)
 
 
 def _detect_order(texts: pa.Array, day_first: FloatArray, month_first: FloatArray) -> str:

@@ -1,4 +1,4 @@
-"""Text in any encoding, as UTF-8."""
+"""Detect a text file's encoding, and convert it to UTF-8."""
 
 import codecs
 import logging
@@ -76,6 +76,7 @@ def _bare_utf16(content: bytes) -> str | None:
 
 
 def _declared(content: bytes) -> str | None:
+    """The encoding that an XML declaration states."""
     match = re.match(rb"<\?xml[^>]*encoding=[\"']([-\w]+)", content)
     return match[1].decode() if match and _decodes(content, match[1].decode()) else None
 
@@ -92,7 +93,7 @@ def _mended_utf8(content: bytes, name: str) -> bytes | None:
 
 
 def _code_page(content: bytes, name: str) -> str:
-    """A guess, which is announced. It can garble names, but not numbers."""
+    """Guess a legacy code page, with a warning. A wrong guess garbles names, but not numbers."""
     first = re.search(rb"[\x80-\xff]", content)
     start = content.rfind(b"\n", 0, first.start() if first else 0) + 1
     words = _FOREIGN_WORD.findall(content, start, start + 200_000) or [b""]

@@ -1,4 +1,4 @@
-"""CSV and its kin. The first rows show the dialect and the layout; Arrow then reads the rest."""
+"""Read CSV and other delimited text. The first rows give the dialect; Arrow parses the rest."""
 
 import csv
 import io
@@ -15,7 +15,7 @@ import pyarrow.csv
 from kriglet.trainer.core.arrays import IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import layout, limits
-from kriglet.trainer.tables.cells import flags, matching
+from kriglet.trainer.tables.cells import matching, to_mask
 from kriglet.trainer.tables.kinds import NUMBER, TEXT, kinds_of
 from kriglet.trainer.tables.names import counted, quoted
 from kriglet.trainer.tables.options import ReadOptions
@@ -52,7 +52,7 @@ def read_delimited(content: bytes, name: str, options: ReadOptions) -> Table:
     found = layout.find_layout(rows, options)
     if not any(rows[found.start :]):
         raise InputError(f"{name} has no rows of data. Check the file, and --header-row.")
-    layout.describe(name, found, options)
+    layout.log_layout(name, found, options)
     header = [_unguarded(cell) for cell in layout.header_of(rows, found, options)]
     if header and options.header_row is None:
         header[0] = re.sub(r"^#+ *(?!of\b)(?=\w)", "", header[0])
@@ -105,12 +105,16 @@ def _records(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[in
 
 
 def _detect_delimiter(lines: list[str]) -> str:
-    """The one that gives rows of equal length, and the most cells that are numbers or dates."""
+    """The delimiter that scores best: (share of rows of equal length) + (share of typed cells).
+
+    Typed cells are numbers and dates. Commas and spaces also occur inside cells, so the constants
+    favour the other delimiters.
+    """
     lines = [line for line in lines if line.strip()]
     lines = [line for line in lines if not line.startswith("#")] or lines
     lines = lines[:20] + lines[20:][-40:]
 
-    def merit(delimiter: str) -> float:
+    def score(delimiter: str) -> float:
         spaced = [" ".join(line.split()) for line in lines] if delimiter == " " else lines
         rows = _records(spaced, delimiter)[0]
         width, count = Counter(map(len, rows)).most_common(1)[0]
@@ -131,10 +135,10 @@ def _detect_delimiter(lines: list[str]) -> str:
     ]
     if present == [","] or not lines:
         return ","
-    merits = {mark: merit(mark) for mark in present}
-    if " " in merits and any(2 * sum(m in s for s in lines) > len(lines) for m in "\t;|,"):
-        merits[" "] -= 0.7
-    return max(merits, key=lambda mark: merits[mark])
+    scores = {mark: score(mark) for mark in present}
+    if " " in scores and any(2 * sum(m in s for s in lines) > len(lines) for m in "\t;|,"):
+        scores[" "] -= 0.7
+    return max(scores, key=lambda mark: scores[mark])
 
 
 def _without_padding(content: bytes, lines: list[str], delimiter: str) -> bytes:
@@ -200,7 +204,7 @@ def _refuse_open_quote(
 ) -> None:
     """A stray quote swallows the rows after it. They show as lines of cells inside one cell."""
     for cells in body:
-        for row in np.flatnonzero(flags(pc.match_substring(cells, "\n"))):
+        for row in np.flatnonzero(to_mask(pc.match_substring(cells, "\n"))):
             inside = cells[row].as_py().split("\n")[1].split(delimiter)
             if len(inside) >= max(width, 2) and (kinds_of([inside]) >= NUMBER).any():
                 raise InputError(

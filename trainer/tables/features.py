@@ -1,4 +1,4 @@
-"""Map features as a table: their attributes, and one position for each."""
+"""Map features as a table: their attributes, and one position for each point, line or area."""
 
 import logging
 import re
@@ -12,10 +12,9 @@ from numpy.typing import NDArray
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import positions
-from kriglet.trainer.tables.frames import Columns
+from kriglet.trainer.tables.frames import Columns, typed_table
 from kriglet.trainer.tables.names import counted, folded
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.raw import Origin
 from kriglet.trainer.tables.table import Table
 from kriglet.trainer.units.geo import metres_per_degree
 
@@ -49,16 +48,21 @@ def feature_table(
 ) -> Table:
     """A row for each feature."""
     columns = dict(attributes)
-    for label, cells in placed(name, shapes, system, options).items():
+    for label, cells in position_cells(name, shapes, system, options).items():
         for twin in [column for column in columns if folded(column) == label]:
             if not (old := columns.pop(twin)).equals(cells):
                 columns[f"{twin}_property"] = old
         columns[label] = cells
-    return Table(name, columns, np.arange(len(shapes)) + 1, options, Origin(columns, "feature"))
+    return typed_table(name, columns, options, unit="feature")
 
 
-def placed(name: str, shapes: Shapes, system: "CRS | None", options: ReadOptions) -> Columns:
-    """`latitude` and `longitude`. With no `system`, `x` and `y`, and degrees too if they can be."""
+def position_cells(
+    name: str, shapes: Shapes, system: "CRS | None", options: ReadOptions
+) -> Columns:
+    """Columns `latitude` and `longitude` for the shapes.
+
+    With no coordinate `system` they are `x` and `y`, with degrees too if the range allows it.
+    """
     import shapely
 
     corners, owners = shapely.get_coordinates(shapes, return_index=True)

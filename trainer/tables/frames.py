@@ -1,4 +1,4 @@
-"""Tables whose columns come with types: data frames, dictionaries and Parquet."""
+"""Read sources whose columns have types: data frames, dictionaries and Parquet."""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -20,12 +20,11 @@ Systems = dict[str, str | None]  # a column of geometry -> its coordinate system
 
 
 def typed_table(
-    name: str, columns: Columns, options: ReadOptions | None = None, systems: Systems | None = None
+    name: str, columns: Columns, options: ReadOptions | None = None, **origin: Any
 ) -> Table:
+    """A table whose rows are numbered from 1. Keywords are fields of `Origin`."""
     rows = np.arange(len(next(iter(columns.values()), []))) + 1
-    return Table(
-        name, columns, rows, options or ReadOptions(), Origin(columns, systems=systems or {})
-    )
+    return Table(name, columns, rows, options or ReadOptions(), Origin(columns, **origin))
 
 
 def read_frame(frame: Any, options: ReadOptions | None) -> Table:
@@ -33,9 +32,8 @@ def read_frame(frame: Any, options: ReadOptions | None) -> Table:
     columns = frame_columns(frame, "the table")
     kinds = frame.dtypes.items() if hasattr(frame, "iloc") else ()
     stated = {str(c): frame[c].crs for c, kind in kinds if str(kind) == "geometry"}
-    return typed_table(
-        "the table", columns, options, {c: s and s.to_wkt() for c, s in stated.items()}
-    )
+    systems = {column: crs and crs.to_wkt() for column, crs in stated.items()}
+    return typed_table("the table", columns, options, systems=systems)
 
 
 def frame_columns(frame: Any, name: str) -> Columns:
@@ -78,7 +76,7 @@ def to_cells(values: Any, label: str) -> pa.Array:
         try:
             values = pa.array(values, from_pandas=True)
         except (pa.ArrowException, OverflowError, TypeError):
-            values = pa.array([_spelt(value) for value in values], pa.string())
+            values = pa.array([_to_text(value) for value in values], pa.string())
     cells = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
     if pa.types.is_dictionary(cells.type):
         cells = to_cells(cells.dictionary, label).take(cells.indices)
@@ -93,10 +91,11 @@ def to_cells(values: Any, label: str) -> pa.Array:
     try:
         return pc.utf8_trim_whitespace(cells.cast(pa.string()))
     except pa.ArrowException:
-        return pa.array([_spelt(value) for value in cells.to_pylist()], pa.string())
+        return pa.array([_to_text(value) for value in cells.to_pylist()], pa.string())
 
 
-def _spelt(value: Any) -> str | None:
+def _to_text(value: Any) -> str | None:
+    """Any Python value as text: bytes in hexadecimal, and a list or a dict as JSON."""
     if isinstance(value, bytes):
         return value.hex()
     if isinstance(value, list | dict):
@@ -119,7 +118,7 @@ def read_parquet(content: bytes, name: str, options: ReadOptions) -> Table:
         arrow = coded.read(use_threads=False)
         limits.check_bytes(name, sum(_size(part) for cells in arrow for part in cells.chunks))
         systems = _geoparquet_systems((about.metadata or {}).get(b"geo", b"{}"))
-        return typed_table(name, frame_columns(arrow, name), options, systems)
+        return typed_table(name, frame_columns(arrow, name), options, systems=systems)
     except (pa.ArrowException, OSError, UnicodeDecodeError):
         raise InputError(f"{name} is Parquet, but damaged or cut off. Fetch it again.") from None
 

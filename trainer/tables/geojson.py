@@ -9,10 +9,9 @@ import numpy as np
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.features import Shapes, declared_system, feature_table
-from kriglet.trainer.tables.frames import frame_columns
+from kriglet.trainer.tables.frames import frame_columns, typed_table
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.other_formats import not_read
-from kriglet.trainer.tables.raw import Origin
 from kriglet.trainer.tables.table import Table
 
 if TYPE_CHECKING:
@@ -40,7 +39,7 @@ def read_geojson(content: bytes, name: str, options: ReadOptions) -> Table:
     limits.check_shape(name, len(records), len(keys))
     columns = frame_columns({key: [record.get(key) for record in records] for key in keys}, name)
     if not are_features:
-        return Table(name, columns, np.arange(len(items)) + 1, options, Origin(columns, "record"))
+        return typed_table(name, columns, options, unit="record")
     shapes = _shapes(items, name)
     return feature_table(name, columns, shapes, _system(document, shapes, name), options)
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.tables.cells import blanked, floats, is_text, share
-from kriglet.trainer.tables.features import Shapes, declared_system, placed
+from kriglet.trainer.tables.cells import floats, is_text, match_rate, with_nulls
+from kriglet.trainer.tables.features import Shapes, declared_system, position_cells
 from kriglet.trainer.tables.names import bare, counted, quoted, tidy
 from kriglet.trainer.tables.positions import has_roles
 from kriglet.trainer.tables.table import Table
@@ -39,7 +39,7 @@ def with_positions(table: Table) -> Table:
         for column in table.columns
         if is_text(table.cells(column)) and _may_hold_geometry(table, column)
         for form, pattern in _FORMS.items()
-        if share(list(map(tidy, table.sample(column))), pattern) > 0.5
+        if match_rate(list(map(tidy, table.sample(column))), pattern) > 0.5
     }
     pairs = {column: form for column, form in forms.items() if form == "pair"}
     added: dict[str, pa.Array] = {}
@@ -64,7 +64,7 @@ def _may_hold_geometry(table: Table, column: str) -> bool:
 def _position(table: Table, column: str, form: str) -> dict[str, pa.Array]:
     import shapely
 
-    cells = blanked(table.cells(column), [str(mark) for mark in table.options.missing])
+    cells = with_nulls(table.cells(column), [str(mark) for mark in table.options.missing])
     cells = pc.replace_substring_regex(cells, r"\p{Zs}", " ")
     shapes, declared = _shapes(table, column, cells, form)
     if (unread := shapely.is_missing(shapes) & cells.is_valid().to_numpy(False)).any():
@@ -73,7 +73,7 @@ def _position(table: Table, column: str, form: str) -> dict[str, pa.Array]:
         table.remark(text, column)
     declared = table.origin.systems.get(column, declared)
     system = declared_system(table.name, declared) if declared else None
-    return placed(table.name, shapes, system, table.options)
+    return position_cells(table.name, shapes, system, table.options)
 
 
 def _shapes(table: Table, column: str, cells: pa.Array, form: str) -> tuple[Shapes, str | None]:

@@ -1,4 +1,4 @@
-"""GeoTIFF: a grid of results as bands, and such a file as a row for each cell. GDAL does both."""
+"""Read a GeoTIFF as a row for each cell, and write a grid of results as bands. GDAL does both."""
 
 import logging
 import warnings
@@ -42,7 +42,7 @@ class Raster(NamedTuple):
     system: str | None
 
 
-def geotiff(columns: Columns, raster: Raster) -> Iterator[bytes]:
+def write_geotiff(columns: Columns, raster: Raster) -> Iterator[bytes]:
     """A band of 32-bit floats for each column, north up, with NaN for no value."""
     import rasterio
 
@@ -68,7 +68,7 @@ def geotiff(columns: Columns, raster: Raster) -> Iterator[bytes]:
 
 @contextmanager
 def _gdal() -> Iterator[None]:
-    """With no `.aux.xml` file, which could name other sources."""
+    """GDAL's settings: ignore `.aux.xml` files, which could name other sources."""
     import rasterio
 
     with rasterio.Env(GDAL_PAM_ENABLED=False), warnings.catch_warnings(action="ignore"):

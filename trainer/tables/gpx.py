@@ -12,9 +12,8 @@ from kriglet.trainer.tables.frames import Columns, typed_table
 from kriglet.trainer.tables.markup import Attributes, CutOffError, Records, local_name, walk
 from kriglet.trainer.tables.names import ROLES, counted, obvious
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.raw import Origin
 from kriglet.trainer.tables.table import Table
-from kriglet.trainer.tables.unpacking import chosen
+from kriglet.trainer.tables.unpacking import choose_part
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +21,7 @@ _POINTS = {"trkpt": "tracks", "rtept": "routes", "wpt": "waypoints"}
 _RENAMED = {"ele": "elevation", "sat": "satellites"}
 _FIRST = ("time", "latitude", "longitude", "elevation", "track", "segment")
 _LABELS = ("time", "track", "segment", "name", "fix")  # text, even if they look like numbers
-_BATCH_ROWS = 50_000
+_BATCH_ROWS = 50_000  # written at a time, which bounds memory
 _NEXT_TRACK = "</trkseg></trk>\n<trk><trkseg>\n"
 _HEAD = (
     b'<?xml version="1.0" encoding="UTF-8"?>\n'
@@ -90,16 +89,15 @@ def read_gpx(content: bytes, name: str, part: str | int | None, options: ReadOpt
     kinds = [kind for kind, records in points.by_kind.items() if records]
     if not kinds:
         raise InputError(f"{name} is GPX, but has no points. Check how it was made.")
-    kind = kinds[0] if part is None else chosen(kinds, part, name, "part")
+    kind = kinds[0] if part is None else choose_part(kinds, part, name, "part")
     if part is None and len(kinds) > 1:
         log.info("%s: reading its %s, not its %s (--sheet).", name, kind, " or ".join(kinds[1:]))
     found = points.by_kind[kind].columns(numeric=lambda label: label not in _LABELS)
     columns = {label: found[label] for label in _FIRST if label in found} | found
-    rows = np.arange(len(columns["latitude"])) + 1
-    return Table(name, columns, rows, options, Origin(columns, "point"))
+    return typed_table(name, columns, options, unit="point")
 
 
-def gpx(positions: FloatArray, new: Columns, beside: Table | None) -> Iterator[bytes]:
+def write_gpx(positions: FloatArray, new: Columns, beside: Table | None) -> Iterator[bytes]:
     """The rows that have a position, in order of time if they have dates. Each id has a track of
     its own. GPX has no place for other columns, so no text of the user's goes in."""
     rows = np.flatnonzero(np.isfinite(positions).all(axis=1))

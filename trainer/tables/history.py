@@ -1,4 +1,4 @@
-"""Home Assistant's history, a row for each change of an entity, as a column for each entity."""
+"""Resample Home Assistant's history (a row for each change) into a column for each entity."""
 
 import logging
 from dataclasses import replace
@@ -10,9 +10,9 @@ import pyarrow as pa
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits
+from kriglet.trainer.tables.frames import typed_table
 from kriglet.trainer.tables.names import counted, quoted
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.raw import Origin
 from kriglet.trainer.tables.table import Table
 from kriglet.trainer.tables.times import Times
 from kriglet.trainer.units.durations import parse_duration
@@ -78,11 +78,11 @@ def in_steps(table: Table, step: float, counts: bool = False) -> Table:
         f"a Home Assistant history, read as a column for each entity and a row for each {step:g} s."
     )
     options = ReadOptions(time_zone=table.options.time_zone, side_table=table.options.side_table)
-    origin = Origin(columns, unit="step", is_in_steps=True)
-    return Table(table.name, columns, np.arange(len(edges) - 1) + 1, options, origin)
+    return typed_table(table.name, columns, options, unit="step", is_in_steps=True)
 
 
 def _with_marks(table: Table) -> Table:
+    """The table, with "unavailable" and "unknown" as marks for a missing value."""
     options = replace(table.options, missing=(*table.options.missing, *_NO_STATE))
     columns = {column: table.cells(column) for column in table.columns}
     return Table(table.name, columns, table.row_numbers, options, table.origin)
@@ -102,7 +102,10 @@ def _edges(name: str, times: Times, step: float, entities: int) -> FloatArray:
 
 
 def _until_stale(name: str, entity: str, changes: _Changes, step: float) -> _Changes:
-    """Nothing is written while Home Assistant is off, or a sensor hangs. But a 0 may well last."""
+    """End values that hold for suspiciously long, as when Home Assistant is off or a sensor hangs.
+
+    A value of 0 is kept, since it often does last.
+    """
     lengths = changes.ends - changes.times
     longest = max(_LEAST_HOLD, 2 * step, _HELD_GAPS * float(np.median(lengths)))
     stale = (lengths > longest) & (np.nan_to_num(changes.values) != 0)
@@ -116,7 +119,7 @@ def _until_stale(name: str, entity: str, changes: _Changes, step: float) -> _Cha
 
 
 def _integral(changes: _Changes, heights: FloatArray, edges: FloatArray) -> FloatArray:
-    """Over each step, of the function that has these heights while each value holds."""
+    """The integral over each step of the piecewise-constant function with these `heights`."""
     lengths = changes.ends - changes.times
     before = np.r_[0, np.cumsum(heights * lengths)]
     latest = np.maximum(np.searchsorted(changes.times, edges, "right") - 1, 0)
@@ -125,7 +128,7 @@ def _integral(changes: _Changes, heights: FloatArray, edges: FloatArray) -> Floa
 
 
 def _means(changes: _Changes, edges: FloatArray) -> FloatArray:
-    """NaN for a step in which the value is known for under half the time."""
+    """The time-weighted mean in each step; NaN where the value is known under half the time."""
     known = ~np.isnan(changes.values)
     centre = np.median(changes.values[known]) if known.any() else 0
     seconds = _integral(changes, 1.0 * known, edges)
@@ -138,7 +141,7 @@ def _means(changes: _Changes, edges: FloatArray) -> FloatArray:
 
 
 def _rises(name: str, entity: str, changes: _Changes, edges: FloatArray) -> FloatArray:
-    """NaN for a step in which the total was unknown for over a tenth of the time."""
+    """How far a running total rose in each step; NaN if unknown for over a tenth of the step."""
     known = ~np.isnan(changes.values)
     totals, moves = changes.values[known], np.diff(changes.values[known])
     if (moves < 0).sum() > 1 + 0.2 * np.count_nonzero(moves):

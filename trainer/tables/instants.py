@@ -1,4 +1,4 @@
-"""From what a table's clock showed to instants, with a word on each row that is in doubt."""
+"""Convert a table's wall-clock times to UTC, with warnings for rows whose time is ambiguous."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,8 +9,8 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import zones
 from kriglet.trainer.tables.clocks import DAY
-from kriglet.trainer.tables.dates import Stamps
-from kriglet.trainer.tables.midnight import Overrun, find_overrun, lacks_am_and_pm
+from kriglet.trainer.tables.dates import Timestamps
+from kriglet.trainer.tables.midnight import LateRollover, find_late_rollover, lacks_am_and_pm
 from kriglet.trainer.tables.names import ROLES, counted, obvious, quoted
 from kriglet.trainer.tables.raw import RawTable
 from kriglet.trainer.tables.times import Times
@@ -24,46 +24,49 @@ def _groups(table: RawTable, by: str | None) -> IntArray:
     return codes if by or codes.max() + 1 < len(table) else 0 * codes  # an id may number the rows
 
 
-def days_overrun(
+def rollover_days(
     table: RawTable,
     column: str,
     by: str | None,
     days_and_clocks: Callable[[RawTable], tuple[FloatArray, FloatArray]],
 ) -> FloatArray:
-    """What to add to each row's date. Rows that --where left out may hold the evidence."""
+    """The days to add to each row's date, where the date does not change at midnight.
+
+    The rule is detected on the whole file, since --where may have left out the evidence.
+    """
     origin = table.origin
     if origin.row_numbers is not None and len(origin.row_numbers) > len(table):
         whole = RawTable(table.name, origin.columns, origin.row_numbers, table.options, origin)
         with suppress(InputError):
             rows = np.searchsorted(origin.row_numbers, table.row_numbers)
-            return days_overrun(whole, column, by, days_and_clocks)[rows]
+            return rollover_days(whole, column, by, days_and_clocks)[rows]
     days, clocks = days_and_clocks(table)
-    _doubt_half_days(table, column, clocks)
-    return _reported(table, column, find_overrun(days, clocks, _groups(table, by)))
+    _warn_of_12_hours(table, column, clocks)
+    return _reported(table, column, find_late_rollover(days, clocks, _groups(table, by)))
 
 
-def doubt_overrun(table: RawTable, column: str, by: str | None, wall: FloatArray) -> None:
-    """A date and a time in one cell are taken at their word, but not in silence."""
+def warn_of_rollover(table: RawTable, column: str, by: str | None, wall: FloatArray) -> None:
+    """Warn if a column of full timestamps passes midnight with no change of date."""
     steps = np.diff(wall)
     if not (steps < 0).any() or (np.abs(steps) > 2 * DAY).mean() > 0.5:  # in order, or in none
         return
     days, clocks = np.divmod(wall, DAY)
-    _doubt_half_days(table, column, clocks)
-    if overrun := find_overrun(days, clocks, _groups(table, by)):
-        _reported(table, column, Overrun(overrun.row))
+    _warn_of_12_hours(table, column, clocks)
+    if rollover := find_late_rollover(days, clocks, _groups(table, by)):
+        _reported(table, column, LateRollover(rollover.row))
 
 
-def _doubt_half_days(table: RawTable, column: str, clocks: FloatArray) -> None:
+def _warn_of_12_hours(table: RawTable, column: str, clocks: FloatArray) -> None:
     if lacks_am_and_pm(clocks):
         table.remark("the clock goes from 12 to 1. If it shows 12 hours, add am and pm.", column)
 
 
-def _reported(table: RawTable, column: str, overrun: Overrun | None) -> FloatArray:
-    """The days to add to each row's date."""
-    if overrun is None:
+def _reported(table: RawTable, column: str, rollover: LateRollover | None) -> FloatArray:
+    """Warn of a late rollover, and return the days to add to each row's date."""
+    if rollover is None:
         return np.zeros(len(table))
-    first = f"{table.origin.unit} {table.row_numbers[overrun.row]}"
-    if overrun.days is None or overrun.mended is None:
+    first = f"{table.origin.unit} {table.row_numbers[rollover.row]}"
+    if rollover.days is None or rollover.mended is None:
         table.remark(
             f"the clock passes midnight at {first}, but the date does not change. That is "
             "ambiguous, and dates are taken as written. If such rows belong to the next day, "
@@ -76,17 +79,17 @@ def _reported(table: RawTable, column: str, overrun: Overrun | None) -> FloatArr
         "next day. If the dates are right as written, sort the rows by date and time.",
         column,
     )
-    if len(overrun.mended):
-        count, row = counted(len(overrun.mended), "row"), table.row_numbers[overrun.mended[0]]
+    if len(rollover.mended):
+        count, row = counted(len(rollover.mended), "row"), table.row_numbers[rollover.mended[0]]
         table.remark(
             f"the date is out of step with the rows around it, and theirs is taken "
             f"({count}, from {table.origin.unit} {row}).",
             column,
         )
-    return overrun.days
+    return rollover.days
 
 
-def as_instants(table: RawTable, column: str, stamps: Stamps, by: str | None) -> Times:
+def as_instants(table: RawTable, column: str, stamps: Timestamps, by: str | None) -> Times:
     """Clock readings as instants, by their own offsets or else by the time zone."""
     zone = table.options.time_zone or getattr(table.cells(column).type, "tz", None)
     written = ~np.isnan(stamps.offset)
@@ -105,12 +108,12 @@ def as_instants(table: RawTable, column: str, stamps: Stamps, by: str | None) ->
         return Times(seconds, stamps.wall, is_date=True, has_offsets=True)
     if naive.any():
         with table.blaming(column):
-            placed = zones.to_utc(np.where(naive, stamps.wall, np.nan), zone, _groups(table, by))
-        seconds = np.where(naive, placed.seconds, seconds)
+            utc = zones.to_utc(np.where(naive, stamps.wall, np.nan), zone, _groups(table, by))
+        seconds = np.where(naive, utc.seconds, seconds)
         _warn(
             table,
             column,
-            placed.unsettled,
+            utc.ambiguous,
             "clocks showed this time twice, and the rows do not tell which is meant ({}). The "
             "first is taken, then the second. To be sure, write UTC offsets.",
         )
@@ -118,11 +121,11 @@ def as_instants(table: RawTable, column: str, stamps: Stamps, by: str | None) ->
         _warn(
             table,
             column,
-            placed.skipped & lost,
+            utc.skipped & lost,
             f"clocks skipped this time, so it is left out ({{}}). {zones.STANDARD_TIME}",
         )
         moved = "clocks skipped this time, so it is read as the hour after, which has no row ({})."
-        _warn(table, column, placed.skipped & ~lost, moved)
+        _warn(table, column, utc.skipped & ~lost, moved)
     return Times(seconds, seconds + zones.offsets_at(seconds, zone), True, zone, has_offsets=True)
 
 

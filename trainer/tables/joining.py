@@ -1,4 +1,4 @@
-"""Match two logs by time, such as a cheap sensor's and a reference station's."""
+"""Join two logs by time, such as a cheap sensor's and a reference station's."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ def join_by_time(
     import pandas as pd
 
     tables, offset = (first, second), _seconds("--join-shift", shift or 0, signed=True)
-    clocks = [_clock(table, time) for table in tables]
+    clocks = [_time_column(table, time) for table in tables]
     logs = [pd.DataFrame(index=pd.Index(seconds)) for seconds in _on_one_clock(tables, clocks)]
     for name in dict.fromkeys([*inputs, target, *others]):
         owners = [k for k, table in enumerate(tables) if name in table]
@@ -99,8 +99,8 @@ def join_by_time(
     return table, name
 
 
-def _clock(table: Table, given: str | None) -> str:
-    """A column of that name in one table does not stop the other from finding its own."""
+def _time_column(table: Table, given: str | None) -> str:
+    """A table's column of dates: `given` if the table has it, and else the one that is found."""
     has_it = given is not None and all(part in table for part in given.split("+"))
     column = table.find("time", given if has_it else None)
     if not table.times(column).is_date:
@@ -112,7 +112,7 @@ def _clock(table: Table, given: str | None) -> str:
 
 
 def _on_one_clock(tables: Sequence[Table], columns: Sequence[str]) -> list[FloatArray]:
-    """Instants, unless only one table tells its offset from UTC."""
+    """Each table's times in UTC; or on the local clock, if only one table has UTC offsets."""
     times = [table.times(column) for table, column in zip(tables, columns, strict=True)]
     if times[0].has_offsets == times[1].has_offsets:
         return [each.seconds for each in times]
@@ -126,6 +126,7 @@ def _on_one_clock(tables: Sequence[Table], columns: Sequence[str]) -> list[Float
 
 
 def _by_step(log: pd.DataFrame, length: float, shift: float) -> pd.DataFrame:
+    """A row for each step of `length` seconds: the mean of numbers, and the first of labels."""
     groups = log.groupby(np.floor((log.index.to_numpy() + shift) / length + 1e-9).astype(np.int64))
     return groups.agg({name: "mean" if log[name].dtype.kind == "f" else "first" for name in log})
 
@@ -138,8 +139,11 @@ def _better_shift(
     length: float,
     given: float,
 ) -> tuple[float, float] | None:
-    """Among whole steps and half hours, the shift with which least squares fits clearly better, and
-    the share of the unexplained variance that it leaves."""
+    """The time shift that most improves a least-squares fit of `target` on `inputs`, if any does.
+
+    Whole steps and half hours are tried. Returns the shift, and its residual variance as a fraction
+    of that with the `given` shift.
+    """
 
     def unexplained(shift: float) -> tuple[float, int]:
         joined = steps.join(_by_step(log, length, shift), how="inner").select_dtypes(float).dropna()

@@ -1,4 +1,4 @@
-"""What each cell of some rows looks like, which shows where a table lies and what is data."""
+"""Classify cells as empty, missing, text, number or date, to find a header and summary rows."""
 
 from collections.abc import Sequence
 

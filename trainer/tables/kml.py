@@ -6,19 +6,16 @@ import re
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import numpy as np
-
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.cells import as_text, matching
 from kriglet.trainer.tables.features import feature_table
-from kriglet.trainer.tables.frames import Columns
+from kriglet.trainer.tables.frames import Columns, typed_table
 from kriglet.trainer.tables.layers import private_copy, read_layer
 from kriglet.trainer.tables.markup import Attributes, Records, local_name, walk
 from kriglet.trainer.tables.names import counted, distinct
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.positions import system_named
-from kriglet.trainer.tables.raw import Origin
 from kriglet.trainer.tables.table import Table
 
 log = logging.getLogger(__name__)
@@ -125,4 +122,4 @@ def _fixes(marks: list[Element], name: str, options: ReadOptions) -> Table:
                     {"time": time.text or "", **dict(axes), "track": title, "segment": str(segment)}
                 )
     columns = records.columns(numeric=lambda label: label in ("longitude", "latitude", "elevation"))
-    return Table(name, columns, np.arange(len(records)) + 1, options, Origin(columns, "point"))
+    return typed_table(name, columns, options, unit="point")

@@ -1,4 +1,4 @@
-"""Dates in other languages, respelt in English. The words come from Unicode's CLDR, by Babel."""
+"""Translate dates in other languages into English, with Unicode's CLDR names from Babel."""
 
 import re
 import unicodedata
@@ -20,14 +20,14 @@ _WORD = re.compile(
     re.IGNORECASE,
 )
 _DIGITS = re.compile(r"\d+", re.ASCII)
-_MOST_SHAPES = 5000
+_MOST_SHAPES = 5000  # distinct wordings that are tried, for speed
 
 
 class _Vocabulary(NamedTuple):
     names: set[str]  # of months, as the language itself writes them
     months: dict[str, int]  # also each month's first three letters or more, if no other shares them
     halves: dict[str, str]  # to "am" or "pm"
-    idle: set[str]  # weekdays, and words such as "de" that add nothing
+    ignored: set[str]  # weekdays, and words such as "de" that add nothing
 
 
 @cache
@@ -37,18 +37,18 @@ def _vocabulary(language: str) -> _Vocabulary:
     locale = Locale.parse(language)
     forms = [(use, width) for use in ("format", "stand-alone") for width in ("wide", "abbreviated")]
     patterns = [str(p) for p in (*locale.date_formats.values(), *locale.datetime_formats.values())]
-    idle = [re.sub(r"'([^']*)'|[A-Za-z{}]+", r" \1 ", pattern) for pattern in patterns]
-    fillers = set(_keys(" ".join([*idle, _MORE_FILLERS])))
+    ignored = [re.sub(r"'([^']*)'|[A-Za-z{}]+", r" \1 ", pattern) for pattern in patterns]
+    fillers = set(_keys(" ".join([*ignored, _MORE_FILLERS])))
     months = dict(_MORE_MONTHS.get(language, {}))
     for use, width in [*forms, ("format", "short")]:
-        idle += locale.days[use][width].values()
+        ignored += locale.days[use][width].values()
     for use, width in forms:
         for number, name in locale.months[use][width].items():
             if _DIGITS.search(name):  # "tháng 3"
-                idle.append(name)
+                ignored.append(name)
             else:
                 *before, word = _keys(name)  # "de gener"
-                months[word], idle = number, idle + before
+                months[word], ignored = number, ignored + before
     names = set(months)
     starts = {(name[:k], n) for name, n in months.items() for k in range(3, len(name))}
     shared = Counter(start for start, _ in starts)
@@ -58,7 +58,7 @@ def _vocabulary(language: str) -> _Vocabulary:
     halves = {
         _key(p[half]): half for p in periods for half in ("am", "pm") if len(p.get(half, "")) > 1
     }
-    return _Vocabulary(names, months, halves, fillers | set(_keys(" ".join(idle))))
+    return _Vocabulary(names, months, halves, fillers | set(_keys(" ".join(ignored))))
 
 
 def _keys(text: str) -> list[str]:
@@ -83,11 +83,11 @@ def in_english(texts: Sequence[str], is_date: Callable[[str], object]) -> list[t
         for language in LANGUAGES.split()
     ]
     words = {word for shape in list(examples)[:_MOST_SHAPES] for word in _keys(shape)}
-    merits = [
+    scores = [
         (len(known), len(words & _vocabulary(language).names))
         for known, language in zip(by_language, LANGUAGES.split(), strict=True)
     ]
-    best = [known for known, merit in zip(by_language, merits, strict=True) if merit == max(merits)]
+    best = [known for known, score in zip(by_language, scores, strict=True) if score == max(scores)]
     readings = {shape: sorted({k[shape] for k in best if shape in k}) for shape in examples}
     return [
         tuple(spelt.format(*_DIGITS.findall(text)) for spelt in readings[shape])
@@ -96,12 +96,18 @@ def in_english(texts: Sequence[str], is_date: Callable[[str], object]) -> list[t
 
 
 def _spellings(shape: str, words: _Vocabulary) -> Iterator[str]:
-    """A date with no word taken for its month, then with each that can be: "mar" is Tuesday too."""
+    """English candidates for a date's `shape`, which has {} for each number.
+
+    The first takes no word for the month, and the others each word that could be: "mar" may be
+    March or Tuesday.
+    """
     parts = _parts(shape)
     keys = {k: _key(parts[k]) for k in range(1, len(parts), 2)}
     english = _vocabulary("en").months
     months = {k: n for k, key in keys.items() if (n := english.get(key) or words.months.get(key))}
-    if not months and not any(not k or k in words.idle or k in words.halves for k in keys.values()):
+    if not months and not any(
+        not k or k in words.ignored or k in words.halves for k in keys.values()
+    ):
         return
     for month in (None, *months):
         spelt, half = list(parts), ""
@@ -111,7 +117,7 @@ def _spellings(shape: str, words: _Vocabulary) -> Iterator[str]:
                 spelt[k] = f" {MONTHS.split()[months[k] - 1]} "
             elif key in words.halves or key in ("am", "pm"):
                 spelt[k], half = " ", words.halves.get(key, key)
-            elif (not key or key in words.idle) and not inside_clock:
+            elif (not key or key in words.ignored) and not inside_clock:
                 spelt[k] = " " * bool(key)
         text = re.sub(r"[-/.]? ([a-z]{3,}) \.?[-/]?", r" \1 ", "".join(spelt))
         yield " ".join(re.sub(r"[(),]|\.(?=[ ,]|$)", " ", f"{text} {half}").split()).replace(

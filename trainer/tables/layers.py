@@ -22,7 +22,7 @@ from kriglet.trainer.tables.frames import Columns, frame_columns, typed_table
 from kriglet.trainer.tables.names import listed, quoted
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.table import Table
-from kriglet.trainer.tables.unpacking import SHAPEFILE_MAGIC, chosen
+from kriglet.trainer.tables.unpacking import SHAPEFILE_MAGIC, choose_part
 
 log = logging.getLogger(__name__)
 
@@ -77,6 +77,7 @@ def read_layer(path: Path, name: str, kind: str, **settings: Any) -> Layer:
 
 
 def _table(name: str, layer: Layer, options: ReadOptions) -> Table:
+    """A layer as a table, with positions if it has shapes."""
     if layer.shapes is None:
         return typed_table(name, layer.attributes, options)
     system = declared_system(name, layer.system) if layer.system else None
@@ -181,7 +182,7 @@ def _chosen_layer(database: sqlite3.Connection, name: str, part: str | int | Non
     layers = [title for title, kind in kinds.items() if kind in ("features", "attributes")]
     found = [title for title in layers if kinds[title] == "features"] or layers
     if part is not None:
-        found = [chosen(layers, part, name, "layer")]
+        found = [choose_part(layers, part, name, "layer")]
     if not found:
         raise InputError(f"{name} has no layer of features. Tiles and rasters are not read.")
     if len(found) > 1:

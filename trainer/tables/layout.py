@@ -1,4 +1,4 @@
-"""Where the table lies in a sheet or a text file: its header, and the rows that are not data."""
+"""Find a sheet's or a text file's header, and the rows that are not data."""
 
 import logging
 import re
@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from kriglet.trainer.core.arrays import BoolArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import names
-from kriglet.trainer.tables.cells import flags, matching
+from kriglet.trainer.tables.cells import matching, to_mask
 from kriglet.trainer.tables.kinds import DATE, EMPTY, NUMBER, TEXT, Rows, is_blank, kinds_of
 from kriglet.trainer.tables.names import counted, listed
 from kriglet.trainer.tables.options import ReadOptions
@@ -35,8 +35,9 @@ class Layout(NamedTuple):
 def find_layout(rows: Rows, options: ReadOptions) -> Layout:
     """Find the header from the kinds of cell in the first rows.
 
-    Lower rows show which columns hold numbers or dates. Data begin at the first full row that
-    agrees with them. Of the rows above that, the header is the one that most disagrees.
+    The lower half of the rows shows which columns hold numbers or dates. Data begin at the first
+    full row whose cells are of those kinds. Of the rows above it, the header is the one with the
+    most cells of another kind.
     """
     if options.header_row is not None:
         return Layout(options.header_row - 1 if options.header_row else None, options.header_row)
@@ -45,7 +46,7 @@ def find_layout(rows: Rows, options: ReadOptions) -> Layout:
     filled = (kinds != EMPTY).sum(axis=1)
     if not filled.any():
         return Layout(None, 0)
-    full = np.flatnonzero(filled > np.percentile(filled[filled > 0], 75) / 2)
+    full = np.flatnonzero(filled > np.percentile(filled[filled > 0], 75) / 2)  # not titles
     body = kinds[full[len(full) // 2 :]]
     votes = np.array([(body == kind).sum(axis=0) for kind in (NUMBER, DATE, TEXT)])
     usual = np.array([NUMBER, DATE, TEXT])[votes.argmax(axis=0)]
@@ -131,7 +132,8 @@ def name_columns(
     return {label: body[k] for label, k in zip(labels, kept, strict=True)}
 
 
-def describe(name: str, layout: Layout, options: ReadOptions) -> None:
+def log_layout(name: str, layout: Layout, options: ReadOptions) -> None:
+    """Log where the header was found, unless it is the first row or the user named it."""
     if options.header_row is not None:
         return
     if layout.header is None and not options.column_names:
@@ -151,7 +153,7 @@ def data_rows(
     if len(body) == 1:  # an empty line is a missing value here, unless nothing follows
         filler = np.logical_and.accumulate(filler[::-1])[::-1]
     titles = [*(title.strip() for title in header), *[""] * len(body)]
-    marked = flags(pc.starts_with(body[0], "#")) & (len(body) > 1)
+    marked = to_mask(pc.starts_with(body[0], "#")) & (len(body) > 1)
     if marked.any():  # "#12" may be an id, so a comment has a space or nothing beside it
         alone = _rows_where(body, lambda k, cells: is_blank(cells) | (k == 0))
         spaced = matching(body[0], r"#+(\s.*)?")
@@ -161,7 +163,7 @@ def data_rows(
         "empty": filler,
         "commented out": marked,
         "repeating the header": _rows_where(
-            body, lambda k, cells: flags(pc.equal(pc.utf8_ltrim(cells, "\ufeff"), titles[k]))
+            body, lambda k, cells: to_mask(pc.equal(pc.utf8_ltrim(cells, "\ufeff"), titles[k]))
         ),
     }
     dropped = np.any(list(reasons.values()), axis=0)

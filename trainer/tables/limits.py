@@ -1,4 +1,4 @@
-"""The largest input that is read."""
+"""Limits on the size of a table, and the errors for passing them. docs/input.md lists them."""
 
 from kriglet.trainer.core.errors import InputError
 
@@ -20,11 +20,7 @@ MAX_ITEMS = {
 
 def check_format(name: str, kind: str, count: int) -> None:
     unit, limit = MAX_ITEMS[kind]
-    if count > limit:
-        raise InputError(
-            f"{name} has {count:,} {unit}, and the limit for {kind} is {limit:,}. "
-            "Split it, or keep only what you need."
-        )
+    _check(name, count, unit, limit, f" for {kind}")
 
 
 def check_bytes(name: str, size: int) -> None:
@@ -36,13 +32,14 @@ def check_bytes(name: str, size: int) -> None:
 
 
 def check_shape(name: str, rows: int, columns: int, max_cells: int | None = None) -> None:
-    for count, limit, unit in (
-        (rows, MAX_ROWS, "rows"),
-        (columns, MAX_COLUMNS, "columns"),
-        (rows * columns, max_cells or MAX_CELLS, "cells"),
-    ):
-        if count > limit:
-            raise InputError(
-                f"{name} has {count:,} {unit}, and the limit is {limit:,}. "
-                "Split it, or keep only what you need."
-            )
+    _check(name, rows, "rows", MAX_ROWS)
+    _check(name, columns, "columns", MAX_COLUMNS)
+    _check(name, rows * columns, "cells", max_cells or MAX_CELLS)
+
+
+def _check(name: str, count: int, unit: str, limit: int, scope: str = "") -> None:
+    if count > limit:
+        raise InputError(
+            f"{name} has {count:,} {unit}, and the limit{scope} is {limit:,}. "
+            "Split it, or keep only what you need."
+        )

@@ -1,4 +1,4 @@
-"""XML, read so that nothing is fetched and no entity is expanded."""
+"""Parse XML as a stream, so that nothing is fetched and no entity is expanded."""
 
 import re
 from collections.abc import Callable
@@ -9,12 +9,12 @@ import pyarrow as pa
 
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits
-from kriglet.trainer.tables.cells import blanked
+from kriglet.trainer.tables.cells import with_nulls
 from kriglet.trainer.tables.frames import Columns
 
 Attributes = dict[str, str]
 
-_BATCH_ROWS = 20_000
+_BATCH_ROWS = 20_000  # held as Python objects at a time
 
 
 class CutOffError(InputError):
@@ -123,5 +123,5 @@ class Records:
         columns = {key: whole[key].combine_chunks().fill_null("") for key in self._keys}
         for key in filter(numeric, columns):
             with suppress(pa.ArrowInvalid):
-                columns[key] = blanked(columns[key], ()).cast(pa.float64())
+                columns[key] = with_nulls(columns[key], ()).cast(pa.float64())
         return columns

@@ -1,4 +1,7 @@
-"""Days of counting that do not end at midnight, such as a date's rows from 06:00 to 05:59."""
+"""Detect dates that roll over later than midnight.
+
+Traffic surveys often count from 06:00 to 05:59, and give all those rows the first day's date.
+"""
 
 from typing import NamedTuple
 
@@ -8,13 +11,14 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.tables.clocks import DAY
 
 _HOUR = 3600  # the most that a clock goes back in autumn
-_NEIGHBOURS = 11
+_MEDIAN_ROWS = 11  # corrects runs of up to five wrong dates
 
 
-class Overrun(NamedTuple):
-    """row: the first that comes after midnight, but bears the date before.
+class LateRollover(NamedTuple):
+    """A date that runs on past midnight.
 
-    days: (n,) what to add to each row's date; None if the rows keep to no one rule.
+    row: the first row after midnight that has the date before.
+    days: (n,) days to add to each row's date; None if no one rule fits the rows.
     mended: the rows whose dates fit neither the rule nor the rows around them.
     """
 
@@ -23,8 +27,13 @@ class Overrun(NamedTuple):
     mended: IntArray | None = None
 
 
-def find_overrun(days: FloatArray, clocks: FloatArray, groups: IntArray) -> Overrun | None:
-    """Whether a date's rows run on past midnight, from the order of each group's rows."""
+def find_late_rollover(
+    days: FloatArray, clocks: FloatArray, groups: IntArray
+) -> LateRollover | None:
+    """Detect a late rollover from the order of the rows in each group (a sensor or a track).
+
+    `days` and `clocks` are each row's date in days and its time of day in seconds.
+    """
     rows = np.flatnonzero(~np.isnan(days + clocks))
     rows = rows[np.argsort(groups[rows], kind="stable")]
     if np.sign(np.diff(clocks[rows])).sum() < 0:  # newest first
@@ -43,28 +52,29 @@ def find_overrun(days: FloatArray, clocks: FloatArray, groups: IntArray) -> Over
     ends, starts = (clock[turns], clock[turns + 1]) if len(turns) else (clock[-1], clock[0])
     end, start = float(np.median(ends)), float(np.median(starts))
     if end >= start:  # a slip, unless it is usual: then a date has several sensors' rows in turn
-        return Overrun(first) if midnights.sum() < len(turns) / 2 else None
+        return LateRollover(first) if midnights.sum() < len(turns) / 2 else None
     true = day + (clock < (end + start) / 2)
     steps = np.diff(true * DAY + clock)
     restarts = (clock[:-1] <= end) & (clock[1:] >= start)
     if (together & ~restarts & (steps < -_HOUR)).sum() > max(back.sum() / 10, back.sum() > 4):
-        return Overrun(first)
-    mended = _in_step(true, tick, np.where(together, tick % DAY, np.inf) <= 2 * usual)
+        return LateRollover(first)
+    mended = _median_filtered(true, tick, np.where(together, tick % DAY, np.inf) <= 2 * usual)
     added = np.zeros(len(days))
     added[rows] = mended - day
-    return Overrun(first, added, np.sort(rows[mended != true]))
+    return LateRollover(first, added, np.sort(rows[mended != true]))
 
 
-def _in_step(day: FloatArray, tick: FloatArray, steady: BoolArray) -> FloatArray:
-    """Days, less slips of a few rows where the clock ticks steadily on.
+def _median_filtered(day: FloatArray, tick: FloatArray, steady: BoolArray) -> FloatArray:
+    """`day`, with runs of a few wrong dates corrected where the clock is `steady`.
 
-    The day less the midnights passed never falls, and a running median keeps such a sequence.
+    `tick` is the clock's change from row to row. day − (midnights passed) should never fall, and a
+    running median removes short departures from such a sequence.
     """
     from scipy.ndimage import median_filter, minimum_filter1d
 
     passed = np.append(0, np.cumsum(tick < -_HOUR))
-    sure = minimum_filter1d(np.append(steady, False), _NEIGHBOURS, mode="constant")
-    return np.where(sure, passed + median_filter(day - passed, _NEIGHBOURS), day)
+    sure = minimum_filter1d(np.append(steady, False), _MEDIAN_ROWS, mode="constant")
+    return np.where(sure, passed + median_filter(day - passed, _MEDIAN_ROWS), day)
 
 
 def lacks_am_and_pm(clocks: FloatArray) -> bool:

@@ -1,4 +1,4 @@
-"""Column names: the obvious ones for each role, loose matching, and the nearest to a typo."""
+"""Column names: the usual ones for each role (time, latitude...), and how names are compared."""
 
 import difflib
 import re
@@ -57,7 +57,8 @@ CLOCK_NAMES = ("time", "starttime", "timeofday", "uhrzeit", "zeit", "tijd", "hhm
 # Words that name an axis within a longer name, with the word for the other axis.
 _DEGREES = "latitude:longitude lat:lon lat:lng lat:long latitud:longitud latitudine:longitudine"
 _METRES = "y:x northing:easting nord:ost"
-# Beside "x" and "y" only these may stand, since acc_x is no position. Beside "lat", all but those.
+# "x" and "y" are positions only beside these words, since acc_x is none. "lat" is one beside any
+# word but those of _NOT_A_PLACE.
 _OF_A_PLACE = re.compile(
     r"\d+|[ck]?m|ft|in|met(er|re)s?|feet|coord\w*|koord\w*|loc|location|pos|position|point|utm"
     r"|map|grid|geo|gps|site|station|sensor|stop|centroid|cent(er|re)|mid|lambert|l|lv|rd|bng|os"
@@ -101,7 +102,7 @@ def without_unit(name: str) -> str:
 
 
 def obvious(columns: Sequence[str], wanted: Iterable[str]) -> list[str]:
-    """The columns that bear the first of the wanted names that any bears."""
+    """The columns that match the first of the `wanted` names that any column matches."""
     spellings = [{bare(column), bare(without_unit(column))} for column in columns]
     for name in map(bare, wanted):
         if found := [c for c, own in zip(columns, spellings, strict=True) if name in own]:
@@ -110,9 +111,9 @@ def obvious(columns: Sequence[str], wanted: Iterable[str]) -> list[str]:
 
 
 def by_words(columns: Sequence[str], role: str) -> list[str]:
-    """The columns whose longer names show a role: station_latitude_deg, POINT_X, "Station no".
+    """Columns with a role's word in a longer name: station_latitude_deg, POINT_X, "Station no".
 
-    A coordinate counts only beside its twin, whose name differs in that one word.
+    A coordinate counts only if another column has the same name with the other axis in it.
     """
     if role == "sensor":
         stems, ends = ROLES[role][1].split(), ("no", "nr", "number", "code", "name")

@@ -49,7 +49,7 @@ def read_nmea(content: bytes, name: str, options: ReadOptions) -> Table:
     """Sentences that share a time make one fix, numbered by the line on which it begins."""
     limits.check_format(name, "NMEA", content.count(b"$"))
     epochs: list[Fields] = []
-    for line, fields in _sound_sentences(content, name):
+    for line, fields in _valid_sentences(content, name):
         if "clock" in fields and (not epochs or epochs[-1]["clock"] != fields["clock"]):
             epochs.append({"line": line})
         if epochs:
@@ -72,8 +72,8 @@ def read_nmea(content: bytes, name: str, options: ReadOptions) -> Table:
     return Table(name, columns, lines, options, Origin(columns, "line"))
 
 
-def _sound_sentences(content: bytes, name: str) -> Iterator[tuple[int, Fields]]:
-    """Each sentence's line and meaning. One with no checksum is cut short, unless all are so."""
+def _valid_sentences(content: bytes, name: str) -> Iterator[tuple[int, Fields]]:
+    """Each valid sentence's line and fields. A checksum is required if any sentence has one."""
     running = np.bitwise_xor.accumulate(np.frombuffer(content, np.uint8)).tobytes()
     has_checksums = bool(re.search(rb"\$[A-Z]{5},[^$*\r\n]*\*[0-9A-Fa-f]{2}", content))
     line_end = b"\n" if b"\n" in content else b"\r"
@@ -88,7 +88,7 @@ def _sound_sentences(content: bytes, name: str) -> Iterator[tuple[int, Fields]]:
             fault = "cut short"
         else:
             try:
-                yield line, _meaning({k: v for k, v in zip(labels, cells, strict=False) if v})
+                yield line, _parse_fields({k: v for k, v in zip(labels, cells, strict=False) if v})
                 continue
             except (ValueError, LookupError):
                 fault = "garbled"
@@ -102,7 +102,7 @@ def _sound_sentences(content: bytes, name: str) -> Iterator[tuple[int, Fields]]:
         )
 
 
-def _meaning(cells: dict[str, str]) -> Fields:
+def _parse_fields(cells: dict[str, str]) -> Fields:
     """Degrees, metres and seconds from the fields that a sentence has filled."""
     fields: Fields = {}
     if "clock" in cells:

@@ -1,4 +1,4 @@
-"""Numbers as people write them: either decimal mark, and thousands set off in any usual way."""
+"""Parse numbers with a decimal point or comma, and with any usual thousands separator."""
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
@@ -9,14 +9,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.tables.cells import CellError, blanked, flags, floats, matching, refuse_unless
+from kriglet.trainer.tables.cells import (
+    CellError,
+    floats,
+    matching,
+    refuse_unless,
+    to_mask,
+    with_nulls,
+)
 from kriglet.trainer.tables.names import counted, quoted
 
 log = logging.getLogger(__name__)
 
 _SPACES = " \u00a0\u202f\u2009'’"
 _OTHER = {".": ",", ",": "."}
-_EITHER = r"[-+−]?[1-9]\d{0,2}[.,]\d{3}"  # 1.234 is a little over one, or over a thousand
+_AMBIGUOUS = r"[-+−]?[1-9]\d{0,2}[.,]\d{3}"  # 1.234 may mean 1234
 TRUTH = "(?i:true|false)"
 _BEYOND_LIMIT = r"(?i:[<>≤≥]=? ?(?:[-+]?[\d.,]+(?:e[-+]?\d+)?|[a-z]{2,4})|bdl|b?lo[dq]|bql)"
 LIMIT_ADVICE = (
@@ -46,8 +53,8 @@ def number_pattern(decimal: str) -> str:
 NUMBER = f"{number_pattern('.')}|{number_pattern(',')}"
 
 
-def proven_mark(cells: pa.Array) -> str | None:
-    """The decimal mark of most of the cells that can be read in only one way."""
+def column_decimal_mark(cells: pa.Array) -> str | None:
+    """The decimal mark that most of the unambiguous cells have; None if all are ambiguous."""
     point, comma = (matching(cells, number_pattern(mark)) for mark in ".,")
     lead = int(point.sum()) - int(comma.sum())
     if lead == 0:
@@ -55,10 +62,12 @@ def proven_mark(cells: pa.Array) -> str | None:
     return "." if lead > 0 else ","
 
 
-def agreed_mark(columns: Iterable[pa.Array]) -> str | None:
-    """The decimal mark of a table, if its columns of numbers prove one and only one."""
-    samples = (blanked(cells[:2000], ()).drop_null() for cells in columns)
-    marks = {proven_mark(cells) for cells in samples if matching(cells, NUMBER).all()} - {None}
+def table_decimal_mark(columns: Iterable[pa.Array]) -> str | None:
+    """The decimal mark of a table, if its columns of numbers show one and only one."""
+    samples = (with_nulls(cells[:2000], ()).drop_null() for cells in columns)
+    marks = {column_decimal_mark(cells) for cells in samples if matching(cells, NUMBER).all()} - {
+        None
+    }
     return marks.pop() if len(marks) == 1 else None
 
 
@@ -71,17 +80,17 @@ def parse_numbers(
     """
     values = None if missing else _plain(cells)
     if values is None:
-        cells = blanked(cells, missing)
+        cells = with_nulls(cells, missing)
         values = _plain(cells)
     if values is None and matching(cells[:1].fill_null("true"), TRUTH)[0]:
         with suppress(pa.ArrowInvalid):
             return floats(cells.cast(pa.bool_())), None
-    if values is not None and _plainly_meant(cells):
+    if values is not None and _is_unambiguous(cells):
         return values, None
-    mark = proven_mark(cells[:2000]) or proven_mark(cells)
+    mark = column_decimal_mark(cells[:2000]) or column_decimal_mark(cells)
     if mark is None:
         _require_numbers(cells, ".")
-        mark = settle(cells) if matching(cells, _EITHER).any() else "."
+        mark = settle(cells) if matching(cells, _AMBIGUOUS).any() else "."
     else:
         _require_numbers(cells, mark)
     if values is not None and mark == ".":
@@ -93,6 +102,7 @@ def parse_numbers(
 
 
 def _plain(cells: pa.Array) -> FloatArray | None:
+    """The cells as floats, if Arrow parses them as they are."""
     try:
         floats(cells[:100])  # Arrow does not stop at the first failure, and each one is slow
         return floats(cells)
@@ -100,17 +110,17 @@ def _plain(cells: pa.Array) -> FloatArray | None:
         return None
 
 
-def _plainly_meant(cells: pa.Array) -> bool:
-    """Whether cells that are valid in plain notation can mean nothing else."""
+def _is_unambiguous(cells: pa.Array) -> bool:
+    """Whether cells that Arrow parses are unambiguous: 1.234 may mean 1234, but 1.23 cannot."""
     for part in (cells[:50], cells):
         pointed = part.filter(pc.match_substring(part, "."))
-        if not matching(pointed, _EITHER).all():
+        if not matching(pointed, _AMBIGUOUS).all():
             return True
     return len(pointed) == 0
 
 
 def _require_numbers(cells: pa.Array, mark: str) -> None:
-    wrong = flags(cells.is_valid()) & ~matching(cells, number_pattern(mark))
+    wrong = to_mask(cells.is_valid()) & ~matching(cells, number_pattern(mark))
     if not wrong.any():
         return
     index = int(wrong.argmax())
@@ -140,18 +150,20 @@ def mark_name(mark: str) -> str:
     return "point" if mark == "." else "comma"
 
 
-def settle_mark(cells: pa.Array, agreed: str | None, point_is_usual: bool, label: str) -> str:
-    """The decimal mark of a column such as 987, 1.234, 12.500, given what the others agree on.
+def resolve_decimal_mark(
+    cells: pa.Array, agreed: str | None, point_is_usual: bool, label: str
+) -> str:
+    """The decimal mark of an ambiguous column such as 987, 1.234, 12.500, or else a CellError.
 
-    A writer that keeps the zeros of 12.500 would not write a bare 987, so a column with both
-    speaks for thousands. That alone settles nothing, but it overrules the custom of a point.
+    `agreed` is the mark of the other columns. A writer that keeps the zeros of 12.500 would not
+    write a bare 987, so a column with both suggests thousands, and the user is asked.
     """
-    doubtful = matching(cells, _EITHER)
+    doubtful = matching(cells, _AMBIGUOUS)
     index = int(doubtful.argmax())
     text = cells[index].as_py()
     seen = "." if "." in text else ","
     bare = matching(cells, r"[-+−]?[1-9]\d{0,2}").any()
-    like_thousands = bare and (doubtful & flags(pc.ends_with(cells, "0"))).any()
+    like_thousands = bare and (doubtful & to_mask(pc.ends_with(cells, "0"))).any()
     if agreed and not (like_thousands and agreed == seen):
         return agreed
     if seen == "." and point_is_usual and not like_thousands:

@@ -1,4 +1,4 @@
-"""What a reader can be told about a file, where the file itself does not say."""
+"""`ReadOptions`: the flags that say how to read a table."""
 
 import codecs
 from collections.abc import Mapping, Sequence
@@ -14,20 +14,44 @@ _DECIMALS = {".": ".", ",": ",", "point": ".", "comma": ","}
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """Each field is the flag of the same name. None means that the reader detects it.
+    """How to read a table. Each field is the flag of that name, and None means "detect it".
 
-    sheet: a sheet, a layer or a zip archive's member, by name or by number from 1.
-    header_row: the row that names the columns, from 1; 0 if there is none.
-    column_names: names for the columns, in order, in place of the file's.
-    missing: marks for a missing value, besides the usual ones.
-    not_missing: usual marks that are levels of a category, such as "NA" for Namibia.
-    date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
-    time_zone: the zone of the clock, such as "Europe/Paris" or "+01:00".
-    step: for a Home Assistant history, the length of a row, such as "5min".
-    where: conditions such as "road=A1" or "year>=2015", or a mapping of column to value.
-    crs: the coordinate system of projected positions, such as "EPSG:27700".
-    sumo_network: the .net.xml file that gives SUMO output its positions.
-    sumo_detectors: the additional file that places SUMO's induction loops on lanes.
+    Parameters
+    ----------
+    sheet : str or int
+        A sheet, a layer or a zip archive's member, by name or by number from 1.
+    encoding : str
+        The code page of a text file, such as "cp1250".
+    delimiter : str
+        What separates cells: a character, "tab" or "space".
+    decimal : {"point", "comma"}
+        The decimal mark, for numbers such as 1.234.
+    header_row : int
+        The row that names the columns, from 1; 0 if there is none.
+    column_names : list of str
+        Names for the columns, in order, in place of the file's.
+    missing, not_missing : list
+        Further marks for a missing value; and usual marks that are levels, such as "NA".
+    date_order : {"dmy", "mdy", "ymd"}
+        For dates such as 01/02/03.
+    time_zone : str
+        The zone of the clock, such as "Europe/Paris" or "+01:00".
+    step : str
+        The length of a row, such as "5min", for a Home Assistant history or a join.
+    where : list of str, or dict
+        Conditions on the rows to keep, such as "year>=2015", or a mapping of column to value.
+    crs : str
+        The coordinate system of projected positions, such as "EPSG:27700".
+    sumo_network, sumo_detectors : path
+        The .net.xml file, and the file of induction loops, that give SUMO's output positions.
+    side_table : bool
+        Set by `for_side_table`.
+
+    Examples
+    --------
+    >>> options = kriglet.ReadOptions(missing=[-1], where={"road": "A1"})
+    >>> kriglet.read_table({"road": ["A1", "A1", "B2"], "n": [4, -1, 7]}, options).numbers("n")
+    array([ 4., nan])
     """
 
     sheet: str | int | None = None

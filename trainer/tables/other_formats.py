@@ -1,4 +1,4 @@
-"""Formats that are not read, so that a message can name them."""
+"""Recognise formats that kriglet does not read, to name them and say what to save instead."""
 
 import re
 

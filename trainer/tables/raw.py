@@ -1,4 +1,4 @@
-"""A table's columns by name, as text or plain numbers. `Table` adds times and positions."""
+"""The base of `Table`: finds columns by name or role, and reads them as text or plain numbers."""
 
 from __future__ import annotations
 
@@ -22,10 +22,10 @@ from kriglet.trainer.tables.cells import (
     as_text,
     floats,
     is_text,
+    match_rate,
     matching,
     sample,
     seconds_of,
-    share,
 )
 from kriglet.trainer.tables.names import counted, listed, quoted
 from kriglet.trainer.tables.options import ReadOptions
@@ -34,25 +34,25 @@ log = logging.getLogger(__name__)
 
 # Any other name for the time yields to a column that holds dates.
 _SURE_TIMES = ("datetime", "dateandtime", "datetimeutc", "time", "timeutc", "timestamp", "date")
-_ALSO_LABELS = {"none", "nil", "nd"}
-_MOST_CLASSES = 20  # "30 mph" may be a class, but not one of hundreds
+_ALSO_LABELS = {"none", "nil", "nd"}  # missing among numbers, but a category among labels
+_MOST_CLASSES = 20  # With more distinct values, cells such as "30 mph" are numbers with a unit.
 
 
 @dataclass
 class Origin:
-    """What is known of a source, shared by every selection of its rows."""
+    """What is known of the whole file. Every selection of its rows shares this."""
 
     columns: Mapping[str, pa.Array]
-    unit: str = "row"
-    point_is_usual: bool = True  # False where 1.234 is as likely to be a thousand and more
-    agreed_mark: str | Literal[False] | None = False  # False until it has been looked for
-    said: set[str] = field(default_factory=set)
+    unit: str = "row"  # what messages call a row: "feature", "line" and so on
+    point_is_usual: bool = True  # False where 1.234 may well mean 1234
+    decimal_mark: str | Literal[False] | None = False  # of the whole file; False until detected
+    remarks: set[str] = field(default_factory=set)  # those already logged
     position_columns: tuple[str, str] | None = None
     row_numbers: IntArray | None = None
-    is_in_steps: bool = False  # whether it was made from a history
+    is_in_steps: bool = False  # whether it was resampled from a Home Assistant history
     first_word_names: bool = False  # whether a description may follow a column's name
-    systems: Mapping[str, str | None] = field(default_factory=dict)  # of geometry columns
-    derived: tuple[str, ...] = ()  # the columns that were made from those
+    systems: Mapping[str, str | None] = field(default_factory=dict)  # geometry column -> its CRS
+    derived: tuple[str, ...] = ()  # the position columns that were made from geometry
 
 
 class RawTable:
@@ -172,7 +172,7 @@ class RawTable:
         if role == "time" and not candidates and not names.obvious(found, _SURE_TIMES):
             found = [c for c in self._cells if self.holds_dates(c)] or found
             found = found or [
-                c for c in self.columns[:1] if share(self.sample(c), dates.LIKE_A_DATE) > 0.9
+                c for c in self.columns[:1] if match_rate(self.sample(c), dates.LIKE_A_DATE) > 0.9
             ]
         if len(found) == 1:
             if found[0] != role:
@@ -198,7 +198,7 @@ class RawTable:
         return self._samples[column]
 
     def text(self, column: str) -> NDArray[np.object_]:
-        """(n,) strings as they were typed, so "007" is not 7; "" for an empty cell."""
+        """The (n,) strings in `column`, as typed, so "007" is not 7. An empty cell is empty."""
         labels, codes = self.codes(column)
         return np.array([*labels, ""], dtype=object)[codes]
 
@@ -212,7 +212,7 @@ class RawTable:
 
     def labels(self, column: str, known: Sequence[str] = ()) -> tuple[list[str], IntArray]:
         """As `codes`, but a mark for no value, such as "NA", is -1 too. "None" is a label,
-        and so are those that a model has `known`."""
+        and so are the `known` levels of a trained model."""
         labels, codes = self._labels(column, known)
         told = {str(mark).lower() for mark in self.options.missing}
         for mark in sorted(set(self.codes(column)[0]) - set(labels)):
@@ -259,10 +259,10 @@ class RawTable:
         if not is_text(cells):
             return bool(pa.types.is_time(cells.type))
         texts = self.sample(column)
-        if share(texts, r"\d\d?\.\d\d\.\d\d") >= 0.5:
+        if match_rate(texts, r"\d\d?\.\d\d\.\d\d") >= 0.5:
             named = names.obvious([column], names.CLOCK_NAMES)
-            return bool(named) or share(texts, r".*\.00(\..*)?") >= 0.5
-        return share(texts, clocks.CLOCK) >= 0.5
+            return bool(named) or match_rate(texts, r".*\.00(\..*)?") >= 0.5
+        return match_rate(texts, clocks.CLOCK) >= 0.5
 
     def plain_numbers(self, column: str) -> FloatArray:
         """(n,) float64, with NaN for missing, from a column that holds no times."""
@@ -282,11 +282,13 @@ class RawTable:
         return self._numbers[column].copy()
 
     def written_numbers(self, column: str) -> tuple[FloatArray, str | None]:
-        """A column of numbers proper, and its decimal mark unless the notation is plain."""
+        """A column as floats, and its decimal mark unless Python's `float` reads it as it is."""
         cells, marks, mark = self.cells(column), [str(m) for m in self.options.missing], None
         with self.blaming(column):
             if is_text(cells):
-                values, mark = numbers.parse_numbers(cells, marks, lambda c: self._mark(column, c))
+                values, mark = numbers.parse_numbers(
+                    cells, marks, lambda c: self._decimal_mark(column, c)
+                )
             else:
                 values = seconds_of(cells) if pa.types.is_duration(cells.type) else floats(cells)
             values = numbers.without_marks(values, marks)
@@ -298,17 +300,22 @@ class RawTable:
                 )
         return values, mark
 
-    def _mark(self, column: str, cells: pa.Array) -> str:
+    def _decimal_mark(self, column: str, cells: pa.Array) -> str:
+        """The decimal mark of ambiguous cells: from the options, other rows or other columns."""
         if self.options.decimal:
             return self.options.decimal
         origin = self.origin
         whole = origin.columns[column]
-        if len(whole) > len(cells) and (mark := numbers.proven_mark(whole)):
+        if len(whole) > len(cells) and (mark := numbers.column_decimal_mark(whole)):
             return mark
-        if origin.agreed_mark is False:
-            origin.agreed_mark = numbers.agreed_mark(filter(is_text, origin.columns.values()))
+        if origin.decimal_mark is False:
+            origin.decimal_mark = numbers.table_decimal_mark(
+                filter(is_text, origin.columns.values())
+            )
         label = f"{self.name}, column {quoted(column)}"
-        return numbers.settle_mark(cells, origin.agreed_mark, origin.point_is_usual, label)
+        return numbers.resolve_decimal_mark(
+            cells, origin.decimal_mark, origin.point_is_usual, label
+        )
 
     def _parts(self, column: str) -> list[str]:
         for mark in "+,":
@@ -322,9 +329,9 @@ class RawTable:
         return f"{self.name}, {self.origin.unit} {self.row_numbers[row]}"
 
     def remark(self, text: str, doubtful_column: str | None = None) -> None:
-        """Tell the user something once. About a doubtful column, it is a warning."""
-        if text not in self.origin.said:
-            self.origin.said.add(text)
+        """Log `text` once for each file: as a warning if it names a column that may be misread."""
+        if text not in self.origin.remarks:
+            self.origin.remarks.add(text)
             if doubtful_column is None:
                 log.info("%s: %s", self.name, text)
             else:

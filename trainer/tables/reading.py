@@ -1,4 +1,4 @@
-"""`read_table`: from any source to a table. A file's format is told by its content."""
+"""`read_table`: detects a source's format from its content, and calls that format's reader."""
 
 import os
 import re
@@ -32,9 +32,26 @@ Source = Any  # a path, "-", a pandas, polars or Arrow table, a mapping of colum
 
 
 def read_table(source: Source, options: ReadOptions | None = None) -> Table:
-    """Read a table. "book.xlsx#Sheet" and "archive.zip#file.csv" name a part of a file.
+    """Read a table from a file, a data frame or a dictionary of columns.
 
-    A Table comes back as it is, unless `options` say to interpret or select it otherwise.
+    Parameters
+    ----------
+    source : path, data frame, dict or Table
+        "book.xlsx#Sheet" and "archive.zip#file.csv" name a part of a file, and "-" is standard
+        input. A data frame is of pandas, polars or Arrow.
+    options : ReadOptions, optional
+        What the file does not say itself, and which rows to keep.
+
+    Returns
+    -------
+    Table
+        With `columns`, a length, `numbers`, `text`, `positions`, `complete` and `take`.
+
+    Examples
+    --------
+    >>> table = kriglet.read_table({"road": ["A1", "B2"], "flow": ["1,5", "n/a"]})
+    >>> table.numbers("flow")
+    array([1.5, nan])
     """
     if isinstance(source, Table):
         if options and options.step and source.origin.is_in_steps:

@@ -1,4 +1,4 @@
-"""Where sensors stand: an id with latitude and longitude, or with x and y."""
+"""Read a table of sensors' positions: an id with latitude and longitude, or with x and y."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

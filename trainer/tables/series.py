@@ -1,4 +1,4 @@
-"""Readings of several sensors over time, as a matrix."""
+"""Read several sensors' readings over time as a (times, sensors) matrix."""
 
 import logging
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits, spacing
 from kriglet.trainer.tables.names import counted, listed, quoted
-from kriglet.trainer.tables.series_layouts import Arranged, arrange
+from kriglet.trainer.tables.series_layouts import ReadingCells, arrange
 from kriglet.trainer.tables.table import Table
 from kriglet.trainer.tables.times import Times
 
@@ -89,7 +89,7 @@ def _unit(times: Times) -> str:
 
 def _merge_repeats(
     table: Table,
-    readings: Arranged,
+    readings: ReadingCells,
     series: Series,
     cells: IntArray,
     values: FloatArray,
@@ -124,7 +124,7 @@ def _merge_repeats(
     )
 
 
-def _telling_apart(table: Table, readings: Arranged) -> str:
+def _telling_apart(table: Table, readings: ReadingCells) -> str:
     """Advice, which names a column only if it has few values and leaves no time twice."""
     import pandas as pd
 

@@ -1,4 +1,8 @@
-"""Which cells are times, sensors and readings: in a long table, or in either kind of wide one."""
+"""Detect whether a table of readings is long or wide, and which cells are times and sensors.
+
+A long table has a row for each time and sensor. A wide one has a column for each sensor, or a
+column for each time.
+"""
 
 import re
 from dataclasses import dataclass
@@ -9,7 +13,7 @@ import pyarrow as pa
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import clocks, dates, languages
-from kriglet.trainer.tables.cells import matching, share
+from kriglet.trainer.tables.cells import match_rate, matching
 from kriglet.trainer.tables.clocks import DAY
 from kriglet.trainer.tables.names import (
     CLOCK_NAMES,
@@ -33,7 +37,7 @@ _FEWEST_ROWS = 20  # to judge a column by its values
 
 
 @dataclass
-class Arranged:
+class ReadingCells:
     """`values[i, j]` was read at time i, by sensor `codes[i, j]` (which broadcasts)."""
 
     times: Times
@@ -42,7 +46,7 @@ class Arranged:
     values: FloatArray
 
 
-def arrange(table: Table, time: str | None, sensor: str | None, value: str | None) -> Arranged:
+def arrange(table: Table, time: str | None, sensor: str | None, value: str | None) -> ReadingCells:
     """Each reading with its time and sensor. Columns that are not named are found."""
     if value is None and (headings := _timed_headings(table, time)):
         return _times_across(table, headings, time, sensor)
@@ -50,24 +54,28 @@ def arrange(table: Table, time: str | None, sensor: str | None, value: str | Non
     timing = table.time_columns(time)
     others = [column for column in table.columns if column not in (*timing, *table.origin.derived)]
     roles = ROLES["sensor"][1].split()
-    if (serial := obvious(others, ["id"])) and _counts_rows(table, serial[0]):
+    if (serial := obvious(others, ["id"])) and _is_row_index(table, serial[0]):
         others.remove(serial[0])
         roles.remove("id")
-    while sensor is None and (named := obvious(others, roles)) and _reads(table, named[0], time):
+    while (
+        sensor is None
+        and (named := obvious(others, roles))
+        and _holds_readings(table, named[0], time)
+    ):
         roles = [role for role in roles if not obvious(named[:1], [role])]
     sensor = table.find("sensor", sensor, False, candidates=roles)
-    sensor = sensor or _varying_text(table, others, time, value)
+    sensor = sensor or _sensor_text_column(table, others, time, value)
     if sensor is None:
         return _sensors_across(table, time, others, value)
-    value = table.find("value", value, required=False) or _only_numbers(table, others, sensor, time)
+    value = table.find("value", value, required=False) or _value_column(table, others, sensor, time)
     table.remark(f"long layout: {quoted(value)} for each {quoted(sensor)} and time.")
     sensors, codes = table.codes(sensor)
     values = table.numbers(value)[:, None]
-    return Arranged(table.times(time, sensor), sensors, codes[:, None], values)
+    return ReadingCells(table.times(time, sensor), sensors, codes[:, None], values)
 
 
-def _reads(table: Table, column: str, time: str) -> bool:
-    """Whether a column with a name such as "Station" is a sensor's readings, and not ids."""
+def _holds_readings(table: Table, column: str, time: str) -> bool:
+    """Whether a column with a name such as "Station" holds readings, and not ids."""
     if len(table) < _FEWEST_ROWS or not _holds_numbers(table, column, 0.8):
         return False
     labels, codes = table.codes(column)
@@ -75,24 +83,27 @@ def _reads(table: Table, column: str, time: str) -> bool:
 
 
 def _is_one_series(seconds: FloatArray, codes: IntArray) -> bool:
-    """Whether rows follow at one pace, and not because a few sensors take turns."""
+    """Whether the rows are evenly spaced in time, and not because a few sensors take turns."""
     order = np.argsort(seconds)
     take_turns = np.diff(codes[order]).all() and codes.max() < 6  # as weekdays do not
     short, usual = np.nanpercentile(np.diff(seconds[order]), [10, 80])
     return bool(usual < 1.5 * short and not take_turns)
 
 
-def _counts_rows(table: Table, column: str) -> bool:
+def _is_row_index(table: Table, column: str) -> bool:
+    """Whether a column has another number in each row, as a row index has."""
     return _holds_numbers(table, column) and len(table.codes(column)[0]) == len(table) > 1
 
 
 def _holds_numbers(table: Table, column: str, least_share: float = 0.2) -> bool:
     """Whether a column is empty or begins with numbers, a stray word notwithstanding."""
     texts = table.sample(column)
-    return not texts or share(texts, NUMBER) > least_share
+    return not texts or match_rate(texts, NUMBER) > least_share
 
 
-def _varying_text(table: Table, columns: list[str], time: str, value: str | None) -> str | None:
+def _sensor_text_column(
+    table: Table, columns: list[str], time: str, value: str | None
+) -> str | None:
     """The text that names the sensors, unless the rows make one steady series without it."""
     text = [column for column in columns if not _holds_numbers(table, column, 0.8)]
     varying = [column for column in text if len(table.codes(column)[0]) > 1]
@@ -104,14 +115,14 @@ def _varying_text(table: Table, columns: list[str], time: str, value: str | None
         for column in varying:
             if (
                 obvious([column], CLOCK_NAMES)
-                or share(table.sample(column), r"\D{0,5}\d\d?:\d\d.*") > 0.9
+                or match_rate(table.sample(column), r"\D{0,5}\d\d?:\d\d.*") > 0.9
             ):
                 raise InputError(
                     f"{table.name}: {quoted(column)} seems to hold times of day, such as "
                     f"{quoted(table.sample(column)[0])}, in a form that kriglet does not know. "
                     "Write them as 06:00. If they are sensors, name the column with --sensor."
                 )
-        varying = [column for column in varying if not _set_by(table, column, seconds)]
+        varying = [column for column in varying if not _is_function_of_time(table, column, seconds)]
         if len(varying) > 1:
             raise InputError(f"{table.name}: the sensor could be {listed(varying)}. Pass --sensor.")
         return next(iter(varying), None)
@@ -136,18 +147,22 @@ def _distinct_readings(
     return np.sort(np.unique(keys, axis=0, return_index=True)[1])
 
 
-def _set_by(table: Table, column: str, seconds: FloatArray) -> bool:
-    """Whether the time settles a column's value, as it does a weekday's."""
+def _is_function_of_time(table: Table, column: str, seconds: FloatArray) -> bool:
+    """Whether a column has one value at each time, as a weekday has and a sensor id has not."""
     order = np.argsort(seconds)
     same_time = np.diff(seconds[order]) == 0
     return not np.diff(table.codes(column)[1][order])[same_time].any()
 
 
-def _of_the_calendar(table: Table, column: str, times: Times) -> bool:
+def _is_date_part(table: Table, column: str, times: Times) -> bool:
     """Whether a column is a part of the date, by its name or by its values."""
     if bare(column) in _CALENDAR:
         return True
-    if not times.is_date or len(table) < _FEWEST_ROWS or share(table.sample(column), r"\d+") < 1:
+    if (
+        not times.is_date
+        or len(table) < _FEWEST_ROWS
+        or match_rate(table.sample(column), r"\d+") < 1
+    ):
         return False
     rows = np.linspace(0, len(table) - 1, 200).astype(int)
     local = np.nan_to_num(times.local[rows])
@@ -160,7 +175,8 @@ def _of_the_calendar(table: Table, column: str, times: Times) -> bool:
     return bool(((parts == table.numbers(column)[rows]).mean(axis=1) > 0.9).any())
 
 
-def _only_numbers(table: Table, columns: list[str], sensor: str, time: str) -> str:
+def _value_column(table: Table, columns: list[str], sensor: str, time: str) -> str:
+    """The one column of numbers that is not the sensor, a position or a part of the date."""
     found = [c for c in columns if c != sensor and _holds_numbers(table, c)]
     if not found:
         raise _no_readings(table)
@@ -170,7 +186,7 @@ def _only_numbers(table: Table, columns: list[str], sensor: str, time: str) -> s
         ] or found
     if len(found) > 1:
         times = table.times(time, sensor)
-        found = [column for column in found if not _of_the_calendar(table, column, times)] or found
+        found = [column for column in found if not _is_date_part(table, column, times)] or found
     if len(found) > 1:
         raise InputError(
             f"{table.name} has a row for each {quoted(sensor)} and time, and the readings could "
@@ -186,7 +202,7 @@ def _no_readings(table: Table) -> InputError:
     )
 
 
-def _sensors_across(table: Table, time: str, columns: list[str], value: str | None) -> Arranged:
+def _sensors_across(table: Table, time: str, columns: list[str], value: str | None) -> ReadingCells:
     times = table.times(time)
     if value is not None:
         sensors = [table.resolve(value)]
@@ -196,7 +212,7 @@ def _sensors_across(table: Table, time: str, columns: list[str], value: str | No
             for column in columns
             if _holds_numbers(table, column)
             and not TOTALS.fullmatch(column)
-            and not _of_the_calendar(table, column, times)
+            and not _is_date_part(table, column, times)
             and not (column == "column_1" and table.columns[1] != "column_2")  # a saved index
         ]
         if not sensors:
@@ -208,7 +224,7 @@ def _sensors_across(table: Table, time: str, columns: list[str], value: str | No
             table.remark(f"this and the next 23 are taken for sensors. {advice}", sensors[0])
     table.remark(f"wide layout: a column for each of {counted(len(sensors), 'sensor')}.")
     values = np.column_stack([table.numbers(column) for column in sensors])
-    return Arranged(times, sensors, np.arange(len(sensors))[None, :], values)
+    return ReadingCells(times, sensors, np.arange(len(sensors))[None, :], values)
 
 
 def _timed_headings(table: Table, time: str | None) -> dict[str, str]:
@@ -237,11 +253,11 @@ def _hours_of(columns: list[str]) -> dict[str, str]:
 
 def _times_across(
     table: Table, headings: dict[str, str], time: str | None, sensor: str | None
-) -> Arranged:
+) -> ReadingCells:
     """A row for each sensor, or for each sensor and day, and a column for each time."""
     others = [c for c in table.columns if c not in headings and not TOTALS.fullmatch(c)]
     across = {"time": pa.array([*headings.values()] * len(table))}
-    are_clocks = share([*headings.values()], clocks.CLOCK) == 1
+    are_clocks = match_rate([*headings.values()], clocks.CLOCK) == 1
     if across["time"][0].as_py().startswith("-"):
         year = obvious(table.columns, YEAR_NAMES)[0]
         across["time"] = pa.array(
@@ -267,4 +283,4 @@ def _times_across(
     rows = np.repeat(table.row_numbers, len(headings))
     times = Table(table.name, across, rows, table.options).times("time", "sensor")
     values = np.column_stack([table.numbers(column) for column in headings])
-    return Arranged(times, sensors, codes[:, None], values.reshape(-1, 1))
+    return ReadingCells(times, sensors, codes[:, None], values.reshape(-1, 1))

@@ -1,4 +1,4 @@
-"""The step that times keep to: exactly, give or take a clock's jitter, or in calendar months."""
+"""Detect the sampling interval of times: exact, with a clock's jitter, or in calendar months."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -27,7 +27,7 @@ class Grid(NamedTuple):
 
 
 def grid_of(times: Times) -> Grid:
-    """For different times in rising order."""
+    """The regular grid through distinct, rising `times`. Without one, `step` is None."""
     step, places = _even_steps(times.seconds)
     if times.is_date and (monthly := _monthly(times, slack=3 * (step is None))):
         return monthly
@@ -67,6 +67,7 @@ def day_in(months: IntArray, day: int) -> FloatArray:
 
 
 def _monthly(times: Times, slack: int) -> Grid | None:
+    """The grid in calendar months, if all times are within `slack` days of one day of the month."""
     months, days = months_and_days(times.local)
     gaps = np.diff(months)
     if not len(gaps) or not gaps.all():
@@ -99,10 +100,10 @@ def without_jitter(times: Times, sensors: IntArray) -> Times:
     usual = float(np.median(gaps))
     steps = np.r_[_ROUND_STEPS, 10 ** np.floor(np.log10(usual)) * np.array([1, 2, 2.5, 5, 10])]
     step = float(steps[np.abs(np.log(steps / usual)).argmin()])
-    if exact and exact > step / 13:  # sensors that take turns
+    if exact and exact > step / 13:  # an exact finer grid: up to a dozen sensors take turns
         return times
     turns = times.local / step % 1
-    phase = np.angle(np.exp(2j * np.pi * turns[known]).mean()) / (2 * np.pi)
+    phase = np.angle(np.exp(2j * np.pi * turns[known]).mean()) / (2 * np.pi)  # circular mean
     for phase_meant in (0, round(phase * 60) / 60):
         off = (turns - phase_meant + 0.5) % 1 - 0.5
         near = np.abs(off) < JITTER

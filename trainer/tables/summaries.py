@@ -1,7 +1,7 @@
-"""Rows that summarise others: totals, averages, extremes and counts.
+"""Detect rows that summarise others: totals, averages, extremes and counts.
 
-Such a row has a label where the column holds times or ids, or values that are statistics of the
-rows above. Words alone are not trusted in a column of names: Max may be a dog.
+Such a row has a word where its column holds times or ids, or values that equal statistics of the
+rows above. In a column of names a word is not enough, since "Max" may be a name.
 """
 
 import re
@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.tables import numbers
-from kriglet.trainer.tables.cells import NO_TEXT, CellError, blanked, flags, floats, matching
+from kriglet.trainer.tables.cells import NO_TEXT, CellError, floats, matching, to_mask, with_nulls
 from kriglet.trainer.tables.dates import LIKE_A_DATE
 from kriglet.trainer.tables.kinds import DATE, NUMBER, TEXT, kinds_of
 from kriglet.trainer.tables.names import ROLES, TOTALS, bare, folded
@@ -32,9 +32,9 @@ _WORDS = (
 _NAMED = rf"(?i)(?:^|[ (\[_-])(?:{_WORDS})(?:$|[ .:)\]_-])"
 _ONLY_WORDS = re.compile(rf"(?i)(?:(?:{_WORDS}|\d\d?(?:th|%)|daily|of|n|all|\([^()]*\))[ .:]*)+")
 _TAIL = 12  # rows at the end that are tried whatever their labels
-_MOST_COLUMNS = 12
-_MOST_CHANCE = 1e-2  # for a row whose label is odd, but could be a name
-_MOST_TRIED = 30  # rows of a label that recurs
+_MOST_COLUMNS = 12  # that are compared, for speed
+_MOST_CHANCE = 1e-2  # of a chance match, for a row whose label could be a name
+_MOST_TRIED = 30  # rows that are compared for a label that recurs, for speed
 
 
 class _Statistics:
@@ -51,19 +51,23 @@ class _Statistics:
         return self._parsed[k]
 
     def match(self, row: int, others: IntArray) -> tuple[tuple[str, ...], float]:
-        """Each column's statistic, and how likely a row of data is to match so well by chance."""
+        """The statistic of `others` that each value in `row` equals, within its rounding, and the
+        probability that a row of data would match so well by chance.
+        """
         found, chance = [], 1.0
         for k, cells in enumerate(self._cells):
             value, rest = self._values(k)[row], self._values(k)[others]
             if np.isnan(value) or len(rest := rest[~np.isnan(rest)]) < 2:
                 continue
             decimals = re.search(r"[.,](\d+)$", cells[row].as_py())
-            slack = 0.51 * 10.0 ** -(len(decimals[1]) if decimals else 0) + 1e-9 * abs(value)
-            fits = (name for name, of in _statistics(rest, value) if abs(of - value) <= slack)
+            rounding = 0.51 * 10.0 ** -(len(decimals[1]) if decimals else 0) + 1e-9 * abs(value)
+            fits = (name for name, of in _statistics(rest, value) if abs(of - value) <= rounding)
             if (statistic := next(fits, None)) is None:
                 return (), 1.0
             found.append(statistic)
-            likely = max((abs(rest - value) <= slack).mean(), 2 * slack / (np.ptp(rest) + slack))
+            likely = max(
+                (abs(rest - value) <= rounding).mean(), 2 * rounding / (np.ptp(rest) + rounding)
+            )
             chance *= min(likely, 1) / (1 if rest.min() <= value <= rest.max() else len(rest) ** 2)
         return tuple(found), chance
 
@@ -76,14 +80,14 @@ def _statistics(values: FloatArray, sought: float) -> Iterator[tuple[str, float]
     yield from (("deviation", values.std(ddof=1)), ("deviation", values.std()))
 
 
-def _worded(cells: pa.Array, is_key: bool) -> BoolArray:
+def _has_label(cells: pa.Array, is_key: bool) -> BoolArray:
     """Which cells hold a word for a statistic or, among times and numbers, nothing but words."""
     if not is_key:
         coded = cells.dictionary_encode()
-        return flags(pc.match_substring_regex(coded.dictionary, _NAMED).take(coded.indices))
-    odd = flags(pc.greater(pc.ascii_trim(cells, "0123456789-+:./, TZ"), ""))
+        return to_mask(pc.match_substring_regex(coded.dictionary, _NAMED).take(coded.indices))
+    odd = to_mask(pc.greater(pc.ascii_trim(cells, "0123456789-+:./, TZ"), ""))
     rest = cells.filter(odd)
-    odd[odd] = flags(pc.match_substring_regex(rest, rf"{_NAMED}|^\D+$"))
+    odd[odd] = to_mask(pc.match_substring_regex(rest, rf"{_NAMED}|^\D+$"))
     return odd
 
 
@@ -103,7 +107,7 @@ def _numbers_in(cells: pa.Array) -> FloatArray:
 
 
 class _Search:
-    """The key is the column that says which row is which: times, ids or names, if there are any."""
+    """Finds the summary rows. `key` is the column that identifies a row: times, ids or names."""
 
     def __init__(self, titles: Sequence[str], body: list[pa.Array], options: ReadOptions) -> None:
         head = list(zip(*(cells[:40].to_pylist() for cells in body[:200]), strict=True))
@@ -134,8 +138,8 @@ class _Search:
             is_key = kind != TEXT and (cells is self.key or cells is self.first or kind == DATE)
             if kind != TEXT and not is_key:
                 continue
-            odd = _worded(cells, is_key)
-            if cells is self.key and (blank := flags(pc.equal(cells, ""))).mean() < 0.2:
+            odd = _has_label(cells, is_key)
+            if cells is self.key and (blank := to_mask(pc.equal(cells, ""))).mean() < 0.2:
                 odd |= blank
             if is_key:  # "P95"
                 last = cells[-_TAIL:]
@@ -145,7 +149,7 @@ class _Search:
                 )
             rows = np.flatnonzero(odd)
             texts = (
-                blanked(cells.take(rows), list(map(str, self.options.missing)))
+                with_nulls(cells.take(rows), list(map(str, self.options.missing)))
                 .fill_null("")
                 .to_pylist()
             )
@@ -156,6 +160,7 @@ class _Search:
         return found
 
     def run(self) -> BoolArray:
+        """A mask of the summary rows: by label and values, then the run that ends the table."""
         found = np.zeros(self.size, bool)
         ordinary = np.delete(np.arange(self.size), list(self.labels))
         by_label: dict[str, list[int]] = {}
@@ -183,8 +188,9 @@ class _Search:
         return found & ~found.all()
 
     def _chance(self, row: int, ordinary: IntArray) -> float:
-        """That data match so well the rows since the last summary or, at either end of the table,
-        all its rows. NaN if this row does not match."""
+        """The probability that `row` equals by chance the statistics of the rows since the last
+        summary or, at either end of the table, of all rows. NaN if it does not equal them.
+        """
         place = int(np.searchsorted(ordinary, row))
         if row - (ordinary[place - 1] if place else 0) > _TAIL:
             return np.nan
@@ -200,7 +206,7 @@ class _Search:
         return np.array([0, *sorted(row + 1 for row in self.labels)])
 
     def _closes(self, row: int, by_label: dict[str, list[int]], found: BoolArray) -> bool:
-        """Whether a label is enough, in a row that no data follow."""
+        """Whether a label alone makes `row` a summary, given that no data follow it."""
         label, is_key = self.labels.get(row, ("", False))
         if not label or len(by_label[label]) > 1:
             return False
@@ -209,13 +215,13 @@ class _Search:
         return _is_statistic(label) or bool(_ONLY_WORDS.fullmatch(label) and found[row - 2 :].any())
 
     def _unlabelled_start(self, found: BoolArray, end: int) -> int:
-        """Where the closing summaries begin, counting those that only their values give away."""
+        """The first of the closing summary rows, counting those that have no label."""
         if self.key_kind != TEXT and not self.all_numeric:
             return end
         kept, earliest = np.flatnonzero(~found), max(end - _TAIL, 4)
         if not self.all_numeric:  # a name that came before is data
             codes = self.key.dictionary_encode().indices.to_numpy()
-            recurs = (np.bincount(codes)[codes] > 1) & flags(pc.not_equal(self.key, "")) & ~found
+            recurs = (np.bincount(codes)[codes] > 1) & to_mask(pc.not_equal(self.key, "")) & ~found
             earliest = max(earliest, np.flatnonzero(recurs[:end]).max(initial=0) + 1)
         for start in range(earliest, end):
             others, seen, chance = kept[: np.searchsorted(kept, start)], set(), 1.0

@@ -14,12 +14,11 @@ import pyarrow.compute as pc
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables.cells import matching
-from kriglet.trainer.tables.frames import Columns
+from kriglet.trainer.tables.frames import Columns, typed_table
 from kriglet.trainer.tables.markup import Attributes, Records, root_tag
 from kriglet.trainer.tables.names import counted, quoted
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.other_formats import unknown_markup
-from kriglet.trainer.tables.raw import Origin
 from kriglet.trainer.tables.sumo_network import Network, load_xml, read_network, walk
 from kriglet.trainer.tables.table import Table
 
@@ -49,8 +48,7 @@ def read_sumo(content: bytes, name: str, options: ReadOptions) -> Table:
     elif "x" not in columns and "latitude" not in columns:
         also = " and --sumo-detectors" if kind == "detector" else ""
         log.info("%s has no positions. To add them, pass --sumo-network%s.", name, also)
-    rows = np.arange(len(next(iter(columns.values())))) + 1
-    return Table(name, columns, rows, options, Origin(columns, "record", agreed_mark="."))
+    return typed_table(name, columns, options, unit="record", decimal_mark=".")
 
 
 Located = tuple[Columns, FloatArray | None]
@@ -153,7 +151,7 @@ def _floating_cars(content: bytes, name: str, network: Network | None, _: ReadOp
         return {degrees.get(key, key): cells for key, cells in columns.items()}, None
     if network is None:
         return columns, None
-    table = Table(name, columns, np.arange(len(columns["x"])) + 1, ReadOptions(decimal="."))
+    table = typed_table(name, columns, ReadOptions(decimal="."))
     return columns, np.column_stack([table.numbers("x"), table.numbers("y")])
 
 

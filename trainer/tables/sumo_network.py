@@ -1,4 +1,4 @@
-"""SUMO's XML, and the geometry of its road networks."""
+"""Read the lanes of a SUMO road network, to give edges and detectors their positions."""
 
 import os
 from dataclasses import dataclass, field

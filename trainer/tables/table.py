@@ -1,4 +1,4 @@
-"""A table that has been read, whose cells are interpreted when a column is asked for."""
+"""`Table`: what `read_table` returns. Cells are parsed when their column is asked for."""
 
 from __future__ import annotations
 
@@ -19,10 +19,16 @@ from kriglet.trainer.tables.times import Times
 
 
 class Table(RawTable):
-    """Named columns of equal length. Make one with `read_table`."""
+    """Named columns of equal length. Make one with `read_table`.
+
+    Attributes
+    ----------
+    columns : list of str
+        The names, in the file's order. Methods match a name in any letter case.
+    """
 
     def numbers(self, column: str) -> FloatArray:
-        """(n,) float64, with NaN for missing.
+        """The (n,) floats in `column`, with NaN for missing.
 
         A date is seconds from 1970, and a time of day is seconds from midnight.
         """
@@ -49,14 +55,15 @@ class Table(RawTable):
     ) -> FloatArray:
         """(n, 2) latitude and longitude in degrees, with NaN for missing.
 
-        With `options.crs`, `lat` is the northing and `lon` the easting in that system.
-        With `zero_is_none`, (0, 0) is missing too, as a receiver means it, unless others lie near.
+        `lat` and `lon` name the columns, if their names are not usual. With `options.crs` they are
+        the northing and the easting. With `zero_is_none`, (0, 0) is missing too, as a GPS receiver
+        means it, unless other positions lie near it.
         """
         north, east = self.origin.position_columns = positions.position_columns(self, lat, lon)
         return positions.read_positions(self, north, east, zero_is_none)
 
     def complete(self, columns: Sequence[str]) -> tuple[FloatArray, BoolArray]:
-        """(m, k) numbers of the rows that have them all, and the (n,) mask of those rows."""
+        """The (m, k) numbers of the rows that have all k `columns`, and those rows' (n,) mask."""
         columns = [self.resolve(column) for column in columns]
         values = np.column_stack([self.numbers(column) for column in columns])
         holes = np.isnan(values)
@@ -70,7 +77,7 @@ class Table(RawTable):
         return values[kept], kept
 
     def take(self, rows: ArrayLike | slice) -> Table:
-        """The rows chosen by indices, a mask or a slice. They keep their numbers in messages."""
+        """A table of `rows`: indices, a mask or a slice. They keep their numbers in messages."""
         index = np.arange(len(self))[rows if isinstance(rows, slice) else _as_index(rows)]
         chosen = pa.array(index)
         columns = {name: cells.take(chosen) for name, cells in self._cells.items()}

@@ -1,4 +1,4 @@
-"""Which columns hold a table's times, and how they combine."""
+"""Find the columns that hold a table's times, and combine them: date and clock, or Y, M, D."""
 
 from contextlib import suppress
 from functools import partial
@@ -10,10 +10,17 @@ import pyarrow as pa
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import clocks, dates, languages, midnight, zones
-from kriglet.trainer.tables.cells import CellError, as_text, blanked, matching, seconds_of, share
+from kriglet.trainer.tables.cells import (
+    CellError,
+    as_text,
+    match_rate,
+    matching,
+    seconds_of,
+    with_nulls,
+)
 from kriglet.trainer.tables.clocks import DAY
-from kriglet.trainer.tables.dates import Stamps
-from kriglet.trainer.tables.instants import as_instants, days_overrun, doubt_overrun
+from kriglet.trainer.tables.dates import Timestamps
+from kriglet.trainer.tables.instants import as_instants, rollover_days, warn_of_rollover
 from kriglet.trainer.tables.names import (
     CLOCK_NAMES,
     HOUR_NAMES,
@@ -51,8 +58,10 @@ def read_times(table: RawTable, columns: list[str], by: str | None) -> Times:
         table.remark(f"times are put together from {listed(parts)}.")
         wall = _assembled(table, parts)
         if parts[3:]:
-            wall += DAY * days_overrun(table, column, by, partial(_assembled_apart, parts=parts))
-        return as_instants(table, column, Stamps(wall, wall * np.nan, bool(parts[3:])), by)
+            wall += DAY * rollover_days(
+                table, column, by, partial(_assembled_days_and_clocks, parts=parts)
+            )
+        return as_instants(table, column, Timestamps(wall, wall * np.nan, bool(parts[3:])), by)
     if clock is None and table.holds_clocks(column):
         seconds = midnight.past_one_midnight(clock_seconds(table, column))
         return Times(seconds, seconds, is_date=False)
@@ -70,20 +79,22 @@ def read_times(table: RawTable, columns: list[str], by: str | None) -> Times:
     if clock is not None:
         table.remark(f"times are the date in {quoted(column)} with the time in {quoted(clock)}.")
         wall = stamps.wall // DAY * DAY + clock_seconds(table, clock)
-        wall += DAY * days_overrun(table, column, by, partial(_read_apart, day=column, clock=clock))
+        wall += DAY * rollover_days(
+            table, column, by, partial(_days_and_clocks, day=column, clock=clock)
+        )
         stamps = stamps._replace(wall=wall, has_clock=True)
     elif stamps.has_clock and np.isnan(stamps.offset).all():
-        doubt_overrun(table, column, by, stamps.wall)
+        warn_of_rollover(table, column, by, stamps.wall)
     return as_instants(table, column, stamps, by)
 
 
-def _read_apart(table: RawTable, day: str, clock: str) -> tuple[FloatArray, FloatArray]:
+def _days_and_clocks(table: RawTable, day: str, clock: str) -> tuple[FloatArray, FloatArray]:
     stamps = _stamps(table, day)
     assert stamps is not None
     return stamps.wall // DAY, clock_seconds(table, clock)
 
 
-def _assembled_apart(table: RawTable, parts: list[str]) -> tuple[FloatArray, FloatArray]:
+def _assembled_days_and_clocks(table: RawTable, parts: list[str]) -> tuple[FloatArray, FloatArray]:
     midnights = _assembled(table, parts[:3])
     return midnights / DAY, _assembled(table, parts) - midnights
 
@@ -103,7 +114,8 @@ def columns_read(table: RawTable, columns: list[str]) -> list[str]:
 
 
 def _present(table: RawTable, column: str) -> pa.Array:
-    return blanked(as_text(table.cells(column)), [str(mark) for mark in table.options.missing])
+    """A column as text, with null for missing."""
+    return with_nulls(as_text(table.cells(column)), [str(mark) for mark in table.options.missing])
 
 
 def _date_beside(table: RawTable, column: str) -> str | None:
@@ -127,11 +139,11 @@ def _clock_beside(table: RawTable, column: str) -> str | None:
 def _holds_hours(table: RawTable, column: str) -> bool:
     """Whether a column holds what is a time of day only beside a date: 6, 6-7 or 0600."""
     texts = table.sample(column)
-    if obvious([column], HOUR_NAMES) and share(texts, clocks.HOUR) == 1:
+    if obvious([column], HOUR_NAMES) and match_rate(texts, clocks.HOUR) == 1:
         return True
-    if share(texts, f"{clocks.PACKED} ?- ?{clocks.PACKED}") == 1:
-        return share(texts, r".*[05] ?-.*") == 1  # and not the years 2019-2020
-    if share(texts, f"{clocks.END}{clocks.DASH}{clocks.END}") == 1:
+    if match_rate(texts, f"{clocks.PACKED} ?- ?{clocks.PACKED}") == 1:
+        return match_rate(texts, r".*[05] ?-.*") == 1  # and not the years 2019-2020
+    if match_rate(texts, f"{clocks.END}{clocks.DASH}{clocks.END}") == 1:
         start, end = clocks.bounds(pa.array(texts))
         whole_hours = ((end - start + 60) % DAY // 120 == 30).all() and len(set(texts)) > 5
         return bool(whole_hours or obvious([column], CLOCK_NAMES))
@@ -140,7 +152,7 @@ def _holds_hours(table: RawTable, column: str) -> bool:
 
 def _holds_packed(table: RawTable, column: str) -> bool:
     """Whether a column of times holds hours and minutes run together, such as 0600 or 1815."""
-    if not obvious([column], CLOCK_NAMES) or share(table.sample(column), r"\d{1,4}") < 1:
+    if not obvious([column], CLOCK_NAMES) or match_rate(table.sample(column), r"\d{1,4}") < 1:
         return False
     texts = _present(table, column).drop_null().unique()
     valid = matching(texts, rf"{clocks.PACKED}|[0-5]?\d").all()
@@ -148,6 +160,7 @@ def _holds_packed(table: RawTable, column: str) -> bool:
 
 
 def _only(table: RawTable, found: list[str], names: tuple[str, ...], column: str) -> str | None:
+    """The one column of `found` that goes with `column`. Usual `names` settle a tie."""
     found = obvious(found, names) or found
     if len(found) > 1:
         raise InputError(
@@ -165,7 +178,7 @@ def _calendar_parts(table: RawTable, column: str) -> list[str]:
         parts = parts[: 3 + table.holds_clocks(parts[3])]
     if len(parts) < 2 or column not in parts:
         return []
-    numeric = [share(table.sample(part), r"\d{1,4}") == 1 for part in parts[:3]]
+    numeric = [match_rate(table.sample(part), r"\d{1,4}") == 1 for part in parts[:3]]
     numeric[1] = numeric[1] or _named_months(table, parts[1]) is not None
     return parts if all(numeric) else []
 
@@ -177,6 +190,7 @@ def _named_months(table: RawTable, column: str) -> FloatArray | None:
 
 
 def _assembled(table: RawTable, parts: list[str]) -> FloatArray:
+    """Wall-clock seconds from the columns of year, month, day, and any hour, minute and second."""
     year, month = table.plain_numbers(parts[0]), _named_months(table, parts[1])
     month = table.plain_numbers(parts[1]) if month is None else month
     day = table.plain_numbers(parts[2]) if parts[2:] else np.ones(len(table))
@@ -192,38 +206,38 @@ def _assembled(table: RawTable, parts: list[str]) -> FloatArray:
     return wall
 
 
-def _stamps(table: RawTable, column: str) -> Stamps | None:
+def _stamps(table: RawTable, column: str) -> Timestamps | None:
     """A column's dates, or None if it holds plain numbers."""
     cells = table.cells(column)
     if pa.types.is_timestamp(cells.type):
         seconds = seconds_of(cells)
         if cells.type.tz is None:
-            return Stamps(seconds, seconds * np.nan, bool(np.nansum(seconds % DAY)))
+            return Timestamps(seconds, seconds * np.nan, bool(np.nansum(seconds % DAY)))
         offsets = zones.offsets_at(seconds, cells.type.tz)
-        return Stamps(seconds + offsets, offsets, True)
+        return Timestamps(seconds + offsets, offsets, True)
     month, clock = r"(19|20)\d\d(0[1-9]|1[012])", r"(([01]\d|2[0-4])([0-5]\d){0,2})?"
     packed = rf"{month}(0[1-9]|[12]\d|3[01]){clock}"
     if not obvious([column], ("frame", "frameid", "step", "t")):
         packed += f"|{month}"
     if (
         table.holds_dates(column)
-        or (share(table.sample(column), dates.LIKE_A_DATE) >= 0.5 and table.holds_text(column))
+        or (match_rate(table.sample(column), dates.LIKE_A_DATE) >= 0.5 and table.holds_text(column))
         or (
-            share(table.sample(column), packed) == 1
+            match_rate(table.sample(column), packed) == 1
             and matching(_present(table, column).drop_null(), packed).all()
         )
     ):
         order, whole = table.options.date_order, table.origin.columns[column]
         if order is None and len(whole) > len(table):  # rows left out may hold the evidence
             with suppress(CellError):
-                order = dates.parse_stamps(blanked(as_text(whole), ()), None).order
+                order = dates.parse_stamps(with_nulls(as_text(whole), ()), None).order
         with table.blaming(column):
             stamps = dates.parse_stamps(_present(table, column), order)
         return stamps if table.options.date_order else stamps._replace(order=stamps.order or order)
-    return _counted_stamps(table, column)
+    return _numeric_stamps(table, column)
 
 
-def _counted_stamps(table: RawTable, column: str) -> Stamps | None:
+def _numeric_stamps(table: RawTable, column: str) -> Timestamps | None:
     """Unix time from 1990 to 2100 in any usual unit, or a spreadsheet's count of days."""
     numbers = table.plain_numbers(column)
     if np.isnan(numbers).all():
@@ -232,13 +246,13 @@ def _counted_stamps(table: RawTable, column: str) -> Stamps | None:
     for power, unit in enumerate(("seconds", "milliseconds", "microseconds", "nanoseconds")):
         if 6.3e8 <= low / 1000**power <= high / 1000**power <= 4.1e9:
             table.remark(f"{quoted(column)} is read as Unix time in {unit}.")
-            return Stamps(numbers / 1000**power, numbers * 0, True)
+            return Timestamps(numbers / 1000**power, numbers * 0, True)
     if 20_000 <= low <= high <= 73_000 and (
         bare(column).startswith(("date", "datum", "month")) or _in_parts_of_a_day(numbers)
     ):
         table.remark(f"{quoted(column)} is read as a spreadsheet's dates, in days from 1900.")
         wall = np.rint((numbers - _SPREADSHEET_EPOCH) * DAY)
-        return Stamps(wall, wall * np.nan, bool(np.nansum(wall % DAY)))
+        return Timestamps(wall, wall * np.nan, bool(np.nansum(wall % DAY)))
     return None
 
 

@@ -1,4 +1,4 @@
-"""A table's times: instants, the local clock, and the way back to text."""
+"""`Times`: a column of instants with their local clock, and its formatting as text."""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""A source's bytes, out of any gzip, bzip2, xz or zip wrapping, within the limit of size."""
+"""Read a file's bytes, and undo any gzip, bzip2, xz or zip packing, within the size limit."""
 
 import bz2
 import gzip
@@ -32,15 +32,16 @@ _TABLE_SUFFIXES = (
 )
 SHAPEFILE_MAGIC = b"\0\0\x27\x0a"
 _SHAPEFILE_PARTS = (".shp", ".shx", ".dbf", ".prj", ".cpg")
-_MOST_LAYERS = 3
-_CHUNK = 1 << 18
-_HELD_UNMEASURED = 1 << 27
+_MOST_LAYERS = 3  # of packing; an archive can hold itself
+_CHUNK = 1 << 18  # bytes between checks of the size limit
+_HELD_UNMEASURED = 1 << 27  # bytes held in memory before the unpacked size is known
 
 
 class Unpacked(NamedTuple):
-    """part: the one asked for, unless it served to choose from a zip archive.
+    """A file's content.
 
-    shapefile: its files by suffix, if the content is one of them.
+    part: the sheet or layer that was asked for; None if it named the zip archive's member.
+    shapefile: if the content is a shapefile, its files by suffix.
     """
 
     content: bytes
@@ -72,12 +73,12 @@ def read_bytes(path: str) -> bytes:
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise InputError("nothing is piped to standard input. Pipe a table in, or name a file.")
-        return _drained(sys.stdin.buffer, "standard input")
+        return _read_all(sys.stdin.buffer, "standard input")
     file = Path(path)
     try:
         limits.check_bytes(path, file.stat().st_size)
         with file.open("rb") as stream:
-            return _drained(stream, path)
+            return _read_all(stream, path)
     except FileNotFoundError:
         advice = "Download it first." if "://" in path else "Check the path."
         raise InputError(f"{path} does not exist. {advice}") from None
@@ -87,7 +88,7 @@ def read_bytes(path: str) -> bytes:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}.") from None
 
 
-def _drained(stream: Any, name: str) -> bytes:
+def _read_all(stream: Any, name: str) -> bytes:
     whole = io.BytesIO()
     while chunk := stream.read(_CHUNK):
         limits.check_bytes(name, whole.tell() + len(chunk))
@@ -95,7 +96,7 @@ def _drained(stream: Any, name: str) -> bytes:
     return whole.getvalue()
 
 
-def _inflated(stream: Any, name: str) -> bytes:
+def _decompress(stream: Any, name: str) -> bytes:
     """A packed stream's content. A large one is measured before memory is spent on it."""
     chunks, size = [], 0
     while chunk := stream.read(_CHUNK):
@@ -107,7 +108,7 @@ def _inflated(stream: Any, name: str) -> bytes:
         return b"".join(chunks)
     chunks.clear()
     stream.seek(0)
-    return _drained(stream, name)
+    return _read_all(stream, name)
 
 
 @contextmanager
@@ -131,7 +132,7 @@ def unpack(content: bytes, name: str, part: str | int | None) -> Unpacked:
         opener = next((o for magic, o in _PACKINGS.items() if re.match(magic, content)), None)
         with unpacking(name):
             if opener:
-                content = _inflated(opener(io.BytesIO(content)), name)
+                content = _decompress(opener(io.BytesIO(content)), name)
             elif is_zip(content):
                 archive = zipfile.ZipFile(io.BytesIO(content))
                 refuse_by_members(archive.namelist(), name)
@@ -143,10 +144,10 @@ def unpack(content: bytes, name: str, part: str | int | None) -> Unpacked:
                     limits.check_bytes(
                         name, sum(archive.getinfo(p).file_size for p in parts.values())
                     )
-                    files = {s: _drained(archive.open(p), name) for s, p in parts.items()}
+                    files = {s: _read_all(archive.open(p), name) for s, p in parts.items()}
                     return Unpacked(files[".shp"], part, files)
                 limits.check_bytes(name, member.file_size)
-                content = _drained(archive.open(member), name)
+                content = _read_all(archive.open(member), name)
             else:
                 return Unpacked(content, part)
     raise InputError(f"{name} is packed more than {_MOST_LAYERS} times over. Unpack it first.")
@@ -172,7 +173,7 @@ def _member(
     ):
         ends = [file for file in files if folded(file).endswith(f"/{folded(str(part))}")]
         return archive.getinfo(
-            ends[0] if len(ends) == 1 else chosen(files, part, name, "file")
+            ends[0] if len(ends) == 1 else choose_part(files, part, name, "file")
         ), None
     if len(tables) > 1:
         raise InputError(
@@ -182,7 +183,7 @@ def _member(
     return archive.getinfo(tables[0]), part
 
 
-def chosen(parts: Sequence[str], wanted: str | int, name: str, noun: str) -> str:
+def choose_part(parts: Sequence[str], wanted: str | int, name: str, noun: str) -> str:
     """The sheet or member with this name, in any letter case, or with this number from 1."""
     for part in parts:
         if isinstance(wanted, str) and folded(part) == folded(wanted):

@@ -1,4 +1,4 @@
-"""Excel workbooks, xlsx and xls."""
+"""Read Excel workbooks, xlsx and xls, with calamine."""
 
 import io
 import logging
@@ -12,13 +12,13 @@ import pyarrow as pa
 
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import layout, limits
-from kriglet.trainer.tables.cells import blanked, matching
+from kriglet.trainer.tables.cells import matching, with_nulls
 from kriglet.trainer.tables.kinds import NUMBER, kinds_of
 from kriglet.trainer.tables.names import listed, quoted
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.raw import Origin
 from kriglet.trainer.tables.table import Table
-from kriglet.trainer.tables.unpacking import chosen, is_zip, unpacking
+from kriglet.trainer.tables.unpacking import choose_part, is_zip, unpacking
 
 log = logging.getLogger(__name__)
 
@@ -32,14 +32,14 @@ def read_workbook(content: bytes, name: str, part: str | int | None, options: Re
         _check_size(content, name)
     grid = _grid(content, name, part)
     wanted = layout.SAMPLE_ROWS + (options.header_row or 0)
-    head = [list(map(_spelt, row)) for row in grid[:wanted]]
+    head = [list(map(_to_text, row)) for row in grid[:wanted]]
     found = layout.find_layout(head, options)
     if not any(map(any, head[found.start :])):
         raise InputError(f"{name} has no rows of data. Check --sheet and --header-row.")
-    layout.describe(name, found, options)
+    layout.log_layout(name, found, options)
     header = layout.header_of(head, found, options)
     values = list(zip(*grid[found.start :], strict=True))
-    body = [pa.array(list(map(_spelt, column)), pa.string()) for column in values]
+    body = [pa.array(list(map(_to_text, column)), pa.string()) for column in values]
     kept = layout.data_rows(name, header, body, options)
     columns = layout.name_columns(name, header, [cells.filter(kept) for cells in body], options)
     columns = {label: _typed(cells) for label, cells in columns.items()}
@@ -55,7 +55,7 @@ def _grid(content: bytes, name: str, part: str | int | None) -> list[list[Any]]:
         title = (
             _only_table(book, name)
             if part is None
-            else chosen(book.sheet_names, part, name, "sheet")
+            else choose_part(book.sheet_names, part, name, "sheet")
         )
         sheet = book.get_sheet_by_name(title)
         limits.check_shape(name, sheet.total_height, sheet.total_width, limits.MAX_SHEET_CELLS)
@@ -81,7 +81,7 @@ def _only_table(book: Any, name: str) -> str:
     for about in book.sheets_metadata:
         if str(about.visible).endswith(".Visible") and str(about.typ).endswith(".WorkSheet"):
             rows = book.get_sheet_by_name(about.name).to_python(nrows=layout.SAMPLE_ROWS)
-            kinds = kinds_of([list(map(_spelt, row)) for row in rows])
+            kinds = kinds_of([list(map(_to_text, row)) for row in rows])
             filled += [about.name] * bool(kinds.any())
             numeric = (kinds >= NUMBER).any(axis=1).sum()
             tables += [about.name] * bool(numeric >= max(2, kinds.any(axis=1).sum() / 2))
@@ -95,15 +95,14 @@ def _only_table(book: Any, name: str) -> str:
     return str(found[0])
 
 
-def _spelt(value: Any) -> str:
+def _to_text(value: Any) -> str:
     """A cell as text that can be read in only one way."""
     if isinstance(value, str):
         return value.strip()
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")
-        return (
-            f"{text}0" if text[-4:-3] == "." and "e" not in text else text
-        )  # 1.234 is no thousand
+        # 1.234 is written 1.2340, which cannot be read as a thousand and more.
+        return f"{text}0" if text[-4:-3] == "." and "e" not in text else text
     if isinstance(value, time):
         value = datetime.combine(date.min, value) - datetime.min
     if isinstance(value, timedelta):
@@ -116,8 +115,8 @@ def _spelt(value: Any) -> str:
 
 def _typed(cells: pa.Array) -> pa.Array:
     """Fractions as numbers again. Whole numbers and anything typed as text stay as they are."""
-    present = blanked(cells, ())
-    fraction = r"\.(\d?[1-9]|\d\d[1-9]0|\d{3,}[1-9])"  # as `_spelt` writes one
+    present = with_nulls(cells, ())
+    fraction = r"\.(\d?[1-9]|\d\d[1-9]0|\d{3,}[1-9])"  # as `_to_text` writes one
     fractions = matching(present, rf"-?\d+{fraction}")
     if (
         fractions.any()

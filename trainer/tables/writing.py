@@ -17,8 +17,8 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.files import PathLike, replacing
 from kriglet.trainer.tables.cells import as_text, floats, is_text, matching
 from kriglet.trainer.tables.frames import Columns, to_cells, typed_table
-from kriglet.trainer.tables.geotiff import Raster, geotiff
-from kriglet.trainer.tables.gpx import gpx
+from kriglet.trainer.tables.geotiff import Raster, write_geotiff
+from kriglet.trainer.tables.gpx import write_gpx
 from kriglet.trainer.tables.names import folded, quoted
 from kriglet.trainer.tables.numbers import NUMBER
 from kriglet.trainer.tables.positions import has_roles
@@ -26,7 +26,7 @@ from kriglet.trainer.tables.table import Table
 
 log = logging.getLogger(__name__)
 
-_BATCH_ROWS = 50_000
+_BATCH_ROWS = 50_000  # written at a time, which bounds memory
 _NOT_WRITTEN = (
     *(".xlsx", ".xls", ".ods", ".zip", ".bz2", ".xz", ".xml", ".kriglet"),
     *(".shp", ".gpkg", ".kml", ".kmz", ".nmea"),
@@ -42,11 +42,26 @@ def write_table(
     positions: FloatArray | None = None,
     raster: Raster | None = None,
 ) -> None:
-    """Write the columns of `beside`, then `columns`, in the format that the suffix names.
+    """Write columns to a file, in the format that its suffix names.
 
-    "-" is CSV on standard output. A column of `beside` whose name is taken gains "_input".
-    GeoJSON points lie at `positions`, (n, 2) latitude and longitude, or else at those that the new
-    columns or `beside` hold. A GeoTIFF holds the new columns, on the grid `raster`.
+    Parameters
+    ----------
+    path : path
+        Ends in .csv, .tsv, .parquet, .geojson, .gpx or .tif, perhaps with .gz. "-" prints CSV.
+    columns : dict
+        Sequences of one length, by name.
+    beside : Table, optional
+        A table whose columns are written first. One whose name is taken gains "_input".
+    positions : (n, 2) array, optional
+        Latitude and longitude for GeoJSON or GPX. By default, those in `columns` or `beside`.
+    raster : Raster, optional
+        For a GeoTIFF, the grid that the rows lie on.
+
+    Examples
+    --------
+    >>> kriglet.write_table("-", {"mean": [1.5]}, beside=kriglet.read_table({"id": ["007"]}))
+    id,mean
+    007,1.5
     """
     name = Path(path).name.lower()
     suffix = Path(name.removesuffix(".gz")).suffix
@@ -54,7 +69,7 @@ def write_table(
         raise InputError(f"cannot write {suffix} tables. End {path} in .csv, .parquet or .geojson.")
     new = {str(label): to_cells(values, label) for label, values in columns.items()}
     typed = suffix in (".parquet", ".pq", ".geojson", ".json")
-    table = (_carried(beside, new, typed) if beside is not None else {}) | new
+    table = (_input_columns(beside, new, typed) if beside is not None else {}) | new
     lengths = {len(cells) for cells in table.values()}
     if len(lengths) != 1:
         raise InputError(f"cannot write {path}: give columns of one length, not {sorted(lengths)}.")
@@ -65,9 +80,9 @@ def write_table(
             raise InputError(
                 f"a GeoTIFF holds a grid. Use `predict --grid`, or end {path} in .csv."
             )
-        chunks = geotiff(new, raster)
+        chunks = write_geotiff(new, raster)
     elif suffix == ".gpx":
-        chunks = gpx(_positions(new, beside) if positions is None else positions, new, beside)
+        chunks = write_gpx(_positions(new, beside) if positions is None else positions, new, beside)
     elif typed:
         chunks = _geojson(table, _positions(new, beside) if positions is None else positions)
     else:
@@ -93,7 +108,8 @@ def _print(chunks: Iterator[bytes]) -> None:
     sys.stdout.flush()
 
 
-def _carried(table: Table, new: Columns, typed: bool) -> Columns:
+def _input_columns(table: Table, new: Columns, typed: bool) -> Columns:
+    """The input table's columns, renamed where a new column has the same name."""
     taken = {folded(label) for label in new}
     used = taken | {folded(label) for label in table.columns}
     carried = {}
@@ -104,11 +120,11 @@ def _carried(table: Table, new: Columns, typed: bool) -> Columns:
                 label += "_input"
             used.add(folded(label))
             log.info("Column %s of %s is written as %s.", quoted(column), table.name, quoted(label))
-        carried[label] = _carried_cells(table, column, typed)
+        carried[label] = _input_cells(table, column, typed)
     return carried
 
 
-def _carried_cells(table: Table, column: str, typed: bool) -> pa.Array:
+def _input_cells(table: Table, column: str, typed: bool) -> pa.Array:
     """Cells as they were typed, except that numbers take one notation, or a type if `typed`.
 
     Codes with leading zeros, a plus sign or more digits than a float holds stay text.

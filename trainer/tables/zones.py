@@ -1,4 +1,4 @@
-"""Between wall-clock time and UTC, across clock changes."""
+"""Convert between wall-clock time and UTC, across changes of daylight saving time."""
 
 from datetime import timedelta, timezone, tzinfo
 from typing import NamedTuple
@@ -18,10 +18,10 @@ STANDARD_TIME = (
 )
 
 
-class Placed(NamedTuple):
+class UtcTimes(NamedTuple):
     seconds: FloatArray
-    unsettled: BoolArray  # shown twice, with nothing to tell which pass is meant
-    skipped: BoolArray  # never shown
+    ambiguous: BoolArray  # in the repeated hour, with nothing to tell which pass is meant
+    skipped: BoolArray  # in the hour that clocks skip
 
 
 def zone_named(name: str) -> tzinfo:
@@ -48,7 +48,7 @@ def offsets_at(seconds: FloatArray, zone: str) -> FloatArray:
     return np.asarray((wall - utc).total_seconds(), dtype=float)
 
 
-def to_utc(wall: FloatArray, zone: str, groups: IntArray) -> Placed:
+def to_utc(wall: FloatArray, zone: str, groups: IntArray) -> UtcTimes:
     """The instant of each clock reading.
 
     When clocks go back, an hour's readings come twice. Within a group (a sensor or a track) the
@@ -66,14 +66,14 @@ def to_utc(wall: FloatArray, zone: str, groups: IntArray) -> Placed:
     if skipped.any():
         hours = np.floor(seconds / 3600) * (groups.max() + 2) + groups
         seconds[skipped & np.isin(hours, hours[~skipped])] = np.nan
-    unsettled = np.zeros(len(wall), dtype=bool)
+    ambiguous = np.zeros(len(wall), dtype=bool)
     twice = np.flatnonzero(fits_early & fits_late & (early != late))
     if len(twice) == 0:
-        return Placed(seconds, unsettled, skipped)
+        return UtcTimes(seconds, ambiguous, skipped)
     grouped = np.argsort(groups, kind="stable")
     steps = np.diff(wall[grouped])[np.diff(groups[grouped]) == 0]
     backward, forward = (steps < 0).sum(), (steps > 0).sum()
-    unsettled[twice] = min(backward, forward) > max(backward, forward) / 2  # shuffled rows
+    ambiguous[twice] = min(backward, forward) > max(backward, forward) / 2  # shuffled rows
     twice = twice[::-1] if backward > forward else twice
     night = wall[twice] // (30 * DAY)
     order = np.lexsort((night, groups[twice]))
@@ -81,10 +81,10 @@ def to_utc(wall: FloatArray, zone: str, groups: IntArray) -> Placed:
     for rows in np.split(twice[order], np.flatnonzero(breaks) + 1):
         second_pass = _second_pass(wall[rows])
         if second_pass is None:
-            unsettled[rows] = True
+            ambiguous[rows] = True
         else:
             seconds[rows[second_pass]] = late[rows[second_pass]]
-    return Placed(seconds, unsettled, skipped)
+    return UtcTimes(seconds, ambiguous, skipped)
 
 
 def _second_pass(wall: FloatArray) -> BoolArray | None:

@@ -1,1 +1,1 @@
-"""Degrees as metres, and lengths of time."""
+"""Conversions of units: degrees to metres, and text to lengths of time."""

@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
-
-_RADIUS = 6_378_137.0
-_ECCENTRICITY2 = 6.694_379_990_14e-3
+from kriglet.trainer.units.ellipsoid import ECCENTRICITY2, RADIUS
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class Projection:
         """The projection centred on these positions. Missing ones are ignored."""
         check_degrees(latitude, longitude)
         x, y, z = np.nanmean(geocentric(latitude, longitude).reshape(-1, 3), axis=0)
-        north = np.arctan2(z, (1 - _ECCENTRICITY2) * np.hypot(x, y))
+        north = np.arctan2(z, (1 - ECCENTRICITY2) * np.hypot(x, y))
         return cls(float(np.degrees(north)), float(np.degrees(np.arctan2(y, x))))
 
     def to_metres(self, latitude: ArrayLike, longitude: ArrayLike) -> FloatArray:
@@ -72,17 +70,17 @@ def geocentric(latitude: ArrayLike, longitude: ArrayLike) -> FloatArray:
     to 1,000 km, anywhere on Earth, and any kernel of it is a valid covariance on the globe.
     """
     north, east = np.radians(latitude), np.radians(longitude)
-    normal = _RADIUS / np.sqrt(1 - _ECCENTRICITY2 * np.sin(north) ** 2)
-    ring, height = normal * np.cos(north), normal * (1 - _ECCENTRICITY2) * np.sin(north)
+    normal = RADIUS / np.sqrt(1 - ECCENTRICITY2 * np.sin(north) ** 2)
+    ring, height = normal * np.cos(north), normal * (1 - ECCENTRICITY2) * np.sin(north)
     return np.stack([ring * np.cos(east), ring * np.sin(east), height], axis=-1)
 
 
 def metres_per_degree(latitude: float) -> tuple[float, float]:
     """The length of a degree of latitude, and of longitude, at this latitude."""
     north = np.radians(latitude)
-    squeeze = 1 - _ECCENTRICITY2 * np.sin(north) ** 2
-    degree = np.radians(_RADIUS) / np.sqrt(squeeze)
-    return float(degree * (1 - _ECCENTRICITY2) / squeeze), float(degree * np.cos(north))
+    w2 = 1 - ECCENTRICITY2 * np.sin(north) ** 2
+    degree = np.radians(RADIUS) / np.sqrt(w2)
+    return float(degree * (1 - ECCENTRICITY2) / w2), float(degree * np.cos(north))
 
 
 def unwrap_longitudes(longitude: FloatArray) -> FloatArray:
