@@ -1,6 +1,6 @@
-"""The names, arguments, flags and JSON keys of release 0.1.0 all still work.
+"""The names, arguments, flags and JSON keys of every release all still work.
 
-tests/frozen/interface-0.1.0.json lists them. It is what this file prints when it is run as a
+tests/frozen/interface-VERSION.json lists them. It is what this file prints when it is run as a
 script with that release installed, and is never regenerated.
 """
 
@@ -21,8 +21,7 @@ from kriglet.cli.main import kriglet as root
 from kriglet.cli.main import main
 
 FROZEN = Path(__file__).parent / "frozen"
-LISTED = FROZEN / "interface-0.1.0.json"
-RELEASED = json.loads(LISTED.read_text()) if LISTED.exists() else {}
+RELEASES = [json.loads(path.read_text()) for path in sorted(FROZEN.glob("interface-*.json"))]
 
 TRAINING = {
     "tree": "map.csv --lat a --lon b --target flow --noise-variance 0.25",
@@ -55,7 +54,22 @@ RUNS = [
     f"deploy gp {TRAINING['gp']} --device host --queries 20 -o deployed",
     f"train counts {TRAINING['counts']} -o new.kriglet && "
     "forecast new.kriglet readings.csv -o f.csv",
+    f"evaluate tree {TRAINING['tree']} --latest 20",
+    "train spacetime readings.csv --sensors sensors.csv --lat a --lon b --time when --sensor where "
+    "--value flow -o new.kriglet",
+    "train track fixes.csv --time when --lat a --lon b -o new.kriglet",
+    "info FROZEN/tree-categories.kriglet",
+    "export FROZEN/potential.kriglet -o built --flash 4K && build built --framework bare-metal",
 ]
+
+
+def listed(part):
+    """The entries of one part, from all the releases."""
+    return sorted({name for release in RELEASES for name in release[part]})
+
+
+def entries(part, name):
+    return [release[part][name] for release in RELEASES if name in release[part]]
 
 
 def arguments_of(function):
@@ -134,13 +148,17 @@ def printed_keys(run, folder):
     return keys_of(json.loads(out.getvalue()))
 
 
-@pytest.mark.parametrize("name", RELEASED.get("python", []))
+@pytest.mark.parametrize("name", listed("python"))
 def test_a_python_name_takes_what_it_took(name):
-    value, then = kriglet, RELEASED["python"][name]
+    value = kriglet
     for part in name.split("."):
         value = getattr(value, part)
-    if then is None:
-        return
+    for then in entries("python", name):
+        if then is not None:
+            check_arguments(value, then)
+
+
+def check_arguments(value, then):
     now = arguments_of(value)
     former = getattr(value.__init__ if inspect.isclass(value) else value, "aliases", {})
     assert then.keys() <= now.keys() | former.keys()
@@ -156,22 +174,25 @@ def test_a_python_name_takes_what_it_took(name):
 
 def test_models_and_results_have_the_members_that_they_had(tiny):
     now = members(tiny)
-    lost = {name: set(then) - set(now[name]) for name, then in RELEASED["members"].items()}
+    lost = {name: set().union(*entries("members", name)) - set(now[name]) for name in now}
     assert not any(lost.values()), lost
 
 
-def test_every_command_takes_the_flags_that_it_took():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_command_takes_the_flags_that_it_took(release):
     now = commands()
-    for name, then in RELEASED["commands"].items():
+    for name, then in release["commands"].items():
         assert now[name]["arguments"] == then["arguments"], name
         assert set(now[name]["required"]) <= set(then["required"]), name
         for flag, takes in then["flags"].items():
             assert set(takes) <= set(now[name]["flags"].get(flag, [])), (name, flag)
 
 
-@pytest.mark.parametrize("run", RELEASED.get("json", []), ids=lambda run: run[:32])
-def test_a_command_prints_the_keys_that_it_printed(run, tiny):
-    assert set(RELEASED["json"][run]) - printed_keys(run, tiny) == set()
+@pytest.mark.parametrize("run", listed("json"), ids=lambda run: run[:32])
+def test_a_command_prints_the_keys_that_it_printed(run, tiny, need):
+    if "build" in run:
+        need("xtensa-lx106-elf-gcc")
+    assert set().union(*entries("json", run)) - printed_keys(run, tiny) == set()
 
 
 if __name__ == "__main__":
