@@ -27,9 +27,8 @@ from kriglet.hil.device import connect
 from kriglet.hil.verification import verify
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.flows import FlowPatterns
-from kriglet.trainer.flows.chain import Chain
-from kriglet.trainer.flows.exact import ExactFields
-from kriglet.trainer.flows.sequential import assign
+from kriglet.trainer.flows.chain import Chain, assign
+from kriglet.trainer.flows.exact.fields import ExactFields
 from kriglet.trainer.simulated.flows import simulate
 from kriglet.trainer.tables import Table, read_table
 

@@ -26,11 +26,9 @@ def panels(model: "FlowPatterns") -> Iterator[Panel]:
     common = {int(k): f"Pattern {k}: {shares[k]:.0%} of frames" for k in order[:_MAPS]}
     area = _Area(model)
     title, finding = "The common patterns" if len(common) > 1 else "The one field", ""
-    if verdict := model.description().verdict:
-        finding = (
-            f" On held-out time, {verdict.patterns} patterns are {verdict.summary()['held_out']}."
-        )
-        if len(common) > 1 and not verdict.has_regimes:
+    if test := model.description().regime_test:
+        finding = f" On held-out time, {test.patterns} patterns are {test.summary()['held_out']}."
+        if len(common) > 1 and not test.has_regimes:
             title += ", which may be chance"
     yield Panel(
         "patterns",

@@ -1,11 +1,11 @@
-"""Operations and word offsets of the switch engine (kg_switch_layout.h, docs/engine-switch.md)."""
+"""Operations and word offsets of the switch engine, as in kg_switch_layout.h."""
 
 ENGINE = 5
 OBSERVE, END_FRAME, VELOCITY = 1, 2, 3  # operations, after RESTART
 
 MAX_PATTERNS = 32
 CERTAIN = 1_000_000  # a probability of 1
-STATES, TAILS, DECIMALS, AXES, START = 0, 1, 2, 3, 7
+STATES, FREEDOM, DECIMALS, AXES, START = 0, 1, 2, 3, 7
 STATE_BYTES, STACK_BYTES = 536, 640  # the most that the engine takes on the lx106
 
 

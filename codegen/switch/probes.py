@@ -9,7 +9,7 @@ from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.program import RESTART, Call
 from kriglet.codegen.switch import layout
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.flows.filtering import Filter
+from kriglet.trainer.flows.filtering import ForwardFilter
 from kriglet.trainer.flows.frames import Frames
 
 _INT64 = np.iinfo(np.int64)
@@ -32,7 +32,7 @@ def frame_calls(frames: Frames, grid: Grid, decimals: int, asking: bool = False)
     return calls
 
 
-def closed_up(frames: Frames) -> Frames:
+def with_short_gaps(frames: Frames) -> Frames:
     """The same frames in rising order, with no more than three empty ones together."""
     steps = np.clip(np.diff(frames.numbers, prepend=frames.numbers[0]), 1, 4)
     return replace(frames, numbers=np.cumsum(steps))
@@ -44,11 +44,11 @@ def spread_out(frames: Frames, readings: int) -> Frames:
     if length * _STRETCHES >= len(frames):
         return frames
     firsts = np.linspace(0, len(frames) - length, _STRETCHES).astype(int).tolist()
-    return closed_up(reduce(Frames.then, (frames.between(k, k + length) for k in firsts)))
+    return with_short_gaps(reduce(Frames.then, (frames.between(k, k + length) for k in firsts)))
 
 
 def drawn_frames(
-    model: Filter, sites: FloatArray, sizes: IntArray, random: np.random.Generator
+    model: ForwardFilter, sites: FloatArray, sizes: IntArray, random: np.random.Generator
 ) -> Frames:
     """Frames of these sizes, which may be 0, from every state by turns and a few at a time."""
     states = np.resize(np.repeat(random.permutation(len(model.start)), 3), len(sizes))

@@ -1,4 +1,4 @@
-"""Flow patterns on the switch engine."""
+"""`SwitchProgram`: a flow model lowered to a blob, and the checks of a device against it."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -49,7 +49,9 @@ _RARE_READINGS = 400
 
 @dataclass
 class SwitchProgram(Program):
-    """recent: the last training frames. reduction: the reduced filter against the trained."""
+    """recent: the last training frames, which checks replay.
+    reduction: how often the reduced float filter agrees with the trained one on them.
+    """
 
     template = "switch"
     bound = None  # a recursion has none
@@ -72,7 +74,7 @@ class SwitchProgram(Program):
             )
         described = model.description()
         reduced = ReducedSwitch.within(described, target.budget)
-        recent, trained = probes.closed_up(described.history.recent), described.filter
+        recent, trained = probes.with_short_gaps(described.history.recent), described.filter
         before, after = (each.recognise(recent, 1) for each in (trained, reduced.filter()))
         reduction = {
             "frames": len(before.time),
@@ -238,13 +240,13 @@ class SwitchProgram(Program):
             velocities = ticks[used, 2:].astype(float) * tick
             each = model.reading_evidence(grid.values(ticks[used, :2]), velocities)
             np.add.at(evidence, np.searchsorted(ended, observed[used]), each)
-        beliefs = np.vstack([model.start, model.forward(evidence)[0]])
-        for row, belief in zip(ended.tolist(), beliefs[1:], strict=False):
-            misplaced = np.abs(np.array(answers[row].values[3:]) / layout.CERTAIN - belief)
+        posterior = np.vstack([model.start, model.forward(evidence)[0]])
+        for row, expected in zip(ended.tolist(), posterior[1:], strict=False):
+            misplaced = np.abs(np.array(answers[row].values[3:]) / layout.CERTAIN - expected)
             errors[row] = misplaced.sum() / 2 * self.target_std
         if len(asked):
             places = grid.values(np.array([calls[i].values for i in asked.tolist()], np.int64))
-            right = np.hstack(model.velocity(places, beliefs[np.searchsorted(ended, asked)]))
+            right = np.hstack(model.velocity(places, posterior[np.searchsorted(ended, asked)]))
             got = np.array([answers[i].values for i in asked.tolist()]) * tick
             errors[asked] = np.abs(got - right).max(axis=1)
         return errors

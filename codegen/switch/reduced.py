@@ -1,4 +1,4 @@
-"""Flow patterns reduced to the field engine's fields, and those as words."""
+"""A flow model whose fields are approximated to fit a budget of bytes, and its blob's words."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -16,8 +16,9 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.progress import progress, showing
 from kriglet.trainer.flows.description import FlowDescription
-from kriglet.trainer.flows.filtering import Filter
+from kriglet.trainer.flows.filtering import ForwardFilter
 
+# Samples that a field is approximated from. A patch is one kernel length square.
 _SAMPLES_PER_PATCH, _FEWEST_SAMPLES, _MOST_SAMPLES = 100, 2_000, 12_000
 _SHARED_SAMPLES = 144_000  # a model of few fields has time for more in each
 _RAREST = 1e-30  # a probability that a word can still hold
@@ -25,7 +26,7 @@ _RAREST = 1e-30  # a probability that a word can still hold
 
 @dataclass(frozen=True)
 class ReducedSwitch:
-    """The float model that the integers are held to. Members are as in `Filter`.
+    """The float model that the integers are held to. Members are as in `ForwardFilter`.
 
     fields: for each pattern and the unseen one, a field along each axis. Two fields of one output
         take the field engine's fast path, and cost half of what one field of two would.
@@ -33,7 +34,7 @@ class ReducedSwitch:
 
     fields: list[ReducedField]
     axes: FloatArray
-    tails: int
+    freedom: int
     start: FloatArray
     matrix: FloatArray
 
@@ -58,14 +59,14 @@ class ReducedSwitch:
                 fields.append(reducer.within(left // (len(surfaces) - done)))
                 left -= 4 * len(quantize(fields[-1], _own_scale(fields[-1])).words)
                 advance(1)
-        return cls(fields, trained.axes, trained.tails, trained.start, trained.matrix)
+        return cls(fields, trained.axes, trained.freedom, trained.start, trained.matrix)
 
     @property
     def grid(self) -> Grid:
         """The domain, which all the fields share."""
         return self.fields[0].grid
 
-    def filter(self) -> Filter:
+    def filter(self) -> ForwardFilter:
         """The float filter over these fields."""
 
         def predict(positions: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -74,7 +75,7 @@ class ReducedSwitch:
             mean, std = both.reshape(2, len(ticks), -1, 2)
             return mean, std
 
-        return Filter(predict, self.axes, self.tails, self.start, self.matrix)
+        return ForwardFilter(predict, self.axes, self.freedom, self.start, self.matrix)
 
     def words(self) -> list[int]:
         """The blob's body. All fields give velocities with the same decimals."""
@@ -89,13 +90,13 @@ class ReducedSwitch:
             parts.append(quantize(field, replace(scale, base=base, **common)).words)
         states = len(self.start)
         chances = np.maximum(np.append(self.start, self.matrix), _RAREST)
-        words = [states, self.tails, decimals, *map(to_word, [*self.axes.ravel(), *chances])]
+        words = [states, self.freedom, decimals, *map(to_word, [*self.axes.ravel(), *chances])]
         words += np.cumsum([layout.header_words(states), *map(len, parts)]).tolist()
         return words + [word for part in parts for word in part]
 
     def to_record(self) -> Record:
         arrays = {"axes": self.axes, "start": self.start, "matrix": self.matrix}
-        record = Record({"tails": self.tails}, arrays)
+        record = Record({"tails": self.freedom}, arrays)
         for number, field in enumerate(self.fields):
             record.put(f"field {number}", field.to_record())
         return record

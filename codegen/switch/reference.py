@@ -1,4 +1,4 @@
-"""The integer reference: the switch engine's answers from its words alone."""
+"""The switch engine's answers from the blob's words alone: kg_switch_filter.c, bit for bit."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -11,10 +11,12 @@ from kriglet.codegen.program import ERROR_ARGUMENT, OUTSIDE, RESTART, Answer, Ca
 from kriglet.codegen.switch import layout
 
 _WORD = 0xFFFFFFFF
+# log₂(1 + f) / f as an alternating polynomial, highest power first, Q1.31.
 _LOG2_TERMS = (32485902, 167840098, 413139539, 697105797, 1016002381, 1547295174, 3098097444)
-_MOST_SURPRISE, FLOOR = 64 << 20, 907665237
-_NATS_PER_COST: Real = (-744261118, -50)
-_NEGLIGIBLE: Real = (1 << 29, -29 - 24)
+_MOST_LOG_RATIO = 64 << 20  # times ν/2 + 1, at most 31, this fits in 32 bits
+FLOOR = 907665237  # 600 nats as a cost: `filtering.FLOOR`
+_NATS_PER_COST: Real = (-744261118, -50)  # −ln 2 / 2²⁰
+_NEGLIGIBLE: Real = (1 << 29, -29 - 24)  # 2⁻²⁴: a less probable state adds nothing to a velocity
 
 
 def log2(x: Real) -> int:
@@ -29,7 +31,7 @@ class IntegerSwitch:
     """A fresh filter over a blob's body."""
 
     def __init__(self, words: Sequence[int]) -> None:
-        states, self._tails = words[layout.STATES], words[layout.TAILS]
+        states, self._freedom = words[layout.STATES], words[layout.FREEDOM]
         offsets = words[layout.offsets_at(states) : layout.header_words(states)]
         fields = [IntegerField(words[start:end]) for start, end in pairwise(offsets)]
         self._fields = list(zip(fields[0::2], fields[1::2], strict=True))
@@ -72,7 +74,7 @@ class IntegerSwitch:
         ]
 
     def _restart(self) -> Answer:
-        self._costs, self._beliefs = [0] * len(self._start), self._start
+        self._costs, self._probabilities = [0] * len(self._start), self._start
         return Answer(0)
 
     def _fields_at(self, state: int, position: Sequence[int]) -> tuple[int, list[Real], list[Real]]:
@@ -82,41 +84,48 @@ class IntegerSwitch:
         return OUTSIDE * any(status for status, _, _ in answers), means, variances
 
     def _observe(self, position: Sequence[int], velocity: Sequence[int]) -> Answer:
-        given, freedom = [real.of(value) for value in velocity], real.of(self._tails - 2)
+        """Add (ν/2 + 1) log₂(b / a) + log₂(a) / 2, the Student-t cost, to each state. For errors e
+        and variances v along the axes, a = (ν − 2) v₀v₁ and b = a + e₀²v₁ + e₁²v₀.
+        """
+        given, nu_minus_2 = [real.of(value) for value in velocity], real.of(self._freedom - 2)
         along = [_dot(self._axes[axis::2], given) for axis in range(2)]
         for state in range(len(self._costs)):
             status, means, variances = self._fields_at(state, position)
             if status:
                 return Answer(status)
-            a = multiply(multiply(*variances), freedom)
+            a = multiply(multiply(*variances), nu_minus_2)
             errors = [_square(real.subtract(*pair)) for pair in zip(along, means, strict=True)]
             log_a, log_b = log2(a), log2(_dot(errors, variances[::-1], a))
-            surprise = min(max(log_b - log_a, 0), _MOST_SURPRISE)
-            self._costs[state] += (surprise * (self._tails // 2 + 1) + (log_a >> 1)) & _WORD
+            log_ratio = min(max(log_b - log_a, 0), _MOST_LOG_RATIO)
+            self._costs[state] += (log_ratio * (self._freedom // 2 + 1) + (log_a >> 1)) & _WORD
         return Answer(0)
 
     def _end_frame(self) -> Answer:
+        """The forward step: p ∝ (p A) · 2^−cost."""
         costs = self._costs
         costs[-1] = max(costs[-1], min(costs[:-1]) - FLOOR)
         least, weights, total = min(costs), [], real.ZERO
         for cost, arrivals in zip(costs, self._arrivals, strict=True):
             likelihood = real.exp(multiply(real.of(min(cost - least, _WORD)), _NATS_PER_COST))
-            weights.append(multiply(_dot(self._beliefs, arrivals), likelihood))
+            weights.append(multiply(_dot(self._probabilities, arrivals), likelihood))
             total = add(total, weights[-1])
-        beliefs = self._beliefs = [real.divide(weight, total) for weight in weights]
+        posterior = self._probabilities = [real.divide(weight, total) for weight in weights]
         self._costs = [0] * len(costs)
-        ahead = [_dot(beliefs, arrivals) for arrivals in self._arrivals[:-1]]
-        verdict = (
-            _first_largest(beliefs[:-1], beliefs[0]),
+        ahead = [_dot(posterior, arrivals) for arrivals in self._arrivals[:-1]]
+        result = (
+            _first_largest(posterior[:-1], posterior[0]),
             _first_largest(ahead, real.ZERO),
-            int(real.less(real.HALF, beliefs[-1])),
+            int(real.less(real.HALF, posterior[-1])),
         )
         certain = real.of(layout.CERTAIN)
-        return Answer(0, (*verdict, *(signed(real.rounded(multiply(b, certain))) for b in beliefs)))
+        return Answer(
+            0, (*result, *(signed(real.rounded(multiply(b, certain))) for b in posterior))
+        )
 
     def _velocity(self, position: Sequence[int]) -> Answer:
+        """The mixture's mean and deviation, by West's weighted update."""
         centre, spread, total, flags = [real.ZERO] * 2, [real.ZERO] * 2, real.ZERO, 0
-        for state, weight in enumerate(self._beliefs):
+        for state, weight in enumerate(self._probabilities):
             if real.less(weight, _NEGLIGIBLE):
                 continue
             status, means, variances = self._fields_at(state, position)

@@ -1,20 +1,27 @@
-"""The infinite hidden Markov model's counts, and the probabilities that follow from them."""
+"""The infinite hidden Markov model: its counts, its transition probabilities, and the sequential
+MAP assignment of frames to patterns (the paper's algorithm 1).
+"""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 
+Fields = TypeVar("Fields")
+
 
 @dataclass
 class Chain:
-    """Counts for k patterns. Index k stands for a pattern not yet seen.
+    """The counts of a hierarchical Dirichlet process over k patterns; index k is a new pattern.
 
-    moves: (k, k) the paper's n, steps from one pattern to another.
-    oracle: (k,) its m, arrivals by way of the oracle. visits: (k,) its N.
+    A transition either repeats an earlier one from the same pattern or, with weight α, asks the
+    "oracle": the top-level process that all patterns share, which opens a new one with weight γ.
+
+    moves: (k, k) nᵢⱼ, transitions from i to j. oracle: (k,) mⱼ, arrivals by way of the oracle.
+    visits: (k,) Nⱼ, frames in each pattern.
     dynamics: False for DP-GP, in which a frame's pattern does not depend on the one before.
     current: the pattern of the frame before, or -1 if that frame was empty.
     """
@@ -39,10 +46,11 @@ class Chain:
         if pattern < 0 or not self.dynamics:
             return self.shares()
         moves = np.append(self.moves[pattern], 0)
-        return (moves + self.alpha * self._oracle_odds()) / (moves.sum() + self.alpha)
+        oracle = np.append(self.oracle, self.gamma) / (self.oracle.sum() + self.gamma)
+        return (moves + self.alpha * oracle) / (moves.sum() + self.alpha)
 
     def step(self, pattern: int) -> None:
-        """Count a frame. The oracle was asked if that is the likelier way to have got here."""
+        """Count a frame. It counts for the oracle too if that is the more probable route to it."""
         if pattern == len(self):
             self.moves = np.pad(self.moves, (0, 1))
             self.oracle, self.visits = np.append(self.oracle, 0), np.append(self.visits, 0)
@@ -68,28 +76,25 @@ class Chain:
         chain.walk(labels, follows)
         return chain
 
-    def renamed(self, names: IntArray) -> Self:
-        """The counts when pattern i is called names[i]. Patterns of one name are merged."""
+    def relabelled(self, names: IntArray) -> Self:
+        """The counts when pattern i becomes names[i]. Patterns given one number are merged."""
         member = np.eye(names.max() + 1)[names]
         counts = member.T @ self.moves @ member, self.oracle @ member, self.visits @ member
         current = int(names[self.current]) if self.current >= 0 else -1
         return type(self)(self.alpha, self.gamma, self.dynamics, *counts, current)
 
-    def spells(self) -> FloatArray:
-        """(k,) how often each pattern began. Without dynamics, every frame is a spell."""
+    def runs(self) -> FloatArray:
+        """(k,) the number of unbroken runs of each pattern. Without dynamics, each frame is one."""
         return self.visits - self.dynamics * self.moves.diagonal()
 
     def matrix(self) -> FloatArray:
-        """(k + 1, k + 1) one step. An unseen pattern lasts as long as the others do on average."""
+        """(k + 1, k + 1) transition matrix. A new pattern persists as the others do on average."""
         rows = np.array([self.after(i) for i in [*range(len(self)), -1]])
         if self.dynamics:
             stay = np.trace(self.moves) / (self.moves.sum() + self.alpha)
             rows[-1] *= 1 - stay
             rows[-1, -1] += stay
         return rows
-
-    def _oracle_odds(self) -> FloatArray:
-        return np.append(self.oracle, self.gamma) / (self.oracle.sum() + self.gamma)
 
     def to_record(self) -> Record:
         values = {name: getattr(self, name) for name in ("alpha", "gamma", "dynamics", "current")}
@@ -105,3 +110,36 @@ class Chain:
         if not (chain.matrix() > 0).all():
             raise ValueError("the chain's counts are not counts")
         return chain
+
+
+class FlowFit(NamedTuple, Generic[Fields]):
+    """labels: (t,) each frame's pattern. freedom: the ν of a reading's Student-t error."""
+
+    fields: Fields
+    chain: Chain
+    labels: IntArray
+    freedom: int
+
+
+class FrameLearner(Protocol):
+    """Fields that take frames one at a time."""
+
+    def evidence(self, positions: FloatArray, velocities: FloatArray) -> FloatArray:
+        """(k + 1,) the frame's joint log density under each pattern, and under a new one."""
+
+    def absorb(self, pattern: int) -> None:
+        """Add the frame last given to `evidence` to a pattern; k starts a new one."""
+
+
+def assign(
+    chain: Chain, learner: FrameLearner, positions: FloatArray, velocities: FloatArray, most: int
+) -> tuple[int, float]:
+    """Give a frame the pattern j that maximises log P(j | previous) + log p(frame | j).
+
+    Returns j and that maximum. No new pattern is opened once there are `most`.
+    """
+    scores = np.log(chain.after(chain.current)) + learner.evidence(positions, velocities)
+    pattern = int(scores[: max(most, len(chain))].argmax())
+    chain.step(pattern)
+    learner.absorb(pattern)
+    return pattern, float(scores[pattern])

@@ -1,35 +1,91 @@
-"""Fitted flow patterns, as codegen and the figures see them."""
+"""What a fitted flow model keeps of its training data, and shows to codegen and the figures."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.flows.exact import ExactFields
-from kriglet.trainer.flows.fields import BasisFields
-from kriglet.trainer.flows.filtering import Filter
-from kriglet.trainer.flows.history import History
-from kriglet.trainer.flows.regimes import Verdict
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.flows.exact.fields import ExactFields
+from kriglet.trainer.flows.fast.fields import BasisFields
+from kriglet.trainer.flows.filtering import ForwardFilter
+from kriglet.trainer.flows.frames import Frames
+from kriglet.trainer.flows.regimes import RegimeTest
 from kriglet.trainer.flows.trajectories import Framing
 from kriglet.trainer.surfaces.surface import Surface
 
-_SITE_WEIGHT = 2.0  # of a training position, beside the points round it
+_SITE_WEIGHT = 2.0  # the mean extra weight of a training position when a field is reduced
+KEPT_READINGS, _KEPT_SITES = 10_000, 3_000  # so that a stream's model file stays bounded
+
+
+@dataclass(frozen=True)
+class History:
+    """A bounded summary of the training frames.
+
+    numbers: (t,) of every frame that held readings. readings: how many they held in all.
+    sites: (s, 2) a sample of their positions, with the outermost.
+    recent: the latest frames, on which an export is measured and a young model is refitted.
+    """
+
+    numbers: IntArray
+    readings: int
+    sites: FloatArray
+    recent: Frames
+
+    @classmethod
+    def of(cls, frames: Frames) -> Self:
+        positions = frames.positions
+        sites = _sample(positions, np.ones(len(positions)))
+        return cls(frames.numbers, len(positions), sites, frames.latest(KEPT_READINGS))
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether `recent` still holds every frame."""
+        return len(self.recent) == len(self.numbers)
+
+    def then(self, frames: Frames) -> Self:
+        count, each = len(frames.positions), self.readings / len(self.sites)
+        weights = np.repeat([each, 1], [len(self.sites), count])
+        return type(self)(
+            np.append(self.numbers, frames.numbers),
+            self.readings + count,
+            _sample(np.vstack([self.sites, frames.positions]), weights),
+            self.recent.then(frames).latest(KEPT_READINGS),
+        )
+
+    def to_record(self) -> Record:
+        record = Record({"readings": self.readings}, {"numbers": self.numbers, "sites": self.sites})
+        record.put("recent", self.recent.to_record())
+        return record
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        numbers, sites = record.arrays["numbers"], record.arrays["sites"]
+        if sites.shape[1:] != (2,) or not len(sites):
+            raise ValueError("the sites are not positions")
+        recent = Frames.from_record(record.part("recent"))
+        return cls(numbers, int(record.values["readings"]), sites, recent)
+
+
+def _sample(positions: FloatArray, weights: FloatArray) -> FloatArray:
+    """A weighted sample without replacement (the smallest Exp(1) / weight), plus the extremes."""
+    keys = np.random.default_rng(int(weights.sum())).exponential(size=len(weights)) / weights
+    keys[[*positions.argmin(axis=0), *positions.argmax(axis=0)]] = 0
+    return positions[np.sort(np.argpartition(keys, min(_KEPT_SITES, len(keys) - 1))[:_KEPT_SITES])]
 
 
 @dataclass(frozen=True)
 class FlowDescription:
-    """framing: how a table becomes frames. filter: what recognises their patterns.
-    fields: the patterns' fields. history: what is kept of the training frames.
-    verdict: of the test against one field, if there was one.
-    """
+    """The parts of a fitted model. `regime_test` is None if the patterns were not tested."""
 
     framing: Framing
-    filter: Filter
+    filter: ForwardFilter
     fields: BasisFields | ExactFields
     history: History
-    verdict: Verdict | None
+    regime_test: RegimeTest | None
 
     def surfaces(self) -> Iterator[Surface]:
         """The field of each pattern, and last of an unseen one, along each of the filter's axes."""

@@ -8,7 +8,7 @@ import numpy as np
 from kriglet.trainer.core.aliases import repeat_key
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.scores import coverage, rmse
-from kriglet.trainer.flows.filtering import Filter
+from kriglet.trainer.flows.filtering import ForwardFilter
 from kriglet.trainer.flows.frames import Frames
 from kriglet.trainer.tables import Table
 
@@ -45,12 +45,14 @@ def evaluate(model: "FlowPatterns", table: Table, latest: float) -> dict[str, An
     }
     rows = []
     for name, variant in variants.items():
-        recogniser = variant._fit_frames(training)._filter()
+        forward_filter = variant._fit_frames(training)._filter()
         if name == "single field":  # which has no unseen pattern to fall back on
-            recogniser = replace(recogniser, start=np.eye(2)[0], matrix=np.eye(2))
-        rows.append({"method": name, "patterns": variant.n_patterns_, **_scores(recogniser, test)})
+            forward_filter = replace(forward_filter, start=np.eye(2)[0], matrix=np.eye(2))
+        rows.append(
+            {"method": name, "patterns": variant.n_patterns_, **_scores(forward_filter, test)}
+        )
         if not np.array_equal(test.velocities, believed.velocities):
-            rows[-1]["rmse_undoubted"] = _scores(recogniser, believed)["rmse"]
+            rows[-1]["rmse_undoubted"] = _scores(forward_filter, believed)["rmse"]
     repeat_key(rows, "log_density", "log_likelihood")
     return {
         "frame": framing.length,
@@ -61,12 +63,15 @@ def evaluate(model: "FlowPatterns", table: Table, latest: float) -> dict[str, An
     }
 
 
-def _scores(recogniser: Filter, frames: Frames) -> dict[str, float]:
-    found = recogniser.recognise(frames, 1)
-    expected = np.vstack([recogniser.start @ recogniser.matrix, found.next_probabilities])
+def _scores(forward_filter: ForwardFilter, frames: Frames) -> dict[str, float]:
+    """One-step-ahead scores: each frame's velocities are predicted from the frames before it."""
+    found = forward_filter.recognise(frames, 1)
+    expected = np.vstack([forward_filter.start @ forward_filter.matrix, found.next_probabilities])
     index = np.repeat(frames.numbers - frames.numbers[0], frames.sizes)
     chunks = (slice(first, first + _CHUNK) for first in range(0, len(index), _CHUNK))
-    parts = [recogniser.velocity(frames.positions[rows], expected[index[rows]]) for rows in chunks]
+    parts = [
+        forward_filter.velocity(frames.positions[rows], expected[index[rows]]) for rows in chunks
+    ]
     mean, std = np.concatenate(parts, axis=1)
     return {
         "log_density": float(found.log_likelihood.sum() / len(index)),

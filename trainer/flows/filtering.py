@@ -1,4 +1,4 @@
-"""Recognising patterns: the forward filter, which the device runs too."""
+"""Hidden Markov model inference over known patterns: the forward filter and Viterbi's path."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,42 +9,51 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.flows.frames import Frames
 
-# Degrees of full_weight that a reading's Student's t may have. The device takes even ones up to 60.
-TAILS = (4, 6, 8, 12, 20, 60)
+# The degrees of freedom ν that a reading's Student-t may have. A device takes even ones up to 60.
+FREEDOMS = (4, 6, 8, 12, 20, 60)
 FLOOR = 600  # nats by which the best known pattern may trail an unseen one
-_CHUNK, _SAMPLE = 4096, 4000
+_CHUNK, _SAMPLE = 4096, 4000  # readings predicted at a time; readings that choose ν
 
 # positions (n, 2) -> the mean and a reading's deviation along the axes, each (n, k + 1, 2).
 Predict = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 
 
-def log_student(errors: FloatArray, variances: FloatArray, tails: float) -> FloatArray:
-    """(...) log density of a bivariate Student's t with ν = `tails`, from (..., 2) arrays.
+def log_student(errors: FloatArray, variances: FloatArray, freedom: float) -> FloatArray:
+    """(...) log density of a bivariate Student's t with ν = `freedom`, from (..., 2) arrays.
 
     p = ν / (2π (ν − 2) σ₁σ₂) · (1 + Σ (error / σ)² / (ν − 2))^−(ν/2 + 1)
     """
     squares = errors**2 / variances
-    spread = np.log1p((squares[..., 0] + squares[..., 1]) / (tails - 2))
-    peak = np.log(tails / (2 * np.pi * (tails - 2)))
-    return peak - np.log(variances[..., 0] * variances[..., 1]) / 2 - (tails / 2 + 1) * spread
+    log_kernel = np.log1p((squares[..., 0] + squares[..., 1]) / (freedom - 2))
+    log_peak = np.log(freedom / (2 * np.pi * (freedom - 2)))
+    return (
+        log_peak
+        - np.log(variances[..., 0] * variances[..., 1]) / 2
+        - (freedom / 2 + 1) * log_kernel
+    )
 
 
-def likeliest_tails(
-    errors: FloatArray, variances: FloatArray, tails: tuple[int, ...]
+def best_freedom(
+    errors: FloatArray, variances: FloatArray, choices: tuple[int, ...]
 ) -> tuple[float, int]:
-    """The highest total of `log_student` over a sample of (n, 2) errors, and its ν of `tails`."""
+    """The highest log likelihood of a sample of (n, 2) errors, and the ν that gives it."""
     rows = slice(None, None, -(-len(errors) // _SAMPLE))
-    return max((float(log_student(errors[rows], variances[rows], v).sum()), v) for v in tails)
+    return max((float(log_student(errors[rows], variances[rows], v).sum()), v) for v in choices)
 
 
 @dataclass(frozen=True)
 class Recognition:
-    """What the filter made of t frames, empty ones included, each from those up to it.
+    """The forward filter's results for t frames, empty ones included, and k patterns.
 
-    time: (t,) the frames' starts. readings: (t,) how many each held.
-    probabilities: (t, k + 1) of each pattern and, last, of one never seen.
-    next_probabilities: the same for the frame after.
-    log_likelihood: (t,) log density of a frame's velocities, given the frames before it.
+    Attributes
+    ----------
+    time, readings : ndarray of shape (t,)
+        Each frame's start, and how many readings it held.
+    probabilities, next_probabilities : ndarray of shape (t, k + 1)
+        Of each pattern and, last, of one never seen: in this frame and in the next, given the
+        frames so far.
+    log_likelihood : ndarray of shape (t,)
+        The log density of a frame's velocities, given the frames before it.
     """
 
     time: FloatArray
@@ -85,23 +94,24 @@ def frame_columns(
 
 
 @dataclass(frozen=True)
-class Filter:
-    """k patterns and an unseen one. Given the pattern, a frame's readings are independent.
+class ForwardFilter:
+    """A hidden Markov model of k patterns and an unseen one. Given the pattern, a frame's readings
+    are independent, with Student-t errors of `freedom` degrees of freedom.
 
     axes: (2, 2) a rotation; `velocities @ axes` is what `predict` describes.
-    start: (k + 1,) the probabilities before the first frame. matrix: one step of the chain.
+    start: (k + 1,) the probabilities before the first frame. matrix: the transition matrix A.
     """
 
     predict: Predict
     axes: FloatArray
-    tails: int
+    freedom: int
     start: FloatArray
     matrix: FloatArray
 
     def reading_evidence(self, positions: FloatArray, velocities: FloatArray) -> FloatArray:
         """(n, k + 1) each reading's log density under each pattern."""
         mean, std = self.predict(positions)
-        return log_student((velocities @ self.axes)[:, None] - mean, std**2, self.tails)
+        return log_student((velocities @ self.axes)[:, None] - mean, std**2, self.freedom)
 
     def evidence(self, frames: Frames) -> FloatArray:
         """(t, k + 1) each frame's log density under each pattern."""
@@ -154,10 +164,13 @@ class Filter:
         return expected, np.sqrt(spread)
 
 
-def best_path(
+def viterbi(
     evidence: FloatArray, follows: BoolArray, start: FloatArray, matrix: FloatArray
 ) -> tuple[IntArray, float]:
-    """Viterbi's most probable patterns for (t, k) evidence, and their log probability."""
+    """The most probable (t,) patterns for (t, k) log densities, and their joint log probability.
+
+    Where `follows` is false, the chain restarts from `start`.
+    """
     joined, broken = np.log(matrix), np.tile(np.log(start), (len(start), 1))
     came_from, score = np.empty(evidence.shape, np.int64), np.zeros(len(start))
     for t, row in enumerate(evidence):

@@ -15,16 +15,15 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns, Model
 from kriglet.trainer.core.parallel import Workers
-from kriglet.trainer.flows import exact, fast, streaming
-from kriglet.trainer.flows.chain import Chain
-from kriglet.trainer.flows.description import FlowDescription
-from kriglet.trainer.flows.fields import BasisFields
-from kriglet.trainer.flows.filtering import TAILS, Filter, Recognition, frame_columns
+from kriglet.trainer.flows.chain import Chain, FlowFit
+from kriglet.trainer.flows.description import FlowDescription, History
+from kriglet.trainer.flows.exact import fields as exact
+from kriglet.trainer.flows.fast import fitting, streaming
+from kriglet.trainer.flows.fast.fields import BasisFields
+from kriglet.trainer.flows.fast.noise import FULL_WEIGHT
+from kriglet.trainer.flows.filtering import FREEDOMS, ForwardFilter, Recognition, frame_columns
 from kriglet.trainer.flows.frames import Frames
-from kriglet.trainer.flows.history import History
-from kriglet.trainer.flows.noise import FULL_WEIGHT
-from kriglet.trainer.flows.regimes import Verdict, evidence_of_regimes
-from kriglet.trainer.flows.sequential import Fit
+from kriglet.trainer.flows.regimes import RegimeTest, evidence_of_regimes
 from kriglet.trainer.flows.trajectories import Framing
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.trajectories.columns import TrackColumns
@@ -37,15 +36,15 @@ _CHUNK = 4096
 
 
 class _Method(NamedTuple):
-    fit: Callable[[Frames, Chain, float | None, int, int, float], Fit[Any]]
-    extend: Callable[[Fit[Any], Frames, BoolArray, int], Fit[Any]]
+    fit: Callable[[Frames, Chain, float | None, int, int, float], FlowFit[Any]]
+    extend: Callable[[FlowFit[Any], Frames, BoolArray, int], FlowFit[Any]]
     read: Callable[[Record], Any]
     usual_patterns: int
     most_patterns: int
 
 
 _METHODS = {
-    "fast": _Method(fast.fit, streaming.extend, BasisFields.from_record, 32, 128),
+    "fast": _Method(fitting.fit, streaming.extend, BasisFields.from_record, 32, 128),
     "exact": _Method(exact.fit, exact.extend, exact.ExactFields.from_record, 500, 500),
 }
 
@@ -87,12 +86,12 @@ class FlowPatterns(Model):
 
     def __post_init__(self) -> None:
         # Set by fitting. They are declared here so as not to become arguments.
-        self._fit: Fit[Any]
+        self._fit: FlowFit[Any]
         self._framing: Framing
         self._history: History
         self._ends: Points
         self._fitted_readings: int
-        self._verdict: Verdict | None
+        self._regime_test: RegimeTest | None
 
     def fit(self, tracks: Source, options: ReadOptions | None = None) -> Self:
         """Learn the patterns in a table of trajectories: a path, a data frame or a dictionary."""
@@ -212,8 +211,8 @@ class FlowPatterns(Model):
 
     def description(self) -> FlowDescription:
         """All that an export or a figure needs."""
-        learned = self._fitted().fields
-        return FlowDescription(self._framing, self._filter(), learned, self._history, self._verdict)
+        parts = self._fitted().fields, self._history, self._regime_test
+        return FlowDescription(self._framing, self._filter(), *parts)
 
     def predict_table(self, table: Source, *, latent: bool = False) -> Columns:
         if latent:
@@ -235,7 +234,7 @@ class FlowPatterns(Model):
             "frames": len(fit.labels),
             "readings": self._history.readings,
             "patterns": self.n_patterns_,
-            **(self._verdict.summary() if self._verdict else {}),
+            **(self._regime_test.summary() if self._regime_test else {}),
             "lengths": list(fit.fields.kernel.lengths),
             **fit.fields.summary(),
             "commonest": [
@@ -277,23 +276,23 @@ class FlowPatterns(Model):
     def _fit_frames(self, frames: Frames) -> Self:
         method, most = self._checked()
 
-        def fitted(part: Frames, limit: int = most) -> Fit[Any]:
+        def fitted(part: Frames, limit: int = most) -> FlowFit[Any]:
             chain = Chain(float(self.alpha), float(self.gamma), bool(self.dynamics))
             return method.fit(part, chain, self.noise_std, limit, self.seed, self._full_weight)
 
         with Workers(1):  # the matrices are small, and results must not vary with cores
-            self._fit, self._verdict = fitted(frames), None
+            self._fit, self._regime_test = fitted(frames), None
             if self.method == "fast" and (found := self.n_patterns_) > 1:
                 evidence = evidence_of_regimes(frames, lambda part: _filter_of(fitted(part)))
-                self._verdict = None if evidence is None else Verdict(evidence, found)
-                if self._verdict and not self._verdict.has_regimes and self.max_patterns is None:
+                test = self._regime_test = None if evidence is None else RegimeTest(evidence, found)
+                if test and not test.has_regimes and self.max_patterns is None:
                     self._fit = fitted(frames, 1)
         self._history, self._fitted_readings = History.of(frames), len(frames.tracks)
         if self.max_patterns is None and self.n_patterns_ == most:
             log.warning("The patterns reached the limit of %d. See --max-patterns.", most)
         return self
 
-    def _fitted(self) -> Fit[Any]:
+    def _fitted(self) -> FlowFit[Any]:
         if not hasattr(self, "_fit"):
             raise InputError("the model has no patterns yet. Call fit first.")
         return self._fit
@@ -302,19 +301,19 @@ class FlowPatterns(Model):
         self._fitted()
         return self._framing.frames(table, self._history.sites)
 
-    def _filter(self) -> Filter:
+    def _filter(self) -> ForwardFilter:
         return _filter_of(self._fitted())
 
     def _warn_of_doubt(self) -> None:
-        if self._verdict and not self._verdict.has_regimes:
+        if self._regime_test and not self._regime_test.has_regimes:
             log.warning(
                 "On held-out time, the %d patterns found are no better than one field. %s",
-                self._verdict.patterns,
+                self._regime_test.patterns,
                 "They may be chance."
                 if self.n_patterns_ > 1
                 else "The model has one; --max-patterns keeps more anyway.",
             )
-        elif not self._verdict and self.method == "fast" and self.n_patterns_ > 1:
+        elif not self._regime_test and self.method == "fast" and self.n_patterns_ > 1:
             log.warning("The frames are too few to test the patterns on. They may be chance.")
 
     def _to_record(self) -> Record:
@@ -324,10 +323,10 @@ class FlowPatterns(Model):
         if not self.keep_outliers:  # Version 2 has no such setting.
             del settings["keep_outliers"]
         record = Record(
-            {"settings": settings, "tails": fit.tails, "fitted_readings": self._fitted_readings},
+            {"settings": settings, "tails": fit.freedom, "fitted_readings": self._fitted_readings},
             {"labels": fit.labels, **{f"ends/{k}": v for k, v in self._ends._asdict().items()}},
         )
-        record.values["verdict"] = self._verdict
+        record.values["verdict"] = self._regime_test
         parts = {"fields": fit.fields, "chain": fit.chain}
         for name, part in {**parts, "framing": self._framing, "history": self._history}.items():
             record.put(name, part.to_record())
@@ -343,24 +342,24 @@ class FlowPatterns(Model):
         if isinstance(learned, BasisFields):
             learned = replace(learned, full_weight=model._full_weight)
         chain, labels = Chain.from_record(record.part("chain")), arrays["labels"]
-        model._fit = Fit(learned, chain, labels, TAILS[TAILS.index(values["tails"])])
+        model._fit = FlowFit(learned, chain, labels, FREEDOMS[FREEDOMS.index(values["tails"])])
         model._framing = Framing.from_record(record.part("framing"))
         model._history = History.from_record(record.part("history"))
         model._ends = Points(*(arrays[f"ends/{name}"] for name in Points._fields))
         model._fitted_readings = int(values["fitted_readings"])
-        verdict = values.get("verdict")
-        model._verdict = verdict and Verdict(float(verdict[0]), int(verdict[1]))
+        regime_test = values.get("verdict")
+        model._regime_test = regime_test and RegimeTest(float(regime_test[0]), int(regime_test[1]))
         whole = labels.shape == model._history.numbers.shape and labels.min() >= 0
         if not whole or not len(learned) == len(chain) == labels.max() + 1:
             raise ValueError("the patterns' parts do not fit together")
         return model
 
 
-def _filter_of(fit: Fit[Any]) -> Filter:
-    learned, chain, _, tails = fit
+def _filter_of(fit: FlowFit[Any]) -> ForwardFilter:
+    learned, chain, _, freedom = fit
 
     def predict(positions: FloatArray) -> tuple[FloatArray, FloatArray]:
         mean, variance, noise = learned.predict(positions)
         return mean, np.sqrt(variance + noise)
 
-    return Filter(predict, learned.axes, tails, chain.shares(), chain.matrix())
+    return ForwardFilter(predict, learned.axes, freedom, chain.shares(), chain.matrix())

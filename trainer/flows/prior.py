@@ -1,11 +1,11 @@
-"""The kernel and the noise, estimated before any frame has a pattern.
+"""Maximum-likelihood kernel lengths and variances, estimated before any frame has a pattern.
 
 Readings of one frame share a pattern, and readings of frames far apart may not. So
 
-    cov(vᵢ, vⱼ) = k(xᵢ, xⱼ) · (shared + own · [same frame] + habit · [same track]) + noise · [i = j]
+    cov(vᵢ, vⱼ) = k(xᵢ, xⱼ) · (shared + own · [same frame] + track · [same track]) + noise · [i = j]
 
-holds whatever the patterns are, and its likelihood on small groups of readings gives all the
-variances. A vehicle's habit then counts as noise.
+holds whatever the patterns are. Its likelihood is summed over small groups of readings. The
+variance that belongs to a vehicle, `track`, is then counted as noise.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.frames import Frames
 from kriglet.trainer.gp.kernels import Kernel, Part
 
+# These bound the time taken, whatever the size of the recording.
 _GROUPS, _GROUP_SIZE, _MOST_OF_A_FRAME = 24, 64, 32
 _MATCHED_FRAMES, _MATCHED_READINGS = 200, 500
 
@@ -37,7 +38,7 @@ def estimate_prior(
     rows, frame = _groups(frames, random)
     extent = np.ptp(np.quantile(frames.positions, [0.002, 0.998], axis=0), axis=0)
     extent = np.maximum(extent, 1e-3 * extent.max()) if extent.any() else np.ones(2)
-    limit = np.quantile(np.abs(values[rows]), 0.995)  # so that a wild reading has no say
+    limit = np.quantile(np.abs(values[rows]), 0.995)  # outliers are winsorised
     y = np.clip(values[rows], -limit, limit)
     unit = float(np.mean(y**2)) or 1.0
     y /= np.sqrt(unit)
@@ -48,9 +49,9 @@ def estimate_prior(
     start = np.log([0.15, 0.15, 0.3 if shared else 1e-12, 0.3, 0.2, 0.2])
 
     def loss(logs: FloatArray) -> tuple[float, FloatArray]:
-        value, slope = _negative_log_likelihood(logs, squares, same, y)
+        value, gradient = _negative_log_likelihood(logs, squares, same, y)
         pull = (logs - start) / 2.0**2  # a weak prior, which decides what the data leave open
-        return float(value + pull @ (logs - start) / 2) / len(rows), (slope + pull) / len(rows)
+        return float(value + pull @ (logs - start) / 2) / len(rows), (gradient + pull) / len(rows)
 
     bounds = [(-5.5, 1.5)] * 2 + [(-9, 3) if shared else (start[2],) * 2, (-9, 3), (-9, 1), (-9, 1)]
     options = {"maxfun": 30, "ftol": 0, "gtol": 0.15}
@@ -97,7 +98,11 @@ def _groups(frames: Frames, random: np.random.Generator) -> tuple[IntArray, IntA
 def _negative_log_likelihood(
     logs: FloatArray, squares: FloatArray, same: FloatArray, y: FloatArray
 ) -> tuple[float, FloatArray]:
-    """Σ (yᵀC⁻¹y + d · log|C|) / 2, and its slope tr((d · C⁻¹ − aaᵀ) ∂C) / 2 with a = C⁻¹y."""
+    """Σ (yᵀC⁻¹y + d · log|C|) / 2, and its gradient tr((d · C⁻¹ − aaᵀ) ∂C) / 2 with a = C⁻¹y.
+
+    logs: of two lengths, then shared, own, track and noise. For g groups of s readings, y is
+    (g, s, d), squares (2, g, s, s) holds squared differences and same (3, g, s, s) indicators.
+    """
     variances, noise = np.exp(logs[2:5]), np.exp(logs[5])
     inverse_squares = np.exp(-2 * logs[:2])
     distance2 = np.minimum(np.tensordot(inverse_squares, squares, 1), 80)  # denormals are slow
@@ -111,9 +116,9 @@ def _negative_log_likelihood(
     inverse += np.tril(inverse, -1).mT
     a, d = inverse @ y, y.shape[2]
     weight = (d * inverse - a @ a.mT) * correlation / 2
-    slope = [
+    gradient = [
         *np.tensordot(squares, weight * variance, 3) * inverse_squares,
         *np.tensordot(same, weight, 3) * variances,
         noise * np.einsum("gii->", weight),
     ]
-    return float(np.vdot(a, y) / 2 + d * half_log_determinant), np.array(slope)
+    return float(np.vdot(a, y) / 2 + d * half_log_determinant), np.array(gradient)

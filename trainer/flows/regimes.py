@@ -1,8 +1,8 @@
-"""Whether the traffic has regimes at all, or one field with a wide scatter.
+"""A held-out test of whether the patterns are real regimes, or one field with a wide scatter.
 
-Any crowd falls into patterns, since the same vehicles fill frame after frame. A regime is more: it
-shows in some vehicles, and foretells the others. So patterns are fitted on half of the time, and
-tried on the other half, where each vehicle is scored under the pattern that others show.
+Any crowd seems to have patterns, since the same vehicles fill frame after frame. A real regime,
+seen in some vehicles, predicts the others. So patterns are fitted on alternate blocks of time; in
+the other blocks, each vehicle is scored under the pattern that other vehicles show.
 """
 
 from collections.abc import Callable
@@ -12,15 +12,15 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.flows.filtering import Filter
+from kriglet.trainer.flows.filtering import ForwardFilter
 from kriglet.trainer.flows.frames import Frames
 
-NEEDED = 2.5  # standard errors
-_BEYOND_DOUBT = 6.0
+_SIGNIFICANT = 2.5  # standard errors: a one-sided normal p of 0.006
+_BEYOND_DOUBT = 6.0  # standard errors from the first half, at which the second fit is saved
 _BLOCKS, _GROUPS, _MOST_READINGS = 8, 4, 10_000  # of time; of vehicles; in each half
 
 
-class Verdict(NamedTuple):
+class RegimeTest(NamedTuple):
     """evidence: by how many standard errors the patterns beat one field. patterns: how many."""
 
     evidence: float
@@ -28,15 +28,17 @@ class Verdict(NamedTuple):
 
     @property
     def has_regimes(self) -> bool:
-        return self.evidence > NEEDED
+        return self.evidence > _SIGNIFICANT
 
     def summary(self) -> dict[str, Any]:
         finding = f"{'better' if self.has_regimes else 'no better'} than one field"
         return {"held_out": finding, "evidence": self.evidence, "patterns_tried": self.patterns}
 
 
-def evidence_of_regimes(frames: Frames, fit: Callable[[Frames], Filter]) -> float | None:
-    """A score test against one field, the patterns' average. None if the frames are too few."""
+def evidence_of_regimes(frames: Frames, fit: Callable[[Frames], ForwardFilter]) -> float | None:
+    """z = Σ sᵥ / √(2 Σ sᵥ²) over vehicles' scores: a score test against one field, the patterns'
+    average. None if the frames are too few.
+    """
     if len(frames) < 2 * _BLOCKS:
         return None
     starts = np.arange(_BLOCKS) * len(frames) // _BLOCKS
@@ -53,17 +55,22 @@ def evidence_of_regimes(frames: Frames, fit: Callable[[Frames], Filter]) -> floa
     return evidence
 
 
-def _scores(recogniser: Filter, training: Frames, test: Frames) -> FloatArray:
-    """For each vehicle: Σ (the others' belief − its mean) · the reading's likelihood ratios."""
-    each = recogniser.reading_evidence(test.positions, test.velocities)
+def _scores(forward_filter: ForwardFilter, training: Frames, test: Frames) -> FloatArray:
+    """sᵥ = Σ (p − p̄) · (r − r̄) over each vehicle's readings, which has mean 0 under one field.
+
+    p: (k + 1,) the filter's probabilities from the other groups of vehicles.
+    r: (k + 1,) the reading's likelihood under each pattern, over that under their average.
+    Vehicles seen in training score 0, unless they hold half of the readings or more.
+    """
+    each = forward_filter.reading_evidence(test.positions, test.velocities)
     frame = np.repeat(np.arange(len(test)), test.sizes)
     vehicles = np.unique(test.tracks, return_inverse=True)[1]
-    groups, beliefs = np.random.default_rng(0).permutation(vehicles.max() + 1) % _GROUPS, 0 * each
+    groups, posterior = np.random.default_rng(0).permutation(vehicles.max() + 1) % _GROUPS, 0 * each
     for group in range(_GROUPS):
         own = groups[vehicles] == group
-        beliefs[own] = recogniser.forward(test.totals(each * ~own[:, None]))[0][frame[own]]
-    usual = beliefs.mean(axis=0) + 1e-3
-    ratios = scipy.special.softmax(each + np.log(usual), axis=1) / usual
-    terms = ((beliefs - beliefs.mean(axis=0)) * (ratios - ratios.mean(axis=0))).sum(axis=1)
+        posterior[own] = forward_filter.forward(test.totals(each * ~own[:, None]))[0][frame[own]]
+    average = posterior.mean(axis=0) + 1e-3
+    ratios = scipy.special.softmax(each + np.log(average), axis=1) / average
+    terms = ((posterior - posterior.mean(axis=0)) * (ratios - ratios.mean(axis=0))).sum(axis=1)
     unseen = ~np.isin(test.tracks, training.tracks)
     return np.asarray(np.bincount(vehicles, terms * (unseen if unseen.mean() > 0.5 else 1)), float)

@@ -12,9 +12,9 @@ static int check(kg_reader *reader)
     if (end < KG_SWITCH_START) {
         return KG_ERROR_LAYOUT;
     }
-    uint32_t states = kg_word(reader, KG_SWITCH_STATES), tails = kg_word(reader, KG_SWITCH_TAILS);
-    if (states - 2 >= KG_SWITCH_MAX_PATTERNS || tails < 4 || tails > KG_SWITCH_MAX_TAILS ||
-        tails & 1) {
+    uint32_t states = kg_word(reader, KG_SWITCH_STATES), freedom = kg_word(reader, KG_SWITCH_FREEDOM);
+    if (states - 2 >= KG_SWITCH_MAX_PATTERNS || freedom < 4 || freedom > KG_SWITCH_MAX_FREEDOM ||
+        freedom & 1) {
         return KG_ERROR_LAYOUT;
     }
     uint32_t at = kg_switch_offsets(states) + 2 * states + 1;

@@ -1,13 +1,13 @@
 /* The forward filter over flow patterns. codegen/switch/reference.py computes the same bits.
  *
  * Within a frame each state sums its readings' costs: -log2 of their densities, Q44.20, less a
- * constant. Between frames the probabilities are kg_real, which cannot vanish for good. */
+ * constant. Between frames the probabilities are kg_real, which cannot underflow to 0. */
 #include "kg_field_layout.h"
 #include "kg_filter_real.h"
 #include "kg_math.h"
 #include "kg_switch_layout.h"
 
-#define MOST_SURPRISE (64u << 20) /* times nu / 2 + 1, at most 31, this fits in 32 bits */
+#define MOST_LOG_RATIO (64u << 20) /* times nu / 2 + 1, at most 31, this fits in 32 bits */
 #define FLOOR 907665237u          /* 600 nats as a cost */
 #define NATS_PER_COST KG_REAL(-744261118, -50) /* -ln 2 / 2^20 */
 #define NEGLIGIBLE KG_REAL(1 << 29, -29 - 24)
@@ -33,7 +33,7 @@ KG_NOINLINE kg_real square(kg_real x)
 }
 
 /* The dot product of a pair with two of the rotation's entries, `stride` apart. */
-KG_NOINLINE kg_real turned(kg_switch_model *model, uint32_t first, uint32_t stride,
+KG_NOINLINE kg_real rotated(kg_switch_model *model, uint32_t first, uint32_t stride,
                            const kg_real *pair, int squared)
 {
     kg_real sum = 0;
@@ -61,37 +61,39 @@ KG_NOINLINE int fields_at(kg_switch_model *model, uint32_t state, const kg_value
     return status ? KG_OUTSIDE : KG_OK;
 }
 
-/* Student's t, with no division. For errors e and variances v along the axes, let
- * a = (nu - 2) v0 v1 and b = a + e0^2 v1 + e1^2 v0. The cost is (nu / 2 + 1) log(b / a) + log(a) / 2. */
+/* Student's t of nu = `freedom`, with no division.
+ * For errors e and variances v along the axes, let a = (nu - 2) v0 v1 and
+ * b = a + e0^2 v1 + e1^2 v0. The cost is (nu / 2 + 1) log(b / a) + log(a) / 2. */
 int kg_switch_add(kg_switch_model *model, kg_switch *filter, const kg_value *position,
                   const kg_value *velocity)
 {
     const uint32_t states = model->states;
-    const uint32_t tails = kg_bounded(&model->reader, KG_SWITCH_TAILS, 4, KG_SWITCH_MAX_TAILS);
-    const kg_real freedom = kg_real_of(tails - 2, 0);
+    const uint32_t freedom = kg_bounded(&model->reader, KG_SWITCH_FREEDOM, 4, KG_SWITCH_MAX_FREEDOM);
+    const kg_real nu_minus_2 = kg_real_of(freedom - 2, 0);
     kg_real along[2], means[2], variances[2];
     means[0] = kg_real_of(velocity[0], 0);
     means[1] = kg_real_of(velocity[1], 0);
-    along[0] = turned(model, 0, 2, means, 0);
-    along[1] = turned(model, 1, 2, means, 0);
+    along[0] = rotated(model, 0, 2, means, 0);
+    along[1] = rotated(model, 1, 2, means, 0);
     for (uint32_t state = 0; state < states; state++) {
         if (fields_at(model, state, position, means, variances)) {
             return KG_OUTSIDE; /* The fields share one domain, so this is the first of them. */
         }
-        kg_real a = kg_real_multiply(kg_real_multiply(variances[0], variances[1]), freedom), b = a;
+        kg_real a = kg_real_multiply(kg_real_multiply(variances[0], variances[1]), nu_minus_2);
+        kg_real b = a;
         for (uint32_t axis = 0; axis < 2; axis++) {
             kg_real error2 = square(kg_real_subtract(along[axis], means[axis]));
             b = kg_real_add(b, kg_real_multiply(error2, variances[1 - axis]));
         }
         uint32_t log_a = log2_of(a), log_b = log2_of(b);
-        uint32_t surprise = log_b < log_a ? 0 : log_b - log_a;
-        surprise = surprise < MOST_SURPRISE ? surprise : MOST_SURPRISE;
-        filter->costs[state] += surprise * ((tails >> 1) + 1) + (log_a >> 1);
+        uint32_t log_ratio = log_b < log_a ? 0 : log_b - log_a;
+        log_ratio = log_ratio < MOST_LOG_RATIO ? log_ratio : MOST_LOG_RATIO;
+        filter->costs[state] += log_ratio * ((freedom >> 1) + 1) + (log_a >> 1);
     }
     return KG_OK;
 }
 
-KG_NOINLINE kg_real belief(kg_switch_model *model, const kg_switch *filter, uint32_t state)
+KG_NOINLINE kg_real probability(kg_switch_model *model, const kg_switch *filter, uint32_t state)
 {
     return filter->started ? filter->beliefs[state]
                            : kg_real_at(&model->reader, KG_SWITCH_START + state);
@@ -104,7 +106,7 @@ KG_NOINLINE kg_real ahead(kg_switch_model *model, const kg_switch *filter, uint3
     kg_real sum = 0;
     for (uint32_t from = 0; from < states; from++) {
         kg_real move = kg_real_at(&model->reader, KG_SWITCH_START + states + from * states + to);
-        sum = kg_real_add(sum, kg_real_multiply(belief(model, filter, from), move));
+        sum = kg_real_add(sum, kg_real_multiply(probability(model, filter, from), move));
     }
     return sum;
 }
@@ -121,7 +123,7 @@ void kg_switch_step(kg_switch_model *model, kg_switch *filter, kg_switch_result 
         least = costs[unseen] = least - costs[unseen] > FLOOR ? least - FLOOR : costs[unseen];
     }
 
-    /* Each cost gives way to the state's weight, since the beliefs are needed until the last. */
+    /* The forward step, p <- (p A) 2^-cost. The weights overwrite the costs, as p is still in use. */
     kg_real total = 0;
     for (uint32_t state = 0; state <= unseen; state++) {
         uint64_t excess = costs[state] - least;
@@ -154,7 +156,7 @@ void kg_switch_step(kg_switch_model *model, kg_switch *filter, kg_switch_result 
 int32_t kg_switch_share(kg_switch_model *model, const kg_switch *filter, uint32_t state)
 {
     kg_real certain = kg_real_of(KG_SWITCH_CERTAIN, 0);
-    return (int32_t)kg_real_round(kg_real_multiply(belief(model, filter, state), certain));
+    return (int32_t)kg_real_round(kg_real_multiply(probability(model, filter, state), certain));
 }
 
 /* The mixture's moments by West's weighted update, which loses nothing to cancellation.
@@ -167,7 +169,7 @@ int kg_switch_expect(kg_switch_model *model, const kg_switch *filter, const kg_v
     int status = KG_OK;
     centre[0] = centre[1] = spread[0] = spread[1] = 0;
     for (uint32_t state = 0; state < model->states; state++) {
-        kg_real weight = belief(model, filter, state);
+        kg_real weight = probability(model, filter, state);
         if (kg_real_less(weight, NEGLIGIBLE)) {
             continue;
         }
@@ -176,9 +178,9 @@ int kg_switch_expect(kg_switch_model *model, const kg_switch *filter, const kg_v
         total = kg_real_add(total, weight);
         kg_real share = kg_real_divide(weight, total);
         for (uint32_t i = 0; i < 2; i++) {
-            kg_real step = kg_real_subtract(turned(model, 2 * i, 1, means, 0), centre[i]);
+            kg_real step = kg_real_subtract(rotated(model, 2 * i, 1, means, 0), centre[i]);
             kg_real between = kg_real_multiply(square(step), kg_real_multiply(before, share));
-            kg_real within = kg_real_multiply(weight, turned(model, 2 * i, 1, variances, 1));
+            kg_real within = kg_real_multiply(weight, rotated(model, 2 * i, 1, variances, 1));
             centre[i] = kg_real_add(centre[i], kg_real_multiply(step, share));
             spread[i] = kg_real_add(spread[i], kg_real_add(between, within));
         }

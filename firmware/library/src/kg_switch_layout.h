@@ -1,4 +1,4 @@
-/* Private to the runtime: the switch engine's words. See docs/engine-switch.md. */
+/* Private to the runtime: the switch engine's words. */
 #ifndef KG_SWITCH_LAYOUT_H
 #define KG_SWITCH_LAYOUT_H
 
@@ -9,13 +9,13 @@
  * probabilities are followed by s * s transitions, 2 s + 1 offsets of fields, and the fields. */
 enum {
     KG_SWITCH_STATES = KG_BODY,
-    KG_SWITCH_TAILS,
+    KG_SWITCH_FREEDOM,
     KG_SWITCH_DECIMALS,
     KG_SWITCH_AXES,
     KG_SWITCH_START = KG_SWITCH_AXES + 4
 };
 
-#define KG_SWITCH_MAX_TAILS 60u
+#define KG_SWITCH_MAX_FREEDOM 60u
 
 KG_INLINE uint32_t kg_switch_offsets(uint32_t states)
 {
@@ -34,7 +34,7 @@ typedef struct {
     uint32_t states;
 } kg_switch_model;
 
-/* The functions of kg_switch.h. */
+/* The bodies of kg_switch_observe, _end_frame, _probability and _velocity, in that order. */
 int kg_switch_add(kg_switch_model *model, kg_switch *filter, const kg_value *position,
                   const kg_value *velocity);
 void kg_switch_step(kg_switch_model *model, kg_switch *filter, kg_switch_result *result);

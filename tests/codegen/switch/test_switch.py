@@ -81,7 +81,7 @@ def test_thirty_vehicles_against_sixteen_patterns_take_under_two_million_instruc
 def test_verification_notices_a_float_model_that_differs(exported):
     program = exported.program
     other = replace(
-        program, reduced=replace(program.reduced, tails=4, matrix=np.full((4, 4), 0.25))
+        program, reduced=replace(program.reduced, freedom=4, matrix=np.full((4, 4), 0.25))
     )
     check = other.checks(400, 0)[0]
     assert np.nanmax(check.errors(program.reference(check.calls))) > check.limit

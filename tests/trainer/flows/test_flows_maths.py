@@ -9,14 +9,14 @@ from scipy.optimize import approx_fprime
 from scipy.stats import multivariate_normal, multivariate_t
 
 from kriglet.trainer.flows import FlowPatterns, prior
-from kriglet.trainer.flows.basis import Basis
 from kriglet.trainer.flows.chain import Chain
-from kriglet.trainer.flows.exact import ExactFields
-from kriglet.trainer.flows.fields import BasisFields
-from kriglet.trainer.flows.filtering import Filter, best_path, log_student
+from kriglet.trainer.flows.exact.fields import ExactFields
+from kriglet.trainer.flows.fast.basis import NystromBasis
+from kriglet.trainer.flows.fast.fields import BasisFields
+from kriglet.trainer.flows.fast.noise import NoiseMap
+from kriglet.trainer.flows.fast.online import BasisLearner
+from kriglet.trainer.flows.filtering import ForwardFilter, log_student, viterbi
 from kriglet.trainer.flows.frames import Frames
-from kriglet.trainer.flows.noise import NoiseMap
-from kriglet.trainer.flows.online import BasisLearner
 from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.simulated.flows import simulate
 
@@ -101,20 +101,20 @@ def test_the_priors_slope_is_that_of_its_likelihood():
     assert loss(logs)[1] == pytest.approx(approx_fprime(logs, lambda at: loss(at)[0]), abs=1e-4)
 
 
-def basis_fields(x, v, labels, redundancy=1.0):
-    basis = Basis(KERNEL, np.random.default_rng(1).uniform(-2, 2, (8, 2)))
+def basis_fields(x, v, labels, design_effect=1.0):
+    basis = NystromBasis(KERNEL, np.random.default_rng(1).uniform(-2, 2, (8, 2)))
     parts = [(basis(x[labels == k]), v[labels == k]) for k in range(labels.max() + 1)]
     grams, moments = np.array([f.T @ f for f, _ in parts]), np.array([f.T @ y for f, y in parts])
     scatter, noise = NoiseMap(np.zeros((len(parts), 8, 3))), np.array([0.5, 2.0])
     return BasisFields(
-        basis, np.zeros(2), np.eye(2), noise, 2, 3, redundancy, grams, moments, scatter
+        basis, np.zeros(2), np.eye(2), noise, 2, 3, design_effect, grams, moments, scatter
     )
 
 
 def test_patterns_about_a_common_field_equal_a_dense_gp():
     random = np.random.default_rng(0)
     x, v, labels = random.uniform(-2, 2, (40, 2)), random.normal(size=(40, 2)), np.arange(40) % 3
-    fields = basis_fields(x, v, labels, redundancy=1.5)
+    fields = basis_fields(x, v, labels, design_effect=1.5)
     features, queries = fields.basis(x), fields.basis(fields.basis.centres)
     covariance = features @ features.T * (2 + 3 * (labels[:, None] == labels)) + 1.5 * np.eye(40)
     means, variances = fields.at(queries)
@@ -177,9 +177,9 @@ def test_the_filter_and_viterbi_equal_a_sum_over_all_paths():
     evidence, paths = random.normal(0, 2, (5, 3)), np.array(list(product(range(3), repeat=5)))
     weights = (start @ matrix)[paths[:, 0]] * matrix[paths[:, :-1], paths[:, 1:]].prod(axis=1)
     weights *= np.exp(evidence[range(5), paths].sum(axis=1))
-    probabilities, sums = Filter(None, np.eye(2), 4, start, matrix).forward(evidence)
+    probabilities, sums = ForwardFilter(None, np.eye(2), 4, start, matrix).forward(evidence)
     assert sums.sum() == pytest.approx(np.log(weights.sum()))
     assert probabilities[-1] == pytest.approx(np.bincount(paths[:, -1], weights) / weights.sum())
-    path, score = best_path(evidence, np.arange(5) > 0, start @ matrix, matrix)
+    path, score = viterbi(evidence, np.arange(5) > 0, start @ matrix, matrix)
     assert path.tolist() == paths[weights.argmax()].tolist()
     assert score == pytest.approx(np.log(weights.max()))

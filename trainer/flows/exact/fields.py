@@ -1,7 +1,7 @@
-"""The paper's method: algorithm 1 over exact Gaussian processes.
+"""The paper's algorithm 1 over exact Gaussian processes: one pass through the frames.
 
-A field's two components have covariance k(a, b) · Ω(ρ). Ω's eigenvectors do not depend on ρ, so
-along them the components are independent, with variances σ₀²(1 + ρ) and σ₀²(1 − ρ).
+A field's two components have covariance k(a, b) · σ₀² [[1, ρ], [ρ, 1]]. That matrix's eigenvectors
+(`axes`) do not depend on ρ; along them the components are independent, with variances σ₀²(1 ± ρ).
 """
 
 from collections.abc import Sequence
@@ -14,26 +14,26 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.core.archive import Record
-from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.progress import progress
-from kriglet.trainer.flows.chain import Chain
-from kriglet.trainer.flows.filtering import TAILS
+from kriglet.trainer.flows.chain import Chain, FlowFit, assign
+from kriglet.trainer.flows.exact.processes import GrowingProcess, SpectralProcess, Spectrum
+from kriglet.trainer.flows.filtering import FREEDOMS
 from kriglet.trainer.flows.frames import Frames
 from kriglet.trainer.flows.prior import estimate_correlation, estimate_prior
-from kriglet.trainer.flows.processes import GrowingProcess, SpectralProcess, Spectrum
-from kriglet.trainer.flows.sequential import Fit, assign
 from kriglet.trainer.gp.kernels import Kernel
 
-MAX_READINGS, MAX_FRAME_READINGS = 12_000, 2_000
+MAX_READINGS, MAX_FRAME_READINGS = 12_000, 2_000  # memory is quadratic in these, and time cubic
 Process = GrowingProcess | SpectralProcess
 Member = tuple[int, FloatArray, FloatArray]  # a frame's pattern, positions, and values on the axes
 
 
 @dataclass
 class ExactFields:
-    """kernel: of variance 1. variance: σ₀². correlation: ρ. noise: σ².
+    """Each pattern's field as two exact GPs.
 
+    kernel: of variance 1. variance: σ₀². correlation: ρ. noise: σ².
     sites: the positions of every frame, if they are always the same; else None.
     """
 
@@ -52,7 +52,7 @@ class ExactFields:
 
     def evidence(self, positions: FloatArray, velocities: FloatArray) -> FloatArray:
         """Σ over the axes of log N(y | μ*, Σ* + σ²I), the paper's equation 21."""
-        positions, y = self._frame = _in_order(positions, velocities @ self.axes)
+        positions, y = self._frame = _sorted_by_position(positions, velocities @ self.axes)
         densities = np.full(len(self) + 1, -len(y) * np.log(2 * np.pi))
         for k, pair in enumerate(self._processes):
             for process, values in zip(pair, y.T, strict=True):
@@ -86,8 +86,10 @@ class ExactFields:
 
     def ready_for(self, frames: Frames) -> Self:
         """A copy that can take these frames, and does not share their effect with this one."""
-        sites = self.sites if self.members else _in_order(*next(iter(frames)))[0]
-        if sites is not None and not all(np.array_equal(_in_order(*f)[0], sites) for f in frames):
+        sites = self.sites if self.members else _sorted_by_position(*next(iter(frames)))[0]
+        if sites is not None and not all(
+            np.array_equal(_sorted_by_position(*f)[0], sites) for f in frames
+        ):
             sites = None
         readings = len(frames.tracks) + sum(len(member[1]) for member in self.members)
         if (sites is None and readings > MAX_READINGS) or frames.sizes.max() > MAX_FRAME_READINGS:
@@ -154,7 +156,7 @@ class ExactFields:
 
 def fit(
     frames: Frames, chain: Chain, noise: float | None, most: int, seed: int, full_weight: float
-) -> Fit[ExactFields]:
+) -> FlowFit[ExactFields]:
     """Estimate the kernel and ρ, and the noise unless it is given; then one pass.
 
     The paper weighs all readings alike, so `full_weight` is not used.
@@ -164,25 +166,25 @@ def fit(
     variance = prior.noise if noise is None else max(noise**2, 1e-9 * prior.own)
     fields = ExactFields(prior.kernel, prior.own, correlation, variance)
     return extend(
-        Fit(fields, chain, np.zeros(0, np.int64), TAILS[-1]), frames, frames.follows, most
+        FlowFit(fields, chain, np.zeros(0, np.int64), FREEDOMS[-1]), frames, frames.follows, most
     )
 
 
 def extend(
-    before: Fit[ExactFields], frames: Frames, follows: BoolArray, most: int
-) -> Fit[ExactFields]:
+    before: FlowFit[ExactFields], frames: Frames, follows: BoolArray, most: int
+) -> FlowFit[ExactFields]:
     """Carry the pass on through more frames."""
     fields, chain = before.fields.ready_for(frames), deepcopy(before.chain)
-    labels: IntArray = np.empty(len(frames), np.int64)
+    labels = np.empty(len(frames), np.int64)
     with progress("Assigning frames", len(frames)) as advance:
         for t, (positions, velocities) in enumerate(frames):
             chain.current = chain.current if follows[t] else -1
             labels[t], score = assign(chain, fields, positions, velocities, most)
             fields.log_likelihood += score
             advance(1)
-    return Fit(fields, chain, np.append(before.labels, labels), before.tails)
+    return FlowFit(fields, chain, np.append(before.labels, labels), before.freedom)
 
 
-def _in_order(positions: FloatArray, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _sorted_by_position(positions: FloatArray, values: FloatArray) -> tuple[FloatArray, FloatArray]:
     order = np.lexsort(positions.T)
     return positions[order], values[order]

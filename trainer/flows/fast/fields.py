@@ -1,10 +1,11 @@
-"""The default's fields: weights on one fixed basis, so that history takes no room and no time.
+"""The patterns' velocity fields, as a hierarchical Bayesian linear model on one fixed basis.
 
 Along each of two axes, and in units of that axis's noise, pattern k is φ(x)·wₖ with
 
     wₖ ~ N(g, own · I),    g ~ N(0, shared · I).
 
 The common field g holds the layout of the roads, which a rare pattern could not learn alone.
+Only sufficient statistics are kept, so past frames take no room and no time.
 """
 
 from dataclasses import dataclass, replace
@@ -16,15 +17,15 @@ import scipy
 
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.flows.basis import Basis
-from kriglet.trainer.flows.noise import FULL_WEIGHT, NoiseMap
+from kriglet.trainer.flows.fast.basis import NystromBasis
+from kriglet.trainer.flows.fast.noise import FULL_WEIGHT, NoiseMap
 from kriglet.trainer.gp.kernels import Kernel
 
-LEAST_SIGNAL, MOST_SIGNAL = 0.25, 1e4  # of a prior variance, over the noise
+LEAST_SIGNAL, MOST_SIGNAL = 0.25, 1e4  # bounds on a prior variance, over the noise
 _LEAST_NOVEL = 3.0  # an unseen pattern's least variance about the common field, over the noise
 
 
-class Posterior(NamedTuple):
+class WeightPosterior(NamedTuple):
     """The weights of k patterns and, last, of the common field.
 
     weights: (k + 1, m, 2). covariances: (k + 1, m, m), over the noise variance.
@@ -48,20 +49,20 @@ class BasisFields:
 
     noise: (2,) its average variances, which `scatter` varies from place to place.
     shared, own: the prior's variances, over the noise.
-    redundancy: how many readings tell as much as one independent reading. A vehicle errs in the
-        same way for many frames.
+    design_effect: D, how many readings tell as much as one independent reading. It is above 1
+        because a vehicle errs in the same way for many frames.
     grams: (k, m, m) ΦᵀΦ and moments: (k, m, 2) Φᵀy, over each pattern's readings.
     settled: how many of the patterns come from a whole fit, and so keep their numbers.
-    full_weight: the squared error up to which `tamed` believes a reading. It is not stored.
+    full_weight: as in `robust_terms`. It is not stored.
     """
 
-    basis: Basis
+    basis: NystromBasis
     centre: FloatArray
     axes: FloatArray
     noise: FloatArray
     shared: float
     own: float
-    redundancy: float
+    design_effect: float
     grams: FloatArray
     moments: FloatArray
     scatter: NoiseMap
@@ -80,24 +81,26 @@ class BasisFields:
         return (velocities - self.centre) @ self.axes
 
     @cached_property
-    def posterior(self) -> Posterior:
-        """With Cₖ = (ΦᵀΦ / redundancy + I / own)⁻¹, Sₖ = Cₖ / own and bₖ = Φᵀy / redundancy:
+    def posterior(self) -> WeightPosterior:
+        """With Cₖ = (ΦᵀΦ / D + I / own)⁻¹, Sₖ = Cₖ / own and bₖ = Φᵀy / D:
 
         g has precision P⁻¹ = I / shared + Σ (I − Sₖ) / own and mean P Σ Sₖbₖ;
         wₖ has mean Cₖbₖ + Sₖg and covariance Cₖ + SₖPSₖ.
         """
-        identity = np.eye(len(self.basis))
-        alone = np.array([inverted(g / self.redundancy + identity / self.own) for g in self.grams])
-        shrinkage, fitted = alone / self.own, alone @ self.moments / self.redundancy
-        spread = inverted(identity / self.shared + (identity - shrinkage).sum(axis=0) / self.own)
-        common = spread @ fitted.sum(axis=0) / self.own
-        return Posterior(
+        identity, effect = np.eye(len(self.basis)), self.design_effect
+        alone = np.array([inverted(g / effect + identity / self.own) for g in self.grams])
+        shrinkage, fitted = alone / self.own, alone @ self.moments / effect
+        p = inverted(identity / self.shared + (identity - shrinkage).sum(axis=0) / self.own)
+        common = p @ fitted.sum(axis=0) / self.own
+        return WeightPosterior(
             np.concatenate([fitted + shrinkage @ common, [common]]),
-            np.concatenate([alone + shrinkage @ spread @ shrinkage, [spread]]),
+            np.concatenate([alone + shrinkage @ p @ shrinkage, [p]]),
         )
 
     def at(self, features: FloatArray, which: slice = slice(None)) -> tuple[FloatArray, FloatArray]:
-        """The means of y, (n, k + 1, 2), and their variances over the noise, (n, k + 1)."""
+        """At (n, m) features: the means of y, (n, k + 1, 2), and their variances over the noise,
+        (n, k + 1). These include the prior variance that the basis misses, 1 − |φ|².
+        """
         weights, covariances = self.posterior
         extra = np.append(np.zeros(len(self)), max(self.own, _LEAST_NOVEL))[which]
         off_basis = np.maximum(1 - (features**2).sum(axis=1), 0) * (self.shared + self.own)
@@ -110,12 +113,12 @@ class BasisFields:
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Along the axes, each (n, k + 1, 2): the fields' means and variances, and the noise's."""
         means, variances = self.at(self.basis(positions), which)
-        near = self.scatter.near(self.basis.nearness(positions))
+        near = self.scatter.near(self.basis.locality(positions))
         noise = self.noise * self.scatter.shrunk(near)[:, which]
         return means + self.centre @ self.axes, variances[..., None] * noise, noise
 
-    def renamed(self, names: IntArray) -> Self:
-        """The fields when pattern i is called names[i]. Patterns of one name are merged."""
+    def relabelled(self, names: IntArray) -> Self:
+        """The fields when pattern i becomes names[i]. Patterns given one number are merged."""
         member = np.eye(names.max() + 1)[names].T
         parts = self.grams, self.moments, self.scatter.sums
         grams, moments, sums = (np.tensordot(member, part, 1) for part in parts)
@@ -126,19 +129,19 @@ class BasisFields:
         return {"noise_std": noise, "basis_functions": len(self.basis)}
 
     def to_record(self) -> Record:
-        values = {name: float(getattr(self, name)) for name in ("shared", "own", "redundancy")}
+        values = {"shared": self.shared, "own": self.own, "redundancy": self.design_effect}
+        values = {name: float(value) for name, value in values.items()}
+        values |= {"firmness": self.scatter.prior_count, "settled": self.settled}
         arrays = {name: getattr(self, name) for name in ("centre", "axes", "noise", "moments")}
         rows, columns = np.tril_indices(len(self.basis))
         arrays |= {"grams": self.grams[:, rows, columns], "scatter": self.scatter.sums}
-        record = Record(
-            {**values, "firmness": self.scatter.firmness, "settled": self.settled}, arrays
-        )
+        record = Record(values, arrays)
         record.put("basis", self.basis.to_record())
         return record
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
-        basis, arrays = Basis.from_record(record.part("basis")), record.arrays
+        basis, arrays = NystromBasis.from_record(record.part("basis")), record.arrays
         k, m = len(arrays["grams"]), len(basis)
         shapes = {"centre": (2,), "axes": (2, 2), "noise": (2,), "moments": (k, m, 2)}
         shapes |= {"grams": (k, m * (m + 1) // 2), "scatter": (k, m, 3)}
@@ -146,13 +149,11 @@ class BasisFields:
         variances = [float(record.values[name]) for name in ("shared", "own", "redundancy")]
         if any(arrays[name].shape != shape for name, shape in shapes.items()):
             raise ValueError("the fields' arrays do not fit together")
-        if min(*variances, *arrays["noise"], scatter.firmness) <= 0 or scatter.sums.min() < 0:
+        if min(*variances, *arrays["noise"], scatter.prior_count) <= 0 or scatter.sums.min() < 0:
             raise ValueError("a variance is not positive")
         grams, (rows, columns) = np.empty((k, m, m)), np.tril_indices(m)
         grams[:, rows, columns] = grams[:, columns, rows] = arrays["grams"]
-        shared, own, redundancy = variances
+        shared, own, effect = variances
         settled = range(1, k + 1).index(record.values["settled"]) + 1
-        placing = arrays["centre"], arrays["axes"], arrays["noise"]
-        return cls(
-            basis, *placing, shared, own, redundancy, grams, arrays["moments"], scatter, settled
-        )
+        axes = arrays["centre"], arrays["axes"], arrays["noise"]
+        return cls(basis, *axes, shared, own, effect, grams, arrays["moments"], scatter, settled)

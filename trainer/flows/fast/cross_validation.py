@@ -1,8 +1,7 @@
-"""Judging a labelling of the frames, and re-estimating the variances under it.
+"""Cross-validated log densities of frames under a labelling, and the variances that go with it.
 
-Each reading is judged by fields that were fitted without its vehicle and those that passed with
-it. Otherwise a pattern could hold on to frames by remembering the vehicles in them, which says
-nothing of tomorrow's traffic.
+Each reading is scored by fields that were fitted without its vehicle and those that passed with
+it. Otherwise a pattern could hold on to frames by overfitting the vehicles in them.
 """
 
 from dataclasses import replace
@@ -10,25 +9,25 @@ from dataclasses import replace
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.flows.cells import Cells
-from kriglet.trainer.flows.fields import LEAST_SIGNAL, MOST_SIGNAL, BasisFields
-from kriglet.trainer.flows.filtering import TAILS, likeliest_tails, log_student
+from kriglet.trainer.flows.fast.cells import Cells
+from kriglet.trainer.flows.fast.fields import LEAST_SIGNAL, MOST_SIGNAL, BasisFields
+from kriglet.trainer.flows.fast.noise import PRIOR_COUNTS, NoiseMap, robust_terms
+from kriglet.trainer.flows.filtering import FREEDOMS, best_freedom, log_student
 from kriglet.trainer.flows.frames import Frames
-from kriglet.trainer.flows.noise import FIRMNESS, NoiseMap, tamed
 
 _CHUNK = 8192
 
 
-class Judge:
-    """`fields` and `tails` are the estimates under the labels last given to `evidence`."""
+class CrossValidator:
+    """`fields` and `freedom` are the estimates under the labels last given to `evidence`."""
 
     def __init__(self, frames: Frames, fields: BasisFields, fixed_noise: bool) -> None:
-        self.fields, self.tails, self.frames = fields, TAILS[-1], frames
+        self.fields, self.freedom, self.frames = fields, FREEDOMS[-1], frames
         self._fixed_noise = fixed_noise
         self._least_noise = fields.noise * (fields.shared + fields.own) / MOST_SIGNAL
         self._y = fields.values(frames.velocities)
         squares = self._y**2 / (fields.noise * (1 + fields.shared + fields.own))
-        self._weights = tamed(squares, fields.full_weight)[0]
+        self._weights = robust_terms(squares, fields.full_weight)[0]
         self._cells = Cells(frames, fields)
 
     def evidence(self, labels: IntArray) -> FloatArray:
@@ -37,10 +36,12 @@ class Judge:
         means, variances = self._cross_fit(pattern)
         errors = (self._y - means[cell, pattern]) / np.sqrt(variances[cell, pattern])[:, None]
         self._fit_variances(errors)
-        spreads = self._fit_scatter(pattern, errors) * variances[..., None]
+        predictive = self._fit_scatter(pattern, errors) * variances[..., None]
         each = (
-            log_student(self._y - mean.take(cell, axis=0), spread.take(cell, axis=0), self.tails)
-            for mean, spread in zip(means.swapaxes(0, 1), spreads.swapaxes(0, 1), strict=True)
+            log_student(
+                self._y - mean.take(cell, axis=0), variance.take(cell, axis=0), self.freedom
+            )
+            for mean, variance in zip(means.swapaxes(0, 1), predictive.swapaxes(0, 1), strict=True)
         )
         return np.column_stack([self.frames.totals(densities) for densities in each])
 
@@ -70,47 +71,51 @@ class Judge:
         return means, 1 + variances
 
     def _fit_variances(self, errors: FloatArray) -> None:
-        """The noise, the redundancy and the patterns' own variance."""
+        """Re-estimate the noise, the design effect and `own` from (n, 2) held-out errors."""
         fields, noise = self.fields, self.fields.noise
-        self._weights, terms = tamed(errors**2 / noise, fields.full_weight)
+        self._weights, terms = robust_terms(errors**2 / noise, fields.full_weight)
         if not self._fixed_noise:
             noise = np.maximum(noise * terms[:, 1:].mean(axis=0), self._least_noise)
 
-        # The variance of sums over one vehicle's passage of one place, over what it would be if
-        # its errors were independent.
+        # The design effect: the variance of the summed errors of one vehicle at one place, over
+        # what it would be if they were independent.
         scaled = errors * self._weights[:, None] / np.sqrt(noise)
         together = sum((np.bincount(self._cells.passage, along) ** 2).sum() for along in scaled.T)
-        redundancy = max(together / max((scaled**2).sum(), 1e-300), 1.0)
+        design_effect = max(together / max((scaled**2).sum(), 1e-300), 1.0)
 
-        # MacKay's update: the patterns' squared departures from the common field, over the
-        # number of their weights that the data determine.
+        # MacKay's update: own = Σ |wₖ − g|² / noise, over the effective number of parameters.
         change = float(np.mean(fields.noise / noise))
         own = fields.own * change
         if len(fields) > 1:
             weights, covariances = fields.posterior
-            free = np.vdot(fields.grams, covariances[:-1]) / fields.redundancy
+            free = np.vdot(fields.grams, covariances[:-1]) / fields.design_effect
             free -= len(fields.basis) - np.trace(covariances[-1]) / fields.shared
             own = ((weights[:-1] - weights[-1]) ** 2 / noise).sum() / (2 * max(free, 1))
         shared, own = np.clip([fields.shared * change, own], LEAST_SIGNAL, MOST_SIGNAL).tolist()
-        self.fields = replace(fields, noise=noise, shared=shared, own=own, redundancy=redundancy)
-
-    def _fit_scatter(self, pattern: IntArray, errors: FloatArray) -> FloatArray:
-        """The noise map and the tails. Returns the held-out noise, (cells, k, 2)."""
-        fields, cells = self.fields, self._cells
-        terms = tamed(errors**2 / fields.noise, fields.full_weight)[1]
-        sums = cells.nearby(pattern, terms) / fields.redundancy
-        total = sums.sum(axis=0)
-        near = np.concatenate(
-            [NoiseMap(total - s).near(n) for s, n in zip(sums, cells.nearness, strict=True)]
+        self.fields = replace(
+            fields, noise=noise, shared=shared, own=own, design_effect=design_effect
         )
 
-        def tried(firmness: float) -> tuple[float, int, NoiseMap, FloatArray]:
-            scatter = NoiseMap(total, firmness)
-            table = fields.noise * scatter.shrunk(near)[:, :-1]
-            tails = TAILS if np.isfinite(fields.full_weight) else TAILS[-1:]
-            return *likeliest_tails(errors, table[cells.index, pattern], tails), scatter, table
+    def _fit_scatter(self, pattern: IntArray, errors: FloatArray) -> FloatArray:
+        """Choose the noise map's prior count and ν by held-out likelihood.
 
-        fits = map(tried, FIRMNESS[-1:] if self._fixed_noise else FIRMNESS)
-        _, self.tails, scatter, table = max(fits, key=lambda fit: fit[0])
+        Returns the noise at each cell from the other folds, (cells, k, 2).
+        """
+        fields, cells = self.fields, self._cells
+        terms = robust_terms(errors**2 / fields.noise, fields.full_weight)[1]
+        sums = cells.nearby(pattern, terms) / fields.design_effect
+        total = sums.sum(axis=0)
+        near = np.concatenate(
+            [NoiseMap(total - s).near(n) for s, n in zip(sums, cells.locality, strict=True)]
+        )
+
+        def tried(prior_count: float) -> tuple[float, int, NoiseMap, FloatArray]:
+            scatter = NoiseMap(total, prior_count)
+            table = fields.noise * scatter.shrunk(near)[:, :-1]
+            freedom = FREEDOMS if np.isfinite(fields.full_weight) else FREEDOMS[-1:]
+            return *best_freedom(errors, table[cells.index, pattern], freedom), scatter, table
+
+        fits = map(tried, PRIOR_COUNTS[-1:] if self._fixed_noise else PRIOR_COUNTS)
+        _, self.freedom, scatter, table = max(fits, key=lambda fit: fit[0])
         self.fields = replace(fields, scatter=scatter)
         return table

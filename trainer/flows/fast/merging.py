@@ -1,4 +1,4 @@
-"""Merging patterns that are one pattern found twice."""
+"""Greedy merging of patterns that are one pattern found twice, by their marginal likelihood."""
 
 from itertools import combinations
 
@@ -7,13 +7,13 @@ import scipy
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.chain import Chain
-from kriglet.trainer.flows.fields import BasisFields
+from kriglet.trainer.flows.fast.fields import BasisFields
 
-# Nats a spell that two patterns differ by even if they are one, since frames chose between them.
+# Nats a run by which two copies of one pattern differ, since each frame chose the closer.
 _BY_CHANCE = 2.0
 
 
-def merged_names(
+def merged_labels(
     fields: BasisFields,
     chain: Chain,
     most: int,
@@ -21,38 +21,34 @@ def merged_names(
     settled: int = 0,
     spared: int = -1,
 ) -> IntArray:
-    """Each pattern's new number, after merging pairs: down to `most`, and on toward `fewest`
+    """(k,) each pattern's new number, after merging pairs: down to `most`, and on toward `fewest`
     while that makes the data more probable.
 
     The first `settled` patterns do not merge with one another, nor `spared` with any.
 
     Up to terms that no merge changes, a pattern's log evidence is Σ |L⁻¹b|² / 2 − 2 log|L|, with
-    LLᵀ = I + own · ΦᵀΦ and b = √own · Φᵀ(y − Φg) / σ, both over the redundancy.
+    LLᵀ = I + own · ΦᵀΦ / D and b = √own · Φᵀ(y − Φg) / (σD); the symbols are `BasisFields`'.
 
-    The sequence counts as a Chinese restaurant over spells, and not by its transitions: among
+    The labels' prior is a Chinese restaurant process over runs, and ignores transitions: among
     patterns that are alike, a pass falls into cycles, which are very probable and mean nothing.
     """
-    common, scale = fields.posterior.weights[-1], fields.own / fields.redundancy
+    common, scale = fields.posterior.weights[-1], fields.own / fields.design_effect
     grams = fields.grams * scale
-    moments = (fields.moments - fields.grams @ common) * np.sqrt(scale / fields.redundancy)
+    moments = (fields.moments - fields.grams @ common) * np.sqrt(scale / fields.design_effect)
     moments /= np.sqrt(fields.noise)
-    identity = np.eye(len(common))
+    identity, lapack = np.eye(len(common)), scipy.linalg.lapack
 
     def evidence(gram: FloatArray, moment: FloatArray) -> float:
-        factor = scipy.linalg.lapack.dpotrf(
-            (gram + identity).T, lower=True, clean=False, overwrite_a=True
-        )[0]
-        fit = (scipy.linalg.lapack.dtrtrs(factor, moment, lower=True)[0] ** 2).sum() / 2
+        factor = lapack.dpotrf((gram + identity).T, lower=True, clean=False, overwrite_a=True)[0]
+        fit = (lapack.dtrtrs(factor, moment, lower=True)[0] ** 2).sum() / 2
         return float(fit - 2 * np.log(factor.diagonal()).sum())
 
     def gain(a: int, b: int) -> float:
         fit = evidence(grams[a] + grams[b], moments[a] + moments[b]) - alone[a] - alone[b]
-        sequence = np.log(chain.visits.sum() / chain.gamma) - scipy.special.betaln(
-            spells[a], spells[b]
-        )
-        return float(fit + sequence + _BY_CHANCE * min(spells[a], spells[b]))
+        prior = np.log(chain.visits.sum() / chain.gamma) - scipy.special.betaln(runs[a], runs[b])
+        return float(fit + prior + _BY_CHANCE * min(runs[a], runs[b]))
 
-    names, spells = np.arange(len(fields)), chain.spells()
+    names, runs = np.arange(len(fields)), chain.runs()
     alone = list(map(evidence, grams, moments))
     pairs = combinations(names.tolist(), 2)
     gains = {pair: gain(*pair) for pair in pairs if pair[1] >= settled and spared not in pair}
@@ -60,7 +56,7 @@ def merged_names(
         a, b = best = max(gains, key=gains.__getitem__)
         if gains[best] <= 0 and count <= most:
             break
-        for sums in (grams, moments, spells):
+        for sums in (grams, moments, runs):
             sums[a] += sums[b]
         alone[a], names[names == b] = evidence(grams[a], moments[a]), a
         gains = {p: gain(*p) if a in p else g for p, g in gains.items() if b not in p}

@@ -1,4 +1,4 @@
-"""A fixed set of functions that spans a kernel where the traffic is."""
+"""A Nyström (inducing point) approximation of a kernel, accurate where the traffic is."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,11 +12,12 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.kernels import Kernel
 
 MAX_FUNCTIONS = 256
-_CANDIDATES, _JITTER, _FAINT = 3000, 1e-8, 1e-20
+_CANDIDATES, _JITTER = 3000, 1e-8  # positions that centres are chosen among; added to the diagonal
+_FAINT = 1e-20  # the least correlation: products of denormal numbers are a hundred times as slow
 
 
 @dataclass(frozen=True)
-class Basis:
+class NystromBasis:
     """φ(x) = L⁻¹ k(centres, x), with LLᵀ = k(centres, centres), so that φ(a)·φ(b) ≈ k(a, b)."""
 
     kernel: Kernel
@@ -28,18 +29,18 @@ class Basis:
     ) -> Self:
         """Add centres until the mean of 1 − |φ|² is under `tolerance`.
 
-        Each is drawn in proportion to the variance left at it: a randomly pivoted Cholesky
-        factorisation, which follows the traffic and is not drawn to stray positions.
+        Each is drawn in proportion to the square of its residual variance: a randomly pivoted
+        Cholesky factorisation, which follows the traffic and is not drawn to stray positions.
         """
         points = positions[random.permutation(len(positions))[:_CANDIDATES]]
-        factor, left = np.empty((MAX_FUNCTIONS, len(points))), np.ones(len(points))
+        factor, residual = np.empty((MAX_FUNCTIONS, len(points))), np.ones(len(points))
         chosen: list[int] = []
-        while len(chosen) < MAX_FUNCTIONS and (not chosen or left.mean() > tolerance):
-            m, odds = len(chosen), np.cumsum(left**2)
-            pivot = int(np.searchsorted(odds, random.random() * odds[-1]))
+        while len(chosen) < MAX_FUNCTIONS and (not chosen or residual.mean() > tolerance):
+            m, cumulative = len(chosen), np.cumsum(residual**2)
+            pivot = int(np.searchsorted(cumulative, random.random() * cumulative[-1]))
             row = kernel(points[[pivot]], points)[0] + _FAINT - factor[:m, pivot] @ factor[:m]
-            factor[m] = row / np.sqrt(left[pivot] + _JITTER)
-            left = np.maximum(left - factor[m] ** 2, 0)
+            factor[m] = row / np.sqrt(residual[pivot] + _JITTER)
+            residual = np.maximum(residual - factor[m] ** 2, 0)
             chosen.append(pivot)
         return cls(kernel, points[chosen])
 
@@ -50,13 +51,12 @@ class Basis:
         """(n, m) features."""
         return self._correlations(positions) @ self._whitening
 
-    def nearness(self, positions: FloatArray) -> FloatArray:
-        """(n, m) each position's shares among the centres near it. They fade far from all."""
+    def locality(self, positions: FloatArray) -> FloatArray:
+        """(n, m) weights ∝ k(x, centre)⁴ for local means. They sum to 1, or to 0 far from all."""
         closeness = self._correlations(positions) ** 4
         return closeness / (closeness.sum(axis=1, keepdims=True) + 1e-3)
 
     def _correlations(self, positions: FloatArray) -> FloatArray:
-        """Never quite 0, because products of denormal numbers are a hundred times as slow."""
         return np.maximum(self.kernel(positions, self.centres), _FAINT)
 
     @cached_property

@@ -1,19 +1,21 @@
-"""Readings gathered by fold and by small cell, so that a sweep over them costs little for each."""
+"""Readings binned by cross-validation fold and by grid cell, so that the basis is evaluated once
+for each cell and not for each reading.
+"""
 
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.flows.fields import BasisFields
+from kriglet.trainer.flows.fast.fields import BasisFields
 from kriglet.trainer.flows.frames import Frames
 
 FOLDS = 4
-_CELLS_PER_LENGTH, _MOST_CELLS = 6.0, 40_000
+_CELLS_PER_LENGTH, _MOST_CELLS = 6.0, 40_000  # to a kernel length, at least; in all, for memory
 
 
 class Cells:
     """index: (n,) each reading's cell. A cell belongs to one fold, and cells are in fold order.
-    features, nearness: for each fold, the basis at its cells, (cells, m).
-    passage: (n,) a number for each vehicle's passage through each neighbourhood.
+    features, locality: for each fold, those of the basis at its cells, (cells, m).
+    passage: (n,) a number for each pair of a vehicle and a square two kernel lengths wide.
     """
 
     def __init__(self, frames: Frames, fields: BasisFields) -> None:
@@ -29,7 +31,7 @@ class Cells:
         middles = np.column_stack([np.bincount(index, x) / counts for x in frames.positions.T])
         self._cuts = np.flatnonzero(np.diff(np.bincount(index, fold) / counts)) + 1
         self.features = np.split(fields.basis(middles), self._cuts)
-        self.nearness = np.split(fields.basis.nearness(middles), self._cuts)
+        self.locality = np.split(fields.basis.locality(middles), self._cuts)
 
     def normal_equations(
         self, pattern: IntArray, weights: FloatArray, y: FloatArray
@@ -46,7 +48,7 @@ class Cells:
     def nearby(self, pattern: IntArray, values: FloatArray) -> FloatArray:
         """(folds, k, m, c) sums of (n, c) values, shared out among the basis's centres."""
         totals = self._totals(pattern, values)
-        return np.array([near.T @ total for near, total in zip(self.nearness, totals, strict=True)])
+        return np.array([near.T @ total for near, total in zip(self.locality, totals, strict=True)])
 
     def _totals(self, pattern: IntArray, values: FloatArray) -> list[FloatArray]:
         """For each fold, (k, cells, c) sums of (n, c) values."""
@@ -67,6 +69,6 @@ def _folds(frames: Frames, tracks: IntArray) -> IntArray:
 
 
 def _distinct(first: FloatArray | IntArray, second: FloatArray | IntArray) -> IntArray:
-    """(n,) numbers from 0 for the different pairs of whole parts. Neither may be negative."""
+    """(n,) numbers from 0 for the distinct pairs of integer parts. Neither may be negative."""
     rows, columns = (np.minimum(part, 2**30).astype(np.int64) for part in (first, second))
     return np.unique(rows * (columns.max() + 1) + columns, return_inverse=True)[1]

@@ -1,4 +1,4 @@
-"""Algorithm 1 on a fixed basis: the same work for each frame, however many came before."""
+"""Recursive Bayesian updates of the patterns' basis weights, one frame at a time."""
 
 from dataclasses import replace
 
@@ -6,13 +6,17 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.flows.fields import BasisFields, inverted
+from kriglet.trainer.flows.fast.fields import BasisFields, inverted
+
+
+def _solve_lower(factor: FloatArray, values: FloatArray) -> FloatArray:
+    return np.asarray(scipy.linalg.lapack.dtrtrs(factor, values, lower=True)[0])
 
 
 class BasisLearner:
-    """Each pattern's weights as a Kalman filter, about a common field that is held still.
+    """Each pattern's weights as a Kalman filter, with the common field as a fixed prior mean.
 
-    Readings count in full here, whatever their redundancy: no single frame could otherwise open
+    Readings count in full here, whatever the design effect: no single frame could otherwise open
     a pattern. Merging undoes the excess.
     """
 
@@ -29,18 +33,14 @@ class BasisLearner:
 
     def fields(self) -> BasisFields:
         """The fields, with every frame absorbed so far."""
-        grams, moments, scatter = (
-            np.array(self._grams),
-            np.array(self._moments),
-            self._fields.scatter,
-        )
+        grams, moments = np.array(self._grams), np.array(self._moments)
+        scatter = self._fields.scatter
         sums = np.pad(scatter.sums, ((0, len(grams) - len(scatter.sums)), (0, 0), (0, 0)))
-        return replace(
-            self._fields, grams=grams, moments=moments, scatter=replace(scatter, sums=sums)
-        )
+        scatter = replace(scatter, sums=sums)
+        return replace(self._fields, grams=grams, moments=moments, scatter=scatter)
 
     def evidence(self, positions: FloatArray, velocities: FloatArray) -> FloatArray:
-        """log N(y | Φw, ΦCΦᵀ + I), for each pattern and a new one."""
+        """(k + 1,) log N(y | Φw, LLᵀ) with LLᵀ = ΦCΦᵀ + I, for each pattern and a new one."""
         features, y = self._fields.basis(positions), self._fields.values(velocities)
         (count, m), k = features.shape, len(self._weights)
         self._sums = features.T @ features, features.T @ y
@@ -51,24 +51,21 @@ class BasisLearner:
             features, y = triangle[:m, :m], triangle[:m, m:]
             constant -= (triangle[m:, m:] ** 2).sum() / 2
         self._cross = (self._covariances.reshape(-1, m) @ features.T).reshape(k, m, -1)
-        spreads = features @ self._cross + np.eye(len(y))
-        self._factors = [scipy.linalg.lapack.dpotrf(spread, lower=True)[0] for spread in spreads]
+        innovations = features @ self._cross + np.eye(len(y))
+        self._factors = [scipy.linalg.lapack.dpotrf(s, lower=True)[0] for s in innovations]
         pairs = zip(self._factors, y - features @ self._weights, strict=True)
-        self._errors = np.array(
-            [scipy.linalg.lapack.dtrtrs(factor, error, lower=True)[0] for factor, error in pairs]
-        )
-        volumes = np.log([factor.diagonal() for factor in self._factors]).sum(axis=1)
-        return np.asarray(constant - (self._errors**2).sum(axis=(1, 2)) / 2 - 2 * volumes)
+        self._errors = np.array([_solve_lower(factor, error) for factor, error in pairs])
+        log_determinants = np.log([factor.diagonal() for factor in self._factors]).sum(axis=1)
+        return np.asarray(constant - (self._errors**2).sum(axis=(1, 2)) / 2 - 2 * log_determinants)
 
     def absorb(self, pattern: int) -> None:
+        """The Kalman update with the last frame: w += Gᵀ L⁻¹(y − Φw) and C −= GᵀG, G = L⁻¹ΦC."""
         if pattern == len(self._grams):
             self._covariances = np.concatenate([self._covariances, self._covariances[-1:]])
             self._weights = np.concatenate([self._weights, self._weights[-1:]])
             self._grams.append(np.zeros_like(self._sums[0]))
             self._moments.append(np.zeros_like(self._sums[1]))
-        gain = scipy.linalg.lapack.dtrtrs(
-            self._factors[pattern], self._cross[pattern].T, lower=True
-        )[0]
+        gain = _solve_lower(self._factors[pattern], self._cross[pattern].T)
         self._weights[pattern] += gain.T @ self._errors[pattern]
         self._covariances[pattern] -= gain.T @ gain
         self._grams[pattern] += self._sums[0]

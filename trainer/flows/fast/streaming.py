@@ -1,4 +1,4 @@
-"""More frames for the default method, without going back to the old ones."""
+"""`partial_fit` for the default method: more frames, without going back to the old ones."""
 
 from copy import deepcopy
 from dataclasses import replace
@@ -7,23 +7,24 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.progress import progress
-from kriglet.trainer.flows.fields import BasisFields
-from kriglet.trainer.flows.filtering import best_path, log_student
+from kriglet.trainer.flows.chain import FlowFit, assign
+from kriglet.trainer.flows.fast.fields import BasisFields
+from kriglet.trainer.flows.fast.merging import merged_labels
+from kriglet.trainer.flows.fast.noise import robust_terms
+from kriglet.trainer.flows.fast.online import BasisLearner
+from kriglet.trainer.flows.filtering import log_student, viterbi
 from kriglet.trainer.flows.frames import Frames
-from kriglet.trainer.flows.merging import merged_names
-from kriglet.trainer.flows.noise import tamed
-from kriglet.trainer.flows.online import BasisLearner
-from kriglet.trainer.flows.sequential import Fit, assign
 
 _BATCH = 100  # frames between merges
 _YOUNG = 10  # frames for which a new pattern that is still going on is spared from merging
 
 
 def extend(
-    fit: Fit[BasisFields], frames: Frames, follows: BoolArray, most: int
-) -> Fit[BasisFields]:
-    """Algorithm 1 decides whether a frame is new. The settled patterns keep their numbers, and
-    share out their frames as the filter would. Later patterns merge when they turn out alike."""
+    fit: FlowFit[BasisFields], frames: Frames, follows: BoolArray, most: int
+) -> FlowFit[BasisFields]:
+    """Algorithm 1 decides whether a frame is of a new pattern. If not, Viterbi's path chooses among
+    the settled patterns, which keep their numbers. Later patterns merge if they turn out alike.
+    """
     with progress("Assigning frames", len(frames)) as advance:
         for first in range(0, len(frames), _BATCH):
             batch = frames.between(first, first + _BATCH)
@@ -33,8 +34,8 @@ def extend(
 
 
 def _batch(
-    fit: Fit[BasisFields], frames: Frames, follows: BoolArray, most: int
-) -> Fit[BasisFields]:
+    fit: FlowFit[BasisFields], frames: Frames, follows: BoolArray, most: int
+) -> FlowFit[BasisFields]:
     fields, settled = fit.fields, fit.fields.settled
     learner, chain = BasisLearner(fields, fields.posterior.weights[-1]), deepcopy(fit.chain)
     labels = np.empty(len(frames), np.int64)
@@ -44,11 +45,11 @@ def _batch(
 
     means, variances, noises = fields.predict(frames.positions)
     errors = (frames.velocities @ fields.axes)[:, None] - means
-    evidence = frames.totals(log_student(errors, variances + noises, fit.tails))[:, :settled]
+    evidence = frames.totals(log_student(errors, variances + noises, fit.freedom))[:, :settled]
     start = fit.chain.after(fit.chain.current if follows[0] else -1)[:settled]
     evidence[0] += np.log(start / fit.chain.shares()[:settled])
     matrix, shares = fit.chain.matrix()[:settled, :settled], fit.chain.shares()[:settled]
-    path, _ = best_path(evidence, np.append(False, follows[1:]), shares, matrix)
+    path, _ = viterbi(evidence, np.append(False, follows[1:]), shares, matrix)
     labels = np.where(labels < settled, path, labels)
 
     chain = deepcopy(fit.chain)
@@ -58,26 +59,28 @@ def _batch(
     squares = errors[own] ** 2 / (1 + variances[own] / noises[own]) / fields.noise
     fields = _with_readings(fields, frames, pattern, squares)
     young = chain.current >= settled and chain.visits[chain.current] < _YOUNG
-    names = merged_names(fields, chain, most, 1, settled, chain.current if young else -1)
+    names = merged_labels(fields, chain, most, 1, settled, chain.current if young else -1)
     labels = names[np.append(fit.labels, labels)]
-    return Fit(fields.renamed(names), chain.renamed(names), labels, fit.tails)
+    return FlowFit(fields.relabelled(names), chain.relabelled(names), labels, fit.freedom)
 
 
 def _with_readings(
     fields: BasisFields, frames: Frames, pattern: IntArray, squares: FloatArray
 ) -> BasisFields:
-    """`squares` (n, 2) are the readings' squared errors over the noise, before they are added."""
+    """Add readings to their patterns' sufficient statistics. `squares` (n, 2) are their squared
+    prediction errors over the noise.
+    """
     more = ((0, max(pattern.max() + 1 - len(fields), 0)), (0, 0), (0, 0))
     grams, moments, sums = (
         np.pad(part, more) for part in (fields.grams, fields.moments, fields.scatter.sums)
     )
-    weights, terms = tamed(squares, fields.full_weight)
+    weights, terms = robust_terms(squares, fields.full_weight)
     for k in np.unique(pattern):
         rows = pattern == k
         features = fields.basis(frames.positions[rows])
         grams[k] += features.T @ (features * weights[rows, None])
         moments[k] += features.T @ (fields.values(frames.velocities[rows]) * weights[rows, None])
         if k < len(fields):  # errors from the common field say nothing of a new pattern's noise
-            nearness = fields.basis.nearness(frames.positions[rows])
-            sums[k] += nearness.T @ terms[rows] / fields.redundancy
+            locality = fields.basis.locality(frames.positions[rows])
+            sums[k] += locality.T @ terms[rows] / fields.design_effect
     return replace(fields, grams=grams, moments=moments, scatter=replace(fields.scatter, sums=sums))

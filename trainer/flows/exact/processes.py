@@ -13,8 +13,11 @@ from kriglet.trainer.gp.kernels import Kernel
 
 
 class GrowingProcess:
-    """Readings anywhere. With LLᵀ = K + σ²I and V = L⁻¹K*, a frame adds the rows [Vᵀ, L*] to L,
-    where L*L*ᵀ = K** + σ²I − VᵀV is the Schur complement of the paper's block inverse."""
+    """A GP on readings anywhere, whose Cholesky factor grows by a block for each frame.
+
+    With LLᵀ = K + σ²I and V = L⁻¹K*, a frame adds the rows [Vᵀ, L*] to L, where
+    L*L*ᵀ = K** + σ²I − VᵀV is the Schur complement of the paper's block inverse.
+    """
 
     def __init__(self, kernel: Kernel, variance: float, noise: float) -> None:
         self._kernel, self._variance, self._noise = kernel, variance, noise

@@ -1,0 +1,1 @@
+"""`--method exact`: the paper's method as printed, kept to reproduce it."""
