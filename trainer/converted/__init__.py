@@ -1,1 +1,1 @@
-"""Models that were fitted elsewhere. docs/convert.md describes them."""
+"""Models fitted by other libraries, sampled so that a node can copy their mean and deviation."""

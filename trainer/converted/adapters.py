@@ -1,4 +1,4 @@
-"""Recognise what a user brings. No library is imported unless the model is of that library."""
+"""Choose the adapter for a user's model. No library is imported unless the model is of it."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""GPyTorch's exact and variational regressors, seen through their likelihood."""
+"""The adapter for GPyTorch's exact and variational regressors: likelihood(model(x))."""
 
 import copy
 from typing import Any
@@ -110,7 +110,7 @@ def _kernel(model: Any, rows: FloatArray) -> Kernel | None:
 
 
 def _terms(kernel: Any) -> list[Stationary | None]:
-    """A kernel's summands. None stands for one that is not plain."""
+    """A kernel's summands. None stands for one that is not RBF or Matérn."""
     kind, kernels = type(kernel), gpytorch.kernels
     if kernel is None or kernel.batch_shape:
         return [None]

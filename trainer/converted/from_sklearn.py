@@ -1,4 +1,4 @@
-"""scikit-learn's regressors whose `predict` takes `return_std`, alone or in its wrappers."""
+"""The adapter for scikit-learn's regressors whose `predict` takes `return_std`, and wrappers."""
 
 import inspect
 from collections.abc import Callable
@@ -41,7 +41,7 @@ def adapt(model: Any) -> Original:
     elif isinstance(model, TransformedTargetRegressor):
         original = _transformed_target(model)
     elif isinstance(model, MultiOutputRegressor):
-        original = _side_by_side([adapt(each) for each in model.estimators_])
+        original = _multi_output([adapt(each) for each in model.estimators_])
     else:
         original = _regressor(model)
     names = getattr(model, "feature_names_in_", None)
@@ -58,7 +58,7 @@ def _is_fitted(model: Any) -> bool:
     return True
 
 
-def _framed(model: Any, queries: FloatArray) -> Any:
+def _with_names(model: Any, queries: FloatArray) -> Any:
     """As the model was fitted: with its columns' names, if it has any."""
     names = getattr(model, "feature_names_in_", None)
     return queries if names is None else pd.DataFrame(queries, columns=names)
@@ -72,7 +72,7 @@ def _regressor(model: Any) -> Original:
             "GaussianProcessRegressor, or a function that returns (mean, std)."
         )
     original = Original(
-        f"scikit-learn {name}", lambda at: model.predict(_framed(model, at), return_std=True)
+        f"scikit-learn {name}", lambda at: model.predict(_with_names(model, at), return_std=True)
     )
     if not isinstance(model, GaussianProcessRegressor):
         return original
@@ -92,7 +92,7 @@ def _regressor(model: Any) -> Original:
 
 
 def _terms(kernel: Any) -> list[Stationary | None]:
-    """A kernel's summands, without constants and noise. None stands for one that is not plain."""
+    """A kernel's summands, without constants and noise; None for one that is not RBF or Matérn."""
     kind = type(kernel)
     if kind is kernels.Sum:
         return _terms(kernel.k1) + _terms(kernel.k2)
@@ -121,7 +121,7 @@ def _pipeline(model: Pipeline) -> Original:
             )
 
     def transform(queries: FloatArray) -> FloatArray:
-        return as_array(steps.transform(_framed(model, queries)))
+        return as_array(steps.transform(_with_names(model, queries)))
 
     def kernel(rows: FloatArray) -> Kernel | None:
         slopes, inner = _slopes(rows, seen := transform(rows)), last.kernel(seen)
@@ -133,13 +133,13 @@ def _pipeline(model: Pipeline) -> Original:
         last,
         description=f"a pipeline that ends in {last.description}",
         function=lambda at: last.function(transform(at)),
-        rows=None if last.rows is None else _before(steps, last.rows, transform),
+        rows=None if last.rows is None else _untransformed(steps, last.rows, transform),
         names=None,
         kernel=kernel,
     )
 
 
-def _before(
+def _untransformed(
     steps: Pipeline, rows: FloatArray, transform: Callable[[FloatArray], FloatArray]
 ) -> FloatArray | None:
     """The rows that those steps turned into `rows`, if they can be undone."""
@@ -181,7 +181,7 @@ def _transformed_target(model: TransformedTargetRegressor) -> Original:
     return replace(inner, function=function)
 
 
-def _side_by_side(originals: list[Original]) -> Original:
+def _multi_output(originals: list[Original]) -> Original:
     def function(queries: FloatArray) -> tuple[FloatArray, ...]:
         answers = [original.function(queries) for original in originals]
         return tuple(map(np.column_stack, zip(*answers, strict=True)))

@@ -1,6 +1,7 @@
-"""The radial kernel whose terms a node's copy is made of.
+"""The radial kernel whose basis functions a node's copy of a converted model is made of.
 
-It only shapes those terms: their weights are fitted to the original's answers, whatever it is.
+It is the original's own kernel where that is a sum of RBF and Matérn terms, and is otherwise fitted
+to the original's predictions. The functions' weights are fitted to those predictions either way.
 """
 
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ MATERN_SHAPES = {
     2.5: "matern52",
     np.inf: "squared_exponential",
 }
-_BLOCKS, _BLOCK_SIZE = 3, 200  # of neighbouring answers, which keep the fit to about a second
+_BLOCKS, _BLOCK_SIZE = 3, 200  # of neighbouring queries, which keep the fit to about a second
 
 
 class Stationary(NamedTuple):
@@ -48,13 +49,13 @@ def plain_kernel(terms: Sequence[Stationary | None], inputs: int) -> Kernel | No
 
 
 def neutral_kernel(points: FloatArray) -> Kernel:
-    """With each input's standard deviation for its length."""
+    """Matérn 5/2, with each input's standard deviation for its length."""
     lengths = spread_of(points, [[axis] for axis in range(points.shape[1])])
     return Kernel((Part("matern52", 1.0, 1.0),), tuple(lengths))
 
 
 def resolvable(kernel: Kernel, points: FloatArray) -> Kernel:
-    """With no length under a third of the usual gap between an input's values.
+    """The kernel with no length under a third of the median gap between an input's values.
 
     A fit may shrink a length to nothing along an input of a few settings, to keep those apart. A
     third of a gap does that too, and does not make the copy spend its cells on that input alone.

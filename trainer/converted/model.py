@@ -1,4 +1,7 @@
-"""A converted model: the original's answers, kept so that nothing later needs the original."""
+"""A converted model: the original's predictions at fixed queries, and kriging between them.
+
+A model file holds only these, so that nothing later needs the original or its library.
+"""
 
 import logging
 from dataclasses import dataclass, field
@@ -157,9 +160,8 @@ class ConvertedModel(Model):
         assert self.kept is not None
         queries, mean, std = (a[:_ERROR_QUERIES] for a in self.kept.held_out)
         # Each over its own deviation, or a few great ones would excuse any error at the rest.
-        errors = (self._interpolated(queries)[0] - mean) / (
-            np.maximum(std, np.median(std, axis=0)) + 1e-100
-        )
+        scale = np.maximum(std, np.median(std, axis=0)) + 1e-100
+        errors = (self._interpolated(queries)[0] - mean) / scale
         return float(np.sqrt(np.mean(errors**2, axis=0)).max())
 
     def _answer(self, queries: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -181,17 +183,15 @@ class ConvertedModel(Model):
             squares = distance[:, None] ** 2 + distance[..., None] ** 2 - 2 * offsets @ offsets.mT
             squares[:, range(count), range(count)] = 0
             # [K 1; 1ᵀ 0] [w; λ] = [k; 1]
-            system, right = (
-                np.ones((len(near), count + 1, count + 1)),
-                np.ones((len(near), count + 1)),
-            )
+            system = np.ones((len(near), count + 1, count + 1))
+            right = np.ones((len(near), count + 1))
             system[:, :-1, :-1] = self._correlation(np.sqrt(np.maximum(squares, 0)))
             system[:, :-1, :-1] += _NUGGET * np.eye(count)
             system[:, -1, -1], right[:, :-1] = 0, self._correlation(distance)
             weights = np.linalg.solve(system, right[..., None])[:, :-1]
             values = known[near]
             least = values.min(axis=1)
-            least[:, :outputs] = -np.inf  # Only a deviation is held to its neighbours'.
+            least[:, :outputs] = -np.inf  # A deviation is at least its neighbours' least.
             found[batch] = np.maximum((weights * values).sum(axis=1), least)
         return found[:, :outputs], found[:, outputs:]
 

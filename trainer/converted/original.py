@@ -23,7 +23,7 @@ class Original:
     function: queries (m, d) -> the mean and the deviation, in whatever arrays the library uses.
     includes_noise: whether that deviation is a new reading's; None if there is no telling.
     rows: (n, d) its training inputs, if it kept them. names: their columns, if it knows them.
-    kernel: its training inputs -> its kernel in their units, or None if that is not plain.
+    kernel: its training inputs -> its kernel in their units, or None unless RBF or Matérn.
     """
 
     description: str

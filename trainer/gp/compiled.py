@@ -51,7 +51,7 @@ def _add_part(code: int, variance: float, scale: float, r: FloatArray, total: Fl
     square = variance / 3 if code == 2 else 0.0
     for i in range(len(r)):
         x = r[i] * rate
-        x = x if x < 60.0 else 60.0  # Smaller values would only breed slow subnormal numbers.
+        x = x if x < 60.0 else 60.0  # Smaller values of exp(−x) lead to slow subnormals.
         t = 0.5 * x * x if code == 3 else x
         t = t if t < 60.0 else 60.0
         rounded = _ROUNDER - t * (1 / _LOG2)
@@ -189,11 +189,11 @@ def condition(
     scratch: FloatArray,
     words: NDArray[np.int32],
 ) -> None:
-    """mean = kᵀα and, unless `explained` is empty, explained = |L⁻¹k|², given L⁻ᵀ.
+    """The GP posterior at queries: mean = kᵀα and, unless `explained` is empty, |L⁻¹k|².
 
     Problem b answers queries[bounds[b] : bounds[b + 1]], as many at a time as fit in a row of
-    scratch (3, a multiple of m). The first `numeric` columns give the distance, and a part with a
-    tie counts only where that further column is equal, or for −2 all of them.
+    scratch (3, a multiple of m). `whitener` is L⁻ᵀ. The first `numeric` columns give the distance,
+    and the rest are categories, which `ties` refers to as in `Kernel`.
     """
     m = points.shape[2]
     words[0] = m

@@ -1,4 +1,4 @@
-"""Fit a kernel and the noise by maximum likelihood."""
+"""Fit a GP's kernel and noise by maximising the marginal likelihood, under a weak prior."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
@@ -14,11 +14,11 @@ from kriglet.trainer.gp.likelihood import Loss, negative_log_likelihood
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import NOISE_FLOOR, Settings, stack_height
 
-_LONGEST_STEP = 2.0
+_LONGEST_STEP = 2.0  # in any log parameter: the quadratic model is not trusted further
 
 
 class Fit(NamedTuple):
-    """A kernel, the variance of one row about f, and their log likelihood."""
+    """A kernel, the noise variance of one row, and their log likelihood."""
 
     kernel: Kernel
     noise: float
@@ -58,7 +58,7 @@ def maximise_likelihood(
     """
     inputs = data.points.shape[1]
     groups = [[axis] for axis in range(inputs)] if groups is None else groups
-    leaders = [group[0] for group in groups]
+    first_inputs = [group[0] for group in groups]
     # The parts' scales already stretch all inputs alike, so with them the first length is spare.
     groups = [] if "lengths" in fixed else groups if "scales" in fixed else groups[1:]
     blocks = np.arange(len(data))[None] if blocks is None else blocks
@@ -70,14 +70,14 @@ def maximise_likelihood(
     threads = workers or Workers(1)
 
     def unpack(theta: FloatArray) -> tuple[Kernel, float]:
+        """θ holds the logarithms of factors on the start's variances, scales, noise and lengths."""
         value = np.exp(theta)
         lengths = np.broadcast_to(start.kernel.lengths, inputs).copy()
         for group, stretch in zip(groups, value[2 * count + 1 :], strict=True):
             lengths[list(group)] *= stretch
         parts = map(Part, shapes, value[:count] * variances, value[count : 2 * count] * scales)
-        return Kernel(tuple(parts), tuple(lengths), start.kernel.ties), max(
-            start.noise, 1e-300
-        ) * value[2 * count]
+        noise = max(start.noise, 1e-300) * value[2 * count]
+        return Kernel(tuple(parts), tuple(lengths), start.kernel.ties), noise
 
     def loss(theta: FloatArray) -> Loss:
         kernel, noise = unpack(theta)
@@ -94,13 +94,13 @@ def maximise_likelihood(
     free = np.array([name not in fixed for name in names])
     lowest = np.full(len(names), -30.0)
     lowest[2 * count] = min(0, np.log(NOISE_FLOOR * sum(variances) / max(start.noise, 1e-300)))
-    prior, pull = np.eye(len(names)) / prior_width**2, np.zeros(len(names))
+    prior, linear = np.eye(len(names)) / prior_width**2, np.zeros(len(names))
     if usual_lengths is not None and groups:
         usual, width = usual_lengths
-        centring = (np.eye(len(leaders)) - 1 / len(leaders))[-len(groups) :] / width**2
+        centring = (np.eye(len(first_inputs)) - 1 / len(first_inputs))[-len(groups) :] / width**2
         prior[-len(groups) :, -len(groups) :] += centring[:, -len(groups) :]
-        pull[-len(groups) :] = centring @ np.log(start.kernel.lengths / usual)[leaders]
-    theta, value = _minimise(loss, free, lowest, prior, pull, tolerance, steps)
+        linear[-len(groups) :] = centring @ np.log(start.kernel.lengths / usual)[first_inputs]
+    theta, value = _minimise(loss, free, lowest, prior, linear, tolerance, steps)
     kernel, noise = unpack(theta)
     return Fit(kernel, start.noise if "noise" in fixed else float(noise), -value)
 
@@ -110,15 +110,17 @@ def _minimise(
     free: BoolArray,
     lowest: FloatArray,
     prior: FloatArray,
-    pull: FloatArray,
+    linear: FloatArray,
     tolerance: float,
     steps: int,
 ) -> tuple[FloatArray, float]:
-    """The θ that minimises loss + ½ θᵀ prior θ + pull · θ, and its loss: Levenberg–Marquardt."""
+    """Levenberg–Marquardt from θ = 0: the θ that minimises loss + ½ θᵀ prior θ + linear · θ, and
+    its loss. Only the `free` entries move, and none goes below `lowest`.
+    """
     theta = np.zeros(len(free))
     best, damping = loss(theta), 1.0
     for _ in range(steps):
-        gradient = best.gradient + prior @ theta + pull
+        gradient = best.gradient + prior @ theta + linear
         moving = free & ((theta > lowest) | (gradient < 0))
         if not moving.any():
             break
@@ -130,21 +132,20 @@ def _minimise(
             if not np.abs(step).max() > _LONGEST_STEP:
                 break
             damping *= 2
-        bend = float(step[moving] @ curvature @ step[moving])
-        expected = -gradient @ step - 0.5 * bend
+        quadratic = float(step[moving] @ curvature @ step[moving])
+        expected = -gradient @ step - 0.5 * quadratic
         if not expected > tolerance:
             break
         proposal = np.clip(theta + step, lowest, 30.0)
         trial = loss(proposal)
-        gain = (
-            best.value - trial.value + (theta - proposal) @ (prior @ (theta + proposal) / 2 + pull)
-        )
+        prior_gain = (theta - proposal) @ (prior @ (theta + proposal) / 2 + linear)
+        gain = best.value - trial.value + prior_gain
         if gain > 0:
             theta, best = proposal, trial
         if gain > 0.5 * expected:
             damping /= 4
         elif not gain > 0.25 * expected:
-            damping = max(4 * damping, 0.25 * bend / float(step @ step))
+            damping = max(4 * damping, 0.25 * quadratic / float(step @ step))
     return theta, float(best.value)
 
 
@@ -159,7 +160,9 @@ def spread_of(points: FloatArray, groups: Sequence[Sequence[int]]) -> FloatArray
 def first_guess(
     data: Observations, shapes: Sequence[str], lengths: FloatArray, mean: float, reach: float = 1.0
 ) -> Fit:
-    """Equal variances, and scales that rise tenfold from `reach` times the points' spacing."""
+    """A start for the search: equal variances for the parts and the noise, and scales that rise
+    tenfold from part to part, from `reach` times the median distance between neighbours.
+    """
     points = (data.points - data.points[0]) / lengths
     spacing = 1.0
     if len(points) > 1:

@@ -21,7 +21,7 @@ SHAPES: dict[str, Callable[[FloatArray], FloatArray]] = {
     "squared_exponential": lambda r: np.exp(-0.5 * r * r),
 }
 
-SHARED, JOINT = -1, -2  # ties
+SHARED, JOINT = -1, -2  # in `Kernel.ties`: a part that depends on no category, or on all
 
 
 class Part(NamedTuple):
@@ -45,9 +45,9 @@ class Kernel:
     """k(a, b) = Σ part.variance · shape(|(a − b) / lengths| / part.scale).
 
     lengths: one for each input, in that input's units, or a single one for all.
-    ties: for each part, the number of the category whose level two rows must share for it to
-        count; −1 for none, and −2 for all of them. The categories are then the last columns of the
-        points, and add no distance.
+    ties: for categorical inputs, which are the last columns of the points and add no distance.
+        A part with tie c is multiplied by [a and b have the same level of category c]; with SHARED
+        by 1, and with JOINT by that indicator for every category.
     """
 
     parts: tuple[Part, ...]
@@ -78,8 +78,8 @@ class Kernel:
         return max(self.ties, default=-1) + 1
 
     def parts_of(self, category: int) -> tuple[Part, ...]:
-        """Those that are tied to it; for −1, those that all rows share."""
-        ties = self.ties or (-1,) * len(self.parts)
+        """The parts with this tie: a category's number, SHARED or JOINT."""
+        ties = self.ties or (SHARED,) * len(self.parts)
         return tuple(part for part, tie in zip(self.parts, ties, strict=True) if tie == category)
 
     def __call__(self, a: FloatArray, b: FloatArray) -> FloatArray:

@@ -19,7 +19,7 @@ _ELASTICITIES = {
     "matern52": lambda x: 5 * x * x * (1 + 5**0.5 * x) / (3 + 45**0.5 * x + 5 * x * x),
     "squared_exponential": lambda x: x * x,
 }
-_FREEDOM = 6.0
+_FREEDOM = 6.0  # ν of the Student-t process under `own_scales`
 
 
 class Loss(NamedTuple):
@@ -79,32 +79,32 @@ def negative_log_likelihood(
             for group in groups:
                 yield slope * squared_distances(columns[:, list(group)]), 0.0
 
-    moved = np.zeros((2 * parts + 1 + len(groups), count, size))
-    traces = np.zeros(moved.shape[:2])
+    d_alpha = np.zeros((2 * parts + 1 + len(groups), count, size))
+    traces = np.zeros(d_alpha.shape[:2])
     for i, (packed, diagonal) in enumerate(derivatives()):
         traces[i] = (diagonal * np.einsum("bii->bi", precision)).sum(axis=1)
-        moved[i] = diagonal * alpha
+        d_alpha[i] = diagonal * alpha
         if packed is not None:
-            gp.compiled.contract(packed, precision, alpha, traces[i], moved[i])
-    gradient, pull = 0.5 * traces.T, 0.5 * (moved * alpha).sum(axis=2).T
-    moves = np.ascontiguousarray(moved.transpose(1, 2, 0))
-    half = precision @ moves - 0.5 * np.einsum("bii->bi", precision)[:, :, None] * moves
-    half = moves.transpose(0, 2, 1) @ half
+            gp.compiled.contract(packed, precision, alpha, traces[i], d_alpha[i])
+    gradient, fit_term = 0.5 * traces.T, 0.5 * (d_alpha * alpha).sum(axis=2).T
+    d_alphas = np.ascontiguousarray(d_alpha.transpose(1, 2, 0))
+    half = precision @ d_alphas - 0.5 * np.einsum("bii->bi", precision)[:, :, None] * d_alphas
+    half = d_alphas.transpose(0, 2, 1) @ half
     information = 0.5 * (half + half.transpose(0, 2, 1))
 
     row_variance, repeats = noise + data.row_known, data.counts - 1
-    surprise, fitted = data.scatter / row_variance, noise / row_variance
+    scaled_scatter, noise_share = data.scatter / row_variance, noise / row_variance
     value += 0.5 * (repeats * np.log(row_variance) + np.log(data.counts)).sum(axis=1)
     value += 0.5 * np.log(2 * np.pi) * data.counts.sum(axis=1)
-    gradient[:, 2 * parts] += 0.5 * (repeats * fitted).sum(axis=1)
-    pull[:, 2 * parts] += 0.5 * (surprise * fitted).sum(axis=1)
-    information[:, 2 * parts, 2 * parts] += 0.5 * (surprise * fitted**2).sum(axis=1)
-    misfit = (whitened**2).sum(axis=1) + surprise.sum(axis=1)
+    gradient[:, 2 * parts] += 0.5 * (repeats * noise_share).sum(axis=1)
+    fit_term[:, 2 * parts] += 0.5 * (scaled_scatter * noise_share).sum(axis=1)
+    information[:, 2 * parts, 2 * parts] += 0.5 * (scaled_scatter * noise_share**2).sum(axis=1)
+    misfit = (whitened**2).sum(axis=1) + scaled_scatter.sum(axis=1)
     if not own_scales:
-        return Loss(value + misfit / 2, gradient - pull, information)
+        return Loss(value + misfit / 2, gradient - fit_term, information)
     freedom = _FREEDOM + data.counts.sum(axis=1)
     tau = (_FREEDOM + misfit) / freedom
-    pull /= tau[:, None]
+    fit_term /= tau[:, None]
     information /= tau[:, None, None]
-    information -= 2 * pull[:, :, None] * pull[:, None] / freedom[:, None, None]
-    return Loss(value + freedom / 2 * np.log(tau), gradient - pull, information)
+    information -= 2 * fit_term[:, :, None] * fit_term[:, None] / freedom[:, None, None]
+    return Loss(value + freedom / 2 * np.log(tau), gradient - fit_term, information)

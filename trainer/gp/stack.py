@@ -1,4 +1,7 @@
-"""Many small exact GPs of one size, solved together."""
+"""Exact Gaussian-process regression on a stack of B problems of m points each, solved together.
+
+"Packed" is a symmetric matrix's entries above the diagonal, row by row: (B, m(m − 1)/2).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +13,7 @@ import numpy as np
 
 from kriglet.trainer import gp
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.gp.kernels import JOINT, Kernel, Part
+from kriglet.trainer.gp.kernels import JOINT, SHARED, Kernel, Part
 
 # The least error variance, as a share of the kernel's: below it, rounding decides the weights.
 NOISE_FLOOR = 1e-11
@@ -22,7 +25,7 @@ _STACK_ENTRIES = 1 << 17  # Keeps a stack's arrays in the processor's cache.
 class Settings:
     """The kernel and noise of each of B problems.
 
-    variances, scales: (B, parts). noise: (B,) the variance of one row about f.
+    variances, scales: (B, parts). noise: (B,) the noise variance of one row.
     ties: as a Kernel's.
     """
 
@@ -54,18 +57,16 @@ class Settings:
 
     @property
     def part_ties(self) -> IntArray:
-        return np.array(self.ties or [-1] * len(self.shapes), np.int64)
+        return np.array(self.ties or [SHARED] * len(self.shapes), np.int64)
 
     def numeric(self, columns: int) -> int:
-        """How many of that many columns are no category."""
+        """How many of that many columns are numbers, and not categories."""
         return columns - 1 - max(self.ties, default=-1)
 
     def covariances(self, parts: IntArray, distance: FloatArray, columns: FloatArray) -> FloatArray:
         """The sum of some parts with one tie, at the packed distances of points (B, d, m)."""
         total, tie = np.zeros(distance.shape), self.part_ties[parts[0]]
-        variances, scales = (
-            np.ascontiguousarray(a[:, parts]) for a in (self.variances, self.scales)
-        )
+        variances, scales = self.variances.take(parts, axis=1), self.scales.take(parts, axis=1)
         gp.compiled.covariances(self.codes[parts], variances, scales, distance, total)
         levels = columns[:, self.numeric(columns.shape[1]) :]
         for category in range(levels.shape[1]):

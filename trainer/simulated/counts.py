@@ -1,4 +1,4 @@
-"""Counts from a known model, for tests and benchmarks."""
+"""Traffic counts drawn from a Poisson-lognormal model with known parameters."""
 
 from typing import NamedTuple
 

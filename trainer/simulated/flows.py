@@ -1,12 +1,12 @@
-"""The paper's simulation: frames from a few smooth fields, switched by a Markov chain."""
+"""Simulated flows: the flow paper's smooth fields switched by a Markov chain, and a pavement."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.model import Columns
 
 _WAVES = 64
 
@@ -16,7 +16,7 @@ class Simulation(NamedTuple):
     field: (pattern, positions (n, 2)) -> the true velocities (n, 2).
     """
 
-    table: dict[str, NDArray[Any]]
+    table: Columns
     labels: IntArray
     matrix: FloatArray
     field: Callable[[int, FloatArray], FloatArray]
@@ -32,9 +32,9 @@ def simulate(
 ) -> Simulation:
     """Frames of Poisson(`points`) readings, uniform on [−2, 2]².
 
-    Each component of each field is a sum of random waves: nearly a draw from a GP with a squared
-    exponential kernel of variance 1 and length 1. Each row of the chain is uniform on the simplex,
-    mixed with a further chance `stay` of staying.
+    Each component of each field is a sum of random Fourier features: nearly a draw from a GP with a
+    squared exponential kernel of variance 1 and length 1. Each row of the transition matrix is
+    uniform on the simplex, mixed with a further chance `stay` of staying.
     """
     random = np.random.default_rng(seed)
     waves = random.standard_normal((patterns, 2, _WAVES))
@@ -57,9 +57,7 @@ def simulate(
     return Simulation({"time": time, **columns}, labels, matrix, field)
 
 
-def simulate_pavement(
-    seed: int, frames: int = 200, arrivals: float = 0.8
-) -> dict[str, NDArray[Any]]:
+def simulate_pavement(seed: int, frames: int = 200, arrivals: float = 0.8) -> Columns:
     """A scene with no regimes: walkers enter a pavement at random, from either end."""
     random = np.random.default_rng(seed)
     count = random.poisson(arrivals * frames)

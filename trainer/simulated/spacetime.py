@@ -1,4 +1,4 @@
-"""Readings of a known field, for tests and benchmarks."""
+"""Sensor readings drawn from a separable space-time Gaussian process with known parameters."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,7 +10,7 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.gp.kernels import SHAPES
 
-_NOISE = 0.3
+_NOISE = 0.3  # a reading's standard deviation, in degrees
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +39,8 @@ class Field:
         rng, hours = np.random.default_rng(seed), np.arange(24.0 * days)[:, None]
         points = rng.uniform(0, 10_000, (measured + hidden, 2))
         spatial = 4 * SHAPES["matern32"](scipy.spatial.distance.cdist(points, points) / 3500)
-        temporal = SHAPES[in_time](scipy.spatial.distance.cdist(hours, hours) / 6) + 1e-9 * np.eye(
-            len(hours)
-        )
+        temporal = SHAPES[in_time](scipy.spatial.distance.cdist(hours, hours) / 6)
+        temporal += 1e-9 * np.eye(len(hours))
         shocks, noise = rng.standard_normal((2, len(hours), len(points)))
         wave = 15 - 5 * np.cos(2 * np.pi * (hours - 3) / 24)
         field = np.linalg.cholesky(temporal) @ shocks @ np.linalg.cholesky(spatial).T
@@ -58,7 +57,10 @@ class Field:
         return {"sensor": np.array([f"s{j}" for j in range(self.measured)], object), "x": x, "y": y}
 
     def best_estimate(self) -> FloatArray:
-        """(steps, hidden) the true model's posterior mean at the other points."""
+        """(steps, hidden) the true model's posterior mean at the points with no sensor.
+
+        (temporal ⊗ spatial + σ²I)⁻¹ is applied through the two factors' eigenvectors.
+        """
         n = self.measured
         (sizes, axes), (gains, modes) = map(np.linalg.eigh, (self.spatial[:n, :n], self.temporal))
         along = modes.T @ (self.values[:, :n] - self.wave) @ axes

@@ -1,4 +1,4 @@
-"""A simulated trip, for examples, tests and benchmarks."""
+"""Simulated animals and walkers with GPS or Argos fixes, whose true positions are known."""
 
 from typing import NamedTuple
 
@@ -33,8 +33,8 @@ def simulate_trip(
     def slow(std: float, share: float) -> FloatArray:
         """An Ornstein–Uhlenbeck process whose correlation time is this share of the trip."""
         kept = np.exp(-1 / (share * rows))
-        pushes = std * np.sqrt(1 - kept**2) * rng.normal(size=rows)
-        return scipy.signal.lfilter([1], [1, -kept], pushes, zi=[std * rng.normal()])[0]
+        shocks = std * np.sqrt(1 - kept**2) * rng.normal(size=rows)
+        return scipy.signal.lfilter([1], [1, -kept], shocks, zi=[std * rng.normal()])[0]
 
     reckoned = 1.5 * times[1] * np.exp(1j * (slow(1.0, 0.01) + slow(2.0, 0.3)))  # east + i north
     true = reckoned * (0.8 + slow(0.15, 0.1)) * np.exp(-1j * np.radians(8))
@@ -63,9 +63,8 @@ def simulate_argos(seed: int, fixes: int = 200, classes: bool = True) -> Simulat
     """A seal heard about once an hour. Errors have heavy tails, and are wider east to west."""
     rng = np.random.default_rng(seed)
     times = 300 * np.cumsum(rng.geometric(1 / 12, fixes), dtype=float)
-    metres = _meander(rng, 0.6, 6 * 3600, np.arange(0, times[-1] + 1, 300))[
-        (times // 300).astype(int)
-    ]
+    path = _meander(rng, 0.6, 6 * 3600, np.arange(0, times[-1] + 1, 300))
+    metres = path[(times // 300).astype(int)]
     lc = rng.choice(6, fixes, p=[0.05, 0.1, 0.15, 0.15, 0.2, 0.35])
     sizes = np.array([200, 400, 900, 2500, 2000, 5000])[lc] * np.sqrt(5 / rng.chisquare(5, fixes))
     found = _observed(times, metres, sizes[:, None] * rng.normal(size=(fixes, 2)) * (1.2, 0.8))
@@ -77,7 +76,7 @@ def simulate_argos(seed: int, fixes: int = 200, classes: bool = True) -> Simulat
 def simulate_watch(seed: int, fixes: int = 400, std: float = 4.0) -> SimulatedFixes:
     """A walker with a fix every two seconds, whose error takes about a minute to change."""
     rng, times = np.random.default_rng(seed), np.arange(0, 2 * fixes, 2, dtype=float)
-    errors = _steady(rng, std, 30, fixes) + 0.05 * std * rng.normal(size=(fixes, 2))
+    errors = _ornstein_uhlenbeck(rng, std, 30, fixes) + 0.05 * std * rng.normal(size=(fixes, 2))
     return _observed(times, _meander(rng, 0.8, 40, times), errors)
 
 
@@ -87,29 +86,28 @@ def simulate_rests(
     """An animal that rests half the time, in bouts of about `bout` minutes, with a fix every
     `wait` minutes. Each minute its tag reckons a step, with a wrong speed and a wrong heading."""
     rng, rows = np.random.default_rng(seed), (fixes - 1) * wait + 1
-    times, moving = (
-        np.arange(0, 60 * rows, 60, dtype=float),
-        np.cumsum(rng.random(rows) < 1 / bout) % 2,
-    )
-    steps = 60 * moving[:, None] * _steady(rng, 0.7, 20, rows)
-    wrong = np.exp(0.1 + 0.1j + _steady(rng, 0.2, 30, rows) @ (1, 1j))
+    times = np.arange(0, 60 * rows, 60, dtype=float)
+    moving = np.cumsum(rng.random(rows) < 1 / bout) % 2
+    steps = 60 * moving[:, None] * _ornstein_uhlenbeck(rng, 0.7, 20, rows)
+    wrong = np.exp(0.1 + 0.1j + _ornstein_uhlenbeck(rng, 0.2, 30, rows) @ (1, 1j))
     reckoned = np.cumsum(steps @ (1, 1j) * wrong)
     whole = _observed(times, np.cumsum(steps, axis=0), gps_std * rng.normal(size=(rows, 2)))
     path = {"time": times, "east_m": reckoned.real, "north_m": reckoned.imag}
     return SimulatedTrip({k: v[::wait] for k, v in whole.gps.items()}, path, whole.truth)
 
 
-def _steady(rng: np.random.Generator, std: float, rows_to_forget: float, rows: int) -> FloatArray:
-    """(rows, 2) an Ornstein–Uhlenbeck process."""
-    kept = np.exp(-1 / rows_to_forget)
-    pushes = std * np.sqrt(1 - kept**2) * rng.normal(size=(rows, 2))
-    return np.asarray(
-        scipy.signal.lfilter([1], [1, -kept], pushes, 0, std * rng.normal(size=(1, 2)))[0]
-    )
+def _ornstein_uhlenbeck(rng: np.random.Generator, std: float, time: float, rows: int) -> FloatArray:
+    """(rows, 2) a stationary process with a correlation time of `time` rows."""
+    kept = np.exp(-1 / time)
+    shocks = std * np.sqrt(1 - kept**2) * rng.normal(size=(rows, 2))
+    start = std * rng.normal(size=(1, 2))
+    return np.asarray(scipy.signal.lfilter([1], [1, -kept], shocks, 0, start)[0])
 
 
 def _meander(rng: np.random.Generator, speed: float, time: float, times: FloatArray) -> FloatArray:
-    return np.cumsum(times[1] * _steady(rng, speed, time / times[1], len(times)), axis=0)
+    """(n, 2) metres at even times, of a walk whose velocity is an Ornstein–Uhlenbeck process."""
+    velocities = _ornstein_uhlenbeck(rng, speed, time / times[1], len(times))
+    return np.cumsum(times[1] * velocities, axis=0)
 
 
 def _observed(times: FloatArray, metres: FloatArray, errors: FloatArray) -> SimulatedFixes:

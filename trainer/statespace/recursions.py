@@ -1,7 +1,8 @@
-"""The compiled loops behind `System`.
+"""The Kalman filter and smoother's compiled loops, behind `System`.
 
 Observations are taken one at a time, and the smoother is the backward recursion in r and N
 (Durbin and Koopman, Time Series Analysis by State Space Methods). So no matrix is inverted.
+x and P are a state's mean and covariance, T the transition, Q its noise, z a row of the loading.
 An array with one entry along its first axis serves every time.
 """
 
@@ -51,26 +52,29 @@ def forward(
     variance: FloatArray,
     y: FloatArray,
 ) -> tuple[float, FloatArray, FloatArray, FloatArray, FloatArray]:
-    """log p(y) and, if `keep`: the filtered means and covariances, each observation's gain, and
-    its innovation v and variance F as (v / F, 1 / F), which are 0 where it is missing."""
+    """The filter: v = y − z·x, F = zᵀPz + variance, K = Pz / F; x += Kv and P −= F KKᵀ.
+
+    Returns log p(y) and, if `keep`: the filtered means (n, d) and covariances (n, d, d), the gains
+    K (n, p, d), and the innovations as (v / F, 1 / F), (n, p, 2), which are 0 where y is missing.
+    """
     n, p, d = y.shape[0], y.shape[1], len(mean)
     kept = n if keep else 0
     means, covariances = np.zeros((kept, d)), np.zeros((kept, d, d))
-    gains, surprises = np.zeros((kept, p, d)), np.zeros((kept, p, 2))
+    gains, innovations = np.zeros((kept, p, d)), np.zeros((kept, p, 2))
     x, P, half, work = mean.copy(), covariance.copy(), np.zeros((d, d)), np.zeros(d)
     total = 0.0
     for t in range(n):
         if t:
-            step, push = min(t, len(transition)) - 1, min(t, len(noise)) - 1
+            step, noise_at = min(t, len(transition)) - 1, min(t, len(noise)) - 1
             _sandwich(transition[step], P, half, P)
             for i in range(d):
                 work[i] = 0.0
                 for j in range(d):
                     work[i] += transition[step, i, j] * x[j]
-                    P[i, j] += noise[push, i, j]
+                    P[i, j] += noise[noise_at, i, j]
             for i in range(d):
                 x[i] = work[i]
-        view = min(t, len(loading) - 1)
+        loading_at = min(t, len(loading) - 1)
         for k in range(p):
             if math.isnan(y[t, k]):
                 continue
@@ -78,9 +82,9 @@ def forward(
             for i in range(d):
                 work[i] = 0.0
                 for j in range(d):
-                    work[i] += P[i, j] * loading[view, k, j]
-                v -= loading[view, k, i] * x[i]
-                F += loading[view, k, i] * work[i]
+                    work[i] += P[i, j] * loading[loading_at, k, j]
+                v -= loading[loading_at, k, i] * x[i]
+                F += loading[loading_at, k, i] * work[i]
             if F <= 0.0:  # Known exactly already.
                 continue
             precision = 1.0 / F
@@ -90,7 +94,7 @@ def forward(
                 for j in range(d):
                     P[i, j] -= work[i] * work[j] * precision
             if keep:
-                surprises[t, k, 0], surprises[t, k, 1] = v * precision, precision
+                innovations[t, k, 0], innovations[t, k, 1] = v * precision, precision
                 for i in range(d):
                     gains[t, k, i] = work[i] * precision
         if keep:
@@ -98,7 +102,7 @@ def forward(
                 means[t, i] = x[i]
                 for j in range(d):
                     covariances[t, i, j] = P[i, j]
-    return total, means, covariances, gains, surprises
+    return total, means, covariances, gains, innovations
 
 
 @compiled()
@@ -107,7 +111,7 @@ def backward(
     means: FloatArray,
     covariances: FloatArray,
     gains: FloatArray,
-    surprises: FloatArray,
+    innovations: FloatArray,
     transition: FloatArray,
     noise: FloatArray,
     loading: FloatArray,
@@ -119,10 +123,10 @@ def backward(
     n, _, d = gains.shape
     lags = np.zeros((n - 1 if lagged else 0, d, d))
     r, N, work = np.zeros(d), np.zeros((d, d)), np.zeros(d)
-    half, full, turned = np.zeros((d, d)), np.zeros((d, d)), np.zeros((d, d))
+    half, full, transposed = np.zeros((d, d)), np.zeros((d, d)), np.zeros((d, d))
     for t in range(n - 1, -1, -1):
         if t < n - 1:
-            step, push = min(t, len(transition) - 1), min(t, len(noise) - 1)
+            step, noise_at = min(t, len(transition) - 1), min(t, len(noise) - 1)
             if lagged:
                 _sandwich(transition[step], covariances[t], half, full)
                 for i in range(d):
@@ -133,35 +137,37 @@ def backward(
                         for j in range(d):
                             entry += half[j, i] * N[j, k]
                         for j in range(d):
-                            lags[t, i, j] -= entry * (full[k, j] + noise[push, k, j])
-            _step_back(transition[step], r, N, work, half, turned)
+                            lags[t, i, j] -= entry * (full[k, j] + noise[noise_at, k, j])
+            _step_back(transition[step], r, N, work, half, transposed)
             _sandwich(covariances[t], N, half, full)
             for i in range(d):
                 for j in range(d):
                     means[t, i] += covariances[t, i, j] * r[j]
                     covariances[t, i, j] -= full[i, j]
-        _unobserve(gains[t], surprises[t], loading[min(t, len(loading) - 1)], r, N, work)
+        _observe_back(gains[t], innovations[t], loading[min(t, len(loading) - 1)], r, N, work)
     return lags
 
 
 @compiled()
 def scores(
-    gains: FloatArray, surprises: FloatArray, transition: FloatArray, loading: FloatArray
+    gains: FloatArray, innovations: FloatArray, transition: FloatArray, loading: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """r and N for each step's noise. Turns `surprises` into the same for each observation's."""
+    """The disturbance smoother: r and N for each step's noise. `innovations` become the same for
+    each observation's noise.
+    """
     n, _, d = gains.shape
-    pulls, informations = np.zeros((n - 1, d)), np.zeros((n - 1, d, d))
+    step_r, step_n = np.zeros((n - 1, d)), np.zeros((n - 1, d, d))
     r, N, work = np.zeros(d), np.zeros((d, d)), np.zeros(d)
-    half, turned = np.zeros((d, d)), np.zeros((d, d))
+    half, transposed = np.zeros((d, d)), np.zeros((d, d))
     for t in range(n - 1, -1, -1):
         if t < n - 1:
             for i in range(d):
-                pulls[t, i] = r[i]
+                step_r[t, i] = r[i]
                 for j in range(d):
-                    informations[t, i, j] = N[i, j]
-            _step_back(transition[min(t, len(transition) - 1)], r, N, work, half, turned)
-        _unobserve(gains[t], surprises[t], loading[min(t, len(loading) - 1)], r, N, work)
-    return pulls, informations
+                    step_n[t, i, j] = N[i, j]
+            _step_back(transition[min(t, len(transition) - 1)], r, N, work, half, transposed)
+        _observe_back(gains[t], innovations[t], loading[min(t, len(loading) - 1)], r, N, work)
+    return step_r, step_n
 
 
 @compiled()
@@ -171,33 +177,35 @@ def _step_back(
     N: FloatArray,
     work: FloatArray,
     half: FloatArray,
-    turned: FloatArray,
+    transposed: FloatArray,
 ) -> None:
     """r = Tᵀ r and N = Tᵀ N T."""
     d = len(r)
     for i in range(d):
         work[i] = 0.0
         for j in range(d):
-            turned[i, j] = transition[j, i]
-            work[i] += turned[i, j] * r[j]
+            transposed[i, j] = transition[j, i]
+            work[i] += transposed[i, j] * r[j]
     for i in range(d):
         r[i] = work[i]
-    _sandwich(turned, N, half, N)
+    _sandwich(transposed, N, half, N)
 
 
 @compiled()
-def _unobserve(
+def _observe_back(
     gains: FloatArray,
-    surprises: FloatArray,
+    innovations: FloatArray,
     loading: FloatArray,
     r: FloatArray,
     N: FloatArray,
     work: FloatArray,
 ) -> None:
-    """Takes r and N back through one time's observations, whose surprises become smoothed ones."""
+    """Take r and N back through one time's observations: r += zu and N = zzᵀ / F + LᵀNL, with
+    L = I − Kzᵀ. Each innovation becomes the smoothed (u, D) = (v / F − K·r, 1 / F + KᵀNK).
+    """
     p, d = gains.shape
     for k in range(p - 1, -1, -1):
-        u, weight = surprises[k, 0], surprises[k, 1]
+        u, weight = innovations[k, 0], innovations[k, 1]
         if weight == 0.0:
             continue
         for i in range(d):
@@ -206,7 +214,7 @@ def _unobserve(
                 work[i] += N[i, j] * gains[k, j]
             u -= gains[k, i] * r[i]
             weight += gains[k, i] * work[i]
-        surprises[k, 0], surprises[k, 1] = u, weight
+        innovations[k, 0], innovations[k, 1] = u, weight
         for i in range(d):
             z = loading[k, i]
             r[i] += z * u

@@ -22,7 +22,7 @@ class States(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """How the log density depends on each noise: its slope in a covariance is (r rᵀ − N) / 2.
+    """The gradient of the log likelihood in a noise's covariance is (r rᵀ − N) / 2.
 
     step_r (n − 1, d) and step_n (n − 1, d, d) are for each step's noise; observation_r and
     observation_n, both (n, p), for each observation's, and 0 where that is missing.
@@ -67,34 +67,34 @@ class System:
     def smooth(self, observations: FloatArray, lagged: bool = False) -> States:
         """Each state given all the observations."""
         arrays = self._arrays(observations)
-        total, mean, covariance, gains, surprises = recursions.forward(True, *arrays)
-        lags = recursions.backward(lagged, mean, covariance, gains, surprises, *arrays[2:5])
+        total, mean, covariance, gains, innovations = recursions.forward(True, *arrays)
+        lags = recursions.backward(lagged, mean, covariance, gains, innovations, *arrays[2:5])
         return States(mean, covariance, lags, total)
 
     def scores(self, observations: FloatArray) -> Scores:
-        """What all the observations say of each noise."""
+        """The disturbance smoother's r and N, from which any noise parameter's gradient follows."""
         arrays = self._arrays(observations)
-        total, _, _, gains, surprises = recursions.forward(True, *arrays)
-        r, n = recursions.scores(gains, surprises, arrays[2], arrays[4])
-        return Scores(r, n, surprises[..., 0], surprises[..., 1], total)
+        total, _, _, gains, innovations = recursions.forward(True, *arrays)
+        r, n = recursions.scores(gains, innovations, arrays[2], arrays[4])
+        return Scores(r, n, innovations[..., 0], innovations[..., 1], total)
 
     def _arrays(self, observations: FloatArray) -> list[FloatArray]:
         """Checked, because the compiled loops check nothing; and of one type, to compile once."""
         (n, p), d = np.shape(observations), len(self.mean)
 
-        def fitted(name: str, *shape: int) -> FloatArray:
+        def with_time_axis(name: str, *shape: int) -> FloatArray:
             array = np.asarray(getattr(self, name))
             if array.shape not in (shape, shape[1:]):
                 raise ValueError(f"{name} has shape {array.shape}, not {shape} or {shape[1:]}")
             return array if array.shape == shape else array[None]
 
         arrays = [
-            fitted("mean", 1, d)[0],
-            fitted("covariance", 1, d, d)[0],
-            fitted("transition", n - 1, d, d),
-            fitted("noise", n - 1, d, d),
-            fitted("loading", n, p, d),
-            fitted("variance", n, p),
+            with_time_axis("mean", 1, d)[0],
+            with_time_axis("covariance", 1, d, d)[0],
+            with_time_axis("transition", n - 1, d, d),
+            with_time_axis("noise", n - 1, d, d),
+            with_time_axis("loading", n, p, d),
+            with_time_axis("variance", n, p),
             observations,
         ]
         return [np.require(array, float, ["C", "W"]) for array in arrays]
