@@ -1,1 +1,1 @@
-"""Dead reckoning on the tag. See docs/reckoning.md."""
+"""Dead reckoning on a tag: accelerometer and magnetometer samples to a heading and a step."""

@@ -1,4 +1,4 @@
-"""The rule of `reckon`, as the step of a tag."""
+"""`ReckoningProgram`: the rule of `reckon` lowered to a blob, and the checks of a device."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -22,18 +22,8 @@ from kriglet.codegen.program import (
     Timing,
     Trial,
 )
-from kriglet.codegen.reckoning.reference import (
-    DEGREE,
-    ENGINE,
-    METRE,
-    MOST_SAMPLES,
-    SAMPLE,
-    SECOND,
-    WORDS,
-    IntegerReckoner,
-    state_bytes,
-    words_of,
-)
+from kriglet.codegen.reckoning import reference
+from kriglet.codegen.reckoning.reference import DEGREE, METRE, MOST_SAMPLES, SAMPLE, SECOND
 from kriglet.codegen.stress import any_size, uncompared
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
@@ -69,12 +59,12 @@ class ReckoningProgram(Program):
                 f"a tag's running mean holds {MOST_SAMPLES} samples, and this one has "
                 f"{rule.compass.width:,}. Reckon with a shorter --smoothing, or fewer samples."
             )
-        words = words_of(rule.compass, _ticks(rule))
+        words = reference.words_of(rule.compass, _ticks(rule))
         spread = np.degrees(np.sqrt(rule.directions(rule.samples).var(axis=0).sum()))
-        return cls(Blob.pack(ENGINE, words, version=2), rule, max(float(spread), 1.0))
+        return cls(Blob.pack(reference.ENGINE, words, version=2), rule, max(float(spread), 1.0))
 
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
-        return list(map(IntegerReckoner(self.blob.body).call, calls))
+        return list(map(reference.IntegerReckoner(self.blob.body).call, calls))
 
     def checks(self, count: int, seed: int, table: Table | None = None) -> list[Check]:
         runs = {
@@ -136,16 +126,14 @@ class ReckoningProgram(Program):
             "inputs": list(self.rule.columns),
             "decimals": self.rule.decimals,
             "samples_a_second": self.rule.rate,
-            "state_bytes": state_bytes(self.rule.compass.width),
+            "state_bytes": reference.state_bytes(self.rule.compass.width),
         }
 
     def template_values(self) -> dict[str, Any]:
-        rule = self.rule
+        rule, decimals = self.rule, self.rule.decimals
         sensors = [
-            {"member": member, "columns": rule.columns[3 * k : 3 * k + 3], "decimals": decimals}
-            for k, (member, decimals) in enumerate(
-                zip(("accelerometer", "magnetometer"), rule.decimals, strict=True)
-            )
+            {"member": name, "columns": rule.columns[3 * k : 3 * k + 3], "decimals": decimals[k]}
+            for k, name in enumerate(("accelerometer", "magnetometer"))
         ]
         example = [list(call.values[2:]) for call in self._calls(rule.samples.first(8))[1:]]
         constants = {"interval": round(SECOND / rule.rate), "speed": round(METRE * rule.speed)}
@@ -159,7 +147,7 @@ class ReckoningProgram(Program):
     @classmethod
     def from_record(cls, record: Record, blob: Blob) -> Self:
         rule = Rule.from_record(record.part("rule"))
-        if len(blob.body) != WORDS or blob.body[0] != rule.compass.width:
+        if len(blob.body) != reference.WORDS or blob.body[0] != rule.compass.width:
             raise ValueError("not the words of this rule")
         return cls(blob, rule, float(record.values["target_std"]))
 
@@ -170,14 +158,11 @@ class ReckoningProgram(Program):
         return [Call(RESTART), *(Call(SAMPLE, tuple(row)) for row in rows.tolist())]
 
     def _check(self, name: str, samples: Samples) -> Check:
-        """A step's error counts as the angle that would put it so far astray."""
-        samples = samples._replace(
-            readings=np.rint(samples.readings * _ticks(self.rule)) / _ticks(self.rule)
-        )
-        wanted = self.rule.directions(samples)
-        lengths = (self.rule.speed * samples.waits * (samples.waits <= self.rule.compass.max_gap))[
-            :, None
-        ]
+        """An error is in degrees: of the direction, or the step's error over its length."""
+        rule, ticks = self.rule, _ticks(self.rule)
+        samples = samples._replace(readings=np.rint(samples.readings * ticks) / ticks)
+        wanted = rule.directions(samples)
+        lengths = (rule.speed * samples.waits * (samples.waits <= rule.compass.max_gap))[:, None]
 
         def errors(answers: Sequence[Answer]) -> FloatArray:
             steps, angles = np.hsplit(_decoded(answers[1:]), 2)
@@ -201,6 +186,7 @@ class ReckoningProgram(Program):
 
 
 def _ticks(rule: Rule) -> FloatArray:
+    """(6,) what each channel is multiplied by to make it an integer."""
     return np.repeat(10.0 ** np.array(rule.decimals), 3)
 
 

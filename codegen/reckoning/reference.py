@@ -1,4 +1,8 @@
-"""The reckoning engine (kg_reckon.c), bit for bit. docs/reckoning.md gives its words and calls."""
+"""The reckoning engine's answers from the blob's words alone: kg_reckon.c, bit for bit.
+
+A sample is calibrated and joins a running mean. The mean directions of gravity and of the magnetic
+field give the tag's forward axis, and the step is speed · elapsed time along that axis.
+"""
 
 import math
 from collections import deque
@@ -17,8 +21,8 @@ SAMPLE = 1
 DEGREE = METRE = SECOND = 10**6
 MOST_SAMPLES, WORDS = 680, 23
 
-_UNIT, _LARGEST_READING = 1 << 11, 32767
-_TURNS = [round(DEGREE * math.degrees(math.atan(2.0**-i))) for i in range(18)]
+_UNIT, _LARGEST_READING = 1 << 11, 32767  # a calibrated reading of 1; the most in 16 bits
+_ARCTANGENTS = [round(DEGREE * math.degrees(math.atan(2.0**-i))) for i in range(18)]
 _PER_MILLION, _ONE_28 = real.from_float(1e-6), real.of(1 << 28)
 
 
@@ -55,7 +59,7 @@ class IntegerReckoner:
         if real.less(self._gap, elapsed):
             self._reset()
             elapsed = ZERO
-        self._remember(readings)
+        self._add_to_mean(readings)
         east, north, up = self._forward()
         length = multiply(multiply(elapsed, speed), _PER_MILLION)
         step = (real.rounded(multiply(length, part)) for part in (east, north))
@@ -66,7 +70,7 @@ class IntegerReckoner:
         self._ring.clear()
         self._sums = [0] * 6
 
-    def _remember(self, readings: Sequence[Real]) -> None:
+    def _add_to_mean(self, readings: Sequence[Real]) -> None:
         scaled = map(multiply, map(subtract, readings, self._centres), self._scales)
         new = [_within(value, _LARGEST_READING) for value in scaled]
         old = self._ring[0] if len(self._ring) == self._ring.maxlen else [0] * 6
@@ -74,6 +78,9 @@ class IntegerReckoner:
         self._ring.append(new)
 
     def _forward(self) -> list[Real]:
+        """The forward axis as east, north and up. The rotation that best takes gravity and the
+        field to the earth's takes their sum to the sum, and their difference to the difference.
+        """
         sums = list(map(real.of, self._sums))
         up, field = _unit(sums[:3]), _unit(sums[3:])
         total, difference = (_unit(list(map(join, up, field))) for join in (add, subtract))
@@ -98,9 +105,10 @@ def _unit(vector: Sequence[Real]) -> list[Real]:
 
 
 def _angle(along: Real, across: Real) -> int:
+    """atan2(across, along) from −90 to 270 degrees, by CORDIC."""
     x, y = (_within(multiply(part, _ONE_28), 1 << 28) for part in (along, across))
     x, y, angle = (-x, -y, 180 * DEGREE) if x < 0 else (x, y, 0)
-    for i, turn in enumerate(_TURNS):
+    for i, turn in enumerate(_ARCTANGENTS):
         sign = -1 if y < 0 else 1
         x, y, angle = x + sign * (y >> i), y - sign * (x >> i), angle + sign * turn
     return angle

@@ -1,4 +1,4 @@
-"""Calls for the track engine: a trip replayed, and journeys invented to try its corners."""
+"""Calls for the track engine: a real trip replayed, and random journeys that test edge cases."""
 
 from collections.abc import Iterator, Sequence
 from random import Random
@@ -15,7 +15,7 @@ from kriglet.trainer.tracks.tag import TagFilter, TagModel
 from kriglet.trainer.tracks.trip import Trip
 
 
-class Replay(NamedTuple):
+class TripReplay(NamedTuple):
     """`calls[last[i]]` is the last call at `times[i]`."""
 
     calls: list[Call]
@@ -23,7 +23,7 @@ class Replay(NamedTuple):
     last: IntArray
 
 
-def replay(trip: Trip, stops: FloatArray, gps_std: float) -> Replay:
+def replay(trip: Trip, stops: FloatArray, gps_std: float) -> TripReplay:
     """A step to each of the stops and fixes in turn. Sums are rounded, so steps lose nothing.
 
     Fixes that state their errors have them in proportion to the usual fix's `gps_std`.
@@ -31,9 +31,8 @@ def replay(trip: Trip, stops: FloatArray, gps_std: float) -> Replay:
     times, path = np.union1d(stops, trip.times), trip.path
     own = bool(trip.errors) * gps_std * np.sqrt(trip.error_shapes.mean(axis=1))
     totals = np.column_stack([(times - times[0]) * SECOND, path.at(times) * METRE])
-    steps = np.diff(
-        np.rint(totals).astype(np.int64), axis=0, prepend=np.rint(totals[:1]).astype(int)
-    )
+    totals = np.rint(totals).astype(np.int64)
+    steps = np.diff(totals, axis=0, prepend=totals[:1])
     fixes = dict(zip(trip.times.tolist(), map(fix_call, trip.degrees, own.tolist()), strict=True))
     calls, last = [Call(RESTART)], []
     for time, step in zip(times.tolist(), steps.tolist(), strict=True):
@@ -41,7 +40,7 @@ def replay(trip: Trip, stops: FloatArray, gps_std: float) -> Replay:
         if time in fixes:
             calls.append(fixes[time])
         last.append(len(calls) - 1)
-    return Replay(calls, times, np.array(last))
+    return TripReplay(calls, times, np.array(last))
 
 
 def fix_call(degrees: FloatArray, std: float = 0.0) -> Call:
@@ -51,7 +50,7 @@ def fix_call(degrees: FloatArray, std: float = 0.0) -> Call:
 
 def invented(model: TagModel, wait: float, speed: float, count: int, seed: int) -> list[Call]:
     """About `count` calls: short journeys all over the globe and along the 180° meridian, with
-    steps from milliseconds to many waits long, and some wild fixes."""
+    steps from milliseconds to many waits long, and some outlying fixes."""
     rng, calls = np.random.default_rng(seed), []
     for journey in range(count // 100 + 1):
         tag, pace = TagFilter(model), wait * 10 ** rng.uniform(-5, 0.5)
@@ -62,9 +61,8 @@ def invented(model: TagModel, wait: float, speed: float, count: int, seed: int) 
         for _ in range(85):
             seconds = min(pace * rng.exponential(), 1e6)
             step = np.clip(seconds * speed * rng.normal(size=2), -1e5, 1e5)
-            calls.append(
-                Call(STEP, (round(seconds * SECOND), *np.rint(step * METRE).astype(int).tolist()))
-            )
+            east, north = np.rint(step * METRE).astype(int).tolist()
+            calls.append(Call(STEP, (round(seconds * SECOND), east, north)))
             held, std = tag.step(seconds, step)
             if rng.random() < 0.15:
                 own, away = model.gps_std * rng.choice([0, 0, 3]), rng.choice([1, 1, 1, 1000])
@@ -75,10 +73,10 @@ def invented(model: TagModel, wait: float, speed: float, count: int, seed: int) 
     return calls
 
 
-def leaps(words: Sequence[int], wait: float, rng: Random) -> Iterator[list[Call]]:
+def long_journeys(words: Sequence[int], wait: float, rng: Random) -> Iterator[list[Call]]:
     """Journeys with steps so long, in time or distance, that an answer shows its lowest bits.
 
-    Fixes fall from one to thirty deviations from the tag's position, so about its gate.
+    Fixes fall from one to thirty deviations from the tag's position, on both sides of its gate.
     """
     tag = IntegerTrack(words)
 

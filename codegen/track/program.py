@@ -1,4 +1,4 @@
-"""A track model as the forward filter of a tag."""
+"""`TrackProgram`: a track model lowered to a tag's filter, and the checks of a device."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -21,21 +21,9 @@ from kriglet.codegen.program import (
     Trial,
 )
 from kriglet.codegen.stress import uncompared
-from kriglet.codegen.track import journeys
-from kriglet.codegen.track.reference import (
-    DEGREE,
-    ENGINE,
-    FIX,
-    METRE,
-    NO_FIX,
-    SECOND,
-    STATE_BYTES,
-    STEP,
-    IntegerTrack,
-    model_of,
-    words_of,
-)
-from kriglet.codegen.track.trial import Questions
+from kriglet.codegen.track import journeys, reference
+from kriglet.codegen.track.reference import DEGREE, FIX, METRE, SECOND, STEP, model_of
+from kriglet.codegen.track.trial import TrialQueries
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
@@ -90,7 +78,7 @@ class TrackProgram(Program):
             log.info("The tag is fitted to %s, which has the most fixes (--serve).", quoted(name))
         track = study.tracks[name]
         trip, tag = track.tag()
-        blob = Blob.pack(ENGINE, words_of(tag), version=2 if tag.learns else 1)
+        blob = Blob.pack(reference.ENGINE, reference.words_of(tag), version=2 if tag.learns else 1)
         duty = list(duty_cycles(model_of(blob.body), trip))
         spread = float(trip.fixes.std(axis=0).max())
         columns = track.time_column, study.id_column, study.error_column
@@ -102,19 +90,18 @@ class TrackProgram(Program):
         return model_of(self.blob.body)
 
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
-        return list(map(IntegerTrack(self.blob.body).call, calls))
+        return list(map(reference.IntegerTrack(self.blob.body).call, calls))
 
     def checks(self, count: int, seed: int, table: Table | None = None) -> list[Check]:
-        scales, sparse = self.trip.scales, self.trip.take(np.arange(0, len(self.trip.times), 10))
+        wait, speed = self.trip.scales.wait, self.trip.scales.reckoned_speed
+        sparse = self.trip.take(np.arange(0, len(self.trip.times), 10))
         whole = self._training_calls(self.trip)[: max(count, 20)]
         thin = self._training_calls(sparse)[: max(count // 4, 20)]
         rest = max(count - len(whole) - len(thin), 0)
         groups = {
             "the training trip": whole,
             "every tenth fix": thin,
-            "around the globe": journeys.invented(
-                self.tag, scales.wait, scales.reckoned_speed, rest, seed
-            ),
+            "around the globe": journeys.invented(self.tag, wait, speed, rest, seed),
         }
         if table is not None:
             groups["your rows"] = self._replay_table(table)[0].calls
@@ -122,19 +109,19 @@ class TrackProgram(Program):
         return [*(self._check(name, calls) for name, calls in groups.items()), limits]
 
     def rare_events(self, rng: Random) -> Iterator[list[Call]]:
-        return journeys.leaps(self.blob.body, self.trip.scales.wait, rng)
+        return journeys.long_journeys(self.blob.body, self.trip.scales.wait, rng)
 
     def trial(self, model: TrackModel, count: int, seed: int, table: Table | None = None) -> Trial:
         """The tag against the trained model, when both know only the fixes that are past."""
         if table is None:
-            questions = Questions.at_fixes(self.trip, count)
+            queries = TrialQueries.at_fixes(self.trip, count)
         else:
             trip, seconds = self._trip_of(table)
             truth = np.full((len(table), 2), np.nan)
             if has_roles(table, "latitude", "longitude"):
                 truth = table.positions()
-            questions = Questions.at_rows(trip, seconds, truth)
-        return questions.trial(model.track(self.track_id or None), self.tag, self.target_std)
+            queries = TrialQueries.at_rows(trip, seconds, truth)
+        return queries.trial(model.track(self.track_id or None), self.tag, self.target_std)
 
     def remedy(self) -> str:
         return (
@@ -159,7 +146,7 @@ class TrackProgram(Program):
         answers = run(replay.calls)
         stops = np.minimum(np.searchsorted(replay.times, seconds), len(replay.times) - 1)
         values = journeys.decoded(answers)[replay.last[stops]]
-        lost = np.array([answer.status & NO_FIX for answer in answers], bool)[replay.last[stops]]
+        lost = np.array([a.status & reference.NO_FIX for a in answers], bool)[replay.last[stops]]
         values[lost | (replay.times[stops] != seconds)] = np.nan
         if missing := int(np.isnan(values[:, 0]).sum()):
             log.warning(
@@ -173,7 +160,7 @@ class TrackProgram(Program):
         named = {"track": self.track_id} if self.track_id else {}
         return named | {
             "filter": asdict(self.tag),
-            "state_bytes": STATE_BYTES,
+            "state_bytes": reference.STATE_BYTES,
             "duty_cycles": self.duty,
         }
 
@@ -181,14 +168,13 @@ class TrackProgram(Program):
         scales, (latitude, longitude) = self.trip.scales, self.trip.degrees[0].tolist()
         tag = TagFilter(self.tag)
         tag.fix(self.trip.degrees[0])
+        seconds, speed = 4.5 * scales.wait, scales.reckoned_speed
         example = {
             "latitude": latitude,
             "longitude": longitude,
             "seconds": scales.wait,
-            "east": scales.wait * scales.reckoned_speed,
-            "limit": tag.step(
-                4.5 * scales.wait, np.array([4.5 * scales.wait * scales.reckoned_speed, 0])
-            ).std,
+            "east": scales.wait * speed,
+            "limit": tag.step(seconds, np.array([seconds * speed, 0])).std,
         }
         return {"filter": self.tag, "example": example}
 
@@ -210,7 +196,7 @@ class TrackProgram(Program):
         stops = trip.path.times[trip.path.times >= trip.times[0]]
         return journeys.replay(trip, stops, self.tag.gps_std).calls
 
-    def _replay_table(self, table: Table) -> tuple[journeys.Replay, FloatArray]:
+    def _replay_table(self, table: Table) -> tuple[journeys.TripReplay, FloatArray]:
         """The calls for a table, and its rows' times."""
         trip, seconds = self._trip_of(table)
         stops = np.append(seconds[trip.path.holds(seconds)], trip.path.times[0])

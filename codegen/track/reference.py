@@ -1,4 +1,9 @@
-"""The track engine (kg_track.c), bit for bit. docs/engine-track.md gives its words and calls."""
+"""The track engine's answers from the blob's words alone: kg_track.c, bit for bit.
+
+Each axis has a Kalman filter of two states: the offset from the last fix, and a current. Time is
+x = elapsed / the current's correlation time. A current is held as the distance that it has still
+to carry the tag, of which the share a = 1 − exp(−x) has acted. `rest` is x − a.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,14 +13,15 @@ from kriglet.codegen.filter.core import IntegerFilter
 from kriglet.codegen.filter.real import ONE, ZERO, Real, add, divide, multiply, negate, subtract
 from kriglet.codegen.integers import signed
 from kriglet.codegen.program import ERROR_ARGUMENT, OUTSIDE, RESTART, Answer, Call
-from kriglet.codegen.track.learning import Constants, Forecast, Learner, activity, distrusted, plus
+from kriglet.codegen.track import learning
+from kriglet.codegen.track.learning import Constants, GainFilter, TagForecast, plus
 from kriglet.trainer.tracks.tag import MOST_REFUSED, TagModel
 from kriglet.trainer.units.ellipsoid import ECCENTRICITY2, RADIUS
 
 ENGINE = 2
 STEP, FIX = 1, 2
 NO_FIX, REFUSED = 4, 8
-DEGREE, METRE, SECOND = 10**9, 10**6, 10**6
+DEGREE, METRE, SECOND = 10**9, 10**6, 10**6  # in nanodegrees, µm and µs
 LARGEST = (1 << 44) - 1  # of a step's values, and of a fix's deviation
 STATE_BYTES = 320
 _PLAIN_WORDS = 6
@@ -69,9 +75,9 @@ class IntegerTrack:
         self._words = Constants(*map(real.from_word, words))
         self._fixes, self._since, self._distance, self._anchor = 0, [0, 0, 0], 0, (0, 0)
         self._scales, self._filters = (ZERO, ZERO), (IntegerFilter(2), IntegerFilter(2))
-        self._learner, self._wander, self._current = Learner(self._words), ZERO, ZERO
+        self._gain_filter, self._wander, self._current = GainFilter(self._words), ZERO, ZERO
         self._motion: list[list[Real]] = []
-        self._spread: list[Real] = []
+        self._variance_terms: list[Real] = []
 
     def call(self, call: Call) -> Answer:
         """What `kg_call` answers."""
@@ -89,7 +95,7 @@ class IntegerTrack:
         if values[0] < 0 or not all(~LARGEST <= value <= LARGEST for value in values):
             return Answer(ERROR_ARGUMENT)
         self._since = [signed(a + b, 64) for a, b in zip(self._since, values, strict=True)]
-        shorter, longer = sorted(map(abs, values[1:]))
+        shorter, longer = sorted(map(abs, values[1:]))  # length ≈ longer + 3/8 shorter
         self._distance = signed(self._distance + longer + (shorter >> 2) + (shorter >> 3), 64)
         return self._locate()
 
@@ -98,9 +104,9 @@ class IntegerTrack:
             return Answer(ERROR_ARGUMENT)
         variance = multiply(real.of(std), real.of(std)) if std else self._words.gps_variance
         apart = _wrapped(longitude - self._anchor[0]), latitude - self._anchor[1]
-        ahead, level = self._believed(apart, variance) if self._fixes else None, ONE
+        ahead, level = self._within_gate(apart, variance) if self._fixes else None, ONE
         if ahead:
-            variance = distrusted(self._words.distrust, variance, ahead)
+            variance = learning.inflated_variance(self._words.distrust, variance, ahead)
             self._absorb(ahead, variance)
         elif 0 < self._fixes <= MOST_REFUSED:
             self._fixes += 1
@@ -108,11 +114,11 @@ class IntegerTrack:
             return Answer(status | REFUSED, values)
         if self._fixes and self._words.liveliness[0]:
             moves = list(map(divide, map(real.of, apart), self._scales))
-            level = activity(self._words, self._since, moves, variance)
+            level = learning.activity(self._words, self._since, moves, variance)
         self._wander = multiply(self._words.wander, level)
         self._current = multiply(self._words.current, level)
         if not ahead:
-            self._learner = Learner(self._words)
+            self._gain_filter = GainFilter(self._words)
             for axis in self._filters:
                 axis.cells = [ZERO, ZERO, variance, ZERO, self._current]
         self._fixes, self._since, self._anchor = 1, [0, 0, 0], (longitude, latitude)
@@ -121,6 +127,9 @@ class IntegerTrack:
         return self._locate()
 
     def _set_coefficients(self) -> None:
+        """Between fixes, the move is `_motion` · (1, a, east, north), and its variance
+        `_variance_terms` · (1, a, a², x − a).
+        """
         gains = (self._words.gain, self._words.turn), (negate(self._words.turn), self._words.gain)
         self._motion = [
             [multiply(length, scale) for length in (*axis.means, *gain)]
@@ -128,17 +137,17 @@ class IntegerTrack:
         ]
         (own,), (lean, carried) = self._filters[0].columns
         shared = multiply(carried, lean)
-        self._spread = [
+        self._variance_terms = [
             plus(own, shared, lean),
             plus(self._wander, _TWO, shared),
             subtract(carried, self._current),
             plus(self._wander, _TWO, self._current),
         ]
 
-    def _look_ahead(self) -> Forecast:
+    def _look_ahead(self) -> TagForecast:
         elapsed, east, north = map(real.of, self._since)
         x = multiply(elapsed, self._words.rate)
-        if x[1] < -32:
+        if x[1] < -32:  # Under 1/8, x − a would cancel: it is x² (1/2 − x/6 + x²/24 − …), Q0.32.
             fixed = (x[0] & 0xFFFFFFFF) >> (-x[1] - 32)
             total = 35791394 - ((5965232 >> 8) * (fixed >> 16) >> 8)
             for term in (178956971, 715827883, 2147483648):
@@ -148,12 +157,12 @@ class IntegerTrack:
         else:
             a = subtract(ONE, real.exp(negate(x)))
             rest = subtract(x, a)
-        v = self._spread
+        v = self._variance_terms
         variance = plus(plus(v[0], plus(v[1], v[2], a), a), v[3], rest)
         moved = [plus(plus(plus(m[0], m[1], a), m[2], east), m[3], north) for m in self._motion]
-        ahead = Forecast(a, rest, [east, north], moved, variance)
+        ahead = TagForecast(a, rest, [east, north], moved, variance)
         if self._words.gain_distance[0]:
-            self._learner.recall(ahead, real.of(self._distance), self._scales)
+            self._gain_filter.predict(ahead, real.of(self._distance), self._scales)
         return ahead
 
     def _locate(self) -> Answer:
@@ -161,14 +170,14 @@ class IntegerTrack:
             return Answer(NO_FIX, (0, 0, 20_000_000 * METRE))
         ahead = self._look_ahead()
         east, north = (
-            anchor + _held(real.rounded(moved), 180)
+            anchor + _clamped(real.rounded(moved), 180)
             for anchor, moved in zip(self._anchor, ahead.moved, strict=True)
         )
-        values = _held(north, 90), _wrapped(east), real.rounded(real.sqrt(ahead.variance))
+        values = _clamped(north, 90), _wrapped(east), real.rounded(real.sqrt(ahead.variance))
         return Answer(OUTSIDE if abs(north) > 89 * DEGREE else 0, values)
 
-    def _believed(self, apart: tuple[int, int], variance: Real) -> Forecast | None:
-        """If a fix is within the gate: the forecast, with the mean position from it in `moved`."""
+    def _within_gate(self, apart: tuple[int, int], variance: Real) -> TagForecast | None:
+        """The forecast, with the miss in `moved`, unless the fix is over 10 deviations from it."""
         ahead = self._look_ahead()
         east, north = ahead.moved = [
             divide(subtract(moved, real.of(value)), scale)
@@ -178,10 +187,11 @@ class IntegerTrack:
         gate = multiply(real.of(100), add(ahead.variance, variance))
         return None if real.less(gate, distance) else ahead
 
-    def _absorb(self, ahead: Forecast, variance: Real) -> None:
+    def _absorb(self, ahead: TagForecast, variance: Real) -> None:
+        """Each axis's time update, as `advance` in the C, and its measurement update by the fix."""
         a, rest = ahead.a, ahead.rest
         if self._words.gain_distance[0]:
-            self._learner.learn(ahead, variance)
+            self._gain_filter.update(ahead, variance)
         wide = subtract(_TWO, a)
         lean, shared = divide(a, wide), multiply(self._current, multiply(a, wide))
         own = multiply(multiply(self._current, _TWO), plus(rest, negate(a), lean))
@@ -196,17 +206,20 @@ class IntegerTrack:
 
 
 def _scales_at(latitude: int) -> tuple[Real, Real]:
-    angle = multiply(real.of(90 * DEGREE - _held(abs(latitude), 89)), _RADIANS_PER_NANODEGREE)
+    """Nanodegrees in a µm east and north: w / (R cos φ) and w³ / (R (1 − e²)), on the ellipsoid,
+    where w² = 1 − e² sin² φ. The cosine is the sine series of the angle from the pole.
+    """
+    angle = multiply(real.of(90 * DEGREE - _clamped(abs(latitude), 89)), _RADIANS_PER_NANODEGREE)
     square, cosine = negate(multiply(angle, angle)), angle
     for k in range(14, 0, -2):
         cosine = plus(angle, cosine, divide(square, real.of(k * (k + 1))))
     polar = subtract(ONE, _ECCENTRICITY_SQUARED)
-    squeeze = plus(polar, _ECCENTRICITY_SQUARED, multiply(cosine, cosine))
-    scale = multiply(_NANODEGREES_PER_MICROMETRE, real.sqrt(squeeze))
-    return divide(scale, cosine), divide(multiply(scale, squeeze), polar)
+    w2 = plus(polar, _ECCENTRICITY_SQUARED, multiply(cosine, cosine))
+    scale = multiply(_NANODEGREES_PER_MICROMETRE, real.sqrt(w2))
+    return divide(scale, cosine), divide(multiply(scale, w2), polar)
 
 
-def _held(value: int, degrees: int) -> int:
+def _clamped(value: int, degrees: int) -> int:
     return min(max(value, -degrees * DEGREE), degrees * DEGREE)
 
 

@@ -1,4 +1,4 @@
-"""A tag's loss: its positions beside the trained model's forecasts from the same past."""
+"""A tag's loss: how far its positions lie from the trained model's forecasts from the same past."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,12 +16,12 @@ from kriglet.trainer.tracks.track import Track
 from kriglet.trainer.tracks.trip import Trip
 
 _MOST_FIXES_ASKED, _MOST_ROWS_ASKED = 100, 500
-_FIXES_FIRST = 5  # before a question, unless the trip is short
+_FIXES_FIRST = 5  # before a comparison, unless the trip is short
 
 
 @dataclass(frozen=True)
-class Questions:
-    """Where was the tag at `times`, just before any fix then?
+class TrialQueries:
+    """The `times` at which the tag's position is compared, each just before any fix then.
 
     stops: further times at which it takes a step. truth: (n, 2) degrees or NaN, if they count.
     """

@@ -1,4 +1,5 @@
-/* The reckoning engine. codegen/reckoning/reference.py computes the same bits. */
+/* The reckoning engine: a running mean of calibrated samples, the tag's orientation from gravity
+ * and the magnetic field, and a step. codegen/reckoning/reference.py computes the same bits. */
 #include "kg_reckon.h"
 
 #include "kg_filter_real.h"
@@ -51,7 +52,7 @@ KG_NOINLINE void normalise(kg_real *vector)
 /* The angle of (along, across), each at most 1, from -90 to 270 degrees, by CORDIC. */
 KG_NOINLINE int32_t angle_of(kg_real along, kg_real across)
 {
-    static const uint32_t turns[] = {
+    static const uint32_t arctangents[] = {
         45000000, 26565051, 14036243, 7125016, 3576334, 1789911, 895174, 447614, 223811,
         111906,   55953,    27976,    13988,   6994,    3497,    1749,   874,    437,
     };
@@ -60,17 +61,17 @@ KG_NOINLINE int32_t angle_of(kg_real along, kg_real across)
     if (x < 0) {
         x = -x, y = -y, angle = 180 * KG_RECKON_DEGREE;
     }
-    for (uint32_t i = 0; i < sizeof turns / sizeof *turns; i++) {
+    for (uint32_t i = 0; i < sizeof arctangents / sizeof *arctangents; i++) {
         int32_t sign = y < 0 ? -1 : 1, shift = x >> i;
         x += sign * (y >> i);
         y -= sign * shift;
-        angle += sign * (int32_t)turns[i];
+        angle += sign * (int32_t)arctangents[i];
     }
     return angle;
 }
 
 /* Puts a sample in the ring, in place of the oldest. A calibrated reading of 1 is 2^11. */
-KG_NOINLINE void remember(const kg_real *constants, uint32_t samples, uint32_t *state,
+KG_NOINLINE void add_to_mean(const kg_real *constants, uint32_t samples, uint32_t *state,
                           const kg_reckon_sample *sample)
 {
     uint32_t next = state[NEXT] < samples ? state[NEXT] : 0, full = state[FILLED] >= samples;
@@ -147,7 +148,7 @@ int kg_reckon(const kg_model *model, uint32_t *state, uint32_t state_words,
         kg_reckon_reset(state);
         elapsed = 0;
     }
-    remember(constants, samples, state, sample);
+    add_to_mean(constants, samples, state, sample);
     orient(constants, state, forward);
 
     kg_real length = kg_real_multiply(elapsed, kg_real_of(sample->speed, 0));

@@ -6,7 +6,7 @@
  * that training never saw.
  *
  * Positions and velocities are pairs, x then y (or longitude then latitude, and east then north),
- * in the units of the training table times 10^decimals. docs/engine-switch.md has the rest. */
+ * in the units of the training table times 10^decimals. */
 #ifndef KG_SWITCH_H
 #define KG_SWITCH_H
 

@@ -1,4 +1,5 @@
-/* The track engine. codegen/track/reference.py computes the same bits.
+/* The track engine: along east and north, a Kalman filter of two states, the offset from the last
+ * fix and an Ornstein-Uhlenbeck current. codegen/track/reference.py computes the same bits.
  *
  * The filter moves only at a fix. In between, the position is a closed form in the time and the
  * steps since then, whose coefficients the fix has left in the state. Time is counted in the
@@ -24,12 +25,12 @@ typedef char cells_fit_the_state[sizeof(kg_track_state) == CELLS * sizeof(uint64
 #define NANODEGREES_PER_MICROMETRE KG_REAL(617317563, -36) /* on the equator */
 
 /* Whether -2^44 <= value < 2^44. */
-KG_INLINE int modest(kg_value value)
+KG_INLINE int in_range(kg_value value)
 {
     return (uint32_t)((uint64_t)value >> 32) + (1u << 12) < 1u << 13;
 }
 
-KG_INLINE kg_value held(kg_value value, kg_value limit)
+KG_INLINE kg_value clamped(kg_value value, kg_value limit)
 {
     return value > limit ? limit : value < -limit ? -limit : value;
 }
@@ -62,8 +63,8 @@ KG_NOINLINE void look_ahead(const uint64_t *cells, forecast *ahead)
     }
     ahead->a = a;
     ahead->rest = rest;
-    kg_real variance = plus(cells[SPREAD], plus(cells[SPREAD + 1], cells[SPREAD + 2], a), a);
-    ahead->variance = plus(variance, cells[SPREAD + 3], rest);
+    const kg_real *terms = cells + VAR_TERMS;
+    ahead->variance = plus(plus(terms[0], plus(terms[1], terms[2], a), a), terms[3], rest);
 
     kg_real east = ahead->steps[0] = kg_real_of((kg_value)cells[RECKONED], 0);
     kg_real north = ahead->steps[1] = kg_real_of((kg_value)cells[RECKONED + 1], 0);
@@ -73,7 +74,7 @@ KG_NOINLINE void look_ahead(const uint64_t *cells, forecast *ahead)
     }
     ahead->slipped = 0;
     if (cells[OWN_GAIN_DISTANCE]) {
-        kg_track_recall(cells, ahead);
+        kg_track_predict_gain(cells, ahead);
     }
 }
 
@@ -89,28 +90,29 @@ KG_NOINLINE int locate(const uint64_t *cells, kg_track_position *position)
     look_ahead(cells, &ahead);
     for (uint32_t axis = 0; axis < 2; axis++) {
         kg_value moved = kg_real_round(ahead.moved[axis]);
-        place[axis] = (kg_value)(cells[ANCHOR + axis] + (uint64_t)held(moved, DEGREES(180)));
+        place[axis] = (kg_value)(cells[ANCHOR + axis] + (uint64_t)clamped(moved, DEGREES(180)));
     }
     position->longitude = wrapped(place[0]);
-    position->latitude = held(place[1], DEGREES(90));
+    position->latitude = clamped(place[1], DEGREES(90));
     position->std = kg_real_round(kg_real_sqrt(ahead.variance));
-    return held(place[1], DEGREES(89)) == place[1] ? KG_OK : KG_OUTSIDE;
+    return clamped(place[1], DEGREES(89)) == place[1] ? KG_OK : KG_OUTSIDE;
 }
 
-/* The ellipsoid's scales at a latitude. Its cosine is the sine of the angle from the pole. */
+/* Nanodegrees in a micrometre east and north: w / (R cos) and w^3 / (R (1 - e^2)), where
+ * w^2 = 1 - e^2 sin^2. The latitude's cosine is the sine series of the angle from the pole. */
 KG_NOINLINE void set_scales(uint64_t *cells, kg_value latitude)
 {
-    kg_value from_pole = DEGREES(90) - held(latitude < 0 ? -latitude : latitude, DEGREES(89));
+    kg_value from_pole = DEGREES(90) - clamped(latitude < 0 ? -latitude : latitude, DEGREES(89));
     kg_real angle = kg_real_multiply(kg_real_of(from_pole, 0), RADIANS_PER_NANODEGREE);
     kg_real square = kg_real_negate(kg_real_multiply(angle, angle)), cosine = angle;
     for (uint32_t k = 14; k; k -= 2) {
         cosine = plus(angle, cosine, kg_real_divide(square, kg_real_of(k * (k + 1), 0)));
     }
     kg_real polar = kg_real_subtract(KG_REAL_ONE, ECCENTRICITY_SQUARED);
-    kg_real squeeze = plus(polar, ECCENTRICITY_SQUARED, kg_real_multiply(cosine, cosine));
-    kg_real scale = kg_real_multiply(NANODEGREES_PER_MICROMETRE, kg_real_sqrt(squeeze));
+    kg_real w2 = plus(polar, ECCENTRICITY_SQUARED, kg_real_multiply(cosine, cosine));
+    kg_real scale = kg_real_multiply(NANODEGREES_PER_MICROMETRE, kg_real_sqrt(w2));
     cells[SCALE] = kg_real_divide(scale, cosine);
-    cells[SCALE + 1] = kg_real_divide(kg_real_multiply(scale, squeeze), polar);
+    cells[SCALE + 1] = kg_real_divide(kg_real_multiply(scale, w2), polar);
 }
 
 /* The coefficients of look_ahead. Its variance is D0 + D1 (U01 + a)^2 from the filter, plus the
@@ -129,10 +131,10 @@ KG_NOINLINE void set_coefficients(const kg_real *constants, uint64_t *cells)
     kg_real wander = kg_real_multiply(constants[WANDER], cells[ACTIVITY]);
     kg_real current = kg_real_multiply(constants[CURRENT], cells[ACTIVITY]);
     kg_real shared = kg_real_multiply(filter[CURRENT_VARIANCE], filter[COUPLING]);
-    cells[SPREAD] = plus(filter[OFFSET_VARIANCE], shared, filter[COUPLING]);
-    cells[SPREAD + 1] = plus(wander, TWO, shared);
-    cells[SPREAD + 2] = kg_real_subtract(filter[CURRENT_VARIANCE], current);
-    cells[SPREAD + 3] = plus(wander, TWO, current);
+    cells[VAR_TERMS] = plus(filter[OFFSET_VARIANCE], shared, filter[COUPLING]);
+    cells[VAR_TERMS + 1] = plus(wander, TWO, shared);
+    cells[VAR_TERMS + 2] = kg_real_subtract(filter[CURRENT_VARIANCE], current);
+    cells[VAR_TERMS + 3] = plus(wander, TWO, current);
     cells[OWN_RATE] = constants[RATE];
     cells[OWN_GAIN_VARIANCE] = constants[GAIN_VARIANCE];
     cells[OWN_GAIN_DISTANCE] = constants[GAIN_DISTANCE];
@@ -141,7 +143,7 @@ KG_NOINLINE void set_coefficients(const kg_real *constants, uint64_t *cells)
 }
 
 /* Whether a fix is within the gate. Leaves in `moved` the mean position from it, in micrometres. */
-KG_NOINLINE int believable(const uint64_t *cells, const kg_value *apart, kg_real variance,
+KG_NOINLINE int within_gate(const uint64_t *cells, const kg_value *apart, kg_real variance,
                            forecast *ahead)
 {
     kg_real distance = 0;
@@ -186,7 +188,7 @@ KG_INLINE uint64_t stride(kg_value east, kg_value north)
 static int step(uint64_t *cells, kg_value elapsed, kg_value east, kg_value north,
                 kg_track_position *position)
 {
-    if (elapsed < 0 || !modest(elapsed) || !modest(east) || !modest(north)) {
+    if (elapsed < 0 || !in_range(elapsed) || !in_range(east) || !in_range(north)) {
         return KG_ERROR_ARGUMENT;
     }
     cells[ELAPSED] += (uint64_t)elapsed;
@@ -199,8 +201,8 @@ static int step(uint64_t *cells, kg_value elapsed, kg_value east, kg_value north
 static int fix(const kg_real *constants, uint64_t *cells, kg_value latitude, kg_value longitude,
                kg_value std, kg_track_position *position)
 {
-    if (held(latitude, DEGREES(90)) != latitude || held(longitude, DEGREES(180)) != longitude ||
-        std < 0 || !modest(std)) {
+    if (clamped(latitude, DEGREES(90)) != latitude ||
+        clamped(longitude, DEGREES(180)) != longitude || std < 0 || !in_range(std)) {
         return KG_ERROR_ARGUMENT;
     }
     kg_real variance = kg_real_of(std, 0);
@@ -209,13 +211,13 @@ static int fix(const kg_real *constants, uint64_t *cells, kg_value latitude, kg_
     kg_value apart[2];
     apart[0] = wrapped((kg_value)((uint64_t)longitude - cells[ANCHOR]));
     apart[1] = wrapped((kg_value)((uint64_t)latitude - cells[ANCHOR + 1]));
-    int used = cells[FIXES] && believable(cells, apart, variance, &ahead);
+    int used = cells[FIXES] && within_gate(cells, apart, variance, &ahead);
     if (!used && cells[FIXES] - 1 < MOST_REFUSED) {
         cells[FIXES]++;
         return locate(cells, position) | KG_TRACK_REFUSED;
     }
     if (used && constants[DISTRUST]) {
-        variance = kg_track_distrusted(constants[DISTRUST], variance, &ahead);
+        variance = kg_track_inflated_variance(constants[DISTRUST], variance, &ahead);
     }
     kg_real activity = KG_REAL_ONE;
     if (cells[FIXES] && constants[LIVELINESS]) {
@@ -225,7 +227,7 @@ static int fix(const kg_real *constants, uint64_t *cells, kg_value latitude, kg_
         cells[LEARNT] = cells[LEARNT + 1] = 0;
         cells[LEARNT_VARIANCE] = constants[GAIN_VARIANCE];
     } else if (cells[OWN_GAIN_DISTANCE]) {
-        kg_track_learn(cells, variance, &ahead);
+        kg_track_update_gain(cells, variance, &ahead);
     }
     for (uint32_t axis = 0; axis < 2; axis++) {
         static const kg_real offset[2] = {KG_REAL_ONE, 0};

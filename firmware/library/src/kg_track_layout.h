@@ -4,7 +4,8 @@
 
 #include "kg_filter.h"
 
-/* The blob's words. A plain tag's end after GPS_VARIANCE, and the rest count as 0. */
+/* The blob's words. TagModel in trainer/tracks/tag.py defines them. A plain tag's end after
+ * GPS_VARIANCE, and the rest count as 0. */
 enum {
     GAIN,
     TURN,
@@ -32,8 +33,8 @@ enum {
     SCALE = ANCHOR + 2,    /* nanodegrees in a micrometre there */
     FILTER = SCALE + 2,    /* for each axis: the means of offset and current, D0, U01 and D1 */
     MOTION = FILTER + 10,  /* for each axis: nanodegrees for 1, a, a step east and a step north */
-    SPREAD = MOTION + 8,   /* the variance for 1, a, a^2 and x - a */
-    OWN_RATE = SPREAD + 4,
+    VAR_TERMS = MOTION + 8, /* the variance for 1, a, a^2 and x - a */
+    OWN_RATE = VAR_TERMS + 4,
     DISTANCE, /* the lengths of those steps, summed */
     ACTIVITY, /* multiplies WANDER and CURRENT until the next fix */
     LEARNT,   /* what the fixes have added to the gain and to the turn */
@@ -68,16 +69,16 @@ KG_INLINE kg_real plus(kg_real sum, kg_real a, kg_real b)
     return kg_real_add(sum, kg_real_multiply(a, b));
 }
 
-/* Completes a forecast with what the tag has learnt. */
-void kg_track_recall(const uint64_t *cells, forecast *ahead);
+/* Adds the learnt gain and turn, and their variance, to a forecast. */
+void kg_track_predict_gain(const uint64_t *cells, forecast *ahead);
 
-/* A fix's variance, made larger if its miss, which is in `moved`, is suspect. */
-kg_real kg_track_distrusted(kg_real distrust, kg_real variance, const forecast *ahead);
+/* A fix's variance, made larger if its miss, which is in `moved`, is over 8 variances. */
+kg_real kg_track_inflated_variance(kg_real distrust, kg_real variance, const forecast *ahead);
 
-/* The gain takes its share of a fix's miss, which is in `moved`, and leaves the rest there. */
-void kg_track_learn(uint64_t *cells, kg_real variance, forecast *ahead);
+/* The Kalman update of the gain by a fix's miss, in `moved`. Leaves the unexplained part there. */
+void kg_track_update_gain(uint64_t *cells, kg_real variance, forecast *ahead);
 
-/* The activity that a fix shows, if it lies `apart` nanodegrees from the last. */
+/* The factor on the process noise after a fix that lies `apart` nanodegrees from the last. */
 kg_real kg_track_activity(const kg_real *constants, const uint64_t *cells, const kg_value *apart,
                           kg_real variance);
 

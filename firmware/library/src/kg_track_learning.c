@@ -1,5 +1,6 @@
-/* What a tag learns as it goes: the errors of its reckoning, and how lively its bearer is.
- * codegen/track/learning.py computes the same bits. */
+/* A tag's adaptive terms: a Kalman filter for errors in its gain and turn, a larger variance for an
+ * outlying fix, and more process noise after unreckoned movement. codegen/track/learning.py states
+ * the formulas, and computes the same bits. */
 #include "kg_track_layout.h"
 
 #define STILL KG_REAL(1 << 29, -26)   /* 8 variances of a fix */
@@ -11,13 +12,13 @@ KG_NOINLINE kg_real dot(kg_real a, kg_real b, kg_real c, kg_real d)
 }
 
 /* One axis of gain * steps + turn * steps turned right. */
-KG_NOINLINE kg_real turned(const kg_real *gain_and_turn, const kg_real *steps, uint32_t axis)
+KG_NOINLINE kg_real rotated(const kg_real *gain_and_turn, const kg_real *steps, uint32_t axis)
 {
     kg_real across = axis ? kg_real_negate(steps[0]) : steps[1];
     return dot(gain_and_turn[0], steps[axis], gain_and_turn[1], across);
 }
 
-void kg_track_recall(const uint64_t *cells, forecast *ahead)
+void kg_track_predict_gain(const uint64_t *cells, forecast *ahead)
 {
     const kg_real *steps = ahead->steps;
     kg_real distance = kg_real_of((kg_value)cells[DISTANCE], 0);
@@ -31,12 +32,12 @@ void kg_track_recall(const uint64_t *cells, forecast *ahead)
     kg_real variance = plus(ahead->own_variance, square, ahead->gain_variance);
     ahead->variance = kg_real_add(variance, cells[OWN_SHARED_VARIANCE]);
     for (uint32_t axis = 0; axis < 2; axis++) {
-        kg_real length = kg_real_multiply(ahead->kept, turned(cells + LEARNT, steps, axis));
+        kg_real length = kg_real_multiply(ahead->kept, rotated(cells + LEARNT, steps, axis));
         ahead->moved[axis] = plus(ahead->moved[axis], length, cells[SCALE + axis]);
     }
 }
 
-kg_real kg_track_distrusted(kg_real distrust, kg_real variance, const forecast *ahead)
+kg_real kg_track_inflated_variance(kg_real distrust, kg_real variance, const forecast *ahead)
 {
     const kg_real *miss = ahead->moved;
     kg_real excess = dot(miss[0], miss[0], miss[1], miss[1]);
@@ -44,7 +45,7 @@ kg_real kg_track_distrusted(kg_real distrust, kg_real variance, const forecast *
     return kg_real_positive(excess) ? plus(variance, distrust, excess) : variance;
 }
 
-void kg_track_learn(uint64_t *cells, kg_real variance, forecast *ahead)
+void kg_track_update_gain(uint64_t *cells, kg_real variance, forecast *ahead)
 {
     const kg_real *steps = ahead->steps;
     kg_real *miss = ahead->moved, total = kg_real_add(ahead->own_variance, variance);
@@ -69,7 +70,7 @@ kg_real kg_track_activity(const kg_real *constants, const uint64_t *cells, const
     steps[1] = kg_real_of((kg_value)cells[RECKONED + 1], 0);
     for (uint32_t axis = 0; axis < 2; axis++) {
         kg_real move = kg_real_divide(kg_real_of(apart[axis], 0), cells[SCALE + axis]);
-        move = kg_real_subtract(move, turned(constants + GAIN, steps, axis));
+        move = kg_real_subtract(move, rotated(constants + GAIN, steps, axis));
         square = plus(square, move, move);
     }
     kg_real extra = kg_real_multiply(constants[LIVELINESS], kg_real_positive(square) ? square : 0);
