@@ -57,7 +57,7 @@ static int takes_40_mhz(void)
 {
     SPI0_W0 = 0;
     SPI0_CMD = SPI_READ_ID;
-    for (uint32_t patience = 100000; SPI0_CMD && patience; patience--) {
+    for (uint32_t tries = 100000; SPI0_CMD && tries; tries--) {
     }
     uint32_t maker = SPI0_W0 & 0xFFu;
     return maker != MAKER_XMC && maker != 0 && maker != 0xFFu;

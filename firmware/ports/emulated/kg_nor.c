@@ -1,3 +1,4 @@
+/* Emulated NOR flash in a file, with injected power cuts and read faults. */
 #include "kg_nor.h"
 
 #define SECTOR_WORDS (KG_SECTOR_BYTES / 4)

@@ -1,3 +1,4 @@
+/* Serial frames: consistent overhead byte stuffing (COBS), a CRC-32, and zigzag varints. */
 #include "kg_frame.h"
 
 #define CRC_BYTES 4u
@@ -101,16 +102,16 @@ void kg_frame_put_byte(kg_frame *frame, uint8_t byte)
     }
 }
 
-/* A number is folded (0, -1, 1, -2 become 0, 1, 2, 3) and sent seven bits at a time, the highest
+/* A number is zigzag-coded (0, -1, 1, -2 become 0, 1, 2, 3) and sent seven bits at a time, highest
  * first, with the top bit set on every byte but the last. */
 kg_value kg_frame_take_number(kg_frame *frame)
 {
-    uint64_t folded = 0;
+    uint64_t zigzag = 0;
     for (uint32_t i = 0; i < KG_NUMBER_BYTES; i++) {
         uint8_t byte = kg_frame_take_byte(frame);
-        folded = folded << 7 | (byte & 0x7Fu);
+        zigzag = zigzag << 7 | (byte & 0x7Fu);
         if (byte < 0x80u) {
-            return (kg_value)(folded >> 1 ^ (0 - (folded & 1)));
+            return (kg_value)(zigzag >> 1 ^ (0 - (zigzag & 1)));
         }
     }
     frame->failed = 1;
@@ -119,13 +120,13 @@ kg_value kg_frame_take_number(kg_frame *frame)
 
 void kg_frame_put_number(kg_frame *frame, kg_value number)
 {
-    uint64_t folded = number < 0 ? ~((uint64_t)number << 1) : (uint64_t)number << 1;
+    uint64_t zigzag = number < 0 ? ~((uint64_t)number << 1) : (uint64_t)number << 1;
     uint8_t groups[KG_NUMBER_BYTES];
     uint32_t count = 0;
     do {
-        groups[count++] = (uint8_t)(folded & 0x7Fu);
-        folded >>= 7;
-    } while (folded);
+        groups[count++] = (uint8_t)(zigzag & 0x7Fu);
+        zigzag >>= 7;
+    } while (zigzag);
     while (count--) {
         kg_frame_put_byte(frame, (uint8_t)(groups[count] | (count ? 0x80u : 0)));
     }

@@ -1,3 +1,4 @@
+/* The kg_owner of kriglet's own firmware: it opens a model of any engine, in static memory. */
 #include "kg_node.h"
 
 /* An emulated node may be built around the runtime of an older export. */

@@ -1,3 +1,5 @@
+/* The node's side of the serial protocol. A message is a version, a command, a sequence number, (in
+ * a reply) a status, and a payload. A repeated request only gets the last reply again. */
 #include "kg_server.h"
 
 #define SEQUENCE_BYTES 4u
@@ -5,7 +7,7 @@
 /* Status, count, the values, and ticks. */
 #define LONGEST_ANSWER (2u + KG_NUMBER_BYTES * KG_MAX_VALUES + 5u)
 /* A request starts no further call after 1/32 s, far inside any watchdog's time. */
-#define TURNS_PER_SECOND 32u
+#define SLICES_PER_SECOND 32u
 
 void kg_server_start(kg_server *server, const kg_port *port, const kg_owner *owner,
                      const kg_source *builtin)
@@ -59,7 +61,7 @@ static uint32_t take_call(kg_server *server, kg_frame *calls)
 
 /* A failed read may have cost an engine its state. The node then acts as after a reset, so that
  * the computer rebuilds the state. An engine that keeps none has no operation 0. */
-static int give_up(kg_server *server)
+static int fail_read(kg_server *server)
 {
     server->in.count = 0;
     int status = kg_call(server->store.model, server->state, 0, &server->in, &server->out);
@@ -75,7 +77,7 @@ static int answer_calls(kg_server *server, kg_frame *calls, int timed)
 {
     kg_frame *reply = &server->reply;
     uint32_t (*ticks)(void) = server->port->ticks;
-    uint32_t first = calls->cursor, turn = server->port->ticks_per_second / TURNS_PER_SECOND;
+    uint32_t first = calls->cursor, slice = server->port->ticks_per_second / SLICES_PER_SECOND;
     do {
         take_call(server, calls); /* A request that does not parse must leave the state untouched. */
     } while (calls->cursor < calls->length && !calls->failed);
@@ -99,7 +101,7 @@ static int answer_calls(kg_server *server, kg_frame *calls, int timed)
         }
         uint32_t elapsed = ticks() - before;
         if (status == KG_ERROR_READ || server->store.read_failed) {
-            return give_up(server);
+            return fail_read(server);
         }
         kg_frame_put_number(reply, status);
         kg_frame_put_byte(reply, (uint8_t)server->out.count);
@@ -110,7 +112,7 @@ static int answer_calls(kg_server *server, kg_frame *calls, int timed)
             kg_frame_put_number(reply, elapsed);
         }
     } while (calls->cursor < calls->length && kg_frame_room(reply) >= LONGEST_ANSWER &&
-             ticks() - start < turn);
+             ticks() - start < slice);
     return KG_OK;
 }
 
@@ -138,7 +140,7 @@ static int collect_part(kg_server *server, uint32_t offset)
 }
 
 /* The commands whose payload starts with a size or an offset. */
-static int obey_sized(kg_server *server, uint32_t command)
+static int dispatch_sized(kg_server *server, uint32_t command)
 {
     kg_frame *request = &server->request;
     uint64_t number = (uint64_t)kg_frame_take_number(request);
@@ -166,7 +168,7 @@ static int change_model(kg_server *server, int (*change)(kg_store *))
     return status;
 }
 
-static int obey(kg_server *server, uint32_t version, uint32_t command)
+static int dispatch(kg_server *server, uint32_t version, uint32_t command)
 {
     if (version != KG_PROTOCOL_VERSION) {
         return KG_ERROR_PROTOCOL;
@@ -183,7 +185,7 @@ static int obey(kg_server *server, uint32_t version, uint32_t command)
     case KG_COMMAND_PART:
     case KG_COMMAND_BEGIN:
     case KG_COMMAND_WRITE:
-        return obey_sized(server, command);
+        return dispatch_sized(server, command);
     case KG_COMMAND_COMMIT:
         return change_model(server, kg_store_commit);
     case KG_COMMAND_REVERT:
@@ -208,7 +210,7 @@ static void compose_reply(kg_server *server)
         kg_frame_put_byte(reply, kg_frame_take_byte(request));
     }
     kg_frame_put_byte(reply, 0);
-    int status = obey(server, version, command);
+    int status = dispatch(server, version, command);
     if (status != KG_OK) {
         reply->bytes[AT_STATUS] = (uint8_t)status;
         reply->length = AT_STATUS + 1;

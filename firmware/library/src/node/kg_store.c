@@ -1,3 +1,4 @@
+/* A/B updates of the model in NOR flash: choosing a slot at start-up, and the steps of a push. */
 #include "kg_store.h"
 
 #include "kg_store_slots.h"
@@ -57,7 +58,7 @@ static int fallback_of(kg_slot *slot, uint32_t generation)
     return is_unsure || slot->store->read_failed ? KG_MAY_HAVE_FALLEN_BACK : KG_LATEST;
 }
 
-static void choose(kg_store *store)
+static void use_latest_whole(kg_store *store)
 {
     kg_slot *slot = store->slots;
     int fallback = KG_LATEST;
@@ -94,7 +95,7 @@ void kg_store_start(kg_store *store, const kg_flash *flash, const kg_owner *owne
     }
     store->slots[0].store = store->slots[1].store = store;
     forget_lines(store);
-    choose(store);
+    use_latest_whole(store);
 }
 
 uint32_t kg_store_room(const kg_store *store)
@@ -203,7 +204,7 @@ int kg_store_commit(kg_store *store)
         return status;
     }
     if (program(store, slot->offset) != KG_OK) {
-        choose(store); /* The record may be whole after all: run what a restart would. */
+        use_latest_whole(store); /* The record may be whole after all: run what a restart would. */
         return KG_ERROR_FLASH;
     }
     if (!is_marked) {
@@ -225,7 +226,7 @@ int kg_store_revert(kg_store *store)
     if (status == KG_OK) {
         status = active ? erase_records(store, active->offset, active->offset + 1, 0) : KG_OK;
         forget_lines(store);
-        choose(store);
+        use_latest_whole(store);
     }
     return status;
 }
