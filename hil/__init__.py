@@ -1,1 +1,1 @@
-"""Build, flash, talk to and verify devices."""
+"""Hardware in the loop: build, flash, talk to and verify a node, be it a board or an emulator."""

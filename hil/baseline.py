@@ -1,4 +1,4 @@
-"""Regressions against an earlier run of `verify`."""
+"""Compare a run of `verify` with an earlier one, and fail an error, size or cost that has grown."""
 
 import json
 import logging

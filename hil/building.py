@@ -39,12 +39,27 @@ def build(
     board: str | None = None,
     crystal: int = 26,
 ) -> dict[str, Any]:
-    """Make the image for flash offset 0, and return what `kriglet build --json` prints.
+    """Build a board's firmware image, for flash offset 0.
 
-    framework: "arduino", whose core PlatformIO downloads once, or "bare-metal", which needs only
-        the lx106 compiler. By default the first or, if it cannot be downloaded, the second.
-    board: by default, the one that the model was exported for.
-    crystal: the module's crystal in MHz, 26 or 40.
+    Parameters
+    ----------
+    export : path, or the result of `kriglet.export`
+    framework : {"arduino", "bare-metal"}, optional
+        PlatformIO downloads the Arduino core once; bare metal needs only the lx106 compiler.
+        By default the first or, if it cannot be downloaded, the second.
+    board : str, optional
+        By default, the one that the model was exported for.
+    crystal : {26, 40}
+        The module's crystal, in MHz.
+
+    Returns
+    -------
+    dict
+        What `kriglet build --json` prints. "image" is the file's path.
+
+    Examples
+    --------
+    >>> kriglet.build("node", framework="bare-metal")["image"]  # doctest: +SKIP
     """
     export = Export.open(export)
     if framework not in (None, ARDUINO, BARE_METAL):

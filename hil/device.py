@@ -1,4 +1,7 @@
-"""A node at the other end of a link, whether a process, an emulator or a board."""
+"""`connect` and `Device`: send calls to a node, be it a process, an emulator or a board.
+
+A node may restart at any time. The calls since its engine last started afresh are then replayed.
+"""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -12,17 +15,11 @@ from kriglet.codegen.layered.layout import ENGINE as LAYERED_ENGINE
 from kriglet.codegen.program import RESTART, Answer, Call
 from kriglet.codegen.provenance import provenance
 from kriglet.hil.addresses import is_esphome
-from kriglet.hil.emulators import (
-    EMULATORS,
-    STARTUP_SECONDS,
-    EmulatedNode,
-    default_device,
-    emulated_node,
-)
+from kriglet.hil.emulators import EMULATORS, EmulatedNode, default_device, emulated_node
 from kriglet.hil.esphome import EsphomeLink
 from kriglet.hil.fleet import Fleet, fleet_devices
 from kriglet.hil.framing import pack_numbers, pieces
-from kriglet.hil.identity import FALLBACKS, MODEL_ERRORS, Identity
+from kriglet.hil.identity import FALLBACKS, Identity
 from kriglet.hil.link import CALL, PART, STACK, TIME, BaseLink, Link, NodeRestartedError
 from kriglet.hil.ports import resolve_port
 from kriglet.trainer.core.errors import CheckError, DeviceError, InputError
@@ -36,6 +33,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _STATELESS_ENGINES = {FIELD_ENGINE, LAYERED_ENGINE}
+STARTUP_SECONDS = 30  # for an emulator's first answer, on a busy computer
 _MOST_VALUES = 48  # KG_MAX_VALUES
 _MOST_RESTARTS = 5  # in a row, with no progress between them
 _MOST_REPLAYED = 1_000_000  # calls that are kept to rebuild an engine's state
@@ -84,8 +82,7 @@ class Device:
                 logger.warning("%s %s", self.fallback_text, remedy)
             remedy = f"{self.fallback_text} {remedy}"
         if held.model_status:
-            cause = MODEL_ERRORS.get(held.model_status, f"error {held.model_status}")
-            raise CheckError(f"{self.name} cannot open its model: {cause}. {remedy}")
+            raise CheckError(f"{self.name} cannot open its model: {held.model_error}. {remedy}")
         if held.model_id != wanted:
             raise CheckError(
                 f"{self.name} holds another model: {held.model_id}, not {wanted}. {remedy}"
@@ -99,10 +96,21 @@ class Device:
         learn: str | None = None,
         time: str | None = None,
     ) -> "Columns":
-        """The columns that `kriglet predict` adds to a table, computed by the node.
+        """Predict on the node.
 
-        `learn` and `time` are as in a regressor's `predict_table`. The node's own correction is
-        neither used nor changed.
+        Parameters
+        ----------
+        export : path, or the result of `kriglet.export`
+            The node must hold its model.
+        data : path, data frame or dict
+        learn, time : str, optional
+            For a regressor, a column of references to correct drift from, and one of dates. The
+            node's own correction is neither used nor changed.
+
+        Returns
+        -------
+        dict of ndarray
+            The columns that `kriglet predict` adds to a table.
         """
         from kriglet.trainer.tables import read_table
 
@@ -112,7 +120,7 @@ class Device:
         return export.program.predict_table(read_table(data), self.run)
 
     def run(self, calls: Sequence[Call]) -> list[Answer]:
-        """The node's answers, in order."""
+        """Each (operation, values) call's (status, values) answer, as `kg_call` gives it."""
         return [answer for answer, _ in self._exchange(CALL, calls)]
 
     def time(self, calls: Sequence[Call]) -> list[int]:
@@ -267,11 +275,31 @@ def connect_node(
 def connect(
     export: Export | PathLike, device: str | None = None, *, trust_code: bool = False
 ) -> Iterator[Device | Fleet]:
-    """Start or open a device: "host", "qemu", a serial port, a pyserial or esphome:// URL, "auto".
+    """Start an emulated node, or open a real one, for a `with` block.
 
-    The first two are built from the installed runtime and the folder's blob; or with `trust_code`,
-    from the folder's own C, which then runs with your rights. The default is "qemu" if it is
-    installed. For a fleet, `device` is one of those two or a fleet file, by default the folder's.
+    Parameters
+    ----------
+    export : path, or the result of `kriglet.export`
+    device : str, optional
+        "host", "qemu", a serial port, a pyserial or esphome:// URL, or "auto" for the one board
+        that is plugged in. By default "qemu" if it is installed. For a fleet, "host", "qemu" or a
+        fleet file, by default the folder's.
+    trust_code : bool
+        Build "host" or "qemu" from the folder's own C, which then runs with your rights, and not
+        from the installed runtime and the folder's blob.
+
+    Yields
+    ------
+    Device or Fleet
+        With `name`, `predict(export, data)` and `run(calls)`.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1.0, 2.1, 2.9, 4.2]})
+    >>> model = kriglet.GaussianProcess(noise_std=0.1).fit(data[["x"]], data["y"])
+    >>> with kriglet.connect(kriglet.export(model, "node", flash="4K"), "host") as device:
+    ...     device.predict("node", {"x": [1.0]})["mean"].round()
+    array([2.])
     """
     export, connect_one = Export.open(export), partial(connect_node, trust_code=trust_code)
     if export.is_fleet:

@@ -10,7 +10,7 @@ _CAUSE = re.compile(
     re.I,
 )
 # What SCons and the compiler's driver add afterwards, which only repeats that something failed.
-_VERDICT = re.compile(r"\*\*\* |scons: |collect2|===|---|compilation terminated")
+_SUMMARY = re.compile(r"\*\*\* |scons: |collect2|===|---|compilation terminated")
 _PROGRESS = re.compile(r"(Compiling|Archiving|Indexing|Linking|Building|Generating|Imaging) ")
 _REMEDIES = {
     "bad cpu type": "The compiler is for Intel Macs: run `softwareupdate --install-rosetta`.",
@@ -22,9 +22,9 @@ def why_build_failed(output: str) -> str:
     """One line, ending in a full stop."""
     lines = [line for line in map(str.strip, output.splitlines()) if line]
     end = next((i for i, line in enumerate(lines) if line.startswith("*** ")), len(lines))
-    own = [line for line in lines if not _VERDICT.match(line)]
+    own = [line for line in lines if not _SUMMARY.match(line)]
     causes = [line for line in own if _CAUSE.search(line) and "warning" not in line.lower()]
-    if not causes:  # Whatever came between the start of the work and the verdict.
+    if not causes:  # Whatever came between the start of the work and the summary.
         start = next((i for i, line in enumerate(lines) if _PROGRESS.match(line)), 0)
         said = [line for line in lines[start:end] if line in own and not _PROGRESS.match(line)]
         causes = [*said[1 - _MOST_LINES :], *lines[end : end + 1]]

@@ -12,7 +12,6 @@ from kriglet.hil import ports
 from kriglet.hil.building import arduino_core_is_installed
 from kriglet.hil.device import open_device, started
 from kriglet.hil.emulators import EMULATORS, QEMU, emulated_node
-from kriglet.hil.identity import MODEL_ERRORS
 from kriglet.hil.toolchain import HOST, LX106, Toolchain
 from kriglet.trainer.core.errors import KrigletError
 
@@ -91,8 +90,8 @@ def _node(device: str) -> Finding:
     except KrigletError as error:
         return Finding("node", FAILED, str(error))
     if held.model_status:
-        cause = MODEL_ERRORS.get(held.model_status, f"error {held.model_status}")
-        return Finding("node", FAILED, f"{name} cannot open its model: {cause}. Push or flash one.")
+        detail = f"{name} cannot open its model: {held.model_error}. Push or flash one."
+        return Finding("node", FAILED, detail)
     origin = "pushed" if held.pushed else "built in"
     path = "directly" if held.mapped else "through the flash routines"
     detail = f"{name} ({held.port}) runs model {held.model_id}, {origin}, read {path}"

@@ -33,7 +33,6 @@ logger = logging.getLogger(__name__)
 
 QEMU = "qemu-system-xtensa"
 EMULATORS = {"host": HOST, "qemu": LX106}
-STARTUP_SECONDS = 30  # for a first answer, on a busy computer
 _PROGRAM = "node.exe" if sys.platform == "win32" else "node"
 
 # Each instruction takes 2^shift ns of virtual time, and the core's counter ticks every 25 ns.
@@ -66,7 +65,7 @@ def qemu_command(elf: Path) -> list[str]:
 
 @dataclass(frozen=True)
 class EmulatedNode:
-    """A node that is built, and a flash that outlasts its power."""
+    """A built node's command, and its flash file, which is kept from one run to the next."""
 
     command: list[str]
     flash: NorFlash

@@ -16,7 +16,6 @@ logger = logging.getLogger(__name__)
 ESPTOOL = (sys.executable, "-P", "-m", "esptool")
 _FAST_BAUD = 460_800
 _MOST_SECONDS = 300
-LEAST_BAUD, MOST_BAUD = 57_600, 4_000_000
 SECONDS_TO_RESTART_BY_HAND = 60
 _NO_LOADER = re.compile(r"Failed to connect|Could not open|could not open port")
 

@@ -1,4 +1,4 @@
-"""The first part of a verdict: the device's answers beside the trained model's."""
+"""`verify`'s check of the loss: how much larger the device's error is than the trained model's."""
 
 import logging
 from typing import TYPE_CHECKING, Any
@@ -17,11 +17,11 @@ logger = logging.getLogger(__name__)
 
 # However few queries were asked for, the loss rests on enough to be steady.
 _FEWEST_QUERIES, _MOST_QUERIES = 1000, 4000
-_REAL_SHARE = 0.3  # of --max-loss
+_REAL_SHARE = 0.3  # of --max-loss, for a real error: it is measured, and not estimated
 
 
-class Faithfulness:
-    """The trials of one run of `verify`. They are drawn before any device starts."""
+class LossCheck:
+    """The loss on typical queries and on the user's rows, drawn before any device starts."""
 
     def __init__(
         self, export: Export, queries: int, seed: int, table: "Table | None", max_loss: float
@@ -44,12 +44,11 @@ class Faithfulness:
             for trial in (self._typical, self._rows)
         )
         failures = []
-        if self._is_excessive(typical):
+        if typical.loss is not None and 100 * typical.loss > self._max_loss:
             failures.append(
                 f"loss: {excess_text(typical)}, and --max-loss is {self._max_loss:g} %. "
                 + self._program.remedy()
             )
-        # A real error is measured, not estimated, so much less of it is clearly too much.
         is_real = "device_rmse" in rows.details
         most = self._max_loss * (_REAL_SHARE if is_real else 1)
         if 100 * (excess := loss_on_rows(rows, typical) or 0) > most:
@@ -68,9 +67,6 @@ class Faithfulness:
             **({"data": {"loss": rows.loss, **rows.figures(), **pooled}} if self._rows else {}),
         }
         return {**head, **summary, **head, "failures": [*failures, *summary["failures"]]}
-
-    def _is_excessive(self, comparison: Comparison) -> bool:
-        return comparison.loss is not None and 100 * comparison.loss > self._max_loss
 
 
 def _trained_model(export: Export) -> Model | None:

@@ -1,4 +1,4 @@
-"""Put the firmware on a board, and shake hands with it."""
+"""Write the firmware to a board with esptool, and check that it then runs the exported model."""
 
 import logging
 import time
@@ -11,13 +11,7 @@ from kriglet.codegen.folder import Export
 from kriglet.hil.building import CRYSTALS, build, refuse_oversize
 from kriglet.hil.device import open_device
 from kriglet.hil.emulators import EMULATORS
-from kriglet.hil.esptool import (
-    LEAST_BAUD,
-    MOST_BAUD,
-    SECONDS_TO_RESTART_BY_HAND,
-    inspect_chip,
-    write_image,
-)
+from kriglet.hil.esptool import SECONDS_TO_RESTART_BY_HAND, inspect_chip, write_image
 from kriglet.hil.fleet import fleet_devices
 from kriglet.hil.link import NoKrigletError, RefusedError
 from kriglet.hil.ports import AUTO, open_port, resolve_port
@@ -26,6 +20,8 @@ from kriglet.trainer.core.errors import CheckError, DeviceError, InputError
 from kriglet.trainer.core.files import PathLike
 
 logger = logging.getLogger(__name__)
+
+LEAST_BAUD, MOST_BAUD = 57_600, 4_000_000
 
 
 def flash(
@@ -36,12 +32,27 @@ def flash(
     board: str | None = None,
     baud: int | None = None,
 ) -> dict[str, Any]:
-    """Build the firmware, write it, and return what `kriglet flash --json` prints.
+    """Build the firmware, write it to a board, and check that the board answers.
 
-    device: a port, by default the one board that is plugged in; for a fleet, a fleet file.
-    framework, board: as for `build`. With no `board`, a chip with less flash than the export's
-        board gets the firmware of a board that it matches.
-    baud: the rate of writing. By default 460,800, and 115,200 if that fails or for an ESP-01.
+    Parameters
+    ----------
+    export : path, or the result of `kriglet.export`
+    device : str, optional
+        A serial port, by default the one board that is plugged in; for a fleet, a fleet file.
+    framework, board : str, optional
+        As for `build`. With no `board`, a chip with less flash than the export's board gets the
+        firmware of a board that it matches.
+    baud : int, optional
+        The rate of writing. By default 460,800, and 115,200 if that fails or for an ESP-01.
+
+    Returns
+    -------
+    dict
+        What `kriglet flash --json` prints.
+
+    Examples
+    --------
+    >>> kriglet.flash("node", "/dev/ttyUSB0")["passed"]  # doctest: +SKIP
     """
     if baud is not None and not LEAST_BAUD <= baud <= MOST_BAUD:
         raise InputError(f"the baud rate must be from {LEAST_BAUD:,} to {MOST_BAUD:,}.")
@@ -90,20 +101,22 @@ def install(
     return {"method": "flash", **flash(export, port, framework=framework, baud=baud)}
 
 
-def _board_for(export: Export, asked: str | None, port: str, fitted: int | None) -> str:
+def _board_for(export: Export, asked: str | None, port: str, chip_bytes: int | None) -> str:
     """A layout larger than the chip would wrap round onto the firmware."""
     name = asked or str(export.summary["board"])
     needed = find_board(name).flash_bytes
-    if fitted is None or fitted >= needed:
+    if chip_bytes is None or chip_bytes >= needed:
         return name
-    smaller = [other for other, board in BOARDS.items() if board.flash_bytes <= fitted]
+    smaller = [other for other, board in BOARDS.items() if board.flash_bytes <= chip_bytes]
     if asked or not smaller:
         remedy = f"Pass --board {smaller[0]}." if smaller else "Use a module with 1 MB or more."
         raise DeviceError(
-            f"{port} has {fitted >> 10:,} KB of flash, and the {name} board {needed >> 10:,}. "
+            f"{port} has {chip_bytes >> 10:,} KB of flash, and the {name} board {needed >> 10:,}. "
             + remedy
         )
-    logger.info("%s has %s KB of flash, so it counts as %s.", port, f"{fitted >> 10:,}", smaller[0])
+    logger.info(
+        "%s has %s KB of flash, so it counts as %s.", port, f"{chip_bytes >> 10:,}", smaller[0]
+    )
     return smaller[0]
 
 

@@ -1,4 +1,4 @@
-"""Prove that a fleet's nodes together answer as the whole model does."""
+"""Check that a fleet's nodes together answer as the whole model does."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 from kriglet.codegen.fleet import owners_of
 from kriglet.codegen.folder import Export
 from kriglet.codegen.program import ELSEWHERE, Answer, Check
+from kriglet.codegen.stress import uncompared
 from kriglet.hil.baseline import COSTS
 from kriglet.hil.fleet import Fleet, on_each_node
 from kriglet.hil.outcomes import Outcome, Verification, judge, largest, summed_up, verify_node
@@ -36,11 +37,12 @@ def verify_fleet(export: Export, fleet: Fleet, checks: list[Check], seed: int) -
         owned = np.flatnonzero(owners == number).tolist()
         others = np.random.default_rng([seed, number]).permutation(np.flatnonzero(owners != number))
         foreign = others[:share].tolist()
-        referrals = Check("other regions", [calls[i] for i in foreign], _nothing, whole.bound or 0)
+        asked = [calls[i] for i in foreign]
+        referrals = Check("other regions", asked, uncompared, whole.bound or 0)
         named = [Answer(expected[i].status | ELSEWHERE, (int(owners[i]),)) for i in foreign]
         with fleet.visit(number) as device:
             answers = dict(zip(owned, device.run([calls[i] for i in owned]), strict=True))
-            referred = judge(whole, referrals, device.run(referrals.calls), named)
+            referred = judge(whole, referrals, device.run(asked), named)
             own = verify_node(part, device, part.program.checks(share, seed), seed)
         return _Report(replace(own, outcomes=[*own.outcomes, referred]), answers)
 
@@ -66,10 +68,6 @@ def verify_fleet(export: Export, fleet: Fleet, checks: list[Check], seed: int) -
     failures = [*errors, *result.summary["failures"]]
     totals = {"passed": not failures, "nodes": rows, "failures": failures}
     return replace(result, summary=result.summary | totals)
-
-
-def _nothing(answers: Any) -> Any:
-    return np.full(len(answers), np.nan)
 
 
 def _merged(name: str, by_node: dict[int, list[Outcome]]) -> Outcome:

@@ -1,4 +1,4 @@
-"""Frames and numbers of the serial protocol (kg_frame.c, docs/protocol.md)."""
+"""The serial protocol's frames (COBS and a CRC-32) and numbers (zigzag varints), as kg_frame.c."""
 
 import zlib
 from collections.abc import Iterable, Iterator
@@ -32,13 +32,13 @@ def unframe(stuffed: bytes) -> bytes | None:
 
 
 def pack_numbers(numbers: Iterable[int]) -> bytes:
-    """Signed 64-bit numbers, folded and sent seven bits at a time, the highest first."""
+    """Signed 64-bit numbers, zigzag-coded and sent seven bits at a time, the highest first."""
     packed = bytearray()
     for number in numbers:
-        folded = number << 1 ^ number >> 63
-        top = (folded.bit_length() - 1) // 7 * 7
-        packed += bytes([folded >> shift & 0x7F | 0x80 for shift in range(top, 0, -7)])
-        packed.append(folded & 0x7F)
+        zigzag = number << 1 ^ number >> 63
+        top = (zigzag.bit_length() - 1) // 7 * 7
+        packed += bytes([zigzag >> shift & 0x7F | 0x80 for shift in range(top, 0, -7)])
+        packed.append(zigzag & 0x7F)
     return bytes(packed)
 
 
@@ -66,8 +66,8 @@ class Payload:
         return self._data[self._at - 1]
 
     def number(self) -> int:
-        folded = 0
+        zigzag = 0
         while (byte := self.byte()) >= 0x80:
-            folded = folded << 7 | byte & 0x7F
-        folded = folded << 7 | byte
-        return folded >> 1 ^ -(folded & 1)
+            zigzag = zigzag << 7 | byte & 0x7F
+        zigzag = zigzag << 7 | byte
+        return zigzag >> 1 ^ -(zigzag & 1)

@@ -1,4 +1,4 @@
-"""A node's reply to IDENTIFY. docs/protocol.md gives it number by number."""
+"""What a node says of itself and its model, in reply to the serial protocol's IDENTIFY."""
 
 from typing import NamedTuple, Self
 
@@ -25,9 +25,7 @@ _NUMBERS = 10  # that every node sends
 
 
 class Identity(NamedTuple):
-    """What a node says of itself.
-
-    model_status: 0 if its model opened.
+    """model_status: 0 if its model opened; else a key of MODEL_ERRORS.
     room_bytes: the largest blob that can be pushed to it.
     pushed: whether the model was pushed, not built in.
     mapped: whether engines read the model directly, which is faster than through a callback.
@@ -47,6 +45,10 @@ class Identity(NamedTuple):
     mapped: bool
     fallback: int = 0
     signature: int = 0
+
+    @property
+    def model_error(self) -> str:
+        return MODEL_ERRORS.get(self.model_status, f"error {self.model_status}")
 
     @classmethod
     def parse(cls, reply: Payload) -> Self:

@@ -30,7 +30,7 @@ DEADLINE_SECONDS = 5.0
 _SHORTEST_WAIT, _LONGEST_WAIT = 0.02, 0.5  # seconds before sending again
 _SECONDS_BEFORE_RELEASE = 1.5  # kriglet's own firmware has long answered by then
 _SECONDS_TO_WAKE = 0.2  # the ROM prints its banner within about 50 ms of a reset
-_SKETCH_PATIENCE = 4  # deadlines: joining Wi-Fi takes a few seconds, and over ten on a bad day
+_SKETCH_DEADLINES = 4  # joining Wi-Fi takes a few seconds, and over ten on a bad day
 _SECONDS_TO_REPLUG = 3.0
 _MOST_REPEATS = 64  # more than the shortest requests that a node can have waiting
 _KEPT_BYTES = 2048  # more than any frame
@@ -72,7 +72,7 @@ class BaseLink(ABC):
 
     def request(self, command: int, payload: bytes = b"", work: float = 0) -> Payload:
         """The payload of the reply. `work` is how many seconds a board may need for it."""
-        seconds = DEADLINE_SECONDS * (_SKETCH_PATIENCE if self.is_sketch else 1)
+        seconds = DEADLINE_SECONDS * (_SKETCH_DEADLINES if self.is_sketch else 1)
         return self._accept(self._exchange(command, payload, seconds + work))
 
     @abstractmethod
@@ -138,7 +138,7 @@ class Link(BaseLink):
 
         So only a board that has sent nothing for long gets one: it may be waiting in its loader.
         """
-        limit = seconds or _SKETCH_PATIENCE * DEADLINE_SECONDS
+        limit = seconds or _SKETCH_DEADLINES * DEADLINE_SECONDS
         wire, first = self._ask(IDENTIFY, b""), min(_SECONDS_BEFORE_RELEASE, limit / 4)
         reply = self._try(wire, IDENTIFY, first)
         if not (reply or self._echoed):
@@ -156,7 +156,9 @@ class Link(BaseLink):
         return self._last_byte < self._asked
 
     def _release(self, wire: bytes) -> bytes | None:
-        """A board that wakes at this was held in reset, and may have woken into its loader."""
+        """Release RTS and DTR. A board that wakes at this was held in reset, and may have woken
+        into its loader, so it is reset.
+        """
         was_silent = self._is_silent()
         release_board(self._serial)
         reply = self._try(wire, IDENTIFY, _SECONDS_TO_WAKE)
@@ -209,7 +211,9 @@ class Link(BaseLink):
         return None
 
     def _note_round_trip(self, took: float | None) -> None:
-        """After a resend, there is no telling which request the reply is to, or what it took."""
+        """Update the estimate that sets the resend timeout. `took` is None after a resend, when it
+        is unknown which copy the reply answers (Karn's rule); the estimate then backs off.
+        """
         if took is not None:
             self._pause = max(min(took, self._pause), self._pause / 2)
         took = 1.25 * self._round_trip if took is None else took
@@ -236,7 +240,7 @@ class Link(BaseLink):
         return None
 
     def _note_pause(self, seconds: float) -> None:
-        """The node has taken so long over a repeat, which is no work."""
+        """The node took so long over a repeat, which needs no work: its sketch polls slowly."""
         self._pause = max(self._pause, seconds)
         if self.is_sketch and seconds > _LONGEST_WAIT and not self._has_warned:
             self._has_warned = True

@@ -1,4 +1,6 @@
-"""One node's answers, judged against the integer reference and the reduced float model."""
+"""`verify`'s check of the arithmetic: one node's answers must equal the integer reference's, and
+lie within a limit of the reduced model's, which is the exported model in floating point.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -18,9 +20,10 @@ _NAMED_FAILURES = 3  # for each check
 
 @dataclass(frozen=True)
 class Outcome:
-    """One kind of query. `errors` has each answer's distance from the reduced float model.
+    """The result of one kind of query.
 
-    max_error: None if the answers were held only to the integer reference's bits.
+    mismatches: answers unlike the integer reference. over_limit: answers beyond `limit`.
+    errors: each answer's distance from the reduced model, or NaN. max_error: None if all are NaN.
     """
 
     check: str
@@ -96,11 +99,12 @@ def judge(
 ) -> Outcome:
     """Compare answers with `expected`, by default the integer reference's, and the float model."""
     expected = program.reference(check.calls) if expected is None else expected
-    wrong = [i for i, pair in enumerate(zip(answers, expected, strict=True)) if pair[0] != pair[1]]
+    pairs = list(zip(answers, expected, strict=True))
+    wrong = [i for i, (got, right) in enumerate(pairs) if got != right]
     # The float comparison needs answers of the right shape; a wrong shape is a mismatch already.
     shaped = [
         got if (got.status, len(got.values)) == (right.status, len(right.values)) else right
-        for got, right in zip(answers, expected, strict=True)
+        for got, right in pairs
     ]
     errors = check.errors(shaped)
     far = np.flatnonzero(errors > check.limit).tolist()
@@ -115,9 +119,8 @@ def judge(
         for i in list(dict.fromkeys(wrong + far))[:_NAMED_FAILURES]
     ]
     worst = largest(errors[~np.isnan(errors)].tolist())
-    return Outcome(
-        check.name, len(answers), len(wrong), len(far), worst, check.limit, failures, errors
-    )
+    counts = len(answers), len(wrong), len(far)
+    return Outcome(check.name, *counts, worst, check.limit, failures, errors)
 
 
 def largest(errors: Iterable[float | None]) -> float | None:

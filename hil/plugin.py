@@ -1,4 +1,4 @@
-"""The pytest plugin: tests that run unchanged on host, QEMU or a board. See docs/verify.md.
+"""The pytest plugin: tests that run unchanged on host, QEMU or a board.
 
 Every pytest run loads this module, so it imports the rest of kriglet only when a fixture is used.
 """
@@ -45,10 +45,8 @@ def kriglet_export(pytestconfig: pytest.Config) -> "Export":
     """The exported folder under test. Override it to return another folder or `Export`."""
     from kriglet.codegen.folder import Export
 
-    given, configured = (
-        pytestconfig.getoption("--kriglet-export"),
-        pytestconfig.getini("kriglet_export"),
-    )
+    given = pytestconfig.getoption("--kriglet-export")
+    configured = pytestconfig.getini("kriglet_export")
     if not given and not configured:
         pytest.fail("Pass --kriglet-export=DIR, or set kriglet_export in the ini file.", False)
     with _plain_errors():

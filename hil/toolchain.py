@@ -66,7 +66,7 @@ class Toolchain:
             self.require()
         except DeviceError as error:
             return str(error)
-        return _trial(self, shutil.which(self.compiler))
+        return _compile_error(self, shutil.which(self.compiler))
 
     def run(self, *arguments: str | Path, folder: Path | None = None) -> None:
         """Run the compiler, and turn a failure into its own words."""
@@ -130,7 +130,7 @@ class Toolchain:
 
 
 @cache
-def _trial(toolchain: Toolchain, _found_at: str | None) -> str | None:
+def _compile_error(toolchain: Toolchain, _found_at: str | None) -> str | None:
     with tempfile.TemporaryDirectory(prefix="kriglet-") as scratch:
         Path(scratch, "trial.c").write_text("#include <stdint.h>\nuint32_t word;\n")
         try:

@@ -1,15 +1,16 @@
-"""The part of a verdict that is about C: the typed functions that makers call, and edited files."""
+"""`verify`'s check of the exported C: its typed functions must give the integer reference's
+answers, and no source may differ from what kriglet wrote unless the user trusts it.
+"""
 
 import logging
 import re
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from kriglet.codegen.folder import Export, read_blob
 from kriglet.codegen.program import Check
 from kriglet.codegen.provenance import Provenance, is_emulated, provenance
+from kriglet.codegen.stress import uncompared
 from kriglet.hil.device import started
 from kriglet.hil.emulators import EMULATORS, typed_node
 from kriglet.hil.outcomes import Verification, judge
@@ -46,22 +47,22 @@ def judge_code(export: Export, result: Verification, seed: int, trust_code: bool
             continue  # The folder has been exported again, so its C is another model's.
         found = provenance(part)
         paths = {p: (part.path / p).relative_to(export.path).as_posix() for p in found.edited}
-        left_out = [path for p, path in paths.items() if not (trust_code and is_emulated(p))]
+        unchecked = [path for p, path in paths.items() if not (trust_code and is_emulated(p))]
         edited += paths.values()
         changes |= {path: found.changes[p] for p, path in paths.items()}
-        if left_out and trust_code and is_real:
+        if unchecked and trust_code and is_real:
             logger.warning(
                 "%s: %s, and checked only as far as the node's own answers pass through them.",
-                _listed(left_out),
-                " or ".join(sorted({changes[path] for path in left_out})),
+                _listed(unchecked),
+                " or ".join(sorted({changes[path] for path in unchecked})),
             )
-            left_out = []
-        not_run += left_out
+            unchecked = []
+        not_run += unchecked
         if emulator:
             sent, wrong, texts = _exercise(part, found, emulator, seed, trust_code)
             calls, mismatches = calls + sent, mismatches + wrong
             failures += [f"{text} (node {row['node']})" if row else text for text in texts]
-        if row and ((emulator and texts) or left_out):
+        if row and ((emulator and texts) or unchecked):
             row["passed"] = False
     for change in ("removed", "added", "edited"):
         if files := [path for path in not_run if changes[path] == change]:
@@ -112,7 +113,7 @@ def _exercise(
     calls = [call for run in runs for call in run[:_LONGEST_RUN]]
     further = program.typed_only(seed)
     calls, expected = [*calls, *further], [*program.reference(calls), *further.values()]
-    check = Check(CHECK, calls, lambda answers: np.full(len(answers), np.nan), 0)
+    check = Check(CHECK, calls, uncompared, 0)
     try:
         with (
             typed_node(emulator, export, found, trust_code) as node,

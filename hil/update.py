@@ -32,14 +32,26 @@ class OwnFirmwareError(NeedsFirmwareError):
 
 
 def push(export: Export | PathLike, device: Device | str | None = None) -> dict[str, Any]:
-    """Give a node the export's model, and return what `kriglet push --json` prints.
+    """Replace a node's model, with no compiler. The old one stays until the new one is checked.
 
-    device: a port, by default the one board that is plugged in; for a fleet, a fleet file. With
-        "host" or "qemu" it is a rehearsal, on a node that starts with no model and is then
-        switched off and on.
+    Parameters
+    ----------
+    export : path, or the result of `kriglet.export`
+    device : str, or what `connect` yields, optional
+        A port or esphome:// address, by default the one board that is plugged in; for a fleet, a
+        fleet file. "host" or "qemu" rehearses it on a node with no model, and restarts that.
 
-    The old model stays until the new one is whole and checked. For a fleet, a node's error does
-    not stop the others: see `passed` and `failures` in the result.
+    Returns
+    -------
+    dict
+        What `kriglet push --json` prints. In a fleet, one node's error does not stop the others:
+        see "passed" and "failures".
+
+    Examples
+    --------
+    >>> model = kriglet.GaussianProcess(noise_std=0.1).fit([[0], [1], [2], [3]], [1, 2.1, 2.9, 4])
+    >>> kriglet.push(kriglet.export(model, "node", flash="4K"), "host")["changed"]
+    True
     """
     export = Export.open(export)
     if isinstance(device, Device):

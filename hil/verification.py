@@ -8,7 +8,7 @@ from kriglet.codegen.folder import Export
 from kriglet.codegen.loss import MAX_LOSS_PERCENT
 from kriglet.hil.baseline import DEFAULT_TOLERANCE, compare, read_baseline
 from kriglet.hil.device import Device, connect
-from kriglet.hil.faithfulness import Faithfulness
+from kriglet.hil.faithfulness import LossCheck
 from kriglet.hil.fleet import Fleet
 from kriglet.hil.fleet_verification import verify_fleet
 from kriglet.hil.outcomes import Outcome, Verification, verify_node
@@ -36,16 +36,43 @@ def verify(
     max_loss: float = MAX_LOSS_PERCENT,
     trust_code: bool = False,
 ) -> Verification:
-    """Send about `queries` queries, and the rows of `data`, and compare every answer.
+    """Check a device against the trained model, and against the integer reference bit for bit.
 
-    device: as for `connect`, or what that yields.
-    baseline: an earlier run's summary, or its JSON file. An error, size or cost that has grown by
-        more than `tolerance` per cent fails this run.
-    max_loss: how much larger the device's error may be than the trained model's, in per cent.
-    trust_code: compile and run the folder's own C. Without it, C that was edited fails this run.
+    Parameters
+    ----------
+    export : path, or the result of `kriglet.export`
+    device : str, or what `connect` yields, optional
+        As for `connect`.
+    queries : int
+        About how many queries to send.
+    data : path, data frame or dict, optional
+        Rows to send too. If they have the target, both real errors are measured.
+    seed : int
+        Of the queries.
+    baseline : path or dict, optional
+        An earlier run's summary, or its JSON file.
+    tolerance : float
+        The per cent by which an error, size or cost may grow over the baseline's.
+    max_loss : float
+        The per cent by which the device's error may exceed the trained model's.
+    trust_code : bool
+        Compile and run the folder's own C. Without it, C that was edited fails the run.
 
-    Raises CheckError if the device holds another model. In a fleet, one node's error is a failure
-    in the result, and the other nodes are still verified.
+    Returns
+    -------
+    Verification
+        With `passed`, and the `summary` that `kriglet verify --json` prints.
+
+    Raises
+    ------
+    CheckError
+        If the device holds another model. In a fleet, that is only a failure in the result.
+
+    Examples
+    --------
+    >>> model = kriglet.GaussianProcess(noise_std=0.1).fit([[0], [1], [2], [3]], [1, 2.1, 2.9, 4])
+    >>> kriglet.verify(kriglet.export(model, "node", flash="4K"), "host", queries=100).passed
+    True
     """
     if not 1 <= queries <= MAX_QUERIES:
         raise InputError(f"the number of queries must be from 1 to {MAX_QUERIES:,}.")
@@ -60,7 +87,7 @@ def verify(
 
         table = read_table(data)
     checks = export.program.checks(queries, seed, table)
-    faithfulness = Faithfulness(export, queries, seed, table, max_loss)
+    loss_check = LossCheck(export, queries, seed, table, max_loss)
 
     def on(connected: Device | Fleet) -> Verification:
         if isinstance(connected, Fleet):
@@ -68,7 +95,7 @@ def verify(
         else:
             result = verify_node(export, connected, checks, seed)
         is_down = any("error" in node for node in result.summary.get("nodes", ()))
-        summary = faithfulness.judge(result.summary, None if is_down else connected.run)
+        summary = loss_check.judge(result.summary, None if is_down else connected.run)
         return replace(result, summary=summary)
 
     if isinstance(device, Device | Fleet):
