@@ -26,7 +26,7 @@ def prepare(
     framework: str | None = None,
     baud: int | None = None,
 ) -> tuple["Export", str | None, dict[str, Any]]:
-    """Returns the folder, the device to verify, and the steps' results by their commands' names.
+    """Train, export and install. Returns the folder, the device to verify, and each step's result.
 
     `settings` are the keyword arguments of `export`.
     """

@@ -1,4 +1,4 @@
-"""A command with one subcommand for each family: `train`, `evaluate` and `deploy`."""
+"""A command with one subcommand for each model family, and checks of output paths."""
 
 from collections.abc import Callable
 from pathlib import Path

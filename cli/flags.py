@@ -32,6 +32,11 @@ def commas(kind: type = str, example: str = "") -> Callable[..., Any]:
     return parts
 
 
+def pop_flags(arguments: dict[str, Any], flags: list[click.Parameter]) -> dict[str, Any]:
+    """Remove these flags' values from a command's arguments, and return them."""
+    return {flag.name: arguments.pop(flag.name, None) for flag in flags if flag.name}
+
+
 def position_flags() -> list[click.Parameter]:
     return [flag("--lat", "COLUMN", "Latitude."), flag("--lon", "COLUMN", "Longitude.")]
 

@@ -14,7 +14,7 @@ def figure(value: float) -> str:
 
 
 def error_beside(what: str, own: Result, others: Mapping[str, Any], unit: str = "") -> list[str]:
-    """`own` has "rmse", and perhaps "coverage". others: other methods' RMSE, of which the best."""
+    """A sentence on `own`'s "rmse" against the least of `others`, and one on any "coverage"."""
     text = f"{what} off by {figure(own['rmse'])}{unit} (RMSE)"
     if scored := {name: rmse for name, rmse in others.items() if rmse is not None}:
         best = min(scored, key=scored.__getitem__)

@@ -53,10 +53,9 @@ class Command(click.Command):
         return super().parse_args(ctx, args)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        parameters = self.get_params(ctx)
         for section in Section:
-            own = (
-                p for p in self.get_params(ctx) if vars(p).get("section", Section.MAIN) is section
-            )
+            own = [p for p in parameters if vars(p).get("section", Section.MAIN) is section]
             if rows := [row for flag in own if (row := flag.get_help_record(ctx))]:
                 with formatter.section(section.value):
                     formatter.write_dl(rows, col_max=24)

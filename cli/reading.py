@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from kriglet.cli.flags import flag
+from kriglet.cli.flags import flag, pop_flags
 from kriglet.cli.help import Section
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def pop_read_options(arguments: dict[str, Any]) -> "ReadOptions":
     """Remove the values of `read_flags` from a command's arguments, and return them as options."""
     from kriglet.trainer.tables import ReadOptions
 
-    values = {flag.name: arguments.pop(flag.name, None) for flag in read_flags() if flag.name}
+    values = pop_flags(arguments, read_flags())
     values["step"] = values.pop("history_step")
     if values["column_names"] is not None:
         values["column_names"] = values["column_names"].split(",")

@@ -40,9 +40,24 @@ class Findings(NamedTuple):
 
 
 def figures(source: Source, *, device: str | None = None) -> dict[str, "Figure"]:
-    """A model's figures by name, as matplotlib objects.
+    """Draw a model's figures.
 
-    An exported folder adds "device", verified on `device`, and for a map "budget".
+    Parameters
+    ----------
+    source : model, path, or the result of `kriglet.export`
+        An exported folder adds the figure "device" and, for a map, "budget".
+    device : str, optional
+        What such a folder is verified on, as for `connect`.
+
+    Returns
+    -------
+    dict of matplotlib.figure.Figure
+        By name.
+
+    Examples
+    --------
+    >>> model = kriglet.GaussianProcess(noise_std=0.1).fit([[0], [1], [2], [3]], [1, 2.1, 2.9, 4])
+    >>> kriglet.figures(model)["mean"].savefig("mean.png")
     """
     from kriglet.cli.figures.style import styled
 
@@ -61,10 +76,29 @@ def report(
     node: bool = True,
     trust_code: bool = False,
 ) -> dict[str, Any]:
-    """Write the report of a model or an exported folder, and return what it holds.
+    """Write one HTML page of a model's figures and summary, and its verification on a device.
 
-    A model is exported with the defaults and verified on `device`, unless `node` is False.
-    `trust_code` is as for `verify`.
+    Parameters
+    ----------
+    source : model, path, or the result of `kriglet.export`
+        A model is exported with the defaults.
+    path : path
+        The file to write.
+    device, trust_code
+        As for `verify`.
+    node : bool
+        False leaves out the export and the device.
+
+    Returns
+    -------
+    dict
+        What `kriglet report --json` prints.
+
+    Examples
+    --------
+    >>> model = kriglet.GaussianProcess(noise_std=0.1).fit([[0], [1], [2], [3]], [1, 2.1, 2.9, 4])
+    >>> "mean" in kriglet.report(model, "report.html", node=False)["figures"]
+    True
     """
     with Painter() as painter, tempfile.TemporaryDirectory(prefix="kriglet-") as scratch:
         model, exported = _opened(source)

@@ -1,4 +1,4 @@
-"""A verification, or what was done to a device, as a person reads it."""
+"""Print the result of `verify`, `push` or `flash`, and turn it into an exit status."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any

@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -19,12 +20,7 @@ logger = logging.getLogger(__name__)
     *verify_flags(),
 )
 def command(
-    output: Path | None,
-    device: str | None,
-    queries: int,
-    max_loss: float,
-    junit: Path | None,
-    as_json: bool,
+    output: Path | None, device: str | None, junit: Path | None, as_json: bool, **checks: Any
 ) -> int:
     """Run the whole chain on a simulated city."""
     from kriglet.cli.figures.pictures import Painter
@@ -59,7 +55,7 @@ def command(
         show({**skipped, **steps, "report": str(page)} if as_json else skipped, as_json)
         found = Findings(model, exported, obstacle=obstacle)
     else:
-        result = verify(exported, device, queries=queries, max_loss=max_loss)
+        result = verify(exported, device, **checks)
         status = conclude(result, junit, as_json, **steps, report=str(page))
         found = Findings(model, exported, result)
     write_report(found, painter, pictures, page, "A simulated city")

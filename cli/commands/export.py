@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from kriglet.cli.console import show
-from kriglet.cli.flags import export_flags, path_argument, path_flag
+from kriglet.cli.flags import export_flags, path_argument, path_flag, pop_flags
 from kriglet.cli.help import subcommand
 from kriglet.cli.reading import pop_read_options, read_flags
 
@@ -20,7 +20,7 @@ def command(model: Path, output: Path, as_json: bool, **settings: Any) -> None:
     from kriglet.codegen.export import export
     from kriglet.codegen.fleet import is_table
 
-    options = {flag.name: settings.pop(flag.name) for flag in read_flags() if flag.name}
+    options = pop_flags(settings, read_flags())
     if is_table(settings["nodes"]):
         from kriglet.trainer.tables import read_table
 

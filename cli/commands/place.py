@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from kriglet.cli.console import show
-from kriglet.cli.family_group import refuse_overwriting_input
+from kriglet.cli.family_group import check_output, refuse_overwriting_input
 from kriglet.cli.flags import flag, path_argument, path_flag
 from kriglet.cli.help import subcommand
 from kriglet.cli.reading import pop_read_options, read_flags
@@ -41,8 +41,8 @@ def command(
     from kriglet.trainer.tree.regressor import Regressor
 
     refuse_overwriting_input({"source": source, "candidates": candidates, "output": output})
-    if as_json and str(output) == "-":
-        raise InputError("--json and the table cannot share standard output. Pass -o FILE.")
+    if output is not None:
+        check_output(output, as_json)
     model, options = load(source), pop_read_options(reading)
     if not isinstance(model, Regressor):
         raise InputError(

@@ -1,6 +1,7 @@
 """`kriglet report`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -18,20 +19,13 @@ from kriglet.trainer.core.text import printable
     flag("--no-node", None, "Leave out the export and the device.", is_flag=True),
     trust_flag(),
 )
-def command(
-    source: Path,
-    output: Path | None,
-    device: str | None,
-    no_node: bool,
-    trust_code: bool,
-    as_json: bool,
-) -> int:
+def command(source: Path, output: Path | None, no_node: bool, as_json: bool, **flags: Any) -> int:
     """Show a model and its node in one HTML page."""
     from kriglet.cli.report import report
 
     output = output or Path("report.html")
     refuse_overwriting_input({"source": source, "output": output})
-    result = report(source, output, device=device, node=not no_node, trust_code=trust_code)
+    result = report(source, output, node=not no_node, **flags)
     show(result, as_json)
     for failure in result["failures"]:
         click.echo(f"failed: {printable(failure)}", err=True)

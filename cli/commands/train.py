@@ -13,14 +13,8 @@ from kriglet.cli.reading import pop_read_options
 
 
 def _parameters(_family: Family) -> list[click.Parameter]:
-    output = flag(
-        "-o --output",
-        "MODEL",
-        "The model file to write.",
-        type=click.Path(dir_okay=False, path_type=Path),
-        required=True,
-    )
-    return [output]
+    file = click.Path(dir_okay=False, path_type=Path)
+    return [flag("-o --output", "MODEL", "The model file to write.", type=file, required=True)]
 
 
 def _run(family: Family, output: Path, as_json: bool, **arguments: Any) -> None:

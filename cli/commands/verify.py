@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from kriglet.cli.family_group import refuse_overwriting_input
-from kriglet.cli.flags import flag, path_argument, path_flag, trust_flag, verify_flags
+from kriglet.cli.flags import flag, path_argument, path_flag, pop_flags, trust_flag, verify_flags
 from kriglet.cli.help import Section, subcommand
 from kriglet.cli.reading import pop_read_options, read_flags
 from kriglet.cli.verdict import conclude
@@ -33,41 +33,18 @@ from kriglet.cli.verdict import conclude
     trust_flag(),
     *read_flags(),
 )
-def command(
-    folder: Path,
-    device: str | None,
-    queries: int,
-    max_loss: float,
-    junit: Path | None,
-    data: str | None,
-    seed: int,
-    baseline: Path | None,
-    tolerance: float,
-    trust_code: bool,
-    as_json: bool,
-    **reading: Any,
-) -> int:
+def command(folder: Path, junit: Path | None, data: str | None, as_json: bool, **flags: Any) -> int:
     """Check a device against the trained model.
 
     Every answer must also match the exported DIR's reference, bit for bit.
     """
     from kriglet.hil.verification import verify
 
-    refuse_overwriting_input({"data": data, "baseline": baseline, "fleet": device, "output": junit})
-    table = None
+    inputs = {"data": data, "baseline": flags["baseline"], "fleet": flags["device"]}
+    refuse_overwriting_input({**inputs, "output": junit})
+    table, reading = None, pop_flags(flags, read_flags())
     if data is not None:
         from kriglet.trainer.tables import read_table
 
         table = read_table(data, pop_read_options(reading))
-    result = verify(
-        folder,
-        device,
-        queries=queries,
-        data=table,
-        seed=seed,
-        baseline=baseline,
-        tolerance=tolerance,
-        max_loss=max_loss,
-        trust_code=trust_code,
-    )
-    return conclude(result, junit, as_json)
+    return conclude(verify(folder, data=table, **flags), junit, as_json)

@@ -15,7 +15,7 @@ from kriglet.trainer.surfaces.surface import Surface
 from kriglet.trainer.tree.backtest import Backtest
 
 _MOST_CURVES, _MOST_DOTS = 6, 3000
-BEYOND = 0.3  # how far past the data a curve is drawn, in ranges
+_BEYOND = 0.3  # how far past the data a curve is drawn, in ranges
 _GREY = "0.6"
 
 
@@ -53,9 +53,8 @@ def over_time_panel(target: str, backtest: Backtest) -> Panel:
     errors.plot(times, misses, ".", ms=2, color=COLOURS[1], label="error")
     errors.axhline(0, color="black", lw=0.5)
     errors.set_ylabel("error")
-    if (
-        believed := backtest.weights == 1
-    ).any() and not believed.all():  # They would set the scale.
+    believed = backtest.weights == 1
+    if believed.any() and not believed.all():  # Outliers would otherwise set the scale.
         levels.set_ylim(*_padded(backtest.targets[believed]))
         errors.set_ylim(*_padded(misses[believed]))
     figure.legend(loc="outside upper center", ncols=4, markerscale=4, columnspacing=1)
@@ -105,7 +104,7 @@ def drawn_range(surface: Surface, axis: int, count: int) -> FloatArray:
     """Values along an input, past the data if it extrapolates; not below 0 unless they are."""
     low, high = data_range(surface, axis)
     last = surface.postprocess
-    reach = BEYOND * (high - low) * bool(last and last.extrapolates[axis])
+    reach = _BEYOND * (high - low) * bool(last and last.extrapolates[axis])
     return np.linspace(max(low - reach, 0) if low >= 0 else low - reach, high + reach, count)
 
 

@@ -1,4 +1,4 @@
-"""Figures of a count model."""
+"""Figures of a count model: forecasts, the weekly profile, day-to-day variation and clusters."""
 
 from collections.abc import Iterator
 
@@ -51,9 +51,8 @@ def _variation(network: CountNetwork) -> Panel:
     slots, percent = slot_axis(axes, network.clock), 100 * np.median(covariance.scales)
     axes.plot(slots, percent * np.sqrt(np.diag(covariance.temporal)), label="in all")
     axes.plot(slots, percent * covariance.tau, "--", label="passing")
-    axes.plot(
-        slots, percent * np.linalg.norm(covariance.basis, axis=0), ":", label="lasting the day"
-    )
+    lasting = np.linalg.norm(covariance.basis, axis=0)
+    axes.plot(slots, percent * lasting, ":", label="lasting the day")
     axes.set_ylim(bottom=0)
     axes.set_ylabel("deviation of the log rate, %")
     figure.legend(loc="outside upper center", ncols=3)
@@ -80,15 +79,8 @@ def _clusters(network: CountNetwork) -> Panel:
         if (rest := ~np.isin(clusters, named)).any():
             axes.plot(*points[rest].T, ".", color="0.7", ms=4, label=f"others ({rest.sum():,})")
         for rank, (cluster, mark) in enumerate(zip(named, "osD^vP", strict=False)):
-            label = f"{rank + 1} ({sizes[cluster]})"
-            axes.plot(
-                *points[clusters == cluster].T,
-                mark,
-                color=COLOURS[rank],
-                ms=5,
-                alpha=0.8,
-                label=label,
-            )
+            label, own = f"{rank + 1} ({sizes[cluster]})", points[clusters == cluster]
+            axes.plot(*own.T, mark, color=COLOURS[rank], ms=5, alpha=0.8, label=label)
         figure.legend(loc="outside right upper", title="cluster (sensors)")
         axes.set_adjustable("datalim")
         name_dots(axes, points, places.ids)

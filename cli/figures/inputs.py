@@ -29,27 +29,25 @@ def importance_panel(ranks: list[dict[str, Any]]) -> Panel:
 def levels_panel(
     key: str, surface: Surface, axis: int, observed: FloatArray, predicted: FloatArray
 ) -> Panel:
-    """The commonest levels of a category. The arrays are by location, in logarithms if it is so."""
+    """The commonest levels of a category. The arrays are by location, on the modelled scale."""
     name, labels = surface.inputs[axis], ["blank", *surface.levels[axis]]
     level = surface.points[:, axis].astype(int)
     rows = np.bincount(level, surface.counts)
     shown = np.argsort(-rows, kind="stable")[: min(_MOST_ROWS, np.count_nonzero(rows))]
-    seen, said = (
+    seen, mean = (
         np.bincount(level, surface.counts * x)[shown] / rows[shown] for x in (observed, predicted)
     )
     order = np.argsort(-seen)
     figure, axes = new_figure(height=1.4 + 0.27 * len(shown))
     back = np.exp if surface.log else np.asarray
     axes.plot(back(seen[order]), range(len(shown)), "o", color=COLOURS[0], label="observed")
-    axes.plot(back(said[order]), range(len(shown)), "|", ms=12, color=COLOURS[1], label="predicted")
+    axes.plot(back(mean[order]), range(len(shown)), "|", ms=12, color=COLOURS[1], label="predicted")
     axes.set_yticks(range(len(shown)), [f"{labels[k][:24]} ({rows[k]:,.0f})" for k in shown[order]])
     axes.invert_yaxis()
     axes.set(xlabel=f"{'geometric ' * surface.log}mean of {surface.outputs[0]}")
     axes.legend()
-    which = (
-        "Each level"
-        if len(shown) >= len(labels) - 1
-        else f"The {len(shown)} commonest of {len(labels) - 1:,} levels"
-    )
+    count, which = len(labels) - 1, "Each level"
+    if len(shown) < count:
+        which = f"The {len(shown)} commonest of {count:,} levels"
     caption = f"{which}, with the number of rows. Each location is predicted without its own rows."
     return Panel(key, f"By {name}", caption, figure)

@@ -21,9 +21,8 @@ def budget_panel(summary: dict[str, Any], curve: list[tuple[float, float]]) -> P
     axes.set_xscale("log", base=2)
     octaves = np.arange(np.floor(np.log2(sizes[0]) - 0.1), np.ceil(np.log2(sizes[-1]) + 0.1) + 1)
     axes.set_xticks(2**octaves, [f"{size:g}" for size in 2**octaves])
-    axes.set(
-        xlabel="model size (KB)", ylabel="distance from the trained mean (RMS)", ylim=(0, None)
-    )
+    axes.set(xlabel="model size (KB)", ylabel="distance from the trained mean (RMS)")
+    axes.set_ylim(0, None)
     figure.legend(loc="outside upper center", ncols=3)
     caption = (
         f"In {size:,.{int(size < 10)}f} KB the mean moves by {format_value(cost['mean_rms'])} "

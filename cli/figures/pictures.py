@@ -89,8 +89,7 @@ def _drawn(panels: Callable[..., Iterable[Panel]], *arguments: Any) -> list[Pict
         # A name in a script that the font lacks is still whole in the page's text.
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         for name, title, caption, figure in panels(*arguments):
-            figure.savefig(
-                image := io.BytesIO(), format="png", dpi=150, metadata={"Software": None}
-            )
+            image = io.BytesIO()
+            figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
             pictures.append(Picture(name, title, caption, image.getvalue()))
     return pictures

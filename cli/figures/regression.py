@@ -1,4 +1,4 @@
-"""Figures of a tree or another regressor."""
+"""Figures of a regressor: its mean and deviation, leave-one-out errors, and suggested sensors."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -49,35 +49,37 @@ def panels(model: BareRegressor) -> Iterator[Panel]:
     if len(drawing.targets) < 2 or is_handful:
         return
     for number, axis in enumerate(surface.levels, 1):
-        yield levels_panel(f"levels-{number}", surface, axis, drawing.targets, drawing.unseen[0])
+        yield levels_panel(f"levels-{number}", surface, axis, drawing.targets, drawing.left_out[0])
     if backtest is not None:  # Leaving out one row would flatter such a model.
         return
     if drawing.plane is None and len(surface.numeric) > 1:
         back = np.exp if surface.log else np.asarray
-        yield agreement_panel(
-            surface, back(drawing.targets), back(drawing.unseen[0]), None, "itself"
-        )
+        observed, predicted = back(drawing.targets), back(drawing.left_out[0])
+        yield agreement_panel(surface, observed, predicted, None, "itself")
     yield from (drawing.failures(), drawing.calibration())
     if surface.numeric and (drawing.plane is not None or not drawing.is_of_readings):
         yield drawing.sensors()
 
 
 class _Drawing:
+    """`is_of_readings`: the inputs are no map, and the model extrapolates along some, so it is
+    drawn as curves. `plane` is None then, and for fewer than two numeric inputs.
+    """
+
     def __init__(self, model: BareRegressor) -> None:
         self.model, self.surface = model, (surface := model.surface())
         last, names = surface.postprocess, surface.inputs
         is_map = bool(surface.position or map_axes(names))
         self.is_of_readings = bool(last and last.extrapolates.any()) and not is_map
-        self.plane = (
-            Plane(surface) if len(surface.numeric) > 1 and not self.is_of_readings else None
-        )
+        has_plane = len(surface.numeric) > 1 and not self.is_of_readings
+        self.plane = Plane(surface) if has_plane else None
         self.points, self.targets = surface.points, model.locations().targets
         self.target = surface.outputs[0]
         self.modelled = f"ln({self.target})" if surface.log else self.target
         self.dots = np.random.default_rng(0).permutation(len(self.targets))[:_MOST_DOTS]
 
     @cached_property
-    def unseen(self) -> tuple[FloatArray, FloatArray]:
+    def left_out(self) -> tuple[FloatArray, FloatArray]:
         return self.model.leave_one_out()
 
     def curve(self) -> Iterator[Panel]:
@@ -90,12 +92,9 @@ class _Drawing:
         if surface.levels:
             varied.append(axis := coarsest_category(surface))
             is_axis, level_of = np.arange(queries.shape[1]) == axis, self.points[self.dots, axis]
+            labels = ["unknown", *surface.levels[axis]]
             curves = [
-                (
-                    ["unknown", *surface.levels[axis]][k],
-                    np.where(is_axis, k, queries),
-                    self.dots[level_of == k],
-                )
+                (labels[k], np.where(is_axis, k, queries), self.dots[level_of == k])
                 for k in np.argsort(-np.bincount(level_of.astype(int)), kind="stable")[:_CURVES]
                 if k in level_of
             ]
@@ -103,10 +102,8 @@ class _Drawing:
         for (_, asked, dots), colour in zip(curves, COLOURS, strict=False):
             mean, std = (column[:, 0] for column in surface.moments(asked))
             axes.fill_between(x, *surface.ends(mean, std), alpha=0.25, lw=0, color=colour)
-            size = 3 if len(dots) > 30 else 9
-            axes.plot(
-                self.points[dots, along], targets[dots], ".", ms=size, color=colour, alpha=0.6
-            )
+            style = {"ms": 3 if len(dots) > 30 else 9, "color": colour, "alpha": 0.6}
+            axes.plot(self.points[dots, along], targets[dots], ".", **style)
             lines += axes.plot(x, mean, color=colour)
         shade_beyond(axes, surface, along)
         axes.set(xlabel=surface.inputs[along], ylabel=self.target)
@@ -150,9 +147,9 @@ class _Drawing:
         return figure
 
     def failures(self) -> Panel:
-        mean, std = self.unseen
-        surprise = (self.targets - mean) / std
-        order = self.dots[np.argsort(np.abs(surprise[self.dots]))]
+        mean, std = self.left_out
+        z_scores = (self.targets - mean) / std
+        order = self.dots[np.argsort(np.abs(z_scores[self.dots]))]
         label = "error, in standard deviations"
         if self.plane is None:
             figure, axes = new_figure()
@@ -161,14 +158,14 @@ class _Drawing:
             if len(self.surface.numeric) == 1:
                 (axis,) = self.surface.numeric
                 across, name = self.points[:, axis], self.surface.inputs[axis]
-            axes.plot(across[order], surprise[order], ".", markersize=4)
+            axes.plot(across[order], z_scores[order], ".", markersize=4)
             axes.set(xlabel=name, ylabel=label)
         else:
             figure, axes = self.plane.figure()
             axes.set_facecolor("#eeeeee")
             x, y = self.plane.project(self.points[order]).T
             size = float(np.clip(20_000 / len(order), 4, 40))
-            dots = axes.scatter(x, y, size, surprise[order], cmap="RdBu_r", vmin=-4, vmax=4, lw=0)
+            dots = axes.scatter(x, y, size, z_scores[order], cmap="RdBu_r", vmin=-4, vmax=4, lw=0)
             figure.colorbar(dots, label=label, shrink=0.85, extend="both")
         score = smse(self.targets, mean)
         caption = (
@@ -180,7 +177,7 @@ class _Drawing:
         return Panel("errors", "Where the model fails", caption, figure)
 
     def calibration(self) -> Panel:
-        mean, std = self.unseen
+        mean, std = self.left_out
         levels = np.linspace(0, 0.995, 100)
         distances = np.sort(np.abs(self.targets - mean) / std)
         covered = np.searchsorted(distances, ndtri(0.5 + levels / 2)) / len(distances)

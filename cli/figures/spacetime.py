@@ -1,4 +1,4 @@
-"""Figures of a spacetime model."""
+"""Figures of a spacetime model: a sensor's series, maps, the profile and the correlations."""
 
 import math
 from collections.abc import Iterator
@@ -77,13 +77,11 @@ def _maps(network: SpaceTimeNetwork) -> Iterator[Panel]:
         )
         fill = {"c": recording.values[row], **scale} if name == "map" else {"c": "white"}
         axes.scatter(*map_axes(axes, places).T, s=18, edgecolors="0.8", linewidths=0.5, **fill)
-        figure.colorbar(
-            mesh, label="reading" if name == "map" else "standard deviation", shrink=0.8
-        )
+        label = "reading" if name == "map" else "standard deviation"
+        figure.colorbar(mesh, label=label, shrink=0.8)
         name_dots(axes, map_axes(axes, places), places.ids)
-        yield Panel(
-            name, title, f"For a new sensor at each place, at the busiest step. {dots}", figure
-        )
+        caption = f"For a new sensor at each place, at the busiest step. {dots}"
+        yield Panel(name, title, caption, figure)
 
 
 def _correlation(network: SpaceTimeNetwork) -> Panel:

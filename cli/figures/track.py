@@ -93,6 +93,7 @@ def _map(track: "Track") -> Panel:
     near = np.interp(track.trip.times, times, longitude)
     fixed = fixes[:, 1] + 360 * np.round((near - fixes[:, 1]) / 360)
     if track.gps_std is not None:
+        # 2.448² is the 95 % point of χ² with two degrees of freedom.
         widths, heights = 2 * 2.448 * np.array(std) / degree_lengths(latitude).T
         centres = np.column_stack([longitude, latitude])
         band = EllipseCollection(
@@ -129,9 +130,8 @@ def _axes_figure(track: "Track", ends: FloatArray, whole: bool) -> Any:
         low, high = middle[:, axis] - half[:, axis], middle[:, axis] + half[:, axis]
         axes.fill_between(clock, low, high, color=_TRACK, alpha=0.2, linewidth=0)
         axes.plot(clock, middle[:, axis], color=_TRACK, linewidth=1.2, label="track")
-        axes.plot(
-            clock[fixed], dots[:, axis], ".", color=_FIXES, ms=2 if whole else 7, label="fixes"
-        )
+        dot = 2 if whole else 7
+        axes.plot(clock[fixed], dots[:, axis], ".", color=_FIXES, ms=dot, label="fixes")
         if whole and trip.path.metres.any():
             reckoned = trip.reckoned(times)[:, axis] / size
             axes.plot(clock, reckoned, "--", color=_PATH, linewidth=1, label="dead reckoning")
@@ -154,9 +154,8 @@ def _duty(track: "Track") -> Panel:
         axes.annotate(label, place, xytext=(2, 6), textcoords="offset points", rotation=50)
     axes.set_xscale("log")
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.xaxis.set(
-        major_formatter=FuncFormatter(lambda x, _: f"{x:,g}"), minor_formatter=NullFormatter()
-    )
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.margins(x=0.1, y=0.3)
     axes.set(xlabel="fixes used", ylabel="error before a fix (m, RMS)")
     axes.set_ylim(bottom=0)
