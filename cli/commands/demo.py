@@ -26,26 +26,20 @@ def command(
     from kriglet.cli.figures.pictures import Painter
 
     painter = click.get_current_context().with_resource(Painter())  # first, to load beside these
-    import numpy as np
-
     from kriglet.cli.report import Findings, write_report
     from kriglet.hil.emulators import EMULATORS, default_device
     from kriglet.hil.verification import verify
     from kriglet.trainer.simulated.city import simulate_city
     from kriglet.trainer.tables import write_table
-    from kriglet.trainer.tree.model_tree import ModelTree
+    from kriglet.trainer.tree import GaussianModelTree
 
     folder = output or Path("kriglet-demo")
     counts = folder / "city.csv"
     write_table(counts, city := simulate_city())
     logger.info("Simulated a city's traffic counts: %s. The first training compiles.", counts)
 
-    # As `train tree --target vehicles --log` does, without loading scikit-learn.
-    *position, vehicles = city.values()
-    model = ModelTree(lat="latitude", lon="longitude", target="vehicles", log=True)
-    pictures = painter.of_model(
-        model.fit_numbers(np.column_stack(position), vehicles, None, list(city), {})
-    )
+    model = GaussianModelTree(target="vehicles", log=True).fit(city)
+    pictures = painter.of_model(model)
     exported, device, steps = prepare(
         lambda: model, folder / "city.kriglet", {}, device, quiet=as_json
     )

@@ -30,13 +30,8 @@ _CLASSES = {
     "potential": "kriglet.trainer.potential:PotentialField",
     "converted": "kriglet.trainer.converted.model:ConvertedModel",
 }
-# These are all that a command needs of a trained regressor, and do without scikit-learn.
-_BARE_CLASSES = {
-    "tree": "kriglet.trainer.tree.model_tree:ModelTree",
-    "gp": "kriglet.trainer.tree.baselines:Exact",
-    "ivm": "kriglet.trainer.tree.baselines:Informative",
-    "poe": "kriglet.trainer.tree.baselines:Committee",
-}
+# A command that only reads a regressor takes this class, which does not import scikit-learn.
+_READ_ONLY = dict.fromkeys(("tree", "gp", "ivm", "poe"), "kriglet.trainer.tree.bare:BareRegressor")
 
 
 class Model(ABC):
@@ -101,8 +96,8 @@ def load(path: PathLike) -> Model:
 
 
 def load_bare(path: PathLike) -> Model:
-    """Quicker than `load`, for a model that is not to be given to the user."""
-    return _load(path, _CLASSES | _BARE_CLASSES)
+    """As `load`, but a regressor cannot be fitted again, and starts a second sooner."""
+    return _load(path, _CLASSES | _READ_ONLY)
 
 
 def _load(path: PathLike, classes: dict[str, str]) -> Model:
@@ -111,4 +106,6 @@ def _load(path: PathLike, classes: dict[str, str]) -> Model:
         raise InputError(f"{path} holds {kind!r}, which is not a model that this kriglet knows.")
     model_class: type[Model] = resolve_name(classes[kind])
     with blaming(path):
-        return model_class._from_record(record)
+        model = model_class._from_record(record)
+    vars(model)["kind"] = kind
+    return model

@@ -1,4 +1,4 @@
-"""Adapt each leaf to its neighbourhood: its noise, its intervals, and optionally its kernel."""
+"""Adapt each leaf to its neighbourhood: calibrate its variance, and optionally tune its kernel."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -20,18 +20,19 @@ from kriglet.trainer.tree.local_variance import LocalVariance
 
 Result = TypeVar("Result")
 
-_PRIOR_ROWS = 8.0  # A leaf's inflation starts from this many rows' worth of "1".
-_STEADY_ROWS = 2.0  # The mean suffers more from erratic weights than from blunt ones.
-_TUNING_WIDTH = 0.3
-_TUNING_STEPS = 2
-_BATCHES_PER_TASK = 4
+_PRIOR_ROWS = 8.0  # the weight, in rows, of the prior that a leaf's inflation is 1
+_STEADY_ROWS = 2.0  # the least such weight for a row's noise: noisy weights harm the mean
+_TUNING_WIDTH = 0.3  # the prior deviation of a leaf's log parameters
+_TUNING_STEPS = 2  # of Fisher scoring, which starts near the optimum
+_BATCHES_PER_TASK = 4  # so that a task outweighs the cost of sending it
 
 
 class Survey(NamedTuple):
-    """For each location: its leaf, its value less the prediction from the leaf's other locations,
-    the variance of f there, and its rows' squared errors over their variance, summed.
+    """Leave-one-out results for each of the n locations, within its own leaf.
 
-    inflation: for each leaf, the factor on variances that those errors ask for.
+    home: its leaf. residual: its value less the prediction. variance: that of f there.
+    surprise: χ², the sum over its rows of squared error / predicted variance.
+    inflation: (leaves,) the factor on variances that brings a leaf's mean χ² to 1.
     """
 
     home: IntArray
@@ -75,9 +76,9 @@ def survey(fitted: Fitted, workers: Workers) -> Survey:
 def calibrate_leaves(fitted: Fitted, found: Survey, workers: Workers) -> Fitted:
     """Scale each leaf's variances to its leave-one-out errors.
 
-    Where the errors also vary within leaves, a row with erratic neighbours may count as noisier,
-    and so pull the mean less. That is kept if it lowers those errors. A row's own error never sets
-    its noise, as that would bias the mean of a skewed target.
+    If the errors also vary within leaves, a row's noise is scaled by its neighbours' errors, and
+    that is kept if it lowers the leave-one-out error. A row's own error never sets its noise, as
+    that would bias the mean of a skewed target.
     """
     experts, data, space = fitted.experts, fitted.experts.data, fitted.problem.space
     experts, usual = replace(experts, inflation=found.inflation), found.inflation[found.home]

@@ -1,4 +1,4 @@
-"""A model's errors on held-out blocks of time, which `train`, the report and a node's drift use."""
+"""`Backtest`: a model's predictions of held-out blocks of time, from which drift is estimated."""
 
 from dataclasses import dataclass, fields
 from typing import Self
@@ -51,8 +51,11 @@ class Backtest:
         return drift_factor(self.targets - self.mean, self.weights)
 
     def raw_axis(self, axes: list[int]) -> int | None:
-        """The input among those that already reads as the target does, if any: one that rises with
-        it, varies at least a quarter as much, and is off by no more than twice its size."""
+        """The input among `axes` that is the uncalibrated reading of the target, if there is one.
+
+        It is the one most correlated with the target. It must rise with it, vary at least a quarter
+        as much, and have an RMS error of at most twice the target's RMS.
+        """
         errors = np.mean((self.points[:, axes] - self.targets[:, None]) ** 2, axis=0)
         offsets = self.points[:, axes] - self.points[:, axes].mean(axis=0)
         likeness = (self.targets - self.targets.mean()) @ offsets / (offsets.std(axis=0) + 1e-300)

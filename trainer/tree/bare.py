@@ -1,33 +1,29 @@
-"""What the tree and its baselines share. scikit-learn, slow to import, joins in regressor.py."""
+"""A fitted regressor: predicts a table, describes itself, and gives its surface for export.
 
-from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+This module does not import scikit-learn, which would add a second to `info` and `predict`.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
-from kriglet.trainer.core.aliases import root, squared
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.model import Columns, Model
 from kriglet.trainer.core.parallel import Workers
-from kriglet.trainer.core.progress import Advance, progress
 from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.surfaces.intervals import ends_of
 from kriglet.trainer.surfaces.levels import labelled
 from kriglet.trainer.surfaces.surface import Category, Surface
-from kriglet.trainer.tree.drift_rate import drift_of, prior_drift
-from kriglet.trainer.tree.fitted import Fitted, Problem
+from kriglet.trainer.tree.drift_rate import drift_of
+from kriglet.trainer.tree.fitted import Fitted
 from kriglet.trainer.tree.outcome import Belief
-from kriglet.trainer.tree.prior import KernelFitter
-from kriglet.trainer.tree.summary import counts_of, remark_on, summary_of
+from kriglet.trainer.tree.posterior import moments_at, moments_left_out
+from kriglet.trainer.tree.summary import summary_of
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Source
-
-_QUERIES_AT_ONCE = 1 << 18
 
 
 class Locations(NamedTuple):
@@ -38,92 +34,14 @@ class Locations(NamedTuple):
     counts: FloatArray
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
 class BareRegressor(Model):
-    """A GP regressor. docs/tree.md describes the parameters that all of them take."""
+    """A fitted regressor of any of the four kinds. `Regressor` adds the parameters and `fit`."""
 
-    # The sizes in table 1 of the tree paper, as a grid of parameters.
-    paper_sizes: ClassVar[dict[str, tuple[Any, ...]]]
-    _is_brief: ClassVar[bool] = True  # whether the process may end after a few predictions
-
-    target: str | None = None
-    inputs: str | Sequence[str] | None = None
-    lat: str | int | None = None
-    lon: str | int | None = None
-    categories: Sequence[str | int] | None = None
-    periodic: Mapping[str | int, float | str] | None = None
-    target_std: str | None = None
-    time: str | None = None
-    log: bool = False
-    keep_outliers: bool = False
-    kernel: str | Kernel = "auto"
-    noise_std: float | None = None
-    paper_lengths: ArrayLike | None = None
-    random_state: Any = 0
+    _is_brief = True  # whether the process may end after a few predictions
+    _fitted: Fitted
+    _stored: dict[str, Any]  # the file's parameters, which `save` writes back
+    random_state: Any
     n_jobs: int | None = -1
-
-    if TYPE_CHECKING:  # Set by fitting.
-        _fitted: Fitted = field(init=False)
-        n_features_in_: int = field(init=False)
-        feature_names_in_: NDArray[Any] = field(init=False)
-
-    def fit_numbers(
-        self,
-        points: FloatArray,
-        values: FloatArray,
-        y_std: ArrayLike | None,
-        columns: Sequence[str],
-        levels: dict[int, tuple[str, ...]],
-        row_labels: Any = None,
-        times: ArrayLike | None = None,
-    ) -> Self:
-        """`fit`, for finite arrays with numbered levels. `columns` ends with the target."""
-        from kriglet.trainer.tree import checks, inputs
-        from kriglet.trainer.tree.candidates import Fitter, Given, Method
-        from kriglet.trainer.tree.finishing import postprocess_of
-        from kriglet.trainer.tree.quality import importance
-        from kriglet.trainer.tree.training import Training
-
-        names, target = tuple(columns[:-1]), columns[-1]
-        space = inputs.space_of(self, names, levels)
-        inputs.check_periodic(points, space, names)
-        points = space.wrapped(points, longitudes=False)
-        rows = checks.rows_of(points, values, y_std, columns, bool(self.log), times).in_order()
-        checks.generator(self.random_state)
-        self._check_parameters(1 + int((rows.points[1:] != rows.points[:-1]).any(axis=1).sum()))
-        given = Given(self.kernel, self.paper_lengths, checks.noise_variance(self.noise_std))
-        beliefs = self._belief_of, self._leave_one_out_belief
-        with self._workers() as workers:
-            method = Method(self._build, self._is_adaptive, *beliefs)
-            fitter = Fitter(names, target, given, method, workers)
-            trained = Training(fitter, bool(self.log), not self.keep_outliers).run(rows, space)
-        self._fitted, rows = trained.fitted, trained.rows
-
-        def inside(at: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-            belief, transform = self._belief_at(at, True), trained.fitted.problem.transform
-            latent = trained.fitted.outcome.moments(transform, belief, latent=True)[1]
-            return *trained.fitted.outcome.moments(transform, belief), latent
-
-        adapts = not isinstance(self.kernel, Kernel) and self.paper_lengths is None
-        last = postprocess_of(trained, self.surface(), inside, adapts, not self.keep_outliers)
-        backtest, is_dated = trained.fitted.backtest, np.asarray(times).dtype.kind not in "biuf"
-        if backtest is not None:
-            backtest = replace(backtest, is_dated=is_dated)
-        findings = counts_of(rows) | trained.fitted.findings
-        self._fitted = replace(
-            trained.fitted, postprocess=last, backtest=backtest, findings=findings
-        )
-        is_map = space.position or space.map_axes
-        if backtest is None and rows.times is not None and is_dated and not is_map:
-            mean, std = self._in_target_units(rows.points, True, False)
-            drift = prior_drift(rows.times.max(), mean, float(np.sqrt(np.mean(std**2))))
-            self._fitted = replace(self._fitted, drift=drift)
-        findings["importance"] = importance(
-            space, names, rows.points, lambda at: self._in_target_units(at, False, False)[0]
-        )
-        self.outliers_ = np.sort(rows.index[rows.weights < 1])
-        remark_on(self._fitted, rows, trained.expected, row_labels)
-        return self
 
     def predict_table(
         self,
@@ -164,8 +82,8 @@ class BareRegressor(Model):
         found[:, kept] = mean, std, *self._ends(mean, std, latent)
         last = self._state().postprocess
         extrapolates = last is not None and last.extrapolates.any()
-        so = "The model extrapolates there, with a wider interval." * bool(extrapolates)
-        outside = mark_outside(table, kept, self.surface().outside(queries), so)
+        note = "The model extrapolates there, with a wider interval." * bool(extrapolates)
+        outside = mark_outside(table, kept, self.surface().outside(queries), note)
         return {**dict(zip(("mean", "std", "low", "high"), found, strict=True)), "outside": outside}
 
     def surface(self) -> Surface:
@@ -219,9 +137,8 @@ class BareRegressor(Model):
         """
         problem = self._state().problem
         with Workers(self.n_jobs) as workers:
-            mean, variance, noise = self._leave_one_out_belief(
-                self._state(), np.arange(len(problem.data)), workers
-            )
+            every = np.arange(len(problem.data))
+            mean, variance, noise = moments_left_out(self._state(), every, workers)
         unseen = (problem.mean + mean, variance, problem.data.error_variance(noise))
         belief = Belief(*problem.transform.backward(problem.data.points, *unseen))
         if problem.log:
@@ -229,7 +146,7 @@ class BareRegressor(Model):
         return self._state().outcome.moments(problem.transform, belief)
 
     def regions_of_numbers(self, queries: FloatArray) -> IntArray:
-        """`regions`, for queries whose levels are numbered."""
+        """The region of each of the `queries` (q, d), whose levels are given by number."""
         fitted = self._state()
         return fitted.partition.route(fitted.experts.data.points, fitted.problem.scale(queries))
 
@@ -253,71 +170,13 @@ class BareRegressor(Model):
         return self._state().problem.noise
 
     def summary(self) -> dict[str, Any]:
-        return summary_of(self._state(), self._structure())
-
-    @abstractmethod
-    def _check_parameters(self, locations: int) -> None:
-        """Refuse bad parameters, before any work is done."""
-
-    @abstractmethod
-    def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
-        """Choose the experts."""
-
-    @abstractmethod
-    def _structure(self) -> dict[str, Any]:
-        """What `summary` says of the experts."""
-
-    def _ask_experts(
-        self,
-        fitted: Fitted,
-        queries: FloatArray,
-        with_variance: bool,
-        workers: Workers,
-        advance: Advance,
-    ) -> Belief:
-        """The belief at scaled queries: that of the expert of each one's region."""
-        leaf = fitted.partition.route(fitted.experts.data.points, queries, workers.jobs)
-        mean, variance = fitted.experts.predict(queries, leaf, with_variance, workers, advance)
-        factor = fitted.experts.inflation[leaf]
-        if with_variance and fitted.local is not None:
-            factor = fitted.local.factor(queries, factor, jobs=workers.jobs)
-        return Belief(mean, factor * variance, factor * fitted.experts.row_noise[leaf])
-
-    def _is_adaptive(self, fitted: Fitted) -> bool:
-        """Whether to doubt outliers, transform the target and scale the leaves' variances. That
-        takes every row's leave-one-out error, and the paper's own methods go without."""
-        return False
-
-    def _leave_one_out_belief(self, fitted: Fitted, rows: IntArray, workers: Workers) -> Belief:
-        """The belief at some distinct training locations, each without itself."""
-        experts, points = fitted.experts, fitted.experts.data.points[rows]
-        leaf = fitted.partition.route(experts.data.points, points, workers.jobs)
-        mean, variance = experts.predict_unseen(rows, leaf, workers)
-        factor = experts.inflation[leaf]
-        if fitted.local is not None:
-            factor = fitted.local.factor(points, factor, unseen=True, jobs=workers.jobs)
-        return Belief(mean, factor * variance, factor * experts.row_noise[leaf])
+        return summary_of(self._state(), self.kind)
 
     def _belief_at(self, points: FloatArray, with_variance: bool) -> Belief:
-        """On the scale of the transform's power, at the nearest points of any box."""
+        """The GP's moments. Beyond the training range, those at its nearest point."""
         last = self._state().postprocess
-        return self._belief_of(
-            self._state(), last.clamped(points) if last else points, with_variance
-        )
-
-    def _belief_of(self, fitted: Fitted, points: FloatArray, with_variance: bool) -> Belief:
-        problem, belief = fitted.problem, np.empty((3, len(points)))
-        # Each pass may solve every expert again, so a large model takes more at once.
-        step = max(_QUERIES_AT_ONCE, len(problem.data))
-        with Workers(self.n_jobs) as workers, progress("Predicting", len(points)) as advance:
-            for first in range(0, len(points), step):
-                queries = problem.scale(points[first : first + step])
-                belief[:, first : first + step] = self._ask_experts(
-                    fitted, queries, with_variance, workers, advance
-                )
-        mean, variance, noise = belief
-        modelled = (problem.mean + mean, variance, noise + problem.typical_known)
-        return Belief(*problem.transform.backward(points, *modelled))
+        points = last.clamped(points) if last else points
+        return moments_at(self._state(), points, with_variance, self.n_jobs)
 
     def _in_target_units(
         self, points: FloatArray, with_std: bool, latent: bool
@@ -335,7 +194,7 @@ class BareRegressor(Model):
     def _inside(
         self, points: FloatArray, with_std: bool, latent: bool
     ) -> tuple[FloatArray, FloatArray]:
-        """The mean and the deviation before any postprocess."""
+        """The mean and deviation in the target's units, before extrapolation and limits."""
         outcome = self._state().outcome
         belief = self._belief_at(points, with_std or outcome.intervals is not None)
         return outcome.moments(self._state().problem.transform, belief, latent)
@@ -343,7 +202,7 @@ class BareRegressor(Model):
     def _ends(
         self, mean: FloatArray, std: FloatArray, latent: bool
     ) -> tuple[FloatArray, FloatArray]:
-        """What was learnt of single rows does not hold for the expected target."""
+        """The 95 % interval. Quantiles that were fitted to single rows do not hold if `latent`."""
         intervals, last = self._state().outcome.intervals, self._state().postprocess
         intervals = intervals.usual(intervals.log) if intervals and latent else intervals
         low, high = ends_of(intervals, mean, std)
@@ -356,45 +215,15 @@ class BareRegressor(Model):
     def _state(self) -> Fitted:
         return self._fitted
 
-    def _workers(self) -> Workers:
-        return Workers(self.n_jobs)
-
     def _to_record(self) -> Record:
-        """How the work was spread is not part of a model."""
-        record, parameters = (
-            self._state().to_record(),
-            {f.name: getattr(self, f.name) for f in fields(self)},
-        )
-        for name in ("n_jobs", "scheduler", "lat", "lon"):
-            parameters.pop(name, None)
-        if self.time is None:
-            del parameters["time"]
-        parameters["noise_variance"] = squared(parameters.pop("noise_std"))
-        if isinstance(self.kernel, Kernel):
-            parameters["kernel"] = self.kernel.to_record().values
-        if isinstance(self.random_state, np.random.RandomState | np.random.Generator):
-            parameters["random_state"] = None
-        space, names = self._state().problem.space, self._state().problem.inputs
-        position = [names[i] for i in space.position or ()] if self.target else None
-        parameters["latitude"], parameters["longitude"] = position or (self.lat, self.lon)
-        parameters["periodic"] = {names[i]: p for i, p in space.periods.items()} or None
-        if self.categories is not None or (self.target and space.levels):
-            parameters["categories"] = [names[i] for i in space.levels]
-        record.values["parameters"] = {k: np.asarray(v).tolist() for k, v in parameters.items()}
-        record.values["named"] = hasattr(self, "feature_names_in_") or bool(self.target)
+        record = self._state().to_record()
+        record.values |= self._stored
         return record
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
-        parameters = dict(record.values["parameters"])
-        if isinstance(parameters["kernel"], dict):
-            parameters["kernel"] = Kernel.from_record(Record(parameters["kernel"]))
-        parameters["lat"], parameters["lon"] = map(parameters.get, ("latitude", "longitude"))
-        parameters["noise_std"] = root(parameters.get("noise_variance"))
-        model = cls(**{f.name: parameters[f.name] for f in fields(cls) if f.name in parameters})
-        model._fitted = Fitted.from_record(record)
-        names = model._fitted.problem.inputs
-        model.n_features_in_ = len(names)
-        if record.values["named"]:
-            model.feature_names_in_ = np.array(names, dtype=object)
+        model, parameters = cls(), record.values["parameters"]
+        model._fitted = replace(Fitted.from_record(record), committee=parameters.get("weights"))
+        model._stored = {key: record.values[key] for key in ("parameters", "named")}
+        model.random_state = parameters.get("random_state", 0)
         return model

@@ -1,36 +1,52 @@
-"""The tree paper's three baselines, as full models."""
+"""The three baselines of the tree's paper: an exact GP, an IVM, and a product of experts."""
 
 import logging
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import IntArray
 from kriglet.trainer.core.errors import check_choice, check_range
 from kriglet.trainer.core.parallel import Workers
-from kriglet.trainer.core.progress import Advance
-from kriglet.trainer.gp.stack import NOISE_FLOOR
 from kriglet.trainer.tree import checks
-from kriglet.trainer.tree.bare import BareRegressor
 from kriglet.trainer.tree.fitted import MAX_EXPERT_SIZE, Fitted, Problem
-from kriglet.trainer.tree.outcome import Belief
-from kriglet.trainer.tree.partition import most_informative, whole
+from kriglet.trainer.tree.greedy import most_informative
+from kriglet.trainer.tree.partition import whole
 from kriglet.trainer.tree.prior import KernelFitter
+from kriglet.trainer.tree.regressor import Regressor, with_aliases
 from kriglet.trainer.tree.selection import BLOCK_SIZE
 
-log = logging.getLogger(__package__)
+log = logging.getLogger("kriglet.trainer.tree")
 
 WEIGHTS = ("plain", "generalised", "robust")
-_GP_SIZE = 3000
-_LARGEST_BLOCK = 1024
+_GP_SIZE = 3000  # the largest in the paper's table 1
+_LARGEST_BLOCK = 1024  # points on which the kernel is refitted, at a cost of their cube
 _MOST_EXPERTS = 1000
-_GREEDY_ENTRIES = 1 << 27  # 1 GB
+_GREEDY_ENTRIES = 1 << 27  # 1 GB, for the IVM's Cholesky factor
 
 
+@with_aliases
 @dataclass(eq=False, repr=False, kw_only=True)
-class Exact(BareRegressor):
-    """One exact GP, on all locations or on `size` of them drawn at random (default 3,000)."""
+class GaussianProcess(Regressor):
+    """One exact GP, on all locations or on a random subset of them.
+
+    Parameters
+    ----------
+    size : int, optional
+        The most locations to use; by default 3,000.
+    target, inputs, lat, lon, categories, periodic, target_std, time
+        The columns, as for `GaussianModelTree`.
+    log, keep_outliers, kernel, noise_std, paper_lengths, random_state, n_jobs
+        As for `GaussianModelTree`, whose fitted attributes it has too.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 6, 40)[:, None]
+    >>> y = np.sin(x[:, 0]) + np.random.default_rng(0).normal(0, 0.05, 40)
+    >>> kriglet.GaussianProcess().fit(x, y).predict([[1.57]]).round()
+    array([1.])
+    """
 
     kind: ClassVar[str] = "gp"
     paper_sizes: ClassVar = {"size": (500, 1000, 2000, 3000)}
@@ -59,15 +75,29 @@ class Exact(BareRegressor):
     def _is_adaptive(self, fitted: Fitted) -> bool:
         return bool(fitted.experts.sizes[0] == len(fitted.problem.data))
 
-    def _structure(self) -> dict[str, Any]:
-        return {"size": int(self._state().experts.sizes[0])}
 
-
+@with_aliases
 @dataclass(eq=False, repr=False, kw_only=True)
-class Informative(BareRegressor):
-    """One exact GP on `size` locations, each the least certain given those before it.
+class InformativeVectorMachine(Regressor):
+    """One exact GP on a subset, in which each location is the least certain given those before it.
 
-    Lawrence, Seeger and Herbrich (2003).
+    See Lawrence, Seeger and Herbrich (2003).
+
+    Parameters
+    ----------
+    size : int
+        The number of locations to choose.
+    target, inputs, lat, lon, categories, periodic, target_std, time
+        The columns, as for `GaussianModelTree`.
+    log, keep_outliers, kernel, noise_std, paper_lengths, random_state, n_jobs
+        As for `GaussianModelTree`, whose fitted attributes it has too.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 6, 40)[:, None]
+    >>> y = np.sin(x[:, 0]) + np.random.default_rng(0).normal(0, 0.05, 40)
+    >>> kriglet.InformativeVectorMachine(size=20).fit(x, y).predict([[1.57]]).round()
+    array([1.])
     """
 
     kind: ClassVar[str] = "ivm"
@@ -82,30 +112,35 @@ class Informative(BareRegressor):
     def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
         data, parts = problem.scaled_data(), problem.kernel.parts
         errors = data.error_variance(problem.noise)
-        return _unsplit(
-            problem,
-            [
-                most_informative(
-                    data.points, parts, errors, self.size, checks.generator(self.random_state)
-                )
-            ],
-        )
-
-    def _structure(self) -> dict[str, Any]:
-        return {"size": int(self._state().experts.sizes[0])}
+        random = checks.generator(self.random_state)
+        return _unsplit(problem, [most_informative(data.points, parts, errors, self.size, random)])
 
 
+@with_aliases
 @dataclass(eq=False, repr=False, kw_only=True)
-class Committee(BareRegressor):
-    """GPs on random subsets of `size` locations, combined at every query by their precisions.
+class ProductOfExperts(Regressor):
+    """GPs on random subsets of the locations, combined at each query by their precisions.
 
-        1/σ² = Σ βₖ/σₖ² + γ/σ²_prior        μ = σ² Σ βₖ μₖ/σₖ²
+    Parameters
+    ----------
+    experts : int, optional
+        By default as many as share out the locations, up to 50. With more, their subsets overlap.
+    size : int
+        The locations of each expert.
+    weights : {"generalised", "plain", "robust"}
+        Each expert's precision counts 1/experts times, or once; or as in the robust Bayesian
+        committee machine of Deisenroth and Ng (2015).
+    target, inputs, lat, lon, categories, periodic, target_std, time
+        The columns, as for `GaussianModelTree`.
+    log, keep_outliers, kernel, noise_std, paper_lengths, random_state, n_jobs
+        As for `GaussianModelTree`, whose fitted attributes it has too.
 
-    weights: "plain" has βₖ = 1, and "generalised" βₖ = 1/experts, both with γ = 0. "robust" is
-        the robust Bayesian committee machine of Deisenroth and Ng (2015):
-        βₖ = ½ log(σ²_prior/σₖ²) and γ = 1 − Σβₖ.
-    experts: the default is as many as share out the locations, up to 50. Where there are more,
-        their subsets overlap.
+    Examples
+    --------
+    >>> x = np.linspace(0, 6, 40)[:, None]
+    >>> y = np.sin(x[:, 0]) + np.random.default_rng(0).normal(0, 0.05, 40)
+    >>> kriglet.ProductOfExperts(size=20).fit(x, y).predict([[1.57]]).round()
+    array([1.])
     """
 
     kind: ClassVar[str] = "poe"
@@ -130,54 +165,8 @@ class Committee(BareRegressor):
             size, members = min(self.size, total), []
             while len(members) < count:
                 members.extend(random.permutation(total)[: total - total % size].reshape(-1, size))
-        return _unsplit(problem, [np.sort(rows) for rows in members[:count]])
-
-    def _structure(self) -> dict[str, Any]:
-        sizes = self._state().experts.sizes
-        return {"experts": len(sizes), "size": int(sizes.max()), "weights": self.weights}
-
-    def _ask_experts(
-        self,
-        fitted: Fitted,
-        queries: FloatArray,
-        with_variance: bool,
-        workers: Workers,
-        advance: Advance,
-    ) -> Belief:
-        experts, count = fitted.experts, len(queries)
-
-        def opinion(expert: int) -> tuple[FloatArray, FloatArray]:
-            return experts.predict(queries, np.full(count, expert), True, Workers(1))
-
-        def opinions() -> Any:
-            for k, answer in enumerate(workers.map_here(opinion, range(len(experts)))):
-                advance(count * (k + 1) // len(experts) - count * k // len(experts))
-                yield answer
-
-        return self._combined(fitted, opinions())
-
-    def _leave_one_out_belief(self, fitted: Fitted, rows: IntArray, workers: Workers) -> Belief:
-        experts = fitted.experts
-        each = (
-            experts.predict_unseen(rows, np.full(len(rows), k), workers)
-            for k in range(len(experts))
-        )
-        return self._combined(fitted, each)
-
-    def _combined(self, fitted: Fitted, opinions: Any) -> Belief:
-        prior, count = fitted.problem.kernel.variance, len(fitted.experts)
-        precision: Any = 1 / prior if self.weights == "robust" else 0.0
-        weighted: Any = 0.0
-        for mean, variance in opinions:
-            variance = np.maximum(variance, NOISE_FLOOR * prior)
-            if self.weights == "robust":
-                beta = 0.5 * np.log(prior / variance)
-                precision = precision - beta / prior
-            else:
-                beta = 1.0 if self.weights == "plain" else 1 / count
-            precision, weighted = precision + beta / variance, weighted + beta * mean / variance
-        noise = np.full(len(precision), fitted.experts.row_noise[0])
-        return Belief(weighted / precision, 1 / precision, noise)
+        fitted = _unsplit(problem, [np.sort(rows) for rows in members[:count]])
+        return replace(fitted, committee=self.weights)
 
 
 def _unsplit(problem: Problem, members: list[IntArray]) -> Fitted:

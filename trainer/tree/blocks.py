@@ -1,7 +1,7 @@
-"""Choose a model by blocks of time, for rows that were measured one after another.
+"""A linear trend plus a smooth GP, whose kernels are averaged by blocked cross-validation.
 
-Neighbouring rows share their weather and their drift. Leaving out one row at a time then rewards a
-model for learning those, and they are gone a week later. Leaving out whole blocks does not.
+Neighbouring rows share their weather and their drift. Leave-one-out validation rewards a model for
+learning those, though they are gone a week later. Holding out whole blocks does not.
 """
 
 from dataclasses import replace
@@ -20,7 +20,7 @@ from kriglet.trainer.tree.trend import LinearTrend
 
 FEWEST_ROWS = 4 * BLOCKS
 MOST_ROWS = 6000  # A longer log is thinned evenly for the choice.
-_KNOTS = 64
+_KNOTS = 64  # inducing points of the Nyström features
 _SHAPE = "matern32"
 # The candidates: lengths in standard deviations of all inputs together, and the variance of the GP
 # over that of the noise. A ratio of next to nothing is the trend alone.
@@ -31,14 +31,14 @@ _SHARPNESS = -6
 # The prior variance of a standardised slope, over the target's variance. It steadies the slopes of
 # inputs that move together, such as temperature and humidity.
 _SLOPE_VARIANCE = 2.0
-_MOST_CORRELATION = 0.98
+_MOST_CORRELATION = 0.98  # so that a hundred rows are worth at least one
 
 
 class SmoothFit(NamedTuple):
-    """A trend and a kernel for what it leaves.
+    """A trend, and a kernel for its residuals.
 
-    independent: the share of an independent reading that one row is worth.
-    held_out: the belief about each row's value from the other blocks.
+    independent: the effective sample size of one row, (1 − r)/(1 + r).
+    held_out: each row's predictive moments given the other blocks.
     """
 
     trend: LinearTrend
@@ -150,10 +150,10 @@ class _Regression:
 
 
 def binned(points: FloatArray, places: FloatArray, count: int) -> FloatArray:
-    """The points, with those that share the nearest of `count` centres moved to one of them.
+    """The points, each moved to the most central point of its cell, of at most `count` cells.
 
-    places: the points in the kernel's metric. A smooth kernel cannot tell such rows apart, and so
-    one exact GP holds a log of any length.
+    places: the points in the kernel's metric. A smooth kernel cannot tell the rows of a cell apart,
+    so one exact GP can hold a log of any length.
     """
     centres = _farthest_points(places, count)
     if len(centres) < count:

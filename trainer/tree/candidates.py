@@ -1,4 +1,4 @@
-"""One fit of a regressor to some rows, and its score on rows that it has not seen."""
+"""Fit one candidate (a target transform, a kernel and experts), and score it leave-one-out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,6 +16,7 @@ from kriglet.trainer.tree.adaptation import Survey, calibrate_leaves, survey
 from kriglet.trainer.tree.fitted import Fitted, Problem
 from kriglet.trainer.tree.outcome import Belief, Outcome, may_be_skewed
 from kriglet.trainer.tree.partition import whole
+from kriglet.trainer.tree.posterior import moments_left_out
 from kriglet.trainer.tree.prior import KernelFitter
 from kriglet.trainer.tree.quality import row_by_row
 from kriglet.trainer.tree.rows import Rows
@@ -29,9 +30,10 @@ _NO_KERNEL = Kernel((Part("exponential", 1.0, 1.0),))
 
 
 class Candidate(NamedTuple):
-    """location: (n,) the observation that each row went into.
+    """A fit to some rows.
 
-    start: the most likely kernel and noise, from which to fit like data; None if either was fixed.
+    location: (n,) the index of each row's distinct location.
+    start: the maximum-likelihood kernel and noise, to warm-start other fits; None if one was fixed.
     """
 
     rows: Rows
@@ -41,7 +43,7 @@ class Candidate(NamedTuple):
 
 
 class Scored(NamedTuple):
-    """A candidate, its predictions of some rows without them, and their mean squared error."""
+    """A candidate, its leave-one-out predictions of some rows, and their mean squared error."""
 
     candidate: Candidate
     mean: FloatArray
@@ -50,16 +52,14 @@ class Scored(NamedTuple):
 
 
 class Method(NamedTuple):
-    """What differs among the regressors; the BareRegressor class says what each does."""
+    """What differs among the regressors: `_build` and `_is_adaptive` of `Regressor`."""
 
     build: Callable[[Problem, KernelFitter, Workers], Fitted]
     is_adaptive: Callable[[Fitted], bool]
-    belief: Callable[[Fitted, FloatArray, bool], Belief]
-    leave_one_out_belief: Callable[[Fitted, IntArray, Workers], Belief]
 
 
 class Given(NamedTuple):
-    """What the user said of the kernel and the noise, as KernelFitter takes it."""
+    """What the user fixed of the kernel and the noise."""
 
     kernel: Any
     paper_lengths: Any
@@ -108,7 +108,7 @@ class Fitter:
         return Candidate(rows, location, fitted, fit if prior.is_free else None)
 
     def with_kernel(self, rows: Rows, space: Space, transform: Transform, fit: Fit) -> Candidate:
-        """Only choose the experts."""
+        """A candidate with this kernel and noise, so that only the experts are chosen."""
         problem, location = self._problem(rows, rows.points, space, transform)
         prior = KernelFitter(problem.data, space, fit.kernel, None, fit.noise, self.workers)
         problem = replace(problem, kernel=fit.kernel, noise=fit.noise)
@@ -117,7 +117,7 @@ class Fitter:
     def exact(
         self, rows: Rows, places: FloatArray, space: Space, transform: Transform, fit: Fit
     ) -> Candidate:
-        """One exact GP with that kernel, for what the transform leaves of each row at `places`."""
+        """One exact GP with this kernel, in which each row is moved to its point in `places`."""
         problem, location = self._problem(rows, places, space, transform)
         problem = replace(problem, kernel=fit.kernel, noise=fit.noise)
         data = problem.scaled_data()
@@ -135,7 +135,7 @@ class Fitter:
         """Calibrate the back-transform and the intervals on those rows' leave-one-out errors."""
         rows, location, fitted, start = candidate
         places, which = np.unique(location[sample], return_inverse=True)
-        belief = np.array(self.method.leave_one_out_belief(fitted, places, self.workers))
+        belief = np.array(moments_left_out(fitted, places, self.workers))
         unseen = row_by_row(fitted.problem, rows, location, sample, Belief(*belief[:, which]))
         if start is not None:
             outcome = outcome_for(fitted.problem.transform, unseen, rows[sample], rows)
@@ -145,7 +145,7 @@ class Fitter:
     def _problem(
         self, rows: Rows, places: FloatArray, space: Space, transform: Transform
     ) -> tuple[Problem, IntArray]:
-        """With no kernel yet; and the observation that each row went into."""
+        """The rows merged by location, with no kernel yet; and the index of each row's location."""
         values, known = transform.forward(rows.points, rows.targets, rows.known)
         data, location = merge_rows(places, values, known, rows.precisions, rows.copies)
         plain, weights = rows.targets if transform.power else np.log(rows.targets), rows.precisions
@@ -169,7 +169,10 @@ class Fitter:
 
 
 def _may_share_leaves(fitted: Fitted, problem: Problem) -> bool:
-    """Larger leaves go with a further fit of the kernel, and tuned ones have their own."""
+    """Whether `fitted`'s leaves suit `problem`: the ratios of the lengths moved by under 10 %.
+
+    Large leaves need the kernel refitted, and tuned leaves have their own, so those never do.
+    """
     experts, moves = (
         fitted.experts,
         np.divide(problem.kernel.lengths, fitted.problem.kernel.lengths),
@@ -179,14 +182,14 @@ def _may_share_leaves(fitted: Fitted, problem: Problem) -> bool:
 
 
 def outcome_for(transform: Transform, unseen: Belief, sample: Rows, rows: Rows) -> Outcome:
-    """From the beliefs about a sample of the rows. Doubted rows have no say in it."""
+    """Fit the back-transform to the held-out moments of `sample`, leaving out its outliers."""
     believed = sample.weights == 1
     is_skewed = may_be_skewed(rows.believed.targets)
     return Outcome.fit(transform, unseen.of(believed), sample.targets[believed], is_skewed)
 
 
 def score(candidate: Candidate, unseen: Belief, rows: Rows) -> Scored:
-    """The error is in the logarithm if that is modelled, and counts each row by its weight."""
+    """The weighted mean squared error of held-out moments; of the logarithm, with `log`."""
     problem = candidate.fitted.problem
     mean, std = candidate.fitted.outcome.moments(problem.transform, unseen)
     misses = unseen.mean - np.log(rows.targets) if problem.log else mean - rows.targets

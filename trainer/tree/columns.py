@@ -1,4 +1,4 @@
-"""A regressor's inputs and target, from the columns of a table."""
+"""Read a regressor's inputs, target and times from the columns of a table."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ class Sample:
     """The complete rows of a table, as `fit` takes them.
 
     has_position: whether the first two inputs are a latitude and a longitude.
-    kept: each row's place in the table. The frame's index has the numbers that its author knows.
+    kept: each row's place in the table. The frame's index has the file's row numbers.
     times: when each was measured, as dates or as the table's own numbers; None if unknown.
     """
 
@@ -125,7 +125,7 @@ def with_times(table: Table, sample: Sample, column: str | None) -> Sample:
 
 
 def _obvious_dates(table: Table, sample: Sample) -> str | None:
-    """A map is asked at other places, not at later times, so its dates say nothing."""
+    """The column of dates, unless it is an input, or the model is a map, which has no "later"."""
     used = [*sample.X.columns, sample.y.name]
     dated = [name for name in table.columns if table.holds_dates(name)]
     is_map = sample.has_position or map_axes(list(sample.X.columns))

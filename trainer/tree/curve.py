@@ -1,4 +1,4 @@
-"""The curve through a handful of points, as in a two-point or a buffer calibration."""
+"""A monotone curve through a few points, as in a two-point or a buffer calibration."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -53,7 +53,7 @@ class Curve:
         return float(np.median(self.std) ** 2)
 
     def at(self, points: FloatArray) -> TrendValues:
-        """Between two knots, the curve is as uncertain as it is far from their chord."""
+        """The curve at points (n, 1). Its distance from the chord adds to its uncertainty."""
         inputs = points[:, 0]
         inside, slopes = np.clip(inputs, *self.x[[0, -1]]), np.diff(self.y) / np.diff(self.x)
         centre = self._cubic(inside)
@@ -81,8 +81,7 @@ class Curve:
 
 
 def _zigzags(slopes: FloatArray) -> bool:
-    """Whether the points turn, or change their bend, more than once. A peak or an S-curve does so
-    once."""
+    """Whether the slope or the curvature changes sign more than once, which suggests noise."""
     least = 1e-9 * np.abs(slopes).max()
     signs = (np.sign(each[np.abs(each) > least]) for each in (slopes, np.diff(slopes)))
     return any(np.count_nonzero(np.diff(each)) > 1 for each in signs)

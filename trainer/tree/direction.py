@@ -1,4 +1,4 @@
-"""Find the direction in which a target varies most, where that lies along no input."""
+"""Fit geometric anisotropy: a linear map of two inputs, for a pattern at an angle to their axes."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ from kriglet.trainer.tree.experts import solved
 from kriglet.trainer.tree.selection import KernelSearch
 from kriglet.trainer.tree.space import Space, ground_axes
 
-_BLOCKS, _ROUNDS = 16, 5
+_BLOCKS, _ROUNDS = 16, 5  # at most, which bounds the cost
 _EVIDENCE = 10.0  # a squared score, which chance passes once in a few hundred
 _WORTHWHILE = 0.96  # of the leave-one-out error
 # Two coordinates, and the same along their diagonals. Equal lengths leave the distance as it was.
@@ -21,10 +21,10 @@ _FOUR_WAYS = np.array([[1, 0], [0, 1], [1, 1], [1, -1]]) / np.sqrt([[2], [2], [4
 
 
 def find_turn(search: KernelSearch, space: Space, fit: Fit) -> FloatArray | None:
-    """A `turn` for the space, or None unless it clearly lowers the leave-one-out error.
+    """A matrix for `Space.turn`, or None unless it clearly lowers the leave-one-out error.
 
-    A length along each of the four ways can stretch the plane a little in any direction. Fitting
-    those, and starting again from the stretched plane, reaches any.
+    Each round fits four lengths: along both axes and both diagonals. Together they make a small
+    stretch in any direction. The plane is stretched by it, and the next round starts from there.
     """
     plane, data = space.plane, search.data
     if not plane or len(data) < 30 or not np.ptp(data.points[:, plane], axis=0).all():
@@ -90,8 +90,10 @@ def _stack(search: KernelSearch, fit: Fit, blocks: IntArray) -> tuple[Settings, 
 
 
 def _is_stretched(search: KernelSearch, fit: Fit, blocks: IntArray, isotropic: bool) -> bool:
-    """A score test of the diagonals against each other and, if they share a length, of the axes.
-    With several blocks it takes its variance from them too, and so survives heavy tails."""
+    """A score test of equal lengths on the diagonals and, if `isotropic`, on the axes.
+
+    The variance is the Fisher information or, if larger, that among the blocks' scores.
+    """
     loss = negative_log_likelihood(
         *_stack(search, fit, blocks), search.groups[:4], search.has_own_scales(blocks)
     )

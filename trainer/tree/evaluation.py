@@ -23,10 +23,11 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
+# No warning is given for a small shortfall, or on so few rows that chance explains it.
 _LEAST_COVERAGE, _CLEARLY_BETTER, _ENOUGH_ROWS = 0.9, 0.96, 50
 _PAPER_LENGTHS = (0.5, 1.0, 2.0, 5.0)
 _NOT_IN_A_GRID = {"log", "lat", "lon", "latitude", "longitude", "categories", "periodic"}
-_MOST_LENGTHS = 4
+_MOST_LENGTHS = 4  # which make 256 kernels
 _MOST_REGIONS = 10_000
 
 
@@ -43,11 +44,39 @@ def cross_validate(
     scheduler: str | None = None,
     times: ArrayLike | None = None,
 ) -> dict[str, Any]:
-    """The model's scores beside simple baselines, and its error by area. See docs/evaluate.md.
+    """Score a regressor on held-out rows, beside nearest neighbours, least squares and the mean.
 
-    blocks: hold out whole boxes of space, this many in all, rather than single rows.
-    latest: hold out this percentage of the rows, from the end, in place of folds.
-    times: when each row was measured. The folds are then blocks of time.
+    Parameters
+    ----------
+    model : regressor
+        It is cloned for each fold, and is not changed.
+    X, y, y_std
+        As for the regressor's `fit`.
+    folds : int
+        The number of folds.
+    blocks : int, optional
+        Hold out whole boxes of space, this many in all, in place of single rows.
+    latest : float, optional
+        Hold out this percentage of the rows, from the end, in place of folds.
+    regions : int
+        The number of areas for which the error is also given.
+    scheduler : str, optional
+        The address of a Dask scheduler on which to fit the folds.
+    times : array of shape (n,), optional
+        When each row was measured. The folds are then blocks of time.
+
+    Returns
+    -------
+    dict
+        "methods" has the scores of the model and then of each baseline; "regions" has the areas'.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 6, 40)[:, None]
+    >>> y = np.sin(x[:, 0]) + np.random.default_rng(0).normal(0, 0.05, 40)
+    >>> result = kriglet.cross_validate(kriglet.GaussianProcess(), x, y, folds=2)
+    >>> min(result["methods"], key=lambda row: row["rmse"])["method"]
+    'gp'
     """
     if latest is not None and not 1 <= latest < 100:
         raise InputError(f"--latest is {latest:g}. Give a percentage from 1 to 99.")
@@ -86,7 +115,7 @@ def cross_validate(
 
 
 def _warn_of(methods: list[dict[str, Any]], rows: int, is_latest: bool) -> None:
-    """Of intervals that hold too little for chance to explain, and of a simple method that wins."""
+    """Warn if coverage is significantly under 95 %, or if a simple baseline has less error."""
     if rows < _ENOUGH_ROWS:
         return
     own, best = methods[0], min(methods[1:], key=lambda method: method["rmse"])
@@ -114,9 +143,27 @@ def grid_search(
     blocks: int | None = None,
     scheduler: str | None = None,
 ) -> list[dict[str, Any]]:
-    """The "parameters" and cross-validated scores of every combination in a grid, best first.
+    """Cross-validate every combination of some parameters.
 
-    The default is `paper_grid`. The best has the least squared error in what is modelled.
+    Parameters
+    ----------
+    model, X, y, y_std, folds, blocks, scheduler
+        As for `cross_validate`.
+    grid : dict, optional
+        The values to try, by parameter. By default, table 1 of the tree's paper.
+
+    Returns
+    -------
+    list of dict
+        Each combination's "parameters" and scores, from the least squared error up.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 6, 40)[:, None]
+    >>> y = np.sin(x[:, 0]) + np.random.default_rng(0).normal(0, 0.05, 40)
+    >>> rows = kriglet.grid_search(kriglet.GaussianProcess(), x, y, grid={"size": [3, 20]}, folds=2)
+    >>> rows[0]["parameters"]
+    {'size': 20}
     """
     split = Folds.of(model, X, y, y_std, folds, blocks)
     grid = paper_grid(model, split.names) if grid is None else grid
@@ -177,19 +224,16 @@ def _scores(split: Folds, forecast: Forecast) -> dict[str, Any]:
 def _by_region(split: Folds, forecast: Forecast, count: int) -> list[dict[str, Any]]:
     space, scored = split.space, split.rows[split.scored]
     area, truth = areas(space, scored.points, count), scored.targets
-    points, numeric = (
-        space.flatten(scored.points)[0],
-        sorted(set(range(space.inputs)) - set(space.levels)),
-    )
+    points = space.flatten(scored.points)[0]
+    numeric = sorted(set(range(space.inputs)) - set(space.levels))
     covered, rows = (forecast.low <= truth) & (truth <= forecast.high), []
     for number in range(area.max() + 1):
         inside = area == number
+        centre = space.wrapped(np.median(points[inside], axis=0)[None])[0]
         rows.append(
             {
                 "region": number + 1,
-                "centre": space.wrapped(np.median(points[inside], axis=0)[None])[
-                    0, numeric
-                ].tolist(),
+                "centre": centre[numeric].tolist(),
                 "rows": int(inside.sum()),
                 "rmse": scores.rmse(truth[inside], forecast.mean[inside]),
                 "bias": float((forecast.mean - truth)[inside].mean()),

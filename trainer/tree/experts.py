@@ -18,8 +18,8 @@ from kriglet.trainer.gp.stack import NOISE_FLOOR, Settings, Stack, stack_height
 
 _KEPT_ENTRIES = 1 << 25  # 256 MB of factors
 _JUDGED_ENTRIES = 1 << 22  # 256 leaves of the usual size, or about 8,000 locations
-_QUERIES_PER_TASK = 4096
-_SMALL_JOB = 2e7  # covariances
+_QUERIES_PER_TASK = 4096  # so that threads can share one large expert
+_SMALL_JOB = 2e7  # covariances, up to which `spares_compiling` applies
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Experts:
     members: for each expert, the observations that it is fitted on.
     settings: each one's kernel and noise.
     inflation: (E,) a factor on each one's predicted variances.
-    spares_compiling: answer small jobs with NumPy, which is done before numba has started.
+    spares_compiling: answer small jobs with NumPy, in less time than numba takes to start.
     left_out: by expert, its members' leave-one-out residuals and variances (2, m), once known.
     """
 
@@ -57,7 +57,7 @@ class Experts:
         return np.maximum(self.settings.noise, NOISE_FLOOR * self.settings.signal)
 
     def judged(self) -> IntArray:
-        """The experts by which a fit is judged: all, or so many of a large tree as are quick."""
+        """The experts on which a fit is validated: all, or an even sample of a large tree."""
         every = min(1 + int(self.sizes @ self.sizes) // _JUDGED_ENTRIES, max(len(self) // 8, 1))
         return np.arange(0, len(self), every)
 
@@ -163,5 +163,5 @@ class Experts:
 
 
 def solved(settings: Settings, data: Observations) -> Stack:
-    """The GPs on a stack of observations."""
+    """The GPs on a stack of observations, with their covariances factorised."""
     return Stack(settings, data.points, data.values, data.error_variance(settings.noise[:, None]))

@@ -1,4 +1,4 @@
-"""All that a regressor has learnt, and how it is stored."""
+"""A regressor's fitted state (data, kernel, experts, regions), and its form in a model file."""
 
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
@@ -77,11 +77,15 @@ class Problem:
 
 @dataclass(frozen=True)
 class Fitted:
-    """A problem, its experts, and the regions of the input space.
+    """A problem, its experts, and the partition of the inputs into the experts' regions.
 
-    learnt: None for the usual outcome. findings: what `summary` says of the rows and the errors.
-    postprocess: None where no answer needs one. backtest: None unless the rows had times.
-    drift: that of a model with dates, but too few for a backtest.
+    local: a factor on variances that varies within a leaf, if one was fitted.
+    learnt: the calibrated back-transform; None for the default.
+    findings: what `summary` reports of the rows and the errors.
+    postprocess: extrapolation and limits; None where no prediction needs them.
+    backtest: predictions of held-out blocks of time; None unless the rows had times.
+    committee: the kind of weights, if all experts answer each query.
+    drift: the prior drift of a model with dates, but too few for a backtest.
     """
 
     problem: Problem
@@ -93,6 +97,7 @@ class Fitted:
     postprocess: Postprocess | None = None
     backtest: Backtest | None = None
     drift: Drift | None = None
+    committee: str | None = None
 
     @property
     def outcome(self) -> Outcome:
@@ -240,6 +245,7 @@ class Fitted:
 def _defaults(
     counts: FloatArray, kernel: Kernel, noise: float, experts: int
 ) -> dict[str, FloatArray]:
+    """The value of each array that a model file may leave out."""
     shared, zeros = Settings.shared(kernel.parts, noise, experts), np.zeros(len(counts))
     return {
         "counts": np.ones(len(counts)),

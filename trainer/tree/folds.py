@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from kriglet.trainer.tree.regressor import Regressor
 
 _MOST_FOLDS = 1000
-_ENOUGH_FOR_VARIANCE = 20
+_ENOUGH_FOR_VARIANCE = 20  # rows in a fold. With fewer, its variance is off by a third.
 
 
 class Forecast(NamedTuple):
@@ -129,8 +129,7 @@ class Folds:
         return self.fold >= 0
 
     def smse(self, truth: FloatArray, mean: FloatArray) -> float:
-        """Of the scored rows: the mean over folds; or that of all, if a fold's variance would be
-        unreliable."""
+        """The mean of the folds' SMSEs; or the pooled SMSE, if some fold is too small."""
         fold = self.fold[self.scored]
         each = [smse(truth[fold == k], mean[fold == k]) for k in range(self.count)]
         if np.bincount(fold).min() < _ENOUGH_FOR_VARIANCE or np.isnan(each).any():
@@ -211,10 +210,8 @@ def _predict_fold(task: tuple["Regressor", Folds, int]) -> Forecast:
     normal = (belief.mean, np.sqrt(belief.variance + belief.noise))
     inside, (mean, std) = (mean, std), model._postprocessed(points, mean, std)
     if folds.log:  # the log-normal with those moments, where the postprocess changed them
-        width, is_same = (
-            np.sqrt(np.log1p((std / mean) ** 2)),
-            (np.array(inside) == (mean, std)).all(0),
-        )
+        width = np.sqrt(np.log1p((std / mean) ** 2))
+        is_same = (np.array(inside) == (mean, std)).all(0)
         normal = (
             np.where(is_same, normal[0], np.log(mean) - width**2 / 2),
             np.where(is_same, normal[1], width),
@@ -231,9 +228,9 @@ def _predict_fold(task: tuple["Regressor", Folds, int]) -> Forecast:
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """A fold's remarks are about rows and levels that only it lacks, or are those of every fold."""
+    """Silence this thread's remarks, which would repeat for each fold or concern only one."""
     thread = threading.get_ident()
-    loggers = [logging.getLogger(name) for name in (__package__, labelled.__module__)]
+    loggers = [logging.getLogger(name) for name in ("kriglet.trainer.tree", labelled.__module__)]
 
     def is_another(record: logging.LogRecord) -> bool:
         return record.thread != thread

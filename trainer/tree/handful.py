@@ -1,4 +1,4 @@
-"""Fits to a handful of points or standards, which are too few to show a kernel."""
+"""Fits to at most ten points or reference standards, which are too few to estimate a kernel."""
 
 from dataclasses import replace
 
@@ -21,7 +21,10 @@ from kriglet.trainer.tree.transform import Transform
 def through_standards(
     fitter: Fitter, rows: Rows, space: Space, transform: Transform
 ) -> Fitted | None:
-    """The curve for repeated readings of a few standards, whose scatter is in the input."""
+    """A curve through repeated readings of a few standards; None if the rows are not such.
+
+    The target is then exact and the input scatters, so the noise is scatter × slope.
+    """
     levels, level = np.unique(rows.targets, return_inverse=True)
     is_few = len(levels) <= min(curve.MOST_ROWS, len(rows) - 1) and rows.known is None
     if not (is_few and space.inputs == 1 and space.plain_axes(rows.points)):
@@ -44,7 +47,7 @@ def through_standards(
 
 
 def through_few_rows(fitter: Fitter, rows: Rows, space: Space, transform: Transform) -> Fitted:
-    """A curve for one input, and a plane for more. So few rows cannot show a kernel."""
+    """A `Curve` for one input, and a least-squares plane for more."""
     noise = fitter.given.noise_variance
     own = rows[np.append(True, (np.diff(rows.targets) != 0) | np.diff(rows.points, axis=0).any(1))]
     values, known = transform.forward(own.points, own.targets, own.known)
@@ -59,8 +62,8 @@ def through_few_rows(fitter: Fitter, rows: Rows, space: Space, transform: Transf
         left = transform.forward(own.points, own.targets, None)[0]
         spare = len(own) - space.inputs - 1
         guess = (curve.GUESSED_NOISE * np.ptp(values)) ** 2
-        # Student's t for the spare rows, as a normal interval; a bend is as likely as noise.
-        # With none to spare, a plane through the rows shows nothing of how well it fits.
+        # The residual variance, widened as Student's t would, is split between curvature and
+        # noise. With few degrees of freedom, a share of the target's variance is added.
         seen = float(left @ left) / max(spare, 1) * (1 + 4 / max(spare, 1)) / 2
         signal = max(seen + float(values.var()) / 4 ** (1 + 2 * max(spare, 0)), guess)
         is_guess, noise = noise is None, signal if noise is None else noise

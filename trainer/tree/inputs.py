@@ -1,4 +1,4 @@
-"""A regressor's X as numbers, with a number for each level of a category."""
+"""Encode a regressor's X as numbers, with a number for each level of a category."""
 
 import logging
 from collections import Counter
@@ -18,7 +18,7 @@ from kriglet.trainer.tables.names import ROLES, by_words, obvious
 from kriglet.trainer.tree import checks
 from kriglet.trainer.tree.space import Space
 
-logger = logging.getLogger(__package__)
+logger = logging.getLogger("kriglet.trainer.tree")
 
 MAX_LEVELS, MAX_CATEGORIES = 50_000, 8
 
@@ -125,7 +125,7 @@ def _listed(given: Any) -> list[Any]:
 
 
 def _columns(X: Any) -> list[pd.Series]:
-    """None if X is no table, which scikit-learn's checks then say."""
+    """X as a list of columns; empty if X is no table, which scikit-learn then reports."""
     if isinstance(X, pd.DataFrame):
         return [X.iloc[:, axis].reset_index(drop=True) for axis in range(X.shape[1])]
     if hasattr(X, "columns") and hasattr(X, "get_column"):  # Polars

@@ -1,4 +1,4 @@
-"""Choose, calibrate and judge a regressor for the time after its training rows."""
+"""Select and calibrate a regressor on held-out blocks of time, for use on later rows."""
 
 from dataclasses import replace
 
@@ -11,13 +11,14 @@ from kriglet.trainer.tree import blocks
 from kriglet.trainer.tree.backtest import BLOCKS, Backtest, block_numbers, drift_factor
 from kriglet.trainer.tree.candidates import Candidate, Fitter, outcome_for, score
 from kriglet.trainer.tree.outcome import Belief, Outcome
+from kriglet.trainer.tree.posterior import moments_at
 from kriglet.trainer.tree.rows import Rows
 from kriglet.trainer.tree.selection import SMALL_TABLE
 from kriglet.trainer.tree.space import skewed_inputs
 from kriglet.trainer.tree.transform import Transform
 from kriglet.trainer.tree.yardsticks import plain_columns
 
-_EXACT_ROWS = 1000
+_EXACT_ROWS = 1000  # about as many rows are kept when leaves are large
 _PLACES = 512  # that one exact GP holds
 # The most likely kernel can follow fine detail, and also the weather of its training days. It is
 # kept only where held-out blocks show that much less squared error than the smooth average has.
@@ -25,8 +26,10 @@ _CLEARLY_BETTER = 0.7
 
 
 def for_later(fitter: Fitter, likeliest: Candidate, may_choose: bool) -> Candidate:
-    """The better of that candidate and a smooth average, with the rows of held-out blocks as its
-    backtest. Its intervals hold 95 % of those, and allow for further drift."""
+    """The better of the maximum-likelihood candidate and a smooth average, with its backtest.
+
+    Its intervals hold 95 % of the held-out rows, and are widened for further drift.
+    """
     every, problem = likeliest.rows, likeliest.fitted.problem
     assert every.times is not None
     order = np.argsort(every.times, kind="stable")
@@ -62,7 +65,7 @@ def for_later(fitter: Fitter, likeliest: Candidate, may_choose: bool) -> Candida
 
 
 def _held_out(fitter: Fitter, candidate: Candidate, rows: Rows) -> Belief:
-    """The belief about each row from the other blocks, with the candidate's kernel and trend."""
+    """Each row's moments given the other blocks, with the candidate's kernel and trend."""
     problem, numbers = candidate.fitted.problem, block_numbers(len(rows))
     fit, beliefs = Fit(problem.kernel, problem.noise), []
     # Large leaves are slow to solve seven times over, and mean a kernel so smooth that fewer do.
@@ -71,12 +74,13 @@ def _held_out(fitter: Fitter, candidate: Candidate, rows: Rows) -> Belief:
         rest = fitter.with_kernel(
             rows[numbers != block][::stride], problem.space, problem.transform, fit
         )
-        beliefs.append(fitter.method.belief(rest.fitted, rows.points[numbers == block], True))
+        points = rows.points[numbers == block]
+        beliefs.append(moments_at(rest.fitted, points, True, fitter.workers.jobs))
     return Belief(*np.hstack(beliefs))
 
 
 def _smooth(fitter: Fitter, other: Candidate, rows: Rows, stride: int) -> tuple[Candidate, Belief]:
-    """Chosen on `rows`, which are one in `stride`, and fitted to all."""
+    """The smooth average, with held-out moments: chosen on one row in `stride`, fitted to all."""
     every, space = other.rows, other.fitted.problem.space
     transform = Transform(0.0 if other.fitted.problem.log else 1.0)
     logs = skewed_inputs(every.points, space.plain_axes(every.points))
@@ -91,7 +95,7 @@ def _smooth(fitter: Fitter, other: Candidate, rows: Rows, stride: int) -> tuple[
 
 
 def _least_squares(columns: FloatArray, rows: Rows) -> FloatArray:
-    """Each row's prediction by a plane through the other blocks, with the same doubts."""
+    """Each row's prediction by weighted least squares on the other blocks."""
     design, numbers = np.c_[columns, np.ones(len(rows))], block_numbers(len(rows))
     roots, found = np.sqrt(rows.precisions), np.empty(len(rows))
     for block in range(BLOCKS):

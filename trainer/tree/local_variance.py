@@ -1,6 +1,5 @@
-"""How much more, or less, the target varies here than in the rest of its leaf."""
+"""Heteroscedastic variance: a factor on a leaf's variances, from nearby leave-one-out errors."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -12,10 +11,10 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
 
 NEIGHBOURS = 20
-_PRIOR_ROWS = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
-_SAMPLE = 4000
+_PRIOR_ROWS = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)  # the grid that is searched
+_SAMPLE = 4000  # locations on which it is searched
 _WORTHWHILE = 10.0  # in log density, summed over the sample
-_QUERIES_AT_ONCE = 1 << 14
+_QUERIES_AT_ONCE = 1 << 14  # bounds memory
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class LocalVariance:
         factor(x) = (Σ wⱼ surpriseⱼ + prior_rows · leaf(x)) / (Σ wⱼ countsⱼ + prior_rows)
 
     wⱼ = 1 − rⱼ/r₂₁ reaches zero as a location leaves the 20, so it adds no jump.
-    surprise: (n,) each location's squared errors over their predicted variance, summed over rows.
+    surprise: (n,) χ², each location's squared errors over their predicted variance, summed.
     stretch: (d,) multiplies the points for this purpose. The noise may change along an input
         that the mean ignores, and that the kernel has therefore squashed.
     """
@@ -91,7 +90,8 @@ class LocalVariance:
 
     def _sums(self, queries: FloatArray, unseen: bool, jobs: int) -> FloatArray:
         sums = np.empty((2, len(queries)))
-        for some in _slices(len(queries)):
+        for first in range(0, len(queries), _QUERIES_AT_ONCE):
+            some = slice(first, first + _QUERIES_AT_ONCE)
             distance, near = self._tree.query(
                 queries[some] * self.stretch,
                 NEIGHBOURS + 1 + unseen,
@@ -105,7 +105,3 @@ class LocalVariance:
     @cached_property
     def _tree(self) -> "scipy.spatial.KDTree":
         return scipy.spatial.KDTree(self.points * self.stretch, leafsize=24, balanced_tree=False)
-
-
-def _slices(length: int) -> Iterator[slice]:
-    return (slice(i, i + _QUERIES_AT_ONCE) for i in range(0, length, _QUERIES_AT_ONCE))

@@ -1,5 +1,9 @@
-"""From a normal belief on the model's scale to a mean, a deviation and an interval in the target's
-own units, corrected where leave-one-out errors show that the belief is not quite normal."""
+"""Back-transform the GP's normal prediction into a mean, deviation and interval of the target.
+
+For z ~ N(μ, σ²) and y = g⁻¹(z), the mean is gain · E[g⁻¹(N(μ, (trust · σ)²))]. That is
+exp(μ + σ²/2) for a logarithm, and is found by quadrature for a power. Both factors are 1 unless
+leave-one-out errors show a bias.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -13,9 +17,10 @@ from kriglet.trainer.tree.transform import Transform
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_TRUSTS = np.linspace(0, 1.2, 13)
-_FEWEST_ROWS = 50
-_SKEW, _BELOW_ZERO = 0.5, 0.01
+_TRUSTS = np.linspace(0, 1.2, 13)  # the grid that is searched
+_FEWEST_ROWS = 50  # With fewer, about one row lies beyond each end of the interval.
+_SKEW = 0.5  # the usual bound of "roughly symmetric"
+_BELOW_ZERO = 0.01  # the share of normal intervals that may reach below zero
 _LOW_WITH_ZEROS = -5.0  # a normal score, which reaches 0 once the deviation is half the mean
 _SOFTNESS = 0.1  # of the deviation: how far above zero a mean starts to bend away from it
 
@@ -33,11 +38,12 @@ class Belief(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
-    """intervals: those of a target that cannot be negative, or None for a normal one.
+    """The back-transform's calibrated factors.
 
-    trust: the share of the deviation that counts when a mean is transformed back. A logarithm with
-        a long lower tail has a large variance that says little of the target's mean.
-    gain, widening: factors on that mean, and on the deviation.
+    intervals: the quantiles of a target that cannot be negative; None for normal intervals.
+    trust: the fraction of σ that enters the mean. A logarithm with a long lower tail has a large
+        σ that says little of the target's mean.
+    gain, widening: factors on the mean, and on the deviation.
     """
 
     intervals: SkewedIntervals | None = None
@@ -47,14 +53,14 @@ class Outcome:
 
     @classmethod
     def usual(cls, log: bool) -> Self:
-        """With nothing learnt."""
+        """With no calibration: normal, or log-normal."""
         return cls(SkewedIntervals.usual(True) if log else None)
 
     @classmethod
     def fit(
         cls, transform: Transform, unseen: Belief, targets: FloatArray, may_be_skewed: bool
     ) -> Self:
-        """From the beliefs about some rows, on the scale of the power, each without that row."""
+        """Calibrate on some rows' `targets` and their leave-one-out moments."""
         log, std = transform.power == 0, np.sqrt(unseen.variance + unseen.noise)
         reaches_zero = may_be_skewed and np.mean(unseen.mean < Z95 * std) > _BELOW_ZERO
         if transform.power == 1 and not reaches_zero:
@@ -74,8 +80,7 @@ class Outcome:
         return replace(outcome, intervals=intervals)
 
     def covering(self, transform: Transform, unseen: Belief, targets: FloatArray) -> Self:
-        """With the deviation at which normal intervals would hold 95 % of those rows, and with the
-        quantiles of a skewed target learnt again to suit."""
+        """Widened until normal intervals hold 95 % of these rows, with the quantiles refitted."""
         mean, std = self.moments(transform, unseen)
         factor = np.quantile(np.abs(targets - mean) / (std + 1e-300), 0.95) / Z95
         outcome = replace(self, widening=self.widening * float(max(factor, 1)))
@@ -87,7 +92,7 @@ class Outcome:
         )
 
     def unbiased(self, transform: Transform, unseen: Belief, targets: FloatArray) -> Self:
-        """The same, unless its means are clearly too high or too low, in sum or row by row."""
+        """With the trust and gain of least Poisson loss, if the means are significantly biased."""
         mean = self.moments(transform, unseen)[0]
         if not (_is_off(targets, mean) or _is_off(targets / mean, np.ones(len(mean)))):
             return self
@@ -95,9 +100,7 @@ class Outcome:
         def tried(trust: float) -> tuple[float, Self]:
             mean = (trial := replace(self, trust=trust)).moments(transform, unseen)[0]
             gain = float(targets.sum() / mean.sum())
-            return -float(targets @ np.log(gain * mean)), replace(
-                trial, gain=gain
-            )  # Poisson's loss
+            return -float(targets @ np.log(gain * mean)), replace(trial, gain=gain)
 
         trusts = _TRUSTS if transform.power == 0 else _TRUSTS[6::2]
         return min(map(tried, trusts.tolist()), key=lambda pair: pair[0])[1]
@@ -105,8 +108,7 @@ class Outcome:
     def moments(
         self, transform: Transform, belief: Belief, latent: bool = False
     ) -> tuple[FloatArray, FloatArray]:
-        """The mean and the deviation. The mean always allows for the noise, so `latent` changes
-        only the deviation."""
+        """The mean and the deviation. `latent` leaves the noise out of the deviation only."""
         whole = np.sqrt(belief.variance + belief.noise)
         stated = np.sqrt(belief.variance) if latent else whole
         if transform.power == 1:
@@ -151,6 +153,7 @@ def may_be_skewed(targets: FloatArray) -> bool:
 
 
 def _positive(mean: FloatArray, std: FloatArray) -> FloatArray:
+    """max(mean, 0), smoothed: (μ + √(μ² + (0.1 σ)²)) / 2, without cancellation for μ < 0."""
     reach = np.hypot(mean, _SOFTNESS * std)
     return np.where(mean > 0, mean + reach, (_SOFTNESS * std) ** 2 / (reach - mean + 1e-300)) / 2
 
@@ -158,7 +161,7 @@ def _positive(mean: FloatArray, std: FloatArray) -> FloatArray:
 def _powered_moments(
     transform: Transform, mean: FloatArray, std: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """By Gauss–Hermite quadrature."""
+    """The mean and deviation of g⁻¹(N(mean, std²)), by Gauss–Hermite quadrature."""
     middle = transform.unpowered(mean)
     first, second = np.zeros((2, len(mean)))
     for node, weight in zip(_NODES, _WEIGHTS, strict=True):
@@ -169,6 +172,6 @@ def _powered_moments(
 
 
 def _is_off(found: FloatArray, expected: FloatArray) -> bool:
-    """Whether their sums differ by more than 1 %, and by more than chance."""
+    """Whether their means differ by more than 1 %, and by more than 2.5 standard errors."""
     gaps = found - expected
     return bool(abs(gaps.mean()) > max(0.01 * found.mean(), 2.5 * gaps.std() / np.sqrt(len(gaps))))

@@ -12,10 +12,9 @@ import scipy
 
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.gp.kernels import Part, covariance_at
 
-_LLOYD_ROUNDS = 3
-_CELLS_AT_ONCE = 2048
+_LLOYD_ROUNDS = 3  # of k-means, to round the boxes off
+_CELLS_AT_ONCE = 2048  # bounds memory
 
 
 @dataclass(frozen=True)
@@ -77,9 +76,8 @@ class Partition:
 
 def nearest(centres: FloatArray, queries: FloatArray, jobs: int = 1) -> IntArray:
     """The index of each query's nearest centre."""
-    return scipy.spatial.KDTree(centres).query(queries, workers=jobs if len(queries) > 4096 else 1)[
-        1
-    ]
+    workers = jobs if len(queries) > 4096 else 1  # Fewer do not repay the threads.
+    return scipy.spatial.KDTree(centres).query(queries, workers=workers)[1]
 
 
 def rows_of_each(labels: IntArray, count: int) -> list[IntArray]:
@@ -158,59 +156,3 @@ def _centroids(points: FloatArray, label: IntArray) -> FloatArray:
     counts = np.bincount(label)
     sums = np.column_stack([np.bincount(label, column) for column in points.T])
     return sums[counts > 0] / counts[counts > 0, None]
-
-
-def greedy_leaves(
-    points: FloatArray,
-    parts: tuple[Part, ...],
-    errors: FloatArray,
-    centres: int,
-    limit: int,
-    random: np.random.Generator,
-) -> tuple[Partition, list[IntArray]]:
-    """Algorithm 2 of Buschjäger, Liebig and Morik (2019), with c = `centres` and τ = `limit`.
-
-    A region of τ points or more picks its c most informative ones, and sends each point to the
-    most similar of them. Rows at one location are already merged, so the recursion ends.
-    """
-    nodes = [(int(whole(points).centres[0]), np.arange(len(points)))]
-    children, members = [], []
-    for _, rows in nodes:  # The list grows as regions split.
-        regions = []
-        if len(rows) >= limit:
-            chosen = rows[most_informative(points[rows], parts, errors[rows], centres, random)]
-            inside = rows_of_each(nearest(points[chosen], points[rows]), len(chosen))
-            regions = [(int(c), rows[i]) for c, i in zip(chosen, inside, strict=True) if len(i)]
-        if len(regions) > 1:
-            nodes.extend(regions)
-        else:
-            members.append(rows)
-        children.append(len(regions) if len(regions) > 1 else 0)
-    return Partition(np.array([centre for centre, _ in nodes]), np.array(children)), members
-
-
-def most_informative(
-    points: FloatArray,
-    parts: tuple[Part, ...],
-    errors: FloatArray,
-    count: int,
-    random: np.random.Generator,
-) -> IntArray:
-    """A random point, then each time the one with the largest variance given those before it.
-
-    This is the greedy maximiser of log |I + K/σ²|, by a pivoted Cholesky factorisation in
-    O(n · count²).
-    """
-    count = min(count, len(points))
-    columns = np.ascontiguousarray(points.T)
-    variance = np.full(len(points), sum(part.variance for part in parts))
-    factor, chosen = np.empty((count, len(points))), np.empty(count, np.int64)
-    floor = 1e-10 * variance[0]
-    for step in range(count):
-        best = chosen[step] = variance.argmax() if step else random.integers(len(points))
-        distance = np.sqrt(((columns - columns[:, best, None]) ** 2).sum(axis=0))
-        covariance = covariance_at(parts, distance) - factor[:step, best] @ factor[:step]
-        factor[step] = covariance / np.sqrt(max(variance[best], 0) + max(errors[best], floor))
-        variance -= factor[step] ** 2
-        variance[best] = -np.inf
-    return chosen

@@ -1,4 +1,11 @@
-"""Where new sensors reduce a regressor's uncertainty most."""
+"""Greedy sensor placement: each site removes the most variance from all the candidates.
+
+    gain(s) = Σₓ w(x) cov(x, s)² / (var(s) + noise)
+
+A GP's variance does not depend on the values read, so each choice can condition on those before
+it. w is the square root of the model's local factor on variances. That factor rests on few rows and
+mixes signal with noise, so the factor itself would crowd the sensors together.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -24,7 +31,7 @@ if TYPE_CHECKING:
 
 MAX_SENSORS = 2000
 _MAX_ENTRIES = 1 << 27  # 1 GB
-_WITNESSES = 1000  # A leaf judges a sensor at no more candidates than this.
+_MOST_TARGETS = 1000  # candidates x over which a leaf sums the gain
 _FEWEST_GAPS, _MOST_GAPS = 4000, 20_000
 
 
@@ -45,23 +52,39 @@ class Placement(NamedTuple):
 
 
 def place_sensors(model: "Regressor", count: int, candidates: ArrayLike | None = None) -> Placement:
-    """Choose sites one by one, each to remove the most variance from all candidates together.
+    """Choose the sites at which new sensors would reduce a regressor's uncertainty most.
 
-        gain(s) = Σₓ w(x) cov(x, s)² / (var(s) + noise)
+    Parameters
+    ----------
+    model : regressor
+        Already fitted.
+    count : int
+        The number of sensors, up to 2,000.
+    candidates : array of shape (m, d), optional
+        The possible sites. By default, random points in the gaps between training locations.
 
-    A GP's variance does not depend on the values read, so each choice can allow for those before
-    it. w is the square root of the model's local factor on variances: that factor rests on few
-    rows and mixes signal with noise, so following it fully crowds the sensors together.
+    Returns
+    -------
+    Placement
+        Arrays in the order chosen: `rows` among the candidates, `points`, the `std` there before
+        the sensor is placed, and the cumulative share of `variance_removed`.
 
-    The default candidates lie in the gaps between the training locations. They only sample the
-    area, so a site earns nothing there for its own variance.
+    Examples
+    --------
+    >>> model = kriglet.GaussianProcess(kernel=kriglet.Kernel([("matern32", 1, 2)]), noise_std=0.1)
+    >>> _ = model.fit([[0], [1], [9]], [1, 2, 1])
+    >>> kriglet.place_sensors(model, 1, [[0.5], [5], [9.5]]).points
+    array([[5.]])
     """
     points = None if candidates is None else model._checked(candidates)
     return place_among(model, count, points)
 
 
 def place_among(model: BareRegressor, count: int, candidates: FloatArray | None) -> Placement:
-    """The same, for candidates whose levels are numbers."""
+    """`place_sensors`, for candidates whose levels are numbers.
+
+    Default candidates only sample the area, so a site gains nothing from its own variance.
+    """
     fitted = model._state()
     count = check_range("the number of sensors", count, 1, MAX_SENSORS)
     points = (
@@ -103,7 +126,7 @@ def place_among(model: BareRegressor, count: int, candidates: FloatArray | None)
 class _Leaf:
     """One leaf's posterior over the p candidates within its reach: k(a, b) − V[:, a] · V[:, b].
 
-    sites: (p,) sorted. own, witnesses: places in `sites` of those that the leaf answers for, and
+    sites: (p,) sorted. own, targets: places in `sites` of those that the leaf answers for, and
     of those at which it sums the gain. factor: (p,) the model's local factor on variances.
     """
 
@@ -116,16 +139,16 @@ class _Leaf:
     whitened: FloatArray
 
     def __post_init__(self) -> None:
-        self.witnesses = np.arange(0, len(self.sites), 1 + len(self.sites) // _WITNESSES)
-        self.weights = np.sqrt(self.factor[self.witnesses]) * len(self.sites) / len(self.witnesses)
+        self.targets = np.arange(0, len(self.sites), 1 + len(self.sites) // _MOST_TARGETS)
+        self.weights = np.sqrt(self.factor[self.targets]) * len(self.sites) / len(self.targets)
         self.sensors = np.empty((0, len(self.sites)))  # Further rows of V.
-        own, witnesses = self.own, self.witnesses
+        own, targets = self.own, self.targets
         self.variance = self.kernel.variance - (self.whitened[:, own] ** 2).sum(axis=0)
-        self.cross = self.kernel(self.points[own], self.points[witnesses])
-        self.cross -= self.whitened[:, own].T @ self.whitened[:, witnesses]
-        # A site's gain at itself is counted exactly, whether or not it is a witness.
-        self.cross[own[:, None] == witnesses] = 0
-        self._itself = np.nonzero(own[:, None] == witnesses)
+        self.cross = self.kernel(self.points[own], self.points[targets])
+        self.cross -= self.whitened[:, own].T @ self.whitened[:, targets]
+        # A site's gain at itself is counted exactly, whether or not it is a target.
+        self.cross[own[:, None] == targets] = 0
+        self._itself = np.nonzero(own[:, None] == targets)
 
     def observe(self, site: int) -> None:
         """Condition on one reading at a site."""
@@ -135,7 +158,7 @@ class _Leaf:
         column /= np.sqrt(max(column[at], 0) + self.noise)
         self.sensors = np.vstack([self.sensors, column])
         self.variance -= column[self.own] ** 2
-        self.cross -= np.outer(column[self.own], column[self.witnesses])
+        self.cross -= np.outer(column[self.own], column[self.targets])
         self.cross[self._itself] = 0
 
     def report(self, gain: FloatArray, variance: FloatArray, with_itself: bool) -> None:
@@ -166,7 +189,7 @@ def _leaves(
             reach = np.linalg.norm(points[experts.members[leaf]] - centres[leaf], axis=1).max()
             near = np.union1d(own, tree.query_ball_point(centres[leaf], reach)).astype(np.int64)
             plans.append((leaf, near, np.searchsorted(near, own)))
-            entries += len(near) * experts.sizes[leaf] + len(own) * min(len(near), _WITNESSES)
+            entries += len(near) * experts.sizes[leaf] + len(own) * min(len(near), _MOST_TARGETS)
             if entries > _MAX_ENTRIES:
                 raise InputError(
                     f"{len(sites):,} candidates are too many for this model: weighing them would "
@@ -189,7 +212,7 @@ def _leaves(
 
 
 def _with_every_location(fitted: Fitted) -> Fitted:
-    """A model on subsets is blind to some sensors that exist, so its kernel gets a tree."""
+    """A model on a subset ignores some existing sensors, so a tree with its kernel replaces it."""
     experts = fitted.experts
     is_tree = len(fitted.partition.leaf_centres) == len(experts)
     if is_tree and experts.sizes.sum() >= len(experts.data):

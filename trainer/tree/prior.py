@@ -1,4 +1,4 @@
-"""From a regressor's `kernel`, `paper_lengths` and `noise_variance` to the prior that it fits."""
+"""Find the kernel and the noise, fitting whatever a regressor's parameters leave open."""
 
 import logging
 from dataclasses import replace
@@ -18,16 +18,13 @@ from kriglet.trainer.tree.selection import SMALL_TABLE, KernelSearch
 from kriglet.trainer.tree.space import Space
 from kriglet.trainer.tree.ties import refined, with_ties
 
-log = logging.getLogger(__package__)
+log = logging.getLogger("kriglet.trainer.tree")
 
 _PAPER_NOISE = 0.1  # The paper gives no figure. This is a share of the target's variance.
 
 
 class KernelFitter:
-    """Finds the kernel and the noise, fitting whatever the user left open.
-
-    data: in the user's units. Kernels go in and come out with one length for each input.
-    """
+    """Fits the kernel to `data`, in the user's units. Kernels have one length for each input."""
 
     def __init__(
         self,
@@ -83,7 +80,7 @@ class KernelFitter:
         return self._for_inputs(fit)
 
     def fit_from(self, start: Fit) -> Fit:
-        """As `fit`, from the result for like data."""
+        """As `fit`, warm-started from the result for similar data."""
         start = self._for_coordinates(start)
         search = self._search
         return self._for_inputs(
@@ -91,7 +88,7 @@ class KernelFitter:
         )
 
     def turn(self, fit: Fit) -> FloatArray | None:
-        """A `turn` that would suit the data better than the space's own axes."""
+        """An anisotropy matrix for `Space.turn`, if the data have a direction off the axes."""
         if not self.fits_kernel:
             return None
         return find_turn(self._search, self._space, self._for_coordinates(fit))
@@ -131,11 +128,10 @@ def _check_ties(kernel: Any, paper_lengths: Any, categories: int) -> None:
 
 
 def _widened(fit: Fit, rows: float) -> Fit:
-    """Allow for the fit's own uncertainty, which leaves the mean as it is.
+    """Multiply all variances by 1 + (12 + 6 k)/(n + 3), for n rows and k parts for categories.
 
-    A kernel fitted to few rows flatters itself. On simulated tables of 3 to 60 rows, this factor
-    on all variances brings the coverage of 95 % intervals back to about 95 %. It grows with the
-    parts for categories, each of which has two more numbers to fit.
+    A kernel fitted to few rows is overconfident. On simulated tables of 3 to 60 rows, this factor
+    brings the coverage of 95 % intervals back to about 95 %. The mean does not change.
     """
     tied = len(fit.kernel.parts) - len(fit.kernel.parts_of(SHARED))
     return fit.times(1 + (12 + 6 * tied) / (rows + 3))

@@ -1,4 +1,4 @@
-"""How good a fitted model is beside simple ones, and which inputs it leans on."""
+"""A fitted model's leave-one-out errors beside simple fits, and its permutation importances."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,18 +14,14 @@ from kriglet.trainer.tree.rows import Rows
 from kriglet.trainer.tree.space import Space
 from kriglet.trainer.tree.yardsticks import plain_columns
 
-_ASKED_LOCATIONS, _MOST_ROWS = 8000, 20_000
+_ASKED_LOCATIONS, _MOST_ROWS = 8000, 20_000  # Validation takes a sample of about so many.
 _SHUFFLED_ROWS = 20, 120  # for each input of a large table, where each costs a leaf; at most
 
 
 def judged_rows(fitted: Fitted, location: IntArray, workers: Workers) -> IntArray:
-    """The rows to judge a fit by: all, or of a large table whole leaves, so that few are solved."""
-    experts, regions, count = (
-        fitted.experts,
-        len(fitted.partition.leaf_centres),
-        len(fitted.problem.data),
-    )
-    if regions > 1:
+    """The rows on which a fit is validated: all, or for a large table those of some leaves."""
+    experts, count = fitted.experts, len(fitted.problem.data)
+    if len(fitted.partition.leaf_centres) > 1:
         chosen = np.flatnonzero(np.isin(fitted.homes(workers)[location], experts.judged()))
     else:
         chosen = np.flatnonzero(location % (1 + count * len(experts) // _ASKED_LOCATIONS) == 0)
@@ -35,11 +31,10 @@ def judged_rows(fitted: Fitted, location: IntArray, workers: Workers) -> IntArra
 def row_by_row(
     problem: Problem, every: Rows, location: IntArray, sample: IntArray, unseen: Belief
 ) -> Belief:
-    """From the belief without each sampled row's location to that without the row and its copies
-    alone, on the scale of the transform's power.
+    """Leave-one-row-out moments, from the leave-one-location-out moments of the `sample`.
 
-    A trend was fitted to all rows. For least squares, leaving one out divides its residual by
-    1 − leverage; here that holds for the noise's share of the residual.
+    The location's other rows are added back by a Gaussian update. The trend was fitted to all rows,
+    so the noise's share of the residual is divided by 1 − leverage, as for least squares.
     """
     rows, transform, at = every[sample], problem.transform, location[sample]
     values, known = transform.forward(rows.points, rows.targets, rows.known)
@@ -58,7 +53,7 @@ def row_by_row(
 def errors_beside_simple_fits(
     space: Space, rows: Rows, mean: FloatArray, low: FloatArray, high: FloatArray
 ) -> dict[str, Any]:
-    """All by leave-one-out, in the target's units. The arrays are the model's, for `rows`."""
+    """Leave-one-out scores on `rows`: of the model, of least squares and of the mean."""
     truth, count = rows.targets, len(rows)
     design = np.c_[plain_columns(space, rows.points, truth, rows.points[:0])[0], np.ones(count)]
     basis, sizes, _ = np.linalg.svd(design, full_matrices=False)
@@ -89,16 +84,16 @@ def importance(
     points: FloatArray,
     predict: Callable[[FloatArray], FloatArray],
 ) -> list[dict[str, Any]]:
-    """Each input's share of how far the prediction moves when inputs are shuffled one at a time,
-    largest first. A position counts as one."""
+    """Each input's share of the squared change in predictions when it alone is shuffled.
+
+    A position counts as one input. The largest share comes first.
+    """
     position = list(space.position or ())
     inputs = [position] * bool(position) + [[i] for i in range(space.inputs) if i not in position]
     if len(inputs) < 2:
         return []
-    random, count = (
-        np.random.default_rng(0),
-        min(_SHUFFLED_ROWS[0] * len(inputs), _SHUFFLED_ROWS[1]),
-    )
+    random = np.random.default_rng(0)
+    count = min(_SHUFFLED_ROWS[0] * len(inputs), _SHUFFLED_ROWS[1])
     count = count if len(points) > _ASKED_LOCATIONS else _SHUFFLED_ROWS[1]
     first, other = (points[random.integers(len(points), size=count)] for _ in range(2))
     mixed = [np.where(np.isin(range(space.inputs), axes), other, first) for axes in inputs]

@@ -1,8 +1,10 @@
-"""The public regressors, which follow scikit-learn's conventions and also take whole tables."""
+"""The base of the four regressors: scikit-learn's `fit` and `predict`, for arrays and tables."""
 
 import warnings
-from dataclasses import replace
-from typing import Any, Self
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,12 +12,16 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from kriglet.trainer.core.aliases import Converted, aliases, root, squared
+from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.parallel import Workers
+from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.tables.joining import join_by_time, read_log
-from kriglet.trainer.tree import baselines, inputs, model_tree
+from kriglet.trainer.tree import checks, inputs
 from kriglet.trainer.tree.bare import BareRegressor
+from kriglet.trainer.tree.candidates import Fitter, Given, Method
 from kriglet.trainer.tree.columns import (
     Sample,
     in_time_order,
@@ -24,18 +30,46 @@ from kriglet.trainer.tree.columns import (
     read_sample,
     with_times,
 )
-from kriglet.trainer.tree.fitted import Fitted
+from kriglet.trainer.tree.evaluation import cross_validate
+from kriglet.trainer.tree.drift_rate import prior_drift
+from kriglet.trainer.tree.finishing import postprocess_of
+from kriglet.trainer.tree.fitted import Fitted, Problem
+from kriglet.trainer.tree.prior import KernelFitter
+from kriglet.trainer.tree.quality import importance
+from kriglet.trainer.tree.summary import counts_of, remark_on
+from kriglet.trainer.tree.training import Training
 
 _FORMER_NAMES: dict[str, str | Converted] = {
     "latitude": "lat",
     "longitude": "lon",
     "noise_variance": Converted("noise_std", root, squared),
 }
-_other_names = aliases(**_FORMER_NAMES, seed="random_state", jobs="n_jobs")
+with_aliases = aliases(**_FORMER_NAMES, seed="random_state", jobs="n_jobs")
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
+    """A GP regressor. A subclass chooses the experts; `GaussianModelTree` lists the parameters."""
+
+    # The sizes in table 1 of the tree paper, as a grid of parameters.
+    paper_sizes: ClassVar[dict[str, tuple[Any, ...]]]
     _is_brief = False
+
+    target: str | None = None
+    inputs: str | Sequence[str] | None = None
+    lat: str | int | None = None
+    lon: str | int | None = None
+    categories: Sequence[str | int] | None = None
+    periodic: Mapping[str | int, float | str] | None = None
+    target_std: str | None = None
+    time: str | None = None
+    log: bool = False
+    keep_outliers: bool = False
+    kernel: str | Kernel = "auto"
+    noise_std: float | None = None
+    paper_lengths: ArrayLike | None = None
+    random_state: Any = 0
+    n_jobs: int | None = -1
 
     def fit(
         self,
@@ -94,6 +128,61 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
             points, values, y_std, [*names, target], levels, getattr(X, "index", None), times
         )
 
+    def fit_numbers(
+        self,
+        points: FloatArray,
+        values: FloatArray,
+        y_std: ArrayLike | None,
+        columns: Sequence[str],
+        levels: dict[int, tuple[str, ...]],
+        row_labels: Any = None,
+        times: ArrayLike | None = None,
+    ) -> Self:
+        """`fit`, for finite `points` (n, d) and `values` (n,), with any `y_std` and `times`.
+
+        `columns` names the inputs and then the target. `levels` has the labels of each input that
+        holds level numbers, and `row_labels` names the rows in messages.
+        """
+        names, target = tuple(columns[:-1]), columns[-1]
+        space = inputs.space_of(self, names, levels)
+        inputs.check_periodic(points, space, names)
+        points = space.wrapped(points, longitudes=False)
+        rows = checks.rows_of(points, values, y_std, columns, bool(self.log), times).in_order()
+        checks.generator(self.random_state)
+        self._check_parameters(1 + int((rows.points[1:] != rows.points[:-1]).any(axis=1).sum()))
+        given = Given(self.kernel, self.paper_lengths, checks.noise_variance(self.noise_std))
+        with self._workers() as workers:
+            method = Method(self._build, self._is_adaptive)
+            fitter = Fitter(names, target, given, method, workers)
+            trained = Training(fitter, bool(self.log), not self.keep_outliers).run(rows, space)
+        self._fitted, rows = trained.fitted, trained.rows
+
+        def inside(at: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+            belief, transform = self._belief_at(at, True), trained.fitted.problem.transform
+            latent = trained.fitted.outcome.moments(transform, belief, latent=True)[1]
+            return *trained.fitted.outcome.moments(transform, belief), latent
+
+        adapts = not isinstance(self.kernel, Kernel) and self.paper_lengths is None
+        last = postprocess_of(trained, self.surface(), inside, adapts, not self.keep_outliers)
+        backtest, is_dated = trained.fitted.backtest, np.asarray(times).dtype.kind not in "biuf"
+        if backtest is not None:
+            backtest = replace(backtest, is_dated=is_dated)
+        findings = counts_of(rows) | trained.fitted.findings
+        self._fitted = replace(
+            trained.fitted, postprocess=last, backtest=backtest, findings=findings
+        )
+        is_map = space.position or space.map_axes
+        if backtest is None and rows.times is not None and is_dated and not is_map:
+            mean, std = self._in_target_units(rows.points, True, False)
+            drift = prior_drift(rows.times.max(), mean, float(np.sqrt(np.mean(std**2))))
+            self._fitted = replace(self._fitted, drift=drift)
+        findings["importance"] = importance(
+            space, names, rows.points, lambda at: self._in_target_units(at, False, False)[0]
+        )
+        self.outliers_ = np.sort(rows.index[rows.weights < 1])
+        remark_on(self._fitted, rows, trained.expected, row_labels)
+        return self
+
     def evaluate(
         self,
         table: Source,
@@ -109,9 +198,11 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
         join_shift: str | None = None,
         options: ReadOptions | None = None,
     ) -> dict[str, Any]:
-        """`cross_validate` on a table with the `target`. Other arguments are as for `fit`."""
-        from kriglet.trainer.tree.evaluation import cross_validate
+        """Score the model on held-out rows of `table`, as `kriglet evaluate --json` does.
 
+        `folds`, `blocks`, `latest`, `regions` and `scheduler` are as for `cross_validate`, and
+        `join`, `step`, `join_shift` and `options` as for `fit`. `time` names the column of times.
+        """
         dated = replace(self, time=time or self.time)
         table, named = dated._joined(table, join, step, join_shift, options)
         model, sample = named._on_table(table, None)
@@ -124,10 +215,10 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
         return {"inputs": list(sample.X.columns), "target": sample.y.name, **result, "search": []}
 
     def predict(self, X: ArrayLike, return_std: bool = False, *, latent: bool = False) -> Any:
-        """The mean at each row of X and, if asked, the standard deviation of a new observation.
+        """The mean at each row of `X`, in the target's units.
 
-        latent: leave the noise out of the deviation, which is then that of the expected target.
-        Both are in the target's own units, on whatever scale it is modelled.
+        With `return_std`, also the standard deviation of a new observation. With `latent`, that
+        leaves out the noise, and is the deviation of the mean itself.
         """
         mean, std = self._in_target_units(self._checked(X), return_std, latent)
         return (mean, std) if return_std else mean
@@ -135,8 +226,10 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
     def predict_interval(
         self, X: ArrayLike, *, latent: bool = False
     ) -> tuple[FloatArray, FloatArray]:
-        """The low and the high end of the 95 % interval at each row of X. For a skewed target they
-        are unequally far from the mean, and never negative."""
+        """The low and high ends of the 95 % interval at each row of `X`; `latent` as in `predict`.
+
+        For a skewed target they are unequally far from the mean, and never negative.
+        """
         return self._ends(*self._in_target_units(self._checked(X), True, latent), latent)
 
     def regions(self, X: ArrayLike) -> IntArray:
@@ -144,12 +237,27 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
         return self.regions_of_numbers(self._checked(X))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """With `deep`, their former names are there too."""
+        """The parameters by name. With `deep`, also under their deprecated names."""
         former = {name: getattr(self, name) for name in _FORMER_NAMES if deep}
         return {**super().get_params(deep), **former}
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted")
+
+    @abstractmethod
+    def _check_parameters(self, locations: int) -> None:
+        """Refuse bad parameters, before any work is done."""
+
+    @abstractmethod
+    def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
+        """Choose the experts: which locations each is fitted on, and where each answers."""
+
+    def _is_adaptive(self, fitted: Fitted) -> bool:
+        """Whether to reweight outliers, transform the target and calibrate the variances.
+
+        Those need every row's leave-one-out error, and the paper's own methods go without.
+        """
+        return False
 
     def _joined(
         self,
@@ -208,6 +316,46 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
             numbers = inputs.encoded(X, self._state().problem.space.levels)
             return validate_data(self, numbers, dtype=np.float64, reset=False)
 
+    def _workers(self) -> Workers:
+        return Workers(self.n_jobs)
+
+    def _to_record(self) -> Record:
+        """The fitted state and the parameters, less those that only say how to spread the work."""
+        record = self._state().to_record()
+        parameters = {f.name: getattr(self, f.name) for f in fields(self)}
+        for name in ("n_jobs", "scheduler", "lat", "lon"):
+            parameters.pop(name, None)
+        if self.time is None:
+            del parameters["time"]
+        parameters["noise_variance"] = squared(parameters.pop("noise_std"))
+        if isinstance(self.kernel, Kernel):
+            parameters["kernel"] = self.kernel.to_record().values
+        if isinstance(self.random_state, np.random.RandomState | np.random.Generator):
+            parameters["random_state"] = None
+        space, names = self._state().problem.space, self._state().problem.inputs
+        position = [names[i] for i in space.position or ()] if self.target else None
+        parameters["latitude"], parameters["longitude"] = position or (self.lat, self.lon)
+        parameters["periodic"] = {names[i]: p for i, p in space.periods.items()} or None
+        if self.categories is not None or (self.target and space.levels):
+            parameters["categories"] = [names[i] for i in space.levels]
+        record.values["parameters"] = {k: np.asarray(v).tolist() for k, v in parameters.items()}
+        record.values["named"] = hasattr(self, "feature_names_in_") or bool(self.target)
+        return record
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        model, stored = super()._from_record(record), dict(record.values["parameters"])
+        if isinstance(stored["kernel"], dict):
+            stored["kernel"] = Kernel.from_record(Record(stored["kernel"]))
+        stored["lat"], stored["lon"] = map(stored.get, ("latitude", "longitude"))
+        stored["noise_std"] = root(stored.get("noise_variance"))
+        vars(model).update({f.name: stored[f.name] for f in fields(cls) if f.name in stored})
+        names = model._fitted.problem.inputs
+        model.n_features_in_ = len(names)
+        if record.values["named"]:
+            model.feature_names_in_ = np.array(names, dtype=object)
+        return model
+
 
 def _of_rows(name: str, values: ArrayLike, table: Table, sample: Sample) -> Any:
     """The values of the sample's rows, from one for each row of the table or one for all."""
@@ -217,23 +365,3 @@ def _of_rows(name: str, values: ArrayLike, table: Table, sample: Sample) -> Any:
             f"{name} has shape {array.shape}. Give one for each of {len(table):,} rows."
         )
     return array[sample.kept] if array.ndim else array
-
-
-@_other_names
-class GaussianModelTree(Regressor, model_tree.ModelTree):
-    __doc__ = model_tree.ModelTree.__doc__
-
-
-@_other_names
-class GaussianProcess(Regressor, baselines.Exact):
-    __doc__ = baselines.Exact.__doc__
-
-
-@_other_names
-class InformativeVectorMachine(Regressor, baselines.Informative):
-    __doc__ = baselines.Informative.__doc__
-
-
-@_other_names
-class ProductOfExperts(Regressor, baselines.Committee):
-    __doc__ = baselines.Committee.__doc__

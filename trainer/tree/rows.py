@@ -1,4 +1,4 @@
-"""The training rows, in an order that does not depend on the table's."""
+"""`Rows`: the training rows with their weights, sorted so that the table's order has no effect."""
 
 from dataclasses import dataclass, fields
 from typing import Any, Self
@@ -40,7 +40,7 @@ class Rows:
 
     @property
     def precisions(self) -> FloatArray:
-        """What each row counts for in a fit."""
+        """(n,) the factor on each row's precision: its weight over its number of copies."""
         return self.weights / self.copies
 
     @property

@@ -1,4 +1,8 @@
-"""Choose the kernel that a model's experts share, and how many points a leaf needs."""
+"""Select a kernel by its likelihood on blocks of neighbouring points, and choose the leaf size.
+
+The log likelihood is the sum over independent blocks (a composite likelihood), so its cost does not
+grow with the number of rows.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -17,27 +21,31 @@ from kriglet.trainer.gp.stack import Settings, stack_height
 from kriglet.trainer.tree.experts import solved
 from kriglet.trainer.tree.partition import equal_cells
 
-BLOCK_SIZE = 128
-BLOCKS = 64
+BLOCK_SIZE, BLOCKS = 128, 64  # Their product is the sample that the kernel is fitted on.
 SMALL_TABLE = 2 * BLOCK_SIZE  # locations, which make one block
-_PILOT_BLOCKS, _PILOT_SIZE = 16, 64
+_PILOT_BLOCKS, _PILOT_SIZE = 16, 64  # a thirtieth of the work, for a first guess
 _ROUGHLY, _CLOSELY = 0.5, 0.1  # Gains in log likelihood at which a fit stops.
 _ENOUGH_PER_POINT = 2e-4  # Worth 0.02 % of the error.
 _ROUGH = ("exponential",) * 3
 _SMOOTH = ("matern32", "matern52", "squared_exponential")
-_FEWEST_SCALES = 4
+_FEWEST_SCALES = 4  # blocks, for each to have its own variance factor
 _TEMPERATURE = 10.0  # On SIC97, the kernel that is e⁵ times as likely predicts 12 % worse.
 _PART_COST = 3.0  # The log likelihood that a further part must gain.
 
-LEAF_SIZE, _LEAF_WITH_LEVELS = 128, 160
+LEAF_SIZE, _LEAF_WITH_LEVELS = 128, 160  # to start from; with categories, levels share a leaf
 _LARGEST_LEAF = 2048
 _LEAF_WORK = 1 << 34  # locations × leaf size², about three seconds
-_WORTH_DOUBLING = 0.05
+_WORTH_DOUBLING = 0.05  # of the variance, for four times the work
 
 
 @dataclass
 class KernelSearch:
-    """Fits kernels to blocks of neighbouring observations, at a cost that does not grow with n."""
+    """Fits kernels to blocks of `data`, whose prior mean is `mean`.
+
+    groups: the coordinates that share a length. fixed: the parameters that are not fitted.
+    noise: its value, if fixed.
+    follows_spreads: whether lengths have a prior at the inputs' spreads.
+    """
 
     data: Observations
     mean: float
@@ -71,7 +79,10 @@ class KernelSearch:
         return self.refine(self.fit(self._guess(_ROUGH, pilot.kernel.lengths), blocks, _ROUGHLY))
 
     def _wants_own_lengths(self, fit: Fit) -> bool:
-        """A score test that takes its variance from the blocks, and so survives heavy tails."""
+        """Whether some input needs its own length: a score test at 3 standard errors.
+
+        The score's variance is taken from the blocks, which is robust to heavy tails.
+        """
         data = self.data[self.blocks(fit.kernel.lengths, BLOCKS // 2)]
         points = (data.points - self.data.points[0]) / fit.kernel.lengths
         data = replace(data, points=points, values=data.values - self.mean)
@@ -88,6 +99,7 @@ class KernelSearch:
         return bool((scores.mean(axis=0) ** 2 * len(scores) > 3.0**2 * scores.var(axis=0)).any())
 
     def _best_of_all(self) -> Fit:
+        """The best of one-, two- and three-part kernels, with a penalty for each part."""
         pilot, blocks = self._pilot()
         singles = [pilot]
         for shape in _SMOOTH:
@@ -106,10 +118,10 @@ class KernelSearch:
         return self.refine(best)
 
     def averaged(self, fit: Fit) -> Fit:
-        """For a small table, that kernel averaged with a rough one, and with noise alone.
+        """For a small table, the kernel averaged with an exponential one, and with white noise.
 
-        A few noisy rows can by chance look like a function with no noise. The odds of noise alone
-        are (leave-one-out squared error / variance)^(n/4): the root of a likelihood ratio.
+        A few noisy rows can by chance look like a noiseless function. The odds on white noise are
+        (leave-one-out squared error / variance)^(n/4), the square root of a likelihood ratio.
         """
         if len(self.data) > SMALL_TABLE or fit.kernel.ties:
             return fit
@@ -163,7 +175,7 @@ class KernelSearch:
         return self.fit(fit, blocks, max(_CLOSELY, _ENOUGH_PER_POINT * blocks.size))
 
     def _pilot(self) -> tuple[Fit, IntArray]:
-        """One part on a few blocks. Who is a neighbour depends on the lengths, so it may repeat."""
+        """A one-part fit on a few blocks. The blocks depend on the lengths, so it may repeat."""
         fit = self._guess(["exponential"], spread_of(self.data.points, self.groups))
         for _ in range(3):
             before = fit.kernel.lengths
@@ -189,11 +201,11 @@ class KernelSearch:
         )
 
     def has_own_scales(self, blocks: IntArray) -> bool:
-        """Whether these blocks may each have a factor on their variances. What is known may not."""
+        """Whether each block has its own variance factor. Not if any variance is known or fixed."""
         return len(blocks) >= _FEWEST_SCALES and not self.fixed and not self.data.row_known.any()
 
     def at_mean_scale(self, fit: Fit) -> Fit:
-        """With all variances times the blocks' mean factor. They were those of a typical block."""
+        """Rescale the variances from those of a typical block to the mean over blocks."""
         if not self.has_own_scales(blocks := self.blocks(fit.kernel.lengths, BLOCKS)):
             return fit
         data = self.data[blocks]
@@ -205,7 +217,7 @@ class KernelSearch:
 
     @cached_property
     def _usual_lengths(self) -> tuple[FloatArray, float]:
-        """Lengths follow the inputs' spreads, the more closely the fewer rows each input has."""
+        """The log-normal prior on lengths: the inputs' spreads, and a width that grows with n."""
         width = len(self.data) / (30 * len(self.groups))
         return spread_of(self.data.points, self.groups), float(np.clip(width, 0.5, 10.0))
 
@@ -244,10 +256,10 @@ class KernelSearch:
 
 
 def leaf_size_for(data: Observations, fit: Fit, workers: Workers) -> int:
-    """Double the leaves while that makes f noticeably more certain, and time allows.
+    """Double the leaf size while that cuts the leave-one-out variance by 5 %, and time allows.
 
-    Near points screen off far ones if the data are rough and have few inputs. If not, a leaf
-    must see much further to match an exact GP. data: with scaled points.
+    For rough data in few dimensions, near points screen off far ones. Otherwise a leaf needs more
+    points to match an exact GP. `data` has scaled points.
     """
     size, total = _LEAF_WITH_LEVELS if fit.kernel.ties else LEAF_SIZE, len(data)
     if total <= 2 * size:

@@ -1,4 +1,4 @@
-"""From a user's inputs to the coordinates in which a kernel measures distance."""
+"""`Space`: maps a user's inputs to the coordinates in which the kernel measures distance."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -35,13 +35,13 @@ class Space:
     map_axes: tuple[int, ...] = ()
 
     def plain_axes(self, points: FloatArray) -> list[int]:
-        """The inputs that may carry a trend: numbers that vary, off the map, and with no period."""
+        """The inputs that may have a trend: varying numbers, neither periodic nor a map's."""
         others = {*(self.position or ()), *self.map_axes, *self.periods, *self.levels}
         return [i for i in range(self.inputs) if i not in others and np.ptp(points[:, i]) > 0]
 
     @cached_property
     def owners(self) -> list[int]:
-        """The input behind each coordinate. With only categories, one is constant, and has −1."""
+        """The input of each coordinate. With only categories there is a constant one, with −1."""
         numeric = [axis for axis in range(self.inputs) if axis not in self.levels]
         further = [*(self.position or ())[:1], *sorted(self.periods)]
         return [*(numeric or [-1]), *further, *sorted(self.levels)]
@@ -68,7 +68,7 @@ class Space:
         return self.groups[0] if self.position else plain[:2] * (2 <= len(plain) <= 3)
 
     def coordinates(self, points: FloatArray, training: bool = False) -> FloatArray:
-        """(n, d) inputs as coordinates. In `training`, no blank has the level of another."""
+        """(n, d) inputs as coordinates. In `training`, each blank is a level of its own."""
         points = with_logarithms(points, self.logs)
         if self.owners == list(range(self.inputs)) and self.turn is None and not self.levels:
             return points
@@ -124,7 +124,7 @@ class Space:
         return tuple(lengths[self.owners.index(axis)] for axis in range(self.inputs))
 
     def flatten(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Points with what comes round unwrapped to its shortest stretch; each input's period."""
+        """The points with longitudes and periodic inputs unwrapped, and each input's period."""
         points, periods = points.copy(), np.zeros(self.inputs)
         if self.position is not None:
             east = self.position[1]

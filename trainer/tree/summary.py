@@ -16,14 +16,14 @@ from kriglet.trainer.tree.quality import without_doubted
 from kriglet.trainer.tree.rows import FAR_INPUT, Rows
 from kriglet.trainer.tree.space import ground_axes
 
-logger = logging.getLogger(__package__)
+logger = logging.getLogger("kriglet.trainer.tree")
 
 _NAMED_ROWS = 20
 _FORMER_KEYS = {"copies": "copies_left_out", "doubted": "outliers_left_out"}
 _FEWEST_ROWS = 20  # for a warning about the error
 
 
-def summary_of(fitted: Fitted, structure: dict[str, Any]) -> dict[str, Any]:
+def summary_of(fitted: Fitted, kind: str) -> dict[str, Any]:
     """As JSON values. It ends with how good the model is, and which inputs matter."""
     problem, findings = fitted.problem, dict(fitted.findings)
     kernel, space, names = problem.kernel, problem.space, problem.inputs
@@ -54,7 +54,7 @@ def summary_of(fitted: Fitted, structure: dict[str, Any]) -> dict[str, Any]:
         **{FormerKey(_FORMER_KEYS[key]): count for key, count in counts.items()},
         "locations": len(problem.data),
         **{key: value for key, value in optional.items() if value},
-        **structure,
+        **_structure(fitted, kind),
         "noise_std": problem.noise**0.5,
         "kernel": [
             {
@@ -69,6 +69,14 @@ def summary_of(fitted: Fitted, structure: dict[str, Any]) -> dict[str, Any]:
         **({"later": _later(fitted)} if fitted.backtest else {}),
         **findings,
     }
+
+
+def _structure(fitted: Fitted, kind: str) -> dict[str, Any]:
+    sizes = fitted.experts.sizes
+    if kind == "tree":
+        return {"leaves": len(sizes), "points_per_leaf": round(float(sizes.mean()))}
+    size = {"size": int(sizes.max())}
+    return {"experts": len(sizes), **size, "weights": fitted.committee} if kind == "poe" else size
 
 
 def counts_of(rows: Rows) -> dict[str, Any]:

@@ -1,4 +1,7 @@
-"""Give a kernel parts that count only between rows of the same level."""
+"""Fit a kernel with categories: k = k_shared(x, x′) + Σ_c [same level of c] · k_c(x, x′).
+
+A part that counts only between rows of one level is "tied" to that category.
+"""
 
 from dataclasses import replace
 from functools import reduce
@@ -17,23 +20,25 @@ from kriglet.trainer.tree.selection import LEAF_SIZE, KernelSearch
 # first, levels are mixed; with the second, a leaf takes the rows of one level before any other.
 MIXED, APART = 1e12, 1e-6
 _BLOCKS, _BLOCK_SIZE = 48, 64
-_PROBES, _WORTH_PARTING = 32, 0.85
-_CLEARER, _FINE = 0.3, 0.002
+_PROBES = 32  # leaves on which the variance is estimated
+_WORTH_PARTING = 0.85  # of that variance, for leaves to separate the levels
+_CLEARER, _FINE = 0.3, 0.002  # of the shared fit's noise, and of the variance: see `_tied_fits`
 _EVIDENCE = 6.0  # in the log likelihood, for a further try to displace the plainest
 _CROSSED = 1.8  # combinations to each level of the largest category
 _NEGLIGIBLE = 0.01  # of the noise, in a part's variance
 
 
 def with_ties(search: KernelSearch, starts: list[Fit], categories: int) -> Fit:
-    """The likeliest tied kernel from fits to the numeric inputs alone, the plainest first."""
+    """The best tied kernel from `starts`, fits to the numeric inputs. The first is preferred."""
     fits = [fit for shared in starts for fit in _tied_fits(search, shared, categories)]
     return reduce(lambda a, b: b if b.log_likelihood > a.log_likelihood + _EVIDENCE else a, fits)
 
 
 def _tied_fits(search: KernelSearch, shared: Fit, categories: int) -> list[Fit]:
-    """Each category gets a part that follows the inputs as
-    the shared kernel does, and one that is all but constant. Categories that cross, as days and
-    hours do, get two more for their combinations."""
+    """Fits in which each category adds a part at the shared scale, and a nearly constant one.
+
+    Crossed categories, such as days and hours, also get two parts for their combinations.
+    """
     parts = sorted(shared.kernel.parts, key=lambda part: -part.variance)[:2]
     points = search.data.points[:, :-categories] / shared.kernel.lengths
     size = float(np.linalg.norm(points.std(axis=0))) or parts[0].scale
@@ -64,7 +69,7 @@ def _tied_fits(search: KernelSearch, shared: Fit, categories: int) -> list[Fit]:
 
 
 def refined(search: KernelSearch, start: Fit) -> Fit:
-    """Fit a kernel with ties, drop the parts that came to nothing, and settle who shares a leaf."""
+    """Fit a tied kernel, drop negligible parts, and choose whether leaves separate levels."""
     categories = start.kernel.categories
     numeric = start.kernel.lengths[:-categories]
     choices = [
@@ -104,7 +109,7 @@ def _pruned(fit: Fit) -> Fit:
 
 
 def _variance(search: KernelSearch, fit: Fit) -> float:
-    """Of a row's leave-one-out error, given the rows that would share its leaf."""
+    """The variance of a row's leave-one-out error, given the rows that would share its leaf."""
     data = search.data.at((search.data.points - search.data.points[0]) / fit.kernel.lengths)
     probes = data.points[np.linspace(0, len(data) - 1, _PROBES).astype(int)]
     near = scipy.spatial.KDTree(data.points, balanced_tree=False).query(probes, LEAF_SIZE)[1]

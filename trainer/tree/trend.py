@@ -1,4 +1,4 @@
-"""A linear trend: the mean function under which a GP models only what a plane leaves."""
+"""A linear trend: the mean function, whose residuals the GP models."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -110,5 +110,5 @@ class LinearTrend:
 
 
 def _softly_above(values: FloatArray, floor: float) -> FloatArray:
-    """max(values, floor) with its corner rounded, which a node copies in fewer terms."""
+    """max(values, floor) with its corner rounded, which a node approximates in fewer terms."""
     return (values + floor + np.hypot(values - floor, floor)) / 2

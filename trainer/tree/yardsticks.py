@@ -1,7 +1,7 @@
-"""Simple predictors that a model should beat.
+"""Simple predictors that a model should beat: the mean, least squares and nearest neighbours.
 
 Each takes standardised training points (n, d), their values (n,) and queries (q, d). Its
-deviation is the spread of its own errors on the training rows.
+deviation is that of its own errors on the training rows.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from kriglet.trainer.gp.fitting import spread_of
 from kriglet.trainer.tree.space import Space
 
 _MOST_NEIGHBOURS = 40
-_TRIAL_ROWS = 20_000
+_TRIAL_ROWS = 20_000  # on which k is chosen
 _QUERIES_AT_ONCE = 1 << 14
 
 
@@ -36,7 +36,7 @@ def plain_columns(
 ) -> tuple[FloatArray, FloatArray]:
     """The training points and the queries as standardised numbers.
 
-    A level stands for the mean value of its other training rows, drawn toward the overall mean.
+    A category is target-encoded: a level is the shrunk mean of its other training rows.
     """
     own, asked = space.coordinates(points).copy(), space.coordinates(queries).copy()
     offsets = values - values.mean()
@@ -67,10 +67,8 @@ def nearest_neighbours(points: FloatArray, values: FloatArray, queries: FloatArr
     most = min(_MOST_NEIGHBOURS, len(values) - 1)
     if most < 1:
         return overall_mean(points, values, queries)
-    tree, rows = (
-        scipy.spatial.KDTree(points),
-        np.arange(0, len(values), 1 + len(values) // _TRIAL_ROWS),
-    )
+    tree = scipy.spatial.KDTree(points)
+    rows = np.arange(0, len(values), 1 + len(values) // _TRIAL_ROWS)
     near = tree.query(points[rows], most + 1)[1]
     # Among repeats of one location, a row need not be its own first neighbour.
     others = np.take_along_axis(near, np.argsort(near == rows[:, None], kind="stable"), axis=1)
