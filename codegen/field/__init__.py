@@ -1,1 +1,6 @@
-"""The field engine's lowering: any fitted surface, as leaves of weighted kernel terms."""
+"""Approximate a trained regressor by a k-d tree of small kernel expansions, in 16-bit integers.
+
+samples and training_samples query the trained model. pruning grows the tree, and fitting and greedy
+fit its leaves. The result (reduced) is packed into words by quantize, and reference evaluates those
+words as the C does. docs/accuracy.md gives the method, and docs/blob.md the format.
+"""

@@ -1,4 +1,4 @@
-"""A k-d tree over a grid, whatever its leaves hold."""
+"""A k-d tree over the integer grid: traversal, routing and serialisation, for any kind of leaf."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ from kriglet.codegen.field import layout
 from kriglet.trainer.core.arrays import IntArray
 
 Node = Any  # a Split, an Elsewhere, or an engine's own kind of leaf
+_SPLIT_ROW, _ELSEWHERE_ROW = 0, 2  # kinds of row in a stored tree
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Split:
 
 
 class Cell(NamedTuple):
-    """A node, with its lowest and highest grid steps, and the splits above it."""
+    """A node, the corners of its box in grid steps (both inclusive), and its depth."""
 
     node: Node
     low: IntArray
@@ -63,7 +64,7 @@ def walk(root: Node, top: IntArray) -> Iterator[Cell]:
 
 
 def route(root: Node, top: IntArray, steps: IntArray) -> Iterator[tuple[Cell, IntArray]]:
-    """Each cell at the bottom of the tree, with the rows of `steps` that fall in it."""
+    """Each terminal cell, with the rows of `steps` that fall in it."""
     waiting = [np.arange(len(steps))]
     for cell in walk(root, top):
         rows = waiting.pop()
@@ -75,14 +76,14 @@ def route(root: Node, top: IntArray, steps: IntArray) -> Iterator[tuple[Cell, In
 
 
 def leaves_of(root: Node) -> list[Node]:
-    """In preorder."""
+    """The leaves in preorder."""
     if isinstance(root, Split):
         return leaves_of(root.left) + leaves_of(root.right)
     return [root] if is_leaf(root) else []
 
 
 def owners_in(root: Node, top: IntArray, steps: IntArray) -> IntArray:
-    """The node of a fleet that the tree names for each query, or −1."""
+    """For each query, the fleet node that owns it, or −1 if this tree answers it."""
     owners = np.full(len(steps), -1)
     for cell, rows in route(root, top, steps):
         if isinstance(cell.node, Elsewhere):
@@ -91,8 +92,8 @@ def owners_in(root: Node, top: IntArray, steps: IntArray) -> IntArray:
 
 
 def with_ends(root: Node, ends: Iterator[Node]) -> Node:
-    """The tree with `ends` in place of the cells at its bottom. Where two siblings hold no leaf and
-    say the same, they merge."""
+    """The tree with its terminal nodes replaced by `ends`, in preorder. Siblings merge if both are
+    empty, or both belong to the same other node."""
     if not isinstance(root, Split):
         return next(ends)
     left, right = with_ends(root.left, ends), with_ends(root.right, ends)
@@ -126,15 +127,15 @@ def tree_rows(root: Node, leaf_row: Callable[[Node], tuple[int, ...]]) -> list[t
     leaf's own four numbers, which start with another kind."""
     if isinstance(root, Split):
         below = tree_rows(root.left, leaf_row) + tree_rows(root.right, leaf_row)
-        return [(0, root.axis, root.threshold, 0), *below]
-    return [(2, root.owner, 0, 0) if isinstance(root, Elsewhere) else leaf_row(root)]
+        return [(_SPLIT_ROW, root.axis, root.threshold, 0), *below]
+    return [(_ELSEWHERE_ROW, root.owner, 0, 0) if isinstance(root, Elsewhere) else leaf_row(root)]
 
 
 def tree_of(rows: Iterator[list[int]], leaf_of: Callable[[list[int]], Node]) -> Node:
-    """The inverse of `tree_rows`. It takes only one tree's rows."""
+    """The inverse of `tree_rows`. It consumes only one tree's rows."""
     row = next(rows, None)
     if row is None:
         raise ValueError("the tree is cut short")
-    if row[0] == 0:
+    if row[0] == _SPLIT_ROW:
         return Split(row[1], row[2], tree_of(rows, leaf_of), tree_of(rows, leaf_of))
-    return Elsewhere(row[1]) if row[0] == 2 else leaf_of(row)
+    return Elsewhere(row[1]) if row[0] == _ELSEWHERE_ROW else leaf_of(row)

@@ -1,7 +1,8 @@
-"""Forward selection of kernel terms by ridge-penalised least squares: the reducer's inner loops."""
+"""Greedy forward selection by ridge regression, and the search for the ridge penalty."""
 
+from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
@@ -10,21 +11,44 @@ from kriglet.codegen.field.reduced import GridKernel
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.jit import compiled
 
-_BLOCK = 128
+Fit = TypeVar("Fit")
+
+_BLOCK = 128  # terms chosen between updates of the Gram matrix
 _FINE_BITS = 9  # 512 segments an octave are within 2e-7 of any kernel
 
 
 class Selection(NamedTuple):
-    """order: (t,) the candidates, as they were chosen.
-    explained: (t, channels) how far the first 1, 2, ... terms lower each squared error.
-    weights: (t, t, channels); weights[m - 1, :m] solves for the first m terms.
-    sizes: (4, t, channels) those solutions' Σw, Σ|w|, Σw² and max |w|.
-    """
+    """The solutions with the first 1, 2, ... t terms. The last five are (t, channels)."""
 
-    order: IntArray
-    explained: FloatArray
-    weights: FloatArray
-    sizes: FloatArray
+    order: IntArray  # (t,) the candidates, as they were chosen
+    weights: FloatArray  # (t, t, channels); weights[m - 1, :m] is the solution with m terms
+    explained: FloatArray  # the fall in the squared error
+    sum: FloatArray  # Σw
+    absolute_sum: FloatArray  # Σ|w|
+    squares: FloatArray  # Σw²
+    largest: FloatArray  # max |w|
+
+
+def search_ridge(
+    fit: Callable[[float], Fit],
+    rounding_ratio: Callable[[Fit, float], float],
+    ridge: float,
+    growth: Callable[[float], float] = lambda ratio: min(1.5 * ratio**2.5, 100),
+) -> tuple[Fit, float]:
+    """Raise `ridge` until the weights are small enough to quantize. Returns that fit and ridge.
+
+    rounding_ratio(fit, ridge) is the rounding error over its tolerance. While it is above 1, the
+    ridge is multiplied by growth(ratio).
+    """
+    while not (ratio := rounding_ratio(found := fit(ridge), ridge)) <= 1:
+        ridge *= growth(ratio)
+    return found, ridge
+
+
+def out_of_sample(errors: FloatArray, terms: IntArray, samples: int) -> FloatArray:
+    """Squared errors of m terms that were chosen and fitted on n samples, as expected at new
+    points: times (n + 2m) / (n − m). Akaike's final prediction error has n + m, for fixed terms."""
+    return errors * (samples + 2 * terms) / np.maximum(samples - terms, 1)
 
 
 def kernel_values(kernel: GridKernel, squares: FloatArray, octave: int) -> FloatArray:
@@ -42,7 +66,7 @@ def _fine_table(kernel: GridKernel, octave: int) -> FloatArray:
 
 @compiled()
 def _look_up(table: FloatArray, bits: IntArray, values: FloatArray) -> None:
-    """A float's exponent and leading bits are the segment; the rest interpolate."""
+    """Linear interpolation. A float's exponent and leading bits give the segment."""
     low = 52 - _FINE_BITS
     for i in range(len(bits)):
         at = np.uint64((bits[i] >> low) - (1023 << _FINE_BITS))
@@ -55,16 +79,16 @@ def select_terms(
     cross: FloatArray,
     importance: FloatArray,
     ridge: float,
-    most: int,
+    max_terms: int,
     enough: float = np.inf,
 ) -> Selection:
     """Greedily minimise Σ_c importance_c · (|y_c − K w_c|² + ridge · |w_c|²).
 
     gram is KᵀK, (candidates, candidates), and cross is yᵀK, (channels, candidates). This is a
     Cholesky factorisation that pivots on the gain, so each step costs candidates × terms.
-    It stops at `most` terms, or once they have lowered the sum by `enough`.
+    It stops at `max_terms`, or once they have lowered the sum by `enough`.
     """
-    most, count = min(most, len(gram)), 0
+    most, count = min(max_terms, len(gram)), 0
     order, projections = np.empty(most, np.int64), np.empty((most, len(cross)))
     factor, free, unexplained = np.empty((most, len(gram))), gram.diagonal() + ridge, cross.copy()
     while count < most and enough >= 0:
@@ -80,13 +104,14 @@ def select_terms(
     weights, sizes = np.zeros((count, count, len(cross))), np.zeros((4, count, len(cross)))
     _solve_prefixes(np.ascontiguousarray(inverse), projections, weights, sizes)
     explained = np.cumsum(projections**2, axis=0) + ridge * sizes[2]
-    return Selection(order, explained, weights, sizes)
+    return Selection(order, weights, explained, *sizes)
 
 
 @compiled()
 def _solve_prefixes(
     inverse: FloatArray, projections: FloatArray, weights: FloatArray, sizes: FloatArray
 ) -> None:
+    """Fill `Selection.weights`, and its last four as `sizes`, from the inverse Cholesky factor."""
     for t in range(len(projections)):
         for c in range(projections.shape[1]):
             for j in range(t + 1):
@@ -117,8 +142,8 @@ def _pivot(
     projections: FloatArray,
     factor: FloatArray,
 ) -> tuple[int, float]:
-    """`free` is each candidate's squared length off the span of those chosen, or −1 once it is
-    chosen itself. Returns how many were chosen, and what is left of `enough`."""
+    """Choose a block of terms; return how many, and what is left of `enough`. `free` is each
+    candidate's squared distance from the span of those chosen, or −1 once it is chosen itself."""
     channels, candidates = unexplained.shape
     for t in range(len(order)):
         best, best_gain = 0, -1.0

@@ -24,7 +24,9 @@ _FAR = 1 << 61  # ticks from the origin: far outside any domain, and still withi
 
 def most_decimals(spread: float, limit: float, magnitude: float) -> int:
     """The finest ticks that keep `spread` under `limit`, and `magnitude` well within 64 bits."""
-    room = min(math.log10(limit) - math.log10(spread), math.log10(_FAR / 2) - _log10(magnitude))
+    room = math.log10(limit) - math.log10(spread)
+    if magnitude > 0:
+        room = min(room, math.log10(_FAR / 2) - math.log10(magnitude))
     return math.floor(room - 1e-9)
 
 
@@ -39,48 +41,45 @@ def ticks_as_text(ticks: int, decimals: int) -> str:
 
 
 def from_ticks(ticks: IntArray | FloatArray, decimals: IntArray) -> FloatArray:
-    """Values in the user's units. Dividing by a power of ten gives 0.3, not 0.30000000000000004."""
+    """ticks / 10^decimals. Dividing by a power of ten gives 0.3, not 0.30000000000000004."""
     return ticks * 10.0 ** np.maximum(-decimals, 0) / 10.0 ** np.maximum(decimals, 0)
 
 
 def log2_of(x: IntArray) -> IntArray:
     """log₂ x in Q5.27, within 0.0002, for x from 1 to 2³¹: as in kg_layered_postprocess.c."""
+    # log₂(1 + f) ≈ f + f · (1 − f) · a quadratic in f
     whole = np.frexp(x)[1].astype(np.uint64) - np.uint64(1)
     fraction = (x.astype(np.uint64) << 32 - whole) & 0xFFFFFFFF
-    bow = 1881195676 - (fraction * (1016618759 - (fraction * 344885874 >> 32)) >> 32)
-    bow = (fraction * (0xFFFFFFFF - fraction) >> 32) * bow >> 32
-    return ((whole << 27) + (fraction >> 5) + (bow >> 5)).astype(np.int64)
+    curve = 1881195676 - (fraction * (1016618759 - (fraction * 344885874 >> 32)) >> 32)
+    curve = (fraction * (0xFFFFFFFF - fraction) >> 32) * curve >> 32
+    return ((whole << 27) + (fraction >> 5) + (curve >> 5)).astype(np.int64)
 
 
-def _logged(steps: IntArray, offset: int, start: int, gain: int) -> IntArray:
+def log_steps(steps: IntArray, offset: int, start: int, gain: int) -> IntArray:
+    """The grid steps of a skewed input, after its logarithm."""
     return np.maximum(log2_of(steps + offset) - start, 0) * gain >> 32
-
-
-def _log10(value: float) -> float:
-    return math.log10(value) if value > 0 else -math.inf
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A model's domain. Every array has one entry an input; `step` is in the kernel's metric.
+    """A model's domain. Every array has one entry for each input.
 
-    A category's ticks are its levels. It has no multiplier and no steps, so an array of steps has
-    only the numeric inputs.
-    log_offsets: for a skewed input, c in steps. Its steps s become log(s + c), on the same range.
+    A category's ticks are the numbers of its levels. It has no multiplier and no steps, so an array
+    of steps has only the numeric inputs.
     """
 
     decimals: IntArray
-    origin: IntArray
-    span: IntArray
-    multiplier: IntArray
-    period: IntArray
-    step: float
-    log_offsets: IntArray | None = None
+    origin: IntArray  # the low corner, in ticks
+    span: IntArray  # the widths, in ticks
+    multiplier: IntArray  # steps per tick, times 2^32
+    period: IntArray  # in ticks; 0 unless the input is periodic
+    step: float  # its length in the kernel's metric
+    log_offsets: IntArray | None = None  # c, where steps s become log(s + c) on the same range
 
     @classmethod
     def around(cls, surface: Surface, even: bool = False) -> Self:
-        """Over the surface's domain. If `even`, every input has as many steps, whatever the
-        kernel's metric; the ticks are the same either way."""
+        """The grid over a surface's domain. If `even`, every input has the same number of steps,
+        whatever the kernel's metric; the ticks are the same either way."""
         low, width = surface.domain()
         metric = 1 / width if even else surface.metric
         magnitude = np.maximum(np.maximum(np.abs(low), np.abs(low + width)), surface.periods)
@@ -124,17 +123,16 @@ class Grid:
 
     @property
     def numeric(self) -> IntArray:
-        """The inputs that are no category."""
+        """The indices of the inputs that are not categories."""
         return np.flatnonzero(self.multiplier)
 
     @property
     def top(self) -> IntArray:
-        """The highest grid step along each of those."""
+        """The highest grid step along each numeric input."""
         return (self.span * self.multiplier >> 32)[self.numeric]
 
     def logarithms(self) -> dict[int, tuple[int, int, int]]:
-        """By a skewed input's place among the numeric ones: its offset, start and gain. Steps s
-        become (log2_of(s + offset) − start) · gain >> 32."""
+        """The arguments of `log_steps` for each skewed input, by its index among the numeric."""
         found = {}
         offsets = () if self.log_offsets is None else self.log_offsets[self.numeric].tolist()
         for number, (offset, top) in enumerate(zip(offsets, self.top.tolist(), strict=False)):
@@ -156,15 +154,15 @@ class Grid:
         return from_ticks(ticks, self.decimals)
 
     def locate(self, ticks: IntArray) -> tuple[IntArray, BoolArray]:
-        """Grid steps (n, d), held within the domain, and which rows lay outside it."""
+        """Grid steps (n, d), clipped to the domain, and which rows lay outside it."""
         offset = np.clip(ticks, self.origin - _FAR, self.origin + _FAR) - self.origin
         gap = np.where(offset < 0, -offset, offset - self.span)
-        nearer_round = (gap > 0) & (gap <= self.period) & (2 * gap + self.span > self.period)
-        offset = offset - nearer_round * np.sign(offset) * self.period
+        wraps = (gap > 0) & (gap <= self.period) & (2 * gap + self.span > self.period)
+        offset = offset - wraps * np.sign(offset) * self.period
         outside = ((offset < 0) | (offset > self.span)).any(axis=1)
         steps = (np.clip(offset, 0, self.span) * self.multiplier >> 32)[:, self.numeric]
         for number, words in self.logarithms().items():
-            steps[:, number] = _logged(steps[:, number], *words)
+            steps[:, number] = log_steps(steps[:, number], *words)
         return steps, outside
 
     def first_tick(self, steps: IntArray) -> IntArray:
@@ -173,14 +171,14 @@ class Grid:
         steps = steps.copy()
         for number, words in self.logarithms().items():
             wanted, below = steps[..., number], np.full(steps.shape[:-1], -1)
-            for bit in reversed(range(GRID_STEPS.bit_length())):  # the last that falls short
-                below += (_logged(below + (1 << bit), *words) < wanted) << bit
+            for bit in reversed(range(GRID_STEPS.bit_length())):  # bisection
+                below += (log_steps(below + (1 << bit), *words) < wanted) << bit
             steps[..., number] = below + 1
         offsets[..., numeric] = -(-(steps << 32) // self.multiplier[numeric])
         return self.origin + np.minimum(offsets, self.span)
 
     def come_round(self, values: FloatArray) -> FloatArray:
-        """Periodic inputs within the one period each way that a node allows for."""
+        """Wrap periodic inputs that lie beyond the one period each way that a node allows for."""
         values = values.copy()
         for axis in np.flatnonzero(self.period):
             start, period = from_ticks(np.array([self.origin, self.period]), self.decimals)[:, axis]

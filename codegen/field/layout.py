@@ -1,4 +1,4 @@
-"""Sizes and tags of a field's words (kg_field_layout.h, docs/blob.md)."""
+"""Sizes and tags in the field engine's blob (kg_field_layout.h, docs/blob.md)."""
 
 ENGINE = 1
 MEAN, MEAN_AND_STD = 1, 2  # operations
@@ -19,7 +19,7 @@ def table_offset(inputs: int, outputs: int) -> int:
 
 
 def leaf_words(outputs: int) -> int:
-    """Words of a leaf before its terms: the head, and a mean's and a deviation's sum an output."""
+    """Words of a leaf before its terms: the head, and two sums for each output."""
     return 1 + 2 * SUM_WORDS * outputs
 
 

@@ -1,4 +1,4 @@
-"""A reduced field as words, and the worst-case error of that step. docs/accuracy.md derives it."""
+"""Round a reduced field to integers, pack its words, and bound the error (docs/accuracy.md)."""
 
 import math
 from dataclasses import dataclass
@@ -8,14 +8,14 @@ import numpy as np
 
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.cells import Cell, tree_words
-from kriglet.codegen.field.grid import most_decimals, to_ticks
+from kriglet.codegen.field.grid import Grid, most_decimals, to_ticks
 from kriglet.codegen.field.reduced import Leaf, ReducedField
 from kriglet.codegen.field.table import ONE, table_error, table_words
 from kriglet.codegen.integers import EXP2_FRACTION_BITS, EXP2_RELATIVE_ERROR, halves, paired
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 
-LOG_GAIN = 2**EXP2_FRACTION_BITS / math.log(2)
+LOG_GAIN = 2**EXP2_FRACTION_BITS / math.log(2)  # from a natural logarithm to log₂ in Q11.20
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class OutputScale:
     @classmethod
     def logarithmic(cls, low: FloatArray, high: FloatArray) -> Self:
         """For channels that are all logarithms, within those limits."""
-        if high.max() > 600:
+        if high.max() > 600:  # A float overflows at exp(709).
             raise InputError("the model's predictions overflow. Train it without --log.")
         top = np.exp(high.reshape(-1, 2).max(axis=1))
         wanted = np.ceil(7 - low.reshape(-1, 2).min(axis=1) / math.log(10)).astype(np.int64)
@@ -70,9 +70,7 @@ def quantize(field: ReducedField, scale: OutputScale) -> Quantized:
     """Pack a field. Shards of one model share a scale, and so give the same bits."""
     octaves = [leaf.octave for leaf in field.leaves()]
     lowest, highest = min(octaves), max(octaves)
-    words = [len(field.grid.span) | field.outputs << 8 | field.log << 16, 0, *field.grid.words()]
-    for base, decimals in zip(scale.base.tolist(), scale.decimals.tolist(), strict=True):
-        words += [*halves(base), decimals]
+    words = header_words(field.grid, scale, field.log)
     words += table_words(field.kernel, lowest, highest).tolist()
     words[1] = len(words)
     bounds = np.zeros(2 * field.outputs)
@@ -86,16 +84,30 @@ def quantize(field: ReducedField, scale: OutputScale) -> Quantized:
     return Quantized(words, scale.decimals, bounds)
 
 
+def header_words(grid: Grid, scale: OutputScale, log: bool) -> list[int]:
+    """The words that describe the inputs and outputs. The caller fills in word 1, an offset."""
+    words = [len(grid.span) | len(scale.base) << 8 | log << 16, 0, *grid.words()]
+    for base, decimals in zip(scale.base.tolist(), scale.decimals.tolist(), strict=True):
+        words += [*halves(base), decimals]
+    return words
+
+
+def leaf_head(tag: int, leaf: Leaf, row: int, shifts: IntArray) -> int:
+    """A 16-bit leaf's first word, with its first `row` of the table and its sums' `shifts`."""
+    head = tag | len(leaf.points) << 5 | leaf.shift << 12 | row << 16
+    return head | int(shifts[0]) << 22 | int(shifts[1]) << 27
+
+
 def _quantize_leaf(
     field: ReducedField, cell: Cell, leaf: Leaf, scale: OutputScale, row: int
 ) -> tuple[list[int], FloatArray]:
     """The leaf's words, and each channel's worst error in device values."""
-    # Every kernel value that a query in the cell can give lies within middle ± swing.
+    # Every kernel value that a query in the cell can give lies within middle ± radius.
     extent, points = (cell.high - cell.low) >> leaf.shift, leaf.points
     nearest = ((points - np.clip(points, 0, extent)) ** 2).sum(axis=1)
     farthest = (np.maximum(points, extent - points) ** 2).sum(axis=1)
     most, least = (field.kernel(np.maximum(s, 1.0), leaf.octave) for s in (nearest, farthest))
-    middle, swing = (most + least) / 2, (most - least) / 2
+    middle, radius = (most + least) / 2, (most - least) / 2
     table = table_error(field.kernel, leaf.octave)
 
     # The device computes (Σ (integer · ONE · k) >> spare) >> shift. All means share one shift,
@@ -104,35 +116,33 @@ def _quantize_leaf(
     integers, shifts = np.empty(exact.shape, np.int64), np.empty(exact.shape[1], np.int64)
     for which in (slice(0, None, 2), slice(1, None, 2)):
         integers[:, which], shifts[which] = _round_weights(
-            exact[:, which], middle, swing + table, spare
+            exact[:, which], middle, radius + table, spare
         )
     stored = integers * ONE / 2.0 ** (shifts + spare)
 
     # The constant takes up the middle of the weights' rounding, and of what the shifts drop.
-    dropped = 1 + (len(points) if spare else 0) / 2.0**shifts
-    constant = (leaf.constant - scale.zero) * scale.gain + middle @ (exact - stored) + dropped / 2
-    errors = swing @ np.abs(exact - stored) + table * np.abs(stored).sum(axis=0) + dropped / 2 + 0.5
+    rounding, dropped = exact - stored, 1 + (len(points) if spare else 0) / 2.0**shifts
+    constant = (leaf.constant - scale.zero) * scale.gain + middle @ rounding + dropped / 2
+    errors = radius @ np.abs(rounding) + table * np.abs(stored).sum(axis=0) + dropped / 2 + 0.5
     low, high = ((limit - scale.zero) * scale.gain for limit in (leaf.low, leaf.high))
     sums = np.round([constant, low, high]).astype(np.int64)
     if not field.log:
         sums[1:, 1::2] = np.maximum(sums[1:, 1::2], 1)  # a deviation never vanishes
 
-    mean_shift, std_shift = shifts[:2].tolist()
-    head = layout.TAG_LEAF | len(points) << 5 | leaf.shift << 12 | row << 16
     weights = integers[:, 0::2] << 16 | integers[:, 1::2] & 0xFFFF
-    words = [head | mean_shift << 22 | std_shift << 27, *sums.T.ravel().tolist()]
+    words = [leaf_head(layout.TAG_LEAF, leaf, row, shifts), *sums.T.ravel().tolist()]
     return words + np.hstack([paired(points), weights]).ravel().tolist(), errors
 
 
 def _round_weights(
-    exact: FloatArray, middle: FloatArray, swing: FloatArray, spare: int
+    exact: FloatArray, middle: FloatArray, radius: FloatArray, spare: int
 ) -> tuple[IntArray, int]:
-    """The largest shift at which the weights fit 16 bits and every possible sum fits 32."""
+    """The weights at the largest shift at which they fit 16 bits and every sum fits 32."""
     largest = np.abs(exact).max(initial=0)
     first = 31 if largest < 1 else min(31, int(math.log2(2**15 * ONE / largest)) - spare)
     for shift in range(first, -1, -1):
         integers = np.round(exact * 2 ** (shift + spare) / ONE)
-        reach = ONE * (np.abs(middle @ integers) + swing @ np.abs(integers)) / 2**spare
+        reach = ONE * (np.abs(middle @ integers) + radius @ np.abs(integers)) / 2**spare
         if np.abs(integers).max(initial=0) < 2**15 and reach.max() < 2**31 - 2**8:
             return integers.astype(np.int64), shift
     raise AssertionError("the output scale keeps every sum under 2^27")
@@ -141,7 +151,7 @@ def _round_weights(
 def _in_target_units(
     field: ReducedField, leaf: Leaf, scale: OutputScale, errors: FloatArray
 ) -> FloatArray:
-    """Adds the rounding of the base or the exponential, and of the float model's own result."""
+    """Errors in device values as errors of the target, with the last steps' rounding added."""
     tick = np.repeat(10.0 ** -scale.decimals.astype(float), 2)
     if field.log:
         relative = np.exp(errors / scale.gain) * (1 + EXP2_RELATIVE_ERROR) - 1

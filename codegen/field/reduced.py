@@ -1,12 +1,12 @@
-"""The reduced float model: what the integers are held to.
+"""The reduced model in floating point, which the integer code must match within the bound.
 
-Within a leaf, each output's mean and deviation is
+Within a leaf, each output's mean and standard deviation (std) is
 
     clip(constant + Σⱼ weightⱼ · k(|q − pointⱼ|), low, high)
 
 where q is the query on the leaf's 15-bit grid, and a distance under one step of that grid counts
-as one. With a log target the result is the logarithm of the mean or deviation. Arrays have one
-channel for each sum: the first output's mean, its deviation, the second output's mean, and so on.
+as one. With a log target the result is the logarithm of the mean or std. Arrays have one
+channel for each sum: the first output's mean, its std, the second output's mean, and so on.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,16 +15,8 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.codegen.field.cells import (
-    Cell,
-    Node,
-    leaves_of,
-    owners_in,
-    route,
-    tree_of,
-    tree_rows,
-    walk,
-)
+from kriglet.codegen.field import cells
+from kriglet.codegen.field.cells import Cell, Node
 from kriglet.codegen.field.grid import Grid
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
@@ -33,16 +25,13 @@ from kriglet.trainer.gp.kernels import Part, covariance_at
 
 @dataclass(frozen=True)
 class Leaf:
-    """shift: the leaf's step is 2^shift steps of the model's grid.
-    octave: its kernel takes a squared distance in leaf steps times 2^octave. That is 2 · shift,
-        unless a narrower kernel than the model's fitted better.
-    points: (terms, d) in leaf steps from the cell's low corner. weights: (terms, channels).
-    """
+    """One cell's kernel expansion. Its kernel takes a squared distance in leaf steps times
+    2^octave. The octave is 2 · shift, unless a narrower kernel than the model's fitted better."""
 
-    shift: int
+    shift: int  # The leaf's step is 2^shift steps of the model's grid.
     octave: int
-    points: IntArray
-    weights: FloatArray
+    points: IntArray  # (terms, d) in leaf steps from the cell's low corner
+    weights: FloatArray  # (terms, channels)
     constant: FloatArray
     low: FloatArray
     high: FloatArray
@@ -76,13 +65,13 @@ class GridKernel:
         return cls(tuple(Part(part.shape, share, part.scale / step) for part, share in shares))
 
     def __call__(self, squares: FloatArray, octave: int) -> FloatArray:
-        """At squared distances in the steps of a leaf."""
+        """k(√(squares · 2^octave)), for squared distances in the steps of a leaf."""
         return covariance_at(self.parts, np.sqrt(squares) * 2 ** (octave / 2))
 
 
 @dataclass(frozen=True)
 class ReducedField:
-    """A tree of leaves over a grid."""
+    """A k-d tree of leaves over a grid. With `log`, its channels are logarithms."""
 
     grid: Grid
     kernel: GridKernel
@@ -92,33 +81,24 @@ class ReducedField:
 
     def cells(self) -> Iterator[Cell]:
         """Every node in preorder."""
-        return walk(self.root, self.grid.top)
+        return cells.walk(self.root, self.grid.top)
 
     def trees(self) -> list[tuple[Node, dict[int, int]]]:
-        """Each tree, with the levels that lead to it: here one, and none."""
+        """As `ReducedLayers.trees`: a field has one tree, and no categories."""
         return [(self.root, {})]
 
     def leaves(self) -> list[Leaf]:
-        """The leaves in preorder."""
-        return leaves_of(self.root)
-
-    def leaf_cells(self) -> list[Cell]:
-        """Their cells."""
-        return [cell for cell in self.cells() if isinstance(cell.node, Leaf)]
-
-    def route(self, steps: IntArray) -> Iterator[tuple[Cell, IntArray]]:
-        """Each cell at the bottom of the tree, with the rows of `steps` that fall in it."""
-        return route(self.root, self.grid.top, steps)
+        return cells.leaves_of(self.root)
 
     def owners(self, ticks: IntArray) -> IntArray:
         """The node that owns each query, or −1 where this answers it."""
-        return owners_in(self.root, self.grid.top, self.grid.locate(ticks)[0])
+        return cells.owners_in(self.root, self.grid.top, self.grid.locate(ticks)[0])
 
     def predict(self, ticks: IntArray) -> tuple[FloatArray, FloatArray]:
-        """The mean and the deviation, each (n, outputs); NaN where another node owns the query."""
+        """The mean and the std, each (n, outputs); NaN where another node owns the query."""
         steps, _ = self.grid.locate(ticks)
         sums = np.full((len(steps), 2 * self.outputs), np.nan)
-        for (leaf, low, _, _), rows in self.route(steps):
+        for (leaf, low, _, _), rows in cells.route(self.root, self.grid.top, steps):
             if isinstance(leaf, Leaf) and len(rows):
                 sums[rows] = leaf.at(steps[rows] - low, self.kernel)
         if self.log:
@@ -128,7 +108,7 @@ class ReducedField:
     def to_record(self) -> Record:
         """A leaf's row in the tree is (1, shift, octave, terms)."""
         leaves, grid = self.leaves(), self.grid.to_values()
-        nodes = tree_rows(self.root, lambda leaf: (1, leaf.shift, leaf.octave, len(leaf.points)))
+        nodes = cells.tree_rows(self.root, lambda x: (1, x.shift, x.octave, len(x.points)))
         return Record(
             {"grid": grid, "kernel": self.kernel.parts, "outputs": self.outputs, "log": self.log},
             {
@@ -141,7 +121,6 @@ class ReducedField:
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
-        """The inverse of `to_record`."""
         values, arrays = record.values, record.arrays
         points, weights, used = arrays["points"].astype(np.int64), arrays["weights"], 0
         sums = list(arrays["sums"])[::-1]
@@ -152,6 +131,6 @@ class ReducedField:
             mine = slice(used, used := used + terms)
             return Leaf(shift, octave, points[mine], weights[mine], *sums.pop())
 
-        root = tree_of(iter(arrays["nodes"].tolist()), leaf)
+        root = cells.tree_of(iter(arrays["nodes"].tolist()), leaf)
         kernel = GridKernel(tuple(Part(*part) for part in values["kernel"]))
         return cls(Grid.from_values(values["grid"]), kernel, root, values["outputs"], values["log"])

@@ -1,19 +1,19 @@
-"""Reduce a surface to the 16-bit field that is closest to it within a budget."""
+"""Reduce a trained surface to the most accurate 16-bit field within a budget."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.fitting import FieldFitter
 from kriglet.codegen.field.pruning import Forest, Goal
-from kriglet.codegen.field.reduced import GridKernel, ReducedField
+from kriglet.codegen.field.reduced import ReducedField
 from kriglet.codegen.field.training_samples import TrainingSamples
-from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.surfaces.surface import Surface
 
-# No byte is spent once the error is this share of the predictive deviation.
-_CLOSE_ENOUGH, _THRIFTILY_CLOSE = 0.005, 0.07
-# A thrifty reducer stops where doubling the size would lower the node's error by under 0.3 %.
-THRIFTY_GAIN = 0.01
+# No byte is spent once the RMS error is this share of the predictive std. 0.07 is a loss of 0.24 %.
+_TARGET_ERROR, _THRIFTY_TARGET_ERROR = 0.005, 0.07
+_THRIFTY_GAIN = 0.01  # Doubling the size would then lower the node's error by under 0.3 %.
 
 
 def smallest_field_bytes(surface: Surface) -> int:
@@ -24,29 +24,28 @@ def smallest_field_bytes(surface: Surface) -> int:
 
 
 class Reducer:
-    """Fits cells to the samples once; `within` then gives the field for any budget."""
+    """Gives the field for any budget, and keeps the fitted cells for the next."""
 
     def __init__(self, training: TrainingSamples) -> None:
-        self.training, surface = training, training.surface
-        self._fitter = FieldFitter.of(training, GridKernel.of(surface.parts, training.grid.step))
+        self._training, self._fitter = training, FieldFitter(training, training.surface.parts)
         self._forest = Forest(self._fitter, [np.arange(len(training.channels))], training.grid.top)
 
-    @property
-    def spread(self) -> FloatArray:
-        """Each target's deviation; for a constant target, its size or else 1."""
-        return self.training.spread
+    @staticmethod
+    def smallest_bytes(surface: Surface) -> int:
+        return smallest_field_bytes(surface)
 
     def within(self, budget: int, thrifty: bool = False) -> ReducedField:
-        """The best field of at most `budget` bytes, no fewer than `smallest_field_bytes`.
-
-        thrifty: stop where further bytes gain next to nothing.
-        """
-        surface, variance = self.training.surface, self._fitter.predictive_variance
+        """The best field of at most `budget` bytes, which is no fewer than `smallest_bytes`."""
+        surface, variance = self._training.surface, self._fitter.predictive_variance()
         outputs = len(surface.outputs)
         goal = Goal(
             budget // 4 - layout.table_offset(len(surface.inputs), outputs),
-            variance * (_THRIFTILY_CLOSE if thrifty else _CLOSE_ENOUGH) ** 2,
-            variance * THRIFTY_GAIN * thrifty,
+            variance * (_THRIFTY_TARGET_ERROR if thrifty else _TARGET_ERROR) ** 2,
+            variance * _THRIFTY_GAIN * thrifty,
         )
-        (root,) = self._forest.grow(goal).roots
-        return ReducedField(self.training.grid, self._fitter.kernel, root, outputs, surface.log)
+        (root,), _ = self._forest.grow(goal)
+        return ReducedField(self._training.grid, self._fitter.kernel, root, outputs, surface.log)
+
+    def candidates(self, budget: int, thrifty: bool) -> Iterator[tuple[ReducedField, float]]:
+        """As in `choice.SurfaceReducer`. The ridge has kept its rounding within the tolerance."""
+        yield self.within(budget, thrifty), 0.0

@@ -1,4 +1,4 @@
-"""The integer reference: a field's answers from its words alone, as docs/blob.md defines them."""
+"""The field engine in Python integers, which the C must match bit for bit (docs/blob.md)."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from kriglet.codegen.program import ELSEWHERE, ERROR_ARGUMENT, OUTSIDE, Answer, 
 
 
 class IntegerField:
-    """A field's words, from its header on."""
+    """Evaluates a field's words, which start at its header."""
 
     def __init__(self, words: Sequence[int]) -> None:
         self._words = words
@@ -60,13 +60,11 @@ def sum_terms(
     outputs: int,
     spare: int,
 ) -> list[int]:
-    """Each channel's sum, for the leaf with that head and its terms from `first` on."""
+    """Each channel's Σ weight · kernel >> spare, for the leaf with that head word (see
+    `quantize.leaf_head`). `first` and `table` are the offsets of its terms and the kernel table."""
     table += (head >> 16 & 63) * layout.TABLE_COLUMNS
-    stride, sums, shift = (
-        layout.term_words(len(query), outputs),
-        [0] * (2 * outputs),
-        head >> 12 & 15,
-    )
+    stride, shift = layout.term_words(len(query), outputs), head >> 12 & 15
+    sums = [0] * (2 * outputs)
     axes = [(i // 2, 16 * (i % 2), (step >> shift) + 0x8000) for i, step in enumerate(query)]
     for at in range(first, first + (head >> 5 & 127) * stride, stride):
         square = 0
@@ -85,6 +83,7 @@ def sum_terms(
 
 
 def long_at(words: Sequence[int], at: int) -> int:
+    """The unsigned 64-bit number in two words, the low one first."""
     return words[at] | words[at + 1] << 32
 
 
@@ -100,7 +99,7 @@ def place(words: Sequence[int], index: int, value: int) -> tuple[int, bool]:
 
 
 def descend(words: Sequence[int], at: int, query: list[int]) -> int:
-    """Where the tree at `at` ends for a query, which becomes relative to that cell."""
+    """The offset of a query's leaf in the tree at `at`. `query` becomes relative to its cell."""
     while (tag := words[at] & 31) < len(query):
         if query[tag] < words[at] >> 5:
             at += layout.SPLIT_WORDS

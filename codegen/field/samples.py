@@ -1,8 +1,13 @@
-"""Where a reduced model should agree with the trained one: wherever queries are likely."""
+"""Draw queries like those that a node will be asked, to fit a reduced model on and to judge it.
+
+They are training locations ("sites"), random points near them, and a few from the whole domain. The
+constants are heuristic settings of that distribution, not estimates.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from scipy.spatial import cKDTree
 
 from kriglet.codegen.field.grid import Grid
@@ -10,32 +15,29 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.surfaces.levels import UNKNOWN
 from kriglet.trainer.surfaces.surface import Surface
 
-_NEIGHBOURS = 4
-_REACH = (0.4, 2.0)  # of the distance to one of those neighbours
-_ANYWHERE_SHARE, _ANYWHERE_WEIGHT = 0.08, 0.03
-_HEAVY = 1 / 500  # of all the weight
-_LEAST_SIDE = 0.25  # of the domain's longest, when finding neighbours
-_STRAYS = 0.1  # the share of points that may leave the training data's box
-_MIXED, _PARTNERS = 0.7, 64  # the share that mix two rows; among how many the second is found
-_UNLIKELY = 1.5  # times the median deviation
-_ANYONE = 0.75  # the share of those whose second is any row
-_RECURRENCES = 3  # rows for each value of an input, before another is seen to follow from it
-_ON_EDGE = 0.04  # the share on a face of the domain, where every extrapolation starts
-_FAR_PER_LEVEL, _BLANK_SHARE = 4, 0.15  # of those drawn anywhere
-_ALONG, _STRIDE = 0.65, (-0.6, 1.0)  # the share that go toward a row of their level, and how far
+_UNIFORM_SHARE, _UNIFORM_WEIGHT = 0.08, 0.03  # points from the whole domain: of the count; weight
+_UNKNOWN_SHARE = 0.15  # of their levels, which are made unknown
+_FAR_PER_LEVEL = 4  # further points for each level, 1, 1/4, 1/16 and 1/64 of the way to anywhere
+_HEAVY = 1 / 500  # A fit may see only a subsample, so a point of more weight is split into copies.
+_NEIGHBOURS, _RADIUS = 4, (0.4, 2.0)  # A point moves this many times the distance to one of those.
+_MIN_SIDE = 0.25  # of the domain's longest, so that an input that the kernel ignores varies too
+_OUTSIDE_SHARE = 0.1  # of the points, which may leave the training data's box
+_EDGE_SHARE = 0.04  # on a face of the domain, where every extrapolation starts
+_ALONG_SHARE, _STRIDE = 0.65, (-0.6, 1.0)  # that move toward a site of their level, and how far
+_MIXED_SHARE = 0.7  # that mix two sites, with three or more inputs
+_ANY_SITE_SHARE, _PARTNERS = 0.75, 64  # The second is any site, or one of so many nearest.
+_MIN_REPEATS = 3  # rows for each value of an input, before another is taken to depend on it
+_UNLIKELY_STD = 1.5  # times the median
 
 
-class Samples(NamedTuple):
-    """Points as ticks (n, d), weights that sum to 1, which are training locations, and which were
-    drawn from anywhere in the domain."""
-
-    ticks: IntArray
-    weights: FloatArray
-    is_site: BoolArray
-    is_anywhere: BoolArray
+class WeightedQueries(NamedTuple):
+    ticks: IntArray  # (n, d)
+    weights: FloatArray  # sum to 1
+    is_site: BoolArray  # a training location
+    is_anywhere: BoolArray  # drawn from the whole domain
 
 
-def draw_samples(surface: Surface, grid: Grid, count: int, seed: int) -> Samples:
+def draw_samples(surface: Surface, grid: Grid, count: int, seed: int) -> WeightedQueries:
     """About `count` points: training locations, points between them, and a few anywhere.
 
     A location that was seen several times is likely to be asked about again, so each repeat adds
@@ -45,9 +47,8 @@ def draw_samples(surface: Surface, grid: Grid, count: int, seed: int) -> Samples
     chosen = random.permutation(len(surface.points))[: max(count // 4, 1)]
     examples = [_one_of_each(surface.points[:, axis], random) for axis in surface.categories]
     chosen = np.unique(np.concatenate([chosen, *examples]))
-    anywhere = grid.origin + random.integers(
-        0, grid.span + 1, (int(count * _ANYWHERE_SHARE) + 1, len(surface.inputs))
-    )
+    shape = int(count * _UNIFORM_SHARE) + 1, len(surface.inputs)
+    anywhere = grid.origin + random.integers(0, grid.span + 1, shape)
     each = max((count - len(anywhere)) // len(chosen) - 1, 1)
     between = _near(surface, grid, np.repeat(chosen, each), random)
     if examples:
@@ -55,17 +56,14 @@ def draw_samples(surface: Surface, grid: Grid, count: int, seed: int) -> Samples
 
     on_site = surface.counts[chosen] - 1 + 1 / (each + 1)
     weights = np.concatenate([on_site, np.full(len(between), 1 / (each + 1))])
-    weights *= (1 - _ANYWHERE_WEIGHT) / weights.sum()
-    weights = np.concatenate([weights, np.full(len(anywhere), _ANYWHERE_WEIGHT / len(anywhere))])
+    weights *= (1 - _UNIFORM_WEIGHT) / weights.sum()
+    weights = np.concatenate([weights, np.full(len(anywhere), _UNIFORM_WEIGHT / len(anywhere))])
     ticks = np.concatenate([grid.ticks(surface.points[chosen]), between, anywhere])
-    rows = np.arange(len(ticks))
-    # A fit may see only some of the samples, so one that weighs much is split into many.
     parts = np.where(weights > _HEAVY, np.ceil(weights * count / 2), 1).astype(np.int64)
-    rows = np.repeat(rows, parts)
+    rows = np.repeat(np.arange(len(ticks)), parts)
     is_site = (rows < len(chosen)) & np.append(True, np.diff(rows) > 0)
-    return Samples(
-        ticks[rows], (weights / parts)[rows], is_site, rows >= len(ticks) - len(anywhere)
-    )
+    is_anywhere = rows >= len(ticks) - len(anywhere)
+    return WeightedQueries(ticks[rows], (weights / parts)[rows], is_site, is_anywhere)
 
 
 def typical_queries(surface: Surface, grid: Grid, count: int, seed: int) -> IntArray:
@@ -79,32 +77,28 @@ def typical_queries(surface: Surface, grid: Grid, count: int, seed: int) -> IntA
 
 
 def relevance(surface: Surface, std: FloatArray) -> FloatArray:
-    """A factor on each query's distance and deviation, from the model's deviations (n, outputs).
+    """Each query's weight in the loss, min(1.5 · median(std) / std, 1)², for std (n, outputs).
 
     With many inputs, some drawn queries fall where no real row does, such as between two settings.
-    Their great deviations would excuse any error at the others, so they fade out of the measure.
+    Their large stds would hide any error at the others, so they are weighted down.
     """
     if len(surface.numeric) <= 2 or not len(std):
         return np.ones(std.shape)
-    return np.minimum(_UNLIKELY * (np.median(std, axis=0) + 1e-300) / (std + 1e-300), 1) ** 2
+    return np.minimum(_UNLIKELY_STD * (np.median(std, axis=0) + 1e-300) / (std + 1e-300), 1) ** 2
 
 
-def _one_of_each(levels: FloatArray, random: np.random.Generator) -> IntArray:
+def _one_of_each(levels: FloatArray, random: Generator) -> IntArray:
+    """A random row of each level."""
     order = random.permutation(len(levels))
     return order[np.unique(levels[order], return_index=True)[1]]
 
 
 def _far(
-    surface: Surface,
-    grid: Grid,
-    anywhere: IntArray,
-    examples: IntArray,
-    random: np.random.Generator,
+    surface: Surface, grid: Grid, anywhere: IntArray, examples: IntArray, random: Generator
 ) -> IntArray:
-    """Points anywhere, some with a level unknown; and for a training location of each level, some
-    at every distance from it."""
+    """`anywhere` with some levels unknown, and points at all distances from the `examples`."""
     axes = list(surface.categories)
-    blank = random.random((len(anywhere), len(axes))) < _BLANK_SHARE
+    blank = random.random((len(anywhere), len(axes))) < _UNKNOWN_SHARE
     anywhere[:, axes] *= ~blank
     starts = grid.ticks(surface.points[np.repeat(examples, _FAR_PER_LEVEL)])
     ends = grid.origin + random.integers(0, grid.span + 1, starts.shape)
@@ -112,11 +106,8 @@ def _far(
     return np.concatenate([anywhere, starts + ((ends - starts) * shares).astype(np.int64)])
 
 
-def _near(surface: Surface, grid: Grid, sites: IntArray, random: np.random.Generator) -> IntArray:
-    """A point near each of those training locations, about as far as its nearest neighbours.
-
-    An input that the kernel all but ignores still has its spread of values, so it counts here.
-    """
+def _near(surface: Surface, grid: Grid, sites: IntArray, random: Generator) -> IntArray:
+    """A random point near each of those sites, about as far off as its nearest neighbours."""
     numeric, values = surface.numeric, surface.points[sites]
     for axis in surface.categories:  # A level that was seen once stands also for the unseen ones.
         level = values[:, axis].astype(int)
@@ -127,7 +118,7 @@ def _near(surface: Surface, grid: Grid, sites: IntArray, random: np.random.Gener
     points, width = surface.points[:, numeric], surface.domain()[1][numeric]
     low, high = points.min(axis=0), points.max(axis=0)
     sides = surface.metric[numeric] * width
-    metric = np.where(high > low, np.maximum(sides, _LEAST_SIDE * sides.max()), sides) / width
+    metric = np.where(high > low, np.maximum(sides, _MIN_SIDE * sides.max()), sides) / width
     distinct, centres = np.unique(sites, return_inverse=True)
     scaled = (points - points[0]) * metric
     places = np.unique(scaled, axis=0) if surface.categories else scaled
@@ -137,34 +128,34 @@ def _near(surface: Surface, grid: Grid, sites: IntArray, random: np.random.Gener
         reach = np.full((len(distinct), 1), sides.max() / 2)
     radius = reach[centres, random.integers(reach.shape[1], size=len(sites))]
     offsets = random.standard_normal((len(sites), len(low)))
-    offsets *= (radius * random.uniform(*_REACH, len(sites)))[:, None] / np.sqrt(len(low)) / metric
+    offsets *= (radius * random.uniform(*_RADIUS, len(sites)))[:, None] / np.sqrt(len(low)) / metric
     if surface.categories:
-        fellow = _fellows(surface, scaled, distinct)[centres, random.integers(2, size=len(sites))]
-        along = ((fellow >= 0) & (random.random(len(sites)) < _ALONG))[:, None]
+        nearest = _nearest_of_level(surface, scaled, distinct)
+        other = nearest[centres, random.integers(2, size=len(sites))]
+        along = ((other >= 0) & (random.random(len(sites)) < _ALONG_SHARE))[:, None]
         offsets *= np.where(along, 0.3, 2 ** random.uniform(-0.5, 2, (len(sites), 1)))
-        offsets += along * random.uniform(*_STRIDE, along.shape) * (points[fellow] - points[sites])
+        offsets += along * random.uniform(*_STRIDE, along.shape) * (points[other] - points[sites])
     # New rows seldom pass the ends of the old ones, so most such points are mirrored back.
     moved, length = points[sites] + offsets, np.maximum(high - low, 1e-300)
     mirrored = high - np.abs((moved - low) % (2 * length) - length)
-    values[:, numeric] = np.where(random.random((len(sites), 1)) < _STRAYS, moved, mirrored)
+    values[:, numeric] = np.where(random.random((len(sites), 1)) < _OUTSIDE_SHARE, moved, mirrored)
     if len(numeric) > 2 and len(points) > 1:
-        rows = np.flatnonzero(random.random(len(sites)) < _MIXED)
+        rows = np.flatnonzero(random.random(len(sites)) < _MIXED_SHARE)
         values[rows[:, None], numeric] = _mixtures(points, sites[rows], random)
-    if surface.postprocess is not None and len(
-        axes := np.flatnonzero(surface.postprocess.extrapolates)
-    ):
-        rows = np.flatnonzero(random.random(len(sites)) < _ON_EDGE)
+    if surface.postprocess is not None and surface.postprocess.extrapolates.any():
+        axes = np.flatnonzero(surface.postprocess.extrapolates)
+        rows = np.flatnonzero(random.random(len(sites)) < _EDGE_SHARE)
         moved_axis, side = random.choice(axes, len(rows)), random.integers(2, size=len(rows))
         values[rows, moved_axis] = surface.postprocess.box[side, moved_axis]
     return np.clip(grid.ticks(values), grid.origin, grid.origin + grid.span)
 
 
-def _mixtures(points: FloatArray, sites: IntArray, random: np.random.Generator) -> FloatArray:
+def _mixtures(points: FloatArray, sites: IntArray, random: Generator) -> FloatArray:
     """Each of those locations mixed with another: one of its nearest, or any.
 
     With many inputs, a location's nearest neighbours are often one sample measured again, and a new
     row is further off than they are. An input moves part of the way as often as its values are
-    unique, which estimates the chance of a new value (Good, 1953). Otherwise it is either one.
+    unique (the Good–Turing chance of a new value). Otherwise it takes one of the two values.
     """
     scaled, most = (points - points[0]) / (points.std(axis=0) + 1e-300), min(_PARTNERS, len(points))
     distinct, which = np.unique(sites, return_inverse=True)
@@ -174,23 +165,23 @@ def _mixtures(points: FloatArray, sites: IntArray, random: np.random.Generator) 
     shares = random.random((len(sites), points.shape[1]))
     shares = np.where(random.random(shares.shape) < is_unique, shares, shares.round())
     anyone = random.integers(len(points), size=len(sites))
-    others = np.where(random.random(len(sites)) < _ANYONE, anyone, partners[which, ranks])
-    return points[sites] + shares[:, _leaders(points)] * (points[others] - points[sites])
+    others = np.where(random.random(len(sites)) < _ANY_SITE_SHARE, anyone, partners[which, ranks])
+    return points[sites] + shares[:, _determining_inputs(points)] * (points[others] - points[sites])
 
 
-def _leaders(points: FloatArray) -> IntArray:
+def _determining_inputs(points: FloatArray) -> IntArray:
     """For each input, the one that it moves with: itself, unless its value follows from another's,
     as a building's area does from its shape. Only values that recur can show that."""
     codes = np.array([np.unique(column, return_inverse=True)[1] for column in points.T])
-    sizes, leaders = codes.max(axis=1) + 1, np.arange(len(codes))
-    for axis in np.argsort(sizes, kind="stable"):  # The finest comes last, and so leads.
-        if _RECURRENCES * sizes[axis] <= len(points):
+    sizes, determining = codes.max(axis=1) + 1, np.arange(len(codes))
+    for axis in np.argsort(sizes, kind="stable"):  # The one with most values comes last, and wins.
+        if _MIN_REPEATS * sizes[axis] <= len(points):
             pairs = np.array([len(np.unique(codes[axis] * len(points) + c)) for c in codes])
-            leaders[pairs == sizes[axis]] = axis
-    return leaders
+            determining[pairs == sizes[axis]] = axis
+    return determining
 
 
-def _fellows(surface: Surface, scaled: FloatArray, sites: IntArray) -> IntArray:
+def _nearest_of_level(surface: Surface, scaled: FloatArray, sites: IntArray) -> IntArray:
     """(sites, 2) the nearest other locations with all the same levels, as along a road; or −1."""
     apart = 4 * float(np.linalg.norm(np.ptp(scaled, axis=0))) + 1
     levels = np.unique(surface.points[:, list(surface.categories)], axis=0, return_inverse=True)[1]

@@ -1,4 +1,4 @@
-"""The kernel table, and a proof of how far it can be from the kernel.
+"""The 16-bit kernel's look-up table, and a proven bound on its error.
 
 A row spans one octave of squared distance in 16 straight segments, so the table resolves every
 length scale alike and the device needs no square root. An entry is value << 16 | fall, and gives
@@ -15,7 +15,7 @@ from kriglet.codegen.field.reduced import GridKernel
 from kriglet.trainer.core.arrays import IntArray
 
 ONE = 65534  # a correlation of 1; one below the largest value leaves room for rounding
-_PIECES = 32
+_PIECES = 32  # of a segment, for bounding its error
 
 
 class Row(NamedTuple):

@@ -1,4 +1,4 @@
-"""What a reducer has to learn: the trained model's answers at weighted samples."""
+"""A reducer's training set: the trained model's mean and std at weighted sample points."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +8,7 @@ import numpy as np
 
 from kriglet.codegen.field import layout
 from kriglet.codegen.field.grid import Grid
-from kriglet.codegen.field.samples import Samples, draw_samples, relevance, typical_queries
+from kriglet.codegen.field.samples import WeightedQueries, draw_samples, relevance, typical_queries
 from kriglet.codegen.loss import NEGLIGIBLE, Predictions
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
@@ -16,23 +16,23 @@ from kriglet.trainer.surfaces.answers import KeptSurface
 from kriglet.trainer.surfaces.postprocess import MOST_RATIO
 from kriglet.trainer.surfaces.surface import Surface
 
-_SAMPLES_PER_SITE, _FEWEST_SAMPLES, _MOST_SAMPLES = 12, 10_000, 240_000
+_SAMPLES_PER_SITE, _MIN_SAMPLES, _MAX_SAMPLES = 12, 10_000, 240_000
 _TESTS, _TEST_SEED = 3000, 1 << 32  # not the seed of any trial
-# The most that rounding may move an answer: of the target's deviation, and of the model's own.
+# Rounding may move an answer by just under 1 % of the target's std, and a quarter of the model's.
 _OF_SPREAD, _OF_UNCERTAINTY = 0.0095, 0.24
 
 
 @dataclass(frozen=True)
 class TrainingSamples:
-    """channels: (n, 2 · outputs) the first output's mean, its deviation, the second's mean, and so
-    on; for a log target their logarithms, so that the device needs one exponential for each.
+    """channels: (n, 2 · outputs) the first output's mean, its std, the second's mean, and so on;
+    for a log target their logarithms, so that the device needs one exponential for each.
 
     tests, trained: typical queries that no fit sees, as ticks, and the model's answers to them.
     """
 
     surface: Surface
     grid: Grid
-    samples: Samples
+    samples: WeightedQueries
     channels: FloatArray
     tests: IntArray
     trained: Predictions
@@ -54,7 +54,7 @@ class TrainingSamples:
         else:
             kept = surface.kept
             ticks, tests = grid.ticks(kept.samples.queries), grid.ticks(kept.tests.queries)
-            samples = Samples(ticks, kept.weights, kept.is_site, kept.is_anywhere)
+            samples = WeightedQueries(ticks, kept.weights, kept.is_site, kept.is_anywhere)
             channels = np.concatenate([_interleaved(*a[1:]) for a in (kept.tests, kept.samples)])
         if not np.isfinite(channels).all():
             raise InputError("the model's predictions are not finite. Train it again.")
@@ -72,13 +72,13 @@ class TrainingSamples:
 
     @cached_property
     def spread(self) -> FloatArray:
-        """Each target's deviation; for a constant target, its size or else 1."""
+        """Each target's standard deviation; for a constant target, its size or else 1."""
         size, spread = np.abs(self.moments[:, ::2]).max(axis=0), self.surface.spread
         return np.where(spread > 1e-14 * size, spread, np.where(size > 0, size, 1))
 
     @cached_property
     def uncertainty(self) -> FloatArray:
-        """Each output's typical predictive deviation, but no less than a distance that counts."""
+        """Each output's RMS predictive std near the data, but at least a negligible distance."""
         weights = self.samples.weights * ~self.samples.is_anywhere
         typical = np.sqrt(np.average(self.moments[:, 1::2] ** 2, axis=0, weights=weights))
         return np.maximum(typical, NEGLIGIBLE * self.spread)
@@ -93,13 +93,13 @@ class TrainingSamples:
     def tolerance(self) -> FloatArray:
         """For each output, the worst-case rounding error that a leaf may have.
 
-        Only a model of one output has wider numbers to turn to, if its own deviation asks for them.
+        A small predictive std tightens it only for one output, as wide leaves serve no more.
         """
         if len(self.spread) > 1:
             return _OF_SPREAD * self.spread
-        most, last = _OF_UNCERTAINTY * self.uncertainty, self.surface.postprocess
-        # Beyond the data, such a deviation may be held to a multiple of the mean and its error.
-        is_held = self.surface.intervals and last and last.extrapolates.any()
+        most, postprocess = _OF_UNCERTAINTY * self.uncertainty, self.surface.postprocess
+        # Extrapolation caps such a std at MOST_RATIO means, which multiplies the mean's error.
+        is_held = self.surface.intervals and postprocess and postprocess.extrapolates.any()
         return np.minimum(_OF_SPREAD * self.spread, most) / (MOST_RATIO if is_held else 1)
 
 
@@ -108,14 +108,15 @@ def moments_of(surface: Surface, channels: FloatArray) -> FloatArray:
     return np.exp(np.minimum(channels, 300)) if surface.log else channels
 
 
-def sample_count(surface: Surface, words: int = _MOST_SAMPLES) -> int:
-    """Enough for the surface's detail, or for as much of it as `words` can hold."""
-    wanted = min(_SAMPLES_PER_SITE * len(surface.points), 12 * words, _MOST_SAMPLES)
-    return max(wanted, _FEWEST_SAMPLES * min(len(surface.inputs), 3))
+def sample_count(surface: Surface, words: int = _MAX_SAMPLES) -> int:
+    """How many samples to draw: more for more training locations, unless `words` are few."""
+    wanted = min(_SAMPLES_PER_SITE * len(surface.points), 12 * words, _MAX_SAMPLES)
+    return max(wanted, _MIN_SAMPLES * min(len(surface.inputs), 3))
 
 
 def channels_of(surface: Surface, values: FloatArray) -> FloatArray:
-    """The trained model's channels at queries in the user's units."""
+    """The trained model's channels at queries in the user's units. A log target is log-normal:
+    log(mean) = μ + σ²/2, and log(std) = log(mean) + log(exp(σ²) − 1) / 2."""
     mean, std = surface.predict(values)
     if surface.log:
         variance = np.maximum(std**2, 1e-18)

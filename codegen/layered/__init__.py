@@ -1,1 +1,5 @@
-"""The layered engine: regressors that need wider numbers than the field's, or have categories."""
+"""Approximate a regressor by a sum of k-d trees: for categories, or where 16 bits are too few.
+
+A leaf is compact (a field's 16-bit terms) or wide (a polynomial and kernel terms, in 30 bits).
+reduction lists the forms to try. docs/engine-layered.md gives the format.
+"""

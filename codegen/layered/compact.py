@@ -1,79 +1,68 @@
-"""Compact leaves: a field's 16-bit terms with two words before them, so that each of thousands of
-levels can have its own."""
+"""Fit compact leaves: a field's 16-bit terms behind a head of only two words, so that each of
+thousands of levels can have its own."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from kriglet.codegen.field import layout as field_layout
-from kriglet.codegen.field.fitting import FieldFitter, LeafOptions
+from kriglet.codegen.field.fitting import FieldFitter
+from kriglet.codegen.field.pruning import LeafOptions
 from kriglet.codegen.field.reduced import Leaf
+from kriglet.codegen.field.training_samples import TrainingSamples
 from kriglet.codegen.layered import layout
-from kriglet.codegen.layered.fitting import IMPORTANCE
+from kriglet.codegen.layered.targets import IMPORTANCE, Targets
 from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.gp.kernels import Part
 
-_RIDGE = 0.1  # over the square of a cell's samples, as no limits hold its leaf between them
-
-
-@dataclass(frozen=True)
-class CompactOptions:
-    """Option 0 is no leaf at all, and option m has m − 1 terms."""
-
-    leaves: LeafOptions
-    losses: FloatArray
-    words: IntArray
-    octave: int
-
-    def leaf(self, option: int, /) -> Leaf | None:
-        """Its limits are those that no sum can pass."""
-        if not option:
-            return None
-        leaf = self.leaves.leaf(option - 1)
-        falls, rises = np.minimum(leaf.weights, 0), np.maximum(leaf.weights, 0)
-        low, high = leaf.constant + falls.sum(axis=0), leaf.constant + rises.sum(axis=0)
-        return replace(leaf, low=low, high=high)
+STD_OVERSHOOT = 0.1  # The log std's high limit passes the samples by at most this.
+_MAX_STD_ERROR = 0.003  # relative, from rounding
+_LOCAL_SHARE = 0.15  # of an error is measured in its own sample's std, and the rest in the typical
 
 
-@dataclass(frozen=True)
 class CompactFitter(FieldFitter):
-    """channels: (n, 2) the mean and the logarithm of the deviation, less what earlier layers give.
+    """Fits one of a model's `layers`, among which the tolerance for rounding is shared."""
 
-    tolerance: (2,) in those channels. stakes: (n,) what a squared error of 1 in the first counts.
-    """
+    _TERMS_IN_2D = 10  # Two layers of these keep a query within 2,000 instructions.
 
-    stakes: FloatArray
+    def __init__(
+        self, training: TrainingSamples, parts: Sequence[Part], targets: Targets, layers: int
+    ) -> None:
+        super().__init__(training, parts)
+        self._weights, self._channels, self._log = targets.weights, targets.channels, targets.log
+        self._head_words, (mean, std) = layout.COMPACT_WORDS, training.moments.T
+        of_std = training.tolerance[0] / (std.max() * np.exp(2 * STD_OVERSHOOT)) / (layers + 1)
+        self._tolerance = np.array([targets.tolerance, min(of_std, _MAX_STD_ERROR)])
+        typical: FloatArray | float = (1 - _LOCAL_SHARE) / targets.unit**2
+        if targets.log:  # An error in a logarithm is the larger for a large mean.
+            typical = (1 - _LOCAL_SHARE) * (mean / training.uncertainty[0]) ** 2
+        self._precision = typical + _LOCAL_SHARE / np.maximum(targets.stds, targets.unit / 30) ** 2
 
-    @cached_property
-    def most_terms(self) -> int:
-        """With two inputs, two layers of 10 terms keep a query within 2,000 instructions."""
-        inputs = self.steps.shape[1]
-        return 10 * (inputs > 0) if inputs <= 2 else min(16 * inputs, field_layout.MAX_TERMS)
+    def fit(self, rows: IntArray, low: IntArray, high: IntArray) -> LeafOptions:
+        """Option 0 is no leaf at all, in one word, and option m has m − 1 terms."""
+        losses, words, octave, field_leaf = super().fit(rows, low, high)
+        empty = self._weights[rows] @ self._channels[rows] ** 2 @ self._importance_in(rows)
 
-    @property
-    def fewest_to_halve(self) -> int:
-        return 4 * max(self.most_terms, 1)
+        def leaf(option: int) -> Leaf | None:
+            """The device stores no limits for it, so they become those that no sum can pass."""
+            if not option:
+                return None
+            own: Leaf = field_leaf(option - 1)
+            falls, rises = np.minimum(own.weights, 0), np.maximum(own.weights, 0)
+            return replace(own, low=own.constant + falls.sum(0), high=own.constant + rises.sum(0))
 
-    def fit(self, rows: IntArray, low: IntArray, high: IntArray) -> CompactOptions:
-        leaves, weights = self.fit_leaves(rows, low, high), self.weights[rows]
-        empty = weights @ self.channels[rows] ** 2 @ self._importance_in(rows)
-        losses, words = np.append(empty, leaves.losses), np.append(1, leaves.words)
-        return CompactOptions(leaves, losses, words, leaves.octave)
-
-    @cached_property
-    def _words(self) -> IntArray:
-        stride = field_layout.term_words(self.steps.shape[1], 1)
-        return layout.COMPACT_WORDS + stride * np.arange(self.most_terms + 1)
+        return LeafOptions(np.append(empty, losses), np.append(1, words), octave, leaf)
 
     def _importance_in(self, rows: IntArray) -> FloatArray:
-        return IMPORTANCE * [np.average(self.stakes[rows], weights=self.weights[rows]), 1]
+        return IMPORTANCE * [np.average(self._precision[rows], weights=self._weights[rows]), 1]
 
     def _first_ridge(self, samples: int) -> float:
-        return _RIDGE / samples**2
+        """Larger than a field's, as no limits hold the leaf between its samples."""
+        return 0.1 / samples**2
 
-    def _tolerances(self, highest: FloatArray) -> FloatArray:
-        return self.tolerance
+    def _tolerance_below(self, highest: FloatArray) -> FloatArray:
+        return self._tolerance
 
     def _widening(self, channels: FloatArray, share: FloatArray, errors: FloatArray) -> FloatArray:
-        """A later layer would undo it."""
+        """None, since a later layer would undo it."""
         return np.zeros_like(errors)

@@ -1,4 +1,4 @@
-"""What a layered model takes on a node."""
+"""A layered model's size and worst-case query cost, as `export` prints them."""
 
 from typing import Any
 
@@ -6,40 +6,28 @@ import numpy as np
 
 from kriglet.codegen.field import layout as field_layout
 from kriglet.codegen.field.cells import Cell, is_leaf, walk
+from kriglet.codegen.field.cost import QueryCost, summary
 from kriglet.codegen.field.reduced import Leaf
 from kriglet.codegen.layered import layout, postprocess
 from kriglet.codegen.layered.reduced import ReducedLayers
 
 
 def work(model: ReducedLayers) -> dict[str, Any]:
-    """Its size, and the most that a mean costs: that of the dearest leaf of each layer."""
-    worst = np.array([0, 0, field_layout.table_offset(len(model.grid.span), 1)])
-    worst[2] += layout.LIMIT_WORDS + 1 + postprocess.size_in_words(model.postprocess)
+    """The worst query is taken to reach the costliest leaf of every layer."""
+    fixed = field_layout.table_offset(len(model.grid.span), 1) + layout.LIMIT_WORDS + 1
+    worst = np.array(QueryCost(0, 0, fixed + postprocess.size_in_words(model.postprocess)))
     for layer in model.layers:
-        cells = (cell for root in layer.roots for cell in walk(root, model.grid.top))
-        worst += np.max(list(map(_work_of, cells)), axis=0)
-    leaves, (splits, terms, words) = model.leaves(), worst.tolist()
-    return {
-        "leaves": len(leaves),
-        "terms": sum(len(leaf.weights) for leaf in leaves),
-        "runtime": {
-            "code_bytes": layout.CODE_BYTES,
-            "ram_bytes": field_layout.RAM_BYTES,
-            "stack_bytes": layout.STACK_BYTES,
-        },
-        "worst_query": {"splits": splits, "terms": terms, "bytes_read": 4 * words},
-    }
+        worst += np.max([_cost(c) for root in layer.roots for c in walk(root, model.grid.top)], 0)
+    return summary(model.leaves(), QueryCost(*worst), layout.CODE_BYTES, layout.STACK_BYTES)
 
 
-def _work_of(cell: Cell) -> tuple[int, int, int]:
-    """Splits, terms, and words read."""
-    words = layout.LAYER_WORDS + 2 + field_layout.SPLIT_WORDS * cell.depth
+def _cost(cell: Cell) -> QueryCost:
+    words, inputs = layout.LAYER_WORDS + 2 + field_layout.SPLIT_WORDS * cell.depth, len(cell.low)
     if not is_leaf(leaf := cell.node):
-        return cell.depth, 0, words
-    inputs = len(cell.low)
+        return QueryCost(cell.depth, 0, words)
     if isinstance(leaf, Leaf):
         words += layout.COMPACT_WORDS + (field_layout.term_words(inputs, 1) + 1) * len(leaf.points)
     else:
         words += layout.wide_words(inputs) + 2 * inputs + layout.TREND_WORDS * len(leaf.degrees)
         words += (layout.kernel_term_words(inputs) + layout.SEGMENT_WORDS) * len(leaf.points)
-    return cell.depth, len(leaf.weights), words
+    return QueryCost(cell.depth, len(leaf.weights), words)

@@ -1,236 +1,215 @@
-"""Fit one cell as a wide leaf, with every number of terms from none to as many as help."""
+"""Choose the terms of a wide leaf: a sparse polynomial trend, and kernel terms if it falls short.
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+Both are chosen by greedy forward selection. solving.py then finds the weights of the option that
+the pruning keeps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from kriglet.codegen.field.greedy import Selection, select_terms
-from kriglet.codegen.layered import layout
-from kriglet.codegen.layered.solving import Batch, Targets, is_worth, solved
+from kriglet.codegen.field.greedy import Selection, out_of_sample, search_ridge, select_terms
+from kriglet.codegen.field.grid import Grid
+from kriglet.codegen.field.pruning import LeafOptions
+from kriglet.codegen.field.training_samples import TrainingSamples
+from kriglet.codegen.layered import layout, trend
+from kriglet.codegen.layered.solving import Batch, ridge_may_rise, solved
 from kriglet.codegen.layered.table import TABLE_ERROR
-from kriglet.codegen.layered.trend import (
-    Degrees,
-    in_device_order,
-    lineage,
-    successors,
-    trend_values,
-)
-from kriglet.codegen.layered.wide import Frame, WideKernel, WideLeaf, term_values
-from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.codegen.layered.targets import IMPORTANCE, Targets
+from kriglet.codegen.layered.trend import Degrees
+from kriglet.codegen.layered.wide import LeafFrame, WideKernel, WideLeaf, step_lengths, term_values
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.gp.kernels import Part
 
-# The mean's channel counts in predictive deviations, and this is what a logarithm of the
-# deviation counts beside it.
-IMPORTANCE = np.array([1, 0.12])
 _FIRST_RIDGE = 1e-14
-_SAMPLES_PER_TERM, _FEWEST_SAMPLES = 5, 1500
-_MOST_TERMS, _MOST_TREND_TERMS, _MOST_ROUNDS = 2400, 1000, 14
-_FLAT, _MOST_NARROWING = 0.8, 16  # a kernel's value across a cell; octaves
-_TREND_BESIDE_ROUGH = 32
+_SAMPLES_PER_TERM, _MIN_SAMPLES = 5, 1500  # in the subsample that a fit sees
+_HELD_OUT = 5  # One in this many samples is held out, to measure a leaf's own error.
+_MAX_TERMS, _MAX_TREND_TERMS, _MAX_ROUNDS = 2400, 1000, 14  # These bound the time of a fit.
+_STALLED = 0.7  # A round that leaves more than this share of the loss has stalled.
+_TREND_BESIDE_ROUGH = 32  # terms; no polynomial follows a rough kernel's kinks
 _FEW_TERMS = 32  # Leaves so small must be many, whatever the inputs.
-_STALLED = 0.7  # of the loss before a round
-_SPARE_SHARE = 5  # One in this many samples shows a leaf's own error.
+_FLAT = 0.8  # The first narrower kernel falls to this correlation across the cell.
+_MAX_NARROWING = 16  # octaves
 
 
 @dataclass(frozen=True)
-class WideOptions:
-    """A cell's leaves: option m has the first m of `terms`, each a trend's or a kernel point."""
+class TermPath:
+    """A cell's terms in the order of selection, each a polynomial's degrees or a kernel's centre.
+    The first m of them have the mean loss losses[m], and take words[m]."""
 
-    fitter: "WideFitter"
-    frame: Frame
+    frame: LeafFrame
     rows: IntArray
     low: IntArray
-    terms: list[Degrees | IntArray]
-    ridge: float
-    losses: FloatArray
-    words: IntArray
-
-    @property
-    def octave(self) -> int:
-        return self.frame.octave
+    ridge: float = _FIRST_RIDGE
+    terms: list[Degrees | IntArray] = field(default_factory=list)
+    losses: FloatArray = field(default_factory=lambda: np.array([np.inf]))
+    words: IntArray = field(default_factory=lambda: np.zeros(1, np.int64))
 
     @property
     def loss(self) -> float:
         return float(self.losses.min())
 
     @property
-    def trend(self) -> list[Degrees]:
-        """The trend's terms that help, or nearly."""
+    def useful_trend(self) -> list[Degrees]:
+        """The polynomial terms up to the least loss, and a few beyond it."""
         return [term for term in self.terms[: self.losses.argmin() + 8] if isinstance(term, tuple)]
 
-    def leaf(self, count: int, /) -> WideLeaf:
-        """The one with that many terms, solved again on more samples."""
-        fitter, terms, inputs = self.fitter, self.terms[:count], len(self.low)
-        trend = in_device_order(term for term in terms if isinstance(term, tuple))
-        kernel = [term for term in terms if not isinstance(term, tuple)]
-        degrees, points = (np.array(t, np.int64).reshape(len(t), inputs) for t in (trend, kernel))
-        unsolved = WideLeaf(self.frame, degrees, points, *np.empty((4, 0)))
-        cut = len(self.rows) - min(len(self.rows) // _SPARE_SHARE, 2 * _FEWEST_SAMPLES)
-        fitted = fitter.batch(self.rows[:cut], self.low, 2 * count + _FEWEST_SAMPLES // 3)
-        spare = fitter.batch(self.rows[cut:], self.low, cut) if cut < len(self.rows) else fitted
-        return solved(unsolved, fitter.kernel, fitter.targets, fitted, spare, self.ridge)
 
-
-@dataclass(frozen=True)
 class WideFitter:
-    """Fits wide leaves to weighted samples. With no `kernel`, they are trends alone.
+    """A `LeafFitter` for wide leaves of at most `max_words`, which stops at `target_loss`.
 
-    enough: the loss at which a fit stops, for a weight of 1. most_words: a leaf's largest size.
-    trends: each cell's best trend, by its first row and size, which fitters may share.
+    parts: the kernel; with none, leaves are trends alone.
+    trends: a cache of each cell's trend, by its first row and size, which fitters may share.
     """
 
-    kernel: WideKernel | None
-    steps: IntArray
-    step_lengths: FloatArray
-    weights: FloatArray
-    is_site: BoolArray
-    targets: Targets
-    enough: float
-    most_words: int
-    trends: dict[tuple[int, ...], WideOptions]
-
-    @cached_property
-    def most_terms(self) -> int:
-        """Halving a cell repays its cost with few inputs, and hardly with many."""
-        most = min(32 * 3 ** max(self.steps.shape[1] - 1, 0), _MOST_TERMS)
-        return max(min(most, self.most_words // layout.TREND_WORDS), 1)
-
-    @cached_property
-    def _sites(self) -> IntArray:
-        return self.steps[self.is_site]
-
-    @property
-    def fewest_to_halve(self) -> int:
-        if self.steps.shape[1] <= 3 or self.most_terms <= _FEW_TERMS:
-            return 2 * _SAMPLES_PER_TERM * self.most_terms
-        # With many inputs, only a cell that has more training locations than a leaf has terms.
-        return int(len(self.steps) * _MOST_TERMS / (self.is_site.sum() if self.kernel else 1)) + 1
-
-    @property
-    def full_words(self) -> int:
-        return 2 * self.most_terms
+    def __init__(
+        self,
+        training: TrainingSamples,
+        grid: Grid,
+        parts: Sequence[Part],
+        targets: Targets,
+        max_words: int,
+        target_loss: float,
+        trends: dict[tuple[int, int], TermPath],
+    ) -> None:
+        self.kernel = WideKernel.of(training.surface, grid, parts) if parts else None
+        self.steps, self._is_site = grid.locate(training.samples.ticks)[0], training.samples.is_site
+        self.step_lengths = step_lengths(training.surface, grid)
+        self._sites, self._targets, self._trends = self.steps[self._is_site], targets, trends
+        self._max_words, self._target_loss = max_words, target_loss
+        # Splitting a cell repays its cost with few inputs, and hardly with many.
+        samples, inputs = self.steps.shape
+        terms = min(32 * 3 ** max(inputs - 1, 0), _MAX_TERMS, max_words // layout.TREND_WORDS)
+        self._max_terms = max(terms, 1)
+        self.full_words = 2 * self._max_terms
+        self.min_samples_split = 2 * _SAMPLES_PER_TERM * self._max_terms
+        if inputs > 3 and terms > _FEW_TERMS:  # Split only for more sites than a leaf has terms.
+            sites = len(self._sites) if self.kernel else 1
+            self.min_samples_split = int(samples * _MAX_TERMS / sites) + 1
 
     def table_words(self, octaves: int) -> int:
-        rows = self.kernel.window + octaves if self.kernel else 0
-        return rows * layout.ROW_WORDS
+        return (self.kernel.window + octaves) * layout.ROW_WORDS if self.kernel else 0
 
-    def batch(self, rows: IntArray, low: IntArray, terms: int) -> Batch:
-        """As many of a cell's samples as that many terms need."""
-        rows = rows[: max(_FEWEST_SAMPLES, _SAMPLES_PER_TERM * terms)]
-        return Batch(rows, self.steps[rows] - low, self.weights[rows] / self.weights[rows].sum())
-
-    def fit(self, rows: IntArray, low: IntArray, high: IntArray) -> WideOptions:
+    def fit(self, rows: IntArray, low: IntArray, high: IntArray) -> LeafOptions:
         """A trend; and if that is not close enough, its terms and the kernel's together."""
-        frame, key = Frame.over(high - low, self.kernel), (int(rows[0]), len(rows))
-        cell = WideOptions(self, frame, rows, low, [], _FIRST_RIDGE, np.array([np.inf]), low)
-        if key not in self.trends:
-            self.trends[key] = self._trend(cell)
-        best = replace(self.trends[key], fitter=self, frame=frame)
-        if self.kernel and best.loss > self.enough and len(low):
-            points = self._candidates(rows, low, high, frame)
-            trend = best.trend[: _TREND_BESIDE_ROUGH if self.kernel.is_rough else None]
-            best = min(best, self._with_kernel(cell, trend, points), key=lambda each: each.loss)
-        return replace(best, losses=best.losses * self.weights[rows].sum())
+        frame, key = LeafFrame.over(high - low, self.kernel), (int(rows[0]), len(rows))
+        cell = TermPath(frame, rows, low)
+        if key not in self._trends:
+            self._trends[key] = self._select_trend(cell)
+        best = replace(self._trends[key], frame=frame)
+        if self.kernel and best.loss > self._target_loss and len(low):
+            pool = best.useful_trend[: _TREND_BESIDE_ROUGH if self.kernel.is_rough else None]
+            other = self._select_with_kernel(cell, pool, self._candidates(cell, high), self.kernel)
+            best = other if other.loss < best.loss else best
+        losses = best.losses * self._targets.weights[rows].sum()
+        return LeafOptions(losses, best.words, best.frame.octave, partial(self._leaf, best))
 
-    def _trend(self, cell: WideOptions) -> WideOptions:
-        """Choose terms from a pool; then add the successors of those that were chosen to the pool,
-        and choose again, for as long as that helps."""
-        constant, no_points = (0,) * len(cell.low), np.empty((0, len(cell.low)), np.int64)
-        best, stalls, pool = cell, 0, sorted(successors([constant]))
-        for _ in range(_MOST_ROUNDS):
-            options, batch, residuals = self._choose(cell, pool, no_points)
-            is_hopeless = (
-                len(options.terms) == _MOST_TREND_TERMS and options.loss > 20 * self.enough
-            )
-            stalls = stalls + 1 if is_hopeless or options.loss > _STALLED * best.loss else 0
-            best = min(best, options, key=lambda each: each.loss)
-            if best.loss < self.enough or stalls > 1 or not pool:
+    def _leaf(self, path: TermPath, count: int) -> WideLeaf:
+        """The leaf with the first `count` terms, solved again on more samples."""
+        rows, low, terms = path.rows, path.low, path.terms[:count]
+        degrees = trend.in_device_order(term for term in terms if isinstance(term, tuple))
+        points = [term for term in terms if not isinstance(term, tuple)]
+        leaf = WideLeaf(path.frame, _stack(degrees, low), _stack(points, low), *np.empty((4, 0)))
+        cut = len(rows) - min(len(rows) // _HELD_OUT, 2 * _MIN_SAMPLES)
+        fitted = self._batch(rows[:cut], low, 2 * count + _MIN_SAMPLES // 3)
+        held_out = self._batch(rows[cut:], low, cut) if cut < len(rows) else fitted
+        return solved(leaf, self.kernel, self._targets, fitted, held_out, path.ridge)
+
+    def _batch(self, rows: IntArray, low: IntArray, terms: int) -> Batch:
+        """As many of a cell's samples as that many terms need."""
+        rows, weights = rows[: max(_MIN_SAMPLES, _SAMPLES_PER_TERM * terms)], self._targets.weights
+        return Batch(rows, self.steps[rows] - low, weights[rows] / weights[rows].sum())
+
+    def _select_trend(self, cell: TermPath) -> TermPath:
+        """Select terms from a pool, add their successors to the pool, and select again, until the
+        loss is met or two rounds running have stalled."""
+        constant, no_points = (0,) * len(cell.low), _stack([], cell.low)
+        best, stalls, pool = cell, 0, sorted(trend.successors([constant]))
+        for _ in range(_MAX_ROUNDS):
+            path, batch, residuals = self._select(cell, pool, no_points)
+            is_hopeless = len(path.terms) == _MAX_TREND_TERMS and path.loss > 20 * self._target_loss
+            stalls = stalls + 1 if is_hopeless or path.loss > _STALLED * best.loss else 0
+            best = path if path.loss < best.loss else best
+            if best.loss < self._target_loss or stalls > 1 or not pool:
                 break
-            pool, cell = options.trend, replace(cell, ridge=options.ridge)
-            fresh = sorted(successors([*pool, constant]) - set(pool))
-            pool += _promising(fresh, max(len(pool), 48), cell.frame, batch, residuals)
+            pool, cell = path.useful_trend, replace(cell, ridge=path.ridge)
+            new = sorted(trend.successors([*pool, constant]) - set(pool))
+            pool += _most_correlated(new, max(len(pool), 48), cell.frame, batch, residuals)
         return best
 
-    def _with_kernel(
-        self, cell: WideOptions, trend: list[Degrees], points: IntArray
-    ) -> WideOptions:
-        """A narrower kernel draws the same shapes with smaller weights, so it is tried for as long
-        as rounding holds the weights back."""
-        assert self.kernel is not None
-        best, narrowing = self._choose(cell, trend, points)[0], 0
-        across = self.kernel.kernel(np.ldexp(1.0, np.arange(30, 30 + _MOST_NARROWING)), cell.octave)
-        while best.loss > self.enough and narrowing < _MOST_NARROWING:
-            is_gaussian = self.kernel.kernel.parts[0].shape == "squared_exponential"
+    def _select_with_kernel(
+        self, cell: TermPath, pool: list[Degrees], points: IntArray, kernel: WideKernel
+    ) -> TermPath:
+        """A narrower kernel draws the same shapes with smaller weights. So one is tried while the
+        ridge holds the weights back, and once for a Gaussian kernel, if it saves a tenth."""
+        best, narrowing, octave = self._select(cell, pool, points)[0], 0, cell.frame.octave
+        across = kernel.kernel(np.ldexp(1.0, np.arange(30, 30 + _MAX_NARROWING)), octave)
+        is_gaussian = kernel.kernel.parts[0].shape == "squared_exponential"
+        while best.loss > self._target_loss and narrowing < _MAX_NARROWING:
             if best.ridge == _FIRST_RIDGE and (narrowing or not is_gaussian):
                 break
             narrowing = max(narrowing + 1, int((across > _FLAT).sum()))
-            frame = cell.frame._replace(octave=cell.octave + narrowing)
-            other = self._choose(replace(cell, frame=frame), trend, points)[0]
+            frame = cell.frame._replace(octave=octave + narrowing)
+            other = self._select(replace(cell, frame=frame), pool, points)[0]
             if other.loss > 0.9 * best.loss:
                 break
             best = other
         return best
 
-    def _choose(
-        self, cell: WideOptions, pool: list[Degrees], points: IntArray
-    ) -> tuple[WideOptions, Batch, FloatArray]:
-        """The options from one pool, and the residuals (2, n) of the fullest."""
-        candidates: list[Degrees | IntArray] = [*pool, *points]
-        batch = self.batch(cell.rows, cell.low, len(candidates))
-        degrees = np.array(pool, np.int64).reshape(len(pool), len(cell.low))
-        basis, _ = batch.centred(term_values(cell.frame, degrees, points, self.kernel, batch.steps))
-        wanted, _ = batch.centred((self.targets.channels[batch.rows] / [self.targets.unit, 1]).T)
-        totals = (wanted**2).sum(axis=1)
-        most = min(self.most_terms, len(batch.rows) // 3, _MOST_TREND_TERMS + len(points))
-        selection, ridge = self._select(basis @ basis.T, wanted @ basis.T, totals, most, cell.ridge)
-
-        order = selection.order
-        errors = np.maximum(totals - np.vstack([0 * totals, selection.explained]), 0) @ IMPORTANCE
-        losses = errors * _optimism(np.arange(len(errors)), len(batch.rows))
-        terms = [candidates[i] for i in order]
-        words = _sizes(terms, len(cell.low))
-        count = max(int((words <= self.most_words).sum()), 1)
-        weights = np.zeros((len(basis), 2))
-        weights[order] = selection.weights[-1] if len(order) else 0
-        options = replace(
-            cell, terms=terms[: count - 1], ridge=ridge, losses=losses[:count], words=words[:count]
-        )
-        return options, batch, wanted - weights.T @ basis
-
     def _select(
-        self, gram: FloatArray, cross: FloatArray, totals: FloatArray, most: int, ridge: float
-    ) -> tuple[Selection, float]:
-        """Raise the ridge until the mean's weights can be rounded within the tolerance."""
-        targets, enough = self.targets, totals @ IMPORTANCE - self.enough / 3
-        while True:
-            chosen = select_terms(gram, cross, IMPORTANCE, ridge, most, enough)
-            _, total, squares, largest = chosen.sizes[:, :, 0].max(axis=1, initial=0)
-            tolerance = targets.tolerance / targets.unit
-            rounding = 1.3 * TABLE_ERROR * total * is_worth(ridge, squares, tolerance)
-            excess = max(rounding / tolerance, largest * targets.unit / targets.most_weight)
-            if excess <= 1:
-                return chosen, ridge
-            ridge *= min(1.5 * excess**2.5, 100)
+        self, cell: TermPath, pool: list[Degrees], points: IntArray
+    ) -> tuple[TermPath, Batch, FloatArray]:
+        """Forward selection among those candidates; the samples that it used; and their residuals
+        (2, n) after all the terms."""
+        candidates: list[Degrees | IntArray] = [*pool, *points]
+        batch, targets = self._batch(cell.rows, cell.low, len(candidates)), self._targets
+        values = term_values(cell.frame, _stack(pool, cell.low), points, self.kernel, batch.steps)
+        basis, _ = batch.centred(values)
+        wanted, _ = batch.centred((targets.channels[batch.rows] / [targets.unit, 1]).T)
+        gram, cross, totals = basis @ basis.T, wanted @ basis.T, (wanted**2).sum(axis=1)
+        most = min(self._max_terms, len(batch.rows) // 3, _MAX_TREND_TERMS + len(points))
+        enough = totals @ IMPORTANCE - self._target_loss / 3
+        select = partial(select_terms, gram, cross, IMPORTANCE, max_terms=most, enough=enough)
+        chosen, ridge = search_ridge(select, self._rounding_ratio, cell.ridge)
 
-    def _candidates(self, rows: IntArray, low: IntArray, high: IntArray, frame: Frame) -> IntArray:
-        """Points for kernel terms: the training locations in the cell and those nearest to it, and
-        some other samples."""
-        if self.kernel is None or not len(low):
-            return np.empty((0, len(low)), np.int64)
-        most = min(3 * self.most_terms // 2, _MOST_TERMS)
-        inside = self.steps[rows[self.is_site[rows]][:most]]
-        others = self.steps[rows[~self.is_site[rows]][: min(len(inside) // 4 + 16, most // 4)]]
-        sites = self._sites
+        errors = np.maximum(totals - np.vstack([0 * totals, chosen.explained]), 0) @ IMPORTANCE
+        losses = out_of_sample(errors, np.arange(len(errors)), len(batch.rows))
+        terms = [candidates[i] for i in chosen.order]
+        words = _sizes(terms, len(cell.low))
+        n = max(int((words <= self._max_words).sum()), 1)
+        weights = np.zeros((len(basis), 2))
+        weights[chosen.order] = chosen.weights[-1] if terms else 0
+        path = replace(cell, ridge=ridge, terms=terms[: n - 1], losses=losses[:n], words=words[:n])
+        return path, batch, wanted - weights.T @ basis
+
+    def _rounding_ratio(self, chosen: Selection, ridge: float) -> float:
+        """The mean's expected rounding error over its tolerance, or its largest weight over the
+        largest that can be held."""
+        sizes, targets = (chosen.absolute_sum, chosen.squares, chosen.largest), self._targets
+        total, squares, largest = (size[:, 0].max(initial=0) for size in sizes)
+        tolerance = targets.tolerance / targets.unit
+        rounding = 1.3 * TABLE_ERROR * total * ridge_may_rise(ridge, squares, tolerance)
+        return float(max(rounding / tolerance, largest * targets.unit / targets.max_weight))
+
+    def _candidates(self, cell: TermPath, high: IntArray) -> IntArray:
+        """Centres for kernel terms: the sites in the cell and nearest to it, and other samples."""
+        rows, low, sites = cell.rows, cell.low, self._sites
+        most = min(3 * self._max_terms // 2, _MAX_TERMS)
+        inside = self.steps[rows[self._is_site[rows]][:most]]
+        others = self.steps[rows[~self._is_site[rows]][: min(len(inside) // 4 + 16, most // 4)]]
         gaps = np.maximum(np.maximum(low - sites, sites - high), 0)
         near = np.flatnonzero(gaps.any(axis=1) & (gaps <= (high - low) // 2).all(axis=1))
         nearest = near[np.argsort((gaps[near] * self.step_lengths).max(axis=1), kind="stable")]
         outside = sites[nearest[: min(len(inside) + 8, most - len(inside))]]
-        return np.unique(frame.for_kernel(np.concatenate([inside, outside, others]) - low), axis=0)
+        steps = np.concatenate([inside, outside, others]) - low
+        return np.unique(cell.frame.for_kernel(steps), axis=0)
 
 
-def _optimism(terms: int | IntArray, samples: int) -> FloatArray:
-    """Terms that were chosen and fitted on some samples do this much worse between them."""
-    return np.asarray((samples + 2 * terms) / np.maximum(samples - terms, 1))
+def _stack(terms: Sequence[Degrees | IntArray], corner: IntArray) -> IntArray:
+    """(terms, d), even if either is 0."""
+    return np.array(terms, np.int64).reshape(len(terms), len(corner))
 
 
 def _sizes(terms: list[Degrees | IntArray], inputs: int) -> IntArray:
@@ -239,22 +218,22 @@ def _sizes(terms: list[Degrees | IntArray], inputs: int) -> IntArray:
     sizes = [layout.wide_words(inputs)]
     for term in terms:
         if isinstance(term, tuple):
-            known.update(line := lineage(term, known))
-            sizes.append(layout.TREND_WORDS * len(line))
+            known.update(needed := trend.prerequisites(term, known))
+            sizes.append(layout.TREND_WORDS * len(needed))
         else:
             sizes.append(layout.kernel_term_words(inputs))
     return np.cumsum(sizes)
 
 
-def _promising(
-    terms: list[Degrees], count: int, frame: Frame, batch: Batch, residuals: FloatArray
+def _most_correlated(
+    terms: list[Degrees], count: int, frame: LeafFrame, batch: Batch, residuals: FloatArray
 ) -> list[Degrees]:
-    """Those that are most alike to the residuals."""
+    """The `count` terms with the largest (values · residuals)² / |values|²."""
     if len(terms) <= count:
         return terms
     x, scores = frame.for_trend(batch.steps), []
     for some in np.array_split(np.array(terms), 1 + len(terms) // 256):
-        values, _ = batch.centred(trend_values(some, x))
+        values, _ = batch.centred(trend.trend_values(some, x))
         lengths = np.einsum("ij,ij->i", values, values) + 1e-300
         scores.append((values @ residuals.T) ** 2 @ IMPORTANCE / lengths)
     return [terms[i] for i in np.argsort(-np.concatenate(scores), kind="stable")[:count]]

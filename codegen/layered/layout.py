@@ -1,4 +1,6 @@
-"""Sizes and tags of a layered model's words (kg_layered_layout.h, docs/engine-layered.md)."""
+"""Sizes and tags in the layered engine's blob (kg_layered_layout.h, docs/engine-layered.md)."""
+
+from kriglet.codegen.field.layout import TABLE_COLUMNS
 
 ENGINE = 6
 
@@ -6,8 +8,8 @@ TAG_COMPACT, TAG_EMPTY, TAG_WIDE = 28, 29, 31
 LIMIT_WORDS, LAYER_WORDS, COMPACT_WORDS = 6, 3, 2
 COMPACT_SPARE = 4  # bits that each product of a compact leaf gives up
 WIDE_WORDS, WIDE_INPUT_WORDS, TREND_WORDS = 10, 2, 3
-MAX_TERMS, MAX_FACTORS = 8191, 8
-TABLE_COLUMNS, SEGMENT_WORDS = 16, 4
+MAX_FACTORS = 8  # inputs in one term of a trend
+SEGMENT_WORDS = 4  # the coefficients of a cubic
 ROW_WORDS = TABLE_COLUMNS * SEGMENT_WORDS
 
 # The most that the engine takes on the lx106; tests/firmware/test_lx106.py holds it to these.

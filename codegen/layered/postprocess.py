@@ -1,5 +1,5 @@
-"""A Postprocess on a node: its words, their worst-case error, and the integer reference of
-kg_layered_postprocess.c. docs/engine-layered.md gives the layout."""
+"""Extrapolation, doubted rows and limits (a `Postprocess`) on a node: their words, their error
+bound, and the integer reference of kg_layered_postprocess.c (docs/engine-layered.md)."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from kriglet.codegen.field import layout as field_layout
-from kriglet.codegen.field.grid import Grid, log2_of, to_ticks
+from kriglet.codegen.field.grid import Grid, log_steps, to_ticks
 from kriglet.codegen.field.reference import long_at, place
 from kriglet.codegen.filter import real
 from kriglet.codegen.integers import halves, signed
@@ -18,13 +18,13 @@ from kriglet.trainer.surfaces.postprocess import MOST_RATIO, Postprocess
 FLAG = 1 << 24  # in a model's first word
 REACH = 8  # How far a node extrapolates on each side, in widths of its domain.
 _HEAD_WORDS, _AXIS_WORDS, _BOX_WORDS, _SIDE_WORDS = 8, 15, 2, 3
-_BOXES, _NEVER_NEGATIVE, _LOGARITHMS, _EXTRAPOLATES = range(4, _HEAD_WORDS)
-_LARGEST = 2**62
+_BOXES, _NEVER_NEGATIVE, _LOGARITHMS, _EXTRAPOLATES = range(4, _HEAD_WORDS)  # after the two limits
+_LARGEST = 2**62  # ticks; stands for an infinite limit
 _REAL_ERROR = 2**-28  # of each operation: four for a term, and one to add it
 
 
 def size_in_words(postprocess: Postprocess | None) -> int:
-    """A multiple of 16, by which the intervals' table is still told."""
+    """Padded to a multiple of 16, as the intervals' table is recognised by the remainder."""
     if postprocess is None:
         return 0
     boxes, _, inputs = postprocess.doubted.shape
@@ -33,7 +33,7 @@ def size_in_words(postprocess: Postprocess | None) -> int:
 
 
 def on_grid(postprocess: Postprocess, grid: Grid) -> Postprocess:
-    """The same for inputs in ticks from the grid's origin."""
+    """The postprocess for inputs in ticks from the grid's origin."""
     tick = 10.0 ** -grid.decimals.astype(float)
     box = np.where(postprocess.extrapolates, np.outer([0, 1], grid.span), postprocess.box)
     doubted = np.clip(grid.ticks(postprocess.doubted) - grid.origin, 0, grid.span)
@@ -44,7 +44,7 @@ def on_grid(postprocess: Postprocess, grid: Grid) -> Postprocess:
 def words_of(
     postprocess: Postprocess, grid: Grid, decimals: int, never_negative: bool
 ) -> list[int]:
-    """For one that is `on_grid`, and an output with those decimals."""
+    """The block of a postprocess that is `on_grid`, for an output with those decimals."""
 
     def ticks(value: float) -> list[int]:
         held = np.clip(value * 10.0**decimals, -_LARGEST, _LARGEST)
@@ -58,9 +58,8 @@ def words_of(
         words += logarithms.get(axis, (0, 0, 0))
         for rate in rates.ravel().tolist():
             words += halves(real.to_bits(real.from_float(rate)))
-    for (low, high), std in zip(
-        postprocess.doubted.astype(int), postprocess.doubted_std, strict=True
-    ):
+    boxes = postprocess.doubted.astype(int)
+    for (low, high), std in zip(boxes, postprocess.doubted_std, strict=True):
         words += ticks(min(std, _LARGEST / 16 / 10.0**decimals))  # so that its interval fits too
         for start, width in zip((grid.origin + low).tolist(), (high - low).tolist(), strict=True):
             words += [*halves(start), width]
@@ -77,8 +76,8 @@ def farthest_changes(postprocess: Postprocess, grid: Grid) -> FloatArray:
 def bounds_after(
     postprocess: Postprocess, grid: Grid, bounds: FloatArray, tick: float, never_negative: bool
 ) -> FloatArray:
-    """The (2,) bounds of the mean and the deviation, given those before. A least or a greatest
-    value adds nothing, except where the deviation is held to a multiple of the mean."""
+    """The (2,) bounds of the mean and the deviation, given those before. Clipping adds nothing,
+    except where the deviation is capped at a multiple of the mean."""
     error = _REAL_ERROR * (4 + int(postprocess.extrapolates.sum()))
     mean, std = bounds + error * farthest_changes(postprocess, grid) + tick
     is_held = never_negative and postprocess.extrapolates.any()
@@ -86,40 +85,39 @@ def bounds_after(
 
 
 def block_at(words: Sequence[int]) -> int | None:
-    """Where a model's block starts, if it has one."""
+    """The offset of a model's postprocess, if it has one."""
     return field_layout.table_offset(words[0] & 0xFF, 1) if words[0] & FLAG else None
 
 
 def limited(words: Sequence[int], block: int, value: int) -> int:
-    """`kg_field_limited`."""
+    """The value clipped to the target's limits, as by `kg_field_limited`."""
     low, high = (signed(long_at(words, block + at), 64) for at in (0, 2))
     return low if value < low else min(value, high)
 
 
 def with_logarithms(words: Sequence[int], block: int, steps: list[int]) -> list[int]:
-    """`kg_layered_logarithms`."""
+    """Grid steps after the skewed inputs' logarithms, as by `kg_layered_logarithms`."""
     for number, step in enumerate(steps := list(steps)):
         if words[block + _LOGARITHMS] >> number & 1:
             offset, start, gain = words[block + _HEAD_WORDS + _AXIS_WORDS * number :][:3]
-            steps[number] = max(int(log2_of(np.array(step + offset))) - start, 0) * gain >> 32
+            steps[number] = int(log_steps(np.array(step), offset, start, gain))
     return steps
 
 
 def applied(
     words: Sequence[int], block: int, values: Sequence[int], status: int, mean: int, std: int
 ) -> tuple[int, int, int]:
-    """`kg_layered_postprocess`: the status, the mean and the deviation."""
+    """The final status, mean and deviation, as by `kg_layered_postprocess`."""
     if status & OUTSIDE:
         flags, moved, wider = _extrapolated(words, block, values, mean, std)
         if words[block + _NEVER_NEGATIVE]:
-            moved = max(moved, mean >> 3)
-            wider = min(wider, max(std, signed(moved << 2, 64)))
+            moved = max(moved, mean >> 3)  # LEAST_SHARE
+            wider = min(wider, max(std, signed(moved << 2, 64)))  # MOST_RATIO
         status, mean, std = status | flags, moved, wider
-    first, size = block + _HEAD_WORDS + _AXIS_WORDS * len(values), _SIDE_WORDS * len(values)
-    for box in range(first, first + words[block + _BOXES] * (_BOX_WORDS + size), _BOX_WORDS + size):
-        sides = zip(
-            values, range(box + _BOX_WORDS, box + _BOX_WORDS + size, _SIDE_WORDS), strict=True
-        )
+    first = block + _HEAD_WORDS + _AXIS_WORDS * len(values)
+    size = _BOX_WORDS + _SIDE_WORDS * len(values)
+    for box in range(first, first + words[block + _BOXES] * size, size):
+        sides = zip(values, range(box + _BOX_WORDS, box + size, _SIDE_WORDS), strict=True)
         if all((value - long_at(words, at)) % 2**64 <= words[at + 2] for value, at in sides):
             std = max(std, signed(long_at(words, box), 64))
     return status, limited(words, block, mean), std
@@ -128,6 +126,7 @@ def applied(
 def _extrapolated(
     words: Sequence[int], block: int, values: Sequence[int], mean: int, std: int
 ) -> tuple[int, int, int]:
+    """mean + Σ slope · e and std + Σ (linear + quadratic · e) · e, at e ticks beyond the domain."""
     status, shift, growth = 0, real.ZERO, real.ZERO
     for axis, value in enumerate(values):
         at = field_layout.table_offset(axis, 0)

@@ -1,4 +1,4 @@
-"""Layers as words, and the worst-case error of that step. docs/accuracy.md derives it."""
+"""Round a layered model to integers, pack its words, and bound the error (docs/accuracy.md)."""
 
 import math
 
@@ -7,7 +7,7 @@ import numpy as np
 from kriglet.codegen.field import table as field_table
 from kriglet.codegen.field.cells import Cell, tree_words
 from kriglet.codegen.field.grid import most_decimals, to_ticks
-from kriglet.codegen.field.quantize import LOG_GAIN, OutputScale, Quantized
+from kriglet.codegen.field.quantize import LOG_GAIN, OutputScale, Quantized, header_words, leaf_head
 from kriglet.codegen.field.reduced import GridKernel, Leaf
 from kriglet.codegen.integers import EXP2_RELATIVE_ERROR, halves, paired
 from kriglet.codegen.layered import layout, postprocess
@@ -21,14 +21,13 @@ from kriglet.trainer.core.arrays import FloatArray
 
 
 def scale_of(model: ReducedLayers, spread: FloatArray) -> OutputScale:
-    """The finest at which every weight, and the sum of any leaves, fits the device's integers."""
+    """The finest scale at which every weight, and any sum of leaves, fits the device's integers."""
     beyond = 0.0
     if model.postprocess is not None:
         beyond = float(postprocess.farthest_changes(model.postprocess, model.grid).max())
     if model.log:
-        return OutputScale.logarithmic(
-            model.low, np.logaddexp(model.high, math.log(beyond + 1e-300))
-        )
+        high = np.logaddexp(model.high, math.log(beyond + 1e-300))
+        return OutputScale.logarithmic(model.low, high)
     reach = sum(max(map(_reach, layer.leaves()), default=0.0) for layer in model.layers)
     middle = float(model.start[0])
     room = max(reach, *np.abs([model.low[0] - middle, model.high[0] - middle]), 8 * spread[0])
@@ -50,13 +49,10 @@ def _reach(leaf: WideLeaf | Leaf) -> float:
 
 def quantize(model: ReducedLayers, scale: OutputScale) -> Quantized:
     """Pack the layers. Shards of one model share a scale, and so give the same bits."""
-    words = [len(model.grid.span) | 1 << 8 | model.log << 16, 0, *model.grid.words()]
-    words += [*halves(int(scale.base[0])), int(scale.decimals[0])]
+    words, decimals = header_words(model.grid, scale, model.log), int(scale.decimals[0])
     if (last := model.postprocess) is not None:
         words[0] |= postprocess.FLAG
-        words += postprocess.words_of(
-            last, model.grid, int(scale.decimals[0]), model.never_negative
-        )
+        words += postprocess.words_of(last, model.grid, decimals, model.never_negative)
     words[1] = len(words)
     limits = (np.array([model.start, model.low, model.high]) - scale.zero) * scale.gain
     words += np.round(np.clip(limits, -(2**30), 2**30)).astype(np.int64).T.ravel().tolist()
@@ -65,7 +61,7 @@ def quantize(model: ReducedLayers, scale: OutputScale) -> Quantized:
         layer_words, layer_errors = _quantize_layer(model, layer, scale.gain)
         words, errors = words + layer_words, errors + layer_errors
 
-    tick = 10.0 ** -float(scale.decimals[0])
+    tick = 10.0 ** -float(decimals)
     bounds = errors * tick + 4 * np.spacing(np.abs([model.low, model.high]).max(axis=0))
     for channel, inexact in enumerate((FINE_EXP2_RELATIVE_ERROR, EXP2_RELATIVE_ERROR)):
         if channel or model.log:
@@ -113,8 +109,8 @@ def _quantize_layer(
 def _compact_words(
     leaf: Leaf, row: int, gain: FloatArray, kernel: GridKernel
 ) -> tuple[list[int], FloatArray]:
-    """The device sums weight · value / 16, where a value of 1 is the table's ONE, or for the
-    constant 2^16; and shifts the sum."""
+    """A leaf's words and worst errors. The device sums weight · value / 16, where a value of 1 is
+    the table's ONE, or for the constant 2^16; and shifts the sum."""
     terms, spare = len(leaf.points), 2**layout.COMPACT_SPARE
     ones = np.append(2**16, np.full(terms, field_table.ONE))[:, None]
     exact = np.vstack([leaf.constant, leaf.weights]) * gain * spare / ones
@@ -126,23 +122,21 @@ def _compact_words(
     stored, rounding = (a * ones / spare for a in (integers / 2.0**shifts, exact))
     rounding -= stored
     # A kernel's value is within ½ of ½, and each product and the shift drop under a unit.
-    errors = (
-        np.abs(rounding[0] + rounding[1:].sum(axis=0) / 2) + np.abs(rounding[1:]).sum(axis=0) / 2
-    )
+    errors = np.abs(rounding[0] + rounding[1:].sum(axis=0) / 2)
+    errors += np.abs(rounding[1:]).sum(axis=0) / 2
     errors += terms / 2.0**shifts + 1
     if terms:
         errors += field_table.table_error(kernel, leaf.octave) * np.abs(stored[1:]).sum(axis=0)
 
-    head = layout.TAG_COMPACT | terms << 5 | leaf.shift << 12 | row << 16
     weights = integers[:, :1] << 16 | integers[:, 1:] & 0xFFFF
-    words = [head | int(shifts[0] << 22 | shifts[1] << 27), int(weights[0, 0])]
+    words = [leaf_head(layout.TAG_COMPACT, leaf, row, shifts), int(weights[0, 0])]
     return words + np.hstack([paired(leaf.points), weights[1:]]).ravel().tolist(), errors
 
 
 def _wide_words(
     leaf: WideLeaf, row: int, gain: FloatArray, window: int
 ) -> tuple[list[int], FloatArray]:
-    """The device sums weight · value / 2^32, where a value of 1 is 2^30, and shifts the sum."""
+    """The same. The device sums weight · value / 2^32, where 1 is 2^30, and shifts the sum."""
     exact, terms = 4 * leaf.weights * gain, len(leaf.weights)
     largest = np.abs(exact).max(axis=0, initial=1)
     shifts = np.minimum(np.floor(np.log2((2**31 - 1) / largest)), 30).astype(np.int64)

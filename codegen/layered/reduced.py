@@ -1,7 +1,7 @@
-"""A regressor as a sum of layers: the float model that the layered engine is held to.
+"""A regressor as a sum of layers, in floating point, which the integer code must match.
 
 Each layer routes a query to a leaf, and adds that leaf's two channels to the sums. The first sum is
-the mean, or with a log link its logarithm. The second is the logarithm of the deviation.
+the mean, or with a log link its logarithm. The second is the logarithm of the std.
 """
 
 from collections.abc import Iterator
@@ -11,21 +11,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from kriglet.codegen.field.cells import (
-    Cell,
-    Elsewhere,
-    Node,
-    leaves_of,
-    owners_in,
-    route,
-    tree_of,
-    tree_rows,
-    walk,
-)
+from kriglet.codegen.field import cells
+from kriglet.codegen.field.cells import Cell, Elsewhere, Node
 from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.field.reduced import GridKernel, Leaf
 from kriglet.codegen.layered.postprocess import REACH
-from kriglet.codegen.layered.wide import Frame, WideKernel, WideLeaf
+from kriglet.codegen.layered.wide import LeafFrame, WideKernel, WideLeaf
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.kernels import Part
@@ -37,20 +28,20 @@ _WIDE_ROW, _EMPTY_ROW, _COMPACT_ROW = 1, 3, 4
 @dataclass(frozen=True)
 class Layer:
     """roots: a tree for each combination of levels of the inputs `categories`, the last changing
-    fastest. None adds nothing. The kind of kernel says which kind the leaves are."""
+    fastest. None adds nothing. A GridKernel goes with compact leaves, else they are wide."""
 
     roots: list[Node]
     kernel: WideKernel | GridKernel | None = None
     categories: tuple[int, ...] = ()
 
     def leaves(self) -> list[WideLeaf | Leaf]:
-        return [leaf for root in self.roots for leaf in leaves_of(root)]
+        return [leaf for root in self.roots for leaf in cells.leaves_of(root)]
 
     def at(self, grid: Grid, ticks: IntArray) -> FloatArray:
         """(n, 2) what it adds; NaN where another node owns the query."""
         steps, sums, top = grid.locate(ticks)[0], np.zeros((len(ticks), 2)), grid.top
         for number, own in rows_by_tree(grid, self.categories, ticks).items():
-            for (node, low, _, _), rows in route(self.roots[number], top, steps[own]):
+            for (node, low, _, _), rows in cells.route(self.roots[number], top, steps[own]):
                 if isinstance(node, Elsewhere):
                     sums[own[rows]] = np.nan
                 elif node is not None and len(rows):
@@ -59,7 +50,7 @@ class Layer:
 
 
 def rows_by_tree(grid: Grid, categories: tuple[int, ...], ticks: IntArray) -> dict[int, IntArray]:
-    """The queries that each tree of a layer gets, if any. A level out of range is unknown."""
+    """The rows of `ticks` that go to each tree of a layer. A level out of range is unknown."""
     numbers = np.zeros(len(ticks), np.int64)
     for axis in categories:
         level, last = ticks[:, axis], grid.span[axis]
@@ -71,21 +62,17 @@ def rows_by_tree(grid: Grid, categories: tuple[int, ...], ticks: IntArray) -> di
 
 @dataclass(frozen=True)
 class ReducedLayers:
-    """Layers over one grid, whose steps are `step_lengths` long in the trained kernel's metric.
-
-    start, low, high: (2,) what the sums start from, and what they are held between at the end.
-    postprocess: for inputs in ticks from the grid's origin. never_negative: as it takes that.
-    """
+    """Each channel is clip(start + Σ layers, low, high), for those of shape (2,)."""
 
     grid: Grid
     layers: list[Layer]
-    log: bool
-    step_lengths: FloatArray
+    log: bool  # whether the mean's channel is a logarithm
+    step_lengths: FloatArray  # as in wide.py
     start: FloatArray
     low: FloatArray
     high: FloatArray
-    postprocess: Postprocess | None = None
-    never_negative: bool = False
+    postprocess: Postprocess | None = None  # for inputs in ticks from the grid's origin
+    never_negative: bool = False  # as `Postprocess.apply` takes it
     outputs = 1
 
     def trees(self) -> Iterator[tuple[Node, dict[int, int]]]:
@@ -97,32 +84,25 @@ class ReducedLayers:
 
     def cells(self) -> Iterator[Cell]:
         """Every node of every tree."""
-        return (cell for root, _ in self.trees() for cell in walk(root, self.grid.top))
+        return (cell for root, _ in self.trees() for cell in cells.walk(root, self.grid.top))
 
     def leaves(self) -> list[WideLeaf | Leaf]:
         return [leaf for layer in self.layers for leaf in layer.leaves()]
 
     def owners(self, ticks: IntArray) -> IntArray:
         """The node that owns each query, or −1 where this answers it."""
-        return owners_in(self.layers[0].roots[0], self.grid.top, self.grid.locate(ticks)[0])
+        return cells.owners_in(self.layers[0].roots[0], self.grid.top, self.grid.locate(ticks)[0])
 
     def predict(self, ticks: IntArray) -> tuple[FloatArray, FloatArray]:
-        """The mean and the deviation, each (n, 1); NaN where another node owns the query."""
-        sums = np.tile(self.start, (len(ticks), 1))
-        sums = np.clip(
-            sum((x.at(self.grid, ticks) for x in self.layers), sums), self.low, self.high
-        )
+        """The mean and the std, each (n, 1); NaN where another node owns the query."""
+        start = np.tile(self.start, (len(ticks), 1))
+        sums = sum((layer.at(self.grid, ticks) for layer in self.layers), start)
+        sums = np.clip(sums, self.low, self.high)
         mean, std = np.exp(sums[:, 0]) if self.log else sums[:, 0], np.exp(sums[:, 1])
         if self.postprocess is not None:
-            origin, span = self.grid.origin, self.grid.span
-            offsets = (
-                np.clip(ticks, origin - REACH * span - 1, origin + (REACH + 1) * span + 1) - origin
-            )
-            points = np.where(
-                self.postprocess.extrapolates,
-                np.clip(offsets, -REACH * span, (REACH + 1) * span),
-                offsets,
-            )
+            origin, low, high = self.grid.origin, *np.outer([-REACH, REACH + 1], self.grid.span)
+            offsets = np.clip(ticks, origin + low - 1, origin + high + 1) - origin
+            points = np.where(self.postprocess.extrapolates, np.clip(offsets, low, high), offsets)
             mean, std = self.postprocess.apply(points, mean, std, self.never_negative)
         return mean[:, None], std[:, None]
 
@@ -137,24 +117,19 @@ class ReducedLayers:
                 return _COMPACT_ROW, leaf.octave, leaf.shift, len(leaf.points)
             return _WIDE_ROW, leaf.frame.octave, len(leaf.degrees), len(leaf.points)
 
-        leaves = self.leaves()
-        nodes = [
-            each for layer in self.layers for root in layer.roots for each in tree_rows(root, row)
-        ]
+        leaves, layers = self.leaves(), list(map(_values, self.layers))
+        nodes = [each for root, _ in self.trees() for each in cells.tree_rows(root, row)]
+        frames = [leaf.frame for leaf in leaves if isinstance(leaf, WideLeaf)]
         terms: list[IntArray] = [np.empty((0, len(self.grid.top)), np.int64)]
         for leaf in leaves:
             terms += [leaf.points] if isinstance(leaf, Leaf) else [leaf.degrees, leaf.points]
         record = Record(
-            {
-                "grid": self.grid.to_values(),
-                "log": self.log,
-                "layers": list(map(_values, self.layers)),
-            },
+            {"grid": self.grid.to_values(), "log": self.log, "layers": layers},
             {
                 "nodes": np.array(nodes, np.int32),
                 "step_lengths": self.step_lengths,
                 "limits": np.array([self.start, self.low, self.high]),
-                "frames": np.array([x.frame[:2] for x in leaves if isinstance(x, WideLeaf)]),
+                "frames": np.array([(frame.stretch, frame.shrink) for frame in frames]),
                 "terms": np.concatenate(terms).astype(np.int16),
                 "weights": np.concatenate([np.empty((0, 2)), *(x.weights for x in leaves)]),
                 "sums": np.array([(leaf.constant, leaf.low, leaf.high) for leaf in leaves]),
@@ -168,28 +143,27 @@ class ReducedLayers:
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
-        """The inverse of `to_record`."""
         values, arrays = record.values, record.arrays
         terms, weights, used = arrays["terms"].astype(np.int64), arrays["weights"], 0
         frames, sums = list(arrays["frames"])[::-1], list(arrays["sums"])[::-1]
 
         def leaf(row: list[int]) -> WideLeaf | Leaf | None:
             nonlocal used
-            kind, octave, trend, kernel = row
+            kind, octave, trend, kernel = row  # For a compact leaf, the third is its shift.
             if kind == _EMPTY_ROW:
                 return None
             if kind == _COMPACT_ROW:
                 mine = slice(used, used := used + kernel)
-                return Leaf(row[2], octave, terms[mine], weights[mine], *sums.pop())
+                return Leaf(trend, octave, terms[mine], weights[mine], *sums.pop())
             mine, (stretch, shrink) = slice(used, used := used + trend + kernel), frames.pop()
             degrees, points = np.split(terms[mine], [trend])
-            frame = Frame(stretch, shrink, octave)
+            frame = LeafFrame(stretch, shrink, octave)
             return WideLeaf(frame, degrees, points, weights[mine], *sums.pop())
 
         rows = iter(arrays["nodes"].tolist())
         layers = [
             Layer(
-                [tree_of(rows, leaf) for _ in range(layer["trees"])],
+                [cells.tree_of(rows, leaf) for _ in range(layer["trees"])],
                 _kernel(layer["kernel"]),
                 tuple(layer["categories"]),
             )

@@ -1,6 +1,8 @@
-"""The integer reference: answers from a layered model's words, as docs/engine-layered.md defines
-them. Queries that reach the same leaf are summed together, as a wide leaf may have thousands of
-terms."""
+"""The layered engine in Python integers, which the C must match bit for bit.
+
+docs/engine-layered.md defines each step. Queries that reach the same leaf are summed together, as a
+wide leaf may have thousands of terms.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -11,17 +13,17 @@ from kriglet.codegen.field import layout as field_layout
 from kriglet.codegen.field.reference import descend, long_at, place, sum_terms
 from kriglet.codegen.integers import exp2, signed
 from kriglet.codegen.layered import layout, postprocess
+from kriglet.codegen.layered.table import ONE
 from kriglet.codegen.program import ELSEWHERE, ERROR_ARGUMENT, OUTSIDE, Answer, Call
 from kriglet.trainer.core.arrays import IntArray
 
 FINE_EXP2_RELATIVE_ERROR = 1e-8
 _EXP2_SEXTIC = (928268, 5354899, 41555749, 238307465, 1031777011, 2977043887)
-_ONE = 1 << 30
-_AT_ONCE = 1 << 16  # products
+_AT_ONCE = 1 << 16  # products, to bound memory
 
 
 class IntegerLayers:
-    """A layered model's words, from its header on."""
+    """Evaluates a layered model's words, which start at its header."""
 
     def __init__(self, words: Sequence[int]) -> None:
         self._words, self._signed = words, np.array(words, np.uint32).view(np.int32).astype(int)
@@ -35,7 +37,7 @@ class IntegerLayers:
         found = iter(self._evaluate([c.values for c, ok in zip(calls, valid, strict=True) if ok]))
         answers = [next(found) if ok else Answer(ERROR_ARGUMENT) for ok in valid]
         return [
-            Answer(answer.status, answer.values[: call.operation])
+            Answer(answer.status, answer.values[: call.operation])  # MEAN is 1, and MEAN_AND_STD 2.
             for call, answer in zip(calls, answers, strict=True)
         ]
 
@@ -63,8 +65,8 @@ class IntegerLayers:
                         totals[row] += self._compact(node, directory + trees, query)
             layer += length
         base = signed(long_at(words, field_layout.table_offset(self._inputs, 0)), 64)
-        answers = []
-        for row, (mean, std) in enumerate(np.clip(_wrapped(totals), low, high).tolist()):
+        answers = []  # The totals wrap at 32 bits, as the C's do.
+        for row, (mean, std) in enumerate(np.clip(totals.astype(np.int32), low, high).tolist()):
             status, mean = placed[row][1], exp2(mean, _EXP2_SEXTIC) if self._log else base + mean
             if row in owners:
                 answers.append(Answer(status | ELSEWHERE, (owners[row],)))
@@ -89,6 +91,7 @@ class IntegerLayers:
         return steps, status
 
     def _tree_number(self, values: Sequence[int], categories: int) -> int:
+        """The levels as the digits of a mixed-radix number. One out of range counts as 0."""
         number = 0
         for index, level in enumerate(values):
             if categories >> index & 1:
@@ -97,7 +100,7 @@ class IntegerLayers:
         return number
 
     def _compact(self, node: int, table: int, query: list[int]) -> list[int]:
-        """What the leaf adds."""
+        """What the compact leaf at `node` adds to the two sums."""
         (head, constants), spare = self._words[node : node + 2], layout.COMPACT_SPARE
         mean, std = sum_terms(self._words, head, node + 2, table, query, 1, spare)
         return [
@@ -106,7 +109,7 @@ class IntegerLayers:
         ]
 
     def _wide(self, node: int, table: int, steps: IntArray) -> IntArray:
-        """(n, 2) what the leaf adds."""
+        """(n, 2) the same for a wide leaf, at grid steps (n, d) within its cell."""
         words, inputs = self._words, steps.shape[1]
         head, scales = words[node : node + 2]
         trend_at = node + layout.wide_words(inputs)
@@ -119,20 +122,14 @@ class IntegerLayers:
             terms = self._signed[kernel_at : kernel_at + count * stride].reshape(count, stride)
             rows = self._signed[table + (scales >> 15 & 127) * layout.ROW_WORDS :]
             least = 1 << 31 - (scales >> 10 & 31)
-            parts = np.array_split(
-                steps * stretch * shrink >> 32, 1 + count * len(steps) // _AT_ONCE
-            )
+            queries = steps * stretch * shrink >> 32
+            parts = np.array_split(queries, 1 + count * len(steps) // _AT_ONCE)
             sums += np.concatenate([_sum_kernel(terms, rows, least, part) for part in parts])
         for channel, at in enumerate((node + 2, node + 6)):
-            total = sums[:, channel] + signed(long_at(words, at), 64) >> (
-                scales >> 5 * channel & 31
-            )
-            sums[:, channel] = np.clip(total, *self._signed[at + 2 : at + 4])
+            constant, shift = signed(long_at(words, at), 64), scales >> 5 * channel & 31
+            low, high = self._signed[at + 2 : at + 4]
+            sums[:, channel] = np.clip((sums[:, channel] + constant) >> shift, low, high)
         return sums
-
-
-def _wrapped(values: IntArray) -> IntArray:
-    return values.astype(np.int32).astype(np.int64)
 
 
 def _times(a: IntArray, b: IntArray) -> IntArray:
@@ -142,9 +139,9 @@ def _times(a: IntArray, b: IntArray) -> IntArray:
 
 
 def _sum_trend(terms: IntArray, x: IntArray) -> IntArray:
-    """(n, 2), for x (d, n)."""
+    """(n, 2) Σ weight · term by Chebyshev's recurrence (see `Recurrence`), for x (d, n) in Q31."""
     sums = np.zeros((2, x.shape[1]), np.int64)
-    values, before = ([np.full(x.shape[1], _ONE)] * (layout.MAX_FACTORS + 1) for _ in range(2))
+    values, before = ([np.full(x.shape[1], ONE)] * (layout.MAX_FACTORS + 1) for _ in range(2))
     for step, weights in zip(terms[:, 0].tolist(), terms[:, 1:, None], strict=True):
         axis, depth = step & 31, (step >> 5 & 7) + 1
         if step < 0:
@@ -157,7 +154,7 @@ def _sum_trend(terms: IntArray, x: IntArray) -> IntArray:
 
 
 def _sum_kernel(terms: IntArray, rows: IntArray, least: int, queries: IntArray) -> IntArray:
-    """(n, 2), for queries (n, d) in the leaf's steps."""
+    """(n, 2) Σ weight · kernel by the table's cubics, for queries (n, d) in the leaf's steps."""
     points = terms[:, :-2].astype("<i4").view("<i2")
     squares = np.full((len(queries), len(terms)), least)
     for axis in range(queries.shape[1]):

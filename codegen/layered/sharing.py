@@ -1,7 +1,7 @@
 """Share a layered model among the nodes of a fleet.
 
-The layers' trees all differ, so regions are drawn apart from them. A first layer names the owner of
-every region but the node's own, and the others keep only the leaves that reach into that one.
+The layers' trees all differ, so the nodes' regions are a k-d tree of their own. A first layer names
+the owner of every region but the node's. The others keep only the leaves that overlap that one.
 """
 
 from dataclasses import replace
@@ -17,11 +17,11 @@ _CELLS_PER_NODE = 16  # with which to follow the borders between nodes that have
 
 
 def shards(model: ReducedLayers, nodes: int | IntArray, sites: IntArray) -> list[ReducedLayers]:
-    """nodes: their number, or their positions. Those and the training `sites` are ticks."""
+    """Each node's model, given their number or positions. Those and training `sites` are ticks."""
     grid, count = model.grid, nodes if isinstance(nodes, int) else len(nodes)
     steps = np.unique(grid.locate(sites)[0], axis=0)
-    lengths = model.step_lengths
-    regions = _halved(steps, count * (1 if isinstance(nodes, int) else _CELLS_PER_NODE), lengths)
+    each, lengths = 1 if isinstance(nodes, int) else _CELLS_PER_NODE, model.step_lengths
+    regions = _equal_regions(steps, count * each, lengths)
     cells = list(route(regions, grid.top, steps))
     require_enough(len(cells), count, "regions")
     owners = np.arange(count)
@@ -47,7 +47,7 @@ def shards(model: ReducedLayers, nodes: int | IntArray, sites: IntArray) -> list
     return [shard(node) for node in range(count)]
 
 
-def _halved(steps: IntArray, count: int, lengths: FloatArray) -> Node:
+def _equal_regions(steps: IntArray, count: int, lengths: FloatArray) -> Node:
     """A tree of `count` empty cells with about as many of the distinct points in each."""
     if count == 1 or len(steps) < 2:
         return None
@@ -56,5 +56,5 @@ def _halved(steps: IntArray, count: int, lengths: FloatArray) -> Node:
     threshold = max(int(ordered[len(steps) * (count // 2) // count]), int(ordered[0]) + 1)
     below = steps[:, axis] < threshold
     first = min(max(count // 2, count - int((~below).sum())), int(below.sum()), count - 1)
-    sides = _halved(steps[below], first, lengths), _halved(steps[~below], count - first, lengths)
-    return Split(axis, threshold, *sides)
+    left = _equal_regions(steps[below], first, lengths)
+    return Split(axis, threshold, left, _equal_regions(steps[~below], count - first, lengths))

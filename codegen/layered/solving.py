@@ -1,38 +1,21 @@
-"""The weights of a wide leaf whose terms are chosen, and a deviation that stays honest."""
+"""Solve for a wide leaf's weights, given its terms, and widen its std to cover its own error."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 from scipy.special import ndtr
 
+from kriglet.codegen.field.fitting import OVERSHOOT
+from kriglet.codegen.field.greedy import search_ridge
 from kriglet.codegen.layered.table import TABLE_ERROR
+from kriglet.codegen.layered.targets import MAX_LOG_WEIGHT, Targets
 from kriglet.codegen.layered.wide import WideKernel, WideLeaf, term_values
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.surfaces.intervals import Z95
 
-MOST_LOG_WEIGHT = 300  # keeps a logarithm's weights within 32 bits
-_STD_RIDGE, _STD_TOLERANCE = 1e-7, 1e-4
-_STD_ROOM = 0.5
-_OVERSHOOT = 0.25  # of the range seen in a cell, which its limits allow on each side
-
-
-class Targets(NamedTuple):
-    """What a layer has to learn at each sample.
-
-    channels: (n, 2) the mean, and the logarithm of the deviation, less what earlier layers give.
-    stds: (n,) the trained deviation, in the units of the mean's channel. unit: a typical one.
-    tolerance, most_weight, most_room: how far rounding may move that channel, the largest weight
-        that it can hold, and how far it may pass the samples.
-    """
-
-    channels: FloatArray
-    stds: FloatArray
-    unit: float
-    tolerance: float
-    most_weight: float = np.inf
-    most_room: float = np.inf
+_STD_RIDGE, _STD_TOLERANCE = 1e-7, 1e-4  # the log std's first ridge, and its most rounding error
+_STD_OVERSHOOT = 0.5  # The log std's high limit passes the samples by at most this.
 
 
 @dataclass(frozen=True)
@@ -44,7 +27,7 @@ class Batch:
     share: FloatArray
 
     def centred(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Values (m, n) made ready for least squares, in place, and the means that they lost."""
+        """(values − means) · √share in place, for weighted least squares on (m, n); and means."""
         means = values @ self.share
         values -= means[:, None]
         values *= np.sqrt(self.share)
@@ -56,48 +39,47 @@ def solved(
     kernel: WideKernel | None,
     targets: Targets,
     fitted: Batch,
-    spare: Batch,
+    held_out: Batch,
     ridge: float,
 ) -> WideLeaf:
-    """The leaf with weights from one batch. Its error on the spare batch widens its deviation."""
+    """Ridge regression on `fitted`, for the mean and then the log std. The variance is multiplied
+    by 1 + the mean's squared error on `held_out`, in predictive variances."""
     frame, degrees, points = leaf.frame, leaf.degrees, leaf.points
     basis, means = fitted.centred(term_values(frame, degrees, points, kernel, fitted.steps))
     gram, errors = basis @ basis.T, term_errors(degrees, len(points))
-    unseen = term_values(frame, degrees, points, kernel, spare.steps)
+    unseen = term_values(frame, degrees, points, kernel, held_out.steps)
 
     def solve(
         wanted: FloatArray, ridge: float, tolerance: float, most: float
     ) -> tuple[FloatArray, float]:
-        """Weights and a constant. The ridge rises until they can be rounded within the tolerance,
-        or it would do more harm than the rounding."""
+        """Weights that can be rounded within the tolerance, none above `most`; and a constant."""
         centred, (level,) = fitted.centred(wanted[None].copy())
-        cross = basis @ centred[0]
-        while True:
-            weights = np.linalg.solve(gram + ridge * np.eye(len(gram)), cross)
+        cross, identity = basis @ centred[0], np.eye(len(gram))
+
+        def rounding_ratio(weights: FloatArray, ridge: float) -> float:
             sizes, largest = np.abs(weights), np.abs(weights).max(initial=0)
             rounding = 1.1 * (sizes @ errors + (len(sizes) + 8) * largest / 2**27)
-            excess = max(
-                rounding / tolerance * is_worth(ridge, float(sizes @ sizes), tolerance),
-                largest / most,
-            )
-            if excess <= 1:
-                return weights, level - means @ weights
-            ridge *= min(1.5 * excess**2.5, 100)
+            may_rise = ridge_may_rise(ridge, float(sizes @ sizes), tolerance)
+            return float(max(rounding / tolerance * may_rise, largest / most))
+
+        weights, _ = search_ridge(
+            lambda ridge: np.linalg.solve(gram + ridge * identity, cross), rounding_ratio, ridge
+        )
+        return weights, level - means @ weights
 
     mean, log_std = targets.channels[fitted.rows].T
-    (spare_mean, spare_log), spare_stds = targets.channels[spare.rows].T, targets.stds[spare.rows]
-    mean_weights, mean_level = solve(mean, ridge, targets.tolerance, targets.most_weight)
-    distances = (spare_mean - mean_level - mean_weights @ unseen) / spare_stds
-    # The copy strays most where the model is least sure, so its error is taken as a share of that.
-    widened = log_std + np.log1p(np.minimum(spare.share @ distances**2, 1e12)) / 2
+    test_mean, test_log_std = targets.channels[held_out.rows].T
+    mean_weights, mean_level = solve(mean, ridge, targets.tolerance, targets.max_weight)
+    distances = (test_mean - mean_level - mean_weights @ unseen) / targets.stds[held_out.rows]
+    widened = log_std + np.log1p(np.minimum(held_out.share @ distances**2, 1e12)) / 2
     std_tolerance = min(_STD_TOLERANCE, targets.tolerance / targets.stds.max() / 4)
-    std_weights, std_level = solve(widened, _STD_RIDGE, std_tolerance, MOST_LOG_WEIGHT)
+    std_weights, std_level = solve(widened, _STD_RIDGE, std_tolerance, MAX_LOG_WEIGHT)
 
-    seen = np.vstack([np.c_[mean, widened], np.c_[spare_mean, spare_log]])
+    seen = np.vstack([np.c_[mean, widened], np.c_[test_mean, test_log_std]])
     least, most = seen.min(axis=0), seen.max(axis=0)
-    room = np.minimum(_OVERSHOOT * (most - least), [targets.most_room, _STD_ROOM])
-    log_widths = np.clip(std_level + std_weights @ unseen, least[1], most[1] + room[1]) - spare_log
-    lift = np.array([0, covering(spare.share, distances, log_widths)])
+    room = np.minimum(OVERSHOOT * (most - least), [targets.max_overshoot, _STD_OVERSHOOT])
+    log_stds = np.clip(std_level + std_weights @ unseen, least[1], most[1] + room[1])
+    lift = np.array([0, log_std_correction(held_out.share, distances, log_stds - test_log_std)])
     return replace(
         leaf,
         weights=np.column_stack([mean_weights, std_weights]),
@@ -107,9 +89,9 @@ def solved(
     )
 
 
-def is_worth(ridge: float, squares: float, tolerance: float) -> bool:
-    """Whether a ridge on weights with that sum of squares may rise further: not once it costs
-    several predictive deviations, of which the tolerance is a quarter."""
+def ridge_may_rise(ridge: float, squares: float, tolerance: float) -> bool:
+    """Not once its penalty, ridge · Σw², would do more harm than rounding: at four predictive
+    stds, of which the tolerance is a quarter."""
     return ridge * squares < (16 * tolerance) ** 2
 
 
@@ -123,9 +105,13 @@ def term_errors(degrees: IntArray, points: int) -> FloatArray:
     return np.concatenate([trend, np.full(points, TABLE_ERROR)])
 
 
-def covering(share: FloatArray, distances: FloatArray, log_widths: FloatArray) -> float:
-    """What to add to the logarithm of the deviation so that the intervals hold 95 % of the trained
-    model's distribution. Both arrays are relative to the trained deviation."""
+def log_std_correction(share: FloatArray, distances: FloatArray, log_widths: FloatArray) -> float:
+    """The c to add to the log std for 95 % coverage of the trained model's distribution:
+
+        Σ share · (Φ(d + 1.96 exp(w + c)) − Φ(d − 1.96 exp(w + c))) = 0.95
+
+    for the means' distances d in trained stds, and w = log(reduced std / trained std).
+    """
 
     def surplus(lift: float) -> float:
         reach = Z95 * np.exp(np.clip(log_widths + lift, -50, 50))

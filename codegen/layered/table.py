@@ -7,8 +7,8 @@ cubic through the four Chebyshev nodes is within 1 / 3072 of that.
 
 import numpy as np
 
+from kriglet.codegen.field.layout import TABLE_COLUMNS
 from kriglet.codegen.field.reduced import GridKernel
-from kriglet.codegen.layered.layout import TABLE_COLUMNS
 from kriglet.trainer.core.arrays import IntArray
 
 ONE = 1 << 30

@@ -1,7 +1,7 @@
 """A leaf's trend: a sparse polynomial, as products of Chebyshev polynomials of the inputs.
 
-A term is its degree in each input. These products stay within ±1 and are nearly orthogonal, so a
-smooth function needs no large weights that cancel, as it does with a wide kernel.
+A term is Πᵢ T_kᵢ(xᵢ), named by its degrees k. They stay within ±1 and are nearly orthogonal, so
+a smooth function needs no large weights that cancel, as it does with a wide kernel.
 """
 
 from collections.abc import Iterable
@@ -14,15 +14,12 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.jit import compiled
 
 Degrees = tuple[int, ...]
-_MOST_DEGREE = 40
+_MAX_DEGREE = 40
 
 
-class Step(NamedTuple):
-    """How the device gets a term from an earlier one, with one product.
-
-    It multiplies the term with `factors` − 1 factors by `axis`, or else raises the last factor of
-    the term with as many.
-    """
+class Recurrence(NamedTuple):
+    """How the device gets a term with one product: from the latest term with one factor fewer,
+    times input `axis`; or if `raises`, by T_k+1 = 2x T_k − T_k−1 on the latest with as many."""
 
     factors: int
     axis: int
@@ -56,30 +53,30 @@ def successors(terms: Iterable[Degrees]) -> set[Degrees]:
         for term in terms
         for axis, degree in enumerate(term)
         for rise in (1, 2)
-        if degree + rise <= _MOST_DEGREE
+        if degree + rise <= _MAX_DEGREE
         and len(higher := (*term[:axis], degree + rise, *term[axis + 1 :])) - higher.count(0)
         <= MAX_FACTORS
     }
 
 
-def lineage(term: Degrees, known: set[Degrees]) -> list[Degrees]:
-    """The term, and those that the device must compute on the way to it, short of any `known`."""
-    line = []
+def prerequisites(term: Degrees, known: set[Degrees]) -> list[Degrees]:
+    """The term, and those that the device must compute on the way to it, but for those `known`."""
+    needed = []
     while any(term) and term not in known:
-        line.append(term)
+        needed.append(term)
         axis = max(i for i, degree in enumerate(term) if degree)
         term = (*term[:axis], term[axis] - 1, *term[axis + 1 :])
-    return line
+    return needed
 
 
 def in_device_order(terms: Iterable[Degrees]) -> list[Degrees]:
-    """With their lineages, each after the one that it is computed from."""
+    """With their prerequisites, each after the one that it is computed from."""
     known: set[Degrees] = set()
     for term in terms:
-        known.update(lineage(term, known))
+        known.update(prerequisites(term, known))
     return sorted(known, key=lambda term: [pair for pair in enumerate(term) if pair[1]])
 
 
-def step_to(term: IntArray) -> Step:
+def step_to(term: IntArray) -> Recurrence:
     axes = np.flatnonzero(term)
-    return Step(len(axes), int(axes[-1]), bool(term[axes[-1]] > 1))
+    return Recurrence(len(axes), int(axes[-1]), bool(term[axes[-1]] > 1))

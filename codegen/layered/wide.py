@@ -1,17 +1,36 @@
-"""A leaf in wide numbers: a polynomial trend, and kernel terms for what that leaves."""
+"""A wide leaf: a polynomial trend plus kernel terms, with 30-bit values and 32-bit weights."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.field.reduced import GridKernel, squared_distances
 from kriglet.codegen.layered.trend import trend_values
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp import compiled
+from kriglet.trainer.gp.kernels import Part
 from kriglet.trainer.gp.stack import Settings
+from kriglet.trainer.surfaces.surface import Surface
 
-_AT_ONCE = 1 << 21  # values of terms
+_AT_ONCE = 1 << 21  # values of terms, to bound memory
+# A kernel's first term that is no polynomial goes with this power of the distance.
+_POWERS = {"exponential": 1, "matern32": 3, "matern52": 5, "squared_exponential": 7}
+_WINDOWS = {1: 24, 3: 20, 5: 16, 7: 14}  # by that power: a rougher kernel needs more octaves
+
+
+def _sides(surface: Surface, grid: Grid) -> tuple[FloatArray, float, int]:
+    """The domain's sides in the kernel's metric, the longest, and the most steps along any."""
+    sides: FloatArray = (surface.metric * surface.domain()[1])[surface.numeric]
+    return sides, float(sides.max(initial=0)) or 1.0, int(grid.top.max(initial=1))
+
+
+def step_lengths(surface: Surface, grid: Grid) -> FloatArray:
+    """(d,) the length of a grid step along each input, in steps along the domain's longest side."""
+    sides, longest, steps = _sides(surface, grid)
+    return sides / longest * steps / np.maximum(grid.top, 1)
 
 
 class WideKernel(NamedTuple):
@@ -25,10 +44,24 @@ class WideKernel(NamedTuple):
     step_lengths: FloatArray
     window: int
 
+    @classmethod
+    def of(cls, surface: Surface, grid: Grid, trained: Sequence[Part]) -> Self:
+        """A trained part that is longer than the domain is mostly a polynomial there, which the
+        trend fits with smaller weights. So it is shortened to the domain's size, and its variance
+        scaled to keep the size of its first term that is no polynomial."""
+        (_, longest, steps), parts = _sides(surface, grid), []
+        for shape, variance, scale in trained:
+            shorter = min(scale, longest)
+            parts.append(Part(shape, variance * (shorter / scale) ** _POWERS[shape], shorter))
+        strongest = max(part.variance for part in parts)
+        power = min(_POWERS[part.shape] for part in parts if part.variance > 1e-8 * strongest)
+        kernel = GridKernel.of(parts, longest / steps)
+        return cls(kernel, step_lengths(surface, grid), _WINDOWS[power])
+
     @property
     def is_rough(self) -> bool:
         """Whether it has a kink that no trend can follow."""
-        return self.window >= 20
+        return self.window >= _WINDOWS[3]
 
     def __call__(self, a: IntArray, b: IntArray, octave: int) -> FloatArray:
         """(len(a), len(b)) for points in a leaf's own steps."""
@@ -39,17 +72,12 @@ class WideKernel(NamedTuple):
         return total.reshape(squares.shape)
 
 
-class Frame(NamedTuple):
-    """A leaf's own coordinates, from a query's grid steps above the cell's low corner.
+class LeafFrame(NamedTuple):
+    """A leaf's own coordinates, from a query's grid steps above the cell's low corner."""
 
-    stretch: (d,) steps times this fill 32 bits, and that range stands for −1 to 1 in the trend.
-    shrink: (d,) that product times this, over 2^32, is the coordinate for the kernel.
-    octave: the kernel takes a squared distance in those coordinates times 2^octave.
-    """
-
-    stretch: IntArray
-    shrink: IntArray
-    octave: int
+    stretch: IntArray  # (d,) Steps times this fill 32 bits, which stand for −1 to 1 in the trend.
+    shrink: IntArray  # (d,) That product times this, over 2^32, is the kernel's coordinate.
+    octave: int  # The kernel takes a squared distance in those coordinates times 2^octave.
 
     @classmethod
     def over(cls, extent: IntArray, kernel: WideKernel | None) -> Self:
@@ -72,16 +100,12 @@ class Frame(NamedTuple):
 
 @dataclass(frozen=True)
 class WideLeaf:
-    """Each channel is clip(constant + Σ weight · term, low, high).
+    """Each channel is clip(constant + Σ weight · term, low, high)."""
 
-    degrees: (t, d) the trend's terms, in the device's order. points: (k, d) the kernel terms'.
-    weights: (t + k, 2) the mean's and the deviation's.
-    """
-
-    frame: Frame
-    degrees: IntArray
-    points: IntArray
-    weights: FloatArray
+    frame: LeafFrame
+    degrees: IntArray  # (t, d) of the trend's terms, in the device's order
+    points: IntArray  # (k, d) the kernel terms' centres
+    weights: FloatArray  # (t + k, 2) for the mean and the log std
     constant: FloatArray
     low: FloatArray
     high: FloatArray
@@ -99,10 +123,10 @@ class WideLeaf:
 
 
 def term_values(
-    frame: Frame, degrees: IntArray, points: IntArray, kernel: WideKernel | None, steps: IntArray
+    frame: LeafFrame, degrees: IntArray, points: IntArray, kernel: WideKernel | None, at: IntArray
 ) -> FloatArray:
-    """(terms, n): the trend's, then the kernel's."""
-    trend = trend_values(degrees, frame.for_trend(steps))
+    """(terms, n) at grid steps (n, d) within the cell: the trend's terms, then the kernel's."""
+    trend = trend_values(degrees, frame.for_trend(at))
     if kernel is None or not len(points):
         return trend
-    return np.vstack([trend, kernel(points, frame.for_kernel(steps), frame.octave)])
+    return np.vstack([trend, kernel(points, frame.for_kernel(at), frame.octave)])

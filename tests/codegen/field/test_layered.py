@@ -14,7 +14,7 @@ from kriglet.codegen.field.training_samples import TrainingSamples
 from kriglet.codegen.integers import exp2
 from kriglet.codegen.layered import reference
 from kriglet.codegen.layered.reduced import ReducedLayers
-from kriglet.codegen.layered.reduction import wide_copies
+from kriglet.codegen.layered.reduction import wide_models
 from kriglet.codegen.layered.table import ONE, TABLE_ERROR, table_words
 from kriglet.codegen.layered.trend import in_device_order, step_to, trend_values
 from kriglet.codegen.program import ELSEWHERE, ERROR_ARGUMENT, Answer, Call
@@ -38,7 +38,7 @@ def test_every_answer_is_within_the_bound_and_the_c_has_its_bits(
     shape = {"start": place[0], "width": place[1], "level": level, "size": size}
     surface = surface_of(seed, inputs, log=target == "log", count=25, **shape)
     training = TrainingSamples.of(surface, 1200)
-    for copy in wide_copies(training, 9000):
+    for copy in wide_models(training, 9000):
         scale = LAYERED.scale(copy, training.spread)
         blob, bound = LAYERED.pack(copy, scale)
         ticks = np.concatenate([*probes(copy, copy.grid.ticks(surface.points), 150, 0).values()])

@@ -11,7 +11,7 @@ from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.field.reduced import GridKernel
 from kriglet.codegen.field.reduction import Reducer
 from kriglet.codegen.field.training_samples import TrainingSamples
-from kriglet.codegen.layered.reduction import wide_copies
+from kriglet.codegen.layered.reduction import wide_models
 from kriglet.codegen.program import ELSEWHERE, Call
 from kriglet.codegen.regressor.program import FieldProgram
 from kriglet.trainer.core.errors import InputError
@@ -34,7 +34,7 @@ def test_selection_equals_dense_ridge_regression_on_the_best_candidates():
     random = np.random.default_rng(0)
     basis, targets, importance = random.normal(size=(50, 12)), random.normal(size=(50, 2)), [1, 0.3]
     gram = basis.T @ basis
-    order, explained, weights, _ = select_terms(
+    order, weights, explained, *_ = select_terms(
         gram, targets.T @ basis, np.array(importance), 0.7, 6
     )
 
@@ -76,8 +76,8 @@ def test_the_reported_cost_is_what_fresh_points_show(rough, program):
 @pytest.mark.parametrize("wide", [False, True])
 def test_a_starved_model_widens_its_deviation_to_stay_honest(surface_of, wide):
     surface, random = surface_of(1, count=400, parts=ROUGH, noise=0.01), np.random.default_rng(1)
-    reducer = Reducer(TrainingSamples.of(surface))
-    field = next(wide_copies(reducer.training, 1000)) if wide else reducer.within(2300 - 24)
+    training = TrainingSamples.of(surface)
+    field = next(wide_models(training, 1000)) if wide else Reducer(training).within(2300 - 24)
     queries = random.random((4000, 2))
     trained, trained_std = surface.predict(queries)
     truth = random.normal(trained, trained_std)

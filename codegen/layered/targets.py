@@ -1,0 +1,49 @@
+"""What a layer is fitted to: the trained mean, and the logarithm of the trained std."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kriglet.codegen.field.training_samples import TrainingSamples, moments_of
+from kriglet.codegen.loss import NEGLIGIBLE
+from kriglet.trainer.core.arrays import FloatArray
+
+# The loss is the mean's squared error in predictive variances, plus 0.12 that of the log std.
+IMPORTANCE = np.array([1, 0.12])
+# Wide terms cost time as well as flash, so a `Goal` has this loss and gain even if bytes are left.
+TARGET_LOSS, MIN_GAIN = 0.008, 0.006
+MAX_LOG_WEIGHT = 300  # keeps a logarithm's weights within 32 bits
+_LOG_OVERSHOOT = 0.4  # A log mean's limits pass the samples by at most this.
+
+
+class Targets(NamedTuple):
+    """The last five are in the units of the mean's channel, which is a logarithm if `log`."""
+
+    log: bool
+    channels: FloatArray  # (n, 2) the mean and the log std, less what earlier layers give
+    weights: FloatArray  # (n,) of the samples
+    stds: FloatArray  # (n,) the trained model's
+    unit: float  # a typical one of those
+    tolerance: float  # how far rounding may move the mean
+    max_weight: float = np.inf
+    max_overshoot: float = np.inf  # how far its limits may pass the samples
+
+
+def targets_of(training: TrainingSamples, channels: FloatArray) -> Targets:
+    """From a field's channels at the samples. A log target's mean stays a logarithm only if it
+    varies more than twofold; otherwise it is held more finely without."""
+    samples, (mean, std) = training.samples, moments_of(training.surface, channels).T
+    # A mean that is held above zero needs as large a std, for its interval to reach zero.
+    std = np.maximum(std, max(0.01 * NEGLIGIBLE * training.spread[0], training.floor))
+    unit, tolerance = float(training.uncertainty[0]), 0.9 * float(training.tolerance[0])
+    means, limits = training.moments[:, 0], tuple[float, ...]()
+    log = bool(training.surface.log and means.max() > 2 * means.min())
+    channels = np.c_[channels[:, 0] if log else mean, np.log(std)]
+    if log:
+        std, near = std / mean, samples.weights * ~samples.is_anywhere
+        unit = min(float(np.average(std**2, weights=near) ** 0.5), unit / np.median(mean))
+        tolerance /= mean.max() * np.exp(_LOG_OVERSHOOT)
+        limits = MAX_LOG_WEIGHT, _LOG_OVERSHOOT
+    # Far from the data the model is unsure, and the reduced one need be no closer than that.
+    weights = samples.weights / (1 + samples.is_anywhere * (std / unit) ** 2)
+    return Targets(log, channels, weights, std, unit, tolerance, *limits)
