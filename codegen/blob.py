@@ -1,4 +1,4 @@
-"""The container that every engine's words come in. docs/blob.md gives it byte by byte."""
+"""The blob, a model as a device stores it: a header, an engine's words, a CRC (docs/blob.md)."""
 
 import hashlib
 import struct
@@ -19,7 +19,7 @@ MAX_BLOB_BYTES = 16 << 20
 
 @dataclass(frozen=True)
 class Blob:
-    """A model as a device holds it. The id says which model; the checksum, that it is whole."""
+    """id: the first 64 bits of the SHA-256 of the engine's number and the `body` words."""
 
     engine: int
     id: int
@@ -59,5 +59,5 @@ class Blob:
 
     @property
     def label(self) -> str:
-        """The id as people see it."""
+        """The id in hexadecimal."""
         return f"{self.id:016x}"

@@ -6,7 +6,7 @@ from kriglet.trainer.core.errors import InputError
 
 Area = tuple[int, int]  # flash offsets: the first, and one past the last
 
-_SECTOR, _RECORD = 4096, 256
+_SECTOR, _RECORD = 4096, 256  # bytes: the unit of erasing, and a slot's own record
 _WINDOW = 1 << 20  # The processor sees only the first megabyte of flash as memory.
 # Set aside for the boot loader, the Arduino core and the node. A node reports its real room.
 _FIRMWARE_BYTES = 372 << 10
@@ -14,20 +14,15 @@ _FIRMWARE_BYTES = 372 << 10
 
 @dataclass(frozen=True)
 class Board:
-    """One of PlatformIO's espressif8266 boards.
-
-    layout: the Arduino core's linker script, eagle.flash.LAYOUT.ld.
-    sketch_end, file_system: in that layout. The node uses the file system's space for models.
-    resets: whether the USB bridge can reset it into its loader.
-    """
+    """One of PlatformIO's espressif8266 boards."""
 
     title: str
     flash_bytes: int
     flash_mode: str
-    layout: str
-    sketch_end: int
-    file_system: Area
-    resets: bool
+    layout: str  # the Arduino core's linker script, eagle.flash.LAYOUT.ld
+    sketch_end: int  # in that layout
+    file_system: Area  # in that layout; the node uses this space for models
+    resets: bool  # whether the USB bridge can reset it into its loader
 
     def areas(self, builtin_bytes: int) -> tuple[Area, Area]:
         """The mapped and the unmapped flash that is free for slots (KrigletFlash.h)."""
@@ -36,14 +31,13 @@ class Board:
 
     def room(self, builtin_bytes: int) -> int:
         """The largest blob that can be pushed to firmware with a model of that size built in."""
-        sectors = max(
-            end // _SECTOR + -start // _SECTOR for start, end in self.areas(builtin_bytes)
-        )
-        return max(sectors // 2 * _SECTOR - _RECORD, 0)
+        areas = self.areas(builtin_bytes)
+        sectors = max(end // _SECTOR + -start // _SECTOR for start, end in areas)
+        return max(sectors // 2 * _SECTOR - _RECORD, 0)  # An area holds two slots.
 
     @property
     def model_bytes(self) -> int:
-        """The largest blob, in whole KB, that can be built in and also pushed over its like."""
+        """The largest blob, in whole KB, that can be built in and replaced by one as large."""
         sizes = range(0, self.sketch_end - _FIRMWARE_BYTES, 1024)
         return max(size for size in sizes if size <= self.room(size))
 

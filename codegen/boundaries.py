@@ -1,4 +1,4 @@
-"""Where an engine's answers change in kind, found by bisection on the integer reference."""
+"""Boundary-value tests: bisect an argument to where the integer reference's answer changes kind."""
 
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
@@ -8,11 +8,11 @@ from kriglet.codegen.program import Answer, Call, Program
 
 _LEAST, _MOST = -(2**63), 2**63 - 1
 _FIRST_STEPS = [0, *(sign << bits for sign in (-1, 1) for bits in (0, 6, 12, 20, 30, 42, 64))]
-_MOST_ON_A_LINE = 12
+_MOST_ON_A_LINE = 12  # boundaries
 
 
 class Line(NamedTuple):
-    """A call with one argument left open, between other calls. With a state, `before` restarts."""
+    """A call whose one argument varies, between fixed calls. With a state, `before` restarts."""
 
     before: Sequence[Call]
     call: Call
@@ -26,7 +26,7 @@ class Line(NamedTuple):
 def boundaries(
     program: Program, lines: Sequence[Line], kind_of: Callable[[Answer], int]
 ) -> list[list[Call]]:
-    """The runs for each two neighbouring values whose last answers are of different kinds."""
+    """Each line's calls at every v and v + 1 where the kind of the last answer differs."""
     kinds: list[dict[int, int]] = [{} for _ in lines]
     wanted = [
         (number, clipped(line.call.values[line.argument] + step))
@@ -57,5 +57,5 @@ def with_value(call: Call, argument: int, value: int) -> Call:
 
 
 def clipped(value: int) -> int:
-    """The nearest number that a call can hold."""
+    """The nearest signed 64-bit number."""
     return min(max(value, _LEAST), _MOST)

@@ -1,4 +1,4 @@
-"""Take in a model that was fitted elsewhere: ask it all that a node's copy will need."""
+"""Convert a model that was fitted elsewhere, by storing its answers at the reducer's samples."""
 
 import logging
 from collections.abc import Sequence
@@ -77,16 +77,18 @@ def convert(
 
     Examples
     --------
-    >>> gp = GaussianProcessRegressor(RBF() + WhiteKernel()).fit(X, y)
-    >>> model = kriglet.convert(gp, inputs=["dust", "humidity"], target="pm25")
-    >>> kriglet.verify(kriglet.export(model, "node", flash="64K")).passed
-    True
+    >>> X = np.linspace(0, 6, 30)[:, None]
+    >>> def fitted(rows):
+    ...     return np.sin(rows[:, 0]), np.full(len(rows), 0.1)
+    >>> model = kriglet.convert(fitted, X, inputs="volts", target="ppm")
+    >>> model.inputs, model.outputs
+    (('volts',), ('ppm',))
     """
     original = original_of(model)
     rows, names = _training_rows(original, X, names_of(inputs))
-    points, counts = np.unique(rows + 0.0, axis=0, return_counts=True)
-    asker = _Asker(original, points, names)
-    _, mean, std = asker(points[:: 1 + len(points) // _MOST_PROBES])
+    points, counts = np.unique(rows + 0.0, axis=0, return_counts=True)  # + 0.0 turns −0 into 0
+    predict = _CheckedPredictor(original, points, names)
+    _, mean, std = predict(points[:: 1 + len(points) // _MOST_PROBES])
     _check_count(mean.shape[1], MAX_OUTPUTS, "targets")
     outputs = named(names_of(target), None, mean.shape[1], "y", "target")
     if len({*names, *outputs}) < len(names) + len(outputs):
@@ -95,20 +97,18 @@ def convert(
             f"{', '.join(names + outputs)}. Pass other names as inputs or target."
         )
     spread = np.sqrt((mean - mean[0]).var(axis=0) + np.mean(std**2, axis=0))
-    converted = ConvertedModel(
-        names, outputs, points, counts.astype(float), neutral_kernel(points), spread
-    )
-    plain = original.kernel(points)
-    kernel = plain or kernel_of_answers(_probe(converted, asker))
+    neutral, plain = neutral_kernel(points), original.kernel(points)
+    converted = ConvertedModel(names, outputs, points, counts.astype(float), neutral, spread)
+    kernel = plain or kernel_of_answers(_probe(converted, predict))
     converted = replace(converted, kernel=resolvable(kernel, points))
-    kept = _kept_answers(converted.surface(), asker)
+    kept = _kept_answers(converted.surface(), predict)
     if not kept.samples.std.any(axis=0).all():
         raise InputError(
             "the model's deviation is 0 everywhere, and a node's accuracy is judged against it. "
             "Convert a function that returns the model's typical error as its std."
         )
-    _remark_on(original, asker)
-    _remark_on_rows(original, converted, mean, std)
+    _log_caveats(original, predict)
+    _warn_of_mismatched_rows(original, converted, mean, std)
     facts = {
         "original": original.description,
         "std_includes_noise": original.includes_noise,
@@ -144,8 +144,8 @@ def _check_count(count: int, most: int, what: str) -> None:
         )
 
 
-class _Asker:
-    """Gets finite answers from the original, or refuses it.
+class _CheckedPredictor:
+    """Queries the original model, and refuses it unless its answers are finite.
 
     The domain reaches a little past the training data, where a logarithm or a root may have no
     value. Such a query is moved to the nearest point of the data's box, and `has_moved` is set.
@@ -178,26 +178,24 @@ class _Asker:
         return Answers(queries, mean, std)
 
 
-def _probe(model: ConvertedModel, ask: _Asker) -> Answers:
+def _probe(model: ConvertedModel, predict: _CheckedPredictor) -> Answers:
     """Answers at the training locations, and at as many or more points between them."""
     surface = model.surface()
     grid, sites = Grid.around(surface), model.points[:: 1 + len(model.points) // _MOST_PROBES]
     between = typical_queries(surface, grid, max(len(sites), _FEWEST_PROBES), seed=3)
-    return ask(np.concatenate([sites, grid.values(between)]))
+    return predict(np.concatenate([sites, grid.values(between)]))
 
 
-def _kept_answers(surface: Surface, ask: _Asker) -> KeptAnswers:
+def _kept_answers(surface: Surface, predict: _CheckedPredictor) -> KeptAnswers:
     grid = Grid.around(surface)
-    ticks, weights, is_site, is_anywhere = draw_samples(
-        surface, grid, sample_count(surface), seed=0
-    )
+    samples = draw_samples(surface, grid, sample_count(surface), seed=0)
     tests = typical_queries(surface, grid, _TESTS, seed=1)
     held_out = typical_queries(surface, grid, _HELD_OUT, seed=2)
-    answers = [ask(grid.values(each)) for each in (ticks, tests, held_out)]
-    return KeptAnswers(answers[0], weights, is_site, is_anywhere, *answers[1:])
+    fitted, *unseen = (predict(grid.values(each)) for each in (samples.ticks, tests, held_out))
+    return KeptAnswers(fitted, samples.weights, samples.is_site, samples.is_anywhere, *unseen)
 
 
-def _remark_on(original: Original, asker: _Asker) -> None:
+def _log_caveats(original: Original, predict: _CheckedPredictor) -> None:
     if original.includes_noise is False:
         logger.warning(
             "The model's deviation leaves out the noise, and so will the node's: its intervals are "
@@ -209,14 +207,14 @@ def _remark_on(original: Original, asker: _Asker) -> None:
         logger.info("The model's deviation includes the noise, and so will the node's.")
     else:
         logger.info("The node's deviation will include the noise only if the model's own does.")
-    if asker.has_moved:
+    if predict.has_moved:
         logger.warning(
             "The model has no answer at some places just beyond the range of X. The node will "
             "answer there as at the edge of that range."
         )
 
 
-def _remark_on_rows(
+def _warn_of_mismatched_rows(
     original: Original, model: ConvertedModel, mean: FloatArray, std: FloatArray
 ) -> None:
     """Warn of an X that seems not to be in the model's terms. mean, std: its answers at X."""

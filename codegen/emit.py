@@ -28,7 +28,7 @@ _SETTINGS: dict[str, Any] = {
 
 
 class _InertEnvironment(jinja2.Environment):
-    """Gives its templates no text that could act as C, however they reach it."""
+    """Sanitises every value that a template reads, so that no text can act as C."""
 
     def getattr(self, obj: Any, attribute: str) -> Any:
         return _inert(super().getattr(obj, attribute))
@@ -38,6 +38,7 @@ class _InertEnvironment(jinja2.Environment):
 
 
 def _inert(value: Any) -> Any:
+    """The value with each character that could be C syntax replaced by an underscore."""
     if isinstance(value, str):
         return re.sub(r"[^A-Za-z0-9_.+-]", "_", value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "SU":
@@ -66,21 +67,23 @@ def emit_c(program: Program, name: str, kind: str) -> dict[str, str]:
         f"{runtime}/kg_*.c -o example && ./example",
     }
     paths = _model_templates(program, name) | {"example.c": f"{program.template}/example.c.j2"}
-    return {path: templates().get_template(t).render(values) for path, t in paths.items()}
+    return {path: render(template, values) for path, template in paths.items()}
 
 
 def emit_again(program: Program, name: str, kind: str, origin: Path = TEMPLATES) -> dict[str, str]:
     """The same without the example, for a program out of a folder that anyone may have written.
 
-    Its text is made harmless first, which changes only comments. `origin` holds the templates.
+    Its text is sanitised first, which changes only comments. `origin` holds the templates.
     """
     values = _inert(_values(program, name, kind)) | {"words": _words(program.blob)}
-    render = templates(origin, inert=True).get_template
-    return {path: render(t).render(values) for path, t in _model_templates(program, name).items()}
+    load = templates(origin, inert=True).get_template
+    return {path: load(t).render(values) for path, t in _model_templates(program, name).items()}
 
 
-def render_inert(template: str, values: dict[str, Any], origin: Path = TEMPLATES) -> str:
-    """One of `origin`'s templates, with its values made harmless in the same way."""
+def render(template: str, values: dict[str, Any], origin: Path | None = None) -> str:
+    """One template. With `origin`, it is that folder's, and the values are sanitised."""
+    if origin is None:
+        return templates().get_template(template).render(values)
     return templates(origin, inert=True).get_template(template).render(_inert(values))
 
 
@@ -102,7 +105,7 @@ def emit_adapter(program: Program, name: str, header: str, origin: Path = TEMPLA
 
 def emit_blob(blob: Blob) -> str:
     """A BUILTIN_FILE that holds the blob itself."""
-    return templates().get_template("blob.c.j2").render(words=_words(blob))
+    return render("blob.c.j2", {"words": _words(blob)})
 
 
 def header_path(name: str) -> str:

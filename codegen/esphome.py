@@ -1,4 +1,4 @@
-"""DIR/esphome: an external component that needs nothing outside its folder, and example YAML."""
+"""Write an export's esphome/ folder: a self-contained external component, and example YAML."""
 
 import base64
 import json
@@ -16,7 +16,6 @@ from kriglet.codegen.signature import interface_of, levels_of
 from kriglet.codegen.sketch import forecaster_constants
 from kriglet.firmware.component import component_files
 from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.network.learner.learner import Learners
 from kriglet.trainer.tables.zones import zone_named
 
 COMPONENT = "esphome/components/kriglet"
@@ -29,10 +28,7 @@ _TAKEN_AFTER_IN = re.compile(r"addr|pktinfo|isr_context|.*_t")
 
 
 def esphome_files(program: Program, name: str, board: str, node: int | None) -> dict[str, bytes]:
-    """By their path in an exported folder; none if the component cannot serve the model.
-
-    node: its number in a fleet.
-    """
+    """The files by path, or none if the component cannot serve the model. node: in a fleet."""
     model = describe(program, name)
     if model is None:
         return {}
@@ -61,7 +57,7 @@ def esphome_files(program: Program, name: str, board: str, node: int | None) -> 
 
 
 def _lone_node(model: dict[str, Any], node: str) -> dict[str, Any]:
-    """For a node that reads every number of a regressor, or every sensor that it serves."""
+    """Template values for a node that reads all its numeric inputs, or served sensors, itself."""
     sensors = _measured(model)
     if model["kind"] != "regressor":
         sensors = [name for name in sensors if name in model["outputs"]] or sensors[:1]
@@ -70,7 +66,7 @@ def _lone_node(model: dict[str, Any], node: str) -> dict[str, Any]:
 
 
 def _network_nodes(model: dict[str, Any], everyone: list[str]) -> list[dict[str, Any]]:
-    """For a node at each served sensor or place, which hears the export's other sensors.
+    """Template values for a node at each served sensor or place, which hears the other sensors.
 
     A node's name rests on the trained model alone, so that separate exports agree on it.
     """
@@ -109,7 +105,7 @@ def _host_name(text: str, longest: int) -> str:
 
 
 def _sensor_ids(names: list[str]) -> dict[str, str]:
-    """Each becomes a global of the node's C++."""
+    """The ESPHome id of each input's sensor, which becomes a global of the node's C++."""
     stems = member_names(names)
     # No member's name ends in an underscore, so these stay distinct.
     ids = (f"in_{stem}_" if _TAKEN_AFTER_IN.fullmatch(stem) else f"in_{stem}" for stem in stems)
@@ -148,7 +144,7 @@ def _follows_real_time(clock: Clock) -> bool:
 
 def _forecaster(program: NetworkProgram) -> dict[str, Any]:
     clock, is_place = program.reader.clock, (program.columns < 0).tolist()
-    return {
+    own = {
         "kind": program.template,
         "inputs": {label: {"place": p} for label, p in zip(program.labels, is_place, strict=True)},
         "outputs": program.served,
@@ -156,15 +152,14 @@ def _forecaster(program: NetworkProgram) -> dict[str, Any]:
         "phase": int(-(-clock.origin // 1) % clock.step),
         "zone": _zone(clock),
         "constants": forecaster_constants(program),
-    } | (_learning(program, program.learners) if program.learners else {})
-
-
-def _learning(program: NetworkProgram, learners: Learners) -> dict[str, Any]:
-    return {"learns": True, "trained": learners.shape.rows > 0, "known": list(program.inputs)}
+    }
+    if learners := program.learners:
+        own |= {"learns": True, "trained": learners.shape.rows > 0, "known": list(program.inputs)}
+    return own
 
 
 def _zone(clock: Clock) -> str | None:
-    """Its name, or an offset such as +01:00; None if the times were given with neither."""
+    """The time zone's name, or an offset such as +01:00; None if the times had neither."""
     zone = clock.zone and zone_named(clock.zone)
     if isinstance(zone, ZoneInfo):
         return zone.key
@@ -177,13 +172,13 @@ def _zone(clock: Clock) -> str | None:
 
 
 def _yaml_text(text: str) -> str:
-    """In quotes, on one line."""
+    """A double-quoted YAML scalar on one line."""
     escaped = (c if c.isprintable() and c not in '"\\' else f"\\U{ord(c):08x}" for c in text)
     return '"' + "".join(escaped) + '"'
 
 
 def _tag(content: object) -> str:
-    """For a block with such names. ESPHome would put values in for $x, and run ${x} as Jinja."""
+    """!literal, if needed: ESPHome would substitute for $x in a name, and run ${x} as Jinja."""
     return " !literal" * bool(re.search(r"\$[\w{]|<%", json.dumps(content)))
 
 

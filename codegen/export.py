@@ -35,8 +35,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_VECTORS = 64
-_TRIAL_QUERIES = 1000
+_VECTORS = 64  # of each check, in vectors.csv
+_TRIAL_QUERIES = 1000  # the fewest that `verify` measures the loss on
 
 
 def export(
@@ -49,14 +49,44 @@ def export(
     serve: Sequence[str] = (),
     nodes: "int | Source | None" = None,
 ) -> Export:
-    """Reduce and quantize a model, and write its blob, C and project to `folder`.
+    """Reduce and quantize a model, and write its blob, C and PlatformIO project to a folder.
 
-    flash: the most bytes that the blob may take, such as 32768 or "32K". By default, what
-        it takes to lose next to nothing, up to what `board` holds.
-    name: the prefix of the C symbols. By default, the model file's name.
-    serve: for a model of named sensors, those that this node serves.
-    nodes: share the model among a fleet: how many nodes, or a table of their positions. `flash`
-        is then each node's.
+    Parameters
+    ----------
+    model : fitted model or path
+        A kriglet model, or its file. For another library's model, call `convert` first.
+    folder : path
+        Where to write. An earlier export is replaced; a file that you edited is kept as a .bak.
+    flash : int or str, optional
+        The most bytes that the blob may take, such as 32768 or "32K". By default, what it takes to
+        lose next to nothing, up to what `board` holds.
+    name : str, optional
+        The prefix of the C symbols. By default, the model file's name, or "model".
+    board : {"nodemcuv2", "d1_mini", "esp01_1m"}
+        The board, by its PlatformIO name.
+    serve : list of str, optional
+        For a model of named sensors, those that this node forecasts.
+    nodes : int, table or path, optional
+        Share a map among a fleet: how many nodes, or their positions. `flash` is then each node's.
+
+    Returns
+    -------
+    Export
+        Its `path` is the folder, and its `summary` what `kriglet export --json` prints. There,
+        "loss" is the share by which the node's error passes the model's. Above 0.1, export warns.
+
+    Raises
+    ------
+    InputError
+        If the model cannot fit in `flash`. The message names the least that would do.
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 6, 30)[:, None]
+    >>> y = np.sin(X[:, 0]) + np.random.default_rng(0).normal(0, 0.1, 30)
+    >>> node = kriglet.export(kriglet.GaussianProcess().fit(X, y), "node", flash="4K")
+    >>> node.summary["blob_bytes"] <= 4096 and node.summary["loss"] < 0.1
+    True
     """
     check_own(model)
     target = Target(budget_for(board, flash), tuple(serve), thrifty=flash is None and nodes is None)
@@ -93,7 +123,7 @@ def write_export(
 ) -> Export:
     """Write a program that `model` was lowered to."""
     summary = _summary(program, name, model.kind, board, budget, _measured(model, program))
-    write_folder(folder, _node_files(program, summary) | _trained_file(model), summary)
+    write_folder(folder, _node_files(program, summary) | {TRAINED: _bytes_of(model.save)}, summary)
     return Export(folder, summary, program)
 
 
@@ -103,15 +133,14 @@ def _export_fleet(
     """The whole model, to compare with, and inside its folder an ordinary export for each node."""
     whole, parts = lower_fleet(model, target, nodes)
     rows = []
-    files = _program_files(whole) | _trained_file(model)
+    files = _program_files(whole) | {TRAINED: _bytes_of(model.save)}
     for number, (part, label) in enumerate(zip(parts, nodes.names, strict=True)):
         own = _summary(part, name, model.kind, board, target.budget, {}) | {"node": number}
         inside = _node_files(part, own)
         inside[MANIFEST] = manifest_of(inside, own)
         files |= {f"{node_folder(number)}/{path}": content for path, content in inside.items()}
         row = {"node": number, **({"name": label} if any(nodes.names) else {})}
-        keys = ("model_id", "blob_bytes", "leaves")
-        rows.append(row | {key: own[key] for key in keys})
+        rows.append(row | {key: own[key] for key in ("model_id", "blob_bytes", "leaves")})
     summary = _summary(whole, name, model.kind, board, target.budget, _measured(model, whole))
     summary["nodes"] = rows
     write_folder(folder, files, summary)
@@ -160,10 +189,6 @@ def _program_files(program: Program) -> dict[str, bytes]:
     record.put("program", program.to_record())
     reduced = _bytes_of(lambda path: write_archive(path, "reduced model", record))
     return {BLOB: program.blob.data, REDUCED: reduced}
-
-
-def _trained_file(model: Model) -> dict[str, bytes]:
-    return {TRAINED: _bytes_of(model.save)}
 
 
 def _bytes_of(save: Callable[[Path], object]) -> bytes:

@@ -67,15 +67,18 @@ def is_table(nodes: "int | Source | None") -> bool:
 
 
 def lower_fleet(model: Model, target: Target, nodes: Nodes) -> tuple[Program, list[Program]]:
-    """The whole program and each node's part, where `target.budget` is one node's."""
+    """The whole program and each node's part, where `target.budget` is one node's.
+
+    The largest part takes about shared + share · (whole − shared) bytes. Solve that for the whole;
+    if a part is still too large, estimate both again, with 4 % to spare, and repeat.
+    """
     share, shared = 1.08 / nodes.count, float(_SHARED_BYTES)
-    most, sites = MAX_BLOB_BYTES, None
+    most, positions = MAX_BLOB_BYTES, None
     while True:
-        # largest part = shared + share · (whole − shared); one node's budget always does.
         total = max(int(min(shared + (target.budget - shared) / share, most)), target.budget)
         whole = lower(model, Target(total, target.sensors))
-        sites = _sites(whole, nodes) if sites is None else sites
-        parts: list[Program] = list(whole.shards(sites))
+        positions = _positions(whole, nodes) if positions is None else positions
+        parts: list[Program] = list(whole.shards(positions))
         sizes, size = [len(part.blob.data) for part in parts], len(whole.blob.data)
         if max(sizes) <= target.budget:
             return whole, parts
@@ -85,7 +88,7 @@ def lower_fleet(model: Model, target: Target, nodes: Nodes) -> tuple[Program, li
         share, most = 1.04 * (max(sizes) - shared) / (size - shared), int(0.96 * size)
 
 
-def _sites(program: Program, nodes: Nodes) -> int | FloatArray:
+def _positions(program: Program, nodes: Nodes) -> int | FloatArray:
     """The count, or each node's position in the model's inputs."""
     if nodes.table is None or not isinstance(program, FieldProgram):
         return nodes.count
@@ -119,7 +122,7 @@ def owners_of(export: Export, calls: Sequence[Call]) -> list[int]:
 
 
 def write_fleet_file(path: Path, nodes: Nodes) -> None:
-    """Write one for the user to fill in, unless there is one that holds anything of the user's."""
+    """Write fleet.csv for the user to fill in with ports, unless it holds anything of theirs."""
     from kriglet.trainer.tables import read_table, write_table
 
     given = nodes.column(_DEVICE_COLUMNS)
@@ -158,9 +161,8 @@ def _devices_of(table: "Table") -> dict[int, str]:
             f'{table.name} is not a fleet file. Give it the columns "node" and "device".'
         )
     devices: dict[int, str] = {}
-    for row, (node, device) in enumerate(
-        zip(table.numbers("node"), table.text(column), strict=True)
-    ):
+    cells = zip(table.numbers("node"), table.text(column), strict=True)
+    for row, (node, device) in enumerate(cells):
         if not float(node).is_integer() or int(node) in devices:
             raise InputError(
                 f"{table.where_is(row)}: give each row a node's number, and each once."

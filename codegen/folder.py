@@ -4,7 +4,6 @@ import hashlib
 import json
 import logging
 import os
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,7 +24,15 @@ MANIFEST, BLOB, TRAINED, REDUCED = "manifest.json", "model.blob", "model.kriglet
 
 @dataclass(frozen=True)
 class Export:
-    """A folder that `export` wrote. `summary` is what `kriglet export --json` prints."""
+    """A folder that `export` wrote. `build`, `flash`, `push` and `verify` take it.
+
+    Attributes
+    ----------
+    path : Path
+        The folder.
+    summary : dict
+        What `kriglet export --json` prints.
+    """
 
     path: Path
     summary: dict[str, Any]
@@ -74,7 +81,7 @@ class Export:
 
 
 def node_folder(number: int) -> str:
-    """Its name within a fleet's folder."""
+    """The name of a node's folder within its fleet's."""
     return f"node-{number}"
 
 
@@ -122,14 +129,16 @@ def write_folder(folder: Path, files: dict[str, bytes], summary: dict[str, Any])
             _set_aside(path, content)
         if name not in files:
             path.unlink()
-            _remove_empty(folder, Path(name).parents[:-1])
+            with suppress(OSError):  # Remove the folders that this leaves empty.
+                for parent in Path(name).parents[:-1]:
+                    (folder / parent).rmdir()
     for name, content in files.items():
         write_file(folder / name, content)
     write_file(folder / MANIFEST, manifest_of(files, summary))
 
 
 def manifest_of(files: dict[str, bytes], summary: dict[str, Any]) -> bytes:
-    """What says that a folder is an export, of which model, and which files are kriglet's."""
+    """manifest.json: the summary, and the SHA-256 of each file, by which edits are noticed."""
     manifest = {
         "format": "kriglet export",
         "version": FOLDER_VERSION,
@@ -137,12 +146,6 @@ def manifest_of(files: dict[str, bytes], summary: dict[str, Any]) -> bytes:
         "files": {name: _digest(content) for name, content in sorted(files.items())},
     }
     return (json.dumps(manifest, indent=2) + "\n").encode()
-
-
-def _remove_empty(folder: Path, parents: Sequence[Path]) -> None:
-    with suppress(OSError):
-        for parent in parents:
-            (folder / parent).rmdir()
 
 
 def _written_before(folder: Path) -> dict[str, str]:
@@ -156,9 +159,7 @@ def _written_before(folder: Path) -> dict[str, str]:
         _set_aside(folder / MANIFEST, (folder / MANIFEST).read_bytes())
         return {}
     root = folder.resolve()
-    return {
-        name: digest for name, digest in listed.items() if root in (root / name).resolve().parents
-    }
+    return {name: sha for name, sha in listed.items() if root in (root / name).resolve().parents}
 
 
 def _set_aside(path: Path, content: bytes) -> None:

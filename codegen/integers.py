@@ -8,7 +8,7 @@ from kriglet.trainer.core.arrays import IntArray
 
 EXP2_FRACTION_BITS = 20
 EXP2_RELATIVE_ERROR = 5e-6
-_EXP2_QUARTIC = (58221383, 223477498, 1036718105, 2976550303)
+_EXP2_QUARTIC = (58221383, 223477498, 1036718105, 2976550303)  # 2^f − 1 in Q0.32, from f⁴ to f
 
 
 def signed(value: int, bits: int = 32) -> int:

@@ -23,7 +23,7 @@ NEGLIGIBLE = 1e-4  # A distance under this share of the target's deviation count
 
 
 class Limits(NamedTuple):
-    """Past either, `export` warns. cover: by how much the intervals may hold more, or less."""
+    """Past either, `export` warns. cover: how far the intervals' coverage may change."""
 
     loss: float = WARNING_LOSS
     cover: float = 1.0
@@ -49,14 +49,9 @@ class Predictions(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparison:
-    """loss: 0.03 is 3 %; None if nothing was compared. compared: how many answers were.
-
-    details: further figures, by their JSON keys.
-    """
-
-    loss: float | None
-    compared: int
-    details: dict[str, float] = field(default_factory=dict)
+    loss: float | None  # 0.03 is 3 %; None if nothing was compared
+    compared: int  # how many queries were
+    details: dict[str, float] = field(default_factory=dict)  # further figures, by their JSON keys
 
     def figures(self) -> dict[str, float]:
         """All but the loss, as JSON values."""
@@ -82,8 +77,9 @@ def excess_text(comparison: Comparison) -> str:
 
 
 def loss_on_rows(rows: Comparison, typical: Comparison) -> float | None:
-    """How much larger the node's error clearly is on a user's rows: with their true values, the
-    real excess less two standard errors; and otherwise `loss`.
+    """√(1 + excess / own²) − 1 on a user's rows. With their true values, `own` is the trained
+    RMSE, and `excess` the node's extra mean squared error less two standard errors. Otherwise they
+    are the trained deviation and the squared distance, as in `loss`.
 
     The model's own error is taken as at least that at typical queries, since on its training rows
     it is too small to be matched.
@@ -107,11 +103,11 @@ def compare(
     weights: FloatArray | float = 1.0,
     are_counts: bool = False,
 ) -> Comparison:
-    """The loss of the output that has the most, given each target's deviation.
+    """The loss of the worst output. `spread` is each target's standard deviation.
 
     A query that the trained model answers and the node does not counts as a whole deviation of the
     target away. With `truth`, which is NaN where it is unknown, both real errors are given too.
-    weights: a factor on each query's distance and deviation.
+    weights: a factor on each query's distance and deviation. are_counts: see `_count_coverage`.
     """
     asked = np.isfinite((trained.mean + trained.std).sum(axis=1))
     if not asked.any():
@@ -130,10 +126,8 @@ def compare(
         "coverage_change": _coverage_change(trained, node, asked, floor),
     }
     if are_counts:
-        change = _count_coverage(trained, *node.interval()) - _count_coverage(
-            trained, *trained.interval()
-        )
-        details["coverage_change"] = float(change[asked].mean())
+        after, before = (_count_coverage(trained, *each.interval()) for each in (node, trained))
+        details["coverage_change"] = float((after - before)[asked].mean())
     if truth is not None:
         details |= _real_errors(trained, node, truth)
     loss = float(np.sqrt(1 + squares[worst] / variance[worst]) - 1)
@@ -172,6 +166,7 @@ def _count_coverage(trained: Predictions, low: FloatArray, high: FloatArray) -> 
 
 
 def _real_errors(trained: Predictions, node: Predictions, truth: FloatArray) -> dict[str, float]:
+    """Both RMSEs and coverages, and the standard error of the difference of the two MSEs."""
     known = np.isfinite(truth + trained.mean + node.mean)
     if not known.any():
         return {}

@@ -1,4 +1,4 @@
-"""Users' names as C identifiers and comments, so that they stay text."""
+"""Turn users' names into C identifiers, strings and comments that cannot act as code."""
 
 import hashlib
 import re
@@ -10,7 +10,7 @@ from itertools import islice
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.text import printable
 
-_LONGEST = 32
+_LONGEST = 32  # characters of an identifier
 # Letters that Unicode does not take apart into a Latin one and its accent.
 _SPELT = str.maketrans(
     dict(zip("øØłŁđĐðÐħĦıŧŦμ", "oOlLdDdDhHitTu", strict=True))
@@ -58,7 +58,7 @@ def member_names(names: Sequence[str]) -> list[str]:
 
 
 def level_macros(levels: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
-    """For each member's labels, the ends of distinct macros: for an unknown level, then for each.
+    """For each category, distinct suffixes of macros: for an unknown level, then each label.
 
     These are the names of release 0.2.0, which depend on the other labels: those alike are
     numbered, and one with no Latin letter or digit goes by its number. See `level_constant`.
@@ -75,7 +75,7 @@ def level_macros(levels: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
 
 
 def level_constant(member: str, label: str) -> str:
-    """The end of a level's macro, which depends on no other level.
+    """The suffix of a level's macro, which depends on no other level.
 
     Words of ASCII letters and digits stand as they are, and any other label gains a digest of
     itself. The lower-case "is" keeps these apart from all that `level_macros` gives.
@@ -89,7 +89,7 @@ def level_constant(member: str, label: str) -> str:
 
 
 def transliterated(text: str) -> str:
-    """With Latin letters, and the micro sign, in ASCII. Other scripts are not."""
+    """The text with Latin letters and the micro sign in ASCII. Other scripts stay as they are."""
     parts = unicodedata.normalize("NFKD", text).translate(_SPELT)
     return "".join(part for part in parts if not unicodedata.combining(part))
 
@@ -115,6 +115,7 @@ def without_comments(code: str) -> str:
 
 
 def _distinct(stems: Iterable[str]) -> list[str]:
+    """With _2, _3 and so on after repeats."""
     names, tries = dict[str, None](), Counter[str]()
     for stem in stems:
         name = stem

@@ -57,25 +57,18 @@ Run = Callable[[Sequence[Call]], list[Answer]]
 
 @dataclass(frozen=True)
 class Check:
-    """One row of `verify`'s table. If the engine keeps state, the calls begin with RESTART.
-
-    errors: answers -> each one's distance from the float model, in the target's units; NaN for
-        a call that has nothing to compare.
-    limit: an error above this fails the check. It is the program's bound where there is one,
-        and otherwise a tolerance that the family's docs state.
-    is_raw: the calls may be malformed, so a message gives their numbers and not `describe`.
-    """
+    """One row of `verify`'s table. If the engine keeps state, the calls begin with RESTART."""
 
     name: str
     calls: Sequence[Call]
+    # Each answer's distance from the float model, in the target's units; NaN if there is none.
     errors: Callable[[Sequence[Answer]], FloatArray]
-    limit: float
-    is_raw: bool = False
+    limit: float  # A larger error fails: the program's bound, or else its documented tolerance.
+    is_raw: bool = False  # The calls may be malformed, so a message gives only their numbers.
 
 
 class Trial(NamedTuple):
-    """Calls like those of real use, from a fresh start, and what sets the answers to them beside
-    the trained model's own."""
+    """Calls like those of real use, from a fresh start, and how to measure their answers' loss."""
 
     calls: Sequence[Call]
     compare: Callable[[Sequence[Answer]], Comparison]
@@ -92,17 +85,11 @@ class Timing(NamedTuple):
 
 @dataclass(frozen=True)
 class Target:
-    """What an export is for.
+    """The settings of an export."""
 
-    budget: the most bytes that the blob may take.
-    sensors: for families that serve named sensors, those that this node serves; empty for the
-        family's default.
-    thrifty: stop short of the budget where further bytes gain next to nothing.
-    """
-
-    budget: int
-    sensors: tuple[str, ...] = ()
-    thrifty: bool = False
+    budget: int  # the most bytes that the blob may take
+    sensors: tuple[str, ...] = ()  # the named sensors that this node serves; empty for the default
+    thrifty: bool = False  # Stop short of the budget where further bytes gain next to nothing.
 
 
 class Program(ABC):
@@ -130,7 +117,7 @@ class Program(ABC):
 
     @abstractmethod
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
-        """About `count` calls that try the device, and those that `table` gives."""
+        """About `count` calls that test the device, and those that `table` gives."""
 
     @abstractmethod
     def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:

@@ -1,10 +1,8 @@
 """The files that make an exported folder a PlatformIO project."""
 
-from pathlib import Path
-
 from kriglet import firmware
 from kriglet.codegen.boards import BOARDS
-from kriglet.codegen.emit import RUNTIME_FOLDER, templates
+from kriglet.codegen.emit import RUNTIME_FOLDER, render
 
 PROJECT_FILE = "platformio.ini"
 ARDUINO, BARE_METAL = "arduino", "bare-metal"
@@ -25,24 +23,15 @@ def environment_of(board: str, framework: str) -> str:
 
 def project_files(board: str) -> dict[str, bytes]:
     """The runtime, the node application, its board ports and the settings, by their path."""
-    settings = templates().get_template(f"project/{PROJECT_FILE}.j2")
-    text = settings.render(
-        default=board, boards=BOARDS, bare=lambda b: environment_of(b, BARE_METAL)
-    )
-    return {PROJECT_FILE: text.encode()} | copied_files()
+    values = {"default": board, "boards": BOARDS, "bare": lambda b: environment_of(b, BARE_METAL)}
+    return {PROJECT_FILE: render(f"project/{PROJECT_FILE}.j2", values).encode()} | copied_files()
 
 
 def copied_files() -> dict[str, bytes]:
-    """Those that are the same in every export."""
-    files: dict[str, bytes] = {}
-    for source, destination in _COPIES.items():
-        files |= _copy_of(firmware.FOLDER / source, destination)
-    return files
-
-
-def _copy_of(folder: Path, destination: str) -> dict[str, bytes]:
+    """The files that are the same in every export."""
     return {
-        f"{destination}/{path.relative_to(folder).as_posix()}": path.read_bytes()
-        for path in sorted(folder.rglob("*"))
+        f"{destination}/{path.relative_to(firmware.FOLDER / source).as_posix()}": path.read_bytes()
+        for source, destination in _COPIES.items()
+        for path in sorted((firmware.FOLDER / source).rglob("*"))
         if path.is_file() and path.suffix != ".pyc"
     }

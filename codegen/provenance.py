@@ -1,4 +1,4 @@
-"""Whether all that firmware compiles of a folder is what some kriglet wrote. None of it is run.
+"""Find the source files of an exported folder that were edited, without running any of them.
 
 The manifest shows an edit, but whoever edits can also rewrite the manifest. So each file must also
 be, but for its comments, what this kriglet or an earlier release would write for the blob.
@@ -26,7 +26,7 @@ from kriglet.codegen.esphome import COMPONENT, describe
 from kriglet.codegen.folder import MANIFEST, Export, read_manifest
 from kriglet.codegen.names import model_name, without_comments
 from kriglet.codegen.project import copied_files
-from kriglet.codegen.sketch import CLASS_FOLDER, sketch_again
+from kriglet.codegen.sketch import CLASS_FOLDER, sketch_files
 from kriglet.firmware.component import component_files
 from kriglet.trainer.core.archive import blaming
 from kriglet.trainer.core.errors import InputError
@@ -50,22 +50,15 @@ Files = Mapping[str, bytes]
 
 
 class Provenance(NamedTuple):
-    """name: the prefix of the model's C names.
-    edited: the firmware's source files that were changed, added or removed since export.
-    origin: the templates that come nearest to the folder's model C.
-    sources: what those templates give, by path. It is safe to compile.
-    changes: for each of `edited`, whether it was "edited", "added" or "removed".
-    """
-
-    name: str
-    edited: list[str]
-    origin: Path
-    sources: dict[str, str]
-    changes: Mapping[str, str] = {}
+    name: str  # the prefix of the model's C names
+    edited: list[str]  # the firmware's source files that were changed, added or removed
+    origin: Path  # the templates that come nearest to the folder's model C
+    sources: dict[str, str]  # what those templates give, by path; safe to compile
+    changes: Mapping[str, str] = {}  # "edited", "added" or "removed", for each of `edited`
 
 
 def provenance(export: Export) -> Provenance:
-    """For one node's folder. One that lacks a part, such as the runtime, has no edit there."""
+    """Check one node's folder. A part that is missing whole, such as the runtime, is no edit."""
     name = _checked_name(export)
     with blaming(export.path / MANIFEST):
         listed = dict(read_manifest(export.path).get("files", {}))
@@ -125,6 +118,7 @@ def _checked_name(export: Export) -> str:
 
 
 def _renderings(export: Export, name: str) -> Iterator[tuple[Path, dict[str, str]]]:
+    """The model's C, as each version writes it."""
     for origin in (TEMPLATES, *RELEASES):
         # A release's templates may not suit a model that came after it.
         newer = () if origin == TEMPLATES else (jinja2.TemplateError,)
@@ -137,7 +131,7 @@ def _classes(export: Export, name: str) -> Iterator[tuple[Files, dict[str, str]]
     for origin in (TEMPLATES, *(_RELEASED_FIRMWARE / release.name for release in RELEASES)):
         newer = () if origin == TEMPLATES else (jinja2.TemplateError,)
         with blaming(export.path), suppress(*newer):
-            written = sketch_again(export.program, name, export.summary["kind"], origin)
+            written = sketch_files(export.program, name, export.summary["kind"], origin)
             yield written, _digests(written)
 
 
@@ -165,12 +159,14 @@ def _describes(content: bytes, export: Export, name: str, listed: Mapping[str, s
 
 
 def _within(found: Any, wanted: Any) -> bool:
+    """Whether they are equal, but for keys that `found` lacks."""
     if isinstance(found, dict):
         return all(_within(value, wanted[key]) for key, value in found.items())
     return bool(found == wanted)
 
 
 def _fewest(edits: Iterable[list[str]]) -> list[str]:
+    """The shortest list. It stops at an empty one, as each version takes time to compare."""
     tried = []
     for edited in edits:
         if not edited:
@@ -182,6 +178,8 @@ def _fewest(edits: Iterable[list[str]]) -> list[str]:
 def _edited(
     found: Files, listed: Mapping[str, str], known: Files, digests: Mapping[str, str]
 ) -> list[str]:
+    """The paths that neither equal `known`, nor match both the manifest and `digests`."""
+
     def is_untouched(path: str) -> bool:
         if path not in found or path not in digests:
             return False

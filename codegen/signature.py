@@ -1,4 +1,4 @@
-"""What a sketch relies on in a model, as a number that a node compares before it takes a push.
+"""A CRC of the names and units that a sketch relies on, which a node compares before a push.
 
 A blob holds no names. So the firmware keeps this number, and the computer states the new model's.
 docs/protocol.md says what goes into it; changing that makes nodes in the field refuse every push.
@@ -24,7 +24,7 @@ class Interface(NamedTuple):
 
 
 def interface_of(program: Program) -> Interface:
-    """It leaves out whatever a node reads from the blob, such as a regressor's decimals."""
+    """A program's signatures. They leave out what a node reads from the blob, such as decimals."""
     if program.template == "field":
         return _of_regressor(program.template_values())
     if isinstance(program, NetworkProgram):
@@ -34,7 +34,7 @@ def interface_of(program: Program) -> Interface:
     columns = [*values.get("axes", ()), *values.get("sensors", ())]
     scales = [[column.get(key) for key in ("name", "columns", "decimals")] for column in columns]
     sizes = [values.get(key) for key in ("patterns", "decimals", "frame", "samples")]
-    return Interface([_number(program.template, scales, sizes)], "the units in its header")
+    return Interface([_signature(program.template, scales, sizes)], "the units in its header")
 
 
 def levels_of(column: dict[str, Any]) -> list[str]:
@@ -47,7 +47,7 @@ def _of_regressor(values: dict[str, Any]) -> Interface:
     outputs = [column["name"] for column in values["outputs"]]
     shown = [listed([name]) + f" ({listed(levels)})" * bool(levels) for name, levels in inputs]
     text = f"{', '.join(shown)} for {listed(outputs)}"
-    return Interface([_number("field", inputs, outputs)], text)
+    return Interface([_signature("field", inputs, outputs)], text)
 
 
 def _of_network(program: NetworkProgram) -> Interface:
@@ -57,7 +57,7 @@ def _of_network(program: NetworkProgram) -> Interface:
     shared = (program.template, grid, clock.is_date, zone, bool(program.reader.exposure.typical))
     inputs = [program.inputs] if program.inputs else []
     signatures = [
-        _number(*shared, program.labels[:used], min(used, served), *inputs)
+        _signature(*shared, program.labels[:used], min(used, served), *inputs)
         for used in range(1, len(program.labels) + 1)
     ]
     where = f" in {clock.zone}" if clock.zone else ""
@@ -65,6 +65,6 @@ def _of_network(program: NetworkProgram) -> Interface:
     return Interface(signatures, f"{listed(program.labels)} every {clock.step_text()}{where}")
 
 
-def _number(*parts: object) -> int:
+def _signature(*parts: object) -> int:
     """Never 0, which stands for firmware that takes any model."""
     return zlib.crc32(json.dumps(parts, default=int).encode()) or 1

@@ -1,31 +1,20 @@
 """The class that an Arduino sketch declares for a model."""
 
 from pathlib import Path
-from typing import Any
 
-from kriglet.codegen.emit import render_inert, templates
+from kriglet.codegen.emit import render
 from kriglet.codegen.network.program import NetworkProgram
 from kriglet.codegen.program import Program
 from kriglet.codegen.signature import interface_of
 from kriglet.codegen.spacetime.program import SpaceTimeProgram
 
 CLASS_FOLDER = "lib/node"
-_TEMPLATE = "sketch/node.h.j2"
 
 
-def sketch_files(program: Program, name: str, kind: str) -> dict[str, bytes]:
-    """Its header, by its path in an exported folder."""
-    text = templates().get_template(_TEMPLATE).render(_values(program, name, kind))
-    return {f"{CLASS_FOLDER}/{name}_node.h": text.encode()}
-
-
-def sketch_again(program: Program, name: str, kind: str, origin: Path) -> dict[str, bytes]:
-    """The same for a program out of a folder that anyone may have written; see `emit_again`."""
-    text = render_inert(_TEMPLATE, _values(program, name, kind), origin)
-    return {f"{CLASS_FOLDER}/{name}_node.h": text.encode()}
-
-
-def _values(program: Program, name: str, kind: str) -> dict[str, Any]:
+def sketch_files(
+    program: Program, name: str, kind: str, origin: Path | None = None
+) -> dict[str, bytes]:
+    """Its header, by its path in an exported folder. `origin` is as in `emit.render`."""
     values = {
         **program.template_values(),
         "name": name,
@@ -36,7 +25,7 @@ def _values(program: Program, name: str, kind: str) -> dict[str, Any]:
     }
     if isinstance(program, NetworkProgram):
         values["constants"] = forecaster_constants(program)
-    return values
+    return {f"{CLASS_FOLDER}/{name}_node.h": render("sketch/node.h.j2", values, origin).encode()}
 
 
 def forecaster_constants(program: NetworkProgram) -> list[float]:

@@ -1,8 +1,7 @@
-"""Calls that take an engine down its rare branches. They are held to the reference's bits alone.
+"""Fuzzing for `verify`: calls that reach rare branches, compared only with the integer reference.
 
-Nothing here knows an engine. It starts from the calls of the ordinary checks, and asks the integer
-reference where the engine's limits lie, so it follows any model and any new operation.
-rigs/mutation measures what it reaches.
+Nothing here knows an engine. It mutates the calls of the ordinary checks, and asks the reference
+where the limits lie, so it follows any model and any new operation. rigs/mutation measures it.
 """
 
 import random
@@ -16,7 +15,7 @@ from kriglet.trainer.core.arrays import FloatArray
 
 _CALLS_A_LINE = 25  # About what the limits of one argument take.
 _OPERATIONS = 10  # More than any engine has.
-# The unit of each check's size: this share of the ordinary calls, and as for the default at most.
+# Each check's size is a multiple of this share of the ordinary calls, up to the second.
 _SHARE, _MOST_CALLS = 0.1, 1000
 
 
@@ -24,17 +23,17 @@ def stress_checks(program: Program, checks: Sequence[Check], seed: int) -> list[
     """The checks that `verify` adds to the program's own `checks`."""
     rng = random.Random(seed)
     count = min(round(_SHARE * sum(len(check.calls) for check in checks)), _MOST_CALLS)
-    source = _Source(program, checks, rng)
-    if not source.places:
+    seeds = _SeedCalls(program, checks, rng)
+    if not seeds.indices:
         return []
     groups = {
-        "limits": [*_wrong_calls(source, count // 8), *_limits(source, count)],
-        "every size": _joined(_every_size(source, count * 2 // 3), count),
-        "distorted runs": _joined(_distorted_runs(source), count * 2 // 3),
+        "limits": [*_wrong_calls(seeds, count // 8), *_limits(seeds, count)],
+        "every size": _joined(_every_size(seeds, count * 2 // 3), count),
+        "distorted runs": _joined(_distorted_runs(seeds), count * 2 // 3),
         "rare events": _joined(program.rare_events(rng), count * 2),
     }
     return [
-        Check(name, [*source.start, *calls], uncompared, checks[0].limit, is_raw=True)
+        Check(name, [*seeds.start, *calls], uncompared, checks[0].limit, is_raw=True)
         for name, calls in groups.items()
         if calls
     ]
@@ -50,7 +49,7 @@ def any_size(rng: random.Random, bits: float = 63) -> int:
     return rng.choice((-1, 1)) * int(2 ** rng.uniform(0, bits))
 
 
-class _Source:
+class _SeedCalls:
     """Draws from the ordinary calls, each operation as often as any other."""
 
     def __init__(self, program: Program, checks: Sequence[Check], rng: random.Random) -> None:
@@ -65,15 +64,16 @@ class _Source:
         tried = [[*self.start, self.calls[found[len(found) // 2]]] for found in commonest.values()]
         answers = program.reference([call for run in tried for call in run])
         answers = answers[len(self.start) :: len(self.start) + 1]
-        self.places = {
+        self.indices = {
             operation: found
             for (operation, found), answer in zip(commonest.items(), answers, strict=True)
             if answer.status >= 0 and self.calls[found[0]].values
         }
-        self.sizes = {op: len(self.calls[found[0]].values) for op, found in self.places.items()}
+        self.sizes = {op: len(self.calls[found[0]].values) for op, found in self.indices.items()}
 
-    def place(self) -> int:
-        return self.rng.choice(self.places[self.rng.choice(sorted(self.places))])
+    def draw(self) -> int:
+        """The index of a random valid call."""
+        return self.rng.choice(self.indices[self.rng.choice(sorted(self.indices))])
 
 
 def _joined(runs: Iterator[list[Call]], count: int) -> list[Call]:
@@ -83,54 +83,54 @@ def _joined(runs: Iterator[list[Call]], count: int) -> list[Call]:
     return calls[:count]
 
 
-def _wrong_calls(source: _Source, count: int) -> list[Call]:
+def _wrong_calls(seeds: _SeedCalls, count: int) -> list[Call]:
     """Each operation, known or not, with as many values as any takes, one fewer and one more."""
-    sizes = {max(n + d, 0) for n in (0, *source.sizes.values()) for d in (-1, 0, 1)}
+    sizes = {max(n + d, 0) for n in (0, *seeds.sizes.values()) for d in (-1, 0, 1)}
     calls = []
     for operation in range(_OPERATIONS):
         for size in sorted(sizes):
-            values = source.calls[source.place()].values
+            values = seeds.calls[seeds.draw()].values
             calls.append(Call(operation, (values + (0,) * size)[:size]))
-    return source.rng.sample(calls, min(count, len(calls)))
+    return seeds.rng.sample(calls, min(count, len(calls)))
 
 
-def _limits(source: _Source, count: int) -> list[Call]:
+def _limits(seeds: _SeedCalls, count: int) -> list[Call]:
     """For each argument, the values on both sides of each point at which the status changes:
     from a fresh start, and after the same call with ordinary values."""
-    rng, program, lines = source.rng, source.program, []
-    for places in source.places.values():
-        call = source.calls[rng.choice(places)]
-        befores = [source.start, [*source.start, call]] if source.start else [[]]
+    rng, program, lines = seeds.rng, seeds.program, []
+    for indices in seeds.indices.values():
+        call = seeds.calls[rng.choice(indices)]
+        befores = [seeds.start, [*seeds.start, call]] if seeds.start else [[]]
         lines += [Line(b, call, i) for b in befores for i in range(len(call.values))]
     lines = rng.sample(lines, min(count // _CALLS_A_LINE, len(lines)))
     runs = boundaries(program, lines, lambda answer: answer.status)
     return _joined(([*run, *program.readout] for run in runs), count)
 
 
-def _every_size(source: _Source, count: int) -> Iterator[list[Call]]:
-    """Each argument in turn moves by amounts from 1 to 2^63, as close together as there is room."""
-    rng = source.rng
-    arguments = [(op, i) for op in source.places for i in range(source.sizes[op])]
-    rungs = count // (len(arguments) * (1 + 2 * len(source.start)) + 1)
-    for rung in range(rungs):
+def _every_size(seeds: _SeedCalls, count: int) -> Iterator[list[Call]]:
+    """Each argument in turn moves by amounts from 1 to 2^63, evenly spaced in the logarithm."""
+    rng = seeds.rng
+    arguments = [(op, i) for op in seeds.indices for i in range(seeds.sizes[op])]
+    steps = count // (len(arguments) * (1 + 2 * len(seeds.start)) + 1)
+    for step in range(steps):
         for operation, argument in arguments:
-            at = rng.choice(source.places[operation])
-            size = int(2 ** (63 * (rung + rng.random()) / rungs)) * (-1 if rung % 3 == 2 else 1)
-            moved = with_value(source.calls[at], argument, source.calls[at].values[argument] + size)
+            at = rng.choice(seeds.indices[operation])
+            size = int(2 ** (63 * (step + rng.random()) / steps)) * (-1 if step % 3 == 2 else 1)
+            moved = with_value(seeds.calls[at], argument, seeds.calls[at].values[argument] + size)
             # What follows shows what it did to the state.
-            yield [moved, *source.calls[at + 1 : at + 1 + 2 * len(source.start)]]
+            yield [moved, *seeds.calls[at + 1 : at + 1 + 2 * len(seeds.start)]]
 
 
-def _distorted_runs(source: _Source) -> Iterator[list[Call]]:
+def _distorted_runs(seeds: _SeedCalls) -> Iterator[list[Call]]:
     """Short stretches of the ordinary calls, in which arguments are stuck, shifted or scaled."""
-    rng = source.rng
+    rng = seeds.rng
     while True:
-        first = source.place()
-        operation, values = source.calls[first]
+        first = seeds.draw()
+        operation, values = seeds.calls[first]
         length, repeats = rng.choice((1, 2, 4, 8, 16)), rng.choice((0, 0, 1, 4))
-        if not source.start:
+        if not seeds.start:
             length, repeats = 1, 0
-        run = [*[source.calls[first]] * repeats, *source.calls[first : first + length]]
+        run = [*[seeds.calls[first]] * repeats, *seeds.calls[first : first + length]]
         for argument in rng.sample(range(len(values)), min(rng.choice((1, 1, 2, 8)), len(values))):
             amount, way = any_size(rng, rng.choice((12, 32, 44, 63))), rng.randrange(5)
             edge = rng.choice((-1, 0, 1)) * (1 << rng.randrange(64)) + rng.choice((-1, 0, 0, 1))
@@ -140,5 +140,5 @@ def _distorted_runs(source: _Source) -> Iterator[list[Call]]:
                     shifted, drifting = old + amount, old + amount * (at + 1)
                     new = (edge, amount, shifted, drifting, old * (amount % 33) // 8)[way]
                     run[at] = with_value(run[at], argument, new)
-        others = [source.calls[source.place()] for _ in source.start * 2]
-        yield [*source.start * (rng.random() < 0.5), *run, *others, *source.program.readout]
+        others = [seeds.calls[seeds.draw()] for _ in seeds.start * 2]
+        yield [*seeds.start * (rng.random() < 0.5), *run, *others, *seeds.program.readout]

@@ -74,7 +74,7 @@ _MEMBER_MACROS = _names(
 
 
 def own_names(declarations: str) -> str:
-    """The body of a model's header, with its symbols labelled and others' names put aside.
+    """The body of a model's header, with assembler labels, and clashing macros undefined.
 
     A function or array is declared from the start of a line, and ends in a semicolon.
     """

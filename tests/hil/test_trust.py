@@ -14,7 +14,7 @@ from kriglet.codegen import emit, provenance
 from kriglet.codegen.esphome import esphome_files
 from kriglet.codegen.folder import Export, write_folder
 from kriglet.codegen.project import project_files
-from kriglet.codegen.sketch import sketch_again, sketch_files
+from kriglet.codegen.sketch import sketch_files
 from kriglet.hil import identity
 from kriglet.hil.toolchain import Toolchain
 
@@ -253,7 +253,7 @@ def test_text_in_the_reduced_model_cannot_become_c(field, trap, monkeypatch):
     assert "fopen(" in "".join(emit.emit_c(field.program, "a", "tree").values())
     assert "fopen(" not in "".join(provenance.provenance(field).sources.values())
     values["inputs"][0]["member"] = trap[0]
-    assert b"fopen(" not in b"".join(sketch_again(field.program, "a", "", emit.TEMPLATES).values())
+    assert b"fopen(" not in b"".join(sketch_files(field.program, "a", "", emit.TEMPLATES).values())
 
 
 def test_a_folders_fleet_file_cannot_overwrite_a_file(cli, tmp_path):

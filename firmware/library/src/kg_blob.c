@@ -3,6 +3,7 @@
 
 #define MAX_WORDS (1u << KG_END_BITS) /* 16 MB, so that a sum of a few offsets cannot wrap. */
 
+/* The reflected CRC-32 of zlib, a bit at a time, with no table. */
 uint32_t kg_crc32(uint32_t crc, uint32_t data, uint32_t bits)
 {
     for (crc = ~crc; bits; bits--, data >>= 1) {
@@ -11,7 +12,7 @@ uint32_t kg_crc32(uint32_t crc, uint32_t data, uint32_t bits)
     return ~crc;
 }
 
-/* The engine's extent, with reader->end at the checksum; or an error. */
+/* Checks the container, then the engine's words. Gives the extent (see kg_engine.h) or an error. */
 KG_INLINE int inspect(kg_reader *reader, const kg_engine *engine)
 {
     uint32_t format = kg_word(reader, KG_AT_FORMAT), end = kg_word(reader, KG_AT_LENGTH) - 1;

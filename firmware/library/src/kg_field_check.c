@@ -1,6 +1,7 @@
-/* Proves, once, that every query leads to a whole leaf of the field. */
+/* Validates a field when it is opened, so that every query leads to a whole leaf within it. */
 #include "kg_field_steps.h"
 
+/* The words of a terminal node, or 0 if it is none, or names rows beyond the table. */
 static uint32_t end_words(kg_reader *reader, uint32_t at, uint32_t head, uint32_t shape,
                           uint32_t table_words)
 {

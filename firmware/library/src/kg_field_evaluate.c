@@ -5,7 +5,7 @@
  * codegen/field/reference.py computes the same bits. */
 #include "kg_field_steps.h"
 
-/* `evaluate` is compiled twice. If `direct`, it also has one output and up to three inputs. */
+/* `evaluate` is compiled twice (see kg_field_steps.h). If `direct`: one output, up to 3 inputs. */
 #define MOST_DIRECT_INPUTS 3u
 
 KG_COLD KG_SHARED uint64_t kg_field_bring_inside(const uint32_t *input, kg_value x)
@@ -168,7 +168,7 @@ KG_INLINE int is_direct(uint32_t extent)
     return extent - KG_FIELD_EXTENT(1, 1) < MOST_DIRECT_INPUTS;
 }
 
-/* For an extent that is direct. */
+/* Whether a header's shape agrees with an extent that `is_direct`. */
 KG_INLINE int has_extent(uint32_t shape, uint32_t extent)
 {
     return (shape & 0xFFFFu) == extent - KG_FIELD_EXTENT(0, 1) + 0x100u;

@@ -1,7 +1,8 @@
 /* The 95 % interval about a mean. codegen/regressor/interval.py computes the same bits.
  *
  * A model of a skewed target has a table just before its tree, with an entry for each quarter of an
- * octave of std / mean, from 2^-8 to 2^4. All else there comes in rows of 16 words. */
+ * octave of std / mean, from 2^-8 to 2^4. All else there comes in rows of 16 words, so
+ * the remainder tells whether it is present. Without it, the interval is mean +- 1.96 std. */
 #include "kg_field_layout.h"
 #include "kg_math.h"
 
@@ -16,7 +17,7 @@ KG_NOINLINE uint64_t times(uint64_t value, uint32_t fraction)
            kg_multiply_high((uint32_t)value, fraction);
 }
 
-/* Q6.14: the leading bit's place, and a parabola through the bits after it. */
+/* log2 in Q6.14: the leading bit's place, and a parabola through the bits after it. */
 KG_NOINLINE int32_t log2_of(uint64_t value)
 {
     uint32_t high = (uint32_t)(value >> 32), low = (uint32_t)value | 1;
@@ -26,7 +27,7 @@ KG_NOINLINE int32_t log2_of(uint64_t value)
     return (int32_t)((whole << 14) + fraction + (fraction * (0x4000u - fraction) * 11 >> 19));
 }
 
-/* Between the low halves of two entries, as a fraction of 2^32. */
+/* Interpolates the low halves of two entries at share / 4096, as a fraction of 2^32. */
 KG_INLINE uint32_t between(uint32_t first, uint32_t second, uint32_t share)
 {
     return (kg_multiply16(first, 4096 - share) + kg_multiply16(second, share)) << 4;

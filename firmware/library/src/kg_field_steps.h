@@ -20,7 +20,7 @@ typedef struct {
     (direct ? kg_load(ADDRESS((at) + WORDS(offset))) : kg_word(reader, (uint32_t)(at) + (offset)))
 #define RUN(at, count) (direct ? ADDRESS(at) : kg_words(reader, (uint32_t)(at), count, copy))
 
-/* An input that is not between origin and origin + span: a longitude may come round into range,
+/* An input that is not between origin and origin + span: a periodic one may wrap into range,
  * and anything else stops at the nearer edge. Returns its offset, with the flag above it. */
 uint64_t kg_field_bring_inside(const uint32_t *input, kg_value x);
 
@@ -93,9 +93,8 @@ KG_INLINE sums accumulate(sums total, uint32_t weights, uint32_t kernel, uint32_
 }
 
 /* Where the tree at `at` ends, or 0 unless it is whole before `end`. It lies in preorder with no
- * gaps, so after each of its ends must come the right child of the latest split that lacks one.
- * `words_of` gives the size of an end from its head and the two further arguments, or 0 if it is
- * none. */
+ * gaps, so after each terminal node must come the right child of the latest split that lacks one.
+ * `words_of` gives a terminal node's size from its head and the last two arguments, or 0. */
 KG_INLINE uint32_t kg_tree_end(kg_reader *reader, uint32_t at, uint32_t end, uint32_t inputs,
                                uint32_t (*words_of)(kg_reader *, uint32_t, uint32_t, uint32_t,
                                                     uint32_t),

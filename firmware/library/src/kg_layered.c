@@ -72,7 +72,7 @@ KG_NOINLINE void compact(kg_reader *reader, uint32_t node, uint32_t head, uint32
     }
 }
 
-/* The index of the end of the tree at `node`, whose first word goes to `head`. */
+/* The index of the query's leaf in the tree at `node`, with its first word in `head`. */
 KG_NOINLINE uint32_t descend(kg_reader *reader, uint32_t node, uint32_t inputs, uint32_t *query,
                              uint32_t *head)
 {
@@ -106,7 +106,7 @@ KG_NOINLINE uint32_t place_all(kg_reader *reader, const kg_value *values, uint32
     return (uint32_t)(step - steps);
 }
 
-/* A number with a digit for each input that has its bit in `categories`: that input's level. */
+/* The levels of the inputs with a bit in `categories`, as the digits of a mixed-radix number. */
 KG_NOINLINE uint32_t tree_number(kg_reader *reader, const kg_value *values, uint32_t categories)
 {
     uint32_t number = 0, at = KG_BODY + KG_FIELD_HEADER_WORDS + KG_INPUT_SPAN;

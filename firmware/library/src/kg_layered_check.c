@@ -1,7 +1,7 @@
-/* Proves, once, that every query of a layered model finds its leaves and their rows of a table. */
+/* Validates a layered model when it is opened: every leaf and its table rows lie within it. */
 #include "kg_layered_layout.h"
 
-/* The words of a tree's end, or 0 if it is none, or names rows beyond the table. */
+/* The words of a terminal node, or 0 if it is none, or names rows beyond the table. */
 static uint32_t end_words(kg_reader *reader, uint32_t at, uint32_t head, uint32_t inputs,
                           uint32_t table_words)
 {

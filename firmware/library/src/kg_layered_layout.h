@@ -26,7 +26,7 @@ enum {
 enum { KG_FRAME_STRETCH, KG_FRAME_SHRINK, KG_FRAME_WORDS };
 enum { KG_TREND_STEP, KG_TREND_MEAN, KG_TREND_STD, KG_TREND_WORDS };
 
-/* The tags of a tree's ends, beside KG_TAG_ELSEWHERE. A compact leaf's head is a field leaf's. */
+/* The tags of terminal nodes, beside KG_TAG_ELSEWHERE. A compact leaf's head is a field leaf's. */
 #define KG_TAG_COMPACT 28u
 #define KG_TAG_EMPTY 29u
 #define KG_TAG_WIDE 31u

@@ -10,7 +10,7 @@
 #define KG_XTENSA_ASSEMBLY
 #endif
 
-/* 0 to 32. */
+/* From 0 to 32, which is for x = 0. */
 KG_INLINE uint32_t kg_leading_zeros(uint32_t x)
 {
     uint32_t count = 0;
@@ -58,6 +58,7 @@ KG_INLINE uint32_t kg_multiply_high(uint32_t a, uint32_t b)
     return a_high * b_high + (first >> 16) + (second >> 16);
 }
 
+/* Clamps a value between two signed limits, given as the words that hold them. */
 KG_INLINE int32_t kg_held(int32_t value, uint32_t low, uint32_t high)
 {
     return value < (int32_t)low ? (int32_t)low : value > (int32_t)high ? (int32_t)high : value;

@@ -6,8 +6,9 @@
 #define ONE (1u << 30)
 #define COARSE 12
 
-/* A sum of up to 16,382 products of 30 bits. `fine` holds it modulo 2^32, and `coarse` roughly and
- * whole. That takes one instruction more than a plain sum, and three fewer than carrying. */
+/* A sum of up to 16,382 products of 30 bits. `fine` holds it modulo 2^32, and `coarse` the sum of
+ * the products >> COARSE. That takes one instruction more than a plain sum, and three fewer than
+ * carrying. */
 typedef struct {
     uint32_t fine, coarse;
 } long_sum;
