@@ -12,7 +12,7 @@ from kriglet.cli.figures.style import new_figure
 from kriglet.trainer.network.forecast import Outlook
 from kriglet.trainer.spacetime import SpaceTimeModel
 from kriglet.trainer.spacetime.description import SpaceTimeNetwork
-from kriglet.trainer.spacetime.recording import Asked
+from kriglet.trainer.spacetime.recording import Sites
 
 _SHOWN_STEPS = 96
 _GRID = 48
@@ -40,7 +40,7 @@ def _series(network: SpaceTimeNetwork) -> Panel:
     rows = starts[np.searchsorted(starts, starts[0] + length) // 2] + np.arange(length)
     steps, points = recording.steps[rows], recording.points[[sensor] * length]
     figure, axes = new_figure(height=3.8)
-    found = Outlook.normal(*network.estimate(Asked(1.0 * steps, np.full(length, sensor), points)))
+    found = Outlook.normal(*network.estimate(Sites(1.0 * steps, np.full(length, sensor), points)))
     found = found.within(*network.bounds)
     band = found.mean, found.low, found.high
     times = time_axis(axes, network.clock, steps)
@@ -59,7 +59,7 @@ def _maps(network: SpaceTimeNetwork) -> Iterator[Panel]:
     step, positions = recording.steps[row], places.grid(_GRID)
     # The paper's method maps a time between steps with one GP, and a step with one for each place.
     times = np.full(len(positions), step + 1e-6)
-    mean, std = network.estimate(Asked(times, np.full(len(times), -1), places.locate(positions)))
+    mean, std = network.estimate(Sites(times, np.full(len(times), -1), places.locate(positions)))
     metres = places.projection.to_metres(*positions.T) if places.projection else positions
     when = network.clock.times(np.array([step])).format()[0]
     shown = {

@@ -25,7 +25,7 @@ from kriglet.trainer.core.model import Columns
 from kriglet.trainer.counts import CountModel
 from kriglet.trainer.counts.description import CountNetwork
 from kriglet.trainer.counts.filtering import CountFilter
-from kriglet.trainer.counts.predictive import LEAST_EXCESS, Calibration, Predictive, count_outlook
+from kriglet.trainer.counts.predictive import MIN_EXCESS, Calibration, NegBinomial, count_outlook
 from kriglet.trainer.network.description import course_of
 from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.ids import match_sensors, split_sensors, unknown_sensor
@@ -83,7 +83,7 @@ class CountProgram(NetworkProgram):
                 listened_to(whole, served, most) if whole else (),
             )
             watches = Watches.of(whole, columns, len(served)) if whole else None
-            constants = 10.0**-decimals / typical, *own[:2], own.bunching + LEAST_EXCESS
+            constants = 10.0**-decimals / typical, *own[:2], own.bunching + MIN_EXCESS
             words = network.words(reader.clock, time, decimals, reals(np.array(constants)))
             return cls(
                 blob=pack(
@@ -123,7 +123,7 @@ class CountProgram(NetworkProgram):
             return (
                 count_outlook(run.forecasts, run.limits)
                 if held
-                else Predictive.of(run.forecasts).outlook()
+                else NegBinomial.of(run.forecasts).outlook()
             )
         means = look_up(network.tables[0], self.reader.clock, schedule.steps) * exposure
         for links in network.filters:

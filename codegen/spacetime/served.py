@@ -13,7 +13,7 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.ids import match_sensors, split_sensors
 from kriglet.trainer.spacetime.description import SpaceTimeNetwork
-from kriglet.trainer.spacetime.recording import Asked
+from kriglet.trainer.spacetime.recording import Sites
 from kriglet.trainer.tables.names import quoted
 
 log = logging.getLogger(__name__)
@@ -80,7 +80,7 @@ class Served:
         steps = steps if network.is_trained else steps[-1:]
         places = np.repeat(known, len(steps)), np.repeat(own_points, len(steps), axis=0)
         series = np.column_stack(
-            network.estimate(Asked(np.tile(steps.astype(float), len(new)), *places))
+            network.estimate(Sites(np.tile(steps.astype(float), len(new)), *places))
         )
         return cls(
             labels=labels,

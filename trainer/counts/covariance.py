@@ -1,9 +1,10 @@
-"""The covariance of a day's log rates, R ⊗ K, and the fit of each factor.
+"""The covariance of a day's log rates, R ⊗ K, for J sensors and T slots; and its fit.
 
     R[j, k] = s[j] s[k] · (ρ σ[j, k] exp(−θ_y |y[j] − y[k]|²) + (1 − ρ) [j = k])
     K = BᵀB + τ τᵀ ∘ exp(−θ_t |t − t′|)
 
-σ is 1 within a cluster and 0 between. With ρ = 1 and s and τ constant, this is the published form.
+y is a sensor's position, and σ is 1 within a cluster and 0 between. B's rows are effects that last
+the day, and τ scales an AR(1) process. With ρ = 1 and s and τ constant, this is the published form.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,11 +19,11 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 
 MAX_RANK = 3  # Two factors of 1 + 3 parts fill a device's filter.
-GROUP_SIZE = 32
-_MOST_SHARE = 0.98
-_STEPS = 40
+GROUP_SIZE = 32  # Small clusters are batched up to this many sensors.
+_MAX_SHARE = 0.98  # ρ < 1 keeps R invertible when two sensors share a position.
+_MAX_ITERATIONS = 40  # of L-BFGS in one M-step, which the next one continues
 
-# (a model, an estimate) -> their misfit, and its gradient in the model
+# (a model covariance, a sample covariance) -> the loss, and its gradient in the first
 Loss = Callable[[FloatArray, FloatArray], tuple[float, FloatArray]]
 
 
@@ -32,7 +33,7 @@ def frobenius(model: FloatArray, estimate: FloatArray) -> tuple[float, FloatArra
 
 
 def deviance(model: FloatArray, estimate: FloatArray) -> tuple[float, FloatArray]:
-    """log |model| + tr(model⁻¹ estimate), which EM proper minimises."""
+    """log |model| + tr(model⁻¹ estimate): −2 × the normal log likelihood, less a constant."""
     inverse = np.linalg.inv(model)
     value = np.linalg.slogdet(model)[1] + np.sum(inverse * estimate)
     return float(value), inverse - inverse @ estimate @ inverse
@@ -60,8 +61,8 @@ class Covariance:
     @cached_property
     def temporal(self) -> FloatArray:
         """K, (T, T)."""
-        lasting = np.exp(-self.theta_t * _lags(len(self.tau)))
-        return self.basis.T @ self.basis + np.outer(self.tau, self.tau) * lasting
+        ar1 = np.exp(-self.theta_t * _lags(len(self.tau)))
+        return self.basis.T @ self.basis + np.outer(self.tau, self.tau) * ar1
 
     @property
     def variances(self) -> FloatArray:
@@ -70,7 +71,7 @@ class Covariance:
 
     @property
     def parts(self) -> FloatArray:
-        """(T, 1 + rank) each slot's loading on the decaying part, then on the day's own parts."""
+        """(T, 1 + rank) each slot's loading on the AR(1) process, then on each row of B."""
         return np.column_stack([self.tau, self.basis.T])
 
     @cached_property
@@ -89,15 +90,13 @@ class Covariance:
 
     def correlation(self, sensors: IntArray) -> FloatArray:
         """R among these sensors, without the scales."""
-        together = self.clusters[sensors, None] == self.clusters[sensors]
-        shared = np.exp(-self.theta_y * squared_distances(self.points[sensors])) * together
+        same_cluster = self.clusters[sensors, None] == self.clusters[sensors]
+        shared = np.exp(-self.theta_y * squared_distances(self.points[sensors])) * same_cluster
         return self.share * shared + (1 - self.share) * np.eye(len(sensors))
 
     def correlation_with_all(self, sensors: IntArray) -> FloatArray:
-        """(m, J) the shared part of these sensors' correlation with each."""
-        from scipy.spatial.distance import cdist
-
-        near = np.exp(-self.theta_y * cdist(self.points[sensors], self.points, "sqeuclidean"))
+        """(m, J) ρ σ exp(−θ_y distance²) from these sensors to every sensor."""
+        near = np.exp(-self.theta_y * squared_distances(self.points[sensors], self.points))
         return np.asarray(self.share * near * (self.clusters[sensors, None] == self.clusters))
 
     def spatial(self, sensors: IntArray) -> FloatArray:
@@ -141,50 +140,48 @@ class Covariance:
         return found
 
 
-def squared_distances(points: FloatArray) -> FloatArray:
-    from scipy.spatial.distance import cdist
-
-    return np.asarray(cdist(points, points, "sqeuclidean"))
+def squared_distances(a: FloatArray, b: FloatArray | None = None) -> FloatArray:
+    return np.asarray(scipy.spatial.distance.cdist(a, a if b is None else b, "sqeuclidean"))
 
 
-def temporal_misfit(
-    x: FloatArray, estimate: FloatArray, waves: FloatArray, tau_terms: int, loss: Loss
+def temporal_loss(
+    x: FloatArray, estimate: FloatArray, cosines: FloatArray, tau_terms: int, loss: Loss
 ) -> tuple[float, FloatArray]:
     """The loss of K and its gradient, at x = (log θ_t, the terms of log τ, the terms of B)."""
-    theta, tau = np.exp(x[0]), np.exp(x[1 : 1 + tau_terms] @ waves[:tau_terms])
-    basis, lags = x[1 + tau_terms :].reshape(-1, len(waves)) @ waves, _lags(len(tau))
-    lasting = np.outer(tau, tau) * np.exp(-theta * lags)
-    value, slope = loss(basis.T @ basis + lasting, estimate)
-    by_theta = -theta * np.sum(slope * lasting * lags)
-    by_tau = waves[:tau_terms] @ (2 * np.sum(slope * lasting, axis=1))
-    return value, np.r_[by_theta, by_tau, (2 * basis @ slope @ waves.T).ravel()]
+    theta, tau = np.exp(x[0]), np.exp(x[1 : 1 + tau_terms] @ cosines[:tau_terms])
+    basis, lags = x[1 + tau_terms :].reshape(-1, len(cosines)) @ cosines, _lags(len(tau))
+    ar1 = np.outer(tau, tau) * np.exp(-theta * lags)
+    value, d_loss = loss(basis.T @ basis + ar1, estimate)
+    d_theta = -theta * np.sum(d_loss * ar1 * lags)
+    d_tau = cosines[:tau_terms] @ (2 * np.sum(d_loss * ar1, axis=1))
+    return value, np.r_[d_theta, d_tau, (2 * basis @ d_loss @ cosines.T).ravel()]
 
 
-def fit_temporal(start: Covariance, estimate: FloatArray, loss: Loss, detail: int) -> Covariance:
-    """K fitted to a (T, T) estimate, up to its scale. B and log τ are sums of `detail` cosines."""
+def fit_temporal(start: Covariance, estimate: FloatArray, loss: Loss, n_cosines: int) -> Covariance:
+    """K fitted to a (T, T) estimate, with a mean variance of 1. B and log τ are cosine series."""
     slots = len(estimate)
-    terms = np.arange(min(slots, max(detail, len(start.basis))))
-    waves = np.cos(np.pi * np.outer(terms, np.arange(slots) + 0.5) / slots)
-    tau_terms = min(slots, detail)
-    analysis = np.linalg.pinv(waves)
-    tau, basis = (np.log(start.tau) @ analysis)[:tau_terms], (start.basis @ analysis).ravel()
+    terms = np.arange(min(slots, max(n_cosines, len(start.basis))))
+    cosines = np.cos(np.pi * np.outer(terms, np.arange(slots) + 0.5) / slots)
+    tau_terms = min(slots, n_cosines)
+    to_terms = np.linalg.pinv(cosines)
+    tau, basis = (np.log(start.tau) @ to_terms)[:tau_terms], (start.basis @ to_terms).ravel()
     bounds = [(np.log(1e-3), np.log(10)), (-3, 1), *[(-1, 1)] * (tau_terms - 1)]
     x = scipy.optimize.minimize(
-        temporal_misfit,
+        temporal_loss,
         np.r_[np.log(start.theta_t), tau, basis],
-        (estimate / np.diag(estimate).mean(), waves, tau_terms, loss),
+        (estimate / np.diag(estimate).mean(), cosines, tau_terms, loss),
         "L-BFGS-B",
         jac=True,
         bounds=bounds + [(-3, 3)] * len(basis),
-        options={"maxiter": _STEPS},
+        options={"maxiter": _MAX_ITERATIONS},
     ).x
-    tau = np.exp(x[1 : 1 + tau_terms] @ waves[:tau_terms])
-    basis = x[1 + tau_terms :].reshape(-1, len(waves)) @ waves
+    tau = np.exp(x[1 : 1 + tau_terms] @ cosines[:tau_terms])
+    basis = x[1 + tau_terms :].reshape(-1, len(cosines)) @ cosines
     size = np.sqrt(np.mean(tau**2 + np.sum(basis**2, axis=0)))
     return replace(start, theta_t=float(np.exp(x[0])), tau=tau / size, basis=basis / size)
 
 
-def spatial_misfit(
+def spatial_loss(
     x: FloatArray, blocks: Sequence[tuple[FloatArray, FloatArray, FloatArray]], loss: Loss
 ) -> tuple[float, FloatArray]:
     """The loss of R's correlations and its gradient, at x = (ρ, log θ_y).
@@ -192,36 +189,31 @@ def spatial_misfit(
     blocks: for each group, its estimate, squared distances and σ.
     """
     share, theta, total, gradient = x[0], np.exp(x[1]), 0.0, np.zeros(2)
-    for estimate, squares, together in blocks:
-        own, shared = np.eye(len(estimate)), together * np.exp(-theta * squares)
-        value, slope = loss(share * shared + (1 - share) * own, estimate)
+    for estimate, squares, same_cluster in blocks:
+        eye, shared = np.eye(len(estimate)), same_cluster * np.exp(-theta * squares)
+        value, d_loss = loss(share * shared + (1 - share) * eye, estimate)
         total += value
-        gradient += (
-            np.sum(slope * (shared - own)),
-            -share * theta * np.sum(slope * shared * squares),
-        )
+        gradient[0] += np.sum(d_loss * (shared - eye))
+        gradient[1] -= share * theta * np.sum(d_loss * shared * squares)
     return total, gradient
 
 
 def fit_spatial(start: Covariance, estimate: FloatArray, loss: Loss) -> Covariance:
     """ρ and θ_y fitted to a (J, J) estimate of the correlations, for the clusters as they are."""
-    blocks = [
-        (
-            estimate[np.ix_(group, group)],
-            squared_distances(start.points[group]),
-            1.0 * (start.clusters[group, None] == start.clusters[group]),
-        )
-        for group in start.groups
-    ]
+    blocks = []
+    for group in start.groups:
+        points, clusters = start.points[group], start.clusters[group]
+        same_cluster = 1.0 * (clusters[:, None] == clusters)
+        blocks.append((estimate[np.ix_(group, group)], squared_distances(points), same_cluster))
     extent = 2 * start.points.var(axis=0).sum() or 1.0
     share, log_theta = scipy.optimize.minimize(
-        spatial_misfit,
+        spatial_loss,
         [start.share, np.log(start.theta_y)],
         (blocks, loss),
         "L-BFGS-B",
         jac=True,
-        bounds=[(0, _MOST_SHARE), (np.log(1e-3 / extent), np.log(1e5 / extent))],
-        options={"maxiter": _STEPS},
+        bounds=[(0, _MAX_SHARE), (np.log(1e-3 / extent), np.log(1e5 / extent))],
+        options={"maxiter": _MAX_ITERATIONS},
     ).x
     return replace(start, share=float(share), theta_y=float(np.exp(log_theta)))
 

@@ -1,4 +1,4 @@
-"""A fitted count model: its parameters, its forecasts and draws from it."""
+"""A fitted count model's parameters, its forecasts and simulation from it."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.counts.covariance import Covariance
-from kriglet.trainer.counts.filtering import follow_clusters
+from kriglet.trainer.counts.filtering import filter_clusters
 from kriglet.trainer.counts.predictive import (
-    LEAST_EXCESS,
+    MIN_EXCESS,
     Calibration,
     count_outlook,
     count_variances,
@@ -33,13 +33,12 @@ class CountNetwork(Network):
         return int(self.profile.sum(axis=(0, 1)).argmax())
 
     def course(self, schedule: Schedule) -> Course:
-        """With variances only for learners that have no pooled regression, which takes none."""
-        course, own = super().course(schedule), self.covariance
+        """Adds the counts' variance about the profile, unless a pooled regression fits its own."""
+        course, covariance = super().course(schedule), self.covariance
         if not self.learnt or self.learnt.forecaster:
             return course
-        return course._replace(
-            variance=count_variances(course.usual, own.dispersions[0], own.scales[0])
-        )
+        variance = count_variances(course.usual, covariance.dispersions[0], covariance.scales[0])
+        return course._replace(variance=variance)
 
     def outlook(self, run: Run) -> Outlook:
         return count_outlook(run.forecasts, run.limits)
@@ -47,7 +46,7 @@ class CountNetwork(Network):
     def filtered(self, schedule: Schedule) -> Outlook:
         means = look_up(self.profile, self.clock, schedule.steps) * schedule.exposure
         given = schedule.steps[0], schedule.values, means, schedule.latest
-        forecasts = follow_clusters(self.covariance, *given, self.calibration.trust)
+        forecasts = filter_clusters(self.covariance, *given, self.calibration.trust)
         return self.calibration.predictive(*forecasts, self.covariance.dispersions).outlook()
 
     def draw(self, count: int, seed: int) -> tuple[IntArray, IntArray]:
@@ -57,11 +56,11 @@ class CountNetwork(Network):
         draws = covariance.draw(-(-count // len(covariance.tau)), rng) - covariance.variances / 2
         rates = np.exp(draws).reshape(-1, len(self.sensors))[:count]
         rates *= look_up(self.profile, clock, steps)
-        bunch = covariance.dispersions - 1 + LEAST_EXCESS  # A gamma rate adds this variance.
-        return steps, rng.poisson(rng.gamma(rates / bunch, bunch))
+        excess = covariance.dispersions - 1 + MIN_EXCESS  # A gamma rate adds this variance.
+        return steps, rng.poisson(rng.gamma(rates / excess, excess))
 
     def typical(self, steps: int, seed: int) -> Schedule:
-        # A short run is centred on midday, since the night alone would try little.
+        # A short run is centred on midday, since the night alone would test little.
         skipped = max(self.clock.period - steps, 0) // 2
         numbers, counts = self.draw(skipped + steps, seed)
         return Schedule.stepwise(numbers[skipped:], counts[skipped:].astype(float))

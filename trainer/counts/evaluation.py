@@ -1,4 +1,4 @@
-"""Forecasts of the last days from a fit to the first, beside simple baselines."""
+"""`evaluate counts`: forecasts of the last days from a fit to the first, beside baselines."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -9,12 +9,11 @@ import scipy
 from kriglet.trainer.core.aliases import repeat_key
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError, check_range
-from kriglet.trainer.core.scores import rmse
-from kriglet.trainer.counts.predictive import Predictive
+from kriglet.trainer.counts.predictive import NegBinomial
 from kriglet.trainer.network.adaptive.forecaster import Forecasts
-from kriglet.trainer.network.evaluation import held_out_rows, replayed_rows
+from kriglet.trainer.network.evaluation import TEST_SHARE, held_out_rows, method_row, replayed_rows
 from kriglet.trainer.network.faults import screened
-from kriglet.trainer.network.forecast import LEVEL, Schedule
+from kriglet.trainer.network.forecast import LEVEL, Outlook, Schedule
 from kriglet.trainer.network.places import Places
 from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.network.readings import Layout, Readings
@@ -24,8 +23,7 @@ from kriglet.trainer.network.scorecard import last_values
 if TYPE_CHECKING:
     from kriglet.trainer.counts.model import CountModel
 
-_TEST_SHARE = 0.3
-_LEAST_MEAN = 1e-9
+_MIN_MEAN = 1e-9
 _HALF_COUNT = 0.5  # added to a plain mean's total, so that no rate is 0
 
 
@@ -46,7 +44,7 @@ def evaluate(
             f"{readings.name} has under three days, too few to hold any out. Give more."
         )
     if test_days is None:
-        test_days = max(round(_TEST_SHARE * len(present)), 1)
+        test_days = max(round(TEST_SHARE * len(present)), 1)
     check_range("--test-days", test_days, 1, len(present) - 2)
     later = days >= present[-test_days]
     known = ~np.isnan(readings.values[~later]).all(axis=0)
@@ -67,22 +65,20 @@ def evaluate(
     rows = replayed_rows(tested, clock.period)
     recent = whole.take(rows)
     recent = replace(recent, latest=np.maximum(np.arange(len(recent.steps)) - ahead, -1))
-    mean, std, low, high = (part[tested[rows]] for part in network.expect(recent))
+    forecasts = Outlook(*(part[tested[rows]] for part in network.expect(recent)))
+    mean, std = forecasts.mean, forecasts.std
     # A sensor that is held at 0 may recover, but a count whose mean is 0 can be nothing else.
-    possible = np.where(mean > 0, mean, np.maximum(std**2 / (1 + std), _LEAST_MEAN))
-    predictive = Predictive.of(Forecasts(possible, std**2, np.nan * mean))
-    own = {
-        "method": f"counts ({model.method if model.forecaster == 'paper' else model.forecaster})",
-        "rmse": rmse(truth, mean),
-        "log_density": float(predictive.log_probability(truth).mean()),
-        "coverage": float(np.mean((low <= truth) & (truth <= high))),
-    }
+    possible = np.where(mean > 0, mean, np.maximum(std**2 / (1 + std), _MIN_MEAN))
+    predictive = NegBinomial.of(Forecasts(possible, std**2, np.nan * mean))
+    name = f"counts ({model.method if model.forecaster == 'paper' else model.forecaster})"
+    logs = predictive.log_probability(truth)
+    methods = [method_row(name, truth, mean, logs.mean(), forecasts.covers(truth).mean())]
 
     cells = model._types[clock.weekday(whole.steps)] * clock.period + whole.steps % clock.period
-    learnt = (whole.values >= 0) & ~tested
+    training = (whole.values >= 0) & ~tested
     totals, amounts = np.zeros((2, cells.max() + 1, len(model.sensors_)))
-    np.add.at(totals, cells, np.where(learnt, whole.values, 0))
-    np.add.at(amounts, cells, learnt * whole.exposure)
+    np.add.at(totals, cells, np.where(training, whole.values, 0))
+    np.add.at(amounts, cells, training * whole.exposure)
     level = (totals.sum(axis=0) + _HALF_COUNT) / amounts.sum(axis=0)
     plain = np.where(amounts > 0, (totals + _HALF_COUNT) / np.maximum(amounts, 1e-300), level)
     rates = whole.values / np.where(whole.exposure > 0, whole.exposure, np.nan)
@@ -91,12 +87,9 @@ def evaluate(
         "Poisson, kriglet's profile": look_up(model.profile_, clock, whole.steps),
         "Poisson, mean by day type and slot": plain[cells],
     }
-    methods = [
-        own,
-        *(_poisson(k, truth, (v * whole.exposure)[tested]) for k, v in baselines.items()),
-    ]
+    methods += [_poisson(k, truth, (v * whole.exposure)[tested]) for k, v in baselines.items()]
     last = np.where(np.isnan(last), level, last) * whole.exposure
-    methods.append({"method": "last count", "rmse": rmse(truth, last[tested])})
+    methods.append(method_row("last count", truth, last[tested]))
     repeat_key(methods, "log_density", "log_score")
     return {
         "sensors": len(model.sensors_),
@@ -112,11 +105,6 @@ def evaluate(
 def _poisson(name: str, truth: FloatArray, mean: FloatArray) -> dict[str, Any]:
     tail = (1 - LEVEL) / 2
     under = np.where(truth > 0, scipy.special.pdtr(np.maximum(truth - 1, 0), mean), 0)
-    return {
-        "method": name,
-        "rmse": rmse(truth, mean),
-        "log_density": float(
-            np.mean(scipy.special.xlogy(truth, mean) - mean - scipy.special.gammaln(truth + 1))
-        ),
-        "coverage": float(np.mean((scipy.special.pdtr(truth, mean) >= tail) & (under < 1 - tail))),
-    }
+    logs = scipy.special.xlogy(truth, mean) - mean - scipy.special.gammaln(truth + 1)
+    covered = (scipy.special.pdtr(truth, mean) >= tail) & (under < 1 - tail)
+    return method_row(name, truth, mean, logs.mean(), covered.mean())

@@ -1,9 +1,9 @@
-"""Forecasts of log rates from the counts so far, one count at a time.
+"""An approximate Kalman filter of the log rates, which forecasts from the counts so far.
 
-The state has, for each spatial factor, one part that decays by exp(−θ_t) a step, and one for each
-row of B, which lasts the day. A count's log rate is its sensor's loadings ⊗ its slot's parts.
+For each spatial factor, the state has one AR(1) part that decays by exp(−θ_t) a step, and one part
+for each row of B, which restarts at midnight. A log rate is (sensor's loadings ⊗ slot's parts) · x.
 
-A count y with expectation M, whose log rate has variance v, is taken in as if the rate were gamma
+A count y with expectation M, whose log rate has variance v, updates it as if the rate were gamma
 with shape 1 / v (West, Harrison and Migon, 1985). That needs no iteration and no log 0. The
 variance becomes v′ = v / (1 + v M), and the mean moves by log((1 + v y) / (1 + v M)) + (v − v′)/2.
 """
@@ -19,7 +19,7 @@ from kriglet.trainer.core.jit import compiled
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.counts.covariance import Covariance
 
-MOST_LOG = 30.0  # A log rate stays this close to the profile's, whatever the counts.
+MAX_LOG = 30.0  # A log rate stays this close to the profile's, whatever the counts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +53,11 @@ class CountFilter:
         # Of one type always, so that the loop is compiled once.
         given: list[Any] = [np.array(array, float, order="C") for array in arrays]
         given += [np.array(latest, np.int64), int(first % len(self.parts)), float(self.theta_t)]
-        shift, variance = _run(*given)
-        return means * np.exp(self.trust * np.clip(shift, -MOST_LOG, MOST_LOG)), variance
+        shift, variance = _filter(*given)
+        return means * np.exp(self.trust * np.clip(shift, -MAX_LOG, MAX_LOG)), variance
 
 
-def follow_clusters(
+def filter_clusters(
     covariance: Covariance,
     first: int,
     counts: FloatArray,
@@ -69,17 +69,18 @@ def follow_clusters(
     expected, variances = np.empty((2, *counts.shape))
     with progress("Forecasting", counts.shape[1]) as advance:
         for own in map(covariance.members, range(covariance.clusters.max() + 1)):
-            exact = (covariance.spatial(own), np.eye(len(own)), np.zeros(len(own)))
-            run = CountFilter(
+            exact = covariance.spatial(own), np.eye(len(own)), np.zeros(len(own))
+            one = CountFilter(
                 *exact, covariance.dispersions[own], covariance.parts, covariance.theta_t, trust
-            ).run
-            expected[:, own], variances[:, own] = run(first, counts[:, own], means[:, own], latest)
+            )
+            given = first, counts[:, own], means[:, own], latest
+            expected[:, own], variances[:, own] = one.run(*given)
             advance(len(own))
     return expected, variances
 
 
 @compiled("reassoc")
-def _run(
+def _filter(
     spatial: FloatArray,
     loadings: FloatArray,
     unexplained: FloatArray,
@@ -90,32 +91,34 @@ def _run(
     first: int,
     theta_t: float,
 ) -> tuple[FloatArray, FloatArray]:
-    """Keeps the mean x, and G = the prior covariance less the present one, which starts at 0."""
-    (steps, sensors), (period, count) = counts.shape, parts.shape
-    size = len(spatial) * count
+    """`CountFilter.run`'s log shifts and variances. The state is N(x, its prior covariance − G)."""
+    (steps, sensors), (period, n_parts) = counts.shape, parts.shape
+    size = len(spatial) * n_parts
     x, G = np.zeros(size), np.zeros((size, size))
-    h, gain, kept = np.zeros(size), np.zeros(size), np.zeros(size)
+    h, gain, decay = np.zeros(size), np.zeros(size), np.zeros(size)
     shifts, variances = np.zeros((steps, sensors)), np.zeros((steps, sensors))
-    reach, prior = np.zeros(loadings.shape), unexplained.copy()
+    cross, prior = np.zeros(loadings.shape), unexplained.copy()
     for j in range(sensors):
         for f in range(len(spatial)):
             for g in range(len(spatial)):
-                reach[j, f] += spatial[f, g] * loadings[j, g]
-            prior[j] += reach[j, f] * loadings[j, f]
+                cross[j, f] += spatial[f, g] * loadings[j, g]
+            prior[j] += cross[j, f] * loadings[j, f]
 
-    def survive(now: int, then: int) -> None:
-        decay = math.exp(-theta_t * (then - now))
+    def set_decay(now: int, then: int) -> None:
+        ar1 = math.exp(-theta_t * (then - now))
         same_day = 1.0 if (first + now) // period == (first + then) // period else 0.0
         for a in range(size):
-            kept[a] = same_day if a % count else decay
+            decay[a] = same_day if a % n_parts else ar1
 
-    def view(j: int, slot: int) -> tuple[float, float, float]:
-        """The log of the expectation over the profile's, the variance, and the prior variance."""
-        mean = learnt = whole = 0.0
-        for part in range(count):
-            whole += prior[j] * parts[slot, part] ** 2
+    def predict(j: int, slot: int) -> tuple[float, float]:
+        """log(expectation / profile) and the log rate's variance. Leaves G h in `gain`."""
+        mean = explained = total = 0.0
+        for part in range(n_parts):
+            total += prior[j] * parts[slot, part] ** 2
             for f in range(len(spatial)):
-                h[f * count + part] = loadings[j, f] * parts[slot, part] * kept[f * count + part]
+                h[f * n_parts + part] = (
+                    loadings[j, f] * parts[slot, part] * decay[f * n_parts + part]
+                )
         for a in range(size):
             gain[a] = 0.0
         for a in range(size):
@@ -125,36 +128,36 @@ def _run(
                     gain[b] += G[a, b] * weight
         for a in range(size):
             mean += h[a] * x[a]
-            learnt += h[a] * gain[a]
-        return mean - learnt / 2, max(whole - learnt, 1e-12 * whole), whole
+            explained += h[a] * gain[a]
+        return mean - explained / 2, max(total - explained, 1e-12 * total)
 
-    wanted = 0
+    target = 0
     for t in range(-1, steps):
         if t >= 0:
-            survive(t - 1, t)
+            set_decay(t - 1, t)
             for a in range(size):
-                x[a] *= kept[a]
+                x[a] *= decay[a]
                 for b in range(size):
-                    G[a, b] *= kept[a] * kept[b]
-            survive(t, t)
+                    G[a, b] *= decay[a] * decay[b]
+            set_decay(t, t)
             slot = (first + t) % period
             for j in range(sensors):
                 if not (counts[t, j] >= 0 and means[t, j] > 0):
                     continue
-                shift, v, _ = view(j, slot)
-                expected = means[t, j] * math.exp(min(max(shift, -MOST_LOG), MOST_LOG))
-                spread = 1 + v * expected
-                move = math.log((1 + v * counts[t, j]) / spread) + (v - v / spread) / 2
+                shift, v = predict(j, slot)
+                expected = means[t, j] * math.exp(min(max(shift, -MAX_LOG), MAX_LOG))
+                shrink = 1 + v * expected
+                move = math.log((1 + v * counts[t, j]) / shrink) + (v - v / shrink) / 2
                 for a in range(size):
-                    gain[a] = reach[j, a // count] * parts[slot, a % count] - gain[a]
+                    gain[a] = cross[j, a // n_parts] * parts[slot, a % n_parts] - gain[a]
                 for a in range(size):
                     x[a] += gain[a] * move / v
-                    weight = gain[a] * expected / spread
+                    weight = gain[a] * expected / shrink
                     for b in range(size):
                         G[a, b] += weight * gain[b]
-        while wanted < steps and latest[wanted] <= t:
-            survive(t, wanted)
+        while target < steps and latest[target] <= t:
+            set_decay(t, target)
             for j in range(sensors):
-                shifts[wanted, j], variances[wanted, j], _ = view(j, (first + wanted) % period)
-            wanted += 1
+                shifts[target, j], variances[target, j] = predict(j, (first + target) % period)
+            target += 1
     return shifts, variances

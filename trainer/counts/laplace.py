@@ -1,9 +1,9 @@
-"""A normal approximation to the log rates of a group of sensors, given their counts.
+"""Laplace's approximation to the posterior of n sensors' log rates, given their counts.
 
 Each day is a (T, n) matrix u with prior covariance R ⊗ K and counts ~ Poisson(rate · exp(u)). The
-posterior precision is R⁻¹ ⊗ K⁻¹ + W, with W the diagonal of fitted rates. Fitted rates are close to
-a sensor's level times a time of day's, W ≈ a ⊗ b, and then one eigenbasis in each factor makes the
-precision diagonal. That gives the covariance, and preconditions the exact search for the centre.
+posterior precision is R⁻¹ ⊗ K⁻¹ + W, with W the diagonal of fitted rates. Those are close to a
+sensor's level times a slot's, W ≈ a ⊗ b, and then one eigenbasis in each factor makes the precision
+diagonal. That gives the covariance, and preconditions Newton's method, which uses the exact W.
 """
 
 from typing import NamedTuple
@@ -12,34 +12,34 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
 
-_MOST_RISE = 1.0  # of a log rate in one Newton step: exp outruns its tangent
-_MOST_ITERATIONS = 40  # of conjugate gradients
-_SCALINGS = 2
+_MAX_RISE = 1.0  # of a log rate in one Newton step, which overshoots since exp is convex
+_MAX_CG_ITERATIONS = 40
+_SCALINGS = 2  # rounds of iterative proportional fitting of a and b
 
 
-class Posterior(NamedTuple):
-    """For each day, u = mean + across (√spread ∘ ε) amongᵀ, with ε standard normal.
+class KroneckerNormal(NamedTuple):
+    """For each day, u = mean + U (√D ∘ ε) Vᵀ, with ε standard normal.
 
-    mean, spread: (days, T, n). across: (days, T, T). among: (days, n, n).
+    mean, D: (days, T, n). U: (days, T, T). V: (days, n, n).
     """
 
     mean: FloatArray
-    across: FloatArray
-    among: FloatArray
-    spread: FloatArray
+    U: FloatArray
+    V: FloatArray
+    D: FloatArray
 
     @property
     def variances(self) -> FloatArray:
         """(days, T, n)."""
-        return self.across**2 @ self.spread @ (self.among**2).mT
+        return self.U**2 @ self.D @ (self.V**2).mT
 
-    def scatter(self, by_sensor: FloatArray, by_slot: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Σ E[e by_sensor eᵀ], (T, T), and Σ E[eᵀ by_slot e], (n, n), over days; e = u − mean."""
-        sensor_weights = np.sum(self.among * (by_sensor @ self.among), axis=1)
-        slot_weights = np.sum(self.across * (by_slot @ self.across), axis=1)
-        across = self.across * (self.spread @ sensor_weights[..., None]).mT
-        among = self.among * (slot_weights[:, None] @ self.spread)
-        return (across @ self.across.mT).sum(axis=0), (among @ self.among.mT).sum(axis=0)
+    def scatter(self, A: FloatArray, C: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Σ E[e A eᵀ], (T, T), and Σ E[eᵀ C e], (n, n), over days; e = u − mean."""
+        sensor_weights = np.sum(self.V * (A @ self.V), axis=1)
+        slot_weights = np.sum(self.U * (C @ self.U), axis=1)
+        U = self.U * (self.D @ sensor_weights[..., None]).mT
+        V = self.V * (slot_weights[:, None] @ self.D)
+        return (U @ self.U.mT).sum(axis=0), (V @ self.V.mT).sum(axis=0)
 
 
 def approximate(
@@ -51,7 +51,7 @@ def approximate(
     *,
     corrected: bool,
     tolerance: float = 0.1,
-) -> Posterior:
+) -> KroneckerNormal:
     """Newton's method from `start`, until no log rate moves by more than `tolerance`.
 
     counts, rates: (days, T, n), both 0 where there is no count.
@@ -59,34 +59,35 @@ def approximate(
         Otherwise the centre is the mode, which lies well above the mean where counts are small.
     """
     prior = np.outer(np.diag(temporal), np.diag(spatial))
-    a, b = _levels(rates * np.exp(start), prior)
-    (across, slot_gains), (among, sensor_gains) = _basis(temporal, b), _basis(spatial, a)
-    spread = 1 / (1 + slot_gains[:, :, None] * sensor_gains[:, None])
-    posterior = Posterior(start.copy(), across, among, spread)
+    a, b = _rank_one(rates * np.exp(start), prior)
+    (U, slot_gains), (V, sensor_gains) = _eigenbasis(temporal, b), _eigenbasis(spatial, a)
+    D = 1 / (1 + slot_gains[:, :, None] * sensor_gains[:, None])
+    posterior = KroneckerNormal(start.copy(), U, V, D)
     if corrected:
         rates = rates * np.exp(posterior.variances / 2)
-    # In the eigenbasis, u = across x amongᵀ, and the prior on x is standard normal.
+    # In the eigenbasis, u = U x Vᵀ, and the prior on x is standard normal.
     u, days = posterior.mean, np.arange(len(start))
-    x = across.mT @ (np.linalg.inv(temporal) @ u @ np.linalg.inv(spatial)) @ among
+    x = U.mT @ (np.linalg.inv(temporal) @ u @ np.linalg.inv(spatial)) @ V
     for _ in range(100):
         fitted = rates[days] * np.exp(u[days])
-        slope = across.mT @ (counts[days] - fitted) @ among - x
-        step = _solve(across, among, spread, fitted, slope, tolerance)
-        move = across @ step @ among.mT
-        length = 1 / np.maximum(move.max(axis=(1, 2), keepdims=True) / _MOST_RISE, 1)
+        gradient = U.mT @ (counts[days] - fitted) @ V - x
+        step = _conjugate_gradients(U, V, D, fitted, gradient, tolerance)
+        move = U @ step @ V.mT
+        length = 1 / np.maximum(move.max(axis=(1, 2), keepdims=True) / _MAX_RISE, 1)
         u[days] += length * move
-        going = np.abs(move).max(axis=(1, 2)) > tolerance
-        if not going.any():
+        active = np.abs(move).max(axis=(1, 2)) > tolerance
+        if not active.any():
             break
-        x = (x + length * step)[going]
-        days, across, among, spread = days[going], across[going], among[going], spread[going]
+        x = (x + length * step)[active]
+        days, U, V, D = days[active], U[active], V[active], D[active]
     return posterior
 
 
-def _levels(weights: FloatArray, prior: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """a (days, n) and b (days, T) such that a ⊗ b informs each sensor and slot as `weights` do.
+def _rank_one(weights: FloatArray, prior: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """a (days, n) and b (days, T) with a ⊗ b ≈ the (days, T, n) weights w.
 
-    A count removes the share w v / (1 + w v) of its prior variance v. Those sums are matched.
+    A count removes the share w v / (1 + w v) of its prior variance v. The mean of that share is
+    matched for each sensor and for each slot.
     """
 
     def odds(gain: FloatArray, axis: int) -> FloatArray:
@@ -102,37 +103,37 @@ def _levels(weights: FloatArray, prior: FloatArray) -> tuple[FloatArray, FloatAr
     return a, b
 
 
-def _basis(covariance: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _eigenbasis(covariance: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
     """For each day, V and g with V Vᵀ = covariance and Vᵀ diag(weights) V = diag(g)."""
     root = np.linalg.cholesky(covariance)
-    gains, turn = np.linalg.eigh((root.T * weights[:, None]) @ root)
-    return root @ turn, np.maximum(gains, 0)
+    gains, vectors = np.linalg.eigh((root.T * weights[:, None]) @ root)
+    return root @ vectors, np.maximum(gains, 0)
 
 
-def _solve(
-    across: FloatArray,
-    among: FloatArray,
-    spread: FloatArray,
+def _conjugate_gradients(
+    U: FloatArray,
+    V: FloatArray,
+    D: FloatArray,
     weights: FloatArray,
     target: FloatArray,
     tolerance: float,
 ) -> FloatArray:
-    """x with x + acrossᵀ (weights ∘ across x amongᵀ) among = target, by conjugate gradients."""
+    """x with x + Uᵀ (weights ∘ U x Vᵀ) V = target, for all days at once, preconditioned by D."""
 
     def dot(first: FloatArray, second: FloatArray) -> FloatArray:
         return np.asarray(np.einsum("dtn,dtn->d", first, second))[:, None, None]
 
-    x, rest = np.zeros_like(target), target.copy()
-    direction = spread * rest
-    size = first = dot(rest, direction)
-    for _ in range(_MOST_ITERATIONS):
-        image = direction + across.mT @ (weights * (across @ direction @ among.mT)) @ among
-        length = size / (dot(direction, image) + 1e-300)
+    x, residual = np.zeros_like(target), target.copy()
+    direction = D * residual
+    size = first = dot(residual, direction)
+    for _ in range(_MAX_CG_ITERATIONS):
+        product = direction + U.mT @ (weights * (U @ direction @ V.mT)) @ V
+        length = size / (dot(direction, product) + 1e-300)
         x += length * direction
-        rest -= length * image
-        eased = spread * rest
-        before, size = size, dot(rest, eased)
+        residual -= length * product
+        preconditioned = D * residual
+        before, size = size, dot(residual, preconditioned)
         if (size <= tolerance**2 * first).all():
             break
-        direction = eased + size / (before + 1e-300) * direction
+        direction = preconditioned + size / (before + 1e-300) * direction
     return x

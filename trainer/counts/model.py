@@ -13,8 +13,8 @@ from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.counts.covariance import MAX_RANK, Covariance
 from kriglet.trainer.counts.description import CountNetwork
-from kriglet.trainer.counts.em import Settings, fit_covariance
-from kriglet.trainer.counts.predictive import Calibration, Predictive, count_variances
+from kriglet.trainer.counts.em import EmSettings, fit_covariance
+from kriglet.trainer.counts.predictive import Calibration, NegBinomial, count_variances
 from kriglet.trainer.network.adaptive.forecaster import Course
 from kriglet.trainer.network.evaluation import WORST
 from kriglet.trainer.network.faults import COUNT_CUSHION
@@ -29,10 +29,10 @@ from kriglet.trainer.tables import ReadOptions, Source, read_table
 
 METHODS = ("laplace", "mcem")
 MAX_SLOTS, MAX_CLUSTER_SIZE = 288, 128
-_SERIES_A_RANK = 20  # sensor-days needed for each row of B, and for each cosine
-_MOST_DETAIL = 12
-_SHOWN_STEPS = 60
-UNKNOWN_RATE = 128.0
+_SENSOR_DAYS_A_TERM = 20  # sensor-days needed for each row of B, and for each cosine
+_MAX_COSINES = 12
+_SHOWN_STEPS = 60  # the fewest in the report's plot
+UNKNOWN_RATE = 128.0  # an untrained sensor's forecast before its first count
 
 
 @dataclass(eq=False)
@@ -80,7 +80,7 @@ class CountModel(NetworkModel):
             self._start_untrained(
                 untrained, exposure if readings is None else readings, geography, options
             )
-            return self._know_nothing()
+            return self._use_prior()
         return self._fit(*self._read_counts(readings, geography, exposure, options))
 
     def evaluate(
@@ -129,7 +129,8 @@ class CountModel(NetworkModel):
         dispersions = self._covariance.dispersions[sensors]
         stds = self._calibration.predictive(means, variances, dispersions).std
         if self._learnt and self._learnt.forecaster:
-            stds = Predictive.of(self._learnt.forecaster.unaided(sensors, means, 0 * means)).std
+            prior = self._learnt.forecaster.unaided(sensors, means, 0 * means)
+            stds = NegBinomial.of(prior).std
         elif self._learnt and self._learnt.learners:
             stds = np.sqrt(count_variances(means, dispersions, self._covariance.scales[sensors]))
         if latent:
@@ -196,16 +197,16 @@ class CountModel(NetworkModel):
         profile = fit_profile(clock, self._types, steps, counts, amounts, saturation=COUNT_CUSHION)
         means = profile.unseen(steps) * np.nan_to_num(amounts, nan=1)
         series = int(np.sum(counts >= 0)) // slots
-        rank = min(series // _SERIES_A_RANK, MAX_RANK) if self.rank is None else self.rank
-        # A count tells about its log rate only as far as that outweighs Poisson noise.
-        telling = int(np.sum((means / (means + 10))[counts >= 0] ** 2)) // slots
-        settings = Settings(
+        rank = min(series // _SENSOR_DAYS_A_TERM, MAX_RANK) if self.rank is None else self.rank
+        # Sensor-days, with small counts discounted for their Poisson noise.
+        informative = int(np.sum((means / (means + 10))[counts >= 0] ** 2)) // slots
+        settings = EmSettings(
             rank=min(rank, slots // 4) if daily else 0,
             cluster_size=self.cluster_size,
             iterations=self.iterations,
             samples=self.samples if self.method == "mcem" else 0,
             seed=self.seed,
-            detail=min(1 + telling // _SERIES_A_RANK, _MOST_DETAIL) if daily else 1,
+            n_cosines=min(1 + informative // _SENSOR_DAYS_A_TERM, _MAX_COSINES) if daily else 1,
         )
         shape = (-1, slots, len(places.ids))
         days = counts.reshape(shape), means.reshape(shape)
@@ -220,8 +221,8 @@ class CountModel(NetworkModel):
         self._shown = self._recent(readings)
         return self
 
-    def _know_nothing(self) -> Self:
-        """Before its first count, a sensor is forecast at UNKNOWN_RATE, give or take as much."""
+    def _use_prior(self) -> Self:
+        """An untrained model: a flat profile at UNKNOWN_RATE, whose deviation is as large."""
         clock, ones = self._clock, np.ones(len(self.sensors_))
         if clock.period > MAX_SLOTS:
             raise InputError(

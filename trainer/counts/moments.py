@@ -1,7 +1,7 @@
-"""A first covariance, from the moments of the counts' relative residuals.
+"""The method-of-moments estimate of R ⊗ K that EM starts from, and the refit of its clusters.
 
-Where counts are small, EM moves slowly, so it has to start close. For e = (count − m) / m,
-E[e e′] ≈ the covariance of the log rates, plus 1 / m if both are the same count.
+Where counts are small, EM moves slowly, so it has to start close. For a count of mean m and
+e = (count − m) / m, E[e e′] ≈ the covariance of the log rates, plus 1 / m on the diagonal.
 """
 
 from dataclasses import replace
@@ -20,35 +20,35 @@ from kriglet.trainer.counts.covariance import (
 )
 
 VARIANCE_RANGE = (1e-5, 3.0)  # of a log rate
-_PEERS = 20  # sensors of a like level, whose pooled variance is each one's prior
-_PRIOR_COUNTS = 8.0  # its weight, in fully informative counts
-_SEARCHES = 4
+_PEERS = 20  # sensors of a similar level, whose pooled variance is each one's prior
+_PRIOR_COUNTS = 8.0  # the weight of a prior, in counts that have no Poisson noise
+_SEARCHES = 4  # rounds of clustering and refitting ρ and θ_y, since each depends on the other
 
 
-def first_covariance(
+def initial_covariance(
     counts: FloatArray,
     means: FloatArray,
     points: FloatArray,
     placed: BoolArray,
     rank: int,
     cluster_size: int,
-    detail: int,
+    n_cosines: int,
 ) -> Covariance:
     """counts, means: (days, T, J), both 0 where there is no count."""
     slots, sensors = counts.shape[1:]
     variances = _relative_variances(counts.reshape(-1, sensors), means.reshape(-1, sensors))
     damping = 1 / (1 + variances * means)
     shares = variances * means * damping  # of each residual's variance that is not Poisson noise
-    signals = np.sqrt(variances) * (counts - means) * damping
+    residuals = np.sqrt(variances) * (counts - means) * damping
     noise = np.sum(variances * counts * damping**2, axis=(0, 2))
-    products = (signals @ signals.mT).sum(axis=0) - np.diag(noise)
+    products = (residuals @ residuals.mT).sum(axis=0) - np.diag(noise)
     temporal = (products + np.eye(slots)) / ((shares @ shares.mT).sum(axis=0) + 1)
     np.fill_diagonal(temporal, np.maximum(np.diag(temporal), 0.1))
-    signals, shares = signals.reshape(-1, sensors), shares.reshape(-1, sensors)
-    spatial = np.clip(signals.T @ signals / (shares.T @ shares + _PRIOR_COUNTS), -1, 1)
+    residuals, shares = residuals.reshape(-1, sensors), shares.reshape(-1, sensors)
+    spatial = np.clip(residuals.T @ residuals / (shares.T @ shares + _PRIOR_COUNTS), -1, 1)
     np.fill_diagonal(spatial, 1)
 
-    waves = np.cos(np.pi * np.outer(np.arange(rank), np.arange(slots) + 0.5) / slots)
+    cosines = np.cos(np.pi * np.outer(np.arange(rank), np.arange(slots) + 0.5) / slots)
     start = Covariance(
         points=points,
         scales=np.sqrt(np.clip(np.log1p(variances), *VARIANCE_RANGE)),
@@ -57,26 +57,26 @@ def first_covariance(
         theta_y=0.05 / (points.var(axis=0).sum() or 1.0),
         theta_t=1.0,
         tau=np.full(slots, 0.8),
-        basis=0.3 * waves,
+        basis=0.3 * cosines,
         dispersions=np.ones(sensors),
     )
-    start = fit_temporal(start, temporal, frobenius, detail)
+    start = fit_temporal(start, temporal, frobenius, n_cosines)
     for _ in range(_SEARCHES):
         start = fit_clusters(start, spatial, placed, cluster_size, frobenius)
     return start
 
 
 def fit_clusters(
-    start: Covariance, estimate: FloatArray, placed: BoolArray, most: int, loss: Loss
+    start: Covariance, estimate: FloatArray, placed: BoolArray, max_size: int, loss: Loss
 ) -> Covariance:
     """σ, and then ρ and θ_y, for a (J, J) estimate of the correlations."""
     expected = max(start.share, 0.01) * np.exp(-start.theta_y * squared_distances(start.points))
-    clusters = find_clusters(estimate, expected * np.outer(placed, placed), most)
+    clusters = find_clusters(estimate, expected * np.outer(placed, placed), max_size)
     return fit_spatial(replace(start, clusters=clusters), estimate, loss)
 
 
 def _relative_variances(counts: FloatArray, means: FloatArray) -> FloatArray:
-    """(J,) v in Var(count) = m + v m², shrunk toward that of sensors as busy."""
+    """(J,) v in Var(count) = m + v m², by reweighted least squares, shrunk toward the peers'."""
     excess = (counts - means) ** 2 - counts
     sensors = counts.shape[1]
     peers = np.argsort(np.argsort(means.sum(axis=0))) * max(sensors // _PEERS, 1) // sensors

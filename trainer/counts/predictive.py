@@ -1,4 +1,4 @@
-"""The distribution of a count to come: negative binomial, with the forecast's mean."""
+"""A count's predictive distribution: negative binomial, with the forecast's mean and variance."""
 
 from typing import Any, NamedTuple, Self
 
@@ -9,10 +9,10 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.network.adaptive.forecaster import Forecasts
 from kriglet.trainer.network.forecast import LEVEL, Outlook
 
-LEAST_EXCESS = 1e-3  # A device takes log(1 + excess), which must keep its digits.
+MIN_EXCESS = 1e-3  # A device takes log(1 + excess), which must keep its digits.
 
 
-class Predictive(NamedTuple):
+class NegBinomial(NamedTuple):
     """Counts with these means, whose variances are means · (1 + excess)."""
 
     mean: FloatArray
@@ -20,11 +20,9 @@ class Predictive(NamedTuple):
 
     @classmethod
     def of(cls, forecasts: Forecasts) -> Self:
-        """Of a working sensor. No count varies less than Poisson's law has it."""
-        mean = forecasts.mean
-        return cls(
-            mean, np.maximum(forecasts.variance / np.maximum(mean, 1e-300) - 1, LEAST_EXCESS)
-        )
+        """Matches the moments, but never with less variance than a Poisson count has."""
+        excess = forecasts.variance / np.maximum(forecasts.mean, 1e-300) - 1
+        return cls(forecasts.mean, np.maximum(excess, MIN_EXCESS))
 
     @property
     def std(self) -> FloatArray:
@@ -32,10 +30,9 @@ class Predictive(NamedTuple):
 
     def log_probability(self, counts: FloatArray) -> FloatArray:
         shape, excess = np.maximum(self.mean, 1e-300) / self.excess, self.excess
-        ways = -scipy.special.betaln(shape, counts + 1) - np.log(shape + counts)
-        return np.asarray(
-            ways - shape * np.log1p(excess) + scipy.special.xlogy(counts, excess / (1 + excess))
-        )
+        log_binomial = -scipy.special.betaln(shape, counts + 1) - np.log(shape + counts)
+        successes = scipy.special.xlogy(counts, excess / (1 + excess))
+        return np.asarray(log_binomial - shape * np.log1p(excess) + successes)
 
     def outlook(self) -> Outlook:
         """With whole numbers that hold the count, ends included, with probability LEVEL or more."""
@@ -44,7 +41,7 @@ class Predictive(NamedTuple):
 
 
 def count_variances(means: FloatArray, dispersions: Any, scales: Any) -> FloatArray:
-    """Of counts about the profile, given the deviations of their log rates."""
+    """m · (dispersion + (exp(s²) − 1) m), for a mean m whose log rate has the deviation s."""
     return np.asarray(means * (dispersions + np.expm1(scales**2) * means))
 
 
@@ -52,7 +49,7 @@ def count_outlook(
     forecasts: Forecasts, limits: tuple[FloatArray, FloatArray] | None = None
 ) -> Outlook:
     """A stuck sensor is forecast to stay so, with an interval that holds its recovery too."""
-    mean, std, low, high = Predictive.of(forecasts).outlook()
+    mean, std, low, high = NegBinomial.of(forecasts).outlook()
     if limits:  # A doubted count's variance skews a negative binomial so far that it ends at 0.
         high = np.maximum(high, np.floor(mean + std))
         low, high = np.clip([low, high], *limits)
@@ -60,7 +57,7 @@ def count_outlook(
 
 
 class Calibration(NamedTuple):
-    """A model of format 1 corrects its filter with these. Later ones leave it as it is.
+    """Corrections to `CountFilter`. Only a model file of format 1 has other than the defaults.
 
     trust: the share of the filter's shift that a forecast follows. Rare large events inflate the
         fitted covariance, and the filter then follows noise.
@@ -74,34 +71,27 @@ class Calibration(NamedTuple):
 
     def predictive(
         self, means: FloatArray, variances: FloatArray, dispersions: FloatArray
-    ) -> Predictive:
-        least = dispersions - 1 + self.bunching + LEAST_EXCESS
-        return Predictive(means, least + self.widening * np.expm1(variances) * means)
+    ) -> NegBinomial:
+        least = dispersions - 1 + self.bunching + MIN_EXCESS
+        return NegBinomial(means, least + self.widening * np.expm1(variances) * means)
 
 
-def _cube_root_quantile(z: float, means: FloatArray, stds: FloatArray) -> FloatArray:
-    """A gamma's quantile, z normal deviations out, from its moments (Wilson and Hilferty)."""
-    third = stds / np.maximum(3 * means, 1e-300)
-    return means * np.maximum(1 + third * (z - third), 0) ** 3
-
-
-def _quantile(tail: float, means: FloatArray, excess: FloatArray) -> FloatArray:
-    """The least k with P(count ≤ k) ≥ tail: a search that gallops out from a close guess."""
-    shape, odds = (np.maximum(means, 1e-300) / excess).ravel(), (1 / (1 + excess)).ravel()
-    probe = np.rint(
-        _cube_root_quantile(scipy.special.ndtri(tail), means, np.sqrt(means * (1 + excess)))
-    ).ravel()
+def _quantile(level: float, means: FloatArray, excess: FloatArray) -> FloatArray:
+    """The least k with P(count ≤ k) ≥ level, by exponential search and bisection."""
+    shape, p = (np.maximum(means, 1e-300) / excess).ravel(), (1 / (1 + excess)).ravel()
+    # The first guess is the Wilson–Hilferty approximation to a gamma's quantile.
+    third = np.sqrt(means * (1 + excess)) / np.maximum(3 * means, 1e-300)
+    probe = np.rint(means * np.maximum(1 + third * (scipy.special.ndtri(level) - third), 0) ** 3)
+    probe = probe.ravel()
     below, above = np.full(len(probe), -1.0), np.full(len(probe), np.inf)
-    open_, stride = np.arange(len(probe)), 1.0
-    while len(open_) and stride < 2.0**110:
-        enough = scipy.special.betainc(shape[open_], probe + 1, odds[open_]) >= tail
-        above[open_[enough]], below[open_[~enough]] = probe[enough], probe[~enough]
-        going = above[open_] - below[open_] > 1
-        open_, enough = open_[going], enough[going]
-        middle = np.floor((below[open_] + above[open_]) / 2)
-        down, up = above[open_] - stride, below[open_] + stride
-        probe, stride = (
-            np.where(enough, np.maximum(down, middle), np.minimum(up, middle)),
-            2 * stride,
-        )
+    active, stride = np.arange(len(probe)), 1.0
+    while len(active) and stride < 2.0**110:
+        enough = scipy.special.betainc(shape[active], probe + 1, p[active]) >= level
+        above[active[enough]], below[active[~enough]] = probe[enough], probe[~enough]
+        going = above[active] - below[active] > 1
+        active, enough = active[going], enough[going]
+        middle = np.floor((below[active] + above[active]) / 2)
+        down, up = above[active] - stride, below[active] + stride
+        probe = np.where(enough, np.maximum(down, middle), np.minimum(up, middle))
+        stride *= 2
     return above.reshape(means.shape)

@@ -1,4 +1,4 @@
-"""Metropolis–Hastings draws of log rates, with a normal proposal tailored to the mode."""
+"""Metropolis-within-Gibbs draws of log rates, with a normal proposal at the posterior mode."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ import numpy as np
 from kriglet.trainer.core.arrays import FloatArray
 
 BURN_IN = 10
-_WIDENING = 3.0  # The proposal's covariance is c H, with c = 1 + this / T.
+_INFLATION = 3.0  # The proposal's covariance is c H, with c = 1 + this / T.
 
 
 def sample(
@@ -31,35 +31,34 @@ def sample(
     """
     counts, rates, mode = (np.moveaxis(a, 2, 0).copy() for a in (counts, rates, mode))
     sensors, days, slots = mode.shape
-    among, across = np.linalg.inv(spatial), np.linalg.inv(temporal)
-    own = np.diag(among)
-    pulls = np.eye(sensors) - among / own[:, None]
-    precisions = own[:, None, None, None] * across + (rates * np.exp(mode))[..., None] * np.eye(
-        slots
-    )
+    R_inverse, K_inverse = np.linalg.inv(spatial), np.linalg.inv(temporal)
+    diagonal = np.diag(R_inverse)
+    regression = np.eye(sensors) - R_inverse / diagonal[:, None]  # of each sensor on the others
+    fitted = (rates * np.exp(mode))[..., None] * np.eye(slots)
+    precisions = diagonal[:, None, None, None] * K_inverse + fitted
     roots = np.linalg.cholesky(precisions)  # H⁻¹ = root rootᵀ
     inverse_roots = np.linalg.inv(roots)
-    at_mode, width = np.tensordot(pulls, mode, 1), np.sqrt(1 + _WIDENING / slots)
+    at_mode, width = np.tensordot(regression, mode, 1), np.sqrt(1 + _INFLATION / slots)
 
     def log_target(j: int, u: FloatArray, prior_mean: FloatArray) -> FloatArray:
         gap = u - prior_mean
-        terms = counts[j] * u - rates[j] * np.exp(u) - own[j] / 2 * gap * (gap @ across)
+        terms = counts[j] * u - rates[j] * np.exp(u) - diagonal[j] / 2 * gap * (gap @ K_inverse)
         return np.asarray(terms.sum(axis=1))
 
     state = mode.copy()
     for sweep in range(-BURN_IN, sweeps):
         accepted = 0
         for j in range(sensors):
-            prior_mean = (pulls[j] @ state.reshape(sensors, -1)).reshape(days, slots)
+            prior_mean = (regression[j] @ state.reshape(sensors, -1)).reshape(days, slots)
             # Everything below is in the coordinates z = rootᵀ (u − mode), where H is the identity.
-            push = own[j] * (prior_mean - at_mode[j]) @ across
-            centre = (inverse_roots[j] @ push[..., None])[..., 0]
+            shift = diagonal[j] * (prior_mean - at_mode[j]) @ K_inverse
+            centre = (inverse_roots[j] @ shift[..., None])[..., 0]
             new = rng.standard_normal((days, slots))
             old = (((state[j] - mode[j])[:, None] @ roots[j])[:, 0] - centre) / width
             proposal = mode[j] + ((centre + width * new)[:, None] @ inverse_roots[j])[:, 0]
-            odds = log_target(j, proposal, prior_mean) - log_target(j, state[j], prior_mean)
-            odds += np.sum(new**2 - old**2, axis=1) / 2
-            taken = -rng.standard_exponential(days) < odds
+            log_ratio = log_target(j, proposal, prior_mean) - log_target(j, state[j], prior_mean)
+            log_ratio += np.sum(new**2 - old**2, axis=1) / 2
+            taken = -rng.standard_exponential(days) < log_ratio
             state[j, taken] = proposal[taken]
             accepted += int(taken.sum())
         if sweep >= 0:

@@ -1,12 +1,14 @@
-"""What `evaluate` says first in both families: forecasts of the last days, and faults."""
+"""The parts of `evaluate` that counts and spacetime share: held-out forecasts, and faults."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import BoolArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import check_range
+from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.network.description import Network
 from kriglet.trainer.network.faults import Screening
 from kriglet.trainer.network.forecast import Outlook, Schedule
@@ -15,10 +17,17 @@ from kriglet.trainer.network.remarks import fault_rows, warn_of_coverage
 from kriglet.trainer.network.scorecard import Scorecard, usual_horizons
 
 WORST = 10  # sensors to list by default
+TEST_SHARE = 0.3  # of the record, that is held out by default
+
+
+def method_row(method: str, truth: FloatArray, mean: FloatArray, *scores: float) -> dict[str, Any]:
+    """A row of the table of methods. scores: the log density and the coverage, if it has them."""
+    named = zip(("log_density", "coverage"), map(float, scores), strict=False)
+    return {"method": method, "rmse": rmse(truth, mean), **dict(named)}
 
 
 def replayed_rows(tested: BoolArray, period: int) -> slice:
-    """The rows that have `tested` cells, after enough others for a forecaster to settle."""
+    """The rows that have `tested` cells, after a week or 100 more for the forecaster to warm up."""
     held = np.flatnonzero(tested.any(axis=1))
     return slice(max(held[0] - max(7 * period, 100), 0), held[-1] + 1)
 
@@ -40,7 +49,6 @@ def held_out_rows(
     horizons = [ahead, *(steps for steps in usual_horizons(clock, len(held)) if steps != ahead)]
     rows = replayed_rows(tested, clock.period)
     part = whole.take(rows)
-
     known: dict[bytes, Outlook] = {}
 
     def forecast(latest: IntArray) -> Outlook:
@@ -49,14 +57,12 @@ def held_out_rows(
         return known[latest.tobytes()]
 
     exposure = np.where(part.exposure > 0, part.exposure, np.nan)
-    usual = network.course(part).usual
-    card = Scorecard.of(forecast, part.values, usual, tested[rows], horizons, exposure)
+    score = partial(Scorecard.of, forecast, part.values, network.course(part).usual)
+    card = score(tested[rows], horizons, exposure)
     scores = card.by_horizon(clock)
     warn_of_coverage(card, clock)
     if (doubted := screening.doubted[rows] & tested[rows]).any():
-        others = Scorecard.of(
-            forecast, part.values, usual, tested[rows] & ~doubted, horizons, exposure
-        )
+        others = score(tested[rows] & ~doubted, horizons, exposure)
         for row, other in zip(scores, others.by_horizon(clock), strict=True):
             row["rmse_undoubted"] = other["rmse"]
     found = fault_rows(screening.faults, network.sensors, clock)

@@ -28,6 +28,9 @@ class Outlook(NamedTuple):
         reach = scipy.special.ndtri((1 + LEVEL) / 2) * std
         return cls(mean, std, mean - reach, mean + reach)
 
+    def covers(self, truth: FloatArray) -> BoolArray:
+        return (self.low <= truth) & (truth <= self.high)
+
     def holding(self, held: FloatArray) -> "Outlook":
         """With the mean at `held` where that is not NaN, and the interval stretched to reach it."""
         mean = np.where(np.isnan(held), self.mean, held)

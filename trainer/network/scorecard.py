@@ -14,9 +14,10 @@ SCORES = ("rmse", "coverage", "last_value_rmse", "profile_rmse")
 
 
 class Scorecard(NamedTuple):
-    """horizons: (h,) in steps. counts: (sensors,) readings scored.
+    """Sums for each sensor, so that a model file can give its scores by horizon or by sensor.
 
-    totals: (h, sensors, SCORES) sums of squared errors, and the readings that were covered.
+    horizons: (h,) in steps. counts: (sensors,) the readings scored.
+    totals: (h, sensors, SCORES) sums of squared errors, and the number of readings covered.
     """
 
     horizons: IntArray
@@ -39,7 +40,7 @@ class Scorecard(NamedTuple):
             latest = np.maximum(rows - ahead, -1)
             found, last = forecast(latest), last_values(values / exposure, latest) * exposure
             last = np.where(np.isnan(last), usual, last)
-            parts = [(found.mean - values) ** 2, (found.low <= values) & (values <= found.high)]
+            parts = [(found.mean - values) ** 2, found.covers(values)]
             parts += [(last - values) ** 2, (usual - values) ** 2]
             totals.append(np.where(scored, parts, 0).sum(axis=1).T)
         return cls(np.array(horizons), scored.sum(axis=0), np.array(totals))
@@ -57,12 +58,10 @@ class Scorecard(NamedTuple):
 
     def by_sensor(self, sensors: Sequence[str]) -> list[dict[str, Any]]:
         """At the first horizon, with the largest error first."""
-        if not len(scored := np.flatnonzero(self.counts)):
+        if not (scored := np.flatnonzero(self.counts).tolist()):
             return []
         scores = _scores(self.totals[0, scored], self.counts[scored, None])
-        rows = [
-            {"sensor": sensors[j], **row} for j, row in zip(scored.tolist(), scores, strict=True)
-        ]
+        rows = [{"sensor": sensors[j], **row} for j, row in zip(scored, scores, strict=True)]
         return sorted(rows, key=lambda row: -row["rmse"])
 
     def to_record(self) -> Record:

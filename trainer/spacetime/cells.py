@@ -1,4 +1,4 @@
-"""Sensors in compact groups, so that no computation grows with the cube of their number."""
+"""A k-d tree partition of the sensors, so that no computation is cubic in their number."""
 
 import numpy as np
 import scipy
@@ -6,11 +6,11 @@ import scipy
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 
 
-def split(points: FloatArray, most: int) -> list[IntArray]:
-    """The indices of (n, d) points in groups of nearly equal size, `most` at most."""
+def split(points: FloatArray, limit: int) -> list[IntArray]:
+    """The indices of (n, d) points in groups of nearly equal size, `limit` at most."""
 
     def halve(members: IntArray) -> list[IntArray]:
-        count = -(-len(members) // most)
+        count = -(-len(members) // limit)
         if count <= 1:
             return [members]
         axis = np.ptp(points[members], axis=0).argmax()
@@ -23,11 +23,11 @@ def split(points: FloatArray, most: int) -> list[IntArray]:
 
 def around(points: FloatArray, members: IntArray, size: int) -> IntArray:
     """`members` first, and then the points nearest to any of them: `size` in all."""
-    gaps = scipy.spatial.distance.cdist(points, points[members]).min(axis=1)
-    gaps[members] = -1
-    return np.r_[members, np.argsort(gaps, kind="stable")[len(members) : size]]
+    distances = scipy.spatial.distance.cdist(points, points[members]).min(axis=1)
+    distances[members] = -1
+    return np.r_[members, np.argsort(distances, kind="stable")[len(members) : size]]
 
 
-def evenly(groups: list[IntArray], most: int) -> list[IntArray]:
-    """At most `most` of the groups, spread over all of them."""
-    return groups[:: max(-(-len(groups) // most), 1)]
+def evenly(groups: list[IntArray], limit: int) -> list[IntArray]:
+    """At most `limit` of the groups, spread over all of them."""
+    return groups[:: max(-(-len(groups) // limit), 1)]

@@ -1,4 +1,4 @@
-"""A fitted spacetime model: its GPs, and their estimates and forecasts."""
+"""A fitted spacetime model's parameters, its estimates and its forecasts."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,9 +12,9 @@ from kriglet.trainer.network.forecast import Outlook, Schedule
 from kriglet.trainer.network.learnt import Run
 from kriglet.trainer.network.profile import look_up
 from kriglet.trainer.spacetime.estimator import Estimator
-from kriglet.trainer.spacetime.recording import Asked
-from kriglet.trainer.spacetime.separable import NEIGHBOURHOOD, Separable
-from kriglet.trainer.spacetime.usual import Usual
+from kriglet.trainer.spacetime.recording import Sites
+from kriglet.trainer.spacetime.separable import NEIGHBOURHOOD, SeparableGP
+from kriglet.trainer.spacetime.usual import MeanAndScale
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class SpaceTimeNetwork(Network):
     estimator: Estimator
 
     @property
-    def separable(self) -> Separable:
+    def separable(self) -> SeparableGP:
         return self.estimator.separable
 
     @property
@@ -36,7 +36,7 @@ class SpaceTimeNetwork(Network):
         """The quantity's range."""
         return self.learnt.limits if self.learnt else (-np.inf, np.inf)
 
-    def estimate(self, asked: Asked, latent: bool = False) -> tuple[FloatArray, FloatArray]:
+    def estimate(self, asked: Sites, latent: bool = False) -> tuple[FloatArray, FloatArray]:
         """The mean and deviation of each query, given the whole training table."""
         mean, variance = self.estimator.predict(asked, latent)
         return np.clip(mean, *self.bounds), np.sqrt(variance)
@@ -53,22 +53,19 @@ class SpaceTimeNetwork(Network):
         separable, values = self.separable, schedule.values
         if self.learnt and self.learnt.forecaster:
             values = self.learnt.forecaster.believed(self.course(schedule))
-        usual, doubt = separable.usual_at(points)
+        usual, profile_variance = separable.usual_at(points)
         placed, found = np.flatnonzero(self.places.placed), np.empty((2, len(values), len(points)))
         for k, point in enumerate(points):
-            gaps = np.linalg.norm(self.places.points[placed] - point, axis=1)
-            near = placed[np.argsort(gaps)[: NEIGHBOURHOOD - 1]]
+            distances = np.linalg.norm(self.places.points[placed] - point, axis=1)
+            near = placed[np.argsort(distances)[: NEIGHBOURHOOD - 1]]
             tables = np.array(separable.usual)[..., near], np.array(usual)[..., [k]]
-            local = replace(
-                separable,
-                recording=replace(
-                    separable.recording, points=np.vstack([self.places.points[near], point])
-                ),
-                usual=Usual(*np.concatenate(tables, axis=3)),
-            )
-            heard = np.pad(values[:, near], ((0, 0), (0, 1)), constant_values=np.nan)
-            found[..., k] = np.array(local.forecast(replace(schedule, values=heard)))[..., -1]
-        std = np.sqrt(found[1] + look_up(doubt, self.clock, schedule.steps))
+            sites = np.vstack([self.places.points[near], point])
+            recording = replace(separable.recording, points=sites)
+            both = MeanAndScale(*np.concatenate(tables, axis=3))
+            local = replace(separable, recording=recording, usual=both)
+            readings = np.pad(values[:, near], ((0, 0), (0, 1)), constant_values=np.nan)
+            found[..., k] = np.array(local.forecast(replace(schedule, values=readings)))[..., -1]
+        std = np.sqrt(found[1] + look_up(profile_variance, self.clock, schedule.steps))
         return Outlook.normal(np.clip(found[0], *self.bounds), std).within(*self.bounds)
 
     def typical(self, steps: int, seed: int) -> Schedule:
@@ -88,7 +85,6 @@ class SpaceTimeNetwork(Network):
 
 def reading_outlook(forecasts: Forecasts, limits: tuple[Any, Any]) -> Outlook:
     """Normal intervals, within the quantity's range. A stuck sensor is forecast to stay so."""
-    mean, std, *_ = Outlook.normal(forecasts.mean, np.sqrt(forecasts.variance)).holding(
-        forecasts.held
-    )
+    working = Outlook.normal(forecasts.mean, np.sqrt(forecasts.variance))
+    mean, std, *_ = working.holding(forecasts.held)
     return Outlook.normal(mean, std).within(*limits)

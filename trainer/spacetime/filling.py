@@ -1,5 +1,9 @@
-"""Every sensor's estimate at every step of the record, from those that move with it and from its
-own readings at several time scales."""
+"""An estimate of every known sensor at every step of the record, for filling its gaps.
+
+Each sensor's standardised residual is regressed on its neighbours', which gives a baseline. Then
+`interpolate` adds what its own readings to either side say. Where it has a reading, the estimate is
+the precision-weighted mean of that and the reading.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -9,18 +13,18 @@ import numpy as np
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.network.adaptive.kin import Prior
-from kriglet.trainer.network.pooled import FOLDS, folds_of
-from kriglet.trainer.spacetime.bridging import bridge
+from kriglet.trainer.network.pooled import FOLDS, folds_of, held_out_losses, ridge_solution
+from kriglet.trainer.spacetime.bridging import interpolate
 
-_FEWEST_READINGS = 48  # A sensor with fewer is left to the GP.
-_NEIGHBOURS, _CANDIDATES = 8, 24
-_PRIOR_READINGS = 30.0  # that the distances count for, in choosing candidates
-_RIDGES = (1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 100.0)
-_MOST_ROWS = 6000
+_MIN_READINGS = 48  # A sensor with fewer is left to the GP.
+_NEIGHBOURS, _CANDIDATES = 8, 24  # Forward selection picks the first from the second.
+_PRIOR_READINGS = 30.0  # the weight of the kernel's correlation beside the sample's
+_RIDGES = (1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 100.0)  # chosen among by cross-validation
+_MAX_ROWS = 6000  # A longer record is thinned, for speed.
 
 
-class _Others(NamedTuple):
-    """Each (steps, n). A hole has the sensor's own estimate and its variance; a reading, 0."""
+class _Filled(NamedTuple):
+    """Each (steps, n): residuals with holes interpolated, their variance, the centred profile."""
 
     residuals: FloatArray
     variances: FloatArray
@@ -28,8 +32,8 @@ class _Others(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Filling:
-    """filled: (n,) the sensors that it has. The rest are (steps, those), as 32-bit floats.
+class Imputation:
+    """filled: (n,) which sensors have estimates. The rest are (steps, those), as 32-bit floats.
 
     shifts: the estimate less the profile. stds: of a new reading. noise: its share of the variance.
     """
@@ -49,8 +53,8 @@ class Filling:
         prior: Prior,
         period: int,
     ) -> Self | None:
-        """All (steps, n). unseen: the profile of other days. scale: a residual's usual size."""
-        filled = np.sum(~np.isnan(values), axis=0) >= _FEWEST_READINGS
+        """All (steps, n). unseen: the profile fitted without each day. scale: the residual's."""
+        filled = np.sum(~np.isnan(values), axis=0) >= _MIN_READINGS
         if not filled.any():
             return None
         values, profile, unseen, scale = (a[:, filled] for a in (values, profile, unseen, scale))
@@ -59,21 +63,24 @@ class Filling:
         curves = (unseen - unseen.mean(axis=0)) / scale.mean(axis=0)
         if np.ptp(scale, axis=0).any():  # The profile's shape is then no guide to a residual.
             curves[:] = 0
-        alone, alone_variance = bridge(residuals + curves, curves, curves, period)
-        others = _Others(np.where(seen, residuals, alone - curves), ~seen * alone_variance, curves)
-        guides, heard = curves.copy(), np.zeros(values.shape)
-        alike = _correlations(others.residuals)
+        alone, alone_variance = interpolate(residuals + curves, curves, curves, period)
+        both = np.where(seen, residuals, alone - curves), ~seen * alone_variance
+        filled_in = _Filled(*both, curves)
+        baselines, present = curves.copy(), np.zeros(values.shape)
+        correlations = _correlations(filled_in.residuals)
 
-        def by_distance(sensors: IntArray) -> FloatArray:
+        def kernel(sensors: IntArray) -> FloatArray:
             return prior(columns[sensors])[:, columns]
 
         for j in range(len(columns)):
-            found = _guide(j, residuals[:, j], others, alike[j], by_distance, period)
-            guides[:, j] += found[0]
-            heard[:, j] = seen[:, found[1]] @ found[2]
-        mean, variance = bridge(residuals + curves, guides, curves, period)
-        variance += (1 - heard) * np.maximum(alone_variance - variance, 0)
-        noise = np.minimum(_noise(residuals + curves - guides) / variance, 0.9)
+            given = residuals[:, j], filled_in, correlations[j], kernel, period
+            estimate, neighbours, shares = _regress_on_neighbours(j, *given)
+            baselines[:, j] += estimate
+            present[:, j] = seen[:, neighbours] @ shares
+        mean, variance = interpolate(residuals + curves, baselines, curves, period)
+        # Where the neighbours are silent too, the variance is that of interpolation alone.
+        variance += (1 - present) * np.maximum(alone_variance - variance, 0)
+        noise = np.minimum(_nugget(residuals + curves - baselines) / variance, 0.9)
         mean = np.where(seen, residuals + noise * (mean - curves - residuals), mean - curves)
         variance *= np.where(seen, noise * (2 - noise), 1)
         noise = np.where(seen, 1 / (2 - noise), noise)
@@ -99,70 +106,59 @@ class Filling:
 
 
 def _correlations(values: FloatArray) -> FloatArray:
-    values = values[:: len(values) // _MOST_ROWS + 1].astype(np.float32)
+    values = values[:: len(values) // _MAX_ROWS + 1].astype(np.float32)
     values = values / (np.linalg.norm(values, axis=0) + np.float32(1e-9))
     return np.asarray(values.T @ values)
 
 
-def _guide(
+def _regress_on_neighbours(
     own: int,
     residuals: FloatArray,
-    others: _Others,
-    alike: FloatArray,
+    filled_in: _Filled,
+    correlations: FloatArray,
     prior: Prior,
     period: int,
 ) -> tuple[FloatArray, IntArray, FloatArray]:
-    """A sensor's residual as others' foretell it; those sensors; and their shares in it.
+    """A sensor's residual (steps,) as its neighbours predict it; those; and their shares in it.
 
-    alike: (n,) its correlation with each in the readings. The ridge draws the weights toward
-    those of kriging by distance, by as much as best predicts days left out.
+    correlations: (n,) the sample's, with this sensor. The features are a simple kriging estimate,
+    which is not shrunk; the chosen neighbours at this step and the two beside it; and profiles.
     """
     steps, rows = len(residuals), np.flatnonzero(~np.isnan(residuals))
-    rows = rows[:: len(rows) // _MOST_ROWS + 1]
+    rows = rows[:: len(rows) // _MAX_ROWS + 1]
     expected = prior(np.array([own]))[0]
-    scores = np.abs(alike) + (expected - np.abs(alike)) / (1 + len(rows) / 8 / _PRIOR_READINGS)
+    sample = np.abs(correlations)
+    scores = sample + (expected - sample) / (1 + len(rows) / 8 / _PRIOR_READINGS)
     order = np.argsort(-scores, kind="stable")
     candidates, targets = order[order != own][:_CANDIDATES], residuals[rows]
-    known = _completed(others.residuals[:, candidates], others.variances[:, candidates])
-    picks = _most_telling(known[rows], targets)
+    known = _impute(filled_in.residuals[:, candidates], filled_in.variances[:, candidates])
+    picks = _forward_selection(known[rows], targets)
     chosen, among = candidates[picks], prior(candidates)[:, candidates]
     np.fill_diagonal(among, 1)
     kriging = np.linalg.solve(among, expected[candidates])
     padded = np.pad(known[:, picks], ((1, 1), (0, 0)), mode="edge")
-    design = np.column_stack(
-        [
-            known @ kriging,
-            padded[1:-1],
-            (padded[:-2] + padded[2:]) / 2,
-            others.curves[:, np.r_[own, chosen]],
-        ]
-    )
+    beside, curves = (padded[:-2] + padded[2:]) / 2, filled_in.curves[:, np.r_[own, chosen]]
+    design = np.column_stack([known @ kriging, padded[1:-1], beside, curves])
     both, folds = np.column_stack([design[rows], targets]), folds_of(rows, period, steps)
     grams = np.array([both[folds == k].T @ both[folds == k] for k in range(FOLDS)])
     whole = grams.sum(axis=0)
     sizes = np.diag(np.r_[1e-4, np.ones(design.shape[1] - 1)] * (np.diag(whole)[:-1] + 1))
-
-    def solved(gram: FloatArray, ridge: float) -> FloatArray:
-        weights = np.linalg.solve(gram[..., :-1, :-1] + ridge * sizes, gram[..., :-1, -1:])
-        return np.concatenate([weights, -np.ones((*gram.shape[:-2], 1, 1))], axis=-2)
-
-    def loss(ridge: float) -> float:
-        misses = solved(whole - grams, ridge)
-        return float(np.sum(misses.mT @ grams @ misses))
-
-    ridge = min(_RIDGES, key=loss)
-    weights = solved(whole, ridge)[:-1, 0]
-    # Each day's guide is of a fit without that day, so that its errors at readings are honest.
-    without = solved(whole - grams, ridge)[:, :-1, 0]
-    guide = np.sum(design * without[folds_of(np.arange(steps), period, steps)], axis=1)
+    ridge = min(_RIDGES, key=lambda ridge: held_out_losses(grams, ridge * sizes).sum())
+    weights = ridge_solution(whole, ridge * sizes)[:-1, 0]
+    # Each day's baseline is of a fit without that day, so that its errors are out of sample.
+    without = ridge_solution(whole - grams, ridge * sizes)[:, :-1, 0]
+    baseline = np.sum(design * without[folds_of(np.arange(steps), period, steps)], axis=1)
     shares = np.abs(weights[0] * kriging) + 1e-9
     shares[picks] += np.abs(weights[1 : 1 + len(chosen)])
-    return guide, candidates, shares / shares.sum()
+    return baseline, candidates, shares / shares.sum()
 
 
-def _completed(residuals: FloatArray, variances: FloatArray) -> FloatArray:
-    """Neighbours' residuals, with each one's holes informed by the rest."""
-    some = residuals[:: len(residuals) // _MOST_ROWS + 1]
+def _impute(residuals: FloatArray, variances: FloatArray) -> FloatArray:
+    """(steps, k) residuals, with each hole moved to its conditional mean given the other columns.
+
+    Three Gauss–Seidel sweeps. A hole's interpolated value and its variance are its prior.
+    """
+    some = residuals[:: len(residuals) // _MAX_ROWS + 1]
     among = some.T @ some / len(some)
     sizes = np.diag(among) + 1e-9
     precision, found = np.linalg.inv(among + 0.05 * np.diag(sizes)), residuals.copy()
@@ -170,14 +166,14 @@ def _completed(residuals: FloatArray, variances: FloatArray) -> FloatArray:
     for _ in range(3):
         for k, rows in enumerate(holes):
             own = 1 / np.minimum(variances[rows, k], sizes[k])
-            told = precision[k, k] * found[rows, k] - found[rows] @ precision[k]
+            from_others = precision[k, k] * found[rows, k] - found[rows] @ precision[k]
             total = precision[k, k] + own - 1 / (1.05 * sizes[k])
-            found[rows, k] = (told + own * residuals[rows, k]) / total
+            found[rows, k] = (from_others + own * residuals[rows, k]) / total
     return found
 
 
-def _most_telling(columns: FloatArray, targets: FloatArray) -> IntArray:
-    """Greedily, those that explain most of what the earlier ones leave."""
+def _forward_selection(columns: FloatArray, targets: FloatArray) -> IntArray:
+    """The columns that most reduce a ridge regression's squared error, picked one at a time."""
     left = np.column_stack([columns, targets])
     left = left.T @ left
     ridge = 0.1 * np.diag(left)[:-1] + 1e-9
@@ -191,10 +187,11 @@ def _most_telling(columns: FloatArray, targets: FloatArray) -> IntArray:
     return np.array(chosen, np.int64)
 
 
-def _noise(residuals: FloatArray) -> FloatArray:
-    """(n,) the part of the variance that no step shares with the next."""
-    halves = []
+def _nugget(residuals: FloatArray) -> FloatArray:
+    """(n,) the white noise's variance: the semivariogram at lags 1 and 2, extrapolated to 0."""
+    variogram = []
     for lag in (1, 2):
         squares = (residuals[lag:] - residuals[:-lag]) ** 2 / 2
-        halves.append(np.nansum(squares, axis=0) / np.maximum(np.sum(squares >= 0, axis=0), 1))
-    return np.asarray(np.clip(2 * halves[0] - halves[1], 0.05 * halves[0], halves[0]) + 1e-12)
+        variogram.append(np.nansum(squares, axis=0) / np.maximum(np.sum(squares >= 0, axis=0), 1))
+    one, two = variogram
+    return np.asarray(np.clip(2 * one - two, 0.05 * one, one) + 1e-12)

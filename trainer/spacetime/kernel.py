@@ -1,6 +1,8 @@
 """The separable covariance of readings at places x, x′ and times t, t′, and its fit.
 
-(common + near · shape(|x − x′| / length) + own · [same sensor]) · exp(−decay |t − t′|) + noise
+    (common + near · shape(|x − x′| / length) + own · [same sensor]) · exp(−decay |t − t′|)
+
+Each reading also has the independent variance `noise`.
 """
 
 from collections.abc import Sequence
@@ -17,10 +19,10 @@ from kriglet.trainer.spacetime.cells import evenly, split
 _SHAPES = ("exponential", "matern32", "squared_exponential")
 _LAGS = (0, 1, 3, 7)
 _BLOCK, _BLOCKS = 64, 10  # sensors × lags in one term of the likelihood, and the number of terms
-_LEAST, _MOST = 1e-4, 30.0  # of a variance, for values of variance 1
+_VARIANCE_RANGE = (1e-4, 30.0)  # for values of variance 1
 
 
-class Block(NamedTuple):
+class LagMoments(NamedTuple):
     """Some sensors' distances (m, m), and their second moments at some lags (L m, L m)."""
 
     distances: FloatArray
@@ -45,9 +47,8 @@ class SeparableKernel(NamedTuple):
 
     def between(self, a: FloatArray, b: FloatArray) -> FloatArray:
         """(n, m) for different sensors at one time."""
-        return self.common + self.near * SHAPES[self.shape](
-            scipy.spatial.distance.cdist(a, b) / self.length
-        )
+        distances = scipy.spatial.distance.cdist(a, b)
+        return self.common + self.near * SHAPES[self.shape](distances / self.length)
 
     def among(self, points: FloatArray) -> FloatArray:
         """(n, n) for these sensors at one time. A lone sensor needs no position."""
@@ -56,25 +57,23 @@ class SeparableKernel(NamedTuple):
 
     @classmethod
     def fit(cls, points: FloatArray, values: FloatArray, timed: bool = True) -> Self:
-        """The most likely kernel for (steps, n) values with holes, of mean 0 and variance near 1.
+        """Maximum composite likelihood, for standardised (steps, n) values with NaN in holes.
 
-        The likelihood is summed over groups of neighbours and short windows. It needs only their
-        second moments, so its cost does not grow with the record.
-        timed: False if the rows are not steps, but only repeats.
+        The log likelihood is summed over groups of neighbours, each at a few lags. It needs only
+        their second moments, so its cost does not grow with the record.
+        timed: False if the rows are independent repeats, not consecutive steps.
         """
         lags = np.array([lag for lag in _LAGS if lag < len(values) / 3] if timed else [0])
         groups = evenly(split(points, _BLOCK // len(lags)), _BLOCKS)
-        blocks = [
-            Block(scipy.spatial.distance.cdist(points[g], points[g]), _moments(values[:, g], lags))
-            for g in groups
-        ]
-        gaps = np.concatenate([block.distances.ravel() for block in blocks])
-        gap = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
-        bounds = np.log([*[(_LEAST, _MOST)] * 4, (gap / 100, gap * 30), (1e-3, 5)])
-        start, fits = np.log([0.2, 0.4, 0.2, 0.2, gap / 2, 0.3]), {}
-        for shape in _SHAPES if gaps.any() else _SHAPES[:1]:
+        apart = [scipy.spatial.distance.cdist(points[g], points[g]) for g in groups]
+        blocks = list(map(LagMoments, apart, (_moments(values[:, g], lags) for g in groups)))
+        distances = np.concatenate(apart, axis=None)
+        median = float(np.median(distances[distances > 0])) if distances.any() else 1.0
+        bounds = np.log([*[_VARIANCE_RANGE] * 4, (median / 100, median * 30), (1e-3, 5)])
+        start, fits = np.log([0.2, 0.4, 0.2, 0.2, median / 2, 0.3]), {}
+        for shape in _SHAPES if distances.any() else _SHAPES[:1]:
             fits[shape] = scipy.optimize.minimize(
-                misfit, start, (shape, blocks, lags), jac=True, bounds=bounds, tol=1e-5
+                deviance, start, (shape, blocks, lags), jac=True, bounds=bounds, tol=1e-5
             )
         shape = min(fits, key=lambda name: fits[name].fun)
         return cls(shape, *np.exp(fits[shape].x).tolist())
@@ -90,32 +89,32 @@ class SeparableKernel(NamedTuple):
         return kernel
 
 
-def misfit(
-    x: FloatArray, shape: str, blocks: Sequence[Block], lags: FloatArray
+def deviance(
+    x: FloatArray, shape: str, blocks: Sequence[LagMoments], lags: FloatArray
 ) -> tuple[float, FloatArray]:
-    """The mean of log |Σ| + tr(Σ⁻¹ moments), and its gradient in the logs of a kernel's numbers."""
+    """The mean of log |Σ| + tr(Σ⁻¹ moments), and its gradient in x, the parameters' logs."""
     common, near, own, noise, length, decay = np.exp(x)
     apart = np.abs(lags[:, None] - lags)
     temporal, total, gradient = np.exp(-decay * apart), 0.0, np.zeros(6)
     for distances, moments in blocks:
         count, scaled = len(distances), distances / length
         shared = SHAPES[shape](scaled)
-        stretched = (SHAPES[shape](scaled * (1 - 1e-6)) - SHAPES[shape](scaled * (1 + 1e-6))) / 2e-6
+        d_length = (SHAPES[shape](scaled * (1 - 1e-6)) - SHAPES[shape](scaled * (1 + 1e-6))) / 2e-6
         spatial = common + near * shared + own * np.eye(count)
         covariance = np.kron(temporal, spatial) + noise * np.eye(len(moments))
         inverse = np.linalg.inv(covariance)
         total += np.linalg.slogdet(covariance)[1] + np.sum(inverse * moments)
-        slope = inverse - inverse @ moments @ inverse
-        parts = slope.reshape(len(lags), count, len(lags), count)
-        by_space = np.einsum("aibj,ab->ij", parts, temporal)
-        by_time = np.einsum("aibj,ij->ab", parts, spatial)
+        d_covariance = inverse - inverse @ moments @ inverse
+        parts = d_covariance.reshape(len(lags), count, len(lags), count)
+        d_spatial = np.einsum("aibj,ab->ij", parts, temporal)
+        d_temporal = np.einsum("aibj,ij->ab", parts, spatial)
         gradient += (
-            common * by_space.sum(),
-            near * np.sum(by_space * shared),
-            own * np.trace(by_space),
-            noise * np.trace(slope),
-            near * np.sum(by_space * stretched),
-            -decay * np.sum(by_time * temporal * apart),
+            common * d_spatial.sum(),
+            near * np.sum(d_spatial * shared),
+            own * np.trace(d_spatial),
+            noise * np.trace(d_covariance),
+            near * np.sum(d_spatial * d_length),
+            -decay * np.sum(d_temporal * temporal * apart),
         )
     return total / len(blocks), gradient / len(blocks)
 
@@ -126,5 +125,5 @@ def _moments(values: FloatArray, lags: FloatArray) -> FloatArray:
     seen, filled = 1.0 - np.isnan(stacked), np.nan_to_num(stacked)
     pairs = seen.T @ seen
     moments = np.where(pairs > 0, filled.T @ filled / np.maximum(pairs, 1), np.eye(len(pairs)))
-    sizes, axes = np.linalg.eigh(moments)
-    return np.asarray((axes * np.maximum(sizes, 0)) @ axes.T)
+    eigenvalues, eigenvectors = np.linalg.eigh(moments)
+    return np.asarray((eigenvectors * np.maximum(eigenvalues, 0)) @ eigenvectors.T)

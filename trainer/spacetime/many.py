@@ -1,7 +1,7 @@
-"""Many independent GPs on one set of points, each with a squared-exponential kernel of its own.
+"""Many independent GPs on one set of points, each with the kernel σ² exp(−distance² / 2θ²) + a².
 
-For one length, one eigendecomposition gives the likelihood at every variance and noise, for every
-GP that has the same holes. So the fit is a search of a grid, and cannot stop at a local optimum.
+For one length θ, one eigendecomposition gives the likelihood at every σ² and noise a², for every GP
+that has the same missing values. So the fit is a grid search, and cannot stop at a local optimum.
 Past BLOCK points, the likelihood is that of independent blocks of neighbours.
 """
 
@@ -15,12 +15,12 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.spacetime.cells import evenly, split
 
 BLOCK = 48
-_LENGTHS = 14
-_RATIOS = np.geomspace(1e-4, 1e3, 43)  # noise over signal
-_KNOT_BLOCKS = 3
+_LENGTHS = 14  # in the grid of θ
+_RATIOS = np.geomspace(1e-4, 1e3, 43)  # the grid of a² / σ²
+_MAX_BLOCKS = 3  # in `fit_one`, which runs once for each queried place or time
 
 
-class Fits(NamedTuple):
+class GpFits(NamedTuple):
     """Each GP's constant mean, σ², θ and a²; each (g,). A GP with no value has a mean of NaN."""
 
     mean: FloatArray
@@ -29,63 +29,60 @@ class Fits(NamedTuple):
     noise: FloatArray
 
 
-def fit_many(points: FloatArray, values: FloatArray) -> Fits:
-    """The least negative marginal log likelihood for each row of (g, n) values at (n, d) points."""
+def fit_many(points: FloatArray, values: FloatArray) -> GpFits:
+    """Maximum marginal likelihood for each row of (g, n) values at (n, d) points."""
     counts = np.count_nonzero(~np.isnan(values), axis=1)
     mean = np.nansum(values, axis=1) / np.where(counts, counts, np.nan)
     lengths = _lengths(points)
-    squares, logs = np.zeros((2, len(values), len(lengths), len(_RATIOS)))
-    for rows, columns in _patterns(points, values):
-        sizes, axes = _spectra(points[columns], lengths)
-        sizes = sizes[..., None] + _RATIOS
-        along = (values[np.ix_(rows, columns)] - mean[rows, None]) @ axes
-        squares[rows] += (along**2 @ (1 / sizes)).swapaxes(0, 1)
-        logs[rows] += np.log(sizes).sum(axis=1)
+    squares, log_dets = np.zeros((2, len(values), len(lengths), len(_RATIOS)))
+    for rows, columns in _by_holes(points, values):
+        eigenvalues, vectors = _eigendecompose(points[columns], lengths)
+        eigenvalues = eigenvalues[..., None] + _RATIOS
+        projected = (values[np.ix_(rows, columns)] - mean[rows, None]) @ vectors
+        squares[rows] += (projected**2 @ (1 / eigenvalues)).swapaxes(0, 1)
+        log_dets[rows] += np.log(eigenvalues).sum(axis=1)
     # Given the length and the ratio, the best σ² is the mean square.
     least = 1e-12 * (np.nanvar(values) or 1.0)
     variances = np.maximum(squares / np.maximum(counts, 1)[:, None, None], least)
-    best = (
-        (counts[:, None, None] * np.log(variances) + logs).reshape(len(values), -1).argmin(axis=1)
-    )
-    length, ratio = np.divmod(best, len(_RATIOS))
+    losses = counts[:, None, None] * np.log(variances) + log_dets
+    length, ratio = np.divmod(losses.reshape(len(values), -1).argmin(axis=1), len(_RATIOS))
     variance = variances[np.arange(len(values)), length, ratio]
-    # With under three values a GP cannot tell its own variance.
+    # With under three values a GP cannot estimate its variance, and takes that of all values.
     variance = np.where(counts < 3, 1e12 * least / (1 + _RATIOS[ratio]), variance)
-    return Fits(mean, variance, lengths[length], variance * _RATIOS[ratio])
+    return GpFits(mean, variance, lengths[length], variance * _RATIOS[ratio])
 
 
-def with_more_noise(
-    points: FloatArray, values: FloatArray, fits: Fits, added: FloatArray
+def noise_losses(
+    points: FloatArray, values: FloatArray, fits: GpFits, added: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """For each added noise variance, summed over the GPs: the negative marginal log likelihood,
     and the negative log density of each value given the others. Constants are left out."""
     marginal, left_out = np.zeros((2, len(added)))
-    for alike, columns in _patterns(points, values):
-        lengths, which = np.unique(fits.length[alike], return_inverse=True)
-        for number, (sizes, axes) in enumerate(
-            zip(*_spectra(points[columns], lengths), strict=True)
-        ):
-            rows = alike[which == number]
-            along = (values[np.ix_(rows, columns)] - fits.mean[rows, None]) @ axes
-            totals = np.outer(fits.variance[rows], sizes) + fits.noise[rows, None]
+    for members, columns in _by_holes(points, values):
+        lengths, which = np.unique(fits.length[members], return_inverse=True)
+        spectra = zip(*_eigendecompose(points[columns], lengths), strict=True)
+        for number, (eigenvalues, vectors) in enumerate(spectra):
+            rows = members[which == number]
+            projected = (values[np.ix_(rows, columns)] - fits.mean[rows, None]) @ vectors
+            totals = np.outer(fits.variance[rows], eigenvalues) + fits.noise[rows, None]
             totals = totals + added[:, None, None]
-            marginal += np.sum(along**2 / totals + np.log(totals), axis=(1, 2)) / 2
-            weights, precisions = (along / totals) @ axes.T, (1 / totals) @ (axes**2).T
+            marginal += np.sum(projected**2 / totals + np.log(totals), axis=(1, 2)) / 2
+            weights, precisions = (projected / totals) @ vectors.T, (1 / totals) @ (vectors**2).T
             left_out += np.sum(weights**2 / precisions - np.log(precisions), axis=(1, 2)) / 2
     return marginal, left_out
 
 
-def fit_through(points: FloatArray, values: FloatArray, noise: FloatArray) -> tuple[float, ...]:
+def fit_one(points: FloatArray, values: FloatArray, noise: FloatArray) -> tuple[float, ...]:
     """The mean, σ² and θ of one GP through (n,) values whose noise variances are given."""
     mean, lengths = float(values.mean()), _lengths(points)
     variances = (values.var() + noise.mean()) * np.geomspace(1e-3, 30, 28)
     losses = np.zeros((len(lengths), len(variances)))
-    for block in evenly(split(points, BLOCK), _KNOT_BLOCKS):
+    for block in evenly(split(points, BLOCK), _MAX_BLOCKS):
         weights = noise[block] ** -0.5
-        sizes, axes = _spectra(points[block], lengths, weights)
-        totals = 1 + sizes[..., None] * variances
-        along = (weights * (values[block] - mean)) @ axes
-        losses += np.sum(along[..., None] ** 2 / totals + np.log(totals), axis=1)
+        eigenvalues, vectors = _eigendecompose(points[block], lengths, weights)
+        totals = 1 + eigenvalues[..., None] * variances
+        projected = (weights * (values[block] - mean)) @ vectors
+        losses += np.sum(projected[..., None] ** 2 / totals + np.log(totals), axis=1)
     length, variance = np.unravel_index(losses.argmin(), losses.shape)
     return mean, float(variances[variance]), float(lengths[length])
 
@@ -99,21 +96,19 @@ def posterior(
 ) -> tuple[FloatArray, FloatArray]:
     """m + kᵀ K⁻¹ (y − m) and σ² − kᵀ K⁻¹ k, for a prior of (m, σ², θ)."""
     mean, variance, length = prior
-    among = variance * _correlation(points, points, length)
-    among[np.diag_indices(len(points))] += noise + 1e-10 * variance
+    K = variance * _correlation(points, points, length)
+    K[np.diag_indices(len(points))] += noise + 1e-10 * variance
     both = np.column_stack([values - mean, variance * _correlation(points, queries, length)])
-    both = scipy.linalg.solve_triangular(
-        np.linalg.cholesky(among), both, lower=True, check_finite=False
-    )
+    root = np.linalg.cholesky(K)
+    both = scipy.linalg.solve_triangular(root, both, lower=True, check_finite=False)
     left = variance - np.sum(both[:, 1:] ** 2, axis=0)
     return mean + both[:, 0] @ both[:, 1:], np.maximum(left, 1e-10 * variance)
 
 
 def _correlation(a: FloatArray, b: FloatArray, length: FloatArray | float) -> FloatArray:
     # The floor keeps subnormal numbers, which are slow, out of the factorisations.
-    return np.exp(
-        np.maximum(-0.5 * scipy.spatial.distance.cdist(a, b, "sqeuclidean") / length**2, -60)
-    )
+    squares = scipy.spatial.distance.cdist(a, b, "sqeuclidean")
+    return np.exp(np.maximum(-0.5 * squares / length**2, -60))
 
 
 def _lengths(points: FloatArray) -> FloatArray:
@@ -126,16 +121,17 @@ def _lengths(points: FloatArray) -> FloatArray:
     return np.geomspace(gap / 2, 2 * width, _LENGTHS)
 
 
-def _spectra(
+def _eigendecompose(
     points: FloatArray, lengths: FloatArray, weights: FloatArray | None = None
 ) -> tuple[FloatArray, FloatArray]:
     """The eigenvalues (lengths, n) and vectors (lengths, n, n) of each length's correlations."""
     matrices = _correlation(points, points, lengths[:, None, None])
-    sizes, axes = np.linalg.eigh(matrices * (1 if weights is None else np.outer(weights, weights)))
-    return np.maximum(sizes, 0), axes
+    matrices *= 1 if weights is None else np.outer(weights, weights)
+    eigenvalues, vectors = np.linalg.eigh(matrices)
+    return np.maximum(eigenvalues, 0), vectors
 
 
-def _patterns(points: FloatArray, values: FloatArray) -> Iterator[tuple[IntArray, IntArray]]:
+def _by_holes(points: FloatArray, values: FloatArray) -> Iterator[tuple[IntArray, IntArray]]:
     """For each block: the rows that have the same holes in it, and the columns that they have."""
     for block in split(points, BLOCK):
         patterns, which = np.unique(~np.isnan(values[:, block]), axis=0, return_inverse=True)

@@ -27,17 +27,17 @@ from kriglet.trainer.network.reader import Exposure
 from kriglet.trainer.network.readings import Layout, Readings
 from kriglet.trainer.spacetime.description import SpaceTimeNetwork
 from kriglet.trainer.spacetime.estimator import Estimator
-from kriglet.trainer.spacetime.filling import Filling
+from kriglet.trainer.spacetime.filling import Imputation
 from kriglet.trainer.spacetime.kernel import SeparableKernel
-from kriglet.trainer.spacetime.paper import RULES, Paper
-from kriglet.trainer.spacetime.recording import Asked, Recording
-from kriglet.trainer.spacetime.separable import Separable
-from kriglet.trainer.spacetime.usual import Usual, fit_usual, root_origin
+from kriglet.trainer.spacetime.paper import RULES, VargaGPs
+from kriglet.trainer.spacetime.recording import Recording, Sites
+from kriglet.trainer.spacetime.separable import SeparableGP
+from kriglet.trainer.spacetime.usual import MeanAndScale, fit_mean_and_scale, root_origin
 from kriglet.trainer.spacetime.validation import compare
 from kriglet.trainer.tables import ReadOptions, Source, read_table
 
 METHODS = ("auto", "separable", "paper")
-UNKNOWN_SCALE = 2.0**16
+UNKNOWN_SCALE = 2.0**16  # the deviation of an untrained sensor's forecast before its first reading
 
 
 @aliases(common_noise=Converted("common_noise_std", root, squared))
@@ -75,7 +75,7 @@ class SpaceTimeModel(NetworkModel):
         geography = Geography(sensors, links, distances)
         if untrained:
             self._start_untrained(untrained, readings, geography, options)
-            return self._know_nothing()
+            return self._use_prior()
         return self._fit(*self._read(readings, geography, options))
 
     def evaluate(
@@ -108,7 +108,7 @@ class SpaceTimeModel(NetworkModel):
         points = np.full((len(queries.times), self._places.points.shape[1]), np.nan)
         if (new := queries.sensors < 0).any():
             points[new] = self._places.locate(queries.positions[new])
-        mean, std = self.network().estimate(Asked(queries.times, queries.sensors, points), latent)
+        mean, std = self.network().estimate(Sites(queries.times, queries.sensors, points), latent)
         return {"mean": queries.spread(mean), "std": queries.spread(std)}
 
     def series(self, where: str | Sequence[float], *, latent: bool = False) -> Columns:
@@ -116,15 +116,10 @@ class SpaceTimeModel(NetworkModel):
         self._require_training()
         steps = self._estimator.separable.recording.steps
         sensor, point = self._places.find(where)
-        asked = Asked(
-            steps.astype(float), np.full(len(steps), sensor), np.tile(point, (len(steps), 1))
-        )
-        mean, std = self.network().estimate(asked, latent)
-        return {
-            "time": np.array(self._clock.times(steps).format(), object),
-            "mean": mean,
-            "std": std,
-        }
+        place = np.full(len(steps), sensor), np.tile(point, (len(steps), 1))
+        mean, std = self.network().estimate(Sites(steps.astype(float), *place), latent)
+        times = np.array(self._clock.times(steps).format(), object)
+        return {"time": times, "mean": mean, "std": std}
 
     def map(self, time: object, size: int = 40, *, latent: bool = False) -> Columns:
         """Positions, mean and std on a grid over the sensors, `size` along its longer side."""
@@ -166,34 +161,33 @@ class SpaceTimeModel(NetworkModel):
         recording = Recording(self._clock, self._first, readings.dense()[1], places.points)
         common = squared(self.common_noise_std)
         self._validation: dict[str, dict[str, float]] = {}
-        if self.method == "auto" and Paper.can_fit(recording):
+        if self.method == "auto" and VargaGPs.can_fit(recording):
             self._validation = compare(recording, self._types, common, self.seed)
         products = {name: math.prod(scores.values()) for name, scores in self._validation.items()}
-        usuals = fit_usual(recording, self._types)
+        profiles = fit_mean_and_scale(recording, self._types)
         chosen = min(products, key=products.__getitem__, default=self.method)
-        paper = Paper.fit(recording, common) if chosen == "paper" else None
+        paper = VargaGPs.fit(recording, common) if chosen == "paper" else None
         if self.method == "paper":
-            self._estimator = Estimator(Separable.fit(recording, usuals), paper=paper)
+            self._estimator = Estimator(SeparableGP.fit(recording, profiles), paper=paper)
         else:
-            self._estimator = replace(Estimator.fit(recording, usuals), paper=paper)
-        self.profile_, clock = usuals.usual.mean, self._clock
-        (usual, scale), slot = usuals.unseen, self._first % clock.period
+            self._estimator = replace(Estimator.fit(recording, profiles), paper=paper)
+        self.profile_, clock = profiles.usual.mean, self._clock
+        (usual, scale), slot = profiles.unseen, self._first % clock.period
         course = Course(recording.values, usual, scale**2, slot, clock.period)
         prior = self._estimator.separable.correlation_with_all
-        origin = root_origin(recording.values, usuals)
-        self._learn(readings, screening, course, prior, usuals.proportional, origin)
+        origin = root_origin(recording.values, profiles)
+        self._learn(readings, screening, course, prior, profiles.proportional, origin)
         return self
 
-    def _know_nothing(self) -> Self:
-        """Before its first reading, a sensor is forecast at 0, give or take UNKNOWN_SCALE."""
+    def _use_prior(self) -> Self:
+        """An untrained model: a flat profile at 0, with the scale UNKNOWN_SCALE."""
         clock, sensors = self._clock, len(self.sensors_)
         self.profile_, self._validation = np.zeros((clock.week, clock.period, sensors)), {}
-        recording = Recording(
-            clock, self._first, np.full((1, sensors), np.nan), self._places.points
-        )
+        nothing = np.full((1, sensors), np.nan)
+        recording = Recording(clock, self._first, nothing, self._places.points)
         kernel = SeparableKernel("exponential", 0.25, 0.25, 0.25, 0.25, length=1.0, decay=1.0)
-        usual = Usual(self.profile_, self.profile_ + UNKNOWN_SCALE)
-        self._estimator = Estimator(Separable(recording, usual, kernel, kernel))
+        usual = MeanAndScale(self.profile_, self.profile_ + UNKNOWN_SCALE)
+        self._estimator = Estimator(SeparableGP(recording, usual, kernel, kernel))
         return self
 
     def _to_record(self) -> Record:
@@ -213,11 +207,11 @@ class SpaceTimeModel(NetworkModel):
         if values.shape != (model._last - model._first + 1, len(model.sensors_)):
             raise ValueError("the readings do not fit the sensors and the clock")
         recording = Recording(model._clock, model._first, values, model._places.points)
-        separable = Separable.from_record(record.part("separable"), recording, model.profile_)
-        paper = record.values["paper"] and Paper.from_record(record.part("paper"), recording)
+        separable = SeparableGP.from_record(record.part("separable"), recording, model.profile_)
+        paper = record.values["paper"] and VargaGPs.from_record(record.part("paper"), recording)
         filling = None
         if "filling" in record.values:
-            filling = Filling.from_record(record.part("filling"), values.shape)
+            filling = Imputation.from_record(record.part("filling"), values.shape)
         model._estimator = Estimator(separable, filling, paper)
         model._validation = {
             str(method): {task: float(scores[task]) for task in ("sensors", "gaps")}

@@ -13,8 +13,8 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.progress import progress
-from kriglet.trainer.spacetime.many import Fits, fit_many, fit_through, posterior, with_more_noise
-from kriglet.trainer.spacetime.recording import Asked, Recording
+from kriglet.trainer.spacetime.many import GpFits, fit_many, fit_one, noise_losses, posterior
+from kriglet.trainer.spacetime.recording import Recording, Sites
 
 RULES = ("validation", "likelihood")
 MAX_SENSORS, MAX_CELLS, MAX_STEPS = 1000, 1_000_000, 20_000
@@ -23,12 +23,12 @@ _STRETCH, _NEAREST = 32, 96  # The queries in a stretch of steps use this many r
 
 
 @dataclass(frozen=True, eq=False)
-class Paper:
+class VargaGPs:
     """spatial: one GP a step, over the sensors that have a position. common: the variance a_c."""
 
     recording: Recording
-    spatial: Fits
-    temporal: Fits
+    spatial: GpFits
+    temporal: GpFits
     common: float
 
     @staticmethod
@@ -49,36 +49,36 @@ class Paper:
                 f"{MAX_STEPS:,} steps and {MAX_CELLS:,} readings at most. Pass --method separable."
             )
         placed, values = recording.placed, recording.values
-        across = recording.points[placed], values[:, placed]
-        along = np.arange(len(values), dtype=float)[:, None], values.T
+        in_space = recording.points[placed], values[:, placed]
+        in_time = np.arange(len(values), dtype=float)[:, None], values.T
         with progress("Fitting the paper's GPs", 2) as advance:
-            spatial = fit_many(*across)
+            spatial = fit_many(*in_space)
             advance(1)
-            temporal = fit_many(*along)
+            temporal = fit_many(*in_time)
         if isinstance(common, str):
             usual = np.median((spatial.variance + spatial.noise)[~np.isnan(spatial.mean)])
             added = np.r_[0, usual * np.geomspace(1e-4, 1, 17)]
-            marginal, left_out = with_more_noise(*across, spatial, added)
+            marginal, left_out = noise_losses(*in_space, spatial, added)
             if common == "likelihood":
-                left_out = marginal + with_more_noise(*along, temporal, added)[0]
+                left_out = marginal + noise_losses(*in_time, temporal, added)[0]
             common = added[left_out.argmin()]
         return cls(recording, spatial, temporal, float(common))
 
-    def predict(self, asked: Asked, latent: bool) -> tuple[FloatArray, FloatArray]:
-        """The mean and variance of each query.
+    def predict(self, asked: Sites, latent: bool) -> tuple[FloatArray, FloatArray]:
+        """Algorithm 2: the mean and variance of each query.
 
-        A known sensor answers with its temporal GP. An unmeasured place answers with its series at
-        a step of the record, and otherwise with the map of that time.
+        A known sensor uses its temporal GP. An unmeasured place, at a recorded step, gets a new
+        temporal GP through the spatial GPs' predictions there, with their variances as noise. At
+        any other time it gets a new spatial GP through the temporal GPs' predictions.
         """
         times, count = asked.times - self.recording.first, len(self.recording.values)
         mean, variance, noise = np.empty((3, len(times)))
         for sensor in np.unique(asked.sensors[asked.sensors >= 0]):
             rows = asked.sensors == sensor
-            mean[rows], variance[rows], noise[rows] = self._of_sensor(sensor, times[rows])
+            mean[rows], variance[rows], noise[rows] = self._sensor_gp(sensor, times[rows])
         measured = (times % 1 == 0) & (times >= 0) & (times < count)
-        in_series, in_maps = (
-            np.flatnonzero((asked.sensors < 0) & m) for m in (measured, ~measured)
-        )
+        in_series = np.flatnonzero((asked.sensors < 0) & measured)
+        in_maps = np.flatnonzero((asked.sensors < 0) & ~measured)
         points, place = np.unique(asked.points[in_series], axis=0, return_inverse=True)
         instants, instant = np.unique(times[in_maps], return_inverse=True)
         if max(len(points), len(instants)) > MAX_SERIES:
@@ -87,33 +87,33 @@ class Paper:
                 "Ask about fewer, or train with --method separable."
             )
         with progress("Predicting", len(points) + len(instants)) as advance:
-            steps, *knots = self._spatial_knots(points)
-            for number, (values, doubts) in enumerate(zip(*knots, strict=True)):
+            steps, *moments = self._spatial_predictions(points)
+            for number, (values, noises) in enumerate(zip(*moments, strict=True)):
                 rows = in_series[place == number]
-                prior = fit_through(steps[:, None], values, doubts)
-                mean[rows], variance[rows] = _along(steps, values, doubts, prior, times[rows])
-                noise[rows] = np.interp(times[rows], steps, doubts)
+                prior = fit_one(steps[:, None], values, noises)
+                given = steps, values, noises, prior
+                mean[rows], variance[rows] = _local_posterior(*given, times[rows])
+                noise[rows] = np.interp(times[rows], steps, noises)
                 advance(1)
-            sites, *knots = self._temporal_knots(instants)
-            for number, (values, doubts) in enumerate(zip(*knots, strict=True)):
-                rows, prior = in_maps[instant == number], fit_through(sites, values, doubts)
+            sites, *moments = self._temporal_predictions(instants)
+            for number, (values, noises) in enumerate(zip(*moments, strict=True)):
+                rows = in_maps[instant == number]
+                given = sites, values, noises, fit_one(sites, values, noises)
                 for part in np.array_split(rows, -(-len(rows) // 4096)):
-                    mean[part], variance[part] = posterior(
-                        sites, values, doubts, prior, asked.points[part]
-                    )
-                noise[rows] = doubts.mean()
+                    mean[part], variance[part] = posterior(*given, asked.points[part])
+                noise[rows] = noises.mean()
                 advance(1)
         return mean, variance if latent else variance + noise
 
-    def _of_sensor(self, sensor: int, times: FloatArray) -> tuple[FloatArray, FloatArray, float]:
+    def _sensor_gp(self, sensor: int, times: FloatArray) -> tuple[FloatArray, FloatArray, float]:
         """A temporal GP's mean, variance and noise."""
         values = self.recording.values[:, sensor]
         steps = np.flatnonzero(~np.isnan(values))
         *prior, noise = (float(part[sensor]) for part in self.temporal)
-        doubts = np.full(len(steps), noise + self.common)
-        return *_along(steps, values[steps], doubts, tuple(prior), times), noise + self.common
+        noises = np.full(len(steps), noise + self.common)
+        return *_local_posterior(steps, values[steps], noises, tuple(prior), times), noises[0]
 
-    def _spatial_knots(self, points: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    def _spatial_predictions(self, points: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The steps that have readings, and equations 12 and 13 at them: (points, steps) each."""
         recording, steps = self.recording, np.flatnonzero(~np.isnan(self.spatial.mean))
         means, variances = np.empty((2, len(points), len(steps)))
@@ -121,17 +121,17 @@ class Paper:
             seen = recording.placed & ~np.isnan(recording.values[step])
             *prior, noise = (float(part[step]) for part in self.spatial)
             given = recording.points[seen], recording.values[step, seen], noise + self.common
-            means[:, column], left = posterior(*given, tuple(prior), points)
-            variances[:, column] = left + noise + self.common
+            means[:, column], variance = posterior(*given, tuple(prior), points)
+            variances[:, column] = variance + noise + self.common
         return steps.astype(float), means, variances
 
-    def _temporal_knots(self, times: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    def _temporal_predictions(self, times: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The sensors' points, and their temporal GPs at these times: (times, sensors) each."""
         sensors = np.flatnonzero(self.recording.placed)
         means, variances = np.empty((2, len(times), len(sensors)))
         for column, sensor in enumerate(sensors if len(times) else []):
-            means[:, column], left, noise = self._of_sensor(int(sensor), times)
-            variances[:, column] = left + noise
+            means[:, column], variance, noise = self._sensor_gp(int(sensor), times)
+            variances[:, column] = variance + noise
         return self.recording.points[sensors], means, variances
 
     def to_record(self) -> Record:
@@ -140,7 +140,7 @@ class Paper:
 
     @classmethod
     def from_record(cls, record: Record, recording: Recording) -> Self:
-        spatial, temporal = (Fits(*record.arrays[name]) for name in ("spatial", "temporal"))
+        spatial, temporal = (GpFits(*record.arrays[name]) for name in ("spatial", "temporal"))
         common = float(record.values["common"])
         if spatial.mean.shape + temporal.mean.shape != recording.values.shape or not (
             common >= 0 and np.min(spatial[1:]) > 0 and np.min(temporal[1:]) > 0
@@ -149,7 +149,7 @@ class Paper:
         return cls(recording, spatial, temporal, common)
 
 
-def _along(
+def _local_posterior(
     steps: FloatArray | IntArray,
     values: FloatArray,
     noise: FloatArray,

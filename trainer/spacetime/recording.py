@@ -1,4 +1,4 @@
-"""What either method is given: the recorded readings, and the questions."""
+"""The training readings as a matrix, and the places and times to predict at."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,17 +33,17 @@ class Recording:
 
 
 @dataclass(frozen=True, eq=False)
-class Asked:
-    """times: (m,) in steps. sensors: (m,), or −1 for the unmeasured place at `points` (m, d)."""
+class Sites:
+    """Queries. times: (m,) in steps. sensors: (m,), or −1 for the new place at `points` (m, d)."""
 
     times: FloatArray
     sensors: IntArray
     points: FloatArray
 
-    def take(self, rows: BoolArray) -> "Asked":
-        return Asked(self.times[rows], self.sensors[rows], self.points[rows])
+    def take(self, rows: BoolArray) -> "Sites":
+        return Sites(self.times[rows], self.sensors[rows], self.points[rows])
 
     @cached_property
     def places(self) -> tuple[FloatArray, IntArray]:
-        """The different unmeasured points, and which of them each such query is at."""
+        """The distinct unmeasured points, and the index among them of each query that is at one."""
         return np.unique(self.points[self.sensors < 0], axis=0, return_inverse=True)

@@ -1,4 +1,4 @@
-"""Readings hidden from a fit, to score it on: whole sensors, and gaps at known ones."""
+"""Hold-out sets of whole sensors and of gaps, and the comparison that `--method auto` runs."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -10,20 +10,20 @@ from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.spacetime.cells import around
 from kriglet.trainer.spacetime.estimator import Estimator
-from kriglet.trainer.spacetime.paper import Paper
-from kriglet.trainer.spacetime.recording import Asked, Recording
-from kriglet.trainer.spacetime.usual import fit_usual
+from kriglet.trainer.spacetime.paper import VargaGPs
+from kriglet.trainer.spacetime.recording import Recording, Sites
+from kriglet.trainer.spacetime.usual import fit_mean_and_scale
 
 _SENSORS, _STEPS = 40, 120  # the part of a network on which the default method is chosen
-_GAP_SHARE = 0.1
+_GAP_SHARE = 0.1  # of all steps, that are hidden
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class HoldOut:
     """What is left to fit, and the hidden readings: as queries, their values and their cells."""
 
     recording: Recording
-    asked: Asked
+    asked: Sites
     truth: FloatArray
     cells: tuple[IntArray, IntArray]
 
@@ -36,18 +36,18 @@ class Trial:
         known = np.where(kept, np.cumsum(kept) - 1, -1)[columns]
         return cls(
             replace(recording, values=values[:, kept], points=recording.points[kept]),
-            Asked(recording.steps[rows].astype(float), known, recording.points[columns]),
+            Sites(recording.steps[rows].astype(float), known, recording.points[columns]),
             recording.values[rows, columns],
             (rows, columns),
         )
 
 
-def usual_gap(clock: Clock, steps: int) -> int:
+def default_gap(clock: Clock, steps: int) -> int:
     """A quarter of a day, or three steps, but no more than a sixth of the record."""
     return max(min(max(clock.period // 4, 3), steps // 6), 1)
 
 
-def gaps(shape: tuple[int, ...], length: int, rng: np.random.Generator) -> BoolArray:
+def random_gaps(shape: tuple[int, ...], length: int, rng: np.random.Generator) -> BoolArray:
     """(steps, n) runs of `length` steps, about a tenth of all, apart and at random times."""
     steps, sensors = shape
     stride = min(round(length / _GAP_SHARE), steps)
@@ -75,8 +75,8 @@ def compare(
     start = int((readings[length:] - readings[:-length]).argmax())
     window, hidden = slice(start, start + length), rng.permutation(len(chosen)) % 5 == 0
     cells = np.zeros(part.values.shape, bool)
-    cells[window] = gaps(cells[window].shape, usual_gap(part.clock, length), rng) | hidden
-    trial = Trial.hiding(part, hidden, cells)
+    cells[window] = random_gaps(cells[window].shape, default_gap(part.clock, length), rng) | hidden
+    trial = HoldOut.hiding(part, hidden, cells)
     left, new = trial.recording, trial.asked.sensors < 0
     short = replace(left, first=left.first + start, values=left.values[window])
     usable = np.sum(~np.isnan(short.values), axis=0) > 0
@@ -86,10 +86,11 @@ def compare(
         return {}
     short = replace(short, values=short.values[:, usable], points=short.points[usable])
     renumbered = np.where(new, -1, (np.cumsum(usable) - 1)[asked.sensors])
-    for_paper = Asked(asked.times[scored], renumbered[scored], asked.points[scored])
+    for_paper = Sites(asked.times[scored], renumbered[scored], asked.points[scored])
+    estimator = Estimator.fit(left, fit_mean_and_scale(left, types))
     means = {
-        "separable": Estimator.fit(left, fit_usual(left, types)).predict(asked, False)[0][scored],
-        "paper": Paper.fit(short, common).predict(for_paper, False)[0],
+        "separable": estimator.predict(asked, False)[0][scored],
+        "paper": VargaGPs.fit(short, common).predict(for_paper, False)[0],
     }
     tasks = {"sensors": new[scored], "gaps": ~new[scored]}
     return {

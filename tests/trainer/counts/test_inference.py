@@ -10,14 +10,14 @@ from kriglet.trainer.counts.clusters import find_clusters
 from kriglet.trainer.counts.covariance import (
     deviance,
     frobenius,
-    spatial_misfit,
+    spatial_loss,
     squared_distances,
-    temporal_misfit,
+    temporal_loss,
 )
-from kriglet.trainer.counts.em import expect
+from kriglet.trainer.counts.em import e_step
 from kriglet.trainer.counts.filtering import CountFilter
 from kriglet.trainer.counts.laplace import approximate
-from kriglet.trainer.counts.predictive import Predictive
+from kriglet.trainer.counts.predictive import NegBinomial
 from kriglet.trainer.counts.sampler import sample
 from kriglet.trainer.simulated.counts import planted
 
@@ -64,9 +64,9 @@ def test_the_covariance_is_the_dense_one_when_rates_are_a_product():
     found = approximate(rates, rates, R, K, 0 * rates, corrected=False)
     dense = dense_laplace(rates, rates)[1]
     np.testing.assert_allclose(found.variances.ravel(), np.diag(dense))
-    across, among = found.scatter(R, K)
-    np.testing.assert_allclose(across, np.einsum("tjsk,jk->ts", dense.reshape(5, 4, 5, 4), R))
-    np.testing.assert_allclose(among, np.einsum("tjsk,ts->jk", dense.reshape(5, 4, 5, 4), K))
+    over_slots, over_sensors = found.scatter(R, K)
+    np.testing.assert_allclose(over_slots, np.einsum("tjsk,jk->ts", dense.reshape(5, 4, 5, 4), R))
+    np.testing.assert_allclose(over_sensors, np.einsum("tjsk,ts->jk", dense.reshape(5, 4, 5, 4), K))
 
 
 @pytest.mark.parametrize("samples", [0, 300])
@@ -77,14 +77,14 @@ def test_the_e_step_gives_the_partial_traces_of_the_dense_second_moment(samples)
         mode, covariance = dense_laplace(*day)
         second += (np.outer(mode, mode) + covariance) / len(counts)
     means = rates * np.exp(SMALL.variances / 2)
-    found = expect(SMALL, counts, means, 0 * rates, samples, np.random.default_rng(0))
+    found = e_step(SMALL, counts, means, 0 * rates, samples, np.random.default_rng(0))
     by_slot = K if samples else np.linalg.inv(K)
     by_sensor = R / np.outer(SMALL.scales, SMALL.scales) ** 2 if samples else np.linalg.inv(R)
     second = second.reshape(5, 4, 5, 4)
-    among = np.einsum("tjsk,ts->jk", second, by_slot) / np.sum(by_slot * K)
-    across = np.einsum("tjsk,jk->ts", second, by_sensor) / np.sum(by_sensor * R)
-    np.testing.assert_allclose(found.spatial, among, atol=0.04 * among.max())
-    np.testing.assert_allclose(found.temporal, across, atol=0.04 * across.max())
+    over_sensors = np.einsum("tjsk,ts->jk", second, by_slot) / np.sum(by_slot * K)
+    over_slots = np.einsum("tjsk,jk->ts", second, by_sensor) / np.sum(by_sensor * R)
+    np.testing.assert_allclose(found.spatial, over_sensors, atol=0.04 * over_sensors.max())
+    np.testing.assert_allclose(found.temporal, over_slots, atol=0.04 * over_slots.max())
 
 
 @pytest.mark.parametrize(
@@ -120,8 +120,8 @@ def test_the_gradients_are_those_of_the_losses(loss):
     rng = np.random.default_rng(0)
     blocks = [(R / 0.2, squared_distances(SMALL.points), np.ones((4, 4)))]
     for misfit, x, given in (
-        (temporal_misfit, 0.3 * rng.normal(size=9), (K, rng.normal(size=(3, 5)), 2, loss)),
-        (spatial_misfit, np.array([0.6, -13.0]), (blocks, loss)),
+        (temporal_loss, 0.3 * rng.normal(size=9), (K, rng.normal(size=(3, 5)), 2, loss)),
+        (spatial_loss, np.array([0.6, -13.0]), (blocks, loss)),
     ):
         numeric = optimize.approx_fprime(x, lambda x, f=misfit, g=given: f(x, *g)[0], 1e-7)
         np.testing.assert_allclose(misfit(x, *given)[1], numeric, rtol=1e-4, atol=1e-4)
@@ -170,7 +170,7 @@ def test_intervals_and_scores_are_those_of_the_negative_binomial():
     rng = np.random.default_rng(0)
     mean, excess = 10 ** rng.uniform(-3, 5, 500), 10 ** rng.uniform(-3, 2, 500)
     peer, counts = stats.nbinom(mean / excess, 1 / (1 + excess)), rng.poisson(mean)
-    *_, low, high = Predictive(mean, excess).outlook()
+    *_, low, high = NegBinomial(mean, excess).outlook()
     np.testing.assert_array_equal([low, high], [peer.ppf(0.025), peer.ppf(0.975)])
-    found = Predictive(mean, excess).log_probability(counts)
+    found = NegBinomial(mean, excess).log_probability(counts)
     np.testing.assert_allclose(found, peer.logpmf(counts), atol=1e-5)

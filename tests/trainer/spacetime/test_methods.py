@@ -13,12 +13,12 @@ from kriglet.trainer.network.clock import Clock
 from kriglet.trainer.network.forecast import Schedule
 from kriglet.trainer.simulated.spacetime import Field
 from kriglet.trainer.spacetime import separable
-from kriglet.trainer.spacetime.kernel import Block, SeparableKernel, misfit
-from kriglet.trainer.spacetime.many import fit_through, with_more_noise
-from kriglet.trainer.spacetime.paper import Paper
-from kriglet.trainer.spacetime.recording import Asked, Recording
-from kriglet.trainer.spacetime.separable import Separable
-from kriglet.trainer.spacetime.usual import Usual
+from kriglet.trainer.spacetime.kernel import LagMoments, SeparableKernel, deviance
+from kriglet.trainer.spacetime.many import fit_one, noise_losses
+from kriglet.trainer.spacetime.paper import VargaGPs
+from kriglet.trainer.spacetime.recording import Recording, Sites
+from kriglet.trainer.spacetime.separable import SeparableGP
+from kriglet.trainer.spacetime.usual import MeanAndScale
 
 KERNEL = SeparableKernel(
     "matern32", common=0.2, near=0.7, own=0.1, noise=0.05, length=3000, decay=0.3
@@ -37,7 +37,7 @@ def recording(sensors, days=1):
 
 def plain(given):
     shape = (1, 1, len(given.points))
-    return Separable(given, Usual(np.zeros(shape), np.ones(shape)), KERNEL, KERNEL)
+    return SeparableGP(given, MeanAndScale(np.zeros(shape), np.ones(shape)), KERNEL, KERNEL)
 
 
 def dense(given, times, sensors, last=np.inf):
@@ -54,7 +54,7 @@ def dense(given, times, sensors, last=np.inf):
 
 
 def asked(times, sensors):
-    return Asked(np.array(times, float), np.array(sensors), np.repeat(PLACE, len(times), axis=0))
+    return Sites(np.array(times, float), np.array(sensors), np.repeat(PLACE, len(times), axis=0))
 
 
 def test_the_smoother_is_the_dense_gp_in_holes_between_steps_and_beyond_the_record():
@@ -91,7 +91,7 @@ def test_a_forecast_is_the_dense_gp_given_the_readings_before_it(monkeypatch):
 def test_profiles_are_kriged_as_the_bordered_system_has_it():
     given = recording(9)
     profile = np.random.default_rng(0).normal(5, 2, (1, 1, 9))
-    model = replace(plain(given), usual=Usual(profile, np.ones((1, 1, 9))))
+    model = replace(plain(given), usual=MeanAndScale(profile, np.ones((1, 1, 9))))
     usual, variance = model.usual_at(PLACE)
     system = np.pad(KERNEL.among(given.points) + 0.05 * np.eye(9), (0, 1), constant_values=1)
     system[-1, -1], right = 0, np.r_[KERNEL.between(given.points, PLACE)[:, 0], 1]
@@ -104,12 +104,12 @@ def test_the_kernels_gradient_is_that_of_its_likelihood():
     rng, points = np.random.default_rng(0), recording(4).points
     given = (
         "matern32",
-        [Block(cdist(points, points), np.cov(rng.normal(size=(12, 40))))],
+        [LagMoments(cdist(points, points), np.cov(rng.normal(size=(12, 40))))],
         np.r_[0, 1, 3],
     )
     x = np.log(KERNEL[1:])
-    numeric = optimize.approx_fprime(x, lambda x: misfit(x, *given)[0], 1e-7)
-    np.testing.assert_allclose(misfit(x, *given)[1], numeric, rtol=1e-4, atol=1e-4)
+    numeric = optimize.approx_fprime(x, lambda x: deviance(x, *given)[0], 1e-7)
+    np.testing.assert_allclose(deviance(x, *given)[1], numeric, rtol=1e-4, atol=1e-4)
 
 
 def peer(points, values, prior, noise):
@@ -134,7 +134,7 @@ def gps(fits, points, values, common):
 @pytest.fixture(scope="module")
 def paper():
     """The size of the paper's own example: 20 sensors for 24 hours."""
-    return Paper.fit(recording(20), 0.05)
+    return VargaGPs.fit(recording(20), 0.05)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -157,7 +157,7 @@ def test_a_series_at_an_unmeasured_place_follows_algorithm_2(paper):
         ]
     )
     hours, means, noise = np.delete(HOURS, 7, axis=0), knots[:, 0, 0], knots[:, 1:, 0].sum(axis=1)
-    predict, _ = peer(hours, means, fit_through(hours, means, noise), noise)
+    predict, _ = peer(hours, means, fit_one(hours, means, noise), noise)
     found = paper.predict(asked(100 + HOURS[:, 0], [-1] * 24), latent=True)
     np.testing.assert_allclose(found, predict(HOURS), rtol=1e-5)
 
@@ -171,7 +171,7 @@ def test_a_map_at_an_unmeasured_time_turns_the_algorithm_round(paper):
         ]
     )
     means, noise = knots[:, 0, 0], knots[:, 1:, 0].sum(axis=1)
-    predict, _ = peer(given.points, means, fit_through(given.points, means, noise), noise)
+    predict, _ = peer(given.points, means, fit_one(given.points, means, noise), noise)
     np.testing.assert_allclose(paper.predict(asked([111.5], [-1]), True), predict(PLACE), rtol=1e-5)
     np.testing.assert_allclose(
         paper.predict(asked([111.5], [3]), False), [[means[3]], [noise[3]]], rtol=1e-5
@@ -180,7 +180,7 @@ def test_a_map_at_an_unmeasured_time_turns_the_algorithm_round(paper):
 
 def test_the_common_noise_is_scored_as_in_equation_11_and_by_leaving_sensors_out(paper):
     given, fits = paper.recording, paper.spatial
-    marginal, left_out = with_more_noise(given.points, given.values, fits, np.array([0, 0.3]))
+    marginal, left_out = noise_losses(given.points, given.values, fits, np.array([0, 0.3]))
     totals = [
         sum(one[1] for one in gps(fits, given.points, given.values, added)) for added in (0, 0.3)
     ]
@@ -195,4 +195,4 @@ def test_the_common_noise_is_scored_as_in_equation_11_and_by_leaving_sensors_out
         spread = among[column, column] - gain @ among[others, column]
         score += (miss**2 / spread + np.log(spread)) / 2
     assert left_out[1] == pytest.approx(score)
-    assert Paper.fit(given, "likelihood").common < 1e-3 * np.nanvar(given.values)
+    assert VargaGPs.fit(given, "likelihood").common < 1e-3 * np.nanvar(given.values)

@@ -13,7 +13,7 @@ from kriglet.trainer.network.adaptive import weighing
 from kriglet.trainer.network.adaptive.replay import VIEW, Asks, Neighbours, Replay, Trace
 from kriglet.trainer.network.adaptive.watch import HABIT, STUCK, SURGE, WILD, Rules
 from kriglet.trainer.network.adaptive.weighing import Ramps, Situation, Table
-from kriglet.trainer.network.pooled import shares, weighed
+from kriglet.trainer.network.pooled import gated_sum, hat_basis
 
 UNTRAINED_DOUBT = 50.0
 _BATCH = 50_000  # forecasts at once
@@ -102,8 +102,8 @@ class Forecaster:
         views, rules, longest = situation.views, self.rules, self.horizons[-1]
         known, gates = views["step"] >= 0, situation.gates(self.ramps)
         steps = np.where(known, rows - views["step"], longest)
-        share = shares(self.horizons, steps)
-        own = weighed(self.ahead.weights, share, gates, situation.features)
+        share = hat_basis(self.horizons, steps)
+        own = gated_sum(self.ahead.weights, share, gates, situation.features)
         own *= known * longest / np.maximum(steps, longest)
         # The tables know nothing of a residual beyond those of training, so it just carries on.
         novelty = np.clip(2.5 * (np.abs(views["means"][:, 2]) / rules.usual_residual - 1), 0, 1)
@@ -113,7 +113,7 @@ class Forecaster:
         left = np.interp(rows - views["newest"], np.r_[0, self.horizons], np.r_[1, self.lasting])
         lent = (views["newest"] > views["step"]) * views["present"][:, 0] * left
         given = share * (lent > 0)[:, None], gates, situation.features
-        total = own + lent * (weighed(self.beside.weights, *given) - own)
+        total = own + lent * (gated_sum(self.beside.weights, *given) - own)
         mean = situation.within_range(situation.base + situation.reach(situation.base) * total)
 
         terms = situation.terms(mean)
