@@ -37,14 +37,66 @@ UNKNOWN_RATE = 128.0  # an untrained sensor's forecast before its first count
 
 @dataclass(eq=False)
 class CountModel(NetworkModel):
-    """Counts that are Poisson given their log rates, which are jointly normal within each day.
+    """Forecasts counts, such as passengers or vehicles, at one sensor or a network of them.
 
-    method: "laplace" for Laplace EM, or "mcem" for Monte Carlo EM with `samples` draws a step.
-    cluster_size: the most sensors in one cluster.
-    rank: the number of basis functions of the day, 0 to 3. By default, as the data allow.
-    absent_zero: a count that the table lacks is 0, not unknown.
-    forecaster: may also be "paper", which conditions this model on the day so far. The other two
-        take only their choice of neighbours from it.
+    Counts are Poisson given their log rates, which are jointly normal within each day (the
+    multivariate Poisson log-normal model). Unless `forecaster` is "paper", that model only
+    suggests neighbours, and regressions on the recent counts make the forecasts.
+
+    Parameters
+    ----------
+    method : {"laplace", "mcem"}
+        Fit the covariance by Laplace EM, or by the slower Monte Carlo EM.
+    iterations, samples : int
+        Steps of EM, and the draws in each step of Monte Carlo EM.
+    cluster_size : int
+        The most sensors in one correlated cluster.
+    rank : int, optional
+        Basis functions of the day, 0 to 3. By default, as many as the data allow.
+    absent_zero : bool
+        A count that the table lacks is 0, not unknown.
+    forecaster : {"adaptive", "pooled", "paper"}
+        One that keeps learning and raises alarms; one with fixed weights, whose state fits an
+        ESP8266's RTC memory; or the Poisson log-normal model, conditioned on the day so far.
+    time, sensor, value : str, optional
+        Columns of the readings; the last two for a table with one reading a row. Found by default.
+    lat, lon : str, optional
+        Columns of the sensors table.
+    step : str or float, optional
+        Merge readings into steps of this length, such as "1h". By default, the table's own.
+    period : int, optional
+        Steps in a day, if times are plain numbers. Found by default.
+    day_types : str, optional
+        Which weekdays are alike, from Monday, such as "1111123". Found by default.
+    holidays : sequence of dates
+        Days that are forecast as a day of rest.
+    inputs : sequence of str
+        Up to 8 columns that are known in advance, such as the weather, and are not sensors.
+    false_alarm_every : str or float, optional
+        The time between a healthy sensor's alarms; "30d" by default.
+    keep_outliers : bool
+        Take every reading as it stands, with no screening for glitches and stuck sensors.
+    seed : int
+        Of the random draws in fitting and evaluation.
+
+    Attributes
+    ----------
+    sensors_ : list of str
+        The sensors' ids.
+    profile_ : ndarray of shape (days of the week, steps of the day, sensors)
+        The expected reading, before any recent one is seen.
+    clusters_ : list of list of str
+        The ids in each cluster.
+
+    Examples
+    --------
+    >>> time = pd.date_range("2024-03-04", periods=24 * 7, freq="h")
+    >>> rate = np.where(time.hour < 12, 10, 100)
+    >>> table = pd.DataFrame({"time": time, "door": np.random.default_rng(0).poisson(rate)})
+    >>> model = kriglet.CountModel().fit(table)
+    >>> midnight = pd.DataFrame(model.forecast(table)).iloc[-1]
+    >>> bool(midnight.low < 10 < midnight.high < 50)
+    True
     """
 
     kind = "counts"
@@ -71,9 +123,20 @@ class CountModel(NetworkModel):
         untrained: Sequence[str] = (),
         options: ReadOptions | None = None,
     ) -> Self:
-        """Each table is a path or a data frame. exposure: a table, or a column of the readings.
+        """Fit to a table of counts, and return the model.
 
-        untrained: in place of any table, the names of sensors that learn it all as they forecast.
+        Parameters
+        ----------
+        readings : path, data frame or dict of columns
+            A time column, and a column for each sensor or one reading a row.
+        sensors, links, distances : table, optional
+            Each sensor's position; road links (source, target, length); or a square of distances.
+        exposure : str or table, optional
+            How long each count was counted for: a column of the readings, or a table like them.
+        untrained : sequence of str
+            In place of any table, the names of sensors that learn everything as they forecast.
+        options : ReadOptions, optional
+            How to read the files.
         """
         geography = Geography(sensors, links, distances)
         if untrained:
@@ -96,14 +159,32 @@ class CountModel(NetworkModel):
         worst: int = WORST,
         options: ReadOptions | None = None,
     ) -> dict[str, Any]:
-        """Forecast the last `test_days` from a fit to the others, beside simple baselines."""
+        """Forecast the last days from a fit to the others, beside simple baselines.
+
+        Parameters
+        ----------
+        readings, sensors, links, distances, exposure, options
+            As for `fit`.
+        test_days : int, optional
+            The days to hold out; 30 % of all by default.
+        ahead, worst : int
+            The steps ahead to forecast, and how many of the worst sensors to list.
+
+        Returns
+        -------
+        dict
+            What `kriglet evaluate --json` prints. This model is left as it was.
+        """
         from kriglet.trainer.counts.evaluation import evaluate
 
         given = self._read_counts(readings, Geography(sensors, links, distances), exposure, options)
         return evaluate(replace(self), *given, test_days, ahead, worst)
 
     def simulate(self, days: int, *, seed: int = 0) -> Columns:
-        """A wide table of counts, for the days that follow the training data."""
+        """Draw counts, with this `seed`, for `days` days after the training data.
+
+        Returns the columns of a table: "time", and one for each sensor.
+        """
         self._require_training()
         clock = self._clock
         check_range("days", days, 1, MAX_CELLS // (clock.period * len(self.sensors_)))

@@ -47,17 +47,7 @@ _NEWER_SETTINGS = ("forecaster", "inputs", "false_alarm_every", "keep_outliers")
 
 @dataclass(eq=False, kw_only=True)
 class NetworkModel(Model):
-    """The settings that both families have. `fit` gives the rest.
-
-    time, sensor, value: columns of the readings. lat, lon: columns of the sensors.
-    step, period, day_types, holidays: the calendar; see docs/networks.md.
-    inputs: columns that are known in advance, such as the weather, and are not sensors.
-    forecaster: "adaptive", which keeps learning and raises alarms; or "pooled", whose weights are
-        fixed and whose state fits in an ESP8266's RTC memory. See docs/forecasts.md.
-    false_alarm_every: the time between a healthy sensor's alarms, such as "30d", the default.
-    keep_outliers: believe every reading as it stands.
-    profile_: (days of the week, steps of the day, sensors) the usual reading.
-    """
+    """The settings and methods that CountModel and SpaceTimeModel share, and document."""
 
     _counts: ClassVar[bool]
     _forecasters: ClassVar[tuple[str, ...]] = ("adaptive", "pooled")
@@ -100,7 +90,22 @@ class NetworkModel(Model):
     def predict(
         self, queries: Source, *, latent: bool = False, options: ReadOptions | None = None
     ) -> Columns:
-        """mean, std for each row of a table: a time, and a sensor or a position."""
+        """Estimate readings from the training data alone. For recent readings, use `forecast`.
+
+        Parameters
+        ----------
+        queries : path, data frame or dict of columns
+            Each row has a time, and a sensor; or for a spacetime model, a position.
+        latent : bool
+            Leave a reading's own noise out of std.
+        options : ReadOptions, optional
+            How to read the files.
+
+        Returns
+        -------
+        dict of arrays
+            "mean" and "std", with a value for each row.
+        """
         return self.predict_table(read_table(queries, options), latent=latent)
 
     def forecast(
@@ -114,11 +119,27 @@ class NetworkModel(Model):
         value: str | None = None,
         options: ReadOptions | None = None,
     ) -> Columns:
-        """time, sensor, mean, low, high: each step from the readings `ahead` or more steps before.
+        """Forecast each step of a table from the readings before it, and the steps that follow.
 
-        The `ahead` steps after the last reading follow, or as many as have inputs. The interval is
-        of 95 %. An adaptive forecaster adds `alarm`, which is true where the row's reading starts
-        an unusual event. Columns need naming only if they differ from those of training.
+        Parameters
+        ----------
+        readings : path, data frame or dict of columns
+            Recent readings, laid out as in training.
+        ahead : int
+            Each forecast uses the readings this many steps before, or more. So many steps past
+            the last reading are forecast too, or as many as have inputs.
+        exposure : str or table, optional
+            For counts, as in `fit`.
+        time, sensor, value : str, optional
+            The columns, if their names differ from training's.
+        options : ReadOptions, optional
+            How to read the files.
+
+        Returns
+        -------
+        dict of arrays
+            "time", "sensor", "mean", and the 95 % interval's "low" and "high". The adaptive
+            forecaster adds "alarm", which is true where a reading starts an unusual event.
         """
         layout = Layout(time, sensor, value, exposure)
         return self.network().forecast(readings, options, layout, ahead)

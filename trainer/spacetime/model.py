@@ -43,11 +43,59 @@ UNKNOWN_SCALE = 2.0**16  # the deviation of an untrained sensor's forecast befor
 @aliases(common_noise=Converted("common_noise_std", root, squared))
 @dataclass(eq=False)
 class SpaceTimeModel(NetworkModel):
-    """Readings as a Gaussian process over places and time.
+    """Fills gaps in sensors' readings, estimates unmeasured places, and forecasts.
 
-    method: "separable", "paper", or "auto" for whichever predicts hidden readings better.
-    common_noise_std: for "paper", the root of its a_c, or the rule that chooses it: "validation"
-        or "likelihood".
+    Readings are a weekly profile plus a Gaussian process (GP) over places and time. Regressions on
+    the recent readings make the forecasts.
+
+    Parameters
+    ----------
+    method : {"auto", "separable", "paper"}
+        One GP that is separable in space and time; Varga's GP for each step and each sensor; or
+        whichever predicts held-out readings better.
+    common_noise_std : {"validation", "likelihood"} or float
+        For "paper", the noise that all its GPs share (the root of a_c), or what chooses it.
+    forecaster : {"adaptive", "pooled"}
+        One that keeps learning and raises alarms; or one with fixed weights, whose state fits an
+        ESP8266's RTC memory.
+    time, sensor, value : str, optional
+        Columns of the readings; the last two for a table with one reading a row. Found by default.
+    lat, lon : str, optional
+        Columns of the sensors table.
+    step : str or float, optional
+        Merge readings into steps of this length, such as "1h". By default, the table's own.
+    period : int, optional
+        Steps in a day, if times are plain numbers. Found by default.
+    day_types : str, optional
+        Which weekdays are alike, from Monday, such as "1111123". Found by default.
+    holidays : sequence of dates
+        Days that are forecast as a day of rest.
+    inputs : sequence of str
+        Up to 8 columns that are known in advance, such as the weather, and are not sensors.
+    false_alarm_every : str or float, optional
+        The time between a healthy sensor's alarms; "30d" by default.
+    keep_outliers : bool
+        Take every reading as it stands, with no screening for glitches and stuck sensors.
+    seed : int
+        Of the random draws in fitting and evaluation.
+
+    Attributes
+    ----------
+    sensors_ : list of str
+        The sensors' ids.
+    profile_ : ndarray of shape (days of the week, steps of the day, sensors)
+        The expected reading, before any recent one is seen.
+    method_ : str
+        "separable" or "paper": what `predict` uses for unmeasured places.
+
+    Examples
+    --------
+    >>> time = pd.date_range("2024-03-04", periods=24 * 7, freq="h")
+    >>> celsius = 15 + 5 * np.sin(np.pi * time.hour / 12) + np.random.default_rng(0).random(168)
+    >>> table = pd.DataFrame({"time": time, "garden": celsius}).drop(index=[53, 54, 55])
+    >>> model = kriglet.SpaceTimeModel().fit(table)
+    >>> int(model.predict({"time": ["2024-03-06 06:00"]})["mean"][0])  # in the gap
+    20
     """
 
     kind = "spacetime"
@@ -68,9 +116,19 @@ class SpaceTimeModel(NetworkModel):
         untrained: Sequence[str] = (),
         options: ReadOptions | None = None,
     ) -> Self:
-        """Each table is a path or a data frame.
+        """Fit to a table of readings, and return the model.
 
-        untrained: in place of any table, the names of sensors that learn it all as they forecast.
+        Parameters
+        ----------
+        readings : path, data frame or dict of columns
+            A time column, and a column for each sensor or one reading a row.
+        sensors, links, distances : table, optional
+            Each sensor's position; road links (source, target, length); or a square of distances.
+            Several sensors need one of these.
+        untrained : sequence of str
+            In place of any table, the names of sensors that learn everything as they forecast.
+        options : ReadOptions, optional
+            How to read the files.
         """
         geography = Geography(sensors, links, distances)
         if untrained:
@@ -90,7 +148,22 @@ class SpaceTimeModel(NetworkModel):
         worst: int = WORST,
         options: ReadOptions | None = None,
     ) -> dict[str, Any]:
-        """Score forecasts, hidden sensors, and gaps of `gap` steps, beside simple baselines."""
+        """Score forecasts, held-out sensors and gaps, beside simple baselines.
+
+        Parameters
+        ----------
+        readings, sensors, links, distances, options
+            As for `fit`.
+        folds, worst : int
+            The folds of cross-validation over sensors, and how many of the worst sensors to list.
+        gap : int, optional
+            The steps in each held-out gap; a quarter of a day by default.
+
+        Returns
+        -------
+        dict
+            What `kriglet evaluate --json` prints. This model is left as it was.
+        """
         from kriglet.trainer.spacetime.evaluation import evaluate
 
         given = self._read(readings, Geography(sensors, links, distances), options)
@@ -112,7 +185,10 @@ class SpaceTimeModel(NetworkModel):
         return {"mean": queries.spread(mean), "std": queries.spread(std)}
 
     def series(self, where: str | Sequence[float], *, latent: bool = False) -> Columns:
-        """time, mean, std at every step of the record: for a sensor's id, or for a position."""
+        """The columns time, mean and std at every step of the training record.
+
+        `where` is a sensor's id or a position. With `latent`, std leaves out a reading's noise.
+        """
         self._require_training()
         steps = self._estimator.separable.recording.steps
         sensor, point = self._places.find(where)
@@ -122,7 +198,10 @@ class SpaceTimeModel(NetworkModel):
         return {"time": times, "mean": mean, "std": std}
 
     def map(self, time: object, size: int = 40, *, latent: bool = False) -> Columns:
-        """Positions, mean and std on a grid over the sensors, `size` along its longer side."""
+        """Positions, mean and std at `time`, on a grid over the sensors.
+
+        It has `size` points along its longer side. With `latent`, std leaves out the noise.
+        """
         check_range("size", size, 2, 2000)
         positions = self._places.grid(size)
         names = ("latitude", "longitude") if self._places.in_degrees else ("x", "y")
