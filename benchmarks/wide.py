@@ -119,12 +119,15 @@ def rows_of(fold: Fold) -> list[list[Any]]:
     reduced = Chooser(surface := model.surface(), BUDGET).within(BUDGET).reduced
     assert isinstance(reduced, ReducedLayers)
     ours, answers, _ = in_integers(reduced, surface.spread, fold.queries, False)
-    (leaf,) = reduced.leaves()
-    terms = f"{len(leaf.degrees)} trend and {len(leaf.points)} kernel terms"
+    leaves = reduced.leaves()
+    trend, kernel = np.max([(len(leaf.degrees), len(leaf.points)) for leaf in leaves], axis=0)
+    terms = f"{len(leaves)} × up to {trend} trend and {kernel} kernel terms"
+    # The float contender has no tree, so it can copy only a model of one leaf.
+    soft = [in_soft_float(reduced, fold.queries)] if len(leaves) == 1 else []
     return [
         row("trained model (workstation)", None, model.predict(fold.queries)),
         row(f"kriglet, {terms}", ours, answers[:, 0]),
-        row("the same sum in soft float", *in_soft_float(reduced, fold.queries)),
+        *(row("the same sum in soft float", *each) for each in soft),
         row("emlearn forest", *forest(fold, ours.flash)),
         row("emlearn MLP", *network(fold, ours.flash)),
     ]
