@@ -23,6 +23,7 @@ from sklearn.preprocessing import (
 )
 
 import kriglet
+from kriglet.trainer.converted.adapters import original_of
 from kriglet.trainer.core.archive import read_archive, write_archive
 
 RANDOM = np.random.default_rng(0)
@@ -241,3 +242,23 @@ def test_a_damaged_array_is_refused(saved, damage, tmp_path):
             with pytest.raises(kriglet.InputError, match="damaged"):
                 kriglet.load(tmp_path / "bad")
             record.arrays[name] = array
+
+
+def test_a_files_interval_surrounds_its_mean_and_beyond_the_domain_is_the_edges(frozen):
+    model = kriglet.load(frozen / "export-converted/model.kriglet")
+    found = model.predict_table(kriglet.read_table({"x": [1, 7, 70]}))
+    np.testing.assert_allclose(found["high"] - found["mean"], 1.96 * found["std"], rtol=1e-3)
+    np.testing.assert_allclose(found["mean"] - found["low"], 1.96 * found["std"], rtol=1e-3)
+    assert found["mean"][1] == found["mean"][2]
+
+
+def test_gpys_variance_becomes_a_deviation():
+    class StandIn:
+        """What the adapter uses of GPy, which `make test` does not install."""
+
+        __module__, likelihood, X = "GPy.models", type("Gaussian", (), {})(), X
+
+        def predict(self, queries):
+            return queries[:, :1], np.full((len(queries), 1), 0.04)
+
+    assert original_of(StandIn()).ask(X)[1] == pytest.approx(0.2)
