@@ -145,9 +145,8 @@ class ForwardFilter:
         probabilities, log_likelihood = self.forward(evidence)
         time = (frames.numbers[0] + np.arange(len(evidence))) * length
         readings = np.bincount(index, frames.sizes).astype(np.int64)
-        return Recognition(
-            time, readings, probabilities, probabilities @ self.matrix, log_likelihood
-        )
+        ahead = probabilities @ self.matrix
+        return Recognition(time, readings, probabilities, ahead, log_likelihood)
 
     def velocity(
         self, positions: FloatArray, probabilities: FloatArray

@@ -31,10 +31,8 @@ def simulate_trip(
     rng, times = np.random.default_rng(seed), np.linspace(0, seconds, rows)
 
     def slow(std: float, share: float) -> FloatArray:
-        """An Ornstein–Uhlenbeck process whose correlation time is this share of the trip."""
-        kept = np.exp(-1 / (share * rows))
-        shocks = std * np.sqrt(1 - kept**2) * rng.normal(size=rows)
-        return scipy.signal.lfilter([1], [1, -kept], shocks, zi=[std * rng.normal()])[0]
+        """A process whose correlation time is this share of the trip."""
+        return _ornstein_uhlenbeck(rng, std, share * rows, rows, axes=1)[:, 0]
 
     reckoned = 1.5 * times[1] * np.exp(1j * (slow(1.0, 0.01) + slow(2.0, 0.3)))  # east + i north
     true = reckoned * (0.8 + slow(0.15, 0.1)) * np.exp(-1j * np.radians(8))
@@ -96,11 +94,13 @@ def simulate_rests(
     return SimulatedTrip({k: v[::wait] for k, v in whole.gps.items()}, path, whole.truth)
 
 
-def _ornstein_uhlenbeck(rng: np.random.Generator, std: float, time: float, rows: int) -> FloatArray:
-    """(rows, 2) a stationary process with a correlation time of `time` rows."""
+def _ornstein_uhlenbeck(
+    rng: np.random.Generator, std: float, time: float, rows: int, axes: int = 2
+) -> FloatArray:
+    """(rows, axes) a stationary process with a correlation time of `time` rows."""
     kept = np.exp(-1 / time)
-    shocks = std * np.sqrt(1 - kept**2) * rng.normal(size=(rows, 2))
-    start = std * rng.normal(size=(1, 2))
+    shocks = std * np.sqrt(1 - kept**2) * rng.normal(size=(rows, axes))
+    start = std * rng.normal(size=(1, axes))
     return np.asarray(scipy.signal.lfilter([1], [1, -kept], shocks, 0, start)[0])
 
 

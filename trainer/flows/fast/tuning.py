@@ -42,14 +42,10 @@ def starting_point(
         random, tolerance = np.random.default_rng(seed), _OFF_BASIS / (shared + own)
         basis = NystromBasis.covering(prior.kernel, frames.positions, tolerance, random)
         grams, moments, sums = (np.zeros((0, len(basis), width)) for width in (len(basis), 2, 3))
-        scatter = NoiseMap(sums)
-        fields = BasisFields(
-            basis, centre, axes, noises, shared, own, 1.0, grams, moments, scatter, 0, full_weight
-        )
-        validator, one = (
-            CrossValidator(frames, fields, noise is not None),
-            np.zeros(len(frames), np.int64),
-        )
+        scatter, parts = NoiseMap(sums), (basis, centre, axes, noises, shared, own)
+        fields = BasisFields(*parts, 1.0, grams, moments, scatter, full_weight=full_weight)
+        one = np.zeros(len(frames), np.int64)
+        validator = CrossValidator(frames, fields, noise is not None)
         evidence = validator.evidence(one)
         if is_misspecified(validator):  # the first fit took no account of the design effect
             evidence = validator.evidence(one)
