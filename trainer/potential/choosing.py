@@ -1,4 +1,4 @@
-"""Whether a potential foretells later steps better than a simpler one does.
+"""Choose the form of a potential, or no drift, by forward validation in time.
 
 Each stretch is predicted from the steps before it alone. Later positions hold the sum of the steps
 between, so a fit that saw them would seem to find a drift in any random walk.
@@ -14,21 +14,22 @@ import scipy
 
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.potential.basis import Basis
-from kriglet.trainer.potential.fitting import Mixture, persistence_of
+from kriglet.trainer.potential.fitting import Mixture, autocorrelation_time
 from kriglet.trainer.potential.steps import Steps
 
 NO_DRIFT = "no drift"
 CANDIDATES = ("linear", "bowl", "quadratic", "spline")  # the simplest first
-_NEEDED = 2.8  # standard errors, to be preferred to no drift
-_WORTH_MORE = 1.0  # nats, to be preferred to a simpler drift
+_MIN_Z = 2.8  # to beat no drift; a standard normal passes it once in 400
+_MIN_GAIN = 1.0  # nats, to be preferred to a simpler drift
 _ERROR_RATIOS = 2.0 ** np.arange(-3, 9)  # a fix's variance over that of a usual step
-_SHOWN = 3.0  # nats, to allow for such an error
-_STRETCHES, _MIXTURE_STRETCHES, _FIRST_SHARE = 12, 2, 0.15
-_MOST_STEPS, _PIECES = 30_000, 10
+_MIN_ERROR_GAIN = 3.0  # nats, to allow for such an error
+_STRETCHES, _MIXTURE_STRETCHES = 12, 2  # A mixture is slow to fit.
+_FIRST_SHARE = 0.15  # of the steps, which only train
+_MOST_STEPS, _PIECES = 30_000, 10  # A longer table is judged on so many pieces.
 
 
 class Verdict(NamedTuple):
-    """best: the form that won, or `NO_DRIFT`. evidence: each one's, in standard errors."""
+    """best: the form that won, or `NO_DRIFT`. evidence: each one's z-score."""
 
     best: str
     evidence: dict[str, float]
@@ -59,37 +60,36 @@ def choose(steps: Steps, basis: Basis, forms: Sequence[str], components: int, se
         for past, own in parts:
             mixture = Mixture.fit(steps.take(past), replace(basis, form=form), components, seed)
             mean, variance = mixture.drift(steps.places[own], None)
-            square = (mean**2).sum(axis=1, keepdims=True)  # A drift counts as far as it is known.
+            square = (mean**2).sum(axis=1, keepdims=True)  # Shrink an uncertain drift toward 0.
             found.append(mean * square / (square + variance.sum(axis=1, keepdims=True) + 1e-300))
         drifts[form] = np.vstack(found)
-        evidence[form] = _agreement(later, drifts[form])
+        evidence[form] = _z_score(later, drifts[form])
         if form == "bowl" and components == 1:
-            evidence[form] = max(evidence[form], _homing(steps))
-        is_surer = evidence[form] > evidence.get(best, _NEEDED)
-        if is_surer and (
-            best == NO_DRIFT or _gain(later, drifts[form], drifts[best]) > _WORTH_MORE
-        ):
+            evidence[form] = max(evidence[form], _home_range_z_score(steps))
+        is_surer = evidence[form] > evidence.get(best, _MIN_Z)
+        if is_surer and (best == NO_DRIFT or _gain(later, drifts[form], drifts[best]) > _MIN_GAIN):
             best = form
     return Verdict(best, evidence)
 
 
-def _agreement(steps: Steps, drift: FloatArray) -> float:
-    """By how many standard errors the steps went with a drift that was foretold for them. With no
-    drift that is a martingale, and standard normal.
+def _z_score(steps: Steps, drift: FloatArray) -> float:
+    """z = Σ drift · move / √Σ (drift · move)², for a drift (n, 2) predicted from earlier steps.
+    With no true drift the sum is a martingale, and z about standard normal.
 
-    Two things would pass for a drift, and are taken out first: steps persist, and a fix's error is
-    undone by the next step, as if by a pull. That error is allowed for only if it shows clearly,
-    since fixes that are far apart in a home range look like nothing but error.
+    Two things would pass for a drift, and are taken out first: steps are autocorrelated, and a
+    fix's error is undone by the next step, as if by a pull. That error is allowed for only if it
+    shows clearly, since fixes that are far apart in a home range look like nothing but error.
     """
     plain = _regress(steps, drift, 0.0)
     noisy = (_regress(steps, drift, ratio * np.median(steps.waits)) for ratio in _ERROR_RATIOS)
     best = max(noisy, key=lambda fit: fit.log_likelihood)
-    _, drift, moves, pull = best if best.log_likelihood > plain.log_likelihood + _SHOWN else plain
+    is_noisy = best.log_likelihood > plain.log_likelihood + _MIN_ERROR_GAIN
+    _, drift, moves, pull = best if is_noisy else plain
     terms = (drift * moves).sum(axis=1, keepdims=True)
     if not terms.any():
         return 0.0
     misses = terms - pull * (drift**2).sum(axis=1, keepdims=True)
-    return float(terms.sum() / np.sqrt((terms**2).sum() * persistence_of(misses)))
+    return float(terms.sum() / np.sqrt((terms**2).sum() * autocorrelation_time(misses)))
 
 
 class _Regressed(NamedTuple):
@@ -102,7 +102,7 @@ class _Regressed(NamedTuple):
 
 
 def _regress(steps: Steps, drift: FloatArray, error: float) -> _Regressed:
-    """Each move on the one before and on the drift, if a fix's variance is σ² `error`.
+    """Regress each move on the one before and on the drift, if a fix's variance is σ² `error`.
 
     A move then has the variance σ² (Δt + 2 error), and shares −σ² error with the next. Dividing by
     that matrix's lower Cholesky factor whitens it from the past alone.
@@ -118,24 +118,23 @@ def _regress(steps: Steps, drift: FloatArray, error: float) -> _Regressed:
     kept, pull = np.linalg.lstsq(both / sizes, moves.ravel())[0] / sizes
     moves = moves - kept * before
     variance = np.mean((moves - pull * drift) ** 2) + 1e-300
-    return _Regressed(
-        -len(moves) * np.log(variance) - 2 * np.log(factor[0]).sum(), drift, moves, pull
-    )
+    log_likelihood = -len(moves) * np.log(variance) - 2 * np.log(factor[0]).sum()
+    return _Regressed(log_likelihood, drift, moves, pull)
 
 
-def _homing(steps: Steps) -> float:
-    """The agreement with a pull toward the mean place so far. It shows a home range long before
+def _home_range_z_score(steps: Steps) -> float:
+    """The z-score of a pull toward the mean place so far. It shows a home range long before
     the bowl's own depth and centre can be fitted."""
     places = steps.places[:, 0]
     means = np.cumsum(places, axis=0) / np.arange(1, len(places) + 1)[:, None]
-    return _agreement(steps, means - places)
+    return _z_score(steps, means - places)
 
 
 def _gain(steps: Steps, richer: FloatArray, simpler: FloatArray) -> float:
     """The log likelihood ratio of two drifts."""
     roots = np.sqrt(steps.waits)[:, None]
     misses, others = (roots * (steps.velocity - drift) for drift in (richer, simpler))
-    variance = np.mean(misses**2) * persistence_of(misses) + 1e-300
+    variance = np.mean(misses**2) * autocorrelation_time(misses) + 1e-300
     return float((others**2 - misses**2).sum() / (2 * variance))
 
 

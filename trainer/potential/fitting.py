@@ -15,10 +15,10 @@ from kriglet.trainer.core.progress import progress
 from kriglet.trainer.potential.basis import Basis
 from kriglet.trainer.potential.steps import Steps
 
-_CHUNK = 4096
-_STARTS, _TRIAL_ROUNDS, _MOST_ROUNDS, _TRIAL_STEPS = 6, 25, 200, 5000
-_SETTLED = 1e-5  # change in the log likelihood of a step
-_SMOOTHINGS, _MOST_LAGS = np.logspace(-8, 4, 97), 300
+_CHUNK = 4096  # steps at a time
+_STARTS, _TRIAL_ROUNDS, _TRIAL_STEPS = 6, 25, 5000  # EM's short runs, on a subsample
+_MOST_ROUNDS, _TOLERANCE = 200, 1e-5  # its long run; the change in a step's log likelihood
+_SMOOTHINGS, _MOST_LAGS = np.logspace(-8, 4, 97), 300  # the λ to try; of the autocorrelation
 _VAGUE = 100.0  # a coefficient's prior deviation, in root mean square speeds
 
 
@@ -43,26 +43,22 @@ class Mixture:
         """With several components: a few rounds from each of six starts, and the best runs on."""
         if count == 1:
             weights = np.ones((len(steps.waits), 1))
-            return cls(basis, _Regression(steps, basis).improve(weights, final=True))
+            return cls(basis, _VelocityRegression(steps, basis).m_step(weights, final=True))
         rng = np.random.default_rng(seed)
         some = steps.take(np.sort(rng.permutation(len(steps.waits))[:_TRIAL_STEPS]))
-        trial, tried = _Regression(some, basis), []
+        trial, tried = _VelocityRegression(some, basis), []
         with progress("Fitting the mixture", _STARTS + 1) as advance:
             for start in range(_STARTS):
                 tried.append(trial.run(_first_guess(some, count, start, rng), _TRIAL_ROUNDS))
                 advance(1)
-            whole = _Regression(steps, basis)
-            weights = scipy.special.softmax(
-                whole.log_joint(max(tried, key=lambda t: t[1])[0]), axis=1
-            )
-            weights = scipy.special.softmax(
-                whole.log_joint(whole.run(weights, _MOST_ROUNDS)[0]), axis=1
-            )
-        components = whole.improve(weights, final=True)
+            whole = _VelocityRegression(steps, basis)
+            best, _ = max(tried, key=lambda run: run[1])
+            best, _ = whole.run(scipy.special.softmax(whole.log_joint(best), axis=1), _MOST_ROUNDS)
+        components = whole.m_step(scipy.special.softmax(whole.log_joint(best), axis=1), final=True)
         return cls(basis, sorted(components, key=lambda component: -component.share))
 
     def without_drift(self, steps: Steps) -> Self:
-        """For one component: a drift of 0, as unsure as its distance from this one allows."""
+        """For one component: β = 0, with the covariance widened by the fitted ββᵀ."""
         _, fitted, covariance, _ = self.components[0]
         variance = float(np.mean(steps.velocity**2 * steps.waits[:, None]))
         still = Component(1.0, 0 * fitted, covariance + np.outer(fitted, fitted), variance)
@@ -70,7 +66,7 @@ class Mixture:
 
     def log_joint(self, steps: Steps) -> FloatArray:
         """(n, components) log of each one's share times its density of each step's velocity."""
-        return _Regression(steps, self.basis).log_joint(self.components)
+        return _VelocityRegression(steps, self.basis).log_joint(self.components)
 
     def drift(
         self, places: FloatArray, waits: FloatArray | float | None
@@ -87,16 +83,17 @@ class Mixture:
             drifts = np.array([-gradients @ c.coefficients for c in self.components])
             mean[rows] = np.tensordot(shares, drifts, 1)
             for component, drift in zip(self.components, drifts, strict=True):
-                unsure = ((flat @ component.covariance) * flat).sum(axis=1).reshape(-1, 2)
+                of_mean = ((flat @ component.covariance) * flat).sum(axis=1).reshape(-1, 2)
                 if waits is None:
-                    variance[rows] += component.share**2 * unsure
+                    variance[rows] += component.share**2 * of_mean
                 else:
                     noise = component.variance / np.broadcast_to(waits, len(places))[rows, None]
-                    variance[rows] += component.share * (unsure + noise + (drift - mean[rows]) ** 2)
+                    between = (drift - mean[rows]) ** 2
+                    variance[rows] += component.share * (of_mean + noise + between)
         return mean, np.maximum(variance, 0)
 
 
-class _Regression:
+class _VelocityRegression:
     """Rows are a step's two axes, each times √Δt, so that all have the variance σ²."""
 
     def __init__(self, steps: Steps, basis: Basis) -> None:
@@ -114,26 +111,23 @@ class _Regression:
         columns = []
         for share, coefficients, _, variance in components:
             squares = ((self._target - self._design @ coefficients) ** 2).reshape(-1, 2).sum(axis=1)
-            columns.append(
-                np.log(share * self._waits / (2 * np.pi * variance)) - squares / variance / 2
-            )
+            scale = share * self._waits / (2 * np.pi * variance)
+            columns.append(np.log(scale) - squares / variance / 2)
         return np.column_stack(columns)
 
     def run(self, weights: FloatArray, rounds: int) -> tuple[list[Component], float]:
         """EM from these memberships. Also gives the mean log likelihood."""
         score = -np.inf
         for _ in range(rounds):
-            components = self.improve(weights)
+            components = self.m_step(weights)
             joint, before = self.log_joint(components), score
-            weights, score = (
-                scipy.special.softmax(joint, axis=1),
-                float(scipy.special.logsumexp(joint, axis=1).mean()),
-            )
-            if abs(score - before) < _SETTLED:
+            weights = scipy.special.softmax(joint, axis=1)
+            score = float(scipy.special.logsumexp(joint, axis=1).mean())
+            if abs(score - before) < _TOLERANCE:
                 break
         return components, score
 
-    def improve(self, weights: FloatArray, final: bool = False) -> list[Component]:
+    def m_step(self, weights: FloatArray, final: bool = False) -> list[Component]:
         """The M step. Each component has one step of prior weight, so that none collapses."""
         shares = (weights.sum(axis=0) + 1) / (len(weights) + weights.shape[1])
         pairs = zip(weights.T, shares, strict=True)
@@ -143,7 +137,7 @@ class _Regression:
         """Penalised least squares, with the smoothing λ that has the best evidence.
 
         In the basis where both are diagonal, the data's precision is 1 − e and the penalty e.
-        Real steps persist, so in the `final` fit each counts for 1 / `persistence_of` of one.
+        Steps are autocorrelated, so in the `final` fit each counts for 1 / `autocorrelation_time`.
         """
         weighted = self._design.T.multiply(weights).tocsr()
         data, pull = (weighted @ self._design).toarray() + self._ridge, weighted @ self._target
@@ -153,19 +147,19 @@ class _Regression:
         precision, count = 1 - e + _SMOOTHINGS[:, None] * e, weights.sum() + 1
         left = np.maximum(weights @ self._target**2 - (pull**2 / precision).sum(axis=1), 0)
         variance = (left + 1e-4 * self._spread) / count
-        simplicity = self._rank * np.log(_SMOOTHINGS) - np.log(precision).sum(axis=1)
-        persistence = 1.0
+        log_occam = self._rank * np.log(_SMOOTHINGS) - np.log(precision).sum(axis=1)
+        inflation = 1.0
         for _ in range(6 if final else 1):
-            best = (simplicity - count / persistence * np.log(variance)).argmax()
+            best = (log_occam - count / inflation * np.log(variance)).argmax()
             inverse = vectors / precision[best]
             if final:
                 misses = np.sqrt(weights) * (self._target - self._design @ (inverse @ pull))
-                persistence = persistence_of(misses.reshape(-1, 2))
-        covariance = persistence * variance[best] * inverse @ vectors.T
+                inflation = autocorrelation_time(misses.reshape(-1, 2))
+        covariance = inflation * variance[best] * inverse @ vectors.T
         return Component(share, inverse @ pull, covariance, float(variance[best]))
 
 
-def persistence_of(misses: FloatArray) -> float:
+def autocorrelation_time(misses: FloatArray) -> float:
     """1 + 2 Σ autocorrelations of the residuals (n, k), up to the first that is not positive."""
     total, size = 1.0, np.vdot(misses, misses)
     for lag in range(1, min(len(misses) // 4, _MOST_LAGS)):

@@ -1,6 +1,7 @@
-"""The adaptive method: errors of reckoning that drift, activity that changes, and fixes that stray.
+"""The adaptive method: a Kalman smoother that learns the path's errors in speed and heading, how
+the traveller's activity changes, and which fixes are outliers.
 
-drifts.py has the model, levels.py and sweeps.py its multipliers, and search.py its parameters.
+`Drifts` is the state-space model, `Guess` re-estimates its variances, and `Search` fits it.
 """
 
 from dataclasses import replace
@@ -8,13 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.tracks.drifts import (
-    NODES_PER_WAIT,
-    Drifts,
-    Multipliers,
-    slow_share,
-    without_momentum,
-)
+from kriglet.trainer.tracks.drifts import NODES_PER_WAIT, Drifts, slow_share, without_momentum
 from kriglet.trainer.tracks.fix_errors import GROUPS, FixNoise
 from kriglet.trainer.tracks.method import MOST_FITTED_FIXES, Method, Settings
 from kriglet.trainer.tracks.posterior import Posterior
@@ -22,13 +17,11 @@ from kriglet.trainer.tracks.search import Search
 from kriglet.trainer.tracks.sweeps import SWEEPS, Guess, Learnt
 from kriglet.trainer.tracks.trip import Trip
 
-_ERRATIC_WAITS = 3
-_SETTLING_SWEEPS = 12
+_MATCHED_WAITS = 3  # median waits, over which the track without momentum spreads as far
+_ACTIVITY_SWEEPS = 12  # further sweeps for the activity; the first third leave the errors alone
 
 
 class Adaptive(Method):
-    """Dead reckoning whose errors drift, and are learnt from the fixes as they do."""
-
     needs_path = False
 
     def __init__(self, trip: Trip, settings: Settings, learnt: Learnt | None = None) -> None:
@@ -41,18 +34,18 @@ class Adaptive(Method):
         self.gps_std = float(np.hypot(learnt.parameters["gps_std"], learnt.hidden_std))
 
     def posterior(self, trip: Trip) -> Posterior:
-        return _posterior(trip, self.learnt, self._settled(trip)[1], true=False)
+        return _posterior(trip, self.learnt, self._converged(trip)[1], true=False)
 
     def true_posterior(self, trip: Trip) -> Posterior | None:
         if not slow_share(self.learnt.parameters):
             return None
-        return _posterior(trip, self.learnt, self._settled(trip)[1], true=True)
+        return _posterior(trip, self.learnt, self._converged(trip)[1], true=True)
 
     def both_posteriors(self, trip: Trip) -> list[Posterior]:
         """With no path: `posterior`, and the same for a traveller who has no momentum."""
-        learnt, guess = self.learnt, self._settled(trip)[1]
-        erratic = without_momentum(learnt.parameters, _ERRATIC_WAITS * self._trip.scales.wait)
-        both = learnt, replace(learnt, parameters=erratic)
+        learnt, guess = self.learnt, self._converged(trip)[1]
+        brownian = without_momentum(learnt.parameters, _MATCHED_WAITS * self._trip.scales.wait)
+        both = learnt, replace(learnt, parameters=brownian)
         return [_posterior(trip, each, guess, true=False) for each in both]
 
     def noise(self) -> FixNoise:
@@ -89,27 +82,29 @@ class Adaptive(Method):
                 for group in np.unique(errors.groups)
             }
         if learnt.gain:
-            drifts, guess = self._settled(self._trip)
+            drifts, guess = self._converged(self._trip)
             system = drifts.system(learnt.parameters, learnt.noise, guess.multipliers(drifts))
             values["gain"], values["turn"] = system.filter(drifts.seen).mean[-1, 7:9].tolist()
         return values
 
-    def _settled(self, trip: Trip) -> tuple[Drifts, Guess]:
+    def _converged(self, trip: Trip) -> tuple[Drifts, Guess]:
+        """The multipliers for these fixes, with the parameters held fixed."""
         gain = self.learnt.gain
         drifts = Drifts.on(trip, trip.nodes(bool(gain) * NODES_PER_WAIT), gain)
         guess = Guess.first(self.learnt, len(trip.times))
-        lively = _SETTLING_SWEEPS if self.learnt.activity else 0
-        for sweep in range(lively + SWEEPS):
-            guess = guess.swept(drifts, learning=False, errors_too=sweep >= lively // 3)
+        extra = _ACTIVITY_SWEEPS if self.learnt.activity else 0
+        for sweep in range(extra + SWEEPS):
+            guess = guess.swept(drifts, learning=False, errors_too=sweep >= extra // 3)
         return drifts, guess
 
 
 def _posterior(trip: Trip, learnt: Learnt, guess: Guess, true: bool) -> Posterior:
+    """The smoothed mean, with the covariance that allows for the weights being estimated."""
     drifts = Drifts.on(trip, trip.nodes(NODES_PER_WAIT), learnt.gain)
-    errors, activity = guess.multipliers(drifts)
+    own = guess.multipliers(drifts)
     likeliest, wider = (
-        drifts.posterior(learnt.parameters, learnt.noise, Multipliers(errors * k, activity), true)
-        for k in (1, learnt.tails.doubt)
+        drifts.posterior(learnt.parameters, learnt.noise, own._replace(errors=own.errors * k), true)
+        for k in (1, learnt.tails.variance_inflation)
     )
     if true or not slow_share(learnt.parameters):
         wider.covariance[..., :2, :2] += learnt.hidden_std**2

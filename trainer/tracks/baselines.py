@@ -1,4 +1,4 @@
-"""The two customary ways of joining fixes. Neither has parameters, or an uncertainty."""
+"""Linear interpolation, and conventional dead-reckoning correction. Neither has an uncertainty."""
 
 from typing import Any, ClassVar
 

@@ -1,27 +1,29 @@
-"""The default method: the adaptive track and the bridge, weighed by how each bridges gaps."""
+"""The default method: a mixture of the adaptive track and a Brownian bridge, by stacking."""
 
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.tracks.adaptive import Adaptive, Learnt
-from kriglet.trainer.tracks.bridges import BridgeMelding
+from kriglet.trainer.tracks.adaptive import Adaptive
 from kriglet.trainer.tracks.fix_errors import FixNoise
 from kriglet.trainer.tracks.ground import displacement
+from kriglet.trainer.tracks.melding import BridgeMelding
 from kriglet.trainer.tracks.method import MOST_FITTED_FIXES, Method, Settings
 from kriglet.trainer.tracks.posterior import Posterior
+from kriglet.trainer.tracks.sweeps import Learnt
 from kriglet.trainer.tracks.trip import Trip
 
-_WEIGHT_SPREAD = 0.2
-_HANDS, _LONGEST_BLOCK = 5, 5
+_PRIOR_WEIGHT, _PRIOR_WEIGHT_WITHOUT_PATH, _PRIOR_STD = 0.5, 0.85, 0.2
+_FOLDS, _LONGEST_BLOCK = 5, 5  # as in `TrackModel.evaluate`
 
 
 class Blend(Method):
-    """A mixture of `Adaptive`, which learns the most from the path, and an open-ended bridge, which
-    assumes the least. The weight is found by stacking: least squares on blocks of the training
-    fixes, each predicted from the others. With no path, the bridge has the adaptive track's own
-    errors and activity."""
+    """w · `Adaptive`, which learns the most from the path, + (1 − w) · an open-ended bridge, which
+    assumes the least. With no path, the second is the adaptive track without momentum.
+
+    memory: what `memory()` gave for an earlier fit. Then nothing is fitted.
+    """
 
     needs_path = False
 
@@ -31,9 +33,8 @@ class Blend(Method):
         trip, learnt = trip.middle(MOST_FITTED_FIXES), memory and memory["adaptive"]
         self._adaptive = Adaptive(trip, settings, Learnt.from_values(learnt) if learnt else None)
         self.gps_std, self.is_local = self._adaptive.gps_std, self._adaptive.is_local
-        self._trip, self._weight = trip, float(memory["weight"]) if memory else 1.0
-        if not memory:
-            self._weight = self._stacking_weight(trip)
+        self._trip = trip
+        self._weight = float(memory["weight"]) if memory else self._stacking_weight(trip)
 
     @cached_property
     def _bridge(self) -> BridgeMelding:
@@ -69,21 +70,22 @@ class Blend(Method):
         return [adaptive, bridge]
 
     def _stacking_weight(self, trip: Trip) -> float:
-        """argmin Σ |w a + (1 − w) b|² over the two parts' errors, drawn toward a prior as far as
-        the blocks disagree about it."""
-        count, prior = len(trip.times), 0.5 if self._adaptive.learnt.gain else 0.85
+        """ŵ = argmin Σ |w a + (1 − w) b|², for the two parts' errors a and b at held-out blocks of
+        fixes. It is shrunk toward a normal prior, by its variance over the blocks."""
+        count = len(trip.times)
+        prior = _PRIOR_WEIGHT if self._adaptive.learnt.gain else _PRIOR_WEIGHT_WITHOUT_PATH
         if count < 4:
             return prior
-        length = int(np.clip(count // (2 * _HANDS), 1, _LONGEST_BLOCK))
+        length = int(np.clip(count // (2 * _FOLDS), 1, _LONGEST_BLOCK))
         blocks = np.pad(np.arange(count - 2) // length, 1)
-        hands = np.pad(blocks[1:-1] % _HANDS, 1, constant_values=-1)
+        folds = np.pad(blocks[1:-1] % _FOLDS, 1, constant_values=-1)  # The ends always stay.
         a, b = errors = np.zeros((2, count, 2))
-        for hand in range(hands.max() + 1):
-            rest, left = trip.take(hands != hand), trip.take(hands == hand)
+        for fold in range(folds.max() + 1):
+            rest, held = trip.take(folds != fold), trip.take(folds == fold)
             for own, part in zip(errors, self._parts(rest), strict=True):
-                found = rest.to_degrees(left.times, part.at(left.times, trip.path)[0])
-                own[hands == hand] = displacement(left.degrees, found)
-        pulls, sizes = (np.bincount(blocks, (x * (b - a)).sum(axis=1)) for x in (b, b - a))
-        best = pulls.sum() / (total := max(sizes.sum(), 1e-12))
-        doubt = ((pulls - best * sizes) ** 2).sum() / total**2 + 1 / count**2
-        return float(np.clip(best + (prior - best) * doubt / (doubt + _WEIGHT_SPREAD**2), 0, 1))
+                found = rest.to_degrees(held.times, part.at(held.times, trip.path)[0])
+                own[folds == fold] = displacement(held.degrees, found)
+        cross, squares = (np.bincount(blocks, (x * (b - a)).sum(axis=1)) for x in (b, b - a))
+        best = cross.sum() / (total := max(squares.sum(), 1e-12))
+        variance = ((cross - best * squares) ** 2).sum() / total**2 + 1 / count**2
+        return float(np.clip(best + (prior - best) * variance / (variance + _PRIOR_STD**2), 0, 1))

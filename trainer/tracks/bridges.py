@@ -1,4 +1,4 @@
-"""Melding with a Brownian bridge, and with the conditionally heterogeneous one."""
+"""Melding with the conditionally heterogeneous Brownian bridge (Liu, chapter 5)."""
 
 from itertools import pairwise
 from typing import Any
@@ -18,24 +18,8 @@ from kriglet.trainer.tracks.method import Settings
 from kriglet.trainer.tracks.trip import Trip
 
 MOST_KNOTS = 20
-_MOST_FOUND_KNOTS, _LEAST_PERIOD_FIXES = 8, 12
+_MOST_FOUND_KNOTS, _LEAST_PERIOD_FIXES = 8, 12  # see HeterogeneousMelding
 _PERIOD_SPREAD = 1.0  # of a period's log deviation about the whole trip's
-
-
-class Brownian(TrackPrior):
-    """dη = σ dW."""
-
-    def __init__(self, trip: Trip) -> None:
-        self.centre, self.spread = np.log([trip.scales.wander]), np.array([VARIANCE_SPREAD])
-        self._vague = trip.scales.vague
-
-    def dynamics(self, theta: FloatArray, nodes: FloatArray) -> Dynamics:
-        waits = np.diff(nodes)[:, None, None]
-        rate = np.full(len(waits), np.exp(2 * theta[0]))
-        return Dynamics(np.array([self._vague]), np.ones_like(waits), rate[0] * waits, rate)
-
-    def summary(self, theta: FloatArray) -> dict[str, Any]:
-        return {"wander": float(np.exp(theta[0]))}
 
 
 class Heterogeneous(TrackPrior):
@@ -70,18 +54,8 @@ class Heterogeneous(TrackPrior):
         return {"wander": float(np.exp(theta[0])), "period_wander": np.exp(theta[1:]).tolist()}
 
 
-class BridgeMelding(Melding):
-    """The track is a Brownian bridge from the first fix to the last, or has an open end."""
-
-    takes = ("gps_std", "open_end", "bias_terms")
-
-    def _fit_axes(self, trip: Trip, settings: Settings) -> list[AxisMelding]:
-        prior, pinned = Brownian(trip), not settings.open_end
-        return [AxisMelding(trip, axis, prior, settings, pinned) for axis in range(2)]
-
-
 class HeterogeneousMelding(Melding):
-    """The same with a variance for each period. Both axes share the knots.
+    """A bridge with a variance for each period. Both axes share the knots.
 
     Left to itself, a search for knots favours tiny periods with tiny variances. Here a period has
     at least 12 fixes, its variances have a prior, and each knot must earn the BIC's penalty.
@@ -122,9 +96,8 @@ def _best_split(trip: Trip, rows: list[int]) -> int | None:
     def cost(first: Any, last: Any) -> FloatArray:
         """−2 log likelihood of a bridge, with one step's worth of the whole trip's variance."""
         seconds, count = (trip.times[last] - trip.times[first])[..., None], last - first
-        rest = (
-            squares[last] - squares[first] - (trip.fixes[last] - trip.fixes[first]) ** 2 / seconds
-        )
+        straight = (trip.fixes[last] - trip.fixes[first]) ** 2 / seconds
+        rest = squares[last] - squares[first] - straight
         return count * np.log((rest + trip.scales.wander**2) / count[..., None]).sum(axis=-1)
 
     gains = {}

@@ -69,15 +69,13 @@ def calibrate(
     and signed radii."""
     if columns[0] in known:
         centre, radii = np.transpose([known[column] for column in columns])
-    elif fitted := fit_ellipsoid(some_of(sensor)):
+    elif fitted := fit_ellipsoid(thinned(sensor)):
         centre, radii = fitted
         ranges = (f"{c - r:.4g} to {c + r:.4g}" for c, r in zip(centre, radii, strict=True))
         table.remark(f"{listed(columns)} are calibrated from the data: {', '.join(ranges)}.")
     else:
-        centre, radii = (
-            np.zeros(3),
-            np.full(3, np.median(np.linalg.norm(some_of(sensor), axis=0)) or 1),
-        )
+        radius = np.median(np.linalg.norm(thinned(sensor), axis=0)) or 1
+        centre, radii = np.zeros(3), np.full(3, radius)
         table.remark(
             f"{listed(columns)} are too unsteady, or turned too little, to calibrate themselves. "
             "They are taken as they are; if they have offsets, pass --calibration."
@@ -88,6 +86,6 @@ def calibrate(
     return np.array([centre, radii])
 
 
-def some_of(vectors: FloatArray) -> FloatArray:
-    """(k, n) samples, thinned."""
+def thinned(vectors: FloatArray) -> FloatArray:
+    """(k, n) samples, evenly thinned to as many as a calibration needs."""
     return vectors[:, :: vectors.shape[1] // _CALIBRATION_SAMPLES + 1].astype(float)

@@ -1,4 +1,4 @@
-"""The methods by name, and the check of what each is told."""
+"""The track methods by name, and the validation of their settings."""
 
 from numbers import Integral
 from typing import Any
@@ -7,9 +7,10 @@ from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.tracks.adaptive import Adaptive
 from kriglet.trainer.tracks.baselines import Conventional, Linear
 from kriglet.trainer.tracks.blend import Blend
-from kriglet.trainer.tracks.bridges import MOST_KNOTS, BridgeMelding, HeterogeneousMelding
+from kriglet.trainer.tracks.bridges import MOST_KNOTS, HeterogeneousMelding
 from kriglet.trainer.tracks.crawl import Crawl
 from kriglet.trainer.tracks.downscaling import EFFECTS, Downscaling
+from kriglet.trainer.tracks.melding import BridgeMelding
 from kriglet.trainer.tracks.method import Method, Settings
 from kriglet.trainer.tracks.ornstein_uhlenbeck import MOST_SPLINE_TERMS, OUMelding
 

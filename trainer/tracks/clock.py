@@ -1,4 +1,4 @@
-"""A logger's rows: whose they are, and times that are out of order or coarsely stamped."""
+"""Group a logger's rows by id, sort them by time, and spread out repeated time stamps."""
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def spread_stamps(seconds: FloatArray) -> FloatArray:
 
 
 def parse_every(step: str | float) -> float:
-    """A plain number is seconds."""
+    """The seconds of `--every`. A plain number is seconds."""
     if not 1e-6 <= (seconds := parse_duration(step)[0]) <= 1e12:
         raise InputError(f"--every {quoted(step)}: give a time above 0, such as 30s, 15min or 1h.")
     return seconds
@@ -47,7 +47,7 @@ def parse_every(step: str | float) -> float:
 def id_column(table: Table, given: str | None, least: int = 2) -> str | None:
     """The column that names the animals or vehicles, if it names at least so many.
 
-    Unless it is `given`, a mere row number is none.
+    Unless it is `given`, one that differs in most rows is taken for a row number.
     """
     for column in [table.resolve(given)] if given else obvious(table.columns, _IDS):
         count = len(table.codes(column)[0])

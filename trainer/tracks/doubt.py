@@ -1,6 +1,6 @@
-"""Fixes that are likelier a fault than a journey there and back, and what they do to a track.
+"""Find outliers ("doubted" fixes): those likelier a fault than a journey there and back.
 
-A fix's own Student-t error (levels.py) cannot explain a run of fixes that share one fault, since
+A fix's own Student-t error (`Tails`) cannot explain a run of fixes that share one fault, since
 each would pay for it anew. So the steps between fixes are judged first. A step of r metres in Δt
 seconds is at the traveller's own pace, or with the chance π a burst:
 
@@ -31,9 +31,12 @@ _JUMP = 0.1  # the tail at one's own pace below which a fault may begin or end; 
 _LOOK_BACK = 600  # such places within one run of faults; likewise
 
 
-class _Steps:
-    """A pace is the traveller's own if two steps in a row keep it up, with less than a right angle
-    between them. A jump and its return never do, and a flight does."""
+class _StepModel:
+    """The likelihood of steps between fixes.
+
+    A speed is the traveller's own pace if two steps in a row keep it up, with less than a right
+    angle between them. A jump and its return never do, and a flight does.
+    """
 
     def __init__(self, trip: Trip) -> None:
         self._trip, self._reckoned = trip, trip.reckoned(trip.times)
@@ -70,8 +73,8 @@ class _Steps:
 
 
 def doubted_fixes(trip: Trip) -> BoolArray:
-    """(k,) the faulty fixes in the likeliest account of the trip, by Viterbi's recursion."""
-    steps, count = _Steps(trip), len(trip.times)
+    """(k,) the faulty fixes in the most probable labelling of the trip, by Viterbi's recursion."""
+    steps, count = _StepModel(trip), len(trip.times)
     jumps = np.flatnonzero(steps.tails(np.arange(count - 1), np.arange(1, count))[0] < _JUMP) + 1
     # A piece also ends one fix from a jump: the step to the first fix after a gap shows nothing.
     cuts = np.setdiff1d([jumps - 1, jumps, jumps + 1], [0, count])
@@ -81,11 +84,8 @@ def doubted_fixes(trip: Trip) -> BoolArray:
         """−log P(these fixes are faulty). A fault begins, changes at each jump, and ends."""
         length = np.maximum(end - first, 1)
         inner = np.searchsorted(jumps, end) - np.searchsorted(jumps, first, "right")
-        cost = (
-            (inner + (first > 0) + (end < count)) * _FAULT_COST
-            + 2 * np.log(length)
-            + _LASTING_COST * length
-        )
+        changes = inner + (first > 0) + (end < count)
+        cost = changes * _FAULT_COST + 2 * np.log(length) + _LASTING_COST * length
         return np.where(end > first, cost, 0.0)
 
     best, before = faults(0, firsts), np.full(len(firsts), -1)
@@ -93,7 +93,7 @@ def doubted_fixes(trip: Trip) -> BoolArray:
         earlier = np.arange(max(piece - _LOOK_BACK, 0), piece)
         ways = best[earlier] + faults(ends[earlier], firsts[piece])
         own, chance = steps.tails(ends[earlier] - 1, firsts[piece])
-        ways -= np.log(chance) * (own < _JUMP)  # Other steps are alike in every account.
+        ways -= np.log(chance) * (own < _JUMP)  # Other steps are alike in every labelling.
         if ways.min() <= best[piece]:
             best[piece], before[piece] = ways.min(), earlier[ways.argmin()]
     doubted, piece = np.ones(count, bool), int((best + faults(ends, count)).argmin())

@@ -1,6 +1,8 @@
 """Downscaling (Liu, section 4.3): a regression of the fixes on the path, along each axis apart.
 
-Y = β₀ + γ₁(t) + (β₁ + γ₂(t)) X + ε
+    fix = β₀ + γ₁(t) + (β₁ + γ₂(t)) · path + ε
+
+The two random effects γ are random walks (rw) or autoregressions (ar), of the order in their names.
 """
 
 import itertools
@@ -18,10 +20,10 @@ from kriglet.trainer.tracks.trip import Trip
 
 EFFECTS = ("rw1", "rw2", "ar1", "ar2", "ar3")
 _TICKS_PER_WAIT = 3  # An autoregression steps on a regular lattice this much finer than the fixes.
-_MOST_CORRELATION = 0.9999
+_MOST_CORRELATION = 0.9999  # keeps an autoregression stationary
 
 
-class Block(NamedTuple):
+class EffectStates(NamedTuple):
     """An effect's states, itself first: covariance (d, d), and transition and noise (m, d, d)."""
 
     covariance: FloatArray
@@ -29,29 +31,29 @@ class Block(NamedTuple):
     noise: FloatArray
 
 
-def random_walk(order: int, std: float, ticks: FloatArray) -> Block:
+def random_walk(order: int, std: float, ticks: FloatArray) -> EffectStates:
     """Brownian motion, or its integral, over so many ticks. It starts at 0, with any slope."""
     t, one = ticks[:, None, None], np.ones((len(ticks), 1, 1))
     if order == 1:
-        return Block(np.zeros((1, 1)), one, std**2 * t)
+        return EffectStates(np.zeros((1, 1)), one, std**2 * t)
     noise = std**2 * np.block([[t**3 / 3, t**2 / 2], [t**2 / 2, t]])
-    return Block(np.diag([0, (100 * std) ** 2]), np.block([[one, t], [0 * one, one]]), noise)
+    return EffectStates(np.diag([0, (100 * std) ** 2]), np.block([[one, t], [0 * one, one]]), noise)
 
 
-def autoregression(partial: FloatArray, std: float, ticks: FloatArray) -> Block:
+def autoregression(partial: FloatArray, std: float, ticks: FloatArray) -> EffectStates:
     """The stationary process with these partial autocorrelations, over whole numbers of ticks."""
     coefficients, d = np.zeros(0), len(partial)
     for value in partial:  # Durbin and Levinson's recursion
         coefficients = np.append(coefficients - value * coefficients[::-1], value)
-    step, push = np.vstack([coefficients, np.eye(d)[:-1]]), np.diag(np.eye(d)[0] * std**2)
-    stationary = np.linalg.solve(np.eye(d * d) - np.kron(step, step), push.ravel()).reshape(d, d)
+    step, shock = np.vstack([coefficients, np.eye(d)[:-1]]), np.diag(np.eye(d)[0] * std**2)
+    stationary = np.linalg.solve(np.eye(d * d) - np.kron(step, step), shock.ravel()).reshape(d, d)
     counts, which = np.unique(ticks.astype(np.int64), return_inverse=True)
     transition, noise = np.tile(np.eye(d), (len(counts), 1, 1)), np.zeros((len(counts), d, d))
     for bit in range(int(counts[-1]).bit_length()):
         has = (counts >> bit & 1).astype(bool)
-        transition[has], noise[has] = step @ transition[has], step @ noise[has] @ step.T + push
-        step, push = step @ step, step @ push @ step.T + push
-    return Block((stationary + stationary.T) / 2, transition[which], noise[which])
+        transition[has], noise[has] = step @ transition[has], step @ noise[has] @ step.T + shock
+        step, shock = step @ step, step @ shock @ step.T + shock
+    return EffectStates((stationary + stationary.T) / 2, transition[which], noise[which])
 
 
 class AxisDownscaling:
@@ -133,12 +135,8 @@ class Downscaling(Method):
     def __init__(self, trip: Trip, settings: Settings) -> None:
         trip, named = trip.middle(MOST_FITTED_FIXES), tuple(settings.effects or ("rw1", "rw1"))
         pairs = list(itertools.product(EFFECTS, EFFECTS)) if named == ("dic",) else [named]
-        self.axes = [
-            min(
-                (AxisDownscaling(trip, axis, pair, settings) for pair in pairs), key=lambda f: f.dic
-            )
-            for axis in range(2)
-        ]
+        fits = ((AxisDownscaling(trip, axis, pair, settings) for pair in pairs) for axis in (0, 1))
+        self.axes = [min(tried, key=lambda fit: fit.dic) for tried in fits]
         self.gps_std = float(np.sqrt(np.mean([axis.noise for axis in self.axes])))
 
     def posterior(self, trip: Trip) -> Posterior:

@@ -1,9 +1,10 @@
-"""The adaptive method's state-space model, given its parameters and its multipliers.
+"""The adaptive method's linear Gaussian state-space model, given the multipliers of its variances.
 
     dη = (gain + g(t) + s(t)) dX + (turn + h(t)) dX⊥ + c(t) dt + wander dW
     fix = η + b(t) + the fix's own error
 
-X is the dead-reckoned path. c is a current or wind or, with no path, the traveller's own velocity
+η is the true position, X the dead-reckoned path, and X⊥ that turned right. c, g, s, h and b are
+Ornstein–Uhlenbeck processes. c is a current or wind or, with no path, the traveller's own velocity
 in a quick and a slow part. g is the slow error in speed: a resting animal, whose tag still reckons
 a speed, has g near −gain. s and h are the quick errors in speed and in heading. b is the slow error
 that close GPS fixes share. The activity multiplies the noise of c and of the wander.
@@ -22,16 +23,16 @@ from kriglet.trainer.tracks.motion import ACROSS, ALONG, Effect, moving_system, 
 from kriglet.trainer.tracks.posterior import Posterior
 from kriglet.trainer.tracks.trip import Trip
 
-NODES_PER_WAIT = 2
+NODES_PER_WAIT = 2  # as in `Trip.nodes`
 DENSE_WAIT = 60.0  # Fixes under so many seconds apart share a slow error.
 USUAL_GPS_STD = 3.5  # metres, of a consumer receiver in the open
-_SLOW_ERROR_TIME, _QUICKEST_TURN = 90.0, 8.0  # seconds
+_SLOW_ERROR_TIME, _QUICKEST_TURN = 90.0, 8.0  # correlation times in seconds: b's, and c's least
 
 Parameters = dict[str, float]
 
 
 def priors(trip: Trip, settings: Settings) -> dict[str, tuple[float, float]]:
-    """The centre and spread of the logarithm of each parameter that this trip has."""
+    """The normal prior's mean and std for the logarithm of each parameter that this trip has."""
     scales, errors = trip.scales, trip.errors
     guesses = {"wander": scales.wander / 8, "current_std_m_s": scales.speed / 4}
     if trip.path.metres.any():
@@ -46,7 +47,7 @@ def priors(trip: Trip, settings: Settings) -> dict[str, tuple[float, float]]:
     found["gps_std"] = settings.gps_prior(trip)
     if errors and errors.is_argos:
         found["roundness"] = (0.0, 0.7)
-    elif scales.wait < DENSE_WAIT:  # From second to second a body glides, and its fixes jitter.
+    elif scales.wait < DENSE_WAIT:  # Over seconds, motion is smooth, and any jitter is the fixes'.
         found["wander"] = (float(np.log(scales.wander / 50)), 1.0)
         found["current_time_s"] = (max(found["current_time_s"][0], float(np.log(10))), 0.6)
         found["slow_error_odds"] = (-4.0, 3.0)
@@ -57,8 +58,8 @@ def priors(trip: Trip, settings: Settings) -> dict[str, tuple[float, float]]:
 
 
 def floors(trip: Trip, settings: Settings) -> Parameters:
-    """For dense fixes. A slow error can hide in the movement, so the fixes never show it to be
-    small; and a velocity that is forgotten at once would be that error in disguise."""
+    """Lower limits for dense fixes. These cannot show that a slow error is small, as it looks like
+    movement; and a velocity with a very short memory could stand in for it."""
     least = dict.fromkeys(("current_time_s", "drift_time_s"), _QUICKEST_TURN)
     if not settings.gps_std:
         least["gps_std"] = trip.errors.usual if trip.errors else USUAL_GPS_STD
@@ -72,7 +73,8 @@ def slow_share(parameters: Parameters) -> float:
 
 
 def without_momentum(parameters: Parameters, lag: float) -> Parameters:
-    """For a trip with no path: a wander alone, which spreads as far in `lag` seconds."""
+    """For a trip with no path: Brownian motion alone, which spreads about as far in `lag` seconds.
+    A velocity of std σ and correlation time τ adds σ² · 2τ · lag / (2τ + lag) to its rate."""
     rate = parameters["wander"] ** 2
     for part in ("current", "drift"):
         time = parameters[f"{part}_time_s"]
@@ -81,28 +83,21 @@ def without_momentum(parameters: Parameters, lag: float) -> Parameters:
 
 
 class Multipliers(NamedTuple):
-    """errors: (k,) on each fix's variance. activity: (cells,)."""
-
-    errors: FloatArray
-    activity: FloatArray
+    errors: FloatArray  # (k,) on each fix's variance
+    activity: FloatArray  # (cells,) on the variance of movement
 
 
 @dataclass(frozen=True)
 class Drifts:
-    """A trip on some nodes. The state is η, then c, then the path's five effects, then b.
-
-    along: (cells, 2) the reckoned velocity. lost: (cells,) the further rate in a gap of the path.
-    axes: (m, 2, 2) those of each fix's ellipse, and `seen` (m, 2) the fix along them, or NaN.
-    gain: the path's likely gain, or 0 if there is no path.
-    """
+    """The model of a trip on m nodes. The state is η, c, then g, s, h, gain and turn, then b."""
 
     trip: Trip
     nodes: FloatArray
-    along: FloatArray
-    lost: FloatArray
-    axes: FloatArray
-    seen: FloatArray
-    gain: float
+    along: FloatArray  # (cells, 2) the reckoned velocity
+    lost: FloatArray  # (cells,) the further variance a second in a gap of the path
+    axes: FloatArray  # (m, 2, 2) of each fix's error ellipse
+    seen: FloatArray  # (m, 2) the fix along those, or NaN
+    gain: float  # the prior mean of the path's gain, or 0 if there is no path
 
     @classmethod
     def on(cls, trip: Trip, nodes: FloatArray, gain: float) -> Self:
@@ -120,12 +115,11 @@ class Drifts:
         system = moving_system(np.diff(self.nodes), effects, rate, 1.0, trip.scales.vague)
         own = noise.along_axes(trip.errors) if trip.errors else noise.variances(None)
         variance = trip.at_nodes(self.nodes, own * multipliers.errors[:, None], 1.0)
-        loading = self._reading(parameters, len(system.mean))
-        return replace(
-            system, loading=self.axes @ loading if trip.errors else loading, variance=variance
-        )
+        loading = self._loading(parameters, len(system.mean))
+        loading = self.axes @ loading if trip.errors else loading
+        return replace(system, loading=loading, variance=variance)
 
-    def lively_noise(self, parameters: Parameters, activity: FloatArray) -> FloatArray:
+    def activity_noise(self, parameters: Parameters, activity: FloatArray) -> FloatArray:
         """(cells, d, d) the part of the first d states' noise that the activity multiplies."""
         effects, rate = self._currents(parameters, activity), parameters["wander"] ** 2 * activity
         return moving_system(np.diff(self.nodes), effects, rate, 1.0, 1.0).noise
@@ -140,13 +134,12 @@ class Drifts:
         rate = rate[:, None] + rate_within(waits, effects)
         if slow_share(parameters) and not true:
             slow = effects[-1]
-            rate += (slow.activity * slow.std**2 * 4 * np.tanh(waits / slow.time / 2) / waits)[
-                :, None
-            ]
+            spread = slow.activity * slow.std**2 * 4 * np.tanh(waits / slow.time / 2)
+            rate += (spread / waits)[:, None]
         gain = np.zeros((2, 2, size))
         if self.gain:
             gain[..., 4:9] = np.dstack([ALONG, ALONG, ACROSS, ALONG, ACROSS])
-        position = np.eye(2, size) if true else self._reading(parameters, size)
+        position = np.eye(2, size) if true else self._loading(parameters, size)
         states = system.smooth(self.seen, lagged=True)
         return Posterior.from_states(self.nodes, states, position, gain, rate)
 
@@ -158,11 +151,8 @@ class Drifts:
         ]
 
     def _effects(self, parameters: Parameters, activity: FloatArray) -> list[Effect]:
-        effects, along, across = (
-            self._currents(parameters, activity),
-            self.along,
-            self.along @ ACROSS.T,
-        )
+        effects = self._currents(parameters, activity)
+        along, across = self.along, self.along @ ACROSS.T
         if self.gain:
             effects += [
                 Effect(along, parameters["slow_gain_std"], parameters["slow_time_s"]),
@@ -178,6 +168,6 @@ class Drifts:
         return effects
 
     @staticmethod
-    def _reading(parameters: Parameters, size: int) -> FloatArray:
-        """(2, size) η + b."""
+    def _loading(parameters: Parameters, size: int) -> FloatArray:
+        """(2, size) what a fix observes of the state: η + b."""
         return np.eye(2, size) + bool(slow_share(parameters)) * np.eye(2, size, size - 2)

@@ -1,4 +1,4 @@
-"""What a tag's fixes buy: a trip replayed with the GPS off for most of the time."""
+"""A tag's error against its number of fixes, from replaying a trip with the GPS mostly off."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from kriglet.trainer.tracks.trip import Trip
 _TIMERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # fixes of the trip for each that is taken
 
 
-class Outcome(NamedTuple):
+class DutyScore(NamedTuple):
     """The tag is scored at every fix, taken or not, on the position that it held just before."""
 
     fixes_used: int
@@ -21,7 +21,7 @@ class Outcome(NamedTuple):
     coverage: float
 
 
-def replayed(model: TagModel, trip: Trip, limit: float = np.inf, every: int = 0) -> Outcome:
+def replayed(model: TagModel, trip: Trip, limit: float = np.inf, every: int = 0) -> DutyScore:
     """The tag takes the next fix once its deviation passes `limit` metres, or else `every` one."""
     tag, own = TagFilter(model), model.gps_std * np.sqrt(trip.error_shapes.mean(axis=1))
     tag.fix(trip.degrees[0], own[0])
@@ -34,10 +34,10 @@ def replayed(model: TagModel, trip: Trip, limit: float = np.inf, every: int = 0)
     degrees, std = map(np.array, zip(*held, strict=True))
     errors = displacement(degrees, trip.degrees[1:])
     inside = np.abs(errors) <= 1.96 * np.hypot(std, own[1:])[:, None]
-    return Outcome(used, float(np.sqrt((errors**2).sum(axis=1).mean())), float(inside.mean()))
+    return DutyScore(used, float(np.sqrt((errors**2).sum(axis=1).mean())), float(inside.mean()))
 
 
-def timers(model: TagModel, trip: Trip) -> list[Outcome]:
+def timers(model: TagModel, trip: Trip) -> list[DutyScore]:
     """The same filter, with a fix at longer and longer fixed intervals."""
     return [replayed(model, trip, every=every) for every in _TIMERS if every < len(trip.times)]
 

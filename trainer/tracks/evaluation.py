@@ -20,15 +20,10 @@ _WORK = 200_000  # blocks times fixes; a longer trip is scored on evenly spaced 
 
 
 class Misses(NamedTuple):
-    """For each method, (2, scored, 2) the errors and their predicted deviations, in metres.
-
-    doubted: (scored,) whether each fix is.
-    """
-
     fixes: int
     refits: int
-    methods: dict[str, FloatArray]
-    doubted: BoolArray
+    methods: dict[str, FloatArray]  # (2, scored, 2) the errors and their predicted stds, in metres
+    doubted: BoolArray  # (scored,) which fixes are outliers
 
     @classmethod
     def pooled(cls, parts: Sequence["Misses"]) -> "Misses":
@@ -44,11 +39,8 @@ class Misses(NamedTuple):
         if self.doubted.any():
             for row, (errors, _) in zip(rows, self.methods.values(), strict=True):
                 row["rmse_undoubted"] = _distance(errors[~self.doubted])
-        counts = {
-            "fixes": self.fixes,
-            "scored": len(self.doubted),
-            "doubted": int(self.doubted.sum()),
-        }
+        doubted = int(self.doubted.sum())
+        counts = {"fixes": self.fixes, "scored": len(self.doubted), "doubted": doubted}
         return {**counts, "leave": leave, "refits": self.refits, "methods": rows}
 
 
@@ -57,8 +49,8 @@ def leave_out(
 ) -> Misses:
     """Each block of `leave` fixes is predicted from all the others. The ends always stay.
 
-    The blocks are dealt into `refits` hands, and a hand's parameters are fitted without any of its
-    blocks. With as many refits as blocks, each block has its own. A doubted fix is
+    The blocks are split into `refits` folds, and a fold's parameters are fitted without any of its
+    blocks. With as many refits as blocks, each block has its own. A doubted fix (an outlier) is
     predicted from all the believed ones.
     """
     trip, doubted = fixes
@@ -73,36 +65,36 @@ def leave_out(
     blocks = np.split(np.arange(1, count - 1), range(leave, count - 2, leave))
     stride = -(-len(blocks) // max(_WORK // count, 10))
     blocks, scored = blocks[::stride], doubted.take(np.arange(0, len(doubted.times), stride))
-    hands = [blocks[first::refits] for first in range(min(refits, len(blocks)))]
+    folds = [blocks[first::refits] for first in range(min(refits, len(blocks)))]
     misses = {}
     with progress("Leaving fixes out", len(methods) * len(blocks)) as advance:
         for name in methods:
-            parts = [held_out(trip, METHODS[name], settings, hand, advance) for hand in hands]
+            parts = [held_out(trip, METHODS[name], settings, fold, advance) for fold in folds]
             if len(scored.times):
-                parts.append(_missed(METHODS[name](trip, settings), trip, scored))
+                parts.append(_errors_at(METHODS[name](trip, settings), trip, scored))
             misses[name] = np.hstack(parts)
     is_doubted = np.repeat([False, True], [sum(map(len, blocks)), len(scored.times)])
-    return Misses(count + len(doubted.times), len(hands), misses, is_doubted)
+    return Misses(count + len(doubted.times), len(folds), misses, is_doubted)
 
 
 def held_out(
-    trip: Trip, method: type[Method], settings: Settings, hand: list[IntArray], advance: Advance
+    trip: Trip, method: type[Method], settings: Settings, fold: list[IntArray], advance: Advance
 ) -> tuple[FloatArray, FloatArray]:
-    """The errors at a hand's fixes and their predicted deviations, in metres east and north."""
+    """The errors at a fold's fixes and their predicted deviations, in metres east and north."""
     everything = np.arange(len(trip.times))
-    fitted = method(trip.take(np.delete(everything, np.concatenate(hand))), settings)
+    fitted = method(trip.take(np.delete(everything, np.concatenate(fold))), settings)
     parts = []
-    for block in hand:
+    for block in fold:
         rest = trip.take(np.delete(everything, block))
         if fitted.is_local:
             rest = rest.stretch(max(block[0] - _NEARBY, 0), block[0] + _NEARBY)
-        parts.append(_missed(fitted, rest, trip.take(block)))
+        parts.append(_errors_at(fitted, rest, trip.take(block)))
         advance(1)
     errors, std = np.hstack(parts)
     return errors, std
 
 
-def _missed(fitted: Method, given: Trip, asked: Trip) -> tuple[FloatArray, FloatArray]:
+def _errors_at(fitted: Method, given: Trip, asked: Trip) -> tuple[FloatArray, FloatArray]:
     mean, variance = fitted.posterior(given).at(asked.times, asked.path)
     errors = displacement(asked.degrees, given.to_degrees(asked.times, mean))
     return errors, np.sqrt(variance + fitted.noise().variances(asked.errors))

@@ -1,4 +1,4 @@
-"""What a logger says of each fix: how large its error is, and whether it is to be used at all."""
+"""Each fix's error as the logger states it: an ellipse, metres, an Argos class, or a DOP."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,8 +14,8 @@ from kriglet.trainer.tables.names import listed, obvious, quoted
 # Metres along each axis, as a first guess: each class's own size is fitted. G is a GPS fix.
 _CLASSES = {"G": 30, "3": 250, "2": 500, "1": 1000, "0": 3000, "A": 3000, "B": 6000, "Z": 20_000}
 GROUPS = ("ellipse", "metres", "hdop", "satellites", "unstated", *_CLASSES)
-_METRES_PER_DOP = 3.0
-_LARGEST = 1e7  # metres
+_METRES_PER_DOP = 3.0  # likewise, for a dilution of precision of 1
+_LARGEST = 1e7  # metres; a larger error counts as unstated
 
 # The names of each kind of column, the best kind first.
 _ELLIPSE = (
@@ -79,7 +79,7 @@ class FixErrors:
 
     @property
     def is_argos(self) -> bool:
-        """Whether any fix is, so that its error need not be round."""
+        """Whether any fix is from Argos, whose errors need not be round."""
         return bool(((self.groups == 0) | (self.groups > GROUPS.index("G"))).any())
 
     def rescaled(self) -> Self:
@@ -134,12 +134,11 @@ def _obvious_sources(table: Table) -> Iterator[Source]:
     for kind, names in _NAMES.items():
         for column in obvious(table.columns, names.split())[:1]:
             # A receiver's "quality" is a digit too, and an "accuracy" may be a word.
-            is_doubtful = kind == "class" and bool(obvious([column], ["quality"]))
-            if (
-                _holds_classes(table, column, is_doubtful)
-                if kind == "class"
-                else (_holds_numbers(table, column))
-            ):
+            if kind == "class":
+                is_usable = _holds_classes(table, column, bool(obvious([column], ["quality"])))
+            else:
+                is_usable = _holds_numbers(table, column)
+            if is_usable:
                 yield Source(kind, (column,))
 
 
@@ -187,15 +186,15 @@ def _stated(table: Table, source: Source) -> tuple[FloatArray, IntArray | int]:
         classes = [*map(_class_of, labels), ""]
         sizes = np.array([_CLASSES.get(name, np.nan) for name in classes])[codes]
         groups = np.array([GROUPS.index(name) if name in _CLASSES else 0 for name in classes])
-        return _round(sizes), groups[codes]
+        return _circles(sizes), groups[codes]
     first, *others = (table.written_numbers(column)[0] for column in source.columns)
     if source.kind == "ellipse":  # Argos draws it at √2 deviations.
         return np.column_stack([first / 2**0.5, others[0] / 2**0.5, np.radians(others[1])]), 0
     if source.kind == "satellites":
         first = np.where(first > 2, 10 / np.maximum(first - 2, 1), np.nan)  # a usual HDOP
     factor = 1 if source.kind == "metres" else _METRES_PER_DOP
-    return _round(factor * first), GROUPS.index(source.kind)
+    return _circles(factor * first), GROUPS.index(source.kind)
 
 
-def _round(sizes: FloatArray) -> FloatArray:
+def _circles(sizes: FloatArray) -> FloatArray:
     return np.column_stack([sizes, sizes, np.full(len(sizes), np.pi / 2)])

@@ -9,14 +9,14 @@ import scipy
 
 from kriglet.trainer.core.arrays import FloatArray
 
-_IMPOSSIBLE = -1e15
-_GRID_DROP, _GRID_STEPS, _GRID_DIRECTIONS = 3.0, 8, 2
-_PROBE = 0.05
+_IMPOSSIBLE = -1e15  # a log density that is still finite, for the optimiser
+_GRID_DROP, _GRID_STEPS, _GRID_DIRECTIONS = 3.0, 8, 2  # see `grid`
+_PROBE, _CORNERS = 0.05, ((1, 1), (1, -1), (-1, 1), (-1, -1))  # central differences, for a Hessian
 
 
 @dataclass(frozen=True)
 class Hyperposterior:
-    """A likelihood times independent normal priors. A `spread` of 0 fixes that parameter."""
+    """A likelihood times independent priors N(centre, spread²). A spread of 0 fixes a parameter."""
 
     log_likelihood: Callable[[FloatArray], float]
     centre: FloatArray
@@ -71,6 +71,3 @@ class Hyperposterior:
         weights = np.exp(densities - densities.max())
         kept = weights > 0.003
         return points[kept], weights[kept] / weights[kept].sum()
-
-
-_CORNERS = ((1, 1), (1, -1), (-1, 1), (-1, -1))

@@ -1,4 +1,4 @@
-"""The trips of a table of fixes: one, or one for each animal of a study."""
+"""Read a table of fixes as one trip, or as one for each animal of a study."""
 
 import logging
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 
 class FixColumns(NamedTuple):
-    """Those that the user named. The rest are found by their names."""
+    """The columns that the user named. The rest are found by their usual names."""
 
     time: str | None = None
     lat: str | None = None
@@ -53,20 +53,13 @@ class Journeys:
             named = listed([name for source in sources for name in source.columns])
             gps.remark(f"the fixes' errors come from {named} (--error).")
         column = id_column(gps, columns.id)
-        shares = _by_id(gps, reckoning, column) if column else {"": (slice(None), reckoning)}
+        groups = _by_id(gps, reckoning, column) if column else {"": (slice(None), reckoning)}
         degrees = gps.positions(columns.lat, columns.lon, zero_is_none=not keep_outliers)
         read: dict[str, tuple[Fixes, Clock] | TooFewFixes] = {}
-        for name, (rows, path) in shares.items():
+        for name, (rows, path) in groups.items():
             try:
-                read[name] = read_trip(
-                    gps.take(rows),
-                    degrees[rows],
-                    path,
-                    columns.time,
-                    sources,
-                    max_speed,
-                    keep_outliers,
-                )
+                own = gps.take(rows), degrees[rows], path
+                read[name] = read_trip(*own, columns.time, sources, max_speed, keep_outliers)
             except TooFewFixes as error:
                 read[name] = error
         kept = without_short(read)
@@ -88,20 +81,21 @@ def without_short(outcomes: dict[str, Result | TooFewFixes]) -> dict[str, Result
 def _by_id(
     gps: Table, reckoning: Table | None, column: str
 ) -> dict[str, tuple[IntArray | slice, Table | None]]:
-    shares = rows_by_id(gps, column)
-    holds = f"{gps.name} holds {counted(len(shares), 'track')} in column {quoted(column)}"
-    advice = f"as in --where {quoted(f'{column}={next(iter(shares))}')}"
-    if len(shares) > MOST_TRACKS:
+    """Each id's rows of the fixes, and its part of the path."""
+    groups = rows_by_id(gps, column)
+    holds = f"{gps.name} holds {counted(len(groups), 'track')} in column {quoted(column)}"
+    advice = f"as in --where {quoted(f'{column}={next(iter(groups))}')}"
+    if len(groups) > MOST_TRACKS:
         raise InputError(f"{holds}, past the limit of {MOST_TRACKS}. Choose some, {advice}.")
-    gps.remark(f"{counted(len(shares), 'track')}, by column {quoted(column)} (--id).")
-    if nameless := len(gps) - sum(map(len, shares.values())):
+    gps.remark(f"{counted(len(groups), 'track')}, by column {quoted(column)} (--id).")
+    if nameless := len(gps) - sum(map(len, groups.values())):
         gps.remark(f"left out {counted(nameless, 'row')} with no {quoted(column)}.")
     if reckoning is None:
-        return {name: (rows, None) for name, rows in shares.items()}
+        return {name: (rows, None) for name, rows in groups.items()}
     paths = rows_by_id(reckoning, column) if column in reckoning else {}
-    if lacking := [name for name in shares if name not in paths]:
+    if lacking := [name for name in groups if name not in paths]:
         raise InputError(
             f"{holds}, and {reckoning.name} has no rows for {listed(lacking, 4)} in such a column. "
             f"Add them, or choose one track, {advice}."
         )
-    return {name: (rows, reckoning.take(paths[name])) for name, rows in shares.items()}
+    return {name: (rows, reckoning.take(paths[name])) for name, rows in groups.items()}

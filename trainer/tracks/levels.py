@@ -1,8 +1,8 @@
-"""Variances that are not known one by one: each fix's error, and each interval's activity.
+"""Discrete priors for two multipliers of variance: of each fix's error, and of each interval's
+movement (its activity).
 
-Both are Gaussian given a multiplier, which takes one of a few levels. The smoother says exactly
-what all the other data make of each multiplier. With its prior, that gives the next multiplier to
-smooth with, as in expectation propagation.
+Given the multipliers, the model is Gaussian. The smoother gives each one's exact likelihood with
+the others held fixed. Times its prior, that gives its next value, as in expectation propagation.
 """
 
 from dataclasses import dataclass, replace
@@ -17,21 +17,17 @@ from kriglet.trainer.core.jit import compiled
 ERROR_LEVELS: FloatArray = np.exp2(np.arange(-8.0, 15))
 ACTIVITY_LEVELS: FloatArray = np.exp2(np.arange(-28.0, 21, 2))
 _FREEDOMS = {2.0: -2.0, 3.0: -1.0, 5.0: 0.0, 10.0: 0.0, 40.0: 0.0}  # and the log prior of each
-_WAITS_TO_CHANGE = (0.5, 2, 5, 15, 50, 200)
-_STRAY_BOUTS = 0.5  # the prior's weight on levels that the trip has not shown
+_DWELL_WAITS = (0.5, 2, 5, 15, 50, 200)  # the mean durations of a level to try, in median waits
+_PSEUDO_COUNT = 0.5  # draws, spread over the levels next to those that the trip has shown
 
 
 class Evidence(NamedTuple):
-    """About n multipliers, at each of some levels.
-
-    likelihood: (n, levels) over that of the best. log: its log, over the present one's.
-    precision: (n, levels) how closely the other data would then be held to this noise.
-    """
+    """The likelihood of each of n multipliers at each of some levels. Arrays are (n, levels)."""
 
     levels: FloatArray
-    likelihood: FloatArray
-    log: FloatArray
-    precision: FloatArray
+    likelihood: FloatArray  # relative to that of the best level
+    log: FloatArray  # its logarithm, relative to that of the present multiplier
+    precision: FloatArray  # 1 / D, in the formula below
 
     @classmethod
     def of(
@@ -61,15 +57,14 @@ class Evidence(NamedTuple):
         log, spread = given(share)
         if together:
             log = np.minimum(log, given(np.maximum(share, 0.5))[0])
-        return cls(
-            levels, np.exp(np.maximum(log - log.max(axis=1, keepdims=True), -500)), log, 1 / spread
-        )
+        likelihood = np.exp(np.maximum(log - log.max(axis=1, keepdims=True), -500))
+        return cls(levels, likelihood, log, 1 / spread)
 
-    def merit(self, posterior: FloatArray, log_total: float) -> float:
+    def log_gain(self, posterior: FloatArray, log_total: float) -> float:
         """The log evidence over that of the present multipliers, given the log of the prior's mean
-        of `likelihood`. A gain that is only hoped for does not count."""
-        hoped = np.maximum((posterior * self.log).sum(axis=1), 0)
-        return log_total + float((self.log.max(axis=1) - hoped).sum())
+        of `likelihood`. The expected gain from changing them is left out, as it is not yet made."""
+        expected = np.maximum((posterior * self.log).sum(axis=1), 0)
+        return log_total + float((self.log.max(axis=1) - expected).sum())
 
     def multipliers(self, posterior: FloatArray) -> FloatArray:
         """(n,) those under which each noise has the mean that it has under `posterior`."""
@@ -79,21 +74,19 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True)
 class Tails:
-    """Student's t, scaled so that ±1.96 holds 95 % of it. Infinite freedom doubts no fix."""
+    """A fix's error as Student's t, scaled so that ±1.96 holds 95 %. Infinite freedom is normal."""
 
     freedom: float = 40.0
 
     @property
-    def doubt(self) -> float:
+    def variance_inflation(self) -> float:
         """By how much a weighted mean's variance exceeds what its weights would suggest."""
         return 1 + 2 / (self.freedom + 2)
 
     def prior(self, scale: float = 1.0) -> FloatArray:
         """(levels,) the chance of each multiplier, which is inverse gamma."""
-        unit, half = (
-            scale * (1.96 / scipy.special.stdtrit(self.freedom, 0.975)) ** 2,
-            self.freedom / 2,
-        )
+        half = self.freedom / 2
+        unit = scale * (1.96 / scipy.special.stdtrit(self.freedom, 0.975)) ** 2
         below = scipy.special.gammaincc(half, half * unit / (ERROR_LEVELS[:-1] * 2**0.5))
         return np.asarray(np.diff(below, prepend=0, append=1) + 1e-12)
 
@@ -102,30 +95,30 @@ class Tails:
         joint = evidence.likelihood * self.prior()
         total = joint.sum(axis=1)
         posterior = joint / total[:, None]
-        return posterior, evidence.merit(posterior, float(np.log(total).sum()))
+        return posterior, evidence.log_gain(posterior, float(np.log(total).sum()))
 
     @classmethod
     def likeliest(cls, evidence: Evidence, scales: FloatArray) -> Self:
-        """Each is judged at the best of `scales`, since heavier tails go with another size."""
+        """The most probable freedom, each at the best of `scales`, since the two trade off."""
 
-        def merit(freedom: float) -> float:
+        def log_evidence(freedom: float) -> float:
             priors = np.array([cls(freedom).prior(scale) for scale in scales])
             totals = np.log(evidence.likelihood @ priors.T).sum(axis=0)
             return float(totals.max()) + _FREEDOMS[freedom]
 
-        return cls(max(_FREEDOMS, key=merit))
+        return cls(max(_FREEDOMS, key=log_evidence))
 
 
 @dataclass(frozen=True)
 class Activity:
-    """A level lasts for an exponential `time`, and the next is drawn by `shares` (levels,)."""
+    """A hidden Markov chain: a level lasts an exponential `time`, and is redrawn by `shares`."""
 
     shares: FloatArray
     time: float
 
     @classmethod
     def vague(cls, wait: float, most: float) -> Self:
-        """Levels beyond `most` are ruled out, now and after any improvement."""
+        """Equal shares for the levels up to `most`. The others stay ruled out."""
         allowed = most >= ACTIVITY_LEVELS
         return cls(allowed / allowed.sum(), 5 * wait)
 
@@ -134,21 +127,21 @@ class Activity:
         return float(self.shares @ ACTIVITY_LEVELS)
 
     def weigh(self, evidence: Evidence, waits: FloatArray) -> tuple[FloatArray, float]:
-        """Each level's posterior (n, levels), and the log evidence over the present one's."""
+        """As `Tails.weigh`."""
         posterior, _, total = self._chain(evidence, waits)
-        return posterior, evidence.merit(posterior, total)
+        return posterior, evidence.log_gain(posterior, total)
 
     def improved(self, evidence: Evidence, waits: FloatArray) -> Self:
         """The best of a few times, and then steps of EM for the shares. Levels just beyond those
         in use keep a little weight."""
-        tried = [replace(self, time=count * float(np.median(waits))) for count in _WAITS_TO_CHANGE]
+        tried = [replace(self, time=count * float(np.median(waits))) for count in _DWELL_WAITS]
         best = max(tried, key=lambda activity: activity._chain(evidence, waits)[2])
         for _ in range(4):
-            bouts = best._chain(evidence, waits)[1]
-            near = np.convolve(bouts / bouts.sum(), [0.02, 0.2, 0.56, 0.2, 0.02], "same")
-            bouts += _STRAY_BOUTS * near + 1e-4 / np.maximum(ACTIVITY_LEVELS, 1)
-            bouts *= self.shares > 0
-            best = replace(best, shares=bouts / bouts.sum())
+            draws = best._chain(evidence, waits)[1]
+            near = np.convolve(draws / draws.sum(), [0.02, 0.2, 0.56, 0.2, 0.02], "same")
+            draws += _PSEUDO_COUNT * near + 1e-4 / np.maximum(ACTIVITY_LEVELS, 1)
+            draws *= self.shares > 0
+            best = replace(best, shares=draws / draws.sum())
         return best
 
     def within(self, levels: FloatArray, fixes: FloatArray, nodes: FloatArray) -> FloatArray:
@@ -167,7 +160,8 @@ class Activity:
 def _forward_backward(
     likelihood: FloatArray, stays: FloatArray, shares: FloatArray
 ) -> tuple[FloatArray, FloatArray, float]:
-    """The posterior, the expected draws of each level, and the log likelihood."""
+    """The posterior, each level's expected draws, and the log likelihood. From t − 1 to t, the
+    level stays with the chance stays[t], and is otherwise drawn by `shares`."""
     count, size = likelihood.shape
     posterior, sums = np.zeros((count, size)), np.zeros(count)
     for t in range(count):

@@ -1,4 +1,4 @@
-"""Bayesian melding (Liu, chapters 4 to 6), along each axis apart:
+"""Bayesian melding (Liu, Statistical Methods for Big Tracking Data, 2017), on each axis apart:
 
     fix  Y = η + N(0, gps_std²)
     path X = η + h + ξ
@@ -27,15 +27,12 @@ _IN_A_GAP = 1e4  # times the path's usual error rate, so that it says nothing th
 
 
 class Dynamics(NamedTuple):
-    """A prior's own states, η first, over m cells.
+    """A prior's own d states, η first, over m cells."""
 
-    std: (d,) at the first node. transition, noise: (m, d, d). rate: (m,) η's variance a second.
-    """
-
-    std: FloatArray
-    transition: FloatArray
-    noise: FloatArray
-    rate: FloatArray
+    std: FloatArray  # (d,) at the first node
+    transition: FloatArray  # (m, d, d)
+    noise: FloatArray  # (m, d, d)
+    rate: FloatArray  # (m,) η's variance a second
 
 
 class TrackPrior(ABC):
@@ -54,6 +51,22 @@ class TrackPrior(ABC):
 
     @abstractmethod
     def summary(self, theta: FloatArray) -> dict[str, Any]: ...
+
+
+class Brownian(TrackPrior):
+    """dη = σ dW."""
+
+    def __init__(self, trip: Trip) -> None:
+        self.centre, self.spread = np.log([trip.scales.wander]), np.array([VARIANCE_SPREAD])
+        self._vague = trip.scales.vague
+
+    def dynamics(self, theta: FloatArray, nodes: FloatArray) -> Dynamics:
+        waits = np.diff(nodes)[:, None, None]
+        rate = np.full(len(waits), np.exp(2 * theta[0]))
+        return Dynamics(np.array([self._vague]), np.ones_like(waits), rate[0] * waits, rate)
+
+    def summary(self, theta: FloatArray) -> dict[str, Any]:
+        return {"wander": float(np.exp(theta[0]))}
 
 
 class AxisMelding:
@@ -91,7 +104,7 @@ class AxisMelding:
         self, trip: Trip, nodes: FloatArray, points: Iterable[FloatArray], weights: FloatArray
     ) -> Posterior:
         """The mixture over a grid of parameters. Inside a cell, the share of the path's detail
-        that is real is ρ = σ_H² / (σ_H² + σ_D²), and the rest has the rate σ_H² (1 − ρ)."""
+        that is real is ρ = σ_η² / (σ_η² + σ_ξ²), and the rest has the rate σ_η² (1 − ρ)."""
         seen, fixed = self._observations(trip, nodes), self._fixed_parts(trip, nodes)
 
         def given(theta: FloatArray) -> Posterior:
@@ -153,7 +166,7 @@ class Melding(Method):
     def _fit_axes(self, trip: Trip, settings: Settings) -> list[AxisMelding]: ...
 
     def _fineness(self, settings: Settings) -> int:
-        """With a constant bias, a bridge between two fixes is exact, and needs no nodes."""
+        """Further nodes a wait. With a constant bias, a bridge between fixes is exact without."""
         return 1 if settings.bias_terms > 1 else 0
 
     def posterior(self, trip: Trip) -> Posterior:
@@ -166,3 +179,13 @@ class Melding(Method):
 
     def summary(self) -> dict[str, Any]:
         return {name: axis.summary() for name, axis in zip(AXES, self.axes, strict=True)}
+
+
+class BridgeMelding(Melding):
+    """The track is a Brownian bridge from the first fix to the last, or has an open end."""
+
+    takes = ("gps_std", "open_end", "bias_terms")
+
+    def _fit_axes(self, trip: Trip, settings: Settings) -> list[AxisMelding]:
+        prior, pinned = Brownian(trip), not settings.open_end
+        return [AxisMelding(trip, axis, prior, settings, pinned) for axis in range(2)]

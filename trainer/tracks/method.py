@@ -1,4 +1,4 @@
-"""What every way of estimating a track can do, and what it can be told."""
+"""The interface of a method that estimates a track, and its settings."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from kriglet.trainer.tracks.posterior import Posterior
 from kriglet.trainer.tracks.trip import Trip
 
 AXES = ("east", "north")
-# The parameters of the dearer methods come from this many fixes in the middle of a longer trip.
+# The parameters of the slower methods come from this many fixes in the middle of a longer trip.
 MOST_FITTED_FIXES = 2000
 
 
@@ -29,7 +29,7 @@ class Settings:
     effects: Sequence[str] | None = None
 
     def gps_prior(self, trip: Trip) -> tuple[float, float]:
-        """The centre and spread of the logarithm of the usual fix's deviation."""
+        """The normal prior's mean and std for the log of the usual fix's std; 0 fixes it."""
         if self.gps_std:
             return np.log(self.gps_std), 0.0
         if trip.errors:
@@ -38,7 +38,7 @@ class Settings:
 
 
 class Method(ABC):
-    """Making one fits its parameters to a trip.
+    """The constructor fits its parameters to a trip.
 
     gps_std: the deviation of the usual fix along each axis in metres, given or estimated.
     """
@@ -48,7 +48,7 @@ class Method(ABC):
     takes: ClassVar[tuple[str, ...]] = ("gps_std",)  # the settings that it reads
 
     gps_std: float
-    is_local = False  # whether fixes far away have no say in the track
+    is_local = False  # whether the track depends only on nearby fixes
 
     @abstractmethod
     def __init__(self, trip: Trip, settings: Settings) -> None: ...
@@ -70,7 +70,7 @@ class Method(ABC):
         return None
 
     def doubt(self) -> str | None:
-        """What the user should know, if the trip that it was fitted to cannot settle the error."""
+        """Why the fixes cannot show the size of their error, if so; for a warning."""
         return None
 
     @abstractmethod

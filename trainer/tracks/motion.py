@@ -1,4 +1,4 @@
-"""Motion whose velocity is a sum of slowly changing effects, in its exact discrete form."""
+"""The exact discrete state-space form of motion with Ornstein–Uhlenbeck velocities."""
 
 import math
 from collections.abc import Sequence
@@ -46,9 +46,8 @@ def moving_system(
     start = [vague**2, vague**2]
     for j, (direction, std, time, _, activity) in enumerate(effects, 2):
         along = np.ascontiguousarray(direction, float).reshape(-1, 2)
-        start.append(
-            _add_effect(transition, noise, j, waits, along, std**2 * activity, float(time))
-        )
+        variances = std**2 * activity
+        start.append(_add_effect(transition, noise, j, waits, along, variances, float(time)))
     mean = np.array([0, 0, *(effect.mean for effect in effects)])
     return System(mean, np.diag(start), transition, noise, np.eye(2, size), np.full(2, gps_std**2))
 

@@ -10,19 +10,18 @@ import numpy as np
 from kriglet.trainer.core.arrays import FloatArray
 
 _LEAST_COVERAGE = 0.04  # the variance of directions along their thinnest axis; 1/3 for a sphere
-_MOST_MISFIT = 0.25
+_MOST_MISFIT = 0.25  # the std of the calibrated samples' lengths
 
 
 class Compass(NamedTuple):
-    """centres, radii: (6,) a reading less its centre, over its signed radius, is calibrated.
-    max_gap: the seconds after which the running mean, of `width` samples, starts afresh."""
+    """A tilt-compensated compass: the two sensors' calibration, and the site's field."""
 
-    centres: FloatArray
-    radii: FloatArray
+    centres: FloatArray  # (6,) A calibrated reading is (reading − centre) / radius.
+    radii: FloatArray  # (6,) signed
     declination: float
     inclination: float
-    max_gap: float
-    width: int
+    max_gap: float  # the seconds after which the running mean starts afresh
+    width: int  # the samples in that mean
 
     @property
     def field(self) -> FloatArray:
@@ -41,7 +40,7 @@ def field_direction(declination: FloatArray | float, inclination: FloatArray | f
 
 
 def unit(vectors: FloatArray) -> FloatArray:
-    """Zero stays zero."""
+    """The vectors scaled to length 1. Zero stays zero."""
     return vectors / np.maximum(np.sqrt((vectors**2).sum(axis=0)), 1e-300)
 
 
@@ -72,7 +71,8 @@ def direction_of(heading: FloatArray, pitch: FloatArray) -> FloatArray:
 
 
 def fit_ellipsoid(samples: FloatArray) -> tuple[FloatArray, FloatArray] | None:
-    """The centre and radii, each (3,), of the upright ellipsoid that the samples lie on.
+    """The centre and radii, each (3,), of an axis-aligned ellipsoid through samples (3, n), by
+    least squares on Σ aᵢxᵢ² + bᵢxᵢ = 1.
 
     None if the tag did not turn enough to tell, as one that stays level does not.
     """

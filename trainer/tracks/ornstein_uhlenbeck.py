@@ -1,4 +1,4 @@
-"""Melding with the generalised Ornstein–Uhlenbeck process."""
+"""Melding with the generalised Ornstein–Uhlenbeck process (Liu, chapter 6)."""
 
 from typing import Any
 
@@ -20,8 +20,8 @@ from kriglet.trainer.tracks.trip import Trip
 MOST_SPLINE_TERMS = 12
 # The thesis's (functions, order) for each of the two splines: 81 models in all.
 _SHAPES = [(count, order) for order in (2, 3, 4) for count in range(order + 1, 7)]
-_POINTS, _WEIGHTS = leggauss(4)
-_COEFFICIENT_SPREAD = 3.0
+_POINTS, _WEIGHTS = leggauss(4)  # Gauss–Legendre quadrature over each cell
+_COEFFICIENT_SPREAD = 3.0  # the prior std of a coefficient of log Ψ
 
 
 def spline_basis(share: FloatArray, count: int, order: int) -> FloatArray:
@@ -51,10 +51,8 @@ class GeneralisedOU(TrackPrior):
         across, to_end, drift, weights = self._bases
         size, rate = 1 + self.splines[2], np.full(len(across), np.exp(2 * theta[0]))
         carried = np.exp(to_end @ theta[1:])
-        transition, noise = (
-            np.tile(np.eye(size), (len(rate), 1, 1)),
-            np.zeros((len(rate), size, size)),
-        )
+        transition = np.tile(np.eye(size), (len(rate), 1, 1))
+        noise = np.zeros_like(transition)
         transition[:, 0, 0] = np.exp(across @ theta[1:])
         transition[:, 0, 1:] = np.einsum("mq,mqj->mj", carried * weights, drift)
         noise[:, 0, 0] = rate * (carried**2 * weights).sum(axis=1)
@@ -88,15 +86,14 @@ class OUMelding(Melding):
         def fit(axis: int, splines: tuple[int, ...]) -> AxisMelding:
             return AxisMelding(trip, axis, GeneralisedOU(trip, splines), settings, pinned=False)
 
-        def merit(fitted: AxisMelding) -> float:
+        def score(fitted: AxisMelding) -> float:  # −BIC / 2
             return fitted.log_density - len(fitted.mode) * np.log(len(trip.times)) / 2
 
         def choose(axis: int) -> AxisMelding:
             fits = {drift: fit(axis, (*_SHAPES[0], *drift)) for drift in _SHAPES}
-            drift = max(fits, key=lambda shape: merit(fits[shape]))
-            return max(
-                fits[drift], *(fit(axis, (*pull, *drift)) for pull in _SHAPES[1:]), key=merit
-            )
+            drift = max(fits, key=lambda shape: score(fits[shape]))
+            others = (fit(axis, (*pull, *drift)) for pull in _SHAPES[1:])
+            return max(fits[drift], *others, key=score)
 
         given = settings.splines
         return [fit(axis, tuple(given)) if given else choose(axis) for axis in range(2)]

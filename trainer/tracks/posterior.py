@@ -1,7 +1,7 @@
-"""The estimated track in the one form that every method gives, whatever the path's resolution."""
+"""The Gaussian posterior of a track at any time, in the form that every method returns."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -12,7 +12,7 @@ from kriglet.trainer.core.jit import compiled
 from kriglet.trainer.statespace import States
 from kriglet.trainer.tracks.trip import Path
 
-_DEEPEST_BOW = 0.4  # of its chord; one so deep is halved
+_HALVED_DETOUR = 0.4  # A detour of this share of the distance between its fixes is halved.
 
 
 @dataclass(frozen=True)
@@ -78,16 +78,17 @@ class Posterior:
 
     def without_loops(self, fixes: FloatArray) -> Self:
         """Momentum carries a mean track in a wide loop across a long wait that ends near its start.
-        A pause is far likelier, so between two `fixes`, a bow as deep as its chord is drawn in."""
+        A pause is far likelier. So between two `fixes`, the detour from the straight line is
+        divided by 1 + (its depth / (0.4 · the line's length))⁴."""
         mean, rows = self.mean.copy(), np.searchsorted(self.nodes, fixes)
         points = np.vstack([mean[:, :, 0], mean[-1:, :, 1]])
         inside = slice(rows[0], rows[-1])
         chords = [np.interp(self.nodes[inside], fixes, axis) for axis in points[rows].T]
-        bows = points[inside] - np.transpose(chords)
-        depths = np.maximum.reduceat(np.hypot(*bows.T), rows[:-1] - rows[0])
+        detours = points[inside] - np.transpose(chords)
+        depths = np.maximum.reduceat(np.hypot(*detours.T), rows[:-1] - rows[0])
         lengths = np.hypot(*np.diff(points[rows], axis=0).T) + 1e-9
-        kept = 1 / (1 + (depths / (_DEEPEST_BOW * lengths)) ** 4)
-        points[inside] -= np.repeat(1 - kept, np.diff(rows))[:, None] * bows
+        kept = 1 / (1 + (depths / (_HALVED_DETOUR * lengths)) ** 4)
+        points[inside] -= np.repeat(1 - kept, np.diff(rows))[:, None] * detours
         mean[:, :, 0], mean[:, :, 1] = points[:-1], points[1:]
         return replace(self, mean=mean)
 
@@ -96,8 +97,9 @@ class Posterior:
         cell = np.clip(np.searchsorted(self.nodes, times) - 1, 0, len(self.rate) - 1)
         used = slice(cell.min(initial=len(self.rate)), cell.max(initial=0) + 2)
         own = [array[used] for array in (self.nodes, self.mean, self.covariance, self.rate)]
-        arrays = (*own, times, path.at(times), path.at(own[0]))
-        return _sums(cell - used.start, *(np.require(array, float, ["C", "W"]) for array in arrays))
+        own += [times, path.at(times), path.at(own[0])]
+        arrays = (np.require(array, float, ["C", "W"]) for array in own)
+        return _moments_at(cell - used.start, *arrays)
 
     def to_record(self) -> Record:
         return Record({}, dict(vars(self)))
@@ -105,22 +107,16 @@ class Posterior:
     @classmethod
     def from_record(cls, record: Record) -> Self:
         cells = len(record.arrays["nodes"]) - 1
-        shapes = {
-            "nodes": (cells + 1,),
-            "mean": (cells, 2, 4),
-            "covariance": (cells, 2, 4, 4),
-            "rate": (cells, 2),
-        }
-        posterior = cls(
-            **{k: np.asarray(record.arrays[k], float).reshape(v) for k, v in shapes.items()}
-        )
+        shapes = [(cells + 1,), (cells, 2, 4), (cells, 2, 4, 4), (cells, 2)]
+        arrays = (np.asarray(record.arrays[each.name], float) for each in fields(cls))
+        posterior = cls(*map(np.reshape, arrays, shapes))
         if cells < 1 or not (np.diff(posterior.nodes) > 0).all():
             raise ValueError("the nodes do not rise")
         return posterior
 
 
 @compiled()
-def _sums(
+def _moments_at(
     cells: IntArray,
     nodes: FloatArray,
     mean: FloatArray,

@@ -1,4 +1,4 @@
-"""A trip from the user's tables of fixes and of dead reckoning."""
+"""Read and check one trip from the user's tables of fixes and of dead reckoning."""
 
 import logging
 from collections.abc import Sequence
@@ -21,16 +21,16 @@ from kriglet.trainer.units.ellipsoid import MAX_LATITUDE
 log = logging.getLogger(__name__)
 
 FEWEST_FIXES, MOST_FIXES = 3, 100_000
-_FARTHEST = 1e10  # metres
+_FARTHEST = 1e10  # metres; a larger value in a path is no distance
 _YEAR = 365 * 86_400.0
 
 
 class TooFewFixes(InputError):
-    """A study can do without such a track."""
+    """A track is too short. In a study, it is left out with a warning."""
 
 
 class Fixes(NamedTuple):
-    """One traveller's fixes, on one path. There may be no doubted ones."""
+    """One traveller's fixes, on one path: the ordinary ones, and the outliers, if any."""
 
     believed: Trip
     doubted: Trip
@@ -115,7 +115,7 @@ def read_trip(
     max_speed: float | None,
     keep_outliers: bool,
 ) -> tuple[Fixes, Clock]:
-    """`degrees` are the rows' positions. Says what it leaves out, and what it doubts."""
+    """`degrees` are the rows' positions. Reports the rows that it leaves out or doubts."""
     times = gps.times(column := gps.find("time", time))
     clock, rows = Clock.of(times), _complete_rows(gps, times.seconds, degrees)
     _check_count(gps, len(np.unique(times.seconds[rows])))
@@ -230,11 +230,11 @@ def _merge_repeats(
     """One row and the mean position for each time. Fixes of one time that lie further apart than
     ten usual steps, and than 100 m, are refused: nothing says which is right."""
     _, first, group = np.unique(seconds[rows], return_index=True, return_inverse=True)
-    leaders = degrees[rows[first]]
+    firsts = degrees[rows[first]]
     if len(first) == len(rows):
-        return rows, leaders
-    apart = np.hypot(*displacement(leaders[group], degrees[rows]).T)
-    usual = np.median(np.hypot(*displacement(leaders[:-1], leaders[1:]).T))
+        return rows, firsts
+    apart = np.hypot(*displacement(firsts[group], degrees[rows]).T)
+    usual = np.median(np.hypot(*displacement(firsts[:-1], firsts[1:]).T))
     if apart.max() > max(10 * usual, 100):
         worst = apart.argmax()
         raise InputError(
@@ -243,13 +243,14 @@ def _merge_repeats(
             f"{apart.max():,.0f} m away. Remove one, or choose one animal with --where."
         )
     gps.remark(f"averaged {len(rows) - len(first):,} of the fixes with others of the same time.")
-    shifts = np.zeros_like(leaders)
-    np.add.at(shifts, group, wrapped(degrees[rows] - leaders[group]))
-    return rows[first], wrapped(leaders + shifts / np.bincount(group)[:, None])
+    shifts = np.zeros_like(firsts)
+    np.add.at(shifts, group, wrapped(degrees[rows] - firsts[group]))
+    return rows[first], wrapped(firsts + shifts / np.bincount(group)[:, None])
 
 
 def _remark_on_path(trip: Trip, table: Table) -> None:
-    """Gaps; and steps that are mirrored, turned or of another size than the fixes'."""
+    """Report gaps, and a path that is mirrored, turned or of another size than the fixes. With
+    steps as complex numbers, a mirror image correlates better with the conjugate."""
     if len(gaps := trip.path.gaps):
         table.remark(
             f"{counted(len(gaps), 'gap')} of {np.diff(gaps).sum():,.0f} s in all; movement "
@@ -259,9 +260,9 @@ def _remark_on_path(trip: Trip, table: Table) -> None:
         np.diff(metres, axis=0) @ (1, 1j) for metres in (trip.fixes, trip.reckoned(trip.times))
     )
     turning, true_turning = reckoned - reckoned.mean(), true - true.mean()
-    likeness = np.abs([np.vdot(turning, true_turning), turning @ true_turning])
+    correlation = np.abs([np.vdot(turning, true_turning), turning @ true_turning])
     size = np.linalg.norm(turning) * np.linalg.norm(true_turning)
-    mirrored = len(true) >= 5 and likeness[1] - likeness[0] > 0.4 * size
+    mirrored = len(true) >= 5 and correlation[1] - correlation[0] > 0.4 * size
     if mirrored or abs(np.angle(np.vdot(reckoned, true), deg=True)) > 60:
         log.warning(
             "%s: the path is %s the fixes. Check that east and north are not swapped, and the "

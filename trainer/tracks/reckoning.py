@@ -15,7 +15,7 @@ from kriglet.trainer.core.files import PathLike
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.tables.names import counted, listed
-from kriglet.trainer.tracks.channels import calibrate, read_calibration, sensor_columns, some_of
+from kriglet.trainer.tracks.channels import calibrate, read_calibration, sensor_columns, thinned
 from kriglet.trainer.tracks.clock import refuse_several_tracks, timed_rows
 from kriglet.trainer.tracks.orientation import (
     Compass,
@@ -29,10 +29,10 @@ from kriglet.trainer.units.durations import parse_duration
 
 log = logging.getLogger(__name__)
 
-_CHUNK = 32_768
+_CHUNK = 32_768  # samples at a time
 _LEAST_PITCH = np.sin(np.radians(20))  # Flatter than this, depth says little about speed.
 _FASTEST = 10_000  # Hz; beyond it, the times are surely a spreadsheet's days
-_DIP_TOLERANCE, _LEAST_DIP_STD = 20, 0.5  # degrees
+_DIP_TOLERANCE, _LEAST_DIP_STD = 20, 0.5  # degrees; a dip further from the site's is warned of
 
 
 def reckon(
@@ -55,20 +55,62 @@ def reckon(
     options: ReadOptions | None = None,
     model: PathLike | None = None,
 ) -> Columns:
-    """time, east_m, north_m, heading_deg, pitch_deg and speed_m_s, for `TrackModel.fit`.
+    """Dead-reckon a path from a tag's accelerometer and magnetometer, for `TrackModel.fit`.
 
-    inclination, declination: the magnetic field's at the site, in degrees down and east.
-    speed, speed_column, depth_column: one of a constant in m/s; a speed meter's readings; or
-        depths in metres, whose rate over the sine of the pitch is the speed, up to `max_speed`.
-    calibration: a table of channel, min, max and sign. By default an ellipsoid is fitted.
-    flip: channels whose sign is reversed, so that the axes are forward, left and up.
-    smoothing: seconds of running mean, which separates gravity from the animal's own motion.
-    max_gap: across more seconds than this with no sample, the path stands still.
-    every: seconds, or as "1min", between the rows of the result; 0 keeps every sample.
-    model: a file in which to save the rule, so that `export` can put it on a tag.
+    Parameters
+    ----------
+    samples : table or path
+        A time and the two sensors' three axes each, of one animal.
+    inclination, declination : float
+        The magnetic field at the site, in degrees down and east.
+    speed, speed_column, depth_column : float, str, str
+        Give one: a constant in m/s; a speed meter's readings; or depths in metres, whose rate over
+        the sine of the pitch is the speed.
+    max_speed : float, optional
+        A cap on the speed, in m/s.
+    calibration : table or path, optional
+        Columns of channel, min, max and sign. By default an ellipsoid is fitted to each sensor.
+    flip : list of str
+        Channels whose sign is reversed, so that the axes are forward, left and up.
+    smoothing : float
+        Seconds of running mean, which separates gravity from the animal's own motion.
+    max_gap : float
+        Across more seconds than this with no sample, the path stands still.
+    every : float or str
+        Seconds, or as "1min", between the rows of the result; 0 keeps every sample.
+    time, accelerometer, magnetometer : str, list of str, list of str, optional
+        The columns, where their names are not obvious. A sensor's are forward, left and up.
+    options : ReadOptions, optional
+        How to read the files.
+    model : path, optional
+        A file in which to save the calibration, so that `export` can put it on a tag.
+
+    Returns
+    -------
+    dict of arrays
+        time, east_m, north_m, heading_deg, pitch_deg and speed_m_s.
+
+    Examples
+    --------
+    A level tag heads north at 2 m/s, where the field dips by 45°:
+
+    >>> axes = {"acc_x": 0, "acc_y": 0, "acc_z": 1, "mag_x": 0.7, "mag_y": 0, "mag_z": -0.7}
+    >>> path = kriglet.reckon(pd.DataFrame({"time": range(11), **axes}), inclination=45, speed=2)
+    >>> float(path["east_m"][-1]), float(path["north_m"][-1])
+    (0.0, 20.0)
     """
     every = parse_duration(every)[0]
-    _check(inclination, declination, speed, max_speed, smoothing, max_gap, every)
+    for name, value, low, high in (
+        ("inclination", inclination, -89, 89),
+        ("declination", declination, -180, 180),
+        ("speed", speed, 1e-6, 1e4),
+        ("max-speed", max_speed, 1e-6, np.inf),
+        ("smoothing", smoothing, 0, 3600),
+        ("max-gap", max_gap, 1e-3, np.inf),
+        ("every", every, 0, 1e6),
+    ):
+        if value is not None and not low <= value <= high:
+            raise InputError(f"--{name} must be from {low:g} to {high:g}, not {value:g}.")
     if [speed, speed_column, depth_column].count(None) != 2:
         raise InputError("name one rule for the speed: --speed, --speed-column or --depth-column.")
     table = read_table(samples, options)
@@ -80,9 +122,8 @@ def reckon(
         raise InputError(f"--flip takes some of {listed(columns)}.")
     known = {}
     if calibration is not None:
-        known = read_calibration(
-            read_table(calibration, options and options.for_side_table()), columns
-        )
+        side_options = options and options.for_side_table()
+        known = read_calibration(read_table(calibration, side_options), columns)
 
     times = table.times(table.find("time", time))
     order, stamps = timed_rows(table, times.seconds)
@@ -102,9 +143,8 @@ def reckon(
 
     def smoothed(values: FloatArray) -> FloatArray:
         for first, end in pairwise(starts):
-            values[first:end] = scipy.ndimage.uniform_filter1d(
-                values[first:end], min(width, end - first)
-            )
+            run = values[first:end]
+            run[:] = scipy.ndimage.uniform_filter1d(run, min(width, end - first))
         return values
 
     channels = channels.take(rows, axis=1)
@@ -136,10 +176,8 @@ def reckon(
     waits = np.diff(seconds, prepend=seconds[0])
     if model is not None:
         compass = Compass(centres, radii, declination, inclination, min(max_gap, 1e12), width)
-        usual, kept_samples = (
-            max(float(np.median(speeds)), 0.01),
-            Samples(rows[middle], waits[middle], raw),
-        )
+        usual = max(float(np.median(speeds)), 0.01)
+        kept_samples = Samples(rows[middle], waits[middle], raw)
         rule = Rule(compass, tuple(columns), time, float(rate), usual, dip_std, kept_samples)
         Reckoner(rule).save(model)
     waits[starts[:-1]] = 0
@@ -154,32 +192,10 @@ def reckon(
     return {**path, "speed_m_s": speeds[kept].round(4)}
 
 
-def _check(
-    inclination: float,
-    declination: float,
-    speed: float | None,
-    max_speed: float | None,
-    smoothing: float,
-    max_gap: float,
-    every: float,
-) -> None:
-    for name, value, low, high in (
-        ("inclination", inclination, -89, 89),
-        ("declination", declination, -180, 180),
-        ("speed", speed, 1e-6, 1e4),
-        ("max-speed", max_speed, 1e-6, np.inf),
-        ("smoothing", smoothing, 0, 3600),
-        ("max-gap", max_gap, 1e-3, np.inf),
-        ("every", every, 0, 1e6),
-    ):
-        if value is not None and not low <= value <= high:
-            raise InputError(f"--{name} must be from {low:g} to {high:g}, not {value:g}.")
-
-
 def _runs(
     table: Table, rows: IntArray, seconds: FloatArray, max_gap: float
 ) -> tuple[IntArray, FloatArray, IntArray]:
-    """The rows and times less lone samples, and where each unbroken run starts, then the end."""
+    """The rows and times without isolated samples; and the bounds of the runs that have no gap."""
     broken = np.concatenate([[True], np.diff(seconds) > max_gap, [True]])
     lone = (broken[:-1] & broken[1:])[: len(rows)]
     if lone.all():
@@ -204,7 +220,7 @@ def _runs(
 def _dip(table: Table, channels: FloatArray, inclination: float) -> tuple[int, float]:
     """The sign that makes the accelerometer read up, and the measured dip's deviation in degrees.
     That dip checks the calibration and the signs."""
-    up, field = np.split(some_of(channels), 2)
+    up, field = np.split(thinned(channels), 2)
     sines = np.clip(-(unit(up) * unit(field)).sum(axis=0), -1, 1)
     low, dip, high = np.degrees(np.arcsin(np.quantile(sines, [0.25, 0.5, 0.75])))
     sign = -1 if abs(-dip - inclination) + _DIP_TOLERANCE < abs(dip - inclination) else 1
@@ -216,7 +232,7 @@ def _dip(table: Table, channels: FloatArray, inclination: float) -> tuple[int, f
             "the calibration, and that both sensors' axes point the same way (--flip).",
             *(table.name, *sorted([sign * low, sign * high]), inclination),
         )
-    return sign, max(float(high - low) / 1.35, _LEAST_DIP_STD)
+    return sign, max(float(high - low) / 1.35, _LEAST_DIP_STD)  # A normal's IQR is 1.35 σ.
 
 
 def _forward(channels: FloatArray, earth: FloatArray) -> FloatArray:
@@ -240,6 +256,5 @@ def _dive_speeds(
             "%s: depth gives a speed for only %.0f %% of the time. --speed may do better.",
             *(table.name, 100 * steep.mean()),
         )
-    return np.interp(
-        seconds, seconds[steep], np.abs(np.gradient(depth, seconds)[steep] / up[steep])
-    )
+    speeds = np.abs(np.gradient(depth, seconds)[steep] / up[steep])
+    return np.interp(seconds, seconds[steep], speeds)

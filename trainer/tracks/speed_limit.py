@@ -10,7 +10,7 @@ _LARGEST_RADIUS = 6_399_594.0  # of the ellipsoid's curvature, so that no step i
 
 
 def too_fast(trip: Trip, max_speed: float) -> BoolArray:
-    """(k,) those fixes, for a speed in m/s."""
+    """(k,) the fixes to leave out, for a speed in m/s."""
     north, east = np.radians(trip.degrees.T)
     points = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east)])
     points = np.column_stack([points, np.sin(north)])
@@ -19,7 +19,8 @@ def too_fast(trip: Trip, max_speed: float) -> BoolArray:
 
 @compiled()
 def _longest_chain(points: FloatArray, times: FloatArray, speed: float) -> BoolArray:
-    """The most points of a unit sphere that can be visited in order at this speed."""
+    """The most points of a unit sphere that can be visited in order at this speed, by dynamic
+    programming: length[b] is the longest chain that ends at b, and longest[b] the best up to b."""
     count = len(times)
     length, longest, before = np.ones(count), np.ones(count), np.full(count, -1)
     for b in range(1, count):

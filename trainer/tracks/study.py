@@ -1,4 +1,4 @@
-"""The tracks of one table: a single journey, or one for each animal of a study."""
+"""The fitted tracks of one table: a single one, or one for each animal of a study."""
 
 import logging
 from collections.abc import Iterator
@@ -32,7 +32,7 @@ class Study:
     error_column: str | None = None
 
     def choose(self, name: str | None) -> str:
-        """The id of the track with this name, or with none of that with the most fixes."""
+        """The id `name`, checked; or by default that of the track with the most fixes."""
         if name is None:
             return max(self.tracks, key=lambda key: len(self.tracks[key].trip.times))
         if self.id_column is None:
@@ -49,7 +49,7 @@ class Study:
         times = read_times(table, first.time_column, column)
         first.clock.check(times, table.name)
         values = np.full((len(table), 4), np.nan)
-        for track, rows in self._shares(table, column, times.seconds):
+        for track, rows in self._rows_by_track(table, column, times.seconds):
             known = None if latent else track.trip.errors
             own = known and known.like(table.take(rows), self.error_column)
             values[rows] = track.at(times.seconds[rows], latent, own)
@@ -66,9 +66,8 @@ class Study:
         path, or even steps if it has no path."""
         paths = {name: track.trip.path.times for name, track in self.tracks.items()}
         if every is None:
-            return {
-                k: v if len(v) > 2 else self.tracks[k].posterior.nodes for k, v in paths.items()
-            }
+            nodes = {name: track.posterior.nodes for name, track in self.tracks.items()}
+            return {name: rows if len(rows) > 2 else nodes[name] for name, rows in paths.items()}
         ends = {k: (np.ceil(v[0] / every), np.floor(v[-1] / every) + 1) for k, v in paths.items()}
         if not 0 < (count := sum(end - first for first, end in ends.values())) <= MOST_ROWS:
             raise InputError(
@@ -114,17 +113,17 @@ class Study:
         tracks = {name: Track.from_record(part) for name, part in parts.items()}
         return cls(tracks, str(values["id_column"]), error)
 
-    def _shares(
+    def _rows_by_track(
         self, table: Table, column: str | None, seconds: FloatArray
     ) -> Iterator[tuple[Track, IntArray]]:
         """Each track's rows: by their ids, or by their times if the tracks never overlap."""
         if self.id_column is None:
             yield self.tracks[""], np.arange(len(table))
         elif column:
-            shares = rows_by_id(table, column)
-            if unknown := [name for name in shares if name not in self.tracks]:
+            groups = rows_by_id(table, column)
+            if unknown := [name for name in groups if name not in self.tracks]:
                 table.remark(f"the model has no track for {listed(unknown, 4)}.", column)
-            yield from ((self.tracks[k], rows) for k, rows in shares.items() if k in self.tracks)
+            yield from ((self.tracks[k], rows) for k, rows in groups.items() if k in self.tracks)
         else:
             spans = sorted(tuple(track.trip.path.times[[0, -1]]) for track in self.tracks.values())
             if (np.diff(np.ravel(spans)) < 0).any():

@@ -1,4 +1,4 @@
-"""What the adaptive method learns, and one sweep of the smoother toward better multipliers."""
+"""The adaptive method's fitted values, and one sweep: smooth, then re-estimate the multipliers."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -6,46 +6,38 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.tracks.drifts import (
-    Drifts,
-    Multipliers,
-    Parameters,
-    slow_share,
-)
+from kriglet.trainer.tracks.drifts import Drifts, Multipliers, Parameters, slow_share
 from kriglet.trainer.tracks.fix_errors import GROUPS, FixNoise
 from kriglet.trainer.tracks.levels import ACTIVITY_LEVELS, ERROR_LEVELS, Activity, Evidence, Tails
 from kriglet.trainer.tracks.trip import Trip
 
-SWEEPS = 5  # settle the multipliers that are nearly right
+SWEEPS = 5  # enough for multipliers that are nearly right
 _DAMPING = 0.7  # the share of each change that a sweep makes
-_SCALES = np.exp2(np.linspace(-2, 2, 17))
-_GROUP_SPREAD = 1.0  # of a group's log variance about its stated one
+_SCALES = np.exp2(np.linspace(-2, 2, 17))  # of the errors' variance, for choosing the freedom
+_GROUP_SPREAD = 1.0  # the prior std of a group's log variance about its stated one
 
 
 @dataclass(frozen=True)
 class Learnt:
-    """All that a fit keeps. With no `activity`, the traveller is equally lively throughout.
-
-    hidden_std: a further error in metres, which the fixes neither show nor rule out. It widens
-        the track, and does not move it.
-    """
+    """All that a fit keeps. The fields' names are keys in a model file."""
 
     parameters: Parameters
-    gain: float
-    factors: tuple[float, ...] = (1.0,) * len(GROUPS)
+    gain: float  # as in `Drifts`
+    factors: tuple[float, ...] = (1.0,) * len(GROUPS)  # as in `FixNoise`
     tails: Tails = field(default_factory=Tails)
-    activity: Activity | None = None
+    activity: Activity | None = None  # None if it is constant
+    # A further error in metres, which the fixes neither show nor rule out. It widens the track.
     hidden_std: float = 0.0
 
     @property
     def noise(self) -> FixNoise:
-        """The part of a fix's error that is its own."""
+        """The part of a fix's error that its neighbours do not share."""
         std = self.parameters["gps_std"] * (1 - slow_share(self.parameters)) ** 0.5
         return FixNoise(std, self.factors, self.parameters.get("roundness", 1.0))
 
     @property
     def freedom(self) -> float | None:
-        """Of a fix's error, as JSON holds it: None for a Gaussian."""
+        """The degrees of freedom of a fix's error, as JSON holds them: None for a normal."""
         return self.tails.freedom if np.isfinite(self.tails.freedom) else None
 
     def to_values(self) -> dict[str, Any]:
@@ -62,22 +54,17 @@ class Learnt:
             activity = Activity(shares, float(activity["time"]))
         parameters = {name: float(value) for name, value in values["parameters"].items()}
         factors = tuple(np.array(values["factors"], float).reshape(len(GROUPS)).tolist())
-        tails = Tails(float(values["tails"] or np.inf))
-        return cls(
-            parameters, float(values["gain"]), factors, tails, activity, float(values["hidden_std"])
-        )
+        tails, hidden_std = Tails(float(values["tails"] or np.inf)), float(values["hidden_std"])
+        return cls(parameters, float(values["gain"]), factors, tails, activity, hidden_std)
 
 
 class Guess(NamedTuple):
-    """A fit in progress. errors: (k,) and levels: (k − 1,) are the multipliers.
-
-    merit: an estimate of the log evidence, as of the last sweep.
-    """
+    """A fit in progress."""
 
     learnt: Learnt
-    errors: FloatArray
-    levels: FloatArray
-    merit: float = 0.0
+    errors: FloatArray  # (k,) the multiplier of each fix's variance
+    levels: FloatArray  # (k − 1,) the activity between each two fixes
+    log_evidence: float = 0.0  # an estimate, as of the last sweep
 
     @classmethod
     def first(cls, learnt: Learnt, count: int) -> "Guess":
@@ -87,9 +74,8 @@ class Guess(NamedTuple):
     def multipliers(self, drifts: Drifts) -> Multipliers:
         if not (activity := self.learnt.activity):
             return Multipliers(self.errors, np.ones(len(drifts.nodes) - 1))
-        return Multipliers(
-            self.errors, activity.within(self.levels, drifts.trip.times, drifts.nodes)
-        )
+        levels = activity.within(self.levels, drifts.trip.times, drifts.nodes)
+        return Multipliers(self.errors, levels)
 
     def swept(self, drifts: Drifts, learning: bool, errors_too: bool = True) -> "Guess":
         """Better multipliers and, if `learning`, better priors for them."""
@@ -98,7 +84,7 @@ class Guess(NamedTuple):
         scores, rows = system.scores(drifts.seen), np.searchsorted(drifts.nodes, trip.times)
         squares = (system.variance * scores.observation_r**2)[rows].sum(axis=1)
         leverage = (system.variance * scores.observation_n)[rows].sum(axis=1)
-        errors, merit = self.errors, scores.log_likelihood
+        errors, log_evidence = self.errors, scores.log_likelihood
         if learning and errors_too:
             learnt = replace(learnt, factors=_refined(learnt.factors, trip, squares, leverage))
         if learnt.freedom:
@@ -107,11 +93,11 @@ class Guess(NamedTuple):
                 learnt = replace(learnt, tails=Tails.likeliest(evidence, _SCALES))
             posterior, more = learnt.tails.weigh(evidence)
             errors = _damped(errors, evidence.multipliers(posterior)) if errors_too else errors
-            merit += more
+            log_evidence += more
         if not (activity := learnt.activity):
-            return Guess(learnt, errors, self.levels, merit)
+            return Guess(learnt, errors, self.levels, log_evidence)
 
-        noise = drifts.lively_noise(learnt.parameters, multipliers.activity)
+        noise = drifts.activity_noise(learnt.parameters, multipliers.activity)
         size, waits = noise.shape[1], np.diff(trip.times)
         r, information = scores.step_r[:, :size], scores.step_n[:, :size, :size]
         cells = np.einsum("ni,nij,nj->n", r, noise, r), np.einsum("nij,nij->n", information, noise)
@@ -120,7 +106,7 @@ class Guess(NamedTuple):
         activity = activity.improved(evidence, waits) if learning else activity
         posterior, more = activity.weigh(evidence, waits)
         levels = _damped(self.levels, evidence.multipliers(posterior))
-        return Guess(replace(learnt, activity=activity), errors, levels, merit + more)
+        return Guess(replace(learnt, activity=activity), errors, levels, log_evidence + more)
 
 
 def _damped(old: FloatArray, new: FloatArray) -> FloatArray:
@@ -130,10 +116,10 @@ def _damped(old: FloatArray, new: FloatArray) -> FloatArray:
 def _refined(
     factors: tuple[float, ...], trip: Trip, squares: FloatArray, leverage: FloatArray
 ) -> tuple[float, ...]:
-    """One step of scoring for each group's log variance, if there are several groups."""
+    """One damped step of Fisher scoring for each group's log variance, if there are several."""
     if trip.errors is None or np.ptp(trip.errors.groups) == 0:
         return factors
     logs, terms = 2 * np.log(factors), (squares - leverage, leverage**2 / 2)
-    slope, bend = (np.bincount(trip.errors.groups, term, len(GROUPS)) / 2 for term in terms)
-    step = (slope - logs / _GROUP_SPREAD**2) / (bend + 1 / _GROUP_SPREAD**2)
+    slope, information = (np.bincount(trip.errors.groups, term, len(GROUPS)) / 2 for term in terms)
+    step = (slope - logs / _GROUP_SPREAD**2) / (information + 1 / _GROUP_SPREAD**2)
     return tuple(np.exp((logs + _DAMPING * np.clip(step, -1, 1)) / 2).tolist())

@@ -1,4 +1,4 @@
-"""The forward filter that runs on a tag, in floats. docs/engine-track.md describes it.
+"""The Kalman filter that runs on a tag, in floats. docs/engine-track.md describes it.
 
 Vectors are complex: east + i north.
 """
@@ -21,8 +21,8 @@ GATE = 10.0  # A fix this many deviations away is refused,
 MOST_REFUSED = 2  # but only so many times in a row: the next starts the filter afresh.
 UNKNOWN_STD = 2e7  # metres, before the first fix
 _STILL = 8.0  # variances of a fix; a squared move under this shows no activity
-_SUSPECT, _DISTRUST = 8.0, 1.0  # A squared miss over so many of its variances is suspect.
-_WORTH_LEARNING = 4.0  # nats
+_SUSPECT = 8.0  # variances; what a squared innovation has beyond them is suspect
+_WORTH_LEARNING = 4.0  # nats of likelihood, for the four further parameters
 # In the order of the search. A plain tag has the first six.
 _FITTED: tuple[str, ...] = ("gain", "turn", "wander", "current_std", "current_time", "gps_std")
 _FITTED += ("gain_std", "gain_distance", "slip", "liveliness")
@@ -40,7 +40,7 @@ class TagModel:
     liveliness, most_activity: after unreckoned movement at a speed v, the variances of c and of the
         wander are 1 + liveliness · v² times as large, up to that limit.
     shared_std: an error that the fixes share, so that no number of them removes it.
-    distrust: the share of a suspect miss, squared, that is added to its fix's variance.
+    distrust: the share of a suspect squared innovation that is added to its fix's variance.
     """
 
     gain: float
@@ -59,11 +59,10 @@ class TagModel:
 
     @classmethod
     def fit(
-        cls, trip: Trip, gps_std: float | None, shared_std: float = 0.0, strays: bool = False
+        cls, trip: Trip, gps_std: float | None, shared_std: float = 0.0, robust: bool = False
     ) -> "TagModel":
-        """By the likelihood, which is that of each fix as the tag would have predicted it. The tag
-        learns only if that is clearly better, or if fixes share an error, or some of them
-        are known as `strays`."""
+        """The posterior mode, with the likelihood of the filter's innovations. The tag learns only
+        if that is clearly better, or if fixes share an error, or if it is `robust` to outliers."""
         trip = trip.middle(MOST_FITTED_FIXES)
         scales, legs, shapes = trip.scales, Legs.of(trip), trip.error_shapes.mean(axis=1)
         has_path, moves = bool(legs.distances.any()), np.diff(trip.fixes @ (1, 1j))
@@ -90,8 +89,8 @@ class TagModel:
             Hyperposterior(log_likelihood, *np.array(each).T).mode()
             for each in (priors, priors + more)
         )
-        if shared_std or strays or log_likelihood(rich) > log_likelihood(plain) + _WORTH_LEARNING:
-            return replace(model(rich), shared_std=shared_std, distrust=_DISTRUST * strays)
+        if shared_std or robust or log_likelihood(rich) > log_likelihood(plain) + _WORTH_LEARNING:
+            return replace(model(rich), shared_std=shared_std, distrust=float(robust))
         return model(plain)
 
     @property
@@ -134,6 +133,8 @@ class Legs(NamedTuple):
 
 
 class _Constants(NamedTuple):
+    """A `TagModel` as compiled code can take it, with gain − i turn as one number."""
+
     gain: complex
     wander: float
     current_std: float
@@ -148,7 +149,7 @@ class _Constants(NamedTuple):
     distrust: float
 
 
-class _Belief(NamedTuple):
+class _State(NamedTuple):
     """The offset from the last fix and the current, with their covariance; g, with its variance."""
 
     offset: complex
@@ -162,27 +163,27 @@ class _Belief(NamedTuple):
 
 
 @compiled()
-def _fresh(tag: _Constants, variance: float, activity: float) -> _Belief:
-    return _Belief(
-        0j, 0j, variance, 0.0, activity * tag.current_std**2, 0j, tag.gain_std**2, activity
-    )
+def _initial(tag: _Constants, variance: float, activity: float) -> _State:
+    current_variance = activity * tag.current_std**2
+    return _State(0j, 0j, variance, 0.0, current_variance, 0j, tag.gain_std**2, activity)
 
 
 @compiled()
-def _ahead(tag: _Constants, now: _Belief, wait: float, step: complex, distance: float) -> _Belief:
+def _predicted(tag: _Constants, now: _State, wait: float, step: complex, distance: float) -> _State:
+    """The prediction step, over `wait` seconds, a reckoned `step`, and its path's length."""
     x = wait / tag.current_time
     a = -math.expm1(-x)
-    carry, push = tag.current_time * a, now.activity * tag.current_std**2
+    carry, stationary = tag.current_time * a, now.activity * tag.current_std**2
     forgotten = distance / (distance + tag.gain_distance) if tag.gain_distance else 0.0
     gain = now.gain * (1 - forgotten / 2)
     variance = now.offset_variance + carry * (2 * now.covariance + carry * now.current_variance)
-    variance += push * tag.current_time**2 * integral_variance(x)
-    return _Belief(
+    variance += stationary * tag.current_time**2 * integral_variance(x)
+    return _State(
         now.offset + carry * now.current + (tag.gain + gain) * step,
         (1 - a) * now.current,
         variance + now.activity * tag.wander**2 * wait + tag.slip * distance,
-        (1 - a) * (now.covariance + carry * now.current_variance) + push * carry * a,
-        (1 - a) ** 2 * now.current_variance + push * a * (2 - a),
+        (1 - a) * (now.covariance + carry * now.current_variance) + stationary * carry * a,
+        (1 - a) ** 2 * now.current_variance + stationary * a * (2 - a),
         gain,
         now.gain_variance + (tag.gain_std**2 - now.gain_variance) * forgotten,
         now.activity,
@@ -191,24 +192,26 @@ def _ahead(tag: _Constants, now: _Belief, wait: float, step: complex, distance: 
 
 @compiled()
 def _activity(tag: _Constants, wait: float, step: complex, move: complex, variance: float) -> float:
+    """1 + liveliness · v², for the speed v of a `move` that neither `step` nor noise explains."""
     square = max(abs(move - tag.gain * step) ** 2 - _STILL * variance, 0.0)
     return min(1 + tag.liveliness * square / wait**2, tag.most_activity) if wait else 1.0
 
 
 @compiled()
-def _absorbed(
-    ahead: _Belief, step: complex, move: complex, variance: float, activity: float
-) -> _Belief:
-    """The gain takes its share of the miss, and the offset and the current take the rest."""
-    total, miss = ahead.offset_variance + variance, move - ahead.offset
+def _updated(
+    ahead: _State, step: complex, move: complex, variance: float, activity: float
+) -> _State:
+    """The update step, for a fix of this variance at `move` from the last. g takes its share of the
+    innovation, and the offset and the current the rest."""
+    total, innovation = ahead.offset_variance + variance, move - ahead.offset
     whole = total + abs(step) ** 2 * ahead.gain_variance
-    return _Belief(
-        -miss * variance / whole,
-        ahead.current + miss * ahead.covariance / whole,
+    return _State(
+        -innovation * variance / whole,
+        ahead.current + innovation * ahead.covariance / whole,
         ahead.offset_variance * variance / total,
         ahead.covariance * variance / total,
         ahead.current_variance - ahead.covariance**2 / total,
-        ahead.gain + miss * step.conjugate() * ahead.gain_variance / whole,
+        ahead.gain + innovation * step.conjugate() * ahead.gain_variance / whole,
         ahead.gain_variance * total / whole,
         activity,
     )
@@ -223,13 +226,13 @@ def _log_likelihood(
     moves: FloatArray,
     variances: FloatArray,
 ) -> float:
-    now, total = _fresh(tag, variances[0], 1.0), 0.0
+    now, total = _initial(tag, variances[0], 1.0), 0.0
     for k in range(len(waits)):
-        ahead, variance = _ahead(tag, now, waits[k], steps[k], distances[k]), variances[k + 1]
+        ahead, variance = _predicted(tag, now, waits[k], steps[k], distances[k]), variances[k + 1]
         whole = ahead.offset_variance + abs(steps[k]) ** 2 * ahead.gain_variance + variance
         total -= math.log(whole) + abs(moves[k] - ahead.offset) ** 2 / whole / 2
         activity = _activity(tag, waits[k], steps[k], moves[k], variance)
-        now = _absorbed(ahead, steps[k], moves[k], variance, activity)
+        now = _updated(ahead, steps[k], moves[k], variance, activity)
     return total
 
 
@@ -241,11 +244,11 @@ class Estimate(NamedTuple):
 
 
 class TagFilter:
-    """It moves only at a fix, and sums the time and the steps in between."""
+    """The filter's state changes only at a fix. In between, it sums the time and the steps."""
 
     def __init__(self, model: TagModel) -> None:
         self._tag, self._anchor, self._lengths = model.constants, np.zeros(2), np.ones(2)
-        self._belief: _Belief | None = None
+        self._state: _State | None = None
         self._wait, self._step, self._distance, self._refused = 0.0, 0j, 0.0, 0
 
     def step(self, seconds: float, metres: FloatArray, distance: float | None = None) -> Estimate:
@@ -253,9 +256,9 @@ class TagFilter:
         or else along a path of this `distance`."""
         self._wait, self._step = self._wait + float(seconds), self._step + complex(*metres)
         self._distance += float(stride(metres)) if distance is None else distance
-        if self._belief is None:
+        if self._state is None:
             return Estimate(np.zeros(2), UNKNOWN_STD)
-        ahead, variance = self._ahead()
+        ahead, variance = self._predicted()
         moved = np.clip([ahead.offset.imag, ahead.offset.real] / self._lengths, -180, 180)
         degrees = np.clip(wrapped(self._anchor + moved), (-90, -180), (90, 180))
         return Estimate(degrees, math.sqrt(variance))
@@ -263,27 +266,27 @@ class TagFilter:
     def fix(self, degrees: FloatArray, std: float = 0.0) -> Estimate:
         """A fix at the present moment, with its own deviation or the model's."""
         own = float(std or self._tag.gps_std) ** 2
-        if self._belief is None:
-            self._belief = _fresh(self._tag, own, 1.0)
+        if self._state is None:
+            self._state = _initial(self._tag, own, 1.0)
         else:
-            ahead, variance = self._ahead()
+            ahead, variance = self._predicted()
             move = complex(*(wrapped(degrees - self._anchor) * self._lengths)[::-1])
             square = abs(move - ahead.offset) ** 2
             if used := square <= GATE**2 * (variance + own):
                 own += self._tag.distrust * max(square - _SUSPECT * (variance + own), 0)
             activity = _activity(self._tag, self._wait, self._step, move, own)
             if used:
-                self._belief = _absorbed(ahead, self._step, move, own, activity)
+                self._state = _updated(ahead, self._step, move, own, activity)
             elif self._refused < MOST_REFUSED:
                 self._refused += 1
                 return self.step(0, np.zeros(2))
             else:
-                self._belief = _fresh(self._tag, own, activity)
+                self._state = _initial(self._tag, own, activity)
         self._anchor, self._lengths = degrees, degree_lengths(degrees[0])[::-1]
         self._wait, self._step, self._distance, self._refused = 0.0, 0j, 0.0, 0
         return self.step(0, np.zeros(2))
 
-    def _ahead(self) -> tuple[_Belief, float]:
-        ahead = _ahead(self._tag, self._belief, self._wait, self._step, self._distance)
+    def _predicted(self) -> tuple[_State, float]:
+        ahead = _predicted(self._tag, self._state, self._wait, self._step, self._distance)
         learnt = abs(self._step) ** 2 * ahead.gain_variance
         return ahead, ahead.offset_variance + learnt + self._tag.shared_std**2

@@ -1,4 +1,4 @@
-"""One fitted track, as codegen and the figures see it."""
+"""One fitted track: its predictions, the filter for its tag, and its stored form."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,30 +20,22 @@ from kriglet.trainer.tracks.tag import TagModel
 from kriglet.trainer.tracks.trip import Path, Trip
 
 COLUMNS = ("latitude", "longitude", "std_east_m", "std_north_m")
-_CHUNK = 16_384
-_ASTRAY = 4.0  # deviations from the track, beyond which a fix may be a glitch
-_REMEMBERED_FIXES, _KEPT_ROWS = 60, 5000
+_CHUNK = 16_384  # rows at a time
+_OUTLIER_STDS = 4.0  # from the track, beyond which a fix is left out of a robust tag's fit
+_REMEMBERED_FIXES, _KEPT_ROWS = 60, 5000  # that a forecast uses; of the path, to fit a tag
 
 
 @dataclass(frozen=True)
 class Track:
-    """What fitting gives for one traveller.
-
-    posterior: of the true position. noise: of a fix; None for a method that has no uncertainty.
-    received: where the logger's own fixes would lie, if they share a slow error.
-    memory: what `Blend` needs to go on with other fixes, if the method was of its kind.
-    doubt: what the doubted fixes add, if there are any. `trip` holds the others.
-    """
-
-    trip: Trip
+    trip: Trip  # without the doubted fixes
     clock: Clock
-    posterior: Posterior
+    posterior: Posterior  # of the true position
     time_column: str | None
-    noise: FixNoise | None
+    noise: FixNoise | None  # of a fix; None for a method that has no uncertainty
     parameters: dict[str, Any]
-    received: Posterior | None = None
-    memory: dict[str, Any] | None = None
-    doubt: Doubt | None = None
+    received: Posterior | None = None  # where fixes would lie, if they share a slow error
+    memory: dict[str, Any] | None = None  # what `Blend` needs to go on with other fixes
+    doubt: Doubt | None = None  # what the doubted fixes add, if there are any
 
     @classmethod
     def of(cls, fitted: Method, fixes: Fixes, clock: Clock, time_column: str | None) -> Self:
@@ -111,7 +103,7 @@ class Track:
 
     def tag(self) -> tuple[Trip, TagModel]:
         """The trip with its path thinned, and the filter of a tag fitted to it. If some fixes look
-        like glitches, a wary tag is tried too."""
+        like outliers, a robust filter is tried too, and the better one on replay is kept."""
         trip, rows = self.trip, self.trip.path.times
         times = np.union1d(rows[:: len(rows) // _KEPT_ROWS + 1], trip.nodes())
         trip = replace(trip, path=Path(times, trip.path.at(times)))
@@ -120,16 +112,14 @@ class Track:
         learnt = Learnt.from_values(self.memory["adaptive"])
         own = max(learnt.noise.std, self.gps_std / 30)
         misses = trip.fixes - (self.received or self.posterior).at(trip.times, trip.path)[0]
-        trusted = (misses**2 < (_ASTRAY * self.gps_std) ** 2 * trip.error_shapes).all(axis=1)
+        inliers = (misses**2 < (_OUTLIER_STDS * self.gps_std) ** 2 * trip.error_shapes).all(axis=1)
         shared = max(self.gps_std**2 - own**2, 0) ** 0.5
-        trusting = TagModel.fit(trip, own, shared)
-        if not learnt.freedom or trusted.all() or trusted.sum() < FEWEST_FIXES:
-            return trip, trusting
-        wary, middle = (
-            TagModel.fit(trip.take(trusted), own, shared, True),
-            trip.middle(MOST_FITTED_FIXES),
-        )
-        return trip, min(trusting, wary, key=lambda tag: replayed(tag, middle, every=1).rmse_m)
+        plain = TagModel.fit(trip, own, shared)
+        if not learnt.freedom or inliers.all() or inliers.sum() < FEWEST_FIXES:
+            return trip, plain
+        robust = TagModel.fit(trip.take(inliers), own, shared, robust=True)
+        middle = trip.middle(MOST_FITTED_FIXES)
+        return trip, min(plain, robust, key=lambda tag: replayed(tag, middle, every=1).rmse_m)
 
     def summary(self) -> dict[str, Any]:
         start, end = self.clock.text(self.trip.path.times[[0, -1]])
@@ -182,5 +172,5 @@ class Track:
         )
         vars(track)["distance"] = float(values["distance"])
         if track.memory:
-            Blend(track.trip, Settings(), track.memory)  # Raises unless it is one.
+            Blend(track.trip, Settings(), track.memory)  # Raises if it is damaged.
         return track

@@ -12,8 +12,8 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.tracks.fix_errors import GROUPS, FixErrors
 from kriglet.trainer.tracks.ground import degrees_moved, displacement, wrapped
 
-_FEWEST_CELLS, _MOST_CELLS = 128, 6000
-_GAP_ROWS, _MOST_GAPS = 10, 500
+_FEWEST_CELLS, _MOST_CELLS = 128, 6000  # between nodes; the second bounds the smoother's work
+_GAP_ROWS, _MOST_GAPS = 10, 500  # A gap lasts so many usual rows. Only the longest are kept.
 _OUTAGE_WAITS = 100  # A wait of more medians than this says nothing of the usual pace.
 _LEAST_STEP = 0.01  # metres; keeps the scales of a tag that never moves above zero
 
@@ -39,9 +39,8 @@ class Path:
         ends = np.searchsorted(self.times, [times.min(initial=np.inf), times.max(initial=-np.inf)])
         rows = slice(max(ends[0] - 1, 0), ends[1] + 1)
         if 0 < rows.stop - rows.start < 4 * len(times):  # np.interp copies what it is given.
-            return np.column_stack(
-                [np.interp(times, self.times[rows], m) for m in self.metres[rows].T]
-            )
+            axes = [np.interp(times, self.times[rows], axis) for axis in self.metres[rows].T]
+            return np.column_stack(axes)
         after = np.clip(np.searchsorted(self.times, times), 1, len(self.times) - 1)
         start, low = self.times[after - 1], self.metres[after - 1]
         share = (times - start) / (self.times[after] - start)
@@ -116,22 +115,18 @@ class Trip:
     def scales(self) -> Scales:
         waits, reckoned = np.diff(self.times), self.reckoned(self.times)
         usual = waits <= _OUTAGE_WAITS * np.median(waits)
-        speed, reckoned_speed, wander = (
-            np.sqrt(
-                ((np.diff(metres, axis=0)[usual] ** 2).mean(axis=1) + _LEAST_STEP**2).sum() / total
-            )
-            for metres, total in (
-                (self.fixes, waits[usual] @ waits[usual]),
-                (reckoned, waits[usual] @ waits[usual]),
-                (self.fixes, waits[usual].sum()),
-            )
+        moved, moved_by_path = (
+            ((np.diff(metres, axis=0)[usual] ** 2).mean(axis=1) + _LEAST_STEP**2).sum()
+            for metres in (self.fixes, reckoned)
         )
+        speed, reckoned_speed = np.sqrt([moved, moved_by_path] / (waits[usual] @ waits[usual]))
+        wander = np.sqrt(moved / waits[usual].sum())
         beyond = np.ptp(self.path.times[[0, -1]]) - waits.sum()
         reach = np.abs([self.fixes, reckoned]).max() + max(speed, reckoned_speed) * beyond
         return Scales(float(np.median(waits)), speed, reckoned_speed, wander, 10 * (reach + 1))
 
     def to_degrees(self, times: FloatArray, metres: FloatArray) -> FloatArray:
-        """(m, 2) positions, counted from the fixes before and after each time, and blended."""
+        """(m, 2) metres as degrees, interpolated between counting from the fix before and after."""
         before = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
         start, end = self.degrees[before], self.degrees[before + 1]
         first = degrees_moved(start[:, 0], metres - self.fixes[before])

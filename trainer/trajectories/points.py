@@ -72,8 +72,7 @@ def _track_number(label: str) -> int:
 
 
 def without_repeats(table: Table, points: Points, most: float) -> Points:
-    """One row for each track at each time. If over a share `most` disagree, ids or times are
-    wrong."""
+    """One row for each track and time. Refuses them if more than the share `most` disagree."""
     repeat = (np.diff(points.tracks) == 0) & (np.diff(points.time) == 0)
     clash = repeat & np.diff(points.positions, axis=0).any(axis=1)
     if clash.sum() > most * len(points.rows):
@@ -83,7 +82,6 @@ def without_repeats(table: Table, points: Points, most: float) -> Points:
             "table holds several recordings, choose one with --where."
         )
     if repeat.any():
-        table.remark(
-            f"left out {counted(int(repeat.sum()), 'row')} with a repeated track and time."
-        )
+        rows = counted(int(repeat.sum()), "row")
+        table.remark(f"left out {rows} with a repeated track and time.")
     return points.take(np.flatnonzero(np.append(True, ~repeat)))

@@ -9,10 +9,11 @@ from scipy.linalg import expm
 from scipy.stats import multivariate_normal
 
 from kriglet.trainer.tracks.adaptive import Adaptive
-from kriglet.trainer.tracks.bridges import BridgeMelding, Heterogeneous, HeterogeneousMelding
+from kriglet.trainer.tracks.bridges import Heterogeneous, HeterogeneousMelding
 from kriglet.trainer.tracks.downscaling import AxisDownscaling, Downscaling, autoregression
 from kriglet.trainer.tracks.ground import degrees_moved
 from kriglet.trainer.tracks.hyperparameters import Hyperposterior
+from kriglet.trainer.tracks.melding import BridgeMelding
 from kriglet.trainer.tracks.method import Settings
 from kriglet.trainer.tracks.motion import ACROSS, Effect, moving_system
 from kriglet.trainer.tracks.ornstein_uhlenbeck import GeneralisedOU, OUMelding, spline_basis
