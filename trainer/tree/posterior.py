@@ -83,13 +83,12 @@ def _combined(fitted: Fitted, answers: Iterable[tuple[FloatArray, FloatArray]]) 
     """A committee's moments, from each expert's (μₖ, σₖ²)."""
     prior, is_robust = fitted.problem.kernel.variance, fitted.committee == "robust"
     precision, weighted = np.array([[is_robust / prior], [0.0]])
+    beta: FloatArray | float = 1.0 if fitted.committee == "plain" else 1 / len(fitted.experts)
     for mean, variance in answers:
         variance = np.maximum(variance, NOISE_FLOOR * prior)
         if is_robust:
             beta = 0.5 * np.log(prior / variance)
             precision = precision - beta / prior
-        else:
-            beta = 1.0 if fitted.committee == "plain" else 1 / len(fitted.experts)
         precision, weighted = precision + beta / variance, weighted + beta * mean / variance
     noise = np.full(len(precision), fitted.experts.row_noise[0])
     return Belief(weighted / precision, 1 / precision, noise)

@@ -115,7 +115,7 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
             ]
             fitted = vars(model.fit(sample.X, sample.y, own[0], times=own[1]))
             self.__dict__.update({k: fitted[k] for k in fitted.keys() - self.get_params().keys()})
-            self.outliers_ = sample.kept[self.outliers_]
+            self.outliers_ = sample.kept[fitted["outliers_"]]
             return self
         if join is not None:
             raise InputError('join takes two tables and a target, as in target="reference".')
@@ -349,7 +349,7 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
             stored["kernel"] = Kernel.from_record(Record(stored["kernel"]))
         stored["lat"], stored["lon"] = map(stored.get, ("latitude", "longitude"))
         stored["noise_std"] = root(stored.get("noise_variance"))
-        vars(model).update({f.name: stored[f.name] for f in fields(cls) if f.name in stored})
+        model.__dict__.update({f.name: stored[f.name] for f in fields(cls) if f.name in stored})
         names = model._fitted.problem.inputs
         model.n_features_in_ = len(names)
         if record.values["named"]:
