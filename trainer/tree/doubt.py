@@ -16,6 +16,7 @@ from kriglet.trainer.gp.fitting import spread_of
 from kriglet.trainer.tree.adaptation import Survey, survey
 from kriglet.trainer.tree.candidates import Candidate, Fitter
 from kriglet.trainer.tree.outcome import Belief
+from kriglet.trainer.tree.posterior import moments_at
 from kriglet.trainer.tree.quality import row_by_row
 from kriglet.trainer.tree.rows import FAR_INPUT, Rows
 from kriglet.trainer.tree.space import Space
@@ -51,7 +52,7 @@ def weighted(
         aside, rest = suspects, rows[~suspects]
         trial = fitter.fit(rest, space, transform_of(rest))
         belief[:, ~aside] = _left_out(trial, survey(trial.fitted, fitter.workers))
-        belief[:, aside] = fitter.method.belief(trial.fitted, rows.points[aside], True)
+        belief[:, aside] = moments_at(trial.fitted, rows.points[aside], True, fitter.workers.jobs)
     # A row far from all others is hard to predict, so it must be suspect by its own variance too.
     own = np.maximum(variance + noise, np.median(variance + noise))
     doubted &= _outliers(errors, values, own + levels)[0]

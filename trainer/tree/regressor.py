@@ -30,8 +30,8 @@ from kriglet.trainer.tree.columns import (
     read_sample,
     with_times,
 )
-from kriglet.trainer.tree.evaluation import cross_validate
 from kriglet.trainer.tree.drift_rate import prior_drift
+from kriglet.trainer.tree.evaluation import cross_validate
 from kriglet.trainer.tree.finishing import postprocess_of
 from kriglet.trainer.tree.fitted import Fitted, Problem
 from kriglet.trainer.tree.prior import KernelFitter
