@@ -1,7 +1,7 @@
 """The adaptive method: a Kalman smoother that learns the path's errors in speed and heading, how
 the traveller's activity changes, and which fixes are outliers.
 
-`Drifts` is the state-space model, `Guess` re-estimates its variances, and `Search` fits it.
+`Drifts` is the state-space model, `Guess` updates its variances, and `Search` fits it.
 """
 
 from dataclasses import replace

@@ -7,9 +7,14 @@ import pytest
 
 from kriglet.trainer.tracks.adaptive import Adaptive
 from kriglet.trainer.tracks.blend import Blend
+from kriglet.trainer.tracks.evaluation import held_out
 from kriglet.trainer.tracks.ground import degrees_moved
+from kriglet.trainer.tracks.levels import Tails
 from kriglet.trainer.tracks.method import Settings
 from kriglet.trainer.tracks.posterior import Posterior
+from kriglet.trainer.tracks.reading import Clock, Fixes
+from kriglet.trainer.tracks.sweeps import Learnt
+from kriglet.trainer.tracks.track import Track
 from kriglet.trainer.tracks.trip import Path, Trip
 
 
@@ -83,3 +88,31 @@ def test_a_detour_is_drawn_in_only_if_its_ends_are_close(length, left):
     mean[..., 0], mean[..., 1] = points[:-1], points[1:]
     loop = Posterior(np.arange(3.0), mean, np.zeros((2, 2, 4, 4)), np.zeros((2, 2)))
     assert loop.without_loops(np.array([0.0, 2])).mean[1, 1, 0] == pytest.approx(left, abs=0.01)
+
+
+def without_path(times, east, **more):
+    """Fixes along a line, and the adaptive method with given parameters."""
+    degrees = degrees_moved(np.zeros(len(times)), np.c_[east, 0 * east])
+    trip = Trip(times, degrees, Path.still(*times[[0, -1]]))
+    parameters = {"wander": 0.1, "current_std_m_s": 5.0, "current_time_s": 300.0, "gps_std": 5.0}
+    parameters |= {"drift_std_m_s": 0.1, "drift_time_s": 3000.0} | more
+    return trip, Adaptive(trip, Settings(), Learnt(parameters, gain=0.0, tails=Tails(np.inf)))
+
+
+def test_a_pause_after_a_run_is_not_drawn_as_a_loop():
+    trip, method = without_path(np.r_[0:100:10.0, 700], np.r_[0:1000:100.0, 910])
+    (middle,), _ = method.posterior(trip).at(np.array([400.0]), trip.path)
+    assert middle == pytest.approx([905, 0], abs=10)
+
+
+def test_close_fixes_do_not_average_away_the_error_that_they_share():
+    times = np.arange(30.0)
+    trip, method = without_path(times, times, slow_error_odds=24.0, slow_error_time_s=90.0)
+    track = Track.of(method, Fixes(trip, trip.take(times < 0)), Clock(False, False), None)
+    np.testing.assert_allclose(track.at(times, latent=True)[:, 2:], 5, rtol=0.1)
+
+
+def test_a_held_out_fix_is_scored_with_its_own_error_too():
+    trip, method = without_path(times := np.arange(30.0), times)
+    errors, std = held_out(trip, lambda *_: method, Settings(), [np.array([15])], lambda _: None)
+    assert np.abs(errors).max() < 0.1 and (std > 5).all() and (std < 5.5).all()
