@@ -8,10 +8,12 @@ Each set is trained on its first 14 days (the daily one on its first 30 %), and 
 
 import logging
 import tempfile
+from collections.abc import Iterator
 
 import datasets
 import numpy as np
 import pandas as pd
+from markdown_table import print_table
 from threadpoolctl import threadpool_limits
 
 from kriglet import GaussianModelTree, export, verify
@@ -41,29 +43,24 @@ def scores(first: pd.DataFrame, later: pd.DataFrame) -> list[float]:
     ]
 
 
-def main() -> None:
-    for split in ("14 days", "70 %"):
-        print(
-            f"| {split} | Least squares | Node | Ratio | Announced | Covers | KB | Instructions |"
-        )
-        print("|---|" + "--:|" * 7)
-        rows = []
-        for name in datasets.CALIBRATIONS:
-            table = datasets.calibration(name)
-            count = int(0.7 * len(table)) if split == "70 %" else datasets.first_weeks(table)
-            rows.append(found := scores(table[:count], table[count:]))
-            line, node, announced, covers, size, instructions = found
-            print(
-                f"| {name} | {line:.3g} | {node:.3g} | {node / line:.2f} | {announced:.3g} "
-                f"| {covers:.0f} % | {size:.1f} | {instructions:,.0f} |",
-                flush=True,
-            )
-        columns = np.array(rows).T
-        ratio = np.exp(np.log(columns[1] / columns[0]).mean())
-        print(f"| Mean | | | {ratio:.3f} | | {columns[3].mean():.1f} % | | |\n")
+def results(split: str) -> Iterator[list[str]]:
+    """A row for each set, and then the geometric mean of the ratios and the mean coverage."""
+    ratios, coverages = [], []
+    for name in datasets.CALIBRATIONS:
+        table = datasets.calibration(name)
+        count = int(0.7 * len(table)) if split == "70 %" else datasets.first_weeks(table)
+        line, node, announced, covers, size, instructions = scores(table[:count], table[count:])
+        ratios.append(node / line)
+        coverages.append(covers)
+        errors = f"{line:.3g}", f"{node:.3g}", f"{node / line:.2f}", f"{announced:.3g}"
+        yield [name, *errors, f"{covers:.0f} %", f"{size:.1f}", f"{instructions:,.0f}"]
+    ratio = np.exp(np.log(ratios).mean())
+    yield ["Mean", "", "", f"{ratio:.3f}", "", f"{np.mean(coverages):.1f} %", "", ""]
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
+    header = ["Least squares", "Node", "Ratio", "Announced", "Covers", "KB", "Instructions"]
     with threadpool_limits(1):
-        main()
+        for split in ("14 days", "70 %"):
+            print_table([split, *header], results(split))

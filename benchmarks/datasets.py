@@ -130,7 +130,7 @@ def contest(name: str, target: str) -> Dataset:
     return Dataset(f"{name} {target}", km, None, table[target].to_numpy(float), None, held_out)
 
 
-def small_datasets() -> list[Dataset]:
+def smlarge_maps() -> list[Dataset]:
     contests = [("SIC97", "rainfall"), ("SIC2004", "dayx"), ("SIC2004", "joker")]
     tables = [*(contest(*each) for each in contests), uci("concrete"), uci("energy")]
     return [meuse(), jura(), walker_lake(), air_quality(), *tables]
@@ -147,7 +147,7 @@ def first_weeks(table: pd.DataFrame) -> int:
     return int(0.3 * len(table)) if days.is_unique else int((days < 14).sum())
 
 
-def all_datasets() -> list[Dataset]:
+def large_maps() -> list[Dataset]:
     return [traffic_2017(), traffic_2014_major(), flats()]
 
 

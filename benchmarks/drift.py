@@ -1,4 +1,4 @@
-"""The tables of docs/drift.md: a node that learns, from QEMU's answers.
+"""Calibrations that correct their drift from weekly references, from QEMU's answers.
 
 python benchmarks/drift.py
 """

@@ -1,4 +1,4 @@
-"""The table of docs/trust.md: a fault at every read, then guided fuzzing and its branch coverage.
+"""The runtime under sanitizers: a fault at every read, then guided fuzzing and its branch coverage.
 
 python benchmarks/fuzzing.py [--minutes 30] [--corpus DIR] [--calls 2] [--uncovered]
 
@@ -17,6 +17,8 @@ import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+
+from markdown_table import print_table
 
 from kriglet import firmware
 from kriglet.codegen.folder import Export
@@ -127,9 +129,7 @@ def main() -> None:
         totals = coverage(programs, Path(name), corpus, arguments.uncovered)
     for part, (taken, count) in totals.items():
         rows[f"Branches of the {part}"] = f"{taken} of {count}, {100 * taken / count:.1f} %"
-    print("| | |\n|---|---|")
-    for label, value in rows.items():
-        print(f"| {label} | {value} |")
+    print_table(["", ""], rows.items())
 
 
 if __name__ == "__main__":

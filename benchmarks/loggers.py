@@ -1,4 +1,4 @@
-"""The scoreboard of docs/tracks-method.md: real tracks less some fixes, beside two plain methods.
+"""Real tracks scored at held-out fixes, beside straight lines and a constant-velocity smoother.
 
     python benchmarks/loggers.py [LEAVE [HANDS]]
 
@@ -16,8 +16,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from datasets import FOLDER
+from markdown_table import print_table
 from scipy.optimize import minimize
-from tracks import table
 
 from kriglet import TrackModel, read_table
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
@@ -99,4 +99,4 @@ if __name__ == "__main__":
     leave, hands = [*map(int, sys.argv[1:]), *(3, 5)[len(sys.argv) - 1 :]]
     header = ["Track", "Fixes", "kriglet, m", "`--keep-outliers`, m", "Straight lines, m"]
     header += ["Constant velocity, m", "Over the better of those two", "Coverage, %", "Fit, s"]
-    table(header, (row(name, fixes, leave, hands) for name, fixes in real_tracks()))
+    print_table(header, (row(name, fixes, leave, hands) for name, fixes in real_tracks()))

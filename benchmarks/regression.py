@@ -177,12 +177,12 @@ def main() -> None:
     methods = {"kriglet": [kriglet]} | {
         name: PEERS[name] for name in arguments.peers.split(",") if name
     }
-    small = datasets.small_datasets()
+    small = datasets.smlarge_maps()
     cell(
         [kriglet], small[1], small[1].frame(True), 1
     )  # Load compiled code before any clock starts.
     print("| Data | Columns | " + " | ".join(methods) + " |\n|---|---|" + "--:|" * len(methods))
-    for data in [datasets.france(), *small, *datasets.all_datasets()]:
+    for data in [datasets.france(), *small, *datasets.large_maps()]:
         for with_more in (False, True)[
             : (1 + (data.more is not None)) * (arguments.data in data.name)
         ]:

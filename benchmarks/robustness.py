@@ -1,5 +1,6 @@
-"""A faulty line, ports that do not answer, and a fleet: the tables of docs/verify.md and
-docs/fleets.md. Name some of `line`, `ports` and `fleet` to run only those.
+"""A faulty serial line, ports that do not answer, and a fleet of eight nodes.
+
+Name some of `line`, `ports` and `fleet` to run only those.
 """
 
 import logging
@@ -7,11 +8,13 @@ import os
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
+
+from markdown_table import print_table
 
 from kriglet.codegen.folder import Export
 from kriglet.hil.device import open_device
@@ -27,14 +30,6 @@ TESTS = Path(__file__).parents[1] / "tests"
 FROZEN = sorted(TESTS.glob("frozen/export-*"))
 QUERIES = 100_000
 FAULTS = Faults(drop=1e-4, flip=1e-4, repeat=1e-4, reset=2e-3, unplug=1e-3)
-
-
-def table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
-    names = list(header)
-    for row in (names, ["---"] * len(names), *rows):
-        cells = (f"{cell:,}" if isinstance(cell, int) else str(cell) for cell in row)
-        print("| " + " | ".join(cells) + " |")
-    print(flush=True)
 
 
 def line() -> None:
@@ -57,7 +52,7 @@ def line() -> None:
             rows.append([path.name, asked, *(faulty.counts[kind] for kind in kinds), wrong])
     rows.append(["all", *map(sum, list(zip(*rows, strict=True))[1:])])
     header = "Model,Queries,Dropped,Flipped,Repeated,Resets,Unplugged,FIFO overruns,Wrong answers"
-    table(header.split(","), rows)
+    print_table(header.split(","), rows)
     if rows[-1][-1]:
         sys.exit("Some answers were wrong.")
 
@@ -78,7 +73,7 @@ def ports() -> None:
         rows.append(attempt("Busy", os.ttyname(near)))
     os.close(far)
     os.close(near)
-    table(["Port", "Seconds", "Message"], rows)
+    print_table(["Port", "Seconds", "Message"], rows)
 
 
 def fleet() -> None:
@@ -107,7 +102,7 @@ def fleet() -> None:
     ]
     total = [whole["leaves"], whole["blob_bytes"], "100%", result["queries"], result["mismatches"]]
     header = ["Node", "Leaves", "Bytes", "Of the whole", "Queries", "Mismatches"]
-    table(header, [*rows, ["whole model", *total]])
+    print_table(header, [*rows, ["whole model", *total]])
     if not result["passed"]:
         sys.exit("The fleet failed.")
 

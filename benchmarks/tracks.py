@@ -1,4 +1,4 @@
-"""The tables of docs/tracks-method.md and docs/engine-track.md.
+"""Every track method on a seal's trip; the smoother's speed; and the tag on the node.
 
     python benchmarks/tracks.py [seal] [slow] [tag] [scale] [smoother] [device]
 
@@ -12,13 +12,13 @@ import resource
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from datasets import FOLDER
+from markdown_table import print_table
 
 from kriglet import TrackModel, export, verify
 from kriglet.trainer.simulated.tracks import simulate_trip
@@ -32,13 +32,6 @@ SEAL = FOLDER / "seal_trip" / "gps.csv", FOLDER / "seal_trip" / "dead_reckoning.
 EVERY_BLOCK = 55
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
-    print()
-
-
 def scored(cases: list[tuple[str, TrackModel, int, str]]) -> None:
     def row(name: str, model: TrackModel, refits: int, thesis: str) -> list[object]:
         scores = model.evaluate(*SEAL, refits=refits, compare=[])["methods"][0]
@@ -48,7 +41,7 @@ def scored(cases: list[tuple[str, TrackModel, int, str]]) -> None:
         return [name, refits, rmse, thesis, " / ".join(covered), f"{kilometres:.0f}"]
 
     header = ["Method", "Refits", "RMSE, km", "Thesis", "Coverage, %", "Distance, km"]
-    table(header, (row(*case) for case in cases))
+    print_table(header, (row(*case) for case in cases))
 
 
 def seal() -> None:
@@ -85,7 +78,7 @@ def tag() -> None:
         track = TrackModel(method).fit(folder / "gps02.csv", path).predict(author)
         apart = distance(track["latitude"], track["longitude"], author.latitude, author.longitude)
         rows.append([method, f"{np.sqrt(np.mean(apart**2)):.0f}", f"{apart.max():.0f}"])
-    table(["Method", "RMS distance from the author's track, m", "Most, m"], rows)
+    print_table(["Method", "RMS distance from the author's track, m", "Most, m"], rows)
 
 
 def one_week(files: Path) -> tuple[float, float, float]:
@@ -113,7 +106,7 @@ def scale() -> None:
                 pool.submit(write_week, Path(scratch), count).result()
                 runs = [pool.submit(one_week, Path(scratch)).result() for _ in range(3)]
             rows.append((count, *min(runs, key=sum)))
-    table(
+    print_table(
         ["Rows at 16 Hz", "Fit, s", "Predict every row, s", "Times the first", "Peak memory, GB"],
         (
             [f"{n:,}", f"{a:.1f}", f"{b:.1f}", f"{(a + b) / sum(rows[0][1:3]):.1f}", f"{peak:.2f}"]
@@ -154,7 +147,7 @@ def smoother() -> None:
         wanted = peer.smooth().smoothed_state.T
         seconds = f"{middle - start:.2f}", f"{time.process_time() - middle:.2f}"
         rows.append([size, f"{count:,}", *seconds, f"{np.abs(mean - wanted).max():.0e}"])
-    table(["States", "Steps", "kriglet, s", "statsmodels, s", "Largest difference"], rows)
+    print_table(["States", "Steps", "kriglet, s", "statsmodels, s", "Largest difference"], rows)
 
 
 def device() -> None:
@@ -163,7 +156,7 @@ def device() -> None:
         exported = export(model, Path(scratch) / "tag")
         results = [verify(exported, name).summary for name in ("host", "qemu")]
     most = "max_instructions_per_query", "max_instructions_per_fix"
-    table(
+    print_table(
         ["Device", "Calls", "Mismatches", "Largest error, mm", "A step", "A fix"],
         (
             [
@@ -189,7 +182,9 @@ def device() -> None:
         for name, fitted, replayed in (("second", first, second), ("first", second, first))
         for r in list(duty_cycles(TagModel.fit(fitted, None), replayed))[:5]
     ]
-    table(["Half", "Limit, m", "Fixes, of 137", "A timer's", "RMS error, m", "Coverage, %"], rows)
+    print_table(
+        ["Half", "Limit, m", "Fixes, of 137", "A timer's", "RMS error, m", "Coverage, %"], rows
+    )
 
 
 if __name__ == "__main__":

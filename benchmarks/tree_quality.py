@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from datasets import Dataset, all_datasets, friedman
+from datasets import Dataset, friedman, large_maps
 from markdown_table import print_table
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
@@ -79,7 +79,7 @@ def exact_gp(X: FloatArray, y: FloatArray, lengths: list[float]) -> GaussianProc
 
 
 def seam_rows() -> Iterator[list[str]]:
-    for data in all_datasets():
+    for data in large_maps():
         jump = jumps(data)
         yield [data.name, f"{len(jump):,}", *(f"{q:.1%}" for q in np.percentile(jump, [50, 95]))]
 

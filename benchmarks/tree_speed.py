@@ -31,4 +31,4 @@ def row(data: datasets.Dataset) -> list[str]:
 if __name__ == "__main__":
     header = ["Data", "kriglet, s", "SMSE", "GPBoost, s", "SMSE", "Times as fast"]
     with threadpool_limits(1):
-        print_table(header, map(row, datasets.all_datasets()))
+        print_table(header, map(row, datasets.large_maps()))
