@@ -29,7 +29,7 @@ test:
 	@$(MAKE) --no-print-directory $(BIN)/pip
 	@$(MAKE) --no-print-directory -j2 .venv/installed-test test-packages
 	@$(MAKE) --no-print-directory newest-esphome
-	@$(MAKE) --no-print-directory -j2 lint pytest
+	@$(MAKE) --no-print-directory -j2 lint pytest docs
 
 pytest:
 	KRIGLET_REQUIRE_TOOLS=$(REQUIRE_TOOLS) $(BIN)/pytest -n auto --dist loadfile \

@@ -8,10 +8,6 @@ import kriglet
 
 ROOT = Path(__file__).parent.parent.resolve()
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-# These still have the flat layout's links, and are about to be replaced.
-FLAT = {page for page in (ROOT / "docs").glob("*.md") if page.stem not in ("index", "development")}
-FLAT |= {ROOT / f"docs/guides/{name}.md" for name in ("calibration", "forecast", "home-assistant")}
-PAGES = [page for page in PAGES if page not in FLAT]
 
 
 def prose(page):
