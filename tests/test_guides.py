@@ -7,6 +7,7 @@ import re
 import runpy
 import shlex
 import subprocess
+from decimal import Decimal
 from pathlib import Path
 
 import pandas as pd
@@ -16,12 +17,43 @@ ROOT = Path(__file__).parent.parent
 TABLES = runpy.run_path(ROOT / "examples" / "guide_tables.py")
 GUIDES = sorted({page.stem for page in (ROOT / "docs/guides").glob("*.md")} - {"home-assistant"})
 COMPILERS = {"c": ["gcc", "-std=c99", "-xc"], "cpp": ["g++", "-std=gnu++11", "-DESP8266", "-xc++"]}
+NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?")
 
 
-def wording(text):
-    """The lines without their figures, whose last digits differ from processor to processor."""
-    masked = re.sub(r"-?\d[\d,.]*(e[-+]\d+)?", "#", text)
-    return {" ".join(line.split()) for line in masked.splitlines() if line.strip()}
+def agrees(shown, printed):
+    """Whether two lines have the same words and nearly the same numbers.
+
+    Fits differ a little from processor to processor, so a number may be off by 2 %, or by one in
+    its last digit. A plain 0, as in "0 unlike the integer reference", must be exact.
+    """
+    if NUMBER.sub("#", shown).split() != NUMBER.sub("#", printed).split():
+        return False
+    numbers = (
+        [Decimal(number.replace(",", "")) for number in NUMBER.findall(line)]
+        for line in (shown, printed)
+    )
+    for expected, found in zip(*numbers, strict=True):
+        last_digit = 0 if str(expected) == "0" else Decimal(10) ** expected.as_tuple().exponent
+        if abs(found - expected) > max(abs(expected) / 50, last_digit):
+            return False
+    return True
+
+
+def unmatched(shown, printed):
+    """The lines of `shown` that agree with no line of `printed`."""
+    lines = printed.splitlines()
+    return [
+        line
+        for line in filter(str.strip, shown.splitlines())
+        if not any(agrees(line, other) for other in lines)
+    ]
+
+
+def test_a_stale_figure_is_noticed():
+    printed = "blob bytes   17,672\nloss 0.4 %, 1 unlike"
+    assert unmatched("blob bytes 17,500\n\nloss 0.3 %, 1 unlike", printed) == []
+    stale = ["blob bytes 5,996", "loss 0.9 %, 1 unlike", "loss 0.4 %, 0 unlike", "bytes 17,672"]
+    assert unmatched("\n".join(stale), printed) == stale
 
 
 def run(cli, line):
@@ -58,10 +90,12 @@ def test_a_guide_leads_from_a_table_to_a_verified_node(
             exec(block, names)
             assert not caplog.records
         elif language == "text":
-            assert wording(block) <= wording(printed[-1])
+            assert unmatched(block, printed[-1]) == [], printed[-1]
         elif language == "csv":
-            headers = [table.read_text().partition("\n")[0] for table in Path().glob("*.csv")]
-            assert block.partition("\n")[0] in headers
+            header = block.partition("\n")[0] + "\n"
+            tables = map(Path.read_text, Path().glob("*.csv"))
+            rows = "".join(table for table in tables if table.startswith(header))
+            assert unmatched(block.replace(",", " "), rows.replace(",", " ")) == []
         else:
             compile_against_export(language, block)
     assert "\nPASS: " in "".join(printed)
