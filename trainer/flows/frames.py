@@ -1,4 +1,4 @@
-"""Readings of position and velocity, grouped into frames."""
+"""Frames: readings of position and velocity, grouped by intervals of time of one length."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields

@@ -39,7 +39,7 @@ class _Method(NamedTuple):
     fit: Callable[[Frames, Chain, float | None, int, int, float], FlowFit[Any]]
     extend: Callable[[FlowFit[Any], Frames, BoolArray, int], FlowFit[Any]]
     read: Callable[[Record], Any]
-    usual_patterns: int
+    default_patterns: int
     most_patterns: int
 
 
@@ -52,17 +52,51 @@ _METHODS = {
 @aliases(noise="noise_std")
 @dataclass(eq=False)
 class FlowPatterns(Model):
-    """An infinite hidden Markov model over Gaussian-process velocity fields. See docs/flows.md.
+    """The velocity fields that traffic switches between, and the chances of each switch.
 
-    frame: a frame's length, in the time column's unit, or as "0.5s". By default, to suit.
-    time, id, inputs, velocity, lat, lon: columns, where their names are not obvious.
-    method: "fast", or "exact" for the paper's single pass over exact processes.
-    dynamics: False gives DP-GP, the same mixture with no memory from frame to frame.
-    noise_std: a reading's standard deviation. By default it is estimated, place by place.
-    max_patterns: by default 32, which is as many as a node takes; 500 for "exact". If it is
-        given, the patterns are kept even if they do no better than one field on held-out time.
-    keep_outliers: believe every row and step as it stands.
-    alpha, gamma: how readily the chain makes a new kind of move, and a new pattern.
+    An infinite hidden Markov model whose states, the patterns, are Gaussian-process fields. Time is
+    cut into frames, and all the vehicles of a frame follow one pattern.
+
+    Parameters
+    ----------
+    frame : float or str, optional
+        A frame's length, in the time column's unit or as "0.5s". By default, to suit the data.
+    time, id, lat, lon : str, optional
+        Columns, where their names are not obvious. `id` tells vehicles apart.
+    inputs, velocity : pair of str, optional
+        The position's columns, and the velocity's. By default velocities come from the steps.
+    method : {"fast", "exact"}
+        "exact" is the paper's single pass over exact processes.
+    dynamics : bool
+        False gives DP-GP, the same mixture with no memory from frame to frame.
+    noise_std : float, optional
+        A reading's standard deviation. By default it is estimated, place by place.
+    max_patterns : int, optional
+        By default 32, which is as many as a node takes; 500 for "exact". If it is given, the
+        patterns are kept even if they do no better than one field on held-out time.
+    keep_outliers : bool
+        Believe every row and step as it stands.
+    alpha, gamma : float
+        The Dirichlet processes' concentrations: for a new transition, and for a new pattern.
+    seed : int
+        Of random choices.
+
+    Attributes
+    ----------
+    n_patterns_ : int
+    labels_, times_ : ndarray
+        The pattern and the start of each training frame that held readings.
+
+    Examples
+    --------
+    >>> from kriglet.trainer.simulated.flows import simulate
+    >>> tracks = simulate(1, patterns=2, frames=30, points=20, noise=0.3).table
+    >>> model = kriglet.FlowPatterns(frame=1).fit(tracks)
+    >>> model.transition_matrix().shape
+    (2, 2)
+    >>> bool((model.recognise(tracks).pattern == model.labels_).all())
+    True
+    >>> velocity, std = model.field(0, [[0.5, -1.0]])
     """
 
     kind: ClassVar[str] = "flows"
@@ -94,7 +128,15 @@ class FlowPatterns(Model):
         self._regime_test: RegimeTest | None
 
     def fit(self, tracks: Source, options: ReadOptions | None = None) -> Self:
-        """Learn the patterns in a table of trajectories: a path, a data frame or a dictionary."""
+        """Learn the patterns, and return the model.
+
+        Parameters
+        ----------
+        tracks : path, data frame or dict
+            A row for each vehicle at each time. The other methods take the same.
+        options : ReadOptions, optional
+            How to read it.
+        """
         table = read_table(tracks, options)
         framing = self._framing_for(table)
         frames, _, ends = framing.cut(table)
@@ -111,10 +153,10 @@ class FlowPatterns(Model):
         return self
 
     def partial_fit(self, tracks: Source, options: ReadOptions | None = None) -> Self:
-        """Learn from the next part of a stream, at a cost that does not grow with the past.
+        """As `fit`, with the next `tracks` of a stream, at a cost that does not grow with the past.
 
         Until it has seen 10,000 readings, the model is fitted afresh each time that they double,
-        and its patterns may be renumbered.
+        and its patterns may be renumbered. `options` say how to read the table.
         """
         table = read_table(tracks, options)
         if not hasattr(self, "_fit"):
@@ -129,10 +171,8 @@ class FlowPatterns(Model):
                 follows[0] = frames.numbers[0] - self._history.numbers[-1] in (0, 1)
                 method, most = self._checked()
                 with Workers(1):
-                    self._fit, self._history = (
-                        method.extend(self._fit, frames, follows, most),
-                        history,
-                    )
+                    self._fit = method.extend(self._fit, frames, follows, most)
+                self._history = history
         self._ends = ends
         return self
 
@@ -140,7 +180,9 @@ class FlowPatterns(Model):
     def evaluate(
         self, tracks: Source, *, latest: float = 30, options: ReadOptions | None = None
     ) -> dict[str, Any]:
-        """Score the `latest` per cent of the time from a fit to the rest, beside simpler models."""
+        """Fit to the start of `tracks`, read with `options`, and score the `latest` per cent of the
+        time beside simpler models. Returns what `kriglet evaluate flows --json` prints.
+        """
         from kriglet.trainer.flows.evaluation import evaluate
 
         return evaluate(self, read_table(tracks, options), latest)
@@ -148,7 +190,9 @@ class FlowPatterns(Model):
     def predict(
         self, tracks: Source, *, latent: bool = False, options: ReadOptions | None = None
     ) -> Columns:
-        """For each row of a table of trajectories, its frame's pattern and the next one."""
+        """The "pattern", "probability", "next_pattern" and "novelty" of each row's frame, for
+        `tracks` read with `options`. There is no deviation, so `latent` must be False.
+        """
         return self.predict_table(read_table(tracks, options), latent=latent)
 
     @property
@@ -168,19 +212,21 @@ class FlowPatterns(Model):
         return self._history.numbers.astype(float) * self._framing.length
 
     def recognise(self, tracks: Source, options: ReadOptions | None = None) -> Recognition:
-        """Each frame's pattern, the next pattern and the novelty, as a node works them out."""
+        """Run the forward filter, as a node does, over `tracks` read with `options`. Returns each
+        frame's `pattern`, `next_pattern`, `novelty` and `probabilities`.
+        """
         frames, _ = self._frames_of(read_table(tracks, options))
         return self._filter().recognise(frames, self._framing.length)
 
     def score(self, tracks: Source, options: ReadOptions | None = None) -> float:
-        """The log density of a reading's velocity, given the frames before it, on average."""
+        """The mean log density of a velocity in `tracks`, read with `options`, given the past."""
         found = self.recognise(tracks, options)
         return float(found.log_likelihood.sum() / found.readings.sum())
 
     def field(
         self, pattern: int, positions: ArrayLike, *, latent: bool = False
     ) -> tuple[FloatArray, FloatArray]:
-        """A pattern's velocity at (n, 2) positions, and its standard deviation, each (n, 2).
+        """A `pattern`'s velocity at (n, 2) `positions`, and its standard deviation, each (n, 2).
 
         That is a reading's deviation, or with `latent` the field's own. A model in degrees takes
         longitude, then latitude, and gives metres a second east and north.
@@ -254,7 +300,7 @@ class FlowPatterns(Model):
         """The method, and the most patterns allowed."""
         check_choice("a method", self.method, _METHODS)
         method = _METHODS[self.method]
-        most = method.usual_patterns if self.max_patterns is None else self.max_patterns
+        most = method.default_patterns if self.max_patterns is None else self.max_patterns
         most = check_range("--max-patterns", most, 1, method.most_patterns)
         given = {"alpha": self.alpha, "gamma": self.gamma, "noise-std": self.noise_std}
         for name, value in given.items():

@@ -103,8 +103,9 @@ class Framing:
         )
 
     def cut(self, table: Table, earlier: Points | None = None, doubts: bool = True) -> Cut:
-        """`earlier` holds the ends of the tracks in the table before, if this one continues it.
+        """A table's frames, with velocities from its columns or else from each track's steps.
 
+        `earlier` holds the ends of the tracks in the table before, if this one continues it.
         Without `doubts`, jumps stand as they are, as a score needs them.
         """
         points, time = self._points(table)
@@ -117,22 +118,20 @@ class Framing:
             )
         points = without_repeats(table, points, _MOST_CLASHES)
         if self.columns.velocity:
-            velocities, ends = (
-                self.columns.velocities(table)[points.rows],
-                points.take(points.rows[:0]),
-            )
+            velocities = self.columns.velocities(table)[points.rows]
+            ends = points.take(points.rows[:0])
         else:
             if earlier is not None and (earlier.time < points.time.min()).all():
                 both = Points._make(map(np.concatenate, zip(earlier, points, strict=True)))
                 points = both.take(np.lexsort((both.time, both.tracks)))
-            steps, reach = self._steps(points)
+            steps, max_gap = self._steps(points)
             if doubts and not self.keep_outliers:
                 points, steps = self._with_jumps_doubted(table, points, steps)
             nothing = np.full((1, 2), np.nan)
             since, until = np.vstack([nothing, steps]), np.vstack([steps, nothing])
             velocities = np.where(np.isnan(since), until, since)
             last = np.append(np.diff(points.tracks) != 0, True)
-            ends = points.take(np.flatnonzero(last & (points.time >= points.time.max() - reach)))
+            ends = points.take(np.flatnonzero(last & (points.time >= points.time.max() - max_gap)))
             ends = ends._replace(rows=np.full(len(ends.rows), -1))
         if np.nanmax(np.abs([*points.positions.T, *velocities.T])) > MAX_MAGNITUDE:
             raise InputError(
@@ -140,10 +139,9 @@ class Framing:
                 "for no value, pass it to --missing."
             )
         known = np.flatnonzero(~np.isnan(velocities[:, 0]) & (points.rows >= 0))
-        frames = (
-            self._averaged(table, points.take(known), velocities[known]) if len(known) else None
-        )
-        return Cut(frames, row_frames, ends)
+        if not len(known):
+            return Cut(None, row_frames, ends)
+        return Cut(self._averaged(table, points.take(known), velocities[known]), row_frames, ends)
 
     def _parse(self, length: float | str) -> float:
         value, has_unit = parse_duration(length)
@@ -186,15 +184,15 @@ class Framing:
     def _steps(self, points: Points) -> tuple[FloatArray, float]:
         """(n − 1, 2) the velocity from each point to the next, or NaN where a track breaks; and
         the longest time that a step may take."""
-        within, lapse = np.diff(points.tracks) == 0, np.diff(points.time)
+        within, intervals = np.diff(points.tracks) == 0, np.diff(points.time)
         if not within.any():
-            return np.full((len(lapse), 2), np.nan), _BREAK * self.length
-        reach = max(_BREAK * float(np.median(lapse[within])), 2 * self.length)
-        within &= lapse <= reach
-        steps = np.diff(points.positions, axis=0) / np.where(within, lapse, np.nan)[:, None]
+            return np.full((len(intervals), 2), np.nan), _BREAK * self.length
+        max_gap = max(_BREAK * float(np.median(intervals[within])), 2 * self.length)
+        within &= intervals <= max_gap
+        steps = np.diff(points.positions, axis=0) / np.where(within, intervals, np.nan)[:, None]
         if self.columns.degrees:
             steps *= metres_per_degree(float(np.median(points.positions[:, 1])))[::-1]
-        return steps, reach
+        return steps, max_gap
 
     def _with_jumps_doubted(
         self, table: Table, points: Points, steps: FloatArray
@@ -209,16 +207,17 @@ class Framing:
             f"{table.origin.unit} {table.row_numbers[points.rows[jumps.argmax() + 1]]}. To believe "
             "every step, pass --keep-outliers."
         )
-        wild = np.flatnonzero(jumps[:-1] & jumps[1:]) + 1
+        outliers = np.flatnonzero(jumps[:-1] & jumps[1:]) + 1
         positions, time = points.positions.copy(), points.time[:, None]
-        share = (time[wild] - time[wild - 1]) / (time[wild + 1] - time[wild - 1])
-        line = (1 - share) * positions[wild - 1] + share * positions[wild + 1]
-        positions[wild] = line + weights[wild, None] * (positions[wild] - line)
+        share = (time[outliers] - time[outliers - 1]) / (time[outliers + 1] - time[outliers - 1])
+        line = (1 - share) * positions[outliers - 1] + share * positions[outliers + 1]
+        positions[outliers] = line + weights[outliers, None] * (positions[outliers] - line)
         steps = self._steps(points := points._replace(positions=positions))[0]
         steps[step_weights(steps) < 1] = np.nan
         return points, steps
 
     def _averaged(self, table: Table, points: Points, velocities: FloatArray) -> Frames:
+        """One reading for each vehicle in each frame: the mean of its points there."""
         numbers = self._numbers(points.time).astype(np.int64)
         changes = (np.diff(points.tracks) != 0) | (np.diff(numbers) != 0)
         starts = np.flatnonzero(np.append(True, changes))
