@@ -1,13 +1,11 @@
 """The `host` and `qemu` devices: a node in a process of its own."""
 
 import logging
-import os
 import shutil
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -74,10 +72,6 @@ class EmulatedNode:
         """Run the node until its line is closed."""
         return ProcessLine(self.command, self.flash.path.parent)
 
-    def powered(self) -> AbstractContextManager[str]:
-        """Run the node within the block, and yield a port like a board's. Not on Windows."""
-        return behind_terminal(self.command, self.flash.path.parent)
-
 
 @contextmanager
 def emulated_node(
@@ -139,36 +133,3 @@ def _with_flash(device: str, program: Path, folder: Path) -> EmulatedNode:
     size = (folder / BLOB).stat().st_size if summary else 0
     command = qemu_command(program) if device == "qemu" else [str(program)]
     return EmulatedNode(command, NorFlash.create(program.parent, board, size))
-
-
-@contextmanager
-def emulated_port(
-    device: str, folder: Path, toolchain: Toolchain | None = None, trust_code: bool = False
-) -> Iterator[str]:
-    """Build the node for an exported folder, start it, and yield its serial port."""
-    with (
-        emulated_node(device, Path(folder), toolchain, trust_code=trust_code) as node,
-        node.powered() as port,
-    ):
-        yield port
-
-
-@contextmanager
-def behind_terminal(command: list[str], folder: Path | None = None) -> Iterator[str]:
-    """Run a command in a folder on one end of a pseudo-terminal, and yield the other's name."""
-    import tty
-
-    node_end, host_end = os.openpty()
-    try:
-        tty.setraw(host_end)
-        try:
-            process = subprocess.Popen(command, stdin=node_end, stdout=node_end, cwd=folder)
-        finally:
-            os.close(node_end)
-        try:
-            yield os.ttyname(host_end)
-        finally:
-            process.kill()
-            process.wait()
-    finally:
-        os.close(host_end)

@@ -4,12 +4,12 @@ import csv
 from pathlib import Path
 
 import pytest
+from pseudo_terminal import emulated_port
 
 from kriglet import verify
 from kriglet.codegen.folder import Export
 from kriglet.codegen.program import Answer, Call
 from kriglet.hil.device import Device
-from kriglet.hil.emulators import emulated_port
 from kriglet.hil.link import Link
 from kriglet.hil.toolchain import HOST, SANITIZERS, WARNINGS
 

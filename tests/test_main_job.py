@@ -131,7 +131,7 @@ def test_one_wrong_weight_fails_and_names_the_query(city, cli, tmp_path, emulate
 
 
 def test_a_device_with_another_model_is_refused(city, frozen, cli):
-    from kriglet.hil.emulators import emulated_port
+    from pseudo_terminal import emulated_port
 
     with emulated_port("host", frozen / "export-tree") as port:
         outcome = cli("verify", city / "node", "--device", port)

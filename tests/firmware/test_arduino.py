@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pseudo_terminal import behind_terminal
 
 from kriglet import firmware
 from kriglet.codegen.boards import BOARDS
@@ -21,7 +22,6 @@ from kriglet.codegen.signature import interface_of
 from kriglet.codegen.sketch import sketch_files
 from kriglet.hil import link
 from kriglet.hil.device import open_device
-from kriglet.hil.emulators import behind_terminal
 from kriglet.hil.framing import pack_numbers
 from kriglet.hil.toolchain import HOST, LX106, SANITIZERS, WARNINGS
 from kriglet.hil.update import NeedsFirmwareError, OwnFirmwareError, push, send_blob

@@ -7,13 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from pseudo_terminal import behind_terminal
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.boards import BOARDS
 from kriglet.codegen.folder import Export
 from kriglet.hil import building
 from kriglet.hil.device import open_device
-from kriglet.hil.emulators import behind_terminal
 from kriglet.hil.image import check_image
 from kriglet.hil.update import NeedsFirmwareError, send_blob
 from kriglet.hil.verification import verify

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 from faulty_flash import Extent, FaultyFlash
+from pseudo_terminal import powered
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.boards import BOARDS
@@ -27,7 +28,7 @@ from kriglet.trainer.core.errors import DeviceError
 
 @contextmanager
 def running(node):
-    with node.powered() as port, open_device(port) as device:
+    with powered(node) as port, open_device(port) as device:
         yield device
 
 

@@ -5,13 +5,13 @@ import subprocess
 from dataclasses import replace
 
 import pytest
+from pseudo_terminal import emulated_port
 
 from kriglet import firmware
 from kriglet.codegen.field import layout
 from kriglet.codegen.folder import Export
 from kriglet.codegen.layered import layout as layered
 from kriglet.hil.device import Device
-from kriglet.hil.emulators import emulated_port
 from kriglet.hil.link import Link
 from kriglet.hil.toolchain import LX106, WARNINGS
 from kriglet.hil.verification import verify

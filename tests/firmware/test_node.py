@@ -5,6 +5,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from pseudo_terminal import emulated_port
 
 from kriglet import firmware
 from kriglet.codegen.blob import BLOB_VERSION
@@ -12,7 +13,7 @@ from kriglet.codegen.folder import Export
 from kriglet.codegen.program import RESTART, Call
 from kriglet.hil import link
 from kriglet.hil.device import open_device
-from kriglet.hil.emulators import emulated_node, emulated_port
+from kriglet.hil.emulators import emulated_node
 from kriglet.hil.framing import frame, pack_numbers, unframe
 from kriglet.hil.toolchain import HOST, LX106, WARNINGS
 from kriglet.hil.update import push

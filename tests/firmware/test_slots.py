@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import pytest
 from faulty_flash import FaultyFlash
+from pseudo_terminal import powered
 
 from kriglet.codegen.boards import BOARDS
 from kriglet.codegen.folder import Export
@@ -137,7 +138,7 @@ def test_a_frozen_slot_of_today_opens(node, frozen, other_field):
 def test_the_commands_tell_of_a_fallback_and_a_push_ends_it(node, other_field, grown, caplog):
     pushed(node, other_field.program, grown(6000))
     resize_firmware(node, END - 8 * SECTOR)
-    with node.powered() as port:
+    with powered(node) as port:
         finding = doctor.examine(port)["checks"][-1]
         assert finding["status"] == "failed" and "fell back" in finding["detail"]
         with open_device(port) as device:

@@ -3,11 +3,11 @@ import tty
 from contextlib import ExitStack
 
 import pytest
+from pseudo_terminal import emulated_port
 from serial.tools import list_ports
 
 from kriglet.codegen.folder import Export
 from kriglet.hil import link
-from kriglet.hil.emulators import emulated_port
 
 
 @pytest.fixture(scope="session")

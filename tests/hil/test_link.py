@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from faulty_line import Faults, faulty_line
+from pseudo_terminal import powered
 
 from kriglet.codegen.folder import Export
 from kriglet.codegen.program import RESTART, Call
@@ -117,7 +118,7 @@ def test_another_board_on_the_same_port_is_noticed(field, other_field, start_nod
     with open_device(elsewhere):  # so it does not say that it restarted
         pass
     with emulated_node("host", field.path) as first:
-        power = first.powered()
+        power = powered(first)
         port.symlink_to(power.__enter__())
         with open_device(str(port)) as device:
             port.unlink()
