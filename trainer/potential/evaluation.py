@@ -46,20 +46,17 @@ def cross_validate(
                 density = scipy.special.logsumexp(mixture.log_joint(held), axis=1)
                 found.append((*mixture.drift(held.places, held.waits), density))
                 advance(1)
-            rows.append(
-                _scores(method, later, believed, *map(np.concatenate, zip(*found, strict=True)))
-            )
+            mean, variance, density = map(np.concatenate, zip(*found, strict=True))
+            rows.append(_scores(method, later, believed, mean, variance, density))
+    # With no drift, σ² is the earlier steps' mean of velocity² · Δt.
     squares = (steps.velocity**2).mean(axis=1) * steps.waits
     rates = np.concatenate(
         [np.full(own.stop - own.start, (squares * weights)[past].mean()) for past, own in parts]
     )
     rates = np.maximum(rates, 1e-6 * (squares * weights).mean())
     density = np.log(later.waits / (2 * np.pi * rates)) - squares[-len(rates) :] / rates
-    rows.append(
-        _scores(
-            NO_DRIFT, later, believed, 0 * later.velocity, (rates / later.waits)[:, None], density
-        )
-    )
+    variance = (rates / later.waits)[:, None]
+    rows.append(_scores(NO_DRIFT, later, believed, 0 * later.velocity, variance, density))
     doubted = {} if believed.all() else {"doubted": int((~believed).sum())}
     return {"steps": count, **doubted, "folds": folds, "methods": rows}
 

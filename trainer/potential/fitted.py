@@ -1,4 +1,4 @@
-"""A fitted potential in the user's own columns: what it predicts, shows and stores."""
+"""A fitted potential in the user's own columns: its predictions, summary and stored form."""
 
 from dataclasses import asdict, dataclass
 from typing import Any, Self
@@ -16,26 +16,20 @@ from kriglet.trainer.potential.fitting import Component, Mixture
 from kriglet.trainer.potential.steps import Attractor, Plane, Steps
 from kriglet.trainer.surfaces.surface import Surface
 
-_KEPT_STEPS = 10_000
+_KEPT_STEPS = 10_000  # in the model file
 
 
 @dataclass(frozen=True)
 class FittedPotential:
-    """steps: the believed steps, thinned if there are many, for figures and for export.
-    members: the most probable component of each. wait: the median step. count: all the steps.
-    verdict: of the test on held-out time; None in a file of version 0.1.
-    doubted: how many steps had less than their full weight.
-    """
-
     plane: Plane
     attractors: list[Attractor]
     mixture: Mixture
-    steps: Steps
-    members: IntArray
-    wait: float
-    count: int
-    verdict: Verdict | None
-    doubted: int = 0
+    steps: Steps  # those of full weight, thinned if there are many, for figures and for export
+    members: IntArray  # the most probable component of each
+    wait: float  # the median step
+    count: int  # of all the steps
+    verdict: Verdict | None  # of the test on held-out time; None in a file of version 0.1
+    doubted: int = 0  # how many steps had less than their full weight
 
     @classmethod
     def of(
@@ -50,10 +44,8 @@ class FittedPotential:
         count, believed = len(weights), np.flatnonzero(weights == 1)
         kept = steps.take(believed[:: -(-count // _KEPT_STEPS)])
         members = mixture.log_joint(kept).argmax(axis=1)
-        wait = float(np.median(steps.waits))
-        return cls(
-            plane, towards, mixture, kept, members, wait, count, verdict, count - len(believed)
-        )
+        wait, doubted = float(np.median(steps.waits)), count - len(believed)
+        return cls(plane, towards, mixture, kept, members, wait, count, verdict, doubted)
 
     @property
     def is_flat(self) -> bool:
@@ -75,7 +67,7 @@ class FittedPotential:
         return mean, np.sqrt(variance)
 
     def heights(self, places: FloatArray, component: int | None = None) -> FloatArray:
-        """(n,) H."""
+        """(n,) the potential H of one component, or their mean by shares."""
         parts = self.mixture.components
         if component is not None and component not in range(len(parts)):
             raise InputError(f"the components are numbered from 0 to {len(parts) - 1}.")
@@ -88,20 +80,17 @@ class FittedPotential:
         self, values: FloatArray, steps: int, wait: float, rng: np.random.Generator
     ) -> Columns:
         """Tracks from each row, as a table that `fit` can read."""
-        shares, coefficients, _, variances = map(
-            np.array, zip(*self.mixture.components, strict=True)
-        )
-        places, trail = self.places(values), np.empty((len(values), steps + 1, 2))
+        basis, parts = self.mixture.basis, zip(*self.mixture.components, strict=True)
+        shares, coefficients, _, variances = map(np.array, parts)
+        places, tracks = self.places(values), np.empty((len(values), steps + 1, 2))
         for step in range(steps + 1):
-            trail[:, step] = places[:, 0]
+            tracks[:, step] = places[:, 0]
             drawn = rng.choice(len(shares), len(values), p=shares / shares.sum())
-            slope = np.einsum(
-                "nak,nk->na", self.mixture.basis.gradients(places), coefficients[drawn]
-            )
+            slope = np.einsum("nak,nk->na", basis.gradients(places), coefficients[drawn])
             noise = np.sqrt(variances[drawn, None] * wait) * rng.normal(size=slope.shape)
             places[:, 0] += noise - wait * slope
         rows = np.repeat(values, steps + 1, axis=0)
-        rows[:, :2] = self.plane.values(trail).reshape(-1, 2)
+        rows[:, :2] = self.plane.values(tracks).reshape(-1, 2)
         if self.plane.is_degrees:
             rows[:, 1] = (rows[:, 1] + 180) % 360 - 180
         track, tick = np.divmod(np.arange(len(rows)), steps + 1)
@@ -145,11 +134,8 @@ class FittedPotential:
         basis, rows = self.mixture.basis, []
         for number, part in enumerate(self.mixture.components):
             row = {"component": number, "share": part.share, "wander": float(part.variance**0.5)}
-            if (
-                basis.own
-                and not self.is_flat
-                and len(own := self.steps.places[self.members == number])
-            ):
+            own = self.steps.places[self.members == number]
+            if basis.own and not self.is_flat and len(own):
                 lowest = self.plane.values(own[self.heights(own, number).argmin(), 0])
                 if self.plane.is_degrees:
                     lowest[1] = (lowest[1] + 180) % 360 - 180
@@ -181,29 +167,29 @@ class FittedPotential:
         values, arrays = record.values, record.arrays
         plane, basis = Plane(**_tuples(values["plane"])), Basis(**_tuples(values["basis"]))
         parts, size, kept = len(arrays["share"]), basis.own + basis.attractors, len(arrays["waits"])
-        shapes = [parts, (parts, size), (parts, size, size), parts]
-        shapes += [(kept, 1 + basis.attractors, 2), (kept, 2), kept, kept, kept]
-        names = (*Component._fields, *Steps._fields, "members")
-        read = [arrays[name].reshape(shape) for name, shape in zip(names, shapes, strict=True)]
-        components = [
-            Component(float(s), b, c, float(v)) for s, b, c, v in zip(*read[:4], strict=True)
-        ]
+
+        def read(names: tuple[str, ...], *shapes: Any) -> list[Any]:
+            return [arrays[name].reshape(shape) for name, shape in zip(names, shapes, strict=True)]
+
+        fields = read(Component._fields, parts, (parts, size), (parts, size, size), parts)
+        steps = Steps(*read(Steps._fields, (kept, 1 + basis.attractors, 2), (kept, 2), kept, kept))
+        rows = zip(*fields, strict=True)
+        components = [Component(float(s), b, c, float(v)) for s, b, c, v in rows]
         attractors = [tuple(pair) for pair in values["attractors"]]
         verdict = values.get("verdict")
         fitted = cls(
             plane,
             attractors,
             Mixture(basis, components),
-            Steps(*read[4:8]),
-            read[8],
+            steps,
+            arrays["members"].reshape(kept),
             float(values["wait"]),
             int(values["count"]),
             verdict and Verdict(str(verdict[0]), dict(verdict[1])),
             int(values.get("doubted", 0)),
         )
-        if not (
-            parts and kept and np.isfinite(fitted.drift(np.zeros((1, len(plane.inputs))))).all()
-        ):
+        origin = np.zeros((1, len(plane.inputs)))
+        if not (parts and kept and np.isfinite(fitted.drift(origin)).all()):
             raise ValueError("the parts do not fit together")
         return fitted
 

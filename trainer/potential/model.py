@@ -1,4 +1,4 @@
-"""`PotentialField`: a landscape whose slope explains which way things move."""
+"""`PotentialField`: movement as a diffusion whose drift is minus the gradient of a potential."""
 
 import logging
 from collections.abc import Sequence
@@ -26,24 +26,44 @@ from kriglet.trainer.trajectories.columns import TrackColumns
 
 log = logging.getLogger(__name__)
 
-_MOST_COMPONENTS, _MOST_SPLINES = 8, 24
+_MOST_COMPONENTS, _MOST_SPLINES = 8, 24  # These bound the time of a fit.
 
 
 @dataclass(eq=False)
 class PotentialField(Model):
-    """dr = −∇H(r) dt + σ dW: movement runs downhill. docs/potentials.md has the details.
+    """Fits dr = −∇H(r) dt + σ dW to tracks: movement runs downhill in a potential H.
 
-    form: spline, quadratic, bowl, linear, or distance for the attractors alone. By default, the
+    docs/potentials.md has the details.
+
+    Parameters
+    ----------
+    form : str, optional
+        spline, quadratic, bowl, linear, or distance for the attractors alone. By default, the
         simplest that holds on held-out time, which may be no drift at all; but distance if there
         are attractors, and spline for a mixture.
-    time, id, inputs, lat, lon: columns, where their names are not obvious.
-    towards: attractors, each adding β · distance² to H. One is a pair of columns, such as a
-        player's position, or a pair of numbers, such as a basket's.
-    components: the number of potentials in a mixture, of which each step follows one.
-    splines: B-splines along each axis. The smoothing is fitted, so more only costs time.
-    max_gap: longer steps are left out. The default is ten times the median.
-    keep_outliers: give every step its full weight, and also use fixes at (0, 0) and rows that the
-        file marks as outliers.
+    time, id, inputs, lat, lon : str, optional
+        Columns, where their names are not obvious. `inputs` are two, for a position on a plane.
+    towards : list of pairs
+        Attractors, each adding β · distance² to H. One is a pair of columns, such as a player's
+        position, or a pair of numbers, such as a basket's.
+    components : int
+        The number of potentials in a mixture, of which each step follows one.
+    splines : int
+        B-splines along each axis. The smoothing is fitted, so more only costs time.
+    max_gap : float, optional
+        Longer steps are left out. The default is ten times the median.
+    keep_outliers : bool
+        Give every step its full weight, and also use fixes at (0, 0) and rows that the file marks
+        as outliers.
+    seed : int
+        For the random starts of a mixture.
+
+    Examples
+    --------
+    >>> x, y = np.random.default_rng(0).normal([2, 0], 0.1, (100, 2)).cumsum(axis=0).T
+    >>> model = kriglet.PotentialField("linear").fit({"time": np.arange(100), "x": x, "y": y})
+    >>> model.predict([[50, 0]])["mean_drift_x"].round(1).tolist()
+    [2.0]
     """
 
     kind: ClassVar[str] = "potential"
@@ -64,7 +84,19 @@ class PotentialField(Model):
 
     @moved_to_class("time", "id", "inputs", "lat", "lon")
     def fit(self, tracks: Source, *, options: ReadOptions | None = None) -> Self:
-        """`tracks` has a time, a position and, if there are several tracks, an id."""
+        """Fit the potential. Warns if it predicts held-out time no better than no drift does.
+
+        Parameters
+        ----------
+        tracks : table or path
+            A time, a position and, if there are several tracks, an id.
+        options : ReadOptions, optional
+            How to read the file.
+
+        Returns
+        -------
+        self
+        """
         table = read_table(tracks, options)
         plane, every, weights, basis, attractors = self._prepare(table)
         basis, verdict = self._chosen(steps := every.weighted(weights), basis)
@@ -72,10 +104,8 @@ class PotentialField(Model):
         if not verdict.has_drift:
             so = "Its arrows may be chance."
             if self._chooses:
-                mixture, so = (
-                    mixture.without_drift(steps),
-                    "The model has none; --form fits one anyway.",
-                )
+                mixture = mixture.without_drift(steps)
+                so = "The model has none; --form fits one anyway."
             log.warning(
                 "%s: on held-out time, the potential is no better than no drift. %s", table.name, so
             )
@@ -86,20 +116,43 @@ class PotentialField(Model):
     def evaluate(
         self, tracks: Source, *, folds: int = 5, options: ReadOptions | None = None
     ) -> dict[str, Any]:
-        """Score this model and simpler ones on the velocities of held-out stretches of track."""
+        """Score this model and simpler ones on the velocities of held-out stretches of track.
+
+        Parameters
+        ----------
+        tracks, options
+            As for `fit`.
+        folds : int
+            Each gives four stretches, or one for a mixture, predicted from the steps before them.
+
+        Returns
+        -------
+        dict
+            "methods" has each model's RMSE, log density and coverage.
+        """
         _, steps, weights, basis, _ = self._prepare(read_table(tracks, options))
         basis, verdict = self._chosen(steps.weighted(weights), basis)
-        return {
-            **verdict.summary(),
-            **cross_validate(steps, weights, basis, self.components, folds, self.seed),
-        }
+        scores = cross_validate(steps, weights, basis, self.components, folds, self.seed)
+        return verdict.summary() | scores
 
     def predict(
         self, places: Any, *, latent: bool = False, options: ReadOptions | None = None
     ) -> Columns:
-        """The drift's mean and deviation along each axis, at a table's rows or an array's.
+        """The drift, −∇H, and its standard deviation.
 
-        The deviation is that of a usual step's velocity or, if `latent`, of the drift itself.
+        Parameters
+        ----------
+        places : table, path or array of shape (n, inputs)
+            The position, and those of any moving attractors.
+        latent : bool
+            Give the deviation of the drift itself, not of a usual step's velocity.
+        options : ReadOptions, optional
+            How to read the file.
+
+        Returns
+        -------
+        dict of arrays
+            mean_drift_x, mean_drift_y, std_drift_x and std_drift_y; for degrees, east and north.
         """
         columns = self.predict_table(self._table(places, options), latent=latent)
         return {name: column for name, column in columns.items() if name != "outside"}
@@ -114,7 +167,19 @@ class PotentialField(Model):
         return {**dict(zip(names, result.T, strict=True)), "outside": outside}
 
     def potential(self, places: Any, component: int | None = None) -> FloatArray:
-        """H, up to a constant: one component's, or their mean by shares."""
+        """The potential H, up to a constant.
+
+        Parameters
+        ----------
+        places : table, path or array of shape (n, inputs)
+            As for `predict`.
+        component : int, optional
+            One of a mixture's, from 0. By default, their mean by shares.
+
+        Returns
+        -------
+        array of shape (n,)
+        """
         values, kept = self._rows(self._table(places))
         heights = np.full(len(kept), np.nan)
         heights[kept] = self.description().heights(self.description().places(values), component)
@@ -123,9 +188,23 @@ class PotentialField(Model):
     def simulate(
         self, start: ArrayLike, steps: int, *, wait: float | None = None, seed: int = 0
     ) -> Columns:
-        """A table of tracks, one from each row of `start`, by Euler's steps of `wait` each.
+        """Draw tracks from the model, by the Euler–Maruyama method.
 
-        `start` has the model's input columns. Moving attractors stay where it puts them.
+        Parameters
+        ----------
+        start : table or array of shape (n, inputs)
+            A row for each track. Moving attractors stay where it puts them.
+        steps : int
+            How many steps each track takes.
+        wait : float, optional
+            The time of a step. By default, the training data's median.
+        seed : int
+            For the random draws.
+
+        Returns
+        -------
+        dict of arrays
+            track, time and the input columns, as `fit` takes them.
         """
         values, _ = self._rows(self._table(np.atleast_2d(start) if _is_array(start) else start))
         wait = self.description().wait if wait is None else wait
@@ -143,7 +222,7 @@ class PotentialField(Model):
         return self.description().summary()
 
     def description(self) -> FittedPotential:
-        """All that a figure needs."""
+        """The fitted state, for a figure."""
         if not hasattr(self, "_fitted"):
             raise InputError("this PotentialField is not fitted. Call fit first.")
         return self._fitted
@@ -175,9 +254,8 @@ class PotentialField(Model):
         check_choice("a form of potential", form, FORMS)
         if form == "distance" and not attractors:
             raise InputError("the distance form needs attractors. Pass --towards X,Y.")
-        if form in ("spline", "quadratic", "bowl") and any(
-            not isinstance(a[0], str) for a in attractors
-        ):
+        has_fixed = any(not isinstance(pair[0], str) for pair in attractors)
+        if form in ("spline", "quadratic", "bowl") and has_fixed:
             raise InputError(f"a {form} already holds any fixed --towards. Leave one of them out.")
         check_range("--components", self.components, 1, _MOST_COMPONENTS)
         check_range("--splines", self.splines, 4, _MOST_SPLINES)

@@ -19,8 +19,8 @@ from kriglet.trainer.units.geo import unwrap_longitudes
 
 FEWEST_STEPS, MOST_STEPS, MOST_ATTRACTORS = 10, 2_000_000, 11
 _LONGEST_STEP = 10  # median waits
-_MOST_CLASHES = 0.05  # of the rows
-_WIDEST_LATITUDES = 30  # degrees
+_MOST_CLASHES = 0.05  # of the rows, which may put a track in two places at one time
+_WIDEST_LATITUDES = 30  # degrees, for one flat map
 
 Attractor = tuple[str, str] | tuple[float, float]
 
@@ -58,13 +58,10 @@ class Plane:
 
 
 class Steps(NamedTuple):
-    """places: (n, k, 2) the mover and then each attractor, at a step's start. velocity: (n, 2).
-    waits: (n,). tracks: (n,) numbers that change where a track is broken."""
-
-    places: FloatArray
-    velocity: FloatArray
-    waits: FloatArray
-    tracks: IntArray
+    places: FloatArray  # (n, k, 2) the mover and then each attractor, at a step's start
+    velocity: FloatArray  # (n, 2)
+    waits: FloatArray  # (n,) the steps' durations
+    tracks: IntArray  # (n,) numbers that change where a track is broken
 
     def take(self, rows: Any) -> Self:
         return type(self)(*(array[rows] for array in self))
@@ -107,10 +104,8 @@ def read_steps(
     """Steps between rows of one track that follow in time, and (n,) their weights. Says what it
     leaves out, and what it doubts."""
     is_degrees, order = columns.degrees, slice(None, None, -1 if columns.degrees else 1)
-    names, position = (
-        list(columns.position)[order],
-        columns.positions(table, keep_outliers)[:, order],
-    )
+    names = list(columns.position)[order]
+    position = columns.positions(table, keep_outliers)[:, order]
     moving = [name for pair in attractors for name in pair if isinstance(name, str)]
     if len({*names, *moving}) < len(names) + len(moving):
         raise InputError("a column is named twice among the position and --towards. Name it once.")

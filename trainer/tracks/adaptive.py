@@ -55,7 +55,7 @@ class Adaptive(Method):
     def memory(self) -> dict[str, Any]:
         return {"adaptive": self.learnt.to_values(), "weight": 1.0}
 
-    def doubt(self) -> str | None:
+    def caveat(self) -> str | None:
         if self._trip.errors or self._settings.gps_std:
             return None
         if slow_share(self.learnt.parameters):

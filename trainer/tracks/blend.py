@@ -55,8 +55,8 @@ class Blend(Method):
     def memory(self) -> dict[str, Any]:
         return self._adaptive.memory() | {"weight": self._weight}
 
-    def doubt(self) -> str | None:
-        return self._adaptive.doubt()
+    def caveat(self) -> str | None:
+        return self._adaptive.caveat()
 
     def summary(self) -> dict[str, Any]:
         return {"adaptive_weight": self._weight, **self._adaptive.summary()}

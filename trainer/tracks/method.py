@@ -69,7 +69,7 @@ class Method(ABC):
         """JSON values from which `Blend` can be made again with no fit, if it can be."""
         return None
 
-    def doubt(self) -> str | None:
+    def caveat(self) -> str | None:
         """Why the fixes cannot show the size of their error, if so; for a warning."""
         return None
 

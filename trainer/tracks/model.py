@@ -31,21 +31,44 @@ Result = TypeVar("Result")
 
 @dataclass(eq=False)
 class TrackModel(Model):
-    """Melds GPS fixes with a dead-reckoned path. docs/tracks-method.md describes the methods.
+    """Estimates a track and its uncertainty from GPS or Argos fixes, and dead reckoning if any.
 
-    method: blend, adaptive, bridge, heterogeneous, gou, downscaling, crawl, conventional or linear.
-    time, lat, lon: columns, where their names are not obvious. id: that of each row's animal.
-    error: that of each fix's error.
-    gps_std: the usual fix's error along each axis, in metres. By default it is estimated.
-    max_speed: m/s; fixes are left out until no step needs more. By default none is left out,
-        and those that are out of reach are doubted.
-    keep_outliers: believe every fix as it stands, with a Gaussian error.
-    jobs: the cores to use for a study's tracks. By default, all.
-    open_end: for the bridges, the first and last fixes are no surer than the others.
-    bias_terms: for melding, the terms of the polynomial bias of the path; 1 is a constant.
-    knots: for heterogeneous, the times at which behaviour changes. By default they are searched.
-    splines: for gou, the functions and order of A(t), then of a(t). By default they are chosen.
-    effects: for downscaling, two of rw1, rw2, ar1, ar2 and ar3, or "dic" to choose them.
+    docs/tracks-method.md describes the methods.
+
+    Parameters
+    ----------
+    method : str
+        blend, adaptive, bridge, heterogeneous, gou, downscaling, crawl, conventional or linear.
+    time, lat, lon, id, error : str, optional
+        Columns, where their names are not obvious. `id` names each row's animal, and `error` holds
+        each fix's stated error.
+    gps_std : float, optional
+        The usual fix's error along each axis, in metres. By default it is estimated.
+    max_speed : float, optional
+        In m/s. Fixes are left out until no step needs more. By default none is left out, and those
+        that are out of reach count for little.
+    keep_outliers : bool
+        Believe every fix as it stands, with a Gaussian error.
+    open_end : bool
+        For the bridges: the first and last fixes are no surer than the others.
+    bias_terms : int
+        For the bridges and gou: the terms of the path's polynomial bias; 1 is a constant.
+    knots : list of times, optional
+        For heterogeneous: when behaviour changes. By default they are searched for.
+    splines : four ints, optional
+        For gou: the functions and order of A(t), then of a(t). By default they are chosen.
+    effects : str or list of str, optional
+        For downscaling: two of rw1, rw2, ar1, ar2 and ar3, or "dic" to choose them.
+    jobs : int, optional
+        The cores to use for a study's tracks. By default, all.
+
+    Examples
+    --------
+    >>> seconds = np.arange(0, 1200, 60)
+    >>> gps = pd.DataFrame({"time": seconds, "lat": 50 + seconds / 1e5, "lon": 8.0})
+    >>> model = kriglet.TrackModel(gps_std=5).fit(gps)
+    >>> model.predict([30, 90])["latitude"].round(4).tolist()
+    [50.0003, 50.0009]
     """
 
     kind: ClassVar[str] = "track"
@@ -75,25 +98,36 @@ class TrackModel(Model):
         *,
         options: ReadOptions | None = None,
     ) -> Self:
-        """`gps` has time, latitude and longitude; `dead_reckoning` has time, east_m and north_m.
+        """Estimate the track of each animal.
 
-        Times are dates, or seconds.
+        Parameters
+        ----------
+        gps : table or path
+            Time, latitude and longitude. Times are dates, or seconds.
+        dead_reckoning : table or path, optional
+            Time, east_m and north_m, as `reckon` gives them.
+        options : ReadOptions, optional
+            How to read the files.
+
+        Returns
+        -------
+        self
         """
         journeys, settings = self._prepare(gps, dead_reckoning, options)
 
         def fit(fixes: Fixes) -> tuple[Track, str | None]:
             fitted = METHODS[self.method](fixes.believed, settings)
-            return Track.of(fitted, fixes, journeys.clock, self.time), fitted.doubt()
+            return Track.of(fitted, fixes, journeys.clock, self.time), fitted.caveat()
 
         fits = self._each("Fitting tracks", fit, journeys)
         self._study = Study({k: fit[0] for k, fit in fits.items()}, journeys.id_column, self.error)
-        for doubt in dict.fromkeys(doubt for _, doubt in fits.values() if doubt):
-            own = {name: fit[0].gps_std or 0 for name, fit in fits.items() if fit[1] == doubt}
+        for caveat in dict.fromkeys(caveat for _, caveat in fits.values() if caveat):
+            own = {name: fit[0].gps_std or 0 for name, fit in fits.items() if fit[1] == caveat}
             log.warning(
                 "%s: the fixes%s state no error, and %s. It is taken as %s m, to be on the wide "
                 "side. If you know it, pass --gps-std or --error.",
                 *(journeys.name, f" of {listed(list(own), 4)}" if journeys.id_column else ""),
-                *(doubt, "up to " * (len(own) > 1) + f"{float(f'{max(own.values()):.2g}'):,g}"),
+                *(caveat, "up to " * (len(own) > 1) + f"{float(f'{max(own.values()):.2g}'):,g}"),
             )
         return self
 
@@ -108,9 +142,23 @@ class TrackModel(Model):
         compare: Sequence[str] | None = None,
         options: ReadOptions | None = None,
     ) -> dict[str, Any]:
-        """Leave out `leave` fixes in a row at a time, and score this method and those of `compare`.
+        """Score this method and others on blocks of held-out fixes.
 
-        The parameters are fitted `refits` times, never on the fixes that they are scored on.
+        Parameters
+        ----------
+        gps, dead_reckoning, options
+            As for `fit`.
+        leave : int
+            The fixes in a row that are left out at a time.
+        refits : int
+            How often the parameters are fitted, never on the fixes that they are scored on.
+        compare : list of str, optional
+            Other methods. By default, the customary ones.
+
+        Returns
+        -------
+        dict
+            "methods" has each one's RMSE in metres, coverage and log density.
         """
         journeys, settings = self._prepare(gps, dead_reckoning, options)
         if compare is None:
@@ -136,11 +184,24 @@ class TrackModel(Model):
         every: str | float | None = None,
         options: ReadOptions | None = None,
     ) -> Columns:
-        """latitude, longitude, std_east_m and std_north_m at a table's times, or at a sequence of
-        them. With no times: a study's id and `time` too, `every` so long (seconds, or as "1h"), or
-        else at every row of the path, or at even steps without one.
+        """Positions and their standard deviations.
 
-        The deviations are those of a new fix, or if `latent` of the true position.
+        Parameters
+        ----------
+        times : table, path or list of times, optional
+            By default, every row of the path, or even steps if there is no path.
+        latent : bool
+            Give the deviations of the true position, not of a new fix.
+        every : float or str, optional
+            In place of `times`, a regular step: seconds, or as "1h".
+        options : ReadOptions, optional
+            How to read the file.
+
+        Returns
+        -------
+        dict of arrays
+            latitude, longitude, std_east_m and std_north_m. With no `times`, also the time and a
+            study's id.
         """
         study = self.study()
         if times is None:
@@ -168,13 +229,13 @@ class TrackModel(Model):
         return {"method": self.method, **self.study().summary()}
 
     def study(self) -> Study:
-        """All that an export or a figure needs."""
+        """The fitted tracks, for an export or a figure."""
         if not hasattr(self, "_study"):
             raise InputError("this TrackModel is not fitted. Call fit first.")
         return self._study
 
     def track(self, id: str | None = None) -> Track:
-        """The one track, or that of a study which has this id, or else the most fixes."""
+        """The fitted track with this `id`; by default, the one with the most fixes."""
         return self.study().tracks[self.study().choose(id)]
 
     def _prepare(
@@ -191,9 +252,8 @@ class TrackModel(Model):
         columns = FixColumns(self.time, self.lat, self.lon, self.id, error)
         journeys = Journeys.read(table, reckoning, columns, self.max_speed, self.keep_outliers)
         if self.knots is not None and len(self.knots):
-            same = ReadOptions(
-                time_zone=table.options.time_zone, date_order=table.options.date_order
-            )
+            zone, order = table.options.time_zone, table.options.date_order
+            same = ReadOptions(time_zone=zone, date_order=order)
             knots = read_table({"knots": list(self.knots)}, same).times("knots")
             journeys.clock.check(knots, "--knots")
             given["knots"] = knots.seconds.tolist()
@@ -202,7 +262,7 @@ class TrackModel(Model):
     def _each(
         self, label: str, work: Callable[[Fixes], Result], journeys: Journeys
     ) -> dict[str, Result]:
-        """`work` on each trip, side by side. A study does without those that are too short."""
+        """`work` on each trip, in parallel. A study leaves out those that are too short."""
 
         def attempt(fixes: Fixes) -> Result | TooFewFixes:
             try:

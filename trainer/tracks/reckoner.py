@@ -1,4 +1,4 @@
-"""The rule that `reckon` followed, kept as a model so that a tag can follow it too."""
+"""The calibration and settings that `reckon` used, as a model that can be exported to a tag."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
@@ -13,17 +13,16 @@ from kriglet.trainer.tables import Source, Table, read_table
 from kriglet.trainer.tracks.clock import timed_rows
 from kriglet.trainer.tracks.orientation import Compass, angles_of, forward_direction
 
-KEPT_SAMPLES = 5000
-_CHUNK = 32_768
+KEPT_SAMPLES = 5000  # in the model file, to verify a tag with
+_CHUNK = 32_768  # samples at a time
 
 
 class Samples(NamedTuple):
-    """In order of time. rows: (n,) their places in a table. waits: (n,) seconds since the last.
-    readings: (n, 6) the accelerometer's and the magnetometer's, as they were logged."""
+    """Samples in order of time."""
 
-    rows: IntArray
-    waits: FloatArray
-    readings: FloatArray
+    rows: IntArray  # (n,) their places in a table
+    waits: FloatArray  # (n,) seconds since the last
+    readings: FloatArray  # (n, 6) the accelerometer's and the magnetometer's, as they were logged
 
     def first(self, count: int) -> "Samples":
         return Samples(self.rows[:count], self.waits[:count], self.readings[:count])
@@ -31,18 +30,13 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True)
 class Rule:
-    """columns: the six channels. rate: samples a second. speed: the median, in m/s.
-    dip_std: how far the measured dip strays, in degrees, which shows how good an attitude is.
-    samples: a stretch of the training samples.
-    """
-
     compass: Compass
-    columns: tuple[str, ...]
+    columns: tuple[str, ...]  # the six channels
     time_column: str | None
-    rate: float
-    speed: float
-    dip_std: float
-    samples: Samples
+    rate: float  # samples a second
+    speed: float  # the median, in m/s
+    dip_std: float  # of the measured dip, in degrees, which shows how good an attitude is
+    samples: Samples  # a stretch of the training samples
 
     @property
     def decimals(self) -> list[int]:
@@ -56,9 +50,8 @@ class Rule:
         """The rows that have a time and all six channels."""
         given = self.time_column if (self.time_column or "") in table else None
         rows, seconds = timed_rows(table, table.times(table.find("time", given)).seconds)
-        readings = np.column_stack(
-            [table.written_numbers(table.resolve(c))[0] for c in self.columns]
-        )
+        channels = [table.written_numbers(table.resolve(name))[0] for name in self.columns]
+        readings = np.column_stack(channels)
         whole = ~np.isnan(readings[rows]).any(axis=1)
         if not whole.any():
             raise InputError(f"{table.name} has no row with all six channels. Check the file.")
@@ -138,9 +131,7 @@ class Reckoner(Model):
             "declination": compass.declination,
             "dip_std_deg": rule.dip_std,
             "speed_m_s": rule.speed,
-            "channels": [
-                dict(zip(("channel", "centre", "radius"), c, strict=True)) for c in channels
-            ],
+            "channels": [{"channel": name, "centre": c, "radius": r} for name, c, r in channels],
         }
 
     def _to_record(self) -> Record:
