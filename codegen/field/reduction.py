@@ -16,13 +16,6 @@ _TARGET_ERROR, _THRIFTY_TARGET_ERROR = 0.005, 0.07
 _THRIFTY_GAIN = 0.01  # Doubling the size would then lower the node's error by under 0.3 %.
 
 
-def smallest_field_bytes(surface: Surface) -> int:
-    """The size of a field with one leaf and no terms."""
-    inputs, outputs = len(surface.inputs), len(surface.outputs)
-    table = layout.TABLE_WINDOW * layout.TABLE_COLUMNS
-    return 4 * (layout.table_offset(inputs, outputs) + table + layout.leaf_words(outputs))
-
-
 class Reducer:
     """Gives the field for any budget, and keeps the fitted cells for the next."""
 
@@ -32,7 +25,10 @@ class Reducer:
 
     @staticmethod
     def smallest_bytes(surface: Surface) -> int:
-        return smallest_field_bytes(surface)
+        """The size of a field with one leaf and no terms."""
+        inputs, outputs = len(surface.inputs), len(surface.outputs)
+        table = layout.TABLE_WINDOW * layout.TABLE_COLUMNS
+        return 4 * (layout.table_offset(inputs, outputs) + table + layout.leaf_words(outputs))
 
     def within(self, budget: int, thrifty: bool = False) -> ReducedField:
         """The best field of at most `budget` bytes, which is no fewer than `smallest_bytes`."""

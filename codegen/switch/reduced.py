@@ -41,12 +41,12 @@ class ReducedSwitch:
     @classmethod
     def within(cls, model: FlowDescription, budget: int) -> Self:
         """Each field in turn gets an equal share of the bytes that are left."""
-        from kriglet.codegen.field.reduction import Reducer, smallest_field_bytes
+        from kriglet.codegen.field.reduction import Reducer
         from kriglet.codegen.field.training_samples import TrainingSamples
 
         trained, surfaces = model.filter, list(model.surfaces())
         fixed = CONTAINER_BYTES + 4 * layout.header_words(len(trained.start))
-        least = fixed + sum(map(smallest_field_bytes, surfaces))
+        least = fixed + sum(map(Reducer.smallest_bytes, surfaces))
         if budget < least:
             raise over_budget(budget, least)
         patches = len(np.unique(np.floor(surfaces[0].points * surfaces[0].metric), axis=0))
