@@ -31,14 +31,14 @@ class Survey(NamedTuple):
     """Leave-one-out results for each of the n locations, within its own leaf.
 
     home: its leaf. residual: its value less the prediction. variance: that of f there.
-    surprise: χ², the sum over its rows of squared error / predicted variance.
+    chi_squared: χ², the sum over its rows of squared error / predicted variance.
     inflation: (leaves,) the factor on variances that brings a leaf's mean χ² to 1.
     """
 
     home: IntArray
     residual: FloatArray
     variance: FloatArray
-    surprise: FloatArray
+    chi_squared: FloatArray
     inflation: FloatArray
 
 
@@ -55,12 +55,12 @@ def survey(fitted: Fitted, workers: Workers) -> Survey:
     """Predict every location from the rest of its leaf."""
     experts, data, home = fitted.experts, fitted.experts.data, fitted.homes(workers)
     inflation, found = np.ones(len(experts)), np.full((3, len(data)), np.nan)
-    judged = experts.judged()
+    validated = experts.validated()
     for batch, results in _each(_left_out, experts, workers, "Fitting"):
         rows = experts.rows(batch)
         total, count = results[2].sum(axis=1), data.counts[rows].sum(axis=1)
         inflation[batch] = (total + _PRIOR_ROWS) / (count + _PRIOR_ROWS)
-        kept = np.isin(batch, judged)
+        kept = np.isin(batch, validated)
         experts.left_out.update(
             zip(batch[kept].tolist(), results[:2, kept].swapaxes(0, 1), strict=True)
         )
@@ -69,8 +69,8 @@ def survey(fitted: Fitted, workers: Workers) -> Survey:
     usual = np.array(
         [0 * data.counts, experts.settings.signal[home], inflation[home] * data.counts]
     )
-    residual, variance, surprise = np.where(np.isnan(found), usual, found)
-    return Survey(home, residual, variance, surprise, inflation)
+    residual, variance, chi_squared = np.where(np.isnan(found), usual, found)
+    return Survey(home, residual, variance, chi_squared, inflation)
 
 
 def calibrate_leaves(fitted: Fitted, found: Survey, workers: Workers) -> Fitted:
@@ -85,13 +85,13 @@ def calibrate_leaves(fitted: Fitted, found: Survey, workers: Workers) -> Fitted:
     experts.left_out = fitted.experts.left_out
     spread = spread_of(data.points, space.groups)
     spread[space.numeric :] = spread[0]
-    local = LocalVariance.fit(data.points, found.surprise, data.counts, usual, spread)
+    local = LocalVariance.fit(data.points, found.chi_squared, data.counts, usual, spread)
     if local is not None:
         steady = replace(local, prior_rows=max(local.prior_rows, _STEADY_ROWS))
         factor = steady.factor(data.points, usual, unseen=True, jobs=workers.jobs) / usual
         data = replace(data, share=(data.share * factor).astype(np.float32).astype(float))
         weighted = replace(experts, data=data)
-        rows = np.flatnonzero(np.isin(found.home, experts.judged()))
+        rows = np.flatnonzero(np.isin(found.home, experts.validated()))
         errors = data.values[rows] - weighted.predict_unseen(rows, found.home[rows], workers)[0]
         width = fitted.problem.transform.widths(fitted.problem.data.points[rows])
         if np.sum((width * errors) ** 2) < np.sum((width * found.residual[rows]) ** 2):
@@ -126,8 +126,8 @@ def _left_out(settings: Settings, data: Observations) -> FloatArray:
     stack = solved(settings, data)
     residual, variance = stack.leave_one_out()
     noise = np.maximum(settings.noise, NOISE_FLOOR * settings.signal)[:, None]
-    surprise = residual**2 / (variance + stack.errors) + data.scatter / (noise + data.row_known)
-    return np.array([residual, variance, surprise])
+    chi_squared = residual**2 / (variance + stack.errors) + data.scatter / (noise + data.row_known)
+    return np.array([residual, variance, chi_squared])
 
 
 def _tuned(shared: Settings, data: Observations, fit_noise: bool) -> Settings:

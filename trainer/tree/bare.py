@@ -116,7 +116,7 @@ class BareRegressor(Model):
                 axis: Category(space.levels[axis], kernel.parts_of(number))
                 for number, axis in enumerate(sorted(space.levels))
             },
-            intervals=self._state().outcome.intervals,
+            intervals=self._state().back_transform.intervals,
             postprocess=self._state().postprocess,
             logs=space.logs,
             drift=None if space.position or space.map_axes else drift,
@@ -140,10 +140,10 @@ class BareRegressor(Model):
             every = np.arange(len(problem.data))
             mean, variance, noise = moments_left_out(self._state(), every, workers)
         unseen = (problem.mean + mean, variance, problem.data.error_variance(noise))
-        belief = Belief(*problem.transform.backward(problem.data.points, *unseen))
+        normal = Belief(*problem.transform.backward(problem.data.points, *unseen))
         if problem.log:
-            return belief.mean, np.sqrt(belief.variance + belief.noise)
-        return self._state().outcome.moments(problem.transform, belief)
+            return normal.mean, np.sqrt(normal.variance + normal.noise)
+        return self._state().back_transform.moments(problem.transform, normal)
 
     def regions_of_numbers(self, queries: FloatArray) -> IntArray:
         """The region of each of the `queries` (q, d), whose levels are given by number."""
@@ -172,7 +172,7 @@ class BareRegressor(Model):
     def summary(self) -> dict[str, Any]:
         return summary_of(self._state(), self.kind)
 
-    def _belief_at(self, points: FloatArray, with_variance: bool) -> Belief:
+    def _moments_at(self, points: FloatArray, with_variance: bool) -> Belief:
         """The GP's moments. Beyond the training range, those at its nearest point."""
         last = self._state().postprocess
         points = last.clamped(points) if last else points
@@ -189,21 +189,23 @@ class BareRegressor(Model):
         fitted = self._state()
         if fitted.postprocess is None:
             return mean, std
-        return fitted.postprocess.apply(points, mean, std, fitted.outcome.intervals is not None)
+        return fitted.postprocess.apply(
+            points, mean, std, fitted.back_transform.intervals is not None
+        )
 
     def _inside(
         self, points: FloatArray, with_std: bool, latent: bool
     ) -> tuple[FloatArray, FloatArray]:
         """The mean and deviation in the target's units, before extrapolation and limits."""
-        outcome = self._state().outcome
-        belief = self._belief_at(points, with_std or outcome.intervals is not None)
-        return outcome.moments(self._state().problem.transform, belief, latent)
+        back_transform = self._state().back_transform
+        normal = self._moments_at(points, with_std or back_transform.intervals is not None)
+        return back_transform.moments(self._state().problem.transform, normal, latent)
 
     def _ends(
         self, mean: FloatArray, std: FloatArray, latent: bool
     ) -> tuple[FloatArray, FloatArray]:
         """The 95 % interval. Quantiles that were fitted to single rows do not hold if `latent`."""
-        intervals, last = self._state().outcome.intervals, self._state().postprocess
+        intervals, last = self._state().back_transform.intervals, self._state().postprocess
         intervals = intervals.usual(intervals.log) if intervals and latent else intervals
         low, high = ends_of(intervals, mean, std)
         return (last.limited(low), last.limited(high)) if last else (low, high)

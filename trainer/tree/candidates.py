@@ -24,8 +24,8 @@ from kriglet.trainer.tree.selection import SMALL_TABLE
 from kriglet.trainer.tree.space import Space
 from kriglet.trainer.tree.transform import Transform
 
-# A turn has two parameters, so chance gains this much log likelihood once in a thousand tables.
-_TURN_EVIDENCE = 6.9
+# Anisotropy has two parameters, so chance gains this much log likelihood once in 1,000 tables.
+_ANISOTROPY_EVIDENCE = 6.9
 _NO_KERNEL = Kernel((Part("exponential", 1.0, 1.0),))
 
 
@@ -92,11 +92,11 @@ class Fitter:
         with progress("Fitting the kernel", 1):
             prior = KernelFitter(problem.data, space, *self.given, self.workers)
             fit = prior.fit() if start is None else prior.fit_from(start)
-            if start is None and (turn := prior.turn(fit)) is not None:
-                turned = replace(space, turn=turn)
+            if start is None and (anisotropy := prior.anisotropy(fit)) is not None:
+                turned = replace(space, anisotropy=anisotropy)
                 other = KernelFitter(problem.data, turned, *self.given, self.workers)
                 gain = (other_fit := other.fit()).log_likelihood - fit.log_likelihood
-                if len(problem.data) > SMALL_TABLE or gain > _TURN_EVIDENCE:
+                if len(problem.data) > SMALL_TABLE or gain > _ANISOTROPY_EVIDENCE:
                     space, prior, fit = turned, other, other_fit
             kernel, noise, _ = prior.finished(fit)
         problem = replace(problem, space=space, kernel=kernel, noise=noise)
@@ -135,11 +135,13 @@ class Fitter:
         """Calibrate the back-transform and the intervals on those rows' leave-one-out errors."""
         rows, location, fitted, start = candidate
         places, which = np.unique(location[sample], return_inverse=True)
-        belief = np.array(moments_left_out(fitted, places, self.workers))
-        unseen = row_by_row(fitted.problem, rows, location, sample, Belief(*belief[:, which]))
+        normal = np.array(moments_left_out(fitted, places, self.workers))
+        unseen = row_by_row(fitted.problem, rows, location, sample, Belief(*normal[:, which]))
         if start is not None:
-            outcome = outcome_for(fitted.problem.transform, unseen, rows[sample], rows)
-            fitted = replace(fitted, learnt=outcome if outcome.intervals else None)
+            back_transform = outcome_for(fitted.problem.transform, unseen, rows[sample], rows)
+            fitted = replace(
+                fitted, calibration=back_transform if back_transform.intervals else None
+            )
         return score(candidate._replace(fitted=fitted), unseen, rows[sample])
 
     def _problem(
@@ -183,14 +185,14 @@ def _may_share_leaves(fitted: Fitted, problem: Problem) -> bool:
 
 def outcome_for(transform: Transform, unseen: Belief, sample: Rows, rows: Rows) -> Outcome:
     """Fit the back-transform to the held-out moments of `sample`, leaving out its outliers."""
-    believed = sample.weights == 1
-    is_skewed = may_be_skewed(rows.believed.targets)
-    return Outcome.fit(transform, unseen.of(believed), sample.targets[believed], is_skewed)
+    inliers = sample.weights == 1
+    is_skewed = may_be_skewed(rows.inliers.targets)
+    return Outcome.fit(transform, unseen.of(inliers), sample.targets[inliers], is_skewed)
 
 
 def score(candidate: Candidate, unseen: Belief, rows: Rows) -> Scored:
     """The weighted mean squared error of held-out moments; of the logarithm, with `log`."""
     problem = candidate.fitted.problem
-    mean, std = candidate.fitted.outcome.moments(problem.transform, unseen)
+    mean, std = candidate.fitted.back_transform.moments(problem.transform, unseen)
     misses = unseen.mean - np.log(rows.targets) if problem.log else mean - rows.targets
     return Scored(candidate, mean, std, float(np.average(misses**2, weights=rows.precisions)))

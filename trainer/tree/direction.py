@@ -21,7 +21,7 @@ _FOUR_WAYS = np.array([[1, 0], [0, 1], [1, 1], [1, -1]]) / np.sqrt([[2], [2], [4
 
 
 def find_turn(search: KernelSearch, space: Space, fit: Fit) -> FloatArray | None:
-    """A matrix for `Space.turn`, or None unless it clearly lowers the leave-one-out error.
+    """A matrix for `Space.anisotropy`, or None unless it clearly lowers the leave-one-out error.
 
     Each round fits four lengths: along both axes and both diagonals. Together they make a small
     stretch in any direction. The plane is stretched by it, and the next round starts from there.

@@ -23,7 +23,7 @@ from kriglet.trainer.tree.space import Space
 from kriglet.trainer.tree.transform import Transform
 from kriglet.trainer.tree.trend import LinearTrend
 
-_TRIALS = 4  # Each may show smaller faults than the last.
+_TRIALS = 4  # Each may unmask smaller outliers than the last.
 _LEVEL_SCATTER = 0.3  # how much a level's rows may scatter, as a share of how far out it lies
 _LEAST_WEIGHT = 1e-30  # A file holds its inverse in 32 bits.
 
@@ -31,28 +31,33 @@ _LEAST_WEIGHT = 1e-30  # A file holds its inverse in 32 bits.
 def weighted(
     fitter: Fitter, first: Candidate, transform_of: Callable[[Rows], Transform]
 ) -> tuple[Candidate, Survey | None, FloatArray]:
-    """The fit with its outliers reweighted; its survey, if that still holds; and (n,) each row's
-    leave-one-out mean, on the scale of the transform's power.
+    """Refit with Student-t weights on the outliers in the target.
 
-    A fault drags its neighbours' predictions along, so that the tail looks longer than it is. So
-    trial fits first do without every suspect.
+    Returns the fit; its leaf residuals, if no refit was needed; and each row's leave-one-out mean.
+    An outlier biases its neighbours' predictions and masks other outliers, so trial fits first
+    leave out every suspect row.
     """
-    rows, space = first.rows, replace(first.fitted.problem.space, turn=None)
-    values, aside = first.fitted.problem.transform.powered(rows.targets), np.zeros(len(rows), bool)
+    rows, space = first.rows, replace(first.fitted.problem.space, round_=None)
+    values, left_out = (
+        first.fitted.problem.transform.powered(rows.targets),
+        np.zeros(len(rows), bool),
+    )
     trial, found = first, survey(first.fitted, fitter.workers)
-    mean, variance, noise = belief = np.array(_left_out(first, found))
+    mean, variance, noise = normal = np.array(_left_out(first, found))
     levels, which = _level_variances(rows, space, values), np.unique(values, return_inverse=True)[1]
-    for turn in range(_TRIALS + 1):
+    for round_ in range(_TRIALS + 1):
         errors = values - mean
         suspects, doubted = _outliers(errors, values, np.median(variance + noise) + levels)
         # Two rows of one wrong value can predict each other, so a value is suspect if most are.
         suspects |= (np.bincount(which, suspects - 0.5) > 0)[which]
-        if turn == _TRIALS or not suspects.any() or (suspects == aside).all():
+        if round_ == _TRIALS or not suspects.any() or (suspects == left_out).all():
             break
-        aside, rest = suspects, rows[~suspects]
+        left_out, rest = suspects, rows[~suspects]
         trial = fitter.fit(rest, space, transform_of(rest))
-        belief[:, ~aside] = _left_out(trial, survey(trial.fitted, fitter.workers))
-        belief[:, aside] = moments_at(trial.fitted, rows.points[aside], True, fitter.workers.jobs)
+        normal[:, ~left_out] = _left_out(trial, survey(trial.fitted, fitter.workers))
+        normal[:, left_out] = moments_at(
+            trial.fitted, rows.points[left_out], True, fitter.workers.jobs
+        )
     # A row far from all others is hard to predict, so it must be suspect by its own variance too.
     own = np.maximum(variance + noise, np.median(variance + noise))
     doubted &= _outliers(errors, values, own + levels)[0]
@@ -62,16 +67,16 @@ def weighted(
         return first, found, mean
     weights = np.clip(student.weight(errors**2 / (noise + 1e-300), 1), _LEAST_WEIGHT, 0.5)
     rows, start = replace(rows, weights=np.minimum(weights**doubted, rows.weights)), None
-    if (doubted == aside).all():
+    if (doubted == left_out).all():
         space, start = trial.fitted.problem.space, trial.start
     return fitter.fit(rows, space, transform_of(rows), start), None, mean
 
 
 def with_faulty_inputs_doubted(rows: Rows, space: Space) -> Rows:
-    """Rows with an input far out of its column, such as 65535, that the target did not follow.
+    """Downweight rows with an extreme input, such as 65535, whose target is not extreme too.
 
-    One such row would decide a trend, and stretch the node's range. It moves to the edge of the
-    others' box, with next to no weight.
+    One such row would decide a trend, and stretch the node's range. It is moved to the edge of the
+    others' box, with almost no weight.
     """
     axes, points = space.plain_axes(rows.points), rows.points.copy()
     is_far = np.any([_outliers(x - np.median(x), x)[1] for x in points.T[axes]], axis=0)
@@ -89,10 +94,10 @@ def with_faulty_inputs_doubted(rows: Rows, space: Space) -> Rows:
 def _outliers(
     errors: FloatArray, values: FloatArray, variances: FloatArray | float = 1.0
 ) -> tuple[BoolArray, BoolArray]:
-    """`student.outliers` of the errors in some values, beside what is usual for them.
+    """Masks of the suspects and the outliers among `errors`, by `student.outliers`.
 
-    - No error is under that of rounding, δ²/12 at the resolution δ.
-    - Rows at the commonest value, such as dry days, do not show what error is usual.
+    - No error counts as less than that of rounding, δ²/12 at the `values`' resolution δ.
+    - Rows at the commonest value, such as dry days, are left out of the reference sample.
     - Values that are never negative may have a long upper tail. To be an outlier, an error e above
       their mean m counts as it would in the square root: 2 √m (√(m + e) − √m).
     """
@@ -107,8 +112,7 @@ def _outliers(
 
 
 def _level_variances(rows: Rows, space: Space, values: FloatArray) -> FloatArray:
-    """(n,) a level whose median lies far from the rest, as a motorway's among lanes, may scatter in
-    proportion."""
+    """(n,) extra variance for levels far from the overall median, whose scatter grows with size."""
     variances = np.zeros(len(rows))
     for level in rows.points[:, list(space.levels)].T.astype(int):
         medians = scipy.ndimage.median(values, level, np.arange(level.max() + 1))
@@ -117,11 +121,11 @@ def _level_variances(rows: Rows, space: Space, values: FloatArray) -> FloatArray
 
 
 def _clustered(rows: Rows, space: Space, errors: FloatArray) -> BoolArray:
-    """(n,) of the rows whose error is not 0, those that bear each other out, as under one plume.
+    """(n,) which suspects (rows whose error is not 0) cluster in space, as under one plume.
 
-    Faults strike rows at random. With k of n struck, the chance that one has another of its sign
-    among its r nearest rows is 1 − exp(−r (k − 1) / n), and is uniform. Fisher's method tests that,
-    counting each pair once. If it passes, the rows that are nearer than even odds are borne out.
+    Faults strike at random. With k suspects in n rows, the chance that one has another of its sign
+    among its r nearest rows is 1 − exp(−r (k − 1) / n), a uniform p-value. Fisher's method combines
+    those, counting each pair once. If that is significant, rows with p < 0.5 are clustered.
     """
     places, count = space.coordinates(rows.points)[:, : space.numeric], np.count_nonzero(errors)
     tree = scipy.spatial.KDTree(places := places / spread_of(places, space.groups))
@@ -136,8 +140,8 @@ def _clustered(rows: Rows, space: Space, errors: FloatArray) -> BoolArray:
 
 
 def _left_out(candidate: Candidate, found: Survey) -> Belief:
-    """The belief about each row without it."""
+    """Each row's leave-one-out moments."""
     rows, location, fitted, _ = candidate
     mean, noise = fitted.experts.data.values - found.residual, fitted.experts.row_noise[found.home]
-    belief = Belief(mean[location], found.variance[location], noise[location])
-    return row_by_row(fitted.problem, rows, location, np.arange(len(rows)), belief)
+    normal = Belief(mean[location], found.variance[location], noise[location])
+    return row_by_row(fitted.problem, rows, location, np.arange(len(rows)), normal)

@@ -56,7 +56,7 @@ class Experts:
         """(E,) the variance of one row about f."""
         return np.maximum(self.settings.noise, NOISE_FLOOR * self.settings.signal)
 
-    def judged(self) -> IntArray:
+    def validated(self) -> IntArray:
         """The experts on which a fit is validated: all, or an even sample of a large tree."""
         every = min(1 + int(self.sizes @ self.sizes) // _JUDGED_ENTRIES, max(len(self) // 8, 1))
         return np.arange(0, len(self), every)

@@ -1,4 +1,4 @@
-"""How a fitted model carries on beyond its data, and the limits that its target plainly has."""
+"""Estimate how a fitted model continues beyond its data, and any hard limits of its target."""
 
 from collections.abc import Callable
 
@@ -49,28 +49,37 @@ def rates_beyond(points: FloatArray, axes: list[int], predict: Predictor) -> Flo
 
 
 def _rates(means: FloatArray, stds: FloatArray, latent: FloatArray) -> FloatArray:
-    """Each is (steps, profiles), and ends at the edge. Distances are in ranges."""
+    """(3,) the slope beyond one edge, and the linear and quadratic growth of the deviation.
+
+    Each argument is (steps, profiles), and ends at the edge. Distances are in ranges of the input.
+    """
     quarter, curve = _SEGMENTS // 4, means.mean(axis=1)
     slopes = 4 * (means[-1] - means[-1 - quarter])
     outer, whole = slopes.mean(), curve[-1] - curve[0]
     inner = 4 * (curve[-1 - quarter] - curve[-1 - 2 * quarter])
     monotony = (whole / (np.abs(np.diff(curve)).sum() + 1e-300)) ** 2
-    unsure, noisier = latent[-1].mean(), max((stds[-1] - stds[0]).mean(), 0)
-    clarity = (outer - whole) ** 2 / ((outer - whole) ** 2 + (4 * unsure) ** 2 + 1e-300)
+    latent_std, noise_growth = latent[-1].mean(), max((stds[-1] - stds[0]).mean(), 0)
+    signal_share = (outer - whole) ** 2 / ((outer - whole) ** 2 + (4 * latent_std) ** 2 + 1e-300)
     # Where the curve is sure, its last two steps give the tangent at the edge, and the bend there.
     before, last = _SEGMENTS * np.diff(curve[-3:])
     tangent = last + np.clip((last - before) / 2, -abs(last), abs(last))
     change = _SEGMENTS * abs(last - before)
     bend = max(4 * abs(outer - inner), monotony * 8 / 3 * abs(outer - whole))
     steepens = abs(outer) > abs(inner)
-    if change > _CLEAR_BEND * unsure:
+    if change > _CLEAR_BEND * latent_std:
         outer, bend, steepens = tangent, max(change, bend), steepens or abs(last) > abs(before)
-    slope = whole + monotony * clarity * (outer - whole)
-    doubts = [min(bend, abs(outer)), slope - outer, (slope - whole) / 2, slopes.std(), 2 * unsure]
+    slope = whole + monotony * signal_share * (outer - whole)
+    slope_errors = [
+        min(bend, abs(outer)),
+        slope - outer,
+        (slope - whole) / 2,
+        slopes.std(),
+        2 * latent_std,
+    ]
     # A small bend goes unseen. For evenly spread rows, the standard error of a quadratic term is
     # 6.7 times that of a straight line at its end.
-    steepening = bend * steepens + 6.7 * unsure
-    return np.array([slope, np.linalg.norm(doubts) + noisier, steepening])
+    steepening = bend * steepens + 6.7 * latent_std
+    return np.array([slope, np.linalg.norm(slope_errors) + noise_growth, steepening])
 
 
 def limits_of(rows: Rows, axes: list[int]) -> FloatArray:

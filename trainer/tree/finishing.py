@@ -1,4 +1,4 @@
-"""The Postprocess of a fitted regressor: its extrapolation, its doubted rows and its limits."""
+"""Fit a regressor's `Postprocess`: extrapolation, wider intervals near outliers, and limits."""
 
 import numpy as np
 import scipy
@@ -20,8 +20,12 @@ _PLANAR = 0.6
 def postprocess_of(
     trained: Trained, surface: Surface, predict: Predictor, adapts: bool, doubts: bool
 ) -> Postprocess | None:
-    """adapts: whether the kernel was fitted. One that the user gave is used as it stands."""
-    fitted, rows, inputs = trained.fitted, trained.rows.believed, len(surface.inputs)
+    """None if no prediction needs one.
+
+    adapts: whether the kernel was fitted; one that the user gave is used as it stands.
+    doubts: False for --keep-outliers.
+    """
+    fitted, rows, inputs = trained.fitted, trained.rows.inliers, len(surface.inputs)
     space = fitted.problem.space
     axes = space.plain_axes(rows.points) if adapts and np.ptp(rows.targets) else []
     box, rates = np.outer([-np.inf, np.inf], np.ones(inputs)), np.zeros((inputs, 2, 3))
@@ -40,6 +44,7 @@ def postprocess_of(
 
 
 def _may_be_a_map(trained: Trained, axes: list[int]) -> bool:
+    """Whether two inputs look like a map's axes, along which a trend should not continue."""
     fitted = trained.fitted
     problem, errors = fitted.problem, fitted.findings.get("leave_one_out")
     is_pair = len(axes) == 2 == problem.space.inputs - len(problem.space.levels)
@@ -51,7 +56,7 @@ def _may_be_a_map(trained: Trained, axes: list[int]) -> bool:
         or not errors
     ):
         return False
-    rows = trained.rows.believed
+    rows = trained.rows.inliers
     design = np.c_[np.ones(len(rows)), (rows.points - rows.points[0])[:, axes]]
     left = rows.targets - design @ np.linalg.lstsq(design, rows.targets, rcond=None)[0]
     error = errors.get("rmse_undoubted", errors["rmse"])
@@ -60,9 +65,11 @@ def _may_be_a_map(trained: Trained, axes: list[int]) -> bool:
 
 
 def _doubted_boxes(trained: Trained, surface: Surface) -> tuple[FloatArray, FloatArray]:
-    """A box about each doubted row, halfway to the nearest believed one in standardised inputs,
-    and the deviation at which an interval there holds the row. A row that others at its own place
-    contradict gets none."""
+    """A box about each outlier, and the deviation at which an interval there holds it.
+
+    A box reaches halfway to the nearest inlier, in standardised inputs. An outlier with inliers at
+    its own location gets none.
+    """
     rows, space = trained.rows, trained.fitted.problem.space
     errors = np.abs(rows.targets - trained.expected) * (rows.weights < 1)
     chosen = np.argsort(-errors, kind="stable")[: min(np.count_nonzero(errors), MOST_DOUBTED)]

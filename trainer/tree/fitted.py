@@ -80,7 +80,7 @@ class Fitted:
     """A problem, its experts, and the partition of the inputs into the experts' regions.
 
     local: a factor on variances that varies within a leaf, if one was fitted.
-    learnt: the calibrated back-transform; None for the default.
+    calibration: the calibrated back-transform; None for the default.
     findings: what `summary` reports of the rows and the errors.
     postprocess: extrapolation and limits; None where no prediction needs them.
     backtest: predictions of held-out blocks of time; None unless the rows had times.
@@ -92,7 +92,7 @@ class Fitted:
     experts: Experts
     partition: Partition
     local: LocalVariance | None = None
-    learnt: Outcome | None = None
+    calibration: Outcome | None = None
     findings: dict[str, Any] = field(default_factory=dict)
     postprocess: Postprocess | None = None
     backtest: Backtest | None = None
@@ -100,8 +100,8 @@ class Fitted:
     committee: str | None = None
 
     @property
-    def outcome(self) -> Outcome:
-        return self.learnt or Outcome.usual(self.problem.log)
+    def back_transform(self) -> Outcome:
+        return self.calibration or Outcome.usual(self.problem.log)
 
     def homes(self, workers: Workers) -> IntArray:
         """The region of each training location."""
@@ -128,8 +128,8 @@ class Fitted:
         if problem.means is not None:
             record.put("transform", problem.transform.to_record())
             record.arrays["means"] = problem.means
-        if self.learnt is not None:
-            record.put("outcome", self.learnt.to_record())
+        if self.calibration is not None:
+            record.put("outcome", self.calibration.to_record())
         for name, part in (("postprocess", self.postprocess), ("backtest", self.backtest)):
             if part is not None:
                 record.put(name, part.to_record())
@@ -227,8 +227,12 @@ class Fitted:
         )
         partition = Partition.from_record(record.part("partition"), total)
         _require(len(partition.leaf_centres) in (1, len(experts)))
-        outcome = Outcome.from_record(record.part("outcome")) if "outcome" in values else None
-        fitted = cls(problem, experts, partition, local, outcome, dict(values.get("findings", {})))
+        back_transform = (
+            Outcome.from_record(record.part("outcome")) if "outcome" in values else None
+        )
+        fitted = cls(
+            problem, experts, partition, local, back_transform, dict(values.get("findings", {}))
+        )
         for name, kind in (("postprocess", Postprocess), ("backtest", Backtest)):
             if name in values:
                 part: Any = kind.from_record(record.part(name), len(inputs))

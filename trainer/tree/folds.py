@@ -199,15 +199,15 @@ def _predict_fold(task: tuple["Regressor", Folds, int]) -> Forecast:
         )
         y_std = None if train.known is None else np.sqrt(train.known)
         model.fit(pd.DataFrame(X, columns=folds.names), train.targets, y_std, times=train.times)
-        belief = model._belief_at(points := model._checked(queries), True)
+        gp = model._moments_at(points := model._checked(queries), True)
     fitted = model._state()
     transform = fitted.problem.transform
     if test.known is not None:  # These rows' own noise is known, so it replaces the typical one.
         own = transform.forward(points, test.targets, test.known)[1]
         change = transform.widths(points) ** 2 * (np.asarray(own) - fitted.problem.typical_known)
-        belief = belief._replace(noise=np.maximum(belief.noise + change, 0))
-    mean, std = fitted.outcome.moments(transform, belief)
-    normal = (belief.mean, np.sqrt(belief.variance + belief.noise))
+        gp = gp._replace(noise=np.maximum(gp.noise + change, 0))
+    mean, std = fitted.back_transform.moments(transform, gp)
+    normal = (gp.mean, np.sqrt(gp.variance + gp.noise))
     inside, (mean, std) = (mean, std), model._postprocessed(points, mean, std)
     if folds.log:  # the log-normal with those moments, where the postprocess changed them
         width = np.sqrt(np.log1p((std / mean) ** 2))

@@ -41,20 +41,23 @@ def for_later(fitter: Fitter, likeliest: Candidate, may_choose: bool) -> Candida
     scores = []
     for candidate, unseen in options:
         transform = candidate.fitted.problem.transform
-        outcome: Outcome | None = candidate.fitted.learnt
+        back_transform: Outcome | None = candidate.fitted.calibration
         if likeliest.start is not None:
-            believed = rows.weights == 1
-            outcome = outcome_for(transform, unseen, rows, every)
-            outcome = outcome.covering(transform, unseen.of(believed), rows.targets[believed])
-            errors = rows.targets - outcome.moments(transform, unseen)[0]
-            outcome = replace(
-                outcome, widening=outcome.widening * drift_factor(errors, rows.weights)
+            inliers = rows.weights == 1
+            back_transform = outcome_for(transform, unseen, rows, every)
+            back_transform = back_transform.covering(
+                transform, unseen.of(inliers), rows.targets[inliers]
             )
-        fitted = replace(candidate.fitted, learnt=outcome)
+            errors = rows.targets - back_transform.moments(transform, unseen)[0]
+            back_transform = replace(
+                back_transform,
+                std_factor=back_transform.std_factor * drift_factor(errors, rows.weights),
+            )
+        fitted = replace(candidate.fitted, calibration=back_transform)
         scores.append(score(candidate._replace(fitted=fitted), unseen, rows))
     best = scores[0] if scores[0].error < _CLEARLY_BETTER * scores[-1].error else scores[-1]
     fitted = best.candidate.fitted
-    low, high = ends_of(fitted.outcome.intervals, best.mean, best.std)
+    low, high = ends_of(fitted.back_transform.intervals, best.mean, best.std)
     assert rows.times is not None
     columns = plain_columns(space, rows.points, rows.targets, rows.points[:0])[0]
     linear = _least_squares(columns, rows)
@@ -67,7 +70,7 @@ def for_later(fitter: Fitter, likeliest: Candidate, may_choose: bool) -> Candida
 def _held_out(fitter: Fitter, candidate: Candidate, rows: Rows) -> Belief:
     """Each row's moments given the other blocks, with the candidate's kernel and trend."""
     problem, numbers = candidate.fitted.problem, block_numbers(len(rows))
-    fit, beliefs = Fit(problem.kernel, problem.noise), []
+    fit, blocks_moments = Fit(problem.kernel, problem.noise), []
     # Large leaves are slow to solve seven times over, and mean a kernel so smooth that fewer do.
     stride = 1 + len(rows) // _EXACT_ROWS * int(candidate.fitted.experts.sizes.max() > SMALL_TABLE)
     for block in range(BLOCKS):
@@ -75,8 +78,8 @@ def _held_out(fitter: Fitter, candidate: Candidate, rows: Rows) -> Belief:
             rows[numbers != block][::stride], problem.space, problem.transform, fit
         )
         points = rows.points[numbers == block]
-        beliefs.append(moments_at(rest.fitted, points, True, fitter.workers.jobs))
-    return Belief(*np.hstack(beliefs))
+        blocks_moments.append(moments_at(rest.fitted, points, True, fitter.workers.jobs))
+    return Belief(*np.hstack(blocks_moments))
 
 
 def _smooth(fitter: Fitter, other: Candidate, rows: Rows, stride: int) -> tuple[Candidate, Belief]:
@@ -84,7 +87,7 @@ def _smooth(fitter: Fitter, other: Candidate, rows: Rows, stride: int) -> tuple[
     every, space = other.rows, other.fitted.problem.space
     transform = Transform(0.0 if other.fitted.problem.log else 1.0)
     logs = skewed_inputs(every.points, space.plain_axes(every.points))
-    space = replace(space, turn=None, logs=logs)
+    space = replace(space, anisotropy=None, logs=logs)
     found = blocks.smooth_fit(space, rows.points, transform.powered(rows.targets), rows.precisions)
     coordinates = space.coordinates(every.points) / space.expand(found.fit.kernel.lengths)
     places = blocks.binned(every.points, coordinates - coordinates[0], _PLACES)

@@ -21,16 +21,16 @@ _QUERIES_AT_ONCE = 1 << 14  # bounds memory
 class LocalVariance:
     """A factor on variances, from the leave-one-out errors of the 20 nearest locations.
 
-        factor(x) = (Σ wⱼ surpriseⱼ + prior_rows · leaf(x)) / (Σ wⱼ countsⱼ + prior_rows)
+        factor(x) = (Σ wⱼ χ²ⱼ + prior_rows · leaf(x)) / (Σ wⱼ countsⱼ + prior_rows)
 
     wⱼ = 1 − rⱼ/r₂₁ reaches zero as a location leaves the 20, so it adds no jump.
-    surprise: (n,) χ², each location's squared errors over their predicted variance, summed.
+    chi_squared: (n,) each location's squared errors over their predicted variance, summed.
     stretch: (d,) multiplies the points for this purpose. The noise may change along an input
         that the mean ignores, and that the kernel has therefore squashed.
     """
 
     points: FloatArray
-    surprise: FloatArray
+    chi_squared: FloatArray
     counts: FloatArray
     prior_rows: float
     stretch: FloatArray
@@ -39,7 +39,7 @@ class LocalVariance:
     def fit(
         cls,
         points: FloatArray,
-        surprise: FloatArray,
+        chi_squared: FloatArray,
         counts: FloatArray,
         leaf: FloatArray,
         spread: FloatArray,
@@ -50,16 +50,16 @@ class LocalVariance:
         """
         if len(points) < 2 * NEIGHBOURS:
             return None
-        surprise = surprise.astype(np.float32).astype(float)  # As it is stored.
+        chi_squared = chi_squared.astype(np.float32).astype(float)  # As it is stored.
         some = slice(None, None, 1 + len(points) // _SAMPLE)
 
         def loss(factor: FloatArray) -> float:
-            return 0.5 * float((surprise[some] / counts[some] / factor + np.log(factor)).sum())
+            return 0.5 * float((chi_squared[some] / counts[some] / factor + np.log(factor)).sum())
 
         best, least = None, loss(leaf[some]) - _WORTHWHILE
         is_squashed = spread.max() > 3 * spread.min()
         for stretch in [np.ones(len(spread)), *([1 / spread] if is_squashed else [])]:
-            trial = cls(points, surprise, counts, 0.0, stretch)
+            trial = cls(points, chi_squared, counts, 0.0, stretch)
             total, rows = trial._sums(points[some], unseen=True, jobs=1)
             for prior in _PRIOR_ROWS:
                 if (value := loss((total + prior * leaf[some]) / (rows + prior))) < least:
@@ -75,18 +75,18 @@ class LocalVariance:
 
     def to_record(self) -> Record:
         values = {"prior_rows": self.prior_rows, "stretch": self.stretch.tolist()}
-        return Record(values, {"surprise": self.surprise.astype(np.float32)})
+        return Record(values, {"surprise": self.chi_squared.astype(np.float32)})
 
     @classmethod
     def from_record(cls, record: Record, points: FloatArray, counts: FloatArray) -> Self:
-        surprise, prior = record.arrays["surprise"].astype(float), record.values["prior_rows"]
+        chi_squared, prior = record.arrays["surprise"].astype(float), record.values["prior_rows"]
         stretch = np.array(record.values.get("stretch", [1] * points.shape[1]), float)
-        numbers = np.concatenate([surprise, stretch, [prior]])
-        shapes_fit = (*surprise.shape, *stretch.shape) == points.shape
+        numbers = np.concatenate([chi_squared, stretch, [prior]])
+        shapes_fit = (*chi_squared.shape, *stretch.shape) == points.shape
         in_range = np.isfinite(numbers).all() and numbers.min() >= 0 and prior > 0
         if not (shapes_fit and in_range and len(points) >= 2 * NEIGHBOURS):
             raise ValueError("the local variance does not fit the points")
-        return cls(points, surprise, counts, float(prior), stretch)
+        return cls(points, chi_squared, counts, float(prior), stretch)
 
     def _sums(self, queries: FloatArray, unseen: bool, jobs: int) -> FloatArray:
         sums = np.empty((2, len(queries)))
@@ -98,7 +98,7 @@ class LocalVariance:
                 workers=jobs if len(queries) > 1000 else 1,
             )
             weights = 1 - distance[:, int(unseen) :] / (distance[:, -1:] + 1e-300)
-            for total, values in zip(sums, (self.surprise, self.counts), strict=True):
+            for total, values in zip(sums, (self.chi_squared, self.counts), strict=True):
                 total[some] = np.einsum("ij,ij->i", weights, values[near[:, int(unseen) :]])
         return sums
 

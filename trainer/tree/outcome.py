@@ -1,6 +1,6 @@
 """Back-transform the GP's normal prediction into a mean, deviation and interval of the target.
 
-For z ~ N(μ, σ²) and y = g⁻¹(z), the mean is gain · E[g⁻¹(N(μ, (trust · σ)²))]. That is
+For z ~ N(μ, σ²) and y = g⁻¹(z), the mean is gain · E[g⁻¹(N(μ, (std_share · σ)²))]. That is
 exp(μ + σ²/2) for a logarithm, and is found by quadrature for a power. Both factors are 1 unless
 leave-one-out errors show a bias.
 """
@@ -17,7 +17,7 @@ from kriglet.trainer.tree.transform import Transform
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_TRUSTS = np.linspace(0, 1.2, 13)  # the grid that is searched
+_STD_SHARES = np.linspace(0, 1.2, 13)  # the grid that is searched
 _FEWEST_ROWS = 50  # With fewer, about one row lies beyond each end of the interval.
 _SKEW = 0.5  # the usual bound of "roughly symmetric"
 _BELOW_ZERO = 0.01  # the share of normal intervals that may reach below zero
@@ -41,15 +41,15 @@ class Outcome:
     """The back-transform's calibrated factors.
 
     intervals: the quantiles of a target that cannot be negative; None for normal intervals.
-    trust: the fraction of σ that enters the mean. A logarithm with a long lower tail has a large
+    std_share: how much of σ enters the mean. A logarithm with a long lower tail has a large
         σ that says little of the target's mean.
-    gain, widening: factors on the mean, and on the deviation.
+    gain, std_factor: factors on the mean, and on the deviation.
     """
 
     intervals: SkewedIntervals | None = None
-    trust: float = 1.0
+    std_share: float = 1.0
     gain: float = 1.0
-    widening: float = 1.0
+    std_factor: float = 1.0
 
     @classmethod
     def usual(cls, log: bool) -> Self:
@@ -65,69 +65,71 @@ class Outcome:
         reaches_zero = may_be_skewed and np.mean(unseen.mean < Z95 * std) > _BELOW_ZERO
         if transform.power == 1 and not reaches_zero:
             return cls()
-        outcome = cls(SkewedIntervals.usual(log))
+        back_transform = cls(SkewedIntervals.usual(log))
         if len(targets) < _FEWEST_ROWS:
             # A gamma distribution has no mass at 0, so with zeros its low end must lie further.
             low = np.where(np.any(targets == 0), _LOW_WITH_ZEROS, -Z95)
             return cls(SkewedIntervals(log, np.outer([low, Z95], np.ones(len(OCTAVES)))))
         if transform.power < 1:
-            outcome = outcome.unbiased(transform, unseen, targets)
-            mean, std = outcome.moments(transform, unseen)
+            back_transform = back_transform.unbiased(transform, unseen, targets)
+            mean, std = back_transform.moments(transform, unseen)
             squares = np.minimum(((targets - mean) / std) ** 2, 50)
             if _is_off(squares, np.ones(len(squares))):
-                outcome = replace(outcome, widening=float(np.sqrt(squares.mean())))
-        intervals = SkewedIntervals.fit(log, targets, *outcome.moments(transform, unseen))
-        return replace(outcome, intervals=intervals)
+                back_transform = replace(back_transform, std_factor=float(np.sqrt(squares.mean())))
+        intervals = SkewedIntervals.fit(log, targets, *back_transform.moments(transform, unseen))
+        return replace(back_transform, intervals=intervals)
 
     def covering(self, transform: Transform, unseen: Belief, targets: FloatArray) -> Self:
         """Widened until normal intervals hold 95 % of these rows, with the quantiles refitted."""
         mean, std = self.moments(transform, unseen)
         factor = np.quantile(np.abs(targets - mean) / (std + 1e-300), 0.95) / Z95
-        outcome = replace(self, widening=self.widening * float(max(factor, 1)))
+        back_transform = replace(self, std_factor=self.std_factor * float(max(factor, 1)))
         if self.intervals is None or len(targets) < _FEWEST_ROWS:
-            return outcome
-        moments = outcome.moments(transform, unseen)
+            return back_transform
+        moments = back_transform.moments(transform, unseen)
         return replace(
-            outcome, intervals=SkewedIntervals.fit(self.intervals.log, targets, *moments)
+            back_transform, intervals=SkewedIntervals.fit(self.intervals.log, targets, *moments)
         )
 
     def unbiased(self, transform: Transform, unseen: Belief, targets: FloatArray) -> Self:
-        """With the trust and gain of least Poisson loss, if the means are significantly biased."""
+        """With the factors of least Poisson loss, if the means are significantly biased."""
         mean = self.moments(transform, unseen)[0]
         if not (_is_off(targets, mean) or _is_off(targets / mean, np.ones(len(mean)))):
             return self
 
-        def tried(trust: float) -> tuple[float, Self]:
-            mean = (trial := replace(self, trust=trust)).moments(transform, unseen)[0]
+        def tried(std_share: float) -> tuple[float, Self]:
+            mean = (trial := replace(self, std_share=std_share)).moments(transform, unseen)[0]
             gain = float(targets.sum() / mean.sum())
             return -float(targets @ np.log(gain * mean)), replace(trial, gain=gain)
 
-        trusts = _TRUSTS if transform.power == 0 else _TRUSTS[6::2]
-        return min(map(tried, trusts.tolist()), key=lambda pair: pair[0])[1]
+        std_shares = _STD_SHARES if transform.power == 0 else _STD_SHARES[6::2]
+        return min(map(tried, std_shares.tolist()), key=lambda pair: pair[0])[1]
 
     def moments(
-        self, transform: Transform, belief: Belief, latent: bool = False
+        self, transform: Transform, normal: Belief, latent: bool = False
     ) -> tuple[FloatArray, FloatArray]:
         """The mean and the deviation. `latent` leaves the noise out of the deviation only."""
-        whole = np.sqrt(belief.variance + belief.noise)
-        stated = np.sqrt(belief.variance) if latent else whole
+        whole = np.sqrt(normal.variance + normal.noise)
+        stated = np.sqrt(normal.variance) if latent else whole
         if transform.power == 1:
-            mean = belief.mean if self.intervals is None else _positive(belief.mean, whole)
-            return mean, self.widening * stated
+            mean = normal.mean if self.intervals is None else _positive(normal.mean, whole)
+            return mean, self.std_factor * stated
         if transform.power == 0:
             with np.errstate(over="ignore"):
-                mean = self.gain * np.exp(belief.mean + (self.trust * whole) ** 2 / 2)
-                ratio = np.sqrt(np.expm1((max(self.trust, 0.6) * stated) ** 2))
-                return mean, self.widening * mean * ratio
-        mean = self.gain * _powered_moments(transform, belief.mean, self.trust * whole)[0]
+                mean = self.gain * np.exp(normal.mean + (self.std_share * whole) ** 2 / 2)
+                ratio = np.sqrt(np.expm1((max(self.std_share, 0.6) * stated) ** 2))
+                return mean, self.std_factor * mean * ratio
+        mean = self.gain * _powered_moments(transform, normal.mean, self.std_share * whole)[0]
         floor = _powered_moments(transform, 0 * whole, _SOFTNESS * whole)
-        std = _powered_moments(transform, belief.mean, stated)[1] + floor[1] * stated / (
+        std = _powered_moments(transform, normal.mean, stated)[1] + floor[1] * stated / (
             whole + 1e-300
         )
-        return mean + floor[0] / 4 + 1e-300, self.widening * self.gain * std
+        return mean + floor[0] / 4 + 1e-300, self.std_factor * self.gain * std
 
     def to_record(self) -> Record:
-        record = Record({"trust": self.trust, "gain": self.gain, "widening": self.widening}, {}, 2)
+        record = Record(
+            {"trust": self.std_share, "gain": self.gain, "widening": self.std_factor}, {}, 2
+        )
         if self.intervals is not None:
             record.put("intervals", self.intervals.to_record())
         return record

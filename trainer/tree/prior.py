@@ -87,8 +87,8 @@ class KernelFitter:
             refined(search, start) if start.kernel.ties else search.refine(start)
         )
 
-    def turn(self, fit: Fit) -> FloatArray | None:
-        """An anisotropy matrix for `Space.turn`, if the data have a direction off the axes."""
+    def anisotropy(self, fit: Fit) -> FloatArray | None:
+        """A matrix for `Space.anisotropy`, if the data have a direction off the axes."""
         if not self.fits_kernel:
             return None
         return find_turn(self._search, self._space, self._for_coordinates(fit))

@@ -22,7 +22,7 @@ def judged_rows(fitted: Fitted, location: IntArray, workers: Workers) -> IntArra
     """The rows on which a fit is validated: all, or for a large table those of some leaves."""
     experts, count = fitted.experts, len(fitted.problem.data)
     if len(fitted.partition.leaf_centres) > 1:
-        chosen = np.flatnonzero(np.isin(fitted.homes(workers)[location], experts.judged()))
+        chosen = np.flatnonzero(np.isin(fitted.homes(workers)[location], experts.validated()))
     else:
         chosen = np.flatnonzero(location % (1 + count * len(experts) // _ASKED_LOCATIONS) == 0)
     return chosen[:: 1 + len(chosen) // _MOST_ROWS]
@@ -71,11 +71,11 @@ def errors_beside_simple_fits(
 
 
 def without_doubted(truth: FloatArray, mean: FloatArray, weights: FloatArray) -> dict[str, float]:
-    """The RMSE of the rows that are believed, if some are not."""
-    believed = weights == 1
-    if believed.all() or not believed.any():
+    """The RMSE of the rows that are no outliers, if some are."""
+    inliers = weights == 1
+    if inliers.all() or not inliers.any():
         return {}
-    return {"rmse_undoubted": scores.rmse(truth[believed], mean[believed])}
+    return {"rmse_undoubted": scores.rmse(truth[inliers], mean[inliers])}
 
 
 def importance(

@@ -158,9 +158,9 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
         self._fitted, rows = trained.fitted, trained.rows
 
         def inside(at: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-            belief, transform = self._belief_at(at, True), trained.fitted.problem.transform
-            latent = trained.fitted.outcome.moments(transform, belief, latent=True)[1]
-            return *trained.fitted.outcome.moments(transform, belief), latent
+            normal, transform = self._moments_at(at, True), trained.fitted.problem.transform
+            latent = trained.fitted.back_transform.moments(transform, normal, latent=True)[1]
+            return *trained.fitted.back_transform.moments(transform, normal), latent
 
         adapts = not isinstance(self.kernel, Kernel) and self.paper_lengths is None
         last = postprocess_of(trained, self.surface(), inside, adapts, not self.keep_outliers)

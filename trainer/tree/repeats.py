@@ -1,4 +1,4 @@
-"""Rows that repeat each other. They are evidence, unless they are copies of one reading."""
+"""Duplicate rows: merge inputs that differ only by rounding, and count copies of one reading."""
 
 from dataclasses import replace
 

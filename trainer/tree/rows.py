@@ -44,8 +44,8 @@ class Rows:
         return self.weights / self.copies
 
     @property
-    def believed(self) -> Self:
-        """Those that are not doubted."""
+    def inliers(self) -> Self:
+        """The rows that are no outliers."""
         return self if (self.weights == 1).all() else self[self.weights == 1]
 
     def in_order(self) -> Self:

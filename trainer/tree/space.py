@@ -20,7 +20,7 @@ class Space:
         coordinates in metres that share one length: x and y in their places, and z further on.
     periods: input -> its period. It becomes a point on a circle of that circumference.
     levels: input -> its labels. The categories' numbers go last.
-    turn: a matrix that the coordinates of `plane` are multiplied by, so that the target varies
+    anisotropy: a matrix that multiplies the coordinates of `plane`, so that the target varies
         alike in every direction.
     logs: input -> c, for a skewed input that becomes log(x + c).
     map_axes: the inputs that are a map's own, such as x and y. A position's always are.
@@ -30,7 +30,7 @@ class Space:
     position: tuple[int, int] | None = None
     periods: dict[int, float] = field(default_factory=dict)
     levels: dict[int, tuple[str, ...]] = field(default_factory=dict)
-    turn: FloatArray | None = None
+    anisotropy: FloatArray | None = None
     logs: dict[int, float] = field(default_factory=dict)
     map_axes: tuple[int, ...] = ()
 
@@ -62,7 +62,7 @@ class Space:
 
     @property
     def plane(self) -> list[int]:
-        """The coordinates that may be turned: a position's, or those of the first two plain inputs
+        """The coordinates that may be anisotropic: a position's, or the first two plain inputs
         if there are at most three."""
         plain = [group[0] for group in self.groups if len(group) == 1]
         return self.groups[0] if self.position else plain[:2] * (2 <= len(plain) <= 3)
@@ -70,7 +70,7 @@ class Space:
     def coordinates(self, points: FloatArray, training: bool = False) -> FloatArray:
         """(n, d) inputs as coordinates. In `training`, each blank is a level of its own."""
         points = with_logarithms(points, self.logs)
-        if self.owners == list(range(self.inputs)) and self.turn is None and not self.levels:
+        if self.owners == list(range(self.inputs)) and self.anisotropy is None and not self.levels:
             return points
         coordinates = points[:, self.owners] * (np.array(self.owners) >= 0)
         if self.position is not None:
@@ -82,8 +82,10 @@ class Space:
             coordinates[:, self._coordinates_of(axis)] = (
                 radius * np.c_[np.cos(angle), np.sin(angle)]
             )
-        if self.turn is not None:  # not by BLAS, whose last bit depends on the number of rows
-            coordinates[:, self.plane] = (coordinates[:, None, self.plane] * self.turn).sum(axis=2)
+        if self.anisotropy is not None:  # not by BLAS, whose last bit depends on the number of rows
+            coordinates[:, self.plane] = (coordinates[:, None, self.plane] * self.anisotropy).sum(
+                axis=2
+            )
         for column in coordinates.T[self.numeric :] if training else ():
             blank = column == UNKNOWN
             column[blank] = -1 - np.arange(blank.sum())
@@ -148,7 +150,7 @@ class Space:
             north = float(np.clip(north, -89.9, 89.9))
             steps = ground_axes(north, east)[:2].T * geo.metres_per_degree(north)
         if plane:
-            turned = steps if self.turn is None else self.turn @ steps
+            turned = steps if self.anisotropy is None else self.anisotropy @ steps
             axes = list(self.position or (self.owners[i] for i in plane))
             metric[axes] = np.linalg.norm(turned / self.expand(lengths)[plane, None], axis=0)
         for axis, offset in self.logs.items():  # on average over its range
@@ -161,7 +163,7 @@ class Space:
         newer = {
             "periods": list(self.periods.items()),
             "levels": [(axis, list(labels)) for axis, labels in self.levels.items()],
-            "turn": None if self.turn is None else self.turn.tolist(),
+            "turn": None if self.anisotropy is None else self.anisotropy.tolist(),
             "logs": list(self.logs.items()),
         }
         position = None if self.position is None else list(self.position)
@@ -172,16 +174,17 @@ class Space:
         position = values["position"] and (int(values["position"][0]), int(values["position"][1]))
         periods = {int(axis): float(period) for axis, period in values.get("periods", ())}
         levels = {int(axis): tuple(map(str, labels)) for axis, labels in values.get("levels", ())}
-        turn = np.array(values["turn"], float) if "turn" in values else None
+        anisotropy = np.array(values["turn"], float) if "turn" in values else None
         logs = {int(axis): float(offset) for axis, offset in values.get("logs", ())}
-        space = cls(inputs, position, periods, levels, turn, logs)
+        space = cls(inputs, position, periods, levels, anisotropy, logs)
         special = [*periods, *levels, *logs, *(position or ())]
         is_sound = (
             len(set(special)) == len(special)
             and set(special) <= set(range(inputs))
             and all(0 < size < np.inf for size in (*periods.values(), *logs.values()))
             and (
-                turn is None or (turn.shape == (len(space.plane),) * 2 and np.isfinite(turn).all())
+                anisotropy is None
+                or (anisotropy.shape == (len(space.plane),) * 2 and np.isfinite(anisotropy).all())
             )
         )
         if not is_sound:

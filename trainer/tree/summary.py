@@ -1,4 +1,4 @@
-"""What a user is told of a fitted regressor."""
+"""A fitted regressor's summary as JSON values, and the warnings about it."""
 
 import logging
 from typing import Any
@@ -37,12 +37,12 @@ def summary_of(fitted: Fitted, kind: str) -> dict[str, Any]:
         "periodic": {names[axis]: period for axis, period in space.periods.items()},
         "power": transform.power if 0 < transform.power < 1 else None,
         "scaled_by": None if transform.category is None else names[transform.category],
-        "never_negative": fitted.outcome.intervals is not None and not problem.log,
+        "never_negative": fitted.back_transform.intervals is not None and not problem.log,
         "limits": _limits(fitted),
         "logarithms": [names[axis] for axis in space.logs],
         "trend": transform.trend and ("curve" if isinstance(transform.trend, Curve) else "linear"),
         "extrapolates": [names[i] for i in np.flatnonzero(last.extrapolates)] if last else None,
-        "anisotropy": None if space.turn is None else _anisotropy(problem),
+        "anisotropy": None if space.anisotropy is None else _anisotropy(problem),
     }
     return {
         "inputs": list(names),
@@ -90,7 +90,7 @@ def counts_of(rows: Rows) -> dict[str, Any]:
 
 
 def remark_on(fitted: Fitted, rows: Rows, expected: FloatArray, index: Any) -> None:
-    """Say what there is to doubt. Rows are named by the labels of a frame's `index`."""
+    """Log what the user should know of the fit. A frame's `index` names the rows."""
     target = fitted.problem.target
     if copies := fitted.findings.get("copies"):
         logger.info(
@@ -147,17 +147,16 @@ def remark_on(fitted: Fitted, rows: Rows, expected: FloatArray, index: Any) -> N
 
 
 def _later(fitted: Fitted) -> dict[str, Any]:
-    """The errors to expect, from held-out blocks of time: of the model, of least squares, and of
-    the sensor as it reads."""
+    """The errors to expect later, from the backtest: of the model, a line and the raw sensor."""
     backtest, problem = fitted.backtest, fitted.problem
     assert backtest is not None
     truth, factor = backtest.targets, backtest.drift_factor
-    believed = without_doubted(truth, backtest.mean, backtest.weights)
+    inliers = without_doubted(truth, backtest.mean, backtest.weights)
     raw = backtest.raw_axis(problem.space.plain_axes(backtest.points))
     return {
         "rows": len(truth),
         "rmse": factor * scores.rmse(truth, backtest.mean),
-        **{key: factor * error for key, error in believed.items()},
+        **{key: factor * error for key, error in inliers.items()},
         "coverage": float(np.mean((backtest.low <= truth) & (truth <= backtest.high))),
         "linear_rmse": factor * scores.rmse(truth, backtest.linear),
         "raw_input": None if raw is None else problem.inputs[raw],
@@ -188,8 +187,8 @@ def _anisotropy(problem: Problem) -> dict[str, float]:
     the second.
     """
     space = problem.space
-    assert space.turn is not None
-    matrix = space.turn / space.expand(problem.kernel.lengths)[space.plane, None]
+    assert space.anisotropy is not None
+    matrix = space.anisotropy / space.expand(problem.kernel.lengths)[space.plane, None]
     if space.position is not None:
         middle = np.median(space.flatten(problem.data.points)[0][:, space.position], axis=0)
         matrix = matrix @ ground_axes(*middle)[:2].T

@@ -1,4 +1,8 @@
-"""The steps of a fit. Each optional one is kept only if it lowers the leave-one-out error."""
+"""The steps of a fit: kernel, outlier weights, leaf calibration, then optional transforms.
+
+Each optional step is kept only if it lowers the leave-one-out error. Rows that have times are
+finally validated by blocks of time.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -40,7 +44,7 @@ class Trained(NamedTuple):
 
 @dataclass(frozen=True)
 class Training:
-    """log: whether the target's logarithm is modelled. doubts: whether rows may be doubted."""
+    """log: model the target's logarithm. doubts: give outliers and copies less weight."""
 
     fitter: Fitter
     log: bool
@@ -78,7 +82,7 @@ class Training:
             if rows.times is not None and len(np.unique(rows.times)) >= blocks.FEWEST_ROWS:
                 candidate = for_later(fitter, candidate, is_adaptive and is_automatic)
                 best = fitter.scored(candidate._replace(start=None), sample)
-            ends = ends_of(candidate.fitted.outcome.intervals, best.mean, best.std)
+            ends = ends_of(candidate.fitted.back_transform.intervals, best.mean, best.std)
             findings["leave_one_out"] = errors_beside_simple_fits(
                 space, rows[sample], best.mean, *ends
             )
@@ -113,7 +117,9 @@ class Training:
         def better(transform: Transform, space: Space | None = None, benefit: int = -1) -> Scored:
             """With a new space, the kernel is sought afresh. benefit: 2 to win a close call."""
             start, like = (None, None) if space else (best.candidate.start, best.candidate.fitted)
-            space = replace(space, turn=None) if space else best.candidate.fitted.problem.space
+            space = (
+                replace(space, anisotropy=None) if space else best.candidate.fitted.problem.space
+            )
             other = fitter.scored(
                 fitter.calibrated(fitter.fit(rows, space, transform, start, like)), sample
             )
@@ -146,7 +152,7 @@ class Training:
         unlike = [float(np.log(each.widths(rows.points)).std()) for each in scaled]
         if plain.category is None and max(unlike, default=0) > _UNLIKE:
             best = rescaled(scaled[int(np.argmax(unlike))])
-        if not self.log and rows.targets.min() >= 0 and _root_may_help(rows.believed.targets):
+        if not self.log and rows.targets.min() >= 0 and _root_may_help(rows.inliers.targets):
             root = Transform(0.5, float(np.average(rows.targets, weights=rows.precisions)))
             if (axis := best.candidate.fitted.problem.transform.category) is not None:
                 root = root.standardising(axis, len(space.levels[axis]), rows)

@@ -1,4 +1,4 @@
-"""The scale on which a GP models the target."""
+"""Transform the target to the scale on which the GP models it: z = (g(y) − centre) / width."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -20,10 +20,10 @@ RARE_ROWS = 30  # A level with fewer is rare.
 
 @dataclass(frozen=True)
 class Transform:
-    """A power of the target, or at 0 its logarithm; then a category's levels to one scale; then
-    less a trend.
+    """g(y) = (unit / power) (y / unit)^power, or log y for a power of 0.
 
-    unit: the target at which the power's slope is 1, so that variances keep about their units.
+    The centre and the width come from the level of one category, and from the trend.
+    unit: the target at which g′ is 1, so that variances keep about their units.
     category: that input. standards: (3, levels + 1) each level's centre, its width, and the
         variance of its centre.
     """
@@ -40,18 +40,19 @@ class Transform:
         return self.power in (0, 1) and self.category is None and self.trend is None
 
     def powered(self, targets: FloatArray) -> FloatArray:
+        """g(y)."""
         if self.power in (0, 1):
             return targets if self.power else np.log(targets)
         return self.unit / self.power * (targets / self.unit) ** self.power
 
     def unpowered(self, values: FloatArray) -> FloatArray:
-        """For a power between 0 and 1. Anything below zero stands for zero."""
+        """g⁻¹, for a power between 0 and 1. Anything below zero stands for zero."""
         return self.unit * (np.maximum(values, 0) * self.power / self.unit) ** (1 / self.power)
 
     def forward(
         self, points: FloatArray, targets: FloatArray, known: FloatArray | None
     ) -> tuple[FloatArray, FloatArray | None]:
-        """The values to model, and their known variances."""
+        """z, and its known variances by the delta method."""
         centre, width, _, _ = self._standards_at(points)
         if known is not None and self.power == 0:
             known = np.log1p(known / targets**2)
@@ -64,7 +65,7 @@ class Transform:
     def backward(
         self, points: FloatArray, mean: FloatArray, variance: FloatArray, noise: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The same three on the scale of the power."""
+        """The mean, the variance of f and the noise of g(y), from those of z."""
         centre, width, own, leverage = self._standards_at(points)
         return (
             centre + width * mean,
@@ -81,7 +82,7 @@ class Transform:
         return np.asarray(self._standards_at(points)[1])
 
     def with_trend(self, space: Space, rows: Rows) -> Self:
-        """Less the least-squares plane through what it gives of those rows."""
+        """With the least-squares plane through the transformed rows as its trend."""
         values, axes = (
             self.forward(rows.points, rows.targets, None)[0],
             space.plain_axes(rows.points),
@@ -91,12 +92,10 @@ class Transform:
         )
 
     def standardising(self, category: int, levels: int, rows: Rows) -> Self:
-        """With each level's own mean and deviation, drawn toward a prior as far as its rows are
-        few. The blank level has the mean of all, and the variance of a new level's.
+        """With a centre and a width for each level, shrunk toward a prior if it has few rows.
 
-        The prior variance is that of the typical row's level. A level of larger values may instead
-        scatter in proportion to its size, as far as its own rows do not rule that out. With a
-        variance from so few rows a new one is Student-t, and a wide level's interval allows for it.
+        The prior variance is that of the typical row's level. For a level of larger values it grows
+        with their square, as far as its own rows allow. The blank level has the overall mean.
         """
         level, values = rows.points[:, category].astype(int), self.powered(rows.targets)
         weights = rows.precisions * (level > 0)
@@ -116,11 +115,13 @@ class Transform:
         variances[0] = pooled
         middle = np.average(values, weights=rows.precisions)
         between = np.mean((means[counts > 0] - middle) ** 2) + 1e-12 * pooled
-        unsure = 1 / (1 / between + counts / variances)
-        centres = middle + unsure * counts / variances * (means - middle)
-        widening = (scipy.special.stdtrit(freedom + student.FREEDOM, 0.975) / Z95) ** 2 - 1
-        unsure += widening * np.maximum(variances + unsure - typical, 0) * (counts > 0)
-        standards = np.array([centres, np.sqrt(variances / typical), unsure])
+        centre_variances = 1 / (1 / between + counts / variances)
+        centres = middle + centre_variances * counts / variances * (means - middle)
+        std_factor = (scipy.special.stdtrit(freedom + student.FREEDOM, 0.975) / Z95) ** 2 - 1
+        centre_variances += (
+            std_factor * np.maximum(variances + centre_variances - typical, 0) * (counts > 0)
+        )
+        standards = np.array([centres, np.sqrt(variances / typical), centre_variances])
         return replace(self, category=category, standards=standards, trend=None)
 
     def to_record(self) -> Record:
