@@ -37,7 +37,7 @@ def weighted(
     An outlier biases its neighbours' predictions and masks other outliers, so trial fits first
     leave out every suspect row.
     """
-    rows, space = first.rows, replace(first.fitted.problem.space, round_=None)
+    rows, space = first.rows, replace(first.fitted.problem.space, anisotropy=None)
     values, left_out = (
         first.fitted.problem.transform.powered(rows.targets),
         np.zeros(len(rows), bool),
