@@ -1,4 +1,4 @@
-"""Limits on the size of a table, and the errors for passing them. docs/input.md lists them."""
+"""Limits on the size of a table, and the errors for passing them."""
 
 from kriglet.trainer.core.errors import InputError
 

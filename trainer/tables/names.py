@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from kriglet.trainer.core.text import counted as counted
 
-# Role: (the flag that names its column, names in order of preference, as `bare` spells them).
+# Role: (the flag that names its column, names by preference, as `bare` spells them).
 ROLES: dict[str, tuple[str | None, str]] = {
     "time": (
         "--time",

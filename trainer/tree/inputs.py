@@ -150,8 +150,8 @@ def _holds_labels(name: str, column: pd.Series) -> bool:
         return False
     if values[words].nunique() < values.nunique() / 2 and words.mean() < 0.5:
         raise InputError(
-            f'"{name}" holds numbers, and also {some_of(values[words].unique())}. Correct that, or '
-            "name the column in `categories`."
+            f'"{name}" holds numbers, and also {some_of(values[words].unique())}. '
+            "Correct that, or name the column in `categories`."
         )
     return True
 
