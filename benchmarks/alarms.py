@@ -1,4 +1,4 @@
-"""The alarm, and a forecaster that starts from nothing: two tables of docs/forecasts-method.md.
+"""The alarm on labelled and on healthy series, and a forecaster that starts untrained.
 
     python benchmarks/alarms.py [NAB]
 
@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from datasets import FOLDER
-from network import markdown
+from markdown_table import print_table
 from scipy.signal import lfilter
 
 from kriglet import CountModel, SpaceTimeModel
@@ -134,6 +134,6 @@ if __name__ == "__main__":
     logging.disable(logging.WARNING)
     header = ["Rule", "Windows found", "False alarms", "Repeats", "Series behind the record"]
     for series in (nine_series(), *(other_series(Path(nab)) for nab in sys.argv[1:])):
-        markdown(header, labelled_rows(series))
-    markdown(["Healthy sensor", "Set to 7d", "Set to 30d", "Untrained, 30d"], healthy_rows())
-    markdown(["Untrained, on bike share", "RMSE an hour ahead", "Covered, %"], untrained_rows())
+        print_table(header, labelled_rows(series))
+    print_table(["Healthy sensor", "Set to 7d", "Set to 30d", "Untrained, 30d"], healthy_rows())
+    print_table(["Untrained, on bike share", "RMSE an hour ahead", "Covered, %"], untrained_rows())

@@ -1,4 +1,4 @@
-"""The figures of docs/counts-method.md and docs/engine-counts.md. It takes about two minutes.
+"""`counts`: log densities of sparse counts, the time to fit, and the node's costs.
 
 Name parts to run only those: montevideo, speed, device. The Melbourne counts are
 VicRoads', and the Montevideo boardings are STM Montevideo's.
@@ -11,7 +11,8 @@ import time
 
 import pandas as pd
 from datasets import FOLDER
-from network import MELBOURNE, MONTEVIDEO, device_table, markdown, melbourne
+from markdown_table import print_table
+from network import MELBOURNE, MONTEVIDEO, device_table, melbourne
 
 from kriglet import CountModel
 
@@ -25,7 +26,7 @@ def montevideo_table() -> None:
         for row in result["methods"][:3]
     ]
     title = f"Montevideo, last {result['test_days']} days"
-    markdown([title, "log density", "RMSE", "95 % intervals cover"], rows)
+    print_table([title, "log density", "RMSE", "95 % intervals cover"], rows)
 
 
 def speed_table() -> None:
@@ -46,7 +47,7 @@ def speed_table() -> None:
     timed("Laplace EM, 310 days", CountModel(), longer)
     timed("Laplace EM, 31 days, 40 stops", CountModel(), table.iloc[:, :41])
     timed("Monte Carlo EM, the same", CountModel("mcem"), table.iloc[:, :41])
-    markdown(["675 stops", "seconds", "relative", "peak GB so far"], rows)
+    print_table(["675 stops", "seconds", "relative", "peak GB so far"], rows)
 
 
 def on_device() -> None:

@@ -1,11 +1,11 @@
 """What counts.py and spacetime.py share: the data, and a month on each device."""
 
 import tempfile
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from datasets import FOLDER
+from markdown_table import print_table
 
 from kriglet import connect, export
 from kriglet.codegen.network.checks import Examiner
@@ -32,12 +32,6 @@ def next_hour(forecasts: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     time = both["time"]
     both = both[(time >= SPLIT) & (time.dt.day_of_week < 5) & (time.dt.hour > 0)]
     return both.assign(error=both["mean"] - both["value"])
-
-
-def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(row) + " |")
-    print(flush=True)
 
 
 def device_table(model: NetworkModel, table: pd.DataFrame) -> None:
@@ -76,4 +70,4 @@ def device_table(model: NetworkModel, table: pd.DataFrame) -> None:
         ["Stack of the whole node, bytes", f"{stack:,}"],
         ["Blob, bytes", f"{exported.summary['blob_bytes']:,}"],
     ]
-    markdown([f"Melbourne, {len(table)} steps", "measured"], rows)
+    print_table([f"Melbourne, {len(table)} steps", "measured"], rows)

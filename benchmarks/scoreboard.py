@@ -1,4 +1,4 @@
-"""The scoreboard of docs/forecasts-method.md: every real network and series, beside three peers.
+"""Forecasts of every real network and series, beside three peers.
 
     python benchmarks/scoreboard.py [NAME …] [--alone]
 
@@ -17,7 +17,8 @@ import lightgbm
 import numpy as np
 import pandas as pd
 from datasets import FOLDER
-from network import MELBOURNE, MONTEVIDEO, markdown, melbourne
+from markdown_table import print_table
+from network import MELBOURNE, MONTEVIDEO, melbourne
 
 from kriglet import CountModel, SpaceTimeModel
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
@@ -272,7 +273,7 @@ if __name__ == "__main__":
     names = [name for name in sys.argv[1:] if name != "--alone"] or [*TASKS, "gaps"]
     found = [board_rows(n, TASKS[n](), "--alone" in sys.argv) for n in names if n != "gaps"]
     header = ["Network", "method", "RMSE by horizon", "95 % intervals cover", "seconds"]
-    markdown(header, [row for rows in found for row in rows])
+    print_table(header, [row for rows in found for row in rows])
     if "gaps" in names:
         header = ["Gaps", "cover", "kriglet", "straight line", "regression on five sensors"]
-        markdown(header, gap_rows())
+        print_table(header, gap_rows())

@@ -1,4 +1,4 @@
-"""The figures of docs/spacetime-method.md and docs/engine-spacetime.md, in about three minutes.
+"""`spacetime`: unmeasured places and gaps, the time to fit, and the node's costs.
 
 Name parts to run only those: melbourne, simulated, speed, device.
 The Melbourne counts are VicRoads'.
@@ -10,7 +10,8 @@ import time
 
 import numpy as np
 import pandas as pd
-from network import MELBOURNE, device_table, markdown, melbourne
+from markdown_table import print_table
+from network import MELBOURNE, device_table, melbourne
 
 from kriglet import SpaceTimeModel
 from kriglet.trainer.core.scores import coverage, rmse
@@ -28,7 +29,7 @@ def melbourne_table() -> None:
         ]
         for row in result["methods"]
     ]
-    markdown(["Held out", "method", "RMSE", "95 % intervals cover"], rows)
+    print_table(["Held out", "method", "RMSE", "95 % intervals cover"], rows)
 
 
 def simulated_table() -> None:
@@ -48,7 +49,7 @@ def simulated_table() -> None:
             scores = f"{rmse(truth, mean) / best:.3f}", f"{coverage(truth, mean, std):.1%}"
             rows.append([in_time.replace("_", " "), method, *scores, f"{spent:.1f}"])
     header = ["True kernel in time", "method", "RMSE over the true model's", "cover", "seconds"]
-    markdown(header, rows)
+    print_table(header, rows)
 
 
 def speed_table() -> None:
@@ -61,7 +62,7 @@ def speed_table() -> None:
         start = time.process_time()
         SpaceTimeModel().fit(longer, field.sensors)
         rows.append([f"{28 * copies}", f"{time.process_time() - start:.1f}"])
-    markdown(["Days", "seconds"], rows)
+    print_table(["Days", "seconds"], rows)
 
 
 def on_device() -> None:
