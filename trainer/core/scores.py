@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
 
 
 def rmse(truth: FloatArray, mean: FloatArray) -> float:
@@ -29,3 +29,14 @@ def log_density(truth: FloatArray, mean: FloatArray, std: FloatArray) -> float:
 def coverage(truth: FloatArray, mean: FloatArray, std: FloatArray, level: float = 0.95) -> float:
     """The share of the truth inside the central normal intervals of probability `level`."""
     return float(np.mean(np.abs(truth - mean) <= scipy.special.ndtri(0.5 + level / 2) * std))
+
+
+def interval_coverage(truth: FloatArray, low: FloatArray, high: FloatArray) -> float:
+    """The share of the truth from `low` to `high`."""
+    return float(np.mean((low <= truth) & (truth <= high)))
+
+
+def without_outliers(truth: FloatArray, mean: FloatArray, inliers: BoolArray) -> dict[str, float]:
+    """{"rmse_undoubted": the RMSE of the `inliers`}; empty if all rows are inliers, or none."""
+    is_mixed = inliers.any() and not inliers.all()
+    return {"rmse_undoubted": rmse(truth[inliers], mean[inliers])} if is_mixed else {}

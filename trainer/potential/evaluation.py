@@ -9,7 +9,7 @@ import scipy
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.progress import progress
-from kriglet.trainer.core.scores import coverage, rmse
+from kriglet.trainer.core.scores import coverage, rmse, without_outliers
 from kriglet.trainer.potential.basis import Basis
 from kriglet.trainer.potential.choosing import CANDIDATES, NO_DRIFT, stretches
 from kriglet.trainer.potential.fitting import Mixture
@@ -69,11 +69,10 @@ def _scores(
     variance: FloatArray,
     density: FloatArray,
 ) -> dict[str, Any]:
-    is_mixed = believed.any() and not believed.all()
     return {
         "method": method,
         "rmse": rmse(steps.velocity, mean),
-        **({"rmse_undoubted": rmse(steps.velocity[believed], mean[believed])} if is_mixed else {}),
+        **without_outliers(steps.velocity, mean, believed),
         "log_density": float(density.mean()),
         "coverage": coverage(steps.velocity, mean, np.sqrt(variance)),
     }

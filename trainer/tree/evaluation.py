@@ -97,10 +97,8 @@ def cross_validate(
     methods = [{"method": name, **_scores(split, each)} for name, each in forecasts.items()]
     # A held-out row is doubted if the fit of another fold, which trained on it, doubted it.
     doubted = np.isin(split.rows.index, np.asarray(ours.doubted))[split.scored]
-    if doubted.any() and not doubted.all():
-        truth = split.rows.targets[split.scored][~doubted]
-        for method, forecast in zip(methods, forecasts.values(), strict=True):
-            method["rmse_undoubted"] = scores.rmse(truth, forecast.mean[~doubted])
+    for method, forecast in zip(methods, forecasts.values(), strict=True):
+        method |= scores.without_outliers(split.rows.targets[split.scored], forecast.mean, ~doubted)
     _warn_of(methods, int(split.scored.sum()), bool(latest))
     return {
         "rows": len(split.rows),
@@ -213,7 +211,7 @@ def _scores(split: Folds, forecast: Forecast) -> dict[str, Any]:
             "rmse": scores.rmse(truth, forecast.mean),
             "bias": float(np.mean(forecast.mean - truth)),
             "log_density": density - float(values.mean()) if split.log else density,
-            "coverage": float(np.mean((forecast.low <= truth) & (truth <= forecast.high))),
+            "coverage": scores.interval_coverage(truth, forecast.low, forecast.high),
             "below": float(np.mean(truth < forecast.low)),
             "above": float(np.mean(truth > forecast.high)),
             "points": round(forecast.points),

@@ -63,19 +63,11 @@ def errors_beside_simple_fits(
     return {
         "rows": count,
         "rmse": scores.rmse(truth, mean),
-        **without_doubted(truth, mean, rows.weights),
-        "coverage": float(np.mean((low <= truth) & (truth <= high))),
+        **scores.without_outliers(truth, mean, rows.weights == 1),
+        "coverage": scores.interval_coverage(truth, low, high),
         "linear_rmse": float(np.sqrt(np.mean(linear**2))) if unexplained.min() > 1e-6 else None,
         "mean_rmse": float(truth.std() * count / (count - 1)),
     }
-
-
-def without_doubted(truth: FloatArray, mean: FloatArray, weights: FloatArray) -> dict[str, float]:
-    """The RMSE of the rows that are no outliers, if some are."""
-    inliers = weights == 1
-    if inliers.all() or not inliers.any():
-        return {}
-    return {"rmse_undoubted": scores.rmse(truth[inliers], mean[inliers])}
 
 
 def importance(

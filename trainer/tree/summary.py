@@ -12,7 +12,6 @@ from kriglet.trainer.core.text import counted
 from kriglet.trainer.gp.kernels import JOINT, SHARED
 from kriglet.trainer.tree.curve import MOST_ROWS, Curve
 from kriglet.trainer.tree.fitted import Fitted, Problem
-from kriglet.trainer.tree.quality import without_doubted
 from kriglet.trainer.tree.rows import FAR_INPUT, Rows
 from kriglet.trainer.tree.space import ground_axes
 
@@ -151,13 +150,13 @@ def _later(fitted: Fitted) -> dict[str, Any]:
     backtest, problem = fitted.backtest, fitted.problem
     assert backtest is not None
     truth, factor = backtest.targets, backtest.drift_factor
-    inliers = without_doubted(truth, backtest.mean, backtest.weights)
+    inliers = scores.without_outliers(truth, backtest.mean, backtest.weights == 1)
     raw = backtest.raw_axis(problem.space.plain_axes(backtest.points))
     return {
         "rows": len(truth),
         "rmse": factor * scores.rmse(truth, backtest.mean),
         **{key: factor * error for key, error in inliers.items()},
-        "coverage": float(np.mean((backtest.low <= truth) & (truth <= backtest.high))),
+        "coverage": scores.interval_coverage(truth, backtest.low, backtest.high),
         "linear_rmse": factor * scores.rmse(truth, backtest.linear),
         "raw_input": None if raw is None else problem.inputs[raw],
         "raw_rmse": None if raw is None else scores.rmse(truth, backtest.points[:, raw]),
