@@ -1,23 +1,14 @@
-"""The integer Kalman filter (kg_filter.h), bit for bit."""
+"""A Kalman filter with a U D U' covariance, in integers: kg_filter.c, bit for bit."""
 
 from collections.abc import Sequence
 
-from kriglet.codegen.filter.real import (
-    ZERO,
-    Real,
-    add,
-    divide,
-    multiply,
-    negate,
-    positive,
-    subtract,
-)
+from kriglet.codegen.filter.real import ZERO, Real, add, divide, multiply, negate, positive
 
 MAX_SIZE = 8
 
 
 class IntegerFilter:
-    """A Gaussian state x with covariance U D U'. A new one has mean 0, known exactly.
+    """A Gaussian state x with covariance U D U', for a unit upper triangular U and a diagonal D.
 
     means: the mean of x, which the caller may read and write.
     columns: for each j, U[0][j] to U[j - 1][j] and then D[j].
@@ -57,7 +48,7 @@ class IntegerFilter:
         self.disturb(above, multiply(weight, divide(variance, total)) if total[0] else weight)
 
     def step(self, transition: Sequence[Sequence[Real]]) -> None:
-        """x = transition x."""
+        """x = F x. The covariance becomes Σ Dⱼ (F uⱼ)(F uⱼ)' over the columns uⱼ of U."""
         means, columns = self.means, self.columns
         self.reset()
         self.means = [_plus_dot(ZERO, row, means) for row in transition]
@@ -65,7 +56,7 @@ class IntegerFilter:
             self.disturb([_plus_dot(row[j], row, above) for row in transition], weight)
 
     def disturb(self, direction: Sequence[Real], variance: Real) -> None:
-        """x = x + direction * noise of `variance`."""
+        """x = x + a * noise of `variance`: U D U' += variance a a', by Givens rotations."""
         a, weight = list(direction), variance
         for j in reversed(range(len(a))):
             if not positive(weight):
@@ -82,33 +73,33 @@ class IntegerFilter:
             weight, column[j] = multiply(weight, kept), total
 
     def observe(self, loading: Sequence[Real], value: Real, variance: Real) -> None:
-        """Condition on value = loading . x + noise of `variance`."""
+        """Condition on value = loading . x + noise of `variance`, by Bierman's update."""
         gain: list[Real] = []
         total = variance if positive(variance) else ZERO
         for j, column in enumerate(self.columns):
-            before, seen = total, _plus_dot(loading[j], loading, column[:j])
-            gain.append(multiply(column[j], seen))
-            total = _plus_product(before, gain[j], seen)
-            if not seen[0] or not total[0]:
+            before, projected = total, _plus_dot(loading[j], loading, column[:j])
+            gain.append(multiply(column[j], projected))
+            total = _plus_product(before, gain[j], projected)
+            if not projected[0] or not total[0]:
                 continue
             column[j] = multiply(column[j], divide(before, total))
-            pull = divide(negate(seen), before)
+            pull = divide(negate(projected), before)
             for i, old in enumerate(column[:j]):
                 column[i] = _plus_product(old, pull, gain[i])
                 gain[i] = _plus_product(gain[i], gain[j], old)
-        surprise = divide(subtract(value, self.mean(loading)), total)
-        self.means = [_plus_product(m, g, surprise) for m, g in zip(self.means, gain, strict=True)]
+        scaled = divide(add(value, negate(self.mean(loading))), total)  # innovation / variance
+        self.means = [_plus_product(m, g, scaled) for m, g in zip(self.means, gain, strict=True)]
 
     def mean(self, loading: Sequence[Real]) -> Real:
         """The mean of loading . x."""
         return _plus_dot(ZERO, loading, self.means)
 
     def variance(self, loading: Sequence[Real]) -> Real:
-        """The variance of loading . x."""
+        """The variance of loading . x: Σ Dⱼ (loading . uⱼ)²."""
         total = ZERO
         for j, column in enumerate(self.columns):
-            seen = _plus_dot(loading[j], loading, column[:j])
-            total = _plus_product(total, multiply(column[j], seen), seen)
+            projected = _plus_dot(loading[j], loading, column[:j])
+            total = _plus_product(total, multiply(column[j], projected), projected)
         return total
 
 

@@ -1,4 +1,4 @@
-"""The filter core's numbers (kg_filter_real.h), bit for bit.
+"""Software floating point with a 30-bit mantissa: kg_filter_real.c, bit for bit.
 
 A `Real` is (mantissa, exponent), worth mantissa * 2^exponent, with 2^29 <= |mantissa| < 2^30, or
 ZERO. Each function has the name of its C routine, less `kg_real_`.
@@ -24,9 +24,8 @@ def of(value: int, exponent: int = 0) -> Real:
     """value * 2^exponent, cut to 30 bits."""
     if not value:
         return ZERO
-    size = abs(value)
-    extra = size.bit_length() - 30
-    size = size >> extra if extra >= 0 else size << -extra
+    extra = abs(value).bit_length() - 30
+    size = abs(value) >> extra if extra >= 0 else abs(value) << -extra
     exponent += extra
     if exponent < -_EXPONENT_LIMIT:
         return ZERO
@@ -125,7 +124,7 @@ def divide(a: Real, b: Real) -> Real:
 
 
 def sqrt(x: Real) -> Real:
-    """The square root, or 0 unless x > 0."""
+    """The square root, or 0 unless x > 0: 16 bits exactly, then one step of Newton's method."""
     if x[0] <= 0:
         return ZERO
     shift = 2 - (x[1] & 1)
@@ -136,7 +135,7 @@ def sqrt(x: Real) -> Real:
 
 
 def exp(x: Real) -> Real:
-    """e^x."""
+    """e^x = 2^(whole + f), with (2^f − 1) / f a polynomial whose terms are Q0.32."""
     mantissa, exponent = multiply(x, _LOG2_E)
     fixed = rounded((mantissa, exponent + 32))
     total = 0
@@ -146,7 +145,7 @@ def exp(x: Real) -> Real:
 
 
 def log(x: Real) -> Real:
-    """The natural logarithm, or 0 unless x > 0."""
+    """The natural logarithm, or 0 unless x > 0. Each squaring of the mantissa gives a bit."""
     if x[0] <= 0:
         return ZERO
     mantissa, fixed = x[0] << 2, x[1] + 29

@@ -1,4 +1,4 @@
-"""A converted model's program: a regressor's, judged by the answers that the original gave."""
+"""The program of a model converted from another library, verified by the original's predictions."""
 
 import logging
 from collections.abc import Sequence
@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kriglet.codegen.field import layout
-from kriglet.codegen.loss import Comparison, Limits, Predictions, compare
-from kriglet.codegen.program import Answer, Call, Trial
+from kriglet.codegen.loss import Comparison, Limits, Predictions
+from kriglet.codegen.program import Answer, Trial
 from kriglet.codegen.regressor.program import FieldProgram
-from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.text import counted
 
 if TYPE_CHECKING:
@@ -38,21 +36,15 @@ class ConvertedProgram(FieldProgram):
             if inside is None:
                 return Trial([], lambda answers: Comparison(None, 0))
             return self._on_rows(super().trial(model, count, seed, inside), model)
-        surface = model.surface()
-        if (surface.inputs, surface.outputs) != (self.inputs, self.outputs):
-            raise InputError("the trained model has other columns than the node's. Export again.")
+        surface = self._surface_of(model)
         queries, mean, std = surface.kept.held_out
         ticks = self.field.grid.ticks(queries)
         rows = np.random.default_rng(seed).permutation(len(ticks))[:count]
         rows = rows[self.owners(ticks[rows]) < 0]
         original, weights = Predictions(mean[rows], std[rows]), relevance(surface, std[rows])
-
-        def compared(answers: Sequence[Answer]) -> Comparison:
-            return compare(original, self._predictions(answers), surface.spread, weights=weights)
-
-        calls = [Call(layout.MEAN_AND_STD, tuple(row)) for row in ticks[rows].tolist()]
+        trial = self._trial_at(ticks[rows], original, surface.spread, None, weights)
         caveat = _WITHOUT_NOISE if model.facts["std_includes_noise"] is False else None
-        return Trial(calls, compared, _LIMITS, caveat)
+        return Trial(trial.calls, trial.compare, _LIMITS, caveat)
 
     def remedy(self) -> str:
         if self.filled:
@@ -85,7 +77,7 @@ class ConvertedProgram(FieldProgram):
 
     @staticmethod
     def _on_rows(trial: Trial, model: Any) -> Trial:
-        """The original's answers there are interpolated. If poorly, only the device's count."""
+        """At a user's rows the original is only interpolated. If poorly, report just the device."""
         if model.interpolation_error() < _FAIR_INTERPOLATION:
             return trial
 

@@ -1,9 +1,10 @@
-"""A dated model's words about drift, and the integer reference of kg_drift.c.
+"""The drift filter in integers, bit for bit as kg_drift.c; and its block of words in a blob.
 
 trainer/surfaces/drift.py states the model. Here each formula is in the order of the C's steps.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from kriglet.codegen.blob import Blob
@@ -17,7 +18,7 @@ from kriglet.trainer.surfaces import drift as floats
 from kriglet.trainer.surfaces.postprocess import LEAST_SHARE, MOST_RATIO
 
 OPERATION = 16
-BLOCK_WORDS = 16  # A multiple of 16, by which the intervals' table is still told.
+BLOCK_WORDS = 16  # A whole row of the kernel's table, so the interval table is still found.
 FRESH = (0,) * 8  # the state, as the operation carries it
 GAIN_ONE = 1 << 24
 _MARK = int.from_bytes(b"DRFT", "little")
@@ -30,9 +31,8 @@ def with_block(words: list[int], drift: floats.Drift | None, decimals: int) -> l
     if drift is None:
         return words
     sizes = [value * 10.0**decimals for value in (drift.error, drift.spread, drift.centre)]
-    block, at = [_MARK, drift.epoch, *map(real.to_word, (drift.rate, *sizes))], words[1]
-    block += [0] * (BLOCK_WORDS - len(block))
-    return [words[0], at + BLOCK_WORDS, *words[2:at], *block, *words[at:]]
+    block = [_MARK, drift.epoch, *map(real.to_word, (drift.rate, *sizes))]
+    return interval.with_words(words, block + [0] * (BLOCK_WORDS - len(block)))
 
 
 def answer(blob: Blob, values: Sequence[int]) -> Answer:
@@ -48,13 +48,11 @@ def answer(blob: Blob, values: Sequence[int]) -> Answer:
     return Answer(0, found)
 
 
+@dataclass(slots=True)
 class _Number:
     """A `kg_real`, with operators. A float operand must be a power of two."""
 
-    __slots__ = ("bits",)
-
-    def __init__(self, bits: real.Real) -> None:
-        self.bits = bits
+    bits: real.Real
 
     def __add__(self, other: "_Number") -> "_Number":
         return _Number(real.add(self.bits, other.bits))
@@ -87,11 +85,7 @@ class _Number:
         return 0 if exponent < -128 else (mantissa << 8 | exponent & 0xFF) & _WORD
 
 
-def _of(value: int) -> _Number:
-    return _Number(real.of(value))
-
-
-_ZERO, _ONE = _of(0), _of(1)
+_ZERO, _ONE = _Number(real.ZERO), _Number(real.ONE)
 
 
 class _Hypothesis(NamedTuple):
@@ -140,7 +134,7 @@ class _Hypothesis(NamedTuple):
 
 
 class _Work:
-    """What `begin` leaves: the state, or a fresh one, brought to `time`."""
+    """One call, after the C's `begin`: the state, or a fresh one, brought forward to `time`."""
 
     def __init__(
         self, blob: Blob, state: Sequence[int], time: int, mean: int, std: int, learns: bool = False
@@ -160,8 +154,8 @@ class _Work:
         )
         self.leader, self.rival = _Hypothesis(*cells[:6]), _Hypothesis(*cells[6:])
         elapsed = max(time - self.since, 0) if self.since else 0
-        self.elapsed = _of(min(elapsed, floats.LONGEST_GAP) if learns else elapsed)
-        self.mean, self.std, self.is_new = _of(mean), _of(std), _of(is_new)
+        given = min(elapsed, floats.LONGEST_GAP) if learns else elapsed, mean, std, is_new
+        self.elapsed, self.mean, self.std, self.is_new = (_Number(real.of(x)) for x in given)
         if not is_dated:
             centre, error = kept_centre + self.mean * self.is_new, self.std + _ONE
             spread = (self.mean * self.mean + centre * centre + error * error).root()
@@ -199,16 +193,13 @@ class _Work:
 
     def learnt(self, time: int, difference: int) -> tuple[int, ...]:
         """The state after `kg_drift_learn`."""
-        residual, lever, leader = _of(signed(difference, 64)), self.lever, self.leader
+        residual, lever, leader = _Number(real.of(signed(difference, 64))), self.lever, self.leader
         noise = self.error_2 * (_ONE + lever * lever / self.spread_2 * floats.LEVEL_SHARE)
         gap = _ONE + self.elapsed * floats.FADING
         steady_odds = _ONE * floats.STEADY_BEGINS + self.steady_odds
         steady_odds += self.is_new * floats.STEADY_START
-        innovation, scale = (
-            residual - leader.offset - leader.gain * lever,
-            self.spread_2 * floats.JUMP,
-        )
-        square = innovation * innovation
+        innovation = residual - leader.offset - leader.gain * lever
+        square, scale = innovation * innovation, self.spread_2 * floats.JUMP
         leader, rival, jumped, steady = (
             hypothesis.observed(lever, residual, noise)
             for hypothesis in (

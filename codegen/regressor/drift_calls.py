@@ -1,7 +1,7 @@
-"""Runs of the drift's operation: for `predict --learn` on a device, and for `verify`.
+"""Sequences of calls to the drift filter: for `predict --learn` on a device, and for `verify`.
 
-Each call carries the state. The reference works out the chain of states, so that the calls can go
-in batches, and the device must then give that same chain.
+Each call carries the state. The integer reference works out the chain of states, so that the
+calls can go in batches. The device must then give that same chain.
 """
 
 import random
@@ -20,7 +20,7 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import CheckError
 
 if TYPE_CHECKING:
-    from kriglet.trainer.surfaces.learning import Lessons
+    from kriglet.trainer.surfaces.learning import References
 
 _SINCE, _STATE = 4, 5  # places in an answer, after the mean, deviation, offset and gain
 _SHARE, _MOST_CALLS = 0.05, 500  # of verify's ordinary calls
@@ -31,20 +31,20 @@ def epoch_of(blob: Blob) -> int:
     return answer(blob, (*FRESH, 0, 0, 0)).values[_SINCE]
 
 
-def corrected_answers(
-    blob: Blob, run: Run, answers: Sequence[Answer], lessons: "Lessons", decimals: int
+def correct(
+    blob: Blob, run: Run, answers: Sequence[Answer], given: "References", decimals: int
 ) -> tuple[list[Answer], FloatArray]:
     """A model's answers after the device's correction; and (n, 3) the offset, gain and age."""
-    times = lessons.unix_times(epoch_of(blob))
+    times = given.unix_times(epoch_of(blob))
     with np.errstate(over="ignore"):
-        references = np.clip(lessons.references * 10.0**decimals, -(2**62), 2**62)
-    rows = [i for i in lessons.order.tolist() if answers[i].status >= 0]
+        references = np.clip(given.values * 10.0**decimals, -(2**62), 2**62)
+    rows = [i for i in given.order.tolist() if answers[i].status >= 0]
     rows = [i for i in rows if not answers[i].status & ELSEWHERE]
     state: tuple[int, ...] = FRESH
     calls, states = [], []
     for row in rows:
         values = (*state, times[row], *answers[row].values)
-        if learns := bool(np.isfinite(lessons.references[row])):
+        if learns := bool(np.isfinite(given.values[row])):
             values += (round(references[row]),)
             state = answer(blob, values).values[_STATE:]
         calls.append(Call(OPERATION, values))
@@ -68,17 +68,18 @@ def corrected_answers(
 def drift_check(
     blob: Blob, predictions: Sequence[Sequence[int]], count: int, seed: int, limit: float
 ) -> Check:
-    """From some of the model's means and deviations. `count` is the number of ordinary calls."""
-    calls = _lives(blob, predictions, random.Random(seed))
+    """The check for `verify`, at (mean, deviation) `predictions`, beside `count` ordinary calls."""
+    calls = _random_calls(blob, predictions, random.Random(seed))
     size = min(max(round(_SHARE * count), 1), _MOST_CALLS)
     return Check("drift", list(islice(calls, size)), uncompared, limit, is_raw=True)
 
 
-def _lives(blob: Blob, predictions: Sequence[Sequence[int]], rng: random.Random) -> Iterator[Call]:
-    """Short lives of units that jump, with wild references, bad clocks and damaged states."""
-    start = epoch_of(blob) or 1_700_000_000
+def _random_calls(
+    blob: Blob, predictions: Sequence[Sequence[int]], rng: random.Random
+) -> Iterator[Call]:
+    """Short runs from a fresh state, with jumps, outliers, bad clocks and damaged values."""
     while True:
-        state, time, jump = list(FRESH), start, 0.0
+        state, time, jump = list(FRESH), epoch_of(blob) or 1_700_000_000, 0.0
         for step in range(rng.choice((4, 8, 16))):
             mean, std = rng.choice(predictions)
             if rng.random() < (0.15 if step else 0.5):
@@ -88,7 +89,7 @@ def _lives(blob: Blob, predictions: Sequence[Sequence[int]], rng: random.Random)
             values = [*state, now, mean, std, mean + round(jump + rng.gauss(0, 1.3) * std)]
             if step and rng.random() < 0.2:
                 values[rng.randrange(12)] = any_size(rng) * (rng.random() < 0.8)
-            size = rng.choices((12, 11, 10, 13), (30, 6, 1, 1))[0] if step else 12
+            size = rng.choices((12, 11, 10, 13), (30, 6, 1, 1))[0] if step else 12  # or wrong
             call = Call(OPERATION, (*(min(max(v, -(2**63)), 2**63 - 1) for v in values), 0)[:size])
             yield call
             state = list(answer(blob, call.values).values[_STATE:]) or state

@@ -1,4 +1,4 @@
-"""The 95 % interval as a node works it out from a mean and a deviation (kg_field_interval.c)."""
+"""The 95 % interval from a mean and a deviation, in ticks: kg_field_interval.c, bit for bit."""
 
 from collections.abc import Sequence
 
@@ -10,12 +10,11 @@ from kriglet.codegen.layered import postprocess
 from kriglet.trainer.surfaces.intervals import OCTAVES, Z95, SkewedIntervals
 
 WORDS = 49  # one for each quarter of an octave of the deviation over the mean
-_NORMAL = round(Z95 * 2**28)
-_MASK = 2**64 - 1
+_NORMAL = round(Z95 * 2**28)  # Q4.28
 
 
 def with_table(words: list[int], intervals: SkewedIntervals | None) -> list[int]:
-    """A model's words, with a table for skewed intervals just before its tree or its limits.
+    """A model's words, with the table of its skewed intervals if it has such.
 
     An entry's high half is how far below the mean the interval starts, in means, Q1.15. Its low
     half is how far above the mean it ends, in deviations, Q4.12.
@@ -26,8 +25,13 @@ def with_table(words: list[int], intervals: SkewedIntervals | None) -> list[int]
     low, high = intervals.ends(np.ones(WORDS), ratios)
     below = np.round(np.clip(1 - low, 0, 1) * 2**15).astype(np.int64)
     above = np.round(np.clip((high - 1) / ratios * 2**12, 0, 2**16 - 1)).astype(np.int64)
-    table, at = (below << 16 | above).tolist(), words[1]
-    return [words[0], at + WORDS, *words[2:at], *table, *words[at:]]
+    return with_words(words, (below << 16 | above).tolist())
+
+
+def with_words(words: list[int], extra: list[int]) -> list[int]:
+    """A model's words, with `extra` just before its tree or limits, whose offset is word 1."""
+    shape, at = words[:2]
+    return [shape, at + len(extra), *words[2:at], *extra, *words[at:]]
 
 
 def ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int]:
@@ -39,6 +43,10 @@ def ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int]:
 
 
 def _unlimited_ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int]:
+    """mean ± Z95 · std; or with a table, its entries interpolated at log₂(std / mean).
+
+    All else before the tree comes in rows of TABLE_COLUMNS words, so the remainder tells a table.
+    """
     header = layout.table_offset(words[0] & 0xFF, words[0] >> 8 & 0xFF)
     if (words[1] - header) % layout.TABLE_COLUMNS != WORDS % layout.TABLE_COLUMNS:
         reach = _times(std << 4, _NORMAL)
@@ -55,11 +63,11 @@ def _unlimited_ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int
 
 
 def _times(value: int, fraction: int) -> int:
-    return (value & _MASK) * fraction >> 32
+    return value % 2**64 * fraction >> 32
 
 
 def _log2(value: int) -> int:
-    """Q6.14, within 0.008 for a value of at least 1."""
+    """log₂ in Q6.14, within 0.008 for a value of at least 1."""
     whole = (value | 1).bit_length() - 1
     fraction = (value | 1) << 14 >> whole & 0x3FFF
     return (whole << 14) + fraction + (fraction * (0x4000 - fraction) * 11 >> 19)

@@ -1,4 +1,7 @@
-"""The queries that `verify` sends to a field: typical ones, and those most likely to go wrong."""
+"""The test queries that `verify` sends to a regressor: typical ones, and edge cases.
+
+All are (n, d) inputs in ticks. A cell is a node of the model's tree, with the box that it covers.
+"""
 
 from itertools import product
 
@@ -16,7 +19,7 @@ _REACH_ENDS = ((-REACH, -1), (-REACH, 0), (REACH + 1, 0), (REACH + 1, 1))  # spa
 
 
 def probes(field: Reduced, sites: IntArray, count: int, seed: int) -> dict[str, IntArray]:
-    """`count` queries as ticks, by the name of their kind. `sites` are the training locations."""
+    """About `count` queries, by the name of their kind. `sites` are the training locations."""
     random = np.random.default_rng(seed)
     groups = {
         "training points": random.permutation(sites)[: max(count * 3 // 10, 1)],
@@ -33,7 +36,7 @@ def postprocess_probes(
     grid: Grid, postprocess: Postprocess, sites: IntArray, count: int, seed: int
 ) -> dict[str, IntArray]:
     """Further queries: beyond the data, up to a tick past a node's reach; and on and beside the
-    faces of the doubted rows' boxes."""
+    faces of the boxes about outliers."""
     random, groups = np.random.default_rng([seed, 2]), {}
     if axes := np.flatnonzero(postprocess.extrapolates).tolist():
         rows = extrapolated(grid, axes, random.choice(sites, max(count // 10, 1)), seed)
@@ -42,9 +45,8 @@ def postprocess_probes(
             row[axis] = grid.origin[axis] + spans * grid.span[axis] + more
         groups["extrapolation"] = np.concatenate([ends, rows])
     if len(boxes := postprocess.doubted.astype(np.int64)):
-        low, high = np.moveaxis(
-            np.resize(boxes, (max(count // 40, 4 * len(boxes)), *boxes.shape[1:])), 1, 0
-        )
+        shape = max(count // 40, 4 * len(boxes)), *boxes.shape[1:]
+        low, high = np.moveaxis(np.resize(boxes, shape), 1, 0)
         rows, each = random.integers(low, high + 1), np.arange(len(low))
         across, face = random.integers(len(grid.span), size=len(low)), each // len(boxes) % 4
         rows[each, across] = np.array([low, high, low - 1, high + 1])[face, each, across]
@@ -72,16 +74,17 @@ def interval_probes(count: int, seed: int) -> list[tuple[int, ...]]:
 
 
 def _cells(field: Reduced, splits: bool) -> list[tuple[Cell, IntArray]]:
-    """The splits or the ends of every tree, each with the levels that lead to it, or −1 for any."""
-    inputs, top = range(len(field.grid.span)), field.grid.top
-    trees = [
-        (root, np.array([levels.get(i, -1) for i in inputs])) for root, levels in field.trees()
+    """The splits, or else the leaves, of every tree; each with its (d,) levels, −1 for any."""
+    return [
+        (cell, np.array([levels.get(i, -1) for i in range(len(field.grid.span))]))
+        for root, levels in field.trees()
+        for cell in walk(root, field.grid.top)
+        if isinstance(cell.node, Split) == splits
     ]
-    cells = ((cell, levels) for root, levels in trees for cell in walk(root, top))
-    return [each for each in cells if isinstance(each[0].node, Split) == splits]
 
 
 def _ticks(grid: Grid, steps: IntArray, levels: IntArray, random: np.random.Generator) -> IntArray:
+    """Queries at those grid steps and levels, with a random level in place of −1."""
     ticks = grid.first_tick(steps)
     for axis in np.flatnonzero(grid.multiplier == 0):
         any_level = random.integers(grid.span[axis] + 1, size=ticks.shape[:-1])
@@ -112,8 +115,7 @@ def _borders(field: Reduced, count: int, random: np.random.Generator) -> IntArra
 
 
 def _corners(field: Reduced, most: int, random: np.random.Generator) -> IntArray:
-    grid = field.grid
-    inputs = len(grid.span)
+    grid, inputs = field.grid, len(field.grid.span)
     codes = random.choice(2**inputs, min(most, 2**inputs), replace=False)
     return grid.origin + (codes[:, None] >> np.arange(inputs) & 1) * grid.span
 

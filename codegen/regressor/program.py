@@ -1,6 +1,5 @@
-"""A surface on the field engine, or on the layered one if it needs wider numbers."""
+"""A regressor on a node: its blob, the queries that verify it, and its predictions."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,16 +9,13 @@ import numpy as np
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.field import layout
-from kriglet.codegen.field.grid import from_ticks, ticks_as_text
+from kriglet.codegen.field.grid import ticks_as_text
 from kriglet.codegen.field.quantize import OutputScale
 from kriglet.codegen.layered.postprocess import REACH
 from kriglet.codegen.layered.wide import WideLeaf
-from kriglet.codegen.loss import Comparison, Predictions, compare
-from kriglet.codegen.names import level_constant, level_macros, member_names
+from kriglet.codegen.loss import Predictions, compare
 from kriglet.codegen.program import (
     ELSEWHERE,
-    OUTSIDE,
-    SATURATED,
     Answer,
     Call,
     Check,
@@ -29,21 +25,12 @@ from kriglet.codegen.program import (
     Timing,
     Trial,
 )
-from kriglet.codegen.regressor import drift
-from kriglet.codegen.regressor.drift_calls import corrected_answers, drift_check, epoch_of
+from kriglet.codegen.regressor import decoding, drift, drift_calls, header, interval, probes
 from kriglet.codegen.regressor.engines import ENGINES, Engine, Reduced, engine_of
-from kriglet.codegen.regressor.interval import ends
-from kriglet.codegen.regressor.probes import (
-    extrapolated,
-    interval_probes,
-    postprocess_probes,
-    probes,
-)
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
-from kriglet.trainer.core.text import counted
 from kriglet.trainer.surfaces.intervals import SkewedIntervals
 from kriglet.trainer.surfaces.levels import Levels, some_of
 from kriglet.trainer.surfaces.postprocess import Postprocess
@@ -53,22 +40,23 @@ if TYPE_CHECKING:
     from kriglet.codegen.regressor.choice import Chooser
     from kriglet.trainer.tables import Table
 
-logger = logging.getLogger(__name__)
-
-_KEPT_SITES = 30_000
-_FILLED = 0.6
-_BUDGETS = [512 << doublings for doublings in range(11)]
+_KEPT_SITES = 30_000  # training locations that the export keeps, for `verify` to query
+_FILLED = 0.6  # A blob that takes more of its budget than this could have used a larger one.
+_BUDGETS = [512 << doublings for doublings in range(11)]  # bytes, for `budget_curve`
 _TIMED_QUERIES = 1000
-_BEYOND_SHARE = 20  # One query beyond the data joins each so many typical ones.
+_BEYOND_SHARE = 20  # A trial has one query beyond the data for this many typical ones.
 
 
 @dataclass
 class FieldProgram(Program):
-    """sites: training locations as ticks. reduction: the reduced model beside the trained.
+    """A regressor on the field engine, or on the layered one. `Program` documents the methods.
 
-    filled: whether it took nearly all of its budget. levels, intervals: as in the surface.
-    has_interval: whether its C has NAME_interval, which the first release's lacks.
-    chooser: what made it, unless it was read from a folder.
+    field: the reduced model, which is the approximation in floats that the blob holds in integers.
+    sites: (n, d) training locations, as ticks. bound: the most that the blob's rounding can cost.
+    reduction: the reduced model's errors against the trained one.
+    filled: whether it took most of its budget. position, levels, intervals: as in `Surface`.
+    has_interval: whether its C has NAME_interval, which that of release 0.1.0 lacks.
+    chooser: what made it, or None if it was read from a folder.
     """
 
     template = "field"
@@ -130,29 +118,27 @@ class FieldProgram(Program):
 
     @property
     def postprocess(self) -> Postprocess | None:
-        """For inputs in ticks from the grid's origin."""
+        """The reduced model's, whose inputs are in ticks from the grid's origin."""
         return getattr(self.field, "postprocess", None)
 
     @property
     def reaches(self) -> dict[int, list[str]]:
         """For each input that extrapolates, the least and greatest value that a node follows."""
-        grid, last = self.field.grid, self.postprocess
+        grid, postprocess = self.field.grid, self.postprocess
         ends = grid.origin + np.outer([-REACH, REACH + 1], grid.span)
-        axes = np.flatnonzero(last.extrapolates).tolist() if last else []
+        axes = np.flatnonzero(postprocess.extrapolates).tolist() if postprocess else []
         return {i: [ticks_as_text(end, grid.decimals[i]) for end in ends[:, i]] for i in axes}
 
     def budget_curve(self, surface: Surface) -> list[tuple[float, float]]:
-        """KB and `mean_rms`: its own, at smaller budgets, and at a larger one if it was full."""
+        """Points (KB, `mean_rms`): its own, at smaller budgets, and at larger if it is `filled`."""
         from kriglet.codegen.regressor.choice import Chooser
 
         size = len(self.blob.data)
         most = max(int(size * (2 if self.filled else 0.8)), 4096)
         chooser = self.chooser or Chooser(surface, max(most, size), thrifty=True)
         is_wide = any(isinstance(leaf, WideLeaf) for leaf in self.field.leaves())
-        curve = [(size / 1024, self.reduction["mean_rms"])]
-        for budget in (
-            budget for budget in _BUDGETS if max(chooser.least, size / 128) <= budget <= most
-        ):
+        curve, least = [(size / 1024, self.reduction["mean_rms"])], max(chooser.least, size / 128)
+        for budget in (each for each in _BUDGETS if least <= each <= most):
             reduced, _, figures = chooser.within(budget, try_wide=is_wide)
             engine = engine_of(reduced)
             blob, _ = engine.pack(reduced, engine.scale(reduced, chooser.training.spread))
@@ -184,24 +170,26 @@ class FieldProgram(Program):
         ]
 
     def optional_checks(self, count: int, seed: int) -> list[Check]:
-        if len(self.outputs) != 1:
-            return []
-        answers = self.reference(self.timings(seed)["with_std"].calls[:50])
-        pairs = [values for status, values in answers if not status & ELSEWHERE]
-        return [drift_check(self.blob, pairs, count, seed, self.bound)] if pairs else []
+        pairs = self._moments_at_sites(50, seed) if len(self.outputs) == 1 else []
+        return [drift_calls.drift_check(self.blob, pairs, count, seed, self.bound)] if pairs else []
 
     def typed_only(self, seed: int) -> dict[Call, Answer]:
         if not self.has_interval:
             return {}
-        answers = self.reference(self.timings(seed)["with_std"].calls[: _TIMED_QUERIES // 5])
-        pairs = [values for status, values in answers if not status & ELSEWHERE]
-        pairs += interval_probes(_TIMED_QUERIES // 2, seed)
-        return {Call(layout.INTERVAL, p): Answer(0, ends(self.blob.body, *p)) for p in pairs}
+        pairs = self._moments_at_sites(_TIMED_QUERIES // 5, seed)
+        pairs += probes.interval_probes(_TIMED_QUERIES // 2, seed)
+        ends = partial(interval.ends, self.blob.body)
+        return {Call(layout.INTERVAL, pair): Answer(0, ends(*pair)) for pair in pairs}
+
+    def _moments_at_sites(self, count: int, seed: int) -> list[tuple[int, ...]]:
+        """The mean and the deviation, in ticks, at up to `count` training locations."""
+        answers = self.reference(self.timings(seed)["with_std"].calls[:count])
+        return [values for status, values in answers if not status & ELSEWHERE]
 
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
-        groups = probes(self.field, self.sites, count, seed)
-        if self.postprocess is not None:
-            groups |= postprocess_probes(self.field.grid, self.postprocess, self.sites, count, seed)
+        groups = probes.probes(self.field, self.sites, count, seed)
+        if (last := self.postprocess) is not None:
+            groups |= probes.postprocess_probes(self.field.grid, last, self.sites, count, seed)
         if table is not None:
             groups["your rows"], _ = self._ticks_of(table)
         checks = []
@@ -215,18 +203,12 @@ class FieldProgram(Program):
     def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
         from kriglet.codegen.field.samples import relevance, typical_queries
 
-        surface, grid, truth = model.surface(), self.field.grid, None
-        if (surface.inputs, surface.outputs, surface.levels) != (
-            self.inputs,
-            self.outputs,
-            self.levels,
-        ):
-            raise InputError("the trained model has other columns than the node's. Export again.")
+        surface, grid, truth = self._surface_of(model), self.field.grid, None
         if table is None:
             ticks = typical_queries(surface, grid, count, seed)
             if self.reaches:
-                far = extrapolated(grid, list(self.reaches), ticks[: count // _BEYOND_SHARE], seed)
-                ticks = np.concatenate([ticks, far])
+                some = ticks[: count // _BEYOND_SHARE]
+                ticks = np.r_[ticks, probes.extrapolated(grid, list(self.reaches), some, seed)]
         else:
             ticks, kept = self._ticks_of(table)
             if all(name in table for name in self.outputs):
@@ -237,15 +219,25 @@ class FieldProgram(Program):
         mean, inner = surface.inner_moments(points)
         mean, std = surface.postprocessed(points, mean, inner)
         trained = Predictions(mean, std, *surface.ends(mean, std) if self.has_interval else ())
-        # The wide deviations far beyond the data, or near a doubted row, would otherwise outweigh
+        # The wide deviations far beyond the data, or near an outlier, would otherwise outweigh
         # all the others, and excuse any error of the node's.
         weights = inner / np.maximum(std, inner + 1e-300)
         weights *= relevance(surface, inner) if table is None else 1
+        return self._trial_at(ticks, trained, surface.spread, truth, weights)
 
-        def compared(answers: Sequence[Answer]) -> Comparison:
-            return compare(trained, self._predictions(answers), surface.spread, truth, weights)
+    def _surface_of(self, model: Any) -> Any:
+        surface = model.surface()
+        columns = surface.inputs, surface.outputs, surface.levels
+        if columns != (self.inputs, self.outputs, self.levels):
+            raise InputError("the trained model has other columns than the node's. Export again.")
+        return surface
 
-        return Trial(_calls(layout.MEAN_AND_STD, ticks), compared)
+    def _trial_at(self, ticks: IntArray, trained: Predictions, *arguments: Any) -> Trial:
+        """Compares a node's answers there with `trained`. `arguments` go on to `compare`."""
+        return Trial(
+            _calls(layout.MEAN_AND_STD, ticks),
+            lambda answers: compare(trained, decoding.predictions(self, answers), *arguments),
+        )
 
     def remedy(self) -> str:
         if self.filled:
@@ -273,105 +265,38 @@ class FieldProgram(Program):
     def predict_learning(
         self, table: "Table", run: Run, column: str, time: str | None = None
     ) -> Columns:
-        from kriglet.trainer.surfaces.learning import (
-            drift_columns,
-            read_lessons,
-            warn_of_references,
-        )
+        from kriglet.trainer.surfaces import learning
 
         ticks, kept = self._ticks_of(table)
-        lessons = read_lessons(table, column, time, self.outputs, kept)
-        answers = run(_calls(layout.MEAN_AND_STD, ticks))
-        decimals = int(self.scale.decimals[0])
-        answers, terms = corrected_answers(self.blob, run, answers, lessons, decimals)
-        columns = self._columns(table, kept, answers)
-        warn_of_references(table, column, kept, lessons, epoch_of(self.blob), columns)
-        return columns | drift_columns(kept, terms)
+        references = learning.read_references(table, column, time, self.outputs, kept)
+        answers, decimals = run(_calls(layout.MEAN_AND_STD, ticks)), int(self.scale.decimals[0])
+        answers, terms = drift_calls.correct(self.blob, run, answers, references, decimals)
+        columns = decoding.table_columns(self, table, kept, answers)
+        epoch = drift_calls.epoch_of(self.blob)
+        learning.warn_of_references(table, column, kept, references, epoch, columns)
+        return columns | learning.drift_columns(kept, terms)
 
     def predict_table(self, table: "Table", run: Run) -> Columns:
         ticks, kept = self._ticks_of(table)
-        return self._columns(table, kept, run(_calls(layout.MEAN_AND_STD, ticks)))
-
-    def _columns(self, table: "Table", kept: BoolArray, answers: Sequence[Answer]) -> Columns:
-        from kriglet.trainer.surfaces.queries import mark_outside
-
-        outside = np.array([answer.status & OUTSIDE for answer in answers], bool)
-        so = "The node answers as at the nearest edge, and its std is too small there."
-        if self.reaches:
-            so = "The node extrapolates there, with a wider interval."
-        found = {k: v for k, v in self._predictions(answers)._asdict().items() if v is not None}
-        values = np.full((len(kept), len(found) * len(self.outputs)), np.nan)
-        values[kept] = np.hstack([*found.values()])
-        suffixes = [""] if len(self.outputs) == 1 else [f"_{name}" for name in self.outputs]
-        names = [kind + suffix for kind in found for suffix in suffixes]
-        columns: Columns = dict(zip(names, values.T, strict=True))
-        columns["outside"] = mark_outside(table, kept, outside, so)
-        if self.reaches:
-            columns["saturated"] = np.zeros(len(kept), bool)
-            columns["saturated"][kept] = [answer.status & SATURATED for answer in answers]
-            if count := int(columns["saturated"].sum()):
-                logger.warning(
-                    '%s: the node saturates in %s, marked in the column "saturated". Its answer '
-                    "has stopped following an input there, and its std is too small.",
-                    *(table.name, counted(count, "row")),
-                )
-        return columns
+        return decoding.table_columns(self, table, kept, run(_calls(layout.MEAN_AND_STD, ticks)))
 
     def summary(self) -> dict[str, Any]:
+        reach = {self.inputs[i]: list(map(float, ends)) for i, ends in self.reaches.items()}
         return {
             "inputs": list(self.inputs),
             "outputs": list(self.outputs),
             "engine": self.engine.name,
             "reduction": self.reduction,
-            **(
-                {
-                    "reach": {
-                        self.inputs[i]: list(map(float, ends)) for i, ends in self.reaches.items()
-                    }
-                }
-                if self.reaches
-                else {}
-            ),
+            **({"reach": reach} if reach else {}),
             **self.engine.work(self.field),
         }
 
     def template_values(self) -> dict[str, Any]:
-        grid, count = self.field.grid, len(self.inputs)
-        names = [*self.inputs, *self.outputs]
-        decimals = [*grid.decimals.tolist(), *self.scale.decimals.tolist()]
-        columns: list[dict[str, Any]] = [
-            {"name": name, "member": member, "decimals": places}
-            for name, member, places in zip(names, member_names(names), decimals, strict=True)
-        ]
-        points = {"low": grid.origin, "high": grid.origin + grid.span, "example": self.sites[0]}
-        for key, ticks in points.items():
-            for column, value, places in zip(columns, ticks, grid.decimals, strict=False):
-                column[key] = ticks_as_text(value, places)
-        macros = level_macros({columns[i]["member"]: labels for i, labels in self.levels.items()})
-        for axis, column in enumerate(columns[:count]):
-            column |= {
-                "levels": [],
-                "periodic": bool(grid.period[axis]),
-                "reach": self.reaches.get(axis),
-            }
-            if names := macros.get(column["member"], []):
-                own = [level_constant(column["member"], label) for label in self.levels[axis]]
-                column["levels"] = [
-                    {"label": label, "macro": macro, "constant": constant}
-                    for label, macro, constant in zip(
-                        self.levels[axis], names[1:], own, strict=True
-                    )
-                ]
-                column |= {"unknown": names[0], "example": [names[0], *own][self.sites[0, axis]]}
-        parts = {"inputs": columns[:count], "outputs": columns[count:]}
-        return parts | {"log": self.field.log, "engine": self.engine.name}
+        return {**header.template_columns(self), "log": self.field.log, "engine": self.engine.name}
 
     def to_record(self) -> Record:
         names = ("inputs", "outputs", "bound", "target_std", "reduction", "position", "filled")
-        record = Record(
-            {name: getattr(self, name) for name in names},
-            {"sites": self.sites},
-        )
+        record = Record({name: getattr(self, name) for name in names}, {"sites": self.sites})
         record.values |= {"levels": list(self.levels.items()), "has_interval": self.has_interval}
         if self.intervals is not None:
             record.put("intervals", self.intervals.to_record())
@@ -381,8 +306,7 @@ class FieldProgram(Program):
 
     @classmethod
     def from_record(cls, record: Record, blob: Blob) -> Self:
-        values = record.values
-        skewed = "intervals" in values
+        values, skewed = record.values, "intervals" in record.values
         return cls(
             blob=blob,
             field=ENGINES[blob.engine].from_record(record.part("field")),
@@ -401,7 +325,7 @@ class FieldProgram(Program):
         )
 
     def places_of(self, table: "Table") -> tuple[FloatArray, BoolArray]:
-        """The rows that have every numeric input, with all levels unknown; and which those are."""
+        """(m, d) the rows that have every numeric input, with levels unknown; and their mask."""
         from kriglet.trainer.surfaces.queries import read_queries
 
         numeric = self.field.grid.numeric.tolist()
@@ -412,33 +336,15 @@ class FieldProgram(Program):
         return values, kept
 
     def _ticks_of(self, table: "Table") -> tuple[IntArray, BoolArray]:
-        """The complete rows' inputs, and which rows those are."""
+        """(m, d) the complete rows' inputs, and the mask of those rows."""
         from kriglet.trainer.surfaces.queries import read_queries
 
         values, kept = read_queries(table, self.inputs, self.position, self.levels)
         return self.field.grid.ticks(self.field.grid.come_round(values)), kept
 
-    def _predictions(self, answers: Sequence[Answer]) -> Predictions:
-        """The interval follows from the node's mean and deviation, in the runtime's integers."""
-        mean, std = np.hsplit(self._decode(answers), 2)
-        if not self.has_interval:
-            return Predictions(mean, std)
-        intervals = [
-            Answer(status, ends(self.blob.body, *values) if len(values) == 2 else values)
-            for status, values in answers
-        ]
-        return Predictions(mean, std, *np.hsplit(self._decode(intervals), 2))
-
-    def _decode(self, answers: Sequence[Answer]) -> FloatArray:
-        """(n, 2 · outputs): the means, then the deviations; NaN for what was not answered."""
-        ticks = np.full((len(answers), 2 * len(self.outputs)), np.nan)
-        for row, (status, values) in zip(ticks, answers, strict=True):
-            if status >= 0 and not status & ELSEWHERE:
-                row[: len(values)] = values[: len(row)]
-        return from_ticks(ticks, np.tile(self.scale.decimals, 2))
-
     def _errors(self, ticks: IntArray, answers: Sequence[Answer]) -> FloatArray:
-        differences = np.abs(self._decode(answers) - np.hstack(self.field.predict(ticks)))
+        """(n,) each answer's greatest difference from the reduced model."""
+        differences = np.abs(decoding.decode(self, answers) - np.hstack(self.field.predict(ticks)))
         return np.fmax.reduce(differences, axis=1)
 
 

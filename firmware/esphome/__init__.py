@@ -50,7 +50,7 @@ def _validate(config: Any) -> Config:
 CONFIG_SCHEMA = cv.All(cv.only_on(["esp8266", "esp32", "host"]), _validate)
 
 
-def _validate_with_the_rest(config: Config) -> None:
+def _final_validate(config: Config) -> None:
     whole = fv.full_config.get()
     actions = [_action(other) for other in whole["kriglet"]]
     if actions.count(_action(config)) > 1:
@@ -76,10 +76,11 @@ def _validate_with_the_rest(config: Config) -> None:
         )
 
 
-FINAL_VALIDATE_SCHEMA = _validate_with_the_rest
+FINAL_VALIDATE_SCHEMA = _final_validate
 
 
 def _action(config: Config) -> str:
+    """The name of the API action that carries this model's serial protocol."""
     return f"kriglet_{load_model(config)['name'].lower()}"
 
 

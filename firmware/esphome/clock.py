@@ -1,4 +1,4 @@
-"""The clock that a model follows: one of ESPHome's, in the model's own time zone."""
+"""Schema and code for a model's clock: one of ESPHome's, in the model's own time zone."""
 
 import re
 from typing import Any
@@ -24,7 +24,7 @@ def schema(is_needed: bool) -> dict[Any, Any]:
 
 
 def _posix_zone(zone: Any) -> str:
-    """From a name such as Europe/Paris, an offset such as +01:00, or a POSIX rule."""
+    """A POSIX time zone, from a name such as Europe/Paris, an offset such as +01:00, or a rule."""
     if offset := re.fullmatch(r"([+-])(\d\d:\d\d)", cv.string_strict(zone)):
         zone = f"LOC{'-' if offset[1] == '+' else ''}{offset[2]}"
     return str(time.validate_tz(zone))

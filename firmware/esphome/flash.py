@@ -1,4 +1,4 @@
-"""The flash that the models take, and whether the board has it.
+"""Reserve flash for pushed models and state, and check that the firmware will fit the board.
 
 Nothing is compiled yet, so the rest of the firmware is an estimate. What cannot fit beside the
 smallest firmware of its kind is refused, and what cannot fit beside a usual one gets a warning.
@@ -18,9 +18,9 @@ from .model import Config, flash_array, load_model
 
 _LOGGER = logging.getLogger(__name__)
 
-_SECTOR, _SLOT_OVERHEAD = 4096, 512
-_JOURNAL_BYTES = 8 * _SECTOR
-_LEAST_ROOM, _MOST_ROOM = 16 << 10, 512 << 10
+_SECTOR, _SLOT_OVERHEAD = 4096, 512  # bytes. A slot holds one pushed model, and its records.
+_JOURNAL_BYTES = 8 * _SECTOR  # for a forecaster's state
+_LEAST_ROOM, _MOST_ROOM = 16 << 10, 512 << 10  # `room:`, the largest model that can be pushed
 
 # The least code in an ESP8266's image, and what each part adds. Their sums are 1 to 3 % under the
 # images that docs/esphome.md lists, since another compiler or release may do better.
@@ -42,7 +42,7 @@ def _size(value: Any) -> int:
 
 
 def push_schema(value: Any) -> Any:
-    """False, or the settings."""
+    """Validate `push:`, to False or a dictionary of its settings."""
     if isinstance(value, bool | str) and not cv.boolean(value):
         return False
     settings = {cv.Optional("room"): _size, cv.Optional("unencrypted", default=False): cv.boolean}
@@ -59,12 +59,12 @@ def _areas(config: Config) -> tuple[int, int]:
 
 
 def _kilobytes(config: Config) -> int:
-    """Of the built-in model, rounded up."""
+    """The built-in model's size, rounded up."""
     return -(-len(load_model(config)["blob"]) >> 10)
 
 
 def check(whole: Config) -> None:
-    """Of all the models in a validated configuration together."""
+    """Refuse, or warn, if all the models of the validated configuration do not fit together."""
     for config in whole["kriglet"]:
         room = _areas(config)[0] // 2 - _SLOT_OVERHEAD
         if config["push"] and room < len(load_model(config)["blob"]):
@@ -84,7 +84,9 @@ def check(whole: Config) -> None:
         is_online = "wifi" in whole
         left = limit - len(blobs) - (_ESP32_ONLINE if is_online else _ESP32_OFFLINE)
         remedy = f"{_remedy(whole)}, or give the app more flash under `esp32:`"
-        _judge(left, f"to fit in the ESP32's app partition of {max(limit, 0) >> 10} KB", remedy)
+        _check_left(
+            left, f"to fit in the ESP32's app partition of {max(limit, 0) >> 10} KB", remedy
+        )
 
 
 def _check_esp8266(whole: Config, code: int, blobs: bytes, reserved: int) -> None:
@@ -95,9 +97,11 @@ def _check_esp8266(whole: Config, code: int, blobs: bytes, reserved: int) -> Non
     beside = end - image - int(_GZIPPED_CODE * code) - len(zlib.compress(blobs))
     if left >= 0 and whole.get("ota") and beside < left:
         remedy += ". Or remove `ota:` and use a cable; or, if it has more flash, correct `board:`"
-        _judge(beside, f"to leave the {board} board room for an OTA update", remedy)
+        _check_left(beside, f"to leave the {board} board room for an OTA update", remedy)
     else:
-        _judge(left, f"to fit in the {board} board's {min(end, _MAPPED_BYTES) >> 10} KB", remedy)
+        _check_left(
+            left, f"to fit in the {board} board's {min(end, _MAPPED_BYTES) >> 10} KB", remedy
+        )
 
 
 def _esp8266_space(whole: Config) -> int:
@@ -111,7 +115,7 @@ def _esp8266_space(whole: Config) -> int:
         chip, files = (int(n or 0) << (20 if unit == "m" else 10) for n, unit in
                        (layout.group(1, 2), layout.group(3, 4)))  # fmt: skip
         return chip - files - _SDK_BYTES
-    return 4 << 20  # of a layout that only its maker knows
+    return 4 << 20  # An unknown layout is taken to have 4 MB.
 
 
 def _remedy(whole: Config) -> str:
@@ -128,7 +132,7 @@ def _remedy(whole: Config) -> str:
     return f"Pushes take twice their room, now {taken} KB. {smaller}, or {other}"
 
 
-def _judge(left: int, purpose: str, remedy: str) -> None:
+def _check_left(left: int, purpose: str, remedy: str) -> None:
     if left < 0:
         raise cv.Invalid(f"kriglet takes at least {-(left >> 10)} KB too much {purpose}. {remedy}")
     if left < _USUAL_EXTRA:

@@ -1,4 +1,4 @@
-"""`inputs:`, which says where each of a model's inputs or sensors comes from."""
+"""Schema and code for `inputs:`, which names the source of each of a model's inputs."""
 
 import math
 import re
@@ -23,7 +23,7 @@ _CLOCK = cv.one_of(*CLOCK_PARTS, lower=True)
 
 
 def max_age(value: Any) -> int:
-    """Milliseconds, or 0 for `never`."""
+    """Validate `max_age:`, to milliseconds, or 0 for `never`."""
     if str(value).lower() == "never":
         return 0
     limits = cv.Range(min=cv.TimePeriod(seconds=1), max=cv.TimePeriod(days=30))
@@ -31,12 +31,12 @@ def max_age(value: Any) -> int:
 
 
 def double(value: float) -> cg.RawExpression:
-    """ESPHome would write it as a float, which is too short for a position."""
+    """A C++ double literal. ESPHome would write a float, which is too short for a position."""
     return cg.RawExpression(repr(float(value)))
 
 
 def use_clock(given: Any) -> bool:
-    """Of `inputs:` as it was typed."""
+    """Whether `inputs:`, before validation, has a `clock:` source."""
     sources = given.values() if isinstance(given, dict) else ()
     return any(isinstance(source, dict) and "clock" in source for source in sources)
 

@@ -26,7 +26,7 @@ static uint32_t round_up(uint32_t bytes, uint32_t unit)
 }
 
 #if defined(USE_HOST)
-// Beside ESPHome's own preferences.
+// The file that stands for flash, beside ESPHome's own preferences.
 static int file()
 {
     static const int descriptor = [] {
@@ -80,8 +80,8 @@ kg_flash area_of(const uint32_t *reserved, uint32_t offset, uint32_t bytes)
 #endif
 }
 
-// A record's words: the CRC-32 of the others, its number, the version of its layout and its
-// content's, its size in bytes, and its content.
+// A record's words: the CRC-32 of the others, its sequence number, its layout's version, its
+// content's size in bytes, and its content.
 enum { AT_CRC, AT_NUMBER, AT_VERSION, AT_BYTES, AT_CONTENT };
 static const uint32_t ERASED = 0xFFFFFFFF;
 
@@ -112,7 +112,7 @@ uint32_t Journal::offset_of(uint32_t slot) const
     return start_ + slot / per_block_ * block_bytes_ + slot % per_block_ * slot_bytes_;
 }
 
-// Zeros, which are neither a record nor erased, if they cannot be read.
+// A slot's words. If they cannot be read, zeros, which are neither a record nor erased flash.
 std::vector<uint32_t> Journal::words_at(uint32_t slot) const
 {
     std::vector<uint32_t> words(slot_bytes_ / 4);

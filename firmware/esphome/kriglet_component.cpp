@@ -43,13 +43,6 @@ protected:
 };
 #endif
 
-static void publish_to(sensor::Sensor *entity, double value)
-{
-    if (entity) {
-        entity->publish_state(static_cast<float>(value));
-    }
-}
-
 void Output::publish(const kg::Prediction &prediction) const
 {
     if (outside && prediction) {  // first, for an automation on the mean to consult
@@ -61,11 +54,6 @@ void Output::publish(const kg::Prediction &prediction) const
     publish_to(low, prediction.low);
     publish_to(high, prediction.high);
     publish_to(mean, prediction.mean);
-}
-
-void Output::publish_surprise(double deviations) const
-{
-    publish_to(surprise, deviations);
 }
 
 void Reading::follow(sensor::Sensor *source, uint32_t max_age_ms)

@@ -12,6 +12,13 @@
 
 namespace esphome::kriglet {
 
+inline void publish_to(sensor::Sensor *entity, double value)
+{
+    if (entity) {
+        entity->publish_state(static_cast<float>(value));
+    }
+}
+
 // The entities for one of a model's outputs. Any may be missing.
 struct Output {
     sensor::Sensor *mean = nullptr, *std = nullptr, *low = nullptr, *high = nullptr;
@@ -19,9 +26,9 @@ struct Output {
     binary_sensor::BinarySensor *outside = nullptr, *doubted = nullptr, *alarm = nullptr;
     uint32_t index = 0;
 
-    // No answer makes them unknown.
+    // A prediction with no answer makes the entities unknown.
     void publish(const kg::Prediction &prediction) const;
-    void publish_surprise(double deviations) const;
+    void publish_surprise(double deviations) const { publish_to(surprise, deviations); }
 };
 
 // A sensor's latest value, as long as it is not too old.
@@ -31,7 +38,7 @@ public:
     void follow(sensor::Sensor *source, uint32_t max_age_ms);
     void renew();
 
-    // Ask for either at least every few weeks, before the clock wraps round.
+    // Call one of these at least every few weeks, before millis() wraps round.
     bool is_stale();
     double value();  // NaN if there is none.
 

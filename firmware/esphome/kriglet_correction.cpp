@@ -9,7 +9,7 @@ namespace esphome::kriglet {
 static const char *const TAG = "kriglet";
 static const uint32_t RECORD_VERSION = 1;
 
-// Spare writes, after the power comes on, need not wait for their turn.
+// Writes are limited, against wear. The first SPARE_WRITES after power-on are exempt.
 #ifdef USE_ESP8266
 // Each write erases the same sector, which stands 100,000: eleven years at one an hour. Between
 // writes, the memory of the real-time clock holds the record through a deep sleep or a restart.
@@ -37,7 +37,7 @@ void StoredCorrection::restore(const char *name, kg::Regressor &regressor)
     spare_writes_ = is_cold ? SPARE_WRITES : 0;
 }
 
-void StoredCorrection::note(kg::Regressor &regressor, bool is_urgent)
+void StoredCorrection::mark_changed(kg::Regressor &regressor, bool is_urgent)
 {
     if (const void *state = regressor.save()) {
         memcpy(&record_.drift, state, sizeof record_.drift);

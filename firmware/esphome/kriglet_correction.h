@@ -14,10 +14,10 @@ public:
     // Gives the regressor the latest correction that was stored under that name.
     void restore(const char *name, kg::Regressor &regressor);
 
-    // After each change. is_urgent: a person asked for it, so it need not wait for its turn.
-    void note(kg::Regressor &regressor, bool is_urgent);
+    // After each change. is_urgent: a person asked for it, so it is written without delay.
+    void mark_changed(kg::Regressor &regressor, bool is_urgent);
 
-    // Writes the latest change to flash, if its turn has come. now: Unix time, or 0.
+    // Writes the latest change to flash, if the limit on writes allows. now: Unix time, or 0.
     void save_if_due(int64_t now);
     void save_for_shutdown();
 
@@ -25,7 +25,7 @@ private:
     struct Record {
         kg_drift drift;
         uint32_t saved_at;    // the Unix time of the last write to flash
-        uint32_t is_waiting;  // for its turn
+        uint32_t is_waiting;  // whether flash lacks the latest change
     };
 
     static_assert(sizeof(Record) == 72, "another layout needs another RECORD_VERSION");

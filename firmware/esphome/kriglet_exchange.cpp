@@ -1,4 +1,6 @@
-// The part of ForecasterComponent that sends its finished steps, and takes its neighbours'.
+// The part of ForecasterComponent that exchanges finished time steps with other nodes.
+// A neighbour's reading may come late, so the model's state is kept as a checkpoint from before the
+// ledger's steps, and those are replayed on it.
 #include "kriglet_forecaster.h"
 
 #ifdef USE_KRIGLET_CLOCK
@@ -28,7 +30,7 @@ void ForecasterComponent::hear(Neighbour &neighbour, float word)
     const int64_t now = has_started_ ? clock_->now() : 0;
     Message message;
     if (!neighbour.listener.take(word, number_of(clock_->local(now)), &message)) {
-        if (neighbour.listener.has_lost_patience() && !std::isnan(word)) {
+        if (neighbour.listener.is_out_of_sync() && !std::isnan(word)) {
             ESP_LOGW(TAG, "%s: what input %d receives is not that sensor's steps. Check its provider, "
                           "and that the sender's model has the same names and step.",
                      action_, static_cast<int>(feeds_[neighbour.feed].tally.sensor) + 1);
@@ -54,7 +56,7 @@ void ForecasterComponent::hear(Neighbour &neighbour, float word)
     update();
 }
 
-// Those that kept up until the step before get a while, so that a step has one forecast as a rule.
+// Waits briefly for neighbours that sent the step before, so that a step mostly has one forecast.
 bool ForecasterComponent::awaits_neighbours(int64_t now) const
 {
     const auto is_due = [this](const Neighbour &one) { return one.last_heard == ledger_.last() - 1; };
@@ -62,7 +64,7 @@ bool ForecasterComponent::awaits_neighbours(int64_t now) const
            std::any_of(neighbours_.begin(), neighbours_.end(), is_due);
 }
 
-// Once for each step. The packet transport repeats it.
+// Publishes each message once a step. The packet transport repeats it.
 void ForecasterComponent::send()
 {
     for (size_t at = 0; !is_sent_ && at < senders_.size(); at++) {
@@ -91,7 +93,7 @@ void ForecasterComponent::move_ledger(int64_t last)
     is_replayed_ = false;
 }
 
-// Gives the model the ledger's steps up to `until`. is_news: of that last one.
+// Gives the model the ledger's steps up to `until`. is_news: whether that one is new.
 void ForecasterComponent::replay(int64_t until, bool is_news)
 {
     if (checkpoint_.empty() || !forecaster().restore(checkpoint_.data(), checkpoint_.size())) {

@@ -37,10 +37,10 @@ bool Listener::take(float word, int64_t near, Message *message)
     std::copy(words_.begin() + 1, words_.end(), words_.begin());
     words_.back() = word;
     if (!(words_[0] >= 0 && words_[0] < WHOLE) || word != check_of(words_, key_)) {
-        strays_ += !std::isnan(word);  // A node sends NaN until it has a clock.
+        unmatched_ += !std::isnan(word);  // A node sends NaN until it has a clock.
         return false;
     }
-    strays_ = 0;
+    unmatched_ = 0;
     const int64_t ahead = static_cast<int32_t>(words_[0]) - near + WHOLE / 2;
     message->last = near + (ahead & (WHOLE - 1)) - WHOLE / 2;
     for (int i = 0; i < Message::STEPS; i++) {

@@ -1,6 +1,7 @@
-// The latest steps' readings, and the message in which a node tells its neighbours its own.
+// A table of each sensor's readings in the latest time steps (Ledger), and the message in which a
+// node sends its own readings to its neighbours.
 //
-// A reading is filed under the number of its step, so hearing it twice, or out of turn, changes
+// A reading is filed under the number of its step, so a duplicate or a late arrival changes
 // nothing. Every message repeats the latest steps, so the next one makes up for one that is lost.
 #pragma once
 
@@ -11,7 +12,7 @@
 
 namespace esphome::kriglet {
 
-// A step's count or mean, or NaN; and the part of the step that it covers.
+// A step's count or mean, or NaN; and the share of the step's length that it covers.
 struct Entry {
     float value = NAN, share = 0;
 };
@@ -37,11 +38,11 @@ public:
     // Whether this word ends a message. `near` is a step within 2^23 of that message's.
     bool take(float word, int64_t near, Message *message);
     // True once in each long run of words that make no message.
-    bool has_lost_patience() const { return strays_ == 4 * Message::WORDS; }
+    bool is_out_of_sync() const { return unmatched_ == 4 * Message::WORDS; }
 
 private:
     Message::Words words_{};
-    uint32_t key_, strays_ = 0;
+    uint32_t key_, unmatched_ = 0;
 };
 
 // A column for each sensor. Its rows are the finished steps from first() to last(), and then the

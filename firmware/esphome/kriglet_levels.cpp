@@ -9,7 +9,7 @@
 
 namespace esphome::kriglet {
 
-// Without spare spaces, and a whole number without its ".0" or ".00".
+// As in trainer/surfaces/levels.py: trimmed, and a whole number without its ".0" or ".00".
 static std::string label_of(const std::string &text)
 {
     std::string label;

@@ -9,7 +9,7 @@ namespace esphome::kriglet {
 
 static const char *const TAG = "kriglet";
 
-// Sensors that one driver reads together then make one prediction, and not one each.
+// Deferred, so that sensors which one driver reads together make one prediction, and not one each.
 void RegressorComponent::update_soon()
 {
     if (is_ready()) {
@@ -127,7 +127,7 @@ uint32_t RegressorComponent::count_values()
     return count;
 }
 
-// Nothing announces that a value has gone stale, or that the clock has been set.
+// No event says that a value has gone stale or that the clock was set, so it polls each second.
 void RegressorComponent::started()
 {
 #ifdef USE_KRIGLET_LEARNING
@@ -168,12 +168,16 @@ void RegressorComponent::update()
 #ifdef USE_KRIGLET_LEARNING
         // A reference that comes before the inputs waits for them, as long as it is not stale.
         if (learns_ && prediction && std::exchange(has_new_reference_, false)) {
-            take(target.observed->value(), false);
+            learn_now(target.observed->value(), false);
         }
 #endif
     }
 #ifdef USE_KRIGLET_LEARNING
-    publish_correction();
+    if (learns_) {
+        publish_to(offset_, regressor_.offset());
+        publish_to(gain_, regressor_.gain());
+        publish_to(age_, regressor_.age() / 86400);
+    }
 #endif
 }
 
@@ -187,12 +191,12 @@ void RegressorComponent::set_learning(sensor::Sensor *offset, sensor::Sensor *ga
     age_ = age;
 }
 
-void RegressorComponent::take(double reference, bool is_asked)
+void RegressorComponent::learn_now(double reference, bool is_action)
 {
     if (regressor_.learn(reference) == KG_OK) {
-        stored_.note(regressor_, is_asked);
+        stored_.mark_changed(regressor_, is_action);
         stored_.save_if_due(now_ ? now_() : 0);
-    } else if (is_asked) {
+    } else if (is_action) {
         ESP_LOGW(TAG, "%s: nothing was learnt: the value or an input is unknown", action_);
     }
 }
@@ -203,7 +207,7 @@ void RegressorComponent::learn(double reference)
     defer([this, reference] {
         if (learns_) {
             update();
-            take(reference, true);
+            learn_now(reference, true);
             update();
         }
     });
@@ -214,24 +218,11 @@ void RegressorComponent::reset()
     defer([this] {
         if (learns_) {
             regressor_.reset();
-            stored_.note(regressor_, true);
+            stored_.mark_changed(regressor_, true);
             stored_.save_if_due(now_ ? now_() : 0);
             update();
         }
     });
-}
-
-void RegressorComponent::publish_correction()
-{
-    if (offset_) {
-        offset_->publish_state(static_cast<float>(regressor_.offset()));
-    }
-    if (gain_) {
-        gain_->publish_state(static_cast<float>(regressor_.gain()));
-    }
-    if (age_) {
-        age_->publish_state(static_cast<float>(regressor_.age() / 86400));
-    }
 }
 #endif
 

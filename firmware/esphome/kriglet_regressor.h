@@ -97,8 +97,7 @@ protected:
     uint32_t values_at_update_ = 0;
 
 #ifdef USE_KRIGLET_LEARNING
-    void take(double reference, bool is_asked);
-    void publish_correction();
+    void learn_now(double reference, bool is_action);
 
     std::function<int64_t()> now_;  // Empty on a node with no clock.
     sensor::Sensor *offset_ = nullptr, *gain_ = nullptr, *age_ = nullptr;

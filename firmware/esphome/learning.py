@@ -33,7 +33,7 @@ def schema(model: Config) -> dict[Any, Any]:
 
 
 def uses_clock(config: Config) -> bool:
-    """Before validation. A node with no `time:` counts its own running time."""
+    """Whether the unvalidated `config` learns by a clock. With no `time:`, it counts uptime."""
     return "learn" in config and "time" in (CORE.raw_config or {})
 
 
@@ -46,17 +46,17 @@ def check(config: Config, model: Config) -> Config:
 
 
 def check_actions(config: Config, whole: Config) -> None:
-    if not config.get("learn") and config["id"].id in _addressed(whole):
+    if not config.get("learn") and config["id"].id in _action_targets(whole):
         raise cv.Invalid(f"`{_ACTIONS[0]}` and `{_ACTIONS[1]}` need `learn: true` on their model")
 
 
-def _addressed(part: Any) -> Iterator[str]:
+def _action_targets(part: Any) -> Iterator[str]:
     """The ids that the actions name, anywhere in a configuration."""
     if isinstance(part, dict):
         yield from (part[action]["id"].id for action in _ACTIONS if action in part)
         part = list(part.values())
     for inner in part if isinstance(part, list) else ():
-        yield from _addressed(inner)
+        yield from _action_targets(inner)
 
 
 async def to_code(component: Any, config: Config, clock: Any) -> None:

@@ -1,4 +1,4 @@
-"""model.json, in which `kriglet export` describes the model."""
+"""Read and check model.json, in which `kriglet export` describes a model; look up its names."""
 
 import base64
 import difflib
@@ -99,7 +99,7 @@ def load_model(config: Config) -> Config:
 
 
 def _blob_version() -> int:
-    """The newest that the runtime beside this file opens."""
+    """The newest blob format that the runtime beside this file opens."""
     header = (_HERE / "kriglet.h").read_text(encoding="utf-8")
     return int(re.findall(r"#define KG_BLOB_VERSION (\d+)", header)[0])
 

@@ -1,4 +1,4 @@
-"""`send:` and `receive:`, by which the nodes of a network pass on their finished steps.
+"""`send:` and `receive:`, by which nodes share their readings of each finished time step.
 
 ESPHome's packet transport carries them. kriglet_ledger.h gives the message.
 """
@@ -22,7 +22,7 @@ _MESSAGE_WORDS = 14  # Message::WORDS
 
 
 def check(config: Config, model: Config, whole: Config) -> None:
-    """That the transport's part of the YAML is there, and that no count is summed twice."""
+    """Check that the YAML has the packet transport's part, and that no count is summed twice."""
     remote = [one for one in whole.get("sensor") or () if one.get("platform") == "packet_transport"]
     remote_by_id = {one["id"].id: one for one in remote}
     for name, source in config["inputs"].items():
@@ -59,9 +59,9 @@ def _word_ids(sent: ID) -> list[ID]:
 
 
 def widen_transports(config: Config) -> None:
-    """A sensor holds one number, so a message takes several, which all go by the listed name.
+    """Replace each sent sensor in a transport's list by one for each word of a message.
 
-    The transport then sends them in order, and a receiver's one sensor hears them in order.
+    All have the same broadcast name, so a receiver's one sensor gets the words in order.
     """
     for source in config["inputs"].values():
         for entries, entry in _places(CORE.config, source["send"]) if "send" in source else ():
@@ -71,7 +71,7 @@ def widen_transports(config: Config) -> None:
 
 
 async def to_code(component: Any, index: int, name: str, source: Config, model: Config) -> None:
-    """After the sensor's feed has been added, unless it is a neighbour's."""
+    """Connect `send:` or `receive:`. For `send:`, `add_feed` must have come just before."""
     subject = json.dumps([model["kind"], model["step"], model["phase"], name])
     key = zlib.crc32(subject.encode())
     if "receive" in source:

@@ -1,4 +1,4 @@
-"""The entities that a model publishes: at the top for its one output, or else under `outputs:`."""
+"""Schema and code for a model's entities: at the top for one output, or else under `outputs:`."""
 
 from functools import partial
 from typing import Any
@@ -11,8 +11,8 @@ from .inputs import DEFAULT_MAX_AGE_MS, max_age
 from .model import Config, by_name, listed, namespace
 
 _Output = namespace.struct("Output")
-_NUMBERS = ("mean", "std", "low", "high", "surprise")  # In the order of Output's members,
-_FLAGS = ("outside", "doubted", "alarm")  # and then these.
+# In the order of the members of Output, in kriglet_component.h.
+_NUMBERS, _FLAGS = ("mean", "std", "low", "high", "surprise"), ("outside", "doubted", "alarm")
 
 
 def schema(model: Config) -> dict[Any, Any]:

@@ -1,4 +1,4 @@
-"""An ESP32's partition for pushes and state. ESPHome adds none to a table of the user's own."""
+"""Add an ESP32's flash partition for pushed models and state, or check the user's own table."""
 
 import re
 from pathlib import Path
@@ -15,7 +15,7 @@ _APP_ALIGNMENT, _DATA_ALIGNMENT = 64 << 10, 4 << 10
 _FIRST_OFFSET = 0x9000  # just after the table itself
 
 
-class Partition(NamedTuple):
+class TableRow(NamedTuple):
     name: str
     kind: str
     size: int | None  # None if only ESP-IDF can work it out
@@ -25,8 +25,8 @@ class Partition(NamedTuple):
 
 def check(whole: Config, needed: int) -> int | None:
     """Refuse a table without `needed` bytes for kriglet. Returns an app's size, if it is known."""
-    path = _own_table(whole)
-    table = _listed(whole) if path is None else _read(path)
+    path = _users_table(whole)
+    table = _yaml_rows(whole) if path is None else _read(path)
     if table is None:
         if needed:
             raise cv.Invalid(
@@ -41,7 +41,7 @@ def check(whole: Config, needed: int) -> int | None:
             "them smaller; or, if the board has more, say so with `flash_size:` under `esp32:`"
         )
     own = next((row for row in table if row.name == _NAME), None)
-    if needed and (path or own) and not (own and _serves(own, needed)):
+    if needed and (path or own) and not (own and _can_hold(own, needed)):
         raise cv.Invalid(
             f"{path or 'The list of `partitions:`'} has no writable data partition called "
             f'"{_NAME}" of {needed >> 10} KB or more, so the node could keep no pushed model and '
@@ -54,15 +54,15 @@ def check(whole: Config, needed: int) -> int | None:
 
 
 def add(whole: Config, size: int) -> None:
-    """Unless the user has made it."""
+    """Add kriglet's partition, unless the user has given a table or that row."""
     from esphome.components import esp32
 
-    if _own_table(whole) is None and all(row.name != _NAME for row in _listed(whole)):
+    if _users_table(whole) is None and all(row.name != _NAME for row in _yaml_rows(whole)):
         esp32.add_partition(_NAME, "data", "undefined", size)
 
 
-def _end(table: list[Partition]) -> int:
-    """The least address that no row passes."""
+def _end(table: list[TableRow]) -> int:
+    """The end address of the highest partition."""
     end, ends = _FIRST_OFFSET, []
     for row in table:
         alignment = _APP_ALIGNMENT if row.kind == "app" else _DATA_ALIGNMENT
@@ -71,12 +71,12 @@ def _end(table: list[Partition]) -> int:
     return max(ends, default=0)
 
 
-def _serves(row: Partition, needed: int) -> bool:
+def _can_hold(row: TableRow, needed: int) -> bool:
     is_large = row.size is None or row.size >= needed
     return row.kind == "data" and is_large and "readonly" not in row.flags
 
 
-def _own_table(whole: Config) -> Path | None:
+def _users_table(whole: Config) -> Path | None:
     given = whole["esp32"].get("partitions")
     if given is not None and not isinstance(given, list):
         return Path(CORE.relative_config_path(given))
@@ -87,12 +87,12 @@ def _own_table(whole: Config) -> Path | None:
     return Path(CORE.relative_build_path(str(option))).resolve()
 
 
-def _listed(whole: Config) -> list[Partition]:
+def _yaml_rows(whole: Config) -> list[TableRow]:
     rows = whole["esp32"].get("partitions") or []
-    return [Partition(row["name"], _kind(str(row["type"])), row["size"]) for row in rows]
+    return [TableRow(row["name"], _kind(str(row["type"])), row["size"]) for row in rows]
 
 
-def _read(path: Path) -> list[Partition] | None:
+def _read(path: Path) -> list[TableRow] | None:
     """Rows of name, type, subtype, offset, size and flags, as gen_esp32part.py takes them."""
     try:
         data = path.read_bytes()
@@ -102,7 +102,7 @@ def _read(path: Path) -> list[Partition] | None:
     lines = data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace").splitlines()
     rows = [[field.strip() for field in f"{line},,,,,".split(",")] for line in lines]
     return [
-        Partition(name, _kind(kind), _bytes(size), flags, _bytes(offset))
+        TableRow(name, _kind(kind), _bytes(size), flags, _bytes(offset))
         for name, kind, _, offset, size, flags, *_ in rows
         if name and not name.startswith("#")
     ]

@@ -1,1 +1,1 @@
-"""A fitted function of a few inputs, and the queries, levels and intervals that go with it."""
+"""What all regressors share: the fitted function, and its queries, intervals and drift."""

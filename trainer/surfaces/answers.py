@@ -1,4 +1,4 @@
-"""What stands for a model that kriglet cannot store: its answers at chosen queries."""
+"""Stored predictions of another library's model, which stand in for the model itself."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
@@ -22,12 +22,12 @@ class Answers(NamedTuple):
 
 @dataclass(frozen=True)
 class KeptAnswers:
-    """Three sets of answers, drawn independently.
+    """The original model's predictions at three independent sets of queries.
 
-    samples: what a node's copy is fitted to. weights, is_site, is_anywhere: (samples,) each one's
+    samples: to fit a node's approximation. weights, is_site, is_anywhere: (samples,) each one's
         share, and whether it is a training location, or was drawn from anywhere in the domain.
-    tests: typical queries, which choose between the forms of a copy.
-    held_out: typical queries that only measure the finished copy.
+    tests: typical queries, to choose between approximations.
+    held_out: typical queries only to measure the one that was chosen.
     """
 
     samples: Answers
@@ -68,6 +68,6 @@ class KeptAnswers:
 
 @dataclass(frozen=True)
 class KeptSurface(Surface):
-    """A surface that is known by its kept answers. Its `predict` may only interpolate those."""
+    """A surface that is known by its stored predictions. Its `predict` may interpolate those."""
 
     kept: KeptAnswers = field(kw_only=True)

@@ -22,7 +22,8 @@ def grid_axes(surface: Surface, size: int | str) -> list[FloatArray]:
     """The grid's values along each input.
 
     `size` is a count for each input, as in "300x200", or one count for the longest side. A map's
-    cells are then square on the ground; inputs of unlike kinds all get that count.
+    cells are then square on the ground, as are those of two inputs whose ranges are within a factor
+    of 10. Other inputs are taken to have unlike units, and all get that count.
     """
     text = str(size).strip().lower()
     low, high = surface.points.min(axis=0), surface.points.max(axis=0)
@@ -47,12 +48,11 @@ def grid_axes(surface: Surface, size: int | str) -> list[FloatArray]:
     return [np.linspace(*axis) for axis in zip(low, high, shape, strict=True)]
 
 
-def _surface_of(model: Model, where: Iterable[str]) -> tuple[Surface, dict[str, str]]:
-    """With only the inputs that the grid spans; and the text that each other input is held at."""
+def _free_and_held(model: Model, where: Iterable[str]) -> tuple[Surface, dict[str, str]]:
+    """The surface over the inputs that the grid spans; and each other input's value, as text."""
     if not hasattr(model, "surface"):
-        raise InputError(
-            f"--grid is not for a {model.kind} model. Name a table of queries instead."
-        )
+        kind = model.kind
+        raise InputError(f"--grid is not for a {kind} model. Name a table of queries instead.")
     surface: Surface = model.surface()
     held = dict.fromkeys((surface.inputs[axis] for axis in surface.levels), "")
     for condition in where:
@@ -76,7 +76,7 @@ def _surface_of(model: Model, where: Iterable[str]) -> tuple[Surface, dict[str, 
 def grid_table(model: Model, size: int | str, options: ReadOptions) -> Table:
     """The grid's points as a table with the model's input columns. A condition such as "z=-10" or
     "class=A" holds an input at that value. A category is otherwise blank."""
-    surface, held = _surface_of(model, options.where)
+    surface, held = _free_and_held(model, options.where)
     axes = grid_axes(surface, size)
     if surface.position:
         east = surface.position[1]
@@ -84,22 +84,22 @@ def grid_table(model: Model, size: int | str, options: ReadOptions) -> Table:
     meshes = [mesh.ravel() for mesh in np.meshgrid(*axes, indexing="ij")]
     columns = dict(zip(surface.inputs, meshes, strict=True))
     columns |= {name: np.full(len(meshes[0]), value) for name, value in held.items()}
-    same = ReadOptions(
+    typed = ReadOptions(
         crs=options.crs,
         decimal=".",
         date_order=options.date_order,
         time_zone=options.time_zone,
         not_missing=list(filter(None, held.values())),
     )
-    return read_table(columns, same)
+    return read_table(columns, typed)
 
 
 def runs_east(inputs: Sequence[str], axis: int) -> bool:
-    """Whether that input's name says so."""
-    return _bears(inputs, axis, "x") or _bears(inputs, axis, "longitude")
+    """Whether that input is named as an x coordinate or a longitude."""
+    return _has_role(inputs, axis, "x") or _has_role(inputs, axis, "longitude")
 
 
-def _bears(inputs: Sequence[str], axis: int, role: str) -> bool:
+def _has_role(inputs: Sequence[str], axis: int, role: str) -> bool:
     return inputs[axis] in (obvious(inputs, ROLES[role][1].split()) or by_words(inputs, role))
 
 
@@ -107,7 +107,7 @@ def grid_raster(
     model: Model, size: int | str, crs: str | None, where: Iterable[str] = ()
 ) -> Raster:
     """Where the rows of `grid_table` lie on a map. `crs` is that of inputs such as x and y."""
-    surface, _ = _surface_of(model, where)
+    surface, _ = _free_and_held(model, where)
     axes = grid_axes(surface, size)
     if len(axes) != 2 or min(map(len, axes)) < 2:
         shape = " × ".join(str(len(axis)) for axis in axes)
@@ -118,13 +118,9 @@ def grid_raster(
 
     east = surface.position[1] if surface.position else int(runs_east(surface.inputs, 1))
     in_degrees = (
-        _bears(surface.inputs, east, "longitude")
-        and _bears(surface.inputs, 1 - east, "latitude")
+        _has_role(surface.inputs, east, "longitude")
+        and _has_role(surface.inputs, 1 - east, "latitude")
         and np.abs(surface.points).max() <= 360
     )
-    return Raster(
-        axes[east],
-        axes[1 - east],
-        east == 0,
-        "EPSG:4326" if surface.position or in_degrees else crs,
-    )
+    crs = "EPSG:4326" if surface.position or in_degrees else crs
+    return Raster(axes[east], axes[1 - east], east == 0, crs)

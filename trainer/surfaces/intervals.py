@@ -15,27 +15,28 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
 
 Z95 = 1.959963984540054
-OCTAVES = np.arange(-8.0, 5.0)  # of the deviation over the mean
-_BANDWIDTH = 0.7  # octaves
-_PRIOR_ROWS = 100.0
-_NEARLY_ZERO = 0.004  # of the mean
+OCTAVES = np.arange(-8.0, 5.0)  # the values of log₂(deviation / mean) at which quantiles are kept
+_BANDWIDTH = 0.7  # octaves, of the Gaussian kernel that weighs the rows near each
+_PRIOR_ROWS = 100.0  # With this many rows, an octave is halfway from pooled quantiles to its own.
+_NEARLY_ZERO = 0.004  # A low end under this share of the mean is given as 0.
 
 
 @dataclass(frozen=True)
 class SkewedIntervals:
-    """scores: (2, octaves) the low and the high quantile, as standard normal scores."""
+    """log: log-normal, not gamma. scores: (2, octaves) the two quantiles, as normal scores."""
 
     log: bool
     scores: FloatArray
 
     @classmethod
     def usual(cls, log: bool) -> Self:
-        """With nothing learnt."""
+        """The distribution's own 2.5 % and 97.5 % quantiles."""
         return cls(log, np.outer([-Z95, Z95], np.ones(len(OCTAVES))))
 
     @classmethod
     def fit(cls, log: bool, truth: FloatArray, mean: FloatArray, std: FloatArray) -> Self:
-        """From predictions that did not see their own rows."""
+        """From (n,) held-out predictions. Each row's normal score is Φ⁻¹(F(truth)), for the
+        distribution F with its mean and deviation. Their quantiles are shrunk toward ±Z95."""
         ratio, relative = _ratio(mean, std), truth / mean
         if log:
             variance = np.log1p(ratio**2)
@@ -45,19 +46,18 @@ class SkewedIntervals:
         order = np.argsort(found, kind="stable")
         found, octaves = np.clip(found[order], -16, 8), np.clip(np.log2(ratio[order]), -8, 4)
 
-        def toward(start: FloatArray, weights: FloatArray, prior_rows: float) -> FloatArray:
+        def quantiles(start: FloatArray, weights: FloatArray, prior_rows: float) -> FloatArray:
             total = np.cumsum(weights + 1e-12)
             own = found[np.searchsorted(total, total[-1] * np.array([0.025, 0.975]))]
             return start + (own - start) * total[-1] / (total[-1] + prior_rows)
 
-        # Each octave starts from what all rows show, and those from the distribution's own.
-        pooled = toward(np.array([-Z95, Z95]), np.ones(len(found)), _PRIOR_ROWS / 3)
-        nearness = np.exp(-0.5 * ((octaves - OCTAVES[:, None]) / _BANDWIDTH) ** 2)
-        scores = np.column_stack([toward(pooled, each, _PRIOR_ROWS) for each in nearness])
+        pooled = quantiles(np.array([-Z95, Z95]), np.ones(len(found)), _PRIOR_ROWS / 3)
+        kernel = np.exp(-0.5 * ((octaves - OCTAVES[:, None]) / _BANDWIDTH) ** 2)
+        scores = np.column_stack([quantiles(pooled, row, _PRIOR_ROWS) for row in kernel])
         return cls(log, np.clip(scores, np.c_[[-8, 0.5]], np.c_[[-0.5, 6]]))
 
     def ends(self, mean: FloatArray, std: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Of arrays of one shape."""
+        """The interval's low and high ends, F⁻¹(Φ(score)), in the shape of `mean`."""
         ratio = _ratio(mean, std)
         low, high = (np.interp(np.log2(ratio), OCTAVES, scores) for scores in self.scores)
         if self.log:
@@ -69,7 +69,7 @@ class SkewedIntervals:
                 for z in (low, high)
             )
             low = np.where(low < _NEARLY_ZERO, 0, low)
-        # Beyond the ratios that are told apart, the ends keep their distance in deviations.
+        # Beyond the range of OCTAVES, the ends keep their distance in deviations.
         below, above = (1 - low) / ratio, (np.maximum(high, 1) - 1) / ratio
         return np.maximum(mean - std * below, 0) * (low > 0), mean + std * above
 
@@ -87,7 +87,7 @@ class SkewedIntervals:
 def ends_of(
     intervals: SkewedIntervals | None, mean: FloatArray, std: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """With no `intervals`, those of a normal distribution."""
+    """The ends of the 95 % interval; with no `intervals`, those of a normal distribution."""
     return intervals.ends(mean, std) if intervals else (mean - Z95 * std, mean + Z95 * std)
 
 

@@ -15,14 +15,15 @@ from kriglet.trainer.tables import Table
 _FAR = 6  # deviations, where a reference counts for under half
 
 
-class Lessons(NamedTuple):
-    """Of the n rows that have a prediction. order: (n,) their numbers, from the earliest.
-    times: (n,) Unix times; or with no dates, minus the seconds since training.
-    references: (n,) NaN where blank."""
+class References(NamedTuple):
+    """The reference readings at the n rows that have a prediction.
+
+    order: (n,) the rows' numbers, from the earliest. values: (n,) NaN where blank.
+    times: (n,) Unix times; or with no dates, minus the seconds since training."""
 
     order: IntArray
     times: IntArray
-    references: FloatArray
+    values: FloatArray
 
     def unix_times(self, epoch: int) -> list[int]:
         """Rows with no dates count on from `epoch`, the time of training, if that is not 0."""
@@ -30,17 +31,15 @@ class Lessons(NamedTuple):
         return list(np.minimum(times, 2**32 - 1).tolist())
 
 
-def read_lessons(
+def read_references(
     table: Table, column: str, time: str | None, outputs: Sequence[str], kept: BoolArray
-) -> Lessons:
-    """A row with no time lies between its neighbours. With no dates, rows are an hour apart."""
+) -> References:
+    """At the `kept` rows. A blank time is interpolated. With no dates, rows are an hour apart."""
     if len(outputs) != 1:
         raise InputError(f"--learn is for a model of one output, and this has {len(outputs)}.")
-    references = table.numbers(column)[kept]
-    if time is not None or any(map(table.holds_dates, table.columns)):
-        time = table.find("time", time)
-    else:
-        time = table.find("time", required=False)
+    values = table.numbers(column)[kept]
+    has_times = time is not None or any(map(table.holds_dates, table.columns))
+    time = table.find("time", time) if has_times else table.find("time", required=False)
     found = table.times(time) if time else None
     places = np.arange(len(table))
     seconds = places.astype(float)
@@ -51,17 +50,17 @@ def read_lessons(
     order = np.argsort(seconds[kept], kind="stable")
     if found is None or not found.is_date:
         table.remark("it has no dates, so its rows count as an hour apart. Name them with --time.")
-        return Lessons(order, -3600 * (1 + np.argsort(order)), references)
-    return Lessons(order, np.clip(seconds[kept], 1, 2**32 - 1).astype(np.int64), references)
+        return References(order, -3600 * (1 + np.argsort(order)), values)
+    return References(order, np.clip(seconds[kept], 1, 2**32 - 1).astype(np.int64), values)
 
 
 def warn_of_references(
-    table: Table, column: str, kept: BoolArray, lessons: Lessons, epoch: int, columns: Columns
+    table: Table, column: str, kept: BoolArray, references: References, epoch: int, columns: Columns
 ) -> None:
-    """Of those whose clock seems unset, and those far from the corrected `columns` before them."""
-    rows, is_given = np.asarray(table.row_numbers)[kept], np.isfinite(lessons.references)
+    """Warn of references dated before `epoch`, and of those far from the corrected `columns`."""
+    rows, is_given = np.asarray(table.row_numbers)[kept], np.isfinite(references.values)
     mean, std = (np.asarray(columns[name], float)[kept] for name in ("mean", "std"))
-    is_early = is_given & (lessons.times > 0) & (lessons.times < (epoch or EARLIEST))
+    is_early = is_given & (references.times > 0) & (references.times < (epoch or EARLIEST))
     if is_early.any():
         table.remark(
             f"{_listed(rows[is_early])} dated before "
@@ -69,7 +68,7 @@ def warn_of_references(
             "clock: the reference is learnt from first, and no time passes.",
             column,
         )
-    if (is_far := is_given & (np.abs(lessons.references - mean) > _FAR * std)).any():
+    if (is_far := is_given & (np.abs(references.values - mean) > _FAR * std)).any():
         table.remark(
             f"{_listed(rows[is_far])} over {_FAR} deviations from the prediction. One such counts "
             "for little, but several that agree are followed. Unless the unit is new or has "
@@ -86,7 +85,7 @@ def _listed(rows: IntArray) -> str:
 
 
 def drift_columns(kept: BoolArray, terms: FloatArray) -> Columns:
-    """From each kept row's offset, gain and age in seconds, (n, 3)."""
+    """The further columns, from (n, 3) each kept row's offset, gain and age in seconds."""
     values = np.full((len(kept), 3), np.nan)
     values[kept] = terms / [1, 1, DAY]
     return dict(zip(("offset", "gain", "age_days"), values.T, strict=True))
@@ -102,17 +101,17 @@ def predict_learning(
         raise InputError("--learn weighs a reference by the noise, so it cannot go with --latent.")
     surface, columns = model.surface(), dict(model.predict_table(table))
     kept = ~np.isnan(columns.get("mean", np.zeros(len(table))))
-    lessons = read_lessons(table, column, time, surface.outputs, kept)
+    references = read_references(table, column, time, surface.outputs, kept)
     own_mean, own_std = (np.asarray(columns[name], float)[kept] for name in ("mean", "std"))
     unit, found = DriftFilter(surface.drift), np.empty((len(own_mean), 5))
-    times = lessons.unix_times(epoch := unit.time)
-    for row in lessons.order.tolist():
+    times = references.unix_times(epoch := unit.time)
+    for row in references.order.tolist():
         now, prediction = times[row], (own_mean[row], max(own_std[row], 1e-100))
         found[row] = *unit.correct(now, *prediction), unit.offset, unit.gain, unit.age(now)
-        if np.isfinite(reference := lessons.references[row]):
+        if np.isfinite(reference := references.values[row]):
             unit.learn(now, *prediction, float(np.clip(reference, -1e40, 1e40)))
     mean, std = found[:, 0], found[:, 1]
-    if surface.intervals is not None:  # as beyond the training data
+    if surface.intervals is not None:  # a target that cannot be negative, as in `Postprocess`
         mean = np.maximum(mean, LEAST_SHARE * own_mean)
         std = np.minimum(std, np.maximum(own_std, MOST_RATIO * mean))
     if surface.postprocess is not None:
@@ -120,5 +119,5 @@ def predict_learning(
     values = np.full((4, len(table)), np.nan)
     values[:, kept] = mean, std, *surface.ends(mean, std)
     columns |= dict(zip(("mean", "std", "low", "high"), values, strict=True))
-    warn_of_references(table, column, kept, lessons, epoch, columns)
+    warn_of_references(table, column, kept, references, epoch, columns)
     return columns | drift_columns(kept, found[:, 2:])

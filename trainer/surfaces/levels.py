@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 Levels = Mapping[int, Sequence[str]]  # an input's index -> its labels
 UNKNOWN = 0
-_NAMED = 4
+_NAMED = 4  # labels that a message lists
 
 
 def label_of(value: object) -> str:
@@ -29,17 +29,17 @@ def label_of(value: object) -> str:
 
 
 def loosely(label: str) -> str:
-    """What labels share that differ only in case, in the letters' width, or by a full stop."""
+    """A key that ignores case, Unicode compatibility forms and a final full stop."""
     return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
 
 
 def numbered(
     name: str | None, labels: Sequence[str], codes: IntArray, known: Sequence[str]
 ) -> FloatArray:
-    """Each row's level, given its index into `labels`, or −1 for a blank. With the column's
-    `name`, says what is unknown.
+    """The (n,) level numbers of rows whose `codes` index `labels`, with −1 for a blank.
 
-    A label that is `loosely` the same as just one known label is taken for that one.
+    A label whose `loosely` key matches just one `known` label is taken for that one. Given the
+    column's `name`, it warns of unknown labels.
     """
     exact = {label: number for number, label in enumerate(known, 1)}
     spellings = Counter(loosely(label) for label in known)
@@ -58,7 +58,7 @@ def numbered(
 
 
 def some_of(labels: Iterable[str]) -> str:
-    """The first few, for a message."""
+    """The first few labels in quotes, for a message."""
     texts = [f'"{label[:40]}"' if label else "blank" for label in labels]
     return ", ".join(texts[:_NAMED]) + (", …" if len(texts) > _NAMED else "")
 

@@ -1,4 +1,4 @@
-"""What happens to a mean and a deviation after the GP, on the workstation and on a node alike."""
+"""After the GP, in Python and on a node: extrapolation, widening near outliers, and limits."""
 
 from dataclasses import dataclass, fields
 from typing import Self
@@ -22,7 +22,7 @@ class Postprocess:
 
            mean += Σ slopeᵢ eᵢ        std += Σ (linearᵢ eᵢ + quadraticᵢ eᵢ²)
 
-    2. Near a doubted row, the deviation is at least that row's `doubted_std`.
+    2. Near a doubted row (an outlier), the deviation is at least that row's `doubted_std`.
     3. The mean, and later the interval, are held within the target's limits.
 
     box: (2, d) the low and the high corner; infinite for an input that does not extrapolate.

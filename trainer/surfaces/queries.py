@@ -1,4 +1,4 @@
-"""The rows at which a model of a few inputs is asked."""
+"""Read a regressor's inputs from a table, and mark the rows beyond its training data."""
 
 import logging
 from collections.abc import Sequence
@@ -42,14 +42,14 @@ def read_queries(
     return values, kept
 
 
-def mark_outside(table: Table, kept: BoolArray, outside: BoolArray, so: str = "") -> BoolArray:
-    """The column `outside`, from the rows that were kept; and a warning if it marks any."""
+def mark_outside(table: Table, kept: BoolArray, flags: BoolArray, effect: str = "") -> BoolArray:
+    """The column `outside`, from the `kept` rows' flags. A warning states the `effect`."""
     column = np.zeros(len(kept), bool)
-    column[kept] = outside
+    column[kept] = flags
     if count := int(column.sum()):
         logger.warning(
             '%s: %s outside the range of the training data, marked in the column "outside". %s',
             *(table.name, "1 row lies" if count == 1 else f"{count:,} rows lie"),
-            so or "The model can only guess there.",
+            effect or "The model can only guess there.",
         )
     return column

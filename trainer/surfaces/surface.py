@@ -1,4 +1,4 @@
-"""A fitted function of a few inputs: all that the field engine needs to know of a model."""
+"""`Surface`: a regressor as a function of its inputs, for export, plots and grids."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from kriglet.trainer.surfaces.drift import Drift
 from kriglet.trainer.surfaces.intervals import SkewedIntervals, ends_of
 from kriglet.trainer.surfaces.postprocess import Postprocess
 
-MARGIN = 0.05  # of the training range, on each side
+MARGIN = 0.05  # The domain passes the training range by this share of it, on each side.
 
 
 class Category(NamedTuple):
@@ -81,7 +81,7 @@ class Surface:
         return self.postprocessed(queries, *self.inner_moments(queries))
 
     def inner_moments(self, queries: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """As `predict`, but always in the target's own units."""
+        """`predict` in the target's units. With `log`, the moments of the log-normal."""
         mean, std = self.predict(queries)
         if self.log:
             with np.errstate(over="ignore"):
@@ -98,7 +98,7 @@ class Surface:
         return mean[:, None], std[:, None]
 
     def ends(self, mean: FloatArray, std: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The 95 % interval that goes with those."""
+        """The 95 % interval about a final mean and deviation, within the target's limits."""
         low, high = ends_of(self.intervals, mean, std)
         if self.postprocess is None:
             return low, high
@@ -110,9 +110,9 @@ class Surface:
         reach = ((high - low) * self.metric)[self.numeric].max(initial=0)
         reach = reach or min(part.scale for part in self.parts)
         size = np.maximum(np.abs(low), np.abs(high))
-        # Nothing is known about other values of an input that never varied.
-        sliver = 1e-3 * np.minimum(reach / self.metric, size + 1)
-        margin = np.maximum(MARGIN * np.where(high > low, high - low, sliver), 1e-15 * size)
+        # An input that never varied gets almost no width, since other values of it are unknown.
+        narrow = 1e-3 * np.minimum(reach / self.metric, size + 1)
+        margin = np.maximum(MARGIN * np.where(high > low, high - low, narrow), 1e-15 * size)
         turn = np.where(self.periods > 0, self.periods, np.inf)
         margin = np.minimum(margin, (turn - (high - low)) / 2)
         low, width = low - margin, high - low + 2 * margin
@@ -126,6 +126,6 @@ class Surface:
     def outside(self, queries: FloatArray) -> BoolArray:
         """Which queries (m, d) lie beyond the domain."""
         low, width = self.domain()
-        offsets, comes_round = queries - low, self.periods > 0
-        offsets[:, comes_round] %= self.periods[comes_round]
+        offsets, is_periodic = queries - low, self.periods > 0
+        offsets[:, is_periodic] %= self.periods[is_periodic]
         return ((offsets < 0) | (offsets > width)).sum(axis=1) > 0

@@ -11,7 +11,8 @@
 
 // Declares `name`, an area for models of up to `bytes`, inside the sketch's own image. It takes
 // nothing from LittleFS or from the space for OTA updates. Uploading a sketch empties it.
-// It is cut to whole sectors later: aligning it would move the start of the sketch's code.
+// Each of its two slots has 512 bytes more, and is rounded up to whole sectors (4607 = 512 + 4095).
+// A spare sector lets it be cut to whole ones later: aligning it would move the sketch's code.
 #define KRIGLET_FLASH(name, bytes)                                                                 \
     static const uint32_t name##_words[(2 * (((bytes) + 4607) / 4096) + 1) * 1024]                 \
         __attribute__((section(".irom.text.kriglet_area"))) = {0};                                 \
@@ -23,7 +24,7 @@ namespace chip {
 const uintptr_t WINDOW = 0x40200000;  // The first megabyte of flash, as memory.
 const uint32_t WINDOW_BYTES = 0x100000, CACHE_BYTES = 0x8000, CACHE_LINE_BYTES = 32;
 
-// Checking a large model, or erasing several sectors, outlasts a turn of loop().
+// These feed the watchdog: checking a large model, or erasing sectors, outlasts a turn of loop().
 inline int erase(uint32_t offset)
 {
     ESP.wdtFeed();

@@ -51,7 +51,7 @@ inline double from_ticks(kg_value ticks, int32_t decimals)
     return shifted(static_cast<double>(ticks), -static_cast<int64_t>(decimals));
 }
 
-// KG_ERROR_ARGUMENT for NaN and infinity, which is how drivers report a failed reading.
+// Rounds value * 10^decimals. KG_ERROR_ARGUMENT for NaN and infinity, a driver's failed reading.
 inline int to_ticks(double value, int32_t decimals, kg_value *ticks)
 {
     const double most = 4611686018427387904.0, scaled = shifted(value, decimals);  // 2^62
@@ -66,8 +66,8 @@ inline int to_ticks(double value, int32_t decimals, kg_value *ticks)
     return KG_OK;
 }
 
-// Takes about 3.5 KB. An engine's state, and a cache for unmapped flash, come from the heap, and
-// only when they are needed.
+// The model in use, and the server that verifies and replaces it. It takes about 3.5 KB. An
+// engine's state, and a cache for unmapped flash, come from the heap when they are needed.
 class Model {
 public:
     Model(const Model &) = delete;
@@ -126,7 +126,7 @@ protected:
 
     ~Model()
     {
-        free(computers_state_);
+        free(verify_state_);
         if (owner_.lines != &line_) {
             free(owner_.lines);
         }
@@ -136,15 +136,15 @@ protected:
     virtual int open(kg_model *, const kg_source *) { return KG_ERROR_ENGINE; }
     virtual void changed() {}
 
-    // Lets the computer try operations that are not the engine's.
+    // Sets the handler of protocol operations that are not the engine's, such as the drift filter's.
     void serve(decltype(kg_owner::other_call) call) { owner_.other_call = call; }
 
 private:
     void notice_change()
     {
         in_use_ = server_.store.model;
-        free(computers_state_);
-        computers_state_ = nullptr;
+        free(verify_state_);
+        verify_state_ = nullptr;
         changes_++;
         changed();
     }
@@ -158,9 +158,9 @@ private:
     {
         Model *self = static_cast<Model *>(context);
         const uint32_t bytes = kg_state_bytes(self->server_.store.model);
-        free(self->computers_state_);
-        self->computers_state_ = calloc(1, bytes ? bytes : 1);
-        return static_cast<kg_state *>(self->computers_state_);
+        free(self->verify_state_);
+        self->verify_state_ = calloc(1, bytes ? bytes : 1);
+        return static_cast<kg_state *>(self->verify_state_);
     }
 
     kg_source builtin_;
@@ -170,7 +170,7 @@ private:
     kg_line line_{};
     kg_server server_{};
     const kg_model *in_use_ = &server_.store.builtin;
-    void *computers_state_ = nullptr;  // What `verify` works on, apart from the firmware's own.
+    void *verify_state_ = nullptr;  // What `verify` works on, apart from the firmware's own.
     uint32_t changes_ = 0;
 };
 

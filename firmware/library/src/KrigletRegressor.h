@@ -138,8 +138,8 @@ private:
     struct Learner {
         kg_drift drift;
         int (*correct)(Regressor *, kg_value *mean, kg_value *std);
-        uint32_t now, uptime_ms;  // of one instant
-        bool is_told;
+        uint32_t now, uptime_ms;  // Unix time and millis() at one instant
+        bool is_told;             // whether set_time() has been called
     };
 
     Learner *learner()
@@ -165,6 +165,7 @@ private:
         return found;
     }
 
+    // Unix time, or 0. If never told, it counts on from the last reference, or from training.
     uint32_t now()
     {
         Learner &own = *learner_;

@@ -1,3 +1,4 @@
+/* The U D U' Kalman filter that kg_filter.h describes. */
 #include "kg_filter.h"
 
 /* After the mean comes each column j in turn: U[0][j] to U[j - 1][j], then D[j]. */
@@ -108,31 +109,31 @@ void kg_filter_disturb(kg_real *filter, uint32_t size, const kg_real *direction,
     add_outer(filter, size, a, size, variance);
 }
 
-/* Bierman's update (1977). */
+/* Bierman's update (1977). `total` grows column by column to the innovation's variance. */
 void kg_filter_observe(kg_real *filter, uint32_t size, const kg_real *loading, kg_real value,
                        kg_real variance)
 {
     kg_real gain[KG_FILTER_MAX_SIZE], total = kg_real_positive(variance) ? variance : 0;
     for (uint32_t j = 0; j < size; j++) {
         kg_real *column = COLUMN(filter, size, j), before = total;
-        kg_real seen = plus_dot(loading[j], loading, column, j);
-        gain[j] = kg_real_multiply(column[j], seen);
-        total = plus_product(before, gain[j], seen);
-        if (!seen || !total) {
+        kg_real projected = plus_dot(loading[j], loading, column, j);
+        gain[j] = kg_real_multiply(column[j], projected);
+        total = plus_product(before, gain[j], projected);
+        if (!projected || !total) {
             continue;
         }
         column[j] = kg_real_multiply(column[j], kg_real_divide(before, total));
-        kg_real pull = j ? kg_real_divide(kg_real_negate(seen), before) : 0;
+        kg_real pull = j ? kg_real_divide(kg_real_negate(projected), before) : 0;
         for (uint32_t i = 0; i < j; i++) {
             kg_real old = column[i];
             column[i] = plus_product(old, pull, gain[i]);
             gain[i] = plus_product(gain[i], gain[j], old);
         }
     }
-    kg_real surprise = kg_real_subtract(value, kg_filter_mean(filter, size, loading));
-    surprise = kg_real_divide(surprise, total);
+    kg_real scaled = kg_real_subtract(value, kg_filter_mean(filter, size, loading));
+    scaled = kg_real_divide(scaled, total);
     for (uint32_t i = 0; i < size; i++) {
-        filter[i] = plus_product(filter[i], gain[i], surprise);
+        filter[i] = plus_product(filter[i], gain[i], scaled);
     }
 }
 
@@ -146,8 +147,8 @@ kg_real kg_filter_variance(const kg_real *filter, uint32_t size, const kg_real *
     kg_real total = 0;
     for (uint32_t j = 0; j < size; j++) {
         const kg_real *column = COLUMN(filter, size, j);
-        kg_real seen = plus_dot(loading[j], loading, column, j);
-        total = plus_product(total, kg_real_multiply(column[j], seen), seen);
+        kg_real projected = plus_dot(loading[j], loading, column, j);
+        total = plus_product(total, kg_real_multiply(column[j], projected), projected);
     }
     return total;
 }

@@ -1,3 +1,4 @@
+/* Software floating point with a 30-bit mantissa. kg_filter_real.h gives the format. */
 #include "kg_filter_real.h"
 
 #include "kg_math.h"

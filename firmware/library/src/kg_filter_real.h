@@ -1,4 +1,4 @@
-/* Private to the runtime: the filter core's numbers. codegen/filter/real.py computes the same bits.
+/* Private to the runtime: software floating point. codegen/filter/real.py computes the same bits.
  *
  * A variance can shrink a billionfold at one observation, which no fixed point survives. So a
  * kg_real is an integer mantissa times a power of two: the signed low word, from 2^29 to under 2^30
