@@ -42,6 +42,6 @@ class Reducer:
         (root,), _ = self._forest.grow(goal)
         return ReducedField(self._training.grid, self._fitter.kernel, root, outputs, surface.log)
 
-    def candidates(self, budget: int, thrifty: bool) -> Iterator[tuple[ReducedField, float]]:
+    def candidates(self, budget: int, thrifty: bool) -> Iterator[tuple[ReducedField, float, None]]:
         """As in `choice.SurfaceReducer`. The ridge has kept its rounding within the tolerance."""
-        yield self.within(budget, thrifty), 0.0
+        yield self.within(budget, thrifty), 0.0, None

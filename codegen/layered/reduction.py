@@ -9,6 +9,7 @@ import numpy as np
 from kriglet.codegen.field import layout as field_layout
 from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.field.pruning import Forest, Goal
+from kriglet.codegen.field.quantize import Quantized
 from kriglet.codegen.field.training_samples import TrainingSamples
 from kriglet.codegen.layered import layout
 from kriglet.codegen.layered.fitting import TermPath, WideFitter
@@ -43,14 +44,17 @@ class LayeredReducer:
     def _stagewise(self) -> StagewiseFit:
         return StagewiseFit(self._training)
 
-    def candidates(self, budget: int, thrifty: bool) -> Iterator[tuple[ReducedLayers, float]]:
+    def candidates(
+        self, budget: int, thrifty: bool
+    ) -> Iterator[tuple[ReducedLayers, float, Quantized | None]]:
         training = self._training
         if not needs_layers(training.surface):  # A field has tried 16-bit leaves already.
-            yield from ((model, 0.0) for model in wide_models(training, budget))
+            yield from ((model, 0.0, None) for model in wide_models(training, budget))
             return
         for model in self._models(budget, thrifty):  # Compact leaves may round too coarsely.
-            bound = float(quantize(model, scale_of(model, training.spread)).bounds.max())
-            yield model, max(bound / float(training.tolerance[0]) - 1, 0)
+            quantized = quantize(model, scale_of(model, training.spread))
+            excess = float(quantized.bounds.max() / training.tolerance[0]) - 1
+            yield model, max(excess, 0), quantized
 
     def _models(self, budget: int, thrifty: bool) -> Iterator[ReducedLayers]:
         """For a map, compact leaves are the fastest. A function that extrapolates is mostly smooth,

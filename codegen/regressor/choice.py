@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from kriglet.codegen.blob import CONTAINER_BYTES
+from kriglet.codegen.field.quantize import Quantized
 from kriglet.codegen.field.reduction import Reducer
 from kriglet.codegen.field.samples import relevance
 from kriglet.codegen.field.training_samples import TrainingSamples, sample_count
@@ -29,6 +30,10 @@ _CLEARLY_BETTER, _BETTER = 0.6, 0.9  # of the shortfall: to replace the fastest 
 _STD_PENALTY = 0.1  # the coverage that is lost to a squared error of 1 in the log std
 _THRIFTY_SAMPLES = (44_000, 2.5, 100_000)  # at least; for each training location; at most
 
+# A reduced model; the share by which its rounding bound passes the tolerance; and its words, if
+# finding that bound took them.
+_Candidate = tuple[Reduced, float, Quantized | None]
+
 
 class SurfaceReducer(Protocol):
     """One engine's reduced models of a surface."""
@@ -38,15 +43,15 @@ class SurfaceReducer(Protocol):
     @staticmethod
     def smallest_bytes(surface: Surface) -> int: ...
 
-    def candidates(self, budget: int, thrifty: bool) -> Iterator[tuple[Reduced, float]]:
-        """Models of at most `budget` bytes, the fastest first, each fitted on demand; with the
-        share by which each one's rounding bound passes the tolerance."""
+    def candidates(self, budget: int, thrifty: bool) -> Iterator[_Candidate]:
+        """Models of at most `budget` bytes, the fastest first, each fitted on demand."""
 
 
 class Choice(NamedTuple):
     reduced: Reduced
     shortfall: float  # the loss, plus the error in coverage, plus penalties for std and rounding
     figures: dict[str, float]  # the `reduction` that `export` prints
+    quantized: Quantized | None  # its words, if they are known already
 
 
 class Chooser:
@@ -84,18 +89,18 @@ class Chooser:
         while try_wide and best.shortfall > sufficient and (choice := next(choices, None)):
             if choice.shortfall < to_beat:
                 best, to_beat = choice, _BETTER * choice.shortfall
-        reduced = best.reduced
-        if surface.postprocess is not None:
-            assert isinstance(reduced, ReducedLayers)
-            last = postprocess.on_grid(surface.postprocess, reduced.grid)
-            reduced = replace(reduced, postprocess=last, never_negative=bool(surface.intervals))
-        return best._replace(reduced=reduced)
+        if surface.postprocess is None:
+            return best
+        assert isinstance(best.reduced, ReducedLayers)
+        last = postprocess.on_grid(surface.postprocess, best.reduced.grid)
+        reduced = replace(best.reduced, postprocess=last, never_negative=bool(surface.intervals))
+        return best._replace(reduced=reduced, quantized=None)
 
     def _check(self, budget: int) -> None:
         if budget < self.least:
             raise over_budget(budget, self.least)
 
-    def _measured(self, reduced: Reduced, rounding_excess: float) -> Choice:
+    def _measured(self, reduced: Reduced, excess: float, quantized: Quantized | None) -> Choice:
         """At queries that no fit has seen. The std should be √(trained variance + distance²)."""
         trained, node = self.training.trained, Predictions(*reduced.predict(self.training.tests))
         weights = relevance(self.training.surface, trained.std)
@@ -110,7 +115,7 @@ class Chooser:
             "std_rms": _rms(node.std - trained.std),
             "typical_std": _rms(trained.std),
         }
-        return Choice(reduced, (comparison.loss or 0) + (penalty + rounding_excess), figures)
+        return Choice(reduced, (comparison.loss or 0) + (penalty + excess), figures, quantized)
 
 
 def _rms(values: FloatArray) -> float:

@@ -49,9 +49,13 @@ class Engine(NamedTuple):
         scale: OutputScale,
         intervals: SkewedIntervals | None = None,
         drift: Drift | None = None,
+        quantized: Quantized | None = None,
     ) -> tuple[Blob, float]:
-        """The blob, and the most that its means and deviations are from the reduced model's."""
-        words, _, bounds = self.quantize(reduced, scale)
+        """The blob, and the most that its means and deviations are from the reduced model's.
+
+        `quantized` saves the work, if the model has been quantized at this scale before.
+        """
+        words, _, bounds = quantized or self.quantize(reduced, scale)
         version = self.blob_version if postprocess.block_at(words) is None else 3
         words = with_block(words, drift, int(scale.decimals[0]))
         blob = Blob.pack(self.number, with_table(words, intervals), version)

@@ -89,10 +89,10 @@ class FieldProgram(Program):
         from kriglet.codegen.regressor.choice import Chooser
 
         chooser = Chooser(surface, budget, thrifty)
-        field, _, figures = chooser.within(budget)
+        field, _, figures, quantized = chooser.within(budget)
         engine = engine_of(field)
         scale = engine.scale(field, chooser.training.spread)
-        blob, bound = engine.pack(field, scale, surface.intervals, surface.drift)
+        blob, bound = engine.pack(field, scale, surface.intervals, surface.drift, quantized)
         sites = np.random.default_rng(0).permutation(surface.points)[:_KEPT_SITES]
         return cls(
             blob=blob,
@@ -139,9 +139,9 @@ class FieldProgram(Program):
         is_wide = any(isinstance(leaf, WideLeaf) for leaf in self.field.leaves())
         curve, least = [(size / 1024, self.reduction["mean_rms"])], max(chooser.least, size / 128)
         for budget in (each for each in _BUDGETS if least <= each <= most):
-            reduced, _, figures = chooser.within(budget, try_wide=is_wide)
-            engine = engine_of(reduced)
-            blob, _ = engine.pack(reduced, engine.scale(reduced, chooser.training.spread))
+            reduced, _, figures, quantized = chooser.within(budget, try_wide=is_wide)
+            scale = engine_of(reduced).scale(reduced, chooser.training.spread)
+            blob, _ = engine_of(reduced).pack(reduced, scale, quantized=quantized)
             curve.append((len(blob.data) / 1024, figures["mean_rms"]))
         return curve
 

@@ -32,10 +32,10 @@ def chooser(surface_of):
 
 def chosen(chooser, monkeypatch, forms, **options):
     """The index of the form that is taken. Each is (loss, widening, rounding excess)."""
-    candidates = [(Shifted(chooser.training, *form[:2]), form[2]) for form in forms]
+    candidates = [(Shifted(chooser.training, *form[:2]), form[2], None) for form in forms]
     monkeypatch.setattr(Reducer, "candidates", lambda *_: iter(candidates[:1]))
     monkeypatch.setattr(LayeredReducer, "candidates", lambda *_: iter(candidates[1:]))
-    return [model for model, _ in candidates].index(chooser.within(4000, **options).reduced)
+    return [model for model, *_ in candidates].index(chooser.within(4000, **options).reduced)
 
 
 @pytest.mark.parametrize(
