@@ -18,7 +18,7 @@ from kriglet.trainer.converted.model import ConvertedModel
 from kriglet.trainer.converted.original import Original
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.surfaces.answers import Answers, KeptAnswers
+from kriglet.trainer.surfaces.answers import KeptAnswers, PredictionSet
 from kriglet.trainer.surfaces.surface import Surface
 
 logger = logging.getLogger(__name__)
@@ -155,7 +155,7 @@ class _CheckedPredictor:
         self._original, self._names, self.has_moved = original, names, False
         self._low, self._high = points.min(axis=0), points.max(axis=0)
 
-    def __call__(self, queries: FloatArray) -> Answers:
+    def __call__(self, queries: FloatArray) -> PredictionSet:
         inside = np.clip(queries, self._low, self._high)
         try:
             mean, std = self._original.ask(queries)
@@ -175,10 +175,10 @@ class _CheckedPredictor:
                     f"the model gives {fault} at {', '.join(f'{n}={v:.6g}' for n, v in row)}. It "
                     "must give a mean and a deviation everywhere within the range of X."
                 )
-        return Answers(queries, mean, std)
+        return PredictionSet(queries, mean, std)
 
 
-def _probe(model: ConvertedModel, predict: _CheckedPredictor) -> Answers:
+def _probe(model: ConvertedModel, predict: _CheckedPredictor) -> PredictionSet:
     """Answers at the training locations, and at as many or more points between them."""
     surface = model.surface()
     grid, sites = Grid.around(surface), model.points[:: 1 + len(model.points) // _MOST_PROBES]

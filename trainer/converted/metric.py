@@ -13,7 +13,7 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.fitting import first_guess, maximise_likelihood, spread_of
 from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.gp.observations import merge_rows
-from kriglet.trainer.surfaces.answers import Answers
+from kriglet.trainer.surfaces.answers import PredictionSet
 
 MATERN_SHAPES = {
     0.5: "exponential",
@@ -66,7 +66,7 @@ def resolvable(kernel: Kernel, points: FloatArray) -> Kernel:
     return Kernel(kernel.parts, tuple(np.maximum(kernel.lengths, least)))
 
 
-def kernel_of_answers(answers: Answers) -> Kernel:
+def kernel_of_answers(answers: PredictionSet) -> Kernel:
     """The shape and the lengths under which the original's means are likeliest.
 
     Several targets count as the sum of their standardised means, with signs that do not cancel.

@@ -12,7 +12,7 @@ from kriglet.trainer.surfaces.surface import Surface
 _SETS = ("samples", "tests", "held_out")
 
 
-class Answers(NamedTuple):
+class PredictionSet(NamedTuple):
     """queries: (n, d). mean, std: (n, outputs)."""
 
     queries: FloatArray
@@ -30,12 +30,12 @@ class KeptAnswers:
     held_out: typical queries only to measure the one that was chosen.
     """
 
-    samples: Answers
+    samples: PredictionSet
     weights: FloatArray
     is_site: BoolArray
     is_anywhere: BoolArray
-    tests: Answers
-    held_out: Answers
+    tests: PredictionSet
+    held_out: PredictionSet
 
     def to_record(self) -> Record:
         arrays = {"weights": self.weights, "is_site": self.is_site, "is_anywhere": self.is_anywhere}
@@ -48,7 +48,7 @@ class KeptAnswers:
         """Raises ValueError unless the arrays are finite, and fit a model of that shape."""
         arrays = record.arrays
         samples, tests, held_out = sets = [
-            Answers(*(arrays[f"{name}/{key}"].astype(float) for key in Answers._fields))
+            PredictionSet(*(arrays[f"{name}/{key}"].astype(float) for key in PredictionSet._fields))
             for name in _SETS
         ]
         weights = arrays["weights"].astype(float)
