@@ -23,6 +23,7 @@ validation:
 plugins:
   - search
   - mkdocstrings:
+      custom_templates: docs/templates
       handlers:
         python:
           paths: [.types]  # the package's folders under its own name; see the Makefile
@@ -34,6 +35,7 @@ plugins:
               warn_unknown_params: false  # a class also takes its aliases and its bases' keywords
             heading_level: 3
             inherited_members: true
+            line_length: 110
             members: false  # api.md lists those that are public
             separate_signature: true
             show_bases: false
