@@ -1,7 +1,7 @@
 """Gaussian-process models as integer-only C for ESP8266 sensor nodes.
 
-The public names are those of __init__.pyi, and docs/python.md describes them. Each is imported
-when first used, so that importing kriglet is instant.
+The public names are those of __init__.pyi, and docs/reference/python.md describes them. Each is
+imported when first used, so that importing kriglet is instant.
 """
 
 import lazy_loader

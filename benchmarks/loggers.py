@@ -22,9 +22,9 @@ from scipy.optimize import minimize
 from kriglet import TrackModel, read_table
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.statespace import System
-from kriglet.trainer.tracks.fix_errors import FixErrors, find_sources
-from kriglet.trainer.tracks.ground import displacement
-from kriglet.trainer.tracks.trip import Path, Trip
+from kriglet.trainer.tracks.base.fix_errors import FixErrors, find_sources
+from kriglet.trainer.tracks.base.geodesy import displacement
+from kriglet.trainer.tracks.base.trip import Path, Trip
 
 DEGREES = ["latitude", "longitude"]
 

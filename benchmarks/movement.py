@@ -30,8 +30,8 @@ from kriglet import (
 )
 from kriglet.trainer.simulated.flows import simulate, simulate_pavement
 from kriglet.trainer.simulated.tracks import simulate_argos, simulate_rests, simulate_watch
-from kriglet.trainer.tracks.duty import duty_cycles
-from kriglet.trainer.tracks.ground import displacement
+from kriglet.trainer.tracks.base.geodesy import displacement
+from kriglet.trainer.tracks.tag.duty_cycle import duty_cycles
 
 SEEDS, SCENES = range(100, 108), range(100, 120)
 DEGREES = ["latitude", "longitude"]

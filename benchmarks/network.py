@@ -11,8 +11,8 @@ from kriglet import connect, export
 from kriglet.codegen.network.checks import Examiner
 from kriglet.codegen.network.reference import ASK, OBSERVE
 from kriglet.hil.emulators import INSTRUCTIONS_PER_TICK
+from kriglet.trainer.network.data.readings import ColumnRoles
 from kriglet.trainer.network.model import NetworkModel
-from kriglet.trainer.network.readings import Layout
 
 MELBOURNE = FOLDER / "melbourne" / "sensors.csv"
 MONTEVIDEO = (FOLDER / "montevideo" / "stops.csv", FOLDER / "montevideo" / "links.csv")
@@ -40,7 +40,7 @@ def device_table(model: NetworkModel, table: pd.DataFrame) -> None:
     def error(forecasts: pd.DataFrame) -> float:
         return float(np.sqrt(np.mean(next_hour(forecasts, table)["error"] ** 2)))
 
-    readings = model.network().reader.read(table, None, Layout())
+    readings = model.network().reader.read(table, None, ColumnRoles())
     own = pd.DataFrame(model.forecast(table))
     with tempfile.TemporaryDirectory() as folder:
         exported = export(model, folder, serve=[table.iloc[:, 1:].dropna(axis=1).sum().idxmax()])

@@ -24,8 +24,8 @@ from kriglet import TrackModel, export, verify
 from kriglet.trainer.simulated.tracks import simulate_trip
 from kriglet.trainer.statespace import System
 from kriglet.trainer.tracks import reckon
-from kriglet.trainer.tracks.duty import duty_cycles
-from kriglet.trainer.tracks.tag import TagModel
+from kriglet.trainer.tracks.tag.duty_cycle import duty_cycles
+from kriglet.trainer.tracks.tag.filter import TagModel
 from kriglet.trainer.units.geo import distance
 
 SEAL = FOLDER / "seal_trip" / "gps.csv", FOLDER / "seal_trip" / "dead_reckoning.csv"

@@ -20,7 +20,7 @@ from kriglet.codegen.regressor.program import FieldProgram
 from kriglet.hil.verification import Verification, verify
 from kriglet.trainer.core.errors import DeviceError, InputError
 from kriglet.trainer.core.files import PathLike, write_file
-from kriglet.trainer.core.model import Model, check_own, load_bare
+from kriglet.trainer.core.model import Model, check_own, load_read_only
 from kriglet.trainer.core.text import percent
 
 if TYPE_CHECKING:
@@ -117,8 +117,8 @@ def _opened(source: Source) -> tuple[Model, Export | None]:
         check_own(source)
     if isinstance(source, Export) or Path(source).is_dir():
         exported = Export.open(source)
-        return load_bare(exported.path / TRAINED), exported
-    return load_bare(source), None
+        return load_read_only(exported.path / TRAINED), exported
+    return load_read_only(source), None
 
 
 def _on_node(

@@ -1,4 +1,7 @@
-"""The blob, a model as a device stores it: a header, an engine's words, a CRC (docs/blob.md)."""
+"""The blob, a model as a device stores it: a header, an engine's words, a CRC.
+
+See docs/internals/blob.md.
+"""
 
 import hashlib
 import struct

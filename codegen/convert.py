@@ -18,7 +18,7 @@ from kriglet.trainer.converted.model import ConvertedModel
 from kriglet.trainer.converted.original import Original
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.surfaces.answers import KeptAnswers, PredictionSet
+from kriglet.trainer.surfaces.stored_predictions import PredictionSet, StoredPredictions
 from kriglet.trainer.surfaces.surface import Surface
 
 logger = logging.getLogger(__name__)
@@ -186,13 +186,13 @@ def _probe(model: ConvertedModel, predict: _CheckedPredictor) -> PredictionSet:
     return predict(np.concatenate([sites, grid.values(between)]))
 
 
-def _kept_answers(surface: Surface, predict: _CheckedPredictor) -> KeptAnswers:
+def _kept_answers(surface: Surface, predict: _CheckedPredictor) -> StoredPredictions:
     grid = Grid.around(surface)
     samples = draw_samples(surface, grid, sample_count(surface), seed=0)
     tests = typical_queries(surface, grid, _TESTS, seed=1)
     held_out = typical_queries(surface, grid, _HELD_OUT, seed=2)
     fitted, *unseen = (predict(grid.values(each)) for each in (samples.ticks, tests, held_out))
-    return KeptAnswers(fitted, samples.weights, samples.is_site, samples.is_anywhere, *unseen)
+    return StoredPredictions(fitted, samples.weights, samples.is_site, samples.is_anywhere, *unseen)
 
 
 def _log_caveats(original: Original, predict: _CheckedPredictor) -> None:

@@ -15,8 +15,8 @@ from kriglet.codegen.program import Program
 from kriglet.codegen.signature import interface_of, levels_of
 from kriglet.codegen.sketch import forecaster_constants
 from kriglet.firmware.component import component_files
-from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.tables.zones import zone_named
+from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.tables.times.zones import zone_named
 
 COMPONENT = "esphome/components/kriglet"
 MODEL_VERSION = 1
@@ -113,7 +113,7 @@ def _sensor_ids(names: list[str]) -> dict[str, str]:
 
 
 def describe(program: Program, name: str) -> dict[str, Any] | None:
-    """The content of model.json. docs/esphome.md lists its keys."""
+    """The content of model.json. docs/internals/formats.md lists its keys."""
     if program.template == "field":
         own = _regressor(program.template_values())
     elif isinstance(program, NetworkProgram) and _follows_real_time(program.reader.clock):

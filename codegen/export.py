@@ -28,7 +28,7 @@ from kriglet.codegen.sketch import sketch_files
 from kriglet.trainer.core.archive import Record, write_archive
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.files import PathLike
-from kriglet.trainer.core.model import Model, check_own, load_bare
+from kriglet.trainer.core.model import Model, check_own, load_read_only
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Source
@@ -92,7 +92,7 @@ def export(
     target = Target(budget_for(board, flash), tuple(serve), thrifty=flash is None and nodes is None)
     name = model_name(name, "model" if isinstance(model, Model) else Path(model).stem)
     fleet = None if nodes is None else Nodes.parse(nodes)
-    model = model if isinstance(model, Model) else load_bare(model)
+    model = model if isinstance(model, Model) else load_read_only(model)
     if fleet:
         return _export_fleet(model, fleet, target, Path(folder), name, board)
     return write_export(model, lower(model, target), Path(folder), name, board, target.budget)

@@ -1,4 +1,7 @@
-"""One model shared among several nodes, each with only its own region. See docs/fleets.md."""
+"""One model shared among several nodes, each with only its own region.
+
+See docs/reference/boards.md#fleets.
+"""
 
 import logging
 import re

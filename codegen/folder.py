@@ -11,7 +11,7 @@ from typing import Any, Self
 
 from kriglet.codegen.blob import MAX_BLOB_BYTES, Blob
 from kriglet.codegen.program import Program, program_class
-from kriglet.trainer.core.archive import blaming, read_archive
+from kriglet.trainer.core.archive import read_archive, reporting_damage
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.files import PathLike, write_file
 from kriglet.trainer.core.model import Model
@@ -55,7 +55,7 @@ class Export:
         blob = read_blob(path)
         _require(path / REDUCED)
         _, record = read_archive(path / REDUCED)
-        with blaming(path):
+        with reporting_damage(path):
             summary = manifest["summary"]
             if not blob.label == summary["model_id"] == record.values["model_id"]:
                 raise InputError(f"{path} mixes files of two models. Export the model again.")
@@ -74,7 +74,7 @@ class Export:
     def node(self, number: int) -> "Export":
         """One node's part of a fleet."""
         part = Export.open(self.node_path(number))
-        with blaming(self.path):
+        with reporting_damage(self.path):
             if part.summary["model_id"] != self.summary["nodes"][number]["model_id"]:
                 raise InputError(f"{part.path} is not part of this fleet. Export the model again.")
         return part
@@ -88,7 +88,7 @@ def node_folder(number: int) -> str:
 def read_blob(folder: Path) -> Blob:
     """The model of an exported folder, as a device holds it."""
     _require(path := folder / BLOB)
-    with blaming(path), path.open("rb") as file:
+    with reporting_damage(path), path.open("rb") as file:
         return Blob.parse(file.read(MAX_BLOB_BYTES + 1), str(path))
 
 
@@ -103,7 +103,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     if not path.is_file():
         state = "is not an exported folder" if folder.exists() else "does not exist"
         raise InputError(f"{folder} {state}. `kriglet export MODEL -o DIR` makes one.")
-    with blaming(path):
+    with reporting_damage(path):
         manifest: dict[str, Any] = json.loads(path.read_bytes())
         if manifest.get("format") != "kriglet export":
             raise InputError(f"{path} is not kriglet's. Name another folder.")
@@ -153,7 +153,7 @@ def _written_before(folder: Path) -> dict[str, str]:
     if not (folder / MANIFEST).exists():
         return {}
     try:
-        with blaming(folder):
+        with reporting_damage(folder):
             listed = dict(read_manifest(folder)["files"])
     except InputError:
         _set_aside(folder / MANIFEST, (folder / MANIFEST).read_bytes())

@@ -5,7 +5,7 @@ node whose mean is d away then has the expected squared error σ² + d², and
 
     loss = √(Σ(σ² + d²) / Σσ²) − 1
 
-is how much larger its error is. docs/verify.md says which queries each family is asked.
+is how much larger its error is. docs/methods/export.md says which queries each family is asked.
 """
 
 from dataclasses import dataclass, field

@@ -15,20 +15,14 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-from kriglet.codegen.emit import (
-    BUILTIN_FILE,
-    MODEL_FOLDER,
-    RUNTIME_FOLDER,
-    TEMPLATES,
-    emit_again,
-)
+from kriglet.codegen.emit import BUILTIN_FILE, MODEL_FOLDER, RUNTIME_FOLDER, TEMPLATES, emit_again
 from kriglet.codegen.esphome import COMPONENT, describe
 from kriglet.codegen.folder import MANIFEST, Export, read_manifest
 from kriglet.codegen.names import model_name, without_comments
 from kriglet.codegen.project import copied_files
 from kriglet.codegen.sketch import CLASS_FOLDER, sketch_files
 from kriglet.firmware.component import component_files
-from kriglet.trainer.core.archive import blaming
+from kriglet.trainer.core.archive import reporting_damage
 from kriglet.trainer.core.errors import InputError
 
 # Each holds a release's model templates and adapters, and the digests of its runtime.
@@ -60,7 +54,7 @@ class Provenance(NamedTuple):
 def provenance(export: Export) -> Provenance:
     """Check one node's folder. A part that is missing whole, such as the runtime, is no edit."""
     name = _checked_name(export)
-    with blaming(export.path / MANIFEST):
+    with reporting_damage(export.path / MANIFEST):
         listed = dict(read_manifest(export.path).get("files", {}))
     files = _read(export.path)
     description = files.pop(_DESCRIPTION, None)
@@ -122,7 +116,7 @@ def _renderings(export: Export, name: str) -> Iterator[tuple[Path, dict[str, str
     for origin in (TEMPLATES, *RELEASES):
         # A release's templates may not suit a model that came after it.
         newer = () if origin == TEMPLATES else (jinja2.TemplateError,)
-        with blaming(export.path), suppress(*newer):
+        with reporting_damage(export.path), suppress(*newer):
             yield origin, emit_again(export.program, name, export.summary["kind"], origin)
 
 
@@ -130,7 +124,7 @@ def _classes(export: Export, name: str) -> Iterator[tuple[Files, dict[str, str]]
     """The sketch's class and its digest, as each version writes it."""
     for origin in (TEMPLATES, *(_RELEASED_FIRMWARE / release.name for release in RELEASES)):
         newer = () if origin == TEMPLATES else (jinja2.TemplateError,)
-        with blaming(export.path), suppress(*newer):
+        with reporting_damage(export.path), suppress(*newer):
             written = sketch_files(export.program, name, export.summary["kind"], origin)
             yield written, _digests(written)
 
@@ -146,7 +140,7 @@ def _copies(part: str) -> Iterator[tuple[Files, dict[str, str]]]:
 
 def _describes(content: bytes, export: Export, name: str, listed: Mapping[str, str]) -> bool:
     """Whether ESPHome's model.json holds the folder's model. A release's may have fewer keys."""
-    with blaming(export.path):
+    with reporting_damage(export.path):
         wanted = json.loads(json.dumps(describe(export.program, name)))
     with suppress(ValueError, TypeError, KeyError, AttributeError, RecursionError):
         found = json.loads(content)
@@ -216,7 +210,7 @@ def _read(folder: Path) -> dict[str, bytes]:
     places = (*_COMPILED, *_PARTS, COMPONENT)
     for path in sorted({path for place in places for path in (folder / place).rglob("*")}):
         if _is_source(name := path.relative_to(folder).as_posix()) and path.is_file():
-            with blaming(path), path.open("rb") as file:
+            with reporting_damage(path), path.open("rb") as file:
                 content = file.read(min(path.stat().st_size, _LARGEST_SOURCE))
             if not (path.name.startswith("._") and content[:4] in (_APPLE_DOUBLE, b"")):
                 files[name] = content.replace(b"\r\n", b"\n")

@@ -1,7 +1,8 @@
 """A CRC of the names and units that a sketch relies on, which a node compares before a push.
 
 A blob holds no names. So the firmware keeps this number, and the computer states the new model's.
-docs/protocol.md says what goes into it; changing that makes nodes in the field refuse every push.
+docs/internals/protocol.md says what goes into it; changing that makes nodes in the field refuse
+every push.
 """
 
 import json
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 
 from kriglet.codegen.network.program import NetworkProgram
 from kriglet.codegen.program import Program
-from kriglet.trainer.tables.names import listed
+from kriglet.trainer.tables.cells.names import listed
 
 
 class Interface(NamedTuple):

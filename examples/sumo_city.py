@@ -4,7 +4,8 @@
     kriglet train tree city/edges.xml --sumo-network city/city.net.xml \\
         --inputs x,y --target density -o city.kriglet
 
-It needs the programs `netgenerate` and `sumo` (Debian: apt install sumo). See docs/sumo.md.
+It needs the programs `netgenerate` and `sumo` (Debian: apt install sumo). See
+docs/reference/flows.md#sumo.
 """
 
 import argparse

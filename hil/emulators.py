@@ -23,7 +23,7 @@ from kriglet.codegen.provenance import Provenance
 from kriglet.hil.nor import NorFlash
 from kriglet.hil.pipes import ProcessLine
 from kriglet.hil.toolchain import HOST, LX106, Toolchain
-from kriglet.trainer.core.archive import blaming
+from kriglet.trainer.core.archive import reporting_damage
 from kriglet.trainer.core.errors import DeviceError
 from kriglet.trainer.core.files import write_file
 
@@ -115,7 +115,7 @@ def typed_node(
         else:
             for path, text in found.sources.items():
                 write_file(scratch / path, text)
-        with blaming(export.path):
+        with reporting_damage(export.path):
             header = (sources / header_path(found.name)).read_text(encoding="latin-1")
             text = emit_adapter(export.program, found.name, header, found.origin)
         write_file(adapter := scratch / "adapter.c", text)

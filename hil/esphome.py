@@ -13,7 +13,7 @@ from kriglet.hil.addresses import WHERE_KEYS_GO, Address
 from kriglet.hil.framing import Payload, unframe
 from kriglet.hil.link import IDENTIFY, BaseLink
 from kriglet.trainer.core.errors import DeviceError
-from kriglet.trainer.tables.names import listed
+from kriglet.trainer.tables.cells.names import listed
 
 _ACTION_PREFIX = "kriglet_"
 _CONNECT_SECONDS = 6.0

@@ -7,7 +7,7 @@ from kriglet.codegen.folder import TRAINED, Export
 from kriglet.codegen.loss import Comparison, excess_text, loss_on_rows
 from kriglet.codegen.program import Run, Trial
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.core.model import Model, load_bare
+from kriglet.trainer.core.model import Model, load_read_only
 from kriglet.trainer.core.text import percent
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ def _trained_model(export: Export) -> Model | None:
             path,
         )
         return None
-    model = load_bare(path)
+    model = load_read_only(path)
     if model.kind != export.summary["kind"]:
         raise InputError(f"{export.path} mixes files of two models. Export the model again.")
     return model

@@ -14,7 +14,7 @@ from sklearn.base import clone
 
 import kriglet
 from kriglet.cli.families import FAMILIES
-from kriglet.trainer.core.model import load_bare
+from kriglet.trainer.core.model import load_read_only
 from kriglet.trainer.units.durations import parse_duration
 
 PLACED = {"lat": "a", "lon": "b"}
@@ -178,7 +178,7 @@ def test_the_predict_command_answers_as_the_compiled_code_does(name, frozen):
     rows = kriglet.read_table(
         dict(zip(model.summary()["inputs"], model.locations().points.T, strict=True))
     )
-    for key, column in load_bare(path).predict_table(rows).items():
+    for key, column in load_read_only(path).predict_table(rows).items():
         np.testing.assert_allclose(column, model.predict_table(rows)[key], rtol=1e-8)
 
 

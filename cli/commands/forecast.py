@@ -15,7 +15,7 @@ from kriglet.trainer.core.errors import InputError
 
 if TYPE_CHECKING:
     from kriglet.trainer.core.model import Columns
-    from kriglet.trainer.network.readings import Layout
+    from kriglet.trainer.network.data.readings import ColumnRoles
     from kriglet.trainer.tables import ReadOptions
 
 
@@ -47,7 +47,7 @@ def command(
 
     Forecasts come from a counts or spacetime MODEL, or from a device that holds an exported DIR.
     """
-    from kriglet.trainer.network.readings import Layout
+    from kriglet.trainer.network.data.readings import ColumnRoles
     from kriglet.trainer.tables import write_table
 
     inputs = {"source": source, "readings": readings, "exposure": arguments["exposure"]}
@@ -55,7 +55,7 @@ def command(
     to_file = check_output(output, as_json)
     check_device(source, device)
     options = pop_read_options(arguments)
-    given = (readings, options, Layout(**arguments))
+    given = (readings, options, ColumnRoles(**arguments))
     if source.is_dir():
         columns, device = _from_device(source, given, ahead, device)
     else:
@@ -66,7 +66,9 @@ def command(
         show({**result, "ahead": ahead, "device": device}, as_json)
 
 
-def _from_model(path: Path, given: tuple[str, "ReadOptions", "Layout"], ahead: int) -> "Columns":
+def _from_model(
+    path: Path, given: tuple[str, "ReadOptions", "ColumnRoles"], ahead: int
+) -> "Columns":
     from kriglet.trainer.core.model import load
     from kriglet.trainer.network.model import NetworkModel
 
@@ -77,7 +79,7 @@ def _from_model(path: Path, given: tuple[str, "ReadOptions", "Layout"], ahead: i
 
 
 def _from_device(
-    folder: Path, given: tuple[str, "ReadOptions", "Layout"], ahead: int, name: str | None
+    folder: Path, given: tuple[str, "ReadOptions", "ColumnRoles"], ahead: int, name: str | None
 ) -> tuple["Columns", str]:
     from kriglet.codegen.folder import Export
     from kriglet.codegen.network.program import NetworkProgram

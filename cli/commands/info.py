@@ -16,7 +16,7 @@ def command(source: Path, as_json: bool) -> None:
 
         show({"folder": str(source), **Export.open(source).summary}, as_json)
     else:
-        from kriglet.trainer.core.model import load_bare
+        from kriglet.trainer.core.model import load_read_only
 
-        result, headline = described(load_bare(source), source)
+        result, headline = described(load_read_only(source), source)
         show(result, as_json, headline)

@@ -60,7 +60,7 @@ def command(
 
     They come from a MODEL, or from a device that holds an exported DIR.
     """
-    from kriglet.trainer.core.model import load_bare
+    from kriglet.trainer.core.model import load_read_only
     from kriglet.trainer.surfaces.grid import grid_raster, grid_table
     from kriglet.trainer.tables import read_table, write_table
     from kriglet.trainer.tables.writing import GEOTIFF_SUFFIXES
@@ -82,7 +82,7 @@ def command(
     if latent and on_device:
         raise InputError(f"a device's std includes the noise. For --latent, use {trained}.")
 
-    model: Any = None if on_device and data else load_bare(trained)
+    model: Any = None if on_device and data else load_read_only(trained)
     options, raster = pop_read_options(reading), None
     if every is not None:
         if model.kind != "track":

@@ -31,10 +31,7 @@ from kriglet.cli.reading import pop_read_options, read_flags
         flag("--max-speed", "M/S", "The most that the speed may be.", type=float),
         flag("--calibration", "TABLE", "Rows of channel, min, max, sign.  [default: fitted]"),
         flag(
-            "--flip",
-            "COLUMN",
-            "A channel whose sign is reversed. May be repeated.",
-            multiple=True,
+            "--flip", "COLUMN", "A channel whose sign is reversed. May be repeated.", multiple=True
         ),
         flag("--smoothing", "SECONDS", "Length of the running mean.", default=2.0),
         flag("--max-gap", "SECONDS", "The path stands still across longer gaps.", default=10.0),
@@ -53,7 +50,7 @@ def command(output: Path, as_json: bool, **arguments: Any) -> None:
 
     from kriglet.trainer.core.errors import InputError
     from kriglet.trainer.tables import write_table
-    from kriglet.trainer.tracks.reckoning import reckon
+    from kriglet.trainer.tracks.reckoning.path import reckon
 
     refuse_overwriting_input({**arguments, "model": None, "output": output})
     refuse_overwriting_input({**arguments, "model": None, "output": arguments["model"]})

@@ -12,7 +12,7 @@ from kriglet.cli.headlines import figure as rounded
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.surfaces.surface import Surface
-from kriglet.trainer.tree.backtest import Backtest
+from kriglet.trainer.tree.fitted.backtest import Backtest
 
 _MOST_CURVES, _MOST_DOTS = 6, 3000
 _BEYOND = 0.3  # how far past the data a curve is drawn, in ranges

@@ -8,7 +8,7 @@ from kriglet.cli.figures import Panel
 from kriglet.cli.figures.plane import Plane
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.converted.model import ConvertedModel
-from kriglet.trainer.surfaces.intervals import ends_of
+from kriglet.trainer.surfaces.intervals import interval_ends
 
 _MOST_DOTS = 3000
 _NOISE = {
@@ -33,7 +33,7 @@ def _curves(model: ConvertedModel, about_std: str) -> Iterator[Panel]:
     mean, std = model.surface().predict(x[:, None])
     for column, (target, suffix) in enumerate(_targets(model)):
         figure, axes = new_figure()
-        ends = ends_of(None, mean[:, column], std[:, column])
+        ends = interval_ends(None, mean[:, column], std[:, column])
         axes.fill_between(x, *ends, alpha=0.25, lw=0, color=COLOURS[0])
         axes.plot(x, mean[:, column], color=COLOURS[0])
         ticks, at_foot = sites[:: 1 + len(sites) // _MOST_DOTS], axes.get_xaxis_transform()

@@ -16,7 +16,7 @@ from kriglet.cli.figures.network import (
 from kriglet.cli.figures.scores import score_panels
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.counts import CountModel
-from kriglet.trainer.counts.description import CountNetwork
+from kriglet.trainer.counts.fitted import CountNetwork
 
 _MOST_SHOWN = 200
 

@@ -9,9 +9,9 @@ from matplotlib.patheffects import withStroke
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.network.description import Network
-from kriglet.trainer.network.places import Places
+from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.data.places import Places
+from kriglet.trainer.network.fitted import FittedNetwork
 
 _LONGEST_NAME, _MOST_TRIED = 26, 120
 
@@ -84,7 +84,7 @@ def draw_band(axes: Any, times: Any, band: Any, readings: FloatArray, name: str)
     axes.figure.legend(loc="outside upper center", ncols=3)
 
 
-def profile_panel(network: Network) -> Panel:
+def profile_panel(network: FittedNetwork) -> Panel:
     clock, usual = network.clock, network.profile.mean(axis=2)
     figure, axes = new_figure(height=3.8)
     if clock.period == 1:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from joblib.externals.loky import ProcessPoolExecutor
 
 from kriglet.cli.figures import Panel, model_panels
-from kriglet.trainer.core.model import Model, load_bare
+from kriglet.trainer.core.model import Model, load_read_only
 from kriglet.trainer.core.parallel import Workers
 
 
@@ -78,7 +78,7 @@ def _load_libraries() -> None:
 
 
 def _panels_of_file(path: Path) -> list[Panel]:
-    return model_panels(load_bare(path))
+    return model_panels(load_read_only(path))
 
 
 def _drawn(panels: Callable[..., Iterable[Panel]], *arguments: Any) -> list[Picture]:

@@ -7,10 +7,10 @@ import numpy as np
 
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import new_figure
-from kriglet.trainer.tracks.orientation import angles_of
+from kriglet.trainer.tracks.reckoning.orientation import angles_of
 
 if TYPE_CHECKING:
-    from kriglet.trainer.tracks.reckoner import Reckoner
+    from kriglet.trainer.tracks.reckoning.model import Reckoner
 
 
 def panels(model: "Reckoner") -> Iterator[Panel]:

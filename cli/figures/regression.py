@@ -21,16 +21,16 @@ from kriglet.cli.figures.plane import Plane, coarsest_category, held_note, usual
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.scores import smse
-from kriglet.trainer.surfaces.intervals import ends_of
-from kriglet.trainer.tree.bare import BareRegressor
-from kriglet.trainer.tree.inputs import encoded, map_axes
+from kriglet.trainer.surfaces.intervals import interval_ends
+from kriglet.trainer.tree.data.encoding import encoded, map_axes
+from kriglet.trainer.tree.fitted.base import FittedRegressor
 from kriglet.trainer.tree.placement import place_among
 
 _SENSORS, _CURVES = 10, 5
 _MOST_DOTS = 20_000
 
 
-def panels(model: BareRegressor) -> Iterator[Panel]:
+def panels(model: FittedRegressor) -> Iterator[Panel]:
     """Maps, or curves for readings; what the inputs do; how far to trust the model."""
     drawing, backtest = _Drawing(model), model._state().backtest
     surface, ranks = drawing.surface, model.summary().get("importance", [])
@@ -66,7 +66,7 @@ class _Drawing:
     drawn as curves. `plane` is None then, and for fewer than two numeric inputs.
     """
 
-    def __init__(self, model: BareRegressor) -> None:
+    def __init__(self, model: FittedRegressor) -> None:
         self.model, self.surface = model, (surface := model.surface())
         last, names = surface.postprocess, surface.inputs
         is_map = bool(surface.position or map_axes(names))
@@ -186,7 +186,7 @@ class _Drawing:
         axes.plot(100 * levels, 100 * covered, label="this model")
         axes.set(xlabel="stated probability of the interval (%)", ylabel="locations inside it (%)")
         axes.legend()
-        low, high = ends_of(None if self.surface.log else self.surface.intervals, mean, std)
+        low, high = interval_ends(None if self.surface.log else self.surface.intervals, mean, std)
         held = np.mean((low <= self.targets) & (self.targets <= high))
         caption = (
             f"The 95 % intervals hold {100 * held:.1f} % of the "

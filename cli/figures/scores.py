@@ -7,10 +7,10 @@ import numpy as np
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.network import short_name, time_axis
 from kriglet.cli.figures.style import COLOURS, new_figure
-from kriglet.trainer.network.description import Network
-from kriglet.trainer.network.forecast import LEVEL
-from kriglet.trainer.network.learnt import Learnt
-from kriglet.trainer.tables.names import counted
+from kriglet.trainer.network.data.schedule import LEVEL
+from kriglet.trainer.network.fitted import FittedNetwork
+from kriglet.trainer.network.forecasters import Forecasters
+from kriglet.trainer.tables.cells.names import counted
 
 _MOST_SENSORS = 20
 _METHODS = (
@@ -21,7 +21,7 @@ _METHODS = (
 _FAULTS = {"dead": "black", "stuck": COLOURS[4], "glitch": COLOURS[1]}
 
 
-def score_panels(network: Network) -> Iterator[Panel]:
+def score_panels(network: FittedNetwork) -> Iterator[Panel]:
     """None for a model of format 1, which kept no scores."""
     if (learnt := network.learnt) and len(learnt.scorecard.horizons):
         yield _by_horizon(network, learnt)
@@ -31,7 +31,7 @@ def score_panels(network: Network) -> Iterator[Panel]:
             yield _faults(network, learnt)
 
 
-def _by_horizon(network: Network, learnt: Learnt) -> Panel:
+def _by_horizon(network: FittedNetwork, learnt: Forecasters) -> Panel:
     rows = learnt.scorecard.by_horizon(network.clock)
     figure, axes = new_figure(height=3.6)
     places = np.arange(len(rows))
@@ -52,7 +52,7 @@ def _by_horizon(network: Network, learnt: Learnt) -> Panel:
     return Panel("errors", "Forecast error, beside simple baselines", caption, figure)
 
 
-def _by_sensor(network: Network, learnt: Learnt) -> Panel:
+def _by_sensor(network: FittedNetwork, learnt: Forecasters) -> Panel:
     every = learnt.scorecard.by_sensor(network.sensors)
     rows = every[:_MOST_SENSORS]
     figure, (errors, covers) = new_figure(
@@ -75,7 +75,7 @@ def _by_sensor(network: Network, learnt: Learnt) -> Panel:
     return Panel("sensors", "Error by sensor", caption, figure)
 
 
-def _faults(network: Network, learnt: Learnt) -> Panel:
+def _faults(network: FittedNetwork, learnt: Forecasters) -> Panel:
     lost = np.zeros(len(network.sensors))
     for fault in learnt.faults:
         lost[fault.sensor] += fault.last - fault.first + 1

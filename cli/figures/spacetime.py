@@ -9,9 +9,9 @@ from kriglet.cli.figures import Panel
 from kriglet.cli.figures.network import draw_band, map_axes, name_dots, profile_panel, time_axis
 from kriglet.cli.figures.scores import score_panels
 from kriglet.cli.figures.style import new_figure
-from kriglet.trainer.network.forecast import Outlook
+from kriglet.trainer.network.data.schedule import Intervals
 from kriglet.trainer.spacetime import SpaceTimeModel
-from kriglet.trainer.spacetime.description import SpaceTimeNetwork
+from kriglet.trainer.spacetime.fitted import SpaceTimeNetwork
 from kriglet.trainer.spacetime.recording import Sites
 
 _SHOWN_STEPS = 96
@@ -40,7 +40,7 @@ def _series(network: SpaceTimeNetwork) -> Panel:
     rows = starts[np.searchsorted(starts, starts[0] + length) // 2] + np.arange(length)
     steps, points = recording.steps[rows], recording.points[[sensor] * length]
     figure, axes = new_figure(height=3.8)
-    found = Outlook.normal(*network.estimate(Sites(1.0 * steps, np.full(length, sensor), points)))
+    found = Intervals.normal(*network.estimate(Sites(1.0 * steps, np.full(length, sensor), points)))
     found = found.within(*network.bounds)
     band = found.mean, found.low, found.high
     times = time_axis(axes, network.clock, steps)

@@ -10,8 +10,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.tracks.duty import duty_cycles
-from kriglet.trainer.tracks.method import AXES
+from kriglet.trainer.tracks.base.method import AXES
+from kriglet.trainer.tracks.tag.duty_cycle import duty_cycles
 from kriglet.trainer.units.ellipsoid import degree_lengths
 
 if TYPE_CHECKING:

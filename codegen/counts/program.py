@@ -23,15 +23,15 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.counts import CountModel
-from kriglet.trainer.counts.description import CountNetwork
 from kriglet.trainer.counts.filtering import CountFilter
+from kriglet.trainer.counts.fitted import CountNetwork
 from kriglet.trainer.counts.predictive import MIN_EXCESS, Calibration, NegBinomial, count_outlook
-from kriglet.trainer.network.description import course_of
-from kriglet.trainer.network.forecast import Outlook, Schedule
-from kriglet.trainer.network.ids import match_sensors, split_sensors, unknown_sensor
-from kriglet.trainer.network.profile import look_up
-from kriglet.trainer.network.queries import read_queries
-from kriglet.trainer.tables.names import quoted
+from kriglet.trainer.network.data.ids import match_sensors, split_sensors, unknown_sensor
+from kriglet.trainer.network.data.queries import read_queries
+from kriglet.trainer.network.data.schedule import Intervals, Schedule
+from kriglet.trainer.network.fitted import course_of
+from kriglet.trainer.network.stats.profile import look_up
+from kriglet.trainer.tables.cells.names import quoted
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
@@ -107,7 +107,7 @@ class CountProgram(NetworkProgram):
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
         return list(map(IntegerCounts(self.blob).call, calls))
 
-    def expect(self, schedule: Schedule, held: bool = True) -> Outlook:
+    def expect(self, schedule: Schedule, held: bool = True) -> Intervals:
         """Unless `held`, a stuck sensor is forecast as a working one."""
         network, answers = self.network, []
         exposure = np.rint(schedule.exposure * self._typical) / self._typical
@@ -128,11 +128,9 @@ class CountProgram(NetworkProgram):
         means = look_up(network.tables[0], self.reader.clock, schedule.steps) * exposure
         for links in network.filters:
             order = np.argsort(links.sensors)  # in which the device is given them
-            sensors, loadings, unexplained = (
-                links.sensors[order],
-                links.loadings[order],
-                links.unexplained[order],
-            )
+            sensors = links.sensors[order]
+            loadings = links.loadings[order]
+            unexplained = links.unexplained[order]
             dispersions, own = network.constants[sensors], order.argmin()
             spatial = (np.eye(loadings.shape[1]), loadings, unexplained, dispersions)
             follow = CountFilter(*spatial, network.parts, network.decay, self.calibration.trust)
@@ -141,7 +139,7 @@ class CountProgram(NetworkProgram):
                 *follow.run(schedule.steps[0], *given), dispersions
             )
             answers.append([part[:, own] for part in counts.outlook()])
-        return Outlook(*np.stack(answers, axis=2))
+        return Intervals(*np.stack(answers, axis=2))
 
     def predict_table(self, table: "Table", run: Run) -> Columns:
         queries = read_queries(table, self.reader, None)

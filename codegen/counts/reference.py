@@ -5,7 +5,7 @@ from functools import partial
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.real import HALF, ONE, ZERO, Real, add, divide, multiply, subtract
-from kriglet.codegen.network.integer_outlook import IntegerOutlook
+from kriglet.codegen.network.integer_forecast import IntegerOutlook
 from kriglet.codegen.network.integer_watch import most, plus, square
 from kriglet.codegen.network.reference import (
     ASK,
@@ -129,10 +129,8 @@ def _from_outlook(outlook: IntegerOutlook) -> tuple[int, ...]:
 
 
 def _shift(belief: Belief) -> Real:
-    log, least = (
-        plus(belief.mean, subtract(belief.variance, belief.prior), HALF),
-        real.negate(_MOST_LOG),
-    )
+    log = plus(belief.mean, subtract(belief.variance, belief.prior), HALF)
+    least = real.negate(_MOST_LOG)
     return _MOST_LOG if real.less(_MOST_LOG, log) else least if real.less(log, least) else log
 
 

@@ -1,4 +1,4 @@
-"""Sizes and tags in the field engine's blob (kg_field_layout.h, docs/blob.md)."""
+"""Sizes and tags in the field engine's blob (kg_field_layout.h, docs/internals/regressors.md)."""
 
 ENGINE = 1
 MEAN, MEAN_AND_STD = 1, 2  # operations

@@ -1,4 +1,7 @@
-"""Round a reduced field to integers, pack its words, and bound the error (docs/accuracy.md)."""
+"""Round a reduced field to integers, pack its words, and bound the error.
+
+See docs/methods/export.md.
+"""
 
 import math
 from dataclasses import dataclass

@@ -16,7 +16,7 @@ _TARGET_ERROR, _THRIFTY_TARGET_ERROR = 0.005, 0.07
 _THRIFTY_GAIN = 0.01  # Doubling the size would then lower the node's error by under 0.3 %.
 
 
-class Reducer:
+class FieldReducer:
     """Gives the field for any budget, and keeps the fitted cells for the next."""
 
     def __init__(self, training: TrainingSamples) -> None:

@@ -1,4 +1,7 @@
-"""The field engine in Python integers, which the C must match bit for bit (docs/blob.md)."""
+"""The field engine in Python integers, which the C must match bit for bit.
+
+See docs/internals/regressors.md.
+"""
 
 from collections.abc import Sequence
 

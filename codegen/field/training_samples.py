@@ -12,8 +12,8 @@ from kriglet.codegen.field.samples import WeightedQueries, draw_samples, relevan
 from kriglet.codegen.loss import NEGLIGIBLE, Predictions
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.surfaces.answers import KeptSurface
 from kriglet.trainer.surfaces.postprocess import MOST_RATIO
+from kriglet.trainer.surfaces.stored_predictions import StoredSurface
 from kriglet.trainer.surfaces.surface import Surface
 
 _SAMPLES_PER_SITE, _MIN_SAMPLES, _MAX_SAMPLES = 12, 10_000, 240_000
@@ -47,7 +47,7 @@ class TrainingSamples:
                 f"outputs, and this model has {inputs} and {outputs}. Train on fewer columns."
             )
         grid = Grid.around(surface)
-        if not isinstance(surface, KeptSurface):
+        if not isinstance(surface, StoredSurface):
             samples = draw_samples(surface, grid, count or sample_count(surface), seed=0)
             tests = typical_queries(surface, grid, _TESTS, _TEST_SEED)
             channels = channels_of(surface, grid.values(np.concatenate([tests, samples.ticks])))

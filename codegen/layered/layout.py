@@ -1,4 +1,7 @@
-"""Sizes and tags in the layered engine's blob (kg_layered_layout.h, docs/engine-layered.md)."""
+"""Sizes and tags in the layered engine's blob.
+
+See kg_layered_layout.h and docs/internals/regressors.md.
+"""
 
 from kriglet.codegen.field.layout import TABLE_COLUMNS
 

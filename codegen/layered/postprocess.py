@@ -1,5 +1,5 @@
 """Extrapolation, doubted rows and limits (a `Postprocess`) on a node: their words, their error
-bound, and the integer reference of kg_layered_postprocess.c (docs/engine-layered.md)."""
+bound, and the integer reference of kg_layered_postprocess.c (docs/internals/regressors.md)."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,7 @@
-"""Round a layered model to integers, pack its words, and bound the error (docs/accuracy.md)."""
+"""Round a layered model to integers, pack its words, and bound the error.
+
+See docs/methods/export.md.
+"""
 
 import math
 

@@ -1,7 +1,7 @@
 """The layered engine in Python integers, which the C must match bit for bit.
 
-docs/engine-layered.md defines each step. Queries that reach the same leaf are summed together, as a
-wide leaf may have thousands of terms.
+docs/internals/regressors.md defines each step. Queries that reach the same leaf are summed
+together, as a wide leaf may have thousands of terms.
 """
 
 from collections import defaultdict

@@ -12,7 +12,7 @@ from kriglet.codegen.layered.trend import trend_values
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp import compiled
 from kriglet.trainer.gp.kernels import Part
-from kriglet.trainer.gp.stack import Settings
+from kriglet.trainer.gp.stack import StackParameters
 from kriglet.trainer.surfaces.surface import Surface
 
 _AT_ONCE = 1 << 21  # values of terms, to bound memory
@@ -67,7 +67,7 @@ class WideKernel(NamedTuple):
         """(len(a), len(b)) for points in a leaf's own steps."""
         squares = squared_distances(a, b, least=0) + 2.0 ** (32 - self.window)
         distances = np.sqrt(squares * 2.0**octave).reshape(1, -1)
-        settings, total = Settings.shared(self.kernel.parts, 0), np.zeros(distances.shape)
+        settings, total = StackParameters.shared(self.kernel.parts, 0), np.zeros(distances.shape)
         compiled.covariances(settings.codes, settings.variances, settings.scales, distances, total)
         return total.reshape(squares.shape)
 

@@ -8,7 +8,7 @@ from kriglet.codegen.network.program import NetworkProgram
 from kriglet.codegen.network.reduced import MAX_LINKS, MAX_SERVED
 from kriglet.codegen.program import over_budget
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.network.learnt import Learnt
+from kriglet.trainer.network.forecasters import Forecasters
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ def check_served(count: int) -> None:
         )
 
 
-def largest_within(budget: int, build: Callable[[int, int], _P], learnt: Learnt | None) -> _P:
+def largest_within(budget: int, build: Callable[[int, int], _P], learnt: Forecasters | None) -> _P:
     """`build` takes the most links to each served sensor, and what to forecast with."""
     kinds = [ADAPTIVE] * bool(learnt and learnt.learners) + [POOLED] * bool(
         learnt and learnt.forecaster

@@ -11,8 +11,8 @@ from kriglet.codegen.network.reference import ASK, LOAD, MOST_COPIED, OBSERVE, R
 from kriglet.codegen.network.timebase import STEPS
 from kriglet.codegen.program import RESTART, Answer, Call, Check, Timing
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.network.forecast import Outlook, Schedule
-from kriglet.trainer.network.readings import Layout
+from kriglet.trainer.network.data.readings import ColumnRoles
+from kriglet.trainer.network.data.schedule import Intervals, Schedule
 
 if TYPE_CHECKING:
     from kriglet.codegen.network.program import NetworkProgram
@@ -37,7 +37,7 @@ class Examiner:
             self._odd_check(min(count // 10 + 1, 2000), rng),
         ]
         if table is not None:
-            readings = self.program.reader.read(table, None, Layout())
+            readings = self.program.reader.read(table, None, ColumnRoles())
             checks.append(self.run_check("your rows", self.program.schedule(readings, 1)))
         return checks
 
@@ -81,7 +81,7 @@ class Examiner:
         name: str,
         calls: list[Call],
         places: IntArray,
-        expected: Outlook,
+        expected: Intervals,
         slack: FloatArray | None = None,
     ) -> Check:
         """With no `slack`, an interval's ends may be off by twice the tolerance more."""
@@ -92,7 +92,7 @@ class Examiner:
     def _errors(
         self,
         places: IntArray,
-        expected: Outlook,
+        expected: Intervals,
         slack: FloatArray | float,
         answers: Sequence[Answer],
     ) -> FloatArray:
@@ -125,10 +125,8 @@ class Examiner:
 
     def _odd_check(self, count: int, rng: np.random.Generator) -> Check:
         """Wild values, clocks that jump, and wrong calls: compared with the reference only."""
-        now, calls = (
-            self.program.time.ticks(np.array([1.0 * self.program.last]))[0],
-            [Call(RESTART)],
-        )
+        now = self.program.time.ticks(np.array([1.0 * self.program.last]))[0]
+        calls = [Call(RESTART)]
         wild = [0, 1, -1, 2**31, 2**32 - 1, 2**32, 2**60, -(2**60), 2**63 - 1, -(2**63)]
         jumps = [0, 0, 0, 1, 1, -1, 2, 1000, -1000]
         ends = [
@@ -155,4 +153,4 @@ class Examiner:
                 odd = wild + ends * (at == 0)
                 values[at] = odd[rng.integers(len(odd))]
             calls.append(Call(operation, tuple(values[: rng.choice([0, 1, 4, 4, 4, 4, 4, 4])])))
-        return self.check("odd inputs", calls, np.empty(0, np.int64), Outlook(*np.empty((4, 0))))
+        return self.check("odd inputs", calls, np.empty(0, np.int64), Intervals(*np.empty((4, 0))))

@@ -24,7 +24,7 @@ from kriglet.codegen.network.reference import (
 from kriglet.codegen.network.timebase import STEPS
 from kriglet.codegen.program import RESTART, Call
 from kriglet.codegen.stress import any_size
-from kriglet.trainer.network.inputs import INPUT_ONE
+from kriglet.trainer.network.data.inputs import INPUT_ONE
 from kriglet.trainer.network.learner.layout import (
     BINS,
     COUNT,

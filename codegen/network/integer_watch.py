@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.real import HALF, ONE, ZERO, Real, add, divide, less, multiply, subtract
-from kriglet.trainer.network.adaptive.watch import (
+from kriglet.trainer.network.pooled.features import FEATURES, PLAIN_GATES, TERMS
+from kriglet.trainer.network.pooled.watch import (
     ABSURD,
     BELIEVED,
     HABIT_NAMES,
@@ -17,7 +18,6 @@ from kriglet.trainer.network.adaptive.watch import (
     WILD,
     Rules,
 )
-from kriglet.trainer.network.adaptive.weighing import FEATURES, PLAIN_GATES, TERMS
 
 DOUBTED, HELD = 8, 16  # flags in the status of a reading that is wild, or stuck
 TRAIL_WORDS = 5

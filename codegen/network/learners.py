@@ -27,7 +27,7 @@ def served_learners(
 
 
 def learner_words(learners: Learners, time: Timebase) -> list[int]:
-    """As docs/engine-learner.md lists them."""
+    """As docs/internals/forecasters.md lists them."""
     shape = learners.shape
     first = min(max(shape.learns_from - time.base, 0), STEPS) if shape.rows else 0
     words = [*reals(np.hstack([learners.constants, learners.states])), *shape[2:-1], first]

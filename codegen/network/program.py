@@ -20,33 +20,24 @@ from kriglet.codegen.network.reduced import ReducedNetwork
 from kriglet.codegen.network.reference import ASK, INPUTS, OBSERVE
 from kriglet.codegen.network.timebase import Timebase
 from kriglet.codegen.network.watches import Watches
-from kriglet.codegen.program import (
-    RESTART,
-    Answer,
-    Call,
-    Check,
-    Program,
-    Run,
-    Timing,
-    Trial,
-)
+from kriglet.codegen.program import RESTART, Answer, Call, Check, Program, Run, Timing, Trial
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
-from kriglet.trainer.network.adaptive.forecaster import Course
-from kriglet.trainer.network.description import Network
-from kriglet.trainer.network.faults import list_faults
-from kriglet.trainer.network.forecast import Outlook, Schedule, forecast_columns
-from kriglet.trainer.network.inputs import INPUT_ONE
+from kriglet.trainer.network.data.inputs import INPUT_ONE
+from kriglet.trainer.network.data.reader import Reader
+from kriglet.trainer.network.data.readings import ColumnRoles, Readings
+from kriglet.trainer.network.data.schedule import Intervals, Schedule, forecast_columns
+from kriglet.trainer.network.diagnostics import warn_of_faults
+from kriglet.trainer.network.fitted import FittedNetwork
+from kriglet.trainer.network.forecasters import Run as ForecastRun
+from kriglet.trainer.network.forecasters import run_forecasters
 from kriglet.trainer.network.learner.layout import ALARM, CURVE, KNOTS
 from kriglet.trainer.network.learner.learner import Learners, parts_of
-from kriglet.trainer.network.learnt import Run as ForecastRun
-from kriglet.trainer.network.learnt import run_forecasters
-from kriglet.trainer.network.reader import Reader
-from kriglet.trainer.network.readings import Layout, Readings
-from kriglet.trainer.network.remarks import warn_of_faults
-from kriglet.trainer.tables.names import counted, listed
+from kriglet.trainer.network.pooled.forecaster import Course
+from kriglet.trainer.network.stats.faults import list_faults
+from kriglet.trainer.tables.cells.names import counted, listed
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
@@ -106,7 +97,7 @@ class NetworkProgram(Program):
         return [0.0, np.inf]
 
     @abstractmethod
-    def expect(self, schedule: Schedule) -> Outlook:
+    def expect(self, schedule: Schedule) -> Intervals:
         """(steps, served) the reduced float model's forecasts.
 
         Here and below, a schedule's columns are the device's sensors.
@@ -204,7 +195,7 @@ class NetworkProgram(Program):
 
     def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
         """The trained model hears every sensor, and the device only those that it knows."""
-        trained: Network = model.network()
+        trained: FittedNetwork = model.network()
         columns = self.columns[: len(self.served)]
         if table is None:
             each = len(self.labels) + len(self.served)
@@ -212,7 +203,7 @@ class NetworkProgram(Program):
             inputs = self.likely_inputs(len(whole.steps), np.random.default_rng(seed))
             whole = replace(whole, inputs=inputs)
         else:
-            whole = Schedule.of(self.reader.read(table, None, Layout()), 1)
+            whole = Schedule.of(self.reader.read(table, None, ColumnRoles()), 1)
             truth = self._taken(whole).values[:, : len(columns)]
         if (columns < 0).all():  # A place is asked about the present, not the next step.
             whole = replace(whole, latest=np.arange(len(whole.steps)))
@@ -347,12 +338,12 @@ class NetworkProgram(Program):
         """How far the way in which a device finds an interval's ends may move them, if at all."""
         return None
 
-    def answered(self, places: IntArray, answers: Sequence[Answer]) -> Outlook:
+    def answered(self, places: IntArray, answers: Sequence[Answer]) -> Intervals:
         """The answers at these places among the calls."""
         found = self.decode([answers[at] for at in places.ravel().tolist()])
-        return Outlook(*found.T.reshape(4, *places.shape))
+        return Intervals(*found.T.reshape(4, *places.shape))
 
-    def _trained(self, trained: Any, schedule: Schedule) -> Outlook:
+    def _trained(self, trained: Any, schedule: Schedule) -> Intervals:
         """(steps, served) the trained model's forecasts, for a schedule of all its sensors."""
         columns = self.columns[: len(self.served)]
-        return Outlook(*(part[:, columns] for part in trained.expect(schedule)))
+        return Intervals(*(part[:, columns] for part in trained.expect(schedule)))

@@ -12,7 +12,7 @@ from kriglet.codegen.network.timebase import STEPS, Timebase
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.network.clock import Clock
+from kriglet.trainer.network.data.clock import Clock
 
 MAX_SERVED, MAX_LINKS, MAX_HOLIDAYS, MAX_PERIOD = 16, 32, 4096, 86_400
 _ARRAYS = ("links", "unexplained", "loadings", "parts", "constants", "tables")
@@ -82,7 +82,7 @@ class ReducedNetwork:
         return 2 + len(self.links) * size * (size + 3) // 2
 
     def words(self, clock: Clock, time: Timebase, decimals: int, own: Sequence[int]) -> list[int]:
-        """As docs/engine-counts.md lists them. `own` is the engine's four words."""
+        """As docs/internals/forecasters.md lists them. `own` is the engine's four words."""
         days = [day - time.base // clock.period for day in clock.holidays]
         days = [day for day in days if 0 <= day < STEPS]
         if len(days) > MAX_HOLIDAYS or clock.period > MAX_PERIOD:

@@ -10,8 +10,8 @@ from kriglet.codegen.filter import real
 from kriglet.codegen.filter.core import IntegerFilter
 from kriglet.codegen.filter.real import ONE, ZERO, Real, add, multiply, subtract
 from kriglet.codegen.integers import signed
+from kriglet.codegen.network.integer_forecast import IntegerOutlook, Situation
 from kriglet.codegen.network.integer_learner import IntegerLearners
-from kriglet.codegen.network.integer_outlook import IntegerOutlook, Situation
 from kriglet.codegen.network.integer_watch import IntegerWatches, Shape, plus
 from kriglet.codegen.program import ERROR_ARGUMENT, RESTART, Answer, Call
 

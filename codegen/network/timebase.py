@@ -6,7 +6,7 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.network.clock import Clock
+from kriglet.trainer.network.data.clock import Clock
 
 _STEPS_BEFORE = 1 << 20
 STEPS = 1 << 31  # that a device can number

@@ -11,11 +11,11 @@ from kriglet.codegen.network.integer_watch import TRAIL_WORDS
 from kriglet.codegen.network.reduced import reals
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import IntArray
-from kriglet.trainer.network.adaptive.forecaster import Forecaster
-from kriglet.trainer.network.adaptive.habits import NEVER
-from kriglet.trainer.network.adaptive.replay import Neighbours
-from kriglet.trainer.network.adaptive.watch import SHAPE_BINS
-from kriglet.trainer.network.adaptive.weighing import PLAIN_GATES
+from kriglet.trainer.network.pooled.features import PLAIN_GATES
+from kriglet.trainer.network.pooled.forecaster import PooledForecaster
+from kriglet.trainer.network.pooled.parameters import NEVER
+from kriglet.trainer.network.pooled.replay import Neighbours
+from kriglet.trainer.network.pooled.watch import SHAPE_BINS
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +25,18 @@ class Watches:
     followed: False if the device serves only places, and so just judges the readings.
     """
 
-    forecaster: Forecaster
+    forecaster: PooledForecaster
     served: int
     followed: bool
 
     @classmethod
     def of(
-        cls, whole: Forecaster, columns: IntArray, served: int, tick: float = 1, offset: int = 0
+        cls,
+        whole: PooledForecaster,
+        columns: IntArray,
+        served: int,
+        tick: float = 1,
+        offset: int = 0,
     ) -> Self:
         """columns: each device sensor's number in `whole`, or −1 for a place."""
         numbers = np.full(len(whole.habits) + 1, -1)
@@ -60,7 +65,7 @@ class Watches:
         return sensors + self.followed * (sensors * TRAIL_WORDS + self.served * SHAPE_BINS // 2)
 
     def words(self) -> list[int]:
-        """As docs/engine-watch.md lists them."""
+        """As docs/internals/forecasters.md lists them."""
         own = self.forecaster
         links, weights = own.neighbours
         links = links if self.followed else links[:, :0]
@@ -83,11 +88,11 @@ class Watches:
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
-        forecaster = Forecaster.from_record(record.part("forecaster"))
+        forecaster = PooledForecaster.from_record(record.part("forecaster"))
         return cls(forecaster, int(record.values["served"]), bool(record.values["followed"]))
 
 
-def listened_to(whole: Forecaster, served: Sequence[int], most: int) -> list[int]:
+def listened_to(whole: PooledForecaster, served: Sequence[int], most: int) -> list[int]:
     """Each served sensor's weightiest neighbours: with itself, `most` at most."""
     found = []
     for sensor in served:

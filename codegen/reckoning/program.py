@@ -30,8 +30,8 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.tables import Table
-from kriglet.trainer.tracks.orientation import direction_of
-from kriglet.trainer.tracks.reckoner import Reckoner, Rule, Samples
+from kriglet.trainer.tracks.reckoning.model import Reckoner, Rule, Samples
+from kriglet.trainer.tracks.reckoning.orientation import direction_of
 
 TOLERANCE = 0.5  # degrees
 _TIMED_SAMPLES = 200

@@ -14,7 +14,7 @@ from kriglet.codegen.filter import real
 from kriglet.codegen.filter.real import ONE, ZERO, Real, add, multiply, subtract
 from kriglet.codegen.program import ERROR_ARGUMENT, RESTART, Answer, Call
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.tracks.orientation import Compass
+from kriglet.trainer.tracks.reckoning.orientation import Compass
 
 ENGINE = 10
 SAMPLE = 1

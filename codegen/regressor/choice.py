@@ -8,7 +8,7 @@ import numpy as np
 
 from kriglet.codegen.blob import CONTAINER_BYTES
 from kriglet.codegen.field.quantize import Quantized
-from kriglet.codegen.field.reduction import Reducer
+from kriglet.codegen.field.reduction import FieldReducer
 from kriglet.codegen.field.samples import relevance
 from kriglet.codegen.field.training_samples import TrainingSamples, sample_count
 from kriglet.codegen.layered import postprocess
@@ -19,7 +19,7 @@ from kriglet.codegen.program import over_budget
 from kriglet.codegen.regressor import drift, interval
 from kriglet.codegen.regressor.engines import Reduced
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.surfaces.answers import KeptSurface
+from kriglet.trainer.surfaces.stored_predictions import StoredSurface
 from kriglet.trainer.surfaces.surface import Surface
 
 _SUFFICIENT = 0.025  # a shortfall that is not worth a slower engine, or newer firmware
@@ -61,7 +61,7 @@ class Chooser:
     """
 
     def __init__(self, surface: Surface, most_bytes: int, thrifty: bool = False) -> None:
-        kinds: list[type[SurfaceReducer]] = [] if needs_layers(surface) else [Reducer]
+        kinds: list[type[SurfaceReducer]] = [] if needs_layers(surface) else [FieldReducer]
         if len(surface.outputs) == 1 or not kinds:
             kinds.append(LayeredReducer)
         words = interval.WORDS * (surface.intervals is not None)
@@ -82,7 +82,7 @@ class Chooser:
         surface, room = self.training.surface, budget - self._extra
         candidates = (each for r in self._reducers for each in r.candidates(room, self._thrifty))
         choices = (self._measured(*candidate) for candidate in candidates)
-        best, is_converted = next(choices), isinstance(surface, KeptSurface)
+        best, is_converted = next(choices), isinstance(surface, StoredSurface)
         sufficient = _SUFFICIENT_IF_CONVERTED if is_converted else _SUFFICIENT
         is_capped = surface.postprocess is not None  # Its first form is, in size.
         to_beat = (_BETTER if is_capped or is_converted else _CLEARLY_BETTER) * best.shortfall

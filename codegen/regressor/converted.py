@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_LIMITS = Limits(loss=0.05, cover=0.02)  # what docs/convert.md promises of a copy
+_LIMITS = Limits(loss=0.05, cover=0.02)  # what docs/reference/convert.md promises of a copy
 _FAIR_INTERPOLATION = 0.3  # deviations; more would pass for a loss of 5 %
 _OF_DEVICE = ("rows", "device_rmse", "device_coverage")
 _WITHOUT_NOISE = (

@@ -32,7 +32,7 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.surfaces.intervals import SkewedIntervals
-from kriglet.trainer.surfaces.levels import Levels, some_of
+from kriglet.trainer.surfaces.levels import Levels, quoted_labels
 from kriglet.trainer.surfaces.postprocess import Postprocess
 from kriglet.trainer.surfaces.surface import Surface, position_among
 
@@ -259,7 +259,7 @@ class FieldProgram(Program):
         values = list(map(ticks_as_text, call.values, self.field.grid.decimals))
         for axis, labels in self.levels.items():
             if 0 < call.values[axis] <= len(labels):
-                values[axis] = some_of([labels[call.values[axis] - 1]])
+                values[axis] = quoted_labels([labels[call.values[axis] - 1]])
         return ", ".join(f"{name}={text}" for name, text in zip(self.inputs, values, strict=True))
 
     def predict_learning(

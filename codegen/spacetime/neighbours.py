@@ -6,8 +6,8 @@ import scipy
 from kriglet.codegen.filter.core import MAX_SIZE
 from kriglet.codegen.network.reduced import Links, factorise, informative
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.spacetime.cells import around
 from kriglet.trainer.spacetime.kernel import SeparableKernel
+from kriglet.trainer.spacetime.partition import around
 from kriglet.trainer.statespace import System
 
 _CANDIDATES = 64

@@ -25,12 +25,12 @@ from kriglet.codegen.spacetime.served import Served
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.model import Columns
-from kriglet.trainer.network.description import course_of
-from kriglet.trainer.network.forecast import Outlook, Schedule
-from kriglet.trainer.network.profile import look_up
-from kriglet.trainer.network.queries import read_queries
+from kriglet.trainer.network.data.queries import read_queries
+from kriglet.trainer.network.data.schedule import Intervals, Schedule
+from kriglet.trainer.network.fitted import course_of
+from kriglet.trainer.network.stats.profile import look_up
 from kriglet.trainer.spacetime import SpaceTimeModel
-from kriglet.trainer.spacetime.description import reading_outlook
+from kriglet.trainer.spacetime.fitted import reading_outlook
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
@@ -126,7 +126,7 @@ class SpaceTimeProgram(NetworkProgram):
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
         return list(map(IntegerSpaceTime(self.blob).call, calls))
 
-    def expect(self, schedule: Schedule) -> Outlook:
+    def expect(self, schedule: Schedule) -> Intervals:
         network, clock, watches = self.network, self.reader.clock, self.watches
         ticks = replace(schedule, values=np.rint(schedule.values / self._tick) - self.offset)
         course = course_of(ticks, clock, network.tables[0], network.tables[1] ** 2)
@@ -144,15 +144,13 @@ class SpaceTimeProgram(NetworkProgram):
             self._normal((found[0] + self.offset) * self._tick, found[1] * self._tick)
         )
         if self.learners or (watches and watches.followed):
-            run, measured = (
-                self._adapted(ticks, course),
-                np.flatnonzero(self.columns[: len(self.served)] >= 0),
-            )
+            run = self._adapted(ticks, course)
+            measured = np.flatnonzero(self.columns[: len(self.served)] >= 0)
             mean, std, *_ = reading_outlook(run.forecasts, self._bounds)
             limits = [(end + self.offset) * self._tick for end in run.limits or self._bounds]
             own = self._normal((mean + self.offset) * self._tick, std * self._tick, limits)
             outlook[..., measured] = np.array(own)[..., measured]
-        return Outlook(*outlook)
+        return Intervals(*outlook)
 
     def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
         rng, length = np.random.default_rng(seed), self.series.shape[1]
@@ -177,10 +175,8 @@ class SpaceTimeProgram(NetworkProgram):
             here = np.isclose(queries.positions, position, rtol=1e-9).all(axis=1)
             units[(queries.sensors == self.columns[unit]) & (here | (queries.sensors >= 0))] = unit
         kept = self._served_rows(table.name, units)
-        calls, found = (
-            self._series_calls(queries.times[kept], units[kept]),
-            np.full((len(kept), 4), np.nan),
-        )
+        calls = self._series_calls(queries.times[kept], units[kept])
+        found = np.full((len(kept), 4), np.nan)
         found[kept] = self.decode(self._accepted(calls, run(calls))[1:])
         return {"mean": queries.spread(found[:, 0]), "std": queries.spread(found[:, 1])}
 
@@ -231,18 +227,18 @@ class SpaceTimeProgram(NetworkProgram):
         """The least and the most that the quantity can be, in its own unit."""
         return [float((bound + self.offset) * self._tick) for bound in self._bounds]
 
-    def _normal(self, mean: FloatArray, std: FloatArray, limits: Any = None) -> Outlook:
+    def _normal(self, mean: FloatArray, std: FloatArray, limits: Any = None) -> Intervals:
         floor, ceiling = self.range if limits is None else limits
-        return Outlook.normal(mean, std).within(floor, ceiling, slack=self.tolerance)
+        return Intervals.normal(mean, std).within(floor, ceiling, slack=self.tolerance)
 
-    def _trained(self, trained: Any, schedule: Schedule) -> Outlook:
+    def _trained(self, trained: Any, schedule: Schedule) -> Intervals:
         found, new = np.array(super()._trained(trained, schedule)), self.columns < 0
         if new.any():
             units = np.flatnonzero(new)
             found[..., units] = trained.expect_at(
                 trained.places.locate(self.positions[units]), schedule
             )
-        return Outlook(*found)
+        return Intervals(*found)
 
     def _recall(self, steps: IntArray, units: IntArray) -> FloatArray:
         """(n, 2) the stored series, and beyond it the profile."""
@@ -250,10 +246,8 @@ class SpaceTimeProgram(NetworkProgram):
         at = (clock.weekday(steps), steps % clock.period, units)
         prior = np.sum(network.loadings[units, 0] ** 2, axis=1) + network.unexplained[units, 0]
         std = np.sqrt(self.further[at] + network.tables[1][at] ** 2 * prior)
-        found, held = (
-            np.column_stack([np.clip(network.tables[0][at], *self._bounds), std]),
-            (rows >= 0) & (rows < self.series.shape[1]),
-        )
+        found = np.column_stack([np.clip(network.tables[0][at], *self._bounds), std])
+        held = (rows >= 0) & (rows < self.series.shape[1])
         found[held] = self.series[units[held], rows[held]]
         return (found + np.array([self.offset, 0])) * self._tick
 

@@ -4,16 +4,9 @@ from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.real import ONE, Real, divide, multiply, subtract
 from kriglet.codegen.integers import signed
-from kriglet.codegen.network.integer_outlook import IntegerOutlook
+from kriglet.codegen.network.integer_forecast import IntegerOutlook
 from kriglet.codegen.network.integer_watch import plus
-from kriglet.codegen.network.reference import (
-    ASK,
-    OBSERVE,
-    OWN,
-    REFUSED,
-    IntegerNetwork,
-    Moment,
-)
+from kriglet.codegen.network.reference import ASK, OBSERVE, OWN, REFUSED, IntegerNetwork, Moment
 from kriglet.codegen.program import OUTSIDE, Answer, Call
 
 ENGINE = 4

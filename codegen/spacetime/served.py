@@ -11,10 +11,10 @@ import numpy as np
 from kriglet.codegen.network.budget import check_served
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.network.ids import match_sensors, split_sensors
-from kriglet.trainer.spacetime.description import SpaceTimeNetwork
+from kriglet.trainer.network.data.ids import match_sensors, split_sensors
+from kriglet.trainer.spacetime.fitted import SpaceTimeNetwork
 from kriglet.trainer.spacetime.recording import Sites
-from kriglet.trainer.tables.names import quoted
+from kriglet.trainer.tables.cells.names import quoted
 
 log = logging.getLogger(__name__)
 

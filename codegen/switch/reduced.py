@@ -41,12 +41,12 @@ class ReducedSwitch:
     @classmethod
     def within(cls, model: FlowDescription, budget: int) -> Self:
         """Each field in turn gets an equal share of the bytes that are left."""
-        from kriglet.codegen.field.reduction import Reducer
+        from kriglet.codegen.field.reduction import FieldReducer
         from kriglet.codegen.field.training_samples import TrainingSamples
 
         trained, surfaces = model.filter, list(model.surfaces())
         fixed = CONTAINER_BYTES + 4 * layout.header_words(len(trained.start))
-        least = fixed + sum(map(Reducer.smallest_bytes, surfaces))
+        least = fixed + sum(map(FieldReducer.smallest_bytes, surfaces))
         if budget < least:
             raise over_budget(budget, least)
         patches = len(np.unique(np.floor(surfaces[0].points * surfaces[0].metric), axis=0))
@@ -55,7 +55,7 @@ class ReducedSwitch:
         fields, left = [], budget - fixed
         with progress("Reducing fields", len(surfaces)) as advance, showing(None):
             for done, surface in enumerate(surfaces):
-                reducer = Reducer(TrainingSamples.of(surface, samples))
+                reducer = FieldReducer(TrainingSamples.of(surface, samples))
                 fields.append(reducer.within(left // (len(surfaces) - done)))
                 left -= 4 * len(quantize(fields[-1], _own_scale(fields[-1])).words)
                 advance(1)

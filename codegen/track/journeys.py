@@ -10,9 +10,9 @@ from kriglet.codegen.program import RESTART, Answer, Call
 from kriglet.codegen.stress import any_size
 from kriglet.codegen.track.reference import DEGREE, FIX, LARGEST, METRE, SECOND, STEP, IntegerTrack
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.tracks.ground import wrapped
-from kriglet.trainer.tracks.tag import TagFilter, TagModel
-from kriglet.trainer.tracks.trip import Trip
+from kriglet.trainer.tracks.base.geodesy import wrapped
+from kriglet.trainer.tracks.base.trip import Trip
+from kriglet.trainer.tracks.tag.filter import TagFilter, TagModel
 
 
 class TripReplay(NamedTuple):

@@ -29,15 +29,15 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.tables import Table
-from kriglet.trainer.tables.names import quoted
-from kriglet.trainer.tables.positions import has_roles
-from kriglet.trainer.tracks.duty import duty_cycles
-from kriglet.trainer.tracks.ground import displacement
+from kriglet.trainer.tables.cells.names import quoted
+from kriglet.trainer.tables.columns.positions import has_roles
+from kriglet.trainer.tracks.base.geodesy import displacement
+from kriglet.trainer.tracks.base.trip import Path, Trip
+from kriglet.trainer.tracks.data.reading import TimeKind, read_path, read_times
 from kriglet.trainer.tracks.model import TrackModel
-from kriglet.trainer.tracks.reading import Clock, read_path, read_times
-from kriglet.trainer.tracks.tag import TagFilter, TagModel
+from kriglet.trainer.tracks.tag.duty_cycle import duty_cycles
+from kriglet.trainer.tracks.tag.filter import TagFilter, TagModel
 from kriglet.trainer.tracks.track import COLUMNS
-from kriglet.trainer.tracks.trip import Path, Trip
 from kriglet.trainer.trajectories.flags import flagged_rows
 
 log = logging.getLogger(__name__)
@@ -60,7 +60,7 @@ class TrackProgram(Program):
 
     blob: Blob
     trip: Trip
-    clock: Clock
+    clock: TimeKind
     duty: list[dict[str, float]]
     target_std: float
     track_id: str
@@ -187,7 +187,7 @@ class TrackProgram(Program):
     @classmethod
     def from_record(cls, record: Record, blob: Blob) -> Self:
         values, trip = record.values, Trip.from_record(record.part("trip"))
-        clock = Clock(values["is_date"], values["has_offsets"])
+        clock = TimeKind(values["is_date"], values["has_offsets"])
         model_of(blob.body)  # Raises unless the words are a model.
         name, columns = values.get("track_id", ""), {k: values.get(k) for k in _COLUMN_NAMES}
         return cls(blob, trip, clock, values["duty"], values["target_std"], name, **columns)
@@ -211,7 +211,7 @@ class TrackProgram(Program):
             table.remark(f"the tag is that of {quoted(self.track_id)}, and gets only its rows.")
         path, has_path = trip.path, has_roles(table, "x", "y")
         if has_path:
-            path = read_path(table.take(~np.isnan(seconds)), self.time_column, Clock.of(times))
+            path = read_path(table.take(~np.isnan(seconds)), self.time_column, TimeKind.of(times))
         if has_roles(table, "latitude", "longitude") and (has_path or not path.metres.any()):
             positions = table.positions()
             fixed = np.flatnonzero(~np.isnan(seconds + positions[:, 0]) & ~flagged_rows(table))

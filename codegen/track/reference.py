@@ -15,7 +15,7 @@ from kriglet.codegen.integers import signed
 from kriglet.codegen.program import ERROR_ARGUMENT, OUTSIDE, RESTART, Answer, Call
 from kriglet.codegen.track import learning
 from kriglet.codegen.track.learning import Constants, GainFilter, TagForecast, plus
-from kriglet.trainer.tracks.tag import MOST_REFUSED, TagModel
+from kriglet.trainer.tracks.tag.filter import MOST_REFUSED, TagModel
 from kriglet.trainer.units.ellipsoid import ECCENTRICITY2, RADIUS
 
 ENGINE = 2

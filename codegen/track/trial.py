@@ -10,10 +10,10 @@ from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.program import Answer, Trial
 from kriglet.codegen.track import journeys
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.tracks.ground import displacement
-from kriglet.trainer.tracks.tag import TagModel
+from kriglet.trainer.tracks.base.geodesy import displacement
+from kriglet.trainer.tracks.base.trip import Trip
+from kriglet.trainer.tracks.tag.filter import TagModel
 from kriglet.trainer.tracks.track import Track
-from kriglet.trainer.tracks.trip import Trip
 
 _MOST_FIXES_ASKED, _MOST_ROWS_ASKED = 100, 500
 _FIXES_FIRST = 5  # before a comparison, unless the trip is short

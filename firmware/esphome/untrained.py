@@ -1,8 +1,8 @@
 """`untrained:`, a forecaster of one sensor that needs no table and no export.
 
-ESPHome's Python has no kriglet, so this writes the blob itself, as docs/engine-counts.md and
-docs/engine-learner.md list its words. tests/esphome/test_untrained.py holds its answers to those of
-`kriglet train --untrained`.
+ESPHome's Python has no kriglet, so this writes the blob itself, as docs/internals/forecasters.md
+and docs/internals/forecasters.md list its words. tests/esphome/test_untrained.py holds its answers
+to those of `kriglet train --untrained`.
 """
 
 import hashlib

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.gp.fitting import Fit, first_guess, maximise_likelihood, spread_of
+from kriglet.trainer.gp.fitting import KernelFit, first_guess, maximise_likelihood, spread_of
 from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.gp.observations import merge_rows
-from kriglet.trainer.gp.stack import Settings, Stack
+from kriglet.trainer.gp.stack import Stack, StackParameters
 
 
 class ExactGP:
@@ -29,7 +29,7 @@ class ExactGP:
     ) -> None:
         self.kernel, self.points, self.noise, self.mean = kernel, points, noise, mean
         self._stack = Stack(
-            Settings.shared(kernel.parts, 0.0),
+            StackParameters.shared(kernel.parts, 0.0),
             self._scaled(points)[None],
             (np.asarray(values, float) - mean)[None],
             np.broadcast_to(noise, (1, len(points))),
@@ -88,7 +88,7 @@ def fit_kernel(
     known: FloatArray | None = None,
     mean: float | None = None,
     isotropic: bool = False,
-) -> Fit:
+) -> KernelFit:
     """The most likely sum of `shapes`, and noise, for rows (n, d), (n,).
 
     known: (n,) each row's variance on top of the fitted noise.

@@ -93,7 +93,7 @@ def test_leaves_are_identical_after_a_worker_is_lost_mid_run(cluster, rows, tmp_
         yield advance
 
     model = GaussianModelTree(kernel="exponential", leaf_size=32, tune_regions=True)
-    monkeypatch.setattr("kriglet.trainer.tree.selection.BLOCKS", 4)
+    monkeypatch.setattr("kriglet.trainer.tree.kernel.selection.BLOCKS", 4)
     model.fit(*rows).save(tmp_path / "local")
     with showing(kill_at_first_result):
         model.set_params(scheduler=cluster.scheduler_address).fit(*rows).save(tmp_path / "remote")

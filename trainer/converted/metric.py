@@ -13,7 +13,7 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.fitting import first_guess, maximise_likelihood, spread_of
 from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.gp.observations import merge_rows
-from kriglet.trainer.surfaces.answers import PredictionSet
+from kriglet.trainer.surfaces.stored_predictions import PredictionSet
 
 MATERN_SHAPES = {
     0.5: "exponential",

@@ -19,8 +19,8 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns, Model
 from kriglet.trainer.core.text import counted
 from kriglet.trainer.gp.kernels import Kernel, covariance_at
-from kriglet.trainer.surfaces.answers import KeptAnswers, KeptSurface
-from kriglet.trainer.surfaces.intervals import ends_of
+from kriglet.trainer.surfaces.intervals import interval_ends
+from kriglet.trainer.surfaces.stored_predictions import StoredPredictions, StoredSurface
 from kriglet.trainer.surfaces.surface import Surface
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ class ConvertedModel(Model):
     kernel: Kernel
     spread: FloatArray
     facts: dict[str, Any] = field(default_factory=dict)
-    kept: KeptAnswers | None = None
+    kept: StoredPredictions | None = None
     original: "Original | None" = None
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
@@ -107,7 +107,7 @@ class ConvertedModel(Model):
         mean, std = self._answer(queries)
         found, suffixes = {"mean": mean, "std": std}, [f"_{name}" for name in self.outputs]
         if len(self.outputs) == 1:
-            found["low"], found["high"] = ends_of(None, mean, std)
+            found["low"], found["high"] = interval_ends(None, mean, std)
             suffixes = [""]
         values = np.full((len(table), len(found) * len(suffixes)), np.nan)
         values[complete] = np.hstack([*found.values()])
@@ -129,7 +129,7 @@ class ConvertedModel(Model):
             predict=self._answer,
             spread=self.spread,
         )
-        return surface if self.kept is None else KeptSurface(**vars(surface), kept=self.kept)
+        return surface if self.kept is None else StoredSurface(**vars(surface), kept=self.kept)
 
     def summary(self) -> dict[str, Any]:
         assert self.kept is not None
@@ -229,5 +229,5 @@ class ConvertedModel(Model):
             raise ValueError("these are not training rows")
         keys = ("original", "std_includes_noise", "metric_from")
         facts = {key: record.values["facts"][key] for key in keys}
-        kept = KeptAnswers.from_record(record.part("answers"), len(inputs), len(outputs))
+        kept = StoredPredictions.from_record(record.part("answers"), len(inputs), len(outputs))
         return cls(inputs, outputs, points, counts, kernel, spread, facts, kept)

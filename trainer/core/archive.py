@@ -1,6 +1,6 @@
 """The container of every stored model: a zip of one JSON document and NumPy arrays.
 
-It never holds pickle, and equal content gives equal bytes. docs/formats.md describes it.
+It never holds pickle, and equal content gives equal bytes. docs/internals/formats.md describes it.
 """
 
 import io
@@ -77,7 +77,7 @@ def read_archive(path: PathLike) -> tuple[str, Record]:
                 raise InputError(f"{path} is not a kriglet model file. {remedy}")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}.") from error
-    with blaming(path), zipfile.ZipFile(path) as archive:
+    with reporting_damage(path), zipfile.ZipFile(path) as archive:
         _check_sizes(path, archive)
         document = json.loads(archive.read(_DOCUMENT))
         if document["version"] > FORMAT_VERSION:
@@ -94,7 +94,7 @@ def read_archive(path: PathLike) -> tuple[str, Record]:
 
 
 @contextmanager
-def blaming(path: PathLike) -> Iterator[None]:
+def reporting_damage(path: PathLike) -> Iterator[None]:
     """Turn any error in parsing a stored file into an InputError that says it is damaged."""
     try:
         yield

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from numpy.typing import NDArray
 
-from kriglet.trainer.core.archive import Record, blaming, read_archive, write_archive
+from kriglet.trainer.core.archive import Record, read_archive, reporting_damage, write_archive
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.files import PathLike
 
@@ -26,12 +26,14 @@ _CLASSES = {
     "counts": "kriglet.trainer.counts:CountModel",
     "flows": "kriglet.trainer.flows:FlowPatterns",
     "track": "kriglet.trainer.tracks:TrackModel",
-    "reckoning": "kriglet.trainer.tracks.reckoner:Reckoner",
+    "reckoning": "kriglet.trainer.tracks.reckoning.model:Reckoner",
     "potential": "kriglet.trainer.potential:PotentialField",
     "converted": "kriglet.trainer.converted.model:ConvertedModel",
 }
 # A command that only reads a regressor takes this class, which does not import scikit-learn.
-_READ_ONLY = dict.fromkeys(("tree", "gp", "ivm", "poe"), "kriglet.trainer.tree.bare:BareRegressor")
+_READ_ONLY = dict.fromkeys(
+    ("tree", "gp", "ivm", "poe"), "kriglet.trainer.tree.fitted.base:FittedRegressor"
+)
 
 
 class Model(ABC):
@@ -95,7 +97,7 @@ def load(path: PathLike) -> Model:
     return _load(path, _CLASSES)
 
 
-def load_bare(path: PathLike) -> Model:
+def load_read_only(path: PathLike) -> Model:
     """As `load`, but a regressor cannot be fitted again, and starts a second sooner."""
     return _load(path, _CLASSES | _READ_ONLY)
 
@@ -105,7 +107,7 @@ def _load(path: PathLike, classes: dict[str, str]) -> Model:
     if kind not in classes:
         raise InputError(f"{path} holds {kind!r}, which is not a model that this kriglet knows.")
     model_class: type[Model] = resolve_name(classes[kind])
-    with blaming(path):
+    with reporting_damage(path):
         model = model_class._from_record(record)
     vars(model)["kind"] = kind
     return model

@@ -71,10 +71,8 @@ def outliers(
     shares = np.append((ranks + 0.5) / count, 1 - _FALSE_SUSPECTS / len(squares))
     quantiles = scipy.special.fdtri(dimension, _FREEDOMS, shares[:, None])
     suspects = squares > upper * quantiles[2, 0] / quantiles[1, 0]
-    best, k = (
-        np.abs(quantiles[0] / quantiles[1] - lower / upper).argmin(),
-        np.arange(suspects.sum()) + 1,
-    )
+    best = np.abs(quantiles[0] / quantiles[1] - lower / upper).argmin()
+    k = np.arange(suspects.sum()) + 1
     largest = np.sort(squares)[::-1][: len(k) + 1]
     tails = scipy.special.fdtrc(dimension, _FREEDOMS[best], largest / upper * quantiles[1, best])
     is_gap = tails[:-1] <= tails[1:] * (SIGNIFICANCE / k**2) ** (1 / k)

@@ -10,15 +10,15 @@ from kriglet.trainer.core.aliases import repeat_key
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError, check_range
 from kriglet.trainer.counts.predictive import NegBinomial
-from kriglet.trainer.network.adaptive.forecaster import Forecasts
+from kriglet.trainer.network.data.places import Places
+from kriglet.trainer.network.data.readings import ColumnRoles, Readings
+from kriglet.trainer.network.data.schedule import LEVEL, Intervals, Schedule
+from kriglet.trainer.network.diagnostics import silenced
 from kriglet.trainer.network.evaluation import TEST_SHARE, held_out_rows, method_row, replayed_rows
-from kriglet.trainer.network.faults import screened
-from kriglet.trainer.network.forecast import LEVEL, Outlook, Schedule
-from kriglet.trainer.network.places import Places
-from kriglet.trainer.network.profile import look_up
-from kriglet.trainer.network.readings import Layout, Readings
-from kriglet.trainer.network.remarks import silenced
-from kriglet.trainer.network.scorecard import last_values
+from kriglet.trainer.network.pooled.forecaster import Forecasts
+from kriglet.trainer.network.stats.faults import screened
+from kriglet.trainer.network.stats.profile import look_up
+from kriglet.trainer.network.stats.scorecard import last_values
 
 if TYPE_CHECKING:
     from kriglet.trainer.counts.model import CountModel
@@ -31,7 +31,7 @@ def evaluate(
     model: "CountModel",
     readings: Readings,
     places: Places,
-    layout: Layout,
+    layout: ColumnRoles,
     test_days: int | None,
     ahead: int,
     worst: int,
@@ -65,7 +65,7 @@ def evaluate(
     rows = replayed_rows(tested, clock.period)
     recent = whole.take(rows)
     recent = replace(recent, latest=np.maximum(np.arange(len(recent.steps)) - ahead, -1))
-    forecasts = Outlook(*(part[tested[rows]] for part in network.expect(recent)))
+    forecasts = Intervals(*(part[tested[rows]] for part in network.expect(recent)))
     mean, std = forecasts.mean, forecasts.std
     # A sensor that is held at 0 may recover, but a count whose mean is 0 can be nothing else.
     possible = np.where(mean > 0, mean, np.maximum(std**2 / (1 + std), _MIN_MEAN))

@@ -12,19 +12,19 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.counts.covariance import MAX_RANK, Covariance
-from kriglet.trainer.counts.description import CountNetwork
 from kriglet.trainer.counts.em import EmSettings, fit_covariance
+from kriglet.trainer.counts.fitted import CountNetwork
 from kriglet.trainer.counts.predictive import Calibration, NegBinomial, count_variances
-from kriglet.trainer.network.adaptive.forecaster import Course
+from kriglet.trainer.network.data.places import Geography, Places
+from kriglet.trainer.network.data.queries import read_queries
+from kriglet.trainer.network.data.reader import Exposure
+from kriglet.trainer.network.data.readings import MAX_CELLS, ColumnRoles, Readings
+from kriglet.trainer.network.data.schedule import Schedule
 from kriglet.trainer.network.evaluation import WORST
-from kriglet.trainer.network.faults import COUNT_CUSHION
-from kriglet.trainer.network.forecast import Schedule
 from kriglet.trainer.network.model import NetworkModel
-from kriglet.trainer.network.places import Geography, Places
-from kriglet.trainer.network.profile import fit_profile
-from kriglet.trainer.network.queries import read_queries
-from kriglet.trainer.network.reader import Exposure
-from kriglet.trainer.network.readings import MAX_CELLS, Layout, Readings
+from kriglet.trainer.network.pooled.forecaster import Course
+from kriglet.trainer.network.stats.faults import COUNT_CUSHION
+from kriglet.trainer.network.stats.profile import fit_profile
 from kriglet.trainer.tables import ReadOptions, Source, read_table
 
 METHODS = ("laplace", "mcem")
@@ -251,7 +251,7 @@ class CountModel(NetworkModel):
         geography: Geography,
         exposure: Any,
         options: ReadOptions | None,
-    ) -> tuple[Readings, Places, Layout]:
+    ) -> tuple[Readings, Places, ColumnRoles]:
         check_choice("a method", self.method, METHODS)
         check_range("--iterations", self.iterations, 0, 1000)
         check_range("--samples", self.samples, 1, 100_000)
@@ -267,7 +267,7 @@ class CountModel(NetworkModel):
                 f"{MAX_SLOTS}. Sum them with --step, such as --step 15min."
             )
 
-    def _fit(self, readings: Readings, places: Places, layout: Layout) -> Self:
+    def _fit(self, readings: Readings, places: Places, layout: ColumnRoles) -> Self:
         exposure = Exposure.of(readings, layout)
         readings = replace(readings, exposure=readings.exposure / (exposure.typical or 1))
         readings, screening = self._begin(readings, places, layout, exposure)

@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.network.adaptive.forecaster import Forecasts
-from kriglet.trainer.network.forecast import LEVEL, Outlook
+from kriglet.trainer.network.data.schedule import LEVEL, Intervals
+from kriglet.trainer.network.pooled.forecaster import Forecasts
 
 MIN_EXCESS = 1e-3  # A device takes log(1 + excess), which must keep its digits.
 
@@ -34,10 +34,10 @@ class NegBinomial(NamedTuple):
         successes = scipy.special.xlogy(counts, excess / (1 + excess))
         return np.asarray(log_binomial - shape * np.log1p(excess) + successes)
 
-    def outlook(self) -> Outlook:
+    def outlook(self) -> Intervals:
         """With whole numbers that hold the count, ends included, with probability LEVEL or more."""
         low, high = (_quantile(0.5 + side * LEVEL / 2, *self) for side in (-1, 1))
-        return Outlook(self.mean, self.std, low, high)
+        return Intervals(self.mean, self.std, low, high)
 
 
 def count_variances(means: FloatArray, dispersions: Any, scales: Any) -> FloatArray:
@@ -47,13 +47,13 @@ def count_variances(means: FloatArray, dispersions: Any, scales: Any) -> FloatAr
 
 def count_outlook(
     forecasts: Forecasts, limits: tuple[FloatArray, FloatArray] | None = None
-) -> Outlook:
+) -> Intervals:
     """A stuck sensor is forecast to stay so, with an interval that holds its recovery too."""
     mean, std, low, high = NegBinomial.of(forecasts).outlook()
     if limits:  # A doubted count's variance skews a negative binomial so far that it ends at 0.
         high = np.maximum(high, np.floor(mean + std))
         low, high = np.clip([low, high], *limits)
-    return Outlook(mean, std, low, high).holding(forecasts.held)
+    return Intervals(mean, std, low, high).holding(forecasts.held)
 
 
 class Calibration(NamedTuple):

@@ -11,7 +11,7 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.flows.frames import Frames, inside
 from kriglet.trainer.tables import Table
-from kriglet.trainer.tables.names import bare, counted, quoted
+from kriglet.trainer.tables.cells.names import alphanumeric, counted, quoted
 from kriglet.trainer.trajectories.columns import TrackColumns
 from kriglet.trainer.trajectories.jumps import step_weights
 from kriglet.trainer.trajectories.points import Ids, Points, without_repeats
@@ -149,7 +149,7 @@ class Framing:
             raise InputError(
                 f"--frame {quoted(length)}: give a length above 0, such as 15 or 0.5s."
             )
-        name = bare(self.columns.time)
+        name = alphanumeric(self.columns.time)
         if (
             has_unit
             and not self.dated

@@ -12,27 +12,27 @@ from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.gp.likelihood import Loss, negative_log_likelihood
 from kriglet.trainer.gp.observations import Observations
-from kriglet.trainer.gp.stack import NOISE_FLOOR, Settings, stack_height
+from kriglet.trainer.gp.stack import NOISE_FLOOR, StackParameters, stack_height
 
 _LONGEST_STEP = 2.0  # in any log parameter: the quadratic model is not trusted further
 
 
-class Fit(NamedTuple):
+class KernelFit(NamedTuple):
     """A kernel, the noise variance of one row, and their log likelihood."""
 
     kernel: Kernel
     noise: float
     log_likelihood: float = -np.inf
 
-    def times(self, factor: float) -> "Fit":
+    def times(self, factor: float) -> "KernelFit":
         """With all variances multiplied, which leaves the mean as it is."""
         parts = tuple(part._replace(variance=factor * part.variance) for part in self.kernel.parts)
-        return Fit(replace(self.kernel, parts=parts), factor * self.noise)
+        return KernelFit(replace(self.kernel, parts=parts), factor * self.noise)
 
 
 def maximise_likelihood(
     data: Observations,
-    start: Fit,
+    start: KernelFit,
     mean: float,
     *,
     blocks: IntArray | None = None,
@@ -44,7 +44,7 @@ def maximise_likelihood(
     usual_lengths: tuple[FloatArray, float] | None = None,
     own_scales: bool = False,
     workers: Workers | None = None,
-) -> Fit:
+) -> KernelFit:
     """Improve `start` until a step gains less than `tolerance` in log likelihood.
 
     blocks: (B, m) indices of observations. Blocks are taken as independent, which costs B·m³
@@ -83,7 +83,7 @@ def maximise_likelihood(
         kernel, noise = unpack(theta)
 
         def of(stack: Observations) -> Loss:
-            settings = Settings.of(kernel, noise, len(stack))
+            settings = StackParameters.of(kernel, noise, len(stack))
             scaled = stack.at(stack.points / kernel.lengths)
             return negative_log_likelihood(settings, scaled, groups, own_scales)
 
@@ -102,7 +102,7 @@ def maximise_likelihood(
         linear[-len(groups) :] = centring @ np.log(start.kernel.lengths / usual)[first_inputs]
     theta, value = _minimise(loss, free, lowest, prior, linear, tolerance, steps)
     kernel, noise = unpack(theta)
-    return Fit(kernel, start.noise if "noise" in fixed else float(noise), -value)
+    return KernelFit(kernel, start.noise if "noise" in fixed else float(noise), -value)
 
 
 def _minimise(
@@ -159,7 +159,7 @@ def spread_of(points: FloatArray, groups: Sequence[Sequence[int]]) -> FloatArray
 
 def first_guess(
     data: Observations, shapes: Sequence[str], lengths: FloatArray, mean: float, reach: float = 1.0
-) -> Fit:
+) -> KernelFit:
     """A start for the search: equal variances for the parts and the noise, and scales that rise
     tenfold from part to part, from `reach` times the median distance between neighbours.
     """
@@ -174,4 +174,4 @@ def first_guess(
     share = variance / (len(shapes) + 1)
     first = reach * spacing * (3.0 if len(shapes) == 1 else 1.0)
     parts = tuple(Part(shape, share, first * 10.0**k) for k, shape in enumerate(shapes))
-    return Fit(Kernel(parts, tuple(lengths)), share)
+    return KernelFit(Kernel(parts, tuple(lengths)), share)

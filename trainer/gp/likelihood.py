@@ -10,7 +10,13 @@ import numpy as np
 from kriglet.trainer import gp
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.observations import Observations
-from kriglet.trainer.gp.stack import NOISE_FLOOR, Settings, solve, squared_distances, whitener_of
+from kriglet.trainer.gp.stack import (
+    NOISE_FLOOR,
+    StackParameters,
+    solve,
+    squared_distances,
+    whitener_of,
+)
 
 # d log shape(r / scale) / d log scale, as a function of r / scale.
 _ELASTICITIES = {
@@ -31,7 +37,7 @@ class Loss(NamedTuple):
 
 
 def negative_log_likelihood(
-    settings: Settings,
+    settings: StackParameters,
     data: Observations,
     groups: Sequence[Sequence[int]] = (),
     own_scales: bool = False,

@@ -22,7 +22,7 @@ _STACK_ENTRIES = 1 << 17  # Keeps a stack's arrays in the processor's cache.
 
 
 @dataclass(frozen=True)
-class Settings:
+class StackParameters:
     """The kernel and noise of each of B problems.
 
     variances, scales: (B, parts). noise: (B,) the noise variance of one row.
@@ -89,7 +89,7 @@ class Stack:
     """
 
     def __init__(
-        self, settings: Settings, points: FloatArray, values: FloatArray, errors: FloatArray
+        self, settings: StackParameters, points: FloatArray, values: FloatArray, errors: FloatArray
     ) -> None:
         self.settings = settings
         self.columns = np.ascontiguousarray(points.transpose(0, 2, 1), float)

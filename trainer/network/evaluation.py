@@ -9,12 +9,12 @@ import numpy as np
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import check_range
 from kriglet.trainer.core.scores import rmse
-from kriglet.trainer.network.description import Network
-from kriglet.trainer.network.faults import Screening
-from kriglet.trainer.network.forecast import Outlook, Schedule
-from kriglet.trainer.network.places import MAX_SENSORS
-from kriglet.trainer.network.remarks import fault_rows, warn_of_coverage
-from kriglet.trainer.network.scorecard import Scorecard, usual_horizons
+from kriglet.trainer.network.data.places import MAX_SENSORS
+from kriglet.trainer.network.data.schedule import Intervals, Schedule
+from kriglet.trainer.network.diagnostics import fault_rows, warn_of_coverage
+from kriglet.trainer.network.fitted import FittedNetwork
+from kriglet.trainer.network.stats.faults import Screening
+from kriglet.trainer.network.stats.scorecard import Scorecard, usual_horizons
 
 WORST = 10  # sensors to list by default
 TEST_SHARE = 0.3  # of the record, that is held out by default
@@ -33,7 +33,7 @@ def replayed_rows(tested: BoolArray, period: int) -> slice:
 
 
 def held_out_rows(
-    network: Network,
+    network: FittedNetwork,
     whole: Schedule,
     tested: BoolArray,
     screening: Screening,
@@ -49,9 +49,9 @@ def held_out_rows(
     horizons = [ahead, *(steps for steps in usual_horizons(clock, len(held)) if steps != ahead)]
     rows = replayed_rows(tested, clock.period)
     part = whole.take(rows)
-    known: dict[bytes, Outlook] = {}
+    known: dict[bytes, Intervals] = {}
 
-    def forecast(latest: IntArray) -> Outlook:
+    def forecast(latest: IntArray) -> Intervals:
         if latest.tobytes() not in known:
             known[latest.tobytes()] = network.expect(replace(part, latest=latest))
         return known[latest.tobytes()]

@@ -11,33 +11,33 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns, Model
-from kriglet.trainer.network.adaptive.fitting import fit_forecaster
-from kriglet.trainer.network.adaptive.forecaster import Course, Forecaster
-from kriglet.trainer.network.adaptive.kin import Prior
-from kriglet.trainer.network.clock import DAY, Clock, parse_length
-from kriglet.trainer.network.description import Network
-from kriglet.trainer.network.faults import Screening, screened
-from kriglet.trainer.network.forecast import Outlook, Schedule
-from kriglet.trainer.network.learner.fitting import fit_learners, with_pooled_share
-from kriglet.trainer.network.learner.layout import MAX_INPUTS, Shape
-from kriglet.trainer.network.learner.learner import Learners, rest_days
-from kriglet.trainer.network.learnt import Learnt, run_forecasters
-from kriglet.trainer.network.places import Geography, Places, read_places
-from kriglet.trainer.network.profile import (
-    MAX_PROFILE_CELLS,
-    labelled_types,
-    type_names,
-    with_calendar,
-)
-from kriglet.trainer.network.reader import Exposure, Reader
-from kriglet.trainer.network.readings import Layout, Readings, read_training
-from kriglet.trainer.network.remarks import (
+from kriglet.trainer.network.data.clock import DAY, Clock, parse_length
+from kriglet.trainer.network.data.places import Geography, Places, read_places
+from kriglet.trainer.network.data.reader import Exposure, Reader
+from kriglet.trainer.network.data.readings import ColumnRoles, Readings, read_training
+from kriglet.trainer.network.data.schedule import Intervals, Schedule
+from kriglet.trainer.network.diagnostics import (
     fault_rows,
     remark_on_training,
     unseen_days,
     warn_of_coverage,
 )
-from kriglet.trainer.network.scorecard import Scorecard, usual_horizons
+from kriglet.trainer.network.fitted import FittedNetwork
+from kriglet.trainer.network.forecasters import Forecasters, run_forecasters
+from kriglet.trainer.network.learner.fitting import fit_learners, with_pooled_share
+from kriglet.trainer.network.learner.layout import MAX_INPUTS, Shape
+from kriglet.trainer.network.learner.learner import Learners, rest_days
+from kriglet.trainer.network.pooled.fitting import fit_forecaster
+from kriglet.trainer.network.pooled.forecaster import Course, PooledForecaster
+from kriglet.trainer.network.pooled.neighbours import Prior
+from kriglet.trainer.network.stats.faults import Screening, screened
+from kriglet.trainer.network.stats.profile import (
+    MAX_PROFILE_CELLS,
+    labelled_types,
+    type_names,
+    with_calendar,
+)
+from kriglet.trainer.network.stats.scorecard import Scorecard, usual_horizons
 from kriglet.trainer.tables import ReadOptions, Source, Times, read_table
 
 _SCORED_CELLS, _MOST_FAULTS = 20_000, 20
@@ -70,7 +70,7 @@ class NetworkModel(Model):
     def __post_init__(self) -> None:
         # Set by fitting. They are declared here so as not to become arguments.
         self.profile_: FloatArray
-        self._learnt: Learnt | None
+        self._learnt: Forecasters | None
 
     @property
     def sensors_(self) -> list[str]:
@@ -141,7 +141,7 @@ class NetworkModel(Model):
             "time", "sensor", "mean", and the 95 % interval's "low" and "high". The adaptive
             forecaster adds "alarm", which is true where a reading starts an unusual event.
         """
-        layout = Layout(time, sensor, value, exposure)
+        layout = ColumnRoles(time, sensor, value, exposure)
         return self.network().forecast(readings, options, layout, ahead)
 
     def summary(self) -> dict[str, Any]:
@@ -186,7 +186,7 @@ class NetworkModel(Model):
             )
 
     @abstractmethod
-    def network(self) -> Network:
+    def network(self) -> FittedNetwork:
         """All that was fitted, for codegen and the figures."""
 
     @abstractmethod
@@ -199,7 +199,7 @@ class NetworkModel(Model):
         geography: Geography,
         options: ReadOptions | None,
         **counting: Any,
-    ) -> tuple[Readings, Places, Layout]:
+    ) -> tuple[Readings, Places, ColumnRoles]:
         if source is None:
             raise InputError("give a table of readings; or to train on none, --untrained NAME.")
         layout = self._layout(**counting)
@@ -210,7 +210,7 @@ class NetworkModel(Model):
         geography = replace(geography, lat=self.lat, lon=self.lon)
         return read, read_places(read.sensors, geography, options, self.sensor), layout
 
-    def _layout(self, **counting: Any) -> Layout:
+    def _layout(self, **counting: Any) -> ColumnRoles:
         """Checks the settings that both families have."""
         check_range("--seed", self.seed, 0, 2**63)
         check_choice("a forecaster", self.forecaster, self._forecasters)
@@ -222,7 +222,7 @@ class NetworkModel(Model):
                 "only the adaptive forecaster takes --inputs and raises alarms. "
                 "Leave out --forecaster."
             )
-        return Layout(self.time, self.sensor, self.value, inputs=inputs, **counting)
+        return ColumnRoles(self.time, self.sensor, self.value, inputs=inputs, **counting)
 
     def _start_untrained(
         self, names: Sequence[str], table: object, geography: Geography, options: ReadOptions | None
@@ -244,17 +244,15 @@ class NetworkModel(Model):
         if clock.week * clock.period * len(sensors) > MAX_PROFILE_CELLS:
             raise InputError("a week of these sensors has too many steps. Use a longer --step.")
         self._kept_reader = Reader(clock, sensors, self._counts, layout, Exposure())
-        self._places, self._spreads = (
-            read_places(sensors, geography, options, None),
-            np.ones(len(sensors)),
-        )
+        self._places = read_places(sensors, geography, options, None)
+        self._spreads = np.ones(len(sensors))
         self._first = self._last = int(clock.steps(times)[0])
         self._missing, self._types = 1.0, 1 * (np.arange(clock.week) >= 5)
         if self.day_types is not None:
             self._types = labelled_types(clock, self.day_types)
         learners = self._blank_learners(rest_days(clock, self._types, True), self._counts)
         limits = 0 if self._counts else -np.inf, np.inf
-        self._learnt = Learnt(None, [], Scorecard.empty(len(sensors)), [], learners, limits)
+        self._learnt = Forecasters(None, [], Scorecard.empty(len(sensors)), [], learners, limits)
 
     def _blank_learners(self, resting: int, root: bool) -> Learners:
         clock, every = self._clock, self.false_alarm_every
@@ -270,7 +268,7 @@ class NetworkModel(Model):
         return Learners.untrained(shape, len(self.sensors_), steps, bool(self.keep_outliers))
 
     def _described(self) -> dict[str, Any]:
-        """The fields that every `Network` has."""
+        """The fields that every `FittedNetwork` has."""
         return {
             "reader": self._reader,
             "places": self._places,
@@ -283,7 +281,7 @@ class NetworkModel(Model):
         }
 
     def _begin(
-        self, readings: Readings, places: Places, layout: Layout, exposure: Exposure
+        self, readings: Readings, places: Places, layout: ColumnRoles, exposure: Exposure
     ) -> tuple[Readings, Screening]:
         """Keep what describes the table and find its calendar. Returns the believed readings."""
         holidays = readings.clock.days_of(_listed(self.holidays))
@@ -337,7 +335,7 @@ class NetworkModel(Model):
             )
             learners, held_out = fit_learners(blank, clock, self._types, whole, screening, origin)
         limits = screening.floor, screening.ceiling
-        self._learnt = Learnt(
+        self._learnt = Forecasters(
             forecaster, screening.faults, Scorecard.empty(len(values[0])), unseen, learners, limits
         )
         rows, skipped = course.last(_SCORED_CELLS), (steps[0] - course.slot) % course.period
@@ -346,10 +344,8 @@ class NetworkModel(Model):
                 np.isnan(course.values).all(axis=1).argmin() - np.isnan(values).all(axis=1).argmin()
             )
         rows = slice(max(rows.start, skipped), rows.stop)
-        last, recent = (
-            course.take(rows),
-            whole.take(slice(rows.start - skipped, rows.stop - skipped)),
-        )
+        last = course.take(rows)
+        recent = whole.take(slice(rows.start - skipped, rows.stop - skipped))
         horizons = usual_horizons(clock, len(last.values))
         if forecaster and learners and held_out:
             share = _pooled_share(forecaster, held_out, clock, recent, last, horizons)
@@ -357,7 +353,7 @@ class NetworkModel(Model):
             self._learnt = self._learnt._replace(learners=with_pooled_share(learners, share))
         network = self.network()
 
-        def forecast(latest: IntArray) -> Outlook:
+        def forecast(latest: IntArray) -> Intervals:
             schedule = replace(recent, latest=latest)
             if not network.adapts:
                 return network.filtered(schedule)
@@ -394,7 +390,9 @@ class NetworkModel(Model):
         model._spreads, clock = arrays["spreads"], model._clock
         model._learnt = None
         if "learnt" in values:
-            model._learnt = Learnt.from_record(record.part("learnt"), clock, len(model.sensors_))
+            model._learnt = Forecasters.from_record(
+                record.part("learnt"), clock, len(model.sensors_)
+            )
             model.forecaster = model._forecaster_name
             learners = model._learnt.learners
             if (learners.shape.inputs if learners else 0) != len(model._reader.columns.inputs):
@@ -412,7 +410,7 @@ class NetworkModel(Model):
 
 
 def _pooled_share(
-    forecaster: Forecaster,
+    forecaster: PooledForecaster,
     learners: Learners,
     clock: Clock,
     recent: Schedule,

@@ -1,4 +1,4 @@
-"""Potential fields that movement follows. See docs/potentials.md."""
+"""Potential fields that movement follows. See docs/reference/potentials.md."""
 
 from kriglet.trainer.potential.model import PotentialField
 

@@ -11,8 +11,8 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.core.scores import coverage, rmse, without_outliers
 from kriglet.trainer.potential.basis import Basis
-from kriglet.trainer.potential.choosing import CANDIDATES, NO_DRIFT, stretches
 from kriglet.trainer.potential.fitting import Mixture
+from kriglet.trainer.potential.selection import CANDIDATES, NO_DRIFT, stretches
 from kriglet.trainer.potential.steps import Steps
 
 _STRETCHES_PER_FOLD = 4

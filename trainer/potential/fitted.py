@@ -11,9 +11,9 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.gp.kernels import Part
 from kriglet.trainer.potential.basis import Basis
-from kriglet.trainer.potential.choosing import NO_DRIFT, Verdict
 from kriglet.trainer.potential.fitting import Component, Mixture
-from kriglet.trainer.potential.steps import Attractor, Plane, Steps
+from kriglet.trainer.potential.selection import NO_DRIFT, FormChoice
+from kriglet.trainer.potential.steps import Attractor, LocalPlane, Steps
 from kriglet.trainer.surfaces.surface import Surface
 
 _KEPT_STEPS = 10_000  # in the model file
@@ -21,25 +21,25 @@ _KEPT_STEPS = 10_000  # in the model file
 
 @dataclass(frozen=True)
 class FittedPotential:
-    plane: Plane
+    plane: LocalPlane
     attractors: list[Attractor]
     mixture: Mixture
     steps: Steps  # those of full weight, thinned if there are many, for figures and for export
     members: IntArray  # the most probable component of each
     wait: float  # the median step
     count: int  # of all the steps
-    verdict: Verdict | None  # of the test on held-out time; None in a file of version 0.1
+    verdict: FormChoice | None  # of the test on held-out time; None in a file of version 0.1
     doubted: int = 0  # how many steps had less than their full weight
 
     @classmethod
     def of(
         cls,
-        plane: Plane,
+        plane: LocalPlane,
         steps: Steps,
         weights: FloatArray,
         towards: list[Attractor],
         mixture: Mixture,
-        verdict: Verdict,
+        verdict: FormChoice,
     ) -> Self:
         count, believed = len(weights), np.flatnonzero(weights == 1)
         kept = steps.take(believed[:: -(-count // _KEPT_STEPS)])
@@ -165,7 +165,7 @@ class FittedPotential:
     @classmethod
     def from_record(cls, record: Record) -> Self:
         values, arrays = record.values, record.arrays
-        plane, basis = Plane(**_tuples(values["plane"])), Basis(**_tuples(values["basis"]))
+        plane, basis = LocalPlane(**_tuples(values["plane"])), Basis(**_tuples(values["basis"]))
         parts, size, kept = len(arrays["share"]), basis.own + basis.attractors, len(arrays["waits"])
 
         def read(names: tuple[str, ...], *shapes: Any) -> list[Any]:
@@ -185,7 +185,7 @@ class FittedPotential:
             arrays["members"].reshape(kept),
             float(values["wait"]),
             int(values["count"]),
-            verdict and Verdict(str(verdict[0]), dict(verdict[1])),
+            verdict and FormChoice(str(verdict[0]), dict(verdict[1])),
             int(values.get("doubted", 0)),
         )
         origin = np.zeros((1, len(plane.inputs)))

@@ -14,11 +14,11 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns, Model
 from kriglet.trainer.potential.basis import FORMS, Basis
-from kriglet.trainer.potential.choosing import CANDIDATES, Verdict, choose
 from kriglet.trainer.potential.evaluation import cross_validate
 from kriglet.trainer.potential.fitted import FittedPotential
 from kriglet.trainer.potential.fitting import Mixture
-from kriglet.trainer.potential.steps import Attractor, Plane, Steps, attractors_in, read_steps
+from kriglet.trainer.potential.selection import CANDIDATES, FormChoice, choose
+from kriglet.trainer.potential.steps import Attractor, LocalPlane, Steps, attractors_in, read_steps
 from kriglet.trainer.surfaces.queries import mark_outside, read_queries
 from kriglet.trainer.surfaces.surface import Surface
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
@@ -33,7 +33,7 @@ _MOST_COMPONENTS, _MOST_SPLINES = 8, 24  # These bound the time of a fit.
 class PotentialField(Model):
     """Fits dr = −∇H(r) dt + σ dW to tracks: movement runs downhill in a potential H.
 
-    docs/potentials.md has the details.
+    docs/reference/potentials.md has the details.
 
     Parameters
     ----------
@@ -231,7 +231,7 @@ class PotentialField(Model):
     def _chooses(self) -> bool:
         return self.form is None and not len(self.towards) and self.components == 1
 
-    def _chosen(self, steps: Steps, basis: Basis) -> tuple[Basis, Verdict]:
+    def _chosen(self, steps: Steps, basis: Basis) -> tuple[Basis, FormChoice]:
         forms = CANDIDATES if self._chooses else [basis.form]
         verdict = choose(steps, basis, forms, self.components, self.seed)
         return replace(basis, form=verdict.best if verdict.has_drift else forms[0]), verdict
@@ -248,7 +248,9 @@ class PotentialField(Model):
         plane = self.description().plane
         return read_queries(table, plane.inputs, (0, 1) if plane.is_degrees else None)
 
-    def _prepare(self, table: Table) -> tuple[Plane, Steps, FloatArray, Basis, list[Attractor]]:
+    def _prepare(
+        self, table: Table
+    ) -> tuple[LocalPlane, Steps, FloatArray, Basis, list[Attractor]]:
         attractors = attractors_in(table, self.towards)
         form = self.form or ("distance" if attractors else "spline")
         check_choice("a form of potential", form, FORMS)

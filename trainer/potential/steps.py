@@ -10,7 +10,7 @@ from kriglet.trainer.core import student
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table
-from kriglet.trainer.tables.names import counted, quoted
+from kriglet.trainer.tables.cells.names import counted, quoted
 from kriglet.trainer.trajectories.columns import TrackColumns
 from kriglet.trainer.trajectories.jumps import step_weights
 from kriglet.trainer.trajectories.points import Ids, Points, without_repeats
@@ -26,7 +26,7 @@ Attractor = tuple[str, str] | tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Plane:
+class LocalPlane:
     """How a table's columns become points of a plane.
 
     inputs: the position's two columns, then those of each moving attractor.
@@ -100,7 +100,7 @@ def read_steps(
     max_gap: float | None,
     columns: TrackColumns,
     keep_outliers: bool,
-) -> tuple[Plane, Steps, FloatArray]:
+) -> tuple[LocalPlane, Steps, FloatArray]:
     """Steps between rows of one track that follow in time, and (n,) their weights. Says what it
     leaves out, and what it doubts."""
     is_degrees, order = columns.degrees, slice(None, None, -1 if columns.degrees else 1)
@@ -132,13 +132,13 @@ def read_steps(
     fixed = [number for pair in attractors for number in pair if not isinstance(number, str)]
     values, waits = np.hstack([values[rows], np.tile(fixed, (len(rows), 1))]), waits[linked]
 
-    def steps_in(plane: Plane) -> Steps:
+    def steps_in(plane: LocalPlane) -> Steps:
         places = plane.points(values)
         velocity = np.diff(places[:, 0], axis=0)[linked] / waits[:, None]
         return Steps(places[:-1][linked], velocity, waits, np.cumsum(~linked)[linked])
 
     middle = np.quantile(position[rows], 0.5, axis=0, method="lower")
-    steps = steps_in(Plane((), tuple(middle), is_degrees))
+    steps = steps_in(LocalPlane((), tuple(middle), is_degrees))
     if not steps.velocity.any():
         raise InputError(f"{table.name}: nothing moves. Check the position's columns.")
     weights = np.ones(len(waits)) if keep_outliers else _weights(steps)
@@ -165,7 +165,9 @@ def _weights(steps: Steps) -> FloatArray:
     return np.where(far, least[runs], weights)
 
 
-def _plane(table: Table, inputs: tuple[str, ...], position: FloatArray, is_degrees: bool) -> Plane:
+def _plane(
+    table: Table, inputs: tuple[str, ...], position: FloatArray, is_degrees: bool
+) -> LocalPlane:
     first, second = position.T
     if is_degrees and np.ptp(first) > _WIDEST_LATITUDES:
         raise InputError(
@@ -174,4 +176,4 @@ def _plane(table: Table, inputs: tuple[str, ...], position: FloatArray, is_degre
         )
     second = unwrap_longitudes(second) if is_degrees else second
     middle = (float(first.min() + first.max()) / 2, float(second.min() + second.max()) / 2)
-    return Plane(inputs, middle, is_degrees)
+    return LocalPlane(inputs, middle, is_degrees)

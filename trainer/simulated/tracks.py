@@ -7,7 +7,7 @@ import scipy
 
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.model import Columns
-from kriglet.trainer.tracks.ground import degree_lengths, degrees_moved, wrapped
+from kriglet.trainer.tracks.base.geodesy import degree_lengths, degrees_moved, wrapped
 
 
 class SimulatedTrip(NamedTuple):

@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.network.profile import look_up
-from kriglet.trainer.spacetime.filling import Imputation
-from kriglet.trainer.spacetime.paper import VargaGPs
+from kriglet.trainer.network.stats.profile import look_up
+from kriglet.trainer.spacetime.imputation import Imputation
+from kriglet.trainer.spacetime.profile import ProfileFit
 from kriglet.trainer.spacetime.recording import Recording, Sites
 from kriglet.trainer.spacetime.separable import SeparableGP, at_times
-from kriglet.trainer.spacetime.usual import ProfileFit
+from kriglet.trainer.spacetime.varga import VargaGPs
 
 
 @dataclass(frozen=True, eq=False)

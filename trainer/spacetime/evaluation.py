@@ -12,20 +12,20 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import check_range
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.core.scores import coverage, log_density
+from kriglet.trainer.network.data.places import Places
+from kriglet.trainer.network.data.reader import Exposure
+from kriglet.trainer.network.data.readings import ColumnRoles, Readings
+from kriglet.trainer.network.data.schedule import Schedule
+from kriglet.trainer.network.diagnostics import silenced
 from kriglet.trainer.network.evaluation import TEST_SHARE, held_out_rows, method_row
-from kriglet.trainer.network.faults import Screening
-from kriglet.trainer.network.forecast import Schedule
-from kriglet.trainer.network.places import Places
-from kriglet.trainer.network.profile import look_up
-from kriglet.trainer.network.reader import Exposure
-from kriglet.trainer.network.readings import Layout, Readings
-from kriglet.trainer.network.remarks import silenced
+from kriglet.trainer.network.stats.faults import Screening
+from kriglet.trainer.network.stats.profile import look_up
 from kriglet.trainer.spacetime.estimator import Estimator
-from kriglet.trainer.spacetime.paper import VargaGPs
+from kriglet.trainer.spacetime.profile import fit_mean_and_scale
 from kriglet.trainer.spacetime.recording import Recording
 from kriglet.trainer.spacetime.separable import SeparableGP
-from kriglet.trainer.spacetime.usual import fit_mean_and_scale
 from kriglet.trainer.spacetime.validation import HoldOut, default_gap, random_gaps
+from kriglet.trainer.spacetime.varga import VargaGPs
 
 if TYPE_CHECKING:
     from kriglet.trainer.spacetime.model import SpaceTimeModel
@@ -37,7 +37,7 @@ def evaluate(
     model: "SpaceTimeModel",
     readings: Readings,
     places: Places,
-    layout: Layout,
+    layout: ColumnRoles,
     folds: int,
     gap: int | None,
     worst: int,
@@ -76,7 +76,7 @@ def _forecasts(
     model: "SpaceTimeModel",
     readings: Readings,
     places: Places,
-    layout: Layout,
+    layout: ColumnRoles,
     screening: Screening,
     worst: int,
 ) -> dict[str, Any]:

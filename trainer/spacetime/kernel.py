@@ -14,7 +14,7 @@ import scipy
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.kernels import SHAPES
-from kriglet.trainer.spacetime.cells import evenly, split
+from kriglet.trainer.spacetime.partition import evenly, split
 
 _SHAPES = ("exponential", "matern32", "squared_exponential")
 _LAGS = (0, 1, 3, 7)

@@ -18,22 +18,22 @@ from kriglet.trainer.core.aliases import (
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns
-from kriglet.trainer.network.adaptive.forecaster import Course
+from kriglet.trainer.network.data.places import Geography, Places
+from kriglet.trainer.network.data.queries import read_queries
+from kriglet.trainer.network.data.reader import Exposure
+from kriglet.trainer.network.data.readings import ColumnRoles, Readings
 from kriglet.trainer.network.evaluation import WORST
 from kriglet.trainer.network.model import NetworkModel
-from kriglet.trainer.network.places import Geography, Places
-from kriglet.trainer.network.queries import read_queries
-from kriglet.trainer.network.reader import Exposure
-from kriglet.trainer.network.readings import Layout, Readings
-from kriglet.trainer.spacetime.description import SpaceTimeNetwork
+from kriglet.trainer.network.pooled.forecaster import Course
 from kriglet.trainer.spacetime.estimator import Estimator
-from kriglet.trainer.spacetime.filling import Imputation
+from kriglet.trainer.spacetime.fitted import SpaceTimeNetwork
+from kriglet.trainer.spacetime.imputation import Imputation
 from kriglet.trainer.spacetime.kernel import SeparableKernel
-from kriglet.trainer.spacetime.paper import RULES, VargaGPs
+from kriglet.trainer.spacetime.profile import MeanAndScale, fit_mean_and_scale, root_origin
 from kriglet.trainer.spacetime.recording import Recording, Sites
 from kriglet.trainer.spacetime.separable import SeparableGP
-from kriglet.trainer.spacetime.usual import MeanAndScale, fit_mean_and_scale, root_origin
 from kriglet.trainer.spacetime.validation import compare
+from kriglet.trainer.spacetime.varga import RULES, VargaGPs
 from kriglet.trainer.tables import ReadOptions, Source, read_table
 
 METHODS = ("auto", "separable", "paper")
@@ -235,7 +235,7 @@ class SpaceTimeModel(NetworkModel):
         if np.nanmax(np.abs(readings.values)) > 1e30:
             raise InputError(f"{readings.name} has readings beyond ±1e30. Pass those to --missing.")
 
-    def _fit(self, readings: Readings, places: Places, layout: Layout) -> Self:
+    def _fit(self, readings: Readings, places: Places, layout: ColumnRoles) -> Self:
         readings, screening = self._begin(readings, places, layout, Exposure())
         recording = Recording(self._clock, self._first, readings.dense()[1], places.points)
         common = squared(self.common_noise_std)

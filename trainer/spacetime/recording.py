@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.network.clock import Clock
+from kriglet.trainer.network.data.clock import Clock
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,13 +16,13 @@ import scipy
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.progress import progress
-from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.network.forecast import Schedule
-from kriglet.trainer.network.profile import look_up
-from kriglet.trainer.spacetime.cells import around, split
+from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.data.schedule import Schedule
+from kriglet.trainer.network.stats.profile import look_up
 from kriglet.trainer.spacetime.kernel import SeparableKernel
+from kriglet.trainer.spacetime.partition import around, split
+from kriglet.trainer.spacetime.profile import MeanAndScale, ProfileFit
 from kriglet.trainer.spacetime.recording import Recording, Sites
-from kriglet.trainer.spacetime.usual import MeanAndScale, ProfileFit
 from kriglet.trainer.statespace import System
 
 NEIGHBOURHOOD = 24  # sensors in one smoother; with no more than this in all, it is exact

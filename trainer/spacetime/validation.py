@@ -7,12 +7,12 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.scores import rmse
-from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.spacetime.cells import around
+from kriglet.trainer.network.data.clock import Clock
 from kriglet.trainer.spacetime.estimator import Estimator
-from kriglet.trainer.spacetime.paper import VargaGPs
+from kriglet.trainer.spacetime.partition import around
+from kriglet.trainer.spacetime.profile import fit_mean_and_scale
 from kriglet.trainer.spacetime.recording import Recording, Sites
-from kriglet.trainer.spacetime.usual import fit_mean_and_scale
+from kriglet.trainer.spacetime.varga import VargaGPs
 
 _SENSORS, _STEPS = 40, 120  # the part of a network on which the default method is chosen
 _GAP_SHARE = 0.1  # of all steps, that are hidden

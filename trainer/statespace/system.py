@@ -21,7 +21,7 @@ class States(NamedTuple):
     log_likelihood: float
 
 
-class Scores(NamedTuple):
+class DisturbanceScores(NamedTuple):
     """The gradient of the log likelihood in a noise's covariance is (r rᵀ − N) / 2.
 
     step_r (n − 1, d) and step_n (n − 1, d, d) are for each step's noise; observation_r and
@@ -71,12 +71,12 @@ class System:
         lags = recursions.backward(lagged, mean, covariance, gains, innovations, *arrays[2:5])
         return States(mean, covariance, lags, total)
 
-    def scores(self, observations: FloatArray) -> Scores:
+    def scores(self, observations: FloatArray) -> DisturbanceScores:
         """The disturbance smoother's r and N, from which any noise parameter's gradient follows."""
         arrays = self._arrays(observations)
         total, _, _, gains, innovations = recursions.forward(True, *arrays)
         r, n = recursions.scores(gains, innovations, arrays[2], arrays[4])
-        return Scores(r, n, innovations[..., 0], innovations[..., 1], total)
+        return DisturbanceScores(r, n, innovations[..., 0], innovations[..., 1], total)
 
     def _arrays(self, observations: FloatArray) -> list[FloatArray]:
         """Checked, because the compiled loops check nothing; and of one type, to compile once."""

@@ -9,7 +9,8 @@ Three hypotheses are weighed by their likelihoods (a Gaussian-sum filter):
   reference proposes such a jump, and only the likeliest is kept. It leads once it is likelier;
 - steady: both are 0. Its probability shrinks the leader's correction.
 
-The constants are powers of two, for the C's sake. docs/drift.md says on what they were chosen.
+The constants are powers of two, for the C's sake. docs/methods/drift.md says on what they were
+chosen.
 """
 
 import math

@@ -12,8 +12,8 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Model
 from kriglet.trainer.surfaces.surface import Surface, position_among
 from kriglet.trainer.tables import ReadOptions, Table, read_table
-from kriglet.trainer.tables.geotiff import Raster
-from kriglet.trainer.tables.names import ROLES, by_words, folded, listed, obvious
+from kriglet.trainer.tables.cells.names import ROLES, by_words, casefolded, columns_named, listed
+from kriglet.trainer.tables.maps.geotiff import Raster
 
 MAX_GRID_POINTS = 16_000_000
 
@@ -58,7 +58,7 @@ def _free_and_held(model: Model, where: Iterable[str]) -> tuple[Surface, dict[st
     for condition in where:
         name, sign, value = map(str.strip, condition.partition("="))
         found = [known for known in surface.inputs if known == name]
-        found += [known for known in surface.inputs if folded(known) == folded(name)]
+        found += [known for known in surface.inputs if casefolded(known) == casefolded(name)]
         if not (sign and found) or held.get(found[0]):
             raise InputError(
                 f"with --grid, --where holds an input at one value, as in z=-10 or class=A, and "
@@ -100,7 +100,7 @@ def runs_east(inputs: Sequence[str], axis: int) -> bool:
 
 
 def _has_role(inputs: Sequence[str], axis: int, role: str) -> bool:
-    return inputs[axis] in (obvious(inputs, ROLES[role][1].split()) or by_words(inputs, role))
+    return inputs[axis] in (columns_named(inputs, ROLES[role][1].split()) or by_words(inputs, role))
 
 
 def grid_raster(

@@ -84,7 +84,7 @@ class SkewedIntervals:
         return cls(bool(record.values["log"]), scores)
 
 
-def ends_of(
+def interval_ends(
     intervals: SkewedIntervals | None, mean: FloatArray, std: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """The ends of the 95 % interval; with no `intervals`, those of a normal distribution."""

@@ -52,12 +52,12 @@ def numbered(
         logger.warning(
             '"%s" is blank, or has a level that the model has not seen, in %s of %s rows (%s). '
             "They are predicted from the other inputs, with a wider interval.",
-            *(name, f"{count:,}", f"{len(levels):,}", some_of(unseen)),
+            *(name, f"{count:,}", f"{len(levels):,}", quoted_labels(unseen)),
         )
     return levels
 
 
-def some_of(labels: Iterable[str]) -> str:
+def quoted_labels(labels: Iterable[str]) -> str:
     """The first few labels in quotes, for a message."""
     texts = [f'"{label[:40]}"' if label else "blank" for label in labels]
     return ", ".join(texts[:_NAMED]) + (", …" if len(texts) > _NAMED else "")

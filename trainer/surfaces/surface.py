@@ -9,7 +9,7 @@ import numpy as np
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.gp.kernels import Part
 from kriglet.trainer.surfaces.drift import Drift
-from kriglet.trainer.surfaces.intervals import SkewedIntervals, ends_of
+from kriglet.trainer.surfaces.intervals import SkewedIntervals, interval_ends
 from kriglet.trainer.surfaces.postprocess import Postprocess
 
 MARGIN = 0.05  # The domain passes the training range by this share of it, on each side.
@@ -99,7 +99,7 @@ class Surface:
 
     def ends(self, mean: FloatArray, std: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The 95 % interval about a final mean and deviation, within the target's limits."""
-        low, high = ends_of(self.intervals, mean, std)
+        low, high = interval_ends(self.intervals, mean, std)
         if self.postprocess is None:
             return low, high
         return self.postprocess.limited(low), self.postprocess.limited(high)

@@ -10,10 +10,10 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.tables.names import listed, quoted
+from kriglet.trainer.tables.cells.names import listed, quoted
+from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.reading import Source, read_table
-from kriglet.trainer.tables.table import Table
 from kriglet.trainer.units.durations import UNITS, parse_duration
 
 if TYPE_CHECKING:

@@ -7,26 +7,26 @@ from pathlib import Path
 from typing import Any
 
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.tables.decoding import to_utf8
-from kriglet.trainer.tables.delimited import read_delimited
-from kriglet.trainer.tables.frames import read_frame, read_parquet
-from kriglet.trainer.tables.geojson import read_geojson
-from kriglet.trainer.tables.geometry import with_positions
-from kriglet.trainer.tables.geotiff import TIFF_MAGIC, read_geotiff
-from kriglet.trainer.tables.gpx import read_gpx
-from kriglet.trainer.tables.gslib import gslib_names, read_gslib
-from kriglet.trainer.tables.history import in_steps, step_seconds
-from kriglet.trainer.tables.kml import read_kml
-from kriglet.trainer.tables.layers import SQLITE_MAGIC, read_geopackage, read_shapefile
-from kriglet.trainer.tables.markup import is_markup, root_tag
-from kriglet.trainer.tables.nmea import is_nmea, read_nmea
+from kriglet.trainer.tables.columns.selection import select, split_conditions
+from kriglet.trainer.tables.columns.table import Table
+from kriglet.trainer.tables.logs.gpx import read_gpx
+from kriglet.trainer.tables.logs.home_assistant import in_steps, step_seconds
+from kriglet.trainer.tables.logs.nmea import is_nmea, read_nmea
+from kriglet.trainer.tables.logs.sumo import read_sumo
+from kriglet.trainer.tables.maps.gdal import SQLITE_MAGIC, read_geopackage, read_shapefile
+from kriglet.trainer.tables.maps.geojson import read_geojson
+from kriglet.trainer.tables.maps.geometry_columns import with_positions
+from kriglet.trainer.tables.maps.geotiff import TIFF_MAGIC, read_geotiff
+from kriglet.trainer.tables.maps.kml import read_kml
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.other_formats import refuse_by_beginning
-from kriglet.trainer.tables.selection import select, split_conditions
-from kriglet.trainer.tables.sumo import read_sumo
-from kriglet.trainer.tables.table import Table
-from kriglet.trainer.tables.unpacking import SHAPEFILE_MAGIC, is_zip, open_file
-from kriglet.trainer.tables.workbooks import XLS_MAGIC, read_workbook
+from kriglet.trainer.tables.sheets.delimited import read_delimited
+from kriglet.trainer.tables.sheets.gslib import gslib_names, read_gslib
+from kriglet.trainer.tables.sheets.workbooks import XLS_MAGIC, read_workbook
+from kriglet.trainer.tables.sources.decoding import to_utf8
+from kriglet.trainer.tables.sources.frames import read_frame, read_parquet
+from kriglet.trainer.tables.sources.markup import is_markup, root_tag
+from kriglet.trainer.tables.sources.unpacking import SHAPEFILE_MAGIC, is_zip, open_file
+from kriglet.trainer.tables.sources.unsupported import refuse_by_beginning
 
 Source = Any  # a path, "-", a pandas, polars or Arrow table, a mapping of columns, or a Table
 

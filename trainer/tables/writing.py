@@ -15,14 +15,14 @@ import pyarrow.compute as pc
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.files import PathLike, replacing
-from kriglet.trainer.tables.cells import as_text, floats, is_text, matching
-from kriglet.trainer.tables.frames import Columns, to_cells, typed_table
-from kriglet.trainer.tables.geotiff import Raster, write_geotiff
-from kriglet.trainer.tables.gpx import write_gpx
-from kriglet.trainer.tables.names import folded, quoted
-from kriglet.trainer.tables.numbers import NUMBER
-from kriglet.trainer.tables.positions import has_roles
-from kriglet.trainer.tables.table import Table
+from kriglet.trainer.tables.cells.arrow import as_text, floats, is_text, matching
+from kriglet.trainer.tables.cells.names import casefolded, quoted
+from kriglet.trainer.tables.cells.numbers import NUMBER
+from kriglet.trainer.tables.columns.positions import has_roles
+from kriglet.trainer.tables.columns.table import Table
+from kriglet.trainer.tables.logs.gpx import write_gpx
+from kriglet.trainer.tables.maps.geotiff import Raster, write_geotiff
+from kriglet.trainer.tables.sources.frames import Columns, to_cells, typed_table
 
 log = logging.getLogger(__name__)
 
@@ -110,15 +110,15 @@ def _print(chunks: Iterator[bytes]) -> None:
 
 def _input_columns(table: Table, new: Columns, typed: bool) -> Columns:
     """The input table's columns, renamed where a new column has the same name."""
-    taken = {folded(label) for label in new}
-    used = taken | {folded(label) for label in table.columns}
+    taken = {casefolded(label) for label in new}
+    used = taken | {casefolded(label) for label in table.columns}
     carried = {}
     for column in table.columns:
         label = column
-        if folded(label) in taken:
-            while folded(label) in used:
+        if casefolded(label) in taken:
+            while casefolded(label) in used:
                 label += "_input"
-            used.add(folded(label))
+            used.add(casefolded(label))
             log.info("Column %s of %s is written as %s.", quoted(column), table.name, quoted(label))
         carried[label] = _input_cells(table, column, typed)
     return carried

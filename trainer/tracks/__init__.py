@@ -1,10 +1,10 @@
-"""Tracks: GPS or Argos fixes, melded with dead reckoning. See docs/tracks.md."""
+"""Tracks: GPS or Argos fixes, melded with dead reckoning. See docs/reference/tracks.md."""
 
 from pkgutil import resolve_name
 from typing import Any
 
 from kriglet.trainer.tracks.model import TrackModel
-from kriglet.trainer.tracks.reckoning import reckon
+from kriglet.trainer.tracks.reckoning.path import reckon
 
 __all__ = ["TrackModel", "reckon"]
 

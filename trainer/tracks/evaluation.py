@@ -9,24 +9,24 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.progress import Advance, progress
 from kriglet.trainer.core.scores import coverage, log_density, rmse
-from kriglet.trainer.tracks.choices import METHODS
-from kriglet.trainer.tracks.ground import displacement
-from kriglet.trainer.tracks.method import AXES, Method, Settings
-from kriglet.trainer.tracks.reading import FEWEST_FIXES, Fixes, TooFewFixes
-from kriglet.trainer.tracks.trip import Trip
+from kriglet.trainer.tracks.base.geodesy import displacement
+from kriglet.trainer.tracks.base.method import AXES, Method, Settings
+from kriglet.trainer.tracks.base.trip import Trip
+from kriglet.trainer.tracks.data.reading import FEWEST_FIXES, Fixes, TooFewFixes
+from kriglet.trainer.tracks.methods import METHODS
 
 _NEARBY = 50  # fixes on each side of a block, for a method that needs no others
 _WORK = 200_000  # blocks times fixes; a longer trip is scored on evenly spaced blocks
 
 
-class Misses(NamedTuple):
+class HeldOutErrors(NamedTuple):
     fixes: int
     refits: int
     methods: dict[str, FloatArray]  # (2, scored, 2) the errors and their predicted stds, in metres
     doubted: BoolArray  # (scored,) which fixes are outliers
 
     @classmethod
-    def pooled(cls, parts: Sequence["Misses"]) -> "Misses":
+    def pooled(cls, parts: Sequence["HeldOutErrors"]) -> "HeldOutErrors":
         joined = {k: np.hstack([part.methods[k] for part in parts]) for k in parts[0].methods}
         fixes, refits = sum(part.fixes for part in parts), max(part.refits for part in parts)
         return cls(fixes, refits, joined, np.concatenate([part.doubted for part in parts]))
@@ -46,7 +46,7 @@ class Misses(NamedTuple):
 
 def leave_out(
     fixes: Fixes, methods: Sequence[str], settings: Settings, leave: int, refits: int
-) -> Misses:
+) -> HeldOutErrors:
     """Each block of `leave` fixes is predicted from all the others. The ends always stay.
 
     The blocks are split into `refits` folds, and a fold's parameters are fitted without any of its
@@ -74,7 +74,7 @@ def leave_out(
                 parts.append(_errors_at(METHODS[name](trip, settings), trip, scored))
             misses[name] = np.hstack(parts)
     is_doubted = np.repeat([False, True], [sum(map(len, blocks)), len(scored.times)])
-    return Misses(count + len(doubted.times), len(folds), misses, is_doubted)
+    return HeldOutErrors(count + len(doubted.times), len(folds), misses, is_doubted)
 
 
 def held_out(

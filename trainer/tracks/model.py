@@ -14,13 +14,13 @@ from kriglet.trainer.core.model import Columns, Model
 from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
-from kriglet.trainer.tables.names import listed
-from kriglet.trainer.tracks.choices import METHODS, checked_settings
-from kriglet.trainer.tracks.clock import parse_every
-from kriglet.trainer.tracks.evaluation import Misses, leave_out
-from kriglet.trainer.tracks.journeys import FixColumns, Journeys, without_short
-from kriglet.trainer.tracks.method import Settings
-from kriglet.trainer.tracks.reading import Fixes, TooFewFixes
+from kriglet.trainer.tables.cells.names import listed
+from kriglet.trainer.tracks.base.method import Settings
+from kriglet.trainer.tracks.data.journeys import FixColumns, Journeys, without_short
+from kriglet.trainer.tracks.data.reading import Fixes, TooFewFixes
+from kriglet.trainer.tracks.data.rows import parse_every
+from kriglet.trainer.tracks.evaluation import HeldOutErrors, leave_out
+from kriglet.trainer.tracks.methods import METHODS, checked_settings
 from kriglet.trainer.tracks.study import Study
 from kriglet.trainer.tracks.track import COLUMNS, Track
 
@@ -33,7 +33,7 @@ Result = TypeVar("Result")
 class TrackModel(Model):
     """Estimates a track and its uncertainty from GPS or Argos fixes, and dead reckoning if any.
 
-    docs/tracks-method.md describes the methods.
+    docs/methods/tracks.md describes the methods.
 
     Parameters
     ----------
@@ -170,7 +170,7 @@ class TrackModel(Model):
         misses = self._each(
             "Scoring tracks", lambda t: leave_out(t, methods, settings, leave, refits), journeys
         )
-        result = Misses.pooled(list(misses.values())).summary(leave)
+        result = HeldOutErrors.pooled(list(misses.values())).summary(leave)
         if journeys.id_column:
             own = ((name, each.summary(leave)["methods"]) for name, each in misses.items())
             result["tracks"] = [{"id": name, **row} for name, rows in own for row in rows]

@@ -12,9 +12,9 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.tables import Table
-from kriglet.trainer.tables.names import counted, listed, quoted, suggestion
-from kriglet.trainer.tracks.clock import id_column, rows_by_id
-from kriglet.trainer.tracks.reading import read_times
+from kriglet.trainer.tables.cells.names import counted, listed, quoted, suggestion
+from kriglet.trainer.tracks.data.reading import read_times
+from kriglet.trainer.tracks.data.rows import id_column, rows_by_id
 from kriglet.trainer.tracks.track import COLUMNS, Track
 
 log = logging.getLogger(__name__)

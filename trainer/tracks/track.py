@@ -8,16 +8,16 @@ import numpy as np
 
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.tracks.blend import Blend
-from kriglet.trainer.tracks.doubt import Doubt
-from kriglet.trainer.tracks.duty import replayed
-from kriglet.trainer.tracks.fix_errors import GROUPS, FixErrors, FixNoise
-from kriglet.trainer.tracks.method import MOST_FITTED_FIXES, Method, Settings
-from kriglet.trainer.tracks.posterior import Posterior
-from kriglet.trainer.tracks.reading import FEWEST_FIXES, Clock, Fixes
-from kriglet.trainer.tracks.sweeps import Learnt
-from kriglet.trainer.tracks.tag import TagModel
-from kriglet.trainer.tracks.trip import Path, Trip
+from kriglet.trainer.tracks.base.fix_errors import GROUPS, FixErrors, FixNoise
+from kriglet.trainer.tracks.base.method import MOST_FITTED_FIXES, Method, Settings
+from kriglet.trainer.tracks.base.posterior import Posterior
+from kriglet.trainer.tracks.base.trip import Path, Trip
+from kriglet.trainer.tracks.data.outliers import OutlierEffect
+from kriglet.trainer.tracks.data.reading import FEWEST_FIXES, Fixes, TimeKind
+from kriglet.trainer.tracks.default.blend import Blend
+from kriglet.trainer.tracks.default.sweeps import AdaptiveFit
+from kriglet.trainer.tracks.tag.duty_cycle import replayed
+from kriglet.trainer.tracks.tag.filter import TagModel
 
 COLUMNS = ("latitude", "longitude", "std_east_m", "std_north_m")
 _CHUNK = 16_384  # rows at a time
@@ -28,17 +28,17 @@ _REMEMBERED_FIXES, _KEPT_ROWS = 60, 5000  # that a forecast uses; of the path, t
 @dataclass(frozen=True)
 class Track:
     trip: Trip  # without the doubted fixes
-    clock: Clock
+    clock: TimeKind
     posterior: Posterior  # of the true position
     time_column: str | None
     noise: FixNoise | None  # of a fix; None for a method that has no uncertainty
     parameters: dict[str, Any]
     received: Posterior | None = None  # where fixes would lie, if they share a slow error
     memory: dict[str, Any] | None = None  # what `Blend` needs to go on with other fixes
-    doubt: Doubt | None = None  # what the doubted fixes add, if there are any
+    doubt: OutlierEffect | None = None  # what the doubted fixes add, if there are any
 
     @classmethod
-    def of(cls, fitted: Method, fixes: Fixes, clock: Clock, time_column: str | None) -> Self:
+    def of(cls, fitted: Method, fixes: Fixes, clock: TimeKind, time_column: str | None) -> Self:
         trip, doubted = fixes
         received, true = fitted.posterior(trip), fitted.true_posterior(trip)
         return cls(
@@ -50,7 +50,9 @@ class Track:
             parameters=fitted.summary(),
             received=true and received,
             memory=fitted.memory(),
-            doubt=Doubt.of(doubted, trip, received, fitted.gps_std) if len(doubted.times) else None,
+            doubt=OutlierEffect.of(doubted, trip, received, fitted.gps_std)
+            if len(doubted.times)
+            else None,
         )
 
     @property
@@ -109,7 +111,7 @@ class Track:
         trip = replace(trip, path=Path(times, trip.path.at(times)))
         if not (self.gps_std and self.memory):
             return trip, TagModel.fit(trip, self.gps_std)
-        learnt = Learnt.from_values(self.memory["adaptive"])
+        learnt = AdaptiveFit.from_values(self.memory["adaptive"])
         own = max(learnt.noise.std, self.gps_std / 30)
         misses = trip.fixes - (self.received or self.posterior).at(trip.times, trip.path)[0]
         inliers = (misses**2 < (_OUTLIER_STDS * self.gps_std) ** 2 * trip.error_shapes).all(axis=1)
@@ -161,14 +163,14 @@ class Track:
             received = Posterior.from_record(record.part("received"))
         track = cls(
             trip=Trip.from_record(record.part("trip")),
-            clock=Clock(bool(values["is_date"]), bool(values["has_offsets"])),
+            clock=TimeKind(bool(values["is_date"]), bool(values["has_offsets"])),
             posterior=Posterior.from_record(record.part("posterior")),
             time_column=values["time_column"] and str(values["time_column"]),
             noise=noise,
             parameters=dict(values["parameters"]),
             received=received,
             memory=values.get("memory"),
-            doubt=Doubt.from_record(record.part("doubt")) if "doubt" in values else None,
+            doubt=OutlierEffect.from_record(record.part("doubt")) if "doubt" in values else None,
         )
         vars(track)["distance"] = float(values["distance"])
         if track.memory:

@@ -8,8 +8,8 @@ import numpy as np
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table
-from kriglet.trainer.tables.names import ROLES, listed, obvious, quoted
-from kriglet.trainer.tables.positions import has_roles, position_columns
+from kriglet.trainer.tables.cells.names import ROLES, columns_named, listed, quoted
+from kriglet.trainer.tables.columns.positions import has_roles, position_columns
 
 # NGSIM's names and those of SUMO's CSV output come first, as `names.bare` spells them.
 _TIMES = ("globaltime", "timesteptime")
@@ -50,7 +50,7 @@ class TrackColumns:
         With `steps_only`, no velocity is read, the table may be one track with no id, and degrees
         come before a position on a plane.
         """
-        known = _TIMES if time is None and obvious(table.columns, _TIMES) else None
+        known = _TIMES if time is None and columns_named(table.columns, _TIMES) else None
         time = table.find("time", time, candidates=known)
         position, degrees = _position(table, inputs, lat, lon, degrees_first=steps_only)
         components, polar = (None, False) if steps_only else _velocity(table, velocity)
@@ -97,7 +97,7 @@ def _position(
         if lat or lon:
             raise InputError("--inputs and --lat or --lon both name the position. Pass one.")
         pair = _named_pair(table, inputs, "--inputs X,Y")
-        if any(obvious(pair, ROLES[role][1].split()) for role in ("latitude", "longitude")):
+        if any(columns_named(pair, ROLES[role][1].split()) for role in ("latitude", "longitude")):
             advice = "if these are degrees, pass --lat and --lon in place of --inputs."
             table.remark(advice, pair[0])
         return pair, False
@@ -125,7 +125,7 @@ def _velocity(
     if found := _obvious_pair(table, _VELOCITIES):
         return _announced(table, "velocity", found), False
     for names in _SUMO:
-        speed, angle, mark = (obvious(table.columns, [name]) for name in names)
+        speed, angle, mark = (columns_named(table.columns, [name]) for name in names)
         if speed and angle and (mark or table.origin.unit == "record"):
             table.remark(f"velocity is SUMO's {quoted(speed[0])} along {quoted(angle[0])}.")
             return (speed[0], angle[0]), True
@@ -144,7 +144,7 @@ def _named_pair(table: Table, given: str | Sequence[str], usage: str) -> tuple[s
 
 def _obvious_pair(table: Table, forms: Sequence[str]) -> tuple[str, str] | None:
     for form in forms:
-        first, second = (obvious(table.columns, [form.format(axis)]) for axis in "xy")
+        first, second = (columns_named(table.columns, [form.format(axis)]) for axis in "xy")
         if len(first) == len(second) == 1:
             return first[0], second[0]
     return None

@@ -6,7 +6,7 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import BoolArray
 from kriglet.trainer.tables import Table
-from kriglet.trainer.tables.names import counted, obvious
+from kriglet.trainer.tables.cells.names import columns_named, counted
 
 _MARKS = ("manuallymarkedoutlier", "algorithmmarkedoutlier", "importmarkedoutlier")
 _YES, _NO = ("true", "t", "1", "yes"), ("false", "f", "0", "no")
@@ -16,7 +16,7 @@ def flagged_rows(table: Table, keep_outliers: bool = False) -> BoolArray:
     """(n,) the rows that Movebank's flags mark as outliers, or a receiver as having no fix."""
 
     def says(name: str, words: Sequence[str]) -> BoolArray:
-        found = obvious(table.columns, [name])
+        found = columns_named(table.columns, [name])
         labels, codes = table.codes(found[0]) if found else ([], np.full(len(table), -1))
         return np.array([*(label.lower() in words for label in labels), False])[codes]
 

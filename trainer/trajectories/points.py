@@ -8,7 +8,7 @@ import numpy as np
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table
-from kriglet.trainer.tables.names import counted
+from kriglet.trainer.tables.cells.names import counted
 from kriglet.trainer.trajectories.flags import flagged_rows
 
 

@@ -1,9 +1,9 @@
-from .baselines import GaussianProcess as GaussianProcess
-from .baselines import InformativeVectorMachine as InformativeVectorMachine
-from .baselines import ProductOfExperts as ProductOfExperts
 from .evaluation import cross_validate as cross_validate
 from .evaluation import grid_search as grid_search
+from .kernel.fitter import Kernel as Kernel
+from .kernel.fitter import Part as Part
 from .model_tree import GaussianModelTree as GaussianModelTree
+from .paper.baselines import GaussianProcess as GaussianProcess
+from .paper.baselines import InformativeVectorMachine as InformativeVectorMachine
+from .paper.baselines import ProductOfExperts as ProductOfExperts
 from .placement import place_sensors as place_sensors
-from .prior import Kernel as Kernel
-from .prior import Part as Part

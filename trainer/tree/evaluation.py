@@ -13,10 +13,10 @@ from sklearn.model_selection import ParameterGrid
 from kriglet.trainer.core import scores
 from kriglet.trainer.core.errors import InputError, check_range
 from kriglet.trainer.core.parallel import Workers
-from kriglet.trainer.tree import checks
-from kriglet.trainer.tree.folds import Folds, Forecast, areas
-from kriglet.trainer.tree.space import Space
-from kriglet.trainer.tree.yardsticks import YARDSTICKS, plain_columns
+from kriglet.trainer.tree.data import checks
+from kriglet.trainer.tree.data.space import Space
+from kriglet.trainer.tree.folds import Folds, HeldOutPrediction, areas
+from kriglet.trainer.tree.simple_predictors import SIMPLE_PREDICTORS, plain_columns
 
 if TYPE_CHECKING:
     from kriglet.trainer.tree.regressor import Regressor
@@ -83,15 +83,17 @@ def cross_validate(
     split = Folds.of(model, X, y, y_std, folds, blocks, latest and latest / 100, times)
     check_range("the number of regions", regions, 0, _MOST_REGIONS)
 
-    def simply(task: tuple[str, int]) -> Forecast:
+    def simply(task: tuple[str, int]) -> HeldOutPrediction:
         test, points = split.fold == task[1], split.rows.points
         own, asked = plain_columns(split.space, points[~test], split.values[~test], points[test])
-        return Forecast.of(YARDSTICKS[task[0]](own, split.values[~test], asked), split.log)
+        return HeldOutPrediction.of(
+            SIMPLE_PREDICTORS[task[0]](own, split.values[~test], asked), split.log
+        )
 
     with _workers(model, scheduler) as workers:
         (ours,) = split.held_out([model], workers, "Cross-validating")
         forecasts = {model.kind: ours}
-        for name in YARDSTICKS:
+        for name in SIMPLE_PREDICTORS:
             tasks = [(name, k) for k in range(split.count)]
             forecasts[name] = split.gather(list(workers.map_here(simply, tasks)))
     methods = [{"method": name, **_scores(split, each)} for name, each in forecasts.items()]
@@ -200,7 +202,7 @@ def _workers(model: "Regressor", scheduler: str | None) -> Workers:
     return Workers(model.n_jobs, scheduler or model.get_params().get("scheduler"))
 
 
-def _scores(split: Folds, forecast: Forecast) -> dict[str, Any]:
+def _scores(split: Folds, forecast: HeldOutPrediction) -> dict[str, Any]:
     """With `log`, the density is the log-normal's."""
     truth, values = split.rows.targets[split.scored], split.values[split.scored]
     with np.errstate(all="ignore"):  # A baseline can be certain, and wrong.
@@ -219,7 +221,7 @@ def _scores(split: Folds, forecast: Forecast) -> dict[str, Any]:
         }
 
 
-def _by_region(split: Folds, forecast: Forecast, count: int) -> list[dict[str, Any]]:
+def _by_region(split: Folds, forecast: HeldOutPrediction, count: int) -> list[dict[str, Any]]:
     space, scored = split.space, split.rows[split.scored]
     area, truth = areas(space, scored.points, count), scored.targets
     points = space.flatten(scored.points)[0]

@@ -18,14 +18,14 @@ from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.core.progress import progress, showing
 from kriglet.trainer.core.scores import smse
 from kriglet.trainer.gp.fitting import spread_of
-from kriglet.trainer.surfaces.intervals import ends_of
+from kriglet.trainer.surfaces.intervals import interval_ends
 from kriglet.trainer.surfaces.levels import labelled
-from kriglet.trainer.tree import checks, inputs
-from kriglet.trainer.tree.backtest import block_numbers
-from kriglet.trainer.tree.partition import equal_cells
-from kriglet.trainer.tree.rows import Rows
-from kriglet.trainer.tree.space import Space
-from kriglet.trainer.tree.yardsticks import Guess
+from kriglet.trainer.tree.data import checks, encoding
+from kriglet.trainer.tree.data.rows import Rows
+from kriglet.trainer.tree.data.space import Space
+from kriglet.trainer.tree.fitted.backtest import block_numbers
+from kriglet.trainer.tree.leaves.partition import equal_cells
+from kriglet.trainer.tree.simple_predictors import NormalPrediction
 
 if TYPE_CHECKING:
     from kriglet.trainer.tree.regressor import Regressor
@@ -34,7 +34,7 @@ _MOST_FOLDS = 1000
 _ENOUGH_FOR_VARIANCE = 20  # rows in a fold. With fewer, its variance is off by a third.
 
 
-class Forecast(NamedTuple):
+class HeldOutPrediction(NamedTuple):
     """Predictions in the target's units, and the size of what made them.
 
     centre, width: the normal distribution by which a density is scored: of the logarithm if that is
@@ -52,11 +52,11 @@ class Forecast(NamedTuple):
     doubted: IntArray | None = None
 
     @classmethod
-    def of(cls, guess: Guess, log: bool) -> Self:
+    def of(cls, guess: NormalPrediction, log: bool) -> Self:
         """From a normal distribution of the target or its logarithm."""
         centre, width = guess[:2]
         with np.errstate(over="ignore"):
-            ends = np.array(ends_of(None, centre, width))
+            ends = np.array(interval_ends(None, centre, width))
             found = np.exp([centre + width**2 / 2, *ends]) if log else [centre, *ends]
         return cls(found[0], found[1], found[2], *guess)
 
@@ -85,12 +85,12 @@ class Folds:
     ) -> Self:
         """Random folds of rows, or of `blocks` boxes of space, from the model's seed; or blocks of
         time, if there are `times`; or one fold of the `latest` share of the rows."""
-        levels = inputs.find_levels(X, model.categories)
-        numbers = inputs.encoded(X, levels, remark=False)
+        levels = encoding.find_levels(X, model.categories)
+        numbers = encoding.encoded(X, levels, remark=False)
         points, values = check_X_y(numbers, y, dtype=np.float64, y_numeric=True)
-        names, target = inputs.names_of(X, points.shape[1]), str(getattr(y, "name", None) or "y")
+        names, target = encoding.names_of(X, points.shape[1]), str(getattr(y, "name", None) or "y")
         rows = checks.rows_of(points, values, y_std, [*names, target], bool(model.log), times)
-        space, units = inputs.space_of(model, names, levels), np.arange(len(rows))
+        space, units = encoding.space_of(model, names, levels), np.arange(len(rows))
         if len(rows) < 4:
             raise InputError("cross-validation needs at least 4 rows. Add more.")
         if latest is not None:
@@ -136,7 +136,7 @@ class Folds:
             return smse(truth, mean)
         return float(np.mean(each))
 
-    def gather(self, forecasts: Sequence[Forecast]) -> Forecast:
+    def gather(self, forecasts: Sequence[HeldOutPrediction]) -> HeldOutPrediction:
         """One forecast for each fold, as one for all the scored rows."""
         fold = self.fold[self.scored]
         mean, low, high, centre, width = columns = np.empty((5, len(fold)))
@@ -146,11 +146,11 @@ class Folds:
         doubted = np.concatenate(
             [np.empty(0, int), *(f.doubted for f in forecasts if f.doubted is not None)]
         )
-        return Forecast(mean, low, high, centre, width, points, size, doubted)
+        return HeldOutPrediction(mean, low, high, centre, width, points, size, doubted)
 
     def held_out(
         self, models: Sequence["Regressor"], workers: Workers, label: str
-    ) -> Iterator[Forecast]:
+    ) -> Iterator[HeldOutPrediction]:
         """Each model's predictions of the scored rows, from the other folds."""
         total = len(models) * self.count
         jobs = 1 if workers.is_remote else max(1, workers.jobs // total)
@@ -190,7 +190,7 @@ def areas(space: Space, points: FloatArray, count: int) -> IntArray:
     return area[location.ravel()]
 
 
-def _predict_fold(task: tuple["Regressor", Folds, int]) -> Forecast:
+def _predict_fold(task: tuple["Regressor", Folds, int]) -> HeldOutPrediction:
     model, folds, k = task
     train, test = folds.rows[folds.fold != k], folds.rows[folds.fold == k]
     with showing(None), _quietly():
@@ -221,7 +221,7 @@ def _predict_fold(task: tuple["Regressor", Folds, int]) -> Forecast:
     stored = fitted.experts.sizes.sum() / len(fitted.partition.leaf_centres)
     size = sum(array.nbytes for array in fitted.to_record().arrays.values())
     low, high = model._ends(mean, std, False)
-    return Forecast(
+    return HeldOutPrediction(
         mean, low, high, normal[0], normal[1], stored, size, train.index[model.outliers_]
     )
 

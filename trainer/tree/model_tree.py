@@ -5,15 +5,15 @@ from typing import ClassVar
 
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.parallel import Workers
-from kriglet.trainer.gp.fitting import Fit
-from kriglet.trainer.tree import checks
-from kriglet.trainer.tree.adaptation import tune_leaves
-from kriglet.trainer.tree.fitted import MAX_EXPERT_SIZE, Fitted, Problem
-from kriglet.trainer.tree.greedy import greedy_leaves
-from kriglet.trainer.tree.partition import overlapping_leaves
-from kriglet.trainer.tree.prior import KernelFitter
+from kriglet.trainer.gp.fitting import KernelFit
+from kriglet.trainer.tree.data import checks
+from kriglet.trainer.tree.fitted.state import MAX_EXPERT_SIZE, Fitted, Problem
+from kriglet.trainer.tree.kernel.fitter import KernelFitter
+from kriglet.trainer.tree.kernel.selection import BLOCK_SIZE, leaf_size_for
+from kriglet.trainer.tree.leaves.partition import overlapping_leaves
+from kriglet.trainer.tree.paper.greedy import greedy_leaves
 from kriglet.trainer.tree.regressor import Regressor, with_aliases
-from kriglet.trainer.tree.selection import BLOCK_SIZE, leaf_size_for
+from kriglet.trainer.tree.training.leaf_calibration import tune_leaves
 
 METHODS = ("overlap", "paper")
 _PAPER_CENTRES, _PAPER_LEAF_SIZE = 50, 500  # the smallest in the paper's table 1
@@ -118,7 +118,7 @@ class GaussianModelTree(Regressor):
             )
         else:
             size = self.leaf_size or leaf_size_for(
-                data, Fit(problem.kernel, problem.noise), workers
+                data, KernelFit(problem.kernel, problem.noise), workers
             )
             if prior.fits_kernel and min(size, len(data)) > 2 * BLOCK_SIZE:
                 kernel, noise, _ = prior.refit(

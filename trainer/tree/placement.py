@@ -20,11 +20,11 @@ from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.surfaces.levels import labelled
-from kriglet.trainer.tree import checks
-from kriglet.trainer.tree.bare import BareRegressor
-from kriglet.trainer.tree.fitted import Fitted
-from kriglet.trainer.tree.partition import overlapping_leaves, rows_of_each
-from kriglet.trainer.tree.selection import LEAF_SIZE
+from kriglet.trainer.tree.data import checks
+from kriglet.trainer.tree.fitted.base import FittedRegressor
+from kriglet.trainer.tree.fitted.state import Fitted
+from kriglet.trainer.tree.kernel.selection import LEAF_SIZE
+from kriglet.trainer.tree.leaves.partition import overlapping_leaves, rows_of_each
 
 if TYPE_CHECKING:
     from kriglet.trainer.tree.regressor import Regressor
@@ -80,7 +80,7 @@ def place_sensors(model: "Regressor", count: int, candidates: ArrayLike | None =
     return place_among(model, count, points)
 
 
-def place_among(model: BareRegressor, count: int, candidates: FloatArray | None) -> Placement:
+def place_among(model: FittedRegressor, count: int, candidates: FloatArray | None) -> Placement:
     """`place_sensors`, for candidates whose levels are numbers.
 
     Default candidates only sample the area, so a site gains nothing from its own variance.

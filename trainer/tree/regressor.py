@@ -19,10 +19,8 @@ from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.tables.joining import join_by_time, read_log
-from kriglet.trainer.tree import checks, inputs
-from kriglet.trainer.tree.bare import BareRegressor
-from kriglet.trainer.tree.candidates import Fitter, Given, Method
-from kriglet.trainer.tree.columns import (
+from kriglet.trainer.tree.data import checks, encoding
+from kriglet.trainer.tree.data.columns import (
     Sample,
     in_time_order,
     listed_names,
@@ -30,14 +28,16 @@ from kriglet.trainer.tree.columns import (
     read_sample,
     with_times,
 )
-from kriglet.trainer.tree.drift_rate import prior_drift
 from kriglet.trainer.tree.evaluation import cross_validate
-from kriglet.trainer.tree.finishing import postprocess_of
-from kriglet.trainer.tree.fitted import Fitted, Problem
-from kriglet.trainer.tree.prior import KernelFitter
-from kriglet.trainer.tree.quality import importance
-from kriglet.trainer.tree.summary import counts_of, remark_on
-from kriglet.trainer.tree.training import Training
+from kriglet.trainer.tree.fitted.base import FittedRegressor
+from kriglet.trainer.tree.fitted.drift_rate import prior_drift
+from kriglet.trainer.tree.fitted.quality import importance
+from kriglet.trainer.tree.fitted.state import Fitted, Problem
+from kriglet.trainer.tree.fitted.summary import counts_of, remark_on
+from kriglet.trainer.tree.kernel.fitter import KernelFitter
+from kriglet.trainer.tree.training.candidates import CandidateFitter, ExpertBuilder, FixedParameters
+from kriglet.trainer.tree.training.postprocess import postprocess_of
+from kriglet.trainer.tree.training.steps import Training
 
 _FORMER_NAMES: dict[str, str | Converted] = {
     "latitude": "lat",
@@ -48,7 +48,7 @@ with_aliases = aliases(**_FORMER_NAMES, seed="random_state", jobs="n_jobs")
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
+class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
     """A GP regressor. A subclass chooses the experts; `GaussianModelTree` lists the parameters."""
 
     # The sizes in table 1 of the tree paper, as a grid of parameters.
@@ -119,11 +119,11 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
             return self
         if join is not None:
             raise InputError('join takes two tables and a target, as in target="reference".')
-        name, levels = getattr(y, "name", None), inputs.find_levels(X, self.categories)
+        name, levels = getattr(y, "name", None), encoding.find_levels(X, self.categories)
         target = name if isinstance(name, str) and name else "y"
-        numbers = inputs.encoded(X, levels, remark=False)
+        numbers = encoding.encoded(X, levels, remark=False)
         points, values = validate_data(self, numbers, y, dtype=np.float64, y_numeric=True)
-        names = inputs.names_of(X, points.shape[1])
+        names = encoding.names_of(X, points.shape[1])
         return self.fit_numbers(
             points, values, y_std, [*names, target], levels, getattr(X, "index", None), times
         )
@@ -144,16 +144,18 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
         holds level numbers, and `row_labels` names the rows in messages.
         """
         names, target = tuple(columns[:-1]), columns[-1]
-        space = inputs.space_of(self, names, levels)
-        inputs.check_periodic(points, space, names)
+        space = encoding.space_of(self, names, levels)
+        encoding.check_periodic(points, space, names)
         points = space.wrapped(points, longitudes=False)
         rows = checks.rows_of(points, values, y_std, columns, bool(self.log), times).in_order()
         checks.generator(self.random_state)
         self._check_parameters(1 + int((rows.points[1:] != rows.points[:-1]).any(axis=1).sum()))
-        given = Given(self.kernel, self.paper_lengths, checks.noise_variance(self.noise_std))
+        given = FixedParameters(
+            self.kernel, self.paper_lengths, checks.noise_variance(self.noise_std)
+        )
         with self._workers() as workers:
-            method = Method(self._build, self._is_adaptive)
-            fitter = Fitter(names, target, given, method, workers)
+            method = ExpertBuilder(self._build, self._is_adaptive)
+            fitter = CandidateFitter(names, target, given, method, workers)
             trained = Training(fitter, bool(self.log), not self.keep_outliers).run(rows, space)
         self._fitted, rows = trained.fitted, trained.rows
 
@@ -312,8 +314,8 @@ class Regressor(RegressorMixin, BaseEstimator, BareRegressor):
         check_is_fitted(self)
         with warnings.catch_warnings():  # A model trained from a table takes plain arrays too.
             warnings.filterwarnings("ignore", "X does not have valid feature names")
-            X = inputs.in_order_of(X, self._state().problem.inputs) if self.target else X
-            numbers = inputs.encoded(X, self._state().problem.space.levels)
+            X = encoding.in_order_of(X, self._state().problem.inputs) if self.target else X
+            numbers = encoding.encoded(X, self._state().problem.space.levels)
             return validate_data(self, numbers, dtype=np.float64, reset=False)
 
     def _workers(self) -> Workers:

@@ -61,7 +61,7 @@ public:
         return result;
     }
 
-    // The rest is for a model of one output; docs/drift.md explains it. The first call of any of
+    // The rest is for a model of one output; docs/reference/drift.md explains it. The first call of any of
     // these takes 80 bytes from the heap, and predictions are corrected from then on. A sketch that
     // calls none links none of the filter.
 

@@ -1,4 +1,4 @@
-/* The container that every engine's model comes in. docs/blob.md gives it byte by byte. */
+/* The container that every engine's model comes in. docs/internals/blob.md gives it byte by byte. */
 #include "kg_engine.h"
 
 #define MAX_WORDS (1u << KG_END_BITS) /* 16 MB, so that a sum of a few offsets cannot wrap. */

@@ -11,7 +11,7 @@
  * KG_DRIFT_EARLIEST for a model with no dates, counts as unknown too: the clock is not set yet.
  * Values are in the ticks of the model's output.
  * The functions return KG_OK; KG_ERROR_ENGINE for another kind of model; or KG_ERROR_READ. After
- * an error nothing has changed. docs/drift.md gives the method. */
+ * an error nothing has changed. docs/methods/drift.md gives the method. */
 #ifndef KG_DRIFT_H
 #define KG_DRIFT_H
 

@@ -1,4 +1,4 @@
-/* The drift filter as an operation of the serial protocol. docs/drift.md lists its values. */
+/* The drift filter as an operation of the serial protocol. docs/internals/regressors.md lists its values. */
 #include "kg_drift.h"
 #include "kg_engine.h"
 

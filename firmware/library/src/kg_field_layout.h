@@ -1,4 +1,4 @@
-/* Private to the runtime: a field's words, which other engines may embed. See docs/blob.md. */
+/* Private to the runtime: a field's words, which other engines may embed. See docs/internals/regressors.md. */
 #ifndef KG_FIELD_LAYOUT_H
 #define KG_FIELD_LAYOUT_H
 

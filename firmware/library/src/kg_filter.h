@@ -1,5 +1,5 @@
 /* Private to the runtime: a Kalman filter in integers, shared by the track, counts and spacetime
- * engines. codegen/filter/core.py computes the same bits; docs/engine-filter.md gives the method.
+ * engines. codegen/filter/core.py computes the same bits; docs/internals/blob.md gives the method.
  *
  * The covariance is kept as U D U', with U unit upper triangular and D diagonal. No routine
  * subtracts from D, so a variance cannot turn negative however long the filter runs.

@@ -1,4 +1,4 @@
-/* Private to the runtime: a layered model's words. See docs/engine-layered.md.
+/* Private to the runtime: a layered model's words. See docs/internals/regressors.md.
  * They start as a field's do, and KG_FIELD_TREE is the offset of the limits. The layers follow. */
 #ifndef KG_LAYERED_LAYOUT_H
 #define KG_LAYERED_LAYOUT_H

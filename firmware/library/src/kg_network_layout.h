@@ -1,4 +1,4 @@
-/* Private to the runtime: what the counts and spacetime engines share. docs/engine-counts.md gives
+/* Private to the runtime: what the counts and spacetime engines share. docs/internals/forecasters.md gives
  * the words, and codegen/network/reference.py computes the same bits.
  *
  * Each served sensor has a filter of factors x parts independent unit normals. Part 0 of a factor

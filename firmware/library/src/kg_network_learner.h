@@ -2,7 +2,7 @@
  *
  * trainer/network/learner/layout.py says what each number is, and that package gives the method.
  * Each function here does the operations of its counterpart there, in the same order, so that
- * codegen/network/integer_learner.py gets the same bits. docs/engine-learner.md gives the words. */
+ * codegen/network/integer_learner.py gets the same bits. docs/internals/forecasters.md gives the words. */
 #ifndef KG_NETWORK_LEARNER_H
 #define KG_NETWORK_LEARNER_H
 

@@ -4,7 +4,7 @@
 
 #include "kg_filter.h"
 
-/* The blob's words. TagModel in trainer/tracks/tag.py defines them. A plain tag's end after
+/* The blob's words. TagModel in trainer/tracks/tag/filter.py defines them. A plain tag's end after
  * GPS_VARIANCE, and the rest count as 0. */
 enum {
     GAIN,

@@ -1,5 +1,5 @@
 /* Private to the runtime: the forecaster of the counts and spacetime engines, in blobs of version 2.
- * docs/engine-watch.md gives the words, trainer/network/adaptive the method in floats, and
+ * docs/internals/forecasters.md gives the words, trainer/network/adaptive the method in floats, and
  * codegen/network/integer_*.py the same bits.
  *
  * Each sensor has a guard, which judges its readings, and a trail of those that were believed.

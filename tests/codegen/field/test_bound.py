@@ -13,7 +13,7 @@ from kriglet.codegen.field.cells import Split
 from kriglet.codegen.field.grid import from_ticks
 from kriglet.codegen.field.quantize import OutputScale, quantize
 from kriglet.codegen.field.reduced import GridKernel, Leaf
-from kriglet.codegen.field.reduction import Reducer
+from kriglet.codegen.field.reduction import FieldReducer
 from kriglet.codegen.field.reference import IntegerField
 from kriglet.codegen.field.table import ONE, table_row
 from kriglet.codegen.field.training_samples import TrainingSamples
@@ -55,7 +55,7 @@ def test_random_models_stay_within_a_bound_of_one_percent(
     surface_of, runtime, seed, inputs, outputs, log, budget
 ):
     surface = surface_of(seed, inputs, outputs, log=log, size=0.4, count=20)
-    field = Reducer(TrainingSamples.of(surface, 600)).within(budget)
+    field = FieldReducer(TrainingSamples.of(surface, 600)).within(budget)
     errors, bounds = errors_and_bounds(field, surface, runtime)
     assert (errors <= bounds).all()
     assert (bounds <= 0.01 * np.tile(surface.spread, 2)).all()
@@ -65,7 +65,7 @@ def test_random_models_stay_within_a_bound_of_one_percent(
 @pytest.mark.parametrize("size", [1e-9, 1, 1e6])
 def test_extreme_and_negative_weights_neither_overflow_nor_flip(surface_of, runtime, inputs, size):
     surface, random = surface_of(1, inputs), np.random.default_rng(2)
-    field = Reducer(TrainingSamples.of(surface, 600)).within(5000)
+    field = FieldReducer(TrainingSamples.of(surface, 600)).within(5000)
 
     def wild(node):
         if isinstance(node, Split):
@@ -87,7 +87,7 @@ def test_a_tiny_variance_still_gives_a_deviation(surface_of, runtime):
         surface, predict=lambda q: (np.ones((len(q), 1)), np.full((len(q), 1), 1e-14))
     )
     errors, bounds = errors_and_bounds(
-        Reducer(TrainingSamples.of(certain, 600)).within(4000), certain, runtime
+        FieldReducer(TrainingSamples.of(certain, 600)).within(4000), certain, runtime
     )
     assert (errors <= bounds).all()
 
@@ -106,7 +106,7 @@ def test_a_tiny_variance_still_gives_a_deviation(surface_of, runtime):
 def test_units_do_not_change_the_relative_accuracy(surface_of, runtime, units):
     def relative_errors(**units):
         surface = surface_of(4, parts=(Part("matern32", 1, 0.4),), noise=0.01, **units)
-        field = Reducer(TrainingSamples.of(surface, 2000)).within(16_000)
+        field = FieldReducer(TrainingSamples.of(surface, 2000)).within(16_000)
         mean, _ = field.predict(field.grid.ticks(surface.points))
         reduction = np.abs(mean - surface.predict(surface.points)[0]).mean()
         errors, bounds = errors_and_bounds(field, surface, runtime)
@@ -137,7 +137,7 @@ def test_the_exponential_is_within_its_stated_error():
 
 def test_a_border_and_a_tick_to_each_side_take_the_same_leaf_everywhere(surface_of, runtime):
     surface = surface_of(5, count=100)
-    field = Reducer(TrainingSamples.of(surface, 3000)).within(20_000)
+    field = FieldReducer(TrainingSamples.of(surface, 3000)).within(20_000)
     numbers = iter(range(10**6))
 
     def numbered(node):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from kriglet.codegen.field.pruning import Forest, Goal, LeafOptions
-from kriglet.codegen.field.reduction import Reducer
+from kriglet.codegen.field.reduction import FieldReducer
 from kriglet.codegen.layered.reduction import LayeredReducer
 from kriglet.codegen.regressor import choice
 from kriglet.trainer.gp.kernels import Part
@@ -33,7 +33,7 @@ def chooser(surface_of):
 def chosen(chooser, monkeypatch, forms, **options):
     """The index of the form that is taken. Each is (loss, widening, rounding excess)."""
     candidates = [(Shifted(chooser.training, *form[:2]), form[2], None) for form in forms]
-    monkeypatch.setattr(Reducer, "candidates", lambda *_: iter(candidates[:1]))
+    monkeypatch.setattr(FieldReducer, "candidates", lambda *_: iter(candidates[:1]))
     monkeypatch.setattr(LayeredReducer, "candidates", lambda *_: iter(candidates[1:]))
     return [model for model, *_ in candidates].index(chooser.within(4000, **options).reduced)
 

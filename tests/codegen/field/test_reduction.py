@@ -9,7 +9,7 @@ from kriglet.codegen.field import layout
 from kriglet.codegen.field.greedy import kernel_values, select_terms
 from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.field.reduced import GridKernel
-from kriglet.codegen.field.reduction import Reducer
+from kriglet.codegen.field.reduction import FieldReducer
 from kriglet.codegen.field.training_samples import TrainingSamples
 from kriglet.codegen.layered.reduction import wide_models
 from kriglet.codegen.program import ELSEWHERE, Call
@@ -77,7 +77,7 @@ def test_the_reported_cost_is_what_fresh_points_show(rough, program):
 def test_a_starved_model_widens_its_deviation_to_stay_honest(surface_of, wide):
     surface, random = surface_of(1, count=400, parts=ROUGH, noise=0.01), np.random.default_rng(1)
     training = TrainingSamples.of(surface)
-    field = next(wide_models(training, 1000)) if wide else Reducer(training).within(2300 - 24)
+    field = next(wide_models(training, 1000)) if wide else FieldReducer(training).within(2300 - 24)
     queries = random.random((4000, 2))
     trained, trained_std = surface.predict(queries)
     truth = random.normal(trained, trained_std)

@@ -17,8 +17,8 @@ from kriglet.codegen.network.reference import AFRESH, ASK, LOAD, OBSERVE, RESUME
 from kriglet.codegen.program import OUTSIDE, Call, Target, lower
 from kriglet.hil.toolchain import HOST, WARNINGS
 from kriglet.trainer.core.scores import rmse
-from kriglet.trainer.network.ids import split_sensors
-from kriglet.trainer.network.readings import Layout
+from kriglet.trainer.network.data.ids import split_sensors
+from kriglet.trainer.network.data.readings import ColumnRoles
 from kriglet.trainer.simulated.counts import planted
 from kriglet.trainer.simulated.spacetime import Field
 from kriglet.trainer.tables import read_table
@@ -62,7 +62,7 @@ def test_a_device_is_bit_for_bit_over_a_month_and_does_not_drift(case, month, em
 
 def test_the_devices_forecasts_are_within_3_per_cent_of_the_workstations(case, month):
     (model, exported, table), program = case, case[1].program
-    node = program.forecast(program.reader.read(table, None, Layout()), 1, lambda _: month[1])
+    node = program.forecast(program.reader.read(table, None, ColumnRoles()), 1, lambda _: month[1])
     own = pd.DataFrame(model.forecast(table)).query("sensor == 's0'")
     assert node["time"].tolist() == own["time"].tolist()
     seen, truth = np.flatnonzero(table["s0"].notna()), table["s0"].dropna().to_numpy()
@@ -143,7 +143,7 @@ def test_the_live_estimate_of_a_place_is_the_smoothers_at_the_last_step(factor, 
     table.iloc[-1, [2, 4]] = np.nan
     model = SpaceTimeModel("separable").fit(table, FIELD.sensors)
     program = lower(model, Target(1 << 16, (PLACE, "s1")))
-    schedule = program.schedule(program.reader.read(table, None, Layout()), 1)
+    schedule = program.schedule(program.reader.read(table, None, ColumnRoles()), 1)
     calls, places = program.calls(replace(schedule, latest=np.arange(101)))
     answers = program.reference(calls)
     for unit, where in enumerate((PLACE, "s1")):
@@ -222,7 +222,7 @@ def test_a_node_flags_faults_and_its_forecasts_stay_sound(case, caplog):
     faulty.loc[100:150, "s0"], faulty.loc[180:, neighbour] = 0, 0
     with connect(exported, "host") as device:
         node, before = (
-            program.forecast(program.reader.read(rows, None, Layout()), 1, device.run)
+            program.forecast(program.reader.read(rows, None, ColumnRoles()), 1, device.run)
             for rows in (faulty, sound)
         )
     assert 'sensor "s0" has a glitch of 65535' in caplog.text

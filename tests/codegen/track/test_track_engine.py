@@ -23,11 +23,11 @@ from kriglet.codegen.track.reference import (
 )
 from kriglet.hil.toolchain import HOST, WARNINGS
 from kriglet.trainer.simulated.tracks import simulate_rests, simulate_trip, simulate_watch
-from kriglet.trainer.tracks.duty import duty_cycles
-from kriglet.trainer.tracks.ground import degrees_moved, displacement
-from kriglet.trainer.tracks.motion import Effect, moving_system
-from kriglet.trainer.tracks.tag import TagFilter, TagModel
-from kriglet.trainer.tracks.trip import Path, Trip
+from kriglet.trainer.tracks.base.geodesy import degrees_moved, displacement
+from kriglet.trainer.tracks.base.motion import Effect, moving_system
+from kriglet.trainer.tracks.base.trip import Path, Trip
+from kriglet.trainer.tracks.tag.duty_cycle import duty_cycles
+from kriglet.trainer.tracks.tag.filter import TagFilter, TagModel
 
 TAG = TagModel(gain=0.8, turn=0.1, wander=0.5, current_std=0.2, current_time=3000.0, gps_std=5.0)
 

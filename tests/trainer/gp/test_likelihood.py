@@ -5,7 +5,7 @@ from scipy.optimize import approx_fprime
 from kriglet.trainer.gp.kernels import SHAPES
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
 from kriglet.trainer.gp.observations import merge_rows
-from kriglet.trainer.gp.stack import Settings
+from kriglet.trainer.gp.stack import StackParameters
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -19,7 +19,7 @@ def test_gradient_matches_finite_differences(shape):
         value = np.exp(theta)
         parts = [(shape, value[0], value[2]), ("matern32", value[1], value[3])]
         scaled = stack.at(stack.points / value[[5, 6, 5]])
-        return negative_log_likelihood(Settings.shared(parts, value[4], 2), scaled, groups)
+        return negative_log_likelihood(StackParameters.shared(parts, value[4], 2), scaled, groups)
 
     theta = random.normal(-0.5, 0.3, 7)
     numerical = approx_fprime(theta, lambda t: loss(t).value, 1e-7)

@@ -3,8 +3,8 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 from kriglet import InputError
-from kriglet.trainer.network.distances import embed
-from kriglet.trainer.network.places import Geography, read_places
+from kriglet.trainer.network.data.distances import embed
+from kriglet.trainer.network.data.places import Geography, read_places
 
 IDS = ["a", "b", "c", "d"]
 MAP = {"id": IDS, "x": [0, 100, 100, 0], "y": [0, 0, 50, 50]}

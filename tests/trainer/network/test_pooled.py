@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.network.forecast import Outlook
-from kriglet.trainer.network.pooled import GatedRidge, fit_variance
-from kriglet.trainer.network.scorecard import Scorecard
+from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.data.schedule import Intervals
+from kriglet.trainer.network.stats.ridge import GatedRidge, fit_variance
+from kriglet.trainer.network.stats.scorecard import Scorecard
 
 COUNT = 20_000
 FOLDS = np.arange(COUNT) % 5
@@ -39,7 +39,7 @@ def test_the_scorecards_last_value_skips_holes():
     table = pd.DataFrame(rng.normal(size=(50, 2))).mask(rng.random((50, 2)) < 0.2)
     values, zeros = table.to_numpy(), np.zeros(table.shape)
     card = Scorecard.of(
-        lambda _: Outlook.normal(zeros, zeros + 0.5), values, zeros, ~np.isnan(values), [3]
+        lambda _: Intervals.normal(zeros, zeros + 0.5), values, zeros, ~np.isnan(values), [3]
     )
     (row,) = card.by_horizon(Clock(0.0, 1.0, 1, 1, False))
     assert row["last_value_rmse"] ** 2 == pytest.approx(

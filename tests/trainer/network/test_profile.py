@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from kriglet import InputError
-from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.network.profile import fit_profile, look_up, with_calendar
+from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.stats.profile import fit_profile, look_up, with_calendar
 
 CLOCK, STEPS = Clock(0.0, 1.0, 24, 7, False), np.arange(24 * 28)
 SHAPE = 1 + np.sin(np.pi * (STEPS % 24) / 24)[:, None] ** 2

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from kriglet import InputError, ReadOptions
-from kriglet.trainer.network.clock import find_period
-from kriglet.trainer.network.readings import Layout, read_later, read_training
+from kriglet.trainer.network.data.clock import find_period
+from kriglet.trainer.network.data.readings import ColumnRoles, read_later, read_training
 
 
 def table(steps=96, every="1h", start="2024-03-04", **columns):
@@ -13,7 +13,7 @@ def table(steps=96, every="1h", start="2024-03-04", **columns):
 
 def read(source, layout=None, options=None, counts=True, step=None, period=None):
     return read_training(
-        source, options, layout or Layout(), counts=counts, step=step, period=period
+        source, options, layout or ColumnRoles(), counts=counts, step=step, period=period
     )
 
 
@@ -49,7 +49,7 @@ def test_a_longer_step_sums_counts_and_notes_the_share_that_was_counted():
 def test_counts_of_a_longer_step_than_the_models_are_refused():
     clock = read(table(400, "15min")).clock
     with pytest.raises(InputError, match="1h apart, but the model's step is 15min"):
-        read_later(table(), None, Layout(), clock, ["a"], counts=True)
+        read_later(table(), None, ColumnRoles(), clock, ["a"], counts=True)
 
 
 def test_uneven_counts_need_a_step_and_an_exposure():
@@ -59,14 +59,14 @@ def test_uneven_counts_need_a_step_and_an_exposure():
         read(source)
     with pytest.raises(InputError, match=r"unevenly spaced.*--exposure"):
         read(source, step="1h")
-    readings = read(source | {"minutes": [20] * 100}, Layout(exposure="minutes"), step="1h")
+    readings = read(source | {"minutes": [20] * 100}, ColumnRoles(exposure="minutes"), step="1h")
     np.testing.assert_array_equal(readings.exposure, 20 * readings.values)
     assert readings.values.sum() == 100
 
 
 def test_exposure_may_come_in_a_table_of_its_own():
     other = table(b=[2.0] * 96) | {"a": [0.5] * 96}
-    readings = read(table(b=[1] * 96), Layout(exposure=other))
+    readings = read(table(b=[1] * 96), ColumnRoles(exposure=other))
     assert readings.exposure[7].tolist() == [0.5, 2]
 
 
@@ -99,13 +99,13 @@ def test_the_day_is_found_in_numbered_steps():
 
 def test_later_readings_are_matched_to_the_models_sensors(caplog):
     clock = read(table()).clock
-    later = read_later(table(z=[1] * 96), None, Layout(), clock, ["b", "A"], counts=True)
+    later = read_later(table(z=[1] * 96), None, ColumnRoles(), clock, ["b", "A"], counts=True)
     np.testing.assert_array_equal(later.values[0], [np.nan, 3])
     assert '1 sensor that the model does not know: "z"' in caplog.text
     with pytest.raises(InputError, match='no sensor "a"'):
-        read_later(table(), None, Layout(), clock, ["b", "c"], counts=True)
+        read_later(table(), None, ColumnRoles(), clock, ["b", "c"], counts=True)
     with pytest.raises(InputError, match="numbers, but the model was trained on dates"):
-        read_later({"step": [1, 2], "a": [1, 1]}, None, Layout(), clock, ["a"], counts=True)
+        read_later({"step": [1, 2], "a": [1, 1]}, None, ColumnRoles(), clock, ["a"], counts=True)
 
 
 def test_later_times_in_utc_are_brought_to_the_models_clock():
@@ -114,6 +114,6 @@ def test_later_times_in_utc_are_brought_to_the_models_clock():
         {"time": [t.isoformat() for t in z], "a": z.hour} for z in (times, times.tz_convert("UTC"))
     )
     first = read(local)
-    later = read_later(utc, None, Layout(), first.clock, ["a"], counts=True)
+    later = read_later(utc, None, ColumnRoles(), first.clock, ["a"], counts=True)
     assert first.steps[0] % 24 == 0
     np.testing.assert_array_equal(later.steps, first.steps)

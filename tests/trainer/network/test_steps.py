@@ -6,11 +6,11 @@ import pytest
 
 from kriglet import load
 from kriglet.trainer.core.archive import read_archive
-from kriglet.trainer.network.readings import Layout, read_later, read_training
+from kriglet.trainer.network.data.readings import ColumnRoles, read_later, read_training
 
 
 def read(source, step=None):
-    return read_training(source, None, Layout(), counts=True, step=step, period=None)
+    return read_training(source, None, ColumnRoles(), counts=True, step=step, period=None)
 
 
 @pytest.mark.parametrize("step", [None, "1h"])
@@ -20,7 +20,9 @@ def test_a_few_jittered_rows_fall_on_the_models_steps(step):
     first = read({"time": hours + late, "a": [1] * 96, "b": [2] * 96}, step)
     np.testing.assert_array_equal(first.steps % 24, hours.hour)
     rows = {"time": ["2024-03-08 05:59:45", "2024-03-08 06:00:10"], "sensor": ["a", "b"]}
-    later = read_later(rows | {"n": [3, 4]}, None, Layout(), first.clock, ["a", "b"], counts=True)
+    later = read_later(
+        rows | {"n": [3, 4]}, None, ColumnRoles(), first.clock, ["a", "b"], counts=True
+    )
     assert later.times.format() == ["2024-03-08 06:00:00"]
     assert (later.values.tolist(), later.exposure.tolist()) == ([[3, 4]], [[1, 1]])
 

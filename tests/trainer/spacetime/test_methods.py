@@ -9,16 +9,16 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
-from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.network.forecast import Schedule
+from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.data.schedule import Schedule
 from kriglet.trainer.simulated.spacetime import Field
 from kriglet.trainer.spacetime import separable
+from kriglet.trainer.spacetime.batched_gps import fit_one, noise_losses
 from kriglet.trainer.spacetime.kernel import LagMoments, SeparableKernel, deviance
-from kriglet.trainer.spacetime.many import fit_one, noise_losses
-from kriglet.trainer.spacetime.paper import VargaGPs
+from kriglet.trainer.spacetime.profile import MeanAndScale
 from kriglet.trainer.spacetime.recording import Recording, Sites
 from kriglet.trainer.spacetime.separable import SeparableGP
-from kriglet.trainer.spacetime.usual import MeanAndScale
+from kriglet.trainer.spacetime.varga import VargaGPs
 
 KERNEL = SeparableKernel(
     "matern32", common=0.2, near=0.7, own=0.1, noise=0.05, length=3000, decay=0.3

@@ -6,7 +6,7 @@ import pytest
 
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import ReadOptions, read_series, read_table
-from kriglet.trainer.tree.columns import read_sample
+from kriglet.trainer.tree.data.columns import read_sample
 
 HOURS = pd.date_range("2025-03-03", periods=240, freq="h")
 

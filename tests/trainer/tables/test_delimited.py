@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import ReadOptions
-from kriglet.trainer.tables.delimited import read_delimited
+from kriglet.trainer.tables.sheets.delimited import read_delimited
 
 ROWS = "A1,1.5,10\nB2,2.5,20\nC3,3.5,30\n"
 CLEAN = "site,x,flow\n" + ROWS

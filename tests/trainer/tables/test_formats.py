@@ -16,7 +16,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.tables import ReadOptions, limits, read_table, unpacking
+from kriglet.trainer.tables import ReadOptions, limits, read_table
+from kriglet.trainer.tables.sources import unpacking
 
 CSV = b"x,y\n1,2\n3,4\n"
 

@@ -6,7 +6,7 @@ import pytest
 
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import ReadOptions, read_table
-from kriglet.trainer.tables.history import in_steps
+from kriglet.trainer.tables.logs.home_assistant import in_steps
 
 START = pd.Timestamp("2025-03-29T00:00Z")
 

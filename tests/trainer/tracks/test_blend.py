@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from kriglet.trainer.tracks.adaptive import Adaptive
-from kriglet.trainer.tracks.blend import Blend
+from kriglet.trainer.tracks.base.geodesy import degrees_moved
+from kriglet.trainer.tracks.base.method import Settings
+from kriglet.trainer.tracks.base.posterior import Posterior
+from kriglet.trainer.tracks.base.trip import Path, Trip
+from kriglet.trainer.tracks.data.reading import Fixes, TimeKind
+from kriglet.trainer.tracks.default.adaptive import Adaptive
+from kriglet.trainer.tracks.default.blend import Blend
+from kriglet.trainer.tracks.default.multipliers import StudentErrors
+from kriglet.trainer.tracks.default.sweeps import AdaptiveFit
 from kriglet.trainer.tracks.evaluation import held_out
-from kriglet.trainer.tracks.ground import degrees_moved
-from kriglet.trainer.tracks.levels import Tails
-from kriglet.trainer.tracks.method import Settings
-from kriglet.trainer.tracks.posterior import Posterior
-from kriglet.trainer.tracks.reading import Clock, Fixes
-from kriglet.trainer.tracks.sweeps import Learnt
 from kriglet.trainer.tracks.track import Track
-from kriglet.trainer.tracks.trip import Path, Trip
 
 
 @pytest.fixture(scope="module")
@@ -96,7 +96,9 @@ def without_path(times, east, **more):
     trip = Trip(times, degrees, Path.still(*times[[0, -1]]))
     parameters = {"wander": 0.1, "current_std_m_s": 5.0, "current_time_s": 300.0, "gps_std": 5.0}
     parameters |= {"drift_std_m_s": 0.1, "drift_time_s": 3000.0} | more
-    return trip, Adaptive(trip, Settings(), Learnt(parameters, gain=0.0, tails=Tails(np.inf)))
+    return trip, Adaptive(
+        trip, Settings(), AdaptiveFit(parameters, gain=0.0, tails=StudentErrors(np.inf))
+    )
 
 
 def test_a_pause_after_a_run_is_not_drawn_as_a_loop():
@@ -108,7 +110,7 @@ def test_a_pause_after_a_run_is_not_drawn_as_a_loop():
 def test_close_fixes_do_not_average_away_the_error_that_they_share():
     times = np.arange(30.0)
     trip, method = without_path(times, times, slow_error_odds=24.0, slow_error_time_s=90.0)
-    track = Track.of(method, Fixes(trip, trip.take(times < 0)), Clock(False, False), None)
+    track = Track.of(method, Fixes(trip, trip.take(times < 0)), TimeKind(False, False), None)
     np.testing.assert_allclose(track.at(times, latent=True)[:, 2:], 5, rtol=0.1)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from kriglet import InputError, ReadOptions, TrackModel, load
 from kriglet.trainer.simulated.tracks import simulate_argos, simulate_rests, simulate_watch
-from kriglet.trainer.tracks.ground import degrees_moved, displacement
+from kriglet.trainer.tracks.base.geodesy import degrees_moved, displacement
 
 DEGREES = ["latitude", "longitude"]
 

@@ -8,16 +8,16 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.stats import multivariate_normal
 
-from kriglet.trainer.tracks.adaptive import Adaptive
-from kriglet.trainer.tracks.bridges import Heterogeneous, HeterogeneousMelding
-from kriglet.trainer.tracks.downscaling import AxisDownscaling, Downscaling, autoregression
-from kriglet.trainer.tracks.ground import degrees_moved
-from kriglet.trainer.tracks.hyperparameters import Hyperposterior
-from kriglet.trainer.tracks.melding import BridgeMelding
-from kriglet.trainer.tracks.method import Settings
-from kriglet.trainer.tracks.motion import ACROSS, Effect, moving_system
-from kriglet.trainer.tracks.ornstein_uhlenbeck import GeneralisedOU, OUMelding, spline_basis
-from kriglet.trainer.tracks.trip import Path, Trip
+from kriglet.trainer.tracks.base.geodesy import degrees_moved
+from kriglet.trainer.tracks.base.hyperparameters import Hyperposterior
+from kriglet.trainer.tracks.base.method import Settings
+from kriglet.trainer.tracks.base.motion import ACROSS, Effect, moving_system
+from kriglet.trainer.tracks.base.trip import Path, Trip
+from kriglet.trainer.tracks.default.adaptive import Adaptive
+from kriglet.trainer.tracks.default.melding import BridgeMelding
+from kriglet.trainer.tracks.paper.downscaling import AxisDownscaling, Downscaling, autoregression
+from kriglet.trainer.tracks.paper.heterogeneous import Heterogeneous, HeterogeneousMelding
+from kriglet.trainer.tracks.paper.ornstein_uhlenbeck import GeneralisedOU, OUMelding, spline_basis
 
 
 def trip_of(times, fixes, path_times, path):
@@ -135,7 +135,7 @@ def test_the_generalised_process_solves_its_moment_equations():
 
 
 def test_the_generalised_process_separates_a_smooth_drift_from_the_noise(monkeypatch):
-    monkeypatch.setattr("kriglet.trainer.tracks.ornstein_uhlenbeck._SHAPES", [(3, 2), (5, 4)])
+    monkeypatch.setattr("kriglet.trainer.tracks.paper.ornstein_uhlenbeck._SHAPES", [(3, 2), (5, 4)])
     rng, t = np.random.default_rng(0), 100.0 * np.arange(120)
     truth = np.cumsum(20 * rng.normal(size=(120, 2)) + 150 * np.cos(t / 3000)[:, None], axis=0)
     trip = trip_of(t, truth, t, truth + np.cumsum(20 * rng.normal(size=(120, 2)), axis=0))
@@ -178,7 +178,7 @@ def test_an_autoregression_has_the_autocovariances_of_its_impulse_response():
 
 
 def test_the_dic_picks_the_best_pair_of_effects(monkeypatch):
-    monkeypatch.setattr("kriglet.trainer.tracks.downscaling.EFFECTS", ("rw1", "rw2"))
+    monkeypatch.setattr("kriglet.trainer.tracks.paper.downscaling.EFFECTS", ("rw1", "rw2"))
     trip, pairs = brownian_trip(25, 3.0, 2.0, 10.0), list(product(("rw1", "rw2"), repeat=2))
     best = min(pairs, key=lambda pair: AxisDownscaling(trip, 0, pair, Settings()).dic)
     assert Downscaling(trip, Settings(effects=["dic"])).summary()["east"]["effects"] == list(best)

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tracks import TrackModel, reckon
-from kriglet.trainer.tracks.orientation import field_direction, forward_direction, unit
+from kriglet.trainer.tracks.reckoning.orientation import field_direction, forward_direction, unit
 from kriglet.trainer.units.geo import distance
 
 SITE = {"inclination": 60.0, "declination": 12.0}

@@ -8,8 +8,8 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import load
 from kriglet.trainer.simulated.tracks import simulate_trip
 from kriglet.trainer.tracks import TrackModel
-from kriglet.trainer.tracks.choices import METHODS
-from kriglet.trainer.tracks.ground import displacement
+from kriglet.trainer.tracks.base.geodesy import displacement
+from kriglet.trainer.tracks.methods import METHODS
 from kriglet.trainer.units.geo import distance
 
 SETTINGS = {"gou": {"splines": (3, 2, 4, 3)}, "downscaling": {"effects": "rw2,ar2"}}

@@ -12,7 +12,7 @@ from kriglet import cross_validate, load, place_sensors
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
 from kriglet.trainer.gp.observations import merge_rows
-from kriglet.trainer.gp.stack import Settings
+from kriglet.trainer.gp.stack import StackParameters
 from kriglet.trainer.tree import (
     GaussianModelTree,
     GaussianProcess,
@@ -71,7 +71,9 @@ def test_the_gradient_with_ties_is_that_of_the_likelihood(own_scales):
 
     def loss(theta):
         v = np.exp(theta)
-        settings = Settings(("matern32", "exponential"), v[None, :2], v[None, 2:4], v[4:5], (-1, 0))
+        settings = StackParameters(
+            ("matern32", "exponential"), v[None, :2], v[None, 2:4], v[4:5], (-1, 0)
+        )
         stack = data.at(data.points / [v[5], 1])[np.arange(len(data))[None]]
         return negative_log_likelihood(settings, stack, [[0]], own_scales)
 

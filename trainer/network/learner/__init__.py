@@ -1,1 +1,1 @@
-"""The forecaster that keeps learning: one for each sensor. See docs/forecasts-method.md."""
+"""The forecaster that keeps learning: one for each sensor. See docs/methods/forecasts.md."""

@@ -12,7 +12,7 @@ import scipy
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.network.learner import layout as at
-from kriglet.trainer.network.pooled import FOLDS
+from kriglet.trainer.network.stats.ridge import FOLDS
 
 _QUANTILES = (0, 0.15, 0.4, 0.65, 0.85, 0.95, 1)  # Closer at the top, where cooling and rain are.
 # On the plain hinges, and on those that vary through the day. Blocks of time choose the pair.

@@ -8,9 +8,8 @@ import scipy
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.progress import progress
-from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.network.faults import Screening
-from kriglet.trainer.network.forecast import Schedule
+from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.data.schedule import Schedule
 from kriglet.trainer.network.learner import layout as at
 from kriglet.trainer.network.learner.baseline import PROFILE_DAYS
 from kriglet.trainer.network.learner.effects import EffectDesign
@@ -25,7 +24,8 @@ from kriglet.trainer.network.learner.learner import (
 from kriglet.trainer.network.learner.regressions import direct_row, horizon
 from kriglet.trainer.network.learner.scalars import ratio
 from kriglet.trainer.network.learner.tables import replay
-from kriglet.trainer.network.profile import FOLDS, fit_profile
+from kriglet.trainer.network.stats.faults import Screening
+from kriglet.trainer.network.stats.profile import FOLDS, fit_profile
 
 _MOST_SCORED = 20_000  # origins, over all sensors, whose forecasts set the blends
 _FEWEST_EXAMPLES = 20

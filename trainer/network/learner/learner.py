@@ -10,13 +10,13 @@ import numpy as np
 
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.network.clock import Clock
-from kriglet.trainer.network.faults import FREEDOM
-from kriglet.trainer.network.forecast import Schedule
+from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.data.schedule import Schedule
 from kriglet.trainer.network.learner import layout as at
 from kriglet.trainer.network.learner.layout import Shape
 from kriglet.trainer.network.learner.regressions import horizon
 from kriglet.trainer.network.learner.tables import replay, smooth_inputs
+from kriglet.trainer.network.stats.faults import FREEDOM
 
 # Of the range, at one false alarm a month. With half of it, benchmarks/alarms.py has 4 more.
 _RECORD_MARGIN = 0.04

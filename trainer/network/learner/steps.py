@@ -14,7 +14,6 @@ the week whose profile a day follows; `path` and `x` are scratch, of PATH and FE
 from typing import Any
 
 from kriglet.trainer.core.jit import jitable
-from kriglet.trainer.network.faults import GLITCH_WEIGHT
 from kriglet.trainer.network.learner import layout as at
 from kriglet.trainer.network.learner.alarm import (
     EVENT_STEPS,
@@ -55,6 +54,7 @@ from kriglet.trainer.network.learner.regressions import (
     store_path,
 )
 from kriglet.trainer.network.learner.scalars import between, clip, follow, ratio
+from kriglet.trainer.network.stats.faults import GLITCH_WEIGHT
 
 
 @jitable

@@ -1,5 +1,5 @@
 /* Frames of the serial protocol: COBS between zero bytes, a CRC-32, and variable-length numbers.
- * docs/protocol.md gives them byte by byte. */
+ * docs/internals/protocol.md gives them byte by byte. */
 #ifndef KG_FRAME_H
 #define KG_FRAME_H
 

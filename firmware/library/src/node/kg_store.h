@@ -2,7 +2,7 @@
  *
  * A push fills a slot that is not in use, checks the blob there, and only then writes the record
  * that makes the slot count. So whenever the power fails, the old model or the new one is whole.
- * docs/protocol.md gives a slot byte by byte. */
+ * docs/internals/protocol.md gives a slot byte by byte. */
 #ifndef KG_STORE_H
 #define KG_STORE_H
 

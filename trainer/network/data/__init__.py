@@ -1,0 +1,1 @@
+"""Tables as sensors' readings on a clock, their positions, and the steps to forecast."""

@@ -1,0 +1,70 @@
+"""The rows of a table as questions: a time, and a known sensor or a position."""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.network.data.ids import match_sensors, unknown_sensor, with_routes
+from kriglet.trainer.network.data.reader import Reader
+from kriglet.trainer.network.data.readings import ColumnRoles, on_clock
+from kriglet.trainer.tables import Table
+from kriglet.trainer.tables.cells.names import counted, listed
+from kriglet.trainer.tables.columns.positions import has_roles
+from kriglet.trainer.tables.times.spacing import without_jitter
+
+log = logging.getLogger(__name__)
+
+_MOST_STEPS = 2.0**52
+
+
+class Queries(NamedTuple):
+    """For the rows that are `complete`: times in steps, sensors (−1 for none), positions (m, 2)."""
+
+    complete: BoolArray
+    times: FloatArray
+    sensors: IntArray
+    positions: FloatArray
+
+    def spread(self, values: FloatArray) -> FloatArray:
+        """Answers as a column of the table, with NaN in the other rows."""
+        column = np.full(len(self.complete), np.nan)
+        column[self.complete] = values
+        return column
+
+
+def read_queries(table: Table, reader: Reader, degrees: bool | None) -> Queries:
+    """`degrees` says how positions are written; None if a query must name a sensor.
+
+    A known sensor comes before a position. An unknown one is refused unless it has a position.
+    """
+    clock, ids, named = reader.clock, reader.sensors, reader.named(table, ColumnRoles())
+    table, column = with_routes(on_clock(table, clock), named.sensor)
+    column = table.find("sensor", column, required=False)
+    sensors, positions = np.full(len(table), -1), np.full((len(table), 2), np.nan)
+    roles = ("latitude", "longitude") if degrees else ("x", "y")
+    if degrees and (has_roles(table, *roles) or (table.options.crs and has_roles(table, "x", "y"))):
+        positions = table.positions()
+    elif degrees is False and has_roles(table, *roles):
+        positions = np.column_stack([table.numbers(table.find(role)) for role in roles])
+    elif column is None and len(ids) == 1:
+        sensors[:] = 0
+    elif column is None:
+        wanted = '"sensor"' + (f", or {listed(roles)}" if degrees is not None else "")
+        raise InputError(f"{table.name} does not say where to predict. Add a column {wanted}.")
+    placed = ~np.isnan(positions).any(axis=1)
+    if column is not None:
+        names, codes = table.codes(column)
+        sensors = np.r_[match_sensors(names, ids), -1][codes]
+        if (unknown := (codes >= 0) & (sensors < 0) & ~placed).any():
+            row = int(unknown.argmax())
+            raise unknown_sensor(table.where_is(row), names[codes[row]], ids)
+    written = table.times(table.find("time", named.time, flag=None), column)
+    times = clock.position(without_jitter(written, sensors))
+    complete = (np.abs(times) < _MOST_STEPS) & (placed | (sensors >= 0))
+    if not complete.all():
+        lacking = counted(int((~complete).sum()), "row")
+        log.warning("%s: no prediction for %s with no time or no place.", table.name, lacking)
+    return Queries(complete, times[complete], sensors[complete], positions[complete])

@@ -1,0 +1,112 @@
+"""What a trained model remembers of its table, so that later ones are read the same way."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.data.readings import ColumnRoles, Readings, read_later
+from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
+
+_ROLES = ("time", "sensor", "value")
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """typical: the median exposure in training, which the model calls 1; None if there was none.
+
+    column: the column that held it, unless it came in a table of its own.
+    """
+
+    typical: float | None = None
+    column: str | None = None
+
+    @classmethod
+    def of(cls, readings: Readings, layout: ColumnRoles) -> Self:
+        if layout.exposure is None:
+            return cls()
+        typical = float(np.median(readings.exposure[~np.isnan(readings.values)]))
+        return cls(typical, readings.exposure_column)
+
+    def of_rows(self, table: Table) -> FloatArray:
+        """Each row's exposure relative to the typical one, which stands in for a missing one."""
+        column = next((c for c in (self.column, "exposure") if c and c in table), None)
+        if self.typical is None or column is None:
+            return np.ones(len(table))
+        given = table.numbers(column)
+        if (given < 0).any():
+            row = table.where_is(int((given < 0).argmax()))
+            raise InputError(f"{row}: the exposure is negative. Correct it.")
+        return np.nan_to_num(given / self.typical, nan=1)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """columns: those that were named in training, which serve again if a table has them."""
+
+    clock: Clock
+    sensors: list[str]
+    counts: bool
+    columns: ColumnRoles
+    exposure: Exposure
+
+    def named(self, table: Table, layout: ColumnRoles) -> ColumnRoles:
+        """`layout`, completed by those of training's columns that the table has."""
+        layout = replace(layout, absent_zero=self.columns.absent_zero, inputs=self.columns.inputs)
+        remembered = {role: getattr(self.columns, role) for role in _ROLES}
+        remembered["exposure"] = self.exposure.column
+        for role, column in remembered.items():
+            if getattr(layout, role) is None and column is not None and column in table:
+                layout = replace(layout, **{role: column})
+        return layout
+
+    def read(
+        self,
+        source: Source,
+        options: ReadOptions | None,
+        layout: ColumnRoles,
+        newcomers: bool = False,
+    ) -> Readings:
+        """Readings with a column for each of the model's sensors, and exposure in its own unit.
+
+        newcomers: other sensors follow those, and are not left out.
+        """
+        table, typical = read_table(source, options), self.exposure.typical
+        layout = self.named(table, layout)
+        if typical is not None and layout.exposure is None:
+            raise InputError(
+                f"the model was trained with an exposure, and {table.name} has none. "
+                "Give it with --exposure, in the same unit."
+            )
+        if typical is None and layout.exposure is not None:
+            raise InputError(
+                "the model was trained with no exposure, so this one has no unit. "
+                "Leave out --exposure, or train with it too."
+            )
+        read = read_later(
+            table, None, layout, self.clock, self.sensors, counts=self.counts, newcomers=newcomers
+        )
+        return replace(read, exposure=read.exposure / (typical or 1))
+
+    def to_record(self) -> Record:
+        columns = {role: getattr(self.columns, role) for role in (*_ROLES, "absent_zero")}
+        columns |= {"inputs": list(self.columns.inputs)} if self.columns.inputs else {}
+        values = {"sensors": self.sensors, "counts": self.counts, "columns": columns}
+        record = Record(values | {"exposure": asdict(self.exposure)})
+        record.put("clock", self.clock.to_record())
+        return record
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        values = record.values
+        exposure = Exposure(**values["exposure"])
+        if exposure.typical is not None and not exposure.typical > 0:
+            raise ValueError("not an exposure")
+        clock, sensors = Clock.from_record(record.part("clock")), list(map(str, values["sensors"]))
+        columns = ColumnRoles(**values["columns"])
+        columns = replace(columns, inputs=tuple(map(str, columns.inputs)))
+        return cls(clock, sensors, bool(values["counts"]), columns, exposure)

@@ -1,0 +1,245 @@
+"""What a user is told of faults and shifts: as warnings, and as rows of a table."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.data.readings import Readings
+from kriglet.trainer.network.data.schedule import Intervals, Schedule
+from kriglet.trainer.network.forecasters import Forecasters, Run
+from kriglet.trainer.network.learner import layout
+from kriglet.trainer.network.pooled import replay
+from kriglet.trainer.network.pooled.features import departure
+from kriglet.trainer.network.pooled.forecaster import PooledForecaster
+from kriglet.trainer.network.pooled.replay import Trace
+from kriglet.trainer.network.pooled.watch import BELIEVED, STUCK, SURGE
+from kriglet.trainer.network.stats.faults import Fault, Screening, list_faults
+from kriglet.trainer.network.stats.scorecard import Scorecard
+from kriglet.trainer.tables.cells.names import counted, listed, quoted
+
+log = logging.getLogger(__name__)
+
+_MOST_NAMED = 5
+# The pooled regression's share in a forecast, under which its drift does not matter.
+_TELLING_SHARE = 0.25
+_SHIFTED_SHARE, _SHIFTED_UNITS = 0.3, 1.5
+_LEAST_COVERAGE, _FEWEST_JUDGED = 0.85, 50
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For a fit to part of a table, whose faults and missing days are not the whole table's."""
+    log.addFilter(drop := lambda _: False)
+    try:
+        yield
+    finally:
+        log.removeFilter(drop)
+
+
+def fault_rows(
+    faults: Sequence[Fault], sensors: Sequence[str], clock: Clock
+) -> list[dict[str, Any]]:
+    """A row for each sensor and kind of fault, with its longest. The most steps come first."""
+    groups = defaultdict(list)
+    for fault in faults:
+        groups[fault.sensor, fault.kind].append(fault)
+    rows: list[dict[str, Any]] = []
+    for (sensor, kind), own in groups.items():
+        longest = max(own, key=lambda fault: (fault.last - fault.first, abs(fault.value)))
+        first, last = clock.times(np.array([longest.first, longest.last])).format()
+        steps = sum(fault.last - fault.first + 1 for fault in own)
+        row = {"sensor": sensors[sensor], "fault": kind, "times": len(own), "steps": steps}
+        rows.append(row | {"value": longest.value, "from": first, "to": last})
+    return sorted(rows, key=lambda row: -row["steps"])
+
+
+def warn_of_faults(readings: Readings, faults: Sequence[Fault], outcome: str) -> None:
+    """Name the worst. `outcome` is a sentence on what became of such readings."""
+    rows = fault_rows(faults, readings.sensors, readings.clock)
+    for row in rows[:_MOST_NAMED]:
+        what = {"dead": "is dead at", "stuck": "is stuck at", "glitch": "has a glitch of"}
+        when = (
+            f"from {row['from']} to {row['to']}" if row["from"] != row["to"] else f"at {row['to']}"
+        )
+        more = f", and {counted(row['times'] - 1, 'time')} more" if row["times"] > 1 else ""
+        log.warning(
+            "%s: sensor %s %s %.10g %s%s. %s",
+            *(readings.name, quoted(row["sensor"]), what[row["fault"]], row["value"], when, more),
+            outcome,
+        )
+    if others := list(dict.fromkeys(row["sensor"] for row in rows[_MOST_NAMED:])):
+        log.warning(
+            "%s: there are lesser faults at %s.", readings.name, listed(others, _MOST_NAMED)
+        )
+
+
+def unseen_days(readings: Readings, types: IntArray) -> list[int]:
+    """The weekdays with no reading. A warning names them, and a holiday with no day to follow."""
+    clock = readings.clock
+    steps = readings.steps[~np.isnan(readings.values).all(axis=1)]
+    unseen = np.setdiff1d(np.arange(clock.week), clock.weekday(steps)).tolist()
+    if unseen:
+        log.warning(
+            "%s has no readings on %s, so those days are forecast like the others.",
+            *(readings.name, ", ".join(clock.day_names()[day] for day in unseen)),
+        )
+    if clock.holidays and (not types.any() or clock.rest_day in unseen):
+        log.warning(
+            "%s shows no day of rest, so a --holiday is forecast like any other day. "
+            "Train on weekends too, or name the day of rest with --day-types.",
+            readings.name,
+        )
+    return unseen
+
+
+def remark_on_training(readings: Readings, screening: Screening) -> None:
+    """Faults, limits, hours with no reading, and directions."""
+    dead, wild = (
+        [fault for fault in screening.faults if (fault.kind == "glitch") == is_glitch]
+        for is_glitch in (False, True)
+    )
+    warn_of_faults(readings, dead, "Training takes such readings as missing (--keep-outliers).")
+    warn_of_faults(readings, wild, "Training gives such readings little weight (--keep-outliers).")
+    names, clock = np.array(readings.sensors, object), readings.clock
+    if len(limited := np.flatnonzero(np.isfinite(screening.limits[1]))):
+        first = limited[0]
+        log.info(
+            "%s: no forecast will pass a limit that the readings keep to, until a reading does: "
+            "%.10g for %s%s.",
+            *(readings.name, screening.limits[1, first], quoted(names[first])),
+            f", and others for {counted(len(limited) - 1, 'sensor')}" * (len(limited) > 1),
+        )
+    steps = readings.steps[~np.isnan(readings.values).all(axis=1)]
+    if unseen := clock.period - len(np.unique(steps % clock.period)):
+        log.warning(
+            "%s never has a reading at %d of the day's %d steps, so forecasts for those hours are "
+            "guesses. If the value there is known, such as 0 at night, add those rows.",
+            *(readings.name, unseen, clock.period),
+        )
+    # A direction lies within one turn, and now and then jumps by nearly all of it.
+    values = readings.values
+    jumps = np.abs(np.diff(values, axis=0))
+    turning = np.sum(jumps > 300, axis=0) > 2 + 2 * np.sum((jumps > 150) & (jumps <= 300), axis=0)
+    if (turning := turning & (np.fmin.reduce(values) >= 0) & (np.fmax.reduce(values) <= 360)).any():
+        log.warning(
+            "%s: %s looks like a direction in degrees, but is forecast as a plain number, with "
+            "359 far from 1. Forecast its sine and its cosine instead.",
+            *(readings.name, listed(list(names[turning]), _MOST_NAMED)),
+        )
+
+
+def warn_of_coverage(card: Scorecard, clock: Clock) -> None:
+    """Of the nearest horizon whose intervals held too few. Errors n steps ahead overlap n-fold."""
+    for row in card.by_horizon(clock):
+        if card.counts.sum() >= _FEWEST_JUDGED * row["steps"] and row["coverage"] < _LEAST_COVERAGE:
+            log.warning(
+                "%s ahead, the 95 %% intervals held only %.0f %% of the readings that were scored. "
+                "Expect them to be too narrow. More days of training may help.",
+                *(row["ahead"], 100 * row["coverage"]),
+            )
+            return
+
+
+def warn_of_forecasts(
+    readings: Readings, schedule: Schedule, learnt: Forecasters, run: Run, outlook: Intervals
+) -> None:
+    """Faults, missing inputs, sensors that woke or shifted, and a model that no longer fits."""
+    if run.flags is None:
+        assert run.trace
+        verdicts = run.trace.verdicts
+        stuck, wild, confirming = verdicts == STUCK, verdicts > SURGE, verdicts == SURGE
+    else:
+        stuck, wild, confirming = (
+            run.flags & flag > 0 for flag in (layout.STUCK, layout.DOUBTED, layout.CONFIRMED)
+        )
+    glitches = _unconfirmed(wild & ~stuck, confirming, ~np.isnan(schedule.values))
+    faults = list_faults(schedule.steps, schedule.values, stuck, glitches)
+    warn_of_faults(readings, faults, "The forecasts give such readings little weight.")
+    if schedule.inputs is not None:
+        future = schedule.steps > schedule.steps[schedule.latest[-1]]
+        lacking = int(np.isnan(schedule.inputs[future]).any(axis=1).sum())
+        # Every table is forecast one step on, asked or not, and the last inputs nearly do for that.
+        if lacking and future.sum() > 1:
+            log.warning(
+                "%s lacks the inputs of %s after its last reading, so those intervals are wider. "
+                "Add rows with the time and the inputs, and no reading.",
+                *(readings.name, counted(lacking, "step")),
+            )
+    if learnt.forecaster and run.trace:
+        share = learnt.learners.constants[0, layout.POOLED_SHARE] if learnt.learners else 1
+        forecaster = learnt.forecaster.with_newcomers(
+            len(readings.sensors) - len(learnt.forecaster.habits)
+        )
+        _warn_of_drift(readings, schedule, forecaster, run.trace, outlook, share > _TELLING_SHARE)
+
+
+def _warn_of_drift(
+    readings: Readings,
+    schedule: Schedule,
+    forecaster: PooledForecaster,
+    trace: Trace,
+    outlook: Intervals,
+    matters: bool,
+) -> None:
+    """Of the pooled regression, which does not learn. Unless it `matters`, only of odd sensors."""
+    verdicts, names = trace.verdicts, np.array(readings.sensors, object)
+    believed, rules = np.isin(verdicts, (BELIEVED, SURGE)), forecaster.rules
+    untrained = forecaster.habits["doubt"] > 1
+    working = np.where(believed, schedule.values, np.nan)
+    if (woken := untrained & (np.fmax.reduce(working) > np.fmin.reduce(working))).any():
+        log.warning(
+            "%s: the model never saw %s working, so the forecasts start from a typical sensor's "
+            "and follow the readings. Train again once there are a few weeks of them.",
+            *(readings.name, listed(list(names[woken]), _MOST_NAMED)),
+        )
+    recent = believed & (np.cumsum(believed[::-1], axis=0)[::-1] <= max(readings.clock.period, 24))
+    levels = _mean(trace.figures[replay.LEVEL], recent, rules.proportional)
+    offsets = departure(rules, forecaster.habits, levels)
+    least = max(rules.usual_level, _SHIFTED_SHARE if rules.proportional else _SHIFTED_UNITS)
+    shifted = np.flatnonzero((offsets > least) & ~untrained)
+    most_moved = 2 * len(shifted) > recent.any(axis=0).sum()
+    if len(shifted) and (matters or not most_moved):
+        worst = shifted[np.argsort(-offsets[shifted])][:_MOST_NAMED]
+        form = "{} (× {:.2g})" if rules.proportional else "{} ({:+.3g})"
+        moves = ", ".join(form.format(quoted(names[j]), levels[j]) for j in worst)
+        log.warning(
+            "%s: the level has moved since training at %s: %s%s. The forecasts follow it.",
+            *(readings.name, counted(len(shifted), "sensor"), moves),
+            ", …" * (len(shifted) > len(worst)),
+        )
+    inside = ((outlook.low <= schedule.values) & (schedule.values <= outlook.high))[believed]
+    error = np.median(_mean(trace.figures[replay.ERROR], recent, 1)[~untrained])
+    reasons = {
+        "most sensors' levels have moved": most_moved,
+        f"recent errors are {np.sqrt(error):.1f} times their usual size": error > rules.rare_error,
+        f"the 95 % intervals hold {100 * inside.sum() / max(len(inside), 1):.0f} % of them": (
+            len(inside) >= _FEWEST_JUDGED and inside.mean() < _LEAST_COVERAGE
+        ),
+    }
+    if matters and (found := [reason for reason, holds in reasons.items() if holds]):
+        log.warning(
+            "%s: the model no longer fits these readings: %s. Train it again on recent ones.",
+            *(readings.name, ", and ".join(found)),
+        )
+
+
+def _unconfirmed(wild: BoolArray, confirming: BoolArray, seen: BoolArray) -> BoolArray:
+    """Wild readings, less those that a later one showed to be the start of a real change."""
+    for j in np.flatnonzero(wild.any(axis=0)):
+        ends = np.flatnonzero(seen[:, j] & (~wild[:, j] | confirming[:, j]))
+        rows = np.flatnonzero(wild[:, j])
+        # Of the very last readings it is too early to say.
+        wild[rows, j] = ~np.r_[confirming[ends, j], True][np.searchsorted(ends, rows)]
+    return wild
+
+
+def _mean(values: Any, chosen: BoolArray, otherwise: float) -> FloatArray:
+    counts = chosen.sum(axis=0)
+    totals = np.where(chosen, values, 0).sum(axis=0, dtype=float)
+    return np.where(counts > 0, totals / np.maximum(counts, 1), otherwise)

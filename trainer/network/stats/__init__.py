@@ -1,0 +1,1 @@
+"""What both forecasters stand on: screening, the weekly profile, regression and scores."""

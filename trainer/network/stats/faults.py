@@ -1,0 +1,161 @@
+"""What is wrong in a training table, with hindsight, and the limits that its readings keep to.
+
+A reading is judged by its own sensor's others. A surprising one is drawn toward its neighbours in
+time by its Student-t weight. Only a dead or stuck spell is taken as missing: it says nothing.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from kriglet.trainer.core import student
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.data.readings import Readings
+
+COUNT_CUSHION = 25.0  # the count from which day-to-day variation outweighs Poisson noise
+# With errors measured in a sensor's largest, one of four is half believed. With 9, the scoreboard's
+# lockdown is followed 4 % worse than with 25; with 25, a glitch of 85 °C moves a forecast by 12.
+FREEDOM = 16.0
+GLITCH_WEIGHT = 0.375  # that of an error of five. A reading that weighs less is called a glitch.
+_USUAL_SHARE = 0.75  # so that a sensor which is dead for most of the record is still found
+_OFTEN = 5  # What a sensor has done this many times is its nature.
+
+
+class Fault(NamedTuple):
+    """kind: "dead" at 0, "stuck" at another value, or "glitch". first, last: steps."""
+
+    sensor: int
+    kind: str
+    first: int
+    last: int
+    value: float
+
+
+class Screening(NamedTuple):
+    """floor, ceiling: the whole network's limits, or infinite. limits: (2, n) each sensor's.
+
+    cushions: (n,) the reading under which noise is not in proportion.
+    patience: (n,) the repeats that show a sensor to be stuck.
+    doubted: (rows, n) the readings that were changed.
+    """
+
+    faults: list[Fault]
+    floor: float
+    ceiling: float
+    limits: FloatArray
+    cushions: FloatArray
+    patience: FloatArray
+    doubted: BoolArray
+    keeps_all: bool
+
+
+def screened(readings: Readings, counts: bool, keep: bool) -> tuple[Readings, Screening]:
+    """The readings as they are believed. With `keep`, that is as they stand."""
+    steps, values, exposure = readings.dense()
+    rates = values / exposure
+    believed = rates if keep else np.column_stack([_shrunk(own, counts) for own in rates.T])
+    glitches = np.abs(believed - rates) > 0
+    believed = np.where(glitches, np.round(believed * exposure, 0 if counts else 15), values)
+    floor, ceiling = _limits(believed)
+    limits = np.transpose([_limits(own) for own in believed.T])
+    limits[1] = np.floor(limits[1]) if counts else np.minimum(limits[1], ceiling)
+    sizes = np.nansum(np.abs(believed), axis=0) / np.maximum(np.sum(~np.isnan(values), axis=0), 1)
+    sizes = np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1)
+    cushions = np.full(len(sizes), COUNT_CUSHION) if counts else sizes / 5
+    spells, patience = np.zeros(values.shape, bool), np.full(len(sizes), 1e9)
+    if not keep:
+        for j, own in enumerate(believed.T):
+            seen = ~np.isnan(own)
+            spells[seen, j], patience[j] = _spells(readings.clock, steps[seen], own[seen])
+        flat = np.fmax.reduce(believed) == np.fmin.reduce(believed)
+        spells[:, flat] = (_never_worked(believed, flat) & ~np.isnan(believed))[:, flat]
+        patience[flat] = np.where(spells[:, flat].any(axis=0), 4, 1e9)
+        spells &= (~np.isnan(believed) & ~spells).any()
+    rows = readings.steps - steps[0]
+    kept = np.where(spells[rows], np.nan, np.where(glitches[rows], believed[rows], readings.values))
+    faults, doubted = list_faults(steps, values, spells, glitches), spells | glitches
+    ceiling = np.inf if counts else ceiling
+    found = Screening(faults, floor, ceiling, limits, cushions, patience, doubted, keep)
+    return replace(readings, values=kept), found
+
+
+def list_faults(
+    steps: IntArray, values: FloatArray, spells: BoolArray, glitches: BoolArray
+) -> list[Fault]:
+    """A fault for each run of marked readings. A spell includes the equal readings before it."""
+    faults = []
+    for j in np.flatnonzero((spells | glitches).any(axis=0)).tolist():
+        rows = np.flatnonzero(~np.isnan(values[:, j]))
+        own = values[rows, j]
+        starts = np.flatnonzero(np.r_[True, own[1:] != own[:-1]])
+        ends = np.r_[starts[1:], len(own)] - 1
+        stuck, wild = (np.logical_or.reduceat(m[rows, j], starts) for m in (spells, glitches))
+        for run in np.flatnonzero(stuck | wild):
+            value, (first, last) = float(own[starts[run]]), steps[rows[[starts[run], ends[run]]]]
+            kind = "glitch" if not stuck[run] else "stuck" if value else "dead"
+            faults.append(Fault(j, kind, int(first), int(last), value))
+    return faults
+
+
+def _shrunk(values: FloatArray, counts: bool) -> FloatArray:
+    """One sensor's readings, with its glitches drawn to the running median.
+
+    The scale is about the largest change that the sensor should make: the 95th percentile of its
+    changes, times that over the 75th. So a long tail widens it, and plateaus do not narrow it.
+    """
+    seen = ~np.isnan(values)
+    changes = np.abs(np.diff(values[seen]))
+    if np.count_nonzero(changes) < _OFTEN:
+        return values
+    usual, large = np.quantile(changes[changes > 0], [0.75, 0.95], method="lower")
+    middle = scipy.ndimage.median_filter(values[seen], 7, mode="mirror")
+    errors, scale = values[seen] - middle, large**2 / usual + counts * COUNT_CUSHION
+    weights = student.weight((errors / scale) ** 2, FREEDOM, dimension=0)
+    shrunk = values.copy()
+    shrunk[seen] = np.where(weights < GLITCH_WEIGHT, middle + weights * errors, values[seen])
+    return shrunk
+
+
+def _limits(values: FloatArray) -> tuple[float, float]:
+    """0, if no reading is negative. And the largest reading, if they pile up there; or a little
+    over it, if they keep close under it and fall far, as speeds do."""
+    if np.isnan(values).all():
+        return 0, np.inf
+    low, rare, middle, top = np.nanquantile(values, [0, 0.01, 0.5, 1]).tolist()
+    floor, at_top = 0 if low >= 0 else -np.inf, values == top
+    visits, below = np.sum(at_top[1:] & ~at_top[:-1]), np.nanmax(np.where(at_top, -np.inf, values))
+    if visits >= 2 * _OFTEN and at_top.sum() > 2 * np.sum(values == below):
+        return floor, top
+    return floor, 3 * top - 2 * middle if middle - rare > 5 * (top - middle) > 0 else np.inf
+
+
+def _spells(clock: Clock, steps: IntArray, values: FloatArray) -> tuple[BoolArray, float]:
+    """Which of one sensor's readings are in a spell, and the evidence that makes a run one.
+
+    A repeat gives the evidence 1 − p / _USUAL_SHARE, or 0. p is the share of readings that have its
+    value: at that time of day or, if more, at that time of the week. So zeros at night or on
+    Sundays, a dry month and a thermostat's setting give none. A spell has six times the evidence of
+    the runs that the sensor often has, and four repeats more, which chance does not reach.
+    """
+    codes, shares = np.unique(values, return_inverse=True)[1], np.zeros(len(values))
+    of_day = steps % clock.period
+    for slots in (of_day, of_day + clock.period * clock.weekday(steps)):
+        _, cells, counts = np.unique(slots * len(values) + codes, False, True, True)
+        shares = np.maximum(shares, (counts > 1)[cells] * counts[cells] / np.bincount(slots)[slots])
+    fresh = np.diff(values, prepend=np.nan) != 0
+    run = np.cumsum(fresh) - 1
+    evidence = np.bincount(run, ~fresh * np.maximum(1 - shares / _USUAL_SHARE, 0))
+    patience = 6 * float(np.sort(np.r_[np.zeros(_OFTEN), evidence])[-_OFTEN]) + 4
+    return (evidence >= patience)[run], patience
+
+
+def _never_worked(values: FloatArray, flat: BoolArray) -> BoolArray:
+    """Sensors with one value throughout, where nearly all the others change often."""
+    if flat.all():
+        return ~flat
+    changes = np.sum(np.abs(np.diff(values[:, ~flat], axis=0)) > 0, axis=0)
+    rate = np.quantile(changes / np.maximum(np.sum(~np.isnan(values[:, ~flat]), axis=0), 1), 0.1)
+    return np.asarray(flat & (rate * np.sum(~np.isnan(values), axis=0) > 30))

@@ -1,0 +1,224 @@
+"""Each sensor's usual week, built from coarse effects to fine ones.
+
+An effect is the mean residual of a group of readings (the network on Fridays, one sensor at
+08:00), shrunk toward nothing: Σ w r / (Σ w + κ). Each stage's κ is the one that best predicts days
+left out, so a busy sensor with a month of data keeps its detail and a quiet one borrows the
+network's shape. Effects multiply for counts, and add for other readings.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.network.data.clock import Clock
+
+MAX_PROFILE_CELLS = 5_000_000  # days of the week × slots × sensors
+FOLDS = 5  # Day d is in fold d mod 5, so each fold sees every weekday.
+_MOST_LEFT = 0.4  # of the scatter among weekdays, once a true weekend is set apart
+_SHRINKAGES = np.r_[np.geomspace(1e-4, 1e4, 25), np.inf]
+
+
+class _Stage(NamedTuple):
+    by_sensor: bool
+    days: str  # "all", "type" or "weekday"
+    reach: float  # the share of a day to either side that is pooled; 1 for the whole day
+
+
+_STAGES = (
+    _Stage(False, "all", 0),
+    _Stage(True, "all", 1),
+    _Stage(False, "type", 0),
+    _Stage(False, "weekday", 1 / 12),
+    _Stage(False, "weekday", 0),
+    _Stage(True, "type", 1),
+    _Stage(True, "all", 1 / 6),
+    _Stage(True, "type", 1 / 6),
+    _Stage(True, "type", 1 / 16),
+    _Stage(True, "all", 0),
+    _Stage(True, "type", 0),
+    _Stage(False, "weekday", 0),
+    _Stage(True, "weekday", 1 / 12),
+    _Stage(True, "weekday", 0),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """table: (week, period, sensors) the expected reading for an exposure of 1.
+
+    without: (FOLDS, week, period, sensors) the same, fitted without each fold of days.
+    """
+
+    clock: Clock
+    table: FloatArray
+    without: FloatArray
+
+    def unseen(self, steps: IntArray) -> FloatArray:
+        """(n, sensors) what other days expect of these steps. Residuals from it are honest."""
+        clock = self.clock
+        return self.without[
+            steps // clock.period % FOLDS, clock.weekday(steps), steps % clock.period
+        ]
+
+
+def look_up(table: FloatArray, clock: Clock, steps: IntArray) -> FloatArray:
+    """(n, sensors) the rows of a (week, period, sensors) table at these steps."""
+    return table[clock.weekday(steps), steps % clock.period]
+
+
+def fit_profile(
+    clock: Clock,
+    types: IntArray,
+    steps: IntArray,
+    values: FloatArray,
+    exposure: FloatArray | None = None,
+    *,
+    saturation: float | None = None,
+) -> Profile:
+    """The profile of (n, sensors) values, given the day type of each weekday.
+
+    saturation: None for additive effects. Otherwise they multiply, and a reading whose expectation
+        is m has a relative variance in proportion to 1/m + 1/saturation.
+    """
+    totals, amounts = _sums(clock, steps, values, exposure)
+    # Axis 0 is the fit without each fold, and last the fit to everything.
+    known = [np.concatenate([s.sum(axis=0) - s, s.sum(axis=0)[None]]) for s in (totals, amounts)]
+    level = totals.sum() / amounts.sum()
+    table = np.full(known[0].shape, level if saturation is None else max(level, 1e-9))
+    groups = {"all": np.zeros(clock.week, int), "type": types, "weekday": np.arange(clock.week)}
+    for stage in _STAGES:
+        member = np.eye(groups[stage.days].max() + 1)[groups[stage.days]]
+        fit = [
+            _pooled(s, stage, member, True)
+            for s in _residuals(known[0], known[1], table, saturation)
+        ]
+        held = _residuals(totals, amounts, table[:-1], saturation)
+        held_sum, held_weight = (_pooled(s, stage, member, False) for s in held)
+        used = held_weight > 0
+        sums, weights = (s[:-1][used] for s in fit)
+        held_sum, held_weight = held_sum[used], held_weight[used]
+        losses = []
+        for shrinkage in _SHRINKAGES:
+            effect = sums / (weights + shrinkage)
+            if saturation is None:
+                losses.append(effect @ (held_weight * effect - 2 * held_sum))
+            else:  # Poisson deviance, which punishes a rate near 0
+                losses.append(held_weight @ effect - (held_sum + held_weight) @ np.log1p(effect))
+        best = _SHRINKAGES[len(losses) - 1 - np.argmin(losses[::-1])]
+        effect = (fit[0] / (fit[1] + best))[:, groups[stage.days]]
+        table = table + effect if saturation is None else table * (1 + effect)
+    if saturation is not None:  # A level multiplies it, so it must stay above 0.
+        table = np.maximum(table, 1e-9 * table.mean())
+    return Profile(clock, table[-1], table[:-1])
+
+
+def with_calendar(
+    clock: Clock,
+    steps: IntArray,
+    values: FloatArray,
+    day_types: str | None,
+    holidays: tuple[int, ...],
+) -> tuple[Clock, IntArray]:
+    """The clock with its holidays, and a type for each weekday: as given, or else found.
+
+    The weekend is the one or two adjacent days whose network profile stands clearly apart, if any
+    do. Holidays follow its quieter day.
+    """
+    if (cells := clock.week * clock.period * values.shape[1]) > MAX_PROFILE_CELLS:
+        raise InputError(
+            f"a week of these sensors has {cells:,} readings, and the limit is "
+            f"{MAX_PROFILE_CELLS:,}. Use a longer --step."
+        )
+    ordinary = ~np.isin(steps // clock.period, holidays)
+    totals, amounts = (s.sum(axis=0) for s in _sums(clock, steps[ordinary], values[ordinary], None))
+    levels = totals.sum(axis=(0, 1)) / np.maximum(amounts.sum(axis=(0, 1)), 1)
+    weights = amounts.sum(axis=2)
+    shapes = (totals - amounts * levels).sum(axis=2) / np.maximum(weights, 1)
+    if day_types is not None:
+        types = labelled_types(clock, day_types)
+    else:
+        days = np.arange(clock.week)
+        splits = [((days - first) % clock.week < n).astype(int) for n in (2, 1) for first in days]
+        splits = splits[5:] + splits[:5]  # Saturday and Sunday win a tie.
+        types = min(splits, key=lambda split: _scatter(shapes, weights, split))
+        if _scatter(shapes, weights, types) >= _MOST_LEFT * _scatter(shapes, weights, 0 * types):
+            types = 0 * types
+        types = types - types.min()
+    busy = (shapes * weights).sum(axis=1) / np.maximum(weights.sum(axis=1), 1)
+    rare = np.bincount(types)[types] < np.bincount(types).max()
+    rest_day = int(np.lexsort((busy, ~rare))[0])
+    return replace(clock, holidays=holidays, rest_day=rest_day), types
+
+
+def labelled_types(clock: Clock, day_types: str) -> IntArray:
+    """A type for each weekday, from the labels of --day-types."""
+    labels = list(day_types.replace(" ", ""))
+    labels = "".join(labels).split(",") if "," in labels else labels
+    if len(labels) != clock.week:
+        raise InputError(
+            f'--day-types "{day_types}": give a label for each of {clock.week} days, starting '
+            f"with {clock.day_names()[0]}, such as {'1111123'[: clock.week]}."
+        )
+    return np.array([list(dict.fromkeys(labels)).index(label) for label in labels])
+
+
+def type_names(clock: Clock, types: IntArray, unseen: Sequence[int] = ()) -> list[str]:
+    """Each day type by the days that it was learnt from, such as "Sat+Sun"."""
+    names, seen = np.array(clock.day_names()), ~np.isin(np.arange(clock.week), unseen)
+    return ["+".join(names[seen & (types == kind)]) for kind in np.unique(types[seen])]
+
+
+def _scatter(shapes: FloatArray, weights: FloatArray, split: IntArray) -> float:
+    total = 0.0
+    for own in (split == 0, split == 1):
+        mean = (shapes * weights)[own].sum(axis=0) / np.maximum(weights[own].sum(axis=0), 1)
+        total += float((weights * (shapes - mean) ** 2)[own].sum())
+    return float(f"{total:.9g}")
+
+
+def _sums(
+    clock: Clock, steps: IntArray, values: FloatArray, exposure: FloatArray | None
+) -> tuple[FloatArray, FloatArray]:
+    """The totals of values and of exposure, each (FOLDS, week, period, sensors)."""
+    from scipy.sparse import csr_array
+
+    shape = (FOLDS, clock.week, clock.period)
+    cells = (steps // clock.period % FOLDS, clock.weekday(steps), steps % clock.period)
+    entries = (np.ones(len(steps)), (np.ravel_multi_index(cells, shape), np.arange(len(steps))))
+    gather, seen = csr_array(entries, (np.prod(shape), len(steps))), ~np.isnan(values)
+    totals = gather @ np.where(seen, values, 0)
+    amounts = gather @ np.where(seen, 1.0 if exposure is None else exposure, 0)
+    return totals.reshape(*shape, -1), amounts.reshape(*shape, -1)
+
+
+def _residuals(
+    totals: FloatArray, amounts: FloatArray, table: FloatArray, saturation: float | None
+) -> tuple[FloatArray, FloatArray]:
+    """Σ w r and Σ w for each cell, with w at most 1 a reading."""
+    if saturation is None:
+        return totals - amounts * table, amounts
+    damping = 1 / (table + saturation)
+    weights = amounts * table * damping
+    return totals * damping - weights, weights
+
+
+def _pooled(cells: FloatArray, stage: _Stage, member: FloatArray, smooth: bool) -> FloatArray:
+    """Sums over each group of a stage: (folds, day groups, slots or 1, sensors or 1)."""
+    if not stage.by_sensor:
+        cells = cells.sum(axis=3, keepdims=True)
+    period = cells.shape[2]
+    if stage.reach == 1:
+        cells = cells.sum(axis=2, keepdims=True)
+    if member.shape[1] < len(member):
+        cells = (member.T @ cells.reshape(*cells.shape[:2], -1)).reshape(
+            len(cells), -1, *cells.shape[2:]
+        )
+    if smooth and stage.reach < 1 and (reach := stage.reach * period) > 1:
+        offsets = np.arange(-int(reach), int(reach) + 1)
+        cells = scipy.ndimage.convolve1d(cells, 1 - np.abs(offsets) / reach, axis=2, mode="wrap")
+    return cells

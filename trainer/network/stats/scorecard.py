@@ -1,0 +1,95 @@
+"""Forecasts beside the simple baselines, by horizon and by sensor."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.network.data.clock import Clock, length_text
+from kriglet.trainer.network.data.schedule import Intervals
+
+SCORES = ("rmse", "coverage", "last_value_rmse", "profile_rmse")
+
+
+class Scorecard(NamedTuple):
+    """Sums for each sensor, so that a model file can give its scores by horizon or by sensor.
+
+    horizons: (h,) in steps. counts: (sensors,) the readings scored.
+    totals: (h, sensors, SCORES) sums of squared errors, and the number of readings covered.
+    """
+
+    horizons: IntArray
+    counts: IntArray
+    totals: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        forecast: Callable[[IntArray], Intervals],
+        values: FloatArray,
+        usual: FloatArray,
+        scored: BoolArray,
+        horizons: Sequence[int],
+        exposure: FloatArray | float = 1,
+    ) -> Self:
+        """`forecast` takes the last row that each row may use. The arrays are (rows, sensors)."""
+        rows, totals = np.arange(len(values)), []
+        for ahead in horizons:
+            latest = np.maximum(rows - ahead, -1)
+            found, last = forecast(latest), last_values(values / exposure, latest) * exposure
+            last = np.where(np.isnan(last), usual, last)
+            parts = [(found.mean - values) ** 2, found.covers(values)]
+            parts += [(last - values) ** 2, (usual - values) ** 2]
+            totals.append(np.where(scored, parts, 0).sum(axis=1).T)
+        return cls(np.array(horizons), scored.sum(axis=0), np.array(totals))
+
+    @classmethod
+    def empty(cls, sensors: int) -> Self:
+        return cls(np.zeros(0, int), np.zeros(sensors, int), np.zeros((0, sensors, len(SCORES))))
+
+    def by_horizon(self, clock: Clock) -> list[dict[str, Any]]:
+        scores = _scores(self.totals.sum(axis=1), self.counts.sum())
+        return [
+            {"ahead": length_text(steps * clock.length, clock.is_date), "steps": steps, **row}
+            for steps, row in zip(self.horizons.tolist(), scores, strict=True)
+        ]
+
+    def by_sensor(self, sensors: Sequence[str]) -> list[dict[str, Any]]:
+        """At the first horizon, with the largest error first."""
+        if not (scored := np.flatnonzero(self.counts).tolist()):
+            return []
+        scores = _scores(self.totals[0, scored], self.counts[scored, None])
+        rows = [{"sensor": sensors[j], **row} for j, row in zip(scored, scores, strict=True)]
+        return sorted(rows, key=lambda row: -row["rmse"])
+
+    def to_record(self) -> Record:
+        return Record({}, self._asdict())
+
+    @classmethod
+    def from_record(cls, record: Record, sensors: int) -> Self:
+        found = cls(**record.arrays)
+        if found.totals.shape != (*found.horizons.shape, *found.counts.shape, len(SCORES)) or (
+            found.counts.shape != (sensors,)
+        ):
+            raise ValueError("the scores do not fit the sensors")
+        return found
+
+
+def usual_horizons(clock: Clock, rows: int) -> list[int]:
+    """One step, three, and six or an hour."""
+    longest = int(np.clip(clock.period // 24, 6, 60))
+    return [ahead for ahead in (1, 3, longest) if ahead == 1 or ahead < rows / 2]
+
+
+def last_values(values: FloatArray, latest: IntArray) -> FloatArray:
+    """(rows, sensors) each sensor's last reading up to each row's `latest`; NaN if it has none."""
+    rows = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
+    found = np.take_along_axis(values, np.maximum.accumulate(rows)[np.maximum(latest, 0)], axis=0)
+    return np.where(latest[:, None] < 0, np.nan, found)
+
+
+def _scores(totals: FloatArray, counts: Any) -> list[dict[str, float]]:
+    means = (totals / np.maximum(counts, 1)) ** [0.5, 1, 0.5, 0.5]
+    return [dict(zip(SCORES, row, strict=True)) for row in means.tolist()]

@@ -1,0 +1,147 @@
+"""Choose the form of a potential, or no drift, by forward validation in time.
+
+Each stretch is predicted from the steps before it alone. Later positions hold the sum of the steps
+between, so a fit that saw them would seem to find a drift in any random walk.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.potential.basis import Basis
+from kriglet.trainer.potential.fitting import Mixture, autocorrelation_time
+from kriglet.trainer.potential.steps import Steps
+
+NO_DRIFT = "no drift"
+CANDIDATES = ("linear", "bowl", "quadratic", "spline")  # the simplest first
+_MIN_Z = 2.8  # to beat no drift; a standard normal passes it once in 400
+_MIN_GAIN = 1.0  # nats, to be preferred to a simpler drift
+_ERROR_RATIOS = 2.0 ** np.arange(-3, 9)  # a fix's variance over that of a usual step
+_MIN_ERROR_GAIN = 3.0  # nats, to allow for such an error
+_STRETCHES, _MIXTURE_STRETCHES = 12, 2  # A mixture is slow to fit.
+_FIRST_SHARE = 0.15  # of the steps, which only train
+_MOST_STEPS, _PIECES = 30_000, 10  # A longer table is judged on so many pieces.
+
+
+class FormChoice(NamedTuple):
+    """best: the form that won, or `NO_DRIFT`. evidence: each one's z-score."""
+
+    best: str
+    evidence: dict[str, float]
+
+    @property
+    def has_drift(self) -> bool:
+        return self.best != NO_DRIFT
+
+    def summary(self) -> dict[str, Any]:
+        finding = "better than no drift" if self.has_drift else "no better than no drift"
+        return {"held_out": finding, "evidence": self.evidence}
+
+
+def stretches(count: int, number: int) -> Iterator[tuple[slice, slice]]:
+    """The rows before each of so many stretches, and its own."""
+    ends = np.unique(np.linspace(max(_FIRST_SHARE * count, 4), count, number + 1).astype(int))
+    return ((slice(first), slice(first, end)) for first, end in pairwise(ends.tolist()))
+
+
+def choose(
+    steps: Steps, basis: Basis, forms: Sequence[str], components: int, seed: int
+) -> FormChoice:
+    """Each form in turn takes the place of the best so far, if it clearly predicts better."""
+    steps = _thinned(steps)
+    parts = list(stretches(len(steps.waits), _STRETCHES if components == 1 else _MIXTURE_STRETCHES))
+    later = steps.take(slice(parts[0][1].start, None))
+    best, drifts, evidence = NO_DRIFT, {}, {}
+    for form in forms:
+        found = []
+        for past, own in parts:
+            mixture = Mixture.fit(steps.take(past), replace(basis, form=form), components, seed)
+            mean, variance = mixture.drift(steps.places[own], None)
+            square = (mean**2).sum(axis=1, keepdims=True)  # Shrink an uncertain drift toward 0.
+            found.append(mean * square / (square + variance.sum(axis=1, keepdims=True) + 1e-300))
+        drifts[form] = np.vstack(found)
+        evidence[form] = _z_score(later, drifts[form])
+        if form == "bowl" and components == 1:
+            evidence[form] = max(evidence[form], _home_range_z_score(steps))
+        is_surer = evidence[form] > evidence.get(best, _MIN_Z)
+        if is_surer and (best == NO_DRIFT or _gain(later, drifts[form], drifts[best]) > _MIN_GAIN):
+            best = form
+    return FormChoice(best, evidence)
+
+
+def _z_score(steps: Steps, drift: FloatArray) -> float:
+    """z = Σ drift · move / √Σ (drift · move)², for a drift (n, 2) predicted from earlier steps.
+    With no true drift the sum is a martingale, and z about standard normal.
+
+    Two things would pass for a drift, and are taken out first: steps are autocorrelated, and a
+    fix's error is undone by the next step, as if by a pull. That error is allowed for only if it
+    shows clearly, since fixes that are far apart in a home range look like nothing but error.
+    """
+    plain = _regress(steps, drift, 0.0)
+    noisy = (_regress(steps, drift, ratio * np.median(steps.waits)) for ratio in _ERROR_RATIOS)
+    best = max(noisy, key=lambda fit: fit.log_likelihood)
+    is_noisy = best.log_likelihood > plain.log_likelihood + _MIN_ERROR_GAIN
+    _, drift, moves, pull = best if is_noisy else plain
+    terms = (drift * moves).sum(axis=1, keepdims=True)
+    if not terms.any():
+        return 0.0
+    misses = terms - pull * (drift**2).sum(axis=1, keepdims=True)
+    return float(terms.sum() / np.sqrt((terms**2).sum() * autocorrelation_time(misses)))
+
+
+class _Regressed(NamedTuple):
+    """drift, moves: (n, 2) whitened, the moves less what persists. pull: their slope."""
+
+    log_likelihood: float
+    drift: FloatArray
+    moves: FloatArray
+    pull: float
+
+
+def _regress(steps: Steps, drift: FloatArray, error: float) -> _Regressed:
+    """Regress each move on the one before and on the drift, if a fix's variance is σ² `error`.
+
+    A move then has the variance σ² (Δt + 2 error), and shares −σ² error with the next. Dividing by
+    that matrix's lower Cholesky factor whitens it from the past alone.
+    """
+    roots, joined = np.sqrt(steps.waits)[:, None], np.diff(steps.tracks, prepend=-1) == 0
+    before = np.roll(roots * steps.velocity, 1, axis=0) * joined[:, None]
+    bands = np.array([steps.waits + 2 * error, -error * np.roll(joined, -1)])
+    factor = scipy.linalg.cholesky_banded(bands, lower=True)
+    columns = roots * np.hstack([roots * steps.velocity, before, roots * drift])
+    moves, before, drift = np.hsplit(scipy.linalg.solve_banded((1, 0), factor, columns), 3)
+    both = np.column_stack([before.ravel(), drift.ravel()])
+    sizes = np.linalg.norm(both, axis=0) + 1e-300
+    kept, pull = np.linalg.lstsq(both / sizes, moves.ravel())[0] / sizes
+    moves = moves - kept * before
+    variance = np.mean((moves - pull * drift) ** 2) + 1e-300
+    log_likelihood = -len(moves) * np.log(variance) - 2 * np.log(factor[0]).sum()
+    return _Regressed(log_likelihood, drift, moves, pull)
+
+
+def _home_range_z_score(steps: Steps) -> float:
+    """The z-score of a pull toward the mean place so far. It shows a home range long before
+    the bowl's own depth and centre can be fitted."""
+    places = steps.places[:, 0]
+    means = np.cumsum(places, axis=0) / np.arange(1, len(places) + 1)[:, None]
+    return _z_score(steps, means - places)
+
+
+def _gain(steps: Steps, richer: FloatArray, simpler: FloatArray) -> float:
+    """The log likelihood ratio of two drifts."""
+    roots = np.sqrt(steps.waits)[:, None]
+    misses, others = (roots * (steps.velocity - drift) for drift in (richer, simpler))
+    variance = np.mean(misses**2) * autocorrelation_time(misses) + 1e-300
+    return float((others**2 - misses**2).sum() / (2 * variance))
+
+
+def _thinned(steps: Steps) -> Steps:
+    """Some unbroken pieces of a long table."""
+    if (count := len(steps.waits)) <= _MOST_STEPS:
+        return steps
+    return steps.take(np.arange(count) % (count // _PIECES) < _MOST_STEPS // _PIECES)

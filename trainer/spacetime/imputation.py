@@ -1,0 +1,197 @@
+"""An estimate of every known sensor at every step of the record, for filling its gaps.
+
+Each sensor's standardised residual is regressed on its neighbours', which gives a baseline. Then
+`interpolate` adds what its own readings to either side say. Where it has a reading, the estimate is
+the precision-weighted mean of that and the reading.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.network.pooled.neighbours import Prior
+from kriglet.trainer.network.stats.ridge import FOLDS, folds_of, held_out_losses, ridge_solution
+from kriglet.trainer.spacetime.interpolation import interpolate
+
+_MIN_READINGS = 48  # A sensor with fewer is left to the GP.
+_NEIGHBOURS, _CANDIDATES = 8, 24  # Forward selection picks the first from the second.
+_PRIOR_READINGS = 30.0  # the weight of the kernel's correlation beside the sample's
+_RIDGES = (1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 100.0)  # chosen among by cross-validation
+_MAX_ROWS = 6000  # A longer record is thinned, for speed.
+
+
+class _Filled(NamedTuple):
+    """Each (steps, n): residuals with holes interpolated, their variance, the centred profile."""
+
+    residuals: FloatArray
+    variances: FloatArray
+    curves: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Imputation:
+    """filled: (n,) which sensors have estimates. The rest are (steps, those), as 32-bit floats.
+
+    shifts: the estimate less the profile. stds: of a new reading. noise: its share of the variance.
+    """
+
+    filled: BoolArray
+    shifts: FloatArray
+    stds: FloatArray
+    noise: FloatArray
+
+    @classmethod
+    def fit(
+        cls,
+        values: FloatArray,
+        profile: FloatArray,
+        unseen: FloatArray,
+        scale: FloatArray,
+        prior: Prior,
+        period: int,
+    ) -> Self | None:
+        """All (steps, n). unseen: the profile fitted without each day. scale: the residual's."""
+        filled = np.sum(~np.isnan(values), axis=0) >= _MIN_READINGS
+        if not filled.any():
+            return None
+        values, profile, unseen, scale = (a[:, filled] for a in (values, profile, unseen, scale))
+        seen, columns = ~np.isnan(values), np.flatnonzero(filled)
+        residuals = (values - unseen) / scale
+        curves = (unseen - unseen.mean(axis=0)) / scale.mean(axis=0)
+        if np.ptp(scale, axis=0).any():  # The profile's shape is then no guide to a residual.
+            curves[:] = 0
+        alone, alone_variance = interpolate(residuals + curves, curves, curves, period)
+        both = np.where(seen, residuals, alone - curves), ~seen * alone_variance
+        filled_in = _Filled(*both, curves)
+        baselines, present = curves.copy(), np.zeros(values.shape)
+        correlations = _correlations(filled_in.residuals)
+
+        def kernel(sensors: IntArray) -> FloatArray:
+            return prior(columns[sensors])[:, columns]
+
+        for j in range(len(columns)):
+            given = residuals[:, j], filled_in, correlations[j], kernel, period
+            estimate, neighbours, shares = _regress_on_neighbours(j, *given)
+            baselines[:, j] += estimate
+            present[:, j] = seen[:, neighbours] @ shares
+        mean, variance = interpolate(residuals + curves, baselines, curves, period)
+        # Where the neighbours are silent too, the variance is that of interpolation alone.
+        variance += (1 - present) * np.maximum(alone_variance - variance, 0)
+        noise = np.minimum(_nugget(residuals + curves - baselines) / variance, 0.9)
+        mean = np.where(seen, residuals + noise * (mean - curves - residuals), mean - curves)
+        variance *= np.where(seen, noise * (2 - noise), 1)
+        noise = np.where(seen, 1 / (2 - noise), noise)
+        parts = unseen - profile + scale * mean, scale * np.sqrt(variance), noise
+        small: list[Any] = [part.astype(np.float32) for part in parts]
+        return cls(filled, *small)
+
+    def to_record(self) -> Record:
+        return Record({}, dict(vars(self)), version=2)
+
+    @classmethod
+    def from_record(cls, record: Record, shape: tuple[int, ...]) -> Self:
+        found = cls(**record.arrays)
+        parts = found.shifts, found.stds, found.noise
+        if not (
+            found.filled.dtype == bool
+            and found.filled.shape == shape[1:]
+            and all(p.shape == (shape[0], found.filled.sum()) for p in parts)
+            and np.isfinite(parts).all()
+        ):
+            raise ValueError("the estimates do not fit the readings")
+        return found
+
+
+def _correlations(values: FloatArray) -> FloatArray:
+    values = values[:: len(values) // _MAX_ROWS + 1].astype(np.float32)
+    values = values / (np.linalg.norm(values, axis=0) + np.float32(1e-9))
+    return np.asarray(values.T @ values)
+
+
+def _regress_on_neighbours(
+    own: int,
+    residuals: FloatArray,
+    filled_in: _Filled,
+    correlations: FloatArray,
+    prior: Prior,
+    period: int,
+) -> tuple[FloatArray, IntArray, FloatArray]:
+    """A sensor's residual (steps,) as its neighbours predict it; those; and their shares in it.
+
+    correlations: (n,) the sample's, with this sensor. The features are a simple kriging estimate,
+    which is not shrunk; the chosen neighbours at this step and the two beside it; and profiles.
+    """
+    steps, rows = len(residuals), np.flatnonzero(~np.isnan(residuals))
+    rows = rows[:: len(rows) // _MAX_ROWS + 1]
+    expected = prior(np.array([own]))[0]
+    sample = np.abs(correlations)
+    scores = sample + (expected - sample) / (1 + len(rows) / 8 / _PRIOR_READINGS)
+    order = np.argsort(-scores, kind="stable")
+    candidates, targets = order[order != own][:_CANDIDATES], residuals[rows]
+    known = _impute(filled_in.residuals[:, candidates], filled_in.variances[:, candidates])
+    picks = _forward_selection(known[rows], targets)
+    chosen, among = candidates[picks], prior(candidates)[:, candidates]
+    np.fill_diagonal(among, 1)
+    kriging = np.linalg.solve(among, expected[candidates])
+    padded = np.pad(known[:, picks], ((1, 1), (0, 0)), mode="edge")
+    beside, curves = (padded[:-2] + padded[2:]) / 2, filled_in.curves[:, np.r_[own, chosen]]
+    design = np.column_stack([known @ kriging, padded[1:-1], beside, curves])
+    both, folds = np.column_stack([design[rows], targets]), folds_of(rows, period, steps)
+    grams = np.array([both[folds == k].T @ both[folds == k] for k in range(FOLDS)])
+    whole = grams.sum(axis=0)
+    sizes = np.diag(np.r_[1e-4, np.ones(design.shape[1] - 1)] * (np.diag(whole)[:-1] + 1))
+    ridge = min(_RIDGES, key=lambda ridge: held_out_losses(grams, ridge * sizes).sum())
+    weights = ridge_solution(whole, ridge * sizes)[:-1, 0]
+    # Each day's baseline is of a fit without that day, so that its errors are out of sample.
+    without = ridge_solution(whole - grams, ridge * sizes)[:, :-1, 0]
+    baseline = np.sum(design * without[folds_of(np.arange(steps), period, steps)], axis=1)
+    shares = np.abs(weights[0] * kriging) + 1e-9
+    shares[picks] += np.abs(weights[1 : 1 + len(chosen)])
+    return baseline, candidates, shares / shares.sum()
+
+
+def _impute(residuals: FloatArray, variances: FloatArray) -> FloatArray:
+    """(steps, k) residuals, with each hole moved to its conditional mean given the other columns.
+
+    Three Gauss–Seidel sweeps. A hole's interpolated value and its variance are its prior.
+    """
+    some = residuals[:: len(residuals) // _MAX_ROWS + 1]
+    among = some.T @ some / len(some)
+    sizes = np.diag(among) + 1e-9
+    precision, found = np.linalg.inv(among + 0.05 * np.diag(sizes)), residuals.copy()
+    holes = [np.flatnonzero(column) for column in variances.T]
+    for _ in range(3):
+        for k, rows in enumerate(holes):
+            own = 1 / np.minimum(variances[rows, k], sizes[k])
+            from_others = precision[k, k] * found[rows, k] - found[rows] @ precision[k]
+            total = precision[k, k] + own - 1 / (1.05 * sizes[k])
+            found[rows, k] = (from_others + own * residuals[rows, k]) / total
+    return found
+
+
+def _forward_selection(columns: FloatArray, targets: FloatArray) -> IntArray:
+    """The columns that most reduce a ridge regression's squared error, picked one at a time."""
+    left = np.column_stack([columns, targets])
+    left = left.T @ left
+    ridge = 0.1 * np.diag(left)[:-1] + 1e-9
+    chosen: list[int] = []
+    for _ in range(min(_NEIGHBOURS, columns.shape[1])):
+        totals = np.diag(left)[:-1] + ridge
+        gains = left[-1, :-1] ** 2 / totals
+        gains[chosen] = -1
+        chosen.append(best := int(gains.argmax()))
+        left -= np.outer(left[best], left[best]) / totals[best]
+    return np.array(chosen, np.int64)
+
+
+def _nugget(residuals: FloatArray) -> FloatArray:
+    """(n,) the white noise's variance: the semivariogram at lags 1 and 2, extrapolated to 0."""
+    variogram = []
+    for lag in (1, 2):
+        squares = (residuals[lag:] - residuals[:-lag]) ** 2 / 2
+        variogram.append(np.nansum(squares, axis=0) / np.maximum(np.sum(squares >= 0, axis=0), 1))
+    one, two = variogram
+    return np.asarray(np.clip(2 * one - two, 0.05 * one, one) + 1e-12)

@@ -1,0 +1,205 @@
+"""Parse numbers with a decimal point or comma, and with any usual thousands separator."""
+
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.tables.cells.arrow import (
+    CellError,
+    floats,
+    matching,
+    refuse_unless,
+    to_mask,
+    with_nulls,
+)
+from kriglet.trainer.tables.cells.names import counted, quoted
+
+log = logging.getLogger(__name__)
+
+_SPACES = " \u00a0\u202f\u2009'’"
+_OTHER = {".": ",", ",": "."}
+_AMBIGUOUS = r"[-+−]?[1-9]\d{0,2}[.,]\d{3}"  # 1.234 may mean 1234
+TRUTH = "(?i:true|false)"
+_BEYOND_LIMIT = r"(?i:[<>≤≥]=? ?(?:[-+]?[\d.,]+(?:e[-+]?\d+)?|[a-z]{2,4})|bdl|b?lo[dq]|bql)"
+LIMIT_ADVICE = (
+    "write a number in its place, such as half of a lower limit. Leaving such rows out would bias "
+    "the model."
+)
+# Customary codes, and the ends of integer types, which sensors and rasters write for no value.
+_SENTINELS = (
+    *(-99999, -9999, -999.9, -999, -200, -99.9, -99, 999, 999.9, 9999, 99999, 999999),
+    *(
+        end
+        for bits in (8, 16, 32)
+        for end in (-(2 ** (bits - 1)), 1 - 2 ** (bits - 1), 2**bits - 1)
+    ),
+    *(2**15 - 1, 2**31 - 1),
+)
+_FILL_VALUES = 1e20  # Floats from this size are such codes too: 1e20, 9.97e36, -3.4e38.
+
+
+def number_pattern(decimal: str) -> str:
+    """Numbers with this decimal mark. Groups are of three digits, or in the Indian manner."""
+    group = f"[{_OTHER[decimal]}{_SPACES}]"
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    return rf"[-+−]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+−]?\d+)?"
+
+
+NUMBER = f"{number_pattern('.')}|{number_pattern(',')}"
+
+
+def column_decimal_mark(cells: pa.Array) -> str | None:
+    """The decimal mark that most of the unambiguous cells have; None if all are ambiguous."""
+    point, comma = (matching(cells, number_pattern(mark)) for mark in ".,")
+    lead = int(point.sum()) - int(comma.sum())
+    if lead == 0:
+        return "." if (point != comma).any() else None
+    return "." if lead > 0 else ","
+
+
+def table_decimal_mark(columns: Iterable[pa.Array]) -> str | None:
+    """The decimal mark of a table, if its columns of numbers show one and only one."""
+    samples = (with_nulls(cells[:2000], ()).drop_null() for cells in columns)
+    marks = {column_decimal_mark(cells) for cells in samples if matching(cells, NUMBER).all()} - {
+        None
+    }
+    return marks.pop() if len(marks) == 1 else None
+
+
+def parse_numbers(
+    cells: pa.Array, missing: Sequence[str], settle: Callable[[pa.Array], str]
+) -> tuple[FloatArray, str | None]:
+    """Text as numbers, and the decimal mark if the text was not in plain notation.
+
+    `settle(cells)` gives the mark for a column in which each cell can be read either way.
+    """
+    values = None if missing else _plain(cells)
+    if values is None:
+        cells = with_nulls(cells, missing)
+        values = _plain(cells)
+    if values is None and matching(cells[:1].fill_null("true"), TRUTH)[0]:
+        with suppress(pa.ArrowInvalid):
+            return floats(cells.cast(pa.bool_())), None
+    if values is not None and _is_unambiguous(cells):
+        return values, None
+    mark = column_decimal_mark(cells[:2000]) or column_decimal_mark(cells)
+    if mark is None:
+        _require_numbers(cells, ".")
+        mark = settle(cells) if matching(cells, _AMBIGUOUS).any() else "."
+    else:
+        _require_numbers(cells, mark)
+    if values is not None and mark == ".":
+        return values, None
+    for old, new in (*((s, "") for s in _OTHER[mark] + _SPACES), (",", "."), ("−", "-")):
+        if pc.any(pc.match_substring(cells, old)).as_py():
+            cells = pc.replace_substring(cells, old, new)
+    return floats(cells), mark
+
+
+def _plain(cells: pa.Array) -> FloatArray | None:
+    """The cells as floats, if Arrow parses them as they are."""
+    try:
+        floats(cells[:100])  # Arrow does not stop at the first failure, and each one is slow
+        return floats(cells)
+    except pa.ArrowInvalid:
+        return None
+
+
+def _is_unambiguous(cells: pa.Array) -> bool:
+    """Whether cells that Arrow parses are unambiguous: 1.234 may mean 1234, but 1.23 cannot."""
+    for part in (cells[:50], cells):
+        pointed = part.filter(pc.match_substring(part, "."))
+        if not matching(pointed, _AMBIGUOUS).all():
+            return True
+    return len(pointed) == 0
+
+
+def _require_numbers(cells: pa.Array, mark: str) -> None:
+    wrong = to_mask(cells.is_valid()) & ~matching(cells, number_pattern(mark))
+    if not wrong.any():
+        return
+    index = int(wrong.argmax())
+    text = quoted(cells[index].as_py())
+    if matching(cells[index : index + 1], number_pattern(_OTHER[mark]))[0]:
+        raise CellError(
+            index,
+            f"{text} does not fit the decimal {mark_name(mark)} of the rest of the column. "
+            "Correct it.",
+        )
+    if matching(cells[index : index + 1], _BEYOND_LIMIT)[0]:
+        count = counted(int(matching(cells, _BEYOND_LIMIT).sum()), "row")
+        raise CellError(
+            index,
+            f"{text} is not a number, but a reading beyond a detection limit ({count}). kriglet "
+            f"has no model of those, so {LIMIT_ADVICE}",
+        )
+    advice, more = "Write it as a plain number.", ""
+    if not matching(cells[index : index + 1], r".*[%$€£°(].*")[0]:
+        more = " If the column is an input of labels or codes, name it with --categories."
+    if not matching(cells, r"(?s:[^A-Za-z]*\d.*)").any():
+        advice, more = "The column holds text: choose one of numbers.", ""
+    refuse_unless(cells, ~wrong, "a number", advice, more)
+
+
+def mark_name(mark: str) -> str:
+    return "point" if mark == "." else "comma"
+
+
+def resolve_decimal_mark(
+    cells: pa.Array, agreed: str | None, point_is_usual: bool, label: str
+) -> str:
+    """The decimal mark of an ambiguous column such as 987, 1.234, 12.500, or else a CellError.
+
+    `agreed` is the mark of the other columns. A writer that keeps the zeros of 12.500 would not
+    write a bare 987, so a column with both suggests thousands, and the user is asked.
+    """
+    doubtful = matching(cells, _AMBIGUOUS)
+    index = int(doubtful.argmax())
+    text = cells[index].as_py()
+    seen = "." if "." in text else ","
+    bare = matching(cells, r"[-+−]?[1-9]\d{0,2}").any()
+    like_thousands = bare and (doubtful & to_mask(pc.ends_with(cells, "0"))).any()
+    if agreed and not (like_thousands and agreed == seen):
+        return agreed
+    if seen == "." and point_is_usual and not like_thousands:
+        if bare:
+            log.warning(
+                "%s: %s is read with a decimal point. If it marks thousands, pass --decimal comma.",
+                *(label, quoted(text)),
+            )
+        return "."
+    raise CellError(
+        index,
+        f"the {mark_name(seen)} in {quoted(text)} may mark decimals or thousands. Pass --decimal "
+        f"{mark_name(seen)} for decimals, or --decimal {mark_name(_OTHER[seen])} for thousands.",
+    )
+
+
+def without_marks(values: FloatArray, missing: Sequence[str]) -> FloatArray:
+    """NaN for each value equal to a numeric mark, so that -200 also stands for "-200,0"."""
+    for mark in missing:
+        try:
+            values = np.where(values == float(mark.replace(",", ".")), np.nan, values)
+        except ValueError:
+            continue
+    return values
+
+
+def likely_sentinel(values: FloatArray) -> float | None:
+    """A customary code for a missing value, if it is the extreme and far from all the others."""
+    known = values[~np.isnan(values)]
+    if len(known) < 5:
+        return None
+    for extreme in (known.min(), known.max()):
+        if len(rest := known[known != extreme]) < 3:
+            continue
+        if extreme in _SENTINELS or abs(extreme) >= _FILL_VALUES > 1e6 * np.abs(rest).max():
+            far = np.abs(rest - extreme).min() > abs(extreme) / 2
+            if far and (rest.min() >= 0 > extreme or np.ptp(rest) < np.abs(rest - extreme).min()):
+                return float(extreme)
+    return None

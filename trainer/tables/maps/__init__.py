@@ -1,0 +1,1 @@
+"""Readers of geodata: GeoJSON, shapefiles, GeoPackage, KML, GeoTIFF and WKT."""

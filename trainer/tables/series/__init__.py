@@ -1,0 +1,1 @@
+"""A table as a matrix of sensors' readings, and the sensors' positions."""

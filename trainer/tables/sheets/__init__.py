@@ -1,0 +1,1 @@
+"""Readers of rows and columns: CSV, Excel and GSLIB, and where their data lie."""

@@ -1,0 +1,1 @@
+"""Dates, times of day, time zones and sampling intervals, on arrays."""

@@ -1,0 +1,94 @@
+"""Detect dates that roll over later than midnight.
+
+Traffic surveys often count from 06:00 to 05:59, and give all those rows the first day's date.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.tables.times.clocks import DAY
+
+_HOUR = 3600  # the most that a clock goes back in autumn
+_MEDIAN_ROWS = 11  # corrects runs of up to five wrong dates
+
+
+class LateRollover(NamedTuple):
+    """A date that runs on past midnight.
+
+    row: the first row after midnight that has the date before.
+    days: (n,) days to add to each row's date; None if no one rule fits the rows.
+    mended: the rows whose dates fit neither the rule nor the rows around them.
+    """
+
+    row: int
+    days: FloatArray | None = None
+    mended: IntArray | None = None
+
+
+def find_late_rollover(
+    days: FloatArray, clocks: FloatArray, groups: IntArray
+) -> LateRollover | None:
+    """Detect a late rollover from the order of the rows in each group (a sensor or a track).
+
+    `days` and `clocks` are each row's date in days and its time of day in seconds.
+    """
+    rows = np.flatnonzero(~np.isnan(days + clocks))
+    rows = rows[np.argsort(groups[rows], kind="stable")]
+    if np.sign(np.diff(clocks[rows])).sum() < 0:  # newest first
+        rows = rows[::-1]
+    day, clock, together = days[rows], clocks[rows], np.diff(groups[rows]) == 0
+    tick, same_date = np.diff(clock), together & (np.diff(day) == 0)
+    back, forward = same_date & (tick < -_HOUR), same_date & (tick > 0)
+    if not back.any() or forward.sum() < 2 * back.sum():  # in order, or in none
+        return None
+    usual, longest = np.percentile(tick[forward], [50, 99])
+    midnights = back & (tick + DAY <= min(1.5 * max(usual, longest), 8 * _HOUR))
+    if 3 * midnights.sum() < back.sum():  # sorted as text, or an unnamed sensor's rows begin
+        return None
+    first = int(rows[midnights.argmax() + 1])
+    turns = np.flatnonzero(together & (np.diff(day) == 1))
+    ends, starts = (clock[turns], clock[turns + 1]) if len(turns) else (clock[-1], clock[0])
+    end, start = float(np.median(ends)), float(np.median(starts))
+    if end >= start:  # a slip, unless it is usual: then a date has several sensors' rows in turn
+        return LateRollover(first) if midnights.sum() < len(turns) / 2 else None
+    true = day + (clock < (end + start) / 2)
+    steps = np.diff(true * DAY + clock)
+    restarts = (clock[:-1] <= end) & (clock[1:] >= start)
+    if (together & ~restarts & (steps < -_HOUR)).sum() > max(back.sum() / 10, back.sum() > 4):
+        return LateRollover(first)
+    mended = _median_filtered(true, tick, np.where(together, tick % DAY, np.inf) <= 2 * usual)
+    added = np.zeros(len(days))
+    added[rows] = mended - day
+    return LateRollover(first, added, np.sort(rows[mended != true]))
+
+
+def _median_filtered(day: FloatArray, tick: FloatArray, steady: BoolArray) -> FloatArray:
+    """`day`, with runs of a few wrong dates corrected where the clock is `steady`.
+
+    `tick` is the clock's change from row to row. day − (midnights passed) should never fall, and a
+    running median removes short departures from such a sequence.
+    """
+    from scipy.ndimage import median_filter, minimum_filter1d
+
+    passed = np.append(0, np.cumsum(tick < -_HOUR))
+    sure = minimum_filter1d(np.append(steady, False), _MEDIAN_ROWS, mode="constant")
+    return np.where(sure, passed + median_filter(day - passed, _MEDIAN_ROWS), day)
+
+
+def lacks_am_and_pm(clocks: FloatArray) -> bool:
+    """Whether a clock shows only the hours 1 to 12, and passes from the last to the first."""
+    hours = clocks // _HOUR
+    if ((hours < 1) | (hours > 12)).any():
+        return False
+    return bool(((hours[:-1] == 12) & (hours[1:] == 1)).any())
+
+
+def past_one_midnight(clocks: FloatArray) -> FloatArray:
+    """Times of day with no date. If they run in order through one midnight, they count on."""
+    known = clocks[~np.isnan(clocks)]
+    back = np.diff(known)[np.diff(known) < 0]
+    if len(back) == 1 and back[0] < -DAY * 2 / 3 and known[-1] < known[0]:
+        return clocks + DAY * (clocks < known[0])
+    return clocks

@@ -1,0 +1,1 @@
+"""What every method stands on: a trip, its errors, motion, and the posterior."""

@@ -1,0 +1,1 @@
+"""What only reproduces Liu's thesis: its other methods, and its baselines."""

@@ -1,0 +1,1 @@
+"""From a tag's accelerometer and magnetometer to a path."""

@@ -1,0 +1,1 @@
+"""Fitting the kernel that the leaves share: its shapes, categories and anisotropy."""

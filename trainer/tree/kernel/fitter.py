@@ -1,0 +1,162 @@
+"""Find the kernel and the noise, fitting whatever a regressor's parameters leave open."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.parallel import Workers
+from kriglet.trainer.gp.fitting import KernelFit, spread_of
+from kriglet.trainer.gp.kernels import SHARED, Kernel, Part, check_shapes
+from kriglet.trainer.gp.observations import Observations
+from kriglet.trainer.tree.data.space import Space
+from kriglet.trainer.tree.kernel.anisotropy import fit_anisotropy
+from kriglet.trainer.tree.kernel.categories import refined, with_ties
+from kriglet.trainer.tree.kernel.selection import SMALL_TABLE, KernelSearch
+
+log = logging.getLogger("kriglet.trainer.tree")
+
+_PAPER_NOISE = 0.1  # The paper gives no figure. This is a share of the target's variance.
+
+
+class KernelFitter:
+    """Fits the kernel to `data`, in the user's units. Kernels have one length for each input."""
+
+    def __init__(
+        self,
+        data: Observations,
+        space: Space,
+        kernel: Any,
+        paper_lengths: ArrayLike | None,
+        noise: float | None,
+        workers: Workers,
+    ) -> None:
+        data = data.at(space.coordinates(data.points, training=True))
+        _check_ties(kernel, paper_lengths, len(space.levels))
+        if paper_lengths is not None:
+            if kernel != "auto":
+                raise InputError("the paper's lengths set the kernel. Leave out one of the two.")
+            kernel = _paper_kernel(data, space, paper_lengths)
+            noise = _PAPER_NOISE * kernel.variance if noise is None else noise
+        elif isinstance(kernel, Kernel):
+            kernel = replace(kernel, lengths=tuple(space.expand(kernel.lengths)))
+        elif not isinstance(kernel, str):
+            raise InputError(f'the kernel must be "auto", a name or a Kernel, not {kernel!r}.')
+        elif kernel != "auto":
+            kernel = [name.strip() for name in kernel.split("+")]
+            check_shapes(kernel)
+        if not isinstance(kernel, Kernel) and data.variance() == 0:
+            kernel = _kernel_for_constant(data, space)
+            noise = kernel.variance if noise is None else noise
+
+        self._space, self._kernel = space, kernel
+        self.fits_kernel, self.fits_noise = not isinstance(kernel, Kernel), noise is None
+        self.is_free = self.fits_kernel and self.fits_noise
+        fixed = [] if self.fits_kernel else ["variances", "scales", "lengths"]
+        fixed += [] if self.fits_noise else ["noise"]
+        varying = [group for group in space.groups if np.ptp(data.points[:, group], axis=0).any()]
+        groups = varying or space.groups
+        self._search = KernelSearch(data, data.mean(), groups, fixed, noise, workers)
+
+    def fit(self) -> KernelFit:
+        """The most likely kernel and noise."""
+        kernel, search, space = self._kernel, self._search, self._space
+        if self.fits_kernel:
+            shared = replace(search, data=search.data.at(search.data.points[:, : space.numeric]))
+            fit = shared.automatic() if kernel == "auto" else shared.of_shapes(kernel)
+            if space.levels:
+                # With few rows, the levels' effects decide a fit that does not know of them.
+                is_unsure = kernel == "auto" and len(search.data) <= SMALL_TABLE
+                starts = [shared.of_shapes(["exponential"]), fit] if is_unsure else [fit]
+                fit = with_ties(search, starts, len(space.levels))
+        elif search.noise is None:
+            fit = search.refine(
+                KernelFit(kernel, 0.1 * (search.data.variance() or kernel.variance))
+            )
+        else:
+            fit = KernelFit(kernel, search.noise)
+        return self._for_inputs(fit)
+
+    def fit_from(self, start: KernelFit) -> KernelFit:
+        """As `fit`, warm-started from the result for similar data."""
+        start = self._for_coordinates(start)
+        search = self._search
+        return self._for_inputs(
+            refined(search, start) if start.kernel.ties else search.refine(start)
+        )
+
+    def anisotropy(self, fit: KernelFit) -> FloatArray | None:
+        """A matrix for `Space.anisotropy`, if the data have a direction off the axes."""
+        if not self.fits_kernel:
+            return None
+        return fit_anisotropy(self._search, self._space, self._for_coordinates(fit))
+
+    def refit(self, kernel: Kernel, noise: float, block_size: int) -> KernelFit:
+        """Continue on larger blocks, which tell more of the long scales."""
+        start = self._for_coordinates(KernelFit(kernel, noise))
+        return self._for_inputs(self._search.at_mean_scale(self._search.refine(start, block_size)))
+
+    def finished(self, fit: KernelFit) -> KernelFit:
+        """The kernel and noise to predict with, which allow for the fit's own uncertainty."""
+        if not self.is_free:
+            return fit
+        search, fit = self._search, self._for_coordinates(fit)
+        if self._kernel == "auto":
+            fit = search.averaged(fit)
+        return self._for_inputs(
+            _widened(search.at_mean_scale(fit), float(search.data.counts.sum()))
+        )
+
+    def _for_coordinates(self, fit: KernelFit) -> KernelFit:
+        lengths = tuple(self._space.expand(fit.kernel.lengths))
+        return fit._replace(kernel=replace(fit.kernel, lengths=lengths))
+
+    def _for_inputs(self, fit: KernelFit) -> KernelFit:
+        lengths = self._space.collapse(fit.kernel.lengths)
+        return fit._replace(kernel=replace(fit.kernel, lengths=lengths))
+
+
+def _check_ties(kernel: Any, paper_lengths: Any, categories: int) -> None:
+    given = kernel.categories if isinstance(kernel, Kernel) else 0
+    if (paper_lengths is not None or isinstance(kernel, Kernel)) and given != categories:
+        raise InputError(
+            f"the kernel that was given has parts for {given} categories, and the inputs have "
+            f"{categories}. Let kriglet fit the kernel, or leave the categories out."
+        )
+
+
+def _widened(fit: KernelFit, rows: float) -> KernelFit:
+    """Multiply all variances by 1 + (12 + 6 k)/(n + 3), for n rows and k parts for categories.
+
+    A kernel fitted to few rows is overconfident. On simulated tables of 3 to 60 rows, this factor
+    brings the coverage of 95 % intervals back to about 95 %. The mean does not change.
+    """
+    tied = len(fit.kernel.parts) - len(fit.kernel.parts_of(SHARED))
+    return fit.times(1 + (12 + 6 * tied) / (rows + 3))
+
+
+def _paper_kernel(data: Observations, space: Space, lengths: ArrayLike) -> Kernel:
+    """var(y) · exp(−Σ (Δⱼ/lⱼ)²), on inputs scaled to [0, 1]."""
+    ranges = np.ptp(data.points, axis=0)
+    for group in space.groups:
+        ranges[group] = ranges[group].max() or 1.0
+    part = Part("squared_exponential", data.variance() or 1.0, 0.5**0.5)
+    return Kernel((part,), tuple(space.expand(tuple(np.ravel(lengths))) * ranges))
+
+
+def _kernel_for_constant(data: Observations, space: Space) -> Kernel:
+    """No variation, so nothing to fit. One row is no evidence that the target is constant."""
+    size = abs(data.mean()) or 1.0
+    if data.counts.sum() == 1:
+        log.warning("one row cannot show how the target varies: the deviation is only a guess.")
+    else:
+        log.warning("the target is the same in every row, so the model predicts that value.")
+        size *= 1e-6
+    part = Part("exponential", size**2 / 2, 1.0)
+    count = len(space.levels)
+    parts = (part._replace(variance=part.variance / (count + 1)),) * (count + 1)
+    return Kernel(parts, tuple(spread_of(data.points, space.groups)), tuple(range(-1, count)))

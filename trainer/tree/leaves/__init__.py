@@ -1,0 +1,1 @@
+"""The partition of the inputs, and the exact GP of each region."""

@@ -1,0 +1,1 @@
+"""What only reproduces the tree's paper: its greedy tree, and its three baselines."""

@@ -1,0 +1,93 @@
+"""Simple predictors that a model should beat: the mean, least squares and nearest neighbours.
+
+Each takes standardised training points (n, d), their values (n,) and queries (q, d). Its
+deviation is that of its own errors on the training rows.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.gp.fitting import spread_of
+from kriglet.trainer.tree.data.space import Space
+
+_MOST_NEIGHBOURS = 40
+_TRIAL_ROWS = 20_000  # on which k is chosen
+_QUERIES_AT_ONCE = 1 << 14
+
+
+class NormalPrediction(NamedTuple):
+    """Normal predictions of the target or its logarithm, and the size of what made them.
+
+    points: those stored for a region, on average. size: bytes of arrays.
+    """
+
+    mean: FloatArray
+    std: FloatArray
+    points: float
+    size: float
+
+
+def plain_columns(
+    space: Space, points: FloatArray, values: FloatArray, queries: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The training points and the queries as standardised numbers.
+
+    A category is target-encoded: a level is the shrunk mean of its other training rows.
+    """
+    own, asked = space.coordinates(points).copy(), space.coordinates(queries).copy()
+    offsets = values - values.mean()
+    for column, (_, labels) in enumerate(sorted(space.levels.items()), space.numeric):
+        level = own[:, column].astype(int)
+        sums, rows = (np.bincount(level, w * (level > 0), len(labels) + 1) for w in (offsets, 1.0))
+        own[:, column] = (level > 0) * (sums[level] - offsets) / np.maximum(rows[level], 1)
+        asked[:, column] = (sums / (rows + 1))[asked[:, column].astype(int)]
+    categories = [[column] for column in range(space.numeric, own.shape[1])]
+    spread = spread_of(own, [*space.groups, *categories])
+    return (own - own[0]) / spread, (asked - own[0]) / spread
+
+
+def overall_mean(points: FloatArray, values: FloatArray, queries: FloatArray) -> NormalPrediction:
+    return _guess(np.full(len(queries), values.mean()), values.var(), 0, 8)
+
+
+def plane(points: FloatArray, values: FloatArray, queries: FloatArray) -> NormalPrediction:
+    """Least squares on the inputs and a constant."""
+    design = np.column_stack([points, np.ones(len(points))])
+    weights = np.linalg.lstsq(design, values, rcond=1e-8)[0]
+    variance = ((values - design @ weights) ** 2).sum() / max(len(values) - len(weights), 1)
+    return _guess(queries @ weights[:-1] + weights[-1], variance, 0, weights.nbytes)
+
+
+def nearest_neighbours(
+    points: FloatArray, values: FloatArray, queries: FloatArray
+) -> NormalPrediction:
+    """The mean of the k nearest rows, for the k up to 40 with the least leave-one-out error."""
+    most = min(_MOST_NEIGHBOURS, len(values) - 1)
+    if most < 1:
+        return overall_mean(points, values, queries)
+    tree = scipy.spatial.KDTree(points)
+    rows = np.arange(0, len(values), 1 + len(values) // _TRIAL_ROWS)
+    near = tree.query(points[rows], most + 1)[1]
+    # Among repeats of one location, a row need not be its own first neighbour.
+    others = np.take_along_axis(near, np.argsort(near == rows[:, None], kind="stable"), axis=1)
+    means = values[others[:, :most]].cumsum(axis=1) / np.arange(1, most + 1)
+    errors = ((means - values[rows, None]) ** 2).mean(axis=0)
+    ranks = np.arange(errors.argmin() + 1) + 1
+    batches = np.array_split(queries, 1 + len(queries) // _QUERIES_AT_ONCE)
+    mean = np.concatenate([values[tree.query(some, ranks)[1]].mean(axis=1) for some in batches])
+    return _guess(mean, errors.min(), len(ranks), points.nbytes + values.nbytes)
+
+
+def _guess(mean: FloatArray, variance: float, points: int, size: int) -> NormalPrediction:
+    return NormalPrediction(mean, np.full(len(mean), np.sqrt(variance)), points, size)
+
+
+SIMPLE_PREDICTORS: dict[str, Callable[[FloatArray, FloatArray, FloatArray], NormalPrediction]] = {
+    "nearest neighbours": nearest_neighbours,
+    "linear": plane,
+    "mean": overall_mean,
+}

@@ -1,0 +1,179 @@
+"""Back-transform the GP's normal prediction into a mean, deviation and interval of the target.
+
+For z ~ N(μ, σ²) and y = g⁻¹(z), the mean is gain · E[g⁻¹(N(μ, (std_share · σ)²))]. That is
+exp(μ + σ²/2) for a logarithm, and is found by quadrature for a power. Both factors are 1 unless
+leave-one-out errors show a bias.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.surfaces.intervals import OCTAVES, Z95, SkewedIntervals
+from kriglet.trainer.tree.target.transform import Transform
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_STD_SHARES = np.linspace(0, 1.2, 13)  # the grid that is searched
+_FEWEST_ROWS = 50  # With fewer, about one row lies beyond each end of the interval.
+_SKEW = 0.5  # the usual bound of "roughly symmetric"
+_BELOW_ZERO = 0.01  # the share of normal intervals that may reach below zero
+_LOW_WITH_ZEROS = -5.0  # a normal score, which reaches 0 once the deviation is half the mean
+_SOFTNESS = 0.1  # of the deviation: how far above zero a mean starts to bend away from it
+
+
+class Moments(NamedTuple):
+    """At each query: the mean and the variance of f, and a new row's noise."""
+
+    mean: FloatArray
+    variance: FloatArray
+    noise: FloatArray
+
+    def of(self, rows: BoolArray) -> "Moments":
+        return Moments(self.mean[rows], self.variance[rows], self.noise[rows])
+
+
+@dataclass(frozen=True)
+class BackTransform:
+    """The back-transform's calibrated factors.
+
+    intervals: the quantiles of a target that cannot be negative; None for normal intervals.
+    std_share: how much of σ enters the mean. A logarithm with a long lower tail has a large
+        σ that says little of the target's mean.
+    gain, std_factor: factors on the mean, and on the deviation.
+    """
+
+    intervals: SkewedIntervals | None = None
+    std_share: float = 1.0
+    gain: float = 1.0
+    std_factor: float = 1.0
+
+    @classmethod
+    def usual(cls, log: bool) -> Self:
+        """With no calibration: normal, or log-normal."""
+        return cls(SkewedIntervals.usual(True) if log else None)
+
+    @classmethod
+    def fit(
+        cls, transform: Transform, unseen: Moments, targets: FloatArray, may_be_skewed: bool
+    ) -> Self:
+        """Calibrate on some rows' `targets` and their leave-one-out moments."""
+        log, std = transform.power == 0, np.sqrt(unseen.variance + unseen.noise)
+        reaches_zero = may_be_skewed and np.mean(unseen.mean < Z95 * std) > _BELOW_ZERO
+        if transform.power == 1 and not reaches_zero:
+            return cls()
+        back_transform = cls(SkewedIntervals.usual(log))
+        if len(targets) < _FEWEST_ROWS:
+            # A gamma distribution has no mass at 0, so with zeros its low end must lie further.
+            low = np.where(np.any(targets == 0), _LOW_WITH_ZEROS, -Z95)
+            return cls(SkewedIntervals(log, np.outer([low, Z95], np.ones(len(OCTAVES)))))
+        if transform.power < 1:
+            back_transform = back_transform.unbiased(transform, unseen, targets)
+            mean, std = back_transform.moments(transform, unseen)
+            squares = np.minimum(((targets - mean) / std) ** 2, 50)
+            if _is_off(squares, np.ones(len(squares))):
+                back_transform = replace(back_transform, std_factor=float(np.sqrt(squares.mean())))
+        intervals = SkewedIntervals.fit(log, targets, *back_transform.moments(transform, unseen))
+        return replace(back_transform, intervals=intervals)
+
+    def covering(self, transform: Transform, unseen: Moments, targets: FloatArray) -> Self:
+        """Widened until normal intervals hold 95 % of these rows, with the quantiles refitted."""
+        mean, std = self.moments(transform, unseen)
+        factor = np.quantile(np.abs(targets - mean) / (std + 1e-300), 0.95) / Z95
+        back_transform = replace(self, std_factor=self.std_factor * float(max(factor, 1)))
+        if self.intervals is None or len(targets) < _FEWEST_ROWS:
+            return back_transform
+        moments = back_transform.moments(transform, unseen)
+        return replace(
+            back_transform, intervals=SkewedIntervals.fit(self.intervals.log, targets, *moments)
+        )
+
+    def unbiased(self, transform: Transform, unseen: Moments, targets: FloatArray) -> Self:
+        """With the factors of least Poisson loss, if the means are significantly biased."""
+        mean = self.moments(transform, unseen)[0]
+        if not (_is_off(targets, mean) or _is_off(targets / mean, np.ones(len(mean)))):
+            return self
+
+        def tried(std_share: float) -> tuple[float, Self]:
+            mean = (trial := replace(self, std_share=std_share)).moments(transform, unseen)[0]
+            gain = float(targets.sum() / mean.sum())
+            return -float(targets @ np.log(gain * mean)), replace(trial, gain=gain)
+
+        std_shares = _STD_SHARES if transform.power == 0 else _STD_SHARES[6::2]
+        return min(map(tried, std_shares.tolist()), key=lambda pair: pair[0])[1]
+
+    def moments(
+        self, transform: Transform, normal: Moments, latent: bool = False
+    ) -> tuple[FloatArray, FloatArray]:
+        """The mean and the deviation. `latent` leaves the noise out of the deviation only."""
+        whole = np.sqrt(normal.variance + normal.noise)
+        stated = np.sqrt(normal.variance) if latent else whole
+        if transform.power == 1:
+            mean = normal.mean if self.intervals is None else _positive(normal.mean, whole)
+            return mean, self.std_factor * stated
+        if transform.power == 0:
+            with np.errstate(over="ignore"):
+                mean = self.gain * np.exp(normal.mean + (self.std_share * whole) ** 2 / 2)
+                ratio = np.sqrt(np.expm1((max(self.std_share, 0.6) * stated) ** 2))
+                return mean, self.std_factor * mean * ratio
+        mean = self.gain * _powered_moments(transform, normal.mean, self.std_share * whole)[0]
+        floor = _powered_moments(transform, 0 * whole, _SOFTNESS * whole)
+        std = _powered_moments(transform, normal.mean, stated)[1] + floor[1] * stated / (
+            whole + 1e-300
+        )
+        return mean + floor[0] / 4 + 1e-300, self.std_factor * self.gain * std
+
+    def to_record(self) -> Record:
+        record = Record(
+            {"trust": self.std_share, "gain": self.gain, "widening": self.std_factor}, {}, 2
+        )
+        if self.intervals is not None:
+            record.put("intervals", self.intervals.to_record())
+        return record
+
+    @classmethod
+    def from_record(cls, record: Record) -> Self:
+        factors = [float(record.values[key]) for key in ("trust", "gain", "widening")]
+        if not all(0 <= factor < np.inf for factor in factors):
+            raise ValueError("these are no factors")
+        has_intervals = "intervals" in record.values
+        return cls(
+            SkewedIntervals.from_record(record.part("intervals")) if has_intervals else None,
+            *factors,
+        )
+
+
+def may_be_skewed(targets: FloatArray) -> bool:
+    """Whether they are never negative, and have a long upper tail or many zeros."""
+    if targets.min() < 0 or not targets.std() > 0:
+        return False
+    scores = (targets - targets.mean()) / targets.std()
+    return bool(np.mean(scores**3) > _SKEW or np.mean(targets == 0) > 0.05)
+
+
+def _positive(mean: FloatArray, std: FloatArray) -> FloatArray:
+    """max(mean, 0), smoothed: (μ + √(μ² + (0.1 σ)²)) / 2, without cancellation for μ < 0."""
+    reach = np.hypot(mean, _SOFTNESS * std)
+    return np.where(mean > 0, mean + reach, (_SOFTNESS * std) ** 2 / (reach - mean + 1e-300)) / 2
+
+
+def _powered_moments(
+    transform: Transform, mean: FloatArray, std: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The mean and deviation of g⁻¹(N(mean, std²)), by Gauss–Hermite quadrature."""
+    middle = transform.unpowered(mean)
+    first, second = np.zeros((2, len(mean)))
+    for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+        offset = transform.unpowered(mean + node * std) - middle
+        first += weight * offset
+        second += weight * offset**2
+    return middle + first, np.sqrt(np.maximum(second - first**2, 0))
+
+
+def _is_off(found: FloatArray, expected: FloatArray) -> bool:
+    """Whether their means differ by more than 1 %, and by more than 2.5 standard errors."""
+    gaps = found - expected
+    return bool(abs(gaps.mean()) > max(0.01 * found.mean(), 2.5 * gaps.std() / np.sqrt(len(gaps))))

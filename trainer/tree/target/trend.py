@@ -1,0 +1,114 @@
+"""A linear trend: the mean function, whose residuals the GP models."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.tree.data.space import with_logarithms
+
+# A line through the residuals' sizes would reach zero at some level. Rows there would then decide
+# the whole fit, so the noise stays above this share of its mean.
+_LEAST_NOISE = 0.4
+
+
+class TrendValues(NamedTuple):
+    """value = centre + scale · (f + noise), where f is the GP. Each is (n,).
+
+    leverage: the variance of the centre, in units of a row's noise variance.
+    """
+
+    centre: FloatArray
+    scale: FloatArray
+    leverage: FloatArray
+
+
+@dataclass(frozen=True)
+class LinearTrend:
+    """centre = z · coefficients, where z is 1 and then the standardised inputs `axes`.
+
+    logs: input -> c, for those that enter as log(x + c).
+    standards: (2, k) their means and deviations.
+    covariance: (k + 1, k + 1) of the coefficients, over the noise variance.
+    noise_line: (k + 1,) z times this is the size of the noise there, 1 on average.
+    """
+
+    axes: tuple[int, ...]
+    logs: dict[int, float]
+    standards: FloatArray
+    coefficients: FloatArray
+    covariance: FloatArray
+    noise_line: FloatArray
+
+    @classmethod
+    def fit(
+        cls,
+        axes: list[int],
+        logs: dict[int, float],
+        points: FloatArray,
+        values: FloatArray,
+        weights: FloatArray,
+    ) -> Self:
+        """Weighted least squares: β = (ZᵀWZ)⁺ ZᵀWy."""
+        columns = with_logarithms(points, logs)[:, axes]
+        standards = np.array([columns.mean(axis=0), columns.std(axis=0)])
+        constant = np.eye(len(axes) + 1)[0]
+        trend = cls(tuple(axes), logs, standards, constant, np.diag(constant), constant)
+        design = trend.design(points)
+        # Inputs that are sums of others leave directions with no information but rounding.
+        covariance = np.linalg.pinv(design.T * weights @ design, 1e-12, hermitian=True)
+        middle = np.average(values, weights=weights)
+        coefficients = covariance @ (design.T * weights @ (values - middle)) + middle * constant
+        return replace(trend, coefficients=coefficients, covariance=covariance.astype(float))
+
+    def with_noise_line(self, points: FloatArray, values: FloatArray, weights: FloatArray) -> Self:
+        """With a noise that changes with the level: |residual| regressed on the centre."""
+        centre = self.at(points).centre
+        sizes, middle = np.abs(values - centre), np.average(centre, weights=weights)
+        spread = weights @ (centre - middle) ** 2 * np.average(sizes, weights=weights)
+        if not spread > 0:
+            return self
+        line = weights @ ((centre - middle) * sizes) / spread
+        constant = np.eye(len(self.coefficients))[0]
+        return replace(self, noise_line=constant + line * (self.coefficients - middle * constant))
+
+    def design(self, points: FloatArray) -> FloatArray:
+        """(n, k + 1) the rows z."""
+        columns = with_logarithms(points, self.logs)[:, self.axes]
+        return np.c_[np.ones(len(points)), (columns - self.standards[0]) / self.standards[1]]
+
+    def at(self, points: FloatArray) -> TrendValues:
+        """Not by BLAS, whose last bit depends on the number of rows."""
+        design = self.design(points)
+        centre, line = (np.einsum("ij,j", design, b) for b in (self.coefficients, self.noise_line))
+        scale = _softly_above(line, _LEAST_NOISE) / _softly_above(np.ones(1), _LEAST_NOISE)
+        leverage = np.einsum("ij,jk,ik->i", design, self.covariance, design) / scale**2
+        return TrendValues(centre, scale, np.maximum(leverage, 0))
+
+    def to_record(self) -> Record:
+        names = ("standards", "coefficients", "covariance", "noise_line")
+        values = {"axes": list(self.axes), "logs": list(self.logs.items())}
+        return Record(values, {name: getattr(self, name) for name in names}, version=3)
+
+    @classmethod
+    def from_record(cls, record: Record, inputs: int) -> Self:
+        axes = tuple(map(int, record.values["axes"]))
+        logs = {int(axis): float(offset) for axis, offset in record.values["logs"]}
+        size = len(axes) + 1
+        shapes = {"standards": (2, size - 1), "coefficients": (size,), "covariance": (size, size)}
+        shapes["noise_line"] = (size,)
+        arrays = {name: record.arrays[name].astype(float) for name in shapes}
+        is_sound = {*axes, *logs} <= set(range(inputs)) and all(
+            array.shape == shapes[name] and np.isfinite(array).all()
+            for name, array in arrays.items()
+        )
+        if not (is_sound and (arrays["standards"][1] > 0).all()):
+            raise ValueError("this is no trend")
+        return cls(axes, logs, **arrays)
+
+
+def _softly_above(values: FloatArray, floor: float) -> FloatArray:
+    """max(values, floor) with its corner rounded, which a node approximates in fewer terms."""
+    return (values + floor + np.hypot(values - floor, floor)) / 2

@@ -1,0 +1,1 @@
+"""The steps of a fit. `steps` runs them in order."""

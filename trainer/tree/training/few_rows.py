@@ -1,0 +1,85 @@
+"""Fits to at most ten points or reference standards, which are too few to estimate a kernel."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.gp.fitting import KernelFit, spread_of
+from kriglet.trainer.gp.kernels import Kernel, Part
+from kriglet.trainer.surfaces.intervals import Z95
+from kriglet.trainer.tree.data.rows import Rows
+from kriglet.trainer.tree.data.space import Space
+from kriglet.trainer.tree.fitted.state import Fitted
+from kriglet.trainer.tree.target import curve
+from kriglet.trainer.tree.target.curve import Curve
+from kriglet.trainer.tree.target.transform import Transform
+from kriglet.trainer.tree.training.candidates import CandidateFitter
+
+
+def fit_standards(
+    fitter: CandidateFitter, rows: Rows, space: Space, transform: Transform
+) -> Fitted | None:
+    """A curve through repeated readings of a few standards; None if the rows are not such.
+
+    The target is then exact and the input scatters, so the noise is scatter × slope.
+    """
+    levels, level = np.unique(rows.targets, return_inverse=True)
+    is_few = len(levels) <= min(curve.MOST_ROWS, len(rows) - 1) and rows.known is None
+    if not (is_few and space.inputs == 1 and space.plain_axes(rows.points)):
+        return None
+    if not _are_standards(readings := rows.points[:, 0], level):
+        return None
+    means = np.bincount(level, readings) / np.bincount(level)
+    if not (squares := float(np.sum((readings - means[level]) ** 2))) > 1e-20 * readings.var():
+        return None
+    noise = fitter.given.noise_variance
+    trend = Curve.fit(means, transform.powered(levels), None)[0]
+    spare = len(rows) - len(levels)
+    scatter = np.sqrt(squares / spare) * scipy.special.stdtrit(spare, 0.975) / Z95
+    std = scatter * np.abs(np.gradient(trend.y, trend.x)) + 1e-9 * np.ptp(trend.y)
+    std = std if noise is None else np.full(len(std), np.sqrt(noise) + 1e-9 * np.ptp(trend.y))
+    trend = replace(trend, std=std, leverage=len(levels) / len(rows))
+    fit = KernelFit(
+        Kernel((Part("matern32", 1e-9 * trend.noise, 1.0),), (readings.std(),)), trend.noise
+    )
+    places = means[level, None]
+    return fitter.exact(rows, places, space, replace(transform, trend=trend), fit).fitted
+
+
+def fit_few_rows(fitter: CandidateFitter, rows: Rows, space: Space, transform: Transform) -> Fitted:
+    """A `Curve` for one input, and a least-squares plane for more."""
+    noise = fitter.given.noise_variance
+    own = rows[np.append(True, (np.diff(rows.targets) != 0) | np.diff(rows.points, axis=0).any(1))]
+    values, known = transform.forward(own.points, own.targets, own.known)
+    if space.inputs == 1:
+        stated = noise if known is None else (noise or 0) + float(known.mean())
+        trend, is_guess = Curve.fit(own.points[:, 0], values, stated)
+        transform = replace(transform, trend=trend)
+        noise = trend.noise if known is None else (noise or 0)
+        signal = 1e-9 * trend.noise  # The curve leaves nothing but noise.
+    else:
+        transform = transform.with_trend(space, rows)
+        left = transform.forward(own.points, own.targets, None)[0]
+        spare = len(own) - space.inputs - 1
+        guess = (curve.GUESSED_NOISE * np.ptp(values)) ** 2
+        # The residual variance, widened as Student's t would, is split between curvature and
+        # noise. With few degrees of freedom, a share of the target's variance is added.
+        seen = float(left @ left) / max(spare, 1) * (1 + 4 / max(spare, 1)) / 2
+        signal = max(seen + float(values.var()) / 4 ** (1 + 2 * max(spare, 0)), guess)
+        is_guess, noise = noise is None, signal if noise is None else noise
+    lengths = spread_of(rows.points, space.groups) * np.sqrt(space.inputs)
+    fit = KernelFit(Kernel((Part("matern32", signal, 1.0),), tuple(lengths)), noise)
+    candidate = fitter.exact(rows, rows.points, space, transform, fit)
+    return replace(candidate.fitted, findings={"noise_is_guessed": True} if is_guess else {})
+
+
+def _are_standards(column: FloatArray, groups: IntArray) -> bool:
+    """Whether rows of different groups lie further apart along an input than any group is wide, as
+    repeated readings of known standards do. groups: (n,) numbers from 0, none empty."""
+    ends = np.array(
+        [np.quantile(column[groups == k], [0, 1]) for k in range(int(groups.max()) + 1)]
+    )
+    low, high = ends[np.argsort(ends[:, 0])].T
+    return bool(len(low) > 1 and (low[1:] - high[:-1]).min() > (high - low).max())

@@ -1,0 +1,145 @@
+"""Student-t weights for a regressor's outliers, in the target or in an input.
+
+Only the rows that `student.outliers` finds lose weight. A weight on every large error would move
+the mean of a skewed target toward its mode.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from kriglet.trainer.core import student
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.gp.fitting import spread_of
+from kriglet.trainer.tree.data.rows import FAR_INPUT, Rows
+from kriglet.trainer.tree.data.space import Space
+from kriglet.trainer.tree.fitted.posterior import moments_at
+from kriglet.trainer.tree.fitted.quality import leave_one_row_out
+from kriglet.trainer.tree.target.back_transform import Moments
+from kriglet.trainer.tree.target.transform import Transform
+from kriglet.trainer.tree.target.trend import LinearTrend
+from kriglet.trainer.tree.training.candidates import Candidate, CandidateFitter
+from kriglet.trainer.tree.training.leaf_calibration import LeafResiduals, leaf_residuals
+
+_TRIALS = 4  # Each may unmask smaller outliers than the last.
+_LEVEL_SCATTER = 0.3  # how much a level's rows may scatter, as a share of how far out it lies
+_LEAST_WEIGHT = 1e-30  # A file holds its inverse in 32 bits.
+
+
+def reweight_outliers(
+    fitter: CandidateFitter, first: Candidate, transform_of: Callable[[Rows], Transform]
+) -> tuple[Candidate, LeafResiduals | None, FloatArray]:
+    """Refit with Student-t weights on the outliers in the target.
+
+    Returns the fit; its leaf residuals, if no refit was needed; and each row's leave-one-out mean.
+    An outlier biases its neighbours' predictions and masks other outliers, so trial fits first
+    leave out every suspect row.
+    """
+    rows, space = first.rows, replace(first.fitted.problem.space, anisotropy=None)
+    values = first.fitted.problem.transform.powered(rows.targets)
+    left_out = np.zeros(len(rows), bool)
+    trial, found = first, leaf_residuals(first.fitted, fitter.workers)
+    mean, variance, noise = normal = np.array(_left_out(first, found))
+    levels, which = _level_variances(rows, space, values), np.unique(values, return_inverse=True)[1]
+    for round_ in range(_TRIALS + 1):
+        errors = values - mean
+        suspects, doubted = _outliers(errors, values, np.median(variance + noise) + levels)
+        # Two rows of one wrong value can predict each other, so a value is suspect if most are.
+        suspects |= (np.bincount(which, suspects - 0.5) > 0)[which]
+        if round_ == _TRIALS or not suspects.any() or (suspects == left_out).all():
+            break
+        left_out, rest = suspects, rows[~suspects]
+        trial = fitter.fit(rest, space, transform_of(rest))
+        normal[:, ~left_out] = _left_out(trial, leaf_residuals(trial.fitted, fitter.workers))
+        normal[:, left_out] = moments_at(
+            trial.fitted, rows.points[left_out], True, fitter.workers.jobs
+        )
+    # A row far from all others is hard to predict, so it must be suspect by its own variance too.
+    own = np.maximum(variance + noise, np.median(variance + noise))
+    doubted &= _outliers(errors, values, own + levels)[0]
+    if doubted.any():  # A value that also strikes alone is a code, such as 99.9, and no hot spot.
+        doubted &= np.isin(values, values[suspects & ~_clustered(rows, space, errors * suspects)])
+    if not doubted.any():
+        return first, found, mean
+    weights = np.clip(student.weight(errors**2 / (noise + 1e-300), 1), _LEAST_WEIGHT, 0.5)
+    rows, start = replace(rows, weights=np.minimum(weights**doubted, rows.weights)), None
+    if (doubted == left_out).all():
+        space, start = trial.fitted.problem.space, trial.start
+    return fitter.fit(rows, space, transform_of(rows), start), None, mean
+
+
+def reweight_extreme_inputs(rows: Rows, space: Space) -> Rows:
+    """Downweight rows with an extreme input, such as 65535, whose target is not extreme too.
+
+    One such row would decide a trend, and stretch the node's range. It is moved to the edge of the
+    others' box, with almost no weight.
+    """
+    axes, points = space.plain_axes(rows.points), rows.points.copy()
+    is_far = np.any([_outliers(x - np.median(x), x)[1] for x in points.T[axes]], axis=0)
+    if not is_far.any() or space.plain_axes((rest := rows[~is_far]).points) != axes:
+        return rows
+    trend = LinearTrend.fit(axes, {}, rest.points, rest.targets, rest.precisions)
+    points[:, axes] = np.clip(points[:, axes], *np.quantile(rest.points[:, axes], [0, 1], axis=0))
+    at_edge, beyond = (np.abs(rows.targets - trend.at(x).centre) for x in (points, rows.points))
+    # A curve that saturates ends up between the two, and a faulty input at the first.
+    is_far &= at_edge < np.minimum(beyond, 4 * rest.targets.std())
+    points, weights = np.where(is_far[:, None], points, rows.points), np.where(is_far, FAR_INPUT, 1)
+    return replace(rows, points=points, weights=weights).in_order()
+
+
+def _outliers(
+    errors: FloatArray, values: FloatArray, variances: FloatArray | float = 1.0
+) -> tuple[BoolArray, BoolArray]:
+    """Masks of the suspects and the outliers among `errors`, by `student.outliers`.
+
+    - No error counts as less than that of rounding, δ²/12 at the `values`' resolution δ.
+    - Rows at the commonest value, such as dry days, are left out of the reference sample.
+    - Values that are never negative may have a long upper tail. To be an outlier, an error e above
+      their mean m counts as it would in the square root: 2 √m (√(m + e) − √m).
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    rounding = np.diff(distinct).min(initial=np.ptp(distinct)) ** 2 / 12
+    squares = np.maximum(errors**2, rounding) / (variances + rounding + 1e-300)
+    usual = values != distinct[counts.argmax()]
+    suspects = student.outliers(squares, squares[usual])[0]
+    if values.min() >= 0 and values.any():
+        squares *= (2 / (1 + np.sqrt(1 + np.maximum(errors, 0) / values.mean()))) ** 2
+    return suspects, suspects & student.outliers(squares, squares[usual])[1]
+
+
+def _level_variances(rows: Rows, space: Space, values: FloatArray) -> FloatArray:
+    """(n,) extra variance for levels far from the overall median, whose scatter grows with size."""
+    variances = np.zeros(len(rows))
+    for level in rows.points[:, list(space.levels)].T.astype(int):
+        medians = scipy.ndimage.median(values, level, np.arange(level.max() + 1))
+        variances += (_LEVEL_SCATTER * (np.take(medians, level) - np.median(values))) ** 2
+    return variances
+
+
+def _clustered(rows: Rows, space: Space, errors: FloatArray) -> BoolArray:
+    """(n,) which suspects (rows whose error is not 0) cluster in space, as under one plume.
+
+    Faults strike at random. With k suspects in n rows, the chance that one has another of its sign
+    among its r nearest rows is 1 − exp(−r (k − 1) / n), a uniform p-value. Fisher's method combines
+    those, counting each pair once. If that is significant, rows with p < 0.5 are clustered.
+    """
+    places, count = space.coordinates(rows.points)[:, : space.numeric], np.count_nonzero(errors)
+    tree = scipy.spatial.KDTree(places := places / spread_of(places, space.groups))
+    chances = np.ones(len(rows))
+    for alike in (errors > 0, errors < 0):
+        if len(own := places[alike]) > 1:
+            gaps = scipy.spatial.KDTree(own).query(own, 2)[0][:, 1]
+            ranks = tree.query_ball_point(own, gaps * (1 + 1e-9), return_length=True) - 1
+            chances[alike] = -np.expm1(-ranks * (count - 1) / len(rows))
+    significance = scipy.special.gammaincc(count / 2, -np.log(chances).sum() / 2)
+    return np.asarray((significance < student.SIGNIFICANCE) & (chances < 0.5))
+
+
+def _left_out(candidate: Candidate, found: LeafResiduals) -> Moments:
+    """Each row's leave-one-out moments."""
+    rows, location, fitted, _ = candidate
+    mean, noise = fitted.experts.data.values - found.residual, fitted.experts.row_noise[found.home]
+    normal = Moments(mean[location], found.variance[location], noise[location])
+    return leave_one_row_out(fitted.problem, rows, location, np.arange(len(rows)), normal)
