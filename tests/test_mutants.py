@@ -19,7 +19,7 @@ from kriglet import export, verify
 
 SEARCH_CALLS = 20_000
 OFTEN = 10  # Under once in 2,000 calls, a branch is as much a matter of luck for `verify`.
-ABSURD_RUN = "watch->wilds >= (absurd ? 4u : 2u)"
+FAR_RUN = "watch->run >= (far ? 4u : 2u)"
 
 
 @pytest.fixture(autouse=True)
@@ -27,12 +27,12 @@ def _tools(need):
     need("gcc", "gcov")
 
 
-def test_a_changed_run_of_absurd_readings_fails_verify(frozen, tmp_path):
+def test_a_changed_run_of_far_outliers_fails_verify(frozen, tmp_path):
     folder = export(frozen / "export-counts-watched" / "model.kriglet", tmp_path / "node").path
     [path] = folder.rglob("lib/*/src/kg_watch_observe.c")
     text = path.read_text()
-    assert ABSURD_RUN in text
-    path.write_text(text.replace(ABSURD_RUN, ABSURD_RUN.replace("4u", "3u")))
+    assert FAR_RUN in text
+    path.write_text(text.replace(FAR_RUN, FAR_RUN.replace("4u", "3u")))
     summary = verify(folder, "host", trust_code=True).summary
     assert not summary["passed"]
     assert {check["check"]: check for check in summary["checks"]}["rare events"]["mismatches"]
@@ -54,10 +54,10 @@ def test_verify_takes_every_branch_and_kills_mutants(tmp_path):
     ]
     assert not missed, "A blind search takes these. Add to the program's rare_events."
 
-    # The constants that say what is absurd, and for how long.
+    # The constants that say what is a far outlier, and for how long.
     text = text_of("kg_watch_observe.c")
-    starts = [text.index(ABSURD_RUN) + ABSURD_RUN.index(digit) for digit in "42"]
-    starts.append(text.index("ABSURD_FROM KG_WHOLE(") + len("ABSURD_FROM KG_WHOLE("))
+    starts = [text.index(FAR_RUN) + FAR_RUN.index(digit) for digit in "42"]
+    starts.append(text.index("FAR_FROM KG_WHOLE(") + len("FAR_FROM KG_WHOLE("))
     named = [mutant for mutant in mutants_of("kg_watch_observe.c") if mutant.start in starts]
     watched = [bench for bench in benches if bench.name.endswith("-watched")]
     verdicts = [fate_of(mutant, bench).verdict for mutant in named for bench in watched]

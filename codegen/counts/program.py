@@ -1,4 +1,4 @@
-"""A count model as watches over a few sensors; or, in version 1, as a filter for each."""
+"""Lowers a count model to a blob: its forecasters, or else a Kalman filter for each sensor."""
 
 import logging
 import math
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_MOST_PERSISTENCE = 4
+_MAX_INFLATION = 4
 _EXPOSURE_DIGITS = 6  # A typical exposure has this many, in ticks.
 
 
@@ -67,7 +67,7 @@ class CountProgram(NetworkProgram):
             kept = cluster[informative(covariance.spatial(cluster), noise[cluster])[:most]]
             factors = MAX_SIZE // parts.shape[1]
             found = factorise(kept, covariance.spatial(kept), noise[kept], factors)
-            return found._replace(unexplained=found.unexplained * _persistence(covariance.temporal))
+            return found._replace(unexplained=found.unexplained * _inflation(covariance.temporal))
 
         def build(most: int, kind: int) -> Any:
             learnt, learners, own = trained.learnt, None, calibration
@@ -85,10 +85,9 @@ class CountProgram(NetworkProgram):
             watches = Watches.of(whole, columns, len(served)) if whole else None
             constants = 10.0**-decimals / typical, *own[:2], own.bunching + MIN_EXCESS
             words = network.words(reader.clock, time, decimals, reals(np.array(constants)))
+            learning = learner_words(learners, time) if learners else []
             return cls(
-                blob=pack(
-                    ENGINE, words, watches, learner_words(learners, time) if learners else []
-                ),
+                blob=pack(ENGINE, words, watches, learning),
                 network=network,
                 reader=reader,
                 time=time,
@@ -113,31 +112,24 @@ class CountProgram(NetworkProgram):
         exposure = np.rint(schedule.exposure * self._typical) / self._typical
         if self.watches or self.learners:
             tables = network.tables[0], np.zeros(network.tables[0].shape)
-            course = course_of(
-                schedule := replace(schedule, exposure=exposure), self.reader.clock, *tables
-            )
+            schedule = replace(schedule, exposure=exposure)
+            course = course_of(schedule, self.reader.clock, *tables)
             if not self.watches:
                 ratio = network.constants + self.calibration.widening * course.usual
                 course = course._replace(variance=course.usual * ratio)
             run = self._adapted(schedule, course)
-            return (
-                count_outlook(run.forecasts, run.limits)
-                if held
-                else NegBinomial.of(run.forecasts).outlook()
-            )
+            if held:
+                return count_outlook(run.forecasts, run.limits)
+            return NegBinomial.of(run.forecasts).outlook()
         means = look_up(network.tables[0], self.reader.clock, schedule.steps) * exposure
         for links in network.filters:
             order = np.argsort(links.sensors)  # in which the device is given them
-            sensors = links.sensors[order]
-            loadings = links.loadings[order]
-            unexplained = links.unexplained[order]
+            sensors, loadings, unexplained = Links._make(part[order] for part in links)
             dispersions, own = network.constants[sensors], order.argmin()
             spatial = (np.eye(loadings.shape[1]), loadings, unexplained, dispersions)
-            follow = CountFilter(*spatial, network.parts, network.decay, self.calibration.trust)
-            given = (schedule.values[:, sensors], means[:, sensors], schedule.latest)
-            counts = self.calibration.predictive(
-                *follow.run(schedule.steps[0], *given), dispersions
-            )
+            one = CountFilter(*spatial, network.parts, network.decay, self.calibration.trust)
+            given = schedule.steps[0], schedule.values[:, sensors], means[:, sensors]
+            counts = self.calibration.predictive(*one.run(*given, schedule.latest), dispersions)
             answers.append([part[:, own] for part in counts.outlook()])
         return Intervals(*np.stack(answers, axis=2))
 
@@ -147,13 +139,10 @@ class CountProgram(NetworkProgram):
         units[self.columns[: len(self.served)]] = range(len(self.served))
         kept = self._served_rows(table.name, units := units[queries.sensors])
         exposure = self.reader.exposure.of_rows(table)[queries.complete][kept]
-        asked = zip(
-            self.time.ticks(queries.times[kept]), units[kept].tolist(), exposure, strict=True
-        )
+        times = self.time.ticks(queries.times[kept])
+        asked = zip(times, units[kept].tolist(), exposure, strict=True)
         calls = [Call(RESTART), *(Call(ASK, (t, unit, *self.asked(e))) for t, unit, e in asked)]
-        found = np.full((len(kept), 4), np.nan)
-        found[kept] = self.decode(self._accepted(calls, run(calls))[1:])
-        return {"mean": queries.spread(found[:, 0]), "std": queries.spread(found[:, 1])}
+        return self._predicted(queries, kept, calls, run)
 
     def template_values(self) -> dict[str, Any]:
         exposure = {"typical": round(self._typical), "exposed": bool(self.reader.exposure.typical)}
@@ -188,8 +177,8 @@ class CountProgram(NetworkProgram):
     def simulate(self, steps: IntArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
         means = look_up(self.network.tables[0], self.reader.clock, steps)
         exposure = rng.choice([1, 1, 1, 1, 1, 1, 0.5, 1.25], means.shape)
-        swings = 0.1 * (rng.standard_normal((len(steps), 1)) + rng.standard_normal(means.shape))
-        return 1.0 * rng.poisson(means * exposure * np.exp(swings)), exposure
+        log_rates = 0.1 * (rng.standard_normal((len(steps), 1)) + rng.standard_normal(means.shape))
+        return 1.0 * rng.poisson(means * exposure * np.exp(log_rates)), exposure
 
     def observed(self, value: float, exposure: float) -> tuple[int, ...]:
         return int(value), *self.asked(exposure)
@@ -202,11 +191,12 @@ class CountProgram(NetworkProgram):
         return np.array(rows, float).reshape(-1, 4) / (COUNT_TICKS, COUNT_TICKS, 1, 1)
 
 
-def _persistence(temporal: FloatArray) -> float:
-    """A filter takes what its factors leave for fresh noise at each step. As that lasts for about
-    this many steps, it must count as this much larger, or the filter trusts neighbours too far."""
-    lasting = max(np.trace(temporal, 1) / np.trace(temporal), 0)
-    return float(min((1 + lasting) / (1 - lasting), _MOST_PERSISTENCE))
+def _inflation(temporal: FloatArray) -> float:
+    """(1 + ρ) / (1 − ρ), for the lag-1 autocorrelation ρ. A filter takes the variance that its
+    factors leave as white noise. It is AR(1), so it must be inflated, or neighbours dominate.
+    """
+    rho = max(np.trace(temporal, 1) / np.trace(temporal), 0)
+    return float(min((1 + rho) / (1 - rho), _MAX_INFLATION))
 
 
 def _served(trained: CountNetwork, names: Sequence[str]) -> list[int]:

@@ -1,34 +1,27 @@
-"""kg_counts.c, bit for bit, from a blob's words."""
+"""kg_counts.c, bit for bit: takes counts, and gives negative binomial forecasts of them."""
 
 from functools import partial
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.real import HALF, ONE, ZERO, Real, add, divide, multiply, subtract
-from kriglet.codegen.network.integer_forecast import IntegerOutlook
-from kriglet.codegen.network.integer_watch import most, plus, square
-from kriglet.codegen.network.reference import (
-    ASK,
-    OBSERVE,
-    OWN,
-    REFUSED,
-    Belief,
-    IntegerNetwork,
-    Moment,
-)
+from kriglet.codegen.network import reference as network
+from kriglet.codegen.network.integer_forecast import IntegerForecast
+from kriglet.codegen.network.integer_watch import maximum, plus, square, within
+from kriglet.codegen.network.reference import ASK, OBSERVE, OWN, REFUSED, FilterMoments, StepTime
 from kriglet.codegen.program import OUTSIDE, Answer, Call
 
 ENGINE = 3
 COUNT_TICKS = 1000
 _PER_EXPOSURE, _TRUST, _WIDENING, _BUNCHING = range(OWN, OWN + 4)
-_MOST_LOG, _SUMMED_BELOW, _MOST_TERMS = real.of(30), real.of(16), 64
-_LEAST_EXCESS: Real = (549755814, -39)
+_MAX_LOG, _SUMMED_BELOW, _MAX_TERMS = real.of(30), real.of(16), 64
+_MIN_EXCESS: Real = (549755814, -39)  # 0.001
 _THIRD: Real = (715827883, -31)
-_DEVIATIONS: Real = (1052247652, -29)
-_TAILS: tuple[Real, Real] = ((858993459, -35), (1046898278, -30))
+_Z: Real = (1052247652, -29)  # 1.96
+_TAILS: tuple[Real, Real] = ((858993459, -35), (1046898278, -30))  # 0.025 and 0.975
 
 
-class IntegerCounts(IntegerNetwork):
+class IntegerCounts(network.IntegerNetwork):
     """A fresh device."""
 
     def __init__(self, blob: Blob) -> None:
@@ -36,7 +29,7 @@ class IntegerCounts(IntegerNetwork):
 
     def call(self, call: Call) -> Answer:
         if (call.operation, len(call.values)) == (OBSERVE, 4):
-            return self._take(*call.values)
+            return self._observe_count(*call.values)
         if (call.operation, len(call.values)) == (ASK, 3):
             return self._forecast(*call.values)
         return super().call(call)
@@ -44,10 +37,10 @@ class IntegerCounts(IntegerNetwork):
     def _share(self, exposure: int) -> Real:
         return multiply(real.of(exposure), self.real_at(_PER_EXPOSURE))
 
-    def _usual(self, now: Moment, sensor: int, exposure: int) -> Real:
+    def _usual(self, now: StepTime, sensor: int, exposure: int) -> Real:
         return multiply(self.usual(now, sensor, 0), self._share(exposure))
 
-    def _take(self, time: int, sensor: int, count: int, exposure: int) -> Answer:
+    def _observe_count(self, time: int, sensor: int, count: int, exposure: int) -> Answer:
         now = self.locate(time)
         if now is None or not 0 <= sensor < self.sensors or count >> 32 or exposure >> 32:
             return REFUSED
@@ -70,40 +63,36 @@ class IntegerCounts(IntegerNetwork):
         if now is None or not 0 <= sensor < self.served or exposure >> 32:
             return REFUSED
         usual = self._usual(now, sensor, exposure)
-        outlook = self.outlook(now, sensor, usual, ZERO)
-        if self.learners and not outlook:
-            ratio = plus(self.constant(sensor), self.real_at(_WIDENING), usual)
-            outlook = IntegerOutlook(usual, multiply(usual, ratio), None)
-        if outlook:
-            return Answer(
-                0, _from_outlook(self.blended(now, sensor, self._share(exposure), outlook))
-            )
-        belief = self.expect(now, sensor)
-        growth = real.exp(multiply(self.real_at(_TRUST), _shift(belief)))
-        mean = multiply(self._usual(now, sensor, exposure), growth)
-        least = add(subtract(self.constant(sensor), ONE), self.real_at(_BUNCHING))
-        relative = subtract(real.exp(belief.variance), ONE)
-        return Answer(
-            0, interval(mean, plus(least, multiply(self.real_at(_WIDENING), relative), mean))
-        )
+        variance = multiply(usual, plus(self.constant(sensor), self.real_at(_WIDENING), usual))
+        if found := self.forecast(now, sensor, self._share(exposure), usual, (ZERO, variance)):
+            return Answer(0, _result(found))
+        moments = self.predict(now, sensor)
+        mean = multiply(usual, real.exp(multiply(self.real_at(_TRUST), _shift(moments))))
+        excess = add(subtract(self.constant(sensor), ONE), self.real_at(_BUNCHING))
+        relative = multiply(self.real_at(_WIDENING), subtract(real.exp(moments.variance), ONE))
+        return Answer(0, interval(mean, plus(excess, relative, mean)))
 
 
 def interval(mean: Real, excess: Real) -> tuple[int, ...]:
-    """A negative binomial's mean and deviation in thousandths, and its 2.5 and 97.5 % points."""
+    """A negative binomial's mean and deviation in thousandths, and its 2.5 and 97.5 % points.
+
+    The variance is mean · (1 + excess). For a small mean the probabilities are summed; otherwise
+    the points are the Wilson–Hilferty approximation's.
+    """
     ratio = add(ONE, excess)
     std = real.sqrt(multiply(mean, ratio))
     ends: list[int] = []
     if real.less(mean, _SUMMED_BELOW):
         term = real.exp(real.negate(multiply(divide(mean, excess), real.log(ratio))))
         total, above, below = ZERO, mean, ZERO
-        for k in range(_MOST_TERMS):
+        for k in range(_MAX_TERMS):
             total = add(total, term)
             ends += [k for tail in _TAILS[len(ends) :] if not real.less(total, tail)]
             if len(ends) == 2:
                 break
             below = add(below, ratio)
             term, above = multiply(term, divide(above, below)), add(above, excess)
-    for z in (real.negate(_DEVIATIONS), _DEVIATIONS)[len(ends) :]:
+    for z in (real.negate(_Z), _Z)[len(ends) :]:
         t = divide(multiply(add(HALF, excess), _THIRD), std)
         u = subtract(z, t)
         tu = multiply(t, u)
@@ -112,9 +101,9 @@ def interval(mean: Real, excess: Real) -> tuple[int, ...]:
     return (*(real.rounded(multiply(x, real.of(COUNT_TICKS))) for x in (mean, std)), *ends)
 
 
-def _from_outlook(outlook: IntegerOutlook) -> tuple[int, ...]:
-    mean, variance, held, _, limits = outlook
-    excess = most(subtract(divide(variance, mean), ONE), _LEAST_EXCESS)
+def _result(forecast: IntegerForecast) -> tuple[int, ...]:
+    mean, variance, held, _, limits = forecast
+    excess = maximum(subtract(divide(variance, mean), ONE), _MIN_EXCESS)
     found = interval(mean, excess)
     if limits:
         floor, ceiling = map(real.rounded, limits)
@@ -128,16 +117,16 @@ def _from_outlook(outlook: IntegerOutlook) -> tuple[int, ...]:
     return *ticks, min(found[2], real.rounded(held)), max(found[3], real.rounded(held))
 
 
-def _shift(belief: Belief) -> Real:
-    log = plus(belief.mean, subtract(belief.variance, belief.prior), HALF)
-    least = real.negate(_MOST_LOG)
-    return _MOST_LOG if real.less(_MOST_LOG, log) else least if real.less(log, least) else log
+def _shift(moments: FilterMoments) -> Real:
+    """log(the expected count / the profile's), within ±_MAX_LOG."""
+    return within(plus(moments.mean, subtract(moments.variance, moments.prior), HALF), _MAX_LOG)
 
 
-def _update(count: Real, usual: Real, belief: Belief) -> tuple[Real, Real]:
-    v, expected = belief.variance, multiply(usual, real.exp(_shift(belief)))
+def _update(count: Real, usual: Real, moments: FilterMoments) -> tuple[Real, Real]:
+    """The normal observation, and its noise, that update a log rate as `CountFilter` does."""
+    v, expected = moments.variance, multiply(usual, real.exp(_shift(moments)))
     gain = multiply(v, expected)
     spread = add(ONE, gain)
     ratio = divide(plus(ONE, v, count), spread)
-    value = plus(plus(belief.mean, v, HALF), real.log(ratio), divide(spread, gain))
+    value = plus(plus(moments.mean, v, HALF), real.log(ratio), divide(spread, gain))
     return value, divide(ONE, expected)

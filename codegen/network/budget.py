@@ -12,7 +12,8 @@ from kriglet.trainer.network.forecasters import Forecasters
 
 log = logging.getLogger(__name__)
 
-# Of a state: for one served sensor, without a learner and with one; and for any.
+# The most 64-bit words of state: for one served sensor without a learner (the ESP8266's 512 bytes
+# of RTC memory) and with one; and for any model.
 RTC_WORDS, LEARNING_WORDS, MAX_STATE_WORDS = 64, 256, 706
 FILTER, POOLED, ADAPTIVE = range(3)  # what a node forecasts with
 _WITHOUT = {
@@ -31,14 +32,15 @@ def check_served(count: int) -> None:
 
 def largest_within(budget: int, build: Callable[[int, int], _P], learnt: Forecasters | None) -> _P:
     """`build` takes the most links to each served sensor, and what to forecast with."""
-    kinds = [ADAPTIVE] * bool(learnt and learnt.learners) + [POOLED] * bool(
-        learnt and learnt.forecaster
-    )
+    kinds = [ADAPTIVE] * bool(learnt and learnt.learners)
+    kinds += [POOLED] * bool(learnt and learnt.forecaster)
     untrained = learnt and learnt.learners and not learnt.learners.shape.rows
-    return _largest(budget, build, kinds + [FILTER] * (not untrained))
+    return _search(budget, build, kinds + [FILTER] * (not untrained))
 
 
-def _largest(budget: int, build: Callable[[int, int], _P], kinds: list[int]) -> _P:
+def _search(budget: int, build: Callable[[int, int], _P], kinds: list[int]) -> _P:
+    """The first kind of forecaster that fits, with the most links that do, by bisection."""
+
     def fits(program: _P) -> bool:
         alone = LEARNING_WORDS if program.learners else RTC_WORDS
         room = alone if len(program.served) == 1 else MAX_STATE_WORDS
@@ -50,7 +52,7 @@ def _largest(budget: int, build: Callable[[int, int], _P], kinds: list[int]) -> 
     program = build(1, kinds[0])
     size, too_large = len(program.blob.data), len(program.blob.data) > budget
     if not fits(program) and len(kinds) > 1:
-        plain = _largest(budget, build, kinds[1:])
+        plain = _search(budget, build, kinds[1:])
         if too_large:
             log.warning(
                 "In this budget %s. Pass --flash %dK or more.", _WITHOUT[kinds[0]], -(-size // 1024)
@@ -58,13 +60,11 @@ def _largest(budget: int, build: Callable[[int, int], _P], kinds: list[int]) -> 
         else:
             log.warning("With so many sensors %s. Serve three at most.", _WITHOUT[kinds[0]])
         return plain
+    if too_large:
+        raise over_budget(budget, size)
     if not fits(program):
-        raise (
-            over_budget(budget, size)
-            if too_large
-            else InputError(
-                "a node has no room to learn so many sensors. Name three at most with --serve."
-            )
+        raise InputError(
+            "a node has no room to learn so many sensors. Name three at most with --serve."
         )
     enough, too_many = 1, MAX_LINKS
     while too_many - enough > 1:

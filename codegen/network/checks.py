@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,13 +19,13 @@ if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
 
 _TIMED_STEPS = 24
-_DIGITS = 1e-5
-_LEARNT = 0.01  # of a forecast's deviation: a learner's weights gather the rounding of every step
+_RELATIVE_ERROR = 1e-5  # allowed far from the usual readings, where it exceeds the tolerance
+_LEARNER_ERROR = 0.01  # of a forecast's deviation: a learner's weights accumulate rounding
 
 
 @dataclass(frozen=True)
 class Examiner:
-    """Sets a device's answers beside those of the program's reduced float model."""
+    """Builds the checks, which compare a device's answers with the reduced float model's."""
 
     program: "NetworkProgram"
 
@@ -61,7 +61,7 @@ class Examiner:
 
     @staticmethod
     def _add_faults(values: FloatArray, rng: np.random.Generator) -> None:
-        """Late in the run, at the first sensor and the last: a glitch, a dead spell and a shift."""
+        """Late in the run, at the first sensor and the last: a glitch, a dead run and a shift."""
         count = len(values)
         for own in (values[:, 0], values[:, -1]):
             glitch, dead, shifted = rng.integers(count * 6 // 10, count * 9 // 10, 3)
@@ -70,11 +70,11 @@ class Examiner:
             own[glitch] += 100 * rise
             own[dead : dead + 8] = own.min()
 
-    def run_check(self, name: str, schedule: Schedule) -> Check:
-        calls, places = self.program.calls(schedule)
-        return self.check(
-            name, calls, places, self.program.expect(schedule), self.program.slack(schedule)
-        )
+    def run_check(self, name: str, schedule: Schedule, calls: Any = None) -> Check:
+        """calls: in place of the schedule's own, other calls and their forecasts' places."""
+        calls, places = calls or self.program.calls(schedule)
+        expected, slack = self.program.expect(schedule), self.program.slack(schedule)
+        return self.check(name, calls, places, expected, slack)
 
     def check(
         self,
@@ -100,11 +100,10 @@ class Examiner:
         errors = np.full(len(answers), np.nan)
         misses = np.abs(np.subtract(self.program.answered(places, answers), expected))
         misses[2:] -= slack
-        if places.size:  # Far from the usual readings, it is the leading digits that count.
+        if places.size:
             far = np.maximum(np.abs(expected.mean - np.median(expected.mean)), expected.std)
-            allowed = np.maximum(
-                _DIGITS * far, _LEARNT * expected.std * bool(self.program.learners)
-            )
+            accumulated = _LEARNER_ERROR * expected.std * bool(self.program.learners)
+            allowed = np.maximum(_RELATIVE_ERROR * far, accumulated)
             misses /= np.maximum(allowed / self.program.tolerance, 1)
         errors[places] = np.nan_to_num(misses.max(axis=0), nan=np.inf)
         return errors
@@ -119,38 +118,25 @@ class Examiner:
         between = [*saving, Call(RESTART), Call(RESUME), *loading, Call(RESUME)]
         places = places + len(between) * (places >= cut)
         calls[cut:cut] = between
-        return self.check(
-            "sleep", calls, places, self.program.expect(schedule), self.program.slack(schedule)
-        )
+        return self.run_check("sleep", schedule, (calls, places))
 
     def _odd_check(self, count: int, rng: np.random.Generator) -> Check:
-        """Wild values, clocks that jump, and wrong calls: compared with the reference only."""
-        now = self.program.time.ticks(np.array([1.0 * self.program.last]))[0]
-        calls = [Call(RESTART)]
-        wild = [0, 1, -1, 2**31, 2**32 - 1, 2**32, 2**60, -(2**60), 2**63 - 1, -(2**63)]
+        """Extreme values, clocks that jump, and wrong calls: compared with the reference only."""
+        program, time = self.program, self.program.time
+        now, calls = time.ticks(np.array([1.0 * program.last]))[0], [Call(RESTART)]
+        extremes = [0, 1, -1, 2**31, 2**32 - 1, 2**32, 2**60, -(2**60), 2**63 - 1, -(2**63)]
         jumps = [0, 0, 0, 1, 1, -1, 2, 1000, -1000]
-        ends = [
-            self.program.time.origin + k * self.program.time.step + d
-            for k in (0, STEPS)
-            for d in (-1, 0)
-        ]
+        ends = [time.origin + k * time.step + d for k in (0, STEPS) for d in (-1, 0)]
         for _ in range(count):
-            now += int(rng.choice(jumps)) * self.program.time.step + int(
-                rng.integers(self.program.time.step)
-            )
-            operation = int(
-                rng.choice([OBSERVE, OBSERVE, OBSERVE, ASK, ASK, 3, int(rng.integers(9))])
-            )
-            rest = (
-                self.program.observed(int(rng.integers(100)), 1)
-                if operation == OBSERVE
-                else self.program.asked(1)
-            )
-            known = len(self.program.labels if operation == OBSERVE else self.program.served)
+            now += int(rng.choice(jumps)) * time.step + int(rng.integers(time.step))
+            operation = int(rng.choice([*[OBSERVE] * 3, ASK, ASK, 3, int(rng.integers(9))]))
+            known, rest = len(program.served), program.asked(1)
+            if operation == OBSERVE:
+                known, rest = len(program.labels), program.observed(int(rng.integers(100)), 1)
             values = [now, int(rng.integers(known)), *rest]
             if rng.random() < 0.4:
                 at = int(rng.integers(len(values)))
-                odd = wild + ends * (at == 0)
+                odd = extremes + ends * (at == 0)
                 values[at] = odd[rng.integers(len(odd))]
             calls.append(Call(operation, tuple(values[: rng.choice([0, 1, 4, 4, 4, 4, 4, 4])])))
         return self.check("odd inputs", calls, np.empty(0, np.int64), Intervals(*np.empty((4, 0))))

@@ -1,4 +1,4 @@
-"""What a network's sensors seldom do, as short runs of calls for `verify`."""
+"""Short sequences of calls that take `verify` through rare branches: faults, and odd states."""
 
 from collections.abc import Iterator
 from itertools import count
@@ -41,16 +41,16 @@ if TYPE_CHECKING:
 # The seal is a checksum of the state, so it shows a wrong bit before any forecast does.
 READOUT = (Call(SEAL), Call(SAVE, (0,)))
 
-_GLITCH, _SWINGING, _DRIFT, _STUCK, _AT_BOUND, _SHIFT = range(_WAYS := 6)
-_JUDGED = (_GLITCH, _STUCK, _AT_BOUND)
-_LOADS = 8  # after one spell
+_GLITCH, _WAVE, _DRIFT, _STUCK, _AT_BOUND, _SHIFT = range(_WAYS := 6)
+_CLASSIFIED = (_GLITCH, _STUCK, _AT_BOUND)
+_LOADS = 8  # after one episode
 _MOST_LOADED = 16  # words in one call, which any line has room for
 
 
 def rare_events(program: "NetworkProgram", rng: Random) -> Iterator[list[Call]]:
-    """Spells of faulty readings, and states that no readings would leave."""
+    """Episodes of faulty readings, and states that no readings would leave."""
     for number in count():
-        run = _spell(program, rng, number)
+        run = _episode(program, rng, number)
         if number % 5 in (0, 2):
             run += _going_on(program, rng, run, _nearby_states(program, rng, run))
         elif number % 5 == 4:
@@ -63,7 +63,7 @@ def rare_events(program: "NetworkProgram", rng: Random) -> Iterator[list[Call]]:
             yield _doubling(program, rng)
 
 
-def _spell(program: "NetworkProgram", rng: Random, number: int) -> list[Call]:
+def _episode(program: "NetworkProgram", rng: Random, number: int) -> list[Call]:
     """One sensor's readings leave their course in one of the ways, and then return to it."""
     sensors, served = len(program.labels), len(program.served)
     heard = np.flatnonzero(program.columns >= 0).tolist()  # A place takes no readings.
@@ -75,7 +75,7 @@ def _spell(program: "NetworkProgram", rng: Random, number: int) -> list[Call]:
     values, _ = program.simulate(steps, np.random.default_rng(rng.getrandbits(32)))
     size = 2 ** rng.uniform(*((2, 14) if way == _GLITCH else (-2, 5))) * rng.choice((1, 1, -1))
     rows = np.arange(length)
-    away = size * {_SWINGING: (-1.0) ** (rows // 2), _DRIFT: (rows + 1) / 3}.get(way, 1 + rows / 50)
+    away = size * {_WAVE: (-1.0) ** (rows // 2), _DRIFT: (rows + 1) / 3}.get(way, 1 + rows / 50)
     own = values[first : first + length, sensor]
     own += away * program.target_std
     if program.reader.counts:
@@ -95,9 +95,9 @@ def _spell(program: "NetworkProgram", rng: Random, number: int) -> list[Call]:
             calls += _inputs(program, rng, time)
         for one in (sensor, *[rng.randrange(sensors)] * (rng.random() < 0.2)):
             calls.append(Call(OBSERVE, (time, one, *program.observed(values[row, one], 1))))
-        if program.watches and first <= row < first + length and way in _JUDGED:
-            calls.append(_guard(program, sensor))
-        if rng.random() < (0.2 if way in _JUDGED else 0.6):
+        if program.watches and first <= row < first + length and way in _CLASSIFIED:
+            calls.append(_fault_state(program, sensor))
+        if rng.random() < (0.2 if way in _CLASSIFIED else 0.6):
             ahead = rng.choice((0, 1, 1, 1, 2, -1, abs(any_size(rng, 10)))) * program.time.step
             asked = sensor if sensor < served else rng.randrange(served)
             exposure = rng.choice((1, 1, 2 ** rng.uniform(-12, 6)))
@@ -173,7 +173,7 @@ def _first_step(program: "NetworkProgram", rng: Random) -> int:
     return program.last + rng.randrange(clock.period * clock.week)
 
 
-def _guard(program: "NetworkProgram", sensor: int) -> Call:
+def _fault_state(program: "NetworkProgram", sensor: int) -> Call:
     """Its answer starts with the word that holds the verdict on the sensor's last reading."""
     return Call(SAVE, (program.network.state_words + sensor,))
 
@@ -190,20 +190,20 @@ def _thresholds(program: "NetworkProgram", rng: Random) -> list[list[Call]]:
     high = program.observed(values[0, sensor] + 100 * program.target_std, 1)[0]
     risen = [with_value(call, 2, high + k) for k, call in enumerate(calls[:4])]
     lines = [
-        Line([Call(RESTART), *before], calls[-1], 2, [_guard(program, sensor)])
+        Line([Call(RESTART), *before], calls[-1], 2, [_fault_state(program, sensor)])
         for before in ([], risen)
     ]
     runs = boundaries(program, lines, lambda answer: answer.values[0] >> 32 & 7)
 
-    # From a far level, straight to a bound; and a believed reading, repeated where it is wild.
-    start, guard = [Call(RESTART), *risen], _guard(program, sensor)
+    # From a far level, straight to a bound; and an accepted reading, repeated as an outlier.
+    start, fault_state = [Call(RESTART), *risen], _fault_state(program, sensor)
     for bound in _bounds(program):
         far = [with_value(call, 2, 1000 * call.values[2]) for call in risen]
         at_bound = with_value(calls[-1], 2, program.observed(bound, 1)[0])
-        runs.append([Call(RESTART), *far, at_bound, guard, at_bound, guard])
+        runs.append([Call(RESTART), *far, at_bound, fault_state, at_bound, fault_state])
     again = with_value(calls[-1], 2, high)
-    believed = program.reference([*start, again, guard])[-1].values[0]
-    return [*runs, [Call(RESTART), Call(LOAD, (*guard.values, believed)), again, guard]]
+    accepted = program.reference([*start, again, fault_state])[-1].values[0]
+    return [*runs, [Call(RESTART), Call(LOAD, (*fault_state.values, accepted)), again, fault_state]]
 
 
 def _bounds(program: "NetworkProgram") -> list[float]:

@@ -1,37 +1,28 @@
-"""kg_watch_situation.c and kg_watch_forecast.c, bit for bit."""
+"""kg_watch_situation.c and kg_watch_forecast.c, bit for bit: the pooled regression's forecast.
+
+The trainer's `Situation` and `Forecaster` give the method in floats, under the same names.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.real import ONE, ZERO, Real, add, divide, less, multiply, subtract
-from kriglet.codegen.network.integer_watch import (
-    CHANGE,
-    ERROR,
-    LEVEL,
-    STANDING,
-    IntegerWatches,
-    Watch,
-    fourth,
-    least,
-    most,
-    plus,
-    size,
-    square,
-    toward,
-)
-from kriglet.trainer.network.pooled.features import FEATURES, PLAIN_GATES, TERMS
-from kriglet.trainer.network.pooled.watch import STUCK, SURGE, WILD
+from kriglet.codegen.network import integer_watch as iw
+from kriglet.codegen.network.integer_watch import lerp, maximum, minimum, plus, square
+from kriglet.trainer.network.pooled import features as f
+from kriglet.trainer.network.pooled import watch as w
+from kriglet.trainer.network.pooled.features import FEATURES, TERMS, Z_SCORE
+from kriglet.trainer.network.pooled.watch import GROUP_Z, LAST, MEDIUM, QUICK, SLOW
 
-_LASTING, _AHEAD = 1, 2  # in a row
-_STOOD, _PRESENT = 3, 4  # in a group, after its three means
-_EXPECTED, _LIKE, _LEADERS_CHANGE = 5, 10, 13  # features
+_DECAY, _MAIN = 1, 2  # in a horizon's row of words
+_PRESENT = GROUP_Z + 1  # in a group of neighbours' statistics
 _ABSENT_WEIGHT: Real = (858993459, -33)
-_NOVELTY_SLOPE, _LEAST_SHARE, _QUARTER = real.of(5, -1), real.of(1, -4), real.of(1, -2)
+_NOVELTY_SLOPE, _MIN_SHARE, _QUARTER = real.of(5, -1), real.of(1, -4), real.of(1, -2)
 
 
-class IntegerOutlook(NamedTuple):
-    """held: what a stuck sensor reads. trust: that a learner gives it. limits: a learner's."""
+class IntegerForecast(NamedTuple):
+    """held: a stuck sensor's value. trust: a factor on its share of blends. limits: a learner's."""
 
     mean: Real
     variance: Real
@@ -41,122 +32,113 @@ class IntegerOutlook(NamedTuple):
 
 
 class _Rows(NamedTuple):
+    """Where the rows of the horizons to either side start, and the share of the second."""
+
     before: int
     after: int
     share: Real
 
 
-class Situation:
-    """Of a served sensor at a step. Unless `live`, nothing has been heard."""
+class IntegerSituation:
+    """The features and gates of a served sensor at a step. Unless `live`, the state is fresh."""
 
     def __init__(
-        self, watches: IntegerWatches, step: int, sensor: int, usual: Real, live: bool
+        self, watches: iw.IntegerWatches, step: int, sensor: int, usual: Real, live: bool
     ) -> None:
-        self.watches, self.step, self.own = watches, step, Watch(watches, sensor, live)
-        self.base = self.own.at_level(usual)
+        self.watches, self.step = watches, step
+        self.own = iw.IntegerWatch(watches, sensor, live)
+        self.baseline = self.own.at_level(usual)
         self._gather(sensor, live)
         self.features = self._features(sensor)
         self.gates = self._gates()
 
-    def forecast(self, usual_variance: Real) -> IntegerOutlook:
+    def forecast(self, usual_variance: Real) -> IntegerForecast:
         watches, own = self.watches, self.own
-        beside = _AHEAD + watches.gates * FEATURES + TERMS
+        silent = _MAIN + watches.gates * FEATURES + TERMS
         longest = watches.words[watches.rows_at + (watches.horizons - 1) * watches.row_words]
         steps = (self.step + 1 - own.next_step) % 2**32 if own.next_step else longest
         rows = self._rows(steps)
-        total, share = self._alone(rows, steps, longest), self._lent()
-        if share != ZERO:
-            total = toward(total, self._weighed(rows, beside, PLAIN_GATES), share)
-        mean = self._within_range(plus(self.base, own.reach(self.base), total))
+        total, silence = self._main(rows, steps, longest), self._silence()
+        if silence != ZERO:
+            total = lerp(total, self._gated_sum(rows, silent, f.FIXED_GATES), silence)
+        mean = self._within_range(plus(self.baseline, own.feature_unit(self.baseline), total))
 
-        terms, error = self._terms(mean, usual_variance), own.trail[ERROR]
-        variance = self._dot(rows, beside - TERMS, terms)
-        if share != ZERO:
-            helped = self._dot(rows, watches.row_words - TERMS, terms)
-            variance = toward(variance, helped, square(share))
-        usual = toward(ONE, own.rules.usual_error, self.familiarity)
-        widening = most(least(square(divide(error, usual)), error), ONE)
-        doubt = plus(ONE, subtract(ONE, self.familiarity), _QUARTER)
-        variance = multiply(variance, multiply(widening, doubt))
-        if own.verdict == WILD:
+        terms, error = self._terms(mean, usual_variance), own.stats[iw.ERROR]
+        variance = self._dot(rows, silent - TERMS, terms)
+        if silence != ZERO:
+            other = self._dot(rows, watches.row_words - TERMS, terms)
+            variance = lerp(variance, other, square(silence))
+        usual = lerp(ONE, own.rules.usual_error, self.familiarity)
+        widening = maximum(minimum(square(divide(error, usual)), error), ONE)
+        unfamiliar = plus(ONE, subtract(ONE, self.familiarity), _QUARTER)
+        variance = multiply(variance, multiply(widening, unfamiliar))
+        if own.verdict == w.OUTLIER:
             variance = plus(variance, square(subtract(own.last, mean)), _QUARTER)
-        trust = plus(real.HALF, real.HALF, self.familiarity) if own.verdict <= SURGE else ZERO
-        return IntegerOutlook(mean, variance, own.last if own.verdict == STUCK else None, trust)
+        trust = plus(real.HALF, real.HALF, self.familiarity) if own.verdict <= w.CONFIRMED else ZERO
+        return IntegerForecast(mean, variance, own.last if own.verdict == w.STUCK else None, trust)
 
     def _gather(self, sensor: int, live: bool) -> None:
         watches = self.watches
         first = watches.neighbours_at + sensor * watches.neighbours * 3
         others = {
-            at: Watch(watches, watches.words[at], live)
+            at: iw.IntegerWatch(watches, watches.words[at], live)
             for at in range(first, first + watches.neighbours * 3, 3)
-            if watches.words[at] < watches.shape.sensors
+            if watches.words[at] < watches.sensors
         }
         self.newest = max(watch.next_step for watch in (self.own, *others.values()))
         groups = [[ZERO] * 5, [ZERO] * 5]
         for at, other in others.items():
-            if not other.next_step or other.verdict > SURGE:
+            if not other.next_step or other.verdict > w.CONFIRMED:
                 continue
-            trail, age = other.trail, real.of(self.newest - other.next_step + 1)
-            strain = add(
-                fourth(trail[3], other.habit["band"]), fourth(trail[ERROR], other.rules.rare_error)
-            )
-            trust = divide(ONE, square(multiply(add(ONE, strain), age)))
+            stats, age = other.stats, real.of(self.newest - other.next_step + 1)
+            excess = iw.fourth(stats[SLOW], other.p["slow_range"])
+            excess = add(excess, iw.fourth(stats[iw.ERROR], other.rules.rare_error))
+            reliability = divide(ONE, square(multiply(add(ONE, excess), age)))
             for group, sums in enumerate(groups):
-                weight = multiply(trust, watches.reals[at + 1 + group])
-                for k, value in enumerate((*trail[:3], trail[STANDING])):
+                weight = multiply(reliability, watches.reals[at + 1 + group])
+                for k, value in enumerate((*stats[:3], stats[Z_SCORE])):
                     sums[k] = plus(sums[k], weight, value)
                 sums[_PRESENT] = add(sums[_PRESENT], weight)
-        self.like, self.leaders = (
+        self.correlated, self.leading = (
             [divide(total, add(sums[_PRESENT], _ABSENT_WEIGHT)) for total in sums]
             for sums in groups
         )
 
     def _features(self, sensor: int) -> list[Real]:
-        own, watches, trail = self.own, self.watches, self.own.trail
+        own, watches, stats = self.own, self.watches, self.own.stats
 
         def apart(group: list[Real], strength: str, k: int) -> Real:
-            mine = trail[STANDING if k == _STOOD else k]
-            return multiply(
-                own.habit[strength], subtract(group[k], multiply(group[_PRESENT], mine))
-            )
+            mine = stats[Z_SCORE if k == GROUP_Z else k]
+            return multiply(own.p[strength], subtract(group[k], multiply(group[_PRESENT], mine)))
 
-        level, unit = trail[LEVEL], own.habit["unit"]
-        offset = departure = divide(level, unit)
+        level, unit = stats[iw.LEVEL], own.p["scale"]
+        offset = shift = divide(level, unit)
         if own.proportional:
             excess = subtract(level, ONE)
             offset = divide(excess, multiply(level, unit))
-            departure = divide(excess, least(level, ONE))
-        self.familiarity = divide(ONE, add(ONE, fourth(departure, own.rules.usual_level)))
-        pull = multiply(offset, self.familiarity)
-        shapes = (
-            watches.halves[watches.shape_at(sensor, s)] for s in (self.step, own.next_step - 1)
-        )
+            shift = divide(excess, minimum(level, ONE))
+        self.familiarity = divide(ONE, add(ONE, iw.fourth(shift, own.rules.usual_level)))
+        level_offset = multiply(offset, self.familiarity)
+        daily = (watches.halves[watches.bin_at(sensor, s)] for s in (self.step, own.next_step - 1))
         return [
-            *trail[: STANDING + 1],
-            *(own.standing(self.base), ONE, pull),
-            *(real.from_word(word if own.next_step else 0) for word in shapes),
-            *(apart(self.like, "kinship", k) for k in range(3)),
-            multiply(own.habit["lead"], subtract(self.leaders[0], self.leaders[1])),
-            *(apart(self.leaders, "lead", k) for k in (0, _STOOD)),
-            trail[CHANGE],
+            *stats[: Z_SCORE + 1],
+            *(own.z_score(self.baseline), ONE, level_offset),
+            *(real.from_word(word if own.next_step else 0) for word in daily),
+            *(apart(self.correlated, "correlated", k) for k in range(3)),
+            multiply(own.p["leading"], subtract(self.leading[LAST], self.leading[QUICK])),
+            *(apart(self.leading, "leading", k) for k in (LAST, GROUP_Z)),
+            stats[iw.Z_CHANGE],
         ]
 
     def _gates(self) -> list[Real]:
-        watches, habit, stood = self.watches, self.own.habit, self.features[STANDING]
-        expected = self.features[_EXPECTED]
+        watches, p, z_score = self.watches, self.own.p, self.features[Z_SCORE]
+        expected = self.features[f.BASELINE_Z]
         if self.own.proportional:
-            expected = divide(self.base, plus(self.base, real.of(4), habit["cushion"]))
-        leaders = plus(self.leaders[_STOOD], subtract(ONE, self.leaders[_PRESENT]), stood)
-        known = (
-            habit["persistence"],
-            habit["kinship"],
-            stood,
-            expected,
-            leaders,
-            self.own.trail[ERROR],
-        )
-        gates, sources = [ONE], dict(enumerate(known))
-        for at in range(watches.ramps_at, watches.rows_at, 3):
+            expected = divide(self.baseline, plus(self.baseline, real.of(4), p["count_offset"]))
+        leading = plus(self.leading[GROUP_Z], subtract(ONE, self.leading[_PRESENT]), z_score)
+        constants, error = (p["autocorrelation"], p["correlated"]), self.own.stats[iw.ERROR]
+        gates, sources = [ONE], dict(enumerate((*constants, z_score, expected, leading, error)))
+        for at in range(watches.gates_at, watches.rows_at, 3):
             past = subtract(sources.get(watches.words[at], ZERO), watches.reals[at + 1])
             gates.append(_unit_interval(multiply(past, watches.reals[at + 2])))
         return gates
@@ -180,59 +162,56 @@ class Situation:
             for at, value in enumerate(values, start + offset):
                 total = add(total, multiply(value, reals[at]))
             sums.append(total)
-        return sums[0] if len(sums) == 1 else toward(sums[0], sums[1], rows.share)
+        return sums[0] if len(sums) == 1 else lerp(sums[0], sums[1], rows.share)
 
-    def _weighed(self, rows: _Rows, offset: int, count: int) -> Real:
+    def _gated_sum(self, rows: _Rows, offset: int, count: int) -> Real:
         total = ZERO
         for g, gate in enumerate(self.gates[:count]):
             if gate != ZERO:
                 total = plus(total, gate, self._dot(rows, offset + g * FEATURES, self.features))
         return total
 
-    def _alone(self, rows: _Rows, steps: int, longest: int) -> Real:
-        own, features = self.own, self.features
-        carried = (
-            features[0] if own.proportional else subtract(features[STANDING], features[_EXPECTED])
-        )
+    def _main(self, rows: _Rows, steps: int, longest: int) -> Real:
+        own, x = self.own, self.features
+        persistence = x[LAST] if own.proportional else subtract(x[Z_SCORE], x[f.BASELINE_Z])
         if not own.next_step or not steps:
-            return carried if own.next_step else ZERO
-        total, far = self._weighed(rows, _AHEAD, len(self.gates)), real.of(steps)
+            return persistence if own.next_step else ZERO
+        total, far = self._gated_sum(rows, _MAIN, len(self.gates)), real.of(steps)
         if steps > longest:
             total = multiply(total, divide(real.of(longest), far))
-        beyond = divide(size(features[2]), own.rules.usual_residual)
+        beyond = divide(iw.absolute(x[MEDIUM]), own.rules.usual_residual)
         novelty = _unit_interval(multiply(_NOVELTY_SLOPE, subtract(beyond, ONE)))
-        return toward(total, carried, divide(novelty, square(far)))
+        return lerp(total, persistence, divide(novelty, square(far)))
 
-    def _lent(self) -> Real:
+    def _silence(self) -> Real:
         if self.newest <= self.own.next_step:
             return ZERO
         steps, reals = (self.step + 1 - self.newest) % 2**32, self.watches.reals
         before, after, share = self._rows(steps)
-        left = toward(reals[before + _LASTING], reals[after + _LASTING], share)
-        return multiply(self.like[_PRESENT], left if steps else ONE)
+        left = lerp(reals[before + _DECAY], reals[after + _DECAY], share)
+        return multiply(self.correlated[_PRESENT], left if steps else ONE)
 
     def _within_range(self, mean: Real) -> Real:
         own, rules = self.own, self.own.rules
         if own.proportional:
-            mean = most(mean, multiply(self.base, _LEAST_SHARE))
+            mean = maximum(mean, multiply(self.baseline, _MIN_SHARE))
         elif not own.verdict or not less(own.last, rules.floor):
-            mean = most(mean, rules.floor)
-        return mean if own.verdict and less(rules.ceiling, own.last) else least(mean, rules.ceiling)
+            mean = maximum(mean, rules.floor)
+        crossed = own.verdict and less(rules.ceiling, own.last)
+        return mean if crossed else minimum(mean, rules.ceiling)
 
     def _terms(self, mean: Real, usual: Real) -> list[Real]:
-        own, features, reach = self.own, self.features, square(self.own.reach(mean))
-        noise, swing = multiply(own.habit["noise"], mean), multiply(own.habit["swing"], reach)
-        sizes = (
-            subtract(features[0], features[1]),
-            *(features[f] for f in (2, _LIKE, _LEADERS_CHANGE)),
-        )
+        own, x, unit2 = self.own, self.features, square(self.own.feature_unit(mean))
+        poisson = multiply(own.p["poisson_variance"], mean)
+        relative = multiply(own.p["relative_variance"], unit2)
+        sizes = subtract(x[LAST], x[QUICK]), x[MEDIUM], x[f.CORRELATED_MEANS], x[f.LEADING_CHANGE]
         return [
-            *(noise, swing, multiply(add(noise, swing), own.trail[ERROR])),
-            multiply(own.habit["scatter"], reach),
-            multiply(usual, square(own.trail[LEVEL])) if own.proportional else usual,
-            *(multiply(square(one), reach) for one in sizes),
+            *(poisson, relative, multiply(add(poisson, relative), own.stats[iw.ERROR])),
+            multiply(own.p["residual_variance"], unit2),
+            multiply(usual, square(own.stats[iw.LEVEL])) if own.proportional else usual,
+            *(multiply(square(size), unit2) for size in sizes),
         ]
 
 
 def _unit_interval(x: Real) -> Real:
-    return least(most(x, ZERO), ONE)
+    return minimum(maximum(x, ZERO), ONE)

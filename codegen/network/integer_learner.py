@@ -153,20 +153,15 @@ class IntegerLearners:
         return (head ^ _STARTED) - 1 if head & _STARTED else -1
 
     def _initial(self, sensor: int) -> int:
-        return (
-            self.start + sensor * self.shape.state_size + (sensor + 1) * self.shape.constants_size
-        )
+        constants = (sensor + 1) * self.shape.constants_size
+        return self.start + sensor * self.shape.state_size + constants
 
     def _own(self, sensor: int) -> tuple[Shape, _Words, _Words, _Weekdays]:
         head, first = self._head(sensor), self._initial(sensor)
         started = self.halves[head] & _STARTED
         state = _Words(self.halves, head + 1) if started else _Words(self._words, first)
-        return (
-            self.shape,
-            _Words(self._words, first - self.shape.constants_size),
-            state,
-            self._weekdays,
-        )
+        constants = _Words(self._words, first - self.shape.constants_size)
+        return self.shape, constants, state, self._weekdays
 
     def _inputs(self, ahead: int, step: int) -> tuple[_Words, int]:
         """One copy of the inputs, and how many steps from this one it was given."""

@@ -1,4 +1,4 @@
-"""What the two engines' programs share: calls for a run of steps, forecasts and the trial."""
+"""What the counts and spacetime programs share: a schedule as device calls, and their answers."""
 
 import logging
 from abc import abstractmethod
@@ -15,7 +15,7 @@ from kriglet.codegen.names import member_names
 from kriglet.codegen.network.checks import Examiner
 from kriglet.codegen.network.events import READOUT, rare_events
 from kriglet.codegen.network.integer_learner import MISSING, state_words
-from kriglet.codegen.network.integer_watch import DOUBTED, HELD
+from kriglet.codegen.network.integer_watch import DOUBTED, STUCK_FLAG
 from kriglet.codegen.network.reduced import ReducedNetwork
 from kriglet.codegen.network.reference import ASK, INPUTS, OBSERVE
 from kriglet.codegen.network.timebase import Timebase
@@ -26,6 +26,7 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.network.data.inputs import INPUT_ONE
+from kriglet.trainer.network.data.queries import Queries
 from kriglet.trainer.network.data.reader import Reader
 from kriglet.trainer.network.data.readings import ColumnRoles, Readings
 from kriglet.trainer.network.data.schedule import Intervals, Schedule, forecast_columns
@@ -54,7 +55,7 @@ class NetworkProgram(Program):
     """labels, columns: each device sensor's name, and its column in the readings or −1.
 
     decimals: of an exposure or of a reading. last: the training data's last step.
-    watches: None in a blob of version 1, whose filters believe every reading.
+    watches: None in a blob of version 1, whose filters accept every reading.
     learners: of the served sensors, in a blob of version 3.
     """
 
@@ -78,9 +79,8 @@ class NetworkProgram(Program):
     def state_words(self) -> int:
         """Of 64 bits each."""
         learning = state_words(self.learners.shape, len(self.served)) if self.learners else 0
-        return (
-            self.network.state_words + (self.watches.state_words if self.watches else 0) + learning
-        )
+        pooled = self.watches.state_words if self.watches else 0
+        return self.network.state_words + pooled + learning
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -163,8 +163,8 @@ class NetworkProgram(Program):
 
     def _adapted(self, schedule: Schedule, course: Course) -> ForecastRun:
         """The float forecasts of the served sensors, by the watches and the learners."""
-        followed = self.watches.forecaster if self.watches and self.watches.followed else None
-        run = run_forecasters(followed, self.learners, self.reader.clock, schedule, course)
+        pooled = self.watches.forecaster if self.watches and self.watches.tracks else None
+        run = run_forecasters(pooled, self.learners, self.reader.clock, schedule, course)
         served = [part[:, : len(self.served)] for part in run.forecasts]
         return run._replace(forecasts=type(run.forecasts)(*served))
 
@@ -184,9 +184,8 @@ class NetworkProgram(Program):
         statuses = np.zeros(schedule.values.shape, np.int64)
         observed = (a.status for c, a in zip(calls, answers, strict=True) if c.operation == OBSERVE)
         statuses[~np.isnan(schedule.values)] = list(observed)
-        faults = list_faults(
-            schedule.steps, schedule.values, statuses & HELD > 0, statuses & DOUBTED > 0
-        )
+        stuck, doubted = statuses & STUCK_FLAG > 0, statuses & DOUBTED > 0
+        faults = list_faults(schedule.steps, schedule.values, stuck, doubted)
         named = replace(readings, sensors=self.labels)
         warn_of_faults(named, faults, "The node gave such readings little weight.")
         alarms = statuses[:, : len(self.served)] & ALARM > 0 if self.learners else None
@@ -258,23 +257,14 @@ class NetworkProgram(Program):
         # An example starts mid-morning, on the day after the training data.
         step = (self.last // clock.period + 1) * clock.period + clock.period // 3
         values, exposure = self.simulate(step + np.arange(3), np.random.default_rng(0))
-        members = member_names([f"sensor {label}" for label in self.labels])
-        sensors = [
-            {"label": label, "macro": member.upper(), "place": column < 0}
-            for label, member, column in zip(self.labels, members, self.columns, strict=True)
-        ]
+        sensors = _macros("sensor", self.labels)
         return {
-            "sensors": sensors,
+            "sensors": [s | {"place": c < 0} for s, c in zip(sensors, self.columns, strict=True)],
             "served": len(self.served),
             "state_words": self.state_words,
             "judges": bool(self.watches or self.learners),
             "learns": self.learners is not None,
-            "inputs": [
-                {"label": label, "macro": member.upper()}
-                for label, member in zip(
-                    self.inputs, member_names([f"input {n}" for n in self.inputs]), strict=True
-                )
-            ],
+            "inputs": _macros("input", self.inputs),
             "decimals": self.decimals,
             "is_date": clock.is_date,
             "is_monthly": bool(clock.month_day),
@@ -303,9 +293,8 @@ class NetworkProgram(Program):
         watched, reader = "watches" in record.values, Reader.from_record(record.part("reader"))
         network, learners = ReducedNetwork.from_record(record.part("network")), None
         if "learners" in record.values:
-            learners = Learners.from_record(
-                record.part("learners"), reader.clock, len(network.links)
-            )
+            served = len(network.links)
+            learners = Learners.from_record(record.part("learners"), reader.clock, served)
         return {
             "blob": blob,
             "network": network,
@@ -324,6 +313,12 @@ class NetworkProgram(Program):
                     f"the device refused to {self.describe(call)}. Check the value and its unit."
                 )
         return answers
+
+    def _predicted(self, queries: Queries, kept: BoolArray, calls: list[Call], run: Run) -> Columns:
+        """`predict`'s columns. calls: a restart, and one for each `kept` query, which is served."""
+        found = np.full((len(kept), 4), np.nan)
+        found[kept] = self.decode(self._accepted(calls, run(calls))[1:])
+        return {"mean": queries.spread(found[:, 0]), "std": queries.spread(found[:, 1])}
 
     def _served_rows(self, name: str, units: IntArray) -> BoolArray:
         """Which queries the device can answer, given the served sensor of each, or −1."""
@@ -347,3 +342,8 @@ class NetworkProgram(Program):
         """(steps, served) the trained model's forecasts, for a schedule of all its sensors."""
         columns = self.columns[: len(self.served)]
         return Intervals(*(part[:, columns] for part in trained.expect(schedule)))
+
+
+def _macros(kind: str, labels: Sequence[str]) -> list[dict[str, Any]]:
+    members = member_names([f"{kind} {label}" for label in labels])
+    return [{"label": a, "macro": b.upper()} for a, b in zip(labels, members, strict=True)]

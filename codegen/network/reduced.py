@@ -1,4 +1,4 @@
-"""A network cut down to a few filters, one for each served sensor, and their words in a blob."""
+"""A network cut down to one small Kalman filter for each served sensor, and their blob words."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _ARRAYS = ("links", "unexplained", "loadings", "parts", "constants", "tables")
 
 
 class Links(NamedTuple):
-    """One filter's sensors (m,), the served one first; their loadings (m, f); the rest (m,)."""
+    """One filter's sensors (m,), served one first; their loadings (m, f); variance left (m,)."""
 
     sensors: IntArray
     loadings: FloatArray
@@ -113,7 +113,7 @@ def reals(values: FloatArray) -> list[int]:
 
 
 def informative(covariance: FloatArray, noise: FloatArray) -> list[int]:
-    """Sensor 0, then others in the order in which their readings tell most about it."""
+    """Sensor 0, then others by forward selection: each most reduces its posterior variance."""
     left, chosen = covariance.copy(), [0]
     while len(chosen) < min(len(covariance), MAX_LINKS):
         totals = np.diag(left) + noise
@@ -140,6 +140,5 @@ def factorise(sensors: IntArray, covariance: FloatArray, noise: FloatArray, most
     shared = (axes * np.sqrt(np.maximum(sizes, 0)) / weights[:, None])[:, ::-1][:, : most - 1]
     loadings = np.column_stack([own, np.pad(shared, ((1, 0), (0, 0)))])
     unexplained = np.diag(covariance) - np.sum(loadings**2, axis=1)
-    return Links(
-        sensors, loadings, np.where(unexplained > 1e-9 * np.diag(covariance), unexplained, 0)
-    )
+    unexplained = np.where(unexplained > 1e-9 * np.diag(covariance), unexplained, 0)
+    return Links(sensors, loadings, unexplained)

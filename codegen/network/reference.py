@@ -1,4 +1,4 @@
-"""kg_network.c, bit for bit, from a blob's words."""
+"""kg_network.c, bit for bit: the clock, state and Kalman filters of both network engines."""
 
 import struct
 import zlib
@@ -10,9 +10,9 @@ from kriglet.codegen.filter import real
 from kriglet.codegen.filter.core import IntegerFilter
 from kriglet.codegen.filter.real import ONE, ZERO, Real, add, multiply, subtract
 from kriglet.codegen.integers import signed
-from kriglet.codegen.network.integer_forecast import IntegerOutlook, Situation
+from kriglet.codegen.network.integer_forecast import IntegerForecast, IntegerSituation
 from kriglet.codegen.network.integer_learner import IntegerLearners
-from kriglet.codegen.network.integer_watch import IntegerWatches, Shape, plus
+from kriglet.codegen.network.integer_watch import IntegerWatches, plus
 from kriglet.codegen.program import ERROR_ARGUMENT, RESTART, Answer, Call
 
 OBSERVE, ASK = 1, 2
@@ -24,14 +24,18 @@ _DECAY, _TABLES = 12, 19
 REFUSED = Answer(ERROR_ARGUMENT)
 
 
-class Moment(NamedTuple):
+class StepTime(NamedTuple):
+    """A time as a step, with its slot of the day and of the week."""
+
     step: int
     ticks_into_step: int
     slot: int
     slot_of_week: int
 
 
-class Belief(NamedTuple):
+class FilterMoments(NamedTuple):
+    """A filter's prediction of a sensor's residual. `kg_filter_moments` has the same fields."""
+
     loading: list[Real]
     mean: Real
     variance: Real
@@ -39,7 +43,7 @@ class Belief(NamedTuple):
     unexplained: Real
 
 
-Update = Callable[[Belief], tuple[Real, Real]]  # the value to observe, and its noise
+Update = Callable[[FilterMoments], tuple[Real, Real]]  # the value to observe, and its noise
 
 
 class IntegerNetwork:
@@ -61,8 +65,8 @@ class IntegerNetwork:
             self.learners = IntegerLearners(self.words, *given)
         watched = self.words[: self.learners.start if self.learners else None]
         if len(watched) > self._own_end():
-            self.watches = IntegerWatches(watched, Shape(self.sensors, self.served, self.period))
-        self._keepers = [keeper for keeper in (self.watches, self.learners) if keeper]
+            self.watches = IntegerWatches(watched, self.sensors, self.served, self.period)
+        self._stateful = [part for part in (self.watches, self.learners) if part]
         self._start()
 
     def call(self, call: Call) -> Answer:
@@ -74,9 +78,8 @@ class IntegerNetwork:
             if not 0 <= at < len(state):
                 return REFUSED
             if operation == SAVE:
-                return (
-                    Answer(0, tuple(state[at : at + MOST_COPIED])) if len(values) == 1 else REFUSED
-                )
+                copied = Answer(0, tuple(state[at : at + MOST_COPIED]))
+                return copied if len(values) == 1 else REFUSED
             if len(values) - 1 > len(state) - at:
                 return REFUSED
             state[at : at + len(values) - 1] = values[1:]
@@ -84,9 +87,9 @@ class IntegerNetwork:
             cells = map(real.clean, state[2:])
             for one in self.filters:
                 one.cells = [next(cells) for _ in one.cells]
-            for keeper in reversed(self._keepers):
-                own = [state.pop() for _ in keeper.halves[::2]][::-1]
-                keeper.halves = [word >> shift & 0xFFFFFFFF for word in own for shift in (0, 32)]
+            for part in reversed(self._stateful):
+                own = [state.pop() for _ in part.halves[::2]][::-1]
+                part.halves = [word >> shift & 0xFFFFFFFF for word in own for shift in (0, 32)]
             return Answer(0)
         if values or operation not in (RESTART, SEAL, RESUME):
             return REFUSED
@@ -105,25 +108,25 @@ class IntegerNetwork:
     def long_at(self, index: int) -> int:
         return self.words[index] | self.words[index + 1] << 32
 
-    def locate(self, time: int) -> Moment | None:
+    def locate(self, time: int) -> StepTime | None:
         step, into = divmod((time - self.long_at(0)) % 2**64, self.length)
         day, slot = divmod(step, self.period)
         weekday = self._weekday(day)
-        return None if step >> 31 else Moment(step, into, slot, weekday * self.period + slot)
+        return None if step >> 31 else StepTime(step, into, slot, weekday * self.period + slot)
 
     def constant(self, sensor: int) -> Real:
         return self.real_at(self.sensors_at + sensor * self.sensor_words)
 
-    def usual(self, now: Moment, sensor: int, table: int) -> Real:
+    def usual(self, now: StepTime, sensor: int, table: int) -> Real:
         at = 1 + table * self.week * self.period + now.slot_of_week
         return self.real_at(self.sensors_at + sensor * self.sensor_words + at)
 
-    def expect(self, now: Moment, sensor: int, live: bool = True) -> Belief:
+    def predict(self, now: StepTime, sensor: int, live: bool = True) -> FilterMoments:
         link = self.links_at + sensor * self.links * (2 + self.factors)
-        kept = self._survival(now) if live else (ZERO, ZERO)
-        return self._belief_at(now, self.filters[sensor], link, kept)
+        decay = self._decay(now) if live else (ZERO, ZERO)
+        return self._moments(now, self.filters[sensor], link, decay)
 
-    def move(self, now: Moment) -> bool:
+    def move(self, now: StepTime) -> bool:
         """To the time of a reading, unless that is up to a day late."""
         late = (self.next_step - now.step - 1) % 2**32
         if 1 <= late <= self.period:
@@ -131,41 +134,42 @@ class IntegerNetwork:
         if self.next_step > now.step + 1:
             self._forget()
         if late:
-            kept = self._survival(now)
+            decay = self._decay(now)
             for one in self.filters:
                 for index in range(one.size):
-                    if (factor := kept[index % self.parts > 0]) != ONE:
+                    if (factor := decay[index % self.parts > 0]) != ONE:
                         one.decay(index, factor, plus(ONE, factor, real.negate(factor)))
             self.next_step = now.step + 1
         return True
 
-    def outlook(
-        self, now: Moment, sensor: int, usual: Real, variance: Real
-    ) -> IntegerOutlook | None:
-        """From the watches, if they have horizons."""
-        if not (self.watches and self.watches.horizons):
+    def forecast(
+        self, now: StepTime, sensor: int, exposure: Real, usual: Real, variances: tuple[Real, Real]
+    ) -> IntegerForecast | None:
+        """The pooled regression's, blended with the learner's; None if the blob has neither.
+
+        variances: about the profile, for the regression, and for a learner that has no regression.
+        """
+        found = IntegerForecast(usual, variances[1], None)
+        if self.watches and self.watches.horizons:
+            live = self.next_step <= now.step + 1
+            situation = IntegerSituation(self.watches, now.step, sensor, usual, live)
+            found = situation.forecast(variances[0])
+        elif not self.learners:
             return None
-        live = self.next_step <= now.step + 1
-        return Situation(self.watches, now.step, sensor, usual, live).forecast(variance)
-
-    def blended(
-        self, now: Moment, sensor: int, exposure: Real, outlook: IntegerOutlook
-    ) -> IntegerOutlook:
-        """With the learner's forecast, if there is one."""
         if not self.learners:
-            return outlook
-        pooled = outlook.mean, outlook.variance, outlook.trust
+            return found
+        pooled = found.mean, found.variance, found.trust
         mean, variance, held, limits = self.learners.forecast(now.step, sensor, exposure, pooled)
-        return IntegerOutlook(mean, variance, held, limits=limits)
+        return IntegerForecast(mean, variance, held, limits=limits)
 
-    def observe(self, now: Moment, sensor: int, update: Update) -> None:
+    def observe(self, now: StepTime, sensor: int, update: Update) -> None:
         links = range(self.links_at, self.sensors_at, 2 + self.factors)
         for unit, one in enumerate(self.filters):
             own = links[unit * self.links : (unit + 1) * self.links]
             if found := [link for link in own if self.words[link] == sensor]:
-                belief = self._belief_at(now, one, found[-1], None)
-                value, noise = update(belief)
-                one.observe(belief.loading, value, add(noise, belief.unexplained))
+                moments = self._moments(now, one, found[-1], None)
+                value, noise = update(moments)
+                one.observe(moments.loading, value, add(noise, moments.unexplained))
 
     def _weekday(self, day: int) -> int:
         return self.rest_day if day in self.words[_TABLES : self.parts_at] else day % self.week
@@ -178,8 +182,8 @@ class IntegerNetwork:
         return Answer(0)
 
     def _forget(self) -> None:
-        for keeper in self._keepers:
-            keeper.halves = [0] * len(keeper.halves)
+        for part in self._stateful:
+            part.halves = [0] * len(part.halves)
 
     def _own_end(self) -> int:
         """Where the engine's words end, and any watches' begin."""
@@ -192,35 +196,36 @@ class IntegerNetwork:
 
     def _state(self) -> list[int]:
         cells = (real.to_bits(cell) for one in self.filters for cell in one.cells)
-        halves = [half for keeper in self._keepers for half in keeper.halves]
+        halves = [half for part in self._stateful for half in part.halves]
         pairs = zip(halves[::2], halves[1::2], strict=True)
         return [self.seal, self.next_step, *cells, *(signed(b << 32 | a, 64) for a, b in pairs)]
 
-    def _survival(self, now: Moment) -> tuple[Real, Real]:
+    def _decay(self, now: StepTime) -> tuple[Real, Real]:
+        """What is left at `now` of the state's AR(1) parts, and of those that last a day."""
         gap = now.step + 1 - self.next_step
         if not self.next_step or gap < 0:
             return ZERO, ZERO
         decayed = real.exp(multiply(self.real_at(_DECAY), real.of(-gap)))
         return decayed, ONE if gap <= now.slot else ZERO
 
-    def _belief_at(
-        self, now: Moment, one: IntegerFilter, link: int, kept: tuple[Real, Real] | None
-    ) -> Belief:
+    def _moments(
+        self, now: StepTime, one: IntegerFilter, link: int, decay: tuple[Real, Real] | None
+    ) -> FilterMoments:
         parts = [self.real_at(self.parts_at + now.slot * self.parts + p) for p in range(self.parts)]
-        of_parts = of_factors = fresh = ZERO
+        parts_norm = factors_norm = fresh = ZERO
         loadings = []
         for part in parts:
-            of_parts = plus(of_parts, part, part)
+            parts_norm = plus(parts_norm, part, part)
         for f in range(self.factors):
             factor = self.real_at(link + 2 + f)
-            of_factors = plus(of_factors, factor, factor)
+            factors_norm = plus(factors_norm, factor, factor)
             for p, part in enumerate(parts):
                 loading = multiply(factor, part)
-                if kept:
-                    left = multiply(loading, kept[p > 0])
+                if decay:
+                    left = multiply(loading, decay[p > 0])
                     fresh, loading = plus(fresh, subtract(loading, left), add(loading, left)), left
                 loadings.append(loading)
-        unexplained = multiply(self.real_at(link + 1), of_parts)
+        unexplained = multiply(self.real_at(link + 1), parts_norm)
         variance = add(add(unexplained, fresh), one.variance(loadings))
-        prior = plus(unexplained, of_factors, of_parts)
-        return Belief(loadings, one.mean(loadings), variance, prior, unexplained)
+        prior = plus(unexplained, factors_norm, parts_norm)
+        return FilterMoments(loadings, one.mean(loadings), variance, prior, unexplained)

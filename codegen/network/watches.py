@@ -1,4 +1,4 @@
-"""A forecaster cut down to a device's sensors and ticks, and its words in a blob."""
+"""The pooled forecaster, cut down to a device's sensors and ticks, and its words in a blob."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,27 +7,27 @@ from typing import Self
 import numpy as np
 
 from kriglet.codegen.blob import Blob
-from kriglet.codegen.network.integer_watch import TRAIL_WORDS
+from kriglet.codegen.network.integer_watch import STATS_WORDS
 from kriglet.codegen.network.reduced import reals
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import IntArray
-from kriglet.trainer.network.pooled.features import PLAIN_GATES
+from kriglet.trainer.network.pooled.features import FIXED_GATES
 from kriglet.trainer.network.pooled.forecaster import PooledForecaster
 from kriglet.trainer.network.pooled.parameters import NEVER
 from kriglet.trainer.network.pooled.replay import Neighbours
-from kriglet.trainer.network.pooled.watch import SHAPE_BINS
+from kriglet.trainer.network.pooled.watch import DAILY_BINS
 
 
 @dataclass(frozen=True, eq=False)
 class Watches:
     """forecaster: of the device's sensors, in which only the first `served` have neighbours.
 
-    followed: False if the device serves only places, and so just judges the readings.
+    tracks: False if the device serves only places, and so just classifies the readings.
     """
 
     forecaster: PooledForecaster
     served: int
-    followed: bool
+    tracks: bool
 
     @classmethod
     def of(
@@ -39,50 +39,47 @@ class Watches:
         offset: int = 0,
     ) -> Self:
         """columns: each device sensor's number in `whole`, or −1 for a place."""
-        numbers = np.full(len(whole.habits) + 1, -1)
+        numbers = np.full(len(whole.params) + 1, -1)
         numbers[columns[columns >= 0]] = np.flatnonzero(columns >= 0)
         listening = (columns >= 0) & (np.arange(len(columns)) < served)
         links = np.where(listening[:, None], numbers[whole.neighbours.sensors[columns]], -1)
-        habits, rules = whole.habits[columns], whole.rules
-        habits["centre"] = habits["centre"] / tick - offset
-        for name in ("cushion", "noise") if rules.proportional else ("unit",):
-            habits[name] /= tick
+        params, rules = whole.params[columns], whole.rules
+        params["typical"] = params["typical"] / tick - offset
+        for name in ("count_offset", "poisson_variance") if rules.proportional else ("scale",):
+            params[name] /= tick
         floor, ceiling = (
             bound if abs(bound) == NEVER else float(round(bound / tick) - offset)
             for bound in (rules.floor, rules.ceiling)
         )
-        own = replace(
-            whole,
-            rules=rules._replace(floor=floor, ceiling=ceiling),
-            habits=habits,
-            neighbours=Neighbours(links, whole.neighbours.weights[columns]),
-        )
+        rules = rules._replace(floor=floor, ceiling=ceiling)
+        neighbours = Neighbours(links, whole.neighbours.weights[columns])
+        own = replace(whole, rules=rules, params=params, neighbours=neighbours)
         return cls(own, served, bool(listening.any()))
 
     @property
     def state_words(self) -> int:
-        sensors = len(self.forecaster.habits)
-        return sensors + self.followed * (sensors * TRAIL_WORDS + self.served * SHAPE_BINS // 2)
+        sensors = len(self.forecaster.params)
+        return sensors + self.tracks * (sensors * STATS_WORDS + self.served * DAILY_BINS // 2)
 
     def words(self) -> list[int]:
         """As docs/internals/forecasters.md lists them."""
         own = self.forecaster
         links, weights = own.neighbours
-        links = links if self.followed else links[:, :0]
-        gates = 1 + len(own.ramps.sources) if self.followed else PLAIN_GATES
-        horizons: list[int] = own.horizons.tolist() if self.followed else []
-        words = reals(np.array(own.habits.tolist()))
+        links = links if self.tracks else links[:, :0]
+        n_gates = 1 + len(own.gates.sources) if self.tracks else FIXED_GATES
+        horizons: list[int] = own.horizons.tolist() if self.tracks else []
+        words = reals(np.array(own.params.tolist()))
         for at in np.ndindex(self.served, links.shape[1]):
             words += [int(links[at]), *reals(weights[at])]
-        for source, *ramp in list(zip(*own.ramps, strict=True))[: gates - 1]:
+        for source, *ramp in list(zip(*own.gates, strict=True))[: n_gates - 1]:
             words += [source, *reals(np.array(ramp))]
         for row, steps in enumerate(horizons):
-            words += [steps, *reals(own.lasting[row])]
-            words += [word for part in (*own.ahead, *own.beside) for word in reals(part[row])]
-        return [*words, *reals(np.array(own.rules)), links.shape[1], gates, len(horizons)]
+            words += [steps, *reals(own.neighbour_decay[row])]
+            words += [word for part in (*own.main, *own.silent) for word in reals(part[row])]
+        return [*words, *reals(np.array(own.rules)), links.shape[1], n_gates, len(horizons)]
 
     def to_record(self) -> Record:
-        record = Record({"served": self.served, "followed": self.followed})
+        record = Record({"served": self.served, "followed": self.tracks})
         record.put("forecaster", self.forecaster.to_record())
         return record
 
@@ -93,11 +90,11 @@ class Watches:
 
 
 def listened_to(whole: PooledForecaster, served: Sequence[int], most: int) -> list[int]:
-    """Each served sensor's weightiest neighbours: with itself, `most` at most."""
+    """Each served sensor's neighbours of the largest weight: with itself, `most` at most."""
     found = []
     for sensor in served:
         links, weights = (part[sensor] for part in whole.neighbours)
-        strengths = [whole.habits[name][sensor] for name in ("kinship", "lead")]
+        strengths = [whole.params[name][sensor] for name in ("correlated", "leading")]
         order = np.argsort(-(weights @ strengths), kind="stable")
         found += [link for link in links[order].tolist() if link >= 0][: most - 1]
     return found

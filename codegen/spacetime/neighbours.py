@@ -1,4 +1,4 @@
-"""Which neighbours a served place listens to, and the float filter over them."""
+"""Chooses the neighbours in a served place's Kalman filter, and runs that filter in floats."""
 
 import numpy as np
 import scipy
@@ -10,9 +10,9 @@ from kriglet.trainer.spacetime.kernel import SeparableKernel
 from kriglet.trainer.spacetime.partition import around
 from kriglet.trainer.statespace import System
 
-_CANDIDATES = 64
-_SIZES = (MAX_SIZE, 12, 16, 24)
-_TRIAL_STEPS, _TRIAL_HOLES = 2000, 0.15
+_CANDIDATES = 64  # the nearest sensors, among which the most informative are chosen
+_SIZES = (MAX_SIZE, 12, 16, 24)  # the numbers of links to try
+_TRIAL_STEPS, _TRIAL_HOLES = 2000, 0.15  # the simulation's length, and its share of missing values
 
 
 def choose_links(
@@ -41,7 +41,7 @@ def choose_links(
     def loss(links: Links) -> float:
         count = len(links.sensors)
         given = seen[:, :count], noise[:count], kernel.decay, np.arange(_TRIAL_STEPS)
-        mean, variance = follow(links, *given)
+        mean, variance = filter_field(links, *given)
         variance += kernel.noise
         return float(np.mean((drawn[:, 0] - mean) ** 2 / variance + np.log(variance)))
 
@@ -49,7 +49,7 @@ def choose_links(
     return min((factorise(near[:n], among[:n, :n], noise[:n], factors) for n in sizes), key=loss)
 
 
-def follow(
+def filter_field(
     links: Links, residuals: FloatArray, noise: FloatArray, decay: float, latest: IntArray
 ) -> tuple[FloatArray, FloatArray]:
     """The mean and variance of the field at the first link, from the rows up to each `latest`."""
@@ -57,6 +57,6 @@ def follow(
     dynamics = (np.zeros(len(eye)), eye, step * eye, (1 - step**2) * eye)
     states = System(*dynamics, links.loadings, noise + links.unexplained).filter(residuals)
     kept = np.exp(-decay * (np.arange(len(latest)) - latest)) * (latest >= 0)
-    learnt = own @ own - own @ states.covariance @ own
+    explained = own @ own - own @ states.covariance @ own
     prior = own @ own + links.unexplained[0]
-    return kept * (states.mean @ own)[latest], prior - kept**2 * learnt[latest]
+    return kept * (states.mean @ own)[latest], prior - kept**2 * explained[latest]

@@ -1,4 +1,4 @@
-"""A spacetime model as a stored series, watches over its sensors, and a filter for each place."""
+"""Lowers a spacetime model to a blob: a stored series, forecasters, and a filter for each place."""
 
 import logging
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from kriglet.codegen.network.reduced import Links, ReducedNetwork, reals
 from kriglet.codegen.network.timebase import Timebase
 from kriglet.codegen.network.watches import Watches, listened_to, pack
 from kriglet.codegen.program import RESTART, Answer, Call, Check, Run, Target, Timing
-from kriglet.codegen.spacetime.neighbours import choose_links, follow
+from kriglet.codegen.spacetime.neighbours import choose_links, filter_field
 from kriglet.codegen.spacetime.reference import ENGINE, SERIES, IntegerSpaceTime
 from kriglet.codegen.spacetime.served import Served
 from kriglet.trainer.core.archive import Record
@@ -131,19 +131,17 @@ class SpaceTimeProgram(NetworkProgram):
         ticks = replace(schedule, values=np.rint(schedule.values / self._tick) - self.offset)
         course = course_of(ticks, clock, network.tables[0], network.tables[1] ** 2)
         scale, further = np.sqrt(course.variance), look_up(self.further, clock, schedule.steps)
-        values = watches.forecaster.believed(course, watches.followed) if watches else course.values
+        values = watches.forecaster.accepted(course, watches.tracks) if watches else course.values
         residuals, found = (values - course.usual) / scale, np.empty((2, *further.shape))
         for unit, links in enumerate(network.filters):
             given = residuals[:, links.sensors], network.constants[links.sensors], network.decay
-            mean, variance = follow(links, *given, schedule.latest)
-            found[0, :, unit] = np.clip(
-                course.usual[:, unit] + scale[:, unit] * mean, *self._bounds
-            )
+            mean, variance = filter_field(links, *given, schedule.latest)
+            mean = course.usual[:, unit] + scale[:, unit] * mean
+            found[0, :, unit] = np.clip(mean, *self._bounds)
             found[1, :, unit] = np.sqrt(further[:, unit] + scale[:, unit] ** 2 * variance)
-        outlook = np.array(
-            self._normal((found[0] + self.offset) * self._tick, found[1] * self._tick)
-        )
-        if self.learners or (watches and watches.followed):
+        mean, std = (found[0] + self.offset) * self._tick, found[1] * self._tick
+        outlook = np.array(self._normal(mean, std))
+        if self.learners or (watches and watches.tracks):
             run = self._adapted(ticks, course)
             measured = np.flatnonzero(self.columns[: len(self.served)] >= 0)
             mean, std, *_ = reading_outlook(run.forecasts, self._bounds)
@@ -159,7 +157,7 @@ class SpaceTimeProgram(NetworkProgram):
         steps = self.first + rng.integers(-length // 10 - 2, length + length // 10 + 2, count)
         shares = rng.choice([0, 0, quarter, 3 * quarter], count) / self.time.step
         units = rng.integers(len(self.served), size=count)
-        this, following = (self._recall(s, units) for s in (steps, steps + 1))
+        this, following = (self._stored(s, units) for s in (steps, steps + 1))
         expected = self._normal(*(this + shares[:, None] * (following - this)).T)
         calls = self._series_calls(steps + shares, units)
         return [*live, Examiner(self).check("series", calls, 1 + np.arange(count), expected)]
@@ -176,24 +174,18 @@ class SpaceTimeProgram(NetworkProgram):
             units[(queries.sensors == self.columns[unit]) & (here | (queries.sensors >= 0))] = unit
         kept = self._served_rows(table.name, units)
         calls = self._series_calls(queries.times[kept], units[kept])
-        found = np.full((len(kept), 4), np.nan)
-        found[kept] = self.decode(self._accepted(calls, run(calls))[1:])
-        return {"mean": queries.spread(found[:, 0]), "std": queries.spread(found[:, 1])}
+        return self._predicted(queries, kept, calls, run)
 
     def summary(self) -> dict[str, Any]:
         return super().summary() | {"series_steps": self.series.shape[1]}
 
     def template_values(self) -> dict[str, Any]:
-        recorded = np.array([1.0 * self.last])
-        texts = self.reader.clock.times(
-            np.r_[recorded, self.first, self.first + self.series.shape[1] - 1]
-        ).format()
-        own = {"recorded_time": self.time.ticks(recorded)[0], "series_steps": self.series.shape[1]}
-        return (
-            super().template_values()
-            | own
-            | dict(zip(("recorded", "first", "last"), texts, strict=True))
-        )
+        steps = np.r_[1.0 * self.last, self.first, self.first + self.series.shape[1] - 1]
+        texts = self.reader.clock.times(steps).format()
+        own: dict[str, Any] = {"series_steps": self.series.shape[1]}
+        own |= {"recorded_time": self.time.ticks(steps[:1])[0]}
+        own |= zip(("recorded", "first", "last"), texts, strict=True)
+        return super().template_values() | own
 
     def to_record(self) -> Record:
         record = super().to_record()
@@ -235,12 +227,11 @@ class SpaceTimeProgram(NetworkProgram):
         found, new = np.array(super()._trained(trained, schedule)), self.columns < 0
         if new.any():
             units = np.flatnonzero(new)
-            found[..., units] = trained.expect_at(
-                trained.places.locate(self.positions[units]), schedule
-            )
+            points = trained.places.locate(self.positions[units])
+            found[..., units] = trained.expect_at(points, schedule)
         return Intervals(*found)
 
-    def _recall(self, steps: IntArray, units: IntArray) -> FloatArray:
+    def _stored(self, steps: IntArray, units: IntArray) -> FloatArray:
         """(n, 2) the stored series, and beyond it the profile."""
         clock, network, rows = self.reader.clock, self.network, steps - self.first
         at = (clock.weekday(steps), steps % clock.period, units)
@@ -259,8 +250,8 @@ class SpaceTimeProgram(NetworkProgram):
         profile, scale = (look_up(table, self.reader.clock, steps) for table in self.network.tables)
         if self.learners and not self.learners.shape.rows:  # Any smooth series will do.
             profile, scale = 1e6 * (20 + 3 * np.sin(steps / 4))[:, None], 0 * scale + 1e6
-        swings = 0.7 * (rng.standard_normal((len(steps), 1)) + rng.standard_normal(scale.shape))
-        return np.rint(self.offset + profile + scale * swings) * self._tick, np.ones(scale.shape)
+        residuals = 0.7 * (rng.standard_normal((len(steps), 1)) + rng.standard_normal(scale.shape))
+        return np.rint(self.offset + profile + scale * residuals) * self._tick, np.ones(scale.shape)
 
     def observed(self, value: float, exposure: float) -> tuple[int, ...]:
         return (int(np.clip(np.rint(value / self._tick), -(2.0**62), 2.0**62)),)

@@ -1,12 +1,11 @@
-"""kg_spacetime.c, bit for bit, from a blob's words."""
+"""kg_spacetime.c, bit for bit: takes readings, and gives live estimates and the stored series."""
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.real import ONE, Real, divide, multiply, subtract
 from kriglet.codegen.integers import signed
-from kriglet.codegen.network.integer_forecast import IntegerOutlook
 from kriglet.codegen.network.integer_watch import plus
-from kriglet.codegen.network.reference import ASK, OBSERVE, OWN, REFUSED, IntegerNetwork, Moment
+from kriglet.codegen.network.reference import ASK, OBSERVE, OWN, REFUSED, IntegerNetwork, StepTime
 from kriglet.codegen.program import OUTSIDE, Answer, Call
 
 ENGINE = 4
@@ -23,12 +22,12 @@ class IntegerSpaceTime(IntegerNetwork):
 
     def call(self, call: Call) -> Answer:
         if (call.operation, len(call.values)) == (OBSERVE, 3):
-            return self._take(*call.values)
+            return self._observe_reading(*call.values)
         if call.operation in (ASK, SERIES) and len(call.values) == 2:
             return self._answer(call.operation == ASK, *call.values)
         return super().call(call)
 
-    def _take(self, time: int, sensor: int, value: int) -> Answer:
+    def _observe_reading(self, time: int, sensor: int, value: int) -> Answer:
         now = self.locate(time)
         if now is None or not 0 <= sensor < self.sensors or not -(2**60) <= value < 2**60:
             return REFUSED
@@ -53,36 +52,31 @@ class IntegerSpaceTime(IntegerNetwork):
         now = self.locate(time)
         if now is None or not 0 <= sensor < self.served:
             return REFUSED
-        status, found = (
-            (0, self._estimate(now, sensor, True)) if live else self._recall(now, sensor)
-        )
+        status, found = (0, self._estimate(now, sensor)) if live else self._stored(now, sensor)
         if not live and now.ticks_into_step and (then := self.locate(time + self.length)):
             share = divide(real.of(now.ticks_into_step), real.of(self.length))
-            flag, following = self._recall(then, sensor)
+            flag, following = self._stored(then, sensor)
             found = [plus(a, share, subtract(b, a)) for a, b in zip(found, following, strict=True)]
             status |= flag
         mean, std, *limits = map(real.rounded, found)
         mean, *limits = (signed(value + self.long_at(_OFFSET), 64) for value in (mean, *limits))
         return Answer(status, (mean, std, *limits))
 
-    def _estimate(self, now: Moment, sensor: int, live: bool) -> list[Real]:
+    def _estimate(self, now: StepTime, sensor: int, live: bool = True) -> list[Real]:
+        """The mean, the deviation, and a learner's limits. Unless `live`, from no readings."""
         usual, scale = (self.usual(now, sensor, table) for table in (_PROFILE, _SCALE))
-        measured = live and real.positive(self.constant(sensor))
-        outlook = self.outlook(now, sensor, usual, multiply(scale, scale)) if measured else None
-        if measured and self.learners and not outlook:
-            outlook = IntegerOutlook(usual, multiply(scale, scale), None)
-        if outlook:
-            outlook = self.blended(now, sensor, ONE, outlook)
-            mean = outlook.mean if outlook.held is None else outlook.held
-            gap = subtract(mean, outlook.mean)
-            return [mean, real.sqrt(plus(outlook.variance, gap, gap)), *(outlook.limits or ())]
-        belief = self.expect(now, sensor, live)
+        measured, variance = live and real.positive(self.constant(sensor)), multiply(scale, scale)
+        if measured and (found := self.forecast(now, sensor, ONE, usual, (variance, variance))):
+            mean = found.mean if found.held is None else found.held
+            gap = subtract(mean, found.mean)
+            return [mean, real.sqrt(plus(found.variance, gap, gap)), *(found.limits or ())]
+        moments = self.predict(now, sensor, live)
         further = self.real_at(self.end + sensor * self.week * self.period + now.slot_of_week)
-        variance = plus(further, multiply(scale, scale), belief.variance)
-        mean = plus(usual, scale, belief.mean)
+        variance = plus(further, variance, moments.variance)
+        mean = plus(usual, scale, moments.mean)
         return [self.watches.in_range(mean) if self.watches else mean, real.sqrt(variance)]
 
-    def _recall(self, now: Moment, sensor: int) -> tuple[int, list[Real]]:
+    def _stored(self, now: StepTime, sensor: int) -> tuple[int, list[Real]]:
         steps, row = self.words[_SERIES_STEPS], (now.step - self.words[_SERIES_FIRST]) % 2**32
         if row >= steps:
             return OUTSIDE, self._estimate(now, sensor, False)

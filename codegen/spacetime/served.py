@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 _DIGITS = 5  # The served readings' deviation has this many, in ticks.
 _UNTRAINED_DECIMALS = 6  # for readings of any size from thousandths to 1e12
-_MOST_MARGIN = 100  # stored steps to each side of the record, while its readings still tell
+_MAX_MARGIN = 100  # stored steps to each side of the record, while its readings still matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,17 +50,16 @@ class Served:
     @classmethod
     def of(cls, network: SpaceTimeNetwork, names: Sequence[str], budget: int) -> Self:
         separable, count = network.separable, len(network.sensors)
-        labels, known, own_points = _find(
-            network, names or ([_central(network)] if network.is_trained else network.sensors)
-        )
+        names = names or ([_central(network)] if network.is_trained else network.sensors)
+        labels, known, own_points = _find(network, names)
         new, kernel = known < 0, separable.kernel
         sensors = np.where(new, count + np.cumsum(new) - 1, known)
         positions = np.full((len(labels), 2), np.nan)
         tables = np.array(separable.usual)
-        doubt = np.zeros((*tables.shape[1:3], len(labels)))
+        profile_variance = np.zeros((*tables.shape[1:3], len(labels)))
         if new.any():
             positions[new] = [labels[at].split(",") for at in np.flatnonzero(new)]
-            usual, doubt[..., new] = separable.usual_at(own_points[new])
+            usual, profile_variance[..., new] = separable.usual_at(own_points[new])
             tables = np.concatenate([tables, usual], axis=3)
 
         spread = float(np.sqrt(np.mean(network.spreads[... if new.any() else known] ** 2)))
@@ -74,14 +73,13 @@ class Served:
         tables /= tick
         tables[0] -= offset
 
-        margin = min(math.ceil(8 / kernel.decay), _MOST_MARGIN)
+        margin = min(math.ceil(8 / kernel.decay), _MAX_MARGIN)
         end = network.last + margin + 1
         steps = np.arange(max(network.first - margin, end - budget // 8 - 1), end)
         steps = steps if network.is_trained else steps[-1:]
         places = np.repeat(known, len(steps)), np.repeat(own_points, len(steps), axis=0)
-        series = np.column_stack(
-            network.estimate(Sites(np.tile(steps.astype(float), len(new)), *places))
-        )
+        sites = Sites(np.tile(steps.astype(float), len(new)), *places)
+        series = np.column_stack(network.estimate(sites))
         return cls(
             labels=labels,
             sensors=sensors,
@@ -89,7 +87,7 @@ class Served:
             points=np.vstack([network.places.points, own_points[new]]),
             noise=np.r_[np.full(count, kernel.noise), np.zeros(new.sum())],
             tables=tables,
-            further=doubt / tick**2 + kernel.noise * tables[1][..., sensors] ** 2,
+            further=profile_variance / tick**2 + kernel.noise * tables[1][..., sensors] ** 2,
             series=series.reshape(len(new), -1, 2) / tick - (offset, 0),
             end=end,
             spread=spread,
@@ -101,8 +99,8 @@ class Served:
 def _central(network: SpaceTimeNetwork) -> str:
     places = network.places
     centre = places.points[places.placed].mean(axis=0) if places.placed.any() else 0
-    gaps = np.nan_to_num(np.linalg.norm(places.points - centre, axis=1), nan=np.inf)
-    name = places.ids[gaps.argmin()]
+    distances = np.nan_to_num(np.linalg.norm(places.points - centre, axis=1), nan=np.inf)
+    name = places.ids[distances.argmin()]
     log.info("Serving the central sensor, %s. Choose others with --serve.", quoted(name))
     return name
 

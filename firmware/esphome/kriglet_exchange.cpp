@@ -93,8 +93,8 @@ void ForecasterComponent::move_ledger(int64_t last)
     is_replayed_ = false;
 }
 
-// Gives the model the ledger's steps up to `until`. is_news: whether that one is new.
-void ForecasterComponent::replay(int64_t until, bool is_news)
+// Gives the model the ledger's steps up to `until`. publishes: whether to publish its outputs.
+void ForecasterComponent::replay(int64_t until, bool publishes)
 {
     if (checkpoint_.empty() || !forecaster().restore(checkpoint_.data(), checkpoint_.size())) {
         return;  // The model did not open.
@@ -104,7 +104,7 @@ void ForecasterComponent::replay(int64_t until, bool is_news)
         for (size_t i = 0; i < row.size(); i++) {
             row[i] = {ledger_.at(step, i).value, ledger_.at(step, i).share};
         }
-        observe_step(static_cast<double>(step * length_ + phase_), row, is_news && step == until);
+        observe_step(static_cast<double>(step * length_ + phase_), row, publishes && step == until);
     }
     is_replayed_ = until == ledger_.last();
 }

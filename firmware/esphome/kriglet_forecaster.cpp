@@ -14,7 +14,7 @@ static const char *const TAG = "kriglet";
 static const int64_t HOUR = 3600, DAY = 86400;
 static const int64_t SECONDS_BETWEEN_SAVES = 15 * 60, LONGEST_WAIT_SECONDS = 5 * 60;
 static const uint32_t FIRST_READING_MS = 10000;  // What a sensor may need after waking.
-static const double LEAST_SHARE = 0.25;          // Of a step, for its count to be used.
+static const double MIN_SHARE = 0.25;          // Of a step, for its count to be used.
 
 void ForecasterComponent::set_clock(const LocalClock *clock, int32_t step, int32_t phase)
 {
@@ -48,7 +48,7 @@ void ForecasterComponent::started()
 void ForecasterComponent::model_changed()
 {
     keep_checkpoint();
-    is_published_ = is_replayed_ = is_ignorant_ = false;
+    is_published_ = is_replayed_ = lacks_readings_ = false;
     update();
 }
 
@@ -86,9 +86,9 @@ void ForecasterComponent::take_early(Feed &feed)
 void ForecasterComponent::report(Tally &tally, int64_t now, double events)
 {
     const int64_t seconds = now - tally.reported;
-    const bool is_sound = tally.reported && seconds >= 0 && 2 * seconds <= 3 * int64_t{length_} &&
+    const bool is_valid = tally.reported && seconds >= 0 && 2 * seconds <= 3 * int64_t{length_} &&
                           events >= 0 && std::isfinite(events);
-    if (is_sound && reach(now - (seconds + 1) / 2)) {
+    if (is_valid && reach(now - (seconds + 1) / 2)) {
         tally.sum += events;
         tally.weight += static_cast<double>(seconds);
     }
@@ -147,7 +147,7 @@ ForecasterComponent::Observation ForecasterComponent::observation_of(Feed &feed)
     const Tally &tally = feed.tally;
     if (takes_counts()) {
         const double share = tally.weight / length_;
-        return {share >= LEAST_SHARE ? tally.sum : NAN, share};
+        return {share >= MIN_SHARE ? tally.sum : NAN, share};
     }
     const double held = feed.holds_values ? feed.reading.value() : NAN;
     return {tally.weight ? tally.sum / tally.weight : held, 1};
@@ -176,15 +176,15 @@ void ForecasterComponent::close()
     replay(ledger_.last(), true);
 }
 
-// is_news: whether to publish what the model makes of the readings.
+// publishes: whether to publish what the model makes of the readings.
 void ForecasterComponent::observe_step(double time, const std::vector<Observation> &row,
-                                       bool is_news)
+                                       bool publishes)
 {
     give_known(time);
     // A surprise is measured against the forecast from before any reading of the step.
     for (const Output &output : outputs_) {
         for (size_t i = 0; i < feeds_.size(); i++) {
-            if (is_news && feeds_[i].tally.sensor == output.index) {
+            if (publishes && feeds_[i].tally.sensor == output.index) {
                 const kg::Prediction expected = forecast(time, output.index, row[i].share);
                 output.publish_surprise(expected.surprise(row[i].value));
             }
@@ -193,12 +193,12 @@ void ForecasterComponent::observe_step(double time, const std::vector<Observatio
     for (size_t i = 0; i < feeds_.size(); i++) {
         const uint32_t sensor = static_cast<uint32_t>(feeds_[i].tally.sensor);
         const int status = observe(time, row[i].value, sensor, row[i].share);  // NaN is refused.
-        is_ignorant_ = is_ignorant_ && status < 0;
+        lacks_readings_ = lacks_readings_ && status < 0;
         for (const Output &output : outputs_) {
-            if (is_news && output.index == sensor && output.alarm) {
+            if (publishes && output.index == sensor && output.alarm) {
                 output.alarm->publish_state(kg::Forecaster::is_alarm(status));
             }
-            if (is_news && output.index == sensor && output.doubted && status >= 0) {
+            if (publishes && output.index == sensor && output.doubted && status >= 0) {
                 output.doubted->publish_state(status & (KG_NETWORK_DOUBTED | KG_NETWORK_STUCK));
             }
         }
@@ -239,7 +239,7 @@ void ForecasterComponent::update()
     const double time = static_cast<double>(step_.local_start + int64_t{ahead_ - 1} * length_);
     expect_known(time);
     for (const Output &output : outputs_) {
-        output.publish(is_ignorant_ ? kg::Prediction() : forecast(time, output.index, 1));
+        output.publish(lacks_readings_ ? kg::Prediction() : forecast(time, output.index, 1));
     }
 }
 
@@ -288,7 +288,7 @@ void ForecasterComponent::restore()
         return;
     }
     memcpy(&step_, bytes.data(), sizeof step_);
-    is_ignorant_ = is_ignorant_ && !step_.last_observed;
+    lacks_readings_ = lacks_readings_ && !step_.last_observed;
     const uint8_t *tallies = &bytes[sizeof step_], *ledger = tallies + feeds_.size() * sizeof(Tally);
     int64_t last = 0;
     if (exchanges()) {

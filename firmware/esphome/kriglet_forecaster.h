@@ -32,8 +32,8 @@ public:
     void add_known(sensor::Sensor *now, sensor::Sensor *later, uint32_t max_age_ms);
     // Forecast this many steps past the last one that has ended.
     void set_ahead(int32_t steps) { ahead_ = steps; }
-    // Before its first reading, such a model has nothing to say.
-    void set_untrained() { is_ignorant_ = true; }
+    // Such a model publishes no forecast before its first reading.
+    void set_untrained() { lacks_readings_ = true; }
     void add_output(const Output &output) { outputs_.push_back(output); }
 
     void update() override;
@@ -99,7 +99,7 @@ protected:
     void close();
     int64_t wait_seconds() const;
     Observation observation_of(Feed &feed) const;
-    void observe_step(double time, const std::vector<Observation> &row, bool is_news);
+    void observe_step(double time, const std::vector<Observation> &row, bool publishes);
 
     // In kriglet_known.cpp.
     void close_known();
@@ -114,7 +114,7 @@ protected:
     void send();
     void keep_checkpoint();
     void move_ledger(int64_t last);
-    void replay(int64_t until, bool is_news);
+    void replay(int64_t until, bool publishes);
 
     Journal journal(size_t bytes) const { return {journal_area_, uint32_t(bytes), 1u + exchanges()}; }
     std::vector<uint8_t> record();
@@ -135,7 +135,7 @@ protected:
     int64_t saved_at_ = 0;
     uint32_t started_ms_ = 0;
     bool has_started_ = false, is_published_ = false, is_saved_ = true;
-    bool is_sent_ = false, is_replayed_ = false, is_ignorant_ = false;
+    bool is_sent_ = false, is_replayed_ = false, lacks_readings_ = false;
 };
 
 class CountsComponent : public ForecasterComponent {

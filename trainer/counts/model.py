@@ -23,7 +23,7 @@ from kriglet.trainer.network.data.schedule import Schedule
 from kriglet.trainer.network.evaluation import WORST
 from kriglet.trainer.network.model import NetworkModel
 from kriglet.trainer.network.pooled.forecaster import Course
-from kriglet.trainer.network.stats.faults import COUNT_CUSHION
+from kriglet.trainer.network.stats.faults import COUNT_OFFSET
 from kriglet.trainer.network.stats.profile import fit_profile
 from kriglet.trainer.tables import ReadOptions, Source, read_table
 
@@ -199,7 +199,7 @@ class CountModel(NetworkModel):
         return [[self.sensors_[j] for j in self._covariance.members(c)] for c in clusters]
 
     def predict_table(self, table: Source, *, latent: bool = False) -> Columns:
-        """The mean and deviation of a count at a sensor and time, with no recent counts."""
+        """The mean and std of a count for each row of `table`. `latent` is as for `predict`."""
         self._require_training()
         table = read_table(table)
         queries = read_queries(table, self._reader, None)
@@ -275,7 +275,7 @@ class CountModel(NetworkModel):
         daily = clock.period > 1
         slots = clock.period if daily else 7  # With one step a day, θ_t is learnt within weeks.
         steps, counts, amounts = readings.dense(slots)
-        profile = fit_profile(clock, self._types, steps, counts, amounts, saturation=COUNT_CUSHION)
+        profile = fit_profile(clock, self._types, steps, counts, amounts, saturation=COUNT_OFFSET)
         means = profile.unseen(steps) * np.nan_to_num(amounts, nan=1)
         series = int(np.sum(counts >= 0)) // slots
         rank = min(series // _SENSOR_DAYS_A_TERM, MAX_RANK) if self.rank is None else self.rank

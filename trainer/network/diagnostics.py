@@ -1,4 +1,4 @@
-"""What a user is told of faults and shifts: as warnings, and as rows of a table."""
+"""Warnings about faults, shifts of level and poor coverage; and the table of faults."""
 
 import logging
 from collections import defaultdict
@@ -15,21 +15,21 @@ from kriglet.trainer.network.data.schedule import Intervals, Schedule
 from kriglet.trainer.network.forecasters import Forecasters, Run
 from kriglet.trainer.network.learner import layout
 from kriglet.trainer.network.pooled import replay
-from kriglet.trainer.network.pooled.features import departure
+from kriglet.trainer.network.pooled.features import level_shift
 from kriglet.trainer.network.pooled.forecaster import PooledForecaster
 from kriglet.trainer.network.pooled.replay import Trace
-from kriglet.trainer.network.pooled.watch import BELIEVED, STUCK, SURGE
+from kriglet.trainer.network.pooled.watch import ACCEPTED, CONFIRMED, STUCK
 from kriglet.trainer.network.stats.faults import Fault, Screening, list_faults
 from kriglet.trainer.network.stats.scorecard import Scorecard
 from kriglet.trainer.tables.cells.names import counted, listed, quoted
 
 log = logging.getLogger(__name__)
 
-_MOST_NAMED = 5
+_MAX_NAMED = 5
 # The pooled regression's share in a forecast, under which its drift does not matter.
-_TELLING_SHARE = 0.25
-_SHIFTED_SHARE, _SHIFTED_UNITS = 0.3, 1.5
-_LEAST_COVERAGE, _FEWEST_JUDGED = 0.85, 50
+_MIN_POOLED_SHARE = 0.25
+_SHIFTED_SHARE, _SHIFTED_UNITS = 0.3, 1.5  # the least shift to report: relative, or in scales
+_MIN_COVERAGE, _MIN_SCORED = 0.85, 50
 
 
 @contextmanager
@@ -62,21 +62,18 @@ def fault_rows(
 def warn_of_faults(readings: Readings, faults: Sequence[Fault], outcome: str) -> None:
     """Name the worst. `outcome` is a sentence on what became of such readings."""
     rows = fault_rows(faults, readings.sensors, readings.clock)
-    for row in rows[:_MOST_NAMED]:
+    for row in rows[:_MAX_NAMED]:
         what = {"dead": "is dead at", "stuck": "is stuck at", "glitch": "has a glitch of"}
-        when = (
-            f"from {row['from']} to {row['to']}" if row["from"] != row["to"] else f"at {row['to']}"
-        )
+        when = f"from {row['from']} to" if row["from"] != row["to"] else "at"
+        when += f" {row['to']}"
         more = f", and {counted(row['times'] - 1, 'time')} more" if row["times"] > 1 else ""
         log.warning(
             "%s: sensor %s %s %.10g %s%s. %s",
             *(readings.name, quoted(row["sensor"]), what[row["fault"]], row["value"], when, more),
             outcome,
         )
-    if others := list(dict.fromkeys(row["sensor"] for row in rows[_MOST_NAMED:])):
-        log.warning(
-            "%s: there are lesser faults at %s.", readings.name, listed(others, _MOST_NAMED)
-        )
+    if others := list(dict.fromkeys(row["sensor"] for row in rows[_MAX_NAMED:])):
+        log.warning("%s: there are lesser faults at %s.", readings.name, listed(others, _MAX_NAMED))
 
 
 def unseen_days(readings: Readings, types: IntArray) -> list[int]:
@@ -100,12 +97,10 @@ def unseen_days(readings: Readings, types: IntArray) -> list[int]:
 
 def remark_on_training(readings: Readings, screening: Screening) -> None:
     """Faults, limits, hours with no reading, and directions."""
-    dead, wild = (
-        [fault for fault in screening.faults if (fault.kind == "glitch") == is_glitch]
-        for is_glitch in (False, True)
-    )
+    dead = [fault for fault in screening.faults if fault.kind != "glitch"]
+    brief = [fault for fault in screening.faults if fault.kind == "glitch"]
     warn_of_faults(readings, dead, "Training takes such readings as missing (--keep-outliers).")
-    warn_of_faults(readings, wild, "Training gives such readings little weight (--keep-outliers).")
+    warn_of_faults(readings, brief, "Training gives such readings little weight (--keep-outliers).")
     names, clock = np.array(readings.sensors, object), readings.clock
     if len(limited := np.flatnonzero(np.isfinite(screening.limits[1]))):
         first = limited[0]
@@ -130,14 +125,14 @@ def remark_on_training(readings: Readings, screening: Screening) -> None:
         log.warning(
             "%s: %s looks like a direction in degrees, but is forecast as a plain number, with "
             "359 far from 1. Forecast its sine and its cosine instead.",
-            *(readings.name, listed(list(names[turning]), _MOST_NAMED)),
+            *(readings.name, listed(list(names[turning]), _MAX_NAMED)),
         )
 
 
 def warn_of_coverage(card: Scorecard, clock: Clock) -> None:
     """Of the nearest horizon whose intervals held too few. Errors n steps ahead overlap n-fold."""
     for row in card.by_horizon(clock):
-        if card.counts.sum() >= _FEWEST_JUDGED * row["steps"] and row["coverage"] < _LEAST_COVERAGE:
+        if card.counts.sum() >= _MIN_SCORED * row["steps"] and row["coverage"] < _MIN_COVERAGE:
             log.warning(
                 "%s ahead, the 95 %% intervals held only %.0f %% of the readings that were scored. "
                 "Expect them to be too narrow. More days of training may help.",
@@ -153,12 +148,11 @@ def warn_of_forecasts(
     if run.flags is None:
         assert run.trace
         verdicts = run.trace.verdicts
-        stuck, wild, confirming = verdicts == STUCK, verdicts > SURGE, verdicts == SURGE
+        stuck, outliers, confirming = verdicts == STUCK, verdicts > CONFIRMED, verdicts == CONFIRMED
     else:
-        stuck, wild, confirming = (
-            run.flags & flag > 0 for flag in (layout.STUCK, layout.DOUBTED, layout.CONFIRMED)
-        )
-    glitches = _unconfirmed(wild & ~stuck, confirming, ~np.isnan(schedule.values))
+        flags = layout.STUCK, layout.DOUBTED, layout.CONFIRMED
+        stuck, outliers, confirming = (run.flags & flag > 0 for flag in flags)
+    glitches = _unconfirmed(outliers & ~stuck, confirming, ~np.isnan(schedule.values))
     faults = list_faults(schedule.steps, schedule.values, stuck, glitches)
     warn_of_faults(readings, faults, "The forecasts give such readings little weight.")
     if schedule.inputs is not None:
@@ -173,10 +167,10 @@ def warn_of_forecasts(
             )
     if learnt.forecaster and run.trace:
         share = learnt.learners.constants[0, layout.POOLED_SHARE] if learnt.learners else 1
-        forecaster = learnt.forecaster.with_newcomers(
-            len(readings.sensors) - len(learnt.forecaster.habits)
-        )
-        _warn_of_drift(readings, schedule, forecaster, run.trace, outlook, share > _TELLING_SHARE)
+        extra = len(readings.sensors) - len(learnt.forecaster.params)
+        forecaster = learnt.forecaster.with_newcomers(extra)
+        matters = share > _MIN_POOLED_SHARE
+        _warn_of_drift(readings, schedule, forecaster, run.trace, outlook, matters)
 
 
 def _warn_of_drift(
@@ -187,25 +181,25 @@ def _warn_of_drift(
     outlook: Intervals,
     matters: bool,
 ) -> None:
-    """Of the pooled regression, which does not learn. Unless it `matters`, only of odd sensors."""
+    """Warn if the readings are no longer like those that the pooled regression was fitted to."""
     verdicts, names = trace.verdicts, np.array(readings.sensors, object)
-    believed, rules = np.isin(verdicts, (BELIEVED, SURGE)), forecaster.rules
-    untrained = forecaster.habits["doubt"] > 1
-    working = np.where(believed, schedule.values, np.nan)
+    accepted, rules = np.isin(verdicts, (ACCEPTED, CONFIRMED)), forecaster.rules
+    untrained = forecaster.params["initial_error"] > 1
+    working = np.where(accepted, schedule.values, np.nan)
     if (woken := untrained & (np.fmax.reduce(working) > np.fmin.reduce(working))).any():
         log.warning(
             "%s: the model never saw %s working, so the forecasts start from a typical sensor's "
             "and follow the readings. Train again once there are a few weeks of them.",
-            *(readings.name, listed(list(names[woken]), _MOST_NAMED)),
+            *(readings.name, listed(list(names[woken]), _MAX_NAMED)),
         )
-    recent = believed & (np.cumsum(believed[::-1], axis=0)[::-1] <= max(readings.clock.period, 24))
-    levels = _mean(trace.figures[replay.LEVEL], recent, rules.proportional)
-    offsets = departure(rules, forecaster.habits, levels)
+    recent = accepted & (np.cumsum(accepted[::-1], axis=0)[::-1] <= max(readings.clock.period, 24))
+    levels = _mean(trace.stats[replay.LEVEL], recent, rules.proportional)
+    offsets = level_shift(rules, forecaster.params, levels)
     least = max(rules.usual_level, _SHIFTED_SHARE if rules.proportional else _SHIFTED_UNITS)
     shifted = np.flatnonzero((offsets > least) & ~untrained)
     most_moved = 2 * len(shifted) > recent.any(axis=0).sum()
     if len(shifted) and (matters or not most_moved):
-        worst = shifted[np.argsort(-offsets[shifted])][:_MOST_NAMED]
+        worst = shifted[np.argsort(-offsets[shifted])][:_MAX_NAMED]
         form = "{} (× {:.2g})" if rules.proportional else "{} ({:+.3g})"
         moves = ", ".join(form.format(quoted(names[j]), levels[j]) for j in worst)
         log.warning(
@@ -213,13 +207,13 @@ def _warn_of_drift(
             *(readings.name, counted(len(shifted), "sensor"), moves),
             ", …" * (len(shifted) > len(worst)),
         )
-    inside = ((outlook.low <= schedule.values) & (schedule.values <= outlook.high))[believed]
-    error = np.median(_mean(trace.figures[replay.ERROR], recent, 1)[~untrained])
+    inside = outlook.covers(schedule.values)[accepted]
+    error = np.median(_mean(trace.stats[replay.ERROR], recent, 1)[~untrained])
     reasons = {
         "most sensors' levels have moved": most_moved,
         f"recent errors are {np.sqrt(error):.1f} times their usual size": error > rules.rare_error,
         f"the 95 % intervals hold {100 * inside.sum() / max(len(inside), 1):.0f} % of them": (
-            len(inside) >= _FEWEST_JUDGED and inside.mean() < _LEAST_COVERAGE
+            len(inside) >= _MIN_SCORED and inside.mean() < _MIN_COVERAGE
         ),
     }
     if matters and (found := [reason for reason, holds in reasons.items() if holds]):
@@ -229,14 +223,14 @@ def _warn_of_drift(
         )
 
 
-def _unconfirmed(wild: BoolArray, confirming: BoolArray, seen: BoolArray) -> BoolArray:
-    """Wild readings, less those that a later one showed to be the start of a real change."""
-    for j in np.flatnonzero(wild.any(axis=0)):
-        ends = np.flatnonzero(seen[:, j] & (~wild[:, j] | confirming[:, j]))
-        rows = np.flatnonzero(wild[:, j])
+def _unconfirmed(outliers: BoolArray, confirming: BoolArray, seen: BoolArray) -> BoolArray:
+    """Outliers, less those that a later one showed to be the start of a real change."""
+    for j in np.flatnonzero(outliers.any(axis=0)):
+        ends = np.flatnonzero(seen[:, j] & (~outliers[:, j] | confirming[:, j]))
+        rows = np.flatnonzero(outliers[:, j])
         # Of the very last readings it is too early to say.
-        wild[rows, j] = ~np.r_[confirming[ends, j], True][np.searchsorted(ends, rows)]
-    return wild
+        outliers[rows, j] = ~np.r_[confirming[ends, j], True][np.searchsorted(ends, rows)]
+    return outliers
 
 
 def _mean(values: Any, chosen: BoolArray, otherwise: float) -> FloatArray:

@@ -1,4 +1,4 @@
-"""A fitted model as codegen and the figures see it."""
+"""A fitted network model as one immutable object, for forecasts, codegen and figures."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -76,16 +76,14 @@ class FittedNetwork(ABC):
         """Every sensor's forecast for each step, from the rows that the step may use."""
         return self.outlook(self.run(schedule)) if self.adapts else self.filtered(schedule)
 
-    def run(self, schedule: Schedule, course: Course | None = None) -> Run:
-        """For a model that `adapts`. course: in place of the profile's."""
+    def run(self, schedule: Schedule) -> Run:
+        """The pooled forecaster's and the learners' forecasts, for a model that `adapts`."""
         assert self.learnt
         forecaster, learners = self.learnt.forecaster, self.learnt.learners
         extra = schedule.values.shape[1] - len(self.sensors)
-        both = (
-            forecaster and forecaster.with_newcomers(extra),
-            learners and learners.with_newcomers(extra),
-        )
-        return run_forecasters(*both, self.clock, schedule, course or self.course(schedule))
+        forecaster = forecaster and forecaster.with_newcomers(extra)
+        learners = learners and learners.with_newcomers(extra)
+        return run_forecasters(forecaster, learners, self.clock, schedule, self.course(schedule))
 
     def course(self, schedule: Schedule) -> Course:
         """A schedule's readings with the profile's. A new sensor gets a typical one."""

@@ -1,4 +1,4 @@
-"""What a model has learnt for forecasting, and the forecasts that its parts make together."""
+"""A model's fitted forecasters with their scores and faults, and the forecasts that they make."""
 
 from typing import NamedTuple, Self
 
@@ -49,7 +49,7 @@ class Forecasters(NamedTuple):
             learners = Learners.from_record(record.part("learners"), clock, sensors)
         floor, ceiling = map(float, forecaster.rules[1:3] if forecaster else values["limits"])
         faults = [Fault(*fault) for fault in values["faults"]]
-        known = len(forecaster.habits) if forecaster else sensors
+        known = len(forecaster.params) if forecaster else sensors
         if known != sensors or any(f.sensor not in range(sensors) for f in faults):
             raise ValueError("the forecaster does not fit the sensors")
         scorecard = Scorecard.from_record(record.part("scorecard"), sensors)

@@ -1,4 +1,4 @@
-"""What a model of a sensor network holds, whichever its family."""
+"""The base class of CountModel and SpaceTimeModel: reading, screening, and fitting forecasters."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -11,17 +11,12 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns, Model
+from kriglet.trainer.network import diagnostics
 from kriglet.trainer.network.data.clock import DAY, Clock, parse_length
 from kriglet.trainer.network.data.places import Geography, Places, read_places
 from kriglet.trainer.network.data.reader import Exposure, Reader
 from kriglet.trainer.network.data.readings import ColumnRoles, Readings, read_training
 from kriglet.trainer.network.data.schedule import Intervals, Schedule
-from kriglet.trainer.network.diagnostics import (
-    fault_rows,
-    remark_on_training,
-    unseen_days,
-    warn_of_coverage,
-)
 from kriglet.trainer.network.fitted import FittedNetwork
 from kriglet.trainer.network.forecasters import Forecasters, run_forecasters
 from kriglet.trainer.network.learner.fitting import fit_learners, with_pooled_share
@@ -30,17 +25,12 @@ from kriglet.trainer.network.learner.learner import Learners, rest_days
 from kriglet.trainer.network.pooled.fitting import fit_forecaster
 from kriglet.trainer.network.pooled.forecaster import Course, PooledForecaster
 from kriglet.trainer.network.pooled.neighbours import Prior
+from kriglet.trainer.network.stats import profile
 from kriglet.trainer.network.stats.faults import Screening, screened
-from kriglet.trainer.network.stats.profile import (
-    MAX_PROFILE_CELLS,
-    labelled_types,
-    type_names,
-    with_calendar,
-)
 from kriglet.trainer.network.stats.scorecard import Scorecard, usual_horizons
 from kriglet.trainer.tables import ReadOptions, Source, Times, read_table
 
-_SCORED_CELLS, _MOST_FAULTS = 20_000, 20
+_SCORED_CELLS, _MAX_FAULTS = 20_000, 20  # the last readings that `fit` scores; the faults listed
 _UNTRAINED_START = 946_857_600.0  # Monday 3 January 2000: any date would do
 _NEWER_SETTINGS = ("forecaster", "inputs", "false_alarm_every", "keep_outliers")  # than format 2
 
@@ -148,7 +138,7 @@ class NetworkModel(Model):
         clock = self._clock
         first, last = clock.times(np.array([self._first, self._last])).format()
         learnt = self._learnt
-        faults = fault_rows(learnt.faults, self.sensors_, clock) if learnt else []
+        faults = diagnostics.fault_rows(learnt.faults, self.sensors_, clock) if learnt else []
         unseen = learnt.unseen_days if learnt else []
         return {
             **self._places.summary(),
@@ -157,13 +147,13 @@ class NetworkModel(Model):
             "trained": self.network().is_trained,
             "faulty_sensors": len({row["sensor"] for row in faults}) if learnt else None,
             "forecasts": learnt.scorecard.by_horizon(clock) if learnt else [],
-            "faults": faults[:_MOST_FAULTS],
+            "faults": faults[:_MAX_FAULTS],
             "first": first,
             "last": last,
             "step": clock.step_text(),
             "steps_a_day": clock.period,
             "missing": self._missing,
-            "day_types": type_names(clock, self._types, unseen) if clock.week > 1 else [],
+            "day_types": profile.type_names(clock, self._types, unseen) if clock.week > 1 else [],
             "unseen_days": [clock.day_names()[day] for day in unseen],
             "holidays": len(clock.holidays),
         }
@@ -171,13 +161,9 @@ class NetworkModel(Model):
     @property
     def _forecaster_name(self) -> str:
         learnt = self._learnt
-        return (
-            "adaptive"
-            if learnt and learnt.learners
-            else "pooled"
-            if learnt and learnt.forecaster
-            else "paper"
-        )
+        if learnt and learnt.learners:
+            return "adaptive"
+        return "pooled" if learnt and learnt.forecaster else "paper"
 
     def _require_training(self) -> None:
         if not self.network().is_trained:
@@ -241,7 +227,7 @@ class NetworkModel(Model):
         clock = Clock.of_dates(times, parse_length(self.step, True))
         clock = replace(clock, offset=None, rest_day=clock.week - 1)
         clock = replace(clock, holidays=clock.days_of(_listed(self.holidays)))
-        if clock.week * clock.period * len(sensors) > MAX_PROFILE_CELLS:
+        if clock.week * clock.period * len(sensors) > profile.MAX_PROFILE_CELLS:
             raise InputError("a week of these sensors has too many steps. Use a longer --step.")
         self._kept_reader = Reader(clock, sensors, self._counts, layout, Exposure())
         self._places = read_places(sensors, geography, options, None)
@@ -249,7 +235,7 @@ class NetworkModel(Model):
         self._first = self._last = int(clock.steps(times)[0])
         self._missing, self._types = 1.0, 1 * (np.arange(clock.week) >= 5)
         if self.day_types is not None:
-            self._types = labelled_types(clock, self.day_types)
+            self._types = profile.labelled_types(clock, self.day_types)
         learners = self._blank_learners(rest_days(clock, self._types, True), self._counts)
         limits = 0 if self._counts else -np.inf, np.inf
         self._learnt = Forecasters(None, [], Scorecard.empty(len(sensors)), [], learners, limits)
@@ -262,9 +248,8 @@ class NetworkModel(Model):
             steps = parse_length(every, clock.is_date, "--false-alarm-every") / clock.length
         if steps < 24:
             raise InputError(f"--false-alarm-every is at least 24 steps of {clock.step_text()}.")
-        shape = Shape(
-            clock.period, clock.week, resting, int(root), len(self._reader.columns.inputs), 0
-        )
+        inputs = len(self._reader.columns.inputs)
+        shape = Shape(clock.period, clock.week, resting, int(root), inputs, rows=0)
         return Learners.untrained(shape, len(self.sensors_), steps, bool(self.keep_outliers))
 
     def _described(self) -> dict[str, Any]:
@@ -283,19 +268,14 @@ class NetworkModel(Model):
     def _begin(
         self, readings: Readings, places: Places, layout: ColumnRoles, exposure: Exposure
     ) -> tuple[Readings, Screening]:
-        """Keep what describes the table and find its calendar. Returns the believed readings."""
+        """Keep what describes the table and find its calendar. Returns the screened readings."""
         holidays = readings.clock.days_of(_listed(self.holidays))
         self._missing = float(np.isnan(readings.values).mean())
         readings = replace(readings, clock=replace(readings.clock, holidays=holidays))
         readings, screening = screened(readings, self._counts, self.keep_outliers)
-        remark_on_training(readings, screening)
-        clock, self._types = with_calendar(
-            readings.clock,
-            readings.steps,
-            readings.values / readings.exposure,
-            self.day_types,
-            holidays,
-        )
+        diagnostics.remark_on_training(readings, screening)
+        rates = readings.steps, readings.values / readings.exposure
+        clock, self._types = profile.with_calendar(readings.clock, *rates, self.day_types, holidays)
         columns = replace(layout, exposure=None)
         self._kept_reader = Reader(clock, readings.sensors, self._counts, columns, exposure)
         self._places, self._learnt = places, None
@@ -315,34 +295,29 @@ class NetworkModel(Model):
         proportional: bool,
         origin: float | None,
     ) -> None:
-        """Fit the forecasters to the believed readings, and score them on the last days.
+        """Fit the forecasters to the screened readings, and score them on the last days.
 
         course: with a profile fitted without each day. origin: as in `fit_learners`.
         """
-        clock, unseen = self._clock, unseen_days(readings, self._types)
+        clock, unseen = self._clock, diagnostics.unseen_days(readings, self._types)
         steps, values, exposure = readings.dense()
         inputs = readings.inputs and readings.inputs.at(steps)
-        whole = Schedule(
-            steps, values, np.nan_to_num(exposure, nan=1), steps - steps[0] - 1, inputs
-        )
+        exposure, latest = np.nan_to_num(exposure, nan=1), steps - steps[0] - 1
+        whole = Schedule(steps, values, exposure, latest, inputs)
         forecaster = learners = held_out = None
         # One sensor has no neighbours to pool, and its learner does as well at half the cost.
         if self.forecaster == "pooled" or (self.forecaster == "adaptive" and len(values[0]) > 1):
             forecaster = fit_forecaster(course, screening, prior, proportional, self._counts)
         if self.forecaster == "adaptive":
-            blank = self._blank_learners(
-                rest_days(clock, self._types, not unseen), origin is not None
-            )
+            resting = rest_days(clock, self._types, not unseen)
+            blank = self._blank_learners(resting, root=origin is not None)
             learners, held_out = fit_learners(blank, clock, self._types, whole, screening, origin)
-        limits = screening.floor, screening.ceiling
-        self._learnt = Forecasters(
-            forecaster, screening.faults, Scorecard.empty(len(values[0])), unseen, learners, limits
-        )
+        limits, card = (screening.floor, screening.ceiling), Scorecard.empty(len(values[0]))
+        self._learnt = Forecasters(forecaster, screening.faults, card, unseen, learners, limits)
         rows, skipped = course.last(_SCORED_CELLS), (steps[0] - course.slot) % course.period
         if clock.period == 1:  # The course may start earlier, with a whole week.
-            skipped = (
-                np.isnan(course.values).all(axis=1).argmin() - np.isnan(values).all(axis=1).argmin()
-            )
+            firsts = [np.isnan(table).all(axis=1).argmin() for table in (course.values, values)]
+            skipped = firsts[0] - firsts[1]
         rows = slice(max(rows.start, skipped), rows.stop)
         last = course.take(rows)
         recent = whole.take(slice(rows.start - skipped, rows.stop - skipped))
@@ -361,7 +336,7 @@ class NetworkModel(Model):
 
         scored = ~np.isnan(last.values) & (np.arange(len(last.values)) >= horizons[-1])[:, None]
         card = Scorecard.of(forecast, last.values, last.usual, scored, horizons)
-        warn_of_coverage(card, clock)
+        diagnostics.warn_of_coverage(card, clock)
         self._learnt = self._learnt._replace(scorecard=card)
 
     def _to_record(self) -> Record:

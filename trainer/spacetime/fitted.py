@@ -52,7 +52,7 @@ class SpaceTimeNetwork(FittedNetwork):
         """(steps, m) for unmeasured points: each as a silent sensor, among those nearest to it."""
         separable, values = self.separable, schedule.values
         if self.learnt and self.learnt.forecaster:
-            values = self.learnt.forecaster.believed(self.course(schedule))
+            values = self.learnt.forecaster.accepted(self.course(schedule))
         usual, profile_variance = separable.usual_at(points)
         placed, found = np.flatnonzero(self.places.placed), np.empty((2, len(values), len(points)))
         for k, point in enumerate(points):

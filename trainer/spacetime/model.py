@@ -175,6 +175,7 @@ class SpaceTimeModel(NetworkModel):
         return "separable" if self._estimator.paper is None else "paper"
 
     def predict_table(self, table: Source, *, latent: bool = False) -> Columns:
+        """The mean and std of a reading for each row of `table`. `latent` is as for `predict`."""
         self._require_training()
         table = read_table(table)
         queries = read_queries(table, self._reader, self._places.in_degrees)

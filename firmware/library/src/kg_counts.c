@@ -1,4 +1,5 @@
-/* The counts engine. codegen/counts/reference.py computes the same bits. */
+/* The counts engine: takes counts, and gives negative binomial forecasts of them.
+ * codegen/counts/reference.py computes the same bits. */
 #include "kg_counts.h"
 
 #include "kg_network_learner.h"
@@ -8,12 +9,12 @@ enum { PER_EXPOSURE = KG_NETWORK_OWN, TRUST, WIDENING, BUNCHING };
 enum { COUNT, USUAL, SHARE }; /* A reading; the filter takes the first two over the dispersion. */
 
 #define TABLES 1u
-#define MOST_LOG KG_REAL(30 << 25, -25)
-#define MOST_TERMS 64u
+#define MAX_LOG KG_REAL(30 << 25, -25)
+#define MAX_TERMS 64u
 #define SUMMED_BELOW KG_REAL(1 << 29, -25) /* a mean of 16 */
-#define LEAST_EXCESS KG_REAL(549755814, -39) /* 0.001 */
+#define MIN_EXCESS KG_REAL(549755814, -39) /* 0.001 */
 #define THIRD KG_REAL(715827883, -31)
-#define DEVIATIONS KG_REAL(1052247652, -29) /* 1.96 */
+#define Z KG_REAL(1052247652, -29) /* 1.96 */
 
 static int check(kg_reader *reader)
 {
@@ -23,28 +24,28 @@ static int check(kg_reader *reader)
 }
 
 /* The log of the expected count over the profile's. */
-KG_NOINLINE kg_real shift(const kg_belief *belief)
+KG_NOINLINE kg_real shift(const kg_filter_moments *moments)
 {
-    kg_real learnt = kg_real_subtract(belief->variance, belief->prior);
-    kg_real log = kg_network_plus(belief->mean, learnt, KG_REAL_HALF);
-    kg_real least = kg_real_negate(MOST_LOG);
-    return kg_real_less(MOST_LOG, log) ? MOST_LOG : kg_real_less(log, least) ? least : log;
+    kg_real learnt = kg_real_subtract(moments->variance, moments->prior);
+    kg_real log = kg_network_plus(moments->mean, learnt, KG_REAL_HALF);
+    kg_real least = kg_real_negate(MAX_LOG);
+    return kg_real_less(MAX_LOG, log) ? MAX_LOG : kg_real_less(log, least) ? least : log;
 }
 
 /* A count y of expectation M moves a log rate of variance v by log((1 + v y) / (1 + v M)) +
  * (v - v') / 2, and leaves the variance v' = v / (1 + v M). So does this value, with noise 1 / M. */
-static kg_real update(const kg_belief *belief, const kg_real *reading, kg_real *noise)
+static kg_real update(const kg_filter_moments *moments, const kg_real *reading, kg_real *noise)
 {
-    kg_real v = belief->variance;
-    kg_real expected = kg_real_multiply(reading[USUAL], kg_real_exp(shift(belief)));
+    kg_real v = moments->variance;
+    kg_real expected = kg_real_multiply(reading[USUAL], kg_real_exp(shift(moments)));
     kg_real gain = kg_real_multiply(v, expected), spread = kg_real_add(KG_REAL_ONE, gain);
     kg_real ratio = kg_real_divide(kg_network_plus(KG_REAL_ONE, v, reading[COUNT]), spread);
     *noise = kg_real_divide(KG_REAL_ONE, expected);
-    return kg_network_plus(kg_network_plus(belief->mean, v, KG_REAL_HALF), kg_real_log(ratio),
+    return kg_network_plus(kg_network_plus(moments->mean, v, KG_REAL_HALF), kg_real_log(ratio),
                            kg_real_divide(spread, gain));
 }
 
-/* Finds the time, and what the profile expects of this exposure, and its share of the usual one.
+/* Locates the time. Sets SHARE, the exposure over the typical one, and USUAL, the profile times that.
  * Returns 0 for a bad argument. */
 KG_NOINLINE int usual(kg_network *network, kg_value time, uint32_t sensor, kg_value exposure,
                       kg_real *reading)
@@ -66,7 +67,7 @@ KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uin
     if ((uint64_t)count >> 32 || !usual(network, time, sensor, exposure, reading)) {
         return KG_ERROR_ARGUMENT;
     }
-    int adapts = network->spare || network->learner_words;
+    int adapts = network->watch_words || network->learner_words;
     kg_real dispersion = adapts ? KG_REAL_ONE : kg_network_constant(network, sensor);
     reading[COUNT] = kg_real_divide(kg_real_of(count, 0), dispersion);
     reading[USUAL] = kg_real_divide(reading[USUAL], dispersion);
@@ -77,7 +78,7 @@ KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uin
     if (status != KG_OK) {
         return status;
     }
-    if (network->spare) {
+    if (network->watch_words) {
         status = kg_watch_observe(network, state, sensor, reading[COUNT], reading[USUAL]);
     } else if (!adapts) {
         kg_network_observe(network, state, sensor, update, reading);
@@ -89,7 +90,7 @@ KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uin
 }
 
 /* The quantile z deviations out, from the first three moments (Wilson and Hilferty). */
-KG_NOINLINE kg_value skewed(kg_real mean, kg_real std, kg_real excess, kg_real z)
+KG_NOINLINE kg_value quantile(kg_real mean, kg_real std, kg_real excess, kg_real z)
 {
     kg_real t = kg_real_divide(kg_real_multiply(kg_real_add(KG_REAL_HALF, excess), THIRD), std);
     kg_real u = kg_real_subtract(z, t), tu = kg_real_multiply(t, u);
@@ -98,7 +99,8 @@ KG_NOINLINE kg_value skewed(kg_real mean, kg_real std, kg_real excess, kg_real z
     return count < 0 ? 0 : count;
 }
 
-/* The 2.5 and 97.5 % points of a negative binomial. For a small mean its terms are summed. */
+/* The 2.5 and 97.5 % points of a negative binomial of variance mean (1 + excess). For a small mean
+ * its probabilities are summed. */
 KG_NOINLINE void interval(kg_real mean, kg_real excess, kg_counts_result *result)
 {
     static const kg_real tails[] = {KG_REAL(858993459, -35), KG_REAL(1046898278, -30)};
@@ -108,7 +110,7 @@ KG_NOINLINE void interval(kg_real mean, kg_real excess, kg_counts_result *result
     if (kg_real_less(mean, SUMMED_BELOW)) {
         kg_real log = kg_real_multiply(kg_real_divide(mean, excess), kg_real_log(ratio));
         kg_real term = kg_real_exp(kg_real_negate(log)), total = 0, above = mean, below = 0;
-        for (uint32_t k = 0; k < MOST_TERMS && found < 2; k++) {
+        for (uint32_t k = 0; k < MAX_TERMS && found < 2; k++) {
             total = kg_real_add(total, term);
             while (found < 2 && !kg_real_less(total, tails[found])) {
                 *(found++ ? &result->high : &result->low) = k;
@@ -119,53 +121,53 @@ KG_NOINLINE void interval(kg_real mean, kg_real excess, kg_counts_result *result
         }
     }
     for (; found < 2; found++) {
-        kg_real z = found ? DEVIATIONS : kg_real_negate(DEVIATIONS);
-        *(found ? &result->high : &result->low) = skewed(mean, std, excess, z);
+        kg_real z = found ? Z : kg_real_negate(Z);
+        *(found ? &result->high : &result->low) = quantile(mean, std, excess, z);
     }
     result->mean = kg_real_round(kg_real_multiply(mean, one));
     result->std = kg_real_round(kg_real_multiply(std, one));
 }
 
 /* A stuck sensor is forecast to stay so, with an interval that holds its recovery too. */
-KG_NOINLINE void from_outlook(const kg_outlook *outlook, int is_limited, kg_counts_result *result)
+KG_NOINLINE void from_forecast(const kg_forecast *found, int is_limited, kg_counts_result *result)
 {
-    kg_real excess = kg_watch_minus(kg_real_divide(outlook->variance, outlook->mean), KG_REAL_ONE);
-    excess = kg_watch_most(excess, LEAST_EXCESS);
-    interval(outlook->mean, excess, result);
+    kg_real excess = kg_watch_minus(kg_real_divide(found->variance, found->mean), KG_REAL_ONE);
+    excess = kg_watch_max(excess, MIN_EXCESS);
+    interval(found->mean, excess, result);
     if (is_limited) { /* A doubted count's variance skews a negative binomial so far that it ends at 0. */
-        kg_real std = kg_real_sqrt(kg_real_multiply(outlook->mean, kg_real_add(KG_REAL_ONE, excess)));
-        kg_value reach = kg_real_round(kg_watch_minus(kg_real_add(outlook->mean, std), KG_REAL_HALF));
+        kg_real std = kg_real_sqrt(kg_real_multiply(found->mean, kg_real_add(KG_REAL_ONE, excess)));
+        kg_value reach = kg_real_round(kg_watch_minus(kg_real_add(found->mean, std), KG_REAL_HALF));
         result->high = result->high < reach ? reach : result->high;
-        kg_value floor = kg_real_round(outlook->floor), ceiling = kg_real_round(outlook->ceiling);
+        kg_value floor = kg_real_round(found->floor), ceiling = kg_real_round(found->ceiling);
         for (uint32_t side = 0; side < 2; side++) {
             kg_value *end = side ? &result->high : &result->low;
             *end = *end < floor ? floor : *end;
             *end = *end > ceiling ? ceiling : *end;
         }
     }
-    if (outlook->stuck) {
+    if (found->stuck) {
         kg_real one = kg_real_of(KG_COUNTS_ONE, 0),
-                gap = kg_watch_minus(outlook->held, outlook->mean);
+                gap = kg_watch_minus(found->held, found->mean);
         kg_real variance =
-            kg_network_plus(kg_watch_square(gap), outlook->mean, kg_real_add(KG_REAL_ONE, excess));
-        kg_value held = kg_real_round(outlook->held);
-        result->mean = kg_real_round(kg_real_multiply(outlook->held, one));
+            kg_network_plus(kg_watch_square(gap), found->mean, kg_real_add(KG_REAL_ONE, excess));
+        kg_value held = kg_real_round(found->held);
+        result->mean = kg_real_round(kg_real_multiply(found->held, one));
         result->std = kg_real_round(kg_real_multiply(kg_real_sqrt(variance), one));
         result->low = held < result->low ? held : result->low;
         result->high = held > result->high ? held : result->high;
     }
 }
 
-/* For a blob of version 1. */
+/* For a blob with only the Kalman filter. The trainer's `Calibration` gives the variance. */
 KG_NOINLINE void from_filter(kg_network *network, const uint64_t *state, uint32_t sensor,
                              kg_real mean, kg_counts_result *result)
 {
-    kg_belief belief;
-    kg_network_expect(network, state, sensor, &belief);
-    kg_real trusted = kg_real_multiply(kg_real_at(network->reader, TRUST), shift(&belief));
+    kg_filter_moments moments;
+    kg_network_predict(network, state, sensor, &moments);
+    kg_real trusted = kg_real_multiply(kg_real_at(network->reader, TRUST), shift(&moments));
     mean = kg_real_multiply(mean, kg_real_exp(trusted));
     kg_real excess = kg_real_subtract(kg_network_constant(network, sensor), KG_REAL_ONE);
-    kg_real relative = kg_real_subtract(kg_real_exp(belief.variance), KG_REAL_ONE);
+    kg_real relative = kg_real_subtract(kg_real_exp(moments.variance), KG_REAL_ONE);
     relative = kg_real_multiply(kg_real_at(network->reader, WIDENING), relative);
     excess = kg_real_add(excess, kg_real_at(network->reader, BUNCHING));
     excess = kg_network_plus(excess, relative, mean);
@@ -175,25 +177,25 @@ KG_NOINLINE void from_filter(kg_network *network, const uint64_t *state, uint32_
 KG_NOINLINE int forecast(kg_network *network, const uint64_t *state, kg_value time,
                          uint32_t sensor, kg_value exposure, kg_counts_result *result)
 {
-    kg_outlook outlook;
+    kg_forecast found;
     kg_real asked[3];
     if (sensor >= network->served || !usual(network, time, sensor, exposure, asked)) {
         return KG_ERROR_ARGUMENT;
     }
-    int pooled = network->spare && kg_watch_forecast(network, state, sensor, asked[USUAL], 0, &outlook);
+    int pooled = network->watch_words && kg_watch_forecast(network, state, sensor, asked[USUAL], 0, &found);
     if (network->learner_words) {
         if (!pooled) { /* WIDENING is then the rate's relative variance about the profile. */
             kg_real ratio = kg_network_plus(kg_network_constant(network, sensor),
                                             kg_real_at(network->reader, WIDENING), asked[USUAL]);
-            kg_outlook_of(&outlook, asked[USUAL], kg_real_multiply(asked[USUAL], ratio));
+            kg_forecast_of(&found, asked[USUAL], kg_real_multiply(asked[USUAL], ratio));
         }
-        kg_learner_forecast(network, state, sensor, asked[SHARE], &outlook);
+        kg_learner_forecast(network, state, sensor, asked[SHARE], &found);
     }
     if (network->reader->failed) {
         return KG_ERROR_READ;
     }
     if (pooled || network->learner_words) {
-        from_outlook(&outlook, network->learner_words != 0, result);
+        from_forecast(&found, network->learner_words != 0, result);
     } else {
         from_filter(network, state, sensor, asked[USUAL], result);
     }

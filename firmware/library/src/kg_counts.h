@@ -34,7 +34,7 @@ int32_t kg_counts_exposure_decimals(const kg_model *model);
  * Returns KG_OUTSIDE, and ignores the count, if a later step up to a day on has been seen. If the
  * clock has gone back further, the state starts afresh. Returns KG_ERROR_ARGUMENT for an unknown
  * sensor, or a count or an exposure that is negative or over 2^32 - 1. Returns KG_NETWORK_DOUBTED or
- * KG_NETWORK_STUCK for a count that is not believed, and KG_NETWORK_ALARM; see kg_network.h. */
+ * KG_NETWORK_STUCK for a count that is not accepted, and KG_NETWORK_ALARM; see kg_network.h. */
 int kg_counts_observe(const kg_model *model, uint64_t *state, kg_value time, uint32_t sensor,
                       kg_value count, kg_value exposure);
 

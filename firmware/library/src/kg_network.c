@@ -43,7 +43,7 @@ KG_NOINLINE int read_shape(kg_network *network, kg_reader *reader, uint32_t tabl
     uint32_t learns = (kg_word(reader, KG_AT_FORMAT) & 0xFFFFu) > 2;
     uint32_t learners = learns ? kg_word(reader, reader->end - 1) : 0;
     network->learners_at = reader->end - learners;
-    network->spare = 0;
+    network->watch_words = 0;
     network->filter_words =
         FILTERS + network->served * KG_FILTER_CELLS(network->factors * network->parts);
     return learners < reader->end && (int32_t)network->step_ticks > 0 && network->period - 1 < 86400 &&
@@ -54,10 +54,10 @@ KG_NOINLINE int read_shape(kg_network *network, kg_reader *reader, uint32_t tabl
            network->factors * network->parts <= KG_FILTER_MAX_SIZE && holidays <= MOST_HOLIDAYS;
 }
 
-/* The seal and the filters; the watches, which take what is spare; and the learners. */
+/* The seal and the filters; the watches, which take what is left; and the learners. */
 KG_INLINE uint32_t state_words(const kg_network *network)
 {
-    return network->filter_words + network->spare + network->learner_words;
+    return network->filter_words + network->watch_words + network->learner_words;
 }
 
 void kg_network_begin(kg_network *network, kg_reader *reader, const kg_model *model,
@@ -67,7 +67,7 @@ void kg_network_begin(kg_network *network, kg_reader *reader, const kg_model *mo
     int fits = read_shape(network, reader, tables);
     network->learner_words = fits ? kg_learner_state_words(network) : 0;
     fits = fits && state_words(network) <= kg_extent(model);
-    network->spare = kg_extent(model) - state_words(network);
+    network->watch_words = kg_extent(model) - state_words(network);
     if (!kg_require(reader, fits)) {
         network->sensors = network->served = 0;
     }
@@ -135,57 +135,57 @@ kg_real kg_network_usual(const kg_network *network, uint32_t sensor, uint32_t ta
 }
 
 /* How much of the decaying part, and of the day's parts, lasts from the state's time. */
-KG_NOINLINE void survival(const kg_network *network, uint32_t next_step, kg_real *kept)
+KG_NOINLINE void decay_since(const kg_network *network, uint32_t next_step, kg_real *decay)
 {
     uint32_t gap = network->step + 1 - next_step;
-    kept[0] = kept[1] = 0;
+    decay[0] = decay[1] = 0;
     if (next_step && next_step <= network->step + 1) {
         kg_real rate = kg_real_at(network->reader, KG_NETWORK_DECAY);
-        kept[0] = kg_real_exp(kg_real_multiply(rate, kg_real_of(-(kg_value)gap, 0)));
-        kept[1] = gap <= network->slot ? KG_REAL_ONE : 0;
+        decay[0] = kg_real_exp(kg_real_multiply(rate, kg_real_of(-(kg_value)gap, 0)));
+        decay[1] = gap <= network->slot ? KG_REAL_ONE : 0;
     }
 }
 
-/* With no filter, `kept` is zeros. With no `kept`, the filter is at the located time. */
-KG_NOINLINE void believe(const kg_network *network, const kg_real *filter, uint32_t link,
-                         const kg_real *kept, kg_belief *belief)
+/* With no filter, `decay` is zeros. With no `decay`, the filter is at the located time. */
+KG_NOINLINE void predict(const kg_network *network, const kg_real *filter, uint32_t link,
+                         const kg_real *decay, kg_filter_moments *moments)
 {
     uint32_t parts = network->parts, size = network->factors * parts;
-    kg_real of_parts = 0, of_factors = 0, fresh = 0;
+    kg_real parts_norm = 0, factors_norm = 0, fresh = 0;
     for (uint32_t f = 0; f < network->factors; f++) {
         kg_real factor = kg_real_at(network->reader, link + LOADINGS + f);
-        of_factors = kg_network_plus(of_factors, factor, factor);
+        factors_norm = kg_network_plus(factors_norm, factor, factor);
         for (uint32_t p = 0; p < parts; p++) {
             uint32_t at = network->parts_at + network->slot * parts + p;
             kg_real part = kg_real_at(network->reader, at);
             kg_real loading = kg_real_multiply(factor, part);
-            of_parts = f ? of_parts : kg_network_plus(of_parts, part, part);
-            if (kept) {
-                kg_real left = kg_real_multiply(loading, kept[p > 0]);
+            parts_norm = f ? parts_norm : kg_network_plus(parts_norm, part, part);
+            if (decay) {
+                kg_real left = kg_real_multiply(loading, decay[p > 0]);
                 fresh = kg_network_plus(fresh, kg_real_subtract(loading, left),
                                         kg_real_add(loading, left));
                 loading = left;
             }
-            belief->loading[f * parts + p] = loading;
+            moments->loading[f * parts + p] = loading;
         }
     }
-    belief->unexplained =
-        kg_real_multiply(kg_real_at(network->reader, link + UNEXPLAINED), of_parts);
-    belief->prior = kg_network_plus(belief->unexplained, of_factors, of_parts);
-    belief->mean = filter ? kg_filter_mean(filter, size, belief->loading) : 0;
-    belief->variance = kg_real_add(kg_real_add(belief->unexplained, fresh),
-                                   filter ? kg_filter_variance(filter, size, belief->loading) : 0);
+    moments->unexplained =
+        kg_real_multiply(kg_real_at(network->reader, link + UNEXPLAINED), parts_norm);
+    moments->prior = kg_network_plus(moments->unexplained, factors_norm, parts_norm);
+    moments->mean = filter ? kg_filter_mean(filter, size, moments->loading) : 0;
+    moments->variance = kg_real_add(kg_real_add(moments->unexplained, fresh),
+                                   filter ? kg_filter_variance(filter, size, moments->loading) : 0);
 }
 
-void kg_network_expect(const kg_network *network, const uint64_t *state, uint32_t sensor,
-                       kg_belief *belief)
+void kg_network_predict(const kg_network *network, const uint64_t *state, uint32_t sensor,
+                       kg_filter_moments *moments)
 {
     uint32_t size = network->factors * network->parts;
     uint32_t link = network->links_at + sensor * network->links * (LOADINGS + network->factors);
-    kg_real kept[2];
-    survival(network, state ? (uint32_t)state[NEXT_STEP] : 0, kept);
-    believe(network, state ? state + FILTERS + sensor * KG_FILTER_CELLS(size) : 0, link, kept,
-            belief);
+    kg_real decay[2];
+    decay_since(network, state ? (uint32_t)state[NEXT_STEP] : 0, decay);
+    predict(network, state ? state + FILTERS + sensor * KG_FILTER_CELLS(size) : 0, link, decay,
+            moments);
 }
 
 KG_NOINLINE void clear(uint64_t *state, uint32_t words)
@@ -199,11 +199,11 @@ KG_NOINLINE void clear(uint64_t *state, uint32_t words)
 KG_NOINLINE void advance(const kg_network *network, uint64_t *state)
 {
     uint32_t size = network->factors * network->parts;
-    kg_real kept[2], *filter = state + FILTERS;
-    survival(network, (uint32_t)state[NEXT_STEP], kept);
+    kg_real decay[2], *filter = state + FILTERS;
+    decay_since(network, (uint32_t)state[NEXT_STEP], decay);
     for (uint32_t unit = 0; unit < network->served; unit++, filter += KG_FILTER_CELLS(size)) {
         for (uint32_t index = 0, part = 0; index < size; index++) {
-            kg_real factor = kept[part > 0];
+            kg_real factor = decay[part > 0];
             if (factor != KG_REAL_ONE) {
                 kg_real fresh = kg_network_plus(KG_REAL_ONE, factor, kg_real_negate(factor));
                 kg_filter_decay(filter, size, index, factor, fresh);
@@ -253,12 +253,12 @@ void kg_network_observe(const kg_network *network, uint64_t *state, uint32_t sen
             found = kg_word(network->reader, link + LINK_SENSOR) == sensor ? link : found;
         }
         if (found) {
-            kg_belief belief;
+            kg_filter_moments moments;
             kg_real noise;
-            believe(network, filter, found, 0, &belief);
-            kg_real value = update(&belief, reading, &noise);
-            kg_filter_observe(filter, size, belief.loading, value,
-                              kg_real_add(noise, belief.unexplained));
+            predict(network, filter, found, 0, &moments);
+            kg_real value = update(&moments, reading, &noise);
+            kg_filter_observe(filter, size, moments.loading, value,
+                              kg_real_add(noise, moments.unexplained));
         }
     }
 }

@@ -31,7 +31,7 @@ enum { KG_NETWORK_AFRESH = 4 };
 
 /* From either engine's `observe`, if the blob is of version 2 or later. They may come together.
  *
- * KG_NETWORK_DOUBTED: the reading is wild, and has little weight unless the next agrees with it.
+ * KG_NETWORK_DOUBTED: the reading is an outlier, and has little weight unless the next agrees with it.
  * KG_NETWORK_STUCK: the sensor has repeated this value for too long: it is dead or stuck. Until it
  * reads otherwise, its forecast is that value, with an interval that holds its recovery too.
  * KG_NETWORK_ALARM: from version 3, for a served sensor: the reading starts an unusual event. */

@@ -47,20 +47,20 @@ typedef struct {
     uint32_t step_ticks, period, week, sensors, served, links, factors, parts;
     uint32_t parts_at, links_at, sensors_at, sensor_words, end;
     uint32_t learners_at, learner_words; /* in the blob, where the watches end; and of a state */
-    uint32_t filter_words, spare; /* of a state: to the filters' end, and then the watches' */
+    uint32_t filter_words, watch_words; /* of a state: to the filters' end, and then the watches' */
     uint32_t step, ticks_into_step, slot, slot_of_week;
 } kg_network;
 
-/* What a filter says of one link's sensor, in the units of its residual. */
+/* A filter's prediction of one link's sensor, in the units of its residual. */
 typedef struct {
     kg_real loading[KG_FILTER_MAX_SIZE];
     kg_real mean, variance;
     kg_real prior;       /* the variance before any reading */
     kg_real unexplained; /* the share of both that the filter does not hold */
-} kg_belief;
+} kg_filter_moments;
 
 /* Takes one reading into one filter: returns the value to observe, and sets its noise. */
-typedef kg_real (*kg_update)(const kg_belief *belief, const kg_real *reading, kg_real *noise);
+typedef kg_real (*kg_update)(const kg_filter_moments *moments, const kg_real *reading, kg_real *noise);
 
 /* Starts reading an open model, and fills in the shape, for sensors that have `tables` weekly
  * tables each. If the reader fails, the shape has no sensors. */
@@ -81,9 +81,9 @@ uint32_t kg_network_weekday(const kg_network *network, uint32_t day);
 kg_real kg_network_constant(const kg_network *network, uint32_t sensor);
 kg_real kg_network_usual(const kg_network *network, uint32_t sensor, uint32_t table);
 
-/* The belief about a served sensor at the located time. With no state, the prior. */
-void kg_network_expect(const kg_network *network, const uint64_t *state, uint32_t sensor,
-                       kg_belief *belief);
+/* The filter's prediction of a served sensor at the located time. With no state, the prior. */
+void kg_network_predict(const kg_network *network, const uint64_t *state, uint32_t sensor,
+                       kg_filter_moments *moments);
 
 /* Whether the located step is before the last one seen. */
 int kg_network_is_past(const kg_network *network, const uint64_t *state);

@@ -24,7 +24,7 @@ KG_NOINLINE uint32_t read_shape(kg_learner *learner, kg_network *network, uint32
     uint32_t each = constants + learner->size, given = 2 * (1 + inputs * INPUT);
     learner->constants_at = network->learners_at + sensor * each;
     learner->initial_at = learner->constants_at + constants;
-    learner->given_at = 2 * (network->filter_words + network->spare);
+    learner->given_at = 2 * (network->filter_words + network->watch_words);
     learner->own_at = learner->given_at + given + sensor * (1 + learner->size) + 1;
     int fits = inputs <= KG_NETWORK_MAX_INPUTS && rows <= 2 * EVERY_HORIZON &&
                network->learners_at + network->served * each == tail;
@@ -76,6 +76,7 @@ KG_SHARED kg_real constant(const kg_learner *learner, uint32_t index)
     return index < reader->mapped ? unpack(kg_load(reader->source->words + index)) : kg_real_at(reader, index);
 }
 
+/* The steps ahead at which forecasts are scored: 1, 3, 6, 12, and two more up to a day. */
 uint32_t kg_learner_horizon(const kg_learner *learner, uint32_t k)
 {
     uint32_t quarter = learner->longest / 4;
@@ -112,9 +113,10 @@ void kg_learner_next(const kg_learner *learner, kg_moment *moment)
 KG_NOINLINE kg_real from_bins(const kg_learner *learner, const kg_moment *moment, uint32_t table)
 {
     kg_real first = get(learner, table + moment->first);
-    return moment->share ? between(first, get(learner, table + moment->second), moment->share) : first;
+    return moment->share ? lerp(first, get(learner, table + moment->second), moment->share) : first;
 }
 
+/* The trained profile, plus the correction that has been learnt. */
 kg_real kg_learner_profile(const kg_learner *learner, const kg_moment *moment)
 {
     uint32_t day_type = learner->rest_days >> moment->weekday & 1;
@@ -123,11 +125,13 @@ kg_real kg_learner_profile(const kg_learner *learner, const kg_moment *moment)
     return learner->rows ? add(value, constant(learner, at)) : value;
 }
 
+/* The error's variance at this time of day, relative to its mean over the day. */
 kg_real kg_learner_spread(const kg_learner *learner, const kg_moment *moment)
 {
     return add(from_bins(learner, moment, SPREADS_AT), DYADIC(3, 6));
 }
 
+/* Whether a run of one value has three times the evidence of any while the sensor worked. */
 int kg_learner_is_stuck(const kg_learner *learner)
 {
     kg_real limit = plus_product(DYADIC(4, 0), get(learner, LONGEST_RUN), DYADIC(3, 0));
@@ -144,10 +148,10 @@ void kg_learner_load(const kg_learner *learner, kg_real *path, uint32_t start)
 void kg_learner_features(const kg_real *path, kg_real profile, kg_real *x)
 {
     kg_real residual = minus(path[VALUE], path[PROFILE]);
-    x[0] = minus(profile, path[PROFILE]);
-    x[1] = path[PROFILE_CHANGE];
-    x[2] = minus(residual, path[FAST]);
-    x[3] = minus(residual, path[LEVEL]);
+    x[X_PROFILE_CHANGE] = minus(profile, path[PROFILE]);
+    x[X_LAST_PROFILE_CHANGE] = path[PROFILE_CHANGE];
+    x[X_FAST] = minus(residual, path[FAST]);
+    x[X_LEVEL] = minus(residual, path[LEVEL]);
     x[CONSTANT_FEATURE] = ONE;
     for (uint32_t k = 0; k < LAGS; k++) {
         KG_OPAQUE(k); /* or the loop becomes memcpy */
@@ -155,13 +159,14 @@ void kg_learner_features(const kg_real *path, kg_real profile, kg_real *x)
     }
 }
 
+/* The autoregression's weights . x, within twice the largest change of late. */
 kg_real kg_learner_next_change(const kg_learner *learner, const kg_real *x)
 {
     kg_real total = 0;
     for (uint32_t k = 0; k < FEATURES; k++) {
         total = plus_product(total, get(learner, WEIGHTS_AT + k), x[k]);
     }
-    kg_real bound = plus_product(size_of(x[0]), get(learner, LARGEST_CHANGE), DYADIC(2, 0));
+    kg_real bound = plus_product(absolute(x[X_PROFILE_CHANGE]), get(learner, LARGEST_CHANGE), DYADIC(2, 0));
     return clip(total, kg_real_negate(bound), bound);
 }
 
@@ -176,8 +181,8 @@ void kg_learner_extend(kg_real *path, kg_real change, kg_real profile, kg_real l
     path[PROFILE_CHANGE] = minus(profile, path[PROFILE]);
     path[PROFILE] = profile;
     kg_real residual = minus(path[VALUE], profile);
-    path[FAST] = between(path[FAST], residual, DYADIC(1, 2));
-    path[LEVEL] = between(path[LEVEL], residual, level_rate);
+    path[FAST] = lerp(path[FAST], residual, DYADIC(1, 2));
+    path[LEVEL] = lerp(path[LEVEL], residual, level_rate);
 }
 
 void kg_learner_iterate(const kg_learner *learner, kg_real *path, kg_real profile)
@@ -198,6 +203,7 @@ KG_NOINLINE uint32_t direct_start(const kg_learner *learner, uint32_t steps)
     return learner->direct_at + (row < learner->rows ? row : learner->rows - 1) * DIRECT_WEIGHTS;
 }
 
+/* A direct regression's forecast is this, from the origin, plus kg_learner_direct_to. */
 kg_real kg_learner_direct_from(const kg_learner *learner, const kg_real *path, uint32_t steps)
 {
     kg_real x[FEATURES], total = 0, mean = get(learner, MEAN);
@@ -220,6 +226,7 @@ kg_real kg_learner_direct_to(const kg_learner *learner, uint32_t steps, kg_real 
                : profile;
 }
 
+/* The least-squares share in a + share (b - a), from 0 to 1. */
 kg_real kg_learner_share(const kg_learner *learner, uint32_t sums)
 {
     kg_real sum = plus_product(get(learner, sums), get(learner, SCORES_AT + VARIANCE), DYADIC(1, 10));

@@ -32,13 +32,13 @@ uint32_t kg_learner_state_words(kg_network *network);
 int kg_learner_observe(kg_network *network, uint64_t *state, uint32_t sensor, kg_real reading,
                        kg_real exposure);
 
-/* Turns the pooled regression's outlook, or the profile's, into the blend. */
+/* Turns the pooled regression's forecast, or the profile's, into the blend. */
 void kg_learner_forecast(kg_network *network, const uint64_t *state, uint32_t sensor,
-                         kg_real exposure, kg_outlook *outlook);
+                         kg_real exposure, kg_forecast *out);
 
-/* Sets only the outlook's floor and ceiling. */
+/* Sets only the forecast's floor and ceiling. */
 void kg_learner_limits(kg_network *network, const uint64_t *state, uint32_t sensor,
-                       kg_outlook *outlook);
+                       kg_forecast *out);
 
 /* Takes the inputs of the located step. */
 int kg_learner_inputs(kg_network *network, uint64_t *state, uint32_t ahead, const kg_value *values,
@@ -48,6 +48,8 @@ int kg_learner_inputs(kg_network *network, uint64_t *state, uint32_t ahead, cons
 
 enum { LAGS = 5, CONSTANT_FEATURE = 4, FEATURES = 5 + LAGS, DIRECT_WEIGHTS = FEATURES + 2 };
 enum { EVERY_HORIZON = 24, BINS = 24, HORIZONS = 6, TRIALS = 3, SIGNALS = 3, EVENT_STEPS = 12 };
+enum { X_PROFILE_CHANGE, X_LAST_PROFILE_CHANGE, X_FAST, X_LEVEL }; /* The first features. */
+enum { SPIKE, SLOW_DEPARTURE };                                    /* The first signals. */
 enum { KNOTS = 7, DAY_PARTS = 4, CURVE = KNOTS * (1 + DAY_PARTS) };
 enum { VALUE, PROFILE, PROFILE_CHANGE, FAST, LEVEL, CHANGES, PATH = CHANGES + LAGS };
 enum { AGE = PATH, ORIGIN_VALUE, DIRECT, TRIAL = DIRECT + 2 };
@@ -56,7 +58,7 @@ enum { SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK, SIGNAL, LOWEST = SIGNAL_ME
 enum { GAIN, EFFECT_MEAN, EFFECT_VARIANCE, EFFECT };
 enum { GIVEN, SMOOTHED, STALENESS, INPUT };
 enum {
-    COUNT = PATH, MEAN, LEVEL_LAG, VOLATILITY, LARGEST_ERROR, LARGEST_CHANGE, REJECTED, DOUBT,
+    COUNT = PATH, MEAN, LEVEL_LAG, VOLATILITY, LARGEST_ERROR, LARGEST_CHANGE, REJECTED, OUTLIER_VARIANCE,
     READING, FLOOR, CEILING, RISING, REPEATS, LONGEST_RUN, RESTING, DEPARTURE, LAST_EFFECT, QUIET,
     SIGNALS_AT,
     RECORDS_AT = SIGNALS_AT + (SIGNALS - 1) * SIGNAL,
@@ -92,9 +94,9 @@ typedef struct {
 #define times kg_learner_times
 #define ratio kg_learner_ratio
 #define plus_product kg_learner_plus_product
-#define between kg_learner_between
-#define least kg_learner_least
-#define most kg_learner_most
+#define lerp kg_learner_lerp
+#define minimum kg_learner_min
+#define maximum kg_learner_max
 #define less kg_learner_less
 #define clip kg_learner_clip
 #define whole kg_learner_whole
@@ -106,9 +108,9 @@ kg_real times(kg_real a, kg_real b);
 kg_real ratio(kg_real a, kg_real b); /* 0 if b is 0 */
 kg_real plus_product(kg_real sum, kg_real a, kg_real b);
 int less(kg_real a, kg_real b);
-kg_real least(kg_real a, kg_real b);
-kg_real most(kg_real a, kg_real b);
-kg_real between(kg_real a, kg_real b, kg_real share);
+kg_real minimum(kg_real a, kg_real b);
+kg_real maximum(kg_real a, kg_real b);
+kg_real lerp(kg_real a, kg_real b, kg_real share);
 kg_real clip(kg_real value, kg_real low, kg_real high);
 kg_real whole(uint32_t value);
 
@@ -117,7 +119,7 @@ KG_INLINE uint32_t magnitude(uint32_t mantissa)
     return (int32_t)mantissa < 0 ? 0u - mantissa : mantissa;
 }
 
-KG_INLINE kg_real size_of(kg_real x)
+KG_INLINE kg_real absolute(kg_real x)
 {
     return KG_REAL(magnitude((uint32_t)x), x >> 32);
 }

@@ -6,6 +6,7 @@ typedef struct {
     kg_real mean, usual, variance;
 } moments;
 
+/* The residual after so many steps of the autoregression. */
 KG_NOINLINE kg_real iterated(const kg_learner *learner, kg_real *path, uint32_t steps)
 {
     kg_moment moment;
@@ -17,6 +18,7 @@ KG_NOINLINE kg_real iterated(const kg_learner *learner, kg_real *path, uint32_t 
     return minus(path[VALUE], path[PROFILE]);
 }
 
+/* The error variance between horizons k - 1 and k, each shrunk toward a random walk's. */
 KG_NOINLINE kg_real variance_at(const kg_learner *learner, uint32_t k, kg_real share)
 {
     kg_real few = add(ratio(DYADIC(4, 0), get(learner, SCORES_AT + SCORED)), ONE);
@@ -29,7 +31,7 @@ KG_NOINLINE kg_real variance_at(const kg_learner *learner, uint32_t k, kg_real s
         upper = ratio(add(times(get(learner, SCORES_AT + j * SCORE + VARIANCE), scored), prior),
                       add(scored, DYADIC(2, 0)));
     }
-    return between(lower, upper, share);
+    return lerp(lower, upper, share);
 }
 
 /* Makes z a mixture in which `other` has this share. */
@@ -40,12 +42,14 @@ KG_NOINLINE void mix(moments *z, kg_real other, kg_real share)
     z->variance = plus_product(z->variance, times(square(gap), share), minus(ONE, share));
 }
 
+/* Whether this hour has been seen only on the other type of day, whose profile it then has. */
 KG_NOINLINE int is_borrowed(const kg_learner *learner, const kg_moment *moment)
 {
     uint32_t day_type = learner->rest_days >> moment->weekday & 1, own = DAYS_AT + moment->first;
     return !get(learner, own + day_type * BINS) && get(learner, own + (1 - day_type) * BINS);
 }
 
+/* The moments of z, from the iterated, direct and last-value forecasts. */
 KG_NOINLINE void blended(const kg_learner *learner, const kg_moment *moment, kg_real held, moments *z)
 {
     uint32_t gap = moment->step - learner->last, steps = gap ? gap : 1, k = 1;
@@ -63,7 +67,7 @@ KG_NOINLINE void blended(const kg_learner *learner, const kg_moment *moment, kg_
     for (uint32_t blend = TO_DIRECT; blend <= TO_LAST; blend += TO_LAST, other = last) {
         uint32_t own = SCORES_AT + k * SCORE + blend;
         kg_real part = kg_learner_share(learner, own - SCORE);
-        mix(z, other, share ? between(part, kg_learner_share(learner, own), share) : part);
+        mix(z, other, share ? lerp(part, kg_learner_share(learner, own), share) : part);
     }
     if (steps == 1 && held) {
         mix(z, add(z->mean, held), kg_learner_share(learner, TO_HELD_AT));
@@ -82,26 +86,28 @@ KG_NOINLINE void blended(const kg_learner *learner, const kg_moment *moment, kg_
     z->mean = gap ? z->mean : last;
 }
 
+/* A reading's variance, from the moments of z. For a root, Var z^2 = 4 m^2 v + 2 v^2. */
 KG_NOINLINE kg_real in_readings(const kg_learner *learner, kg_real mean, kg_real variance)
 {
     if (learner->root) {
         variance = times(times(variance, DYADIC(2, 0)), add(times(square(mean), DYADIC(2, 0)), variance));
     }
-    return ratio(size_of(variance), square(constant(learner, SCALE)));
+    return ratio(absolute(variance), square(constant(learner, SCALE)));
 }
 
-KG_NOINLINE void blend(const kg_learner *learner, kg_real exposure, kg_outlook *outlook)
+/* The learner's forecast in the readings' unit, blended with the pooled one in `out`. */
+KG_NOINLINE void blend(const kg_learner *learner, kg_real exposure, kg_forecast *out)
 {
     kg_moment moment;
     moments z;
-    kg_real effects[KG_NETWORK_MAX_INPUTS], unknown;
+    kg_real effects[KG_NETWORK_MAX_INPUTS], input_variance;
     kg_learner_seek(learner, &moment, learner->network->step);
-    kg_real effect = kg_learner_effect(learner, &moment, 1, effects, &unknown);
+    kg_real effect = kg_learner_effect(learner, &moment, 1, effects, &input_variance);
     blended(learner, &moment, minus(get(learner, LAST_EFFECT), effect), &z);
     kg_real own = z.mean = add(z.mean, effect), bias = 0;
-    z.variance = add(z.variance, unknown);
+    z.variance = add(z.variance, input_variance);
     if (learner->root) {
-        z.mean = most(z.mean, 0);
+        z.mean = maximum(z.mean, 0);
         own = square(z.mean);
         if (moment.step > learner->last) {
             own = add(own, z.usual);
@@ -110,46 +116,46 @@ KG_NOINLINE void blend(const kg_learner *learner, kg_real exposure, kg_outlook *
     }
     own = times(add(ratio(own, constant(learner, SCALE)), constant(learner, ORIGIN)), exposure);
     kg_real variance = plus_product(in_readings(learner, z.mean, z.variance), bias, bias);
-    variance = plus_product(times(times(variance, exposure), exposure), own, most(minus(ONE, exposure), 0));
+    variance = plus_product(times(times(variance, exposure), exposure), own, maximum(minus(ONE, exposure), 0));
     kg_real trained = constant(learner, TRAINED_COUNT);
     kg_real fresh = ratio(times(trained, DYADIC(4, 0)), add(times(trained, DYADIC(3, 0)), get(learner, COUNT)));
-    kg_real share = times(times(constant(learner, POOLED_SHARE), outlook->trust), fresh);
-    outlook->mean = between(own, outlook->mean, share);
-    outlook->variance = add(between(variance, outlook->variance, share),
-                            in_readings(learner, z.mean, get(learner, DOUBT)));
+    kg_real share = times(times(constant(learner, POOLED_SHARE), out->trust), fresh);
+    out->mean = lerp(own, out->mean, share);
+    out->variance = add(lerp(variance, out->variance, share),
+                            in_readings(learner, z.mean, get(learner, OUTLIER_VARIANCE)));
 }
 
-KG_NOINLINE void set_limits(const kg_learner *learner, kg_outlook *outlook)
+KG_NOINLINE void set_limits(const kg_learner *learner, kg_forecast *out)
 {
-    outlook->floor = get(learner, FLOOR);
-    outlook->ceiling = get(learner, CEILING);
+    out->floor = get(learner, FLOOR);
+    out->ceiling = get(learner, CEILING);
     if (learner->heard && learner->last <= learner->network->step && get(learner, RISING) &&
         less(whole(learner->network->period + EVENT_STEPS), get(learner, COUNT))) {
-        outlook->floor = most(outlook->floor, get(learner, READING));
+        out->floor = maximum(out->floor, get(learner, READING));
     }
 }
 
 void kg_learner_limits(kg_network *network, const uint64_t *state, uint32_t sensor,
-                       kg_outlook *outlook)
+                       kg_forecast *out)
 {
     kg_learner learner;
     if (kg_learner_begin(&learner, network, state, sensor)) {
-        set_limits(&learner, outlook);
+        set_limits(&learner, out);
     }
 }
 
 void kg_learner_forecast(kg_network *network, const uint64_t *state, uint32_t sensor,
-                         kg_real exposure, kg_outlook *outlook)
+                         kg_real exposure, kg_forecast *out)
 {
     kg_learner learner;
     if (!kg_learner_begin(&learner, network, state, sensor)) {
         return;
     }
     if (learner.heard && learner.last <= network->step) {
-        blend(&learner, exposure, outlook);
+        blend(&learner, exposure, out);
     }
-    set_limits(&learner, outlook);
-    outlook->mean = clip(outlook->mean, outlook->floor, outlook->ceiling);
-    outlook->stuck = (uint32_t)kg_learner_is_stuck(&learner);
-    outlook->held = get(&learner, READING);
+    set_limits(&learner, out);
+    out->mean = clip(out->mean, out->floor, out->ceiling);
+    out->stuck = (uint32_t)kg_learner_is_stuck(&learner);
+    out->held = get(&learner, READING);
 }

@@ -27,7 +27,7 @@ KG_NOINLINE void take_input(const kg_learner *learner, uint64_t *state, uint32_t
         give(state, start + STALENESS, ONE);
     }
     give(state, start + SMOOTHED,
-         between(kg_learner_at(learner, start + SMOOTHED), kg_learner_at(learner, start + GIVEN),
+         lerp(kg_learner_at(learner, start + SMOOTHED), kg_learner_at(learner, start + GIVEN),
                  ratio(gap, add(gap, DYADIC(4, 0)))));
 }
 
@@ -63,10 +63,10 @@ KG_NOINLINE uint32_t steps_from(const kg_learner *learner, uint32_t at, uint32_t
 
 KG_NOINLINE kg_real along(const kg_learner *learner, uint32_t at, kg_real share)
 {
-    return between(constant(learner, at), constant(learner, at + 1), share);
+    return lerp(constant(learner, at), constant(learner, at + 1), share);
 }
 
-/* part, later: the part of the day, and the share of the next. */
+/* Piecewise linear in the value and the time of day. later: the share of the day's next `part`. */
 KG_NOINLINE kg_real curve(const kg_learner *learner, uint32_t start, uint32_t part, kg_real later,
                           kg_real value)
 {
@@ -84,9 +84,10 @@ KG_NOINLINE kg_real curve(const kg_learner *learner, uint32_t start, uint32_t pa
     kg_real share = ratio(minus(value, low), minus(next, low));
     kg_real before = along(learner, start + (1 + part) * KNOTS + k, share);
     uint32_t after = start + (1 + (part + 1) % DAY_PARTS) * KNOTS + k;
-    return later ? between(before, along(learner, after, share), later) : before;
+    return later ? lerp(before, along(learner, after, share), later) : before;
 }
 
+/* The sum of mean + gain (curves - mean) over the inputs, and the variance of those missing. */
 kg_real kg_learner_effect(const kg_learner *learner, const kg_moment *moment, uint32_t ahead,
                           kg_real *effects, kg_real *variance)
 {
@@ -120,7 +121,7 @@ kg_real kg_learner_effect(const kg_learner *learner, const kg_moment *moment, ui
         }
         effects[i] = counted;
         if (!learner->rows) {
-            kg_real bound = times(kg_real_sqrt(size_of(spread)), DYADIC(3, 0));
+            kg_real bound = times(kg_real_sqrt(absolute(spread)), DYADIC(3, 0));
             counted = clip(counted, kg_real_negate(bound), bound);
         }
         effect = plus_product(effect, gain, counted);

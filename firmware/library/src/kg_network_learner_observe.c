@@ -3,7 +3,7 @@
 #include "kg_network_learner.h"
 
 #define NO_LIMIT KG_REAL(1 << 29, 71)
-#define MOST_SQUARE DYADIC(25, 0)
+#define MAX_SQUARE DYADIC(25, 0)
 #define PRECISION DYADIC(1, 20)
 #define RIDGE KG_REAL_HALF
 #define CONSTANT_RIDGE DYADIC(5, 0)
@@ -14,7 +14,7 @@
 typedef struct {
     kg_moment moment;
     uint32_t gap;
-    kg_real z, effect, grain, profile, spread, weight, error, change;
+    kg_real z, effect, rounding, profile, spread, weight, error, change;
     kg_real path[PATH], x[FEATURES + 1];
 } update;
 
@@ -29,9 +29,9 @@ KG_NOINLINE void increase(const kg_learner *learner, uint32_t index, kg_real by)
     put(learner, index, add(get(learner, index), by));
 }
 
-KG_NOINLINE void follow(const kg_learner *learner, uint32_t index, kg_real value, kg_real rate)
+KG_NOINLINE void update_mean(const kg_learner *learner, uint32_t index, kg_real value, kg_real rate)
 {
-    put(learner, index, between(get(learner, index), value, rate));
+    put(learner, index, lerp(get(learner, index), value, rate));
 }
 
 KG_NOINLINE void store(const kg_learner *learner, uint32_t start, const kg_real *path)
@@ -50,13 +50,13 @@ KG_NOINLINE kg_real slower(const kg_learner *learner, int32_t shift)
 /* That, or more while a plain mean of the readings so far is quicker. */
 KG_NOINLINE kg_real rate_of(const kg_learner *learner, int32_t shift)
 {
-    return most(ratio(ONE, get(learner, COUNT)), slower(learner, shift));
+    return maximum(ratio(ONE, get(learner, COUNT)), slower(learner, shift));
 }
 
 /* Givens rotations without square roots, and back substitution. x: the features, then the target. */
 KG_NOINLINE void learn_weights(const kg_learner *learner, kg_real *x, kg_real weight)
 {
-    kg_real keep = minus(ONE, least(slower(learner, 2), DYADIC(1, 10)));
+    kg_real keep = minus(ONE, minimum(slower(learner, 2), DYADIC(1, 10)));
     kg_real ridge = times(get(learner, SCORES_AT + VARIANCE), RIDGE);
     uint32_t cell = FACTOR_AT;
     for (uint32_t i = 0; i < FEATURES; i++) {
@@ -87,8 +87,8 @@ KG_NOINLINE kg_real blend(const kg_learner *learner, uint32_t sums, kg_real a, k
                           kg_real truth, kg_real rate)
 {
     kg_real gap = minus(b, a), share = kg_learner_share(learner, sums);
-    follow(learner, sums, square(gap), rate);
-    follow(learner, sums + 1, times(gap, minus(truth, a)), rate);
+    update_mean(learner, sums, square(gap), rate);
+    update_mean(learner, sums + 1, times(gap, minus(truth, a)), rate);
     return plus_product(a, gap, share);
 }
 
@@ -96,7 +96,7 @@ KG_NOINLINE kg_real blend(const kg_learner *learner, uint32_t sums, kg_real a, k
 KG_NOINLINE kg_real share_rate(kg_real scored, uint32_t memory, uint32_t steps, uint32_t fewest)
 {
     uint32_t rest = 0, count = steps > 1 ? kg_network_divide(&rest, memory, steps) : memory;
-    return ratio(ONE, least(scored, whole(count < fewest ? fewest : count)));
+    return ratio(ONE, minimum(scored, whole(count < fewest ? fewest : count)));
 }
 
 /* forecasts: iterated, direct and last value; and minus the change of the inputs' effect, or 0. */
@@ -112,9 +112,10 @@ KG_NOINLINE void score(const kg_learner *learner, uint32_t k, const kg_real *for
     if (forecasts[3]) {
         blended = blend(learner, TO_HELD_AT, blended, add(blended, forecasts[3]), truth, slow);
     }
-    follow(learner, sums + VARIANCE, ratio(square(minus(truth, blended)), now->spread), slow);
+    update_mean(learner, sums + VARIANCE, ratio(square(minus(truth, blended)), now->spread), slow);
 }
 
+/* Drops a limit that the reading passes, and adds a repeat's evidence. Returns 1 for a repeat. */
 KG_NOINLINE int note_reading(const kg_learner *learner, kg_real reading, kg_real residual)
 {
     kg_real previous = get(learner, READING);
@@ -145,21 +146,23 @@ KG_NOINLINE int note_reading(const kg_learner *learner, kg_real reading, kg_real
     return reading == previous;
 }
 
-KG_NOINLINE kg_real belief(const kg_learner *learner, kg_real error, uint32_t gap, kg_real grain)
+/* 1 / (1 + z^2 / freedom), with z the error over the sensor's largest of late. */
+KG_NOINLINE kg_real student_weight(const kg_learner *learner, kg_real error, uint32_t gap, kg_real rounding)
 {
     kg_real youth = ratio(whole(learner->network->period + 8), get(learner, COUNT));
-    kg_real size = get(learner, LARGEST_ERROR), grown = size_of(error);
-    size = less(grain, size) ? size : 0;
+    kg_real size = get(learner, LARGEST_ERROR), grown = absolute(error);
+    size = less(rounding, size) ? size : 0;
     kg_real scale = times(times(square(size), whole(gap)), add(square(youth), ONE));
     if (gap == 1) {
         if (less(youth, ONE) && kg_real_positive(size)) {
-            grown = least(grown, times(size, HALF_AS_MUCH_AGAIN));
+            grown = minimum(grown, times(size, HALF_AS_MUCH_AGAIN));
         }
-        put(learner, LARGEST_ERROR, most(minus(size, times(size, slower(learner, 6))), grown));
+        put(learner, LARGEST_ERROR, maximum(minus(size, times(size, slower(learner, 6))), grown));
     }
     return ratio(ONE, add(times(ratio(square(error), scale), constant(learner, INVERSE_FREEDOM)), ONE));
 }
 
+/* An event raises a signal's threshold by an eighth to a half; it then decays by ALARM_DECAY. */
 KG_NOINLINE kg_real adapt_threshold(const kg_learner *learner, uint32_t own, kg_real score,
                                     int starts_event)
 {
@@ -176,34 +179,36 @@ KG_NOINLINE int is_in_event(const kg_learner *learner)
     return less(get(learner, QUIET), DYADIC(EVENT_STEPS, 0));
 }
 
-KG_NOINLINE int is_over(const kg_learner *learner, uint32_t k, kg_real believed, kg_real rejected,
-                        kg_real grain, int young)
+/* Whether signal k's standard score is over its threshold, and over its last event's peak. */
+KG_NOINLINE int is_over(const kg_learner *learner, uint32_t k, kg_real accepted, kg_real rejected,
+                        kg_real rounding, int young)
 {
     uint32_t own = SIGNALS_AT + k * SIGNAL;
-    kg_real rate = rate_of(learner, 4), before = minus(believed, get(learner, own + SIGNAL_MEAN));
-    follow(learner, own + SIGNAL_MEAN, believed, rate);
-    kg_real after = minus(believed, get(learner, own + SIGNAL_MEAN));
-    follow(learner, own + SIGNAL_VARIANCE, times(before, after), rate);
-    kg_real deviation = kg_real_sqrt(size_of(get(learner, own + SIGNAL_VARIANCE)));
-    kg_real standard = ratio(size_of(add(after, rejected)), add(deviation, grain));
+    kg_real rate = rate_of(learner, 4), before = minus(accepted, get(learner, own + SIGNAL_MEAN));
+    update_mean(learner, own + SIGNAL_MEAN, accepted, rate);
+    kg_real after = minus(accepted, get(learner, own + SIGNAL_MEAN));
+    update_mean(learner, own + SIGNAL_VARIANCE, times(before, after), rate);
+    kg_real deviation = kg_real_sqrt(absolute(get(learner, own + SIGNAL_VARIANCE)));
+    kg_real standard = ratio(absolute(add(after, rejected)), add(deviation, rounding));
     kg_real peak = get(learner, own + PEAK);
-    int over = less(most(get(learner, own + THRESHOLD), peak), standard), in_event = is_in_event(learner);
+    int over = less(maximum(get(learner, own + THRESHOLD), peak), standard), in_event = is_in_event(learner);
     kg_real threshold = adapt_threshold(learner, own, standard, over && (young || !in_event));
     if (over && !young) {
-        peak = least(standard, times(threshold, DYADIC(3, 0)));
+        peak = minimum(standard, times(threshold, DYADIC(3, 0)));
     }
     put(learner, own + PEAK, minus(peak, times(times(peak, constant(learner, ALARM_DECAY)), DYADIC(4, 0))));
-    return (over || (k == 1 && less(DYADIC(2, 0), standard) && in_event)) && !young;
+    return (over || (k == SLOW_DEPARTURE && less(DYADIC(2, 0), standard) && in_event)) && !young;
 }
 
-KG_NOINLINE int is_record(const kg_learner *learner, kg_real believed, kg_real rejected, kg_real grain,
+/* Whether a reading passes the record low or high by over the threshold, as a share of their range. */
+KG_NOINLINE int is_record(const kg_learner *learner, kg_real accepted, kg_real rejected, kg_real rounding,
                           int young)
 {
     kg_real low = get(learner, RECORDS_AT + LOWEST), high = get(learner, RECORDS_AT + HIGHEST);
-    kg_real value = add(believed, rejected), beyond = most(minus(value, high), minus(low, value));
-    put(learner, RECORDS_AT + LOWEST, least(low, believed));
-    put(learner, RECORDS_AT + HIGHEST, most(high, believed));
-    kg_real share = ratio(minus(beyond, grain), add(minus(high, low), grain));
+    kg_real value = add(accepted, rejected), beyond = maximum(minus(value, high), minus(low, value));
+    put(learner, RECORDS_AT + LOWEST, minimum(low, accepted));
+    put(learner, RECORDS_AT + HIGHEST, maximum(high, accepted));
+    kg_real share = ratio(minus(beyond, rounding), add(minus(high, low), rounding));
     int over = !young && less(get(learner, RECORDS_AT + THRESHOLD), share);
     adapt_threshold(learner, RECORDS_AT, share, over && !is_in_event(learner));
     return over;
@@ -214,7 +219,7 @@ KG_NOINLINE int alarm_flag(const kg_learner *learner, int sudden, int slow)
     uint32_t half_day = learner->network->period / 2;
     kg_real quiet = get(learner, QUIET), aftermath = whole(half_day > EVENT_STEPS ? half_day : EVENT_STEPS);
     int raised = (sudden && !is_in_event(learner)) || (slow && !less(quiet, aftermath));
-    put(learner, QUIET, sudden || slow ? 0 : least(add(quiet, ONE), aftermath));
+    put(learner, QUIET, sudden || slow ? 0 : minimum(add(quiet, ONE), aftermath));
     return raised ? KG_NETWORK_ALARM : 0;
 }
 
@@ -234,6 +239,7 @@ KG_NOINLINE void restart(const kg_learner *learner, kg_real profile)
     }
 }
 
+/* Iterates the trials on to this step, and the readings' path to the one before. */
 KG_NOINLINE void catch_up(const kg_learner *learner, uint32_t gap, kg_real *path)
 {
     kg_moment moment;
@@ -255,6 +261,7 @@ KG_NOINLINE void catch_up(const kg_learner *learner, uint32_t gap, kg_real *path
     }
 }
 
+/* Scores the trial forecasts that fall due. One that is past its horizon starts again. */
 KG_NOINLINE void run_trials(const kg_learner *learner, const update *now)
 {
     for (uint32_t trial = 0; trial < TRIALS; trial++) {
@@ -287,13 +294,13 @@ KG_NOINLINE void learn_spread(const kg_learner *learner, const update *now)
 {
     kg_real variance = get(learner, SCORES_AT + VARIANCE), share = now->moment.share;
     if (kg_real_positive(variance)) {
-        kg_real squared = least(ratio(square(now->error), variance), MOST_SQUARE);
-        follow(learner, VOLATILITY, least(ratio(squared, now->spread), MOST_SQUARE), RECENT_RATE);
+        kg_real squared = minimum(ratio(square(now->error), variance), MAX_SQUARE);
+        update_mean(learner, VOLATILITY, minimum(ratio(squared, now->spread), MAX_SQUARE), RECENT_RATE);
         kg_real days = add(times(get(learner, COUNT), constant(learner, PER_PERIOD)), DYADIC(2, 0));
-        kg_real rate = ratio(constant(learner, BIN_SHARE), least(days, DYADIC(48, 0)));
-        follow(learner, SPREADS_AT + now->moment.first, squared, times(rate, minus(ONE, share)));
+        kg_real rate = ratio(constant(learner, BIN_SHARE), minimum(days, DYADIC(48, 0)));
+        update_mean(learner, SPREADS_AT + now->moment.first, squared, times(rate, minus(ONE, share)));
         if (share) {
-            follow(learner, SPREADS_AT + now->moment.second, squared, times(rate, share));
+            update_mean(learner, SPREADS_AT + now->moment.second, squared, times(rate, share));
         }
     }
 }
@@ -307,9 +314,9 @@ KG_NOINLINE void learn_profile(const kg_learner *learner, const kg_moment *momen
         uint32_t slot = side ? moment->second : moment->first;
         uint32_t own = day_type * BINS + slot, other = (1 - day_type) * BINS + slot;
         if (kg_real_positive(amount)) {
-            put(learner, DAYS_AT + own, least(add(get(learner, DAYS_AT + own), amount), DYADIC(20, 0)));
+            put(learner, DAYS_AT + own, minimum(add(get(learner, DAYS_AT + own), amount), DYADIC(20, 0)));
             increase(learner, CORRECTIONS_AT + own,
-                     ratio(times(residual, amount), most(get(learner, DAYS_AT + own), ONE)));
+                     ratio(times(residual, amount), maximum(get(learner, DAYS_AT + own), ONE)));
             if (!get(learner, DAYS_AT + other)) {
                 put(learner, CORRECTIONS_AT + other, get(learner, CORRECTIONS_AT + own));
             }
@@ -317,6 +324,7 @@ KG_NOINLINE void learn_profile(const kg_learner *learner, const kg_moment *momen
     }
 }
 
+/* Normalised least mean squares, for each input's effect about its mean. */
 KG_NOINLINE void learn_gains(const kg_learner *learner, const kg_real *effects, kg_real residual)
 {
     kg_real rate = rate_of(learner, 3);
@@ -324,7 +332,7 @@ KG_NOINLINE void learn_gains(const kg_learner *learner, const kg_real *effects, 
         uint32_t own = EFFECTS_AT + i * EFFECT;
         kg_real move = times(effects[i], rate);
         increase(learner, own + EFFECT_MEAN, move);
-        follow(learner, own + EFFECT_VARIANCE, times(effects[i], minus(effects[i], move)), rate);
+        update_mean(learner, own + EFFECT_VARIANCE, times(effects[i], minus(effects[i], move)), rate);
         if (less(DYADIC(2 * KG_NETWORK_MAX_INPUTS, 0), get(learner, COUNT))) {
             kg_real ridge = learner->rows ? get(learner, SCORES_AT + VARIANCE)
                                           : times(square(get(learner, own + EFFECT_MEAN)), PRECISION);
@@ -334,7 +342,7 @@ KG_NOINLINE void learn_gains(const kg_learner *learner, const kg_real *effects, 
     }
 }
 
-/* Sets the weight, and the believed error, change and z. With them, scores the one-step forecasts. */
+/* Sets the weight, and the accepted error, change and z. With them, scores the one-step forecasts. */
 KG_NOINLINE void weigh(const kg_learner *learner, update *now, int restarted, int repeated, int is_new)
 {
     kg_real *path = now->path, forecasts[4], rejected = get(learner, REJECTED);
@@ -342,22 +350,22 @@ KG_NOINLINE void weigh(const kg_learner *learner, update *now, int restarted, in
     forecasts[1] = add(kg_learner_direct_from(learner, path, 1), kg_learner_direct_to(learner, 1, now->profile));
     kg_learner_features(path, now->profile, now->x);
     kg_real change = restarted ? 0 : kg_learner_next_change(learner, now->x);
-    kg_real surprise = minus(minus(now->z, path[VALUE]), change), error = surprise;
-    if (!repeated && less(size_of(minus(error, rejected)), times(size_of(error), KG_REAL_HALF))) {
+    kg_real innovation = minus(minus(now->z, path[VALUE]), change), error = innovation;
+    if (!repeated && less(absolute(minus(error, rejected)), times(absolute(error), KG_REAL_HALF))) {
         error = minus(error, rejected);
         forecasts[1] = add(forecasts[1], rejected);
         path[VALUE] = add(path[VALUE], rejected);
         path[FAST] = add(path[FAST], rejected);
         path[LEVEL] = add(path[LEVEL], rejected);
-        if (less(get(learner, LARGEST_ERROR), size_of(rejected))) {
+        if (less(get(learner, LARGEST_ERROR), absolute(rejected))) {
             increase(learner, MEAN, rejected);
         }
     }
-    now->weight = belief(learner, error, now->gap, now->grain);
+    now->weight = student_weight(learner, error, now->gap, now->rounding);
     now->spread = kg_learner_spread(learner, &now->moment);
     kg_real doubt = minus(ONE, now->weight);
     put(learner, REJECTED, times(error, doubt));
-    put(learner, DOUBT, square(times(surprise, doubt)));
+    put(learner, OUTLIER_VARIANCE, square(times(innovation, doubt)));
     now->error = times(error, now->weight);
     forecasts[0] = add(path[VALUE], change);
     forecasts[2] = path[VALUE];
@@ -374,38 +382,38 @@ KG_NOINLINE void weigh(const kg_learner *learner, update *now, int restarted, in
             now->x[FEATURES] = now->change;
             learn_weights(learner, now->x, ratio(times(now->weight, DYADIC(2, 0)), noise));
         }
-        kg_real largest = get(learner, LARGEST_CHANGE), latest = times(size_of(now->change), now->weight);
-        put(learner, LARGEST_CHANGE, most(minus(largest, times(largest, slower(learner, 4))), latest));
+        kg_real largest = get(learner, LARGEST_CHANGE), latest = times(absolute(now->change), now->weight);
+        put(learner, LARGEST_CHANGE, maximum(minus(largest, times(largest, slower(learner, 4))), latest));
     }
     put(learner, LAST_EFFECT, now->effect);
 }
 
 /* Three signals: a spike, a slow departure from the profile, and a record. Returns the alarm's flag. */
-KG_NOINLINE int watch_signals(const kg_learner *learner, const update *now, kg_real unknown)
+KG_NOINLINE int test_signals(const kg_learner *learner, const update *now, kg_real input_variance)
 {
     kg_real rejected = get(learner, REJECTED);
     kg_real usual = add(now->spread, KG_REAL_HALF);
-    kg_real noise = add(usual, ratio(unknown, get(learner, SCORES_AT + VARIANCE)));
-    follow(learner, DEPARTURE, minus(minus(now->z, now->profile), get(learner, MEAN)),
+    kg_real noise = add(usual, ratio(input_variance, get(learner, SCORES_AT + VARIANCE)));
+    update_mean(learner, DEPARTURE, minus(minus(now->z, now->profile), get(learner, MEAN)),
            times(ratio(usual, noise), RECENT_RATE));
-    kg_real scale = ratio(ONE, kg_real_sqrt(size_of(times(noise, whole(now->gap)))));
+    kg_real scale = ratio(ONE, kg_real_sqrt(absolute(times(noise, whole(now->gap)))));
     int young = !less(whole(learner->network->period + EVENT_STEPS), get(learner, COUNT));
-    int sudden = is_over(learner, 0, times(now->error, scale), times(rejected, scale), now->grain, young);
-    sudden |= is_record(learner, add(now->z, now->effect), rejected, now->grain, young);
-    return alarm_flag(learner, sudden, is_over(learner, 1, get(learner, DEPARTURE), 0, now->grain, young));
+    int sudden = is_over(learner, SPIKE, times(now->error, scale), times(rejected, scale), now->rounding, young);
+    sudden |= is_record(learner, add(now->z, now->effect), rejected, now->rounding, young);
+    return alarm_flag(learner, sudden, is_over(learner, SLOW_DEPARTURE, get(learner, DEPARTURE), 0, now->rounding, young));
 }
 
 KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real exposure)
 {
     update now;
-    kg_real effects[KG_NETWORK_MAX_INPUTS], unknown, *path = now.path;
-    uint32_t step = learner->network->step, reach = 2 * learner->longest;
+    kg_real effects[KG_NETWORK_MAX_INPUTS], input_variance, *path = now.path;
+    uint32_t step = learner->network->step, max_gap = 2 * learner->longest;
     int is_new = step >= learner->learns_from;
     kg_learner_seek(learner, &now.moment, step);
-    kg_real effect = now.effect = kg_learner_effect(learner, &now.moment, 0, effects, &unknown);
+    kg_real effect = now.effect = kg_learner_effect(learner, &now.moment, 0, effects, &input_variance);
     now.z = times(minus(ratio(reading, exposure), constant(learner, ORIGIN)), constant(learner, SCALE));
     now.z = minus(learner->root ? kg_real_sqrt(now.z) : now.z, effect);
-    now.grain = times(size_of(add(now.z, effect)), PRECISION);
+    now.rounding = times(absolute(add(now.z, effect)), PRECISION);
     now.profile = kg_learner_profile(learner, &now.moment);
     kg_real residual = minus(now.z, now.profile);
     int repeated = note_reading(learner, reading, minus(residual, get(learner, LEVEL)));
@@ -420,10 +428,10 @@ KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real expo
     }
     increase(learner, COUNT, is_new ? ONE : 0);
     now.gap = step - learner->last;
-    int restarted = !learner->heard || now.gap > reach;
+    int restarted = !learner->heard || now.gap > max_gap;
     if (restarted) {
         restart(learner, now.profile);
-        now.gap = reach;
+        now.gap = max_gap;
     } else {
         catch_up(learner, now.gap, path);
     }
@@ -441,11 +449,11 @@ KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real expo
         path[FAST] = minus(now.z, now.profile);
     }
     store(learner, 0, path);
-    follow(learner, MEAN, path[LEVEL], rate_of(learner, 4));
+    update_mean(learner, MEAN, path[LEVEL], rate_of(learner, 4));
     if (is_new) {
         run_trials(learner, &now);
     }
-    return watch_signals(learner, &now, unknown) | (less(now.weight, GLITCH_WEIGHT) ? KG_NETWORK_DOUBTED : 0);
+    return test_signals(learner, &now, input_variance) | (less(now.weight, GLITCH_WEIGHT) ? KG_NETWORK_DOUBTED : 0);
 }
 
 int kg_learner_observe(kg_network *network, uint64_t *state, uint32_t sensor, kg_real reading,

@@ -62,7 +62,7 @@ KG_SHARED kg_real plus_product(kg_real sum, kg_real a, kg_real b)
     return MANTISSA(a) && MANTISSA(b) ? sum_of(sum, product_of(a, b)) : sum;
 }
 
-KG_SHARED kg_real between(kg_real a, kg_real b, kg_real share)
+KG_SHARED kg_real lerp(kg_real a, kg_real b, kg_real share)
 {
     return MANTISSA(share) ? plus_product(a, sum_of(b, kg_real_negate(a)), share) : a;
 }
@@ -103,19 +103,19 @@ KG_SHARED int less(kg_real a, kg_real b)
     return kg_real_positive(sum_of(b, kg_real_negate(a)));
 }
 
-KG_SHARED kg_real least(kg_real a, kg_real b)
+KG_SHARED kg_real minimum(kg_real a, kg_real b)
 {
     return less(b, a) ? b : a;
 }
 
-KG_SHARED kg_real most(kg_real a, kg_real b)
+KG_SHARED kg_real maximum(kg_real a, kg_real b)
 {
     return less(a, b) ? b : a;
 }
 
 KG_SHARED kg_real clip(kg_real value, kg_real low, kg_real high)
 {
-    return least(most(value, low), high);
+    return minimum(maximum(value, low), high);
 }
 
 KG_SHARED kg_real whole(uint32_t value)

@@ -1,4 +1,5 @@
-/* The spacetime engine. codegen/spacetime/reference.py computes the same bits. */
+/* The spacetime engine: takes readings, and gives live estimates and the stored series.
+ * codegen/spacetime/reference.py computes the same bits. */
 #include "kg_spacetime.h"
 
 #include "kg_network_learner.h"
@@ -29,9 +30,9 @@ static int check(kg_reader *reader)
     return steps <= MOST_STEPS ? kg_watch_check(&network, extent, end) : KG_ERROR_LAYOUT;
 }
 
-static kg_real update(const kg_belief *belief, const kg_real *reading, kg_real *noise)
+static kg_real update(const kg_filter_moments *moments, const kg_real *reading, kg_real *noise)
 {
-    (void)belief;
+    (void)moments;
     *noise = reading[NOISE];
     return reading[RESIDUAL];
 }
@@ -56,7 +57,7 @@ KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uin
     if (status != KG_OK) {
         return status;
     }
-    if (network->spare) {
+    if (network->watch_words) {
         status = kg_watch_observe(network, state, sensor, centred, usual);
     }
     if (status == KG_OK) {
@@ -68,55 +69,55 @@ KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uin
     return kg_network_finish(network, state, status);
 }
 
-/* The mean and the deviation at the located step, from the watches and the learner. Returns 0 for
- * a place, and for a blob of version 1. A stuck sensor is forecast to stay so. */
-KG_NOINLINE int from_watches(kg_network *network, const uint64_t *state, uint32_t sensor,
+/* The mean and the deviation at the located step, from the pooled regression and the learner.
+ * Returns 0 for a place, and for a blob with neither. A stuck sensor is forecast to stay so. */
+KG_NOINLINE int from_forecaster(kg_network *network, const uint64_t *state, uint32_t sensor,
                              kg_real *answer)
 {
-    kg_outlook outlook;
+    kg_forecast found;
     kg_real usual = kg_network_usual(network, sensor, PROFILE);
     kg_real variance = kg_watch_square(kg_network_usual(network, sensor, SCALE));
     if (!kg_real_positive(kg_network_constant(network, sensor))) {
         return 0;
     }
-    if (!network->spare || !kg_watch_forecast(network, state, sensor, usual, variance, &outlook)) {
+    if (!network->watch_words || !kg_watch_forecast(network, state, sensor, usual, variance, &found)) {
         if (!network->learner_words) {
             return 0;
         }
-        kg_outlook_of(&outlook, usual, variance);
+        kg_forecast_of(&found, usual, variance);
     }
     if (network->learner_words) {
-        kg_learner_forecast(network, state, sensor, KG_REAL_ONE, &outlook);
+        kg_learner_forecast(network, state, sensor, KG_REAL_ONE, &found);
     }
-    answer[MEAN] = outlook.stuck ? outlook.held : outlook.mean;
-    kg_real gap = kg_watch_minus(answer[MEAN], outlook.mean);
-    answer[STD] = kg_real_sqrt(kg_network_plus(outlook.variance, gap, gap));
+    answer[MEAN] = found.stuck ? found.held : found.mean;
+    kg_real gap = kg_watch_minus(answer[MEAN], found.mean);
+    answer[STD] = kg_real_sqrt(kg_network_plus(found.variance, gap, gap));
     return 1;
 }
 
 /* The same from the filter. With no state, they are the profile's. */
-KG_NOINLINE void expect(kg_network *network, const uint64_t *state, uint32_t sensor,
+KG_NOINLINE void from_filter(kg_network *network, const uint64_t *state, uint32_t sensor,
                         kg_real *answer)
 {
-    kg_belief belief;
-    kg_network_expect(network, state, sensor, &belief);
+    kg_filter_moments moments;
+    kg_network_predict(network, state, sensor, &moments);
     uint32_t at = network->end + sensor * network->week * network->period + network->slot_of_week;
     kg_real scale = kg_network_usual(network, sensor, SCALE);
-    answer[MEAN] = kg_network_plus(kg_network_usual(network, sensor, PROFILE), scale, belief.mean);
+    answer[MEAN] = kg_network_plus(kg_network_usual(network, sensor, PROFILE), scale, moments.mean);
     answer[STD] = kg_real_sqrt(kg_network_plus(kg_real_at(network->reader, at),
-                                               kg_real_multiply(scale, scale), belief.variance));
-    if (network->spare) {
+                                               kg_real_multiply(scale, scale), moments.variance));
+    if (network->watch_words) {
         answer[MEAN] = kg_watch_in_range(network, answer[MEAN]);
     }
 }
 
 /* The same from the stored series, if it has the step. */
-KG_NOINLINE int recall(kg_network *network, uint32_t sensor, kg_real *answer)
+KG_NOINLINE int from_series(kg_network *network, uint32_t sensor, kg_real *answer)
 {
     uint32_t steps = kg_word(network->reader, SERIES_STEPS);
     uint32_t row = network->step - kg_word(network->reader, SERIES_FIRST);
     if (row >= steps) {
-        expect(network, 0, sensor, answer);
+        from_filter(network, 0, sensor, answer);
         return KG_OUTSIDE;
     }
     uint32_t at = series_at(network) + (sensor * steps + row) * 2;
@@ -125,25 +126,22 @@ KG_NOINLINE int recall(kg_network *network, uint32_t sensor, kg_real *answer)
     return KG_OK;
 }
 
-/* The live estimate; or, with no state, the series. */
-KG_NOINLINE int answer(kg_network *network, const uint64_t *state, kg_value time,
-                       uint32_t sensor, kg_spacetime_result *result)
+/* The live estimate at the located time; or, with no state, the series. */
+KG_NOINLINE int estimate(kg_network *network, const uint64_t *state, kg_value time,
+                         uint32_t sensor, kg_spacetime_result *result)
 {
     kg_real found[2], next[2];
     int status = KG_OK;
-    if (sensor >= network->served || !kg_network_locate(network, time)) {
-        return KG_ERROR_ARGUMENT;
-    }
     if (state) {
-        if (!from_watches(network, state, sensor, found)) {
-            expect(network, state, sensor, found);
+        if (!from_forecaster(network, state, sensor, found)) {
+            from_filter(network, state, sensor, found);
         }
     } else {
         uint32_t length = network->step_ticks, into = network->ticks_into_step;
-        status = recall(network, sensor, found);
+        status = from_series(network, sensor, found);
         if (into && kg_network_locate(network, (kg_value)((uint64_t)time + length))) {
             kg_real share = kg_real_divide(kg_real_of(into, 0), kg_real_of(length, 0));
-            status |= recall(network, sensor, next);
+            status |= from_series(network, sensor, next);
             for (uint32_t i = MEAN; i <= STD; i++) {
                 found[i] = kg_network_plus(found[i], share, kg_real_subtract(next[i], found[i]));
             }
@@ -153,6 +151,38 @@ KG_NOINLINE int answer(kg_network *network, const uint64_t *state, kg_value time
     result->mean = (kg_value)((uint64_t)kg_real_round(found[MEAN]) + offset);
     result->std = kg_real_round(found[STD]);
     return status;
+}
+
+/* The learner's limits at the located time, or KG_OUTSIDE if the sensor has no learner. */
+KG_NOINLINE int limits(kg_network *network, const uint64_t *state, uint32_t sensor, kg_value *ends)
+{
+    kg_forecast found;
+    if (!network->learner_words || !kg_real_positive(kg_network_constant(network, sensor))) {
+        return KG_OUTSIDE;
+    }
+    found.floor = found.ceiling = 0;
+    kg_learner_limits(network, state, sensor, &found);
+    uint64_t offset = kg_long(network->reader, OFFSET);
+    ends[0] = (kg_value)((uint64_t)kg_real_round(found.floor) + offset);
+    ends[1] = (kg_value)((uint64_t)kg_real_round(found.ceiling) + offset);
+    return KG_OK;
+}
+
+/* The estimate, the limits, or both; whichever pointer is given. The status is that of the last. */
+KG_NOINLINE int query(const kg_model *model, const uint64_t *state, kg_value time, uint32_t sensor,
+                      kg_spacetime_result *result, kg_value *ends)
+{
+    if (model->engine != &kg_spacetime_engine) {
+        return KG_ERROR_ENGINE;
+    }
+    kg_reader reader;
+    kg_network network;
+    kg_network_begin(&network, &reader, model, TABLES);
+    if (sensor >= network.served || !kg_network_locate(&network, time)) {
+        return kg_end(&reader, KG_ERROR_ARGUMENT);
+    }
+    int status = result ? estimate(&network, state, time, sensor, result) : KG_OK;
+    return kg_end(&reader, ends ? limits(&network, state, sensor, ends) : status);
 }
 
 static int call(const kg_model *model, kg_state *state, uint32_t operation, const kg_values *in,
@@ -168,20 +198,16 @@ static int call(const kg_model *model, kg_state *state, uint32_t operation, cons
     if ((operation != OPERATION_ESTIMATE && operation != OPERATION_SERIES) || in->count != 2) {
         return kg_network_call(model, words, operation, in, out);
     }
-    int status = kg_spacetime_estimate(model, operation == OPERATION_SERIES ? 0 : words, given[0],
-                                       kg_network_index(given[1]), &result);
-    if (status >= 0) {
-        out->values[0] = result.mean;
-        out->values[1] = result.std;
-        out->count = 2;
+    int live = operation == OPERATION_ESTIMATE;
+    int status = query(model, live ? words : 0, given[0], kg_network_index(given[1]), &result,
+                       live ? out->values + 2 : 0);
+    if (status < 0) {
+        return status;
     }
-    if (status >= 0 && operation == OPERATION_ESTIMATE) {
-        kg_value *ends = out->values + 2;
-        int limited = kg_spacetime_limits(model, words, given[0], kg_network_index(given[1]), ends, ends + 1);
-        out->count += limited == KG_OK ? 2 : 0;
-        status = limited < 0 ? limited : status;
-    }
-    return status;
+    out->values[0] = result.mean;
+    out->values[1] = result.std;
+    out->count = live && status == KG_OK ? 4 : 2;
+    return live ? KG_OK : status;
 }
 
 const kg_engine kg_spacetime_engine = {KG_SPACETIME_NUMBER, check, call, 0};
@@ -209,41 +235,23 @@ int kg_spacetime_observe(const kg_model *model, uint64_t *state, kg_value time, 
 int kg_spacetime_estimate(const kg_model *model, const uint64_t *state, kg_value time,
                           uint32_t sensor, kg_spacetime_result *result)
 {
-    if (model->engine != &kg_spacetime_engine) {
-        return KG_ERROR_ENGINE;
-    }
-    kg_reader reader;
-    kg_network network;
-    kg_network_begin(&network, &reader, model, TABLES);
-    return kg_end(&reader, answer(&network, state, time, sensor, result));
+    return query(model, state, time, sensor, result, 0);
 }
 
 int kg_spacetime_limits(const kg_model *model, const uint64_t *state, kg_value time, uint32_t sensor,
                         kg_value *least, kg_value *most)
 {
-    kg_reader reader;
-    kg_network network;
-    kg_outlook outlook;
-    if (model->engine != &kg_spacetime_engine) {
-        return KG_ERROR_ENGINE;
+    kg_value ends[2];
+    int status = query(model, state, time, sensor, 0, ends);
+    if (status == KG_OK) {
+        *least = ends[0];
+        *most = ends[1];
     }
-    kg_network_begin(&network, &reader, model, TABLES);
-    if (sensor >= network.served || !kg_network_locate(&network, time)) {
-        return kg_end(&reader, KG_ERROR_ARGUMENT);
-    }
-    if (!network.learner_words || !kg_real_positive(kg_network_constant(&network, sensor))) {
-        return kg_end(&reader, KG_OUTSIDE);
-    }
-    outlook.floor = outlook.ceiling = 0;
-    kg_learner_limits(&network, state, sensor, &outlook);
-    uint64_t offset = kg_long(&reader, OFFSET);
-    *least = (kg_value)((uint64_t)kg_real_round(outlook.floor) + offset);
-    *most = (kg_value)((uint64_t)kg_real_round(outlook.ceiling) + offset);
-    return kg_end(&reader, KG_OK);
+    return status;
 }
 
 int kg_spacetime_series(const kg_model *model, kg_value time, uint32_t sensor,
                         kg_spacetime_result *result)
 {
-    return kg_spacetime_estimate(model, 0, time, sensor, result);
+    return query(model, 0, time, sensor, result, 0);
 }

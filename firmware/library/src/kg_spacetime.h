@@ -30,7 +30,7 @@ int32_t kg_spacetime_value_decimals(const kg_model *model);
  * Returns KG_OUTSIDE, and ignores the reading, if a later step up to a day on has been seen. If the
  * clock has gone back further, the state starts afresh. Returns KG_ERROR_ARGUMENT for an unknown
  * sensor, an unmeasured place, or a value beyond +-2^60. Returns KG_NETWORK_DOUBTED or
- * KG_NETWORK_STUCK for a reading that is not believed, and KG_NETWORK_ALARM; see kg_network.h. */
+ * KG_NETWORK_STUCK for a reading that is not accepted, and KG_NETWORK_ALARM; see kg_network.h. */
 int kg_spacetime_observe(const kg_model *model, uint64_t *state, kg_value time, uint32_t sensor,
                          kg_value value);
 

@@ -1,4 +1,4 @@
-/* The watches' words in a blob and in a state. */
+/* Finds the pooled forecaster's words in a blob and in a state, and unpacks them. */
 #include "kg_network_learner.h"
 
 enum { NEIGHBOURS = KG_RULES, GATES, HORIZONS, TAIL_WORDS }; /* After the rules. */
@@ -8,17 +8,17 @@ KG_SHARED kg_real kg_watch_minus(kg_real a, kg_real b)
     return kg_real_subtract(a, b);
 }
 
-KG_SHARED kg_real kg_watch_least(kg_real a, kg_real b)
+KG_SHARED kg_real kg_watch_min(kg_real a, kg_real b)
 {
     return kg_real_less(b, a) ? b : a;
 }
 
-KG_SHARED kg_real kg_watch_most(kg_real a, kg_real b)
+KG_SHARED kg_real kg_watch_max(kg_real a, kg_real b)
 {
     return kg_real_less(a, b) ? b : a;
 }
 
-KG_SHARED kg_real kg_watch_toward(kg_real mean, kg_real value, kg_real share)
+KG_SHARED kg_real kg_watch_lerp(kg_real mean, kg_real value, kg_real share)
 {
     return kg_network_plus(mean, kg_watch_minus(value, mean), share);
 }
@@ -46,7 +46,7 @@ KG_SHARED uint32_t kg_watch_half(const uint64_t *state, uint32_t word, uint32_t 
 
 KG_SHARED uint32_t kg_watch_pack(kg_real x)
 {
-    uint32_t size = ((uint32_t)kg_watch_size(x) + 64) >> 7, carry = size >> 23;
+    uint32_t size = ((uint32_t)kg_watch_abs(x) + 64) >> 7, carry = size >> 23;
     int32_t exponent = (int32_t)(uint32_t)(x >> 32) + 7 + (int32_t)carry;
     if (!size || exponent < -128) {
         return 0;
@@ -72,20 +72,20 @@ KG_NOINLINE uint32_t read_shape(kg_watch *watch, kg_network *network)
     watch->gates = kg_word(reader, tail + GATES);
     watch->horizons = kg_word(reader, tail + HORIZONS);
     watch->row_words =
-        2 + (watch->gates + KG_WATCH_PLAIN_GATES) * KG_WATCH_FEATURES + 2 * KG_WATCH_TERMS;
+        2 + (watch->gates + KG_WATCH_FIXED_GATES) * KG_WATCH_FEATURES + 2 * KG_WATCH_TERMS;
     watch->rows_at = tail - watch->horizons * watch->row_words;
-    watch->ramps_at = watch->rows_at - (watch->gates - 1) * 3;
-    watch->neighbours_at = watch->ramps_at - network->served * watch->neighbours * 3;
-    watch->habits_at = watch->neighbours_at - sensors * KG_HABITS;
-    watch->guards_at = network->filter_words;
-    watch->trails_at = watch->guards_at + sensors;
-    watch->shapes_at = watch->trails_at + sensors * KG_WATCH_TRAIL_WORDS;
-    if (watch->neighbours > 32 || watch->horizons > 16 || watch->gates < KG_WATCH_PLAIN_GATES ||
-        watch->gates > KG_WATCH_MOST_GATES) {
+    watch->gates_at = watch->rows_at - (watch->gates - 1) * 3;
+    watch->neighbours_at = watch->gates_at - network->served * watch->neighbours * 3;
+    watch->params_at = watch->neighbours_at - sensors * KG_PARAMS;
+    watch->faults_at = network->filter_words;
+    watch->stats_at = watch->faults_at + sensors;
+    watch->daily_at = watch->stats_at + sensors * KG_WATCH_STATS_WORDS;
+    if (watch->neighbours > 32 || watch->horizons > 16 || watch->gates < KG_WATCH_FIXED_GATES ||
+        watch->gates > KG_WATCH_MAX_GATES) {
         return 0;
     }
-    uint32_t followed = sensors * KG_WATCH_TRAIL_WORDS + network->served * KG_WATCH_SHAPE_BINS / 2;
-    return sensors + (watch->horizons ? followed : 0);
+    uint32_t tracked = sensors * KG_WATCH_STATS_WORDS + network->served * KG_WATCH_DAILY_BINS / 2;
+    return sensors + (watch->horizons ? tracked : 0);
 }
 
 int kg_watch_check(kg_network *network, int extent, uint32_t end)
@@ -95,7 +95,7 @@ int kg_watch_check(kg_network *network, int extent, uint32_t end)
     uint32_t words = 0, last = network->learners_at;
     if (end != last) {
         if (end > last || last - end < TAIL_WORDS || (kg_word(reader, KG_AT_FORMAT) & 0xFFFFu) < 2 ||
-            !(words = read_shape(&watch, network)) || watch.habits_at != end) {
+            !(words = read_shape(&watch, network)) || watch.params_at != end) {
             return KG_ERROR_LAYOUT;
         }
     }
@@ -107,7 +107,7 @@ int kg_watch_check(kg_network *network, int extent, uint32_t end)
 int kg_watch_begin(kg_watch *watch, kg_network *network)
 {
     kg_reader *reader = network->reader;
-    kg_require(reader, read_shape(watch, network) == network->spare);
+    kg_require(reader, read_shape(watch, network) == network->watch_words);
     for (uint32_t i = 0; i < KG_RULES; i++) {
         watch->rule[i] = kg_real_at(reader, network->learners_at - TAIL_WORDS + i);
     }
@@ -117,26 +117,26 @@ int kg_watch_begin(kg_watch *watch, kg_network *network)
 
 void kg_watch_load(kg_watch *watch, const uint64_t *state, uint32_t sensor)
 {
-    uint32_t trail = watch->trails_at + sensor * KG_WATCH_TRAIL_WORDS;
-    uint32_t fields = state ? kg_watch_half(state, watch->guards_at + sensor, 1) : 0;
-    watch->last = state ? kg_watch_unpack(kg_watch_half(state, watch->guards_at + sensor, 0)) : 0;
-    watch->verdict = fields >> KG_GUARD_VERDICT & 7;
-    watch->wilds = fields >> KG_GUARD_WILDS & 7;
-    watch->above = fields >> KG_GUARD_ABOVE & 1;
-    watch->evidence = fields >> KG_GUARD_EVIDENCE;
-    for (uint32_t i = 0; i < KG_HABITS; i++) {
-        watch->habit[i] =
-            kg_real_at(watch->network->reader, watch->habits_at + sensor * KG_HABITS + i);
+    uint32_t stats = watch->stats_at + sensor * KG_WATCH_STATS_WORDS;
+    uint32_t fields = state ? kg_watch_half(state, watch->faults_at + sensor, 1) : 0;
+    watch->last = state ? kg_watch_unpack(kg_watch_half(state, watch->faults_at + sensor, 0)) : 0;
+    watch->verdict = fields >> KG_FAULT_VERDICT & 7;
+    watch->run = fields >> KG_FAULT_RUN & 7;
+    watch->above = fields >> KG_FAULT_ABOVE & 1;
+    watch->evidence = fields >> KG_FAULT_EVIDENCE;
+    for (uint32_t i = 0; i < KG_PARAMS; i++) {
+        watch->param[i] =
+            kg_real_at(watch->network->reader, watch->params_at + sensor * KG_PARAMS + i);
     }
     watch->next_step =
-        state && watch->horizons ? kg_watch_half(state, trail, KG_HALF_NEXT_STEP) : 0;
-    for (uint32_t i = 0; i < KG_TRAIL_REALS; i++) {
-        watch->trail[i] =
-            kg_watch_unpack(watch->next_step ? kg_watch_half(state, trail, KG_HALF_REALS + i) : 0);
+        state && watch->horizons ? kg_watch_half(state, stats, KG_HALF_NEXT_STEP) : 0;
+    for (uint32_t i = 0; i < KG_STATS; i++) {
+        watch->stats[i] =
+            kg_watch_unpack(watch->next_step ? kg_watch_half(state, stats, KG_HALF_STATS + i) : 0);
     }
     if (!watch->next_step) {
-        watch->trail[KG_TRAIL_LEVEL] = watch->proportional ? KG_REAL_ONE : 0;
-        watch->trail[KG_TRAIL_ERROR] = watch->habit[KG_HABIT_DOUBT];
+        watch->stats[KG_STAT_LEVEL] = watch->proportional ? KG_REAL_ONE : 0;
+        watch->stats[KG_STAT_ERROR] = watch->param[KG_PARAM_INITIAL_ERROR];
     }
 }
 
@@ -144,26 +144,26 @@ uint32_t kg_watch_bin(const kg_watch *watch, uint32_t step)
 {
     uint32_t period = watch->network->period, slot = 0, rest = 0;
     kg_network_divide(&slot, step, period);
-    return period > KG_WATCH_SHAPE_BINS
-               ? kg_network_divide(&rest, slot * KG_WATCH_SHAPE_BINS, period)
+    return period > KG_WATCH_DAILY_BINS
+               ? kg_network_divide(&rest, slot * KG_WATCH_DAILY_BINS, period)
                : slot;
 }
 
-kg_real kg_watch_reach(const kg_watch *watch, kg_real expected)
+kg_real kg_watch_feature_unit(const kg_watch *watch, kg_real expected)
 {
-    kg_real unit = watch->habit[KG_HABIT_UNIT];
+    kg_real unit = watch->param[KG_PARAM_SCALE];
     return watch->proportional ? kg_real_multiply(unit, expected) : unit;
 }
 
 kg_real kg_watch_at_level(const kg_watch *watch, kg_real usual)
 {
-    kg_real level = watch->trail[KG_TRAIL_LEVEL];
+    kg_real level = watch->stats[KG_STAT_LEVEL];
     return watch->proportional ? kg_real_multiply(usual, level) : kg_real_add(usual, level);
 }
 
 kg_real kg_watch_in_range(kg_network *network, kg_real mean)
 {
     uint32_t rules = network->learners_at - TAIL_WORDS;
-    mean = kg_watch_most(mean, kg_real_at(network->reader, rules + KG_RULE_FLOOR));
-    return kg_watch_least(mean, kg_real_at(network->reader, rules + KG_RULE_CEILING));
+    mean = kg_watch_max(mean, kg_real_at(network->reader, rules + KG_RULE_FLOOR));
+    return kg_watch_min(mean, kg_real_at(network->reader, rules + KG_RULE_CEILING));
 }

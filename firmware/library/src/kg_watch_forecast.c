@@ -1,19 +1,22 @@
-/* From a situation to a forecast and its variance. */
+/* The pooled regression's forecast, with each horizon's coefficients interpolated:
+ *
+ *     mean = baseline + feature unit * sum of gate[g] weight[g][f] feature[f]
+ *     variance = widening * sum of variance weight[t] term[t] */
 #include "kg_watch_situation.h"
 
-enum { HORIZON, LASTING, AHEAD };           /* A row: then each table's weights and spreads. */
+enum { HORIZON, DECAY, MAIN };              /* A horizon's row. The silent regression follows. */
 #define NOVELTY_SLOPE KG_REAL(5 << 27, -28) /* 2.5 */
-#define LEAST_SHARE KG_REAL(1 << 29, -33)   /* 1/16 */
+#define MIN_SHARE KG_REAL(1 << 29, -33)   /* 1/16 */
 #define QUARTER KG_REAL(1 << 29, -31)
 
 /* Two rows, and the share of the second. */
 typedef struct {
     uint32_t before, after;
     kg_real share;
-} between;
+} row_pair;
 
 /* The rows to either side of a horizon. Before the first and past the last, both are that row. */
-KG_NOINLINE void find_rows(const kg_watch *watch, uint32_t steps, between *rows)
+KG_NOINLINE void find_rows(const kg_watch *watch, uint32_t steps, row_pair *rows)
 {
     uint32_t low = 0, high = 0;
     rows->after = watch->rows_at;
@@ -32,7 +35,7 @@ KG_NOINLINE void find_rows(const kg_watch *watch, uint32_t steps, between *rows)
 }
 
 /* values . the words at `offset` in the rows */
-KG_NOINLINE kg_real dot(const kg_watch *watch, const between *rows, uint32_t offset,
+KG_NOINLINE kg_real dot(const kg_watch *watch, const row_pair *rows, uint32_t offset,
                         const kg_real *values, uint32_t count)
 {
     kg_real sums[2];
@@ -47,10 +50,10 @@ KG_NOINLINE kg_real dot(const kg_watch *watch, const between *rows, uint32_t off
         }
         sums[side] = sum;
     }
-    return kg_watch_toward(sums[0], sums[1], rows->share);
+    return kg_watch_lerp(sums[0], sums[1], rows->share);
 }
 
-KG_NOINLINE kg_real weighed(const situation *now, const between *rows, uint32_t offset,
+KG_NOINLINE kg_real gated_sum(const situation *now, const row_pair *rows, uint32_t offset,
                             uint32_t gates)
 {
     kg_real total = 0;
@@ -63,91 +66,83 @@ KG_NOINLINE kg_real weighed(const situation *now, const between *rows, uint32_t 
     return total;
 }
 
-/* The residual to expect, with neighbours no newer than the sensor. */
-KG_NOINLINE kg_real alone(const situation *now, const between *rows, uint32_t steps,
+/* The residual to expect, if no neighbour is more recent than the sensor. */
+KG_NOINLINE kg_real main_regression(const situation *now, const row_pair *rows, uint32_t steps,
                           uint32_t longest)
 {
     const kg_watch *watch = now->watch;
     const kg_real *feature = now->feature;
-    kg_real carried =
-        watch->proportional ? feature[MEANS] : kg_watch_minus(feature[STANDING], feature[EXPECTED]);
+    kg_real persistence =
+        watch->proportional ? feature[LAST] : kg_watch_minus(feature[Z_SCORE], feature[BASELINE_Z]);
     if (!watch->next_step || !steps) {
-        return watch->next_step ? carried : 0;
+        return watch->next_step ? persistence : 0;
     }
-    kg_real total = weighed(now, rows, AHEAD, watch->gates), far = kg_real_of(steps, 0);
+    kg_real total = gated_sum(now, rows, MAIN, watch->gates), far = kg_real_of(steps, 0);
     if (steps > longest) {
         total = kg_real_multiply(total, kg_real_divide(kg_real_of(longest, 0), far));
     }
-    /* The tables know nothing of a residual beyond those of training, so it just carries on. */
+    /* A residual beyond any in training is not extrapolated: it is taken to persist. */
     kg_real beyond =
-        kg_real_divide(kg_watch_size(feature[MEANS + 2]), watch->rule[KG_RULE_USUAL_RESIDUAL]);
+        kg_real_divide(kg_watch_abs(feature[MEDIUM]), watch->rule[KG_RULE_USUAL_RESIDUAL]);
     kg_real novelty =
         unit_interval(kg_real_multiply(NOVELTY_SLOPE, kg_watch_minus(beyond, KG_REAL_ONE)));
-    return kg_watch_toward(total, carried, kg_real_divide(novelty, kg_watch_square(far)));
+    return kg_watch_lerp(total, persistence, kg_real_divide(novelty, kg_watch_square(far)));
 }
 
-/* How far the neighbours stand in for a sensor that is silent. */
-KG_NOINLINE kg_real lent(const situation *now)
+/* The share of the second regression, which is for a silent sensor with working neighbours. */
+KG_NOINLINE kg_real silence(const situation *now)
 {
     const kg_watch *watch = now->watch;
     kg_reader *reader = watch->network->reader;
-    between rows;
+    row_pair rows;
     if (now->newest <= watch->next_step) {
         return 0;
     }
     uint32_t steps = watch->network->step + 1 - now->newest;
     find_rows(watch, steps, &rows);
-    kg_real left = kg_watch_toward(kg_real_at(reader, rows.before + LASTING),
-                                   kg_real_at(reader, rows.after + LASTING), rows.share);
-    return kg_real_multiply(now->group[LIKE][PRESENT], steps ? left : KG_REAL_ONE);
+    kg_real left = kg_watch_lerp(kg_real_at(reader, rows.before + DECAY),
+                                   kg_real_at(reader, rows.after + DECAY), rows.share);
+    return kg_real_multiply(now->group[CORRELATED][PRESENT], steps ? left : KG_REAL_ONE);
 }
 
-/* A bound that the last reading has crossed is no bound. */
+/* Clipped to the floor and the ceiling, unless the last reading has crossed that one. */
 KG_NOINLINE kg_real within_range(const situation *now, kg_real mean)
 {
     const kg_watch *watch = now->watch;
     kg_real floor = watch->rule[KG_RULE_FLOOR], ceiling = watch->rule[KG_RULE_CEILING];
     if (watch->proportional) {
-        mean = kg_watch_most(mean, kg_real_multiply(now->base, LEAST_SHARE));
+        mean = kg_watch_max(mean, kg_real_multiply(now->baseline, MIN_SHARE));
     } else if (!watch->verdict || !kg_real_less(watch->last, floor)) {
-        mean = kg_watch_most(mean, floor);
+        mean = kg_watch_max(mean, floor);
     }
     return watch->verdict && kg_real_less(ceiling, watch->last) ? mean
-                                                                : kg_watch_least(mean, ceiling);
+                                                                : kg_watch_min(mean, ceiling);
 }
 
-/* The terms whose weighted sum is a variance. */
 enum {
-    NOISE_TERM,
-    SWING_TERM,
-    SURPRISE_TERM,
-    SCATTER_TERM,
-    USUAL_TERM,
-    TREND_TERM,
-    SLOW_TERM,
-    KIN_TERM,
-    LEADERS_TERM
+    POISSON_TERM, RELATIVE_TERM, RECENT_TERM, RESIDUAL_TERM, USUAL_TERM,
+    TREND_TERM, MEDIUM_TERM, CORRELATED_TERM, LEADING_TERM
 };
 
 KG_NOINLINE void set_terms(const situation *now, kg_real mean, kg_real usual_variance,
                            kg_real *term)
 {
     const kg_watch *watch = now->watch;
-    const kg_real *habit = watch->habit, *feature = now->feature;
-    kg_real square = kg_watch_square(kg_watch_reach(watch, mean));
-    term[NOISE_TERM] = kg_real_multiply(habit[KG_HABIT_NOISE], mean);
-    term[SWING_TERM] = kg_real_multiply(habit[KG_HABIT_SWING], square);
-    term[SURPRISE_TERM] =
-        kg_real_multiply(kg_real_add(term[NOISE_TERM], term[SWING_TERM]), watch->trail[KG_TRAIL_ERROR]);
-    term[SCATTER_TERM] = kg_real_multiply(habit[KG_HABIT_SCATTER], square);
+    const kg_real *param = watch->param, *feature = now->feature;
+    kg_real square = kg_watch_square(kg_watch_feature_unit(watch, mean));
+    term[POISSON_TERM] = kg_real_multiply(param[KG_PARAM_POISSON_VARIANCE], mean);
+    term[RELATIVE_TERM] = kg_real_multiply(param[KG_PARAM_RELATIVE_VARIANCE], square);
+    term[RECENT_TERM] =
+        kg_real_multiply(kg_real_add(term[POISSON_TERM], term[RELATIVE_TERM]), watch->stats[KG_STAT_ERROR]);
+    term[RESIDUAL_TERM] = kg_real_multiply(param[KG_PARAM_RESIDUAL_VARIANCE], square);
     term[USUAL_TERM] =
         watch->proportional
-            ? kg_real_multiply(usual_variance, kg_watch_square(watch->trail[KG_TRAIL_LEVEL]))
+            ? kg_real_multiply(usual_variance, kg_watch_square(watch->stats[KG_STAT_LEVEL]))
             : usual_variance;
-    term[TREND_TERM] = kg_watch_minus(feature[MEANS], feature[MEANS + 1]);
-    term[SLOW_TERM] = feature[MEANS + 2];
-    term[KIN_TERM] = feature[LIKE_MEANS];
-    term[LEADERS_TERM] = feature[LEADERS_CHANGE];
+    term[TREND_TERM] = kg_watch_minus(feature[LAST], feature[QUICK]);
+    term[MEDIUM_TERM] = feature[MEDIUM];
+    term[CORRELATED_TERM] = feature[CORRELATED_MEANS];
+    term[LEADING_TERM] = feature[LEADING_CHANGE];
     for (uint32_t t = TREND_TERM; t < KG_WATCH_TERMS; t++) {
         term[t] = kg_real_multiply(kg_watch_square(term[t]), square);
     }
@@ -157,20 +152,20 @@ KG_NOINLINE void set_terms(const situation *now, kg_real mean, kg_real usual_var
 KG_NOINLINE kg_real widening(const situation *now)
 {
     const kg_watch *watch = now->watch;
-    kg_real error = watch->trail[KG_TRAIL_ERROR], one = KG_REAL_ONE;
-    kg_real usual = kg_watch_toward(one, watch->rule[KG_RULE_USUAL_ERROR], now->familiarity);
-    kg_real factor = kg_watch_least(kg_watch_square(kg_real_divide(error, usual)), error);
-    kg_real doubt = kg_network_plus(one, kg_watch_minus(one, now->familiarity), QUARTER);
-    return kg_real_multiply(kg_watch_most(factor, one), doubt);
+    kg_real error = watch->stats[KG_STAT_ERROR], one = KG_REAL_ONE;
+    kg_real usual = kg_watch_lerp(one, watch->rule[KG_RULE_USUAL_ERROR], now->familiarity);
+    kg_real factor = kg_watch_min(kg_watch_square(kg_real_divide(error, usual)), error);
+    kg_real unfamiliar = kg_network_plus(one, kg_watch_minus(one, now->familiarity), QUARTER);
+    return kg_real_multiply(kg_watch_max(factor, one), unfamiliar);
 }
 
 KG_NOINLINE void forecast(kg_watch *watch, const uint64_t *state, uint32_t sensor, kg_real usual,
-                          kg_real usual_variance, kg_outlook *outlook)
+                          kg_real usual_variance, kg_forecast *out)
 {
     situation now;
-    between rows;
+    row_pair rows;
     kg_real *term = now.gate; /* Once the mean is known, the gates' room is free. */
-    uint32_t beside = AHEAD + watch->gates * KG_WATCH_FEATURES + KG_WATCH_TERMS;
+    uint32_t silent = MAIN + watch->gates * KG_WATCH_FEATURES + KG_WATCH_TERMS;
     uint32_t longest =
         kg_word(watch->network->reader, watch->rows_at + (watch->horizons - 1) * watch->row_words);
     state = kg_network_is_past(watch->network, state) ? 0 : state;
@@ -178,39 +173,39 @@ KG_NOINLINE void forecast(kg_watch *watch, const uint64_t *state, uint32_t senso
 
     uint32_t steps = watch->next_step ? watch->network->step + 1 - watch->next_step : longest;
     find_rows(watch, steps, &rows);
-    kg_real total = alone(&now, &rows, steps, longest), share = lent(&now);
+    kg_real total = main_regression(&now, &rows, steps, longest), share = silence(&now);
     if (share) {
-        total = kg_watch_toward(total, weighed(&now, &rows, beside, KG_WATCH_PLAIN_GATES), share);
+        total = kg_watch_lerp(total, gated_sum(&now, &rows, silent, KG_WATCH_FIXED_GATES), share);
     }
-    outlook->mean =
-        within_range(&now, kg_network_plus(now.base, kg_watch_reach(watch, now.base), total));
+    out->mean =
+        within_range(&now, kg_network_plus(now.baseline, kg_watch_feature_unit(watch, now.baseline), total));
 
-    set_terms(&now, outlook->mean, usual_variance, term);
-    kg_real variance = dot(watch, &rows, beside - KG_WATCH_TERMS, term, KG_WATCH_TERMS);
+    set_terms(&now, out->mean, usual_variance, term);
+    kg_real variance = dot(watch, &rows, silent - KG_WATCH_TERMS, term, KG_WATCH_TERMS);
     if (share) {
-        kg_real helped = dot(watch, &rows, watch->row_words - KG_WATCH_TERMS, term, KG_WATCH_TERMS);
-        variance = kg_watch_toward(variance, helped, kg_watch_square(share));
+        kg_real other = dot(watch, &rows, watch->row_words - KG_WATCH_TERMS, term, KG_WATCH_TERMS);
+        variance = kg_watch_lerp(variance, other, kg_watch_square(share));
     }
-    outlook->variance = kg_real_multiply(variance, widening(&now));
-    if (watch->verdict == KG_WILD) { /* The next reading may confirm it. */
-        outlook->variance =
-            kg_network_plus(outlook->variance,
-                            kg_watch_square(kg_watch_minus(watch->last, outlook->mean)), QUARTER);
+    out->variance = kg_real_multiply(variance, widening(&now));
+    if (watch->verdict == KG_OUTLIER) { /* The next reading may confirm it. */
+        out->variance =
+            kg_network_plus(out->variance,
+                            kg_watch_square(kg_watch_minus(watch->last, out->mean)), QUARTER);
     }
-    outlook->trust = watch->verdict <= KG_SURGE
+    out->trust = watch->verdict <= KG_CONFIRMED
                          ? kg_network_plus(KG_REAL_HALF, KG_REAL_HALF, now.familiarity)
                          : 0;
-    outlook->stuck = watch->verdict == KG_STUCK;
-    outlook->held = watch->last;
+    out->stuck = watch->verdict == KG_STUCK;
+    out->held = watch->last;
 }
 
 int kg_watch_forecast(kg_network *network, const uint64_t *state, uint32_t sensor, kg_real usual,
-                      kg_real usual_variance, kg_outlook *outlook)
+                      kg_real usual_variance, kg_forecast *out)
 {
     kg_watch watch;
     if (!kg_watch_begin(&watch, network) || !watch.horizons) {
         return 0;
     }
-    forecast(&watch, state, sensor, usual, usual_variance, outlook);
+    forecast(&watch, state, sensor, usual, usual_variance, out);
     return 1;
 }

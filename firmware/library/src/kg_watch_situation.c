@@ -1,36 +1,37 @@
-/* From the watches of a sensor and its neighbours to features and gates. */
+/* The pooled regression's features and gates, from the watches of a sensor and its neighbours. */
 #include "kg_watch_situation.h"
 
 enum { NEIGHBOUR, WEIGHTS, NEIGHBOUR_WORDS = WEIGHTS + 2 };
-enum { SOURCE, START, SLOPE, RAMP_WORDS };
-enum { BY_PERSISTENCE, BY_KINSHIP, BY_STANDING, BY_EXPECTED, BY_LEADERS, BY_ERROR, SOURCES };
+enum { SOURCE, START, SLOPE, GATE_WORDS };
+enum { BY_AUTOCORRELATION, BY_CORRELATED, BY_Z_SCORE, BY_BASELINE, BY_LEADING, BY_ERROR, SOURCES };
 
 #define ABSENT_WEIGHT KG_REAL(858993459, -33) /* 0.1 */
 
-/* The weight that a neighbour's trail deserves, which is then in the watch. */
-KG_NOINLINE kg_real heed(kg_watch *watch, const uint64_t *state, uint32_t sensor, uint32_t newest)
+/* Loads a neighbour, and returns its weight: 1 / ((1 + excess) age)^2, or 0 after an outlier. */
+KG_NOINLINE kg_real reliability(kg_watch *watch, const uint64_t *state, uint32_t sensor, uint32_t newest)
 {
     kg_watch_load(watch, state, sensor);
-    if (!watch->next_step || watch->verdict > KG_SURGE) {
+    if (!watch->next_step || watch->verdict > KG_CONFIRMED) {
         return 0;
     }
-    kg_real strain =
-        kg_real_add(kg_watch_fourth(watch->trail[KG_TRAIL_MEANS + 3], watch->habit[KG_HABIT_BAND]),
-                    kg_watch_fourth(watch->trail[KG_TRAIL_ERROR], watch->rule[KG_RULE_RARE_ERROR]));
+    kg_real excess =
+        kg_real_add(kg_watch_fourth(watch->stats[KG_STAT_SLOW], watch->param[KG_PARAM_SLOW_RANGE]),
+                    kg_watch_fourth(watch->stats[KG_STAT_ERROR], watch->rule[KG_RULE_RARE_ERROR]));
     kg_real age = kg_real_of((kg_value)newest - watch->next_step + 1, 0);
     return kg_real_divide(KG_REAL_ONE,
-                          kg_watch_square(kg_real_multiply(kg_real_add(KG_REAL_ONE, strain), age)));
+                          kg_watch_square(kg_real_multiply(kg_real_add(KG_REAL_ONE, excess), age)));
 }
 
 KG_NOINLINE uint32_t next_step_of(const kg_watch *watch, const uint64_t *state, uint32_t sensor)
 {
     int known = state && sensor < watch->network->sensors;
-    return known ? kg_watch_half(state, watch->trails_at + sensor * KG_WATCH_TRAIL_WORDS,
+    return known ? kg_watch_half(state, watch->stats_at + sensor * KG_WATCH_STATS_WORDS,
                                  KG_HALF_NEXT_STEP)
                  : 0;
 }
 
-KG_NOINLINE void gather(situation *now, const uint64_t *state, uint32_t sensor)
+/* Each group of neighbours' weighted mean statistics, shrunk toward 0 by ABSENT_WEIGHT. */
+KG_NOINLINE void average(situation *now, const uint64_t *state, uint32_t sensor)
 {
     kg_watch *watch = now->watch;
     kg_reader *reader = watch->network->reader;
@@ -42,18 +43,18 @@ KG_NOINLINE void gather(situation *now, const uint64_t *state, uint32_t sensor)
     }
     for (uint32_t k = 0; k < GROUP_REALS; k++) {
         KG_OPAQUE(k); /* or the loop becomes memset */
-        now->group[LIKE][k] = now->group[LEADERS][k] = 0;
+        now->group[CORRELATED][k] = now->group[LEADING][k] = 0;
     }
     for (uint32_t i = 0, at = first; i < watch->neighbours; i++, at += NEIGHBOUR_WORDS) {
         uint32_t other = kg_word(reader, at + NEIGHBOUR);
         kg_real trust =
-            other < watch->network->sensors ? heed(watch, state, other, now->newest) : 0;
+            other < watch->network->sensors ? reliability(watch, state, other, now->newest) : 0;
         for (uint32_t g = 0; trust && g < GROUPS; g++) {
             kg_real weight = kg_real_multiply(trust, kg_real_at(reader, at + WEIGHTS + g)),
                     *sums = now->group[g];
             for (uint32_t k = 0; k < PRESENT; k++) {
                 sums[k] = kg_network_plus(sums[k], weight,
-                                          watch->trail[k == STOOD ? KG_TRAIL_STANDING : k]);
+                                          watch->stats[k == GROUP_Z ? KG_STAT_Z_SCORE : k]);
             }
             sums[PRESENT] = kg_real_add(sums[PRESENT], weight);
         }
@@ -66,27 +67,27 @@ KG_NOINLINE void gather(situation *now, const uint64_t *state, uint32_t sensor)
     }
 }
 
-/* How far a group is from the sensor, in one of its figures. */
+/* (a group's statistic k - the sensor's own) * the group's correlation with the sensor */
 KG_NOINLINE kg_real apart(const situation *now, uint32_t group, uint32_t k)
 {
-    kg_real own = now->watch->trail[k == STOOD ? KG_TRAIL_STANDING : k];
+    kg_real own = now->watch->stats[k == GROUP_Z ? KG_STAT_Z_SCORE : k];
     kg_real gap =
         kg_watch_minus(now->group[group][k], kg_real_multiply(now->group[group][PRESENT], own));
-    return kg_real_multiply(now->watch->habit[KG_HABIT_KINSHIP + group], gap);
+    return kg_real_multiply(now->watch->param[KG_PARAM_CORRELATED + group], gap);
 }
 
 /* A level a little off the profile's tends to return to it. One far off has shifted. */
-KG_NOINLINE kg_real pull(situation *now)
+KG_NOINLINE kg_real level_offset(situation *now)
 {
     const kg_watch *watch = now->watch;
-    kg_real level = watch->trail[KG_TRAIL_LEVEL], unit = watch->habit[KG_HABIT_UNIT];
-    kg_real offset = kg_real_divide(level, unit), departure = offset;
+    kg_real level = watch->stats[KG_STAT_LEVEL], unit = watch->param[KG_PARAM_SCALE];
+    kg_real offset = kg_real_divide(level, unit), shift = offset;
     if (watch->proportional) {
         kg_real excess = kg_watch_minus(level, KG_REAL_ONE);
         offset = kg_real_divide(excess, kg_real_multiply(level, unit));
-        departure = kg_real_divide(excess, kg_watch_least(level, KG_REAL_ONE));
+        shift = kg_real_divide(excess, kg_watch_min(level, KG_REAL_ONE));
     }
-    kg_real far = kg_watch_fourth(departure, watch->rule[KG_RULE_USUAL_LEVEL]);
+    kg_real far = kg_watch_fourth(shift, watch->rule[KG_RULE_USUAL_LEVEL]);
     now->familiarity = kg_real_divide(KG_REAL_ONE, kg_real_add(KG_REAL_ONE, far));
     return kg_real_multiply(offset, now->familiarity);
 }
@@ -94,51 +95,52 @@ KG_NOINLINE kg_real pull(situation *now)
 KG_NOINLINE void set_features(situation *now, const uint64_t *state, uint32_t sensor)
 {
     const kg_watch *watch = now->watch;
-    const kg_real *leaders = now->group[LEADERS];
+    const kg_real *leading = now->group[LEADING];
     kg_real *feature = now->feature;
-    for (uint32_t k = 0; k <= STANDING; k++) {
+    for (uint32_t k = 0; k <= Z_SCORE; k++) {
         KG_OPAQUE(k); /* or the loop becomes memcpy */
-        feature[k] = watch->trail[k];
+        feature[k] = watch->stats[k];
     }
-    feature[EXPECTED] = kg_watch_standing(watch, now->base);
+    feature[BASELINE_Z] = kg_watch_z_score(watch, now->baseline);
     feature[CONSTANT] = KG_REAL_ONE;
-    feature[PULL] = pull(now);
+    feature[LEVEL_OFFSET] = level_offset(now);
     for (uint32_t k = 0; k < 2; k++) {
         uint32_t bin = kg_watch_bin(watch, k ? watch->next_step - 1 : watch->network->step);
-        uint32_t word = watch->next_step ? kg_watch_half(state, watch->shapes_at,
-                                                         sensor * KG_WATCH_SHAPE_BINS + bin)
+        uint32_t word = watch->next_step ? kg_watch_half(state, watch->daily_at,
+                                                         sensor * KG_WATCH_DAILY_BINS + bin)
                                          : 0;
-        feature[SHAPE_THEN + k] = kg_watch_unpack(word);
+        feature[DAILY_TARGET + k] = kg_watch_unpack(word);
     }
     for (uint32_t k = 0; k < 3; k++) {
-        feature[LIKE_MEANS + k] = apart(now, LIKE, k);
+        feature[CORRELATED_MEANS + k] = apart(now, CORRELATED, k);
     }
-    feature[LEADERS_CHANGE] =
-        kg_real_multiply(watch->habit[KG_HABIT_LEAD], kg_watch_minus(leaders[0], leaders[1]));
-    feature[LEADERS_LAST] = apart(now, LEADERS, 0);
-    feature[LEADERS_STANDING] = apart(now, LEADERS, STOOD);
-    feature[CHANGE] = watch->trail[KG_TRAIL_CHANGE];
+    feature[LEADING_CHANGE] =
+        kg_real_multiply(watch->param[KG_PARAM_LEADING], kg_watch_minus(leading[LAST], leading[QUICK]));
+    feature[LEADING_LAST] = apart(now, LEADING, LAST);
+    feature[LEADING_Z] = apart(now, LEADING, GROUP_Z);
+    feature[Z_CHANGE] = watch->stats[KG_STAT_Z_CHANGE];
 }
 
+/* Each but the first is clip((its source - start) * slope, 0, 1). */
 KG_NOINLINE void set_gates(situation *now)
 {
     const kg_watch *watch = now->watch;
-    const kg_real *leaders = now->group[LEADERS];
+    const kg_real *leading = now->group[LEADING];
     kg_reader *reader = watch->network->reader;
     kg_real source[SOURCES];
-    source[BY_PERSISTENCE] = watch->habit[KG_HABIT_PERSISTENCE];
-    source[BY_KINSHIP] = watch->habit[KG_HABIT_KINSHIP];
-    source[BY_STANDING] = now->feature[STANDING];
-    source[BY_EXPECTED] = now->feature[EXPECTED];
+    source[BY_AUTOCORRELATION] = watch->param[KG_PARAM_AUTOCORRELATION];
+    source[BY_CORRELATED] = watch->param[KG_PARAM_CORRELATED];
+    source[BY_Z_SCORE] = now->feature[Z_SCORE];
+    source[BY_BASELINE] = now->feature[BASELINE_Z];
     if (watch->proportional) {
-        kg_real total = kg_network_plus(now->base, KG_WHOLE(4, 2), watch->habit[KG_HABIT_CUSHION]);
-        source[BY_EXPECTED] = kg_real_divide(now->base, total);
+        kg_real total = kg_network_plus(now->baseline, KG_WHOLE(4, 2), watch->param[KG_PARAM_COUNT_OFFSET]);
+        source[BY_BASELINE] = kg_real_divide(now->baseline, total);
     }
-    source[BY_LEADERS] = kg_network_plus(
-        leaders[STOOD], kg_watch_minus(KG_REAL_ONE, leaders[PRESENT]), now->feature[STANDING]);
-    source[BY_ERROR] = watch->trail[KG_TRAIL_ERROR];
+    source[BY_LEADING] = kg_network_plus(
+        leading[GROUP_Z], kg_watch_minus(KG_REAL_ONE, leading[PRESENT]), now->feature[Z_SCORE]);
+    source[BY_ERROR] = watch->stats[KG_STAT_ERROR];
     now->gate[0] = KG_REAL_ONE;
-    for (uint32_t g = 1, at = watch->ramps_at; g < watch->gates; g++, at += RAMP_WORDS) {
+    for (uint32_t g = 1, at = watch->gates_at; g < watch->gates; g++, at += GATE_WORDS) {
         uint32_t which = kg_word(reader, at + SOURCE);
         kg_real past =
             kg_watch_minus(which < SOURCES ? source[which] : 0, kg_real_at(reader, at + START));
@@ -150,9 +152,9 @@ void kg_watch_situation(situation *now, kg_watch *watch, const uint64_t *state, 
                         kg_real usual)
 {
     now->watch = watch;
-    gather(now, state, sensor);
+    average(now, state, sensor);
     kg_watch_load(watch, state, sensor);
-    now->base = kg_watch_at_level(watch, usual);
+    now->baseline = kg_watch_at_level(watch, usual);
     set_features(now, state, sensor);
     set_gates(now);
 }

@@ -1,41 +1,32 @@
-/* Private to the runtime: what a forecast is made from. */
+/* Private to the runtime: the pooled regression's features and gates. The trainer's `Situation`
+ * defines them. */
 #ifndef KG_WATCH_SITUATION_H
 #define KG_WATCH_SITUATION_H
 
 #include "kg_watch.h"
 
-enum { LIKE, LEADERS, GROUPS };
-enum { STOOD = 3, PRESENT, GROUP_REALS }; /* A group's figures, after its three means. */
+enum { CORRELATED, LEADING, GROUPS };
+enum { GROUP_Z = 3, PRESENT, GROUP_REALS }; /* A group's statistics, after three means. */
 enum {
-    MEANS,
-    STANDING = MEANS + 4,
-    EXPECTED,
-    CONSTANT,
-    PULL,
-    SHAPE_THEN,
-    SHAPE_NOW,
-    LIKE_MEANS,
-    LEADERS_CHANGE = LIKE_MEANS + 3,
-    LEADERS_LAST,
-    LEADERS_STANDING,
-    CHANGE
+    LAST, QUICK, MEDIUM, SLOW, Z_SCORE, BASELINE_Z, CONSTANT, LEVEL_OFFSET, DAILY_TARGET, DAILY_LAST,
+    CORRELATED_MEANS, LEADING_CHANGE = CORRELATED_MEANS + 3, LEADING_LAST, LEADING_Z, Z_CHANGE
 };
 
 typedef struct {
     kg_watch *watch;
-    uint32_t newest; /* the last believed step of the sensor or a neighbour, plus 1 */
+    uint32_t newest; /* the last accepted step of the sensor or a neighbour, plus 1 */
     kg_real familiarity; /* of the level: 1 if it is like those of training */
-    kg_real base, group[GROUPS][GROUP_REALS];
-    kg_real feature[KG_WATCH_FEATURES], gate[KG_WATCH_MOST_GATES];
+    kg_real baseline, group[GROUPS][GROUP_REALS];
+    kg_real feature[KG_WATCH_FEATURES], gate[KG_WATCH_MAX_GATES];
 } situation;
 
-/* Of a served sensor at the located step. Leaves that sensor's own in the watch. */
+/* Of a served sensor at the located step. Leaves that sensor loaded in `watch`. */
 void kg_watch_situation(situation *now, kg_watch *watch, const uint64_t *state, uint32_t sensor,
                         kg_real usual);
 
 KG_INLINE kg_real unit_interval(kg_real x)
 {
-    return kg_watch_least(kg_watch_most(x, 0), KG_REAL_ONE);
+    return kg_watch_min(kg_watch_max(x, 0), KG_REAL_ONE);
 }
 
 #endif

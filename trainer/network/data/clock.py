@@ -7,6 +7,7 @@ from datetime import date
 from typing import Self
 
 import numpy as np
+import scipy
 
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
@@ -74,7 +75,7 @@ class Clock:
 
     @property
     def length(self) -> float:
-        """Of a step, in the times' own unit. That of months is their mean."""
+        """A step's length, in the times' own unit. For months it is their mean."""
         return self.step * MONTH if self.month_day else self.step
 
     def position(self, times: Times) -> FloatArray:
@@ -163,11 +164,8 @@ def parse_length(length: str | float, is_date: bool, flag: str = "--step") -> fl
     """Seconds from "15min", "1h", "1d" or "1mo"; for times that are plain numbers, a number."""
     value, has_unit = parse_duration(length, months=True)
     if not value > 0 or has_unit != is_date:
-        wanted = (
-            "a length such as 30s, 15min, 1h, 1d or 1mo"
-            if is_date
-            else "a number, as the times are"
-        )
+        example = "a length such as 30s, 15min, 1h, 1d or 1mo"
+        wanted = example if is_date else "a number, as the times are"
         raise InputError(f'{flag} "{length}": give {wanted}.')
     return value
 
@@ -183,17 +181,15 @@ def length_text(length: float, is_date: bool) -> str:
 def find_period(values: FloatArray) -> int:
     """The steps in a day of (times, sensors) readings, or 1 if they show no cycle.
 
-    It is the lag of the first strong peak of the network mean's autocorrelation.
+    It is the lag of the first peak of the network mean's autocorrelation that is near the highest.
     """
-    from scipy.signal import correlate, find_peaks
-
     seen = ~np.isnan(values)
     filled = np.where(seen, values, 0)
     centred = (filled - filled.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)) * seen
     mean = centred.sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
     if not mean.any():
         return 1
-    products = correlate(mean, mean)[len(mean) - 1 :][: len(mean) // 2]
-    lags, found = find_peaks(products / products[0], height=0.4, prominence=0.4)
+    products = scipy.signal.correlate(mean, mean)[len(mean) - 1 :][: len(mean) // 2]
+    lags, found = scipy.signal.find_peaks(products / products[0], height=0.4, prominence=0.4)
     heights = found["peak_heights"]
     return int(lags[heights >= 0.75 * heights.max()][0]) if len(lags) else 1

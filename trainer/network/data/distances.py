@@ -14,7 +14,7 @@ from kriglet.trainer.tables.cells.names import listed, quoted
 
 log = logging.getLogger(__name__)
 
-_MOST_AXES = 12
+_MAX_AXES = 12  # of the embedding
 _TINY = 1e-9  # a link of length 0 must still be a link
 
 
@@ -46,15 +46,13 @@ def link_distances(table: Table, ids: Sequence[str], metres: FloatArray) -> Floa
     # Of links between the same two nodes the shortest counts; a sparse matrix would add them.
     order = np.argsort(lengths)
     kept = order[np.unique((source * len(nodes) + target)[order], return_index=True)[1]]
-    graph = scipy.sparse.csr_array(
-        (lengths[kept] + _TINY, (source[kept], target[kept])), (len(nodes),) * 2
-    )
+    entries = lengths[kept] + _TINY, (source[kept], target[kept])
+    graph = scipy.sparse.csr_array(entries, (len(nodes),) * 2)
     distances = np.full((len(ids), len(ids)), np.nan)
     for row in np.array_split(np.flatnonzero(own >= 0), 1 + len(ids) * len(nodes) // 10**7):
         if len(row):
-            distances[row] = scipy.sparse.csgraph.dijkstra(graph, directed=False, indices=own[row])[
-                :, own
-            ]
+            paths = scipy.sparse.csgraph.dijkstra(graph, directed=False, indices=own[row])
+            distances[row] = paths[:, own]
     distances[:, own < 0] = np.nan
     return _connected(table.name, distances, ids, metres)
 
@@ -77,9 +75,7 @@ def table_distances(table: Table, ids: Sequence[str], metres: FloatArray) -> Flo
     both = (both + both.T) / 2
     both[known, known] = 0
     if np.isnan(inner := both[np.ix_(known, known)]).any():
-        paths = scipy.sparse.csgraph.dijkstra(
-            scipy.sparse.csr_array(np.nan_to_num(inner + _TINY)), directed=False
-        )
+        paths = _shortest_paths(np.nan_to_num(inner + _TINY))
         both[np.ix_(known, known)] = np.where(np.isnan(inner), paths, inner)
     return _connected(table.name, both, ids, metres)
 
@@ -87,8 +83,8 @@ def table_distances(table: Table, ids: Sequence[str], metres: FloatArray) -> Flo
 def embed(distances: FloatArray) -> tuple[FloatArray, float]:
     """Points (n, axes) whose straight distances are nearly these, and the relative error left.
 
-    Classical scaling: the leading eigenvectors of −½ H D² H, with H = I − 11ᵀ/n. Further axes
-    only lengthen distances, so the number kept is that with the least error.
+    Classical multidimensional scaling: the leading eigenvectors of −½ H D² H, with H = I − 11ᵀ/n.
+    Further axes only lengthen distances, so the number kept is that with the least error.
     """
     count = len(distances)
     if count < 2 or not distances.any():
@@ -96,9 +92,8 @@ def embed(distances: FloatArray) -> tuple[FloatArray, float]:
     gram = -0.5 * distances**2
     gram -= gram.mean(axis=0)
     gram -= gram.mean(axis=1, keepdims=True)
-    values, vectors = scipy.linalg.eigh(
-        gram, subset_by_index=(max(count - _MOST_AXES, 0), count - 1)
-    )
+    largest = max(count - _MAX_AXES, 0), count - 1
+    values, vectors = scipy.linalg.eigh(gram, subset_by_index=largest)
     points = (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]
     wanted = scipy.spatial.distance.squareform(distances, checks=False)
     errors = [
@@ -112,7 +107,7 @@ def embed(distances: FloatArray) -> tuple[FloatArray, float]:
 def _connected(
     name: str, distances: FloatArray, ids: Sequence[str], metres: FloatArray
 ) -> FloatArray:
-    """The distances, with separate parts joined by the shortest straight lines that will do."""
+    """The distances, with its components joined by a minimum spanning tree of straight lines."""
     placed = ~np.isnan(metres[:, 0])
     linked: BoolArray = ~np.isnan(np.diag(distances))
     if not linked.any():
@@ -135,12 +130,15 @@ def _connected(
     straight = np.nan_to_num(scipy.spatial.distance.cdist(metres[kept], metres[kept])) + 1.0
     straight[~placed[kept]] = straight[:, ~placed[kept]] = 0
     apart = parts[:, None] != parts
-    bridges = (
-        scipy.sparse.csgraph.minimum_spanning_tree(np.where(apart, straight, 0.5)).toarray() * apart
-    )
+    tree = scipy.sparse.csgraph.minimum_spanning_tree(np.where(apart, straight, 0.5))
+    bridges = tree.toarray() * apart
     graph = np.where(apart, np.maximum(bridges - 1, _TINY) * (bridges > 0), inner + _TINY)
     distances = distances.copy()
-    distances[np.ix_(kept, kept)] = scipy.sparse.csgraph.dijkstra(
-        scipy.sparse.csr_array(graph), directed=False
-    )
+    distances[np.ix_(kept, kept)] = _shortest_paths(graph)
     return distances
+
+
+def _shortest_paths(lengths: FloatArray) -> FloatArray:
+    """Between all nodes, given (n, n) lengths with 0 for no link."""
+    graph = scipy.sparse.csr_array(lengths)
+    return np.asarray(scipy.sparse.csgraph.dijkstra(graph, directed=False))

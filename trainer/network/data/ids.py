@@ -31,7 +31,7 @@ def match_sensors(given: Sequence[str], known: Sequence[str]) -> IntArray:
 
 
 def split_sensors(text: str, known: Sequence[str]) -> list[str]:
-    """The names in a comma list. A known sensor's own commas divide nothing."""
+    """The names in a comma-separated list. A comma inside a known sensor's name is no separator."""
     if text in known:
         return [text]
     parts, names = text.split(","), []

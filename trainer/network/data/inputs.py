@@ -16,7 +16,7 @@ from kriglet.trainer.tables.times.spacing import without_jitter
 log = logging.getLogger(__name__)
 
 INPUT_ONE = 1_000_000  # A node takes inputs in millionths,
-MOST_INPUT = 1e12  # which 64 bits hold up to here.
+MAX_INPUT = 1e12  # which 64 bits hold up to here.
 
 
 class InputRows(NamedTuple):
@@ -43,7 +43,7 @@ class Inputs(NamedTuple):
         return cls(steps, totals / np.where(counts > 0, counts, np.nan))
 
     def at(self, steps: IntArray) -> FloatArray:
-        """(n, inputs)"""
+        """(n, inputs) the values at these steps; NaN where there are none."""
         rows = np.minimum(np.searchsorted(self.steps, steps), len(self.steps) - 1)
         return np.where((self.steps[rows] == steps)[:, None], self.values[rows], np.nan)
 
@@ -64,7 +64,7 @@ def split_inputs(
     for k, name in enumerate(names):
         if name in columns:
             values[:, k] = table.numbers(columns[name])
-        if (beyond := np.abs(values[:, k]) > MOST_INPUT).any():
+        if (beyond := np.abs(values[:, k]) > MAX_INPUT).any():
             row = table.where_is(int(beyond.argmax()))
             raise InputError(f"{row}: the input {quoted(name)} is beyond ±1e12. Use a larger unit.")
     if required and np.isnan(values).any(axis=1).all():

@@ -89,10 +89,10 @@ class Places:
         return replace(self, ids=ids, points=self.points[chosen], metres=self.metres[chosen])
 
     def locate(self, positions: FloatArray) -> FloatArray:
-        """Points (m, d) for positions (m, 2), written as the sensors' were.
+        """The kernel's points (m, d) for positions (m, 2), written as the sensors' were.
 
-        Among road distances, a place is a blend of its three nearest sensors on the map. The last
-        axis, on which every sensor is at 0, holds how far it is from that blend.
+        If road distances are embedded, a place is the inverse-square-distance mean of its three
+        nearest sensors. The last axis, where every sensor is at 0, holds its distance from that.
         """
         mapped = ~np.isnan(self.metres[:, 0]) & self.placed
         if not mapped.any():
@@ -104,8 +104,8 @@ class Places:
         if self.distortion is None:
             return metres
         ranks = list(range(1, min(3, int(mapped.sum())) + 1))
-        gaps, nearest = scipy.spatial.KDTree(self.metres[mapped]).query(metres, ranks)
-        weights = (gaps + 1e-9) ** -2
+        distances, nearest = scipy.spatial.KDTree(self.metres[mapped]).query(metres, ranks)
+        weights = (distances + 1e-9) ** -2
         weights = (weights / weights.sum(axis=1, keepdims=True))[..., None]
         points = (weights * self.points[mapped][nearest]).sum(axis=1)
         blend = (weights * self.metres[mapped][nearest]).sum(axis=1)
@@ -151,18 +151,19 @@ def read_places(
     if all(name.count(ROUTE) == 1 for name in ids):
         ends = [[end.strip(" -") for end in name.split(ROUTE)] for name in ids]
         stops = list(dict.fromkeys(end for pair in ends for end in pair))
-        if _names_stops(stops, geography, options, sensor):
+        if _has_stops(stops, geography, options, sensor):
             found = _read_places(stops, geography, options, sensor)
             a, b = (match_sensors(side, stops) for side in zip(*ends, strict=True))
             points = np.hstack([found.points[a], found.points[b]])
             points[np.isnan(points).any(axis=1)] = np.nan
-            return _reported(Places(list(ids), points, np.full((len(ids), 2), np.nan)), geography)
-    return _reported(_read_places(list(ids), geography, options, sensor), geography)
+            return _warned(Places(list(ids), points, np.full((len(ids), 2), np.nan)), geography)
+    return _warned(_read_places(list(ids), geography, options, sensor), geography)
 
 
-def _names_stops(
+def _has_stops(
     stops: list[str], geography: Geography, options: ReadOptions | None, sensor: str | None
 ) -> bool:
+    """Whether the sensors table, if there is one, lists the ends of routes and not the routes."""
     if geography.sensors is None:
         return True
     table = read_sensors(geography.sensors, options, sensor, geography.lat, geography.lon)
@@ -202,7 +203,7 @@ def _read_places(
     return Places(ids, points, metres, projection, distortion)
 
 
-def _reported(places: Places, geography: Geography) -> Places:
+def _warned(places: Places, geography: Geography) -> Places:
     lost = [name for name, placed in zip(places.ids, places.placed, strict=True) if not placed]
     if lost and geography.given:
         log.warning(

@@ -1,4 +1,4 @@
-"""The rows of a table as questions: a time, and a known sensor or a position."""
+"""Reads the rows of a table as queries: a time, and a known sensor or a position."""
 
 import logging
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from kriglet.trainer.tables.times.spacing import without_jitter
 
 log = logging.getLogger(__name__)
 
-_MOST_STEPS = 2.0**52
+_MOST_STEPS = 2.0**52  # Beyond this, a float cannot tell one step from the next.
 
 
 class Queries(NamedTuple):

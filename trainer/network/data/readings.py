@@ -1,4 +1,4 @@
-"""A table of readings, on the steps of a clock."""
+"""Reads a table of readings into a matrix, with a row for each step of a clock."""
 
 import logging
 from collections.abc import Sequence
@@ -34,7 +34,7 @@ _FEWEST_STEPS = 5
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """What --time, --sensor, --value, --exposure, --absent-zero and --inputs say of a table."""
+    """Which columns hold what: --time, --sensor, --value, --exposure, --absent-zero, --inputs."""
 
     time: str | None = None
     sensor: str | None = None
@@ -251,7 +251,7 @@ def _check_counts(name: str, series: Series, exposure: FloatArray) -> None:
 def _on_nearest_steps(
     series: Series, exposure: FloatArray, clock: Clock, exposed: bool
 ) -> tuple[Series, FloatArray]:
-    """Undo a jitter that a few rows cannot show, but the model's clock does."""
+    """Snap jittered times to the model's steps. A few rows are too few to show their own step."""
     position, seen = clock.position(series.times), ~np.isnan(series.values)
     off = position - np.rint(position)
     first = np.unique(np.rint(position), return_index=True)[1]
@@ -270,9 +270,7 @@ def _on_steps(
     """Readings that share a step are summed with their exposure if counts, else averaged."""
     times, ratio = series.times, (series.step or clock.length) / clock.length
     position = clock.position(times)
-    own, wanted = (
-        length_text(step, clock.is_date) for step in (ratio * clock.length, clock.length)
-    )
+    own, wanted = (length_text(k * clock.length, clock.is_date) for k in (ratio, 1))
     steps = np.floor(position).astype(np.int64)
     if counts and not exposed and ratio > 1.001 and len(times) > 2:
         raise InputError(
@@ -314,6 +312,7 @@ def _on_steps(
 
 
 def _period(table: Table, layout: ColumnRoles, readings: Readings) -> int:
+    """The steps in a day, for times that are numbers: from a column of hours, or else the data."""
     column = table.find("time", layout.time, required=False) or ""
     hours = 24 / readings.clock.step
     if alphanumeric(column).startswith("hour") and hours >= 1 and hours % 1 == 0:

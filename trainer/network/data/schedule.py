@@ -1,4 +1,4 @@
-"""Forecasts as a table, and which readings each may use."""
+"""The steps to forecast and the readings that each may use; and forecasts with intervals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ LEVEL = 0.95  # of every interval
 
 
 class Intervals(NamedTuple):
-    """Forecasts, the deviation of a reading about them, and their intervals; all of one shape."""
+    """Means, predictive standard deviations, and the ends of 95 % intervals; all of one shape."""
 
     mean: FloatArray
     std: FloatArray
@@ -25,8 +25,8 @@ class Intervals(NamedTuple):
 
     @classmethod
     def normal(cls, mean: FloatArray, std: FloatArray) -> Self:
-        reach = scipy.special.ndtri((1 + LEVEL) / 2) * std
-        return cls(mean, std, mean - reach, mean + reach)
+        half_width = scipy.special.ndtri((1 + LEVEL) / 2) * std
+        return cls(mean, std, mean - half_width, mean + half_width)
 
     def covers(self, truth: FloatArray) -> BoolArray:
         return (self.low <= truth) & (truth <= self.high)

@@ -1,1 +1,4 @@
-"""The forecaster that keeps learning: one for each sensor. See docs/methods/forecasts.md."""
+"""The adaptive forecaster: one learner for each sensor, which keeps learning from each reading.
+
+steps.py has the method, and layout.py the state. fitting.py and effects.py train it.
+"""

@@ -5,7 +5,7 @@ from typing import Any
 from kriglet.trainer.core.jit import jitable
 from kriglet.trainer.network.learner import layout as at
 from kriglet.trainer.network.learner.layout import Shape
-from kriglet.trainer.network.learner.scalars import clip, follow, ratio
+from kriglet.trainer.network.learner.scalars import clip, ratio, update_mean
 
 EVENT_STEPS = 12  # Signals this close together are one event.
 RECORDS_AT = at.SIGNALS_AT + (at.SIGNALS - 1) * at.SIGNAL
@@ -23,17 +23,18 @@ def _adapt_threshold(c: Any, s: Any, own: int, score: Any, starts_event: bool) -
 
 
 @jitable
-def is_over(c: Any, s: Any, k: int, believed: Any, rejected: Any, grain: Any, young: bool) -> Any:
+def is_over(c: Any, s: Any, k: int, value: Any, rejected: Any, rounding: Any, young: bool) -> Any:
     """Whether a signal's standard score is over its threshold, and over its last event's peak.
 
+    rejected: the part of the value that the Student-t weight took off. young: in the first day.
     The peak decays four times as fast. It keeps an event's aftermath from being a new event.
     """
     own, rate = at.SIGNALS_AT + k * at.SIGNAL, max(ratio(1, s[at.COUNT]), c[at.LEVEL_RATE] / 16)
-    before = believed - s[own + at.SIGNAL_MEAN]
-    follow(s, own + at.SIGNAL_MEAN, believed, rate)
-    after = believed - s[own + at.SIGNAL_MEAN]
-    follow(s, own + at.SIGNAL_VARIANCE, before * after, rate)
-    score = ratio(abs(after + rejected), abs(s[own + at.SIGNAL_VARIANCE]) ** 0.5 + grain)
+    before = value - s[own + at.SIGNAL_MEAN]
+    update_mean(s, own + at.SIGNAL_MEAN, value, rate)
+    after = value - s[own + at.SIGNAL_MEAN]
+    update_mean(s, own + at.SIGNAL_VARIANCE, before * after, rate)
+    score = ratio(abs(after + rejected), abs(s[own + at.SIGNAL_VARIANCE]) ** 0.5 + rounding)
     peak, in_event = s[own + at.PEAK], s[at.QUIET] < EVENT_STEPS
     over = score > max(s[own + at.THRESHOLD], peak)
     threshold = _adapt_threshold(c, s, own, score, over and (young or not in_event))
@@ -41,16 +42,16 @@ def is_over(c: Any, s: Any, k: int, believed: Any, rejected: Any, grain: Any, yo
         peak = min(score, threshold * 3)
     s[own + at.PEAK] = peak - peak * c[at.ALARM_DECAY] * 4
     # A slow departure is one event for as long as it stands out.
-    return (over or (k == 1 and score > 2 and in_event)) and not young
+    return (over or (k == at.SLOW_DEPARTURE and score > 2 and in_event)) and not young
 
 
 @jitable
-def is_record(c: Any, s: Any, believed: Any, rejected: Any, grain: Any, young: bool) -> Any:
+def is_record(c: Any, s: Any, accepted: Any, rejected: Any, rounding: Any, young: bool) -> Any:
     """Whether a reading passes the record low or high by over the threshold, as a share of their
-    range. Only what was believed sets a record, so a glitch does not hide later ones."""
-    low, high, value = s[RECORDS_AT + at.LOWEST], s[RECORDS_AT + at.HIGHEST], believed + rejected
-    s[RECORDS_AT + at.LOWEST], s[RECORDS_AT + at.HIGHEST] = min(low, believed), max(high, believed)
-    score = ratio(max(value - high, low - value) - grain, high - low + grain)
+    range. Only what was accepted sets a record, so a glitch does not hide later ones."""
+    low, high, value = s[RECORDS_AT + at.LOWEST], s[RECORDS_AT + at.HIGHEST], accepted + rejected
+    s[RECORDS_AT + at.LOWEST], s[RECORDS_AT + at.HIGHEST] = min(low, accepted), max(high, accepted)
+    score = ratio(max(value - high, low - value) - rounding, high - low + rounding)
     over = not young and score > s[RECORDS_AT + at.THRESHOLD]
     _adapt_threshold(c, s, RECORDS_AT, score, over and s[at.QUIET] >= EVENT_STEPS)
     return over

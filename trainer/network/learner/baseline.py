@@ -1,7 +1,8 @@
-"""What a learner expects before it looks at recent readings, and how that learns.
+"""The slow parts of a learner: the profile, the inputs' effect and the variance by time of day.
 
-z = transform(reading) − effect(inputs) = profile(step) + residual. The residual's variance is in
-proportion to spread(step).
+    z = transform(reading) − effect(inputs) = profile(step) + residual
+
+Var(residual) is in proportion to spread(step), which averages about 1 over the day.
 """
 
 from typing import Any
@@ -9,17 +10,17 @@ from typing import Any
 from kriglet.trainer.core.jit import jitable
 from kriglet.trainer.network.learner import layout as at
 from kriglet.trainer.network.learner.layout import BINS, Shape
-from kriglet.trainer.network.learner.scalars import between, clip, follow, ratio
+from kriglet.trainer.network.learner.scalars import clip, lerp, ratio, update_mean
 
-PROFILE_DAYS = 20  # that a correction remembers; fewer let the noise in
+PROFILE_DAYS = 20  # that a correction remembers; with fewer, it is noisier
 RECENT_RATE = 5 / 64  # about 12 steps
-_LEAST_SPREAD = 3 / 64  # of the mean variance: a still night is no promise
-_MOST_SQUARE = 25  # that one error adds to a variance, in variances
+_MIN_SPREAD = 3 / 64  # of the mean variance: hours that were calm so far may not stay so
+_MAX_SQUARE = 25  # that one error adds to a variance, in variances
 
 
 @jitable
 def transform(shape: Shape, c: Any, reading: Any) -> Any:
-    """A root evens out the variance of counts and amounts."""
+    """Centre and scale. For counts and amounts also take the root, to stabilise the variance."""
     z = (reading - c[at.ORIGIN]) * c[at.SCALE]
     return (z**0.5 if z > 0 else z * 0) if shape.root else z
 
@@ -50,7 +51,7 @@ def profile_at(shape: Shape, c: Any, s: Any, weekdays: Any, step: int) -> Any:
     """The trained profile, plus the correction that has been learnt."""
     first, second, share = _bins(shape, c, step)
     table = at.CORRECTIONS_AT + _day_type(shape, weekdays, step) * BINS
-    value = between(s[table + first], s[table + second], share)
+    value = lerp(s[table + first], s[table + second], share)
     if shape.rows:
         start = at.CURVES_AT + 2 * shape.inputs * at.CURVE + shape.rows * at.DIRECT_WEIGHTS
         value += c[start + weekdays[step // shape.period] * shape.period + step % shape.period]
@@ -84,24 +85,24 @@ def learn_profile(
 @jitable
 def spread_at(shape: Shape, c: Any, s: Any, step: int) -> Any:
     first, second, share = _bins(shape, c, step)
-    return between(s[at.SPREADS_AT + first], s[at.SPREADS_AT + second], share) + _LEAST_SPREAD
+    return lerp(s[at.SPREADS_AT + first], s[at.SPREADS_AT + second], share) + _MIN_SPREAD
 
 
 @jitable
 def learn_spread(shape: Shape, c: Any, s: Any, step: int, error: Any, spread: Any) -> None:
     if s[at.SCORES_AT + at.VARIANCE] > 0:
-        square = min(ratio(error * error, s[at.SCORES_AT + at.VARIANCE]), _MOST_SQUARE)
-        follow(s, at.VOLATILITY, min(ratio(square, spread), _MOST_SQUARE), RECENT_RATE)
+        square = min(ratio(error * error, s[at.SCORES_AT + at.VARIANCE]), _MAX_SQUARE)
+        update_mean(s, at.VOLATILITY, min(ratio(square, spread), _MAX_SQUARE), RECENT_RATE)
         first, second, share = _bins(shape, c, step)
         rate = ratio(c[at.BIN_SHARE], min(s[at.COUNT] * c[at.PER_PERIOD] + 2, 48))
-        follow(s, at.SPREADS_AT + first, square, rate * (1 - share))
+        update_mean(s, at.SPREADS_AT + first, square, rate * (1 - share))
         if share != 0:
-            follow(s, at.SPREADS_AT + second, square, rate * share)
+            update_mean(s, at.SPREADS_AT + second, square, rate * share)
 
 
 @jitable
 def take_input(inputs: Any, index: int, gap: Any, value: Any, known: bool) -> None:
-    """Bring one input `gap` steps on. Its running mean stands for a building's or a road's lag."""
+    """Bring one input `gap` steps on. Its running mean models a lag, such as a building's."""
     start = index * at.INPUT
     if inputs[start + at.STALENESS] != 0:
         inputs[start + at.STALENESS] += gap
@@ -109,7 +110,7 @@ def take_input(inputs: Any, index: int, gap: Any, value: Any, known: bool) -> No
         inputs[start + at.SMOOTHED] = value
     if known:
         inputs[start + at.GIVEN], inputs[start + at.STALENESS] = value, 1
-    follow(inputs, start + at.SMOOTHED, inputs[start + at.GIVEN], ratio(gap, gap + 4))
+    update_mean(inputs, start + at.SMOOTHED, inputs[start + at.GIVEN], ratio(gap, gap + 4))
 
 
 @jitable
@@ -124,8 +125,8 @@ def _curve(shape: Shape, c: Any, start: int, step: int, value: Any) -> Any:
     part, rest = divmod(step % shape.period * at.DAY_PARTS, shape.period)
     one = start + (1 + part) * at.KNOTS + k
     other = start + (1 + (part + 1) % at.DAY_PARTS) * at.KNOTS + k
-    before, after = between(c[one], c[one + 1], share), between(c[other], c[other + 1], share)
-    return between(before, after, c[at.PER_PERIOD] * rest)
+    before, after = lerp(c[one], c[one + 1], share), lerp(c[other], c[other + 1], share)
+    return lerp(before, after, c[at.PER_PERIOD] * rest)
 
 
 @jitable
@@ -165,7 +166,7 @@ def learn_gains(shape: Shape, c: Any, s: Any, effects: Any, residual: Any) -> No
     for i in range(shape.inputs):
         own, move = at.EFFECTS_AT + i * at.EFFECT, effects[i] * rate
         s[own + at.EFFECT_MEAN] += move
-        follow(s, own + at.EFFECT_VARIANCE, effects[i] * (effects[i] - move), rate)
+        update_mean(s, own + at.EFFECT_VARIANCE, effects[i] * (effects[i] - move), rate)
         if s[at.COUNT] > 2 * at.MAX_INPUTS:  # Before that, the inputs' steps together overshoot.
             mean = s[own + at.EFFECT_MEAN]
             ridge = s[at.SCORES_AT + at.VARIANCE] if shape.rows else mean * mean * at.PRECISION

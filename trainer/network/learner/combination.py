@@ -7,18 +7,11 @@ from typing import Any
 
 from kriglet.trainer.core.jit import jitable
 from kriglet.trainer.network.learner import layout as at
+from kriglet.trainer.network.learner import regressions as ar
 from kriglet.trainer.network.learner.baseline import is_borrowed, profile_at, spread_at
 from kriglet.trainer.network.learner.layout import Shape
-from kriglet.trainer.network.learner.regressions import (
-    direct_from,
-    direct_to,
-    horizon,
-    iterate,
-    iterated_residual,
-    load_path,
-    store_path,
-)
-from kriglet.trainer.network.learner.scalars import between, clip, follow, ratio
+from kriglet.trainer.network.learner.regressions import horizon
+from kriglet.trainer.network.learner.scalars import clip, lerp, ratio, update_mean
 
 # Steps that the shares remember, set on benchmarks/scoreboard.py. The last value's is the shorter,
 # so that it takes over within a day when the pattern breaks.
@@ -35,9 +28,9 @@ def _share(s: Any, sums: int) -> Any:
 @jitable
 def _blend(s: Any, sums: int, a: Any, b: Any, truth: Any, rate: Any) -> Any:
     """The blend that was forecast. Its share then learns from the truth."""
-    blended = between(a, b, _share(s, sums))
-    follow(s, sums, (b - a) * (b - a), rate)
-    follow(s, sums + 1, (b - a) * (truth - a), rate)
+    blended = lerp(a, b, _share(s, sums))
+    update_mean(s, sums, (b - a) * (b - a), rate)
+    update_mean(s, sums + 1, (b - a) * (truth - a), rate)
     return blended
 
 
@@ -58,7 +51,7 @@ def score_forecasts(s: Any, k: int, steps: int, forecasts: Any, truth: Any, spre
     if forecasts[3] != 0:
         blended = _blend(s, at.TO_HELD_AT, blended, blended + forecasts[3], truth, slow)
     error = truth - blended
-    follow(s, sums + at.VARIANCE, ratio(error * error, spread), slow)
+    update_mean(s, sums + at.VARIANCE, ratio(error * error, spread), slow)
 
 
 @jitable
@@ -71,14 +64,14 @@ def catch_up(
         for trial in range(at.TRIALS):
             start = at.TRIALS_AT + trial * at.TRIAL
             if s[start + at.AGE] > 0:
-                load_path(path, s, start)
-                iterate(c, s, path, profile, x)
-                store_path(s, start, path)
+                ar.load_path(path, s, start)
+                ar.iterate(c, s, path, profile, x)
+                ar.store_path(s, start, path)
                 s[start + at.AGE] += 1
         if passed < step:
-            load_path(path, s, 0)
-            iterate(c, s, path, profile, x)
-            store_path(s, 0, path)
+            ar.load_path(path, s, 0)
+            ar.iterate(c, s, path, profile, x)
+            ar.store_path(s, 0, path)
 
 
 @jitable
@@ -92,26 +85,27 @@ def run_trials(shape: Shape, c: Any, s: Any, path: Any, spread: Any, x: Any) -> 
             k = 2 * trial + side
             steps = horizon(shape.period, k)
             if k and age == steps + 1:
-                direct = s[start + at.DIRECT + side] + direct_to(shape, c, steps, path[at.PROFILE])
+                direct = s[start + at.DIRECT + side]
+                direct += ar.direct_to(shape, c, steps, path[at.PROFILE])
                 forecasts = s[start + at.VALUE], direct, s[start + at.ORIGIN_VALUE], age * 0
                 score_forecasts(s, k, steps, forecasts, path[at.VALUE], spread)
             if k and over:
-                s[start + at.DIRECT + side] = direct_from(shape, c, s, path, steps, x)
+                s[start + at.DIRECT + side] = ar.direct_from(shape, c, s, path, steps, x)
         if over:
-            store_path(s, start, path)
+            ar.store_path(s, start, path)
             s[start + at.AGE], s[start + at.ORIGIN_VALUE] = 1, path[at.VALUE]
 
 
 @jitable
 def _variance(shape: Shape, s: Any, k: int, share: Any) -> Any:
-    """Between horizons k − 1 and k. Each starts from a random walk's growth on the one before."""
+    """The error variance between horizons k − 1 and k, each shrunk toward a random walk's."""
     upper = s[at.SCORES_AT + at.VARIANCE] * (ratio(4, s[at.SCORES_AT + at.SCORED]) + 1)
     lower = upper
     for j in range(1, k + 1):
         sums, lower = at.SCORES_AT + j * at.SCORE, upper
         prior = ratio(lower * (2 * horizon(shape.period, j)), horizon(shape.period, j - 1))
         upper = ratio(s[sums + at.VARIANCE] * s[sums + at.SCORED] + prior, s[sums + at.SCORED] + 2)
-    return between(lower, upper, share)
+    return lerp(lower, upper, share)
 
 
 @jitable
@@ -125,7 +119,7 @@ def _mixed(mean: Any, variance: Any, other: Any, share: Any) -> tuple[Any, Any]:
 def blended_moments(
     shape: Shape, c: Any, s: Any, weekdays: Any, last: int, step: int, held: Any, path: Any, x: Any
 ) -> Any:
-    """The mean of z, its usual variance, and its variance as things stand.
+    """The mean of z, its long-run error variance, and that given the recent errors.
 
     held: the inputs' effect at the last reading, less that at this step.
     """
@@ -135,13 +129,13 @@ def blended_moments(
     below, above = horizon(shape.period, k - 1), horizon(shape.period, k)
     profile = profile_at(shape, c, s, weekdays, step)
     share, sums = (profile * 0 + (min(steps, above) - below)) / (above - below), k * at.SCORE
-    load_path(path, s, 0)
-    direct = direct_from(shape, c, s, path, steps, x) + direct_to(shape, c, steps, profile)
-    mean = iterated_residual(shape, c, s, weekdays, last, step, path, x) + profile
+    ar.load_path(path, s, 0)
+    direct = ar.direct_from(shape, c, s, path, steps, x) + ar.direct_to(shape, c, steps, profile)
+    mean = ar.iterated_residual(shape, c, s, weekdays, last, step, path, x) + profile
     disagreement = share * 0
     for blend, other in ((at.TO_DIRECT, direct), (at.TO_LAST, s[at.VALUE])):
         own = at.SCORES_AT + sums + blend
-        part = between(_share(s, own - at.SCORE) + share * 0, _share(s, own), share)
+        part = lerp(_share(s, own - at.SCORE) + share * 0, _share(s, own), share)
         mean, disagreement = _mixed(mean, disagreement, other, part)
     if steps == 1 and held != 0:
         mean, disagreement = _mixed(mean, disagreement, mean + held, _share(s, at.TO_HELD_AT))

@@ -11,24 +11,18 @@ from kriglet.trainer.core.progress import progress
 from kriglet.trainer.network.data.clock import Clock
 from kriglet.trainer.network.data.schedule import Schedule
 from kriglet.trainer.network.learner import layout as at
+from kriglet.trainer.network.learner import learner
 from kriglet.trainer.network.learner.baseline import PROFILE_DAYS
 from kriglet.trainer.network.learner.effects import EffectDesign
-from kriglet.trainer.network.learner.learner import (
-    PROFILE_AT_MEAN,
-    Learners,
-    calendar,
-    forget_training,
-    parts_of,
-    smoothed,
-)
+from kriglet.trainer.network.learner.learner import PROFILE_AT_MEAN, Learners, parts_of
 from kriglet.trainer.network.learner.regressions import direct_row, horizon
 from kriglet.trainer.network.learner.scalars import ratio
 from kriglet.trainer.network.learner.tables import replay
 from kriglet.trainer.network.stats.faults import Screening
 from kriglet.trainer.network.stats.profile import FOLDS, fit_profile
 
-_MOST_SCORED = 20_000  # origins, over all sensors, whose forecasts set the blends
-_FEWEST_EXAMPLES = 20
+_MAX_SCORED = 20_000  # origins, over all sensors, whose forecasts set the blends
+_MIN_EXAMPLES = 20
 _DIRECT_RIDGE = 10  # error variances for each step ahead, since the errors of n steps overlap
 _MEAN, _SPREAD, _ITERATED = range(at.PATH, at.PATH + 3)  # in a trace
 
@@ -50,7 +44,7 @@ def fit_learners(
     extra = shape.constants_size - blank.shape.constants_size
     learners = Learners(shape, np.pad(blank.constants, ((0, 0), (0, extra))), blank.states.copy())
     constants, states = learners.constants, learners.states
-    forget_training(shape, constants)
+    learner.forget_training(shape, constants)
     rates = schedule.values / schedule.exposure
     counts = np.sum(~np.isnan(rates), axis=0)
     middle = np.nanmean(rates) if origin is None else origin
@@ -59,9 +53,9 @@ def fit_learners(
     z = (rates - middle) * constants[:, at.SCALE]
     z = z if origin is None else np.sqrt(np.maximum(z, 0))
 
-    weekdays, first = calendar(clock, schedule.steps, FOLDS)
+    weekdays, first = learner.calendar(clock, schedule.steps, FOLDS)
     resting = shape.rest_days >> np.arange(clock.week) & 1
-    slots, inputs = schedule.steps % clock.period, smoothed(schedule, shape)
+    slots, inputs = schedule.steps % clock.period, learner.smoothed(schedule, shape)
     day_types = resting[clock.weekday(schedule.steps)]
     curves, direct, profiles = parts_of(shape, constants)
     if shape.inputs:
@@ -78,20 +72,18 @@ def fit_learners(
     days = np.zeros((2 * at.BINS, len(counts)))
     np.add.at(days, bins, ~np.isnan(z) * constants[:, at.BIN_SHARE])
     states[:, at.DAYS_AT : at.SPREADS_AT] = np.minimum(days.T, PROFILE_DAYS)
-    states[:, at.FLOOR], states[:, at.CEILING] = np.clip(
-        screening.limits, -at.NO_LIMIT, at.NO_LIMIT
-    )
+    states[:, [at.FLOOR, at.CEILING]] = np.clip(screening.limits, -at.NO_LIMIT, at.NO_LIMIT).T
 
     rest = sum(shape.rest_days << k * clock.week for k in range(FOLDS))
     folded = shape._replace(week=FOLDS * clock.week, rest_days=rest)
     unseen = profile.without.reshape(-1, len(counts)).T * (counts > 0)[:, None]
-    stride = len(z) * len(counts) // _MOST_SCORED | 1
+    stride = len(z) * len(counts) // _MAX_SCORED | 1
     with progress("Fitting the learners", int(np.sum(counts > 0))) as advance:
         for j in np.flatnonzero(counts):
             own = np.r_[constants[j, : -profiles.shape[1]], unseen[j]]
             series = np.zeros((len(z), 5))
             series[:, 0], series[:, 1] = schedule.values[:, j], schedule.exposure[:, j]
-            states[j, at.LONGEST_RUN] = (screening.patience[j] - 4) / 3
+            states[j, at.LONGEST_RUN] = (screening.stuck_evidence[j] - 4) / 3
             given_rows = weekdays, first, series, inputs
             states[j], trace = _replayed(folded, own, states[j], given_rows, stride)
             direct[j] = _fit_direct(clock.period, shape.rows, trace).ravel()
@@ -103,10 +95,8 @@ def fit_learners(
             states[fault.sensor, [at.READING, at.REPEATS]] = fault.value, at.NO_LIMIT
     end = int(schedule.steps[-1]) + 1
     unseen = np.hstack([constants[:, : -profiles.shape[1]], unseen])
-    return (
-        Learners(shape._replace(learns_from=end), constants, states),
-        Learners(folded._replace(learns_from=end), unseen, states),
-    )
+    held_out = Learners(folded._replace(learns_from=end), unseen, states)
+    return Learners(shape._replace(learns_from=end), constants, states), held_out
 
 
 def with_pooled_share(learners: Learners, share: float) -> Learners:
@@ -120,7 +110,7 @@ def _replayed(
 ) -> tuple[FloatArray, FloatArray]:
     """One learner's state after the training rows, and its trace. rows: as for `replay`.
 
-    They have been screened, so it believes them all, and learns how long the sensor may rest.
+    They have been screened, so it accepts them all, and learns how long the sensor may rest.
     """
     state, constants, count = start.copy(), constants.copy(), len(rows[-1])
     trace = np.full((count, _ITERATED + at.HORIZONS), np.nan)
@@ -149,9 +139,7 @@ def _trend(z: FloatArray, window: int) -> FloatArray:
     if len(z) < 2 * window:
         return np.zeros(z.shape)
     centred = np.where(seen, z - np.nansum(z, axis=0) / np.maximum(seen.sum(axis=0), 1), 0)
-    totals, shares = (
-        scipy.ndimage.uniform_filter1d(a, window, axis=0) for a in (centred, 1.0 * seen)
-    )
+    totals, shares = scipy.ndimage.uniform_filter1d([centred, 1.0 * seen], window, axis=1)
     trend = totals / np.maximum(shares, 1 / window)
     rows, end = np.arange(len(z)), len(z) - half - 1
     inner = np.clip(rows, half, end)
@@ -183,7 +171,7 @@ def _fit_direct(period: int, rows: int, trace: FloatArray) -> FloatArray:
         design = _design(trace, ahead)
         targets = trace[ahead:, at.VALUE] - trace[:-ahead, at.VALUE] - design @ PROFILE_AT_MEAN
         used = ~np.isnan(targets)
-        if used.sum() < max(_FEWEST_EXAMPLES, 2 * ahead):
+        if used.sum() < max(_MIN_EXAMPLES, 2 * ahead):
             continue
         design, targets = design[used][:, fitted], targets[used]
         gram, moments = design.T @ design, design.T @ targets
@@ -197,13 +185,16 @@ def _fit_direct(period: int, rows: int, trace: FloatArray) -> FloatArray:
 def _set_scores(
     period: int, direct: FloatArray, trace: FloatArray, state: FloatArray, stride: int
 ) -> None:
-    """From every origin of the trace: a learner's own trials are fewer, and lacked `direct`."""
+    """Start the blends and variances from forecasts at every origin of the trace.
+
+    The learner's own trials are fewer, and were made before `direct` was fitted.
+    """
     for k in range(at.HORIZONS):
         ahead, scores = horizon(period, k), state[at.SCORES_AT + k * at.SCORE :]
         last, truth = trace[:-ahead, at.VALUE], trace[ahead:, at.VALUE]
         forecast = trace[:-ahead, _ITERATED + k]
         used = ~np.isnan(forecast + truth)
-        if used.sum() < _FEWEST_EXAMPLES:
+        if used.sum() < _MIN_EXAMPLES:
             continue
         regressed = last + _design(trace, ahead) @ direct[direct_row(period, ahead)]
         for blend, other in ((at.TO_DIRECT, regressed), (at.TO_LAST, last)):

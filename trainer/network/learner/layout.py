@@ -1,18 +1,21 @@
-"""Where each number of a learner lies. kg_network_learner.h has the same names.
+"""The index of each number in a learner's two arrays. kg_network_learner.h has the same names.
 
-A learner is two flat arrays: its constants, which a node keeps in flash, and its state. Unless a
-comment says otherwise, a number is on the learner's own scale z; see `baseline.transform`.
+A node keeps the constants in flash, and the state in RAM. Unless a comment says otherwise, a number
+is on the learner's own scale z; see `baseline.transform`.
 """
 
 from typing import NamedTuple
 
 LAGS = 5  # of the change from step to step: enough for a tide of two constituents
 FEATURES = 5 + LAGS  # of the autoregression
-CONSTANT_FEATURE = 4  # the one that is always 1
+# The features before the lags: the profile's next change and its last; the residual less its FAST
+# mean, and less its LEVEL; and 1.
+X_PROFILE_CHANGE, X_LAST_PROFILE_CHANGE, X_FAST, X_LEVEL, CONSTANT_FEATURE = range(5)
 DIRECT_WEIGHTS = FEATURES + 2  # Also the level less its mean, and the profile at the target.
 EVERY_HORIZON = 24  # Up to here each horizon has its own direct regression.
 BINS = 24  # of a day
 HORIZONS, TRIALS, SIGNALS = 6, 3, 3
+SPIKE, SLOW_DEPARTURE = range(2)  # the alarm's first signals; the last is a record low or high
 MAX_INPUTS, KNOTS, DAY_PARTS = 8, 7, 4
 NO_LIMIT = 2.0**100
 PRECISION = 2.0**-20  # Under this share of a value, a node's differences are rounding.
@@ -27,11 +30,11 @@ PATH = CHANGES + LAGS
 # due. It holds its age in steps plus 1 (0 if idle), its first value and two direct forecasts.
 AGE, ORIGIN_VALUE, DIRECT = range(PATH, PATH + 3)
 TRIAL = DIRECT + 2
-# Scores at one horizon: the running means of d² and d·e for each of the two blends, that of the
-# squared error, and the number of forecasts scored.
+# Scores at one horizon: for each blend of a forecast a with b, the running means of (b − a)² and
+# (b − a)(truth − a); that of the squared error; and the number of forecasts scored.
 TO_DIRECT, TO_LAST, VARIANCE, SCORED = 0, 2, 4, 5
 SCORE = 6
-# Of an alarm signal: its running mean and variance, and its lasting and its passing threshold.
+# Of an alarm signal: its running mean and variance, its threshold, and its last event's peak.
 # The last signal keeps the record low and high in place of the first two.
 SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK = range(4)
 LOWEST, HIGHEST, SIGNAL = SIGNAL_MEAN, SIGNAL_VARIANCE, 4
@@ -50,8 +53,8 @@ INPUT = 3
     VOLATILITY,  # recent squared errors over their usual size
     LARGEST_ERROR,
     LARGEST_CHANGE,
-    REJECTED,  # the part of the last error that was not believed
-    DOUBT,  # the variance that this adds to a forecast
+    REJECTED,  # the part of the last error that was not accepted
+    OUTLIER_VARIANCE,  # the variance that this adds to a forecast
     READING,  # the last, in the readings' unit like the next two
     FLOOR,
     CEILING,
@@ -78,7 +81,7 @@ EFFECTS_AT = SPREADS_AT + BINS
 (
     ORIGIN,  # in the readings' unit
     SCALE,  # z is (reading − ORIGIN) · SCALE, or the root of that
-    INVERSE_FREEDOM,  # of the Student-t likelihood; 0 believes every reading
+    INVERSE_FREEDOM,  # of the Student-t likelihood; 0 accepts every reading
     ALARM_DECAY,
     POOLED_SHARE,  # the pooled regression's part in a forecast, just after training
     TRAINED_COUNT,  # readings in training

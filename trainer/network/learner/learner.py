@@ -22,7 +22,7 @@ from kriglet.trainer.network.stats.faults import FREEDOM
 _RECORD_MARGIN = 0.04
 
 
-class Answers(NamedTuple):
+class LearnerForecasts(NamedTuple):
     """Each (rows, sensors). held: a stuck sensor's value, or NaN. flags: of the row's reading."""
 
     mean: FloatArray
@@ -35,7 +35,7 @@ class Answers(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Learners:
-    """constants, states: a row for each sensor, as layout.py has them. The states are the first."""
+    """A row for each sensor of the constants, and of the initial state. See layout.py."""
 
     shape: Shape
     constants: FloatArray
@@ -54,7 +54,7 @@ class Learners:
         constants[at.LEVEL_RATE] = 1 / max(2 * shape.period, 48)
         state[[at.VOLATILITY, at.RISING]] = state[at.SPREADS_AT : at.EFFECTS_AT] = 1
         state[[at.READING, at.CEILING, at.RESTING]] = at.NO_LIMIT
-        # Until a sensor has shown its nature, any value may last for half a day.
+        # Until a sensor has shown how long it repeats, any value may last for half a day.
         state[at.LONGEST_RUN] = max(shape.period, 24) / 2
         # The thresholds start where normal errors would put them.
         tail = min(1 / (2 * at.SIGNALS * alarm_steps), 0.1)
@@ -79,7 +79,9 @@ class Learners:
         constants, states = np.r_[self.constants, blank.constants], np.r_[self.states, blank.states]
         return replace(self, constants=constants, states=states)
 
-    def run(self, clock: Clock, schedule: Schedule, pooled: Sequence[FloatArray]) -> Answers:
+    def run(
+        self, clock: Clock, schedule: Schedule, pooled: Sequence[FloatArray]
+    ) -> LearnerForecasts:
         """pooled: the (rows, sensors) means, variances and trust that `steps.forecast` takes."""
         rows, sensors = len(schedule.steps), len(self.states)
         weekdays, first = calendar(clock, schedule.steps, self.shape.week // clock.week)
@@ -87,14 +89,13 @@ class Learners:
         shape = self.shape._replace(learns_from=start if self.shape.rows else 0)
         inputs, latest = smoothed(schedule, self.shape), np.array(schedule.latest, np.int64)
         found, flags = np.empty((sensors, rows, 5)), np.zeros((sensors, rows), np.int64)
+        columns = schedule.values, schedule.exposure, *pooled
         for j in range(sensors):
-            series = np.column_stack(
-                [a[:, j] for a in (schedule.values, schedule.exposure, *pooled)]
-            )
+            series = np.column_stack([column[:, j] for column in columns])
             own = shape, self.constants[j].copy(), self.states[j].copy(), weekdays, first
             replay(*own, series, inputs, latest, found[j], flags[j], np.empty((0, 0)), 1)
         mean, variance, floor, ceiling, held = found.T
-        return Answers(mean, variance, held, floor, ceiling, flags.T)
+        return LearnerForecasts(mean, variance, held, floor, ceiling, flags.T)
 
     def to_record(self) -> Record:
         arrays = {"constants": self.constants, "states": self.states}
@@ -132,9 +133,10 @@ def forget_training(shape: Shape, constants: FloatArray) -> None:
     curves[:], profile[:], direct[:] = 0, 0, np.tile(PROFILE_AT_MEAN, shape.rows)
 
 
-# z − b − (z − b − level) − (level − mean) + b′, as weights of a direct regression
+# The direct regression's weights that forecast mean + b′, for the profile b now and b′ then:
+# z − b − (z − b − level) − (level − mean) + b′
 PROFILE_AT_MEAN = np.zeros(at.DIRECT_WEIGHTS)
-PROFILE_AT_MEAN[[0, 3, at.FEATURES, at.FEATURES + 1]] = 1, -1, -1, 1
+PROFILE_AT_MEAN[[at.X_PROFILE_CHANGE, at.X_LEVEL, at.FEATURES, at.FEATURES + 1]] = 1, -1, -1, 1
 
 
 def calendar(clock: Clock, numbers: IntArray, folds: int) -> tuple[IntArray, int]:

@@ -1,4 +1,4 @@
-"""How far a learner believes a reading: its Student-t weight, stuck runs, and limits."""
+"""A learner's defences against faults: a reading's Student-t weight, stuck runs, and limits."""
 
 from typing import Any
 
@@ -10,13 +10,13 @@ from kriglet.trainer.network.learner.scalars import ratio
 
 @jitable
 def is_stuck(c: Any, s: Any) -> Any:
-    """A run of one value, three times as telling as any that the working sensor has had."""
+    """Whether a run of one value has three times the evidence of any while the sensor worked."""
     return c[at.INVERSE_FREEDOM] != 0 and s[at.REPEATS] > s[at.LONGEST_RUN] * 3 + 4
 
 
 @jitable
 def note_reading(c: Any, s: Any, reading: Any, heard: bool, residual: Any) -> Any:
-    """Lift the limits that it passes, and weigh a repeat. Returns whether it is one."""
+    """Drop a limit that the reading passes, and add a repeat's evidence. True for a repeat."""
     previous = s[at.READING]
     s[at.READING] = reading
     reading = s[at.READING]
@@ -39,13 +39,13 @@ def note_reading(c: Any, s: Any, reading: Any, heard: bool, residual: Any) -> An
 
 
 @jitable
-def student_weight(shape: Shape, c: Any, s: Any, error: Any, gap: int, grain: Any) -> Any:
+def student_weight(shape: Shape, c: Any, s: Any, error: Any, gap: int, rounding: Any) -> Any:
     """The Student-t weight 1 / (1 + z² / ν), with z the error over the sensor's largest of late.
 
     That scale is wider after a gap, and while the learner has seen under a day.
     """
     youth, size = ratio(shape.period + 8, s[at.COUNT]), s[at.LARGEST_ERROR]
-    size = size if size > grain else size * 0
+    size = size if size > rounding else size * 0
     squared = ratio(error * error, size * size * gap * (youth * youth + 1))
     if gap == 1:
         grown = min(abs(error), size * 1.5) if youth < 1 and size > 0 else abs(error)

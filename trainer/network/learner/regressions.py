@@ -10,9 +10,9 @@ from kriglet.trainer.core.jit import jitable
 from kriglet.trainer.network.learner import layout as at
 from kriglet.trainer.network.learner.baseline import profile_at
 from kriglet.trainer.network.learner.layout import FEATURES, Shape
-from kriglet.trainer.network.learner.scalars import clip, follow, ratio
+from kriglet.trainer.network.learner.scalars import clip, ratio, update_mean
 
-_FAST_RATE = 1 / 4
+_FAST_RATE = 1 / 4  # a step, of the residual's FAST mean
 _RIDGE = 0.5  # error variances. With 5, a tide trained on 20 rows is 8 % worse.
 _CONSTANT_RIDGE = 5  # readings that show no drift
 
@@ -47,12 +47,10 @@ def store_path(s: Any, start: int, path: Any) -> None:
 @jitable
 def set_features(path: Any, profile: Any, x: Any) -> None:
     residual = path[at.VALUE] - path[at.PROFILE]
-    x[0], x[1] = profile - path[at.PROFILE], path[at.PROFILE_CHANGE]
-    x[2], x[3], x[at.CONSTANT_FEATURE] = (
-        residual - path[at.FAST],
-        residual - path[at.LEVEL],
-        profile * 0 + 1,
-    )
+    x[at.X_PROFILE_CHANGE] = profile - path[at.PROFILE]
+    x[at.X_LAST_PROFILE_CHANGE] = path[at.PROFILE_CHANGE]
+    x[at.X_FAST], x[at.X_LEVEL] = residual - path[at.FAST], residual - path[at.LEVEL]
+    x[at.CONSTANT_FEATURE] = profile * 0 + 1
     for k in range(at.LAGS):
         x[at.CONSTANT_FEATURE + 1 + k] = path[at.CHANGES + k]
 
@@ -68,8 +66,8 @@ def _dot(weights: Any, start: int, x: Any) -> Any:
 @jitable
 def next_change(s: Any, x: Any) -> Any:
     """w · x, within twice the largest change of late, so that unstable weights cannot explode."""
-    most = s[at.LARGEST_CHANGE] * 2 + abs(x[0])
-    return clip(_dot(s, at.WEIGHTS_AT, x), -most, most)
+    limit = s[at.LARGEST_CHANGE] * 2 + abs(x[at.X_PROFILE_CHANGE])
+    return clip(_dot(s, at.WEIGHTS_AT, x), -limit, limit)
 
 
 @jitable
@@ -78,8 +76,8 @@ def extend_path(path: Any, change: Any, profile: Any, level_rate: Any) -> None:
         path[at.CHANGES + k] = path[at.CHANGES + k - 1]
     path[at.CHANGES], path[at.VALUE] = change, path[at.VALUE] + change
     path[at.PROFILE_CHANGE], path[at.PROFILE] = profile - path[at.PROFILE], profile
-    follow(path, at.FAST, path[at.VALUE] - profile, _FAST_RATE)
-    follow(path, at.LEVEL, path[at.VALUE] - profile, level_rate)
+    update_mean(path, at.FAST, path[at.VALUE] - profile, _FAST_RATE)
+    update_mean(path, at.LEVEL, path[at.VALUE] - profile, level_rate)
 
 
 @jitable
@@ -93,7 +91,7 @@ def iterate(c: Any, s: Any, path: Any, profile: Any, x: Any) -> None:
 def iterated_residual(
     shape: Shape, c: Any, s: Any, weekdays: Any, last: int, step: int, path: Any, x: Any
 ) -> Any:
-    """Beyond twice the longest horizon, the residual stays as it is."""
+    """The autoregression's residual at `step`. It is iterated for two longest horizons at most."""
     load_path(path, s, 0)
     for passed in range(last + 1, min(step, last + 2 * horizon(shape.period, at.HORIZONS - 1)) + 1):
         iterate(c, s, path, profile_at(shape, c, s, weekdays, passed), x)

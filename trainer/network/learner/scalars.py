@@ -17,11 +17,12 @@ def clip(value: Any, low: Any, high: Any) -> Any:
 
 
 @jitable
-def between(a: Any, b: Any, share: Any) -> Any:
+def lerp(a: Any, b: Any, share: Any) -> Any:
+    """Linear interpolation."""
     return a + (b - a) * share
 
 
 @jitable
-def follow(s: Any, index: int, value: Any, rate: Any) -> None:
+def update_mean(s: Any, index: int, value: Any, rate: Any) -> None:
     """One step of an exponential moving average."""
-    s[index] = between(s[index], value, rate)
+    s[index] = lerp(s[index], value, rate)

@@ -14,46 +14,15 @@ the week whose profile a day follows; `path` and `x` are scratch, of PATH and FE
 from typing import Any
 
 from kriglet.trainer.core.jit import jitable
+from kriglet.trainer.network.learner import alarm, baseline, combination
 from kriglet.trainer.network.learner import layout as at
-from kriglet.trainer.network.learner.alarm import (
-    EVENT_STEPS,
-    RECORDS_AT,
-    alarm_flag,
-    is_over,
-    is_record,
-)
-from kriglet.trainer.network.learner.baseline import (
-    RECENT_RATE,
-    input_effect,
-    learn_gains,
-    learn_profile,
-    learn_spread,
-    profile_at,
-    spread_at,
-    transform,
-    variance_in_readings,
-)
-from kriglet.trainer.network.learner.combination import (
-    blended_moments,
-    catch_up,
-    run_trials,
-    score_forecasts,
-)
+from kriglet.trainer.network.learner import regressions as ar
+from kriglet.trainer.network.learner.alarm import EVENT_STEPS, RECORDS_AT
+from kriglet.trainer.network.learner.baseline import profile_at, spread_at, variance_in_readings
+from kriglet.trainer.network.learner.combination import blended_moments, score_forecasts
 from kriglet.trainer.network.learner.layout import FEATURES, Shape
 from kriglet.trainer.network.learner.outliers import is_stuck, note_reading, student_weight
-from kriglet.trainer.network.learner.regressions import (
-    direct_from,
-    direct_to,
-    extend_path,
-    horizon,
-    learn_weights,
-    load_path,
-    next_change,
-    restart_path,
-    set_features,
-    store_path,
-)
-from kriglet.trainer.network.learner.scalars import between, clip, follow, ratio
+from kriglet.trainer.network.learner.scalars import clip, lerp, ratio, update_mean
 from kriglet.trainer.network.stats.faults import GLITCH_WEIGHT
 
 
@@ -77,30 +46,31 @@ def observe(
 
     Returns its flags. A STUCK reading is not taken.
     """
-    effect, unknown = input_effect(shape, c, s, inputs, late, step, effects)
-    z = transform(shape, c, ratio(reading, exposure)) - effect
-    grain = abs(z + effect) * at.PRECISION
+    effect, input_variance = baseline.input_effect(shape, c, s, inputs, late, step, effects)
+    z = baseline.transform(shape, c, ratio(reading, exposure)) - effect
+    rounding = abs(z + effect) * at.PRECISION
     profile, gap = profile_at(shape, c, s, weekdays, step), step - last
     repeated = note_reading(c, s, reading, last >= 0, z - profile - s[at.LEVEL])
     if is_stuck(c, s):
-        return at.STUCK | int(alarm_flag(shape, s, True, False))
+        return at.STUCK | int(alarm.alarm_flag(shape, s, True, False))
     if s[at.COUNT] == 0:
         s[at.LEVEL] = s[at.MEAN] = z - profile
         s[RECORDS_AT + at.LOWEST] = s[RECORDS_AT + at.HIGHEST] = z + effect
     s[at.COUNT] += step >= shape.learns_from
-    reach = 2 * horizon(shape.period, at.HORIZONS - 1)
-    restarted = last < 0 or not 0 < gap <= reach
+    max_gap = 2 * ar.horizon(shape.period, at.HORIZONS - 1)
+    restarted = last < 0 or not 0 < gap <= max_gap
     if restarted:
-        restart_path(s, profile)
-        gap = reach
+        ar.restart_path(s, profile)
+        gap = max_gap
     else:
-        catch_up(shape, c, s, weekdays, last, step, path, x)
+        combination.catch_up(shape, c, s, weekdays, last, step, path, x)
 
-    load_path(path, s, 0)
-    direct = direct_from(shape, c, s, path, 1, x) + direct_to(shape, c, 1, profile)
-    set_features(path, profile, x)
-    change = z * 0 if restarted else next_change(s, x)
-    surprise = error = z - path[at.VALUE] - change
+    # Forecast this step, and accept the error in proportion to its Student-t weight.
+    ar.load_path(path, s, 0)
+    direct = ar.direct_from(shape, c, s, path, 1, x) + ar.direct_to(shape, c, 1, profile)
+    ar.set_features(path, profile, x)
+    change = z * 0 if restarted else ar.next_change(s, x)
+    innovation = error = z - path[at.VALUE] - change
     flags = 0
     if not repeated and abs(error - s[at.REJECTED]) < abs(error) * 0.5:
         # The last reading was true after all: the level has jumped.
@@ -109,51 +79,51 @@ def observe(
             path[k] += s[at.REJECTED]
         if abs(s[at.REJECTED]) > s[at.LARGEST_ERROR]:  # So large a jump is not about to return.
             s[at.MEAN] += s[at.REJECTED]
-    weight, spread = student_weight(shape, c, s, error, gap, grain), spread_at(shape, c, s, step)
-    doubt = surprise * (1 - weight)
-    s[at.REJECTED], s[at.DOUBT] = error * (1 - weight), doubt * doubt
+    weight, spread = student_weight(shape, c, s, error, gap, rounding), spread_at(shape, c, s, step)
+    discounted = innovation * (1 - weight)
+    s[at.REJECTED], s[at.OUTLIER_VARIANCE] = error * (1 - weight), discounted * discounted
     error *= weight
     iterated, change = path[at.VALUE] + change, change + error
     z = path[at.VALUE] + change
     is_new = step >= shape.learns_from
     if gap == 1:
-        learn_spread(shape, c, s, step, error, spread)
+        baseline.learn_spread(shape, c, s, step, error, spread)
     if gap == 1 and is_new:
-        score_forecasts(
-            s, 0, 1, (iterated, direct, path[at.VALUE], s[at.LAST_EFFECT] - effect), z, spread
-        )
+        forecasts = iterated, direct, path[at.VALUE], s[at.LAST_EFFECT] - effect
+        score_forecasts(s, 0, 1, forecasts, z, spread)
         if s[at.COUNT] > at.LAGS + 2:  # Until then the lags are not all real.
             x[FEATURES] = change
-            learn_weights(c, s, x, ratio(weight * 2, spread * s[at.VOLATILITY] + 1))
+            ar.learn_weights(c, s, x, ratio(weight * 2, spread * s[at.VOLATILITY] + 1))
         largest = s[at.LARGEST_CHANGE]
         s[at.LARGEST_CHANGE] = max(largest - largest * c[at.LEVEL_RATE] / 16, abs(change) * weight)
     s[at.LAST_EFFECT] = effect
 
+    # Learn the slow parts, and add the accepted value to the path.
     residual = z - profile - path[at.LEVEL] - s[at.LEVEL_LAG]
     s[at.LEVEL_LAG] += residual * c[at.LEVEL_RATE]
     if is_new:
-        learn_profile(shape, c, s, weekdays, step, residual, weight * c[at.BIN_SHARE])
-        learn_gains(shape, c, s, effects, residual + error)
+        baseline.learn_profile(shape, c, s, weekdays, step, residual, weight * c[at.BIN_SHARE])
+        baseline.learn_gains(shape, c, s, effects, residual + error)
     first = ratio(1, s[at.COUNT])
-    extend_path(path, change, profile, max(first, c[at.LEVEL_RATE]))
+    ar.extend_path(path, change, profile, max(first, c[at.LEVEL_RATE]))
     if restarted:
         path[at.CHANGES], path[at.FAST] = z * 0, z - profile
-    store_path(s, 0, path)
-    follow(s, at.MEAN, path[at.LEVEL], max(first, c[at.LEVEL_RATE] / 16))
+    ar.store_path(s, 0, path)
+    update_mean(s, at.MEAN, path[at.LEVEL], max(first, c[at.LEVEL_RATE] / 16))
     if is_new:
-        run_trials(shape, c, s, path, spread, x)
+        combination.run_trials(shape, c, s, path, spread, x)
 
     # Three signals: a spike, a slow departure from the profile, and a record.
     young, rejected = s[at.COUNT] <= shape.period + EVENT_STEPS, s[at.REJECTED]
-    noise = spread + 0.5 + ratio(unknown, s[at.SCORES_AT + at.VARIANCE])
-    rate = ratio(spread + 0.5, noise) * RECENT_RATE  # A missing input is no departure.
-    follow(s, at.DEPARTURE, z - profile - s[at.MEAN], rate)
+    noise = spread + 0.5 + ratio(input_variance, s[at.SCORES_AT + at.VARIANCE])
+    rate = ratio(spread + 0.5, noise) * baseline.RECENT_RATE  # A missing input is no departure.
+    update_mean(s, at.DEPARTURE, z - profile - s[at.MEAN], rate)
     scale = ratio(1, abs(noise * gap) ** 0.5)
-    sudden = is_over(c, s, 0, error * scale, rejected * scale, grain, young)
-    sudden |= is_record(c, s, z + effect, rejected, grain, young)
-    slow = is_over(c, s, 1, s[at.DEPARTURE], z * 0, grain, young)
+    sudden = alarm.is_over(c, s, at.SPIKE, error * scale, rejected * scale, rounding, young)
+    sudden |= alarm.is_record(c, s, z + effect, rejected, rounding, young)
+    slow = alarm.is_over(c, s, at.SLOW_DEPARTURE, s[at.DEPARTURE], z * 0, rounding, young)
     flags |= at.DOUBTED if weight < GLITCH_WEIGHT else 0
-    return int(flags | alarm_flag(shape, s, sudden, slow))
+    return int(flags | alarm.alarm_flag(shape, s, sudden, slow))
 
 
 @jitable
@@ -179,10 +149,10 @@ def forecast(
     mean, variance, trust = pooled
     floor, ceiling = s[at.FLOOR], s[at.CEILING]
     if 0 <= last <= step:
-        effect, unknown = input_effect(shape, c, s, inputs, late, step, x)
+        effect, input_variance = baseline.input_effect(shape, c, s, inputs, late, step, x)
         held = s[at.LAST_EFFECT] - effect
         z, usual, z_variance = blended_moments(shape, c, s, weekdays, last, step, held, path, x)
-        z, z_variance = z + effect, z_variance + unknown
+        z, z_variance = z + effect, z_variance + input_variance
         own, bias = z, z * 0
         if shape.root:
             z = max(z, z * 0)
@@ -192,15 +162,14 @@ def forecast(
                 # counts as error, or in a still night the interval would not reach down to m².
                 own, bias = own + usual, ratio(usual - z_variance, c[at.SCALE])
         own = (ratio(own, c[at.SCALE]) + c[at.ORIGIN]) * exposure
-        own_variance = (
-            (variance_in_readings(shape, c, z, z_variance) + bias * bias) * exposure * exposure
-        )
+        own_variance = variance_in_readings(shape, c, z, z_variance) + bias * bias
+        own_variance = own_variance * exposure * exposure
         own_variance += own * max(1 - exposure, 0)  # Part of a step has more counting noise.
         # The pooled weights do not learn, so their share falls as the readings outgrow training's.
         trained = c[at.TRAINED_COUNT]
         share = c[at.POOLED_SHARE] * trust * ratio(trained * 4, trained * 3 + s[at.COUNT])
-        mean, variance = between(own, mean, share), between(own_variance, variance, share)
-        variance += variance_in_readings(shape, c, z, s[at.DOUBT])
+        mean, variance = lerp(own, mean, share), lerp(own_variance, variance, share)
+        variance += variance_in_readings(shape, c, z, s[at.OUTLIER_VARIANCE])
         if s[at.RISING] != 0 and s[at.COUNT] > shape.period + EVENT_STEPS:
             floor = max(floor, s[at.READING])
     return clip(mean, floor, ceiling), variance, floor, ceiling, is_stuck(c, s)

@@ -1,1 +1,2 @@
-"""The forecaster of both families: it judges readings, follows levels, and weighs the rest."""
+"""The pooled forecaster: outlier tests and running statistics for each sensor, and one regression
+on them that all sensors share. Its weights are fixed by training."""

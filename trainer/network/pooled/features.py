@@ -1,11 +1,11 @@
-"""From what the watches hold to a forecast and its variance.
+"""The pooled regression's features, gates and variance terms, from a snapshot of the watches.
 
-    mean = base + reach · Σ gate[g] · weight[horizon, g, f] · feature[f]
-    variance = Σ spread[horizon, t] · term[t]
+    mean = baseline + feature unit · Σ gate[g] · weight[horizon, g, f] · feature[f]
+    variance = Σ variance weight[horizon, t] · term[t]
 
-`base` is the profile at the sensor's level. A gate runs from 0 to 1 with the sensor's situation, so
-a jam and free flow get different weights. Features are bounded and the level is not, so that a
-forecast follows readings beyond any in training. kg_watch_forecast.c is the same in integers.
+A gate is a ramp from 0 to 1 in one statistic, so that a traffic jam and free flow get different
+weights. Features are bounded and the level is not, so a forecast follows readings beyond any in
+training. kg_watch_situation.c and kg_watch_forecast.c are the same in integers.
 """
 
 from dataclasses import dataclass
@@ -15,24 +15,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.network.pooled.watch import SURGE, Rules
+from kriglet.trainer.network.pooled import watch as at
+from kriglet.trainer.network.pooled.watch import GROUP_Z, LAST, LEADING, MEDIUM, QUICK, Rules
 
 FEATURES, TERMS = 17, 9
-PERSISTENCE, KINSHIP, STANDING, EXPECTED, LEADERS, ERROR = range(6)  # what a gate may read
-CARRYING, SHAPES = (0, 4, 5), (8, 9)  # features that carry the last reading on, and the day's shape
-PLAIN_GATES = 3  # The first gate is always 1, and the next two are constants of the sensor.
+# The features, after the sensor's four running means. A neighbours' feature is their statistic less
+# the sensor's own; but LEADING_CHANGE is their last mean less their quick one.
+Z_SCORE, BASELINE_Z, CONSTANT, LEVEL_OFFSET, DAILY_TARGET, DAILY_LAST = range(4, 10)
+CORRELATED_MEANS = 10  # LAST, QUICK and MEDIUM
+LEADING_CHANGE, LEADING_LAST, LEADING_Z, Z_CHANGE = range(13, FEATURES)
+# The statistic that a gate reads.
+BY_AUTOCORRELATION, BY_CORRELATED, BY_Z_SCORE, BY_BASELINE, BY_LEADING, BY_ERROR, SOURCES = range(7)
+FIXED_GATES = 3  # The first gate is always 1, and the next two are constants of the sensor.
 
 
-class Ramps(NamedTuple):
-    """Each gate but the first is (its source − start) · slope, held between 0 and 1."""
+class Gates(NamedTuple):
+    """Each gate but the first is clip((its source − start) · slope, 0, 1)."""
 
     sources: IntArray
     starts: FloatArray
     slopes: FloatArray
 
 
-class Table(NamedTuple):
-    """weights: (horizons, gates, FEATURES). spreads: (horizons, TERMS)."""
+class Coefficients(NamedTuple):
+    """weights: (horizons, gates, FEATURES). spreads: (horizons, TERMS) the variance's weights."""
 
     weights: FloatArray
     spreads: FloatArray
@@ -40,114 +46,113 @@ class Table(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Situation:
-    """m forecasts to make: a VIEW and a HABIT each, and the profile's mean and variance."""
+    """Inputs of m forecasts: a SNAPSHOT and PARAMS each, and the profile's mean and variance."""
 
     rules: Rules
-    views: Any
-    habits: Any
+    state: Any
+    params: Any
     usual: FloatArray
     usual_variance: FloatArray
 
     @cached_property
-    def base(self) -> FloatArray:
+    def baseline(self) -> FloatArray:
         return self._at_level(self.usual)
 
-    def reach(self, expected: FloatArray) -> FloatArray:
+    def feature_unit(self, expected: FloatArray) -> FloatArray:
         """What one unit of a feature adds to a forecast."""
-        return np.asarray(self.habits["unit"] * (expected if self.rules.proportional else 1))
+        return np.asarray(self.params["scale"] * (expected if self.rules.proportional else 1))
 
     @cached_property
     def features(self) -> FloatArray:
         """(m, FEATURES)"""
-        views, habits, rules = self.views, self.habits, self.rules
-        means, level, stood = views["means"].T, views["level"], views["standing"]
-        own = np.array([*means[:3], stood])
-        like, leaders = (
-            habits[strength] * (views["others"][:, group].T - views["present"][:, group] * own)
-            for group, strength in enumerate(("kinship", "lead"))
+        state, params, proportional = self.state, self.params, self.rules.proportional
+        means, level, others = state["means"].T, state["level"], state["others"]
+        own = np.array([*means[:GROUP_Z], state["z_score"]])
+        correlated, leading = (
+            params[strength] * (others[:, group].T - state["present"][:, group] * own)
+            for group, strength in enumerate(("correlated", "leading"))
         )
         # A level a little off the profile's tends to return to it. One far off has shifted.
-        offset = (
-            (level - rules.proportional) / habits["unit"] / (level if rules.proportional else 1)
-        )
-        pull = offset * self._familiarity
-        led = habits["lead"] * (views["others"][:, 1, 0] - views["others"][:, 1, 1])
-        columns = [*means, stood, self._expected_standing, np.ones(len(level)), pull]
-        columns += [views["then"], views["now"], *like[:3]]
-        columns += [led, leaders[0], leaders[3], views["change"]]
-        return np.array(columns).T
+        offset = (level - proportional) / params["scale"] / (level if proportional else 1)
+        change = params["leading"] * (others[:, LEADING, LAST] - others[:, LEADING, QUICK])
+        columns = [*means, state["z_score"], self._baseline_z, np.ones(len(level))]
+        columns += [offset * self._familiarity, state["daily_target"], state["daily_last"]]
+        columns += [*correlated[:GROUP_Z], change, leading[LAST], leading[GROUP_Z]]
+        return np.array([*columns, state["z_change"]]).T
 
     @property
-    def carried(self) -> FloatArray:
+    def persistence(self) -> FloatArray:
         """The residual if the last reading lasts: its ratio to the profile, or else its value."""
         if self.rules.proportional:
-            return np.asarray(self.views["means"][:, 0])
-        return np.asarray(self.views["standing"] - self._expected_standing)
+            return np.asarray(self.state["means"][:, LAST])
+        return np.asarray(self.state["z_score"] - self._baseline_z)
 
     @property
     def trust(self) -> FloatArray:
-        """Near 1; a half at a level far from training's; 0 if the last reading was not believed."""
-        return np.asarray((self.views["verdict"] <= SURGE) * (1 + self._familiarity) / 2)
+        """A factor on the blend's share: 1; ½ at a level unlike training's; 0 after an outlier."""
+        return np.asarray((self.state["verdict"] <= at.CONFIRMED) * (1 + self._familiarity) / 2)
 
     @cached_property
     def sources(self) -> FloatArray:
-        """(6, m) in the order PERSISTENCE to ERROR."""
-        habits, views, expected = self.habits, self.views, self._expected_standing
+        """(SOURCES, m) the statistics that gates read."""
+        params, state, baseline = self.params, self.state, self._baseline_z
         if self.rules.proportional:
-            expected = self.base / (self.base + 4 * habits["cushion"])
-        leaders = views["others"][:, 1, 3] + (1 - views["present"][:, 1]) * views["standing"]
-        constants = habits["persistence"], habits["kinship"]
-        return np.array([*constants, views["standing"], expected, leaders, views["error"]])
+            baseline = self.baseline / (self.baseline + 4 * params["count_offset"])
+        absent = (1 - state["present"][:, LEADING]) * state["z_score"]
+        leading = state["others"][:, LEADING, GROUP_Z] + absent
+        constants = params["autocorrelation"], params["correlated"]
+        return np.array([*constants, state["z_score"], baseline, leading, state["error"]])
 
-    def gates(self, ramps: Ramps) -> FloatArray:
+    def gates(self, gates: Gates) -> FloatArray:
         """(m, gates)"""
-        opened = (self.sources[ramps.sources].T - ramps.starts) * ramps.slopes
-        return np.column_stack([np.ones(len(opened)), np.clip(opened, 0, 1)])
+        ramps = (self.sources[gates.sources].T - gates.starts) * gates.slopes
+        return np.column_stack([np.ones(len(ramps)), np.clip(ramps, 0, 1)])
 
     def terms(self, mean: FloatArray) -> FloatArray:
         """(m, TERMS) the parts of the variance about `mean`."""
-        habits, features, error = self.habits, self.features.T, self.views["error"]
-        square = self.reach(mean) ** 2
-        noise, swing = habits["noise"] * mean, habits["swing"] * square
-        usual = self.usual_variance * (self.views["level"] ** 2 if self.rules.proportional else 1)
-        sizes = features[0] - features[1], features[2], features[10], features[13]
-        parts = [noise, swing, (noise + swing) * error, habits["scatter"] * square, usual]
-        # At a level that training never saw, errors count sooner and there is more to doubt.
+        params, x, error = self.params, self.features.T, self.state["error"]
+        square = self.feature_unit(mean) ** 2
+        poisson, relative = params["poisson_variance"] * mean, params["relative_variance"] * square
+        usual = self.usual_variance * (self.state["level"] ** 2 if self.rules.proportional else 1)
+        sizes = x[LAST] - x[QUICK], x[MEDIUM], x[CORRELATED_MEANS], x[LEADING_CHANGE]
+        parts = [poisson, relative, (poisson + relative) * error]
+        parts += [params["residual_variance"] * square, usual, *(square * s**2 for s in sizes)]
+        # Large recent errors widen the interval, and do so sooner at a level unlike training's.
         usual_error = 1 + (self.rules.usual_error - 1) * self._familiarity
         widening = np.maximum(np.minimum((error / usual_error) ** 2, error), 1)
         widening *= 1 + (1 - self._familiarity) / 4
-        return (np.array([*parts, *(square * size**2 for size in sizes)]) * widening).T
+        return (np.array(parts) * widening).T
 
     def within_range(self, mean: FloatArray) -> FloatArray:
-        """A bound that the last reading has crossed is no bound."""
-        rules, last, heard = self.rules, self.views["last"], self.views["verdict"] > 0
+        """Clipped to the floor and the ceiling, unless the last reading has crossed that one."""
+        rules, last, heard = self.rules, self.state["last"], self.state["verdict"] != at.NO_READING
         if rules.proportional:
-            return np.clip(
-                mean, self.base / 16, np.where(last > rules.ceiling, np.inf, rules.ceiling)
-            )
+            high = np.where(last > rules.ceiling, np.inf, rules.ceiling)
+            return np.clip(mean, self.baseline / 16, high)
         low = np.where(heard & (last < rules.floor), -np.inf, rules.floor)
         return np.clip(mean, low, np.where(heard & (last > rules.ceiling), np.inf, rules.ceiling))
 
     @cached_property
     def _familiarity(self) -> FloatArray:
         """Near 1 at a level like those of training, and near 0 at one far off."""
-        far = departure(self.rules, self.habits, self.views["level"]) / self.rules.usual_level
+        far = level_shift(self.rules, self.params, self.state["level"]) / self.rules.usual_level
         return np.asarray(1 / (1 + far**4))
 
     @cached_property
-    def _expected_standing(self) -> FloatArray:
-        centre, width = self._at_level(self.habits["centre"]), self.habits["unit"]
+    def _baseline_z(self) -> FloatArray:
+        """The z-score that a reading at the baseline would have."""
+        typical, unit = self._at_level(self.params["typical"]), self.params["scale"]
         if self.rules.proportional:
-            width = width * ((self.base + centre) / 2 + self.habits["cushion"])
-        return np.asarray((self.base - centre) / width)
+            unit = unit * ((self.baseline + typical) / 2 + self.params["count_offset"])
+        return np.asarray((self.baseline - typical) / unit)
 
     def _at_level(self, usual: FloatArray) -> FloatArray:
-        level = self.views["level"]
+        level = self.state["level"]
         return np.asarray(usual * level if self.rules.proportional else usual + level)
 
 
-def departure(rules: Rules, habits: Any, level: Any) -> Any:
-    """How far a level is from the profile's: in units, or as the larger over the smaller less 1."""
+def level_shift(rules: Rules, params: Any, level: Any) -> Any:
+    """A level's distance from the profile's: in scales, or as the larger / the smaller − 1."""
     if rules.proportional:
         return np.abs(level - 1) / np.minimum(level, 1)
-    return np.abs(level) / habits["unit"]
+    return np.abs(level) / params["scale"]

@@ -1,4 +1,4 @@
-"""A fitted forecaster, and its forecasts for a table of readings."""
+"""The fitted pooled forecaster, and its forecasts for a table of readings."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -9,20 +9,20 @@ from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_s
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.progress import progress
-from kriglet.trainer.network.pooled import features
-from kriglet.trainer.network.pooled.features import Ramps, Situation, Table
-from kriglet.trainer.network.pooled.replay import VIEW, Asks, Neighbours, Replay, Trace
-from kriglet.trainer.network.pooled.watch import HABIT, STUCK, SURGE, WILD, Rules
+from kriglet.trainer.network.pooled import features, replay, watch
+from kriglet.trainer.network.pooled.features import Coefficients, Gates, Situation
+from kriglet.trainer.network.pooled.replay import Neighbours, Trace, WatchReplay
+from kriglet.trainer.network.pooled.watch import CORRELATED, MEDIUM, OUTLIER, PARAMS, STUCK, Rules
 from kriglet.trainer.network.stats.ridge import gated_sum, hat_basis
 
-UNTRAINED_DOUBT = 50.0
+UNTRAINED_ERROR = 50.0  # the initial_error of a sensor that training never saw work
 _BATCH = 50_000  # forecasts at once
 
 
 class Course(NamedTuple):
-    """Consecutive steps, from `slot` of a day of `period`. The arrays are (rows, sensors).
+    """Readings beside the profile, for consecutive steps from `slot` of a day of `period`.
 
-    values: NaN where there is no reading. usual, variance: what the profile expects of each.
+    Each array is (rows, sensors). values: NaN where missing. usual, variance: the profile's.
     """
 
     values: FloatArray
@@ -40,6 +40,10 @@ class Course(NamedTuple):
         arrays = self.values[rows], self.usual[rows], self.variance[rows]
         return Course(*arrays, (self.slot + rows.start) % self.period, self.period)
 
+    def replay(self, rules: Rules, params: Any, n_stats: int, tracks: bool = True) -> WatchReplay:
+        table = self.values, self.usual, self.slot, self.period
+        return WatchReplay(rules, params, *table, n_stats, tracks)
+
 
 class Forecasts(NamedTuple):
     """What a working sensor would read; and `held`, the value of a stuck one, or else NaN."""
@@ -51,25 +55,25 @@ class Forecasts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PooledForecaster:
-    """habits: a HABIT for each sensor. horizons: (h,) the steps ahead of the tables' rows.
+    """params: each sensor's PARAMS. horizons: (h,) the steps ahead that coefficients are for.
 
-    ahead: for neighbours no newer than the sensor. beside: for neighbours at the target's step.
-    lasting: (h,) how much of the neighbours' residual is left that many steps later.
+    main: for a sensor as recent as its neighbours. silent: for neighbours at the target's step.
+    neighbour_decay: (h,) the share of the neighbours' residual that is left that many steps later.
     """
 
     rules: Rules
-    habits: Any
+    params: Any
     neighbours: Neighbours
     horizons: IntArray
-    ramps: Ramps
-    ahead: Table
-    beside: Table
-    lasting: FloatArray
+    gates: Gates
+    main: Coefficients
+    silent: Coefficients
+    neighbour_decay: FloatArray
 
     def run(self, course: Course, latest: IntArray) -> tuple[Forecasts, Trace, FloatArray]:
         """(rows, sensors) forecasts, each from the rows up to its `latest`; and their trust."""
         count, sensors = course.values.shape
-        replay = Replay(self.rules, self.habits, *course[:2], *course[3:])
+        watches = course.replay(self.rules, self.params, n_stats=2)
         found = np.empty((4, count, sensors))
         starts = range(0, count, max(_BATCH // sensors, 1))
         with progress("Forecasting", len(starts)) as advance:
@@ -77,113 +81,113 @@ class PooledForecaster:
                 batch = slice(start, start + starts.step)
                 rows, columns = np.indices(course.values[batch].shape).reshape(2, -1)
                 rows += start
-                views = replay.views(Asks(latest[rows], rows, columns), self.neighbours)
-                given = self.habits[columns], course.usual[batch].ravel()
-                situation = Situation(self.rules, views, *given, course.variance[batch].ravel())
+                state = watches.snapshots((latest[rows], rows, columns), self.neighbours)
+                given = self.params[columns], course.usual[batch].ravel()
+                situation = Situation(self.rules, state, *given, course.variance[batch].ravel())
                 answers = *self._answer(situation, rows), situation.trust
                 found[:, batch] = np.reshape(answers, (4, -1, sensors))
                 advance(1)
-        return Forecasts(*found[:3]), replay.finish(), found[3]
+        return Forecasts(*found[:3]), watches.finish(), found[3]
 
-    def believed(self, course: Course, followed: bool = True) -> FloatArray:
-        """The course's values, with NaN for those that are doubted."""
-        given = self.rules, self.habits, *course[:2], *course[3:]
-        verdicts = Replay(*given, figures=0, followed=followed).finish().verdicts
-        return np.where(verdicts <= SURGE, course.values, np.nan)
+    def accepted(self, course: Course, tracks: bool = True) -> FloatArray:
+        """The course's values, with NaN for outliers and stuck readings."""
+        verdicts = course.replay(self.rules, self.params, 0, tracks).finish().verdicts
+        return np.where(verdicts <= watch.CONFIRMED, course.values, np.nan)
 
     def unaided(self, sensors: IntArray, usual: FloatArray, variance: FloatArray) -> Forecasts:
         """(m,) forecasts before any reading."""
-        habits, views = self.habits[sensors], np.zeros(len(sensors), VIEW)
-        views["step"] = views["newest"] = -1
-        views["level"], views["error"] = self.rules.proportional, habits["doubt"]
-        return self._answer(Situation(self.rules, views, habits, usual, variance), 0 * sensors)
+        params, state = self.params[sensors], np.zeros(len(sensors), replay.SNAPSHOT)
+        state["step"] = state["newest"] = -1
+        state["level"], state["error"] = self.rules.proportional, params["initial_error"]
+        return self._answer(Situation(self.rules, state, params, usual, variance), 0 * sensors)
 
     def _answer(self, situation: Situation, rows: IntArray) -> Forecasts:
-        views, rules, longest = situation.views, self.rules, self.horizons[-1]
-        known, gates = views["step"] >= 0, situation.gates(self.ramps)
-        steps = np.where(known, rows - views["step"], longest)
+        """The coefficients are interpolated between horizons, and fade past the longest."""
+        state, rules, longest = situation.state, self.rules, self.horizons[-1]
+        known, design = state["step"] >= 0, (situation.gates(self.gates), situation.features)
+        steps = np.where(known, rows - state["step"], longest)
         share = hat_basis(self.horizons, steps)
-        own = gated_sum(self.ahead.weights, share, gates, situation.features)
-        own *= known * longest / np.maximum(steps, longest)
-        # The tables know nothing of a residual beyond those of training, so it just carries on.
-        novelty = np.clip(2.5 * (np.abs(views["means"][:, 2]) / rules.usual_residual - 1), 0, 1)
+        total = gated_sum(self.main.weights, share, *design)
+        total *= known * longest / np.maximum(steps, longest)
+        # A residual beyond any in training is not extrapolated: it is taken to persist.
+        beyond = np.abs(state["means"][:, MEDIUM]) / rules.usual_residual
+        novelty = np.clip(2.5 * (beyond - 1), 0, 1)
         novelty = np.where(steps > 0, novelty / np.maximum(steps, 1) ** 2, 1)
-        own += novelty * (situation.carried - own)
-        # Where the sensor is silent and its neighbours are not, they stand in for it.
-        left = np.interp(rows - views["newest"], np.r_[0, self.horizons], np.r_[1, self.lasting])
-        lent = (views["newest"] > views["step"]) * views["present"][:, 0] * left
-        given = share * (lent > 0)[:, None], gates, situation.features
-        total = own + lent * (gated_sum(self.beside.weights, *given) - own)
-        mean = situation.within_range(situation.base + situation.reach(situation.base) * total)
+        total += novelty * (situation.persistence - total)
+        # Where the sensor is silent and its neighbours are not, the second regression takes over.
+        decays = np.r_[0, self.horizons], np.r_[1, self.neighbour_decay]
+        decay = np.interp(rows - state["newest"], *decays)
+        silence = (state["newest"] > state["step"]) * state["present"][:, CORRELATED] * decay
+        other = gated_sum(self.silent.weights, share * (silence > 0)[:, None], *design)
+        total += silence * (other - total)
+        baseline = situation.baseline
+        mean = situation.within_range(baseline + situation.feature_unit(baseline) * total)
 
         terms = situation.terms(mean)
-        alone, helped = (np.sum(share @ t.spreads * terms, 1) for t in (self.ahead, self.beside))
-        variance = alone + lent**2 * (helped - alone)
-        # The next reading may confirm a wild one.
-        variance += (views["verdict"] == WILD) * (views["last"] - mean) ** 2 / 4
-        return Forecasts(mean, variance, np.where(views["verdict"] == STUCK, views["last"], np.nan))
+        main, silent = (np.sum(share @ c.spreads * terms, 1) for c in (self.main, self.silent))
+        variance = main + silence**2 * (silent - main)
+        # The next reading may confirm an outlier.
+        variance += (state["verdict"] == OUTLIER) * (state["last"] - mean) ** 2 / 4
+        return Forecasts(mean, variance, np.where(state["verdict"] == STUCK, state["last"], np.nan))
 
     def with_newcomers(self, count: int) -> Self:
         """With further sensors, each like the typical one and with no neighbours."""
-        sensors, weights = self.neighbours
-        alone = Neighbours(
-            np.pad(sensors, ((0, count), (0, 0)), constant_values=-1),
-            np.pad(weights, ((0, count), (0, 0), (0, 0))),
-        )
-        habits = np.r_[self.habits, np.repeat(untrained_habit(self.habits), count)]
-        return replace(self, habits=habits, neighbours=alone)
+        sensors = np.pad(self.neighbours.sensors, ((0, count), (0, 0)), constant_values=-1)
+        weights = np.pad(self.neighbours.weights, ((0, count), (0, 0), (0, 0)))
+        params = np.r_[self.params, np.repeat(untrained_params(self.params), count)]
+        return replace(self, params=params, neighbours=Neighbours(sensors, weights))
 
     def to_record(self) -> Record:
-        arrays = {"habits": structured_to_unstructured(self.habits)}
-        arrays |= {"horizons": self.horizons, "lasting": self.lasting}
-        for name in _PARTS:
-            arrays |= {f"{name}/{k}": v for k, v in getattr(self, name)._asdict().items()}
-        return Record({"rules": self.rules._asdict()}, arrays, version=2)
+        arrays = {"habits": structured_to_unstructured(self.params)}
+        arrays |= {"horizons": self.horizons, "lasting": self.neighbour_decay}
+        parts: Any = self.neighbours, self.gates, self.main, self.silent
+        for key, part in zip(_STORED_PARTS, parts, strict=True):
+            arrays |= {f"{key}/{field}": array for field, array in part._asdict().items()}
+        rules = {_STORED_RULES.get(name, name): v for name, v in self.rules._asdict().items()}
+        return Record({"rules": rules}, arrays, version=2)
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
-        arrays = record.arrays
-        parts: dict[str, Any] = {
-            name: kind(*(arrays[f"{name}/{field}"] for field in kind._fields))
-            for name, kind in _PARTS.items()
-        }
-        found = cls(
-            rules=Rules(**{name: float(value) for name, value in record.values["rules"].items()}),
-            habits=unstructured_to_structured(arrays["habits"].astype(float), HABIT),
-            horizons=arrays["horizons"],
-            lasting=arrays["lasting"],
-            **parts,
+        arrays, stored = record.arrays, record.values["rules"]
+        rules = Rules(*(float(stored[_STORED_RULES.get(name, name)]) for name in Rules._fields))
+        params = unstructured_to_structured(arrays["habits"].astype(float), PARAMS)
+        neighbours, gates, main, silent = (
+            kind(*(arrays[f"{key}/{field}"] for field in kind._fields))
+            for key, kind in _STORED_PARTS.items()
         )
-        if not (all(np.isfinite(array).all() for array in arrays.values()) and found._is_whole()):
+        horizons, decay = arrays["horizons"], arrays["lasting"]
+        found = cls(rules, params, neighbours, horizons, gates, main, silent, decay)
+        if not (all(np.isfinite(array).all() for array in arrays.values()) and found._is_valid()):
             raise ValueError("not a forecaster")
         return found
 
-    def _is_whole(self) -> bool:
+    def _is_valid(self) -> bool:
         """The compiled loops check no index."""
-        (links, weights), ramps, count = self.neighbours, self.ramps, len(self.horizons)
-        gates = (self.ahead, 1 + len(ramps.sources)), (self.beside, features.PLAIN_GATES)
+        (links, weights), gates, count = self.neighbours, self.gates, len(self.horizons)
+        tables = (self.main, 1 + len(gates.sources)), (self.silent, features.FIXED_GATES)
         return bool(
-            links.shape[:-1] == self.habits.shape == (len(links),)
+            links.shape[:-1] == self.params.shape == (len(links),)
             and links.dtype.kind == "i"
             and weights.shape == (*links.shape, 2)
             and np.isin(links, range(-1, len(links))).all()
-            and self.lasting.shape == self.horizons.shape == (count,)
+            and self.neighbour_decay.shape == self.horizons.shape == (count,)
             and (np.diff(self.horizons, prepend=0) > 0).all()
-            and ramps.sources.shape == ramps.starts.shape == ramps.slopes.shape
-            and np.isin(ramps.sources, range(features.ERROR + 1)).all()
-            and all(t.weights.shape == (count, n, features.FEATURES) for t, n in gates)
-            and all(t.spreads.shape == (count, features.TERMS) for t, _ in gates)
-            and min(self.habits["unit"].min(), self.habits["band"].min(), *self.rules[3:]) > 0
+            and gates.sources.shape == gates.starts.shape == gates.slopes.shape
+            and np.isin(gates.sources, range(features.SOURCES)).all()
+            and all(t.weights.shape == (count, n, features.FEATURES) for t, n in tables)
+            and all(t.spreads.shape == (count, features.TERMS) for t, _ in tables)
+            and min(*self.params["scale"], *self.params["slow_range"], *self.rules[3:]) > 0
         )
 
 
-_PARTS: dict[str, Any] = {"neighbours": Neighbours, "ramps": Ramps, "ahead": Table, "beside": Table}
+# The keys in a model file, where they differ from the names here.
+_STORED_RULES = {"outlier_threshold": "wild", "daily_gain": "shape_gain"}
+_STORED_PARTS: Any = {"neighbours": Neighbours, "ramps": Gates}
+_STORED_PARTS |= {"ahead": Coefficients, "beside": Coefficients}
 
 
-def untrained_habit(habits: Any) -> Any:
-    """(1,) the habit of a sensor that was never seen working: the typical one, in much doubt."""
-    habit = np.zeros(1, HABIT)
-    for name in HABIT.names or ():
-        habit[name] = np.median(habits[name])
-    habit["doubt"], habit["kinship"], habit["lead"] = UNTRAINED_DOUBT, 0, 0
-    return habit
+def untrained_params(params: Any) -> Any:
+    """(1,) for a sensor that training never saw work: the median's, with a wide interval."""
+    median = np.array([tuple(np.median(params[name]) for name in watch.PARAM_NAMES)], PARAMS)
+    median["initial_error"], median["correlated"], median["leading"] = UNTRAINED_ERROR, 0, 0
+    return median

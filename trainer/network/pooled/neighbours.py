@@ -1,4 +1,4 @@
-"""Which sensors move with each one, and which move before it."""
+"""Chooses each sensor's neighbours: those that move with it, and those that move before it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,47 +6,47 @@ from typing import Any
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.network.pooled import replay
-from kriglet.trainer.network.pooled.replay import Neighbours, Trace
+from kriglet.trainer.network.pooled.replay import MEANS_AT, Neighbours, Trace
+from kriglet.trainer.network.pooled.watch import LAST, QUICK
 
 MAX_NEIGHBOURS = 7  # With these, one served sensor's state fits in an ESP8266's RTC memory.
-_LEADERS = 4
-_PRIOR_READINGS = 30.0  # independent ones, that the distances count for
-_MOST_ROWS, _BLOCK = 6000, 256
+_MAX_LEADING = 4
+_PRIOR_READINGS = 30.0  # the weight of the kernel's correlation, in independent readings
+_MAX_ROWS, _BLOCK = 6000, 256  # the last rows used, and the sensors at once: for time and memory
 
 # Some sensors (b,) -> (b, n) the correlation with every sensor that the family's GP expects.
 Prior = Callable[[IntArray], FloatArray]
 
 
-def find_neighbours(trace: Trace, habits: Any, prior: Prior) -> tuple[Neighbours, FloatArray]:
-    """Also (2, n) the strength of each sensor's like and of its leaders.
+def find_neighbours(trace: Trace, params: Any, prior: Prior) -> tuple[Neighbours, FloatArray]:
+    """Also (2, n) each sensor's mean correlation with its CORRELATED and its LEADING neighbours.
 
-    Its like are those whose residuals are most correlated with its own, in the readings and by
-    distance. Its leaders are those whose latest change best foretells its next. Both correlations
-    are first cut by what chance would give.
+    The first have residuals most correlated with its own, shrunk toward the prior. The second have
+    a last change most correlated with its next. Both correlations are first soft-thresholded at the
+    largest that chance would give, √(2 log n / the effective number of readings).
     """
-    rows = np.flatnonzero((trace.verdicts > 0).any(axis=1))[-_MOST_ROWS:]
-    now, quick = (trace.figures[k, rows[0] : rows[-1] + 1] for k in (replay.RESIDUAL, replay.QUICK))
+    rows = np.flatnonzero((trace.verdicts > 0).any(axis=1))[-_MAX_ROWS:]
+    now, quick = trace.stats[MEANS_AT + LAST : MEANS_AT + QUICK + 1, rows[0] : rows[-1] + 1]
     seen, count = (~np.isnan(now)).astype(np.float32), now.shape[1]
-    residual, change = _standard(now), _standard(now - quick)
-    coming = _standard((now[1:-1] + now[2:]) / 2 - quick[:-2])
-    lasting = habits["persistence"] ** 2
-    chance = np.sqrt(2 * np.log(count))  # the largest of so many standard normals
+    residual, change = _standardised(now), _standardised(now - quick)
+    next_change = _standardised((now[1:-1] + now[2:]) / 2 - quick[:-2])
+    rho2 = params["autocorrelation"] ** 2
+    chance = np.sqrt(2 * np.log(count))
     size = min(MAX_NEIGHBOURS, count - 1)
     sensors, weights = np.full((count, size), -1), np.zeros((count, size, 2))
     strengths = np.zeros((2, count))
     for block in np.array_split(np.arange(count), -(-count // _BLOCK)):
-        shared = np.maximum(seen[:, block].T @ seen, 1)
-        telling = shared * ((1 - lasting[block]) / (1 + lasting[block]))[:, None] + 1
-        alike = residual[:, block].T @ residual / shared
-        alike = np.sign(alike) * np.maximum(np.abs(alike) - chance / np.sqrt(telling), 0)
-        alike += (prior(block) - alike) * _PRIOR_READINGS / (_PRIOR_READINGS + telling)
-        leading = coming[:, block].T @ change[:-2] / shared - (chance + 0.5) / np.sqrt(shared)
-        for j, scores in zip(block, np.stack([alike, leading], axis=1).clip(0, 1), strict=True):
-            scores[:, j] = scores[:, habits["doubt"] > 1] = 0
-            like, leaders = (np.argsort(-row, kind="stable")[:size] for row in scores)
-            best = [k for k in leaders[:_LEADERS] if scores[1, k] > 0]
-            chosen = list(dict.fromkeys([*like[:2], *best, *like]))[:size]
+        pairs = np.maximum(seen[:, block].T @ seen, 1)
+        effective = pairs * ((1 - rho2[block]) / (1 + rho2[block]))[:, None] + 1
+        sample = residual[:, block].T @ residual / pairs
+        sample = np.sign(sample) * np.maximum(np.abs(sample) - chance / np.sqrt(effective), 0)
+        sample += (prior(block) - sample) * _PRIOR_READINGS / (_PRIOR_READINGS + effective)
+        leading = next_change[:, block].T @ change[:-2] / pairs - (chance + 0.5) / np.sqrt(pairs)
+        for j, scores in zip(block, np.stack([sample, leading], axis=1).clip(0, 1), strict=True):
+            scores[:, j] = scores[:, params["initial_error"] > 1] = 0
+            correlated, leaders = (np.argsort(-row, kind="stable")[:size] for row in scores)
+            best = [k for k in leaders[:_MAX_LEADING] if scores[1, k] > 0]
+            chosen = list(dict.fromkeys([*correlated[:2], *best, *correlated]))[:size]
             chosen = [k for k in chosen if scores[:, k].any()]
             squares = scores[:, chosen].T ** 2
             share = squares / np.maximum(squares.sum(axis=0), 1e-12)
@@ -55,7 +55,7 @@ def find_neighbours(trace: Trace, habits: Any, prior: Prior) -> tuple[Neighbours
     return Neighbours(sensors, weights), strengths
 
 
-def _standard(values: Any) -> Any:
+def _standardised(values: Any) -> Any:
     """Columns of mean 0 and variance 1, with 0 where there is no value."""
     seen = ~np.isnan(values)
     counts = np.maximum(seen.sum(axis=0), 1).astype(np.float32)

@@ -1,4 +1,4 @@
-"""What is ordinary for each sensor, measured by running its training readings past a watch."""
+"""Estimates the watches' parameters, from two passes of the training readings through them."""
 
 from typing import Any
 
@@ -6,100 +6,94 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.network.pooled import replay
-from kriglet.trainer.network.pooled.features import departure
-from kriglet.trainer.network.pooled.forecaster import Course, untrained_habit
-from kriglet.trainer.network.pooled.replay import Replay, Trace
-from kriglet.trainer.network.pooled.watch import HABIT, SHAPE_BINS, Rules
+from kriglet.trainer.network.pooled import watch
+from kriglet.trainer.network.pooled.features import level_shift
+from kriglet.trainer.network.pooled.forecaster import Course, untrained_params
+from kriglet.trainer.network.pooled.replay import ERROR, INNOVATION, LEVEL, MEANS_AT, Trace
+from kriglet.trainer.network.pooled.watch import LAST, MEANS, MEDIUM, PARAMS, SLOW, Rules
 from kriglet.trainer.network.stats.faults import Screening
 
 NEVER = 1e30  # a bound or a threshold that nothing reaches
-_QUICK, _MEDIUM, _LEAST_SLOW = 1.2, 4.0, 10.0  # steps
-_SHAPE_DAYS = 4
+_QUICK, _MEDIUM, _MIN_SLOW = 1.2, 4.0, 10.0  # the running means' memories, in steps
+_DAILY_MEMORY = 4  # days
 _FEW = 20  # A sensor's own figure has the weight n / (n + this), and the network's has the rest.
-_WIDEST_BAND = 0.5  # of the expectation, where readings are proportional
+_MAX_SHARE = 0.5  # of the baseline: no larger departure is usual, if readings are proportional
 
 
-def fit_habits(
+def fit_parameters(
     course: Course, screening: Screening, proportional: bool
 ) -> tuple[Rules, Any, Trace]:
-    """From believed readings; also their trace under the rules and habits found."""
+    """The rules, each sensor's PARAMS, and the trace of the screened readings under those."""
     values, usual, period = course.values, course.usual, course.period
     seen = np.sum(~np.isnan(values), axis=0)
-    habits = np.zeros(len(seen), HABIT)
-    habits["cushion"] = screening.cushions if proportional else 0
-    width = usual + habits["cushion"] if proportional else 1
-    # A node rounds readings to about a ten-thousandth of their spread, which must not look wild.
-    spreads = np.sqrt(_squares(values - np.nansum(values, axis=0) / np.maximum(seen, 1)))
-    grains = np.full(len(seen), 1e-4) if proportional else 2e-4 * spreads
+    p = np.zeros(len(seen), PARAMS)
+    p["count_offset"] = screening.count_offsets if proportional else 0
+    unit = usual + p["count_offset"] if proportional else 1
+    # A node rounds readings to about 1/10,000 of their deviation, which must not make outliers.
+    stds = np.sqrt(_mean_squares(values - np.nansum(values, axis=0) / np.maximum(seen, 1)))
+    rounding = np.full(len(seen), 1e-4) if proportional else 2e-4 * stds
     size = 1 if proportional else np.nanmax(abs(values))
-    habits["unit"] = np.maximum(_units((values - usual) / width, size), 10 * grains)
-    habits["centre"] = usual.mean(axis=0) if proportional else np.median(usual, axis=0)
-    habits["repeat"] = habits["repeat_at_bound"] = 1 / NEVER
-    habits["swing"], habits["band"], habits["doubt"] = 1, NEVER, 1
-    memory = max(2.0 * period, 48.0)
-    rules = Rules(
+    p["scale"] = np.maximum(_scales((values - usual) / unit, size), 10 * rounding)
+    p["typical"] = usual.mean(axis=0) if proportional else np.median(usual, axis=0)
+    p["repeat_evidence"] = p["limit_evidence"] = 1 / NEVER
+    p["relative_variance"], p["slow_range"], p["initial_error"] = 1, NEVER, 1
+    rules = Rules(*[NEVER] * len(Rules._fields))._replace(
         proportional=float(proportional),
         floor=float(max(screening.floor, -NEVER)),
         ceiling=min(screening.ceiling, NEVER),
-        wild=NEVER,
         quick=_QUICK,
         medium=_MEDIUM,
-        slow=max(_LEAST_SLOW, period / 4),
-        level_memory=memory,
-        shape_gain=min(SHAPE_BINS / period, 1) / _SHAPE_DAYS,
-        usual_error=NEVER,
-        rare_error=NEVER,
-        usual_level=NEVER,
-        usual_residual=NEVER,
+        slow=max(_MIN_SLOW, period / 4),
+        level_memory=max(2.0 * period, 48.0),
+        daily_gain=min(watch.DAILY_BINS / period, 1) / _DAILY_MEMORY,
     )
 
     def traced() -> Trace:
-        return Replay(rules, habits, values, usual, course.slot, period, figures=7).finish()
+        return course.replay(rules, p, MEANS_AT + MEANS).finish()
 
-    figures = traced().figures
-    level, surprise = figures[replay.LEVEL], figures[replay.SURPRISE].astype(float)
-    base = usual * level if proportional else usual + level
-    width = np.minimum(values, values - surprise).clip(0) + habits["cushion"] if proportional else 1
-    largest = _quantile(np.abs(surprise) / (width * habits["unit"]), 0.9999)
-    wild = max(6.0, largest * (1 if proportional else 1.25))  # An amount's tail is long already.
-    if not screening.keeps_all:
-        rules = rules._replace(
-            wild=max(wild, 0.8 * proportional / float(np.median(habits["unit"])))
-        )
-    # The evidence of a repeat, as in `judge`. Runs that training believed are no fault.
-    far = base.clip(0) + habits["cushion"] if proportional else 3 * habits["unit"]
-    at_bound = np.isin(values, (rules.floor, rules.ceiling))
-    evidence = 1.0 - at_bound, at_bound * np.minimum(np.abs(values - base) / far, 1)
-    for name, weights in zip(("repeat", "repeat_at_bound"), evidence, strict=True):
-        habits[name] = 1 / np.maximum(screening.patience, 3 * _longest_run(values, weights) + 4)
-    habits["noise"], habits["swing"] = _surprises(surprise, base, habits, proportional)
-    habits["swing"] = np.maximum(habits["swing"], (grains / habits["unit"]) ** 2)
-    strays = np.abs(figures[replay.SLOW])
-    bands = np.array([_quantile(column, 0.995) for column in strays.T])
-    habits["band"] = 1.5 * np.maximum(bands, max(np.median(bands), 0.3))
+    # The first pass has no thresholds, and measures the innovations.
+    stats, median_scale = traced().stats, float(np.median(p["scale"]))
+    innovation = stats[INNOVATION].astype(float)
+    baseline = usual * stats[LEVEL] if proportional else usual + stats[LEVEL]
     if proportional:
-        habits["band"] = np.minimum(habits["band"], _WIDEST_BAND / habits["unit"])
+        unit = np.minimum(values, values - innovation).clip(0) + p["count_offset"]
+    largest = _quantile(np.abs(innovation) / (unit * p["scale"]), 0.9999)
+    threshold = max(6.0, largest * (1 if proportional else 1.25))  # Amounts have a long tail.
+    if not screening.keeps_all:
+        rules = rules._replace(outlier_threshold=max(threshold, 0.8 * proportional / median_scale))
+    # A stuck run has three times the evidence of training's longest, as `classify` counts it.
+    far = baseline.clip(0) + p["count_offset"] if proportional else 3 * p["scale"]
+    at_limit = np.isin(values, (rules.floor, rules.ceiling))
+    evidence = 1.0 - at_limit, at_limit * np.minimum(np.abs(values - baseline) / far, 1)
+    for name, weights in zip(("repeat_evidence", "limit_evidence"), evidence, strict=True):
+        p[name] = 1 / np.maximum(screening.stuck_evidence, 3 * _longest_run(values, weights) + 4)
+    p["poisson_variance"], relative = _innovation_variance(innovation, baseline, p, proportional)
+    p["relative_variance"] = np.maximum(relative, (rounding / p["scale"]) ** 2)
+    ranges = np.array([_quantile(column, 0.995) for column in np.abs(stats[MEANS_AT + SLOW]).T])
+    p["slow_range"] = 1.5 * np.maximum(ranges, max(np.median(ranges), 0.3))
+    if proportional:
+        p["slow_range"] = np.minimum(p["slow_range"], _MAX_SHARE / p["scale"])
 
+    # The second has them, and measures what is usual for the statistics.
     trace = traced()
-    residuals, level = trace.figures[replay.RESIDUAL].astype(float), trace.figures[replay.LEVEL]
-    habits["scatter"] = np.maximum(_pooled(residuals**2), 1e-6)
-    products = _pooled(residuals[1:] * residuals[:-1])
-    habits["persistence"] = np.clip(products / habits["scatter"], 0, 1)
-    usual_level = max(1.5 * _quantile(departure(rules, habits, level), 0.98), 0.02)
-    rules = rules._replace(
-        usual_error=max(_quantile(trace.figures[replay.ERROR], 0.93), 1.3),
-        rare_error=max(_quantile(trace.figures[replay.ERROR], 0.995), 2.5),
-        usual_residual=(1 + proportional)
-        * max(_quantile(abs(trace.figures[replay.MEDIUM]), 0.998), 1),
-        usual_level=min(usual_level, _WIDEST_BAND) if proportional else usual_level,
-    )
+    stats, residuals = trace.stats, trace.stats[MEANS_AT + LAST].astype(float)
+    p["residual_variance"] = np.maximum(_shrunk_means(residuals**2), 1e-6)
+    products = _shrunk_means(residuals[1:] * residuals[:-1])
+    p["autocorrelation"] = np.clip(products / p["residual_variance"], 0, 1)
+    level = max(1.5 * _quantile(level_shift(rules, p, stats[LEVEL]), 0.98), 0.02)
+    residual = max(_quantile(abs(stats[MEANS_AT + MEDIUM]), 0.998), 1)
     if proportional:  # A fall by half is new, however far training's rises went.
-        fall = _WIDEST_BAND / float(np.median(habits["unit"]))
-        rules = rules._replace(usual_residual=min(rules.usual_residual, max(fall, 2)))
+        level = min(level, _MAX_SHARE)
+        residual = min(2 * residual, max(_MAX_SHARE / median_scale, 2))
+    rules = rules._replace(
+        usual_error=max(_quantile(stats[ERROR], 0.93), 1.3),
+        rare_error=max(_quantile(stats[ERROR], 0.995), 2.5),
+        usual_level=level,
+        usual_residual=residual,
+    )
     if not seen.all():
-        habits[seen == 0] = untrained_habit(habits[seen > 0])
-    return rules, habits, trace
+        p[seen == 0] = untrained_params(p[seen > 0])
+    return rules, p, trace
 
 
 def _longest_run(values: FloatArray, weights: Any) -> FloatArray:
@@ -109,32 +103,36 @@ def _longest_run(values: FloatArray, weights: Any) -> FloatArray:
     return np.asarray((totals - np.maximum.accumulate(totals * ~repeats)).max(axis=0, initial=0))
 
 
-def _units(residuals: FloatArray, size: float) -> FloatArray:
-    """Each sensor's residual's size, drawn toward the network's by a factor of up to 2."""
-    own = np.sqrt(_squares(residuals))
+def _scales(residuals: FloatArray, size: float) -> FloatArray:
+    """Each sensor's RMS residual, moved toward the network's median by a factor of up to 2."""
+    own = np.sqrt(_mean_squares(residuals))
     least = 1e-12 * (size or 1)
     common = float(np.median(own[own > least])) if (own > least).any() else 1e6 * least
     return np.where(own > least, np.clip(common, own / 2, own * 2), common)
 
 
-def _squares(values: FloatArray) -> FloatArray:
+def _mean_squares(values: FloatArray) -> FloatArray:
     """Each column's mean square, or 0 if it has no value."""
     counts = np.maximum(np.sum(~np.isnan(values), axis=0), 1)
     return np.asarray(np.nansum(values**2, axis=0) / counts)
 
 
-def _surprises(
-    surprise: FloatArray, base: FloatArray, habits: Any, proportional: bool
+def _innovation_variance(
+    innovation: FloatArray, baseline: FloatArray, p: Any, proportional: bool
 ) -> tuple[FloatArray, FloatArray]:
-    """Each sensor's noise and swing."""
+    """Each sensor's poisson_variance and relative_variance.
+
+    If readings are proportional, they come from a reweighted non-negative regression of the
+    squared innovations, shrunk toward the last iterate.
+    """
     if not proportional:
-        return 0 * habits["unit"], np.maximum(_pooled((surprise / habits["unit"]) ** 2), 1e-6)
-    known = ~np.isnan(surprise)
-    squares, base = np.where(known, surprise**2, 0), np.where(known, base, 0)
-    terms = np.array([base, (habits["unit"] * base) ** 2])
-    found = np.array([habits["cushion"] / 25, np.full(len(habits), 0.3)])
+        return 0 * p["scale"], np.maximum(_shrunk_means((innovation / p["scale"]) ** 2), 1e-6)
+    known = ~np.isnan(innovation)
+    squares, baseline = np.where(known, innovation**2, 0), np.where(known, baseline, 0)
+    terms = np.array([baseline, (p["scale"] * baseline) ** 2])
+    found = np.array([p["count_offset"] / 25, np.full(len(p), 0.3)])
     for _ in range(3):
-        variance = np.einsum("ktj,kj->tj", terms, found) + found[0] * habits["cushion"] / 64
+        variance = np.einsum("ktj,kj->tj", terms, found) + found[0] * p["count_offset"] / 64
         scaled, targets = terms / variance, squares / variance
         grams, sums = np.einsum("atj,btj->jab", scaled, scaled), np.sum(scaled * targets, axis=1).T
         for j, prior in enumerate(found.T.copy()):
@@ -142,14 +140,14 @@ def _surprises(
             root = np.linalg.cholesky(gram)
             ratios = scipy.optimize.nnls(root.T, np.linalg.solve(root, sums[j] * prior + 2))[0]
             found[:, j] = prior * np.maximum(ratios, 0.2)
-    # A sensor that has counted few bunches of arrivals takes the network's noise.
-    bunches = base.sum(axis=0) / found[0] + 1e-9
-    own = bunches / (bunches + 3 * _FEW)
-    common = np.average(found[0] / habits["cushion"], weights=own) * habits["cushion"]
+    # A sensor with a small total count is shrunk toward the network's, geometrically.
+    evidence = baseline.sum(axis=0) / found[0] + 1e-9
+    own = evidence / (evidence + 3 * _FEW)
+    common = np.average(found[0] / p["count_offset"], weights=own) * p["count_offset"]
     return found[0] ** own * common ** (1 - own), found[1]
 
 
-def _pooled(values: FloatArray) -> FloatArray:
+def _shrunk_means(values: FloatArray) -> FloatArray:
     """Each column's mean, drawn toward the mean of all where it has few values."""
     counts, totals = np.sum(~np.isnan(values), axis=0), np.nansum(values, axis=0)
     return np.asarray((totals + _FEW * totals.sum() / max(counts.sum(), 1)) / (counts + _FEW))

@@ -1,4 +1,4 @@
-"""A table of readings run past the watches, and what they held when each forecast was due."""
+"""Runs a table of readings through the watches, and takes a snapshot when each forecast is due."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,33 +8,30 @@ from numpy.typing import NDArray
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.network.pooled.updates import take_rows
-from kriglet.trainer.network.pooled.watch import SCALES, SHAPE_BINS, Rules, fresh_watches
+from kriglet.trainer.network.pooled.watch import DAILY_BINS, GROUP_Z, WATCH, Rules, fresh_watches
 
-# What a forecast starts from: the sensor's own watch; its shape at the target's time of day and at
-# its last reading's; the newest step of any of its neighbours; and for its like and its leaders,
-# the share present and their mean of the first three running means and of the standing.
-VIEW = np.dtype(
+_COPIED = ("verdict", "step", "last", "level", "error", "z_score", "z_change", "means")
+SNAPSHOT = np.dtype(
     [
-        *((name, np.int64) for name in ("verdict", "step", "newest")),
-        *(
-            (name, float)
-            for name in ("last", "level", "error", "standing", "change", "then", "now")
-        ),
-        ("means", float, SCALES),
-        ("present", float, 2),
-        ("others", float, (2, 4)),
+        *((name, WATCH[name]) for name in _COPIED),
+        ("daily_target", float),  # `daily` at the time of day that is forecast
+        ("daily_last", float),  # and at the last accepted reading's
+        ("newest", int),  # the last accepted step of the sensor or any neighbour
+        ("present", float, 2),  # for each group of neighbours, the weight that is there, 0 to 1
+        ("others", float, (2, GROUP_Z + 1)),  # and its statistics, times that weight
     ]
 )
+LEVEL, ERROR, INNOVATION, MEANS_AT = range(4)  # the rows of a trace's `stats`
 
 
 class Neighbours(NamedTuple):
-    """sensors: (n, k), padded with −1. weights: (n, k, 2) as one of its like, and as a leader."""
+    """sensors: (n, k), padded with −1. weights: (n, k, 2) as a CORRELATED and a LEADING one."""
 
     sensors: IntArray
     weights: FloatArray
 
 
-class Asks(NamedTuple):
+class Requests(NamedTuple):
     """Each (m,): the last row that a forecast may use, in rising order; its row; its sensor."""
 
     latest: IntArray
@@ -43,54 +40,54 @@ class Asks(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """For each (row, sensor): the verdict; and if believed, the figures just after it."""
+    """verdicts: (rows, sensors). stats: (k, rows, sensors) after each accepted reading, or NaN."""
 
     verdicts: NDArray[np.int8]
-    figures: NDArray[np.float32]
-
-
-LEVEL, ERROR, SURPRISE, RESIDUAL, QUICK, MEDIUM, SLOW = range(7)  # a trace's figures
+    stats: NDArray[np.float32]
 
 
 @dataclass
-class Replay:
-    """Watches part-way through (rows, sensors) values, and the profile's `usual` for them.
+class WatchReplay:
+    """Watches part-way through (rows, sensors) values, for which the profile has `usual`.
 
-    slot: the slot of the day of row 0. figures: how many of a trace's to keep.
-    followed: False if readings are only judged, against the profile.
+    slot: the slot of the day of row 0. n_stats: how many of a trace's to keep.
+    tracks: False if readings are only classified, against the profile.
     """
 
     rules: Rules
-    habits: Any
+    params: Any
     values: FloatArray
     usual: FloatArray
     slot: int
     period: int
-    figures: int = 2
-    followed: bool = True
+    n_stats: int = 2
+    tracks: bool = True
 
     def __post_init__(self) -> None:
-        self._watches, self._taken = fresh_watches(self.habits, self.rules), 0
+        self._watches, self._row = fresh_watches(self.params, self.rules), 0
         slots = (self.slot + np.arange(len(self.values))) % self.period
-        self._bins = slots * min(self.period, SHAPE_BINS) // self.period
-        self._given = [np.require(a, float, ["C", "W"]) for a in (self.values, self.usual)]
-        figures = np.full((self.figures, *self.values.shape), np.nan, np.float32)
-        self._trace = Trace(np.zeros(self.values.shape, np.int8), figures)
+        bins = slots * min(self.period, DAILY_BINS) // self.period
+        self._table = _plain(self.values, float), _plain(self.usual, float), bins
+        stats = np.full((self.n_stats, *self.values.shape), np.nan, np.float32)
+        self._trace = Trace(np.zeros(self.values.shape, np.int8), stats)
 
-    def views(self, asks: Asks, neighbours: Neighbours) -> Any:
-        """A VIEW for each ask. Successive calls go on from where the last one stopped."""
-        views = np.zeros(len(asks.rows), VIEW)
-        arrays = [np.require(a, np.int64, ["C", "W"]) for a in (*asks, neighbours.sensors)]
-        weights = np.require(neighbours.weights, float, ["C", "W"])
-        self._taken = take_rows(
-            *(self.rules, self.habits, self._watches, *self._given, self._bins, *self._trace),
-            *(self.followed, self._taken, *arrays, weights, views),
-        )
-        return views
+    def snapshots(self, requests: tuple[IntArray, ...], neighbours: Neighbours) -> Any:
+        """A SNAPSHOT for each of some `Requests`. A call goes on from where the last stopped."""
+        snapshots = np.zeros(len(requests[0]), SNAPSHOT)
+        requests = Requests(*(_plain(part, int) for part in requests))
+        neighbours = Neighbours(_plain(neighbours.sensors, int), _plain(neighbours.weights, float))
+        own = self.rules, self.params, self._watches, self._table, self._trace, self.tracks
+        self._row = take_rows(*own, self._row, requests, neighbours, snapshots)
+        return snapshots
 
     def finish(self) -> Trace:
         """Take the remaining rows."""
         last = np.array([len(self.values) - 1])
-        alone = Neighbours(np.empty((1, 0), np.int64), np.empty((1, 0, 2)))
-        self.views(Asks(last, last, 0 * last), alone)
+        alone = Neighbours(np.empty((1, 0), int), np.empty((1, 0, 2)))
+        self.snapshots((last, last, 0 * last), alone)
         return self._trace
+
+
+def _plain(array: Any, kind: type) -> Any:
+    """Contiguous and writable, so that numba compiles the loop for one type only."""
+    return np.require(array, kind, ["C", "W"])

@@ -1,5 +1,8 @@
-"""How one reading changes a watch, and the loop over a table. kg_watch_observe.c is the same in
+"""How one reading updates a watch, and the loop over a table. kg_watch_observe.c is the same in
 integers. These share a file because numba renews its cache only when a function's own file changes.
+
+`p` is a sensor's PARAMS, and `usual` the profile's value. The innovation is the reading less a
+rough forecast from the sensor's own past.
 """
 
 from typing import Any
@@ -8,212 +11,184 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.jit import compiled
-from kriglet.trainer.network.pooled.watch import (
-    ABSURD,
-    BELIEVED,
-    PROOF,
-    SCALES,
-    STUCK,
-    SURGE,
-    UNHEARD,
-    WILD,
-    Rules,
-)
+from kriglet.trainer.network.pooled import watch as at
+from kriglet.trainer.network.pooled.watch import LAST, MEDIUM, QUICK, SLOW, STUCK_EVIDENCE, Rules
 
-_ERROR_MEMORY, _MOST_ERROR = 12.0, 100.0  # steps; squared errors, over their usual size
-_ABSURD_FROM, _MOST_GAIN = 10.0, 0.75
+_ERROR_MEMORY, _MAX_ERROR = 12.0, 100.0  # steps; and the most that one reading counts for in it
+_FAR_FROM = 10.0  # outlier thresholds, from which a run must be 4 long to be confirmed, not 2
+_MAX_GAIN = 0.75  # of the level, unless a jump is confirmed
 _ABSENT_WEIGHT = 0.1  # Neighbours whose weights add up to this count half.
 
 
 @compiled()
 def at_level(rules: Rules, level: Any, usual: Any) -> Any:
-    """What the profile's `usual` becomes at a level."""
     return usual * level if rules.proportional else usual + level
 
 
 @compiled()
-def span(rules: Rules, habit: Any, expected: float) -> Any:
-    """The change of a reading that is one unit of residual."""
-    return habit["unit"] * (max(expected, 0.0) + habit["cushion"] if rules.proportional else 1.0)
+def residual_unit(rules: Rules, p: Any, expected: float) -> Any:
+    return p["scale"] * (max(expected, 0.0) + p["count_offset"] if rules.proportional else 1.0)
 
 
 @compiled()
-def standing(rules: Rules, habit: Any, level: float, value: float) -> Any:
-    """How far a value is from the sensor's typical one."""
-    centre = at_level(rules, level, habit["centre"])
-    return (value - centre) / span(rules, habit, (value + centre) / 2)
+def _outlier_ratio(rules: Rules, p: Any, value: float, expected: float) -> Any:
+    """The error over the outlier threshold; symmetric in the value and its forecast."""
+    unit = residual_unit(rules, p, min(value, expected))
+    return abs(value - expected) / (unit * rules.outlier_threshold)
 
 
 @compiled()
-def _distance(rules: Rules, habit: Any, value: float, expected: float) -> Any:
-    """1 is just wild. A tenth of the expectation is as far as ten times it."""
-    return abs(value - expected) / (span(rules, habit, min(value, expected)) * rules.wild)
+def _rough_forecast(rules: Rules, p: Any, watch: Any, step: int, baseline: float) -> Any:
+    """The baseline plus the quick mean, which fades with the steps since the last reading."""
+    decay = rules.medium / (rules.medium + (step - watch["step"] - 1))
+    return baseline + residual_unit(rules, p, baseline) * watch["means"][QUICK] * decay
 
 
 @compiled()
-def _guess(rules: Rules, habit: Any, watch: Any, step: int, base: float) -> Any:
-    """A rough forecast from the sensor's own readings."""
-    kept = rules.medium / (rules.medium + (step - watch["step"] - 1))
-    return base + span(rules, habit, base) * watch["means"][1] * kept
-
-
-@compiled()
-def judge(rules: Rules, habit: Any, watch: Any, step: int, value: float, usual: float) -> None:
-    """Set the guard's verdict on a reading."""
-    base = at_level(rules, watch["level"], usual)
-    guess = _guess(rules, habit, watch, step, base)
-    off = _distance(rules, habit, value, guess)
-    repeated = watch["verdict"] != UNHEARD and value == watch["last"]
-    at_bound = value == rules.floor or value == rules.ceiling
-    weight = habit["repeat"]
-    if at_bound:  # Zeros at night are no evidence.
-        far = max(base, 0.0) + habit["cushion"] if rules.proportional else 3 * habit["unit"]
-        weight = habit["repeat_at_bound"] * min(abs(value - base) / far, 1.0)
-    evidence = min(watch["evidence"] + int(weight * PROOF + 0.5), PROOF) if repeated else 0
-    absurd, side = off > _ABSURD_FROM and not at_bound, 1 if value > guess else -1
-    wilds = max(watch["wilds"] * side, 0)
-    if off <= 1:
-        verdict, wilds = BELIEVED, 0
-    elif _distance(rules, habit, value, usual) < 0.5:  # back to normal
-        verdict, wilds = SURGE, 0
-    elif repeated and wilds > 0:
-        verdict, evidence = ABSURD, 0 if absurd else PROOF
+def classify(rules: Rules, p: Any, watch: Any, step: int, value: float, usual: float) -> None:
+    """Update the fault state, which gives the reading's verdict."""
+    baseline = at_level(rules, watch["level"], usual)
+    forecast = _rough_forecast(rules, p, watch, step, baseline)
+    ratio = _outlier_ratio(rules, p, value, forecast)
+    repeated = watch["verdict"] != at.NO_READING and value == watch["last"]
+    at_limit, weight = value == rules.floor or value == rules.ceiling, p["repeat_evidence"]
+    if at_limit:  # It counts as far as it is unexpected: zeros at night are no evidence.
+        unit = max(baseline, 0.0) + p["count_offset"] if rules.proportional else 3 * p["scale"]
+        weight = p["limit_evidence"] * min(abs(value - baseline) / unit, 1.0)
+    evidence = watch["evidence"] + int(weight * STUCK_EVIDENCE + 0.5)
+    evidence = min(evidence, STUCK_EVIDENCE) if repeated else 0
+    far, side = ratio > _FAR_FROM and not at_limit, 1 if value > forecast else -1
+    run = max(watch["outlier_run"] * side, 0)
+    if ratio <= 1:
+        verdict, run = at.ACCEPTED, 0
+    elif _outlier_ratio(rules, p, value, usual) < 0.5:  # back at the profile
+        verdict, run = at.CONFIRMED, 0
+    elif repeated and run > 0:  # an error code, or a stuck sensor
+        verdict, evidence = at.FAR_OUTLIER, 0 if far else STUCK_EVIDENCE
     else:
-        wilds = min(wilds + 1, 4)
-        verdict = SURGE if wilds >= (4 if absurd else 2) else ABSURD if absurd else WILD
-    watch["verdict"] = STUCK if evidence == PROOF else verdict
-    watch["last"], watch["evidence"], watch["wilds"] = value, evidence, wilds * side
-    if evidence == PROOF:  # The first readings of the spell were believed.
-        watch["means"][:], watch["standing"], watch["change"] = 0.0, 0.0, 0.0
+        run = min(run + 1, 4)
+        needed, unconfirmed = (4, at.FAR_OUTLIER) if far else (2, at.OUTLIER)
+        verdict = at.CONFIRMED if run >= needed else unconfirmed
+    watch["last"], watch["evidence"], watch["outlier_run"] = value, evidence, run * side
+    watch["verdict"] = at.STUCK if evidence == STUCK_EVIDENCE else verdict
+    if evidence == STUCK_EVIDENCE:  # The run's first readings were accepted, so forget them.
+        watch["means"][:], watch["z_score"], watch["z_change"] = 0.0, 0.0, 0.0
 
 
 @compiled()
-def follow(
-    rules: Rules, habit: Any, watch: Any, step: int, shape_bin: int, value: float, usual: float
+def track(
+    rules: Rules, p: Any, watch: Any, step: int, bin_: int, value: float, usual: float
 ) -> Any:
-    """Take a believed reading into the trail. Returns its surprise."""
-    level, means = watch["level"], watch["means"]
-    base = at_level(rules, level, usual)
-    width, surprise = span(rules, habit, base), value - _guess(rules, habit, watch, step, base)
-    reach = habit["unit"] * (base if rules.proportional else 1.0)
-    variance = habit["noise"] * (base + habit["cushion"] / 64) + habit["swing"] * reach**2
-    watch["error"] += (min(surprise**2 / variance, _MOST_ERROR) - watch["error"]) / _ERROR_MEMORY
+    """Update the level state with an accepted reading. Returns its innovation.
 
-    residual, surge = (value - base) / width, watch["verdict"] == SURGE
+    Each mean is exponential, with the gain gap / (gap + memory) after a gap of so many steps. The
+    level moves toward the quick mean, and the means are then restated about the new baseline.
+    """
+    level, means, offset = watch["level"], watch["means"], p["count_offset"]
+    baseline = at_level(rules, level, usual)
+    unit = residual_unit(rules, p, baseline)
+    innovation = value - _rough_forecast(rules, p, watch, step, baseline)
+    size = p["scale"] * (baseline if rules.proportional else 1.0)
+    variance = p["poisson_variance"] * (baseline + offset / 64) + p["relative_variance"] * size**2
+    watch["error"] += (min(innovation**2 / variance, _MAX_ERROR) - watch["error"]) / _ERROR_MEMORY
+
+    residual, jump = (value - baseline) / unit, watch["verdict"] == at.CONFIRMED
     gap = min(step - watch["step"], rules.medium) if watch["step"] >= 0 else rules.medium
     for k, memory in enumerate((0.0, rules.quick, rules.medium, rules.slow)):
-        means[k] += (residual - means[k]) * (1.0 if surge else gap / (gap + memory))
+        means[k] += (residual - means[k]) * (1.0 if jump else gap / (gap + memory))
 
-    # The level moves slowly while the means are ordinary, and fast once they are not.
-    strain = (means[3] / habit["band"]) ** 4
-    gain = 1.0 if surge else min(1 / rules.level_memory + strain / rules.slow, _MOST_GAIN)
-    move = gain * means[1] * width
-    if rules.proportional:  # A crowd at night says little about the day.
-        steady = level * habit["centre"]
-        steady = min(steady, habit["cushion"]) if surge and move < 0 else steady
-        level *= max(1 + move / (base + steady + habit["cushion"]), 1 / 1024)
+    # The level moves slowly while the slow mean is in its usual range, and fast once it is not.
+    excess = (means[SLOW] / p["slow_range"]) ** 4
+    gain = 1.0 if jump else min(1 / rules.level_memory + excess / rules.slow, _MAX_GAIN)
+    move = gain * means[QUICK] * unit
+    if rules.proportional:  # Damped by the typical reading: a night says little about the day.
+        damping = min(level * p["typical"], offset if jump and move < 0 else np.inf)
+        level *= max(1 + move / (baseline + damping + offset), 1 / 1024)
     else:
         level += move
-    moved = at_level(rules, level, usual)
-    for k in range(SCALES):
-        rebased = (means[k] * width + (base - moved)) / span(rules, habit, moved)
-        means[k] = min(max(rebased, -2 * rules.wild), 2 * rules.wild)
-    odd = min(max(means[0] - means[2], -3 * habit["band"]), 3 * habit["band"])
-    watch["shape"][shape_bin] += (odd - watch["shape"][shape_bin]) * rules.shape_gain
-    watch["level"], watch["step"] = level, step
-    stood = standing(rules, habit, level, value)
-    watch["change"], watch["standing"] = (stood - watch["standing"]) * (gap == 1), stood
-    return surprise
-
-
-@compiled()
-def trust(rules: Rules, habit: Any, watch: Any) -> Any:
-    """The weight, from 0 to 1, that other sensors' forecasts give this one."""
-    if watch["step"] < 0 or watch["verdict"] > SURGE:
-        return 0.0
-    strain = (watch["means"][3] / habit["band"]) ** 4 + (watch["error"] / rules.rare_error) ** 4
-    return 1 / (1 + strain) ** 2
+    moved, limit = at_level(rules, level, usual), 2 * rules.outlier_threshold
+    for k in range(at.MEANS):
+        restated = (means[k] * unit + (baseline - moved)) / residual_unit(rules, p, moved)
+        means[k] = min(max(restated, -limit), limit)
+    detail = min(max(means[LAST] - means[MEDIUM], -3 * p["slow_range"]), 3 * p["slow_range"])
+    watch["daily"][bin_] += (detail - watch["daily"][bin_]) * rules.daily_gain
+    watch["level"], watch["step"], typical = level, step, at_level(rules, level, p["typical"])
+    z_score = (value - typical) / residual_unit(rules, p, (value + typical) / 2)
+    watch["z_change"], watch["z_score"] = (z_score - watch["z_score"]) * (gap == 1), z_score
+    return innovation
 
 
 @compiled()
 def take_rows(
     rules: Rules,
-    habits: Any,
+    params: Any,
     watches: Any,
-    values: FloatArray,
-    usual: FloatArray,
-    bins: IntArray,
-    verdicts: Any,
-    figures: Any,
-    followed: bool,
+    table: Any,
+    trace: Any,
+    tracks: bool,
     row: int,
-    latest: IntArray,
-    rows: IntArray,
-    sensors: IntArray,
-    links: IntArray,
-    weights: FloatArray,
-    views: Any,
+    requests: Any,
+    neighbours: Any,
+    snapshots: Any,
 ) -> int:
-    """Take the readings from `row` on, and fill in each ask's view. Returns the next row."""
-    for ask in range(len(rows)):
-        while row <= latest[ask]:
-            for j in range(len(watches)):
-                value, expected, watch = values[row, j], usual[row, j], watches[j]
+    """Take the readings from `row` on, and fill in each request's snapshot. Returns the next row.
+
+    table: the readings, the profile's values and each row's daily bin. The rest are replay.py's.
+    """
+    values, usual, bins = table
+    for request, snapshot in enumerate(snapshots):
+        while row <= requests.latest[request]:
+            for j, watch in enumerate(watches):
+                value, expected = values[row, j], usual[row, j]
                 if np.isnan(value) or (rules.proportional and not expected > 0):
                     continue
-                judge(rules, habits[j], watch, row, value, expected)
-                verdicts[row, j] = watch["verdict"]
-                if followed and watch["verdict"] <= SURGE:
-                    miss = follow(rules, habits[j], watch, row, bins[row], value, expected)
-                    means = watch["means"]
-                    kept = (
-                        watch["level"],
-                        watch["error"],
-                        miss,
-                        means[0],
-                        means[1],
-                        means[2],
-                        means[3],
-                    )
-                    for k in range(len(figures)):
-                        figures[k, row, j] = kept[k]
+                classify(rules, params[j], watch, row, value, expected)
+                trace.verdicts[row, j] = watch["verdict"]
+                if tracks and watch["verdict"] <= at.CONFIRMED:
+                    innovation = track(rules, params[j], watch, row, bins[row], value, expected)
+                    first = watch["level"], watch["error"], innovation
+                    for k in range(len(trace.stats)):
+                        trace.stats[k, row, j] = first[k] if k < 3 else watch["means"][k - 3]
             row += 1
-        j, view = sensors[ask], views[ask]
+        j = requests.sensors[request]
         own = watches[j]
-        view["verdict"], view["step"], view["last"] = own["verdict"], own["step"], own["last"]
-        view["level"], view["error"] = own["level"], own["error"]
-        view["standing"], view["change"] = own["standing"], own["change"]
-        view["then"], view["now"] = (
-            own["shape"][bins[rows[ask]]],
-            own["shape"][bins[max(own["step"], 0)]],
-        )
-        for k in range(SCALES):
-            view["means"][k] = own["means"][k]
-        _gather(rules, habits, watches, links[j], weights[j], view)
+        snapshot["verdict"], snapshot["step"] = own["verdict"], own["step"]
+        snapshot["last"], snapshot["level"] = own["last"], own["level"]
+        snapshot["z_score"], snapshot["z_change"] = own["z_score"], own["z_change"]
+        snapshot["daily_target"] = own["daily"][bins[requests.rows[request]]]
+        snapshot["daily_last"] = own["daily"][bins[max(own["step"], 0)]]
+        snapshot["error"] = own["error"]
+        for k in range(at.MEANS):
+            snapshot["means"][k] = own["means"][k]
+        _average(rules, params, watches, neighbours.sensors[j], neighbours.weights[j], snapshot)
     return row
 
 
 @compiled()
-def _gather(
-    rules: Rules, habits: Any, watches: Any, links: IntArray, weights: FloatArray, view: Any
+def _average(
+    rules: Rules, params: Any, watches: Any, links: IntArray, weights: FloatArray, snapshot: Any
 ) -> None:
-    newest = view["step"]
+    """Weighted means over the neighbours. One counts for less while it is erratic or silent."""
+    newest = snapshot["step"]
     for j in links:
         if j >= 0:
             newest = max(newest, watches[j]["step"])
-    view["newest"], present, others = newest, view["present"], view["others"]
+    snapshot["newest"], present, others = newest, snapshot["present"], snapshot["others"]
     for link, j in enumerate(links):
-        if j >= 0:
-            watch = watches[j]
-            heed = trust(rules, habits[j], watch) / (1.0 + newest - watch["step"]) ** 2
-            for group in range(2):
-                weight = heed * weights[link, group]
-                present[group] += weight
-                others[group, 3] += weight * watch["standing"]
-                for k in range(3):
-                    others[group, k] += weight * watch["means"][k]
+        watch = watches[j]
+        if j < 0 or watch["step"] < 0 or watch["verdict"] > at.CONFIRMED:
+            continue
+        excess = (watch["means"][SLOW] / params[j]["slow_range"]) ** 4
+        excess += (watch["error"] / rules.rare_error) ** 4
+        reliability = 1 / (1 + excess) ** 2 / (1.0 + newest - watch["step"]) ** 2
+        for group in range(2):
+            weight = reliability * weights[link, group]
+            present[group] += weight
+            others[group, at.GROUP_Z] += weight * watch["z_score"]
+            for k in range(at.GROUP_Z):
+                others[group, k] += weight * watch["means"][k]
     for group in range(2):
         total = present[group] + _ABSENT_WEIGHT
         present[group] /= total
-        for k in range(4):
+        for k in range(at.GROUP_Z + 1):
             others[group, k] /= total

@@ -1,73 +1,80 @@
-"""What is remembered of each sensor.
+"""The pooled forecaster's parameters, and its state for each sensor. kg_watch.h has the same names.
 
-A sensor's guard and trail depend on its own readings alone. So a fault cannot spread through them,
-and a node that hears a few sensors holds exactly what a workstation holds for those.
+A sensor's state is called its watch. It has a fault state, which classifies each reading, and a
+level state, which holds running statistics of the accepted ones. Both depend on that sensor's
+readings alone. So a fault cannot spread, and a node that hears a few sensors holds exactly what a
+workstation holds for those.
+
+    baseline = the profile's value + level, or × level if readings are proportional
+    residual = (reading − baseline) / scale, and also over baseline + count_offset if they are
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-# A reading's verdict. A surge is a wild reading that those before it have confirmed.
-UNHEARD, BELIEVED, SURGE, WILD, ABSURD, STUCK = range(6)
-PROOF = 1 << 20  # the evidence at which a run of one value is a stuck sensor
-SCALES = 4  # running means of the residual
-SHAPE_BINS = 24
+# A reading's verdict. CONFIRMED is an outlier that is accepted, as a real change of level.
+NO_READING, ACCEPTED, CONFIRMED, OUTLIER, FAR_OUTLIER, STUCK = range(6)
+STUCK_EVIDENCE = 1 << 20  # the evidence at which a run of one value is a stuck sensor
+LAST, QUICK, MEDIUM, SLOW = range(4)  # running means of the residual, by their memory
+MEANS, DAILY_BINS = 4, 24
+CORRELATED, LEADING = range(2)  # a sensor's two groups of neighbours
+GROUP_Z = 3  # A group's statistics are its LAST, QUICK and MEDIUM means, and then its z-score.
 
-# unit: of a residual; a share of the expectation, if readings are proportional.
-# centre: the typical reading. cushion: the expectation under which counting noise prevails.
-# noise, swing: a step's surprise has the variance noise · expectation + swing · reach².
-# scatter: the variance of a residual. band: the most that its slowest mean ordinarily strays.
-# repeat, repeat_at_bound: the evidence that one repeated reading gives.
-# doubt: the error to start from, which is 1 unless the sensor was never seen working.
-# persistence, kinship, lead: how well its past, its like and its leaders predict it.
-HABIT_NAMES = (
-    *("unit", "centre", "cushion", "noise", "swing", "scatter", "band", "repeat"),
-    *("repeat_at_bound", "doubt", "persistence", "kinship", "lead"),
+PARAM_NAMES = (
+    "scale",  # of a residual; a share of the baseline, if readings are proportional
+    "typical",  # reading
+    "count_offset",  # the baseline under which Poisson noise outweighs proportional noise
+    "poisson_variance",  # Var(innovation) = this · baseline
+    "relative_variance",  # + this · (scale, × baseline if readings are proportional)²
+    "residual_variance",
+    "slow_range",  # the most that the slow mean ordinarily is
+    "repeat_evidence",  # the share of STUCK_EVIDENCE that one repeated reading gives
+    "limit_evidence",  # the same, at the floor or the ceiling
+    "initial_error",  # 1; more if training never saw the sensor work
+    "autocorrelation",  # of the residual, at lag 1
+    "correlated",  # the mean correlation with its correlated neighbours
+    "leading",  # and with its leading ones
 )
-HABIT = np.dtype([(name, float) for name in HABIT_NAMES])
+PARAMS = np.dtype([(name, float) for name in PARAM_NAMES])
 
-# The guard: last, verdict, evidence, and wilds, which is the run of wild readings with their sign.
-# The trail, as of the last believed reading at `step` (−1 for none): the level; the residual's
-# running means; recent squared errors; where the reading stood, and its last change;
-# the residual by time of day.
 WATCH = np.dtype(
     [
-        *((name, np.int64) for name in ("verdict", "evidence", "wilds", "step")),
-        *((name, float) for name in ("last", "level", "error", "standing", "change")),
-        ("means", float, SCALES),
-        ("shape", float, SHAPE_BINS),
+        ("last", float),  # The fault state: the last reading,
+        ("verdict", int),
+        ("evidence", int),  # that the sensor is stuck
+        ("outlier_run", int),  # outliers in a row; negative if they were too low
+        ("step", int),  # The level state: the last accepted reading's step, or −1,
+        ("level", float),
+        ("error", float),  # a running mean of innovation² / its usual variance
+        ("z_score", float),  # the reading less the typical one, in the residual's unit
+        ("z_change", float),  # since the step before
+        ("means", float, MEANS),
+        ("daily", float, DAILY_BINS),  # a running mean of LAST − MEDIUM at each time of day
     ]
 )
 
 
 class Rules(NamedTuple):
-    """What all sensors share.
+    """The parameters that all sensors share."""
 
-    proportional: 1 if a level multiplies the profile, and 0 if it is added.
-    floor, ceiling: the quantity's range. wild: the largest surprise that is believed at once.
-    quick, medium, slow, level_memory: the steps that each mean, and the level, remembers.
-    usual_error, rare_error: recent errors that widen an interval, and that lose others' trust.
-    usual_level, usual_residual: how far from 0 a level's offset and the medium mean get.
-    """
-
-    proportional: float
+    proportional: float  # 1 if a level multiplies the profile, and 0 if it is added
     floor: float
     ceiling: float
-    wild: float
-    quick: float
+    outlier_threshold: float  # the largest innovation accepted at once, in the residual's unit
+    quick: float  # the memory, in steps, of each running mean
     medium: float
     slow: float
     level_memory: float
-    shape_gain: float
-    usual_error: float
-    rare_error: float
-    usual_level: float
-    usual_residual: float
+    daily_gain: float
+    usual_error: float  # Over this `error` widens the interval,
+    rare_error: float  # and over this other sensors discount the readings.
+    usual_level: float  # the most that `level_shift` was in training
+    usual_residual: float  # the most that the medium mean was
 
 
-def fresh_watches(habits: Any, rules: Rules) -> Any:
-    """A watch for each sensor that has heard nothing."""
-    watches = np.zeros(len(habits), WATCH)
-    watches["step"], watches["level"], watches["error"] = -1, rules.proportional, habits["doubt"]
+def fresh_watches(params: Any, rules: Rules) -> Any:
+    watches = np.zeros(len(params), WATCH)
+    watches["step"], watches["level"] = -1, rules.proportional
+    watches["error"] = params["initial_error"]
     return watches

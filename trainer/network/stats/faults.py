@@ -1,7 +1,7 @@
-"""What is wrong in a training table, with hindsight, and the limits that its readings keep to.
+"""Screens a training table for glitches and stuck sensors, and finds the limits of its readings.
 
-A reading is judged by its own sensor's others. A surprising one is drawn toward its neighbours in
-time by its Student-t weight. Only a dead or stuck spell is taken as missing: it says nothing.
+Each sensor is screened on its own readings. A glitch is shrunk toward the running median by its
+Student-t weight. A run of one value that is too long for the sensor is taken as missing.
 """
 
 from dataclasses import replace
@@ -15,13 +15,13 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.network.data.clock import Clock
 from kriglet.trainer.network.data.readings import Readings
 
-COUNT_CUSHION = 25.0  # the count from which day-to-day variation outweighs Poisson noise
-# With errors measured in a sensor's largest, one of four is half believed. With 9, the scoreboard's
+COUNT_OFFSET = 25.0  # the count from which day-to-day variation outweighs Poisson noise
+# With errors measured in a sensor's largest, one of four has half weight. With 9, the scoreboard's
 # lockdown is followed 4 % worse than with 25; with 25, a glitch of 85 °C moves a forecast by 12.
 FREEDOM = 16.0
 GLITCH_WEIGHT = 0.375  # that of an error of five. A reading that weighs less is called a glitch.
 _USUAL_SHARE = 0.75  # so that a sensor which is dead for most of the record is still found
-_OFTEN = 5  # What a sensor has done this many times is its nature.
+_OFTEN = 5  # What a sensor has done this many times is normal for it, and no fault.
 
 
 class Fault(NamedTuple):
@@ -37,8 +37,8 @@ class Fault(NamedTuple):
 class Screening(NamedTuple):
     """floor, ceiling: the whole network's limits, or infinite. limits: (2, n) each sensor's.
 
-    cushions: (n,) the reading under which noise is not in proportion.
-    patience: (n,) the repeats that show a sensor to be stuck.
+    count_offsets: (n,) the reading under which Poisson noise outweighs proportional noise.
+    stuck_evidence: (n,) the repeats that show a sensor to be stuck.
     doubted: (rows, n) the readings that were changed.
     """
 
@@ -46,56 +46,57 @@ class Screening(NamedTuple):
     floor: float
     ceiling: float
     limits: FloatArray
-    cushions: FloatArray
-    patience: FloatArray
+    count_offsets: FloatArray
+    stuck_evidence: FloatArray
     doubted: BoolArray
     keeps_all: bool
 
 
 def screened(readings: Readings, counts: bool, keep: bool) -> tuple[Readings, Screening]:
-    """The readings as they are believed. With `keep`, that is as they stand."""
+    """The readings with glitches shrunk and stuck runs missing; or with `keep`, as they stand."""
     steps, values, exposure = readings.dense()
     rates = values / exposure
-    believed = rates if keep else np.column_stack([_shrunk(own, counts) for own in rates.T])
-    glitches = np.abs(believed - rates) > 0
-    believed = np.where(glitches, np.round(believed * exposure, 0 if counts else 15), values)
-    floor, ceiling = _limits(believed)
-    limits = np.transpose([_limits(own) for own in believed.T])
+    cleaned = rates if keep else np.column_stack([_shrunk(own, counts) for own in rates.T])
+    glitches = np.abs(cleaned - rates) > 0
+    cleaned = np.where(glitches, np.round(cleaned * exposure, 0 if counts else 15), values)
+    floor, ceiling = _limits(cleaned)
+    limits = np.transpose([_limits(own) for own in cleaned.T])
     limits[1] = np.floor(limits[1]) if counts else np.minimum(limits[1], ceiling)
-    sizes = np.nansum(np.abs(believed), axis=0) / np.maximum(np.sum(~np.isnan(values), axis=0), 1)
+    sizes = np.nansum(np.abs(cleaned), axis=0) / np.maximum(np.sum(~np.isnan(values), axis=0), 1)
     sizes = np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1)
-    cushions = np.full(len(sizes), COUNT_CUSHION) if counts else sizes / 5
-    spells, patience = np.zeros(values.shape, bool), np.full(len(sizes), 1e9)
+    count_offsets = np.full(len(sizes), COUNT_OFFSET) if counts else sizes / 5
+    stuck, stuck_evidence = np.zeros(values.shape, bool), np.full(len(sizes), 1e9)
     if not keep:
-        for j, own in enumerate(believed.T):
+        for j, own in enumerate(cleaned.T):
             seen = ~np.isnan(own)
-            spells[seen, j], patience[j] = _spells(readings.clock, steps[seen], own[seen])
-        flat = np.fmax.reduce(believed) == np.fmin.reduce(believed)
-        spells[:, flat] = (_never_worked(believed, flat) & ~np.isnan(believed))[:, flat]
-        patience[flat] = np.where(spells[:, flat].any(axis=0), 4, 1e9)
-        spells &= (~np.isnan(believed) & ~spells).any()
+            stuck[seen, j], stuck_evidence[j] = _stuck_runs(readings.clock, steps[seen], own[seen])
+        flat = np.fmax.reduce(cleaned) == np.fmin.reduce(cleaned)
+        stuck[:, flat] = (_never_worked(cleaned, flat) & ~np.isnan(cleaned))[:, flat]
+        stuck_evidence[flat] = np.where(stuck[:, flat].any(axis=0), 4, 1e9)
+        stuck &= (~np.isnan(cleaned) & ~stuck).any()
     rows = readings.steps - steps[0]
-    kept = np.where(spells[rows], np.nan, np.where(glitches[rows], believed[rows], readings.values))
-    faults, doubted = list_faults(steps, values, spells, glitches), spells | glitches
+    kept = np.where(stuck[rows], np.nan, np.where(glitches[rows], cleaned[rows], readings.values))
+    faults, doubted = list_faults(steps, values, stuck, glitches), stuck | glitches
     ceiling = np.inf if counts else ceiling
-    found = Screening(faults, floor, ceiling, limits, cushions, patience, doubted, keep)
+    found = Screening(faults, floor, ceiling, limits, count_offsets, stuck_evidence, doubted, keep)
     return replace(readings, values=kept), found
 
 
 def list_faults(
-    steps: IntArray, values: FloatArray, spells: BoolArray, glitches: BoolArray
+    steps: IntArray, values: FloatArray, stuck: BoolArray, glitches: BoolArray
 ) -> list[Fault]:
-    """A fault for each run of marked readings. A spell includes the equal readings before it."""
+    """A fault for each run of marked readings. A stuck one includes equal readings before it."""
     faults = []
-    for j in np.flatnonzero((spells | glitches).any(axis=0)).tolist():
+    for j in np.flatnonzero((stuck | glitches).any(axis=0)).tolist():
         rows = np.flatnonzero(~np.isnan(values[:, j]))
         own = values[rows, j]
         starts = np.flatnonzero(np.r_[True, own[1:] != own[:-1]])
         ends = np.r_[starts[1:], len(own)] - 1
-        stuck, wild = (np.logical_or.reduceat(m[rows, j], starts) for m in (spells, glitches))
-        for run in np.flatnonzero(stuck | wild):
+        is_stuck = np.logical_or.reduceat(stuck[rows, j], starts)
+        is_glitch = np.logical_or.reduceat(glitches[rows, j], starts)
+        for run in np.flatnonzero(is_stuck | is_glitch):
             value, (first, last) = float(own[starts[run]]), steps[rows[[starts[run], ends[run]]]]
-            kind = "glitch" if not stuck[run] else "stuck" if value else "dead"
+            kind = "glitch" if not is_stuck[run] else "stuck" if value else "dead"
             faults.append(Fault(j, kind, int(first), int(last), value))
     return faults
 
@@ -112,7 +113,7 @@ def _shrunk(values: FloatArray, counts: bool) -> FloatArray:
         return values
     usual, large = np.quantile(changes[changes > 0], [0.75, 0.95], method="lower")
     middle = scipy.ndimage.median_filter(values[seen], 7, mode="mirror")
-    errors, scale = values[seen] - middle, large**2 / usual + counts * COUNT_CUSHION
+    errors, scale = values[seen] - middle, large**2 / usual + counts * COUNT_OFFSET
     weights = student.weight((errors / scale) ** 2, FREEDOM, dimension=0)
     shrunk = values.copy()
     shrunk[seen] = np.where(weights < GLITCH_WEIGHT, middle + weights * errors, values[seen])
@@ -132,13 +133,13 @@ def _limits(values: FloatArray) -> tuple[float, float]:
     return floor, 3 * top - 2 * middle if middle - rare > 5 * (top - middle) > 0 else np.inf
 
 
-def _spells(clock: Clock, steps: IntArray, values: FloatArray) -> tuple[BoolArray, float]:
-    """Which of one sensor's readings are in a spell, and the evidence that makes a run one.
+def _stuck_runs(clock: Clock, steps: IntArray, values: FloatArray) -> tuple[BoolArray, float]:
+    """Which of one sensor's readings are stuck, and the evidence that makes a run so.
 
     A repeat gives the evidence 1 − p / _USUAL_SHARE, or 0. p is the share of readings that have its
     value: at that time of day or, if more, at that time of the week. So zeros at night or on
-    Sundays, a dry month and a thermostat's setting give none. A spell has six times the evidence of
-    the runs that the sensor often has, and four repeats more, which chance does not reach.
+    Sundays, a dry month and a thermostat's setting give none. A stuck run has six times the
+    evidence of the runs that the sensor often has, and four more, which chance does not reach.
     """
     codes, shares = np.unique(values, return_inverse=True)[1], np.zeros(len(values))
     of_day = steps % clock.period
@@ -148,8 +149,8 @@ def _spells(clock: Clock, steps: IntArray, values: FloatArray) -> tuple[BoolArra
     fresh = np.diff(values, prepend=np.nan) != 0
     run = np.cumsum(fresh) - 1
     evidence = np.bincount(run, ~fresh * np.maximum(1 - shares / _USUAL_SHARE, 0))
-    patience = 6 * float(np.sort(np.r_[np.zeros(_OFTEN), evidence])[-_OFTEN]) + 4
-    return (evidence >= patience)[run], patience
+    stuck_evidence = 6 * float(np.sort(np.r_[np.zeros(_OFTEN), evidence])[-_OFTEN]) + 4
+    return (evidence >= stuck_evidence)[run], stuck_evidence
 
 
 def _never_worked(values: FloatArray, flat: BoolArray) -> BoolArray:

@@ -1,9 +1,9 @@
-"""Each sensor's usual week, built from coarse effects to fine ones.
+"""Each sensor's weekly profile, fitted in stages from coarse effects to fine ones.
 
-An effect is the mean residual of a group of readings (the network on Fridays, one sensor at
-08:00), shrunk toward nothing: Σ w r / (Σ w + κ). Each stage's κ is the one that best predicts days
-left out, so a busy sensor with a month of data keeps its detail and a quiet one borrows the
-network's shape. Effects multiply for counts, and add for other readings.
+An effect is the weighted mean residual of a group of readings (the network on Fridays, one sensor
+at 08:00), shrunk toward 0: Σ w r / (Σ w + κ). Each stage's κ is chosen by cross-validation over
+days, so a busy sensor with a month of data keeps its detail and a quiet one borrows the network's
+shape. Effects multiply for counts and amounts, and add for other readings.
 """
 
 from collections.abc import Sequence
@@ -19,14 +19,14 @@ from kriglet.trainer.network.data.clock import Clock
 
 MAX_PROFILE_CELLS = 5_000_000  # days of the week × slots × sensors
 FOLDS = 5  # Day d is in fold d mod 5, so each fold sees every weekday.
-_MOST_LEFT = 0.4  # of the scatter among weekdays, once a true weekend is set apart
-_SHRINKAGES = np.r_[np.geomspace(1e-4, 1e4, 25), np.inf]
+_MAX_REMAINING = 0.4  # of the variance between weekdays, once a true weekend is set apart
+_SHRINKAGES = np.r_[np.geomspace(1e-4, 1e4, 25), np.inf]  # the grid of κ
 
 
 class _Stage(NamedTuple):
     by_sensor: bool
     days: str  # "all", "type" or "weekday"
-    reach: float  # the share of a day to either side that is pooled; 1 for the whole day
+    window: float  # the share of a day to either side that is smoothed over; 1 for the whole day
 
 
 _STAGES = (
@@ -59,11 +59,9 @@ class Profile:
     without: FloatArray
 
     def unseen(self, steps: IntArray) -> FloatArray:
-        """(n, sensors) what other days expect of these steps. Residuals from it are honest."""
-        clock = self.clock
-        return self.without[
-            steps // clock.period % FOLDS, clock.weekday(steps), steps % clock.period
-        ]
+        """(n, sensors) the profile at these steps, each fitted without its own day."""
+        period = self.clock.period
+        return self.without[steps // period % FOLDS, self.clock.weekday(steps), steps % period]
 
 
 def look_up(table: FloatArray, clock: Clock, steps: IntArray) -> FloatArray:
@@ -93,12 +91,10 @@ def fit_profile(
     groups = {"all": np.zeros(clock.week, int), "type": types, "weekday": np.arange(clock.week)}
     for stage in _STAGES:
         member = np.eye(groups[stage.days].max() + 1)[groups[stage.days]]
-        fit = [
-            _pooled(s, stage, member, True)
-            for s in _residuals(known[0], known[1], table, saturation)
-        ]
+        training = _residuals(known[0], known[1], table, saturation)
+        fit = [_group_sums(s, stage, member, True) for s in training]
         held = _residuals(totals, amounts, table[:-1], saturation)
-        held_sum, held_weight = (_pooled(s, stage, member, False) for s in held)
+        held_sum, held_weight = (_group_sums(s, stage, member, False) for s in held)
         used = held_weight > 0
         sums, weights = (s[:-1][used] for s in fit)
         held_sum, held_weight = held_sum[used], held_weight[used]
@@ -145,13 +141,15 @@ def with_calendar(
         days = np.arange(clock.week)
         splits = [((days - first) % clock.week < n).astype(int) for n in (2, 1) for first in days]
         splits = splits[5:] + splits[:5]  # Saturday and Sunday win a tie.
-        types = min(splits, key=lambda split: _scatter(shapes, weights, split))
-        if _scatter(shapes, weights, types) >= _MOST_LEFT * _scatter(shapes, weights, 0 * types):
+        types = min(splits, key=lambda split: _sum_of_squares(shapes, weights, split))
+        if _sum_of_squares(shapes, weights, types) >= _MAX_REMAINING * _sum_of_squares(
+            shapes, weights, 0 * types
+        ):
             types = 0 * types
         types = types - types.min()
-    busy = (shapes * weights).sum(axis=1) / np.maximum(weights.sum(axis=1), 1)
+    level_of_day = (shapes * weights).sum(axis=1) / np.maximum(weights.sum(axis=1), 1)
     rare = np.bincount(types)[types] < np.bincount(types).max()
-    rest_day = int(np.lexsort((busy, ~rare))[0])
+    rest_day = int(np.lexsort((level_of_day, ~rare))[0])
     return replace(clock, holidays=holidays, rest_day=rest_day), types
 
 
@@ -173,7 +171,8 @@ def type_names(clock: Clock, types: IntArray, unseen: Sequence[int] = ()) -> lis
     return ["+".join(names[seen & (types == kind)]) for kind in np.unique(types[seen])]
 
 
-def _scatter(shapes: FloatArray, weights: FloatArray, split: IntArray) -> float:
+def _sum_of_squares(shapes: FloatArray, weights: FloatArray, split: IntArray) -> float:
+    """Of the weekdays' (week, period) shapes about their two groups' means; rounded, for ties."""
     total = 0.0
     for own in (split == 0, split == 1):
         mean = (shapes * weights)[own].sum(axis=0) / np.maximum(weights[own].sum(axis=0), 1)
@@ -185,12 +184,10 @@ def _sums(
     clock: Clock, steps: IntArray, values: FloatArray, exposure: FloatArray | None
 ) -> tuple[FloatArray, FloatArray]:
     """The totals of values and of exposure, each (FOLDS, week, period, sensors)."""
-    from scipy.sparse import csr_array
-
     shape = (FOLDS, clock.week, clock.period)
     cells = (steps // clock.period % FOLDS, clock.weekday(steps), steps % clock.period)
     entries = (np.ones(len(steps)), (np.ravel_multi_index(cells, shape), np.arange(len(steps))))
-    gather, seen = csr_array(entries, (np.prod(shape), len(steps))), ~np.isnan(values)
+    gather, seen = scipy.sparse.csr_array(entries, (np.prod(shape), len(steps))), ~np.isnan(values)
     totals = gather @ np.where(seen, values, 0)
     amounts = gather @ np.where(seen, 1.0 if exposure is None else exposure, 0)
     return totals.reshape(*shape, -1), amounts.reshape(*shape, -1)
@@ -207,18 +204,17 @@ def _residuals(
     return totals * damping - weights, weights
 
 
-def _pooled(cells: FloatArray, stage: _Stage, member: FloatArray, smooth: bool) -> FloatArray:
+def _group_sums(cells: FloatArray, stage: _Stage, member: FloatArray, smooth: bool) -> FloatArray:
     """Sums over each group of a stage: (folds, day groups, slots or 1, sensors or 1)."""
     if not stage.by_sensor:
         cells = cells.sum(axis=3, keepdims=True)
     period = cells.shape[2]
-    if stage.reach == 1:
+    if stage.window == 1:
         cells = cells.sum(axis=2, keepdims=True)
     if member.shape[1] < len(member):
-        cells = (member.T @ cells.reshape(*cells.shape[:2], -1)).reshape(
-            len(cells), -1, *cells.shape[2:]
-        )
-    if smooth and stage.reach < 1 and (reach := stage.reach * period) > 1:
-        offsets = np.arange(-int(reach), int(reach) + 1)
-        cells = scipy.ndimage.convolve1d(cells, 1 - np.abs(offsets) / reach, axis=2, mode="wrap")
+        flat = member.T @ cells.reshape(*cells.shape[:2], -1)
+        cells = flat.reshape(len(cells), -1, *cells.shape[2:])
+    if smooth and stage.window < 1 and (window := stage.window * period) > 1:
+        offsets = np.arange(-int(window), int(window) + 1)
+        cells = scipy.ndimage.convolve1d(cells, 1 - np.abs(offsets) / window, axis=2, mode="wrap")
     return cells
