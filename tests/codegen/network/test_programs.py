@@ -19,6 +19,7 @@ from kriglet.hil.toolchain import HOST, WARNINGS
 from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.network.data.ids import split_sensors
 from kriglet.trainer.network.data.readings import ColumnRoles
+from kriglet.trainer.network.data.schedule import Schedule
 from kriglet.trainer.simulated.counts import planted
 from kriglet.trainer.simulated.spacetime import Field
 from kriglet.trainer.tables import read_table
@@ -146,12 +147,13 @@ def test_the_live_estimate_of_a_place_is_the_smoothers_at_the_last_step(factor, 
     schedule = program.schedule(program.reader.read(table, None, ColumnRoles()), 1)
     calls, places = program.calls(replace(schedule, latest=np.arange(101)))
     answers = program.reference(calls)
-    for unit, where in enumerate((PLACE, "s1")):
-        series = model.series(where)
-        live = program.decode([answers[places[99, unit]]])[0, :2]
-        # A sensor's series and its live estimate are learnt apart, and so agree less closely.
-        near = (2e-3 if where == PLACE else 0.3) * factor
-        np.testing.assert_allclose(live, [series["mean"][-1], series["std"][-1]], 0, near)
+    # A sensor's live estimate is not the smoother's: it is the forecaster's, 0 steps ahead.
+    whole = Schedule.of(program.reader.read(table, None, ColumnRoles()), 1)
+    sensor = model.network().expect(replace(whole, latest=np.arange(101)))
+    place = model.series(PLACE)
+    expected = [place["mean"][-1], place["std"][-1]], [sensor.mean[99, 1], sensor.std[99, 1]]
+    live = program.decode([answers[at] for at in places[99]])[:, :2]
+    np.testing.assert_allclose(live, expected, 0, 2e-3 * factor)
     queries = read_table({"time": table["time"], "x": [5000] * 100, "y": [5000] * 100})
     stored = program.predict_table(queries, program.reference)["mean"]
     np.testing.assert_allclose(stored, model.series(PLACE)["mean"], 0, 2e-3 * factor)
@@ -236,7 +238,7 @@ def test_a_node_flags_faults_and_its_forecasts_stay_sound(case, caplog):
     np.testing.assert_allclose(node["mean"], own["mean"], atol=1e-3 * program.target_std)
 
 
-def test_a_wild_reading_changes_nothing_but_its_guard(case, month):
+def test_an_outlier_changes_nothing_but_its_fault_state(case, month):
     program, calls = case[1].program, month[0][:200]
     last = next(call for call in reversed(calls) if call.operation == OBSERVE)
     wild = Call(OBSERVE, (*last.values[:2], 2**31, *last.values[3:]))

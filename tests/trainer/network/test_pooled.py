@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
+from kriglet import SpaceTimeModel
 from kriglet.trainer.network.data.clock import Clock
 from kriglet.trainer.network.data.schedule import Intervals
 from kriglet.trainer.network.stats.ridge import GatedRidge, fit_variance
@@ -32,6 +34,19 @@ def test_a_variance_is_recovered_from_its_terms():
     terms = rng.exponential(size=(COUNT, 3))
     errors = rng.normal(size=COUNT) * np.sqrt(terms @ [2, 0, 0.5])
     assert fit_variance(terms, errors, FOLDS, np.ones(3)) == pytest.approx([2, 0, 0.5], abs=0.15)
+
+
+def test_a_sensor_that_repeats_another_a_step_later_is_forecast_from_it():
+    rng, time = np.random.default_rng(0), pd.date_range("2024-03-04", periods=700, freq="h")
+    signal, other = lfilter([1], [1, -0.9], rng.normal(size=(2, 701)))
+    table = pd.DataFrame({"time": time, "first": signal[1:], "second": signal[:-1], "c": other[1:]})
+    table["second"] += 0.1 * rng.normal(size=700)
+    sensors = {"sensor": ["first", "second", "c"], "x": [0, 900, 901], "y": [0, 0, 0]}
+    model = SpaceTimeModel("separable", forecaster="pooled").fit(table[:500], sensors)
+    mean = model.forecast(table[500:])["mean"].reshape(-1, 3)[:-1, 1]
+    assert np.std(table["second"][500:] - mean) < 0.8  # Its own past leaves 1.
+    strengths = model.network().learnt.forecaster.params["leading"]
+    assert strengths[1] > 0.5 and strengths[[0, 2]].max() < 0.1
 
 
 def test_the_scorecards_last_value_skips_holes():
