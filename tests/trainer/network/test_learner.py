@@ -29,7 +29,7 @@ def forecast(model, rows, ahead=1):
 
 
 def covered(found):
-    return found["y"].lerp(found["low"], found["high"]).mean()
+    return found["y"].between(found["low"], found["high"]).mean()
 
 
 def best_baseline(y, split, ahead):
