@@ -62,7 +62,8 @@ def test_the_leader_is_the_posterior_of_a_gaussian_process():
     residuals, levers = rng.normal(0, 0.01, 20), (means - 30) / 40
     walk = START + 1e-7 * (HEAD_START + np.minimum.outer(ages, ages))
     kernel = 4 * walk * (1 + np.outer(levers, levers) / 2)
-    noise = np.diag(4 + levers[:-1] ** 2)
+    noise = 4 + levers[:-1] ** 2
+    noise = np.diag(noise + 3.0**4 / noise / 64)
     weights = np.linalg.solve(kernel[:-1, :-1] + noise, kernel[:-1, -1])
     unit = DriftFilter(known)
     for age, mean, residual in zip(ages, means, residuals, strict=False):
@@ -103,6 +104,14 @@ def both_ways(model, exported, rows):
     table, program = kriglet.read_table(rows), exported.program
     found = program.predict_learning(table, program.reference, "seen")
     return learnt(model, rows, rows.seen), pd.DataFrame(found)
+
+
+@pytest.mark.parametrize("glitch", [400, 65535])
+def test_a_reference_at_a_glitched_input_leaves_the_gain_alone(model, exported, later, glitch):
+    rows = later[:3].assign(time=later.time[0] + pd.to_timedelta([0, 300, 301], "D"))
+    rows = rows.assign(seen=rows.true, raw=[rows.raw[0], glitch, rows.raw[2]])
+    for found in both_ways(model, exported, rows):
+        assert found.gain[2] == pytest.approx(found.gain[1], abs=0.02)
 
 
 def test_a_reference_from_an_unset_clock_is_warned_of_and_spoils_nothing(

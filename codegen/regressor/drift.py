@@ -195,6 +195,8 @@ class _Work:
         """The state after `kg_drift_learn`."""
         residual, lever, leader = _Number(real.of(signed(difference, 64))), self.lever, self.leader
         noise = self.error_2 * (_ONE + lever * lever / self.spread_2 * floats.LEVEL_SHARE)
+        variance = self.std * self.std
+        noise += variance * (variance / noise) * floats.FAR_SHARE
         gap = _ONE + self.elapsed * floats.FADING
         steady_odds = _ONE * floats.STEADY_BEGINS + self.steady_odds
         steady_odds += self.is_new * floats.STEADY_START

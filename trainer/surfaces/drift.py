@@ -30,6 +30,9 @@ HEAD_START = 2**19  # these seconds: a fortnight's calibration is centred six da
 UNDATED_RATE = 2**-25  # Squared errors a second, where no times tell it: 0.05 errors in a √day.
 GAIN_SHARE = 2**-1  # The gain's variance, one spread from the centre, over the offset's.
 LEVEL_SHARE = 2**-2  # The noise's variance grows by this share, one spread from the centre.
+# It also gains this share of std⁴ / noise, from the model's own deviation. That is 2 % at an
+# ordinary row, and so much at a glitched input that its reference teaches nothing.
+FAR_SHARE = 2**-6
 TAIL = 2**-5  # A reference counts half at 1 / √TAIL = 5.7 deviations, and less beyond.
 OUTLIER = 2**-8  # The least likelihood, so that no one reference decides between hypotheses.
 STEADY_START = 2**-2  # The steady hypothesis' odds at first,
@@ -124,9 +127,11 @@ class DriftFilter:
         size = math.hypot(mean, self.centre, std)
         drift = self.drift or Drift(EARLIEST, UNDATED_RATE, std, self.centre, size)
         loading, residual = np.array([1, mean - self.centre]), reference - mean
-        # Not the model's own deviation: beyond the training data, most of that is an error in the
-        # gain, which is what the reference is to correct.
+        # Not simply the model's own deviation: just beyond the training data, most of that is an
+        # error in the gain, which is what the reference is to correct.
         noise = drift.error**2 * (1 + LEVEL_SHARE * (loading[1] / drift.spread) ** 2)
+        variance = min(std, 1e15 * drift.error) ** 2  # so that its square stays finite
+        noise += FAR_SHARE * variance * (variance / noise)
         elapsed = min(self._elapsed(time), LONGEST_GAP)
         walk, gap = self._walk(drift, elapsed), 1 + FADING * elapsed
         steady_odds = STEADY_BEGINS + self.steady_odds + STEADY_START * self.is_new
