@@ -1,4 +1,9 @@
-"""Lowers a count model to a blob: its forecasters, or else a Kalman filter for each sensor."""
+"""Turn a trained `CountModel` into a blob that forecasts counts for a few sensors on one node.
+
+The blob holds each sensor's profile (its mean count by day type and time of day), and the best
+forecaster that fits the budget: one that learns online, the pooled regression (`Watches`), or the
+Poisson log-normal model's Kalman filter. A "tick" is the unit of any integer on the node.
+"""
 
 import logging
 import math
@@ -39,12 +44,12 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _MAX_INFLATION = 4
-_EXPOSURE_DIGITS = 6  # A typical exposure has this many, in ticks.
+_EXPOSURE_DIGITS = 6  # of a typical exposure, as an integer on the node
 
 
 @dataclass
 class CountProgram(NetworkProgram):
-    """A sensor's constant is its dispersion, and its one table the profile."""
+    """The blob, and the same forecasts in floats. `network.constants` are the dispersions."""
 
     template = "counts"
     observe_key = "per_count"
@@ -53,6 +58,7 @@ class CountProgram(NetworkProgram):
 
     @classmethod
     def lower(cls, model: CountModel, target: Target) -> Self:
+        """The largest program within the budget. `build` makes one with `most` neighbours a sensor."""
         trained = model.network()
         covariance, reader = trained.covariance, trained.reader
         served, parts = _served(trained, target.sensors), covariance.parts[: reader.clock.period]
@@ -71,19 +77,24 @@ class CountProgram(NetworkProgram):
 
         def build(most: int, kind: int) -> Any:
             learnt, learners, own = trained.learnt, None, calibration
-            whole = learnt.forecaster if learnt and kind != FILTER else None
+            pooled = learnt.forecaster if learnt and kind != FILTER else None
             if learnt and learnt.learners and kind == ADAPTIVE:
                 learners = served_learners(learnt.learners, np.array(served))
                 own = own._replace(widening=float(np.expm1(covariance.scales[0] ** 2)))
-            idle = [Links(np.array([s]), np.zeros((1, 1)), np.zeros(1)) for s in served]
+            unlinked = [Links(np.array([s]), np.zeros((1, 1)), np.zeros(1)) for s in served]
             network, columns = ReducedNetwork.joining(
-                [links(sensor, most) for sensor in served] if kind == FILTER else idle,
+                [links(sensor, most) for sensor in served] if kind == FILTER else unlinked,
                 parts if kind == FILTER else parts[:, :1],
                 *(covariance.theta_t, covariance.dispersions, trained.profile[None]),
-                listened_to(whole, served, most) if whole else (),
+                listened_to(pooled, served, most) if pooled else (),
             )
-            watches = Watches.of(whole, columns, len(served)) if whole else None
-            constants = 10.0**-decimals / typical, *own[:2], own.bunching + MIN_EXCESS
+            watches = Watches.of(pooled, columns, len(served)) if pooled else None
+            constants = (
+                10.0**-decimals / typical,
+                own.trust,
+                own.widening,
+                own.bunching + MIN_EXCESS,
+            )
             words = network.words(reader.clock, time, decimals, reals(np.array(constants)))
             learning = learner_words(learners, time) if learners else []
             return cls(
@@ -107,7 +118,10 @@ class CountProgram(NetworkProgram):
         return list(map(IntegerCounts(self.blob).call, calls))
 
     def expect(self, schedule: Schedule, held: bool = True) -> Intervals:
-        """Unless `held`, a stuck sensor is forecast as a working one."""
+        """The mean, deviation and interval in floats, for each reading of a test `schedule`.
+
+        Unless `held`, a stuck sensor is forecast as a working one.
+        """
         network, answers = self.network, []
         exposure = np.rint(schedule.exposure * self._typical) / self._typical
         if self.watches or self.learners:
@@ -169,10 +183,10 @@ class CountProgram(NetworkProgram):
         return float(max(TOLERANCE * self.target_std, 1e-5 * largest, 2 / COUNT_TICKS))
 
     def slack(self, schedule: Schedule) -> FloatArray:
-        """A device's ends come from three moments, which fall short where counts are skewed."""
+        """How far a node's interval ends may be off: it finds them from only three moments."""
         expected = self.expect(schedule, held=False)
-        skew = np.minimum(expected.std / np.maximum(expected.mean, 1e-300), 10)
-        return np.asarray(1 + expected.std * (0.03 + 0.1 * skew**2))
+        variation = np.minimum(expected.std / np.maximum(expected.mean, 1e-300), 10)
+        return np.asarray(1 + expected.std * (0.03 + 0.1 * variation**2))
 
     def simulate(self, steps: IntArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
         means = look_up(self.network.tables[0], self.reader.clock, steps)

@@ -1,6 +1,9 @@
-"""The field engine in Python integers, which the C must match bit for bit.
+"""Evaluate a regressor's blob in Python integers, bit for bit as kg_field_evaluate.c does.
 
-See docs/internals/regressors.md.
+The "field" engine approximates a GP's mean and deviation by a k-d tree. Inputs become steps on a
+grid, the tree leads to a leaf, and each output is that leaf's
+
+    constant + Σⱼ weightⱼ · k(|x − pointⱼ|²), clipped to the leaf's range.
 """
 
 from collections.abc import Sequence
@@ -19,7 +22,7 @@ class IntegerField:
         self._log = bool(words[0] >> 16)
 
     def call(self, call: Call) -> Answer:
-        """What `kg_call` gives."""
+        """The status and the values for one operation: the means, or the means and deviations."""
         known = call.operation in (layout.MEAN, layout.MEAN_AND_STD)
         if not known or len(call.values) != self.inputs:
             return Answer(ERROR_ARGUMENT)
@@ -27,7 +30,7 @@ class IntegerField:
         return Answer(status, tuple(means if call.operation == layout.MEAN else means + stds))
 
     def evaluate(self, values: Sequence[int]) -> tuple[int, list[int], list[int]]:
-        """What `kg_field_evaluate` gives: the status, the means and the deviations."""
+        """The status, means and deviations; or, in a fleet, the number of the node to ask."""
         words = self._words
         placed = [place(words, i, value) for i, value in enumerate(values)]
         status = OUTSIDE if any(outside for _, outside in placed) else 0
@@ -63,8 +66,12 @@ def sum_terms(
     outputs: int,
     spare: int,
 ) -> list[int]:
-    """Each channel's Σ weight · kernel >> spare, for the leaf with that head word (see
-    `quantize.leaf_head`). `first` and `table` are the offsets of its terms and the kernel table."""
+    """Σ weight · k >> spare, for the mean and the deviation of each output.
+
+    `first` and `table` are the offsets of the leaf's terms and of the kernel table. From bit 0,
+    `head` has the tag (5 bits), the number of terms (7), the shift of coordinates (4), the table's
+    first row (6), and the shifts of the mean's and the deviation's sums (5 each).
+    """
     table += (head >> 16 & 63) * layout.TABLE_COLUMNS
     stride, shift = layout.term_words(len(query), outputs), head >> 12 & 15
     sums = [0] * (2 * outputs)
@@ -74,6 +81,8 @@ def sum_terms(
         for word, bit, step in axes:  # Each difference is 16 bits, signed.
             square += ((step - (words[at + word] >> bit) & 0xFFFF) - 0x8000) ** 2
         square = square & 0xFFFFFFFF or 1
+        # The table has a row for each power of two of the squared distance, and 16 segments in a
+        # row. An entry holds a value and its fall, for linear interpolation.
         zeros = 32 - square.bit_length()
         normal = square << zeros
         entry = words[table + zeros * layout.TABLE_COLUMNS + (normal >> 27 & 15)]
@@ -91,7 +100,7 @@ def long_at(words: Sequence[int], at: int) -> int:
 
 
 def place(words: Sequence[int], index: int, value: int) -> tuple[int, bool]:
-    """An input's grid step, and whether it lay outside."""
+    """An input's grid step, and whether it lay outside. A periodic input first wraps once."""
     at = layout.table_offset(index, 0)
     span, multiplier = words[at + 2 : at + 4]
     offset, period = value - signed(long_at(words, at), 64), long_at(words, at + 4)

@@ -22,6 +22,7 @@ class Postprocess:
 
            mean += Σ slopeᵢ eᵢ        std += Σ (linearᵢ eᵢ + quadraticᵢ eᵢ²)
 
+       For a target that is never negative, both changes are bounded; see `LEAST_SHARE`.
     2. Near a doubted row (an outlier), the deviation is at least that row's `doubted_std`.
     3. The mean, and later the interval, are held within the target's limits.
 

@@ -1,4 +1,7 @@
-/* A wide leaf: a polynomial trend and kernel terms, with values of 30 bits and weights of 32.
+/* Evaluates one high-precision ("wide") leaf of a regressor's k-d tree. The mean and the deviation
+ * are each  constant + a Chebyshev series in the inputs + sum of weight * k(|x - point|^2),
+ * with values of 30 bits and weights of 32. The `_direct` functions read memory-mapped words, and
+ * the `_any` ones go through the reader, into `copy`.
  * Arithmetic is unsigned wherever a nonsensical blob could overflow it.
  * codegen/layered/reference.py computes the same bits. */
 #include "kg_layered_layout.h"
@@ -17,7 +20,8 @@ typedef struct {
     long_sum mean, std;
 } long_sums;
 
-/* The latest term with some number of factors, and the one a degree lower in the last of them. */
+/* Terms are products of Chebyshev polynomials, in depth-first order. For each number of factors,
+ * this keeps the latest product, and the same with its last factor one degree lower. */
 typedef struct {
     uint32_t value, before;
 } partial;
@@ -37,7 +41,7 @@ KG_INLINE void add(long_sum *sum, uint32_t weight, uint32_t value)
     sum->coarse += (uint32_t)((int32_t)product >> COARSE);
 }
 
-/* Each term is one product away from an earlier one, by T(k + 1) = 2 x T(k) - T(k - 1).
+/* Each term is one product away from an earlier one, by Chebyshev's T(k + 1) = 2 x T(k) - T(k - 1).
  * `x` is Q0.31, and a value is Q1.30. */
 KG_INLINE void sum_trend(int direct, kg_reader *reader, position at, position end,
                          const uint32_t *x, int with_std, long_sums *result)
@@ -73,7 +77,7 @@ KG_INLINE void sum_trend(int direct, kg_reader *reader, position at, position en
     result->std.coarse = std.coarse;
 }
 
-/* The kernel, Q1.30. As in a field, the leading zeros of the squared distance pick a row and the
+/* The kernel, Q1.30, from its table. The leading zeros of the squared distance pick a row and the
  * next four bits a segment, whose four words are a cubic. */
 KG_INLINE uint32_t cubic_at(int direct, kg_reader *reader, position row_before, uint32_t distance2,
                             uint32_t *copy)
@@ -163,6 +167,7 @@ KG_NOINLINE uint32_t finish(const long_sum *sum, const uint32_t *words, uint32_t
     return (uint32_t)kg_held(value, kg_load(words + 2), kg_load(words + 3));
 }
 
+/* Scales the query's grid steps to [-1, 1) for the series, and then to the kernel's lengths. */
 void kg_wide_add(kg_reader *reader, uint32_t node, uint32_t table, uint32_t *query, uint32_t inputs,
                  int with_std, sums *total)
 {

@@ -20,7 +20,10 @@ _SIGN = re.compile("!=|<=|>=|==|[=<>]")
 
 
 def select(table: Table, options: ReadOptions) -> Table:
-    """Rows must meet every condition, except that several `=` on one column are alternatives."""
+    """The rows that meet every condition. Several `=` on one column are alternatives.
+
+    A command's second table (`options.side_table`) passes over conditions on columns that it lacks.
+    """
     kept = np.ones(len(table), dtype=bool)
     alternatives: dict[str, list[BoolArray]] = defaultdict(list)
     applied = []

@@ -64,8 +64,8 @@ def to_utc(wall: FloatArray, zone: str, groups: IntArray) -> UtcTimes:
         )
     seconds = np.where(fits_early | skipped, early, late)
     if skipped.any():
-        hours = np.floor(seconds / 3600) * (groups.max() + 2) + groups
-        seconds[skipped & np.isin(hours, hours[~skipped])] = np.nan
+        slots = np.floor(seconds / 3600) * (groups.max() + 2) + groups  # by hour and group
+        seconds[skipped & np.isin(slots, slots[~skipped])] = np.nan
     ambiguous = np.zeros(len(wall), dtype=bool)
     twice = np.flatnonzero(fits_early & fits_late & (early != late))
     if len(twice) == 0:
@@ -75,9 +75,9 @@ def to_utc(wall: FloatArray, zone: str, groups: IntArray) -> UtcTimes:
     backward, forward = (steps < 0).sum(), (steps > 0).sum()
     ambiguous[twice] = min(backward, forward) > max(backward, forward) / 2  # shuffled rows
     twice = twice[::-1] if backward > forward else twice
-    night = wall[twice] // (30 * DAY)
-    order = np.lexsort((night, groups[twice]))
-    breaks = (np.diff(groups[twice][order]) != 0) | (np.diff(night[order]) != 0)
+    change = wall[twice] // (30 * DAY)  # Changes of the clock lie months apart.
+    order = np.lexsort((change, groups[twice]))
+    breaks = (np.diff(groups[twice][order]) != 0) | (np.diff(change[order]) != 0)
     for rows in np.split(twice[order], np.flatnonzero(breaks) + 1):
         second_pass = _second_pass(wall[rows])
         if second_pass is None:
