@@ -58,7 +58,7 @@ class CountProgram(NetworkProgram):
 
     @classmethod
     def lower(cls, model: CountModel, target: Target) -> Self:
-        """The largest program within the budget. `build` makes one with `most` neighbours a sensor."""
+        """The largest program within the budget. `build` makes one with `most` neighbours."""
         trained = model.network()
         covariance, reader = trained.covariance, trained.reader
         served, parts = _served(trained, target.sensors), covariance.parts[: reader.clock.period]
