@@ -1,4 +1,8 @@
-"""Boundary-value tests: bisect an argument to where the integer reference's answer changes kind."""
+"""Find boundary-value tests for a device's C, by bisection on one argument of a call.
+
+The calls run on the integer reference (the Python copy of the C). The result is the calls on both
+sides of each value at which the answer changes kind, as from accepted to refused.
+"""
 
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise

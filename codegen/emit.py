@@ -1,4 +1,4 @@
-"""A program as C, from the Jinja2 templates. The same program always gives the same text."""
+"""Write the C source of an exported model (a `Program`) from Jinja2 templates, reproducibly."""
 
 import re
 import struct

@@ -1,4 +1,8 @@
-"""A model lowered to integers: what export, verify and a device need of every family."""
+"""The interface of a model in the form that a device runs (a `Program`), for every family.
+
+`lower` turns a trained model into one: a blob of integers, with the means to test a device that
+holds it. An engine is the C that evaluates one kind of blob, through numbered operations.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence

@@ -1,4 +1,4 @@
-"""A CRC of the names and units that a sketch relies on, which a node compares before a push.
+"""A CRC of a model's names and units, by which a device refuses a model that does not suit it.
 
 A blob holds no names. So the firmware keeps this number, and the computer states the new model's.
 docs/internals/protocol.md says what goes into it; changing that makes nodes in the field refuse

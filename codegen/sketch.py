@@ -1,4 +1,4 @@
-"""The class that an Arduino sketch declares for a model."""
+"""Write the C++ header of the class through which an Arduino sketch uses an exported model."""
 
 from pathlib import Path
 

@@ -1,7 +1,8 @@
 """Fuzzing for `verify`: calls that reach rare branches, compared only with the integer reference.
 
-Nothing here knows an engine. It mutates the calls of the ordinary checks, and asks the reference
-where the limits lie, so it follows any model and any new operation. rigs/mutation measures it.
+The integer reference is the Python copy of the C. Nothing here knows a kind of model: it mutates
+the calls of the ordinary checks, and asks the reference where the limits lie. rigs/mutation
+measures what it reaches.
 """
 
 import random

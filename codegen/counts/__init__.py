@@ -1,1 +1,1 @@
-"""A count model on the counts engine."""
+"""Export a model that forecasts counts at sensors: its blob, and a Python copy of its C."""

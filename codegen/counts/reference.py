@@ -1,4 +1,10 @@
-"""kg_counts.c, bit for bit: takes counts, and gives negative binomial forecasts of them."""
+"""Forecast sensors' counts from a blob in Python integers, bit for bit as kg_counts.c does.
+
+Counts go in, and a negative binomial's mean, deviation and 95 % interval come out. The forecast
+starts from the profile (the "usual" count at that time). It is corrected by a regression pooled
+over sensors (`watches`) and one that learns online (`learners`), or else by a Kalman filter on the
+log rate. An exposure is how long a count was counted for.
+"""
 
 from functools import partial
 
@@ -22,7 +28,7 @@ _TAILS: tuple[Real, Real] = ((858993459, -35), (1046898278, -30))  # 0.025 and 0
 
 
 class IntegerCounts(network.IntegerNetwork):
-    """A fresh device."""
+    """A fresh device: OBSERVE (time, sensor, count, exposure); ASK (time, sensor, exposure)."""
 
     def __init__(self, blob: Blob) -> None:
         super().__init__(blob, tables=1)

@@ -1,4 +1,4 @@
-"""A field's size and worst-case query cost, as `export` prints them."""
+"""Count the leaves, terms and worst-case reads of a k-d tree of kernel sums (a "field")."""
 
 from typing import Any, NamedTuple
 
@@ -29,6 +29,7 @@ def summary(leaves: list[Any], worst: QueryCost, code: int, stack: int) -> dict[
 
 
 def work(field: ReducedField) -> dict[str, Any]:
+    """What `export` prints: the sizes, and the most splits, terms and bytes of any query."""
     inputs, outputs = len(field.grid.span), field.outputs
     # The header, four words of each input, the leaf's head, and each output's sum and base.
     fixed = layout.HEADER_WORDS + 4 * inputs + 1 + outputs * (layout.SUM_WORDS + 2)

@@ -1,7 +1,8 @@
-"""Fit one cell of a field as a leaf: a constant plus kernel terms with 16-bit weights.
+"""Fit one leaf of a k-d tree that approximates a GP: a constant plus 16-bit kernel terms.
 
-The terms are chosen greedily from candidate centres, by weighted ridge regression on the trained
-model's channels. The ridge is the least at which the weights can be rounded within the tolerance.
+The targets ("channels") are the trained model's mean and std at the samples in the leaf's cell.
+Terms are chosen greedily from candidate centres by weighted ridge regression, with a ridge just
+large enough to round the weights. An octave is a doubling of the squared distance.
 """
 
 from collections.abc import Sequence
@@ -66,7 +67,7 @@ class FieldFitter:
         return float(self._weights @ self._variances(self._channels) @ self._importance[::2])
 
     def fit(self, rows: IntArray, low: IntArray, high: IntArray) -> LeafOptions:
-        """Option m has m terms."""
+        """Fit the samples `rows` in the box from `low` to `high`. Option m has m terms."""
         limits, importance = self._limits(self._channels[rows]), self._importance_in(rows)
         mass, max_terms = self._weights[rows].sum(), min(self._max_terms, len(rows) // 3)
         shift, margin = _leaf_shift(high - low)

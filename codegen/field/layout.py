@@ -1,4 +1,7 @@
-"""Sizes and tags in the field engine's blob (kg_field_layout.h, docs/internals/regressors.md)."""
+"""Sizes and tags in the blob of a regressor held as one k-d tree of kernel sums (a "field").
+
+They match kg_field_layout.h. docs/internals/regressors.md gives the format.
+"""
 
 ENGINE = 1
 MEAN, MEAN_AND_STD = 1, 2  # operations

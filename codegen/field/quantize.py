@@ -1,6 +1,8 @@
-"""Round a reduced field to integers, pack its words, and bound the error.
+"""Round a k-d tree of kernel sums (a "field") to integers, and bound the error of doing so.
 
-See docs/methods/export.md.
+A float `ReducedField` goes in. Out come the blob's 32-bit words (header, kernel table and tree,
+with 16-bit weights) and a worst-case error for each channel, which is an output's mean or std. A
+tick is 10^−decimals of the target's unit. docs/methods/export.md derives the bound.
 """
 
 import math

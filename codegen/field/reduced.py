@@ -1,4 +1,4 @@
-"""The reduced model in floating point, which the integer code must match within the bound.
+"""A GP approximated by a k-d tree of kernel sums (a "field"), in floats, before it is rounded.
 
 Within a leaf, each output's mean and standard deviation (std) is
 

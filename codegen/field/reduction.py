@@ -1,4 +1,8 @@
-"""Reduce a trained surface to the most accurate 16-bit field within a budget."""
+"""Approximate a trained regressor, within a budget of bytes, by a k-d tree of kernel sums.
+
+Samples of its mean and std go in. The tree (a "field") is grown by cost-complexity pruning. If
+`thrifty`, it stops short of the budget where further bytes gain next to nothing.
+"""
 
 from collections.abc import Iterator
 

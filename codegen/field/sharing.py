@@ -1,4 +1,8 @@
-"""Share a field's leaves among the nodes of a fleet."""
+"""Split a regressor's k-d tree (a "field") among several devices, each with its own leaves.
+
+Leaves go to the nearest device, or without positions in runs of about equal size. Positions are in
+ticks, the integers that a device takes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,7 @@
-"""A reducer's training set: the trained model's mean and std at weighted sample points."""
+"""Sample a trained regressor's mean and std: the data that a device's approximation is fit to.
+
+A `Surface` is the trained regressor. Ticks are its inputs as integers, value · 10^decimals.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,5 +1,9 @@
-"""Fit compact leaves: a field's 16-bit terms behind a head of only two words, so that each of
-thousands of levels can have its own."""
+"""Fit a small ("compact") leaf of a k-d tree: a constant plus kernel terms, with 16-bit weights.
+
+The targets are a regressor's mean and log std, less what earlier trees (layers) give. The fit is
+`FieldFitter`'s greedy ridge regression. A leaf's head takes only two words, so that each of a
+category's thousands of levels can have its own.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

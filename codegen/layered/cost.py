@@ -1,4 +1,4 @@
-"""A layered model's size and worst-case query cost, as `export` prints them."""
+"""Count the leaves, terms and worst-case reads of a sum of k-d trees (layers), for `export`."""
 
 from typing import Any
 

@@ -1,7 +1,8 @@
-"""Choose the terms of a wide leaf: a sparse polynomial trend, and kernel terms if it falls short.
+"""Choose the terms of a high-precision ("wide") leaf of a k-d tree that approximates a GP.
 
-Both are chosen by greedy forward selection. solving.py then finds the weights of the option that
-the pruning keeps.
+The targets are the trained mean and log std at the samples in the leaf's cell. Greedy forward
+selection picks a sparse Chebyshev polynomial (the trend), and kernel terms if that falls short. Out
+come the loss and the size for each number of terms; solving.py finds the final weights.
 """
 
 from collections.abc import Sequence

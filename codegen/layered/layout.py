@@ -1,6 +1,7 @@
-"""Sizes and tags in the layered engine's blob.
+"""Sizes and tags in the blob of a regressor held as a sum of k-d trees (layers).
 
-See kg_layered_layout.h and docs/internals/regressors.md.
+A compact leaf has 16-bit kernel terms; a wide one has a polynomial (trend) and 32-bit weights. They
+match kg_layered_layout.h. docs/internals/regressors.md gives the format.
 """
 
 from kriglet.codegen.field.layout import TABLE_COLUMNS

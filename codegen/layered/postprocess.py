@@ -1,5 +1,10 @@
-"""Extrapolation, doubted rows and limits (a `Postprocess`) on a node: their words, their error
-bound, and the integer reference of kg_layered_postprocess.c (docs/internals/regressors.md)."""
+"""Adjust a regressor's mean and deviation in integers, as kg_layered_postprocess.c does.
+
+Beyond the training range the mean follows a straight line and the deviation a quadratic. In a box
+about a training outlier (a "doubted" row) the deviation has a floor. Last, the mean is clipped to
+the target's limits. `words_of` packs the constants, `applied` uses them, and `bounds_after` bounds
+the rounding. A tick is the unit of an integer on the device.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -107,7 +112,7 @@ def with_logarithms(words: Sequence[int], block: int, steps: list[int]) -> list[
 def applied(
     words: Sequence[int], block: int, values: Sequence[int], status: int, mean: int, std: int
 ) -> tuple[int, int, int]:
-    """The final status, mean and deviation, as by `kg_layered_postprocess`."""
+    """The final status, mean and deviation at inputs `values`, from the trees' own answer."""
     if status & OUTSIDE:
         flags, moved, wider = _extrapolated(words, block, values, mean, std)
         if words[block + _NEVER_NEGATIVE]:

@@ -1,6 +1,8 @@
-"""Round a layered model to integers, pack its words, and bound the error.
+"""Round a regressor held as a sum of k-d trees (layers) to integers, and bound the error.
 
-See docs/methods/export.md.
+A float `ReducedLayers` goes in. Out come the blob's words and a worst-case error for the mean and
+the std (the two channels). Compact leaves get 16-bit weights, and wide ones 32-bit weights.
+docs/methods/export.md derives the bound.
 """
 
 import math

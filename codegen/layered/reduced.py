@@ -1,7 +1,8 @@
-"""A regressor as a sum of layers, in floating point, which the integer code must match.
+"""A regressor approximated by a sum of k-d trees (layers), in floats, before it is rounded.
 
-Each layer routes a query to a leaf, and adds that leaf's two channels to the sums. The first sum is
-the mean, or with a log link its logarithm. The second is the logarithm of the std.
+Each layer routes a query to a leaf, which adds to two sums (channels): the mean or its logarithm,
+and the log std. A compact leaf is a sum of kernel terms, and a wide one also has a polynomial.
+Queries are in ticks, value · 10^decimals.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""The forms in which the layered engine can hold a surface, from the fastest to the slowest."""
+"""Fit candidate approximations of a trained regressor (a `Surface`), the fastest first.
+
+Each is a sum of k-d trees (layers) within a budget of bytes. Its leaves are compact (16-bit kernel
+terms) or wide (a polynomial trend, with or without kernel terms, in 30 bits).
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -47,6 +51,7 @@ class LayeredReducer:
     def candidates(
         self, budget: int, thrifty: bool
     ) -> Iterator[tuple[ReducedLayers, float, Quantized | None]]:
+        """Each model; the share by which its rounding passes the tolerance; and any words."""
         training = self._training
         if not needs_layers(training.surface):  # A field has tried 16-bit leaves already.
             yield from ((model, 0.0, None) for model in wide_models(training, budget))

@@ -1,7 +1,9 @@
-"""The layered engine in Python integers, which the C must match bit for bit.
+"""Evaluate a regressor's blob in Python integers, bit for bit as kg_layered.c does.
 
-docs/internals/regressors.md defines each step. Queries that reach the same leaf are summed
-together, as a wide leaf may have thousands of terms.
+The model is a sum of layers. In each, the categories pick a k-d tree and the numeric inputs a leaf,
+which adds to the mean and the log std. A compact leaf is a constant plus 16-bit kernel terms, and a
+wide one has 32-bit weights and a Chebyshev series too. Queries that reach the same wide leaf are
+summed together, as it may have thousands of terms.
 """
 
 from collections import defaultdict
@@ -31,7 +33,7 @@ class IntegerLayers:
         self._block = postprocess.block_at(words)
 
     def run(self, calls: Sequence[Call]) -> list[Answer]:
-        """What `kg_call` gives."""
+        """Each call's status and mean, and for MEAN_AND_STD its deviation too."""
         known = (field_layout.MEAN, field_layout.MEAN_AND_STD)
         valid = [c.operation in known and len(c.values) == self._inputs for c in calls]
         found = iter(self._evaluate([c.values for c, ok in zip(calls, valid, strict=True) if ok]))

@@ -1,7 +1,8 @@
-"""Share a layered model among the nodes of a fleet.
+"""Split a regressor that is a sum of k-d trees (layers) among several devices, by region.
 
-The layers' trees all differ, so the nodes' regions are a k-d tree of their own. A first layer names
-the owner of every region but the node's. The others keep only the leaves that overlap that one.
+The layers' trees all differ, so the regions are a k-d tree of their own. In each device's model a
+first layer names the owners of the other regions, and the rest keep only the leaves that overlap
+its own. Positions are in ticks, the integers that a device takes.
 """
 
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""Solve for a wide leaf's weights, given its terms, and widen its std to cover its own error."""
+"""Fit the weights of a k-d tree's high-precision ("wide") leaf by ridge regression.
+
+Given its polynomial and kernel terms, it is fitted to a trained model's mean and log std. The ridge
+rises until the weights can be rounded, and the std is widened to cover the leaf's own error.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,9 @@
-"""Fit a surface with categories stagewise: a layer for each, on the earlier layers' residuals.
+"""Approximate a regressor that has categorical inputs by forward stagewise additive fitting.
 
-The trained model answers for an unknown level too. So with the later categories unknown, it gives
-each layer's target, and a level that needs no leaves of its own costs one word.
+Each category gets a layer (a k-d tree for each of its levels), fitted to the earlier layers'
+residuals. The trained model answers for an unknown level too, so with the later categories unknown
+it gives each layer's target. A level that needs no leaves of its own costs one word. Compact leaves
+have 16-bit kernel terms, and wide ones a polynomial trend and 32-bit weights.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The wide kernel table: a cubic for each sixteenth of an octave of squared distance.
+"""Tabulate a kernel to 30 bits: a cubic for each sixteenth of an octave of squared distance.
 
 Every kernel here is a mixture of Gaussians, exp(−a·s) in the squared distance s. Over a segment of
 length h ≤ s / 16, the fourth derivative of each, times h⁴, is at most 4⁴e⁻⁴ / 16⁴ whatever a is. A

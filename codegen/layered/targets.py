@@ -1,4 +1,8 @@
-"""What a layer is fitted to: the trained mean, and the logarithm of the trained std."""
+"""The targets, weights and tolerances for fitting k-d trees to a trained model's predictions.
+
+The two targets ("channels") are its mean and its log std at sample points. A layer is one of the
+trees that are summed.
+"""
 
 from typing import NamedTuple
 

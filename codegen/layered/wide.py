@@ -1,4 +1,9 @@
-"""A wide leaf: a polynomial trend plus kernel terms, with 30-bit values and 32-bit weights."""
+"""A high-precision ("wide") leaf of a regressor's k-d tree, in floats, and its coordinates.
+
+    mean, log std = constant + Chebyshev series (the trend) + Σⱼ weightⱼ · k(|x − pointⱼ|)
+
+x is in steps of the model's integer grid. A device holds 30-bit values and 32-bit weights.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""`ReckoningProgram`: the rule of `reckon` lowered to a blob, and the checks of a device."""
+"""Pack a dead-reckoning `Rule` into a blob for an animal's tag, and build the tests of a device.
+
+The rule turns accelerometer and magnetometer samples into a heading, a pitch and a step. The blob
+holds its calibration and the length of its running mean. Ticks are readings scaled to integers.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

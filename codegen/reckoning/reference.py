@@ -1,4 +1,4 @@
-"""The reckoning engine's answers from the blob's words alone: kg_reckon.c, bit for bit.
+"""Dead reckoning from accelerometer and magnetometer in integers, bit for bit as kg_reckon.c.
 
 A sample is calibrated and joins a running mean. The mean directions of gravity and of the magnetic
 field give the tag's forward axis, and the step is speed · elapsed time along that axis.
@@ -48,7 +48,7 @@ class IntegerReckoner:
         self._sums = [0] * 6
 
     def call(self, call: Call) -> Answer:
-        """What `kg_call` answers."""
+        """SAMPLE takes (elapsed, speed, six readings), and gives (east, north, heading, pitch)."""
         operation, values = call
         if operation == RESTART and not values:
             self._reset()

@@ -1,1 +1,1 @@
-"""A surface on a node: the choice between the field and the layered engine, and its program."""
+"""Export a regressor: approximate it by one k-d tree or a sum of them, and test the result."""

@@ -1,4 +1,8 @@
-"""Choose the form in which a node holds a surface, by measuring each against the trained model."""
+"""Choose which approximation of a trained regressor (a `Surface`) a device will hold.
+
+The candidates are a 16-bit k-d tree of kernel sums (a "field"), then sums of trees (layers) with
+wider numbers. Each fits the budget, and is scored against the trained model at held-out queries.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""From a node's answers, in integer ticks, to predictions in the target's units."""
+"""Turn a device's integer answers (ticks, value · 10^decimals) into a regressor's predictions."""
 
 import logging
 from collections.abc import Sequence

@@ -1,6 +1,11 @@
-"""The drift filter in integers, bit for bit as kg_drift.c; and its block of words in a blob.
+"""Correct a regressor's drift from reference readings in integers, bit for bit as kg_drift.c.
 
-trainer/surfaces/drift.py states the model. Here each formula is in the order of the C's steps.
+    reference − mean = offset + gain · lever + noise,   where lever = mean − centre
+
+The offset and gain are random walks, tracked by a Kalman filter for each hypothesis: the leader, a
+rival, a jump just now, and no drift (steady). Their likelihoods set their odds. `with_block` packs
+the constants into a blob. trainer/surfaces/drift.py gives their reasons.
+Each formula here is in the order of the C's steps.
 """
 
 from collections.abc import Sequence
@@ -36,7 +41,8 @@ def with_block(words: list[int], drift: floats.Drift | None, decimals: int) -> l
 
 
 def answer(blob: Blob, values: Sequence[int]) -> Answer:
-    """`kg_drift_call`: from a state, a time, a mean, a deviation and perhaps a reference."""
+    """From (state, time, mean, std) and perhaps a reference: the corrected mean and std, the
+    offset, the gain, the last reference's time, and with a reference the new state."""
     if len(values) not in (11, 12) or blob.body[0] >> 8 & 0xFF != 1:
         return Answer(ERROR_ARGUMENT)
     state, (time, mean, std, *reference) = values[:8], values[8:]

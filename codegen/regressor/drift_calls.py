@@ -1,4 +1,4 @@
-"""Sequences of calls to the drift filter: for `predict --learn` on a device, and for `verify`.
+"""Drive a device's drift filter, which corrects predictions from occasional reference readings.
 
 Each call carries the state. The integer reference works out the chain of states, so that the
 calls can go in batches. The device must then give that same chain.

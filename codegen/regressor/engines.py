@@ -1,4 +1,8 @@
-"""The two engines that can hold a surface, and what a program needs of each."""
+"""The two forms of a regressor on a device, each with its functions to round, pack and run it.
+
+FIELD is one k-d tree of 16-bit kernel sums. LAYERED is a sum of trees, for categories,
+extrapolation or more precision. A "reduced" model is either one in floats.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple

@@ -1,4 +1,7 @@
-"""The 95 % interval from a mean and a deviation, in ticks: kg_field_interval.c, bit for bit."""
+"""The 95 % interval from an integer mean and deviation, bit for bit as kg_field_interval.c.
+
+It is mean ± 1.96 std. For a skewed target its ends are interpolated in a table, by std / mean.
+"""
 
 from collections.abc import Sequence
 
@@ -35,7 +38,7 @@ def with_words(words: list[int], extra: list[int]) -> list[int]:
 
 
 def ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int]:
-    """What `kg_field_interval` gives, for a model's words from its header on."""
+    """The interval's low and high end, clipped to any limits in the model's `words`."""
     low, high = _unlimited_ends(words, mean, std)
     if (block := postprocess.block_at(words)) is None:
         return low, high

@@ -1,6 +1,7 @@
 """The test queries that `verify` sends to a regressor: typical ones, and edge cases.
 
-All are (n, d) inputs in ticks. A cell is a node of the model's tree, with the box that it covers.
+All are (n, d) inputs in ticks, value · 10^decimals. `field` is the regressor as k-d trees, and a
+cell is a node of one, with the box that it covers.
 """
 
 from itertools import product

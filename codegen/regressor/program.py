@@ -1,4 +1,8 @@
-"""A regressor on a node: its blob, the queries that verify it, and its predictions."""
+"""Turn a trained regressor (a `Surface`) into a blob, and build the queries that test a device.
+
+The model is approximated within a budget of bytes by a k-d tree of kernel sums (the "field" engine)
+or a sum of trees ("layered"), and rounded. A device takes and gives ticks, value · 10^decimals.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

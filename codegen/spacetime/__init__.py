@@ -1,1 +1,1 @@
-"""A spacetime model on the spacetime engine."""
+"""Export a GP over space and time: its blob, and a Python copy of its C."""

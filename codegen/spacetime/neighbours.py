@@ -1,4 +1,8 @@
-"""Chooses the neighbours in a served place's Kalman filter, and runs that filter in floats."""
+"""Choose the sensors from which a Kalman filter estimates one place, and run it in floats.
+
+The model is a GP that is separable in space and time (the "field"). The filter's state is a few
+AR(1) factors, and its "links" are the place and the chosen sensors, with their loadings on those.
+"""
 
 import numpy as np
 import scipy

@@ -1,4 +1,10 @@
-"""Lowers a spacetime model to a blob: a stored series, forecasters, and a filter for each place."""
+"""Turn a trained `SpaceTimeModel` into a blob that estimates readings at a few sensors or places.
+
+For each of those ("served"), the blob holds its profile (the mean by day and time of day), a Kalman
+filter, and the trained model's estimates of the past (the series). If they fit, a regression pooled
+over sensors (`Watches`) and one that learns online (learners) forecast the sensors, and only a
+place's filter has neighbours. A "tick" is the unit of any integer on the node.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -60,6 +66,7 @@ class SpaceTimeProgram(NetworkProgram):
 
     @classmethod
     def lower(cls, model: SpaceTimeModel, target: Target) -> Self:
+        """The largest program within the budget. `build` makes one with `most` neighbours."""
         trained = model.network()
         served, kernel = Served.of(trained, target.sensors, target.budget), trained.separable.kernel
         reader, units, count = trained.reader, len(served.labels), len(trained.sensors)
@@ -127,6 +134,7 @@ class SpaceTimeProgram(NetworkProgram):
         return list(map(IntegerSpaceTime(self.blob).call, calls))
 
     def expect(self, schedule: Schedule) -> Intervals:
+        """The mean, deviation and interval in floats, for each reading of a test `schedule`."""
         network, clock, watches = self.network, self.reader.clock, self.watches
         ticks = replace(schedule, values=np.rint(schedule.values / self._tick) - self.offset)
         course = course_of(ticks, clock, network.tables[0], network.tables[1] ** 2)

@@ -1,4 +1,9 @@
-"""kg_spacetime.c, bit for bit: takes readings, and gives live estimates and the stored series."""
+"""Estimate readings at sensors and places in Python integers, bit for bit as kg_spacetime.c.
+
+The estimate is the profile (the "usual" reading at that time) plus a residual from a Kalman filter
+over neighbouring sensors. At a sensor, a pooled regression (`watches`) and one that learns online
+(`learners`) take its place if the blob has them. The series is stored estimates of the past.
+"""
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter import real
@@ -15,7 +20,7 @@ _PROFILE, _SCALE = 0, 1
 
 
 class IntegerSpaceTime(IntegerNetwork):
-    """A fresh device."""
+    """A fresh device: OBSERVE (time, sensor, value); ASK or SERIES (time, sensor)."""
 
     def __init__(self, blob: Blob) -> None:
         super().__init__(blob, tables=2)

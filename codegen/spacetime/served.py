@@ -1,4 +1,8 @@
-"""The sensors and places that a node serves, and their numbers in the device's ticks."""
+"""Gather a space-time GP's numbers for the sensors and places that one device answers for.
+
+From the names given to --serve, `Served.of` finds each one's profile (its mean and scale by time of
+day), noise and past estimates, scaled to the device's integer unit, the tick.
+"""
 
 import logging
 import math

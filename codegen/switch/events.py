@@ -1,6 +1,7 @@
-"""Short runs of calls for `verify` that expose small errors in the switch engine's costs.
+"""Build test calls that expose small errors in a device's hidden Markov filter of flow patterns.
 
-An ordinary frame leaves one pattern certain, and answers are rounded, so it hides such errors.
+A frame is one time step's velocity readings, and a state's cost is −log₂ of their likelihood. An
+ordinary frame leaves one state certain, and answers are rounded, so it hides errors in the costs.
 These frames leave two states in doubt, and their answers fall next to a rounding boundary.
 """
 

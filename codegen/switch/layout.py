@@ -1,4 +1,7 @@
-"""Operations and word offsets of the switch engine, as in kg_switch_layout.h."""
+"""Operations and word offsets in the blob of a hidden Markov model of traffic flow patterns.
+
+They match kg_switch_layout.h. A field is one state's map of one component of the velocity.
+"""
 
 ENGINE = 5
 OBSERVE, END_FRAME, VELOCITY = 1, 2, 3  # operations, after RESTART

@@ -1,4 +1,8 @@
-"""The calls that `verify` sends to the switch engine."""
+"""Build the calls that test a device's hidden Markov filter of traffic flow patterns.
+
+A frame is one time step's readings, each a position and a velocity. The frames are recorded ones,
+draws from the model, or extreme values.
+"""
 
 from dataclasses import replace
 from functools import reduce

@@ -1,4 +1,9 @@
-"""`SwitchProgram`: a flow model lowered to a blob, and the checks of a device against it."""
+"""Turn a trained `FlowPatterns` into a blob, and build the tests of a device that holds it.
+
+The model is a hidden Markov model that switches between traffic patterns, each a GP map of velocity
+(a field). The device runs the forward filter: from a frame (one time step's positions and
+velocities) it gives each pattern's probability. Ticks are values scaled to integers.
+"""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -65,6 +70,7 @@ class SwitchProgram(Program):
 
     @classmethod
     def lower(cls, model: "FlowPatterns", target: Target) -> Self:
+        """Fit the maps to the budget, pack them, and measure the change on recent frames."""
         if target.sensors:
             raise InputError("a flows model has no named sensors. Leave out --serve.")
         if model.n_patterns_ > layout.MAX_PATTERNS:

@@ -1,4 +1,8 @@
-"""A flow model whose fields are approximated to fit a budget of bytes, and its blob's words."""
+"""Shrink a hidden Markov model of traffic flow patterns to a budget of bytes, and pack its words.
+
+Each pattern has a GP map for each of two components of velocity. Each map is approximated by a k-d
+tree of kernel sums (a "field"); the start and transition probabilities are kept.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self

@@ -1,4 +1,9 @@
-"""The switch engine's answers from the blob's words alone: kg_switch_filter.c, bit for bit."""
+"""The forward filter of a hidden Markov model in integers, bit for bit as kg_switch_filter.c.
+
+A state is a traffic pattern, with a map (field) of the velocity's mean and deviation; the last is
+for unseen patterns. Each reading adds to each state's cost, −log₂ of its Student-t density. At the
+end of a frame (a time step) the costs update the states' probabilities.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -41,7 +46,8 @@ class IntegerSwitch:
         self._restart()
 
     def call(self, call: Call) -> Answer:
-        """What `kg_call` gives."""
+        """OBSERVE takes (x, y, vx, vy). END_FRAME gives the likeliest pattern, the next, whether it
+        is novel, and the probabilities. VELOCITY gives two means and deviations at (x, y)."""
         match call.operation, len(call.values):
             case (layout.OBSERVE, 4):
                 return self._observe(call.values[:2], call.values[2:])

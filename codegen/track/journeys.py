@@ -1,4 +1,7 @@
-"""Calls for the track engine: a real trip replayed, and random journeys that test edge cases."""
+"""Build the calls that test a tracking tag's Kalman filter: real trips, and random journeys.
+
+A call is a dead-reckoned step (time, east, north) or a GPS fix (latitude, longitude, deviation).
+"""
 
 from collections.abc import Iterator, Sequence
 from random import Random

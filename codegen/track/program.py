@@ -1,4 +1,8 @@
-"""`TrackProgram`: a track model lowered to a tag's filter, and the checks of a device."""
+"""Turn a trained `TrackModel` into a blob for an animal's tag, and build the tests of a device.
+
+The blob holds the constants of a Kalman filter that estimates the position, and its deviation, from
+dead-reckoned steps and occasional GPS fixes. A trip is one recording of both.
+"""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -70,6 +74,7 @@ class TrackProgram(Program):
 
     @classmethod
     def lower(cls, model: TrackModel, target: Target) -> Self:
+        """Fit the tag's filter to one animal's track, and pack its constants."""
         study = model.study()
         if len(target.sensors) > 1:
             raise InputError("a tag is on one animal. Name one with --serve.")

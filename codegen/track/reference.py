@@ -1,4 +1,4 @@
-"""The track engine's answers from the blob's words alone: kg_track.c, bit for bit.
+"""Estimate a position from dead-reckoned steps and GPS fixes, bit for bit as kg_track.c does.
 
 Each axis has a Kalman filter of two states: the offset from the last fix, and a current. Time is
 x = elapsed / the current's correlation time. A current is held as the distance that it has still
@@ -80,7 +80,8 @@ class IntegerTrack:
         self._variance_terms: list[Real] = []
 
     def call(self, call: Call) -> Answer:
-        """What `kg_call` answers."""
+        """STEP takes (elapsed, east, north), and FIX (latitude, longitude, deviation). Both give
+        the estimated latitude, longitude and deviation."""
         operation, values = call
         if operation == RESTART and not values:
             self._fixes = 0

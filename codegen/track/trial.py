@@ -1,4 +1,7 @@
-"""A tag's loss: how far its positions lie from the trained model's forecasts from the same past."""
+"""Measure how far a tracking tag's positions lie from the trained model's forecasts.
+
+Both are given the same dead-reckoned steps, and only the GPS fixes that are past.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,5 @@
-/* The container that every engine's model comes in. docs/internals/blob.md gives it byte by byte. */
+/* Opens a model's blob: checks its header, length and CRC-32, and passes calls to its engine (the
+ * code for one kind of model). docs/internals/blob.md gives the format byte by byte. */
 #include "kg_engine.h"
 
 #define MAX_WORDS (1u << KG_END_BITS) /* 16 MB, so that a sum of a few offsets cannot wrap. */

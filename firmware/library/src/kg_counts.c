@@ -1,5 +1,7 @@
-/* The counts engine: takes counts, and gives negative binomial forecasts of them.
- * codegen/counts/reference.py computes the same bits. */
+/* Takes sensors' counts, and forecasts a negative binomial's mean, deviation and 95 % interval. The
+ * forecast starts from the profile (the "usual" count at that time). It is corrected by a
+ * regression pooled over sensors (kg_watch) and one that learns online (kg_learner), or else by a
+ * Kalman filter on the log rate. codegen/counts/reference.py computes the same bits. */
 #include "kg_counts.h"
 
 #include "kg_network_learner.h"
@@ -174,6 +176,7 @@ KG_NOINLINE void from_filter(kg_network *network, const uint64_t *state, uint32_
     interval(mean, excess, result);
 }
 
+/* The count to expect at `time`, from the regressions if the blob has any, else the filter. */
 KG_NOINLINE int forecast(kg_network *network, const uint64_t *state, kg_value time,
                          uint32_t sensor, kg_value exposure, kg_counts_result *result)
 {

@@ -1,9 +1,11 @@
-/* Kalman filters on a regressor's offset and gain, weighed by their likelihoods.
- * trainer/surfaces/drift.py states the model and gives the constants' reasons.
- * codegen/regressor/drift.py computes the same bits.
+/* Corrects a regressor's drift from occasional reference readings, under the model
+ *     reference - mean = offset + gain * lever + noise,  where lever = mean - centre.
+ * The offset and gain are random walks, tracked by a Kalman filter for each hypothesis: the leader,
+ * a rival, a jump just now, and no drift (steady). Their likelihoods set their odds.
+ * trainer/surfaces/drift.py explains the constants. codegen/regressor/drift.py gets the same bits.
  *
- * A call to the filter core's arithmetic takes some 20 bytes of code, and the formulas need nearly
- * a hundred. So they are tables of steps over an array of numbers, at 4 bytes a step. */
+ * A call to the software floating point takes some 20 bytes of code, and the formulas need nearly a
+ * hundred. So they are tables of steps over an array of numbers, at 4 bytes a step. */
 #include "kg_drift.h"
 
 #include "kg_field_layout.h"
@@ -312,6 +314,7 @@ KG_NOINLINE KG_COLD int is_behind(const kg_real *hypothesis)
     return kg_real_less(hypothesis[0], hypothesis[CELLS]);
 }
 
+/* Updates all four hypotheses by one reference, and keeps a leader and a rival in `drift`. */
 KG_COLD int kg_drift_learn(const kg_model *model, kg_drift *drift, uint32_t time, kg_value mean,
                            kg_value std, kg_value reference)
 {

@@ -1,4 +1,6 @@
-/* The drift filter as an operation of the serial protocol. docs/internals/regressors.md lists its values. */
+/* Drift correction as one serial operation. In: the filter's state, a time, a regressor's mean and
+ * deviation, and perhaps a reference reading. Out: the corrected pair, the offset, the gain, the
+ * last reference's time, and after a reference the new state. */
 #include "kg_drift.h"
 #include "kg_engine.h"
 

@@ -1,4 +1,6 @@
-/* The field engine's entry points, which also serve the layered engine. */
+/* A regressor's entry points: a prediction as a numbered operation, and its inputs' and outputs'
+ * counts and decimals. They serve one k-d tree (a "field") and a sum of them ("layered") alike. The
+ * "extent" is those two counts, packed when the model was opened. */
 #include "kg_field_layout.h"
 
 enum { OPERATION_MEAN = 1, OPERATION_MEAN_AND_STD = 2 };

@@ -1,5 +1,5 @@
-/* The field engine: a function of a few inputs, with a standard deviation.
- * It routes a query to one leaf, and sums that leaf's weights times a tabulated kernel. */
+/* Regression: predicts a mean and a standard deviation from a few inputs. The model (a "field") is
+ * a k-d tree. A query goes to one leaf, which sums its weights times a tabulated kernel. */
 #ifndef KG_FIELD_H
 #define KG_FIELD_H
 

@@ -1,4 +1,5 @@
-/* Validates a field when it is opened, so that every query leads to a whole leaf within it. */
+/* Validates the blob of a regressor's k-d tree (a "field") when it is opened, so that every query
+ * leads to a whole leaf within it. Gives its packed numbers of inputs and outputs, or an error. */
 #include "kg_field_steps.h"
 
 /* The words of a terminal node, or 0 if it is none, or names rows beyond the table. */

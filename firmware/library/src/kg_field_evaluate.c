@@ -1,4 +1,6 @@
-/* One query of a field: place it on the grid, route it to a leaf, and sum the leaf's terms.
+/* Predicts a mean and a deviation from a k-d tree that approximates a GP (a "field"). The inputs
+ * become steps on a grid, the tree leads to a leaf, and each output is that leaf's
+ *     constant + sum of weight * k(|x - point|^2), clipped to the leaf's range.
  *
  * Sums are unsigned, so that even a nonsensical blob cannot overflow a signed integer. They may
  * wrap on the way; codegen chooses the weights' scale so that the total fits in 32 signed bits.

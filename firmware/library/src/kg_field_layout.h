@@ -1,4 +1,6 @@
-/* Private to the runtime: a field's words, which other engines may embed. See docs/internals/regressors.md. */
+/* Private to the runtime: the words of a regressor's k-d tree of kernel sums (a "field"). In order:
+ * a header, the inputs' and outputs' scales, the kernel's table, and the tree in preorder. Other
+ * engines may embed one. docs/internals/regressors.md gives each word. */
 #ifndef KG_FIELD_LAYOUT_H
 #define KG_FIELD_LAYOUT_H
 

@@ -1,4 +1,5 @@
-/* Private to the runtime: the steps of a query that the field and the layered engine share.
+/* Private to the runtime: the steps of a query in a regressor's k-d tree. They scale an input to
+ * the grid, descend to a leaf, look up the kernel, and add a weighted term.
  *
  * Each is compiled twice. If `direct`, it reads memory whose range the caller has checked, and a
  * position is an address. If not, it goes through the reader, and a position is an index. */

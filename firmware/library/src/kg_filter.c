@@ -1,4 +1,5 @@
-/* The U D U' Kalman filter that kg_filter.h describes. */
+/* A Kalman filter's time and measurement updates, in software floating point. The covariance is
+ * kept as U D U' (U unit upper triangular, D diagonal), so that no variance can turn negative. */
 #include "kg_filter.h"
 
 /* After the mean comes each column j in turn: U[0][j] to U[j - 1][j], then D[j]. */

@@ -1,6 +1,7 @@
-/* The layered engine: a regressor as a sum of layers. Each layer picks a tree by categories' levels,
- * routes the numeric inputs to a leaf, and adds that leaf to the mean and to the logarithm of the
- * deviation. codegen/layered/reference.py computes the same bits. */
+/* Predicts a regressor's mean and deviation as a sum of k-d trees ("layers"). In each, categorical
+ * inputs pick a tree and numeric ones a leaf, which adds to the mean and to the log deviation. A
+ * "compact" leaf is a constant plus 16-bit kernel terms; a "wide" one (kg_wide.c) has 32-bit
+ * weights and a polynomial trend too. codegen/layered/reference.py computes the same bits. */
 #include "kg_layered_layout.h"
 
 /* A step of a trend can name any of these. */
@@ -119,6 +120,7 @@ KG_NOINLINE uint32_t tree_number(kg_reader *reader, const kg_value *values, uint
     return number;
 }
 
+/* Sums each layer's leaf, clips the sums, undoes their logarithms, and then extrapolates. */
 static int predict(const kg_model *model, const kg_value *values, kg_value *mean, kg_value *std)
 {
     kg_reader reader;

@@ -1,4 +1,5 @@
-/* Validates a layered model when it is opened: every leaf and its table rows lie within it. */
+/* Validates the blob of a regressor that is a sum of k-d trees ("layers") when it is opened: every
+ * leaf, and the rows of the kernel's table that it uses, must lie within the blob. */
 #include "kg_layered_layout.h"
 
 /* The words of a terminal node, or 0 if it is none, or names rows beyond the table. */

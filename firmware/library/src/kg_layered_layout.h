@@ -1,5 +1,6 @@
-/* Private to the runtime: a layered model's words. See docs/internals/regressors.md.
- * They start as a field's do, and KG_FIELD_TREE is the offset of the limits. The layers follow. */
+/* Private to the runtime: the words of a regressor that is a sum of k-d trees ("layers"). After the
+ * header of kg_field_layout.h come the sums' limits, at KG_FIELD_TREE, and then the layers. A
+ * compact leaf has 16-bit kernel terms; a wide one has 32-bit weights and a polynomial (trend). */
 #ifndef KG_LAYERED_LAYOUT_H
 #define KG_LAYERED_LAYOUT_H
 

@@ -1,5 +1,6 @@
-/* What a layered model does around its layers: logarithms of skewed inputs before them; and after
- * them extrapolation, wider intervals near doubted rows, and the target's limits.
+/* The steps around a regressor's k-d trees. Before them, it takes logarithms of skewed inputs.
+ * After them, it extrapolates beyond the training range, widens the deviation near training
+ * outliers ("doubted" rows), and clips the mean to the target's limits.
  * codegen/layered/postprocess.py computes the same bits. */
 #include "kg_filter_real.h"
 #include "kg_layered_layout.h"

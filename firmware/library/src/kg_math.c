@@ -1,3 +1,4 @@
+/* 2^(x / 2^20) in integers: a quartic for the fraction, and a shift for the whole part. */
 #include "kg_math.h"
 
 kg_value kg_exp2(int32_t x)

@@ -1,4 +1,5 @@
-/* Every read of a blob, but those of a fast path. kg_engine.h gives the rules. */
+/* Bounds-checked reads of a model's words, from memory or through a callback. After a failure,
+ * every read gives 0 and the call ends in KG_ERROR_READ. */
 #include "kg_engine.h"
 
 KG_COLD void kg_begin(kg_reader *reader, const kg_model *model)

@@ -1,5 +1,6 @@
-/* The reckoning engine: a running mean of calibrated samples, the tag's orientation from gravity
- * and the magnetic field, and a step. codegen/reckoning/reference.py computes the same bits. */
+/* Dead reckoning: from accelerometer and magnetometer samples and a speed, gives a heading, a pitch
+ * and a step east and north. The orientation is from running means of gravity and of the magnetic
+ * field. codegen/reckoning/reference.py computes the same bits. */
 #include "kg_reckon.h"
 
 #include "kg_filter_real.h"
@@ -125,6 +126,7 @@ void kg_reckon_reset(uint32_t *state)
     }
 }
 
+/* Adds a sample to the running mean; the step is speed * elapsed along the tag's forward axis. */
 int kg_reckon(const kg_model *model, uint32_t *state, uint32_t state_words,
               const kg_reckon_sample *sample, kg_reckon_step *step)
 {

@@ -1,4 +1,7 @@
-/* The spacetime engine: takes readings, and gives live estimates and the stored series.
+/* Takes sensors' readings, and estimates the mean and deviation at a sensor or an unmeasured place:
+ * the profile (the "usual" reading at that time) plus a residual from a Kalman filter over its
+ * neighbours. At a sensor, a pooled regression (kg_watch) and one that learns online (kg_learner)
+ * take its place if the blob has them. The "series" is stored estimates of the past.
  * codegen/spacetime/reference.py computes the same bits. */
 #include "kg_spacetime.h"
 

@@ -1,4 +1,5 @@
-/* How much state each engine keeps. It goes by their numbers, so that it links none of them. */
+/* The bytes of RAM that an open model needs between calls. It tells the kinds of model (engines) by
+ * their numbers, so that it links none of them. */
 #include "kg_engine.h"
 #include "kg_reckon.h"
 #include "kg_switch.h"

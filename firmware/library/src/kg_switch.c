@@ -1,4 +1,6 @@
-/* The switch engine's entry points. */
+/* The entry points of a hidden Markov model that tells which traffic pattern is in force, from each
+ * time step's ("frame's") positions and velocities. This file validates the blob and the calls;
+ * kg_switch_filter.c has the arithmetic. A "field" is one pattern's map of a velocity component. */
 #include "kg_field_layout.h"
 #include "kg_switch_layout.h"
 

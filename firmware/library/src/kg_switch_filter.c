@@ -1,4 +1,6 @@
-/* The forward filter over flow patterns. codegen/switch/reference.py computes the same bits.
+/* The forward filter of a hidden Markov model: from each time step's ("frame's") positions and
+ * velocities, the probability of each traffic pattern. A pattern has maps ("fields") of the
+ * velocity's mean and deviation. codegen/switch/reference.py computes the same bits.
  *
  * Within a frame each state sums its readings' costs: -log2 of their densities, Q44.20, less a
  * constant. Between frames the probabilities are kg_real, which cannot underflow to 0. */
@@ -111,6 +113,7 @@ KG_NOINLINE kg_real ahead(kg_switch_model *model, const kg_switch *filter, uint3
     return sum;
 }
 
+/* Ends a frame: updates the probabilities, and names the likeliest pattern now and next. */
 void kg_switch_step(kg_switch_model *model, kg_switch *filter, kg_switch_result *result)
 {
     const uint32_t unseen = model->states - 1;

@@ -1,4 +1,5 @@
-/* Private to the runtime: the switch engine's words. */
+/* Private to the runtime: the words of a hidden Markov model of traffic patterns. A "field" is a
+ * k-d tree that maps a position to one component of a pattern's velocity. */
 #ifndef KG_SWITCH_LAYOUT_H
 #define KG_SWITCH_LAYOUT_H
 

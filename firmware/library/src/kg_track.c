@@ -1,5 +1,6 @@
-/* The track engine: along east and north, a Kalman filter of two states, the offset from the last
- * fix and an Ornstein-Uhlenbeck current. codegen/track/reference.py computes the same bits.
+/* Estimates a position and its deviation from dead-reckoned steps and occasional GPS fixes. East
+ * and north each have a Kalman filter of two states: the offset from the last fix, and an
+ * Ornstein-Uhlenbeck current. codegen/track/reference.py computes the same bits.
  *
  * The filter moves only at a fix. In between, the position is a closed form in the time and the
  * steps since then, whose coefficients the fix has left in the state. Time is counted in the
@@ -198,6 +199,8 @@ static int step(uint64_t *cells, kg_value elapsed, kg_value east, kg_value north
     return locate(cells, position);
 }
 
+/* Takes a GPS fix. Within 10 deviations it updates the filters. Otherwise it is refused, unless it
+ * is the first fix or the third such in a row, which starts them afresh. */
 static int fix(const kg_real *constants, uint64_t *cells, kg_value latitude, kg_value longitude,
                kg_value std, kg_track_position *position)
 {

@@ -1,4 +1,5 @@
-/* Private to the track engine: its words, its state, and what its two files share. */
+/* Private to the runtime: the constants and the state of the Kalman filter that estimates a tag's
+ * position from dead-reckoned steps and GPS fixes. */
 #ifndef KG_TRACK_LAYOUT_H
 #define KG_TRACK_LAYOUT_H
 

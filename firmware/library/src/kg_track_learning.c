@@ -1,6 +1,6 @@
-/* A tag's adaptive terms: a Kalman filter for errors in its gain and turn, a larger variance for an
- * outlying fix, and more process noise after unreckoned movement. codegen/track/learning.py states
- * the formulas, and computes the same bits. */
+/* Adapts a position filter to its GPS fixes: a Kalman filter for errors in the dead reckoning's
+ * scale (gain) and heading (turn), a larger variance for an outlying fix, and more process noise
+ * after unreckoned movement. codegen/track/learning.py has the formulas, and gets the same bits. */
 #include "kg_track_layout.h"
 
 #define STILL KG_REAL(1 << 29, -26)   /* 8 variances of a fix */

@@ -1,4 +1,7 @@
-/* Finds the pooled forecaster's words in a blob and in a state, and unpacks them. */
+/* Storage for a forecasting regression whose weights all sensors share. It finds and validates the
+ * weights in a blob, and unpacks one sensor's "watch": its fault state (outlier, stuck) and the
+ * running means of its residuals. It also has the small arithmetic that the kg_watch files
+ * share. */
 #include "kg_network_learner.h"
 
 enum { NEIGHBOURS = KG_RULES, GATES, HORIZONS, TAIL_WORDS }; /* After the rules. */

@@ -1,4 +1,5 @@
-/* Private to the runtime: the pooled forecaster of the counts and spacetime engines.
+/* Private to the runtime: forecasts a sensor's reading by a regression whose weights all sensors
+ * share, on recent residuals from the profile (the usual reading at that time).
  * trainer/network/pooled gives the method in floats, and its watch.py defines each name.
  * codegen/network/integer_watch.py gets the same bits; docs/internals/forecasters.md has the words.
  *

@@ -1,4 +1,7 @@
-/* The pooled regression's forecast, with each horizon's coefficients interpolated:
+/* Forecasts a sensor's reading by a regression whose weights all sensors share, interpolated
+ * between the stored horizons. The baseline is the usual reading at the sensor's present level. The
+ * features come from its running statistics (its "watch") and its neighbours'. A gate, from 0 to 1,
+ * blends in one set of weights.
  *
  *     mean = baseline + feature unit * sum of gate[g] weight[g][f] feature[f]
  *     variance = widening * sum of variance weight[t] term[t] */
@@ -159,6 +162,7 @@ KG_NOINLINE kg_real widening(const situation *now)
     return kg_real_multiply(kg_watch_max(factor, one), unfamiliar);
 }
 
+/* The mean and variance at network->step, given the profile's (`usual`) for that step. */
 KG_NOINLINE void forecast(kg_watch *watch, const uint64_t *state, uint32_t sensor, kg_real usual,
                           kg_real usual_variance, kg_forecast *out)
 {

@@ -1,4 +1,6 @@
-/* Updates a sensor's watch: classifies each reading, and tracks those that are accepted. */
+/* Takes one reading into a sensor's state (its "watch"). The reading is classed as accepted, an
+ * outlier or stuck. An accepted one updates exponential moving averages of the residual, and the
+ * level, which scales or shifts the profile (the "usual" reading at that time) to a baseline. */
 #include "kg_watch.h"
 
 #define STUCK_EVIDENCE (1u << 20)
@@ -168,6 +170,7 @@ KG_NOINLINE void store_stats(kg_watch *watch, uint64_t *state, uint32_t sensor)
     }
 }
 
+/* Returns KG_OK, or KG_NETWORK_DOUBTED for an outlier, or KG_NETWORK_STUCK. */
 int kg_watch_observe(kg_network *network, uint64_t *state, uint32_t sensor, kg_real value,
                      kg_real usual)
 {

@@ -1,4 +1,6 @@
-/* The pooled regression's features and gates, from the watches of a sensor and its neighbours. */
+/* Computes a forecasting regression's inputs (the "situation") from the running statistics
+ * ("watches") of a sensor and its neighbours. The features are mostly recent residuals and the
+ * neighbours' weighted means. The gates are ramps from 0 to 1 that blend sets of weights. */
 #include "kg_watch_situation.h"
 
 enum { NEIGHBOUR, WEIGHTS, NEIGHBOUR_WORDS = WEIGHTS + 2 };

@@ -1,5 +1,6 @@
-/* Private to the runtime: the pooled regression's features and gates. The trainer's `Situation`
- * defines them. */
+/* Private to the runtime: the inputs of the regression that forecasts a sensor. The features are
+ * mostly its own and its neighbours' recent residuals; gates, from 0 to 1, blend sets of
+ * weights. */
 #ifndef KG_WATCH_SITUATION_H
 #define KG_WATCH_SITUATION_H
 

@@ -1,4 +1,5 @@
-/* The kg_owner of kriglet's own firmware: it opens a model of any engine, in static memory. */
+/* Sets up the serial server of kriglet's own firmware, to run any kind of model in static
+ * memory. */
 #include "kg_node.h"
 
 /* An emulated node may be built around the runtime of an older export. */
