@@ -5,6 +5,8 @@ DEVICE_PACKAGES := gcc libc6-dev gcc-xtensa-lx106 picolibc-xtensa-lx106-elf qemu
 TEST_PACKAGES := $(DEVICE_PACKAGES) g++ cmake git sumo chromium \
 	gcc-riscv64-unknown-elf gcc-arm-none-eabi libstdc++-arm-none-eabi-dev qemu-system-arm
 REQUIRE_TOOLS := 1
+# One more than the cores, since many tests wait for a device or a server.
+WORKERS := $(shell expr `nproc 2>/dev/null || getconf _NPROCESSORS_ONLN` + 1)
 # Pinned, so that a new release fails no test until someone moves this and pyproject.toml's bound.
 NEWEST_ESPHOME := 2026.10.0
 # The readers, the maths, every family's calls and commands, and the frozen formats.
@@ -32,7 +34,7 @@ test:
 	@$(MAKE) --no-print-directory -j2 lint pytest docs
 
 pytest:
-	KRIGLET_REQUIRE_TOOLS=$(REQUIRE_TOOLS) $(BIN)/pytest -n auto --dist loadfile \
+	KRIGLET_REQUIRE_TOOLS=$(REQUIRE_TOOLS) $(BIN)/pytest -n $(WORKERS) --dist loadfile \
 		--no-loadscope-reorder -q $(TESTS)
 
 test-packages:
