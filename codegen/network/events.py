@@ -32,7 +32,7 @@ from kriglet.trainer.network.learner.layout import (
     INPUT,
     PROFILE,
     REPEATS,
-    RISING,
+    TOTAL,
 )
 
 if TYPE_CHECKING:
@@ -130,7 +130,7 @@ def _learner_extremes(program: "NetworkProgram", run: list[Call]) -> list[Call]:
         days = [_setting(program, DAYS_AT + k * BINS, k != day_type, BINS) for k in range(2)]
         return [*days, ask(2)]
 
-    running_total = [observe(1), _setting(program, RISING, 1), ask(2)]
+    running_total = [observe(1), _setting(program, TOTAL, 1), ask(2)]
     beginner = [_setting(program, COUNT, 0), *(observe(2 + k, reading + k % 2) for k in range(16))]
     spike = observe(18, 2 * abs(reading) + 10_000)
     stuck = [_setting(program, REPEATS, 2**20), ask(19)]

@@ -19,7 +19,7 @@ SHORTEST_STEP = 300  # seconds. The blob has a word or three for each step of a 
 _ENGINES = {"counts": 3, "spacetime": 4}
 _UNKNOWN_RATE, _UNKNOWN_SCALE, _NO_LIMIT = 128.0, 2.0**16, 2.0**100
 _STATE_SIZE, _SPREADS = 315, 24
-_VOLATILITY, _READING, _CEILING, _RISING, _LONGEST_RUN, _RESTING = 13, 18, 20, 21, 23, 24
+_VOLATILITY, _READING, _CEILING, _LONGEST_RUN, _RESTING = 13, 18, 20, 23, 24
 _THRESHOLDS = (30, 34, 38)
 
 
@@ -69,7 +69,7 @@ def _learner(period: int, scale: float, alarm_steps: float) -> list[float]:
     constants = [0, scale, 1 / 16, math.log(1.125) / (3 * alarm_steps), 0, 0]
     constants += [1 / period, min(period, 24) / period, 1 / max(2 * period, 48)]
     state = [0.0] * (_STATE_SIZE - _SPREADS) + [1.0] * _SPREADS
-    state[_VOLATILITY] = state[_RISING] = 1
+    state[_VOLATILITY] = 1
     state[_READING] = state[_CEILING] = state[_RESTING] = _NO_LIMIT
     state[_LONGEST_RUN] = max(period, 24) / 2
     normal = -NormalDist().inv_cdf(min(1 / (6 * alarm_steps), 0.1))

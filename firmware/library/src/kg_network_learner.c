@@ -138,6 +138,11 @@ int kg_learner_is_stuck(const kg_learner *learner)
     return constant(learner, INVERSE_FREEDOM) && less(limit, get(learner, REPEATS));
 }
 
+int kg_learner_is_total(const kg_learner *learner)
+{
+    return less(kg_real_negate(NO_LIMIT), get(learner, TOTAL));
+}
+
 void kg_learner_load(const kg_learner *learner, kg_real *path, uint32_t start)
 {
     for (uint32_t k = 0; k < PATH; k++) {

@@ -55,14 +55,16 @@ enum { VALUE, PROFILE, PROFILE_CHANGE, FAST, LEVEL, CHANGES, PATH = CHANGES + LA
 enum { AGE = PATH, ORIGIN_VALUE, DIRECT, TRIAL = DIRECT + 2 };
 enum { TO_DIRECT = 0, TO_LAST = 2, VARIANCE = 4, SCORED, SCORE };
 enum { SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK, SIGNAL, LOWEST = SIGNAL_MEAN, HIGHEST };
+enum { EVENT_PEAK = PEAK };
 enum { GAIN, EFFECT_MEAN, EFFECT_VARIANCE, EFFECT };
 enum { GIVEN, SMOOTHED, STALENESS, INPUT };
 enum {
     COUNT = PATH, MEAN, LEVEL_LAG, VOLATILITY, LARGEST_ERROR, LARGEST_CHANGE, REJECTED, OUTLIER_VARIANCE,
-    READING, FLOOR, CEILING, RISING, REPEATS, LONGEST_RUN, RESTING, DEPARTURE, LAST_EFFECT, QUIET,
+    READING, FLOOR, CEILING, TOTAL, REPEATS, LONGEST_RUN, RESTING, DEPARTURE, LAST_EFFECT, QUIET,
     SIGNALS_AT,
     RECORDS_AT = SIGNALS_AT + (SIGNALS - 1) * SIGNAL,
     TRIALS_AT = SIGNALS_AT + SIGNALS * SIGNAL,
+    SCATTER = TRIALS_AT + DIRECT,
     SCORES_AT = TRIALS_AT + TRIALS * TRIAL,
     TO_HELD_AT = SCORES_AT + HORIZONS * SCORE,
     WEIGHTS_AT = TO_HELD_AT + 2,
@@ -87,6 +89,7 @@ typedef struct {
 #define BITS(n) ((n) > 31 ? 5 : (n) > 15 ? 4 : (n) > 7 ? 3 : (n) > 3 ? 2 : (n) > 1)
 #define DYADIC(n, shift) KG_REAL((uint32_t)(n) << (29 - BITS(n)), BITS(n) - 29 - (shift))
 #define ONE KG_REAL_ONE
+#define NO_LIMIT KG_REAL(1 << 29, 71)
 #define RECENT_RATE DYADIC(5, 6)
 
 /* The formulas are long, so their operations have short names. */
@@ -157,6 +160,7 @@ void kg_learner_next(const kg_learner *learner, kg_moment *moment);
 kg_real kg_learner_profile(const kg_learner *learner, const kg_moment *moment);
 kg_real kg_learner_spread(const kg_learner *learner, const kg_moment *moment);
 int kg_learner_is_stuck(const kg_learner *learner);
+int kg_learner_is_total(const kg_learner *learner);
 
 /* `ahead`: whether inputs that were given in advance may serve. */
 kg_real kg_learner_effect(const kg_learner *learner, const kg_moment *moment, uint32_t ahead,

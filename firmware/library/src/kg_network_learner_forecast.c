@@ -129,9 +129,9 @@ KG_NOINLINE void set_limits(const kg_learner *learner, kg_forecast *out)
 {
     out->floor = get(learner, FLOOR);
     out->ceiling = get(learner, CEILING);
-    if (learner->heard && learner->last <= learner->network->step && get(learner, RISING) &&
+    if (learner->heard && learner->last <= learner->network->step && kg_learner_is_total(learner) &&
         less(whole(learner->network->period + EVENT_STEPS), get(learner, COUNT))) {
-        out->floor = maximum(out->floor, get(learner, READING));
+        out->floor = maximum(out->floor, minimum(get(learner, TOTAL), get(learner, READING)));
     }
 }
 

@@ -2,7 +2,7 @@
 #define KG_LEARNER_INSIDE
 #include "kg_network_learner.h"
 
-#define NO_LIMIT KG_REAL(1 << 29, 71)
+#define ESCALATION DYADIC(4, 0)
 #define MAX_SQUARE DYADIC(25, 0)
 #define PRECISION DYADIC(1, 20)
 #define RIDGE KG_REAL_HALF
@@ -127,9 +127,6 @@ KG_NOINLINE int note_reading(const kg_learner *learner, kg_real reading, kg_real
     if (less(get(learner, CEILING), reading)) {
         put(learner, CEILING, NO_LIMIT);
     }
-    if (learner->heard && less(reading, previous)) {
-        put(learner, RISING, 0);
-    }
     if (reading != previous) {
         kg_real repeats = get(learner, REPEATS);
         if (less(get(learner, LONGEST_RUN), repeats) && !kg_learner_is_stuck(learner)) {
@@ -144,6 +141,14 @@ KG_NOINLINE int note_reading(const kg_learner *learner, kg_real reading, kg_real
         increase(learner, REPEATS, ONE);
     }
     return reading == previous;
+}
+
+KG_NOINLINE void note_total(const kg_learner *learner, int may_fall)
+{
+    if (kg_learner_is_total(learner)) {
+        kg_real reading = get(learner, READING);
+        put(learner, TOTAL, may_fall || !less(reading, get(learner, TOTAL)) ? reading : kg_real_negate(NO_LIMIT));
+    }
 }
 
 /* 1 / (1 + z^2 / freedom), with z the error over the sensor's largest of late. */
@@ -179,9 +184,8 @@ KG_NOINLINE int is_in_event(const kg_learner *learner)
     return less(get(learner, QUIET), DYADIC(EVENT_STEPS, 0));
 }
 
-/* Whether signal k's standard score is over its threshold, and over its last event's peak. */
-KG_NOINLINE int is_over(const kg_learner *learner, uint32_t k, kg_real accepted, kg_real rejected,
-                        kg_real rounding, int young)
+KG_NOINLINE kg_real standard_score(const kg_learner *learner, uint32_t k, kg_real accepted,
+                                   kg_real rejected, kg_real rounding)
 {
     uint32_t own = SIGNALS_AT + k * SIGNAL;
     kg_real rate = rate_of(learner, 4), before = minus(accepted, get(learner, own + SIGNAL_MEAN));
@@ -189,7 +193,13 @@ KG_NOINLINE int is_over(const kg_learner *learner, uint32_t k, kg_real accepted,
     kg_real after = minus(accepted, get(learner, own + SIGNAL_MEAN));
     update_mean(learner, own + SIGNAL_VARIANCE, times(before, after), rate);
     kg_real deviation = kg_real_sqrt(absolute(get(learner, own + SIGNAL_VARIANCE)));
-    kg_real standard = ratio(absolute(add(after, rejected)), add(deviation, rounding));
+    return ratio(absolute(add(after, rejected)), add(deviation, rounding));
+}
+
+/* Whether signal k's standard score is over its threshold, and over its last event's peak. */
+KG_NOINLINE int is_over(const kg_learner *learner, uint32_t k, kg_real standard, int young)
+{
+    uint32_t own = SIGNALS_AT + k * SIGNAL;
     kg_real peak = get(learner, own + PEAK);
     int over = less(maximum(get(learner, own + THRESHOLD), peak), standard), in_event = is_in_event(learner);
     kg_real threshold = adapt_threshold(learner, own, standard, over && (young || !in_event));
@@ -198,6 +208,26 @@ KG_NOINLINE int is_over(const kg_learner *learner, uint32_t k, kg_real accepted,
     }
     put(learner, own + PEAK, minus(peak, times(times(peak, constant(learner, ALARM_DECAY)), DYADIC(4, 0))));
     return (over || (k == SLOW_DEPARTURE && less(DYADIC(2, 0), standard) && in_event)) && !young;
+}
+
+/* Whether a spike's score dwarfs its threshold, and all others of the present event. */
+KG_NOINLINE int escalates(const kg_learner *learner, kg_real standard)
+{
+    kg_real peak = get(learner, RECORDS_AT + EVENT_PEAK);
+    if (is_in_event(learner) && !less(peak, standard)) {
+        return 0;
+    }
+    put(learner, RECORDS_AT + EVENT_PEAK, standard);
+    return kg_real_positive(peak) &&
+           less(times(maximum(peak, get(learner, SIGNALS_AT + THRESHOLD)), ESCALATION), standard);
+}
+
+KG_NOINLINE void restart_alarm(const kg_learner *learner, kg_real value)
+{
+    put(learner, RECORDS_AT + EVENT_PEAK, 0);
+    if (value != clip(value, get(learner, RECORDS_AT + LOWEST), get(learner, RECORDS_AT + HIGHEST))) {
+        put(learner, QUIET, 0);
+    }
 }
 
 /* Whether a reading passes the record low or high by over the threshold, as a share of their range. */
@@ -223,17 +253,30 @@ KG_NOINLINE int alarm_flag(const kg_learner *learner, int sudden, int slow)
     return raised ? KG_NETWORK_ALARM : 0;
 }
 
-KG_NOINLINE void restart(const kg_learner *learner, kg_real profile)
+KG_NOINLINE void move_mean(const kg_learner *learner, kg_real jump, int is_new)
 {
-    kg_real level = get(learner, LEVEL);
-    for (uint32_t k = 0; k < LAGS; k++) {
-        put(learner, CHANGES + k, 0);
+    if (is_new && less(get(learner, LARGEST_ERROR), absolute(jump))) {
+        increase(learner, MEAN, jump);
     }
-    put(learner, PROFILE_CHANGE, 0);
-    put(learner, FAST, level);
-    put(learner, VALUE, add(profile, level));
+}
+
+/* A first reading's error e moves the level by e^5 / (e^4 + (3 sigma)^4). */
+KG_NOINLINE void restart_path(const kg_learner *learner, kg_real z, kg_real profile, int is_new)
+{
+    kg_real error = minus(minus(minus(z, profile), get(learner, LEVEL)), get(learner, LEVEL_LAG));
+    kg_real fourth = square(square(error)), usual = times(get(learner, SCATTER), DYADIC(9, 0));
+    kg_real move = times(error, ratio(fourth, add(fourth, square(usual))));
+    increase(learner, LEVEL, move);
+    move_mean(learner, move, is_new);
+    put(learner, REJECTED, kg_real_negate(move));
+    put(learner, OUTLIER_VARIANCE, square(move));
+    put(learner, VALUE, z);
     put(learner, PROFILE, profile);
-    put(learner, REJECTED, 0);
+    put(learner, FAST, minus(z, profile));
+    put(learner, PROFILE_CHANGE, 0);
+    for (uint32_t k = 0; k < LAGS; k++) {
+        put(learner, CHANGES + k, times(get(learner, LEVEL_LAG), constant(learner, LEVEL_RATE)));
+    }
     for (uint32_t trial = 0; trial < TRIALS; trial++) {
         put(learner, TRIALS_AT + trial * TRIAL + AGE, 0);
     }
@@ -342,27 +385,32 @@ KG_NOINLINE void learn_gains(const kg_learner *learner, const kg_real *effects, 
     }
 }
 
-/* Sets the weight, and the accepted error, change and z. With them, scores the one-step forecasts. */
-KG_NOINLINE void weigh(const kg_learner *learner, update *now, int restarted, int repeated, int is_new)
+/* Sets the weight, and the accepted error, change and z. With them, scores the one-step forecasts.
+ * Returns the flag of a doubted reading. */
+KG_NOINLINE int weigh(const kg_learner *learner, update *now, int repeated, int is_new)
 {
     kg_real *path = now->path, forecasts[4], rejected = get(learner, REJECTED);
     kg_learner_load(learner, path, 0);
     forecasts[1] = add(kg_learner_direct_from(learner, path, 1), kg_learner_direct_to(learner, 1, now->profile));
     kg_learner_features(path, now->profile, now->x);
-    kg_real change = restarted ? 0 : kg_learner_next_change(learner, now->x);
+    kg_real change = kg_learner_next_change(learner, now->x);
     kg_real innovation = minus(minus(now->z, path[VALUE]), change), error = innovation;
-    if (!repeated && less(absolute(minus(error, rejected)), times(absolute(error), KG_REAL_HALF))) {
+    int confirmed = (!repeated || kg_learner_is_total(learner)) &&
+                    less(absolute(minus(error, rejected)), times(absolute(error), KG_REAL_HALF));
+    if (confirmed) {
         error = minus(error, rejected);
         forecasts[1] = add(forecasts[1], rejected);
         path[VALUE] = add(path[VALUE], rejected);
         path[FAST] = add(path[FAST], rejected);
         path[LEVEL] = add(path[LEVEL], rejected);
-        if (less(get(learner, LARGEST_ERROR), absolute(rejected))) {
-            increase(learner, MEAN, rejected);
-        }
+        move_mean(learner, rejected, is_new);
     }
     now->weight = student_weight(learner, error, now->gap, now->rounding);
     now->spread = kg_learner_spread(learner, &now->moment);
+    int doubted = less(now->weight, GLITCH_WEIGHT);
+    if (!doubted) {
+        note_total(learner, confirmed);
+    }
     kg_real doubt = minus(ONE, now->weight);
     put(learner, REJECTED, times(error, doubt));
     put(learner, OUTLIER_VARIANCE, square(times(innovation, doubt)));
@@ -386,6 +434,7 @@ KG_NOINLINE void weigh(const kg_learner *learner, update *now, int restarted, in
         put(learner, LARGEST_CHANGE, maximum(minus(largest, times(largest, slower(learner, 4))), latest));
     }
     put(learner, LAST_EFFECT, now->effect);
+    return doubted ? KG_NETWORK_DOUBTED : 0;
 }
 
 /* Three signals: a spike, a slow departure from the profile, and a record. Returns the alarm's flag. */
@@ -398,16 +447,19 @@ KG_NOINLINE int test_signals(const kg_learner *learner, const update *now, kg_re
            times(ratio(usual, noise), RECENT_RATE));
     kg_real scale = ratio(ONE, kg_real_sqrt(absolute(times(noise, whole(now->gap)))));
     int young = !less(whole(learner->network->period + EVENT_STEPS), get(learner, COUNT));
-    int sudden = is_over(learner, SPIKE, times(now->error, scale), times(rejected, scale), now->rounding, young);
+    kg_real standard = standard_score(learner, SPIKE, times(now->error, scale), times(rejected, scale), now->rounding);
+    int sudden = is_over(learner, SPIKE, standard, young);
+    int flag = escalates(learner, standard) && sudden ? KG_NETWORK_ALARM : 0;
     sudden |= is_record(learner, add(now->z, now->effect), rejected, now->rounding, young);
-    return alarm_flag(learner, sudden, is_over(learner, SLOW_DEPARTURE, get(learner, DEPARTURE), 0, now->rounding, young));
+    standard = standard_score(learner, SLOW_DEPARTURE, get(learner, DEPARTURE), 0, now->rounding);
+    return flag | alarm_flag(learner, sudden, is_over(learner, SLOW_DEPARTURE, standard, young));
 }
 
 KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real exposure)
 {
     update now;
     kg_real effects[KG_NETWORK_MAX_INPUTS], input_variance, *path = now.path;
-    uint32_t step = learner->network->step, max_gap = 2 * learner->longest;
+    uint32_t step = learner->network->step;
     int is_new = step >= learner->learns_from;
     kg_learner_seek(learner, &now.moment, step);
     kg_real effect = now.effect = kg_learner_effect(learner, &now.moment, 0, effects, &input_variance);
@@ -428,14 +480,19 @@ KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real expo
     }
     increase(learner, COUNT, is_new ? ONE : 0);
     now.gap = step - learner->last;
-    int restarted = !learner->heard || now.gap > max_gap;
-    if (restarted) {
-        restart(learner, now.profile);
-        now.gap = max_gap;
-    } else {
-        catch_up(learner, now.gap, path);
+    if (!learner->heard || now.gap > 2 * learner->longest) {
+        restart_path(learner, now.z, now.profile, is_new);
+        restart_alarm(learner, add(now.z, effect));
+        note_total(learner, !learner->heard);
+        put(learner, LAST_EFFECT, effect);
+        if (is_new) {
+            learn_profile(learner, &now.moment, 0, constant(learner, BIN_SHARE));
+            learn_gains(learner, effects, 0);
+        }
+        return KG_OK;
     }
-    weigh(learner, &now, restarted, repeated, is_new);
+    catch_up(learner, now.gap, path);
+    int flags = weigh(learner, &now, repeated, is_new);
 
     residual = minus(minus(minus(now.z, now.profile), path[LEVEL]), get(learner, LEVEL_LAG));
     increase(learner, LEVEL_LAG, times(residual, slower(learner, 0)));
@@ -443,17 +500,15 @@ KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real expo
         learn_profile(learner, &now.moment, residual, times(now.weight, constant(learner, BIN_SHARE)));
         learn_gains(learner, effects, add(residual, now.error));
     }
-    kg_learner_extend(path, now.change, now.profile, rate_of(learner, 0));
-    if (restarted) {
-        path[CHANGES] = 0;
-        path[FAST] = minus(now.z, now.profile);
-    }
+    kg_real rate = rate_of(learner, 0);
+    update_mean(learner, SCATTER, square(residual), rate);
+    kg_learner_extend(path, now.change, now.profile, rate);
     store(learner, 0, path);
     update_mean(learner, MEAN, path[LEVEL], rate_of(learner, 4));
     if (is_new) {
         run_trials(learner, &now);
     }
-    return test_signals(learner, &now, input_variance) | (less(now.weight, GLITCH_WEIGHT) ? KG_NETWORK_DOUBTED : 0);
+    return flags | test_signals(learner, &now, input_variance);
 }
 
 int kg_learner_observe(kg_network *network, uint64_t *state, uint32_t sensor, kg_real reading,

@@ -43,7 +43,7 @@ def test_a_frozen_model_gives_its_answers(name, frozen):
         ("spacetime-learning", [49.1094, 70.0]),
         ("counts-learning", [30.3609, 50.0]),
         ("counts-untrained", [45.2864, 114.0]),
-        ("spacetime-learning-alone", [40.7767, 44.181]),
+        ("spacetime-learning-alone", [40.6656, 43.6562]),
     ],
 )
 def test_a_frozen_learner_gives_its_answers(name, expected, frozen):

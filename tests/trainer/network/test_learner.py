@@ -156,6 +156,56 @@ def test_a_doubted_reading_widens_the_next_interval_and_a_second_is_believed(fam
     assert found["mean"].iloc[2] > 450 and found["alarm"].tolist() == [True, False, False, False]
 
 
+@pytest.mark.parametrize("shape", ["running total", "battery"])
+def test_a_short_table_of_a_trend_starts_at_its_own_level_with_no_alarm(shape, caplog):
+    rows = table(y := SHAPES[shape](np.random.default_rng(0)))
+    model, starts = SpaceTimeModel().fit(rows[:400]), np.arange(700, 1000, 20)
+    found = [forecast(model, rows[start : start + 11], ahead=6) for start in starts]
+    assert not any(one["alarm"].any() for one in found) and "glitch" not in caplog.text
+    last = pd.DataFrame([one.iloc[-1] for one in found])
+    assert rmse(last["y"], last["mean"]) < rmse(last["y"], y[starts + 4]) and covered(last) > 0.85
+
+
+def test_a_glitch_in_the_first_row_is_taken_back_by_the_second():
+    rows = table(20 + DAY + 0.1 * noise(np.random.default_rng(0)))
+    rows.loc[TRAINING, "y"] = 85
+    found = forecast(SpaceTimeModel().fit(rows[:TRAINING]), rows[TRAINING:])[:48]
+    assert covered(found[1:2]) == 1 and rmse(found["y"][2:], found["mean"][2:]) < 0.15
+
+
+@pytest.fixture(scope="module")
+def meter():
+    """A running total that rests for hours at a time."""
+    rows = table(5000 + np.cumsum(SHAPES["rain"](np.random.default_rng(0))).round(1))
+    return rows[TRAINING:], SpaceTimeModel().fit(rows[:TRAINING])
+
+
+def test_a_glitch_in_a_total_neither_becomes_its_floor_nor_ends_it(meter):
+    rows, model = meter
+    y = rows["y"].to_numpy(copy=True)
+    found = forecast(model, rows.assign(y=np.where(np.arange(len(y)) == 100, 10 * y, y)))
+    assert found["low"][101] == y[99] and abs(found["mean"][101] - y[101]) < 5
+    assert (found["low"][102:] >= y[101:-1]).all()
+
+
+def test_a_total_that_is_reset_and_rests_is_believed_at_the_second_reading(meter):
+    rows, model = meter
+    y = rows["y"].to_numpy(copy=True)
+    for reset in 100, 200:
+        y[reset:] = np.maximum(y[reset:] - y[reset + 8], 0) + 3000 * (reset == 100)
+    found = forecast(model, rows.assign(y=y))
+    for reset in 100, 200:
+        assert found["alarm"][reset] and covered(found[reset + 1 : reset + 2]) == 1
+        assert (found["mean"] - y)[reset + 2 : reset + 8].abs().max() < 5
+
+
+def test_a_far_larger_spike_within_an_event_raises_the_alarm_again():
+    y = 20 + 8 * DAY + noise(np.random.default_rng(2))
+    y[TRAINING + np.array([100, 104, 108, 112])] += 8, 12, 200, 300
+    alarms = forecast(SpaceTimeModel().fit(table(y)[:TRAINING]), table(y)[TRAINING:])["alarm"]
+    assert np.flatnonzero(alarms[100:124]).tolist() == [0, 8]
+
+
 def test_keep_outliers_believes_every_reading(caplog):
     rows = table(20 + DAY + 0.1 * noise(np.random.default_rng(0), 0.9))
     rows.loc[[300, len(rows) - 1], "y"], rows.loc[400:450, "y"] = 900, 20

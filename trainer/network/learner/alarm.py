@@ -8,6 +8,7 @@ from kriglet.trainer.network.learner.layout import Shape
 from kriglet.trainer.network.learner.scalars import clip, ratio, update_mean
 
 EVENT_STEPS = 12  # Signals this close together are one event.
+_ESCALATION = 4  # times an event's largest spike, from which a spike is an event of its own
 RECORDS_AT = at.SIGNALS_AT + (at.SIGNALS - 1) * at.SIGNAL
 
 
@@ -23,18 +24,24 @@ def _adapt_threshold(c: Any, s: Any, own: int, score: Any, starts_event: bool) -
 
 
 @jitable
-def is_over(c: Any, s: Any, k: int, value: Any, rejected: Any, rounding: Any, young: bool) -> Any:
+def standard_score(c: Any, s: Any, k: int, accepted: Any, rejected: Any, rounding: Any) -> Any:
+    """Of signal k. rejected: the part of its value that the Student-t weight took off."""
+    own, rate = at.SIGNALS_AT + k * at.SIGNAL, max(ratio(1, s[at.COUNT]), c[at.LEVEL_RATE] / 16)
+    before = accepted - s[own + at.SIGNAL_MEAN]
+    update_mean(s, own + at.SIGNAL_MEAN, accepted, rate)
+    after = accepted - s[own + at.SIGNAL_MEAN]
+    update_mean(s, own + at.SIGNAL_VARIANCE, before * after, rate)
+    return ratio(abs(after + rejected), abs(s[own + at.SIGNAL_VARIANCE]) ** 0.5 + rounding)
+
+
+@jitable
+def is_over(c: Any, s: Any, k: int, score: Any, young: bool) -> Any:
     """Whether a signal's standard score is over its threshold, and over its last event's peak.
 
-    rejected: the part of the value that the Student-t weight took off. young: in the first day.
+    young: in the first day.
     The peak decays four times as fast. It keeps an event's aftermath from being a new event.
     """
-    own, rate = at.SIGNALS_AT + k * at.SIGNAL, max(ratio(1, s[at.COUNT]), c[at.LEVEL_RATE] / 16)
-    before = value - s[own + at.SIGNAL_MEAN]
-    update_mean(s, own + at.SIGNAL_MEAN, value, rate)
-    after = value - s[own + at.SIGNAL_MEAN]
-    update_mean(s, own + at.SIGNAL_VARIANCE, before * after, rate)
-    score = ratio(abs(after + rejected), abs(s[own + at.SIGNAL_VARIANCE]) ** 0.5 + rounding)
+    own = at.SIGNALS_AT + k * at.SIGNAL
     peak, in_event = s[own + at.PEAK], s[at.QUIET] < EVENT_STEPS
     over = score > max(s[own + at.THRESHOLD], peak)
     threshold = _adapt_threshold(c, s, own, score, over and (young or not in_event))
@@ -43,6 +50,27 @@ def is_over(c: Any, s: Any, k: int, value: Any, rejected: Any, rounding: Any, yo
     s[own + at.PEAK] = peak - peak * c[at.ALARM_DECAY] * 4
     # A slow departure is one event for as long as it stands out.
     return (over or (k == at.SLOW_DEPARTURE and score > 2 and in_event)) and not young
+
+
+@jitable
+def escalates(s: Any, score: Any) -> Any:
+    """Whether a spike's score dwarfs its threshold, and all others of the present event."""
+    peak = s[RECORDS_AT + at.EVENT_PEAK]
+    if s[at.QUIET] < EVENT_STEPS and score <= peak:
+        return False
+    s[RECORDS_AT + at.EVENT_PEAK] = score
+    return peak > 0 and score > max(peak, s[at.SIGNALS_AT + at.THRESHOLD]) * _ESCALATION
+
+
+@jitable
+def restart_alarm(s: Any, value: Any) -> None:
+    """A first reading past the records, as a trend's is, starts an event with no alarm.
+
+    The next reading, which is forecast from no real changes, only sets that event's peak.
+    """
+    s[RECORDS_AT + at.EVENT_PEAK] = 0
+    if value != clip(value, s[RECORDS_AT + at.LOWEST], s[RECORDS_AT + at.HIGHEST]):
+        s[at.QUIET] = 0
 
 
 @jitable

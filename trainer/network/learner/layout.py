@@ -35,9 +35,10 @@ TRIAL = DIRECT + 2
 TO_DIRECT, TO_LAST, VARIANCE, SCORED = 0, 2, 4, 5
 SCORE = 6
 # Of an alarm signal: its running mean and variance, its threshold, and its last event's peak.
-# The last signal keeps the record low and high in place of the first two.
+# The last signal keeps the record low and high in place of the first two, and in place of the last,
+# the largest score of a spike in the present event.
 SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK = range(4)
-LOWEST, HIGHEST, SIGNAL = SIGNAL_MEAN, SIGNAL_VARIANCE, 4
+LOWEST, HIGHEST, EVENT_PEAK, SIGNAL = SIGNAL_MEAN, SIGNAL_VARIANCE, PEAK, 4
 # Of an input's effect.
 GAIN, EFFECT_MEAN, EFFECT_VARIANCE = range(3)
 EFFECT = 3
@@ -53,12 +54,12 @@ INPUT = 3
     VOLATILITY,  # recent squared errors over their usual size
     LARGEST_ERROR,
     LARGEST_CHANGE,
-    REJECTED,  # the part of the last error that was not accepted
+    REJECTED,  # the jump that the next reading may confirm: what was not accepted of the last error
     OUTLIER_VARIANCE,  # the variance that this adds to a forecast
-    READING,  # the last, in the readings' unit like the next two
+    READING,  # the last, in the readings' unit like the next three
     FLOOR,
     CEILING,
-    RISING,  # 1 while no reading has been below the one before
+    TOTAL,  # the last reading that was accepted; or −NO_LIMIT if they have fallen, so are no total
     REPEATS,  # the evidence that the present run of one value is a fault
     LONGEST_RUN,  # the most such evidence that a working sensor has given
     RESTING,  # the value of that run, such as a thermostat's setting at night
@@ -68,6 +69,8 @@ INPUT = 3
 ) = range(PATH, PATH + 18)
 SIGNALS_AT = QUIET + 1
 TRIALS_AT = SIGNALS_AT + SIGNALS * SIGNAL
+# The variance about the level and its lag. No trial scores one step, which frees this.
+SCATTER = TRIALS_AT + DIRECT
 SCORES_AT = TRIALS_AT + TRIALS * TRIAL
 TO_HELD_AT = SCORES_AT + HORIZONS * SCORE  # the sums of the blend with unchanged inputs
 WEIGHTS_AT = TO_HELD_AT + 2

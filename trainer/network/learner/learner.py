@@ -52,7 +52,7 @@ class Learners:
         constants[at.PER_PERIOD] = 1 / shape.period
         constants[at.BIN_SHARE] = min(shape.period, at.BINS) / shape.period
         constants[at.LEVEL_RATE] = 1 / max(2 * shape.period, 48)
-        state[[at.VOLATILITY, at.RISING]] = state[at.SPREADS_AT : at.EFFECTS_AT] = 1
+        state[at.VOLATILITY] = state[at.SPREADS_AT : at.EFFECTS_AT] = 1
         state[[at.READING, at.CEILING, at.RESTING]] = at.NO_LIMIT
         # Until a sensor has shown how long it repeats, any value may last for half a day.
         state[at.LONGEST_RUN] = max(shape.period, 24) / 2

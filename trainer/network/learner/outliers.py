@@ -15,7 +15,7 @@ def is_stuck(c: Any, s: Any) -> Any:
 
 
 @jitable
-def note_reading(c: Any, s: Any, reading: Any, heard: bool, residual: Any) -> Any:
+def note_reading(c: Any, s: Any, reading: Any, residual: Any) -> Any:
     """Drop a limit that the reading passes, and add a repeat's evidence. True for a repeat."""
     previous = s[at.READING]
     s[at.READING] = reading
@@ -24,8 +24,6 @@ def note_reading(c: Any, s: Any, reading: Any, heard: bool, residual: Any) -> An
         s[at.FLOOR] = -at.NO_LIMIT
     if reading > s[at.CEILING]:
         s[at.CEILING] = at.NO_LIMIT
-    if heard and reading < previous:
-        s[at.RISING] = 0
     if reading != previous:
         if s[at.REPEATS] > s[at.LONGEST_RUN] and not is_stuck(c, s):
             s[at.LONGEST_RUN], s[at.RESTING] = s[at.REPEATS], previous
@@ -36,6 +34,19 @@ def note_reading(c: Any, s: Any, reading: Any, heard: bool, residual: Any) -> An
     elif reading != s[at.CEILING] and reading != s[at.RESTING]:
         s[at.REPEATS] += 1
     return reading == previous
+
+
+@jitable
+def is_total(s: Any) -> Any:
+    """Whether the readings are a running total: no accepted one has fallen, but by a reset."""
+    return s[at.TOTAL] > -at.NO_LIMIT
+
+
+@jitable
+def note_total(s: Any, may_fall: bool) -> None:
+    """Take the last reading as accepted. may_fall: it is the first, or confirms a jump."""
+    if is_total(s):
+        s[at.TOTAL] = s[at.READING] if may_fall or s[at.READING] >= s[at.TOTAL] else -at.NO_LIMIT
 
 
 @jitable

@@ -99,12 +99,33 @@ def iterated_residual(
 
 
 @jitable
-def restart_path(s: Any, profile: Any) -> None:
-    """After a long silence the path starts from the profile at its level."""
-    s[at.VALUE], s[at.PROFILE], s[at.FAST] = profile + s[at.LEVEL], profile, s[at.LEVEL]
-    s[at.PROFILE_CHANGE] = s[at.REJECTED] = 0
+def move_mean(s: Any, jump: Any, is_new: bool) -> None:
+    """A jump of the level that is larger than any error of late is not about to return.
+
+    The mean already holds those that training saw.
+    """
+    if is_new and abs(jump) > s[at.LARGEST_ERROR]:
+        s[at.MEAN] += jump
+
+
+@jitable
+def restart_path(c: Any, s: Any, z: Any, profile: Any, is_new: bool) -> None:
+    """Start the path at a first reading, or at one after a long silence, when the level is unknown.
+
+    With e the reading's error about the old level and σ² the usual variance of that, the level
+    moves by e · e⁴ / (e⁴ + (3 σ)⁴): hardly for an ordinary error, and fully for a far one. The move
+    may be a glitch's, so it widens the next forecast, and the next reading can take it back.
+    The earlier changes are taken to be the trend's slope, which the level's lag gives.
+    """
+    error = z - profile - s[at.LEVEL] - s[at.LEVEL_LAG]
+    square, usual = error * error, s[at.SCATTER] * 9
+    move = error * ratio(square * square, square * square + usual * usual)
+    s[at.LEVEL] += move
+    move_mean(s, move, is_new)
+    s[at.REJECTED], s[at.OUTLIER_VARIANCE] = -move, move * move
+    s[at.VALUE], s[at.PROFILE], s[at.FAST], s[at.PROFILE_CHANGE] = z, profile, z - profile, 0
     for k in range(at.LAGS):
-        s[at.CHANGES + k] = 0
+        s[at.CHANGES + k] = s[at.LEVEL_LAG] * c[at.LEVEL_RATE]
     for trial in range(at.TRIALS):
         s[at.TRIALS_AT + trial * at.TRIAL + at.AGE] = 0
 

@@ -21,7 +21,13 @@ from kriglet.trainer.network.learner.alarm import EVENT_STEPS, RECORDS_AT
 from kriglet.trainer.network.learner.baseline import profile_at, spread_at, variance_in_readings
 from kriglet.trainer.network.learner.combination import blended_moments, score_forecasts
 from kriglet.trainer.network.learner.layout import FEATURES, Shape
-from kriglet.trainer.network.learner.outliers import is_stuck, note_reading, student_weight
+from kriglet.trainer.network.learner.outliers import (
+    is_stuck,
+    is_total,
+    note_reading,
+    note_total,
+    student_weight,
+)
 from kriglet.trainer.network.learner.scalars import clip, lerp, ratio, update_mean
 from kriglet.trainer.network.stats.faults import GLITCH_WEIGHT
 
@@ -50,42 +56,51 @@ def observe(
     z = baseline.transform(shape, c, ratio(reading, exposure)) - effect
     rounding = abs(z + effect) * at.PRECISION
     profile, gap = profile_at(shape, c, s, weekdays, step), step - last
-    repeated = note_reading(c, s, reading, last >= 0, z - profile - s[at.LEVEL])
+    repeated = note_reading(c, s, reading, z - profile - s[at.LEVEL])
     if is_stuck(c, s):
         return at.STUCK | int(alarm.alarm_flag(shape, s, True, False))
     if s[at.COUNT] == 0:
         s[at.LEVEL] = s[at.MEAN] = z - profile
         s[RECORDS_AT + at.LOWEST] = s[RECORDS_AT + at.HIGHEST] = z + effect
-    s[at.COUNT] += step >= shape.learns_from
-    max_gap = 2 * ar.horizon(shape.period, at.HORIZONS - 1)
-    restarted = last < 0 or not 0 < gap <= max_gap
-    if restarted:
-        ar.restart_path(s, profile)
-        gap = max_gap
-    else:
-        combination.catch_up(shape, c, s, weekdays, last, step, path, x)
+    is_new = step >= shape.learns_from
+    s[at.COUNT] += is_new
+    if last < 0 or not 0 < gap <= 2 * ar.horizon(shape.period, at.HORIZONS - 1):
+        # With nothing to compare it to, the reading sets the level, and counts as no error.
+        ar.restart_path(c, s, z, profile, is_new)
+        alarm.restart_alarm(s, z + effect)
+        note_total(s, last < 0)
+        s[at.LAST_EFFECT] = effect
+        if is_new:
+            baseline.learn_profile(shape, c, s, weekdays, step, z * 0, c[at.BIN_SHARE])
+            baseline.learn_gains(shape, c, s, effects, z * 0)
+        return 0
+
+    combination.catch_up(shape, c, s, weekdays, last, step, path, x)
 
     # Forecast this step, and accept the error in proportion to its Student-t weight.
     ar.load_path(path, s, 0)
     direct = ar.direct_from(shape, c, s, path, 1, x) + ar.direct_to(shape, c, 1, profile)
     ar.set_features(path, profile, x)
-    change = z * 0 if restarted else ar.next_change(s, x)
+    change = ar.next_change(s, x)
     innovation = error = z - path[at.VALUE] - change
     flags = 0
-    if not repeated and abs(error - s[at.REJECTED]) < abs(error) * 0.5:
+    # A repeat may come from a stuck sensor, and so confirms nothing. But a total often rests.
+    if (not repeated or is_total(s)) and abs(error - s[at.REJECTED]) < abs(error) * 0.5:
         # The last reading was true after all: the level has jumped.
         flags, error, direct = at.CONFIRMED, error - s[at.REJECTED], direct + s[at.REJECTED]
         for k in (at.VALUE, at.FAST, at.LEVEL):
             path[k] += s[at.REJECTED]
-        if abs(s[at.REJECTED]) > s[at.LARGEST_ERROR]:  # So large a jump is not about to return.
-            s[at.MEAN] += s[at.REJECTED]
+        ar.move_mean(s, s[at.REJECTED], is_new)
     weight, spread = student_weight(shape, c, s, error, gap, rounding), spread_at(shape, c, s, step)
+    if weight < GLITCH_WEIGHT:
+        flags |= at.DOUBTED
+    else:
+        note_total(s, flags == at.CONFIRMED)
     discounted = innovation * (1 - weight)
     s[at.REJECTED], s[at.OUTLIER_VARIANCE] = error * (1 - weight), discounted * discounted
     error *= weight
     iterated, change = path[at.VALUE] + change, change + error
     z = path[at.VALUE] + change
-    is_new = step >= shape.learns_from
     if gap == 1:
         baseline.learn_spread(shape, c, s, step, error, spread)
     if gap == 1 and is_new:
@@ -105,9 +120,8 @@ def observe(
         baseline.learn_profile(shape, c, s, weekdays, step, residual, weight * c[at.BIN_SHARE])
         baseline.learn_gains(shape, c, s, effects, residual + error)
     first = ratio(1, s[at.COUNT])
+    update_mean(s, at.SCATTER, residual * residual, max(first, c[at.LEVEL_RATE]))
     ar.extend_path(path, change, profile, max(first, c[at.LEVEL_RATE]))
-    if restarted:
-        path[at.CHANGES], path[at.FAST] = z * 0, z - profile
     ar.store_path(s, 0, path)
     update_mean(s, at.MEAN, path[at.LEVEL], max(first, c[at.LEVEL_RATE] / 16))
     if is_new:
@@ -119,10 +133,12 @@ def observe(
     rate = ratio(spread + 0.5, noise) * baseline.RECENT_RATE  # A missing input is no departure.
     update_mean(s, at.DEPARTURE, z - profile - s[at.MEAN], rate)
     scale = ratio(1, abs(noise * gap) ** 0.5)
-    sudden = alarm.is_over(c, s, at.SPIKE, error * scale, rejected * scale, rounding, young)
+    score = alarm.standard_score(c, s, at.SPIKE, error * scale, rejected * scale, rounding)
+    sudden = alarm.is_over(c, s, at.SPIKE, score, young)
+    flags |= at.ALARM if alarm.escalates(s, score) and sudden else 0
     sudden |= alarm.is_record(c, s, z + effect, rejected, rounding, young)
-    slow = alarm.is_over(c, s, at.SLOW_DEPARTURE, s[at.DEPARTURE], z * 0, rounding, young)
-    flags |= at.DOUBTED if weight < GLITCH_WEIGHT else 0
+    score = alarm.standard_score(c, s, at.SLOW_DEPARTURE, s[at.DEPARTURE], z * 0, rounding)
+    slow = alarm.is_over(c, s, at.SLOW_DEPARTURE, score, young)
     return int(flags | alarm.alarm_flag(shape, s, sudden, slow))
 
 
@@ -170,6 +186,6 @@ def forecast(
         share = c[at.POOLED_SHARE] * trust * ratio(trained * 4, trained * 3 + s[at.COUNT])
         mean, variance = lerp(own, mean, share), lerp(own_variance, variance, share)
         variance += variance_in_readings(shape, c, z, s[at.OUTLIER_VARIANCE])
-        if s[at.RISING] != 0 and s[at.COUNT] > shape.period + EVENT_STEPS:
-            floor = max(floor, s[at.READING])
+        if is_total(s) and s[at.COUNT] > shape.period + EVENT_STEPS:
+            floor = max(floor, min(s[at.TOTAL], s[at.READING]))
     return clip(mean, floor, ceiling), variance, floor, ceiling, is_stuck(c, s)

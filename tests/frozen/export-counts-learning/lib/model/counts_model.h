@@ -24,7 +24,7 @@ extern "C" {
 #endif
 #endif
 
-#define COUNTS_MODEL_ID 0x543e8419fef90ff6ull
+#define COUNTS_MODEL_ID 0x6de788be474683b0ull
 #define COUNTS_BLOB_WORDS 3010u
 
 /* The model itself. On an ESP8266 it stays in flash: read it only as whole words. */

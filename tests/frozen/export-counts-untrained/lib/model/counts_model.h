@@ -24,7 +24,7 @@ extern "C" {
 #endif
 #endif
 
-#define COUNTS_MODEL_ID 0xf86bf7c822ed9b9dull
+#define COUNTS_MODEL_ID 0x079dacaf85b3afedull
 #define COUNTS_BLOB_WORDS 458u
 
 /* The model itself. On an ESP8266 it stays in flash: read it only as whole words. */

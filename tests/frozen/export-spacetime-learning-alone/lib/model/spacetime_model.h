@@ -24,7 +24,7 @@ extern "C" {
 #endif
 #endif
 
-#define SPACETIME_MODEL_ID 0x2497195359f4bf53ull
+#define SPACETIME_MODEL_ID 0xe169cad856781d62ull
 #define SPACETIME_BLOB_WORDS 2175u
 
 /* The model itself. On an ESP8266 it stays in flash: read it only as whole words. */

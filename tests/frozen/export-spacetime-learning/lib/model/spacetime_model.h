@@ -24,7 +24,7 @@ extern "C" {
 #endif
 #endif
 
-#define SPACETIME_MODEL_ID 0x89fa076bde03fd8dull
+#define SPACETIME_MODEL_ID 0x7616eedd41e9dae1ull
 #define SPACETIME_BLOB_WORDS 10087u
 
 /* The model itself. On an ESP8266 it stays in flash: read it only as whole words. */
