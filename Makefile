@@ -6,7 +6,7 @@ TEST_PACKAGES := $(DEVICE_PACKAGES) g++ cmake git sumo chromium \
 	gcc-riscv64-unknown-elf gcc-arm-none-eabi libstdc++-arm-none-eabi-dev qemu-system-arm
 REQUIRE_TOOLS := 1
 # One more than the cores, since many tests wait for a device or a server.
-WORKERS := $(shell expr `nproc 2>/dev/null || getconf _NPROCESSORS_ONLN` + 1)
+WORKERS := $(shell expr `OMP_NUM_THREADS= nproc 2>/dev/null || getconf _NPROCESSORS_ONLN` + 1)
 # Pinned, so that a new release fails no test until someone moves this and pyproject.toml's bound.
 NEWEST_ESPHOME := 2026.10.0
 # The readers, the maths, every family's calls and commands, and the frozen formats.
