@@ -12,6 +12,7 @@ import kriglet
 
 PUBLIC = {name: getattr(kriglet, name) for name in kriglet.__all__}
 ERRORS = {"InputError", "DeviceError", "CheckError"}  # KrigletError has their example.
+FOR_A_BOARD = {"build", "flash"}  # Their examples are marked to be skipped.
 
 
 def methods_of(value):
@@ -40,7 +41,7 @@ def test_every_argument_is_described(name):
     if name != "KrigletError":
         assert arguments_of(value) - section(text, "Parameters") == set()
     if inspect.isfunction(value) and inspect.signature(value).return_annotation is not None:
-        assert section(text, "Returns")
+        assert section(text, "Returns") or section(text, "Yields")
     unmentioned = {
         f"{member}({argument})"
         for member, method in methods_of(value).items()
@@ -50,7 +51,7 @@ def test_every_argument_is_described(name):
     assert not unmentioned
 
 
-@pytest.mark.parametrize("name", sorted(PUBLIC.keys() - ERRORS))
+@pytest.mark.parametrize("name", sorted(PUBLIC.keys() - ERRORS - FOR_A_BOARD))
 def test_the_example_prints_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     value = PUBLIC[name]

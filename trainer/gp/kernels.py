@@ -42,12 +42,24 @@ def covariance_at(parts: Sequence[Part], distance: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True)
 class Kernel:
-    """k(a, b) = Σ part.variance · shape(|(a − b) / lengths| / part.scale).
+    """A sum of stationary kernels: k(a, b) = Σ variance · shape(|(a − b) / lengths| / scale).
 
-    lengths: one for each input, in that input's units, or a single one for all.
-    ties: for categorical inputs, which are the last columns of the points and add no distance.
-        A part with tie c is multiplied by [a and b have the same level of category c]; with SHARED
-        by 1, and with JOINT by that indicator for every category.
+    Parameters
+    ----------
+    parts : list of (shape, variance, scale)
+        A shape is "exponential", "matern32", "matern52" or "squared_exponential".
+    lengths : list of float
+        One for each input, in that input's units, or a single one for all.
+    ties : list of int
+        For categorical inputs, which are the last columns of the points and add no distance: a
+        number for each part. A part with tie c counts only if a and b have the same level of
+        category c; one with −1 always, and one with −2 only if all their levels are the same.
+
+    Examples
+    --------
+    >>> kernel = kriglet.Kernel([("exponential", 4, 10)])
+    >>> kernel(np.array([[0.0]]), np.array([[0.0], [10.0]])).round(2)
+    array([[4.  , 1.47]])
     """
 
     parts: tuple[Part, ...]
@@ -78,7 +90,7 @@ class Kernel:
         return max(self.ties, default=-1) + 1
 
     def parts_of(self, category: int) -> tuple[Part, ...]:
-        """The parts with this tie: a category's number, SHARED or JOINT."""
+        """The parts that are tied to `category`: its number, SHARED or JOINT."""
         ties = self.ties or (SHARED,) * len(self.parts)
         return tuple(part for part, tie in zip(self.parts, ties, strict=True) if tie == category)
 
