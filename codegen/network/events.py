@@ -132,18 +132,21 @@ def _learner_extremes(program: "NetworkProgram", run: list[Call]) -> list[Call]:
 
     running_total = [observe(1), _setting(program, TOTAL, 1), ask(2)]
     beginner = [_setting(program, COUNT, 0), *(observe(2 + k, reading + k % 2) for k in range(16))]
-    spike = observe(18, 2 * abs(reading) + 10_000)
-    stuck = [_setting(program, REPEATS, 2**20), ask(19)]
+    far = 2 * abs(reading) + 10_000
+    stuck = [_setting(program, REPEATS, 2**20), ask(19), observe(19, far)]
     largest = Call(LOAD, (_word_of(program, PROFILE), *[0x7FFFFF7F7FFFFF7F] * MOST_COPIED))
+    smallest = Call(LOAD, (_word_of(program, PROFILE), *[0x0000018000000180] * MOST_COPIED))
     return [
         *running_total,
         *borrowing(0),
         *borrowing(1),
         *beginner,
-        spike,
+        observe(18, far),
         *stuck,
         largest,
-        observe(19),
+        observe(20),
+        smallest,
+        observe(21),
     ]
 
 
