@@ -89,6 +89,8 @@ def cli(capsys):
 
 
 def pytest_collection_modifyitems(items):
+    # The longest test starts first, or it would end alone on one core.
+    items.sort(key=lambda item: item.path.name != "test_mutants.py")
     for item in items:
         if "data" in item.fixturenames:
             item.add_marker(pytest.mark.real_data)
