@@ -33,12 +33,9 @@ LIMIT_ADVICE = (
 # Customary codes, and the ends of integer types, which sensors and rasters write for no value.
 _SENTINELS = (
     *(-99999, -9999, -999.9, -999, -200, -99.9, -99, 999, 999.9, 9999, 99999, 999999),
-    *(
-        end
-        for bits in (8, 16, 32)
-        for end in (-(2 ** (bits - 1)), 1 - 2 ** (bits - 1), 2**bits - 1)
-    ),
-    *(2**15 - 1, 2**31 - 1),
+    *(-128, -127, 255),
+    *(-32768, -32767, 32767, 65535),
+    *(-2147483648, -2147483647, 2147483647, 4294967295),
 )
 _FILL_VALUES = 1e20  # Floats from this size are such codes too: 1e20, 9.97e36, -3.4e38.
 
