@@ -16,16 +16,17 @@ from kriglet.trainer.converted.columns import rows_of
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.core.model import Columns, Model
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.core.text import counted
 from kriglet.trainer.gp.kernels import Kernel, covariance_at
 from kriglet.trainer.surfaces.intervals import interval_ends
+from kriglet.trainer.surfaces.model import SurfaceModel
 from kriglet.trainer.surfaces.stored_predictions import StoredPredictions, StoredSurface
 from kriglet.trainer.surfaces.surface import Surface
 
 if TYPE_CHECKING:
     from kriglet.trainer.converted.original import Original
-    from kriglet.trainer.tables import Source
+    from kriglet.trainer.tables import Table
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +40,7 @@ _AT_THE_EDGE = (
 
 
 @dataclass(eq=False, repr=False)
-class ConvertedModel(Model):
+class ConvertedModel(SurfaceModel):
     """What `kriglet.convert` returns, and `kriglet.load` reads back.
 
     points: (n, d) the distinct training inputs. counts: (n,) the rows at each.
@@ -84,22 +85,9 @@ class ConvertedModel(Model):
         mean, std = (a[:, 0] if len(self.outputs) == 1 else a for a in moments)
         return (mean, std) if return_std else mean
 
-    def predict_table(
-        self,
-        table: "Source",
-        *,
-        latent: bool = False,
-        learn: str | None = None,
-        time: str | None = None,
-    ) -> Columns:
-        """As a regressor's: `learn` names a column of references, and `time` one of dates."""
-        from kriglet.trainer.surfaces.learning import predict_learning
+    def _predict_table(self, table: "Table", latent: bool) -> Columns:
         from kriglet.trainer.surfaces.queries import mark_outside, read_queries
-        from kriglet.trainer.tables import read_table
 
-        table = read_table(table)
-        if learn is not None:
-            return predict_learning(self, table, learn, time, latent)
         if latent and self.facts["std_includes_noise"] is not False:
             raise InputError("a converted model has only the original's std. Leave out --latent.")
         self.interpolation_error()
@@ -117,7 +105,6 @@ class ConvertedModel(Model):
         return {**dict(zip(names, values.T, strict=True)), "outside": outside}
 
     def surface(self) -> Surface:
-        """The function, for export, plots and grids."""
         surface = Surface(
             inputs=self.inputs,
             outputs=self.outputs,

@@ -12,10 +12,11 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.files import PathLike
 
 if TYPE_CHECKING:
-    from kriglet.trainer.tables import Table
+    from kriglet.trainer.tables import Source, Table
 
 Columns = dict[str, NDArray[Any]]
 
+# What this module needs of the packages above it is named as text, and imported on first use.
 # The kind written in a model file -> the class that reads it. Kinds never change.
 _CLASSES = {
     "tree": "kriglet.trainer.tree:GaussianModelTree",
@@ -30,10 +31,9 @@ _CLASSES = {
     "potential": "kriglet.trainer.potential:PotentialField",
     "converted": "kriglet.trainer.converted.model:ConvertedModel",
 }
-# A command that only reads a regressor takes this class, which does not import scikit-learn.
-_READ_ONLY = dict.fromkeys(
-    ("tree", "gp", "ivm", "poe"), "kriglet.trainer.tree.fitted.base:FittedRegressor"
-)
+_REGRESSORS = ("tree", "gp", "ivm", "poe")
+_FITTED_REGRESSOR = "kriglet.trainer.tree.fitted.base:FittedRegressor"
+_READ_TABLE = "kriglet.trainer.tables:read_table"
 
 
 class Model(ABC):
@@ -41,16 +41,39 @@ class Model(ABC):
 
     kind: ClassVar[str]
 
-    @abstractmethod
-    def predict_table(self, table: "Table", *, latent: bool = False) -> Columns:
-        """The columns that `kriglet predict` adds, by name, for each row of `table`.
+    def predict_table(self, table: "Source", *, latent: bool = False) -> Columns:
+        """The columns that `kriglet predict` adds to a table.
 
-        `table` comes from `read_table`. With `latent`, deviations leave out the sensor's noise.
+        Parameters
+        ----------
+        table : path, data frame, dict or Table
+            Anything that `read_table` takes, with a query in each row.
+        latent : bool
+            Leave the noise of a reading out of the deviations. A model that predicts no deviation,
+            such as flow patterns, refuses it.
+
+        Returns
+        -------
+        dict of arrays
+            The family's columns, such as mean and std, with a value for each row of the table. It
+            is NaN in a row that cannot be predicted, as when the row's time is blank.
         """
+        return self._predict_table(resolve_name(_READ_TABLE)(table), latent)
 
     @abstractmethod
     def summary(self) -> dict[str, Any]:
-        """A dictionary of what `kriglet info --json` prints."""
+        """Describe the fitted model: its training data, its method and its fitted parameters.
+
+        Returns
+        -------
+        dict
+            The JSON values that `kriglet info --json` prints for the saved model. Each family has
+            its own keys.
+        """
+
+    @abstractmethod
+    def _predict_table(self, table: "Table", latent: bool) -> Columns:
+        """`predict_table`, once the table is read."""
 
     @abstractmethod
     def _to_record(self) -> Record:
@@ -94,20 +117,23 @@ def load(path: PathLike) -> Model:
     >>> kriglet.load("line.kriglet").kind
     'gp'
     """
-    return _load(path, _CLASSES)
+    return _model_of(path, *read_archive(path))
 
 
 def load_read_only(path: PathLike) -> Model:
-    """As `load`, but a regressor cannot be fitted again, and starts a second sooner."""
-    return _load(path, _CLASSES | _READ_ONLY)
-
-
-def _load(path: PathLike, classes: dict[str, str]) -> Model:
+    """As `load`, but a regressor cannot be fitted again. That spares importing scikit-learn."""
     kind, record = read_archive(path)
-    if kind not in classes:
-        raise InputError(f"{path} holds {kind!r}, which is not a model that this kriglet knows.")
-    model_class: type[Model] = resolve_name(classes[kind])
+    if kind not in _REGRESSORS:
+        return _model_of(path, kind, record)
     with reporting_damage(path):
-        model = model_class._from_record(record)
-    vars(model)["kind"] = kind
+        model = resolve_name(_FITTED_REGRESSOR)._from_record(record)
+    model.kind = kind  # That one class stands for all four kinds.
     return model
+
+
+def _model_of(path: PathLike, kind: str, record: Record) -> Model:
+    if kind not in _CLASSES:
+        raise InputError(f"{path} holds {kind!r}, which is not a model that this kriglet knows.")
+    model_class: type[Model] = resolve_name(_CLASSES[kind])
+    with reporting_damage(path):
+        return model_class._from_record(record)

@@ -25,7 +25,7 @@ from kriglet.trainer.network.model import NetworkModel
 from kriglet.trainer.network.pooled.forecaster import Course
 from kriglet.trainer.network.stats.faults import COUNT_OFFSET
 from kriglet.trainer.network.stats.profile import fit_profile
-from kriglet.trainer.tables import ReadOptions, Source, read_table
+from kriglet.trainer.tables import ReadOptions, Source, Table
 
 METHODS = ("laplace", "mcem")
 MAX_SLOTS, MAX_CLUSTER_SIZE = 288, 128
@@ -198,10 +198,8 @@ class CountModel(NetworkModel):
         clusters = range(self._covariance.clusters.max() + 1)
         return [[self.sensors_[j] for j in self._covariance.members(c)] for c in clusters]
 
-    def predict_table(self, table: Source, *, latent: bool = False) -> Columns:
-        """The mean and std of a count for each row of `table`. `latent` is as for `predict`."""
+    def _predict_table(self, table: Table, latent: bool) -> Columns:
         self._require_training()
-        table = read_table(table)
         queries = read_queries(table, self._reader, None)
         steps, sensors = np.floor(queries.times).astype(np.int64), queries.sensors
         means = self.profile_[self._clock.weekday(steps), steps % self._clock.period, sensors]

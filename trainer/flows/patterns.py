@@ -260,10 +260,10 @@ class FlowPatterns(Model):
         parts = self._fitted().fields, self._history, self._regime_test
         return FlowDescription(self._framing, self._filter(), *parts)
 
-    def predict_table(self, table: Source, *, latent: bool = False) -> Columns:
+    def _predict_table(self, table: Table, latent: bool) -> Columns:
         if latent:
             raise InputError("flow patterns are predicted with no std. Leave out --latent.")
-        frames, row_frames = self._frames_of(read_table(table))
+        frames, row_frames = self._frames_of(table)
         found, index = self._filter().recognise(frames, 1), row_frames - frames.numbers[0]
         return frame_columns(found.probabilities, found.pattern, found.next_pattern, index)
 

@@ -157,8 +157,8 @@ class PotentialField(Model):
         columns = self.predict_table(self._table(places, options), latent=latent)
         return {name: column for name, column in columns.items() if name != "outside"}
 
-    def predict_table(self, table: Source, *, latent: bool = False) -> Columns:
-        table, fitted = read_table(table), self.description()
+    def _predict_table(self, table: Table, latent: bool) -> Columns:
+        fitted = self.description()
         values, kept = self._rows(table)
         result = np.full((len(table), 4), np.nan)
         result[kept] = np.hstack(fitted.drift(values, latent))

@@ -34,7 +34,7 @@ from kriglet.trainer.spacetime.recording import Recording, Sites
 from kriglet.trainer.spacetime.separable import SeparableGP
 from kriglet.trainer.spacetime.validation import compare
 from kriglet.trainer.spacetime.varga import RULES, VargaGPs
-from kriglet.trainer.tables import ReadOptions, Source, read_table
+from kriglet.trainer.tables import ReadOptions, Source, Table
 
 METHODS = ("auto", "separable", "paper")
 UNKNOWN_SCALE = 2.0**16  # the deviation of an untrained sensor's forecast before its first reading
@@ -174,10 +174,8 @@ class SpaceTimeModel(NetworkModel):
         """The method that `predict` uses, at least for unmeasured places."""
         return "separable" if self._estimator.paper is None else "paper"
 
-    def predict_table(self, table: Source, *, latent: bool = False) -> Columns:
-        """The mean and std of a reading for each row of `table`. `latent` is as for `predict`."""
+    def _predict_table(self, table: Table, latent: bool) -> Columns:
         self._require_training()
-        table = read_table(table)
         queries = read_queries(table, self._reader, self._places.in_degrees)
         points = np.full((len(queries.times), self._places.points.shape[1]), np.nan)
         if (new := queries.sensors < 0).any():

@@ -215,8 +215,8 @@ class TrackModel(Model):
             times = {"time": times}
         return self.predict_table(read_table(times, options), latent=latent)
 
-    def predict_table(self, table: Source, *, latent: bool = False) -> Columns:
-        return self.study().predict(read_table(table), latent)
+    def _predict_table(self, table: Table, latent: bool) -> Columns:
+        return self.study().predict(table, latent)
 
     def _times_table(self, every: str | float) -> Table:
         """The regular times of `predict`, as a table of queries."""

@@ -9,7 +9,7 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns, Model
-from kriglet.trainer.tables import Source, Table, read_table
+from kriglet.trainer.tables import Table
 from kriglet.trainer.tracks.data.rows import timed_rows
 from kriglet.trainer.tracks.reckoning.orientation import Compass, angles_of, forward_direction
 
@@ -114,10 +114,10 @@ class Reckoner(Model):
 
     rule: Rule
 
-    def predict_table(self, table: Source, *, latent: bool = False) -> Columns:
+    def _predict_table(self, table: Table, latent: bool) -> Columns:
         if latent:
             raise InputError("a heading is reckoned with no std. Leave out --latent.")
-        samples = self.rule.read(table := read_table(table))
+        samples = self.rule.read(table)
         angles = np.column_stack(angles_of(self.rule.directions(samples).T))
         return self.rule.columns_for(table, samples, angles)
 

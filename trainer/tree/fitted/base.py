@@ -10,11 +10,12 @@ import numpy as np
 
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.core.model import Columns, Model
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.surfaces.intervals import interval_ends
 from kriglet.trainer.surfaces.levels import labelled
+from kriglet.trainer.surfaces.model import SurfaceModel
 from kriglet.trainer.surfaces.surface import Category, Surface
 from kriglet.trainer.tree.fitted.drift_rate import drift_of
 from kriglet.trainer.tree.fitted.posterior import moments_at, moments_left_out
@@ -23,7 +24,7 @@ from kriglet.trainer.tree.fitted.summary import summary_of
 from kriglet.trainer.tree.target.back_transform import Moments
 
 if TYPE_CHECKING:
-    from kriglet.trainer.tables import Source
+    from kriglet.trainer.tables import Table
 
 
 class Locations(NamedTuple):
@@ -34,7 +35,7 @@ class Locations(NamedTuple):
     counts: FloatArray
 
 
-class FittedRegressor(Model):
+class FittedRegressor(SurfaceModel):
     """A fitted regressor of any of the four kinds. `Regressor` adds the parameters and `fit`."""
 
     _is_brief = True  # whether the process may end after a few predictions
@@ -43,35 +44,9 @@ class FittedRegressor(Model):
     random_state: Any
     n_jobs: int | None = -1
 
-    def predict_table(
-        self,
-        table: "Source",
-        *,
-        latent: bool = False,
-        learn: str | None = None,
-        time: str | None = None,
-    ) -> Columns:
-        """The columns that `kriglet predict` adds to a table.
-
-        Parameters
-        ----------
-        table : Table, DataFrame or path
-            Anything that `read_table` takes.
-        latent : bool
-            Leave the noise out of the deviation.
-        learn : str, optional
-            A column of reference readings, mostly blank. Each row is predicted in the order of
-            time, and then its reference corrects the model's drift. The model does not change.
-        time : str, optional
-            With `learn`, the column of dates, if it is not the obvious one.
-        """
-        from kriglet.trainer.surfaces.learning import predict_learning
+    def _predict_table(self, table: "Table", latent: bool) -> Columns:
         from kriglet.trainer.surfaces.queries import mark_outside, read_queries
-        from kriglet.trainer.tables import read_table
 
-        table = read_table(table)
-        if learn is not None:
-            return predict_learning(self, table, learn, time, latent)
         problem = self._state().problem
         self._state().experts.spares_compiling = self._is_brief
         queries, kept = read_queries(
@@ -87,7 +62,6 @@ class FittedRegressor(Model):
         return {**dict(zip(("mean", "std", "low", "high"), found, strict=True)), "outside": outside}
 
     def surface(self) -> Surface:
-        """The fitted function, for export, plots and grids."""
         problem = self._state().problem
         space, kernel = problem.space, problem.kernel
         points, periods = space.flatten(problem.data.points)
