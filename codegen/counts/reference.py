@@ -10,10 +10,19 @@ from functools import partial
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter import real
-from kriglet.codegen.filter.real import HALF, ONE, ZERO, Real, add, divide, multiply, subtract
+from kriglet.codegen.filter.real import (
+    HALF,
+    ONE,
+    ZERO,
+    Real,
+    add,
+    divide,
+    multiply,
+    plus_product,
+    subtract,
+)
 from kriglet.codegen.network import reference as network
 from kriglet.codegen.network.integer_forecast import IntegerForecast
-from kriglet.codegen.network.integer_watch import maximum, plus, square, within
 from kriglet.codegen.network.reference import ASK, OBSERVE, OWN, REFUSED, FilterMoments, StepTime
 from kriglet.codegen.program import OUTSIDE, Answer, Call
 
@@ -69,14 +78,16 @@ class IntegerCounts(network.IntegerNetwork):
         if now is None or not 0 <= sensor < self.served or exposure >> 32:
             return REFUSED
         usual = self._usual(now, sensor, exposure)
-        variance = multiply(usual, plus(self.constant(sensor), self.real_at(_WIDENING), usual))
+        variance = multiply(
+            usual, plus_product(self.constant(sensor), self.real_at(_WIDENING), usual)
+        )
         if found := self.forecast(now, sensor, self._share(exposure), usual, (ZERO, variance)):
             return Answer(0, _result(found))
         moments = self.predict(now, sensor)
         mean = multiply(usual, real.exp(multiply(self.real_at(_TRUST), _shift(moments))))
         excess = add(subtract(self.constant(sensor), ONE), self.real_at(_BUNCHING))
         relative = multiply(self.real_at(_WIDENING), subtract(real.exp(moments.variance), ONE))
-        return Answer(0, interval(mean, plus(excess, relative, mean)))
+        return Answer(0, interval(mean, plus_product(excess, relative, mean)))
 
 
 def interval(mean: Real, excess: Real) -> tuple[int, ...]:
@@ -102,14 +113,14 @@ def interval(mean: Real, excess: Real) -> tuple[int, ...]:
         t = divide(multiply(add(HALF, excess), _THIRD), std)
         u = subtract(z, t)
         tu = multiply(t, u)
-        bend = plus(ONE, tu, plus(ONE, tu, _THIRD))
-        ends.append(max(real.rounded(plus(mean, multiply(std, u), bend)), 0))
+        bend = plus_product(ONE, tu, plus_product(ONE, tu, _THIRD))
+        ends.append(max(real.rounded(plus_product(mean, multiply(std, u), bend)), 0))
     return (*(real.rounded(multiply(x, real.of(COUNT_TICKS))) for x in (mean, std)), *ends)
 
 
 def _result(forecast: IntegerForecast) -> tuple[int, ...]:
     mean, variance, held, _, limits = forecast
-    excess = maximum(subtract(divide(variance, mean), ONE), _MIN_EXCESS)
+    excess = real.maximum(subtract(divide(variance, mean), ONE), _MIN_EXCESS)
     found = interval(mean, excess)
     if limits:
         floor, ceiling = map(real.rounded, limits)
@@ -118,14 +129,15 @@ def _result(forecast: IntegerForecast) -> tuple[int, ...]:
         found = (*found[:2], *(min(max(end, floor), ceiling) for end in ends))
     if held is None:
         return found
-    std = real.sqrt(plus(square(subtract(held, mean)), mean, add(ONE, excess)))
+    std = real.sqrt(plus_product(real.square(subtract(held, mean)), mean, add(ONE, excess)))
     ticks = (real.rounded(multiply(x, real.of(COUNT_TICKS))) for x in (held, std))
     return *ticks, min(found[2], real.rounded(held)), max(found[3], real.rounded(held))
 
 
 def _shift(moments: FilterMoments) -> Real:
     """log(the expected count / the profile's), within ±_MAX_LOG."""
-    return within(plus(moments.mean, subtract(moments.variance, moments.prior), HALF), _MAX_LOG)
+    shift = plus_product(moments.mean, subtract(moments.variance, moments.prior), HALF)
+    return real.clip(shift, real.negate(_MAX_LOG), _MAX_LOG)
 
 
 def _update(count: Real, usual: Real, moments: FilterMoments) -> tuple[Real, Real]:
@@ -133,6 +145,6 @@ def _update(count: Real, usual: Real, moments: FilterMoments) -> tuple[Real, Rea
     v, expected = moments.variance, multiply(usual, real.exp(_shift(moments)))
     gain = multiply(v, expected)
     spread = add(ONE, gain)
-    ratio = divide(plus(ONE, v, count), spread)
-    value = plus(plus(moments.mean, v, HALF), real.log(ratio), divide(spread, gain))
+    ratio = divide(plus_product(ONE, v, count), spread)
+    value = plus_product(plus_product(moments.mean, v, HALF), real.log(ratio), divide(spread, gain))
     return value, divide(ONE, expected)

@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
-from kriglet.codegen.filter.real import ZERO, Real, add, divide, multiply, negate, positive
+from kriglet.codegen.filter import real
+from kriglet.codegen.filter.real import ZERO, Real, divide, dot, multiply, negate, plus_product
 
-MAX_SIZE = 8
+MAX_SIZE = 8  # states in one filter: KG_FILTER_MAX_SIZE
 
 
 class IntegerFilter:
@@ -41,8 +42,8 @@ class IntegerFilter:
             later[index] = multiply(later[index], factor)
         *above, weight = self.columns[index]
         weighted = multiply(weight, factor)
-        variance = variance if positive(variance) else ZERO
-        total = _plus_product(variance, weighted, factor)
+        variance = variance if real.positive(variance) else ZERO
+        total = plus_product(variance, weighted, factor)
         gain = divide(weighted, total)
         self.columns[index] = [*(multiply(gain, entry) for entry in above), total]
         self.disturb(above, multiply(weight, divide(variance, total)) if total[0] else weight)
@@ -51,63 +52,53 @@ class IntegerFilter:
         """x = F x. The covariance becomes Σ Dⱼ (F uⱼ)(F uⱼ)' over the columns uⱼ of U."""
         means, columns = self.means, self.columns
         self.reset()
-        self.means = [_plus_dot(ZERO, row, means) for row in transition]
+        self.means = [dot(row, means) for row in transition]
         for j, (*above, weight) in enumerate(columns):
-            self.disturb([_plus_dot(row[j], row, above) for row in transition], weight)
+            self.disturb([dot(row, above, row[j]) for row in transition], weight)
 
     def disturb(self, direction: Sequence[Real], variance: Real) -> None:
         """x = x + a * noise of `variance`: U D U' += variance a a', by Givens rotations."""
         a, weight = list(direction), variance
         for j in reversed(range(len(a))):
-            if not positive(weight):
+            if not real.positive(weight):
                 break
             column = self.columns[j]
             weighted = multiply(weight, a[j])
-            total = _plus_product(column[j], weighted, a[j])
+            total = plus_product(column[j], weighted, a[j])
             if not weighted[0] or not total[0]:
                 continue
             kept, gain = divide(column[j], total), divide(weighted, total)
             for i, old in enumerate(column[:j]):
-                column[i] = _plus_product(multiply(kept, old), gain, a[i])
-                a[i] = _plus_product(a[i], negate(a[j]), old)
+                column[i] = plus_product(multiply(kept, old), gain, a[i])
+                a[i] = plus_product(a[i], negate(a[j]), old)
             weight, column[j] = multiply(weight, kept), total
 
     def observe(self, loading: Sequence[Real], value: Real, variance: Real) -> None:
         """Condition on value = loading . x + noise of `variance`, by Bierman's update."""
         gain: list[Real] = []
-        total = variance if positive(variance) else ZERO
+        total = variance if real.positive(variance) else ZERO
         for j, column in enumerate(self.columns):
-            before, projected = total, _plus_dot(loading[j], loading, column[:j])
+            before, projected = total, dot(loading, column[:j], loading[j])
             gain.append(multiply(column[j], projected))
-            total = _plus_product(before, gain[j], projected)
+            total = plus_product(before, gain[j], projected)
             if not projected[0] or not total[0]:
                 continue
             column[j] = multiply(column[j], divide(before, total))
             pull = divide(negate(projected), before)
             for i, old in enumerate(column[:j]):
-                column[i] = _plus_product(old, pull, gain[i])
-                gain[i] = _plus_product(gain[i], gain[j], old)
-        scaled = divide(add(value, negate(self.mean(loading))), total)  # innovation / variance
-        self.means = [_plus_product(m, g, scaled) for m, g in zip(self.means, gain, strict=True)]
+                column[i] = plus_product(old, pull, gain[i])
+                gain[i] = plus_product(gain[i], gain[j], old)
+        scaled = divide(real.subtract(value, self.mean(loading)), total)  # innovation / variance
+        self.means = [plus_product(m, g, scaled) for m, g in zip(self.means, gain, strict=True)]
 
     def mean(self, loading: Sequence[Real]) -> Real:
         """The mean of loading . x."""
-        return _plus_dot(ZERO, loading, self.means)
+        return dot(loading, self.means)
 
     def variance(self, loading: Sequence[Real]) -> Real:
         """The variance of loading . x: Σ Dⱼ (loading . uⱼ)²."""
         total = ZERO
         for j, column in enumerate(self.columns):
-            projected = _plus_dot(loading[j], loading, column[:j])
-            total = _plus_product(total, multiply(column[j], projected), projected)
+            projected = dot(loading, column[:j], loading[j])
+            total = plus_product(total, multiply(column[j], projected), projected)
         return total
-
-
-def _plus_product(total: Real, a: Real, b: Real) -> Real:
-    return add(total, multiply(a, b))
-
-
-def _plus_dot(total: Real, a: Sequence[Real], b: Sequence[Real]) -> Real:
-    for x, y in zip(a, b, strict=False):
-        total = add(total, multiply(x, y))
-    return total

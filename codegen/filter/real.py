@@ -1,10 +1,12 @@
 """Software floating point with a 30-bit mantissa: kg_filter_real.c, bit for bit.
 
 A `Real` is (mantissa, exponent), worth mantissa * 2^exponent, with 2^29 <= |mantissa| < 2^30, or
-ZERO. Each function has the name of its C routine, less `kg_real_`.
+ZERO. Down to `log`, each function has the name of its C routine, less `kg_real_`. The rest are
+short formulas that the engines build from those.
 """
 
 import math
+from collections.abc import Sequence
 
 from kriglet.codegen.integers import signed
 
@@ -14,9 +16,10 @@ ZERO: Real = (0, 0)
 ONE: Real = (1 << 29, -29)
 HALF: Real = (1 << 29, -30)
 
-_EXPONENT_LIMIT = 4096
+_EXPONENT_LIMIT = 4096  # Smaller numbers become 0, and larger ones saturate.
 _LN_2: Real = (744261118, -30)
 _LOG2_E: Real = (774541002, -29)
+# (2^f − 1) / f as a polynomial in Q0.32, highest power first
 _EXP2_TERMS = (89043, 627479, 5750554, 41301092, 238389752, 1031764902, 2977044473)
 
 
@@ -39,6 +42,16 @@ def to_word(value: float) -> int:
     exponent = math.frexp(value)[1] - 23
     mantissa = min(round(math.ldexp(value, -exponent)), (1 << 23) - 1)
     return (mantissa << 8 | exponent & 0xFF) & 0xFFFFFFFF if value and exponent >= -128 else 0
+
+
+def pack(x: Real) -> int:
+    """x rounded to one word, as in a blob: a 24-bit mantissa over an 8-bit exponent."""
+    mantissa = abs(x[0]) + 64 >> 7
+    exponent = x[1] + 7 + (carry := mantissa >> 23)
+    if not mantissa or exponent < -128:
+        return 0
+    mantissa >>= carry
+    return ((mantissa if x[0] > 0 else -mantissa) << 8 | min(exponent, 127) & 0xFF) & 0xFFFFFFFF
 
 
 def from_word(word: int) -> Real:
@@ -77,12 +90,10 @@ def rounded(x: Real) -> int:
 
 
 def negate(x: Real) -> Real:
-    """-x."""
     return (-x[0], x[1])
 
 
 def add(a: Real, b: Real) -> Real:
-    """a + b."""
     if not a[0] or not b[0]:
         return a if a[0] else b
     if a[1] < b[1]:
@@ -92,22 +103,18 @@ def add(a: Real, b: Real) -> Real:
 
 
 def subtract(a: Real, b: Real) -> Real:
-    """a - b."""
     return add(a, negate(b))
 
 
 def positive(x: Real) -> bool:
-    """x > 0."""
     return x[0] > 0
 
 
 def less(a: Real, b: Real) -> bool:
-    """a < b."""
     return positive(subtract(b, a))
 
 
 def multiply(a: Real, b: Real) -> Real:
-    """a * b."""
     product = a[0] * b[0]
     if not product:
         return ZERO
@@ -135,7 +142,7 @@ def sqrt(x: Real) -> Real:
 
 
 def exp(x: Real) -> Real:
-    """e^x = 2^(whole + f), with (2^f − 1) / f a polynomial whose terms are Q0.32."""
+    """e^x = 2^whole · 2^f, for a fraction f."""
     mantissa, exponent = multiply(x, _LOG2_E)
     fixed = rounded((mantissa, exponent + 32))
     total = 0
@@ -154,3 +161,39 @@ def log(x: Real) -> Real:
         bit = mantissa >> 31
         fixed, mantissa = 2 * fixed + bit, mantissa << 1 - bit
     return multiply(of(fixed, -32), _LN_2)
+
+
+def plus_product(total: Real, a: Real, b: Real) -> Real:
+    return add(total, multiply(a, b))
+
+
+def dot(a: Sequence[Real], b: Sequence[Real], total: Real = ZERO) -> Real:
+    """total + Σ aᵢ bᵢ, over the length of the shorter."""
+    for x, y in zip(a, b, strict=False):
+        total = add(total, multiply(x, y))
+    return total
+
+
+def square(x: Real) -> Real:
+    return multiply(x, x)
+
+
+def lerp(a: Real, b: Real, share: Real) -> Real:
+    """Linear interpolation: a + (b − a) · share."""
+    return plus_product(a, subtract(b, a), share)
+
+
+def absolute(x: Real) -> Real:
+    return abs(x[0]), x[1]
+
+
+def minimum(a: Real, b: Real) -> Real:
+    return b if less(b, a) else a
+
+
+def maximum(a: Real, b: Real) -> Real:
+    return b if less(a, b) else a
+
+
+def clip(x: Real, low: Real, high: Real) -> Real:
+    return minimum(maximum(x, low), high)

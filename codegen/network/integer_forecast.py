@@ -7,9 +7,22 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from kriglet.codegen.filter import real
-from kriglet.codegen.filter.real import ONE, ZERO, Real, add, divide, less, multiply, subtract
+from kriglet.codegen.filter.real import (
+    ONE,
+    ZERO,
+    Real,
+    add,
+    divide,
+    lerp,
+    less,
+    maximum,
+    minimum,
+    multiply,
+    plus_product,
+    square,
+    subtract,
+)
 from kriglet.codegen.network import integer_watch as iw
-from kriglet.codegen.network.integer_watch import lerp, maximum, minimum, plus, square
 from kriglet.trainer.network.pooled import features as f
 from kriglet.trainer.network.pooled import watch as w
 from kriglet.trainer.network.pooled.features import FEATURES, TERMS, Z_SCORE
@@ -61,7 +74,9 @@ class IntegerSituation:
         total, silence = self._main(rows, steps, longest), self._silence()
         if silence != ZERO:
             total = lerp(total, self._gated_sum(rows, silent, f.FIXED_GATES), silence)
-        mean = self._within_range(plus(self.baseline, own.feature_unit(self.baseline), total))
+        mean = self._within_range(
+            plus_product(self.baseline, own.feature_unit(self.baseline), total)
+        )
 
         terms, error = self._terms(mean, usual_variance), own.stats[iw.ERROR]
         variance = self._dot(rows, silent - TERMS, terms)
@@ -70,11 +85,15 @@ class IntegerSituation:
             variance = lerp(variance, other, square(silence))
         usual = lerp(ONE, own.rules.usual_error, self.familiarity)
         widening = maximum(minimum(square(divide(error, usual)), error), ONE)
-        unfamiliar = plus(ONE, subtract(ONE, self.familiarity), _QUARTER)
+        unfamiliar = plus_product(ONE, subtract(ONE, self.familiarity), _QUARTER)
         variance = multiply(variance, multiply(widening, unfamiliar))
         if own.verdict == w.OUTLIER:
-            variance = plus(variance, square(subtract(own.last, mean)), _QUARTER)
-        trust = plus(real.HALF, real.HALF, self.familiarity) if own.verdict <= w.CONFIRMED else ZERO
+            variance = plus_product(variance, square(subtract(own.last, mean)), _QUARTER)
+        trust = (
+            plus_product(real.HALF, real.HALF, self.familiarity)
+            if own.verdict <= w.CONFIRMED
+            else ZERO
+        )
         return IntegerForecast(mean, variance, own.last if own.verdict == w.STUCK else None, trust)
 
     def _gather(self, sensor: int, live: bool) -> None:
@@ -97,7 +116,7 @@ class IntegerSituation:
             for group, sums in enumerate(groups):
                 weight = multiply(reliability, watches.reals[at + 1 + group])
                 for k, value in enumerate((*stats[:3], stats[Z_SCORE])):
-                    sums[k] = plus(sums[k], weight, value)
+                    sums[k] = plus_product(sums[k], weight, value)
                 sums[_PRESENT] = add(sums[_PRESENT], weight)
         self.correlated, self.leading = (
             [divide(total, add(sums[_PRESENT], _ABSENT_WEIGHT)) for total in sums]
@@ -134,8 +153,12 @@ class IntegerSituation:
         watches, p, z_score = self.watches, self.own.p, self.features[Z_SCORE]
         expected = self.features[f.BASELINE_Z]
         if self.own.proportional:
-            expected = divide(self.baseline, plus(self.baseline, real.of(4), p["count_offset"]))
-        leading = plus(self.leading[GROUP_Z], subtract(ONE, self.leading[_PRESENT]), z_score)
+            expected = divide(
+                self.baseline, plus_product(self.baseline, real.of(4), p["count_offset"])
+            )
+        leading = plus_product(
+            self.leading[GROUP_Z], subtract(ONE, self.leading[_PRESENT]), z_score
+        )
         constants, error = (p["autocorrelation"], p["correlated"]), self.own.stats[iw.ERROR]
         gates, sources = [ONE], dict(enumerate((*constants, z_score, expected, leading, error)))
         for at in range(watches.gates_at, watches.rows_at, 3):
@@ -168,7 +191,9 @@ class IntegerSituation:
         total = ZERO
         for g, gate in enumerate(self.gates[:count]):
             if gate != ZERO:
-                total = plus(total, gate, self._dot(rows, offset + g * FEATURES, self.features))
+                total = plus_product(
+                    total, gate, self._dot(rows, offset + g * FEATURES, self.features)
+                )
         return total
 
     def _main(self, rows: _Rows, steps: int, longest: int) -> Real:
@@ -179,7 +204,7 @@ class IntegerSituation:
         total, far = self._gated_sum(rows, _MAIN, len(self.gates)), real.of(steps)
         if steps > longest:
             total = multiply(total, divide(real.of(longest), far))
-        beyond = divide(iw.absolute(x[MEDIUM]), own.rules.usual_residual)
+        beyond = divide(real.absolute(x[MEDIUM]), own.rules.usual_residual)
         novelty = _unit_interval(multiply(_NOVELTY_SLOPE, subtract(beyond, ONE)))
         return lerp(total, persistence, divide(novelty, square(far)))
 

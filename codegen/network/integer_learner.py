@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from kriglet.codegen.filter import real
+from kriglet.codegen.filter.number import Number, as_real
 from kriglet.codegen.filter.real import Real
-from kriglet.codegen.network.integer_watch import pack
 from kriglet.trainer.network.learner import layout as at
 from kriglet.trainer.network.learner import steps
 from kriglet.trainer.network.learner.baseline import take_input
@@ -15,59 +15,6 @@ TAIL_WORDS = 6  # the last five of a Shape, less the clock's two; then the learn
 MISSING = -(2**63)
 _MILLIONTH: Real = (562949953, -49)
 _LATEST, _STARTED = 1 << 20, 1 << 31
-
-
-def _real(x: Any) -> Real:
-    if type(x) is Number:
-        return x.real
-    return real.from_float(x) if type(x) is float else real.of(int(x))
-
-
-def _operator(function: Callable[[Real, Real], Real], swapped: bool = False) -> Any:
-    if swapped:
-        return lambda self, other: Number(function(_real(other), self.real))
-    return lambda self, other: Number(function(self.real, _real(other)))
-
-
-class Number:
-    """A `Real` with Python's operators. The only power is the square root."""
-
-    __slots__ = ("real",)
-
-    def __init__(self, value: Real) -> None:
-        self.real = value
-
-    __add__ = __radd__ = _operator(real.add)
-    __mul__ = __rmul__ = _operator(real.multiply)
-    __sub__, __rsub__ = _operator(real.subtract), _operator(real.subtract, swapped=True)
-    __truediv__, __rtruediv__ = _operator(real.divide), _operator(real.divide, swapped=True)
-
-    def __neg__(self) -> "Number":
-        return Number(real.negate(self.real))
-
-    def __abs__(self) -> "Number":
-        return Number((abs(self.real[0]), self.real[1]))
-
-    def __pow__(self, half: float) -> "Number":
-        return Number(real.sqrt(self.real))
-
-    def __eq__(self, other: object) -> bool:
-        return self.real == _real(other)
-
-    def __hash__(self) -> int:
-        return hash(self.real)
-
-    def __lt__(self, other: Any) -> bool:
-        return real.less(self.real, _real(other))
-
-    def __gt__(self, other: Any) -> bool:
-        return real.less(_real(other), self.real)
-
-    def __le__(self, other: Any) -> bool:
-        return not self > other
-
-    def __ge__(self, other: Any) -> bool:
-        return not self < other
 
 
 class _Words:
@@ -80,7 +27,7 @@ class _Words:
         return Number(real.from_word(self._words[self._start + index]))
 
     def __setitem__(self, index: int, value: Any) -> None:
-        self._words[self._start + index] = pack(_real(value))
+        self._words[self._start + index] = real.pack(as_real(value))
 
 
 class _Weekdays:
@@ -142,7 +89,7 @@ class IntegerLearners:
             *(*own, self._last(sensor), step, Number(exposure), *given, tuple(map(Number, pooled))),
             *([0] * at.PATH, [0] * at.FEATURES),
         )
-        mean, variance, floor, ceiling = map(_real, found)
+        mean, variance, floor, ceiling = map(as_real, found)
         return mean, variance, own[2][at.READING].real if stuck else None, (floor, ceiling)
 
     def _head(self, sensor: int) -> int:

@@ -7,7 +7,24 @@ from collections.abc import Sequence
 from typing import Any
 
 from kriglet.codegen.filter import real
-from kriglet.codegen.filter.real import HALF, ONE, ZERO, Real, add, divide, less, multiply, subtract
+from kriglet.codegen.filter.real import (
+    HALF,
+    ONE,
+    ZERO,
+    Real,
+    absolute,
+    add,
+    divide,
+    lerp,
+    less,
+    maximum,
+    minimum,
+    multiply,
+    pack,
+    plus_product,
+    square,
+    subtract,
+)
 from kriglet.trainer.network.pooled import watch as w
 from kriglet.trainer.network.pooled.features import FEATURES, FIXED_GATES, TERMS
 from kriglet.trainer.network.pooled.watch import CONFIRMED, LAST, MEDIUM, PARAM_NAMES, QUICK, SLOW
@@ -20,47 +37,13 @@ _TWO, _THREE, _FAR_FROM, _ERROR_MEMORY, _MAX_ERROR = map(real.of, (2, 3, 10, 12,
 _MAX_GAIN, _MIN_FACTOR, _OFFSET_SHARE = real.of(3, -2), real.of(1, -10), real.of(1, -6)
 
 
-def plus(total: Real, a: Real, b: Real) -> Real:
-    """total + a · b"""
-    return add(total, multiply(a, b))
-
-
-def minimum(a: Real, b: Real) -> Real:
-    return b if less(b, a) else a
-
-
-def maximum(a: Real, b: Real) -> Real:
-    return b if less(a, b) else a
-
-
-def absolute(x: Real) -> Real:
-    return abs(x[0]), x[1]
-
-
-def square(x: Real) -> Real:
-    return multiply(x, x)
-
-
 def fourth(x: Real, unit: Real) -> Real:
+    """(x / unit)⁴"""
     return square(square(divide(x, unit)))
 
 
-def lerp(mean: Real, value: Real, share: Real) -> Real:
-    return plus(mean, subtract(value, mean), share)
-
-
 def within(x: Real, limit: Real) -> Real:
-    return minimum(maximum(x, real.negate(limit)), limit)
-
-
-def pack(x: Real) -> int:
-    """x rounded to one word, as in a blob: a 24-bit mantissa over an 8-bit exponent."""
-    mantissa = abs(x[0]) + 64 >> 7
-    exponent = x[1] + 7 + (carry := mantissa >> 23)
-    if not mantissa or exponent < -128:
-        return 0
-    mantissa >>= carry
-    return ((mantissa if x[0] > 0 else -mantissa) << 8 | min(exponent, 127) & 0xFF) & 0xFFFFFFFF
+    return real.clip(x, real.negate(limit), limit)
 
 
 class IntegerWatches:
@@ -94,7 +77,7 @@ class IntegerWatches:
         return self.daily_at + sensor * w.DAILY_BINS + bin_
 
     def in_range(self, mean: Real) -> Real:
-        return minimum(maximum(mean, self.rules.floor), self.rules.ceiling)
+        return real.clip(mean, self.rules.floor, self.rules.ceiling)
 
     def observe(self, step: int, sensor: int, value: Real, usual: Real) -> int:
         if self.proportional and not real.positive(usual):
@@ -103,7 +86,7 @@ class IntegerWatches:
         skipped, baseline = real.of(step - watch.next_step), watch.at_level(usual)
         decay = divide(medium, add(medium, skipped))
         quick = multiply(watch.residual_unit(baseline), watch.stats[QUICK])
-        forecast = plus(baseline, quick, decay)
+        forecast = plus_product(baseline, quick, decay)
         watch.classify(value, usual, baseline, forecast)
         fields = watch.verdict | watch.outlier_run << 4 | watch.above << 7 | watch.evidence << 8
         self.halves[2 * sensor : 2 * sensor + 2] = pack(value), fields
@@ -183,8 +166,10 @@ class IntegerWatch:
 
     def update_error(self, innovation: Real, baseline: Real) -> None:
         p, mean = self.p, self.stats[ERROR]
-        noise = multiply(p["poisson_variance"], plus(baseline, p["count_offset"], _OFFSET_SHARE))
-        variance = plus(noise, p["relative_variance"], square(self.feature_unit(baseline)))
+        noise = multiply(
+            p["poisson_variance"], plus_product(baseline, p["count_offset"], _OFFSET_SHARE)
+        )
+        variance = plus_product(noise, p["relative_variance"], square(self.feature_unit(baseline)))
         error = minimum(divide(square(innovation), variance), _MAX_ERROR)
         self.stats[ERROR] = add(mean, divide(subtract(error, mean), _ERROR_MEMORY))
 
@@ -199,7 +184,9 @@ class IntegerWatch:
         moved = self.at_level(usual)
         new_unit, fall = self.residual_unit(moved), subtract(baseline, moved)
         limit = multiply(_TWO, rules.outlier_threshold)
-        stats[:4] = [within(divide(plus(fall, m, unit), new_unit), limit) for m in stats[:4]]
+        stats[:4] = [
+            within(divide(plus_product(fall, m, unit), new_unit), limit) for m in stats[:4]
+        ]
         z_score = self.z_score(value)
         stats[Z_CHANGE] = subtract(z_score, stats[Z_SCORE]) if gap == ONE else ZERO
         stats[Z_SCORE] = z_score

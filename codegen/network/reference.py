@@ -8,11 +8,11 @@ from typing import NamedTuple
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.core import IntegerFilter
-from kriglet.codegen.filter.real import ONE, ZERO, Real, add, multiply, subtract
+from kriglet.codegen.filter.real import ONE, ZERO, Real, add, multiply, plus_product, subtract
 from kriglet.codegen.integers import signed
 from kriglet.codegen.network.integer_forecast import IntegerForecast, IntegerSituation
 from kriglet.codegen.network.integer_learner import IntegerLearners
-from kriglet.codegen.network.integer_watch import IntegerWatches, plus
+from kriglet.codegen.network.integer_watch import IntegerWatches
 from kriglet.codegen.program import ERROR_ARGUMENT, RESTART, Answer, Call
 
 OBSERVE, ASK = 1, 2
@@ -138,7 +138,7 @@ class IntegerNetwork:
             for one in self.filters:
                 for index in range(one.size):
                     if (factor := decay[index % self.parts > 0]) != ONE:
-                        one.decay(index, factor, plus(ONE, factor, real.negate(factor)))
+                        one.decay(index, factor, plus_product(ONE, factor, real.negate(factor)))
             self.next_step = now.step + 1
         return True
 
@@ -215,17 +215,20 @@ class IntegerNetwork:
         parts_norm = factors_norm = fresh = ZERO
         loadings = []
         for part in parts:
-            parts_norm = plus(parts_norm, part, part)
+            parts_norm = plus_product(parts_norm, part, part)
         for f in range(self.factors):
             factor = self.real_at(link + 2 + f)
-            factors_norm = plus(factors_norm, factor, factor)
+            factors_norm = plus_product(factors_norm, factor, factor)
             for p, part in enumerate(parts):
                 loading = multiply(factor, part)
                 if decay:
                     left = multiply(loading, decay[p > 0])
-                    fresh, loading = plus(fresh, subtract(loading, left), add(loading, left)), left
+                    fresh, loading = (
+                        plus_product(fresh, subtract(loading, left), add(loading, left)),
+                        left,
+                    )
                 loadings.append(loading)
         unexplained = multiply(self.real_at(link + 1), parts_norm)
         variance = add(add(unexplained, fresh), one.variance(loadings))
-        prior = plus(unexplained, factors_norm, parts_norm)
+        prior = plus_product(unexplained, factors_norm, parts_norm)
         return FilterMoments(loadings, one.mean(loadings), variance, prior, unexplained)

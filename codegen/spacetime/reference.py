@@ -7,9 +7,8 @@ over neighbouring sensors. At a sensor, a pooled regression (`watches`) and one 
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter import real
-from kriglet.codegen.filter.real import ONE, Real, divide, multiply, subtract
+from kriglet.codegen.filter.real import ONE, Real, divide, multiply, plus_product, subtract
 from kriglet.codegen.integers import signed
-from kriglet.codegen.network.integer_watch import plus
 from kriglet.codegen.network.reference import ASK, OBSERVE, OWN, REFUSED, IntegerNetwork, StepTime
 from kriglet.codegen.program import OUTSIDE, Answer, Call
 
@@ -61,7 +60,7 @@ class IntegerSpaceTime(IntegerNetwork):
         if not live and now.ticks_into_step and (then := self.locate(time + self.length)):
             share = divide(real.of(now.ticks_into_step), real.of(self.length))
             flag, following = self._stored(then, sensor)
-            found = [plus(a, share, subtract(b, a)) for a, b in zip(found, following, strict=True)]
+            found = [real.lerp(a, b, share) for a, b in zip(found, following, strict=True)]
             status |= flag
         mean, std, *limits = map(real.rounded, found)
         mean, *limits = (signed(value + self.long_at(_OFFSET), 64) for value in (mean, *limits))
@@ -74,11 +73,11 @@ class IntegerSpaceTime(IntegerNetwork):
         if measured and (found := self.forecast(now, sensor, ONE, usual, (variance, variance))):
             mean = found.mean if found.held is None else found.held
             gap = subtract(mean, found.mean)
-            return [mean, real.sqrt(plus(found.variance, gap, gap)), *(found.limits or ())]
+            return [mean, real.sqrt(plus_product(found.variance, gap, gap)), *(found.limits or ())]
         moments = self.predict(now, sensor, live)
         further = self.real_at(self.end + sensor * self.week * self.period + now.slot_of_week)
-        variance = plus(further, variance, moments.variance)
-        mean = plus(usual, scale, moments.mean)
+        variance = plus_product(further, variance, moments.variance)
+        mean = plus_product(usual, scale, moments.mean)
         return [self.watches.in_range(mean) if self.watches else mean, real.sqrt(variance)]
 
     def _stored(self, now: StepTime, sensor: int) -> tuple[int, list[Real]]:
