@@ -42,8 +42,8 @@ public:
         return false;
     }
 
-    // For a model that was trained with --inputs: all of them, in the header's order, with NAN for
-    // one that is missing. Give a step's measured inputs before its readings.
+    // For a model that was trained with --inputs: all of them, in the header's order and the
+    // table's units, with NAN for one that is missing. Give a step's measured inputs before its readings.
     int set_inputs(double time, const double *values, uint32_t count) { return give(time, 0, values, count); }
 
     // The same for a step to come, before its forecast. Give such steps in order.
@@ -78,19 +78,20 @@ protected:
         return status;
     }
 
+    uint64_t *state_ = nullptr;
+
+private:
     int give(double time, int ahead, const double *values, uint32_t count)
     {
         kg_value when = 0, ticks[KG_NETWORK_MAX_INPUTS];
         const int status = count > KG_NETWORK_MAX_INPUTS ? +KG_ERROR_ARGUMENT : prepare(time, &when);
         for (uint32_t i = 0; i < count && !status; i++) {
-            if (to_ticks(values[i], 6, ticks + i) != KG_OK) {
+            if (to_ticks(values[i], 6, ticks + i) != KG_OK) {  // times KG_NETWORK_INPUT_ONE
                 ticks[i] = KG_NETWORK_MISSING;
             }
         }
         return status ? status : kg_network_inputs(model(), state_, when, ahead, ticks, count);
     }
-
-    uint64_t *state_ = nullptr;
 };
 
 class Counts : public Forecaster {

@@ -61,9 +61,9 @@ public:
         return result;
     }
 
-    // The rest is for a model of one output; docs/reference/drift.md explains it. The first call of any of
-    // these takes 80 bytes from the heap, and predictions are corrected from then on. A sketch that
-    // calls none links none of the filter.
+    // The rest is for a model of one output; docs/reference/drift.md explains it. The first call of
+    // any of these takes 80 bytes from the heap, and predictions are corrected from then on. A sketch
+    // that calls none links none of the filter.
 
     // Takes the true value at the latest prediction's inputs. KG_ERROR_ARGUMENT if it is NaN, or if
     // that prediction gave no answer.
@@ -77,7 +77,7 @@ public:
                                        ticks);
     }
 
-    // Unix time, which the node counts on by itself. One before 2001 is a clock that is not set yet.
+    // Unix time, from which the node counts on. One before 2001 is a clock that is not set yet.
     // A node that is never told counts only the time for which it has been running.
     void set_time(int64_t seconds)
     {
@@ -88,7 +88,7 @@ public:
         }
     }
 
-    // The corrected mean is offset() + gain() * the model's own.
+    // The corrected mean is offset() + gain() * the model's own, in the target's unit.
     double offset() { return from_ticks(terms().offset, kg_field_output_decimals(model(), 0)); }
     double gain() { return static_cast<double>(terms().gain) / KG_DRIFT_ONE; }
 

@@ -42,5 +42,6 @@ KG_COLD int kg_drift_call(const kg_model *model, uint32_t operation, const kg_va
     return KG_OK;
 }
 
+/* Private to kg_node.c, which may not name a function that lies in an overlay. */
 int (*const kg_drift_entry)(const kg_model *, uint32_t, const kg_values *,
                             kg_values *) = kg_drift_call;

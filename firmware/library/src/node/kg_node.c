@@ -4,9 +4,11 @@
 
 /* An emulated node may be built around the runtime of an older export. */
 #if KG_BLOB_VERSION >= 3
-#include "kg_drift.h"
+#include "kg_field.h"
 
-/* Through a constant, and only for a regressor: the code may lie in those engines' overlay. */
+extern int (*const kg_drift_entry)(const kg_model *, uint32_t, const kg_values *, kg_values *);
+
+/* kg_drift_call by a pointer, and only for a regressor: it may lie in those engines' overlay. */
 static int other_call(const kg_model *model, uint32_t operation, const kg_values *in, kg_values *out)
 {
     int is_regressor = model->engine == &kg_field_engine || model->engine == &kg_layered_engine;
