@@ -259,6 +259,14 @@ def test_ten_years_overflow_nothing(exported, emulated):
     assert rmse({"mean": found["mean"][-500:]}, rows[-500:]) < 1.5
 
 
+def test_each_node_of_a_fleet_widens_with_age_as_the_whole_does(exported):
+    whole = Export.open(exported.path).program
+    asked = (*drift.FRESH, 2 * 10**9, 30 * 10**6, 10**6)
+    aged = drift.answer(whole.blob, asked)
+    assert aged.values[1] > 1.1 * asked[-1]
+    assert [drift.answer(part.blob, asked) for part in whole.shards(2)] == [aged] * 2
+
+
 def test_the_state_of_another_model_counts_as_fresh(exported, frozen):
     other = Export.open(frozen / "export-dated").program.blob
     state = drift.answer(other, (*drift.FRESH, 2 * 10**9, 1000, 100, 1100)).values[5:]

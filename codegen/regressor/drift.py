@@ -3,7 +3,7 @@
     reference − mean = offset + gain · lever + noise,   where lever = mean − centre
 
 The offset and gain are random walks, tracked by a Kalman filter for each hypothesis: the leader, a
-rival, a jump just now, and no drift (steady). Their likelihoods set their odds. `with_block` packs
+rival, a jump just now, and no drift (steady). Their likelihoods set their odds. `block_for` packs
 the constants into a blob. trainer/surfaces/drift.py gives their reasons.
 Each formula here is in the order of the C's steps.
 """
@@ -30,14 +30,21 @@ _MARK = int.from_bytes(b"DRFT", "little")
 _WORD = 0xFFFFFFFF
 
 
-def with_block(words: list[int], drift: floats.Drift | None, decimals: int) -> list[int]:
-    """A model's words, with the block just before its tree or its limits. An older runtime takes
-    it for a part of the kernel's table that no leaf uses."""
+def block_for(drift: floats.Drift | None, decimals: int) -> list[int]:
+    """The filter's constants as words of a blob; none for a model with no dates."""
     if drift is None:
-        return words
+        return []
     sizes = [value * 10.0**decimals for value in (drift.error, drift.spread, drift.centre)]
     block = [_MARK, drift.epoch, *map(real.to_word, (drift.rate, *sizes))]
-    return interval.with_words(words, block + [0] * (BLOCK_WORDS - len(block)))
+    return block + [0] * (BLOCK_WORDS - len(block))
+
+
+def block_in(body: Sequence[int]) -> list[int]:
+    """Those words of a blob, if it has them. They lie before the interval table and the tree, where
+    an older runtime takes them for a row of the kernel's table that no leaf uses."""
+    at = body[1] - BLOCK_WORDS - interval.WORDS * interval.has_table(body)
+    is_dated = at >= layout.table_offset(body[0] & 0xFF, 1) and body[at] == _MARK
+    return list(body[at : at + BLOCK_WORDS]) if is_dated else []
 
 
 def answer(blob: Blob, values: Sequence[int]) -> Answer:
@@ -145,12 +152,9 @@ class _Work:
     def __init__(
         self, blob: Blob, state: Sequence[int], time: int, mean: int, std: int, learns: bool = False
     ) -> None:
-        self.body = body = blob.body
-        room = body[1] - (header := layout.table_offset(body[0] & 0xFF, 1))
-        self.is_skewed = room % layout.TABLE_COLUMNS == interval.WORDS % layout.TABLE_COLUMNS
-        room -= BLOCK_WORDS + interval.WORDS * self.is_skewed
-        is_dated = room >= 0 and body[header + room] == _MARK
-        epoch, *block = body[header + room + 1 :][:5] if is_dated else FRESH[:5]
+        self.body, self.is_skewed = blob.body, interval.has_table(blob.body)
+        is_dated = bool(stored := block_in(blob.body))
+        epoch, *block = stored[1:6] or [0] * 5
         self.id, self.earliest = blob.id & _WORD | 1, epoch if is_dated else floats.EARLIEST
         *words, self.since, kept_id = (v >> shift & _WORD for v in state for shift in (0, 32))
         if is_new := kept_id != self.id:

@@ -20,11 +20,9 @@ from kriglet.codegen.layered import sharing as layered_sharing
 from kriglet.codegen.layered.reduced import ReducedLayers
 from kriglet.codegen.layered.reference import IntegerLayers
 from kriglet.codegen.program import Answer, Call
-from kriglet.codegen.regressor.drift import with_block
-from kriglet.codegen.regressor.interval import with_table
+from kriglet.codegen.regressor.interval import with_table, with_words
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.surfaces.drift import Drift
 from kriglet.trainer.surfaces.intervals import SkewedIntervals
 
 Reduced = ReducedField | ReducedLayers
@@ -52,7 +50,7 @@ class Engine(NamedTuple):
         reduced: Reduced,
         scale: OutputScale,
         intervals: SkewedIntervals | None = None,
-        drift: Drift | None = None,
+        drift_block: Sequence[int] = (),
         quantized: Quantized | None = None,
     ) -> tuple[Blob, float]:
         """The blob, and the most that its means and deviations are from the reduced model's.
@@ -61,9 +59,8 @@ class Engine(NamedTuple):
         """
         words, _, bounds = quantized or self.quantize(reduced, scale)
         version = self.blob_version if postprocess.block_at(words) is None else 3
-        words = with_block(words, drift, int(scale.decimals[0]))
-        blob = Blob.pack(self.number, with_table(words, intervals), version)
-        return blob, float(bounds.max())
+        words = with_table(with_words(words, drift_block), intervals)
+        return Blob.pack(self.number, words, version), float(bounds.max())
 
 
 FIELD = Engine(

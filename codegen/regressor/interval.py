@@ -31,10 +31,16 @@ def with_table(words: list[int], intervals: SkewedIntervals | None) -> list[int]
     return with_words(words, (below << 16 | above).tolist())
 
 
-def with_words(words: list[int], extra: list[int]) -> list[int]:
+def with_words(words: list[int], extra: Sequence[int]) -> list[int]:
     """A model's words, with `extra` just before its tree or limits, whose offset is word 1."""
     shape, at = words[:2]
     return [shape, at + len(extra), *words[2:at], *extra, *words[at:]]
+
+
+def has_table(words: Sequence[int]) -> bool:
+    """All else before the tree comes in rows of TABLE_COLUMNS words, so the remainder tells."""
+    header = layout.table_offset(words[0] & 0xFF, words[0] >> 8 & 0xFF)
+    return (words[1] - header) % layout.TABLE_COLUMNS == WORDS % layout.TABLE_COLUMNS
 
 
 def ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int]:
@@ -46,12 +52,8 @@ def ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int]:
 
 
 def _unlimited_ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int]:
-    """mean ± Z95 · std; or with a table, its entries interpolated at log₂(std / mean).
-
-    All else before the tree comes in rows of TABLE_COLUMNS words, so the remainder tells a table.
-    """
-    header = layout.table_offset(words[0] & 0xFF, words[0] >> 8 & 0xFF)
-    if (words[1] - header) % layout.TABLE_COLUMNS != WORDS % layout.TABLE_COLUMNS:
+    """mean ± Z95 · std; or with a table, its entries interpolated at log₂(std / mean)."""
+    if not has_table(words):
         reach = _times(std << 4, _NORMAL)
         return signed(mean - reach, 64), signed(mean + reach, 64)
     mean, std = max(mean, 0), max(std, 0)

@@ -96,7 +96,8 @@ class FieldProgram(Program):
         field, _, figures, quantized = chooser.within(budget)
         engine = engine_of(field)
         scale = engine.scale(field, chooser.training.spread)
-        blob, bound = engine.pack(field, scale, surface.intervals, surface.drift, quantized)
+        block = drift.block_for(surface.drift, int(scale.decimals[0]))
+        blob, bound = engine.pack(field, scale, surface.intervals, block, quantized)
         sites = np.random.default_rng(0).permutation(surface.points)[:_KEPT_SITES]
         return cls(
             blob=blob,
@@ -150,10 +151,10 @@ class FieldProgram(Program):
         return curve
 
     def shards(self, nodes: int | FloatArray) -> list[Self]:
-        grid, programs = self.field.grid, []
+        grid, block, programs = self.field.grid, drift.block_in(self.blob.body), []
         places = grid.ticks(nodes) if isinstance(nodes, np.ndarray) else nodes
         for field in self.engine.shards(self.field, places, self.sites):
-            blob, bound = self.engine.pack(field, self.scale, self.intervals)
+            blob, bound = self.engine.pack(field, self.scale, self.intervals, block)
             own = self.sites[field.owners(self.sites) < 0]
             if not len(own):
                 own = grid.first_tick(np.array([cell.low for cell in field.cells()]))
