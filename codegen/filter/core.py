@@ -16,11 +16,8 @@ class IntegerFilter:
     """
 
     def __init__(self, size: int) -> None:
-        self.size = size
-        self.reset()
-
-    def reset(self) -> None:
         """A mean of 0, known exactly."""
+        self.size = size
         self.means = [ZERO] * self.size
         self.columns = [[ZERO] * (j + 1) for j in range(self.size)]
 
@@ -47,14 +44,6 @@ class IntegerFilter:
         gain = divide(weighted, total)
         self.columns[index] = [*(multiply(gain, entry) for entry in above), total]
         self.disturb(above, multiply(weight, divide(variance, total)) if total[0] else weight)
-
-    def step(self, transition: Sequence[Sequence[Real]]) -> None:
-        """x = F x. The covariance becomes Σ Dⱼ (F uⱼ)(F uⱼ)' over the columns uⱼ of U."""
-        means, columns = self.means, self.columns
-        self.reset()
-        self.means = [dot(row, means) for row in transition]
-        for j, (*above, weight) in enumerate(columns):
-            self.disturb([dot(row, above, row[j]) for row in transition], weight)
 
     def disturb(self, direction: Sequence[Real], variance: Real) -> None:
         """x = x + a * noise of `variance`: U D U' += variance a a', by Givens rotations."""

@@ -17,18 +17,14 @@ static kg_real *numbers(uint32_t count)
 
 void fuzz_filter_case(void)
 {
-    const uint32_t size = 1 + fuzz_below(KG_FILTER_MAX_SIZE), cells = KG_FILTER_CELLS(size);
-    kg_real *filter = numbers(cells), *scratch = malloc(cells * sizeof *scratch);
-    kg_real *vector = numbers(size), *matrix = numbers(size * size), *pair = numbers(2);
-    kg_filter_step(filter, size, matrix, scratch);
+    const uint32_t size = 1 + fuzz_below(KG_FILTER_MAX_SIZE);
+    kg_real *filter = numbers(KG_FILTER_CELLS(size)), *vector = numbers(size), *pair = numbers(2);
     kg_filter_decay(filter, size, fuzz_below(size), pair[0], pair[1]);
     kg_filter_disturb(filter, size, vector, pair[1]);
     kg_filter_observe(filter, size, vector, pair[0], pair[1]);
     kg_real_sqrt(kg_filter_variance(filter, size, vector));
     kg_real_round(kg_filter_mean(filter, size, vector));
     free(filter);
-    free(scratch);
     free(vector);
-    free(matrix);
     free(pair);
 }

@@ -87,22 +87,6 @@ void kg_filter_decay(kg_real *filter, uint32_t size, uint32_t index, kg_real fac
     }
 }
 
-/* F U D U' F' is the sum over columns u of D (F u) (F u)'. */
-void kg_filter_step(kg_real *filter, uint32_t size, const kg_real *transition, kg_real *scratch)
-{
-    kg_real a[KG_FILTER_MAX_SIZE];
-    copy_or_clear(scratch, filter, KG_FILTER_CELLS(size));
-    kg_filter_reset(filter, size);
-    for (uint32_t j = 0; j < size; j++) {
-        const kg_real *column = COLUMN(scratch, size, j), *row = transition;
-        filter[j] = plus_dot(0, transition + j * size, scratch, size);
-        for (uint32_t i = 0; i < size; i++, row += size) {
-            a[i] = plus_dot(row[j], row, column, j);
-        }
-        add_outer(filter, size, a, size, column[j]);
-    }
-}
-
 void kg_filter_disturb(kg_real *filter, uint32_t size, const kg_real *direction, kg_real variance)
 {
     kg_real a[KG_FILTER_MAX_SIZE];

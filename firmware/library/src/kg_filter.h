@@ -25,9 +25,6 @@ void kg_filter_reset(kg_real *filter, uint32_t size);
 void kg_filter_decay(kg_real *filter, uint32_t size, uint32_t index, kg_real factor,
                      kg_real variance);
 
-/* x = transition x, for any matrix, given row by row. `scratch` is as large as a filter. */
-void kg_filter_step(kg_real *filter, uint32_t size, const kg_real *transition, kg_real *scratch);
-
 /* x = x + direction * noise of `variance`. Any process noise is a sum of these. */
 void kg_filter_disturb(kg_real *filter, uint32_t size, const kg_real *direction, kg_real variance);
 

@@ -26,7 +26,7 @@ static uint64_t bits(void) {
     return edges[seed >> 61] << 32 | edges[seed >> 58 & 7];
 }
 int main(void) {
-    kg_real filter[44], scratch[44], matrix[64];
+    kg_real filter[44], matrix[64];
     for (uint32_t round = 0; round < 4000; round++) {
         uint32_t size = 1 + round % 8;
         for (int i = 0; i < 64; i++) {
@@ -38,7 +38,6 @@ int main(void) {
         kg_filter_observe(filter, size, matrix, bits(), bits());
         kg_filter_decay(filter, size, round / 8 % size, bits(), bits());
         kg_filter_disturb(filter, size, matrix, bits());
-        kg_filter_step(filter, size, matrix, scratch);
     }
     return 0;
 }
@@ -124,17 +123,15 @@ def test_arithmetic_is_as_accurate_as_its_header_says():
 @pytest.mark.parametrize("size", [1, 2, 5, MAX_SIZE])
 def test_the_filter_has_the_same_bits_in_c_and_python(c, size):
     rng, mirror = random.Random(size), IntegerFilter(size)
-    cells, scratch = ((ctypes.c_int64 * cell_count(size))() for _ in range(2))
+    cells = (ctypes.c_int64 * cell_count(size))()
     for spread in [3] * 60 + [3000] * 20:
-        rows = [[number(rng, spread) for _ in range(size)] for _ in range(size)]
+        rows = [[number(rng, spread) for _ in range(size)] for _ in range(2)]
         a, b, index = number(rng, spread), number(rng, spread), rng.randrange(size)
         for name, arguments in rng.sample(
             [("decay", (index, a, b)), ("disturb", (rows[0], a)), ("observe", (rows[-1], b, a))], 2
         ):
             getattr(mirror, name)(*arguments)
             c(f"kg_filter_{name}", cells, size, *arguments)
-        mirror.step(rows)
-        c("kg_filter_step", cells, size, [entry for row in rows for entry in row], scratch)
         assert list(cells) == [real.to_bits(cell) for cell in mirror.cells]
         for name in ("mean", "variance"):
             wanted = real.to_bits(getattr(mirror, name)(rows[0]))
@@ -146,11 +143,10 @@ def test_the_filter_follows_the_textbook_recursion_at_any_scale(unit):
     rng, size = np.random.default_rng(0), 4
     integer, mean, covariance = IntegerFilter(size), np.zeros(size), np.zeros((size, size))
     for step in range(80):
-        transition = rng.normal(size=(size, size)) / 2
+        transition = np.eye(size)
         direction, loading, probe = rng.normal(size=(3, size))
         noise, error, fresh = unit**2 * 10.0 ** rng.uniform(-3, 3, 3)
         value, index, factor = unit * rng.normal(), step % size, [0.0, 0.9, -1.0][step % 3]
-        integer.step([reals(row) for row in transition])
         integer.decay(index, *reals([factor, fresh]))
         integer.disturb(reals(direction), real.from_float(noise))
         integer.observe(reals(loading), *reals([value, error]))
