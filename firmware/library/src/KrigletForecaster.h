@@ -167,22 +167,21 @@ public:
     // A served sensor's or place's reading in the present step, or in a later one.
     Prediction forecast(double time, uint32_t sensor = 0)
     {
-        kg_value when = 0;
+        kg_value when = 0, limits[2] = {0, 0};
         kg_spacetime_result found = {0, 0};
         const int32_t decimals = kg_spacetime_value_decimals(model());
-        const int status = decimals == KG_UNREAD ? KG_ERROR_READ : prepare(time, &when);
+        int status = decimals == KG_UNREAD ? KG_ERROR_READ : prepare(time, &when);
+        status = status ? status : kg_spacetime_query(model(), state_, when, sensor, &found, limits);
+        const bool has_limits = status == KG_OK;
         Prediction result;
-        result.status =
-            status ? status : kg_spacetime_estimate(model(), state_, when, sensor, &found);
+        result.status = status == KG_OUTSIDE ? +KG_OK : status;
         if (result) {
             result.mean = from_ticks(found.mean, decimals);
             result.std = from_ticks(found.std, decimals);
             const double low = result.mean - 1.959964 * result.std, slack = result.std / 100;
             const double high = result.mean + 1.959964 * result.std;
-            kg_value floor = 0, ceiling = 0;
-            const bool own = kg_spacetime_limits(model(), state_, when, sensor, &floor, &ceiling) == KG_OK;
-            const double least = own ? from_ticks(floor, decimals) : least_;
-            const double most = own ? from_ticks(ceiling, decimals) : most_;
+            const double least = has_limits ? from_ticks(limits[0], decimals) : least_;
+            const double most = has_limits ? from_ticks(limits[1], decimals) : most_;
             result.low = low < least && result.mean >= least - slack ? least : low;
             result.high = high > most && result.mean <= most + slack ? most : high;
         }

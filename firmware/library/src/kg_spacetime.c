@@ -171,9 +171,8 @@ KG_NOINLINE int limits(kg_network *network, const uint64_t *state, uint32_t sens
     return KG_OK;
 }
 
-/* The estimate, the limits, or both; whichever pointer is given. The status is that of the last. */
-KG_NOINLINE int query(const kg_model *model, const uint64_t *state, kg_value time, uint32_t sensor,
-                      kg_spacetime_result *result, kg_value *ends)
+KG_SHARED int kg_spacetime_query(const kg_model *model, const uint64_t *state, kg_value time,
+                                 uint32_t sensor, kg_spacetime_result *result, kg_value *ends)
 {
     if (model->engine != &kg_spacetime_engine) {
         return KG_ERROR_ENGINE;
@@ -202,8 +201,8 @@ static int call(const kg_model *model, kg_state *state, uint32_t operation, cons
         return kg_network_call(model, words, operation, in, out);
     }
     int live = operation == OPERATION_ESTIMATE;
-    int status = query(model, live ? words : 0, given[0], kg_network_index(given[1]), &result,
-                       live ? out->values + 2 : 0);
+    int status = kg_spacetime_query(model, live ? words : 0, given[0], kg_network_index(given[1]),
+                                    &result, live ? out->values + 2 : 0);
     if (status < 0) {
         return status;
     }
@@ -238,14 +237,14 @@ int kg_spacetime_observe(const kg_model *model, uint64_t *state, kg_value time, 
 int kg_spacetime_estimate(const kg_model *model, const uint64_t *state, kg_value time,
                           uint32_t sensor, kg_spacetime_result *result)
 {
-    return query(model, state, time, sensor, result, 0);
+    return kg_spacetime_query(model, state, time, sensor, result, 0);
 }
 
 int kg_spacetime_limits(const kg_model *model, const uint64_t *state, kg_value time, uint32_t sensor,
                         kg_value *least, kg_value *most)
 {
     kg_value ends[2];
-    int status = query(model, state, time, sensor, 0, ends);
+    int status = kg_spacetime_query(model, state, time, sensor, 0, ends);
     if (status == KG_OK) {
         *least = ends[0];
         *most = ends[1];
@@ -256,5 +255,5 @@ int kg_spacetime_limits(const kg_model *model, const uint64_t *state, kg_value t
 int kg_spacetime_series(const kg_model *model, kg_value time, uint32_t sensor,
                         kg_spacetime_result *result)
 {
-    return query(model, 0, time, sensor, result, 0);
+    return kg_spacetime_query(model, 0, time, sensor, result, 0);
 }

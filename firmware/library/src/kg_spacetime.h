@@ -45,6 +45,11 @@ int kg_spacetime_estimate(const kg_model *model, const uint64_t *state, kg_value
 int kg_spacetime_limits(const kg_model *model, const uint64_t *state, kg_value time, uint32_t sensor,
                         kg_value *least, kg_value *most);
 
+/* Both in one call: the estimate, and the least and the most in ends[0] and ends[1]. Either pointer
+ * may be NULL. With `ends`, KG_OUTSIDE means that there is an estimate but there are no limits. */
+int kg_spacetime_query(const kg_model *model, const uint64_t *state, kg_value time, uint32_t sensor,
+                       kg_spacetime_result *result, kg_value *ends);
+
 /* The estimate as the trained model gave it from the whole table, interpolated between steps.
  * It needs no state. Beyond the stored steps, it gives the profile and returns KG_OUTSIDE. */
 int kg_spacetime_series(const kg_model *model, kg_value time, uint32_t sensor,
