@@ -93,12 +93,13 @@ def describe(summary: Result) -> list[str]:
 def of_forecasts(result: Result, when: str = "On held-out days") -> list[str]:
     """How good those of `ahead` steps are, or else the shortest; and any faults."""
     lines = []
-    usual_days = [m["rmse"] for m in result.get("methods", ()) if m["method"].startswith("Poisson")]
+    methods = {row["method"]: row["rmse"] for row in result.get("methods", ())}
     for row in result.get("forecasts", []):
         if row["steps"] == result.get("ahead", 1):
             simple = {
                 "the last reading": row["last_value_rmse"],
-                "the usual day": min([row["profile_rmse"], *usual_days]),
+                "the usual day": row["profile_rmse"],
+                "a plain mean for that time": methods.get("Poisson, mean by day type and slot"),
             }
             lines += error_beside(f"{when}, a forecast {row['ahead']} ahead is", row, simple)
     if faulty := result.get("faulty_sensors"):
