@@ -1,6 +1,6 @@
 """Branch coverage and mutation score of the default `verify`, on each engine's C.
 
-python benchmarks/mutants.py [EXPORT ...] [--engine NAME] [--files 'kg_watch*'] [--mutants 200]
+python benchmarks/mutants.py [EXPORT ...] [--engine NAME] [--files 'kg_pooled*'] [--mutants 200]
                              [--seed 0] [--search 200000] [--silent]
 
 The models are the exported folders named, or else those of the tests. Each branch and each mutant

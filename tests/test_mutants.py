@@ -19,7 +19,7 @@ from kriglet import export, verify
 
 SEARCH_CALLS = 20_000
 OFTEN = 10  # Under once in 2,000 calls, a branch is as much a matter of luck for `verify`.
-FAR_RUN = "watch->run >= (far ? 4u : 2u)"
+FAR_RUN = "pooled->run >= (far ? 4u : 2u)"
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +29,7 @@ def _tools(need):
 
 def test_a_changed_run_of_far_outliers_fails_verify(frozen, tmp_path):
     folder = export(frozen / "export-counts-watched" / "model.kriglet", tmp_path / "node").path
-    [path] = folder.rglob("lib/*/src/kg_watch_observe.c")
+    [path] = folder.rglob("lib/*/src/kg_pooled_observe.c")
     text = path.read_text()
     assert FAR_RUN in text
     path.write_text(text.replace(FAR_RUN, FAR_RUN.replace("4u", "3u")))
@@ -55,10 +55,10 @@ def test_verify_takes_every_branch_and_kills_mutants(tmp_path):
     assert not missed, "A blind search takes these. Add to the program's rare_events."
 
     # The constants that say what is a far outlier, and for how long.
-    text = text_of("kg_watch_observe.c")
+    text = text_of("kg_pooled_observe.c")
     starts = [text.index(FAR_RUN) + FAR_RUN.index(digit) for digit in "42"]
     starts.append(text.index("FAR_FROM KG_WHOLE(") + len("FAR_FROM KG_WHOLE("))
-    named = [mutant for mutant in mutants_of("kg_watch_observe.c") if mutant.start in starts]
+    named = [mutant for mutant in mutants_of("kg_pooled_observe.c") if mutant.start in starts]
     watched = [bench for bench in benches if bench.name.endswith("-watched")]
     verdicts = [fate_of(mutant, bench).verdict for mutant in named for bench in watched]
     assert verdicts == ["killed"] * 6 * len(watched) and watched

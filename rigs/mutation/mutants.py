@@ -21,10 +21,10 @@ _COMPARISONS = {
 _PAIRS = (
     *(("+", "-"), ("*", "/"), ("<<", ">>"), ("&&", "||"), ("&", "|"), ("+=", "-=")),
     *(("<<=", ">>="), ("|=", "&="), ("kg_real_add", "kg_real_subtract")),
-    *(("kg_real_multiply", "kg_real_divide"), ("kg_watch_least", "kg_watch_most")),
+    *(("kg_real_multiply", "kg_real_divide"), ("kg_pooled_least", "kg_pooled_most")),
 )
 _OPERATORS = dict(_PAIRS) | {b: a for a, b in _PAIRS}
-_OPERATORS |= {"^": "|", "%": "/", "!": "", "kg_real_negate": "", "kg_watch_minus": "kg_real_add"}
+_OPERATORS |= {"^": "|", "%": "/", "!": "", "kg_real_negate": "", "kg_pooled_minus": "kg_real_add"}
 
 _NOT_CODE = re.compile(r'/\*.*?\*/|"[^"\n]*"|^#(?!define)[^\n]*|^typedef char[^;]*;', re.S | re.M)
 _NUMBER = re.compile(r"\b(0x[0-9A-Fa-f]+|\d+)(?=[uUlL]*\b)")

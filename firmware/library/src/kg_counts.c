@@ -1,20 +1,20 @@
 /* Takes sensors' counts, and forecasts a negative binomial's mean, deviation and 95 % interval. The
- * forecast starts from the profile (the "usual" count at that time). It is corrected by a
- * regression pooled over sensors (kg_watch) and one that learns online (kg_learner), or else by a
- * Kalman filter on the log rate. codegen/counts/reference.py computes the same bits. */
+ * forecast starts from the profile, the usual count at that time. It is corrected by a regression
+ * pooled over sensors (kg_pooled) and one that learns online (kg_learner), or else by a Kalman
+ * filter on the log rate. codegen/counts/reference.py computes the same bits. */
 #include "kg_counts.h"
 
 #include "kg_network_learner.h"
 
 enum { OPERATION_OBSERVE = 1, OPERATION_FORECAST };
-enum { PER_EXPOSURE = KG_NETWORK_OWN, TRUST, WIDENING, BUNCHING };
-enum { COUNT, USUAL, SHARE }; /* A reading; the filter takes the first two over the dispersion. */
+enum { PER_EXPOSURE = KG_NETWORK_ENGINE_WORDS, TRUST, WIDENING, BUNCHING };
+enum { COUNT, PROFILE, EXPOSURE }; /* A reading; the filter takes the first two over the dispersion. */
 
 #define TABLES 1u
-#define MAX_LOG KG_REAL(30 << 25, -25)
-#define MAX_TERMS 64u
+#define MAX_LOG KG_REAL(30 << 25, -25) /* 30: the farthest log rate from the profile's */
+#define MAX_TERMS 64u /* probabilities to sum, at most */
 #define SUMMED_BELOW KG_REAL(1 << 29, -25) /* a mean of 16 */
-#define MIN_EXCESS KG_REAL(549755814, -39) /* 0.001 */
+#define MIN_EXCESS KG_REAL(549755814, -39) /* 0.001, so that log(1 + excess) keeps its digits */
 #define THIRD KG_REAL(715827883, -31)
 #define Z KG_REAL(1052247652, -29) /* 1.96 */
 
@@ -22,7 +22,7 @@ static int check(kg_reader *reader)
 {
     kg_network network;
     int extent = kg_network_check(&network, reader, TABLES);
-    return extent < 0 ? extent : kg_watch_check(&network, extent, network.end);
+    return extent < 0 ? extent : kg_pooled_check(&network, extent, network.end);
 }
 
 /* The log of the expected count over the profile's. */
@@ -39,17 +39,17 @@ KG_NOINLINE kg_real shift(const kg_filter_moments *moments)
 static kg_real update(const kg_filter_moments *moments, const kg_real *reading, kg_real *noise)
 {
     kg_real v = moments->variance;
-    kg_real expected = kg_real_multiply(reading[USUAL], kg_real_exp(shift(moments)));
-    kg_real gain = kg_real_multiply(v, expected), spread = kg_real_add(KG_REAL_ONE, gain);
-    kg_real ratio = kg_real_divide(kg_network_plus(KG_REAL_ONE, v, reading[COUNT]), spread);
+    kg_real expected = kg_real_multiply(reading[PROFILE], kg_real_exp(shift(moments)));
+    kg_real gain = kg_real_multiply(v, expected), shrink = kg_real_add(KG_REAL_ONE, gain);
+    kg_real ratio = kg_real_divide(kg_network_plus(KG_REAL_ONE, v, reading[COUNT]), shrink);
     *noise = kg_real_divide(KG_REAL_ONE, expected);
     return kg_network_plus(kg_network_plus(moments->mean, v, KG_REAL_HALF), kg_real_log(ratio),
-                           kg_real_divide(spread, gain));
+                           kg_real_divide(shrink, gain));
 }
 
-/* Locates the time. Sets SHARE, the exposure over the typical one, and USUAL, the profile times that.
+/* Locates the time. Sets EXPOSURE, the exposure over the typical one, and PROFILE, the profile times that.
  * Returns 0 for a bad argument. */
-KG_NOINLINE int usual(kg_network *network, kg_value time, uint32_t sensor, kg_value exposure,
+KG_NOINLINE int look_up(kg_network *network, kg_value time, uint32_t sensor, kg_value exposure,
                       kg_real *reading)
 {
     if (sensor >= network->sensors || (uint64_t)exposure >> 32 ||
@@ -57,8 +57,8 @@ KG_NOINLINE int usual(kg_network *network, kg_value time, uint32_t sensor, kg_va
         return 0;
     }
     kg_real each = kg_real_at(network->reader, PER_EXPOSURE);
-    reading[SHARE] = kg_real_multiply(kg_real_of(exposure, 0), each);
-    reading[USUAL] = kg_real_multiply(kg_network_usual(network, sensor, 0), reading[SHARE]);
+    reading[EXPOSURE] = kg_real_multiply(kg_real_of(exposure, 0), each);
+    reading[PROFILE] = kg_real_multiply(kg_network_table(network, sensor, 0), reading[EXPOSURE]);
     return 1;
 }
 
@@ -66,27 +66,27 @@ KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uin
                         kg_value count, kg_value exposure)
 {
     kg_real reading[3];
-    if ((uint64_t)count >> 32 || !usual(network, time, sensor, exposure, reading)) {
+    if ((uint64_t)count >> 32 || !look_up(network, time, sensor, exposure, reading)) {
         return KG_ERROR_ARGUMENT;
     }
-    int adapts = network->watch_words || network->learner_words;
+    int adapts = network->pooled_words || network->learner_words;
     kg_real dispersion = adapts ? KG_REAL_ONE : kg_network_constant(network, sensor);
     reading[COUNT] = kg_real_divide(kg_real_of(count, 0), dispersion);
-    reading[USUAL] = kg_real_divide(reading[USUAL], dispersion);
-    if (!kg_real_positive(reading[USUAL])) {
+    reading[PROFILE] = kg_real_divide(reading[PROFILE], dispersion);
+    if (!kg_real_positive(reading[PROFILE])) {
         return KG_OK;
     }
     int status = kg_network_move(network, state);
     if (status != KG_OK) {
         return status;
     }
-    if (network->watch_words) {
-        status = kg_watch_observe(network, state, sensor, reading[COUNT], reading[USUAL]);
+    if (network->pooled_words) {
+        status = kg_pooled_observe(network, state, sensor, reading[COUNT], reading[PROFILE]);
     } else if (!adapts) {
         kg_network_observe(network, state, sensor, update, reading);
     }
     if (network->learner_words && sensor < network->served) {
-        status = kg_learner_observe(network, state, sensor, reading[COUNT], reading[SHARE]);
+        status = kg_learner_observe(network, state, sensor, reading[COUNT], reading[EXPOSURE]);
     }
     return kg_network_finish(network, state, status);
 }
@@ -105,7 +105,7 @@ KG_NOINLINE kg_value quantile(kg_real mean, kg_real std, kg_real excess, kg_real
  * its probabilities are summed. */
 KG_NOINLINE void interval(kg_real mean, kg_real excess, kg_counts_result *result)
 {
-    static const kg_real tails[] = {KG_REAL(858993459, -35), KG_REAL(1046898278, -30)};
+    static const kg_real tails[] = {KG_REAL(858993459, -35), KG_REAL(1046898278, -30)}; /* 0.025, 0.975 */
     kg_real ratio = kg_real_add(KG_REAL_ONE, excess);
     kg_real std = kg_real_sqrt(kg_real_multiply(mean, ratio)), one = kg_real_of(KG_COUNTS_ONE, 0);
     uint32_t found = 0;
@@ -133,12 +133,12 @@ KG_NOINLINE void interval(kg_real mean, kg_real excess, kg_counts_result *result
 /* A stuck sensor is forecast to stay so, with an interval that holds its recovery too. */
 KG_NOINLINE void from_forecast(const kg_forecast *found, int is_limited, kg_counts_result *result)
 {
-    kg_real excess = kg_watch_minus(kg_real_divide(found->variance, found->mean), KG_REAL_ONE);
-    excess = kg_watch_max(excess, MIN_EXCESS);
+    kg_real excess = kg_pooled_minus(kg_real_divide(found->variance, found->mean), KG_REAL_ONE);
+    excess = kg_pooled_max(excess, MIN_EXCESS);
     interval(found->mean, excess, result);
     if (is_limited) { /* A doubted count's variance skews a negative binomial so far that it ends at 0. */
         kg_real std = kg_real_sqrt(kg_real_multiply(found->mean, kg_real_add(KG_REAL_ONE, excess)));
-        kg_value reach = kg_real_round(kg_watch_minus(kg_real_add(found->mean, std), KG_REAL_HALF));
+        kg_value reach = kg_real_round(kg_pooled_minus(kg_real_add(found->mean, std), KG_REAL_HALF));
         result->high = result->high < reach ? reach : result->high;
         kg_value floor = kg_real_round(found->floor), ceiling = kg_real_round(found->ceiling);
         for (uint32_t side = 0; side < 2; side++) {
@@ -149,14 +149,14 @@ KG_NOINLINE void from_forecast(const kg_forecast *found, int is_limited, kg_coun
     }
     if (found->stuck) {
         kg_real one = kg_real_of(KG_COUNTS_ONE, 0),
-                gap = kg_watch_minus(found->held, found->mean);
+                gap = kg_pooled_minus(found->stuck_value, found->mean);
         kg_real variance =
-            kg_network_plus(kg_watch_square(gap), found->mean, kg_real_add(KG_REAL_ONE, excess));
-        kg_value held = kg_real_round(found->held);
-        result->mean = kg_real_round(kg_real_multiply(found->held, one));
+            kg_network_plus(kg_pooled_square(gap), found->mean, kg_real_add(KG_REAL_ONE, excess));
+        kg_value stuck_value = kg_real_round(found->stuck_value);
+        result->mean = kg_real_round(kg_real_multiply(found->stuck_value, one));
         result->std = kg_real_round(kg_real_multiply(kg_real_sqrt(variance), one));
-        result->low = held < result->low ? held : result->low;
-        result->high = held > result->high ? held : result->high;
+        result->low = stuck_value < result->low ? stuck_value : result->low;
+        result->high = stuck_value > result->high ? stuck_value : result->high;
     }
 }
 
@@ -182,17 +182,17 @@ KG_NOINLINE int forecast(kg_network *network, const uint64_t *state, kg_value ti
 {
     kg_forecast found;
     kg_real asked[3];
-    if (sensor >= network->served || !usual(network, time, sensor, exposure, asked)) {
+    if (sensor >= network->served || !look_up(network, time, sensor, exposure, asked)) {
         return KG_ERROR_ARGUMENT;
     }
-    int pooled = network->watch_words && kg_watch_forecast(network, state, sensor, asked[USUAL], 0, &found);
+    int pooled = network->pooled_words && kg_pooled_forecast(network, state, sensor, asked[PROFILE], 0, &found);
     if (network->learner_words) {
         if (!pooled) { /* WIDENING is then the rate's relative variance about the profile. */
             kg_real ratio = kg_network_plus(kg_network_constant(network, sensor),
-                                            kg_real_at(network->reader, WIDENING), asked[USUAL]);
-            kg_forecast_of(&found, asked[USUAL], kg_real_multiply(asked[USUAL], ratio));
+                                            kg_real_at(network->reader, WIDENING), asked[PROFILE]);
+            kg_forecast_of(&found, asked[PROFILE], kg_real_multiply(asked[PROFILE], ratio));
         }
-        kg_learner_forecast(network, state, sensor, asked[SHARE], &found);
+        kg_learner_forecast(network, state, sensor, asked[EXPOSURE], &found);
     }
     if (network->reader->failed) {
         return KG_ERROR_READ;
@@ -200,7 +200,7 @@ KG_NOINLINE int forecast(kg_network *network, const uint64_t *state, kg_value ti
     if (pooled || network->learner_words) {
         from_forecast(&found, network->learner_words != 0, result);
     } else {
-        from_filter(network, state, sensor, asked[USUAL], result);
+        from_filter(network, state, sensor, asked[PROFILE], result);
     }
     return KG_OK;
 }

@@ -1,14 +1,17 @@
-/* The clock, the tables and the filters that the counts and spacetime engines share. */
+/* What the counts and spacetime engines share: reading a blob's shape, turning a time into a step of
+ * the week, running each served sensor's Kalman filter, and saving the state with a checksum (the
+ * "seal"). kg_network_layout.h describes the functions and the filters' model. */
 #include "kg_math.h"
 #include "kg_network_learner.h"
 
 enum { SEAL, NEXT_STEP, FILTERS };             /* A state's words. NEXT_STEP is 0 at the start. */
 enum { LINK_SENSOR, UNEXPLAINED, LOADINGS };   /* A link's. */
-#define MOST_SERVED 16u
-#define MOST_HOLIDAYS 4096u
-#define MOST_COPIED 8u /* words in one operation */
+#define MAX_SERVED 16u
+#define MAX_HOLIDAYS 4096u
+#define MAX_COPIED 8u /* words in one operation */
 
-typedef char states_fit[FILTERS + MOST_SERVED * KG_FILTER_CELLS(KG_FILTER_MAX_SIZE) ==
+/* A compile-time assertion. */
+typedef char states_fit[FILTERS + MAX_SERVED * KG_FILTER_CELLS(KG_FILTER_MAX_SIZE) ==
                                     KG_NETWORK_MAX_STATE_WORDS &&
                                 2 * KG_NETWORK_MAX_STATE_WORDS <= KG_MAX_STATE_WORDS &&
                                 KG_NETWORK_MAX_STATE_WORDS <= KG_MAX_EXTENT
@@ -33,7 +36,7 @@ KG_NOINLINE int read_shape(kg_network *network, kg_reader *reader, uint32_t tabl
     network->factors = kg_word(reader, KG_NETWORK_FACTORS);
     network->parts = kg_word(reader, KG_NETWORK_PARTS);
     uint32_t holidays = kg_word(reader, KG_NETWORK_HOLIDAYS);
-    network->parts_at = KG_NETWORK_TABLES + holidays;
+    network->parts_at = KG_NETWORK_HOLIDAY_DAYS + holidays;
     network->links_at = network->parts_at + network->period * network->parts;
     network->sensors_at =
         network->links_at + network->served * network->links * (LOADINGS + network->factors);
@@ -43,21 +46,21 @@ KG_NOINLINE int read_shape(kg_network *network, kg_reader *reader, uint32_t tabl
     uint32_t learns = (kg_word(reader, KG_AT_FORMAT) & 0xFFFFu) > 2;
     uint32_t learners = learns ? kg_word(reader, reader->end - 1) : 0;
     network->learners_at = reader->end - learners;
-    network->watch_words = 0;
+    network->pooled_words = 0;
     network->filter_words =
         FILTERS + network->served * KG_FILTER_CELLS(network->factors * network->parts);
     return learners < reader->end && (int32_t)network->step_ticks > 0 && network->period - 1 < 86400 &&
            network->week - 1 < 7 && network->sensors - 1 < 1024 &&
-           network->served - 1 < MOST_SERVED && network->served <= network->sensors &&
+           network->served - 1 < MAX_SERVED && network->served <= network->sensors &&
            network->links - 1 < 64 && network->factors - 1 < KG_FILTER_MAX_SIZE &&
            network->parts - 1 < KG_FILTER_MAX_SIZE &&
-           network->factors * network->parts <= KG_FILTER_MAX_SIZE && holidays <= MOST_HOLIDAYS;
+           network->factors * network->parts <= KG_FILTER_MAX_SIZE && holidays <= MAX_HOLIDAYS;
 }
 
-/* The seal and the filters; the watches, which take what is left; and the learners. */
+/* The seal and the filters; the pooled regression, which takes what is left; and the learners. */
 KG_INLINE uint32_t state_words(const kg_network *network)
 {
-    return network->filter_words + network->watch_words + network->learner_words;
+    return network->filter_words + network->pooled_words + network->learner_words;
 }
 
 void kg_network_begin(kg_network *network, kg_reader *reader, const kg_model *model,
@@ -67,7 +70,7 @@ void kg_network_begin(kg_network *network, kg_reader *reader, const kg_model *mo
     int fits = read_shape(network, reader, tables);
     network->learner_words = fits ? kg_learner_state_words(network) : 0;
     fits = fits && state_words(network) <= kg_extent(model);
-    network->watch_words = kg_extent(model) - state_words(network);
+    network->pooled_words = kg_extent(model) - state_words(network);
     if (!kg_require(reader, fits)) {
         network->sensors = network->served = 0;
     }
@@ -75,7 +78,7 @@ void kg_network_begin(kg_network *network, kg_reader *reader, const kg_model *mo
 
 int kg_network_check(kg_network *network, kg_reader *reader, uint32_t tables)
 {
-    int fits = reader->end >= KG_NETWORK_TABLES && read_shape(network, reader, tables) &&
+    int fits = reader->end >= KG_NETWORK_HOLIDAY_DAYS && read_shape(network, reader, tables) &&
                kg_word(reader, KG_NETWORK_REST_DAY) < network->week;
     return fits ? (int)network->filter_words : KG_ERROR_LAYOUT;
 }
@@ -99,7 +102,7 @@ uint32_t kg_network_weekday(const kg_network *network, uint32_t day)
 {
     uint32_t weekday = 0;
     kg_network_divide(&weekday, day, network->week);
-    for (uint32_t at = KG_NETWORK_TABLES; at < network->parts_at; at++) {
+    for (uint32_t at = KG_NETWORK_HOLIDAY_DAYS; at < network->parts_at; at++) {
         if (kg_word(network->reader, at) == day) {
             weekday = kg_word(network->reader, KG_NETWORK_REST_DAY);
         }
@@ -128,13 +131,14 @@ kg_real kg_network_constant(const kg_network *network, uint32_t sensor)
     return kg_real_at(network->reader, network->sensors_at + sensor * network->sensor_words);
 }
 
-kg_real kg_network_usual(const kg_network *network, uint32_t sensor, uint32_t table)
+kg_real kg_network_table(const kg_network *network, uint32_t sensor, uint32_t table)
 {
     uint32_t at = 1 + table * network->week * network->period + network->slot_of_week;
     return kg_real_at(network->reader, network->sensors_at + sensor * network->sensor_words + at);
 }
 
-/* How much of the decaying part, and of the day's parts, lasts from the state's time. */
+/* What lasts from the state's time: decay[0] = exp(-rate * gap) of the AR(1) part, and decay[1] of
+ * the day's parts, which is 1 on the same day and otherwise 0. */
 KG_NOINLINE void decay_since(const kg_network *network, uint32_t next_step, kg_real *decay)
 {
     uint32_t gap = network->step + 1 - next_step;
@@ -146,7 +150,8 @@ KG_NOINLINE void decay_since(const kg_network *network, uint32_t next_step, kg_r
     }
 }
 
-/* With no filter, `decay` is zeros. With no `decay`, the filter is at the located time. */
+/* A link's moments, for the loading h = (its factors' loadings) x (the slot's parts).
+ * With no filter, `decay` is zeros. With no `decay`, the filter is at the located time. */
 KG_NOINLINE void predict(const kg_network *network, const kg_real *filter, uint32_t link,
                          const kg_real *decay, kg_filter_moments *moments)
 {
@@ -196,12 +201,13 @@ KG_NOINLINE void clear(uint64_t *state, uint32_t words)
     }
 }
 
+/* The filters' time update: x = factor * x + noise of variance 1 - factor^2. */
 KG_NOINLINE void advance(const kg_network *network, uint64_t *state)
 {
     uint32_t size = network->factors * network->parts;
     kg_real decay[2], *filter = state + FILTERS;
     decay_since(network, (uint32_t)state[NEXT_STEP], decay);
-    for (uint32_t unit = 0; unit < network->served; unit++, filter += KG_FILTER_CELLS(size)) {
+    for (uint32_t served = 0; served < network->served; served++, filter += KG_FILTER_CELLS(size)) {
         for (uint32_t index = 0, part = 0; index < size; index++) {
             kg_real factor = decay[part > 0];
             if (factor != KG_REAL_ONE) {
@@ -247,7 +253,7 @@ void kg_network_observe(const kg_network *network, uint64_t *state, uint32_t sen
 {
     uint32_t size = network->factors * network->parts, link = network->links_at;
     kg_real *filter = state + FILTERS;
-    for (uint32_t unit = 0; unit < network->served; unit++, filter += KG_FILTER_CELLS(size)) {
+    for (uint32_t served = 0; served < network->served; served++, filter += KG_FILTER_CELLS(size)) {
         uint32_t found = 0;
         for (uint32_t i = 0; i < network->links; i++, link += LOADINGS + network->factors) {
             found = kg_word(network->reader, link + LINK_SENSOR) == sensor ? link : found;
@@ -263,8 +269,7 @@ void kg_network_observe(const kg_network *network, uint64_t *state, uint32_t sen
     }
 }
 
-/* Starts, seals or resumes. */
-KG_NOINLINE int keep(const kg_model *model, uint64_t *state, uint32_t operation)
+KG_NOINLINE int start_seal_or_resume(const kg_model *model, uint64_t *state, uint32_t operation)
 {
     uint32_t words = kg_extent(model);
     if (operation != KG_NETWORK_START) {
@@ -289,7 +294,7 @@ KG_NOINLINE int keep(const kg_model *model, uint64_t *state, uint32_t operation)
     return operation == KG_NETWORK_START ? KG_OK : KG_NETWORK_AFRESH;
 }
 
-/* A filter's numbers are made well-formed. A watch is safe with any bits. */
+/* A filter's numbers are made well-formed. The rest of a state is safe with any bits. */
 KG_NOINLINE int load(const kg_model *model, uint64_t *state, uint32_t at, const kg_values *in)
 {
     kg_reader reader;
@@ -309,7 +314,7 @@ int kg_network_call(const kg_model *model, uint64_t *state, uint32_t operation,
 {
     uint32_t words = kg_extent(model), at = in->count ? kg_network_index(in->values[0]) : words;
     if (operation == KG_NETWORK_SAVE && in->count == 1 && at < words) {
-        while (out->count < MOST_COPIED && at < words) {
+        while (out->count < MAX_COPIED && at < words) {
             out->values[out->count++] = (kg_value)state[at++];
         }
         return KG_OK;
@@ -325,7 +330,7 @@ int kg_network_call(const kg_model *model, uint64_t *state, uint32_t operation,
                       operation != KG_NETWORK_RESUME)) {
         return KG_ERROR_ARGUMENT;
     }
-    return keep(model, state, operation);
+    return start_seal_or_resume(model, state, operation);
 }
 
 KG_NOINLINE int is_network(const kg_model *model)
@@ -361,15 +366,15 @@ int kg_network_inputs(const kg_model *model, uint64_t *state, kg_value time, int
 
 int kg_network_start(const kg_model *model, uint64_t *state)
 {
-    return is_network(model) ? keep(model, state, KG_NETWORK_START) : KG_ERROR_ENGINE;
+    return is_network(model) ? start_seal_or_resume(model, state, KG_NETWORK_START) : KG_ERROR_ENGINE;
 }
 
 int kg_network_seal(const kg_model *model, uint64_t *state)
 {
-    return is_network(model) ? keep(model, state, KG_NETWORK_SEAL) : KG_ERROR_ENGINE;
+    return is_network(model) ? start_seal_or_resume(model, state, KG_NETWORK_SEAL) : KG_ERROR_ENGINE;
 }
 
 int kg_network_resume(const kg_model *model, uint64_t *state)
 {
-    return is_network(model) ? keep(model, state, KG_NETWORK_RESUME) : KG_ERROR_ENGINE;
+    return is_network(model) ? start_seal_or_resume(model, state, KG_NETWORK_RESUME) : KG_ERROR_ENGINE;
 }

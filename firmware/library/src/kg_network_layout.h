@@ -1,9 +1,10 @@
-/* Private to the runtime: what the counts and spacetime engines share. docs/internals/forecasters.md gives
- * the words, and codegen/network/reference.py computes the same bits.
+/* Private to the runtime: what the counts and spacetime engines share. docs/internals/forecasters.md
+ * gives the words, and codegen/network/reference.py computes the same bits.
  *
- * Each served sensor has a filter of factors x parts independent unit normals. Part 0 of a factor
- * decays from step to step; the others last a day. A link ties a sensor to a filter, with a loading
- * for each factor, and each slot of the day has a loading for each part. */
+ * A served sensor is one that the node forecasts. It has a Kalman filter of factors x parts
+ * independent unit normals. Part 0 of a factor is AR(1); the others last a day. A link ties a sensor
+ * to a filter, with a loading for each factor, and each slot (step of the day) has a loading for
+ * each part. */
 #ifndef KG_NETWORK_LAYOUT_H
 #define KG_NETWORK_LAYOUT_H
 
@@ -27,8 +28,8 @@ enum {
     KG_NETWORK_DECAY,
     KG_NETWORK_TIME_DECIMALS,
     KG_NETWORK_VALUE_DECIMALS,
-    KG_NETWORK_OWN, /* four words of the engine's own */
-    KG_NETWORK_TABLES = KG_NETWORK_OWN + 4
+    KG_NETWORK_ENGINE_WORDS, /* four words of the engine's own */
+    KG_NETWORK_HOLIDAY_DAYS = KG_NETWORK_ENGINE_WORDS + 4
 };
 
 /* Operations 1 to 3 are each engine's own. */
@@ -46,8 +47,8 @@ typedef struct {
     kg_reader *reader;
     uint32_t step_ticks, period, week, sensors, served, links, factors, parts;
     uint32_t parts_at, links_at, sensors_at, sensor_words, end;
-    uint32_t learners_at, learner_words; /* in the blob, where the watches end; and of a state */
-    uint32_t filter_words, watch_words; /* of a state: to the filters' end, and then the watches' */
+    uint32_t learners_at, learner_words; /* in the blob, where the pooled words end; and of a state */
+    uint32_t filter_words, pooled_words; /* of a state: to the filters' end, and the pooled part */
     uint32_t step, ticks_into_step, slot, slot_of_week;
 } kg_network;
 
@@ -68,7 +69,7 @@ void kg_network_begin(kg_network *network, kg_reader *reader, const kg_model *mo
                       uint32_t tables);
 
 /* The same for a blob that is being opened. Returns its extent, the words of its state, if its
- * counts are within the limits; or KG_ERROR_LAYOUT. The engine must still call kg_watch_check. */
+ * counts are within the limits; or KG_ERROR_LAYOUT. The engine must still call kg_pooled_check. */
 int kg_network_check(kg_network *network, kg_reader *reader, uint32_t tables);
 
 /* Fills in the time. Returns 0 if it is out of range. */
@@ -79,7 +80,7 @@ uint32_t kg_network_weekday(const kg_network *network, uint32_t day);
 
 /* A sensor's own constant, and the entry of one of its tables at the located time. */
 kg_real kg_network_constant(const kg_network *network, uint32_t sensor);
-kg_real kg_network_usual(const kg_network *network, uint32_t sensor, uint32_t table);
+kg_real kg_network_table(const kg_network *network, uint32_t sensor, uint32_t table);
 
 /* The filter's prediction of a served sensor at the located time. With no state, the prior. */
 void kg_network_predict(const kg_network *network, const uint64_t *state, uint32_t sensor,

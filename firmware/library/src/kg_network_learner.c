@@ -1,4 +1,7 @@
-/* The learners' words in a blob and in a state; their calendar, profile and regressions. */
+/* What an online forecaster's updates and forecasts share: finding its numbers in the blob and the
+ * state, its profile (the usual value at that time), and its two regressions. The autoregression
+ * predicts the next change, and is iterated along a "path" of recent values. A direct regression
+ * predicts one horizon. trainer/network/learner has the same in floats. */
 #define KG_LEARNER_INSIDE
 #include "kg_network_learner.h"
 
@@ -24,8 +27,8 @@ KG_NOINLINE uint32_t read_shape(kg_learner *learner, kg_network *network, uint32
     uint32_t each = constants + learner->size, given = 2 * (1 + inputs * INPUT);
     learner->constants_at = network->learners_at + sensor * each;
     learner->initial_at = learner->constants_at + constants;
-    learner->given_at = 2 * (network->filter_words + network->watch_words);
-    learner->own_at = learner->given_at + given + sensor * (1 + learner->size) + 1;
+    learner->inputs_at = 2 * (network->filter_words + network->pooled_words);
+    learner->state_at = learner->inputs_at + given + sensor * (1 + learner->size) + 1;
     int fits = inputs <= KG_NETWORK_MAX_INPUTS && rows <= 2 * EVERY_HORIZON &&
                network->learners_at + network->served * each == tail;
     return fits ? (given + network->served * (1 + learner->size) + 1) / 2 : 0;
@@ -43,15 +46,15 @@ int kg_learner_begin(kg_learner *learner, kg_network *network, const uint64_t *s
     if (!kg_require(network->reader, read_shape(learner, network, sensor) == network->learner_words)) {
         return 0;
     }
-    uint32_t head = kg_watch_half(state, 0, learner->own_at - 1);
+    uint32_t head = kg_pooled_half(state, 0, learner->state_at - 1);
     learner->state = state;
     learner->started = head >> 31;
-    learner->heard = learner->started && head << 1;
+    learner->has_reading = learner->started && head << 1;
     learner->last = (head & 0x7FFFFFFFu) - 1;
     return 1;
 }
 
-/* kg_watch_unpack, with no call. */
+/* kg_pooled_unpack, with no call. */
 KG_INLINE kg_real unpack(uint32_t word)
 {
     uint32_t mantissa = (uint32_t)((int32_t)word >> 8), shift = kg_leading_zeros(magnitude(mantissa)) - 2;
@@ -65,7 +68,7 @@ KG_SHARED kg_real kg_learner_at(const kg_learner *learner, uint32_t half)
 
 KG_SHARED kg_real get(const kg_learner *learner, uint32_t index)
 {
-    return learner->started ? unpack(HALF(learner->state, learner->own_at + index))
+    return learner->started ? unpack(HALF(learner->state, learner->state_at + index))
                             : kg_real_at(learner->reader, learner->initial_at + index);
 }
 
@@ -83,52 +86,52 @@ uint32_t kg_learner_horizon(const kg_learner *learner, uint32_t k)
     return k < 4 ? (k ? 3u << (k - 1) : 1) : k > 4 ? learner->longest : quarter > 18 ? quarter : 18;
 }
 
-KG_NOINLINE void find_bins(const kg_learner *learner, kg_moment *moment)
+KG_NOINLINE void find_bins(const kg_learner *learner, kg_calendar *when)
 {
     uint32_t period = learner->network->period, bins = period < BINS ? period : BINS, rest = 0;
-    moment->first = period > BINS ? kg_network_divide(&rest, moment->slot * BINS, period) : moment->slot;
-    moment->second = moment->first + 1 < bins ? moment->first + 1 : 0;
-    moment->share = rest ? times(constant(learner, PER_PERIOD), whole(rest)) : 0;
+    when->first = period > BINS ? kg_network_divide(&rest, when->slot * BINS, period) : when->slot;
+    when->second = when->first + 1 < bins ? when->first + 1 : 0;
+    when->share = rest ? times(constant(learner, PER_PERIOD), whole(rest)) : 0;
 }
 
-void kg_learner_seek(const kg_learner *learner, kg_moment *moment, uint32_t step)
+void kg_learner_seek(const kg_learner *learner, kg_calendar *when, uint32_t step)
 {
-    moment->step = step;
-    moment->slot = 0;
-    moment->day = kg_network_divide(&moment->slot, step, learner->network->period);
-    moment->weekday = kg_network_weekday(learner->network, moment->day) & 7;
-    find_bins(learner, moment);
+    when->step = step;
+    when->slot = 0;
+    when->day = kg_network_divide(&when->slot, step, learner->network->period);
+    when->weekday = kg_network_weekday(learner->network, when->day) & 7;
+    find_bins(learner, when);
 }
 
-void kg_learner_next(const kg_learner *learner, kg_moment *moment)
+void kg_learner_next(const kg_learner *learner, kg_calendar *when)
 {
-    moment->step++;
-    if (++moment->slot == learner->network->period) {
-        moment->slot = 0;
-        moment->weekday = kg_network_weekday(learner->network, ++moment->day) & 7;
+    when->step++;
+    if (++when->slot == learner->network->period) {
+        when->slot = 0;
+        when->weekday = kg_network_weekday(learner->network, ++when->day) & 7;
     }
-    find_bins(learner, moment);
+    find_bins(learner, when);
 }
 
-KG_NOINLINE kg_real from_bins(const kg_learner *learner, const kg_moment *moment, uint32_t table)
+KG_NOINLINE kg_real from_bins(const kg_learner *learner, const kg_calendar *when, uint32_t table)
 {
-    kg_real first = get(learner, table + moment->first);
-    return moment->share ? lerp(first, get(learner, table + moment->second), moment->share) : first;
+    kg_real first = get(learner, table + when->first);
+    return when->share ? lerp(first, get(learner, table + when->second), when->share) : first;
 }
 
 /* The trained profile, plus the correction that has been learnt. */
-kg_real kg_learner_profile(const kg_learner *learner, const kg_moment *moment)
+kg_real kg_learner_profile(const kg_learner *learner, const kg_calendar *when)
 {
-    uint32_t day_type = learner->rest_days >> moment->weekday & 1;
-    uint32_t at = learner->profile_at + moment->weekday * learner->network->period + moment->slot;
-    kg_real value = from_bins(learner, moment, CORRECTIONS_AT + day_type * BINS);
+    uint32_t day_type = learner->rest_days >> when->weekday & 1;
+    uint32_t at = learner->profile_at + when->weekday * learner->network->period + when->slot;
+    kg_real value = from_bins(learner, when, CORRECTIONS_AT + day_type * BINS);
     return learner->rows ? add(value, constant(learner, at)) : value;
 }
 
 /* The error's variance at this time of day, relative to its mean over the day. */
-kg_real kg_learner_spread(const kg_learner *learner, const kg_moment *moment)
+kg_real kg_learner_variance_ratio(const kg_learner *learner, const kg_calendar *when)
 {
-    return add(from_bins(learner, moment, SPREADS_AT), DYADIC(3, 6));
+    return add(from_bins(learner, when, VARIANCE_RATIOS_AT), DYADIC(3, 6));
 }
 
 /* Whether a run of one value has three times the evidence of any while the sensor worked. */

@@ -1,13 +1,14 @@
-/* Private to the runtime: the forecaster that keeps learning, in blobs of version 3.
+/* Private to the runtime: a forecaster of one sensor that keeps learning (a "learner"), in blobs of
+ * version 3. It blends an autoregression, a regression for each horizon, and the last value.
  *
- * trainer/network/learner/layout.py says what each number is, and that package gives the method.
- * Each function here does the operations of its counterpart there, in the same order, so that
- * codegen/network/integer_learner.py gets the same bits. docs/internals/forecasters.md gives the words. */
+ * trainer/network/learner/layout.py says what each number is, and that package gives the method and
+ * the constants' reasons. Each function here does the operations of its counterpart there, in the
+ * same order, so that codegen/network/integer_learner.py gets the same bits. */
 #ifndef KG_NETWORK_LEARNER_H
 #define KG_NETWORK_LEARNER_H
 
 #include "kg_math.h"
-#include "kg_watch.h"
+#include "kg_pooled.h"
 
 /* One call's view of a served sensor's learner. */
 typedef struct {
@@ -15,12 +16,12 @@ typedef struct {
     kg_reader *reader; /* the network's */
     const uint64_t *state;
     uint64_t *changed; /* the same, if the call may change it */
-    uint32_t rest_days, root, inputs, rows, learns_from;
+    uint32_t rest_days, root, inputs, rows, learns_from; /* rows of direct regressions: 0 if untrained */
     uint32_t constants_at, direct_at, profile_at, initial_at, size; /* in the blob */
-    uint32_t given_at, own_at;                                      /* in the state, in halves */
+    uint32_t inputs_at, state_at;                                   /* in the state, in halves */
     uint32_t started; /* 0 while its numbers are still those in the blob */
-    uint32_t heard, last; /* whether it has taken a reading, and that reading's step */
-    uint32_t longest;     /* horizon */
+    uint32_t has_reading, last; /* whether it has taken one, and the last one's step */
+    uint32_t longest; /* the longest horizon, in steps */
 } kg_learner;
 
 /* The words of state that the learners take; 0 if there are none, or they do not fit the blob. */
@@ -47,32 +48,31 @@ int kg_learner_inputs(kg_network *network, uint64_t *state, uint32_t ahead, cons
 #ifdef KG_LEARNER_INSIDE /* What the learner's own files share. */
 
 enum { LAGS = 5, CONSTANT_FEATURE = 4, FEATURES = 5 + LAGS, DIRECT_WEIGHTS = FEATURES + 2 };
-enum { EVERY_HORIZON = 24, BINS = 24, HORIZONS = 6, TRIALS = 3, SIGNALS = 3, EVENT_STEPS = 12 };
+enum { EVERY_HORIZON = 24, BINS = 24, HORIZONS = 6, TRIALS = 3, EVENT_STEPS = 12 };
 enum { X_PROFILE_CHANGE, X_LAST_PROFILE_CHANGE, X_FAST, X_LEVEL }; /* The first features. */
-enum { SPIKE, SLOW_DEPARTURE };                                    /* The first signals. */
+enum { SPIKE, SLOW_DEPARTURE };                                    /* The alarm's standard scores. */
 enum { KNOTS = 7, DAY_PARTS = 4, CURVE = KNOTS * (1 + DAY_PARTS) };
 enum { VALUE, PROFILE, PROFILE_CHANGE, FAST, LEVEL, CHANGES, PATH = CHANGES + LAGS };
-enum { AGE = PATH, ORIGIN_VALUE, DIRECT, TRIAL = DIRECT + 2 };
+enum { AGE = PATH, FIRST_VALUE, DIRECT, TRIAL = DIRECT + 2 };
 enum { TO_DIRECT = 0, TO_LAST = 2, VARIANCE = 4, SCORED, SCORE };
-enum { SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK, SIGNAL, LOWEST = SIGNAL_MEAN, HIGHEST };
-enum { EVENT_PEAK = PEAK };
+enum { SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK, SIGNAL };
 enum { GAIN, EFFECT_MEAN, EFFECT_VARIANCE, EFFECT };
 enum { GIVEN, SMOOTHED, STALENESS, INPUT };
 enum {
     COUNT = PATH, MEAN, LEVEL_LAG, VOLATILITY, LARGEST_ERROR, LARGEST_CHANGE, REJECTED, OUTLIER_VARIANCE,
     READING, FLOOR, CEILING, TOTAL, REPEATS, LONGEST_RUN, RESTING, DEPARTURE, LAST_EFFECT, QUIET,
     SIGNALS_AT,
-    RECORDS_AT = SIGNALS_AT + (SIGNALS - 1) * SIGNAL,
-    TRIALS_AT = SIGNALS_AT + SIGNALS * SIGNAL,
-    SCATTER = TRIALS_AT + DIRECT,
+    LOWEST = SIGNALS_AT + 2 * SIGNAL, HIGHEST, RECORD_THRESHOLD, LARGEST_SPIKE,
+    TRIALS_AT,
+    LEVEL_VARIANCE = TRIALS_AT + DIRECT, /* The first trial has this and one direct forecast. */
     SCORES_AT = TRIALS_AT + TRIALS * TRIAL,
-    TO_HELD_AT = SCORES_AT + HORIZONS * SCORE,
-    WEIGHTS_AT = TO_HELD_AT + 2,
+    TO_UNCHANGED_AT = SCORES_AT + HORIZONS * SCORE,
+    WEIGHTS_AT = TO_UNCHANGED_AT + 2,
     FACTOR_AT = WEIGHTS_AT + FEATURES,
     CORRECTIONS_AT = FACTOR_AT + FEATURES * (FEATURES + 3) / 2,
     DAYS_AT = CORRECTIONS_AT + 2 * BINS,
-    SPREADS_AT = DAYS_AT + 2 * BINS,
-    EFFECTS_AT = SPREADS_AT + BINS
+    VARIANCE_RATIOS_AT = DAYS_AT + 2 * BINS,
+    EFFECTS_AT = VARIANCE_RATIOS_AT + BINS
 };
 enum {
     ORIGIN, SCALE, INVERSE_FREEDOM, ALARM_DECAY, POOLED_SHARE, TRAINED_COUNT, PER_PERIOD, BIN_SHARE,
@@ -83,7 +83,7 @@ enum {
 typedef struct {
     uint32_t step, day, slot, weekday, first, second;
     kg_real share; /* of the second bin */
-} kg_moment;
+} kg_calendar;
 
 /* n / 2^shift as a constant, for n from 1 to 63. */
 #define BITS(n) ((n) > 31 ? 5 : (n) > 15 ? 4 : (n) > 7 ? 3 : (n) > 3 ? 2 : (n) > 1)
@@ -143,8 +143,8 @@ typedef uint32_t __attribute__((may_alias)) kg_half;
 #define HALF(state, half) (((const kg_half *)(state))[half])
 #define SET_HALF(state, half, word) (((kg_half *)(state))[half] = (word))
 #else
-#define HALF(state, half) kg_watch_half(state, 0, half)
-#define SET_HALF(state, half, word) kg_watch_set_half(state, 0, half, word)
+#define HALF(state, half) kg_pooled_half(state, 0, half)
+#define SET_HALF(state, half, word) kg_pooled_set_half(state, 0, half, word)
 #endif
 
 kg_real kg_learner_at(const kg_learner *learner, uint32_t half); /* of the whole state */
@@ -155,15 +155,15 @@ kg_real constant(const kg_learner *learner, uint32_t index);
 int kg_learner_begin(kg_learner *learner, kg_network *network, const uint64_t *state,
                      uint32_t sensor);
 uint32_t kg_learner_horizon(const kg_learner *learner, uint32_t k);
-void kg_learner_seek(const kg_learner *learner, kg_moment *moment, uint32_t step);
-void kg_learner_next(const kg_learner *learner, kg_moment *moment);
-kg_real kg_learner_profile(const kg_learner *learner, const kg_moment *moment);
-kg_real kg_learner_spread(const kg_learner *learner, const kg_moment *moment);
+void kg_learner_seek(const kg_learner *learner, kg_calendar *when, uint32_t step);
+void kg_learner_next(const kg_learner *learner, kg_calendar *when);
+kg_real kg_learner_profile(const kg_learner *learner, const kg_calendar *when);
+kg_real kg_learner_variance_ratio(const kg_learner *learner, const kg_calendar *when);
 int kg_learner_is_stuck(const kg_learner *learner);
 int kg_learner_is_total(const kg_learner *learner);
 
 /* `ahead`: whether inputs that were given in advance may serve. */
-kg_real kg_learner_effect(const kg_learner *learner, const kg_moment *moment, uint32_t ahead,
+kg_real kg_learner_effect(const kg_learner *learner, const kg_calendar *when, uint32_t ahead,
                           kg_real *effects, kg_real *variance);
 
 void kg_learner_load(const kg_learner *learner, kg_real *path, uint32_t start);

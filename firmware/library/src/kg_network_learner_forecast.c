@@ -1,19 +1,21 @@
-/* A learner's forecast: the blend of its three, and of that with the pooled regression's. */
+/* An online forecaster's mean and variance. It blends an iterated autoregression, a direct regression
+ * and the last value, on its own scale z. That goes back to the readings' unit, and is blended with
+ * the pooled regression's. combination.py and steps.py in trainer/network/learner give the formulas. */
 #define KG_LEARNER_INSIDE
 #include "kg_network_learner.h"
 
 typedef struct {
-    kg_real mean, usual, variance;
+    kg_real mean, long_run, variance; /* The last is the long-run variance, scaled by recent errors. */
 } moments;
 
 /* The residual after so many steps of the autoregression. */
 KG_NOINLINE kg_real iterated(const kg_learner *learner, kg_real *path, uint32_t steps)
 {
-    kg_moment moment;
-    kg_learner_seek(learner, &moment, learner->last);
+    kg_calendar when;
+    kg_learner_seek(learner, &when, learner->last);
     for (uint32_t k = 0; k < steps && k < 2 * learner->longest; k++) {
-        kg_learner_next(learner, &moment);
-        kg_learner_iterate(learner, path, kg_learner_profile(learner, &moment));
+        kg_learner_next(learner, &when);
+        kg_learner_iterate(learner, path, kg_learner_profile(learner, &when));
     }
     return minus(path[VALUE], path[PROFILE]);
 }
@@ -43,21 +45,21 @@ KG_NOINLINE void mix(moments *z, kg_real other, kg_real share)
 }
 
 /* Whether this hour has been seen only on the other type of day, whose profile it then has. */
-KG_NOINLINE int is_borrowed(const kg_learner *learner, const kg_moment *moment)
+KG_NOINLINE int is_borrowed(const kg_learner *learner, const kg_calendar *when)
 {
-    uint32_t day_type = learner->rest_days >> moment->weekday & 1, own = DAYS_AT + moment->first;
+    uint32_t day_type = learner->rest_days >> when->weekday & 1, own = DAYS_AT + when->first;
     return !get(learner, own + day_type * BINS) && get(learner, own + (1 - day_type) * BINS);
 }
 
 /* The moments of z, from the iterated, direct and last-value forecasts. */
-KG_NOINLINE void blended(const kg_learner *learner, const kg_moment *moment, kg_real held, moments *z)
+KG_NOINLINE void blended(const kg_learner *learner, const kg_calendar *when, kg_real effect_change, moments *z)
 {
-    uint32_t gap = moment->step - learner->last, steps = gap ? gap : 1, k = 1;
+    uint32_t gap = when->step - learner->last, steps = gap ? gap : 1, k = 1;
     while (k < HORIZONS - 1 && kg_learner_horizon(learner, k) < steps) {
         k++;
     }
     uint32_t below = kg_learner_horizon(learner, k - 1), above = kg_learner_horizon(learner, k);
-    kg_real path[PATH], profile = kg_learner_profile(learner, moment);
+    kg_real path[PATH], profile = kg_learner_profile(learner, when);
     kg_real share = ratio(whole((steps < above ? steps : above) - below), whole(above - below));
     kg_learner_load(learner, path, 0);
     kg_real last = path[VALUE], other = add(kg_learner_direct_from(learner, path, steps),
@@ -69,17 +71,17 @@ KG_NOINLINE void blended(const kg_learner *learner, const kg_moment *moment, kg_
         kg_real part = kg_learner_share(learner, own - SCORE);
         mix(z, other, share ? lerp(part, kg_learner_share(learner, own), share) : part);
     }
-    if (steps == 1 && held) {
-        mix(z, add(z->mean, held), kg_learner_share(learner, TO_HELD_AT));
+    if (steps == 1 && effect_change) {
+        mix(z, add(z->mean, effect_change), kg_learner_share(learner, TO_UNCHANGED_AT));
     }
-    if (is_borrowed(learner, moment)) {
+    if (is_borrowed(learner, when)) {
         mix(z, last, ratio(clip(get(learner, WEIGHTS_AT), 0, ONE), times(whole(steps), DYADIC(2, 0))));
     }
-    z->usual = times(variance_at(learner, k, share), kg_learner_spread(learner, moment));
+    z->long_run = times(variance_at(learner, k, share), kg_learner_variance_ratio(learner, when));
     kg_real excess = minus(get(learner, VOLATILITY), ONE);
     excess = kg_real_positive(excess) ? times(excess, DYADIC(3, 2))
                                       : ratio(times(excess, DYADIC(8, 0)), whole(steps + 9));
-    z->variance = plus_product(z->variance, z->usual, add(excess, DYADIC(17, 4)));
+    z->variance = plus_product(z->variance, z->long_run, add(excess, DYADIC(17, 4)));
     if (!get(learner, SCORES_AT + SCORED)) {
         z->variance = add(z->variance, add(square(z->mean), ONE));
     }
@@ -98,20 +100,20 @@ KG_NOINLINE kg_real in_readings(const kg_learner *learner, kg_real mean, kg_real
 /* The learner's forecast in the readings' unit, blended with the pooled one in `out`. */
 KG_NOINLINE void blend(const kg_learner *learner, kg_real exposure, kg_forecast *out)
 {
-    kg_moment moment;
+    kg_calendar when;
     moments z;
     kg_real effects[KG_NETWORK_MAX_INPUTS], input_variance;
-    kg_learner_seek(learner, &moment, learner->network->step);
-    kg_real effect = kg_learner_effect(learner, &moment, 1, effects, &input_variance);
-    blended(learner, &moment, minus(get(learner, LAST_EFFECT), effect), &z);
+    kg_learner_seek(learner, &when, learner->network->step);
+    kg_real effect = kg_learner_effect(learner, &when, 1, effects, &input_variance);
+    blended(learner, &when, minus(get(learner, LAST_EFFECT), effect), &z);
     kg_real own = z.mean = add(z.mean, effect), bias = 0;
     z.variance = add(z.variance, input_variance);
     if (learner->root) {
         z.mean = maximum(z.mean, 0);
         own = square(z.mean);
-        if (moment.step > learner->last) {
-            own = add(own, z.usual);
-            bias = ratio(minus(z.usual, z.variance), constant(learner, SCALE));
+        if (when.step > learner->last) {
+            own = add(own, z.long_run);
+            bias = ratio(minus(z.long_run, z.variance), constant(learner, SCALE));
         }
     }
     own = times(add(ratio(own, constant(learner, SCALE)), constant(learner, ORIGIN)), exposure);
@@ -119,7 +121,7 @@ KG_NOINLINE void blend(const kg_learner *learner, kg_real exposure, kg_forecast 
     variance = plus_product(times(times(variance, exposure), exposure), own, maximum(minus(ONE, exposure), 0));
     kg_real trained = constant(learner, TRAINED_COUNT);
     kg_real fresh = ratio(times(trained, DYADIC(4, 0)), add(times(trained, DYADIC(3, 0)), get(learner, COUNT)));
-    kg_real share = times(times(constant(learner, POOLED_SHARE), out->trust), fresh);
+    kg_real share = times(times(constant(learner, POOLED_SHARE), out->blend_factor), fresh);
     out->mean = lerp(own, out->mean, share);
     out->variance = add(lerp(variance, out->variance, share),
                             in_readings(learner, z.mean, get(learner, OUTLIER_VARIANCE)));
@@ -129,7 +131,7 @@ KG_NOINLINE void set_limits(const kg_learner *learner, kg_forecast *out)
 {
     out->floor = get(learner, FLOOR);
     out->ceiling = get(learner, CEILING);
-    if (learner->heard && learner->last <= learner->network->step && kg_learner_is_total(learner) &&
+    if (learner->has_reading && learner->last <= learner->network->step && kg_learner_is_total(learner) &&
         less(whole(learner->network->period + EVENT_STEPS), get(learner, COUNT))) {
         out->floor = maximum(out->floor, minimum(get(learner, TOTAL), get(learner, READING)));
     }
@@ -151,11 +153,11 @@ void kg_learner_forecast(kg_network *network, const uint64_t *state, uint32_t se
     if (!kg_learner_begin(&learner, network, state, sensor)) {
         return;
     }
-    if (learner.heard && learner.last <= network->step) {
+    if (learner.has_reading && learner.last <= network->step) {
         blend(&learner, exposure, out);
     }
     set_limits(&learner, out);
     out->mean = clip(out->mean, out->floor, out->ceiling);
     out->stuck = (uint32_t)kg_learner_is_stuck(&learner);
-    out->held = get(&learner, READING);
+    out->stuck_value = get(&learner, READING);
 }

@@ -1,4 +1,8 @@
-/* How a learner takes a reading: it doubts it, learns from it, and may raise the alarm. */
+/* How an online forecaster takes a reading. It weights the one-step error by a Student-t likelihood,
+ * so that an outlier counts little. It then updates the autoregression (recursive least squares), the
+ * daily profile, and the blend's shares, and tests whether to raise the alarm. A "trial" is a forecast
+ * that is kept until it falls due, to be scored. `observe`, near the end, has the order of the steps.
+ * trainer/network/learner has each function in floats, with its formula and its constants' reasons. */
 #define KG_LEARNER_INSIDE
 #include "kg_network_learner.h"
 
@@ -8,20 +12,21 @@
 #define RIDGE KG_REAL_HALF
 #define CONSTANT_RIDGE DYADIC(5, 0)
 #define GLITCH_WEIGHT DYADIC(3, 3)
+#define PROFILE_DAYS DYADIC(20, 0)
 #define HALF_AS_MUCH_AGAIN DYADIC(3, 1)
 
 /* What is known of the reading as it is taken. */
 typedef struct {
-    kg_moment moment;
+    kg_calendar when;
     uint32_t gap;
-    kg_real z, effect, rounding, profile, spread, weight, error, change;
+    kg_real z, effect, rounding, profile, variance_ratio, weight, error, change;
     kg_real path[PATH], x[FEATURES + 1];
 } update;
 
 KG_NOINLINE void put(const kg_learner *learner, uint32_t index, kg_real value)
 {
-    uint32_t word = kg_watch_pack(value);
-    SET_HALF(learner->changed, learner->own_at + index, word);
+    uint32_t word = kg_pooled_pack(value);
+    SET_HALF(learner->changed, learner->state_at + index, word);
 }
 
 KG_NOINLINE void increase(const kg_learner *learner, uint32_t index, kg_real by)
@@ -110,9 +115,9 @@ KG_NOINLINE void score(const kg_learner *learner, uint32_t k, const kg_real *for
     kg_real blended = blend(learner, sums + TO_DIRECT, forecasts[0], forecasts[1], truth, slow);
     blended = blend(learner, sums + TO_LAST, blended, forecasts[2], truth, fast);
     if (forecasts[3]) {
-        blended = blend(learner, TO_HELD_AT, blended, add(blended, forecasts[3]), truth, slow);
+        blended = blend(learner, TO_UNCHANGED_AT, blended, add(blended, forecasts[3]), truth, slow);
     }
-    update_mean(learner, sums + VARIANCE, ratio(square(minus(truth, blended)), now->spread), slow);
+    update_mean(learner, sums + VARIANCE, ratio(square(minus(truth, blended)), now->variance_ratio), slow);
 }
 
 /* Drops a limit that the reading passes, and adds a repeat's evidence. Returns 1 for a repeat. */
@@ -143,6 +148,7 @@ KG_NOINLINE int note_reading(const kg_learner *learner, kg_real reading, kg_real
     return reading == previous;
 }
 
+/* The readings are a running total, such as a meter's, until an accepted one falls. */
 KG_NOINLINE void note_total(const kg_learner *learner, int may_fall)
 {
     if (kg_learner_is_total(learner)) {
@@ -154,12 +160,12 @@ KG_NOINLINE void note_total(const kg_learner *learner, int may_fall)
 /* 1 / (1 + z^2 / freedom), with z the error over the sensor's largest of late. */
 KG_NOINLINE kg_real student_weight(const kg_learner *learner, kg_real error, uint32_t gap, kg_real rounding)
 {
-    kg_real youth = ratio(whole(learner->network->period + 8), get(learner, COUNT));
+    kg_real warm_up = ratio(whole(learner->network->period + 8), get(learner, COUNT));
     kg_real size = get(learner, LARGEST_ERROR), grown = absolute(error);
     size = less(rounding, size) ? size : 0;
-    kg_real scale = times(times(square(size), whole(gap)), add(square(youth), ONE));
+    kg_real scale = times(times(square(size), whole(gap)), add(square(warm_up), ONE));
     if (gap == 1) {
-        if (less(youth, ONE) && kg_real_positive(size)) {
+        if (less(warm_up, ONE) && kg_real_positive(size)) {
             grown = minimum(grown, times(size, HALF_AS_MUCH_AGAIN));
         }
         put(learner, LARGEST_ERROR, maximum(minus(size, times(size, slower(learner, 6))), grown));
@@ -167,9 +173,8 @@ KG_NOINLINE kg_real student_weight(const kg_learner *learner, kg_real error, uin
     return ratio(ONE, add(times(ratio(square(error), scale), constant(learner, INVERSE_FREEDOM)), ONE));
 }
 
-/* An event raises a signal's threshold by an eighth to a half; it then decays by ALARM_DECAY. */
-KG_NOINLINE kg_real adapt_threshold(const kg_learner *learner, uint32_t own, kg_real score,
-                                    int starts_event)
+/* An event raises the threshold at own + THRESHOLD by an eighth to a half; it then decays by ALARM_DECAY. */
+KG_NOINLINE kg_real adapt_threshold(const kg_learner *learner, uint32_t own, kg_real score, int starts_event)
 {
     kg_real threshold = get(learner, own + THRESHOLD);
     if (starts_event) {
@@ -184,6 +189,7 @@ KG_NOINLINE int is_in_event(const kg_learner *learner)
     return less(get(learner, QUIET), DYADIC(EVENT_STEPS, 0));
 }
 
+/* |value - mean| / deviation for signal k, after updating its running mean and variance. */
 KG_NOINLINE kg_real standard_score(const kg_learner *learner, uint32_t k, kg_real accepted,
                                    kg_real rejected, kg_real rounding)
 {
@@ -197,50 +203,50 @@ KG_NOINLINE kg_real standard_score(const kg_learner *learner, uint32_t k, kg_rea
 }
 
 /* Whether signal k's standard score is over its threshold, and over its last event's peak. */
-KG_NOINLINE int is_over(const kg_learner *learner, uint32_t k, kg_real standard, int young)
+KG_NOINLINE int is_over(const kg_learner *learner, uint32_t k, kg_real standard, int warming_up)
 {
     uint32_t own = SIGNALS_AT + k * SIGNAL;
     kg_real peak = get(learner, own + PEAK);
     int over = less(maximum(get(learner, own + THRESHOLD), peak), standard), in_event = is_in_event(learner);
-    kg_real threshold = adapt_threshold(learner, own, standard, over && (young || !in_event));
-    if (over && !young) {
+    kg_real threshold = adapt_threshold(learner, own, standard, over && (warming_up || !in_event));
+    if (over && !warming_up) {
         peak = minimum(standard, times(threshold, DYADIC(3, 0)));
     }
     put(learner, own + PEAK, minus(peak, times(times(peak, constant(learner, ALARM_DECAY)), DYADIC(4, 0))));
-    return (over || (k == SLOW_DEPARTURE && less(DYADIC(2, 0), standard) && in_event)) && !young;
+    return (over || (k == SLOW_DEPARTURE && less(DYADIC(2, 0), standard) && in_event)) && !warming_up;
 }
 
 /* Whether a spike's score dwarfs its threshold, and all others of the present event. */
 KG_NOINLINE int escalates(const kg_learner *learner, kg_real standard)
 {
-    kg_real peak = get(learner, RECORDS_AT + EVENT_PEAK);
+    kg_real peak = get(learner, LARGEST_SPIKE);
     if (is_in_event(learner) && !less(peak, standard)) {
         return 0;
     }
-    put(learner, RECORDS_AT + EVENT_PEAK, standard);
+    put(learner, LARGEST_SPIKE, standard);
     return kg_real_positive(peak) &&
            less(times(maximum(peak, get(learner, SIGNALS_AT + THRESHOLD)), ESCALATION), standard);
 }
 
 KG_NOINLINE void restart_alarm(const kg_learner *learner, kg_real value)
 {
-    put(learner, RECORDS_AT + EVENT_PEAK, 0);
-    if (value != clip(value, get(learner, RECORDS_AT + LOWEST), get(learner, RECORDS_AT + HIGHEST))) {
+    put(learner, LARGEST_SPIKE, 0);
+    if (value != clip(value, get(learner, LOWEST), get(learner, HIGHEST))) {
         put(learner, QUIET, 0);
     }
 }
 
 /* Whether a reading passes the record low or high by over the threshold, as a share of their range. */
 KG_NOINLINE int is_record(const kg_learner *learner, kg_real accepted, kg_real rejected, kg_real rounding,
-                          int young)
+                          int warming_up)
 {
-    kg_real low = get(learner, RECORDS_AT + LOWEST), high = get(learner, RECORDS_AT + HIGHEST);
+    kg_real low = get(learner, LOWEST), high = get(learner, HIGHEST);
     kg_real value = add(accepted, rejected), beyond = maximum(minus(value, high), minus(low, value));
-    put(learner, RECORDS_AT + LOWEST, minimum(low, accepted));
-    put(learner, RECORDS_AT + HIGHEST, maximum(high, accepted));
+    put(learner, LOWEST, minimum(low, accepted));
+    put(learner, HIGHEST, maximum(high, accepted));
     kg_real share = ratio(minus(beyond, rounding), add(minus(high, low), rounding));
-    int over = !young && less(get(learner, RECORDS_AT + THRESHOLD), share);
-    adapt_threshold(learner, RECORDS_AT, share, over && !is_in_event(learner));
+    int over = !warming_up && less(get(learner, RECORD_THRESHOLD), share);
+    adapt_threshold(learner, RECORD_THRESHOLD - THRESHOLD, share, over && !is_in_event(learner));
     return over;
 }
 
@@ -264,7 +270,7 @@ KG_NOINLINE void move_mean(const kg_learner *learner, kg_real jump, int is_new)
 KG_NOINLINE void restart_path(const kg_learner *learner, kg_real z, kg_real profile, int is_new)
 {
     kg_real error = minus(minus(minus(z, profile), get(learner, LEVEL)), get(learner, LEVEL_LAG));
-    kg_real fourth = square(square(error)), usual = times(get(learner, SCATTER), DYADIC(9, 0));
+    kg_real fourth = square(square(error)), usual = times(get(learner, LEVEL_VARIANCE), DYADIC(9, 0));
     kg_real move = times(error, ratio(fourth, add(fourth, square(usual))));
     increase(learner, LEVEL, move);
     move_mean(learner, move, is_new);
@@ -285,11 +291,11 @@ KG_NOINLINE void restart_path(const kg_learner *learner, kg_real z, kg_real prof
 /* Iterates the trials on to this step, and the readings' path to the one before. */
 KG_NOINLINE void catch_up(const kg_learner *learner, uint32_t gap, kg_real *path)
 {
-    kg_moment moment;
-    kg_learner_seek(learner, &moment, learner->last);
+    kg_calendar when;
+    kg_learner_seek(learner, &when, learner->last);
     while (gap--) {
-        kg_learner_next(learner, &moment);
-        kg_real profile = kg_learner_profile(learner, &moment);
+        kg_learner_next(learner, &when);
+        kg_real profile = kg_learner_profile(learner, &when);
         for (uint32_t trial = 0; trial <= TRIALS; trial++) {
             uint32_t start = trial < TRIALS ? TRIALS_AT + trial * TRIAL : 0;
             if (start ? kg_real_positive(get(learner, start + AGE)) : gap > 0) {
@@ -317,7 +323,7 @@ KG_NOINLINE void run_trials(const kg_learner *learner, const update *now)
                 forecasts[0] = get(learner, start + VALUE);
                 forecasts[1] = add(get(learner, start + DIRECT + side),
                                    kg_learner_direct_to(learner, steps, now->path[PROFILE]));
-                forecasts[2] = get(learner, start + ORIGIN_VALUE);
+                forecasts[2] = get(learner, start + FIRST_VALUE);
                 forecasts[3] = 0;
                 score(learner, k, forecasts, now);
             }
@@ -328,36 +334,37 @@ KG_NOINLINE void run_trials(const kg_learner *learner, const update *now)
         if (over) {
             store(learner, start, now->path);
             put(learner, start + AGE, ONE);
-            put(learner, start + ORIGIN_VALUE, now->path[VALUE]);
+            put(learner, start + FIRST_VALUE, now->path[VALUE]);
         }
     }
 }
 
-KG_NOINLINE void learn_spread(const kg_learner *learner, const update *now)
+/* Running means of the squared error over its usual size: recently, and by time of day. */
+KG_NOINLINE void learn_variance_ratio(const kg_learner *learner, const update *now)
 {
-    kg_real variance = get(learner, SCORES_AT + VARIANCE), share = now->moment.share;
+    kg_real variance = get(learner, SCORES_AT + VARIANCE), share = now->when.share;
     if (kg_real_positive(variance)) {
         kg_real squared = minimum(ratio(square(now->error), variance), MAX_SQUARE);
-        update_mean(learner, VOLATILITY, minimum(ratio(squared, now->spread), MAX_SQUARE), RECENT_RATE);
+        update_mean(learner, VOLATILITY, minimum(ratio(squared, now->variance_ratio), MAX_SQUARE), RECENT_RATE);
         kg_real days = add(times(get(learner, COUNT), constant(learner, PER_PERIOD)), DYADIC(2, 0));
         kg_real rate = ratio(constant(learner, BIN_SHARE), minimum(days, DYADIC(48, 0)));
-        update_mean(learner, SPREADS_AT + now->moment.first, squared, times(rate, minus(ONE, share)));
+        update_mean(learner, VARIANCE_RATIOS_AT + now->when.first, squared, times(rate, minus(ONE, share)));
         if (share) {
-            update_mean(learner, SPREADS_AT + now->moment.second, squared, times(rate, share));
+            update_mean(learner, VARIANCE_RATIOS_AT + now->when.second, squared, times(rate, share));
         }
     }
 }
 
-KG_NOINLINE void learn_profile(const kg_learner *learner, const kg_moment *moment, kg_real residual,
+KG_NOINLINE void learn_profile(const kg_learner *learner, const kg_calendar *when, kg_real residual,
                                kg_real weight)
 {
-    uint32_t day_type = learner->rest_days >> moment->weekday & 1;
+    uint32_t day_type = learner->rest_days >> when->weekday & 1;
     for (uint32_t side = 0; side < 2; side++) {
-        kg_real amount = times(side ? moment->share : minus(ONE, moment->share), weight);
-        uint32_t slot = side ? moment->second : moment->first;
+        kg_real amount = times(side ? when->share : minus(ONE, when->share), weight);
+        uint32_t slot = side ? when->second : when->first;
         uint32_t own = day_type * BINS + slot, other = (1 - day_type) * BINS + slot;
         if (kg_real_positive(amount)) {
-            put(learner, DAYS_AT + own, minimum(add(get(learner, DAYS_AT + own), amount), DYADIC(20, 0)));
+            put(learner, DAYS_AT + own, minimum(add(get(learner, DAYS_AT + own), amount), PROFILE_DAYS));
             increase(learner, CORRECTIONS_AT + own,
                      ratio(times(residual, amount), maximum(get(learner, DAYS_AT + own), ONE)));
             if (!get(learner, DAYS_AT + other)) {
@@ -387,7 +394,7 @@ KG_NOINLINE void learn_gains(const kg_learner *learner, const kg_real *effects, 
 
 /* Sets the weight, and the accepted error, change and z. With them, scores the one-step forecasts.
  * Returns the flag of a doubted reading. */
-KG_NOINLINE int weigh(const kg_learner *learner, update *now, int repeated, int is_new)
+KG_NOINLINE int accept_reading(const kg_learner *learner, update *now, int repeated, int is_new)
 {
     kg_real *path = now->path, forecasts[4], rejected = get(learner, REJECTED);
     kg_learner_load(learner, path, 0);
@@ -406,7 +413,7 @@ KG_NOINLINE int weigh(const kg_learner *learner, update *now, int repeated, int 
         move_mean(learner, rejected, is_new);
     }
     now->weight = student_weight(learner, error, now->gap, now->rounding);
-    now->spread = kg_learner_spread(learner, &now->moment);
+    now->variance_ratio = kg_learner_variance_ratio(learner, &now->when);
     int doubted = less(now->weight, GLITCH_WEIGHT);
     if (!doubted) {
         note_total(learner, confirmed);
@@ -421,12 +428,12 @@ KG_NOINLINE int weigh(const kg_learner *learner, update *now, int repeated, int 
     now->change = add(change, now->error);
     now->z = add(path[VALUE], now->change);
     if (now->gap == 1) {
-        learn_spread(learner, now);
+        learn_variance_ratio(learner, now);
     }
     if (now->gap == 1 && is_new) {
         score(learner, 0, forecasts, now);
         if (less(DYADIC(LAGS + 2, 0), get(learner, COUNT))) {
-            kg_real noise = plus_product(ONE, now->spread, get(learner, VOLATILITY));
+            kg_real noise = plus_product(ONE, now->variance_ratio, get(learner, VOLATILITY));
             now->x[FEATURES] = now->change;
             learn_weights(learner, now->x, ratio(times(now->weight, DYADIC(2, 0)), noise));
         }
@@ -441,18 +448,18 @@ KG_NOINLINE int weigh(const kg_learner *learner, update *now, int repeated, int 
 KG_NOINLINE int test_signals(const kg_learner *learner, const update *now, kg_real input_variance)
 {
     kg_real rejected = get(learner, REJECTED);
-    kg_real usual = add(now->spread, KG_REAL_HALF);
+    kg_real usual = add(now->variance_ratio, KG_REAL_HALF);
     kg_real noise = add(usual, ratio(input_variance, get(learner, SCORES_AT + VARIANCE)));
     update_mean(learner, DEPARTURE, minus(minus(now->z, now->profile), get(learner, MEAN)),
            times(ratio(usual, noise), RECENT_RATE));
     kg_real scale = ratio(ONE, kg_real_sqrt(absolute(times(noise, whole(now->gap)))));
-    int young = !less(whole(learner->network->period + EVENT_STEPS), get(learner, COUNT));
+    int warming_up = !less(whole(learner->network->period + EVENT_STEPS), get(learner, COUNT));
     kg_real standard = standard_score(learner, SPIKE, times(now->error, scale), times(rejected, scale), now->rounding);
-    int sudden = is_over(learner, SPIKE, standard, young);
+    int sudden = is_over(learner, SPIKE, standard, warming_up);
     int flag = escalates(learner, standard) && sudden ? KG_NETWORK_ALARM : 0;
-    sudden |= is_record(learner, add(now->z, now->effect), rejected, now->rounding, young);
+    sudden |= is_record(learner, add(now->z, now->effect), rejected, now->rounding, warming_up);
     standard = standard_score(learner, SLOW_DEPARTURE, get(learner, DEPARTURE), 0, now->rounding);
-    return flag | alarm_flag(learner, sudden, is_over(learner, SLOW_DEPARTURE, standard, young));
+    return flag | alarm_flag(learner, sudden, is_over(learner, SLOW_DEPARTURE, standard, warming_up));
 }
 
 KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real exposure)
@@ -461,12 +468,12 @@ KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real expo
     kg_real effects[KG_NETWORK_MAX_INPUTS], input_variance, *path = now.path;
     uint32_t step = learner->network->step;
     int is_new = step >= learner->learns_from;
-    kg_learner_seek(learner, &now.moment, step);
-    kg_real effect = now.effect = kg_learner_effect(learner, &now.moment, 0, effects, &input_variance);
+    kg_learner_seek(learner, &now.when, step);
+    kg_real effect = now.effect = kg_learner_effect(learner, &now.when, 0, effects, &input_variance);
     now.z = times(minus(ratio(reading, exposure), constant(learner, ORIGIN)), constant(learner, SCALE));
     now.z = minus(learner->root ? kg_real_sqrt(now.z) : now.z, effect);
     now.rounding = times(absolute(add(now.z, effect)), PRECISION);
-    now.profile = kg_learner_profile(learner, &now.moment);
+    now.profile = kg_learner_profile(learner, &now.when);
     kg_real residual = minus(now.z, now.profile);
     int repeated = note_reading(learner, reading, minus(residual, get(learner, LEVEL)));
     if (kg_learner_is_stuck(learner)) {
@@ -475,33 +482,33 @@ KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real expo
     if (!get(learner, COUNT)) {
         put(learner, LEVEL, residual);
         put(learner, MEAN, residual);
-        put(learner, RECORDS_AT + LOWEST, add(now.z, effect));
-        put(learner, RECORDS_AT + HIGHEST, add(now.z, effect));
+        put(learner, LOWEST, add(now.z, effect));
+        put(learner, HIGHEST, add(now.z, effect));
     }
     increase(learner, COUNT, is_new ? ONE : 0);
     now.gap = step - learner->last;
-    if (!learner->heard || now.gap > 2 * learner->longest) {
+    if (!learner->has_reading || now.gap > 2 * learner->longest) {
         restart_path(learner, now.z, now.profile, is_new);
         restart_alarm(learner, add(now.z, effect));
-        note_total(learner, !learner->heard);
+        note_total(learner, !learner->has_reading);
         put(learner, LAST_EFFECT, effect);
         if (is_new) {
-            learn_profile(learner, &now.moment, 0, constant(learner, BIN_SHARE));
+            learn_profile(learner, &now.when, 0, constant(learner, BIN_SHARE));
             learn_gains(learner, effects, 0);
         }
         return KG_OK;
     }
     catch_up(learner, now.gap, path);
-    int flags = weigh(learner, &now, repeated, is_new);
+    int flags = accept_reading(learner, &now, repeated, is_new);
 
     residual = minus(minus(minus(now.z, now.profile), path[LEVEL]), get(learner, LEVEL_LAG));
     increase(learner, LEVEL_LAG, times(residual, slower(learner, 0)));
     if (is_new) {
-        learn_profile(learner, &now.moment, residual, times(now.weight, constant(learner, BIN_SHARE)));
+        learn_profile(learner, &now.when, residual, times(now.weight, constant(learner, BIN_SHARE)));
         learn_gains(learner, effects, add(residual, now.error));
     }
     kg_real rate = rate_of(learner, 0);
-    update_mean(learner, SCATTER, square(residual), rate);
+    update_mean(learner, LEVEL_VARIANCE, square(residual), rate);
     kg_learner_extend(path, now.change, now.profile, rate);
     store(learner, 0, path);
     update_mean(learner, MEAN, path[LEVEL], rate_of(learner, 4));
@@ -516,20 +523,20 @@ int kg_learner_observe(kg_network *network, uint64_t *state, uint32_t sensor, kg
 {
     kg_learner learner;
     if (!kg_learner_begin(&learner, network, state, sensor) ||
-        (learner.heard && learner.last == network->step)) {
+        (learner.has_reading && learner.last == network->step)) {
         return KG_OK;
     }
     learner.changed = state;
     if (!learner.started) {
         for (uint32_t i = 0; i < learner.size; i++) {
-            kg_watch_set_half(state, 0, learner.own_at + i, kg_word(network->reader, learner.initial_at + i));
+            kg_pooled_set_half(state, 0, learner.state_at + i, kg_word(network->reader, learner.initial_at + i));
         }
-        kg_watch_set_half(state, 0, learner.own_at - 1, 1u << 31);
+        kg_pooled_set_half(state, 0, learner.state_at - 1, 1u << 31);
         learner.started = 1;
     }
     int flags = observe(&learner, reading, exposure);
     if (!(flags & KG_NETWORK_STUCK)) {
-        kg_watch_set_half(state, 0, learner.own_at - 1, 1u << 31 | (network->step + 1));
+        kg_pooled_set_half(state, 0, learner.state_at - 1, 1u << 31 | (network->step + 1));
     }
     return flags;
 }

@@ -1,6 +1,6 @@
 /* Takes sensors' readings, and estimates the mean and deviation at a sensor or an unmeasured place:
- * the profile (the "usual" reading at that time) plus a residual from a Kalman filter over its
- * neighbours. At a sensor, a pooled regression (kg_watch) and one that learns online (kg_learner)
+ * the profile (the usual reading at that time) plus a residual from a Kalman filter over its
+ * neighbours. At a sensor, a pooled regression (kg_pooled) and one that learns online (kg_learner)
  * take its place if the blob has them. The "series" is stored estimates of the past.
  * codegen/spacetime/reference.py computes the same bits. */
 #include "kg_spacetime.h"
@@ -8,14 +8,14 @@
 #include "kg_network_learner.h"
 
 enum { OPERATION_OBSERVE = 1, OPERATION_ESTIMATE, OPERATION_SERIES };
-enum { OFFSET = KG_NETWORK_OWN /* two words */, SERIES_FIRST = OFFSET + 2, SERIES_STEPS };
+enum { OFFSET = KG_NETWORK_ENGINE_WORDS /* two words */, SERIES_FIRST = OFFSET + 2, SERIES_STEPS };
 enum { PROFILE, SCALE, TABLES }; /* A sensor's tables. Its constant is its noise; 0 for a place. */
 enum { RESIDUAL, NOISE };        /* A reading. */
 enum { MEAN, STD };
 
-#define MOST_STEPS (1u << 22)
+#define MAX_STEPS (1u << 22)
 
-/* After the sensors: each served one's weekly table of further variance, then each one's series. */
+/* After the sensors: each served one's weekly table of extra variance, then each one's series. */
 KG_INLINE uint32_t series_at(const kg_network *network)
 {
     return network->end + network->served * network->week * network->period;
@@ -30,7 +30,7 @@ static int check(kg_reader *reader)
     }
     uint32_t steps = kg_word(reader, SERIES_STEPS);
     uint32_t end = series_at(&network) + network.served * steps * 2;
-    return steps <= MOST_STEPS ? kg_watch_check(&network, extent, end) : KG_ERROR_LAYOUT;
+    return steps <= MAX_STEPS ? kg_pooled_check(&network, extent, end) : KG_ERROR_LAYOUT;
 }
 
 static kg_real update(const kg_filter_moments *moments, const kg_real *reading, kg_real *noise)
@@ -53,15 +53,15 @@ KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uin
         return KG_ERROR_ARGUMENT;
     }
     kg_real centred = kg_real_of((kg_value)((uint64_t)value - kg_long(network->reader, OFFSET)), 0);
-    kg_real usual = kg_network_usual(network, sensor, PROFILE);
+    kg_real profile = kg_network_table(network, sensor, PROFILE);
     reading[RESIDUAL] =
-        kg_real_divide(kg_real_subtract(centred, usual), kg_network_usual(network, sensor, SCALE));
+        kg_real_divide(kg_real_subtract(centred, profile), kg_network_table(network, sensor, SCALE));
     int status = kg_network_move(network, state);
     if (status != KG_OK) {
         return status;
     }
-    if (network->watch_words) {
-        status = kg_watch_observe(network, state, sensor, centred, usual);
+    if (network->pooled_words) {
+        status = kg_pooled_observe(network, state, sensor, centred, profile);
     }
     if (status == KG_OK) {
         kg_network_observe(network, state, sensor, update, reading);
@@ -78,22 +78,22 @@ KG_NOINLINE int from_forecaster(kg_network *network, const uint64_t *state, uint
                              kg_real *answer)
 {
     kg_forecast found;
-    kg_real usual = kg_network_usual(network, sensor, PROFILE);
-    kg_real variance = kg_watch_square(kg_network_usual(network, sensor, SCALE));
+    kg_real profile = kg_network_table(network, sensor, PROFILE);
+    kg_real variance = kg_pooled_square(kg_network_table(network, sensor, SCALE));
     if (!kg_real_positive(kg_network_constant(network, sensor))) {
         return 0;
     }
-    if (!network->watch_words || !kg_watch_forecast(network, state, sensor, usual, variance, &found)) {
+    if (!network->pooled_words || !kg_pooled_forecast(network, state, sensor, profile, variance, &found)) {
         if (!network->learner_words) {
             return 0;
         }
-        kg_forecast_of(&found, usual, variance);
+        kg_forecast_of(&found, profile, variance);
     }
     if (network->learner_words) {
         kg_learner_forecast(network, state, sensor, KG_REAL_ONE, &found);
     }
-    answer[MEAN] = found.stuck ? found.held : found.mean;
-    kg_real gap = kg_watch_minus(answer[MEAN], found.mean);
+    answer[MEAN] = found.stuck ? found.stuck_value : found.mean;
+    kg_real gap = kg_pooled_minus(answer[MEAN], found.mean);
     answer[STD] = kg_real_sqrt(kg_network_plus(found.variance, gap, gap));
     return 1;
 }
@@ -105,12 +105,12 @@ KG_NOINLINE void from_filter(kg_network *network, const uint64_t *state, uint32_
     kg_filter_moments moments;
     kg_network_predict(network, state, sensor, &moments);
     uint32_t at = network->end + sensor * network->week * network->period + network->slot_of_week;
-    kg_real scale = kg_network_usual(network, sensor, SCALE);
-    answer[MEAN] = kg_network_plus(kg_network_usual(network, sensor, PROFILE), scale, moments.mean);
+    kg_real scale = kg_network_table(network, sensor, SCALE);
+    answer[MEAN] = kg_network_plus(kg_network_table(network, sensor, PROFILE), scale, moments.mean);
     answer[STD] = kg_real_sqrt(kg_network_plus(kg_real_at(network->reader, at),
                                                kg_real_multiply(scale, scale), moments.variance));
-    if (network->watch_words) {
-        answer[MEAN] = kg_watch_in_range(network, answer[MEAN]);
+    if (network->pooled_words) {
+        answer[MEAN] = kg_pooled_in_range(network, answer[MEAN]);
     }
 }
 

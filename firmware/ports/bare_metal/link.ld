@@ -36,7 +36,7 @@ SECTIONS {
         }
         .forecasters {
             LONG(2)
-            *kg_watch*.o(.literal* .text*)
+            *kg_pooled*.o(.literal* .text*)
             *kg_network*.o(.literal* .text*)
             *kg_counts*.o(.literal* .text*)
             *kg_spacetime*.o(.literal* .text*)
@@ -54,7 +54,7 @@ SECTIONS {
     .text _overlay_end + 4 : AT(_overlay_end + 4) { *(.literal* .text*) . = ALIGN(4); } > iram
     .data : {
         _forecasters_constants = .;
-        *kg_watch*.o(.rodata*) *kg_network*.o(.rodata*) *kg_counts*.o(.rodata*) *kg_spacetime*.o(.rodata*)
+        *kg_pooled*.o(.rodata*) *kg_network*.o(.rodata*) *kg_counts*.o(.rodata*) *kg_spacetime*.o(.rodata*)
         _tags_constants = .;
         *kg_track*.o(.rodata*) *kg_reckon*.o(.rodata*)
         _other_constants = .;

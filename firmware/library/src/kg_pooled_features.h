@@ -1,10 +1,10 @@
 /* Private to the runtime: the inputs of the regression that forecasts a sensor. The features are
  * mostly its own and its neighbours' recent residuals; gates, from 0 to 1, blend sets of
  * weights. */
-#ifndef KG_WATCH_SITUATION_H
-#define KG_WATCH_SITUATION_H
+#ifndef KG_POOLED_FEATURES_H
+#define KG_POOLED_FEATURES_H
 
-#include "kg_watch.h"
+#include "kg_pooled.h"
 
 enum { CORRELATED, LEADING, GROUPS };
 enum { GROUP_Z = 3, PRESENT, GROUP_REALS }; /* A group's statistics, after three means. */
@@ -14,20 +14,20 @@ enum {
 };
 
 typedef struct {
-    kg_watch *watch;
+    kg_pooled *pooled;
     uint32_t newest; /* the last accepted step of the sensor or a neighbour, plus 1 */
     kg_real familiarity; /* of the level: 1 if it is like those of training */
     kg_real baseline, group[GROUPS][GROUP_REALS];
-    kg_real feature[KG_WATCH_FEATURES], gate[KG_WATCH_MAX_GATES];
-} situation;
+    kg_real feature[KG_POOLED_FEATURES], gate[KG_POOLED_MAX_GATES];
+} covariates;
 
-/* Of a served sensor at the located step. Leaves that sensor loaded in `watch`. */
-void kg_watch_situation(situation *now, kg_watch *watch, const uint64_t *state, uint32_t sensor,
-                        kg_real usual);
+/* Of a served sensor at the located step. Leaves that sensor loaded in `pooled`. */
+void kg_pooled_covariates(covariates *now, kg_pooled *pooled, const uint64_t *state, uint32_t sensor,
+                        kg_real profile);
 
 KG_INLINE kg_real unit_interval(kg_real x)
 {
-    return kg_watch_min(kg_watch_max(x, 0), KG_REAL_ONE);
+    return kg_pooled_min(kg_pooled_max(x, 0), KG_REAL_ONE);
 }
 
 #endif
