@@ -12,7 +12,7 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Model
 from kriglet.trainer.surfaces.surface import Surface, position_among
 from kriglet.trainer.tables import ReadOptions, Table, read_table
-from kriglet.trainer.tables.cells.names import ROLES, by_words, casefolded, columns_named, listed
+from kriglet.trainer.tables.cells.names import casefolded, listed, with_role
 from kriglet.trainer.tables.maps.geotiff import Raster
 
 MAX_GRID_POINTS = 16_000_000
@@ -100,7 +100,7 @@ def runs_east(inputs: Sequence[str], axis: int) -> bool:
 
 
 def _has_role(inputs: Sequence[str], axis: int, role: str) -> bool:
-    return inputs[axis] in (columns_named(inputs, ROLES[role][1].split()) or by_words(inputs, role))
+    return inputs[axis] in with_role(inputs, role)
 
 
 def grid_raster(

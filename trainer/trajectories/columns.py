@@ -97,7 +97,7 @@ def _position(
         if lat or lon:
             raise InputError("--inputs and --lat or --lon both name the position. Pass one.")
         pair = _named_pair(table, inputs, "--inputs X,Y")
-        if any(columns_named(pair, ROLES[role][1].split()) for role in ("latitude", "longitude")):
+        if any(columns_named(pair, ROLES[role]) for role in ("latitude", "longitude")):
             advice = "if these are degrees, pass --lat and --lon in place of --inputs."
             table.remark(advice, pair[0])
         return pair, False

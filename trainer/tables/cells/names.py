@@ -7,45 +7,30 @@ from collections.abc import Iterable, Sequence
 
 from kriglet.trainer.core.text import counted as counted
 
-# Role: (the flag that names its column, names by preference, as `alphanumeric` spells them).
-ROLES: dict[str, tuple[str | None, str]] = {
-    "time": (
-        "--time",
-        "datetime dateandtime datetimeutc time timeutc timestamp date times timesec timems "
-        "starttime begin zeitstempel datum zeit fecha fechahora dateheure horodatage dataora "
-        "hourindex timeindex timestep frame frameid hour step epoch day t yearmonth month year",
-    ),
-    "latitude": (
-        "--lat",
-        "latitude lat latitudedeg latdeg decimallatitude locationlat gpslat stoplat latitud "
-        "latitudine breitengrad breite",
-    ),
-    "longitude": (
-        "--lon",
-        "longitude lon lng long longitudedeg londeg decimallongitude locationlong gpslon stoplon "
-        "longitud longitudine langengrad lange",
-    ),
-    "x": (None, "x xm easting eastingm east eastm xcoord xcoordinate utmx posx xpx rechtswert"),
-    "y": (None, "y ym northing northingm north northm ycoord ycoordinate utmy posy ypx hochwert"),
-    "sensor": (
-        "--sensor",
-        "sensorid sensor detectorid detector stationid station stopid stop counterid counter "
-        "countpointid loopid nodeid node deviceid device edgeid edge siteid sitenumber site id "
-        "locationid location sensorname stationname name",
-    ),
-    "track": (
-        "--id",
-        "trackid track trajectoryid trajectory vehicleid vehicle tripid trip objectid agentid "
-        "animalid animal individuallocalidentifier tagid id",
-    ),
-    "value": (
-        "--value",
-        "value count counts reading nvehcontrib entered flow volume vehicles measurement",
-    ),
-    "source": (None, "source from fromid sourceid origin src start"),
-    "target": (None, "target to toid targetid destination dst end"),
-    "distance": (None, "distance distancem roaddistance roaddistancem length lengthm dist cost"),
+# Each role's usual column names, best first, as `alphanumeric` spells them.
+_USUAL_NAMES = {
+    "time": "datetime dateandtime datetimeutc time timeutc timestamp date times timesec timems "
+    "starttime begin zeitstempel datum zeit fecha fechahora dateheure horodatage dataora "
+    "hourindex timeindex timestep frame frameid hour step epoch day t yearmonth month year",
+    "latitude": "latitude lat latitudedeg latdeg decimallatitude locationlat gpslat stoplat "
+    "latitud latitudine breitengrad breite",
+    "longitude": "longitude lon lng long longitudedeg londeg decimallongitude locationlong gpslon "
+    "stoplon longitud longitudine langengrad lange",
+    "x": "x xm easting eastingm east eastm xcoord xcoordinate utmx posx xpx rechtswert",
+    "y": "y ym northing northingm north northm ycoord ycoordinate utmy posy ypx hochwert",
+    "sensor": "sensorid sensor detectorid detector stationid station stopid stop counterid counter "
+    "countpointid loopid nodeid node deviceid device edgeid edge siteid sitenumber site id "
+    "locationid location sensorname stationname name",
+    "track": "trackid track trajectoryid trajectory vehicleid vehicle tripid trip objectid agentid "
+    "animalid animal individuallocalidentifier tagid id",
+    "value": "value count counts reading nvehcontrib entered flow volume vehicles measurement",
+    "source": "source from fromid sourceid origin src start",
+    "target": "target to toid targetid destination dst end",
+    "distance": "distance distancem roaddistance roaddistancem length lengthm dist cost",
 }
+ROLES = {role: names.split() for role, names in _USUAL_NAMES.items()}
+ROLE_FLAGS = {role: f"--{role}" for role in ("time", "sensor", "value")}
+ROLE_FLAGS |= {"latitude": "--lat", "longitude": "--lon", "track": "--id"}
 
 YEAR_NAMES = ("year", "yr", "jahr", "annee", "ano", "anno", "jaar", "vuosi", "rok")
 HOUR_NAMES = (
@@ -110,13 +95,18 @@ def columns_named(columns: Sequence[str], wanted: Iterable[str]) -> list[str]:
     return []
 
 
+def with_role(columns: Sequence[str], role: str) -> list[str]:
+    """The columns that have a role's usual name, or else its word within a longer name."""
+    return columns_named(columns, ROLES[role]) or by_words(columns, role)
+
+
 def by_words(columns: Sequence[str], role: str) -> list[str]:
     """Columns with a role's word in a longer name: station_latitude_deg, POINT_X, "Station no".
 
     A coordinate counts only if another column has the same name with the other axis in it.
     """
     if role == "sensor":
-        stems, ends = ROLES[role][1].split(), ("no", "nr", "number", "code", "name")
+        stems, ends = ROLES[role], ("no", "nr", "number", "code", "name")
         return columns_named(columns, (stem + end for stem in stems for end in ends))
     if role not in ("latitude", "longitude", "x", "y"):
         return []
@@ -142,7 +132,7 @@ def _words(name: str) -> tuple[str, ...]:
 
 
 def has_role(name: str) -> bool:
-    return any(alphanumeric(name) in names.split() for _, names in ROLES.values()) and len(name) > 1
+    return any(alphanumeric(name) in names for names in ROLES.values()) and len(name) > 1
 
 
 def distinct(names: Iterable[str]) -> list[str]:

@@ -7,7 +7,14 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.tables.cells.names import ROLES, by_words, columns_named, counted, quoted
+from kriglet.trainer.tables.cells.names import (
+    ROLES,
+    by_words,
+    columns_named,
+    counted,
+    quoted,
+    with_role,
+)
 from kriglet.trainer.tables.columns.raw import RawTable
 
 if TYPE_CHECKING:
@@ -32,19 +39,14 @@ def position_columns(table: RawTable, lat: str | None, lon: str | None) -> tuple
 
 
 def has_roles(table: RawTable, *roles: str) -> bool:
-    return all(
-        columns_named(table.columns, ROLES[role][1].split()) or by_words(table.columns, role)
-        for role in roles
-    )
+    return all(with_role(table.columns, role) for role in roles)
 
 
 def read_positions(table: RawTable, north: str, east: str, zero_is_none: bool) -> FloatArray:
     """(n, 2) latitude and longitude in degrees, with NaN for a row that lacks either."""
     points = np.column_stack([table.plain_numbers(north), table.plain_numbers(east)])
     points[np.isnan(points).any(axis=1)] = np.nan
-    eastward, northward = (
-        f"{ROLES[a][1]} {ROLES[b][1]}".split() for a, b in (("longitude", "x"), ("latitude", "y"))
-    )
+    eastward, northward = ROLES["longitude"] + ROLES["x"], ROLES["latitude"] + ROLES["y"]
     if columns_named([north], eastward) and columns_named([east], northward):
         log.warning(
             "%s: --lat %s and --lon %s look swapped.", table.name, quoted(north), quoted(east)
@@ -68,7 +70,7 @@ def read_positions(table: RawTable, north: str, east: str, zero_is_none: bool) -
         )
     if table.options.crs:
         system = system_named(table.options.crs)
-        named = columns_named([north], ROLES["latitude"][1].split())
+        named = columns_named([north], ROLES["latitude"])
         named += by_words(table.columns, "latitude")
         in_degrees = north in named and not (abs(points) > 360).any()
         if not (system.is_projected and in_degrees):

@@ -169,8 +169,10 @@ class RawTable:
         """
         if given is not None:
             return "+".join(self._parts(given)) if role == "time" else self.resolve(given)
-        usual_flag, usual = names.ROLES.get(role, (None, role))
-        wanted, flag = candidates or usual.split(), flag or usual_flag
+        wanted, flag = (
+            candidates or names.ROLES.get(role, [role]),
+            flag or names.ROLE_FLAGS.get(role),
+        )
         found = names.columns_named(self.columns, wanted)
         if not found and role in names.ROLES and (not candidates or role == "sensor"):
             found = names.by_words(self.columns, role)

@@ -18,7 +18,7 @@ from kriglet.trainer.tables.times.times import Times
 
 def _groups(table: RawTable, by: str | None) -> IntArray:
     """Each row's sensor or track, within which rows are in order."""
-    roles = f"{ROLES['track'][1]} {ROLES['sensor'][1]}".split()
+    roles = ROLES["track"] + ROLES["sensor"]
     column = by or next(iter(columns_named(table.columns, roles)), None)
     codes = table.codes(column)[1] if column else np.zeros(len(table), dtype=np.int64)
     return codes if by or codes.max() + 1 < len(table) else 0 * codes  # an id may number the rows

@@ -127,7 +127,7 @@ def write_gpx(positions: FloatArray, new: Columns, beside: Table | None) -> Iter
 
 def _tracks(table: Table) -> IntArray:
     """A number for each row's animal or vehicle. A mere row number names none."""
-    for column in columns_named(table.columns, ROLES["track"][1].split()):
+    for column in columns_named(table.columns, ROLES["track"]):
         names, codes = table.codes(column)
         if len(names) <= len(table) / 2:
             return codes

@@ -53,7 +53,7 @@ def arrange(table: Table, time: str | None, sensor: str | None, value: str | Non
     time = table.find("time", time)
     timing = table.time_columns(time)
     others = [column for column in table.columns if column not in (*timing, *table.origin.derived)]
-    roles = ROLES["sensor"][1].split()
+    roles = list(ROLES["sensor"])
     if (serial := columns_named(others, ["id"])) and _is_row_index(table, serial[0]):
         others.remove(serial[0])
         roles.remove("id")
@@ -142,7 +142,7 @@ def _distinct_readings(
     repeats = np.unique(seconds, return_counts=True)[1]
     if len(repeats) == len(table) or len(repeats) < _FEWEST_ROWS or np.mean(repeats == 1) < 0.2:
         return np.arange(len(table))
-    readings = [value] if value else columns_named(numeric, ROLES["value"][1].split()) or numeric
+    readings = [value] if value else columns_named(numeric, ROLES["value"]) or numeric
     keys = np.column_stack([seconds, *(table.codes(column)[1] for column in readings)])
     return np.sort(np.unique(keys, axis=0, return_index=True)[1])
 
@@ -181,9 +181,7 @@ def _value_column(table: Table, columns: list[str], sensor: str, time: str) -> s
     if not found:
         raise _no_readings(table)
     for role in ("latitude", "longitude", "x", "y"):
-        found = [
-            column for column in found if not columns_named([column], ROLES[role][1].split())
-        ] or found
+        found = [column for column in found if not columns_named([column], ROLES[role])] or found
     if len(found) > 1:
         times = table.times(time, sensor)
         found = [column for column in found if not _is_date_part(table, column, times)] or found

@@ -123,7 +123,7 @@ class _Search:
         usual = np.array([NUMBER, DATE, TEXT])[(votes * [[2], [2], [1]]).argmax(axis=0)]
         used = np.flatnonzero(votes.any(axis=0)).tolist()
         self.size, self.options = len(body[0]), options
-        ids = f"{ROLES['sensor'][1]} {ROLES['track'][1]} year no nr".split()
+        ids = [*ROLES["sensor"], *ROLES["track"], "year", "no", "nr"]
         keys = [k for k in used if usual[k] == DATE or alphanumeric(titles[k]) in ids]
         texts = [k for k in used if usual[k] == TEXT]
         first = used[0] if used else 0

@@ -8,7 +8,7 @@ from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.cells.names import ROLES, columns_named, counted, listed, quoted
 from kriglet.trainer.units.durations import parse_duration
 
-_IDS = (*ROLES["track"][1].split(), "taglocalidentifier", "deployid", "ptt", "platformid")
+_IDS = (*ROLES["track"], "taglocalidentifier", "deployid", "ptt", "platformid")
 
 
 def time_order(seconds: FloatArray) -> IntArray:

@@ -14,7 +14,7 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.text import counted
 from kriglet.trainer.surfaces.levels import Levels, label_of, loosely, numbered, quoted_labels
-from kriglet.trainer.tables.cells.names import ROLES, by_words, columns_named
+from kriglet.trainer.tables.cells.names import with_role
 from kriglet.trainer.tree.data import checks
 from kriglet.trainer.tree.data.space import Space
 
@@ -88,9 +88,7 @@ def space_of(model: Any, names: Sequence[str], levels: dict[int, tuple[str, ...]
 def map_axes(names: Sequence[str]) -> tuple[int, ...]:
     """The inputs whose names make them a map's, as x and y do."""
     for roles in (("latitude", "longitude"), ("x", "y")):
-        found = [
-            columns_named(names, ROLES[role][1].split()) or by_words(names, role) for role in roles
-        ]
+        found = [with_role(names, role) for role in roles]
         if all(found):
             return tuple(names.index(each[0]) for each in found)
     return ()
