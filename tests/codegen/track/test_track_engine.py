@@ -1,6 +1,7 @@
 """The tag's filter: floats against the shared Kalman filter, and devices against both."""
 
 import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -75,6 +76,14 @@ def test_the_filters_parameters_are_recovered():
     fitted = TagModel.fit(drawn_trip(1000)[0], gps_std=5.0)
     assert vars(fitted) == pytest.approx(vars(TAG), 0.3)
     assert (fitted.gain, fitted.turn) == pytest.approx((0.8, 0.1), abs=0.01)
+
+
+def test_the_first_fit_after_installing_equals_later_ones(frozen, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    script = "import kriglet, sys; print(kriglet.load(sys.argv[1]).track().tag()[1])"
+    command = [sys.executable, "-c", script, frozen / "track.kriglet"]
+    compiling, cached = (subprocess.check_output(command) for _ in range(2))
+    assert any(tmp_path.rglob("*.nbc")) and compiling == cached and b"gain=" in cached
 
 
 def test_a_device_matches_the_reference_and_the_float_filter(tag, emulated):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.core.jit import compiled
+from kriglet.trainer.core.jit import compiled, jitable
 from kriglet.trainer.statespace import System
 
 # A path's velocity as it is, and turned clockwise by a right angle.
@@ -28,7 +28,7 @@ class Effect(NamedTuple):
     activity: FloatArray = _STEADY  # (cells,) multiplies its noise
 
 
-@compiled()
+@jitable
 def integral_variance(x: float) -> float:
     """Var(∫ e | e(0)) / (std · time)² over x correlation times: 2 (x − a) − a², a = 1 − e⁻ˣ."""
     a = -math.expm1(-x)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.core.jit import compiled
+from kriglet.trainer.core.jit import compiled, jitable
 from kriglet.trainer.tracks.base.geodesy import degree_lengths, wrapped
 from kriglet.trainer.tracks.base.hyperparameters import Hyperposterior
 from kriglet.trainer.tracks.base.method import MOST_FITTED_FIXES, Settings
@@ -162,13 +162,15 @@ class _State(NamedTuple):
     activity: float
 
 
-@compiled()
+# These steps are not `compiled`, which may fuse a·b + c·d in either of two ways. numba keeps two
+# copies of a callee, and which one runs depends on its cache; the fitted tag would too.
+@jitable
 def _initial(tag: _Constants, variance: float, activity: float) -> _State:
     current_variance = activity * tag.current_std**2
     return _State(0j, 0j, variance, 0.0, current_variance, 0j, tag.gain_std**2, activity)
 
 
-@compiled()
+@jitable
 def _predicted(tag: _Constants, now: _State, wait: float, step: complex, distance: float) -> _State:
     """The prediction step, over `wait` seconds, a reckoned `step`, and its path's length."""
     x = wait / tag.current_time
@@ -190,14 +192,14 @@ def _predicted(tag: _Constants, now: _State, wait: float, step: complex, distanc
     )
 
 
-@compiled()
+@jitable
 def _activity(tag: _Constants, wait: float, step: complex, move: complex, variance: float) -> float:
     """1 + liveliness · v², for the speed v of a `move` that neither `step` nor noise explains."""
     square = max(abs(move - tag.gain * step) ** 2 - _STILL * variance, 0.0)
     return min(1 + tag.liveliness * square / wait**2, tag.most_activity) if wait else 1.0
 
 
-@compiled()
+@jitable
 def _updated(
     ahead: _State, step: complex, move: complex, variance: float, activity: float
 ) -> _State:
