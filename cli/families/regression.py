@@ -134,7 +134,7 @@ class _Regression(Family):
         table, model = model._joined(rest.pop("data"), join, None, shift, options)
         if not rest.pop("grid_search"):
             return model, table, rest, []
-        named, sample = model._on_table(table, None)
+        named, sample = model._on_table(table)
         grid = paper_grid(named, list(sample.X.columns))
         grid = {name: values for name, values in grid.items() if arguments.get(name) is None}
         log.info(

@@ -1,4 +1,7 @@
-"""Choose the adapter for a user's model. No library is imported unless the model is of it."""
+"""Wrap a model of scikit-learn, GPyTorch or GPy, or a function, as an `Original` to convert.
+
+No library is imported unless the model comes from it.
+"""
 
 from typing import Any
 
@@ -11,20 +14,20 @@ from kriglet.trainer.core.model import Model
 
 
 def original_of(model: Any) -> Original:
-    """Refuses, with the reason, what is no fitted regressor with a deviation."""
+    """Anything but a fitted regressor that gives a deviation is refused, with the reason."""
     if isinstance(model, Model):
         raise InputError("this is a kriglet model already. Pass it to kriglet.export as it is.")
     if isinstance(model, type):
         raise InputError(f"{model.__name__} is a class. Make a model of it, and fit that first.")
     first, *rest = model if isinstance(model, tuple | list) and len(model) == 2 else [model]
     if comes_from(first, "gpytorch"):
-        from kriglet.trainer.converted.from_gpytorch import adapt as adapt_gpytorch
+        from kriglet.trainer.converted import from_gpytorch
 
-        return adapt_gpytorch(first, *rest)
+        return from_gpytorch.adapt(first, *rest)
     if comes_from(model, "sklearn"):
-        from kriglet.trainer.converted.from_sklearn import adapt as adapt_sklearn
+        from kriglet.trainer.converted import from_sklearn
 
-        return adapt_sklearn(model)
+        return from_sklearn.adapt(model)
     if comes_from(model, "GPy"):
         return _adapt_gpy(model)
     if comes_from(getattr(model, "__self__", None), "GPy", "gpflow"):

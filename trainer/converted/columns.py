@@ -1,4 +1,4 @@
-"""A converted model's rows and the names of its columns, from what the user gives."""
+"""Check the rows `X` and the column names that a user gives to `kriglet.convert`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -51,7 +51,8 @@ def rows_of(X: Any, wanted: Names | None, width: int | None) -> tuple[FloatArray
 def named(given: Names | None, own: Names | None, count: int, stem: str, what: str) -> Names:
     """The user's names; else the model's own; else x0, x1, …, or y alone."""
     if given is None:
-        return own or (("y",) if (stem, count) == ("y", 1) else _numbered(stem, count))
+        numbered = tuple(f"{stem}{number}" for number in range(count))
+        return own or (("y",) if numbered == ("y0",) else numbered)
     if len(given) != count or not all(given):
         raise InputError(
             f"{what} gives {counted(sum(map(bool, given)), 'name')}, and the model needs {count}."
@@ -62,7 +63,3 @@ def named(given: Names | None, own: Names | None, count: int, stem: str, what: s
             "it out."
         )
     return given
-
-
-def _numbered(stem: str, count: int) -> Names:
-    return tuple(f"{stem}{number}" for number in range(count))

@@ -1,4 +1,4 @@
-"""The adapter for GPyTorch's exact and variational regressors: likelihood(model(x))."""
+"""Wrap GPyTorch's exact and variational regressors as an `Original` for `kriglet.convert`."""
 
 import copy
 from typing import Any
@@ -78,7 +78,7 @@ def _check(model: Any, likelihood: Any) -> None:
 
 
 def _copied(model: Any, likelihood: Any) -> tuple[Any, Any]:
-    """In double precision, and ready to predict."""
+    """Copies of both, in double precision and in evaluation mode."""
     memo: dict[int, Any] = {}
     for module in model.modules():  # A tensor with a history cannot be copied. Caches hold such.
         for name, value in vars(module).items():
@@ -97,7 +97,7 @@ def _copied(model: Any, likelihood: Any) -> tuple[Any, Any]:
 
 
 def _kernel(model: Any, rows: FloatArray) -> Kernel | None:
-    """`forward` may do anything to its inputs, so the kernel must give the model's own prior."""
+    """The model's kernel, if it reproduces the prior: `forward` may do anything to its inputs."""
     kernel = plain_kernel(_terms(getattr(model, "covar_module", None)), rows.shape[1])
     if kernel is None:
         return None

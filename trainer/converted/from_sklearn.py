@@ -1,4 +1,7 @@
-"""The adapter for scikit-learn's regressors whose `predict` takes `return_std`, and wrappers."""
+"""Wrap a scikit-learn regressor as an `Original` for `kriglet.convert`.
+
+Its `predict` must take `return_std`. It may stand in a pipeline, a search or a target transform.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -59,7 +62,7 @@ def _is_fitted(model: Any) -> bool:
 
 
 def _with_names(model: Any, queries: FloatArray) -> Any:
-    """As the model was fitted: with its columns' names, if it has any."""
+    """The queries as a data frame, if the model was fitted on one."""
     names = getattr(model, "feature_names_in_", None)
     return queries if names is None else pd.DataFrame(queries, columns=names)
 

@@ -1,7 +1,7 @@
-"""The radial kernel whose basis functions a node's copy of a converted model is made of.
+"""Choose the radial kernel with which a node approximates a converted model.
 
 It is the original's own kernel where that is a sum of RBF and Matérn terms, and is otherwise fitted
-to the original's predictions. The functions' weights are fitted to those predictions either way.
+to the original's predictions. The basis functions' weights are fitted to those either way.
 """
 
 from collections.abc import Sequence

@@ -13,7 +13,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from kriglet.trainer.converted.columns import rows_of
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
@@ -30,9 +30,9 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_VERSION = 3
 _NUGGET = 1e-11  # of the kernel's variance: enough for a solve in double precision
-_QUERIES_AT_ONCE, _ERROR_QUERIES = 500, 1000
+_QUERIES_AT_ONCE = 500  # bounds memory: each has a system of up to 65 equations
+_ERROR_QUERIES = 1000  # enough for the two digits that the warning gives
 _AT_THE_EDGE = (
     "A saved converted model answers there as at the edge, unlike the original. Convert it again "
     "with an X that reaches there."
@@ -46,7 +46,7 @@ class ConvertedModel(SurfaceModel):
     points: (n, d) the distinct training inputs. counts: (n,) the rows at each.
     kernel: shapes the terms of a node's copy. spread: (outputs,) each target's deviation.
     facts: what `summary` says of the original.
-    kept: its answers; None only while they are being collected.
+    kept: the original's stored predictions; None only while they are being collected.
     original: the model itself, which no file holds.
     """
 
@@ -100,8 +100,8 @@ class ConvertedModel(SurfaceModel):
         values = np.full((len(table), len(found) * len(suffixes)), np.nan)
         values[complete] = np.hstack([*found.values()])
         names = [kind + suffix for kind in found for suffix in suffixes]
-        so = _AT_THE_EDGE if self.original is None else ""
-        outside = mark_outside(table, complete, self.surface().outside(queries), so)
+        effect = _AT_THE_EDGE if self.original is None else ""
+        outside = mark_outside(table, complete, self.surface().outside(queries), effect)
         return {**dict(zip(names, values.T, strict=True)), "outside": outside}
 
     def surface(self) -> Surface:
@@ -195,25 +195,17 @@ class ConvertedModel(SurfaceModel):
         return tree, np.hstack([mean, std])[rows]
 
     def _to_record(self) -> Record:
-        assert self.kept is not None
         values = {"inputs": self.inputs, "outputs": self.outputs, "facts": self.facts}
         arrays = {"points": self.points, "counts": self.counts, "spread": self.spread}
-        record = Record(values, arrays, _VERSION)
-        record.put("kernel", self.kernel.to_record())
-        record.put("answers", self.kept.to_record())
-        return record
+        return Record(values, arrays, version=3).nest(kernel=self.kernel, answers=self.kept)
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
         inputs, outputs = (tuple(map(str, record.values[key])) for key in ("inputs", "outputs"))
-        arrays = [record.arrays[key].astype(float) for key in ("points", "counts", "spread")]
-        points, counts, spread = arrays
-        kernel = Kernel.from_record(record.part("kernel"))
-        shapes = points.shape, counts.shape, spread.shape, len(kernel.lengths)
-        if shapes != ((len(counts), len(inputs)), (len(points),), (len(outputs),), len(inputs)):
-            raise ValueError("the arrays do not fit the model's columns")
-        if not all(np.isfinite(array).all() for array in arrays) or counts.min() < 1:
-            raise ValueError("these are not training rows")
+        count, kernel = len(record.arrays["counts"]), Kernel.from_record(record.part("kernel"))
+        points, counts = record.floats("points", count, len(inputs)), record.floats("counts", count)
+        spread = record.floats("spread", len(outputs))
+        require(len(kernel.lengths) == len(inputs), counts.min() >= 1)
         keys = ("original", "std_includes_noise", "metric_from")
         facts = {key: record.values["facts"][key] for key in keys}
         kept = StoredPredictions.from_record(record.part("answers"), len(inputs), len(outputs))

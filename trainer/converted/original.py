@@ -36,7 +36,7 @@ class Original:
     def ask(self, queries: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The mean and the deviation, each (m, outputs). They may hold NaN."""
         batches = []
-        # Libraries warn of each batch's rounding. What matters shows in the answers.
+        # Libraries warn of each batch's rounding. A real fault shows in the results.
         with warnings.catch_warnings(action="ignore"), progress("Asking", len(queries)) as advance:
             for first in range(0, len(queries), _QUERIES_AT_ONCE):
                 batch = queries[first : first + _QUERIES_AT_ONCE].copy()

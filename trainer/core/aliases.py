@@ -23,7 +23,7 @@ class Converted(NamedTuple):
 
 
 class FormerKey(str):
-    """A key that JSON still has, and the text for people leaves out."""
+    """A deprecated key of a result. `--json` still prints it, and the plain output does not."""
 
 
 def squared(std: Any) -> Any:

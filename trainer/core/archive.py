@@ -8,19 +8,23 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.files import PathLike, replacing
 
+Stored = TypeVar("Stored")
+
 FORMAT_VERSION = 3  # the newest that this kriglet reads
+# Limits on what a damaged file can make the reader allocate.
 MAX_UNPACKED_BYTES = 4 << 30
 MAX_DOCUMENT_BYTES = 64 << 20
 MAX_ARRAYS = 10_000
@@ -53,6 +57,29 @@ class Record:
         prefix = f"{name}/"
         arrays = {k.removeprefix(prefix): a for k, a in self.arrays.items() if k.startswith(prefix)}
         return Record(self.values[name], arrays, self.version)
+
+    def nest(self, **objects: Any) -> "Record":
+        """This record, with the `to_record()` of each object under its name. None is skipped."""
+        for name, each in objects.items():
+            if each is not None:
+                self.put(name, each.to_record())
+        return self
+
+    def optional(self, name: str, read: Callable[..., Stored], *arguments: Any) -> Stored | None:
+        """read(the record nested under `name`, *arguments), or None if there is none."""
+        return read(self.part(name), *arguments) if name in self.values else None
+
+    def floats(self, name: str, *shape: int, finite: bool = True) -> FloatArray:
+        """The array `name`, which must have this shape."""
+        array = self.arrays[name].astype(float)
+        require(array.shape == shape, not finite or np.isfinite(array).all())
+        return array
+
+
+def require(*conditions: object) -> None:
+    """Check stored values. `reporting_damage` tells the user if a condition is false."""
+    if not all(conditions):
+        raise ValueError("the stored values do not fit together")
 
 
 def write_archive(path: PathLike, kind: str, record: Record) -> None:
@@ -136,6 +163,5 @@ def _parse_array(data: bytes) -> NDArray[Any]:
     np.lib.format.read_magic(stream)
     shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
     size = math.prod(shape) * dtype.itemsize
-    if fortran or dtype.kind not in "biuf" or size != len(data) - stream.tell():
-        raise ValueError("not an array of numbers")
+    require(not fortran, dtype.kind in "biuf", size == len(data) - stream.tell())
     return np.frombuffer(data, dtype, offset=stream.tell()).reshape(shape).copy()

@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 
 _CONNECT_SECONDS = 10  # to reach a scheduler
 _WORKER_SECONDS = 60  # between checks that it still has workers
+_blas_lock, _blas_limits = threading.Lock(), list[Any]()  # an entry for each user of the limit
 
 
 class Workers:
@@ -45,7 +46,7 @@ class Workers:
         with ExitStack() as opened:
             if self._scheduler is not None:
                 self._client = opened.enter_context(_connect(self._scheduler))
-            opened.enter_context(_ONE_BLAS_THREAD.held())
+            opened.enter_context(_one_blas_thread())
             if self.jobs > 1:
                 self._pool = ThreadPoolExecutor(self.jobs)
                 opened.callback(self._pool.shutdown, cancel_futures=True)
@@ -118,7 +119,7 @@ def _in_order(
 
 
 def _run_alone(function: Callable[[Task], Result], task: Task) -> Result:
-    with _ONE_BLAS_THREAD.held():
+    with _one_blas_thread():
         return function(task)
 
 
@@ -143,31 +144,23 @@ def _cores() -> int:
     return int(cpu_count())
 
 
-class _BlasLimit:
-    """Limits BLAS to one thread. The limit is process-wide, so its users are counted."""
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (the controller sees only loaded libraries)
 
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._controller: ThreadpoolController | None = None
-        self._limit: Any = None
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        with self._lock:
-            if self._controller is None:
-                import scipy.linalg  # noqa: F401  (the controller sees only loaded libraries)
-
-                self._controller = ThreadpoolController()
-            if not self._users:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.restore_original_limits()
+    return ThreadpoolController()
 
 
-_ONE_BLAS_THREAD = _BlasLimit()
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """The limit is process-wide, so the last user to leave restores what the first one found."""
+    with _blas_lock:
+        shared = _blas_limits[0] if _blas_limits else None
+        _blas_limits.append(shared or _thread_pools().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_limits.pop()
+            if not _blas_limits:
+                limit.restore_original_limits()

@@ -1,4 +1,4 @@
-"""How good predictions are. Each score takes the truth first, and arrays of one shape."""
+"""Scores of predictions. Each takes the truth first, and arrays of one shape."""
 
 import numpy as np
 import scipy

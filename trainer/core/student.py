@@ -1,10 +1,10 @@
-"""Student-t errors: how every family doubts a surprising row without deleting it.
+"""Student-t errors: how every family downweights an outlier without deleting it.
 
 An error e of dimension d is N(0, Σ / w), with w ~ Gamma(ν/2, ν/2). Its marginal is Student-t with
 ν degrees of freedom, and EM fits any Gaussian model to it by giving each row the covariance
 Σ / E[w | e] (Lange, Little and Taylor 1989, "Robust statistical modeling using the t
 distribution"). Below, `squares` is z² = eᵀ Σ⁻¹ e, of any shape, and `freedom` is ν. An infinite ν
-is the Gaussian, which believes every row.
+is the Gaussian, which gives every row full weight.
 """
 
 import math
@@ -20,8 +20,8 @@ FREEDOM = 4.0  # Lange, Little and Taylor's choice for when ν is not estimated
 # first, and a small table could not show it. Below the last they would have no variance.
 _FREEDOMS = np.geomspace(6, 2, 12)
 _FEWEST_ERRORS = 12  # for two quantiles of them to differ
-_FALSE_SUSPECTS = 0.01  # how many a sound table is expected to have
-SIGNIFICANCE = 0.05  # of a test of the suspects
+_FALSE_SUSPECTS = 0.01  # the expected number of suspects in a table with no outliers
+SIGNIFICANCE = 0.05  # the conventional level, for a test of the suspects
 
 
 def weight(squares: ArrayLike, freedom: float = FREEDOM, dimension: int = 1) -> FloatArray:

@@ -1,4 +1,4 @@
-"""The Gaussian-process core that every family shares."""
+"""Exact Gaussian-process (GP) regression: kernels, batched solvers and likelihood fitting."""
 
 import lazy_loader
 

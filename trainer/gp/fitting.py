@@ -1,6 +1,6 @@
 """Fit a GP's kernel and noise by maximising the marginal likelihood, under a weak prior."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +14,9 @@ from kriglet.trainer.gp.likelihood import Loss, negative_log_likelihood
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import NOISE_FLOOR, StackParameters, stack_height
 
+_MOST_STEPS = 60  # bounds the cost of a fit that does not converge
 _LONGEST_STEP = 2.0  # in any log parameter: the quadratic model is not trusted further
+_LOG_RANGE = 30.0  # A parameter stays within e³⁰ times its start, so that products stay finite.
 
 
 class KernelFit(NamedTuple):
@@ -29,6 +31,9 @@ class KernelFit(NamedTuple):
         parts = tuple(part._replace(variance=factor * part.variance) for part in self.kernel.parts)
         return KernelFit(replace(self.kernel, parts=parts), factor * self.noise)
 
+    def with_lengths(self, lengths: Iterable[float]) -> "KernelFit":
+        return self._replace(kernel=replace(self.kernel, lengths=tuple(lengths)))
+
 
 def maximise_likelihood(
     data: Observations,
@@ -39,7 +44,6 @@ def maximise_likelihood(
     groups: Sequence[Sequence[int]] | None = None,
     fixed: Collection[str] = (),
     tolerance: float = 1e-3,
-    steps: int = 60,
     prior_width: float = 4.0,
     usual_lengths: tuple[FloatArray, float] | None = None,
     own_scales: bool = False,
@@ -53,7 +57,7 @@ def maximise_likelihood(
     fixed: any of "variances", "scales", "noise" and "lengths".
     prior_width: of a normal prior on each log parameter, about its start. Data soon overrule it;
         it settles what they leave open, such as everything in a table of three rows.
-    usual_lengths: (d,) lengths and a width, for a further prior on the lengths' proportions.
+    usual_lengths: (d,) lengths and a width, for a log-normal prior on the lengths' ratios.
     own_scales: let each block's variances have a factor of their own.
     """
     inputs = data.points.shape[1]
@@ -62,7 +66,7 @@ def maximise_likelihood(
     # The parts' scales already stretch all inputs alike, so with them the first length is spare.
     groups = [] if "lengths" in fixed else groups if "scales" in fixed else groups[1:]
     blocks = np.arange(len(data))[None] if blocks is None else blocks
-    centred = replace(data, points=data.points - data.points[0], values=data.values - mean)
+    centred = data.standardised(data.points[0], [1], mean)
     height = stack_height(blocks.shape[1])
     stacks = [centred[blocks[i : i + height]] for i in range(0, len(blocks), height)]
     shapes, variances, scales = zip(*start.kernel.parts, strict=True)
@@ -83,16 +87,16 @@ def maximise_likelihood(
         kernel, noise = unpack(theta)
 
         def of(stack: Observations) -> Loss:
-            settings = StackParameters.of(kernel, noise, len(stack))
+            parameters = StackParameters.of(kernel, noise, len(stack))
             scaled = stack.at(stack.points / kernel.lengths)
-            return negative_log_likelihood(settings, scaled, groups, own_scales)
+            return negative_log_likelihood(parameters, scaled, groups, own_scales)
 
         terms = zip(*threads.map_here(of, stacks), strict=True)
         return Loss(*(np.concatenate(term).sum(axis=0) for term in terms))
 
     names = ["variances"] * count + ["scales"] * count + ["noise"] + ["lengths"] * len(groups)
     free = np.array([name not in fixed for name in names])
-    lowest = np.full(len(names), -30.0)
+    lowest = np.full(len(names), -_LOG_RANGE)
     lowest[2 * count] = min(0, np.log(NOISE_FLOOR * sum(variances) / max(start.noise, 1e-300)))
     prior, linear = np.eye(len(names)) / prior_width**2, np.zeros(len(names))
     if usual_lengths is not None and groups:
@@ -100,7 +104,7 @@ def maximise_likelihood(
         centring = (np.eye(len(first_inputs)) - 1 / len(first_inputs))[-len(groups) :] / width**2
         prior[-len(groups) :, -len(groups) :] += centring[:, -len(groups) :]
         linear[-len(groups) :] = centring @ np.log(start.kernel.lengths / usual)[first_inputs]
-    theta, value = _minimise(loss, free, lowest, prior, linear, tolerance, steps)
+    theta, value = _minimise(loss, free, lowest, prior, linear, tolerance)
     kernel, noise = unpack(theta)
     return KernelFit(kernel, start.noise if "noise" in fixed else float(noise), -value)
 
@@ -112,14 +116,13 @@ def _minimise(
     prior: FloatArray,
     linear: FloatArray,
     tolerance: float,
-    steps: int,
 ) -> tuple[FloatArray, float]:
     """Levenberg–Marquardt from θ = 0: the θ that minimises loss + ½ θᵀ prior θ + linear · θ, and
     its loss. Only the `free` entries move, and none goes below `lowest`.
     """
     theta = np.zeros(len(free))
     best, damping = loss(theta), 1.0
-    for _ in range(steps):
+    for _ in range(_MOST_STEPS):
         gradient = best.gradient + prior @ theta + linear
         moving = free & ((theta > lowest) | (gradient < 0))
         if not moving.any():
@@ -136,13 +139,13 @@ def _minimise(
         expected = -gradient @ step - 0.5 * quadratic
         if not expected > tolerance:
             break
-        proposal = np.clip(theta + step, lowest, 30.0)
+        proposal = np.clip(theta + step, lowest, _LOG_RANGE)
         trial = loss(proposal)
         prior_gain = (theta - proposal) @ (prior @ (theta + proposal) / 2 + linear)
         gain = best.value - trial.value + prior_gain
         if gain > 0:
             theta, best = proposal, trial
-        if gain > 0.5 * expected:
+        if gain > 0.5 * expected:  # Trust the quadratic model more where it held, less where not.
             damping /= 4
         elif not gain > 0.25 * expected:
             damping = max(4 * damping, 0.25 * quadratic / float(step @ step))

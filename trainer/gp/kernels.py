@@ -1,4 +1,4 @@
-"""Radial kernels: sums of squared-exponential and Matérn parts."""
+"""`Kernel`: a covariance function that is a sum of squared-exponential and Matérn parts."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ SHARED, JOINT = -1, -2  # in `Kernel.ties`: a part that depends on no category, 
 
 
 class Part(NamedTuple):
-    """variance · shape(distance / scale)."""
+    """One term of a kernel: variance · shape(distance / scale)."""
 
     shape: str
     variance: float
@@ -87,6 +87,7 @@ class Kernel:
 
     @property
     def categories(self) -> int:
+        """The number of categorical inputs."""
         return max(self.ties, default=-1) + 1
 
     def parts_of(self, category: int) -> tuple[Part, ...]:

@@ -25,7 +25,7 @@ _ELASTICITIES = {
     "matern52": lambda x: 5 * x * x * (1 + 5**0.5 * x) / (3 + 45**0.5 * x + 5 * x * x),
     "squared_exponential": lambda x: x * x,
 }
-_FREEDOM = 6.0  # ν of the Student-t process under `own_scales`
+_FREEDOM = 6.0  # ν of the Student-t process under `own_scales`: heavy tails, with a finite kurtosis
 
 
 class Loss(NamedTuple):
@@ -37,7 +37,7 @@ class Loss(NamedTuple):
 
 
 def negative_log_likelihood(
-    settings: StackParameters,
+    parameters: StackParameters,
     data: Observations,
     groups: Sequence[Sequence[int]] = (),
     own_scales: bool = False,
@@ -57,13 +57,13 @@ def negative_log_likelihood(
     Student-t process. A few erratic neighbourhoods then cannot decide the kernel of all.
     """
     count, size = data.values.shape
-    parts = len(settings.shapes)
+    parts = len(parameters.shapes)
     columns = data.points.transpose(0, 2, 1)
-    squares = squared_distances(columns[:, : settings.numeric(columns.shape[1])])
+    squares = squared_distances(columns[:, : parameters.numeric(columns.shape[1])])
     distance = np.sqrt(squares)
-    terms = [settings.covariances(np.array([k]), distance, columns) for k in range(parts)]
-    noise = settings.noise[:, None]
-    own = (1 + NOISE_FLOOR) * settings.variances
+    terms = [parameters.covariances(np.array([k]), distance, columns) for k in range(parts)]
+    noise = parameters.noise[:, None]
+    own = (1 + NOISE_FLOOR) * parameters.variances
     whitener = whitener_of(
         reduce(add, terms), own.sum(axis=1)[:, None] + data.error_variance(noise)
     )
@@ -76,8 +76,8 @@ def negative_log_likelihood(
         """Each Dᵢ: packed, and its diagonal."""
         for k in range(parts):
             yield terms[k], own[:, k : k + 1]
-        for k, shape in enumerate(settings.shapes):
-            terms[k] *= _ELASTICITIES[shape](distance * (1 / settings.scales[:, k : k + 1]))
+        for k, shape in enumerate(parameters.shapes):
+            terms[k] *= _ELASTICITIES[shape](distance * (1 / parameters.scales[:, k : k + 1]))
             yield terms[k], 0.0
         yield None, data.share * noise
         if groups:

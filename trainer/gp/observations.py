@@ -1,11 +1,15 @@
-"""Rows of a table as a GP sees them: one observation for each distinct location."""
+"""Merge the rows at each distinct location into one observation: their weighted mean.
 
+The mean and the scatter about it are sufficient statistics, so a GP costs as much as its locations.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,10 @@ class Observations:
     def at(self, points: FloatArray) -> Self:
         """The same values in other coordinates."""
         return replace(self, points=points)
+
+    def standardised(self, origin: FloatArray, lengths: Sequence[float], mean: float) -> Self:
+        """As a zero-mean GP with unit lengths takes them: (x − origin) / lengths, and y − mean."""
+        return replace(self, points=(self.points - origin) / lengths, values=self.values - mean)
 
     def error_variance(self, noise: FloatArray | float) -> FloatArray:
         """The variance of each value about f, if one row's is `noise`."""
@@ -70,7 +78,7 @@ def merge_rows(
     known = np.zeros(len(values)) if known is None else known
     order = sorted_rows(points, values, known)
     points, values, known = points[order] + 0.0, values[order], known[order]
-    is_first = np.concatenate([[True], (points[1:] != points[:-1]).any(axis=1)])
+    is_first = starts_location(points)
     group = np.cumsum(is_first) - 1
 
     def total(terms: FloatArray) -> FloatArray:
@@ -96,11 +104,16 @@ def merge_rows(
     return merged, location
 
 
+def starts_location(points: FloatArray) -> BoolArray:
+    """Which of the sorted points (n, d) differ from the one before. The first does."""
+    return np.append(True, (points[1:] != points[:-1]).any(axis=1))
+
+
 def sorted_rows(points: FloatArray, values: FloatArray, known: FloatArray) -> IntArray:
     """The lexicographic order. Only rows that tie on the first input need the slow sort."""
     order = np.argsort(points[:, 0])
     same = np.diff(points[order, 0]) == 0
-    tied = np.concatenate([same, [False]]) | np.concatenate([[False], same])
+    tied = np.append(same, False) | np.append(False, same)
     rows = order[tied]
     order[tied] = rows[np.lexsort((known[rows], values[rows], *points[rows].T[::-1]))]
     return order

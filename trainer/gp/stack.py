@@ -17,7 +17,7 @@ from kriglet.trainer.gp.kernels import JOINT, SHARED, Kernel, Part
 
 # The least error variance, as a share of the kernel's: below it, rounding decides the weights.
 NOISE_FLOOR = 1e-11
-_QUERIES_AT_ONCE = 128
+_QUERIES_AT_ONCE = 128  # bounds the scratch space
 _STACK_ENTRIES = 1 << 17  # Keeps a stack's arrays in the processor's cache.
 
 
@@ -26,7 +26,7 @@ class StackParameters:
     """The kernel and noise of each of B problems.
 
     variances, scales: (B, parts). noise: (B,) the noise variance of one row.
-    ties: as a Kernel's.
+    ties: the category that each part is tied to, as in `Kernel`.
     """
 
     shapes: tuple[str, ...]
@@ -38,14 +38,19 @@ class StackParameters:
     @classmethod
     def shared(cls, parts: Sequence[Part], noise: float, count: int = 1) -> Self:
         """The same for all `count` problems."""
-        shapes, variances, scales = zip(*parts, strict=True)
-        rows = (np.tile(np.array(row, float), (count, 1)) for row in (variances, scales))
-        return cls(shapes, next(rows), next(rows), np.full(count, float(noise)))
+        shapes, *numbers = zip(*parts, strict=True)
+        variances, scales = (np.tile(np.array(row, float), (count, 1)) for row in numbers)
+        return cls(shapes, variances, scales, np.full(count, float(noise)))
 
     @classmethod
     def of(cls, kernel: Kernel, noise: float, count: int = 1) -> Self:
         """As `shared`, with the kernel's ties."""
         return replace(cls.shared(kernel.parts, noise, count), ties=kernel.ties)
+
+    def kernel(self, problem: int) -> Kernel:
+        """The kernel of one problem, for points that are already scaled."""
+        parts = map(Part, self.shapes, self.variances[problem], self.scales[problem])
+        return Kernel(tuple(parts), ties=self.ties)
 
     def __getitem__(self, index: IntArray | slice) -> Self:
         variances, scales = self.variances[index], self.scales[index]
@@ -81,6 +86,11 @@ class StackParameters:
         """(B,) the prior variance of f."""
         return self.variances.sum(axis=1)
 
+    @property
+    def row_noise(self) -> FloatArray:
+        """(B,) the noise variance, kept above the floor."""
+        return np.maximum(self.noise, NOISE_FLOOR * self.signal)
+
 
 class Stack:
     """B zero-mean GPs, with C = K + diag(errors) = LLᵀ and α = C⁻¹y.
@@ -89,16 +99,22 @@ class Stack:
     """
 
     def __init__(
-        self, settings: StackParameters, points: FloatArray, values: FloatArray, errors: FloatArray
+        self,
+        parameters: StackParameters,
+        points: FloatArray,
+        values: FloatArray,
+        errors: FloatArray,
     ) -> None:
-        self.settings = settings
+        self.parameters = parameters
         self.columns = np.ascontiguousarray(points.transpose(0, 2, 1), float)
-        distance = squared_distances(self.columns[:, : settings.numeric(points.shape[2])])
+        distance = squared_distances(self.columns[:, : parameters.numeric(points.shape[2])])
         np.sqrt(distance, out=distance)
-        alike = (np.flatnonzero(settings.part_ties == tie) for tie in np.unique(settings.part_ties))
-        packed = reduce(iadd, (settings.covariances(p, distance, self.columns) for p in alike))
+        alike = (
+            np.flatnonzero(parameters.part_ties == tie) for tie in np.unique(parameters.part_ties)
+        )
+        packed = reduce(iadd, (parameters.covariances(p, distance, self.columns) for p in alike))
         del distance
-        signal = settings.signal[:, None]
+        signal = parameters.signal[:, None]
         self.errors = np.maximum(errors, NOISE_FLOOR * signal)
         self.whitener = whitener_of(packed, signal + self.errors)
         self.whitened, self.alpha = solve(self.whitener, values)
@@ -118,14 +134,14 @@ class Stack:
 
         Problem b answers queries[bounds[b] : bounds[b + 1]].
         """
-        settings = self.settings
+        parameters = self.parameters
         mean, explained = np.empty(len(queries)), np.empty(len(queries) if with_variance else 0)
         gp.compiled.condition(
-            settings.codes,
-            settings.part_ties,
-            settings.numeric(self.columns.shape[1]),
-            settings.variances,
-            settings.scales,
+            parameters.codes,
+            parameters.part_ties,
+            parameters.numeric(self.columns.shape[1]),
+            parameters.variances,
+            parameters.scales,
             self.columns,
             self.alpha,
             self.whitener,
@@ -138,7 +154,7 @@ class Stack:
         )
         if not with_variance:
             return mean, explained
-        return mean, np.maximum(np.repeat(settings.signal, np.diff(bounds)) - explained, 0)
+        return mean, np.maximum(np.repeat(parameters.signal, np.diff(bounds)) - explained, 0)
 
 
 def stack_height(size: int) -> int:

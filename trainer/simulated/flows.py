@@ -8,7 +8,7 @@ import numpy as np
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.model import Columns
 
-_WAVES = 64
+_WAVES = 64  # random Fourier features in each field
 
 
 class Simulation(NamedTuple):

@@ -1,4 +1,5 @@
-"""Kalman filters on a regressor's offset and gain. kg_drift.c is the same in integers.
+"""Correct a sensor's drift from occasional reference readings, by Kalman filters on the offset and
+gain of a regressor's mean. kg_drift.c is the same in integers.
 
     reference = mean + offset + gain · (mean − centre) + noise
 
@@ -9,8 +10,8 @@ Three hypotheses are weighed by their likelihoods (a Gaussian-sum filter):
   reference proposes such a jump, and only the likeliest is kept. It leads once it is likelier;
 - steady: both are 0. Its probability shrinks the leader's correction.
 
-The constants are powers of two, for the C's sake. docs/methods/drift.md says on what they were
-chosen.
+The constants are powers of two, so that C can shift. They were chosen on real and simulated
+sensors; see docs/benchmarks/calibration.md. An "error" below is the unit `Drift.error`.
 """
 
 import math
@@ -72,14 +73,14 @@ class Hypothesis(NamedTuple):
         OUTLIER + √(noise / S) / (1 + q)⁸, which is a Student's t above a floor. The Kalman update,
         in Joseph's form, takes the noise to be 1 + q² times as large.
         """
-        innovation, pull = residual - loading @ self.terms, self.covariance @ loading
-        variance = noise + float(loading @ pull)
+        innovation, cross = residual - loading @ self.terms, self.covariance @ loading
+        variance = noise + float(loading @ cross)
         q = min(float(TAIL * innovation**2 / variance), 1e30)  # so that its powers stay finite
         likelihood = OUTLIER + float(np.sqrt(noise / variance)) / (1 + q) ** 8
         noise *= 1 + q**2
-        gain = pull / (noise + loading @ pull)
-        kept = np.eye(2) - np.outer(gain, loading)
-        covariance = kept @ self.covariance @ kept.T + noise * np.outer(gain, gain)
+        gain = cross / (noise + loading @ cross)
+        remaining = np.eye(2) - np.outer(gain, loading)
+        covariance = remaining @ self.covariance @ remaining.T + noise * np.outer(gain, gain)
         return type(self)(self.odds * likelihood, self.terms + gain * innovation, covariance)
 
 

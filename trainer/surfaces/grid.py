@@ -15,7 +15,7 @@ from kriglet.trainer.tables import ReadOptions, Table, read_table
 from kriglet.trainer.tables.cells.names import casefolded, listed, with_role
 from kriglet.trainer.tables.maps.geotiff import Raster
 
-MAX_GRID_POINTS = 16_000_000
+MAX_GRID_POINTS = 16_000_000  # 4,000 × 4,000, or 128 MB for each column
 
 
 def grid_axes(surface: Surface, size: int | str) -> list[FloatArray]:
@@ -51,8 +51,9 @@ def grid_axes(surface: Surface, size: int | str) -> list[FloatArray]:
 def _free_and_held(model: Model, where: Iterable[str]) -> tuple[Surface, dict[str, str]]:
     """The surface over the inputs that the grid spans; and each other input's value, as text."""
     if not hasattr(model, "surface"):
-        kind = model.kind
-        raise InputError(f"--grid is not for a {kind} model. Name a table of queries instead.")
+        raise InputError(
+            f"--grid is not for a {model.kind} model. Name a table of queries instead."
+        )
     surface: Surface = model.surface()
     held = dict.fromkeys((surface.inputs[axis] for axis in surface.levels), "")
     for condition in where:
@@ -96,11 +97,7 @@ def grid_table(model: Model, size: int | str, options: ReadOptions) -> Table:
 
 def runs_east(inputs: Sequence[str], axis: int) -> bool:
     """Whether that input is named as an x coordinate or a longitude."""
-    return _has_role(inputs, axis, "x") or _has_role(inputs, axis, "longitude")
-
-
-def _has_role(inputs: Sequence[str], axis: int, role: str) -> bool:
-    return inputs[axis] in with_role(inputs, role)
+    return inputs[axis] in with_role(inputs, "x") + with_role(inputs, "longitude")
 
 
 def grid_raster(
@@ -118,8 +115,8 @@ def grid_raster(
 
     east = surface.position[1] if surface.position else int(runs_east(surface.inputs, 1))
     in_degrees = (
-        _has_role(surface.inputs, east, "longitude")
-        and _has_role(surface.inputs, 1 - east, "latitude")
+        surface.inputs[east] in with_role(surface.inputs, "longitude")
+        and surface.inputs[1 - east] in with_role(surface.inputs, "latitude")
         and np.abs(surface.points).max() <= 360
     )
     crs = "EPSG:4326" if surface.position or in_degrees else crs

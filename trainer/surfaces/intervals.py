@@ -11,10 +11,10 @@ from typing import Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray
 
-Z95 = 1.959963984540054
+Z95 = 1.959963984540054  # Φ⁻¹(0.975)
 OCTAVES = np.arange(-8.0, 5.0)  # the values of log₂(deviation / mean) at which quantiles are kept
 _BANDWIDTH = 0.7  # octaves, of the Gaussian kernel that weighs the rows near each
 _PRIOR_ROWS = 100.0  # With this many rows, an octave is halfway from pooled quantiles to its own.
@@ -23,15 +23,15 @@ _NEARLY_ZERO = 0.004  # A low end under this share of the mean is given as 0.
 
 @dataclass(frozen=True)
 class SkewedIntervals:
-    """log: log-normal, not gamma. scores: (2, octaves) the two quantiles, as normal scores."""
+    """log: log-normal, not gamma. scores: (2, octaves) Φ⁻¹ of the two ends' probabilities."""
 
     log: bool
     scores: FloatArray
 
     @classmethod
-    def usual(cls, log: bool) -> Self:
-        """The distribution's own 2.5 % and 97.5 % quantiles."""
-        return cls(log, np.outer([-Z95, Z95], np.ones(len(OCTAVES))))
+    def usual(cls, log: bool, low: float = -Z95) -> Self:
+        """The distribution's own quantiles: 97.5 %, and by default 2.5 %."""
+        return cls(log, np.outer([low, Z95], np.ones(len(OCTAVES))))
 
     @classmethod
     def fit(cls, log: bool, truth: FloatArray, mean: FloatArray, std: FloatArray) -> Self:
@@ -54,6 +54,7 @@ class SkewedIntervals:
         pooled = quantiles(np.array([-Z95, Z95]), np.ones(len(found)), _PRIOR_ROWS / 3)
         kernel = np.exp(-0.5 * ((octaves - OCTAVES[:, None]) / _BANDWIDTH) ** 2)
         scores = np.column_stack([quantiles(pooled, row, _PRIOR_ROWS) for row in kernel])
+        # Each end stays on its own side of the median, and where Φ can still be inverted.
         return cls(log, np.clip(scores, np.c_[[-8, 0.5]], np.c_[[-0.5, 6]]))
 
     def ends(self, mean: FloatArray, std: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -79,8 +80,7 @@ class SkewedIntervals:
     @classmethod
     def from_record(cls, record: Record) -> Self:
         scores = np.array(record.values["scores"], float)
-        if scores.shape != (2, len(OCTAVES)) or not np.isfinite(scores).all():
-            raise ValueError("these are not the scores of intervals")
+        require(scores.shape == (2, len(OCTAVES)), np.isfinite(scores).all())
         return cls(bool(record.values["log"]), scores)
 
 

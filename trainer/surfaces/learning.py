@@ -1,4 +1,8 @@
-"""`predict --learn`: a table's rows in the order of time, each predicted and then learnt from."""
+"""`predict --learn`: run the drift filter over a table's rows, in the order of time.
+
+Each row is predicted with the correction so far. Then its reference reading, the true value where
+that is known, updates the filter. `drift` has the filter itself.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,7 +16,7 @@ from kriglet.trainer.surfaces.drift import DAY, EARLIEST, DriftFilter
 from kriglet.trainer.surfaces.postprocess import LEAST_SHARE, MOST_RATIO
 from kriglet.trainer.tables import Table
 
-_FAR = 6  # deviations, where a reference counts for under half
+_FAR = 6  # deviations. Beyond this, the filter gives a reference under half its weight.
 
 
 class References(NamedTuple):
@@ -39,7 +43,7 @@ def read_references(
         raise InputError(f"--learn is for a model of one output, and this has {len(outputs)}.")
     values = table.numbers(column)[kept]
     has_times = time is not None or any(map(table.holds_dates, table.columns))
-    time = table.find("time", time) if has_times else table.find("time", required=False)
+    time = table.find("time", time, required=has_times)
     found = table.times(time) if time else None
     places = np.arange(len(table))
     seconds = places.astype(float)
@@ -103,13 +107,13 @@ def predict_learning(
     kept = ~np.isnan(columns.get("mean", np.zeros(len(table))))
     references = read_references(table, column, time, surface.outputs, kept)
     own_mean, own_std = (np.asarray(columns[name], float)[kept] for name in ("mean", "std"))
-    unit, found = DriftFilter(surface.drift), np.empty((len(own_mean), 5))
-    times = references.unix_times(epoch := unit.time)
+    drift, found = DriftFilter(surface.drift), np.empty((len(own_mean), 5))
+    times = references.unix_times(epoch := drift.time)
     for row in references.order.tolist():
         now, prediction = times[row], (own_mean[row], max(own_std[row], 1e-100))
-        found[row] = *unit.correct(now, *prediction), unit.offset, unit.gain, unit.age(now)
+        found[row] = *drift.correct(now, *prediction), drift.offset, drift.gain, drift.age(now)
         if np.isfinite(reference := references.values[row]):
-            unit.learn(now, *prediction, float(np.clip(reference, -1e40, 1e40)))
+            drift.learn(now, *prediction, float(np.clip(reference, -1e40, 1e40)))
     mean, std = found[:, 0], found[:, 1]
     if surface.intervals is not None:  # a target that cannot be negative, as in `Postprocess`
         mean = np.maximum(mean, LEAST_SHARE * own_mean)

@@ -18,7 +18,7 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 logger = logging.getLogger(__name__)
 
 Levels = Mapping[int, Sequence[str]]  # an input's index -> its labels
-UNKNOWN = 0
+UNKNOWN = 0  # the number of a blank or unseen level
 _NAMED = 4  # labels that a message lists
 
 
@@ -28,7 +28,7 @@ def label_of(value: object) -> str:
     return whole[1] if (whole := re.fullmatch(r"(-?\d+)[.,]0{1,2}", text)) else text
 
 
-def loosely(label: str) -> str:
+def loose_key(label: str) -> str:
     """A key that ignores case, Unicode compatibility forms and a final full stop."""
     return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
 
@@ -38,14 +38,14 @@ def numbered(
 ) -> FloatArray:
     """The (n,) level numbers of rows whose `codes` index `labels`, with −1 for a blank.
 
-    A label whose `loosely` key matches just one `known` label is taken for that one. Given the
+    A label whose `loose_key` key matches just one `known` label is taken for that one. Given the
     column's `name`, it warns of unknown labels.
     """
     exact = {label: number for number, label in enumerate(known, 1)}
-    spellings = Counter(loosely(label) for label in known)
-    loose = {loosely(k): number for k, number in exact.items() if spellings[loosely(k)] == 1}
+    spellings = Counter(loose_key(label) for label in known)
+    loose = {loose_key(k): number for k, number in exact.items() if spellings[loose_key(k)] == 1}
     labels = list(map(label_of, labels))
-    found = [exact.get(label) or loose.get(loosely(label), UNKNOWN) for label in labels]
+    found = [exact.get(label) or loose.get(loose_key(label), UNKNOWN) for label in labels]
     levels = np.array([*found, UNKNOWN], float)[codes]
     if name is not None and (count := int((levels == UNKNOWN).sum())):
         unseen = [labels[i] if i >= 0 else "" for i in np.unique(codes[levels == UNKNOWN])]

@@ -1,11 +1,11 @@
-"""After the GP, in Python and on a node: extrapolation, widening near outliers, and limits."""
+"""The last step of a regressor, in Python and on a node: extrapolation, outliers and limits."""
 
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass
 from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 
 # Beyond the data, a target that cannot be negative keeps at least this share of its mean at the
@@ -76,19 +76,13 @@ class Postprocess:
         return np.clip(values, *self.limits)
 
     def to_record(self) -> Record:
-        return Record({}, {each.name: getattr(self, each.name) for each in fields(self)}, version=3)
+        return Record({}, asdict(self), version=3)
 
     @classmethod
     def from_record(cls, record: Record, inputs: int) -> Self:
-        found = cls(*(record.arrays[each.name].astype(float) for each in fields(cls)))
-        count = len(found.doubted_std)
-        shapes = [(2, inputs), (inputs, 2, 3), (count, 2, inputs), (count,), (2,)]
-        is_sound = (
-            [getattr(found, each.name).shape for each in fields(cls)] == shapes
-            and all(np.isfinite(a).all() for a in (found.rates, found.doubted, found.doubted_std))
-            and (found.box[0] < found.box[1]).all()
-            and found.limits[0] < found.limits[1]
-        )
-        if not is_sound:
-            raise ValueError("the arrays of the last step do not fit together")
-        return found
+        count = len(record.arrays["doubted_std"])
+        box = record.floats("box", 2, inputs, finite=False)
+        limits = record.floats("limits", 2, finite=False)
+        require((box[0] < box[1]).all(), limits[0] < limits[1])
+        doubted = record.floats("doubted", count, 2, inputs), record.floats("doubted_std", count)
+        return cls(box, record.floats("rates", inputs, 2, 3), *doubted, limits)

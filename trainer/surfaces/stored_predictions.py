@@ -1,15 +1,17 @@
-"""Stored predictions of another library's model, which stand in for the model itself."""
+"""The predictions that a converted model stores, in place of the other library's model itself.
+
+`kriglet.convert` collects them, and export fits a node's approximation to them.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
-import numpy as np
-
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.surfaces.surface import Surface
 
 _SETS = ("samples", "tests", "held_out")
+_OF_SAMPLES = ("weights", "is_site", "is_anywhere")
 
 
 class PredictionSet(NamedTuple):
@@ -38,7 +40,7 @@ class StoredPredictions:
     held_out: PredictionSet
 
     def to_record(self) -> Record:
-        arrays = {"weights": self.weights, "is_site": self.is_site, "is_anywhere": self.is_anywhere}
+        arrays = {name: getattr(self, name) for name in _OF_SAMPLES}
         for name in _SETS:
             arrays |= {f"{name}/{key}": a for key, a in getattr(self, name)._asdict().items()}
         return Record(arrays=arrays)
@@ -46,24 +48,19 @@ class StoredPredictions:
     @classmethod
     def from_record(cls, record: Record, inputs: int, outputs: int) -> Self:
         """Raises ValueError unless the arrays are finite, and fit a model of that shape."""
-        arrays = record.arrays
-        samples, tests, held_out = sets = [
-            PredictionSet(*(arrays[f"{name}/{key}"].astype(float) for key in PredictionSet._fields))
-            for name in _SETS
-        ]
-        weights = arrays["weights"].astype(float)
-        marks = [arrays[name].astype(bool) for name in ("is_site", "is_anywhere")]
-        for answers in sets:
-            rows = max(len(answers.queries), 1)
-            if [a.shape for a in answers] != [(rows, inputs), (rows, outputs), (rows, outputs)]:
-                raise ValueError("the answers do not fit the model's columns")
-            if not all(np.isfinite(a).all() for a in answers) or answers.std.min() < 0:
-                raise ValueError("these are not means and deviations")
-        if {a.shape for a in (weights, *marks)} != {samples.queries.shape[:1]}:
-            raise ValueError("the weights do not fit the samples")
-        if not (np.isfinite(weights).all() and weights.min() > 0 and marks[0].any()):
-            raise ValueError("these are not the weights of samples")
-        return cls(samples, weights, marks[0], marks[1], tests, held_out)
+
+        def read(name: str) -> PredictionSet:
+            rows = len(record.arrays[f"{name}/queries"])
+            mean, std = (record.floats(f"{name}/{key}", rows, outputs) for key in ("mean", "std"))
+            require(std.min() >= 0)
+            return PredictionSet(record.floats(f"{name}/queries", rows, inputs), mean, std)
+
+        samples, tests, held_out = map(read, _SETS)
+        weights, is_site, is_anywhere = (
+            record.floats(n, len(samples.queries)) for n in _OF_SAMPLES
+        )
+        require(weights.min() > 0, is_site.any())
+        return cls(samples, weights, is_site != 0, is_anywhere != 0, tests, held_out)
 
 
 @dataclass(frozen=True)

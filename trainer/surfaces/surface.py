@@ -1,4 +1,4 @@
-"""`Surface`: a regressor as a function of its inputs, for export, plots and grids."""
+"""`Surface`: all that export, plots and grids see of a regressor, whatever its family."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -92,6 +92,7 @@ class Surface:
     def postprocessed(
         self, queries: FloatArray, mean: FloatArray, std: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
+        """The final mean and deviation, from those of `inner_moments`."""
         if self.postprocess is None:
             return mean, std
         mean, std = self.postprocess.apply(queries, mean[:, 0], std[:, 0], bool(self.intervals))
@@ -128,4 +129,4 @@ class Surface:
         low, width = self.domain()
         offsets, is_periodic = queries - low, self.periods > 0
         offsets[:, is_periodic] %= self.periods[is_periodic]
-        return ((offsets < 0) | (offsets > width)).sum(axis=1) > 0
+        return np.asarray(((offsets < 0) | (offsets > width)).any(axis=1))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -25,10 +26,10 @@ logger = logging.getLogger(__name__)
 
 # No warning is given for a small shortfall, or on so few rows that chance explains it.
 _LEAST_COVERAGE, _CLEARLY_BETTER, _ENOUGH_ROWS = 0.9, 0.96, 50
-_PAPER_LENGTHS = (0.5, 1.0, 2.0, 5.0)
+_PAPER_LENGTHS = (0.5, 1.0, 2.0, 5.0)  # table 1 of the tree's paper
 _NOT_IN_A_GRID = {"log", "lat", "lon", "latitude", "longitude", "categories", "periodic"}
 _MOST_LENGTHS = 4  # which make 256 kernels
-_MOST_REGIONS = 10_000
+_MOST_REGIONS = 10_000  # Each is a row of the result.
 
 
 def cross_validate(
@@ -83,22 +84,21 @@ def cross_validate(
     split = Folds.of(model, X, y, y_std, folds, blocks, latest and latest / 100, times)
     check_range("the number of regions", regions, 0, _MOST_REGIONS)
 
-    def simply(task: tuple[str, int]) -> HeldOutPrediction:
-        test, points = split.fold == task[1], split.rows.points
+    def baseline(name: str, k: int) -> HeldOutPrediction:
+        test, points = split.fold == k, split.rows.points
         own, asked = plain_columns(split.space, points[~test], split.values[~test], points[test])
-        return HeldOutPrediction.of(
-            SIMPLE_PREDICTORS[task[0]](own, split.values[~test], asked), split.log
-        )
+        normal = SIMPLE_PREDICTORS[name](own, split.values[~test], asked)
+        return HeldOutPrediction.of(normal, split.log)
 
     with _workers(model, scheduler) as workers:
         (ours,) = split.held_out([model], workers, "Cross-validating")
         forecasts = {model.kind: ours}
         for name in SIMPLE_PREDICTORS:
-            tasks = [(name, k) for k in range(split.count)]
-            forecasts[name] = split.gather(list(workers.map_here(simply, tasks)))
+            each_fold = workers.map_here(partial(baseline, name), range(split.count))
+            forecasts[name] = split.gather(list(each_fold))
     methods = [{"method": name, **_scores(split, each)} for name, each in forecasts.items()]
-    # A held-out row is doubted if the fit of another fold, which trained on it, doubted it.
-    doubted = np.isin(split.rows.index, np.asarray(ours.doubted))[split.scored]
+    # A held-out row is an outlier if the fit of another fold, which trained on it, found so.
+    doubted = np.isin(split.rows.index, ours.doubted)[split.scored]
     for method, forecast in zip(methods, forecasts.values(), strict=True):
         method |= scores.without_outliers(split.rows.targets[split.scored], forecast.mean, ~doubted)
     _warn_of(methods, int(split.scored.sum()), bool(latest))
@@ -203,7 +203,7 @@ def _workers(model: "Regressor", scheduler: str | None) -> Workers:
 
 
 def _scores(split: Folds, forecast: HeldOutPrediction) -> dict[str, Any]:
-    """With `log`, the density is the log-normal's."""
+    """One method's scores on the held-out rows. With `log`, the density is the log-normal's."""
     truth, values = split.rows.targets[split.scored], split.values[split.scored]
     with np.errstate(all="ignore"):  # A baseline can be certain, and wrong.
         density = scores.log_density(values, forecast.centre, forecast.width)
@@ -222,6 +222,7 @@ def _scores(split: Folds, forecast: HeldOutPrediction) -> dict[str, Any]:
 
 
 def _by_region(split: Folds, forecast: HeldOutPrediction, count: int) -> list[dict[str, Any]]:
+    """The model's scores in each of `count` areas, which hold equally many locations."""
     space, scored = split.space, split.rows[split.scored]
     area, truth = areas(space, scored.points, count), scored.targets
     points = space.flatten(scored.points)[0]

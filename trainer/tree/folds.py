@@ -1,4 +1,4 @@
-"""Split rows into folds, and predict each fold from the others."""
+"""Split a regressor's rows into folds for cross-validation, and predict each from the others."""
 
 import logging
 import threading
@@ -23,6 +23,7 @@ from kriglet.trainer.surfaces.levels import labelled
 from kriglet.trainer.tree.data import checks, encoding
 from kriglet.trainer.tree.data.rows import Rows
 from kriglet.trainer.tree.data.space import Space
+from kriglet.trainer.tree.fitted import posterior
 from kriglet.trainer.tree.fitted.backtest import block_numbers
 from kriglet.trainer.tree.leaves.partition import equal_cells
 from kriglet.trainer.tree.simple_predictors import NormalPrediction
@@ -30,7 +31,7 @@ from kriglet.trainer.tree.simple_predictors import NormalPrediction
 if TYPE_CHECKING:
     from kriglet.trainer.tree.regressor import Regressor
 
-_MOST_FOLDS = 1000
+_MOST_FOLDS = 1000  # Each is a whole fit.
 _ENOUGH_FOR_VARIANCE = 20  # rows in a fold. With fewer, its variance is off by a third.
 
 
@@ -39,7 +40,8 @@ class HeldOutPrediction(NamedTuple):
 
     centre, width: the normal distribution by which a density is scored: of the logarithm if that is
         modelled, and else with the same mean and deviation.
-    doubted: the training rows that the model doubted, by their place in the table.
+    points, size: the stored points of a region, and the bytes of the model's arrays.
+    doubted: the training rows that the model took for outliers, by their place in the table.
     """
 
     mean: FloatArray
@@ -49,16 +51,16 @@ class HeldOutPrediction(NamedTuple):
     width: FloatArray
     points: float
     size: float
-    doubted: IntArray | None = None
+    doubted: IntArray = np.empty(0, np.int64)
 
     @classmethod
     def of(cls, guess: NormalPrediction, log: bool) -> Self:
         """From a normal distribution of the target or its logarithm."""
-        centre, width = guess[:2]
+        centre, width = guess.mean, np.full(len(guess.mean), np.sqrt(guess.variance))
         with np.errstate(over="ignore"):
             ends = np.array(interval_ends(None, centre, width))
             found = np.exp([centre + width**2 / 2, *ends]) if log else [centre, *ends]
-        return cls(found[0], found[1], found[2], *guess)
+        return cls(found[0], found[1], found[2], centre, width, guess.points, guess.size)
 
 
 @dataclass(frozen=True)
@@ -141,11 +143,9 @@ class Folds:
         fold = self.fold[self.scored]
         mean, low, high, centre, width = columns = np.empty((5, len(fold)))
         for k, forecast in enumerate(forecasts):
-            columns[:, fold == k] = forecast[:5]
-        points, size = np.mean([forecast[5:7] for forecast in forecasts], axis=0)
-        doubted = np.concatenate(
-            [np.empty(0, int), *(f.doubted for f in forecasts if f.doubted is not None)]
-        )
+            columns[:, fold == k] = forecast[: len(columns)]
+        points, size = np.mean([(each.points, each.size) for each in forecasts], axis=0)
+        doubted = np.concatenate([each.doubted for each in forecasts])
         return HeldOutPrediction(mean, low, high, centre, width, points, size, doubted)
 
     def held_out(
@@ -165,13 +165,13 @@ class Folds:
                     yield clone(model).set_params(**plain, **local), self, k
 
         with progress(label, total) as advance:
-            guesses = []
-            for guess in workers.map(_predict_fold, tasks()):
-                guesses.append(guess)
+            done = []
+            for forecast in workers.map(_predict_fold, tasks()):
+                done.append(forecast)
                 advance(1)
-                if len(guesses) == self.count:
-                    yield self.gather(guesses)
-                    guesses = []
+                if len(done) == self.count:
+                    yield self.gather(done)
+                    done = []
 
 
 def areas(space: Space, points: FloatArray, count: int) -> IntArray:
@@ -191,6 +191,7 @@ def areas(space: Space, points: FloatArray, count: int) -> IntArray:
 
 
 def _predict_fold(task: tuple["Regressor", Folds, int]) -> HeldOutPrediction:
+    """Fit the model without fold k, and predict that fold."""
     model, folds, k = task
     train, test = folds.rows[folds.fold != k], folds.rows[folds.fold == k]
     with showing(None), _quietly():
@@ -199,31 +200,24 @@ def _predict_fold(task: tuple["Regressor", Folds, int]) -> HeldOutPrediction:
         )
         y_std = None if train.known is None else np.sqrt(train.known)
         model.fit(pd.DataFrame(X, columns=folds.names), train.targets, y_std, times=train.times)
-        gp = model._moments_at(points := model._checked(queries), True)
-    fitted = model._state()
+        fitted, points = model._state(), model._checked(queries)
+        gp = posterior.moments_at(fitted, points, model.n_jobs)
     transform = fitted.problem.transform
     if test.known is not None:  # These rows' own noise is known, so it replaces the typical one.
         own = transform.forward(points, test.targets, test.known)[1]
         change = transform.widths(points) ** 2 * (np.asarray(own) - fitted.problem.typical_known)
         gp = gp._replace(noise=np.maximum(gp.noise + change, 0))
-    mean, std = fitted.back_transform.moments(transform, gp)
-    normal = (gp.mean, np.sqrt(gp.variance + gp.noise))
-    inside, (mean, std) = (mean, std), model._postprocessed(points, mean, std)
-    if folds.log:  # the log-normal with those moments, where the postprocess changed them
-        width = np.sqrt(np.log1p((std / mean) ** 2))
+    inside = fitted.in_target_units(gp)
+    centre, width = mean, std = posterior.postprocessed(fitted, points, *inside)
+    if folds.log:  # The GP's own, or where the postprocess acted, the log-normal with its moments.
         is_same = (np.array(inside) == (mean, std)).all(0)
-        normal = (
-            np.where(is_same, normal[0], np.log(mean) - width**2 / 2),
-            np.where(is_same, normal[1], width),
-        )
-    else:
-        normal = mean, std
+        width = np.sqrt(np.log1p((std / mean) ** 2))
+        centre = np.where(is_same, gp.mean, np.log(mean) - width**2 / 2)
+        width = np.where(is_same, np.sqrt(gp.variance + gp.noise), width)
     stored = fitted.experts.sizes.sum() / len(fitted.partition.leaf_centres)
     size = sum(array.nbytes for array in fitted.to_record().arrays.values())
-    low, high = model._ends(mean, std, False)
-    return HeldOutPrediction(
-        mean, low, high, normal[0], normal[1], stored, size, train.index[model.outliers_]
-    )
+    ends, doubted = posterior.interval(fitted, mean, std), train.index[model.outliers_]
+    return HeldOutPrediction(mean, *ends, centre, width, stored, size, doubted)
 
 
 @contextmanager

@@ -5,11 +5,11 @@ from typing import ClassVar
 
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.parallel import Workers
-from kriglet.trainer.gp.fitting import KernelFit
 from kriglet.trainer.tree.data import checks
 from kriglet.trainer.tree.fitted.state import MAX_EXPERT_SIZE, Fitted, Problem
 from kriglet.trainer.tree.kernel.fitter import KernelFitter
-from kriglet.trainer.tree.kernel.selection import BLOCK_SIZE, leaf_size_for
+from kriglet.trainer.tree.kernel.selection import SMALL_TABLE
+from kriglet.trainer.tree.leaves.leaf_size import leaf_size_for
 from kriglet.trainer.tree.leaves.partition import overlapping_leaves
 from kriglet.trainer.tree.paper.greedy import greedy_leaves
 from kriglet.trainer.tree.regressor import Regressor, with_aliases
@@ -106,31 +106,21 @@ class GaussianModelTree(Regressor):
                 raise InputError("only the paper's method has centres. Add --method paper.")
 
     def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
-        data = problem.scaled_data()
+        data, kernel, noise = problem.scaled_data(), problem.kernel, problem.noise
         if self.method == "paper":
-            partition, members = greedy_leaves(
-                data.points,
-                problem.kernel.parts,
-                data.error_variance(problem.noise),
-                self.centres or _PAPER_CENTRES,
-                self.leaf_size or _PAPER_LEAF_SIZE,
-                checks.generator(self.random_state),
-            )
+            sizes = self.centres or _PAPER_CENTRES, self.leaf_size or _PAPER_LEAF_SIZE
+            errors, random = data.error_variance(noise), checks.generator(self.random_state)
+            partition, members = greedy_leaves(data.points, kernel.parts, errors, *sizes, random)
         else:
-            size = self.leaf_size or leaf_size_for(
-                data, KernelFit(problem.kernel, problem.noise), workers
-            )
-            if prior.fits_kernel and min(size, len(data)) > 2 * BLOCK_SIZE:
-                kernel, noise, _ = prior.refit(
-                    problem.kernel, problem.noise, min(size, _LARGEST_BLOCK)
-                )
-                problem = replace(problem, kernel=kernel, noise=noise)
+            size = self.leaf_size or leaf_size_for(data, kernel, noise, workers)
+            if prior.fits_kernel and min(size, len(data)) > SMALL_TABLE:
+                problem = problem.with_prior(prior.refit(kernel, noise, min(size, _LARGEST_BLOCK)))
                 data = problem.scaled_data()
             partition, members = overlapping_leaves(data.points, size, workers.jobs)
-        experts = problem.experts(data, members)
+        fitted = Fitted.of(problem, members, partition)
         if self.tune_regions:
-            experts = tune_leaves(experts, prior.fits_noise, workers)
-        return Fitted(problem, experts, partition)
+            return replace(fitted, experts=tune_leaves(fitted.experts, prior.fits_noise, workers))
+        return fitted
 
     def _is_adaptive(self, fitted: Fitted) -> bool:
         return self.method == "overlap"

@@ -18,21 +18,21 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError, check_range
 from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.core.progress import progress
-from kriglet.trainer.gp.kernels import Kernel, Part
+from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.surfaces.levels import labelled
 from kriglet.trainer.tree.data import checks
 from kriglet.trainer.tree.fitted.base import FittedRegressor
 from kriglet.trainer.tree.fitted.state import Fitted
-from kriglet.trainer.tree.kernel.selection import LEAF_SIZE
+from kriglet.trainer.tree.leaves.leaf_size import LEAF_SIZE
 from kriglet.trainer.tree.leaves.partition import overlapping_leaves, rows_of_each
 
 if TYPE_CHECKING:
     from kriglet.trainer.tree.regressor import Regressor
 
-MAX_SENSORS = 2000
+MAX_SENSORS = 2000  # Each adds a row to the factor of every leaf that it touches.
 _MAX_ENTRIES = 1 << 27  # 1 GB
 _MOST_TARGETS = 1000  # candidates x over which a leaf sums the gain
-_FEWEST_GAPS, _MOST_GAPS = 4000, 20_000
+_FEWEST_GAPS, _MOST_GAPS = 4000, 20_000  # default candidates; between these, one for each location
 
 
 class Placement(NamedTuple):
@@ -87,9 +87,7 @@ def place_among(model: FittedRegressor, count: int, candidates: FloatArray | Non
     """
     fitted = model._state()
     count = check_range("the number of sensors", count, 1, MAX_SENSORS)
-    points = (
-        _gaps(fitted, checks.generator(model.random_state)) if candidates is None else candidates
-    )
+    points = _gaps(fitted, model.random_state) if candidates is None else candidates
     sites, rows = np.unique(fitted.problem.scale(points), axis=0, return_index=True)
     widths = fitted.problem.transform.widths(points[rows])
     if count > len(sites):
@@ -100,7 +98,7 @@ def place_among(model: FittedRegressor, count: int, candidates: FloatArray | Non
     with Workers(model.n_jobs) as workers:
         leaves = _leaves(_with_every_location(fitted), sites, widths, workers)
         gain, variance = np.empty((2, len(sites)))
-        touching: list[list[_Leaf]] = [[] for _ in sites]
+        touching: list[list[_LeafPosterior]] = [[] for _ in sites]
         for leaf in leaves:
             leaf.report(gain, variance, candidates is not None)
             for site in leaf.sites:
@@ -123,11 +121,12 @@ def place_among(model: FittedRegressor, count: int, candidates: FloatArray | Non
 
 
 @dataclass
-class _Leaf:
+class _LeafPosterior:
     """One leaf's posterior over the p candidates within its reach: k(a, b) − V[:, a] · V[:, b].
 
     sites: (p,) sorted. own, targets: places in `sites` of those that the leaf answers for, and
     of those at which it sums the gain. factor: (p,) the model's local factor on variances.
+    whitened: (m, p) V = L⁻¹ k(training points, sites).
     """
 
     kernel: Kernel
@@ -162,7 +161,7 @@ class _Leaf:
         self.cross[self._itself] = 0
 
     def report(self, gain: FloatArray, variance: FloatArray, with_itself: bool) -> None:
-        """Fill in the entries of its own sites."""
+        """Write the gain and the variance of its own sites into those arrays of all sites."""
         here, factor = np.maximum(self.variance, 0), self.factor[self.own]
         total = self.cross**2 @ self.weights + with_itself * np.sqrt(factor) * here**2
         gain[self.sites[self.own]] = total / (here + self.noise)
@@ -171,18 +170,15 @@ class _Leaf:
 
 def _leaves(
     fitted: Fitted, sites: FloatArray, widths: FloatArray | float, workers: Workers
-) -> list[_Leaf]:
-    """A leaf reaches as far as its farthest training point, and always to its own sites.
+) -> list[_LeafPosterior]:
+    """Each leaf's posterior over its own sites, and all as near as its farthest training point.
 
     widths: the scale of the target at each site, where the levels of a category have their own.
     """
     experts, tree = fitted.experts, scipy.spatial.KDTree(sites)
     points, centres = experts.data.points, experts.data.points[fitted.partition.leaf_centres]
-    home = fitted.partition.route(points, sites, workers.jobs)
-    factor = experts.inflation[home]
-    if fitted.local is not None:
-        factor = fitted.local.factor(sites, factor, jobs=workers.jobs)
-    factor = factor * widths**2
+    home = fitted.region_of(sites, workers.jobs)
+    factor = fitted.variance_factor(sites, home, workers.jobs) * widths**2
     plans, entries = [], 0
     for leaf, own in enumerate(rows_of_each(home, len(experts))):
         if len(own):
@@ -195,18 +191,13 @@ def _leaves(
                     f"{len(sites):,} candidates are too many for this model: weighing them would "
                     "take over 1 GB. Give fewer."
                 )
-    noises = experts.row_noise + fitted.problem.typical_known
+    noises = experts.parameters.row_noise + fitted.problem.typical_known
 
-    def build(plan: tuple[int, IntArray, IntArray]) -> _Leaf:
+    def build(plan: tuple[int, IntArray, IntArray]) -> _LeafPosterior:
         leaf, near, own = plan
-        stack = experts.stack(np.array([leaf]))
-        settings = stack.settings
-        kernel = Kernel(
-            tuple(map(Part, settings.shapes, settings.variances[0], settings.scales[0])),
-            ties=settings.ties,
-        )
+        stack, kernel = experts.stack(np.array([leaf])), experts.parameters.kernel(leaf)
         whitened = stack.whitener[0].T @ kernel(points[experts.members[leaf]], sites[near])
-        return _Leaf(kernel, noises[leaf], near, sites[near], factor[near], own, whitened)
+        return _LeafPosterior(kernel, noises[leaf], near, sites[near], factor[near], own, whitened)
 
     return list(workers.map_here(build, plans))
 
@@ -218,10 +209,10 @@ def _with_every_location(fitted: Fitted) -> Fitted:
     if is_tree and experts.sizes.sum() >= len(experts.data):
         return fitted
     partition, members = overlapping_leaves(experts.data.points, LEAF_SIZE)
-    return Fitted(fitted.problem, fitted.problem.experts(experts.data, members), partition)
+    return Fitted.of(fitted.problem, members, partition)
 
 
-def _gaps(fitted: Fitted, random: np.random.Generator) -> FloatArray:
+def _gaps(fitted: Fitted, seed: object) -> FloatArray:
     """Random points on lines from training locations to their neighbours, mostly near ones.
 
     They stay among the data, and are dense where the data are.
@@ -230,6 +221,7 @@ def _gaps(fitted: Fitted, random: np.random.Generator) -> FloatArray:
     if len(scaled) < 2:
         raise InputError("one training location has no gaps to fill. Give --candidates.")
     count, most = int(np.clip(len(scaled), _FEWEST_GAPS, _MOST_GAPS)), min(LEAF_SIZE, len(scaled))
+    random = checks.generator(seed)
     start = random.integers(len(scaled), size=count)
     rank = 1 + ((most - 1) * random.random(count) ** 3).astype(int)
     end = scipy.spatial.KDTree(scaled).query(scaled[start], most)[1][np.arange(count), rank]

@@ -17,6 +17,7 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.gp.kernels import Kernel
+from kriglet.trainer.gp.observations import starts_location
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.tables.joining import join_by_time, read_log
 from kriglet.trainer.tree.data import checks, encoding
@@ -29,14 +30,12 @@ from kriglet.trainer.tree.data.columns import (
     with_times,
 )
 from kriglet.trainer.tree.evaluation import cross_validate
+from kriglet.trainer.tree.fitted import posterior
 from kriglet.trainer.tree.fitted.base import FittedRegressor
-from kriglet.trainer.tree.fitted.drift_rate import prior_drift
-from kriglet.trainer.tree.fitted.quality import importance
 from kriglet.trainer.tree.fitted.state import Fitted, Problem
-from kriglet.trainer.tree.fitted.summary import counts_of, remark_on
-from kriglet.trainer.tree.kernel.fitter import KernelFitter
-from kriglet.trainer.tree.training.candidates import CandidateFitter, ExpertBuilder, FixedParameters
-from kriglet.trainer.tree.training.postprocess import postprocess_of
+from kriglet.trainer.tree.fitted.summary import remark_on
+from kriglet.trainer.tree.kernel.fitter import FixedParameters, KernelFitter
+from kriglet.trainer.tree.training.candidates import CandidateFitter
 from kriglet.trainer.tree.training.steps import Training
 
 _FORMER_NAMES: dict[str, str | Converted] = {
@@ -53,7 +52,7 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
 
     # The sizes in table 1 of the tree paper, as a grid of parameters.
     paper_sizes: ClassVar[dict[str, tuple[Any, ...]]]
-    _is_brief = False
+    _is_read_only = False
 
     target: str | None = None
     inputs: str | Sequence[str] | None = None
@@ -105,15 +104,10 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
         """
         if y is None and self.target is not None:
             table, named = self._joined(X, join, step, join_shift, options)
-            model, sample = named._on_table(table, None)
-            own = [
-                given if each is None else _of_rows(name, each, table, sample)
-                for name, each, given in (
-                    ("y_std", y_std, sample.y_std),
-                    ("times", times, sample.times),
-                )
-            ]
-            fitted = vars(model.fit(sample.X, sample.y, own[0], times=own[1]))
+            model, sample = named._on_table(table)
+            y_std = sample.y_std if y_std is None else _of_rows("y_std", y_std, table, sample)
+            times = sample.times if times is None else _of_rows("times", times, table, sample)
+            fitted = vars(model.fit(sample.X, sample.y, y_std, times=times))
             self.__dict__.update({k: fitted[k] for k in fitted.keys() - self.get_params().keys()})
             self.outliers_ = sample.kept[fitted["outliers_"]]
             return self
@@ -123,10 +117,8 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
         target = name if isinstance(name, str) and name else "y"
         numbers = encoding.encoded(X, levels, remark=False)
         points, values = validate_data(self, numbers, y, dtype=np.float64, y_numeric=True)
-        names = encoding.names_of(X, points.shape[1])
-        return self.fit_numbers(
-            points, values, y_std, [*names, target], levels, getattr(X, "index", None), times
-        )
+        names, labels = encoding.names_of(X, points.shape[1]), getattr(X, "index", None)
+        return self.fit_numbers(points, values, y_std, [*names, target], levels, labels, times)
 
     def fit_numbers(
         self,
@@ -148,41 +140,17 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
         encoding.check_periodic(points, space, names)
         points = space.wrapped(points, longitudes=False)
         rows = checks.rows_of(points, values, y_std, columns, bool(self.log), times).in_order()
-        checks.generator(self.random_state)
-        self._check_parameters(1 + int((rows.points[1:] != rows.points[:-1]).any(axis=1).sum()))
-        given = FixedParameters(
-            self.kernel, self.paper_lengths, checks.noise_variance(self.noise_std)
-        )
+        checks.generator(self.random_state)  # to refuse a bad seed before any work
+        self._check_parameters(int(starts_location(rows.points).sum()))
+        noise = checks.noise_variance(self.noise_std)
+        given = FixedParameters(self.kernel, self.paper_lengths, noise)
+        is_dated = times is not None and np.asarray(times).dtype.kind not in "biuf"
         with self._workers() as workers:
-            method = ExpertBuilder(self._build, self._is_adaptive)
-            fitter = CandidateFitter(names, target, given, method, workers)
-            trained = Training(fitter, bool(self.log), not self.keep_outliers).run(rows, space)
-        self._fitted, rows = trained.fitted, trained.rows
-
-        def inside(at: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-            normal, transform = self._moments_at(at, True), trained.fitted.problem.transform
-            latent = trained.fitted.back_transform.moments(transform, normal, latent=True)[1]
-            return *trained.fitted.back_transform.moments(transform, normal), latent
-
-        adapts = not isinstance(self.kernel, Kernel) and self.paper_lengths is None
-        last = postprocess_of(trained, self.surface(), inside, adapts, not self.keep_outliers)
-        backtest, is_dated = trained.fitted.backtest, np.asarray(times).dtype.kind not in "biuf"
-        if backtest is not None:
-            backtest = replace(backtest, is_dated=is_dated)
-        findings = counts_of(rows) | trained.fitted.findings
-        self._fitted = replace(
-            trained.fitted, postprocess=last, backtest=backtest, findings=findings
-        )
-        is_map = space.position or space.map_axes
-        if backtest is None and rows.times is not None and is_dated and not is_map:
-            mean, std = self._in_target_units(rows.points, True, False)
-            drift = prior_drift(rows.times.max(), mean, float(np.sqrt(np.mean(std**2))))
-            self._fitted = replace(self._fitted, drift=drift)
-        findings["importance"] = importance(
-            space, names, rows.points, lambda at: self._in_target_units(at, False, False)[0]
-        )
+            fitter = CandidateFitter(names, target, given, self._build, self._is_adaptive, workers)
+            training = Training(fitter, bool(self.log), not self.keep_outliers)
+            self._fitted, rows, expected = training.run(rows, space, is_dated)
         self.outliers_ = np.sort(rows.index[rows.weights < 1])
-        remark_on(self._fitted, rows, trained.expected, row_labels)
+        remark_on(self._fitted, rows, expected, row_labels)
         return self
 
     def evaluate(
@@ -207,7 +175,7 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
         """
         dated = replace(self, time=time or self.time)
         table, named = dated._joined(table, join, step, join_shift, options)
-        model, sample = named._on_table(table, None)
+        model, sample = named._on_table(table)
         if latest is not None:
             sample = in_time_order(table, sample)
         rows = sample.X, sample.y, sample.y_std
@@ -222,7 +190,8 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
         With `return_std`, also the standard deviation of a new observation. With `latent`, that
         leaves out the noise, and is the deviation of the mean itself.
         """
-        mean, std = self._in_target_units(self._checked(X), return_std, latent)
+        points = self._checked(X)
+        mean, std = posterior.predict(self._state(), points, self.n_jobs, return_std, latent)
         return (mean, std) if return_std else mean
 
     def predict_interval(
@@ -232,7 +201,8 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
 
         For a skewed target they are unequally far from the mean, and never negative.
         """
-        return self._ends(*self._in_target_units(self._checked(X), True, latent), latent)
+        mean, std = self.predict(X, True, latent=latent)
+        return posterior.interval(self._state(), mean, std, latent)
 
     def regions(self, X: ArrayLike) -> IntArray:
         """The number of the region that each row of X lies in. Only a tree has more than one."""
@@ -294,11 +264,10 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
         )
         return table, replace(self, time=time)
 
-    def _on_table(self, source: Source, options: ReadOptions | None) -> tuple[Self, Sample]:
+    def _on_table(self, table: Table) -> tuple[Self, Sample]:
         """The table's rows, and a model that names their columns as the sample does."""
         if self.target is None:
             raise InputError('name the column to predict, as in target="vehicles".')
-        table = read_table(source, options)
         periodic: Any = periods_in(table, self.periodic or {})
         lat, lon = (None if column is None else str(column) for column in (self.lat, self.lon))
         named = self.inputs, lat, lon, self.target_std, self.categories, list(periodic)
@@ -311,11 +280,12 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
         return self._fitted
 
     def _checked(self, X: ArrayLike) -> FloatArray:
-        check_is_fitted(self)
+        """X as numbers, once it is known to have the model's columns."""
+        problem = self._state().problem
         with warnings.catch_warnings():  # A model trained from a table takes plain arrays too.
             warnings.filterwarnings("ignore", "X does not have valid feature names")
-            X = encoding.in_order_of(X, self._state().problem.inputs) if self.target else X
-            numbers = encoding.encoded(X, self._state().problem.space.levels)
+            X = encoding.in_order_of(X, problem.inputs) if self.target else X
+            numbers = encoding.encoded(X, problem.space.levels)
             return validate_data(self, numbers, dtype=np.float64, reset=False)
 
     def _workers(self) -> Workers:

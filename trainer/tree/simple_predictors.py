@@ -4,7 +4,6 @@ Each takes standardised training points (n, d), their values (n,) and queries (q
 deviation is that of its own errors on the training rows.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +11,12 @@ import scipy
 
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.fitting import spread_of
+from kriglet.trainer.tree.data.rows import Rows
 from kriglet.trainer.tree.data.space import Space
 
-_MOST_NEIGHBOURS = 40
+_MOST_NEIGHBOURS = 40  # bounds the search; their mean already has a fortieth of the noise variance
 _TRIAL_ROWS = 20_000  # on which k is chosen
-_QUERIES_AT_ONCE = 1 << 14
+_QUERIES_AT_ONCE = 1 << 14  # bounds memory
 
 
 class NormalPrediction(NamedTuple):
@@ -26,7 +26,7 @@ class NormalPrediction(NamedTuple):
     """
 
     mean: FloatArray
-    std: FloatArray
+    variance: float
     points: float
     size: float
 
@@ -50,16 +50,22 @@ def plain_columns(
     return (own - own[0]) / spread, (asked - own[0]) / spread
 
 
+def linear_design(space: Space, rows: Rows) -> FloatArray:
+    """(n, d + 1) the rows' `plain_columns` and a constant, for least squares."""
+    columns = plain_columns(space, rows.points, rows.targets, rows.points[:0])[0]
+    return np.c_[columns, np.ones(len(rows))]
+
+
 def overall_mean(points: FloatArray, values: FloatArray, queries: FloatArray) -> NormalPrediction:
-    return _guess(np.full(len(queries), values.mean()), values.var(), 0, 8)
+    return NormalPrediction(np.full(len(queries), values.mean()), values.var(), 0, 8)
 
 
-def plane(points: FloatArray, values: FloatArray, queries: FloatArray) -> NormalPrediction:
+def least_squares(points: FloatArray, values: FloatArray, queries: FloatArray) -> NormalPrediction:
     """Least squares on the inputs and a constant."""
     design = np.column_stack([points, np.ones(len(points))])
     weights = np.linalg.lstsq(design, values, rcond=1e-8)[0]
     variance = ((values - design @ weights) ** 2).sum() / max(len(values) - len(weights), 1)
-    return _guess(queries @ weights[:-1] + weights[-1], variance, 0, weights.nbytes)
+    return NormalPrediction(queries @ weights[:-1] + weights[-1], variance, 0, weights.nbytes)
 
 
 def nearest_neighbours(
@@ -79,15 +85,11 @@ def nearest_neighbours(
     ranks = np.arange(errors.argmin() + 1) + 1
     batches = np.array_split(queries, 1 + len(queries) // _QUERIES_AT_ONCE)
     mean = np.concatenate([values[tree.query(some, ranks)[1]].mean(axis=1) for some in batches])
-    return _guess(mean, errors.min(), len(ranks), points.nbytes + values.nbytes)
+    return NormalPrediction(mean, errors.min(), len(ranks), points.nbytes + values.nbytes)
 
 
-def _guess(mean: FloatArray, variance: float, points: int, size: int) -> NormalPrediction:
-    return NormalPrediction(mean, np.full(len(mean), np.sqrt(variance)), points, size)
-
-
-SIMPLE_PREDICTORS: dict[str, Callable[[FloatArray, FloatArray, FloatArray], NormalPrediction]] = {
+SIMPLE_PREDICTORS = {
     "nearest neighbours": nearest_neighbours,
-    "linear": plane,
+    "linear": least_squares,
     "mean": overall_mean,
 }

@@ -1,4 +1,4 @@
-"""Lengths of time, as every flag takes them."""
+"""Parse lengths of time, such as "15 min", for every flag that takes one."""
 
 import re
 from contextlib import suppress

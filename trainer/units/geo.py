@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.units.ellipsoid import ECCENTRICITY2, RADIUS
@@ -51,8 +51,7 @@ class Projection:
     @classmethod
     def from_record(cls, record: Record) -> Self:
         latitude, longitude = float(record.values["latitude"]), float(record.values["longitude"])
-        if not (abs(latitude) <= 90 and abs(longitude) <= 360):
-            raise ValueError("the projection's centre is not on Earth")
+        require(abs(latitude) <= 90, abs(longitude) <= 360)
         return cls(latitude, longitude)
 
 
@@ -110,6 +109,7 @@ def check_degrees(latitude: ArrayLike, longitude: ArrayLike) -> None:
 
 
 def _geodesic(problem: str, *arguments: Any) -> list[FloatArray]:
+    """pyproj's solution of the forward ("fwd") or inverse ("inv") geodesic problem, broadcast."""
     from pyproj import Geod
 
     arrays = np.broadcast_arrays(*(np.asarray(argument, float) for argument in arguments))

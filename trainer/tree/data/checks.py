@@ -1,21 +1,23 @@
-"""Checks on a regressor's arguments and training data."""
+"""Check a regressor's arguments and training arrays, and refuse bad ones with the reason."""
 
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from kriglet.trainer.core.aliases import squared
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError, check_range
 from kriglet.trainer.tree.data.rows import Rows
 
-MAX_INPUTS = 100
+MAX_INPUTS = 100  # Each adds a length to fit, and a pass over the data to each step of the fit.
 _LARGEST, _LEAST_RANGE = 1e60, 1e-60  # Fourth powers must stay finite.
 
 
 def noise_variance(std: Any) -> float | None:
+    """The square of the user's `noise_std`, if one was given."""
     if std is not None and not (isinstance(std, Real) and 0 <= float(std) < 1e150):
         raise InputError("--noise-std, the root of the noise variance, must be a number from 0.")
     return None if std is None else float(squared(std))
@@ -34,7 +36,7 @@ def position_columns(latitude: Any, longitude: Any, names: Sequence[str]) -> tup
 
 
 def input_index(must: str, column: Any, names: Sequence[str]) -> int:
-    """Of an input that is given by name or by index. `must` starts the refusal."""
+    """The index of an input that is given by name or by index. `must` starts the refusal."""
     if isinstance(column, str) and column in names:
         return names.index(column)
     if isinstance(column, Integral) and 0 <= int(column) < len(names):
@@ -46,7 +48,7 @@ def input_index(must: str, column: Any, names: Sequence[str]) -> int:
 
 
 def generator(state: Any) -> np.random.Generator:
-    """From a seed, or anything else that scikit-learn takes as a `random_state`."""
+    """A generator from a seed, or anything else that scikit-learn takes as a `random_state`."""
     if isinstance(state, np.random.RandomState):
         state = state.randint(2**31)
     elif state is not None and not isinstance(state, np.random.Generator):
@@ -60,23 +62,23 @@ def rows_of(
     """The rows, once they are checked. names: those of the inputs, then the target's."""
     targets = targets.astype(float)
     _check_magnitudes(points, targets, names)
-    if log:
-        _check_positive(targets, names[-1])
+    if log and (wrong := int((targets <= 0).sum())):
+        raise InputError(
+            f'"{names[-1]}" is zero or negative in {wrong:,} of {len(targets):,} rows, and has no '
+            f'logarithm there. Leave out --log, or those rows: --where "{names[-1]}>0".'
+        )
     known = None if y_std is None else _row_variances(y_std, len(targets))
     ones, times = np.ones(len(targets)), None if times is None else _seconds(times, len(targets))
     return Rows(points + 0.0, targets, known, np.arange(len(targets)), ones, ones, times)
 
 
 def _seconds(times: Any, rows: int) -> FloatArray:
-    """From numbers, or from dates as seconds since 1970."""
-    import pandas as pd
-
+    """Numbers as they are, and dates as seconds since 1970."""
     try:
         column = pd.Series(np.asarray(times))
         if column.dtype.kind not in "biuf":
-            column = (
-                pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
-            ).dt.total_seconds()
+            elapsed = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+            column = elapsed.dt.total_seconds()
     except (TypeError, ValueError) as error:
         raise InputError("times must be one date or number for each row.") from error
     if len(column) != rows or not np.isfinite(seconds := column.to_numpy(float)).all():
@@ -93,14 +95,6 @@ def _check_magnitudes(points: FloatArray, values: FloatArray, names: Sequence[st
                 f'"{name}" is too large or too fine: values must lie within ±{_LARGEST:g}, and '
                 f"vary by {_LEAST_RANGE:g} or not at all. Change its unit."
             )
-
-
-def _check_positive(values: FloatArray, target: str) -> None:
-    if (wrong := int((values <= 0).sum())) > 0:
-        raise InputError(
-            f'"{target}" is zero or negative in {wrong:,} of {len(values):,} rows, and has no '
-            f'logarithm there. Leave out --log, or those rows: --where "{target}>0".'
-        )
 
 
 def _row_variances(y_std: Any, rows: int) -> FloatArray:

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
@@ -13,9 +14,6 @@ from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.columns.positions import has_roles
 from kriglet.trainer.tree.data.encoding import map_axes
 from kriglet.trainer.units.durations import parse_duration
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -27,8 +25,8 @@ class Sample:
     times: when each was measured, as dates or as the table's own numbers; None if unknown.
     """
 
-    X: "pd.DataFrame"
-    y: "pd.Series"
+    X: pd.DataFrame
+    y: pd.Series
     y_std: FloatArray | None
     has_position: bool
     kept: IntArray
@@ -50,12 +48,11 @@ def read_sample(
     categories: Sequence[str | int] | None = None,
     periodic: Sequence[str] = (),
 ) -> Sample:
-    """With no `inputs`, or with `lat` or `lon`, the position comes first among the inputs.
+    """The table's complete rows, in the columns that a regressor's parameters name.
 
-    A column of text is a category, and so are `categories`. Those and `periodic` join the inputs.
+    With no `inputs`, or with `lat` or `lon`, the position comes first among the inputs. A column of
+    text is a category, and so are `categories`. Those and `periodic` join the inputs.
     """
-    import pandas as pd
-
     if isinstance(inputs, str) and not inputs.strip(", "):
         raise InputError("--inputs is empty. Name the columns to predict from, such as x,y.")
     target, inputs = table.resolve(target), _resolved(table, inputs)
@@ -105,8 +102,10 @@ def read_sample(
 
 
 def with_times(table: Table, sample: Sample, column: str | None) -> Sample:
-    """With the times in that column. With none named, a column of dates serves if it is the obvious
-    one and no input. A row with no time is taken to lie between its neighbours in the table."""
+    """The sample with the times in that column, or else in the obvious column of dates.
+
+    A row with no time is taken to lie between its neighbours in the table.
+    """
     try:
         column = table.find("time", column) if column else _obvious_dates(table, sample)
         times = table.times(column) if column else None
@@ -119,9 +118,8 @@ def with_times(table: Table, sample: Sample, column: str | None) -> Sample:
         return sample
     places, is_known = np.arange(len(seconds)), ~np.isnan(seconds)
     seconds = np.interp(places, places[is_known], seconds[is_known])
-    return replace(
-        sample, times=np.rint(1e3 * seconds).astype("M8[ms]") if times.is_date else seconds
-    )
+    dates = np.rint(1e3 * seconds).astype("M8[ms]") if times.is_date else seconds
+    return replace(sample, times=dates)
 
 
 def _obvious_dates(table: Table, sample: Sample) -> str | None:
@@ -137,7 +135,7 @@ def _obvious_dates(table: Table, sample: Sample) -> str | None:
 
 
 def in_time_order(table: Table, sample: Sample) -> Sample:
-    """From the earliest row to the latest, by the table's times or else by its own order."""
+    """The sample sorted by the table's times, or as it stands if there are none."""
     times = sample.times
     if times is None and (column := table.find("time", required=False)):
         times = with_times(table, sample, column).times
@@ -178,7 +176,7 @@ def periods_in(table: Table, periodic: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def listed_names(table: Table, names: Sequence[str | int] | None) -> list[str]:
-    """From a list, or from text with commas between."""
+    """Column names from a list, or from text with commas between."""
     if isinstance(names, str):
         names = [names] if names in table else [name.strip() for name in names.split(",")]
     return [str(name) for name in names or () if name != ""]

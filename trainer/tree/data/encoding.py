@@ -8,23 +8,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.text import counted
-from kriglet.trainer.surfaces.levels import Levels, label_of, loosely, numbered, quoted_labels
+from kriglet.trainer.surfaces.levels import Levels, label_of, loose_key, numbered, quoted_labels
 from kriglet.trainer.tables.cells.names import with_role
 from kriglet.trainer.tree.data import checks
 from kriglet.trainer.tree.data.space import Space
 
 logger = logging.getLogger("kriglet.trainer.tree")
 
+# A column with more levels is an id. Each category adds two parts to the kernel that is fitted.
 MAX_LEVELS, MAX_CATEGORIES = 50_000, 8
 
 
 def names_of(X: Any, count: int) -> tuple[str, ...]:
-    """A frame's own, or else x0, x1, …"""
+    """The names of a data frame's columns, or else x0, x1, …"""
     names = list(getattr(X, "columns", ()))
     named = names and all(isinstance(name, str) for name in names)
     return tuple(names if named else (f"x{axis}" for axis in range(count)))
@@ -34,11 +34,10 @@ def find_levels(X: Any, categories: Any) -> dict[int, tuple[str, ...]]:
     """The labels of each column that holds text, is categorical, or is among `categories`."""
     columns = _columns(X)
     names = names_of(X, len(columns))
+    if categories is None or not columns:
+        categories = []
     given = [categories] if isinstance(categories, str | int) else categories
-    asked = {
-        checks.input_index("a category must", each, names)
-        for each in _listed(given) * bool(columns)
-    }
+    asked = {checks.input_index("a category must", each, names) for each in given}
     levels = {}
     for axis, column in enumerate(columns):
         if axis in asked or _holds_labels(names[axis], column):
@@ -57,15 +56,14 @@ def encoded(X: Any, levels: Levels, remark: bool = True) -> Any:
     names = names_of(X, len(columns))
     for axis, known in levels.items():
         codes, labels = pd.factorize(columns[axis])
-        columns[axis] = pd.Series(
-            numbered(names[axis] if remark else None, list(labels), codes, known)
-        )
+        name = names[axis] if remark else None
+        columns[axis] = pd.Series(numbered(name, list(labels), codes, known))
     frame = pd.concat(columns, axis=1)
     return frame.set_axis(list(X.columns), axis=1) if hasattr(X, "columns") else frame.to_numpy()
 
 
 def space_of(model: Any, names: Sequence[str], levels: dict[int, tuple[str, ...]]) -> Space:
-    """From a regressor's `lat`, `lon` and `periodic`."""
+    """The role of each input, from a regressor's `lat`, `lon` and `periodic`."""
     position = checks.position_columns(model.lat, model.lon, names)
     if not isinstance(periodic := model.periodic or {}, Mapping):
         raise InputError(f'periodic maps inputs to periods, as {{"hour": 24}}, not {periodic!r}.')
@@ -80,13 +78,12 @@ def space_of(model: Any, names: Sequence[str], levels: dict[int, tuple[str, ...]
                 f'"{names[axis]}" can be only one of a category, a periodic input and a position. '
                 "Give each column one role."
             )
-    return Space(
-        len(names), position, dict(sorted(periods.items())), levels, map_axes=map_axes(names)
-    )
+    periods = dict(sorted(periods.items()))
+    return Space(len(names), position, periods, levels, map_axes=map_axes(names))
 
 
 def map_axes(names: Sequence[str]) -> tuple[int, ...]:
-    """The inputs whose names make them a map's, as x and y do."""
+    """The two inputs that are named as map coordinates, such as x and y; or none."""
     for roles in (("latitude", "longitude"), ("x", "y")):
         found = [with_role(names, role) for role in roles]
         if all(found):
@@ -98,19 +95,15 @@ def check_periodic(points: FloatArray, space: Space, names: Sequence[str]) -> No
     """Warn of a code such as 999 among angles, which would pass for an angle too."""
     for axis, period in space.periods.items():
         column = points[:, axis]
-        values, counts = np.unique(
-            column[(column < -period) | (column > 1.01 * period)], return_counts=True
-        )
+        beyond = column[(column < -period) | (column > 1.01 * period)]
+        values, counts = np.unique(beyond, return_counts=True)
+        # Many values beyond the period are a clock that runs on, and a few repeated ones are codes.
         if 0 < len(values) <= 3 and counts.sum() < len(column) / 2:
+            code, rows = values[counts.argmax()], counted(int(counts.max()), "row")
             logger.warning(
                 '"%s" is %g in %s, outside its period of %g, and is taken as %g. If that means '
                 '"no reading", pass --missing %g.',
-                *(
-                    names[axis],
-                    (code := values[counts.argmax()]),
-                    counted(int(counts.max()), "row"),
-                ),
-                *(period, code % period, code),
+                *(names[axis], code, rows, period, code % period, code),
             )
 
 
@@ -120,26 +113,19 @@ def in_order_of(X: Any, names: Sequence[str]) -> Any:
     return X[list(names)] if own != list(names) and set(names) <= set(own) else X
 
 
-def _listed(given: Any) -> list[Any]:
-    return [] if given is None else list(given)
-
-
 def _columns(X: Any) -> list[pd.Series]:
     """X as a list of columns; empty if X is no table, which scikit-learn then reports."""
     if isinstance(X, pd.DataFrame):
         return [X.iloc[:, axis].reset_index(drop=True) for axis in range(X.shape[1])]
     if hasattr(X, "columns") and hasattr(X, "get_column"):  # Polars
         return [pd.Series(X.get_column(name).to_numpy()) for name in X.columns]
-    array = (
-        None if scipy.sparse.issparse(X) else np.asarray(X, object if isinstance(X, list) else None)
-    )
-    if array is None or array.ndim != 2:
-        return []
-    return [pd.Series(column).infer_objects() for column in array.T]
+    array = np.asarray(X, object if isinstance(X, list) else None)  # A sparse matrix gets no axes.
+    return [pd.Series(column).infer_objects() for column in array.T] if array.ndim == 2 else []
 
 
 def _holds_labels(name: str, column: pd.Series) -> bool:
-    """Numbers written as text are numbers, and a stray word among them is an error."""
+    """Whether it is a category. Numbers written as text are not; a stray word among them is an
+    error."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
     if column.dtype.kind not in "OUS":
@@ -164,8 +150,8 @@ def _check_labels(name: str, labels: Sequence[str], rows: int) -> None:
         )
     if len(labels) == rows > 10:
         logger.warning('"%s" differs in every row, so the model can learn nothing from it.', name)
-    spellings = Counter(loosely(label) for label in labels)
-    if alike := sorted((a for a in labels if spellings[loosely(a)] > 1), key=loosely):
+    spellings = Counter(loose_key(label) for label in labels)
+    if alike := sorted((a for a in labels if spellings[loose_key(a)] > 1), key=loose_key):
         logger.warning(
             '"%s" has levels that are spelt almost alike, and count as different: %s.',
             name,

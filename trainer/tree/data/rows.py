@@ -1,14 +1,14 @@
 """`Rows`: the training rows with their weights, sorted so that the table's order has no effect."""
 
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.gp.observations import sorted_rows
 
-FAR_INPUT = 1e-6  # the weight of a row that is doubted for an input
+FAR_INPUT = 1e-6  # the weight of a row with an extreme input: as good as none
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Rows:
 
     targets: in their own units. known: their known variances, if any.
     index: each row's place in the table that was given.
-    weights: a factor on each row's precision; under 1 for a doubted row.
+    weights: a factor on each row's precision; under 1 for an outlier.
     copies: how many times each row's reading stands in the table. They share its weight.
     times: when each was measured, if that is known.
     """
@@ -34,9 +34,7 @@ class Rows:
         return len(self.targets)
 
     def __getitem__(self, rows: IntArray | BoolArray | slice) -> Self:
-        arrays: list[Any] = [getattr(self, each.name) for each in fields(self)]
-        arrays = [array if array is None else array[rows] for array in arrays]
-        return type(self)(*arrays)
+        return replace(self, **{k: v[rows] for k, v in vars(self).items() if v is not None})
 
     @property
     def precisions(self) -> FloatArray:
@@ -45,10 +43,10 @@ class Rows:
 
     @property
     def inliers(self) -> Self:
-        """The rows that are no outliers."""
+        """The rows of full weight."""
         return self if (self.weights == 1).all() else self[self.weights == 1]
 
     def in_order(self) -> Self:
-        """By inputs, then target."""
+        """Sorted by inputs, then target."""
         known = np.zeros(len(self)) if self.known is None else self.known
         return self[sorted_rows(self.points, self.targets, known)]

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from kriglet.trainer.core.archive import require
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.surfaces.levels import UNKNOWN
@@ -23,7 +24,7 @@ class Space:
     anisotropy: a matrix that multiplies the coordinates of `plane`, so that the target varies
         alike in every direction.
     logs: input -> c, for a skewed input that becomes log(x + c).
-    map_axes: the inputs that are a map's own, such as x and y. A position's always are.
+    map_axes: the inputs that are named as map coordinates, such as x and y. They get no trend.
     """
 
     inputs: int
@@ -34,6 +35,10 @@ class Space:
     logs: dict[int, float] = field(default_factory=dict)
     map_axes: tuple[int, ...] = ()
 
+    @property
+    def is_map(self) -> bool:
+        return bool(self.position or self.map_axes)
+
     def plain_axes(self, points: FloatArray) -> list[int]:
         """The inputs that may have a trend: varying numbers, neither periodic nor a map's."""
         others = {*(self.position or ()), *self.map_axes, *self.periods, *self.levels}
@@ -41,7 +46,7 @@ class Space:
 
     @cached_property
     def owners(self) -> list[int]:
-        """The input of each coordinate. With only categories there is a constant one, with −1."""
+        """The input behind each coordinate. If all are categories, −1 stands for a constant one."""
         numeric = [axis for axis in range(self.inputs) if axis not in self.levels]
         further = [*(self.position or ())[:1], *sorted(self.periods)]
         return [*(numeric or [-1]), *further, *sorted(self.levels)]
@@ -79,20 +84,18 @@ class Space:
             coordinates[:, self.groups[0]] = geo.geocentric(*degrees)
         for axis, period in self.periods.items():
             angle, radius = 2 * np.pi * (points[:, axis] % period) / period, period / (2 * np.pi)
-            coordinates[:, self._coordinates_of(axis)] = (
-                radius * np.c_[np.cos(angle), np.sin(angle)]
-            )
+            circle = radius * np.c_[np.cos(angle), np.sin(angle)]
+            coordinates[:, self._coordinates_of(axis)] = circle
         if self.anisotropy is not None:  # not by BLAS, whose last bit depends on the number of rows
-            coordinates[:, self.plane] = (coordinates[:, None, self.plane] * self.anisotropy).sum(
-                axis=2
-            )
+            products = coordinates[:, None, self.plane] * self.anisotropy
+            coordinates[:, self.plane] = products.sum(axis=2)
         for column in coordinates.T[self.numeric :] if training else ():
             blank = column == UNKNOWN
             column[blank] = -1 - np.arange(blank.sum())
         return coordinates
 
     def on_earth(self, points: FloatArray) -> FloatArray:
-        """Positions in range, as the margin of a box about the data may pass a pole or 360°."""
+        """The points with valid degrees: the margin of a box about the data may pass a pole."""
         if self.position is None:
             return points
         (north, east), points = self.position, points.copy()
@@ -134,14 +137,14 @@ class Space:
         for axis, period in self.periods.items():
             ring = np.unique(points[:, axis] % period)
             gaps = np.diff(ring, prepend=ring[-1] - period)
+            # Cut the circle at 0, unless some other gap in the data is clearly wider.
             start = ring[gaps.argmax()] if gaps.max() > 1.5 * gaps[0] else ring[0]
             points[:, axis], periods[axis] = points[:, axis] % period, period
             points[points[:, axis] < start, axis] += period
         return points, periods
 
     def metric(self, points: FloatArray, lengths: tuple[float, ...]) -> FloatArray:
-        """(d,) the kernel's distance for one unit of each input alone, amid unwrapped points; 1 for
-        a category."""
+        """(d,) the kernel's distance for one unit of each input, amid those unwrapped points."""
         metric, plane = 1 / np.array(lengths), self.plane
         metric[list(self.levels)] = 1
         steps = np.eye(len(plane))
@@ -178,17 +181,10 @@ class Space:
         logs = {int(axis): float(offset) for axis, offset in values.get("logs", ())}
         space = cls(inputs, position, periods, levels, anisotropy, logs)
         special = [*periods, *levels, *logs, *(position or ())]
-        is_sound = (
-            len(set(special)) == len(special)
-            and set(special) <= set(range(inputs))
-            and all(0 < size < np.inf for size in (*periods.values(), *logs.values()))
-            and (
-                anisotropy is None
-                or (anisotropy.shape == (len(space.plane),) * 2 and np.isfinite(anisotropy).all())
-            )
-        )
-        if not is_sound:
-            raise ValueError("the inputs' roles do not fit together")
+        require(len(set(special)) == len(special), set(special) <= set(range(inputs)))
+        require(*(0 < size < np.inf for size in (*periods.values(), *logs.values())))
+        if anisotropy is not None:
+            require(anisotropy.shape == (len(space.plane),) * 2, np.isfinite(anisotropy).all())
         return space
 
     def _coordinates_of(self, axis: int) -> list[int]:

@@ -5,14 +5,14 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 
 BLOCKS = 7  # of two days each, in the usual fortnight
 
 
 def block_numbers(rows: int, blocks: int = BLOCKS) -> IntArray:
-    """(rows,) for rows in the order of time."""
+    """(rows,) the block of each of that many rows, which are in the order of time."""
     return np.arange(rows) * blocks // rows
 
 
@@ -43,7 +43,7 @@ class Backtest:
     low: FloatArray
     high: FloatArray
     linear: FloatArray
-    is_dated: bool = True
+    is_dated: bool = False
 
     @property
     def drift_factor(self) -> float:
@@ -70,9 +70,7 @@ class Backtest:
 
     @classmethod
     def from_record(cls, record: Record, inputs: int) -> Self:
-        arrays = {each.name: record.arrays[each.name].astype(float) for each in fields(cls)[:-1]}
-        count = len(arrays["times"])
-        for name, array in arrays.items():
-            if array.shape != ((count, inputs) if name == "points" else (count,)) or count < 2:
-                raise ValueError("the backtest's arrays do not fit together")
+        require((count := len(record.arrays["times"])) >= 2)
+        shapes = {each.name: [count] for each in fields(cls)[:-1]} | {"points": [count, inputs]}
+        arrays = {name: record.floats(name, *shape, finite=False) for name, shape in shapes.items()}
         return cls(**arrays, is_dated=bool(record.values["is_dated"]))

@@ -12,16 +12,14 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.core.parallel import Workers
-from kriglet.trainer.gp.kernels import Kernel
-from kriglet.trainer.surfaces.intervals import interval_ends
+from kriglet.trainer.gp.kernels import SHARED, Kernel
 from kriglet.trainer.surfaces.levels import labelled
 from kriglet.trainer.surfaces.model import SurfaceModel
 from kriglet.trainer.surfaces.surface import Category, Surface
+from kriglet.trainer.tree.fitted import posterior
 from kriglet.trainer.tree.fitted.drift_rate import drift_of
-from kriglet.trainer.tree.fitted.posterior import moments_at, moments_left_out
 from kriglet.trainer.tree.fitted.state import Fitted
 from kriglet.trainer.tree.fitted.summary import summary_of
-from kriglet.trainer.tree.target.back_transform import Moments
 
 if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
@@ -38,7 +36,7 @@ class Locations(NamedTuple):
 class FittedRegressor(SurfaceModel):
     """A fitted regressor of any of the four kinds. `Regressor` adds the parameters and `fit`."""
 
-    _is_brief = True  # whether the process may end after a few predictions
+    _is_read_only = True  # loaded for one command, which should not wait for numba
     _fitted: Fitted
     _stored: dict[str, Any]  # the file's parameters, which `save` writes back
     random_state: Any
@@ -47,28 +45,25 @@ class FittedRegressor(SurfaceModel):
     def _predict_table(self, table: "Table", latent: bool) -> Columns:
         from kriglet.trainer.surfaces.queries import mark_outside, read_queries
 
-        problem = self._state().problem
-        self._state().experts.spares_compiling = self._is_brief
-        queries, kept = read_queries(
-            table, problem.inputs, problem.space.position, problem.space.levels
-        )
-        mean, std = self._in_target_units(queries, True, latent)
+        fitted = self._state()
+        fitted.experts.avoids_numba, space = self._is_read_only, fitted.problem.space
+        queries, kept = read_queries(table, fitted.problem.inputs, space.position, space.levels)
+        mean, std = posterior.predict(fitted, queries, self.n_jobs, latent=latent)
         found = np.full((4, len(table)), np.nan)
-        found[:, kept] = mean, std, *self._ends(mean, std, latent)
-        last = self._state().postprocess
-        extrapolates = last is not None and last.extrapolates.any()
+        found[:, kept] = mean, std, *posterior.interval(fitted, mean, std, latent)
+        extrapolates = fitted.postprocess and fitted.postprocess.extrapolates.any()
         note = "The model extrapolates there, with a wider interval." * bool(extrapolates)
         outside = mark_outside(table, kept, self.surface().outside(queries), note)
         return {**dict(zip(("mean", "std", "low", "high"), found, strict=True)), "outside": outside}
 
     def surface(self) -> Surface:
-        problem = self._state().problem
-        space, kernel = problem.space, problem.kernel
+        fitted = self._state()
+        problem, space, kernel = fitted.problem, fitted.problem.space, fitted.problem.kernel
         points, periods = space.flatten(problem.data.points)
-        drift = self._state().drift or drift_of(self._state().backtest)
 
         def predict(queries: FloatArray) -> tuple[FloatArray, FloatArray]:
-            mean, std = self._inside(space.on_earth(np.asarray(queries, float)), True, False)
+            queries = space.on_earth(np.asarray(queries, float))
+            mean, std = fitted.in_target_units(posterior.moments_at(fitted, queries, self.n_jobs))
             if problem.log:  # the log-normal with those moments
                 variance = np.log1p((std / mean) ** 2)
                 mean, std = np.log(mean) - variance / 2, np.sqrt(variance)
@@ -81,7 +76,7 @@ class FittedRegressor(SurfaceModel):
             counts=problem.data.counts.copy(),
             metric=space.metric(points, kernel.lengths),
             periods=periods,
-            parts=kernel.parts_of(-1),
+            parts=kernel.parts_of(SHARED),
             predict=predict,
             spread=np.array([problem.spread]),
             log=problem.log,
@@ -90,39 +85,36 @@ class FittedRegressor(SurfaceModel):
                 axis: Category(space.levels[axis], kernel.parts_of(number))
                 for number, axis in enumerate(sorted(space.levels))
             },
-            intervals=self._state().back_transform.intervals,
-            postprocess=self._state().postprocess,
+            intervals=fitted.back_transform.intervals,
+            postprocess=fitted.postprocess,
             logs=space.logs,
-            drift=None if space.position or space.map_axes else drift,
+            drift=drift_of(fitted),
         )
 
     def locations(self) -> Locations:
         """The training data, merged by location. With `log`, targets are mean logarithms."""
-        problem = self._state().problem
-        targets = problem.data.values if problem.means is None else problem.means
-        return Locations(
-            self._labelled(problem.data.points), targets.copy(), problem.data.counts.copy()
-        )
+        data, means = self._state().problem.data, self._state().problem.means
+        targets = data.values if means is None else means
+        return Locations(self._labelled(data.points), targets.copy(), data.counts.copy())
 
     def leave_one_out(self) -> tuple[FloatArray, FloatArray]:
         """The mean and deviation of each target of `locations`, predicted without its rows.
 
         The kernel, the regions and the noise levels still rest on all rows.
         """
-        problem = self._state().problem
+        fitted, problem = self._state(), self._state().problem
         with Workers(self.n_jobs) as workers:
             every = np.arange(len(problem.data))
-            mean, variance, noise = moments_left_out(self._state(), every, workers)
-        unseen = (problem.mean + mean, variance, problem.data.error_variance(noise))
-        normal = Moments(*problem.transform.backward(problem.data.points, *unseen))
+            mean, variance, noise = posterior.moments_left_out(fitted, every, workers)
+        mean, noise = problem.mean + mean, problem.data.error_variance(noise)
+        normal = problem.transform.backward(problem.data.points, mean, variance, noise)
         if problem.log:
             return normal.mean, np.sqrt(normal.variance + normal.noise)
-        return self._state().back_transform.moments(problem.transform, normal)
+        return fitted.in_target_units(normal)
 
     def regions_of_numbers(self, queries: FloatArray) -> IntArray:
         """The region of each of the `queries` (q, d), whose levels are given by number."""
-        fitted = self._state()
-        return fitted.partition.route(fitted.experts.data.points, fitted.problem.scale(queries))
+        return self._state().region_of(self._state().problem.scale(queries))
 
     def region_centres(self) -> FloatArray:
         """(regions, d) the training point at the centre of each region."""
@@ -141,51 +133,14 @@ class FittedRegressor(SurfaceModel):
 
     @property
     def noise_variance_(self) -> float:
+        """The square of `noise_std_`."""
         return self._state().problem.noise
 
     def summary(self) -> dict[str, Any]:
         return summary_of(self._state(), self.kind)
 
-    def _moments_at(self, points: FloatArray, with_variance: bool) -> Moments:
-        """The GP's moments. Beyond the training range, those at its nearest point."""
-        last = self._state().postprocess
-        points = last.clamped(points) if last else points
-        return moments_at(self._state(), points, with_variance, self.n_jobs)
-
-    def _in_target_units(
-        self, points: FloatArray, with_std: bool, latent: bool
-    ) -> tuple[FloatArray, FloatArray]:
-        return self._postprocessed(points, *self._inside(points, with_std, latent))
-
-    def _postprocessed(
-        self, points: FloatArray, mean: FloatArray, std: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        fitted = self._state()
-        if fitted.postprocess is None:
-            return mean, std
-        return fitted.postprocess.apply(
-            points, mean, std, fitted.back_transform.intervals is not None
-        )
-
-    def _inside(
-        self, points: FloatArray, with_std: bool, latent: bool
-    ) -> tuple[FloatArray, FloatArray]:
-        """The mean and deviation in the target's units, before extrapolation and limits."""
-        back_transform = self._state().back_transform
-        normal = self._moments_at(points, with_std or back_transform.intervals is not None)
-        return back_transform.moments(self._state().problem.transform, normal, latent)
-
-    def _ends(
-        self, mean: FloatArray, std: FloatArray, latent: bool
-    ) -> tuple[FloatArray, FloatArray]:
-        """The 95 % interval. Quantiles that were fitted to single rows do not hold if `latent`."""
-        intervals, last = self._state().back_transform.intervals, self._state().postprocess
-        intervals = intervals.usual(intervals.log) if intervals and latent else intervals
-        low, high = interval_ends(intervals, mean, std)
-        return (last.limited(low), last.limited(high)) if last else (low, high)
-
     def _labelled(self, points: FloatArray) -> FloatArray:
-        """A copy as `predict` takes it: with categories, an array of objects with the labels."""
+        """A copy of the points as `predict` takes them, with labels for the levels' numbers."""
         return np.column_stack(labelled(points, self._state().problem.space.levels))
 
     def _state(self) -> Fitted:

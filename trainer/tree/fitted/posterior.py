@@ -1,7 +1,7 @@
-"""The GP's predictive moments, from a tree's leaves or from a committee of experts.
+"""Predict with a fitted regressor: the GP's moments, then the target's mean and interval.
 
-In a tree, the expert of the query's region answers, and its variances are multiplied by the factor
-that was calibrated for that neighbourhood. In a committee, all experts answer:
+In a tree, the expert (local GP) of the query's region answers, and its variances are multiplied by
+the factor that was calibrated for that neighbourhood. In a committee, all experts answer:
 
     1/σ² = Σ βₖ/σₖ² + γ/σ²_prior        μ = σ² Σ βₖ μₖ/σₖ²
 
@@ -17,16 +17,50 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.core.progress import Advance, progress
 from kriglet.trainer.gp.stack import NOISE_FLOOR
+from kriglet.trainer.surfaces.intervals import interval_ends
 from kriglet.trainer.tree.fitted.state import Fitted
-from kriglet.trainer.tree.target.back_transform import Moments
+from kriglet.trainer.tree.target.transform import Moments
 
 _QUERIES_AT_ONCE = 1 << 18  # bounds memory
 
 
+def predict(
+    fitted: Fitted,
+    points: FloatArray,
+    jobs: int | None,
+    with_std: bool = True,
+    latent: bool = False,
+) -> tuple[FloatArray, FloatArray]:
+    """The final mean and deviation at inputs (q, d). `latent` leaves the noise out."""
+    normal = moments_at(fitted, points, jobs, with_std or bool(fitted.back_transform.intervals))
+    return postprocessed(fitted, points, *fitted.in_target_units(normal, latent))
+
+
+def postprocessed(
+    fitted: Fitted, points: FloatArray, mean: FloatArray, std: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    last, never_negative = fitted.postprocess, bool(fitted.back_transform.intervals)
+    return last.apply(points, mean, std, never_negative) if last else (mean, std)
+
+
+def interval(
+    fitted: Fitted, mean: FloatArray, std: FloatArray, latent: bool = False
+) -> tuple[FloatArray, FloatArray]:
+    """The 95 % interval. Quantiles that were fitted to single rows do not hold if `latent`."""
+    intervals, last = fitted.back_transform.intervals, fitted.postprocess
+    intervals = intervals.usual(intervals.log) if intervals and latent else intervals
+    low, high = interval_ends(intervals, mean, std)
+    return (last.limited(low), last.limited(high)) if last else (low, high)
+
+
 def moments_at(
-    fitted: Fitted, points: FloatArray, with_variance: bool, jobs: int | None
+    fitted: Fitted, points: FloatArray, jobs: int | None, with_variance: bool = True
 ) -> Moments:
-    """At inputs (q, d), on the scale of the target's power or logarithm."""
+    """The GP's moments at inputs (q, d), on the scale of the target's power or logarithm.
+
+    Where the model extrapolates, they are those at the nearest point of the training range.
+    """
+    points = fitted.postprocess.clamped(points) if fitted.postprocess else points
     problem, found = fitted.problem, np.empty((3, len(points)))
     ask = _ask_committee if fitted.committee else _ask_leaves
     # Each pass may solve every expert again, so a large model takes more at once.
@@ -36,33 +70,29 @@ def moments_at(
             queries = problem.scale(points[first : first + step])
             found[:, first : first + step] = ask(fitted, queries, with_variance, workers, advance)
     mean, variance, noise = found
-    modelled = (problem.mean + mean, variance, noise + problem.typical_known)
-    return Moments(*problem.transform.backward(points, *modelled))
+    noise = noise + problem.typical_known
+    return problem.transform.backward(points, problem.mean + mean, variance, noise)
 
 
 def moments_left_out(fitted: Fitted, rows: IntArray, workers: Workers) -> Moments:
-    """At distinct training locations, each predicted without itself, on the GP's own scale."""
+    """Leave-one-out moments of some distinct training locations, on the GP's own scale."""
     experts, points = fitted.experts, fitted.experts.data.points[rows]
     if fitted.committee:
         members = (np.full(len(rows), k) for k in range(len(experts)))
-        return _combined(fitted, (experts.predict_unseen(rows, k, workers) for k in members))
-    leaf = fitted.partition.route(experts.data.points, points, workers.jobs)
-    mean, variance = experts.predict_unseen(rows, leaf, workers)
-    factor = experts.inflation[leaf]
-    if fitted.local is not None:
-        factor = fitted.local.factor(points, factor, unseen=True, jobs=workers.jobs)
-    return Moments(mean, factor * variance, factor * experts.row_noise[leaf])
+        return _combined(fitted, (experts.predict_left_out(rows, k, workers) for k in members))
+    leaf = fitted.region_of(points, workers.jobs)
+    mean, variance = experts.predict_left_out(rows, leaf, workers)
+    factor = fitted.variance_factor(points, leaf, workers.jobs, leave_out=True)
+    return Moments(mean, factor * variance, factor * experts.parameters.row_noise[leaf])
 
 
 def _ask_leaves(
     fitted: Fitted, queries: FloatArray, with_variance: bool, workers: Workers, advance: Advance
 ) -> Moments:
-    leaf = fitted.partition.route(fitted.experts.data.points, queries, workers.jobs)
+    leaf = fitted.region_of(queries, workers.jobs)
     mean, variance = fitted.experts.predict(queries, leaf, with_variance, workers, advance)
-    factor = fitted.experts.inflation[leaf]
-    if with_variance and fitted.local is not None:
-        factor = fitted.local.factor(queries, factor, jobs=workers.jobs)
-    return Moments(mean, factor * variance, factor * fitted.experts.row_noise[leaf])
+    factor = fitted.variance_factor(queries, leaf, workers.jobs) if with_variance else 1.0
+    return Moments(mean, factor * variance, factor * fitted.experts.parameters.row_noise[leaf])
 
 
 def _ask_committee(
@@ -92,5 +122,5 @@ def _combined(fitted: Fitted, answers: Iterable[tuple[FloatArray, FloatArray]]) 
             beta = 0.5 * np.log(prior / variance)
             precision = precision - beta / prior
         precision, weighted = precision + beta / variance, weighted + beta * mean / variance
-    noise = np.full(len(precision), fitted.experts.row_noise[0])
+    noise = np.full(len(precision), fitted.experts.parameters.row_noise[0])
     return Moments(weighted / precision, 1 / precision, noise)

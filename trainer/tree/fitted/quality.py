@@ -1,35 +1,36 @@
 """A fitted model's leave-one-out errors beside simple fits, and its permutation importances."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from kriglet.trainer.core import scores
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.tree.data.rows import Rows
 from kriglet.trainer.tree.data.space import Space
+from kriglet.trainer.tree.fitted.posterior import predict
 from kriglet.trainer.tree.fitted.state import Fitted, Problem
-from kriglet.trainer.tree.simple_predictors import plain_columns
-from kriglet.trainer.tree.target.back_transform import Moments
+from kriglet.trainer.tree.simple_predictors import linear_design
+from kriglet.trainer.tree.target.transform import Moments
 
 _ASKED_LOCATIONS, _MOST_ROWS = 8000, 20_000  # Validation takes a sample of about so many.
-_SHUFFLED_ROWS = 20, 120  # for each input of a large table, where each costs a leaf; at most
+# Rows that `importance` shuffles. In a large table each costs a leaf, so there an input gets 20.
+_SHUFFLED_ROWS, _SHUFFLED_PER_INPUT = 120, 20
 
 
-def validation_rows(fitted: Fitted, location: IntArray, workers: Workers) -> IntArray:
+def validation_rows(fitted: Fitted, location: IntArray, jobs: int) -> IntArray:
     """The rows on which a fit is validated: all, or for a large table those of some leaves."""
     experts, count = fitted.experts, len(fitted.problem.data)
     if len(fitted.partition.leaf_centres) > 1:
-        chosen = np.flatnonzero(np.isin(fitted.homes(workers)[location], experts.validated()))
+        region = fitted.region_of(experts.data.points, jobs)
+        chosen = np.flatnonzero(np.isin(region[location], experts.validated()))
     else:
         chosen = np.flatnonzero(location % (1 + count * len(experts) // _ASKED_LOCATIONS) == 0)
     return chosen[:: 1 + len(chosen) // _MOST_ROWS]
 
 
 def leave_one_row_out(
-    problem: Problem, every: Rows, location: IntArray, sample: IntArray, unseen: Moments
+    problem: Problem, every: Rows, location: IntArray, sample: IntArray, held_out: Moments
 ) -> Moments:
     """Leave-one-row-out moments, from the leave-one-location-out moments of the `sample`.
 
@@ -38,24 +39,30 @@ def leave_one_row_out(
     """
     rows, transform, at = every[sample], problem.transform, location[sample]
     values, known = transform.forward(rows.points, rows.targets, rows.known)
-    total, noise = np.bincount(location, every.precisions)[at], unseen.noise
+    total, noise = np.bincount(location, every.precisions)[at], held_out.noise
     noise = noise if known is None else noise + known
     others = np.maximum(total - rows.weights, 0) * (problem.data.counts[at] > 1)
-    gain, mean = unseen.variance / (others * unseen.variance + noise), problem.mean + unseen.mean
+    gain, mean = (
+        held_out.variance / (others * held_out.variance + noise),
+        problem.mean + held_out.mean,
+    )
     surplus = total * (problem.data.values[at] - mean) - rows.weights * (values - mean)
     mean, variance = mean + gain * surplus * (others > 0), gain * noise
     if transform.trend is not None:
         leverage = rows.weights * transform.leverages(rows.points) * noise / (variance + noise)
-        mean = values - (values - mean) / (1 - np.minimum(leverage, 0.9))
-    return Moments(*transform.backward(rows.points, mean, variance, noise))
+        mean = values - (values - mean) / (1 - np.minimum(leverage, 0.9))  # 1 would divide by 0.
+    return transform.backward(rows.points, mean, variance, noise)
 
 
 def errors_beside_simple_fits(
     space: Space, rows: Rows, mean: FloatArray, low: FloatArray, high: FloatArray
 ) -> dict[str, Any]:
-    """Leave-one-out scores on `rows`: of the model, of least squares and of the mean."""
+    """Leave-one-out scores on `rows`: of the model, of least squares and of the mean.
+
+    Least squares' leave-one-out residual is its ordinary one over 1 − leverage.
+    """
     truth, count = rows.targets, len(rows)
-    design = np.c_[plain_columns(space, rows.points, truth, rows.points[:0])[0], np.ones(count)]
+    design = linear_design(space, rows)
     basis, sizes, _ = np.linalg.svd(design, full_matrices=False)
     basis = basis[:, sizes > 1e-8 * sizes[0]]
     unexplained = 1 - (basis**2).sum(axis=1)
@@ -70,26 +77,24 @@ def errors_beside_simple_fits(
     }
 
 
-def importance(
-    space: Space,
-    names: Sequence[str],
-    points: FloatArray,
-    predict: Callable[[FloatArray], FloatArray],
-) -> list[dict[str, Any]]:
+def importance(fitted: Fitted, points: FloatArray, jobs: int) -> list[dict[str, Any]]:
     """Each input's share of the squared change in predictions when it alone is shuffled.
 
     A position counts as one input. The largest share comes first.
     """
+    space, names = fitted.problem.space, fitted.problem.inputs
     position = list(space.position or ())
     inputs = [position] * bool(position) + [[i] for i in range(space.inputs) if i not in position]
     if len(inputs) < 2:
         return []
     random = np.random.default_rng(0)
-    count = min(_SHUFFLED_ROWS[0] * len(inputs), _SHUFFLED_ROWS[1])
-    count = count if len(points) > _ASKED_LOCATIONS else _SHUFFLED_ROWS[1]
+    count = _SHUFFLED_ROWS
+    if len(points) > _ASKED_LOCATIONS:
+        count = min(count, _SHUFFLED_PER_INPUT * len(inputs))
     first, other = (points[random.integers(len(points), size=count)] for _ in range(2))
     mixed = [np.where(np.isin(range(space.inputs), axes), other, first) for axes in inputs]
-    own, *moved = predict(np.concatenate([first, *mixed])).reshape(-1, count)
+    means = predict(fitted, np.concatenate([first, *mixed]), jobs, with_std=False)[0]
+    own, *moved = means.reshape(-1, count)
     effects = np.nan_to_num(np.mean((np.array(moved) - own) ** 2, axis=1), posinf=0)
     shares = np.round(effects / (effects.sum() or 1), 3).tolist()
     rows = [

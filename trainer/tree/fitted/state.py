@@ -1,15 +1,16 @@
 """A regressor's fitted state (data, kernel, experts, regions), and its form in a model file."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.core.parallel import Workers
-from kriglet.trainer.gp.kernels import Kernel
+from kriglet.trainer.gp.fitting import KernelFit
+from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import StackParameters
 from kriglet.trainer.surfaces.drift import Drift
@@ -18,23 +19,24 @@ from kriglet.trainer.tree.data.space import Space
 from kriglet.trainer.tree.fitted.backtest import Backtest
 from kriglet.trainer.tree.leaves.experts import Experts
 from kriglet.trainer.tree.leaves.local_variance import LocalVariance
-from kriglet.trainer.tree.leaves.partition import Partition
+from kriglet.trainer.tree.leaves.partition import Partition, whole
 from kriglet.trainer.tree.target.back_transform import BackTransform
-from kriglet.trainer.tree.target.transform import Transform
+from kriglet.trainer.tree.target.transform import Moments, Transform
 
-MAX_EXPERT_SIZE = 10_000
+MAX_EXPERT_SIZE = 10_000  # points, whose covariance matrix takes 800 MB
 _FARTHEST = 1e100  # Distances are squared, and must not overflow.
+_NOT_YET_FITTED = Kernel((Part("exponential", 1.0, 1.0),))
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The data, and the prior that every expert starts from.
+    """A GP regression problem: the data, and the prior that all experts (local GPs) share.
 
     data: points in the user's units; values are the target after the `transform`.
+    mean: the GP's prior mean. spread: the target's standard deviation, in its own units.
+    means: each location's mean target, or mean logarithm, unless those are the values.
     kernel: with one length for each input; in metres for a latitude and a longitude.
     noise: the variance of one row about f.
-    spread: the target's standard deviation, in its own units.
-    means: each location's mean target, or mean logarithm, unless those are the values.
     """
 
     inputs: tuple[str, ...]
@@ -43,10 +45,10 @@ class Problem:
     space: Space
     data: Observations
     mean: float
-    kernel: Kernel
-    noise: float
     spread: float
-    means: FloatArray | None = None
+    means: FloatArray | None
+    kernel: Kernel = _NOT_YET_FITTED
+    noise: float = 0.0
 
     @property
     def log(self) -> bool:
@@ -69,17 +71,15 @@ class Problem:
         points, values = self.scale(self.data.points, True), self.data.values - self.mean
         return replace(self.data, points=points, values=values)
 
-    def experts(self, data: Observations, members: list[IntArray]) -> Experts:
-        """Experts with the shared kernel, on subsets of the scaled data."""
-        settings = StackParameters.of(self.kernel, self.noise, len(members))
-        return Experts(data, members, settings, np.ones(len(members)))
+    def with_prior(self, fit: KernelFit) -> Self:
+        return replace(self, kernel=fit.kernel, noise=fit.noise)
 
 
 @dataclass(frozen=True)
 class Fitted:
     """A problem, its experts, and the partition of the inputs into the experts' regions.
 
-    local: a factor on variances that varies within a leaf, if one was fitted.
+    local: a factor on variances that varies within a region, if one was fitted.
     calibration: the calibrated back-transform; None for the default.
     findings: what `summary` reports of the rows and the errors.
     postprocess: extrapolation and limits; None where no prediction needs them.
@@ -99,14 +99,38 @@ class Fitted:
     drift: Drift | None = None
     committee: str | None = None
 
+    @classmethod
+    def of(
+        cls, problem: Problem, members: Sequence[IntArray], partition: Partition | None = None
+    ) -> Self:
+        """Experts with the shared kernel, on these subsets of the data. By default, one region."""
+        data, count = problem.scaled_data(), len(members)
+        parameters = StackParameters.of(problem.kernel, problem.noise, count)
+        experts = Experts(data, members, parameters, np.ones(count))
+        return cls(problem, experts, partition or whole(data.points))
+
     @property
     def back_transform(self) -> BackTransform:
         return self.calibration or BackTransform.usual(self.problem.log)
 
-    def homes(self, workers: Workers) -> IntArray:
-        """The region of each training location."""
-        points = self.experts.data.points
-        return self.partition.route(points, points, workers.jobs)
+    def in_target_units(
+        self, normal: Moments, latent: bool = False
+    ) -> tuple[FloatArray, FloatArray]:
+        """The target's mean and deviation from the GP's moments, before any postprocess."""
+        return self.back_transform.moments(self.problem.transform, normal, latent)
+
+    def region_of(self, queries: FloatArray, jobs: int = 1) -> IntArray:
+        """The region of each of the scaled queries."""
+        return self.partition.route(self.experts.data.points, queries, jobs)
+
+    def variance_factor(
+        self, queries: FloatArray, region: IntArray, jobs: int, leave_out: bool = False
+    ) -> FloatArray:
+        """The calibrated factor on variances at scaled queries; see `LocalVariance.factor`."""
+        factor = self.experts.inflation[region]
+        if self.local is None:
+            return factor
+        return self.local.factor(queries, factor, leave_out=leave_out, jobs=jobs)
 
     def to_record(self) -> Record:
         """Arrays that hold only their default are left out."""
@@ -128,142 +152,108 @@ class Fitted:
         if problem.means is not None:
             record.put("transform", problem.transform.to_record())
             record.arrays["means"] = problem.means
-        if self.calibration is not None:
-            record.put("outcome", self.calibration.to_record())
-        for name, part in (("postprocess", self.postprocess), ("backtest", self.backtest)):
-            if part is not None:
-                record.put(name, part.to_record())
+        record.nest(outcome=self.calibration, postprocess=self.postprocess, backtest=self.backtest)
         if self.drift is not None:
             record.put("drift", Record(asdict(self.drift), version=3))
-        record.put("kernel", problem.kernel.to_record())
-        record.put("partition", self.partition.to_record())
-        arrays = {each.name: getattr(problem.data, each.name) for each in fields(Observations)}
-        arrays |= {
-            "members": np.concatenate(
-                experts.members, dtype=np.min_scalar_type(len(problem.data)), casting="unsafe"
-            ),
+        record.nest(kernel=problem.kernel, partition=self.partition, local=self.local)
+        index_type = np.min_scalar_type(len(problem.data))
+        arrays = vars(problem.data) | {
+            "members": np.concatenate(experts.members, dtype=index_type, casting="unsafe"),
             "sizes": experts.sizes.astype(np.int32),
-            "inflation": experts.inflation,
-            "expert_variances": experts.settings.variances,
-            "expert_scales": experts.settings.scales,
-            "expert_noise": experts.settings.noise,
+            **_expert_arrays(experts.parameters, experts.inflation),
         }
-        defaults = _defaults(problem.data.counts, problem.kernel, problem.noise, len(experts))
+        shared = StackParameters.of(problem.kernel, problem.noise, len(experts))
+        ones = np.ones(len(experts))
+        defaults = _row_defaults(problem.data.counts) | _expert_arrays(shared, ones)
         for name, array in arrays.items():
             if name not in defaults or not np.array_equal(array, defaults[name]):
                 record.arrays[name] = array
         if self.local is not None:
-            record.put("local", self.local.to_record())
             record.arrays["local/share"] = experts.data.share.astype(np.float32)
         return record
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
-        values, stored = record.values, record.arrays
-        kernel, noise = Kernel.from_record(record.part("kernel")), float(values["noise"])
-        inputs, total = tuple(map(str, values["inputs"])), len(stored["values"])
-        members, sizes = stored["members"].astype(np.int64), stored["sizes"].astype(np.int64)
-        _require(sizes.ndim == 1 and sizes.min() > 0 and sizes.max() <= MAX_EXPERT_SIZE)
-        _require(members.shape == (sizes.sum(),) and members.min() >= 0 and members.max() < total)
-
-        counts = stored.get("counts", np.ones(total))
-        _require(counts.shape == (total,) and counts.min() >= 1)
-        arrays = _defaults(counts, kernel, noise, len(sizes))
-        for name, default in arrays.items():
-            arrays[name] = array = stored.get(name, default).astype(float)
-            _require(array.shape == default.shape and np.isfinite(array).all() and array.min() >= 0)
-        _require(
-            min(arrays[n].min() for n in ("expert_variances", "expert_scales", "inflation")) > 0
+        problem, values = _read_problem(record), record.values
+        experts, inputs = _read_experts(record, problem), len(problem.inputs)
+        partition = Partition.from_record(record.part("partition"), len(problem.data))
+        require(len(partition.leaf_centres) in (1, len(experts)))
+        data = experts.data
+        return cls(
+            problem,
+            experts,
+            partition,
+            record.optional("local", LocalVariance.from_record, data.points, data.counts),
+            record.optional("outcome", BackTransform.from_record),
+            dict(values.get("findings", {})),
+            record.optional("postprocess", Postprocess.from_record, inputs),
+            record.optional("backtest", Backtest.from_record, inputs),
+            record.optional("drift", _read_drift),
         )
-        for name, shape in (("points", (total, len(inputs))), ("values", (total,))):
-            arrays[name] = stored[name].astype(float)
-            _require(arrays[name].shape == shape and np.isfinite(arrays[name]).all())
-
-        space = Space.from_values(len(inputs), values)
-        if space.position is not None:
-            _require(len({kernel.lengths[axis] for axis in space.position}) == 1)
-            _require((np.abs(arrays["points"][:, space.position]) <= (90, 360)).all())
-        _require(kernel.categories == len(space.levels))
-        for axis, labels in space.levels.items():
-            _require(np.isin(arrays["points"][:, axis], np.arange(len(labels) + 1)).all())
-        mean, spread = float(values["mean"]), float(values["spread"])
-        _require(len(kernel.lengths) == len(inputs) and np.isfinite([mean, spread, noise]).all())
-        data = Observations(*(arrays[each.name] for each in fields(Observations)))
-        transform, means = Transform(0.0 if values["log"] else 1.0), None
-        if "transform" in values:
-            transform = Transform.from_record(record.part("transform"), len(inputs), space.levels)
-            _require((means := stored["means"].astype(float)).shape == (total,))
-            _require(np.isfinite(means).all())
-        problem = Problem(
-            inputs=inputs,
-            target=str(values["target"]),
-            transform=transform,
-            space=space,
-            data=data,
-            mean=mean,
-            kernel=kernel,
-            noise=noise,
-            spread=spread,
-            means=means,
-        )
-        variances, scales = arrays["expert_variances"], arrays["expert_scales"]
-        scaled, local = problem.scaled_data(), None
-        if "local" in values:
-            share = stored["local/share"].astype(float)
-            _require(share.shape == (total,) and np.isfinite(share).all() and share.min() >= 0)
-            scaled = replace(scaled, share=share)
-            local = LocalVariance.from_record(record.part("local"), scaled.points, data.counts)
-        experts = Experts(
-            scaled,
-            np.split(members, np.cumsum(sizes)[:-1]),
-            StackParameters(
-                tuple(part.shape for part in kernel.parts),
-                variances,
-                scales,
-                arrays["expert_noise"],
-                kernel.ties,
-            ),
-            arrays["inflation"],
-        )
-        partition = Partition.from_record(record.part("partition"), total)
-        _require(len(partition.leaf_centres) in (1, len(experts)))
-        back_transform = (
-            BackTransform.from_record(record.part("outcome")) if "outcome" in values else None
-        )
-        fitted = cls(
-            problem, experts, partition, local, back_transform, dict(values.get("findings", {}))
-        )
-        for name, kind in (("postprocess", Postprocess), ("backtest", Backtest)):
-            if name in values:
-                part: Any = kind.from_record(record.part(name), len(inputs))
-                fitted = replace(fitted, **{name: part})
-        if "drift" in values:
-            epoch, *rest = (float(record.part("drift").values[each.name]) for each in fields(Drift))
-            drift = Drift(int(epoch), *rest)
-            _require(0 < epoch < 2**32 and np.isfinite(rest).all() and drift.rate >= 0)
-            _require(drift.error > 0 and drift.spread > 0)
-            fitted = replace(fitted, drift=drift)
-        return fitted
 
 
-def _defaults(
-    counts: FloatArray, kernel: Kernel, noise: float, experts: int
-) -> dict[str, FloatArray]:
-    """The value of each array that a model file may leave out."""
-    shared, zeros = StackParameters.shared(kernel.parts, noise, experts), np.zeros(len(counts))
-    return {
-        "counts": np.ones(len(counts)),
-        "share": 1 / counts,
-        "known": zeros,
-        "scatter": zeros,
-        "row_known": zeros,
-        "inflation": np.ones(experts),
-        "expert_variances": shared.variances,
-        "expert_scales": shared.scales,
-        "expert_noise": shared.noise,
-    }
+def _read_problem(record: Record) -> Problem:
+    values, kernel = record.values, Kernel.from_record(record.part("kernel"))
+    inputs, total = tuple(map(str, values["inputs"])), len(record.arrays["values"])
+    mean, noise, spread = numbers = [float(values[key]) for key in ("mean", "noise", "spread")]
+    space, points = (
+        Space.from_values(len(inputs), values),
+        record.floats("points", total, len(inputs)),
+    )
+    require(np.isfinite(numbers).all(), len(kernel.lengths) == len(inputs))
+    require(kernel.categories == len(space.levels))
+    if space.position is not None:
+        require(len({kernel.lengths[axis] for axis in space.position}) == 1)
+        require((np.abs(points[:, space.position]) <= (90, 360)).all())
+    for axis, labels in space.levels.items():
+        require(np.isin(points[:, axis], np.arange(len(labels) + 1)).all())
+    counts = record.arrays.get("counts", np.ones(total))
+    require(counts.shape == (total,), counts.min() >= 1)
+    arrays = _read_or_default(record, _row_defaults(counts))
+    data = Observations(points, record.floats("values", total), **arrays)
+    transform = record.optional("transform", Transform.from_record, len(inputs), space.levels)
+    means = record.floats("means", total) if transform else None
+    transform, target = transform or Transform(0.0 if values["log"] else 1.0), str(values["target"])
+    return Problem(inputs, target, transform, space, data, mean, spread, means, kernel, noise)
 
 
-def _require(condition: object) -> None:
-    if not condition:
-        raise ValueError("the model's arrays do not fit together")
+def _read_experts(record: Record, problem: Problem) -> Experts:
+    members, sizes = (record.arrays[name].astype(np.int64) for name in ("members", "sizes"))
+    require(sizes.ndim == 1, sizes.min() > 0, sizes.max() <= MAX_EXPERT_SIZE)
+    require(members.shape == (sizes.sum(),), members.min() >= 0, members.max() < len(problem.data))
+    shared = StackParameters.of(problem.kernel, problem.noise, len(sizes))
+    defaults = _expert_arrays(shared, np.ones(len(sizes)))
+    inflation, variances, scales, noise = _read_or_default(record, defaults).values()
+    require(inflation.min() > 0, variances.min() > 0, scales.min() > 0)
+    data = problem.scaled_data()
+    if "local" in record.values:
+        data = replace(data, share=record.floats("local/share", len(data)))
+        require(data.share.min() >= 0)
+    parameters = replace(shared, variances=variances, scales=scales, noise=noise)
+    return Experts(data, np.split(members, np.cumsum(sizes)[:-1]), parameters, inflation)
+
+
+def _read_drift(record: Record) -> Drift:
+    epoch, *rest = (float(record.values[each.name]) for each in fields(Drift))
+    drift = Drift(int(epoch), *rest)
+    require(0 < epoch < 2**32, np.isfinite(rest).all())
+    require(drift.rate >= 0, drift.error > 0, drift.spread > 0)
+    return drift
+
+
+def _read_or_default(record: Record, defaults: dict[str, FloatArray]) -> dict[str, FloatArray]:
+    """The stored arrays of those names, which are never negative; a default where one is absent."""
+    filled = Record(arrays=defaults | record.arrays)
+    arrays = {name: filled.floats(name, *default.shape) for name, default in defaults.items()}
+    require(*(array.min() >= 0 for array in arrays.values()))
+    return arrays
+
+
+def _row_defaults(counts: FloatArray) -> dict[str, FloatArray]:
+    zeros = dict.fromkeys(("known", "scatter", "row_known"), np.zeros(len(counts)))
+    return {"counts": np.ones(len(counts)), "share": 1 / counts, **zeros}
+
+
+def _expert_arrays(parameters: StackParameters, inflation: FloatArray) -> dict[str, FloatArray]:
+    arrays = {f"expert_{key}": getattr(parameters, key) for key in ("variances", "scales", "noise")}
+    return {"inflation": inflation, **arrays}

@@ -17,13 +17,14 @@ from kriglet.trainer.tree.target.curve import MOST_ROWS, Curve
 
 logger = logging.getLogger("kriglet.trainer.tree")
 
-_NAMED_ROWS = 20
+_NAMED_ROWS = 20  # outliers that a warning lists, to stay readable
 _FORMER_KEYS = {"copies": "copies_left_out", "doubted": "outliers_left_out"}
-_FEWEST_ROWS = 20  # for a warning about the error
+# A model is no better than the mean if it has this share of its error, on enough rows to tell.
+_NO_BETTER, _FEWEST_ROWS = 0.98, 20
 
 
 def summary_of(fitted: Fitted, kind: str) -> dict[str, Any]:
-    """As JSON values. It ends with how good the model is, and which inputs matter."""
+    """The data, the kernel, and then how good the model is and which inputs matter."""
     problem, findings = fitted.problem, dict(fitted.findings)
     kernel, space, names = problem.kernel, problem.space, problem.inputs
     lengths = [length for axis, length in enumerate(kernel.lengths) if axis not in space.levels]
@@ -79,17 +80,17 @@ def _structure(fitted: Fitted, kind: str) -> dict[str, Any]:
 
 
 def counts_of(rows: Rows) -> dict[str, Any]:
-    """How many rows there are, and how many of them are copies or doubted, if any."""
-    counts = {
-        "rows": len(rows),
-        "copies": len(rows) - round((1 / rows.copies).sum()),
-        "doubted": int((rows.weights < 1).sum()),
-    }
+    """How many rows there are, and how many of them are copies or outliers, if any."""
+    copies = len(rows) - round((1 / rows.copies).sum())
+    counts = {"rows": len(rows), "copies": copies, "doubted": len(rows) - len(rows.inliers)}
     return {key: count for key, count in counts.items() if count}
 
 
 def remark_on(fitted: Fitted, rows: Rows, expected: FloatArray, index: Any) -> None:
-    """Log what the user should know of the fit. A frame's `index` names the rows."""
+    """Log what the user should know of the fit: copies, outliers, limits and a poor error.
+
+    expected: (n,) each row's leave-one-out mean. index: a data frame's, which names the rows.
+    """
     target = fitted.problem.target
     if copies := fitted.findings.get("copies"):
         logger.info(
@@ -133,11 +134,8 @@ def remark_on(fitted: Fitted, rows: Rows, expected: FloatArray, index: Any) -> N
         _remark_on_later(_later(fitted))
     errors = fitted.findings.get("leave_one_out", {})
     spread = fitted.problem.spread if len(doubted) else errors.get("mean_rmse")
-    if (
-        errors
-        and errors["rows"] >= _FEWEST_ROWS
-        and errors.get("rmse_undoubted", errors["rmse"]) > 0.98 * spread > 0
-    ):
+    is_tested = errors.get("rows", 0) >= _FEWEST_ROWS
+    if is_tested and errors.get("rmse_undoubted", errors["rmse"]) > _NO_BETTER * spread > 0:
         logger.warning(
             "the model predicts no better than the target's mean: these inputs say next to nothing "
             "about it."

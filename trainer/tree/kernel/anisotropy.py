@@ -7,15 +7,14 @@ import numpy as np
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.fitting import KernelFit
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
-from kriglet.trainer.gp.observations import Observations
-from kriglet.trainer.gp.stack import StackParameters
 from kriglet.trainer.tree.data.space import Space, ground_axes
 from kriglet.trainer.tree.kernel.selection import KernelSearch
 from kriglet.trainer.tree.leaves.experts import solved
 
 _BLOCKS, _ROUNDS = 16, 5  # at most, which bounds the cost
 _EVIDENCE = 10.0  # a squared score, which chance passes once in a few hundred
-_WORTHWHILE = 0.96  # of the leave-one-out error
+_WORTHWHILE = 0.96  # of the squared leave-one-out error, to pay for a second kernel search
+_FEWEST_POINTS = 30  # to tell four lengths apart
 # Two coordinates, and the same along their diagonals. Equal lengths leave the distance as it was.
 _FOUR_WAYS = np.array([[1, 0], [0, 1], [1, 1], [1, -1]]) / np.sqrt([[2], [2], [4], [4]])
 
@@ -27,23 +26,19 @@ def fit_anisotropy(search: KernelSearch, space: Space, fit: KernelFit) -> FloatA
     stretch in any direction. The plane is stretched by it, and the next round starts from there.
     """
     plane, data = space.plane, search.data
-    if not plane or len(data) < 30 or not np.ptp(data.points[:, plane], axis=0).all():
+    if not plane or len(data) < _FEWEST_POINTS or not np.ptp(data.points[:, plane], axis=0).all():
         return None
     lengths = np.array(fit.kernel.lengths)
     others = [group for group in search.groups if group[0] not in plane]
     rest = [axis for axis in range(len(lengths)) if axis not in plane]
     axes = _axes(space, data.points[:, plane]) / lengths[plane]
     groups = [[0], [1], [2], [3], *([4 + rest.index(axis) for axis in g] for g in others)]
-    start = fit._replace(kernel=replace(fit.kernel, lengths=(1, 1, 1, 1, *lengths[rest])))
+    start = fit.with_lengths((1, 1, 1, 1, *lengths[rest]))
 
     def four_ways(matrix: FloatArray) -> KernelSearch:
         flat = (data.points[:, plane] - data.points[0, plane]) @ (_FOUR_WAYS @ matrix).T
-        return replace(
-            search,
-            data=data.at(np.c_[flat, data.points[:, rest]]),
-            groups=groups,
-            follows_spreads=False,
-        )
+        turned = data.at(np.c_[flat, data.points[:, rest]])
+        return replace(search, data=turned, groups=groups, follows_spreads=False)
 
     first = four_ways(matrix := axes[:2])
     blocks = first.blocks(start.kernel.lengths, _BLOCKS)
@@ -56,10 +51,9 @@ def fit_anisotropy(search: KernelSearch, space: Space, fit: KernelFit) -> FloatA
         weighted = _FOUR_WAYS / np.array(found.kernel.lengths[:4])[:, None]
         _, stretches, directions = np.linalg.svd(weighted, full_matrices=False)
         matrix = stretches[:, None] * directions @ matrix
-        lengths_now = (1, 1, 1, 1, *found.kernel.lengths[4:])
-        found = found._replace(kernel=replace(found.kernel, lengths=lengths_now))
+        found = found.with_lengths((1, 1, 1, 1, *found.kernel.lengths[4:]))
         latest = four_ways(matrix)
-        if stretches[0] < 1.15 * stretches[1]:
+        if stretches[0] < 1.15 * stretches[1]:  # This round changed little.
             break
     if _error(latest, found, blocks) > _WORTHWHILE * _error(first, start, blocks):
         return None
@@ -79,24 +73,13 @@ def _axes(space: Space, points: FloatArray) -> FloatArray:
     return ground_axes(*np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
 
 
-def _stack(
-    search: KernelSearch, fit: KernelFit, blocks: IntArray
-) -> tuple[StackParameters, Observations]:
-    data = search.data[blocks]
-    scaled = replace(
-        data, points=data.points / fit.kernel.lengths, values=data.values - search.mean
-    )
-    return StackParameters.of(fit.kernel, fit.noise, len(blocks)), scaled
-
-
 def _is_stretched(search: KernelSearch, fit: KernelFit, blocks: IntArray, isotropic: bool) -> bool:
     """A score test of equal lengths on the diagonals and, if `isotropic`, on the axes.
 
     The variance is the Fisher information or, if larger, that among the blocks' scores.
     """
-    loss = negative_log_likelihood(
-        *_stack(search, fit, blocks), search.groups[:4], search.has_own_scales(blocks)
-    )
+    stack = search.stacked(fit, blocks)
+    loss = negative_log_likelihood(*stack, search.groups[:4], search.has_own_scales(blocks))
     contrasts = np.array([[0, 0, 1, -1], [1, -1, 0, 0]])[: 1 + isotropic]
     scores = loss.gradient[:, -4:] @ contrasts.T
     variances = np.diag(contrasts @ loss.information[:, -4:, -4:].sum(axis=0) @ contrasts.T)
@@ -105,4 +88,5 @@ def _is_stretched(search: KernelSearch, fit: KernelFit, blocks: IntArray, isotro
 
 
 def _error(search: KernelSearch, fit: KernelFit, blocks: IntArray) -> float:
-    return float(np.mean(solved(*_stack(search, fit, blocks)).leave_one_out()[0] ** 2))
+    """The mean squared leave-one-out error within the blocks."""
+    return float(np.mean(solved(*search.stacked(fit, blocks)).leave_one_out()[0] ** 2))

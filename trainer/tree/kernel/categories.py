@@ -12,20 +12,20 @@ import scipy
 from kriglet.trainer.core.arrays import IntArray
 from kriglet.trainer.gp.fitting import KernelFit
 from kriglet.trainer.gp.kernels import JOINT, SHARED, Kernel, Part
-from kriglet.trainer.gp.stack import StackParameters
-from kriglet.trainer.tree.kernel.selection import LEAF_SIZE, KernelSearch
+from kriglet.trainer.tree.kernel.selection import KernelSearch
 from kriglet.trainer.tree.leaves.experts import solved
+from kriglet.trainer.tree.leaves.leaf_size import LEAF_SIZE
 
 # A category adds no distance to the kernel, but its length decides who shares a leaf. With the
 # first, levels are mixed; with the second, a leaf takes the rows of one level before any other.
 MIXED, APART = 1e12, 1e-6
-_BLOCKS, _BLOCK_SIZE = 48, 64
-_PROBES = 32  # leaves on which the variance is estimated
-_WORTH_PARTING = 0.85  # of that variance, for leaves to separate the levels
+_BLOCKS, _BLOCK_SIZE = 48, 64  # A tied kernel has more parts, so a large table gets smaller blocks.
+_PROBES = 32  # leaves on which the leave-one-out variance is estimated
+_WORTH_PARTING = 0.85  # Leaves separate the levels if that leaves this share of the variance.
 _CLEARER, _FINE = 0.3, 0.002  # of the shared fit's noise, and of the variance: see `_tied_fits`
 _EVIDENCE = 6.0  # in the log likelihood, for a further try to displace the plainest
-_CROSSED = 1.8  # combinations to each level of the largest category
-_NEGLIGIBLE = 0.01  # of the noise, in a part's variance
+_CROSSED = 1.8  # combinations to each level of the largest category. Nested categories have 1.
+_NEGLIGIBLE = 0.01  # of the noise. A part with less variance costs a node time, and adds nothing.
 
 
 def with_ties(search: KernelSearch, starts: list[KernelFit], categories: int) -> KernelFit:
@@ -84,10 +84,7 @@ def refined(search: KernelSearch, start: KernelFit) -> KernelFit:
         blocks = np.concatenate([blocks, *more])
     fit = _pruned(search.fit(start, blocks, tolerance=max(0.1, 3e-4 * blocks.size)))
     numeric = fit.kernel.lengths[:-categories]
-    fits = [
-        fit._replace(kernel=replace(fit.kernel, lengths=(*numeric, *lengths[-categories:])))
-        for lengths in choices
-    ]
+    fits = [fit.with_lengths((*numeric, *lengths[-categories:])) for lengths in choices]
     if len(search.data) <= 2 * LEAF_SIZE:
         return fits[0]
     variances = [_variance(search, each) for each in fits]
@@ -96,7 +93,7 @@ def refined(search: KernelSearch, start: KernelFit) -> KernelFit:
 
 
 def _pruned(fit: KernelFit) -> KernelFit:
-    """Each category, and the shared kernel, keeps at least its largest part."""
+    """Drop negligible parts, but never the largest of a category or of the shared kernel."""
     kernel = fit.kernel
     kept = [
         (part, tie)
@@ -110,8 +107,7 @@ def _pruned(fit: KernelFit) -> KernelFit:
 
 def _variance(search: KernelSearch, fit: KernelFit) -> float:
     """The variance of a row's leave-one-out error, given the rows that would share its leaf."""
-    data = search.data.at((search.data.points - search.data.points[0]) / fit.kernel.lengths)
-    probes = data.points[np.linspace(0, len(data) - 1, _PROBES).astype(int)]
-    near = scipy.spatial.KDTree(data.points, balanced_tree=False).query(probes, LEAF_SIZE)[1]
-    stack = solved(StackParameters.of(fit.kernel, fit.noise, _PROBES), data[near])
-    return float(stack.leave_one_out()[1][:, 0].mean() + fit.noise)
+    points = (search.data.points - search.data.points[0]) / fit.kernel.lengths
+    probes = points[np.linspace(0, len(points) - 1, _PROBES).astype(int)]
+    near = scipy.spatial.KDTree(points, balanced_tree=False).query(probes, LEAF_SIZE)[1]
+    return float(solved(*search.stacked(fit, near)).leave_one_out()[1][:, 0].mean() + fit.noise)

@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,20 +23,37 @@ log = logging.getLogger("kriglet.trainer.tree")
 _PAPER_NOISE = 0.1  # The paper gives no figure. This is a share of the target's variance.
 
 
+class FixedParameters(NamedTuple):
+    """A regressor's parameters that fix some of the kernel or the noise."""
+
+    kernel: Any
+    paper_lengths: Any = None
+    noise: float | None = None
+
+    @property
+    def fits_kernel(self) -> bool:
+        return isinstance(self.kernel, str) and self.paper_lengths is None
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the kernel's shapes are chosen too."""
+        return self.fits_kernel and self.kernel == "auto"
+
+
 class KernelFitter:
     """Fits the kernel to `data`, in the user's units. Kernels have one length for each input."""
 
     def __init__(
-        self,
-        data: Observations,
-        space: Space,
-        kernel: Any,
-        paper_lengths: ArrayLike | None,
-        noise: float | None,
-        workers: Workers,
+        self, data: Observations, space: Space, given: FixedParameters, workers: Workers
     ) -> None:
+        kernel, paper_lengths, noise = given
         data = data.at(space.coordinates(data.points, training=True))
-        _check_ties(kernel, paper_lengths, len(space.levels))
+        tied = kernel.categories if isinstance(kernel, Kernel) else 0
+        if (paper_lengths is not None or isinstance(kernel, Kernel)) and tied != len(space.levels):
+            raise InputError(
+                f"the kernel that was given has parts for {tied} categories, and the inputs have "
+                f"{len(space.levels)}. Let kriglet fit the kernel, or leave the categories out."
+            )
         if paper_lengths is not None:
             if kernel != "auto":
                 raise InputError("the paper's lengths set the kernel. Leave out one of the two.")
@@ -74,20 +91,17 @@ class KernelFitter:
                 starts = [shared.of_shapes(["exponential"]), fit] if is_unsure else [fit]
                 fit = with_ties(search, starts, len(space.levels))
         elif search.noise is None:
-            fit = search.refine(
-                KernelFit(kernel, 0.1 * (search.data.variance() or kernel.variance))
-            )
+            start = KernelFit(kernel, 0.1 * (search.data.variance() or kernel.variance))
+            fit = search.refine(start)
         else:
             fit = KernelFit(kernel, search.noise)
         return self._for_inputs(fit)
 
     def fit_from(self, start: KernelFit) -> KernelFit:
         """As `fit`, warm-started from the result for similar data."""
-        start = self._for_coordinates(start)
-        search = self._search
-        return self._for_inputs(
-            refined(search, start) if start.kernel.ties else search.refine(start)
-        )
+        search, start = self._search, self._for_coordinates(start)
+        fit = refined(search, start) if start.kernel.ties else search.refine(start)
+        return self._for_inputs(fit)
 
     def anisotropy(self, fit: KernelFit) -> FloatArray | None:
         """A matrix for `Space.anisotropy`, if the data have a direction off the axes."""
@@ -107,26 +121,14 @@ class KernelFitter:
         search, fit = self._search, self._for_coordinates(fit)
         if self._kernel == "auto":
             fit = search.averaged(fit)
-        return self._for_inputs(
-            _widened(search.at_mean_scale(fit), float(search.data.counts.sum()))
-        )
+        rows = float(search.data.counts.sum())
+        return self._for_inputs(_widened(search.at_mean_scale(fit), rows))
 
     def _for_coordinates(self, fit: KernelFit) -> KernelFit:
-        lengths = tuple(self._space.expand(fit.kernel.lengths))
-        return fit._replace(kernel=replace(fit.kernel, lengths=lengths))
+        return fit.with_lengths(self._space.expand(fit.kernel.lengths))
 
     def _for_inputs(self, fit: KernelFit) -> KernelFit:
-        lengths = self._space.collapse(fit.kernel.lengths)
-        return fit._replace(kernel=replace(fit.kernel, lengths=lengths))
-
-
-def _check_ties(kernel: Any, paper_lengths: Any, categories: int) -> None:
-    given = kernel.categories if isinstance(kernel, Kernel) else 0
-    if (paper_lengths is not None or isinstance(kernel, Kernel)) and given != categories:
-        raise InputError(
-            f"the kernel that was given has parts for {given} categories, and the inputs have "
-            f"{categories}. Let kriglet fit the kernel, or leave the categories out."
-        )
+        return fit.with_lengths(self._space.collapse(fit.kernel.lengths))
 
 
 def _widened(fit: KernelFit, rows: float) -> KernelFit:
@@ -156,7 +158,6 @@ def _kernel_for_constant(data: Observations, space: Space) -> Kernel:
     else:
         log.warning("the target is the same in every row, so the model predicts that value.")
         size *= 1e-6
-    part = Part("exponential", size**2 / 2, 1.0)
     count = len(space.levels)
-    parts = (part._replace(variance=part.variance / (count + 1)),) * (count + 1)
+    parts = (Part("exponential", size**2 / 2 / (count + 1), 1.0),) * (count + 1)
     return Kernel(parts, tuple(spread_of(data.points, space.groups)), tuple(range(-1, count)))

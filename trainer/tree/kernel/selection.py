@@ -1,4 +1,4 @@
-"""Select a kernel by its likelihood on blocks of neighbouring points, and choose the leaf size.
+"""Select a kernel by its likelihood on blocks of neighbouring points.
 
 The log likelihood is the sum over independent blocks (a composite likelihood), so its cost does not
 grow with the number of rows.
@@ -17,7 +17,7 @@ from kriglet.trainer.gp.fitting import KernelFit, first_guess, maximise_likeliho
 from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
 from kriglet.trainer.gp.observations import Observations
-from kriglet.trainer.gp.stack import StackParameters, stack_height
+from kriglet.trainer.gp.stack import StackParameters
 from kriglet.trainer.tree.leaves.experts import solved
 from kriglet.trainer.tree.leaves.partition import equal_cells
 
@@ -25,17 +25,14 @@ BLOCK_SIZE, BLOCKS = 128, 64  # Their product is the sample that the kernel is f
 SMALL_TABLE = 2 * BLOCK_SIZE  # locations, which make one block
 _PILOT_BLOCKS, _PILOT_SIZE = 16, 64  # a thirtieth of the work, for a first guess
 _ROUGHLY, _CLOSELY = 0.5, 0.1  # Gains in log likelihood at which a fit stops.
-_ENOUGH_PER_POINT = 2e-4  # Worth 0.02 % of the error.
-_ROUGH = ("exponential",) * 3
+_ENOUGH_PER_POINT = 2e-4  # The same for each point of a large sample: 0.02 % of the error.
+_ROUGH = ("exponential",) * 3  # a rough field that varies on three scales
 _SMOOTH = ("matern32", "matern52", "squared_exponential")
+# What may join a smooth part, with the ratio of their scales: finer detail, or a broad trend.
+_SECOND_PARTS = ("exponential", 0.2), ("squared_exponential", 0.2), ("squared_exponential", 5.0)
 _FEWEST_SCALES = 4  # blocks, for each to have its own variance factor
-_TEMPERATURE = 10.0  # On SIC97, the kernel that is e⁵ times as likely predicts 12 % worse.
-_PART_COST = 3.0  # The log likelihood that a further part must gain.
-
-LEAF_SIZE, _LEAF_WITH_LEVELS = 128, 160  # to start from; with categories, levels share a leaf
-_LARGEST_LEAF = 2048
-_LEAF_WORK = 1 << 34  # locations × leaf size², about three seconds
-_WORTH_DOUBLING = 0.05  # of the variance, for four times the work
+_TEMPERATURE = 10.0  # On the SIC97 rainfall, the kernel that is e⁵ times as likely is 12 % worse.
+_PART_COST = 3.0  # The log likelihood that a part's two parameters must gain: χ²(2) at 5 %, halved.
 
 
 @dataclass
@@ -83,18 +80,8 @@ class KernelSearch:
 
         The score's variance is taken from the blocks, which is robust to heavy tails.
         """
-        data = self.data[self.blocks(fit.kernel.lengths, BLOCKS // 2)]
-        points = (data.points - self.data.points[0]) / fit.kernel.lengths
-        data = replace(data, points=points, values=data.values - self.mean)
-
-        def gradient(some: slice) -> FloatArray:
-            settings = StackParameters.of(fit.kernel, fit.noise, len(data[some]))
-            return negative_log_likelihood(settings, data[some], self.groups).gradient
-
-        height = stack_height(BLOCK_SIZE)
-        stacks = [slice(i, i + height) for i in range(0, len(data), height)]
-        scores = np.concatenate(list(self.workers.map_here(gradient, stacks)))
-        scores = scores[:, -len(self.groups) :]
+        stack = self.stacked(fit, self.blocks(fit.kernel.lengths, BLOCKS // 2))
+        scores = negative_log_likelihood(*stack, self.groups).gradient[:, -len(self.groups) :]
         scores -= scores.mean(axis=1, keepdims=True)
         return bool((scores.mean(axis=0) ** 2 * len(scores) > 3.0**2 * scores.var(axis=0)).any())
 
@@ -107,12 +94,8 @@ class KernelSearch:
         best = max(singles[1:], key=lambda fit: fit.log_likelihood)
         blocks = self.blocks(best.kernel.lengths, BLOCKS // 3)
         best = self.fit(best, blocks)
-        starts = [
-            pilot,
-            self._guess(_ROUGH, pilot.kernel.lengths),
-            self._extended(best, "exponential", 0.2),
-        ]
-        starts += [self._extended(best, "squared_exponential", ratio) for ratio in (0.2, 5.0)]
+        starts = [pilot, self._guess(_ROUGH, pilot.kernel.lengths)]
+        starts += [self._extended(best, *second) for second in _SECOND_PARTS]
         fits = [best, *(self.fit(start, blocks) for start in starts)]
         best = max(fits, key=lambda fit: fit.log_likelihood - _PART_COST * len(fit.kernel.parts))
         return self.refine(best)
@@ -126,11 +109,7 @@ class KernelSearch:
         if len(self.data) > SMALL_TABLE or fit.kernel.ties:
             return fit
         fit, data = self._with_rough(fit), self.data
-        points = (data.points - data.points[0]) / fit.kernel.lengths
-        centred = replace(data, points=points, values=data.values - self.mean)
-        stack = solved(
-            StackParameters.of(fit.kernel, fit.noise), centred[np.arange(len(data))[None]]
-        )
+        stack = solved(*self.stacked(fit, np.arange(len(data))[None]))
         squares = stack.leave_one_out()[0][0] ** 2 / data.share + data.scatter
         variance, error = data.variance(), squares.sum() / (1 / data.share).sum() + 1e-300
         share = float(scipy.special.expit(len(data) / 4 * np.log(error / variance)))
@@ -146,17 +125,15 @@ class KernelSearch:
         one. Each is weighted by its likelihood to the power 1 / `_TEMPERATURE`.
         """
         kernel = fit.kernel
-        shapes = {part.shape for part in kernel.parts}
-        if shapes == {"exponential"}:
+        if all(part.shape == "exponential" for part in kernel.parts):
             return fit
         main = max(kernel.parts, key=lambda part: part.variance)
         part = Part("exponential", kernel.variance, 2 * main.scale)
         same_lengths = replace(self, fixed=[*self.fixed, "lengths"])
         start = KernelFit(Kernel((part,), kernel.lengths), fit.noise + 0.01 * kernel.variance)
         rough = same_lengths.fit(start, self.blocks(kernel.lengths, 1))
-        share = float(
-            scipy.special.expit((rough.log_likelihood - fit.log_likelihood) / _TEMPERATURE)
-        )
+        log_odds = (rough.log_likelihood - fit.log_likelihood) / _TEMPERATURE
+        share = float(scipy.special.expit(log_odds))
         if share < 0.1:  # Its kink would cost a node more than it gains.
             return fit
         own, rough = fit.times(1 - share), rough.times(share)
@@ -188,6 +165,7 @@ class KernelSearch:
         return fit, blocks
 
     def fit(self, start: KernelFit, blocks: IntArray, tolerance: float = _CLOSELY) -> KernelFit:
+        """Maximise the likelihood of these blocks, from `start`."""
         return maximise_likelihood(
             self.data,
             start,
@@ -197,10 +175,16 @@ class KernelSearch:
             fixed=self.fixed,
             tolerance=tolerance,
             usual_lengths=self._usual_lengths if self.follows_spreads else None,
+            # The fewer the rows, the closer the fit stays to its start.
             prior_width=float(np.clip(self.data.counts.sum() / 10, 0.8, 4.0)),
             own_scales=self.has_own_scales(blocks),
             workers=self.workers,
         )
+
+    def stacked(self, fit: KernelFit, blocks: IntArray) -> tuple[StackParameters, Observations]:
+        """Those blocks (B, m) as a stack of GPs with that kernel."""
+        data = self.data[blocks].standardised(self.data.points[0], fit.kernel.lengths, self.mean)
+        return StackParameters.of(fit.kernel, fit.noise, len(blocks)), data
 
     def has_own_scales(self, blocks: IntArray) -> bool:
         """Whether each block has its own variance factor. Not if any variance is known or fixed."""
@@ -210,11 +194,8 @@ class KernelSearch:
         """Rescale the variances from those of a typical block to the mean over blocks."""
         if not self.has_own_scales(blocks := self.blocks(fit.kernel.lengths, BLOCKS)):
             return fit
-        data = self.data[blocks]
-        points = (data.points - self.data.points[0]) / fit.kernel.lengths
-        data = replace(data, points=points, values=data.values - self.mean)
-        stack = solved(StackParameters.of(fit.kernel, fit.noise, len(blocks)), data)
-        misfit = (stack.whitened**2).sum() + data.scatter.sum() / fit.noise
+        parameters, data = self.stacked(fit, blocks)
+        misfit = (solved(parameters, data).whitened ** 2).sum() + data.scatter.sum() / fit.noise
         return fit.times(float(misfit / data.counts.sum()))
 
     @cached_property
@@ -255,36 +236,3 @@ class KernelSearch:
         wanted = np.unique(((np.arange(count) + 0.5) * boxes / count).astype(int))
         cells = equal_cells((self.data.points - self.data.points[0]) / lengths, boxes, wanted)
         return np.array([cell[: total // boxes] for cell in cells])
-
-
-def leaf_size_for(data: Observations, fit: KernelFit, workers: Workers) -> int:
-    """Double the leaf size while that cuts the leave-one-out variance by 5 %, and time allows.
-
-    For rough data in few dimensions, near points screen off far ones. Otherwise a leaf needs more
-    points to match an exact GP. `data` has scaled points.
-    """
-    size, total = _LEAF_WITH_LEVELS if fit.kernel.ties else LEAF_SIZE, len(data)
-    if total <= 2 * size:
-        return total
-    tree = scipy.spatial.KDTree(data.points, balanced_tree=False, compact_nodes=False)
-    settings = StackParameters.of(fit.kernel, fit.noise)
-    while size < min(total, _LARGEST_LEAF) and total * (2 * size) ** 2 <= _LEAF_WORK:
-        larger = min(2 * size, total)
-
-        def gain(centre: int, size: int = size, larger: int = larger) -> float:
-            rows = tree.query(data.points[centre], larger)[1]
-            small, large = (
-                solved(settings, data[rows[None, :m]]).leave_one_out()[1][0, : size // 4].mean()
-                for m in (size, larger)
-            )
-            return float(1 - large / small) if small > 0 else 0.0
-
-        probes = max(2, 1024 // size)
-        centres = [(2 * k + 1) * total // (2 * probes) for k in range(probes)]
-        if np.mean(list(workers.map_here(gain, centres))) < _WORTH_DOUBLING * np.log2(
-            larger / size
-        ):
-            break
-        size = larger
-    # With leaves this large, one exact GP is less work than many that overlap.
-    return total if total <= 2 * size and total <= 1.25 * _LARGEST_LEAF else size

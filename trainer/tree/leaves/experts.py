@@ -1,4 +1,4 @@
-"""Exact GPs on subsets of one set of observations: a tree's leaves, or a committee's members."""
+"""`Experts`: exact GPs on subsets of the data. They are a tree's leaves, or a committee."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -12,33 +12,34 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.core.progress import Advance
-from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import NOISE_FLOOR, Stack, StackParameters, stack_height
 
 _KEPT_ENTRIES = 1 << 25  # 256 MB of factors
-_JUDGED_ENTRIES = 1 << 22  # 256 leaves of the usual size, or about 8,000 locations
+_VALIDATED_ENTRIES = 1 << 22  # 256 leaves of the usual size, or about 8,000 locations
 _QUERIES_PER_TASK = 4096  # so that threads can share one large expert
-_SMALL_JOB = 2e7  # covariances, up to which `spares_compiling` applies
+_SMALL_JOB = 2e7  # covariances, up to which `avoids_numba` applies
+# Some experts, their solution if tasks share it, their queries' rows, and the bounds among those.
+_Task = tuple[IntArray, Stack | None, IntArray, IntArray]
 
 
 @dataclass
 class Experts:
-    """E experts. Their factors are recomputed on demand, as storing them takes 4 KB a point.
+    """E experts. Their Cholesky factors are recomputed on demand: they take 4 KB a point.
 
     data: with scaled points and centred values.
     members: for each expert, the observations that it is fitted on.
-    settings: each one's kernel and noise.
+    parameters: each one's kernel and noise.
     inflation: (E,) a factor on each one's predicted variances.
-    spares_compiling: answer small jobs with NumPy, in less time than numba takes to start.
+    avoids_numba: answer small jobs with NumPy, in less time than numba takes to start.
     left_out: by expert, its members' leave-one-out residuals and variances (2, m), once known.
     """
 
     data: Observations
     members: Sequence[IntArray]
-    settings: StackParameters
+    parameters: StackParameters
     inflation: FloatArray
-    spares_compiling: bool = False
+    avoids_numba: bool = False
     left_out: dict[int, FloatArray] = field(default_factory=dict, init=False, repr=False)
     _kept: dict[int, Stack] = field(default_factory=dict, init=False, repr=False)
 
@@ -51,14 +52,9 @@ class Experts:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_kept": {}, "left_out": {}}
 
-    @property
-    def row_noise(self) -> FloatArray:
-        """(E,) the variance of one row about f."""
-        return np.maximum(self.settings.noise, NOISE_FLOOR * self.settings.signal)
-
     def validated(self) -> IntArray:
         """The experts on which a fit is validated: all, or an even sample of a large tree."""
-        every = min(1 + int(self.sizes @ self.sizes) // _JUDGED_ENTRIES, max(len(self) // 8, 1))
+        every = min(1 + int(self.sizes @ self.sizes) // _VALIDATED_ENTRIES, max(len(self) // 8, 1))
         return np.arange(0, len(self), every)
 
     def batches(self, experts: IntArray | None = None) -> Iterator[IntArray]:
@@ -77,7 +73,7 @@ class Experts:
         keep = len(batch) == 1 and stack_height(int(self.sizes[batch[0]])) == 1
         if keep and int(batch[0]) in self._kept:
             return self._kept[int(batch[0])]
-        stack = solved(self.settings[batch], self.data[self.rows(batch)])
+        stack = solved(self.parameters[batch], self.data[self.rows(batch)])
         if keep and (self.sizes[list(self._kept)] ** 2).sum() < _KEPT_ENTRIES:
             self._kept[int(batch[0])] = stack
         return stack
@@ -93,11 +89,11 @@ class Experts:
         """The mean and, if wanted, the variance of f at each query, by the expert named for it."""
         order, counts = np.argsort(expert, kind="stable"), np.bincount(expert, minlength=len(self))
         ends, size = np.cumsum(counts), self.sizes[counts > 0]
-        if self.spares_compiling and size @ (size + counts[counts > 0]) < _SMALL_JOB:
+        if self.avoids_numba and size @ (size + counts[counts > 0]) < _SMALL_JOB:
             with suppress(np.linalg.LinAlgError, InputError):  # The compiled code copes.
                 return self._predict_with_numpy(queries, expert)
 
-        def tasks() -> Iterator[tuple[IntArray, Stack | None, IntArray, IntArray]]:
+        def tasks() -> Iterator[_Task]:
             for batch in self.batches(np.flatnonzero(counts)):
                 rows = np.concatenate([order[ends[e] - counts[e] : ends[e]] for e in batch])
                 bounds = np.append(0, np.cumsum(counts[batch]))
@@ -106,9 +102,7 @@ class Experts:
                     some = rows[first : first + _QUERIES_PER_TASK]
                     yield batch, shared, some, np.clip(bounds - first, 0, len(some))
 
-        def answer(
-            task: tuple[IntArray, Stack | None, IntArray, IntArray],
-        ) -> tuple[IntArray, FloatArray, FloatArray]:
+        def answer(task: _Task) -> tuple[IntArray, FloatArray, FloatArray]:
             batch, stack, rows, bounds = task
             return rows, *(stack or self.stack(batch)).predict(queries[rows], bounds, with_variance)
 
@@ -120,7 +114,7 @@ class Experts:
             advance(len(rows))
         return mean, variance
 
-    def predict_unseen(
+    def predict_left_out(
         self, rows: IntArray, expert: IntArray, workers: Workers
     ) -> tuple[FloatArray, FloatArray]:
         """As `predict`, at distinct observations, each left out of the expert named for it."""
@@ -146,14 +140,11 @@ class Experts:
         self, queries: FloatArray, expert: IntArray
     ) -> tuple[FloatArray, FloatArray]:
         """(L⁻¹k)ᵀ L⁻¹y and k(x, x) − |L⁻¹k|², where LLᵀ = K + diag(errors)."""
-        settings, (mean, variance) = self.settings, np.empty((2, len(queries)))
+        parameters, (mean, variance) = self.parameters, np.empty((2, len(queries)))
         for e in np.unique(expert):
-            parts = map(Part, settings.shapes, settings.variances[e], settings.scales[e])
-            kernel = Kernel(tuple(parts), ties=settings.ties)
-            data, rows = self.data[self.members[e]], expert == e
-            errors = np.maximum(
-                data.error_variance(settings.noise[e]), NOISE_FLOOR * kernel.variance
-            )
+            kernel, data, rows = parameters.kernel(e), self.data[self.members[e]], expert == e
+            errors = data.error_variance(parameters.noise[e])
+            errors = np.maximum(errors, NOISE_FLOOR * kernel.variance)
             factor = np.linalg.cholesky(kernel(data.points, data.points) + np.diag(errors))
             right = np.c_[data.values, kernel(data.points, queries[rows])]
             white = scipy.linalg.solve_triangular(factor, right, lower=True, check_finite=False)
@@ -162,6 +153,8 @@ class Experts:
         return mean, variance
 
 
-def solved(settings: StackParameters, data: Observations) -> Stack:
+def solved(parameters: StackParameters, data: Observations) -> Stack:
     """The GPs on a stack of observations, with their covariances factorised."""
-    return Stack(settings, data.points, data.values, data.error_variance(settings.noise[:, None]))
+    return Stack(
+        parameters, data.points, data.values, data.error_variance(parameters.noise[:, None])
+    )

@@ -7,13 +7,13 @@ from typing import Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray
 
-NEIGHBOURS = 20
+NEIGHBOURS = 20  # A variance from so many errors is good to about a third: √(2 / 20).
 _PRIOR_ROWS = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)  # the grid that is searched
 _SAMPLE = 4000  # locations on which it is searched
-_WORTHWHILE = 10.0  # in log density, summed over the sample
+_WORTHWHILE = 10.0  # the log density that the sample must gain, well past what chance gives
 _QUERIES_AT_ONCE = 1 << 14  # bounds memory
 
 
@@ -23,7 +23,8 @@ class LocalVariance:
 
         factor(x) = (Σ wⱼ χ²ⱼ + prior_rows · leaf(x)) / (Σ wⱼ countsⱼ + prior_rows)
 
-    wⱼ = 1 − rⱼ/r₂₁ reaches zero as a location leaves the 20, so it adds no jump.
+    leaf(x) is the factor of x's whole leaf. With r the distance, wⱼ = 1 − rⱼ/r₂₁ reaches zero as
+    a location leaves the 20, so it adds no jump.
     chi_squared: (n,) each location's squared errors over their predicted variance, summed.
     stretch: (d,) multiplies the points for this purpose. The noise may change along an input
         that the mean ignores, and that the kernel has therefore squashed.
@@ -44,9 +45,9 @@ class LocalVariance:
         leaf: FloatArray,
         spread: FloatArray,
     ) -> Self | None:
-        """The setting that best predicts each location's errors, or None if `leaf` (n,) does.
+        """Choose `prior_rows` and `stretch` by likelihood; None if the `leaf` factors suffice.
 
-        spread: (d,) that of the points. Dividing by it is the one stretch that is tried.
+        spread: (d,) the points' deviations. If they differ threefold, dividing by them is tried.
         """
         if len(points) < 2 * NEIGHBOURS:
             return None
@@ -60,17 +61,17 @@ class LocalVariance:
         is_squashed = spread.max() > 3 * spread.min()
         for stretch in [np.ones(len(spread)), *([1 / spread] if is_squashed else [])]:
             trial = cls(points, chi_squared, counts, 0.0, stretch)
-            total, rows = trial._sums(points[some], unseen=True, jobs=1)
+            total, rows = trial._sums(points[some], leave_out=True, jobs=1)
             for prior in _PRIOR_ROWS:
                 if (value := loss((total + prior * leaf[some]) / (rows + prior))) < least:
                     best, least = replace(trial, prior_rows=prior), value
         return best
 
     def factor(
-        self, queries: FloatArray, leaf: FloatArray, *, unseen: bool = False, jobs: int = 1
+        self, queries: FloatArray, leaf: FloatArray, *, leave_out: bool = False, jobs: int = 1
     ) -> FloatArray:
-        """unseen: the queries are training locations, whose own errors must not count."""
-        total, rows = self._sums(queries, unseen, jobs)
+        """leave_out: the queries are training locations, whose own errors must not count."""
+        total, rows = self._sums(queries, leave_out, jobs)
         return (total + self.prior_rows * leaf) / (rows + self.prior_rows)
 
     def to_record(self) -> Record:
@@ -79,27 +80,24 @@ class LocalVariance:
 
     @classmethod
     def from_record(cls, record: Record, points: FloatArray, counts: FloatArray) -> Self:
-        chi_squared, prior = record.arrays["surprise"].astype(float), record.values["prior_rows"]
+        chi_squared, prior = record.floats("surprise", len(points)), record.values["prior_rows"]
         stretch = np.array(record.values.get("stretch", [1] * points.shape[1]), float)
-        numbers = np.concatenate([chi_squared, stretch, [prior]])
-        shapes_fit = (*chi_squared.shape, *stretch.shape) == points.shape
-        in_range = np.isfinite(numbers).all() and numbers.min() >= 0 and prior > 0
-        if not (shapes_fit and in_range and len(points) >= 2 * NEIGHBOURS):
-            raise ValueError("the local variance does not fit the points")
+        require(stretch.shape == points.shape[1:], len(points) >= 2 * NEIGHBOURS)
+        require(chi_squared.min() >= 0, 0 < prior < np.inf, *(0 <= s < np.inf for s in stretch))
         return cls(points, chi_squared, counts, float(prior), stretch)
 
-    def _sums(self, queries: FloatArray, unseen: bool, jobs: int) -> FloatArray:
+    def _sums(self, queries: FloatArray, leave_out: bool, jobs: int) -> FloatArray:
         sums = np.empty((2, len(queries)))
         for first in range(0, len(queries), _QUERIES_AT_ONCE):
             some = slice(first, first + _QUERIES_AT_ONCE)
             distance, near = self._tree.query(
                 queries[some] * self.stretch,
-                NEIGHBOURS + 1 + unseen,
+                NEIGHBOURS + 1 + leave_out,
                 workers=jobs if len(queries) > 1000 else 1,
             )
-            weights = 1 - distance[:, int(unseen) :] / (distance[:, -1:] + 1e-300)
+            weights = 1 - distance[:, int(leave_out) :] / (distance[:, -1:] + 1e-300)
             for total, values in zip(sums, (self.chi_squared, self.counts), strict=True):
-                total[some] = np.einsum("ij,ij->i", weights, values[near[:, int(unseen) :]])
+                total[some] = np.einsum("ij,ij->i", weights, values[near[:, int(leave_out) :]])
         return sums
 
     @cached_property

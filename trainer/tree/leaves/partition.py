@@ -1,6 +1,6 @@
-"""Regions of the input space, and the points that each region's GP is fitted on.
+"""Partition the inputs into regions (the tree's leaves), and choose each region's training points.
 
-All points here are scaled, so that the most similar centre is the nearest one.
+Points are already divided by the kernel's lengths, so the most similar centre is the nearest one.
 """
 
 from bisect import bisect_left
@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 
 _LLOYD_ROUNDS = 3  # of k-means, to round the boxes off
@@ -29,11 +29,6 @@ class Partition:
 
     centres: IntArray
     children: IntArray
-
-    @classmethod
-    def flat(cls, centres: IntArray) -> Self:
-        """One leaf for each centre."""
-        return cls(np.append(centres[0], centres), np.append(len(centres), np.zeros_like(centres)))
 
     @property
     def leaf_centres(self) -> IntArray:
@@ -63,14 +58,9 @@ class Partition:
     def from_record(cls, record: Record, points: int) -> Self:
         centres, children = (record.arrays[n].astype(np.int64) for n in ("centres", "children"))
         nodes = len(centres)
-        is_tree = (
-            centres.shape == children.shape == (nodes,)
-            and children.min() >= 0
-            and children.sum() == nodes - 1
-            and (np.cumsum(children)[:-1] > np.arange(nodes - 1)).all()
-        )
-        if not is_tree or centres.min() < 0 or centres.max() >= points:
-            raise ValueError("the regions do not form a tree")
+        require(centres.shape == children.shape == (nodes,), centres.max() < points)
+        require(centres.min() >= 0, children.min() >= 0, children.sum() == nodes - 1)
+        require((np.cumsum(children)[:-1] > np.arange(nodes - 1)).all())  # Each has a parent.
         return cls(centres, children)
 
 
@@ -140,10 +130,11 @@ def overlapping_leaves(
         closer = distance < gap
         gap[closer], home[closer] = distance[closer], len(centres) + choice[closer]
         centres = np.append(centres, new)
-        strays = np.flatnonzero((gap >= reach[home]) & (gap > 0))
-        strays = strays[np.argsort(-gap[strays], kind="stable")]
-        new = order[strays[np.unique(home[strays], return_index=True)[1]]]
-    return Partition.flat(centres), members
+        unreached = np.flatnonzero((gap >= reach[home]) & (gap > 0))
+        unreached = unreached[np.argsort(-gap[unreached], kind="stable")]
+        new = order[unreached[np.unique(home[unreached], return_index=True)[1]]]
+    children = np.append(len(centres), np.zeros_like(centres))  # a root, and its leaves
+    return Partition(np.append(centres[0], centres), children), members
 
 
 def whole(points: FloatArray) -> Partition:

@@ -6,14 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import IntArray
 from kriglet.trainer.core.errors import check_choice, check_range
 from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.tree.data import checks
 from kriglet.trainer.tree.fitted.state import MAX_EXPERT_SIZE, Fitted, Problem
 from kriglet.trainer.tree.kernel.fitter import KernelFitter
-from kriglet.trainer.tree.kernel.selection import BLOCK_SIZE
-from kriglet.trainer.tree.leaves.partition import whole
+from kriglet.trainer.tree.kernel.selection import SMALL_TABLE
 from kriglet.trainer.tree.paper.greedy import most_informative
 from kriglet.trainer.tree.regressor import Regressor, with_aliases
 
@@ -22,7 +20,7 @@ log = logging.getLogger("kriglet.trainer.tree")
 WEIGHTS = ("plain", "generalised", "robust")
 _GP_SIZE = 3000  # the largest in the paper's table 1
 _LARGEST_BLOCK = 1024  # points on which the kernel is refitted, at a cost of their cube
-_MOST_EXPERTS = 1000
+_MOST_EXPERTS = 1000  # All of them answer each query. The paper has up to 200.
 _GREEDY_ENTRIES = 1 << 27  # 1 GB, for the IVM's Cholesky factor
 
 
@@ -63,14 +61,11 @@ class GaussianProcess(Regressor):
             )
 
     def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
-        total = len(problem.data)
-        rows = np.sort(
-            checks.generator(self.random_state).permutation(total)[: self.size or _GP_SIZE]
-        )
-        if prior.fits_kernel and len(rows) == total > 2 * BLOCK_SIZE:
-            kernel, noise, _ = prior.refit(problem.kernel, problem.noise, _LARGEST_BLOCK)
-            problem = replace(problem, kernel=kernel, noise=noise)
-        return _unsplit(problem, [rows])
+        total, random = len(problem.data), checks.generator(self.random_state)
+        rows = np.sort(random.permutation(total)[: self.size or _GP_SIZE])
+        if prior.fits_kernel and len(rows) == total > SMALL_TABLE:
+            problem = problem.with_prior(prior.refit(problem.kernel, problem.noise, _LARGEST_BLOCK))
+        return Fitted.of(problem, [rows])
 
     def _is_adaptive(self, fitted: Fitted) -> bool:
         return bool(fitted.experts.sizes[0] == len(fitted.problem.data))
@@ -111,9 +106,9 @@ class InformativeVectorMachine(Regressor):
 
     def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
         data, parts = problem.scaled_data(), problem.kernel.parts
-        errors = data.error_variance(problem.noise)
-        random = checks.generator(self.random_state)
-        return _unsplit(problem, [most_informative(data.points, parts, errors, self.size, random)])
+        errors, random = data.error_variance(problem.noise), checks.generator(self.random_state)
+        rows = most_informative(data.points, parts, errors, self.size, random)
+        return Fitted.of(problem, [rows])
 
 
 @with_aliases
@@ -165,10 +160,5 @@ class ProductOfExperts(Regressor):
             size, members = min(self.size, total), []
             while len(members) < count:
                 members.extend(random.permutation(total)[: total - total % size].reshape(-1, size))
-        fitted = _unsplit(problem, [np.sort(rows) for rows in members[:count]])
+        fitted = Fitted.of(problem, [np.sort(rows) for rows in members[:count]])
         return replace(fitted, committee=self.weights)
-
-
-def _unsplit(problem: Problem, members: list[IntArray]) -> Fitted:
-    data = problem.scaled_data()
-    return Fitted(problem, problem.experts(data, members), whole(data.points))

@@ -6,15 +6,16 @@ leave-one-out errors show a bias.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.core.archive import Record
-from kriglet.trainer.core.arrays import BoolArray, FloatArray
-from kriglet.trainer.surfaces.intervals import OCTAVES, Z95, SkewedIntervals
-from kriglet.trainer.tree.target.transform import Transform
+from kriglet.trainer.core.archive import Record, require
+from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.surfaces.intervals import Z95, SkewedIntervals
+from kriglet.trainer.tree.target.transform import Moments, Transform
 
+# Gauss–Hermite quadrature, exact for polynomials up to degree 31.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _STD_SHARES = np.linspace(0, 1.2, 13)  # the grid that is searched
@@ -23,17 +24,6 @@ _SKEW = 0.5  # the usual bound of "roughly symmetric"
 _BELOW_ZERO = 0.01  # the share of normal intervals that may reach below zero
 _LOW_WITH_ZEROS = -5.0  # a normal score, which reaches 0 once the deviation is half the mean
 _SOFTNESS = 0.1  # of the deviation: how far above zero a mean starts to bend away from it
-
-
-class Moments(NamedTuple):
-    """At each query: the mean and the variance of f, and a new row's noise."""
-
-    mean: FloatArray
-    variance: FloatArray
-    noise: FloatArray
-
-    def of(self, rows: BoolArray) -> "Moments":
-        return Moments(self.mean[rows], self.variance[rows], self.noise[rows])
 
 
 @dataclass(frozen=True)
@@ -58,47 +48,47 @@ class BackTransform:
 
     @classmethod
     def fit(
-        cls, transform: Transform, unseen: Moments, targets: FloatArray, may_be_skewed: bool
+        cls, transform: Transform, held_out: Moments, targets: FloatArray, is_skewed: bool
     ) -> Self:
-        """Calibrate on some rows' `targets` and their leave-one-out moments."""
-        log, std = transform.power == 0, np.sqrt(unseen.variance + unseen.noise)
-        reaches_zero = may_be_skewed and np.mean(unseen.mean < Z95 * std) > _BELOW_ZERO
+        """Calibrate on some rows' `targets` and their held-out moments.
+
+        An untransformed target keeps normal intervals, unless it is skewed and they reach below 0.
+        """
+        log, std = transform.power == 0, np.sqrt(held_out.variance + held_out.noise)
+        reaches_zero = is_skewed and np.mean(held_out.mean < Z95 * std) > _BELOW_ZERO
         if transform.power == 1 and not reaches_zero:
             return cls()
-        back_transform = cls(SkewedIntervals.usual(log))
+        fitted = cls(SkewedIntervals.usual(log))
         if len(targets) < _FEWEST_ROWS:
             # A gamma distribution has no mass at 0, so with zeros its low end must lie further.
-            low = np.where(np.any(targets == 0), _LOW_WITH_ZEROS, -Z95)
-            return cls(SkewedIntervals(log, np.outer([low, Z95], np.ones(len(OCTAVES)))))
+            return cls(SkewedIntervals.usual(log, _LOW_WITH_ZEROS if 0 in targets else -Z95))
         if transform.power < 1:
-            back_transform = back_transform.unbiased(transform, unseen, targets)
-            mean, std = back_transform.moments(transform, unseen)
-            squares = np.minimum(((targets - mean) / std) ** 2, 50)
-            if _is_off(squares, np.ones(len(squares))):
-                back_transform = replace(back_transform, std_factor=float(np.sqrt(squares.mean())))
-        intervals = SkewedIntervals.fit(log, targets, *back_transform.moments(transform, unseen))
-        return replace(back_transform, intervals=intervals)
+            fitted = fitted.unbiased(transform, held_out, targets)
+            mean, std = fitted.moments(transform, held_out)
+            squares = np.minimum(((targets - mean) / std) ** 2, 50)  # No one row decides.
+            if _means_differ(squares, np.ones(len(squares))):
+                fitted = replace(fitted, std_factor=float(np.sqrt(squares.mean())))
+        intervals = SkewedIntervals.fit(log, targets, *fitted.moments(transform, held_out))
+        return replace(fitted, intervals=intervals)
 
-    def covering(self, transform: Transform, unseen: Moments, targets: FloatArray) -> Self:
+    def covering(self, transform: Transform, held_out: Moments, targets: FloatArray) -> Self:
         """Widened until normal intervals hold 95 % of these rows, with the quantiles refitted."""
-        mean, std = self.moments(transform, unseen)
+        mean, std = self.moments(transform, held_out)
         factor = np.quantile(np.abs(targets - mean) / (std + 1e-300), 0.95) / Z95
-        back_transform = replace(self, std_factor=self.std_factor * float(max(factor, 1)))
+        fitted = replace(self, std_factor=self.std_factor * float(max(factor, 1)))
         if self.intervals is None or len(targets) < _FEWEST_ROWS:
-            return back_transform
-        moments = back_transform.moments(transform, unseen)
-        return replace(
-            back_transform, intervals=SkewedIntervals.fit(self.intervals.log, targets, *moments)
-        )
+            return fitted
+        moments = fitted.moments(transform, held_out)
+        return replace(fitted, intervals=SkewedIntervals.fit(self.intervals.log, targets, *moments))
 
-    def unbiased(self, transform: Transform, unseen: Moments, targets: FloatArray) -> Self:
+    def unbiased(self, transform: Transform, held_out: Moments, targets: FloatArray) -> Self:
         """With the factors of least Poisson loss, if the means are significantly biased."""
-        mean = self.moments(transform, unseen)[0]
-        if not (_is_off(targets, mean) or _is_off(targets / mean, np.ones(len(mean)))):
+        mean = self.moments(transform, held_out)[0]
+        if not (_means_differ(targets, mean) or _means_differ(targets / mean, np.ones(len(mean)))):
             return self
 
         def tried(std_share: float) -> tuple[float, Self]:
-            mean = (trial := replace(self, std_share=std_share)).moments(transform, unseen)[0]
+            mean = (trial := replace(self, std_share=std_share)).moments(transform, held_out)[0]
             gain = float(targets.sum() / mean.sum())
             return -float(targets @ np.log(gain * mean)), replace(trial, gain=gain)
 
@@ -120,30 +110,21 @@ class BackTransform:
                 ratio = np.sqrt(np.expm1((max(self.std_share, 0.6) * stated) ** 2))
                 return mean, self.std_factor * mean * ratio
         mean = self.gain * _powered_moments(transform, normal.mean, self.std_share * whole)[0]
-        floor = _powered_moments(transform, 0 * whole, _SOFTNESS * whole)
-        std = _powered_moments(transform, normal.mean, stated)[1] + floor[1] * stated / (
-            whole + 1e-300
-        )
-        return mean + floor[0] / 4 + 1e-300, self.std_factor * self.gain * std
+        std = _powered_moments(transform, normal.mean, stated)[1]
+        # Far below zero both moments vanish. A small floor keeps their ratio defined.
+        least_mean, least_std = _powered_moments(transform, 0 * whole, _SOFTNESS * whole)
+        std = std + least_std * stated / (whole + 1e-300)
+        return mean + least_mean / 4 + 1e-300, self.std_factor * self.gain * std
 
     def to_record(self) -> Record:
-        record = Record(
-            {"trust": self.std_share, "gain": self.gain, "widening": self.std_factor}, {}, 2
-        )
-        if self.intervals is not None:
-            record.put("intervals", self.intervals.to_record())
-        return record
+        values = {"trust": self.std_share, "gain": self.gain, "widening": self.std_factor}
+        return Record(values, version=2).nest(intervals=self.intervals)
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
         factors = [float(record.values[key]) for key in ("trust", "gain", "widening")]
-        if not all(0 <= factor < np.inf for factor in factors):
-            raise ValueError("these are no factors")
-        has_intervals = "intervals" in record.values
-        return cls(
-            SkewedIntervals.from_record(record.part("intervals")) if has_intervals else None,
-            *factors,
-        )
+        require(*(0 <= factor < np.inf for factor in factors))
+        return cls(record.optional("intervals", SkewedIntervals.from_record), *factors)
 
 
 def may_be_skewed(targets: FloatArray) -> bool:
@@ -173,7 +154,7 @@ def _powered_moments(
     return middle + first, np.sqrt(np.maximum(second - first**2, 0))
 
 
-def _is_off(found: FloatArray, expected: FloatArray) -> bool:
-    """Whether their means differ by more than 1 %, and by more than 2.5 standard errors."""
+def _means_differ(found: FloatArray, expected: FloatArray) -> bool:
+    """Whether they differ by more than 1 %, and by more than 2.5 standard errors."""
     gaps = found - expected
     return bool(abs(gaps.mean()) > max(0.01 * found.mean(), 2.5 * gaps.std() / np.sqrt(len(gaps))))

@@ -1,4 +1,4 @@
-"""A monotone curve through a few points, as in a two-point or a buffer calibration."""
+"""A regressor's trend for a handful of rows of one input, as in a two-point calibration."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.tree.target.trend import TrendValues
 
-MOST_ROWS = 10
+MOST_ROWS = 10  # So few cannot fix a kernel and a noise, so they get a curve in place of a GP.
 GUESSED_NOISE = 0.01  # of the input's range: a guess, where the rows cannot measure the noise
 
 
@@ -72,11 +72,9 @@ class Curve:
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
-        x, y, std = table = np.array([record.arrays[name] for name in ("x", "y", "std")], float)
+        x, y, std = (record.floats(name, len(record.arrays["x"])) for name in ("x", "y", "std"))
         leverage = float(record.values["leverage"])
-        is_sound = x.ndim == 1 and np.isfinite(table).all() and 0 <= leverage < np.inf
-        if not (is_sound and np.diff(x).min() > 0 and std.min() > 0):
-            raise ValueError("this is no curve")
+        require(0 <= leverage < np.inf, np.diff(x).min() > 0, std.min() > 0)
         return cls(x, y, std, leverage)
 
 
@@ -98,11 +96,10 @@ def _smoothing_spline(
     """
     gaps, size, repeats = np.diff(x) / np.ptp(x), len(x), counts.sum() - len(x)
     second = np.diff(np.diff(np.eye(size), axis=0) / gaps[:, None], axis=0).T
-    overlaps = np.diag(gaps[1:] + gaps[:-1]) / 3
-    for k in range(size - 3):
-        overlaps[k, k + 1] = overlaps[k + 1, k] = gaps[k + 1] / 6
     roughness, basis = np.empty(0), np.empty((0, 0))
     if size > 2:
+        beside = np.diag(gaps[1:-1], 1) / 6
+        overlaps = np.diag(gaps[1:] + gaps[:-1]) / 3 + beside + beside.T
         roughness, basis = scipy.linalg.eigh(overlaps, second.T / counts @ second)
     contrasts = second @ basis
     scores, unit = y @ contrasts, np.ptp(y) ** 2 + scatter

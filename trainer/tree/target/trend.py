@@ -1,11 +1,11 @@
-"""A linear trend: the mean function, whose residuals the GP models."""
+"""A regressor's linear trend: a least-squares plane, whose residuals the GP then models."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tree.data.space import with_logarithms
 
@@ -30,14 +30,14 @@ class LinearTrend:
     """centre = z · coefficients, where z is 1 and then the standardised inputs `axes`.
 
     logs: input -> c, for those that enter as log(x + c).
-    standards: (2, k) their means and deviations.
+    scaling: (2, k) the means and the deviations of those k inputs.
     covariance: (k + 1, k + 1) of the coefficients, over the noise variance.
     noise_line: (k + 1,) z times this is the size of the noise there, 1 on average.
     """
 
     axes: tuple[int, ...]
     logs: dict[int, float]
-    standards: FloatArray
+    scaling: FloatArray
     coefficients: FloatArray
     covariance: FloatArray
     noise_line: FloatArray
@@ -53,9 +53,9 @@ class LinearTrend:
     ) -> Self:
         """Weighted least squares: β = (ZᵀWZ)⁺ ZᵀWy."""
         columns = with_logarithms(points, logs)[:, axes]
-        standards = np.array([columns.mean(axis=0), columns.std(axis=0)])
+        scaling = np.array([columns.mean(axis=0), columns.std(axis=0)])
         constant = np.eye(len(axes) + 1)[0]
-        trend = cls(tuple(axes), logs, standards, constant, np.diag(constant), constant)
+        trend = cls(tuple(axes), logs, scaling, constant, np.diag(constant), constant)
         design = trend.design(points)
         # Inputs that are sums of others leave directions with no information but rounding.
         covariance = np.linalg.pinv(design.T * weights @ design, 1e-12, hermitian=True)
@@ -77,10 +77,10 @@ class LinearTrend:
     def design(self, points: FloatArray) -> FloatArray:
         """(n, k + 1) the rows z."""
         columns = with_logarithms(points, self.logs)[:, self.axes]
-        return np.c_[np.ones(len(points)), (columns - self.standards[0]) / self.standards[1]]
+        return np.c_[np.ones(len(points)), (columns - self.scaling[0]) / self.scaling[1]]
 
     def at(self, points: FloatArray) -> TrendValues:
-        """Not by BLAS, whose last bit depends on the number of rows."""
+        """The trend at points (n, d). Not by BLAS, whose last bit depends on the number of rows."""
         design = self.design(points)
         centre, line = (np.einsum("ij,j", design, b) for b in (self.coefficients, self.noise_line))
         scale = _softly_above(line, _LEAST_NOISE) / _softly_above(np.ones(1), _LEAST_NOISE)
@@ -88,25 +88,18 @@ class LinearTrend:
         return TrendValues(centre, scale, np.maximum(leverage, 0))
 
     def to_record(self) -> Record:
-        names = ("standards", "coefficients", "covariance", "noise_line")
+        arrays = {key: getattr(self, key) for key in ("coefficients", "covariance", "noise_line")}
         values = {"axes": list(self.axes), "logs": list(self.logs.items())}
-        return Record(values, {name: getattr(self, name) for name in names}, version=3)
+        return Record(values, {"standards": self.scaling, **arrays}, version=3)
 
     @classmethod
     def from_record(cls, record: Record, inputs: int) -> Self:
         axes = tuple(map(int, record.values["axes"]))
         logs = {int(axis): float(offset) for axis, offset in record.values["logs"]}
-        size = len(axes) + 1
-        shapes = {"standards": (2, size - 1), "coefficients": (size,), "covariance": (size, size)}
-        shapes["noise_line"] = (size,)
-        arrays = {name: record.arrays[name].astype(float) for name in shapes}
-        is_sound = {*axes, *logs} <= set(range(inputs)) and all(
-            array.shape == shapes[name] and np.isfinite(array).all()
-            for name, array in arrays.items()
-        )
-        if not (is_sound and (arrays["standards"][1] > 0).all()):
-            raise ValueError("this is no trend")
-        return cls(axes, logs, **arrays)
+        size, scaling = len(axes) + 1, record.floats("standards", 2, len(axes))
+        require({*axes, *logs} <= set(range(inputs)), (scaling[1] > 0).all())
+        coefficients, line = record.floats("coefficients", size), record.floats("noise_line", size)
+        return cls(axes, logs, scaling, coefficients, record.floats("covariance", size, size), line)
 
 
 def _softly_above(values: FloatArray, floor: float) -> FloatArray:

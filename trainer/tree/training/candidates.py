@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,27 +10,19 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.gp.fitting import KernelFit
-from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.gp.observations import merge_rows
 from kriglet.trainer.tree.data.rows import Rows
 from kriglet.trainer.tree.data.space import Space
 from kriglet.trainer.tree.fitted.posterior import moments_left_out
 from kriglet.trainer.tree.fitted.quality import leave_one_row_out
 from kriglet.trainer.tree.fitted.state import Fitted, Problem
-from kriglet.trainer.tree.kernel.fitter import KernelFitter
+from kriglet.trainer.tree.kernel.fitter import FixedParameters, KernelFitter
 from kriglet.trainer.tree.kernel.selection import SMALL_TABLE
-from kriglet.trainer.tree.leaves.partition import whole
-from kriglet.trainer.tree.target.back_transform import BackTransform, Moments, may_be_skewed
-from kriglet.trainer.tree.target.transform import Transform
-from kriglet.trainer.tree.training.leaf_calibration import (
-    LeafResiduals,
-    calibrate_leaves,
-    leaf_residuals,
-)
+from kriglet.trainer.tree.target.back_transform import BackTransform, may_be_skewed
+from kriglet.trainer.tree.target.transform import Moments, Transform
 
 # Anisotropy has two parameters, so chance gains this much log likelihood once in 1,000 tables.
 _ANISOTROPY_EVIDENCE = 6.9
-_NO_KERNEL = Kernel((Part("exponential", 1.0, 1.0),))
 
 
 class Candidate(NamedTuple):
@@ -55,29 +47,18 @@ class Scored(NamedTuple):
     error: float
 
 
-class ExpertBuilder(NamedTuple):
-    """What differs among the regressors: `_build` and `_is_adaptive` of `Regressor`."""
-
-    build: Callable[[Problem, KernelFitter, Workers], Fitted]
-    is_adaptive: Callable[[Fitted], bool]
-
-
-class FixedParameters(NamedTuple):
-    """What the user fixed of the kernel and the noise."""
-
-    kernel: Any
-    paper_lengths: Any
-    noise_variance: float | None
-
-
 @dataclass(frozen=True)
 class CandidateFitter:
-    """Makes and scores the candidates of one training."""
+    """Makes and scores the candidates of one training.
+
+    build, is_adaptive: what differs among the regressors; see the same methods of `Regressor`.
+    """
 
     inputs: tuple[str, ...]
     target: str
     given: FixedParameters
-    method: ExpertBuilder
+    build: Callable[[Problem, KernelFitter, Workers], Fitted]
+    is_adaptive: Callable[[Fitted], bool]
     workers: Workers
 
     def fit(
@@ -94,65 +75,46 @@ class CandidateFitter:
         """
         problem, location = self._problem(rows, rows.points, space, transform)
         with progress("Fitting the kernel", 1):
-            prior = KernelFitter(problem.data, space, *self.given, self.workers)
+            prior = KernelFitter(problem.data, space, self.given, self.workers)
             fit = prior.fit() if start is None else prior.fit_from(start)
             if start is None and (anisotropy := prior.anisotropy(fit)) is not None:
                 turned = replace(space, anisotropy=anisotropy)
-                other = KernelFitter(problem.data, turned, *self.given, self.workers)
+                other = KernelFitter(problem.data, turned, self.given, self.workers)
                 gain = (other_fit := other.fit()).log_likelihood - fit.log_likelihood
                 if len(problem.data) > SMALL_TABLE or gain > _ANISOTROPY_EVIDENCE:
                     space, prior, fit = turned, other, other_fit
-            kernel, noise, _ = prior.finished(fit)
-        problem = replace(problem, space=space, kernel=kernel, noise=noise)
+            problem = replace(problem, space=space).with_prior(prior.finished(fit))
         if like is not None and _may_share_leaves(like, problem):
-            experts = problem.experts(problem.scaled_data(), list(like.experts.members))
-            fitted = Fitted(problem, experts, like.partition)
+            fitted = Fitted.of(problem, like.experts.members, like.partition)
         else:
-            fitted = self.method.build(problem, prior, self.workers)
+            fitted = self.build(problem, prior, self.workers)
         return Candidate(rows, location, fitted, fit if prior.is_free else None)
 
-    def with_kernel(
-        self, rows: Rows, space: Space, transform: Transform, fit: KernelFit
-    ) -> Candidate:
-        """A candidate with this kernel and noise, so that only the experts are chosen."""
-        problem, location = self._problem(rows, rows.points, space, transform)
-        prior = KernelFitter(problem.data, space, fit.kernel, None, fit.noise, self.workers)
-        problem = replace(problem, kernel=fit.kernel, noise=fit.noise)
-        return Candidate(rows, location, self.method.build(problem, prior, self.workers), None)
+    def with_kernel(self, rows: Rows, space: Space, transform: Transform, fit: KernelFit) -> Fitted:
+        """A fit with this kernel and noise, so that only the experts are chosen."""
+        problem = self._problem(rows, rows.points, space, transform)[0].with_prior(fit)
+        given = FixedParameters(fit.kernel, None, fit.noise)
+        prior = KernelFitter(problem.data, space, given, self.workers)
+        return self.build(problem, prior, self.workers)
 
     def exact(
         self, rows: Rows, places: FloatArray, space: Space, transform: Transform, fit: KernelFit
     ) -> Candidate:
         """One exact GP with this kernel, in which each row is moved to its point in `places`."""
         problem, location = self._problem(rows, places, space, transform)
-        problem = replace(problem, kernel=fit.kernel, noise=fit.noise)
-        data = problem.scaled_data()
-        experts = problem.experts(data, [np.arange(len(data))])
-        return Candidate(rows, location, Fitted(problem, experts, whole(data.points)), None)
-
-    def calibrated(self, candidate: Candidate, found: LeafResiduals | None = None) -> Candidate:
-        """With its leaves' variances scaled to their leave-one-out errors."""
-        if len(candidate.fitted.experts) == 1:
-            return candidate
-        found = found or leaf_residuals(candidate.fitted, self.workers)
-        return candidate._replace(fitted=calibrate_leaves(candidate.fitted, found, self.workers))
+        fitted = Fitted.of(problem.with_prior(fit), [np.arange(len(problem.data))])
+        return Candidate(rows, location, fitted, None)
 
     def scored(self, candidate: Candidate, sample: IntArray) -> Scored:
         """Calibrate the back-transform and the intervals on those rows' leave-one-out errors."""
         rows, location, fitted, start = candidate
         places, which = np.unique(location[sample], return_inverse=True)
-        normal = np.array(moments_left_out(fitted, places, self.workers))
-        unseen = leave_one_row_out(
-            fitted.problem, rows, location, sample, Moments(*normal[:, which])
-        )
+        normal = moments_left_out(fitted, places, self.workers).of(which)
+        held_out = leave_one_row_out(fitted.problem, rows, location, sample, normal)
         if start is not None:
-            back_transform = fit_back_transform(
-                fitted.problem.transform, unseen, rows[sample], rows
-            )
-            fitted = replace(
-                fitted, calibration=back_transform if back_transform.intervals else None
-            )
-        return score(candidate._replace(fitted=fitted), unseen, rows[sample])
+            back = fit_back_transform(fitted.problem.transform, held_out, rows[sample], rows)
+            fitted = replace(fitted, calibration=back if back.intervals else None)
+        return score(candidate._replace(fitted=fitted), held_out, rows[sample])
 
     def _problem(
         self, rows: Rows, places: FloatArray, space: Space, transform: Transform
@@ -163,21 +125,11 @@ class CandidateFitter:
         plain, weights = rows.targets if transform.power else np.log(rows.targets), rows.precisions
         offsets = rows.targets - rows.targets.min()
         offsets -= np.average(offsets, weights=weights)
-        problem = Problem(
-            inputs=self.inputs,
-            target=self.target,
-            transform=transform,
-            space=space,
-            data=data,
-            mean=data.mean(),
-            kernel=_NO_KERNEL,
-            noise=0.0,
-            spread=float(np.sqrt(np.average(offsets**2, weights=weights))),
-            means=None
-            if transform.is_plain
-            else np.bincount(location, weights * plain) / np.bincount(location, weights),
-        )
-        return problem, location
+        spread, means = float(np.sqrt(np.average(offsets**2, weights=weights))), None
+        if not transform.is_plain:
+            means = np.bincount(location, weights * plain) / np.bincount(location, weights)
+        names = self.inputs, self.target
+        return Problem(*names, transform, space, data, data.mean(), spread, means), location
 
 
 def _may_share_leaves(fitted: Fitted, problem: Problem) -> bool:
@@ -187,22 +139,22 @@ def _may_share_leaves(fitted: Fitted, problem: Problem) -> bool:
     """
     experts = fitted.experts
     moves = np.divide(problem.kernel.lengths, fitted.problem.kernel.lengths)
-    is_plain = experts.sizes.max() <= SMALL_TABLE and not np.ptp(experts.settings.noise)
+    is_plain = experts.sizes.max() <= SMALL_TABLE and not np.ptp(experts.parameters.noise)
     return bool(len(experts) > 1 and is_plain and np.ptp(np.log(moves)) < 0.1)
 
 
 def fit_back_transform(
-    transform: Transform, unseen: Moments, sample: Rows, rows: Rows
+    transform: Transform, held_out: Moments, sample: Rows, rows: Rows
 ) -> BackTransform:
     """Fit the back-transform to the held-out moments of `sample`, leaving out its outliers."""
     inliers = sample.weights == 1
     is_skewed = may_be_skewed(rows.inliers.targets)
-    return BackTransform.fit(transform, unseen.of(inliers), sample.targets[inliers], is_skewed)
+    return BackTransform.fit(transform, held_out.of(inliers), sample.targets[inliers], is_skewed)
 
 
-def score(candidate: Candidate, unseen: Moments, rows: Rows) -> Scored:
+def score(candidate: Candidate, held_out: Moments, rows: Rows) -> Scored:
     """The weighted mean squared error of held-out moments; of the logarithm, with `log`."""
-    problem = candidate.fitted.problem
-    mean, std = candidate.fitted.back_transform.moments(problem.transform, unseen)
-    misses = unseen.mean - np.log(rows.targets) if problem.log else mean - rows.targets
+    is_log = candidate.fitted.problem.log
+    mean, std = candidate.fitted.in_target_units(held_out)
+    misses = held_out.mean - np.log(rows.targets) if is_log else mean - rows.targets
     return Scored(candidate, mean, std, float(np.average(misses**2, weights=rows.precisions)))

@@ -6,18 +6,19 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.gp.observations import starts_location
 from kriglet.trainer.tree.data.rows import Rows
 
 # Numbers that differ by less than these differ by rounding: of the usual distance to the eighth
 # neighbour, and of the target's deviation.
 _SAME_PLACE, _SAME_VALUE = 1e-4, 1e-6
 _DIFFERING = 0.2  # of the repeats. With fewer, equal ones would more than halve the noise.
-_PROBES = 1000
+_PROBES = 1000  # locations, enough to tell the usual spacing
 
 
 def with_places_merged(rows: Rows) -> Rows:
-    """Rows that lie at one place but for rounding get the very same inputs."""
-    is_first = np.append(True, (rows.points[1:] != rows.points[:-1]).any(axis=1))
+    """The sorted rows, where those whose inputs differ only by rounding get equal inputs."""
+    is_first = starts_location(rows.points)
     if len(places := rows.points[is_first]) < 9:
         return rows
     scaled = (places - places[0]) / np.where(places.std(axis=0) > 0, places.std(axis=0), 1)
@@ -36,10 +37,9 @@ def multiplicity(rows: Rows) -> FloatArray:
     Equal rows at one place would claim a noise of zero. They are separate readings if enough other
     repeats differ, or if some do and their value occurs at other places too, as a count's does.
     """
-    is_repeat = np.append(False, (rows.points[1:] == rows.points[:-1]).all(axis=1))
-    is_new = ~is_repeat | (
-        np.abs(np.diff(rows.targets, prepend=0)) > _SAME_VALUE * rows.targets.std()
-    )
+    is_repeat = ~starts_location(rows.points)
+    steps = np.abs(np.diff(rows.targets, prepend=0))
+    is_new = ~is_repeat | (steps > _SAME_VALUE * rows.targets.std())
     differing, run = (is_new & is_repeat).sum(), np.cumsum(is_new) - 1
     if differing >= _DIFFERING * is_repeat.sum() or is_repeat[1:].all():
         return np.ones(len(rows))

@@ -1,22 +1,19 @@
 """Estimate how a fitted model continues beyond its data, and any hard limits of its target."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.tree.data.rows import Rows
-
-# queries (m, d) -> the mean, the deviation of a new row, and that of the mean itself
-Predictor = Callable[[FloatArray], tuple[FloatArray, FloatArray, FloatArray]]
+from kriglet.trainer.tree.fitted.posterior import moments_at
+from kriglet.trainer.tree.fitted.state import Fitted
 
 _PROFILES, _SEGMENTS = 24, 8  # rows that are moved along an input; the steps that they take
 # The second difference of the last two steps has a standard error of up to √6 · 8² deviations.
 _CLEAR_BEND = 150.0
-_FEWEST_AT_LIMIT, _LEAST_SHARE = 5, 0.05  # places, and a share of the rows
+_FEWEST_AT_LIMIT, _LEAST_SHARE = 5, 0.05  # places, and a share of the rows: more than chance ties
 
 
-def rates_beyond(points: FloatArray, axes: list[int], predict: Predictor) -> FloatArray:
+def rates_beyond(points: FloatArray, axes: list[int], fitted: Fitted, jobs: int) -> FloatArray:
     """(d, 2, 3) the `rates` of a Postprocess, from the model's own curve along each of the `axes`.
 
     Rows from the outer quarter of an input are moved across its range. Of their mean curve, s is
@@ -27,8 +24,8 @@ def rates_beyond(points: FloatArray, axes: list[int], predict: Predictor) -> Flo
     ρ is the curve's net rise over its total variation: 1 if it is monotone, and 0 for a wave, whose
     last slope says nothing. c is the share of (s − β)² that is not the model's own uncertainty.
 
-    A curve that flattens can lose at most its slope, so its deviation grows
-    linearly. One that steepens has no such limit, and its deviation grows by bend · e² too.
+    A curve that flattens can lose at most its slope, so its deviation grows linearly with the
+    distance e. One that steepens has no such limit, and its deviation grows by bend · e² too.
     """
     rates, shares = np.zeros((points.shape[1], 2, 3)), np.linspace(1, 0, _SEGMENTS + 1)
     queries = []
@@ -40,7 +37,9 @@ def rates_beyond(points: FloatArray, axes: list[int], predict: Predictor) -> Flo
             edge, other = points[rows[[0, -1]], axis]
             moved[:, :, axis] = (edge + shares * (other - edge))[:, None]
             queries.append(moved.reshape(-1, points.shape[1]))
-    answers = np.reshape(predict(np.concatenate(queries)), (3, len(axes), 2, len(shares), -1))
+    normal = moments_at(fitted, np.concatenate(queries), jobs)
+    moments = *fitted.in_target_units(normal), fitted.in_target_units(normal, latent=True)[1]
+    answers = np.reshape(moments, (3, len(axes), 2, len(shares), -1))
     for number, axis in enumerate(axes):
         width = np.ptp(points[:, axis])
         for side in range(2):
@@ -51,7 +50,8 @@ def rates_beyond(points: FloatArray, axes: list[int], predict: Predictor) -> Flo
 def _rates(means: FloatArray, stds: FloatArray, latent: FloatArray) -> FloatArray:
     """(3,) the slope beyond one edge, and the linear and quadratic growth of the deviation.
 
-    Each argument is (steps, profiles), and ends at the edge. Distances are in ranges of the input.
+    The arguments are the mean, a new row's deviation and that of the mean itself. Each is (steps,
+    profiles), and ends at the edge. Distances are in ranges of the input.
     """
     quarter, curve = _SEGMENTS // 4, means.mean(axis=1)
     slopes = 4 * (means[-1] - means[-1 - quarter])
@@ -69,13 +69,9 @@ def _rates(means: FloatArray, stds: FloatArray, latent: FloatArray) -> FloatArra
     if change > _CLEAR_BEND * latent_std:
         outer, bend, steepens = tangent, max(change, bend), steepens or abs(last) > abs(before)
     slope = whole + monotony * signal_share * (outer - whole)
-    slope_errors = [
-        min(bend, abs(outer)),
-        slope - outer,
-        (slope - whole) / 2,
-        slopes.std(),
-        2 * latent_std,
-    ]
+    # The slope's error: from flattening, from its own shrinkage, among profiles, and at the edge.
+    shrinkage = slope - outer, (slope - whole) / 2
+    slope_errors = [min(bend, abs(outer)), *shrinkage, slopes.std(), 2 * latent_std]
     # A small bend goes unseen. For evenly spread rows, the standard error of a quadratic term is
     # 6.7 times that of a straight line at its end.
     steepening = bend * steepens + 6.7 * latent_std
@@ -93,12 +89,10 @@ def limits_of(rows: Rows, axes: list[int]) -> FloatArray:
     limits = np.array([-np.inf, np.inf])
     for end, next_ in ((0, 1), (-1, -2)) if len(values) > 1 else ():
         is_pile = len(values) == 2 or counts[end] > max(2 * counts[next_], _LEAST_SHARE * len(rows))
-        is_code = len(values) > 2 and abs(values[end] - values[next_]) > np.ptp(
-            np.delete(values, end)
-        )
+        gap, at_end = abs(values[end] - values[next_]), rows.targets == values[end]
+        is_code = len(values) > 2 and gap > np.ptp(np.delete(values, end))
         if is_pile and not is_code:
-            places = np.unique(rows.points[rows.targets == values[end]], axis=0)
-            at_end = rows.targets == values[end]
+            places = np.unique(rows.points[at_end], axis=0)
             is_standard = any(_lie_apart(column, at_end) for column in rows.points.T[axes])
             if len(places) >= _FEWEST_AT_LIMIT and not is_standard:
                 limits[end] = values[end]

@@ -1,4 +1,4 @@
-"""Fits to at most ten points or reference standards, which are too few to estimate a kernel."""
+"""Fit a regressor to at most ten points or reference standards: too few to estimate a kernel."""
 
 from dataclasses import replace
 
@@ -17,13 +17,16 @@ from kriglet.trainer.tree.target.curve import Curve
 from kriglet.trainer.tree.target.transform import Transform
 from kriglet.trainer.tree.training.candidates import CandidateFitter
 
+_NO_SIGNAL = 1e-9  # A curve leaves only noise, so its GP has this share of that variance.
+
 
 def fit_standards(
     fitter: CandidateFitter, rows: Rows, space: Space, transform: Transform
 ) -> Fitted | None:
     """A curve through repeated readings of a few standards; None if the rows are not such.
 
-    The target is then exact and the input scatters, so the noise is scatter × slope.
+    A standard, such as a known weight, is an exact target whose readings (the input) scatter. So
+    the noise is scatter × slope, widened as Student's t would.
     """
     levels, level = np.unique(rows.targets, return_inverse=True)
     is_few = len(levels) <= min(curve.MOST_ROWS, len(rows) - 1) and rows.known is None
@@ -34,23 +37,21 @@ def fit_standards(
     means = np.bincount(level, readings) / np.bincount(level)
     if not (squares := float(np.sum((readings - means[level]) ** 2))) > 1e-20 * readings.var():
         return None
-    noise = fitter.given.noise_variance
+    noise = fitter.given.noise
     trend = Curve.fit(means, transform.powered(levels), None)[0]
     spare = len(rows) - len(levels)
     scatter = np.sqrt(squares / spare) * scipy.special.stdtrit(spare, 0.975) / Z95
-    std = scatter * np.abs(np.gradient(trend.y, trend.x)) + 1e-9 * np.ptp(trend.y)
-    std = std if noise is None else np.full(len(std), np.sqrt(noise) + 1e-9 * np.ptp(trend.y))
-    trend = replace(trend, std=std, leverage=len(levels) / len(rows))
-    fit = KernelFit(
-        Kernel((Part("matern32", 1e-9 * trend.noise, 1.0),), (readings.std(),)), trend.noise
-    )
-    places = means[level, None]
+    std = scatter * np.abs(np.gradient(trend.y, trend.x))
+    std = std if noise is None else np.full(len(std), np.sqrt(noise))
+    trend = replace(trend, std=std + 1e-9 * np.ptp(trend.y), leverage=len(levels) / len(rows))
+    kernel = Kernel((Part("matern32", _NO_SIGNAL * trend.noise, 1.0),), (readings.std(),))
+    places, fit = means[level, None], KernelFit(kernel, trend.noise)
     return fitter.exact(rows, places, space, replace(transform, trend=trend), fit).fitted
 
 
 def fit_few_rows(fitter: CandidateFitter, rows: Rows, space: Space, transform: Transform) -> Fitted:
     """A `Curve` for one input, and a least-squares plane for more."""
-    noise = fitter.given.noise_variance
+    noise = fitter.given.noise
     own = rows[np.append(True, (np.diff(rows.targets) != 0) | np.diff(rows.points, axis=0).any(1))]
     values, known = transform.forward(own.points, own.targets, own.known)
     if space.inputs == 1:
@@ -58,7 +59,7 @@ def fit_few_rows(fitter: CandidateFitter, rows: Rows, space: Space, transform: T
         trend, is_guess = Curve.fit(own.points[:, 0], values, stated)
         transform = replace(transform, trend=trend)
         noise = trend.noise if known is None else (noise or 0)
-        signal = 1e-9 * trend.noise  # The curve leaves nothing but noise.
+        signal = _NO_SIGNAL * trend.noise
     else:
         transform = transform.with_trend(space, rows)
         left = transform.forward(own.points, own.targets, None)[0]
@@ -77,9 +78,7 @@ def fit_few_rows(fitter: CandidateFitter, rows: Rows, space: Space, transform: T
 
 def _are_standards(column: FloatArray, groups: IntArray) -> bool:
     """Whether rows of different groups lie further apart along an input than any group is wide, as
-    repeated readings of known standards do. groups: (n,) numbers from 0, none empty."""
-    ends = np.array(
-        [np.quantile(column[groups == k], [0, 1]) for k in range(int(groups.max()) + 1)]
-    )
+    repeated readings of known standards do. groups: (n,) each row's number."""
+    ends = np.array([np.quantile(column[groups == k], [0, 1]) for k in np.unique(groups)])
     low, high = ends[np.argsort(ends[:, 0])].T
     return bool(len(low) > 1 and (low[1:] - high[:-1]).min() > (high - low).max())

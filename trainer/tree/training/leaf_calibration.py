@@ -13,7 +13,7 @@ from kriglet.trainer.core.progress import progress
 from kriglet.trainer.gp.fitting import spread_of
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
 from kriglet.trainer.gp.observations import Observations
-from kriglet.trainer.gp.stack import NOISE_FLOOR, StackParameters
+from kriglet.trainer.gp.stack import StackParameters
 from kriglet.trainer.tree.fitted.state import Fitted
 from kriglet.trainer.tree.leaves.experts import Experts, solved
 from kriglet.trainer.tree.leaves.local_variance import LocalVariance
@@ -44,42 +44,45 @@ class LeafResiduals(NamedTuple):
 
 def tune_leaves(experts: Experts, fit_noise: bool, workers: Workers) -> Experts:
     """The same leaves, each with its own kernel."""
-    settings = experts.settings[np.arange(len(experts))]
+    parameters = experts.parameters[np.arange(len(experts))]
     for batch, own in _each(partial(_tuned, fit_noise=fit_noise), experts, workers, "Tuning"):
-        settings.variances[batch], settings.scales[batch] = own.variances, own.scales
-        settings.noise[batch] = own.noise
-    return replace(experts, settings=settings)
+        parameters.variances[batch], parameters.scales[batch] = own.variances, own.scales
+        parameters.noise[batch] = own.noise
+    return replace(experts, parameters=parameters)
 
 
 def leaf_residuals(fitted: Fitted, workers: Workers) -> LeafResiduals:
     """Predict every location from the rest of its leaf."""
-    experts, data, home = fitted.experts, fitted.experts.data, fitted.homes(workers)
+    experts, data = fitted.experts, fitted.experts.data
+    home = fitted.region_of(data.points, workers.jobs)
     inflation, found = np.ones(len(experts)), np.full((3, len(data)), np.nan)
     validated = experts.validated()
     for batch, results in _each(_left_out, experts, workers, "Fitting"):
         rows = experts.rows(batch)
         total, count = results[2].sum(axis=1), data.counts[rows].sum(axis=1)
         inflation[batch] = (total + _PRIOR_ROWS) / (count + _PRIOR_ROWS)
-        kept = np.isin(batch, validated)
-        experts.left_out.update(
-            zip(batch[kept].tolist(), results[:2, kept].swapaxes(0, 1), strict=True)
-        )
+        for k in np.flatnonzero(np.isin(batch, validated)):
+            experts.left_out[int(batch[k])] = results[:2, k]
         own = home[rows] == batch[:, None]
         found[:, rows[own]] = results[:, own]
-    usual = np.array(
-        [0 * data.counts, experts.settings.signal[home], inflation[home] * data.counts]
-    )
+    # A location that its own leaf does not reach gets the prior's values.
+    usual = 0 * data.counts, experts.parameters.signal[home], inflation[home] * data.counts
     residual, variance, chi_squared = np.where(np.isnan(found), usual, found)
     return LeafResiduals(home, residual, variance, chi_squared, inflation)
 
 
-def calibrate_leaves(fitted: Fitted, found: LeafResiduals, workers: Workers) -> Fitted:
+def calibrate_leaves(
+    fitted: Fitted, workers: Workers, found: LeafResiduals | None = None
+) -> Fitted:
     """Scale each leaf's variances to its leave-one-out errors.
 
     If the errors also vary within leaves, a row's noise is scaled by its neighbours' errors, and
     that is kept if it lowers the leave-one-out error. A row's own error never sets its noise, as
     that would bias the mean of a skewed target.
     """
+    if len(fitted.experts) == 1:
+        return fitted
+    found = found or leaf_residuals(fitted, workers)
     experts, data, space = fitted.experts, fitted.experts.data, fitted.problem.space
     experts, usual = replace(experts, inflation=found.inflation), found.inflation[found.home]
     experts.left_out = fitted.experts.left_out
@@ -88,11 +91,11 @@ def calibrate_leaves(fitted: Fitted, found: LeafResiduals, workers: Workers) -> 
     local = LocalVariance.fit(data.points, found.chi_squared, data.counts, usual, spread)
     if local is not None:
         steady = replace(local, prior_rows=max(local.prior_rows, _STEADY_ROWS))
-        factor = steady.factor(data.points, usual, unseen=True, jobs=workers.jobs) / usual
+        factor = steady.factor(data.points, usual, leave_out=True, jobs=workers.jobs) / usual
         data = replace(data, share=(data.share * factor).astype(np.float32).astype(float))
         weighted = replace(experts, data=data)
         rows = np.flatnonzero(np.isin(found.home, experts.validated()))
-        errors = data.values[rows] - weighted.predict_unseen(rows, found.home[rows], workers)[0]
+        errors = data.values[rows] - weighted.predict_left_out(rows, found.home[rows], workers)[0]
         width = fitted.problem.transform.widths(fitted.problem.data.points[rows])
         if np.sum((width * errors) ** 2) < np.sum((width * found.residual[rows]) ** 2):
             experts = weighted
@@ -105,10 +108,10 @@ def _each(
     workers: Workers,
     doing: str,
 ) -> Iterator[tuple[IntArray, Result]]:
-    """Each batch of leaves, and the function's result for it."""
+    """Each batch of leaves, and the function's result for it, which a cluster may compute."""
     batches = list(experts.batches())
     runs = [batches[i : i + _BATCHES_PER_TASK] for i in range(0, len(batches), _BATCHES_PER_TASK)]
-    tasks = ([(experts.settings[b], experts.data[experts.rows(b)]) for b in run] for run in runs)
+    tasks = ([(experts.parameters[b], experts.data[experts.rows(b)]) for b in run] for run in runs)
     with progress(f"{doing} leaves", len(experts)) as advance:
         for run, results in zip(runs, workers.map(partial(_apply, function), tasks), strict=True):
             yield from zip(run, results, strict=True)
@@ -122,17 +125,17 @@ def _apply(
     return [function(*batch) for batch in run]
 
 
-def _left_out(settings: StackParameters, data: Observations) -> FloatArray:
-    """(3, B, m) the residuals, the variances and the surprises of a Survey."""
-    stack = solved(settings, data)
+def _left_out(parameters: StackParameters, data: Observations) -> FloatArray:
+    """(3, B, m) each point's residual, variance and χ², as in `LeafResiduals`."""
+    stack = solved(parameters, data)
     residual, variance = stack.leave_one_out()
-    noise = np.maximum(settings.noise, NOISE_FLOOR * settings.signal)[:, None]
+    noise = parameters.row_noise[:, None]
     chi_squared = residual**2 / (variance + stack.errors) + data.scatter / (noise + data.row_known)
     return np.array([residual, variance, chi_squared])
 
 
 def _tuned(shared: StackParameters, data: Observations, fit_noise: bool) -> StackParameters:
-    """Newton steps on each leaf's own likelihood, under a prior that holds it near `shared`.
+    """Fisher scoring on each leaf's own likelihood, under a prior that holds it near `shared`.
 
     A leaf's few points cannot fix a kernel alone. The prior lets all variances move together
     freely, and each log parameter stray from that by about `_TUNING_WIDTH`.

@@ -17,8 +17,7 @@ from kriglet.trainer.tree.data.rows import FAR_INPUT, Rows
 from kriglet.trainer.tree.data.space import Space
 from kriglet.trainer.tree.fitted.posterior import moments_at
 from kriglet.trainer.tree.fitted.quality import leave_one_row_out
-from kriglet.trainer.tree.target.back_transform import Moments
-from kriglet.trainer.tree.target.transform import Transform
+from kriglet.trainer.tree.target.transform import Moments, Transform
 from kriglet.trainer.tree.target.trend import LinearTrend
 from kriglet.trainer.tree.training.candidates import Candidate, CandidateFitter
 from kriglet.trainer.tree.training.leaf_calibration import LeafResiduals, leaf_residuals
@@ -45,7 +44,7 @@ def reweight_outliers(
     levels, which = _level_variances(rows, space, values), np.unique(values, return_inverse=True)[1]
     for round_ in range(_TRIALS + 1):
         errors = values - mean
-        suspects, doubted = _outliers(errors, values, np.median(variance + noise) + levels)
+        suspects, outlying = _outliers(errors, values, np.median(variance + noise) + levels)
         # Two rows of one wrong value can predict each other, so a value is suspect if most are.
         suspects |= (np.bincount(which, suspects - 0.5) > 0)[which]
         if round_ == _TRIALS or not suspects.any() or (suspects == left_out).all():
@@ -53,19 +52,18 @@ def reweight_outliers(
         left_out, rest = suspects, rows[~suspects]
         trial = fitter.fit(rest, space, transform_of(rest))
         normal[:, ~left_out] = _left_out(trial, leaf_residuals(trial.fitted, fitter.workers))
-        normal[:, left_out] = moments_at(
-            trial.fitted, rows.points[left_out], True, fitter.workers.jobs
-        )
+        normal[:, left_out] = moments_at(trial.fitted, rows.points[left_out], fitter.workers.jobs)
     # A row far from all others is hard to predict, so it must be suspect by its own variance too.
     own = np.maximum(variance + noise, np.median(variance + noise))
-    doubted &= _outliers(errors, values, own + levels)[0]
-    if doubted.any():  # A value that also strikes alone is a code, such as 99.9, and no hot spot.
-        doubted &= np.isin(values, values[suspects & ~_clustered(rows, space, errors * suspects)])
-    if not doubted.any():
+    outlying &= _outliers(errors, values, own + levels)[0]
+    if outlying.any():  # A value that also strikes alone is a code, such as 99.9, and no hot spot.
+        outlying &= np.isin(values, values[suspects & ~_clustered(rows, space, errors * suspects)])
+    if not outlying.any():
         return first, found, mean
+    # Cauchy weights (ν = 1). At most a half, so that every outlier counts as one.
     weights = np.clip(student.weight(errors**2 / (noise + 1e-300), 1), _LEAST_WEIGHT, 0.5)
-    rows, start = replace(rows, weights=np.minimum(weights**doubted, rows.weights)), None
-    if (doubted == left_out).all():
+    rows, start = replace(rows, weights=np.minimum(weights**outlying, rows.weights)), None
+    if (outlying == left_out).all():
         space, start = trial.fitted.problem.space, trial.start
     return fitter.fit(rows, space, transform_of(rows), start), None, mean
 
@@ -140,6 +138,9 @@ def _clustered(rows: Rows, space: Space, errors: FloatArray) -> BoolArray:
 def _left_out(candidate: Candidate, found: LeafResiduals) -> Moments:
     """Each row's leave-one-out moments."""
     rows, location, fitted, _ = candidate
-    mean, noise = fitted.experts.data.values - found.residual, fitted.experts.row_noise[found.home]
-    normal = Moments(mean[location], found.variance[location], noise[location])
+    mean, noise = (
+        fitted.experts.data.values - found.residual,
+        fitted.experts.parameters.row_noise[found.home],
+    )
+    normal = Moments(mean, found.variance, noise).of(location)
     return leave_one_row_out(fitted.problem, rows, location, np.arange(len(rows)), normal)

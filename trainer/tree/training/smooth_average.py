@@ -15,10 +15,10 @@ from kriglet.trainer.gp.fitting import KernelFit, spread_of
 from kriglet.trainer.gp.kernels import SHAPES, Kernel, Part
 from kriglet.trainer.tree.data.space import Space
 from kriglet.trainer.tree.fitted.backtest import BLOCKS, block_numbers
-from kriglet.trainer.tree.target.back_transform import Moments
+from kriglet.trainer.tree.target.transform import Moments
 from kriglet.trainer.tree.target.trend import LinearTrend
 
-FEWEST_ROWS = 4 * BLOCKS
+FEWEST_ROWS = 4 * BLOCKS  # With fewer, a block's mean error is mostly noise.
 MOST_ROWS = 6000  # A longer log is thinned evenly for the choice.
 _KNOTS = 64  # inducing points of the Nyström features
 _SHAPE = "matern32"
@@ -61,9 +61,8 @@ def smooth_fit(
     centre, scale, _ = trend.at(points)
     design, residuals = trend.design(points), values - centre
     scaled = np.sqrt(weights) * residuals / scale
-    correlation = np.clip(
-        scaled[1:] @ scaled[:-1] / (scaled @ scaled + 1e-300), 0, _MOST_CORRELATION
-    )
+    correlation = scaled[1:] @ scaled[:-1] / (scaled @ scaled + 1e-300)
+    correlation = np.clip(correlation, 0, _MOST_CORRELATION)
     independent = float((1 - correlation) / (1 + correlation))
     spread = weights @ (values - np.average(values, weights=weights)) ** 2
     ridge = np.full(design.shape[1], weights @ residuals**2 / spread / _SLOPE_VARIANCE + 1e-12)
@@ -110,8 +109,8 @@ def smooth_fit(
 
 
 class _BlockedRidge:
-    """values ~ N(columns · β, 1 / weights), with βⱼ ~ N(0, 1 / ridgeⱼ) for the first columns and
-    N(0, ratio) for the rest."""
+    """Ridge regression, cross-validated by blocks: values ~ N(columns · β, 1 / weights), with
+    βⱼ ~ N(0, 1 / ridgeⱼ) for the first columns and N(0, ratio) for the rest."""
 
     def __init__(
         self, columns: FloatArray, values: FloatArray, weights: FloatArray, ridge: FloatArray
@@ -124,18 +123,16 @@ class _BlockedRidge:
         self.gram, self._cross = np.sum(self._grams, axis=0), np.sum(self._crosses, axis=0)
 
     def coefficients(self) -> FloatArray:
-        """Given all rows."""
+        """The posterior mean of β, given all rows."""
         return np.linalg.solve(self.gram + self._prior(1.0), self._cross)
 
     def held_out(self, ratio: float = 1.0) -> FloatArray:
         """(n,) each row's mean, given the other blocks."""
-        precision = self.gram + self._prior(ratio)
-        return np.concatenate(
-            [
-                self.columns[block] @ np.linalg.solve(precision - gram, self._cross - cross)
-                for block, gram, cross in zip(self._blocks, self._grams, self._crosses, strict=True)
-            ]
-        )
+        precision, means = self.gram + self._prior(ratio), np.empty(len(self.values))
+        for rows, gram, cross in zip(self._blocks, self._grams, self._crosses, strict=True):
+            coefficients = np.linalg.solve(precision - gram, self._cross - cross)
+            means[rows] = self.columns[rows] @ coefficients
+        return means
 
     def leverages(self) -> FloatArray:
         """(n,) the variances of those means."""
@@ -170,9 +167,7 @@ def _farthest_points(places: FloatArray, count: int) -> IntArray:
     columns, chosen = np.ascontiguousarray(places.T), [0]
     squares = np.full(len(places), np.inf)
     while len(chosen) < count:
-        np.minimum(
-            squares, ((columns - columns[:, chosen[-1], None]) ** 2).sum(axis=0), out=squares
-        )
+        squares = np.minimum(squares, ((columns - columns[:, chosen[-1], None]) ** 2).sum(axis=0))
         if not squares.max() > 0:
             break
         chosen.append(int(squares.argmax()))

@@ -6,15 +6,14 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.fitting import KernelFit
-from kriglet.trainer.surfaces.intervals import interval_ends
 from kriglet.trainer.tree.data.rows import Rows
 from kriglet.trainer.tree.data.space import skewed_inputs
 from kriglet.trainer.tree.fitted.backtest import BLOCKS, Backtest, block_numbers, drift_factor
-from kriglet.trainer.tree.fitted.posterior import moments_at
+from kriglet.trainer.tree.fitted.posterior import interval, moments_at
 from kriglet.trainer.tree.kernel.selection import SMALL_TABLE
-from kriglet.trainer.tree.simple_predictors import plain_columns
-from kriglet.trainer.tree.target.back_transform import BackTransform, Moments
-from kriglet.trainer.tree.target.transform import Transform
+from kriglet.trainer.tree.simple_predictors import linear_design
+from kriglet.trainer.tree.target.back_transform import BackTransform
+from kriglet.trainer.tree.target.transform import Moments, Transform
 from kriglet.trainer.tree.training import smooth_average
 from kriglet.trainer.tree.training.candidates import (
     Candidate,
@@ -24,52 +23,43 @@ from kriglet.trainer.tree.training.candidates import (
 )
 
 _EXACT_ROWS = 1000  # about as many rows are kept when leaves are large
-_PLACES = 512  # that one exact GP holds
+_PLACES = 512  # to which the rows are binned, so that one exact GP holds them
 # The most likely kernel can follow fine detail, and also the weather of its training days. It is
 # kept only where held-out blocks show that much less squared error than the smooth average has.
 _CLEARLY_BETTER = 0.7
 
 
 def select_by_time(fitter: CandidateFitter, likeliest: Candidate, may_choose: bool) -> Candidate:
-    """The better of the maximum-likelihood candidate and a smooth average, with its backtest.
-
-    Its intervals hold 95 % of the held-out rows, and are widened for further drift.
-    """
+    """The better of the maximum-likelihood candidate and a `smooth_fit`, with its backtest."""
     every, problem = likeliest.rows, likeliest.fitted.problem
     assert every.times is not None
     order = np.argsort(every.times, kind="stable")
     rows = every[order[:: (stride := 1 + (len(order) - 1) // smooth_average.MOST_ROWS)]]
     options = [(likeliest, _held_out(fitter, likeliest, rows))]
     space, axes = problem.space, problem.space.plain_axes(rows.points)
-    if may_choose and axes and not (space.levels or space.position or space.map_axes):
+    if may_choose and axes and not (space.levels or space.is_map):
         options.append(_smooth(fitter, likeliest, rows, stride))
     scores = []
-    for candidate, unseen in options:
-        transform = candidate.fitted.problem.transform
-        back_transform: BackTransform | None = candidate.fitted.calibration
+    for candidate, held_out in options:
         if likeliest.start is not None:
-            inliers = rows.weights == 1
-            back_transform = fit_back_transform(transform, unseen, rows, every)
-            back_transform = back_transform.covering(
-                transform, unseen.of(inliers), rows.targets[inliers]
-            )
-            errors = rows.targets - back_transform.moments(transform, unseen)[0]
-            back_transform = replace(
-                back_transform,
-                std_factor=back_transform.std_factor * drift_factor(errors, rows.weights),
-            )
-        fitted = replace(candidate.fitted, calibration=back_transform)
-        scores.append(score(candidate._replace(fitted=fitted), unseen, rows))
+            back = _calibration(candidate.fitted.problem.transform, held_out, rows, every)
+            candidate = candidate._replace(fitted=replace(candidate.fitted, calibration=back))
+        scores.append(score(candidate, held_out, rows))
     best = scores[0] if scores[0].error < _CLEARLY_BETTER * scores[-1].error else scores[-1]
-    fitted = best.candidate.fitted
-    low, high = interval_ends(fitted.back_transform.intervals, best.mean, best.std)
+    fitted, linear = best.candidate.fitted, _least_squares(linear_design(space, rows), rows)
     assert rows.times is not None
-    columns = plain_columns(space, rows.points, rows.targets, rows.points[:0])[0]
-    linear = _least_squares(columns, rows)
-    backtest = Backtest(
-        rows.times, rows.points, rows.targets, rows.weights, best.mean, low, high, linear
-    )
+    predictions = best.mean, *interval(fitted, best.mean, best.std), linear
+    backtest = Backtest(rows.times, rows.points, rows.targets, rows.weights, *predictions)
     return best.candidate._replace(fitted=replace(fitted, backtest=backtest))
+
+
+def _calibration(transform: Transform, held_out: Moments, rows: Rows, every: Rows) -> BackTransform:
+    """A back-transform whose intervals hold 95 % of the held-out `rows`, widened for more drift."""
+    inliers = rows.weights == 1
+    back = fit_back_transform(transform, held_out, rows, every)
+    back = back.covering(transform, held_out.of(inliers), rows.targets[inliers])
+    errors = rows.targets - back.moments(transform, held_out)[0]
+    return replace(back, std_factor=back.std_factor * drift_factor(errors, rows.weights))
 
 
 def _held_out(fitter: CandidateFitter, candidate: Candidate, rows: Rows) -> Moments:
@@ -79,11 +69,9 @@ def _held_out(fitter: CandidateFitter, candidate: Candidate, rows: Rows) -> Mome
     # Large leaves are slow to solve seven times over, and mean a kernel so smooth that fewer do.
     stride = 1 + len(rows) // _EXACT_ROWS * int(candidate.fitted.experts.sizes.max() > SMALL_TABLE)
     for block in range(BLOCKS):
-        rest = fitter.with_kernel(
-            rows[numbers != block][::stride], problem.space, problem.transform, fit
-        )
-        points = rows.points[numbers == block]
-        blocks_moments.append(moments_at(rest.fitted, points, True, fitter.workers.jobs))
+        rest, points = rows[numbers != block][::stride], rows.points[numbers == block]
+        fitted = fitter.with_kernel(rest, problem.space, problem.transform, fit)
+        blocks_moments.append(moments_at(fitted, points, fitter.workers.jobs))
     return Moments(*np.hstack(blocks_moments))
 
 
@@ -95,9 +83,8 @@ def _smooth(
     transform = Transform(0.0 if other.fitted.problem.log else 1.0)
     logs = skewed_inputs(every.points, space.plain_axes(every.points))
     space = replace(space, anisotropy=None, logs=logs)
-    found = smooth_average.smooth_fit(
-        space, rows.points, transform.powered(rows.targets), rows.precisions
-    )
+    values = transform.powered(rows.targets)
+    found = smooth_average.smooth_fit(space, rows.points, values, rows.precisions)
     coordinates = space.coordinates(every.points) / space.expand(found.fit.kernel.lengths)
     places = smooth_average.binned(every.points, coordinates - coordinates[0], _PLACES)
     diluted = replace(every, weights=every.weights * found.independent / stride)
@@ -106,10 +93,9 @@ def _smooth(
     return candidate._replace(rows=every), found.held_out
 
 
-def _least_squares(columns: FloatArray, rows: Rows) -> FloatArray:
+def _least_squares(design: FloatArray, rows: Rows) -> FloatArray:
     """Each row's prediction by weighted least squares on the other blocks."""
-    design, numbers = np.c_[columns, np.ones(len(rows))], block_numbers(len(rows))
-    roots, found = np.sqrt(rows.precisions), np.empty(len(rows))
+    numbers, roots, found = block_numbers(len(rows)), np.sqrt(rows.precisions), np.empty(len(rows))
     for block in range(BLOCKS):
         rest = numbers != block
         weighted = (design * roots[:, None])[rest], (rows.targets * roots)[rest]
