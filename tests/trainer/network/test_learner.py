@@ -71,6 +71,18 @@ def test_ordinary_series_are_forecast_near_the_best_baseline_with_no_fault(shape
         assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
+@pytest.mark.parametrize("glitch", [False, True])
+def test_a_growing_monthly_series_is_forecast_a_year_ahead_better_than_by_last_year(glitch):
+    months = np.arange(144)
+    y = (100 + 2.5 * months) * (1 + 0.2 * np.sin(months * np.pi / 6))
+    y += 8 * np.random.default_rng(0).standard_normal(len(y))
+    y[75] *= not glitch
+    rows = pd.DataFrame({"time": pd.date_range("2010-01", periods=len(y), freq="MS"), "y": y})
+    found = forecast(SpaceTimeModel().fit(rows[:100]), rows, 12)[100:]
+    assert rmse(found["y"], found["mean"]) < rmse(y[100:], y[88:-12])
+    assert covered(found) >= 0.88
+
+
 def snow_hours():
     """The hours for which it has snowed. Two falls are a week apart, so the profile has them."""
     y = np.zeros(2400)

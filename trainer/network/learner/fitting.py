@@ -15,7 +15,7 @@ from kriglet.trainer.network.learner import learner
 from kriglet.trainer.network.learner.baseline import PROFILE_DAYS
 from kriglet.trainer.network.learner.effects import EffectDesign
 from kriglet.trainer.network.learner.learner import PROFILE_AT_MEAN, Learners, parts_of
-from kriglet.trainer.network.learner.regressions import direct_row, horizon
+from kriglet.trainer.network.learner.regressions import FAST_RATE, direct_row, horizon
 from kriglet.trainer.network.learner.scalars import ratio
 from kriglet.trainer.network.learner.tables import replay
 from kriglet.trainer.network.stats.faults import Screening
@@ -157,29 +157,59 @@ def _design(trace: FloatArray, ahead: int) -> FloatArray:
 
 
 def _fit_direct(period: int, rows: int, trace: FloatArray) -> FloatArray:
-    """(rows, DIRECT_WEIGHTS) ridge regressions of the change, about the profile at its mean.
+    """(rows, DIRECT_WEIGHTS) ridge regressions of the change of z, each about a prior mean.
 
-    They have no constant: from a few weeks it is mostly noise, and the autoregression has one.
+    That is the mixture of `_simple_forecasts` with the least squared error. The constant keeps its
+    prior value: from a few weeks its estimate is mostly noise, and the autoregression learns one.
     """
     weights = np.tile(PROFILE_AT_MEAN, (rows, 1))
     longest = horizon(period, at.HORIZONS - 1)
     horizons = np.arange(1, longest + 1)
     which = np.array([direct_row(period, ahead) for ahead in horizons.tolist()])
     fitted = np.arange(at.DIRECT_WEIGHTS) != at.CONSTANT_FEATURE
+    residuals = trace[:, at.VALUE] - trace[:, at.PROFILE]
+    seen = np.flatnonzero(~np.isnan(residuals))
     for row in range(rows):
         ahead = longest if row == rows - 1 else int(horizons[which == row].mean())
-        design = _design(trace, ahead)
-        targets = trace[ahead:, at.VALUE] - trace[:-ahead, at.VALUE] - design @ PROFILE_AT_MEAN
-        used = ~np.isnan(targets)
+        design, changes = _design(trace, ahead), trace[ahead:, at.VALUE] - trace[:-ahead, at.VALUE]
+        used = ~np.isnan(changes + design.sum(axis=1))
         if used.sum() < max(_MIN_EXAMPLES, 2 * ahead):
             continue
-        design, targets = design[used][:, fitted], targets[used]
+        design, changes = design[used], changes[used]
+        simple = _simple_forecasts(np.polyfit(seen, residuals[seen], 1)[0], ahead)
+        weights[row] = _mixture(design @ simple.T - changes[:, None]) @ simple
+        design, targets = design[:, fitted], changes - design @ weights[row]
         gram, moments = design.T @ design, design.T @ targets
         least = np.eye(len(gram)) * (1e-12 * (np.trace(gram) or 1))
         variance = np.mean((targets - design @ np.linalg.solve(gram + least, moments)) ** 2)
         penalty = np.eye(len(gram)) * (_DIRECT_RIDGE * ahead * variance)
         weights[row, fitted] += np.linalg.solve(gram + least + penalty, moments)
     return weights
+
+
+def _simple_forecasts(slope: float, ahead: int) -> FloatArray:
+    """(3, DIRECT_WEIGHTS) the weights that forecast the residual about the profile as its long-run
+    mean; as its last value plus drift; and as its FAST mean plus drift.
+
+    The drift is half the residual's slope in training, as in the Theta method. With all of it, a
+    trend that turns costs twice the error (US construction jobs); with none, steady growth lags.
+    """
+    walk = np.zeros(at.DIRECT_WEIGHTS)
+    walk[[at.X_PROFILE_CHANGE, at.FEATURES + 1, at.CONSTANT_FEATURE]] = 1, 1, slope / 2 * ahead
+    smoothed = walk.copy()
+    smoothed[at.X_FAST] = -1
+    smoothed[at.CONSTANT_FEATURE] += slope / 2 * (1 / FAST_RATE - 1)  # the steps that FAST lags by
+    return np.array([PROFILE_AT_MEAN, walk, smoothed])
+
+
+def _mixture(errors: FloatArray) -> FloatArray:
+    """(k,) the shares a ≥ 0 with Σ a = 1 that minimise |errors a|², for (n, k) errors.
+
+    Non-negative least squares for |errors a|² + (Σ a − 1)² gives a multiple of them.
+    """
+    system = np.vstack([errors / (np.linalg.norm(errors) or 1), np.ones(errors.shape[1])])
+    shares = scipy.optimize.nnls(system, np.r_[np.zeros(len(errors)), 1])[0]
+    return np.asarray(shares / shares.sum())
 
 
 def _set_scores(

@@ -12,7 +12,7 @@ from kriglet.trainer.network.learner.baseline import profile_at
 from kriglet.trainer.network.learner.layout import FEATURES, Shape
 from kriglet.trainer.network.learner.scalars import clip, ratio, update_mean
 
-_FAST_RATE = 1 / 4  # a step, of the residual's FAST mean
+FAST_RATE = 1 / 4  # a step, of the residual's FAST mean
 _RIDGE = 0.5  # error variances. With 5, a tide trained on 20 rows is 8 % worse.
 _CONSTANT_RIDGE = 5  # readings that show no drift
 
@@ -76,7 +76,7 @@ def extend_path(path: Any, change: Any, profile: Any, level_rate: Any) -> None:
         path[at.CHANGES + k] = path[at.CHANGES + k - 1]
     path[at.CHANGES], path[at.VALUE] = change, path[at.VALUE] + change
     path[at.PROFILE_CHANGE], path[at.PROFILE] = profile - path[at.PROFILE], profile
-    update_mean(path, at.FAST, path[at.VALUE] - profile, _FAST_RATE)
+    update_mean(path, at.FAST, path[at.VALUE] - profile, FAST_RATE)
     update_mean(path, at.LEVEL, path[at.VALUE] - profile, level_rate)
 
 
