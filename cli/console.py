@@ -30,7 +30,7 @@ def show(result: Mapping[str, Any], as_json: bool, headline: Sequence[str] = ())
         return
     if headline:
         click.echo("".join(f"{printable(line)}\n" for line in headline))
-    lines, tables = laid_out(result)
+    lines, tables = lines_and_tables(result)
     width = max((len(label) for label, _ in lines), default=0)
     for label, text in lines:
         click.echo(f"{label:<{width}}  {text}")
@@ -39,7 +39,7 @@ def show(result: Mapping[str, Any], as_json: bool, headline: Sequence[str] = ())
         show_rows(rows)
 
 
-def laid_out(result: Mapping[str, Any]) -> tuple[list[tuple[str, str]], list[Any]]:
+def lines_and_tables(result: Mapping[str, Any]) -> tuple[list[tuple[str, str]], list[Any]]:
     """A result's labelled lines, and its lists of rows."""
     result = _plain(result, former_keys=False)
     tables = {key: value for key, value in result.items() if _is_rows(value)}
@@ -80,27 +80,27 @@ def format_value(value: Any) -> str:
 
 
 @contextmanager
-def narrating() -> Iterator[None]:
+def showing_messages() -> Iterator[None]:
     """Show the library's remarks, and progress bars if standard error is a terminal."""
-    logger, handler = logging.getLogger("kriglet"), _Remarks()
+    logger, handler = logging.getLogger("kriglet"), _LogHandler()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
-        with showing(_Bars() if sys.stderr.isatty() else None):
+        with showing(_ProgressBars() if sys.stderr.isatty() else None):
             yield
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
 
 
-class _Remarks(logging.Handler):
+class _LogHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
         print(prefix + printable(record.getMessage()), file=sys.stderr)
 
 
-class _Bars:
+class _ProgressBars:
     """Nested jobs share one live display, which goes when the outermost ends."""
 
     def __init__(self) -> None:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from kriglet.trainer.core.model import Model
 
 
-def prepare(
+def train_and_install(
     train: Callable[[], "Model"],
     output: Path,
     settings: dict[str, Any],
@@ -72,7 +72,7 @@ def prepare(
 
 
 def _checked(device: str, nodes: "Nodes | None") -> str:
-    """A port that opens, or a fleet file that fits."""
+    """The device's address, after checking that its port opens or that its fleet file fits."""
     from kriglet.codegen.fleet import read_fleet_file
     from kriglet.hil.addresses import is_esphome
     from kriglet.hil.device import open_device

@@ -1,4 +1,4 @@
-"""Arguments that several commands share."""
+"""Shorthands for declaring click's options, and the flags that several commands share."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -13,6 +13,16 @@ from kriglet.codegen.boards import BOARDS, DEFAULT_BOARD
 def flag(names: str, metavar: str | None, help: str, **settings: Any) -> click.Option:
     """`names` are click's declarations, with spaces between. Any default is shown."""
     return click.Option(names.split(), metavar=metavar, help=help, show_default=True, **settings)
+
+
+def switch(names: str, help: str) -> click.Option:
+    """A flag that takes no value."""
+    return flag(names, None, help, is_flag=True)
+
+
+def choice_flag(names: str, choices: str, help: str, **settings: Any) -> click.Option:
+    """A flag that takes one of `choices`, which have spaces between."""
+    return flag(names, None, help, type=click.Choice(choices.split()), **settings)
 
 
 def former_flag(name: str, **settings: Any) -> click.Option:
@@ -41,6 +51,10 @@ def position_flags() -> list[click.Parameter]:
     return [flag("--lat", "COLUMN", "Latitude."), flag("--lon", "COLUMN", "Longitude.")]
 
 
+def keep_outliers_flag(what: str) -> click.Option:
+    return switch("--keep-outliers", f"Believe every {what} as it stands.")
+
+
 def seed_flag() -> click.Option:
     return flag("--seed", "N", "Seed of random choices.  [default: 0]", type=int)
 
@@ -55,7 +69,7 @@ def path_argument(name: str, metavar: str) -> click.Argument:
 
 def path_flag(names: str, metavar: str, help: str, required: bool = False) -> click.Option:
     kind = click.Path(path_type=Path, allow_dash=True)
-    return click.Option(names.split(), type=kind, metavar=metavar, help=help, required=required)
+    return flag(names, metavar, help, type=kind, required=required)
 
 
 def device_flag(
@@ -72,12 +86,12 @@ def device_flag(
 
 def trust_flag() -> click.Option:
     text = "Compile and run the folder's own C, with any edits. It runs with your rights."
-    return flag("--trust-code", None, text, is_flag=True)
+    return switch("--trust-code", text)
 
 
 def framework_flag() -> click.Option:
     text = "A board's firmware.  [default: arduino, or bare-metal if that cannot be downloaded]"
-    return flag("--framework", None, text, type=click.Choice(["arduino", "bare-metal"]))
+    return choice_flag("--framework", "arduino bare-metal", text)
 
 
 def baud_flag() -> click.Option:
@@ -87,14 +101,13 @@ def baud_flag() -> click.Option:
 
 def firmware_flags() -> list[click.Parameter]:
     """The keyword arguments that `build` and `flash` share."""
-    board = flag("--board", None, "[default: as exported]", type=click.Choice(list(BOARDS)))
-    return [framework_flag(), board]
+    return [framework_flag(), choice_flag("--board", " ".join(BOARDS), "[default: as exported]")]
 
 
 def export_flags() -> list[click.Parameter]:
     """The keyword arguments of `kriglet.export`."""
     return [
-        flag("--board", None, "", type=click.Choice(list(BOARDS)), default=DEFAULT_BOARD),
+        choice_flag("--board", " ".join(BOARDS), "", default=DEFAULT_BOARD),
         flag(
             "--flash",
             "SIZE",

@@ -8,23 +8,23 @@ from kriglet.cli.console import format_value
 Result = Mapping[str, Any]
 
 
-def figure(value: float) -> str:
-    """To three digits."""
+def rounded(value: float) -> str:
+    """A number for a sentence, rounded to three significant digits."""
     return format_value(float(f"{value:.3g}"))
 
 
 def error_beside(what: str, own: Result, others: Mapping[str, Any], unit: str = "") -> list[str]:
     """A sentence on `own`'s "rmse" against the least of `others`, and one on any "coverage"."""
-    text = f"{what} off by {figure(own['rmse'])}{unit} (RMSE)"
+    text = f"{what} off by {rounded(own['rmse'])}{unit} (RMSE)"
     if scored := {name: rmse for name, rmse in others.items() if rmse is not None}:
         best = min(scored, key=scored.__getitem__)
-        text += f", against {figure(scored[best])}{unit} for {best}"
+        text += f", against {rounded(scored[best])}{unit} for {best}"
     if own.get("coverage") is None:
         return [f"{text}."]
     return [f"{text}.", f"  Its 95 % intervals hold {100 * own['coverage']:.0f} % of the values."]
 
 
 def first_method(what: str, methods: Sequence[Result], unit: str = "") -> list[str]:
-    """The first of an evaluation's rows, beside the best of the others."""
+    """`error_beside` for the first row of an evaluation, against the best of the other rows."""
     own, *others = methods
     return error_beside(what, own, {f'"{row["method"]}"': row["rmse"] for row in others}, unit)

@@ -17,7 +17,7 @@ _SEVERAL_TARGETS = (
 
 
 class Section(Enum):
-    """In the order of `--help`."""
+    """The headings of `--help`, in order."""
 
     MAIN = "Options"
     SCORING = "What is held out"
@@ -29,6 +29,7 @@ class Section(Enum):
     READING = "Reading tables"
 
     def of(self, *flags: click.Parameter) -> list[click.Parameter]:
+        """Put these flags under this heading, and return them."""
         for flag in flags:
             vars(flag)["section"] = self
         return list(flags)

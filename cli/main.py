@@ -8,7 +8,7 @@ from importlib import import_module
 
 import click
 
-from kriglet.cli.console import narrating
+from kriglet.cli.console import showing_messages
 from kriglet.trainer.core.errors import KrigletError
 from kriglet.trainer.core.text import printable
 
@@ -60,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)  # Skips the last collection, at exit.
         _start_arrow_without_pandas()
     try:
-        with narrating():
+        with showing_messages():
             return kriglet.main(arguments, "kriglet", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jinja2
 
-from kriglet.cli.console import format_value, laid_out
+from kriglet.cli.console import format_value, lines_and_tables
 from kriglet.cli.figures import Panel, model_panels
 from kriglet.cli.figures.pictures import Painter, Pending
 from kriglet.codegen.export import export
@@ -29,10 +29,12 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 Source = Model | Export | PathLike
-_QUERIES = 3000
+_QUERIES = 3000  # under a third of `verify`'s default, for speed
 
 
 class Findings(NamedTuple):
+    """What a report shows: the model, and any export and verification."""
+
     model: Model
     exported: Export | None = None
     result: Verification | None = None
@@ -124,7 +126,7 @@ def _opened(source: Source) -> tuple[Model, Export | None]:
 def _on_node(
     model: Model, exported: Export | None, scratch: Path, device: str | None, trust_code: bool
 ) -> Findings:
-    """Unless a device was asked for, the report does without what cannot be had."""
+    """Export and verify. Unless a device was named, a failure to do so is only a warning."""
     try:
         exported = exported or export(model, scratch)
         result = verify(exported, device, queries=_QUERIES, trust_code=trust_code)
@@ -155,7 +157,7 @@ def _node_panels(budget: tuple[Any, ...], result: Verification | None) -> Iterat
 def write_report(
     found: Findings, painter: Painter, of_model: Pending, path: PathLike, title: str
 ) -> dict[str, Any]:
-    """Returns what the page holds."""
+    """Write the page, and return what it holds. `of_model` waits for the model's pictures."""
     model, exported, result, _ = found
     of_node = painter.draw(_node_panels, _budget(model, exported), result)
     facts = {"Model": model.summary()}
@@ -168,9 +170,8 @@ def write_report(
         autoescape=True,
         trim_blocks=True,
     )
-    environment.filters.update(
-        base64=lambda data: base64.b64encode(data).decode(), value=format_value
-    )
+    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
+    environment.filters["value"] = format_value
     panels = [*of_model(), *of_node()]
     page = environment.get_template("report.html.j2").render(
         title=title or model.kind,
@@ -178,7 +179,7 @@ def write_report(
         version=version("kriglet"),
         verdict=_verdict(found),
         panels=panels,
-        facts={heading: laid_out(values) for heading, values in facts.items()},
+        facts={heading: lines_and_tables(values) for heading, values in facts.items()},
     )
     write_file(path, page)
     return {

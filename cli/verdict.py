@@ -17,7 +17,9 @@ _DEVICES = {
 }
 
 
-def conclude(result: "Verification", junit: Path | None, as_json: bool, **also: Any) -> int:
+def print_verification(
+    result: "Verification", junit: Path | None, as_json: bool, **also: Any
+) -> int:
     """Print the result, write it as JUnit if asked, and return the exit status.
 
     `also` joins the JSON object.
@@ -27,13 +29,13 @@ def conclude(result: "Verification", junit: Path | None, as_json: bool, **also: 
     if as_json:
         show({**result.summary, **also}, True)
     else:
-        _print(result.summary)
+        _print_summary(result.summary)
     if junit:
         write_junit(junit, [result])
-    return _status(result.summary)
+    return exit_status(result.summary)
 
 
-def announce(result: dict[str, Any], as_json: bool) -> int:
+def print_installation(result: dict[str, Any], as_json: bool) -> int:
     """Print what `push` or `flash` did, and return the exit status."""
     if as_json:
         show(result, True)
@@ -41,23 +43,24 @@ def announce(result: dict[str, Any], as_json: bool) -> int:
         lines = {key: value for key, value in result.items() if key not in ("passed", "failures")}
         lines["device"] = _DEVICES.get(result["device"], result["device"])
         show(lines | {"nodes": _node_rows(result)}, False)
-    return _status(result)
+    return exit_status(result)
 
 
-def _status(result: dict[str, Any]) -> int:
+def exit_status(result: dict[str, Any]) -> int:
+    """Print a result's failures, and return 1 if it failed. `passed` is None if nothing was run."""
     for failure in result.get("failures", ()):
         click.echo(f"failed: {printable(failure)}", err=True)
-    return 0 if result["passed"] else 1
+    return 0 if result["passed"] in (True, None) else 1
 
 
 def _node_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
-    """Errors are too long for a table, and follow it."""
+    """A fleet's table of nodes. Their errors are too long for it, and are printed after it."""
     left_out = ("error", "image", "port", "previous_model_id")
     return [{k: v for k, v in row.items() if k not in left_out} for row in result.get("nodes", ())]
 
 
-def _print(summary: dict[str, Any]) -> None:
-    def share(value: float | None) -> str:
+def _print_summary(summary: dict[str, Any]) -> None:
+    def error_text(value: float | None) -> str:
         if value is None:
             return "nothing was compared"
         spread = summary["target_std"]
@@ -70,8 +73,10 @@ def _print(summary: dict[str, Any]) -> None:
         "device": _DEVICES.get(summary["device"], f"{summary['device']} ({summary['port']})"),
         "model": summary["model_id"],
         "typed functions": _typed_text(summary),
-        "rounding, at worst": share(summary["max_error"]),
-        "rounding, bound": "none: it is measured, not proved" if bound is None else share(bound),
+        "rounding, at worst": error_text(summary["max_error"]),
+        "rounding, bound": "none: it is measured, not proved"
+        if bound is None
+        else error_text(bound),
     }
     for key, value in summary.items():
         if f"max_{key}" in summary and key != "loss":
@@ -109,6 +114,7 @@ def _typed_text(summary: dict[str, Any]) -> str:
 
 
 def _loss_lines(summary: dict[str, Any]) -> dict[str, str]:
+    """Labelled lines on the loss: how much worse the device is than the trained model."""
     if summary["loss"] is None:
         return {"loss": "not measured"}
     typical, rows = summary["comparison"], summary.get("data", {})

@@ -1,4 +1,4 @@
-"""`kriglet demo`."""
+"""`kriglet demo`: simulate a city, then train, export, verify and report."""
 
 import logging
 from pathlib import Path
@@ -7,10 +7,10 @@ from typing import Any
 import click
 
 from kriglet.cli.console import show
-from kriglet.cli.deployment import prepare
+from kriglet.cli.deployment import train_and_install
 from kriglet.cli.flags import path_flag, verify_flags
 from kriglet.cli.help import subcommand
-from kriglet.cli.verdict import conclude
+from kriglet.cli.verdict import print_verification
 
 logger = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ def command(
 
     model = GaussianModelTree(target="vehicles", log=True).fit(city)
     pictures = painter.of_model(model)
-    exported, device, steps = prepare(
+    exported, device, steps = train_and_install(
         lambda: model, folder / "city.kriglet", {}, device, quiet=as_json
     )
     page, status = folder / "report.html", 0
@@ -50,7 +50,7 @@ def command(
         found = Findings(model, exported, obstacle=obstacle)
     else:
         result = verify(exported, device, **checks)
-        status = conclude(result, junit, as_json, **steps, report=str(page))
+        status = print_verification(result, junit, as_json, **steps, report=str(page))
         found = Findings(model, exported, result)
     write_report(found, painter, pictures, page, "A simulated city")
     logger.info("Open %s for the maps. The C for the node is in %s.", page, folder / "city")

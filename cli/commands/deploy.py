@@ -1,4 +1,4 @@
-"""`kriglet deploy FAMILY`."""
+"""`kriglet deploy FAMILY`: train, export, install and verify."""
 
 from functools import partial
 from pathlib import Path
@@ -7,12 +7,11 @@ from typing import Any
 import click
 
 from kriglet.cli import flags
-from kriglet.cli.deployment import prepare
+from kriglet.cli.deployment import train_and_install
 from kriglet.cli.families import Family
 from kriglet.cli.family_group import FamilyGroup
 from kriglet.cli.help import Section
-from kriglet.cli.reading import pop_read_options
-from kriglet.cli.verdict import conclude
+from kriglet.cli.verdict import print_verification
 
 
 def _parameters(_family: Family) -> list[click.Parameter]:
@@ -26,7 +25,7 @@ def _parameters(_family: Family) -> list[click.Parameter]:
     return [output, *flags.verify_flags(), *node]
 
 
-def _run(family: Family, output: Path | None, as_json: bool, **arguments: Any) -> int:
+def _run(family: Family, options: Any, output: Path | None, as_json: bool, **arguments: Any) -> int:
     from kriglet.codegen.fleet import is_table
     from kriglet.hil.verification import verify
     from kriglet.trainer.tables import read_table
@@ -35,12 +34,13 @@ def _run(family: Family, output: Path | None, as_json: bool, **arguments: Any) -
     checks = flags.pop_flags(arguments, flags.verify_flags())
     firmware = flags.pop_flags(arguments, [flags.framework_flag(), flags.baud_flag()])
     device, junit = checks.pop("device"), checks.pop("junit")
-    options = pop_read_options(arguments)
     if is_table(settings["nodes"]):
         settings["nodes"] = read_table(settings["nodes"], options.for_side_table())
     train, folder = partial(family.train, options, arguments), output or Path("node")
-    exported, device, steps = prepare(train, folder, settings, device, quiet=as_json, **firmware)
-    return conclude(verify(exported, device, **checks), junit, as_json, **steps)
+    exported, device, steps = train_and_install(
+        train, folder, settings, device, quiet=as_json, **firmware
+    )
+    return print_verification(verify(exported, device, **checks), junit, as_json, **steps)
 
 
 command = FamilyGroup(

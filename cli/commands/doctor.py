@@ -1,4 +1,4 @@
-"""`kriglet doctor`."""
+"""`kriglet doctor`: check the tools and the board."""
 
 from kriglet.cli.console import show, show_rows
 from kriglet.cli.flags import flag

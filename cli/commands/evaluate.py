@@ -1,4 +1,4 @@
-"""`kriglet evaluate FAMILY`."""
+"""`kriglet evaluate FAMILY`: score a model on held-out data."""
 
 from typing import Any
 
@@ -8,15 +8,14 @@ from kriglet.cli.console import show
 from kriglet.cli.families import Family
 from kriglet.cli.family_group import FamilyGroup
 from kriglet.cli.help import Section
-from kriglet.cli.reading import pop_read_options
 
 
 def _parameters(family: Family) -> list[click.Parameter]:
-    return [*Section.SCORING.of(*family.evaluate_parameters)]
+    return Section.SCORING.of(*family.evaluate_parameters)
 
 
-def _run(family: Family, as_json: bool, **arguments: Any) -> None:
-    result = family.evaluate(pop_read_options(arguments), arguments)
+def _run(family: Family, options: Any, as_json: bool, **arguments: Any) -> None:
+    result = family.evaluate(options, arguments)
     show(result, as_json, family.judge(result))
 
 

@@ -1,4 +1,4 @@
-"""`kriglet export`."""
+"""`kriglet export`: turn a model into C."""
 
 from pathlib import Path
 from typing import Any

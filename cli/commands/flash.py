@@ -1,11 +1,11 @@
-"""`kriglet flash`."""
+"""`kriglet flash`: build the firmware and write it to a board."""
 
 from pathlib import Path
 from typing import Any
 
 from kriglet.cli.flags import baud_flag, device_flag, firmware_flags, path_argument
 from kriglet.cli.help import subcommand
-from kriglet.cli.verdict import announce
+from kriglet.cli.verdict import print_installation
 
 
 @subcommand(
@@ -18,4 +18,4 @@ def command(folder: Path, device: str | None, as_json: bool, **settings: Any) ->
     """Build the firmware, and write it to a board."""
     from kriglet.hil.flashing import flash
 
-    return announce(flash(folder, device, **settings), as_json)
+    return print_installation(flash(folder, device, **settings), as_json)

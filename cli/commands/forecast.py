@@ -1,22 +1,17 @@
-"""`kriglet forecast`."""
+"""`kriglet forecast`: forecast a network's readings, by a model or a device."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from kriglet.cli.console import show
 from kriglet.cli.families.network import column_flags, exposure_flag
-from kriglet.cli.family_group import check_device, check_output, refuse_overwriting_input
 from kriglet.cli.flags import device_flag, flag, path_argument, path_flag
 from kriglet.cli.help import Section, subcommand
+from kriglet.cli.paths import check_device, check_output, refuse_overwriting
 from kriglet.cli.reading import pop_read_options, read_flags
 from kriglet.trainer.core.errors import InputError
-
-if TYPE_CHECKING:
-    from kriglet.trainer.core.model import Columns
-    from kriglet.trainer.network.data.readings import ColumnRoles
-    from kriglet.trainer.tables import ReadOptions
 
 
 @subcommand(
@@ -50,49 +45,34 @@ def command(
     from kriglet.trainer.network.data.readings import ColumnRoles
     from kriglet.trainer.tables import write_table
 
-    inputs = {"source": source, "readings": readings, "exposure": arguments["exposure"]}
-    refuse_overwriting_input({**inputs, "output": output})
+    refuse_overwriting(output, source, readings, arguments["exposure"])
     to_file = check_output(output, as_json)
     check_device(source, device)
     options = pop_read_options(arguments)
     given = (readings, options, ColumnRoles(**arguments))
     if source.is_dir():
-        columns, device = _from_device(source, given, ahead, device)
+        from kriglet.codegen.folder import Export
+        from kriglet.codegen.network.program import NetworkProgram
+        from kriglet.hil.device import connect
+
+        export = Export.open(source)
+        if not isinstance(program := export.program, NetworkProgram):
+            raise _no_forecasts(source, export.summary["kind"])
+        history = program.reader.read(*given)
+        with connect(export, device) as node:
+            node.require(export)
+            columns, device = program.forecast(history, ahead, node.run), node.name
     else:
-        columns = _from_model(source, given, ahead)
+        from kriglet.trainer.core.model import load
+        from kriglet.trainer.network.model import NetworkModel
+
+        if not isinstance(model := load(source), NetworkModel):
+            raise _no_forecasts(source, model.kind)
+        columns = model.network().forecast(*given, ahead)
     write_table(output or "-", columns)
     if to_file:
         result = {"output": str(output), "rows": len(columns["time"]), "columns": list(columns)}
         show({**result, "ahead": ahead, "device": device}, as_json)
-
-
-def _from_model(
-    path: Path, given: tuple[str, "ReadOptions", "ColumnRoles"], ahead: int
-) -> "Columns":
-    from kriglet.trainer.core.model import load
-    from kriglet.trainer.network.model import NetworkModel
-
-    model = load(path)
-    if not isinstance(model, NetworkModel):
-        raise _no_forecasts(path, model.kind)
-    return model.network().forecast(*given, ahead)
-
-
-def _from_device(
-    folder: Path, given: tuple[str, "ReadOptions", "ColumnRoles"], ahead: int, name: str | None
-) -> tuple["Columns", str]:
-    from kriglet.codegen.folder import Export
-    from kriglet.codegen.network.program import NetworkProgram
-    from kriglet.hil.device import connect
-
-    export = Export.open(folder)
-    program = export.program
-    if not isinstance(program, NetworkProgram):
-        raise _no_forecasts(folder, export.summary["kind"])
-    readings = program.reader.read(*given)
-    with connect(export, name) as device:
-        device.require(export)
-        return program.forecast(readings, ahead, device.run), device.name
 
 
 def _no_forecasts(path: Path, kind: str) -> InputError:

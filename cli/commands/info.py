@@ -1,4 +1,4 @@
-"""`kriglet info`."""
+"""`kriglet info`: describe a model or an export."""
 
 from pathlib import Path
 

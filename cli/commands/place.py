@@ -1,13 +1,13 @@
-"""`kriglet place`."""
+"""`kriglet place`: choose sites for new sensors."""
 
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from kriglet.cli.console import show
-from kriglet.cli.family_group import check_output, refuse_overwriting_input
 from kriglet.cli.flags import flag, path_argument, path_flag
 from kriglet.cli.help import subcommand
+from kriglet.cli.paths import check_output, refuse_overwriting
 from kriglet.cli.reading import pop_read_options, read_flags
 from kriglet.trainer.core.errors import InputError
 
@@ -40,7 +40,7 @@ def command(
     from kriglet.trainer.tree.placement import place_among
     from kriglet.trainer.tree.regressor import Regressor
 
-    refuse_overwriting_input({"source": source, "candidates": candidates, "output": output})
+    refuse_overwriting(output, source, candidates)
     if output is not None:
         check_output(output, as_json)
     model, options = load(source), pop_read_options(reading)
@@ -62,23 +62,18 @@ def command(
         placed = place_among(model, count, points)
         sites = table.take(np.flatnonzero(kept)[placed.rows])
 
-    ranks = np.arange(1, count + 1)
     if output is not None:
+        ranks = np.arange(1, count + 1)
         added = {"rank": ranks, "std": placed.std, "variance_removed": placed.variance_removed}
         degrees = None if position is None else placed.points[:, position].astype(float)
         write_table(output, added, beside=sites, positions=degrees)
     if str(output) == "-":
         return
-    sensors = [
-        {
-            "rank": ranks[k],
-            **({} if candidates is None else {"row": sites.row_numbers[k]}),
-            "site": placed.points[k]
-            if as_json
-            else ", ".join(x if isinstance(x, str) else f"{x:.7g}" for x in placed.points[k]),
-            "std": placed.std[k],
-            "variance_removed": placed.variance_removed[k],
-        }
-        for k in range(count)
-    ]
+    sensors = []
+    for k, site in enumerate(placed.points):
+        row = {} if candidates is None else {"row": sites.row_numbers[k]}
+        if not as_json:
+            site = ", ".join(x if isinstance(x, str) else f"{x:.7g}" for x in site)
+        gains = {"std": placed.std[k], "variance_removed": placed.variance_removed[k]}
+        sensors.append({"rank": k + 1, **row, "site": site, **gains})
     show({"output": output and str(output), "inputs": list(inputs), "sensors": sensors}, as_json)

@@ -1,20 +1,16 @@
-"""`kriglet predict`."""
+"""`kriglet predict`: predict for a table's rows or a grid, by a model or a device."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from kriglet.cli.console import show
-from kriglet.cli.family_group import check_device, check_output, refuse_overwriting_input
-from kriglet.cli.flags import device_flag, flag, path_argument, path_flag
+from kriglet.cli.flags import device_flag, flag, path_argument, path_flag, switch
 from kriglet.cli.help import subcommand
+from kriglet.cli.paths import check_device, check_output, refuse_overwriting
 from kriglet.cli.reading import pop_read_options, read_flags
 from kriglet.trainer.core.errors import InputError
-
-if TYPE_CHECKING:
-    from kriglet.trainer.core.model import Columns
-    from kriglet.trainer.tables import Table
 
 
 @subcommand(
@@ -32,7 +28,7 @@ if TYPE_CHECKING:
         flag_value="200",
     ),
     flag("--every", "LENGTH", "A track at regular times, such as 1h, in place of a table."),
-    flag("--latent", None, "Leave the noise out of std.", is_flag=True),
+    switch("--latent", "Leave the noise out of std."),
     flag(
         "--learn",
         "COLUMN",
@@ -65,7 +61,7 @@ def command(
     from kriglet.trainer.tables import read_table, write_table
     from kriglet.trainer.tables.writing import GEOTIFF_SUFFIXES
 
-    refuse_overwriting_input({"source": source, "data": data, "output": output})
+    refuse_overwriting(output, source, data)
     on_device, to_file = source.is_dir(), check_output(output, as_json)
     check_device(source, device)
     if [data, grid, every].count(None) != 2:
@@ -76,7 +72,7 @@ def command(
         raise InputError("--time orders the rows for --learn. Add that, or leave --time out.")
     trained = source
     if on_device:
-        from kriglet.codegen.folder import TRAINED
+        from kriglet.codegen.folder import TRAINED, Export
 
         trained = source / TRAINED
     if latent and on_device:
@@ -95,7 +91,16 @@ def command(
         if output is not None and output.suffix.lower() in GEOTIFF_SUFFIXES:
             raster = grid_raster(model, grid, options.crs, options.where)
     if on_device:
-        columns, device = _from_device(source, table, device, learn, time)
+        from kriglet.hil.device import connect
+
+        export = Export.open(source)
+        with connect(export, device) as node:
+            node.require(export)
+            if learn is None:
+                columns = export.program.predict_table(table, node.run)
+            else:
+                columns = export.program.predict_learning(table, node.run, learn, time)
+        device = node.name
     elif learn is None:
         columns = model.predict_table(table, latent=latent)
     else:
@@ -106,17 +111,3 @@ def command(
     if to_file:
         result = {"output": str(output), "rows": len(table), "columns": list(columns)}
         show({**result, "device": device}, as_json)
-
-
-def _from_device(
-    folder: Path, table: "Table", name: str | None, learn: str | None, time: str | None
-) -> tuple["Columns", str]:
-    from kriglet.codegen.folder import Export
-    from kriglet.hil.device import connect
-
-    export = Export.open(folder)
-    with connect(export, name) as device:
-        device.require(export)
-        if learn is not None:
-            return export.program.predict_learning(table, device.run, learn, time), device.name
-        return export.program.predict_table(table, device.run), device.name

@@ -1,10 +1,10 @@
-"""`kriglet push`."""
+"""`kriglet push`: replace a node's model."""
 
 from pathlib import Path
 
 from kriglet.cli.flags import device_flag, path_argument
 from kriglet.cli.help import subcommand
-from kriglet.cli.verdict import announce
+from kriglet.cli.verdict import print_installation
 
 
 @subcommand(path_argument("folder", "DIR"), device_flag("auto"))
@@ -16,4 +16,4 @@ def command(folder: Path, device: str | None, as_json: bool) -> int:
     """
     from kriglet.hil.update import push
 
-    return announce(push(folder, device), as_json)
+    return print_installation(push(folder, device), as_json)

@@ -1,4 +1,4 @@
-"""`kriglet reckon`."""
+"""`kriglet reckon`: dead reckoning from accelerometer and magnetometer samples."""
 
 from pathlib import Path
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import click
 
 from kriglet.cli.console import show
-from kriglet.cli.family_group import check_output, refuse_overwriting_input
 from kriglet.cli.flags import commas, flag, path_flag
 from kriglet.cli.help import Section, subcommand
+from kriglet.cli.paths import check_output, refuse_overwriting
 from kriglet.cli.reading import pop_read_options, read_flags
+from kriglet.trainer.core.errors import InputError
 
 
 @subcommand(
@@ -48,12 +49,13 @@ def command(output: Path, as_json: bool, **arguments: Any) -> None:
     """Turn a tag's raw samples into a path, for `train track`."""
     import numpy as np
 
-    from kriglet.trainer.core.errors import InputError
     from kriglet.trainer.tables import write_table
     from kriglet.trainer.tracks.reckoning.path import reckon
 
-    refuse_overwriting_input({**arguments, "model": None, "output": output})
-    refuse_overwriting_input({**arguments, "model": None, "output": arguments["model"]})
+    for written in (output, arguments["model"]):
+        refuse_overwriting(
+            written, *(value for name, value in arguments.items() if name != "model")
+        )
     if arguments["model"] and arguments["model"].resolve() == output.resolve():
         raise InputError("-o and --model name one file. Choose another name for one.")
     to_file = check_output(output, as_json)

@@ -1,22 +1,20 @@
-"""`kriglet report`."""
+"""`kriglet report`: an HTML page on a model."""
 
 from pathlib import Path
 from typing import Any
 
-import click
-
 from kriglet.cli.console import show
-from kriglet.cli.family_group import refuse_overwriting_input
-from kriglet.cli.flags import device_flag, flag, path_argument, path_flag, trust_flag
+from kriglet.cli.flags import device_flag, path_argument, path_flag, switch, trust_flag
 from kriglet.cli.help import subcommand
-from kriglet.trainer.core.text import printable
+from kriglet.cli.paths import refuse_overwriting
+from kriglet.cli.verdict import exit_status
 
 
 @subcommand(
     path_argument("source", "MODEL|DIR"),
     path_flag("-o --output", "FILE", "The HTML file to write.  [default: report.html]"),
     device_flag(),
-    flag("--no-node", None, "Leave out the export and the device.", is_flag=True),
+    switch("--no-node", "Leave out the export and the device."),
     trust_flag(),
 )
 def command(source: Path, output: Path | None, no_node: bool, as_json: bool, **flags: Any) -> int:
@@ -24,9 +22,7 @@ def command(source: Path, output: Path | None, no_node: bool, as_json: bool, **f
     from kriglet.cli.report import report
 
     output = output or Path("report.html")
-    refuse_overwriting_input({"source": source, "output": output})
+    refuse_overwriting(output, source)
     result = report(source, output, node=not no_node, **flags)
     show(result, as_json)
-    for failure in result["failures"]:
-        click.echo(f"failed: {printable(failure)}", err=True)
-    return 1 if result["passed"] is False else 0
+    return exit_status(result)

@@ -1,4 +1,4 @@
-"""`kriglet train FAMILY`."""
+"""`kriglet train FAMILY`: fit a model and save it."""
 
 from pathlib import Path
 from typing import Any
@@ -9,19 +9,16 @@ from kriglet.cli.console import show
 from kriglet.cli.families import Family, described
 from kriglet.cli.family_group import FamilyGroup
 from kriglet.cli.flags import flag
-from kriglet.cli.reading import pop_read_options
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+_OUTPUT = flag("-o --output", "MODEL", "The model file to write.", type=_FILE, required=True)
 
 
-def _parameters(_family: Family) -> list[click.Parameter]:
-    file = click.Path(dir_okay=False, path_type=Path)
-    return [flag("-o --output", "MODEL", "The model file to write.", type=file, required=True)]
-
-
-def _run(family: Family, output: Path, as_json: bool, **arguments: Any) -> None:
-    model = family.train(pop_read_options(arguments), arguments)
+def _run(family: Family, options: Any, output: Path, as_json: bool, **arguments: Any) -> None:
+    model = family.train(options, arguments)
     model.save(output)
     result, headline = described(model, output)
     show(result, as_json, headline)
 
 
-command = FamilyGroup("train", "Fit a model to a table, and save it.", _parameters, _run)
+command = FamilyGroup("train", "Fit a model to a table, and save it.", lambda _: [_OUTPUT], _run)

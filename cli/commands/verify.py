@@ -1,15 +1,15 @@
-"""`kriglet verify`."""
+"""`kriglet verify`: check a device against the trained model."""
 
 from pathlib import Path
 from typing import Any
 
 import click
 
-from kriglet.cli.family_group import refuse_overwriting_input
 from kriglet.cli.flags import flag, path_argument, path_flag, pop_flags, trust_flag, verify_flags
 from kriglet.cli.help import Section, subcommand
+from kriglet.cli.paths import refuse_overwriting
 from kriglet.cli.reading import pop_read_options, read_flags
-from kriglet.cli.verdict import conclude
+from kriglet.cli.verdict import print_verification
 
 
 @subcommand(
@@ -40,11 +40,10 @@ def command(folder: Path, junit: Path | None, data: str | None, as_json: bool, *
     """
     from kriglet.hil.verification import verify
 
-    inputs = {"data": data, "baseline": flags["baseline"], "fleet": flags["device"]}
-    refuse_overwriting_input({**inputs, "output": junit})
+    refuse_overwriting(junit, data, flags["baseline"], flags["device"])
     table, reading = None, pop_flags(flags, read_flags())
     if data is not None:
         from kriglet.trainer.tables import read_table
 
         table = read_table(data, pop_read_options(reading))
-    return conclude(verify(folder, data=table, **flags), junit, as_json)
+    return print_verification(verify(folder, data=table, **flags), junit, as_json)

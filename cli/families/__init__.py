@@ -15,18 +15,12 @@ if TYPE_CHECKING:
     from kriglet.trainer.core.model import Model
     from kriglet.trainer.tables import ReadOptions
 
-# Subcommand -> where its Family is. A module imports the trainer only inside its functions,
+REGRESSORS = ("tree", "gp", "ivm", "poe")  # These share the modules called "regression".
+# Subcommand -> where its Family is. Such a module imports the trainer only inside its functions,
 # so that `--help` stays instant.
 FAMILIES = {
-    "tree": "kriglet.cli.families.regression:TREE",
-    "gp": "kriglet.cli.families.regression:GP",
-    "ivm": "kriglet.cli.families.regression:IVM",
-    "poe": "kriglet.cli.families.regression:POE",
-    "spacetime": "kriglet.cli.families.spacetime:SPACETIME",
-    "counts": "kriglet.cli.families.counts:COUNTS",
-    "flows": "kriglet.cli.families.flows:FLOWS",
-    "track": "kriglet.cli.families.track:TRACK",
-    "potential": "kriglet.cli.families.potential:POTENTIAL",
+    name: f"{__name__}.{'regression' if name in REGRESSORS else name}:{name.upper()}"
+    for name in (*REGRESSORS, "spacetime", "counts", "flows", "track", "potential")
 }
 
 Arguments = dict[str, Any]

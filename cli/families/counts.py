@@ -1,18 +1,7 @@
-"""`counts`: forecasts of counts at sensors or on routes."""
+"""The arguments of `counts`, which forecasts counts at sensors or on routes."""
 
-import click
-
-from kriglet.cli.families import Family
-from kriglet.cli.families.network import (
-    describe,
-    exposure_flag,
-    forecaster_flag,
-    network_parameters,
-    of_forecasts,
-    untrained_flag,
-    worst_flag,
-)
-from kriglet.cli.flags import flag
+from kriglet.cli.families import Family, network
+from kriglet.cli.flags import choice_flag, flag, switch
 from kriglet.cli.help import Section
 
 COUNTS = Family(
@@ -22,19 +11,15 @@ COUNTS = Family(
     READINGS has a time and a column for each sensor, or else a time, a sensor and a count.
     """,
     [
-        *network_parameters(),
-        untrained_flag(),
-        forecaster_flag("paper", about="; or the paper's model, given the day so far"),
-        exposure_flag(),
-        flag(
-            "--absent-zero", None, "A count that the table lacks is 0, not unknown.", is_flag=True
-        ),
+        *network.parameters(),
+        network.forecaster_flag("paper", about="; or the paper's model, given the day so far"),
+        network.exposure_flag(),
+        switch("--absent-zero", "A count that the table lacks is 0, not unknown."),
         *Section.PAPERS.of(
-            flag(
+            choice_flag(
                 "--method",
-                None,
+                "laplace mcem",
                 "Laplace EM, or the slower Monte Carlo EM.  [default: laplace]",
-                type=click.Choice(["laplace", "mcem"]),
             ),
             flag("--iterations", "N", "Steps of EM.", default=6),
             flag("--samples", "N", "Draws in each step of Monte Carlo EM.", default=100),
@@ -47,8 +32,8 @@ COUNTS = Family(
     [
         flag("--test-days", "N", "The last days, to forecast.  [default: 30 % of all]", type=int),
         flag("--ahead", "N", "Steps ahead to forecast.", default=1),
-        worst_flag(),
+        network.worst_flag(),
     ],
-    describe,
-    of_forecasts,
+    network.describe,
+    network.describe_forecasts,
 )

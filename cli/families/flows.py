@@ -1,9 +1,10 @@
-"""`flows`: the patterns of traffic in a table of trajectories."""
+"""The arguments of `flows`, which finds the patterns of traffic in a table of trajectories."""
 
 import click
 
+from kriglet.cli import flags
 from kriglet.cli.families import Family
-from kriglet.cli.flags import flag, former_flag, position_flags, seed_flag
+from kriglet.cli.flags import choice_flag, flag
 from kriglet.cli.headlines import Result, first_method
 from kriglet.cli.help import Section
 from kriglet.trainer.core.text import counted
@@ -31,25 +32,24 @@ FLOWS = Family(
             "The time for which one pattern holds: in the time column's unit, or as 0.5s.  "
             "[default: to suit]",
         ),
-        flag("--keep-outliers", None, "Believe every row as it stands.", is_flag=True),
+        flags.keep_outliers_flag("row"),
         *Section.COLUMNS.of(
             flag("--time", "COLUMN", "Each row's time, or its video frame."),
             flag("--id", "COLUMN", "Each row's vehicle."),
             flag("--inputs", "X,Y", "The position on a plane, in any unit of length."),
-            *position_flags(),
+            *flags.position_flags(),
             flag("--velocity", "VX,VY", "The velocity. Without one, it comes from the steps."),
         ),
         *Section.TUNING.of(
             flag("--noise-std", "STD", "A velocity's noise.  [default: fitted]", type=float),
             flag("--max-patterns", "N", "[default: 32, or 500 if exact]", type=int),
-            seed_flag(),
+            flags.seed_flag(),
         ),
         *Section.PAPERS.of(
-            flag(
+            choice_flag(
                 "--method",
-                None,
+                "fast exact",
                 "exact is the paper's single pass over exact GPs.  [default: fast]",
-                type=click.Choice(["fast", "exact"]),
             ),
             flag(
                 "--dynamics/--no-dynamics",
@@ -60,11 +60,11 @@ FLOWS = Family(
             flag("--alpha", "A", "Readiness for a new transition.", default=1.0),
             flag("--gamma", "G", "Readiness for a new pattern.", default=1.0),
         ),
-        former_flag("--noise", type=float),
+        flags.former_flag("--noise", type=float),
     ],
     [
         flag("--latest", "PERCENT", "Hold out this much of the time.  [default: 30]", type=float),
-        former_flag("--train-share", type=float),
+        flags.former_flag("--train-share", type=float),
     ],
     _describe,
     lambda result: first_method("On held-out time, a velocity is", result["methods"]),

@@ -1,8 +1,8 @@
-"""The arguments that `spacetime` and `counts` share."""
+"""The arguments and the summary sentences that `spacetime` and `counts` share."""
 
 import click
 
-from kriglet.cli.flags import flag, position_flags, seed_flag
+from kriglet.cli.flags import choice_flag, flag, keep_outliers_flag, position_flags, seed_flag
 from kriglet.cli.headlines import Result, error_beside
 from kriglet.cli.help import Section
 from kriglet.trainer.core.text import counted
@@ -12,22 +12,9 @@ def _names(_context: click.Context, _flag: click.Parameter, text: str | None) ->
     return None if text is None else [name.strip() for name in text.split(",")]
 
 
-def untrained_flag() -> click.Option:
-    return flag(
-        "--untrained",
-        "NAME,...",
-        "With --step and no table: sensors that learn it all as they forecast.",
-        callback=_names,
-    )
-
-
-def forecaster_flag(*others: str, about: str = "") -> click.Option:
-    return flag(
-        "--forecaster",
-        None,
-        f"One that keeps learning, or fixed weights and a small state{about}.  [default: adaptive]",
-        type=click.Choice(["adaptive", "pooled", *others]),
-    )
+def forecaster_flag(other: str = "", about: str = "") -> click.Option:
+    text = f"One that keeps learning, or fixed weights and a small state{about}."
+    return choice_flag("--forecaster", f"adaptive pooled {other}", f"{text}  [default: adaptive]")
 
 
 def column_flags() -> list[click.Parameter]:
@@ -46,7 +33,7 @@ def worst_flag() -> click.Option:
     return flag("--worst", "N", "Sensors to list, the largest errors first.", default=10)
 
 
-def network_parameters() -> list[click.Parameter]:
+def parameters() -> list[click.Parameter]:
     return [
         click.Argument(["readings"], required=False),
         flag("--sensors", "FILE", "Each sensor's latitude and longitude, or x and y."),
@@ -64,7 +51,7 @@ def network_parameters() -> list[click.Parameter]:
             "LENGTH",
             "The time between a healthy sensor's alarms.  [default: 30d]",
         ),
-        flag("--keep-outliers", None, "Believe every reading as it stands.", is_flag=True),
+        keep_outliers_flag("reading"),
         flag("--holiday holidays", "DATE", "A day of rest. May be repeated.", multiple=True),
         *Section.COLUMNS.of(*column_flags(), *position_flags()),
         *Section.TUNING.of(
@@ -78,6 +65,12 @@ def network_parameters() -> list[click.Parameter]:
             ),
             seed_flag(),
         ),
+        flag(
+            "--untrained",
+            "NAME,...",
+            "With --step and no table: sensors that learn it all as they forecast.",
+            callback=_names,
+        ),
     ]
 
 
@@ -87,11 +80,11 @@ def describe(summary: Result) -> list[str]:
         return [f"An untrained forecaster of {sensors}, in steps of {summary['step']}."]
     span = f"in steps of {summary['step']}, from {summary['first']} to {summary['last']}"
     opening = f"A model of {counted(summary['sensors'], 'sensor')}, {span}."
-    return [opening, *of_forecasts(summary, "Within training")]
+    return [opening, *describe_forecasts(summary, "Within training")]
 
 
-def of_forecasts(result: Result, when: str = "On held-out days") -> list[str]:
-    """How good those of `ahead` steps are, or else the shortest; and any faults."""
+def describe_forecasts(result: Result, when: str = "On held-out days") -> list[str]:
+    """Sentences on the error of forecasts `ahead` steps ahead (by default 1), and on faults."""
     lines = []
     methods = {row["method"]: row["rmse"] for row in result.get("methods", ())}
     for row in result.get("forecasts", []):

@@ -1,9 +1,10 @@
-"""`potential`: a landscape whose slope explains which way things move."""
+"""The arguments of `potential`, which fits a surface whose slope explains how things move."""
 
 import click
 
+from kriglet.cli import flags
 from kriglet.cli.families import Family
-from kriglet.cli.flags import flag, folds_flag, position_flags, seed_flag
+from kriglet.cli.flags import choice_flag, flag
 from kriglet.cli.headlines import Result, first_method
 from kriglet.cli.help import Section
 from kriglet.trainer.core.text import counted
@@ -36,27 +37,26 @@ POTENTIAL = Family(
             "Something that may attract them: two columns, or two numbers. May be repeated.",
             multiple=True,
         ),
-        flag("--keep-outliers", None, "Believe every fix as it stands.", is_flag=True),
+        flags.keep_outliers_flag("fix"),
         *Section.COLUMNS.of(
             flag("--time", "COLUMN", "Dates or numbers."),
             flag("--id", "COLUMN", "Which track a row belongs to."),
             flag("--inputs", "X,Y", "The position on a plane, in any unit of length."),
-            *position_flags(),
+            *flags.position_flags(),
         ),
         *Section.TUNING.of(
-            flag(
+            choice_flag(
                 "--form",
-                None,
+                "spline quadratic bowl distance linear",
                 "The potential's shape.  [default: the simplest that holds on held-out time]",
-                type=click.Choice(["spline", "quadratic", "bowl", "distance", "linear"]),
             ),
             flag("--components", "K", "Potentials in a mixture.", default=1),
             flag("--splines", "K", "B-splines along each axis.", default=10),
             flag("--max-gap", "TIME", "Leave out longer steps.  [default: 10 medians]", type=float),
-            seed_flag(),
+            flags.seed_flag(),
         ),
     ],
-    [folds_flag("stretches of track")],
+    [flags.folds_flag("stretches of track")],
     _describe,
     lambda result: first_method("On held-out time, a velocity is", result["methods"]),
 )

@@ -1,4 +1,4 @@
-"""`tree`, `gp`, `ivm` and `poe`: a target as a function of a table's other columns."""
+"""The arguments of `tree`, `gp`, `ivm` and `poe`, which predict one column from others."""
 
 import logging
 import math
@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from kriglet.cli import flags
 from kriglet.cli.console import format_value
 from kriglet.cli.families import Arguments, Family
-from kriglet.cli.flags import commas, flag, folds_flag, former_flag, position_flags, seed_flag
-from kriglet.cli.headlines import Result, error_beside, figure, first_method
+from kriglet.cli.flags import choice_flag, flag, switch
+from kriglet.cli.headlines import Result, error_beside, first_method, rounded
 from kriglet.cli.help import Section
 from kriglet.trainer.core.text import counted
 from kriglet.trainer.units.durations import parse_duration
@@ -51,9 +52,9 @@ _COLUMNS = [
         multiple=True,
         callback=_periods,
     ),
-    flag("--log", None, "Model the target's logarithm.", is_flag=True),
+    switch("--log", "Model the target's logarithm."),
     *Section.COLUMNS.of(
-        *position_flags(),
+        *flags.position_flags(),
         flag(
             "--time",
             "COLUMN",
@@ -72,14 +73,14 @@ _FITTING = [
     *Section.TUNING.of(
         flag("--target-std", "COLUMN", "Each row's known standard deviation."),
         flag("--noise-std", "STD", "One row's noise.  [default: fitted]", type=float),
-        flag("--keep-outliers", None, "Believe every row as it stands.", is_flag=True),
+        flags.keep_outliers_flag("row"),
         flag(
             "--kernel",
             "NAME",
             "exponential, matern32, matern52, squared_exponential, or a sum such as "
             "exponential+matern52.  [default: the most likely]",
         ),
-        seed_flag(),
+        flags.seed_flag(),
         flag("--jobs", "N", "Cores to use.  [default: all]", type=int),
         flag("--scheduler", "ADDRESS", "A Dask scheduler for leaves, folds and the grid search."),
     ),
@@ -88,16 +89,14 @@ _FITTING = [
             "--paper-lengths",
             "L,L,...",
             "Use the tree paper's kernel with these lengths, on inputs scaled to [0, 1].",
-            callback=commas(float, "numbers such as 0.5,2"),
+            callback=flags.commas(float, "numbers such as 0.5,2"),
         ),
-        flag(
-            "--grid-search", None, "Search the tree paper's grid for what is unset.", is_flag=True
-        ),
+        switch("--grid-search", "Search the tree paper's grid for what is unset."),
     ),
-    former_flag("--noise-variance", type=float),
+    flags.former_flag("--noise-variance", type=float),
 ]
 _EVALUATION = [
-    folds_flag("the rows"),
+    flags.folds_flag("the rows"),
     flag("--blocks", "N", "Hold out whole blocks of space, N in all, not single rows.", type=int),
     flag(
         "--latest",
@@ -110,7 +109,7 @@ _EVALUATION = [
 
 
 class _Regression(Family):
-    """These may first search the paper's grid."""
+    """A family that can join two tables, and search the tree paper's grid, before it fits."""
 
     def train(self, options: "ReadOptions", arguments: Arguments) -> "Model":
         model, table, _, _ = self._searched(options, arguments)
@@ -152,14 +151,16 @@ def _describe(summary: Result) -> list[str]:
     if own := summary.get("later"):
         lines += error_beside(f"Later on, expect {target} to be", own, {})
         simple = {"a straight line": own["linear_rmse"], f"raw {own['raw_input']}": own["raw_rmse"]}
-        beside = [f"{figure(rmse)} for {name}" for name, rmse in simple.items() if rmse is not None]
+        beside = [
+            f"{rounded(rmse)} for {name}" for name, rmse in simple.items() if rmse is not None
+        ]
         lines[1] = f"{lines[1].removesuffix('.')}, against {' and '.join(beside)}."
         lines[2] = lines[2].replace("the values", "the values in held-out blocks of time")
     elif own := summary.get("leave_one_out"):
         simple = {"a linear fit": own["linear_rmse"], "the mean": own["mean_rmse"]}
         lines += error_beside(f"At a row that is left out, {target} is", own, simple)
     if own and "rmse_undoubted" in own:
-        lines.append(f"  Without the doubted rows, it is off by {figure(own['rmse_undoubted'])}.")
+        lines.append(f"  Without the doubted rows, it is off by {rounded(own['rmse_undoubted'])}.")
     return lines
 
 
@@ -178,14 +179,13 @@ TREE = _family(
     "Predict a column from others: a map or a calibration. Start here.",
     *Section.TUNING.of(
         flag("--leaf-size", "N", "Points in a leaf; the paper's τ.  [default: to suit]", type=int),
-        flag("--tune-regions", None, "Tune each region's own kernel.", is_flag=True),
+        switch("--tune-regions", "Tune each region's own kernel."),
     ),
     *Section.PAPERS.of(
-        flag(
+        choice_flag(
             "--method",
-            None,
+            "overlap paper",
             "Overlapping leaves, or the paper's disjoint ones.  [default: overlap]",
-            type=click.Choice(["overlap", "paper"]),
         ),
         flag("--centres", "N", "Centres at each split; the paper's c.  [default: 50]", type=int),
     ),
@@ -205,10 +205,7 @@ POE = _family(
     "A baseline for tree: a product of experts, on random subsets.",
     flag("--experts", "N", "Number of experts.  [default: to cover the rows, up to 50]", type=int),
     flag("--size", "N", "Locations for each expert.  [default: 500]", type=int),
-    flag(
-        "--weights",
-        None,
-        "How experts are weighed.  [default: generalised]",
-        type=click.Choice(["plain", "generalised", "robust"]),
+    choice_flag(
+        "--weights", "plain generalised robust", "How experts are weighed.  [default: generalised]"
     ),
 )

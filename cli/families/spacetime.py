@@ -1,19 +1,11 @@
-"""`spacetime`: readings in gaps and at unmeasured places."""
+"""The arguments of `spacetime`, which estimates readings in gaps and at unmeasured places."""
 
 from typing import Any
 
 import click
 
-from kriglet.cli.families import Family
-from kriglet.cli.families.network import (
-    describe,
-    forecaster_flag,
-    network_parameters,
-    of_forecasts,
-    untrained_flag,
-    worst_flag,
-)
-from kriglet.cli.flags import flag, folds_flag, former_flag
+from kriglet.cli.families import Family, network
+from kriglet.cli.flags import choice_flag, flag, folds_flag, former_flag
 from kriglet.cli.headlines import Result, first_method
 from kriglet.cli.help import Section
 
@@ -26,7 +18,7 @@ def _rule_or_number(_context: click.Context, _flag: click.Parameter, text: str |
 
 
 def _judge(result: Result) -> list[str]:
-    lines = of_forecasts(result)
+    lines = network.describe_forecasts(result)
     for task, where in (("sensors", "At a place with no sensor"), ("gaps", "In a gap")):
         if rows := [row for row in result["methods"] if row["held_out"] == task]:
             lines += first_method(f'{where}, "{rows[0]["method"]}" is', rows)
@@ -41,16 +33,14 @@ SPACETIME = Family(
     model also estimates places that have no sensor.
     """,
     [
-        *network_parameters(),
-        untrained_flag(),
-        forecaster_flag(),
+        *network.parameters(),
+        network.forecaster_flag(),
         *Section.PAPERS.of(
-            flag(
+            choice_flag(
                 "--method",
-                None,
+                "auto separable paper",
                 "The separable GP, or the paper's GP for each step and sensor.  "
                 "[default: auto, whichever validates better]",
-                type=click.Choice(["auto", "separable", "paper"]),
             ),
             flag(
                 "--common-noise-std",
@@ -65,8 +55,8 @@ SPACETIME = Family(
     [
         folds_flag("sensors"),
         flag("--gap", "N", "Steps in each held-out gap.  [default: a quarter of a day]", type=int),
-        worst_flag(),
+        network.worst_flag(),
     ],
-    describe,
+    network.describe,
     _judge,
 )

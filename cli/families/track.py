@@ -1,10 +1,10 @@
-"""`track`: GPS fixes melded with a dead-reckoned path."""
+"""The arguments of `track`, which combines GPS fixes with a dead-reckoned path."""
 
 import click
 
 from kriglet.cli.families import Family
-from kriglet.cli.flags import commas, flag, position_flags
-from kriglet.cli.headlines import Result, figure, first_method
+from kriglet.cli.flags import commas, flag, keep_outliers_flag, position_flags, switch
+from kriglet.cli.headlines import Result, first_method, rounded
 from kriglet.cli.help import Section
 from kriglet.trainer.core.text import counted
 
@@ -13,20 +13,19 @@ _METHODS = "blend adaptive bridge heterogeneous gou downscaling crawl convention
 
 def _describe(summary: Result) -> list[str]:
     tracks = counted(len(summary["tracks"]), "track") if "tracks" in summary else "A track"
-    lines = [
-        f"{tracks} of {figure(summary['distance_m'] / 1000)} km, from {summary['fixes']:,} fixes."
-    ]
+    length = rounded(summary["distance_m"] / 1000)
+    lines = [f"{tracks} of {length} km, from {summary['fixes']:,} fixes."]
     if doubted := summary["doubted"]:
         lines.append(f"It doubts {doubted:,} of them, and its interval is wide there.")
     if error := summary.get("gps_std_m"):
-        lines.append(f"The usual fix is taken to be off by {figure(error)} m on each axis.")
+        lines.append(f"The usual fix is taken to be off by {rounded(error)} m on each axis.")
     return lines
 
 
 def _judge(result: Result) -> list[str]:
     lines = first_method("At left-out fixes, the track is", result["methods"], " m")
     if doubted := result["doubted"]:
-        error = figure(result["methods"][0]["rmse_undoubted"])
+        error = rounded(result["methods"][0]["rmse_undoubted"])
         lines.append(f"  Without the {doubted:,} that it doubts, it is off by {error} m.")
     return lines
 
@@ -52,7 +51,7 @@ TRACK = Family(
             "Leave out fixes that need more.  [default: doubt those out of reach]",
             type=float,
         ),
-        flag("--keep-outliers", None, "Believe every fix as it stands.", is_flag=True),
+        keep_outliers_flag("fix"),
         *Section.COLUMNS.of(
             flag("--time", "COLUMN", "Dates, or seconds."),
             flag("--id", "COLUMN", "Each row's animal, in a study."),
@@ -75,9 +74,7 @@ TRACK = Family(
                 type=click.Choice(_METHODS.split()),
                 default="blend",
             ),
-            flag(
-                "--open-end", None, "Bridges: the first and last fixes are not exact.", is_flag=True
-            ),
+            switch("--open-end", "Bridges: the first and last fixes are not exact."),
             flag("--bias-terms", "Q", "Melding: terms of the path's polynomial bias.", default=1),
             flag(
                 "--knots",

@@ -1,8 +1,9 @@
-"""A model's figures, for reports and for Python: one module a family."""
+"""A model's figures, for reports and for Python. Each family's module has `panels(model)`."""
 
-from collections.abc import Callable, Iterator
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+from kriglet.cli.families import REGRESSORS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,26 +20,10 @@ class Panel(NamedTuple):
     figure: "Figure"
 
 
-# A model's kind -> its function from a model to panels.
-_PANELS = {
-    "tree": "kriglet.cli.figures.regression:panels",
-    "gp": "kriglet.cli.figures.regression:panels",
-    "ivm": "kriglet.cli.figures.regression:panels",
-    "poe": "kriglet.cli.figures.regression:panels",
-    "spacetime": "kriglet.cli.figures.spacetime:panels",
-    "counts": "kriglet.cli.figures.counts:panels",
-    "flows": "kriglet.cli.figures.flows:panels",
-    "track": "kriglet.cli.figures.track:panels",
-    "reckoning": "kriglet.cli.figures.reckoning:panels",
-    "potential": "kriglet.cli.figures.potential:panels",
-    "converted": "kriglet.cli.figures.converted:panels",
-}
-
-
 def model_panels(model: "Model") -> list[Panel]:
     """The panels of any model, in the project's style."""
     from kriglet.cli.figures.style import styled
 
-    panels: Callable[[Any], Iterator[Panel]] = resolve_name(_PANELS[model.kind])
+    module = "regression" if model.kind in REGRESSORS else model.kind
     with styled():
-        return list(panels(model))
+        return list(resolve_name(f"{__name__}.{module}:panels")(model))

@@ -1,4 +1,4 @@
-"""Figures of a regressor whose inputs are readings, not places."""
+"""Figures of a sensor's calibration: agreement with the reference, drift, each input's curve."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,28 +7,23 @@ import numpy as np
 
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.plane import usual_point
-from kriglet.cli.figures.style import COLOURS, new_figure
-from kriglet.cli.headlines import figure as rounded
+from kriglet.cli.figures.style import COLOURS, MOST_DOTS, new_figure
+from kriglet.cli.headlines import rounded
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.surfaces.surface import Surface
 from kriglet.trainer.tree.fitted.backtest import Backtest
 
-_MOST_CURVES, _MOST_DOTS = 6, 3000
+_MOST_CURVES = 6  # two rows of three
 _BEYOND = 0.3  # how far past the data a curve is drawn, in ranges
-_GREY = "0.6"
 
 
 def agreement_panel(
-    surface: Surface,
-    targets: FloatArray,
-    mean: FloatArray,
-    raw: tuple[str, FloatArray] | None,
-    how: str,
+    surface: Surface, targets: FloatArray, mean: FloatArray, raw: tuple[str, Any] | None, how: str
 ) -> Panel:
-    """Predictions and any raw reading, against the targets. how: what each was made without."""
+    """Held-out predictions, and any raw reading, against the targets. `how`: what was held out."""
     (target,), (figure, axes) = surface.outputs, new_figure()
-    dots = np.random.default_rng(0).permutation(len(targets))[:_MOST_DOTS]
+    dots = np.random.default_rng(0).permutation(len(targets))[:MOST_DOTS]
     series = [("calibrated" if raw else "predicted", mean, COLOURS[0])]
     series += [(f"raw {raw[0][:30]}", raw[1], COLOURS[4])] if raw else []
     for name, values, colour in reversed(series):
@@ -44,7 +39,7 @@ def agreement_panel(
 def over_time_panel(target: str, backtest: Backtest) -> Panel:
     times: Any = backtest.times.astype("M8[s]") if backtest.is_dated else backtest.times
     figure, (levels, errors) = new_figure(2, 1, sharex=True)
-    levels.plot(times, backtest.targets, ".", ms=2, color=_GREY, label=target[:30])
+    levels.plot(times, backtest.targets, ".", ms=2, color="0.6", label=target[:30])
     levels.plot(times, backtest.mean, lw=0.8, color=COLOURS[0], label="model")
     levels.set_ylabel(target[:30])
     ends = (end - backtest.mean for end in (backtest.low, backtest.high))

@@ -6,11 +6,10 @@ import numpy as np
 
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.plane import Plane
-from kriglet.cli.figures.style import COLOURS, new_figure
+from kriglet.cli.figures.style import COLOURS, MOST_DOTS, new_figure
 from kriglet.trainer.converted.model import ConvertedModel
 from kriglet.trainer.surfaces.intervals import interval_ends
 
-_MOST_DOTS = 3000
 _NOISE = {
     True: "It includes the noise of a new reading.",
     False: "It leaves out the noise of a new reading.",
@@ -36,7 +35,7 @@ def _curves(model: ConvertedModel, about_std: str) -> Iterator[Panel]:
         ends = interval_ends(None, mean[:, column], std[:, column])
         axes.fill_between(x, *ends, alpha=0.25, lw=0, color=COLOURS[0])
         axes.plot(x, mean[:, column], color=COLOURS[0])
-        ticks, at_foot = sites[:: 1 + len(sites) // _MOST_DOTS], axes.get_xaxis_transform()
+        ticks, at_foot = sites[:: 1 + len(sites) // MOST_DOTS], axes.get_xaxis_transform()
         axes.plot(ticks, np.full(len(ticks), 0.02), "|", color="grey", transform=at_foot)
         axes.set(xlabel=model.inputs[0], ylabel=target)
         caption = f"The mean and its 95 % interval; ticks mark the training inputs. {about_std}"
@@ -46,7 +45,7 @@ def _curves(model: ConvertedModel, about_std: str) -> Iterator[Panel]:
 def _maps(model: ConvertedModel, about_std: str) -> Iterator[Panel]:
     plane = Plane(surface := model.surface())
     mean, std = surface.predict(plane.queries)
-    sites = plane.project(model.points[:: 1 + len(model.points) // _MOST_DOTS])
+    sites = plane.project(model.points[:: 1 + len(model.points) // MOST_DOTS])
     about_mean = (
         "The predicted value. Dots mark the training inputs; places far from any are blank."
     )
@@ -55,14 +54,12 @@ def _maps(model: ConvertedModel, about_std: str) -> Iterator[Panel]:
             ("mean", "Prediction", about_mean, mean, target, "viridis"),
             ("uncertainty", "Uncertainty", about_std, std, f"deviation of {target}", "magma_r"),
         ):
-            figure, axes = plane.figure()
-            image = plane.paint(axes, values[:, column], cmap=colours)
+            figure, axes = plane.colour_map(values[:, column], label, cmap=colours)
             axes.plot(*sites.T, ".", color="black", markersize=1.5, alpha=0.5)
-            figure.colorbar(image, label=label, shrink=0.85)
             yield Panel(name + suffix, title, caption + plane.note, figure)
 
 
 def _targets(model: ConvertedModel) -> list[tuple[str, str]]:
-    """Each one's name, and the end of its panels' names."""
+    """Each target's name, and the suffix of its panels' names."""
     is_lone = len(model.outputs) == 1
     return [(name, "" if is_lone else f"-{k}") for k, name in enumerate(model.outputs, 1)]

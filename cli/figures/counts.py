@@ -18,7 +18,7 @@ from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.counts import CountModel
 from kriglet.trainer.counts.fitted import CountNetwork
 
-_MOST_SHOWN = 200
+_MOST_SHOWN = 200  # sensors in the correlation matrix, so that each has a few pixels
 
 
 def panels(model: CountModel) -> Iterator[Panel]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from kriglet.cli.figures import Panel
@@ -12,12 +13,10 @@ from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.core.arrays import FloatArray
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from kriglet.trainer.flows import FlowPatterns
 
-_MAPS, _MATRIX_PATTERNS, _ARROWS_ACROSS = 6, 20, 22
-_STEPS = (1, 5, 20, 60)
+_MAPS, _MATRIX_PATTERNS, _ARROWS_ACROSS = 6, 20, 22  # as many as stay legible on a page
+_STEPS = (1, 5, 20, 60)  # frames ahead, one for each transition matrix
 
 
 def panels(model: "FlowPatterns") -> Iterator[Panel]:
@@ -89,7 +88,7 @@ class _Area:
         )
         return seen[order[first[counts >= 0.2 * counts.mean()]]]
 
-    def maps(self, titles: list[str]) -> tuple["Figure", list[Any]]:
+    def maps(self, titles: list[str]) -> tuple[Figure, list[Any]]:
         columns = min(len(titles), 2)
         rows = -(-len(titles) // columns)
         height = rows * (min(5.6 / columns * self.shape, 4.5) + 0.35) + 1.2
@@ -108,7 +107,7 @@ class _Area:
         return figure, list(grid.flat[: len(titles)])
 
 
-def _arrows(model: "FlowPatterns", area: _Area, titles: dict[int, str]) -> "Figure":
+def _arrows(model: "FlowPatterns", area: _Area, titles: dict[int, str]) -> Figure:
     figure, maps = area.maps(list(titles.values()))
     places = [area.arrows(k) for k in titles]
     means = [model.field(k, points)[0] for k, points in zip(titles, places, strict=True)]
@@ -128,7 +127,7 @@ def _arrows(model: "FlowPatterns", area: _Area, titles: dict[int, str]) -> "Figu
     return figure
 
 
-def _uncertainty(model: "FlowPatterns", area: _Area, titles: dict[int, str]) -> "Figure":
+def _uncertainty(model: "FlowPatterns", area: _Area, titles: dict[int, str]) -> Figure:
     figure, maps = area.maps(list(titles.values()))
     spreads = np.array([np.hypot(*model.field(k, area.sites, latent=True)[1].T) for k in titles])
     scale = Normalize(0, float(np.quantile(spreads, 0.98)))
@@ -139,7 +138,7 @@ def _uncertainty(model: "FlowPatterns", area: _Area, titles: dict[int, str]) -> 
     return figure
 
 
-def _timeline(model: "FlowPatterns") -> "Figure":
+def _timeline(model: "FlowPatterns") -> Figure:
     described = model.description()
     labels, framing, numbers = model.labels_, described.framing, described.history.numbers
     figure, axes = new_figure(height=min(1.4 + 0.25 * model.n_patterns_, 6))
@@ -164,7 +163,7 @@ def _timeline(model: "FlowPatterns") -> "Figure":
     return figure
 
 
-def _transitions(model: "FlowPatterns", shown: list[int]) -> "Figure":
+def _transitions(model: "FlowPatterns", shown: list[int]) -> Figure:
     figure, grid = new_figure(2, 2, 6.6, sharex=True, sharey=True)
     ticks = range(0, len(shown), -(-len(shown) // 10))
     for axes, steps in zip(grid.flat, _STEPS, strict=True):

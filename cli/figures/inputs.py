@@ -1,4 +1,4 @@
-"""Figures of what a regressor's inputs do."""
+"""Figures of a regressor's inputs: their importance, and the fit at each level of a category."""
 
 from typing import Any
 
@@ -9,11 +9,11 @@ from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.surfaces.surface import Surface
 
-_MOST_ROWS = 16
+_MOST_ROWS = 16  # inputs or levels, so that a figure fits on a screen
 
 
 def importance_panel(ranks: list[dict[str, Any]]) -> Panel:
-    """From a summary's `importance`."""
+    """Each input's permutation importance, from the `importance` of a model's summary."""
     ranks = ranks[:_MOST_ROWS]
     figure, axes = new_figure(height=1.2 + 0.3 * len(ranks))
     axes.barh(range(len(ranks)), [100 * rank["importance"] for rank in ranks])

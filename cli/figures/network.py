@@ -1,4 +1,4 @@
-"""What the figures of spacetime and counts models share."""
+"""Axes, labels and panels that the figures of `spacetime` and `counts` models share."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +13,8 @@ from kriglet.trainer.network.data.clock import Clock
 from kriglet.trainer.network.data.places import Places
 from kriglet.trainer.network.fitted import FittedNetwork
 
-_LONGEST_NAME, _MOST_TRIED = 26, 120
+_LONGEST_NAME = 26  # characters in a label
+_MOST_TRIED = 120  # labels on a map. Each is measured up to four times, which is slow.
 
 
 def time_axis(axes: Any, clock: Clock, steps: IntArray) -> Any:

@@ -11,7 +11,7 @@ from kriglet.hil.verification import Verification
 
 
 def budget_panel(summary: dict[str, Any], curve: list[tuple[float, float]]) -> Panel:
-    """An export's reduction, on the curve of others' sizes in KB and errors."""
+    """Error against size: this export, on the `curve` of (KB, error) that other budgets give."""
     cost, size = summary["reduction"], summary["blob_bytes"] / 1024
     sizes, errors = zip(*sorted(curve), strict=True)
     figure, axes = new_figure()

@@ -21,7 +21,7 @@ from kriglet.trainer.core.parallel import Workers
 
 
 class Picture(NamedTuple):
-    """A panel, drawn."""
+    """A panel whose figure has been rendered."""
 
     name: str
     title: str
@@ -33,9 +33,10 @@ Pending = Callable[[], list[Picture]]
 
 
 class Painter(AbstractContextManager["Painter"]):
-    """Its methods return at once, with a function that waits for the pictures.
+    """Renders panels in a second process. Each method returns a function that waits for them.
 
-    With one core, or with matplotlib loaded already, a second process would not repay its start.
+    With one core, or with matplotlib loaded already, that would not repay its start, and they are
+    rendered here.
     """
 
     def __init__(self) -> None:

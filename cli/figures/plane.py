@@ -1,4 +1,4 @@
-"""The plane in which a surface of two or more numeric inputs is drawn."""
+"""The two inputs over which a regressor is drawn as a map, and the values of all the others."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,16 +16,19 @@ from kriglet.trainer.surfaces.grid import runs_east
 from kriglet.trainer.surfaces.levels import UNKNOWN, labelled
 from kriglet.trainer.surfaces.surface import Surface
 
-_PIXELS = 280
+_PIXELS = 280  # along the longer side. Each is a prediction.
 
 
 def coarsest_category(surface: Surface) -> int:
-    """The one with the fewest levels."""
+    """The index of the categorical input that has the fewest levels."""
     return min(surface.levels, key=lambda axis: len(surface.levels[axis]))
 
 
 def usual_point(surface: Surface) -> FloatArray:
-    """Medians. The category with the fewest levels has its commonest, and any other is unknown."""
+    """(d,) typical inputs, at which a figure holds those that it does not vary.
+
+    A number is at its median, the coarsest category at its commonest level, and any other unknown.
+    """
     point = np.median(surface.points, axis=0)
     point[list(surface.levels)] = UNKNOWN
     if surface.levels:
@@ -47,7 +50,7 @@ def held_note(surface: Surface, varied: Sequence[int]) -> str:
 
 @dataclass(frozen=True)
 class Plane:
-    """East and north, or else the first two numeric inputs. Any others stay as usual."""
+    """A grid of pixels over east and north, or else over the first two numeric inputs."""
 
     surface: Surface
 
@@ -61,7 +64,7 @@ class Plane:
 
     @property
     def note(self) -> str:
-        """For a caption, if there are other inputs."""
+        """For a caption: the values of any other inputs."""
         return held_note(self.surface, self.axes)
 
     @cached_property
@@ -96,6 +99,7 @@ class Plane:
         """The pixels near the data, so that a country keeps its coastline."""
         unit = np.diff(self.box, axis=0)[0] / [1, self.shape] * max(1, self.shape)
         tree = KDTree(np.unique(self.project(self.surface.points), axis=0) / unit)
+        # The sparsest data's spacing: the 99th percentile of the distance to a third neighbour.
         gap = np.quantile(tree.query(tree.data, [min(4, tree.n)])[0], 0.99) if tree.n > 20 else 1
         return np.asarray(tree.query(self.pixels / unit)[0] < max(1.5 * gap, 0.012))
 
@@ -125,6 +129,12 @@ class Plane:
         axes.set(xlim=self.box[:, 0], ylim=self.box[:, 1], xlabel=across, ylabel=up)
         axes.set_box_aspect(self.shape)
         axes.locator_params(nbins=4)
+        return figure, axes
+
+    def colour_map(self, values: FloatArray, label: str, **style: Any) -> tuple[Figure, Axes]:
+        """A new map of `values`, one for each of `queries`, with a colour bar."""
+        figure, axes = self.figure()
+        figure.colorbar(self.paint(axes, values, **style), label=label, shrink=0.85)
         return figure, axes
 
     def paint(self, axes: Axes, values: FloatArray | IntArray, **style: Any) -> Any:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from kriglet.trainer.potential import PotentialField
     from kriglet.trainer.potential.fitted import FittedPotential
 
-_GRID, _ARROW_EVERY = 120, 8
+_GRID, _ARROW_EVERY = 120, 8  # points along the longer side, and between arrows
 _REACH = 0.2  # of half the longer side: how far from any step the map is drawn
 
 

@@ -26,15 +26,15 @@ from kriglet.trainer.tree.data.encoding import encoded, map_axes
 from kriglet.trainer.tree.fitted.base import FittedRegressor
 from kriglet.trainer.tree.placement import place_among
 
-_SENSORS, _CURVES = 10, 5
-_MOST_DOTS = 20_000
+_SENSORS, _CURVES = 10, 5  # the sites and the levels that a figure has room for
+_MOST_DOTS = 20_000  # enough to show a map's detail, and quick to draw
 
 
 def panels(model: FittedRegressor) -> Iterator[Panel]:
     """Maps, or curves for readings; what the inputs do; how far to trust the model."""
-    drawing, backtest = _Drawing(model), model._state().backtest
+    drawing, backtest = _RegressorFigures(model), model._state().backtest
     surface, ranks = drawing.surface, model.summary().get("importance", [])
-    is_handful = model.summary().get("trend") == "curve"
+    is_plain_curve = model.summary().get("trend") == "curve"
     if backtest is not None:
         axis = backtest.raw_axis(surface.numeric)
         raw = None if axis is None else (surface.inputs[axis], backtest.points[:, axis])
@@ -46,7 +46,7 @@ def panels(model: FittedRegressor) -> Iterator[Panel]:
         yield from drawing.curve() if len(surface.numeric) == 1 else curve_panels(surface, ranks)
     if ranks:
         yield importance_panel(ranks)
-    if len(drawing.targets) < 2 or is_handful:
+    if len(drawing.targets) < 2 or is_plain_curve:
         return
     for number, axis in enumerate(surface.levels, 1):
         yield levels_panel(f"levels-{number}", surface, axis, drawing.targets, drawing.left_out[0])
@@ -57,21 +57,23 @@ def panels(model: FittedRegressor) -> Iterator[Panel]:
         observed, predicted = back(drawing.targets), back(drawing.left_out[0])
         yield agreement_panel(surface, observed, predicted, None, "itself")
     yield from (drawing.failures(), drawing.calibration())
-    if surface.numeric and (drawing.plane is not None or not drawing.is_of_readings):
+    if surface.numeric and (drawing.plane is not None or not drawing.is_calibration):
         yield drawing.sensors()
 
 
-class _Drawing:
-    """`is_of_readings`: the inputs are no map, and the model extrapolates along some, so it is
-    drawn as curves. `plane` is None then, and for fewer than two numeric inputs.
+class _RegressorFigures:
+    """Draws a regressor's panels.
+
+    `is_calibration`: the inputs are no map, and the model extrapolates along some, so it is drawn
+    as curves. `plane` is None then, and for fewer than two numeric inputs.
     """
 
     def __init__(self, model: FittedRegressor) -> None:
         self.model, self.surface = model, (surface := model.surface())
-        last, names = surface.postprocess, surface.inputs
+        postprocess, names = surface.postprocess, surface.inputs
         is_map = bool(surface.position or map_axes(names))
-        self.is_of_readings = bool(last and last.extrapolates.any()) and not is_map
-        has_plane = len(surface.numeric) > 1 and not self.is_of_readings
+        self.is_calibration = bool(postprocess and postprocess.extrapolates.any()) and not is_map
+        has_plane = len(surface.numeric) > 1 and not self.is_calibration
         self.plane = Plane(surface) if has_plane else None
         self.points, self.targets = surface.points, model.locations().targets
         self.target = surface.outputs[0]
@@ -83,7 +85,7 @@ class _Drawing:
         return self.model.leave_one_out()
 
     def curve(self) -> Iterator[Panel]:
-        """One for each of the commonest levels of the category that has the fewest."""
+        """The curve over the one numeric input, for each common level of the coarsest category."""
         surface, (figure, axes), (along,) = self.surface, new_figure(), self.surface.numeric
         queries = np.tile(usual_point(surface), (600, 1))
         queries[:, along] = x = drawn_range(surface, along, 600)
@@ -110,7 +112,7 @@ class _Drawing:
         if surface.levels:
             axes.legend(lines, [label[:30] for label, *_ in curves], title=surface.inputs[axis])
         caption = "The mean, the 95 % interval for a new observation, and the training data."
-        caption += " In the grey margins the model extrapolates." * self.is_of_readings
+        caption += " In the grey margins the model extrapolates." * self.is_calibration
         yield Panel("mean", "Prediction", caption + held_note(surface, varied), figure)
 
     def maps(self, plane: Plane) -> Iterator[Panel]:
@@ -139,12 +141,10 @@ class _Drawing:
             yield Panel("regions", "Regions", caption + plane.note, figure)
 
     def _map(self, plane: Plane, values: FloatArray, label: str, colours: str) -> Figure:
-        figure, axes = plane.figure()
+        """The colours leave out the extremes, and are logarithmic if values span over 30-fold."""
         low, high = np.quantile(values, [0.002, 0.998])
         scale = LogNorm(low, high) if low > 0 and high > 30 * low else Normalize(low, high)
-        image = plane.paint(axes, values, cmap=colours, norm=scale)
-        figure.colorbar(image, label=label, shrink=0.85)
-        return figure
+        return plane.colour_map(values, label, cmap=colours, norm=scale)[0]
 
     def failures(self) -> Panel:
         mean, std = self.left_out

@@ -7,13 +7,13 @@ import numpy as np
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.network import short_name, time_axis
 from kriglet.cli.figures.style import COLOURS, new_figure
+from kriglet.trainer.core.text import counted
 from kriglet.trainer.network.data.schedule import LEVEL
 from kriglet.trainer.network.fitted import FittedNetwork
 from kriglet.trainer.network.forecasters import Forecasters
-from kriglet.trainer.tables.cells.names import counted
 
-_MOST_SENSORS = 20
-_METHODS = (
+_MOST_SENSORS = 20  # rows, so that a figure fits on a screen
+_METHODS = (  # key, label, colour, marker
     ("rmse", "kriglet", COLOURS[0], "o"),
     ("last_value_rmse", "last value", COLOURS[4], "s"),
     ("profile_rmse", "usual week", "0.55", "^"),
@@ -22,7 +22,7 @@ _FAULTS = {"dead": "black", "stuck": COLOURS[4], "glitch": COLOURS[1]}
 
 
 def score_panels(network: FittedNetwork) -> Iterator[Panel]:
-    """None for a model of format 1, which kept no scores."""
+    """The errors by horizon and by sensor, and the faults. A model of format 1 kept no scores."""
     if (learnt := network.learnt) and len(learnt.scorecard.horizons):
         yield _by_horizon(network, learnt)
         if len(network.sensors) > 1:

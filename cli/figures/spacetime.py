@@ -14,8 +14,8 @@ from kriglet.trainer.spacetime import SpaceTimeModel
 from kriglet.trainer.spacetime.fitted import SpaceTimeNetwork
 from kriglet.trainer.spacetime.recording import Sites
 
-_SHOWN_STEPS = 96
-_GRID = 48
+_SHOWN_STEPS = 96  # four days of hours, or one of quarter hours
+_GRID = 48  # pixels along a map's side. Each is a prediction.
 
 
 def panels(model: SpaceTimeModel) -> Iterator[Panel]:

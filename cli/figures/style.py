@@ -1,4 +1,4 @@
-"""One look for every figure."""
+"""The colours, size and matplotlib settings that all figures share."""
 
 from contextlib import AbstractContextManager
 from typing import Any
@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+MOST_DOTS = 3000  # in a scatter plot. More would only cover each other.
 
 _SETTINGS: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=COLOURS),
@@ -25,7 +26,7 @@ _SETTINGS: dict[Any, Any] = {
 
 
 def styled() -> AbstractContextManager[None]:
-    """Draw within this."""
+    """A context in which matplotlib draws in the project's style."""
     return matplotlib.rc_context(_SETTINGS)
 
 

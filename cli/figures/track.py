@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from kriglet.trainer.tracks import TrackModel
     from kriglet.trainer.tracks.track import Track
 
-_POINTS, _CLOSE_FIXES, _MOST_DOTS, _MOST_MAPS = 3000, 16, 2000, 12
+_POINTS, _MOST_DOTS = 3000, 2000  # along a line, and of fixes: more than a figure has pixels across
+_CLOSE_FIXES, _MOST_MAPS = 16, 12  # fixes in the close-up, and animals with a map of their own
 _TRACK, _FIXES, _PATH = COLOURS[0], COLOURS[1], COLOURS[-1]
 
 
