@@ -14,14 +14,14 @@ from kriglet.trainer.tables.cells.names import listed, quoted
 from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.reading import Source, read_table
+from kriglet.trainer.tables.times.clocks import HOUR
 from kriglet.trainer.units.durations import UNITS, parse_duration
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_HOUR = 3600.0
 _MOST_HOURS = 26  # Time zones differ by no more.
-_FEWEST_STEPS = 24  # for a shift to be judged
+_FEWEST_STEPS = 24  # for a shift to be judged: a day of hours
 # A shift is suggested if it leaves this share of the squared error. AirQo's hour leaves a quarter,
 # and a slow sensor's lag next to all.
 _CLEARLY_CLOSER = 0.8
@@ -157,8 +157,8 @@ def _better_shift(
 
     if target not in steps and log[target].dtype.kind != "f":
         return None
-    hours = np.arange(-2 * _MOST_HOURS, 2 * _MOST_HOURS + 1) * _HOUR / 2
-    shifts = np.union1d(hours[hours % min(length, _HOUR) == 0], length * np.arange(-3, 4)) + given
+    hours = np.arange(-2 * _MOST_HOURS, 2 * _MOST_HOURS + 1) * HOUR / 2
+    shifts = np.union1d(hours[hours % min(length, HOUR) == 0], length * np.arange(-3, 4)) + given
     now, rows = unexplained(given)
     tried = [(*unexplained(shift), shift) for shift in shifts.tolist()]
     shares = [(error, shift) for error, count, shift in tried if count > rows / 2]

@@ -2,6 +2,7 @@
 
 from kriglet.trainer.core.errors import InputError
 
+# A table is held whole in memory. These keep it to a few gigabytes.
 MAX_BYTES = 1 << 30
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 20_000

@@ -8,7 +8,7 @@ from typing import Any
 
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables.columns.selection import select, split_conditions
-from kriglet.trainer.tables.columns.table import Table
+from kriglet.trainer.tables.columns.table import Table, with_options
 from kriglet.trainer.tables.logs.gpx import read_gpx
 from kriglet.trainer.tables.logs.home_assistant import in_steps, step_seconds
 from kriglet.trainer.tables.logs.nmea import is_nmea, read_nmea
@@ -58,12 +58,11 @@ def read_table(source: Source, options: ReadOptions | None = None) -> Table:
             options = replace(options, step=None, where=())
         if options is None or replace(options, side_table=False) in (source.options, ReadOptions()):
             return source
-        columns = {column: source.cells(column) for column in source.columns}
-        table = Table(source.name, columns, source.row_numbers, options, source.origin)
+        table = with_options(source, options)
     elif isinstance(source, str | os.PathLike):
         table = _read_file(os.fspath(source), options or ReadOptions())
     else:
-        table = read_frame(source, options)
+        table = read_frame(source, options or ReadOptions())
     if not len(table) or not table.columns:
         raise InputError(f"{table.name} has no rows of data. Check how it was made.")
     if table.options.step is None:

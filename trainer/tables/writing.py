@@ -1,4 +1,4 @@
-"""Tables out: CSV, TSV, Parquet, GeoJSON, GPX and GeoTIFF."""
+"""Write tables as CSV, TSV, Parquet, GeoJSON, GPX or GeoTIFF."""
 
 import gzip
 import json
@@ -22,7 +22,8 @@ from kriglet.trainer.tables.columns.positions import has_roles
 from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.logs.gpx import write_gpx
 from kriglet.trainer.tables.maps.geotiff import Raster, write_geotiff
-from kriglet.trainer.tables.sources.frames import Columns, to_cells, typed_table
+from kriglet.trainer.tables.options import ReadOptions
+from kriglet.trainer.tables.sources.frames import Columns, new_table, to_cells
 
 log = logging.getLogger(__name__)
 
@@ -181,11 +182,9 @@ def _parquet(table: Columns) -> Iterator[bytes]:
 
 
 def _positions(new: Columns, beside: Table | None) -> FloatArray:
-    results = typed_table("the result", new)
-    if has_roles(results, "latitude", "longitude"):
-        return np.column_stack(
-            [results.numbers(results.find(r)) for r in ("latitude", "longitude")]
-        )
+    results = new_table("the result", new, ReadOptions())
+    if has_roles(results, *(roles := ("latitude", "longitude"))):
+        return np.column_stack([results.numbers(results.find(role)) for role in roles])
     if beside is not None and (
         beside.origin.position_columns or beside.options.crs or has_roles(beside, "latitude")
     ):
@@ -203,15 +202,13 @@ def _geojson(table: Columns, positions: FloatArray) -> Iterator[bytes]:
     for start in range(0, len(arrow), _BATCH_ROWS):
         rows = arrow.slice(start, _BATCH_ROWS).to_pylist()
         points = np.asarray(positions)[start : start + _BATCH_ROWS].tolist()
+        shapes = (
+            {"type": "Point", "coordinates": [lon, lat]} if abs(lat + lon) < np.inf else None
+            for lat, lon in points
+        )
         features = (
-            {
-                "type": "Feature",
-                "geometry": {"type": "Point", "coordinates": [lon, lat]}
-                if abs(lat + lon) < np.inf
-                else None,
-                "properties": row,
-            }
-            for row, (lat, lon) in zip(rows, points, strict=True)
+            {"type": "Feature", "geometry": shape, "properties": row}
+            for row, shape in zip(rows, shapes, strict=True)
         )
         yield ((",\n" if start else "\n") + ",\n".join(map(encode, features))).encode()
     yield b"\n]}\n"

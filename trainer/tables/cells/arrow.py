@@ -1,7 +1,7 @@
 """Operations on a column's cells in an Arrow array: missing values, patterns and conversions."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +16,7 @@ _MARKS = (
 )
 MISSING = frozenset(_MARKS.split("|"))
 _FEW = 300  # Arrow compiles a pattern at each call, which costs more than matching so few cells
+_SAMPLE = 50  # cells by which a column's kind is judged
 _MOST_MARKS = 3  # More distinct unreadable texts than this are data, and not marks for missing.
 # An error code, or short text with no digit but 0 that is safe to paste into a shell.
 _MARK_LIKE = re.compile(r'(?!.*[^\D0])[^"$`\\\n]{1,40}|(?i:e|err|error) ?\d+')
@@ -65,14 +66,12 @@ def matching(cells: pa.Array, pattern: str) -> BoolArray:
     return np.array([text is not None and bool(match(text)) for text in cells.to_pylist()], bool)
 
 
-def sample(cells: pa.Array, marks: Sequence[object], most: int = 50) -> list[str]:
+def sample(cells: pa.Array, marks: Sequence[object]) -> list[str]:
     """The first cells that are not missing, as text."""
     known = MISSING | {str(mark).lower() for mark in marks}
-    found = [text for text in as_text(cells[:most]).to_pylist() if text.lower() not in known]
-    if len(found) < 10 and len(cells) > most:
-        return list(
-            with_nulls(as_text(cells), list(map(str, marks))).drop_null()[:most].to_pylist()
-        )
+    found = [text for text in as_text(cells[:_SAMPLE]).to_pylist() if text.lower() not in known]
+    if len(found) < 10 and len(cells) > _SAMPLE:  # too few to judge by, so search the rest
+        found = with_nulls(as_text(cells), marks).drop_null()[:_SAMPLE].to_pylist()
     return found
 
 
@@ -87,9 +86,25 @@ def floats(cells: pa.Array) -> FloatArray:
     return np.array(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 
-def with_nulls(cells: pa.Array, marks: Sequence[str]) -> pa.Array:
+def plain_floats(cells: pa.Array) -> FloatArray | None:
+    """As `floats`, but None unless all the text is plain numbers."""
+    try:
+        floats(cells[:100])  # Arrow does not stop at the first failure, and each one is slow
+        return floats(cells)
+    except pa.ArrowInvalid:
+        return None
+
+
+def map_distinct(cells: pa.Array, function: Callable[[str], object]) -> FloatArray:
+    """`function` of each cell, called once for each distinct text. None becomes NaN."""
+    coded = cells.dictionary_encode()
+    results = np.array(list(map(function, coded.dictionary.to_pylist())), float)
+    return results[coded.indices.to_numpy()]
+
+
+def with_nulls(cells: pa.Array, marks: Sequence[object] = ()) -> pa.Array:
     """Text with null for each mark of a missing value."""
-    known = pa.array(sorted(MISSING | {mark.strip().lower() for mark in marks}), pa.string())
+    known = pa.array(sorted(MISSING | {str(mark).strip().lower() for mark in marks}), pa.string())
     return pc.if_else(pc.is_in(pc.utf8_lower(cells), known), NO_TEXT, cells)
 
 

@@ -132,6 +132,7 @@ def _words(name: str) -> tuple[str, ...]:
 
 
 def has_role(name: str) -> bool:
+    """Whether a name is usual for some role. A single letter, such as x, is no evidence."""
     return any(alphanumeric(name) in names for names in ROLES.values()) and len(name) > 1
 
 
@@ -154,7 +155,7 @@ def distinct(names: Iterable[str]) -> list[str]:
 
 
 def quoted(text: object) -> str:
-    """Text for a one-line message."""
+    """Text in quotes for a one-line message, cut to 60 characters."""
     line = " ".join(str(text).splitlines())
     return f'"{line}"' if len(line) <= 60 else f'"{line[:57]}..."'
 

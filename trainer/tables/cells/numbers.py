@@ -12,7 +12,9 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tables.cells.arrow import (
     CellError,
     floats,
+    is_text,
     matching,
+    plain_floats,
     refuse_unless,
     to_mask,
     with_nulls,
@@ -61,24 +63,23 @@ def column_decimal_mark(cells: pa.Array) -> str | None:
 
 def table_decimal_mark(columns: Iterable[pa.Array]) -> str | None:
     """The decimal mark of a table, if its columns of numbers show one and only one."""
-    samples = (with_nulls(cells[:2000], ()).drop_null() for cells in columns)
-    marks = {column_decimal_mark(cells) for cells in samples if matching(cells, NUMBER).all()} - {
-        None
-    }
+    samples = (with_nulls(cells[:2000]).drop_null() for cells in columns if is_text(cells))
+    marks = {column_decimal_mark(cells) for cells in samples if matching(cells, NUMBER).all()}
+    marks.discard(None)
     return marks.pop() if len(marks) == 1 else None
 
 
 def parse_numbers(
-    cells: pa.Array, missing: Sequence[str], settle: Callable[[pa.Array], str]
+    cells: pa.Array, missing: Sequence[str], resolve_mark: Callable[[pa.Array], str]
 ) -> tuple[FloatArray, str | None]:
     """Text as numbers, and the decimal mark if the text was not in plain notation.
 
-    `settle(cells)` gives the mark for a column in which each cell can be read either way.
+    `resolve_mark(cells)` gives the mark for a column in which each cell can be read either way.
     """
-    values = None if missing else _plain(cells)
+    values = None if missing else plain_floats(cells)
     if values is None:
         cells = with_nulls(cells, missing)
-        values = _plain(cells)
+        values = plain_floats(cells)
     if values is None and matching(cells[:1].fill_null("true"), TRUTH)[0]:
         with suppress(pa.ArrowInvalid):
             return floats(cells.cast(pa.bool_())), None
@@ -87,7 +88,7 @@ def parse_numbers(
     mark = column_decimal_mark(cells[:2000]) or column_decimal_mark(cells)
     if mark is None:
         _require_numbers(cells, ".")
-        mark = settle(cells) if matching(cells, _AMBIGUOUS).any() else "."
+        mark = resolve_mark(cells) if matching(cells, _AMBIGUOUS).any() else "."
     else:
         _require_numbers(cells, mark)
     if values is not None and mark == ".":
@@ -96,15 +97,6 @@ def parse_numbers(
         if pc.any(pc.match_substring(cells, old)).as_py():
             cells = pc.replace_substring(cells, old, new)
     return floats(cells), mark
-
-
-def _plain(cells: pa.Array) -> FloatArray | None:
-    """The cells as floats, if Arrow parses them as they are."""
-    try:
-        floats(cells[:100])  # Arrow does not stop at the first failure, and each one is slow
-        return floats(cells)
-    except pa.ArrowInvalid:
-        return None
 
 
 def _is_unambiguous(cells: pa.Array) -> bool:
@@ -121,22 +113,19 @@ def _require_numbers(cells: pa.Array, mark: str) -> None:
     if not wrong.any():
         return
     index = int(wrong.argmax())
-    text = quoted(cells[index].as_py())
-    if matching(cells[index : index + 1], number_pattern(_OTHER[mark]))[0]:
-        raise CellError(
-            index,
-            f"{text} does not fit the decimal {mark_name(mark)} of the rest of the column. "
-            "Correct it.",
-        )
-    if matching(cells[index : index + 1], _BEYOND_LIMIT)[0]:
-        count = counted(int(matching(cells, _BEYOND_LIMIT).sum()), "row")
+    text, cell = quoted(cells[index].as_py()), cells[index : index + 1]
+    if matching(cell, number_pattern(_OTHER[mark]))[0]:
+        fault = f"does not fit the decimal {mark_name(mark)} of the rest of the column"
+        raise CellError(index, f"{text} {fault}. Correct it.")
+    if matching(cell, _BEYOND_LIMIT)[0]:
+        count = counted(matching(cells, _BEYOND_LIMIT).sum(), "row")
         raise CellError(
             index,
             f"{text} is not a number, but a reading beyond a detection limit ({count}). kriglet "
             f"has no model of those, so {LIMIT_ADVICE}",
         )
     advice, more = "Write it as a plain number.", ""
-    if not matching(cells[index : index + 1], r".*[%$€£°(].*")[0]:
+    if not matching(cell, r".*[%$€£°(].*")[0]:
         more = " If the column is an input of labels or codes, name it with --categories."
     if not matching(cells, r"(?s:[^A-Za-z]*\d.*)").any():
         advice, more = "The column holds text: choose one of numbers.", ""
@@ -180,23 +169,25 @@ def resolve_decimal_mark(
 def without_marks(values: FloatArray, missing: Sequence[str]) -> FloatArray:
     """NaN for each value equal to a numeric mark, so that -200 also stands for "-200,0"."""
     for mark in missing:
-        try:
+        with suppress(ValueError):
             values = np.where(values == float(mark.replace(",", ".")), np.nan, values)
-        except ValueError:
-            continue
     return values
 
 
 def likely_sentinel(values: FloatArray) -> float | None:
-    """A customary code for a missing value, if it is the extreme and far from all the others."""
+    """A customary code for a missing value, such as -999, if the column seems to use one.
+
+    It is the least or greatest value, over half its own size from the others, and either the only
+    negative one or further from them than they range.
+    """
     known = values[~np.isnan(values)]
     if len(known) < 5:
         return None
     for extreme in (known.min(), known.max()):
         if len(rest := known[known != extreme]) < 3:
             continue
-        if extreme in _SENTINELS or abs(extreme) >= _FILL_VALUES > 1e6 * np.abs(rest).max():
-            far = np.abs(rest - extreme).min() > abs(extreme) / 2
-            if far and (rest.min() >= 0 > extreme or np.ptp(rest) < np.abs(rest - extreme).min()):
-                return float(extreme)
+        is_code = extreme in _SENTINELS or abs(extreme) >= _FILL_VALUES > 1e6 * np.abs(rest).max()
+        gap = np.abs(rest - extreme).min()
+        if is_code and gap > abs(extreme) / 2 and (rest.min() >= 0 > extreme or gap > np.ptp(rest)):
+            return float(extreme)
     return None

@@ -39,6 +39,7 @@ def position_columns(table: RawTable, lat: str | None, lon: str | None) -> tuple
 
 
 def has_roles(table: RawTable, *roles: str) -> bool:
+    """Whether the table has a column for each of `roles`."""
     return all(with_role(table.columns, role) for role in roles)
 
 
@@ -56,7 +57,7 @@ def read_positions(table: RawTable, north: str, east: str, zero_is_none: bool) -
         if not (np.abs(points[~zero]) < 1).all(axis=1).any():  # The track may really pass there.
             points[zero] = np.nan
             table.remark(
-                f"the position (0, 0) is taken as no fix ({counted(int(zero.sum()), 'row')}). To "
+                f"the position (0, 0) is taken as no fix ({counted(zero.sum(), 'row')}). To "
                 "believe it, pass --keep-outliers.",
                 north,
             )
@@ -64,8 +65,8 @@ def read_positions(table: RawTable, north: str, east: str, zero_is_none: bool) -
         log.warning(
             "%s: the position is (0, 0), which often stands for none (%s). To leave such rows "
             "out, pass --where %s.",
-            table.where_is(int(zero.argmax())),
-            counted(int(zero.sum()), "row"),
+            table.where_is(zero.argmax()),
+            counted(zero.sum(), "row"),
             quoted(f"{north}!=0"),
         )
     if table.options.crs:
@@ -111,17 +112,18 @@ def to_degrees(points: FloatArray, system: "CRS") -> FloatArray:
 
 
 def _projected(table: RawTable, points: FloatArray, system: "CRS") -> FloatArray:
+    """(north, east) in `system` as degrees, with a warning if they are far outside its area."""
     known = ~np.isnan(points[:, 0])
     degrees = np.where(known[:, None], to_degrees(points, system), np.nan)
     lost = known & ~(np.abs(degrees) <= (90, 360)).all(axis=1)
     if lost.any():
         raise InputError(
-            f"{table.where_is(int(lost.argmax()))}: the position lies outside {system.name}. "
+            f"{table.where_is(lost.argmax())}: the position lies outside {system.name}. "
             "Check --crs."
         )
     table.remark(f"positions are converted from {system.name} to degrees.")
     if area := system.area_of_use:
-        margin, span = 3, (area.east - area.west) % 360 or 360
+        margin, span = 3, (area.east - area.west) % 360 or 360  # degrees
         lat, lon = degrees[known].T
         outside = (lat < area.south - margin) | (lat > area.north + margin)
         outside |= (lon - area.west + margin) % 360 > span + 2 * margin
@@ -131,12 +133,13 @@ def _projected(table: RawTable, points: FloatArray, system: "CRS") -> FloatArray
                 "is the northing and --lon the easting.",
                 table.where_is(int(np.flatnonzero(known)[outside.argmax()])),
                 system.name,
-                counted(int(outside.sum()), "row"),
+                counted(outside.sum(), "row"),
             )
     return degrees
 
 
 def _check_degrees(table: RawTable, points: FloatArray, north: str, east: str) -> None:
+    """Refuse what cannot be degrees, naming the likely cause, and warn if they look swapped."""
     lat, lon = points.T
     for column, values, wrong, what in (
         (north, lat, np.abs(lat) > 90, "latitude"),
@@ -144,7 +147,7 @@ def _check_degrees(table: RawTable, points: FloatArray, north: str, east: str) -
     ):
         if wrong.any():
             row = int(wrong.argmax())
-            if wrong.sum() < 0.1 * len(wrong) and abs(values[row]) > 180:
+            if wrong.sum() < 0.1 * len(wrong) and abs(values[row]) > 180:  # a code, as 999 is
                 advice = f"Correct it, or pass --missing {values[row]:.12g}."
             elif not (np.abs(points) > (180, 90)).any():
                 advice = (
@@ -152,10 +155,8 @@ def _check_degrees(table: RawTable, points: FloatArray, north: str, east: str) -
                 )
             else:
                 advice = "For projected coordinates, pass --crs, such as --crs EPSG:27700."
-            raise InputError(
-                f"{table.where_is(row)}, column {quoted(column)}: {values[row]:.12g} is not a "
-                f"{what}. {advice}"
-            )
+            place = table.where_is(row, column)
+            raise InputError(f"{place}: {values[row]:.12g} is not a {what}. {advice}")
     known = points[~np.isnan(lat)]
     if len(known) and _look_swapped(*np.quantile(known, 0.5, axis=0, method="lower")):
         log.warning(

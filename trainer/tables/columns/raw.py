@@ -1,11 +1,11 @@
 """The base of `Table`: finds columns by name or role, and reads them as text or plain numbers."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import compress
 from typing import Literal, overload
 
 import numpy as np
@@ -57,7 +57,7 @@ class Origin:
 
 
 class RawTable:
-    """Named columns of equal length."""
+    """Named columns of equal length. `rows` are their numbers in the file, for messages."""
 
     def __init__(
         self,
@@ -99,11 +99,8 @@ class RawTable:
         if found:
             raise InputError(f"{self.name}: {quoted(name)} could be {listed(found)}. Name one.")
         advice = names.suggestion(str(name), self.columns)
-        if (
-            advice.startswith("Its")
-            and self.options.header_row is None
-            and (self.row_numbers[:1] > 1).any()
-        ):
+        header_was_found = self.options.header_row is None and (self.row_numbers[:1] > 1).any()
+        if header_was_found and advice.startswith("Its"):
             advice += " If those are not its names, pass --header-row."
         if self.columns[0] == "column_1" and self.columns[-1] == f"column_{len(self._cells)}":
             advice = "It has no header: name its columns with --column-names, or see --header-row."
@@ -125,11 +122,8 @@ class RawTable:
             if found := [column for column in self._cells if key(column) == key(str(name))]:
                 return found
         if self.origin.first_word_names:
-            return [
-                c
-                for c in self._cells
-                if names.alphanumeric(c.split()[0]) == names.alphanumeric(str(name))
-            ]
+            word = names.alphanumeric(str(name))
+            return [c for c in self._cells if names.alphanumeric(c.split()[0]) == word]
         return []
 
     @overload
@@ -169,10 +163,8 @@ class RawTable:
         """
         if given is not None:
             return "+".join(self._parts(given)) if role == "time" else self.resolve(given)
-        wanted, flag = (
-            candidates or names.ROLES.get(role, [role]),
-            flag or names.ROLE_FLAGS.get(role),
-        )
+        wanted = candidates or names.ROLES.get(role, [role])
+        flag = flag or names.ROLE_FLAGS.get(role)
         found = names.columns_named(self.columns, wanted)
         if not found and role in names.ROLES and (not candidates or role == "sensor"):
             found = names.by_words(self.columns, role)
@@ -234,11 +226,9 @@ class RawTable:
         labels, codes = self.codes(column)
         marks = MISSING - _ALSO_LABELS - {mark.lower() for mark in self.options.not_missing}
         marks |= {str(mark).lower() for mark in self.options.missing}
-        kept = np.array(
-            [*(label.lower() not in marks or label in known for label in labels), False]
-        )
-        renumbered = np.where(kept, np.cumsum(kept) - 1, -1)
-        return [label for label, yes in zip(labels, kept, strict=False) if yes], renumbered[codes]
+        kept = [label.lower() not in marks or label in known for label in labels]
+        renumbered = np.append(np.where(kept, np.cumsum(kept, dtype=int) - 1, -1), -1)
+        return list(compress(labels, kept)), renumbered[codes]
 
     def holds_text(self, column: str) -> bool:
         """Whether a column holds labels. Numbers with a stray word, or with a unit, do not."""
@@ -295,18 +285,16 @@ class RawTable:
         cells, marks, mark = self.cells(column), [str(m) for m in self.options.missing], None
         with self.blaming(column):
             if is_text(cells):
-                values, mark = numbers.parse_numbers(
-                    cells, marks, lambda c: self._decimal_mark(column, c)
-                )
+                resolve_mark = partial(self._decimal_mark, column)
+                values, mark = numbers.parse_numbers(cells, marks, resolve_mark)
             else:
                 values = seconds_of(cells) if pa.types.is_duration(cells.type) else floats(cells)
             values = numbers.without_marks(values, marks)
             if np.isinf(values).any():
                 index = int(np.isinf(values).argmax())
                 text = quoted(cells[index].as_py())
-                raise CellError(
-                    index, f"{text} is not finite. To treat it as missing, pass --missing {text}."
-                )
+                advice = f"To treat it as missing, pass --missing {text}."
+                raise CellError(index, f"{text} is not finite. {advice}")
         return values, mark
 
     def _decimal_mark(self, column: str, cells: pa.Array) -> str:
@@ -318,24 +306,22 @@ class RawTable:
         if len(whole) > len(cells) and (mark := numbers.column_decimal_mark(whole)):
             return mark
         if origin.decimal_mark is False:
-            origin.decimal_mark = numbers.table_decimal_mark(
-                filter(is_text, origin.columns.values())
-            )
-        label = f"{self.name}, column {quoted(column)}"
-        return numbers.resolve_decimal_mark(
-            cells, origin.decimal_mark, origin.point_is_usual, label
-        )
+            origin.decimal_mark = numbers.table_decimal_mark(origin.columns.values())
+        agreed, label = origin.decimal_mark, f"{self.name}, column {quoted(column)}"
+        return numbers.resolve_decimal_mark(cells, agreed, origin.point_is_usual, label)
 
     def _parts(self, column: str) -> list[str]:
+        """The two columns that "DATE+TIME" names, or else the one."""
         for mark in "+,":
             parts = str(column).split(mark)
             if column not in self and len(parts) == 2:
                 return [self.resolve(part) for part in parts]
         return [self.resolve(column)]
 
-    def where_is(self, row: int) -> str:
-        """The place of a row (an index from 0) as its author would look for it."""
-        return f"{self.name}, {self.origin.unit} {self.row_numbers[row]}"
+    def where_is(self, row: int | np.integer, column: str | None = None) -> str:
+        """For a message, the file and the number there of `row` (from 0), and any `column`."""
+        place = f"{self.name}, {self.origin.unit} {self.row_numbers[row]}"
+        return place if column is None else f"{place}, column {quoted(column)}"
 
     def remark(self, text: str, doubtful_column: str | None = None) -> None:
         """Log `text` once for each file: as a warning if it names a column that may be misread."""
@@ -352,5 +338,4 @@ class RawTable:
         try:
             yield
         except CellError as error:
-            place = f"{self.where_is(error.index)}, column {quoted(column)}"
-            raise InputError(f"{place}: {error}") from None
+            raise InputError(f"{self.where_is(error.index, column)}: {error}") from None

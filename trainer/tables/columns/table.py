@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables.cells.names import quoted
 from kriglet.trainer.tables.columns import positions, time_columns
 from kriglet.trainer.tables.columns.raw import RawTable
+from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.times.times import Times
 
 
@@ -78,7 +78,9 @@ class Table(RawTable):
 
     def take(self, rows: ArrayLike | slice) -> Table:
         """A table of `rows`: indices, a mask or a slice. They keep their numbers in messages."""
-        index = np.arange(len(self))[rows if isinstance(rows, slice) else _as_index(rows)]
+        if not isinstance(rows, slice):
+            rows = np.atleast_1d(rows) if np.size(rows) else slice(0)
+        index = np.arange(len(self))[rows]
         chosen = pa.array(index)
         columns = {name: cells.take(chosen) for name, cells in self._cells.items()}
         table = Table(self.name, columns, self.row_numbers[index], self.options, self.origin)
@@ -86,6 +88,6 @@ class Table(RawTable):
         return table
 
 
-def _as_index(rows: ArrayLike) -> NDArray[Any]:
-    index = np.atleast_1d(rows)
-    return index if index.size else index.astype(np.int64)
+def with_options(table: Table, options: ReadOptions) -> Table:
+    """The same cells, to be read by other options."""
+    return Table(table.name, table._cells, table.row_numbers, options, table.origin)

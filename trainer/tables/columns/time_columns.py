@@ -58,9 +58,7 @@ def read_times(table: RawTable, columns: list[str], by: str | None) -> Times:
         table.remark(f"times are put together from {listed(parts)}.")
         wall = _assembled(table, parts)
         if parts[3:]:
-            wall += DAY * rollover_days(
-                table, column, by, partial(_assembled_days_and_clocks, parts=parts)
-            )
+            wall += DAY * rollover_days(table, column, by, partial(_days_and_clocks, parts))
         return as_instants(table, column, Timestamps(wall, wall * np.nan, bool(parts[3:])), by)
     if clock is None and table.holds_clocks(column):
         seconds = midnight.past_one_midnight(clock_seconds(table, column))
@@ -79,24 +77,21 @@ def read_times(table: RawTable, columns: list[str], by: str | None) -> Times:
     if clock is not None:
         table.remark(f"times are the date in {quoted(column)} with the time in {quoted(clock)}.")
         wall = stamps.wall // DAY * DAY + clock_seconds(table, clock)
-        wall += DAY * rollover_days(
-            table, column, by, partial(_days_and_clocks, day=column, clock=clock)
-        )
+        wall += DAY * rollover_days(table, column, by, partial(_days_and_clocks, [column, clock]))
         stamps = stamps._replace(wall=wall, has_clock=True)
     elif stamps.has_clock and np.isnan(stamps.offset).all():
         warn_of_rollover(table, column, by, stamps.wall)
     return as_instants(table, column, stamps, by)
 
 
-def _days_and_clocks(table: RawTable, day: str, clock: str) -> tuple[FloatArray, FloatArray]:
-    stamps = _stamps(table, day)
+def _days_and_clocks(columns: list[str], table: RawTable) -> tuple[FloatArray, FloatArray]:
+    """Days from 1970 and seconds from midnight, from [date, clock] or [year, month, day, ...]."""
+    if len(columns) > 2:
+        midnights = _assembled(table, columns[:3])
+        return midnights / DAY, _assembled(table, columns) - midnights
+    stamps = _stamps(table, columns[0])
     assert stamps is not None
-    return stamps.wall // DAY, clock_seconds(table, clock)
-
-
-def _assembled_days_and_clocks(table: RawTable, parts: list[str]) -> tuple[FloatArray, FloatArray]:
-    midnights = _assembled(table, parts[:3])
-    return midnights / DAY, _assembled(table, parts) - midnights
+    return stamps.wall // DAY, clock_seconds(table, columns[1])
 
 
 def columns_read(table: RawTable, columns: list[str]) -> list[str]:
@@ -115,7 +110,7 @@ def columns_read(table: RawTable, columns: list[str]) -> list[str]:
 
 def _present(table: RawTable, column: str) -> pa.Array:
     """A column as text, with null for missing."""
-    return with_nulls(as_text(table.cells(column)), [str(mark) for mark in table.options.missing])
+    return with_nulls(as_text(table.cells(column)), table.options.missing)
 
 
 def _date_beside(table: RawTable, column: str) -> str | None:
@@ -141,12 +136,13 @@ def _clock_beside(table: RawTable, column: str) -> str | None:
 def _holds_hours(table: RawTable, column: str) -> bool:
     """Whether a column holds what is a time of day only beside a date: 6, 6-7 or 0600."""
     texts = table.sample(column)
-    if columns_named([column], HOUR_NAMES) and match_rate(texts, clocks.HOUR) == 1:
+    if columns_named([column], HOUR_NAMES) and match_rate(texts, clocks.BARE_HOUR) == 1:
         return True
     if match_rate(texts, f"{clocks.PACKED} ?- ?{clocks.PACKED}") == 1:
         return match_rate(texts, r".*[05] ?-.*") == 1  # and not the years 2019-2020
     if match_rate(texts, f"{clocks.END}{clocks.DASH}{clocks.END}") == 1:
         start, end = clocks.bounds(pa.array(texts))
+        # Each lasts an hour, to within a minute: 6:00-6:59 or 6-7.
         whole_hours = ((end - start + 60) % DAY // 120 == 30).all() and len(set(texts)) > 5
         return bool(whole_hours or columns_named([column], CLOCK_NAMES))
     return _holds_packed(table, column)
@@ -198,7 +194,7 @@ def _assembled(table: RawTable, parts: list[str]) -> FloatArray:
     day = table.plain_numbers(parts[2]) if parts[2:] else np.ones(len(table))
     wall = dates.days_from_1970(year, month, day) * DAY
     if (wrong := np.isnan(wall) & ~np.isnan(year + month + day)).any():
-        raise InputError(f"{table.where_is(int(wrong.argmax()))}: no such date. Correct it.")
+        raise InputError(f"{table.where_is(wrong.argmax())}: no such date. Correct it.")
     if parts[3:]:
         wall += clock_seconds(table, parts[3])
     if parts[4:] and not np.nansum(wall % 3600):
@@ -218,8 +214,8 @@ def _stamps(table: RawTable, column: str) -> Timestamps | None:
         offsets = zones.offsets_at(seconds, cells.type.tz)
         return Timestamps(seconds + offsets, offsets, True)
     month, clock = r"(19|20)\d\d(0[1-9]|1[012])", r"(([01]\d|2[0-4])([0-5]\d){0,2})?"
-    packed = rf"{month}(0[1-9]|[12]\d|3[01]){clock}"
-    if not columns_named([column], ("frame", "frameid", "step", "t")):
+    packed = rf"{month}(0[1-9]|[12]\d|3[01]){clock}"  # as 2024032518
+    if not columns_named([column], ("frame", "frameid", "step", "t")):  # 202403 may be a frame
         packed += f"|{month}"
     if (
         table.holds_dates(column)
@@ -232,7 +228,7 @@ def _stamps(table: RawTable, column: str) -> Timestamps | None:
         order, whole = table.options.date_order, table.origin.columns[column]
         if order is None and len(whole) > len(table):  # rows left out may hold the evidence
             with suppress(CellError):
-                order = dates.parse_stamps(with_nulls(as_text(whole), ()), None).order
+                order = dates.parse_stamps(with_nulls(as_text(whole)), None).order
         with table.blaming(column):
             stamps = dates.parse_stamps(_present(table, column), order)
         return stamps if table.options.date_order else stamps._replace(order=stamps.order or order)
@@ -249,7 +245,7 @@ def _numeric_stamps(table: RawTable, column: str) -> Timestamps | None:
         if 6.3e8 <= low / 1000**power <= high / 1000**power <= 4.1e9:
             table.remark(f"{quoted(column)} is read as Unix time in {unit}.")
             return Timestamps(numbers / 1000**power, numbers * 0, True)
-    if 20_000 <= low <= high <= 73_000 and (
+    if 20_000 <= low <= high <= 73_000 and (  # the years 1954 to 2099
         alphanumeric(column).startswith(("date", "datum", "month")) or _in_parts_of_a_day(numbers)
     ):
         table.remark(f"{quoted(column)} is read as a spreadsheet's dates, in days from 1900.")
@@ -259,8 +255,11 @@ def _numeric_stamps(table: RawTable, column: str) -> Timestamps | None:
 
 
 def _in_parts_of_a_day(numbers: FloatArray) -> bool:
-    """Whether the fractions, such as .041667, are whole minutes or seconds of a day, but neither
-    round numbers nor the ticks of a sampler or a camera."""
+    """Whether the fractions, such as .041667, are whole minutes or seconds of a day.
+
+    Round decimals are no evidence, and nor are the ticks of a sampler or a camera, whose usual
+    rates divide 9,600.
+    """
     minutes, seconds, thousandths, ticks = (
         np.nanmax(np.abs(x - np.rint(x))) for x in (numbers * k for k in (1440, DAY, 1000, 9600))
     )

@@ -5,15 +5,22 @@ from contextlib import suppress
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.tables.cells.names import ROLES, columns_named, counted, quoted
+from kriglet.trainer.tables.cells.names import ROLES, columns_named, counted
 from kriglet.trainer.tables.columns.raw import RawTable
 from kriglet.trainer.tables.times import zones
 from kriglet.trainer.tables.times.clocks import DAY
 from kriglet.trainer.tables.times.dates import Timestamps
 from kriglet.trainer.tables.times.midnight import LateRollover, find_late_rollover, lacks_am_and_pm
 from kriglet.trainer.tables.times.times import Times
+
+_TWICE = (
+    "clocks showed this time twice, and the rows do not tell which is meant ({}). The first is "
+    "taken, then the second. To be sure, write UTC offsets."
+)
+_LEFT_OUT = "clocks skipped this time, so it is left out ({}). " + zones.STANDARD_TIME
+_MOVED = "clocks skipped this time, so it is read as the hour after, which has no row ({})."
 
 
 def _groups(table: RawTable, by: str | None) -> IntArray:
@@ -95,41 +102,25 @@ def as_instants(table: RawTable, column: str, stamps: Timestamps, by: str | None
     written = ~np.isnan(stamps.offset)
     naive = ~written & ~np.isnan(stamps.wall)
     if zone is not None:
-        zones.zone_named(zone)
+        zones.zone_named(zone)  # refuses an unknown one
     if not written.any() and (zone is None or not stamps.has_clock):
         return Times(stamps.wall, stamps.wall, is_date=True)
     seconds = stamps.wall - stamps.offset
     if zone is None:
         if naive.any():
             raise InputError(
-                f"{table.where_is(int(naive.argmax()))}, column {quoted(column)}: this time has "
-                "no UTC offset, though others have. Pass --time-zone."
+                f"{table.where_is(naive.argmax(), column)}: this time has no UTC offset, though "
+                "others have. Pass --time-zone."
             )
         return Times(seconds, stamps.wall, is_date=True, has_offsets=True)
     if naive.any():
         with table.blaming(column):
             utc = zones.to_utc(np.where(naive, stamps.wall, np.nan), zone, _groups(table, by))
         seconds = np.where(naive, utc.seconds, seconds)
-        _warn(
-            table,
-            column,
-            utc.ambiguous,
-            "clocks showed this time twice, and the rows do not tell which is meant ({}). The "
-            "first is taken, then the second. To be sure, write UTC offsets.",
-        )
         lost = np.isnan(seconds)
-        _warn(
-            table,
-            column,
-            utc.skipped & lost,
-            f"clocks skipped this time, so it is left out ({{}}). {zones.STANDARD_TIME}",
-        )
-        moved = "clocks skipped this time, so it is read as the hour after, which has no row ({})."
-        _warn(table, column, utc.skipped & ~lost, moved)
+        doubts = {_TWICE: utc.ambiguous, _LEFT_OUT: utc.skipped & lost, _MOVED: utc.skipped & ~lost}
+        for text, rows in doubts.items():
+            if rows.any():
+                first = f"{table.origin.unit} {table.row_numbers[rows.argmax()]}"
+                table.remark(f"in {first}, {text.format(counted(rows.sum(), 'row'))}", column)
     return Times(seconds, seconds + zones.offsets_at(seconds, zone), True, zone, has_offsets=True)
-
-
-def _warn(table: RawTable, column: str, rows: BoolArray, text: str) -> None:
-    if rows.any():
-        first = f"{table.origin.unit} {table.row_numbers[rows.argmax()]}"
-        table.remark(f"in {first}, {text.format(counted(int(rows.sum()), 'row'))}", column)

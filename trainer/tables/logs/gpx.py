@@ -1,4 +1,4 @@
-"""GPX: versions 1.0 and 1.1 are read, and a table's positions are written as 1.1."""
+"""Read GPX 1.0 and 1.1 as a row for each point, and write a table's positions as GPX 1.1."""
 
 import logging
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.cells.names import ROLES, columns_named, counted
 from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.sources.frames import Columns, typed_table
+from kriglet.trainer.tables.sources.frames import Columns, new_table
 from kriglet.trainer.tables.sources.markup import Attributes, CutOffError, Records, local_name, walk
 from kriglet.trainer.tables.sources.unpacking import choose_part
 
@@ -30,7 +30,7 @@ _HEAD = (
 )
 
 
-class _Points:
+class _PointCollector:
     """Gathers each point's values, those in its extensions too, as the elements go by."""
 
     def __init__(self, name: str) -> None:
@@ -39,7 +39,7 @@ class _Points:
         self._parents: list[str] = []
         self._point: Attributes | None = None
         self._title, self._tracks, self._segment = "", 0, 0
-        self._titles: dict[str, int] = {}  # the track that first bore each
+        self._titles: dict[str, int] = {}  # the track that first had each name
 
     def enter(self, tag: str, attributes: Attributes) -> None:
         self._parents.append(tag := local_name(tag))
@@ -77,7 +77,7 @@ class _Points:
 def read_gpx(content: bytes, name: str, part: str | int | None, options: ReadOptions) -> Table:
     """A row for each point of the tracks; failing those, of the routes, or for each waypoint."""
     limits.check_format(name, "GPX", content.count(b"lat="))
-    points = _Points(name)
+    points = _PointCollector(name)
     try:
         walk(content, name, points.enter, points.leave, writer="a GPS logger")
     except CutOffError:
@@ -94,14 +94,14 @@ def read_gpx(content: bytes, name: str, part: str | int | None, options: ReadOpt
         log.info("%s: reading its %s, not its %s (--sheet).", name, kind, " or ".join(kinds[1:]))
     found = points.by_kind[kind].columns(numeric=lambda label: label not in _LABELS)
     columns = {label: found[label] for label in _FIRST if label in found} | found
-    return typed_table(name, columns, options, unit="point")
+    return new_table(name, columns, options, unit="point")
 
 
 def write_gpx(positions: FloatArray, new: Columns, beside: Table | None) -> Iterator[bytes]:
     """The rows that have a position, in order of time if they have dates. Each id has a track of
     its own. GPX has no place for other columns, so no text of the user's goes in."""
     rows = np.flatnonzero(np.isfinite(positions).all(axis=1))
-    table = beside or typed_table("the result", new)
+    table = beside or new_table("the result", new, ReadOptions())
     seconds, tracks = _dates(table), _tracks(table)
     rows = rows[np.lexsort((seconds[rows], tracks[rows]))]
     breaks = np.where(np.diff(tracks[rows], prepend=tracks[rows[:1]]), _NEXT_TRACK, "")
@@ -111,16 +111,10 @@ def write_gpx(positions: FloatArray, new: Columns, beside: Table | None) -> Iter
         latitude, longitude = positions[batch].round(7).T
         stamps = np.datetime_as_string(np.rint(seconds[batch] * 1e3).astype("M8[ms]"))
         times = ("" if stamp == "NaT" else f"<time>{stamp}Z</time>" for stamp in stamps)
-        points = zip(
-            latitude,
-            (longitude + 180) % 360 - 180,
-            times,
-            breaks[start : start + _BATCH_ROWS],
-            strict=True,
-        )
+        longitude, starts = (longitude + 180) % 360 - 180, breaks[start : start + _BATCH_ROWS]
         yield "".join(
             f'{before}<trkpt lat="{north:.7f}" lon="{east:.7f}">{time}</trkpt>\n'
-            for north, east, time, before in points
+            for north, east, time, before in zip(latitude, longitude, times, starts, strict=True)
         ).encode()
     yield b"</trkseg></trk>\n</gpx>\n"
 

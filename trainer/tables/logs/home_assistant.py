@@ -11,19 +11,17 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.cells.names import counted, quoted
-from kriglet.trainer.tables.columns.table import Table
+from kriglet.trainer.tables.columns.table import Table, with_options
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.sources.frames import typed_table
+from kriglet.trainer.tables.sources.frames import new_table
+from kriglet.trainer.tables.times.clocks import HOUR
 from kriglet.trainer.tables.times.times import Times
 from kriglet.trainer.units.durations import parse_duration
 
 log = logging.getLogger(__name__)
 
-_HOUR = 3600
-
-_NO_STATE = ("unavailable", "unknown")
 # A number that has not changed for this long, and for so many usual gaps, is no longer believed.
-_LEAST_HOLD, _HELD_GAPS = 2 * _HOUR, 50
+_LEAST_HOLD, _HELD_GAPS = 2 * HOUR, 50
 
 
 class _Changes(NamedTuple):
@@ -47,14 +45,15 @@ def in_steps(table: Table, step: float, counts: bool = False) -> Table:
     A number is the mean over the step, weighted by time, and text is the state at its middle. With
     `counts`, entities are running totals, and a number is how far one rose in the step.
     """
-    table = _with_marks(table)
+    missing = (*table.options.missing, "unavailable", "unknown")
+    table = with_options(table, replace(table.options, missing=missing))
     entities, codes = table.codes("entity_id")
     times = table.times("last_changed", by="entity_id")
     placed = (codes >= 0) & ~np.isnan(times.seconds)
     if not times.is_date or not placed.any():
         raise InputError(f'{table.name} has no dates in "last_changed". Download it again.')
     if not placed.all():
-        table.remark(f"left out {counted(int((~placed).sum()), 'row')} with no time or no entity.")
+        table.remark(f"left out {counted((~placed).sum(), 'row')} with no time or no entity.")
     edges = _edges(table.name, times.take(placed), step, len(entities))
     columns = {"time": pa.array(times.format(edges[:-1]))}
     order = np.flatnonzero(placed)[np.lexsort((times.seconds[placed], codes[placed]))]
@@ -78,14 +77,7 @@ def in_steps(table: Table, step: float, counts: bool = False) -> Table:
         f"a Home Assistant history, read as a column for each entity and a row for each {step:g} s."
     )
     options = ReadOptions(time_zone=table.options.time_zone, side_table=table.options.side_table)
-    return typed_table(table.name, columns, options, unit="step", is_in_steps=True)
-
-
-def _with_marks(table: Table) -> Table:
-    """The table, with "unavailable" and "unknown" as marks for a missing value."""
-    options = replace(table.options, missing=(*table.options.missing, *_NO_STATE))
-    columns = {column: table.cells(column) for column in table.columns}
-    return Table(table.name, columns, table.row_numbers, options, table.origin)
+    return new_table(table.name, columns, options, unit="step", is_in_steps=True)
 
 
 def _edges(name: str, times: Times, step: float, entities: int) -> FloatArray:
@@ -95,7 +87,7 @@ def _edges(name: str, times: Times, step: float, entities: int) -> FloatArray:
     count = int((times.seconds[last] - start) // step) + 1
     limits.check_shape(f"{name}, in steps of {step:g} s,", count, entities)
     edges = start + step * np.arange(count + 1)
-    if step > _HOUR:
+    if step > HOUR:
         shifts = times.at(edges).local - edges
         edges = np.unique(edges - (shifts - (times.local[first] - times.seconds[first])))
     return edges
@@ -112,7 +104,7 @@ def _until_stale(name: str, entity: str, changes: _Changes, step: float) -> _Cha
     if stale.any():
         log.warning(
             "%s: %s stood still for up to %.3g hours, %s. That time is left out.",
-            *(name, quoted(entity), lengths[stale].max() / _HOUR, counted(stale.sum(), "time")),
+            *(name, quoted(entity), lengths[stale].max() / HOUR, counted(stale.sum(), "time")),
         )
     usual = changes.times + np.median(lengths)
     return changes._replace(ends=np.where(stale, usual, changes.ends))
@@ -144,7 +136,7 @@ def _rises(name: str, entity: str, changes: _Changes, edges: FloatArray) -> Floa
     """How far a running total rose in each step; NaN if unknown for over a tenth of the step."""
     known = ~np.isnan(changes.values)
     totals, moves = changes.values[known], np.diff(changes.values[known])
-    if (moves < 0).sum() > 1 + 0.2 * np.count_nonzero(moves):
+    if (moves < 0).sum() > 1 + 0.2 * np.count_nonzero(moves):  # too many falls for resets
         raise InputError(
             f"{name}: {quoted(entity)} rises and falls, so it is no running total. Leave it out "
             f"with --where entity_id!={entity}, or train spacetime."
@@ -160,8 +152,9 @@ def _rises(name: str, entity: str, changes: _Changes, edges: FloatArray) -> Floa
 
 
 def _warn_of_statistics(name: str, entity: str, times: FloatArray, step: float) -> None:
-    hourly = int(((np.diff(times) == _HOUR) & (times[1:] % 900 == 0)).sum())
-    if step < _HOUR and hourly >= 24:
+    """Warn of a day or more of hourly values: all that Home Assistant keeps of older days."""
+    hourly = int(((np.diff(times) == HOUR) & (times[1:] % 900 == 0)).sum())
+    if step < HOUR and hourly >= 24:
         log.warning(
             "%s: for %s, %s has only one value an hour, which shorter steps repeat. Pass --step "
             "1h, or leave those days out with --where.",

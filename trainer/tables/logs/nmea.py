@@ -14,9 +14,9 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.cells.names import counted
-from kriglet.trainer.tables.columns.raw import Origin
 from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.options import ReadOptions
+from kriglet.trainer.tables.sources.frames import new_table
 from kriglet.trainer.tables.times.clocks import DAY
 
 log = logging.getLogger(__name__)
@@ -69,7 +69,7 @@ def read_nmea(content: bytes, name: str, options: ReadOptions) -> Table:
         if any(label in fix for fix in fixes):
             columns[label] = pa.array([fix.get(label) for fix in fixes])
     lines = np.array([fix["line"] for fix in fixes])
-    return Table(name, columns, lines, options, Origin(columns, "line"))
+    return new_table(name, columns, options, lines, unit="line")
 
 
 def _valid_sentences(content: bytes, name: str) -> Iterator[tuple[int, Fields]]:
@@ -144,7 +144,7 @@ def _split(text: str, last: str) -> tuple[str, ...]:
 
 
 def _degrees(text: str, most: int) -> float:
-    """From ddmm.mmmm."""
+    """Degrees from NMEA's ddmm.mmmm."""
     whole, minutes = divmod(float(text), 100)
     if not (minutes <= 60 and 0 <= whole + minutes / 60 <= most):
         raise ValueError("not degrees and minutes")

@@ -13,12 +13,12 @@ import pyarrow.compute as pc
 
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.tables.cells.arrow import matching
+from kriglet.trainer.tables.cells.arrow import map_distinct, matching
 from kriglet.trainer.tables.cells.names import counted, quoted
 from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.logs.sumo_network import Network, load_xml, read_network, walk
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.sources.frames import Columns, typed_table
+from kriglet.trainer.tables.sources.frames import Columns, new_table
 from kriglet.trainer.tables.sources.markup import Attributes, Records, root_tag
 from kriglet.trainer.tables.sources.unsupported import unknown_markup
 
@@ -48,10 +48,10 @@ def read_sumo(content: bytes, name: str, options: ReadOptions) -> Table:
     elif "x" not in columns and "latitude" not in columns:
         also = " and --sumo-detectors" if kind == "detector" else ""
         log.info("%s has no positions. To add them, pass --sumo-network%s.", name, also)
-    return typed_table(name, columns, options, unit="record", decimal_mark=".")
+    return new_table(name, columns, options, unit="record", decimal_mark=".")
 
 
-Located = tuple[Columns, FloatArray | None]
+Located = tuple[Columns, FloatArray | None]  # with each row's (x, y), if that is known
 
 
 def _mean_data(content: bytes, name: str, network: Network | None, _: ReadOptions) -> Located:
@@ -73,16 +73,13 @@ def _mean_data(content: bytes, name: str, network: Network | None, _: ReadOption
         for key in columns.keys() & _ZERO_IF_UNUSED:
             columns[key] = pc.if_else(unused & matching(columns[key], ""), "0", columns[key])
         if unused.any():
-            log.info(
-                "%s: %s had no vehicle: density 0, no speed.",
-                name,
-                counted(int(unused.sum()), "record"),
-            )
+            count = counted(unused.sum(), "record")
+            log.info("%s: %s had no vehicle: density 0, no speed.", name, count)
     if network is None:
         return columns, None
     if by_lane:
-        return columns, _placed(columns["lane"], network.on_lane)
-    return columns, _placed(columns["edge"], network.on_edge)
+        return columns, map_distinct(columns["lane"], network.on_lane)
+    return columns, map_distinct(columns["edge"], network.on_edge)
 
 
 def _detector_output(
@@ -111,7 +108,7 @@ def _detector_output(
             raise InputError(f"{path} has no detector {quoted(detector)}. Check --sumo-detectors.")
         return np.asarray(known[detector])
 
-    return columns, _placed(columns["detector"], locate)
+    return columns, map_distinct(columns["detector"], locate)
 
 
 def _detectors(content: bytes, name: str, network: Network | None, _: ReadOptions) -> Located:
@@ -149,7 +146,7 @@ def _floating_cars(content: bytes, name: str, network: Network | None, _: ReadOp
         return {degrees.get(key, key): cells for key, cells in columns.items()}, None
     if network is None:
         return columns, None
-    table = typed_table(name, columns, ReadOptions(decimal="."))
+    table = new_table(name, columns, ReadOptions(decimal="."))
     return columns, np.column_stack([table.numbers("x"), table.numbers("y")])
 
 
@@ -158,22 +155,11 @@ def _edges(_: bytes, name: str, network: Network | None, __: ReadOptions) -> Loc
     rows = Records(name, _NO_TRAFFIC)
     for road in network.roads:
         lanes = [network.lanes[lane] for lane in network.edges[road["id"]]] or [{}]
-        rows.add(
-            {
-                "edge": road["id"],
-                **{key: road.get(key, "") for key in ("from", "to")},
-                "lanes": str(len(lanes)),
-                "length": lanes[0].get("length", ""),
-                "speed_limit": lanes[0].get("speed", ""),
-            }
-        )
+        row = {"edge": road["id"], "from": road.get("from", ""), "to": road.get("to", "")}
+        row |= {"lanes": str(len(lanes)), "length": lanes[0].get("length", "")}
+        rows.add(row | {"speed_limit": lanes[0].get("speed", "")})
     columns = rows.columns()
-    return columns, _placed(columns["edge"], network.on_edge)
-
-
-def _placed(ids: pa.Array, locate: Callable[[str], FloatArray]) -> FloatArray:
-    coded = ids.dictionary_encode()
-    return np.array([locate(key) for key in coded.dictionary.to_pylist()])[coded.indices.to_numpy()]
+    return columns, map_distinct(columns["edge"], network.on_edge)
 
 
 _READERS: dict[str, Callable[[bytes, str, Network | None, ReadOptions], Located]] = {

@@ -26,7 +26,7 @@ def load_xml(path: PathLike) -> bytes:
 
 @dataclass
 class Network:
-    """Lanes in the network's own metres."""
+    """A SUMO road network: its lanes' shapes, in its own x and y in metres."""
 
     name: str
     lanes: dict[str, Attributes] = field(default_factory=dict)

@@ -15,7 +15,7 @@ from kriglet.trainer.tables.cells.names import casefolded, counted
 from kriglet.trainer.tables.columns import positions
 from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.sources.frames import Columns, typed_table
+from kriglet.trainer.tables.sources.frames import Columns, new_table
 from kriglet.trainer.units.geo import metres_per_degree
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def feature_table(
             if not (old := columns.pop(twin)).equals(cells):
                 columns[f"{twin}_property"] = old
         columns[label] = cells
-    return typed_table(name, columns, options, unit="feature")
+    return new_table(name, columns, options, unit="feature")
 
 
 def position_cells(

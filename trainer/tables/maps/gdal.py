@@ -21,7 +21,7 @@ from kriglet.trainer.tables.cells.names import listed, quoted
 from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.maps.features import Shapes, declared_system, feature_table
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.sources.frames import Columns, frame_columns, typed_table
+from kriglet.trainer.tables.sources.frames import Columns, frame_columns, new_table
 from kriglet.trainer.tables.sources.unpacking import SHAPEFILE_MAGIC, choose_part
 
 log = logging.getLogger(__name__)
@@ -35,6 +35,10 @@ class MapLayer(NamedTuple):
     system: str | None
 
 
+def damaged(name: str, kind: str) -> InputError:
+    return InputError(f"{name} is damaged or cut off ({kind}). Export it again.")
+
+
 @contextmanager
 def private_copy(files: Mapping[str, bytes]) -> Iterator[Path]:
     """A folder that holds only these files."""
@@ -45,7 +49,7 @@ def private_copy(files: Mapping[str, bytes]) -> Iterator[Path]:
 
 
 def read_layer(path: Path, name: str, kind: str, **settings: Any) -> MapLayer:
-    """`kind` names the format in messages, and `settings` go to pyogrio."""
+    """Read a layer with GDAL. `kind` names the format in messages; `settings` go to pyogrio."""
     try:
         import pyogrio
     except ImportError:
@@ -70,7 +74,7 @@ def read_layer(path: Path, name: str, kind: str, **settings: Any) -> MapLayer:
     except NotImplementedError:
         raise InputError(f"{name} has curves. Save it with straight segments.") from None
     except (DataLayerError, DataSourceError, pa.ArrowException, OSError, ValueError):
-        raise InputError(f"{name} is damaged or cut off ({kind}). Export it again.") from None
+        raise damaged(name, kind) from None
     for remark in remarks[:1]:
         log.warning("%s: GDAL says: %s", name, str(remark.message).replace(str(path), name))
     return MapLayer(frame_columns(arrow, name), shapes, about["crs"])
@@ -79,7 +83,7 @@ def read_layer(path: Path, name: str, kind: str, **settings: Any) -> MapLayer:
 def _table(name: str, layer: MapLayer, options: ReadOptions) -> Table:
     """A layer as a table, with positions if it has shapes."""
     if layer.shapes is None:
-        return typed_table(name, layer.attributes, options)
+        return new_table(name, layer.attributes, options)
     system = declared_system(name, layer.system) if layer.system else None
     if system and options.crs and not options.side_table:
         log.warning("%s states its own projection, which is used in place of --crs.", name)
@@ -94,6 +98,8 @@ def read_shapefile(files: Mapping[str, bytes], name: str, options: ReadOptions) 
             "Keep its files together, in a folder or a zip."
         )
     shapes, index, records = files[".shp"], files[".shx"], files[".dbf"]
+    # The .dbf's header gives its records' number, offset and size, and has 32 bytes a column.
+    # The .shx has 100 bytes of header, and 8 a record. The .shp states its length in 16-bit words.
     count, start, width = (
         int.from_bytes(records[a:b], "little") for a, b in ((4, 8), (8, 10), (10, 12))
     )
@@ -107,16 +113,14 @@ def read_shapefile(files: Mapping[str, bytes], name: str, options: ReadOptions) 
     ):
         raise InputError(f"{name} is cut off, or its parts do not match. Export it again.")
     encoding = _encoding(records[start:], files.get(".cpg"), name, options)
-    with private_copy(
-        {f"layer{s}": files[s] for s in (".shp", ".shx", ".dbf", ".cpg") if s in files}
-    ) as folder:
+    with private_copy({f"layer{s}": data for s, data in files.items() if s != ".prj"}) as folder:
         layer = read_layer(folder / "layer.shp", name, "shapefile", encoding=encoding)
     system = files.get(".prj", b"").decode("utf-8-sig", "replace").strip()
     return _table(name, layer._replace(system=system), options)
 
 
 def _encoding(text: bytes, stated: bytes | None, name: str, options: ReadOptions) -> str | None:
-    """Of a shapefile's text, where GDAL should not go by the .cpg file."""
+    """The encoding of a shapefile's text, or None for GDAL to go by the .cpg file."""
     if options.encoding and not options.side_table:
         return options.encoding
     if stated:
@@ -142,9 +146,7 @@ def read_geopackage(
                 (count,) = database.execute(f"SELECT count(*) FROM {table}").fetchone()
                 width = len(database.execute(f"PRAGMA table_info({table})").fetchall())
         except (sqlite3.Error, UnicodeError):
-            raise InputError(
-                f"{name} is damaged or cut off (GeoPackage). Export it again."
-            ) from None
+            raise damaged(name, "GeoPackage") from None
         limits.check_format(name, "a GeoPackage", count)
         limits.check_shape(name, count, width)
         layer = read_layer(path, name, "GeoPackage", layer=title, return_fids=True)

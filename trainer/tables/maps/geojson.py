@@ -11,26 +11,26 @@ from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.maps.features import Shapes, declared_system, feature_table
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.sources.frames import frame_columns, typed_table
-from kriglet.trainer.tables.sources.unsupported import not_read
+from kriglet.trainer.tables.sources.frames import frame_columns, new_table
+from kriglet.trainer.tables.sources.unsupported import AS_MAP, not_read
 
 if TYPE_CHECKING:
     from pyproj import CRS
+
+_MALFORMED = (AttributeError, TypeError, ValueError, LookupError, OverflowError)
 
 
 def read_geojson(content: bytes, name: str, options: ReadOptions) -> Table:
     """A row for each feature: its properties, then `latitude` and `longitude`."""
     document = _parsed(content, name)
     if isinstance(document, dict) and document.get("type") == "Topology":
-        raise not_read(name, "TopoJSON")
+        raise not_read(name, "TopoJSON", AS_MAP)
     items = document.get("features", [document]) if isinstance(document, dict) else document
     if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
         raise InputError(f"{name} is JSON, but not GeoJSON. Save it as GeoJSON or CSV.")
-    if (
-        any("attributes" in item and "properties" not in item for item in items[:1])
-        and items is not document
-    ):
-        raise not_read(name, "Esri JSON")
+    first = items[0] if items and items is not document else {}
+    if "attributes" in first and "properties" not in first:
+        raise not_read(name, "Esri JSON", AS_MAP)
     are_features = any("geometry" in item for item in items)
     if items and items[0] is document and not are_features:
         raise InputError(f"{name} is JSON, but has no features. Save it as GeoJSON or CSV.")
@@ -39,7 +39,7 @@ def read_geojson(content: bytes, name: str, options: ReadOptions) -> Table:
     limits.check_shape(name, len(records), len(keys))
     columns = frame_columns({key: [record.get(key) for record in records] for key in keys}, name)
     if not are_features:
-        return typed_table(name, columns, options, unit="record")
+        return new_table(name, columns, options, unit="record")
     shapes = _shapes(items, name)
     return feature_table(name, columns, shapes, _system(document, shapes, name), options)
 
@@ -78,14 +78,7 @@ def _shapes(features: list[dict[str, Any]], name: str) -> Shapes:
                 shapes[row] = shape(geometry)
             elif (at := geometry.get("coordinates")) and None not in at[:2]:
                 points[row] = float(at[0]), float(at[1])
-        except (
-            shapely.errors.ShapelyError,
-            AttributeError,
-            TypeError,
-            ValueError,
-            LookupError,
-            OverflowError,
-        ):
+        except (shapely.errors.ShapelyError, *_MALFORMED):
             raise InputError(
                 f"{name}, feature {row + 1}: its coordinates make no point, line or polygon. "
                 "Correct them."
@@ -96,7 +89,7 @@ def _shapes(features: list[dict[str, Any]], name: str) -> Shapes:
 
 
 def _system(document: Any, shapes: Shapes, name: str) -> "CRS | None":
-    """The declared one; else degrees, unless the positions are plainly projected."""
+    """The declared coordinate system; else degrees, unless the positions are plainly projected."""
     import shapely
 
     try:

@@ -64,12 +64,12 @@ def _may_hold_geometry(table: Table, column: str) -> bool:
 def _position(table: Table, column: str, form: str) -> dict[str, pa.Array]:
     import shapely
 
-    cells = with_nulls(table.cells(column), [str(mark) for mark in table.options.missing])
+    cells = with_nulls(table.cells(column), table.options.missing)
     cells = pc.replace_substring_regex(cells, r"\p{Zs}", " ")
     shapes, declared = _shapes(table, column, cells, form)
     if (unread := shapely.is_missing(shapes) & cells.is_valid().to_numpy(False)).any():
         first = f"{table.origin.unit} {table.row_numbers[unread.argmax()]}"
-        text = f"no position can be read in {counted(int(unread.sum()), 'row')}, first {first}."
+        text = f"no position can be read in {counted(unread.sum(), 'row')}, first {first}."
         table.remark(text, column)
     declared = table.origin.systems.get(column, declared)
     system = declared_system(table.name, declared) if declared else None
@@ -101,7 +101,7 @@ def _shapes(table: Table, column: str, cells: pa.Array, form: str) -> tuple[Shap
 
 
 def _pairs(table: Table, column: str, cells: pa.Array) -> tuple[Shapes, str]:
-    """People write the latitude first. The heading or the range may overrule that."""
+    """Points from pairs of degrees: latitude first, unless the heading or the range says not."""
     import shapely
 
     shapes = _points(cells, _PAIR.format(_NUMBER))

@@ -17,12 +17,11 @@ from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.cells.arrow import floats, is_text
 from kriglet.trainer.tables.cells.names import distinct
 from kriglet.trainer.tables.columns import positions
-from kriglet.trainer.tables.columns.raw import Origin
 from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.maps.features import declared_system
-from kriglet.trainer.tables.maps.gdal import private_copy
+from kriglet.trainer.tables.maps.gdal import damaged, private_copy
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.sources.frames import Columns
+from kriglet.trainer.tables.sources.frames import Columns, new_table
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +88,7 @@ def read_geotiff(content: bytes, name: str, path: str, options: ReadOptions) -> 
         ):
             return _cells(image, name, options)
     except (rasterio.errors.RasterioError, rasterio.errors.CRSError, UnicodeError):
-        raise InputError(f"{name} is damaged or cut off (GeoTIFF). Export it again.") from None
+        raise damaged(name, "GeoTIFF") from None
 
 
 def _beside(path: str, name: str) -> dict[str, bytes]:
@@ -132,4 +131,4 @@ def _cells(image: Any, name: str, options: ReadOptions) -> Table:
     for k, title in enumerate(distinct([*found, *titles])[len(found) :]):
         found[title] = values[k, kept] * image.scales[k] + image.offsets[k]
     columns = {label: pa.array(cells, from_pandas=True) for label, cells in found.items()}
-    return Table(name, columns, np.flatnonzero(kept) + 1, options, Origin(columns, "cell"))
+    return new_table(name, columns, options, np.flatnonzero(kept) + 1, unit="cell")

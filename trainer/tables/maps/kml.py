@@ -8,14 +8,14 @@ from xml.etree.ElementTree import Element
 
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits
-from kriglet.trainer.tables.cells.arrow import as_text, matching
+from kriglet.trainer.tables.cells.arrow import matching
 from kriglet.trainer.tables.cells.names import counted, distinct
 from kriglet.trainer.tables.columns.positions import system_named
 from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.maps.features import feature_table
 from kriglet.trainer.tables.maps.gdal import private_copy, read_layer
 from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.sources.frames import Columns, typed_table
+from kriglet.trainer.tables.sources.frames import Columns, new_table
 from kriglet.trainer.tables.sources.markup import Attributes, Records, local_name, walk
 
 log = logging.getLogger(__name__)
@@ -25,35 +25,31 @@ _GEOMETRY = {
     *("Point", "LineString", "Polygon", "MultiGeometry", "LinearRing"),
     *("outerBoundaryIs", "innerBoundaryIs", "coordinates"),
 }
+_AXES = ("longitude", "latitude", "elevation")
 _CELL = r"\s*<t[dh][^<>]*>([^<>]*)</t[dh]>"
 
 
 def read_kml(content: bytes, name: str, options: ReadOptions) -> Table:
-    limits.check_format(
-        name, "KML", content.count(b"Placemark>") // 2 + content.count(b"coord>") // 2
-    )
+    count = content.count(b"Placemark>") // 2 + content.count(b"coord>") // 2
+    limits.check_format(name, "KML", count)
     root = _tree(content, name)
     if links := sum(1 for _ in root.iter("NetworkLink")):
-        log.warning(
-            "%s: left out %s, since none is followed.", name, counted(links, "network link")
-        )
+        left_out = counted(links, "network link")
+        log.warning("%s: left out %s, since none is followed.", name, left_out)
     marks = list(root.iter("Placemark"))
     if not marks:
         advice = "Download what it links to." if links else "Check how it was made."
         raise InputError(f"{name} is KML, but has no placemarks. {advice}")
     if tracks := [mark for mark in marks if mark.find(".//Track") is not None]:
-        if others := len(marks) - len(tracks):
-            log.info(
-                "%s: reading its tracks, and not %s.", name, counted(others, "other placemark")
-            )
+        if len(tracks) < len(marks):
+            others = counted(len(marks) - len(tracks), "other placemark")
+            log.info("%s: reading its tracks, and not %s.", name, others)
         return _fixes(tracks, name, options)
     folders = {mark: f.findtext("name", "") for f in root.iter("Folder") for mark in f}
     records = Records(name)
     for mark in marks:
         records.add(_attributes(mark) | {"folder": folders.get(mark, "")})
-    found = {
-        k: cells for k, cells in records.columns().items() if not matching(as_text(cells), "").all()
-    }
+    found = {k: cells for k, cells in records.columns().items() if not matching(cells, "").all()}
     columns: Columns = dict(zip(distinct(found), found.values(), strict=True))
     with private_copy({"layer.kml": _shapes_only(marks)}) as folder:
         layer = read_layer(folder / "layer.kml", name, "KML", columns=[], force_2d=False)
@@ -91,6 +87,8 @@ def _attributes(mark: Element) -> Attributes:
 
 
 def _shapes_only(marks: list[Element]) -> bytes:
+    """A KML document of the placemarks' geometry alone, which is safe to hand to GDAL."""
+
     def copy(source: Element, target: Element, depth: int) -> None:
         for child in source:
             if child.tag in _GEOMETRY and depth < 20:
@@ -106,7 +104,7 @@ def _shapes_only(marks: list[Element]) -> bytes:
 
 
 def _fixes(marks: list[Element], name: str, options: ReadOptions) -> Table:
-    """GDAL would give each track as one line, without its times."""
+    """A row for each fix of the timed tracks. GDAL would give each as a line, with no times."""
     records = Records(name)
     titles = distinct(mark.findtext("name") or str(n) for n, mark in enumerate(marks, 1))
     for title, mark in zip(titles, marks, strict=True):
@@ -115,11 +113,9 @@ def _fixes(marks: list[Element], name: str, options: ReadOptions) -> Table:
             if len(times) != len(places):
                 raise InputError(f"{name} has a track with more or fewer times than positions.")
             for time, place in zip(times, places, strict=True):
-                axes = zip(
-                    ("longitude", "latitude", "elevation"), (place.text or "").split(), strict=False
-                )
+                axes = dict(zip(_AXES, (place.text or "").split(), strict=False))
                 records.add(
-                    {"time": time.text or "", **dict(axes), "track": title, "segment": str(segment)}
+                    {"time": time.text or "", **axes, "track": title, "segment": str(segment)}
                 )
-    columns = records.columns(numeric=lambda label: label in ("longitude", "latitude", "elevation"))
-    return typed_table(name, columns, options, unit="point")
+    columns = records.columns(numeric=lambda label: label in _AXES)
+    return new_table(name, columns, options, unit="point")

@@ -32,7 +32,6 @@ from kriglet.trainer.tables.times.times import Times
 
 _CALENDAR = ("year", "month", "day", "hour", "minute", "weekday", "dayofweek", "week")
 _HOUR_HEADING = re.compile(r"(?i)(?:h|hr|hour)?[ _]?(\d\d?)(?: ?h)?(?: ?[-–] ?\d\d?(?: ?h)?)?")
-_MONTHS = list(range(1, 13))
 _FEWEST_ROWS = 20  # to judge a column by its values
 
 
@@ -111,12 +110,10 @@ def _sensor_text_column(
         return None
     seconds = table.times(time).seconds
     rows = _distinct_readings(table, [c for c in columns if c not in text], value, seconds)
-    if len(np.unique(seconds)) < 0.9 * len(rows):
+    if len(np.unique(seconds)) < 0.9 * len(rows):  # Times repeat, so something tells rows apart.
         for column in varying:
-            if (
-                columns_named([column], CLOCK_NAMES)
-                or match_rate(table.sample(column), r"\D{0,5}\d\d?:\d\d.*") > 0.9
-            ):
+            like_clocks = match_rate(table.sample(column), r"\D{0,5}\d\d?:\d\d.*") > 0.9
+            if like_clocks or columns_named([column], CLOCK_NAMES):
                 raise InputError(
                     f"{table.name}: {quoted(column)} seems to hold times of day, such as "
                     f"{quoted(table.sample(column)[0])}, in a form that kriglet does not know. "
@@ -127,9 +124,8 @@ def _sensor_text_column(
             raise InputError(f"{table.name}: the sensor could be {listed(varying)}. Pass --sensor.")
         return next(iter(varying), None)
     if len(varying) == len(columns) - len(text) == 1 and not _holds_numbers(table, varying[0]):
-        is_one = len(rows) >= _FEWEST_ROWS and _is_one_series(
-            seconds[rows], table.codes(varying[0])[1][rows]
-        )
+        codes = table.codes(varying[0])[1]
+        is_one = len(rows) >= _FEWEST_ROWS and _is_one_series(seconds[rows], codes[rows])
         return None if is_one else varying[0]
     return None
 
@@ -158,17 +154,15 @@ def _is_date_part(table: Table, column: str, times: Times) -> bool:
     """Whether a column is a part of the date, by its name or by its values."""
     if alphanumeric(column) in _CALENDAR:
         return True
-    if (
-        not times.is_date
-        or len(table) < _FEWEST_ROWS
-        or match_rate(table.sample(column), r"\d+") < 1
-    ):
+    are_whole = match_rate(table.sample(column), r"\d+") == 1
+    if not (times.is_date and are_whole and len(table) >= _FEWEST_ROWS):
         return False
     rows = np.linspace(0, len(table) - 1, 200).astype(int)
     local = np.nan_to_num(times.local[rows])
     days = (local // DAY).astype(np.int64).astype("M8[D]")
     months, weekday = days.astype("M8[M]"), (days.astype(int) + 3) % 7
     year, month = np.divmod(months.astype(int), 12)
+    # The month, the day, and the weekday counted from Monday or Sunday, and from 0 or 1.
     parts = np.array([month + 1, (days - months).astype(int) + 1])
     parts = np.vstack([parts, weekday, weekday + 1, (weekday + 1) % 7, (weekday + 1) % 7 + 1])
     parts = np.vstack([parts[np.ptp(parts, axis=1) > 0], year + 1970])
@@ -181,7 +175,7 @@ def _value_column(table: Table, columns: list[str], sensor: str, time: str) -> s
     if not found:
         raise _no_readings(table)
     for role in ("latitude", "longitude", "x", "y"):
-        found = [column for column in found if not columns_named([column], ROLES[role])] or found
+        found = [c for c in found if not columns_named([c], ROLES[role])] or found
     if len(found) > 1:
         times = table.times(time, sensor)
         found = [column for column in found if not _is_date_part(table, column, times)] or found
@@ -201,6 +195,7 @@ def _no_readings(table: Table) -> InputError:
 
 
 def _sensors_across(table: Table, time: str, columns: list[str], value: str | None) -> ReadingCells:
+    """A row for each time, and a column for each sensor."""
     times = table.times(time)
     if value is not None:
         sensors = [table.resolve(value)]
@@ -237,7 +232,7 @@ def _timed_headings(table: Table, time: str | None) -> dict[str, str]:
     headings = headings or _hours_of([c for c in table.columns if not c.isdecimal()])
     if not headings and columns_named(table.columns, YEAR_NAMES) and 12 < len(table.columns) < 20:
         runs = (table.columns[k : k + 12] for k in range(len(table.columns) - 11))
-        months = next((run for run in runs if languages.month_numbers(run) == _MONTHS), [])
+        months = next((run for run in runs if languages.month_numbers(run) == [*range(1, 13)]), [])
         headings = {column: f"-{number:02}" for number, column in enumerate(months, 1)}
     return headings if len(headings) >= max(2, len(table.columns) / 2) else {}
 
@@ -258,9 +253,8 @@ def _times_across(
     are_clocks = match_rate([*headings.values()], clocks.CLOCK) == 1
     if across["time"][0].as_py().startswith("-"):
         year = columns_named(table.columns, YEAR_NAMES)[0]
-        across["time"] = pa.array(
-            [y and y + m for y in table.text(year) for m in headings.values()]
-        )
+        months = headings.values()
+        across["time"] = pa.array([y and y + month for y in table.text(year) for month in months])
         others.remove(year)
     elif are_clocks and (day := table.find("time", time, required=False)):
         if not table.times(day).is_date:

@@ -59,7 +59,7 @@ def read_series(
     if not known.any():
         raise InputError(f"{table.name} has no row with both a time and a reading. Check the file.")
     if not placed.all():
-        table.remark(f"left out {counted(int((~placed).sum()), 'row')} with no time or no sensor.")
+        table.remark(f"left out {counted((~placed).sum(), 'row')} with no time or no sensor.")
     if (jitter := np.nanmax(np.abs(times.seconds - readings.times.seconds))) > 1e-3:
         table.remark(f"times lie up to {jitter:.3g}{_unit(times)} off a step, and are moved to it.")
     instants, slots = np.unique(times.seconds[placed], return_inverse=True)
@@ -94,6 +94,10 @@ def _merge_repeats(
     values: FloatArray,
     counts: bool,
 ) -> None:
+    """Mend `series` where a sensor has several readings at a time, or refuse if that is common.
+
+    `cells` are the flat indices in its matrix of the readings' `values`.
+    """
     matrix = series.values.reshape(-1)
     filled = int(np.count_nonzero(~np.isnan(matrix)))
     clashing = np.unique(cells[matrix[cells] != values])
@@ -103,9 +107,9 @@ def _merge_repeats(
     row, column = divmod(int(clashing[0]), len(series.sensors))
     first = f"{quoted(series.sensors[column])} at {series.times.take([row]).format()[0]}"
     is_wide, share = len(readings.codes) == 1, len(clashing) / filled
-    if (is_wide and share > 0.3) or (
-        counts and share > 0.05 and len(clashing) > len(series.sensors)
-    ):
+    # One clash for each sensor is the hour when clocks go back.
+    is_common = share > 0.05 and len(clashing) > len(series.sensors)
+    if (is_wide and share > 0.3) or (counts and is_common):
         raise InputError(
             f"{table.name} has different rows for the same time, such as {first}. "
             f"{_telling_apart(table, readings)}"
@@ -124,7 +128,7 @@ def _merge_repeats(
 
 
 def _telling_apart(table: Table, readings: ReadingCells) -> str:
-    """Advice, which names a column only if it has few values and leaves no time twice."""
+    """Advice on rows that share a time. It names a column that tells them apart, if one does."""
     import pandas as pd
 
     found = []

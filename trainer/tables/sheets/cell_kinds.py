@@ -10,14 +10,15 @@ from kriglet.trainer.tables.cells import numbers
 from kriglet.trainer.tables.cells.arrow import MISSING, matching
 from kriglet.trainer.tables.times import clocks, dates
 
-EMPTY, MARK, TEXT, NUMBER, DATE = range(5)  # MARK stands for a missing value
+EMPTY, MARK, TEXT, NUMBER, DATE = range(5)  # MARK is a missing value. `>= NUMBER` is typed.
+MOST_COLUMNS = 200  # that are looked at, for speed
 
 Rows = Sequence[Sequence[str]]
 
 
 def kinds_of(rows: Rows, missing: Sequence[object] = ()) -> IntArray:
-    """(rows, columns) kinds of cell. Columns past the first 200 are not looked at."""
-    width = min(max(map(len, rows), default=0), 200)
+    """The (rows, columns) kinds of the cells."""
+    width = min(max(map(len, rows), default=0), MOST_COLUMNS)
     cells = [cell.strip() for row in rows for cell in [*row[:width], *[""] * (width - len(row))]]
     coded = pa.array(cells, pa.string()).dictionary_encode()
     text = coded.dictionary

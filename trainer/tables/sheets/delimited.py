@@ -15,18 +15,18 @@ import pyarrow.csv
 from kriglet.trainer.core.arrays import IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits
-from kriglet.trainer.tables.cells.arrow import matching, to_mask
+from kriglet.trainer.tables.cells.arrow import to_mask
 from kriglet.trainer.tables.cells.names import counted, quoted
-from kriglet.trainer.tables.columns.raw import Origin
 from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.sheets import layout
-from kriglet.trainer.tables.sheets.cell_kinds import NUMBER, TEXT, kinds_of
+from kriglet.trainer.tables.sheets.cell_kinds import NUMBER, TEXT, is_blank, kinds_of
+from kriglet.trainer.tables.sources.frames import new_table
 
 log = logging.getLogger(__name__)
 
 _NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-_SAMPLE_BYTES = 1 << 22
+_SAMPLE_BYTES = 1 << 22  # at the start, in which the dialect and the header are sought
 _GUARDED = r"^'('*\s*[-=+@＝＋－＠])"  # how `write_table` keeps a formula from running
 
 
@@ -54,7 +54,7 @@ def read_delimited(content: bytes, name: str, options: ReadOptions) -> Table:
     if not any(rows[found.start :]):
         raise InputError(f"{name} has no rows of data. Check the file, and --header-row.")
     layout.log_layout(name, found, options)
-    header = [_unguarded(cell) for cell in layout.header_of(rows, found, options)]
+    header = [re.sub(_GUARDED, r"\1", cell) for cell in layout.header_of(rows, found, options)]
     if header and options.header_row is None:
         header[0] = re.sub(r"^#+ *(?!of\b)(?=\w)", "", header[0])
     lengths = Counter(len(row) for row in rows[found.start :] if row)
@@ -73,12 +73,11 @@ def read_delimited(content: bytes, name: str, options: ReadOptions) -> Table:
         body = [pc.replace_substring_regex(cells, _GUARDED, r"\1") for cells in body]
     kept = layout.data_rows(name, header, body, options)
     if not kept.all():
-        body = [c.filter(kept) for c in body]
-        numbers = numbers[kept]
-        cell_counts = cell_counts[kept]
+        body = [cells.filter(kept) for cells in body]
+        numbers, cell_counts = numbers[kept], cell_counts[kept]
     _check_widths(name, body, numbers, cell_counts, width)
     columns = layout.name_columns(name, header, body[:width], options)
-    return Table(name, columns, numbers, options, Origin(columns, point_is_usual=delimiter != ";"))
+    return new_table(name, columns, options, numbers, point_is_usual=delimiter != ";")
 
 
 def _first_lines(content: bytes, count: int, name: str) -> list[str]:
@@ -123,9 +122,8 @@ def _detect_delimiter(lines: list[str]) -> str:
         if delimiter == " ":
             return even + typed - 0.3 if width > 1 else 0
         if width == 1:  # the file as a single column
-            aligned = " " in lines[0].strip() and re.fullmatch(
-                r'[-\d."]+( +[-\d."]+)+\s*', lines[-1]
-            )
+            numbers = re.fullmatch(r'[-\d."]+( +[-\d."]+)+\s*', lines[-1])
+            aligned = numbers and " " in lines[0].strip()
             return even + typed - 0.01 if typed and not aligned else 0.1
         return even + typed + 0.3 * (delimiter != ",")
 
@@ -148,10 +146,6 @@ def _without_padding(content: bytes, lines: list[str], delimiter: str) -> bytes:
     if not any(re.search(f'{mark} +"[^"]*" *({mark}|$)', line) for line in lines):
         return content
     return re.sub(f'("[^"]*")|(?<={mark}) +(?=")'.encode(), rb"\1", content)
-
-
-def _unguarded(cell: str) -> str:
-    return re.sub(_GUARDED, r"\1", cell)
 
 
 def _body(
@@ -201,7 +195,7 @@ def _body(
 def _refuse_open_quote(
     name: str, body: list[pa.Array], numbers: IntArray, delimiter: str, width: int
 ) -> None:
-    """A stray quote swallows the rows after it. They show as lines of cells inside one cell."""
+    """Refuse a stray quote, which shows as the following rows inside one cell."""
     for cells in body:
         for row in np.flatnonzero(to_mask(pc.match_substring(cells, "\n"))):
             inside = cells[row].as_py().split("\n")[1].split(delimiter)
@@ -215,7 +209,7 @@ def _check_widths(
     name: str, body: list[pa.Array], numbers: IntArray, counts: IntArray, width: int
 ) -> None:
     for cells in body[width:]:
-        if (extra := ~matching(cells, "[,;]*")).any():
+        if (extra := ~is_blank(cells)).any():
             row = extra.argmax()
             raise InputError(
                 f"{name}, row {numbers[row]} has {counts[row]} cells, but the table has "
@@ -226,5 +220,5 @@ def _check_widths(
     if short.any():
         log.warning(
             "%s, row %d is shorter than others (%s). Cells are taken to be missing at the end.",
-            *(name, numbers[short.argmax()], counted(int(short.sum()), "such row")),
+            *(name, numbers[short.argmax()], counted(short.sum(), "such row")),
         )

@@ -10,10 +10,10 @@ from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.cells import numbers
 from kriglet.trainer.tables.cells.arrow import MISSING
 from kriglet.trainer.tables.cells.names import counted, quoted
-from kriglet.trainer.tables.columns.raw import Origin
 from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.sheets.delimited import read_delimited
+from kriglet.trainer.tables.sources.frames import new_table
 
 log = logging.getLogger(__name__)
 
@@ -47,9 +47,7 @@ def read_gslib(content: bytes, name: str, names: list[str], options: ReadOptions
     log.info("%s is GSLIB, with %s.", name, counted(len(names), "column"))
     text = read_delimited(b"\n" * (len(names) + 1) + header + b"\n" + body, name, as_text)
     columns = {label: _without_codes(text, label) for label in text.columns}
-    return Table(
-        name, columns, text.row_numbers, options, Origin(columns, "line", first_word_names=True)
-    )
+    return new_table(name, columns, options, text.row_numbers, unit="line", first_word_names=True)
 
 
 def _without_codes(table: Table, column: str) -> pa.Array:
@@ -62,6 +60,6 @@ def _without_codes(table: Table, column: str) -> pa.Array:
     if coded.any():
         table.remark(
             f"{values[coded][0]:g} stands for no value in {quoted(column)}, as is usual in GSLIB "
-            f"({counted(int(coded.sum()), 'row')})."
+            f"({counted(coded.sum(), 'row')})."
         )
     return pa.array(values, mask=coded | np.isnan(values))

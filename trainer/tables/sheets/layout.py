@@ -19,13 +19,14 @@ from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.sheets.cell_kinds import (
     DATE,
     EMPTY,
+    MOST_COLUMNS,
     NUMBER,
     TEXT,
     Rows,
     is_blank,
     kinds_of,
 )
-from kriglet.trainer.tables.sheets.summary_rows import summary_rows
+from kriglet.trainer.tables.sheets.summary_rows import SummaryFinder
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +60,7 @@ def find_layout(rows: Rows, options: ReadOptions) -> Layout:
     votes = np.array([(body == kind).sum(axis=0) for kind in (NUMBER, DATE, TEXT)])
     usual = np.array([NUMBER, DATE, TEXT])[votes.argmax(axis=0)]
     typed = (usual != TEXT) & votes.any(axis=0)
-    agrees = (kinds == usual)[:, typed].sum(axis=1)
+    agrees = (kinds == usual)[:, typed].sum(axis=1)  # each row's cells of their column's kind
     differs = ((kinds != usual) & (kinds >= TEXT))[:, typed].sum(axis=1)
     used = (body != EMPTY).any(axis=0).sum()
     fullest_yet = filled > np.maximum.accumulate(np.append(0, filled[:-1]))
@@ -70,6 +71,7 @@ def find_layout(rows: Rows, options: ReadOptions) -> Layout:
         header = int(np.argmax(filled >= np.median(filled[full])))
         return Layout(header, header + 1)
     first = int(data[0])
+    # A header fills over half the columns, or names all but one, as R's does.
     wide = [i for i in range(first) if filled[i] > used / 2 or filled[i] == used - 1 == differs[i]]
     best = max(
         wide,
@@ -80,6 +82,7 @@ def find_layout(rows: Rows, options: ReadOptions) -> Layout:
         units = best + 1 < first and not agrees[best + 1] and differs[best + 1] > 0
         units = units and (_is_units(rows[best + 1]) or differs[best + 1] == typed.sum() > 1)
         return Layout(best, best + 1 + bool(units))
+    # Nothing above the data is a header.
     unnamed_corner = kinds[first, 0] == EMPTY and (body[:, 0] != EMPTY).all()
     if unnamed_corner or _role_count(rows[first]):  # numbers for names: "sensor, 2019, 2020"
         return Layout(first, first + 1)
@@ -108,7 +111,7 @@ def _names_only(row: Sequence[str]) -> bool:
 
 
 def _role_count(row: Sequence[str]) -> int:
-    return sum(names.has_role(cell) for cell in row[:200])
+    return sum(names.has_role(cell) for cell in row[:MOST_COLUMNS])
 
 
 def _is_units(row: Sequence[str]) -> bool:
@@ -179,8 +182,8 @@ def data_rows(
     notes = _closing_notes(body, dropped)
     summaries, rest = np.zeros(len(dropped), bool), np.flatnonzero(~dropped & ~notes)
     if len(rest) > 1:
-        left = body[:200] if len(rest) == len(dropped) else [c.take(rest) for c in body[:200]]
-        summaries[rest] = summary_rows(titles, left, options)
+        left = [c if len(rest) == len(c) else c.take(rest) for c in body[:MOST_COLUMNS]]
+        summaries[rest] = SummaryFinder(titles, left, options).run()
     if summaries.any():
         notes |= _closing_notes(body, dropped | notes | summaries)
         rows = (
@@ -193,7 +196,7 @@ def data_rows(
     dropped |= notes | summaries
     if dropped.any() and not dropped.all():
         why = ", ".join(f"{rows.sum():,} {why}" for why, rows in reasons.items() if rows.any())
-        log.info("%s: left out %s: %s.", name, counted(int(dropped.sum()), "row"), why)
+        log.info("%s: left out %s: %s.", name, counted(dropped.sum(), "row"), why)
     return ~dropped
 
 
@@ -214,7 +217,7 @@ def _closing_notes(body: list[pa.Array], dropped: BoolArray) -> BoolArray:
     last = np.flatnonzero(~dropped)[-60:]
     if len(body) < 2 or len(last) < 2:
         return closing
-    rows = list(zip(*(cells.take(last).to_pylist() for cells in body[:200]), strict=True))
+    rows = list(zip(*(cells.take(last).to_pylist() for cells in body[:MOST_COLUMNS]), strict=True))
     kinds = kinds_of(rows)
     typed = (kinds >= NUMBER).sum(axis=0) > (kinds == TEXT).sum(axis=0)
     for place in range(len(last) - 1, 0, -1):

@@ -18,8 +18,8 @@ from kriglet.trainer.tables.cells import numbers
 from kriglet.trainer.tables.cells.arrow import (
     NO_TEXT,
     CellError,
-    floats,
     matching,
+    plain_floats,
     to_mask,
     with_nulls,
 )
@@ -39,7 +39,7 @@ _WORDS = (
 _NAMED = rf"(?i)(?:^|[ (\[_-])(?:{_WORDS})(?:$|[ .:)\]_-])"
 _ONLY_WORDS = re.compile(rf"(?i)(?:(?:{_WORDS}|\d\d?(?:th|%)|daily|of|n|all|\([^()]*\))[ .:]*)+")
 _TAIL = 12  # rows at the end that are tried whatever their labels
-_MOST_COLUMNS = 12  # that are compared, for speed
+_MOST_COMPARED = 12  # columns, for speed
 _MOST_CHANCE = 1e-2  # of a chance match, for a row whose label could be a name
 _MOST_TRIED = 30  # rows that are compared for a label that recurs, for speed
 
@@ -58,8 +58,10 @@ class _Statistics:
         return self._parsed[k]
 
     def match(self, row: int, others: IntArray) -> tuple[tuple[str, ...], float]:
-        """The statistic of `others` that each value in `row` equals, within its rounding, and the
-        probability that a row of data would match so well by chance.
+        """The statistic of the rows `others` that each value in `row` equals, to its last digit.
+
+        Also the chance that a row of data would match so well. That is a product over the columns
+        of the share of values, or of their range, within rounding; divided by n² if out of range.
         """
         found, chance = [], 1.0
         for k, cells in enumerate(self._cells):
@@ -72,9 +74,8 @@ class _Statistics:
             if (statistic := next(fits, None)) is None:
                 return (), 1.0
             found.append(statistic)
-            likely = max(
-                (abs(rest - value) <= rounding).mean(), 2 * rounding / (np.ptp(rest) + rounding)
-            )
+            equal = (abs(rest - value) <= rounding).mean()
+            likely = max(equal, 2 * rounding / (np.ptp(rest) + rounding))
             chance *= min(likely, 1) / (1 if rest.min() <= value <= rest.max() else len(rest) ** 2)
         return tuple(found), chance
 
@@ -104,20 +105,22 @@ def _is_statistic(label: str) -> bool:
 
 def _numbers_in(cells: pa.Array) -> FloatArray:
     """NaN for any cell that is no number."""
-    with suppress(pa.ArrowInvalid):
-        floats(cells[:100])
-        return floats(cells)
+    if (values := plain_floats(cells)) is not None:
+        return values
     with suppress(CellError):
         numeric = pc.if_else(matching(cells, numbers.NUMBER), cells, NO_TEXT)
         return numbers.parse_numbers(numeric, (), lambda _: ".")[0]
     return np.full(len(cells), np.nan)
 
 
-class _Search:
-    """Finds the summary rows. `key` is the column that identifies a row: times, ids or names."""
+class SummaryFinder:
+    """Finds the summary rows among columns of text. One whose label --where asks for is data.
+
+    `key` is the column that identifies a row: times, ids or names. `first` is the first in use.
+    """
 
     def __init__(self, titles: Sequence[str], body: list[pa.Array], options: ReadOptions) -> None:
-        head = list(zip(*(cells[:40].to_pylist() for cells in body[:200]), strict=True))
+        head = list(zip(*(cells[:40].to_pylist() for cells in body), strict=True))
         kinds = kinds_of(head, options.missing)
         votes = np.array([(kinds == kind).sum(axis=0) for kind in (NUMBER, DATE, TEXT)])
         usual = np.array([NUMBER, DATE, TEXT])[(votes * [[2], [2], [1]]).argmax(axis=0)]
@@ -132,7 +135,7 @@ class _Search:
         self.first = body[first]
         self.key_is_id = self.key_kind == NUMBER and key in keys
         self.leading = [(body[k], int(usual[k])) for k in dict.fromkeys([key, *used[:3]])]
-        numeric = [k for k in used if usual[k] == NUMBER and k not in keys][-_MOST_COLUMNS:]
+        numeric = [k for k in used if usual[k] == NUMBER and k not in keys][-_MOST_COMPARED:]
         self.all_numeric = len(numeric) > 1 and not keys and not texts
         self.statistics = _Statistics([body[k] for k in numeric])
 
@@ -148,18 +151,13 @@ class _Search:
             odd = _has_label(cells, is_key)
             if cells is self.key and (blank := to_mask(pc.equal(cells, ""))).mean() < 0.2:
                 odd |= blank
-            if is_key:  # "P95"
+            if is_key:  # At the end, any word stands out, such as "P95".
                 last = cells[-_TAIL:]
                 wordy = kinds_of([[text] for text in last.to_pylist()])[:, 0] == TEXT
-                odd[-_TAIL:] |= (
-                    wordy & matching(last, r".*[A-Za-z].*") & ~matching(last, LIKE_A_DATE)
-                )
+                wordy &= matching(last, r".*[A-Za-z].*") & ~matching(last, LIKE_A_DATE)
+                odd[-_TAIL:] |= wordy
             rows = np.flatnonzero(odd)
-            texts = (
-                with_nulls(cells.take(rows), list(map(str, self.options.missing)))
-                .fill_null("")
-                .to_pylist()
-            )
+            texts = with_nulls(cells.take(rows), self.options.missing).fill_null("").to_pylist()
             for row, text in zip(rows.tolist(), texts, strict=True):
                 wanted = (text or cells is self.key) and not (text and casefolded(text) in asked)
                 if wanted and not found.get(row, ("",))[0]:
@@ -244,11 +242,6 @@ class _Search:
                 if self.all_numeric:  # with no label, a lone mean may be the centre of a design
                     alike = all(len(set(statistics)) == 1 for statistics in seen)
                     telling &= alike and ("sum" in kinds or len(kinds) > 2)
-                if telling and chance < 1e-4:
+                if telling and chance < 1e-4:  # With no label, ask for more.
                     return start
         return end
-
-
-def summary_rows(titles: Sequence[str], body: list[pa.Array], options: ReadOptions) -> BoolArray:
-    """Which rows of text summarise others. One whose label --where asks for is data."""
-    return _Search(titles, body, options).run()

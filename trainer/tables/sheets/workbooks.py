@@ -14,11 +14,11 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.cells.arrow import matching, with_nulls
 from kriglet.trainer.tables.cells.names import listed, quoted
-from kriglet.trainer.tables.columns.raw import Origin
 from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.sheets import layout
 from kriglet.trainer.tables.sheets.cell_kinds import NUMBER, kinds_of
+from kriglet.trainer.tables.sources.frames import new_table
 from kriglet.trainer.tables.sources.unpacking import choose_part, is_zip, unpacking
 
 log = logging.getLogger(__name__)
@@ -44,8 +44,8 @@ def read_workbook(content: bytes, name: str, part: str | int | None, options: Re
     kept = layout.data_rows(name, header, body, options)
     columns = layout.name_columns(name, header, [cells.filter(kept) for cells in body], options)
     columns = {label: _typed(cells) for label, cells in columns.items()}
-    origin = Origin(columns, point_is_usual=False)
-    return Table(name, columns, np.flatnonzero(kept) + found.start + 1, options, origin)
+    rows = np.flatnonzero(kept) + found.start + 1
+    return new_table(name, columns, options, rows, point_is_usual=False)
 
 
 def _grid(content: bytes, name: str, part: str | int | None) -> list[list[Any]]:
@@ -53,12 +53,8 @@ def _grid(content: bytes, name: str, part: str | int | None) -> list[list[Any]]:
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        title = (
-            _only_table(book, name)
-            if part is None
-            else choose_part(book.sheet_names, part, name, "sheet")
-        )
-        sheet = book.get_sheet_by_name(title)
+        title = None if part is None else choose_part(book.sheet_names, part, name, "sheet")
+        sheet = book.get_sheet_by_name(title or _only_table(book, name))
         limits.check_shape(name, sheet.total_height, sheet.total_width, limits.MAX_SHEET_CELLS)
         grid: list[list[Any]] = sheet.to_python(skip_empty_area=False)
         merges = getattr(sheet, "merged_cell_ranges", None) or []
@@ -76,6 +72,7 @@ def _grid(content: bytes, name: str, part: str | int | None) -> list[list[Any]]:
 
 
 def _only_table(book: Any, name: str) -> str:
+    """The name of the one visible sheet that is mostly rows with numbers, or else has content."""
     if len(book.sheet_names) == 1:
         return str(book.sheet_names[0])
     filled, tables = [], []
@@ -116,7 +113,7 @@ def _to_text(value: Any) -> str:
 
 def _typed(cells: pa.Array) -> pa.Array:
     """Fractions as numbers again. Whole numbers and anything typed as text stay as they are."""
-    present = with_nulls(cells, ())
+    present = with_nulls(cells)
     fraction = r"\.(\d?[1-9]|\d\d[1-9]0|\d{3,}[1-9])"  # as `_to_text` writes one
     fractions = matching(present, rf"-?\d+{fraction}")
     if (

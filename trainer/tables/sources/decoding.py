@@ -49,6 +49,7 @@ def to_utf8(content: bytes, name: str, options: ReadOptions) -> bytes:
 
 
 def _refuse_binary(content: bytes, name: str) -> None:
+    """Refuse text that begins with a NUL, or with more than a few control characters."""
     head = content[:4096]
     controls = len(re.findall(rb"[\x01-\x08\x0e-\x19]", head))
     if controls > min(8, len(head) / 50) or head.startswith(b"\0"):
@@ -67,7 +68,7 @@ def _decodes(content: bytes, encoding: str) -> bool:
 
 
 def _bare_utf16(content: bytes) -> str | None:
-    """Digits and delimiters in UTF-16 have a zero in every other byte."""
+    """Detect UTF-16 with no byte-order mark: ASCII then has a zero in every other byte."""
     even, odd = content[:2000:2], content[1:2000:2]
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if high.count(0) > 0.4 * len(high) and low.count(0) < 0.05 * len(low):

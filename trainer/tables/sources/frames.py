@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from kriglet.trainer.core.arrays import IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import limits
 from kriglet.trainer.tables.cells.names import distinct, quoted
@@ -19,21 +20,21 @@ Columns = dict[str, pa.Array]
 Systems = dict[str, str | None]  # a column of geometry -> its coordinate system, if known
 
 
-def typed_table(
-    name: str, columns: Columns, options: ReadOptions | None = None, **origin: Any
+def new_table(
+    name: str, columns: Columns, options: ReadOptions, rows: IntArray | None = None, **origin: Any
 ) -> Table:
-    """A table whose rows are numbered from 1. Keywords are fields of `Origin`."""
-    rows = np.arange(len(next(iter(columns.values()), []))) + 1
-    return Table(name, columns, rows, options or ReadOptions(), Origin(columns, **origin))
+    """`rows` are the rows' numbers in the file, by default from 1. Keywords go to `Origin`."""
+    rows = np.arange(len(next(iter(columns.values()), []))) + 1 if rows is None else rows
+    return Table(name, columns, rows, options, Origin(columns, **origin))
 
 
-def read_frame(frame: Any, options: ReadOptions | None) -> Table:
+def read_frame(frame: Any, options: ReadOptions) -> Table:
     """A data frame or a mapping. A GeoPandas frame states its coordinate system."""
     columns = frame_columns(frame, "the table")
     kinds = frame.dtypes.items() if hasattr(frame, "iloc") else ()
     stated = {str(c): frame[c].crs for c, kind in kinds if str(kind) == "geometry"}
     systems = {column: crs and crs.to_wkt() for column, crs in stated.items()}
-    return typed_table("the table", columns, options, systems=systems)
+    return new_table("the table", columns, options, systems=systems)
 
 
 def frame_columns(frame: Any, name: str) -> Columns:
@@ -118,7 +119,7 @@ def read_parquet(content: bytes, name: str, options: ReadOptions) -> Table:
         arrow = coded.read(use_threads=False)
         limits.check_bytes(name, sum(_size(part) for cells in arrow for part in cells.chunks))
         systems = _geoparquet_systems((about.metadata or {}).get(b"geo", b"{}"))
-        return typed_table(name, frame_columns(arrow, name), options, systems=systems)
+        return new_table(name, frame_columns(arrow, name), options, systems=systems)
     except (pa.ArrowException, OSError, UnicodeDecodeError):
         raise InputError(f"{name} is Parquet, but damaged or cut off. Fetch it again.") from None
 

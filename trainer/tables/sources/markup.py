@@ -123,5 +123,5 @@ class Records:
         columns = {key: whole[key].combine_chunks().fill_null("") for key in self._keys}
         for key in filter(numeric, columns):
             with suppress(pa.ArrowInvalid):
-                columns[key] = with_nulls(columns[key], ()).cast(pa.float64())
+                columns[key] = with_nulls(columns[key]).cast(pa.float64())
         return columns

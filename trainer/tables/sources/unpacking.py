@@ -127,7 +127,7 @@ def unpacking(name: str) -> Iterator[None]:
 
 
 def unpack(content: bytes, name: str, part: str | int | None) -> Unpacked:
-    """The innermost file."""
+    """Undo each layer of packing, and return the innermost file."""
     for _ in range(_MOST_LAYERS + 1):
         opener = next((o for magic, o in _PACKINGS.items() if re.match(magic, content)), None)
         with unpacking(name):
@@ -141,9 +141,8 @@ def unpack(content: bytes, name: str, part: str | int | None) -> Unpacked:
                 member, part = _member(archive, name, part)
                 if member.filename.lower().endswith(".shp"):
                     parts = _shapefile_parts(member.filename, archive.namelist())
-                    limits.check_bytes(
-                        name, sum(archive.getinfo(p).file_size for p in parts.values())
-                    )
+                    size = sum(archive.getinfo(p).file_size for p in parts.values())
+                    limits.check_bytes(name, size)
                     files = {s: _read_all(archive.open(p), name) for s, p in parts.items()}
                     return Unpacked(files[".shp"], part, files)
                 limits.check_bytes(name, member.file_size)
@@ -160,6 +159,7 @@ def is_zip(content: bytes) -> bool:
 def _member(
     archive: zipfile.ZipFile, name: str, part: str | int | None
 ) -> tuple[zipfile.ZipInfo, str | int | None]:
+    """The member to read, and `part` unless that named the member."""
     files = [
         member.filename
         for member in archive.infolist()
@@ -168,13 +168,11 @@ def _member(
     tables = [file for file in files if file.lower().endswith(_TABLE_SUFFIXES)] or files
     if not files:
         raise InputError(f"{name} is an empty archive. Check the download.")
-    if part is not None and not (
-        len(tables) == 1 and tables[0].lower().endswith((".xlsx", ".xls", ".gpkg"))
-    ):
+    has_own_parts = len(tables) == 1 and tables[0].lower().endswith((".xlsx", ".xls", ".gpkg"))
+    if part is not None and not has_own_parts:
         ends = [file for file in files if casefolded(file).endswith(f"/{casefolded(str(part))}")]
-        return archive.getinfo(
-            ends[0] if len(ends) == 1 else choose_part(files, part, name, "file")
-        ), None
+        chosen = ends[0] if len(ends) == 1 else choose_part(files, part, name, "file")
+        return archive.getinfo(chosen), None
     if len(tables) > 1:
         raise InputError(
             f"{name} holds {listed(tables)}. Choose one with --sheet, or as FILE#NAME."

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tables.cells.arrow import NO_TEXT, floats, refuse_unless, to_mask
 
-DAY = 86400.0
+HOUR, DAY = 3600.0, 86400.0  # seconds
 
 _GAP = "[ \u00a0\u202f]?"
 _HALF = r"[ap]\.? ?m\.?"
@@ -24,7 +24,7 @@ POINT = (
 END = rf"(?:{POINT}|\d{{1,2}}(?:\.\d\d)?{_UNIT})"
 CLOCK = rf"(?i:(?:{END}{DASH})?{POINT}|{END}{DASH}\d{{1,2}}(?:\.\d\d)? ?(?:uhr|uur))"
 # Beside a date, and under a name such as "hour", these are times too: 6, 6-7, 6h, 0600-0700.
-HOUR = rf"(?i:(?:[01]?\d|2[0-4])(?:\.00|\.15|\.30|\.45)?{_UNIT}(?:{DASH}{END})?)"
+BARE_HOUR = rf"(?i:(?:[01]?\d|2[0-4])(?:\.00|\.15|\.30|\.45)?{_UNIT}(?:{DASH}{END})?)"
 PACKED = r"(?:[01]?\d|2[0-4])[0-5]\d"
 
 

@@ -8,7 +8,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
-from kriglet.trainer.tables.cells.arrow import CellError, floats, matching, refuse_unless, to_mask
+from kriglet.trainer.tables.cells.arrow import (
+    CellError,
+    floats,
+    map_distinct,
+    matching,
+    refuse_unless,
+    to_mask,
+)
 from kriglet.trainer.tables.cells.names import listed, quoted
 from kriglet.trainer.tables.times import clocks, languages
 from kriglet.trainer.tables.times.clocks import DASH, DAY, POINT
@@ -49,6 +56,7 @@ _MONTH = (
     rf"\d{{4}}-(?:0\d|1[012])|{_YEAR}(?:[/m年](?:0?[1-9]|1[012])月?|[- ](?:{_WORD})|[- ]?q[1-4])"
     rf"|(?:(?:0?[1-9]|1[012])[-/]|(?:{_WORD}|q[1-4])\.?[-/ ]){_YEAR}|{_MONTH_AND_TWO_DIGITS}"
 )
+# Every English form of a date.
 _ENGLISH = rf"(?i:{_STAMP}(?:{DASH}{POINT}|{_UNTIL})?|\d{{8}}T\d{{4,6}}\S*|{_MONTH}|{_CTIME[5:-1]})"
 # A year among other things, or two numbers around a word: worth trying in other languages.
 LIKE_A_DATE = (
@@ -153,7 +161,7 @@ def _parse_distinct(texts: pa.Array, order: str | None) -> Timestamps:
         parts = pc.extract_regex(_in_full(texts), f"^{_STAMP}$")
     refuse_unless(texts, to_mask(parts.is_valid()), "a date in a form that kriglet knows", _ADVICE)
     a, b, c = (parts.field(name) for name in "abc")
-    first, second, third = map(_number_or_month, (a, b, c))
+    first, second, third = (map_distinct(field, _number_or_month) for field in (a, b, c))
     month_first, month_second = (~to_mask(pc.ascii_is_decimal(field)) for field in (a, b))
     year_first = matching(a, r"\d{4}")
     if order == "ymd":
@@ -182,7 +190,7 @@ def _parse_distinct(texts: pa.Array, order: str | None) -> Timestamps:
     what = f"a date in the order {order}" if ambiguous.any() else "a date"
     refuse_unless(texts, ~np.isnan(wall), what)
     has_clock = bool(to_mask(pc.not_equal(parts.field("hour"), "")).any())
-    return Timestamps(wall, _offsets(parts.field("zone")), has_clock, found)
+    return Timestamps(wall, map_distinct(parts.field("zone"), _zone_seconds), has_clock, found)
 
 
 def _detect_order(texts: pa.Array, day_first: FloatArray, month_first: FloatArray) -> str:
@@ -208,21 +216,13 @@ def days_from_1970(year: FloatArray, month: FloatArray, day: FloatArray) -> Floa
     return np.where(exists, start + day - 1, np.nan)
 
 
-def _number_or_month(field: pa.Array) -> FloatArray:
-    def value(text: str) -> float:
-        return float(text) if text.isdigit() else _MONTHS.index(text[:3].lower()) + 1
-
-    coded = field.dictionary_encode()
-    return np.array([value(text) for text in coded.dictionary.to_pylist()])[coded.indices]
+def _number_or_month(text: str) -> float:
+    return float(text) if text.isdigit() else _MONTHS.index(text[:3].lower()) + 1
 
 
-def _offsets(field: pa.Array) -> FloatArray:
-    coded = field.dictionary_encode()
-    known = [
-        3600 * _ZONE_HOURS[text] if text in _ZONE_HOURS else offset_seconds(text)
-        for text in map(str.lower, coded.dictionary.to_pylist())
-    ]
-    return np.array(known, dtype=float)[coded.indices]
+def _zone_seconds(text: str) -> float | None:
+    hours = _ZONE_HOURS.get(text.lower())
+    return offset_seconds(text) if hours is None else 3600 * hours
 
 
 def offset_seconds(text: str) -> float | None:

@@ -32,6 +32,7 @@ class _Vocabulary(NamedTuple):
 
 @cache
 def _vocabulary(language: str) -> _Vocabulary:
+    """The words that a language's dates may hold, as `_key` spells them."""
     from babel import Locale
 
     locale = Locale.parse(language)

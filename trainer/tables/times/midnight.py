@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.tables.times.clocks import DAY
+from kriglet.trainer.tables.times.clocks import DAY, HOUR
 
-_HOUR = 3600  # the most that a clock goes back in autumn
 _MEDIAN_ROWS = 11  # corrects runs of up to five wrong dates
 
 
@@ -33,53 +32,63 @@ def find_late_rollover(
     """Detect a late rollover from the order of the rows in each group (a sensor or a track).
 
     `days` and `clocks` are each row's date in days and its time of day in seconds.
+    The sign is a clock that goes back within a date by more than the hour of daylight saving time.
     """
     rows = np.flatnonzero(~np.isnan(days + clocks))
     rows = rows[np.argsort(groups[rows], kind="stable")]
     if np.sign(np.diff(clocks[rows])).sum() < 0:  # newest first
         rows = rows[::-1]
-    day, clock, together = days[rows], clocks[rows], np.diff(groups[rows]) == 0
-    tick, same_date = np.diff(clock), together & (np.diff(day) == 0)
-    back, forward = same_date & (tick < -_HOUR), same_date & (tick > 0)
+    day, clock, same_group = days[rows], clocks[rows], np.diff(groups[rows]) == 0
+    advance, same_date = np.diff(clock), same_group & (np.diff(day) == 0)
+    back, forward = same_date & (advance < -HOUR), same_date & (advance > 0)
     if not back.any() or forward.sum() < 2 * back.sum():  # in order, or in none
         return None
-    usual, longest = np.percentile(tick[forward], [50, 99])
-    midnights = back & (tick + DAY <= min(1.5 * max(usual, longest), 8 * _HOUR))
+    usual, longest = np.percentile(advance[forward], [50, 99])
+    # Such a fall is midnight if, with a day added, it is about as long as other steps.
+    midnights = back & (advance + DAY <= min(1.5 * max(usual, longest), 8 * HOUR))
     if 3 * midnights.sum() < back.sum():  # sorted as text, or an unnamed sensor's rows begin
         return None
     first = int(rows[midnights.argmax() + 1])
-    turns = np.flatnonzero(together & (np.diff(day) == 1))
-    ends, starts = (clock[turns], clock[turns + 1]) if len(turns) else (clock[-1], clock[0])
+    date_changes = np.flatnonzero(same_group & (np.diff(day) == 1))
+    # The clock at which a date's rows usually end, and the next date's start.
+    ends, starts = (
+        (clock[date_changes], clock[date_changes + 1])
+        if len(date_changes)
+        else (clock[-1], clock[0])
+    )
     end, start = float(np.median(ends)), float(np.median(starts))
     if end >= start:  # a slip, unless it is usual: then a date has several sensors' rows in turn
-        return LateRollover(first) if midnights.sum() < len(turns) / 2 else None
-    true = day + (clock < (end + start) / 2)
-    steps = np.diff(true * DAY + clock)
+        return LateRollover(first) if midnights.sum() < len(date_changes) / 2 else None
+    true_day = day + (clock < (end + start) / 2)
+    steps = np.diff(true_day * DAY + clock)
     restarts = (clock[:-1] <= end) & (clock[1:] >= start)
-    if (together & ~restarts & (steps < -_HOUR)).sum() > max(back.sum() / 10, back.sum() > 4):
+    # The rule must leave the rows in order, but for a few.
+    if (same_group & ~restarts & (steps < -HOUR)).sum() > max(back.sum() / 10, back.sum() > 4):
         return LateRollover(first)
-    mended = _median_filtered(true, tick, np.where(together, tick % DAY, np.inf) <= 2 * usual)
+    mended = _median_filtered(
+        true_day, advance, np.where(same_group, advance % DAY, np.inf) <= 2 * usual
+    )
     added = np.zeros(len(days))
     added[rows] = mended - day
-    return LateRollover(first, added, np.sort(rows[mended != true]))
+    return LateRollover(first, added, np.sort(rows[mended != true_day]))
 
 
-def _median_filtered(day: FloatArray, tick: FloatArray, steady: BoolArray) -> FloatArray:
+def _median_filtered(day: FloatArray, advance: FloatArray, steady: BoolArray) -> FloatArray:
     """`day`, with runs of a few wrong dates corrected where the clock is `steady`.
 
-    `tick` is the clock's change from row to row. day − (midnights passed) should never fall, and a
-    running median removes short departures from such a sequence.
+    `advance` is the clock's change from row to row. day − (midnights passed) should never fall,
+    and a running median removes short departures from such a sequence.
     """
     from scipy.ndimage import median_filter, minimum_filter1d
 
-    passed = np.append(0, np.cumsum(tick < -_HOUR))
+    passed = np.append(0, np.cumsum(advance < -HOUR))
     sure = minimum_filter1d(np.append(steady, False), _MEDIAN_ROWS, mode="constant")
     return np.where(sure, passed + median_filter(day - passed, _MEDIAN_ROWS), day)
 
 
 def lacks_am_and_pm(clocks: FloatArray) -> bool:
     """Whether a clock shows only the hours 1 to 12, and passes from the last to the first."""
-    hours = clocks // _HOUR
+    hours = clocks // HOUR
     if ((hours < 1) | (hours > 12)).any():
         return False
     return bool(((hours[:-1] == 12) & (hours[1:] == 1)).any())

@@ -14,11 +14,12 @@ JITTER = 0.2  # of a step: how far from it a time may lie
 _MOST_STEPS_A_TIME = 50  # a grid emptier than this is taken for irregular times
 _FEWEST_JITTERED = 8  # fewer may lie near a grid by chance
 _SIXTIETHS = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30])
+# Seconds that divide a minute, an hour or a day; and a week.
 _ROUND_STEPS = np.r_[_SIXTIETHS, 60 * _SIXTIETHS, 3600 * np.array([1, 2, 3, 4, 6, 8, 12, 24, 168])]
 
 
 class TimeGrid(NamedTuple):
-    """times: every step from the first time to the last. places: where the given ones lie."""
+    """Every step from the first time to the last, and the index there of each given time."""
 
     times: Times
     places: IntArray
@@ -84,7 +85,11 @@ def _monthly(times: Times, slack: int) -> TimeGrid | None:
 
 
 def without_jitter(times: Times, sensors: IntArray) -> Times:
-    """Times moved to the nearest round step, if nearly all lie close to one but not on it."""
+    """Times moved to the nearest round step, if 95 % lie within `JITTER` of one.
+
+    The step is the round length nearest to a sensor's median gap. Its phase is 0, or else the
+    times' circular mean to a sixtieth of a step.
+    """
     sensors = np.broadcast_to(sensors, len(times))
     known = np.flatnonzero(~np.isnan(times.seconds))
     instants = np.unique(times.seconds[known])
