@@ -1,4 +1,7 @@
-"""The ESPHome component for a model that kriglet exported. ESPHome runs this; kriglet does not."""
+"""The `kriglet:` component: validates its YAML against the model, and generates its C++ set-up.
+
+ESPHome runs this package, in a Python that has no kriglet.
+"""
 
 from typing import Any
 
@@ -14,16 +17,13 @@ MULTI_CONF = True
 AUTO_LOAD = ["sensor", "binary_sensor"]
 
 _CLASSES = {
-    kind: namespace.class_(name, cg.PollingComponent)
-    for kind, name in {
-        "regressor": "RegressorComponent",
-        "counts": "CountsComponent",
-        "spacetime": "SpaceTimeComponent",
-    }.items()
+    kind.lower(): namespace.class_(f"{kind}Component", cg.PollingComponent)
+    for kind in ("Regressor", "Counts", "SpaceTime")
 }
 
 
 def _validate(config: Any) -> Config:
+    """The schema depends on the model, so the keys that choose one are validated first."""
     origin = {
         cv.Exclusive("model", "model"): model_file,
         cv.Exclusive("untrained", "model"): UNTRAINED,
@@ -92,7 +92,7 @@ async def to_code(config: Config) -> None:
     if model["kind"] == "regressor":
         signature, rest = model["signatures"][0], [len(model["inputs"]), len(model["outputs"])]
     else:  # A pushed model must agree on the sensors up to the last one that is used.
-        used = [*config["inputs"], *outputs.of(config, model)]
+        used = [*config["inputs"], *outputs.by_output(config, model)]
         signature = model["signatures"][max(map(list(model["inputs"]).index, used))]
         rest = list(map(inputs.double, model["constants"]))
     component = cg.new_Pvariable(config["id"], blob, words, int(signature), *rest)

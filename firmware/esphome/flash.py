@@ -84,24 +84,21 @@ def check(whole: Config) -> None:
         is_online = "wifi" in whole
         left = limit - len(blobs) - (_ESP32_ONLINE if is_online else _ESP32_OFFLINE)
         remedy = f"{_remedy(whole)}, or give the app more flash under `esp32:`"
-        _check_left(
-            left, f"to fit in the ESP32's app partition of {max(limit, 0) >> 10} KB", remedy
-        )
+        purpose = f"to fit in the ESP32's app partition of {max(limit, 0) >> 10} KB"
+        _check_left(left, purpose, remedy)
 
 
 def _check_esp8266(whole: Config, code: int, blobs: bytes, reserved: int) -> None:
     board, end = whole["esp8266"]["board"], _esp8266_space(whole)
     image = code + len(blobs) + reserved
-    left, remedy = min(end, _MAPPED_BYTES) - image, _remedy(whole)
+    limit, remedy = min(end, _MAPPED_BYTES), _remedy(whole)
     # The update waits beside the running image. Reserved flash is zeros, and packs to nothing.
     beside = end - image - int(_GZIPPED_CODE * code) - len(zlib.compress(blobs))
-    if left >= 0 and whole.get("ota") and beside < left:
+    if image <= limit and whole.get("ota") and beside < limit - image:
         remedy += ". Or remove `ota:` and use a cable; or, if it has more flash, correct `board:`"
         _check_left(beside, f"to leave the {board} board room for an OTA update", remedy)
     else:
-        _check_left(
-            left, f"to fit in the {board} board's {min(end, _MAPPED_BYTES) >> 10} KB", remedy
-        )
+        _check_left(limit - image, f"to fit in the {board} board's {limit >> 10} KB", remedy)
 
 
 def _esp8266_space(whole: Config) -> int:

@@ -17,7 +17,7 @@ CLOCK_PARTS = (
     *("hour", "hour_of_day", "minute_of_day", "second_of_day"),
     *("weekday", "day_of_year", "month", "unix_time", "local_time"),
 )
-DEFAULT_MAX_AGE_MS = 15 * 60 * 1000
+DEFAULT_MAX_AGE_MS = 15 * 60 * 1000  # Many ESPHome sensors report each minute by default.
 _SENSOR = cv.use_id(sensor.Sensor)
 _CLOCK = cv.one_of(*CLOCK_PARTS, lower=True)
 
@@ -26,6 +26,7 @@ def max_age(value: Any) -> int:
     """Validate `max_age:`, to milliseconds, or 0 for `never`."""
     if str(value).lower() == "never":
         return 0
+    # The node's count of milliseconds wraps round after 49 days.
     limits = cv.Range(min=cv.TimePeriod(seconds=1), max=cv.TimePeriod(days=30))
     return int(limits(cv.positive_time_period_milliseconds(value)).total_milliseconds)
 

@@ -10,7 +10,7 @@ from esphome.components import sensor
 from .inputs import max_age
 from .model import Config, by_name, listed
 
-_MOST_AHEAD = 576  # steps
+_MOST_AHEAD = 576  # steps: the furthest that kg_network_learner_forecast.c extends a path
 _MAX_AGE_MS = 3 * 3600 * 1000  # A weather service reports about once an hour.
 _SOURCE = cv.Schema(
     {

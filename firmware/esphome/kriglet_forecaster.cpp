@@ -12,6 +12,7 @@ namespace esphome::kriglet {
 
 static const char *const TAG = "kriglet";
 static const int64_t HOUR = 3600, DAY = 86400;
+// The first limits flash wear, and the second how long late readings may delay a forecast.
 static const int64_t SECONDS_BETWEEN_SAVES = 15 * 60, LONGEST_WAIT_SECONDS = 5 * 60;
 static const uint32_t FIRST_READING_MS = 10000;  // What a sensor may need after waking.
 static const double MIN_SHARE = 0.25;          // Of a step, for its count to be used.
@@ -81,8 +82,8 @@ void ForecasterComponent::take_early(Feed &feed)
     }
 }
 
-// Events since the last report go to the step that holds the middle of that time. After a long
-// gap or a counter's reset, the time is left out, and the step counts as shorter.
+// Events since the last report go to the step that holds the middle of that time. After a gap of
+// 1.5 steps or a counter's reset, the time is left out, and the step counts as shorter.
 void ForecasterComponent::report(Tally &tally, int64_t now, double events)
 {
     const int64_t seconds = now - tally.reported;

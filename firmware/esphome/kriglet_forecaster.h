@@ -22,7 +22,7 @@ public:
     void set_clock(const LocalClock *clock, int32_t step, int32_t phase);
 
     // In the order of the model's sensors. A counter gives a running total. Any other sensor gives
-    // counts the events since its last value, and spacetime a reading.
+    // the events since its last value (counts), or a measurement (spacetime).
     void add_feed(uint32_t index, sensor::Sensor *source, bool is_counter, uint32_t max_age_ms);
     void add_neighbour(uint32_t index, sensor::Sensor *words, uint32_t key);
     // Publishes the finished steps of the feed that was added last, a word to each sensor.
@@ -46,13 +46,13 @@ protected:
         int64_t local_start, start, end;  // `end` is 0 until one is open.
         int64_t last_observed;            // The local start of the last step that the model took.
     };
-    struct Tally {
+    struct Tally {  // What one sensor has given in the present step.
         double sum, weight;  // Events and their seconds; or readings and their number.
         double total;        // A counter's, at `reported`,
         int64_t reported;    // or 0 if the next report has nothing to go on from.
         int64_t sensor;
     };
-    struct Feed {
+    struct Feed {  // One of the model's sensors that this node reads or receives.
         Tally tally;
         Reading reading;
         double early;  // What it gave before the clock was set, or NaN.
@@ -61,7 +61,7 @@ protected:
     struct Observation {
         double value, share;  // NaN if there is none; and the part of the step that it covers.
     };
-    struct Known {
+    struct Known {  // An input that is known in advance.
         Reading now, later;
         double sum = 0, count = 0;  // Of the present step's values.
         bool has_forecast = false;

@@ -17,7 +17,7 @@ from esphome.core import CORE
 from . import untrained
 
 Config = dict[str, Any]
-VERSION = 1
+VERSION = 1  # the newest of model.json that this reads
 _HERE = Path(__file__).parent
 _NOT_MODELS = (".kriglet", ".blob", ".zip", ".c", ".h", ".csv", ".yaml")  # kriglet's other files
 
@@ -143,5 +143,6 @@ def by_name(given: Any, schemas: dict[str, Any], what: str) -> Config:
     checked = {}
     for key, value in given.items():
         with cv.prepend_path([key]):
-            checked[one_of(key, schemas, what)] = schemas[one_of(key, schemas, what)](value)
+            name = one_of(key, schemas, what)
+            checked[name] = schemas[name](value)
     return checked

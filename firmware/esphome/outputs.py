@@ -33,7 +33,7 @@ def _no_alarm(_given: Any) -> None:
     raise cv.Invalid("Only a model that keeps learning raises alarms. Train and export it again")
 
 
-def of(config: Config, model: Config) -> dict[str, Config]:
+def by_output(config: Config, model: Config) -> dict[str, Config]:
     """Each output's entities, by its name."""
     return dict(config.get("outputs") or {model["outputs"][0]: config})
 
@@ -45,7 +45,7 @@ def check(config: Config, model: Config) -> Config:
             f"Put this under `outputs:`, and there under one of: {listed(model['outputs'])}",
             [at_top[0]],
         )
-    for name, entities in of(config, model).items():
+    for name, entities in by_output(config, model).items():
         is_used = "surprise" in entities or bool(config.get("learn") and "observed" in entities)
         if model["kind"] == "regressor" and is_used != ("observed" in entities):
             raise cv.Invalid(f'The surprise of "{name}" needs both `surprise:` and `observed:`')
@@ -59,7 +59,7 @@ def check(config: Config, model: Config) -> Config:
 async def to_code(component: Any, config: Config, model: Config) -> None:
     makers = dict.fromkeys(_NUMBERS, sensor.new_sensor)
     makers |= dict.fromkeys(_FLAGS, binary_sensor.new_binary_sensor)
-    for name, given in of(config, model).items():
+    for name, given in by_output(config, model).items():
         members = [(key, await make(given[key])) for key, make in makers.items() if key in given]
         output = cg.StructInitializer(_Output, *members, ("index", model["outputs"].index(name)))
         if model["kind"] != "regressor":

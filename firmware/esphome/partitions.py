@@ -11,11 +11,11 @@ from .model import Config
 
 _NAME = "kriglet"  # as in KrigletFlash.h
 _SYSTEM_BYTES = 512 << 10  # In ESPHome's own table: the boot loader, NVS and the like.
-_APP_ALIGNMENT, _DATA_ALIGNMENT = 64 << 10, 4 << 10
+_APP_ALIGNMENT, _DATA_ALIGNMENT = 64 << 10, 4 << 10  # as ESP-IDF requires
 _FIRST_OFFSET = 0x9000  # just after the table itself
 
 
-class TableRow(NamedTuple):
+class Partition(NamedTuple):
     name: str
     kind: str
     size: int | None  # None if only ESP-IDF can work it out
@@ -61,7 +61,7 @@ def add(whole: Config, size: int) -> None:
         esp32.add_partition(_NAME, "data", "undefined", size)
 
 
-def _end(table: list[TableRow]) -> int:
+def _end(table: list[Partition]) -> int:
     """The end address of the highest partition."""
     end, ends = _FIRST_OFFSET, []
     for row in table:
@@ -71,7 +71,7 @@ def _end(table: list[TableRow]) -> int:
     return max(ends, default=0)
 
 
-def _can_hold(row: TableRow, needed: int) -> bool:
+def _can_hold(row: Partition, needed: int) -> bool:
     is_large = row.size is None or row.size >= needed
     return row.kind == "data" and is_large and "readonly" not in row.flags
 
@@ -87,12 +87,12 @@ def _users_table(whole: Config) -> Path | None:
     return Path(CORE.relative_build_path(str(option))).resolve()
 
 
-def _yaml_rows(whole: Config) -> list[TableRow]:
+def _yaml_rows(whole: Config) -> list[Partition]:
     rows = whole["esp32"].get("partitions") or []
-    return [TableRow(row["name"], _kind(str(row["type"])), row["size"]) for row in rows]
+    return [Partition(row["name"], _kind(str(row["type"])), row["size"]) for row in rows]
 
 
-def _read(path: Path) -> list[TableRow] | None:
+def _read(path: Path) -> list[Partition] | None:
     """Rows of name, type, subtype, offset, size and flags, as gen_esp32part.py takes them."""
     try:
         data = path.read_bytes()
@@ -102,7 +102,7 @@ def _read(path: Path) -> list[TableRow] | None:
     lines = data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace").splitlines()
     rows = [[field.strip() for field in f"{line},,,,,".split(",")] for line in lines]
     return [
-        TableRow(name, _kind(kind), _bytes(size), flags, _bytes(offset))
+        Partition(name, _kind(kind), _bytes(size), flags, _bytes(offset))
         for name, kind, _, offset, size, flags, *_ in rows
         if name and not name.startswith("#")
     ]

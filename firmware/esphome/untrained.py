@@ -1,8 +1,7 @@
 """`untrained:`, a forecaster of one sensor that needs no table and no export.
 
-ESPHome's Python has no kriglet, so this writes the blob itself, as docs/internals/forecasters.md
-and docs/internals/forecasters.md list its words. tests/esphome/test_untrained.py holds its answers
-to those of `kriglet train --untrained`.
+ESPHome's Python has no kriglet, so this writes the blob itself; docs/internals/forecasters.md lists
+its words. tests/esphome/test_untrained.py holds its answers to those of `train --untrained`.
 """
 
 import hashlib
@@ -14,17 +13,18 @@ import zlib
 from statistics import NormalDist
 from typing import Any
 
-_DAY, _MONDAY = 86_400, -3 * 86_400
+_DAY, _MONDAY = 86_400, -3 * 86_400  # Steps count from the Monday before 1 January 1970.
 SHORTEST_STEP = 300  # seconds. The blob has a word or three for each step of a week.
 _ENGINES = {"counts": 3, "spacetime": 4}
-_UNKNOWN_RATE, _UNKNOWN_SCALE, _NO_LIMIT = 128.0, 2.0**16, 2.0**100
+_UNKNOWN_RATE, _UNKNOWN_SCALE, _NO_LIMIT = 128.0, 2.0**16, 2.0**100  # as the trainer has them
+# Sizes and indices in a learner's state, as trainer/network/learner/layout.py has them.
 _STATE_SIZE, _SPREADS = 315, 24
 _VOLATILITY, _READING, _CEILING, _LONGEST_RUN, _RESTING = 13, 18, 20, 23, 24
 _THRESHOLDS = (30, 34, 38)
 
 
 def model(label: str, kind: str, step: int, false_alarm_every: int) -> dict[str, Any]:
-    """As model.json would describe it. Lengths are in seconds, and the step divides a day."""
+    """The model, as model.json would give it. Lengths are seconds, and the step divides a day."""
     grid = [f"{step:.9g}", "0"]
     signature = json.dumps((kind, grid, True, "as written", False, [label], 1))
     return {
@@ -46,8 +46,9 @@ def model(label: str, kind: str, step: int, false_alarm_every: int) -> dict[str,
 
 def _blob(kind: str, step: int, alarm_steps: float) -> bytes:
     period, is_counts = _DAY // step, kind == "counts"
+    # Words 0 to 13: a week of 7 days; one sensor, served, link, factor and part; and no holidays.
     clock = [_MONDAY, _MONDAY >> 32, step, period, 7, 1, 1, 1, 1, 1, 0, 6, _real(1), 0]
-    if is_counts:
+    if is_counts:  # Words 14 to 18, and a flat profile.
         own = [5, *map(_real, (1e-5, 1, 1, 1e-3))]
         tables = [_UNKNOWN_RATE] * (7 * period)
     else:
@@ -55,7 +56,7 @@ def _blob(kind: str, step: int, alarm_steps: float) -> bytes:
         tables = [value for value in (0, 1e6 * _UNKNOWN_SCALE, 0) for _ in range(7 * period)]
     idle_filter = [*[_real(1)] * period, 0, 0, 0]
     learner = [*map(_real, _learner(period, 1 if is_counts else 1e-6, alarm_steps))]
-    learner += [0b1100000, int(is_counts), 0, 0, 0]
+    learner += [0b1100000, int(is_counts), 0, 0, 0]  # weekend; roots; no inputs and no training
     words = [*clock, *own, *idle_filter, _real(1), *map(_real, tables), *learner, len(learner) + 1]
     body = struct.pack(f"<{len(words)}I", *(word & 0xFFFFFFFF for word in words))
     digest = hashlib.sha256(struct.pack("<I", _ENGINES[kind]) + body).digest()
@@ -80,7 +81,7 @@ def _learner(period: int, scale: float, alarm_steps: float) -> list[float]:
 
 
 def _real(value: float) -> int:
-    """A signed mantissa of 24 bits, and a signed exponent of 8."""
+    """A `kg_real` word: a signed mantissa of 24 bits, then a signed exponent of 8."""
     exponent = math.frexp(value)[1] - 23
     mantissa = min(round(math.ldexp(value, -exponent)), (1 << 23) - 1)
     return mantissa << 8 | exponent & 0xFF if value else 0
