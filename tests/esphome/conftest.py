@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import json
 import os
 import shutil
 import socket
@@ -25,14 +26,6 @@ from kriglet.trainer.core.files import write_file
 
 DOUBLES = Path(__file__).parent / "doubles"
 ACTION_REQUEST = 42  # the message's type in ESPHome's API
-# As in Home Assistant's add-on, kriglet cannot be imported. What the component's own Python is
-# warned of is an error.
-LAUNCHER = r"""
-import runpy, sys, warnings
-sys.modules["kriglet"] = None
-warnings.filterwarnings("error", module=r"esphome\.components\.kriglet")
-runpy.run_module("esphome", run_name="__main__", alter_sys=True)
-"""
 
 
 @pytest.fixture(autouse=True)
@@ -43,18 +36,23 @@ def _no_key(monkeypatch, tmp_path):
 
 
 @pytest.fixture(scope="session")
-def esphome():
+def esphome(tmp_path_factory):
     """`esphome("config", path)` is its output, which must have had that `status`."""
     python = os.environ.get("KRIGLET_ESPHOME_PYTHON", sys.executable)
+    command, pipe = [python, "-P", DOUBLES.parent / "launcher.py"], subprocess.PIPE
+    outputs = [tmp_path_factory.mktemp("esphome") / name for name in ("out", "err")]
 
-    def run(*arguments, status=0, folder=None):
-        command = [python, "-P", "-c", LAUNCHER, *map(str, arguments)]
-        result = subprocess.run(command, capture_output=True, text=True, cwd=folder)
-        assert result.returncode == status, result.stdout + result.stderr
-        assert "deprecated" not in result.stderr
-        return result.stdout + result.stderr
+    def run(*arguments, status=0):
+        request = [arguments, Path.cwd(), dict(os.environ), outputs]
+        print(json.dumps(request, default=str), file=launcher.stdin, flush=True)
+        found = int(launcher.stdout.readline())
+        out, err = (path.read_text() for path in outputs)
+        assert found == status, out + err
+        assert "deprecated" not in err
+        return out + err
 
-    return run
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as launcher:
+        yield run
 
 
 @pytest.fixture
