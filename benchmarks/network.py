@@ -8,7 +8,7 @@ from datasets import FOLDER
 from markdown_table import print_table
 
 from kriglet import connect, export
-from kriglet.codegen.network.checks import Examiner
+from kriglet.codegen.network.checks import run_check
 from kriglet.codegen.network.reference import ASK, OBSERVE
 from kriglet.hil.emulators import INSTRUCTIONS_PER_TICK
 from kriglet.trainer.network.data.readings import ColumnRoles
@@ -45,7 +45,7 @@ def device_table(model: NetworkModel, table: pd.DataFrame) -> None:
     with tempfile.TemporaryDirectory() as folder:
         exported = export(model, folder, serve=[table.iloc[:, 1:].dropna(axis=1).sum().idxmax()])
         program = exported.program
-        check = Examiner(program).run_check("month", program.schedule(readings, 1))
+        check = run_check(program, "month", program.schedule(readings, 1))
         expected, operations = program.reference(check.calls), np.array([c[0] for c in check.calls])
         with connect(exported, "qemu") as device:
             answers = device.run(check.calls)

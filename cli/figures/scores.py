@@ -23,16 +23,16 @@ _FAULTS = {"dead": "black", "stuck": COLOURS[4], "glitch": COLOURS[1]}
 
 def score_panels(network: FittedNetwork) -> Iterator[Panel]:
     """The errors by horizon and by sensor, and the faults. A model of format 1 kept no scores."""
-    if (learnt := network.learnt) and len(learnt.scorecard.horizons):
-        yield _by_horizon(network, learnt)
+    if (fitted := network.forecasters) and len(fitted.scorecard.horizons):
+        yield _by_horizon(network, fitted)
         if len(network.sensors) > 1:
-            yield _by_sensor(network, learnt)
-        if learnt.faults:
-            yield _faults(network, learnt)
+            yield _by_sensor(network, fitted)
+        if fitted.faults:
+            yield _faults(network, fitted)
 
 
-def _by_horizon(network: FittedNetwork, learnt: Forecasters) -> Panel:
-    rows = learnt.scorecard.by_horizon(network.clock)
+def _by_horizon(network: FittedNetwork, fitted: Forecasters) -> Panel:
+    rows = fitted.scorecard.by_horizon(network.clock)
     figure, axes = new_figure(height=3.6)
     places = np.arange(len(rows))
     for shift, (key, name, colour, _) in enumerate(_METHODS, -1):
@@ -42,9 +42,9 @@ def _by_horizon(network: FittedNetwork, learnt: Forecasters) -> Panel:
     axes.set_xticks(places, [f"{r['ahead']} ahead\ncovers {r['coverage']:.1%}" for r in rows])
     axes.set_ylabel("RMSE")
     figure.legend(loc="outside upper center", ncols=3)
-    sound = "" if learnt.faults else " No sensor looks faulty."
+    sound = "" if fitted.faults else " No sensor looks faulty."
     caption = (
-        f"Over the last {learnt.scorecard.counts.sum():,} training readings. The 95 % intervals "
+        f"Over the last {fitted.scorecard.counts.sum():,} training readings. The 95 % intervals "
         "should cover about 95 %, or more where counts are small. Each day's profile was fitted "
         "without that day, but the forecasts' weights were not: `kriglet evaluate` holds days out "
         f"altogether.{sound}"
@@ -52,8 +52,8 @@ def _by_horizon(network: FittedNetwork, learnt: Forecasters) -> Panel:
     return Panel("errors", "Forecast error, beside simple baselines", caption, figure)
 
 
-def _by_sensor(network: FittedNetwork, learnt: Forecasters) -> Panel:
-    every = learnt.scorecard.by_sensor(network.sensors)
+def _by_sensor(network: FittedNetwork, fitted: Forecasters) -> Panel:
+    every = fitted.scorecard.by_sensor(network.sensors)
     rows = every[:_MOST_SENSORS]
     figure, (errors, covers) = new_figure(
         1, 2, height=1.5 + 0.22 * len(rows), sharey=True, width_ratios=[3, 1.2]
@@ -75,15 +75,15 @@ def _by_sensor(network: FittedNetwork, learnt: Forecasters) -> Panel:
     return Panel("sensors", "Error by sensor", caption, figure)
 
 
-def _faults(network: FittedNetwork, learnt: Forecasters) -> Panel:
+def _faults(network: FittedNetwork, fitted: Forecasters) -> Panel:
     lost = np.zeros(len(network.sensors))
-    for fault in learnt.faults:
+    for fault in fitted.faults:
         lost[fault.sensor] += fault.last - fault.first + 1
     faulty = np.argsort(-lost, kind="stable")[: np.count_nonzero(lost)].tolist()
     shown = faulty[:_MOST_SENSORS]
     figure, axes = new_figure(height=1.5 + 0.24 * len(shown))
     for kind, colour in _FAULTS.items():
-        if own := [f for f in learnt.faults if f.kind == kind and f.sensor in shown]:
+        if own := [f for f in fitted.faults if f.kind == kind and f.sensor in shown]:
             rows = [shown.index(fault.sensor) for fault in own]
             ends = np.array([(fault.first, fault.last + 1) for fault in own]).T
             first, last = (time_axis(axes, network.clock, steps) for steps in ends)

@@ -12,7 +12,7 @@ from kriglet.cli.figures.style import new_figure
 from kriglet.trainer.network.data.schedule import Intervals
 from kriglet.trainer.spacetime import SpaceTimeModel
 from kriglet.trainer.spacetime.fitted import SpaceTimeNetwork
-from kriglet.trainer.spacetime.recording import Sites
+from kriglet.trainer.spacetime.recording import QueryPoints
 
 _SHOWN_STEPS = 96  # four days of hours, or one of quarter hours
 _GRID = 48  # pixels along a map's side. Each is a prediction.
@@ -35,13 +35,13 @@ def _series(network: SpaceTimeNetwork) -> Panel:
     length = min(_SHOWN_STEPS, len(recording.values))
     holes = np.cumsum(np.pad(np.isnan(recording.values), ((1, 0), (0, 0))), axis=0)
     misfit = np.abs(holes[length:] - holes[:-length] - length // 4)
-    sensor = np.lexsort((-network.spreads, misfit.min(axis=0)))[0]
+    sensor = np.lexsort((-network.stds, misfit.min(axis=0)))[0]
     starts = np.flatnonzero(misfit[:, sensor] == misfit[:, sensor].min())
     rows = starts[np.searchsorted(starts, starts[0] + length) // 2] + np.arange(length)
     steps, points = recording.steps[rows], recording.points[[sensor] * length]
     figure, axes = new_figure(height=3.8)
-    found = Intervals.normal(*network.estimate(Sites(1.0 * steps, np.full(length, sensor), points)))
-    found = found.within(*network.bounds)
+    where = QueryPoints(1.0 * steps, np.full(length, sensor), points)
+    found = Intervals.normal(*network.estimate(where)).within(*network.bounds)
     band = found.mean, found.low, found.high
     times = time_axis(axes, network.clock, steps)
     draw_band(axes, times, band, recording.values[rows, sensor], "estimate")
@@ -59,7 +59,8 @@ def _maps(network: SpaceTimeNetwork) -> Iterator[Panel]:
     step, positions = recording.steps[row], places.grid(_GRID)
     # The paper's method maps a time between steps with one GP, and a step with one for each place.
     times = np.full(len(positions), step + 1e-6)
-    mean, std = network.estimate(Sites(times, np.full(len(times), -1), places.locate(positions)))
+    where = QueryPoints(times, np.full(len(times), -1), places.locate(positions))
+    mean, std = network.estimate(where)
     metres = places.projection.to_metres(*positions.T) if places.projection else positions
     when = network.clock.times(np.array([step])).format()[0]
     shown = {

@@ -1,7 +1,7 @@
 """Turn a trained `CountModel` into a blob that forecasts counts for a few sensors on one node.
 
 The blob holds each sensor's profile (its mean count by day type and time of day), and the best
-forecaster that fits the budget: one that learns online, the pooled regression (`Watches`), or the
+forecaster that fits the budget: one that learns online, the pooled regression, or the
 Poisson log-normal model's Kalman filter. A "tick" is the unit of any integer on the node.
 """
 
@@ -9,7 +9,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,11 +18,11 @@ from kriglet.codegen.counts.reference import COUNT_TICKS, ENGINE, IntegerCounts
 from kriglet.codegen.filter.core import MAX_SIZE
 from kriglet.codegen.network.budget import ADAPTIVE, FILTER, check_served, largest_within
 from kriglet.codegen.network.learners import learner_words, served_learners
+from kriglet.codegen.network.pooled import ReducedPooled, listened_to, pack
 from kriglet.codegen.network.program import TOLERANCE, NetworkProgram
 from kriglet.codegen.network.reduced import Links, ReducedNetwork, factorise, informative, reals
 from kriglet.codegen.network.reference import ASK
 from kriglet.codegen.network.timebase import Timebase
-from kriglet.codegen.network.watches import Watches, listened_to, pack
 from kriglet.codegen.program import RESTART, Answer, Call, Run, Target
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
@@ -30,20 +30,18 @@ from kriglet.trainer.core.model import Columns
 from kriglet.trainer.counts import CountModel
 from kriglet.trainer.counts.filtering import CountFilter
 from kriglet.trainer.counts.fitted import CountNetwork
-from kriglet.trainer.counts.predictive import MIN_EXCESS, Calibration, NegBinomial, count_outlook
+from kriglet.trainer.counts.predictive import MIN_EXCESS, Calibration, NegBinomial, count_intervals
 from kriglet.trainer.network.data.ids import match_sensors, split_sensors, unknown_sensor
 from kriglet.trainer.network.data.queries import read_queries
 from kriglet.trainer.network.data.schedule import Intervals, Schedule
-from kriglet.trainer.network.fitted import course_of
+from kriglet.trainer.network.fitted import with_profile
 from kriglet.trainer.network.stats.profile import look_up
+from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.cells.names import quoted
-
-if TYPE_CHECKING:
-    from kriglet.trainer.tables import Table
 
 log = logging.getLogger(__name__)
 
-_MAX_INFLATION = 4
+_MAX_INFLATION = 4  # that of ρ = 0.6; the formula has no bound as ρ nears 1
 _EXPOSURE_DIGITS = 6  # of a typical exposure, as an integer on the node
 
 
@@ -52,6 +50,7 @@ class CountProgram(NetworkProgram):
     """The blob, and the same forecasts in floats. `network.constants` are the dispersions."""
 
     template = "counts"
+    engine = IntegerCounts
     observe_key = "per_count"
 
     calibration: Calibration
@@ -65,6 +64,7 @@ class CountProgram(NetworkProgram):
         time = Timebase.of(reader.clock, trained.first)
         typical, calibration = reader.exposure.typical or 1, trained.calibration
         decimals = _EXPOSURE_DIGITS - 1 - math.floor(math.log10(typical))
+        tick = 10.0**-decimals
         noise = covariance.dispersions / np.maximum(trained.profile.mean(axis=(0, 1)), 1e-12)
 
         def links(sensor: int, most: int) -> Links:
@@ -76,29 +76,23 @@ class CountProgram(NetworkProgram):
             return found._replace(unexplained=found.unexplained * _inflation(covariance.temporal))
 
         def build(most: int, kind: int) -> Any:
-            learnt, learners, own = trained.learnt, None, calibration
-            pooled = learnt.forecaster if learnt and kind != FILTER else None
-            if learnt and learnt.learners and kind == ADAPTIVE:
-                learners = served_learners(learnt.learners, np.array(served))
+            learners, own, whole = None, calibration, trained.pooled if kind != FILTER else None
+            if trained.learners and kind == ADAPTIVE:
+                learners = served_learners(trained.learners, np.array(served))
                 own = own._replace(widening=float(np.expm1(covariance.scales[0] ** 2)))
             unlinked = [Links(np.array([s]), np.zeros((1, 1)), np.zeros(1)) for s in served]
             network, columns = ReducedNetwork.joining(
                 [links(sensor, most) for sensor in served] if kind == FILTER else unlinked,
                 parts if kind == FILTER else parts[:, :1],
                 *(covariance.theta_t, covariance.dispersions, trained.profile[None]),
-                listened_to(pooled, served, most) if pooled else (),
+                listened_to(whole, served, most) if whole else (),
             )
-            watches = Watches.of(pooled, columns, len(served)) if pooled else None
-            constants = (
-                10.0**-decimals / typical,
-                own.trust,
-                own.widening,
-                own.bunching + MIN_EXCESS,
-            )
+            pooled = ReducedPooled.of(whole, columns, len(served)) if whole else None
+            constants = tick / typical, own.trust, own.widening, own.bunching + MIN_EXCESS
             words = network.words(reader.clock, time, decimals, reals(np.array(constants)))
             learning = learner_words(learners, time) if learners else []
             return cls(
-                blob=pack(ENGINE, words, watches, learning),
+                blob=pack(ENGINE, words, pooled, learning),
                 network=network,
                 reader=reader,
                 time=time,
@@ -106,35 +100,32 @@ class CountProgram(NetworkProgram):
                 columns=columns,
                 decimals=decimals,
                 last=trained.last,
-                target_std=float(trained.spreads[served].max()),
-                watches=watches,
+                target_std=float(trained.stds[served].max()),
+                pooled=pooled,
                 learners=learners,
                 calibration=own,
             )
 
-        return largest_within(target.budget, build, trained.learnt)
+        return largest_within(target.budget, build, trained)
 
-    def reference(self, calls: Sequence[Call]) -> list[Answer]:
-        return list(map(IntegerCounts(self.blob).call, calls))
-
-    def expect(self, schedule: Schedule, held: bool = True) -> Intervals:
+    def float_forecasts(self, schedule: Schedule, stuck: bool = True) -> Intervals:
         """The mean, deviation and interval in floats, for each reading of a test `schedule`.
 
-        Unless `held`, a stuck sensor is forecast as a working one.
+        Unless `stuck`, a stuck sensor is forecast as a working one.
         """
         network, answers = self.network, []
         exposure = np.rint(schedule.exposure * self._typical) / self._typical
-        if self.watches or self.learners:
+        if self.pooled or self.learners:
             tables = network.tables[0], np.zeros(network.tables[0].shape)
             schedule = replace(schedule, exposure=exposure)
-            course = course_of(schedule, self.reader.clock, *tables)
-            if not self.watches:
-                ratio = network.constants + self.calibration.widening * course.usual
-                course = course._replace(variance=course.usual * ratio)
-            run = self._adapted(schedule, course)
-            if held:
-                return count_outlook(run.forecasts, run.limits)
-            return NegBinomial.of(run.forecasts).outlook()
+            profiled = with_profile(schedule, self.reader.clock, *tables)
+            if not self.pooled:
+                ratio = network.constants + self.calibration.widening * profiled.profile
+                profiled = profiled._replace(variance=profiled.profile * ratio)
+            run = self._run_forecasters(schedule, profiled)
+            if stuck:
+                return count_intervals(run.forecasts, run.limits)
+            return NegBinomial.of(run.forecasts).intervals()
         means = look_up(network.tables[0], self.reader.clock, schedule.steps) * exposure
         for links in network.filters:
             order = np.argsort(links.sensors)  # in which the device is given them
@@ -144,18 +135,18 @@ class CountProgram(NetworkProgram):
             one = CountFilter(*spatial, network.parts, network.decay, self.calibration.trust)
             given = schedule.steps[0], schedule.values[:, sensors], means[:, sensors]
             counts = self.calibration.predictive(*one.run(*given, schedule.latest), dispersions)
-            answers.append([part[:, own] for part in counts.outlook()])
+            answers.append([part[:, own] for part in counts.intervals()])
         return Intervals(*np.stack(answers, axis=2))
 
-    def predict_table(self, table: "Table", run: Run) -> Columns:
+    def predict_table(self, table: Table, run: Run) -> Columns:
         queries = read_queries(table, self.reader, None)
-        units = np.full(len(self.reader.sensors), -1)
-        units[self.columns[: len(self.served)]] = range(len(self.served))
-        kept = self._served_rows(table.name, units := units[queries.sensors])
+        indices = np.full(len(self.reader.sensors), -1)
+        indices[self.columns[: len(self.served)]] = range(len(self.served))
+        kept = self._served_rows(table.name, indices := indices[queries.sensors])
         exposure = self.reader.exposure.of_rows(table)[queries.complete][kept]
         times = self.time.ticks(queries.times[kept])
-        asked = zip(times, units[kept].tolist(), exposure, strict=True)
-        calls = [Call(RESTART), *(Call(ASK, (t, unit, *self.asked(e))) for t, unit, e in asked)]
+        asked = zip(times, indices[kept].tolist(), exposure, strict=True)
+        calls = [Call(RESTART), *(Call(ASK, (t, k, *self.ask_arguments(e))) for t, k, e in asked)]
         return self._predicted(queries, kept, calls, run)
 
     def template_values(self) -> dict[str, Any]:
@@ -184,7 +175,7 @@ class CountProgram(NetworkProgram):
 
     def slack(self, schedule: Schedule) -> FloatArray:
         """How far a node's interval ends may be off: it finds them from only three moments."""
-        expected = self.expect(schedule, held=False)
+        expected = self.float_forecasts(schedule, stuck=False)
         variation = np.minimum(expected.std / np.maximum(expected.mean, 1e-300), 10)
         return np.asarray(1 + expected.std * (0.03 + 0.1 * variation**2))
 
@@ -194,10 +185,10 @@ class CountProgram(NetworkProgram):
         log_rates = 0.1 * (rng.standard_normal((len(steps), 1)) + rng.standard_normal(means.shape))
         return 1.0 * rng.poisson(means * exposure * np.exp(log_rates)), exposure
 
-    def observed(self, value: float, exposure: float) -> tuple[int, ...]:
-        return int(value), *self.asked(exposure)
+    def observe_arguments(self, value: float, exposure: float) -> tuple[int, ...]:
+        return int(value), *self.ask_arguments(exposure)
 
-    def asked(self, exposure: float) -> tuple[int, ...]:
+    def ask_arguments(self, exposure: float) -> tuple[int, ...]:
         return (min(round(exposure * self._typical), 2**62),)
 
     def decode(self, answers: Sequence[Answer]) -> FloatArray:

@@ -1,8 +1,7 @@
 """Software floating point with a 30-bit mantissa: kg_filter_real.c, bit for bit.
 
 A `Real` is (mantissa, exponent), worth mantissa * 2^exponent, with 2^29 <= |mantissa| < 2^30, or
-ZERO. Down to `log`, each function has the name of its C routine, less `kg_real_`. The rest are
-short formulas that the engines build from those.
+ZERO. Down to `log`, each function has the name of its C routine, less `kg_real_`.
 """
 
 import math
@@ -42,16 +41,6 @@ def to_word(value: float) -> int:
     exponent = math.frexp(value)[1] - 23
     mantissa = min(round(math.ldexp(value, -exponent)), (1 << 23) - 1)
     return (mantissa << 8 | exponent & 0xFF) & 0xFFFFFFFF if value and exponent >= -128 else 0
-
-
-def pack(x: Real) -> int:
-    """x rounded to one word, as in a blob: a 24-bit mantissa over an 8-bit exponent."""
-    mantissa = abs(x[0]) + 64 >> 7
-    exponent = x[1] + 7 + (carry := mantissa >> 23)
-    if not mantissa or exponent < -128:
-        return 0
-    mantissa >>= carry
-    return ((mantissa if x[0] > 0 else -mantissa) << 8 | min(exponent, 127) & 0xFF) & 0xFFFFFFFF
 
 
 def from_word(word: int) -> Real:
@@ -176,24 +165,3 @@ def dot(a: Sequence[Real], b: Sequence[Real], total: Real = ZERO) -> Real:
 
 def square(x: Real) -> Real:
     return multiply(x, x)
-
-
-def lerp(a: Real, b: Real, share: Real) -> Real:
-    """Linear interpolation: a + (b − a) · share."""
-    return plus_product(a, subtract(b, a), share)
-
-
-def absolute(x: Real) -> Real:
-    return abs(x[0]), x[1]
-
-
-def minimum(a: Real, b: Real) -> Real:
-    return b if less(b, a) else a
-
-
-def maximum(a: Real, b: Real) -> Real:
-    return b if less(a, b) else a
-
-
-def clip(x: Real, low: Real, high: Real) -> Real:
-    return minimum(maximum(x, low), high)

@@ -1,4 +1,8 @@
-"""The largest program that fits a node's flash and its state."""
+"""Finds the best forecasting program that fits a node's flash and its room for state.
+
+It tries the adaptive forecaster, the pooled one, and then the Kalman filter alone. The first that
+fits gets as many links (sensors that inform each served one) as there is room for.
+"""
 
 import logging
 from collections.abc import Callable
@@ -8,7 +12,7 @@ from kriglet.codegen.network.program import NetworkProgram
 from kriglet.codegen.network.reduced import MAX_LINKS, MAX_SERVED
 from kriglet.codegen.program import over_budget
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.network.forecasters import Forecasters
+from kriglet.trainer.network.fitted import FittedNetwork
 
 log = logging.getLogger(__name__)
 
@@ -30,12 +34,10 @@ def check_served(count: int) -> None:
         )
 
 
-def largest_within(budget: int, build: Callable[[int, int], _P], learnt: Forecasters | None) -> _P:
+def largest_within(budget: int, build: Callable[[int, int], _P], trained: FittedNetwork) -> _P:
     """`build` takes the most links to each served sensor, and what to forecast with."""
-    kinds = [ADAPTIVE] * bool(learnt and learnt.learners)
-    kinds += [POOLED] * bool(learnt and learnt.forecaster)
-    untrained = learnt and learnt.learners and not learnt.learners.shape.rows
-    return _search(budget, build, kinds + [FILTER] * (not untrained))
+    has = {ADAPTIVE: trained.learners, POOLED: trained.pooled, FILTER: trained.is_trained}
+    return _search(budget, build, [kind for kind in has if has[kind]])
 
 
 def _search(budget: int, build: Callable[[int, int], _P], kinds: list[int]) -> _P:

@@ -1,4 +1,8 @@
-"""Short sequences of calls that take `verify` through rare branches: faults, and odd states."""
+"""Short sequences of calls that take `verify` through a forecasting node's rare branches.
+
+An episode gives one sensor a fault, such as a glitch, a stuck run or a shift of level. Some go on
+to load states that no readings would leave. Each ends by reading out a checksum of the state.
+"""
 
 from collections.abc import Iterator
 from itertools import count
@@ -11,40 +15,20 @@ from kriglet.codegen.boundaries import Line, boundaries, with_value
 from kriglet.codegen.filter.real import to_word
 from kriglet.codegen.integers import signed
 from kriglet.codegen.network.integer_learner import MISSING, state_words
-from kriglet.codegen.network.reference import (
-    ASK,
-    INPUTS,
-    LOAD,
-    MOST_COPIED,
-    OBSERVE,
-    RESUME,
-    SAVE,
-    SEAL,
-)
+from kriglet.codegen.network.reference import ASK, INPUTS, LOAD, MAX_COPIED, OBSERVE, RESUME, SAVE
 from kriglet.codegen.network.timebase import STEPS
 from kriglet.codegen.program import RESTART, Call
 from kriglet.codegen.stress import any_size
 from kriglet.trainer.network.data.inputs import INPUT_ONE
-from kriglet.trainer.network.learner.layout import (
-    BINS,
-    COUNT,
-    DAYS_AT,
-    INPUT,
-    PROFILE,
-    REPEATS,
-    TOTAL,
-)
+from kriglet.trainer.network.learner import layout as at
 
 if TYPE_CHECKING:
     from kriglet.codegen.network.program import NetworkProgram
 
-# The seal is a checksum of the state, so it shows a wrong bit before any forecast does.
-READOUT = (Call(SEAL), Call(SAVE, (0,)))
-
-_GLITCH, _WAVE, _DRIFT, _STUCK, _AT_BOUND, _SHIFT = range(_WAYS := 6)
-_CLASSIFIED = (_GLITCH, _STUCK, _AT_BOUND)
+_GLITCH, _WAVE, _DRIFT, _STUCK, _AT_BOUND, _SHIFT = range(_WAYS := 6)  # in which readings go wrong
+_CLASSIFIED = (_GLITCH, _STUCK, _AT_BOUND)  # those that change a verdict
 _LOADS = 8  # after one episode
-_MOST_LOADED = 16  # words in one call, which any line has room for
+_MAX_LOADED = 16  # words in one call, which any line has room for
 
 
 def rare_events(program: "NetworkProgram", rng: Random) -> Iterator[list[Call]]:
@@ -56,19 +40,18 @@ def rare_events(program: "NetworkProgram", rng: Random) -> Iterator[list[Call]]:
         elif number % 5 == 4:
             run += _going_on(program, rng, run, _any_states(program, rng))
         if number == 1 and program.learners:
-            run += _learner_extremes(program, run)
-        yield [*run, *READOUT]
+            run += _learner_extremes(program, program.learners.shape, run)
+        yield [*run, *program.readout]
         if number == 2 * _WAYS:  # A short run of `verify` has ended before these.
-            yield from _thresholds(program, rng) if program.watches else ()
+            yield from _thresholds(program, rng) if program.pooled else ()
             yield _doubling(program, rng)
 
 
 def _episode(program: "NetworkProgram", rng: Random, number: int) -> list[Call]:
-    """One sensor's readings leave their course in one of the ways, and then return to it."""
+    """One sensor's readings go wrong in one of the ways, and then recover."""
     sensors, served = len(program.labels), len(program.served)
-    heard = np.flatnonzero(program.columns >= 0).tolist()  # A place takes no readings.
-    sensor = rng.choice([one for one in heard if one < served] or heard)
-    sensor = rng.choice(heard) if rng.random() < 0.2 else sensor
+    sensor = rng.choice([one for one in program.measured if one < served] or program.measured)
+    sensor = rng.choice(program.measured) if rng.random() < 0.2 else sensor
     way, first, length = number % _WAYS, rng.randrange(3), rng.choice((2, 6, 6, 9))
     gaps = [rng.choice((1, 1, 1, 1, 1, 1, 0, 2, abs(any_size(rng, 9)))) for _ in range(13)]
     steps = _first_step(program, rng) + np.cumsum(gaps)
@@ -94,19 +77,23 @@ def _episode(program: "NetworkProgram", rng: Random, number: int) -> list[Call]:
         if program.inputs:
             calls += _inputs(program, rng, time)
         for one in (sensor, *[rng.randrange(sensors)] * (rng.random() < 0.2)):
-            calls.append(Call(OBSERVE, (time, one, *program.observed(values[row, one], 1))))
-        if program.watches and first <= row < first + length and way in _CLASSIFIED:
+            calls.append(_observe(program, time, one, values[row, one]))
+        if program.pooled and first <= row < first + length and way in _CLASSIFIED:
             calls.append(_fault_state(program, sensor))
         if rng.random() < (0.2 if way in _CLASSIFIED else 0.6):
             ahead = rng.choice((0, 1, 1, 1, 2, -1, abs(any_size(rng, 10)))) * program.time.step
             asked = sensor if sensor < served else rng.randrange(served)
             exposure = rng.choice((1, 1, 2 ** rng.uniform(-12, 6)))
-            calls.append(Call(ASK, (time + ahead, asked, *program.asked(exposure))))
+            calls.append(Call(ASK, (time + ahead, asked, *program.ask_arguments(exposure))))
     return calls
 
 
+def _observe(program: "NetworkProgram", time: int, sensor: int, value: float) -> Call:
+    return Call(OBSERVE, (time, sensor, *program.observe_arguments(value, 1)))
+
+
 def _inputs(program: "NetworkProgram", rng: Random, time: int) -> list[Call]:
-    """Likely ones, or some far beyond training; late, early, in advance, or not at all."""
+    """A call with inputs, likely or far beyond training; late, early, in advance, or none."""
     likely = program.likely_inputs(9, np.random.default_rng(rng.getrandbits(32)))
     assert likely is not None
     scale = INPUT_ONE * rng.choice((1, 1, 1, 4, -4))
@@ -115,53 +102,37 @@ def _inputs(program: "NetworkProgram", rng: Random, time: int) -> list[Call]:
     return [Call(INPUTS, (time, rng.randrange(2), *values))] * (rng.random() < 0.6)
 
 
-def _learner_extremes(program: "NetworkProgram", run: list[Call]) -> list[Call]:
+def _learner_extremes(program: "NetworkProgram", shape: at.Shape, run: list[Call]) -> list[Call]:
     """States of the first learner that no short run reaches, each with a call that meets it."""
     time, _, reading, *rest = next(c for c in reversed(run) if c.operation == OBSERVE).values
+    start = program.state_words - state_words(shape, len(program.served))
 
     def observe(steps: int, value: int = reading) -> Call:
         return Call(OBSERVE, (time + steps * program.time.step, 0, value, *rest))
 
     def ask(steps: int) -> Call:
-        return Call(ASK, (time + steps * program.time.step, 0, *program.asked(1)))
+        return Call(ASK, (time + steps * program.time.step, 0, *program.ask_arguments(1)))
+
+    def load_words(field: int, words: list[int]) -> Call:
+        """From the word that holds this field, which follows the inputs and the learner's head."""
+        return Call(LOAD, (start + (2 * (1 + at.INPUT * shape.inputs) + 1 + field) // 2, *words))
+
+    def load(field: int, value: float, count: int = 1) -> Call:
+        """Sets `count` fields to the value, in whole words of two."""
+        return load_words(field, [to_word(value) << 32 | to_word(value)] * ((count + 1) // 2))
 
     def borrowing(day_type: int) -> list[Call]:
         """That type of day has not been seen, and the other has."""
-        days = [_setting(program, DAYS_AT + k * BINS, k != day_type, BINS) for k in range(2)]
-        return [*days, ask(2)]
+        return [*(load(at.DAYS_AT + k * at.BINS, k != day_type, at.BINS) for k in range(2)), ask(2)]
 
-    running_total = [observe(1), _setting(program, TOTAL, 1), ask(2)]
-    beginner = [_setting(program, COUNT, 0), *(observe(2 + k, reading + k % 2) for k in range(16))]
+    running_total = [observe(1), load(at.TOTAL, 1), ask(2)]
+    beginner = [load(at.COUNT, 0), *(observe(2 + k, reading + k % 2) for k in range(16))]
     far = 2 * abs(reading) + 10_000
-    stuck = [_setting(program, REPEATS, 2**20), ask(19), observe(19, far)]
-    largest = Call(LOAD, (_word_of(program, PROFILE), *[0x7FFFFF7F7FFFFF7F] * MOST_COPIED))
-    smallest = Call(LOAD, (_word_of(program, PROFILE), *[0x0000018000000180] * MOST_COPIED))
-    return [
-        *running_total,
-        *borrowing(0),
-        *borrowing(1),
-        *beginner,
-        observe(18, far),
-        *stuck,
-        largest,
-        observe(20),
-        smallest,
-        observe(21),
-    ]
-
-
-def _word_of(program: "NetworkProgram", field: int) -> int:
-    """The state's word that holds a field of the first learner."""
-    assert program.learners
-    shape = program.learners.shape
-    start = program.state_words - state_words(shape, len(program.served))
-    return start + (2 * (1 + INPUT * shape.inputs) + 1 + field) // 2  # after the inputs and a head
-
-
-def _setting(program: "NetworkProgram", field: int, value: float, count: int = 1) -> Call:
-    """Sets `count` fields of the first learner to the value, in whole words of two."""
-    words = [to_word(value) << 32 | to_word(value)] * ((count + 1) // 2)
-    return Call(LOAD, (_word_of(program, field), *words))
+    stuck = [load(at.REPEATS, 2**20), ask(19), observe(19, far)]
+    largest = load_words(at.PROFILE, [0x7FFFFF7F7FFFFF7F] * MAX_COPIED)
+    smallest = load_words(at.PROFILE, [0x0000018000000180] * MAX_COPIED)
+    calls = [*running_total, *borrowing(0), *borrowing(1), *beginner, observe(18, far), *stuck]
+    return [*calls, largest, observe(20), smallest, observe(21)]
 
 
 def _first_step(program: "NetworkProgram", rng: Random) -> int:
@@ -183,14 +154,11 @@ def _fault_state(program: "NetworkProgram", sensor: int) -> Call:
 
 def _thresholds(program: "NetworkProgram", rng: Random) -> list[list[Call]]:
     """Readings on both sides of each change of verdict: at the start, and at a new level."""
-    sensor, steps = _first_heard(program), program.last + np.arange(5)
+    sensor, steps = program.measured[0], program.last + np.arange(5)
     values, _ = program.simulate(steps, np.random.default_rng(rng.getrandbits(32)))
     times = program.time.ticks(steps.astype(float))
-    calls = [
-        Call(OBSERVE, (time, sensor, *program.observed(value, 1)))
-        for time, value in zip(times, values[:, sensor], strict=True)
-    ]
-    high = program.observed(values[0, sensor] + 100 * program.target_std, 1)[0]
+    calls = [_observe(program, times[k], sensor, values[k, sensor]) for k in range(len(times))]
+    high = program.observe_arguments(values[0, sensor] + 100 * program.target_std, 1)[0]
     risen = [with_value(call, 2, high + k) for k, call in enumerate(calls[:4])]
     lines = [
         Line([Call(RESTART), *before], calls[-1], 2, [_fault_state(program, sensor)])
@@ -202,7 +170,7 @@ def _thresholds(program: "NetworkProgram", rng: Random) -> list[list[Call]]:
     start, fault_state = [Call(RESTART), *risen], _fault_state(program, sensor)
     for bound in _bounds(program):
         far = [with_value(call, 2, 1000 * call.values[2]) for call in risen]
-        at_bound = with_value(calls[-1], 2, program.observed(bound, 1)[0])
+        at_bound = with_value(calls[-1], 2, program.observe_arguments(bound, 1)[0])
         runs.append([Call(RESTART), *far, at_bound, fault_state, at_bound, fault_state])
     again = with_value(calls[-1], 2, high)
     accepted = program.reference([*start, again, fault_state])[-1].values[0]
@@ -210,21 +178,18 @@ def _thresholds(program: "NetworkProgram", rng: Random) -> list[list[Call]]:
 
 
 def _bounds(program: "NetworkProgram") -> list[float]:
+    """The finite ends of the quantity's range, or else 0."""
     return [end for end in program.range if abs(end) < 1e18] or [0]
-
-
-def _first_heard(program: "NetworkProgram") -> int:
-    return int(np.argmax(program.columns >= 0))
 
 
 def _doubling(program: "NetworkProgram", rng: Random) -> list[Call]:
     """Readings, and so forecasts, pass through every size, and then collapse."""
-    calls, heard = [Call(RESTART)], _first_heard(program)
+    calls, heard = [Call(RESTART)], program.measured[0]
     for bits, time in enumerate(program.time.ticks(program.last + np.arange(46.0))):
-        _, *rest = program.observed(1, 1)
+        _, *rest = program.observe_arguments(1, 1)
         value = int(2 ** (bits + rng.random() / 4)) if bits < 40 else 45 - bits
         calls.append(Call(OBSERVE, (time, heard, value, *rest)))
-        calls.append(Call(ASK, (time + program.time.step, 0, *program.asked(1))))
+        calls.append(Call(ASK, (time + program.time.step, 0, *program.ask_arguments(1))))
     return calls
 
 
@@ -233,7 +198,7 @@ def _nearby_states(program: "NetworkProgram", rng: Random, run: list[Call]) -> l
 
     The low bits of a half are an exponent, a step or a verdict, so each stays plausible.
     """
-    starts = range(2, program.state_words, MOST_COPIED)
+    starts = range(2, program.state_words, MAX_COPIED)
     saved = program.reference([*run, *(Call(SAVE, (start,)) for start in starts)])[len(run) :]
     used = [
         (start, got.values) for start, got in zip(starts, saved, strict=True) if any(got.values)
@@ -260,7 +225,7 @@ def _any_states(program: "NetworkProgram", rng: Random) -> list[Call]:
         return exponent << 32 | rng.getrandbits(rng.choice((8, 32, 32, 32)))
 
     def loading(start: int) -> Call:
-        size = min(rng.choice((1, 4, _MOST_LOADED)), words - start + (rng.random() < 0.3))
+        size = min(rng.choice((1, 4, _MAX_LOADED)), words - start + (rng.random() < 0.3))
         return Call(LOAD, (start, *(word() for _ in range(size))))
 
     parts = [2, min(program.network.state_words, words - 1)]
@@ -276,7 +241,7 @@ def _going_on(
     time, sensor, *_ = heard[-1].values
     later, served = time + program.time.step, len(program.served)
     asked = sensor if sensor < served else rng.randrange(served)
-    ask = Call(ASK, (later, asked, *program.asked(1)))
+    ask = Call(ASK, (later, asked, *program.ask_arguments(1)))
     reading = with_value(rng.choice([call for call in heard if call.values[1] == sensor]), 0, later)
     calls = [call for load in loads for call in (load, ask)]
-    return [*calls, *READOUT, reading, ask, *[Call(RESUME)] * (rng.random() < 0.3)]
+    return [*calls, *program.readout, reading, ask, *[Call(RESUME)] * (rng.random() < 0.3)]

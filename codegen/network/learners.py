@@ -1,4 +1,4 @@
-"""The served sensors' learners in a device's ticks, and their words in a blob."""
+"""Cuts the online forecasters down to a node's sensors and integer unit, and to blob words."""
 
 import numpy as np
 
@@ -12,7 +12,10 @@ from kriglet.trainer.network.learner.learner import Learners
 def served_learners(
     whole: Learners, columns: IntArray, tick: float = 1, offset: int = 0
 ) -> Learners | None:
-    """columns: each served sensor's number in `whole`, or −1 for a place, whose learner idles."""
+    """The learners of some sensors, for readings given as reading / tick − offset.
+
+    columns: each one's number in `whole`, or −1 for an unmeasured place, whose learner idles.
+    """
     if (columns < 0).all():
         return None
     own = whole.take(columns)

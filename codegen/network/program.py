@@ -1,25 +1,27 @@
-"""What the counts and spacetime programs share: a schedule as device calls, and their answers."""
+"""The base class of the counts and spacetime programs, each a blob with its model in floats.
+
+It turns a table of readings into device calls (observe this, forecast that), and their answers into
+forecasts. A node "serves" the sensors that it forecasts, and hears some more that inform those.
+"""
 
 import logging
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from random import Random
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.names import member_names
-from kriglet.codegen.network.checks import Examiner
-from kriglet.codegen.network.events import READOUT, rare_events
+from kriglet.codegen.network import checks, events
 from kriglet.codegen.network.integer_learner import MISSING, state_words
-from kriglet.codegen.network.integer_watch import DOUBTED, STUCK_FLAG
+from kriglet.codegen.network.pooled import ReducedPooled
 from kriglet.codegen.network.reduced import ReducedNetwork
-from kriglet.codegen.network.reference import ASK, INPUTS, OBSERVE
+from kriglet.codegen.network.reference import ASK, INPUTS, OBSERVE, SAVE, SEAL, IntegerNetwork
 from kriglet.codegen.network.timebase import Timebase
-from kriglet.codegen.network.watches import Watches
 from kriglet.codegen.program import RESTART, Answer, Call, Check, Program, Run, Timing, Trial
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
@@ -32,21 +34,18 @@ from kriglet.trainer.network.data.readings import ColumnRoles, Readings
 from kriglet.trainer.network.data.schedule import Intervals, Schedule, forecast_columns
 from kriglet.trainer.network.diagnostics import warn_of_faults
 from kriglet.trainer.network.fitted import FittedNetwork
-from kriglet.trainer.network.forecasters import Run as ForecastRun
-from kriglet.trainer.network.forecasters import run_forecasters
-from kriglet.trainer.network.learner.layout import ALARM, CURVE, KNOTS
+from kriglet.trainer.network.forecasters import ForecastRun, run_forecasters
+from kriglet.trainer.network.learner.layout import ALARM, CURVE, DOUBTED, KNOTS, STUCK
 from kriglet.trainer.network.learner.learner import Learners, parts_of
-from kriglet.trainer.network.pooled.forecaster import Course
+from kriglet.trainer.network.pooled.forecaster import ProfiledReadings
 from kriglet.trainer.network.stats.faults import list_faults
+from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.cells.names import counted, listed
-
-if TYPE_CHECKING:
-    from kriglet.trainer.tables import Table
 
 log = logging.getLogger(__name__)
 
-TOLERANCE = 1e-3  # of the target's deviation
-_FEWEST_STEPS = 24
+TOLERANCE = 1e-3  # of the readings' deviation: how far a node may be from the model in floats
+_MIN_STEPS = 24  # that the loss is measured on
 _VALUES = ("labels", "decimals", "last", "target_std")
 
 
@@ -55,13 +54,14 @@ class NetworkProgram(Program):
     """labels, columns: each device sensor's name, and its column in the readings or −1.
 
     decimals: of an exposure or of a reading. last: the training data's last step.
-    watches: None in a blob of version 1, whose filters accept every reading.
-    learners: of the served sensors, in a blob of version 3.
+    network: the profiles and Kalman filters. pooled, learners: from blob versions 2 and 3.
     """
 
+    engine: ClassVar[type[IntegerNetwork]]
     observe_key: ClassVar[str]  # in `timings`
     bound = None
-    readout = READOUT
+    # The seal is a checksum of the state, so it shows a wrong bit before any forecast does.
+    readout = (Call(SEAL), Call(SAVE, (0,)))
 
     blob: Blob
     network: ReducedNetwork
@@ -72,19 +72,18 @@ class NetworkProgram(Program):
     decimals: int
     last: int
     target_std: float
-    watches: Watches | None
+    pooled: ReducedPooled | None
     learners: Learners | None
 
     @property
     def state_words(self) -> int:
         """Of 64 bits each."""
         learning = state_words(self.learners.shape, len(self.served)) if self.learners else 0
-        pooled = self.watches.state_words if self.watches else 0
-        return self.network.state_words + pooled + learning
+        return self.network.state_words + learning + (self.pooled.state_words if self.pooled else 0)
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """The names of those that the node takes."""
+        """The names of the inputs that the node takes."""
         return self.reader.columns.inputs if self.learners else ()
 
     @property
@@ -92,12 +91,17 @@ class NetworkProgram(Program):
         return self.labels[: len(self.network.links)]
 
     @property
+    def measured(self) -> list[int]:
+        """The device's sensors that take readings, as an unmeasured place does not."""
+        return np.flatnonzero(self.columns >= 0).tolist()
+
+    @property
     def range(self) -> list[float]:
         """The least and the most that the quantity can be, in its own unit."""
         return [0.0, np.inf]
 
     @abstractmethod
-    def expect(self, schedule: Schedule) -> Intervals:
+    def float_forecasts(self, schedule: Schedule) -> Intervals:
         """(steps, served) the reduced float model's forecasts.
 
         Here and below, a schedule's columns are the device's sensors.
@@ -108,11 +112,11 @@ class NetworkProgram(Program):
         """Likely values and their exposure, each (steps, sensors)."""
 
     @abstractmethod
-    def observed(self, value: float, exposure: float) -> tuple[int, ...]:
+    def observe_arguments(self, value: float, exposure: float) -> tuple[int, ...]:
         """What follows the time and the sensor in a call to observe."""
 
     @abstractmethod
-    def asked(self, exposure: float) -> tuple[int, ...]:
+    def ask_arguments(self, exposure: float) -> tuple[int, ...]:
         """The same in a call for a forecast."""
 
     @abstractmethod
@@ -124,22 +128,26 @@ class NetworkProgram(Program):
     def tolerance(self) -> float:
         """How far the device may be from the reduced float model."""
 
+    def reference(self, calls: Sequence[Call]) -> list[Answer]:
+        return list(map(self.engine(self.blob).call, calls))
+
     def calls(self, schedule: Schedule) -> tuple[list[Call], IntArray]:
-        """From a fresh start; and where among them each forecast is, (steps, served)."""
+        """A schedule's calls from a fresh start, and (steps, served) each forecast's index."""
         times, calls = self.time.ticks(schedule.steps.astype(float)), [Call(RESTART)]
         places, wanted = np.zeros((len(times), len(self.served)), np.int64), 0
         for row in range(-1, len(times)):
             if self.inputs and row >= 0:
                 calls.append(self._inputs_call(schedule, row, times[row], ahead=0))
-            for sensor in np.flatnonzero(~np.isnan(schedule.values[row]) & (row >= 0)).tolist():
-                given = self.observed(schedule.values[row, sensor], schedule.exposure[row, sensor])
+            values, exposure = schedule.values[row], schedule.exposure[row]
+            for sensor in np.flatnonzero(~np.isnan(values) & (row >= 0)).tolist():
+                given = self.observe_arguments(values[sensor], exposure[sensor])
                 calls.append(Call(OBSERVE, (times[row], sensor, *given)))
             while wanted < len(times) and schedule.latest[wanted] <= row:
                 if self.inputs:
                     calls.append(self._inputs_call(schedule, wanted, times[wanted], ahead=1))
                 for sensor in range(places.shape[1]):
                     places[wanted, sensor] = len(calls)
-                    given = self.asked(schedule.exposure[wanted, sensor])
+                    given = self.ask_arguments(schedule.exposure[wanted, sensor])
                     calls.append(Call(ASK, (times[wanted], sensor, *given)))
                 wanted += 1
         return calls, places
@@ -161,10 +169,10 @@ class NetworkProgram(Program):
         values = np.round(low + (high - low) * (0.5 + 0.6 * np.sin(angles)), 6)
         return np.where(rng.random(values.shape) < 0.1, np.nan, values)
 
-    def _adapted(self, schedule: Schedule, course: Course) -> ForecastRun:
-        """The float forecasts of the served sensors, by the watches and the learners."""
-        pooled = self.watches.forecaster if self.watches and self.watches.tracks else None
-        run = run_forecasters(pooled, self.learners, self.reader.clock, schedule, course)
+    def _run_forecasters(self, schedule: Schedule, profiled: ProfiledReadings) -> ForecastRun:
+        """The float forecasts of the served sensors, by the pooled regression and learners."""
+        pooled = self.pooled.forecaster if self.pooled and self.pooled.tracks else None
+        run = run_forecasters(pooled, self.learners, self.reader.clock, schedule, profiled)
         served = [part[:, : len(self.served)] for part in run.forecasts]
         return run._replace(forecasts=type(run.forecasts)(*served))
 
@@ -184,21 +192,21 @@ class NetworkProgram(Program):
         statuses = np.zeros(schedule.values.shape, np.int64)
         observed = (a.status for c, a in zip(calls, answers, strict=True) if c.operation == OBSERVE)
         statuses[~np.isnan(schedule.values)] = list(observed)
-        stuck, doubted = statuses & STUCK_FLAG > 0, statuses & DOUBTED > 0
+        stuck, doubted = statuses & STUCK > 0, statuses & DOUBTED > 0
         faults = list_faults(schedule.steps, schedule.values, stuck, doubted)
         named = replace(readings, sensors=self.labels)
         warn_of_faults(named, faults, "The node gave such readings little weight.")
         alarms = statuses[:, : len(self.served)] & ALARM > 0 if self.learners else None
-        outlook = self.answered(places, answers)
-        return forecast_columns(readings, schedule, self.served, outlook, alarms)
+        intervals = self.answered(places, answers)
+        return forecast_columns(readings, schedule, self.served, intervals, alarms)
 
-    def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
+    def trial(self, model: Any, count: int, seed: int, table: Table | None = None) -> Trial:
         """The trained model hears every sensor, and the device only those that it knows."""
         trained: FittedNetwork = model.network()
         columns = self.columns[: len(self.served)]
         if table is None:
             each = len(self.labels) + len(self.served)
-            whole, truth = trained.typical(max(count // each, _FEWEST_STEPS), seed), None
+            whole, truth = trained.sample_schedule(max(count // each, _MIN_STEPS), seed), None
             inputs = self.likely_inputs(len(whole.steps), np.random.default_rng(seed))
             whole = replace(whole, inputs=inputs)
         else:
@@ -207,8 +215,8 @@ class NetworkProgram(Program):
         if (columns < 0).all():  # A place is asked about the present, not the next step.
             whole = replace(whole, latest=np.arange(len(whole.steps)))
         calls, places = self.calls(self._taken(whole))
-        expected = Predictions(*self._trained(trained, whole))
-        spread = np.where(columns >= 0, trained.spreads[columns], self.target_std)
+        expected = Predictions(*self._trained_forecasts(trained, whole))
+        spread = np.where(columns >= 0, trained.stds[columns], self.target_std)
 
         def judge(answers: Sequence[Answer]) -> Comparison:
             node = Predictions(*self.answered(places, answers))
@@ -222,14 +230,14 @@ class NetworkProgram(Program):
             "--flash, or --serve fewer sensors, so that it has room for more neighbours."
         )
 
-    def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
-        return Examiner(self).checks(count, seed, table)
+    def checks(self, count: int, seed: int, table: Table | None = None) -> list[Check]:
+        return checks.checks(self, count, seed, table)
 
     def rare_events(self, rng: Random) -> Iterator[list[Call]]:
-        return rare_events(self, rng)
+        return events.rare_events(self, rng)
 
     def timings(self, seed: int) -> dict[str, Timing]:
-        return Examiner(self).timings(seed)
+        return checks.timings(self, seed)
 
     def describe(self, call: Call) -> str:
         if 1 <= call.operation <= 3 and len(call.values) >= 2:
@@ -247,7 +255,7 @@ class NetworkProgram(Program):
             "neighbours": len(self.labels) - len(self.served),
             "filter_size": self.network.loadings.shape[2] * self.network.parts.shape[1],
             "state_bytes": 8 * self.state_words,
-            "judges_readings": bool(self.watches or self.learners),
+            "judges_readings": bool(self.pooled or self.learners),
             "learns": self.learners is not None,
             "tolerance": self.tolerance,
         }
@@ -262,7 +270,7 @@ class NetworkProgram(Program):
             "sensors": [s | {"place": c < 0} for s, c in zip(sensors, self.columns, strict=True)],
             "served": len(self.served),
             "state_words": self.state_words,
-            "judges": bool(self.watches or self.learners),
+            "judges": bool(self.pooled or self.learners),
             "learns": self.learners is not None,
             "inputs": _macros("input", self.inputs),
             "decimals": self.decimals,
@@ -281,8 +289,8 @@ class NetworkProgram(Program):
         record = Record(values, {"columns": self.columns})
         record.put("network", self.network.to_record())
         record.put("reader", self.reader.to_record())
-        if self.watches:
-            record.put("watches", self.watches.to_record())
+        if self.pooled:
+            record.put("watches", self.pooled.to_record())
         if self.learners:
             record.put("learners", self.learners.to_record())
         return record
@@ -290,7 +298,8 @@ class NetworkProgram(Program):
     @staticmethod
     def _shared(record: Record, blob: Blob) -> dict[str, Any]:
         """This class's fields, from a record."""
-        watched, reader = "watches" in record.values, Reader.from_record(record.part("reader"))
+        reader = Reader.from_record(record.part("reader"))
+        pooled = "watches" in record.values and ReducedPooled.from_record(record.part("watches"))
         network, learners = ReducedNetwork.from_record(record.part("network")), None
         if "learners" in record.values:
             served = len(network.links)
@@ -301,12 +310,13 @@ class NetworkProgram(Program):
             "reader": reader,
             "learners": learners,
             "time": Timebase(**record.values["time"]),
-            "watches": Watches.from_record(record.part("watches")) if watched else None,
+            "pooled": pooled or None,
             "columns": record.arrays["columns"],
             **{name: record.values[name] for name in _VALUES},
         }
 
     def _accepted(self, calls: Sequence[Call], answers: list[Answer]) -> list[Answer]:
+        """The answers, unless the device refused a call."""
         for call, answer in zip(calls, answers, strict=True):
             if answer.status < 0:
                 raise InputError(
@@ -318,16 +328,16 @@ class NetworkProgram(Program):
         """`predict`'s columns. calls: a restart, and one for each `kept` query, which is served."""
         found = np.full((len(kept), 4), np.nan)
         found[kept] = self.decode(self._accepted(calls, run(calls))[1:])
-        return {"mean": queries.spread(found[:, 0]), "std": queries.spread(found[:, 1])}
+        return queries.columns(found[:, 0], found[:, 1])
 
-    def _served_rows(self, name: str, units: IntArray) -> BoolArray:
+    def _served_rows(self, name: str, indices: IntArray) -> BoolArray:
         """Which queries the device can answer, given the served sensor of each, or −1."""
         advice = f"The device serves {listed(self.served, 4)}; export with --serve for others."
-        if len(units) and (units < 0).all():
+        if len(indices) and (indices < 0).all():
             raise InputError(f"no row of {name} is about what the device serves. {advice}")
-        if others := int((units < 0).sum()):
+        if others := int((indices < 0).sum()):
             log.warning("%s: no answer for %s. %s", name, counted(others, "row"), advice)
-        return units >= 0
+        return indices >= 0
 
     def slack(self, schedule: Schedule) -> FloatArray | None:
         """How far the way in which a device finds an interval's ends may move them, if at all."""
@@ -338,10 +348,10 @@ class NetworkProgram(Program):
         found = self.decode([answers[at] for at in places.ravel().tolist()])
         return Intervals(*found.T.reshape(4, *places.shape))
 
-    def _trained(self, trained: Any, schedule: Schedule) -> Intervals:
+    def _trained_forecasts(self, trained: Any, schedule: Schedule) -> Intervals:
         """(steps, served) the trained model's forecasts, for a schedule of all its sensors."""
         columns = self.columns[: len(self.served)]
-        return Intervals(*(part[:, columns] for part in trained.expect(schedule)))
+        return Intervals(*(part[:, columns] for part in trained.forecast_schedule(schedule)))
 
 
 def _macros(kind: str, labels: Sequence[str]) -> list[dict[str, Any]]:

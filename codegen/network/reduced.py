@@ -1,4 +1,9 @@
-"""A network cut down to one small Kalman filter for each served sensor, and their blob words."""
+"""Cuts a sensor network down to weekly tables, and a small Kalman filter for each served sensor.
+
+A filter's state is a few independent factors. Its "links" are the sensors that load on those:
+
+    residual = Σ loading[link, f] · part[time of day, p] · state[f, p] + unexplained noise
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,8 +18,10 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.stats.ridge import forward_selection
 
-MAX_SERVED, MAX_LINKS, MAX_HOLIDAYS, MAX_PERIOD = 16, 32, 4096, 86_400
+MAX_SERVED, MAX_HOLIDAYS, MAX_PERIOD = 16, 4096, 86_400  # as kg_network.c checks them
+MAX_LINKS = 32  # where the search for the most that fit begins
 _ARRAYS = ("links", "unexplained", "loadings", "parts", "constants", "tables")
 
 
@@ -54,7 +61,7 @@ class ReducedNetwork:
         tables: FloatArray,
         others: Sequence[int] = (),
     ) -> tuple[Self, IntArray]:
-        """From filters, constants and tables in any numbering. Also that of each device sensor.
+        """The network of these filters, and each device sensor's number in the arguments.
 
         others: further sensors to know, which are in no filter.
         """
@@ -63,10 +70,10 @@ class ReducedNetwork:
         shape = len(filters), max(len(one.sensors) for one in filters)
         links, unexplained = np.full(shape, -1), np.zeros(shape)
         loadings = np.zeros((*shape, max(one.loadings.shape[1] for one in filters)))
-        for unit, one in enumerate(filters):
+        for served, one in enumerate(filters):
             count, factors = one.loadings.shape
-            links[unit, :count] = [order.index(sensor) for sensor in one.sensors]
-            loadings[unit, :count, :factors], unexplained[unit, :count] = one[1:]
+            links[served, :count] = [order.index(sensor) for sensor in one.sensors]
+            loadings[served, :count, :factors], unexplained[served, :count] = one[1:]
         kept = constants[order], tables[..., order]
         return cls(links, unexplained, loadings, parts, *kept, decay), np.array(order)
 
@@ -113,17 +120,8 @@ def reals(values: FloatArray) -> list[int]:
 
 
 def informative(covariance: FloatArray, noise: FloatArray) -> list[int]:
-    """Sensor 0, then others by forward selection: each most reduces its posterior variance."""
-    left, chosen = covariance.copy(), [0]
-    while len(chosen) < min(len(covariance), MAX_LINKS):
-        totals = np.diag(left) + noise
-        gains = left[0] ** 2 / totals
-        gains[chosen] = 0
-        if gains[best := int(gains.argmax())] <= 1e-6 * covariance[0, 0]:
-            break
-        left -= np.outer(left[best], left[best]) / totals[best]
-        chosen.append(best)
-    return chosen
+    """Sensor 0, and then the others that tell the most about it, while they tell anything."""
+    return forward_selection(covariance, noise, 0, MAX_LINKS, 1e-6 * covariance[0, 0])
 
 
 def factorise(sensors: IntArray, covariance: FloatArray, noise: FloatArray, most: int) -> Links:

@@ -1,26 +1,33 @@
-"""kg_network.c, bit for bit: the clock, state and Kalman filters of both network engines."""
+"""What a counts or spacetime node computes in kg_network.c, bit for bit, in Python integers.
+
+That is: the step of the week at a time; each served sensor's Kalman filter (reduced.py has its
+model); and saving and loading the state, with a checksum called the seal. It also calls the pooled
+regression and the learners. docs/internals/forecasters.md lists the operations and the words.
+"""
 
 import struct
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.core import IntegerFilter
-from kriglet.codegen.filter.real import ONE, ZERO, Real, add, multiply, plus_product, subtract
+from kriglet.codegen.filter.number import ONE, ZERO, Number, exp
+from kriglet.codegen.filter.real import Real
 from kriglet.codegen.integers import signed
-from kriglet.codegen.network.integer_forecast import IntegerForecast, IntegerSituation
+from kriglet.codegen.network.integer_forecast import IntegerCovariates, IntegerForecast
 from kriglet.codegen.network.integer_learner import IntegerLearners
-from kriglet.codegen.network.integer_watch import IntegerWatches
+from kriglet.codegen.network.integer_pooled import IntegerPooled
 from kriglet.codegen.program import ERROR_ARGUMENT, RESTART, Answer, Call
 
-OBSERVE, ASK = 1, 2
-SEAL, SAVE, LOAD, RESUME, INPUTS = range(4, 9)
-AFRESH = 4
-MOST_COPIED = 8
-OWN = 15  # where the engine's four words are
-_DECAY, _TABLES = 12, 19
+OBSERVE, ASK = 1, 2  # operations: take a reading, and give a forecast
+SEAL, SAVE, LOAD, RESUME, INPUTS = range(4, 9)  # more operations
+AFRESH = 4  # the status of RESUME, if the seal was wrong
+MAX_COPIED = 8  # words in one SAVE
+OWN_WORDS = 15  # where the engine's own four words start
+_DECAY, _HOLIDAY_DAYS = 12, 19  # places in the blob
 REFUSED = Answer(ERROR_ARGUMENT)
 
 
@@ -37,50 +44,62 @@ class FilterMoments(NamedTuple):
     """A filter's prediction of a sensor's residual. `kg_filter_moments` has the same fields."""
 
     loading: list[Real]
-    mean: Real
-    variance: Real
-    prior: Real
-    unexplained: Real
+    mean: Number
+    variance: Number
+    prior: Number
+    unexplained: Number
 
 
-Update = Callable[[FilterMoments], tuple[Real, Real]]  # the value to observe, and its noise
+@dataclass
+class _Weekdays:
+    """Indexed by a day, it gives the weekday whose profile that day follows."""
+
+    holidays: Sequence[int]
+    week: int
+    rest_day: int
+
+    def __getitem__(self, day: int) -> int:
+        return self.rest_day if day in self.holidays else day % self.week
+
+
+Update = Callable[[FilterMoments], tuple[Number, Number]]  # the value to observe, and its noise
 
 
 class IntegerNetwork:
     """A device's state, and the operations that both engines have."""
 
-    def __init__(self, blob: Blob, tables: int) -> None:
+    tables: int  # weekly ones, for each sensor
+
+    def __init__(self, blob: Blob) -> None:
         self.words, self._id = blob.body, blob.id
         self.length, self.period, self.week, self.sensors, self.served = self.words[2:7]
-        self.links, self.factors, self.parts, holidays, self.rest_day = self.words[7:12]
-        self.parts_at = _TABLES + holidays
+        self.links, self.factors, self.parts, holidays, rest_day = self.words[7:12]
+        self.parts_at = _HOLIDAY_DAYS + holidays
         self.links_at = self.parts_at + self.period * self.parts
         self.sensors_at = self.links_at + self.served * self.links * (2 + self.factors)
-        self.sensor_words = 1 + tables * self.week * self.period
+        self.sensor_words = 1 + self.tables * self.week * self.period
+        self._weekdays = _Weekdays(self.words[_HOLIDAY_DAYS : self.parts_at], self.week, rest_day)
         self.end = self.sensors_at + self.sensors * self.sensor_words
-        self.watches: IntegerWatches | None = None
+        self.pooled: IntegerPooled | None = None
         self.learners: IntegerLearners | None = None
         if blob.version > 2:
-            given = self.period, self.week, self.served, self._weekday
+            given = self.period, self.week, self.served, self._weekdays
             self.learners = IntegerLearners(self.words, *given)
-        watched = self.words[: self.learners.start if self.learners else None]
-        if len(watched) > self._own_end():
-            self.watches = IntegerWatches(watched, self.sensors, self.served, self.period)
-        self._stateful = [part for part in (self.watches, self.learners) if part]
+        rest = self.words[: self.learners.start if self.learners else None]
+        if len(rest) > self._own_end():
+            self.pooled = IntegerPooled(rest, self.sensors, self.served, self.period)
+        self._stateful = [part for part in (self.pooled, self.learners) if part]
         self._start()
 
     def call(self, call: Call) -> Answer:
         operation, values = call
         if operation == INPUTS and len(values) > 2 and values[1] in (0, 1):
             return self._take_inputs(values[0], values[1], values[2:])
-        if operation in (SAVE, LOAD) and values:
+        if operation == SAVE and len(values) == 1 and 0 <= values[0] < len(state := self._state()):
+            return Answer(0, tuple(state[values[0] : values[0] + MAX_COPIED]))
+        if operation == LOAD and values:
             state, at = self._state(), values[0]
-            if not 0 <= at < len(state):
-                return REFUSED
-            if operation == SAVE:
-                copied = Answer(0, tuple(state[at : at + MOST_COPIED]))
-                return copied if len(values) == 1 else REFUSED
-            if len(values) - 1 > len(state) - at:
+            if not 0 <= at < len(state) or len(values) - 1 > len(state) - at:
                 return REFUSED
             state[at : at + len(values) - 1] = values[1:]
             self.seal, self.next_step = (word & 0xFFFFFFFF for word in state[:2])
@@ -102,8 +121,8 @@ class IntegerNetwork:
         self._start()
         return Answer(0 if operation == RESTART else AFRESH)
 
-    def real_at(self, index: int) -> Real:
-        return real.from_word(self.words[index])
+    def number_at(self, index: int) -> Number:
+        return Number.from_word(self.words[index])
 
     def long_at(self, index: int) -> int:
         return self.words[index] | self.words[index + 1] << 32
@@ -111,15 +130,16 @@ class IntegerNetwork:
     def locate(self, time: int) -> StepTime | None:
         step, into = divmod((time - self.long_at(0)) % 2**64, self.length)
         day, slot = divmod(step, self.period)
-        weekday = self._weekday(day)
-        return None if step >> 31 else StepTime(step, into, slot, weekday * self.period + slot)
+        slot_of_week = self._weekdays[day] * self.period + slot
+        return None if step >> 31 else StepTime(step, into, slot, slot_of_week)
 
-    def constant(self, sensor: int) -> Real:
-        return self.real_at(self.sensors_at + sensor * self.sensor_words)
+    def constant(self, sensor: int) -> Number:
+        return self.number_at(self.sensors_at + sensor * self.sensor_words)
 
-    def usual(self, now: StepTime, sensor: int, table: int) -> Real:
+    def table(self, now: StepTime, sensor: int, table: int) -> Number:
+        """The entry for this time in one of a sensor's weekly tables."""
         at = 1 + table * self.week * self.period + now.slot_of_week
-        return self.real_at(self.sensors_at + sensor * self.sensor_words + at)
+        return self.number_at(self.sensors_at + sensor * self.sensor_words + at)
 
     def predict(self, now: StepTime, sensor: int, live: bool = True) -> FilterMoments:
         link = self.links_at + sensor * self.links * (2 + self.factors)
@@ -127,7 +147,7 @@ class IntegerNetwork:
         return self._moments(now, self.filters[sensor], link, decay)
 
     def move(self, now: StepTime) -> bool:
-        """To the time of a reading, unless that is up to a day late."""
+        """Move the filters to a reading's time. False, with no move, if it is up to a day late."""
         late = (self.next_step - now.step - 1) % 2**32
         if 1 <= late <= self.period:
             return False
@@ -138,41 +158,35 @@ class IntegerNetwork:
             for one in self.filters:
                 for index in range(one.size):
                     if (factor := decay[index % self.parts > 0]) != ONE:
-                        one.decay(index, factor, plus_product(ONE, factor, real.negate(factor)))
+                        one.decay(index, factor.real, (1 + factor * -factor).real)
             self.next_step = now.step + 1
         return True
 
     def forecast(
-        self, now: StepTime, sensor: int, exposure: Real, usual: Real, variances: tuple[Real, Real]
+        self, now: StepTime, sensor: int, exposure: Number, prior: IntegerForecast, variance: Number
     ) -> IntegerForecast | None:
         """The pooled regression's, blended with the learner's; None if the blob has neither.
 
-        variances: about the profile, for the regression, and for a learner that has no regression.
+        prior: the profile as a forecast. variance: that about the profile, for the regression.
         """
-        found = IntegerForecast(usual, variances[1], None)
-        if self.watches and self.watches.horizons:
+        found = None
+        if self.pooled and self.pooled.horizons:
             live = self.next_step <= now.step + 1
-            situation = IntegerSituation(self.watches, now.step, sensor, usual, live)
-            found = situation.forecast(variances[0])
-        elif not self.learners:
-            return None
-        if not self.learners:
-            return found
-        pooled = found.mean, found.variance, found.trust
-        mean, variance, held, limits = self.learners.forecast(now.step, sensor, exposure, pooled)
-        return IntegerForecast(mean, variance, held, limits=limits)
+            covariates = IntegerCovariates(self.pooled, now.step, sensor, prior.mean, live)
+            found = covariates.forecast(variance)
+        if self.learners:
+            return self.learners.forecast(now.step, sensor, exposure, found or prior)
+        return found
 
     def observe(self, now: StepTime, sensor: int, update: Update) -> None:
+        """Update each filter that is linked to the sensor."""
         links = range(self.links_at, self.sensors_at, 2 + self.factors)
-        for unit, one in enumerate(self.filters):
-            own = links[unit * self.links : (unit + 1) * self.links]
+        for k, one in enumerate(self.filters):
+            own = links[k * self.links : (k + 1) * self.links]
             if found := [link for link in own if self.words[link] == sensor]:
                 moments = self._moments(now, one, found[-1], None)
                 value, noise = update(moments)
-                one.observe(moments.loading, value, add(noise, moments.unexplained))
-
-    def _weekday(self, day: int) -> int:
-        return self.rest_day if day in self.words[_TABLES : self.parts_at] else day % self.week
+                one.observe(moments.loading, value.real, (noise + moments.unexplained).real)
 
     def _take_inputs(self, time: int, ahead: int, values: tuple[int, ...]) -> Answer:
         now = self.locate(time)
@@ -186,7 +200,7 @@ class IntegerNetwork:
             part.halves = [0] * len(part.halves)
 
     def _own_end(self) -> int:
-        """Where the engine's words end, and any watches' begin."""
+        """Where the engine's words end, and the pooled regression's begin."""
         return self.end
 
     def _start(self) -> None:
@@ -200,35 +214,31 @@ class IntegerNetwork:
         pairs = zip(halves[::2], halves[1::2], strict=True)
         return [self.seal, self.next_step, *cells, *(signed(b << 32 | a, 64) for a, b in pairs)]
 
-    def _decay(self, now: StepTime) -> tuple[Real, Real]:
+    def _decay(self, now: StepTime) -> tuple[Number, Number]:
         """What is left at `now` of the state's AR(1) parts, and of those that last a day."""
         gap = now.step + 1 - self.next_step
         if not self.next_step or gap < 0:
             return ZERO, ZERO
-        decayed = real.exp(multiply(self.real_at(_DECAY), real.of(-gap)))
-        return decayed, ONE if gap <= now.slot else ZERO
+        return exp(self.number_at(_DECAY) * -gap), ONE if gap <= now.slot else ZERO
 
     def _moments(
-        self, now: StepTime, one: IntegerFilter, link: int, decay: tuple[Real, Real] | None
+        self, now: StepTime, one: IntegerFilter, link: int, decay: tuple[Number, Number] | None
     ) -> FilterMoments:
-        parts = [self.real_at(self.parts_at + now.slot * self.parts + p) for p in range(self.parts)]
-        parts_norm = factors_norm = fresh = ZERO
-        loadings = []
-        for part in parts:
-            parts_norm = plus_product(parts_norm, part, part)
-        for f in range(self.factors):
-            factor = self.real_at(link + 2 + f)
-            factors_norm = plus_product(factors_norm, factor, factor)
+        """For a link's sensor. With no `decay`, the filter is already at this time."""
+        parts = [
+            self.number_at(self.parts_at + now.slot * self.parts + p) for p in range(self.parts)
+        ]
+        factors = [self.number_at(link + 2 + f) for f in range(self.factors)]
+        parts_norm, factors_norm = (sum((x**2 for x in xs), ZERO) for xs in (parts, factors))
+        loadings, fresh = [], ZERO
+        for factor in factors:
             for p, part in enumerate(parts):
-                loading = multiply(factor, part)
+                loading = left = factor * part
                 if decay:
-                    left = multiply(loading, decay[p > 0])
-                    fresh, loading = (
-                        plus_product(fresh, subtract(loading, left), add(loading, left)),
-                        left,
-                    )
-                loadings.append(loading)
-        unexplained = multiply(self.real_at(link + 1), parts_norm)
-        variance = add(add(unexplained, fresh), one.variance(loadings))
-        prior = plus_product(unexplained, factors_norm, parts_norm)
-        return FilterMoments(loadings, one.mean(loadings), variance, prior, unexplained)
+                    left *= decay[p > 0]
+                    fresh += (loading - left) * (loading + left)
+                loadings.append(left.real)
+        unexplained = self.number_at(link + 1) * parts_norm
+        variance = unexplained + fresh + Number(one.variance(loadings))
+        prior = unexplained + factors_norm * parts_norm
+        return FilterMoments(loadings, Number(one.mean(loadings)), variance, prior, unexplained)

@@ -1,4 +1,4 @@
-"""A model's clock in a device's integers."""
+"""Converts between a model's numbered steps and a device's times, which are integer "ticks"."""
 
 from typing import NamedTuple, Self
 
@@ -8,7 +8,7 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.data.clock import Clock
 
-_STEPS_BEFORE = 1 << 20
+_STEPS_BEFORE = 1 << 20  # the training data, that a device accepts, as kg_network.h says
 STEPS = 1 << 31  # that a device can number
 
 

@@ -17,7 +17,7 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.data.ids import match_sensors, split_sensors
 from kriglet.trainer.spacetime.fitted import SpaceTimeNetwork
-from kriglet.trainer.spacetime.recording import Sites
+from kriglet.trainer.spacetime.recording import QueryPoints
 from kriglet.trainer.tables.cells.names import quoted
 
 log = logging.getLogger(__name__)
@@ -33,9 +33,9 @@ class Served:
 
     labels, sensors: (s,) the served ones. positions: (s, 2) as in a query; NaN for a sensor.
     points: (n, d), noise: (n,), tables: (2, week, period, n) of all sensors.
-    further: (week, period, s) the variance of the noise and of a place's profile.
+    extra_variance: (week, period, s) the variance of the noise and of a place's profile.
     series: (s, steps, 2) means and deviations, up to step `end`.
-    Values are in ticks of 10^−decimals, and means are counted from `offset`.
+    std: of the served readings. Other values are in ticks of 10^−decimals, means from `offset`.
     """
 
     labels: list[str]
@@ -44,10 +44,10 @@ class Served:
     points: FloatArray
     noise: FloatArray
     tables: FloatArray
-    further: FloatArray
+    extra_variance: FloatArray
     series: FloatArray
     end: int
-    spread: float
+    std: float
     decimals: int
     offset: int
 
@@ -59,20 +59,19 @@ class Served:
         new, kernel = known < 0, separable.kernel
         sensors = np.where(new, count + np.cumsum(new) - 1, known)
         positions = np.full((len(labels), 2), np.nan)
-        tables = np.array(separable.usual)
+        tables = np.array(separable.profile)
         profile_variance = np.zeros((*tables.shape[1:3], len(labels)))
         if new.any():
             positions[new] = [labels[at].split(",") for at in np.flatnonzero(new)]
-            usual, profile_variance[..., new] = separable.usual_at(own_points[new])
-            tables = np.concatenate([tables, usual], axis=3)
+            profile, profile_variance[..., new] = separable.profile_at(own_points[new])
+            tables = np.concatenate([tables, profile], axis=3)
 
-        spread = float(np.sqrt(np.mean(network.spreads[... if new.any() else known] ** 2)))
+        std = float(np.sqrt(np.mean(network.stds[... if new.any() else known] ** 2)))
         level = tables[0][..., sensors].mean()
-        decimals = _DIGITS - 1 - math.floor(math.log10(max(spread, 1e-8 * abs(level), 1e-24)))
+        decimals = _DIGITS - 1 - math.floor(math.log10(max(std, 1e-8 * abs(level), 1e-24)))
         decimals = decimals if network.is_trained else _UNTRAINED_DECIMALS
         tick = 10.0**-decimals
-        pooled = network.learnt and network.learnt.forecaster
-        proportional = pooled and pooled.rules.proportional
+        proportional = network.pooled and network.pooled.rules.proportional
         offset = 0 if proportional else round(level / tick)
         tables /= tick
         tables[0] -= offset
@@ -82,7 +81,7 @@ class Served:
         steps = np.arange(max(network.first - margin, end - budget // 8 - 1), end)
         steps = steps if network.is_trained else steps[-1:]
         places = np.repeat(known, len(steps)), np.repeat(own_points, len(steps), axis=0)
-        sites = Sites(np.tile(steps.astype(float), len(new)), *places)
+        sites = QueryPoints(np.tile(steps.astype(float), len(new)), *places)
         series = np.column_stack(network.estimate(sites))
         return cls(
             labels=labels,
@@ -91,10 +90,10 @@ class Served:
             points=np.vstack([network.places.points, own_points[new]]),
             noise=np.r_[np.full(count, kernel.noise), np.zeros(new.sum())],
             tables=tables,
-            further=profile_variance / tick**2 + kernel.noise * tables[1][..., sensors] ** 2,
+            extra_variance=profile_variance / tick**2 + kernel.noise * tables[1][..., sensors] ** 2,
             series=series.reshape(len(new), -1, 2) / tick - (offset, 0),
             end=end,
-            spread=spread,
+            std=std,
             decimals=decimals,
             offset=offset,
         )

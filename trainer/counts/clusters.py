@@ -1,4 +1,4 @@
-"""Average-linkage clustering of the sensors' correlations, which gives σ in covariance.py."""
+"""Groups sensors by average-linkage clustering of their correlations: σ in covariance.py."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The covariance of a day's log rates, R ⊗ K, for J sensors and T slots; and its fit.
+"""The covariance R ⊗ K of Poisson counts' log rates, for J sensors and a day of T steps; its fit.
 
     R[j, k] = s[j] s[k] · (ρ σ[j, k] exp(−θ_y |y[j] − y[k]|²) + (1 − ρ) [j = k])
     K = BᵀB + τ τᵀ ∘ exp(−θ_t |t − t′|)
@@ -19,7 +19,7 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 
 MAX_RANK = 3  # Two factors of 1 + 3 parts fill a device's filter.
-GROUP_SIZE = 32  # Small clusters are batched up to this many sensors.
+GROUP_SIZE = 32  # Small clusters are batched up to this many sensors, for speed.
 _MAX_SHARE = 0.98  # ρ < 1 keeps R invertible when two sensors share a position.
 _MAX_ITERATIONS = 40  # of L-BFGS in one M-step, which the next one continues
 
@@ -88,20 +88,15 @@ class Covariance:
     def members(self, cluster: int) -> IntArray:
         return np.flatnonzero(self.clusters == cluster)
 
-    def correlation(self, sensors: IntArray) -> FloatArray:
-        """R among these sensors, without the scales."""
-        same_cluster = self.clusters[sensors, None] == self.clusters[sensors]
-        shared = np.exp(-self.theta_y * squared_distances(self.points[sensors])) * same_cluster
-        return self.share * shared + (1 - self.share) * np.eye(len(sensors))
-
-    def correlation_with_all(self, sensors: IntArray) -> FloatArray:
-        """(m, J) ρ σ exp(−θ_y distance²) from these sensors to every sensor."""
-        near = np.exp(-self.theta_y * squared_distances(self.points[sensors], self.points))
-        return np.asarray(self.share * near * (self.clusters[sensors, None] == self.clusters))
+    def correlation(self, sensors: IntArray, others: IntArray | slice = slice(None)) -> FloatArray:
+        """ρ σ exp(−θ_y distance²) from these sensors to others, by default all."""
+        near = np.exp(-self.theta_y * squared_distances(self.points[sensors], self.points[others]))
+        return self.share * near * (self.clusters[sensors, None] == self.clusters[others])
 
     def spatial(self, sensors: IntArray) -> FloatArray:
         """R among these sensors."""
-        return self.correlation(sensors) * np.outer(self.scales[sensors], self.scales[sensors])
+        own, scales = (1 - self.share) * np.eye(len(sensors)), self.scales[sensors]
+        return (self.correlation(sensors, sensors) + own) * np.outer(scales, scales)
 
     def draw(self, days: int, rng: np.random.Generator) -> FloatArray:
         """(days, T, J) independent days of log rates, with mean 0."""
@@ -160,8 +155,7 @@ def temporal_loss(
 def fit_temporal(start: Covariance, estimate: FloatArray, loss: Loss, n_cosines: int) -> Covariance:
     """K fitted to a (T, T) estimate, with a mean variance of 1. B and log τ are cosine series."""
     slots = len(estimate)
-    terms = np.arange(min(slots, max(n_cosines, len(start.basis))))
-    cosines = np.cos(np.pi * np.outer(terms, np.arange(slots) + 0.5) / slots)
+    cosines = cosine_basis(min(slots, max(n_cosines, len(start.basis))), slots)
     tau_terms = min(slots, n_cosines)
     to_terms = np.linalg.pinv(cosines)
     tau, basis = (np.log(start.tau) @ to_terms)[:tau_terms], (start.basis @ to_terms).ravel()
@@ -216,6 +210,11 @@ def fit_spatial(start: Covariance, estimate: FloatArray, loss: Loss) -> Covarian
         options={"maxiter": _MAX_ITERATIONS},
     ).x
     return replace(start, share=float(share), theta_y=float(np.exp(log_theta)))
+
+
+def cosine_basis(count: int, slots: int) -> FloatArray:
+    """(count, slots) the first functions of the discrete cosine transform."""
+    return np.cos(np.pi * np.outer(np.arange(count), np.arange(slots) + 0.5) / slots)
 
 
 def _lags(slots: int) -> IntArray:

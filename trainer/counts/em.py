@@ -1,5 +1,6 @@
-"""Expectation–maximisation (EM) of R ⊗ K, with a Laplace or a Monte Carlo E-step.
+"""Fits the covariance R ⊗ K of counts' log rates (covariance.py) by expectation–maximisation.
 
+The E-step is Laplace's approximation or Monte Carlo, for J sensors and T steps a day.
 The hidden variables are each day's log rates u, (T, J). The M-step never needs their JT × JT second
 moment, only its partial traces E[u A uᵀ], (T, T), and E[uᵀ C u], (J, J). For the likelihood, A is
 R⁻¹ and C is K⁻¹. Monte Carlo EM follows the published Frobenius criterion, with R and K themselves.
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.counts.covariance import Covariance, deviance, fit_temporal, frobenius
 from kriglet.trainer.counts.laplace import KroneckerNormal, approximate
@@ -161,5 +162,5 @@ def _traces(u: FloatArray, A: FloatArray, C: FloatArray) -> tuple[FloatArray, ..
 def _chunks(days: int, cells: int) -> list[slice]:
     """Nearly equal runs of days, of about _CHUNK_CELLS cells each."""
     count = min(-(-days * cells // _CHUNK_CELLS), days)
-    edges: IntArray = np.arange(count + 1) * days // count
+    edges = np.arange(count + 1) * days // count
     return list(map(slice, edges[:-1], edges[1:]))

@@ -12,10 +12,9 @@ from kriglet.trainer.core.errors import InputError, check_range
 from kriglet.trainer.counts.predictive import NegBinomial
 from kriglet.trainer.network.data.places import Places
 from kriglet.trainer.network.data.readings import ColumnRoles, Readings
-from kriglet.trainer.network.data.schedule import LEVEL, Intervals, Schedule
+from kriglet.trainer.network.data.schedule import LEVEL, Forecasts, Intervals, Schedule
 from kriglet.trainer.network.diagnostics import silenced
 from kriglet.trainer.network.evaluation import TEST_SHARE, held_out_rows, method_row, replayed_rows
-from kriglet.trainer.network.pooled.forecaster import Forecasts
 from kriglet.trainer.network.stats.faults import screened
 from kriglet.trainer.network.stats.profile import look_up
 from kriglet.trainer.network.stats.scorecard import last_values
@@ -23,7 +22,7 @@ from kriglet.trainer.network.stats.scorecard import last_values
 if TYPE_CHECKING:
     from kriglet.trainer.counts.model import CountModel
 
-_MIN_MEAN = 1e-9
+_MIN_MEAN = 1e-9  # keeps a log probability finite
 _HALF_COUNT = 0.5  # added to a plain mean's total, so that no rate is 0
 
 
@@ -31,14 +30,14 @@ def evaluate(
     model: "CountModel",
     readings: Readings,
     places: Places,
-    layout: ColumnRoles,
+    roles: ColumnRoles,
     test_days: int | None,
     ahead: int,
     worst: int,
 ) -> dict[str, Any]:
     """Fits `model`. The log density is the mean log probability of a count: higher is better."""
     days = readings.steps // readings.clock.period
-    present = np.unique(days[~np.isnan(readings.values).all(axis=1)])
+    present = np.unique(readings.read_steps // readings.clock.period)
     if len(present) < 3:
         raise InputError(
             f"{readings.name} has under three days, too few to hold any out. Give more."
@@ -50,7 +49,7 @@ def evaluate(
     known = ~np.isnan(readings.values[~later]).all(axis=0)
     readings = readings.of_sensors(known)
     with silenced():
-        model._fit(readings.take(~later), places.take(known), layout)
+        model._fit(readings.take(~later), places.take(known), roles)
     exposure = readings.exposure / (model._reader.exposure.typical or 1)
     whole = Schedule.of(replace(readings, exposure=exposure), ahead)
     _, screening = screened(readings, True, model.keep_outliers)
@@ -63,11 +62,10 @@ def evaluate(
 
     network = model.network()
     rows = replayed_rows(tested, clock.period)
-    recent = whole.take(rows)
-    recent = replace(recent, latest=np.maximum(np.arange(len(recent.steps)) - ahead, -1))
-    forecasts = Intervals(*(part[tested[rows]] for part in network.expect(recent)))
+    recent = whole.take(rows).ahead(ahead)
+    forecasts = Intervals(*(part[tested[rows]] for part in network.forecast_schedule(recent)))
     mean, std = forecasts.mean, forecasts.std
-    # A sensor that is held at 0 may recover, but a count whose mean is 0 can be nothing else.
+    # A sensor that is stuck at 0 may recover, but a count whose mean is 0 can be nothing else.
     possible = np.where(mean > 0, mean, np.maximum(std**2 / (1 + std), _MIN_MEAN))
     predictive = NegBinomial.of(Forecasts(possible, std**2, np.nan * mean))
     name = f"counts ({model.method if model.forecaster == 'paper' else model.forecaster})"
@@ -76,11 +74,11 @@ def evaluate(
 
     cells = model._types[clock.weekday(whole.steps)] * clock.period + whole.steps % clock.period
     training = (whole.values >= 0) & ~tested
-    totals, amounts = np.zeros((2, cells.max() + 1, len(model.sensors_)))
+    totals, exposures = np.zeros((2, cells.max() + 1, len(model.sensors_)))
     np.add.at(totals, cells, np.where(training, whole.values, 0))
-    np.add.at(amounts, cells, training * whole.exposure)
-    level = (totals.sum(axis=0) + _HALF_COUNT) / amounts.sum(axis=0)
-    plain = np.where(amounts > 0, (totals + _HALF_COUNT) / np.maximum(amounts, 1e-300), level)
+    np.add.at(exposures, cells, training * whole.exposure)
+    level = (totals.sum(axis=0) + _HALF_COUNT) / exposures.sum(axis=0)
+    plain = np.where(exposures > 0, (totals + _HALF_COUNT) / np.maximum(exposures, 1e-300), level)
     rates = whole.values / np.where(whole.exposure > 0, whole.exposure, np.nan)
     last = last_values(rates, whole.latest)
     baselines = {
@@ -103,6 +101,7 @@ def evaluate(
 
 
 def _poisson(name: str, truth: FloatArray, mean: FloatArray) -> dict[str, Any]:
+    """A method's row, with the log density and coverage of Poisson counts of this mean."""
     tail = (1 - LEVEL) / 2
     under = np.where(truth > 0, scipy.special.pdtr(np.maximum(truth - 1, 0), mean), 0)
     logs = scipy.special.xlogy(truth, mean) - mean - scipy.special.gammaln(truth + 1)

@@ -1,7 +1,8 @@
-"""An approximate Kalman filter of the log rates, which forecasts from the counts so far.
+"""An approximate Kalman filter of Poisson counts' log rates, which forecasts the next counts.
 
 For each spatial factor, the state has one AR(1) part that decays by exp(−θ_t) a step, and one part
-for each row of B, which restarts at midnight. A log rate is (sensor's loadings ⊗ slot's parts) · x.
+for each row of B (covariance.py), which restarts at midnight. A log rate is h · x, with h the
+sensor's loadings ⊗ the parts' loadings at that time of day.
 
 A count y with expectation M, whose log rate has variance v, updates it as if the rate were gamma
 with shape 1 / v (West, Harrison and Migon, 1985). That needs no iteration and no log 0. The

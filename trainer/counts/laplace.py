@@ -13,7 +13,7 @@ import numpy as np
 from kriglet.trainer.core.arrays import FloatArray
 
 _MAX_RISE = 1.0  # of a log rate in one Newton step, which overshoots since exp is convex
-_MAX_CG_ITERATIONS = 40
+_MAX_CG_ITERATIONS = 40  # A cap on the cost: the next Newton step corrects what is left.
 _SCALINGS = 2  # rounds of iterative proportional fitting of a and b
 
 

@@ -21,16 +21,17 @@ from kriglet.trainer.network.data.reader import Exposure
 from kriglet.trainer.network.data.readings import MAX_CELLS, ColumnRoles, Readings
 from kriglet.trainer.network.data.schedule import Schedule
 from kriglet.trainer.network.evaluation import WORST
+from kriglet.trainer.network.missing import end_of_seen
 from kriglet.trainer.network.model import NetworkModel
-from kriglet.trainer.network.pooled.forecaster import Course
+from kriglet.trainer.network.pooled.forecaster import ProfiledReadings
 from kriglet.trainer.network.stats.faults import COUNT_OFFSET
 from kriglet.trainer.network.stats.profile import fit_profile
 from kriglet.trainer.tables import ReadOptions, Source, Table
 
 METHODS = ("laplace", "mcem")
-MAX_SLOTS, MAX_CLUSTER_SIZE = 288, 128
+MAX_SLOTS, MAX_CLUSTER_SIZE = 288, 128  # EM's cost is cubic in each. 288 steps are 5 minutes apart.
 _SENSOR_DAYS_A_TERM = 20  # sensor-days needed for each row of B, and for each cosine
-_MAX_COSINES = 12
+_MAX_COSINES = 12  # The last has a period of over four hours.
 _SHOWN_STEPS = 60  # the fewest in the report's plot
 UNKNOWN_RATE = 128.0  # an untrained sensor's forecast before its first count
 
@@ -101,7 +102,7 @@ class CountModel(NetworkModel):
 
     kind = "counts"
     _counts = True
-    _forecasters = ("adaptive", "pooled", "paper")
+    _forecaster_names = ("adaptive", "pooled", "paper")
 
     method: str = "laplace"
     _: KW_ONLY
@@ -202,19 +203,18 @@ class CountModel(NetworkModel):
         self._require_training()
         queries = read_queries(table, self._reader, None)
         steps, sensors = np.floor(queries.times).astype(np.int64), queries.sensors
-        means = self.profile_[self._clock.weekday(steps), steps % self._clock.period, sensors]
+        means = self.profile_[*self._clock.of_week(steps), sensors]
         means = means * self._reader.exposure.of_rows(table)[queries.complete]
         variances = self._covariance.variances[steps % len(self._covariance.tau), sensors]
         dispersions = self._covariance.dispersions[sensors]
         stds = self._calibration.predictive(means, variances, dispersions).std
-        if self._learnt and self._learnt.forecaster:
-            prior = self._learnt.forecaster.unaided(sensors, means, 0 * means)
-            stds = NegBinomial.of(prior).std
-        elif self._learnt and self._learnt.learners:
+        if pooled := self.network().pooled:
+            stds = NegBinomial.of(pooled.prior(sensors, means, 0 * means)).std
+        elif self.network().learners:
             stds = np.sqrt(count_variances(means, dispersions, self._covariance.scales[sensors]))
         if latent:
             stds = means * np.sqrt(self._calibration.widening * np.expm1(variances))
-        return {"mean": queries.spread(means), "std": queries.spread(stds)}
+        return queries.columns(means, stds)
 
     def summary(self) -> dict[str, Any]:
         shared, covariance = super().summary(), self._covariance
@@ -237,7 +237,7 @@ class CountModel(NetworkModel):
 
     def network(self) -> CountNetwork:
         return CountNetwork(
-            **self._described(),
+            **self._fitted_fields(),
             covariance=self._covariance,
             calibration=self._calibration,
             shown=self._shown,
@@ -265,16 +265,16 @@ class CountModel(NetworkModel):
                 f"{MAX_SLOTS}. Sum them with --step, such as --step 15min."
             )
 
-    def _fit(self, readings: Readings, places: Places, layout: ColumnRoles) -> Self:
-        exposure = Exposure.of(readings, layout)
+    def _fit(self, readings: Readings, places: Places, roles: ColumnRoles) -> Self:
+        exposure = Exposure.of(readings, roles)
         readings = replace(readings, exposure=readings.exposure / (exposure.typical or 1))
-        readings, screening = self._begin(readings, places, layout, exposure)
+        readings, screening = self._screen(readings, places, roles, exposure)
         clock = self._clock
         daily = clock.period > 1
         slots = clock.period if daily else 7  # With one step a day, θ_t is learnt within weeks.
-        steps, counts, amounts = readings.dense(slots)
-        profile = fit_profile(clock, self._types, steps, counts, amounts, saturation=COUNT_OFFSET)
-        means = profile.unseen(steps) * np.nan_to_num(amounts, nan=1)
+        steps, counts, exposures = readings.dense(slots)
+        profile = fit_profile(clock, self._types, steps, counts, exposures, saturation=COUNT_OFFSET)
+        means = profile.held_out(steps) * np.nan_to_num(exposures, nan=1)
         series = int(np.sum(counts >= 0)) // slots
         rank = min(series // _SENSOR_DAYS_A_TERM, MAX_RANK) if self.rank is None else self.rank
         # Sensor-days, with small counts discounted for their Poisson noise.
@@ -291,12 +291,12 @@ class CountModel(NetworkModel):
         days = counts.reshape(shape), means.reshape(shape)
         self.profile_ = profile.table
         self._covariance, self._acceptance = fit_covariance(*days, places.points, settings)
-        course = Course(counts, means, np.zeros(means.shape), 0, clock.period)
+        profiled = ProfiledReadings(counts, means, np.zeros(means.shape), 0, clock.period)
         self._calibration, self._shown = Calibration(), np.empty((5, 0))
         if len(places.ids) == 1 and self.forecaster == "adaptive":
             given = means, self._covariance.dispersions, self._covariance.scales
-            course = course._replace(variance=count_variances(*given))
-        self._learn(readings, screening, course, self._covariance.correlation_with_all, True, 0)
+            profiled = profiled._replace(variance=count_variances(*given))
+        self._fit_forecasters(readings, screening, profiled, self._covariance.correlation, True, 0)
         self._shown = self._recent(readings)
         return self
 
@@ -326,9 +326,9 @@ class CountModel(NetworkModel):
     def _recent(self, readings: Readings) -> FloatArray:
         """For the report: the busiest sensor's last steps, counts, forecasts, lows and highs."""
         network, whole = self.network(), Schedule.of(readings, 1)
-        end = np.flatnonzero(~np.isnan(whole.values).all(axis=1))[-1] + 1
+        end = end_of_seen(whole.values)
         last = whole.take(slice(max(end - max(3 * self._clock.period, _SHOWN_STEPS), 0), end))
-        mean, _, low, high = (part[:, network.busiest] for part in network.expect(last))
+        mean, _, low, high = (part[:, network.busiest] for part in network.forecast_schedule(last))
         return np.array([last.steps, last.values[:, network.busiest], mean, low, high])
 
     def _to_record(self) -> Record:

@@ -1,7 +1,7 @@
-"""The method-of-moments estimate of R ⊗ K that EM starts from, and the refit of its clusters.
+"""A method-of-moments estimate of the covariance R ⊗ K of counts' log rates (covariance.py).
 
-Where counts are small, EM moves slowly, so it has to start close. For a count of mean m and
-e = (count − m) / m, E[e e′] ≈ the covariance of the log rates, plus 1 / m on the diagonal.
+EM starts from it, and must start close, since it moves slowly where counts are small. For a count
+of mean m and e = (count − m) / m, E[e e′] ≈ the log rates' covariance, plus 1 / m on the diagonal.
 """
 
 from dataclasses import replace
@@ -13,13 +13,14 @@ from kriglet.trainer.counts.clusters import find_clusters
 from kriglet.trainer.counts.covariance import (
     Covariance,
     Loss,
+    cosine_basis,
     fit_spatial,
     fit_temporal,
     frobenius,
     squared_distances,
 )
 
-VARIANCE_RANGE = (1e-5, 3.0)  # of a log rate
+VARIANCE_RANGE = (1e-5, 3.0)  # of a log rate: from 0.3 % either way to a factor of over 5
 _PEERS = 20  # sensors of a similar level, whose pooled variance is each one's prior
 _PRIOR_COUNTS = 8.0  # the weight of a prior, in counts that have no Poisson noise
 _SEARCHES = 4  # rounds of clustering and refitting ρ and θ_y, since each depends on the other
@@ -48,7 +49,6 @@ def initial_covariance(
     spatial = np.clip(residuals.T @ residuals / (shares.T @ shares + _PRIOR_COUNTS), -1, 1)
     np.fill_diagonal(spatial, 1)
 
-    cosines = np.cos(np.pi * np.outer(np.arange(rank), np.arange(slots) + 0.5) / slots)
     start = Covariance(
         points=points,
         scales=np.sqrt(np.clip(np.log1p(variances), *VARIANCE_RANGE)),
@@ -57,7 +57,7 @@ def initial_covariance(
         theta_y=0.05 / (points.var(axis=0).sum() or 1.0),
         theta_t=1.0,
         tau=np.full(slots, 0.8),
-        basis=0.3 * cosines,
+        basis=0.3 * cosine_basis(rank, slots),
         dispersions=np.ones(sensors),
     )
     start = fit_temporal(start, temporal, frobenius, n_cosines)

@@ -6,8 +6,7 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.network.data.schedule import LEVEL, Intervals
-from kriglet.trainer.network.pooled.forecaster import Forecasts
+from kriglet.trainer.network.data.schedule import LEVEL, Forecasts, Intervals
 
 MIN_EXCESS = 1e-3  # A device takes log(1 + excess), which must keep its digits.
 
@@ -34,7 +33,7 @@ class NegBinomial(NamedTuple):
         successes = scipy.special.xlogy(counts, excess / (1 + excess))
         return np.asarray(log_binomial - shape * np.log1p(excess) + successes)
 
-    def outlook(self) -> Intervals:
+    def intervals(self) -> Intervals:
         """With whole numbers that hold the count, ends included, with probability LEVEL or more."""
         low, high = (_quantile(0.5 + side * LEVEL / 2, *self) for side in (-1, 1))
         return Intervals(self.mean, self.std, low, high)
@@ -45,15 +44,15 @@ def count_variances(means: FloatArray, dispersions: Any, scales: Any) -> FloatAr
     return np.asarray(means * (dispersions + np.expm1(scales**2) * means))
 
 
-def count_outlook(
+def count_intervals(
     forecasts: Forecasts, limits: tuple[FloatArray, FloatArray] | None = None
 ) -> Intervals:
     """A stuck sensor is forecast to stay so, with an interval that holds its recovery too."""
-    mean, std, low, high = NegBinomial.of(forecasts).outlook()
+    mean, std, low, high = NegBinomial.of(forecasts).intervals()
     if limits:  # A doubted count's variance skews a negative binomial so far that it ends at 0.
         high = np.maximum(high, np.floor(mean + std))
         low, high = np.clip([low, high], *limits)
-    return Intervals(mean, std, low, high).holding(forecasts.held)
+    return Intervals(mean, std, low, high).stuck_at(forecasts.stuck_value)
 
 
 class Calibration(NamedTuple):

@@ -1,4 +1,4 @@
-"""Metropolis-within-Gibbs draws of log rates, with a normal proposal at the posterior mode."""
+"""Draws Poisson counts' log rates from their posterior, by Metropolis-within-Gibbs."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
 
-BURN_IN = 10
+BURN_IN = 10  # sweeps; few, since the chain starts at the mode
 _INFLATION = 3.0  # The proposal's covariance is c H, with c = 1 + this / T.
 
 
@@ -21,6 +21,7 @@ def sample(
 ) -> Iterator[tuple[FloatArray, float]]:
     """After each sweep: the state (days, T, n), and the share of proposals accepted.
 
+    The prior covariance is `spatial` ⊗ `temporal`, and counts ~ Poisson(rate · exp(state)).
     One proposal for a whole cluster is hardly ever accepted, so each sensor's day is a block. Given
     the other sensors its prior is N(m, Λ⁻¹), and the proposal is N(κ, c H) with
 

@@ -1,4 +1,8 @@
-"""Warnings about faults, shifts of level and poor coverage; and the table of faults."""
+"""The warnings of training and forecasting, and the table of faults in a summary.
+
+They name dead, stuck and glitching sensors, days and hours with no reading, levels that have moved
+since training, and intervals that cover too few readings.
+"""
 
 import logging
 from collections import defaultdict
@@ -8,27 +12,30 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, IntArray
 from kriglet.trainer.network.data.clock import Clock
 from kriglet.trainer.network.data.readings import Readings
 from kriglet.trainer.network.data.schedule import Intervals, Schedule
-from kriglet.trainer.network.forecasters import Forecasters, Run
+from kriglet.trainer.network.forecasters import ForecastRun
 from kriglet.trainer.network.learner import layout
+from kriglet.trainer.network.learner.learner import Learners
+from kriglet.trainer.network.missing import column_means
 from kriglet.trainer.network.pooled import replay
 from kriglet.trainer.network.pooled.features import level_shift
 from kriglet.trainer.network.pooled.forecaster import PooledForecaster
+from kriglet.trainer.network.pooled.layout import ACCEPTED, CONFIRMED, STUCK
 from kriglet.trainer.network.pooled.replay import Trace
-from kriglet.trainer.network.pooled.watch import ACCEPTED, CONFIRMED, STUCK
 from kriglet.trainer.network.stats.faults import Fault, Screening, list_faults
 from kriglet.trainer.network.stats.scorecard import Scorecard
 from kriglet.trainer.tables.cells.names import counted, listed, quoted
 
 log = logging.getLogger(__name__)
 
-_MAX_NAMED = 5
+_MAX_NAMED = 5  # sensors in one warning
 # The pooled regression's share in a forecast, under which its drift does not matter.
 _MIN_POOLED_SHARE = 0.25
 _SHIFTED_SHARE, _SHIFTED_UNITS = 0.3, 1.5  # the least shift to report: relative, or in scales
+# Of 50 readings, true 95 % intervals cover under 85 % about once in 300 times.
 _MIN_COVERAGE, _MIN_SCORED = 0.85, 50
 
 
@@ -79,8 +86,7 @@ def warn_of_faults(readings: Readings, faults: Sequence[Fault], outcome: str) ->
 def unseen_days(readings: Readings, types: IntArray) -> list[int]:
     """The weekdays with no reading. A warning names them, and a holiday with no day to follow."""
     clock = readings.clock
-    steps = readings.steps[~np.isnan(readings.values).all(axis=1)]
-    unseen = np.setdiff1d(np.arange(clock.week), clock.weekday(steps)).tolist()
+    unseen = np.setdiff1d(np.arange(clock.week), clock.weekday(readings.read_steps)).tolist()
     if unseen:
         log.warning(
             "%s has no readings on %s, so those days are forecast like the others.",
@@ -96,7 +102,7 @@ def unseen_days(readings: Readings, types: IntArray) -> list[int]:
 
 
 def remark_on_training(readings: Readings, screening: Screening) -> None:
-    """Faults, limits, hours with no reading, and directions."""
+    """Log any faults, limits, hours with no reading, and readings that look like directions."""
     dead = [fault for fault in screening.faults if fault.kind != "glitch"]
     brief = [fault for fault in screening.faults if fault.kind == "glitch"]
     warn_of_faults(readings, dead, "Training takes such readings as missing (--keep-outliers).")
@@ -110,8 +116,7 @@ def remark_on_training(readings: Readings, screening: Screening) -> None:
             *(readings.name, screening.limits[1, first], quoted(names[first])),
             f", and others for {counted(len(limited) - 1, 'sensor')}" * (len(limited) > 1),
         )
-    steps = readings.steps[~np.isnan(readings.values).all(axis=1)]
-    if unseen := clock.period - len(np.unique(steps % clock.period)):
+    if unseen := clock.period - len(np.unique(readings.read_steps % clock.period)):
         log.warning(
             "%s never has a reading at %d of the day's %d steps, so forecasts for those hours are "
             "guesses. If the value there is known, such as 0 at night, add those rows.",
@@ -130,7 +135,10 @@ def remark_on_training(readings: Readings, screening: Screening) -> None:
 
 
 def warn_of_coverage(card: Scorecard, clock: Clock) -> None:
-    """Of the nearest horizon whose intervals held too few. Errors n steps ahead overlap n-fold."""
+    """Warn of the nearest horizon whose intervals held too few readings.
+
+    Errors n steps ahead overlap, so that horizon needs n times as many readings to be judged.
+    """
     for row in card.by_horizon(clock):
         if card.counts.sum() >= _MIN_SCORED * row["steps"] and row["coverage"] < _MIN_COVERAGE:
             log.warning(
@@ -142,9 +150,14 @@ def warn_of_coverage(card: Scorecard, clock: Clock) -> None:
 
 
 def warn_of_forecasts(
-    readings: Readings, schedule: Schedule, learnt: Forecasters, run: Run, outlook: Intervals
+    readings: Readings,
+    schedule: Schedule,
+    pooled: PooledForecaster | None,
+    learners: Learners | None,
+    run: ForecastRun,
+    intervals: Intervals,
 ) -> None:
-    """Faults, missing inputs, sensors that woke or shifted, and a model that no longer fits."""
+    """Warn of faults, missing inputs, levels that moved, and a model that no longer fits."""
     if run.flags is None:
         assert run.trace
         verdicts = run.trace.verdicts
@@ -165,26 +178,27 @@ def warn_of_forecasts(
                 "Add rows with the time and the inputs, and no reading.",
                 *(readings.name, counted(lacking, "step")),
             )
-    if learnt.forecaster and run.trace:
-        share = learnt.learners.constants[0, layout.POOLED_SHARE] if learnt.learners else 1
-        extra = len(readings.sensors) - len(learnt.forecaster.params)
-        forecaster = learnt.forecaster.with_newcomers(extra)
-        matters = share > _MIN_POOLED_SHARE
-        _warn_of_drift(readings, schedule, forecaster, run.trace, outlook, matters)
+    if pooled and run.trace:
+        matters = not learners or learners.constants[0, layout.POOLED_SHARE] > _MIN_POOLED_SHARE
+        pooled = pooled.with_newcomers(len(readings.sensors) - len(pooled.params))
+        _warn_of_drift(readings, schedule, pooled, run.trace, intervals, matters)
 
 
 def _warn_of_drift(
     readings: Readings,
     schedule: Schedule,
-    forecaster: PooledForecaster,
+    pooled: PooledForecaster,
     trace: Trace,
-    outlook: Intervals,
+    intervals: Intervals,
     matters: bool,
 ) -> None:
-    """Warn if the readings are no longer like those that the pooled regression was fitted to."""
+    """Warn if the readings are no longer like those that the pooled regression was fitted to.
+
+    matters: False if that regression has too small a share in the forecasts to spoil them.
+    """
     verdicts, names = trace.verdicts, np.array(readings.sensors, object)
-    accepted, rules = np.isin(verdicts, (ACCEPTED, CONFIRMED)), forecaster.rules
-    untrained = forecaster.params["initial_error"] > 1
+    accepted, rules = np.isin(verdicts, (ACCEPTED, CONFIRMED)), pooled.rules
+    untrained = pooled.params["initial_error"] > 1
     working = np.where(accepted, schedule.values, np.nan)
     if (woken := untrained & (np.fmax.reduce(working) > np.fmin.reduce(working))).any():
         log.warning(
@@ -193,8 +207,10 @@ def _warn_of_drift(
             *(readings.name, listed(list(names[woken]), _MAX_NAMED)),
         )
     recent = accepted & (np.cumsum(accepted[::-1], axis=0)[::-1] <= max(readings.clock.period, 24))
-    levels = _mean(trace.stats[replay.LEVEL], recent, rules.proportional)
-    offsets = level_shift(rules, forecaster.params, levels)
+    stats = np.where(recent, trace.stats.astype(float), np.nan)
+    levels = np.where(recent.any(axis=0), column_means(stats[replay.LEVEL]), rules.proportional)
+    errors = np.where(recent.any(axis=0), column_means(stats[replay.ERROR]), 1)
+    offsets = level_shift(rules, pooled.params, levels)
     least = max(rules.usual_level, _SHIFTED_SHARE if rules.proportional else _SHIFTED_UNITS)
     shifted = np.flatnonzero((offsets > least) & ~untrained)
     most_moved = 2 * len(shifted) > recent.any(axis=0).sum()
@@ -207,8 +223,8 @@ def _warn_of_drift(
             *(readings.name, counted(len(shifted), "sensor"), moves),
             ", …" * (len(shifted) > len(worst)),
         )
-    inside = outlook.covers(schedule.values)[accepted]
-    error = np.median(_mean(trace.stats[replay.ERROR], recent, 1)[~untrained])
+    inside = intervals.covers(schedule.values)[accepted]
+    error = np.median(errors[~untrained])
     reasons = {
         "most sensors' levels have moved": most_moved,
         f"recent errors are {np.sqrt(error):.1f} times their usual size": error > rules.rare_error,
@@ -231,9 +247,3 @@ def _unconfirmed(outliers: BoolArray, confirming: BoolArray, seen: BoolArray) ->
         # Of the very last readings it is too early to say.
         outliers[rows, j] = ~np.r_[confirming[ends, j], True][np.searchsorted(ends, rows)]
     return outliers
-
-
-def _mean(values: Any, chosen: BoolArray, otherwise: float) -> FloatArray:
-    counts = chosen.sum(axis=0)
-    totals = np.where(chosen, values, 0).sum(axis=0, dtype=float)
-    return np.where(counts > 0, totals / np.maximum(counts, 1), otherwise)

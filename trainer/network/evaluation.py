@@ -1,16 +1,14 @@
 """The parts of `evaluate` that counts and spacetime share: held-out forecasts, and faults."""
 
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.core.errors import check_range
 from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.network.data.places import MAX_SENSORS
-from kriglet.trainer.network.data.schedule import Intervals, Schedule
+from kriglet.trainer.network.data.schedule import Schedule
 from kriglet.trainer.network.diagnostics import fault_rows, warn_of_coverage
 from kriglet.trainer.network.fitted import FittedNetwork
 from kriglet.trainer.network.stats.faults import Screening
@@ -49,20 +47,14 @@ def held_out_rows(
     horizons = [ahead, *(steps for steps in usual_horizons(clock, len(held)) if steps != ahead)]
     rows = replayed_rows(tested, clock.period)
     part = whole.take(rows)
-    known: dict[bytes, Intervals] = {}
-
-    def forecast(latest: IntArray) -> Intervals:
-        if latest.tobytes() not in known:
-            known[latest.tobytes()] = network.expect(replace(part, latest=latest))
-        return known[latest.tobytes()]
-
+    forecasts = {steps: network.forecast_schedule(part.ahead(steps)) for steps in horizons}
     exposure = np.where(part.exposure > 0, part.exposure, np.nan)
-    score = partial(Scorecard.of, forecast, part.values, network.course(part).usual)
-    card = score(tested[rows], horizons, exposure)
+    given = forecasts, part.values, network.profiled(part).profile
+    card = Scorecard.of(*given, tested[rows], exposure)
     scores = card.by_horizon(clock)
     warn_of_coverage(card, clock)
     if (doubted := screening.doubted[rows] & tested[rows]).any():
-        others = score(tested[rows] & ~doubted, horizons, exposure)
+        others = Scorecard.of(*given, tested[rows] & ~doubted, exposure)
         for row, other in zip(scores, others.by_horizon(clock), strict=True):
             row["rmse_undoubted"] = other["rmse"]
     found = fault_rows(screening.faults, network.sensors, clock)

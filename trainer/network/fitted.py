@@ -1,4 +1,8 @@
-"""A fitted network model as one immutable object, for forecasts, codegen and figures."""
+"""A fitted network model as one immutable object, which forecasts a table of readings.
+
+It holds each sensor's profile (the expected reading at each step of the week) and the forecasters
+that correct it from recent readings. codegen and the figures read a model through this.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -13,9 +17,10 @@ from kriglet.trainer.network.data.reader import Reader
 from kriglet.trainer.network.data.readings import ColumnRoles
 from kriglet.trainer.network.data.schedule import Intervals, Schedule, forecast_columns
 from kriglet.trainer.network.diagnostics import warn_of_forecasts
-from kriglet.trainer.network.forecasters import Forecasters, Run, run_forecasters
+from kriglet.trainer.network.forecasters import Forecasters, ForecastRun, run_forecasters
 from kriglet.trainer.network.learner.layout import ALARM
-from kriglet.trainer.network.pooled.forecaster import Course
+from kriglet.trainer.network.learner.learner import Learners
+from kriglet.trainer.network.pooled.forecaster import PooledForecaster, ProfiledReadings
 from kriglet.trainer.network.stats.profile import look_up
 from kriglet.trainer.tables import ReadOptions, Source
 
@@ -24,8 +29,8 @@ from kriglet.trainer.tables import ReadOptions, Source
 class FittedNetwork(ABC):
     """first, last: the training table's steps. types: (week,) each weekday's type.
 
-    spreads: (sensors,) the deviation of each one's readings. profile: (week, period, sensors).
-    learnt: None for a model of format 1, which forecasts with a Kalman filter.
+    stds: (sensors,) of each one's readings. profile: (week, period, sensors).
+    forecasters: None for a model of format 1, which forecasts with a Kalman filter.
     """
 
     reader: Reader
@@ -33,9 +38,9 @@ class FittedNetwork(ABC):
     first: int
     last: int
     types: IntArray
-    spreads: FloatArray
+    stds: FloatArray
     profile: FloatArray
-    learnt: Forecasters | None
+    forecasters: Forecasters | None
 
     @property
     def clock(self) -> Clock:
@@ -46,13 +51,21 @@ class FittedNetwork(ABC):
         return self.reader.sensors
 
     @property
-    def adapts(self) -> bool:
-        """False if the family's own filter forecasts."""
-        return bool(self.learnt and (self.learnt.forecaster or self.learnt.learners))
+    def pooled(self) -> PooledForecaster | None:
+        return self.forecasters.pooled if self.forecasters else None
+
+    @property
+    def learners(self) -> Learners | None:
+        return self.forecasters.learners if self.forecasters else None
+
+    @property
+    def uses_kalman(self) -> bool:
+        """Whether the family's own Kalman filter forecasts, for want of the other two."""
+        return not (self.pooled or self.learners)
 
     @property
     def is_trained(self) -> bool:
-        return not (self.learnt and self.learnt.learners and not self.learnt.learners.shape.rows)
+        return not self.learners or self.learners.shape.rows > 0
 
     @property
     def variances(self) -> FloatArray:
@@ -60,58 +73,59 @@ class FittedNetwork(ABC):
         return np.zeros(self.profile.shape)
 
     def forecast(
-        self, source: Source, options: ReadOptions | None, layout: ColumnRoles, ahead: int
+        self, source: Source, options: ReadOptions | None, roles: ColumnRoles, ahead: int
     ) -> Columns:
         """The columns of `kriglet forecast`, with warnings about the readings."""
-        readings = self.reader.read(source, options, layout, newcomers=self.adapts)
+        readings = self.reader.read(source, options, roles, newcomers=not self.uses_kalman)
         schedule = Schedule.of(readings, ahead)
-        if not (self.learnt and self.adapts):
-            return forecast_columns(readings, schedule, readings.sensors, self.filtered(schedule))
-        run = self.run(schedule)
-        outlook, alarms = self.outlook(run), None if run.flags is None else run.flags & ALARM > 0
-        warn_of_forecasts(readings, schedule, self.learnt, run, outlook)
-        return forecast_columns(readings, schedule, readings.sensors, outlook, alarms)
+        if self.uses_kalman:
+            intervals = self.kalman_forecasts(schedule)
+            return forecast_columns(readings, schedule, readings.sensors, intervals)
+        intervals = self.intervals(run := self.run(schedule))
+        alarms = None if run.flags is None else run.flags & ALARM > 0
+        warn_of_forecasts(readings, schedule, self.pooled, self.learners, run, intervals)
+        return forecast_columns(readings, schedule, readings.sensors, intervals, alarms)
 
-    def expect(self, schedule: Schedule) -> Intervals:
+    def forecast_schedule(self, schedule: Schedule) -> Intervals:
         """Every sensor's forecast for each step, from the rows that the step may use."""
-        return self.outlook(self.run(schedule)) if self.adapts else self.filtered(schedule)
+        if self.uses_kalman:
+            return self.kalman_forecasts(schedule)
+        return self.intervals(self.run(schedule))
 
-    def run(self, schedule: Schedule) -> Run:
-        """The pooled forecaster's and the learners' forecasts, for a model that `adapts`."""
-        assert self.learnt
-        forecaster, learners = self.learnt.forecaster, self.learnt.learners
+    def run(self, schedule: Schedule) -> ForecastRun:
+        """The pooled forecaster's and the learners' forecasts. Further columns are new sensors."""
         extra = schedule.values.shape[1] - len(self.sensors)
-        forecaster = forecaster and forecaster.with_newcomers(extra)
-        learners = learners and learners.with_newcomers(extra)
-        return run_forecasters(forecaster, learners, self.clock, schedule, self.course(schedule))
+        pooled = self.pooled and self.pooled.with_newcomers(extra)
+        learners = self.learners and self.learners.with_newcomers(extra)
+        return run_forecasters(pooled, learners, self.clock, schedule, self.profiled(schedule))
 
-    def course(self, schedule: Schedule) -> Course:
-        """A schedule's readings with the profile's. A new sensor gets a typical one."""
+    def profiled(self, schedule: Schedule) -> ProfiledReadings:
+        """A schedule's readings beside the profile. A new sensor gets the network's mean one."""
         tables = np.array([self.profile, self.variances])
         if extra := schedule.values.shape[1] - len(self.sensors):
             typical, levels = tables.mean(axis=3, keepdims=True), self.profile.mean(axis=(0, 1))
             if self.profile.min() >= 0 and levels.any():
                 typical *= (np.median(levels) / levels.mean()) ** np.reshape([1, 2], (2, 1, 1, 1))
             tables = np.concatenate([tables, np.repeat(typical, extra, axis=3)], axis=3)
-        return course_of(schedule, self.clock, *tables)
+        return with_profile(schedule, self.clock, *tables)
 
     @abstractmethod
-    def outlook(self, run: Run) -> Intervals:
+    def intervals(self, run: ForecastRun) -> Intervals:
         """Forecasts with the family's intervals."""
 
     @abstractmethod
-    def filtered(self, schedule: Schedule) -> Intervals:
-        """The forecasts of the family's own filter."""
+    def kalman_forecasts(self, schedule: Schedule) -> Intervals:
+        """The forecasts of the family's own Kalman filter."""
 
     @abstractmethod
-    def typical(self, steps: int, seed: int) -> Schedule:
+    def sample_schedule(self, steps: int, seed: int) -> Schedule:
         """Up to `steps` steps of readings like the real ones, each forecast from those before."""
 
 
-def course_of(
+def with_profile(
     schedule: Schedule, clock: Clock, profile: FloatArray, variances: FloatArray
-) -> Course:
+) -> ProfiledReadings:
     """A schedule's readings, with what (week, period, sensors) tables expect of them."""
-    usual, variance = (look_up(table, clock, schedule.steps) for table in (profile, variances))
+    mean, variance = (look_up(table, clock, schedule.steps) for table in (profile, variances))
     slot = int(schedule.steps[0] % clock.period)
-    return Course(schedule.values, usual * schedule.exposure, variance, slot, clock.period)
+    return ProfiledReadings(schedule.values, mean * schedule.exposure, variance, slot, clock.period)

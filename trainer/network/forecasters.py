@@ -1,4 +1,7 @@
-"""A model's fitted forecasters with their scores and faults, and the forecasts that they make."""
+"""Holds a model's two forecasters, and runs them together over a table of readings.
+
+The pooled regression goes first. Each sensor's learner then blends that forecast with its own.
+"""
 
 from typing import NamedTuple, Self
 
@@ -7,22 +10,22 @@ import numpy as np
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.network.data.clock import Clock
-from kriglet.trainer.network.data.schedule import Schedule
+from kriglet.trainer.network.data.schedule import Forecasts, Schedule
 from kriglet.trainer.network.learner.learner import Learners
-from kriglet.trainer.network.pooled.forecaster import Course, Forecasts, PooledForecaster
+from kriglet.trainer.network.pooled.forecaster import PooledForecaster, ProfiledReadings
 from kriglet.trainer.network.pooled.replay import Trace
 from kriglet.trainer.network.stats.faults import Fault
 from kriglet.trainer.network.stats.scorecard import Scorecard
 
 
 class Forecasters(NamedTuple):
-    """What a model of format 2 or later adds. unseen_days: weekdays with no reading in training.
+    """The forecasters, with training's faults and scores. A model file of format 1 has none.
 
-    forecaster: the regression pooled over a network. learners: one for each sensor, from format 3.
-    With neither, the family's own model forecasts. limits: the floor and ceiling of all readings.
+    pooled: one regression for the whole network. learners: one for each sensor, from format 3.
+    unseen_days: weekdays with no reading in training. limits: all readings' floor and ceiling.
     """
 
-    forecaster: PooledForecaster | None
+    pooled: PooledForecaster | None
     faults: list[Fault]
     scorecard: Scorecard
     unseen_days: list[int]
@@ -32,8 +35,8 @@ class Forecasters(NamedTuple):
     def to_record(self) -> Record:
         record = Record({"faults": self.faults, "unseen_days": self.unseen_days})
         record.put("scorecard", self.scorecard.to_record())
-        if self.forecaster:
-            record.put("forecaster", self.forecaster.to_record())
+        if self.pooled:
+            record.put("forecaster", self.pooled.to_record())
         else:
             record.values["limits"], record.version = np.nan_to_num(self.limits).tolist(), 3
         if self.learners:
@@ -42,22 +45,23 @@ class Forecasters(NamedTuple):
 
     @classmethod
     def from_record(cls, record: Record, clock: Clock, sensors: int) -> Self:
-        forecaster, learners, values = None, None, record.values
+        pooled, learners, values = None, None, record.values
         if "forecaster" in values:
-            forecaster = PooledForecaster.from_record(record.part("forecaster"))
+            pooled = PooledForecaster.from_record(record.part("forecaster"))
         if "learners" in values:
             learners = Learners.from_record(record.part("learners"), clock, sensors)
-        floor, ceiling = map(float, forecaster.rules[1:3] if forecaster else values["limits"])
+        rules = pooled and pooled.rules
+        floor, ceiling = map(float, (rules.floor, rules.ceiling) if rules else values["limits"])
         faults = [Fault(*fault) for fault in values["faults"]]
-        known = len(forecaster.params) if forecaster else sensors
+        known = len(pooled.params) if pooled else sensors
         if known != sensors or any(f.sensor not in range(sensors) for f in faults):
             raise ValueError("the forecaster does not fit the sensors")
         scorecard = Scorecard.from_record(record.part("scorecard"), sensors)
         unseen = list(map(int, values["unseen_days"]))
-        return cls(forecaster, faults, scorecard, unseen, learners, (floor, ceiling))
+        return cls(pooled, faults, scorecard, unseen, learners, (floor, ceiling))
 
 
-class Run(NamedTuple):
+class ForecastRun(NamedTuple):
     """forecasts: (rows, sensors). limits: their floors and ceilings, if a learner keeps them.
 
     flags: a learner's, of each reading. trace: the pooled forecaster's.
@@ -70,19 +74,18 @@ class Run(NamedTuple):
 
 
 def run_forecasters(
-    forecaster: PooledForecaster | None,
+    pooled: PooledForecaster | None,
     learners: Learners | None,
     clock: Clock,
     schedule: Schedule,
-    course: Course,
-) -> Run:
+    profiled: ProfiledReadings,
+) -> ForecastRun:
     """Either may be absent. The learners are those of the schedule's first sensors."""
-    trace, pooled = None, (course.usual, course.variance, np.zeros(course.usual.shape))
-    if forecaster:
-        forecasts, trace, trust = forecaster.run(course, schedule.latest)
+    trace, prior = None, (profiled.profile, profiled.variance, np.zeros(profiled.profile.shape))
+    if pooled:
+        forecasts, trace, blend_factor = pooled.run(profiled, schedule.latest)
         if not learners:
-            return Run(forecasts, None, None, trace)
-        pooled = forecasts.mean, forecasts.variance, trust
+            return ForecastRun(forecasts, None, None, trace)
+        prior = forecasts.mean, forecasts.variance, blend_factor
     assert learners
-    found = learners.run(clock, schedule, pooled)
-    return Run(Forecasts(*found[:3]), (found.floor, found.ceiling), found.flags, trace)
+    return ForecastRun(*learners.run(clock, schedule, prior), trace)

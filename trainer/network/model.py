@@ -1,4 +1,8 @@
-"""The base class of CountModel and SpaceTimeModel: reading, screening, and fitting forecasters."""
+"""The base class of CountModel and SpaceTimeModel: the steps of fitting that they share.
+
+`_read` reads the tables, and `_screen` finds the faults and the calendar. The family then fits its
+weekly profile and its covariance, and `_fit_forecasters` fits and scores the forecasters.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -8,7 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from kriglet.trainer.core.archive import Record
-from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns, Model
 from kriglet.trainer.network import diagnostics
@@ -22,15 +26,17 @@ from kriglet.trainer.network.forecasters import Forecasters, run_forecasters
 from kriglet.trainer.network.learner.fitting import fit_learners, with_pooled_share
 from kriglet.trainer.network.learner.layout import MAX_INPUTS, Shape
 from kriglet.trainer.network.learner.learner import Learners, rest_days
+from kriglet.trainer.network.missing import count_seen
 from kriglet.trainer.network.pooled.fitting import fit_forecaster
-from kriglet.trainer.network.pooled.forecaster import Course, PooledForecaster
+from kriglet.trainer.network.pooled.forecaster import PooledForecaster, ProfiledReadings
 from kriglet.trainer.network.pooled.neighbours import Prior
 from kriglet.trainer.network.stats import profile
 from kriglet.trainer.network.stats.faults import Screening, screened
 from kriglet.trainer.network.stats.scorecard import Scorecard, usual_horizons
 from kriglet.trainer.tables import ReadOptions, Source, Times, read_table
 
-_SCORED_CELLS, _MAX_FAULTS = 20_000, 20  # the last readings that `fit` scores; the faults listed
+_SCORED_CELLS = 20_000  # `fit` scores only this many of the last readings, to bound its time.
+_MAX_FAULTS = 20  # listed in a summary
 _UNTRAINED_START = 946_857_600.0  # Monday 3 January 2000: any date would do
 _NEWER_SETTINGS = ("forecaster", "inputs", "false_alarm_every", "keep_outliers")  # than format 2
 
@@ -40,7 +46,7 @@ class NetworkModel(Model):
     """The settings and methods that CountModel and SpaceTimeModel share, and document."""
 
     _counts: ClassVar[bool]
-    _forecasters: ClassVar[tuple[str, ...]] = ("adaptive", "pooled")
+    _forecaster_names: ClassVar[tuple[str, ...]] = ("adaptive", "pooled")
 
     time: str | None = None
     sensor: str | None = None
@@ -60,7 +66,7 @@ class NetworkModel(Model):
     def __post_init__(self) -> None:
         # Set by fitting. They are declared here so as not to become arguments.
         self.profile_: FloatArray
-        self._learnt: Forecasters | None
+        self._forecasters: Forecasters | None
 
     @property
     def sensors_(self) -> list[str]:
@@ -131,22 +137,22 @@ class NetworkModel(Model):
             "time", "sensor", "mean", and the 95 % interval's "low" and "high". The adaptive
             forecaster adds "alarm", which is true where a reading starts an unusual event.
         """
-        layout = ColumnRoles(time, sensor, value, exposure)
-        return self.network().forecast(readings, options, layout, ahead)
+        roles = ColumnRoles(time, sensor, value, exposure)
+        return self.network().forecast(readings, options, roles, ahead)
 
     def summary(self) -> dict[str, Any]:
         clock = self._clock
         first, last = clock.times(np.array([self._first, self._last])).format()
-        learnt = self._learnt
-        faults = diagnostics.fault_rows(learnt.faults, self.sensors_, clock) if learnt else []
-        unseen = learnt.unseen_days if learnt else []
+        fitted = self._forecasters
+        faults = diagnostics.fault_rows(fitted.faults, self.sensors_, clock) if fitted else []
+        unseen = fitted.unseen_days if fitted else []
         return {
             **self._places.summary(),
             "forecaster": self._forecaster_name,
             "inputs": list(self._reader.columns.inputs),
             "trained": self.network().is_trained,
-            "faulty_sensors": len({row["sensor"] for row in faults}) if learnt else None,
-            "forecasts": learnt.scorecard.by_horizon(clock) if learnt else [],
+            "faulty_sensors": len({row["sensor"] for row in faults}) if fitted else None,
+            "forecasts": fitted.scorecard.by_horizon(clock) if fitted else [],
             "faults": faults[:_MAX_FAULTS],
             "first": first,
             "last": last,
@@ -160,10 +166,10 @@ class NetworkModel(Model):
 
     @property
     def _forecaster_name(self) -> str:
-        learnt = self._learnt
-        if learnt and learnt.learners:
+        fitted = self._forecasters
+        if fitted and fitted.learners:
             return "adaptive"
-        return "pooled" if learnt and learnt.forecaster else "paper"
+        return "pooled" if fitted and fitted.pooled else "paper"
 
     def _require_training(self) -> None:
         if not self.network().is_trained:
@@ -188,18 +194,18 @@ class NetworkModel(Model):
     ) -> tuple[Readings, Places, ColumnRoles]:
         if source is None:
             raise InputError("give a table of readings; or to train on none, --untrained NAME.")
-        layout = self._layout(**counting)
+        roles = self._roles(**counting)
         read = read_training(
-            source, options, layout, counts=self._counts, step=self.step, period=self.period
+            source, options, roles, counts=self._counts, step=self.step, period=self.period
         )
         self._check_readings(read, geography)
         geography = replace(geography, lat=self.lat, lon=self.lon)
-        return read, read_places(read.sensors, geography, options, self.sensor), layout
+        return read, read_places(read.sensors, geography, options, self.sensor), roles
 
-    def _layout(self, **counting: Any) -> ColumnRoles:
-        """Checks the settings that both families have."""
+    def _roles(self, **counting: Any) -> ColumnRoles:
+        """The columns' roles, after a check of the settings that both families have."""
         check_range("--seed", self.seed, 0, 2**63)
-        check_choice("a forecaster", self.forecaster, self._forecasters)
+        check_choice("a forecaster", self.forecaster, self._forecaster_names)
         inputs = _names(self.inputs)
         if len(inputs) > MAX_INPUTS:
             raise InputError(f"a forecaster takes {MAX_INPUTS} --inputs at most. Give fewer.")
@@ -214,10 +220,10 @@ class NetworkModel(Model):
         self, names: Sequence[str], table: object, geography: Geography, options: ReadOptions | None
     ) -> None:
         """Keep what describes sensors of which nothing is known but their names."""
-        sensors, layout = list(_names(names)), self._layout()
+        sensors, roles = list(_names(names)), self._roles()
         if table is not None or geography.given or self.forecaster != "adaptive":
             raise InputError("--untrained takes no table, and no --forecaster. Leave out one.")
-        if self.step is None or not sensors or set(sensors) & set(layout.inputs):
+        if self.step is None or not sensors or set(sensors) & set(roles.inputs):
             raise InputError(
                 "--untrained needs the sensors' names, which differ from any --inputs, and --step, "
                 "such as --untrained door --step 1h."
@@ -229,21 +235,22 @@ class NetworkModel(Model):
         clock = replace(clock, holidays=clock.days_of(_listed(self.holidays)))
         if clock.week * clock.period * len(sensors) > profile.MAX_PROFILE_CELLS:
             raise InputError("a week of these sensors has too many steps. Use a longer --step.")
-        self._kept_reader = Reader(clock, sensors, self._counts, layout, Exposure())
+        self._kept_reader = Reader(clock, sensors, self._counts, roles, Exposure())
         self._places = read_places(sensors, geography, options, None)
-        self._spreads = np.ones(len(sensors))
+        self._stds = np.ones(len(sensors))
         self._first = self._last = int(clock.steps(times)[0])
         self._missing, self._types = 1.0, 1 * (np.arange(clock.week) >= 5)
         if self.day_types is not None:
             self._types = profile.labelled_types(clock, self.day_types)
         learners = self._blank_learners(rest_days(clock, self._types, True), self._counts)
-        limits = 0 if self._counts else -np.inf, np.inf
-        self._learnt = Forecasters(None, [], Scorecard.empty(len(sensors)), [], learners, limits)
+        limits, card = (0 if self._counts else -np.inf, np.inf), Scorecard.empty(len(sensors))
+        self._forecasters = Forecasters(None, [], card, [], learners, limits)
 
     def _blank_learners(self, resting: int, root: bool) -> Learners:
+        """Untrained learners. resting: a bit for each day of rest. root: work on square roots."""
         clock, every = self._clock, self.false_alarm_every
-        days = 30 * (DAY / clock.length if clock.is_date else max(clock.period, 24))
-        steps = max(days, 100)  # With long steps, a month is too few of them.
+        month = 30 * (DAY / clock.length if clock.is_date else max(clock.period, 24))
+        steps = max(month, 100)  # With long steps, a month is too few of them.
         if every is not None:
             steps = parse_length(every, clock.is_date, "--false-alarm-every") / clock.length
         if steps < 24:
@@ -252,7 +259,7 @@ class NetworkModel(Model):
         shape = Shape(clock.period, clock.week, resting, int(root), inputs, rows=0)
         return Learners.untrained(shape, len(self.sensors_), steps, bool(self.keep_outliers))
 
-    def _described(self) -> dict[str, Any]:
+    def _fitted_fields(self) -> dict[str, Any]:
         """The fields that every `FittedNetwork` has."""
         return {
             "reader": self._reader,
@@ -260,13 +267,13 @@ class NetworkModel(Model):
             "first": self._first,
             "last": self._last,
             "types": self._types,
-            "spreads": self._spreads,
+            "stds": self._stds,
             "profile": self.profile_,
-            "learnt": self._learnt,
+            "forecasters": self._forecasters,
         }
 
-    def _begin(
-        self, readings: Readings, places: Places, layout: ColumnRoles, exposure: Exposure
+    def _screen(
+        self, readings: Readings, places: Places, roles: ColumnRoles, exposure: Exposure
     ) -> tuple[Readings, Screening]:
         """Keep what describes the table and find its calendar. Returns the screened readings."""
         holidays = readings.clock.days_of(_listed(self.holidays))
@@ -276,81 +283,83 @@ class NetworkModel(Model):
         diagnostics.remark_on_training(readings, screening)
         rates = readings.steps, readings.values / readings.exposure
         clock, self._types = profile.with_calendar(readings.clock, *rates, self.day_types, holidays)
-        columns = replace(layout, exposure=None)
+        columns = replace(roles, exposure=None)
         self._kept_reader = Reader(clock, readings.sensors, self._counts, columns, exposure)
-        self._places, self._learnt = places, None
+        self._places, self._forecasters = places, None
         self._first, self._last = int(readings.steps.min()), int(readings.steps.max())
-        seen = np.sum(~np.isnan(readings.values), axis=0) > 0
-        self._spreads = np.zeros(len(seen))
-        self._spreads[seen] = np.nanstd(readings.values[:, seen], axis=0)
-        self._spreads[~seen] = np.median(self._spreads[seen])
+        seen = count_seen(readings.values) > 0
+        self._stds = np.zeros(len(seen))
+        self._stds[seen] = np.nanstd(readings.values[:, seen], axis=0)
+        self._stds[~seen] = np.median(self._stds[seen])
         return replace(readings, clock=clock), screening
 
-    def _learn(
+    def _fit_forecasters(
         self,
         readings: Readings,
         screening: Screening,
-        course: Course,
+        profiled: ProfiledReadings,
         prior: Prior,
         proportional: bool,
         origin: float | None,
     ) -> None:
         """Fit the forecasters to the screened readings, and score them on the last days.
 
-        course: with a profile fitted without each day. origin: as in `fit_learners`.
+        profiled: the readings, beside a profile that was fitted without each one's day.
+        proportional: whether a level multiplies that profile. origin: as in `fit_learners`.
         """
         clock, unseen = self._clock, diagnostics.unseen_days(readings, self._types)
         steps, values, exposure = readings.dense()
         inputs = readings.inputs and readings.inputs.at(steps)
         exposure, latest = np.nan_to_num(exposure, nan=1), steps - steps[0] - 1
         whole = Schedule(steps, values, exposure, latest, inputs)
-        forecaster = learners = held_out = None
+        pooled = learners = held_out = None
         # One sensor has no neighbours to pool, and its learner does as well at half the cost.
         if self.forecaster == "pooled" or (self.forecaster == "adaptive" and len(values[0]) > 1):
-            forecaster = fit_forecaster(course, screening, prior, proportional, self._counts)
+            pooled = fit_forecaster(profiled, screening, prior, proportional, self._counts)
         if self.forecaster == "adaptive":
             resting = rest_days(clock, self._types, not unseen)
             blank = self._blank_learners(resting, root=origin is not None)
             learners, held_out = fit_learners(blank, clock, self._types, whole, screening, origin)
-        limits, card = (screening.floor, screening.ceiling), Scorecard.empty(len(values[0]))
-        self._learnt = Forecasters(forecaster, screening.faults, card, unseen, learners, limits)
-        rows, skipped = course.last(_SCORED_CELLS), (steps[0] - course.slot) % course.period
-        if clock.period == 1:  # The course may start earlier, with a whole week.
-            firsts = [np.isnan(table).all(axis=1).argmin() for table in (course.values, values)]
+
+        # The last days, in both tables. The profiled one may start earlier, with a day or a week.
+        rows, skipped = profiled.last(_SCORED_CELLS), (steps[0] - profiled.slot) % profiled.period
+        if clock.period == 1:
+            firsts = [np.isnan(table).all(axis=1).argmin() for table in (profiled.values, values)]
             skipped = firsts[0] - firsts[1]
         rows = slice(max(rows.start, skipped), rows.stop)
-        last = course.take(rows)
+        last = profiled.take(rows)
         recent = whole.take(slice(rows.start - skipped, rows.stop - skipped))
         horizons = usual_horizons(clock, len(last.values))
-        if forecaster and learners and held_out:
-            share = _pooled_share(forecaster, held_out, clock, recent, last, horizons)
-            held_out = with_pooled_share(held_out, share)
-            self._learnt = self._learnt._replace(learners=with_pooled_share(learners, share))
+        if pooled and learners and held_out:
+            share = _pooled_share(pooled, held_out, clock, recent, last, horizons)
+            learners, held_out = (with_pooled_share(both, share) for both in (learners, held_out))
+        limits, card = (screening.floor, screening.ceiling), Scorecard.empty(len(values[0]))
+        self._forecasters = Forecasters(pooled, screening.faults, card, unseen, learners, limits)
         network = self.network()
 
-        def forecast(latest: IntArray) -> Intervals:
-            schedule = replace(recent, latest=latest)
-            if not network.adapts:
-                return network.filtered(schedule)
-            return network.outlook(run_forecasters(forecaster, held_out, clock, schedule, last))
+        def forecast(schedule: Schedule) -> Intervals:
+            if network.uses_kalman:
+                return network.kalman_forecasts(schedule)
+            return network.intervals(run_forecasters(pooled, held_out, clock, schedule, last))
 
         scored = ~np.isnan(last.values) & (np.arange(len(last.values)) >= horizons[-1])[:, None]
-        card = Scorecard.of(forecast, last.values, last.usual, scored, horizons)
+        forecasts = {ahead: forecast(recent.ahead(ahead)) for ahead in horizons}
+        card = Scorecard.of(forecasts, last.values, last.profile, scored)
         diagnostics.warn_of_coverage(card, clock)
-        self._learnt = self._learnt._replace(scorecard=card)
+        self._forecasters = self._forecasters._replace(scorecard=card)
 
     def _to_record(self) -> Record:
-        reader = self._reader.to_record()
-        settings = {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
+        reader = self._reader.to_record()  # first, since it refuses a model that is not fitted
+        settings = {field.name: _for_json(getattr(self, field.name)) for field in fields(self)}
         if self._forecaster_name != "adaptive":  # Release 0.2.0 can then read it.
             settings = {k: v for k, v in settings.items() if k not in _NEWER_SETTINGS}
         values = {"first": self._first, "last": self._last, "missing": self._missing}
-        arrays = {"profile": self.profile_, "types": self._types, "spreads": self._spreads}
+        arrays = {"profile": self.profile_, "types": self._types, "spreads": self._stds}
         record = Record(values | {"settings": settings}, arrays)
         record.put("reader", reader)
         record.put("places", self._places.to_record())
-        if self._learnt:
-            record.put("learnt", self._learnt.to_record())
+        if self._forecasters:
+            record.put("learnt", self._forecasters.to_record())
         return record
 
     @classmethod
@@ -362,21 +371,19 @@ class NetworkModel(Model):
         model._first, model._last = int(values["first"]), int(values["last"])
         model._missing = float(values["missing"])
         model.profile_, model._types = arrays["profile"], arrays["types"]
-        model._spreads, clock = arrays["spreads"], model._clock
-        model._learnt = None
+        model._stds, clock = arrays["spreads"], model._clock
+        model._forecasters = None
         if "learnt" in values:
-            model._learnt = Forecasters.from_record(
-                record.part("learnt"), clock, len(model.sensors_)
-            )
+            fitted = Forecasters.from_record(record.part("learnt"), clock, len(model.sensors_))
+            model._forecasters, learners = fitted, fitted.learners
             model.forecaster = model._forecaster_name
-            learners = model._learnt.learners
             if (learners.shape.inputs if learners else 0) != len(model._reader.columns.inputs):
                 raise ValueError("the learners do not fit the inputs")
         if (
             model.profile_.shape != (clock.week, clock.period, len(model.sensors_))
             or not np.isfinite(model.profile_).all()
             or model._places.ids != model.sensors_
-            or model._spreads.shape != (len(model.sensors_),)
+            or model._stds.shape != (len(model.sensors_),)
             or model._types.shape != (clock.week,)
             or not np.isin(model._types, range(7)).all()
         ):
@@ -389,17 +396,15 @@ def _pooled_share(
     learners: Learners,
     clock: Clock,
     recent: Schedule,
-    course: Course,
+    profiled: ProfiledReadings,
     horizons: list[int],
 ) -> float:
     """The pooled regression's least-squares share beside the learners, averaged over horizons."""
     shares = []
-    rows = np.arange(len(recent.steps))
-    for ahead in horizons:
-        schedule = replace(recent, latest=np.maximum(rows - ahead, -1))
-        pooled, _, trust = forecaster.run(course, schedule.latest)
-        own = learners.run(clock, schedule, (pooled.mean, pooled.variance, trust)).mean
-        gaps, errors = (pooled.mean - own) * trust, recent.values - own
+    for schedule in map(recent.ahead, horizons):
+        pooled, _, factor = forecaster.run(profiled, schedule.latest)
+        own = learners.run(clock, schedule, (pooled.mean, pooled.variance, factor))[0].mean
+        gaps, errors = (pooled.mean - own) * factor, recent.values - own
         shares.append(np.nansum(gaps * errors) / (np.nansum((gaps + 0 * errors) ** 2) or 1))
     # The learners have seen these days, which flatters them by about this much on the scoreboard.
     return float(np.clip(1.4 * np.mean(shares), 0, 1))
@@ -413,7 +418,8 @@ def _names(given: Sequence[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(str(name) for name in _listed(given) if str(name)))
 
 
-def _plain(setting: Any) -> Any:
+def _for_json(setting: Any) -> Any:
+    """As JSON can hold it."""
     if setting is None or isinstance(setting, str | int | float):
         return setting
     return setting.item() if isinstance(setting, np.generic) else [str(item) for item in setting]

@@ -12,9 +12,10 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.network.missing import count_seen
 from kriglet.trainer.spacetime.partition import evenly, split
 
-BLOCK = 48
+BLOCK = 48  # points in one eigendecomposition, whose cost is cubic
 _LENGTHS = 14  # in the grid of θ
 _RATIOS = np.geomspace(1e-4, 1e3, 43)  # the grid of a² / σ²
 _MAX_BLOCKS = 3  # in `fit_one`, which runs once for each queried place or time
@@ -31,7 +32,7 @@ class GpFits(NamedTuple):
 
 def fit_many(points: FloatArray, values: FloatArray) -> GpFits:
     """Maximum marginal likelihood for each row of (g, n) values at (n, d) points."""
-    counts = np.count_nonzero(~np.isnan(values), axis=1)
+    counts = count_seen(values.T)
     mean = np.nansum(values, axis=1) / np.where(counts, counts, np.nan)
     lengths = _lengths(points)
     squares, log_dets = np.zeros((2, len(values), len(lengths), len(_RATIOS)))

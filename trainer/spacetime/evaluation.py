@@ -18,6 +18,7 @@ from kriglet.trainer.network.data.readings import ColumnRoles, Readings
 from kriglet.trainer.network.data.schedule import Schedule
 from kriglet.trainer.network.diagnostics import silenced
 from kriglet.trainer.network.evaluation import TEST_SHARE, held_out_rows, method_row
+from kriglet.trainer.network.missing import count_seen
 from kriglet.trainer.network.stats.faults import Screening
 from kriglet.trainer.network.stats.profile import look_up
 from kriglet.trainer.spacetime.estimator import Estimator
@@ -37,13 +38,13 @@ def evaluate(
     model: "SpaceTimeModel",
     readings: Readings,
     places: Places,
-    layout: ColumnRoles,
+    roles: ColumnRoles,
     folds: int,
     gap: int | None,
     worst: int,
 ) -> dict[str, Any]:
     """Cross-validation over sensors, then one set of gaps. Each fold is fitted afresh."""
-    cleaned, screening = model._begin(readings, places, layout, Exposure())
+    cleaned, screening = model._screen(readings, places, roles, Exposure())
     recording = Recording(model._clock, model._first, cleaned.dense()[1], places.points)
     shape, placed = recording.values.shape, np.flatnonzero(recording.placed)
     gap = default_gap(recording.clock, shape[0]) if gap is None else gap
@@ -67,7 +68,7 @@ def evaluate(
         truth, mean, *variance = np.hstack(parts)
         scores = [f(truth, mean, np.sqrt(v)) for v in variance for f in (log_density, coverage)]
         methods.append({"held_out": task} | method_row(method, truth, mean, *scores))
-    forecasts = _forecasts(model, readings, places, layout, screening, worst)
+    forecasts = _forecasts(model, readings, places, roles, screening, worst)
     sizes = {"sensors": shape[1], "steps": shape[0], "folds": folds, "gap": gap}
     return sizes | forecasts | {"methods": methods}
 
@@ -76,19 +77,19 @@ def _forecasts(
     model: "SpaceTimeModel",
     readings: Readings,
     places: Places,
-    layout: ColumnRoles,
+    roles: ColumnRoles,
     screening: Screening,
     worst: int,
 ) -> dict[str, Any]:
     """Scores of the last steps' forecasts, from a fit to the first; empty if there are too few."""
     start = np.quantile(readings.steps, 1 - TEST_SHARE)
     first = readings.take(readings.steps < start)
-    known = np.sum(~np.isnan(first.values), axis=0) > 0
+    known = count_seen(first.values) > 0
     if len(first.steps) < max(2 * readings.clock.period, 24) or not known.any():
         return {}
     model = replace(model, method="separable")
     with silenced():
-        network = model._fit(first.of_sensors(known), places.take(known), layout).network()
+        network = model._fit(first.of_sensors(known), places.take(known), roles).network()
     whole, numbers = Schedule.of(readings.of_sensors(known), 1), np.cumsum(known) - 1
     faults = [
         f._replace(sensor=int(numbers[f.sensor])) for f in screening.faults if known[f.sensor]
@@ -99,26 +100,27 @@ def _forecasts(
 
 
 def _estimates(model: "SpaceTimeModel", held: HoldOut, task: str) -> Estimates:
-    recording, asked = held.recording, held.asked
+    """Each method's and each baseline's estimates of the hidden "sensors" or "gaps"."""
+    recording, queries = held.recording, held.queries
     profiles = fit_mean_and_scale(recording, model._types)
     separable = SeparableGP.fit(recording, profiles)
     estimates: Estimates = {}
     if model.method != "paper":
         own = Estimator.fit(recording, profiles) if task == "gaps" else separable
-        estimates["separable"] = own.predict(asked, False)
+        estimates["separable"] = own.predict(queries, False)
     possible = VargaGPs.can_fit(recording) and recording.placed.sum() >= 2
     if model.method == "paper" or (model.method == "auto" and possible):
         paper = VargaGPs.fit(recording, squared(model.common_noise_std))
-        estimates["paper"] = paper.predict(asked, False)
-    steps, seen = asked.times.astype(np.int64), ~np.isnan(recording.values)
+        estimates["paper"] = paper.predict(queries, False)
+    steps, seen = queries.times.astype(np.int64), ~np.isnan(recording.values)
     if task == "gaps":
-        profile, linear = look_up(separable.usual.mean, recording.clock, recording.steps), []
+        profile, linear = look_up(separable.profile.mean, recording.clock, recording.steps), []
         for values, known in zip(recording.values.T, seen.T, strict=True):
             linear.append(np.interp(recording.steps, recording.steps[known], values[known]))
         tables = {"profile": profile, "linear interpolation": np.array(linear).T}
-        columns = asked.sensors
+        columns = queries.sensors
     else:
-        (points, columns), placed = asked.places, recording.placed
+        (points, columns), placed = queries.places, recording.placed
         values, seen = np.nan_to_num(recording.values[:, placed]), seen[:, placed]
         near = (scipy.spatial.distance.cdist(recording.points[placed], points) + 1e-9) ** -1.0
         level, tables = np.nanmean(recording.values), {}

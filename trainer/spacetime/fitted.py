@@ -1,4 +1,4 @@
-"""A fitted spacetime model's parameters, its estimates and its forecasts."""
+"""A fitted model of readings over space and time: its estimates and its forecasts."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.network.data.schedule import Intervals, Schedule
+from kriglet.trainer.network.data.schedule import Forecasts, Intervals, Schedule
 from kriglet.trainer.network.fitted import FittedNetwork
-from kriglet.trainer.network.forecasters import Run
-from kriglet.trainer.network.pooled.forecaster import Forecasts
+from kriglet.trainer.network.forecasters import ForecastRun
 from kriglet.trainer.network.stats.profile import look_up
 from kriglet.trainer.spacetime.estimator import Estimator
 from kriglet.trainer.spacetime.profile import MeanAndScale
-from kriglet.trainer.spacetime.recording import Sites
+from kriglet.trainer.spacetime.recording import QueryPoints
 from kriglet.trainer.spacetime.separable import NEIGHBOURHOOD, SeparableGP
 
 
@@ -29,46 +28,46 @@ class SpaceTimeNetwork(FittedNetwork):
 
     @property
     def variances(self) -> FloatArray:
-        return self.separable.usual.scale**2
+        return self.separable.profile.scale**2
 
     @property
     def bounds(self) -> tuple[float, float]:
         """The quantity's range."""
-        return self.learnt.limits if self.learnt else (-np.inf, np.inf)
+        return self.forecasters.limits if self.forecasters else (-np.inf, np.inf)
 
-    def estimate(self, asked: Sites, latent: bool = False) -> tuple[FloatArray, FloatArray]:
+    def estimate(self, queries: QueryPoints, latent: bool = False) -> tuple[FloatArray, FloatArray]:
         """The mean and deviation of each query, given the whole training table."""
-        mean, variance = self.estimator.predict(asked, latent)
+        mean, variance = self.estimator.predict(queries, latent)
         return np.clip(mean, *self.bounds), np.sqrt(variance)
 
-    def outlook(self, run: Run) -> Intervals:
-        return reading_outlook(run.forecasts, run.limits or self.bounds)
+    def intervals(self, run: ForecastRun) -> Intervals:
+        return normal_intervals(run.forecasts, run.limits or self.bounds)
 
-    def filtered(self, schedule: Schedule) -> Intervals:
+    def kalman_forecasts(self, schedule: Schedule) -> Intervals:
         mean, variance = self.separable.forecast(schedule)
         return Intervals.normal(mean, np.sqrt(variance))
 
-    def expect_at(self, points: FloatArray, schedule: Schedule) -> Intervals:
+    def forecast_at(self, points: FloatArray, schedule: Schedule) -> Intervals:
         """(steps, m) for unmeasured points: each as a silent sensor, among those nearest to it."""
         separable, values = self.separable, schedule.values
-        if self.learnt and self.learnt.forecaster:
-            values = self.learnt.forecaster.accepted(self.course(schedule))
-        usual, profile_variance = separable.usual_at(points)
+        if self.pooled:
+            values = self.pooled.accepted(self.profiled(schedule))
+        profile, profile_variance = separable.profile_at(points)
         placed, found = np.flatnonzero(self.places.placed), np.empty((2, len(values), len(points)))
         for k, point in enumerate(points):
             distances = np.linalg.norm(self.places.points[placed] - point, axis=1)
             near = placed[np.argsort(distances)[: NEIGHBOURHOOD - 1]]
-            tables = np.array(separable.usual)[..., near], np.array(usual)[..., [k]]
+            tables = np.array(separable.profile)[..., near], np.array(profile)[..., [k]]
             sites = np.vstack([self.places.points[near], point])
             recording = replace(separable.recording, points=sites)
             both = MeanAndScale(*np.concatenate(tables, axis=3))
-            local = replace(separable, recording=recording, usual=both)
+            local = replace(separable, recording=recording, profile=both)
             readings = np.pad(values[:, near], ((0, 0), (0, 1)), constant_values=np.nan)
             found[..., k] = np.array(local.forecast(replace(schedule, values=readings)))[..., -1]
         std = np.sqrt(found[1] + look_up(profile_variance, self.clock, schedule.steps))
         return Intervals.normal(np.clip(found[0], *self.bounds), std).within(*self.bounds)
 
-    def typical(self, steps: int, seed: int) -> Schedule:
+    def sample_schedule(self, steps: int, seed: int) -> Schedule:
         """A stretch of the training table: of a few that the seed picks, the fullest."""
         recording = self.separable.recording
         if np.isnan(recording.values).all():  # Untrained, any smooth series will do.
@@ -83,8 +82,8 @@ class SpaceTimeNetwork(FittedNetwork):
         return Schedule.stepwise(recording.steps[rows], recording.values[rows])
 
 
-def reading_outlook(forecasts: Forecasts, limits: tuple[Any, Any]) -> Intervals:
+def normal_intervals(forecasts: Forecasts, limits: tuple[Any, Any]) -> Intervals:
     """Normal intervals, within the quantity's range. A stuck sensor is forecast to stay so."""
     working = Intervals.normal(forecasts.mean, np.sqrt(forecasts.variance))
-    mean, std, *_ = working.holding(forecasts.held)
+    mean, std, *_ = working.stuck_at(forecasts.stuck_value)
     return Intervals.normal(mean, std).within(*limits)

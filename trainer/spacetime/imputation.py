@@ -1,8 +1,8 @@
-"""An estimate of every known sensor at every step of the record, for filling its gaps.
+"""Fills gaps: estimates every known sensor at every step of the training record.
 
-Each sensor's standardised residual is regressed on its neighbours', which gives a baseline. Then
-`interpolate` adds what its own readings to either side say. Where it has a reading, the estimate is
-the precision-weighted mean of that and the reading.
+Each sensor's standardised residual from its weekly profile is regressed on its neighbours', which
+gives a baseline. Then `interpolate` adds what its own readings to either side say. Where it has a
+reading, the estimate is the precision-weighted mean of that and the reading.
 """
 
 from dataclasses import dataclass
@@ -12,8 +12,9 @@ import numpy as np
 
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.network.missing import column_means, count_seen
 from kriglet.trainer.network.pooled.neighbours import Prior
-from kriglet.trainer.network.stats.ridge import FOLDS, folds_of, held_out_losses, ridge_solution
+from kriglet.trainer.network.stats import ridge
 from kriglet.trainer.spacetime.interpolation import interpolate
 
 _MIN_READINGS = 48  # A sensor with fewer is left to the GP.
@@ -48,19 +49,20 @@ class Imputation:
         cls,
         values: FloatArray,
         profile: FloatArray,
-        unseen: FloatArray,
+        held_out: FloatArray,
         scale: FloatArray,
         prior: Prior,
         period: int,
     ) -> Self | None:
-        """All (steps, n). unseen: the profile fitted without each day. scale: the residual's."""
-        filled = np.sum(~np.isnan(values), axis=0) >= _MIN_READINGS
+        """All (steps, n). held_out: the profile fitted without each day. scale: the residual's."""
+        filled = count_seen(values) >= _MIN_READINGS
         if not filled.any():
             return None
-        values, profile, unseen, scale = (a[:, filled] for a in (values, profile, unseen, scale))
+        tables = values, profile, held_out, scale
+        values, profile, held_out, scale = (table[:, filled] for table in tables)
         seen, columns = ~np.isnan(values), np.flatnonzero(filled)
-        residuals = (values - unseen) / scale
-        curves = (unseen - unseen.mean(axis=0)) / scale.mean(axis=0)
+        residuals = (values - held_out) / scale
+        curves = (held_out - held_out.mean(axis=0)) / scale.mean(axis=0)
         if np.ptp(scale, axis=0).any():  # The profile's shape is then no guide to a residual.
             curves[:] = 0
         alone, alone_variance = interpolate(residuals + curves, curves, curves, period)
@@ -84,7 +86,7 @@ class Imputation:
         mean = np.where(seen, residuals + noise * (mean - curves - residuals), mean - curves)
         variance *= np.where(seen, noise * (2 - noise), 1)
         noise = np.where(seen, 1 / (2 - noise), noise)
-        parts = unseen - profile + scale * mean, scale * np.sqrt(variance), noise
+        parts = held_out - profile + scale * mean, scale * np.sqrt(variance), noise
         small: list[Any] = [part.astype(np.float32) for part in parts]
         return cls(filled, *small)
 
@@ -132,22 +134,24 @@ def _regress_on_neighbours(
     order = np.argsort(-scores, kind="stable")
     candidates, targets = order[order != own][:_CANDIDATES], residuals[rows]
     known = _impute(filled_in.residuals[:, candidates], filled_in.variances[:, candidates])
-    picks = _forward_selection(known[rows], targets)
+    both = np.column_stack([known[rows], targets])
+    gram, target = both.T @ both, len(candidates)
+    picks = ridge.forward_selection(gram, 0.1 * np.diag(gram) + 1e-9, target, _NEIGHBOURS + 1)[1:]
     chosen, among = candidates[picks], prior(candidates)[:, candidates]
     np.fill_diagonal(among, 1)
     kriging = np.linalg.solve(among, expected[candidates])
     padded = np.pad(known[:, picks], ((1, 1), (0, 0)), mode="edge")
     beside, curves = (padded[:-2] + padded[2:]) / 2, filled_in.curves[:, np.r_[own, chosen]]
     design = np.column_stack([known @ kriging, padded[1:-1], beside, curves])
-    both, folds = np.column_stack([design[rows], targets]), folds_of(rows, period, steps)
-    grams = np.array([both[folds == k].T @ both[folds == k] for k in range(FOLDS)])
+    both, folds = np.column_stack([design[rows], targets]), ridge.folds_of(rows, period, steps)
+    grams = np.array([both[folds == k].T @ both[folds == k] for k in range(ridge.FOLDS)])
     whole = grams.sum(axis=0)
     sizes = np.diag(np.r_[1e-4, np.ones(design.shape[1] - 1)] * (np.diag(whole)[:-1] + 1))
-    ridge = min(_RIDGES, key=lambda ridge: held_out_losses(grams, ridge * sizes).sum())
-    weights = ridge_solution(whole, ridge * sizes)[:-1, 0]
+    penalty = sizes * min(_RIDGES, key=lambda r: ridge.held_out_losses(grams, r * sizes).sum())
+    weights = ridge.ridge_solution(whole, penalty)[:-1, 0]
     # Each day's baseline is of a fit without that day, so that its errors are out of sample.
-    without = ridge_solution(whole - grams, ridge * sizes)[:, :-1, 0]
-    baseline = np.sum(design * without[folds_of(np.arange(steps), period, steps)], axis=1)
+    without = ridge.ridge_solution(whole - grams, penalty)[:, :-1, 0]
+    baseline = np.sum(design * without[ridge.folds_of(np.arange(steps), period, steps)], axis=1)
     shares = np.abs(weights[0] * kriging) + 1e-9
     shares[picks] += np.abs(weights[1 : 1 + len(chosen)])
     return baseline, candidates, shares / shares.sum()
@@ -172,26 +176,7 @@ def _impute(residuals: FloatArray, variances: FloatArray) -> FloatArray:
     return found
 
 
-def _forward_selection(columns: FloatArray, targets: FloatArray) -> IntArray:
-    """The columns that most reduce a ridge regression's squared error, picked one at a time."""
-    left = np.column_stack([columns, targets])
-    left = left.T @ left
-    ridge = 0.1 * np.diag(left)[:-1] + 1e-9
-    chosen: list[int] = []
-    for _ in range(min(_NEIGHBOURS, columns.shape[1])):
-        totals = np.diag(left)[:-1] + ridge
-        gains = left[-1, :-1] ** 2 / totals
-        gains[chosen] = -1
-        chosen.append(best := int(gains.argmax()))
-        left -= np.outer(left[best], left[best]) / totals[best]
-    return np.array(chosen, np.int64)
-
-
 def _nugget(residuals: FloatArray) -> FloatArray:
     """(n,) the white noise's variance: the semivariogram at lags 1 and 2, extrapolated to 0."""
-    variogram = []
-    for lag in (1, 2):
-        squares = (residuals[lag:] - residuals[:-lag]) ** 2 / 2
-        variogram.append(np.nansum(squares, axis=0) / np.maximum(np.sum(squares >= 0, axis=0), 1))
-    one, two = variogram
+    one, two = (column_means((residuals[k:] - residuals[:-k]) ** 2 / 2) for k in (1, 2))
     return np.asarray(np.clip(2 * one - two, 0.05 * one, one) + 1e-12)

@@ -15,13 +15,8 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.network.stats.ridge import (
-    GatedRidge,
-    fit_variance,
-    folds_of,
-    gated_sum,
-    hat_basis,
-)
+from kriglet.trainer.network.stats import ridge
+from kriglet.trainer.network.stats.ridge import GatedRidge, folds_of, gated_sum, hat_basis
 
 _MEMORIES = (0, 1, 4, 16, 100)  # of the running means, in readings
 _GAPS = (2, 4, 10, 30, 100, 300)  # the gap lengths, in steps, between which weights interpolate
@@ -110,10 +105,11 @@ def interpolate(
 
 
 def _fit(examples: list[tuple[FloatArray | IntArray, ...]]) -> tuple[FloatArray, FloatArray]:
+    """The weights of the mean and of the variance, for one length of gap."""
     features, gates, terms, targets, folds = map(np.concatenate, zip(*examples, strict=True))
     weights, optimism = GatedRidge(gates, features, targets, folds, unshrunk=(0, 5, 6)).solve()
     errors = targets - np.sum(gates @ weights * features, axis=1)
-    return weights, optimism * fit_variance(terms, errors, folds, _PRIOR)
+    return weights, optimism * ridge.fit_variance(terms, errors, folds, _PRIOR)
 
 
 def _running_means(residuals: FloatArray, changes: FloatArray, roughness: float) -> FloatArray:

@@ -17,7 +17,7 @@ from kriglet.trainer.gp.kernels import SHAPES
 from kriglet.trainer.spacetime.partition import evenly, split
 
 _SHAPES = ("exponential", "matern32", "squared_exponential")
-_LAGS = (0, 1, 3, 7)
+_LAGS = (0, 1, 3, 7)  # in steps. Their differences are 1, 2, 3, 4, 6 and 7, with no repeat.
 _BLOCK, _BLOCKS = 64, 10  # sensors × lags in one term of the likelihood, and the number of terms
 _VARIANCE_RANGE = (1e-4, 30.0)  # for values of variance 1
 

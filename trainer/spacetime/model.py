@@ -24,13 +24,13 @@ from kriglet.trainer.network.data.reader import Exposure
 from kriglet.trainer.network.data.readings import ColumnRoles, Readings
 from kriglet.trainer.network.evaluation import WORST
 from kriglet.trainer.network.model import NetworkModel
-from kriglet.trainer.network.pooled.forecaster import Course
+from kriglet.trainer.network.pooled.forecaster import ProfiledReadings
 from kriglet.trainer.spacetime.estimator import Estimator
 from kriglet.trainer.spacetime.fitted import SpaceTimeNetwork
 from kriglet.trainer.spacetime.imputation import Imputation
 from kriglet.trainer.spacetime.kernel import SeparableKernel
 from kriglet.trainer.spacetime.profile import MeanAndScale, fit_mean_and_scale, root_origin
-from kriglet.trainer.spacetime.recording import Recording, Sites
+from kriglet.trainer.spacetime.recording import QueryPoints, Recording
 from kriglet.trainer.spacetime.separable import SeparableGP
 from kriglet.trainer.spacetime.validation import compare
 from kriglet.trainer.spacetime.varga import RULES, VargaGPs
@@ -180,8 +180,8 @@ class SpaceTimeModel(NetworkModel):
         points = np.full((len(queries.times), self._places.points.shape[1]), np.nan)
         if (new := queries.sensors < 0).any():
             points[new] = self._places.locate(queries.positions[new])
-        mean, std = self.network().estimate(Sites(queries.times, queries.sensors, points), latent)
-        return {"mean": queries.spread(mean), "std": queries.spread(std)}
+        where = QueryPoints(queries.times, queries.sensors, points)
+        return queries.columns(*self.network().estimate(where, latent))
 
     def series(self, where: str | Sequence[float], *, latent: bool = False) -> Columns:
         """The columns time, mean and std at every step of the training record.
@@ -192,7 +192,7 @@ class SpaceTimeModel(NetworkModel):
         steps = self._estimator.separable.recording.steps
         sensor, point = self._places.find(where)
         place = np.full(len(steps), sensor), np.tile(point, (len(steps), 1))
-        mean, std = self.network().estimate(Sites(steps.astype(float), *place), latent)
+        mean, std = self.network().estimate(QueryPoints(steps.astype(float), *place), latent)
         times = np.array(self._clock.times(steps).format(), object)
         return {"time": times, "mean": mean, "std": std}
 
@@ -219,7 +219,7 @@ class SpaceTimeModel(NetworkModel):
         return summary
 
     def network(self) -> SpaceTimeNetwork:
-        return SpaceTimeNetwork(**self._described(), estimator=self._estimator)
+        return SpaceTimeNetwork(**self._fitted_fields(), estimator=self._estimator)
 
     def _check_readings(self, readings: Readings, geography: Geography) -> None:
         check_choice("a method", self.method, METHODS)
@@ -234,8 +234,8 @@ class SpaceTimeModel(NetworkModel):
         if np.nanmax(np.abs(readings.values)) > 1e30:
             raise InputError(f"{readings.name} has readings beyond ±1e30. Pass those to --missing.")
 
-    def _fit(self, readings: Readings, places: Places, layout: ColumnRoles) -> Self:
-        readings, screening = self._begin(readings, places, layout, Exposure())
+    def _fit(self, readings: Readings, places: Places, roles: ColumnRoles) -> Self:
+        readings, screening = self._screen(readings, places, roles, Exposure())
         recording = Recording(self._clock, self._first, readings.dense()[1], places.points)
         common = squared(self.common_noise_std)
         self._validation: dict[str, dict[str, float]] = {}
@@ -249,12 +249,12 @@ class SpaceTimeModel(NetworkModel):
             self._estimator = Estimator(SeparableGP.fit(recording, profiles), paper=paper)
         else:
             self._estimator = replace(Estimator.fit(recording, profiles), paper=paper)
-        self.profile_, clock = profiles.usual.mean, self._clock
-        (usual, scale), slot = profiles.unseen, self._first % clock.period
-        course = Course(recording.values, usual, scale**2, slot, clock.period)
+        self.profile_, clock = profiles.profile.mean, self._clock
+        (profile, scale), slot = profiles.held_out, self._first % clock.period
+        profiled = ProfiledReadings(recording.values, profile, scale**2, slot, clock.period)
         prior = self._estimator.separable.correlation_with_all
         origin = root_origin(recording.values, profiles)
-        self._learn(readings, screening, course, prior, profiles.proportional, origin)
+        self._fit_forecasters(readings, screening, profiled, prior, profiles.proportional, origin)
         return self
 
     def _use_prior(self) -> Self:
@@ -264,8 +264,8 @@ class SpaceTimeModel(NetworkModel):
         nothing = np.full((1, sensors), np.nan)
         recording = Recording(clock, self._first, nothing, self._places.points)
         kernel = SeparableKernel("exponential", 0.25, 0.25, 0.25, 0.25, length=1.0, decay=1.0)
-        usual = MeanAndScale(self.profile_, self.profile_ + UNKNOWN_SCALE)
-        self._estimator = Estimator(SeparableGP(recording, usual, kernel, kernel))
+        profile = MeanAndScale(self.profile_, self.profile_ + UNKNOWN_SCALE)
+        self._estimator = Estimator(SeparableGP(recording, profile, kernel, kernel))
         return self
 
     def _to_record(self) -> Record:
@@ -275,8 +275,8 @@ class SpaceTimeModel(NetworkModel):
         record.put("separable", self._estimator.separable.to_record())
         if self._estimator.paper:
             record.put("paper", self._estimator.paper.to_record())
-        if self._estimator.filling:
-            record.put("filling", self._estimator.filling.to_record())
+        if self._estimator.imputation:
+            record.put("filling", self._estimator.imputation.to_record())
         return record
 
     @classmethod
@@ -287,10 +287,10 @@ class SpaceTimeModel(NetworkModel):
         recording = Recording(model._clock, model._first, values, model._places.points)
         separable = SeparableGP.from_record(record.part("separable"), recording, model.profile_)
         paper = record.values["paper"] and VargaGPs.from_record(record.part("paper"), recording)
-        filling = None
+        imputation = None
         if "filling" in record.values:
-            filling = Imputation.from_record(record.part("filling"), values.shape)
-        model._estimator = Estimator(separable, filling, paper)
+            imputation = Imputation.from_record(record.part("filling"), values.shape)
+        model._estimator = Estimator(separable, imputation, paper)
         model._validation = {
             str(method): {task: float(scores[task]) for task in ("sensors", "gaps")}
             for method, scores in record.values["validation"].items()

@@ -1,4 +1,4 @@
-"""Each sensor's weekly profile of the mean reading, and of the residual's standard deviation."""
+"""Fits the mean reading at each step of the week (the profile), and the deviation about it."""
 
 from typing import NamedTuple
 
@@ -21,13 +21,13 @@ class MeanAndScale(NamedTuple):
 
 
 class ProfileFit(NamedTuple):
-    """usual: fitted to all days. unseen: (steps, sensors) each step's, fitted without its day.
+    """profile: fitted to all days. held_out: (steps, sensors) each step's, without its own day.
 
     proportional: whether readings are amounts, such as flows, that vary more where they are large.
     """
 
-    usual: MeanAndScale
-    unseen: MeanAndScale
+    profile: MeanAndScale
+    held_out: MeanAndScale
     proportional: bool
 
 
@@ -37,19 +37,19 @@ def fit_mean_and_scale(recording: Recording, types: IntArray) -> ProfileFit:
     profile, proportional = fit_profile(clock, types, steps, values), False
     if np.nanmin(values) >= 0 and (level := float(np.nanmean(values))) > 0:
         product = fit_profile(clock, types, steps, values, saturation=level / 10)
-        errors = [np.nansum((values - p.unseen(steps)) ** 2) for p in (profile, product)]
-        proportional = _is_proportional(values, product.unseen(steps))
+        errors = [np.nansum((values - p.held_out(steps)) ** 2) for p in (profile, product)]
+        proportional = _is_proportional(values, product.held_out(steps))
         profile = product if proportional or errors[1] < errors[0] else profile
-    unseen = profile.unseen(steps)
-    squares = (values - unseen) ** 2
+    held_out = profile.held_out(steps)
+    squares = (values - held_out) ** 2
     unit = np.nanmean(squares) or 1e-18 * (np.nanmean(values**2) or 1)
     variance = fit_profile(clock, types, steps, squares / unit, saturation=1e-9)
     least = _MIN_PROPORTIONAL_SCALE if proportional else _MIN_SCALE
     floor = least**2 * variance.table.mean(axis=(0, 1))
-    mean = profile.table, unseen
-    scale = (np.sqrt(unit * np.maximum(v, floor)) for v in (variance.table, variance.unseen(steps)))
-    usual, held_out = map(MeanAndScale, mean, scale)
-    return ProfileFit(usual, held_out, proportional)
+    variances = variance.table, variance.held_out(steps)
+    scales = (np.sqrt(unit * np.maximum(one, floor)) for one in variances)
+    whole, without = map(MeanAndScale, (profile.table, held_out), scales)
+    return ProfileFit(whole, without, proportional)
 
 
 def root_origin(values: FloatArray, profiles: ProfileFit) -> float | None:
@@ -60,8 +60,8 @@ def root_origin(values: FloatArray, profiles: ProfileFit) -> float | None:
     if profiles.proportional:
         return 0.0
     low, high = float(np.nanmin(values)), np.nanmax(values)
-    near_zero = 0 < -low < high / 50
-    return low if near_zero and _is_proportional(values - low, profiles.unseen.mean - low) else None
+    near_zero, expected = 0 < -low < high / 50, profiles.held_out.mean
+    return low if near_zero and _is_proportional(values - low, expected - low) else None
 
 
 def _is_proportional(values: FloatArray, expected: FloatArray) -> bool:

@@ -1,4 +1,4 @@
-"""The training readings as a matrix, and the places and times to predict at."""
+"""The training readings as a matrix of steps by sensors, and the places and times of queries."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,15 +33,15 @@ class Recording:
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
-    """Queries. times: (m,) in steps. sensors: (m,), or −1 for the new place at `points` (m, d)."""
+class QueryPoints:
+    """times: (m,) in steps. sensors: (m,), or −1 for the new place at `points` (m, d)."""
 
     times: FloatArray
     sensors: IntArray
     points: FloatArray
 
-    def take(self, rows: BoolArray) -> "Sites":
-        return Sites(self.times[rows], self.sensors[rows], self.points[rows])
+    def take(self, rows: BoolArray) -> "QueryPoints":
+        return QueryPoints(self.times[rows], self.sensors[rows], self.points[rows])
 
     @cached_property
     def places(self) -> tuple[FloatArray, IntArray]:

@@ -1,5 +1,6 @@
-"""The separable GP: reading = profile + scale · (field + noise), for a `SeparableKernel`.
+"""A GP over sensors and time: reading = profile + scale · (field + noise).
 
+The profile and the scale depend on the time of the week, and the field has a `SeparableKernel`.
 In time the field is AR(1), so a Kalman smoother over a neighbourhood of sensors gives its exact
 posterior there, with any readings missing. By separability, the field at another place is the
 kriging estimate from the sensors' field at that time, plus a part independent of all readings.
@@ -22,12 +23,12 @@ from kriglet.trainer.network.stats.profile import look_up
 from kriglet.trainer.spacetime.kernel import SeparableKernel
 from kriglet.trainer.spacetime.partition import around, split
 from kriglet.trainer.spacetime.profile import MeanAndScale, ProfileFit
-from kriglet.trainer.spacetime.recording import Recording, Sites
+from kriglet.trainer.spacetime.recording import QueryPoints, Recording
 from kriglet.trainer.statespace import System
 
 NEIGHBOURHOOD = 24  # sensors in one smoother; with no more than this in all, it is exact
 _ANSWERED = 8  # of which this many take their answers from it
-_WINDOW, _MAX_MARGIN = 4096, 2048  # steps in one run of the smoother, and more to either side
+_WINDOW, _MAX_MARGIN = 4096, 2048  # steps in one run, and more to either side: for memory
 _BATCH = 2048  # queries at once, to bound the memory
 _NEAREST = 10  # the sensors by which an unmeasured place chooses its neighbourhood
 
@@ -39,27 +40,27 @@ class _Neighbourhood(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SeparableGP:
-    """usual: each sensor's profile and scale. kernel: the field's. level_kernel: the profiles'."""
+    """profile: each sensor's mean and scale. kernel: the field's. profile_kernel: the means'."""
 
     recording: Recording
-    usual: MeanAndScale
+    profile: MeanAndScale
     kernel: SeparableKernel
-    level_kernel: SeparableKernel
+    profile_kernel: SeparableKernel
 
     @classmethod
     def fit(cls, recording: Recording, fitted: ProfileFit) -> Self:
-        usual = fitted.usual
-        scale = look_up(usual.scale, recording.clock, recording.steps)
-        residuals = (recording.values - fitted.unseen.mean) / scale
+        profile = fitted.profile
+        scale = look_up(profile.scale, recording.clock, recording.steps)
+        residuals = (recording.values - fitted.held_out.mean) / scale
         placed = recording.placed if recording.placed.any() else ~recording.placed
         points = np.nan_to_num(recording.points[placed])
-        means = usual.mean[..., placed].reshape(-1, len(points))
+        means = profile.mean[..., placed].reshape(-1, len(points))
         levels = (means - means.mean(axis=1, keepdims=True)) / _std_over_sensors(means)[:, None]
         if not recording.placed.any():  # Unrelated sensors share only their behaviour in time.
             residuals, points = residuals.T.reshape(-1, 1), points[:1]
             levels, placed = levels[:, :1], np.array([True])
         kernel = SeparableKernel.fit(points, residuals[:, placed])
-        return cls(recording, usual, kernel, SeparableKernel.fit(points, levels, timed=False))
+        return cls(recording, profile, kernel, SeparableKernel.fit(points, levels, timed=False))
 
     def correlation_with_all(self, sensors: IntArray) -> FloatArray:
         """(m, n) the kernel's correlation of these sensors' readings with every sensor's."""
@@ -68,50 +69,50 @@ class SeparableGP:
         placed = np.outer(self.recording.placed[sensors], self.recording.placed)
         return np.asarray(shared * placed / (kernel.variance + kernel.noise))
 
-    def usual_at(self, points: FloatArray) -> tuple[MeanAndScale, FloatArray]:
+    def profile_at(self, points: FloatArray) -> tuple[MeanAndScale, FloatArray]:
         """The profile and scale at (m, d) unmeasured points, and that profile's variance.
 
         The profile is by ordinary kriging, with a variance in proportion to the profiles' over the
         sensors at each slot. Squared scales are averaged with the positive kriging weights.
         """
-        kernel, placed = self.level_kernel, self.recording.placed
+        kernel, placed = self.profile_kernel, self.recording.placed
         cross = kernel.between(self.recording.points[placed], points)
-        weights = scipy.linalg.cho_solve(self._level_factor, cross)
-        flat = scipy.linalg.cho_solve(self._level_factor, np.ones(len(cross)))
+        weights = scipy.linalg.cho_solve(self._profile_cholesky, cross)
+        flat = scipy.linalg.cho_solve(self._profile_cholesky, np.ones(len(cross)))
         rest = 1 - weights.sum(axis=0)
         left = kernel.variance + kernel.noise - np.sum(cross * weights, axis=0)
         left += rest**2 / flat.sum()
         weights += np.outer(flat / flat.sum(), rest)
         blend = np.maximum(weights, 0) / np.maximum(weights, 0).sum(axis=0)
-        profiles, scales = self.usual.mean[..., placed], self.usual.scale[..., placed]
-        usual = MeanAndScale(profiles @ weights, np.sqrt(scales**2 @ blend))
-        return usual, _std_over_sensors(profiles)[..., None] ** 2 * np.maximum(left, 0)
+        profiles, scales = self.profile.mean[..., placed], self.profile.scale[..., placed]
+        profile = MeanAndScale(profiles @ weights, np.sqrt(scales**2 @ blend))
+        return profile, _std_over_sensors(profiles)[..., None] ** 2 * np.maximum(left, 0)
 
-    def predict(self, asked: Sites, latent: bool) -> tuple[FloatArray, FloatArray]:
+    def predict(self, queries: QueryPoints, latent: bool) -> tuple[FloatArray, FloatArray]:
         """The mean and variance of each query, given the whole recording."""
-        field, variance = self._field(asked)
+        field, variance = self._field(queries)
         variance += 0 if latent else self.kernel.noise
-        clock, known = self.recording.clock, asked.sensors >= 0
+        clock, known = self.recording.clock, queries.sensors >= 0
         centre, scale, profile_variance = np.zeros((3, len(field)))
-        for out, table in zip((centre, scale), self.usual, strict=True):
-            out[known] = at_times(table, clock, asked.times[known], asked.sensors[known])
-        points, which = asked.places
-        cells_a_point = max(self.usual.mean[..., 0].size, len(self.recording.points))
+        for out, table in zip((centre, scale), self.profile, strict=True):
+            out[known] = at_times(table, clock, queries.times[known], queries.sensors[known])
+        points, which = queries.places
+        cells_a_point = max(self.profile.mean[..., 0].size, len(self.recording.points))
         batch = max(_BATCH * 1000 // cells_a_point, 1)
         for rows in _grouped(which // batch):
             start, rows_at = which[rows[0]] // batch * batch, np.flatnonzero(~known)[rows]
-            usual, left = self.usual_at(points[start : start + batch])
-            for out, table in zip((centre, scale, profile_variance), (*usual, left), strict=True):
-                out[rows_at] = at_times(table, clock, asked.times[rows_at], which[rows] - start)
+            profile, left = self.profile_at(points[start : start + batch])
+            for out, table in zip((centre, scale, profile_variance), (*profile, left), strict=True):
+                out[rows_at] = at_times(table, clock, queries.times[rows_at], which[rows] - start)
         return centre + scale * field, profile_variance + scale**2 * variance
 
     def forecast(self, schedule: Schedule) -> tuple[FloatArray, FloatArray]:
         """The mean and variance (steps, sensors) of each reading, from those before it."""
-        centre, scale = (look_up(t, self.recording.clock, schedule.steps) for t in self.usual)
+        centre, scale = (look_up(t, self.recording.clock, schedule.steps) for t in self.profile)
         residuals, kernel = (schedule.values - centre) / scale, self.kernel
         means, explained = np.zeros((2, *residuals.shape))
-        with progress("Forecasting", len(self._cells)) as advance:
-            for own, members in self._cells:
+        with progress("Forecasting", len(self._neighbourhoods)) as advance:
+            for own, members in self._neighbourhoods:
                 for start in range(0, len(residuals), _WINDOW):
                     begin = max(start - self._margin, 0)
                     window = residuals[begin : start + _WINDOW, members]
@@ -125,37 +126,37 @@ class SeparableGP:
         variance = kernel.variance + kernel.noise - decay**2 * explained[latest]
         return centre + scale * decay * means[latest], scale**2 * variance
 
-    def _field(self, asked: Sites) -> tuple[FloatArray, FloatArray]:
+    def _field(self, queries: QueryPoints) -> tuple[FloatArray, FloatArray]:
         """The field's posterior mean and variance at each query.
 
         With x the sensors' field and w the kriging weights (or an indicator, at a sensor), it is
         wᵀ (a x[before] + b x[before + 1]) plus an independent part. a, b: the AR(1) bridge's.
         """
         recording, kernel, last = self.recording, self.kernel, len(self.recording.values) - 1
-        times = asked.times - recording.first
+        times = queries.times - recording.first
         before = np.clip(np.floor(times), 0, last).astype(np.int64)
         gap, inside = np.abs(times - before), (times > before) & (times < last)
         step, near = np.exp(-kernel.decay), np.exp(-kernel.decay * gap)
         b = inside * (np.exp(-kernel.decay * np.abs(1 - gap)) - near * step) / (1 - step**2)
         a = near - b * step
-        cells, unknown = self._cell_of[asked.sensors], asked.sensors < 0
+        cells, unknown = self._neighbourhood_of[queries.sensors], queries.sensors < 0
         if unknown.any():
-            points, which = asked.places
-            cells[unknown] = self._cells_around(points)[which]
+            points, which = queries.places
+            cells[unknown] = self._neighbourhoods_of(points)[which]
         mean, variance = np.empty((2, len(times)))
         groups = list(_grouped(cells * (last // _WINDOW + 1) + before // _WINDOW))
         with progress("Predicting", len(groups)) as advance:
             for group in groups:
-                members = self._cells[cells[group[0]]].members
+                members = self._neighbourhoods[cells[group[0]]].members
                 begin = max(before[group].min() - self._margin, 0)
                 seen = self._residuals[begin : before[group].max() + 2 + self._margin, members]
                 system = self._system(members)
                 states = system.smooth(seen, lagged=bool(inside[group].any()))
                 explained = system.covariance - states.covariance
                 for rows in np.array_split(group, -(-len(group) // _BATCH)):
-                    w = 1.0 * (asked.sensors[rows, None] == members)
+                    w = 1.0 * (queries.sensors[rows, None] == members)
                     if (new := unknown[rows]).any():
-                        cross = kernel.between(recording.points[members], asked.points[rows[new]])
+                        cross = kernel.between(recording.points[members], queries.points[rows[new]])
                         w[new] = np.linalg.solve(system.covariance, cross).T
                     at = before[rows] - begin
                     mean[rows] = a[rows] * np.sum(w * states.mean[at], axis=1)
@@ -170,13 +171,14 @@ class SeparableGP:
         return mean, np.maximum(variance, 0)
 
     def _system(self, members: IntArray) -> System:
+        """These sensors' field as a state-space model."""
         kernel, eye = self.kernel, np.eye(len(members))
         covariance, decay = kernel.among(self.recording.points[members]), np.exp(-kernel.decay)
         noise = np.full(len(members), kernel.noise)
         return System(0 * noise, covariance, decay * eye, (1 - decay**2) * covariance, eye, noise)
 
     @cached_property
-    def _cells(self) -> list[_Neighbourhood]:
+    def _neighbourhoods(self) -> list[_Neighbourhood]:
         placed = np.flatnonzero(self.recording.placed)
         points = self.recording.points[placed]
         groups = split(points, _ANSWERED if len(points) > NEIGHBOURHOOD else NEIGHBOURHOOD)
@@ -185,34 +187,35 @@ class SeparableGP:
         return [_Neighbourhood(*cell) for cell in cells]
 
     @cached_property
-    def _cell_of(self) -> IntArray:
+    def _neighbourhood_of(self) -> IntArray:
         numbers = np.empty(len(self.recording.points), np.int64)
-        for number, cell in enumerate(self._cells):
+        for number, cell in enumerate(self._neighbourhoods):
             numbers[cell.own] = number
         return numbers
 
-    def _cells_around(self, points: FloatArray) -> IntArray:
+    def _neighbourhoods_of(self, points: FloatArray) -> IntArray:
         """For each point, the neighbourhood that best covers its nearest sensors."""
         placed = np.flatnonzero(self.recording.placed)
         ranks = np.arange(1, min(_NEAREST, len(placed)) + 1)
         tree = scipy.spatial.KDTree(self.recording.points[placed])
         nearest = placed[tree.query(points, ranks)[1]]
-        holds = np.zeros((len(self._cells), len(self.recording.points)), bool)
-        for row, cell in zip(holds, self._cells, strict=True):
+        holds = np.zeros((len(self._neighbourhoods), len(self.recording.points)), bool)
+        for row, cell in zip(holds, self._neighbourhoods, strict=True):
             row[cell.members] = True
-        candidates = self._cell_of[nearest]
+        candidates = self._neighbourhood_of[nearest]
         scores = [holds[column[:, None], nearest] @ (1 / ranks) for column in candidates.T]
         return candidates[np.arange(len(points)), np.argmax(scores, axis=0)]
 
     @cached_property
     def _residuals(self) -> FloatArray:
-        centre, scale = (look_up(t, self.recording.clock, self.recording.steps) for t in self.usual)
-        return (self.recording.values - centre) / scale
+        recording = self.recording
+        centre, scale = (look_up(t, recording.clock, recording.steps) for t in self.profile)
+        return (recording.values - centre) / scale
 
     @cached_property
-    def _level_factor(self) -> tuple[FloatArray, bool]:
-        K = self.level_kernel.among(self.recording.points[self.recording.placed])
-        return scipy.linalg.cho_factor(K + self.level_kernel.noise * np.eye(len(K)))
+    def _profile_cholesky(self) -> tuple[FloatArray, bool]:
+        K = self.profile_kernel.among(self.recording.points[self.recording.placed])
+        return scipy.linalg.cho_factor(K + self.profile_kernel.noise * np.eye(len(K)))
 
     @property
     def _margin(self) -> int:
@@ -221,9 +224,9 @@ class SeparableGP:
 
     def to_record(self) -> Record:
         """Everything but the recording and the profile, which the model keeps."""
-        record = Record({}, {"scale": self.usual.scale})
+        record = Record({}, {"scale": self.profile.scale})
         record.put("kernel", self.kernel.to_record())
-        record.put("level_kernel", self.level_kernel.to_record())
+        record.put("level_kernel", self.profile_kernel.to_record())
         return record
 
     @classmethod
@@ -244,7 +247,7 @@ def _std_over_sensors(profiles: FloatArray) -> FloatArray:
 def at_times(table: FloatArray, clock: Clock, times: FloatArray, columns: IntArray) -> FloatArray:
     """A (week, period, n) table's columns at times in steps, interpolated linearly."""
     steps = np.floor(times).astype(np.int64)
-    now, then = (table[clock.weekday(s), s % clock.period, columns] for s in (steps, steps + 1))
+    now, then = (table[*clock.of_week(s), columns] for s in (steps, steps + 1))
     return now + (times - steps) * (then - now)
 
 

@@ -1,4 +1,7 @@
-"""Hold-out sets of whole sensors and of gaps, and the comparison that `--method auto` runs."""
+"""Hides whole sensors and gaps in a record, to compare methods of estimating the hidden readings.
+
+`--method auto` uses that to choose between the separable GP and Varga's GPs.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,13 +11,14 @@ import numpy as np
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.missing import count_seen
 from kriglet.trainer.spacetime.estimator import Estimator
 from kriglet.trainer.spacetime.partition import around
 from kriglet.trainer.spacetime.profile import fit_mean_and_scale
-from kriglet.trainer.spacetime.recording import Recording, Sites
+from kriglet.trainer.spacetime.recording import QueryPoints, Recording
 from kriglet.trainer.spacetime.varga import VargaGPs
 
-_SENSORS, _STEPS = 40, 120  # the part of a network on which the default method is chosen
+_SENSORS, _STEPS = 40, 120  # the part that is tried, which bounds the cost of Varga's GPs
 _GAP_SHARE = 0.1  # of all steps, that are hidden
 
 
@@ -23,7 +27,7 @@ class HoldOut:
     """What is left to fit, and the hidden readings: as queries, their values and their cells."""
 
     recording: Recording
-    asked: Sites
+    queries: QueryPoints
     truth: FloatArray
     cells: tuple[IntArray, IntArray]
 
@@ -36,7 +40,7 @@ class HoldOut:
         known = np.where(kept, np.cumsum(kept) - 1, -1)[columns]
         return cls(
             replace(recording, values=values[:, kept], points=recording.points[kept]),
-            Sites(recording.steps[rows].astype(float), known, recording.points[columns]),
+            QueryPoints(recording.steps[rows].astype(float), known, recording.points[columns]),
             recording.values[rows, columns],
             (rows, columns),
         )
@@ -71,25 +75,25 @@ def compare(
     chosen = placed[around(points, centre, _SENSORS)]
     part = replace(recording, values=recording.values[:, chosen], points=recording.points[chosen])
     length = min(_STEPS, len(part.values))
-    readings = np.cumsum(np.r_[0, np.count_nonzero(~np.isnan(part.values), axis=1)])
+    readings = np.cumsum(np.r_[0, count_seen(part.values.T)])
     start = int((readings[length:] - readings[:-length]).argmax())
     window, hidden = slice(start, start + length), rng.permutation(len(chosen)) % 5 == 0
     cells = np.zeros(part.values.shape, bool)
     cells[window] = random_gaps(cells[window].shape, default_gap(part.clock, length), rng) | hidden
     trial = HoldOut.hiding(part, hidden, cells)
-    left, new = trial.recording, trial.asked.sensors < 0
+    left, new = trial.recording, trial.queries.sensors < 0
     short = replace(left, first=left.first + start, values=left.values[window])
-    usable = np.sum(~np.isnan(short.values), axis=0) > 0
-    asked, truth = trial.asked, trial.truth
-    scored = new | usable[asked.sensors]
+    usable = count_seen(short.values) > 0
+    queries, truth = trial.queries, trial.truth
+    scored = new | usable[queries.sensors]
     if usable.sum() < 3 or not (new.any() and (scored & ~new).any()):
         return {}
     short = replace(short, values=short.values[:, usable], points=short.points[usable])
-    renumbered = np.where(new, -1, (np.cumsum(usable) - 1)[asked.sensors])
-    for_paper = Sites(asked.times[scored], renumbered[scored], asked.points[scored])
+    renumbered = np.where(new, -1, (np.cumsum(usable) - 1)[queries.sensors])
+    for_paper = QueryPoints(queries.times[scored], renumbered[scored], queries.points[scored])
     estimator = Estimator.fit(left, fit_mean_and_scale(left, types))
     means = {
-        "separable": estimator.predict(asked, False)[0][scored],
+        "separable": estimator.predict(queries, False)[0][scored],
         "paper": VargaGPs.fit(short, common).predict(for_paper, False)[0],
     }
     tasks = {"sensors": new[scored], "gaps": ~new[scored]}

@@ -14,10 +14,10 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.spacetime.batched_gps import GpFits, fit_many, fit_one, noise_losses, posterior
-from kriglet.trainer.spacetime.recording import Recording, Sites
+from kriglet.trainer.spacetime.recording import QueryPoints, Recording
 
 RULES = ("validation", "likelihood")
-MAX_SENSORS, MAX_CELLS, MAX_STEPS = 1000, 1_000_000, 20_000
+MAX_SENSORS, MAX_CELLS, MAX_STEPS = 1000, 1_000_000, 20_000  # to bound the time of a fit
 MAX_SERIES = 2000  # unmeasured places, or unmeasured times, in one call
 _STRETCH, _NEAREST = 32, 96  # The queries in a stretch of steps use this many readings around it.
 
@@ -64,22 +64,22 @@ class VargaGPs:
             common = added[left_out.argmin()]
         return cls(recording, spatial, temporal, float(common))
 
-    def predict(self, asked: Sites, latent: bool) -> tuple[FloatArray, FloatArray]:
+    def predict(self, queries: QueryPoints, latent: bool) -> tuple[FloatArray, FloatArray]:
         """Algorithm 2: the mean and variance of each query.
 
         A known sensor uses its temporal GP. An unmeasured place, at a recorded step, gets a new
         temporal GP through the spatial GPs' predictions there, with their variances as noise. At
         any other time it gets a new spatial GP through the temporal GPs' predictions.
         """
-        times, count = asked.times - self.recording.first, len(self.recording.values)
+        times, count = queries.times - self.recording.first, len(self.recording.values)
         mean, variance, noise = np.empty((3, len(times)))
-        for sensor in np.unique(asked.sensors[asked.sensors >= 0]):
-            rows = asked.sensors == sensor
+        for sensor in np.unique(queries.sensors[queries.sensors >= 0]):
+            rows = queries.sensors == sensor
             mean[rows], variance[rows], noise[rows] = self._sensor_gp(sensor, times[rows])
         measured = (times % 1 == 0) & (times >= 0) & (times < count)
-        in_series = np.flatnonzero((asked.sensors < 0) & measured)
-        in_maps = np.flatnonzero((asked.sensors < 0) & ~measured)
-        points, place = np.unique(asked.points[in_series], axis=0, return_inverse=True)
+        in_series = np.flatnonzero((queries.sensors < 0) & measured)
+        in_maps = np.flatnonzero((queries.sensors < 0) & ~measured)
+        points, place = np.unique(queries.points[in_series], axis=0, return_inverse=True)
         instants, instant = np.unique(times[in_maps], return_inverse=True)
         if max(len(points), len(instants)) > MAX_SERIES:
             raise InputError(
@@ -100,7 +100,7 @@ class VargaGPs:
                 rows = in_maps[instant == number]
                 given = sites, values, noises, fit_one(sites, values, noises)
                 for part in np.array_split(rows, -(-len(rows) // 4096)):
-                    mean[part], variance[part] = posterior(*given, asked.points[part])
+                    mean[part], variance[part] = posterior(*given, queries.points[part])
                 noise[rows] = noises.mean()
                 advance(1)
         return mean, variance if latent else variance + noise

@@ -7,7 +7,7 @@
 #include "kg_network_learner.h"
 
 enum { OPERATION_OBSERVE = 1, OPERATION_FORECAST };
-enum { PER_EXPOSURE = KG_NETWORK_ENGINE_WORDS, TRUST, WIDENING, BUNCHING };
+enum { PER_EXPOSURE = KG_NETWORK_OWN_WORDS, TRUST, WIDENING, BUNCHING };
 enum { COUNT, PROFILE, EXPOSURE }; /* A reading; the filter takes the first two over the dispersion. */
 
 #define TABLES 1u

@@ -28,8 +28,8 @@ enum {
     KG_NETWORK_DECAY,
     KG_NETWORK_TIME_DECIMALS,
     KG_NETWORK_VALUE_DECIMALS,
-    KG_NETWORK_ENGINE_WORDS, /* four words of the engine's own */
-    KG_NETWORK_HOLIDAY_DAYS = KG_NETWORK_ENGINE_WORDS + 4
+    KG_NETWORK_OWN_WORDS, /* four words of the engine's own */
+    KG_NETWORK_HOLIDAY_DAYS = KG_NETWORK_OWN_WORDS + 4
 };
 
 /* Operations 1 to 3 are each engine's own. */

@@ -131,7 +131,7 @@ kg_real kg_learner_profile(const kg_learner *learner, const kg_calendar *when)
 /* The error's variance at this time of day, relative to its mean over the day. */
 kg_real kg_learner_variance_ratio(const kg_learner *learner, const kg_calendar *when)
 {
-    return add(from_bins(learner, when, VARIANCE_RATIOS_AT), DYADIC(3, 6));
+    return add(from_bins(learner, when, RATIOS_AT), DYADIC(3, 6));
 }
 
 /* Whether a run of one value has three times the evidence of any while the sensor worked. */

@@ -348,9 +348,9 @@ KG_NOINLINE void learn_variance_ratio(const kg_learner *learner, const update *n
         update_mean(learner, VOLATILITY, minimum(ratio(squared, now->variance_ratio), MAX_SQUARE), RECENT_RATE);
         kg_real days = add(times(get(learner, COUNT), constant(learner, PER_PERIOD)), DYADIC(2, 0));
         kg_real rate = ratio(constant(learner, BIN_SHARE), minimum(days, DYADIC(48, 0)));
-        update_mean(learner, VARIANCE_RATIOS_AT + now->when.first, squared, times(rate, minus(ONE, share)));
+        update_mean(learner, RATIOS_AT + now->when.first, squared, times(rate, minus(ONE, share)));
         if (share) {
-            update_mean(learner, VARIANCE_RATIOS_AT + now->when.second, squared, times(rate, share));
+            update_mean(learner, RATIOS_AT + now->when.second, squared, times(rate, share));
         }
     }
 }

@@ -8,7 +8,7 @@
 #include "kg_network_learner.h"
 
 enum { OPERATION_OBSERVE = 1, OPERATION_ESTIMATE, OPERATION_SERIES };
-enum { OFFSET = KG_NETWORK_ENGINE_WORDS /* two words */, SERIES_FIRST = OFFSET + 2, SERIES_STEPS };
+enum { OFFSET = KG_NETWORK_OWN_WORDS /* two words */, SERIES_FIRST = OFFSET + 2, SERIES_STEPS };
 enum { PROFILE, SCALE, TABLES }; /* A sensor's tables. Its constant is its noise; 0 for a place. */
 enum { RESIDUAL, NOISE };        /* A reading. */
 enum { MEAN, STD };

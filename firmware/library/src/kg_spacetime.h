@@ -40,8 +40,8 @@ int kg_spacetime_estimate(const kg_model *model, const uint64_t *state, kg_value
                           uint32_t sensor, kg_spacetime_result *result);
 
 /* Where to cut that estimate's interval: the limits that the sensor's readings have kept to, such
- * as 0, or a running total's last value. Returns KG_OUTSIDE, and sets neither, for a place and for
- * a model that does not keep learning. */
+ * as 0, or a running total's last value. Both are scaled as a reading is. Returns KG_OUTSIDE, and
+ * sets neither, for a place and for a model that does not keep learning. */
 int kg_spacetime_limits(const kg_model *model, const uint64_t *state, kg_value time, uint32_t sensor,
                         kg_value *least, kg_value *most);
 

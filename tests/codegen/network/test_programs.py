@@ -10,9 +10,8 @@ from scipy import stats
 
 from kriglet import CountModel, InputError, SpaceTimeModel, connect, export, load, verify
 from kriglet.codegen.counts.reference import interval
-from kriglet.codegen.filter import real
+from kriglet.codegen.filter.number import Number
 from kriglet.codegen.folder import Export
-from kriglet.codegen.network.integer_watch import DOUBTED
 from kriglet.codegen.network.reference import AFRESH, ASK, LOAD, OBSERVE, RESUME, SAVE, SEAL
 from kriglet.codegen.program import OUTSIDE, Call, Target, lower
 from kriglet.hil.toolchain import HOST, WARNINGS
@@ -20,6 +19,7 @@ from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.network.data.ids import split_sensors
 from kriglet.trainer.network.data.readings import ColumnRoles
 from kriglet.trainer.network.data.schedule import Schedule
+from kriglet.trainer.network.learner.layout import DOUBTED
 from kriglet.trainer.simulated.counts import planted
 from kriglet.trainer.simulated.spacetime import Field
 from kriglet.trainer.tables import read_table
@@ -149,7 +149,7 @@ def test_the_live_estimate_of_a_place_is_the_smoothers_at_the_last_step(factor, 
     answers = program.reference(calls)
     # A sensor's live estimate is not the smoother's: it is the forecaster's, 0 steps ahead.
     whole = Schedule.of(program.reader.read(table, None, ColumnRoles()), 1)
-    sensor = model.network().expect(replace(whole, latest=np.arange(101)))
+    sensor = model.network().forecast_schedule(replace(whole, latest=np.arange(101)))
     place = model.series(PLACE)
     expected = [place["mean"][-1], place["std"][-1]], [sensor.mean[99, 1], sensor.std[99, 1]]
     live = program.decode([answers[at] for at in places[99]])[:, :2]
@@ -163,7 +163,9 @@ def test_the_devices_count_intervals_are_close_to_the_exact_ones():
     rng = np.random.default_rng(0)
     mean = 10 ** rng.uniform(-3, 5, 400)
     excess = 1e-3 + mean * 10 ** rng.uniform(-4, -0.3, 400)
-    found = [interval(*map(real.from_float, pair))[2:] for pair in zip(mean, excess, strict=True)]
+    found = [
+        interval(*map(Number.of, pair))[2:] for pair in np.column_stack([mean, excess]).tolist()
+    ]
     peer = stats.nbinom(mean / excess, 1 / (1 + excess))
     misses = np.abs(np.transpose(found) - [peer.ppf(0.025), peer.ppf(0.975)])
     assert not misses[:, mean < 10].any()
@@ -262,7 +264,9 @@ def test_a_pooled_state_fits_rtc_memory_and_sixteen_sensors_fit_the_node(tmp_pat
     assert "does not keep learning" in caplog.text
 
 
-def test_a_budget_with_no_room_for_watches_gives_version_1_and_a_warning(case, caplog):
+def test_a_budget_with_no_room_for_the_pooled_regression_gives_version_1_and_a_warning(
+    case, caplog
+):
     assert case[1].program.blob.version == 3
     assert lower(case[0], Target(5000, ("s0",))).blob.version == 1
     assert "neither judge its readings" in caplog.text

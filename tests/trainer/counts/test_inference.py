@@ -170,7 +170,7 @@ def test_intervals_and_scores_are_those_of_the_negative_binomial():
     rng = np.random.default_rng(0)
     mean, excess = 10 ** rng.uniform(-3, 5, 500), 10 ** rng.uniform(-3, 2, 500)
     peer, counts = stats.nbinom(mean / excess, 1 / (1 + excess)), rng.poisson(mean)
-    *_, low, high = NegBinomial(mean, excess).outlook()
+    *_, low, high = NegBinomial(mean, excess).intervals()
     np.testing.assert_array_equal([low, high], [peer.ppf(0.025), peer.ppf(0.975)])
     found = NegBinomial(mean, excess).log_probability(counts)
     np.testing.assert_allclose(found, peer.logpmf(counts), atol=1e-5)

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 from kriglet import CountModel, InputError, SpaceTimeModel, load
 from kriglet.trainer.core.scores import rmse
-from kriglet.trainer.network.learner import layout, regressions, tables
+from kriglet.trainer.network.learner import layout, regressions, replay
 
 DAYS, TRAINING = 42, 28 * 24
 HOURS = np.arange(DAYS * 24)
@@ -365,7 +365,7 @@ def test_compiled_code_is_dropped_when_any_source_is_newer(tmp_path):
     for age, name in enumerate(names):
         (tmp_path / name).touch()
         os.utime(tmp_path / name, (age, age))
-    tables._drop_stale_code(tmp_path)
+    replay._drop_stale_code(tmp_path)
     assert [path.name for path in tmp_path.glob("*/*.nbi")] == ["a.fresh.nbi"]
 
 

@@ -45,7 +45,7 @@ def test_a_sensor_that_repeats_another_a_step_later_is_forecast_from_it():
     model = SpaceTimeModel("separable", forecaster="pooled").fit(table[:500], sensors)
     mean = model.forecast(table[500:])["mean"].reshape(-1, 3)[:-1, 1]
     assert np.std(table["second"][500:] - mean) < 0.8  # Its own past leaves 1.
-    strengths = model.network().learnt.forecaster.params["leading"]
+    strengths = model.network().pooled.params["leading"]
     assert strengths[1] > 0.5 and strengths[[0, 2]].max() < 0.1
 
 
@@ -53,9 +53,7 @@ def test_the_scorecards_last_value_skips_holes():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.normal(size=(50, 2))).mask(rng.random((50, 2)) < 0.2)
     values, zeros = table.to_numpy(), np.zeros(table.shape)
-    card = Scorecard.of(
-        lambda _: Intervals.normal(zeros, zeros + 0.5), values, zeros, ~np.isnan(values), [3]
-    )
+    card = Scorecard.of({3: Intervals.normal(zeros, zeros + 0.5)}, values, zeros, ~np.isnan(values))
     (row,) = card.by_horizon(Clock(0.0, 1.0, 1, 1, False))
     assert row["last_value_rmse"] ** 2 == pytest.approx(
         np.nanmean((table - table.ffill().shift(3).fillna(0)) ** 2)

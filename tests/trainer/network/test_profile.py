@@ -41,8 +41,8 @@ def test_quiet_sensors_borrow_the_networks_shape_and_busy_ones_keep_their_own():
     assert table.min() > 0
 
 
-def test_the_unseen_profile_of_a_day_owes_nothing_to_that_day():
+def test_the_held_out_profile_of_a_day_owes_nothing_to_that_day():
     values = 10 * SHAPE * np.arange(1, 4) + np.random.default_rng(0).normal(size=(len(STEPS), 3))
     values[48:72] += 3
     profile = fit_profile(CLOCK, np.zeros(7, int), STEPS, values)
-    assert (values - profile.unseen(STEPS))[48:72].mean() == pytest.approx(3, abs=0.3)
+    assert (values - profile.held_out(STEPS))[48:72].mean() == pytest.approx(3, abs=0.3)

@@ -16,7 +16,7 @@ from kriglet.trainer.spacetime import separable
 from kriglet.trainer.spacetime.batched_gps import fit_one, noise_losses
 from kriglet.trainer.spacetime.kernel import LagMoments, SeparableKernel, deviance
 from kriglet.trainer.spacetime.profile import MeanAndScale
-from kriglet.trainer.spacetime.recording import Recording, Sites
+from kriglet.trainer.spacetime.recording import QueryPoints, Recording
 from kriglet.trainer.spacetime.separable import SeparableGP
 from kriglet.trainer.spacetime.varga import VargaGPs
 
@@ -54,7 +54,9 @@ def dense(given, times, sensors, last=np.inf):
 
 
 def asked(times, sensors):
-    return Sites(np.array(times, float), np.array(sensors), np.repeat(PLACE, len(times), axis=0))
+    return QueryPoints(
+        np.array(times, float), np.array(sensors), np.repeat(PLACE, len(times), axis=0)
+    )
 
 
 def test_the_smoother_is_the_dense_gp_in_holes_between_steps_and_beyond_the_record():
@@ -91,8 +93,8 @@ def test_a_forecast_is_the_dense_gp_given_the_readings_before_it(monkeypatch):
 def test_profiles_are_kriged_as_the_bordered_system_has_it():
     given = recording(9)
     profile = np.random.default_rng(0).normal(5, 2, (1, 1, 9))
-    model = replace(plain(given), usual=MeanAndScale(profile, np.ones((1, 1, 9))))
-    usual, variance = model.usual_at(PLACE)
+    model = replace(plain(given), profile=MeanAndScale(profile, np.ones((1, 1, 9))))
+    usual, variance = model.profile_at(PLACE)
     system = np.pad(KERNEL.among(given.points) + 0.05 * np.eye(9), (0, 1), constant_values=1)
     system[-1, -1], right = 0, np.r_[KERNEL.between(given.points, PLACE)[:, 0], 1]
     weights = np.linalg.solve(system, right)

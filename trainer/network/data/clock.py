@@ -1,4 +1,7 @@
-"""Times as numbered steps, each with a slot of the day and a day of the week."""
+"""Turns times into numbered steps of equal length, and steps into places in the week.
+
+A step's "slot" is its number within its day, so a weekly profile is indexed by weekday and slot.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -12,16 +15,17 @@ import scipy
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.network.missing import column_means
 from kriglet.trainer.tables import Times
 from kriglet.trainer.tables.times.spacing import MONTH, day_in, months_and_days
 from kriglet.trainer.units.durations import UNITS, parse_duration
 
 log = logging.getLogger(__name__)
 
-DAY = 86_400
+DAY = 86_400  # seconds
 MONDAY = date(1969, 12, 29)  # day 0 of a clock of dates
 WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-_SLACK = 1e-3  # of a step: how far a time may fall short of the step that it belongs to
+_SLACK = 1e-3  # of a step: a time this near a step's start is on it, but for rounding
 
 
 @dataclass(frozen=True)
@@ -100,6 +104,10 @@ class Clock:
     def steps(self, times: Times) -> IntArray:
         """The step in which each time falls."""
         return np.floor(self.position(times)).astype(np.int64)
+
+    def of_week(self, steps: IntArray) -> tuple[IntArray, IntArray]:
+        """Each step's weekday and slot: its index in a (week, period, …) table."""
+        return self.weekday(steps), steps % self.period
 
     def times(self, steps: IntArray) -> Times:
         """The start of each step, on the local clock."""
@@ -181,12 +189,10 @@ def length_text(length: float, is_date: bool) -> str:
 def find_period(values: FloatArray) -> int:
     """The steps in a day of (times, sensors) readings, or 1 if they show no cycle.
 
-    It is the lag of the first peak of the network mean's autocorrelation that is near the highest.
+    It is the lag of the first peak of the network mean's autocorrelation that is near the highest,
+    since two days' lag may by chance peak a little higher than one day's.
     """
-    seen = ~np.isnan(values)
-    filled = np.where(seen, values, 0)
-    centred = (filled - filled.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)) * seen
-    mean = centred.sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
+    mean = column_means((values - column_means(values)).T)
     if not mean.any():
         return 1
     products = scipy.signal.correlate(mean, mean)[len(mean) - 1 :][: len(mean) // 2]

@@ -14,7 +14,7 @@ from kriglet.trainer.tables.cells.names import listed, quoted
 
 log = logging.getLogger(__name__)
 
-_MAX_AXES = 12  # of the embedding
+_MAX_AXES = 12  # of the embedding, to bound the cost of each distance
 _TINY = 1e-9  # a link of length 0 must still be a link
 
 
@@ -49,7 +49,8 @@ def link_distances(table: Table, ids: Sequence[str], metres: FloatArray) -> Floa
     entries = lengths[kept] + _TINY, (source[kept], target[kept])
     graph = scipy.sparse.csr_array(entries, (len(nodes),) * 2)
     distances = np.full((len(ids), len(ids)), np.nan)
-    for row in np.array_split(np.flatnonzero(own >= 0), 1 + len(ids) * len(nodes) // 10**7):
+    batches = 1 + len(ids) * len(nodes) // 10**7  # each of 80 MB at most
+    for row in np.array_split(np.flatnonzero(own >= 0), batches):
         if len(row):
             paths = scipy.sparse.csgraph.dijkstra(graph, directed=False, indices=own[row])
             distances[row] = paths[:, own]
@@ -127,6 +128,7 @@ def _connected(
             f"{fault} Add links between them, give positions with --sensors, or train each apart."
         )
     log.warning("%s They are joined by straight lines between their nearest sensors.", fault)
+    # To scipy 0 is no link. So bridges are 1 longer, and pairs within a part cheaper, at 0.5.
     straight = np.nan_to_num(scipy.spatial.distance.cdist(metres[kept], metres[kept])) + 1.0
     straight[~placed[kept]] = straight[:, ~placed[kept]] = 0
     apart = parts[:, None] != parts

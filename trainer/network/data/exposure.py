@@ -1,4 +1,4 @@
-"""The exposure of each count: how long, or over how much, it was counted."""
+"""Reads counts with their exposure: how long, or over how much, each was counted."""
 
 import logging
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.network.data.ids import match_sensors, with_routes
+from kriglet.trainer.network.data.ids import match_sensors, with_routes, without
 from kriglet.trainer.tables import Series, Source, Table, read_series, read_table
 from kriglet.trainer.tables.cells.names import counted, quoted
 
@@ -25,9 +25,7 @@ def read_with_exposure(
         given in table or not (Path(given).suffix or Path(given).exists())
     ):
         column = table.resolve(given)
-        cells = {name: table.cells(name) for name in table.columns if name != column}
-        rest = Table(table.name, cells, table.row_numbers, table.options, table.origin)
-        series = read_series(rest, time, sensor, value, counts=True)
+        series = read_series(without(table, [column]), time, sensor, value, counts=True)
         other = read_series(table, time, sensor, column, counts=True)
         name, shared = table.name, other.sensors == [column]
     else:

@@ -1,4 +1,4 @@
-"""Sensors' ids: matching them across tables, and making those of routes."""
+"""Matches sensors' ids across tables, and makes an id "A>B" for each route from A to B."""
 
 from collections.abc import Sequence
 
@@ -57,6 +57,11 @@ def with_routes(table: Table, sensor: str | None) -> tuple[Table, str | None]:
         return table, sensor
     (origin, *_), (destination, *_) = ends
     pairs = zip(table.text(origin), table.text(destination), strict=True)
-    cells = {c: table.cells(c) for c in table.columns if c not in (origin, destination)}
-    cells["route"] = pa.array([f"{a}{ROUTE}{b}" if a and b else "" for a, b in pairs])
-    return Table(table.name, cells, table.row_numbers, table.options, table.origin), "route"
+    routes = pa.array([f"{a}{ROUTE}{b}" if a and b else "" for a, b in pairs])
+    return without(table, [origin, destination], route=routes), "route"
+
+
+def without(table: Table, columns: Sequence[str], **added: pa.Array) -> Table:
+    """The table less some columns, and with any that are `added`."""
+    cells = {name: table.cells(name) for name in table.columns if name not in columns}
+    return Table(table.name, cells | added, table.row_numbers, table.options, table.origin)

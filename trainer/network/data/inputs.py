@@ -1,4 +1,4 @@
-"""Columns that are known in advance, such as the weather. All sensors share them."""
+"""Reads the inputs: columns known in advance, such as the weather, that all sensors share."""
 
 import logging
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ import numpy as np
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.data.ids import without
 from kriglet.trainer.tables import Table, Times
 from kriglet.trainer.tables.cells.names import listed, quoted
 from kriglet.trainer.tables.times.spacing import without_jitter
@@ -69,7 +70,6 @@ def split_inputs(
             raise InputError(f"{row}: the input {quoted(name)} is beyond ±1e12. Use a larger unit.")
     if required and np.isnan(values).any(axis=1).all():
         raise InputError(f"no row of {table.name} has all of {listed(names)}. Give fewer --inputs.")
-    cells = {name: table.cells(name) for name in table.columns if name not in columns.values()}
-    rest = Table(table.name, cells, table.row_numbers, table.options, table.origin)
+    rest = without(table, list(columns.values()))
     times = rest.times(rest.find("time", time))
     return rest, InputRows(without_jitter(times, np.zeros(len(table), np.int64)), values)

@@ -19,7 +19,7 @@ from kriglet.trainer.units.geo import Projection
 
 log = logging.getLogger(__name__)
 
-MAX_SENSORS = 5000
+MAX_SENSORS = 5000  # A matrix with an entry for each pair then takes 200 MB.
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,12 @@ class Geography:
     @property
     def given(self) -> bool:
         return any(table is not None for table in (self.sensors, self.links, self.distances))
+
+    def read_sensors(self, options: ReadOptions | None, column: str | None) -> Any:
+        """The table of positions, or None."""
+        if self.sensors is None:
+            return None
+        return read_sensors(self.sensors, options, column, self.lat, self.lon)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +157,8 @@ def read_places(
     if all(name.count(ROUTE) == 1 for name in ids):
         ends = [[end.strip(" -") for end in name.split(ROUTE)] for name in ids]
         stops = list(dict.fromkeys(end for pair in ends for end in pair))
-        if _has_stops(stops, geography, options, sensor):
+        table = geography.read_sensors(options, sensor)
+        if table is None or (match_sensors(stops, table.ids) >= 0).any():  # not a list of routes
             found = _read_places(stops, geography, options, sensor)
             a, b = (match_sensors(side, stops) for side in zip(*ends, strict=True))
             points = np.hstack([found.points[a], found.points[b]])
@@ -160,22 +167,11 @@ def read_places(
     return _warned(_read_places(list(ids), geography, options, sensor), geography)
 
 
-def _has_stops(
-    stops: list[str], geography: Geography, options: ReadOptions | None, sensor: str | None
-) -> bool:
-    """Whether the sensors table, if there is one, lists the ends of routes and not the routes."""
-    if geography.sensors is None:
-        return True
-    table = read_sensors(geography.sensors, options, sensor, geography.lat, geography.lon)
-    return bool((match_sensors(stops, table.ids) >= 0).any())
-
-
 def _read_places(
     ids: list[str], geography: Geography, options: ReadOptions | None, sensor: str | None
 ) -> Places:
     metres, projection = np.full((len(ids), 2), np.nan), None
-    if geography.sensors is not None:
-        table = read_sensors(geography.sensors, options, sensor, geography.lat, geography.lon)
+    if (table := geography.read_sensors(options, sensor)) is not None:
         metres = table.locate(ids)
         known = ~np.isnan(metres[:, 0])
         if not known.any():

@@ -7,6 +7,7 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.network.data.ids import match_sensors, unknown_sensor, with_routes
 from kriglet.trainer.network.data.reader import Reader
 from kriglet.trainer.network.data.readings import ColumnRoles, on_clock
@@ -17,7 +18,7 @@ from kriglet.trainer.tables.times.spacing import without_jitter
 
 log = logging.getLogger(__name__)
 
-_MOST_STEPS = 2.0**52  # Beyond this, a float cannot tell one step from the next.
+_MAX_STEPS = 2.0**52  # Beyond this, a float cannot tell one step from the next.
 
 
 class Queries(NamedTuple):
@@ -28,11 +29,11 @@ class Queries(NamedTuple):
     sensors: IntArray
     positions: FloatArray
 
-    def spread(self, values: FloatArray) -> FloatArray:
-        """Answers as a column of the table, with NaN in the other rows."""
-        column = np.full(len(self.complete), np.nan)
-        column[self.complete] = values
-        return column
+    def columns(self, mean: FloatArray, std: FloatArray) -> Columns:
+        """The answers as columns of the table, with NaN in the other rows."""
+        both = np.full((2, len(self.complete)), np.nan)
+        both[:, self.complete] = mean, std
+        return {"mean": both[0], "std": both[1]}
 
 
 def read_queries(table: Table, reader: Reader, degrees: bool | None) -> Queries:
@@ -44,15 +45,15 @@ def read_queries(table: Table, reader: Reader, degrees: bool | None) -> Queries:
     table, column = with_routes(on_clock(table, clock), named.sensor)
     column = table.find("sensor", column, required=False)
     sensors, positions = np.full(len(table), -1), np.full((len(table), 2), np.nan)
-    roles = ("latitude", "longitude") if degrees else ("x", "y")
-    if degrees and (has_roles(table, *roles) or (table.options.crs and has_roles(table, "x", "y"))):
+    axes = ("latitude", "longitude") if degrees else ("x", "y")
+    if degrees and (has_roles(table, *axes) or (table.options.crs and has_roles(table, "x", "y"))):
         positions = table.positions()
-    elif degrees is False and has_roles(table, *roles):
-        positions = np.column_stack([table.numbers(table.find(role)) for role in roles])
+    elif degrees is False and has_roles(table, *axes):
+        positions = np.column_stack([table.numbers(table.find(role)) for role in axes])
     elif column is None and len(ids) == 1:
         sensors[:] = 0
     elif column is None:
-        wanted = '"sensor"' + (f", or {listed(roles)}" if degrees is not None else "")
+        wanted = '"sensor"' + (f", or {listed(axes)}" if degrees is not None else "")
         raise InputError(f"{table.name} does not say where to predict. Add a column {wanted}.")
     placed = ~np.isnan(positions).any(axis=1)
     if column is not None:
@@ -63,7 +64,7 @@ def read_queries(table: Table, reader: Reader, degrees: bool | None) -> Queries:
             raise unknown_sensor(table.where_is(row), names[codes[row]], ids)
     written = table.times(table.find("time", named.time, flag=None), column)
     times = clock.position(without_jitter(written, sensors))
-    complete = (np.abs(times) < _MOST_STEPS) & (placed | (sensors >= 0))
+    complete = (np.abs(times) < _MAX_STEPS) & (placed | (sensors >= 0))
     if not complete.all():
         lacking = counted(int((~complete).sum()), "row")
         log.warning("%s: no prediction for %s with no time or no place.", table.name, lacking)

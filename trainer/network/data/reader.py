@@ -26,8 +26,8 @@ class Exposure:
     column: str | None = None
 
     @classmethod
-    def of(cls, readings: Readings, layout: ColumnRoles) -> Self:
-        if layout.exposure is None:
+    def of(cls, readings: Readings, roles: ColumnRoles) -> Self:
+        if roles.exposure is None:
             return cls()
         typical = float(np.median(readings.exposure[~np.isnan(readings.values)]))
         return cls(typical, readings.exposure_column)
@@ -46,7 +46,10 @@ class Exposure:
 
 @dataclass(frozen=True)
 class Reader:
-    """columns: those that were named in training, which serve again if a table has them."""
+    """Reads later tables onto the model's clock and sensors.
+
+    columns: those that were named in training, which serve again if a table has them.
+    """
 
     clock: Clock
     sensors: list[str]
@@ -54,21 +57,21 @@ class Reader:
     columns: ColumnRoles
     exposure: Exposure
 
-    def named(self, table: Table, layout: ColumnRoles) -> ColumnRoles:
-        """`layout`, completed by those of training's columns that the table has."""
-        layout = replace(layout, absent_zero=self.columns.absent_zero, inputs=self.columns.inputs)
+    def named(self, table: Table, roles: ColumnRoles) -> ColumnRoles:
+        """`roles`, completed by those of training's columns that the table has."""
+        roles = replace(roles, absent_zero=self.columns.absent_zero, inputs=self.columns.inputs)
         remembered = {role: getattr(self.columns, role) for role in _ROLES}
         remembered["exposure"] = self.exposure.column
         for role, column in remembered.items():
-            if getattr(layout, role) is None and column is not None and column in table:
-                layout = replace(layout, **{role: column})
-        return layout
+            if getattr(roles, role) is None and column is not None and column in table:
+                roles = replace(roles, **{role: column})
+        return roles
 
     def read(
         self,
         source: Source,
         options: ReadOptions | None,
-        layout: ColumnRoles,
+        roles: ColumnRoles,
         newcomers: bool = False,
     ) -> Readings:
         """Readings with a column for each of the model's sensors, and exposure in its own unit.
@@ -76,19 +79,19 @@ class Reader:
         newcomers: other sensors follow those, and are not left out.
         """
         table, typical = read_table(source, options), self.exposure.typical
-        layout = self.named(table, layout)
-        if typical is not None and layout.exposure is None:
+        roles = self.named(table, roles)
+        if typical is not None and roles.exposure is None:
             raise InputError(
                 f"the model was trained with an exposure, and {table.name} has none. "
                 "Give it with --exposure, in the same unit."
             )
-        if typical is None and layout.exposure is not None:
+        if typical is None and roles.exposure is not None:
             raise InputError(
                 "the model was trained with no exposure, so this one has no unit. "
                 "Leave out --exposure, or train with it too."
             )
         read = read_later(
-            table, None, layout, self.clock, self.sensors, counts=self.counts, newcomers=newcomers
+            table, None, roles, self.clock, self.sensors, counts=self.counts, newcomers=newcomers
         )
         return replace(read, exposure=read.exposure / (typical or 1))
 

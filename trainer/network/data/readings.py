@@ -1,4 +1,8 @@
-"""Reads a table of readings into a matrix, with a row for each step of a clock."""
+"""Reads a table of sensors' readings into a matrix, with a row for each step of a clock.
+
+`read_training` finds the clock, and `read_later` uses a trained model's. Readings that share a step
+are averaged; counts are summed, and so is their exposure (how long each was counted for).
+"""
 
 import logging
 from collections.abc import Sequence
@@ -13,6 +17,7 @@ from kriglet.trainer.network.data.clock import Clock, find_period, length_text, 
 from kriglet.trainer.network.data.exposure import read_with_exposure
 from kriglet.trainer.network.data.ids import match_sensors, unknown_sensor, with_routes
 from kriglet.trainer.network.data.inputs import Inputs, split_inputs
+from kriglet.trainer.network.missing import count_seen
 from kriglet.trainer.tables import (
     ReadOptions,
     Series,
@@ -28,8 +33,8 @@ from kriglet.trainer.tables.times.spacing import JITTER, MONTH
 
 log = logging.getLogger(__name__)
 
-MAX_CELLS = 20_000_000  # steps × sensors
-_FEWEST_STEPS = 5
+MAX_CELLS = 20_000_000  # steps × sensors: 160 MB for each copy of the readings
+_MIN_STEPS = 5  # one for each fold of cross-validation
 
 
 @dataclass(frozen=True)
@@ -73,12 +78,17 @@ class Readings:
         return replace(self, sensors=sensors, values=values, exposure=exposure)
 
     def without_empty_sensors(self) -> Self:
-        seen = np.sum(~np.isnan(self.values), axis=0) > 0
+        seen = count_seen(self.values) > 0
         if seen.all():
             return self
         empty = [name for name, yes in zip(self.sensors, seen, strict=True) if not yes]
         log.warning("%s: left out, for want of any reading: %s.", self.name, listed(empty))
         return self.of_sensors(seen)
+
+    @property
+    def read_steps(self) -> IntArray:
+        """The steps at which any sensor has a reading."""
+        return self.steps[~np.isnan(self.values).all(axis=1)]
 
     def dense(self, block: int = 1) -> tuple[IntArray, FloatArray, FloatArray]:
         """Consecutive steps that fill whole blocks, with their values and exposure.
@@ -96,7 +106,7 @@ class Readings:
 def read_training(
     source: Source,
     options: ReadOptions | None,
-    layout: ColumnRoles,
+    roles: ColumnRoles,
     *,
     counts: bool,
     step: str | float | None,
@@ -104,14 +114,14 @@ def read_training(
 ) -> Readings:
     """Read readings, and find their clock. `counts` are checked, and summed into a longer step."""
     table = read_table(source, options)
-    table, given = split_inputs(table, layout.inputs, layout.time, required=True)
-    if step is not None and _is_bare_history(table, layout):
+    table, given = split_inputs(table, roles.inputs, roles.time, required=True)
+    if step is not None and _is_bare_history(table, roles):
         table = in_steps(table, step_seconds(str(step)), counts)
-    series, exposure = _read(table, layout, counts)
+    series, exposure = _read(table, roles, counts)
     times = series.times
     if step is None and series.step is None:
         fault = "one time only" if len(times) == 1 else "unevenly spaced times"
-        advice = ", and each interval's length with --exposure" * (counts and not layout.exposure)
+        advice = ", and each interval's length with --exposure" * (counts and not roles.exposure)
         raise InputError(f"{table.name} has {fault}. Give the model's step with --step{advice}.")
     length = series.step or 0 if step is None else parse_length(step, times.is_date)
     if step is not None and not (series.months and length == series.step):
@@ -122,19 +132,18 @@ def read_training(
         clock = Clock.of_dates(times, length)
     else:
         clock = Clock.of_numbers(times, length, 1)
-    readings = _on_steps(table.name, series, exposure, clock, counts, layout.exposure is not None)
+    readings = _on_steps(table.name, series, exposure, clock, counts, roles.exposure is not None)
     if not times.is_date:
-        period = _period(table, layout, readings) if period is None else period
+        period = _period(table, roles, readings) if period is None else period
         if period < 1:
             raise InputError("--period is the number of steps in a day, 1 or more.")
         readings = replace(readings, clock=Clock.of_numbers(times, length, period))
-    if isinstance(layout.exposure, str) and layout.exposure in table:
-        readings = replace(readings, exposure_column=layout.exposure)
-    known = readings.steps[~np.isnan(readings.values).all(axis=1)]
-    if len(known) < _FEWEST_STEPS:
+    if isinstance(roles.exposure, str) and roles.exposure in table:
+        readings = replace(readings, exposure_column=roles.exposure)
+    if len(known := readings.read_steps) < _MIN_STEPS:
         raise InputError(
             f"{table.name} has readings at {counted(len(known), 'step')}, and a model needs "
-            f"{_FEWEST_STEPS} at least. Give more, or a shorter --step."
+            f"{_MIN_STEPS} at least. Give more, or a shorter --step."
         )
     if readings.clock.period > 1 and np.ptp(known) + 1 < 2 * readings.clock.period:
         words = ("years", "yearly") if clock.month_day else ("days", "daily")
@@ -144,9 +153,9 @@ def read_training(
     return replace(readings, inputs=inputs).without_empty_sensors()
 
 
-def _is_bare_history(table: Table, layout: ColumnRoles) -> bool:
-    """With its columns named, it is an ordinary long table."""
-    return table.is_history and not (layout.time or layout.sensor or layout.value)
+def _is_bare_history(table: Table, roles: ColumnRoles) -> bool:
+    """Whether it is a Home Assistant history. With its columns named, it is a plain table."""
+    return table.is_history and not (roles.time or roles.sensor or roles.value)
 
 
 def _first_step(times: Times, length: float) -> Times:
@@ -159,7 +168,7 @@ def _first_step(times: Times, length: float) -> Times:
 def read_later(
     source: Source,
     options: ReadOptions | None,
-    layout: ColumnRoles,
+    roles: ColumnRoles,
     clock: Clock,
     sensors: Sequence[str],
     *,
@@ -168,14 +177,14 @@ def read_later(
 ) -> Readings:
     """Read readings for a trained model: on its clock, with a column for each of its sensors."""
     table = on_clock(read_table(source, options), clock)
-    table, given = split_inputs(table, layout.inputs, layout.time, required=False)
-    if _is_bare_history(table, layout) and clock.is_date and not clock.month_day:
+    table, given = split_inputs(table, roles.inputs, roles.time, required=False)
+    if _is_bare_history(table, roles) and clock.is_date and not clock.month_day:
         table = in_steps(table, clock.step, counts)
-    series, exposure = _read(table, layout, counts)
-    series, exposure = _on_nearest_steps(series, exposure, clock, layout.exposure is not None)
-    seen = np.sum(~np.isnan(series.values), axis=0) > 0
+    series, exposure = _read(table, roles, counts)
+    series, exposure = _on_nearest_steps(series, exposure, clock, roles.exposure is not None)
+    seen = count_seen(series.values) > 0
     columns = match_sensors(series.sensors, sensors)
-    if (columns < 0).all() and len(sensors) == len(columns) == 1 and layout.value:
+    if (columns < 0).all() and len(sensors) == len(columns) == 1 and roles.value:
         columns[:] = 0
     if unknown := [s for s, c, y in zip(series.sensors, columns, seen, strict=True) if c < 0 and y]:
         if (columns < 0).all():
@@ -188,10 +197,10 @@ def read_later(
                 "%s: left out %s that the model does not know: %s. To forecast those, train again.",
                 *(table.name, counted(len(unknown), "sensor"), listed(unknown, 5)),
             )
-    read = _on_steps(table.name, series, exposure, clock, counts, layout.exposure is not None)
+    read = _on_steps(table.name, series, exposure, clock, counts, roles.exposure is not None)
     values, exposure = np.full((2, len(read.steps), len(sensors)), np.nan)
     known = columns >= 0
-    if layout.absent_zero and layout.exposure is None:
+    if roles.absent_zero and roles.exposure is None:
         values[:], exposure[:] = 0, read.exposure[:, :1]
     values[:, columns[known]] = read.values[:, known]
     exposure[:, columns[known]] = read.exposure[:, known]
@@ -206,17 +215,18 @@ def on_clock(table: Table, clock: Clock) -> Table:
     return read_table(table, replace(table.options, time_zone=clock.zone, where=()))
 
 
-def _read(table: Table, layout: ColumnRoles, counts: bool) -> tuple[Series, FloatArray]:
-    table, sensor = with_routes(table, layout.sensor)
-    if layout.exposure is None:
-        series = read_series(table, layout.time, sensor, layout.value, counts=counts)
+def _read(table: Table, roles: ColumnRoles, counts: bool) -> tuple[Series, FloatArray]:
+    """The table's (times, sensors) values, and their exposure."""
+    table, sensor = with_routes(table, roles.sensor)
+    if roles.exposure is None:
+        series = read_series(table, roles.time, sensor, roles.value, counts=counts)
         exposure = np.ones(series.values.shape)
     else:
         series, exposure = read_with_exposure(
-            table, layout.exposure, layout.time, sensor, layout.value
+            table, roles.exposure, roles.time, sensor, roles.value
         )
     absent = np.isnan(series.values)
-    if layout.absent_zero:
+    if roles.absent_zero:
         series.values[absent] = 0
     elif counts and absent.mean() > 0.05 and np.nanmin(series.values) == 1:
         log.warning(
@@ -249,13 +259,13 @@ def _check_counts(name: str, series: Series, exposure: FloatArray) -> None:
 
 
 def _on_nearest_steps(
-    series: Series, exposure: FloatArray, clock: Clock, exposed: bool
+    series: Series, exposure: FloatArray, clock: Clock, has_exposure: bool
 ) -> tuple[Series, FloatArray]:
     """Snap jittered times to the model's steps. A few rows are too few to show their own step."""
     position, seen = clock.position(series.times), ~np.isnan(series.values)
     off = position - np.rint(position)
     first = np.unique(np.rint(position), return_index=True)[1]
-    near = 0 < np.abs(off).max() < (JITTER / 10 if exposed else JITTER)
+    near = 0 < np.abs(off).max() < (JITTER / 10 if has_exposure else JITTER)
     if not near or np.add.reduceat(1 * seen, first).max() > 1:
         return series, exposure
     times = series.times.at(np.round(series.times.seconds - off * clock.step, 4)[first])
@@ -265,14 +275,14 @@ def _on_nearest_steps(
 
 
 def _on_steps(
-    name: str, series: Series, exposure: FloatArray, clock: Clock, counts: bool, exposed: bool
+    name: str, series: Series, exposure: FloatArray, clock: Clock, counts: bool, has_exposure: bool
 ) -> Readings:
     """Readings that share a step are summed with their exposure if counts, else averaged."""
     times, ratio = series.times, (series.step or clock.length) / clock.length
     position = clock.position(times)
     own, wanted = (length_text(k * clock.length, clock.is_date) for k in (ratio, 1))
     steps = np.floor(position).astype(np.int64)
-    if counts and not exposed and ratio > 1.001 and len(times) > 2:
+    if counts and not has_exposure and ratio > 1.001 and len(times) > 2:
         raise InputError(
             f"{name} has counts {own} apart, but the model's step is {wanted}. Give counts of "
             "that step, or each interval's length with --exposure."
@@ -286,23 +296,24 @@ def _on_steps(
         return Readings(name, series.sensors, series.values, exposure, times, steps, clock)
     starts = times.seconds - (position - steps) * clock.step
     # A step ends early or late where clocks change; the same step twice needs a whole one between.
-    fresh = np.r_[True, (np.diff(steps) != 0) | (np.abs(np.diff(starts) / clock.step - 1) < 1e-3)]
+    again = np.abs(np.diff(starts) / clock.step - 1) < 1e-3
+    is_first = np.r_[True, (np.diff(steps) != 0) | again]
     portion = np.full((len(steps), 1), min(ratio, 1))
     if clock.month_day:
-        fresh = np.r_[True, np.diff(steps) != 0]
+        is_first = np.r_[True, np.diff(steps) != 0]
         named, following = (clock.times(steps + k).local for k in (0, 1))
         starts = named - (times.local - times.seconds)
         if series.step and not series.months:
             portion = np.minimum(series.step / (following - named), 1)[:, None]
-    if counts and not exposed and ratio > 0.999 and not fresh.all():
+    if counts and not has_exposure and ratio > 0.999 and not is_first.all():
         raise InputError(
             f"{name} has unevenly spaced times. Give each interval's length with --exposure."
         )
-    if not fresh.all():
+    if not is_first.all():
         log.info("%s: readings are %s over %s.", name, "summed" if counts else "averaged", wanted)
-    first, seen = np.flatnonzero(fresh), ~np.isnan(series.values)
-    share = exposure if exposed else exposure * portion
-    parts = (series.values, 1.0 * seen, share * seen, share * exposed)
+    first, seen = np.flatnonzero(is_first), ~np.isnan(series.values)
+    share = exposure if has_exposure else exposure * portion
+    parts = (series.values, 1.0 * seen, share * seen, share * has_exposure)
     totals, present, covered, planned = (np.add.reduceat(np.nan_to_num(p), first) for p in parts)
     values = np.where(present > 0, totals if counts else totals / np.maximum(present, 1), np.nan)
     exposure = np.where(present > 0, covered, np.where(planned > 0, planned, np.nan))
@@ -311,9 +322,9 @@ def _on_steps(
     return Readings(name, series.sensors, values, exposure, begun, steps[first], clock)
 
 
-def _period(table: Table, layout: ColumnRoles, readings: Readings) -> int:
+def _period(table: Table, roles: ColumnRoles, readings: Readings) -> int:
     """The steps in a day, for times that are numbers: from a column of hours, or else the data."""
-    column = table.find("time", layout.time, required=False) or ""
+    column = table.find("time", roles.time, required=False) or ""
     hours = 24 / readings.clock.step
     if alphanumeric(column).startswith("hour") and hours >= 1 and hours % 1 == 0:
         period = int(hours)

@@ -1,7 +1,11 @@
-"""The steps to forecast and the readings that each may use; and forecasts with intervals."""
+"""A forecaster's input and output, and the table that `kriglet forecast` makes of the output.
+
+A `Schedule` has the readings at each step, and says which of them each step's forecast may use.
+`Forecasts` has means and variances, from which each family makes its 95 % `Intervals`.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,8 +15,17 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.network.data.readings import MAX_CELLS, Readings
+from kriglet.trainer.network.missing import end_of_seen
 
 LEVEL = 0.95  # of every interval
+
+
+class Forecasts(NamedTuple):
+    """What a working sensor would read. stuck_value: what a stuck one reads, or else NaN."""
+
+    mean: FloatArray
+    variance: FloatArray
+    stuck_value: FloatArray
 
 
 class Intervals(NamedTuple):
@@ -31,11 +44,11 @@ class Intervals(NamedTuple):
     def covers(self, truth: FloatArray) -> BoolArray:
         return (self.low <= truth) & (truth <= self.high)
 
-    def holding(self, held: FloatArray) -> "Intervals":
-        """With the mean at `held` where that is not NaN, and the interval stretched to reach it."""
-        mean = np.where(np.isnan(held), self.mean, held)
+    def stuck_at(self, values: FloatArray) -> "Intervals":
+        """With the mean at `values` where those are not NaN, and the interval stretched to them."""
+        mean = np.where(np.isnan(values), self.mean, values)
         std = np.hypot(self.std, mean - self.mean)
-        return Intervals(mean, std, np.fmin(self.low, held), np.fmax(self.high, held))
+        return Intervals(mean, std, np.fmin(self.low, values), np.fmax(self.high, values))
 
     def within(self, floor: Any, ceiling: Any, slack: float = 0) -> "Intervals":
         """With intervals cut at the quantity's range, unless the mean is over `slack` beyond it."""
@@ -72,7 +85,7 @@ class Schedule:
         steps, *known = readings.dense()
         end, size = len(steps), len(steps) + ahead
         if readings.inputs:  # Last rows with inputs and no reading are steps past the end.
-            end = np.flatnonzero(~np.isnan(known[0]).all(axis=1)).max(initial=-1) + 1
+            end = end_of_seen(known[0])
             size = max(end + ahead, len(steps), min(readings.inputs.steps[-1] + 1 - steps[0], most))
         padding = (0, size - len(steps)), (0, 0)
         values, exposure = (np.pad(a, padding, constant_values=np.nan) for a in known)
@@ -81,6 +94,10 @@ class Schedule:
         inputs = readings.inputs.at(steps[0] + rows) if readings.inputs else None
         exposure = np.where(np.isnan(exposure), 1, exposure)
         return cls(steps[0] + rows, values, exposure, latest, inputs)
+
+    def ahead(self, steps: int) -> Self:
+        """Each step sees the readings up to so many steps before it."""
+        return replace(self, latest=np.maximum(np.arange(len(self.steps)) - steps, -1))
 
     def take(self, rows: slice) -> Self:
         """Each of these steps sees those of them that are before it."""
@@ -93,7 +110,7 @@ def forecast_columns(
     readings: Readings,
     schedule: Schedule,
     sensors: Sequence[str],
-    outlook: Intervals,
+    intervals: Intervals,
     alarms: BoolArray | None = None,
 ) -> Columns:
     """time, sensor, mean, low, high, alarm: a row for each sensor at each time of the table."""
@@ -106,6 +123,6 @@ def forecast_columns(
     return {
         "time": np.repeat(times, len(sensors)),
         "sensor": np.tile(np.array(sensors, object), len(rows)),
-        **{name: getattr(outlook, name)[rows].ravel() for name in ("mean", "low", "high")},
+        **{name: getattr(intervals, name)[rows].ravel() for name in ("mean", "low", "high")},
         **({} if alarms is None else {"alarm": alarms[rows].ravel()}),
     }

@@ -1,4 +1,4 @@
-"""The adaptive forecaster: one learner for each sensor, which keeps learning from each reading.
+"""The adaptive forecaster: a "learner" for each sensor, which keeps learning from each reading.
 
 steps.py has the method, and layout.py the state. fitting.py and effects.py train it.
 """

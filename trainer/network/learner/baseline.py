@@ -1,8 +1,12 @@
-"""The slow parts of a learner: the profile, the inputs' effect and the variance by time of day.
+"""The slow parts of a sensor's online forecaster: its profile, inputs' effect and variance.
 
     z = transform(reading) − effect(inputs) = profile(step) + residual
 
-Var(residual) is in proportion to spread(step), which averages about 1 over the day.
+The profile is the usual z at that time of the week. Var(residual) is in proportion to
+variance_ratio(step), which averages about 1 over the day. Each is corrected by running means.
+
+`c` is the learner's constants and `s` its state; layout.py, imported as `at`, has their indices.
+`shape.rows` is 0 if it was never trained.
 """
 
 from typing import Any
@@ -13,9 +17,9 @@ from kriglet.trainer.network.learner.layout import BINS, Shape
 from kriglet.trainer.network.learner.scalars import clip, lerp, ratio, update_mean
 
 PROFILE_DAYS = 20  # that a correction remembers; with fewer, it is noisier
-RECENT_RATE = 5 / 64  # about 12 steps
-_MIN_SPREAD = 3 / 64  # of the mean variance: hours that were calm so far may not stay so
-_MAX_SQUARE = 25  # that one error adds to a variance, in variances
+RECENT_RATE = 5 / 64  # a memory of about 12 steps
+_MIN_RATIO = 3 / 64  # of the mean variance: hours that were calm so far may not stay so
+_MAX_SQUARE = 25  # An error counts for five deviations at most, so a glitch inflates little.
 
 
 @jitable
@@ -43,6 +47,7 @@ def _bins(shape: Shape, c: Any, step: int) -> tuple[int, int, Any]:
 
 @jitable
 def _day_type(shape: Shape, weekdays: Any, step: int) -> Any:
+    """1 on a day of rest, and 0 on a workday."""
     return shape.rest_days >> weekdays[step // shape.period] & 1
 
 
@@ -69,7 +74,7 @@ def is_borrowed(shape: Shape, c: Any, s: Any, weekdays: Any, step: int) -> Any:
 def learn_profile(
     shape: Shape, c: Any, s: Any, weekdays: Any, step: int, residual: Any, weight: Any
 ) -> None:
-    """Running means. A type of day that has not been seen follows the other."""
+    """Add the residual to the running means of two bins. An unseen day type copies the other."""
     first, second, share = _bins(shape, c, step)
     day_type = _day_type(shape, weekdays, step)
     for side in range(2):
@@ -83,21 +88,24 @@ def learn_profile(
 
 
 @jitable
-def spread_at(shape: Shape, c: Any, s: Any, step: int) -> Any:
+def variance_ratio_at(shape: Shape, c: Any, s: Any, step: int) -> Any:
     first, second, share = _bins(shape, c, step)
-    return lerp(s[at.SPREADS_AT + first], s[at.SPREADS_AT + second], share) + _MIN_SPREAD
+    return lerp(s[at.RATIOS_AT + first], s[at.RATIOS_AT + second], share) + _MIN_RATIO
 
 
 @jitable
-def learn_spread(shape: Shape, c: Any, s: Any, step: int, error: Any, spread: Any) -> None:
+def learn_variance_ratio(
+    shape: Shape, c: Any, s: Any, step: int, error: Any, variance_ratio: Any
+) -> None:
+    """Update two running means of error² / its usual size: the recent one, and this hour's."""
     if s[at.SCORES_AT + at.VARIANCE] > 0:
         square = min(ratio(error * error, s[at.SCORES_AT + at.VARIANCE]), _MAX_SQUARE)
-        update_mean(s, at.VOLATILITY, min(ratio(square, spread), _MAX_SQUARE), RECENT_RATE)
+        update_mean(s, at.VOLATILITY, min(ratio(square, variance_ratio), _MAX_SQUARE), RECENT_RATE)
         first, second, share = _bins(shape, c, step)
         rate = ratio(c[at.BIN_SHARE], min(s[at.COUNT] * c[at.PER_PERIOD] + 2, 48))
-        update_mean(s, at.SPREADS_AT + first, square, rate * (1 - share))
+        update_mean(s, at.RATIOS_AT + first, square, rate * (1 - share))
         if share != 0:
-            update_mean(s, at.SPREADS_AT + second, square, rate * share)
+            update_mean(s, at.RATIOS_AT + second, square, rate * share)
 
 
 @jitable
@@ -115,7 +123,7 @@ def take_input(inputs: Any, index: int, gap: Any, value: Any, known: bool) -> No
 
 @jitable
 def _curve(shape: Shape, c: Any, start: int, step: int, value: Any) -> Any:
-    """Piecewise linear in the value and in the time of day. It runs on for half the knots' span."""
+    """An input's curve: piecewise linear in the value and the time of day, and flat far outside."""
     low, high = c[start], c[start + at.KNOTS - 1]
     margin = (high - low) * 0.5
     value, k = clip(value, low - margin, high + margin), 0
@@ -148,11 +156,11 @@ def input_effect(shape: Shape, c: Any, s: Any, inputs: Any, late: int, step: int
             effect += s[own + at.EFFECT_MEAN]
         kept = ratio(4, staleness + (late + 3)) if staleness != 0 else staleness
         x[i], gain = (u - s[own + at.EFFECT_MEAN]) * kept, s[own + at.GAIN]
-        counted, spread = x[i], s[own + at.EFFECT_VARIANCE]
+        counted, u_variance = x[i], s[own + at.EFFECT_VARIANCE]
         if not shape.rows:
-            counted = clip(counted, abs(spread) ** 0.5 * -3, abs(spread) ** 0.5 * 3)
+            counted = clip(counted, abs(u_variance) ** 0.5 * -3, abs(u_variance) ** 0.5 * 3)
         effect += gain * counted
-        variance += gain * gain * spread * (1 - kept * kept)
+        variance += gain * gain * u_variance * (1 - kept * kept)
     return effect, variance
 
 

@@ -1,6 +1,11 @@
-"""The blend of a learner's forecasts, and its variance, learnt from forecasts as they fall due.
+"""Blends a sensor's three forecasts, and learns the shares and the variance from their errors.
 
-Bates and Granger (1969), "The combination of forecasts".
+    first = iterated + a · (direct − iterated)        forecast = first + b · (last value − first)
+
+At each of six horizons, a and b are least-squares estimates between 0 and 1 (Bates and Granger
+1969, "The combination of forecasts"). They come from "trials": forecasts kept until they fall due.
+
+`c` is the learner's constants and `s` its state; layout.py, imported as `at`, has their indices.
 """
 
 from typing import Any
@@ -8,7 +13,7 @@ from typing import Any
 from kriglet.trainer.core.jit import jitable
 from kriglet.trainer.network.learner import layout as at
 from kriglet.trainer.network.learner import regressions as ar
-from kriglet.trainer.network.learner.baseline import is_borrowed, profile_at, spread_at
+from kriglet.trainer.network.learner.baseline import is_borrowed, profile_at, variance_ratio_at
 from kriglet.trainer.network.learner.layout import Shape
 from kriglet.trainer.network.learner.regressions import horizon
 from kriglet.trainer.network.learner.scalars import clip, lerp, ratio, update_mean
@@ -20,7 +25,7 @@ _SLOW_MEMORY, _FAST_MEMORY = 240, 100
 
 @jitable
 def _share(s: Any, sums: int) -> Any:
-    """Least squares for a + share · (b − a), from 0 to 1. The ridge settles it where a is b."""
+    """Σ (b − a)(truth − a) / Σ (b − a)², from 0 to 1. A small ridge settles it where a is b."""
     ridge = s[at.SCORES_AT + at.VARIANCE] / 1024
     return clip(ratio(s[sums + 1], s[sums] + ridge), 0.0, 1.0)
 
@@ -35,7 +40,9 @@ def _blend(s: Any, sums: int, a: Any, b: Any, truth: Any, rate: Any) -> Any:
 
 
 @jitable
-def score_forecasts(s: Any, k: int, steps: int, forecasts: Any, truth: Any, spread: Any) -> None:
+def score_forecasts(
+    s: Any, k: int, steps: int, forecasts: Any, truth: Any, variance_ratio: Any
+) -> None:
     """Learn the shares and the variance at horizon k from one outcome.
 
     forecasts: iterated, direct and last value; and at one step, minus the change of the inputs'
@@ -49,9 +56,9 @@ def score_forecasts(s: Any, k: int, steps: int, forecasts: Any, truth: Any, spre
     blended = _blend(s, sums + at.TO_DIRECT, forecasts[0], forecasts[1], truth, slow)
     blended = _blend(s, sums + at.TO_LAST, blended, forecasts[2], truth, fast)
     if forecasts[3] != 0:
-        blended = _blend(s, at.TO_HELD_AT, blended, blended + forecasts[3], truth, slow)
+        blended = _blend(s, at.TO_UNCHANGED_AT, blended, blended + forecasts[3], truth, slow)
     error = truth - blended
-    update_mean(s, sums + at.VARIANCE, ratio(error * error, spread), slow)
+    update_mean(s, sums + at.VARIANCE, ratio(error * error, variance_ratio), slow)
 
 
 @jitable
@@ -75,8 +82,8 @@ def catch_up(
 
 
 @jitable
-def run_trials(shape: Shape, c: Any, s: Any, path: Any, spread: Any, x: Any) -> None:
-    """Score those that fall due at the path's end. One past its horizon starts again from there."""
+def run_trials(shape: Shape, c: Any, s: Any, path: Any, variance_ratio: Any, x: Any) -> None:
+    """Score the trials that fall due at the path's end. One past its horizon restarts there."""
     for trial in range(at.TRIALS):
         start = at.TRIALS_AT + trial * at.TRIAL
         age = s[start + at.AGE]
@@ -87,13 +94,13 @@ def run_trials(shape: Shape, c: Any, s: Any, path: Any, spread: Any, x: Any) -> 
             if k and age == steps + 1:
                 direct = s[start + at.DIRECT + side]
                 direct += ar.direct_to(shape, c, steps, path[at.PROFILE])
-                forecasts = s[start + at.VALUE], direct, s[start + at.ORIGIN_VALUE], age * 0
-                score_forecasts(s, k, steps, forecasts, path[at.VALUE], spread)
+                forecasts = s[start + at.VALUE], direct, s[start + at.FIRST_VALUE], age * 0
+                score_forecasts(s, k, steps, forecasts, path[at.VALUE], variance_ratio)
             if k and over:
                 s[start + at.DIRECT + side] = ar.direct_from(shape, c, s, path, steps, x)
         if over:
             ar.store_path(s, start, path)
-            s[start + at.AGE], s[start + at.ORIGIN_VALUE] = 1, path[at.VALUE]
+            s[start + at.AGE], s[start + at.FIRST_VALUE] = 1, path[at.VALUE]
 
 
 @jitable
@@ -117,11 +124,19 @@ def _mixed(mean: Any, variance: Any, other: Any, share: Any) -> tuple[Any, Any]:
 
 @jitable
 def blended_moments(
-    shape: Shape, c: Any, s: Any, weekdays: Any, last: int, step: int, held: Any, path: Any, x: Any
+    shape: Shape,
+    c: Any,
+    s: Any,
+    weekdays: Any,
+    last: int,
+    step: int,
+    effect_change: Any,
+    path: Any,
+    x: Any,
 ) -> Any:
-    """The mean of z, its long-run error variance, and that given the recent errors.
+    """The forecast's mean, its long-run error variance, and that given the recent errors.
 
-    held: the inputs' effect at the last reading, less that at this step.
+    effect_change: the inputs' effect at the last reading, less that at this step.
     """
     steps, k = max(step - last, 1), 1
     while k < at.HORIZONS - 1 and horizon(shape.period, k) < steps:
@@ -137,16 +152,18 @@ def blended_moments(
         own = at.SCORES_AT + sums + blend
         part = lerp(_share(s, own - at.SCORE) + share * 0, _share(s, own), share)
         mean, disagreement = _mixed(mean, disagreement, other, part)
-    if steps == 1 and held != 0:
-        mean, disagreement = _mixed(mean, disagreement, mean + held, _share(s, at.TO_HELD_AT))
+    if steps == 1 and effect_change != 0:
+        part = _share(s, at.TO_UNCHANGED_AT)
+        mean, disagreement = _mixed(mean, disagreement, mean + effect_change, part)
     if is_borrowed(shape, c, s, weekdays, step):
         # The more the autoregression leans on the profile, the less it can be trusted today.
         part = ratio(clip(s[at.WEIGHTS_AT], 0.0, 1.0) + share * 0, 2 * steps)
         mean, disagreement = _mixed(mean, disagreement, s[at.VALUE], part)
-    usual = _variance(shape, s, k, share) * spread_at(shape, c, s, step)
+    long_run = _variance(shape, s, k, share) * variance_ratio_at(shape, c, s, step)
+    # Large recent errors widen every horizon. Small ones narrow only the near horizons.
     excess = s[at.VOLATILITY] - 1
     excess = excess * 0.75 if excess > 0 else ratio(excess * 8, steps + 9)
-    variance = usual * (excess + 1.0625) + disagreement
+    variance = long_run * (excess + 1.0625) + disagreement
     if s[at.SCORES_AT + at.SCORED] == 0:  # One reading says nothing of the next.
         variance += mean * mean + 1
-    return (s[at.VALUE] if step == last else mean), usual, variance
+    return (s[at.VALUE] if step == last else mean), long_run, variance

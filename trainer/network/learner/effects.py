@@ -12,7 +12,7 @@ import scipy
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.network.learner import layout as at
-from kriglet.trainer.network.stats.ridge import FOLDS
+from kriglet.trainer.network.stats.ridge import FOLDS, ridge_solution
 
 _QUANTILES = (0, 0.15, 0.4, 0.65, 0.85, 0.95, 1)  # Closer at the top, where cooling and rain are.
 # On the plain hinges, and on those that vary through the day. Blocks of time choose the pair.
@@ -22,7 +22,7 @@ _WAVES = np.array([[1, 1, 1, 1], [0.5, 0, -0.5, 0], [0, 0.5, 0, -0.5]])  # by pa
 
 
 class EffectDesign:
-    """For (rows, inputs · INPUT) inputs as a learner is given them, at (rows,) slots of a day."""
+    """The regression's columns, for (rows, inputs · INPUT) inputs at (rows,) steps of the day."""
 
     def __init__(self, inputs: FloatArray, slots: IntArray, period: int) -> None:
         given = inputs.reshape(len(inputs), -1, at.INPUT)
@@ -64,7 +64,7 @@ class EffectDesign:
 
 
 def _knots(values: FloatArray) -> FloatArray:
-    """Rising. Where quantiles coincide, as a rain gauge's do, the widest gaps are halved."""
+    """KNOTS rising knots. Where quantiles coincide, as for rain, the widest gaps are halved."""
     knots = np.unique(np.quantile(values, _QUANTILES))
     knots = knots[np.r_[True, np.diff(knots) > 1e-3 * np.ptp(knots)]]
     knots = knots if len(knots) > 1 else knots + np.array([0, 1 + abs(knots[0])])
@@ -75,7 +75,7 @@ def _knots(values: FloatArray) -> FloatArray:
 
 
 def _anomalies(columns: FloatArray, cells: IntArray, level_rate: float) -> FloatArray:
-    """Less each cell's mean, and then less an exponential moving average."""
+    """The columns less each cell's mean, and then less their exponential moving average."""
     cells = np.unique(cells, return_inverse=True)[1]
     totals = np.zeros((cells.max() + 1, columns.shape[1]))
     np.add.at(totals, cells, columns)
@@ -102,8 +102,8 @@ def _ridge(both: FloatArray) -> FloatArray:
         others = own.sum(axis=0) - np.r_[own, 0 * own[:1]]  # without each block, and then with all
         for ridges in _RIDGES:
             penalty = np.diag(np.where(is_plain, *ridges))
-            weights = np.linalg.solve(others[:, :-1, :-1] + penalty, others[:, :-1, -1:])
-            misses = np.concatenate([weights[:-1], -np.ones((FOLDS, 1, 1))], axis=1)
-            variance, covariance = ((misses.mT @ gram @ misses).sum() for gram in (now, across))
-            fits.append((variance**2 - covariance**2, weights[-1, :, 0]))
+            solutions = ridge_solution(others, penalty)
+            v = solutions[:-1]
+            variance, covariance = ((v.mT @ gram @ v).sum() for gram in (now, across))
+            fits.append((variance**2 - covariance**2, solutions[-1, :-1, 0]))
     return np.asarray(min(fits, key=lambda fit: fit[0])[1])

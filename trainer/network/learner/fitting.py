@@ -1,4 +1,9 @@
-"""Training a learner: fit its inputs' effects and its profile, and run it over the readings."""
+"""Trains each sensor's online forecaster (its "learner") on a table of readings.
+
+It fits the inputs' effects and the weekly profile, and runs the learner over the readings. From the
+trace of that run it fits a direct regression for each horizon, and the blend's shares and
+variances. layout.py, imported as `at`, has the indices of a learner's constants and state.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -16,15 +21,17 @@ from kriglet.trainer.network.learner.baseline import PROFILE_DAYS
 from kriglet.trainer.network.learner.effects import EffectDesign
 from kriglet.trainer.network.learner.learner import PROFILE_AT_MEAN, Learners, parts_of
 from kriglet.trainer.network.learner.regressions import FAST_RATE, direct_row, horizon
+from kriglet.trainer.network.learner.replay import replay
 from kriglet.trainer.network.learner.scalars import ratio
-from kriglet.trainer.network.learner.tables import replay
+from kriglet.trainer.network.missing import column_means, count_seen
 from kriglet.trainer.network.stats.faults import Screening
-from kriglet.trainer.network.stats.profile import FOLDS, fit_profile
+from kriglet.trainer.network.stats.profile import fit_profile
+from kriglet.trainer.network.stats.ridge import FOLDS
 
 _MAX_SCORED = 20_000  # origins, over all sensors, whose forecasts set the blends
-_MIN_EXAMPLES = 20
+_MIN_EXAMPLES = 20  # With fewer, a regression or a share keeps its untrained value.
 _DIRECT_RIDGE = 10  # error variances for each step ahead, since the errors of n steps overlap
-_MEAN, _SPREAD, _ITERATED = range(at.PATH, at.PATH + 3)  # in a trace
+_MEAN, _VARIANCE_RATIO, _ITERATED = range(at.PATH, at.PATH + 3)  # in a trace
 
 
 def fit_learners(
@@ -35,9 +42,9 @@ def fit_learners(
     screening: Screening,
     origin: float | None,
 ) -> tuple[Learners, Learners]:
-    """From untrained learners. Also the same with each day's profile fitted without that day.
+    """The trained learners; and for scoring, a copy whose profile never saw the day at hand.
 
-    origin: the reading whose root is 0; None if z is no root.
+    blank: untrained ones. origin: x₀ if they work on √(reading − x₀), and otherwise None.
     """
     longest = horizon(clock.period, at.HORIZONS - 1)
     shape = blank.shape._replace(rows=direct_row(clock.period, longest) + 1)
@@ -46,7 +53,7 @@ def fit_learners(
     constants, states = learners.constants, learners.states
     learner.forget_training(shape, constants)
     rates = schedule.values / schedule.exposure
-    counts = np.sum(~np.isnan(rates), axis=0)
+    counts = count_seen(rates)
     middle = np.nanmean(rates) if origin is None else origin
     constants[:, at.ORIGIN], constants[:, at.TRAINED_COUNT] = middle, counts
     constants[:, at.SCALE] = 1 / (np.nanmean(np.abs(rates - middle)) or 1)
@@ -71,19 +78,20 @@ def fit_learners(
     bins = day_types * at.BINS + slots * min(clock.period, at.BINS) // clock.period
     days = np.zeros((2 * at.BINS, len(counts)))
     np.add.at(days, bins, ~np.isnan(z) * constants[:, at.BIN_SHARE])
-    states[:, at.DAYS_AT : at.SPREADS_AT] = np.minimum(days.T, PROFILE_DAYS)
+    states[:, at.DAYS_AT : at.RATIOS_AT] = np.minimum(days.T, PROFILE_DAYS)
     states[:, [at.FLOOR, at.CEILING]] = np.clip(screening.limits, -at.NO_LIMIT, at.NO_LIMIT).T
 
+    # Each fold of days gets a week of its own, with the profile that was fitted without it.
     rest = sum(shape.rest_days << k * clock.week for k in range(FOLDS))
     folded = shape._replace(week=FOLDS * clock.week, rest_days=rest)
-    unseen = profile.without.reshape(-1, len(counts)).T * (counts > 0)[:, None]
+    fold_tables = profile.without.reshape(-1, len(counts)).T * (counts > 0)[:, None]
     stride = len(z) * len(counts) // _MAX_SCORED | 1
     with progress("Fitting the learners", int(np.sum(counts > 0))) as advance:
         for j in np.flatnonzero(counts):
-            own = np.r_[constants[j, : -profiles.shape[1]], unseen[j]]
+            own = np.r_[constants[j, : -profiles.shape[1]], fold_tables[j]]
             series = np.zeros((len(z), 5))
             series[:, 0], series[:, 1] = schedule.values[:, j], schedule.exposure[:, j]
-            states[j, at.LONGEST_RUN] = (screening.stuck_evidence[j] - 4) / 3
+            states[j, at.LONGEST_RUN] = (screening.stuck_evidence[j] - 4) / 3  # inverts `is_stuck`
             given_rows = weekdays, first, series, inputs
             states[j], trace = _replayed(folded, own, states[j], given_rows, stride)
             direct[j] = _fit_direct(clock.period, shape.rows, trace).ravel()
@@ -94,8 +102,8 @@ def fit_learners(
         if not counts[fault.sensor]:  # It stays stuck until it reads otherwise.
             states[fault.sensor, [at.READING, at.REPEATS]] = fault.value, at.NO_LIMIT
     end = int(schedule.steps[-1]) + 1
-    unseen = np.hstack([constants[:, : -profiles.shape[1]], unseen])
-    held_out = Learners(folded._replace(learns_from=end), unseen, states)
+    fold_tables = np.hstack([constants[:, : -profiles.shape[1]], fold_tables])
+    held_out = Learners(folded._replace(learns_from=end), fold_tables, states)
     return Learners(shape._replace(learns_from=end), constants, states), held_out
 
 
@@ -138,7 +146,7 @@ def _trend(z: FloatArray, window: int) -> FloatArray:
     seen, half = ~np.isnan(z), window // 2
     if len(z) < 2 * window:
         return np.zeros(z.shape)
-    centred = np.where(seen, z - np.nansum(z, axis=0) / np.maximum(seen.sum(axis=0), 1), 0)
+    centred = np.where(seen, z - column_means(z), 0)
     totals, shares = scipy.ndimage.uniform_filter1d([centred, 1.0 * seen], window, axis=1)
     trend = totals / np.maximum(shares, 1 / window)
     rows, end = np.arange(len(z)), len(z) - half - 1
@@ -231,12 +239,15 @@ def _set_scores(
             gap = other - forecast
             sums = np.mean(gap[used] ** 2), np.mean((gap * (truth - forecast))[used])
             scores[blend : blend + 2] = sums
-            if blend == at.TO_LAST:  # Its share starts a standard error lower: few days decide it.
+            # Few days decide the last value's share, so it starts a standard error lower. Else the
+            # scoreboard's CO₂ and room temperature are 4 % and 8 % worse a day ahead.
+            if blend == at.TO_LAST:
                 noise = np.mean((truth - forecast)[used] ** 2) * ahead / (stride * used.sum())
                 scores[blend + 1] = max(sums[1] - np.sqrt(sums[0] * noise), 0)
             forecast = forecast + gap * np.clip(ratio(sums[1], sums[0]), 0, 1)
-        squares = ((truth - forecast) ** 2 / trace[ahead:, _SPREAD])[used]
+        squares = ((truth - forecast) ** 2 / trace[ahead:, _VARIANCE_RATIO])[used]
         scores[at.SCORED] = used.sum() * min(stride / ahead, 1)
         # With p weights and n examples, new errors are 1 + 2 p / n times training's (Mallows).
+        # Without this, the scoreboard's CO₂ intervals cover 85 % a day ahead, not 89 %.
         optimism = min(2 * at.DIRECT_WEIGHTS / scores[at.SCORED], 3)
         scores[at.VARIANCE] = squares.mean() * (1 + optimism)

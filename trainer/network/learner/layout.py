@@ -1,7 +1,8 @@
-"""The index of each number in a learner's two arrays. kg_network_learner.h has the same names.
+"""The index of each number in the constants and the state of a sensor's online forecaster.
 
-A node keeps the constants in flash, and the state in RAM. Unless a comment says otherwise, a number
-is on the learner's own scale z; see `baseline.transform`.
+steps.py gives the method, and kg_network_learner.h has the same names. A node keeps the constants
+in flash, and the state in RAM. Unless a comment says otherwise, a number is on the forecaster's own
+scale z (see `baseline.transform`). A name in _AT starts a block; one such as TRIAL is its size.
 """
 
 from typing import NamedTuple
@@ -14,10 +15,10 @@ X_PROFILE_CHANGE, X_LAST_PROFILE_CHANGE, X_FAST, X_LEVEL, CONSTANT_FEATURE = ran
 DIRECT_WEIGHTS = FEATURES + 2  # Also the level less its mean, and the profile at the target.
 EVERY_HORIZON = 24  # Up to here each horizon has its own direct regression.
 BINS = 24  # of a day
-HORIZONS, TRIALS, SIGNALS = 6, 3, 3
-SPIKE, SLOW_DEPARTURE = range(2)  # the alarm's first signals; the last is a record low or high
-MAX_INPUTS, KNOTS, DAY_PARTS = 8, 7, 4
-NO_LIMIT = 2.0**100
+HORIZONS, TRIALS = 6, 3  # Each trial is scored at two horizons.
+SPIKE, SLOW_DEPARTURE, RECORD, SIGNALS = range(4)  # the alarm's signals
+MAX_INPUTS, KNOTS, DAY_PARTS = 8, 7, 4  # An input's curve has KNOTS values at each part of the day.
+NO_LIMIT = 2.0**100  # stands for infinity, which a node's numbers lack
 PRECISION = 2.0**-20  # Under this share of a value, a node's differences are rounding.
 
 DOUBTED, STUCK, ALARM, CONFIRMED = 8, 16, 32, 64  # flags in the status of a reading
@@ -28,23 +29,16 @@ VALUE, PROFILE, PROFILE_CHANGE, FAST, LEVEL, CHANGES = range(6)
 PATH = CHANGES + LAGS
 # A trial is a path that runs on without readings, so that forecasts can be scored when they fall
 # due. It holds its age in steps plus 1 (0 if idle), its first value and two direct forecasts.
-AGE, ORIGIN_VALUE, DIRECT = range(PATH, PATH + 3)
+AGE, FIRST_VALUE, DIRECT = range(PATH, PATH + 3)
 TRIAL = DIRECT + 2
 # Scores at one horizon: for each blend of a forecast a with b, the running means of (b − a)² and
 # (b − a)(truth − a); that of the squared error; and the number of forecasts scored.
-TO_DIRECT, TO_LAST, VARIANCE, SCORED = 0, 2, 4, 5
-SCORE = 6
-# Of an alarm signal: its running mean and variance, its threshold, and its last event's peak.
-# The last signal keeps the record low and high in place of the first two, and in place of the last,
-# the largest score of a spike in the present event.
-SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK = range(4)
-LOWEST, HIGHEST, EVENT_PEAK, SIGNAL = SIGNAL_MEAN, SIGNAL_VARIANCE, PEAK, 4
-# Of an input's effect.
-GAIN, EFFECT_MEAN, EFFECT_VARIANCE = range(3)
-EFFECT = 3
+TO_DIRECT, TO_LAST, VARIANCE, SCORED, SCORE = 0, 2, 4, 5, 6
+# Of SPIKE and SLOW_DEPARTURE: a running mean and variance, a threshold, and the last event's peak.
+SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK, SIGNAL = range(5)
+GAIN, EFFECT_MEAN, EFFECT_VARIANCE, EFFECT = range(4)  # of an input's effect
 # Of an input as last given: its value, its running mean, and 1 + the steps since (0 if never).
-GIVEN, SMOOTHED, STALENESS = range(3)
-INPUT = 3
+GIVEN, SMOOTHED, STALENESS, INPUT = range(4)
 
 # The state begins with the path of the readings.
 (
@@ -52,7 +46,7 @@ INPUT = 3
     MEAN,  # of the level, over weeks
     LEVEL_LAG,  # the mean residual about the level, which a trend keeps from being 0
     VOLATILITY,  # recent squared errors over their usual size
-    LARGEST_ERROR,
+    LARGEST_ERROR,  # one step ahead; this and the next decay slowly
     LARGEST_CHANGE,
     REJECTED,  # the jump that the next reading may confirm: what was not accepted of the last error
     OUTLIER_VARIANCE,  # the variance that this adds to a forecast
@@ -66,29 +60,33 @@ INPUT = 3
     DEPARTURE,  # a running mean of the residual about MEAN
     LAST_EFFECT,  # of the inputs, at the last reading
     QUIET,  # readings since a signal was over its threshold
-) = range(PATH, PATH + 18)
-SIGNALS_AT = QUIET + 1
-TRIALS_AT = SIGNALS_AT + SIGNALS * SIGNAL
-# The variance about the level and its lag. No trial scores one step, which frees this.
-SCATTER = TRIALS_AT + DIRECT
+    SIGNALS_AT,
+) = range(PATH, PATH + 19)
+# The record low and high, and their threshold; and the largest SPIKE score of the present event.
+LOWEST, HIGHEST, RECORD_THRESHOLD, LARGEST_SPIKE = (SIGNALS_AT + 2 * SIGNAL + k for k in range(4))
+THRESHOLDS = [SIGNALS_AT + THRESHOLD, SIGNALS_AT + SIGNAL + THRESHOLD, RECORD_THRESHOLD]
+TRIALS_AT = LARGEST_SPIKE + 1
+# One step ahead is scored with no trial. So the first trial has just one direct forecast, and its
+# block ends: AGE, FIRST_VALUE, the residual's variance about the level, that forecast.
+LEVEL_VARIANCE = TRIALS_AT + DIRECT
 SCORES_AT = TRIALS_AT + TRIALS * TRIAL
-TO_HELD_AT = SCORES_AT + HORIZONS * SCORE  # the sums of the blend with unchanged inputs
-WEIGHTS_AT = TO_HELD_AT + 2
+TO_UNCHANGED_AT = SCORES_AT + HORIZONS * SCORE  # the sums of the blend with unchanged inputs
+WEIGHTS_AT = TO_UNCHANGED_AT + 2
 FACTOR_AT = WEIGHTS_AT + FEATURES  # by rows i: Dᵢ, then Rᵢⱼ for j > i, then θᵢ
 CORRECTIONS_AT = FACTOR_AT + FEATURES * (FEATURES + 3) // 2  # of workdays, then of days of rest
 DAYS_AT = CORRECTIONS_AT + 2 * BINS  # the days that each correction has seen
-SPREADS_AT = DAYS_AT + 2 * BINS  # the relative variance in each bin
-EFFECTS_AT = SPREADS_AT + BINS
+RATIOS_AT = DAYS_AT + 2 * BINS  # variance ratios: each bin's error variance over the day's
+EFFECTS_AT = RATIOS_AT + BINS
 
 # The constants. Rates are per step.
 (
     ORIGIN,  # in the readings' unit
     SCALE,  # z is (reading − ORIGIN) · SCALE, or the root of that
-    INVERSE_FREEDOM,  # of the Student-t likelihood; 0 accepts every reading
+    INVERSE_FREEDOM,  # 1 / ν of the Student-t likelihood; 0 accepts every reading
     ALARM_DECAY,
     POOLED_SHARE,  # the pooled regression's part in a forecast, just after training
     TRAINED_COUNT,  # readings in training
-    PER_PERIOD,
+    PER_PERIOD,  # 1 / the steps in a day
     BIN_SHARE,  # of a bin's readings in a day, that one reading is
     LEVEL_RATE,  # about 1 / two days: the other memories are multiples of it
     CURVES_AT,

@@ -1,36 +1,29 @@
-"""Every sensor's learner, and their forecasts for a table of readings."""
+"""Holds an online forecaster (a "learner") for each sensor, and runs them over a table.
+
+steps.py has the method. layout.py, imported as `at`, has the indices of their constants and state.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.network.data.clock import Clock
-from kriglet.trainer.network.data.schedule import Schedule
+from kriglet.trainer.network.data.schedule import Forecasts, Schedule
 from kriglet.trainer.network.learner import layout as at
 from kriglet.trainer.network.learner.layout import Shape
 from kriglet.trainer.network.learner.regressions import horizon
-from kriglet.trainer.network.learner.tables import replay, smooth_inputs
+from kriglet.trainer.network.learner.replay import replay, smooth_inputs
 from kriglet.trainer.network.stats.faults import FREEDOM
 
-# Of the range, at one false alarm a month. With half of it, benchmarks/alarms.py has 4 more.
+# The first threshold for a record, as a share of the readings' range, at one false alarm a month.
+# With half of it, benchmarks/alarms.py has 4 more false alarms.
 _RECORD_MARGIN = 0.04
-
-
-class LearnerForecasts(NamedTuple):
-    """Each (rows, sensors). held: a stuck sensor's value, or NaN. flags: of the row's reading."""
-
-    mean: FloatArray
-    variance: FloatArray
-    held: FloatArray
-    floor: FloatArray
-    ceiling: FloatArray
-    flags: IntArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,22 +38,21 @@ class Learners:
     def untrained(
         cls, shape: Shape, sensors: int, alarm_steps: float, keep_outliers: bool = False
     ) -> Self:
-        """alarm_steps: the steps between false alarms."""
+        """Learners that know nothing yet. alarm_steps: the steps between false alarms."""
         constants, state = np.zeros(shape.constants_size), np.zeros(shape.state_size)
         constants[at.SCALE], constants[at.INVERSE_FREEDOM] = 1, (not keep_outliers) / FREEDOM
         constants[at.ALARM_DECAY] = math.log(1.125) / (at.SIGNALS * alarm_steps)
         constants[at.PER_PERIOD] = 1 / shape.period
         constants[at.BIN_SHARE] = min(shape.period, at.BINS) / shape.period
         constants[at.LEVEL_RATE] = 1 / max(2 * shape.period, 48)
-        state[at.VOLATILITY] = state[at.SPREADS_AT : at.EFFECTS_AT] = 1
+        state[at.VOLATILITY] = state[at.RATIOS_AT : at.EFFECTS_AT] = 1
         state[[at.READING, at.CEILING, at.RESTING]] = at.NO_LIMIT
         # Until a sensor has shown how long it repeats, any value may last for half a day.
         state[at.LONGEST_RUN] = max(shape.period, 24) / 2
         # The thresholds start where normal errors would put them.
         tail = min(1 / (2 * at.SIGNALS * alarm_steps), 0.1)
         score, months = -NormalDist().inv_cdf(tail), alarm_steps / (30 * max(shape.period, 24))
-        thresholds = score, 0.75 * score, _RECORD_MARGIN * math.sqrt(months)
-        state[at.SIGNALS_AT + at.THRESHOLD : at.TRIALS_AT : at.SIGNAL] = thresholds
+        state[at.THRESHOLDS] = score, 0.75 * score, _RECORD_MARGIN * math.sqrt(months)
         return cls(shape, np.tile(constants, (sensors, 1)), np.tile(state, (sensors, 1)))
 
     def take(self, sensors: Sequence[int] | IntArray) -> Self:
@@ -74,15 +66,17 @@ class Learners:
         blank.constants[:, : at.CURVES_AT] = self.constants[0, : at.CURVES_AT]
         blank.constants[:, at.TRAINED_COUNT] = 0
         forget_training(self.shape, blank.constants)
-        thresholds = slice(at.SIGNALS_AT + at.THRESHOLD, at.TRIALS_AT, at.SIGNAL)
-        blank.states[:, thresholds] = np.median(self.states[:, thresholds], axis=0)
+        blank.states[:, at.THRESHOLDS] = np.median(self.states[:, at.THRESHOLDS], axis=0)
         constants, states = np.r_[self.constants, blank.constants], np.r_[self.states, blank.states]
         return replace(self, constants=constants, states=states)
 
     def run(
         self, clock: Clock, schedule: Schedule, pooled: Sequence[FloatArray]
-    ) -> LearnerForecasts:
-        """pooled: the (rows, sensors) means, variances and trust that `steps.forecast` takes."""
+    ) -> tuple[Forecasts, tuple[FloatArray, FloatArray], IntArray]:
+        """The forecasts, their floors and ceilings, and each reading's flags; all (rows, sensors).
+
+        pooled: the means, variances and blend factors that `steps.forecast` takes.
+        """
         rows, sensors = len(schedule.steps), len(self.states)
         weekdays, first = calendar(clock, schedule.steps, self.shape.week // clock.week)
         start = self.shape.learns_from - int(schedule.steps[0]) + first
@@ -94,8 +88,8 @@ class Learners:
             series = np.column_stack([column[:, j] for column in columns])
             own = shape, self.constants[j].copy(), self.states[j].copy(), weekdays, first
             replay(*own, series, inputs, latest, found[j], flags[j], np.empty((0, 0)), 1)
-        mean, variance, floor, ceiling, held = found.T
-        return LearnerForecasts(mean, variance, held, floor, ceiling, flags.T)
+        mean, variance, floor, ceiling, stuck_value = found.T
+        return Forecasts(mean, variance, stuck_value), (floor, ceiling), flags.T
 
     def to_record(self) -> Record:
         arrays = {"constants": self.constants, "states": self.states}
@@ -160,8 +154,7 @@ def smoothed(schedule: Schedule, shape: Shape) -> FloatArray:
 
 
 def rest_days(clock: Clock, types: IntArray, seen_all: bool) -> int:
-    """A bit for each day that is not of the commonest type; or for Saturday and Sunday, if
-    training found one type only or did not see a whole week."""
+    """A bit for each day that is not of the commonest type; failing those, for the weekend."""
     rest = types != np.bincount(types).argmax()
     if not (rest.any() and seen_all):
         rest = np.arange(clock.week) >= 5

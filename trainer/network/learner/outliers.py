@@ -1,4 +1,7 @@
-"""A learner's defences against faults: a reading's Student-t weight, stuck runs, and limits."""
+"""An online forecaster's defences against faults: outliers' weights, stuck runs, and limits.
+
+`c` is the learner's constants and `s` its state; layout.py, imported as `at`, has their indices.
+"""
 
 from typing import Any
 
@@ -10,7 +13,7 @@ from kriglet.trainer.network.learner.scalars import ratio
 
 @jitable
 def is_stuck(c: Any, s: Any) -> Any:
-    """Whether a run of one value has three times the evidence of any while the sensor worked."""
+    """Whether a run of one value has over three times the evidence of any sound run, plus 4."""
     return c[at.INVERSE_FREEDOM] != 0 and s[at.REPEATS] > s[at.LONGEST_RUN] * 3 + 4
 
 
@@ -55,10 +58,10 @@ def student_weight(shape: Shape, c: Any, s: Any, error: Any, gap: int, rounding:
 
     That scale is wider after a gap, and while the learner has seen under a day.
     """
-    youth, size = ratio(shape.period + 8, s[at.COUNT]), s[at.LARGEST_ERROR]
+    warm_up, size = ratio(shape.period + 8, s[at.COUNT]), s[at.LARGEST_ERROR]
     size = size if size > rounding else size * 0
-    squared = ratio(error * error, size * size * gap * (youth * youth + 1))
+    squared = ratio(error * error, size * size * gap * (warm_up * warm_up + 1))
     if gap == 1:
-        grown = min(abs(error), size * 1.5) if youth < 1 and size > 0 else abs(error)
+        grown = min(abs(error), size * 1.5) if warm_up < 1 and size > 0 else abs(error)
         s[at.LARGEST_ERROR] = max(size - size * c[at.LEVEL_RATE] * (1 / 64), grown)
     return ratio(1, squared * c[at.INVERSE_FREEDOM] + 1)

@@ -1,7 +1,11 @@
-"""A learner's two regressions, on the features of a path of readings (see layout.py).
+"""The two regressions of a sensor's online forecaster, for its transformed readings z.
 
 The autoregression predicts the next change of z, is iterated, and keeps learning. The direct
-regressions predict z at each horizon, and are fitted only in training.
+regressions predict z at each horizon, and are fitted only in training (else `shape.rows` is 0).
+Their features `x` come from a `path`: the last changes of z, its profile (the usual z at that
+time), and running means of the residual about that.
+
+`c` is the learner's constants and `s` its state; layout.py, imported as `at`, has their indices.
 """
 
 from typing import Any
@@ -12,9 +16,9 @@ from kriglet.trainer.network.learner.baseline import profile_at
 from kriglet.trainer.network.learner.layout import FEATURES, Shape
 from kriglet.trainer.network.learner.scalars import clip, ratio, update_mean
 
-FAST_RATE = 1 / 4  # a step, of the residual's FAST mean
+FAST_RATE = 1 / 4  # The residual's FAST mean remembers about 4 steps.
 _RIDGE = 0.5  # error variances. With 5, a tide trained on 20 rows is 8 % worse.
-_CONSTANT_RIDGE = 5  # readings that show no drift
+_CONSTANT_RIDGE = 5  # The constant's prior is as strong as this many readings with no drift.
 
 
 @jitable
@@ -26,7 +30,7 @@ def horizon(period: int, k: int) -> int:
 
 @jitable
 def direct_row(period: int, steps: int) -> int:
-    """Past EVERY_HORIZON, as many regressions again are evenly spaced up to the last horizon."""
+    """The direct regression for a horizon. Past EVERY_HORIZON, as many again are evenly spaced."""
     longest, every = horizon(period, at.HORIZONS - 1), at.EVERY_HORIZON
     steps, stride = min(steps, longest), max((longest - 1) // every, 1)
     return steps - 1 if steps <= every else every - 1 + (steps - every + stride // 2) // stride
@@ -72,6 +76,7 @@ def next_change(s: Any, x: Any) -> Any:
 
 @jitable
 def extend_path(path: Any, change: Any, profile: Any, level_rate: Any) -> None:
+    """Move the path one step on, by this change of z."""
     for k in range(at.LAGS - 1, 0, -1):
         path[at.CHANGES + k] = path[at.CHANGES + k - 1]
     path[at.CHANGES], path[at.VALUE] = change, path[at.VALUE] + change
@@ -100,9 +105,9 @@ def iterated_residual(
 
 @jitable
 def move_mean(s: Any, jump: Any, is_new: bool) -> None:
-    """A jump of the level that is larger than any error of late is not about to return.
+    """Move the long-run mean with a jump of the level that is larger than any recent error.
 
-    The mean already holds those that training saw.
+    Unless `is_new`, the reading was in training, and the mean already holds the jump.
     """
     if is_new and abs(jump) > s[at.LARGEST_ERROR]:
         s[at.MEAN] += jump
@@ -118,7 +123,7 @@ def restart_path(c: Any, s: Any, z: Any, profile: Any, is_new: bool) -> None:
     The earlier changes are taken to be the trend's slope, which the level's lag gives.
     """
     error = z - profile - s[at.LEVEL] - s[at.LEVEL_LAG]
-    square, usual = error * error, s[at.SCATTER] * 9
+    square, usual = error * error, s[at.LEVEL_VARIANCE] * 9
     move = error * ratio(square * square, square * square + usual * usual)
     s[at.LEVEL] += move
     move_mean(s, move, is_new)

@@ -1,11 +1,13 @@
-"""The pooled regression's features, gates and variance terms, from a snapshot of the watches.
+"""The covariates of a regression that forecasts a sensor from its own and its neighbours' past.
 
     mean = baseline + feature unit · Σ gate[g] · weight[horizon, g, f] · feature[f]
     variance = Σ variance weight[horizon, t] · term[t]
 
-A gate is a ramp from 0 to 1 in one statistic, so that a traffic jam and free flow get different
-weights. Features are bounded and the level is not, so a forecast follows readings beyond any in
-training. kg_watch_situation.c and kg_watch_forecast.c are the same in integers.
+The baseline is the profile (the usual reading at that time) at the sensor's present level. Features
+are mostly running means of the residual about it. They are bounded and the level is not, so a
+forecast follows readings beyond any in training. A gate is a ramp from 0 to 1 in one statistic, so
+that a traffic jam and free flow get different weights. layout.py defines the statistics, and
+kg_pooled_features.c and kg_pooled_forecast.c are the same in integers.
 """
 
 from dataclasses import dataclass
@@ -15,15 +17,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.network.pooled import watch as at
-from kriglet.trainer.network.pooled.watch import GROUP_Z, LAST, LEADING, MEDIUM, QUICK, Rules
+from kriglet.trainer.network.pooled import layout as at
+from kriglet.trainer.network.pooled.layout import GROUP_Z, LAST, LEADING, MEDIUM, QUICK, Rules
 
-FEATURES, TERMS = 17, 9
+FEATURES, TERMS = 17, 9  # of the mean and of the variance
 # The features, after the sensor's four running means. A neighbours' feature is their statistic less
 # the sensor's own; but LEADING_CHANGE is their last mean less their quick one.
 Z_SCORE, BASELINE_Z, CONSTANT, LEVEL_OFFSET, DAILY_TARGET, DAILY_LAST = range(4, 10)
 CORRELATED_MEANS = 10  # LAST, QUICK and MEDIUM
-LEADING_CHANGE, LEADING_LAST, LEADING_Z, Z_CHANGE = range(13, FEATURES)
+LEADING_CHANGE, LEADING_LAST, LEADING_Z, Z_CHANGE = range(13, FEATURES)  # after those three
 # The statistic that a gate reads.
 BY_AUTOCORRELATION, BY_CORRELATED, BY_Z_SCORE, BY_BASELINE, BY_LEADING, BY_ERROR, SOURCES = range(7)
 FIXED_GATES = 3  # The first gate is always 1, and the next two are constants of the sensor.
@@ -38,25 +40,25 @@ class Gates(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """weights: (horizons, gates, FEATURES). spreads: (horizons, TERMS) the variance's weights."""
+    """weights: (horizons, gates, FEATURES). variance_weights: (horizons, TERMS)."""
 
     weights: FloatArray
-    spreads: FloatArray
+    variance_weights: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
-class Situation:
-    """Inputs of m forecasts: a SNAPSHOT and PARAMS each, and the profile's mean and variance."""
+class Covariates:
+    """Of m forecasts, each from a SNAPSHOT, PARAMS, and the profile's mean and variance."""
 
     rules: Rules
     state: Any
     params: Any
-    usual: FloatArray
-    usual_variance: FloatArray
+    profile: FloatArray
+    profile_variance: FloatArray
 
     @cached_property
     def baseline(self) -> FloatArray:
-        return self._at_level(self.usual)
+        return self._at_level(self.profile)
 
     def feature_unit(self, expected: FloatArray) -> FloatArray:
         """What one unit of a feature adds to a forecast."""
@@ -88,7 +90,7 @@ class Situation:
         return np.asarray(self.state["z_score"] - self._baseline_z)
 
     @property
-    def trust(self) -> FloatArray:
+    def blend_factor(self) -> FloatArray:
         """A factor on the blend's share: 1; ½ at a level unlike training's; 0 after an outlier."""
         return np.asarray((self.state["verdict"] <= at.CONFIRMED) * (1 + self._familiarity) / 2)
 
@@ -113,10 +115,11 @@ class Situation:
         params, x, error = self.params, self.features.T, self.state["error"]
         square = self.feature_unit(mean) ** 2
         poisson, relative = params["poisson_variance"] * mean, params["relative_variance"] * square
-        usual = self.usual_variance * (self.state["level"] ** 2 if self.rules.proportional else 1)
+        level = self.state["level"] if self.rules.proportional else 1
+        scaled = self.profile_variance * level**2
         sizes = x[LAST] - x[QUICK], x[MEDIUM], x[CORRELATED_MEANS], x[LEADING_CHANGE]
         parts = [poisson, relative, (poisson + relative) * error]
-        parts += [params["residual_variance"] * square, usual, *(square * s**2 for s in sizes)]
+        parts += [params["residual_variance"] * square, scaled, *(square * s**2 for s in sizes)]
         # Large recent errors widen the interval, and do so sooner at a level unlike training's.
         usual_error = 1 + (self.rules.usual_error - 1) * self._familiarity
         widening = np.maximum(np.minimum((error / usual_error) ** 2, error), 1)
@@ -134,7 +137,7 @@ class Situation:
 
     @cached_property
     def _familiarity(self) -> FloatArray:
-        """Near 1 at a level like those of training, and near 0 at one far off."""
+        """1 / (1 + (the level's shift / training's largest)⁴): near 0 at a level unlike those."""
         far = level_shift(self.rules, self.params, self.state["level"]) / self.rules.usual_level
         return np.asarray(1 / (1 + far**4))
 
@@ -146,9 +149,9 @@ class Situation:
             unit = unit * ((self.baseline + typical) / 2 + self.params["count_offset"])
         return np.asarray((self.baseline - typical) / unit)
 
-    def _at_level(self, usual: FloatArray) -> FloatArray:
+    def _at_level(self, profile: FloatArray) -> FloatArray:
         level = self.state["level"]
-        return np.asarray(usual * level if self.rules.proportional else usual + level)
+        return np.asarray(profile * level if self.rules.proportional else profile + level)
 
 
 def level_shift(rules: Rules, params: Any, level: Any) -> Any:

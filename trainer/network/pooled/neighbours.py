@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.network.pooled.layout import LAST, QUICK
 from kriglet.trainer.network.pooled.replay import MEANS_AT, Neighbours, Trace
-from kriglet.trainer.network.pooled.watch import LAST, QUICK
 
 MAX_NEIGHBOURS = 7  # With these, one served sensor's state fits in an ESP8266's RTC memory.
-_MAX_LEADING = 4
+_MAX_LEADING = 4  # which leaves places for the most correlated
 _PRIOR_READINGS = 30.0  # the weight of the kernel's correlation, in independent readings
 _MAX_ROWS, _BLOCK = 6000, 256  # the last rows used, and the sensors at once: for time and memory
 
@@ -19,11 +19,11 @@ Prior = Callable[[IntArray], FloatArray]
 
 
 def find_neighbours(trace: Trace, params: Any, prior: Prior) -> tuple[Neighbours, FloatArray]:
-    """Also (2, n) each sensor's mean correlation with its CORRELATED and its LEADING neighbours.
+    """The neighbours, and (2, n) each sensor's mean correlation with those of each group.
 
-    The first have residuals most correlated with its own, shrunk toward the prior. The second have
-    a last change most correlated with its next. Both correlations are first soft-thresholded at the
-    largest that chance would give, √(2 log n / the effective number of readings).
+    CORRELATED ones have residuals most correlated with its own, shrunk toward the prior. LEADING
+    ones have a last change most correlated with its next. Both correlations are soft-thresholded at
+    the largest that chance would give, √(2 log n / the effective number of readings).
     """
     rows = np.flatnonzero((trace.verdicts > 0).any(axis=1))[-_MAX_ROWS:]
     now, quick = trace.stats[MEANS_AT + LAST : MEANS_AT + QUICK + 1, rows[0] : rows[-1] + 1]

@@ -1,4 +1,8 @@
-"""Estimates the watches' parameters, from two passes of the training readings through them."""
+"""Estimates each sensor's scale, noise and fault thresholds for the pooled forecaster.
+
+The training readings pass twice through the running statistics of updates.py. Most parameters are
+then a high quantile of what those did. layout.py defines each one.
+"""
 
 from typing import Any
 
@@ -6,11 +10,12 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.network.pooled import watch
+from kriglet.trainer.network.missing import column_means, count_seen
+from kriglet.trainer.network.pooled import layout
 from kriglet.trainer.network.pooled.features import level_shift
-from kriglet.trainer.network.pooled.forecaster import Course, untrained_params
+from kriglet.trainer.network.pooled.forecaster import ProfiledReadings, untrained_params
+from kriglet.trainer.network.pooled.layout import LAST, MEANS, MEDIUM, PARAMS, SLOW, Rules
 from kriglet.trainer.network.pooled.replay import ERROR, INNOVATION, LEVEL, MEANS_AT, Trace
-from kriglet.trainer.network.pooled.watch import LAST, MEANS, MEDIUM, PARAMS, SLOW, Rules
 from kriglet.trainer.network.stats.faults import Screening
 
 NEVER = 1e30  # a bound or a threshold that nothing reaches
@@ -21,20 +26,20 @@ _MAX_SHARE = 0.5  # of the baseline: no larger departure is usual, if readings a
 
 
 def fit_parameters(
-    course: Course, screening: Screening, proportional: bool
+    profiled: ProfiledReadings, screening: Screening, proportional: bool
 ) -> tuple[Rules, Any, Trace]:
     """The rules, each sensor's PARAMS, and the trace of the screened readings under those."""
-    values, usual, period = course.values, course.usual, course.period
-    seen = np.sum(~np.isnan(values), axis=0)
+    values, profile, period = profiled.values, profiled.profile, profiled.period
+    seen = count_seen(values)
     p = np.zeros(len(seen), PARAMS)
     p["count_offset"] = screening.count_offsets if proportional else 0
-    unit = usual + p["count_offset"] if proportional else 1
+    unit = profile + p["count_offset"] if proportional else 1
     # A node rounds readings to about 1/10,000 of their deviation, which must not make outliers.
-    stds = np.sqrt(_mean_squares(values - np.nansum(values, axis=0) / np.maximum(seen, 1)))
+    stds = np.sqrt(column_means((values - column_means(values)) ** 2))
     rounding = np.full(len(seen), 1e-4) if proportional else 2e-4 * stds
     size = 1 if proportional else np.nanmax(abs(values))
-    p["scale"] = np.maximum(_scales((values - usual) / unit, size), 10 * rounding)
-    p["typical"] = usual.mean(axis=0) if proportional else np.median(usual, axis=0)
+    p["scale"] = np.maximum(_scales((values - profile) / unit, size), 10 * rounding)
+    p["typical"] = profile.mean(axis=0) if proportional else np.median(profile, axis=0)
     p["repeat_evidence"] = p["limit_evidence"] = 1 / NEVER
     p["relative_variance"], p["slow_range"], p["initial_error"] = 1, NEVER, 1
     rules = Rules(*[NEVER] * len(Rules._fields))._replace(
@@ -45,16 +50,16 @@ def fit_parameters(
         medium=_MEDIUM,
         slow=max(_MIN_SLOW, period / 4),
         level_memory=max(2.0 * period, 48.0),
-        daily_gain=min(watch.DAILY_BINS / period, 1) / _DAILY_MEMORY,
+        daily_gain=min(layout.DAILY_BINS / period, 1) / _DAILY_MEMORY,
     )
 
     def traced() -> Trace:
-        return course.replay(rules, p, MEANS_AT + MEANS).finish()
+        return profiled.replay(rules, p, MEANS_AT + MEANS).finish()
 
     # The first pass has no thresholds, and measures the innovations.
     stats, median_scale = traced().stats, float(np.median(p["scale"]))
     innovation = stats[INNOVATION].astype(float)
-    baseline = usual * stats[LEVEL] if proportional else usual + stats[LEVEL]
+    baseline = profile * stats[LEVEL] if proportional else profile + stats[LEVEL]
     if proportional:
         unit = np.minimum(values, values - innovation).clip(0) + p["count_offset"]
     largest = _quantile(np.abs(innovation) / (unit * p["scale"]), 0.9999)
@@ -105,16 +110,10 @@ def _longest_run(values: FloatArray, weights: Any) -> FloatArray:
 
 def _scales(residuals: FloatArray, size: float) -> FloatArray:
     """Each sensor's RMS residual, moved toward the network's median by a factor of up to 2."""
-    own = np.sqrt(_mean_squares(residuals))
+    own = np.sqrt(column_means(residuals**2))
     least = 1e-12 * (size or 1)
     common = float(np.median(own[own > least])) if (own > least).any() else 1e6 * least
     return np.where(own > least, np.clip(common, own / 2, own * 2), common)
-
-
-def _mean_squares(values: FloatArray) -> FloatArray:
-    """Each column's mean square, or 0 if it has no value."""
-    counts = np.maximum(np.sum(~np.isnan(values), axis=0), 1)
-    return np.asarray(np.nansum(values**2, axis=0) / counts)
 
 
 def _innovation_variance(
@@ -149,7 +148,7 @@ def _innovation_variance(
 
 def _shrunk_means(values: FloatArray) -> FloatArray:
     """Each column's mean, drawn toward the mean of all where it has few values."""
-    counts, totals = np.sum(~np.isnan(values), axis=0), np.nansum(values, axis=0)
+    counts, totals = count_seen(values), np.nansum(values, axis=0)
     return np.asarray((totals + _FEW * totals.sum() / max(counts.sum(), 1)) / (counts + _FEW))
 
 

@@ -1,4 +1,7 @@
-"""Runs a table of readings through the watches, and takes a snapshot when each forecast is due."""
+"""Replays a table of readings in order, through each sensor's running statistics.
+
+When a forecast falls due, it takes a snapshot of the sensor's statistics and its neighbours'.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -7,13 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.network.pooled.layout import DAILY_BINS, GROUP_Z, STATE, Rules, fresh_states
 from kriglet.trainer.network.pooled.updates import take_rows
-from kriglet.trainer.network.pooled.watch import DAILY_BINS, GROUP_Z, WATCH, Rules, fresh_watches
 
 _COPIED = ("verdict", "step", "last", "level", "error", "z_score", "z_change", "means")
 SNAPSHOT = np.dtype(
     [
-        *((name, WATCH[name]) for name in _COPIED),
+        *((name, STATE[name]) for name in _COPIED),
         ("daily_target", float),  # `daily` at the time of day that is forecast
         ("daily_last", float),  # and at the last accepted reading's
         ("newest", int),  # the last accepted step of the sensor or any neighbour
@@ -47,8 +50,8 @@ class Trace(NamedTuple):
 
 
 @dataclass
-class WatchReplay:
-    """Watches part-way through (rows, sensors) values, for which the profile has `usual`.
+class Replay:
+    """The sensors' states, part-way through (rows, sensors) values and their profile.
 
     slot: the slot of the day of row 0. n_stats: how many of a trace's to keep.
     tracks: False if readings are only classified, against the profile.
@@ -57,17 +60,17 @@ class WatchReplay:
     rules: Rules
     params: Any
     values: FloatArray
-    usual: FloatArray
+    profile: FloatArray
     slot: int
     period: int
     n_stats: int = 2
     tracks: bool = True
 
     def __post_init__(self) -> None:
-        self._watches, self._row = fresh_watches(self.params, self.rules), 0
+        self._states, self._row = fresh_states(self.params, self.rules), 0
         slots = (self.slot + np.arange(len(self.values))) % self.period
         bins = slots * min(self.period, DAILY_BINS) // self.period
-        self._table = _plain(self.values, float), _plain(self.usual, float), bins
+        self._table = _plain(self.values, float), _plain(self.profile, float), bins
         stats = np.full((self.n_stats, *self.values.shape), np.nan, np.float32)
         self._trace = Trace(np.zeros(self.values.shape, np.int8), stats)
 
@@ -76,7 +79,7 @@ class WatchReplay:
         snapshots = np.zeros(len(requests[0]), SNAPSHOT)
         requests = Requests(*(_plain(part, int) for part in requests))
         neighbours = Neighbours(_plain(neighbours.sensors, int), _plain(neighbours.weights, float))
-        own = self.rules, self.params, self._watches, self._table, self._trace, self.tracks
+        own = self.rules, self.params, self._states, self._table, self._trace, self.tracks
         self._row = take_rows(*own, self._row, requests, neighbours, snapshots)
         return snapshots
 

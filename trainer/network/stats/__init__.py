@@ -1,1 +1,1 @@
-"""What both forecasters stand on: screening, the weekly profile, regression and scores."""
+"""What both forecasters use: screening for faults, the weekly profile, regression and scores."""

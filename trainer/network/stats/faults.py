@@ -14,12 +14,14 @@ from kriglet.trainer.core import student
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.network.data.clock import Clock
 from kriglet.trainer.network.data.readings import Readings
+from kriglet.trainer.network.missing import count_seen
 
 COUNT_OFFSET = 25.0  # the count from which day-to-day variation outweighs Poisson noise
-# With errors measured in a sensor's largest, one of four has half weight. With 9, the scoreboard's
-# lockdown is followed 4 % worse than with 25; with 25, a glitch of 85 °C moves a forecast by 12.
+# ν in the weight 1 / (1 + z² / ν), for z an error over the sensor's largest. With 9, the
+# scoreboard's lockdown is followed 4 % worse than with 25; with 25, a glitch of 85 °C moves a
+# forecast by 12.
 FREEDOM = 16.0
-GLITCH_WEIGHT = 0.375  # that of an error of five. A reading that weighs less is called a glitch.
+GLITCH_WEIGHT = 0.375  # about that of z = 5. A reading that weighs less is called a glitch.
 _USUAL_SHARE = 0.75  # so that a sensor which is dead for most of the record is still found
 _OFTEN = 5  # What a sensor has done this many times is normal for it, and no fault.
 
@@ -62,7 +64,7 @@ def screened(readings: Readings, counts: bool, keep: bool) -> tuple[Readings, Sc
     floor, ceiling = _limits(cleaned)
     limits = np.transpose([_limits(own) for own in cleaned.T])
     limits[1] = np.floor(limits[1]) if counts else np.minimum(limits[1], ceiling)
-    sizes = np.nansum(np.abs(cleaned), axis=0) / np.maximum(np.sum(~np.isnan(values), axis=0), 1)
+    sizes = np.nansum(np.abs(cleaned), axis=0) / np.maximum(count_seen(values), 1)
     sizes = np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]) if sizes.any() else 1)
     count_offsets = np.full(len(sizes), COUNT_OFFSET) if counts else sizes / 5
     stuck, stuck_evidence = np.zeros(values.shape, bool), np.full(len(sizes), 1e9)
@@ -121,8 +123,11 @@ def _shrunk(values: FloatArray, counts: bool) -> FloatArray:
 
 
 def _limits(values: FloatArray) -> tuple[float, float]:
-    """0, if no reading is negative. And the largest reading, if they pile up there; or a little
-    over it, if they keep close under it and fall far, as speeds do."""
+    """The readings' floor and ceiling, which are infinite if they show none.
+
+    The floor is 0 if none is negative. The ceiling is the largest reading if they pile up there;
+    or a little over it if they keep close under it and fall far, as speeds do.
+    """
     if np.isnan(values).all():
         return 0, np.inf
     low, rare, middle, top = np.nanquantile(values, [0, 0.01, 0.5, 1]).tolist()
@@ -154,9 +159,9 @@ def _stuck_runs(clock: Clock, steps: IntArray, values: FloatArray) -> tuple[Bool
 
 
 def _never_worked(values: FloatArray, flat: BoolArray) -> BoolArray:
-    """Sensors with one value throughout, where nearly all the others change often."""
+    """Those `flat` sensors, of one value, in whose record nine others in ten change 30 times."""
     if flat.all():
         return ~flat
     changes = np.sum(np.abs(np.diff(values[:, ~flat], axis=0)) > 0, axis=0)
-    rate = np.quantile(changes / np.maximum(np.sum(~np.isnan(values[:, ~flat]), axis=0), 1), 0.1)
-    return np.asarray(flat & (rate * np.sum(~np.isnan(values), axis=0) > 30))
+    rate = np.quantile(changes / np.maximum(count_seen(values[:, ~flat]), 1), 0.1)
+    return np.asarray(flat & (rate * count_seen(values) > 30))

@@ -1,9 +1,9 @@
-"""Each sensor's weekly profile, fitted in stages from coarse effects to fine ones.
+"""Each sensor's profile, its expected reading at each step of the week, fitted coarse to fine.
 
 An effect is the weighted mean residual of a group of readings (the network on Fridays, one sensor
 at 08:00), shrunk toward 0: Σ w r / (Σ w + κ). Each stage's κ is chosen by cross-validation over
 days, so a busy sensor with a month of data keeps its detail and a quiet one borrows the network's
-shape. Effects multiply for counts and amounts, and add for other readings.
+shape. Effects multiply for counts and amounts (such as flows), and add for other readings.
 """
 
 from collections.abc import Sequence
@@ -16,34 +16,39 @@ import scipy
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.stats.ridge import FOLDS
 
 MAX_PROFILE_CELLS = 5_000_000  # days of the week × slots × sensors
-FOLDS = 5  # Day d is in fold d mod 5, so each fold sees every weekday.
-_MAX_REMAINING = 0.4  # of the variance between weekdays, once a true weekend is set apart
+# A weekend must leave under this share of the variance between weekdays, since the best of 14
+# splits always explains some of it.
+_MAX_REMAINING = 0.4
 _SHRINKAGES = np.r_[np.geomspace(1e-4, 1e4, 25), np.inf]  # the grid of κ
 
 
-class _Stage(NamedTuple):
+class _Grouping(NamedTuple):
+    """Which readings share an effect, in one stage of the fit."""
+
     by_sensor: bool
     days: str  # "all", "type" or "weekday"
     window: float  # the share of a day to either side that is smoothed over; 1 for the whole day
 
 
+# Coarse groups come first, so that finer ones are shrunk toward them.
 _STAGES = (
-    _Stage(False, "all", 0),
-    _Stage(True, "all", 1),
-    _Stage(False, "type", 0),
-    _Stage(False, "weekday", 1 / 12),
-    _Stage(False, "weekday", 0),
-    _Stage(True, "type", 1),
-    _Stage(True, "all", 1 / 6),
-    _Stage(True, "type", 1 / 6),
-    _Stage(True, "type", 1 / 16),
-    _Stage(True, "all", 0),
-    _Stage(True, "type", 0),
-    _Stage(False, "weekday", 0),
-    _Stage(True, "weekday", 1 / 12),
-    _Stage(True, "weekday", 0),
+    _Grouping(False, "all", 0),
+    _Grouping(True, "all", 1),
+    _Grouping(False, "type", 0),
+    _Grouping(False, "weekday", 1 / 12),
+    _Grouping(False, "weekday", 0),
+    _Grouping(True, "type", 1),
+    _Grouping(True, "all", 1 / 6),
+    _Grouping(True, "type", 1 / 6),
+    _Grouping(True, "type", 1 / 16),
+    _Grouping(True, "all", 0),
+    _Grouping(True, "type", 0),
+    _Grouping(False, "weekday", 0),  # again, for what the sensors' own effects have uncovered
+    _Grouping(True, "weekday", 1 / 12),
+    _Grouping(True, "weekday", 0),
 )
 
 
@@ -58,15 +63,14 @@ class Profile:
     table: FloatArray
     without: FloatArray
 
-    def unseen(self, steps: IntArray) -> FloatArray:
+    def held_out(self, steps: IntArray) -> FloatArray:
         """(n, sensors) the profile at these steps, each fitted without its own day."""
-        period = self.clock.period
-        return self.without[steps // period % FOLDS, self.clock.weekday(steps), steps % period]
+        return self.without[steps // self.clock.period % FOLDS, *self.clock.of_week(steps)]
 
 
 def look_up(table: FloatArray, clock: Clock, steps: IntArray) -> FloatArray:
     """(n, sensors) the rows of a (week, period, sensors) table at these steps."""
-    return table[clock.weekday(steps), steps % clock.period]
+    return table[clock.of_week(steps)]
 
 
 def fit_profile(
@@ -83,17 +87,17 @@ def fit_profile(
     saturation: None for additive effects. Otherwise they multiply, and a reading whose expectation
         is m has a relative variance in proportion to 1/m + 1/saturation.
     """
-    totals, amounts = _sums(clock, steps, values, exposure)
+    totals, exposures = _sums(clock, steps, values, exposure)
     # Axis 0 is the fit without each fold, and last the fit to everything.
-    known = [np.concatenate([s.sum(axis=0) - s, s.sum(axis=0)[None]]) for s in (totals, amounts)]
-    level = totals.sum() / amounts.sum()
+    known = [np.concatenate([s.sum(axis=0) - s, s.sum(axis=0)[None]]) for s in (totals, exposures)]
+    level = totals.sum() / exposures.sum()
     table = np.full(known[0].shape, level if saturation is None else max(level, 1e-9))
     groups = {"all": np.zeros(clock.week, int), "type": types, "weekday": np.arange(clock.week)}
     for stage in _STAGES:
         member = np.eye(groups[stage.days].max() + 1)[groups[stage.days]]
         training = _residuals(known[0], known[1], table, saturation)
         fit = [_group_sums(s, stage, member, True) for s in training]
-        held = _residuals(totals, amounts, table[:-1], saturation)
+        held = _residuals(totals, exposures, table[:-1], saturation)
         held_sum, held_weight = (_group_sums(s, stage, member, False) for s in held)
         used = held_weight > 0
         sums, weights = (s[:-1][used] for s in fit)
@@ -131,10 +135,10 @@ def with_calendar(
             f"{MAX_PROFILE_CELLS:,}. Use a longer --step."
         )
     ordinary = ~np.isin(steps // clock.period, holidays)
-    totals, amounts = (s.sum(axis=0) for s in _sums(clock, steps[ordinary], values[ordinary], None))
-    levels = totals.sum(axis=(0, 1)) / np.maximum(amounts.sum(axis=(0, 1)), 1)
-    weights = amounts.sum(axis=2)
-    shapes = (totals - amounts * levels).sum(axis=2) / np.maximum(weights, 1)
+    totals, exposures = np.sum(_sums(clock, steps[ordinary], values[ordinary], None), axis=1)
+    levels = totals.sum(axis=(0, 1)) / np.maximum(exposures.sum(axis=(0, 1)), 1)
+    weights = exposures.sum(axis=2)
+    shapes = (totals - exposures * levels).sum(axis=2) / np.maximum(weights, 1)
     if day_types is not None:
         types = labelled_types(clock, day_types)
     else:
@@ -142,11 +146,8 @@ def with_calendar(
         splits = [((days - first) % clock.week < n).astype(int) for n in (2, 1) for first in days]
         splits = splits[5:] + splits[:5]  # Saturday and Sunday win a tie.
         types = min(splits, key=lambda split: _sum_of_squares(shapes, weights, split))
-        if _sum_of_squares(shapes, weights, types) >= _MAX_REMAINING * _sum_of_squares(
-            shapes, weights, 0 * types
-        ):
-            types = 0 * types
-        types = types - types.min()
+        left, whole = (_sum_of_squares(shapes, weights, split) for split in (types, 0 * types))
+        types = types - types.min() if left < _MAX_REMAINING * whole else 0 * types
     level_of_day = (shapes * weights).sum(axis=1) / np.maximum(weights.sum(axis=1), 1)
     rare = np.bincount(types)[types] < np.bincount(types).max()
     rest_day = int(np.lexsort((level_of_day, ~rare))[0])
@@ -185,26 +186,28 @@ def _sums(
 ) -> tuple[FloatArray, FloatArray]:
     """The totals of values and of exposure, each (FOLDS, week, period, sensors)."""
     shape = (FOLDS, clock.week, clock.period)
-    cells = (steps // clock.period % FOLDS, clock.weekday(steps), steps % clock.period)
+    cells = (steps // clock.period % FOLDS, *clock.of_week(steps))
     entries = (np.ones(len(steps)), (np.ravel_multi_index(cells, shape), np.arange(len(steps))))
     gather, seen = scipy.sparse.csr_array(entries, (np.prod(shape), len(steps))), ~np.isnan(values)
     totals = gather @ np.where(seen, values, 0)
-    amounts = gather @ np.where(seen, 1.0 if exposure is None else exposure, 0)
-    return totals.reshape(*shape, -1), amounts.reshape(*shape, -1)
+    exposures = gather @ np.where(seen, 1.0 if exposure is None else exposure, 0)
+    return totals.reshape(*shape, -1), exposures.reshape(*shape, -1)
 
 
 def _residuals(
-    totals: FloatArray, amounts: FloatArray, table: FloatArray, saturation: float | None
+    totals: FloatArray, exposures: FloatArray, table: FloatArray, saturation: float | None
 ) -> tuple[FloatArray, FloatArray]:
     """Σ w r and Σ w for each cell, with w at most 1 a reading."""
     if saturation is None:
-        return totals - amounts * table, amounts
+        return totals - exposures * table, exposures
     damping = 1 / (table + saturation)
-    weights = amounts * table * damping
+    weights = exposures * table * damping
     return totals * damping - weights, weights
 
 
-def _group_sums(cells: FloatArray, stage: _Stage, member: FloatArray, smooth: bool) -> FloatArray:
+def _group_sums(
+    cells: FloatArray, stage: _Grouping, member: FloatArray, smooth: bool
+) -> FloatArray:
     """Sums over each group of a stage: (folds, day groups, slots or 1, sensors or 1)."""
     if not stage.by_sensor:
         cells = cells.sum(axis=3, keepdims=True)

@@ -1,4 +1,8 @@
-"""Ridge regression whose weights vary with gates, and a regression of its errors' variance."""
+"""Ridge regression with varying coefficients, and a regression of its errors' variance.
+
+Each coefficient is linear in some "gates", which run from 0 to 1. Cross-validation over days
+chooses the penalty. The pooled forecaster and the filling of gaps use both regressions.
+"""
 
 from collections.abc import Sequence
 
@@ -8,7 +12,7 @@ import scipy
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.network.data.schedule import LEVEL
 
-FOLDS = 5
+FOLDS = 5  # Day d is in fold d mod 5, so each fold sees every weekday.
 # Penalties on the first gate's weights and on the others', relative to the Gram matrix's diagonal.
 _RIDGES = ((10, 1e6), (1, 1), (0.3, 0.3), (0.1, 0.1), (0.03, 0.03), (0, 0.1), (0, 0.01), (0, 1e-3))
 _PRIOR_EXAMPLES = 20.0  # the weight of the prior, so that a fit to few examples stays cautious
@@ -113,6 +117,25 @@ def fit_variance(
     scales = [np.quantile(scores[large & (folds == k)], LEVEL) for k in np.unique(folds[large])]
     share = large.sum() / (len(errors) / 10 + large.sum() + 100)
     return np.asarray(weights * (1 + share * (np.quantile(scales or [1], 0.8) - 1)) ** 2)
+
+
+def forward_selection(
+    covariance: FloatArray, noise: FloatArray, target: int, most: int, least_gain: float = -1
+) -> list[int]:
+    """`target`, then the variables whose noisy values most reduce its variance: `most` in all.
+
+    Observing j reduces it by C[target, j]² / (C[j, j] + noise[j]), with C given those before.
+    """
+    left, chosen = covariance.copy(), [target]
+    while len(chosen) < min(len(covariance), most):
+        totals = np.diag(left) + noise
+        gains = left[target] ** 2 / totals
+        gains[chosen] = -1
+        if gains[best := int(gains.argmax())] <= least_gain:
+            break
+        left -= np.outer(left[best], left[best]) / totals[best]
+        chosen.append(best)
+    return chosen
 
 
 def hat_basis(knots: FloatArray | IntArray, at: FloatArray | IntArray) -> FloatArray:

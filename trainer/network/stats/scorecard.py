@@ -1,6 +1,9 @@
-"""Forecasts beside the simple baselines, by horizon and by sensor."""
+"""Scores forecasts by horizon and by sensor: RMSE and coverage, beside two baselines' RMSE.
 
-from collections.abc import Callable, Sequence
+The baselines are the last reading and the profile, which is the usual reading at that time.
+"""
+
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -27,23 +30,21 @@ class Scorecard(NamedTuple):
     @classmethod
     def of(
         cls,
-        forecast: Callable[[IntArray], Intervals],
+        forecasts: dict[int, Intervals],
         values: FloatArray,
-        usual: FloatArray,
+        profile: FloatArray,
         scored: BoolArray,
-        horizons: Sequence[int],
         exposure: FloatArray | float = 1,
     ) -> Self:
-        """`forecast` takes the last row that each row may use. The arrays are (rows, sensors)."""
+        """forecasts: by the steps ahead. All arrays are (rows, sensors)."""
         rows, totals = np.arange(len(values)), []
-        for ahead in horizons:
-            latest = np.maximum(rows - ahead, -1)
-            found, last = forecast(latest), last_values(values / exposure, latest) * exposure
-            last = np.where(np.isnan(last), usual, last)
+        for ahead, found in forecasts.items():
+            last = last_values(values / exposure, rows - ahead) * exposure
+            last = np.where(np.isnan(last), profile, last)
             parts = [(found.mean - values) ** 2, found.covers(values)]
-            parts += [(last - values) ** 2, (usual - values) ** 2]
+            parts += [(last - values) ** 2, (profile - values) ** 2]
             totals.append(np.where(scored, parts, 0).sum(axis=1).T)
-        return cls(np.array(horizons), scored.sum(axis=0), np.array(totals))
+        return cls(np.array(list(forecasts)), scored.sum(axis=0), np.array(totals))
 
     @classmethod
     def empty(cls, sensors: int) -> Self:
@@ -78,7 +79,7 @@ class Scorecard(NamedTuple):
 
 
 def usual_horizons(clock: Clock, rows: int) -> list[int]:
-    """One step, three, and six or an hour."""
+    """The steps ahead to score: 1, 3, and 6 or an hour's; less those that `rows` cannot show."""
     longest = int(np.clip(clock.period // 24, 6, 60))
     return [ahead for ahead in (1, 3, longest) if ahead == 1 or ahead < rows / 2]
 

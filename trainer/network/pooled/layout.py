@@ -1,11 +1,12 @@
-"""The pooled forecaster's parameters, and its state for each sensor. kg_watch.h has the same names.
+"""The pooled forecaster's parameters and state. kg_pooled.h has the same names.
 
-A sensor's state is called its watch. It has a fault state, which classifies each reading, and a
-level state, which holds running statistics of the accepted ones. Both depend on that sensor's
-readings alone. So a fault cannot spread, and a node that hears a few sensors holds exactly what a
-workstation holds for those.
+Each sensor has a fault state, which classifies its readings, and a level state, which holds running
+statistics of the accepted ones. Both depend on that sensor's readings alone. So a fault cannot
+spread, and a node that hears a few sensors holds exactly what a workstation holds for those.
 
-    baseline = the profile's value + level, or × level if readings are proportional
+With the profile as the usual reading at that time, and "proportional" for counts and amounts,
+
+    baseline = profile + level, or × level if readings are proportional
     residual = (reading − baseline) / scale, and also over baseline + count_offset if they are
 """
 
@@ -17,7 +18,7 @@ import numpy as np
 NO_READING, ACCEPTED, CONFIRMED, OUTLIER, FAR_OUTLIER, STUCK = range(6)
 STUCK_EVIDENCE = 1 << 20  # the evidence at which a run of one value is a stuck sensor
 LAST, QUICK, MEDIUM, SLOW = range(4)  # running means of the residual, by their memory
-MEANS, DAILY_BINS = 4, 24
+MEANS, DAILY_BINS = 4, 24  # the number of those means, and of the times of day in `daily`
 CORRELATED, LEADING = range(2)  # a sensor's two groups of neighbours
 GROUP_Z = 3  # A group's statistics are its LAST, QUICK and MEDIUM means, and then its z-score.
 
@@ -38,7 +39,7 @@ PARAM_NAMES = (
 )
 PARAMS = np.dtype([(name, float) for name in PARAM_NAMES])
 
-WATCH = np.dtype(
+STATE = np.dtype(
     [
         ("last", float),  # The fault state: the last reading,
         ("verdict", int),
@@ -73,8 +74,9 @@ class Rules(NamedTuple):
     usual_residual: float  # the most that the medium mean was
 
 
-def fresh_watches(params: Any, rules: Rules) -> Any:
-    watches = np.zeros(len(params), WATCH)
-    watches["step"], watches["level"] = -1, rules.proportional
-    watches["error"] = params["initial_error"]
-    return watches
+def fresh_states(params: Any, rules: Rules, kind: Any = STATE) -> Any:
+    """Each sensor's state before any reading."""
+    states = np.zeros(len(params), kind)
+    states["step"], states["level"] = -1, rules.proportional
+    states["error"] = params["initial_error"]
+    return states

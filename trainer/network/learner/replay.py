@@ -1,4 +1,7 @@
-"""A learner run over a table of readings, in floats."""
+"""Replays a table of readings through one sensor's online forecaster, compiled for floats.
+
+steps.py has the method, and says what `c`, `s` and `weekdays` are.
+"""
 
 from contextlib import suppress
 from pathlib import Path
@@ -8,7 +11,7 @@ import numpy as np
 
 from kriglet.trainer.core.jit import compiled
 from kriglet.trainer.network.learner import layout as at
-from kriglet.trainer.network.learner.baseline import profile_at, spread_at, take_input
+from kriglet.trainer.network.learner.baseline import profile_at, take_input, variance_ratio_at
 from kriglet.trainer.network.learner.layout import FEATURES, Shape
 from kriglet.trainer.network.learner.regressions import horizon, iterate
 from kriglet.trainer.network.learner.steps import forecast, observe
@@ -53,12 +56,12 @@ def replay(
     trace: Any,
     stride: int,
 ) -> None:
-    """One sensor's rows, from step `first`. Each row's forecast uses those up to its `latest`.
+    """Take the rows from step `first` on. Each row's forecast uses those up to its `latest`.
 
-    series: (rows, 5) the reading, its exposure, and `pooled`.
+    series: (rows, 5) the reading, its exposure, and the `pooled` that `forecast` takes.
     answers: (rows, 5) the mean, variance, floor and ceiling; and a stuck sensor's value, or NaN.
-    trace: for training, (rows, PATH + 2 + HORIZONS) the path, MEAN and spread after each reading;
-        and at every `stride`th row, the iterated forecast at each horizon.
+    trace: for training, (rows, PATH + 2 + HORIZONS) the path, MEAN and variance ratio after each
+        reading; and at every `stride`th row, the iterated forecast at each horizon.
     """
     path, x, effects = np.zeros(at.PATH), np.zeros(FEATURES + 1), np.zeros(at.MAX_INPUTS)
     last, late, wanted = first * 0 - 1, first * 0, 0  # Literals would have numba compile all twice.
@@ -73,7 +76,8 @@ def replay(
         if len(trace) and row >= 0 and last == step:
             for k in range(at.PATH):
                 trace[row, k] = path[k] = s[k]
-            trace[row, at.PATH], trace[row, at.PATH + 1] = s[at.MEAN], spread_at(shape, c, s, step)
+            trace[row, at.PATH] = s[at.MEAN]
+            trace[row, at.PATH + 1] = variance_ratio_at(shape, c, s, step)
             passed = step
             for k in range(0 if row % stride else at.HORIZONS):
                 while passed < step + horizon(shape.period, k):

@@ -1,4 +1,7 @@
-"""The pooled forecaster, cut down to a device's sensors and ticks, and its words in a blob."""
+"""Cuts the pooled forecaster down to a node's sensors and integer unit, and to blob words.
+
+That is the regression which all sensors share: see trainer/network/pooled.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,19 +10,19 @@ from typing import Self
 import numpy as np
 
 from kriglet.codegen.blob import Blob
-from kriglet.codegen.network.integer_watch import STATS_WORDS
+from kriglet.codegen.network.integer_pooled import STATS_WORDS
 from kriglet.codegen.network.reduced import reals
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import IntArray
 from kriglet.trainer.network.pooled.features import FIXED_GATES
 from kriglet.trainer.network.pooled.forecaster import PooledForecaster
+from kriglet.trainer.network.pooled.layout import DAILY_BINS
 from kriglet.trainer.network.pooled.parameters import NEVER
 from kriglet.trainer.network.pooled.replay import Neighbours
-from kriglet.trainer.network.pooled.watch import DAILY_BINS
 
 
 @dataclass(frozen=True, eq=False)
-class Watches:
+class ReducedPooled:
     """forecaster: of the device's sensors, in which only the first `served` have neighbours.
 
     tracks: False if the device serves only places, and so just classifies the readings.
@@ -38,7 +41,10 @@ class Watches:
         tick: float = 1,
         offset: int = 0,
     ) -> Self:
-        """columns: each device sensor's number in `whole`, or −1 for a place."""
+        """For readings given as reading / tick − offset.
+
+        columns: each device sensor's number in `whole`, or −1 for an unmeasured place.
+        """
         numbers = np.full(len(whole.params) + 1, -1)
         numbers[columns[columns >= 0]] = np.flatnonzero(columns >= 0)
         listening = (columns >= 0) & (np.arange(len(columns)) < served)
@@ -100,7 +106,7 @@ def listened_to(whole: PooledForecaster, served: Sequence[int], most: int) -> li
     return found
 
 
-def pack(engine: int, words: list[int], watches: Watches | None, learners: list[int]) -> Blob:
-    """Watches follow the engine's own words, and need version 2. Learners follow, and need 3."""
-    version = 3 if learners else 2 if watches else 1
-    return Blob.pack(engine, words + (watches.words() if watches else []) + learners, version)
+def pack(engine: int, words: list[int], pooled: ReducedPooled | None, learners: list[int]) -> Blob:
+    """The blob: the engine's words, then any pooled ones (version 2), then learners' (3)."""
+    version = 3 if learners else 2 if pooled else 1
+    return Blob.pack(engine, words + (pooled.words() if pooled else []) + learners, version)
