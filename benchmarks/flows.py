@@ -104,7 +104,7 @@ def speed() -> None:
     exact, exact_seconds = timed(FlowPatterns(method="exact").fit, table)
     learner, chain = BlockInverse(exact._fit.fields), Chain()
     frames = exact._frames_of(table)[0]
-    labels, block = timed(lambda: [assign(chain, learner, *frame, 500)[0] for frame in frames])
+    labels, block = timed(lambda: [assign(chain, learner, f, True, 500)[0] for f in frames])
     if labels != exact.labels_.tolist():
         raise SystemExit("The block inverse and the exact method disagree.")
     seconds = {

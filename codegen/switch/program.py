@@ -39,7 +39,7 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.flows.filtering import frame_columns
 from kriglet.trainer.flows.frames import Frames
-from kriglet.trainer.flows.trajectories import Framing
+from kriglet.trainer.flows.framing import Framing
 
 if TYPE_CHECKING:
     from kriglet.trainer.flows import FlowPatterns

@@ -48,7 +48,8 @@ class ReducedSwitch:
         from kriglet.codegen.field.reduction import FieldReducer
         from kriglet.codegen.field.training_samples import TrainingSamples
 
-        trained, surfaces = model.filter, list(model.surfaces())
+        trained = model.filter
+        surfaces = [each for state in range(len(trained.start)) for each in model.surfaces(state)]
         fixed = CONTAINER_BYTES + 4 * layout.header_words(len(trained.start))
         least = fixed + sum(map(FieldReducer.smallest_bytes, surfaces))
         if budget < least:

@@ -1,7 +1,11 @@
-"""The infinite hidden Markov model: its counts, its transition probabilities, and the sequential
-MAP assignment of frames to patterns (the paper's algorithm 1).
+"""The Markov chain of an infinite hidden Markov model (a hierarchical Dirichlet process).
+
+A state is a traffic pattern, and an observation a frame: the vehicles' velocities in a short
+interval. `assign` gives each frame in turn its most probable pattern (algorithm 1 of Chakraborty,
+Guha, Lei and Nguyen, arXiv:2102.07695).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -132,13 +136,14 @@ class FrameLearner(Protocol):
 
 
 def assign(
-    chain: Chain, learner: FrameLearner, positions: FloatArray, velocities: FloatArray, most: int
+    chain: Chain, learner: FrameLearner, frame: Sequence[FloatArray], follows: bool, most: int
 ) -> tuple[int, float]:
     """Give a frame the pattern j that maximises log P(j | previous) + log p(frame | j).
 
     Returns j and that maximum. No new pattern is opened once there are `most`.
     """
-    scores = np.log(chain.after(chain.current)) + learner.evidence(positions, velocities)
+    chain.current = chain.current if follows else -1
+    scores = np.log(chain.after(chain.current)) + learner.evidence(*frame)
     pattern = int(scores[: max(most, len(chain))].argmax())
     chain.step(pattern)
     learner.absorb(pattern)

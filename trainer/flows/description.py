@@ -1,4 +1,7 @@
-"""What a fitted flow model keeps of its training data, and shows to codegen and the figures."""
+"""What a fitted model of traffic patterns keeps of its training data, and gives to an export.
+
+A pattern is a map (field) of velocity. A frame is one interval's positions and velocities.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,8 +16,8 @@ from kriglet.trainer.flows.exact.fields import ExactFields
 from kriglet.trainer.flows.fast.fields import BasisFields
 from kriglet.trainer.flows.filtering import ForwardFilter
 from kriglet.trainer.flows.frames import Frames
+from kriglet.trainer.flows.framing import Framing
 from kriglet.trainer.flows.regimes import RegimeTest
-from kriglet.trainer.flows.trajectories import Framing
 from kriglet.trainer.surfaces.surface import Surface
 
 _SITE_WEIGHT = 2.0  # the mean extra weight of a training position when a field is reduced
@@ -87,12 +90,8 @@ class FlowDescription:
     history: History
     regime_test: RegimeTest | None
 
-    def surfaces(self) -> Iterator[Surface]:
-        """The field of each pattern, and last of an unseen one, along each of the filter's axes."""
-        for state in range(len(self.filter.start)):
-            yield from self._state_surfaces(state)
-
-    def _state_surfaces(self, state: int) -> Iterator[Surface]:
+    def surfaces(self, state: int) -> Iterator[Surface]:
+        """The field of a pattern, or last of an unseen one, along each of the filter's two axes."""
         learned, columns = self.fields, self.framing.columns
         sites, counts = np.unique(self.history.sites, axis=0, return_counts=True)
         latest: dict[bytes, FloatArray] = {}  # both axes are asked about the same points

@@ -1,4 +1,4 @@
-"""Flow patterns against simpler models, on the later part of a recording."""
+"""Score the hidden Markov model of traffic patterns beside simpler models, on later time."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -9,13 +9,11 @@ from kriglet.trainer.core.aliases import repeat_key
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.scores import coverage, rmse
 from kriglet.trainer.flows.filtering import ForwardFilter
-from kriglet.trainer.flows.frames import Frames
+from kriglet.trainer.flows.frames import Frames, chunks
 from kriglet.trainer.tables import Table
 
 if TYPE_CHECKING:
     from kriglet.trainer.flows.patterns import FlowPatterns
-
-_CHUNK = 4096
 
 
 def evaluate(model: "FlowPatterns", table: Table, latest: float) -> dict[str, Any]:
@@ -27,7 +25,7 @@ def evaluate(model: "FlowPatterns", table: Table, latest: float) -> dict[str, An
     if not 0 < latest < 100:
         raise InputError(f"--latest is {latest:g}. Give a percentage between 0 and 100.")
     framing = model._framing_for(table)
-    frames, _ = framing.frames(table)
+    frames, _, _, with_jumps = framing.cut(table)
     elapsed = frames.numbers - frames.numbers[0]
     cut = int(np.searchsorted(elapsed, round((100 - latest) / 100 * (elapsed[-1] + 1))))
     if not 0 < cut < len(frames):
@@ -36,7 +34,7 @@ def evaluate(model: "FlowPatterns", table: Table, latest: float) -> dict[str, An
             "rest. Pass a shorter --frame, or another --latest."
         )
     training, believed = frames.between(0, cut), frames.between(cut, len(frames))
-    every = framing.cut(table, doubts=False).frames or frames
+    every = with_jumps() if with_jumps else frames  # A score counts the outliers too.
     test = every.take(every.numbers >= believed.numbers[0])
     variants = {
         "flow patterns": replace(model),
@@ -45,14 +43,12 @@ def evaluate(model: "FlowPatterns", table: Table, latest: float) -> dict[str, An
     }
     rows = []
     for name, variant in variants.items():
-        forward_filter = variant._fit_frames(training)._filter()
+        hmm = variant._fit_frames(training)._filter()
         if name == "single field":  # which has no unseen pattern to fall back on
-            forward_filter = replace(forward_filter, start=np.eye(2)[0], matrix=np.eye(2))
-        rows.append(
-            {"method": name, "patterns": variant.n_patterns_, **_scores(forward_filter, test)}
-        )
+            hmm = replace(hmm, start=np.eye(2)[0], matrix=np.eye(2))
+        rows.append({"method": name, "patterns": variant.n_patterns_, **_scores(hmm, test)})
         if not np.array_equal(test.velocities, believed.velocities):
-            rows[-1]["rmse_undoubted"] = _scores(forward_filter, believed)["rmse"]
+            rows[-1]["rmse_undoubted"] = _scores(hmm, believed)["rmse"]
     repeat_key(rows, "log_density", "log_likelihood")
     return {
         "frame": framing.length,
@@ -63,14 +59,13 @@ def evaluate(model: "FlowPatterns", table: Table, latest: float) -> dict[str, An
     }
 
 
-def _scores(forward_filter: ForwardFilter, frames: Frames) -> dict[str, float]:
+def _scores(hmm: ForwardFilter, frames: Frames) -> dict[str, float]:
     """One-step-ahead scores: each frame's velocities are predicted from the frames before it."""
-    found = forward_filter.recognise(frames, 1)
-    expected = np.vstack([forward_filter.start @ forward_filter.matrix, found.next_probabilities])
+    found = hmm.recognise(frames, 1)
+    expected = np.vstack([hmm.start @ hmm.matrix, found.next_probabilities])
     index = np.repeat(frames.numbers - frames.numbers[0], frames.sizes)
-    chunks = (slice(first, first + _CHUNK) for first in range(0, len(index), _CHUNK))
     parts = [
-        forward_filter.velocity(frames.positions[rows], expected[index[rows]]) for rows in chunks
+        hmm.velocity(frames.positions[rows], expected[index[rows]]) for rows in chunks(len(index))
     ]
     mean, std = np.concatenate(parts, axis=1)
     return {

@@ -1,4 +1,9 @@
-"""Hidden Markov model inference over known patterns: the forward filter and Viterbi's path."""
+"""Hidden Markov model inference: the forward filter, and Viterbi's most probable path.
+
+A state is one of k traffic patterns (maps of velocity), or last an unseen one. An observation is a
+frame: the positions and velocities (readings) of all vehicles in a short interval. Evidence is its
+log density.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,12 +12,12 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.model import Columns
-from kriglet.trainer.flows.frames import Frames
+from kriglet.trainer.flows.frames import Frames, chunks
 
 # The degrees of freedom ν that a reading's Student-t may have. A device takes even ones up to 60.
 FREEDOMS = (4, 6, 8, 12, 20, 60)
-FLOOR = 600  # nats by which the best known pattern may trail an unseen one
-_CHUNK, _SAMPLE = 4096, 4000  # readings predicted at a time; readings that choose ν
+FLOOR = 600  # nats by which the best known pattern may trail an unseen one; e⁻⁷⁴⁵ underflows
+_SAMPLE = 4000  # readings that choose ν, which bounds the time
 
 # positions (n, 2) -> the mean and a reading's deviation along the axes, each (n, k + 1, 2).
 Predict = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
@@ -26,11 +31,8 @@ def log_student(errors: FloatArray, variances: FloatArray, freedom: float) -> Fl
     squares = errors**2 / variances
     log_kernel = np.log1p((squares[..., 0] + squares[..., 1]) / (freedom - 2))
     log_peak = np.log(freedom / (2 * np.pi * (freedom - 2)))
-    return (
-        log_peak
-        - np.log(variances[..., 0] * variances[..., 1]) / 2
-        - (freedom / 2 + 1) * log_kernel
-    )
+    log_scale = np.log(variances[..., 0] * variances[..., 1]) / 2
+    return log_peak - log_scale - (freedom / 2 + 1) * log_kernel
 
 
 def best_freedom(
@@ -115,10 +117,8 @@ class ForwardFilter:
 
     def evidence(self, frames: Frames) -> FloatArray:
         """(t, k + 1) each frame's log density under each pattern."""
-        total = np.zeros((len(frames), len(self.start)))
-        frame = np.repeat(np.arange(len(frames)), frames.sizes)
-        for first in range(0, len(frame), _CHUNK):
-            rows = slice(first, first + _CHUNK)
+        total, frame = np.zeros((len(frames), len(self.start))), frames.frame_of_reading
+        for rows in chunks(len(frame)):
             each = self.reading_evidence(frames.positions[rows], frames.velocities[rows])
             np.add.at(total, frame[rows], each)
         return total
@@ -129,12 +129,12 @@ class ForwardFilter:
         # The floor keeps the known patterns in order, however much better an unseen one fits.
         below = evidence - peak[:, None]
         below[:, :-1] += np.maximum(-FLOOR - below[:, :-1].max(axis=1, keepdims=True), 0)
-        probabilities, sums, belief = np.exp(below), np.empty(len(evidence)), self.start
+        probabilities, sums, last = np.exp(below), np.empty(len(evidence)), self.start
         for t, row in enumerate(probabilities):
-            row *= belief @ self.matrix
+            row *= last @ self.matrix
             sums[t] = row.sum()
             row /= sums[t]
-            belief = row
+            last = row
         return probabilities, peak + np.log(sums)
 
     def recognise(self, frames: Frames, length: float) -> Recognition:

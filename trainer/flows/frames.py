@@ -1,7 +1,7 @@
-"""Frames: readings of position and velocity, grouped by intervals of time of one length."""
+"""`Frames`: vehicles' positions and velocities (readings), grouped by equal intervals of time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -10,6 +10,11 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 
 _MARGIN = 0.05  # of the training area's sides, as in a device's domain
+
+
+def chunks(count: int, size: int = 4096) -> Iterator[slice]:
+    """Slices of so many rows at a time, which bound the memory of a prediction."""
+    return (slice(first, first + size) for first in range(0, count, size))
 
 
 def inside(sites: FloatArray, positions: FloatArray) -> BoolArray:
@@ -48,6 +53,11 @@ class Frames:
         return np.cumsum(self.sizes) - self.sizes
 
     @property
+    def frame_of_reading(self) -> IntArray:
+        """(n,) the index of each reading's frame."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    @property
     def follows(self) -> BoolArray:
         """(t,) whether a frame comes straight after the one before, or is the rest of it."""
         return np.append(False, np.isin(np.diff(self.numbers), (0, 1)))
@@ -75,11 +85,11 @@ class Frames:
 
     def then(self, later: Self) -> Self:
         """These frames, followed by others."""
-        names = [field.name for field in fields(self)]
-        return type(self)(*(np.concatenate([getattr(self, n), getattr(later, n)]) for n in names))
+        pairs = zip(vars(self).values(), vars(later).values(), strict=True)
+        return type(self)(*map(np.concatenate, pairs))
 
     def to_record(self) -> Record:
-        return Record(arrays={field.name: getattr(self, field.name) for field in fields(self)})
+        return Record(arrays=dict(vars(self)))
 
     @classmethod
     def from_record(cls, record: Record) -> Self:

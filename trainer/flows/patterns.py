@@ -22,9 +22,9 @@ from kriglet.trainer.flows.fast import fitting, streaming
 from kriglet.trainer.flows.fast.fields import BasisFields
 from kriglet.trainer.flows.fast.noise import FULL_WEIGHT
 from kriglet.trainer.flows.filtering import FREEDOMS, ForwardFilter, Recognition, frame_columns
-from kriglet.trainer.flows.frames import Frames
+from kriglet.trainer.flows.frames import Frames, chunks
+from kriglet.trainer.flows.framing import Framing
 from kriglet.trainer.flows.regimes import RegimeTest, evidence_of_regimes
-from kriglet.trainer.flows.trajectories import Framing
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.trajectories.columns import TrackColumns
 from kriglet.trainer.trajectories.points import Points
@@ -32,10 +32,8 @@ from kriglet.trainer.units.geo import check_degrees
 
 log = logging.getLogger(__name__)
 
-_CHUNK = 4096
 
-
-class _Method(NamedTuple):
+class _Fitter(NamedTuple):
     fit: Callable[[Frames, Chain, float | None, int, int, float], FlowFit[Any]]
     extend: Callable[[FlowFit[Any], Frames, BoolArray, int], FlowFit[Any]]
     read: Callable[[Record], Any]
@@ -44,8 +42,8 @@ class _Method(NamedTuple):
 
 
 _METHODS = {
-    "fast": _Method(fitting.fit, streaming.extend, BasisFields.from_record, 32, 128),
-    "exact": _Method(exact.fit, exact.extend, exact.ExactFields.from_record, 500, 500),
+    "fast": _Fitter(fitting.fit, streaming.extend, BasisFields.from_record, 32, 128),
+    "exact": _Fitter(exact.fit, exact.extend, exact.ExactFields.from_record, 500, 500),
 }
 
 
@@ -139,17 +137,24 @@ class FlowPatterns(Model):
         """
         table = read_table(tracks, options)
         framing = self._framing_for(table)
-        frames, _, ends = framing.cut(table)
-        if frames is None:
-            raise framing.no_velocities(table)
+        frames, _, ends, _ = framing.cut(table)
         if len(frames) > 20 and frames.follows.mean() < 0.5:
             log.warning(
                 "Most frames come after an empty one, and so teach no transition. Pass a --frame "
                 "longer than %g.",
                 framing.length,
             )
-        self._fit_frames(frames)._warn_of_doubt()
+        self._fit_frames(frames)
         self._framing, self._ends = framing, ends
+        if not (test := self._regime_test):
+            if self.method == "fast" and self.n_patterns_ > 1:
+                log.warning("The frames are too few to test the patterns on. They may be chance.")
+        elif not test.has_regimes:
+            one = "The model has one; --max-patterns keeps more anyway."
+            log.warning(
+                "On held-out time, the %d patterns found are no better than one field. %s",
+                *(test.patterns, "They may be chance." if self.n_patterns_ > 1 else one),
+            )
         return self
 
     def partial_fit(self, tracks: Source, options: ReadOptions | None = None) -> Self:
@@ -161,8 +166,8 @@ class FlowPatterns(Model):
         table = read_table(tracks, options)
         if not hasattr(self, "_fit"):
             return self.fit(table)
-        frames, _, ends = self._framing.cut(table, self._ends)
-        if frames is not None:
+        frames, _, ends, _ = self._framing.cut(table, self._ends)
+        if len(frames):
             history = self._history.then(frames)
             if self._history.is_whole and history.readings >= 2 * self._fitted_readings:
                 self._fit_frames(self._history.recent.then(frames))
@@ -239,8 +244,7 @@ class FlowPatterns(Model):
         if self._framing.columns.degrees:
             check_degrees(points[:, 1], points[:, 0])
         mean, std = np.empty_like(points), np.empty_like(points)
-        for first in range(0, len(points), _CHUNK):
-            rows = slice(first, first + _CHUNK)
+        for rows in chunks(len(points)):
             parts = learned.predict(self._framing.placed(points[rows]), slice(pattern, pattern + 1))
             along, variance, noise = (part[:, 0] for part in parts)
             mean[rows] = along @ learned.axes.T
@@ -296,7 +300,7 @@ class FlowPatterns(Model):
         repeat_key([summary], "noise_std", "noise")
         return summary
 
-    def _checked(self) -> tuple[_Method, int]:
+    def _checked(self) -> tuple[_Fitter, int]:
         """The method, and the most patterns allowed."""
         check_choice("a method", self.method, _METHODS)
         method = _METHODS[self.method]
@@ -320,6 +324,7 @@ class FlowPatterns(Model):
         return Framing.suiting(table, columns, self.frame, bool(self.keep_outliers))
 
     def _fit_frames(self, frames: Frames) -> Self:
+        """Fit the patterns, and fall back on one field if they do no better on held-out time."""
         method, most = self._checked()
 
         def fitted(part: Frames, limit: int = most) -> FlowFit[Any]:
@@ -350,18 +355,6 @@ class FlowPatterns(Model):
     def _filter(self) -> ForwardFilter:
         return _filter_of(self._fitted())
 
-    def _warn_of_doubt(self) -> None:
-        if self._regime_test and not self._regime_test.has_regimes:
-            log.warning(
-                "On held-out time, the %d patterns found are no better than one field. %s",
-                self._regime_test.patterns,
-                "They may be chance."
-                if self.n_patterns_ > 1
-                else "The model has one; --max-patterns keeps more anyway.",
-            )
-        elif not self._regime_test and self.method == "fast" and self.n_patterns_ > 1:
-            log.warning("The frames are too few to test the patterns on. They may be chance.")
-
     def _to_record(self) -> Record:
         fit = self._fitted()
         settings = {f.name: np.asarray(getattr(self, f.name)).tolist() for f in fields(self)}
@@ -373,9 +366,10 @@ class FlowPatterns(Model):
             {"labels": fit.labels, **{f"ends/{k}": v for k, v in self._ends._asdict().items()}},
         )
         record.values["verdict"] = self._regime_test
-        parts = {"fields": fit.fields, "chain": fit.chain}
-        for name, part in {**parts, "framing": self._framing, "history": self._history}.items():
-            record.put(name, part.to_record())
+        record.put("fields", fit.fields.to_record())
+        record.put("chain", fit.chain.to_record())
+        record.put("framing", self._framing.to_record())
+        record.put("history", self._history.to_record())
         return record
 
     @classmethod

@@ -1,6 +1,7 @@
-"""Maximum-likelihood kernel lengths and variances, estimated before any frame has a pattern.
+"""Maximum-likelihood kernel lengths and variances for GP maps of traffic velocity (patterns).
 
-Readings of one frame share a pattern, and readings of frames far apart may not. So
+They are needed before any frame (an interval of time) has a pattern. Velocities of one frame share
+a pattern, and those of frames far apart may not. So
 
     cov(vᵢ, vⱼ) = k(xᵢ, xⱼ) · (shared + own · [same frame] + track · [same track]) + noise · [i = j]
 
@@ -46,12 +47,13 @@ def estimate_prior(
     squares = (x[..., :, None] - x[..., None, :]) ** 2
     keys = np.array([np.zeros_like(frame), frame, frames.tracks[rows]])
     same = (keys[..., :, None] == keys[..., None, :]).astype(float)
+    # The logarithms of two lengths over the extent, then of shared, own, track and noise.
     start = np.log([0.15, 0.15, 0.3 if shared else 1e-12, 0.3, 0.2, 0.2])
 
     def loss(logs: FloatArray) -> tuple[float, FloatArray]:
         value, gradient = _negative_log_likelihood(logs, squares, same, y)
-        pull = (logs - start) / 2.0**2  # a weak prior, which decides what the data leave open
-        return float(value + pull @ (logs - start) / 2) / len(rows), (gradient + pull) / len(rows)
+        slope = (logs - start) / 2.0**2  # a weak prior, which decides what the data leave open
+        return float(value + slope @ (logs - start) / 2) / len(rows), (gradient + slope) / len(rows)
 
     bounds = [(-5.5, 1.5)] * 2 + [(-9, 3) if shared else (start[2],) * 2, (-9, 3), (-9, 1), (-9, 1)]
     options = {"maxfun": 30, "ftol": 0, "gtol": 0.15}

@@ -55,20 +55,20 @@ def evidence_of_regimes(frames: Frames, fit: Callable[[Frames], ForwardFilter]) 
     return evidence
 
 
-def _scores(forward_filter: ForwardFilter, training: Frames, test: Frames) -> FloatArray:
+def _scores(hmm: ForwardFilter, training: Frames, test: Frames) -> FloatArray:
     """sᵥ = Σ (p − p̄) · (r − r̄) over each vehicle's readings, which has mean 0 under one field.
 
     p: (k + 1,) the filter's probabilities from the other groups of vehicles.
     r: (k + 1,) the reading's likelihood under each pattern, over that under their average.
     Vehicles seen in training score 0, unless they hold half of the readings or more.
     """
-    each = forward_filter.reading_evidence(test.positions, test.velocities)
-    frame = np.repeat(np.arange(len(test)), test.sizes)
+    each = hmm.reading_evidence(test.positions, test.velocities)
+    frame = test.frame_of_reading
     vehicles = np.unique(test.tracks, return_inverse=True)[1]
     groups, posterior = np.random.default_rng(0).permutation(vehicles.max() + 1) % _GROUPS, 0 * each
     for group in range(_GROUPS):
         own = groups[vehicles] == group
-        posterior[own] = forward_filter.forward(test.totals(each * ~own[:, None]))[0][frame[own]]
+        posterior[own] = hmm.forward(test.totals(each * ~own[:, None]))[0][frame[own]]
     average = posterior.mean(axis=0) + 1e-3
     ratios = scipy.special.softmax(each + np.log(average), axis=1) / average
     terms = ((posterior - posterior.mean(axis=0)) * (ratios - ratios.mean(axis=0))).sum(axis=1)

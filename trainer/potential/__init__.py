@@ -1,4 +1,4 @@
-"""Potential fields that movement follows. See docs/reference/potentials.md."""
+"""Movement as a diffusion downhill in a potential H, dr = −∇H(r) dt + σ dW, fitted to tracks."""
 
 from kriglet.trainer.potential.model import PotentialField
 

@@ -1,4 +1,4 @@
-"""The functions of which a potential is a weighted sum, and their gradients."""
+"""The basis functions f of a potential H = Σ β f, with their gradients and roughness penalty."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -40,7 +40,7 @@ class Basis:
         return float(np.subtract(self.high, self.low).max() / 2)
 
     @property
-    def own(self) -> int:
+    def form_size(self) -> int:
         """How many functions the form has."""
         counts = {"spline": self.size**2, "quadratic": 5, "bowl": 3, "linear": 2, "distance": 0}
         return counts[self.form]
@@ -68,21 +68,21 @@ class Basis:
         return np.concatenate([own, pulls], axis=2)
 
     def roughness(self) -> FloatArray:
-        """(functions, functions) the penalty on a spline's squared second differences, in the
-        proportions of a thin plate. It leaves a plane alone. Zero for the other forms."""
-        penalty = np.zeros((self.own + self.attractors,) * 2)
+        """(functions, functions) R, where βᵀRβ stands for a thin plate's ∫ Hxx² + 2 Hxy² + Hyy² by
+        second differences of a spline's coefficients. It is zero for the other forms."""
+        penalty = np.zeros((self.form_size + self.attractors,) * 2)
         if self.form == "spline":
             shape = np.divide(*np.subtract(self.high, self.low))
             same, first, second = (np.diff(np.eye(self.size), order, axis=0) for order in range(3))
             bends = [np.kron(second, same) / shape, np.kron(same, second) * shape]
             rows = np.vstack([*bends, np.sqrt(2) * np.kron(first, first)])
-            penalty[: self.own, : self.own] = rows.T @ rows
+            penalty[: self.form_size, : self.form_size] = rows.T @ rows
         return penalty
 
     @property
     def _terms(self) -> FloatArray:
-        """(5, own) a polynomial form's functions, from the quadratic's."""
-        return np.eye(5)[[0, 1, 2, 2 if self.form == "bowl" else 3, 4], : self.own]
+        """(5, form_size) a polynomial form's functions, from the quadratic's."""
+        return np.eye(5)[[0, 1, 2, 2 if self.form == "bowl" else 3, 4], : self.form_size]
 
     def _scaled(self, places: FloatArray) -> FloatArray:
         return ((places[:, 0] - np.add(self.low, self.high) / 2) / self.scale).T
@@ -99,4 +99,5 @@ class Basis:
 
 
 def _products(a: FloatArray, b: FloatArray) -> FloatArray:
+    """The Kronecker product of each row of `a` with the same row of `b`."""
     return (a[:, :, None] * b[:, None]).reshape(len(a), a.shape[1] * b.shape[1])

@@ -1,4 +1,4 @@
-"""Cross-validation of a potential, on the velocities of held-out stretches of track."""
+"""Score a potential beside simpler ones, on the velocities of held-out stretches of track."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.core.scores import coverage, rmse, without_outliers
@@ -15,7 +15,7 @@ from kriglet.trainer.potential.fitting import Mixture
 from kriglet.trainer.potential.selection import CANDIDATES, NO_DRIFT, stretches
 from kriglet.trainer.potential.steps import Steps
 
-_STRETCHES_PER_FOLD = 4
+_STRETCHES_PER_FOLD = 4  # Short stretches are predicted from nearly all that came before them.
 
 
 def cross_validate(
@@ -30,13 +30,20 @@ def cross_validate(
         raise InputError(f"--folds must be from 2 to {count // _STRETCHES_PER_FOLD:,} here.")
     parts = list(stretches(count, folds * (_STRETCHES_PER_FOLD if components == 1 else 1)))
     later, believed = steps.take(rest := slice(parts[0][1].start, None)), weights[rest] == 1
-    alone = steps._replace(places=steps.places[:, :1])
-    name = basis.form + (" with attractors" if basis.own and basis.attractors else "")
+    alone = steps._replace(places=steps.places[:, :1])  # without the attractors
+    name = basis.form + (" with attractors" if basis.form_size and basis.attractors else "")
     models = {f"mixture of {components}": (steps, basis, components)} if components > 1 else {}
     models[name] = (steps, basis, 1)
     for form in reversed(CANDIDATES):
         models.setdefault(form, (alone, replace(basis, form=form, attractors=0), 1))
     rows = []
+
+    def score(method: str, mean: FloatArray, variance: FloatArray, density: FloatArray) -> None:
+        row = {"method": method, "rmse": rmse(later.velocity, mean)}
+        row |= without_outliers(later.velocity, mean, believed)
+        row["log_density"] = float(density.mean())
+        rows.append(row | {"coverage": coverage(later.velocity, mean, np.sqrt(variance))})
+
     with progress("Cross-validating", len(models) * len(parts)) as advance:
         for method, (used, functions, mixed) in models.items():
             found, weighted = [], used.weighted(weights)
@@ -46,8 +53,7 @@ def cross_validate(
                 density = scipy.special.logsumexp(mixture.log_joint(held), axis=1)
                 found.append((*mixture.drift(held.places, held.waits), density))
                 advance(1)
-            mean, variance, density = map(np.concatenate, zip(*found, strict=True))
-            rows.append(_scores(method, later, believed, mean, variance, density))
+            score(method, *map(np.concatenate, zip(*found, strict=True)))
     # With no drift, σ² is the earlier steps' mean of velocity² · Δt.
     squares = (steps.velocity**2).mean(axis=1) * steps.waits
     rates = np.concatenate(
@@ -55,24 +61,6 @@ def cross_validate(
     )
     rates = np.maximum(rates, 1e-6 * (squares * weights).mean())
     density = np.log(later.waits / (2 * np.pi * rates)) - squares[-len(rates) :] / rates
-    variance = (rates / later.waits)[:, None]
-    rows.append(_scores(NO_DRIFT, later, believed, 0 * later.velocity, variance, density))
+    score(NO_DRIFT, 0 * later.velocity, (rates / later.waits)[:, None], density)
     doubted = {} if believed.all() else {"doubted": int((~believed).sum())}
     return {"steps": count, **doubted, "folds": folds, "methods": rows}
-
-
-def _scores(
-    method: str,
-    steps: Steps,
-    believed: BoolArray,
-    mean: FloatArray,
-    variance: FloatArray,
-    density: FloatArray,
-) -> dict[str, Any]:
-    return {
-        "method": method,
-        "rmse": rmse(steps.velocity, mean),
-        **without_outliers(steps.velocity, mean, believed),
-        "log_density": float(density.mean()),
-        "coverage": coverage(steps.velocity, mean, np.sqrt(variance)),
-    }

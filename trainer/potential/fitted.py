@@ -1,4 +1,8 @@
-"""A fitted potential in the user's own columns: its predictions, summary and stored form."""
+"""A fitted potential H, whose drift −∇H is the expected velocity of a mover at each place.
+
+This gives its predictions, simulations, summary and stored form, in the user's own columns. An
+attractor adds β · distance² to H, and a mixture has several potentials, its components.
+"""
 
 from dataclasses import asdict, dataclass
 from typing import Any, Self
@@ -13,7 +17,7 @@ from kriglet.trainer.gp.kernels import Part
 from kriglet.trainer.potential.basis import Basis
 from kriglet.trainer.potential.fitting import Component, Mixture
 from kriglet.trainer.potential.selection import NO_DRIFT, FormChoice
-from kriglet.trainer.potential.steps import Attractor, LocalPlane, Steps
+from kriglet.trainer.potential.steps import Attractor, LocalPlane, Steps, with_fixed
 from kriglet.trainer.surfaces.surface import Surface
 
 _KEPT_STEPS = 10_000  # in the model file
@@ -26,7 +30,7 @@ class FittedPotential:
     mixture: Mixture
     steps: Steps  # those of full weight, thinned if there are many, for figures and for export
     members: IntArray  # the most probable component of each
-    wait: float  # the median step
+    wait: float  # the median duration of a step
     count: int  # of all the steps
     verdict: FormChoice | None  # of the test on held-out time; None in a file of version 0.1
     doubted: int = 0  # how many steps had less than their full weight
@@ -58,8 +62,7 @@ class FittedPotential:
 
     def places(self, values: FloatArray) -> FloatArray:
         """(n, inputs) as (n, 1 + attractors, 2), the fixed attractors included."""
-        fixed = [n for pair in self.attractors for n in pair if not isinstance(n, str)]
-        return self.plane.points(np.hstack([values, np.tile(fixed, (len(values), 1))]))
+        return self.plane.points(with_fixed(values, self.attractors))
 
     def drift(self, values: FloatArray, latent: bool = False) -> tuple[FloatArray, FloatArray]:
         """The mean and deviation, each (n, 2)."""
@@ -79,7 +82,7 @@ class FittedPotential:
     def simulate(
         self, values: FloatArray, steps: int, wait: float, rng: np.random.Generator
     ) -> Columns:
-        """Tracks from each row, as a table that `fit` can read."""
+        """Tracks from each row, by r ← r − ∇H Δt + σ √Δt N(0, 1), as a table for `fit`."""
         basis, parts = self.mixture.basis, zip(*self.mixture.components, strict=True)
         shares, coefficients, _, variances = map(np.array, parts)
         places, tracks = self.places(values), np.empty((len(values), steps + 1, 2))
@@ -90,17 +93,17 @@ class FittedPotential:
             noise = np.sqrt(variances[drawn, None] * wait) * rng.normal(size=slope.shape)
             places[:, 0] += noise - wait * slope
         rows = np.repeat(values, steps + 1, axis=0)
-        rows[:, :2] = self.plane.values(tracks).reshape(-1, 2)
-        if self.plane.is_degrees:
-            rows[:, 1] = (rows[:, 1] + 180) % 360 - 180
+        rows[:, :2] = self.plane.wrapped_values(tracks).reshape(-1, 2)
         track, tick = np.divmod(np.arange(len(rows)), steps + 1)
         columns = dict(zip(self.plane.inputs, rows.T, strict=True))
         return {"track": track, "time": wait * tick, **columns}
 
     def surface(self) -> Surface:
+        """The drift as a function for export, which approximates it by a sum of kernels."""
         plane, basis, pairs = self.plane, self.mixture.basis, len(self.plane.inputs) // 2
         rows = plane.values(self.steps.places[:, :pairs]).reshape(-1, 2 * pairs)
         points, counts = np.unique(rows, axis=0, return_counts=True)
+        # The kernel's length: two knot spacings, or for a polynomial the whole area.
         reach = 4 / (basis.size - 3) if basis.form == "spline" else 2 * np.sqrt(pairs)
         spread = self.steps.velocity.std(axis=0)
         return Surface(
@@ -127,7 +130,7 @@ class FittedPotential:
                 "std": float(np.sqrt(part.covariance[j, j]) / basis.scale),
             }
             for number, part in enumerate(self.mixture.components)
-            for j, attractor in enumerate(self.attractors, basis.own)
+            for j, attractor in enumerate(self.attractors, basis.form_size)
         ]
 
     def summary(self) -> dict[str, Any]:
@@ -135,11 +138,9 @@ class FittedPotential:
         for number, part in enumerate(self.mixture.components):
             row = {"component": number, "share": part.share, "wander": float(part.variance**0.5)}
             own = self.steps.places[self.members == number]
-            if basis.own and not self.is_flat and len(own):
-                lowest = self.plane.values(own[self.heights(own, number).argmin(), 0])
-                if self.plane.is_degrees:
-                    lowest[1] = (lowest[1] + 180) % 360 - 180
-                row["lowest_visited"] = lowest.tolist()
+            if basis.form_size and not self.is_flat and len(own):
+                lowest = own[self.heights(own, number).argmin(), 0]
+                row["lowest_visited"] = self.plane.wrapped_values(lowest).tolist()
             rows.append(row)
         return {
             "form": NO_DRIFT if self.is_flat else basis.form,
@@ -166,7 +167,11 @@ class FittedPotential:
     def from_record(cls, record: Record) -> Self:
         values, arrays = record.values, record.arrays
         plane, basis = LocalPlane(**_tuples(values["plane"])), Basis(**_tuples(values["basis"]))
-        parts, size, kept = len(arrays["share"]), basis.own + basis.attractors, len(arrays["waits"])
+        parts, size, kept = (
+            len(arrays["share"]),
+            basis.form_size + basis.attractors,
+            len(arrays["waits"]),
+        )
 
         def read(names: tuple[str, ...], *shapes: Any) -> list[Any]:
             return [arrays[name].reshape(shape) for name, shape in zip(names, shapes, strict=True)]

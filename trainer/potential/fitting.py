@@ -1,6 +1,7 @@
-"""Least squares for one potential, and EM for a mixture (Liu, chapter 7).
+"""Fit a potential H = Σ β f to steps by penalised least squares, or a mixture of them by EM.
 
-By Euler's approximation a step's velocity is N(−∇H, σ² / Δt) along each axis, with H = Σ β f.
+By Euler's approximation a step's velocity is N(−∇H, σ² / Δt) along each axis, which is linear in β
+(Liu, Statistical Methods for Big Tracking Data, chapter 7).
 """
 
 from collections.abc import Iterator
@@ -18,8 +19,9 @@ from kriglet.trainer.potential.steps import Steps
 _CHUNK = 4096  # steps at a time
 _STARTS, _TRIAL_ROUNDS, _TRIAL_STEPS = 6, 25, 5000  # EM's short runs, on a subsample
 _MOST_ROUNDS, _TOLERANCE = 200, 1e-5  # its long run; the change in a step's log likelihood
-_SMOOTHINGS, _MOST_LAGS = np.logspace(-8, 4, 97), 300  # the λ to try; of the autocorrelation
-_VAGUE = 100.0  # a coefficient's prior deviation, in root mean square speeds
+_SMOOTHINGS = np.logspace(-8, 4, 97)  # the λ to try, from no smoothing to a plane
+_MOST_LAGS = 300  # bounds the time of an autocorrelation
+_VAGUE = 100.0  # a coefficient's prior deviation over the speed; it only keeps the fit regular
 
 
 class Component(NamedTuple):
@@ -58,7 +60,7 @@ class Mixture:
         return cls(basis, sorted(components, key=lambda component: -component.share))
 
     def without_drift(self, steps: Steps) -> Self:
-        """For one component: β = 0, with the covariance widened by the fitted ββᵀ."""
+        """One component with β = 0. Its covariance gains ββᵀ, to cover the dropped drift."""
         _, fitted, covariance, _ = self.components[0]
         variance = float(np.mean(steps.velocity**2 * steps.waits[:, None]))
         still = Component(1.0, 0 * fitted, covariance + np.outer(fitted, fitted), variance)
@@ -94,7 +96,10 @@ class Mixture:
 
 
 class _VelocityRegression:
-    """Rows are a step's two axes, each times √Δt, so that all have the variance σ²."""
+    """The regression y = Xβ + N(0, σ²), with y = velocity · √Δt and X = −∇f · √Δt.
+
+    Each step gives two rows, one for each axis.
+    """
 
     def __init__(self, steps: Steps, basis: Basis) -> None:
         roots, blocks = np.sqrt(steps.waits), []
@@ -105,7 +110,8 @@ class _VelocityRegression:
         self._target = (steps.velocity * roots[:, None]).ravel()
         self._roughness, self._spread = basis.roughness(), float(np.mean(self._target**2)) + 1e-100
         self._ridge = np.eye(len(self._roughness)) * steps.waits.mean() / _VAGUE**2
-        self._rank = basis.own - 3 if basis.form == "spline" else 0
+        # The penalty's rank: it leaves the three coefficients of a plane free.
+        self._rank = basis.form_size - 3 if basis.form == "spline" else 0
 
     def log_joint(self, components: list[Component]) -> FloatArray:
         columns = []
@@ -134,43 +140,44 @@ class _VelocityRegression:
         return [self._solve(np.repeat(w, 2), float(share), final) for w, share in pairs]
 
     def _solve(self, weights: FloatArray, share: float, final: bool) -> Component:
-        """Penalised least squares, with the smoothing λ that has the best evidence.
+        """β = (XᵀWX + λR)⁻¹ XᵀWy, with the λ that has the highest marginal likelihood.
 
-        In the basis where both are diagonal, the data's precision is 1 − e and the penalty e.
-        Steps are autocorrelated, so in the `final` fit each counts for 1 / `autocorrelation_time`.
+        One generalised eigendecomposition makes XᵀWX diag(1 − e) and the roughness R diag(e), for
+        every λ. Steps are autocorrelated, so in the `final` fit each counts for 1 / τ of one; λ and
+        the residuals' `autocorrelation_time` τ are then found by turns.
         """
         weighted = self._design.T.multiply(weights).tocsr()
-        data, pull = (weighted @ self._design).toarray() + self._ridge, weighted @ self._target
+        data, moments = (weighted @ self._design).toarray() + self._ridge, weighted @ self._target
         size = np.trace(data) / (np.trace(self._roughness) or 1)
         e, vectors = scipy.linalg.eigh(size * self._roughness, data + size * self._roughness)
-        e, pull = np.clip(e, 0, 1 - 1e-13), vectors.T @ pull
+        e, moments = np.clip(e, 0, 1 - 1e-13), vectors.T @ moments
         precision, count = 1 - e + _SMOOTHINGS[:, None] * e, weights.sum() + 1
-        left = np.maximum(weights @ self._target**2 - (pull**2 / precision).sum(axis=1), 0)
-        variance = (left + 1e-4 * self._spread) / count
+        squares = np.maximum(weights @ self._target**2 - (moments**2 / precision).sum(axis=1), 0)
+        variance = (squares + 1e-4 * self._spread) / count
         log_occam = self._rank * np.log(_SMOOTHINGS) - np.log(precision).sum(axis=1)
         inflation = 1.0
         for _ in range(6 if final else 1):
             best = (log_occam - count / inflation * np.log(variance)).argmax()
             inverse = vectors / precision[best]
             if final:
-                misses = np.sqrt(weights) * (self._target - self._design @ (inverse @ pull))
-                inflation = autocorrelation_time(misses.reshape(-1, 2))
+                residuals = np.sqrt(weights) * (self._target - self._design @ (inverse @ moments))
+                inflation = autocorrelation_time(residuals.reshape(-1, 2))
         covariance = inflation * variance[best] * inverse @ vectors.T
-        return Component(share, inverse @ pull, covariance, float(variance[best]))
+        return Component(share, inverse @ moments, covariance, float(variance[best]))
 
 
-def autocorrelation_time(misses: FloatArray) -> float:
-    """1 + 2 Σ autocorrelations of the residuals (n, k), up to the first that is not positive."""
-    total, size = 1.0, np.vdot(misses, misses)
-    for lag in range(1, min(len(misses) // 4, _MOST_LAGS)):
-        if (shared := np.vdot(misses[lag:], misses[:-lag])) <= 0:
+def autocorrelation_time(residuals: FloatArray) -> float:
+    """τ = 1 + 2 Σ autocorrelations of (n, k) residuals, up to the first that is not positive."""
+    total, size = 1.0, np.vdot(residuals, residuals)
+    for lag in range(1, min(len(residuals) // 4, _MOST_LAGS)):
+        if (shared := np.vdot(residuals[lag:], residuals[:-lag])) <= 0:
             break
         total += 2 * shared / size
     return float(total)
 
 
 def _first_guess(steps: Steps, count: int, start: int, rng: np.random.Generator) -> FloatArray:
-    """Memberships that divide the steps by speed, by order, and then by random directions."""
+    """(n, count) memberships for EM: by speed in start 0, by order in 1, then by a random axis."""
     angle = rng.uniform(0, np.pi)
     keys = [np.hypot(*steps.velocity.T), np.arange(len(steps.waits))]
     key = keys[start] if start < len(keys) else steps.velocity @ (np.cos(angle), np.sin(angle))

@@ -102,12 +102,14 @@ class PotentialField(Model):
         basis, verdict = self._chosen(steps := every.weighted(weights), basis)
         mixture = Mixture.fit(steps, basis, self.components, self.seed)
         if not verdict.has_drift:
-            so = "Its arrows may be chance."
+            advice = "Its arrows may be chance."
             if self._chooses:
                 mixture = mixture.without_drift(steps)
-                so = "The model has none; --form fits one anyway."
+                advice = "The model has none; --form fits one anyway."
             log.warning(
-                "%s: on held-out time, the potential is no better than no drift. %s", table.name, so
+                "%s: on held-out time, the potential is no better than no drift. %s",
+                table.name,
+                advice,
             )
         self._fitted = FittedPotential.of(plane, every, weights, attractors, mixture, verdict)
         return self
@@ -229,6 +231,7 @@ class PotentialField(Model):
 
     @property
     def _chooses(self) -> bool:
+        """Whether the form is left to held-out time."""
         return self.form is None and not len(self.towards) and self.components == 1
 
     def _chosen(self, steps: Steps, basis: Basis) -> tuple[Basis, FormChoice]:
@@ -251,6 +254,7 @@ class PotentialField(Model):
     def _prepare(
         self, table: Table
     ) -> tuple[LocalPlane, Steps, FloatArray, Basis, list[Attractor]]:
+        """Check the settings, and read the steps with their weights."""
         attractors = attractors_in(table, self.towards)
         form = self.form or ("distance" if attractors else "spline")
         check_choice("a form of potential", form, FORMS)

@@ -20,9 +20,9 @@ from kriglet.trainer.potential.steps import Steps
 NO_DRIFT = "no drift"
 CANDIDATES = ("linear", "bowl", "quadratic", "spline")  # the simplest first
 _MIN_Z = 2.8  # to beat no drift; a standard normal passes it once in 400
-_MIN_GAIN = 1.0  # nats, to be preferred to a simpler drift
-_ERROR_RATIOS = 2.0 ** np.arange(-3, 9)  # a fix's variance over that of a usual step
-_MIN_ERROR_GAIN = 3.0  # nats, to allow for such an error
+_MIN_GAIN = 1.0  # nats, to be preferred to a simpler drift: the AIC's cost of a parameter
+_ERROR_RATIOS = 2.0 ** np.arange(-3, 9)  # to try: a fix's variance over that of a usual step
+_MIN_ERROR_GAIN = 3.0  # nats, to allow for such an error: a likelihood ratio test at about 1 %
 _STRETCHES, _MIXTURE_STRETCHES = 12, 2  # A mixture is slow to fit.
 _FIRST_SHARE = 0.15  # of the steps, which only train
 _MOST_STEPS, _PIECES = 30_000, 10  # A longer table is judged on so many pieces.
@@ -44,7 +44,7 @@ class FormChoice(NamedTuple):
 
 
 def stretches(count: int, number: int) -> Iterator[tuple[slice, slice]]:
-    """The rows before each of so many stretches, and its own."""
+    """So many folds of `count` steps: each as the rows that train, and the later rows that test."""
     ends = np.unique(np.linspace(max(_FIRST_SHARE * count, 4), count, number + 1).astype(int))
     return ((slice(first), slice(first, end)) for first, end in pairwise(ends.tolist()))
 
@@ -86,24 +86,24 @@ def _z_score(steps: Steps, drift: FloatArray) -> float:
     noisy = (_regress(steps, drift, ratio * np.median(steps.waits)) for ratio in _ERROR_RATIOS)
     best = max(noisy, key=lambda fit: fit.log_likelihood)
     is_noisy = best.log_likelihood > plain.log_likelihood + _MIN_ERROR_GAIN
-    _, drift, moves, pull = best if is_noisy else plain
+    _, drift, moves, slope = best if is_noisy else plain
     terms = (drift * moves).sum(axis=1, keepdims=True)
     if not terms.any():
         return 0.0
-    misses = terms - pull * (drift**2).sum(axis=1, keepdims=True)
-    return float(terms.sum() / np.sqrt((terms**2).sum() * autocorrelation_time(misses)))
+    residuals = terms - slope * (drift**2).sum(axis=1, keepdims=True)
+    return float(terms.sum() / np.sqrt((terms**2).sum() * autocorrelation_time(residuals)))
 
 
-class _Regressed(NamedTuple):
-    """drift, moves: (n, 2) whitened, the moves less what persists. pull: their slope."""
+class _Regression(NamedTuple):
+    """drift, moves: (n, 2) whitened, the moves less what persists. slope: of moves on drift."""
 
     log_likelihood: float
     drift: FloatArray
     moves: FloatArray
-    pull: float
+    slope: float
 
 
-def _regress(steps: Steps, drift: FloatArray, error: float) -> _Regressed:
+def _regress(steps: Steps, drift: FloatArray, error: float) -> _Regression:
     """Regress each move on the one before and on the drift, if a fix's variance is σ² `error`.
 
     A move then has the variance σ² (Δt + 2 error), and shares −σ² error with the next. Dividing by
@@ -117,11 +117,11 @@ def _regress(steps: Steps, drift: FloatArray, error: float) -> _Regressed:
     moves, before, drift = np.hsplit(scipy.linalg.solve_banded((1, 0), factor, columns), 3)
     both = np.column_stack([before.ravel(), drift.ravel()])
     sizes = np.linalg.norm(both, axis=0) + 1e-300
-    kept, pull = np.linalg.lstsq(both / sizes, moves.ravel())[0] / sizes
-    moves = moves - kept * before
-    variance = np.mean((moves - pull * drift) ** 2) + 1e-300
+    persistence, slope = np.linalg.lstsq(both / sizes, moves.ravel())[0] / sizes
+    moves = moves - persistence * before
+    variance = np.mean((moves - slope * drift) ** 2) + 1e-300
     log_likelihood = -len(moves) * np.log(variance) - 2 * np.log(factor[0]).sum()
-    return _Regressed(log_likelihood, drift, moves, pull)
+    return _Regression(log_likelihood, drift, moves, slope)
 
 
 def _home_range_z_score(steps: Steps) -> float:
@@ -133,11 +133,11 @@ def _home_range_z_score(steps: Steps) -> float:
 
 
 def _gain(steps: Steps, richer: FloatArray, simpler: FloatArray) -> float:
-    """The log likelihood ratio of two drifts."""
+    """The log likelihood ratio of two (n, 2) drifts, over the residuals' autocorrelation time."""
     roots = np.sqrt(steps.waits)[:, None]
-    misses, others = (roots * (steps.velocity - drift) for drift in (richer, simpler))
-    variance = np.mean(misses**2) * autocorrelation_time(misses) + 1e-300
-    return float((others**2 - misses**2).sum() / (2 * variance))
+    residuals, others = (roots * (steps.velocity - drift) for drift in (richer, simpler))
+    variance = np.mean(residuals**2) * autocorrelation_time(residuals) + 1e-300
+    return float((others**2 - residuals**2).sum() / (2 * variance))
 
 
 def _thinned(steps: Steps) -> Steps:

@@ -1,4 +1,7 @@
-"""The steps of one or many tracks, which a potential field is fitted to."""
+"""Turn a table of tracks into steps: a start, a velocity and a duration, in a flat plane.
+
+A potential is fitted to these. An attractor is a point, fixed or moving, that may pull the mover.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,15 +15,16 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.cells.names import counted, quoted
 from kriglet.trainer.trajectories.columns import TrackColumns
-from kriglet.trainer.trajectories.jumps import step_weights
-from kriglet.trainer.trajectories.points import Ids, Points, without_repeats
+from kriglet.trainer.trajectories.jumps import remark_on_jumps, step_weights
+from kriglet.trainer.trajectories.points import Points, without_repeats
 from kriglet.trainer.units.ellipsoid import degree_lengths
 from kriglet.trainer.units.geo import unwrap_longitudes
 
-FEWEST_STEPS, MOST_STEPS, MOST_ATTRACTORS = 10, 2_000_000, 11
-_LONGEST_STEP = 10  # median waits
-_MOST_CLASHES = 0.05  # of the rows, which may put a track in two places at one time
-_WIDEST_LATITUDES = 30  # degrees, for one flat map
+FEWEST_STEPS = 10  # twice the coefficients of a quadratic
+MOST_STEPS, MOST_ATTRACTORS = 2_000_000, 11  # A node's 24 inputs are the mover and 11 others.
+_LONGEST_STEP = 10  # median durations; Euler's approximation holds only for short steps
+_MOST_CLASHES = 0.05  # of the rows may put a track in two places at once; more means a wrong id
+_WIDEST_LATITUDES = 30  # degrees; a flat map has one length for a degree of longitude
 
 Attractor = tuple[str, str] | tuple[float, float]
 
@@ -56,6 +60,13 @@ class LocalPlane:
         """(..., 2) points as a position's columns. Longitudes run on past 180°."""
         return self.origin + (points[..., ::-1] if self.is_degrees else points) / self.lengths
 
+    def wrapped_values(self, points: FloatArray) -> FloatArray:
+        """The same, with longitudes within ±180°."""
+        values = self.values(points)
+        if self.is_degrees:
+            values[..., 1] = (values[..., 1] + 180) % 360 - 180
+        return values
+
 
 class Steps(NamedTuple):
     places: FloatArray  # (n, k, 2) the mover and then each attractor, at a step's start
@@ -67,8 +78,9 @@ class Steps(NamedTuple):
         return type(self)(*(array[rows] for array in self))
 
     def weighted(self, weights: FloatArray) -> Self:
-        """For a fit. A velocity's variance is σ² / Δt, so a weight is a factor on Δt. A doubted
-        step starts within the believed ones' box, which it would otherwise stretch."""
+        """The steps as a fit takes them. A velocity's variance is σ² / Δt, so a weight multiplies
+        Δt. An outlier's start is clipped to the box round the others, which it would stretch.
+        """
         believed = self.places[weights == 1]
         places = np.clip(self.places, believed.min(axis=0), believed.max(axis=0))
         return self._replace(places=places, waits=self.waits * weights)
@@ -94,6 +106,13 @@ def attractors_in(table: Table, towards: Sequence[Any]) -> list[Attractor]:
     return sorted(found, key=lambda attractor: not isinstance(attractor[0], str))
 
 
+def with_fixed(values: FloatArray, attractors: Sequence[Attractor]) -> FloatArray:
+    """(n, inputs) values, with further columns for the coordinates of the fixed attractors."""
+
+    fixed = [number for pair in attractors for number in pair if not isinstance(number, str)]
+    return np.hstack([values, np.tile(fixed, (len(values), 1))])
+
+
 def read_steps(
     table: Table,
     attractors: Sequence[Attractor],
@@ -101,8 +120,7 @@ def read_steps(
     columns: TrackColumns,
     keep_outliers: bool,
 ) -> tuple[LocalPlane, Steps, FloatArray]:
-    """Steps between rows of one track that follow in time, and (n,) their weights. Says what it
-    leaves out, and what it doubts."""
+    """The steps between each track's rows, and their (n,) weights, which are below 1 for a jump."""
     is_degrees, order = columns.degrees, slice(None, None, -1 if columns.degrees else 1)
     names = list(columns.position)[order]
     position = columns.positions(table, keep_outliers)[:, order]
@@ -115,8 +133,8 @@ def read_steps(
             raise InputError("--towards is not converted by --crs. Pass --inputs X,Y in its place.")
     seconds = table.times(columns.time, columns.track).seconds
     values = np.column_stack([position, *map(table.numbers, moving)])
-    ids, others = Ids(columns.track, needed=True), {"attractor": values[:, 2:]}
-    points = Points.complete(table, ids, seconds, position, others, keep_outliers)
+    others = {"attractor": values[:, 2:]}
+    points = Points.complete(table, columns.track, True, seconds, position, others, keep_outliers)
     points = without_repeats(table, points, _MOST_CLASHES)
     rows, waits, linked = points.rows, np.diff(points.time), np.diff(points.tracks) == 0
     if linked.any():
@@ -129,35 +147,27 @@ def read_steps(
             f"{table.name} has {counted(int(linked.sum()), 'step')}, and a potential takes from "
             f"{FEWEST_STEPS} to {MOST_STEPS:,}. Check --id and --time, or choose rows with --where."
         )
-    fixed = [number for pair in attractors for number in pair if not isinstance(number, str)]
-    values, waits = np.hstack([values[rows], np.tile(fixed, (len(rows), 1))]), waits[linked]
 
-    def steps_in(plane: LocalPlane) -> Steps:
-        places = plane.points(values)
-        velocity = np.diff(places[:, 0], axis=0)[linked] / waits[:, None]
-        return Steps(places[:-1][linked], velocity, waits, np.cumsum(~linked)[linked])
-
-    middle = np.quantile(position[rows], 0.5, axis=0, method="lower")
-    steps = steps_in(LocalPlane((), tuple(middle), is_degrees))
-    if not steps.velocity.any():
+    starts, ends, waits = rows[:-1][linked], rows[1:][linked], waits[linked]
+    # Jumps are judged about the median place, as they must not set the plane's own origin.
+    median = np.quantile(position[rows], 0.5, axis=0, method="lower")
+    about = LocalPlane((), tuple(median), is_degrees).points(position)[:, 0]
+    if (about[starts] == about[ends]).all():
         raise InputError(f"{table.name}: nothing moves. Check the position's columns.")
-    weights = np.ones(len(waits)) if keep_outliers else _weights(steps)
-    if (doubted := rows[1:][linked][weights < 1]).size:
-        table.remark(
-            f"doubts {counted(len(doubted), 'step')} where a track jumps, such as to "
-            f"{table.origin.unit} {table.row_numbers[doubted[0]]}. They count for little. To "
-            "believe every step, pass --keep-outliers."
-        )
-    believed = np.append(rows[:-1][linked][weights == 1], rows[1:][linked][weights == 1])
+    weights = np.ones(len(waits)) if keep_outliers else _weights(about[starts], about[ends], waits)
+    remark_on_jumps(table, ends[weights < 1], "They count for little. ")
+    believed = np.append(starts[weights == 1], ends[weights == 1])
     plane = _plane(table, (*names, *moving), position[believed], is_degrees)
-    return plane, steps_in(plane), weights
+    places = plane.points(with_fixed(values, attractors))
+    velocity = (places[ends, 0] - places[starts, 0]) / waits[:, None]
+    return plane, Steps(places[starts], velocity, waits, np.cumsum(~linked)[linked]), weights
 
 
-def _weights(steps: Steps) -> FloatArray:
-    """(n,) Student-t weights, in a plane about the median place. A run of wild fixes has ordinary
-    steps, so where it is far from all else, they take the weight of the jump beside it."""
-    weights = step_weights(steps.velocity * np.sqrt(steps.waits)[:, None])
-    squares = (steps.places[:, 0] ** 2).sum(axis=1)
+def _weights(starts: FloatArray, ends: FloatArray, waits: FloatArray) -> FloatArray:
+    """(n,) Student-t weights. The steps within a run of bad fixes look ordinary, so where a run is
+    far from all else, they take the weight of the jump beside it."""
+    weights = step_weights((ends - starts) / waits[:, None] * np.sqrt(waits)[:, None])
+    squares = (starts**2).sum(axis=1)
     far = student.outliers(squares, squares[squares > 0], dimension=2)[1]
     runs = np.cumsum(np.diff(far, prepend=False))
     least = np.ones(runs[-1] + 1)
@@ -168,6 +178,7 @@ def _weights(steps: Steps) -> FloatArray:
 def _plane(
     table: Table, inputs: tuple[str, ...], position: FloatArray, is_degrees: bool
 ) -> LocalPlane:
+    """The plane whose origin is the middle of the box round these positions."""
     first, second = position.T
     if is_degrees and np.ptp(first) > _WIDEST_LATITUDES:
         raise InputError(

@@ -1,1 +1,1 @@
-"""Tables of trajectories, as the families of movement read them."""
+"""Read tables of trajectories (an id, a time and a position a row) for the movement models."""

@@ -1,4 +1,4 @@
-"""Which columns of a table hold the trajectories."""
+"""Find a table's columns of time, id, position and velocity, from flags or from usual names."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,10 +11,11 @@ from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.cells.names import ROLES, columns_named, listed, quoted
 from kriglet.trainer.tables.columns.positions import has_roles, position_columns
 
-# NGSIM's names and those of SUMO's CSV output come first, as `names.bare` spells them.
+# Names in lower case without punctuation; {} is x or y. Those of NGSIM and of SUMO come first.
 _TIMES = ("globaltime", "timesteptime")
 _POSITIONS = ("local{}", "vehicle{}", "{}center", "center{}", "position{}", "{}pos", "global{}")
 _VELOCITIES = ("v{}", "{}velocity", "velocity{}", "vel{}", "{}vel", "speed{}", "{}speed")
+# SUMO's speed and angle, and a third column that shows the file to be SUMO's.
 _SUMO = (("speed", "angle", "pos"), ("vehiclespeed", "vehicleangle", "vehiclex"))
 
 
@@ -102,12 +103,12 @@ def _position(
             table.remark(advice, pair[0])
         return pair, False
     if not (lat or lon or (degrees_first and (table.options.crs or has_roles(table, "latitude")))):
-        if found := _obvious_pair(table, _POSITIONS[:2]):
-            return _announced(table, "position", found), False
+        if found := _obvious_pair(table, "position", _POSITIONS[:2]):
+            return found, False
         if has_roles(table, "x", "y"):
             return (table.find("x", flag="--inputs"), table.find("y", flag="--inputs")), False
-        if found := _obvious_pair(table, _POSITIONS[2:]):
-            return _announced(table, "position", found), False
+        if found := _obvious_pair(table, "position", _POSITIONS[2:]):
+            return found, False
         if not has_roles(table, "latitude", "longitude"):
             raise InputError(
                 f"{table.name} has no obvious position among {listed(table.columns)}. Name it "
@@ -122,8 +123,8 @@ def _velocity(
 ) -> tuple[tuple[str, str] | None, bool]:
     if given is not None:
         return _named_pair(table, given, "--velocity VX,VY"), False
-    if found := _obvious_pair(table, _VELOCITIES):
-        return _announced(table, "velocity", found), False
+    if found := _obvious_pair(table, "velocity", _VELOCITIES):
+        return found, False
     for names in _SUMO:
         speed, angle, mark = (columns_named(table.columns, [name]) for name in names)
         if speed and angle and (mark or table.origin.unit == "record"):
@@ -142,14 +143,10 @@ def _named_pair(table: Table, given: str | Sequence[str], usage: str) -> tuple[s
     return table.resolve(names[0]), table.resolve(names[1])
 
 
-def _obvious_pair(table: Table, forms: Sequence[str]) -> tuple[str, str] | None:
+def _obvious_pair(table: Table, role: str, forms: Sequence[str]) -> tuple[str, str] | None:
     for form in forms:
         first, second = (columns_named(table.columns, [form.format(axis)]) for axis in "xy")
         if len(first) == len(second) == 1:
+            table.remark(f"{role} is columns {listed(first + second)}.")
             return first[0], second[0]
     return None
-
-
-def _announced(table: Table, role: str, pair: tuple[str, str]) -> tuple[str, str]:
-    table.remark(f"{role} is columns {listed(pair)}.")
-    return pair

@@ -1,4 +1,4 @@
-"""The rows of a table of trajectories, in order of track and of time."""
+"""Sort a table's rows by track and time, leaving out those that are incomplete or repeated."""
 
 import hashlib
 from typing import NamedTuple
@@ -10,17 +10,6 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.cells.names import counted
 from kriglet.trainer.trajectories.flags import flagged_rows
-
-
-class Ids(NamedTuple):
-    """The column that names each row's track, if any.
-
-    needed: whether rows are to be joined into steps. Then a row with no id is left out, and a table
-    with none is one track. Otherwise each such row is a track of its own.
-    """
-
-    column: str | None
-    needed: bool
 
 
 class Points(NamedTuple):
@@ -35,22 +24,27 @@ class Points(NamedTuple):
     def complete(
         cls,
         table: Table,
-        ids: Ids,
+        id_column: str | None,
+        joined: bool,
         seconds: FloatArray,
         positions: FloatArray,
         others: dict[str, FloatArray],
         keep_outliers: bool,
     ) -> "Points":
-        """The rows that lack none of these, nor of the (n, k) `others`. Says what it leaves out."""
+        """The rows that lack none of these, nor of the (n, k) `others`. Says what it leaves out.
+
+        If rows are to be `joined` into steps, one with no id is left out, and a table with no ids
+        is one track. Otherwise each row without an id is a track of its own.
+        """
         given = {"time": seconds[:, None], "position": positions}
         lacking = {what: np.isnan(values).any(axis=1) for what, values in given.items()}
-        tracks = np.arange(len(table)) * (not ids.needed)
-        if ids.column:
-            labels, codes = table.codes(ids.column)
+        tracks = np.arange(len(table)) * (not joined)
+        if id_column:
+            labels, codes = table.codes(id_column)
             if all(label.endswith(".0") for label in labels):  # whole numbers, saved as floats
                 labels = [label.removesuffix(".0") for label in labels]
             tracks = np.where(codes < 0, tracks, np.array([*map(_track_number, labels), 0])[codes])
-            lacking["track"] = (codes < 0) & ids.needed
+            lacking["track"] = (codes < 0) & joined
         lacking |= {what: np.isnan(values).any(axis=1) for what, values in others.items()}
         whole = ~np.any(list(lacking.values()), axis=0)
         why = ", ".join(f"{m.sum():,} with no {what}" for what, m in lacking.items() if m.any())
@@ -67,7 +61,7 @@ class Points(NamedTuple):
 
 
 def _track_number(label: str) -> int:
-    """The same number for an id in every table."""
+    """A hash, so that an id has the same number in every table of a stream."""
     return int.from_bytes(hashlib.blake2b(label.encode(), digest_size=7).digest(), "big")
 
 

@@ -1,5 +1,6 @@
-"""The paper's algorithm 1 over exact Gaussian processes: one pass through the frames.
+"""Traffic patterns as exact Gaussian-process maps (fields) of velocity, learnt in one pass.
 
+This reproduces algorithm 1 of "the paper", Chakraborty, Guha, Lei and Nguyen (arXiv:2102.07695).
 A field's two components have covariance k(a, b) · σ₀² [[1, ρ], [ρ, 1]]. That matrix's eigenvectors
 (`axes`) do not depend on ρ; along them the components are independent, with variances σ₀²(1 ± ρ).
 """
@@ -18,7 +19,7 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.flows.chain import Chain, FlowFit, assign
-from kriglet.trainer.flows.exact.processes import GrowingProcess, SpectralProcess, Spectrum
+from kriglet.trainer.flows.exact.processes import GrowingProcess, SpectralProcess
 from kriglet.trainer.flows.filtering import FREEDOMS
 from kriglet.trainer.flows.frames import Frames
 from kriglet.trainer.flows.prior import estimate_correlation, estimate_prior
@@ -111,8 +112,7 @@ class ExactFields:
         if self.sites is None:
             prior = [GrowingProcess(self.kernel, v, self.noise) for v in variances]
         else:
-            spectrum = Spectrum.of(self.kernel, self.sites)
-            prior = [SpectralProcess(spectrum, v, self.noise) for v in variances]
+            prior = [SpectralProcess(self.kernel, v, self.noise, self.sites) for v in variances]
         processes: list[Sequence[Process]] = [prior]
         for member in self.members:
             self._add(processes, member)
@@ -165,9 +165,8 @@ def fit(
     correlation = estimate_correlation(frames, prior.kernel, prior.own)
     variance = prior.noise if noise is None else max(noise**2, 1e-9 * prior.own)
     fields = ExactFields(prior.kernel, prior.own, correlation, variance)
-    return extend(
-        FlowFit(fields, chain, np.zeros(0, np.int64), FREEDOMS[-1]), frames, frames.follows, most
-    )
+    empty = FlowFit(fields, chain, np.zeros(0, np.int64), FREEDOMS[-1])
+    return extend(empty, frames, frames.follows, most)
 
 
 def extend(
@@ -177,9 +176,8 @@ def extend(
     fields, chain = before.fields.ready_for(frames), deepcopy(before.chain)
     labels = np.empty(len(frames), np.int64)
     with progress("Assigning frames", len(frames)) as advance:
-        for t, (positions, velocities) in enumerate(frames):
-            chain.current = chain.current if follows[t] else -1
-            labels[t], score = assign(chain, fields, positions, velocities, most)
+        for t, frame in enumerate(frames):
+            labels[t], score = assign(chain, fields, frame, follows[t], most)
             fields.log_likelihood += score
             advance(1)
     return FlowFit(fields, chain, np.append(before.labels, labels), before.freedom)

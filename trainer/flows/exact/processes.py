@@ -1,9 +1,8 @@
-"""Exact scalar Gaussian processes of mean zero that take readings a frame at a time.
+"""Exact scalar GP regression of mean zero, updated with one batch of readings (a frame) at a time.
 
-`add` replaces arrays and never writes into them, so a shallow copy is independent.
+"The paper" is Chakraborty, Guha, Lei and Nguyen (arXiv:2102.07695). `add` replaces arrays and never
+writes into them, so a shallow copy is independent.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -56,20 +55,6 @@ class GrowingProcess:
         return v
 
 
-class Spectrum(NamedTuple):
-    """kernel(sites, sites) = vectors · diag(values) · vectorsᵀ."""
-
-    kernel: Kernel
-    sites: FloatArray
-    values: FloatArray
-    vectors: FloatArray
-
-    @classmethod
-    def of(cls, kernel: Kernel, sites: FloatArray) -> "Spectrum":
-        values, vectors = np.linalg.eigh(kernel(sites, sites))
-        return cls(kernel, sites, np.maximum(values, 0), vectors)
-
-
 class SpectralProcess:
     """Readings at the same sites in every frame: the paper's lemma C.2.
 
@@ -77,26 +62,25 @@ class SpectralProcess:
     covariance is K** − c · K*ᵀU (cΛ + σ²)⁻¹ UᵀK*. Nothing grows, and nothing is inverted.
     """
 
-    def __init__(self, spectrum: Spectrum, variance: float, noise: float) -> None:
-        self._spectrum, self._variance, self._noise = spectrum, variance, noise
-        self._count, self._total = 0, np.zeros(len(spectrum.sites))
+    def __init__(self, kernel: Kernel, variance: float, noise: float, sites: FloatArray) -> None:
+        self._kernel, self._variance, self._noise, self._sites = kernel, variance, noise, sites
+        values, self._vectors = np.linalg.eigh(kernel(sites, sites))
+        self._values, self._count, self._total = np.maximum(values, 0), 0, np.zeros(len(sites))
 
     def marginal(self, positions: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The means and variances, each (n,)."""
-        kernel, sites, _, vectors = self._spectrum
-        cross = self._variance * kernel(positions, sites) @ vectors
+        cross = self._variance * self._kernel(positions, self._sites) @ self._vectors
         explained = self._count * cross**2 @ self._gains
         return cross @ (self._gains * self._total), np.maximum(self._variance - explained, 0)
 
     def joint(self, _sites: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The means (n,) and covariances (n, n) at the sites, where K* = K** = K."""
-        vectors = self._spectrum.vectors
-        scaled = vectors * (self._variance * self._spectrum.values * self._gains)
-        return scaled @ self._total, self._noise * scaled @ vectors.T
+        scaled = self._vectors * (self._variance * self._values * self._gains)
+        return scaled @ self._total, self._noise * scaled @ self._vectors.T
 
     def add(self, _sites: FloatArray, values: FloatArray) -> None:
-        self._count, self._total = self._count + 1, self._total + values @ self._spectrum.vectors
+        self._count, self._total = self._count + 1, self._total + values @ self._vectors
 
     @property
     def _gains(self) -> FloatArray:
-        return 1 / (self._count * self._variance * self._spectrum.values + self._noise)
+        return 1 / (self._count * self._variance * self._values + self._noise)

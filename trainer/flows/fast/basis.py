@@ -1,4 +1,4 @@
-"""A Nyström (inducing point) approximation of a kernel, accurate where the traffic is."""
+"""A Nyström (inducing point) approximation of a kernel, accurate where the positions are dense."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,7 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.kernels import Kernel
 
-MAX_FUNCTIONS = 256
+MAX_FUNCTIONS = 256  # A frame's cost grows with the square of this.
 _CANDIDATES, _JITTER = 3000, 1e-8  # positions that centres are chosen among; added to the diagonal
 _FAINT = 1e-20  # the least correlation: products of denormal numbers are a hundred times as slow
 

@@ -1,5 +1,7 @@
-"""Readings binned by cross-validation fold and by grid cell, so that the basis is evaluated once
-for each cell and not for each reading.
+"""Sufficient statistics for cross-validating a regression of velocity on basis functions Φ.
+
+Vehicles' readings are binned by fold and by grid cell, so that Φ is evaluated once for each cell.
+Shapes use n readings, k patterns (a regression each) and m functions.
 """
 
 import numpy as np
@@ -8,7 +10,7 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.fast.fields import BasisFields
 from kriglet.trainer.flows.frames import Frames
 
-FOLDS = 4
+FOLDS = 4  # Each costs a posterior for every pattern.
 _CELLS_PER_LENGTH, _MOST_CELLS = 6.0, 40_000  # to a kernel length, at least; in all, for memory
 
 
@@ -61,7 +63,7 @@ class Cells:
 def _folds(frames: Frames, tracks: IntArray) -> IntArray:
     """(n,) folds that keep together each track, and tracks that pass at about the same time."""
     lengths = np.bincount(tracks)
-    middles = np.bincount(tracks, np.repeat(np.arange(len(frames)), frames.sizes)) / lengths
+    middles = np.bincount(tracks, frames.frame_of_reading) / lengths
     usual = np.median(lengths)
     if 1 < usual <= len(frames) / (2 * FOLDS):
         return (middles // usual).astype(np.int64)[tracks] % FOLDS

@@ -1,7 +1,8 @@
-"""Cross-validated log densities of frames under a labelling, and the variances that go with it.
+"""Held-out log densities of each frame under each traffic pattern, and the variances to match.
 
-Each reading is scored by fields that were fitted without its vehicle and those that passed with
-it. Otherwise a pattern could hold on to frames by overfitting the vehicles in them.
+A frame is an interval's n readings of velocity, and a pattern is a regression of velocity on
+position (`BasisFields`). Each reading is scored by fits without its vehicle and those that passed
+with it. Otherwise a pattern could hold on to frames by overfitting the vehicles in them.
 """
 
 from dataclasses import replace
@@ -15,7 +16,7 @@ from kriglet.trainer.flows.fast.noise import PRIOR_COUNTS, NoiseMap, robust_term
 from kriglet.trainer.flows.filtering import FREEDOMS, best_freedom, log_student
 from kriglet.trainer.flows.frames import Frames
 
-_CHUNK = 8192
+_CHUNK = 8192  # readings at a time
 
 
 class CrossValidator:
@@ -37,13 +38,11 @@ class CrossValidator:
         errors = (self._y - means[cell, pattern]) / np.sqrt(variances[cell, pattern])[:, None]
         self._fit_variances(errors)
         predictive = self._fit_scatter(pattern, errors) * variances[..., None]
-        each = (
-            log_student(
-                self._y - mean.take(cell, axis=0), variance.take(cell, axis=0), self.freedom
-            )
-            for mean, variance in zip(means.swapaxes(0, 1), predictive.swapaxes(0, 1), strict=True)
-        )
-        return np.column_stack([self.frames.totals(densities) for densities in each])
+        totals = []
+        for k in range(means.shape[1]):
+            mean, variance = means[:, k].take(cell, axis=0), predictive[:, k].take(cell, axis=0)
+            totals.append(self.frames.totals(log_student(self._y - mean, variance, self.freedom)))
+        return np.column_stack(totals)
 
     def exact_fields(self, labels: IntArray) -> BasisFields:
         """`fields` from the readings' own positions, in place of their cells'."""

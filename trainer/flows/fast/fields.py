@@ -1,16 +1,16 @@
-"""The patterns' velocity fields, as a hierarchical Bayesian linear model on one fixed basis.
+"""Traffic patterns (maps, or fields, of velocity) as a hierarchical Bayesian linear model.
 
-Along each of two axes, and in units of that axis's noise, pattern k is φ(x)·wₖ with
+On m basis functions φ, along each of two axes and in units of its noise, pattern k is φ(x)·wₖ with
 
     wₖ ~ N(g, own · I),    g ~ N(0, shared · I).
 
 The common field g holds the layout of the roads, which a rare pattern could not learn alone.
-Only sufficient statistics are kept, so past frames take no room and no time.
+Only sufficient statistics are kept, so past readings take no room and no time.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import scipy
@@ -25,21 +25,10 @@ LEAST_SIGNAL, MOST_SIGNAL = 0.25, 1e4  # bounds on a prior variance, over the no
 _LEAST_NOVEL = 3.0  # an unseen pattern's least variance about the common field, over the noise
 
 
-class WeightPosterior(NamedTuple):
-    """The weights of k patterns and, last, of the common field.
-
-    weights: (k + 1, m, 2). covariances: (k + 1, m, m), over the noise variance.
-    """
-
-    weights: FloatArray
-    covariances: FloatArray
-
-
 def inverted(matrix: FloatArray) -> FloatArray:
     """The inverse of a positive definite matrix."""
-    lower = scipy.linalg.lapack.dpotri(
-        scipy.linalg.lapack.dpotrf(matrix, lower=True)[0], lower=True
-    )[0]
+    factor = scipy.linalg.lapack.dpotrf(matrix, lower=True)[0]
+    lower = scipy.linalg.lapack.dpotri(factor, lower=True)[0]
     return np.asarray(lower + np.tril(lower, -1).T)
 
 
@@ -81,8 +70,10 @@ class BasisFields:
         return (velocities - self.centre) @ self.axes
 
     @cached_property
-    def posterior(self) -> WeightPosterior:
-        """With Cₖ = (ΦᵀΦ / D + I / own)⁻¹, Sₖ = Cₖ / own and bₖ = Φᵀy / D:
+    def posterior(self) -> tuple[FloatArray, FloatArray]:
+        """The weights' means (k + 1, m, 2) and covariances (k + 1, m, m); the last are g's.
+
+        With Cₖ = (ΦᵀΦ / D + I / own)⁻¹, Sₖ = Cₖ / own and bₖ = Φᵀy / D,
 
         g has precision P⁻¹ = I / shared + Σ (I − Sₖ) / own and mean P Σ Sₖbₖ;
         wₖ has mean Cₖbₖ + Sₖg and covariance Cₖ + SₖPSₖ.
@@ -92,10 +83,13 @@ class BasisFields:
         shrinkage, fitted = alone / self.own, alone @ self.moments / effect
         p = inverted(identity / self.shared + (identity - shrinkage).sum(axis=0) / self.own)
         common = p @ fitted.sum(axis=0) / self.own
-        return WeightPosterior(
-            np.concatenate([fitted + shrinkage @ common, [common]]),
-            np.concatenate([alone + shrinkage @ p @ shrinkage, [p]]),
-        )
+        means = np.concatenate([fitted + shrinkage @ common, [common]])
+        return means, np.concatenate([alone + shrinkage @ p @ shrinkage, [p]])
+
+    @property
+    def common(self) -> FloatArray:
+        """(m, 2) the posterior mean of g."""
+        return self.posterior[0][-1]
 
     def at(self, features: FloatArray, which: slice = slice(None)) -> tuple[FloatArray, FloatArray]:
         """At (n, m) features: the means of y, (n, k + 1, 2), and their variances over the noise,

@@ -1,4 +1,8 @@
-"""Fitting: the paper's algorithm 1 on a fixed basis, then Viterbi reassignment and merging."""
+"""Cluster frames (intervals of traffic) into patterns (maps of velocity): the default fit.
+
+A first pass gives each frame its most probable pattern, or opens a new one (`assign`). Then frames
+are reassigned by Viterbi's path on held-out densities, and like patterns are merged, by turns.
+"""
 
 from copy import copy, deepcopy
 from dataclasses import replace
@@ -32,14 +36,12 @@ def fit(
     if most > 1:
         # Merging can mend a pattern found twice, but nothing splits two taken for one.
         eager = _with_noise(fields, 1 / _NOISE_DIVISOR) if is_misspecified(validator) else fields
-        common = validator.fields.posterior.weights[-1]
-        labels = _first_pass(eager, deepcopy(chain), frames, most, common)
+        labels = _first_pass(eager, deepcopy(chain), frames, most, validator.fields.common)
         labels, validator = _refine(validator, labels, chain, most)
     names = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))  # the commonest first
     fields = replace(validator.exact_fields(labels).relabelled(names), settled=len(names))
-    return FlowFit(
-        fields, chain.recounted(names[labels], frames.follows), names[labels], validator.freedom
-    )
+    labels = names[labels]
+    return FlowFit(fields, chain.recounted(labels, frames.follows), labels, validator.freedom)
 
 
 def _with_noise(fields: BasisFields, factor: float) -> BasisFields:
@@ -50,13 +52,12 @@ def _with_noise(fields: BasisFields, factor: float) -> BasisFields:
 def _first_pass(
     fields: BasisFields, chain: Chain, frames: Frames, most: int, common: FloatArray
 ) -> IntArray:
-    """Algorithm 1, merging the most alike patterns whenever the room for new ones runs out."""
+    """(t,) labels. The most alike patterns are merged whenever the room for new ones runs out."""
     labels, follows = np.zeros(len(frames), np.int64), frames.follows
     learner = BasisLearner(fields, common)
     with progress("Assigning frames", len(frames)) as advance:
-        for t, (positions, velocities) in enumerate(frames):
-            chain.current = chain.current if follows[t] else -1
-            labels[t], _ = assign(chain, learner, positions, velocities, most + _SPARE)
+        for t, frame in enumerate(frames):
+            labels[t], _ = assign(chain, learner, frame, follows[t], most + _SPARE)
             if len(chain) == most + _SPARE:
                 fields = _with_noise(learner.fields(), _NOISE_GROWTH)
                 names = merged_labels(fields, chain, most, most - min(_SPARE, most // 2))

@@ -1,4 +1,7 @@
-"""Greedy merging of patterns that are one pattern found twice, by their marginal likelihood."""
+"""Agglomerative clustering of traffic patterns (regressions of velocity) by marginal likelihood.
+
+A single pass over the frames of a recording often finds one pattern twice, which this mends.
+"""
 
 from itertools import combinations
 
@@ -32,7 +35,7 @@ def merged_labels(
     The labels' prior is a Chinese restaurant process over runs, and ignores transitions: among
     patterns that are alike, a pass falls into cycles, which are very probable and mean nothing.
     """
-    common, scale = fields.posterior.weights[-1], fields.own / fields.design_effect
+    common, scale = fields.common, fields.own / fields.design_effect
     grams = fields.grams * scale
     moments = (fields.moments - fields.grams @ common) * np.sqrt(scale / fields.design_effect)
     moments /= np.sqrt(fields.noise)

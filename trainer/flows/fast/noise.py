@@ -1,4 +1,4 @@
-"""Heteroscedastic noise: how far readings scatter about a pattern, place by place.
+"""Heteroscedastic noise: how far velocities scatter about a traffic pattern, place by place.
 
 A queue hardly scatters, and free traffic scatters along its lane but not across it.
 """
@@ -11,7 +11,7 @@ from kriglet.trainer.core.arrays import FloatArray
 
 # The choices of how many readings the prior mean counts for. The last makes the map flat.
 PRIOR_COUNTS = (0.25, 2.0, 1e9)
-FULL_WEIGHT = 16.0  # the squared error, over the noise, beyond which a reading loses weight
+FULL_WEIGHT = 16.0  # a squared error, over the noise: beyond four deviations a reading loses weight
 _LEAST = 1e-2  # of the average noise: a simulated queue has none at all
 
 

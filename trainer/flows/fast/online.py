@@ -1,4 +1,7 @@
-"""Recursive Bayesian updates of the patterns' basis weights, one frame at a time."""
+"""Recursive Bayesian linear regression of velocity on basis functions Φ, for k traffic patterns.
+
+It scores a frame (one interval's readings) under each pattern, and then adds it to the chosen one.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,7 @@
-"""`partial_fit` for the default method: more frames, without going back to the old ones."""
+"""Update fitted traffic patterns with new frames (intervals of readings), and none of the old.
+
+This is `partial_fit` for the default method. Settled patterns are those of the last whole fit.
+"""
 
 from copy import deepcopy
 from dataclasses import replace
@@ -13,7 +16,7 @@ from kriglet.trainer.flows.fast.merging import merged_labels
 from kriglet.trainer.flows.fast.noise import robust_terms
 from kriglet.trainer.flows.fast.online import BasisLearner
 from kriglet.trainer.flows.filtering import log_student, viterbi
-from kriglet.trainer.flows.frames import Frames
+from kriglet.trainer.flows.frames import Frames, chunks
 
 _BATCH = 100  # frames between merges
 _YOUNG = 10  # frames for which a new pattern that is still going on is spared from merging
@@ -22,14 +25,13 @@ _YOUNG = 10  # frames for which a new pattern that is still going on is spared f
 def extend(
     fit: FlowFit[BasisFields], frames: Frames, follows: BoolArray, most: int
 ) -> FlowFit[BasisFields]:
-    """Algorithm 1 decides whether a frame is of a new pattern. If not, Viterbi's path chooses among
-    the settled patterns, which keep their numbers. Later patterns merge if they turn out alike.
+    """A single pass decides whether a frame is of a new pattern. If not, Viterbi's path chooses
+    among the settled patterns, which keep their numbers. Later ones merge if they turn out alike.
     """
     with progress("Assigning frames", len(frames)) as advance:
-        for first in range(0, len(frames), _BATCH):
-            batch = frames.between(first, first + _BATCH)
-            fit = _batch(fit, batch, follows[first : first + _BATCH], most)
-            advance(len(batch))
+        for part in chunks(len(frames), _BATCH):
+            fit = _batch(fit, frames.between(part.start, part.stop), follows[part], most)
+            advance(len(follows[part]))
     return fit
 
 
@@ -37,18 +39,17 @@ def _batch(
     fit: FlowFit[BasisFields], frames: Frames, follows: BoolArray, most: int
 ) -> FlowFit[BasisFields]:
     fields, settled = fit.fields, fit.fields.settled
-    learner, chain = BasisLearner(fields, fields.posterior.weights[-1]), deepcopy(fit.chain)
-    labels = np.empty(len(frames), np.int64)
-    for t, (positions, velocities) in enumerate(frames):
-        chain.current = chain.current if follows[t] else -1
-        labels[t], _ = assign(chain, learner, positions, velocities, most)
+    learner, chain = BasisLearner(fields, fields.common), deepcopy(fit.chain)
+    pairs = zip(frames, follows, strict=True)
+    labels = np.array([assign(chain, learner, frame, joined, most)[0] for frame, joined in pairs])
 
     means, variances, noises = fields.predict(frames.positions)
     errors = (frames.velocities @ fields.axes)[:, None] - means
     evidence = frames.totals(log_student(errors, variances + noises, fit.freedom))[:, :settled]
-    start = fit.chain.after(fit.chain.current if follows[0] else -1)[:settled]
-    evidence[0] += np.log(start / fit.chain.shares()[:settled])
     matrix, shares = fit.chain.matrix()[:settled, :settled], fit.chain.shares()[:settled]
+    # The path starts from `shares`; this makes it start from the frame before instead.
+    start = fit.chain.after(fit.chain.current if follows[0] else -1)[:settled]
+    evidence[0] += np.log(start / shares)
     path, _ = viterbi(evidence, np.append(False, follows[1:]), shares, matrix)
     labels = np.where(labels < settled, path, labels)
 

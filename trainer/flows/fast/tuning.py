@@ -1,6 +1,8 @@
-"""Hyperparameters, chosen before any pattern is known: the axes, kernel, basis and variances."""
+"""Hyperparameters for GP maps of traffic velocity: the axes, kernel lengths, basis and variances.
 
-from collections.abc import Iterator
+They are chosen before any frame (an interval of readings) has a pattern, as if there were one.
+"""
+
 from functools import cache
 
 import numpy as np
@@ -56,7 +58,8 @@ def starting_point(
         return fields, validator
 
     def with_lengths(lengths: tuple[float, ...]) -> FieldPrior:
-        return FieldPrior(Kernel(likeliest.kernel.parts, lengths), 0.4, 0.25, 0.35)
+        # The variances are only a start: the validator estimates them again.
+        return FieldPrior(Kernel(likeliest.kernel.parts, lengths), shared=0.4, own=0.25, noise=0.35)
 
     recent = frames.latest(_SEARCH_READINGS)
 
@@ -73,7 +76,9 @@ def starting_point(
     extent = sides.max() or 1.0
     best = max((with_lengths((extent / parts,) * 2) for parts in (6, 12, 24, 48)), key=score)
     for _ in range(_SEARCH_MOVES):
-        nearby = map(with_lengths, _neighbours(best.kernel.lengths))
+        moved = best.kernel.lengths * _STRIDE ** np.array(_MOVES)
+        # Rounding lets the cache know lengths that the search comes back to.
+        nearby = (with_lengths(tuple(float(f"{x:.6g}") for x in row)) for row in moved)
         best = next((prior for prior in nearby if score(prior) > score(best) + WORTHWHILE), best)
     across = sides / likeliest.kernel.lengths
     balanced = across.max() <= _MOST_STRETCH * across.min()
@@ -87,11 +92,6 @@ def is_misspecified(validator: CrossValidator) -> bool:
     return validator.fields.design_effect > 1.5 or validator.freedom <= 6
 
 
-def _neighbours(lengths: tuple[float, ...]) -> Iterator[tuple[float, ...]]:
-    for move in _MOVES:
-        yield tuple(float(f"{x:.6g}") for x in lengths * _STRIDE ** np.array(move))
-
-
 def _principal_axes(velocities: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The centre (2,), the axes as columns (2, 2), and the variances along them (2,).
 
@@ -102,7 +102,7 @@ def _principal_axes(velocities: FloatArray) -> tuple[FloatArray, FloatArray, Flo
     centre = clipped.mean(axis=0)
     covariance = (clipped - centre).T @ (clipped - centre) / len(clipped)
     variances, axes = np.linalg.eigh(covariance)
-    if covariance[0, 1] ** 2 <= 0.3**2 * covariance[0, 0] * covariance[1, 1]:
+    if covariance[0, 1] ** 2 <= 0.3**2 * covariance[0, 0] * covariance[1, 1]:  # a weak correlation
         variances, axes = covariance.diagonal(), np.eye(2)
     floor = max(1e-4 * variances.max(), 1e-10 * (centre @ centre)) or 1.0
     return centre, axes, np.maximum(variances, floor)

@@ -8,7 +8,7 @@ import pytest
 
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.flows import FlowPatterns
-from kriglet.trainer.flows.trajectories import Framing
+from kriglet.trainer.flows.framing import Framing
 from kriglet.trainer.tables import read_table
 from kriglet.trainer.trajectories.columns import TrackColumns
 

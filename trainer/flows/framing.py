@@ -1,7 +1,13 @@
-"""From a table of trajectories to frames, with one reading for each vehicle in each frame."""
+"""Cut a table of vehicles' trajectories into frames: intervals of time of one length.
+
+Each vehicle gives a frame one reading, its mean position and velocity there. Velocities come from
+the table's columns, or else from the steps between a vehicle's rows.
+"""
 
 import re
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,26 +17,25 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.flows.frames import Frames, inside
 from kriglet.trainer.tables import Table
-from kriglet.trainer.tables.cells.names import alphanumeric, counted, quoted
+from kriglet.trainer.tables.cells.names import alphanumeric, quoted
 from kriglet.trainer.trajectories.columns import TrackColumns
-from kriglet.trainer.trajectories.jumps import step_weights
-from kriglet.trainer.trajectories.points import Ids, Points, without_repeats
+from kriglet.trainer.trajectories.jumps import remark_on_jumps, step_weights
+from kriglet.trainer.trajectories.points import Points, without_repeats
 from kriglet.trainer.units.durations import parse_duration
 from kriglet.trainer.units.geo import metres_per_degree, unwrap_longitudes
 
-MAX_FRAMES, MAX_READINGS, MAX_MAGNITUDE = 1_000_000, 5_000_000, 1e15
+MAX_FRAMES, MAX_READINGS = 1_000_000, 5_000_000  # These bound the memory.
+MAX_MAGNITUDE = 1e15  # A larger position or velocity is a code for a missing value.
 _BREAK = 10  # usual steps without a row, after which an id may be another vehicle's
-_MOST_CLASHES = 0.01  # of the rows
+_MOST_CLASHES = 0.01  # of the rows may put a track in two places at once; more means a wrong id
 _FRAMES_ACROSS = 30  # that a fast vehicle takes to cross the area, when no length is given
 
 
 class Cut(NamedTuple):
-    """frames; row_frames: (rows,) each row's frame number, or NaN if it has no time;
-    ends: the last point of each track that may go on in a later table."""
-
-    frames: Frames | None
-    row_frames: FloatArray
-    ends: Points
+    frames: Frames
+    row_frames: FloatArray  # (rows,) each row's frame number, or NaN if it has no time
+    ends: Points  # the last point of each track that may go on in a later table
+    with_jumps: Callable[[], Frames] | None = None  # the frames as written, if jumps were mended
 
 
 @dataclass(frozen=True)
@@ -83,30 +88,20 @@ class Framing:
         return positions - np.outer(turns, [360, 0])
 
     def frames(self, table: Table, sites: FloatArray | None = None) -> tuple[Frames, FloatArray]:
-        """The frames of a table that must have some, and each row's frame number.
+        """A table's frames, and each row's frame number.
 
         Warns if many readings lie beyond `sites`, the positions that a model was trained on.
         """
-        frames, row_frames, _ = self.cut(table)
-        if frames is None:
-            raise self.no_velocities(table)
+        frames, row_frames, *_ = self.cut(table)
         if sites is not None and (share := np.mean(~inside(sites, frames.positions))) > 0.05:
             advice = "Check the place and the units."
             remark = f"{share:.0%} of the readings lie outside the training area. {advice}"
             table.remark(remark, self.columns.input_names[0])
         return frames, row_frames
 
-    def no_velocities(self, table: Table) -> InputError:
-        return InputError(
-            f"{table.name} gives no velocity: no track has rows at two times. Check --id and "
-            "--time, or name velocity columns with --velocity VX,VY."
-        )
-
-    def cut(self, table: Table, earlier: Points | None = None, doubts: bool = True) -> Cut:
-        """A table's frames, with velocities from its columns or else from each track's steps.
-
-        `earlier` holds the ends of the tracks in the table before, if this one continues it.
-        Without `doubts`, jumps stand as they are, as a score needs them.
+    def cut(self, table: Table, earlier: Points | None = None) -> Cut:
+        """A table's frames. If it continues a stream, it may have none, and `earlier` holds the
+        ends of the tracks in the table before.
         """
         points, time = self._points(table)
         row_frames = self._numbers(time)
@@ -117,6 +112,7 @@ class Framing:
                 f"{MAX_FRAMES:,}. Pass a longer --frame, or choose a period with --where."
             )
         points = without_repeats(table, points, _MOST_CLASHES)
+        with_jumps = None
         if self.columns.velocity:
             velocities = self.columns.velocities(table)[points.rows]
             ends = points.take(points.rows[:0])
@@ -125,23 +121,22 @@ class Framing:
                 both = Points._make(map(np.concatenate, zip(earlier, points, strict=True)))
                 points = both.take(np.lexsort((both.time, both.tracks)))
             steps, max_gap = self._steps(points)
-            if doubts and not self.keep_outliers:
-                points, steps = self._with_jumps_doubted(table, points, steps)
-            nothing = np.full((1, 2), np.nan)
-            since, until = np.vstack([nothing, steps]), np.vstack([steps, nothing])
-            velocities = np.where(np.isnan(since), until, since)
+            if not self.keep_outliers and ((weights := step_weights(steps)) < 1).any():
+                remark_on_jumps(table, points.rows[1:][weights < 1])
+                with_jumps = partial(self._averaged, table, points, _at_points(steps))
+                steps = self._steps(points := _without_spikes(points, weights))[0]
+                steps[step_weights(steps) < 1] = np.nan  # Any other jump breaks the track.
+            velocities = _at_points(steps)
             last = np.append(np.diff(points.tracks) != 0, True)
             ends = points.take(np.flatnonzero(last & (points.time >= points.time.max() - max_gap)))
             ends = ends._replace(rows=np.full(len(ends.rows), -1))
-        if np.nanmax(np.abs([*points.positions.T, *velocities.T])) > MAX_MAGNITUDE:
+        frames = self._averaged(table, points, velocities)
+        if earlier is None and not len(frames):
             raise InputError(
-                f"{table.name} has a position or velocity beyond {MAX_MAGNITUDE:g}. If it stands "
-                "for no value, pass it to --missing."
+                f"{table.name} gives no velocity: no track has rows at two times. Check --id and "
+                "--time, or name velocity columns with --velocity VX,VY."
             )
-        known = np.flatnonzero(~np.isnan(velocities[:, 0]) & (points.rows >= 0))
-        if not len(known):
-            return Cut(None, row_frames, ends)
-        return Cut(self._averaged(table, points.take(known), velocities[known]), row_frames, ends)
+        return Cut(frames, row_frames, ends, with_jumps)
 
     def _parse(self, length: float | str) -> float:
         value, has_unit = parse_duration(length)
@@ -149,12 +144,8 @@ class Framing:
             raise InputError(
                 f"--frame {quoted(length)}: give a length above 0, such as 15 or 0.5s."
             )
-        name = alphanumeric(self.columns.time)
-        if (
-            has_unit
-            and not self.dated
-            and re.search("frame|index|^(time)?step$|ms$|hour|min", name)
-        ):
+        other_units = "frame|index|^(time)?step$|ms$|hour|min"
+        if has_unit and not self.dated and re.search(other_units, alphanumeric(self.columns.time)):
             raise InputError(
                 f"--frame {length}: {quoted(self.columns.time)} is not in seconds. Give a plain "
                 "number, in that column's own unit."
@@ -177,9 +168,9 @@ class Framing:
             )
         positions = self.placed(columns.positions(table, self.keep_outliers))
         others = {"velocity": columns.velocities(table)} if columns.velocity else {}
-        ids = Ids(track, needed=not columns.velocity)
-        points = Points.complete(table, ids, times.seconds, positions, others, self.keep_outliers)
-        return points, times.seconds
+        time, joined = times.seconds, not columns.velocity
+        points = Points.complete(table, track, joined, time, positions, others, self.keep_outliers)
+        return points, time
 
     def _steps(self, points: Points) -> tuple[FloatArray, float]:
         """(n − 1, 2) the velocity from each point to the next, or NaN where a track breaks; and
@@ -194,33 +185,17 @@ class Framing:
             steps *= metres_per_degree(float(np.median(points.positions[:, 1])))[::-1]
         return steps, max_gap
 
-    def _with_jumps_doubted(
-        self, table: Table, points: Points, steps: FloatArray
-    ) -> tuple[Points, FloatArray]:
-        """A point between two jumps moves to the line between its neighbours, but for its
-        Student-t weight. Any other jump breaks the track, as a new id would."""
-        weights = step_weights(steps)
-        if not (jumps := weights < 1).any():
-            return points, steps
-        table.remark(
-            f"doubts {counted(int(jumps.sum()), 'step')} where a track jumps, such as to "
-            f"{table.origin.unit} {table.row_numbers[points.rows[jumps.argmax() + 1]]}. To believe "
-            "every step, pass --keep-outliers."
-        )
-        outliers = np.flatnonzero(jumps[:-1] & jumps[1:]) + 1
-        positions, time = points.positions.copy(), points.time[:, None]
-        share = (time[outliers] - time[outliers - 1]) / (time[outliers + 1] - time[outliers - 1])
-        line = (1 - share) * positions[outliers - 1] + share * positions[outliers + 1]
-        positions[outliers] = line + weights[outliers, None] * (positions[outliers] - line)
-        steps = self._steps(points := points._replace(positions=positions))[0]
-        steps[step_weights(steps) < 1] = np.nan
-        return points, steps
-
     def _averaged(self, table: Table, points: Points, velocities: FloatArray) -> Frames:
-        """One reading for each vehicle in each frame: the mean of its points there."""
+        """One reading for each vehicle in each frame: the mean of its points with a velocity."""
+        if np.nanmax(np.abs([*points.positions.T, *velocities.T])) > MAX_MAGNITUDE:
+            raise InputError(
+                f"{table.name} has a position or velocity beyond {MAX_MAGNITUDE:g}. If it stands "
+                "for no value, pass it to --missing."
+            )
+        known = np.flatnonzero(~np.isnan(velocities[:, 0]) & (points.rows >= 0))
+        points, velocities = points.take(known), velocities[known]
         numbers = self._numbers(points.time).astype(np.int64)
-        changes = (np.diff(points.tracks) != 0) | (np.diff(numbers) != 0)
-        starts = np.flatnonzero(np.append(True, changes))
+        starts = np.flatnonzero(np.diff(points.tracks, prepend=-1) | np.diff(numbers, prepend=0))
         if len(starts) > MAX_READINGS:
             raise InputError(
                 f"{table.name} gives {len(starts):,} readings, past the limit of {MAX_READINGS:,}. "
@@ -250,3 +225,21 @@ class Framing:
         columns = TrackColumns(**{**named, **pairs})
         length, meridian = float(values["length"]), float(values["meridian"])
         return cls(columns, length, values["dated"], meridian, "keep_outliers" in values)
+
+
+def _at_points(steps: FloatArray) -> FloatArray:
+    """(n, 2) each point's velocity: that of the step to it, or else of the step from it."""
+    nothing = np.full((1, 2), np.nan)
+    since, until = np.vstack([nothing, steps]), np.vstack([steps, nothing])
+    return np.where(np.isnan(since), until, since)
+
+
+def _without_spikes(points: Points, weights: FloatArray) -> Points:
+    """A point between two jumps keeps only its weight's share of its distance from the line between
+    its neighbours."""
+    spikes = np.flatnonzero((weights[:-1] < 1) & (weights[1:] < 1)) + 1
+    positions, time = points.positions.copy(), points.time[:, None]
+    share = (time[spikes] - time[spikes - 1]) / (time[spikes + 1] - time[spikes - 1])
+    line = (1 - share) * positions[spikes - 1] + share * positions[spikes + 1]
+    positions[spikes] = line + weights[spikes, None] * (positions[spikes] - line)
+    return points._replace(positions=positions)
