@@ -116,8 +116,8 @@ def _axes_figure(track: "Track", ends: FloatArray, whole: bool) -> Any:
     figure, rows = new_figure(2, 1, height=4.8, sharex=True)
     trip, times = track.trip, _times(track, *ends)
     mean, variance = track.posterior.at(times, trip.path)
-    if track.doubt:
-        shifts, widths = track.doubt.at(times, trip.times)
+    if track.outliers:
+        shifts, widths = track.outliers.at(times, trip.times)
         mean, variance = mean + shifts, variance + widths**2
     shown = np.isin(trip.times, times)
     line = np.outer((times - ends[0]) / np.ptp(ends), mean[-1] - mean[0]) + mean[0]

@@ -37,9 +37,8 @@ from kriglet.trainer.tables import Table
 from kriglet.trainer.tracks.reckoning.model import Reckoner, Rule, Samples
 from kriglet.trainer.tracks.reckoning.orientation import direction_of
 
-TOLERANCE = 0.5  # degrees
-_TIMED_SAMPLES = 200
-_RARE_SAMPLES = 800
+TOLERANCE = 0.5  # degrees; a reading is kept to 2⁻¹¹ of its range, which is 0.03°
+_TIMED_SAMPLES, _RARE_SAMPLES = 200, 800  # These bound the time of `verify`.
 
 
 @dataclass
@@ -73,7 +72,7 @@ class ReckoningProgram(Program):
     def checks(self, count: int, seed: int, table: Table | None = None) -> list[Check]:
         runs = {
             "training samples": self.rule.samples.first(max(count // 2, 20)),
-            "every direction": self._tumbling(max(count // 2, 20), seed),
+            "every direction": self._random_rotations(max(count // 2, 20), seed),
         }
         if table is not None:
             runs["your samples"] = self.rule.read(table)
@@ -84,7 +83,7 @@ class ReckoningProgram(Program):
         """Waits about the longest gap, sensors that read nothing or lie along an axis, and speeds
         so high that a step shows every bit of the direction."""
         compass = self.rule.compass
-        _, *calls = self._calls(self._tumbling(_RARE_SAMPLES, rng.getrandbits(32)))
+        _, *calls = self._calls(self._random_rotations(_RARE_SAMPLES, rng.getrandbits(32)))
         gap = clipped(real.rounded(real.from_word(self.blob.body[-1])))
         yield [Call(SAMPLE, (clipped(gap + d), *calls[d].values[1:])) for d in (-1, 0, 1, 2)]
         for call in calls:
@@ -102,11 +101,11 @@ class ReckoningProgram(Program):
         trained = np.degrees(model.rule.directions(samples))
         std = np.full_like(trained, model.rule.dip_std)
 
-        def beside(answers: Sequence[Answer]) -> Comparison:
+        def compared(answers: Sequence[Answer]) -> Comparison:
             node = np.degrees(direction_of(*_decoded(answers[1:])[:, 2:].T).T)
             return compare(Predictions(trained, std), Predictions(node, std), self.target_std)
 
-        return Trial(self._calls(samples), beside)
+        return Trial(self._calls(samples), compared)
 
     def remedy(self) -> str:
         return "A tag holds a reading within 16 times its calibrated range. Check --calibration."
@@ -170,13 +169,15 @@ class ReckoningProgram(Program):
 
         def errors(answers: Sequence[Answer]) -> FloatArray:
             steps, angles = np.hsplit(_decoded(answers[1:]), 2)
-            turned = np.linalg.norm(direction_of(*angles.T).T - wanted, axis=1)
-            astray = np.linalg.norm((steps - lengths * wanted[:, :2]) / (lengths + 1e-3), axis=1)
-            return np.append(np.nan, np.degrees(np.maximum(turned, astray)))
+            angle_error = np.linalg.norm(direction_of(*angles.T).T - wanted, axis=1)
+            step_error = np.linalg.norm(
+                (steps - lengths * wanted[:, :2]) / (lengths + 1e-3), axis=1
+            )
+            return np.append(np.nan, np.degrees(np.maximum(angle_error, step_error)))
 
         return Check(name, self._calls(samples), errors, TOLERANCE)
 
-    def _tumbling(self, count: int, seed: int) -> Samples:
+    def _random_rotations(self, count: int, seed: int) -> Samples:
         """A tag that turns slowly every way, and has a new attitude after each of some gaps."""
         from scipy.spatial.transform import Rotation
 

@@ -7,23 +7,24 @@ field give the tag's forward axis, and the step is speed · elapsed time along t
 import math
 from collections import deque
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kriglet.codegen.filter import real
-from kriglet.codegen.filter.real import ONE, ZERO, Real, add, multiply, subtract
+from kriglet.codegen.filter.number import Number
 from kriglet.codegen.program import ERROR_ARGUMENT, RESTART, Answer, Call
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tracks.reckoning.orientation import Compass
 
-ENGINE = 10
-SAMPLE = 1
-DEGREE = METRE = SECOND = 10**6
-MOST_SAMPLES, WORDS = 680, 23
+ENGINE, SAMPLE = 10, 1  # the engine's number, and its operation
+DEGREE = METRE = SECOND = 10**6  # in microdegrees, µm and µs
+MOST_SAMPLES, WORDS = 680, 23  # in a running mean whose state fits in 8 KB; in the blob
 
 _UNIT, _LARGEST_READING = 1 << 11, 32767  # a calibrated reading of 1; the most in 16 bits
+# CORDIC's turns. The last, and so its error, is under a thousandth of a degree.
 _ARCTANGENTS = [round(DEGREE * math.degrees(math.atan(2.0**-i))) for i in range(18)]
-_PER_MILLION, _ONE_28 = real.from_float(1e-6), real.of(1 << 28)
 
 
 def words_of(compass: Compass, ticks: FloatArray) -> list[int]:
@@ -38,10 +39,10 @@ def state_bytes(samples: int) -> int:
 
 
 class IntegerReckoner:
-    """A fresh device that holds these words."""
+    """A fresh device that holds these words. A `Number` is the node's software float."""
 
     def __init__(self, words: Sequence[int]) -> None:
-        numbers = list(map(real.from_word, words[1:]))
+        numbers = [Number(real.from_word(word)) for word in words[1:]]
         self._centres, self._scales, self._gap = numbers[:6], numbers[6:12], numbers[21]
         self._frame = [numbers[first : first + 3] for first in (12, 15, 18)]
         self._ring: deque[list[int]] = deque(maxlen=words[0])
@@ -55,58 +56,50 @@ class IntegerReckoner:
             return Answer(0)
         if operation != SAMPLE or len(values) != 8 or min(values[:2]) < 0:
             return Answer(ERROR_ARGUMENT)
-        elapsed, speed, *readings = map(real.of, values)
-        if real.less(self._gap, elapsed):
+        elapsed, speed, *readings = values
+        if self._gap < elapsed:
             self._reset()
-            elapsed = ZERO
+            elapsed = 0
         self._add_to_mean(readings)
         east, north, up = self._forward()
-        length = multiply(multiply(elapsed, speed), _PER_MILLION)
-        step = (real.rounded(multiply(length, part)) for part in (east, north))
-        level = real.sqrt(_dot([east, north], [east, north]))
+        length = Number(real.of(elapsed)) * speed * (1 / SECOND)
+        step = (real.rounded((length * part).real) for part in (east, north))
+        level = (east * east + north * north) ** 0.5
         return Answer(0, (*step, _angle(north, east) % (360 * DEGREE), _angle(level, up)))
 
     def _reset(self) -> None:
         self._ring.clear()
         self._sums = [0] * 6
 
-    def _add_to_mean(self, readings: Sequence[Real]) -> None:
-        scaled = map(multiply, map(subtract, readings, self._centres), self._scales)
-        new = [_within(value, _LARGEST_READING) for value in scaled]
+    def _add_to_mean(self, readings: Sequence[int]) -> None:
+        channels = zip(readings, self._centres, self._scales, strict=True)
+        new = [_within((x - centre) * scale, _LARGEST_READING) for x, centre, scale in channels]
         old = self._ring[0] if len(self._ring) == self._ring.maxlen else [0] * 6
         self._sums = [total + a - b for total, a, b in zip(self._sums, new, old, strict=True)]
         self._ring.append(new)
 
-    def _forward(self) -> list[Real]:
+    def _forward(self) -> list[Number]:
         """The forward axis as east, north and up. The rotation that best takes gravity and the
         field to the earth's takes their sum to the sum, and their difference to the difference.
         """
-        sums = list(map(real.of, self._sums))
+        sums = np.array([Number(real.of(total)) for total in self._sums])
         up, field = _unit(sums[:3]), _unit(sums[3:])
-        total, difference = (_unit(list(map(join, up, field))) for join in (add, subtract))
-        normal = subtract(multiply(total[1], difference[2]), multiply(total[2], difference[1]))
-        return [_dot(row, [total[0], difference[0], normal]) for row in self._frame]
+        total, difference = _unit(up + field), _unit(up - field)
+        normal = total[1] * difference[2] - total[2] * difference[1]
+        return [row[0] * total[0] + row[1] * difference[0] + row[2] * normal for row in self._frame]
 
 
-def _within(x: Real, limit: int) -> int:
-    return min(max(real.rounded(x), -limit), limit)
+def _within(x: Number, limit: int) -> int:
+    return min(max(real.rounded(x.real), -limit), limit)
 
 
-def _dot(a: Sequence[Real], b: Sequence[Real]) -> Real:
-    total = ZERO
-    for product in map(multiply, a, b):
-        total = add(total, product)
-    return total
+def _unit(vector: NDArray[Any]) -> NDArray[Any]:
+    return vector * (1 / sum(vector * vector) ** 0.5)
 
 
-def _unit(vector: Sequence[Real]) -> list[Real]:
-    inverse = real.divide(ONE, real.sqrt(_dot(vector, vector)))
-    return [multiply(part, inverse) for part in vector]
-
-
-def _angle(along: Real, across: Real) -> int:
+def _angle(along: Number, across: Number) -> int:
     """atan2(across, along) from −90 to 270 degrees, by CORDIC."""
-    x, y = (_within(multiply(part, _ONE_28), 1 << 28) for part in (along, across))
+    x, y = (_within(part * (1 << 28), 1 << 28) for part in (along, across))
     x, y, angle = (-x, -y, 180 * DEGREE) if x < 0 else (x, y, 0)
     for i, turn in enumerate(_ARCTANGENTS):
         sign = -1 if y < 0 else 1

@@ -80,8 +80,8 @@ def _margin(answers: FloatArray, unit: FloatArray | float = 1) -> FloatArray:
 
 
 def _velocities(posterior: FloatArray, moments: FloatArray, least: float) -> FloatArray:
-    """(places, 4) the mixture's means and deviations, from moments (places, 2, states, 2)."""
+    """(places, 4) the mixture's means and deviations, from moments (places, states, 2, 2)."""
     weights = np.where(posterior < least, 0, posterior)
-    means, variances = moments[:, 0], moments[:, 1]
+    means, variances = moments[:, :, 0], moments[:, :, 1]
     mean = weights @ means / weights.sum()
     return np.hstack([mean, np.sqrt(weights @ (variances + (means - mean[:, None]) ** 2))])

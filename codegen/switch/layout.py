@@ -6,9 +6,9 @@ They match kg_switch_layout.h. A field is one state's map of one component of th
 ENGINE = 5
 OBSERVE, END_FRAME, VELOCITY = 1, 2, 3  # operations, after RESTART
 
-MAX_PATTERNS = 32
+MAX_PATTERNS = 32  # as in kg_switch.h, where it sets the size of the state
 CERTAIN = 1_000_000  # a probability of 1
-STATES, FREEDOM, DECIMALS, AXES, START = 0, 1, 2, 3, 7
+STATES, FREEDOM, DECIMALS, AXES, START = 0, 1, 2, 3, 7  # words of the blob
 STATE_BYTES, STACK_BYTES = 536, 640  # the most that the engine takes on the lx106
 
 

@@ -17,7 +17,7 @@ from kriglet.trainer.flows.filtering import ForwardFilter
 from kriglet.trainer.flows.frames import Frames
 
 _INT64 = np.iinfo(np.int64)
-_STRETCHES, _SHORTEST_STRETCH = 8, 3
+_STRETCHES, _SHORTEST_STRETCH = 8, 3  # of a recording; frames in each, so that transitions count
 
 
 def frame_calls(frames: Frames, grid: Grid, decimals: int, asking: bool = False) -> list[Call]:

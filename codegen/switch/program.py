@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from random import Random
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,19 +37,16 @@ from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
+from kriglet.trainer.flows import FlowPatterns
 from kriglet.trainer.flows.filtering import frame_columns
 from kriglet.trainer.flows.frames import Frames
 from kriglet.trainer.flows.framing import Framing
-
-if TYPE_CHECKING:
-    from kriglet.trainer.flows import FlowPatterns
-    from kriglet.trainer.tables import Table
+from kriglet.trainer.tables import Table
 
 logger = logging.getLogger(__name__)
 
 TOLERANCE = 0.05  # of the velocities' deviation
-_TIMED_FRAMES, _TIMED_READINGS = 10, 30
-_RARE_READINGS = 400
+_TIMED_FRAMES, _TIMED_READINGS, _RARE_READINGS = 10, 30, 400  # These bound the time of `verify`.
 
 
 @dataclass
@@ -69,7 +66,7 @@ class SwitchProgram(Program):
     reduction: dict[str, float]
 
     @classmethod
-    def lower(cls, model: "FlowPatterns", target: Target) -> Self:
+    def lower(cls, model: FlowPatterns, target: Target) -> Self:
         """Fit the maps to the budget, pack them, and measure the change on recent frames."""
         if target.sensors:
             raise InputError("a flows model has no named sensors. Leave out --serve.")
@@ -100,8 +97,8 @@ class SwitchProgram(Program):
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
         return list(map(IntegerSwitch(self.blob.body).call, calls))
 
-    def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
-        random, grid = np.random.default_rng(seed), self.reduced.grid
+    def checks(self, count: int, seed: int, table: Table | None = None) -> list[Check]:
+        random = np.random.default_rng(seed)
         sizes = np.append(3, random.choice([0, 1, 2, 5, 12, 30], count // 32))
         recordings = {
             "training frames": self.recent.latest(count // 2),
@@ -109,22 +106,22 @@ class SwitchProgram(Program):
         }
         if table is not None:
             recordings["your frames"], _ = self.framing.frames(table)
-        runs = {k: probes.frame_calls(v, grid, self.decimals, True) for k, v in recordings.items()}
+        runs = {k: self._calls(v, asking=True) for k, v in recordings.items()}
         limit = TOLERANCE * self.target_std
         checks = [Check(name, run, partial(self._errors, run), limit) for name, run in runs.items()]
         # Held to the reference's bits alone: the engine caps a reading's cost, and floats do not.
-        extremes = probes.extreme_calls(grid, count // 20 + 1, random)
+        extremes = probes.extreme_calls(self.reduced.grid, count // 20 + 1, random)
         return [*checks, Check("extreme values", extremes, uncompared, limit)]
 
     def trial(
-        self, model: "FlowPatterns", count: int, seed: int, table: "Table | None" = None
+        self, model: FlowPatterns, count: int, seed: int, table: Table | None = None
     ) -> Trial:
         """The share of frames with readings in which the node names another pattern."""
         if table is None:
             frames = probes.spread_out(self.recent, count)
         else:
             frames, _ = self.framing.frames(table)
-        calls = probes.frame_calls(frames, self.reduced.grid, self.decimals)
+        calls = self._calls(frames)
         trained = model.description().filter.recognise(frames, 1)
         ends = [row for row, call in enumerate(calls) if call.operation == layout.END_FRAME]
 
@@ -141,13 +138,13 @@ class SwitchProgram(Program):
     def rare_events(self, rng: Random) -> Iterator[list[Call]]:
         random = np.random.default_rng(rng.getrandbits(32))
         frames = self._drawn(np.ones(_RARE_READINGS, np.int64), random)
-        calls = probes.frame_calls(frames, self.reduced.grid, self.decimals)
+        calls = self._calls(frames)
         readings = [call for call in calls if call.operation == layout.OBSERVE]
         yield from events.rare_events(self.blob.body, readings, rng)
 
     def timings(self, seed: int) -> dict[str, Timing]:
         frames = self._drawn(np.full(_TIMED_FRAMES, _TIMED_READINGS), np.random.default_rng(seed))
-        calls = probes.frame_calls(frames, self.reduced.grid, self.decimals, asking=True)
+        calls = self._calls(frames, asking=True)
         return {
             "per_query": Timing(calls, layout.OBSERVE),
             "to_end_frame": Timing(calls, layout.END_FRAME),
@@ -162,9 +159,9 @@ class SwitchProgram(Program):
         words = action.get(call.operation, f"operation {call.operation}")
         return f"{words} {', '.join(f'{name}={text}' for name, text in values)}".strip()
 
-    def predict_table(self, table: "Table", run: Run) -> Columns:
+    def predict_table(self, table: Table, run: Run) -> Columns:
         frames, row_frames = self.framing.frames(table)
-        answers = run(probes.frame_calls(frames, self.reduced.grid, self.decimals))
+        answers = run(self._calls(frames))
         if outside := sum(answer.status == OUTSIDE for answer in answers):
             logger.warning(
                 "%s readings lie outside the training area; the node passed over them.",
@@ -225,6 +222,9 @@ class SwitchProgram(Program):
             float(record.values["target_std"]),
             record.values["reduction"],
         )
+
+    def _calls(self, frames: Frames, asking: bool = False) -> list[Call]:
+        return probes.frame_calls(frames, self.reduced.grid, self.decimals, asking)
 
     def _drawn(self, sizes: IntArray, random: np.random.Generator) -> Frames:
         return probes.drawn_frames(self.reduced.filter(), self.recent.positions, sizes, random)

@@ -6,7 +6,7 @@ dead-reckoned steps and occasional GPS fixes. A trip is one recording of both.
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from random import Random
 from typing import Any, Self
 
@@ -25,7 +25,7 @@ from kriglet.codegen.program import (
     Trial,
 )
 from kriglet.codegen.stress import uncompared
-from kriglet.codegen.track import journeys, reference
+from kriglet.codegen.track import probes, reference
 from kriglet.codegen.track.reference import DEGREE, FIX, METRE, SECOND, STEP, model_of
 from kriglet.codegen.track.trial import TrialQueries
 from kriglet.trainer.core.archive import Record
@@ -47,13 +47,13 @@ from kriglet.trainer.trajectories.flags import flagged_rows
 log = logging.getLogger(__name__)
 
 TOLERANCE = 0.01  # of the smallest predictive deviation that the float filter gives in a check
-_TIMED_CALLS = 2000
+_TIMED_CALLS = 2000  # bounds the time of `verify`
 _COLUMN_NAMES = ("time_column", "id_column", "error_column")
 
 
 @dataclass
 class TrackProgram(Program):
-    """trip: the training trip, with its path thinned. duty: its `duty_cycles`.
+    """trip: the training trip, with its path thinned. duty: its error with fewer fixes.
     track_id: its name in a study, or "".
 
     A recursion has no worst-case bound, so `verify` holds the measured error to `TOLERANCE`.
@@ -106,15 +106,15 @@ class TrackProgram(Program):
         groups = {
             "the training trip": whole,
             "every tenth fix": thin,
-            "around the globe": journeys.invented(self.tag, wait, speed, rest, seed),
+            "around the globe": probes.random_journeys(self.tag, wait, speed, rest, seed),
         }
         if table is not None:
             groups["your rows"] = self._replay_table(table)[0].calls
-        limits = Check("extreme values", journeys.extremes(), uncompared, 0)
+        limits = Check("extreme values", probes.extremes(), uncompared, 0)
         return [*(self._check(name, calls) for name, calls in groups.items()), limits]
 
     def rare_events(self, rng: Random) -> Iterator[list[Call]]:
-        return journeys.long_journeys(self.blob.body, self.trip.scales.wait, rng)
+        return probes.long_journeys(self.blob.body, self.trip.scales.wait, rng)
 
     def trial(self, model: TrackModel, count: int, seed: int, table: Table | None = None) -> Trial:
         """The tag against the trained model, when both know only the fixes that are past."""
@@ -150,7 +150,7 @@ class TrackProgram(Program):
         replay, seconds = self._replay_table(table)
         answers = run(replay.calls)
         stops = np.minimum(np.searchsorted(replay.times, seconds), len(replay.times) - 1)
-        values = journeys.decoded(answers)[replay.last[stops]]
+        values = probes.decoded(answers)[replay.last[stops]]
         lost = np.array([a.status & reference.NO_FIX for a in answers], bool)[replay.last[stops]]
         values[lost | (replay.times[stops] != seconds)] = np.nan
         if missing := int(np.isnan(values[:, 0]).sum()):
@@ -164,7 +164,7 @@ class TrackProgram(Program):
     def summary(self) -> dict[str, Any]:
         named = {"track": self.track_id} if self.track_id else {}
         return named | {
-            "filter": asdict(self.tag),
+            "filter": self.tag._asdict(),
             "state_bytes": reference.STATE_BYTES,
             "duty_cycles": self.duty,
         }
@@ -199,13 +199,13 @@ class TrackProgram(Program):
 
     def _training_calls(self, trip: Trip) -> list[Call]:
         stops = trip.path.times[trip.path.times >= trip.times[0]]
-        return journeys.replay(trip, stops, self.tag.gps_std).calls
+        return probes.replay(trip, stops, self.tag.gps_std).calls
 
-    def _replay_table(self, table: Table) -> tuple[journeys.TripReplay, FloatArray]:
+    def _replay_table(self, table: Table) -> tuple[probes.TripReplay, FloatArray]:
         """The calls for a table, and its rows' times."""
         trip, seconds = self._trip_of(table)
         stops = np.append(seconds[trip.path.holds(seconds)], trip.path.times[0])
-        return journeys.replay(trip, stops, self.tag.gps_std), seconds
+        return probes.replay(trip, stops, self.tag.gps_std), seconds
 
     def _trip_of(self, table: Table) -> tuple[Trip, FloatArray]:
         """The table's own path and fixes, or the training trip's where it has none; its times."""
@@ -242,7 +242,7 @@ class TrackProgram(Program):
                 row[:2], row[2] = tag.fix(np.divide(values[:2], DEGREE), values[2] / METRE)
 
         def errors(answers: Sequence[Answer]) -> FloatArray:
-            got = journeys.decoded(answers)
+            got = probes.decoded(answers)
             apart = np.hypot(*displacement(wanted[:, :2], got[:, :2]).T)
             return np.maximum(apart, np.abs(got[:, 2] - wanted[:, 2]))
 

@@ -2,7 +2,8 @@
 
 Each axis has a Kalman filter of two states: the offset from the last fix, and a current. Time is
 x = elapsed / the current's correlation time. A current is held as the distance that it has still
-to carry the tag, of which the share a = 1 − exp(−x) has acted. `rest` is x − a.
+to carry the tag, of which the share a = 1 − exp(−x) has acted. `rest` is x − a. A `Number` is the
+node's software float, so the order of the operations matters.
 """
 
 import math
@@ -10,26 +11,23 @@ from collections.abc import Sequence
 
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.core import IntegerFilter
-from kriglet.codegen.filter.real import ONE, ZERO, Real, add, divide, multiply, negate, subtract
+from kriglet.codegen.filter.number import Number
 from kriglet.codegen.integers import signed
 from kriglet.codegen.program import ERROR_ARGUMENT, OUTSIDE, RESTART, Answer, Call
 from kriglet.codegen.track import learning
-from kriglet.codegen.track.learning import Constants, GainFilter, TagForecast, plus
-from kriglet.trainer.tracks.tag.filter import MOST_REFUSED, TagModel
+from kriglet.codegen.track.learning import ONE, ZERO, GainFilter, TagForecast, TagWords, norm2
+from kriglet.trainer.tracks.tag.filter import GATE, MOST_REFUSED, TagModel
 from kriglet.trainer.units.ellipsoid import ECCENTRICITY2, RADIUS
 
-ENGINE = 2
-STEP, FIX = 1, 2
-NO_FIX, REFUSED = 4, 8
+ENGINE, STEP, FIX = 2, 1, 2  # the engine's number, and its operations
+NO_FIX, REFUSED = 4, 8  # flags in an answer's status
 DEGREE, METRE, SECOND = 10**9, 10**6, 10**6  # in nanodegrees, µm and µs
 LARGEST = (1 << 44) - 1  # of a step's values, and of a fix's deviation
 STATE_BYTES = 320
 _PLAIN_WORDS = 6
 
-_TWO = real.of(2)
-_RADIANS_PER_NANODEGREE = real.from_float(math.radians(1 / DEGREE))
-_ECCENTRICITY_SQUARED = real.from_float(ECCENTRICITY2)
-_NANODEGREES_PER_MICROMETRE = real.from_float(DEGREE / METRE / math.radians(RADIUS))
+_RADIANS_PER_NANODEGREE = math.radians(1 / DEGREE)
+_NANODEGREES_PER_MICROMETRE = DEGREE / METRE / math.radians(RADIUS)  # on the equator
 
 
 def words_of(model: TagModel) -> list[int]:
@@ -46,10 +44,9 @@ def words_of(model: TagModel) -> list[int]:
 
 def model_of(words: Sequence[int]) -> TagModel:
     """The float model that has exactly these constants."""
-    if len(words) not in (_PLAIN_WORDS, len(Constants._fields)):
+    if len(words) not in (_PLAIN_WORDS, len(TagWords._fields)):
         raise ValueError("not the words of a tag")
-    constants = Constants(*map(real.from_word, words))
-    value = {name: real.to_float(x) for name, x in constants._asdict().items()}
+    value = {name: real.to_float(x.real) for name, x in _read(words)._asdict().items()}
     time = 1 / (value["rate"] * SECOND)
     return TagModel(
         gain=value["gain"],
@@ -68,16 +65,23 @@ def model_of(words: Sequence[int]) -> TagModel:
     )
 
 
+def _read(words: Sequence[int]) -> TagWords:
+    return TagWords(*(Number(real.from_word(word)) for word in words))
+
+
 class IntegerTrack:
     """A fresh device that holds these words."""
 
     def __init__(self, words: Sequence[int]) -> None:
-        self._words = Constants(*map(real.from_word, words))
-        self._fixes, self._since, self._distance, self._anchor = 0, [0, 0, 0], 0, (0, 0)
-        self._scales, self._filters = (ZERO, ZERO), (IntegerFilter(2), IntegerFilter(2))
-        self._gain_filter, self._wander, self._current = GainFilter(self._words), ZERO, ZERO
-        self._motion: list[list[Real]] = []
-        self._variance_terms: list[Real] = []
+        self._words = _read(words)
+        self._fixes = 0  # 0 before the first fix; then 1 + the fixes refused in a row
+        self._since, self._distance = [0, 0, 0], 0  # the time and the steps since the last fix
+        self._anchor, self._scales = (0, 0), (ZERO, ZERO)  # that fix, and `_scales_at` it
+        self._filters = IntegerFilter(2), IntegerFilter(2)
+        self._gain_filter = GainFilter(self._words)
+        self._wander = self._current = ZERO  # the words times the activity
+        self._motion: list[list[Number]] = []
+        self._variance_terms: list[Number] = []
 
     def call(self, call: Call) -> Answer:
         """STEP takes (elapsed, east, north), and FIX (latitude, longitude, deviation). Both give
@@ -103,7 +107,7 @@ class IntegerTrack:
     def _fix(self, latitude: int, longitude: int, std: int) -> Answer:
         if abs(latitude) > 90 * DEGREE or abs(longitude) > 180 * DEGREE or not 0 <= std <= LARGEST:
             return Answer(ERROR_ARGUMENT)
-        variance = multiply(real.of(std), real.of(std)) if std else self._words.gps_variance
+        variance = _of(std) * std if std else self._words.gps_variance
         apart = _wrapped(longitude - self._anchor[0]), latitude - self._anchor[1]
         ahead, level = self._within_gate(apart, variance) if self._fixes else None, ONE
         if ahead:
@@ -113,15 +117,14 @@ class IntegerTrack:
             self._fixes += 1
             status, values = self._locate()
             return Answer(status | REFUSED, values)
-        if self._fixes and self._words.liveliness[0]:
-            moves = list(map(divide, map(real.of, apart), self._scales))
-            level = learning.activity(self._words, self._since, moves, variance)
-        self._wander = multiply(self._words.wander, level)
-        self._current = multiply(self._words.current, level)
+        if self._fixes and self._words.liveliness != 0:
+            moves = [length / scale for length, scale in zip(apart, self._scales, strict=True)]
+            level = learning.activity(self._words, list(map(_of, self._since)), moves, variance)
+        self._wander, self._current = self._words.wander * level, self._words.current * level
         if not ahead:
             self._gain_filter = GainFilter(self._words)
             for axis in self._filters:
-                axis.cells = [ZERO, ZERO, variance, ZERO, self._current]
+                axis.cells = [real.ZERO, real.ZERO, variance.real, real.ZERO, self._current.real]
         self._fixes, self._since, self._anchor = 1, [0, 0, 0], (longitude, latitude)
         self._distance, self._scales = 0, _scales_at(latitude)
         self._set_coefficients()
@@ -131,39 +134,41 @@ class IntegerTrack:
         """Between fixes, the move is `_motion` · (1, a, east, north), and its variance
         `_variance_terms` · (1, a, a², x − a).
         """
-        gains = (self._words.gain, self._words.turn), (negate(self._words.turn), self._words.gain)
+        gain, turn = self._words.gain, self._words.turn
+        rows = zip(self._filters, ((gain, turn), (-turn, gain)), self._scales, strict=True)
         self._motion = [
-            [multiply(length, scale) for length in (*axis.means, *gain)]
-            for axis, gain, scale in zip(self._filters, gains, self._scales, strict=True)
+            [length * scale for length in (*map(Number, axis.means), *per_step)]
+            for axis, per_step, scale in rows
         ]
-        (own,), (lean, carried) = self._filters[0].columns
-        shared = multiply(carried, lean)
+        offset_variance, coupling, current_variance = map(Number, self._filters[0].cells[2:])
+        covariance = current_variance * coupling
         self._variance_terms = [
-            plus(own, shared, lean),
-            plus(self._wander, _TWO, shared),
-            subtract(carried, self._current),
-            plus(self._wander, _TWO, self._current),
+            offset_variance + covariance * coupling,
+            self._wander + 2 * covariance,
+            current_variance - self._current,
+            self._wander + 2 * self._current,
         ]
 
     def _look_ahead(self) -> TagForecast:
-        elapsed, east, north = map(real.of, self._since)
-        x = multiply(elapsed, self._words.rate)
-        if x[1] < -32:  # Under 1/8, x − a would cancel: it is x² (1/2 − x/6 + x²/24 − …), Q0.32.
-            fixed = (x[0] & 0xFFFFFFFF) >> (-x[1] - 32)
+        elapsed, east, north = map(_of, self._since)
+        x = elapsed * self._words.rate
+        mantissa, exponent = x.real
+        if exponent < -32:  # Under 1/8, x − a would cancel: it is x² (1/2 − x/6 + x²/24 − …).
+            fixed = (mantissa & 0xFFFFFFFF) >> (-exponent - 32)  # Q0.32
             total = 35791394 - ((5965232 >> 8) * (fixed >> 16) >> 8)
             for term in (178956971, 715827883, 2147483648):
                 total = term - (total * fixed >> 32)
-            rest = multiply(multiply(x, x), real.of(total, -32))
-            a = subtract(x, rest)
+            rest = x * x * Number(real.of(total, -32))
+            a = x - rest
         else:
-            a = subtract(ONE, real.exp(negate(x)))
-            rest = subtract(x, a)
+            a = 1 - Number(real.exp((-x).real))
+            rest = x - a
         v = self._variance_terms
-        variance = plus(plus(v[0], plus(v[1], v[2], a), a), v[3], rest)
-        moved = [plus(plus(plus(m[0], m[1], a), m[2], east), m[3], north) for m in self._motion]
+        variance = v[0] + (v[1] + v[2] * a) * a + v[3] * rest
+        moved = [m[0] + m[1] * a + m[2] * east + m[3] * north for m in self._motion]
         ahead = TagForecast(a, rest, [east, north], moved, variance)
-        if self._words.gain_distance[0]:
-            self._gain_filter.predict(ahead, real.of(self._distance), self._scales)
+        if self._words.gain_distance != 0:
+            self._gain_filter.predict(ahead, _of(self._distance), self._scales)
         return ahead
 
     def _locate(self) -> Answer:
@@ -171,53 +176,52 @@ class IntegerTrack:
             return Answer(NO_FIX, (0, 0, 20_000_000 * METRE))
         ahead = self._look_ahead()
         east, north = (
-            anchor + _clamped(real.rounded(moved), 180)
+            anchor + _clamped(real.rounded(moved.real), 180)
             for anchor, moved in zip(self._anchor, ahead.moved, strict=True)
         )
-        values = _clamped(north, 90), _wrapped(east), real.rounded(real.sqrt(ahead.variance))
+        values = _clamped(north, 90), _wrapped(east), real.rounded(real.sqrt(ahead.variance.real))
         return Answer(OUTSIDE if abs(north) > 89 * DEGREE else 0, values)
 
-    def _within_gate(self, apart: tuple[int, int], variance: Real) -> TagForecast | None:
+    def _within_gate(self, apart: tuple[int, int], variance: Number) -> TagForecast | None:
         """The forecast, with the miss in `moved`, unless the fix is over 10 deviations from it."""
         ahead = self._look_ahead()
-        east, north = ahead.moved = [
-            divide(subtract(moved, real.of(value)), scale)
-            for moved, value, scale in zip(ahead.moved, apart, self._scales, strict=True)
-        ]
-        distance = plus(multiply(east, east), north, north)
-        gate = multiply(real.of(100), add(ahead.variance, variance))
-        return None if real.less(gate, distance) else ahead
+        axes = zip(ahead.moved, apart, self._scales, strict=True)
+        ahead.moved = [(moved - length) / scale for moved, length, scale in axes]
+        return None if GATE**2 * (ahead.variance + variance) < norm2(ahead.moved) else ahead
 
-    def _absorb(self, ahead: TagForecast, variance: Real) -> None:
-        """Each axis's time update, as `advance` in the C, and its measurement update by the fix."""
+    def _absorb(self, ahead: TagForecast, variance: Number) -> None:
+        """Each axis's time update, as `advance` in the C, and its measurement update by the fix.
+
+        The noise is current · a (2 − a) along (a / (2 − a), 1), and the rest in the offset alone.
+        """
         a, rest = ahead.a, ahead.rest
-        if self._words.gain_distance[0]:
+        if self._words.gain_distance != 0:
             self._gain_filter.update(ahead, variance)
-        wide = subtract(_TWO, a)
-        lean, shared = divide(a, wide), multiply(self._current, multiply(a, wide))
-        own = multiply(multiply(self._current, _TWO), plus(rest, negate(a), lean))
-        own = plus(own, self._wander, add(rest, a))
-        own = add(own, ahead.slipped)
+        slope, shared = a / (2 - a), self._current * (a * (2 - a))
+        own = self._current * 2 * (rest - a * slope) + self._wander * (rest + a) + ahead.slipped
         for axis, miss in zip(self._filters, ahead.moved, strict=True):
-            axis.means[0], axis.columns[1][0] = miss, add(axis.columns[1][0], a)
-            axis.decay(1, subtract(ONE, a), ZERO)
-            axis.columns[0][0] = add(axis.columns[0][0], own)
-            axis.disturb([lean, ONE], shared)
-            axis.observe([ONE, ZERO], ZERO, variance)
+            axis.means[0], axis.columns[1][0] = miss.real, real.add(axis.columns[1][0], a.real)
+            axis.decay(1, (1 - a).real, real.ZERO)
+            axis.columns[0][0] = real.add(axis.columns[0][0], own.real)
+            axis.disturb([slope.real, real.ONE], shared.real)
+            axis.observe([real.ONE, real.ZERO], real.ZERO, variance.real)
 
 
-def _scales_at(latitude: int) -> tuple[Real, Real]:
+def _scales_at(latitude: int) -> tuple[Number, Number]:
     """Nanodegrees in a µm east and north: w / (R cos φ) and w³ / (R (1 − e²)), on the ellipsoid,
     where w² = 1 − e² sin² φ. The cosine is the sine series of the angle from the pole.
     """
-    angle = multiply(real.of(90 * DEGREE - _clamped(abs(latitude), 89)), _RADIANS_PER_NANODEGREE)
-    square, cosine = negate(multiply(angle, angle)), angle
+    cosine = angle = _of(90 * DEGREE - _clamped(abs(latitude), 89)) * _RADIANS_PER_NANODEGREE
     for k in range(14, 0, -2):
-        cosine = plus(angle, cosine, divide(square, real.of(k * (k + 1))))
-    polar = subtract(ONE, _ECCENTRICITY_SQUARED)
-    w2 = plus(polar, _ECCENTRICITY_SQUARED, multiply(cosine, cosine))
-    scale = multiply(_NANODEGREES_PER_MICROMETRE, real.sqrt(w2))
-    return divide(scale, cosine), divide(multiply(scale, w2), polar)
+        cosine = angle - cosine * (angle * angle / (k * (k + 1)))
+    polar = ONE - ECCENTRICITY2
+    w2 = polar + ECCENTRICITY2 * (cosine * cosine)
+    scale = _NANODEGREES_PER_MICROMETRE * w2**0.5
+    return scale / cosine, scale * w2 / polar
+
+
+def _of(value: int) -> Number:
+    return Number(real.of(value))
 
 
 def _clamped(value: int, degrees: int) -> int:

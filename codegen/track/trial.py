@@ -11,14 +11,14 @@ import numpy as np
 
 from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.program import Answer, Trial
-from kriglet.codegen.track import journeys
+from kriglet.codegen.track import probes
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.tracks.base.geodesy import displacement
 from kriglet.trainer.tracks.base.trip import Trip
 from kriglet.trainer.tracks.tag.filter import TagModel
 from kriglet.trainer.tracks.track import Track
 
-_MOST_FIXES_ASKED, _MOST_ROWS_ASKED = 100, 500
+_MOST_FIXES_ASKED, _MOST_ROWS_ASKED = 100, 500  # Each costs a run of the trained smoother.
 _FIXES_FIRST = 5  # before a comparison, unless the trip is short
 
 
@@ -55,18 +55,18 @@ class TrialQueries:
         if not len(self.times):
             return Trial([], lambda _: Comparison(None, 0))
         trip = self.trip
-        replay = journeys.replay(trip, np.append(self.stops, self.times), tag.gps_std)
+        replay = probes.replay(trip, np.append(self.stops, self.times), tag.gps_std)
         steps = replay.last[np.searchsorted(replay.times, self.times)]
         steps -= np.isin(self.times, trip.times)
         forecast, std = np.hsplit(track.forecasts(trip, self.times), 2)
         truth = None if self.truth is None else displacement(forecast, self.truth)
 
-        def beside(answers: Sequence[Answer]) -> Comparison:
-            degrees, own = np.hsplit(journeys.decoded(answers)[steps], [2])
+        def compared(answers: Sequence[Answer]) -> Comparison:
+            degrees, own = np.hsplit(probes.decoded(answers)[steps], [2])
             node = Predictions(displacement(forecast, degrees), np.hypot(own, [tag.fix_std] * 2))
             return compare(Predictions(0 * std, std), node, spread, truth)
 
-        return Trial(replay.calls, beside)
+        return Trial(replay.calls, compared)
 
 
 def _answerable(trip: Trip, seconds: FloatArray) -> BoolArray:

@@ -1,7 +1,7 @@
-"""Leave-k-out evaluation: how well each method bridges a gap in the fixes."""
+"""Leave-k-out cross-validation: how well each track method bridges a gap in the GPS fixes."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class HeldOutErrors(NamedTuple):
     doubted: BoolArray  # (scored,) which fixes are outliers
 
     @classmethod
-    def pooled(cls, parts: Sequence["HeldOutErrors"]) -> "HeldOutErrors":
+    def pooled(cls, parts: Sequence[Self]) -> Self:
         joined = {k: np.hstack([part.methods[k] for part in parts]) for k in parts[0].methods}
         fixes, refits = sum(part.fixes for part in parts), max(part.refits for part in parts)
         return cls(fixes, refits, joined, np.concatenate([part.doubted for part in parts]))
@@ -66,15 +66,15 @@ def leave_out(
     stride = -(-len(blocks) // max(_WORK // count, 10))
     blocks, scored = blocks[::stride], doubted.take(np.arange(0, len(doubted.times), stride))
     folds = [blocks[first::refits] for first in range(min(refits, len(blocks)))]
-    misses = {}
+    errors = {}
     with progress("Leaving fixes out", len(methods) * len(blocks)) as advance:
         for name in methods:
             parts = [held_out(trip, METHODS[name], settings, fold, advance) for fold in folds]
             if len(scored.times):
                 parts.append(_errors_at(METHODS[name](trip, settings), trip, scored))
-            misses[name] = np.hstack(parts)
+            errors[name] = np.hstack(parts)
     is_doubted = np.repeat([False, True], [sum(map(len, blocks)), len(scored.times)])
-    return HeldOutErrors(count + len(doubted.times), len(folds), misses, is_doubted)
+    return HeldOutErrors(count + len(doubted.times), len(folds), errors, is_doubted)
 
 
 def held_out(

@@ -1,4 +1,4 @@
-"""The track methods by name, and the validation of their settings."""
+"""The methods that estimate a track from GPS fixes, by name; and the checks of their settings."""
 
 from numbers import Integral
 from typing import Any

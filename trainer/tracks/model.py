@@ -16,9 +16,9 @@ from kriglet.trainer.core.progress import progress
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.tables.cells.names import listed
 from kriglet.trainer.tracks.base.method import Settings
-from kriglet.trainer.tracks.data.journeys import FixColumns, Journeys, without_short
 from kriglet.trainer.tracks.data.reading import Fixes, TooFewFixes
 from kriglet.trainer.tracks.data.rows import parse_every
+from kriglet.trainer.tracks.data.trips import FixColumns, Trips, without_short
 from kriglet.trainer.tracks.evaluation import HeldOutErrors, leave_out
 from kriglet.trainer.tracks.methods import METHODS, checked_settings
 from kriglet.trainer.tracks.study import Study
@@ -113,20 +113,20 @@ class TrackModel(Model):
         -------
         self
         """
-        journeys, settings = self._prepare(gps, dead_reckoning, options)
+        trips, settings = self._prepare(gps, dead_reckoning, options)
 
         def fit(fixes: Fixes) -> tuple[Track, str | None]:
             fitted = METHODS[self.method](fixes.believed, settings)
-            return Track.of(fitted, fixes, journeys.clock, self.time), fitted.caveat()
+            return Track.of(fitted, fixes, trips.clock, self.time), fitted.caveat()
 
-        fits = self._each("Fitting tracks", fit, journeys)
-        self._study = Study({k: fit[0] for k, fit in fits.items()}, journeys.id_column, self.error)
+        fits = self._each("Fitting tracks", fit, trips)
+        self._study = Study({k: fit[0] for k, fit in fits.items()}, trips.id_column, self.error)
         for caveat in dict.fromkeys(caveat for _, caveat in fits.values() if caveat):
             own = {name: fit[0].gps_std or 0 for name, fit in fits.items() if fit[1] == caveat}
             log.warning(
                 "%s: the fixes%s state no error, and %s. It is taken as %s m, to be on the wide "
                 "side. If you know it, pass --gps-std or --error.",
-                *(journeys.name, f" of {listed(list(own), 4)}" if journeys.id_column else ""),
+                *(trips.name, f" of {listed(list(own), 4)}" if trips.id_column else ""),
                 *(caveat, "up to " * (len(own) > 1) + f"{float(f'{max(own.values()):.2g}'):,g}"),
             )
         return self
@@ -160,19 +160,19 @@ class TrackModel(Model):
         dict
             "methods" has each one's RMSE in metres, coverage and log density.
         """
-        journeys, settings = self._prepare(gps, dead_reckoning, options)
+        trips, settings = self._prepare(gps, dead_reckoning, options)
         if compare is None:
             usual = ("linear", "conventional", "crawl", "bridge", "downscaling")
             compare = [m for m in usual if dead_reckoning is not None or not METHODS[m].needs_path]
         for name in compare:
             checked_settings(name, {}, dead_reckoning is not None)
         methods = list(dict.fromkeys([self.method, *compare]))
-        misses = self._each(
-            "Scoring tracks", lambda t: leave_out(t, methods, settings, leave, refits), journeys
+        errors = self._each(
+            "Scoring tracks", lambda t: leave_out(t, methods, settings, leave, refits), trips
         )
-        result = HeldOutErrors.pooled(list(misses.values())).summary(leave)
-        if journeys.id_column:
-            own = ((name, each.summary(leave)["methods"]) for name, each in misses.items())
+        result = HeldOutErrors.pooled(list(errors.values())).summary(leave)
+        if trips.id_column:
+            own = ((name, each.summary(leave)["methods"]) for name, each in errors.items())
             result["tracks"] = [{"id": name, **row} for name, rows in own for row in rows]
         return result
 
@@ -240,7 +240,7 @@ class TrackModel(Model):
 
     def _prepare(
         self, gps: Source, reckoning: Source | None, options: ReadOptions | None
-    ) -> tuple[Journeys, Settings]:
+    ) -> tuple[Trips, Settings]:
         given = {setting.name: getattr(self, setting.name) for setting in fields(Settings)}
         if self.max_speed is not None and not self.max_speed > 0:
             raise InputError("--max-speed must be a positive number of metres a second, or inf.")
@@ -250,18 +250,16 @@ class TrackModel(Model):
             reckoning = read_table(reckoning, options and options.for_side_table())
         error = "none" if self.gps_std and self.error is None else self.error
         columns = FixColumns(self.time, self.lat, self.lon, self.id, error)
-        journeys = Journeys.read(table, reckoning, columns, self.max_speed, self.keep_outliers)
+        trips = Trips.read(table, reckoning, columns, self.max_speed, self.keep_outliers)
         if self.knots is not None and len(self.knots):
             zone, order = table.options.time_zone, table.options.date_order
             same = ReadOptions(time_zone=zone, date_order=order)
             knots = read_table({"knots": list(self.knots)}, same).times("knots")
-            journeys.clock.check(knots, "--knots")
+            trips.clock.check(knots, "--knots")
             given["knots"] = knots.seconds.tolist()
-        return journeys, checked_settings(self.method, given, reckoning is not None)
+        return trips, checked_settings(self.method, given, reckoning is not None)
 
-    def _each(
-        self, label: str, work: Callable[[Fixes], Result], journeys: Journeys
-    ) -> dict[str, Result]:
+    def _each(self, label: str, work: Callable[[Fixes], Result], trips: Trips) -> dict[str, Result]:
         """`work` on each trip, in parallel. A study leaves out those that are too short."""
 
         def attempt(fixes: Fixes) -> Result | TooFewFixes:
@@ -270,10 +268,10 @@ class TrackModel(Model):
             except TooFewFixes as error:
                 return error
 
-        results, trips = {}, journeys.trips
-        with Workers(self.jobs) as workers, progress(label, len(trips)) as advance:
-            outcomes = workers.map_here(attempt, list(trips.values()))
-            for name, outcome in zip(trips, outcomes, strict=True):
+        results, by_id = {}, trips.by_id
+        with Workers(self.jobs) as workers, progress(label, len(by_id)) as advance:
+            outcomes = workers.map_here(attempt, list(by_id.values()))
+            for name, outcome in zip(by_id, outcomes, strict=True):
                 results[name] = outcome
                 advance(1)
         return without_short(results)

@@ -1,4 +1,7 @@
-"""The fitted tracks of one table: a single one, or one for each animal of a study."""
+"""The fitted tracks of one table of GPS fixes: a single one, or one for each animal of a study.
+
+This sends each row of a query to its own track, and stores the tracks together.
+"""
 
 import logging
 from collections.abc import Iterator

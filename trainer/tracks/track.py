@@ -1,4 +1,7 @@
-"""One fitted track: its predictions, the filter for its tag, and its stored form."""
+"""One traveller's fitted track: the posterior of its position, from GPS fixes and dead reckoning.
+
+It gives positions at any time, fits the Kalman filter that a tag runs, and is stored in the model.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,24 +38,26 @@ class Track:
     parameters: dict[str, Any]
     received: Posterior | None = None  # where fixes would lie, if they share a slow error
     memory: dict[str, Any] | None = None  # what `Blend` needs to go on with other fixes
-    doubt: OutlierEffect | None = None  # what the doubted fixes add, if there are any
+    outliers: OutlierEffect | None = None  # what the doubted fixes add, if there are any
 
     @classmethod
     def of(cls, fitted: Method, fixes: Fixes, clock: TimeKind, time_column: str | None) -> Self:
         trip, doubted = fixes
         received, true = fitted.posterior(trip), fitted.true_posterior(trip)
+        noise = fitted.noise()._replace(std=fitted.gps_std) if fitted.has_uncertainty else None
+        outliers = None
+        if len(doubted.times):
+            outliers = OutlierEffect.of(doubted, trip, received, fitted.gps_std)
         return cls(
             trip=trip,
             clock=clock,
             posterior=true or received,
             time_column=time_column,
-            noise=fitted.noise()._replace(std=fitted.gps_std) if fitted.has_uncertainty else None,
+            noise=noise,
             parameters=fitted.summary(),
             received=true and received,
             memory=fitted.memory(),
-            doubt=OutlierEffect.of(doubted, trip, received, fitted.gps_std)
-            if len(doubted.times)
-            else None,
+            outliers=outliers,
         )
 
     @property
@@ -73,8 +78,8 @@ class Track:
             mean, variance = self.posterior.at(seconds[rows], path)
             if self.received and not latent:
                 mean, _ = self.received.at(seconds[rows], path)
-            if self.doubt:
-                shifts, widths = self.doubt.at(seconds[rows], self.trip.times)
+            if self.outliers:
+                shifts, widths = self.outliers.at(seconds[rows], self.trip.times)
                 mean, variance = mean + shifts, variance + widths**2
             degrees = self.trip.to_degrees(seconds[rows], mean)
             values[rows] = np.hstack([degrees, np.sqrt(variance + noise[rows])])
@@ -111,13 +116,15 @@ class Track:
         trip = replace(trip, path=Path(times, trip.path.at(times)))
         if not (self.gps_std and self.memory):
             return trip, TagModel.fit(trip, self.gps_std)
-        learnt = AdaptiveFit.from_values(self.memory["adaptive"])
-        own = max(learnt.noise.std, self.gps_std / 30)
-        misses = trip.fixes - (self.received or self.posterior).at(trip.times, trip.path)[0]
-        inliers = (misses**2 < (_OUTLIER_STDS * self.gps_std) ** 2 * trip.error_shapes).all(axis=1)
+        fit = AdaptiveFit.from_values(self.memory["adaptive"])
+        own = max(fit.noise.std, self.gps_std / 30)  # the part of a fix's error that is not shared
+        residuals = trip.fixes - (self.received or self.posterior).at(trip.times, trip.path)[0]
+        inliers = (residuals**2 < (_OUTLIER_STDS * self.gps_std) ** 2 * trip.error_shapes).all(
+            axis=1
+        )
         shared = max(self.gps_std**2 - own**2, 0) ** 0.5
         plain = TagModel.fit(trip, own, shared)
-        if not learnt.freedom or inliers.all() or inliers.sum() < FEWEST_FIXES:
+        if not fit.freedom or inliers.all() or inliers.sum() < FEWEST_FIXES:
             return trip, plain
         robust = TagModel.fit(trip.take(inliers), own, shared, robust=True)
         middle = trip.middle(MOST_FITTED_FIXES)
@@ -125,7 +132,7 @@ class Track:
 
     def summary(self) -> dict[str, Any]:
         start, end = self.clock.text(self.trip.path.times[[0, -1]])
-        doubted = len(self.doubt.times) if self.doubt else 0
+        doubted = len(self.outliers.times) if self.outliers else 0
         return {
             "fixes": len(self.trip.times) + doubted,
             "doubted": doubted,
@@ -146,8 +153,8 @@ class Track:
         if self.received:
             record.put("received", self.received.to_record())
             record.version = 2
-        if self.doubt:
-            record.put("doubt", Record({}, self.doubt._asdict(), version=3))
+        if self.outliers:
+            record.put("doubt", Record({}, self.outliers._asdict(), version=3))
         if self.memory and self.memory["adaptive"]["tails"] is None:
             record.version = 3
         return record
@@ -161,6 +168,7 @@ class Track:
             noise = FixNoise(float(values["gps_std"]), tuple(map(float, factors)), roundness)
         if "received" in values:
             received = Posterior.from_record(record.part("received"))
+        outliers = OutlierEffect.from_record(record.part("doubt")) if "doubt" in values else None
         track = cls(
             trip=Trip.from_record(record.part("trip")),
             clock=TimeKind(bool(values["is_date"]), bool(values["has_offsets"])),
@@ -170,7 +178,7 @@ class Track:
             parameters=dict(values["parameters"]),
             received=received,
             memory=values.get("memory"),
-            doubt=OutlierEffect.from_record(record.part("doubt")) if "doubt" in values else None,
+            outliers=outliers,
         )
         vars(track)["distance"] = float(values["distance"])
         if track.memory:

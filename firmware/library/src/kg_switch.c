@@ -90,7 +90,7 @@ KG_NOINLINE int begin(kg_switch_model *open, const kg_model *model)
 }
 
 /* The end of a call that changes the filter. */
-KG_NOINLINE int settle(const kg_switch_model *open, kg_switch *filter, int status)
+KG_NOINLINE int finish(const kg_switch_model *open, kg_switch *filter, int status)
 {
     if (open->reader.failed) {
         kg_switch_restart(filter);
@@ -105,7 +105,7 @@ int kg_switch_observe(const kg_model *model, kg_switch *filter, const kg_value p
     if (!begin(&open, model)) {
         return KG_ERROR_ENGINE;
     }
-    return settle(&open, filter, kg_switch_add(&open, filter, position, velocity));
+    return finish(&open, filter, kg_switch_score(&open, filter, position, velocity));
 }
 
 int kg_switch_end_frame(const kg_model *model, kg_switch *filter, kg_switch_result *result)
@@ -114,8 +114,8 @@ int kg_switch_end_frame(const kg_model *model, kg_switch *filter, kg_switch_resu
     if (!begin(&open, model)) {
         return KG_ERROR_ENGINE;
     }
-    kg_switch_step(&open, filter, result);
-    return settle(&open, filter, KG_OK);
+    kg_switch_forward(&open, filter, result);
+    return finish(&open, filter, KG_OK);
 }
 
 int32_t kg_switch_probability(const kg_model *model, const kg_switch *filter, uint32_t pattern)
@@ -124,7 +124,7 @@ int32_t kg_switch_probability(const kg_model *model, const kg_switch *filter, ui
     if (!begin(&open, model) || pattern >= open.states) {
         return 0;
     }
-    int32_t share = kg_switch_share(&open, filter, pattern);
+    int32_t share = kg_switch_chance(&open, filter, pattern);
     return open.reader.failed && !filter->started ? KG_ERROR_READ : share;
 }
 
@@ -135,7 +135,7 @@ int kg_switch_velocity(const kg_model *model, const kg_switch *filter, const kg_
     if (!begin(&open, model)) {
         return KG_ERROR_ENGINE;
     }
-    return kg_end(&open.reader, kg_switch_expect(&open, filter, position, mean, std));
+    return kg_end(&open.reader, kg_switch_moments(&open, filter, position, mean, std));
 }
 
 uint32_t kg_switch_patterns(const kg_model *model)

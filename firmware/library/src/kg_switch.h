@@ -24,7 +24,7 @@ extern const kg_engine kg_switch_engine;
 /* A filter's memory, 536 bytes. Its members are private. All zeros is a fresh filter. */
 typedef struct {
     uint64_t costs[KG_SWITCH_MAX_PATTERNS + 1];
-    uint64_t beliefs[KG_SWITCH_MAX_PATTERNS + 1];
+    uint64_t posterior[KG_SWITCH_MAX_PATTERNS + 1];
     uint32_t started;
 } kg_switch;
 

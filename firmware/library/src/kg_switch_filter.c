@@ -66,8 +66,8 @@ KG_NOINLINE int fields_at(kg_switch_model *model, uint32_t state, const kg_value
 /* Student's t of nu = `freedom`, with no division.
  * For errors e and variances v along the axes, let a = (nu - 2) v0 v1 and
  * b = a + e0^2 v1 + e1^2 v0. The cost is (nu / 2 + 1) log(b / a) + log(a) / 2. */
-int kg_switch_add(kg_switch_model *model, kg_switch *filter, const kg_value *position,
-                  const kg_value *velocity)
+int kg_switch_score(kg_switch_model *model, kg_switch *filter, const kg_value *position,
+                    const kg_value *velocity)
 {
     const uint32_t states = model->states;
     const uint32_t freedom = kg_bounded(&model->reader, KG_SWITCH_FREEDOM, 4, KG_SWITCH_MAX_FREEDOM);
@@ -97,7 +97,7 @@ int kg_switch_add(kg_switch_model *model, kg_switch *filter, const kg_value *pos
 
 KG_NOINLINE kg_real probability(kg_switch_model *model, const kg_switch *filter, uint32_t state)
 {
-    return filter->started ? filter->beliefs[state]
+    return filter->started ? filter->posterior[state]
                            : kg_real_at(&model->reader, KG_SWITCH_START + state);
 }
 
@@ -114,7 +114,7 @@ KG_NOINLINE kg_real ahead(kg_switch_model *model, const kg_switch *filter, uint3
 }
 
 /* Ends a frame: updates the probabilities, and names the likeliest pattern now and next. */
-void kg_switch_step(kg_switch_model *model, kg_switch *filter, kg_switch_result *result)
+void kg_switch_forward(kg_switch_model *model, kg_switch *filter, kg_switch_result *result)
 {
     const uint32_t unseen = model->states - 1;
     uint64_t *costs = filter->costs, least = costs[0];
@@ -136,17 +136,17 @@ void kg_switch_step(kg_switch_model *model, kg_switch *filter, kg_switch_result 
         total = kg_real_add(total, costs[state]);
     }
     for (uint32_t state = 0; state <= unseen; state++) {
-        filter->beliefs[state] = kg_real_divide(costs[state], total);
+        filter->posterior[state] = kg_real_divide(costs[state], total);
         costs[state] = 0;
     }
     filter->started = 1;
 
     kg_real best_next = 0;
     result->pattern = result->next_pattern = 0;
-    result->novel = (uint32_t)kg_real_less(KG_REAL_HALF, filter->beliefs[unseen]);
+    result->novel = (uint32_t)kg_real_less(KG_REAL_HALF, filter->posterior[unseen]);
     for (uint32_t state = 0; state < unseen; state++) {
         kg_real next = ahead(model, filter, state);
-        if (kg_real_less(filter->beliefs[result->pattern], filter->beliefs[state])) {
+        if (kg_real_less(filter->posterior[result->pattern], filter->posterior[state])) {
             result->pattern = state;
         }
         if (kg_real_less(best_next, next)) {
@@ -156,7 +156,7 @@ void kg_switch_step(kg_switch_model *model, kg_switch *filter, kg_switch_result 
     }
 }
 
-int32_t kg_switch_share(kg_switch_model *model, const kg_switch *filter, uint32_t state)
+int32_t kg_switch_chance(kg_switch_model *model, const kg_switch *filter, uint32_t state)
 {
     kg_real certain = kg_real_of(KG_SWITCH_CERTAIN, 0);
     return (int32_t)kg_real_round(kg_real_multiply(probability(model, filter, state), certain));
@@ -164,8 +164,8 @@ int32_t kg_switch_share(kg_switch_model *model, const kg_switch *filter, uint32_
 
 /* The mixture's moments by West's weighted update, which loses nothing to cancellation.
  * `mean` and `std` hold the running mean and sum of squares as kg_real until the end. */
-int kg_switch_expect(kg_switch_model *model, const kg_switch *filter, const kg_value *position,
-                     kg_value *mean, kg_value *std)
+int kg_switch_moments(kg_switch_model *model, const kg_switch *filter, const kg_value *position,
+                      kg_value *mean, kg_value *std)
 {
     const kg_value place[2] = {position[0], position[1]}; /* It may share memory with a result. */
     kg_real *centre = (kg_real *)mean, *spread = (kg_real *)std, means[2], variances[2], total = 0;

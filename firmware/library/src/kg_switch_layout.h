@@ -36,11 +36,11 @@ typedef struct {
 } kg_switch_model;
 
 /* The bodies of kg_switch_observe, _end_frame, _probability and _velocity, in that order. */
-int kg_switch_add(kg_switch_model *model, kg_switch *filter, const kg_value *position,
-                  const kg_value *velocity);
-void kg_switch_step(kg_switch_model *model, kg_switch *filter, kg_switch_result *result);
-int32_t kg_switch_share(kg_switch_model *model, const kg_switch *filter, uint32_t state);
-int kg_switch_expect(kg_switch_model *model, const kg_switch *filter, const kg_value *position,
-                     kg_value *mean, kg_value *std);
+int kg_switch_score(kg_switch_model *model, kg_switch *filter, const kg_value *position,
+                    const kg_value *velocity);
+void kg_switch_forward(kg_switch_model *model, kg_switch *filter, kg_switch_result *result);
+int32_t kg_switch_chance(kg_switch_model *model, const kg_switch *filter, uint32_t state);
+int kg_switch_moments(kg_switch_model *model, const kg_switch *filter, const kg_value *position,
+                      kg_value *mean, kg_value *std);
 
 #endif

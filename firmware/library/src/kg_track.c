@@ -165,17 +165,17 @@ KG_NOINLINE void advance(const kg_real *constants, kg_real activity, kg_real *fi
 {
     kg_real wander = kg_real_multiply(constants[WANDER], activity);
     kg_real current = kg_real_multiply(constants[CURRENT], activity);
-    kg_real a = ahead->a, wide = kg_real_subtract(TWO, a), lean[2];
-    lean[0] = kg_real_divide(a, wide);
-    lean[1] = KG_REAL_ONE;
+    kg_real a = ahead->a, factor = kg_real_subtract(TWO, a), slope[2];
+    slope[0] = kg_real_divide(a, factor);
+    slope[1] = KG_REAL_ONE;
     filter[COUPLING] = kg_real_add(filter[COUPLING], a); /* offset += a * current */
     kg_filter_decay(filter, 2, 1, kg_real_subtract(KG_REAL_ONE, a), 0);
     kg_real own = kg_real_multiply(current, TWO);
-    own = kg_real_multiply(own, plus(ahead->rest, kg_real_negate(a), lean[0]));
+    own = kg_real_multiply(own, plus(ahead->rest, kg_real_negate(a), slope[0]));
     own = plus(own, wander, kg_real_add(ahead->rest, a));
     filter[OFFSET_VARIANCE] = kg_real_add(filter[OFFSET_VARIANCE], kg_real_add(own, ahead->slipped));
-    wide = kg_real_multiply(current, kg_real_multiply(a, wide));
-    kg_filter_disturb(filter, 2, lean, wide);
+    factor = kg_real_multiply(current, kg_real_multiply(a, factor));
+    kg_filter_disturb(filter, 2, slope, factor);
 }
 
 /* The longer side plus 3/8 of the shorter: a step's length, to within 7 %. */

@@ -5,27 +5,28 @@
 
 #include "kg_filter.h"
 
-/* The blob's words. TagModel in trainer/tracks/tag/filter.py defines them. A plain tag's end after
+/* The blob's words. TagModel in trainer/tracks/tag/filter.py defines them. A plain tag's end at
  * GPS_VARIANCE, and the rest count as 0. */
 enum {
-    GAIN,
-    TURN,
-    RATE,
-    WANDER,
-    CURRENT,
-    GPS_VARIANCE,
+    GAIN,         /* multiplies a reckoned step */
+    TURN,         /* the share of a step that is added to its right */
+    RATE,         /* 1 / the current's correlation time */
+    WANDER,       /* the Brownian variance in that time */
+    CURRENT,      /* the variance of the current times that time */
+    GPS_VARIANCE, /* of a fix that states none */
     PLAIN_CONSTANTS,
-    GAIN_VARIANCE = PLAIN_CONSTANTS,
-    GAIN_DISTANCE,
-    SLIP,
-    SHARED_VARIANCE,
-    LIVELINESS,
+    GAIN_VARIANCE = PLAIN_CONSTANTS, /* the prior's, for the error in GAIN and TURN */
+    GAIN_DISTANCE,                   /* over which that error is forgotten */
+    SLIP,                            /* the variance added by a unit of distance */
+    SHARED_VARIANCE,                 /* of an error common to all fixes */
+    LIVELINESS,                      /* ACTIVITY is 1 + this * (unreckoned speed)^2 */
     MOST_EXTRA_ACTIVITY,
-    DISTRUST,
+    DISTRUST, /* the share of an outlier's squared miss that is added to its variance */
     CONSTANTS
 };
 
-/* The state's cells. Pairs are east then north. */
+/* The state's cells. Pairs are east then north. x is the time since the last fix times RATE, and
+ * a = 1 - exp(-x). */
 enum {
     FIXES,   /* 0 before the first fix; then 1 + the fixes refused in a row */
     ELAPSED, /* since the last fix, and the steps since then */

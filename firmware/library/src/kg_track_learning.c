@@ -23,9 +23,9 @@ void kg_track_predict_gain(const uint64_t *cells, forecast *ahead)
     const kg_real *steps = ahead->steps;
     kg_real distance = kg_real_of((kg_value)cells[DISTANCE], 0);
     kg_real forgotten = kg_real_divide(distance, kg_real_add(distance, cells[OWN_GAIN_DISTANCE]));
-    kg_real room = kg_real_subtract(cells[OWN_GAIN_VARIANCE], cells[LEARNT_VARIANCE]);
+    kg_real gap = kg_real_subtract(cells[OWN_GAIN_VARIANCE], cells[LEARNT_VARIANCE]);
     ahead->kept = plus(KG_REAL_ONE, kg_real_negate(KG_REAL_HALF), forgotten);
-    ahead->gain_variance = plus(cells[LEARNT_VARIANCE], room, forgotten);
+    ahead->gain_variance = plus(cells[LEARNT_VARIANCE], gap, forgotten);
     ahead->slipped = kg_real_multiply(cells[OWN_SLIP], distance);
     ahead->own_variance = kg_real_add(ahead->variance, ahead->slipped);
     kg_real square = dot(steps[0], steps[0], steps[1], steps[1]);
@@ -50,15 +50,15 @@ void kg_track_update_gain(uint64_t *cells, kg_real variance, forecast *ahead)
     const kg_real *steps = ahead->steps;
     kg_real *miss = ahead->moved, total = kg_real_add(ahead->own_variance, variance);
     kg_real whole = plus(total, dot(steps[0], steps[0], steps[1], steps[1]), ahead->gain_variance);
-    kg_real pull = kg_real_negate(kg_real_divide(ahead->gain_variance, whole));
+    kg_real weight = kg_real_negate(kg_real_divide(ahead->gain_variance, whole));
     kg_real along = dot(steps[0], miss[0], steps[1], miss[1]);
     kg_real across = dot(steps[1], miss[0], kg_real_negate(steps[0]), miss[1]);
-    kg_real left = kg_real_divide(total, whole);
-    cells[LEARNT] = dot(ahead->kept, cells[LEARNT], pull, along);
-    cells[LEARNT + 1] = dot(ahead->kept, cells[LEARNT + 1], pull, across);
-    cells[LEARNT_VARIANCE] = kg_real_multiply(ahead->gain_variance, left);
-    miss[0] = kg_real_multiply(miss[0], left);
-    miss[1] = kg_real_multiply(miss[1], left);
+    kg_real remains = kg_real_divide(total, whole);
+    cells[LEARNT] = dot(ahead->kept, cells[LEARNT], weight, along);
+    cells[LEARNT + 1] = dot(ahead->kept, cells[LEARNT + 1], weight, across);
+    cells[LEARNT_VARIANCE] = kg_real_multiply(ahead->gain_variance, remains);
+    miss[0] = kg_real_multiply(miss[0], remains);
+    miss[1] = kg_real_multiply(miss[1], remains);
 }
 
 kg_real kg_track_activity(const kg_real *constants, const uint64_t *cells, const kg_value *apart,

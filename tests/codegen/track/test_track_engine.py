@@ -12,7 +12,7 @@ from kriglet import TrackModel, export, load, read_table, verify
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.folder import Export
 from kriglet.codegen.program import Call
-from kriglet.codegen.track import journeys
+from kriglet.codegen.track import probes
 from kriglet.codegen.track.reference import (
     DEGREE,
     METRE,
@@ -44,6 +44,10 @@ def tag(trip, tmp_path_factory):
     return export(TrackModel("bridge").fit(*trip[:2]), folder, name="tag"), folder
 
 
+def corrected(reckoned):
+    return TAG.gain * reckoned + TAG.turn * reckoned[:, ::-1] * (1, -1)
+
+
 def drawn_trip(count):
     """Fixes near the equator from TAG's own model, and the system that they follow."""
     rng = np.random.default_rng(0)
@@ -53,14 +57,14 @@ def drawn_trip(count):
     states = [np.zeros(4)]
     for step, noise in zip(system.transition, system.noise, strict=True):
         states.append(step @ states[-1] + np.linalg.cholesky(noise) @ rng.normal(size=4))
-    fixes = np.array(states)[:, :2] + TAG.corrected(reckoned) + rng.normal(0, 5, (count, 2))
+    fixes = np.array(states)[:, :2] + corrected(reckoned) + rng.normal(0, 5, (count, 2))
     times = np.append(0, waits.cumsum())
     return Trip(times, degrees_moved(np.zeros(count), fixes), Path(times, reckoned)), system
 
 
 def test_the_float_filter_is_the_shared_kalman_filter():
     trip, system = drawn_trip(30)
-    explained, tag = TAG.corrected(trip.reckoned(trip.times)), TagFilter(TAG)
+    explained, tag = corrected(trip.reckoned(trip.times)), TagFilter(TAG)
     seen = np.where(np.arange(30)[:, None] % 3 == 0, trip.fixes - explained, np.nan)
     wanted, estimates = system.filter(seen), [tag.fix(trip.degrees[0])]
     for k in range(1, 30):
@@ -74,7 +78,7 @@ def test_the_float_filter_is_the_shared_kalman_filter():
 
 def test_the_filters_parameters_are_recovered():
     fitted = TagModel.fit(drawn_trip(1000)[0], gps_std=5.0)
-    assert vars(fitted) == pytest.approx(vars(TAG), 0.3)
+    assert fitted._asdict() == pytest.approx(TAG._asdict(), 0.3)
     assert (fitted.gain, fitted.turn) == pytest.approx((0.8, 0.1), abs=0.01)
 
 
@@ -101,7 +105,7 @@ def test_so_does_a_tag_that_learns(frozen, emulated):
 
 def test_the_integers_follow_every_part_of_a_tag_that_learns(tag):
     more = {"gain_std": 0.3, "gain_distance": 900.0, "slip": 2.0, "shared_std": 3.0}
-    words = words_of(replace(TAG, **more, liveliness=4.0, most_activity=50.0, distrust=1.0))
+    words = words_of(TAG._replace(**more, liveliness=4.0, most_activity=50.0, distrust=1.0))
     program = replace(tag[0].program, blob=Blob.pack(2, words, version=2))
     for check in program.checks(1500, 0)[:3]:
         assert np.nanmax(check.errors(program.reference(check.calls))) < check.limit
@@ -145,7 +149,7 @@ def test_with_no_reckoning_the_deviation_follows_the_last_fixes():
 def test_verify_would_notice_a_filter_that_is_slightly_off(tag):
     program = tag[0].program
     check = program.checks(300, 0)[0]
-    off = TagModel(**vars(program.tag) | {"gain": program.tag.gain * 1.001})
+    off = program.tag._replace(gain=program.tag.gain * 1.001)
     answers = list(map(IntegerTrack(words_of(off)).call, check.calls))
     assert np.nanmax(check.errors(answers)) > check.limit
 
@@ -154,7 +158,7 @@ def test_the_loss_shows_a_tag_that_is_worse_than_the_trained_model(tag, trip):
     program, model = tag[0].program, load(tag[1] / "model.kriglet")
     log = pd.DataFrame(trip.dead_reckoning).merge(pd.DataFrame(trip.gps), how="left")
     trial = program.trial(model, 2000, 0, read_table(log))
-    astray = replace(program.tag, gain=0.0, gain_std=0.0)
+    astray = program.tag._replace(gain=0.0, gain_std=0.0)
     own, other = (
         trial.compare(list(map(IntegerTrack(words_of(each)).call, trial.calls)))
         for each in (program.tag, astray)
@@ -179,7 +183,7 @@ def test_a_folder_of_the_first_release_has_a_loss(frozen):
 def test_the_rate_of_the_steps_changes_no_bit():
     def last(parts):
         device, step = IntegerTrack(words_of(TAG)), (10**9, 7 * 10**8, -3 * 10**8)
-        device.call(journeys.fix_call(np.array([54.0, -168.0])))
+        device.call(probes.fix_call(np.array([54.0, -168.0])))
         return [device.call(Call(STEP, tuple(v // parts for v in step))) for _ in range(parts)][-1]
 
     assert last(1) == last(1000)
@@ -188,7 +192,7 @@ def test_the_rate_of_the_steps_changes_no_bit():
 def test_wild_fixes_are_refused_until_the_third_in_a_row():
     device = IntegerTrack(words_of(TAG))
     assert device.call(Call(STEP, (1, 1, 1))) == (NO_FIX, (0, 0, 20_000_000 * METRE))
-    answers = [device.call(journeys.fix_call(np.array([north, 0.0]))) for north in (1, 9, 9, 9)]
+    answers = [device.call(probes.fix_call(np.array([north, 0.0]))) for north in (1, 9, 9, 9)]
     assert [answer.status for answer in answers] == [0, REFUSED, REFUSED, 0]
     assert [answer.values[0] // DEGREE for answer in answers] == [1, 1, 1, 9]
 

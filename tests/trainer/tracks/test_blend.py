@@ -67,9 +67,9 @@ def test_a_hidden_error_widens_either_part_at_the_fixes_and_moves_neither(blend,
 def test_heavy_tails_widen_the_interval_at_a_fix(blend, trip):
     """With t₂, a weighted mean's variance is half as large again as its weights suggest."""
     method = with_memory(blend, trip, 1, tails=2.0)._adaptive
-    model, fit = method._converged(trip)
+    model, iterate = method._converged(trip)
     weighted = model.posterior(
-        fit.learnt.parameters, fit.learnt.noise, fit.multipliers(model), False
+        iterate.fit.parameters, iterate.fit.noise, iterate.multipliers(model), False
     )
     ratios = moments(method, trip)[1][::10] / weighted.at(trip.times, trip.path)[1]
     assert 1.1 < np.median(ratios) <= 1.5

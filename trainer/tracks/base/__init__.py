@@ -1,1 +1,1 @@
-"""What every method stands on: a trip, its errors, motion, and the posterior."""
+"""What all track methods share: fixes and their errors, models of motion, and the posterior."""

@@ -1,4 +1,8 @@
-"""Each fix's error as the logger states it: an ellipse, metres, an Argos class, or a DOP."""
+"""Read each GPS or Argos fix's error as the logger states it, and turn it into variances.
+
+A logger gives an ellipse, metres, an Argos class, a dilution of precision (DOP), or a number of
+satellites. All become ellipses. Fixes of one kind or class are a group, whose scale is fitted.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +19,7 @@ from kriglet.trainer.tables.cells.names import columns_named, listed, quoted
 _CLASSES = {"G": 30, "3": 250, "2": 500, "1": 1000, "0": 3000, "A": 3000, "B": 6000, "Z": 20_000}
 GROUPS = ("ellipse", "metres", "hdop", "satellites", "unstated", *_CLASSES)
 _METRES_PER_DOP = 3.0  # likewise, for a dilution of precision of 1
-_LARGEST = 1e7  # metres; a larger error counts as unstated
+_LARGEST = 1e7  # metres, from a pole to the equator; a larger error counts as unstated
 
 # The names of each kind of column, the best kind first.
 _ELLIPSE = (
@@ -134,12 +138,11 @@ def _obvious_sources(table: Table) -> Iterator[ErrorColumns]:
     for kind, names in _NAMES.items():
         for column in columns_named(table.columns, names.split())[:1]:
             # A receiver's "quality" is a digit too, and an "accuracy" may be a word.
-            if kind == "class":
-                is_usable = _holds_classes(
-                    table, column, bool(columns_named([column], ["quality"]))
-                )
-            else:
+            if kind != "class":
                 is_usable = _holds_numbers(table, column)
+            else:
+                needs_letters = bool(columns_named([column], ["quality"]))
+                is_usable = _holds_classes(table, column, needs_letters)
             if is_usable:
                 yield ErrorColumns(kind, (column,))
 
@@ -151,10 +154,9 @@ def _named(table: Table, given: str) -> ErrorColumns:
         return ErrorColumns("ellipse", columns)
     if len(columns) != 1:
         raise InputError("--error takes one column, or an ellipse's three: MAJOR,MINOR,BEARING.")
-    kind = next(
-        (k for k, names in _NAMES.items() if columns_named(columns, names.split())), "metres"
-    )
-    source = ErrorColumns("class" if _holds_classes(table, columns[0], True) else kind, columns)
+    kinds = (kind for kind, names in _NAMES.items() if columns_named(columns, names.split()))
+    kind = "class" if _holds_classes(table, columns[0], True) else next(kinds, "metres")
+    source = ErrorColumns(kind, columns)
     if FixErrors.read(table, [source]) is None:
         raise InputError(
             f"{table.name}: column {quoted(columns[0])} holds no error above 0, nor any of the "
@@ -163,9 +165,9 @@ def _named(table: Table, given: str) -> ErrorColumns:
     return source
 
 
-def _holds_classes(table: Table, column: str, with_letters: bool) -> bool:
+def _holds_classes(table: Table, column: str, needs_letters: bool) -> bool:
     found = {_class_of(label) for label in table.codes(column)[0]} & set(_CLASSES)
-    return bool(found & {"A", "B"} if with_letters else found)
+    return bool(found & {"A", "B"} if needs_letters else found)
 
 
 def _class_of(label: str) -> str:

@@ -1,4 +1,4 @@
-"""The posterior of a model's few parameters: its mode, and a grid to integrate over."""
+"""The posterior of a model's few hyperparameters: its mode, and a grid to integrate over."""
 
 import itertools
 from collections.abc import Callable
@@ -69,5 +69,5 @@ class Hyperposterior:
         points = mode + np.array(list(itertools.product(*ranges))) @ axes
         densities = np.array([self.log_density(point) for point in points])
         weights = np.exp(densities - densities.max())
-        kept = weights > 0.003
+        kept = weights > 0.003  # about e⁻⁶: a corner, where both axes have fallen by 3
         return points[kept], weights[kept] / weights[kept].sum()

@@ -1,4 +1,4 @@
-"""The interface of a method that estimates a track, and its settings."""
+"""The interface of a method that estimates a track from a trip: GPS fixes, and dead reckoning."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

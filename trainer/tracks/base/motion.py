@@ -1,4 +1,7 @@
-"""The exact discrete state-space form of motion with Ornstein–Uhlenbeck velocities."""
+"""The exact discrete state-space form of motion in a plane with Ornstein–Uhlenbeck velocities.
+
+η is the position. A cell is the interval between two times of the state, and lasts a `wait`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +15,7 @@ from kriglet.trainer.statespace import System
 
 # A path's velocity as it is, and turned clockwise by a right angle.
 ALONG, ACROSS = np.eye(2), np.array([[0.0, 1.0], [-1.0, 0.0]])
-_STEADY = np.ones(1)
+_STEADY = np.ones(1)  # an activity that never changes
 
 
 class Effect(NamedTuple):
@@ -62,7 +65,11 @@ def _add_effect(
     variances: FloatArray,
     time: float,
 ) -> float:
-    """Fills in state j, and gives its variance at the start. An array of one entry serves all."""
+    """Fill in state j, and give its variance at the start. An array of one entry serves all cells.
+
+    With a = 1 − exp(−wait / time), e keeps the share 1 − a and moves η by e · time · a. Over e's
+    variance, the noise is a (2 − a) in e, time · a² between e and η, and time² `integral_variance`.
+    """
     total = 0.0
     for t in range(len(waits)):
         row, variance = min(t, len(directions) - 1), variances[min(t, len(variances) - 1)]

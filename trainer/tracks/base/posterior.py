@@ -1,4 +1,7 @@
-"""The Gaussian posterior of a track at any time, in the form that every method returns."""
+"""The Gaussian posterior of a traveller's position at any time, given GPS fixes and dead reckoning.
+
+Every track method returns this form. Nodes are the times at which its smoother kept a state.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace

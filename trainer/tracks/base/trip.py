@@ -1,4 +1,7 @@
-"""One journey: its fixes and its dead-reckoned path, on one clock and in one frame."""
+"""A trip: one traveller's GPS fixes and dead-reckoned path, on one clock and in metres.
+
+A wait is the time between two fixes. Nodes are the times at which a Kalman smoother keeps a state.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -53,7 +56,7 @@ class Path:
         some = np.linspace(0, len(waits) - 1, min(len(waits), 10_000)).astype(int)
         long = np.flatnonzero(waits > _GAP_ROWS * np.quantile(waits[some], 0.75))
         usual, across = (np.hypot(*(self.metres[i + 1] - self.metres[i]).T) for i in (some, long))
-        long = long[across <= 2 * np.quantile(usual, 0.9)]
+        long = long[across <= 2 * np.quantile(usual, 0.9)]  # no further than about one row
         long = np.sort(long[np.argsort(waits[long])[-_MOST_GAPS:]])
         return np.column_stack([self.times[long], self.times[long + 1]])
 

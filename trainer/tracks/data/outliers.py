@@ -1,7 +1,7 @@
 """Find outliers ("doubted" fixes): those likelier a fault than a journey there and back.
 
-A fix's own Student-t error (`Tails`) cannot explain a run of fixes that share one fault, since
-each would pay for it anew. So the steps between fixes are judged first. A step of r metres in Δt
+A fix's own Student-t error cannot explain a run of GPS fixes that share one fault, since each
+would pay for it anew. So the steps between fixes are judged first. A step of r metres in Δt
 seconds is at the traveller's own pace, or with the chance π a burst:
 
     P(a step this long) = (1 − π) T₄(r / own) + π T₂(r / (burst speed · Δt)),
@@ -9,7 +9,7 @@ seconds is at the traveller's own pace, or with the chance π a burst:
 where Tν is the tail of Student's t in a plane. A fault explains a step of any length.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -114,21 +114,19 @@ class OutlierEffect(NamedTuple):
     widths: FloatArray
 
     @classmethod
-    def of(
-        cls, doubted: Trip, trip: Trip, posterior: Posterior, gps_std: float | None
-    ) -> "OutlierEffect":
+    def of(cls, doubted: Trip, trip: Trip, posterior: Posterior, gps_std: float | None) -> Self:
         """A Kalman update by each fix, at its Student-t weight. The 95 % interval reaches it."""
         mean, variance = posterior.at(doubted.times, trip.path)
-        misses = displacement(trip.to_degrees(doubted.times, mean), doubted.degrees)
+        residuals = displacement(trip.to_degrees(doubted.times, mean), doubted.degrees)
         noise = (gps_std or _JITTER) ** 2 * doubted.error_shapes
-        weights = student.weight(((misses**2 + variance) / noise).sum(axis=1), dimension=2)
+        weights = student.weight(((residuals**2 + variance) / noise).sum(axis=1), dimension=2)
         # The fixes between two believed ones share a fault, and so count as one.
         runs = np.searchsorted(trip.times, doubted.times)
         gains = variance / (variance + noise * (np.bincount(runs)[runs] / weights)[:, None])
-        return cls(doubted.times, gains * misses, np.abs((1 - gains) * misses) / 1.96)
+        return cls(doubted.times, gains * residuals, np.abs((1 - gains) * residuals) / 1.96)
 
     @classmethod
-    def from_record(cls, record: Record) -> "OutlierEffect":
+    def from_record(cls, record: Record) -> Self:
         times, shifts, widths = (np.asarray(record.arrays[name], float) for name in cls._fields)
         return cls(times.ravel(), shifts.reshape(times.size, 2), widths.reshape(times.size, 2))
 

@@ -1,4 +1,7 @@
-"""Read and check one trip from the user's tables of fixes and of dead reckoning."""
+"""Read and check one trip: a table of GPS fixes and, if there is one, of a dead-reckoned path.
+
+Fixes are sorted, repeats are merged, and outliers are set apart as "doubted".
+"""
 
 import logging
 from collections.abc import Sequence
@@ -20,9 +23,13 @@ from kriglet.trainer.units.ellipsoid import MAX_LATITUDE
 
 log = logging.getLogger(__name__)
 
-FEWEST_FIXES, MOST_FIXES = 3, 100_000
+FEWEST_FIXES, MOST_FIXES = 3, 100_000  # two ends and one to hold out; a bound on the time
 _FARTHEST = 1e10  # metres; a larger value in a path is no distance
 _YEAR = 365 * 86_400.0
+_PATH_NAMES = {
+    "east": "east_m east easting_m easting x_m x xdim",
+    "north": "north_m north northing_m northing y_m y ydim",
+}
 
 
 class TooFewFixes(InputError):
@@ -80,7 +87,8 @@ def read_path(table: Table, time: str | None, clock: TimeKind) -> Path:
     refuse_several_tracks(table)
     times = read_times(table, time)
     clock.check(times, table.name)
-    metres = np.column_stack([table.numbers(column) for column in path_columns(table)])
+    columns = [table.find(role, candidates=names.split()) for role, names in _PATH_NAMES.items()]
+    metres = np.column_stack([table.numbers(column) for column in columns])
     seconds = times.seconds
     rows = _complete_rows(table, seconds, metres)
     if len(rows) < len(table) or (np.diff(rows) < 0).any():
@@ -90,6 +98,7 @@ def read_path(table: Table, time: str | None, clock: TimeKind) -> Path:
             f"{table.name} is not a path: it needs metres east and north at two times or more."
         )
     repeated = np.diff(seconds) == 0
+    # Two rows a stamp repeat half of the times, and more rows more.
     if repeated.mean() >= 0.4 and (metres[1:] != metres[:-1])[repeated].any():
         table.remark("rows that share a time are spread evenly up to the next.")
         return Path(spread_stamps(seconds), metres)
@@ -97,13 +106,6 @@ def read_path(table: Table, time: str | None, clock: TimeKind) -> Path:
         table.remark(f"left out {counted(int(repeated.sum()), 'row')} with a repeated time.")
         seconds, metres = seconds[np.append(True, ~repeated)], metres[np.append(True, ~repeated)]
     return Path(seconds, metres)
-
-
-def path_columns(table: Table) -> list[str]:
-    """The names of a path's east and north."""
-    names = {"east": "east_m east easting_m easting x_m x xdim"}
-    names["north"] = "north_m north northing_m northing y_m y ydim"
-    return [table.find(role, candidates=wanted.split()) for role, wanted in names.items()]
 
 
 def read_trip(
@@ -127,7 +129,7 @@ def read_trip(
         path = Path.still(*seconds[[0, -1]])
     else:
         path = read_path(reckoning, time, clock)
-        inside = (seconds >= path.times[0]) & (seconds <= path.times[-1])
+        inside = path.holds(seconds)
         if len(np.unique(seconds[inside])) < FEWEST_FIXES:
             raise TooFewFixes(
                 f"{reckoning.name} runs from {clock.span(path.times)}, which holds fewer than "
@@ -148,7 +150,7 @@ def read_trip(
     doubted = np.zeros(len(rows), bool)
     if max_speed is not None:
         fast = too_fast(trip, max_speed)
-        _name_fixes(gps, rows[fast], "needs more than --max-speed, and is left out", "")
+        _name_fixes(gps, rows[fast], "needs more than --max-speed, and is left out")
         trip, rows, doubted = trip.take(~fast), rows[~fast], doubted[~fast]
     elif not keep_outliers and len(rows) > FEWEST_FIXES:
         doubted = doubted_fixes(trip)
@@ -191,7 +193,7 @@ def _warn_of_epochs(
         )
 
 
-def _name_fixes(gps: Table, rows: IntArray, verdict: str, advice: str) -> None:
+def _name_fixes(gps: Table, rows: IntArray, verdict: str, advice: str = "") -> None:
     if len(rows):
         log.warning(
             "%s: this fix %s (%s in all: %ss %s).%s",
@@ -200,12 +202,12 @@ def _name_fixes(gps: Table, rows: IntArray, verdict: str, advice: str) -> None:
         )
 
 
-def _ranges(numbers: IntArray, most: int = 8) -> str:
+def _ranges(numbers: IntArray) -> str:
     """Such as "3, 7-11, 20"."""
     numbers = np.sort(numbers)
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    text = ", ".join(f"{run[0]}" + (f"-{run[-1]}" if len(run) > 1 else "") for run in runs[:most])
-    return text + (" and more" if len(runs) > most else "")
+    text = ", ".join(f"{run[0]}" + (f"-{run[-1]}" if len(run) > 1 else "") for run in runs[:8])
+    return text + (" and more" if len(runs) > 8 else "")
 
 
 def _complete_rows(table: Table, seconds: FloatArray, values: FloatArray) -> IntArray:

@@ -1,4 +1,4 @@
-"""`--max-speed`: the fewest fixes to leave out, so that no step is faster."""
+"""`--max-speed`: the fewest GPS fixes to leave out, so that no step between the rest is faster."""
 
 import numpy as np
 

@@ -1,7 +1,8 @@
-"""The adaptive method: a Kalman smoother that learns the path's errors in speed and heading, how
-the traveller's activity changes, and which fixes are outliers.
+"""The adaptive method: a Kalman smoother of a traveller's GPS fixes and dead-reckoned path.
 
-`AdaptiveModel` is the state-space model, `Iterate` updates its variances, and `Search` fits it.
+It learns the path's errors in speed and heading, how the variance of movement (the activity)
+changes, and which fixes are outliers. `AdaptiveModel` is the state-space model, `Iterate` updates
+the multipliers of its variances, and `AdaptiveSearch` fits its parameters.
 """
 
 from dataclasses import replace
@@ -13,9 +14,10 @@ from kriglet.trainer.tracks.base.fix_errors import GROUPS, FixNoise
 from kriglet.trainer.tracks.base.method import MOST_FITTED_FIXES, Method, Settings
 from kriglet.trainer.tracks.base.posterior import Posterior
 from kriglet.trainer.tracks.base.trip import Trip
-from kriglet.trainer.tracks.default.search import Search
+from kriglet.trainer.tracks.default.search import AdaptiveSearch
 from kriglet.trainer.tracks.default.sweeps import SWEEPS, AdaptiveFit, Iterate
 from kriglet.trainer.tracks.default.system import (
+    GAIN_TURN,
     NODES_PER_WAIT,
     AdaptiveModel,
     slow_share,
@@ -29,89 +31,89 @@ _ACTIVITY_SWEEPS = 12  # further sweeps for the activity; the first third leave 
 class Adaptive(Method):
     needs_path = False
 
-    def __init__(self, trip: Trip, settings: Settings, learnt: AdaptiveFit | None = None) -> None:
-        """Given what an earlier fit `learnt`, nothing is fitted."""
+    def __init__(self, trip: Trip, settings: Settings, fit: AdaptiveFit | None = None) -> None:
+        """Given an earlier `fit`, nothing is fitted."""
         self._trip, self._settings = trip.middle(MOST_FITTED_FIXES), settings
-        if learnt is None:
-            search = Search(self._trip, settings)
-            learnt = search.cautious(search.best())
-        self.learnt, self.is_local = learnt, not learnt.gain
-        self.gps_std = float(np.hypot(learnt.parameters["gps_std"], learnt.hidden_std))
+        if fit is None:
+            search = AdaptiveSearch(self._trip, settings)
+            fit = search.with_hidden_error(search.best())
+        self.fit, self.is_local = fit, not fit.gain
+        self.gps_std = float(np.hypot(fit.parameters["gps_std"], fit.hidden_std))
 
     def posterior(self, trip: Trip) -> Posterior:
-        return _posterior(trip, self.learnt, self._converged(trip)[1], true=False)
+        return _posterior(trip, self.fit, self._converged(trip)[1], true=False)
 
     def true_posterior(self, trip: Trip) -> Posterior | None:
-        if not slow_share(self.learnt.parameters):
+        if not slow_share(self.fit.parameters):
             return None
-        return _posterior(trip, self.learnt, self._converged(trip)[1], true=True)
+        return _posterior(trip, self.fit, self._converged(trip)[1], true=True)
 
     def both_posteriors(self, trip: Trip) -> list[Posterior]:
         """With no path: `posterior`, and the same for a traveller who has no momentum."""
-        learnt, guess = self.learnt, self._converged(trip)[1]
-        brownian = without_momentum(learnt.parameters, _MATCHED_WAITS * self._trip.scales.wait)
-        both = learnt, replace(learnt, parameters=brownian)
-        return [_posterior(trip, each, guess, true=False) for each in both]
+        fit, iterate = self.fit, self._converged(trip)[1]
+        brownian = without_momentum(fit.parameters, _MATCHED_WAITS * self._trip.scales.wait)
+        both = fit, replace(fit, parameters=brownian)
+        return [_posterior(trip, each, iterate, true=False) for each in both]
 
     def noise(self) -> FixNoise:
-        noise = self.learnt.noise
-        return noise if slow_share(self.learnt.parameters) else noise._replace(std=self.gps_std)
+        noise = self.fit.noise
+        return noise if slow_share(self.fit.parameters) else noise._replace(std=self.gps_std)
 
     def memory(self) -> dict[str, Any]:
-        return {"adaptive": self.learnt.to_values(), "weight": 1.0}
+        return {"adaptive": self.fit.to_values(), "weight": 1.0}
 
     def caveat(self) -> str | None:
         if self._trip.errors or self._settings.gps_std:
             return None
-        if slow_share(self.learnt.parameters):
+        if slow_share(self.fit.parameters):
             return "they are so close in time that a slow error would pass for movement"
-        return "theirs cannot be told from movement" if self.learnt.hidden_std else None
+        return "theirs cannot be told from movement" if self.fit.hidden_std else None
 
     def summary(self) -> dict[str, Any]:
-        learnt, errors = self.learnt, self._trip.errors
-        level = learnt.activity.mean**0.5 if learnt.activity else 1.0
+        fit, errors = self.fit, self._trip.errors
+        level = fit.activity.mean**0.5 if fit.activity else 1.0
         values: dict[str, Any] = {
             name: value * (level if name == "wander" or name.endswith("_m_s") else 1)
-            for name, value in learnt.parameters.items()
+            for name, value in fit.parameters.items()
             if name not in ("gps_std", "slow_error_odds")
         }
-        values["error_freedom"] = learnt.freedom
-        if slow_share(learnt.parameters):
-            values["slow_error_std_m"] = (self.gps_std**2 - learnt.noise.std**2) ** 0.5
-        if learnt.activity:
-            values["activity_time_s"] = learnt.activity.time
+        values["error_freedom"] = fit.freedom
+        if slow_share(fit.parameters):
+            values["slow_error_std_m"] = (self.gps_std**2 - fit.noise.std**2) ** 0.5
+        if fit.activity:
+            values["activity_time_s"] = fit.activity.time
         if errors and np.ptp(errors.groups):
             sizes = np.sqrt(self.noise().variances(errors).mean(axis=1))
             values["error_std_m"] = {
                 GROUPS[group]: float(np.median(sizes[errors.groups == group]))
                 for group in np.unique(errors.groups)
             }
-        if learnt.gain:
-            drifts, guess = self._converged(self._trip)
-            system = drifts.system(learnt.parameters, learnt.noise, guess.multipliers(drifts))
-            values["gain"], values["turn"] = system.filter(drifts.seen).mean[-1, 7:9].tolist()
+        if fit.gain:
+            model, iterate = self._converged(self._trip)
+            system = model.system(fit.parameters, fit.noise, iterate.multipliers(model))
+            values["gain"], values["turn"] = system.filter(model.seen).mean[-1, GAIN_TURN].tolist()
         return values
 
     def _converged(self, trip: Trip) -> tuple[AdaptiveModel, Iterate]:
         """The multipliers for these fixes, with the parameters held fixed."""
-        gain = self.learnt.gain
-        drifts = AdaptiveModel.on(trip, trip.nodes(bool(gain) * NODES_PER_WAIT), gain)
-        guess = Iterate.first(self.learnt, len(trip.times))
-        extra = _ACTIVITY_SWEEPS if self.learnt.activity else 0
+        gain = self.fit.gain
+        model = AdaptiveModel.on(trip, trip.nodes(bool(gain) * NODES_PER_WAIT), gain)
+        iterate = Iterate.first(self.fit, len(trip.times))
+        extra = _ACTIVITY_SWEEPS if self.fit.activity else 0
         for sweep in range(extra + SWEEPS):
-            guess = guess.swept(drifts, learning=False, errors_too=sweep >= extra // 3)
-        return drifts, guess
+            iterate = iterate.swept(model, learning=False, errors_too=sweep >= extra // 3)
+        return model, iterate
 
 
-def _posterior(trip: Trip, learnt: AdaptiveFit, guess: Iterate, true: bool) -> Posterior:
+def _posterior(trip: Trip, fit: AdaptiveFit, iterate: Iterate, true: bool) -> Posterior:
     """The smoothed mean, with the covariance that allows for the weights being estimated."""
-    drifts = AdaptiveModel.on(trip, trip.nodes(NODES_PER_WAIT), learnt.gain)
-    own = guess.multipliers(drifts)
+    model = AdaptiveModel.on(trip, trip.nodes(NODES_PER_WAIT), fit.gain)
+    own = iterate.multipliers(model)
     likeliest, wider = (
-        drifts.posterior(learnt.parameters, learnt.noise, own._replace(errors=own.errors * k), true)
-        for k in (1, learnt.tails.variance_inflation)
+        model.posterior(fit.parameters, fit.noise, own._replace(errors=own.errors * k), true)
+        for k in (1, fit.tails.variance_inflation)
     )
-    if true or not slow_share(learnt.parameters):
-        wider.covariance[..., :2, :2] += learnt.hidden_std**2
+    if true or not slow_share(fit.parameters):
+        wider.covariance[..., :2, :2] += fit.hidden_std**2
     posterior = replace(wider, mean=likeliest.mean)
-    return posterior if learnt.gain else posterior.without_loops(trip.times)
+    return posterior if fit.gain else posterior.without_loops(trip.times)

@@ -1,4 +1,7 @@
-"""The default method: a mixture of the adaptive track and a Brownian bridge, by stacking."""
+"""The default track method: a mixture of two smoothers of GPS fixes and dead reckoning.
+
+The mixture's weight is chosen by stacking: least squares on held-out fixes.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -14,6 +17,8 @@ from kriglet.trainer.tracks.default.adaptive import Adaptive
 from kriglet.trainer.tracks.default.melding import BridgeMelding
 from kriglet.trainer.tracks.default.sweeps import AdaptiveFit
 
+# The adaptive part's weight before any fix is held out. The fixes overrule it once they give a
+# standard error below `_PRIOR_STD`.
 _PRIOR_WEIGHT, _PRIOR_WEIGHT_WITHOUT_PATH, _PRIOR_STD = 0.5, 0.85, 0.2
 _FOLDS, _LONGEST_BLOCK = 5, 5  # as in `TrackModel.evaluate`
 
@@ -30,17 +35,15 @@ class Blend(Method):
     def __init__(
         self, trip: Trip, settings: Settings, memory: dict[str, Any] | None = None
     ) -> None:
-        trip, learnt = trip.middle(MOST_FITTED_FIXES), memory and memory["adaptive"]
-        self._adaptive = Adaptive(
-            trip, settings, AdaptiveFit.from_values(learnt) if learnt else None
-        )
+        self._trip = trip = trip.middle(MOST_FITTED_FIXES)
+        fit = AdaptiveFit.from_values(memory["adaptive"]) if memory else None
+        self._adaptive = Adaptive(trip, settings, fit)
         self.gps_std, self.is_local = self._adaptive.gps_std, self._adaptive.is_local
-        self._trip = trip
         self._weight = float(memory["weight"]) if memory else self._stacking_weight(trip)
 
     @cached_property
     def _bridge(self) -> BridgeMelding:
-        settings = Settings(gps_std=self._adaptive.learnt.noise.std, open_end=True)
+        settings = Settings(gps_std=self._adaptive.fit.noise.std, open_end=True)
         return BridgeMelding(self._trip, settings, integrate=False)
 
     def posterior(self, trip: Trip) -> Posterior:
@@ -64,18 +67,18 @@ class Blend(Method):
         return {"adaptive_weight": self._weight, **self._adaptive.summary()}
 
     def _parts(self, trip: Trip) -> list[Posterior]:
-        if not self._adaptive.learnt.gain:
+        if not self._adaptive.fit.gain:
             return self._adaptive.both_posteriors(trip)
         adaptive = self._adaptive.posterior(trip)
         bridge = self._bridge.posterior_on(trip, adaptive.nodes)
-        bridge.covariance[..., :2, :2] += self._adaptive.learnt.hidden_std**2
+        bridge.covariance[..., :2, :2] += self._adaptive.fit.hidden_std**2
         return [adaptive, bridge]
 
     def _stacking_weight(self, trip: Trip) -> float:
         """ŵ = argmin Σ |w a + (1 − w) b|², for the two parts' errors a and b at held-out blocks of
         fixes. It is shrunk toward a normal prior, by its variance over the blocks."""
         count = len(trip.times)
-        prior = _PRIOR_WEIGHT if self._adaptive.learnt.gain else _PRIOR_WEIGHT_WITHOUT_PATH
+        prior = _PRIOR_WEIGHT if self._adaptive.fit.gain else _PRIOR_WEIGHT_WITHOUT_PATH
         if count < 4:
             return prior
         length = int(np.clip(count // (2 * _FOLDS), 1, _LONGEST_BLOCK))

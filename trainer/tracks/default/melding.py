@@ -1,11 +1,11 @@
-"""Bayesian melding (Liu, Statistical Methods for Big Tracking Data, 2017), on each axis apart:
+"""Bayesian melding of GPS fixes with a dead-reckoned path, along each axis apart:
 
     fix  Y = η + N(0, gps_std²)
     path X = η + h + ξ
 
 The true track η has a `TrackPrior`. The bias h is a polynomial with flat priors, and ξ is Brownian
-motion. The variances are estimated from the path at the times of fixes only: the path is smooth
-at finer scales, which would shrink them and the intervals with them.
+motion (Liu, Statistical Methods for Big Tracking Data, 2017). The variances come from the path at
+the times of fixes only: it is smooth at finer scales, which would shrink them and the intervals.
 """
 
 from abc import ABC, abstractmethod
@@ -153,21 +153,19 @@ class AxisMelding:
 class Melding(Method):
     """Both axes, each integrated over its variances. A subclass chooses the priors."""
 
+    _is_brownian = True  # between fixes; then a constant bias needs no further nodes
+
     def __init__(self, trip: Trip, settings: Settings, integrate: bool = True) -> None:
         self.axes = self._fit_axes(trip, settings)
         self._grids = [
             a.hyperposterior.grid(a.mode, len(a.mode) - 1) if integrate else ([a.mode], np.ones(1))
             for a in self.axes
         ]
-        self._nodes_per_wait = self._fineness(settings)
+        self._nodes_per_wait = int(settings.bias_terms > 1 or not self._is_brownian)
         self.gps_std = float(np.sqrt(np.mean([np.exp(2 * a.mode[-1]) for a in self.axes])))
 
     @abstractmethod
     def _fit_axes(self, trip: Trip, settings: Settings) -> list[AxisMelding]: ...
-
-    def _fineness(self, settings: Settings) -> int:
-        """Further nodes a wait. With a constant bias, a bridge between fixes is exact without."""
-        return 1 if settings.bias_terms > 1 else 0
 
     def posterior(self, trip: Trip) -> Posterior:
         return self.posterior_on(trip, trip.nodes(self._nodes_per_wait, self.axes[0].prior.knots))

@@ -1,8 +1,8 @@
-"""Discrete priors for two multipliers of variance: of each fix's error, and of each interval's
-movement (its activity).
+"""Two kinds of multiplier on the variances of a Kalman smoother of GPS fixes, with discrete priors.
 
-Given the multipliers, the model is Gaussian. The smoother gives each one's exact likelihood with
-the others held fixed. Times its prior, that gives its next value, as in expectation propagation.
+One scales each fix's error, which gives it heavy tails. The other, the activity, scales the
+movement between two fixes. The smoother gives each multiplier's exact likelihood with the others
+held fixed. Times its prior, that gives its next value, as in expectation propagation.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ import scipy
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.jit import compiled
 
+# The values that each may take. In deviations, from 1/16 to 128, and from 2⁻¹⁴ at rest to 1024.
 ERROR_LEVELS: FloatArray = np.exp2(np.arange(-8.0, 15))
 ACTIVITY_LEVELS: FloatArray = np.exp2(np.arange(-28.0, 21, 2))
 _FREEDOMS = {2.0: -2.0, 3.0: -1.0, 5.0: 0.0, 10.0: 0.0, 40.0: 0.0}  # and the log prior of each
@@ -127,7 +128,7 @@ class Activity:
         return float(self.shares @ ACTIVITY_LEVELS)
 
     def weigh(self, evidence: LevelLikelihood, waits: FloatArray) -> tuple[FloatArray, float]:
-        """As `Tails.weigh`."""
+        """As `StudentErrors.weigh`."""
         posterior, _, total = self._chain(evidence, waits)
         return posterior, evidence.log_gain(posterior, total)
 

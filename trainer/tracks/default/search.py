@@ -1,4 +1,8 @@
-"""Fit the adaptive method: L-BFGS on its parameters, alternating with sweeps on its multipliers."""
+"""Fit the adaptive Kalman smoother of GPS fixes and dead reckoning to one trip.
+
+L-BFGS on its parameters alternates with sweeps that update the multipliers of its variances: one
+for each fix's error (for outliers), and one for the movement between two fixes (the activity).
+"""
 
 from dataclasses import replace
 
@@ -20,18 +24,18 @@ from kriglet.trainer.tracks.default.system import (
 
 _ROUNDS, _SEARCH_STEPS = 3, 15  # of alternation; of L-BFGS in each
 _CONVERGED = 1.0  # nats gained in a round
-_POOR_GPS_STD = 30.0  # metres
+_POOR_GPS_STD = 30.0  # metres, of a poor receiver
 _FLOOR_STD = 0.1  # of the normal penalty on a logarithm below its floor
 _MUCH_SMALLER, _AS_WELL = 4.0, 2.0  # An error so many times smaller fits if it loses so few nats.
 _MOST_ARGOS_ACTIVITY = 4.0  # Argos errs by hundreds of kilometres, and no dash is to explain that.
 _FEWEST_FOR_ACTIVITY, _ACTIVITY_COST = 20, 4.0  # fixes that it needs; nats that it must gain
 
 
-class Search:
+class AdaptiveSearch:
     def __init__(self, trip: Trip, settings: Settings) -> None:
         has_path = bool(trip.path.metres.any())
         gain = has_path * trip.scales.speed / trip.scales.reckoned_speed
-        self.drifts = AdaptiveModel.on(trip, trip.nodes(has_path * NODES_PER_WAIT), gain)
+        self.model = AdaptiveModel.on(trip, trip.nodes(has_path * NODES_PER_WAIT), gain)
         self.tails = StudentErrors(np.inf) if settings.keep_outliers else StudentErrors()
         self.priors = priors(trip, settings)
         self.floors = floors(trip, settings) if "slow_error_odds" in self.priors else {}
@@ -39,86 +43,88 @@ class Search:
     def best(self) -> Iterate:
         """A sudden flight may pass for a run of bad fixes, and the reverse. So the activity is
         fitted both after the outliers and before them, and the greater evidence wins."""
-        trip, centres = self.drifts.trip, {k: float(np.exp(v[0])) for k, v in self.priors.items()}
+        trip, centres = self.model.trip, {k: float(np.exp(v[0])) for k, v in self.priors.items()}
         if "slow_error_odds" in centres:  # Start high, or a quick velocity takes its place.
             centres["slow_error_odds"] = 10.0
-        first = AdaptiveFit(centres, self.drifts.gain, tails=self.tails)
+        first = AdaptiveFit(centres, self.model.gain, tails=self.tails)
         plain = self.tuned(Iterate.first(first, len(trip.times)), 100)
         steady = self._improved(plain)
         if len(trip.times) < _FEWEST_FOR_ACTIVITY:
             return steady
         is_argos = bool(trip.errors and trip.errors.is_argos)
         short_step = np.quantile(np.hypot(*np.diff(trip.fixes, axis=0).T), 0.1) + 0.01
-        is_free = self.priors["gps_std"][1] and not (trip.errors or self.drifts.gain)
-        if is_free and short_step < plain.learnt.noise.std:
+        is_unstated = self.priors["gps_std"][1] and not (trip.errors or self.model.gain)
+        # No fix's error exceeds the shortest steps by much; if it seems to, flights inflated it.
+        if is_unstated and short_step < plain.fit.noise.std:
             plain = self.tuned(plain, 100, gps_std=short_step)
         best = steady._replace(log_evidence=steady.log_evidence + _ACTIVITY_COST)
-        for start in [steady] if is_argos or self.drifts.gain else [steady, plain]:
+        for start in [steady] if is_argos or self.model.gain else [steady, plain]:
             varying = self._with_activity(start, _MOST_ARGOS_ACTIVITY if is_argos else np.inf)
             varying = self._improved(varying, to_beat=best.log_evidence)
-            best = max(best, varying, key=lambda guess: guess.log_evidence)
+            best = max(best, varying, key=lambda iterate: iterate.log_evidence)
         return best
 
-    def cautious(self, guess: Iterate) -> AdaptiveFit:
+    def with_hidden_error(self, iterate: Iterate) -> AdaptiveFit:
         """The fit, with a `hidden_std` if the fixes' error is implausibly small, or a much smaller
         one fits as well. The track then follows the small error, with intervals for the larger."""
-        learnt, std = guess.learnt, guess.learnt.parameters["gps_std"]
-        trip = self.drifts.trip
+        fit, std = iterate.fit, iterate.fit.parameters["gps_std"]
+        trip = self.model.trip
         usual = trip.errors.usual if trip.errors else USUAL_GPS_STD
         if not self.priors["gps_std"][1] or (trip.errors and trip.errors.is_argos):
-            return learnt
+            return fit
         # A logger may smooth its fixes, or repeat them.
         if std < self.floors.get("gps_std", usual / 2) and trip.fixes.any():
-            return replace(learnt, hidden_std=(usual**2 - std**2) ** 0.5)
+            return replace(fit, hidden_std=(usual**2 - std**2) ** 0.5)
         if trip.errors or self.floors:
-            return learnt
-        trusting = guess._replace(errors=np.ones_like(guess.errors))
-        own = self.tuned(guess if learnt.tails.freedom < 5 else trusting, _SEARCH_STEPS, std)
+            return fit
+        unweighted = iterate._replace(errors=np.ones_like(iterate.errors))
+        own = self.tuned(iterate if fit.tails.freedom < 5 else unweighted, _SEARCH_STEPS, std)
         small = min(std / _MUCH_SMALLER, _POOR_GPS_STD)
-        less = self.tuned(trusting, 100, small)
+        less = self.tuned(unweighted, 100, small)
         if less.log_evidence < own.log_evidence - _AS_WELL:
-            return learnt
+            return fit
         wide = np.clip(trip.scales.speed * trip.scales.wait / 5, 2 * small, std)
-        tails = StudentErrors(10.0) if learnt.freedom else learnt.tails
-        return replace(less.learnt, tails=tails, hidden_std=float(wide**2 - small**2) ** 0.5)
+        tails = StudentErrors(10.0) if fit.freedom else fit.tails
+        return replace(less.fit, tails=tails, hidden_std=float(wide**2 - small**2) ** 0.5)
 
-    def tuned(self, guess: Iterate, steps: int, gps_std: float | None = None) -> Iterate:
+    def tuned(self, iterate: Iterate, steps: int, gps_std: float | None = None) -> Iterate:
         """The posterior mode of the parameters under these multipliers, with its log likelihood."""
-        names, multipliers = list(self.priors), guess.multipliers(self.drifts)
+        names, multipliers = list(self.priors), iterate.multipliers(self.model)
         chosen = self.priors | ({"gps_std": (np.log(gps_std), 0.0)} if gps_std else {})
 
-        def learnt(theta: FloatArray) -> AdaptiveFit:
+        def fit_at(theta: FloatArray) -> AdaptiveFit:
             values = np.exp(np.clip(theta, -30, 30)).tolist()
-            return replace(guess.learnt, parameters=dict(zip(names, values, strict=True)))
+            return replace(iterate.fit, parameters=dict(zip(names, values, strict=True)))
 
         def log_likelihood(theta: FloatArray) -> float:
-            own = learnt(theta)
-            system = self.drifts.system(own.parameters, own.noise, multipliers)
+            own = fit_at(theta)
+            system = self.model.system(own.parameters, own.noise, multipliers)
             ratios = (least / own.parameters.get(k, least) for k, least in self.floors.items())
             short = [np.log(max(ratio, 1)) for ratio in ratios]
             penalty = float(np.dot(short, short)) / (2 * _FLOOR_STD**2)
-            return system.log_likelihood(self.drifts.seen) - penalty
+            return system.log_likelihood(self.model.seen) - penalty
 
-        start = np.log([guess.learnt.parameters[name] for name in names])
+        start = np.log([iterate.fit.parameters[name] for name in names])
         centre, spread = np.array(list(chosen.values())).T
         theta = Hyperposterior(log_likelihood, centre, spread).mode(start, steps)
-        return guess._replace(learnt=learnt(theta), log_evidence=log_likelihood(theta))
+        return iterate._replace(fit=fit_at(theta), log_evidence=log_likelihood(theta))
 
-    def _with_activity(self, guess: Iterate, most: float) -> Iterate:
-        vague = Activity.vague(self.drifts.trip.scales.wait, most)
-        guess = guess._replace(learnt=replace(guess.learnt, activity=vague))
+    def _with_activity(self, iterate: Iterate, most: float) -> Iterate:
+        vague = Activity.vague(self.model.trip.scales.wait, most)
+        iterate = iterate._replace(fit=replace(iterate.fit, activity=vague))
         for _ in range(2 * SWEEPS):
-            guess = guess.swept(self.drifts, learning=True, errors_too=False)
-        return guess
+            iterate = iterate.swept(self.model, learning=True, errors_too=False)
+        return iterate
 
-    def _improved(self, guess: Iterate, to_beat: float = -np.inf) -> Iterate:
+    def _improved(self, iterate: Iterate, to_beat: float = -np.inf) -> Iterate:
         """Alternate until it converges, or gains too slowly to reach `to_beat`."""
+        before = -np.inf
         for left in range(_ROUNDS, -1, -1):
-            before = guess.log_evidence if left < _ROUNDS else -np.inf
-            guess = self.tuned(guess, _SEARCH_STEPS) if left < _ROUNDS else guess
+            if left < _ROUNDS:
+                before, iterate = iterate.log_evidence, self.tuned(iterate, _SEARCH_STEPS)
             for _ in range(SWEEPS):
-                guess = guess.swept(self.drifts, learning=True)
-            gain = guess.log_evidence - before
-            if abs(gain) < _CONVERGED or guess.log_evidence + left * abs(gain) < to_beat:
+                iterate = iterate.swept(self.model, learning=True)
+            gain = iterate.log_evidence - before
+            if abs(gain) < _CONVERGED or iterate.log_evidence + left * abs(gain) < to_beat:
                 break
-        return guess
+        return iterate

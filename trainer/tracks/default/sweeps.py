@@ -1,4 +1,8 @@
-"""The adaptive method's fitted values, and one sweep: smooth, then re-estimate the multipliers."""
+"""One sweep of the adaptive Kalman smoother of GPS fixes: smooth, then re-estimate its variances.
+
+Each fix's error variance has a multiplier, for outliers. So has the variance of movement between
+two fixes, the activity. `LevelLikelihood` has the formula.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -18,7 +22,7 @@ from kriglet.trainer.tracks.default.multipliers import (
 from kriglet.trainer.tracks.default.system import AdaptiveModel, Multipliers, Parameters, slow_share
 
 SWEEPS = 5  # enough for multipliers that are nearly right
-_DAMPING = 0.7  # the share of each change that a sweep makes
+_DAMPING = 0.7  # the share of each change that a sweep makes, as all multipliers change at once
 _SCALES = np.exp2(np.linspace(-2, 2, 17))  # of the errors' variance, for choosing the freedom
 _GROUP_SPREAD = 1.0  # the prior std of a group's log variance about its stated one
 
@@ -68,43 +72,43 @@ class AdaptiveFit:
 class Iterate(NamedTuple):
     """A fit in progress."""
 
-    learnt: AdaptiveFit
+    fit: AdaptiveFit
     errors: FloatArray  # (k,) the multiplier of each fix's variance
     levels: FloatArray  # (k − 1,) the activity between each two fixes
     log_evidence: float = 0.0  # an estimate, as of the last sweep
 
     @classmethod
-    def first(cls, learnt: AdaptiveFit, count: int) -> "Iterate":
-        level = learnt.activity.mean if learnt.activity else 1.0
-        return cls(learnt, np.ones(count), np.full(count - 1, level))
+    def first(cls, fit: AdaptiveFit, count: int) -> Self:
+        level = fit.activity.mean if fit.activity else 1.0
+        return cls(fit, np.ones(count), np.full(count - 1, level))
 
-    def multipliers(self, drifts: AdaptiveModel) -> Multipliers:
-        if not (activity := self.learnt.activity):
-            return Multipliers(self.errors, np.ones(len(drifts.nodes) - 1))
-        levels = activity.within(self.levels, drifts.trip.times, drifts.nodes)
+    def multipliers(self, model: AdaptiveModel) -> Multipliers:
+        if not (activity := self.fit.activity):
+            return Multipliers(self.errors, np.ones(len(model.nodes) - 1))
+        levels = activity.within(self.levels, model.trip.times, model.nodes)
         return Multipliers(self.errors, levels)
 
-    def swept(self, drifts: AdaptiveModel, learning: bool, errors_too: bool = True) -> "Iterate":
+    def swept(self, model: AdaptiveModel, learning: bool, errors_too: bool = True) -> Self:
         """Better multipliers and, if `learning`, better priors for them."""
-        learnt, trip, multipliers = self.learnt, drifts.trip, self.multipliers(drifts)
-        system = drifts.system(learnt.parameters, learnt.noise, multipliers)
-        scores, rows = system.scores(drifts.seen), np.searchsorted(drifts.nodes, trip.times)
+        fit, trip, multipliers = self.fit, model.trip, self.multipliers(model)
+        system = model.system(fit.parameters, fit.noise, multipliers)
+        scores, rows = system.scores(model.seen), np.searchsorted(model.nodes, trip.times)
         squares = (system.variance * scores.observation_r**2)[rows].sum(axis=1)
         leverage = (system.variance * scores.observation_n)[rows].sum(axis=1)
         errors, log_evidence = self.errors, scores.log_likelihood
         if learning and errors_too:
-            learnt = replace(learnt, factors=_refined(learnt.factors, trip, squares, leverage))
-        if learnt.freedom:
+            fit = replace(fit, factors=_refined(fit.factors, trip, squares, leverage))
+        if fit.freedom:
             evidence = LevelLikelihood.of(ERROR_LEVELS, self.errors, squares, leverage)
             if learning and errors_too:
-                learnt = replace(learnt, tails=StudentErrors.likeliest(evidence, _SCALES))
-            posterior, more = learnt.tails.weigh(evidence)
+                fit = replace(fit, tails=StudentErrors.likeliest(evidence, _SCALES))
+            posterior, more = fit.tails.weigh(evidence)
             errors = _damped(errors, evidence.multipliers(posterior)) if errors_too else errors
             log_evidence += more
-        if not (activity := learnt.activity):
-            return Iterate(learnt, errors, self.levels, log_evidence)
+        if not (activity := fit.activity):
+            return type(self)(fit, errors, self.levels, log_evidence)
 
-        noise = drifts.activity_noise(learnt.parameters, multipliers.activity)
+        noise = model.activity_noise(fit.parameters, multipliers.activity)
         size, waits = noise.shape[1], np.diff(trip.times)
         r, information = scores.step_r[:, :size], scores.step_n[:, :size, :size]
         cells = np.einsum("ni,nij,nj->n", r, noise, r), np.einsum("nij,nij->n", information, noise)
@@ -115,7 +119,7 @@ class Iterate(NamedTuple):
         activity = activity.improved(evidence, waits) if learning else activity
         posterior, more = activity.weigh(evidence, waits)
         levels = _damped(self.levels, evidence.multipliers(posterior))
-        return Iterate(replace(learnt, activity=activity), errors, levels, log_evidence + more)
+        return type(self)(replace(fit, activity=activity), errors, levels, log_evidence + more)
 
 
 def _damped(old: FloatArray, new: FloatArray) -> FloatArray:

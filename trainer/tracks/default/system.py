@@ -24,6 +24,7 @@ from kriglet.trainer.tracks.base.posterior import Posterior
 from kriglet.trainer.tracks.base.trip import Trip
 
 NODES_PER_WAIT = 2  # as in `Trip.nodes`
+GAIN_TURN = slice(7, 9)  # in the state
 DENSE_WAIT = 60.0  # Fixes under so many seconds apart share a slow error.
 USUAL_GPS_STD = 3.5  # metres, of a consumer receiver in the open
 _SLOW_ERROR_TIME, _QUICKEST_TURN = 90.0, 8.0  # correlation times in seconds: b's, and c's least
@@ -32,7 +33,10 @@ Parameters = dict[str, float]
 
 
 def priors(trip: Trip, settings: Settings) -> dict[str, tuple[float, float]]:
-    """The normal prior's mean and std for the logarithm of each parameter that this trip has."""
+    """The normal prior's mean and std for the logarithm of each parameter that this trip has.
+
+    Most are centred on the trip's own scales, and wide: 1.5 allows twenty times either way.
+    """
     scales, errors = trip.scales, trip.errors
     guesses = {"wander": scales.wander / 8, "current_std_m_s": scales.speed / 4}
     if trip.path.metres.any():
@@ -138,7 +142,7 @@ class AdaptiveModel:
             rate += (spread / waits)[:, None]
         gain = np.zeros((2, 2, size))
         if self.gain:
-            gain[..., 4:9] = np.dstack([ALONG, ALONG, ACROSS, ALONG, ACROSS])
+            gain[..., 4:9] = np.dstack([ALONG, ALONG, ACROSS, ALONG, ACROSS])  # g, s, h, gain, turn
         position = np.eye(2, size) if true else self._loading(parameters, size)
         states = system.smooth(self.seen, lagged=True)
         return Posterior.from_states(self.nodes, states, position, gain, rate)

@@ -1,4 +1,4 @@
-"""Linear interpolation, and conventional dead-reckoning correction. Neither has an uncertainty."""
+"""Two baselines for a track between GPS fixes: straight lines, and shifted dead reckoning."""
 
 from typing import Any, ClassVar
 
@@ -19,11 +19,11 @@ class Linear(Method):
         self.gps_std = 0.0
 
     def posterior(self, trip: Trip) -> Posterior:
-        """gain · X, plus the straight lines through what that misses the fixes by."""
+        """gain · path, plus straight lines through the fixes' residuals from that."""
         nodes = trip.nodes()
-        misses = trip.fixes - self._gain * trip.reckoned(trip.times)
+        residuals = trip.fixes - self._gain * trip.reckoned(trip.times)
         track = self._gain * trip.reckoned(nodes)
-        track += np.column_stack([np.interp(nodes, trip.times, miss) for miss in misses.T])
+        track += np.column_stack([np.interp(nodes, trip.times, miss) for miss in residuals.T])
         mean = np.zeros((len(nodes) - 1, 2, 4))
         mean[..., 0], mean[..., 1], mean[..., 2:] = track[:-1], track[1:], self._gain * np.eye(2)
         return Posterior(nodes, mean, np.zeros((*mean.shape, 4)), np.zeros(mean.shape[:2]))

@@ -1,4 +1,4 @@
-"""CRAWL, the continuous-time correlated random walk: the customary smoother for fixes alone."""
+"""CRAWL, the continuous-time correlated random walk: the customary smoother for GPS fixes alone."""
 
 from dataclasses import replace
 from typing import Any

@@ -1,8 +1,9 @@
-"""Downscaling (Liu, section 4.3): a regression of the fixes on the path, along each axis apart.
+"""Downscaling: a regression of GPS fixes on the dead-reckoned path, along each axis apart.
 
     fix = β₀ + γ₁(t) + (β₁ + γ₂(t)) · path + ε
 
-The two random effects γ are random walks (rw) or autoregressions (ar), of the order in their names.
+The two random effects γ are random walks (rw) or autoregressions (ar), of the order in their names
+(Liu, Statistical Methods for Big Tracking Data, section 4.3).
 """
 
 import itertools

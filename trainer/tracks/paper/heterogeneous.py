@@ -1,4 +1,7 @@
-"""Melding with the conditionally heterogeneous Brownian bridge (Liu, chapter 5)."""
+"""A Brownian bridge whose variance changes at knots, as the prior of a true track η.
+
+It melds GPS fixes with dead reckoning (Liu, Statistical Methods for Big Tracking Data, chapter 5).
+"""
 
 from itertools import pairwise
 from typing import Any
@@ -17,7 +20,7 @@ from kriglet.trainer.tracks.default.melding import (
     TrackPrior,
 )
 
-MOST_KNOTS = 20
+MOST_KNOTS = 20  # Each adds a parameter, and so time.
 _MOST_FOUND_KNOTS, _LEAST_PERIOD_FIXES = 8, 12  # see HeterogeneousMelding
 _PERIOD_SPREAD = 1.0  # of a period's log deviation about the whole trip's
 

@@ -1,4 +1,7 @@
-"""Melding with the generalised Ornstein–Uhlenbeck process (Liu, chapter 6)."""
+"""A generalised Ornstein–Uhlenbeck prior for a true track η, to meld GPS with dead reckoning.
+
+This is chapter 6 of Liu, Statistical Methods for Big Tracking Data.
+"""
 
 from typing import Any
 
@@ -17,7 +20,7 @@ from kriglet.trainer.tracks.default.melding import (
     TrackPrior,
 )
 
-MOST_SPLINE_TERMS = 12
+MOST_SPLINE_TERMS = 12  # twice the thesis's most; each is a state or a parameter
 # The thesis's (functions, order) for each of the two splines: 81 models in all.
 _SHAPES = [(count, order) for order in (2, 3, 4) for count in range(order + 1, 7)]
 _POINTS, _WEIGHTS = leggauss(4)  # Gauss–Legendre quadrature over each cell
@@ -81,6 +84,7 @@ class OUMelding(Melding):
     with the simplest A(t), and then that of A(t)."""
 
     takes = ("gps_std", "bias_terms", "splines")
+    _is_brownian = False
 
     def _fit_axes(self, trip: Trip, settings: Settings) -> list[AxisMelding]:
         def fit(axis: int, splines: tuple[int, ...]) -> AxisMelding:
@@ -97,6 +101,3 @@ class OUMelding(Melding):
 
         given = settings.splines
         return [fit(axis, tuple(given)) if given else choose(axis) for axis in range(2)]
-
-    def _fineness(self, settings: Settings) -> int:
-        return 1

@@ -1,1 +1,1 @@
-"""From a tag's accelerometer and magnetometer to a path."""
+"""Dead reckoning: from a tag's accelerometer and magnetometer to a path."""

@@ -1,4 +1,4 @@
-"""A tag's six motion channels: finding them in a table, and their calibration."""
+"""Find a tag's accelerometer and magnetometer columns, and calibrate each onto the unit sphere."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from kriglet.trainer.tables import Table
 from kriglet.trainer.tables.cells.names import alphanumeric, listed, quoted
 from kriglet.trainer.tracks.reckoning.orientation import fit_ellipsoid
 
-_CALIBRATION_SAMPLES = 50_000
+_CALIBRATION_SAMPLES = 50_000  # bounds the time; an ellipsoid has six parameters
 _AXES = (("surge", "x"), ("sway", "y"), ("heave", "z"))
 _PREFIXES = {
     "accelerometer": ("acc", "accel", "acceleration", "accelerometer", "a"),

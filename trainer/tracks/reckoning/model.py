@@ -1,4 +1,7 @@
-"""The calibration and settings that `reckon` used, as a model that can be exported to a tag."""
+"""Dead reckoning as a stored model: accelerometer and magnetometer samples to a heading and pitch.
+
+It holds the calibration and settings that `reckon` used, so that they can be exported to a tag.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
@@ -11,10 +14,9 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns, Model
 from kriglet.trainer.tables import Table
 from kriglet.trainer.tracks.data.rows import timed_rows
-from kriglet.trainer.tracks.reckoning.orientation import Compass, angles_of, forward_direction
+from kriglet.trainer.tracks.reckoning.orientation import Compass, angles_of, forward_directions
 
 KEPT_SAMPLES = 5000  # in the model file, to verify a tag with
-_CHUNK = 32_768  # samples at a time
 
 
 class Samples(NamedTuple):
@@ -24,12 +26,14 @@ class Samples(NamedTuple):
     waits: FloatArray  # (n,) seconds since the last
     readings: FloatArray  # (n, 6) the accelerometer's and the magnetometer's, as they were logged
 
-    def first(self, count: int) -> "Samples":
-        return Samples(self.rows[:count], self.waits[:count], self.readings[:count])
+    def first(self, count: int) -> Self:
+        return type(self)(self.rows[:count], self.waits[:count], self.readings[:count])
 
 
 @dataclass(frozen=True)
 class Rule:
+    """All that turns samples into directions."""
+
     compass: Compass
     columns: tuple[str, ...]  # the six channels
     time_column: str | None
@@ -65,8 +69,7 @@ class Rule:
         sums = np.vstack([np.zeros(6), sums])
         firsts = np.maximum.accumulate(rows * (samples.waits > compass.max_gap))
         means = sums[1:] - sums[np.maximum(rows + 1 - compass.width, firsts)]
-        parts = (np.split(part.T, 2) for part in np.array_split(means, len(rows) // _CHUNK + 1))
-        return np.hstack([forward_direction(up, field, compass.field) for up, field in parts]).T
+        return forward_directions(means.T, compass.field).T
 
     def columns_for(self, table: Table, samples: Samples, angles: FloatArray) -> Columns:
         """For each row, from the (n, 2) angles of the running mean that is centred on it."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
 
+_CHUNK = 32_768  # samples at a time
 _LEAST_COVERAGE = 0.04  # the variance of directions along their thinnest axis; 1/3 for a sphere
 _MOST_MISFIT = 0.25  # the std of the calibrated samples' lengths
 
@@ -52,6 +53,15 @@ def forward_direction(up: FloatArray, field: FloatArray, earth_field: FloatArray
     For two unit vectors, O takes their sum to the sum and their difference to the difference.
     """
     return _frame(np.eye(3)[2], earth_field).T @ _frame(unit(up), unit(field))[:, 0]
+
+
+def forward_directions(channels: FloatArray, earth_field: FloatArray) -> FloatArray:
+    """The same for (6, n) calibrated channels, in their own precision and in little memory."""
+    forward = np.empty((3, channels.shape[1]), channels.dtype)
+    for start in range(0, channels.shape[1], _CHUNK):
+        up, field = np.split(channels[:, start : start + _CHUNK].astype(float), 2)
+        forward[:, start : start + _CHUNK] = forward_direction(up, field, earth_field)
+    return forward
 
 
 def _frame(a: FloatArray, b: FloatArray) -> FloatArray:

@@ -1,4 +1,8 @@
-"""Dead reckoning: from a tag's raw samples to a path (Wilson and others, 2007)."""
+"""Dead reckoning: from a tag's accelerometer and magnetometer to a path (Wilson and others, 2007).
+
+Running means of the two sensors give the tag's forward axis. The path is the integral of the speed
+along that axis, by the trapezoid rule.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -27,14 +31,13 @@ from kriglet.trainer.tracks.reckoning.orientation import (
     Compass,
     angles_of,
     field_direction,
-    forward_direction,
+    forward_directions,
     unit,
 )
 from kriglet.trainer.units.durations import parse_duration
 
 log = logging.getLogger(__name__)
 
-_CHUNK = 32_768  # samples at a time
 _LEAST_PITCH = np.sin(np.radians(20))  # Flatter than this, depth says little about speed.
 _FASTEST = 10_000  # Hz; beyond it, the times are surely a spreadsheet's days
 _DIP_TOLERANCE, _LEAST_DIP_STD = 20, 0.5  # degrees; a dip further from the site's is warned of
@@ -163,7 +166,7 @@ def reckon(
     sign, dip_std = _dip(table, channels, inclination)
     channels[:3] *= sign
     radii[:3] *= sign
-    forward = _forward(channels, field_direction(declination, inclination))
+    forward = forward_directions(channels, field_direction(declination, inclination))
     del channels, channel
 
     def readings(column: str) -> FloatArray:
@@ -238,15 +241,6 @@ def _dip(table: Table, channels: FloatArray, inclination: float) -> tuple[int, f
             *(table.name, *sorted([sign * low, sign * high]), inclination),
         )
     return sign, max(float(high - low) / 1.35, _LEAST_DIP_STD)  # A normal's IQR is 1.35 σ.
-
-
-def _forward(channels: FloatArray, earth: FloatArray) -> FloatArray:
-    """(3, n) the tag's direction."""
-    forward: NDArray[Any] = np.empty((3, channels.shape[1]), np.float32)
-    for start in range(0, channels.shape[1], _CHUNK):
-        up, field = np.split(channels[:, start : start + _CHUNK].astype(float), 2)
-        forward[:, start : start + _CHUNK] = forward_direction(up, field, earth)
-    return forward
 
 
 def _dive_speeds(

@@ -1,4 +1,7 @@
-"""A tag's error against its number of fixes, from replaying a trip with the GPS mostly off."""
+"""A tracking tag's error against the number of GPS fixes that it takes, by replaying a trip.
+
+The tag dead-reckons, and turns its GPS on when its deviation passes a limit, or else on a timer.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -37,18 +40,14 @@ def replayed(model: TagModel, trip: Trip, limit: float = np.inf, every: int = 0)
     return DutyScore(used, float(np.sqrt((errors**2).sum(axis=1).mean())), float(inside.mean()))
 
 
-def timers(model: TagModel, trip: Trip) -> list[DutyScore]:
-    """The same filter, with a fix at longer and longer fixed intervals."""
-    return [replayed(model, trip, every=every) for every in _TIMERS if every < len(trip.times)]
-
-
 def duty_cycles(model: TagModel, trip: Trip) -> Iterator[dict[str, float]]:
     """With every fix, then with round limits that leave out more and more of them.
 
     timer_fixes: how many a timer needs for the same error.
     """
     trip, tag = trip.middle(MOST_FITTED_FIXES), TagFilter(model)
-    counts, errors, _ = np.transpose(timers(model, trip))
+    timers = [replayed(model, trip, every=every) for every in _TIMERS if every < len(trip.times)]
+    counts, errors, _ = np.transpose(timers)
     errors = np.minimum.accumulate(errors[::-1])[::-1]
     tag.fix(np.zeros(2))
     usual = tag.step(trip.scales.wait, np.array([trip.scales.wait * trip.scales.reckoned_speed, 0]))

@@ -1,11 +1,11 @@
-"""The Kalman filter that runs on a tag, in floats. docs/methods/tracks.md describes it.
+"""The Kalman filter that runs on a tracking tag, in floats, and the fit of its parameters.
 
-Vectors are complex: east + i north.
+It estimates the position η from dead-reckoned steps dX and occasional GPS fixes. Vectors are
+complex: east + i north. kg_track.c is the same filter in integers.
 """
 
 import math
-from dataclasses import astuple, dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,22 +14,19 @@ from kriglet.trainer.core.jit import compiled, jitable
 from kriglet.trainer.tracks.base.geodesy import degree_lengths, wrapped
 from kriglet.trainer.tracks.base.hyperparameters import Hyperposterior
 from kriglet.trainer.tracks.base.method import MOST_FITTED_FIXES, Settings
-from kriglet.trainer.tracks.base.motion import ACROSS, integral_variance
-from kriglet.trainer.tracks.base.trip import Path, Trip
+from kriglet.trainer.tracks.base.motion import integral_variance
+from kriglet.trainer.tracks.base.trip import Trip
 
 GATE = 10.0  # A fix this many deviations away is refused,
 MOST_REFUSED = 2  # but only so many times in a row: the next starts the filter afresh.
 UNKNOWN_STD = 2e7  # metres, before the first fix
+# Eight variances are two deviations along each axis.
 _STILL = 8.0  # variances of a fix; a squared move under this shows no activity
 _SUSPECT = 8.0  # variances; what a squared innovation has beyond them is suspect
-_WORTH_LEARNING = 4.0  # nats of likelihood, for the four further parameters
-# In the order of the search. A plain tag has the first six.
-_FITTED: tuple[str, ...] = ("gain", "turn", "wander", "current_std", "current_time", "gps_std")
-_FITTED += ("gain_std", "gain_distance", "slip", "liveliness")
+_WORTH_LEARNING = 4.0  # nats: the AIC's cost of the four further parameters
 
 
-@dataclass(frozen=True)
-class TagModel:
+class TagModel(NamedTuple):
     """dη = (gain − i turn + g) dX + c(t) dt + wander dW, with c an Ornstein–Uhlenbeck current.
 
     Both axes share one variance, and the position at any time after a fix has a closed form.
@@ -67,30 +64,34 @@ class TagModel:
         scales, legs, shapes = trip.scales, Legs.of(trip), trip.error_shapes.mean(axis=1)
         has_path, moves = bool(legs.distances.any()), np.diff(trip.fixes @ (1, 1j))
         ratio = scales.speed / scales.reckoned_speed if has_path else 1.0
-        sizes = [scales.wander / 4, scales.speed / 4, 8 * scales.wait]
-        priors = [(1, 1), (0, 1), *((np.log(size), 1.5) for size in sizes)]
-        priors.append(Settings(gps_std=gps_std).gps_prior(trip))
-        sizes = [ratio / 4, 8 * scales.reckoned_speed * scales.wait]
-        sizes.append(scales.wander**2 / scales.reckoned_speed / 16)
-        more = [*((np.log(size), 2 * has_path) for size in sizes), (-2 * np.log(scales.speed), 3)]
+        # Normal priors, as a mean and a std: of gain and turn over `ratio`, and then of logarithms.
+        priors = {"gain": (1.0, 1.0), "turn": (0.0, 1.0)}
+        sizes = {"wander": scales.wander / 4, "current_std": scales.speed / 4}
+        sizes["current_time"] = 8 * scales.wait
+        priors |= {name: (np.log(size), 1.5) for name, size in sizes.items()}
+        priors["gps_std"] = Settings(gps_std=gps_std).gps_prior(trip)
+        sizes = {"gain_std": ratio / 4, "gain_distance": 8 * scales.reckoned_speed * scales.wait}
+        sizes["slip"] = scales.wander**2 / scales.reckoned_speed / 16
+        more = {name: (np.log(size), 2.0 * has_path) for name, size in sizes.items()}
+        more["liveliness"] = (-2 * np.log(scales.speed), 3.0)
 
-        def model(theta: FloatArray) -> "TagModel":
+        def model(theta: FloatArray) -> TagModel:
             values = np.append(ratio * theta[:2], np.exp(np.clip(theta[2:], -30, 30)))
-            tag = cls(**dict(zip(_FITTED, values.tolist(), strict=False)))
-            fastest = np.max(np.abs(moves - tag.constants.gain * legs.steps) / legs.waits)
-            tag = replace(tag, most_activity=1 + tag.liveliness * float(fastest) ** 2)
-            return tag if has_path else replace(tag, gain_std=0.0, slip=0.0)
+            tag = TagModel(**dict(zip(priors | more, values.tolist(), strict=False)))
+            fastest = np.max(np.abs(moves - _gain(tag) * legs.steps) / legs.waits)
+            tag = tag._replace(most_activity=1 + tag.liveliness * float(fastest) ** 2)
+            return tag if has_path else tag._replace(gain_std=0.0, slip=0.0)
 
         def log_likelihood(theta: FloatArray) -> float:
             tag = model(theta)
-            return float(_log_likelihood(tag.constants, *legs, moves, tag.gps_std**2 * shapes))
+            return float(_log_likelihood(tag, *legs, moves, tag.gps_std**2 * shapes))
 
         plain, rich = (
-            Hyperposterior(log_likelihood, *np.array(each).T).mode()
-            for each in (priors, priors + more)
+            Hyperposterior(log_likelihood, *np.array(list(each.values())).T).mode()
+            for each in (priors, priors | more)
         )
         if shared_std or robust or log_likelihood(rich) > log_likelihood(plain) + _WORTH_LEARNING:
-            return replace(model(rich), shared_std=shared_std, distrust=float(robust))
+            return model(rich)._replace(shared_std=float(shared_std), distrust=float(robust))
         return model(plain)
 
     @property
@@ -101,14 +102,6 @@ class TagModel:
     def fix_std(self) -> float:
         """The whole error of the usual fix."""
         return math.hypot(self.gps_std, self.shared_std)
-
-    @property
-    def constants(self) -> "_Constants":
-        return _Constants(complex(self.gain, -self.turn), *map(float, astuple(self)[2:]))
-
-    def corrected(self, reckoned: FloatArray) -> FloatArray:
-        """(..., 2) gain X + turn X⊥."""
-        return self.gain * reckoned + self.turn * reckoned @ ACROSS.T
 
 
 def stride(metres: FloatArray) -> FloatArray:
@@ -124,29 +117,11 @@ class Legs(NamedTuple):
     distances: FloatArray
 
     @classmethod
-    def of(cls, trip: Trip) -> "Legs":
+    def of(cls, trip: Trip) -> Self:
         rows = np.union1d(trip.path.times, trip.times)
-        path = Path(rows, trip.path.at(rows))
-        odometer = np.append(0, np.cumsum(stride(np.diff(path.metres, axis=0))))
-        at = np.searchsorted(rows, trip.times)
-        return cls(np.diff(trip.times), np.diff(path.metres[at] @ (1, 1j)), np.diff(odometer[at]))
-
-
-class _Constants(NamedTuple):
-    """A `TagModel` as compiled code can take it, with gain − i turn as one number."""
-
-    gain: complex
-    wander: float
-    current_std: float
-    current_time: float
-    gps_std: float
-    gain_std: float
-    gain_distance: float
-    slip: float
-    liveliness: float
-    most_activity: float
-    shared_std: float
-    distrust: float
+        metres, at = trip.path.at(rows), np.searchsorted(rows, trip.times)
+        odometer = np.append(0, np.cumsum(stride(np.diff(metres, axis=0))))
+        return cls(np.diff(trip.times), np.diff(metres[at] @ (1, 1j)), np.diff(odometer[at]))
 
 
 class _State(NamedTuple):
@@ -165,13 +140,18 @@ class _State(NamedTuple):
 # These steps are not `compiled`, which may fuse a·b + c·d in either of two ways. numba keeps two
 # copies of a callee, and which one runs depends on its cache; the fitted tag would too.
 @jitable
-def _initial(tag: _Constants, variance: float, activity: float) -> _State:
+def _gain(tag: TagModel) -> complex:
+    return complex(tag.gain, -tag.turn)
+
+
+@jitable
+def _initial(tag: TagModel, variance: float, activity: float) -> _State:
     current_variance = activity * tag.current_std**2
     return _State(0j, 0j, variance, 0.0, current_variance, 0j, tag.gain_std**2, activity)
 
 
 @jitable
-def _predicted(tag: _Constants, now: _State, wait: float, step: complex, distance: float) -> _State:
+def _predicted(tag: TagModel, now: _State, wait: float, step: complex, distance: float) -> _State:
     """The prediction step, over `wait` seconds, a reckoned `step`, and its path's length."""
     x = wait / tag.current_time
     a = -math.expm1(-x)
@@ -181,7 +161,7 @@ def _predicted(tag: _Constants, now: _State, wait: float, step: complex, distanc
     variance = now.offset_variance + carry * (2 * now.covariance + carry * now.current_variance)
     variance += stationary * tag.current_time**2 * integral_variance(x)
     return _State(
-        now.offset + carry * now.current + (tag.gain + gain) * step,
+        now.offset + carry * now.current + (_gain(tag) + gain) * step,
         (1 - a) * now.current,
         variance + now.activity * tag.wander**2 * wait + tag.slip * distance,
         (1 - a) * (now.covariance + carry * now.current_variance) + stationary * carry * a,
@@ -193,9 +173,9 @@ def _predicted(tag: _Constants, now: _State, wait: float, step: complex, distanc
 
 
 @jitable
-def _activity(tag: _Constants, wait: float, step: complex, move: complex, variance: float) -> float:
+def _activity(tag: TagModel, wait: float, step: complex, move: complex, variance: float) -> float:
     """1 + liveliness · v², for the speed v of a `move` that neither `step` nor noise explains."""
-    square = max(abs(move - tag.gain * step) ** 2 - _STILL * variance, 0.0)
+    square = max(abs(move - _gain(tag) * step) ** 2 - _STILL * variance, 0.0)
     return min(1 + tag.liveliness * square / wait**2, tag.most_activity) if wait else 1.0
 
 
@@ -221,13 +201,14 @@ def _updated(
 
 @compiled()
 def _log_likelihood(
-    tag: _Constants,
+    tag: TagModel,
     waits: FloatArray,
     steps: FloatArray,
     distances: FloatArray,
     moves: FloatArray,
     variances: FloatArray,
 ) -> float:
+    """Σ log N(innovation | 0, its variance) over the fixes, up to a constant."""
     now, total = _initial(tag, variances[0], 1.0), 0.0
     for k in range(len(waits)):
         ahead, variance = _predicted(tag, now, waits[k], steps[k], distances[k]), variances[k + 1]
@@ -249,7 +230,7 @@ class TagFilter:
     """The filter's state changes only at a fix. In between, it sums the time and the steps."""
 
     def __init__(self, model: TagModel) -> None:
-        self._tag, self._anchor, self._lengths = model.constants, np.zeros(2), np.ones(2)
+        self._tag, self._anchor, self._lengths = model, np.zeros(2), np.ones(2)
         self._state: _State | None = None
         self._wait, self._step, self._distance, self._refused = 0.0, 0j, 0.0, 0
 

@@ -51,7 +51,9 @@ def fix_call(degrees: FloatArray, std: float = 0.0) -> Call:
     return Call(FIX, (*(round(value * DEGREE) for value in degrees.tolist()), round(std * METRE)))
 
 
-def invented(model: TagModel, wait: float, speed: float, count: int, seed: int) -> list[Call]:
+def random_journeys(
+    model: TagModel, wait: float, speed: float, count: int, seed: int
+) -> list[Call]:
     """About `count` calls: short journeys all over the globe and along the 180° meridian, with
     steps from milliseconds to many waits long, and some outlying fixes."""
     rng, calls = np.random.default_rng(seed), []

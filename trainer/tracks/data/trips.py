@@ -1,4 +1,4 @@
-"""Read a table of fixes as one trip, or as one for each animal of a study."""
+"""Read a table of GPS fixes as one trip, or as one for each animal of a study."""
 
 import logging
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from kriglet.trainer.trajectories.flags import flagged_rows
 
 log = logging.getLogger(__name__)
 
-MOST_TRACKS = 500
+MOST_TRACKS = 500  # Each stores up to 17 arrays, and a model file holds 10,000.
 Result = TypeVar("Result")
 
 
@@ -30,11 +30,11 @@ class FixColumns(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Journeys:
-    """name: the table's. trips: by the ids in `id_column`; a lone trip has "" and None."""
+class Trips:
+    """name: the table's. by_id: by the ids in `id_column`; a lone trip has "" and None."""
 
     name: str
-    trips: dict[str, Fixes]
+    by_id: dict[str, Fixes]
     clock: TimeKind
     id_column: str | None
 
