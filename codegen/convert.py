@@ -1,4 +1,7 @@
-"""Convert a model that was fitted elsewhere, by storing its answers at the reducer's samples."""
+"""`convert`: prepare another library's model for export, by storing its predictions.
+
+They are taken at the points that a device's approximation will be fitted to and tested on.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -10,7 +13,7 @@ import numpy as np
 from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.field.layout import MAX_INPUTS, MAX_OUTPUTS
 from kriglet.codegen.field.samples import draw_samples, typical_queries
-from kriglet.codegen.field.training_samples import sample_count
+from kriglet.codegen.field.training_samples import TESTS, sample_count
 from kriglet.trainer.converted.adapters import original_of
 from kriglet.trainer.converted.columns import Names, named, names_of, rows_of
 from kriglet.trainer.converted.metric import kernel_of_answers, neutral_kernel, resolvable
@@ -23,7 +26,7 @@ from kriglet.trainer.surfaces.surface import Surface
 
 logger = logging.getLogger(__name__)
 
-_TESTS, _HELD_OUT = 3000, 4000  # The second is the most that `verify` compares.
+_HELD_OUT = 4000  # queries that measure the loss: the most that `verify` compares
 _FEWEST_PROBES, _MOST_PROBES = 600, 20_000  # answers that a metric is chosen from
 # A mean that varies by this share of the deviation explains 0.25 % of the variance.
 _FLAT = 0.05
@@ -189,7 +192,7 @@ def _probe(model: ConvertedModel, predict: _CheckedPredictor) -> PredictionSet:
 def _kept_answers(surface: Surface, predict: _CheckedPredictor) -> StoredPredictions:
     grid = Grid.around(surface)
     samples = draw_samples(surface, grid, sample_count(surface), seed=0)
-    tests = typical_queries(surface, grid, _TESTS, seed=1)
+    tests = typical_queries(surface, grid, TESTS, seed=1)
     held_out = typical_queries(surface, grid, _HELD_OUT, seed=2)
     fitted, *unseen = (predict(grid.values(each)) for each in (samples.ticks, tests, held_out))
     return StoredPredictions(fitted, samples.weights, samples.is_site, samples.is_anywhere, *unseen)

@@ -1,13 +1,14 @@
 """The runtime's integer arithmetic (kg_math.h), on Python integers."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from kriglet.trainer.core.arrays import IntArray
 
-EXP2_FRACTION_BITS = 20
-EXP2_RELATIVE_ERROR = 5e-6
+EXP2_FRACTION_BITS = 20  # of a logarithm on the device
+EXP2_RELATIVE_ERROR = 5e-6  # the most that `exp2` has with the quartic
 _EXP2_QUARTIC = (58221383, 223477498, 1036718105, 2976550303)  # 2^f − 1 in Q0.32, from f⁴ to f
 
 
@@ -17,8 +18,8 @@ def signed(value: int, bits: int = 32) -> int:
     return ((value + half) & (2 * half - 1)) - half
 
 
-def halves(value: int) -> list[int]:
-    """A 64-bit number as two words, the low one first."""
+def halves(value: Any) -> list[Any]:
+    """A 64-bit number, or an array of them, as two words, the low one first."""
     return [value & 0xFFFFFFFF, value >> 32 & 0xFFFFFFFF]
 
 

@@ -23,22 +23,17 @@ if TYPE_CHECKING:
 
 RESTART = 0  # In an engine that keeps state, the operation that starts afresh.
 OUTSIDE, ELSEWHERE, SATURATED = 1, 2, 4  # Flags in an answer's status.
-ERROR_ARGUMENT = -7
+ERROR_ARGUMENT = -7  # the status of an unknown operation, or of the wrong number of values
 
-_FIELD = "kriglet.codegen.regressor.program:FieldProgram"
-# A model's kind -> the program that it lowers to.
+# A model's kind -> the program that it lowers to, in kriglet.codegen.
 _PROGRAMS = {
-    "tree": _FIELD,
-    "gp": _FIELD,
-    "ivm": _FIELD,
-    "poe": _FIELD,
-    "converted": "kriglet.codegen.regressor.converted:ConvertedProgram",
-    "spacetime": "kriglet.codegen.spacetime.program:SpaceTimeProgram",
-    "counts": "kriglet.codegen.counts.program:CountProgram",
-    "flows": "kriglet.codegen.switch.program:SwitchProgram",
-    "track": "kriglet.codegen.track.program:TrackProgram",
-    "reckoning": "kriglet.codegen.reckoning.program:ReckoningProgram",
-    "potential": _FIELD,
+    **dict.fromkeys(("tree", "gp", "ivm", "poe", "potential"), "regressor.program:FieldProgram"),
+    "converted": "regressor.converted:ConvertedProgram",
+    "spacetime": "spacetime.program:SpaceTimeProgram",
+    "counts": "counts.program:CountProgram",
+    "flows": "switch.program:SwitchProgram",
+    "track": "track.program:TrackProgram",
+    "reckoning": "reckoning.program:ReckoningProgram",
 }
 
 
@@ -54,6 +49,11 @@ class Answer(NamedTuple):
 
     status: int
     values: tuple[int, ...] = ()
+
+    @property
+    def has_values(self) -> bool:
+        """Whether it is a result: neither an error, nor a referral to another node of a fleet."""
+        return self.status >= 0 and not self.status & ELSEWHERE
 
 
 Run = Callable[[Sequence[Call]], list[Answer]]
@@ -163,7 +163,7 @@ class Program(ABC):
         return iter(())
 
     def optional_checks(self, count: int, seed: int) -> list[Check]:
-        """Of operations that a firmware may leave out. It then refuses every call of the check."""
+        """Checks of operations that a firmware may leave out, and then refuses every time."""
         return []
 
     def predict_learning(
@@ -195,7 +195,7 @@ def program_class(kind: str) -> type[Program]:
     """The program that a kind of model lowers to."""
     if kind not in _PROGRAMS:
         raise InputError(f"this kriglet cannot put a model of kind {kind!r} on a device.")
-    found: type[Program] = resolve_name(_PROGRAMS[kind])
+    found: type[Program] = resolve_name(f"kriglet.codegen.{_PROGRAMS[kind]}")
     return found
 
 

@@ -40,7 +40,7 @@ class Cell(NamedTuple):
 
 
 def is_leaf(node: Node) -> bool:
-    """Whether it holds terms. In a layer, None is a cell that adds nothing."""
+    """Whether the node holds terms. None is an empty cell, which adds nothing."""
     return not isinstance(node, Split | Elsewhere | None)
 
 
@@ -92,8 +92,8 @@ def owners_in(root: Node, top: IntArray, steps: IntArray) -> IntArray:
 
 
 def with_ends(root: Node, ends: Iterator[Node]) -> Node:
-    """The tree with its terminal nodes replaced by `ends`, in preorder. Siblings merge if both are
-    empty, or both belong to the same other node."""
+    """The tree with its terminal nodes replaced by `ends`, in preorder. Two siblings merge if both
+    are empty, or if the same other device owns both."""
     if not isinstance(root, Split):
         return next(ends)
     left, right = with_ends(root.left, ends), with_ends(root.right, ends)
@@ -103,7 +103,8 @@ def with_ends(root: Node, ends: Iterator[Node]) -> Node:
 
 
 def tree_words(root: Node, top: IntArray, leaf_words: Callable[[Cell], list[int]]) -> list[int]:
-    """The tree as a blob holds it: in preorder, each threshold relative to its own cell."""
+    """The tree as a blob holds it, in preorder. A split is two words: its threshold above the
+    cell's low corner with its axis, and the distance to its right child."""
     words: list[int] = []
     open_splits: list[int] = []
     for cell in walk(root, top):
@@ -123,8 +124,9 @@ def tree_words(root: Node, top: IntArray, leaf_words: Callable[[Cell], list[int]
 
 
 def tree_rows(root: Node, leaf_row: Callable[[Node], tuple[int, ...]]) -> list[tuple[int, ...]]:
-    """The tree as a record holds it, in preorder: (0, axis, threshold, 0), (2, owner, 0, 0), or a
-    leaf's own four numbers, which start with another kind."""
+    """The tree as rows to save, in preorder: (0, axis, threshold, 0) for a split, (2, owner, 0, 0)
+    for a cell that lies elsewhere, and `leaf_row`'s four numbers, which start otherwise, for a
+    leaf."""
     if isinstance(root, Split):
         below = tree_rows(root.left, leaf_row) + tree_rows(root.right, leaf_row)
         return [(_SPLIT_ROW, root.axis, root.threshold, 0), *below]

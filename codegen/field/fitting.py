@@ -27,7 +27,7 @@ from kriglet.trainer.gp.kernels import Part
 
 OVERSHOOT = 0.25  # The limits pass the range of the samples by this share of it.
 _STD_IMPORTANCE = 0.25  # the weight of a squared error in the std, where the mean's is 1
-_MAX_LOG_WEIGHT = 64  # Σ|w| of a logarithm, which has 11 whole bits
+_MAX_LOG_WEIGHT = 64  # the most Σ|w| for a log target, whose sums have 11 whole bits
 _MAX_LOG_ERROR = 0.0095  # a relative error of just under 1 %
 _RIDGE_LIMITED = 0.04  # With a penalty above this share of the error, a narrower kernel is tried.
 _FLAT = 0.6  # The first narrower kernel falls to this correlation across the cell.
@@ -35,7 +35,7 @@ _MAX_NARROWING = 36  # octaves; keeps every leaf within the 64 rows that its hea
 
 
 class FieldFitter:
-    """A `LeafFitter` for 16-bit leaves, with the kernel `parts`."""
+    """Fits 16-bit leaves with the kernel `parts`, for pruning.py's `Forest`. See `LeafFitter`."""
 
     _TERMS_IN_2D = 24  # keeps a mean within 1,000 instructions and 512 bytes read
 
@@ -63,7 +63,7 @@ class FieldFitter:
         return (layout.TABLE_WINDOW + octaves) * layout.TABLE_COLUMNS
 
     def predictive_variance(self) -> float:
-        """The trained model's, averaged over the samples, in the units of the loss."""
+        """The trained model's variance, averaged over the samples, in the units of the loss."""
         return float(self._weights @ self._variances(self._channels) @ self._importance[::2])
 
     def fit(self, rows: IntArray, low: IntArray, high: IntArray) -> LeafOptions:
@@ -75,6 +75,7 @@ class FieldFitter:
 
         rows = rows[: max(1024, 16 * max_terms)]  # a random subsample, for speed
         share = self._weights[rows] / self._weights[rows].sum()
+        # Weighted least squares: targets and basis are centred, and scaled by √share.
         root = np.sqrt(share)[:, None]
         means = share @ self._channels[rows]
         targets = (self._channels[rows] - means) * root
@@ -131,7 +132,7 @@ class FieldFitter:
         return 1e-8
 
     def _tolerance_below(self, highest: FloatArray) -> FloatArray:
-        """Each channel's tolerance, given its high limit. An error in a logarithm is relative."""
+        """Each channel's allowed rounding error, given its high limit. A log's is relative."""
         if self._log:
             return np.minimum(self._tolerance * np.exp(-highest), _MAX_LOG_ERROR)
         return self._tolerance

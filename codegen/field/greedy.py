@@ -1,4 +1,8 @@
-"""Greedy forward selection by ridge regression, and the search for the ridge penalty."""
+"""Greedy forward selection of kernel terms by ridge regression, and the search for its penalty.
+
+One pass gives the solution for every number of terms, so that pruning.py can choose among them. The
+loops are compiled by Numba.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -111,7 +115,8 @@ def select_terms(
 def _solve_prefixes(
     inverse: FloatArray, projections: FloatArray, weights: FloatArray, sizes: FloatArray
 ) -> None:
-    """Fill `Selection.weights`, and its last four as `sizes`, from the inverse Cholesky factor."""
+    """Fill `weights` with the solution for each number of terms, from the inverse Cholesky factor;
+    and `sizes` (4, t, channels) with their Σw, Σ|w|, Σw² and max |w|."""
     for t in range(len(projections)):
         for c in range(projections.shape[1]):
             for j in range(t + 1):
@@ -142,8 +147,12 @@ def _pivot(
     projections: FloatArray,
     factor: FloatArray,
 ) -> tuple[int, float]:
-    """Choose a block of terms; return how many, and what is left of `enough`. `free` is each
-    candidate's squared distance from the span of those chosen, or −1 once it is chosen itself."""
+    """Choose a block of terms. Returns how many, and what is left of `enough`.
+
+    unexplained: (channels, candidates) each candidate's product with the residual.
+    free: each one's squared distance from the span of those chosen, or −1 once it is chosen.
+    The next term has the greatest gain, Σ importance · unexplained² / free.
+    """
     channels, candidates = unexplained.shape
     for t in range(len(order)):
         best, best_gain = 0, -1.0

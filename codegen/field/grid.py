@@ -23,7 +23,7 @@ _FAR = 1 << 61  # ticks from the origin: far outside any domain, and still withi
 
 
 def most_decimals(spread: float, limit: float, magnitude: float) -> int:
-    """The finest ticks that keep `spread` under `limit`, and `magnitude` well within 64 bits."""
+    """The largest d at which spread · 10^d < limit, and magnitude · 10^d is well within 64 bits."""
     room = math.log10(limit) - math.log10(spread)
     if magnitude > 0:
         room = min(room, math.log10(_FAR / 2) - math.log10(magnitude))
@@ -56,7 +56,7 @@ def log2_of(x: IntArray) -> IntArray:
 
 
 def log_steps(steps: IntArray, offset: int, start: int, gain: int) -> IntArray:
-    """The grid steps of a skewed input, after its logarithm."""
+    """A skewed input's grid steps s as (log₂(s + offset) − start) · gain, on the same range."""
     return np.maximum(log2_of(steps + offset) - start, 0) * gain >> 32
 
 
@@ -91,6 +91,7 @@ class Grid:
         )
         is_numeric = np.isin(range(len(low)), surface.numeric)
         tick = metric / 10.0 ** np.array(decimals) * is_numeric
+        # The longest input gets GRID_STEPS, but a step is over a tick, so multipliers fit 32 bits.
         step = float(max((span * tick).max() / GRID_STEPS, 1.001 * tick.max())) or 1.0
         multiplier = np.maximum(np.round(tick / step * 2**32), is_numeric).astype(np.int64)
         top, offsets = span * multiplier >> 32, np.zeros(len(low), np.int64)
@@ -115,11 +116,8 @@ class Grid:
 
     def words(self) -> list[int]:
         """Each input's seven words in a blob."""
-        words = []
-        for i in range(len(self.span)):
-            words += [*halves(int(self.origin[i])), int(self.span[i]), int(self.multiplier[i])]
-            words += [*halves(int(self.period[i])), int(self.decimals[i])]
-        return words
+        rows = (*halves(self.origin), self.span, self.multiplier, *halves(self.period))
+        return [*np.column_stack([*rows, self.decimals]).ravel().tolist()]
 
     @property
     def numeric(self) -> IntArray:
@@ -157,6 +155,7 @@ class Grid:
         """Grid steps (n, d), clipped to the domain, and which rows lay outside it."""
         offset = np.clip(ticks, self.origin - _FAR, self.origin + _FAR) - self.origin
         gap = np.where(offset < 0, -offset, offset - self.span)
+        # A periodic input moves by one period, if that brings it nearer to the domain.
         wraps = (gap > 0) & (gap <= self.period) & (2 * gap + self.span > self.period)
         offset = offset - wraps * np.sign(offset) * self.period
         outside = ((offset < 0) | (offset > self.span)).any(axis=1)
@@ -166,7 +165,7 @@ class Grid:
         return steps, outside
 
     def first_tick(self, steps: IntArray) -> IntArray:
-        """The least ticks that reach the given grid steps, with any category unknown."""
+        """The inverse of `locate`: the least ticks at those steps, with categories unknown."""
         offsets, numeric = np.zeros((*steps.shape[:-1], len(self.span)), np.int64), self.numeric
         steps = steps.copy()
         for number, words in self.logarithms().items():
@@ -177,8 +176,8 @@ class Grid:
         offsets[..., numeric] = -(-(steps << 32) // self.multiplier[numeric])
         return self.origin + np.minimum(offsets, self.span)
 
-    def come_round(self, values: FloatArray) -> FloatArray:
-        """Wrap periodic inputs that lie beyond the one period each way that a node allows for."""
+    def wrapped(self, values: FloatArray) -> FloatArray:
+        """Values with periodic inputs brought near the domain, as a node wraps them only once."""
         values = values.copy()
         for axis in np.flatnonzero(self.period):
             start, period = from_ticks(np.array([self.origin, self.period]), self.decimals)[:, axis]

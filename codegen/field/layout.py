@@ -3,14 +3,16 @@
 They match kg_field_layout.h. docs/internals/regressors.md gives the format.
 """
 
-ENGINE = 1
-MEAN, MEAN_AND_STD = 1, 2  # operations
-INTERVAL = 3  # what the adapter calls NAME_interval; no engine has it
+ENGINE = 1  # its number in a blob's header
+MEAN, MEAN_AND_STD = 1, 2  # its operations
+INTERVAL = 3  # `verify`'s number for the C function NAME_interval, which is no operation
 
-MAX_INPUTS, MAX_OUTPUTS, MAX_TERMS, MAX_DEPTH = 24, 8, 127, 32
-HEADER_WORDS, INPUT_WORDS, OUTPUT_WORDS, SPLIT_WORDS, SUM_WORDS = 2, 7, 3, 2, 3
-TAG_ELSEWHERE, TAG_LEAF = 30, 31
-TABLE_COLUMNS, TABLE_WINDOW = 16, 32
+MAX_INPUTS, MAX_OUTPUTS, MAX_DEPTH = 24, 8, 32  # the sizes of arrays on the C's stack
+MAX_TERMS = 127  # in a leaf, whose first word has 7 bits for their number
+HEADER_WORDS, INPUT_WORDS, OUTPUT_WORDS, SPLIT_WORDS = 2, 7, 3, 2  # 32-bit words of each
+SUM_WORDS = 3  # a constant and two limits, for each mean and each deviation of a leaf
+TAG_ELSEWHERE, TAG_LEAF = 30, 31  # A tree node's low 5 bits; a split has its input's index there.
+TABLE_COLUMNS, TABLE_WINDOW = 16, 32  # the kernel table's entries in a row, and rows for a leaf
 
 # The most that the engine takes on the lx106; tests/firmware/test_lx106.py holds it to these.
 CODE_BYTES, RAM_BYTES, STACK_BYTES = 4096, 20, 512

@@ -22,7 +22,7 @@ from kriglet.trainer.core.progress import progress
 _MIN_COST_TO_SPLIT = 1.5
 _LOG_PRICES, _BISECTIONS = (-50.0, 15.0), 22  # These find λ to 2 parts in 100,000.
 
-_Levels = list[tuple[IntArray, IntArray]]  # by depth: the cells that were split, and left children
+_Levels = list[tuple[IntArray, IntArray]]
 
 
 class LeafOptions(NamedTuple):
@@ -92,14 +92,14 @@ class _Box:
 
 class _Pruning(NamedTuple):
     options: IntArray  # each cell's best option, were it a leaf
-    is_split: BoolArray
+    is_split: BoolArray  # whether its subtree does better than that leaf
     cost: FloatArray  # each such leaf's loss / λ + the words of its terms
     words: int
     loss: float
 
 
 class Forest:
-    """A tree for each set of sample rows, all over the whole grid. Fits are kept for reuse."""
+    """One tree over the whole grid for each set of sample rows. Cells' fits serve every goal."""
 
     def __init__(self, fitter: LeafFitter, samples: Sequence[IntArray], top: IntArray) -> None:
         random, self._fitter = np.random.default_rng(0), fitter
@@ -133,7 +133,10 @@ class Forest:
             return [node(i) for i in range(len(self._roots))], pruning.words
 
     def _prune_to(self, goal: Goal, cells: list[_Box], levels: _Levels) -> _Pruning:
-        """The smallest pruning that reaches the goal's loss, or else the best within its limits."""
+        """The smallest pruning that reaches the goal's loss, or else the best within its limits.
+
+        levels: by depth, the indices of the cells that were split, and of their left children.
+        """
         shape = len(cells), max(len(cell.options.losses) for cell in cells)
         losses, words = np.full(shape, np.inf), np.zeros(shape, np.int64)
         for i, cell in enumerate(cells):

@@ -57,6 +57,7 @@ class OutputScale:
         if high.max() > 600:  # A float overflows at exp(709).
             raise InputError("the model's predictions overflow. Train it without --log.")
         top = np.exp(high.reshape(-1, 2).max(axis=1))
+        # Seven digits for the least value, as far as the greatest leaves room for them.
         wanted = np.ceil(7 - low.reshape(-1, 2).min(axis=1) / math.log(10)).astype(np.int64)
         decimals = np.minimum(wanted, [most_decimals(t, 2**60, t) for t in top])
         zero = np.repeat(-decimals * math.log(10), 2)
@@ -64,15 +65,14 @@ class OutputScale:
 
 
 class Quantized(NamedTuple):
-    """A field's words; each output's decimals; and each channel's bound in the target's units."""
+    """A model's words, and each channel's worst rounding error in the target's units."""
 
     words: list[int]
-    decimals: IntArray
     bounds: FloatArray
 
 
 def quantize(field: ReducedField, scale: OutputScale) -> Quantized:
-    """Pack a field. Shards of one model share a scale, and so give the same bits."""
+    """The words of a field. The parts of a fleet share one `scale`, and so give the same bits."""
     octaves = [leaf.octave for leaf in field.leaves()]
     lowest, highest = min(octaves), max(octaves)
     words = header_words(field.grid, scale, field.log)
@@ -86,7 +86,7 @@ def quantize(field: ReducedField, scale: OutputScale) -> Quantized:
         return words
 
     words += tree_words(field.root, field.grid.top, leaf_words)
-    return Quantized(words, scale.decimals, bounds)
+    return Quantized(words, bounds)
 
 
 def header_words(grid: Grid, scale: OutputScale, log: bool) -> list[int]:
@@ -106,7 +106,10 @@ def leaf_head(tag: int, leaf: Leaf, row: int, shifts: IntArray) -> int:
 def _quantize_leaf(
     field: ReducedField, cell: Cell, leaf: Leaf, scale: OutputScale, row: int
 ) -> tuple[list[int], FloatArray]:
-    """The leaf's words, and each channel's worst error in device values."""
+    """A leaf's words, and each channel's worst error in the device's values:
+
+    Σⱼ radiusⱼ · |wⱼ − storedⱼ| + the table's error · Σⱼ |storedⱼ| + the last roundings
+    """
     # Every kernel value that a query in the cell can give lies within middle ± radius.
     extent, points = (cell.high - cell.low) >> leaf.shift, leaf.points
     nearest = ((points - np.clip(points, 0, extent)) ** 2).sum(axis=1)

@@ -17,7 +17,7 @@ from kriglet.trainer.surfaces.surface import Surface
 
 # No byte is spent once the RMS error is this share of the predictive std. 0.07 is a loss of 0.24 %.
 _TARGET_ERROR, _THRIFTY_TARGET_ERROR = 0.005, 0.07
-_THRIFTY_GAIN = 0.01  # Doubling the size would then lower the node's error by under 0.3 %.
+_THRIFTY_GAIN = 0.01  # a `Goal.min_gain`, at which twice the size lowers the error by under 0.3 %
 
 
 class FieldReducer:
@@ -47,5 +47,5 @@ class FieldReducer:
         return ReducedField(self._training.grid, self._fitter.kernel, root, outputs, surface.log)
 
     def candidates(self, budget: int, thrifty: bool) -> Iterator[tuple[ReducedField, float, None]]:
-        """As in `choice.SurfaceReducer`. The ridge has kept its rounding within the tolerance."""
+        """The one candidate for `choice.Chooser`. The ridge keeps its rounding within tolerance."""
         yield self.within(budget, thrifty), 0.0, None

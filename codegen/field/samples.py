@@ -15,19 +15,20 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.surfaces.levels import UNKNOWN
 from kriglet.trainer.surfaces.surface import Surface
 
-_UNIFORM_SHARE, _UNIFORM_WEIGHT = 0.08, 0.03  # points from the whole domain: of the count; weight
-_UNKNOWN_SHARE = 0.15  # of their levels, which are made unknown
+# Points from the whole domain keep the fit sane far from the data: their share, and their weight.
+_UNIFORM_SHARE, _UNIFORM_WEIGHT = 0.08, 0.03
+_UNKNOWN_SHARE = 0.15  # of their categories' levels are made unknown, so that it is fitted too
 _FAR_PER_LEVEL = 4  # further points for each level, 1, 1/4, 1/16 and 1/64 of the way to anywhere
 _HEAVY = 1 / 500  # A fit may see only a subsample, so a point of more weight is split into copies.
 _NEIGHBOURS, _RADIUS = 4, (0.4, 2.0)  # A point moves this many times the distance to one of those.
 _MIN_SIDE = 0.25  # of the domain's longest, so that an input that the kernel ignores varies too
-_OUTSIDE_SHARE = 0.1  # of the points, which may leave the training data's box
-_EDGE_SHARE = 0.04  # on a face of the domain, where every extrapolation starts
-_ALONG_SHARE, _STRIDE = 0.65, (-0.6, 1.0)  # that move toward a site of their level, and how far
-_MIXED_SHARE = 0.7  # that mix two sites, with three or more inputs
-_ANY_SITE_SHARE, _PARTNERS = 0.75, 64  # The second is any site, or one of so many nearest.
+_OUTSIDE_SHARE = 0.1  # of the points may leave the training data's box
+_EDGE_SHARE = 0.04  # lie on a face of the domain, where every extrapolation starts
+_ALONG_SHARE, _STRIDE = 0.65, (-0.6, 1.0)  # move toward a site of their level, by such a share
+_MIXED_SHARE = 0.7  # are mixtures of two sites, if there are three or more inputs
+_ANY_SITE_SHARE, _PARTNERS = 0.75, 64  # The second is any site, or else one of so many nearest.
 _MIN_REPEATS = 3  # rows for each value of an input, before another is taken to depend on it
-_UNLIKELY_STD = 1.5  # times the median
+_UNLIKELY_STD = 1.5  # A query with more than this times the median std is unlike a real row.
 
 
 class WeightedQueries(NamedTuple):
@@ -67,8 +68,8 @@ def draw_samples(surface: Surface, grid: Grid, count: int, seed: int) -> Weighte
 
 
 def typical_queries(surface: Surface, grid: Grid, count: int, seed: int) -> IntArray:
-    """Ticks like those of new rows: at a training location as often as the training rows repeat
-    one, and otherwise near one. No reduction has seen the latter."""
+    """(count, d) queries like new rows, as ticks: at a training location as often as the training
+    rows repeat one, and otherwise near one, where no fit has seen them."""
     random = np.random.default_rng([seed, 1])
     chosen = random.choice(len(surface.points), count, p=surface.counts / surface.counts.sum())
     repeats = random.random(count) > 1 / surface.counts[chosen]
@@ -119,6 +120,7 @@ def _near(surface: Surface, grid: Grid, sites: IntArray, random: Generator) -> I
     low, high = points.min(axis=0), points.max(axis=0)
     sides = surface.metric[numeric] * width
     metric = np.where(high > low, np.maximum(sides, _MIN_SIDE * sides.max()), sides) / width
+    # A Gaussian step, whose length is about the distance to one of the nearest sites.
     distinct, centres = np.unique(sites, return_inverse=True)
     scaled = (points - points[0]) * metric
     places = np.unique(scaled, axis=0) if surface.categories else scaled
@@ -129,7 +131,7 @@ def _near(surface: Surface, grid: Grid, sites: IntArray, random: Generator) -> I
     radius = reach[centres, random.integers(reach.shape[1], size=len(sites))]
     offsets = random.standard_normal((len(sites), len(low)))
     offsets *= (radius * random.uniform(*_RADIUS, len(sites)))[:, None] / np.sqrt(len(low)) / metric
-    if surface.categories:
+    if surface.categories:  # A level's rows often lie along a line, as those of a road do.
         nearest = _nearest_of_level(surface, scaled, distinct)
         other = nearest[centres, random.integers(2, size=len(sites))]
         along = ((other >= 0) & (random.random(len(sites)) < _ALONG_SHARE))[:, None]

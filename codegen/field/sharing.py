@@ -1,7 +1,7 @@
-"""Split a regressor's k-d tree (a "field") among several devices, each with its own leaves.
+"""Split a regressor's k-d tree (a "field") among the devices ("nodes") of a fleet.
 
-Leaves go to the nearest device, or without positions in runs of about equal size. Positions are in
-ticks, the integers that a device takes.
+Each leaf goes to the nearest node; or if they have no positions, each node takes a run of leaves of
+about equal size. Positions are in ticks, the integers that a device takes.
 """
 
 from collections.abc import Sequence
@@ -64,8 +64,7 @@ def _balanced(cuts: IntArray, totals: IntArray) -> IntArray:
         sizes = (totals[after, None] - totals[before]).astype(float)
         options = np.where(sizes > 0, costs + sizes**2, np.inf)
         costs, paths = options.min(axis=1), np.column_stack([paths[options.argmin(axis=1)], after])
-    balanced: IntArray = paths[0]
-    return balanced
+    return np.asarray(paths[0])
 
 
 def nearest_owners(

@@ -1,8 +1,8 @@
-"""The 16-bit kernel's look-up table, and a proven bound on its error.
+"""Tabulate a kernel in 16 bits for a device, and prove a bound on the table's error.
 
-A row spans one octave of squared distance in 16 straight segments, so the table resolves every
-length scale alike and the device needs no square root. An entry is value << 16 | fall, and gives
-(entry − fall · f) >> 16 at the fraction f / 2^16 of its segment.
+A row spans one octave (a doubling) of squared distance in 16 straight segments, so the table
+resolves every length scale alike and the device needs no square root. An entry is value << 16 |
+fall, and gives (entry − fall · f) >> 16 at the fraction f / 2^16 of its segment.
 """
 
 from functools import lru_cache

@@ -19,17 +19,19 @@ from kriglet.trainer.surfaces.postprocess import MOST_RATIO
 from kriglet.trainer.surfaces.stored_predictions import StoredSurface
 from kriglet.trainer.surfaces.surface import Surface
 
-_SAMPLES_PER_SITE, _MIN_SAMPLES, _MAX_SAMPLES = 12, 10_000, 240_000
-_TESTS, _TEST_SEED = 3000, 1 << 32  # not the seed of any trial
+_SAMPLES_PER_SITE = 12  # a training location itself, and points in the gaps around it
+_MIN_SAMPLES, _MAX_SAMPLES = 10_000, 240_000  # for each of up to 3 inputs; and a cap on the time
+TESTS, _TEST_SEED = 3000, 1 << 32  # held-out queries, with a seed that no `verify` is likely to use
 # Rounding may move an answer by just under 1 % of the target's std, and a quarter of the model's.
 _OF_SPREAD, _OF_UNCERTAINTY = 0.0095, 0.24
 
 
 @dataclass(frozen=True)
 class TrainingSamples:
-    """channels: (n, 2 · outputs) the first output's mean, its std, the second's mean, and so on;
-    for a log target their logarithms, so that the device needs one exponential for each.
+    """The trained model's predictions at weighted `samples`.
 
+    channels: (n, 2 · outputs) the first output's mean, its std, the second's mean, and so on.
+        For a log target their logarithms, so that the device needs one exponential for each.
     tests, trained: typical queries that no fit sees, as ticks, and the model's answers to them.
     """
 
@@ -42,7 +44,7 @@ class TrainingSamples:
 
     @classmethod
     def of(cls, surface: Surface, count: int | None = None) -> Self:
-        """`count` trades time for fidelity; the default grows with the training locations."""
+        """Query the model at about `count` points, or take those that a converted one stores."""
         inputs, outputs = len(surface.inputs), len(surface.outputs)
         if inputs > layout.MAX_INPUTS or outputs > layout.MAX_OUTPUTS:
             raise InputError(
@@ -52,7 +54,7 @@ class TrainingSamples:
         grid = Grid.around(surface)
         if not isinstance(surface, StoredSurface):
             samples = draw_samples(surface, grid, count or sample_count(surface), seed=0)
-            tests = typical_queries(surface, grid, _TESTS, _TEST_SEED)
+            tests = typical_queries(surface, grid, TESTS, _TEST_SEED)
             channels = channels_of(surface, grid.values(np.concatenate([tests, samples.ticks])))
         else:
             kept = surface.kept
@@ -101,7 +103,7 @@ class TrainingSamples:
         if len(self.spread) > 1:
             return _OF_SPREAD * self.spread
         most, postprocess = _OF_UNCERTAINTY * self.uncertainty, self.surface.postprocess
-        # Extrapolation caps such a std at MOST_RATIO means, which multiplies the mean's error.
+        # A skewed target's extrapolated std is capped at MOST_RATIO · mean, and takes on its error.
         is_held = self.surface.intervals and postprocess and postprocess.extrapolates.any()
         return np.minimum(_OF_SPREAD * self.spread, most) / (MOST_RATIO if is_held else 1)
 

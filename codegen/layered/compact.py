@@ -20,8 +20,9 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.kernels import Part
 
 STD_OVERSHOOT = 0.1  # The log std's high limit passes the samples by at most this.
-_MAX_STD_ERROR = 0.003  # relative, from rounding
-_LOCAL_SHARE = 0.15  # of an error is measured in its own sample's std, and the rest in the typical
+_MAX_STD_ERROR = 0.003  # the most that rounding may change the std, as a share of it
+# A squared error in the mean has the weight 0.15 / its own sample's variance + 0.85 / the typical.
+_LOCAL_SHARE = 0.15
 
 
 class CompactFitter(FieldFitter):
@@ -48,7 +49,7 @@ class CompactFitter(FieldFitter):
         empty = self._weights[rows] @ self._channels[rows] ** 2 @ self._importance_in(rows)
 
         def leaf(option: int) -> Leaf | None:
-            """The device stores no limits for it, so they become those that no sum can pass."""
+            """The device stores no limits for a compact leaf, so these are ones that never bind."""
             if not option:
                 return None
             own: Leaf = field_leaf(option - 1)
@@ -61,12 +62,12 @@ class CompactFitter(FieldFitter):
         return IMPORTANCE * [np.average(self._precision[rows], weights=self._weights[rows]), 1]
 
     def _first_ridge(self, samples: int) -> float:
-        """Larger than a field's, as no limits hold the leaf between its samples."""
+        """More than a field's, since no limits stop the leaf from overshooting between samples."""
         return 0.1 / samples**2
 
     def _tolerance_below(self, highest: FloatArray) -> FloatArray:
         return self._tolerance
 
     def _widening(self, channels: FloatArray, share: FloatArray, errors: FloatArray) -> FloatArray:
-        """None, since a later layer would undo it."""
+        """The std is not widened here, since a later layer would undo that."""
         return np.zeros_like(errors)

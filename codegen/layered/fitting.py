@@ -24,15 +24,15 @@ from kriglet.codegen.layered.wide import LeafFrame, WideKernel, WideLeaf, step_l
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.kernels import Part
 
-_FIRST_RIDGE = 1e-14
+_FIRST_RIDGE = 1e-14  # just above the rounding error of a Gram matrix in doubles
 _SAMPLES_PER_TERM, _MIN_SAMPLES = 5, 1500  # in the subsample that a fit sees
 _HELD_OUT = 5  # One in this many samples is held out, to measure a leaf's own error.
 _MAX_TERMS, _MAX_TREND_TERMS, _MAX_ROUNDS = 2400, 1000, 14  # These bound the time of a fit.
 _STALLED = 0.7  # A round that leaves more than this share of the loss has stalled.
 _TREND_BESIDE_ROUGH = 32  # terms; no polynomial follows a rough kernel's kinks
-_FEW_TERMS = 32  # Leaves so small must be many, whatever the inputs.
+_FEW_TERMS = 32  # A leaf that may have no more terms is split freely, however many the inputs.
 _FLAT = 0.8  # The first narrower kernel falls to this correlation across the cell.
-_MAX_NARROWING = 16  # octaves
+_MAX_NARROWING = 16  # octaves (halvings of the squared width), to a 256th of the width
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class WideFitter:
         return (self.kernel.window + octaves) * layout.ROW_WORDS if self.kernel else 0
 
     def fit(self, rows: IntArray, low: IntArray, high: IntArray) -> LeafOptions:
-        """A trend; and if that is not close enough, its terms and the kernel's together."""
+        """Select a trend; and if it falls short, select again from its terms and kernel terms."""
         frame, key = LeafFrame.over(high - low, self.kernel), (int(rows[0]), len(rows))
         cell = TermPath(frame, rows, low)
         if key not in self._trends:
@@ -143,8 +143,9 @@ class WideFitter:
     def _select_with_kernel(
         self, cell: TermPath, pool: list[Degrees], points: IntArray, kernel: WideKernel
     ) -> TermPath:
-        """A narrower kernel draws the same shapes with smaller weights. So one is tried while the
-        ridge holds the weights back, and once for a Gaussian kernel, if it saves a tenth."""
+        """Select from trend terms and kernel centres. A narrower kernel draws the same shapes with
+        smaller weights, so narrow it while the ridge binds (once anyway, if it is Gaussian) and
+        that lowers the loss by a tenth."""
         best, narrowing, octave = self._select(cell, pool, points)[0], 0, cell.frame.octave
         across = kernel.kernel(np.ldexp(1.0, np.arange(30, 30 + _MAX_NARROWING)), octave)
         is_gaussian = kernel.kernel.parts[0].shape == "squared_exponential"
@@ -162,8 +163,10 @@ class WideFitter:
     def _select(
         self, cell: TermPath, pool: list[Degrees], points: IntArray
     ) -> tuple[TermPath, Batch, FloatArray]:
-        """Forward selection among those candidates; the samples that it used; and their residuals
-        (2, n) after all the terms."""
+        """Forward selection among the trend terms `pool` and the kernel centres `points`.
+
+        Returns the terms in order, the samples used, and their (2, n) residuals after all terms.
+        """
         candidates: list[Degrees | IntArray] = [*pool, *points]
         batch, targets = self._batch(cell.rows, cell.low, len(candidates)), self._targets
         values = term_values(cell.frame, _stack(pool, cell.low), points, self.kernel, batch.steps)

@@ -6,12 +6,14 @@ match kg_layered_layout.h. docs/internals/regressors.md gives the format.
 
 from kriglet.codegen.field.layout import TABLE_COLUMNS
 
-ENGINE = 6
+ENGINE = 6  # its number in a blob's header
 
-TAG_COMPACT, TAG_EMPTY, TAG_WIDE = 28, 29, 31
-LIMIT_WORDS, LAYER_WORDS, COMPACT_WORDS = 6, 3, 2
-COMPACT_SPARE = 4  # bits that each product of a compact leaf gives up
-WIDE_WORDS, WIDE_INPUT_WORDS, TREND_WORDS = 10, 2, 3
+TAG_COMPACT, TAG_EMPTY, TAG_WIDE = 28, 29, 31  # the low 5 bits of a leaf's first word
+LIMIT_WORDS = 6  # the start and the two limits, of the mean and of the log std
+LAYER_WORDS = 3  # a layer's length, its categories, and its number of trees
+COMPACT_WORDS, WIDE_WORDS = 2, 10  # the head of each kind of leaf
+WIDE_INPUT_WORDS, TREND_WORDS = 2, 3  # in a wide leaf: for each input, and each polynomial term
+COMPACT_SPARE = 4  # Each product of a compact leaf is shifted right by this, to make room.
 MAX_FACTORS = 8  # inputs in one term of a trend
 SEGMENT_WORDS = 4  # the coefficients of a cubic
 ROW_WORDS = TABLE_COLUMNS * SEGMENT_WORDS

@@ -20,16 +20,17 @@ from kriglet.codegen.program import OUTSIDE, SATURATED
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.surfaces.postprocess import MOST_RATIO, Postprocess
 
-FLAG = 1 << 24  # in a model's first word
+FLAG = 1 << 24  # set in the first word of a model that has this block
 REACH = 8  # How far a node extrapolates on each side, in widths of its domain.
+# The block has a head, words for each input, and for each box a deviation and each input's side.
 _HEAD_WORDS, _AXIS_WORDS, _BOX_WORDS, _SIDE_WORDS = 8, 15, 2, 3
 _BOXES, _NEVER_NEGATIVE, _LOGARITHMS, _EXTRAPOLATES = range(4, _HEAD_WORDS)  # after the two limits
 _LARGEST = 2**62  # ticks; stands for an infinite limit
-_REAL_ERROR = 2**-28  # of each operation: four for a term, and one to add it
+_REAL_ERROR = 2**-28  # relative, of a software float operation: four for a term, one to add it
 
 
 def size_in_words(postprocess: Postprocess | None) -> int:
-    """Padded to a multiple of 16, as the intervals' table is recognised by the remainder."""
+    """The block's size, padded to a multiple of 16: a remainder marks a table of intervals."""
     if postprocess is None:
         return 0
     boxes, _, inputs = postprocess.doubted.shape

@@ -47,13 +47,13 @@ def scale_of(model: ReducedLayers, spread: FloatArray) -> OutputScale:
 
 
 def _reach(leaf: WideLeaf | Leaf) -> float:
-    """The largest number that its mean needs. A compact leaf's weights need room to be shifted."""
+    """The largest limit or weight of a leaf's mean. A compact leaf needs room for its shift."""
     room = 1 if isinstance(leaf, WideLeaf) else 2**layout.COMPACT_SPARE
     return room * float(np.abs([leaf.low[0], leaf.high[0], *leaf.weights[:, 0]]).max())
 
 
 def quantize(model: ReducedLayers, scale: OutputScale) -> Quantized:
-    """Pack the layers. Shards of one model share a scale, and so give the same bits."""
+    """The words of a model. The parts of a fleet share one `scale`, and so give the same bits."""
     words, decimals = header_words(model.grid, scale, model.log), int(scale.decimals[0])
     if (last := model.postprocess) is not None:
         words[0] |= postprocess.FLAG
@@ -74,13 +74,13 @@ def quantize(model: ReducedLayers, scale: OutputScale) -> Quantized:
             bounds[channel] = math.exp(model.high[channel]) * relative + tick
     if last is not None:
         bounds = postprocess.bounds_after(last, model.grid, bounds, tick, model.never_negative)
-    return Quantized(words, scale.decimals, bounds)
+    return Quantized(words, bounds)
 
 
 def _quantize_layer(
     model: ReducedLayers, layer: Layer, gain: FloatArray
 ) -> tuple[list[int], FloatArray]:
-    """Its words, and the most that it adds to each channel's error in device values."""
+    """A layer's words, and the most that it adds to each channel's error in device values."""
     kernel, errors, table = layer.kernel, np.zeros(2), []
     octaves = [leaf.octave for leaf in layer.leaves() if len(leaf.points)]
     highest, window = max(octaves, default=0), 1
@@ -141,7 +141,8 @@ def _compact_words(
 def _wide_words(
     leaf: WideLeaf, row: int, gain: FloatArray, window: int
 ) -> tuple[list[int], FloatArray]:
-    """The same. The device sums weight · value / 2^32, where 1 is 2^30, and shifts the sum."""
+    """A leaf's words and worst errors. The device sums weight · value / 2^32, where a value of 1
+    is 2^30; and shifts the sum."""
     exact, terms = 4 * leaf.weights * gain, len(leaf.weights)
     largest = np.abs(exact).max(axis=0, initial=1)
     shifts = np.minimum(np.floor(np.log2((2**31 - 1) / largest)), 30).astype(np.int64)

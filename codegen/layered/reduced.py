@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from kriglet.codegen.field import cells
-from kriglet.codegen.field.cells import Cell, Elsewhere, Node
+from kriglet.codegen.field.cells import Elsewhere, Node
 from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.field.reduced import GridKernel, Leaf
 from kriglet.codegen.layered.postprocess import REACH
@@ -23,13 +23,13 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.kernels import Part
 from kriglet.trainer.surfaces.postprocess import Postprocess
 
-_WIDE_ROW, _EMPTY_ROW, _COMPACT_ROW = 1, 3, 4
+_WIDE_ROW, _EMPTY_ROW, _COMPACT_ROW = 1, 3, 4  # kinds of row in a saved tree; see cells.py
 
 
 @dataclass(frozen=True)
 class Layer:
-    """roots: a tree for each combination of levels of the inputs `categories`, the last changing
-    fastest. None adds nothing. A GridKernel goes with compact leaves, else they are wide."""
+    """One addend: a tree in `roots` for each combination of the levels of the inputs `categories`,
+    the last changing fastest. With a GridKernel its leaves are compact, and otherwise wide."""
 
     roots: list[Node]
     kernel: WideKernel | GridKernel | None = None
@@ -39,7 +39,7 @@ class Layer:
         return [leaf for root in self.roots for leaf in cells.leaves_of(root)]
 
     def at(self, grid: Grid, ticks: IntArray) -> FloatArray:
-        """(n, 2) what it adds; NaN where another node owns the query."""
+        """(n, 2) what it adds to the channels; NaN where another node owns the query."""
         steps, sums, top = grid.locate(ticks)[0], np.zeros((len(ticks), 2)), grid.top
         for number, own in rows_by_tree(grid, self.categories, ticks).items():
             for (node, low, _, _), rows in cells.route(self.roots[number], top, steps[own]):
@@ -63,17 +63,17 @@ def rows_by_tree(grid: Grid, categories: tuple[int, ...], ticks: IntArray) -> di
 
 @dataclass(frozen=True)
 class ReducedLayers:
-    """Each channel is clip(start + Σ layers, low, high), for those of shape (2,)."""
+    """The channels are clip(start + Σ layers, low, high), where those three have shape (2,)."""
 
     grid: Grid
     layers: list[Layer]
     log: bool  # whether the mean's channel is a logarithm
-    step_lengths: FloatArray  # as in wide.py
+    step_lengths: FloatArray  # (d,) of a grid step along each input, in the kernel's metric
     start: FloatArray
     low: FloatArray
     high: FloatArray
     postprocess: Postprocess | None = None  # for inputs in ticks from the grid's origin
-    never_negative: bool = False  # as `Postprocess.apply` takes it
+    never_negative: bool = False  # whether extrapolation must keep the mean above 0
     outputs = 1
 
     def trees(self) -> Iterator[tuple[Node, dict[int, int]]]:
@@ -82,10 +82,6 @@ class ReducedLayers:
             every = product(*(range(self.grid.span[axis] + 1) for axis in layer.categories))
             for root, levels in zip(layer.roots, every, strict=True):
                 yield root, dict(zip(layer.categories, levels, strict=True))
-
-    def cells(self) -> Iterator[Cell]:
-        """Every node of every tree."""
-        return (cell for root, _ in self.trees() for cell in cells.walk(root, self.grid.top))
 
     def leaves(self) -> list[WideLeaf | Leaf]:
         return [leaf for layer in self.layers for leaf in layer.leaves()]

@@ -24,13 +24,14 @@ from kriglet.codegen.layered.targets import MIN_GAIN, TARGET_LOSS, targets_of
 from kriglet.trainer.surfaces.surface import Surface
 
 # A user checks a handful of points one by one, and the least may be a thousandth of the greatest.
-# So with that few, the target loss is scaled down by the second.
+# So a table of at most that many points has its target loss multiplied by this scale.
 _FEW_POINTS, _FEW_POINTS_SCALE = 10, 1e-5
-_QUICK_TERMS, _QUICK_BYTES = 16, 12 << 10  # Each term takes 64 instructions, and the rest 1,800.
+# A quick model takes 64 instructions for each term and 1,800 for the rest, so under 3,000 in all.
+_QUICK_TERMS, _QUICK_BYTES = 16, 12 << 10
 
 
 def needs_layers(surface: Surface) -> bool:
-    """Whether it has what the field engine lacks: categories, or a postprocess."""
+    """Whether one 16-bit tree cannot hold it, as it has categories, extrapolation or limits."""
     return bool(surface.categories) or surface.postprocess is not None
 
 

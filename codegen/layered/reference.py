@@ -19,8 +19,9 @@ from kriglet.codegen.layered.table import ONE
 from kriglet.codegen.program import ELSEWHERE, ERROR_ARGUMENT, OUTSIDE, Answer, Call
 from kriglet.trainer.core.arrays import IntArray
 
-FINE_EXP2_RELATIVE_ERROR = 1e-8
+# 2^f − 1 in Q0.32, from f⁶ to f, for a log target's mean; and the most error that it has.
 _EXP2_SEXTIC = (928268, 5354899, 41555749, 238307465, 1031777011, 2977043887)
+FINE_EXP2_RELATIVE_ERROR = 1e-8
 _AT_ONCE = 1 << 16  # products, to bound memory
 
 
@@ -44,6 +45,7 @@ class IntegerLayers:
         ]
 
     def _evaluate(self, queries: list[tuple[int, ...]]) -> list[Answer]:
+        """Sum each layer's leaf, clip the sums, undo their logarithms, and then extrapolate."""
         words, limits = self._words, self._words[1]
         start, low, high = self._signed[limits : limits + layout.LIMIT_WORDS].reshape(2, 3).T
         placed, totals = list(map(self._place, queries)), np.tile(start, (len(queries), 1))
@@ -111,7 +113,7 @@ class IntegerLayers:
         ]
 
     def _wide(self, node: int, table: int, steps: IntArray) -> IntArray:
-        """(n, 2) the same for a wide leaf, at grid steps (n, d) within its cell."""
+        """(n, 2) what a wide leaf adds, at grid steps (n, d) within its cell."""
         words, inputs = self._words, steps.shape[1]
         head, scales = words[node : node + 2]
         trend_at = node + layout.wide_words(inputs)

@@ -14,7 +14,7 @@ from kriglet.codegen.field.sharing import nearest_owners, require_enough
 from kriglet.codegen.layered.reduced import Layer, ReducedLayers
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 
-_CELLS_PER_NODE = 16  # with which to follow the borders between nodes that have positions
+_CELLS_PER_NODE = 16  # Nodes with positions get several cells each, to follow their borders.
 
 
 def shards(model: ReducedLayers, nodes: int | IntArray, sites: IntArray) -> list[ReducedLayers]:
@@ -34,6 +34,7 @@ def shards(model: ReducedLayers, nodes: int | IntArray, sites: IntArray) -> list
         lows, highs = boxes[owners == node].transpose(1, 0, 2)
 
         def pruned(root: Node) -> Node:
+            """The tree without the leaves that overlap none of this node's regions."""
             ends = (cell for cell in walk(root, grid.top) if not isinstance(cell.node, Split))
             kept = (
                 end.node if ((end.low <= highs) & (lows <= end.high)).all(axis=1).any() else None

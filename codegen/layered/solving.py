@@ -10,7 +10,6 @@ import numpy as np
 import scipy
 from scipy.special import ndtr
 
-from kriglet.codegen.field.fitting import OVERSHOOT
 from kriglet.codegen.field.greedy import search_ridge
 from kriglet.codegen.layered.table import TABLE_ERROR
 from kriglet.codegen.layered.targets import MAX_LOG_WEIGHT, Targets
@@ -46,8 +45,11 @@ def solved(
     held_out: Batch,
     ridge: float,
 ) -> WideLeaf:
-    """Ridge regression on `fitted`, for the mean and then the log std. The variance is multiplied
-    by 1 + the mean's squared error on `held_out`, in predictive variances."""
+    """The leaf with its weights, by ridge regression on `fitted`: the mean's, then the log std's.
+
+    The variance is multiplied by 1 + the mean's squared error on `held_out`, in predictive
+    variances. The std is then scaled to cover 95 % there.
+    """
     frame, degrees, points = leaf.frame, leaf.degrees, leaf.points
     basis, means = fitted.centred(term_values(frame, degrees, points, kernel, fitted.steps))
     gram, errors = basis @ basis.T, term_errors(degrees, len(points))
@@ -80,22 +82,16 @@ def solved(
     std_weights, std_level = solve(widened, _STD_RIDGE, std_tolerance, MAX_LOG_WEIGHT)
 
     seen = np.vstack([np.c_[mean, widened], np.c_[test_mean, test_log_std]])
-    least, most = seen.min(axis=0), seen.max(axis=0)
-    room = np.minimum(OVERSHOOT * (most - least), [targets.max_overshoot, _STD_OVERSHOOT])
-    log_stds = np.clip(std_level + std_weights @ unseen, least[1], most[1] + room[1])
+    low, high = targets.limits(seen, _STD_OVERSHOOT)
+    log_stds = np.clip(std_level + std_weights @ unseen, low[1], high[1])
     lift = np.array([0, log_std_correction(held_out.share, distances, log_stds - test_log_std)])
-    return replace(
-        leaf,
-        weights=np.column_stack([mean_weights, std_weights]),
-        constant=np.array([mean_level, std_level]) + lift,
-        low=least - room * [1, 0] + lift,
-        high=most + room + lift,
-    )
+    weights, levels = np.column_stack([mean_weights, std_weights]), np.r_[mean_level, std_level]
+    return replace(leaf, weights=weights, constant=levels + lift, low=low + lift, high=high + lift)
 
 
 def ridge_may_rise(ridge: float, squares: float, tolerance: float) -> bool:
-    """Not once its penalty, ridge · Σw², would do more harm than rounding: at four predictive
-    stds, of which the tolerance is a quarter."""
+    """Whether a larger ridge is worth its harm to the fit: while its penalty, ridge · Σw², is under
+    (16 · tolerance)². The tolerance for rounding is about a quarter of a predictive std."""
     return ridge * squares < (16 * tolerance) ** 2
 
 

@@ -15,7 +15,6 @@ import numpy as np
 
 from kriglet.codegen.field import layout as field_layout
 from kriglet.codegen.field.cells import Node
-from kriglet.codegen.field.fitting import OVERSHOOT
 from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.field.pruning import Forest, Goal
 from kriglet.codegen.field.training_samples import TrainingSamples, channels_of
@@ -31,9 +30,11 @@ from kriglet.trainer.gp.kernels import Part
 from kriglet.trainer.surfaces.surface import Surface
 
 _FEW_LEVELS = 24  # With no more, each level's tree also learns what all levels share.
-_MAX_JOINT_TREES, _MAX_WIDE_TREES = 2048, 1200  # in one layer
+_MAX_JOINT_TREES, _MAX_WIDE_TREES = 2048, 1200  # in one layer; these bound the time of a fit
 _HELD_OUT = 16  # One in this many samples is held out, to measure the reduced model's own error.
-_EARLY_SHARE, _LATE_SHARE = 0.4, 0.7  # of the words left: before the last category's layer; for it
+# A layer may take this share of the words left, so that later layers get some: one before the last
+# category's, and that one if a layer of interactions follows.
+_EARLY_SHARE, _LATE_SHARE = 0.4, 0.7
 
 
 class Stage(NamedTuple):
@@ -45,7 +46,10 @@ class Stage(NamedTuple):
 
 
 def stages_of(surface: Surface) -> list[Stage]:
-    """From the category with the fewest levels to the one with the most."""
+    """The layers, from the category with the fewest levels to the one with the most.
+
+    A first layer with no category holds what all levels share, unless the first has few levels.
+    """
     order = sorted(surface.categories, key=lambda axis: len(surface.levels[axis]))
     stages = [
         Stage((axis,), tuple(order[k + 1 :]), surface.categories[axis].parts)
@@ -57,7 +61,7 @@ def stages_of(surface: Surface) -> list[Stage]:
 
 
 def smallest_layered_bytes(surface: Surface) -> int:
-    """The size with no leaf at all."""
+    """The size of a model whose trees are all empty."""
     words = field_layout.table_offset(len(surface.inputs), 1) + layout.LIMIT_WORDS
     return 4 * (words + _directory_words(surface, stages_of(surface)))
 
@@ -71,7 +75,7 @@ def _directory_words(surface: Surface, stages: list[Stage]) -> int:
 
 
 class StagewiseFit:
-    """Keeps each stage's targets, so that `models` queries the trained model only once."""
+    """Fits the layers for any budget. It queries the trained model only once for each stage."""
 
     def __init__(self, training: TrainingSamples) -> None:
         self._training, self._stages = training, stages_of(training.surface)
@@ -82,7 +86,7 @@ class StagewiseFit:
         self._is_held_out = is_picked & ~samples.is_site & ~samples.is_anywhere
 
     def models(self, budget: int, thrifty: bool) -> Iterator[ReducedLayers]:
-        """Of at most `budget` bytes: with compact leaves, then wide trends, then wide kernels."""
+        """Models within `budget` bytes: of compact leaves, wide trends, then wide kernel sums."""
         training, surface, stages = self._training, self._training.surface, self._stages
         words = (budget - smallest_layered_bytes(surface)) // 4
         goal = Goal(words, TARGET_LOSS / 2, MIN_GAIN if thrifty else MIN_GAIN / 10)
@@ -131,7 +135,7 @@ class StagewiseFit:
         return ReducedLayers(grid, layers, self._targets.log, lengths, *limits)
 
     def _joint_stage(self, words: int) -> list[Stage]:
-        """For interactions, if any fit: a tree for each combination of the smaller categories."""
+        """A last layer for interactions, if any fits: a tree for each combination of levels."""
         surface, chosen = self._training.surface, tuple[int, ...]()
         for axis in (axis for stage in self._stages for axis in stage.categories):
             if _tree_count(surface, (*chosen, axis)) <= min(_MAX_JOINT_TREES, words // 8):
@@ -142,11 +146,9 @@ class StagewiseFit:
     def _start_and_limits(
         self, start: FloatArray, sums: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """With the std corrected for the error of `sums` at the held-out samples."""
+        """The sums' start and limits, with the std scaled to cover 95 % at held-out samples."""
         targets, held_out = self._targets, self._is_held_out
-        least, most = targets.channels.min(axis=0), targets.channels.max(axis=0)
-        room = np.minimum(OVERSHOOT * (most - least), [targets.max_overshoot, STD_OVERSHOOT])
-        low, high = least - room * [1, 0], most + room
+        low, high = targets.limits(targets.channels, STD_OVERSHOOT)
         low[0] = max(low[0], self._training.floor)
         mean, log_std = (np.clip(sums, low, high) - targets.channels)[held_out].T
         share = np.full(len(mean), 1 / len(mean))

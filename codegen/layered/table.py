@@ -11,10 +11,10 @@ from kriglet.codegen.field.layout import TABLE_COLUMNS
 from kriglet.codegen.field.reduced import GridKernel
 from kriglet.trainer.core.arrays import IntArray
 
-ONE = 1 << 30
+ONE = 1 << 30  # a correlation of 1
 # The coefficients' rounding and the three products' truncation move a value by under 14 / ONE.
 TABLE_ERROR = 4**4 * np.exp(-4) / TABLE_COLUMNS**4 / 3072 + 14 / ONE
-_NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
+_NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2  # Chebyshev's, from 0 to 1
 _UNITS = ONE * np.array([1, 2, 4, 1 / 4])  # as the device's Horner steps take them
 
 

@@ -8,20 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kriglet.codegen.field.fitting import OVERSHOOT
 from kriglet.codegen.field.training_samples import TrainingSamples, moments_of
 from kriglet.codegen.loss import NEGLIGIBLE
 from kriglet.trainer.core.arrays import FloatArray
 
 # The loss is the mean's squared error in predictive variances, plus 0.12 that of the log std.
 IMPORTANCE = np.array([1, 0.12])
-# Wide terms cost time as well as flash, so a `Goal` has this loss and gain even if bytes are left.
+# Wide terms cost time as well as flash, so growth stops at this loss or gain though bytes are left.
+# The loss raises the node's error by 0.4 %.
 TARGET_LOSS, MIN_GAIN = 0.008, 0.006
 MAX_LOG_WEIGHT = 300  # keeps a logarithm's weights within 32 bits
 _LOG_OVERSHOOT = 0.4  # A log mean's limits pass the samples by at most this.
 
 
 class Targets(NamedTuple):
-    """The last five are in the units of the mean's channel, which is a logarithm if `log`."""
+    """What a layer is fitted to. From `stds` on, all are in the mean's units: logs, if `log`."""
 
     log: bool
     channels: FloatArray  # (n, 2) the mean and the log std, less what earlier layers give
@@ -31,6 +33,13 @@ class Targets(NamedTuple):
     tolerance: float  # how far rounding may move the mean
     max_weight: float = np.inf
     max_overshoot: float = np.inf  # how far its limits may pass the samples
+
+    def limits(self, seen: FloatArray, std_overshoot: float) -> FloatArray:
+        """(2, 2) the low and the high limits for a fit to the channels `seen`: a little beyond
+        their range, but the std no lower than the least seen."""
+        least, most = seen.min(axis=0), seen.max(axis=0)
+        room = np.minimum(OVERSHOOT * (most - least), [self.max_overshoot, std_overshoot])
+        return np.array([least - room * [1, 0], most + room])
 
 
 def targets_of(training: TrainingSamples, channels: FloatArray) -> Targets:

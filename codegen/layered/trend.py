@@ -14,7 +14,7 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.jit import compiled
 
 Degrees = tuple[int, ...]
-_MAX_DEGREE = 40
+_MAX_DEGREE = 40  # The device's error in a term grows with its degree squared, and here is 1e-5.
 
 
 class Recurrence(NamedTuple):
@@ -70,7 +70,7 @@ def prerequisites(term: Degrees, known: set[Degrees]) -> list[Degrees]:
 
 
 def in_device_order(terms: Iterable[Degrees]) -> list[Degrees]:
-    """With their prerequisites, each after the one that it is computed from."""
+    """The terms and their prerequisites, each after the one that it is computed from."""
     known: set[Degrees] = set()
     for term in terms:
         known.update(prerequisites(term, known))
@@ -78,5 +78,6 @@ def in_device_order(terms: Iterable[Degrees]) -> list[Degrees]:
 
 
 def step_to(term: IntArray) -> Recurrence:
+    """The step by which the device reaches a term of those degrees."""
     axes = np.flatnonzero(term)
     return Recurrence(len(axes), int(axes[-1]), bool(term[axes[-1]] > 1))

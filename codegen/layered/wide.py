@@ -39,10 +39,10 @@ def step_lengths(surface: Surface, grid: Grid) -> FloatArray:
 
 
 class WideKernel(NamedTuple):
-    """kernel: with its scales in the units of `step_lengths`, (d,) the length of a grid step.
+    """The kernel of wide leaves, with its scales in the units of the (d,) `step_lengths`.
 
-    window: the octaves of squared distance that a leaf tells apart. 2^(32 − window) is added to
-        every square, which keeps it within that many rows of the table.
+    window: the octaves (doublings) of squared distance that a leaf tells apart. 2^(32 − window) is
+        added to every square, which keeps it within that many rows of the table.
     """
 
     kernel: GridKernel
@@ -51,9 +51,10 @@ class WideKernel(NamedTuple):
 
     @classmethod
     def of(cls, surface: Surface, grid: Grid, trained: Sequence[Part]) -> Self:
-        """A trained part that is longer than the domain is mostly a polynomial there, which the
-        trend fits with smaller weights. So it is shortened to the domain's size, and its variance
-        scaled to keep the size of its first term that is no polynomial."""
+        """From the trained kernel's parts. One that is longer than the domain is mostly a
+        polynomial there, which the trend fits with smaller weights. So it is shortened to the
+        domain's size, and its variance scaled to keep the size of its first term that is no
+        polynomial."""
         (_, longest, steps), parts = _sides(surface, grid), []
         for shape, variance, scale in trained:
             shorter = min(scale, longest)
@@ -86,8 +87,8 @@ class LeafFrame(NamedTuple):
 
     @classmethod
     def over(cls, extent: IntArray, kernel: WideKernel | None) -> Self:
-        """The finest in which terms up to half the cell's size beyond it are within reach: 16
-        signed bits along an input, and under 32 bits squared and summed."""
+        """The finest coordinates in which the distance to a term, up to half a cell outside, fits
+        16 signed bits along an input, and under 32 bits squared and summed."""
         stretch = (2**32 - 1) // np.maximum(extent, 1)
         if kernel is None:
             return cls(stretch, 0 * stretch, 0)

@@ -1,7 +1,10 @@
 """Choose which approximation of a trained regressor (a `Surface`) a device will hold.
 
-The candidates are a 16-bit k-d tree of kernel sums (a "field"), then sums of trees (layers) with
-wider numbers. Each fits the budget, and is scored against the trained model at held-out queries.
+The candidate forms are a 16-bit k-d tree of kernel sums (a "field"), then sums of trees (layers)
+with wider numbers. Each fits the budget, and is scored against the trained model at held-out
+points:
+
+    shortfall = loss + |change of coverage| + a penalty on the std + any excess of rounding error
 """
 
 from collections.abc import Iterator
@@ -22,7 +25,7 @@ from kriglet.codegen.loss import NEGLIGIBLE, Predictions, compare
 from kriglet.codegen.program import over_budget
 from kriglet.codegen.regressor import drift, interval
 from kriglet.codegen.regressor.engines import Reduced
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.surfaces.stored_predictions import StoredSurface
 from kriglet.trainer.surfaces.surface import Surface
 
@@ -30,8 +33,10 @@ _SUFFICIENT = 0.025  # a shortfall that is not worth a slower engine, or newer f
 # For a converted model. Nothing has checked its deviation against real errors, and one that is too
 # wide hides a loss: 0.7 % stood for 5 % more real error in benchmarks/convert.py.
 _SUFFICIENT_IF_CONVERTED = 0.005
-_CLEARLY_BETTER, _BETTER = 0.6, 0.9  # of the shortfall: to replace the fastest form, or a later one
+# A slower form must cut the shortfall to this share: of the fastest form's, or of a later one's.
+_CLEARLY_BETTER, _BETTER = 0.6, 0.9
 _STD_PENALTY = 0.1  # the coverage that is lost to a squared error of 1 in the log std
+# A thrifty export makes a smaller model, and so saves time with fewer samples:
 _THRIFTY_SAMPLES = (44_000, 2.5, 100_000)  # at least; for each training location; at most
 
 # A reduced model; the share by which its rounding bound passes the tolerance; and its words, if
@@ -40,7 +45,7 @@ _Candidate = tuple[Reduced, float, Quantized | None]
 
 
 class SurfaceReducer(Protocol):
-    """One engine's reduced models of a surface."""
+    """Approximates a surface in the forms that one engine can hold."""
 
     def __init__(self, training: TrainingSamples) -> None: ...
 
@@ -53,7 +58,7 @@ class SurfaceReducer(Protocol):
 
 class Choice(NamedTuple):
     reduced: Reduced
-    shortfall: float  # the loss, plus the error in coverage, plus penalties for std and rounding
+    shortfall: float
     figures: dict[str, float]  # the `reduction` that `export` prints
     quantized: Quantized | None  # its words, if they are known already
 
@@ -88,7 +93,7 @@ class Chooser:
         choices = (self._measured(*candidate) for candidate in candidates)
         best, is_converted = next(choices), isinstance(surface, StoredSurface)
         sufficient = _SUFFICIENT_IF_CONVERTED if is_converted else _SUFFICIENT
-        is_capped = surface.postprocess is not None  # Its first form is, in size.
+        is_capped = surface.postprocess is not None  # Its first form may be kept small for speed.
         to_beat = (_BETTER if is_capped or is_converted else _CLEARLY_BETTER) * best.shortfall
         while try_wide and best.shortfall > sufficient and (choice := next(choices, None)):
             if choice.shortfall < to_beat:
@@ -105,22 +110,18 @@ class Chooser:
             raise over_budget(budget, self.least)
 
     def _measured(self, reduced: Reduced, excess: float, quantized: Quantized | None) -> Choice:
-        """At queries that no fit has seen. The std should be √(trained variance + distance²)."""
+        """Score a candidate. Its std should be √(trained variance + its own squared error)."""
         trained, node = self.training.trained, Predictions(*reduced.predict(self.training.tests))
         weights = relevance(self.training.surface, trained.std)
         comparison = compare(trained, node, self.training.spread, weights=weights)
         floor = NEGLIGIBLE * self.training.spread
         wanted = trained.std**2 + comparison.details["distance"] ** 2 + floor**2
         penalty = abs(comparison.details["coverage_change"])
-        penalty += _STD_PENALTY * _rms(np.log((node.std**2 + floor**2) / wanted) / 2) ** 2
+        penalty += _STD_PENALTY * float(np.mean(np.log((node.std**2 + floor**2) / wanted) ** 2)) / 4
         figures = {
             "mean_max": float(np.abs(node.mean - trained.mean).max()),
-            "mean_rms": _rms(node.mean - trained.mean),
-            "std_rms": _rms(node.std - trained.std),
-            "typical_std": _rms(trained.std),
+            "mean_rms": rmse(trained.mean, node.mean),
+            "std_rms": rmse(trained.std, node.std),
+            "typical_std": float(np.sqrt(np.mean(trained.std**2))),
         }
         return Choice(reduced, (comparison.loss or 0) + (penalty + excess), figures, quantized)
-
-
-def _rms(values: FloatArray) -> float:
-    return float(np.sqrt(np.mean(values**2)))

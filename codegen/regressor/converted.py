@@ -1,24 +1,30 @@
-"""The program of a model converted from another library, verified by the original's predictions."""
+"""Export and verify a model that was converted from another library (see convert.py).
+
+It is exported as any regressor is. But the original is not at hand afterwards, so the node's loss
+is measured against predictions that were stored at conversion and held out of the fit.
+"""
 
 import logging
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from kriglet.codegen.field.samples import relevance
 from kriglet.codegen.loss import Comparison, Limits, Predictions
 from kriglet.codegen.program import Answer, Trial
 from kriglet.codegen.regressor.program import FieldProgram
 from kriglet.trainer.core.text import counted
-
-if TYPE_CHECKING:
-    from kriglet.trainer.tables import Table
+from kriglet.trainer.surfaces.queries import read_queries
+from kriglet.trainer.tables import Table
 
 logger = logging.getLogger(__name__)
 
 _LIMITS = Limits(loss=0.05, cover=0.02)  # what docs/reference/convert.md promises of a copy
-_FAIR_INTERPOLATION = 0.3  # deviations; more would pass for a loss of 5 %
-_OF_DEVICE = ("rows", "device_rmse", "device_coverage")
+# At a user's rows the original's answers are interpolated from those stored. An error of more than
+# this many standard deviations in doing so would pass for a loss of 5 %.
+_FAIR_INTERPOLATION = 0.3
 _WITHOUT_NOISE = (
     "The original's deviation leaves out the noise, and so does the node's: its intervals will "
     "hold under 95 % of noisy readings."
@@ -26,16 +32,14 @@ _WITHOUT_NOISE = (
 
 
 class ConvertedProgram(FieldProgram):
-    """Its blob, C and folder are those of any regressor."""
-
-    def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
-        from kriglet.codegen.field.samples import relevance
-
+    def trial(self, model: Any, count: int, seed: int, table: Table | None = None) -> Trial:
         if table is not None:
             inside = self._within_domain(model, table)
             if inside is None:
                 return Trial([], lambda answers: Comparison(None, 0))
-            return self._on_rows(super().trial(model, count, seed, inside), model)
+            trial = super().trial(model, count, seed, inside)
+            is_fair = model.interpolation_error() < _FAIR_INTERPOLATION
+            return trial if is_fair else trial._replace(compare=partial(_device_only, trial))
         surface = self._surface_of(model)
         queries, mean, std = surface.kept.held_out
         ticks = self.field.grid.ticks(queries)
@@ -44,7 +48,7 @@ class ConvertedProgram(FieldProgram):
         original, weights = Predictions(mean[rows], std[rows]), relevance(surface, std[rows])
         trial = self._trial_at(ticks[rows], original, surface.spread, None, weights)
         caveat = _WITHOUT_NOISE if model.facts["std_includes_noise"] is False else None
-        return Trial(trial.calls, trial.compare, _LIMITS, caveat)
+        return trial._replace(limits=_LIMITS, caveat=caveat)
 
     def remedy(self) -> str:
         if self.filled:
@@ -56,14 +60,12 @@ class ConvertedProgram(FieldProgram):
             "the model with fewer inputs or more noise."
         )
 
-    def _within_domain(self, model: Any, table: "Table") -> "Table | None":
+    def _within_domain(self, model: Any, table: Table) -> Table | None:
         """The complete rows at which the original's answers are known, if there are any.
 
         Beyond the domain the saved model answers as at the edge, just as the node does, so the two
         would agree however far both were from the original.
         """
-        from kriglet.trainer.surfaces.queries import read_queries
-
         queries, complete = read_queries(table, self.inputs, None)
         outside = model.surface().outside(queries)
         if outside.any():
@@ -75,14 +77,8 @@ class ConvertedProgram(FieldProgram):
             )
         return None if outside.all() else table.take(np.flatnonzero(complete)[~outside])
 
-    @staticmethod
-    def _on_rows(trial: Trial, model: Any) -> Trial:
-        """At a user's rows the original is only interpolated. If poorly, report just the device."""
-        if model.interpolation_error() < _FAIR_INTERPOLATION:
-            return trial
 
-        def of_device(answers: Sequence[Answer]) -> Comparison:
-            details = trial.compare(answers).details
-            return Comparison(None, 0, {k: details[k] for k in _OF_DEVICE if k in details})
-
-        return trial._replace(compare=of_device)
+def _device_only(trial: Trial, answers: Sequence[Answer]) -> Comparison:
+    """The device's error against the true values, with no comparison to the original."""
+    details, keys = trial.compare(answers).details, ("rows", "device_rmse", "device_coverage")
+    return Comparison(None, 0, {key: details[key] for key in keys if key in details})

@@ -8,15 +8,16 @@ import numpy as np
 
 from kriglet.codegen.field.grid import from_ticks
 from kriglet.codegen.loss import Predictions
-from kriglet.codegen.program import ELSEWHERE, OUTSIDE, SATURATED, Answer
+from kriglet.codegen.program import OUTSIDE, SATURATED, Answer
 from kriglet.codegen.regressor.interval import ends
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.core.text import counted
+from kriglet.trainer.surfaces.queries import mark_outside
+from kriglet.trainer.tables import Table
 
 if TYPE_CHECKING:
     from kriglet.codegen.regressor.program import FieldProgram
-    from kriglet.trainer.tables import Table
 
 logger = logging.getLogger(__name__)
 
@@ -24,14 +25,14 @@ logger = logging.getLogger(__name__)
 def decode(program: "FieldProgram", answers: Sequence[Answer]) -> FloatArray:
     """(n, 2 · outputs): the means, then the deviations; NaN for what was not answered."""
     ticks = np.full((len(answers), 2 * len(program.outputs)), np.nan)
-    for row, (status, values) in zip(ticks, answers, strict=True):
-        if status >= 0 and not status & ELSEWHERE:
-            row[: len(values)] = values[: len(row)]
+    for row, answer in zip(ticks, answers, strict=True):
+        if answer.has_values:
+            row[: len(answer.values)] = answer.values[: len(row)]
     return from_ticks(ticks, np.tile(program.scale.decimals, 2))
 
 
 def predictions(program: "FieldProgram", answers: Sequence[Answer]) -> Predictions:
-    """With the interval that the runtime would compute from each mean and deviation."""
+    """The means and deviations, with the 95 % interval that the C would compute from each pair."""
     mean, std = np.hsplit(decode(program, answers), 2)
     if not program.has_interval:
         return Predictions(mean, std)
@@ -41,11 +42,9 @@ def predictions(program: "FieldProgram", answers: Sequence[Answer]) -> Predictio
 
 
 def table_columns(
-    program: "FieldProgram", table: "Table", kept: BoolArray, answers: Sequence[Answer]
+    program: "FieldProgram", table: Table, kept: BoolArray, answers: Sequence[Answer]
 ) -> Columns:
     """The columns that `predict` adds, from one answer for each row of `table` that is `kept`."""
-    from kriglet.trainer.surfaces.queries import mark_outside
-
     found = {k: v for k, v in predictions(program, answers)._asdict().items() if v is not None}
     suffixes = [""] if len(program.outputs) == 1 else [f"_{name}" for name in program.outputs]
     names = [kind + suffix for kind in found for suffix in suffixes]

@@ -9,12 +9,12 @@ Each formula here is in the order of the C's steps.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.field import layout
 from kriglet.codegen.filter import real
+from kriglet.codegen.filter.number import Number
 from kriglet.codegen.integers import signed
 from kriglet.codegen.layered import postprocess
 from kriglet.codegen.program import ERROR_ARGUMENT, Answer
@@ -22,12 +22,13 @@ from kriglet.codegen.regressor import interval
 from kriglet.trainer.surfaces import drift as floats
 from kriglet.trainer.surfaces.postprocess import LEAST_SHARE, MOST_RATIO
 
-OPERATION = 16
+OPERATION = 16  # KG_DRIFT_OPERATION
 BLOCK_WORDS = 16  # A whole row of the kernel's table, so the interval table is still found.
-FRESH = (0,) * 8  # the state, as the operation carries it
-GAIN_ONE = 1 << 24
+FRESH = (0,) * 8  # the state before any reference, as the 64-bit values of a call
+GAIN_ONE = 1 << 24  # KG_DRIFT_ONE
 _MARK = int.from_bytes(b"DRFT", "little")
 _WORD = 0xFFFFFFFF
+_ZERO, _ONE = Number(real.ZERO), Number(real.ONE)
 
 
 def block_for(drift: floats.Drift | None, decimals: int) -> list[int]:
@@ -48,71 +49,41 @@ def block_in(body: Sequence[int]) -> list[int]:
 
 
 def answer(blob: Blob, values: Sequence[int]) -> Answer:
-    """From (state, time, mean, std) and perhaps a reference: the corrected mean and std, the
-    offset, the gain, the last reference's time, and with a reference the new state."""
+    """The answer to a call of (state, time, mean, std), and perhaps a reference reading.
+
+    It holds the corrected mean and std, the offset, the gain and the last reference's time; and
+    after a reference, the new state.
+    """
     if len(values) not in (11, 12) or blob.body[0] >> 8 & 0xFF != 1:
         return Answer(ERROR_ARGUMENT)
     state, (time, mean, std, *reference) = values[:8], values[8:]
     time &= _WORD
-    found = _Work(blob, state, time, mean, std).corrected(mean, std)
-    found += _Work(blob, state, 0, 0, 0).terms()
+    found = _DriftState(blob, state, time, mean, std).corrected(mean, std)
+    found += _DriftState(blob, state, 0, 0, 0).terms()
     if reference:
-        found += _Work(blob, state, time, mean, std, True).learnt(time, reference[0] - mean)
+        found += _DriftState(blob, state, time, mean, std, True).learnt(time, reference[0] - mean)
     return Answer(0, found)
 
 
-@dataclass(slots=True)
-class _Number:
-    """A `kg_real`, with operators. A float operand must be a power of two."""
-
-    bits: real.Real
-
-    def __add__(self, other: "_Number") -> "_Number":
-        return _Number(real.add(self.bits, other.bits))
-
-    def __sub__(self, other: "_Number") -> "_Number":
-        return _Number(real.subtract(self.bits, other.bits))
-
-    def __mul__(self, other: "_Number | float") -> "_Number":
-        bits = other.bits if isinstance(other, _Number) else real.from_float(other)
-        return _Number(real.multiply(self.bits, bits))
-
-    def __truediv__(self, other: "_Number") -> "_Number":
-        return _Number(real.divide(self.bits, other.bits))
-
-    def __lt__(self, other: "_Number") -> bool:
-        return real.less(self.bits, other.bits)
-
-    def __round__(self) -> int:
-        return real.rounded(self.bits)
-
-    def root(self) -> "_Number":
-        return _Number(real.sqrt(self.bits))
-
-    def at_least_0(self) -> "_Number":
-        return self if real.positive(self.bits) else _ZERO
-
-    def word(self) -> int:
-        """The top 24 bits of the mantissa, and 8 of the exponent. Too small a number is 0."""
-        mantissa, exponent = self.bits[0] >> 7, self.bits[1] + 7
-        return 0 if exponent < -128 else (mantissa << 8 | exponent & 0xFF) & _WORD
+def _word(x: Number) -> int:
+    """As the state stores it: the mantissa's top 24 bits, and 8 of the exponent."""
+    mantissa, exponent = x.real[0] >> 7, x.real[1] + 7
+    return 0 if exponent < -128 else (mantissa << 8 | exponent & 0xFF) & _WORD
 
 
-_ZERO, _ONE = _Number(real.ZERO), _Number(real.ONE)
+class _Factored(NamedTuple):
+    """A hypothesis: its odds, its offset and gain, and their covariance in the factors U D U', with
+    U = [[1, coupling], [0, 1]] and D = diag(offset_variance, gain_variance)."""
 
+    odds: Number
+    offset: Number = _ZERO
+    gain: Number = _ZERO
+    offset_variance: Number = _ZERO
+    coupling: Number = _ZERO
+    gain_variance: Number = _ZERO
 
-class _Hypothesis(NamedTuple):
-    """Its odds and means, and the covariance U D U' with U = [[1, coupling], [0, 1]]."""
-
-    odds: _Number
-    offset: _Number = _ZERO
-    gain: _Number = _ZERO
-    offset_variance: _Number = _ZERO
-    coupling: _Number = _ZERO
-    gain_variance: _Number = _ZERO
-
-    def walked(self, offset_step: _Number, gain_step: _Number) -> Self:
-        """With those variances added to the covariance's diagonal."""
+    def walked(self, offset_step: Number, gain_step: Number) -> Self:
+        """After a step of the random walks: those variances join the covariance's diagonal."""
         total = self.gain_variance + gain_step
         coupling = self.gain_variance * self.coupling / total
         added = offset_step + gain_step * self.coupling * coupling
@@ -120,17 +91,20 @@ class _Hypothesis(NamedTuple):
             offset_variance=self.offset_variance + added, coupling=coupling, gain_variance=total
         )
 
-    def observed(self, lever: _Number, residual: _Number, noise: _Number) -> Self:
-        """Weighed by its likelihood, and after Bierman's update."""
+    def observed(self, lever: Number, residual: Number, noise: Number) -> Self:
+        """Bierman's update, for residual = offset + gain · lever + an error of variance `noise`.
+
+        The odds are multiplied by the likelihood, as in the trainer's `Hypothesis.observed`.
+        """
         odds, offset, gain, offset_variance, coupling, gain_variance = self
         innovation, loading = residual - offset - gain * lever, coupling + lever
         pull = gain_variance * loading
         variance = noise + offset_variance + pull * loading
         q = innovation * innovation / variance * floats.TAIL
-        power = _ONE + q
-        for _ in range(3):
+        power = 1 + q
+        for _ in range(3):  # to the 8th
             power *= power
-        odds *= _ONE * floats.OUTLIER + (noise / variance).root() / power
+        odds *= floats.OUTLIER + (noise / variance) ** 0.5 / power
         noise += noise * (q * q)
         partial = noise + offset_variance
         total = partial + pull * loading
@@ -146,8 +120,9 @@ class _Hypothesis(NamedTuple):
         )
 
 
-class _Work:
-    """One call, after the C's `begin`: the state, or a fresh one, brought forward to `time`."""
+class _DriftState:
+    """The filter for one call, as the C's `begin` leaves it: the given state, or a fresh one if
+    that is another model's, brought forward to `time`. `mean` and `std` are the regressor's own."""
 
     def __init__(
         self, blob: Blob, state: Sequence[int], time: int, mean: int, std: int, learns: bool = False
@@ -160,55 +135,56 @@ class _Work:
         if is_new := kept_id != self.id:
             words, self.since = [0] * len(words), epoch
         rate, error, spread, centre, kept_centre, self.steady_odds, *cells = (
-            _Number(real.from_word(word)) for word in (*block, *words)
+            Number(real.from_word(word)) for word in (*block, *words)
         )
-        self.leader, self.rival = _Hypothesis(*cells[:6]), _Hypothesis(*cells[6:])
+        self.leader, self.rival = _Factored(*cells[:6]), _Factored(*cells[6:])
         elapsed = max(time - self.since, 0) if self.since else 0
         given = min(elapsed, floats.LONGEST_GAP) if learns else elapsed, mean, std, is_new
-        self.elapsed, self.mean, self.std, self.is_new = (_Number(real.of(x)) for x in given)
-        if not is_dated:
-            centre, error = kept_centre + self.mean * self.is_new, self.std + _ONE
-            spread = (self.mean * self.mean + centre * centre + error * error).root()
+        self.elapsed, self.mean, self.std, self.is_new = (Number(real.of(x)) for x in given)
+        if not is_dated:  # The first reference gives the centre, and the deviation the error.
+            centre, error = kept_centre + self.mean * self.is_new, self.std + 1
+            spread = (self.mean * self.mean + centre * centre + error * error) ** 0.5
             rate = _ONE * floats.UNDATED_RATE
         self.centre, self.lever = centre, self.mean - centre
         self.error_2, self.spread_2 = error * error, spread * spread
-        if is_dated or learns:
+        if is_dated or learns:  # The random walks' step, and a new unit's prior.
             seconds = self.elapsed + self.is_new * floats.HEAD_START
             step = (rate * seconds + self.is_new * floats.START) * self.error_2
             steps = step, step / self.spread_2 * floats.GAIN_SHARE
             self.leader, self.rival = self.leader.walked(*steps), self.rival.walked(*steps)
 
-    def _shift(self) -> _Number:
-        return (self.leader.offset + self.leader.gain * self.lever) / (_ONE + self.steady_odds)
+    def _shift(self) -> Any:
+        """The correction of the mean: the leader's, shrunk by the odds that nothing drifts."""
+        return (self.leader.offset + self.leader.gain * self.lever) / (1 + self.steady_odds)
 
     def corrected(self, mean: int, std: int) -> tuple[int, ...]:
-        """`kg_drift_correct`."""
+        """The corrected mean and deviation, as from `kg_drift_correct`."""
         shift, loading = self._shift(), self.leader.coupling + self.lever
         variance = self.leader.offset_variance + self.leader.gain_variance * loading * loading
-        widening = variance / ((variance + self.std * self.std).root() + self.std)
-        if self.is_skewed:
+        widening = variance / ((variance + self.std * self.std) ** 0.5 + self.std)
+        if self.is_skewed:  # A target that cannot be negative keeps its mean above 0.
             room = self.mean - self.mean * LEAST_SHARE
-            shift = (shift + room).at_least_0() - room
-            room = ((self.mean + shift) * MOST_RATIO - self.std).at_least_0()
-            widening -= (widening - room).at_least_0()
-        moved = signed(mean + round(shift), 64)
+            shift = max(shift + room, _ZERO) - room
+            room = max((self.mean + shift) * MOST_RATIO - self.std, _ZERO)
+            widening -= max(widening - room, _ZERO)
+        moved = signed(mean + real.rounded(shift.real), 64)
         if (block := postprocess.block_at(self.body)) is not None:
             moved = postprocess.limited(self.body, block, moved)
-        return moved, signed(std + round(widening), 64)
+        return moved, signed(std + real.rounded(widening.real), 64)
 
     def terms(self) -> tuple[int, ...]:
-        """`kg_drift_report`, after a start at a mean of 0."""
-        gain = _ONE + self.leader.gain / (_ONE + self.steady_odds)
-        return round(self._shift()), round(gain * GAIN_ONE), self.since
+        """The offset, gain and last time, as from `kg_drift_report`. The mean given must be 0."""
+        gain = 1 + self.leader.gain / (1 + self.steady_odds)
+        return real.rounded(self._shift().real), real.rounded((gain * GAIN_ONE).real), self.since
 
     def learnt(self, time: int, difference: int) -> tuple[int, ...]:
-        """The state after `kg_drift_learn`."""
-        residual, lever, leader = _Number(real.of(signed(difference, 64))), self.lever, self.leader
-        noise = self.error_2 * (_ONE + lever * lever / self.spread_2 * floats.LEVEL_SHARE)
+        """The state after a reference `difference` above the mean, as by `kg_drift_learn`."""
+        residual, lever, leader = Number(real.of(signed(difference, 64))), self.lever, self.leader
+        noise = self.error_2 * (1 + lever * lever / self.spread_2 * floats.LEVEL_SHARE)
         variance = self.std * self.std
         noise += variance * (variance / noise) * floats.FAR_SHARE
-        gap = _ONE + self.elapsed * floats.FADING
-        steady_odds = _ONE * floats.STEADY_BEGINS + self.steady_odds
+        gap = 1 + self.elapsed * floats.FADING
+        steady_odds = floats.STEADY_BEGINS + self.steady_odds
         steady_odds += self.is_new * floats.STEADY_START
         innovation = residual - leader.offset - leader.gain * lever
         square, scale = innovation * innovation, self.spread_2 * floats.JUMP
@@ -217,16 +193,16 @@ class _Work:
             for hypothesis in (
                 leader._replace(odds=_ONE),
                 self.rival._replace(odds=self.rival.odds / gap),
-                _Hypothesis(_ZERO, *leader[1:3], square + scale, _ZERO, _ONE * floats.JUMP),
-                _Hypothesis(steady_odds / (_ONE + self.steady_odds * floats.STEADY_ENDS)),
+                _Factored(_ZERO, *leader[1:3], square + scale, _ZERO, _ONE * floats.JUMP),
+                _Factored(steady_odds / (1 + self.steady_odds * floats.STEADY_ENDS)),
             )
         )
-        likelihood = ((noise + scale) * noise).root() / (square + (noise + scale))
+        likelihood = ((noise + scale) * noise) ** 0.5 / (square + (noise + scale))
         prior = gap * floats.HAZARD + self.is_new * floats.NEW_UNIT
         if leader.odds < rival.odds:
-            leader, rival, steady = rival, leader, _Hypothesis(_ZERO)
+            leader, rival, steady = rival, leader, _Factored(_ZERO)
         elif rival.odds < prior * likelihood:
             rival = jumped._replace(odds=prior * likelihood)
         kept = self.centre, steady.odds / leader.odds, *leader, rival.odds / leader.odds, *rival[1:]
-        words = [*(x.word() for x in kept), time if time >= self.earliest else self.since, self.id]
+        words = [*map(_word, kept), time if time >= self.earliest else self.since, self.id]
         return tuple(signed(words[i + 1] << 32 | words[i], 64) for i in range(0, 16, 2))

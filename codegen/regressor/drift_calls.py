@@ -1,29 +1,28 @@
-"""Drive a device's drift filter, which corrects predictions from occasional reference readings.
+"""Send a device the calls of its drift filter, which corrects predictions from reference readings.
 
-Each call carries the state. The integer reference works out the chain of states, so that the
-calls can go in batches. The device must then give that same chain.
+The filter's state travels in each call, and comes back in the answer. The integer reference (the
+Python copy of the C) works out the sequence of states beforehand, so that calls can go in batches.
+The device must then give that same sequence.
 """
 
 import random
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kriglet.codegen.blob import Blob
+from kriglet.codegen.boundaries import clipped
 from kriglet.codegen.field.grid import from_ticks
-from kriglet.codegen.program import ELSEWHERE, ERROR_ARGUMENT, Answer, Call, Check, Run
+from kriglet.codegen.program import ERROR_ARGUMENT, Answer, Call, Check, Run
 from kriglet.codegen.regressor.drift import FRESH, GAIN_ONE, OPERATION, answer
 from kriglet.codegen.stress import any_size, uncompared
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import CheckError
-
-if TYPE_CHECKING:
-    from kriglet.trainer.surfaces.learning import References
+from kriglet.trainer.surfaces.learning import References
 
 _SINCE, _STATE = 4, 5  # places in an answer, after the mean, deviation, offset and gain
-_SHARE, _MOST_CALLS = 0.05, 500  # of verify's ordinary calls
+_SHARE, _MOST_CALLS = 0.05, 500  # the check's size: this share of the other calls, up to so many
 
 
 def epoch_of(blob: Blob) -> int:
@@ -32,14 +31,16 @@ def epoch_of(blob: Blob) -> int:
 
 
 def correct(
-    blob: Blob, run: Run, answers: Sequence[Answer], given: "References", decimals: int
+    blob: Blob, run: Run, answers: Sequence[Answer], given: References, decimals: int
 ) -> tuple[list[Answer], FloatArray]:
-    """A model's answers after the device's correction; and (n, 3) the offset, gain and age."""
+    """Pass a regressor's answers through the device's filter in time order, learning from `given`.
+
+    Returns the corrected answers, and (n, 3) the offset, the gain and the age in seconds at each.
+    """
     times = given.unix_times(epoch_of(blob))
     with np.errstate(over="ignore"):
         references = np.clip(given.values * 10.0**decimals, -(2**62), 2**62)
-    rows = [i for i in given.order.tolist() if answers[i].status >= 0]
-    rows = [i for i in rows if not answers[i].status & ELSEWHERE]
+    rows = [i for i in given.order.tolist() if answers[i].has_values]
     state: tuple[int, ...] = FRESH
     calls, states = [], []
     for row in rows:
@@ -68,7 +69,7 @@ def correct(
 def drift_check(
     blob: Blob, predictions: Sequence[Sequence[int]], count: int, seed: int, limit: float
 ) -> Check:
-    """The check for `verify`, at (mean, deviation) `predictions`, beside `count` ordinary calls."""
+    """Random calls for `verify`, at (mean, deviation) `predictions`, beside `count` others."""
     calls = _random_calls(blob, predictions, random.Random(seed))
     size = min(max(round(_SHARE * count), 1), _MOST_CALLS)
     return Check("drift", list(islice(calls, size)), uncompared, limit, is_raw=True)
@@ -90,6 +91,6 @@ def _random_calls(
             if step and rng.random() < 0.2:
                 values[rng.randrange(12)] = any_size(rng) * (rng.random() < 0.8)
             size = rng.choices((12, 11, 10, 13), (30, 6, 1, 1))[0] if step else 12  # or wrong
-            call = Call(OPERATION, (*(min(max(v, -(2**63)), 2**63 - 1) for v in values), 0)[:size])
+            call = Call(OPERATION, (*map(clipped, values), 0)[:size])
             yield call
             state = list(answer(blob, call.values).values[_STATE:]) or state

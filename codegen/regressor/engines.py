@@ -8,11 +8,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from kriglet.codegen.blob import Blob
-from kriglet.codegen.field import cost, layout, sharing
+from kriglet.codegen.field import layout, sharing
 from kriglet.codegen.field.quantize import OutputScale, Quantized, quantize
 from kriglet.codegen.field.reduced import ReducedField
 from kriglet.codegen.field.reference import IntegerField
-from kriglet.codegen.layered import cost as layered_cost
 from kriglet.codegen.layered import layout as layered_layout
 from kriglet.codegen.layered import postprocess
 from kriglet.codegen.layered import quantize as layered_quantize
@@ -29,10 +28,12 @@ Reduced = ReducedField | ReducedLayers
 
 
 class Engine(NamedTuple):
-    """Each function's first argument is the engine's own kind of reduced model, or a blob's body.
+    """The functions of one form. Each first takes a reduced model of that form, or a blob's words.
 
-    name: as in kg_NAME_engine. work: the sizes and costs that `export` prints.
-    shards: a part for each node, given their number or positions, and the training locations.
+    name, number: the C's kg_NAME_engine, and its number in a blob.
+    scale: the units of the integer outputs, given each target's standard deviation.
+    reference: the answers that the C gives to calls, computed in Python.
+    shards: a part for each node of a fleet, given their number or positions, and training points.
     """
 
     name: str
@@ -42,7 +43,6 @@ class Engine(NamedTuple):
     scale: Callable[[Any, FloatArray], OutputScale]
     quantize: Callable[[Any, OutputScale], Quantized]
     reference: Callable[[Sequence[int], Sequence[Call]], list[Answer]]
-    work: Callable[[Any], dict[str, Any]]
     shards: Callable[[Any, int | IntArray, IntArray], Sequence[Reduced]]
 
     def pack(
@@ -57,8 +57,8 @@ class Engine(NamedTuple):
 
         `quantized` saves the work, if the model has been quantized at this scale before.
         """
-        words, _, bounds = quantized or self.quantize(reduced, scale)
-        version = self.blob_version if postprocess.block_at(words) is None else 3
+        words, bounds = quantized or self.quantize(reduced, scale)
+        version = 3 if words[0] & postprocess.FLAG else self.blob_version
         words = with_table(with_words(words, drift_block), intervals)
         return Blob.pack(self.number, words, version), float(bounds.max())
 
@@ -71,7 +71,6 @@ FIELD = Engine(
     scale=OutputScale.fitting,
     quantize=quantize,
     reference=lambda words, calls: list(map(IntegerField(words).call, calls)),
-    work=cost.work,
     shards=sharing.shards,
 )
 LAYERED = Engine(
@@ -82,7 +81,6 @@ LAYERED = Engine(
     scale=layered_quantize.scale_of,
     quantize=layered_quantize.quantize,
     reference=lambda words, calls: IntegerLayers(words).run(calls),
-    work=layered_cost.work,
     shards=layered_sharing.shards,
 )
 ENGINES = {engine.number: engine for engine in (FIELD, LAYERED)}

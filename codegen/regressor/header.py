@@ -1,4 +1,4 @@
-"""What the templates of a regressor's C header, sketch and YAML need to know of its columns."""
+"""Describe a regressor's inputs and outputs to the templates of its C header, sketch and YAML."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -12,7 +12,7 @@ from kriglet.codegen.integers import signed
 from kriglet.codegen.layered import postprocess
 from kriglet.trainer.surfaces.intervals import OCTAVES, Z95, SkewedIntervals
 
-WORDS = 49  # one for each quarter of an octave of the deviation over the mean
+WORDS = 49  # of the table: one for each quarter of an octave of std / mean, from 2⁻⁸ to 2⁴
 _NORMAL = round(Z95 * 2**28)  # Q4.28
 
 
@@ -38,7 +38,7 @@ def with_words(words: list[int], extra: Sequence[int]) -> list[int]:
 
 
 def has_table(words: Sequence[int]) -> bool:
-    """All else before the tree comes in rows of TABLE_COLUMNS words, so the remainder tells."""
+    """Whether a model has the table. All else before its tree comes in rows of 16 words."""
     header = layout.table_offset(words[0] & 0xFF, words[0] >> 8 & 0xFF)
     return (words[1] - header) % layout.TABLE_COLUMNS == WORDS % layout.TABLE_COLUMNS
 
@@ -57,17 +57,20 @@ def _unlimited_ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int
         reach = _times(std << 4, _NORMAL)
         return signed(mean - reach, 64), signed(mean + reach, 64)
     mean, std = max(mean, 0), max(std, 0)
+    # The place in the table: log₂(std / mean) + 8 in Q14, so that an entry spans 4096.
     place = min(max(_log2(std) - _log2(mean) + (8 << 14), 0), (12 << 14) - 1)
     first, second = words[words[1] - WORDS + (place >> 12) :][:2]
     below, above = (
         (first >> bit & 0xFFFF) * (4096 - place % 4096) + (second >> bit & 0xFFFF) * (place % 4096)
         for bit in (16, 0)
     )
+    # Below the table's least ratio, the low end keeps its distance in deviations.
     low = mean - _times((mean if std > mean >> 8 else std << 8) << 1, below << 4)
     return signed(low, 64), signed(mean + _times(std << 4, above << 4), 64)
 
 
 def _times(value: int, fraction: int) -> int:
+    """value · fraction / 2³², with the value as the C's unsigned 64 bits."""
     return value % 2**64 * fraction >> 32
 
 

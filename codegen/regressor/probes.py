@@ -7,7 +7,9 @@ cell is a node of one, with the box that it covers.
 from itertools import product
 
 import numpy as np
+from numpy.random import Generator
 
+from kriglet.codegen.boundaries import clipped
 from kriglet.codegen.field.cells import Cell, Split, walk
 from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.layered.postprocess import REACH
@@ -15,8 +17,8 @@ from kriglet.codegen.regressor.engines import Reduced
 from kriglet.trainer.core.arrays import IntArray
 from kriglet.trainer.surfaces.postprocess import Postprocess
 
-_INT64 = np.iinfo(np.int64)
-_REACH_ENDS = ((-REACH, -1), (-REACH, 0), (REACH + 1, 0), (REACH + 1, 1))  # spans, and ticks
+# Each end of a node's extrapolation, and a tick past it, as (domain widths, ticks) from the origin.
+_REACH_ENDS = ((-REACH, -1), (-REACH, 0), (REACH + 1, 0), (REACH + 1, 1))
 
 
 def probes(field: Reduced, sites: IntArray, count: int, seed: int) -> dict[str, IntArray]:
@@ -84,7 +86,7 @@ def _cells(field: Reduced, splits: bool) -> list[tuple[Cell, IntArray]]:
     ]
 
 
-def _ticks(grid: Grid, steps: IntArray, levels: IntArray, random: np.random.Generator) -> IntArray:
+def _ticks(grid: Grid, steps: IntArray, levels: IntArray, random: Generator) -> IntArray:
     """Queries at those grid steps and levels, with a random level in place of −1."""
     ticks = grid.first_tick(steps)
     for axis in np.flatnonzero(grid.multiplier == 0):
@@ -93,7 +95,7 @@ def _ticks(grid: Grid, steps: IntArray, levels: IntArray, random: np.random.Gene
     return ticks
 
 
-def _scattered(field: Reduced, count: int, random: np.random.Generator) -> IntArray:
+def _scattered(field: Reduced, count: int, random: Generator) -> IntArray:
     """Half anywhere in the domain, and half spread evenly over the cells, however small."""
     grid, ends = field.grid, _cells(field, splits=False)
     anywhere = grid.origin + random.integers(0, grid.span + 1, (count // 2, len(grid.span)))
@@ -102,7 +104,7 @@ def _scattered(field: Reduced, count: int, random: np.random.Generator) -> IntAr
     return np.concatenate([anywhere, _ticks(grid, random.integers(low, high + 1), levels, random)])
 
 
-def _borders(field: Reduced, count: int, random: np.random.Generator) -> IntArray:
+def _borders(field: Reduced, count: int, random: Generator) -> IntArray:
     """For `count` points on splits: the first tick of the right side, and one to each side."""
     grid, splits, rows = field.grid, _cells(field, splits=True), []
     for index in np.resize(random.permutation(len(splits)), count if splits else 0):
@@ -115,18 +117,19 @@ def _borders(field: Reduced, count: int, random: np.random.Generator) -> IntArra
     return np.array(rows, np.int64).reshape(-1, len(grid.span))
 
 
-def _corners(field: Reduced, most: int, random: np.random.Generator) -> IntArray:
+def _corners(field: Reduced, most: int, random: Generator) -> IntArray:
+    """Up to `most` corners of the domain."""
     grid, inputs = field.grid, len(field.grid.span)
     codes = random.choice(2**inputs, min(most, 2**inputs), replace=False)
     return grid.origin + (codes[:, None] >> np.arange(inputs) & 1) * grid.span
 
 
-def _outside(field: Reduced, count: int, random: np.random.Generator) -> IntArray:
+def _outside(field: Reduced, count: int, random: Generator) -> IntArray:
     """One input past the edge: by a tick, by any distance, by 2^32, or as far as 64 bits go."""
     grid, rows = field.grid, _scattered(field, count, random)
     for number, row in enumerate(rows):
         axis, above = random.integers(len(row)), bool(number % 2)
         distance = (1, int(2 ** random.uniform(0, 60)), 2**32, 2**64)[number // 2 % 4]
         edge = int(grid.origin[axis]) + above * int(grid.span[axis])
-        row[axis] = min(max(edge + (distance if above else -distance), _INT64.min), _INT64.max)
+        row[axis] = clipped(edge + (distance if above else -distance))
     return rows

@@ -7,47 +7,40 @@ or a sum of trees ("layered"), and rounded. A device takes and gives ticks, valu
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.field import layout
+from kriglet.codegen.field.cells import walk
 from kriglet.codegen.field.grid import ticks_as_text
 from kriglet.codegen.field.quantize import OutputScale
+from kriglet.codegen.field.samples import relevance, typical_queries
 from kriglet.codegen.layered.postprocess import REACH
 from kriglet.codegen.layered.wide import WideLeaf
 from kriglet.codegen.loss import Predictions, compare
-from kriglet.codegen.program import (
-    ELSEWHERE,
-    Answer,
-    Call,
-    Check,
-    Program,
-    Run,
-    Target,
-    Timing,
-    Trial,
-)
+from kriglet.codegen.program import Answer, Call, Check, Program, Run, Target, Timing, Trial
 from kriglet.codegen.regressor import decoding, drift, drift_calls, header, interval, probes
+from kriglet.codegen.regressor.choice import Chooser
+from kriglet.codegen.regressor.cost import cost_summary
 from kriglet.codegen.regressor.engines import ENGINES, Engine, Reduced, engine_of
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
+from kriglet.trainer.surfaces import learning
 from kriglet.trainer.surfaces.intervals import SkewedIntervals
 from kriglet.trainer.surfaces.levels import Levels, quoted_labels
 from kriglet.trainer.surfaces.postprocess import Postprocess
+from kriglet.trainer.surfaces.queries import read_queries
 from kriglet.trainer.surfaces.surface import Surface, position_among
-
-if TYPE_CHECKING:
-    from kriglet.codegen.regressor.choice import Chooser
-    from kriglet.trainer.tables import Table
+from kriglet.trainer.tables import Table
 
 _KEPT_SITES = 30_000  # training locations that the export keeps, for `verify` to query
 _FILLED = 0.6  # A blob that takes more of its budget than this could have used a larger one.
 _BUDGETS = [512 << doublings for doublings in range(11)]  # bytes, for `budget_curve`
-_TIMED_QUERIES = 1000
+_TIMED_QUERIES = 1000  # the most that a cost is averaged over
 _BEYOND_SHARE = 20  # A trial has one query beyond the data for this many typical ones.
 
 
@@ -79,7 +72,7 @@ class FieldProgram(Program):
     levels: Levels
     intervals: SkewedIntervals | None
     has_interval: bool
-    chooser: "Chooser | None" = None
+    chooser: Chooser | None = None
 
     @classmethod
     def lower(cls, model: Any, target: Target) -> Self:
@@ -90,8 +83,6 @@ class FieldProgram(Program):
     @classmethod
     def from_surface(cls, surface: Surface, budget: int, thrifty: bool = False) -> Self:
         """The closest program whose blob is at most `budget` bytes."""
-        from kriglet.codegen.regressor.choice import Chooser
-
         chooser = Chooser(surface, budget, thrifty)
         field, _, figures, quantized = chooser.within(budget)
         engine = engine_of(field)
@@ -123,21 +114,22 @@ class FieldProgram(Program):
 
     @property
     def postprocess(self) -> Postprocess | None:
-        """The reduced model's, whose inputs are in ticks from the grid's origin."""
+        """The extrapolation and limits after the trees, for inputs in ticks from the origin."""
         return getattr(self.field, "postprocess", None)
 
     @property
     def reaches(self) -> dict[int, list[str]]:
-        """For each input that extrapolates, the least and greatest value that a node follows."""
+        """For each input that extrapolates, the range where a node follows its trend, as text."""
         grid, postprocess = self.field.grid, self.postprocess
         ends = grid.origin + np.outer([-REACH, REACH + 1], grid.span)
         axes = np.flatnonzero(postprocess.extrapolates).tolist() if postprocess else []
         return {i: [ticks_as_text(end, grid.decimals[i]) for end in ends[:, i]] for i in axes}
 
     def budget_curve(self, surface: Surface) -> list[tuple[float, float]]:
-        """Points (KB, `mean_rms`): its own, at smaller budgets, and at larger if it is `filled`."""
-        from kriglet.codegen.regressor.choice import Chooser
+        """The error against the size, as points (KB, RMS error of the mean), for the report.
 
+        Beside its own point come those of smaller budgets, and of larger ones if it is `filled`.
+        """
         size = len(self.blob.data)
         most = max(int(size * (2 if self.filled else 0.8)), 4096)
         chooser = self.chooser or Chooser(surface, max(most, size), thrifty=True)
@@ -156,8 +148,9 @@ class FieldProgram(Program):
         for field in self.engine.shards(self.field, places, self.sites):
             blob, bound = self.engine.pack(field, self.scale, self.intervals, block)
             own = self.sites[field.owners(self.sites) < 0]
-            if not len(own):
-                own = grid.first_tick(np.array([cell.low for cell in field.cells()]))
+            if not len(own):  # A region with no training point is tested at its cells' corners.
+                lows = [cell.low for root, _ in field.trees() for cell in walk(root, grid.top)]
+                own = grid.first_tick(np.array(lows))
                 own = own[field.owners(own) < 0]
             programs.append(replace(self, blob=blob, field=field, bound=bound, sites=own))
         return programs
@@ -189,9 +182,9 @@ class FieldProgram(Program):
     def _moments_at_sites(self, count: int, seed: int) -> list[tuple[int, ...]]:
         """The mean and the deviation, in ticks, at up to `count` training locations."""
         answers = self.reference(self.timings(seed)["with_std"].calls[:count])
-        return [values for status, values in answers if not status & ELSEWHERE]
+        return [answer.values for answer in answers if answer.has_values]
 
-    def checks(self, count: int, seed: int, table: "Table | None" = None) -> list[Check]:
+    def checks(self, count: int, seed: int, table: Table | None = None) -> list[Check]:
         groups = probes.probes(self.field, self.sites, count, seed)
         if (last := self.postprocess) is not None:
             groups |= probes.postprocess_probes(self.field.grid, last, self.sites, count, seed)
@@ -205,9 +198,7 @@ class FieldProgram(Program):
             checks.append(Check(name, calls, partial(self._errors, ticks), self.bound))
         return checks
 
-    def trial(self, model: Any, count: int, seed: int, table: "Table | None" = None) -> Trial:
-        from kriglet.codegen.field.samples import relevance, typical_queries
-
+    def trial(self, model: Any, count: int, seed: int, table: Table | None = None) -> Trial:
         surface, grid, truth = self._surface_of(model), self.field.grid, None
         if table is None:
             ticks = typical_queries(surface, grid, count, seed)
@@ -268,10 +259,8 @@ class FieldProgram(Program):
         return ", ".join(f"{name}={text}" for name, text in zip(self.inputs, values, strict=True))
 
     def predict_learning(
-        self, table: "Table", run: Run, column: str, time: str | None = None
+        self, table: Table, run: Run, column: str, time: str | None = None
     ) -> Columns:
-        from kriglet.trainer.surfaces import learning
-
         ticks, kept = self._ticks_of(table)
         references = learning.read_references(table, column, time, self.outputs, kept)
         answers, decimals = run(_calls(layout.MEAN_AND_STD, ticks)), int(self.scale.decimals[0])
@@ -281,7 +270,7 @@ class FieldProgram(Program):
         learning.warn_of_references(table, column, kept, references, epoch, columns)
         return columns | learning.drift_columns(kept, terms)
 
-    def predict_table(self, table: "Table", run: Run) -> Columns:
+    def predict_table(self, table: Table, run: Run) -> Columns:
         ticks, kept = self._ticks_of(table)
         return decoding.table_columns(self, table, kept, run(_calls(layout.MEAN_AND_STD, ticks)))
 
@@ -293,7 +282,7 @@ class FieldProgram(Program):
             "engine": self.engine.name,
             "reduction": self.reduction,
             **({"reach": reach} if reach else {}),
-            **self.engine.work(self.field),
+            **cost_summary(self.field),
         }
 
     def template_values(self) -> dict[str, Any]:
@@ -329,10 +318,9 @@ class FieldProgram(Program):
             has_interval=values.get("has_interval", False),
         )
 
-    def places_of(self, table: "Table") -> tuple[FloatArray, BoolArray]:
-        """(m, d) the rows that have every numeric input, with levels unknown; and their mask."""
-        from kriglet.trainer.surfaces.queries import read_queries
-
+    def places_of(self, table: Table) -> tuple[FloatArray, BoolArray]:
+        """The (m, d) inputs of the rows that have every numeric one, and the mask of those rows.
+        Categories are left unknown."""
         numeric = self.field.grid.numeric.tolist()
         position = position_among(self.position, numeric)
         numbers, kept = read_queries(table, [self.inputs[axis] for axis in numeric], position)
@@ -340,12 +328,10 @@ class FieldProgram(Program):
         values[:, numeric] = numbers
         return values, kept
 
-    def _ticks_of(self, table: "Table") -> tuple[IntArray, BoolArray]:
+    def _ticks_of(self, table: Table) -> tuple[IntArray, BoolArray]:
         """(m, d) the complete rows' inputs, and the mask of those rows."""
-        from kriglet.trainer.surfaces.queries import read_queries
-
         values, kept = read_queries(table, self.inputs, self.position, self.levels)
-        return self.field.grid.ticks(self.field.grid.come_round(values)), kept
+        return self.field.grid.ticks(self.field.grid.wrapped(values)), kept
 
     def _errors(self, ticks: IntArray, answers: Sequence[Answer]) -> FloatArray:
         """(n,) each answer's greatest difference from the reduced model."""

@@ -26,7 +26,7 @@ from kriglet.trainer.gp.kernels import SHAPES, Part
 
 def errors_and_bounds(field, surface, runtime, count=400):
     """Each channel's worst error over the probes, and its bound. The C must match throughout."""
-    words, decimals, bounds = quantize(field, OutputScale.fitting(field, surface.spread))
+    words, bounds = quantize(field, scale := OutputScale.fitting(field, surface.spread))
     blob = Blob.pack(layout.ENGINE, words)
     ticks = np.vstack(list(probes(field, field.grid.ticks(surface.points), count, 0).values()))
     calls = [Call(layout.MEAN_AND_STD, tuple(row)) for row in ticks.tolist()]
@@ -37,7 +37,7 @@ def errors_and_bounds(field, surface, runtime, count=400):
     assert [a.values for a in runtime(blob.data).run(means)] == [
         a.values[: field.outputs] for a in answers
     ]
-    got = from_ticks(np.array([answer.values for answer in answers]), np.tile(decimals, 2))
+    got = from_ticks(np.array([answer.values for answer in answers]), np.tile(scale.decimals, 2))
     assert (got[:, field.outputs :] > 0).all()
     errors = np.abs(got - np.hstack(field.predict(ticks))).max(axis=0)
     return errors, np.concatenate([bounds[0::2], bounds[1::2]])
