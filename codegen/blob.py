@@ -1,6 +1,7 @@
-"""The blob, a model as a device stores it: a header, an engine's words, a CRC.
+"""Pack and parse a blob, the binary form in which a device stores a model.
 
-See docs/internals/blob.md.
+It is a header, the 32-bit words of an engine (the C for one kind of model), and a CRC-32.
+docs/internals/blob.md gives each byte.
 """
 
 import hashlib
@@ -16,13 +17,13 @@ from kriglet.trainer.core.errors import InputError
 BLOB_VERSION = 3  # the newest that this kriglet reads
 _MAGIC = b"KRGL"
 _HEADER = struct.Struct("<4sHHIQ")  # magic, version, engine, words, id
-CONTAINER_BYTES = _HEADER.size + 4
-MAX_BLOB_BYTES = 16 << 20
+CONTAINER_BYTES = _HEADER.size + 4  # with the CRC
+MAX_BLOB_BYTES = 16 << 20  # the most that kg_blob.c opens
 
 
 @dataclass(frozen=True)
 class Blob:
-    """id: the first 64 bits of the SHA-256 of the engine's number and the `body` words."""
+    """An engine's number and its words (`body`). `id` is the first 64 bits of their SHA-256."""
 
     engine: int
     id: int

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 from kriglet.codegen.program import Answer, Call, Program
 
-_LEAST, _MOST = -(2**63), 2**63 - 1
+# The search starts from the call's own value plus each of these, out to the ends of 64 bits.
 _FIRST_STEPS = [0, *(sign << bits for sign in (-1, 1) for bits in (0, 6, 12, 20, 30, 42, 64))]
-_MOST_ON_A_LINE = 12  # boundaries
+_MOST_ON_A_LINE = 12  # boundaries are sought for one argument, to bound the time
 
 
 class Line(NamedTuple):
-    """A call whose one argument varies, between fixed calls. With a state, `before` restarts."""
+    """A call whose one argument varies, between fixed calls. `before` must reset any state."""
 
     before: Sequence[Call]
     call: Call
@@ -62,4 +62,4 @@ def with_value(call: Call, argument: int, value: int) -> Call:
 
 def clipped(value: int) -> int:
     """The nearest signed 64-bit number."""
-    return min(max(value, _LEAST), _MOST)
+    return min(max(value, -(2**63)), 2**63 - 1)

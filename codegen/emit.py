@@ -60,7 +60,7 @@ def templates(folder: Path = TEMPLATES, inert: bool = False) -> jinja2.Environme
 def emit_c(program: Program, name: str, kind: str) -> dict[str, str]:
     """The model's header, its source, an example, and the node's link to it, by path."""
     runtime, source = f"{RUNTIME_FOLDER}/src", f"{MODEL_FOLDER}/{name}_model.c"
-    values = _values(program, name, kind) | {
+    values = values_of(program, name, kind) | {
         "words": _words(program.blob),
         # A "/*" would open a comment within the one that this is printed in.
         "example_command": f"cc -I {runtime} -I {MODEL_FOLDER} example.c {source} "
@@ -71,11 +71,11 @@ def emit_c(program: Program, name: str, kind: str) -> dict[str, str]:
 
 
 def emit_again(program: Program, name: str, kind: str, origin: Path = TEMPLATES) -> dict[str, str]:
-    """The same without the example, for a program out of a folder that anyone may have written.
+    """`emit_c` without the example, for a program from a folder that anyone may have written.
 
     Its text is sanitised first, which changes only comments. `origin` holds the templates.
     """
-    values = _inert(_values(program, name, kind)) | {"words": _words(program.blob)}
+    values = _inert(values_of(program, name, kind)) | {"words": _words(program.blob)}
     load = templates(origin, inert=True).get_template
     return {path: load(t).render(values) for path, t in _model_templates(program, name).items()}
 
@@ -99,8 +99,8 @@ def emit_adapter(program: Program, name: str, header: str, origin: Path = TEMPLA
             raise CheckError(f"{name}_model.h does not declare {symbol}({', '.join(arguments)}).")
         return f"{symbol}({', '.join(arguments[parameter] for parameter in order)})"
 
-    template = templates(origin, inert=True).get_template(f"{program.template}/adapter.c.j2")
-    return template.render(_inert(_values(program, name, "")), call=call)
+    values = values_of(program, name, "") | {"call": call}
+    return render(f"{program.template}/adapter.c.j2", values, origin)
 
 
 def emit_blob(blob: Blob) -> str:
@@ -121,7 +121,8 @@ def _model_templates(program: Program, name: str) -> dict[str, str]:
     }
 
 
-def _values(program: Program, name: str, kind: str) -> dict[str, Any]:
+def values_of(program: Program, name: str, kind: str) -> dict[str, Any]:
+    """What every template of a model may use."""
     return {
         **program.template_values(),
         "name": name,

@@ -5,10 +5,11 @@ import json
 import re
 import zlib
 from collections import Counter
+from functools import partial
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from kriglet.codegen.emit import templates
+from kriglet.codegen.emit import render
 from kriglet.codegen.names import member_names, transliterated
 from kriglet.codegen.network.program import NetworkProgram
 from kriglet.codegen.program import Program
@@ -19,7 +20,7 @@ from kriglet.trainer.network.data.clock import Clock
 from kriglet.trainer.tables.times.zones import zone_named
 
 COMPONENT = "esphome/components/kriglet"
-MODEL_VERSION = 1
+MODEL_VERSION = 1  # of model.json
 PLATFORMS = ("esp8266", "esp32", "host")
 NETWORK = "esphome/network"
 _TITLE_BYTES = 90  # An entity's name may have 120, with its number and "outside training data".
@@ -45,14 +46,13 @@ def esphome_files(program: Program, name: str, board: str, node: int | None) -> 
         "tag": _tag,
         "title": _title,
     }
-    example = templates().get_template("esphome/example.yaml.j2")
+    example = partial(render, "esphome/example.yaml.j2")
     alone = _lone_node(model, _host_name(name, 20) + ("" if node is None else f"-{node}"))
-    files |= {f"esphome/{p}.yaml": example.render(values | alone, platform=p) for p in PLATFORMS}
+    files |= {f"esphome/{p}.yaml": example(values | alone | {"platform": p}) for p in PLATFORMS}
     if values["has_network"]:
-        common = templates().get_template("esphome/common.yaml.j2")
-        files[f"{NETWORK}/shared/common.yaml"] = common.render(values)
+        files[f"{NETWORK}/shared/common.yaml"] = render("esphome/common.yaml.j2", values)
         for own in _network_nodes(model, everyone):
-            files[f"{NETWORK}/{own['node']}.yaml"] = example.render(values | own)
+            files[f"{NETWORK}/{own['node']}.yaml"] = example(values | own)
     return {path: text.encode() for path, text in files.items()}
 
 
@@ -93,10 +93,7 @@ def _network_nodes(model: dict[str, Any], everyone: list[str]) -> list[dict[str,
 
 def _measured(model: dict[str, Any]) -> list[str]:
     """The inputs that are neither categories nor bare places."""
-    columns = model["inputs"].items()
-    return [
-        name for name, column in columns if not column.get("levels") and not column.get("place")
-    ]
+    return [name for name, c in model["inputs"].items() if not (c.get("levels") or c.get("place"))]
 
 
 def _host_name(text: str, longest: int) -> str:

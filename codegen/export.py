@@ -1,11 +1,11 @@
-"""From a model to a folder that can be built, flashed and verified."""
+"""`export`: turn a trained model into a folder of C that can be built, flashed and verified."""
 
 import logging
 import re
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kriglet.codegen.boards import DEFAULT_BOARD, find_board
 from kriglet.codegen.emit import emit_c
@@ -29,9 +29,7 @@ from kriglet.trainer.core.archive import Record, write_archive
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.files import PathLike
 from kriglet.trainer.core.model import Model, check_own, load_read_only
-
-if TYPE_CHECKING:
-    from kriglet.trainer.tables import Source
+from kriglet.trainer.tables import Source
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +45,7 @@ def export(
     name: str | None = None,
     board: str = DEFAULT_BOARD,
     serve: Sequence[str] = (),
-    nodes: "int | Source | None" = None,
+    nodes: int | Source | None = None,
 ) -> Export:
     """Reduce and quantize a model, and write its blob, C and PlatformIO project to a folder.
 

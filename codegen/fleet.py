@@ -1,6 +1,6 @@
-"""One model shared among several nodes, each with only its own region.
+"""Share one model among the devices ("nodes") of a fleet, each with only its own region.
 
-See docs/reference/boards.md#fleets.
+fleet.csv then says which port each node is on. See docs/reference/boards.md#fleets.
 """
 
 import logging
@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Self, cast
+from typing import Self, cast
 
 import numpy as np
 
@@ -19,14 +19,12 @@ from kriglet.codegen.regressor.program import FieldProgram
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Model
-
-if TYPE_CHECKING:
-    from kriglet.trainer.tables import Source, Table
+from kriglet.trainer.tables import Source, Table, read_table, write_table
 
 logger = logging.getLogger(__name__)
 
 FLEET_FILE = "fleet.csv"
-MAX_NODES = 256
+MAX_NODES = 256  # Each gets a folder of its own, so a mistyped count is refused.
 _SHARED_BYTES = 2800  # a first guess at what every part repeats: the header and the kernel table
 _DEVICE_COLUMNS, _NAME_COLUMNS = ("device", "port"), ("name", "node", "id", "sensor_id", "sensor")
 
@@ -36,25 +34,19 @@ class Nodes:
     """The nodes that were asked for: only how many, or a table with a row for each."""
 
     count: int
-    table: "Table | None" = None
+    table: Table | None = None
 
     @classmethod
-    def parse(cls, given: "int | Source") -> Self:
+    def parse(cls, given: int | Source) -> Self:
         """From a number, which may be text, or a table."""
-        if is_table(given):
-            from kriglet.trainer.tables import read_table
-
-            table = read_table(given)
-            nodes = cls(len(table), table)
-        else:
-            nodes = cls(int(given))
+        nodes = cls(len(table := read_table(given)), table) if is_table(given) else cls(int(given))
         if not 1 <= nodes.count <= MAX_NODES:
             raise InputError(f"a fleet has from 1 to {MAX_NODES} nodes, not {nodes.count:,}.")
         return nodes
 
     def column(self, names: Sequence[str]) -> list[str]:
         """The text of the first of these columns that the table has, or else blanks."""
-        found = self.table is not None and _first_column(self.table, names)
+        found = self.table and _first_column(self.table, names)
         return list(self.table.text(found)) if self.table and found else [""] * self.count
 
     @property
@@ -62,7 +54,7 @@ class Nodes:
         return self.column(_NAME_COLUMNS)
 
 
-def is_table(nodes: "int | Source | None") -> bool:
+def is_table(nodes: int | Source | None) -> bool:
     """Whether `--nodes` names a table, not a number."""
     return nodes is not None and not (
         isinstance(nodes, int | np.integer | str) and re.fullmatch(r"[-+]?[0-9]{1,18}", str(nodes))
@@ -75,7 +67,7 @@ def lower_fleet(model: Model, target: Target, nodes: Nodes) -> tuple[Program, li
     The largest part takes about shared + share · (whole − shared) bytes. Solve that for the whole;
     if a part is still too large, estimate both again, with 4 % to spare, and repeat.
     """
-    share, shared = 1.08 / nodes.count, float(_SHARED_BYTES)
+    share, shared = 1.08 / nodes.count, float(_SHARED_BYTES)  # guessing parts 8 % uneven
     most, positions = MAX_BLOB_BYTES, None
     while True:
         total = max(int(min(shared + (target.budget - shared) / share, most)), target.budget)
@@ -126,8 +118,6 @@ def owners_of(export: Export, calls: Sequence[Call]) -> list[int]:
 
 def write_fleet_file(path: Path, nodes: Nodes) -> None:
     """Write fleet.csv for the user to fill in with ports, unless it holds anything of theirs."""
-    from kriglet.trainer.tables import read_table, write_table
-
     given = nodes.column(_DEVICE_COLUMNS)
     if path.exists():
         try:
@@ -145,8 +135,6 @@ def write_fleet_file(path: Path, nodes: Nodes) -> None:
 
 def read_fleet_file(path: Path, count: int) -> list[str]:
     """Each node's device, or "" where its cell is blank."""
-    from kriglet.trainer.tables import read_table
-
     devices = _devices_of(read_table(path))
     for number in sorted(devices.keys() ^ set(range(count))):
         fault = "has no row for" if number not in devices else "has a row for"
@@ -157,7 +145,7 @@ def read_fleet_file(path: Path, count: int) -> list[str]:
     return [devices[number] for number in range(count)]
 
 
-def _devices_of(table: "Table") -> dict[int, str]:
+def _devices_of(table: Table) -> dict[int, str]:
     column = _first_column(table, _DEVICE_COLUMNS)
     if "node" not in table or not column:
         raise InputError(
@@ -174,5 +162,5 @@ def _devices_of(table: "Table") -> dict[int, str]:
     return devices
 
 
-def _first_column(table: "Table", names: Sequence[str]) -> str | None:
+def _first_column(table: Table, names: Sequence[str]) -> str | None:
     return next((name for name in names if name in table), None)

@@ -18,7 +18,7 @@ from kriglet.trainer.core.model import Model
 
 logger = logging.getLogger(__name__)
 
-FOLDER_VERSION = 1
+FOLDER_VERSION = 1  # of manifest.json
 MANIFEST, BLOB, TRAINED, REDUCED = "manifest.json", "model.blob", "model.kriglet", "reduced.zip"
 
 
@@ -125,7 +125,7 @@ def write_folder(folder: Path, files: dict[str, bytes], summary: dict[str, Any])
         path = folder / name
         if not path.is_file() or (content := path.read_bytes()) == files.get(name):
             continue
-        if _digest(content) != written.get(name):
+        if digest_of(content) != written.get(name):
             _set_aside(path, content)
         if name not in files:
             path.unlink()
@@ -143,7 +143,7 @@ def manifest_of(files: dict[str, bytes], summary: dict[str, Any]) -> bytes:
         "format": "kriglet export",
         "version": FOLDER_VERSION,
         "summary": summary,
-        "files": {name: _digest(content) for name, content in sorted(files.items())},
+        "files": {name: digest_of(content) for name, content in sorted(files.items())},
     }
     return (json.dumps(manifest, indent=2) + "\n").encode()
 
@@ -163,10 +163,10 @@ def _written_before(folder: Path) -> dict[str, str]:
 
 
 def _set_aside(path: Path, content: bytes) -> None:
-    kept = path.with_name(f"{path.name}.{_digest(content)[:6]}.bak")
+    kept = path.with_name(f"{path.name}.{digest_of(content)[:6]}.bak")
     write_file(kept, content)
     logger.warning("%s had content that kriglet did not write; it is kept as %s.", path, kept.name)
 
 
-def _digest(content: bytes) -> str:
+def digest_of(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()

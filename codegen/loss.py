@@ -1,4 +1,4 @@
-"""The one comparison that a user cares about: the node against the model that they trained.
+"""Measure the loss: how much larger a device's prediction error is than the trained model's.
 
 Suppose that the trained model is right, so that a reading lies about its mean with deviation σ. A
 node whose mean is d away then has the expected squared error σ² + d², and
@@ -12,8 +12,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import betainc, ndtr
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.scores import interval_coverage, rmse
 from kriglet.trainer.core.text import percent
 from kriglet.trainer.surfaces.intervals import Z95
 
@@ -49,6 +51,8 @@ class Predictions(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparison:
+    """A node's answers against the trained model's."""
+
     loss: float | None  # 0.03 is 3 %; None if nothing was compared
     compared: int  # how many queries were
     details: dict[str, float] = field(default_factory=dict)  # further figures, by their JSON keys
@@ -60,7 +64,7 @@ class Comparison:
     def beyond(self, limits: Limits) -> str | None:
         """What is past those limits, for a message; or None."""
         if (self.loss or 0) > limits.loss:
-            return excess_text(self)
+            return self.excess_text()
         if abs(change := self.details.get("coverage_change", 0)) > limits.cover:
             return (
                 f"the node's 95 % intervals cover {100 * abs(change):.1f} points "
@@ -68,21 +72,19 @@ class Comparison:
             )
         return None
 
-
-def excess_text(comparison: Comparison) -> str:
-    """A large loss, for a message."""
-    if "distance" not in comparison.details:
-        return f"the node departs from the trained model by {percent(comparison.loss or 0)}"
-    return f"the node's error is {percent(comparison.loss or 0)} larger than the trained model's"
+    def excess_text(self) -> str:
+        """A large loss, for a message."""
+        if "distance" not in self.details:
+            return f"the node departs from the trained model by {percent(self.loss or 0)}"
+        return f"the node's error is {percent(self.loss or 0)} larger than the trained model's"
 
 
 def loss_on_rows(rows: Comparison, typical: Comparison) -> float | None:
-    """√(1 + excess / own²) − 1 on a user's rows. With their true values, `own` is the trained
-    RMSE, and `excess` the node's extra mean squared error less two standard errors. Otherwise they
-    are the trained deviation and the squared distance, as in `loss`.
+    """The loss on a user's rows, √(1 + excess / own²) − 1.
 
-    The model's own error is taken as at least that at typical queries, since on its training rows
-    it is too small to be matched.
+    With their true values, `own` is the trained model's RMSE, and `excess` the node's extra mean
+    squared error less two standard errors. Otherwise they are σ and d², as above. `own` is at least
+    σ at `typical` queries, since on its training rows a model's error is too small to be matched.
     """
     found, least = rows.details, typical.details.get("trained_std", 0.0)
     if "trained_rmse" in found:
@@ -139,8 +141,6 @@ def _coverage_change(
 ) -> float:
     """How much more of the trained model's distribution the node's intervals hold than its own do:
     −0.02 is two points less. The distribution is taken as normal over its own interval."""
-    from scipy.special import ndtr
-
     low, high = (end[asked] for end in trained.interval())
     middle, std = (low + high) / 2, np.maximum((high - low) / (2 * Z95), 1e-300)
     ends = [end[asked] for end in node.interval()]
@@ -154,8 +154,6 @@ def _coverage_change(
 def _count_coverage(trained: Predictions, low: FloatArray, high: FloatArray) -> FloatArray:
     """The chance of a count from `low` to `high`, for a negative binomial with the trained mean
     and deviation. A normal would be far out where most of the chance lies at 0."""
-    from scipy.special import betainc
-
     mean = np.maximum(trained.mean, 1e-12)
     excess = np.maximum(trained.std**2 / mean - 1, 1e-6)  # 0 is a Poisson
     under, within = (  # P(count < k) = I_p(n, k)
@@ -173,8 +171,8 @@ def _real_errors(trained: Predictions, node: Predictions, truth: FloatArray) -> 
     errors: dict[str, float] = {"rows": int(known.any(axis=1).sum())}
     for name, predictions in (("trained", trained), ("device", node)):
         low, high = predictions.interval()
-        errors[f"{name}_rmse"] = float(np.sqrt(np.mean((predictions.mean - truth)[known] ** 2)))
-        errors[f"{name}_coverage"] = float(np.mean(((low <= truth) & (truth <= high))[known]))
+        errors[f"{name}_rmse"] = rmse(truth[known], predictions.mean[known])
+        errors[f"{name}_coverage"] = interval_coverage(truth[known], low[known], high[known])
     excess = ((node.mean - truth) ** 2 - (trained.mean - truth) ** 2)[known]
     errors["excess_mse_error"] = float(excess.std() / np.sqrt(len(excess)))
     return errors

@@ -1,4 +1,4 @@
-"""The files that make an exported folder a PlatformIO project."""
+"""Gather the files that make an exported folder a PlatformIO project: the runtime and ports."""
 
 from kriglet import firmware
 from kriglet.codegen.boards import BOARDS

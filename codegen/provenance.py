@@ -4,10 +4,9 @@ The manifest shows an edit, but whoever edits can also rewrite the manifest. So 
 be, but for its comments, what this kriglet or an earlier release would write for the blob.
 """
 
-import hashlib
 import json
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
@@ -17,7 +16,7 @@ import jinja2
 
 from kriglet.codegen.emit import BUILTIN_FILE, MODEL_FOLDER, RUNTIME_FOLDER, TEMPLATES, emit_again
 from kriglet.codegen.esphome import COMPONENT, describe
-from kriglet.codegen.folder import MANIFEST, Export, read_manifest
+from kriglet.codegen.folder import MANIFEST, Export, digest_of, read_manifest
 from kriglet.codegen.names import model_name, without_comments
 from kriglet.codegen.project import copied_files
 from kriglet.codegen.sketch import CLASS_FOLDER, sketch_files
@@ -48,7 +47,7 @@ class Provenance(NamedTuple):
     edited: list[str]  # the firmware's source files that were changed, added or removed
     origin: Path  # the templates that come nearest to the folder's model C
     sources: dict[str, str]  # what those templates give, by path; safe to compile
-    changes: Mapping[str, str] = {}  # "edited", "added" or "removed", for each of `edited`
+    changes: dict[str, str]  # "edited", "added" or "removed", for each of `edited`
 
 
 def provenance(export: Export) -> Provenance:
@@ -61,25 +60,23 @@ def provenance(export: Export) -> Provenance:
     parts = _by_part(files)
 
     model, candidates = parts.pop(MODEL_FOLDER, {}), []
-    for origin, sources in _renderings(export, name):
+    for origin, sources in _as_written(export, name, emit_again, RELEASES):
         written = {path: text.encode() for path, text in sources.items()}
         is_exact = not model or model == written
         edited = [] if is_exact else _edited(model, listed, written, _digests(written))
-        candidates.append(Provenance(name, edited, origin, sources))
+        candidates.append((edited, origin, sources))
         if not edited:
             break
-    nearest = min(candidates, key=lambda candidate: len(candidate.edited))
+    edited, origin, sources = min(candidates, key=lambda candidate: len(candidate[0]))
 
-    edited = list(nearest.edited)
     for part, found in parts.items():
-        versions = _classes(export, name) if part == CLASS_FOLDER else _copies(part)
-        edited += _fewest(_edited(found, listed, *version) for version in versions)
+        edited += _fewest(_edited(found, listed, *each) for each in _versions(export, name, part))
     if description is not None and not _describes(description, export, name, listed):
         edited.append(_DESCRIPTION)
-    known = {*listed, *nearest.sources, *_installed(), _DESCRIPTION}
+    known = {*listed, *sources, *_installed(), _DESCRIPTION}
     changes = {path: "edited" if path in known else "added" for path in edited}
     changes |= {path: "removed" for path in edited if not (export.path / path).is_file()}
-    return nearest._replace(edited=edited, changes=changes)
+    return Provenance(name, edited, origin, sources, changes)
 
 
 def is_emulated(path: str) -> bool:
@@ -93,7 +90,7 @@ def code_digest(content: bytes) -> str:
     """The same for two C files that differ only in comments, blank lines and spacing."""
     lines = without_comments(content.decode("latin-1")).split("\n")
     code = "\n".join(filter(None, (" ".join(line.split()) for line in lines)))
-    return hashlib.sha256(code.encode()).hexdigest()
+    return digest_of(code.encode())
 
 
 def release_records() -> tuple[dict[str, str], dict[str, str]]:
@@ -111,26 +108,24 @@ def _checked_name(export: Export) -> str:
     raise InputError(f"{export.path / MANIFEST} gives no valid C name. Export the model again.")
 
 
-def _renderings(export: Export, name: str) -> Iterator[tuple[Path, dict[str, str]]]:
-    """The model's C, as each version writes it."""
-    for origin in (TEMPLATES, *RELEASES):
+def _as_written(
+    export: Export, name: str, write: Callable[..., Any], releases: Iterable[Path]
+) -> Iterator[tuple[Path, Any]]:
+    """The folder of templates and the files that `write` gives, for this version and `releases`."""
+    for origin in (TEMPLATES, *releases):
         # A release's templates may not suit a model that came after it.
         newer = () if origin == TEMPLATES else (jinja2.TemplateError,)
         with reporting_damage(export.path), suppress(*newer):
-            yield origin, emit_again(export.program, name, export.summary["kind"], origin)
+            yield origin, write(export.program, name, export.summary["kind"], origin)
 
 
-def _classes(export: Export, name: str) -> Iterator[tuple[Files, dict[str, str]]]:
-    """The sketch's class and its digest, as each version writes it."""
-    for origin in (TEMPLATES, *(_RELEASED_FIRMWARE / release.name for release in RELEASES)):
-        newer = () if origin == TEMPLATES else (jinja2.TemplateError,)
-        with reporting_damage(export.path), suppress(*newer):
-            written = sketch_files(export.program, name, export.summary["kind"], origin)
+def _versions(export: Export, name: str, part: str) -> Iterator[tuple[Files, dict[str, str]]]:
+    """A part's files, where they are known, and their digests, as each version writes them."""
+    if part == CLASS_FOLDER:
+        releases = (_RELEASED_FIRMWARE / release.name for release in RELEASES)
+        for _, written in _as_written(export, name, sketch_files, releases):
             yield written, _digests(written)
-
-
-def _copies(part: str) -> Iterator[tuple[Files, dict[str, str]]]:
-    """The files of a part that is the same for every model, and their digests, for each version."""
+        return
     installed = _by_part(_installed()).get(part, {})
     yield installed, dict.fromkeys(installed, "")  # An untouched copy needs no digest.
     yield installed, _digests(installed)
@@ -146,7 +141,7 @@ def _describes(content: bytes, export: Export, name: str, listed: Mapping[str, s
         found = json.loads(content)
         if list(found["inputs"]) != list(wanted["inputs"]):
             return False
-        is_listed = hashlib.sha256(content).hexdigest() == listed.get(_DESCRIPTION)
+        is_listed = digest_of(content) == listed.get(_DESCRIPTION)
         is_older = is_listed and _within(found | {"version": wanted["version"]}, wanted)
         return bool(found == wanted or is_older)
     return False
@@ -179,8 +174,7 @@ def _edited(
             return False
         if (content := found[path]) == known.get(path):
             return True
-        is_listed = hashlib.sha256(content).hexdigest() == listed.get(path)
-        return is_listed and _digest(path, content) == digests[path]
+        return digest_of(content) == listed.get(path) and _digest(path, content) == digests[path]
 
     return [path for path in sorted({*found, *digests}) if not is_untouched(path)]
 
@@ -219,7 +213,7 @@ def _read(folder: Path) -> dict[str, bytes]:
 
 def _digest(path: str, content: bytes) -> str:
     is_c = PurePosixPath(path).suffix.lower() in _C_SUFFIXES
-    return code_digest(content) if is_c else hashlib.sha256(content).hexdigest()
+    return code_digest(content) if is_c else digest_of(content)
 
 
 def _digests(files: Files) -> dict[str, str]:

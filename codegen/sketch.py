@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from kriglet.codegen.emit import render
+from kriglet.codegen.emit import render, values_of
 from kriglet.codegen.network.program import NetworkProgram
 from kriglet.codegen.program import Program
 from kriglet.codegen.signature import interface_of
@@ -14,15 +14,9 @@ CLASS_FOLDER = "lib/node"
 def sketch_files(
     program: Program, name: str, kind: str, origin: Path | None = None
 ) -> dict[str, bytes]:
-    """Its header, by its path in an exported folder. `origin` is as in `emit.render`."""
-    values = {
-        **program.template_values(),
-        "name": name,
-        "NAME": name.upper(),
-        "kind": kind,
-        "template": program.template,
-        "signatures": interface_of(program).signatures,
-    }
+    """The header, by its path in an exported folder. `origin` is as in `emit.render`."""
+    values = values_of(program, name, kind)
+    values |= {"template": program.template, "signatures": interface_of(program).signatures}
     if isinstance(program, NetworkProgram):
         values["constants"] = forecaster_constants(program)
     return {f"{CLASS_FOLDER}/{name}_node.h": render("sketch/node.h.j2", values, origin).encode()}

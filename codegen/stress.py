@@ -14,9 +14,9 @@ from kriglet.codegen.boundaries import Line, boundaries, with_value
 from kriglet.codegen.program import RESTART, Answer, Call, Check, Program
 from kriglet.trainer.core.arrays import FloatArray
 
-_CALLS_A_LINE = 25  # About what the limits of one argument take.
+_CALLS_A_LINE = 25  # about as many as the boundaries of one argument take
 _OPERATIONS = 10  # More than any engine has.
-# Each check's size is a multiple of this share of the ordinary calls, up to the second.
+# The checks' sizes are multiples of one count: this share of the ordinary calls, up to so many.
 _SHARE, _MOST_CALLS = 0.1, 1000
 
 
@@ -51,7 +51,8 @@ def any_size(rng: random.Random, bits: float = 63) -> int:
 
 
 class _SeedCalls:
-    """Draws from the ordinary calls, each operation as often as any other."""
+    """The ordinary calls, to mutate. `indices` has the valid ones of each operation, and `start`
+    is the call that resets an engine with state, or empty."""
 
     def __init__(self, program: Program, checks: Sequence[Check], rng: random.Random) -> None:
         self.program, self.rng = program, rng

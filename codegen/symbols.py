@@ -1,4 +1,4 @@
-"""Keeps the names in a model's header clear of an SDK's, of libc's and of ESPHome's.
+"""Keep the names in a model's header clear of an SDK's, of libc's and of ESPHome's.
 
 Source says `pm_open`, and the linker sees `kg_user_pm_open`: each declaration gets an assembler
 label. In C++ the functions also have C++ linkage, so they overload any that a header declares.

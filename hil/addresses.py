@@ -1,4 +1,4 @@
-"""`esphome://HOST[:PORT][/MODEL][?secret=NAME]`, and where a node's key is found."""
+"""Parse an ESPHome node's address, esphome://HOST[:PORT][/MODEL][?secret=NAME]; find its key."""
 
 import base64
 import os
@@ -14,7 +14,8 @@ WHERE_KEYS_GO = (
     f"Set {KEY_VARIABLE} to the key, or {SECRETS_VARIABLE} to a secrets file that has it as "
     f"{_SECRET}."
 )
-_PORT, _KEY_BYTES, _LARGEST_SECRETS = 6053, 32, 1 << 20
+_PORT, _KEY_BYTES = 6053, 32  # those of ESPHome's native API
+_LARGEST_SECRETS = 1 << 20  # bytes, far above any real file
 # No part may be as long as a key, 43 characters and a "=".
 _FORM = re.compile(
     r"esphome://(?P<host>[\w-]{1,42}(?:\.[\w-]{1,63})*\.?|\[[0-9a-f:.]+(?:%\w+)?\])"

@@ -12,9 +12,9 @@ from kriglet.trainer.core.files import PathLike
 
 logger = logging.getLogger(__name__)
 
-RESULT_VERSION = 1
+RESULT_VERSION = 1  # of what `verify --json` prints
 DEFAULT_TOLERANCE = 5.0  # per cent
-_MOST_BYTES = 16 << 20
+_MOST_BYTES = 16 << 20  # of a baseline file, far above any real one
 # In each, more is worse. Costs compare only between runs of the same port.
 _OF_THE_MODEL = re.compile(r"loss|max_error|bound|blob_bytes")
 COSTS = re.compile(r"(max_)?(instructions|microseconds)_\w+")

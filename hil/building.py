@@ -1,12 +1,10 @@
-"""A board's firmware image from an exported folder, by PlatformIO."""
+"""`build`: compile an exported folder into a board's firmware image, with PlatformIO."""
 
 import json
 import logging
 import os
 import re
-import subprocess
 import sys
-import tempfile
 import threading
 from pathlib import Path
 from typing import Any
@@ -14,9 +12,9 @@ from typing import Any
 from kriglet.codegen.boards import find_board
 from kriglet.codegen.folder import Export
 from kriglet.codegen.project import ARDUINO, BARE_METAL, PROJECT_FILE, environment_of
-from kriglet.hil.diagnosis import why_build_failed
+from kriglet.hil.diagnosis import run_tool, why_build_failed
 from kriglet.hil.image import check_image
-from kriglet.hil.toolchain import LX106, cache_folder
+from kriglet.hil.toolchain import LX106, cache_folder, scratch_folder
 from kriglet.trainer.core.errors import DeviceError, InputError
 from kriglet.trainer.core.files import PathLike, write_file
 
@@ -59,6 +57,8 @@ def build(
 
     Examples
     --------
+    This needs the lx106 compiler, and compiles the whole runtime.
+
     >>> kriglet.build("node", framework="bare-metal")["image"]  # doctest: +SKIP
     """
     export = Export.open(export)
@@ -134,30 +134,21 @@ def _platformio_run(folder: Path, name: str, framework: str, crystal: int) -> st
     if crystal != CRYSTALS[0]:
         flags = os.environ.get("PLATFORMIO_BUILD_FLAGS", "")
         settings["BUILD_FLAGS"] = f"{flags} -DF_CRYSTAL={crystal}000000"
-    with _one_at_a_time, tempfile.TemporaryDirectory(prefix="kriglet-") as scratch:
+    with _one_at_a_time, scratch_folder() as scratch:
         if framework == BARE_METAL:
             # A fresh core folder has nothing to upgrade, and links no other project's platform.
-            packages = str(_offline_packages())
-            settings |= {"CORE_DIR": scratch, "PACKAGES_DIR": packages}
-        result = subprocess.run(
-            [*PLATFORMIO, "run", "--environment", name],
-            cwd=folder,
-            env=os.environ | {f"PLATFORMIO_{key}": value for key, value in settings.items()},
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            errors="replace",
-        )
-    write_file(log := folder / ".pio" / "build.log", result.stdout)
-    if not result.returncode:
-        return result.stdout
-    if _OFFLINE.search(result.stdout):
+            settings |= {"CORE_DIR": str(scratch), "PACKAGES_DIR": str(_offline_packages())}
+        env = os.environ | {f"PLATFORMIO_{key}": value for key, value in settings.items()}
+        built, output = run_tool([*PLATFORMIO, "run", "--environment", name], cwd=folder, env=env)
+    write_file(log := folder / ".pio" / "build.log", output)
+    if built:
+        return output
+    if _OFFLINE.search(output):
         raise _DownloadError(
             "PlatformIO cannot download the Arduino core. Connect to the internet once, or pass "
             "--framework bare-metal."
         )
-    raise DeviceError(f"the build failed: {why_build_failed(result.stdout)} See {log}.")
+    raise DeviceError(f"the build failed: {why_build_failed(output)} See {log}.")
 
 
 def _offline_packages() -> Path:

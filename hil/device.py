@@ -7,7 +7,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from kriglet.codegen.field.layout import ENGINE as FIELD_ENGINE
 from kriglet.codegen.folder import Export
@@ -24,11 +24,9 @@ from kriglet.hil.link import CALL, PART, STACK, TIME, BaseLink, Link, NodeRestar
 from kriglet.hil.ports import resolve_port
 from kriglet.trainer.core.errors import CheckError, DeviceError, InputError
 from kriglet.trainer.core.files import PathLike
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.core.progress import progress
-
-if TYPE_CHECKING:
-    from kriglet.trainer.core.model import Columns
-    from kriglet.trainer.tables import Source
+from kriglet.trainer.tables import Source, read_table
 
 logger = logging.getLogger(__name__)
 
@@ -91,11 +89,11 @@ class Device:
     def predict(
         self,
         export: Export | PathLike,
-        data: "Source",
+        data: Source,
         *,
         learn: str | None = None,
         time: str | None = None,
-    ) -> "Columns":
+    ) -> Columns:
         """Predict on the node.
 
         Parameters
@@ -112,8 +110,6 @@ class Device:
         dict of ndarray
             The columns that `kriglet predict` adds to a table.
         """
-        from kriglet.trainer.tables import read_table
-
         self.require(export := Export.open(export))
         if learn is not None:
             return export.program.predict_learning(read_table(data), self.run, learn, time)
@@ -137,7 +133,7 @@ class Device:
             return reply.number() or None
 
     def _exchange(self, command: int, calls: Sequence[Call]) -> list[tuple[Answer, int]]:
-        """After a reset, sends again every call since the engine last started afresh."""
+        """Each call's answer and clock ticks. After a reset, it first replays `_history`."""
         packed = list(map(_pack, calls))
         history, self._history = self._history, None  # an error leaves the state unknown
         queue = history or []
@@ -233,13 +229,11 @@ def _last_restart(packed: list[bytes], latest: int) -> int | None:
 
 
 @contextmanager
-def open_device(
-    port: str, name: str | None = None, patience: float | None = None
-) -> Iterator[Device]:
+def open_device(port: str, patience: float | None = None) -> Iterator[Device]:
     """Shake hands with whichever node is at a port, waiting `patience` seconds for it."""
     port = resolve_port(port)
     with closing(EsphomeLink(port) if is_esphome(port) else Link(port)) as link:
-        yield Device(link, name or port, patience)
+        yield Device(link, port, patience)
 
 
 @contextmanager

@@ -1,8 +1,11 @@
-"""The cause of a failed build, in the compiler's own words."""
+"""Run a build tool, and pick the cause of a failure out of its output."""
 
 import re
+from collections.abc import Sequence
+from subprocess import DEVNULL, PIPE, STDOUT, run
+from typing import Any
 
-_MOST_LINES, _LONGEST_LINE = 3, 300
+_MOST_LINES, _LONGEST_LINE = 3, 300  # that a message quotes
 # What a compiler, a linker or the shell says of a cause.
 _CAUSE = re.compile(
     r"error:|undefined ref|overflowed|will not fit|multiple definition|bad cpu type|not found"
@@ -18,8 +21,14 @@ _REMEDIES = {
 }
 
 
+def run_tool(command: Sequence[str], **options: Any) -> tuple[bool, str]:
+    """Whether the command succeeded, and all that it printed."""
+    result = run(command, stdin=DEVNULL, stdout=PIPE, stderr=STDOUT, errors="replace", **options)
+    return not result.returncode, result.stdout
+
+
 def why_build_failed(output: str) -> str:
-    """One line, ending in a full stop."""
+    """The lines that name the cause, joined into one sentence, with any known remedy."""
     lines = [line for line in map(str.strip, output.splitlines()) if line]
     end = next((i for i, line in enumerate(lines) if line.startswith("*** ")), len(lines))
     own = [line for line in lines if not _SUMMARY.match(line)]

@@ -1,18 +1,16 @@
-"""What this computer has and lacks for each kind of device."""
+"""`kriglet doctor`: check which compilers, emulators, packages and boards this computer has."""
 
 import os
 import shutil
-import tempfile
 from collections.abc import Iterator
 from importlib.metadata import PackageNotFoundError, version
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from kriglet.hil import ports
 from kriglet.hil.building import arduino_core_is_installed
 from kriglet.hil.device import open_device, started
 from kriglet.hil.emulators import EMULATORS, QEMU, emulated_node
-from kriglet.hil.toolchain import HOST, LX106, Toolchain
+from kriglet.hil.toolchain import HOST, LX106, Toolchain, scratch_folder
 from kriglet.trainer.core.errors import KrigletError
 
 # MISSING limits what can be done here; FAILED is something that is present and does not work.
@@ -69,7 +67,7 @@ def _ports() -> Iterator[Finding]:
     found = ports.bridges()
     if not found:
         yield Finding("board", MISSING, "none plugged in; the emulated devices need none")
-    for port, chip in found:
+    for port, chip in found.items():
         if os.name == "posix" and not os.access(port, os.R_OK | os.W_OK):
             yield Finding("board", FAILED, ports.forbidden(port))
         else:
@@ -80,8 +78,8 @@ def _node(device: str) -> Finding:
     try:
         if device in EMULATORS:
             with (
-                tempfile.TemporaryDirectory(prefix="kriglet-") as empty,
-                emulated_node(device, Path(empty), blank=True) as node,
+                scratch_folder() as empty,
+                emulated_node(device, empty, blank=True) as node,
                 started(node, device),
             ):
                 return Finding("node", OK, f"{device} builds, starts and answers")

@@ -1,28 +1,21 @@
-"""The `host` and `qemu` devices: a node in a process of its own."""
+"""Build and start an emulated node: as a program for this computer, or for QEMU's lx106 core."""
 
 import logging
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from kriglet.codegen import emit
 from kriglet.codegen.boards import BOARDS, DEFAULT_BOARD
-from kriglet.codegen.emit import (
-    BUILTIN_FILE,
-    MODEL_FOLDER,
-    RUNTIME_FOLDER,
-    emit_adapter,
-    emit_blob,
-    header_path,
-)
+from kriglet.codegen.emit import BUILTIN_FILE, MODEL_FOLDER, RUNTIME_FOLDER
 from kriglet.codegen.folder import BLOB, MANIFEST, Export, read_blob, read_manifest
 from kriglet.codegen.provenance import Provenance
 from kriglet.hil.nor import NorFlash
 from kriglet.hil.pipes import ProcessLine
-from kriglet.hil.toolchain import HOST, LX106, Toolchain
+from kriglet.hil.toolchain import HOST, LX106, Toolchain, scratch_folder
 from kriglet.trainer.core.archive import reporting_damage
 from kriglet.trainer.core.errors import DeviceError
 from kriglet.trainer.core.files import write_file
@@ -85,12 +78,10 @@ def emulated_node(
 
     A `blank` node has no model built in. Only with `trust_code` is the folder's own C compiled.
     """
-    with tempfile.TemporaryDirectory(prefix="kriglet-") as name:
-        sources = scratch = Path(name)
-        if trust_code and _has_code(folder):
-            sources = folder
-        elif not blank:
-            write_file(scratch / BUILTIN_FILE, emit_blob(read_blob(folder)))
+    with scratch_folder() as scratch:
+        sources = folder if trust_code and _has_code(folder) else scratch
+        if sources is scratch and not blank:
+            write_file(scratch / BUILTIN_FILE, emit.emit_blob(read_blob(folder)))
         program = (toolchain or EMULATORS[device]).build_node(sources, scratch / _PROGRAM, blank)
         yield _with_flash(device, program, folder)
 
@@ -108,16 +99,13 @@ def typed_node(
         node_flags=("-Dkg_call=kg_typed_call",),
         link_flags=("-DKG_TYPED_NODE", *EMULATORS[device].link_flags),
     )
-    with tempfile.TemporaryDirectory(prefix="kriglet-") as name:
-        sources = scratch = Path(name)
-        if trust_code and _has_code(export.path):
-            sources = export.path
-        else:
-            for path, text in found.sources.items():
-                write_file(scratch / path, text)
+    with scratch_folder() as scratch:
+        sources = export.path if trust_code and _has_code(export.path) else scratch
+        for path, text in found.sources.items() if sources is scratch else ():
+            write_file(scratch / path, text)
         with reporting_damage(export.path):
-            header = (sources / header_path(found.name)).read_text(encoding="latin-1")
-            text = emit_adapter(export.program, found.name, header, found.origin)
+            header = (sources / emit.header_path(found.name)).read_text(encoding="latin-1")
+            text = emit.emit_adapter(export.program, found.name, header, found.origin)
         write_file(adapter := scratch / "adapter.c", text)
         program = toolchain.build_node(sources, scratch / _PROGRAM, extra=[adapter])
         yield _with_flash(device, program, export.path)

@@ -1,4 +1,4 @@
-"""A link over ESPHome's native API. Each frame of the serial protocol is one call of an action."""
+"""Reach a node over ESPHome's native API: each frame of the serial protocol calls an action."""
 
 import asyncio
 import base64
@@ -16,7 +16,7 @@ from kriglet.trainer.core.errors import DeviceError
 from kriglet.trainer.tables.cells.names import listed
 
 _ACTION_PREFIX = "kriglet_"
-_CONNECT_SECONDS = 6.0
+_CONNECT_SECONDS = 6.0  # to resolve the name, shake hands and list the actions
 _SECONDS_TO_RECONNECT = 8.0  # in which a board can restart and join the network again
 
 T = TypeVar("T")

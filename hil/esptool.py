@@ -1,4 +1,4 @@
-"""esptool, run as a program of its own, because its licence is the GPL."""
+"""Identify a board and write its flash with esptool. That is GPL, so it runs as a subprocess."""
 
 import logging
 import re
@@ -8,15 +8,16 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from kriglet.hil.diagnosis import run_tool
 from kriglet.hil.ports import BAUD
 from kriglet.trainer.core.errors import DeviceError
 
 logger = logging.getLogger(__name__)
 
-ESPTOOL = (sys.executable, "-P", "-m", "esptool")
-_FAST_BAUD = 460_800
-_MOST_SECONDS = 300
-SECONDS_TO_RESTART_BY_HAND = 60
+ESPTOOL = (sys.executable, "-P", "-m", "esptool", "--chip", "esp8266")
+_FAST_BAUD = 460_800  # four times the usual rate, which not every cable carries
+_MOST_SECONDS = 300  # A megabyte takes about 90 s at the usual rate.
+SECONDS_TO_RESTART_BY_HAND = 60  # for the user to read the request and replug the board
 _NO_LOADER = re.compile(r"Failed to connect|Could not open|could not open port")
 
 
@@ -68,18 +69,10 @@ def write_image(port: str, image: Path, baud: int | None = None, resets: bool = 
 
 def _run(*arguments: str) -> tuple[bool, str]:
     try:
-        result = subprocess.run(
-            [*ESPTOOL, "--chip", "esp8266", *arguments],
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            errors="replace",
-            timeout=_MOST_SECONDS,
-        )
+        succeeded, output = run_tool([*ESPTOOL, *arguments], timeout=_MOST_SECONDS)
     except subprocess.TimeoutExpired as error:
         raise DeviceError("esptool hangs. Unplug the board, plug it in, and try again.") from error
-    return not result.returncode, re.sub(r"\x1b\[[\d;]*\w", "", result.stdout)
+    return succeeded, re.sub(r"\x1b\[[\d;]*\w", "", output)  # without its colours
 
 
 def _failure(port: str, output: str, baud: int = BAUD) -> DeviceError:

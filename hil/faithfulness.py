@@ -1,30 +1,28 @@
 """`verify`'s check of the loss: how much larger the device's error is than the trained model's."""
 
 import logging
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kriglet.codegen.folder import TRAINED, Export
-from kriglet.codegen.loss import Comparison, excess_text, loss_on_rows
+from kriglet.codegen.loss import Comparison, loss_on_rows
 from kriglet.codegen.program import Run, Trial
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Model, load_read_only
 from kriglet.trainer.core.text import percent
-
-if TYPE_CHECKING:
-    from kriglet.trainer.tables import Table
+from kriglet.trainer.tables import Table
 
 logger = logging.getLogger(__name__)
 
 # However few queries were asked for, the loss rests on enough to be steady.
 _FEWEST_QUERIES, _MOST_QUERIES = 1000, 4000
-_REAL_SHARE = 0.3  # of --max-loss, for a real error: it is measured, and not estimated
+_REAL_SHARE = 0.3  # of --max-loss is allowed against true values, as that is no estimate
 
 
 class LossCheck:
     """The loss on typical queries and on the user's rows, drawn before any device starts."""
 
     def __init__(
-        self, export: Export, queries: int, seed: int, table: "Table | None", max_loss: float
+        self, export: Export, queries: int, seed: int, table: Table | None, max_loss: float
     ) -> None:
         """max_loss: the most that passes, in per cent."""
         self._program, self._max_loss = export.program, max_loss
@@ -38,7 +36,7 @@ class LossCheck:
                 self._rows = self._program.trial(model, count, seed, table)
 
     def judge(self, summary: dict[str, Any], run: Run | None) -> dict[str, Any]:
-        """The summary with the loss ahead of it. `run` is None if the device cannot be asked."""
+        """The summary with the loss put first. `run` is None if the device cannot be asked."""
         typical, rows = (
             trial.compare(run(trial.calls)) if trial and run else Comparison(None, 0)
             for trial in (self._typical, self._rows)
@@ -46,7 +44,7 @@ class LossCheck:
         failures = []
         if typical.loss is not None and 100 * typical.loss > self._max_loss:
             failures.append(
-                f"loss: {excess_text(typical)}, and --max-loss is {self._max_loss:g} %. "
+                f"loss: {typical.excess_text()}, and --max-loss is {self._max_loss:g} %. "
                 + self._program.remedy()
             )
         is_real = "device_rmse" in rows.details

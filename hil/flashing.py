@@ -21,7 +21,7 @@ from kriglet.trainer.core.files import PathLike
 
 logger = logging.getLogger(__name__)
 
-LEAST_BAUD, MOST_BAUD = 57_600, 4_000_000
+LEAST_BAUD, MOST_BAUD = 57_600, 4_000_000  # Any slower, a megabyte would near the timeout.
 
 
 def flash(
@@ -52,6 +52,8 @@ def flash(
 
     Examples
     --------
+    This needs a board: the emulated devices are built afresh for each run, and take no firmware.
+
     >>> kriglet.flash("node", "/dev/ttyUSB0")["passed"]  # doctest: +SKIP
     """
     if baud is not None and not LEAST_BAUD <= baud <= MOST_BAUD:

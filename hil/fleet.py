@@ -1,4 +1,4 @@
-"""A fleet's nodes as one device, and the file that says where each of them is."""
+"""Talk to the nodes of a fleet, which each hold one region of a model, as if to one device."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,14 +14,14 @@ from kriglet.hil.emulators import EMULATORS, default_device
 from kriglet.hil.ports import AUTO
 from kriglet.trainer.core.errors import CheckError, InputError, KrigletError
 from kriglet.trainer.core.files import PathLike
+from kriglet.trainer.core.model import Columns
 from kriglet.trainer.core.progress import progress
+from kriglet.trainer.tables import Source, read_table
 
 if TYPE_CHECKING:
     from kriglet.hil.device import Device
-    from kriglet.trainer.core.model import Columns
-    from kriglet.trainer.tables import Source
 
-_NODES_AT_ONCE = 16
+_NODES_AT_ONCE = 16  # threads, each of which mostly waits for a serial line
 
 T = TypeVar("T")
 
@@ -66,10 +66,7 @@ def fleet_name(devices: Sequence[str]) -> str:
 def on_each_node(
     label: str, export: Export, devices: Sequence[str], job: Callable[[int, Export, str], T]
 ) -> Iterator[tuple[dict[str, Any], T | None]]:
-    """Each node's row of the summary, and its result. One node's error stops no other.
-
-    Boards work side by side, as each mostly waits for its serial line.
-    """
+    """Each node's row of the summary, and its result. One node's error stops no other."""
     at_once = 1 if set(devices) <= EMULATORS.keys() else _NODES_AT_ONCE
     pool = ThreadPoolExecutor(at_once)
     try:
@@ -117,7 +114,7 @@ class Fleet:
 
     @contextmanager
     def visit(self, number: int) -> Iterator["Device"]:
-        """The same, but closed again after the block, unless it was open before."""
+        """One node for a `with` block, after which it is closed unless it was open before."""
         if number in self._open:
             yield self._open[number]
             return
@@ -133,10 +130,8 @@ class Fleet:
                 f"the fleet holds the model of {self._export.path}, not {export.path}."
             )
 
-    def predict(self, export: Export | PathLike, data: "Source") -> "Columns":
+    def predict(self, export: Export | PathLike, data: Source) -> Columns:
         """The columns that `kriglet predict` adds to a table, computed by the nodes."""
-        from kriglet.trainer.tables import read_table
-
         self.require(export := Export.open(export))
         return export.program.predict_table(read_table(data), self.run)
 

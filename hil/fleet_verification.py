@@ -1,4 +1,4 @@
-"""Check that a fleet's nodes together answer as the whole model does."""
+"""`verify` for a fleet: its nodes, with one region each, must answer as the whole model."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -71,6 +71,7 @@ def verify_fleet(export: Export, fleet: Fleet, checks: list[Check], seed: int) -
 
 
 def _merged(name: str, by_node: dict[int, list[Outcome]]) -> Outcome:
+    """The totals of several nodes' outcomes."""
     parts = [outcome for outcomes in by_node.values() for outcome in outcomes]
     return Outcome(
         name,

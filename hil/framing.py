@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Iterable, Iterator
 
-_LONGEST_RUN = 254
+_LONGEST_RUN = 254  # of non-zero bytes after one code byte, in consistent overhead byte stuffing
 
 
 def frame(message: bytes) -> bytes:

@@ -53,20 +53,9 @@ class Identity(NamedTuple):
     @classmethod
     def parse(cls, reply: Payload) -> Self:
         """Raises IndexError if the reply is cut short."""
-        port, rate, version, status, model_id, engine, size, room, pushed, mapped = (
-            reply.number() for _ in range(_NUMBERS)
-        )
-        return cls(
-            port=_PORT_NAMES.get(port, f"port {port}"),
-            ticks_per_second=rate,
-            blob_version=version,
-            model_status=status,
-            model_id=f"{model_id % 2**64:016x}",
-            engine=engine,
-            blob_bytes=size,
-            room_bytes=room,
-            pushed=bool(pushed),
-            mapped=bool(mapped),
-            fallback=reply.number() if reply else 0,
-            signature=reply.number() if reply else 0,
-        )
+        port, *numbers = (reply.number() for _ in range(_NUMBERS))
+        optional = [reply.number() for _ in ("fallback", "signature") if reply]
+        rate, version, status, model_id, engine, size, room, pushed, mapped = numbers
+        name, label = _PORT_NAMES.get(port, f"port {port}"), f"{model_id % 2**64:016x}"
+        flags = bool(pushed), bool(mapped)
+        return cls(name, rate, version, status, label, engine, size, room, *flags, *optional)

@@ -1,4 +1,4 @@
-"""Whether a firmware image is whole: all of it, and not only the part that the ROM checks."""
+"""Check all of an ESP8266 firmware image's checksums, and not only the one that the ROM does."""
 
 import struct
 import zlib
@@ -8,11 +8,11 @@ from pathlib import Path
 
 from kriglet.trainer.core.errors import DeviceError
 
-_MAGIC, _CHECKSUM_SEED = 0xE9, 0xEF
+_MAGIC, _CHECKSUM_SEED = 0xE9, 0xEF  # of the ROM's image format
 # An Arduino image is a boot loader in one sector, then the sketch, which holds the length and the
 # CRC of both. A bare-metal image is longer code; then the blob, code that runs in place, and a CRC.
 _SKETCH, _LENGTH_AND_CRC, _BARE_METAL_BLOB = 0x1000, 0x1010, 0x10000
-_REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
+_REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))  # each byte's bits
 
 
 def check_image(image: Path) -> None:

@@ -1,9 +1,9 @@
-"""Verifications as JUnit XML, which CI servers display."""
+"""Write the results of `verify` as JUnit XML, which CI servers display."""
 
 from collections.abc import Iterator, Sequence
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from kriglet.hil.verification import Verification
+from kriglet.hil.outcomes import Verification
 from kriglet.trainer.core.files import PathLike, write_file
 from kriglet.trainer.core.text import printable
 

@@ -1,4 +1,4 @@
-"""Requests and replies over a serial port, sent again until a whole, matching reply arrives."""
+"""Reliable requests over a serial port: each is sent again until a whole, matching reply comes."""
 
 import contextlib
 import logging
@@ -15,23 +15,29 @@ from kriglet.trainer.core.errors import DeviceError
 
 logger = logging.getLogger(__name__)
 
+# The version, commands and errors of kg_server.h and kg_store.h.
 PROTOCOL_VERSION = 1
 IDENTIFY, CALL, TIME, PART, BEGIN, WRITE, COMMIT, REVERT, STACK = range(1, 10)
 ERROR_PROTOCOL, ERROR_COMMAND, ERROR_REQUEST, ERROR_RESTARTED = -16, -17, -18, -19
 ERROR_ROOM, ERROR_FLASH, ERROR_ORDER, ERROR_INPUTS, ERROR_MEMORY = range(-20, -25, -1)
+_REFUSALS = {
+    ERROR_FLASH: "'s flash failed. Check its power supply, restart it and push the model again; or "
+    "try another board.",
+    ERROR_MEMORY: " has too little free RAM for a second copy of the model's state.",
+}
 
-FIFO_BYTES = 128
+FIFO_BYTES = 128  # of the ESP8266's UART
 _HEADER = struct.Struct("<BBI")  # version, command, sequence
-_REPLY = 0x80
+_REPLY = 0x80  # added to the command, in a reply
 # What fits a frame that fits the node's FIFO, beside two delimiters, one COBS code and the CRC.
 PAYLOAD_BYTES = FIFO_BYTES - _HEADER.size - 7
 
-DEADLINE_SECONDS = 5.0
+DEADLINE_SECONDS = 5.0  # for a reply: ten of the longest waits before sending again
 _SHORTEST_WAIT, _LONGEST_WAIT = 0.02, 0.5  # seconds before sending again
 _SECONDS_BEFORE_RELEASE = 1.5  # kriglet's own firmware has long answered by then
 _SECONDS_TO_WAKE = 0.2  # the ROM prints its banner within about 50 ms of a reset
-_SKETCH_DEADLINES = 4  # joining Wi-Fi takes a few seconds, and over ten on a bad day
-_SECONDS_TO_REPLUG = 3.0
+_SKETCH_DEADLINES = 4  # are allowed a user's sketch: joining Wi-Fi can take over ten seconds
+_SECONDS_TO_REPLUG = 3.0  # for a USB port that has vanished to come back
 _MOST_REPEATS = 64  # more than the shortest requests that a node can have waiting
 _KEPT_BYTES = 2048  # more than any frame
 
@@ -53,7 +59,7 @@ class RefusedError(DeviceError):
 
 
 class BaseLink(ABC):
-    """A way to a node. It answers a repeated request from memory, so resending is always safe."""
+    """A connection to a node, which answers a repeated request from memory: resending is safe."""
 
     payload_bytes = PAYLOAD_BYTES  # the most in one request
 
@@ -68,7 +74,7 @@ class BaseLink(ABC):
 
     @abstractmethod
     def greet(self, seconds: float | None = None) -> Payload:
-        """IDENTIFY, for which the node may need so long."""
+        """Send IDENTIFY, and wait up to `seconds` for the node to start and answer."""
 
     def request(self, command: int, payload: bytes = b"", work: float = 0) -> Payload:
         """The payload of the reply. `work` is how many seconds a board may need for it."""
@@ -97,19 +103,9 @@ class BaseLink(ABC):
                 f"{self.port} speaks protocol version {reply[0]}, and this kriglet speaks "
                 f"{PROTOCOL_VERSION}. Run `kriglet flash`."
             )
-        if status == ERROR_FLASH:
-            raise RefusedError(
-                f"{self.port}'s flash failed. Check its power supply, restart it and push the "
-                "model again; or try another board.",
-                status,
-            )
-        if status == ERROR_MEMORY:
-            raise RefusedError(
-                f"{self.port} has too little free RAM for a second copy of the model's state.",
-                status,
-            )
         if status:
-            raise RefusedError(f"{self.port} refused a request with error {status}.", status)
+            cause = _REFUSALS.get(status, f" refused a request with error {status}.")
+            raise RefusedError(self.port + cause, status)
         return Payload(reply[_HEADER.size + 1 :])
 
 
@@ -134,10 +130,8 @@ class Link(BaseLink):
             self._serial.close()
 
     def greet(self, seconds: float | None = None) -> Payload:
-        """IDENTIFY. A reset would cost a sketch its state, and start its `setup` again.
-
-        So only a board that has sent nothing for long gets one: it may be waiting in its loader.
-        """
+        """Send IDENTIFY. Only a board that stays silent for long is reset, as it may be waiting in
+        its loader. Resetting any other would cost a sketch its state."""
         limit = seconds or _SKETCH_DEADLINES * DEADLINE_SECONDS
         wire, first = self._ask(IDENTIFY, b""), min(_SECONDS_BEFORE_RELEASE, limit / 4)
         reply = self._try(wire, IDENTIFY, first)
@@ -157,8 +151,7 @@ class Link(BaseLink):
 
     def _release(self, wire: bytes) -> bytes | None:
         """Release RTS and DTR. A board that wakes at this was held in reset, and may have woken
-        into its loader, so it is reset.
-        """
+        into its loader, so it is reset."""
         was_silent = self._is_silent()
         release_board(self._serial)
         reply = self._try(wire, IDENTIFY, _SECONDS_TO_WAKE)
@@ -212,8 +205,7 @@ class Link(BaseLink):
 
     def _note_round_trip(self, took: float | None) -> None:
         """Update the estimate that sets the resend timeout. `took` is None after a resend, when it
-        is unknown which copy the reply answers (Karn's rule); the estimate then backs off.
-        """
+        is unknown which copy the reply answers (Karn's rule); the estimate then backs off."""
         if took is not None:
             self._pause = max(min(took, self._pause), self._pause / 2)
         took = 1.25 * self._round_trip if took is None else took

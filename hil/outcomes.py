@@ -1,5 +1,7 @@
-"""`verify`'s check of the arithmetic: one node's answers must equal the integer reference's, and
-lie within a limit of the reduced model's, which is the exported model in floating point.
+"""`verify`'s check of one node's arithmetic.
+
+Its answers must equal those of the integer reference (the Python copy of the C), and lie within a
+limit of the reduced model's (the exported model in floating point).
 """
 
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,4 @@
-"""A process's standard streams as a serial line. Unlike a pseudo-terminal, it works on Windows."""
+"""Use a process's standard streams as a serial line. Unlike a pty, this works on Windows."""
 
 import errno
 import subprocess

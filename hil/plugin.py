@@ -54,20 +54,22 @@ def kriglet_export(pytestconfig: pytest.Config) -> "Export":
 
 
 @pytest.fixture
-def kriglet_device(kriglet_export: "Export | Path", _kriglet_bench: "_Bench") -> "Device | Fleet":
+def kriglet_device(
+    kriglet_export: "Export | Path", _kriglet_open: "_OpenDevice"
+) -> "Device | Fleet":
     """A device that holds the model of `kriglet_export`, pushed to it if need be."""
     with _plain_errors():
-        return _kriglet_bench.holding(kriglet_export)
+        return _kriglet_open.holding(kriglet_export)
 
 
 @pytest.fixture(scope="session")
-def _kriglet_bench(pytestconfig: pytest.Config) -> Iterator["_Bench"]:
+def _kriglet_open(pytestconfig: pytest.Config) -> Iterator["_OpenDevice"]:
     with ExitStack() as stack:
         name, trust = map(pytestconfig.getoption, ("--kriglet-device", "--kriglet-trust-code"))
-        yield _Bench(name, trust, stack)
+        yield _OpenDevice(name, trust, stack)
 
 
-class _Bench:
+class _OpenDevice:
     """Keeps one device open from test to test, until the folder changes or the device fails."""
 
     def __init__(self, name: str | None, trust_code: bool, stack: ExitStack) -> None:

@@ -6,7 +6,6 @@ import logging
 import os
 import re
 import time
-from typing import NamedTuple
 
 import serial
 
@@ -15,7 +14,7 @@ from kriglet.trainer.core.errors import DeviceError
 
 logger = logging.getLogger(__name__)
 
-BAUD = 115_200
+BAUD = 115_200  # KG_BAUD
 READ_SECONDS = 0.01  # the longest that a read waits
 AUTO = "auto"  # in place of a port: the one board that is plugged in
 
@@ -39,22 +38,12 @@ _BRIDGES = {
 }
 
 
-class Bridge(NamedTuple):
-    """A port that may have a board behind it."""
+def bridges() -> dict[str, str]:
+    """The ports that may have a board behind them, with their USB chips. It opens none."""
+    from serial.tools import list_ports  # which fails on a system that it does not know
 
-    port: str
-    chip: str
-
-
-def bridges() -> list[Bridge]:
-    """The likely ports, found without opening any."""
-    from serial.tools import list_ports
-
-    return sorted(
-        Bridge(found.device, _BRIDGES[found.vid, found.pid])
-        for found in list_ports.comports()
-        if (found.vid, found.pid) in _BRIDGES
-    )
+    found = {each.device: _BRIDGES.get((each.vid, each.pid)) for each in list_ports.comports()}
+    return {port: chip for port, chip in sorted(found.items()) if chip}
 
 
 def resolve_port(port: str) -> str:
@@ -70,7 +59,7 @@ def resolve_port(port: str) -> str:
     if len(found) > 1:
         raise DeviceError(f"several boards are plugged in: {_listed(found)}. Pass --device PORT.")
     logger.info("Using %s.", _listed(found))
-    return found[0].port
+    return next(iter(found))
 
 
 def open_port(port: str) -> serial.SerialBase:
@@ -160,5 +149,5 @@ def forbidden(port: str) -> str:
     )
 
 
-def _listed(found: list[Bridge]) -> str:
-    return ", ".join(f"{port} ({chip})" for port, chip in found)
+def _listed(found: dict[str, str]) -> str:
+    return ", ".join(f"{port} ({chip})" for port, chip in found.items())

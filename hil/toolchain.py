@@ -1,4 +1,4 @@
-"""Compile the runtime and the node for this computer or for the lx106."""
+"""Compile the C runtime and a node's program, for this computer or the ESP8266's lx106 core."""
 
 import hashlib
 import os
@@ -6,7 +6,8 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -58,14 +59,12 @@ class Toolchain:
     def require(self) -> None:
         """Say how to install the compiler, if it is missing."""
         if not self.installed:
-            raise DeviceError(f"{self.compiler} is not installed. {self.remedy}")
+            raise DeviceError(self.obstacle())
 
     def obstacle(self) -> str | None:
         """Why nothing can be compiled, if so. A compiler may lack its headers, or be a stub."""
-        try:
-            self.require()
-        except DeviceError as error:
-            return str(error)
+        if not self.installed:
+            return f"{self.compiler} is not installed. {self.remedy}"
         return _compile_error(self, shutil.which(self.compiler))
 
     def run(self, *arguments: str | Path, folder: Path | None = None) -> None:
@@ -131,10 +130,10 @@ class Toolchain:
 
 @cache
 def _compile_error(toolchain: Toolchain, _found_at: str | None) -> str | None:
-    with tempfile.TemporaryDirectory(prefix="kriglet-") as scratch:
-        Path(scratch, "trial.c").write_text("#include <stdint.h>\nuint32_t word;\n")
+    with scratch_folder() as scratch:
+        (scratch / "trial.c").write_text("#include <stdint.h>\nuint32_t word;\n")
         try:
-            toolchain.run("-c", "trial.c", folder=Path(scratch))
+            toolchain.run("-c", "trial.c", folder=scratch)
         except DeviceError as error:
             return f"{str(error).rstrip('.')}. {toolchain.remedy}"
     return None
@@ -162,6 +161,12 @@ def runtime_of(folder: Path) -> Path:
     """The runtime that a folder was exported with or, if that was removed, the installed one."""
     own = folder / RUNTIME_FOLDER / "src"
     return own if own.is_dir() else firmware.FOLDER / "library" / "src"
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="kriglet-") as name:
+        yield Path(name)
 
 
 def cache_folder() -> Path:

@@ -1,5 +1,7 @@
-"""`verify`'s check of the exported C: its typed functions must give the integer reference's
-answers, and no source may differ from what kriglet wrote unless the user trusts it.
+"""`verify`'s check of the exported C, whose typed functions (such as NAME_predict) users call.
+
+They must give the answers of the integer reference, the Python copy of the C. And no source file
+may differ from what kriglet wrote, unless the user trusts it.
 """
 
 import logging
@@ -7,7 +9,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from kriglet.codegen.folder import Export, read_blob
+from kriglet.codegen.folder import Export, node_folder, read_blob
 from kriglet.codegen.program import Check
 from kriglet.codegen.provenance import Provenance, is_emulated, provenance
 from kriglet.codegen.stress import uncompared
@@ -19,8 +21,8 @@ from kriglet.trainer.core.errors import CheckError
 logger = logging.getLogger(__name__)
 
 CHECK = "typed functions"
-_QUERIES, _LONGEST_RUN = 200, 1000
-_NAMED_FILES = 8
+_QUERIES, _LONGEST_RUN = 200, 1000  # Few calls suffice, as the typed functions are thin wrappers.
+_NAMED_FILES = 8  # in one message
 
 
 def judge_code(export: Export, result: Verification, seed: int, trust_code: bool) -> Verification:
@@ -33,45 +35,38 @@ def judge_code(export: Export, result: Verification, seed: int, trust_code: bool
     summary = result.summary
     emulator = _emulator(summary["port"], trust_code)
     is_real = EMULATORS.keys().isdisjoint(summary["port"].split(", "))
-    rows = summary.get("nodes", [{}])
-    edited: list[str] = []
-    not_run: list[str] = []
-    changes: dict[str, str] = {}
+    changes: dict[str, str] = {}  # by path in the folder: "edited", "added" or "removed"
+    unchecked: list[str] = []
     failures: list[str] = []
     calls = mismatches = 0
-    for row in rows:
+    for row in summary.get("nodes", [{}]):  # A lone node has an empty row.
         if "error" in row:
             continue
         part = export.node(row["node"]) if row else export
         if read_blob(part.path) != part.program.blob:
             continue  # The folder has been exported again, so its C is another model's.
-        found = provenance(part)
-        paths = {p: (part.path / p).relative_to(export.path).as_posix() for p in found.edited}
-        unchecked = [path for p, path in paths.items() if not (trust_code and is_emulated(p))]
-        edited += paths.values()
-        changes |= {path: found.changes[p] for p, path in paths.items()}
-        if unchecked and trust_code and is_real:
+        found, prefix = provenance(part), f"{node_folder(row['node'])}/" if row else ""
+        changes |= {prefix + path: found.changes[path] for path in found.edited}
+        not_run = [prefix + path for path in found.edited if not (trust_code and is_emulated(path))]
+        if not_run and trust_code and is_real:
             logger.warning(
                 "%s: %s, and checked only as far as the node's own answers pass through them.",
-                _listed(unchecked),
-                " or ".join(sorted({changes[path] for path in unchecked})),
+                *(_listed(not_run), " or ".join(sorted({changes[path] for path in not_run}))),
             )
-            unchecked = []
-        not_run += unchecked
-        if emulator:
-            sent, wrong, texts = _exercise(part, found, emulator, seed, trust_code)
-            calls, mismatches = calls + sent, mismatches + wrong
-            failures += [f"{text} (node {row['node']})" if row else text for text in texts]
-        if row and ((emulator and texts) or unchecked):
+            not_run = []
+        sent, wrong, texts = _exercise(part, found, emulator, seed, trust_code)
+        calls, mismatches, unchecked = calls + sent, mismatches + wrong, unchecked + not_run
+        failures += [f"{text} (node {row['node']})" if row else text for text in texts]
+        if row and (texts or not_run):
             row["passed"] = False
     for change in ("removed", "added", "edited"):
-        if files := [path for path in not_run if changes[path] == change]:
+        if files := [path for path in unchecked if changes[path] == change]:
             failures.insert(0, f"{change}: {_edited_text(files, change)}")
     typed = {"device": emulator, "calls": calls, "mismatches": mismatches} if calls else None
     facts: dict[str, Any] = {
         "passed": summary["passed"] and not failures,
         "code": "folder" if trust_code else "installed",
-        "edited_files": edited,
+        "edited_files": list(changes),
         "typed_functions": typed,
         "failures": [*failures, *summary["failures"]],
     }
@@ -97,16 +92,18 @@ def _edited_text(files: list[str], change: str) -> str:
 
 
 def _emulator(port: str, required: bool) -> str | None:
-    """The one that was just used, or else any that can be built."""
+    """The emulator that was just used, or else the host if it can be built or is `required`."""
     if port in EMULATORS and not EMULATORS[port].obstacle():
         return port
     return "host" if required or not EMULATORS["host"].obstacle() else None
 
 
 def _exercise(
-    export: Export, found: Provenance, emulator: str, seed: int, trust_code: bool
+    export: Export, found: Provenance, emulator: str | None, seed: int, trust_code: bool
 ) -> tuple[int, int, list[str]]:
-    """The number of calls, of wrong answers, and the first failures."""
+    """Run the typed functions. Returns the counts of calls and wrong answers, and the failures."""
+    if emulator is None:
+        return 0, 0, []
     program = export.program
     runs = [check.calls for check in program.checks(_QUERIES, seed)]
     runs += [timing.calls[:_QUERIES] for timing in program.timings(seed).values()]

@@ -1,8 +1,12 @@
-"""Check a device against the trained model, the reduced model and the integer reference."""
+"""`verify`: check a device against the trained model and against a Python copy of its C.
+
+outcomes.py compares bits, faithfulness.py measures the loss, and typed.py checks the exported C.
+"""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kriglet.codegen.folder import Export
 from kriglet.codegen.loss import MAX_LOSS_PERCENT
@@ -11,17 +15,13 @@ from kriglet.hil.device import Device, connect
 from kriglet.hil.faithfulness import LossCheck
 from kriglet.hil.fleet import Fleet
 from kriglet.hil.fleet_verification import verify_fleet
-from kriglet.hil.outcomes import Outcome, Verification, verify_node
+from kriglet.hil.outcomes import Verification, verify_node
 from kriglet.hil.typed import judge_code
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.files import PathLike
+from kriglet.trainer.tables import Source, read_table
 
-if TYPE_CHECKING:
-    from kriglet.trainer.tables import Source
-
-__all__ = ["Outcome", "Verification", "verify"]
-
-DEFAULT_QUERIES, MAX_QUERIES = 10_000, 5_000_000
+DEFAULT_QUERIES, MAX_QUERIES = 10_000, 5_000_000  # All calls and answers are held in memory.
 
 
 def verify(
@@ -29,7 +29,7 @@ def verify(
     device: Device | Fleet | str | None = None,
     *,
     queries: int = DEFAULT_QUERIES,
-    data: "Source | None" = None,
+    data: Source | None = None,
     seed: int = 0,
     baseline: PathLike | Mapping[str, Any] | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
@@ -81,29 +81,19 @@ def verify(
     if not 0 <= max_loss < float("inf"):
         raise InputError("the largest loss is a percentage of 0 or more, such as 50.")
     earlier = None if baseline is None else read_baseline(baseline)
-    export, table = Export.open(export), None
-    if data is not None:
-        from kriglet.trainer.tables import read_table
-
-        table = read_table(data)
+    export, table = Export.open(export), None if data is None else read_table(data)
     checks = export.program.checks(queries, seed, table)
     loss_check = LossCheck(export, queries, seed, table, max_loss)
-
-    def on(connected: Device | Fleet) -> Verification:
-        if isinstance(connected, Fleet):
-            result = verify_fleet(export, connected, checks, seed)
+    with ExitStack() as stack:
+        if not isinstance(device, Device | Fleet):
+            device = stack.enter_context(connect(export, device, trust_code=trust_code))
+        if isinstance(device, Fleet):
+            result = verify_fleet(export, device, checks, seed)
         else:
-            result = verify_node(export, connected, checks, seed)
+            result = verify_node(export, device, checks, seed)
         is_down = any("error" in node for node in result.summary.get("nodes", ()))
-        summary = loss_check.judge(result.summary, None if is_down else connected.run)
-        return replace(result, summary=summary)
-
-    if isinstance(device, Device | Fleet):
-        result = on(device)
-    else:
-        with connect(export, device, trust_code=trust_code) as connected:
-            result = on(connected)
-    result = judge_code(export, result, seed, trust_code)
+        summary = loss_check.judge(result.summary, None if is_down else device.run)
+    result = judge_code(export, replace(result, summary=summary), seed, trust_code)
     if earlier is None:
         return result
     return replace(result, summary=compare(result.summary, earlier, tolerance))
