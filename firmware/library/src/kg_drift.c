@@ -18,12 +18,12 @@ enum { AT_MARK, AT_EPOCH, AT_NUMBERS, BLOCK_WORDS = 16 };
 #define LONGEST_GAP (1u << 25) /* seconds */
 
 /* A hypothesis: its odds, its means, and their covariance U D U'. U has COUPLING above its diagonal
- * of ones, and D holds the two variances. In a step, these name the hypothesis that is in hand. */
+ * of ones, and D holds the two variances. In a step, these name those of the current hypothesis. */
 enum { ODDS = 56, OFFSET, GAIN, OFFSET_VARIANCE, COUPLING, GAIN_VARIANCE, CELLS = 6 };
 #define OF(hypothesis, cell) ((hypothesis) + (cell) - ODDS)
 
-/* The numbers. The blob's block has those up to CENTRE. The state has those from CENTRE to the end
- * of RIVAL, and then a time and the model's id. */
+/* The numbers that steps work on; X, Y and Z are temporaries. The blob's block has those up to
+ * CENTRE. The state has those from CENTRE to the end of RIVAL, then a time and the model's id. */
 enum {
     RATE, ERROR, SPREAD, CENTRE, STEADY_ODDS,
     LEADER, RIVAL = LEADER + CELLS, JUMPED = RIVAL + CELLS, STEADY = JUMPED + CELLS,
@@ -167,6 +167,7 @@ static const uint32_t propose[] KG_FLASH = {
     END,
 };
 
+/* Updates a hypothesis, and its odds, by the reference. */
 static const uint32_t observe[] KG_FLASH = {
     DIFFERENCE(INNOVATION, RESIDUAL, OFFSET),
     MINUS_PRODUCT(INNOVATION, INNOVATION, GAIN, LEVER),
@@ -220,16 +221,16 @@ typedef struct {
 } work;
 #define GIVEN(w, number) ((w)->given[(number) - MEAN])
 
-/* Runs the steps with each hypothesis in hand in turn, from LEADER to `last`. */
+/* Runs the steps for each hypothesis in turn, from LEADER to `last`. */
 KG_NOINLINE KG_COLD void run(kg_real *numbers, const uint32_t *steps, uint32_t last)
 {
-    for (uint32_t in_hand = LEADER; in_hand <= last; in_hand += CELLS) {
+    for (uint32_t current = LEADER; current <= last; current += CELLS) {
         uint32_t step, index = 0;
         for (const uint32_t *next = steps; (step = kg_load(next)) != END; next++) {
             kg_real operands[4]; /* c, b, a and `to` */
             for (uint32_t i = 0, fields = step >> 4; i < 4; i++, fields >>= 7) {
                 index = fields & 127u;
-                index = index - ODDS < CELLS ? OF(in_hand, index) : index;
+                index = index - ODDS < CELLS ? OF(current, index) : index;
                 operands[i] = index < NUMBERS ? numbers[index] : KG_REAL(1 << 29, index - ONE - 29);
             }
             kg_real x = step & DIVIDES ? kg_real_divide(operands[1], operands[0])

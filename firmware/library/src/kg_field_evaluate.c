@@ -91,8 +91,8 @@ KG_INLINE int32_t finish(const uint32_t *words, uint32_t sum, uint32_t shift)
     return value < low ? low : value > high ? high : value;
 }
 
-/* `limit` is the position of the blob's checksum. If `direct`, the inputs and outputs lie before it.
- * Otherwise `query` is a whole scratch. */
+/* One query. `limit` is the position of the blob's checksum. If `direct`, the caller has checked
+ * that the header lies before it. Otherwise `query` has KG_FIELD_SCRATCH words. */
 KG_INLINE int evaluate(int direct, kg_reader *reader, position field, position limit,
                        uint32_t shape, uint32_t *query, const kg_value *values, kg_value *mean,
                        kg_value *std)

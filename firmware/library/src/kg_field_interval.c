@@ -49,6 +49,8 @@ int kg_field_interval(const kg_model *model, kg_value mean, kg_value std, kg_val
     } else {
         middle = mean < 0 ? 0 : middle;
         spread = std < 0 ? 0 : spread;
+        /* An entry's high half is the distance down in means, Q1.15; its low half, the distance up
+         * in deviations, Q4.12. Entries lie 4096 apart in the logarithm. */
         int32_t octaves = log2_of(spread) - log2_of(middle) + (8 << 14);
         uint32_t place = (uint32_t)kg_held(octaves, 0, (12 << 14) - 1), share = place & 4095;
         uint32_t at = KG_BODY + tree - TABLE_WORDS + (place >> 12);

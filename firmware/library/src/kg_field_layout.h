@@ -1,6 +1,6 @@
 /* Private to the runtime: the words of a regressor's k-d tree of kernel sums (a "field"). In order:
  * a header, the inputs' and outputs' scales, the kernel's table, and the tree in preorder. Other
- * engines may embed one. docs/internals/regressors.md gives each word. */
+ * engines may embed one. docs/internals/regressors.md says what the words mean. */
 #ifndef KG_FIELD_LAYOUT_H
 #define KG_FIELD_LAYOUT_H
 

@@ -4,7 +4,7 @@
  * weights and a polynomial trend too. codegen/layered/reference.py computes the same bits. */
 #include "kg_layered_layout.h"
 
-/* A step of a trend can name any of these. */
+/* A trend's term names an input in 5 bits, so the query has room for any that it could name. */
 #define QUERY_WORDS 32u
 
 KG_NOINLINE uint32_t horner(uint32_t sum, uint32_t coefficient, uint32_t fraction)
@@ -25,7 +25,7 @@ KG_NOINLINE kg_value fine_exp2(int32_t x)
     return kg_scaled((1u << 30) + (sum >> 2), held >> 20);
 }
 
-/* A leaf of 16-bit terms, as a field's but with its constants in one word of weights. */
+/* Adds a compact leaf to `total`. Its two constants are the weights of a term that is always 1. */
 KG_INLINE void add_compact(int direct, kg_reader *reader, position node, uint32_t head,
                            position row_before, uint32_t *query, uint32_t inputs, sums *total)
 {
@@ -52,7 +52,7 @@ KG_INLINE void add_compact(int direct, kg_reader *reader, position node, uint32_
     total->std += (uint32_t)((int32_t)sum.std >> KG_LEAF_STD_SHIFT(head));
 }
 
-/* For one or two inputs. */
+/* The same from mapped memory, for one or two inputs. */
 KG_NOINLINE void compact_direct(position node, uint32_t head, position row_before, uint32_t *query,
                                 sums *total)
 {

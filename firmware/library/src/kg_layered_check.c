@@ -22,8 +22,8 @@ static uint32_t end_words(kg_reader *reader, uint32_t at, uint32_t head, uint32_
     return tag == KG_TAG_EMPTY || tag == KG_TAG_ELSEWHERE;
 }
 
-/* The table runs from the directory to the first tree, and the trees follow each other in the order
- * of their levels, up to the layer's end. */
+/* A layer is a header, a directory with each tree's offset, the kernel's table, and the trees.
+ * Those must follow each other in the order of their levels, up to the layer's end. */
 KG_INLINE int layer_is_whole(kg_reader *reader, uint32_t layer, uint32_t length, uint32_t inputs)
 {
     uint32_t trees = kg_word(reader, layer + KG_LAYER_TREES), table = KG_LAYER_WORDS + trees;

@@ -9,10 +9,10 @@
 KG_INLINE uint32_t log2_of(uint32_t x)
 {
     uint32_t zeros = kg_leading_zeros(x) & 31, fraction = x << zeros << 1;
-    uint32_t bow = 1016618759u - kg_multiply_high(fraction, 344885874u);
-    bow = 1881195676u - kg_multiply_high(fraction, bow);
-    bow = kg_multiply_high(kg_multiply_high(fraction, ~fraction), bow);
-    return ((31 - zeros) << 27) + (fraction >> 5) + (bow >> 5);
+    uint32_t curve = 1016618759u - kg_multiply_high(fraction, 344885874u);
+    curve = 1881195676u - kg_multiply_high(fraction, curve);
+    curve = kg_multiply_high(kg_multiply_high(fraction, ~fraction), curve);
+    return ((31 - zeros) << 27) + (fraction >> 5) + (curve >> 5);
 }
 
 void kg_layered_logarithms(kg_reader *reader, uint32_t block, uint32_t *steps, uint32_t inputs)
@@ -55,7 +55,7 @@ KG_NOINLINE int extrapolate(kg_reader *reader, uint32_t block, const kg_value *v
         if (offset <= span) {
             continue;
         }
-        if (!(mask & 1)) { /* Such an input stops at the edge, unless it comes round. */
+        if (!(mask & 1)) { /* Such an input stops at the edge, unless it is periodic and wraps. */
             int stops = kg_load(words + KG_INPUT_MULTIPLIER) &&
                         kg_field_bring_inside(words, *values) >> 32;
             status |= stops ? KG_SATURATED : 0;
@@ -76,6 +76,7 @@ KG_NOINLINE int extrapolate(kg_reader *reader, uint32_t block, const kg_value *v
     }
     kg_value moved = (kg_value)((uint64_t)*mean + (uint64_t)kg_real_round(shift));
     kg_value wider = (kg_value)((uint64_t)*std + (uint64_t)kg_real_round(growth));
+    /* A positive mean keeps an eighth of its value at the edge; the deviation stops at 4 means. */
     if (kg_word(reader, block + KG_POST_NEVER_NEGATIVE)) {
         moved = larger(moved, *mean >> 3);
         kg_value widest = larger(*std, (kg_value)((uint64_t)moved << 2));

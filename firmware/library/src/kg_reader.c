@@ -17,7 +17,7 @@ KG_COLD KG_NOINLINE uint32_t fetch(kg_reader *reader, uint32_t index)
     const kg_source *source = reader->source;
     if (index < reader->end && !reader->failed) {
         uint32_t word = source->read(source->context, index);
-        /* All ones is also a word. It is believed if the source works, and then says it again. */
+        /* All ones is also a word. It is accepted if the source works, and then says it again. */
         if (word != KG_NO_WORD || (source->read(source->context, KG_AT_MAGIC) == KG_MAGIC &&
                                    source->read(source->context, index) == word)) {
             return word;

@@ -6,7 +6,7 @@
  * codegen/layered/reference.py computes the same bits. */
 #include "kg_layered_layout.h"
 
-#define ONE (1u << 30)
+#define ONE (1u << 30) /* Q1.30 */
 #define COARSE 12
 
 /* A sum of up to 16,382 products of 30 bits. `fine` holds it modulo 2^32, and `coarse` the sum of

@@ -1,4 +1,5 @@
-/* How deep the stack has been, for ports whose linker script lays it out. */
+/* Measures the most stack used, by filling it with a pattern and finding where that still stands.
+ * The port's linker script must define its two ends. */
 #ifndef KG_STACK_H
 #define KG_STACK_H
 

@@ -1,4 +1,4 @@
-/* Private to kg_store.c: reading through the cache, and writing with a check. */
+/* Private to kg_store.c: reads NOR flash through a small cache, and checks what it writes. */
 #ifndef KG_STORE_FLASH_H
 #define KG_STORE_FLASH_H
 
