@@ -90,7 +90,7 @@ private:
                 ticks[i] = KG_NETWORK_MISSING;
             }
         }
-        return status ? status : kg_network_inputs(model(), state_, when, ahead, ticks, count);
+        return status ? status : kg_network_set_inputs(model(), state_, when, ahead, ticks, count);
     }
 };
 

@@ -321,7 +321,8 @@ int kg_network_call(const kg_model *model, uint64_t *state, uint32_t operation,
     }
     if (operation == KG_NETWORK_INPUTS && in->count > 2 && (uint64_t)in->values[1] < 2) {
         int ahead = (int)in->values[1];
-        return kg_network_inputs(model, state, in->values[0], ahead, in->values + 2, in->count - 2);
+        return kg_network_set_inputs(model, state, in->values[0], ahead, in->values + 2,
+                                     in->count - 2);
     }
     if (operation == KG_NETWORK_LOAD && at < words && in->count - 1 <= words - at) {
         return load(model, state, at, in);
@@ -348,8 +349,8 @@ int32_t kg_network_time_decimals(const kg_model *model)
     return is_network(model) ? kg_decimals_at(model, KG_NETWORK_TIME_DECIMALS) : 0;
 }
 
-int kg_network_inputs(const kg_model *model, uint64_t *state, kg_value time, int ahead,
-                      const kg_value *values, uint32_t count)
+int kg_network_set_inputs(const kg_model *model, uint64_t *state, kg_value time, int ahead,
+                          const kg_value *values, uint32_t count)
 {
     kg_reader reader;
     kg_network network;

@@ -47,8 +47,8 @@ enum { KG_NETWORK_DOUBTED = 8, KG_NETWORK_STUCK = 16, KG_NETWORK_ALARM = 32 };
  * before asking about it, with `ahead` 1, and such steps in order. An input that is missing, or was
  * last given for another step, fades toward its usual effect, and the interval widens.
  * Returns KG_ERROR_ARGUMENT unless `count` is the model's number of inputs. */
-int kg_network_inputs(const kg_model *model, uint64_t *state, kg_value time, int ahead,
-                      const kg_value *values, uint32_t count);
+int kg_network_set_inputs(const kg_model *model, uint64_t *state, kg_value time, int ahead,
+                          const kg_value *values, uint32_t count);
 
 /* Both are 0 unless the model is of one of the two engines. */
 uint32_t kg_network_state_words(const kg_model *model);

@@ -28,9 +28,9 @@ int counts_resume(const kg_model *model, counts_state *state)
     return fits(model) ? kg_network_resume(model, state->words) : KG_ERROR_SIZE;
 }
 
-int counts_inputs(const kg_model *model, counts_state *state, kg_value time, int ahead, const kg_value *values)
+int counts_set_inputs(const kg_model *model, counts_state *state, kg_value time, int ahead, const kg_value *values)
 {
-    return fits(model) ? kg_network_inputs(model, state->words, time, ahead, values, COUNTS_INPUTS) : KG_ERROR_SIZE;
+    return fits(model) ? kg_network_set_inputs(model, state->words, time, ahead, values, COUNTS_INPUTS) : KG_ERROR_SIZE;
 }
 
 int counts_observe(const kg_model *model, counts_state *state, kg_value time, uint32_t sensor, kg_value count, kg_value exposure)

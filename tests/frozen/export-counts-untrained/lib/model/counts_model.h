@@ -63,7 +63,7 @@ int counts_resume(const kg_model *model, counts_state *state) KG_SYMBOL("kg_user
 
 /* Takes them, each times KG_NETWORK_INPUT_ONE or else KG_NETWORK_MISSING: with `ahead` 0 before a
  * step's readings, and with 1 before the forecast of a step to come. */
-int counts_inputs(const kg_model *model, counts_state *state, kg_value time, int ahead, const kg_value *values) KG_SYMBOL("kg_user_counts_inputs");
+int counts_set_inputs(const kg_model *model, counts_state *state, kg_value time, int ahead, const kg_value *values) KG_SYMBOL("kg_user_counts_set_inputs");
 
 /* How long a count was counted for: in steps, times 1e5. */
 #define COUNTS_EXPOSURE(value) ((kg_value)((value) * 1e5 + 0.5))

@@ -28,9 +28,9 @@ int spacetime_resume(const kg_model *model, spacetime_state *state)
     return fits(model) ? kg_network_resume(model, state->words) : KG_ERROR_SIZE;
 }
 
-int spacetime_inputs(const kg_model *model, spacetime_state *state, kg_value time, int ahead, const kg_value *values)
+int spacetime_set_inputs(const kg_model *model, spacetime_state *state, kg_value time, int ahead, const kg_value *values)
 {
-    return fits(model) ? kg_network_inputs(model, state->words, time, ahead, values, SPACETIME_INPUTS) : KG_ERROR_SIZE;
+    return fits(model) ? kg_network_set_inputs(model, state->words, time, ahead, values, SPACETIME_INPUTS) : KG_ERROR_SIZE;
 }
 
 int spacetime_observe(const kg_model *model, spacetime_state *state, kg_value time, uint32_t sensor, kg_value value)

@@ -65,7 +65,7 @@ int spacetime_resume(const kg_model *model, spacetime_state *state) KG_SYMBOL("k
 
 /* Takes them, each times KG_NETWORK_INPUT_ONE or else KG_NETWORK_MISSING: with `ahead` 0 before a
  * step's readings, and with 1 before the forecast of a step to come. */
-int spacetime_inputs(const kg_model *model, spacetime_state *state, kg_value time, int ahead, const kg_value *values) KG_SYMBOL("kg_user_spacetime_inputs");
+int spacetime_set_inputs(const kg_model *model, spacetime_state *state, kg_value time, int ahead, const kg_value *values) KG_SYMBOL("kg_user_spacetime_set_inputs");
 
 /* Readings and results are in the unit of the training table, times 1e3. The macros convert:
  * they are free for constants, but link floating-point code if given a variable. */
