@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from kriglet.codegen.fleet import FLEET_FILE, owners_of, read_fleet_file
 from kriglet.codegen.folder import Export
 from kriglet.codegen.program import Answer, Call
+from kriglet.codegen.regressor import drift
 from kriglet.hil.addresses import Address, is_esphome
 from kriglet.hil.emulators import EMULATORS, default_device
 from kriglet.hil.ports import AUTO
@@ -137,6 +138,11 @@ class Fleet:
 
     def run(self, calls: Sequence[Call]) -> list[Answer]:
         """The owners' answers, in order."""
+        if any(call.operation == drift.OPERATION for call in calls):
+            raise InputError(
+                "each node of a fleet corrects its own drift. To --learn, name one node's folder, "
+                f"such as {self._export.node_path(0)}."
+            )
         owners = owners_of(self._export, calls)
         answers: dict[int, Answer] = {}
         for number in sorted(set(owners)):

@@ -66,6 +66,14 @@ def test_predict_asks_each_row_of_its_owner(two, cli, tmp_path):
     assert means == pytest.approx(expected, abs=two.program.bound)
 
 
+def test_one_node_learns_and_a_whole_fleet_is_told_so(two, cli, tmp_path):
+    (rows := tmp_path / "rows.csv").write_text("latitude,longitude,seen\n60.08,10.05,3\n")
+    flags = rows, "--learn", "seen", "--device", "host"
+    outcome = cli("predict", two.path, *flags)
+    assert (outcome.status, "name one node's folder" in outcome.err) == (2, True)
+    assert cli("predict", two.node_path(0), *flags).status == 0
+
+
 def test_push_and_verify_reach_every_port_and_outlive_a_dead_one(
     two, field, start_node, plugged_in, cli, tmp_path
 ):
