@@ -93,3 +93,12 @@ def test_a_reading_repeated_under_each_weather_is_one_sensor(labels, value):
     columns |= {name: random.choice(["sun", "mist", "rain"], len(rows)) for name in labels}
     series = read_series(read_table(columns), value=value)
     assert series.sensors == ["cars"] and series.values[:, 0].tolist() == cars.tolist()
+
+
+@pytest.mark.parametrize("other", ["North", "north.", "ｎｏｒｔｈ"])
+def test_a_sensor_spelt_two_ways_gets_a_warning_unless_both_report_at_once(read, caplog, other):
+    rows = "time,sensor,count\n1,north,5\n2,north,6\n"
+    assert read_series(read(f"{rows}2,{other},7\n")).sensors == ["north", other]
+    assert "two sensors" not in caplog.text
+    read_series(read(f"{rows}3,{other},7\n"))
+    assert f'"north" and "{other}" are taken for two sensors' in caplog.text

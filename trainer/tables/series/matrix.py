@@ -1,6 +1,7 @@
 """Read several sensors' readings over time as a (times, sensors) matrix."""
 
 import logging
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,6 +74,7 @@ def read_series(
     series = Series(matrix.reshape(-1, count), readings.sensors, grid.times, grid.step, grid.months)
     if len(cells) > np.count_nonzero(~np.isnan(matrix)):
         _merge_repeats(table, readings, series, cells, values, counts)
+    _warn_of_split_sensor(table, series)
     apart = f"{grid.step:g}{_unit(times)} apart" if grid.step else "unevenly spaced"
     table.remark(
         f"{counted(count, 'sensor')} at {counted(len(grid.times), 'time')}, "
@@ -84,6 +86,18 @@ def read_series(
 
 def _unit(times: Times) -> str:
     return " s" if times.is_date else ""
+
+
+def _warn_of_split_sensor(table: Table, series: Series) -> None:
+    """Warn of two ids, such as "North" and "north.", that never have readings at the same time."""
+    first: dict[str, int] = {}
+    for k, name in enumerate(series.sensors):
+        twin = first.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), k)
+        if twin != k and np.isnan(series.values[:, twin] + series.values[:, k]).all():
+            names = f"{quoted(series.sensors[twin])} and {quoted(name)}"
+            advice = "If they are one, spell it one way."
+            log.warning("%s: %s are taken for two sensors. %s", table.name, names, advice)
+            return
 
 
 def _merge_repeats(
