@@ -102,3 +102,12 @@ def test_a_sensor_spelt_two_ways_gets_a_warning_unless_both_report_at_once(read,
     assert "two sensors" not in caplog.text
     read_series(read(f"{rows}3,{other},7\n"))
     assert f'"north" and "{other}" are taken for two sensors' in caplog.text
+
+
+def test_times_that_may_be_a_spreadsheets_dates_get_advice_that_works(read, caplog):
+    rows = "45362,5\n45362.25,6\n45362.5,7\n"
+    assert read_series(read(f"date,north\n{rows}")).times.format()[1] == "2024-03-11 06:00:00"
+    read_series(read("time,north\n1,5\n2,6\n"))
+    assert "plain numbers" not in caplog.text
+    assert read_series(read(f"time,north\n{rows}")).step == 0.25
+    assert 'head their column "date"' in caplog.text

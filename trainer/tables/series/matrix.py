@@ -17,6 +17,7 @@ from kriglet.trainer.tables.times.times import Times
 
 log = logging.getLogger(__name__)
 
+_DAYS = (36_526, 54_789)  # the years 2000 to 2049, as a spreadsheet counts days
 _CLOCKS_WENT_BACK = " If clocks went back then, pass --time-zone."
 
 
@@ -75,6 +76,9 @@ def read_series(
     if len(cells) > np.count_nonzero(~np.isnan(matrix)):
         _merge_repeats(table, readings, series, cells, values, counts)
     _warn_of_split_sensor(table, series)
+    if not times.is_date and instants[0] >= _DAYS[0] and instants[-1] < _DAYS[1]:
+        advice = 'If they are a spreadsheet\'s dates, head their column "date".'
+        log.warning("%s: its times are taken as plain numbers. %s", table.name, advice)
     apart = f"{grid.step:g}{_unit(times)} apart" if grid.step else "unevenly spaced"
     table.remark(
         f"{counted(count, 'sensor')} at {counted(len(grid.times), 'time')}, "
