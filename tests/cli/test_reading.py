@@ -106,9 +106,8 @@ def train(cli, tmp_path):
         path, model = tmp_path / "counts", tmp_path / "m.kriglet"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         source = "-" if content == "" else path
-        result = cli(
-            "train", "tree", source, "--inputs", inputs, "--target", "flow", "-o", model, *flags
-        )
+        flags += ("--inputs", inputs, "--target", "flow", "--kernel", "matern32", "--jobs", 1)
+        result = cli("train", "tree", source, "-o", model, *flags)
         assert result.status == 0, result.err
         seconds = (SAMPLE.time - pd.Timestamp(0)).dt.total_seconds()
         queries = np.column_stack([SAMPLE.lat + 0.01, SAMPLE.lon, seconds])

@@ -95,6 +95,18 @@ def test_yaml_alone_forecasts_and_alarms_and_a_model_takes_the_weather(
     np.testing.assert_allclose(seen["load mean"][30:], expected[32:62], atol=1)
 
 
+def test_counts_and_the_time_between_false_alarms_reach_the_blob(exported, esphome):
+    path, blobs = exported("counts") / "own.yaml", set()
+    for more in ("", ", counts: true", ", false_alarm_every: 7d"):
+        block = f"{{untrained: {{step: 1h{more}}}, inputs: {{a: {{sensor: level}}}}}}"
+        path.write_text(f"{HEAD}\nexternal_components: [source: components]\nkriglet: {block}\n")
+        esphome("compile", "--only-generate", path)
+        (main,) = path.parent.glob(".esphome/build/*/src/main.cpp")
+        assert ("CountsComponent" in main.read_text()) == ("counts" in more)
+        blobs.add(re.search(r"KG_FLASH = \{[^}]*", main.read_text())[0])
+    assert len(blobs) == 3
+
+
 @pytest.mark.parametrize(
     ("block", "message"),
     [
