@@ -1,7 +1,7 @@
 """Figures of flow patterns: arrows, their uncertainty, a timeline and the transitions."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.colors import Normalize, PowerNorm
@@ -11,15 +11,13 @@ from matplotlib.ticker import MaxNLocator
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.core.arrays import FloatArray
-
-if TYPE_CHECKING:
-    from kriglet.trainer.flows import FlowPatterns
+from kriglet.trainer.flows import FlowPatterns
 
 _MAPS, _MATRIX_PATTERNS, _ARROWS_ACROSS = 6, 20, 22  # as many as stay legible on a page
 _STEPS = (1, 5, 20, 60)  # frames ahead, one for each transition matrix
 
 
-def panels(model: "FlowPatterns") -> Iterator[Panel]:
+def panels(model: FlowPatterns) -> Iterator[Panel]:
     shares = np.bincount(model.labels_) / len(model.labels_)
     order = np.argsort(-shares, kind="stable")
     common = {int(k): f"Pattern {k}: {shares[k]:.0%} of frames" for k in order[:_MAPS]}
@@ -62,7 +60,7 @@ def panels(model: "FlowPatterns") -> Iterator[Panel]:
 class _Area:
     """The training positions, and how to draw maps of them."""
 
-    def __init__(self, model: "FlowPatterns") -> None:
+    def __init__(self, model: FlowPatterns) -> None:
         described = model.description()
         self.sites, columns = described.history.sites, described.framing.columns
         self.names = columns.input_names
@@ -107,7 +105,7 @@ class _Area:
         return figure, list(grid.flat[: len(titles)])
 
 
-def _arrows(model: "FlowPatterns", area: _Area, titles: dict[int, str]) -> Figure:
+def _arrows(model: FlowPatterns, area: _Area, titles: dict[int, str]) -> Figure:
     figure, maps = area.maps(list(titles.values()))
     places = [area.arrows(k) for k in titles]
     means = [model.field(k, points)[0] for k, points in zip(titles, places, strict=True)]
@@ -127,7 +125,7 @@ def _arrows(model: "FlowPatterns", area: _Area, titles: dict[int, str]) -> Figur
     return figure
 
 
-def _uncertainty(model: "FlowPatterns", area: _Area, titles: dict[int, str]) -> Figure:
+def _uncertainty(model: FlowPatterns, area: _Area, titles: dict[int, str]) -> Figure:
     figure, maps = area.maps(list(titles.values()))
     spreads = np.array([np.hypot(*model.field(k, area.sites, latent=True)[1].T) for k in titles])
     scale = Normalize(0, float(np.quantile(spreads, 0.98)))
@@ -138,7 +136,7 @@ def _uncertainty(model: "FlowPatterns", area: _Area, titles: dict[int, str]) -> 
     return figure
 
 
-def _timeline(model: "FlowPatterns") -> Figure:
+def _timeline(model: FlowPatterns) -> Figure:
     described = model.description()
     labels, framing, numbers = model.labels_, described.framing, described.history.numbers
     figure, axes = new_figure(height=min(1.4 + 0.25 * model.n_patterns_, 6))
@@ -163,7 +161,7 @@ def _timeline(model: "FlowPatterns") -> Figure:
     return figure
 
 
-def _transitions(model: "FlowPatterns", shown: list[int]) -> Figure:
+def _transitions(model: FlowPatterns, shown: list[int]) -> Figure:
     figure, grid = new_figure(2, 2, 6.6, sharex=True, sharey=True)
     ticks = range(0, len(shown), -(-len(shown) // 10))
     for axes, steps in zip(grid.flat, _STEPS, strict=True):

@@ -1,7 +1,7 @@
 """A potential's figures: heat maps with the tracks, and the pull of each attractor."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
@@ -10,16 +10,14 @@ from scipy.spatial import cKDTree
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.cli.figures.track import label_degrees
-
-if TYPE_CHECKING:
-    from kriglet.trainer.potential import PotentialField
-    from kriglet.trainer.potential.fitted import FittedPotential
+from kriglet.trainer.potential import PotentialField
+from kriglet.trainer.potential.fitted import FittedPotential
 
 _GRID, _ARROW_EVERY = 120, 8  # points along the longer side, and between arrows
 _REACH = 0.2  # of half the longer side: how far from any step the map is drawn
 
 
-def panels(model: "PotentialField") -> Iterator[Panel]:
+def panels(model: PotentialField) -> Iterator[Panel]:
     fitted = model.description()
     parts = fitted.mixture.components
     caption = (
@@ -51,7 +49,7 @@ def panels(model: "PotentialField") -> Iterator[Panel]:
         yield Panel("attractors", "The pull of each attractor", caption, _pulls(fitted))
 
 
-def _heat_map(fitted: "FittedPotential", component: int | None) -> Any:
+def _heat_map(fitted: FittedPotential, component: int | None) -> Any:
     plane, basis, steps = fitted.plane, fitted.mixture.basis, fitted.steps
 
     def shown(points: np.ndarray) -> np.ndarray:
@@ -90,7 +88,7 @@ def _heat_map(fitted: "FittedPotential", component: int | None) -> Any:
     return figure
 
 
-def _pulls(fitted: "FittedPotential") -> Any:
+def _pulls(fitted: FittedPotential) -> Any:
     rows, several = fitted.pulls(), len(fitted.mixture.components) > 1
     figure, axes = new_figure(height=1.2 + 0.35 * len(rows))
     values, std = (np.array([row[key] for row in rows]) for key in ("coefficient", "std"))

@@ -1,19 +1,16 @@
 """A reckoning rule's figure: the heading and the pitch through the samples that it keeps."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import new_figure
+from kriglet.trainer.tracks.reckoning.model import Reckoner
 from kriglet.trainer.tracks.reckoning.orientation import angles_of
 
-if TYPE_CHECKING:
-    from kriglet.trainer.tracks.reckoning.model import Reckoner
 
-
-def panels(model: "Reckoner") -> Iterator[Panel]:
+def panels(model: Reckoner) -> Iterator[Panel]:
     samples = model.rule.samples
     figure, rows = new_figure(2, 1, height=4.2, sharex=True)
     angles = angles_of(model.rule.directions(samples).T)

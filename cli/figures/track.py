@@ -1,7 +1,7 @@
 """A track's figures: the map, the path with its band, and what the fixes buy on a tag."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.collections import EllipseCollection
@@ -10,20 +10,18 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from kriglet.cli.figures import Panel
 from kriglet.cli.figures.style import COLOURS, new_figure
 from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.tracks import TrackModel
 from kriglet.trainer.tracks.base.method import AXES
 from kriglet.trainer.tracks.tag.duty_cycle import duty_cycles
+from kriglet.trainer.tracks.track import Track
 from kriglet.trainer.units.ellipsoid import degree_lengths
-
-if TYPE_CHECKING:
-    from kriglet.trainer.tracks import TrackModel
-    from kriglet.trainer.tracks.track import Track
 
 _POINTS, _MOST_DOTS = 3000, 2000  # along a line, and of fixes: more than a figure has pixels across
 _CLOSE_FIXES, _MOST_MAPS = 16, 12  # fixes in the close-up, and animals with a map of their own
 _TRACK, _FIXES, _PATH = COLOURS[0], COLOURS[1], COLOURS[-1]
 
 
-def panels(model: "TrackModel") -> Iterator[Panel]:
+def panels(model: TrackModel) -> Iterator[Panel]:
     study = model.study()
     if study.id_column:
         yield from _study_panels(study.tracks)
@@ -49,7 +47,7 @@ def panels(model: "TrackModel") -> Iterator[Panel]:
     yield _duty(track)
 
 
-def _study_panels(tracks: dict[str, "Track"]) -> Iterator[Panel]:
+def _study_panels(tracks: dict[str, Track]) -> Iterator[Panel]:
     figure, axes = new_figure()
     middle = next(iter(tracks.values())).trip.degrees[0, 1]
     for number, (name, track) in enumerate(tracks.items()):
@@ -81,12 +79,12 @@ def label_degrees(axes: Any, latitude: float) -> None:
     axes.set(xlabel="longitude", ylabel="latitude")
 
 
-def _times(track: "Track", first: float, last: float) -> FloatArray:
+def _times(track: Track, first: float, last: float) -> FloatArray:
     fixes = track.trip.times[(track.trip.times >= first) & (track.trip.times <= last)]
     return np.union1d(np.linspace(first, last, _POINTS), fixes[:: len(fixes) // _MOST_DOTS + 1])
 
 
-def _map(track: "Track") -> Panel:
+def _map(track: Track) -> Panel:
     figure, axes = new_figure()
     times, fixes = _times(track, *track.trip.path.times[[0, -1]]), track.trip.degrees
     latitude, longitude, *std = track.at(times, latent=True).T
@@ -112,7 +110,7 @@ def _map(track: "Track") -> Panel:
     return Panel("map", "The track", caption, figure)
 
 
-def _axes_figure(track: "Track", ends: FloatArray, whole: bool) -> Any:
+def _axes_figure(track: Track, ends: FloatArray, whole: bool) -> Any:
     figure, rows = new_figure(2, 1, height=4.8, sharex=True)
     trip, times = track.trip, _times(track, *ends)
     mean, variance = track.posterior.at(times, trip.path)
@@ -142,7 +140,7 @@ def _axes_figure(track: "Track", ends: FloatArray, whole: bool) -> Any:
     return figure
 
 
-def _duty(track: "Track") -> Panel:
+def _duty(track: Track) -> Panel:
     figure, axes = new_figure(height=3.4)
     trip, tag = track.tag()
     rows = list(duty_cycles(tag, trip))

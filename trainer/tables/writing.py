@@ -69,7 +69,7 @@ def write_table(
     if suffix in _NOT_WRITTEN:
         raise InputError(f"cannot write {suffix} tables. End {path} in .csv, .parquet or .geojson.")
     new = {str(label): to_cells(values, label) for label, values in columns.items()}
-    typed = suffix in (".parquet", ".pq", ".geojson", ".json")
+    typed = suffix in (".parquet", ".pq", ".geojson", ".json")  # whether cells have types
     table = (_input_columns(beside, new, typed) if beside is not None else {}) | new
     lengths = {len(cells) for cells in table.values()}
     if len(lengths) != 1:

@@ -71,8 +71,7 @@ def read_positions(table: RawTable, north: str, east: str, zero_is_none: bool) -
         )
     if table.options.crs:
         system = system_named(table.options.crs)
-        named = columns_named([north], ROLES["latitude"])
-        named += by_words(table.columns, "latitude")
+        named = columns_named([north], ROLES["latitude"]) + by_words(table.columns, "latitude")
         in_degrees = north in named and not (abs(points) > 360).any()
         if not (system.is_projected and in_degrees):
             return _projected(table, points, system)

@@ -5,7 +5,6 @@ A network file reads as a table of its edges, and an additional file as a table 
 
 import logging
 import re
-from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
@@ -162,7 +161,7 @@ def _edges(_: bytes, name: str, network: Network | None, __: ReadOptions) -> Loc
     return columns, map_distinct(columns["edge"], network.on_edge)
 
 
-_READERS: dict[str, Callable[[bytes, str, Network | None, ReadOptions], Located]] = {
+_READERS = {  # by the root element
     "meandata": _mean_data,
     "detector": _detector_output,
     "fcd-export": _floating_cars,

@@ -208,6 +208,7 @@ def _refuse_open_quote(
 def _check_widths(
     name: str, body: list[pa.Array], numbers: IntArray, counts: IntArray, width: int
 ) -> None:
+    """Refuse a row with content past the last column, and warn of short rows."""
     for cells in body[width:]:
         if (extra := ~is_blank(cells)).any():
             row = extra.argmax()

@@ -6,8 +6,7 @@ rows above. In a column of names a word is not enough, since "Max" may be a name
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -49,13 +48,7 @@ class _Statistics:
 
     def __init__(self, columns: list[pa.Array]) -> None:
         self._cells = columns
-        self._parsed: dict[int, FloatArray] = {}
-
-    def _values(self, k: int) -> FloatArray:
-        if k not in self._parsed:
-            values = _numbers_in(self._cells[k])
-            self._parsed[k] = np.where(np.abs(values) < 1e100, values, np.nan)
-        return self._parsed[k]
+        self._values = cache(lambda k: _numbers_in(columns[k]))
 
     def match(self, row: int, others: IntArray) -> tuple[tuple[str, ...], float]:
         """The statistic of the rows `others` that each value in `row` equals, to its last digit.
@@ -104,13 +97,14 @@ def _is_statistic(label: str) -> bool:
 
 
 def _numbers_in(cells: pa.Array) -> FloatArray:
-    """NaN for any cell that is no number."""
-    if (values := plain_floats(cells)) is not None:
-        return values
-    with suppress(CellError):
-        numeric = pc.if_else(matching(cells, numbers.NUMBER), cells, NO_TEXT)
-        return numbers.parse_numbers(numeric, (), lambda _: ".")[0]
-    return np.full(len(cells), np.nan)
+    """NaN for any cell that is no number, or whose square could overflow."""
+    if (values := plain_floats(cells)) is None:
+        try:
+            numeric = pc.if_else(matching(cells, numbers.NUMBER), cells, NO_TEXT)
+            values = numbers.parse_numbers(numeric, (), lambda _: ".")[0]
+        except CellError:
+            return np.full(len(cells), np.nan)
+    return np.where(np.abs(values) < 1e100, values, np.nan)
 
 
 class SummaryFinder:

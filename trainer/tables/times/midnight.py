@@ -51,12 +51,8 @@ def find_late_rollover(
     first = int(rows[midnights.argmax() + 1])
     date_changes = np.flatnonzero(same_group & (np.diff(day) == 1))
     # The clock at which a date's rows usually end, and the next date's start.
-    ends, starts = (
-        (clock[date_changes], clock[date_changes + 1])
-        if len(date_changes)
-        else (clock[-1], clock[0])
-    )
-    end, start = float(np.median(ends)), float(np.median(starts))
+    last = date_changes if len(date_changes) else np.array([-1])
+    end, start = np.median(clock[last]), np.median(clock[last + 1])
     if end >= start:  # a slip, unless it is usual: then a date has several sensors' rows in turn
         return LateRollover(first) if midnights.sum() < len(date_changes) / 2 else None
     true_day = day + (clock < (end + start) / 2)
@@ -65,9 +61,7 @@ def find_late_rollover(
     # The rule must leave the rows in order, but for a few.
     if (same_group & ~restarts & (steps < -HOUR)).sum() > max(back.sum() / 10, back.sum() > 4):
         return LateRollover(first)
-    mended = _median_filtered(
-        true_day, advance, np.where(same_group, advance % DAY, np.inf) <= 2 * usual
-    )
+    mended = _median_filtered(true_day, advance, same_group & (advance % DAY <= 2 * usual))
     added = np.zeros(len(days))
     added[rows] = mended - day
     return LateRollover(first, added, np.sort(rows[mended != true_day]))
