@@ -220,3 +220,8 @@ def test_a_month_that_languages_disagree_on_needs_other_words():
     with pytest.raises(InputError, match='"november", "october" in different languages'):
         read_table({"t": ["3 listopada 2025"]}).times("t")
     assert read_table({"t": ["wtorek, 4 listopada 2025"]}).times("t").format()[0][:7] == "2025-11"
+
+
+def test_where_may_leave_out_the_row_whose_date_is_none(read):
+    table = read("date,time,kind\n20240301,06:00,a\n9999,07:00,b\n", where=["kind=a"])
+    assert table.times("date").format() == ["2024-03-01 06:00:00"]

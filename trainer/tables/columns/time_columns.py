@@ -89,8 +89,8 @@ def _days_and_clocks(columns: list[str], table: RawTable) -> tuple[FloatArray, F
     if len(columns) > 2:
         midnights = _assembled(table, columns[:3])
         return midnights / DAY, _assembled(table, columns) - midnights
-    stamps = _stamps(table, columns[0])
-    assert stamps is not None
+    if (stamps := _stamps(table, columns[0])) is None:  # only with rows that --where left out
+        raise InputError(f"{table.name}: {quoted(columns[0])} holds no dates.")
     return stamps.wall // DAY, clock_seconds(table, columns[1])
 
 
