@@ -27,6 +27,7 @@ from kriglet.trainer.tree.fitted import posterior
 from kriglet.trainer.tree.fitted.backtest import block_numbers
 from kriglet.trainer.tree.leaves.partition import equal_cells
 from kriglet.trainer.tree.simple_predictors import NormalPrediction
+from kriglet.trainer.tree.training.duplicates import reading_numbers
 
 if TYPE_CHECKING:
     from kriglet.trainer.tree.regressor import Regressor
@@ -114,6 +115,8 @@ class Folds:
                     f"{blocks:,} blocks need as many locations, and there are "
                     f"{units.max() + 1:,}. Ask for fewer."
                 )
+        elif (readings := reading_numbers(rows)).max() + 1 >= count:
+            units = readings  # A row is not to be predicted from its own copy.
         fold = (checks.generator(model.random_state).permutation(units.max() + 1) % count)[units]
         return cls(space, names, rows, bool(model.log), fold)
 

@@ -187,8 +187,17 @@ class KernelSearch:
         return StackParameters.of(fit.kernel, fit.noise, len(blocks)), data
 
     def has_own_scales(self, blocks: IntArray) -> bool:
-        """Whether each block has its own variance factor. Not if any variance is known or fixed."""
-        return len(blocks) >= _FEWEST_SCALES and not self.fixed and not self.data.row_known.any()
+        """Whether each block has its own variance factor. Not if any variance is known or fixed.
+
+        Nor if a block shows no noise: its values are all equal, or its locations are mostly
+        repeated and every repeat agrees. Its likelihood would grow without bound as its factor
+        fell, at little cost to the other blocks, and so it would decide the kernel.
+        """
+        data = self.data
+        is_constant = np.ptp(data.values[blocks], axis=1) == 0
+        agrees = (data.counts[blocks].mean(axis=1) > 1.5) & ~data.scatter[blocks].any(axis=1)
+        is_free = not self.fixed and not data.row_known.any()
+        return len(blocks) >= _FEWEST_SCALES and is_free and not (is_constant | agrees).any()
 
     def at_mean_scale(self, fit: KernelFit) -> KernelFit:
         """Rescale the variances from those of a typical block to the mean over blocks."""

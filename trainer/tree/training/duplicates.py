@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.observations import starts_location
 from kriglet.trainer.tree.data.rows import Rows
 
@@ -13,6 +13,9 @@ from kriglet.trainer.tree.data.rows import Rows
 # neighbour, and of the target's deviation.
 _SAME_PLACE, _SAME_VALUE = 1e-4, 1e-6
 _DIFFERING = 0.2  # of the repeats. With fewer, equal ones would more than halve the noise.
+# The share of the readings that a common value has. California's GPS velocities, which are copied
+# for each solution, agree by rounding in up to 1 %; as separate readings they made the map flat.
+_COMMON = 0.02
 _PROBES = 1000  # locations, enough to tell the usual spacing
 
 
@@ -32,16 +35,31 @@ def with_places_merged(rows: Rows) -> Rows:
 
 
 def multiplicity(rows: Rows) -> FloatArray:
-    """(n,) how many times each reading stands in the table, for rows that are in order.
+    """(n,) how many times each reading stands in the table, for rows that are in order."""
+    reading = _readings(rows)
+    return np.bincount(reading)[reading].astype(float)
 
-    Equal rows at one place would claim a noise of zero. They are separate readings if enough other
-    repeats differ, or if some do and their value occurs at other places too, as a count's does.
+
+def reading_numbers(rows: Rows) -> IntArray:
+    """(n,) a number for each row, from 0 in order of first appearance. Copies share theirs."""
+    merged = with_places_merged(replace(rows, index=np.arange(len(rows))).in_order())
+    reading = _readings(merged)[np.argsort(merged.index)]
+    return np.argsort(np.argsort(np.unique(reading, return_index=True)[1]))[reading]
+
+
+def _readings(rows: Rows) -> IntArray:
+    """(n,) the number of each sorted row's reading.
+
+    Equal rows at one place would claim a noise of zero, so they are copies of one reading. But they
+    are separate readings if enough other repeats differ; or if some differ, and their value is so
+    common that readings agree by chance, as counts and whole degrees do.
     """
     is_repeat = ~starts_location(rows.points)
     steps = np.abs(np.diff(rows.targets, prepend=0))
     is_new = ~is_repeat | (steps > _SAME_VALUE * rows.targets.std())
-    differing, run = (is_new & is_repeat).sum(), np.cumsum(is_new) - 1
+    differing = (is_new & is_repeat).sum()
     if differing >= _DIFFERING * is_repeat.sum() or is_repeat[1:].all():
-        return np.ones(len(rows))
+        return np.arange(len(rows))
     _, which, places = np.unique(rows.targets[is_new], return_inverse=True, return_counts=True)
-    return np.where((places[which] > 1) & (differing > 0), 1.0, np.bincount(run))[run]
+    is_common = (places > max(1, _COMMON * len(which)))[which][np.cumsum(is_new) - 1]
+    return np.cumsum(is_new | (is_common & (differing > 0))) - 1
