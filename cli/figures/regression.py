@@ -18,7 +18,7 @@ from kriglet.cli.figures.calibration import (
 )
 from kriglet.cli.figures.inputs import importance_panel, levels_panel
 from kriglet.cli.figures.plane import Plane, coarsest_category, held_note, usual_point
-from kriglet.cli.figures.style import COLOURS, new_figure
+from kriglet.cli.figures.style import COLOURS, new_figure, plain_log_ticks
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.scores import smse
 from kriglet.trainer.surfaces.intervals import interval_ends
@@ -144,7 +144,10 @@ class _RegressorFigures:
         """The colours leave out the extremes, and are logarithmic if values span over 30-fold."""
         low, high = np.quantile(values, [0.002, 0.998])
         scale = LogNorm(low, high) if low > 0 and high > 30 * low else Normalize(low, high)
-        return plane.colour_map(values, label, cmap=colours, norm=scale)[0]
+        figure = plane.colour_map(values, label, cmap=colours, norm=scale)[0]
+        if isinstance(scale, LogNorm):
+            plain_log_ticks(figure.axes[-1].yaxis)
+        return figure
 
     def failures(self) -> Panel:
         mean, std = self.left_out

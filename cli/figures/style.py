@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib
 from cycler import cycler
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
@@ -28,6 +29,14 @@ _SETTINGS: dict[Any, Any] = {
 def styled() -> AbstractContextManager[None]:
     """A context in which matplotlib draws in the project's style."""
     return matplotlib.rc_context(_SETTINGS)
+
+
+def plain_log_ticks(axis: Any) -> None:
+    """Label a logarithmic axis 10, 20, 50... matplotlib would use TeX, which is off here."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e4 * low else (1,)))
+    axis.set_major_formatter("{x:,g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def new_figure(

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.collections import EllipseCollection
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from kriglet.cli.figures import Panel
-from kriglet.cli.figures.style import COLOURS, new_figure
+from kriglet.cli.figures.style import COLOURS, new_figure, plain_log_ticks
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tracks import TrackModel
 from kriglet.trainer.tracks.base.method import AXES
@@ -152,10 +152,8 @@ def _duty(track: Track) -> Panel:
         label = f"{row['limit_m']:,g} m" if row["limit_m"] else "all"
         axes.annotate(label, place, xytext=(2, 6), textcoords="offset points", rotation=50)
     axes.set_xscale("log")
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,g}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.margins(x=0.1, y=0.3)
+    plain_log_ticks(axes.xaxis)
     axes.set(xlabel="fixes used", ylabel="error before a fix (m, RMS)")
     axes.set_ylim(bottom=0)
     caption = (

@@ -103,6 +103,16 @@ def test_the_map_shows_the_models_prediction_in_its_place():
     assert right - left < 1.2 and values[row, column] == pytest.approx(x + 3 * y, abs=0.03)
 
 
+@pytest.mark.parametrize("decades", [2, 9])
+def test_a_logarithmic_colour_bar_has_plain_numbers(decades):
+    X = pd.DataFrame(np.random.default_rng(0).random((30, 2)), columns=["x", "y"])
+    model = GaussianModelTree(log=True, kernel="matern32").fit(X, 10 ** (decades * X["x"]))
+    (figure := figures(model)["mean"]).draw_without_rendering()
+    bar = figure.axes[-1]
+    labels = [label.get_text() for label in bar.get_yticklabels(which="both")]
+    assert bar.get_yscale() == "log" and "100" in labels and "$" not in "".join(labels)
+
+
 @pytest.mark.parametrize(
     ("rows", "inputs", "names"),
     [
