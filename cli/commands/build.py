@@ -7,17 +7,13 @@ from kriglet.cli.console import show
 from kriglet.cli.flags import firmware_flags, flag, path_argument
 from kriglet.cli.help import subcommand
 
+_CRYSTAL = "The module's crystal: 26 or 40. `flash` finds it out."
+
 
 @subcommand(
     path_argument("folder", "DIR"),
     *firmware_flags(),
-    flag(
-        "--crystal",
-        "MHZ",
-        "The module's crystal: 26 or 40. `flash` finds it out.",
-        type=int,
-        default=26,
-    ),
+    flag("--crystal", "MHZ", _CRYSTAL, type=int, default=26),
 )
 def command(folder: Path, as_json: bool, **settings: Any) -> None:
     """Build a board's firmware image."""

@@ -52,10 +52,9 @@ def command(output: Path, as_json: bool, **arguments: Any) -> None:
     from kriglet.trainer.tables import write_table
     from kriglet.trainer.tracks.reckoning.path import reckon
 
-    for written in (output, arguments["model"]):
-        refuse_overwriting(
-            written, *(value for name, value in arguments.items() if name != "model")
-        )
+    inputs = [value for name, value in arguments.items() if name != "model"]
+    refuse_overwriting(output, *inputs)
+    refuse_overwriting(arguments["model"], *inputs)
     if arguments["model"] and arguments["model"].resolve() == output.resolve():
         raise InputError("-o and --model name one file. Choose another name for one.")
     to_file = check_output(output, as_json)

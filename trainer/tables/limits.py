@@ -2,7 +2,7 @@
 
 from kriglet.trainer.core.errors import InputError
 
-# A table is held whole in memory. These keep it to a few gigabytes.
+# A table is held whole in memory, so a larger one is refused before it is parsed.
 MAX_BYTES = 1 << 30
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 20_000
