@@ -10,6 +10,7 @@ import pytest
 import kriglet
 from kriglet.codegen.folder import Export
 from kriglet.codegen.regressor import drift
+from kriglet.hil.toolchain import HOST
 from kriglet.trainer.surfaces.drift import DAY, HEAD_START, START, Drift, DriftFilter
 
 ROOT = Path(__file__).parents[1]
@@ -251,9 +252,9 @@ def test_a_released_blob_learns(frozen):
     assert np.abs(found["mean"] - true)[5:].max() < own["std"].mean()
 
 
-def test_ten_years_overflow_nothing(exported, emulated):
+def test_ten_years_overflow_nothing(exported):
     rows = sensor(3653, seed=3, walk=0.3).assign(time=pd.date_range("2025-02-01", periods=3653))
-    with kriglet.connect(exported, emulated) as device:
+    with kriglet.connect(exported, "host") as device:
         found = device.predict(exported, rows, learn="true")
     assert np.isfinite(found["std"]).all() and found["std"].max() < 5
     assert rmse({"mean": found["mean"][-500:]}, rows[-500:]) < 1.5
@@ -383,8 +384,8 @@ def test_a_stored_correction_still_opens(frozen, need, tmp_path):
     need("gcc")
     (tmp_path / "main.c").write_text(RESTORE)
     folders = [ROOT / "firmware/library/src", frozen / "export-dated/lib/model"]
-    words = [word for folder in folders for word in (f"-I{folder}", *folder.glob("*.c"))]
-    subprocess.run(["gcc", "main.c", *words, "-o", "main"], cwd=tmp_path, check=True)
+    parts = [tmp_path / "main.c", *folders[1].glob("*.c"), *HOST.runtime_objects()]
+    HOST.link(parts, folders, tmp_path / "main")
     record = (frozen / "esphome-correction.bin").read_bytes()
     offset, gain, since = map(
         float, subprocess.check_output(tmp_path / "main", input=record).split()

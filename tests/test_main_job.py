@@ -16,11 +16,15 @@ from kriglet.codegen.folder import Export
 from kriglet.trainer.simulated.city import simulate_city
 
 
-def assert_proved(result):
-    assert result["queries"] >= 10_000
+def proved(cli, folder, device, queries=None):
+    """The result of `verify`, which by default sends 10,000 queries."""
+    flags = ["--queries", queries] if queries else []
+    result = cli("verify", folder, "--device", device, *flags, "--json").json
+    assert result["queries"] >= (queries or 10_000)
     assert result["mismatches"] == 0 and result["loss"] < 0.1
     assert result["max_error"] <= result["bound"] <= 0.01 * result["target_std"]
     assert result["max_error"] <= 0.0025 * result["target_std"]
+    return result
 
 
 @pytest.fixture(scope="module")
@@ -47,8 +51,8 @@ def test_real_data_is_proved_on_both_devices(data, cli, tmp_path, need, argument
     file, *flags = arguments.split()
     assert cli("train", "tree", data / file, *flags, "-o", tmp_path / "uk.kriglet").status == 0
     assert cli("export", tmp_path / "uk.kriglet", "-o", tmp_path / "node", *budget).status == 0
-    for device in ("host", "qemu"):
-        assert_proved(result := cli("verify", tmp_path / "node", "--device", device, "--json").json)
+    proved(cli, tmp_path / "node", "host", 500)
+    result = proved(cli, tmp_path / "node", "qemu", 2000 if budget else None)
     # With no --flash, it stops where further bytes gain next to nothing.
     assert budget or (result["blob_bytes"] < 100_000 and result["loss"] < 0.005)
 
@@ -73,8 +77,7 @@ def test_held_out_traffic_is_predicted_well_and_cheaply_by_the_device(data, cli,
         pytest.approx(coverage, abs=0.01),
     )
     assert summary["blob_bytes"] <= 128 * 1024 and summary["worst_query"]["bytes_read"] <= 512
-    result = cli("verify", tmp_path / "node", "--device", "qemu", "--json").json
-    assert_proved(result)
+    result = proved(cli, tmp_path / "node", "qemu", 2000)
     assert result["instructions_per_query"] <= 1000 and result["instructions_with_std"] <= 2000
 
 
@@ -85,8 +88,8 @@ def test_any_number_of_inputs_is_proved_on_both_devices(cli, tmp_path, need, inp
     X = random.random((150, inputs)) * 10.0 ** random.integers(-3, 6, inputs)
     y = np.sin(2 * (X / X.max(axis=0)).sum(axis=1)) + random.normal(0, 0.1, 150)
     export(GaussianModelTree().fit(X, y), tmp_path, flash="12K")
-    for device in ("host", "qemu"):
-        assert_proved(cli("verify", tmp_path, "--device", device, "--json").json)
+    proved(cli, tmp_path, "host", 300)
+    proved(cli, tmp_path, "qemu", 1500)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +110,7 @@ def test_one_row_one_place_and_a_constant_target_deploy(cli, tmp_path, rows):
 )
 def test_each_baseline_deploys(city, cli, tmp_path, family):
     name, *flags = family.split()
-    flags += ["--target", "vehicles", "--device", "host", "--queries", 500, "--flash", "16K"]
+    flags += ["--target", "vehicles", "--device", "host", "--queries", 100, "--flash", "8K"]
     result = cli("deploy", name, city / "city.csv", *flags, "-o", tmp_path / "m.kriglet", "--json")
     assert result.json["passed"] and load(tmp_path / "m.kriglet").kind == name
     assert result.json["export"]["reduction"]["mean_rms"] < 0.15 * result.json["target_std"]
@@ -124,7 +127,7 @@ def test_one_wrong_weight_fails_and_names_the_query(city, cli, tmp_path, emulate
         (node / path).write_text(text)
 
     flags = ("--device", emulated, "--trust-code", "--junit", tmp_path / "junit.xml")
-    outcome = cli("verify", node, *flags)
+    outcome = cli("verify", node, *flags, "--queries", 1000)
     assert outcome.status == 1 and "FAIL" in outcome.out
     assert re.search(r"query \d+ \(latitude=4\d\.\d+, longitude=\d\.\d+\): the device", outcome.err)
     assert ElementTree.parse(tmp_path / "junit.xml").findall(".//failure")

@@ -38,7 +38,7 @@ def includes(*folders):
 def run_c(main, *folders):
     toolchain = HOST.with_flags(*WARNINGS)
     sources = [path for folder in folders for path in (folder / "lib/model").glob("*.c")]
-    inputs = [main, *sources, *toolchain.runtime_objects()]
+    inputs = [main, *sources, *HOST.runtime_objects()]
     program = toolchain.link(inputs, includes(*folders), main.with_suffix(""))
     return subprocess.run([program], capture_output=True, text=True, check=True).stdout
 

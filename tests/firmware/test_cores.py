@@ -9,9 +9,9 @@ import pytest
 from kriglet import firmware
 from kriglet.codegen.emit import BUILTIN_FILE, emit_blob
 from kriglet.codegen.folder import Export
+from kriglet.codegen.stress import stress_checks
 from kriglet.hil.device import Device
 from kriglet.hil.link import Link
-from kriglet.hil.outcomes import verify_node
 from kriglet.hil.pipes import ProcessLine
 from kriglet.hil.toolchain import HOST, WARNINGS, Toolchain
 from kriglet.trainer.core.files import write_file
@@ -33,8 +33,21 @@ CORES = {  # compiler, its flags, where code and RAM lie, and the machine
 }
 
 
+@pytest.fixture(scope="module")
+def wanted(frozen):
+    """For each export: its name, its blob, the calls that `verify` sends, and their answers."""
+    found = []
+    for path in sorted(frozen.glob("export-*")):
+        program = Export.open(path).program
+        checks = program.checks(200, seed=0)
+        checks += stress_checks(program, checks, seed=0) + program.optional_checks(200, seed=0)
+        calls = [call for check in checks for call in check.calls]
+        found.append((path.name, program.blob, calls, program.reference(calls)))
+    return found
+
+
 @pytest.mark.parametrize("core", CORES)
-def test_every_engine_verifies(core, need, frozen, tmp_path):
+def test_every_engine_verifies(core, need, wanted, tmp_path):
     compiler, flags, (code, ram), machine = CORES[core]
     need(compiler, machine.split()[0])
     layout = f"-Wl,--defsym=CODE={code},--defsym=RAM={ram},-T,{PORT / 'link.ld'}"
@@ -43,15 +56,13 @@ def test_every_engine_verifies(core, need, frozen, tmp_path):
     includes = [firmware.NODE.parent, firmware.NODE]
     node = toolchain.objects([*sorted(firmware.NODE.glob("*.c")), PORT / "main.c"], includes)
     quiet = "-display none -monitor none -serial none -semihosting -kernel node.elf"
-    for export in map(Export.open, sorted(frozen.glob("export-*"))):
-        write_file(tmp_path / BUILTIN_FILE, emit_blob(export.program.blob))
+    for name, blob, calls, answers in wanted:
+        write_file(tmp_path / BUILTIN_FILE, emit_blob(blob))
         parts = [tmp_path / BUILTIN_FILE, *node, *toolchain.runtime_objects()]
         toolchain.link(parts, includes, tmp_path / "node.elf")
         with closing(Link(core, ProcessLine(f"{machine} {quiet}".split(), tmp_path))) as line:
-            checks = export.program.checks(200, seed=0)
-            result = verify_node(export, Device(line, core, patience=30), checks, seed=0)
-        assert result.passed, (export.path.name, result.summary["failures"])
-        assert result.summary["queries"] > 50
+            assert Device(line, core, patience=30).run(calls) == answers, name
+        assert len(calls) > 50
 
 
 def test_a_16_bit_int_is_a_compile_error(need):

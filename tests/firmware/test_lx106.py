@@ -17,7 +17,8 @@ from kriglet.hil.toolchain import LX106, WARNINGS
 from kriglet.hil.verification import verify
 
 SOURCES = firmware.FOLDER / "library" / "src"
-STRICT = LX106.with_flags(*WARNINGS, "-fstack-usage", "-fcallgraph-info=su")
+# One build gives the objects, their assembly and their call graphs.
+STRICT = LX106.with_flags(*WARNINGS, "-fstack-usage", "-fcallgraph-info=su", "-save-temps=obj")
 # The Arduino core compiles with -Os, and not as freestanding code.
 ARDUINO = replace(STRICT, flags=(*(f for f in STRICT.flags if f != "-ffreestanding"), "-Os"))
 
@@ -50,7 +51,7 @@ def test_the_runtime_calls_no_library_and_keeps_no_mutable_global(toolchain):
 
 @pytest.mark.parametrize("toolchain", [STRICT, ARDUINO], ids=["O2", "Os"])
 def test_the_runtime_has_no_narrow_load_at_all(toolchain):
-    objects = toolchain.with_flags("-save-temps").runtime_objects()
+    objects = toolchain.runtime_objects()
     assert narrow_loads(*(path.with_suffix(".s") for path in objects)) == []
 
 
@@ -106,7 +107,7 @@ def test_portable_c_gives_the_bits_that_the_assembly_does(frozen):
 
 
 def test_each_further_term_of_two_inputs_takes_at_most_25_instructions():
-    (path,) = STRICT.with_flags("-save-temps").runtime_objects()[0].parent.glob("*_evaluate.s")
+    (path,) = STRICT.runtime_objects()[0].parent.glob("*_evaluate.s")
     lines = [line.split() for line in path.read_text().splitlines()]
     code = [line for line in lines if line and not re.match(r"#|\.[a-z]", line[0])]
     lengths = []

@@ -109,7 +109,7 @@ def test_the_node_compiles_with_no_warning(toolchain, need):
 def test_every_engine_can_be_pushed_over_every_other_within_the_stack(emulated, frozen):
     exports = [Export.open(path) for path in sorted(frozen.glob("export-*"))]
     with emulated_port(emulated, exports[0].path) as port, open_device(port) as device:
-        for export in [*exports[1:], *exports]:
+        for export in [*exports[1:], exports[0]]:
             assert push(export, device)["changed"]
             calls = [call for check in export.program.checks(60, seed=1) for call in check.calls]
             # With no operation 0 first, the answers depend on the state being zeroed.

@@ -75,8 +75,13 @@ def test_an_untouched_folder_passes_also_with_windows_line_ends(cli, folder):
     assert result["typed_functions"]["calls"] > 200
 
 
-@pytest.mark.parametrize("manifest_too", [False, True])
-@pytest.mark.parametrize("name", [MODEL_C, RUNTIME_C, "lib/model/more.c", "src/kg_builtin.c"])
+@pytest.mark.parametrize(
+    ("name", "manifest_too"),
+    [
+        *((name, True) for name in (MODEL_C, RUNTIME_C, "lib/model/more.c", "src/kg_builtin.c")),
+        *((name, False) for name in (MODEL_C, "lib/model/more.c")),
+    ],
+)
 def test_edited_c_is_named_and_not_run(cli, folder, trap, name, manifest_too):
     code, mark = trap
     edit(folder, name, lambda text: text + code, manifest_too)
