@@ -143,9 +143,12 @@ class WideFitter:
     def _select_with_kernel(
         self, cell: TermPath, pool: list[Degrees], points: IntArray, kernel: WideKernel
     ) -> TermPath:
-        """Select from trend terms and kernel centres. A narrower kernel draws the same shapes with
-        smaller weights, so narrow it while the ridge binds (once anyway, if it is Gaussian) and
-        that lowers the loss by a tenth."""
+        """Select from trend terms and kernel centres, with the trained kernel and narrower ones.
+
+        A narrower kernel draws the same shapes with smaller weights. So it is narrowed while the
+        ridge binds and that cuts the loss by a tenth. A Gaussian kernel is narrowed once in any
+        case: on a rough function of few inputs, that has cut a cell's loss tenfold.
+        """
         best, narrowing, octave = self._select(cell, pool, points)[0], 0, cell.frame.octave
         across = kernel.kernel(np.ldexp(1.0, np.arange(30, 30 + _MAX_NARROWING)), octave)
         is_gaussian = kernel.kernel.parts[0].shape == "squared_exponential"

@@ -24,7 +24,7 @@ from kriglet.codegen.layered.targets import MIN_GAIN, TARGET_LOSS, targets_of
 from kriglet.trainer.surfaces.surface import Surface
 
 # A user checks a handful of points one by one, and the least may be a thousandth of the greatest.
-# So a table of at most that many points has its target loss multiplied by this scale.
+# So with so few, the target loss is scaled down: a five-point curve comes over ten times closer.
 _FEW_POINTS, _FEW_POINTS_SCALE = 10, 1e-5
 # A quick model takes 64 instructions for each term and 1,800 for the rest, so under 3,000 in all.
 _QUICK_TERMS, _QUICK_BYTES = 16, 12 << 10

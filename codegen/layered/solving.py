@@ -90,8 +90,11 @@ def solved(
 
 
 def ridge_may_rise(ridge: float, squares: float, tolerance: float) -> bool:
-    """Whether a larger ridge is worth its harm to the fit: while its penalty, ridge · Σw², is under
-    (16 · tolerance)². The tolerance for rounding is about a quarter of a predictive std."""
+    """Whether a larger ridge is worth its harm: while the penalty ridge · Σw² < (16 · tolerance)².
+
+    The tolerance is about a quarter of a predictive std. For a log target of many decades it cannot
+    be met, and with no such limit the ridge made the fit's error a hundred times larger.
+    """
     return ridge * squares < (16 * tolerance) ** 2
 
 

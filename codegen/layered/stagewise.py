@@ -135,7 +135,8 @@ class StagewiseFit:
         return ReducedLayers(grid, layers, self._targets.log, lengths, *limits)
 
     def _joint_stage(self, words: int) -> list[Stage]:
-        """A last layer for interactions, if any fits: a tree for each combination of levels."""
+        """A last layer, if any fits, with a tree for each combination of levels. One layer for each
+        category can only add their effects, and would miss a product such as weekday × weather."""
         surface, chosen = self._training.surface, tuple[int, ...]()
         for axis in (axis for stage in self._stages for axis in stage.categories):
             if _tree_count(surface, (*chosen, axis)) <= min(_MAX_JOINT_TREES, words // 8):
