@@ -98,6 +98,7 @@ def maximise_likelihood(
     free = np.array([name not in fixed for name in names])
     lowest = np.full(len(names), -_LOG_RANGE)
     lowest[2 * count] = min(0, np.log(NOISE_FLOOR * sum(variances) / max(start.noise, 1e-300)))
+    # The negative log prior is ½ θᵀ prior θ + linear · θ.
     prior, linear = np.eye(len(names)) / prior_width**2, np.zeros(len(names))
     if usual_lengths is not None and groups:
         usual, width = usual_lengths

@@ -98,6 +98,7 @@ def negative_log_likelihood(
     half = d_alphas.transpose(0, 2, 1) @ half
     information = 0.5 * (half + half.transpose(0, 2, 1))
 
+    # The scatter of a location's rows is (σ² + known) χ², and adds to the noise's entries.
     row_variance, repeats = noise + data.row_known, data.counts - 1
     scaled_scatter, noise_share = data.scatter / row_variance, noise / row_variance
     value += 0.5 * (repeats * np.log(row_variance) + np.log(data.counts)).sum(axis=1)
@@ -109,7 +110,7 @@ def negative_log_likelihood(
     if not own_scales:
         return Loss(value + misfit / 2, gradient - fit_term, information)
     freedom = _FREEDOM + data.counts.sum(axis=1)
-    tau = (_FREEDOM + misfit) / freedom
+    tau = (_FREEDOM + misfit) / freedom  # 1 / E[1/τ | y]
     fit_term /= tau[:, None]
     information /= tau[:, None, None]
     information -= 2 * fit_term[:, :, None] * fit_term[:, None] / freedom[:, None, None]

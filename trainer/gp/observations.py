@@ -88,11 +88,10 @@ def merge_rows(
         np.ones(len(values)) if each is None else each[order] for each in (precisions, copies)
     )
     counts, offsets = np.round(total(1 / copies)), values - values[is_first][group]
-    weights = precisions / total(precisions)[group]
+    weights = precisions / total(precisions)[group]  # of each row, in its location's mean
     scatter = total(precisions * (offsets - total(weights * offsets)[group]) ** 2) * (counts > 1)
     row_known, share = total(weights * known), 1 / total(precisions)
-    if known.any() and counts.max() > 1:
-        repeated = counts > 1
+    if known.any() and (repeated := counts > 1).any():  # Estimate σ², and weigh by 1/variance.
         excess = np.median(scatter[repeated] / (counts[repeated] - 1) - row_known[repeated])
         weights = precisions / (known + max(excess, 1e-3 * known[known > 0].min()))
         weights /= total(weights)[group]

@@ -60,14 +60,15 @@ class Drift:
 
 
 class Hypothesis(NamedTuple):
-    """Its odds against the leader; the (2,) offset and gain; and their (2, 2) covariance."""
+    """One Kalman filter: its odds against the leader, the (2,) offset and gain, and their (2, 2)
+    covariance."""
 
     odds: float
     terms: FloatArray = np.zeros(2)
     covariance: FloatArray = np.zeros((2, 2))
 
     def observed(self, loading: FloatArray, residual: float, noise: float) -> Self:
-        """After residual = loading · terms + an error of variance `noise`.
+        """The filter after observing residual = loading · terms + an error of variance `noise`.
 
         With the innovation e, its variance S and q = TAIL e² / S, the likelihood is
         OUTLIER + √(noise / S) / (1 + q)⁸, which is a Student's t above a floor. The Kalman update,
@@ -85,7 +86,7 @@ class Hypothesis(NamedTuple):
 
 
 class DriftFilter:
-    """One unit's correction. Times are Unix times, or 0 if unknown.
+    """The correction of one sensor (a "unit"). Times are Unix times, or 0 if unknown.
 
     With no `drift`, the first reference gives the centre, the model's deviation stands for its
     error, and the interval does not widen with age.
@@ -122,7 +123,7 @@ class DriftFilter:
         return mean + loading @ self.terms, np.sqrt(std**2 + loading @ covariance @ loading)
 
     def learn(self, time: int, mean: float, std: float, reference: float) -> None:
-        """From the true value behind the model's own, uncorrected, mean and deviation."""
+        """Update on a true value, given the model's uncorrected mean and deviation there."""
         if self.drift is None and self.is_new:
             self.centre = mean
         size = math.hypot(mean, self.centre, std)
@@ -135,6 +136,7 @@ class DriftFilter:
         noise += FAR_SHARE * variance * (variance / noise)
         elapsed = min(self._elapsed(time), LONGEST_GAP)
         walk, gap = self._walk(drift, elapsed), 1 + FADING * elapsed
+        # Each hypothesis gets its prior odds and covariance for now, and then sees the reference.
         steady_odds = STEADY_BEGINS + self.steady_odds + STEADY_START * self.is_new
         square, scale = (residual - loading @ self.leader.terms) ** 2, JUMP * drift.spread**2
         leader, rival, jumped, steady = (

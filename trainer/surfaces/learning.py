@@ -38,21 +38,19 @@ class References(NamedTuple):
 def read_references(
     table: Table, column: str, time: str | None, outputs: Sequence[str], kept: BoolArray
 ) -> References:
-    """At the `kept` rows. A blank time is interpolated. With no dates, rows are an hour apart."""
+    """The references and times of the `kept` rows. A blank time is interpolated."""
     if len(outputs) != 1:
         raise InputError(f"--learn is for a model of one output, and this has {len(outputs)}.")
     values = table.numbers(column)[kept]
     has_times = time is not None or any(map(table.holds_dates, table.columns))
     time = table.find("time", time, required=has_times)
     found = table.times(time) if time else None
-    places = np.arange(len(table))
-    seconds = places.astype(float)
+    seconds, is_dated = np.arange(len(table), dtype=float), False
     if found is not None and (is_known := ~np.isnan(found.seconds)).any():
-        seconds = np.interp(places, places[is_known], found.seconds[is_known])
-    else:
-        found = None
+        seconds = np.interp(seconds, seconds[is_known], found.seconds[is_known])
+        is_dated = found.is_date
     order = np.argsort(seconds[kept], kind="stable")
-    if found is None or not found.is_date:
+    if not is_dated:
         table.remark("it has no dates, so its rows count as an hour apart. Name them with --time.")
         return References(order, -3600 * (1 + np.argsort(order)), values)
     return References(order, np.clip(seconds[kept], 1, 2**32 - 1).astype(np.int64), values)
@@ -107,14 +105,14 @@ def predict_learning(
     kept = ~np.isnan(columns.get("mean", np.zeros(len(table))))
     references = read_references(table, column, time, surface.outputs, kept)
     own_mean, own_std = (np.asarray(columns[name], float)[kept] for name in ("mean", "std"))
-    drift, found = DriftFilter(surface.drift), np.empty((len(own_mean), 5))
-    times = references.unix_times(epoch := drift.time)
+    drift, (mean, std) = DriftFilter(surface.drift), np.empty((2, len(own_mean)))
+    times, terms = references.unix_times(epoch := drift.time), np.empty((len(own_mean), 3))
     for row in references.order.tolist():
         now, prediction = times[row], (own_mean[row], max(own_std[row], 1e-100))
-        found[row] = *drift.correct(now, *prediction), drift.offset, drift.gain, drift.age(now)
+        mean[row], std[row] = drift.correct(now, *prediction)
+        terms[row] = drift.offset, drift.gain, drift.age(now)
         if np.isfinite(reference := references.values[row]):
             drift.learn(now, *prediction, float(np.clip(reference, -1e40, 1e40)))
-    mean, std = found[:, 0], found[:, 1]
     if surface.intervals is not None:  # a target that cannot be negative, as in `Postprocess`
         mean = np.maximum(mean, LEAST_SHARE * own_mean)
         std = np.minimum(std, np.maximum(own_std, MOST_RATIO * mean))
@@ -124,4 +122,4 @@ def predict_learning(
     values[:, kept] = mean, std, *surface.ends(mean, std)
     columns |= dict(zip(("mean", "std", "low", "high"), values, strict=True))
     warn_of_references(table, column, kept, references, epoch, columns)
-    return columns | drift_columns(kept, found[:, 2:])
+    return columns | drift_columns(kept, terms)

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -96,18 +97,19 @@ class Folds:
         space, units = encoding.space_of(model, names, levels), np.arange(len(rows))
         if len(rows) < 4:
             raise InputError("cross-validation needs at least 4 rows. Add more.")
+        with_folds = partial(cls, space, names, rows, bool(model.log))
         if latest is not None:
             if blocks is not None or not 2 <= len(rows) * latest <= len(rows) - 2:
                 raise InputError(
                     "the latest rows to hold out are a share that leaves at least two rows on each "
                     "side, and go without blocks."
                 )
-            return cls(space, names, rows, bool(model.log), -1 * (units < len(rows) * (1 - latest)))
+            return with_folds(np.where(units < len(rows) * (1 - latest), -1, 0))
         most = min(len(rows), _MOST_FOLDS)
         check_range(f"with {len(rows):,} rows, the number of folds", count, 2, most)
         if blocks is None and rows.times is not None and np.ptp(rows.times) > 0:
             ranks = np.argsort(np.argsort(rows.times, kind="stable"))
-            return cls(space, names, rows, bool(model.log), block_numbers(len(rows), count)[ranks])
+            return with_folds(block_numbers(len(rows), count)[ranks])
         if blocks is not None:
             units = areas(space, points, check_range("the blocks", blocks, count, 10**6))
             if units.max() + 1 < blocks:
@@ -117,8 +119,8 @@ class Folds:
                 )
         elif (readings := reading_numbers(rows)).max() + 1 >= count:
             units = readings  # A row is not to be predicted from its own copy.
-        fold = (checks.generator(model.random_state).permutation(units.max() + 1) % count)[units]
-        return cls(space, names, rows, bool(model.log), fold)
+        shuffled = checks.generator(model.random_state).permutation(units.max() + 1)
+        return with_folds(shuffled[units] % count)
 
     @property
     def count(self) -> int:
@@ -134,7 +136,7 @@ class Folds:
         return self.fold >= 0
 
     def smse(self, truth: FloatArray, mean: FloatArray) -> float:
-        """The mean of the folds' SMSEs; or the pooled SMSE, if some fold is too small."""
+        """The standardised mean squared error: averaged over folds, or pooled if one is small."""
         fold = self.fold[self.scored]
         each = [smse(truth[fold == k], mean[fold == k]) for k in range(self.count)]
         if np.bincount(fold).min() < _ENOUGH_FOR_VARIANCE or np.isnan(each).any():
@@ -142,7 +144,7 @@ class Folds:
         return float(np.mean(each))
 
     def gather(self, forecasts: Sequence[HeldOutPrediction]) -> HeldOutPrediction:
-        """One forecast for each fold, as one for all the scored rows."""
+        """The folds' predictions, put together in the order of the scored rows."""
         fold = self.fold[self.scored]
         mean, low, high, centre, width = columns = np.empty((5, len(fold)))
         for k, forecast in enumerate(forecasts):

@@ -105,7 +105,7 @@ class GaussianModelTree(Regressor):
             if self.method != "paper":
                 raise InputError("only the paper's method has centres. Add --method paper.")
 
-    def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
+    def _build(self, problem: Problem, search: KernelFitter, workers: Workers) -> Fitted:
         data, kernel, noise = problem.scaled_data(), problem.kernel, problem.noise
         if self.method == "paper":
             sizes = self.centres or _PAPER_CENTRES, self.leaf_size or _PAPER_LEAF_SIZE
@@ -113,13 +113,13 @@ class GaussianModelTree(Regressor):
             partition, members = greedy_leaves(data.points, kernel.parts, errors, *sizes, random)
         else:
             size = self.leaf_size or leaf_size_for(data, kernel, noise, workers)
-            if prior.fits_kernel and min(size, len(data)) > SMALL_TABLE:
-                problem = problem.with_prior(prior.refit(kernel, noise, min(size, _LARGEST_BLOCK)))
+            if search.fits_kernel and min(size, len(data)) > SMALL_TABLE:
+                problem = problem.with_prior(search.refit(kernel, noise, min(size, _LARGEST_BLOCK)))
                 data = problem.scaled_data()
             partition, members = overlapping_leaves(data.points, size, workers.jobs)
         fitted = Fitted.of(problem, members, partition)
         if self.tune_regions:
-            return replace(fitted, experts=tune_leaves(fitted.experts, prior.fits_noise, workers))
+            return replace(fitted, experts=tune_leaves(fitted.experts, search.fits_noise, workers))
         return fitted
 
     def _is_adaptive(self, fitted: Fitted) -> bool:

@@ -221,7 +221,7 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
         """Refuse bad parameters, before any work is done."""
 
     @abstractmethod
-    def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
+    def _build(self, problem: Problem, search: KernelFitter, workers: Workers) -> Fitted:
         """Choose the experts: which locations each is fitted on, and where each answers."""
 
     def _is_adaptive(self, fitted: Fitted) -> bool:
@@ -295,6 +295,7 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
         """The fitted state and the parameters, less those that only say how to spread the work."""
         record = self._state().to_record()
         parameters = {f.name: getattr(self, f.name) for f in fields(self)}
+        # The file keeps the first release's names: latitude, longitude and noise_variance.
         for name in ("n_jobs", "scheduler", "lat", "lon"):
             parameters.pop(name, None)
         if self.time is None:

@@ -1,4 +1,4 @@
-"""Encode a regressor's X as numbers, with a number for each level of a category."""
+"""Encode a regressor's inputs X as numbers, and find each one's role, such as category."""
 
 import logging
 from collections import Counter
@@ -85,8 +85,7 @@ def space_of(model: Any, names: Sequence[str], levels: dict[int, tuple[str, ...]
 def map_axes(names: Sequence[str]) -> tuple[int, ...]:
     """The two inputs that are named as map coordinates, such as x and y; or none."""
     for roles in (("latitude", "longitude"), ("x", "y")):
-        found = [with_role(names, role) for role in roles]
-        if all(found):
+        if all(found := [with_role(names, role) for role in roles]):
             return tuple(names.index(each[0]) for each in found)
     return ()
 

@@ -64,7 +64,7 @@ class Problem:
         space = self.space
         offsets = space.coordinates(points, training) - space.coordinates(self.data.points[:1])
         with np.errstate(over="ignore"):
-            return np.clip(offsets / self.space.expand(self.kernel.lengths), -_FARTHEST, _FARTHEST)
+            return np.clip(offsets / space.expand(self.kernel.lengths), -_FARTHEST, _FARTHEST)
 
     def scaled_data(self) -> Observations:
         """What experts work on: scaled points and centred values."""
@@ -196,10 +196,8 @@ def _read_problem(record: Record) -> Problem:
     values, kernel = record.values, Kernel.from_record(record.part("kernel"))
     inputs, total = tuple(map(str, values["inputs"])), len(record.arrays["values"])
     mean, noise, spread = numbers = [float(values[key]) for key in ("mean", "noise", "spread")]
-    space, points = (
-        Space.from_values(len(inputs), values),
-        record.floats("points", total, len(inputs)),
-    )
+    space = Space.from_values(len(inputs), values)
+    points = record.floats("points", total, len(inputs))
     require(np.isfinite(numbers).all(), len(kernel.lengths) == len(inputs))
     require(kernel.categories == len(space.levels))
     if space.position is not None:

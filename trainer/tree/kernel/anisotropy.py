@@ -36,6 +36,7 @@ def fit_anisotropy(search: KernelSearch, space: Space, fit: KernelFit) -> FloatA
     start = fit.with_lengths((1, 1, 1, 1, *lengths[rest]))
 
     def four_ways(matrix: FloatArray) -> KernelSearch:
+        """A search whose first coordinates are the mapped plane's axes and diagonals."""
         flat = (data.points[:, plane] - data.points[0, plane]) @ (_FOUR_WAYS @ matrix).T
         turned = data.at(np.c_[flat, data.points[:, rest]])
         return replace(search, data=turned, groups=groups, follows_spreads=False)
@@ -57,9 +58,10 @@ def fit_anisotropy(search: KernelSearch, space: Space, fit: KernelFit) -> FloatA
             break
     if _error(latest, found, blocks) > _WORTHWHILE * _error(first, start, blocks):
         return None
-    if space.position is not None:
+    if space.position is not None:  # Keep the area, and leave the vertical as it is.
         stretch = np.sqrt(abs(np.linalg.det(matrix @ np.linalg.pinv(axes[:2]))))
         return np.vstack([matrix / stretch, axes[2]]) * lengths[plane]
+    # Other inputs get a length each anyway, so the matrix need only rotate them.
     spreads = data.points[:, plane].std(axis=0)
     directions = np.linalg.svd(matrix * spreads)[2] * np.sqrt(spreads.prod())
     return np.asarray(directions / spreads)

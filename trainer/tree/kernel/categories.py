@@ -42,29 +42,31 @@ def _tied_fits(search: KernelSearch, shared: KernelFit, categories: int) -> list
     parts = sorted(shared.kernel.parts, key=lambda part: -part.variance)[:2]
     points = search.data.points[:, :-categories] / shared.kernel.lengths
     size = float(np.linalg.norm(points.std(axis=0))) or parts[0].scale
+    # What the shared fit took for noise is split evenly among the new parts and the noise.
     share = shared.noise / (2 * categories + 1) + 1e-6 * search.data.variance()
     lengths = (*shared.kernel.lengths, *[MIXED] * categories)
 
     levels, rows = search.data.points[:, -categories:], search.data.counts.sum()
-    combinations = len(np.unique(levels, axis=0))
-    cross = _CROSSED * max(len(np.unique(column)) for column in levels.T) < combinations < rows / 2
+    most_levels = max(len(np.unique(column)) for column in levels.T)
+    is_crossed = _CROSSED * most_levels < len(np.unique(levels, axis=0)) < rows / 2
 
-    def fitted(parts: list[Part], near: float, noise: float, joint: bool = cross) -> KernelFit:
+    def fitted(parts: list[Part], near: float, joint: bool) -> KernelFit:
+        """From those shared parts, and tied ones at the scale `near` and at a far longer one."""
         tied = [*range(categories), *[JOINT] * int(joint)]
         own = [Part(parts[0].shape, share, scale) for scale in (near, max(20 * near, size / 4))]
         ties = [SHARED] * len(parts) + np.repeat(tied, 2).tolist()
         kernel = Kernel((*parts, *own * len(tied)), lengths, tuple(ties))
-        return refined(search, KernelFit(kernel, noise if search.noise is None else search.noise))
+        return refined(search, KernelFit(kernel, share if search.noise is None else search.noise))
 
     near = min(size, *(part.scale for part in parts))
-    fits = [fitted(parts, near, share, False), *([fitted(parts, near, share)] if cross else [])]
+    fits = [fitted(parts, near, False), *([fitted(parts, near, True)] if is_crossed else [])]
     # The levels looked like noise to the shared fit. If they were most of it, it could not tell how
     # smooth the target is.
     if fits[-1].noise < _CLEARER * shared.noise and (
         len(search.data) < 1000 or fits[-1].noise < _FINE * search.data.variance()
     ):
         for shape in ("squared_exponential", "matern32"):
-            fits.append(fitted([Part(shape, parts[0].variance, size)], size, share))
+            fits.append(fitted([Part(shape, parts[0].variance, size)], size, is_crossed))
     return fits
 
 

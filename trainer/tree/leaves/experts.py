@@ -126,6 +126,7 @@ class Experts:
         results = workers.map_here(lambda batch: self.stack(batch).leave_one_out(), batches)
         for batch, found in zip(batches, results, strict=True):
             self.left_out.update(zip(batch.tolist(), np.stack(found, axis=1), strict=True))
+        # An expert's own members have closed-form results, and other rows are plain queries.
         members = np.concatenate([self.members[e] for e in wanted])
         residuals, variances = np.hstack([self.left_out[e] for e in wanted.tolist()])
         asked = owner[members] == np.repeat(wanted, self.sizes[wanted])

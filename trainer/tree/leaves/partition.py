@@ -118,6 +118,7 @@ def overlapping_leaves(
         label = nearest(_centroids(ordered, label), ordered, jobs)
     tree = scipy.spatial.KDTree(points, balanced_tree=False)
     new = np.unique(tree.query(_centroids(ordered, label))[1])
+    # reach: each leaf's radius. gap, home: each point's distance to its nearest centre, and which.
     centres, reach = np.empty(0, np.int64), np.empty(0)
     gap, home = np.full(len(points), np.inf), np.zeros(len(points), np.int64)
     members: list[IntArray] = []

@@ -60,11 +60,13 @@ class GaussianProcess(Regressor):
                 *(f"{number:,}" for number in (_GP_SIZE, locations, MAX_EXPERT_SIZE)),
             )
 
-    def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
+    def _build(self, problem: Problem, search: KernelFitter, workers: Workers) -> Fitted:
         total, random = len(problem.data), checks.generator(self.random_state)
         rows = np.sort(random.permutation(total)[: self.size or _GP_SIZE])
-        if prior.fits_kernel and len(rows) == total > SMALL_TABLE:
-            problem = problem.with_prior(prior.refit(problem.kernel, problem.noise, _LARGEST_BLOCK))
+        if search.fits_kernel and len(rows) == total > SMALL_TABLE:
+            problem = problem.with_prior(
+                search.refit(problem.kernel, problem.noise, _LARGEST_BLOCK)
+            )
         return Fitted.of(problem, [rows])
 
     def _is_adaptive(self, fitted: Fitted) -> bool:
@@ -104,7 +106,7 @@ class InformativeVectorMachine(Regressor):
         most = min(MAX_EXPERT_SIZE, _GREEDY_ENTRIES // locations)
         check_range(f"with {locations:,} locations, the size", self.size, 1, most)
 
-    def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
+    def _build(self, problem: Problem, search: KernelFitter, workers: Workers) -> Fitted:
         data, parts = problem.scaled_data(), problem.kernel.parts
         errors, random = data.error_variance(problem.noise), checks.generator(self.random_state)
         rows = most_informative(data.points, parts, errors, self.size, random)
@@ -151,7 +153,7 @@ class ProductOfExperts(Regressor):
         if self.experts is not None:
             check_range("the number of experts", self.experts, 1, _MOST_EXPERTS)
 
-    def _build(self, problem: Problem, prior: KernelFitter, workers: Workers) -> Fitted:
+    def _build(self, problem: Problem, search: KernelFitter, workers: Workers) -> Fitted:
         total, random = len(problem.data), checks.generator(self.random_state)
         count = self.experts or min(-(-total // self.size), 50)
         if self.experts is None and count * self.size >= total:

@@ -1,4 +1,7 @@
-"""Transform the target to the scale on which the GP models it: z = (g(y) − centre) / width."""
+"""Transform the target y to the scale on which the GP models it: z = (g(y) − centre) / width.
+
+g is the identity, a root or the logarithm. `back_transform` turns predictions of g(y) into y's.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self

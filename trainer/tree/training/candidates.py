@@ -1,4 +1,7 @@
-"""Fit one candidate (a target transform, a kernel and experts), and score it leave-one-out."""
+"""Fit one candidate regressor (a target transform, a kernel and experts), and score it.
+
+`steps` makes several candidates, and keeps the one with the least leave-one-out error.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -75,27 +78,27 @@ class CandidateFitter:
         """
         problem, location = self._problem(rows, rows.points, space, transform)
         with progress("Fitting the kernel", 1):
-            prior = KernelFitter(problem.data, space, self.given, self.workers)
-            fit = prior.fit() if start is None else prior.fit_from(start)
-            if start is None and (anisotropy := prior.anisotropy(fit)) is not None:
-                turned = replace(space, anisotropy=anisotropy)
-                other = KernelFitter(problem.data, turned, self.given, self.workers)
+            search = KernelFitter(problem.data, space, self.given, self.workers)
+            fit = search.fit() if start is None else search.fit_from(start)
+            if start is None and (anisotropy := search.anisotropy(fit)) is not None:
+                rotated = replace(space, anisotropy=anisotropy)
+                other = KernelFitter(problem.data, rotated, self.given, self.workers)
                 gain = (other_fit := other.fit()).log_likelihood - fit.log_likelihood
                 if len(problem.data) > SMALL_TABLE or gain > _ANISOTROPY_EVIDENCE:
-                    space, prior, fit = turned, other, other_fit
-            problem = replace(problem, space=space).with_prior(prior.finished(fit))
+                    space, search, fit = rotated, other, other_fit
+            problem = replace(problem, space=space).with_prior(search.finished(fit))
         if like is not None and _may_share_leaves(like, problem):
             fitted = Fitted.of(problem, like.experts.members, like.partition)
         else:
-            fitted = self.build(problem, prior, self.workers)
-        return Candidate(rows, location, fitted, fit if prior.is_free else None)
+            fitted = self.build(problem, search, self.workers)
+        return Candidate(rows, location, fitted, fit if search.is_free else None)
 
     def with_kernel(self, rows: Rows, space: Space, transform: Transform, fit: KernelFit) -> Fitted:
         """A fit with this kernel and noise, so that only the experts are chosen."""
         problem = self._problem(rows, rows.points, space, transform)[0].with_prior(fit)
         given = FixedParameters(fit.kernel, None, fit.noise)
-        prior = KernelFitter(problem.data, space, given, self.workers)
-        return self.build(problem, prior, self.workers)
+        search = KernelFitter(problem.data, space, given, self.workers)
+        return self.build(problem, search, self.workers)
 
     def exact(
         self, rows: Rows, places: FloatArray, space: Space, transform: Transform, fit: KernelFit

@@ -55,22 +55,23 @@ def _rates(means: FloatArray, stds: FloatArray, latent: FloatArray) -> FloatArra
     """
     quarter, curve = _SEGMENTS // 4, means.mean(axis=1)
     slopes = 4 * (means[-1] - means[-1 - quarter])
-    outer, whole = slopes.mean(), curve[-1] - curve[0]
+    outer, overall = slopes.mean(), curve[-1] - curve[0]
     inner = 4 * (curve[-1 - quarter] - curve[-1 - 2 * quarter])
-    monotony = (whole / (np.abs(np.diff(curve)).sum() + 1e-300)) ** 2
+    monotonicity = (overall / (np.abs(np.diff(curve)).sum() + 1e-300)) ** 2
     latent_std, noise_growth = latent[-1].mean(), max((stds[-1] - stds[0]).mean(), 0)
-    signal_share = (outer - whole) ** 2 / ((outer - whole) ** 2 + (4 * latent_std) ** 2 + 1e-300)
+    departure = (outer - overall) ** 2
+    signal_share = departure / (departure + (4 * latent_std) ** 2 + 1e-300)
     # Where the curve is sure, its last two steps give the tangent at the edge, and the bend there.
     before, last = _SEGMENTS * np.diff(curve[-3:])
     tangent = last + np.clip((last - before) / 2, -abs(last), abs(last))
     change = _SEGMENTS * abs(last - before)
-    bend = max(4 * abs(outer - inner), monotony * 8 / 3 * abs(outer - whole))
+    bend = max(4 * abs(outer - inner), monotonicity * 8 / 3 * abs(outer - overall))
     steepens = abs(outer) > abs(inner)
     if change > _CLEAR_BEND * latent_std:
         outer, bend, steepens = tangent, max(change, bend), steepens or abs(last) > abs(before)
-    slope = whole + monotony * signal_share * (outer - whole)
+    slope = overall + monotonicity * signal_share * (outer - overall)
     # The slope's error: from flattening, from its own shrinkage, among profiles, and at the edge.
-    shrinkage = slope - outer, (slope - whole) / 2
+    shrinkage = slope - outer, (slope - overall) / 2
     slope_errors = [min(bend, abs(outer)), *shrinkage, slopes.std(), 2 * latent_std]
     # A small bend goes unseen. For evenly spread rows, the standard error of a quadratic term is
     # 6.7 times that of a straight line at its end.

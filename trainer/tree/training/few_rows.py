@@ -8,6 +8,7 @@ import scipy
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.fitting import KernelFit, spread_of
 from kriglet.trainer.gp.kernels import Kernel, Part
+from kriglet.trainer.gp.observations import starts_location
 from kriglet.trainer.surfaces.intervals import Z95
 from kriglet.trainer.tree.data.rows import Rows
 from kriglet.trainer.tree.data.space import Space
@@ -39,8 +40,8 @@ def fit_standards(
         return None
     noise = fitter.given.noise
     trend = Curve.fit(means, transform.powered(levels), None)[0]
-    spare = len(rows) - len(levels)
-    scatter = np.sqrt(squares / spare) * scipy.special.stdtrit(spare, 0.975) / Z95
+    freedom = len(rows) - len(levels)
+    scatter = np.sqrt(squares / freedom) * scipy.special.stdtrit(freedom, 0.975) / Z95
     std = scatter * np.abs(np.gradient(trend.y, trend.x))
     std = std if noise is None else np.full(len(std), np.sqrt(noise))
     trend = replace(trend, std=std + 1e-9 * np.ptp(trend.y), leverage=len(levels) / len(rows))
@@ -52,23 +53,23 @@ def fit_standards(
 def fit_few_rows(fitter: CandidateFitter, rows: Rows, space: Space, transform: Transform) -> Fitted:
     """A `Curve` for one input, and a least-squares plane for more."""
     noise = fitter.given.noise
-    own = rows[np.append(True, (np.diff(rows.targets) != 0) | np.diff(rows.points, axis=0).any(1))]
-    values, known = transform.forward(own.points, own.targets, own.known)
+    distinct = rows[starts_location(np.c_[rows.points, rows.targets])]  # without copies
+    values, known = transform.forward(distinct.points, distinct.targets, distinct.known)
     if space.inputs == 1:
         stated = noise if known is None else (noise or 0) + float(known.mean())
-        trend, is_guess = Curve.fit(own.points[:, 0], values, stated)
+        trend, is_guess = Curve.fit(distinct.points[:, 0], values, stated)
         transform = replace(transform, trend=trend)
         noise = trend.noise if known is None else (noise or 0)
         signal = _NO_SIGNAL * trend.noise
     else:
         transform = transform.with_trend(space, rows)
-        left = transform.forward(own.points, own.targets, None)[0]
-        spare = len(own) - space.inputs - 1
+        residuals = transform.forward(distinct.points, distinct.targets, None)[0]
+        freedom = len(distinct) - space.inputs - 1
         guess = (curve.GUESSED_NOISE * np.ptp(values)) ** 2
         # The residual variance, widened as Student's t would, is split between curvature and
         # noise. With few degrees of freedom, a share of the target's variance is added.
-        seen = float(left @ left) / max(spare, 1) * (1 + 4 / max(spare, 1)) / 2
-        signal = max(seen + float(values.var()) / 4 ** (1 + 2 * max(spare, 0)), guess)
+        unexplained = float(residuals @ residuals) / max(freedom, 1) * (1 + 4 / max(freedom, 1)) / 2
+        signal = max(unexplained + float(values.var()) / 4 ** (1 + 2 * max(freedom, 0)), guess)
         is_guess, noise = noise is None, signal if noise is None else noise
     lengths = spread_of(rows.points, space.groups) * np.sqrt(space.inputs)
     fit = KernelFit(Kernel((Part("matern32", signal, 1.0),), tuple(lengths)), noise)

@@ -38,15 +38,16 @@ def reweight_outliers(
     """
     rows, space = first.rows, replace(first.fitted.problem.space, anisotropy=None)
     values = first.fitted.problem.transform.powered(rows.targets)
-    left_out = np.zeros(len(rows), bool)
-    trial, found = first, leaf_residuals(first.fitted, fitter.workers)
-    mean, variance, noise = normal = np.array(_left_out(first, found))
-    levels, which = _level_variances(rows, space, values), np.unique(values, return_inverse=True)[1]
+    level_variance = _level_variances(rows, space, values)
+    value_index = np.unique(values, return_inverse=True)[1]
+    trial, left_out = first, np.zeros(len(rows), bool)
+    found = leaf_residuals(first.fitted, fitter.workers)
+    mean, variance, noise = normal = np.array(_left_out(first, found))  # views, updated below
     for round_ in range(_TRIALS + 1):
         errors = values - mean
-        suspects, outlying = _outliers(errors, values, np.median(variance + noise) + levels)
+        suspects, outlying = _outliers(errors, values, np.median(variance + noise) + level_variance)
         # Two rows of one wrong value can predict each other, so a value is suspect if most are.
-        suspects |= (np.bincount(which, suspects - 0.5) > 0)[which]
+        suspects |= (np.bincount(value_index, suspects - 0.5) > 0)[value_index]
         if round_ == _TRIALS or not suspects.any() or (suspects == left_out).all():
             break
         left_out, rest = suspects, rows[~suspects]
@@ -55,7 +56,7 @@ def reweight_outliers(
         normal[:, left_out] = moments_at(trial.fitted, rows.points[left_out], fitter.workers.jobs)
     # A row far from all others is hard to predict, so it must be suspect by its own variance too.
     own = np.maximum(variance + noise, np.median(variance + noise))
-    outlying &= _outliers(errors, values, own + levels)[0]
+    outlying &= _outliers(errors, values, own + level_variance)[0]
     if outlying.any():  # A value that also strikes alone is a code, such as 99.9, and no hot spot.
         outlying &= np.isin(values, values[suspects & ~_clustered(rows, space, errors * suspects)])
     if not outlying.any():
