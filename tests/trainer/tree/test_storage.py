@@ -69,3 +69,13 @@ def test_a_frozen_model_with_categories_a_period_and_a_skew_gives_its_answers(fr
     model, queries = load(frozen / "tree-categories.kriglet"), rows.iloc[:, :-4]
     found = np.c_[(*model.predict(queries, True), *model.predict_interval(queries))]
     np.testing.assert_allclose(found, rows.iloc[:, -4:], rtol=1e-6)
+
+
+@pytest.mark.parametrize("names", [("x", "y"), ("raw", "warmth")])
+def test_a_saved_model_with_dates_drifts_unless_it_is_a_map(hills, given_prior, names, tmp_path):
+    (X, y), times = hills(60), pd.date_range("2025-03-01", periods=60, freq="h")
+    model = GaussianModelTree(**given_prior).fit(pd.DataFrame(X, columns=names), y, times=times)
+    model.save(tmp_path / "model")
+    loaded = load(tmp_path / "model")
+    assert (model.surface().drift is None) == (names == ("x", "y"))
+    assert (loaded.surface().drift, loaded.summary()) == (model.surface().drift, model.summary())

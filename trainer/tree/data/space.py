@@ -179,7 +179,8 @@ class Space:
         levels = {int(axis): tuple(map(str, labels)) for axis, labels in values.get("levels", ())}
         anisotropy = np.array(values["turn"], float) if "turn" in values else None
         logs = {int(axis): float(offset) for axis, offset in values.get("logs", ())}
-        space = cls(inputs, position, periods, levels, anisotropy, logs)
+        map_axes = tuple(map(int, values.get("map_axes", ())))
+        space = cls(inputs, position, periods, levels, anisotropy, logs, map_axes)
         special = [*periods, *levels, *logs, *(position or ())]
         require(len(set(special)) == len(special), set(special) <= set(range(inputs)))
         require(*(0 < size < np.inf for size in (*periods.values(), *logs.values())))

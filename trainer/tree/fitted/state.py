@@ -153,6 +153,8 @@ class Fitted:
             record.put("transform", problem.transform.to_record())
             record.arrays["means"] = problem.means
         record.nest(outcome=self.calibration, postprocess=self.postprocess, backtest=self.backtest)
+        if self.backtest and problem.space.map_axes:  # A map's backtest gives it no drift.
+            record.values["map_axes"] = list(problem.space.map_axes)
         if self.drift is not None:
             record.put("drift", Record(asdict(self.drift), version=3))
         record.nest(kernel=problem.kernel, partition=self.partition, local=self.local)
