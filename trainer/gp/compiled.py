@@ -1,4 +1,4 @@
-"""The inner loops of every GP, compiled by numba. They release the GIL.
+"""The inner loops of exact GP regression, compiled by numba. `stack` and `likelihood` call them.
 
 Each works on a stack of B problems with m points each. A symmetric matrix is packed: its
 P = m(m − 1)/2 entries above the diagonal, row by row. Callers allocate the results and pass
@@ -18,6 +18,7 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.jit import compiled
 
 SHAPE_CODES = {"exponential": 0, "matern32": 1, "matern52": 2, "squared_exponential": 3}
+_, _MATERN32, _MATERN52, _SQUARED = SHAPE_CODES.values()
 
 
 def _fortran(library: str, name: str, arguments: int) -> Any:
@@ -27,10 +28,10 @@ def _fortran(library: str, name: str, arguments: int) -> Any:
     return numba.types.ExternalFunction(f"kriglet_{name}", signature)
 
 
-_potrf = _fortran("cython_lapack", "dpotrf", 5)
-_trtri = _fortran("cython_lapack", "dtrtri", 6)
-_lauum = _fortran("cython_lapack", "dlauum", 5)
-_trmm = _fortran("cython_blas", "dtrmm", 11)
+_potrf = _fortran("cython_lapack", "dpotrf", 5)  # Cholesky factor
+_trtri = _fortran("cython_lapack", "dtrtri", 6)  # inverse of a triangular matrix
+_lauum = _fortran("cython_lapack", "dlauum", 5)  # its product with its transpose
+_trmm = _fortran("cython_blas", "dtrmm", 11)  # its product with any matrix
 
 # Fortran takes every argument by address, and sees our upper triangles as lower ones.
 _LOWER, _LEFT, _RIGHT, _PLAIN = (np.array([ord(flag)], np.uint8) for flag in "LLRN")
@@ -46,13 +47,13 @@ def _add_part(code: int, variance: float, scale: float, r: FloatArray, total: Fl
     libm's exp does not vectorise. Here exp(−x) = 2ⁿ exp(t) with |t| ≤ ½ log 2: the series of
     exp(t) is summed in pairs, and 2ⁿ is made from its bits. It is good to an absolute 3e-16.
     """
-    rate = (_ROOT3 if code == 1 else _ROOT5 if code == 2 else 1.0) / scale
-    linear = variance if code == 1 or code == 2 else 0.0
-    square = variance / 3 if code == 2 else 0.0
+    rate = (_ROOT3 if code == _MATERN32 else _ROOT5 if code == _MATERN52 else 1.0) / scale
+    linear = variance if code in (_MATERN32, _MATERN52) else 0.0
+    square = variance / 3 if code == _MATERN52 else 0.0
     for i in range(len(r)):
         x = r[i] * rate
         x = x if x < 60.0 else 60.0  # Smaller values of exp(−x) lead to slow subnormals.
-        t = 0.5 * x * x if code == 3 else x
+        t = 0.5 * x * x if code == _SQUARED else x
         t = t if t < 60.0 else 60.0
         rounded = _ROUNDER - t * (1 / _LOG2)
         power = np.int64((np.float64(rounded).view(np.int64) + 1023) << 52).view(np.float64)
@@ -119,7 +120,7 @@ def whiten(
     plus, minus = _ONE.ctypes, _MINUS_ONE.ctypes
     for b in range(len(out)):
         matrix, jitter = out[b], 0.0
-        for _ in range(14):
+        for _ in range(14):  # The jitter rises from 1e-12 to 1.
             start = 0
             for i in range(m):
                 source, row = packed[b, start:], matrix[i * m + i + 1 :]
@@ -214,7 +215,7 @@ def condition(
             for i in range(count * m):
                 r[i] = math.sqrt(r[i])
             for p in range(len(codes)):
-                if ties[p] == -1:
+                if ties[p] == -1:  # a part that all levels share
                     _add_part(codes[p], variances[b, p], scales[b, p], r[: count * m], k)
                     continue
                 for i in range(count * m):

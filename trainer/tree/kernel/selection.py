@@ -113,10 +113,11 @@ class KernelSearch:
         squares = stack.leave_one_out()[0][0] ** 2 / data.share + data.scatter
         variance, error = data.variance(), squares.sum() / (1 / data.share).sum() + 1e-300
         share = float(scipy.special.expit(len(data) / 4 * np.log(error / variance)))
-        if share < 0.01 or data.row_known.any() or data.counts.mean() > 2:  # Those tell the noise.
+        # Known variances and repeated rows measure the noise directly.
+        if share < 0.01 or data.row_known.any() or data.counts.mean() > 2:
             return fit
-        own = fit.times(1 - min(share, 0.5))
-        return own._replace(noise=own.noise + min(share, 0.5) * variance)
+        own = fit.times(1 - (share := min(share, 0.5)))
+        return own._replace(noise=own.noise + share * variance)
 
     def _with_rough(self, fit: KernelFit) -> KernelFit:
         """The average of that kernel and the most likely exponential one.
@@ -209,7 +210,10 @@ class KernelSearch:
 
     @cached_property
     def _usual_lengths(self) -> tuple[FloatArray, float]:
-        """The log-normal prior on lengths: the inputs' spreads, and a width that grows with n."""
+        """The log-normal prior on lengths: the inputs' spreads, and a width that grows with n.
+
+        Without it, ten inputs and a few hundred noisy rows overfit, and lose to a straight line.
+        """
         width = len(self.data) / (30 * len(self.groups))
         return spread_of(self.data.points, self.groups), float(np.clip(width, 0.5, 10.0))
 

@@ -65,6 +65,7 @@ class BackTransform:
         if transform.power < 1:
             fitted = fitted.unbiased(transform, held_out, targets)
             mean, std = fitted.moments(transform, held_out)
+            # For a gamma target on the log scale, these can otherwise average from 0.4 to 1.4.
             squares = np.minimum(((targets - mean) / std) ** 2, 50)  # No one row decides.
             if _means_differ(squares, np.ones(len(squares))):
                 fitted = replace(fitted, std_factor=float(np.sqrt(squares.mean())))

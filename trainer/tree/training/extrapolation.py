@@ -9,8 +9,9 @@ from kriglet.trainer.tree.fitted.state import Fitted
 
 _PROFILES, _SEGMENTS = 24, 8  # rows that are moved along an input; the steps that they take
 # The second difference of the last two steps has a standard error of up to √6 · 8² deviations.
+# Using a bend that clear cuts the error one range beyond a smooth power law by a sixth.
 _CLEAR_BEND = 150.0
-_FEWEST_AT_LIMIT, _LEAST_SHARE = 5, 0.05  # places, and a share of the rows: more than chance ties
+_FEWEST_AT_LIMIT, _LEAST_SHARE = 5, 0.05  # places, and a share of the rows, for a pile
 
 
 def rates_beyond(points: FloatArray, axes: list[int], fitted: Fitted, jobs: int) -> FloatArray:

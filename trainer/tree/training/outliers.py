@@ -23,7 +23,9 @@ from kriglet.trainer.tree.training.candidates import Candidate, CandidateFitter
 from kriglet.trainer.tree.training.leaf_calibration import LeafResiduals, leaf_residuals
 
 _TRIALS = 4  # Each may unmask smaller outliers than the last.
-_LEVEL_SCATTER = 0.3  # how much a level's rows may scatter, as a share of how far out it lies
+# How much a level's rows may scatter, as a share of how far out it lies. With 0, the two rows of a
+# level that is 60 times the others are taken for outliers.
+_LEVEL_SCATTER = 0.3
 _LEAST_WEIGHT = 1e-30  # A file holds its inverse in 32 bits.
 
 
