@@ -18,11 +18,6 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 
-def json_flag() -> click.Option:
-    """`--json`, passed on as `as_json`."""
-    return click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object.")
-
-
 def show(result: Mapping[str, Any], as_json: bool, headline: Sequence[str] = ()) -> None:
     """Print a result: as JSON, or as sentences, aligned lines and a table for each list of rows."""
     if as_json:
@@ -42,7 +37,8 @@ def show(result: Mapping[str, Any], as_json: bool, headline: Sequence[str] = ())
 def lines_and_tables(result: Mapping[str, Any]) -> tuple[list[tuple[str, str]], list[Any]]:
     """A result's labelled lines, and its lists of rows."""
     result = _plain(result, former_keys=False)
-    tables = {key: value for key, value in result.items() if _is_rows(value)}
+    lists = {key: value for key, value in result.items() if isinstance(value, list) and value}
+    tables = {key: rows for key, rows in lists.items() if all(isinstance(r, dict) for r in rows)}
     lines = _lines({key: value for key, value in result.items() if key not in tables})
     return list(lines), list(tables.values())
 
@@ -126,10 +122,6 @@ class _ProgressBars:
             if not bars.tasks:
                 bars.stop()
                 self._bars = None
-
-
-def _is_rows(value: Any) -> bool:
-    return isinstance(value, list) and bool(value) and all(isinstance(v, dict) for v in value)
 
 
 def _lines(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

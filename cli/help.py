@@ -7,9 +7,8 @@ from typing import Any
 
 import click
 
-from kriglet.cli.console import json_flag
-
 log = logging.getLogger(__name__)
+JSON_FLAG = click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object.")
 _SEVERAL_TARGETS = (
     " A model has one target. Train one for each, and export each with its own --name: one sketch "
     "or ESPHome node can hold them all."
@@ -63,10 +62,10 @@ class Command(click.Command):
 
 
 def subcommand(*parameters: click.Parameter) -> Callable[[Callable[..., Any]], Command]:
-    """A command that is named after its module. Every one takes `--json`."""
+    """A command that is named after its function, NAME_command. Every one takes `--json`."""
     return lambda run: Command(
-        run.__module__.rpartition(".")[2],
+        run.__name__.removesuffix("_command"),
         callback=run,
-        params=[*parameters, json_flag()],
+        params=[*parameters, JSON_FLAG],
         help=run.__doc__,
     )

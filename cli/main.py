@@ -5,6 +5,7 @@ import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from pkgutil import resolve_name
 
 import click
 
@@ -12,13 +13,14 @@ from kriglet.cli.console import showing_messages
 from kriglet.trainer.core.errors import KrigletError
 from kriglet.trainer.core.text import printable
 
-# As `--help` lists them. Each is `command` in cli/commands/NAME.py, a module that imports heavy
-# libraries only when it runs.
+# As `--help` lists them. Each is NAME_command in cli/commands/NAME.py, unless `_MODULES` has it.
 _SECTIONS = {
     "Start here": ("demo", "deploy", "doctor"),
     "Models": ("train", "evaluate", "predict", "forecast", "report", "info", "place", "reckon"),
     "Boards, step by step": ("export", "build", "flash", "push", "verify"),
 }
+_MODULES = dict.fromkeys(("export", "doctor", "build", "flash", "push", "verify"), "boards")
+_MODULES |= {"evaluate": "train", "demo": "deploy", "forecast": "predict", "report": "info"}
 _COMMANDS = [name for names in _SECTIONS.values() for name in names]
 
 
@@ -27,10 +29,8 @@ class _Commands(click.Group):
         return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _COMMANDS:
-            return None
-        command: click.Command = import_module(f"kriglet.cli.commands.{cmd_name}").command
-        return command
+        place = f"kriglet.cli.commands.{_MODULES.get(cmd_name, cmd_name)}:{cmd_name}_command"
+        return resolve_name(place) if cmd_name in _COMMANDS else None
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, names in _SECTIONS.items():

@@ -23,7 +23,7 @@ from kriglet.trainer.core.errors import InputError
     path_flag("-o --output", "FILE", "Also write the sites as CSV, Parquet or GeoJSON."),
     *read_flags(),
 )
-def command(
+def place_command(
     source: Path,
     count: int,
     candidates: str | None,

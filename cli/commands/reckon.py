@@ -45,7 +45,7 @@ from kriglet.trainer.core.errors import InputError
     ),
     *read_flags(),
 )
-def command(output: Path, as_json: bool, **arguments: Any) -> None:
+def reckon_command(output: Path, as_json: bool, **arguments: Any) -> None:
     """Turn a tag's raw samples into a path, for `train track`."""
     import numpy as np
 

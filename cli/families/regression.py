@@ -108,15 +108,14 @@ _EVALUATION = [
 ]
 
 
-class _Regression(Family):
+class _RegressionFamily(Family):
     """A family that can join two tables, and search the tree paper's grid, before it fits."""
 
     def train(self, options: "ReadOptions", arguments: Arguments) -> "Model":
         model, table, _, _ = self._searched(options, arguments)
         if arguments["scheduler"] and not arguments["grid_search"] and model.kind != "tree":
             log.warning("--scheduler is not used: this model has no leaves to share out.")
-        fitted: Model = model.fit(table)
-        return fitted
+        return model.fit(table)
 
     def evaluate(self, options: "ReadOptions", arguments: Arguments) -> dict[str, Any]:
         model, table, rest, best = self._searched(options, arguments)
@@ -171,7 +170,9 @@ def _judge(result: Result) -> list[str]:
 
 def _family(name: str, help: str, *own: click.Parameter) -> Family:
     help += "\n\nDATA is a table with one observation in each row."
-    return _Regression(name, help, [*_COLUMNS, *own, *_FITTING], _EVALUATION, _describe, _judge)
+    return _RegressionFamily(
+        name, help, [*_COLUMNS, *own, *_FITTING], _EVALUATION, _describe, _judge
+    )
 
 
 TREE = _family(

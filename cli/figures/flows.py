@@ -35,26 +35,9 @@ def panels(model: FlowPatterns) -> Iterator[Panel]:
         "pattern had." + finding,
         _arrows(model, area, common),
     )
-    yield Panel(
-        "uncertainty",
-        "How well each pattern is known",
-        "The standard deviation of the field itself, without the scatter of single vehicles. It is "
-        "high where a pattern has seen little traffic, or traffic that varied much.",
-        _uncertainty(model, area, common),
-    )
-    yield Panel(
-        "timeline",
-        "Timeline",
-        "The pattern of each training frame. Signals show as a repeating staircase.",
-        _timeline(model),
-    )
-    yield Panel(
-        "transitions",
-        "What follows what",
-        "From the pattern of a row, the chance of each column's pattern some frames later. Once "
-        "the rows look alike, the present says nothing about that far ahead.",
-        _transitions(model, np.sort(order[:_MATRIX_PATTERNS]).tolist()),
-    )
+    yield _uncertainty(model, area, common)
+    yield _timeline(model)
+    yield _transitions(model, np.sort(order[:_MATRIX_PATTERNS]).tolist())
 
 
 class _Area:
@@ -125,7 +108,7 @@ def _arrows(model: FlowPatterns, area: _Area, titles: dict[int, str]) -> Figure:
     return figure
 
 
-def _uncertainty(model: FlowPatterns, area: _Area, titles: dict[int, str]) -> Figure:
+def _uncertainty(model: FlowPatterns, area: _Area, titles: dict[int, str]) -> Panel:
     figure, maps = area.maps(list(titles.values()))
     spreads = np.array([np.hypot(*model.field(k, area.sites, latent=True)[1].T) for k in titles])
     scale = Normalize(0, float(np.quantile(spreads, 0.98)))
@@ -133,10 +116,14 @@ def _uncertainty(model: FlowPatterns, area: _Area, titles: dict[int, str]) -> Fi
         drawn = axes.scatter(*area.sites.T, 7, spread, norm=scale, cmap="magma_r", rasterized=True)
     label = "standard deviation of the velocity"
     figure.colorbar(drawn, ax=maps, location="bottom", label=label, shrink=0.6, aspect=30)
-    return figure
+    caption = (
+        "The standard deviation of the field itself, without the scatter of single vehicles. It is "
+        "high where a pattern has seen little traffic, or traffic that varied much."
+    )
+    return Panel("uncertainty", "How well each pattern is known", caption, figure)
 
 
-def _timeline(model: FlowPatterns) -> Figure:
+def _timeline(model: FlowPatterns) -> Panel:
     described = model.description()
     labels, framing, numbers = model.labels_, described.framing, described.history.numbers
     figure, axes = new_figure(height=min(1.4 + 0.25 * model.n_patterns_, 6))
@@ -158,10 +145,11 @@ def _timeline(model: FlowPatterns) -> Figure:
         axes.broken_barh(runs, (k - 0.4, 0.8), color=colour, linewidth=0.2, rasterized=True)
     axes.set(xlabel=label, ylabel="pattern", ylim=(model.n_patterns_ - 0.5, -0.5))
     axes.yaxis.set_major_locator(MaxNLocator(16, integer=True, min_n_ticks=1))
-    return figure
+    caption = "The pattern of each training frame. Signals show as a repeating staircase."
+    return Panel("timeline", "Timeline", caption, figure)
 
 
-def _transitions(model: FlowPatterns, shown: list[int]) -> Figure:
+def _transitions(model: FlowPatterns, shown: list[int]) -> Panel:
     figure, grid = new_figure(2, 2, 6.6, sharex=True, sharey=True)
     ticks = range(0, len(shown), -(-len(shown) // 10))
     for axes, steps in zip(grid.flat, _STEPS, strict=True):
@@ -176,4 +164,8 @@ def _transitions(model: FlowPatterns, shown: list[int]) -> Figure:
             colour = "white" if chance > 0.4 else "black"
             axes.text(column, row, f"{chance:.2f}", ha="center", va="center", color=colour)
     figure.colorbar(drawn, ax=grid, location="bottom", label="probability", shrink=0.6, aspect=30)
-    return figure
+    caption = (
+        "From the pattern of a row, the chance of each column's pattern some frames later. Once "
+        "the rows look alike, the present says nothing about that far ahead."
+    )
+    return Panel("transitions", "What follows what", caption, figure)

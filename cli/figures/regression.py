@@ -8,15 +8,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from kriglet.cli.figures import Panel
-from kriglet.cli.figures.calibration import (
-    agreement_panel,
-    curve_panels,
-    drawn_range,
-    over_time_panel,
-    shade_beyond,
-)
-from kriglet.cli.figures.inputs import importance_panel, levels_panel
+from kriglet.cli.figures import Panel, inputs
 from kriglet.cli.figures.plane import Plane, coarsest_category, held_note, usual_point
 from kriglet.cli.figures.style import COLOURS, new_figure, plain_log_ticks
 from kriglet.trainer.core.arrays import FloatArray
@@ -38,24 +30,30 @@ def panels(model: FittedRegressor) -> Iterator[Panel]:
     if backtest is not None:
         axis = backtest.raw_axis(surface.numeric)
         raw = None if axis is None else (surface.inputs[axis], backtest.points[:, axis])
-        yield agreement_panel(surface, backtest.targets, backtest.mean, raw, "its block of time")
-        yield over_time_panel(drawing.target, backtest)
+        yield inputs.agreement_panel(
+            surface, backtest.targets, backtest.mean, raw, "its block of time"
+        )
+        yield inputs.over_time_panel(drawing.target, backtest)
     if drawing.plane is not None:
         yield from drawing.maps(drawing.plane)
     elif surface.numeric:
-        yield from drawing.curve() if len(surface.numeric) == 1 else curve_panels(surface, ranks)
+        yield from (
+            drawing.curve() if len(surface.numeric) == 1 else inputs.curve_panels(surface, ranks)
+        )
     if ranks:
-        yield importance_panel(ranks)
+        yield inputs.importance_panel(ranks)
     if len(drawing.targets) < 2 or is_plain_curve:
         return
     for number, axis in enumerate(surface.levels, 1):
-        yield levels_panel(f"levels-{number}", surface, axis, drawing.targets, drawing.left_out[0])
+        yield inputs.levels_panel(
+            f"levels-{number}", surface, axis, drawing.targets, drawing.left_out[0]
+        )
     if backtest is not None:  # Leaving out one row would flatter such a model.
         return
     if drawing.plane is None and len(surface.numeric) > 1:
         back = np.exp if surface.log else np.asarray
         observed, predicted = back(drawing.targets), back(drawing.left_out[0])
-        yield agreement_panel(surface, observed, predicted, None, "itself")
+        yield inputs.agreement_panel(surface, observed, predicted, None, "itself")
     yield from (drawing.failures(), drawing.calibration())
     if surface.numeric and (drawing.plane is not None or not drawing.is_calibration):
         yield drawing.sensors()
@@ -88,7 +86,7 @@ class _RegressorFigures:
         """The curve over the one numeric input, for each common level of the coarsest category."""
         surface, (figure, axes), (along,) = self.surface, new_figure(), self.surface.numeric
         queries = np.tile(usual_point(surface), (600, 1))
-        queries[:, along] = x = drawn_range(surface, along, 600)
+        queries[:, along] = x = inputs.drawn_range(surface, along, 600)
         targets = np.exp(self.targets) if surface.log else self.targets
         curves, varied = [("mean", queries, self.dots)], [along]
         if surface.levels:
@@ -107,7 +105,7 @@ class _RegressorFigures:
             style = {"ms": 3 if len(dots) > 30 else 9, "color": colour, "alpha": 0.6}
             axes.plot(self.points[dots, along], targets[dots], ".", **style)
             lines += axes.plot(x, mean, color=colour)
-        shade_beyond(axes, surface, along)
+        inputs.shade_beyond(axes, surface, along)
         axes.set(xlabel=surface.inputs[along], ylabel=self.target)
         if surface.levels:
             axes.legend(lines, [label[:30] for label, *_ in curves], title=surface.inputs[axis])

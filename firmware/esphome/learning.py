@@ -26,10 +26,8 @@ def schema(model: Config) -> dict[Any, Any]:
     if model["kind"] != "regressor":
         return {}
     usual = {"state_class": "measurement", "entity_category": "diagnostic"}
-    entities = {
-        cv.Optional(k): sensor.sensor_schema(**own, **usual) for k, own in _ENTITIES.items()
-    }
-    return {cv.Optional("learn", default=False): cv.boolean, **entities}
+    fields = {cv.Optional(k): sensor.sensor_schema(**own, **usual) for k, own in _ENTITIES.items()}
+    return {cv.Optional("learn", default=False): cv.boolean, **fields}
 
 
 def uses_clock(config: Config) -> bool:

@@ -15,7 +15,7 @@ _APP_ALIGNMENT, _DATA_ALIGNMENT = 64 << 10, 4 << 10  # as ESP-IDF requires
 _FIRST_OFFSET = 0x9000  # just after the table itself
 
 
-class Partition(NamedTuple):
+class PartitionRow(NamedTuple):
     name: str
     kind: str
     size: int | None  # None if only ESP-IDF can work it out
@@ -41,7 +41,9 @@ def check(whole: Config, needed: int) -> int | None:
             "them smaller; or, if the board has more, say so with `flash_size:` under `esp32:`"
         )
     own = next((row for row in table if row.name == _NAME), None)
-    if needed and (path or own) and not (own and _can_hold(own, needed)):
+    is_writable = own and own.kind == "data" and "readonly" not in own.flags
+    is_large = own and (own.size is None or own.size >= needed)
+    if needed and (path or own) and not (is_writable and is_large):
         raise cv.Invalid(
             f"{path or 'The list of `partitions:`'} has no writable data partition called "
             f'"{_NAME}" of {needed >> 10} KB or more, so the node could keep no pushed model and '
@@ -61,7 +63,7 @@ def add(whole: Config, size: int) -> None:
         esp32.add_partition(_NAME, "data", "undefined", size)
 
 
-def _end(table: list[Partition]) -> int:
+def _end(table: list[PartitionRow]) -> int:
     """The end address of the highest partition."""
     end, ends = _FIRST_OFFSET, []
     for row in table:
@@ -69,11 +71,6 @@ def _end(table: list[Partition]) -> int:
         start = end + -end % alignment if row.offset is None else row.offset
         ends.append(end := start + (row.size or 0))
     return max(ends, default=0)
-
-
-def _can_hold(row: Partition, needed: int) -> bool:
-    is_large = row.size is None or row.size >= needed
-    return row.kind == "data" and is_large and "readonly" not in row.flags
 
 
 def _users_table(whole: Config) -> Path | None:
@@ -87,12 +84,12 @@ def _users_table(whole: Config) -> Path | None:
     return Path(CORE.relative_build_path(str(option))).resolve()
 
 
-def _yaml_rows(whole: Config) -> list[Partition]:
+def _yaml_rows(whole: Config) -> list[PartitionRow]:
     rows = whole["esp32"].get("partitions") or []
-    return [Partition(row["name"], _kind(str(row["type"])), row["size"]) for row in rows]
+    return [PartitionRow(row["name"], _kind(str(row["type"])), row["size"]) for row in rows]
 
 
-def _read(path: Path) -> list[Partition] | None:
+def _read(path: Path) -> list[PartitionRow] | None:
     """Rows of name, type, subtype, offset, size and flags, as gen_esp32part.py takes them."""
     try:
         data = path.read_bytes()
@@ -102,7 +99,7 @@ def _read(path: Path) -> list[Partition] | None:
     lines = data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace").splitlines()
     rows = [[field.strip() for field in f"{line},,,,,".split(",")] for line in lines]
     return [
-        Partition(name, _kind(kind), _bytes(size), flags, _bytes(offset))
+        PartitionRow(name, _kind(kind), _bytes(size), flags, _bytes(offset))
         for name, kind, _, offset, size, flags, *_ in rows
         if name and not name.startswith("#")
     ]

@@ -5,23 +5,13 @@
 positions.
 """
 
-from kriglet.trainer.tables.columns.table import Table
-from kriglet.trainer.tables.options import ReadOptions
-from kriglet.trainer.tables.reading import Source, read_table
-from kriglet.trainer.tables.series.matrix import Series, read_series
-from kriglet.trainer.tables.series.sensors import Sensors, read_sensors
-from kriglet.trainer.tables.times.times import Times
-from kriglet.trainer.tables.writing import write_table
-
-__all__ = [
-    "ReadOptions",
-    "Sensors",
-    "Series",
-    "Source",
-    "Table",
-    "Times",
-    "read_sensors",
-    "read_series",
-    "read_table",
-    "write_table",
-]
+from kriglet.trainer.tables.columns.table import Table as Table
+from kriglet.trainer.tables.options import ReadOptions as ReadOptions
+from kriglet.trainer.tables.reading import Source as Source
+from kriglet.trainer.tables.reading import read_table as read_table
+from kriglet.trainer.tables.series.matrix import Series as Series
+from kriglet.trainer.tables.series.matrix import read_series as read_series
+from kriglet.trainer.tables.series.sensors import Sensors as Sensors
+from kriglet.trainer.tables.series.sensors import read_sensors as read_sensors
+from kriglet.trainer.tables.times.times import Times as Times
+from kriglet.trainer.tables.writing import write_table as write_table

@@ -1,12 +1,10 @@
 """Join two logs by time, such as a cheap sensor's and a reference station's."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
@@ -16,9 +14,6 @@ from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.reading import Source, read_table
 from kriglet.trainer.tables.times.clocks import HOUR
 from kriglet.trainer.units.durations import UNITS, parse_duration
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MOST_HOURS = 26  # Time zones differ by no more.
 _FEWEST_STEPS = 24  # for a shift to be judged: a day of hours
@@ -50,8 +45,6 @@ def join_by_time(
     is averaged over the step, which starts at the row's time; a label is the step's first.
     step: by default the longer of the two logs' own. shift: is added to the second's times.
     """
-    import pandas as pd
-
     tables, offset = (first, second), _seconds("--join-shift", shift or 0, signed=True)
     clocks = [_time_column(table, time) for table in tables]
     logs = [pd.DataFrame(index=pd.Index(seconds)) for seconds in _on_one_clock(tables, clocks)]

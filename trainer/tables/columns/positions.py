@@ -49,9 +49,7 @@ def read_positions(table: RawTable, north: str, east: str, zero_is_none: bool) -
     points[np.isnan(points).any(axis=1)] = np.nan
     eastward, northward = ROLES["longitude"] + ROLES["x"], ROLES["latitude"] + ROLES["y"]
     if columns_named([north], eastward) and columns_named([east], northward):
-        log.warning(
-            "%s: --lat %s and --lon %s look swapped.", table.name, quoted(north), quoted(east)
-        )
+        log.warning(f"{table.name}: --lat {quoted(north)} and --lon {quoted(east)} look swapped.")
     zero = (points == 0).all(axis=1)
     if zero.any() and zero_is_none:
         if not (np.abs(points[~zero]) < 1).all(axis=1).any():  # The track may really pass there.
@@ -159,9 +157,8 @@ def _check_degrees(table: RawTable, points: FloatArray, north: str, east: str) -
     known = points[~np.isnan(lat)]
     if len(known) and _look_swapped(*np.quantile(known, 0.5, axis=0, method="lower")):
         log.warning(
-            "%s: the positions lie at sea or near a pole, but would not with %s and %s swapped. "
-            "Check --lat and --lon.",
-            *(table.name, quoted(north), quoted(east)),
+            f"{table.name}: the positions lie at sea or near a pole, but would not with "
+            f"{quoted(north)} and {quoted(east)} swapped. Check --lat and --lon."
         )
 
 

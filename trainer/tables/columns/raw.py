@@ -206,9 +206,8 @@ class RawTable:
         cells = as_text(self.cells(column))
         coded = pc.if_else(pc.equal(cells, ""), None, cells).dictionary_encode()
         seen: dict[str, int] = {}
-        merged = [
-            seen.setdefault(names.normalized(t), len(seen)) for t in coded.dictionary.to_pylist()
-        ]
+        texts = map(names.normalized, coded.dictionary.to_pylist())
+        merged = [seen.setdefault(text, len(seen)) for text in texts]
         return list(seen), np.array([*merged, -1])[coded.indices.fill_null(-1).to_numpy()]
 
     def labels(self, column: str, known: Sequence[str] = ()) -> tuple[list[str], IntArray]:

@@ -118,9 +118,7 @@ def _date_beside(table: RawTable, column: str) -> str | None:
     if not (table.holds_clocks(column) or _holds_hours(table, column)):
         return None
     found = [other for other in table.columns if table.holds_dates(other)]
-    found = found or [
-        other for other in columns_named(table.columns, ["date"]) if _stamps(table, other)
-    ]
+    found = found or [c for c in columns_named(table.columns, ["date"]) if _stamps(table, c)]
     return _only(table, found, ("date", "datum", "fecha", "data"), column)
 
 

@@ -112,7 +112,8 @@ def _parse_fields(cells: dict[str, str]) -> Fields:
         fields["clock"] = hour * 3600 + minute * 60 + second
     elif "dimensions" not in cells:  # the receiver does not know the time yet
         return fields
-    if cells.get("status") == "V" or cells.get("quality") == "0" or _no_mode(cells):
+    no_mode = set(cells.get("modes", "")) == {"N"}
+    if cells.get("status") == "V" or cells.get("quality") == "0" or no_mode:
         return fields | {"void": True}
     if "north" in cells:
         fields["latitude"] = _degrees(cells["north"], 90) * {"N": 1, "S": -1}[cells["north_sign"]]
@@ -130,10 +131,6 @@ def _parse_fields(cells: dict[str, str]) -> Fields:
         fields["speed"] = float(cells["knots"]) * _KNOT
     measures = ("elevation", "hdop", "satellites", "course")
     return fields | {label: float(cells[label]) for label in measures if label in cells}
-
-
-def _no_mode(cells: dict[str, str]) -> bool:
-    return set(cells.get("modes", "")) == {"N"}
 
 
 def _split(text: str, last: str) -> tuple[str, ...]:
@@ -157,9 +154,8 @@ def _times(fixes: list[Fields], name: str) -> pa.Array:
     dated = np.flatnonzero(["date" in fix for fix in fixes])
     if not len(dated):
         log.warning(
-            "%s has no dates, which RMC or ZDA sentences would give. Its times are seconds from "
-            "the first midnight, UTC.",
-            name,
+            f"{name} has no dates, which RMC or ZDA sentences would give. Its times are seconds "
+            "from the first midnight, UTC."
         )
         return pa.array(np.unwrap(clocks, period=DAY))
     days = np.array([(fixes[row]["date"] - date(1970, 1, 1)).days for row in dated])

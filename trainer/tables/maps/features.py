@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables.cells.names import casefolded, counted
 from kriglet.trainer.tables.columns import positions
@@ -70,7 +70,11 @@ def position_cells(
         shapes = shapes.copy()
         shapes[unplaced] = None
         corners = shapely.get_coordinates(shapes)
-    _say_how(name, shapely.get_dimensions(shapes[shapely.get_num_coordinates(shapes) > 1]))
+    dimensions = shapely.get_dimensions(shapes[shapely.get_num_coordinates(shapes) > 1])
+    for dimension, count in sorted(Counter(dimensions.tolist()).items()):
+        kind = counted(count, ("multipoint", "line", "polygon")[dimension])
+        middle = "midpoint" if dimension == 1 else "centroid"
+        log.info("%s has %s. Each is placed at its %s.", name, kind, middle)
     if system is None:
         like_degrees = not options.crs and (np.abs(corners) <= (180, 90)).all()
         points = _middles(shapes, in_degrees=False)
@@ -79,9 +83,8 @@ def position_cells(
             points = _middles(shapes, in_degrees=True)
             added |= {"latitude": points[:, 1], "longitude": points[:, 0]}
             log.warning(
-                "%s states no projection, and its x and y are taken for degrees. If they are not, "
-                "pass --crs, or --inputs x,y.",
-                name,
+                f"{name} states no projection, and its x and y are taken for degrees. If they are "
+                "not, pass --crs, or --inputs x,y."
             )
         elif not options.crs:
             log.info("%s states no projection, so its positions are x and y (--crs).", name)
@@ -123,10 +126,3 @@ def _middles(shapes: Shapes, in_degrees: bool) -> FloatArray:
     points[wide] += np.column_stack([shapely.get_x(middles), shapely.get_y(middles)]) / scales
     points[wide, 0] -= 360 * in_degrees * np.sign(points[wide, 0]) * (np.abs(points[wide, 0]) > 180)
     return points
-
-
-def _say_how(name: str, dimensions: IntArray) -> None:
-    ways = (("multipoint", "centroid"), ("line", "midpoint"), ("polygon", "centroid"))
-    for dimension, count in sorted(Counter(dimensions.tolist()).items()):
-        kind, middle = ways[dimension]
-        log.info("%s has %s. Each is placed at its %s.", name, counted(count, kind), middle)

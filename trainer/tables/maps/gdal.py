@@ -66,9 +66,7 @@ def read_layer(path: Path, name: str, kind: str, **settings: Any) -> MapLayer:
             about, arrow = pyogrio.read_arrow(path, **settings)
         shapes, column = None, about["geometry_name"] or "wkb_geometry"
         if about["geometry_type"] is not None:
-            shapes = shapely.from_wkb(
-                arrow[column].to_numpy(zero_copy_only=False), on_invalid="ignore"
-            )
+            shapes = shapely.from_wkb(arrow[column].to_numpy(False), on_invalid="ignore")
             arrow = arrow.drop_columns(column)
         arrow.validate(full=True)
     except NotImplementedError:
@@ -160,13 +158,9 @@ def _keep_plain_tables(path: Path) -> None:
     with closing(sqlite3.connect(path)) as database:
         database.execute("PRAGMA trusted_schema = OFF")
         listing = "SELECT name FROM sqlite_master WHERE type = 'table' AND rootpage > 0"
-        plain = [
-            table
-            for (table,) in database.execute(listing).fetchall()
-            if not database.execute(
-                "SELECT 1 FROM pragma_table_xinfo(?) WHERE hidden", [table]
-            ).fetchone()
-        ]
+        hidden = "SELECT 1 FROM pragma_table_xinfo(?) WHERE hidden"
+        tables = [table for (table,) in database.execute(listing)]
+        plain = [table for table in tables if not database.execute(hidden, [table]).fetchone()]
         database.execute("PRAGMA writable_schema = ON")
         database.execute(
             "DELETE FROM sqlite_master WHERE type NOT IN ('table', 'index') "

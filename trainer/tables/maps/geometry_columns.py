@@ -37,7 +37,8 @@ def with_positions(table: Table) -> Table:
     forms = {
         column: form
         for column in table.columns
-        if is_text(table.cells(column)) and _may_hold_geometry(table, column)
+        # A quick look first, since a table may have thousands of columns of plain numbers.
+        if is_text(table.cells(column)) and any(len(text) > 8 for text in table.sample(column)[:5])
         for form, pattern in _FORMS.items()
         if match_rate(list(map(normalized, table.sample(column))), pattern) > 0.5
     }
@@ -54,11 +55,6 @@ def with_positions(table: Table) -> Table:
     columns = {column: table.cells(column) for column in table.columns} | added
     origin = replace(table.origin, columns={**table.origin.columns, **added}, derived=tuple(added))
     return Table(table.name, columns, table.row_numbers, table.options, origin)
-
-
-def _may_hold_geometry(table: Table, column: str) -> bool:
-    """A quick look, since a table may have thousands of columns of plain numbers."""
-    return any(len(text) > 8 for text in table.sample(column)[:5])
 
 
 def _position(table: Table, column: str, form: str) -> dict[str, pa.Array]:

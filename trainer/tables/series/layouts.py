@@ -53,9 +53,10 @@ def arrange(table: Table, time: str | None, sensor: str | None, value: str | Non
     timing = table.time_columns(time)
     others = [column for column in table.columns if column not in (*timing, *table.origin.derived)]
     roles = list(ROLES["sensor"])
-    if (serial := columns_named(others, ["id"])) and _is_row_index(table, serial[0]):
-        others.remove(serial[0])
-        roles.remove("id")
+    for column in columns_named(others, ["id"])[:1]:  # It may only number the rows.
+        if _holds_numbers(table, column) and len(table.codes(column)[0]) == len(table) > 1:
+            others.remove(column)
+            roles.remove("id")
     while (
         sensor is None
         and (named := columns_named(others, roles))
@@ -87,11 +88,6 @@ def _is_one_series(seconds: FloatArray, codes: IntArray) -> bool:
     take_turns = np.diff(codes[order]).all() and codes.max() < 6  # as weekdays do not
     short, usual = np.nanpercentile(np.diff(seconds[order]), [10, 80])
     return bool(usual < 1.5 * short and not take_turns)
-
-
-def _is_row_index(table: Table, column: str) -> bool:
-    """Whether a column has another number in each row, as a row index has."""
-    return _holds_numbers(table, column) and len(table.codes(column)[0]) == len(table) > 1
 
 
 def _holds_numbers(table: Table, column: str, least_share: float = 0.2) -> bool:

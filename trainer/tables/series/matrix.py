@@ -55,7 +55,7 @@ def read_series(
     """
     readings = arrange(table, time, sensor, value)
     times = spacing.without_jitter(readings.times, readings.codes[:, 0])
-    count = len(readings.sensors)
+    count, unit = len(readings.sensors), " s" if times.is_date else ""
     placed = ~np.isnan(times.seconds) & (readings.codes >= 0).all(axis=1)
     known = placed[:, None] & ~np.isnan(readings.values)
     if not known.any():
@@ -63,7 +63,7 @@ def read_series(
     if not placed.all():
         table.remark(f"left out {counted((~placed).sum(), 'row')} with no time or no sensor.")
     if (jitter := np.nanmax(np.abs(times.seconds - readings.times.seconds))) > 1e-3:
-        table.remark(f"times lie up to {jitter:.3g}{_unit(times)} off a step, and are moved to it.")
+        table.remark(f"times lie up to {jitter:.3g}{unit} off a step, and are moved to it.")
     instants, slots = np.unique(times.seconds[placed], return_inverse=True)
     grid = spacing.grid_of(times.at(instants))
     limits.check_shape(f"{table.name}, as times × sensors,", len(grid.times), count)
@@ -79,17 +79,13 @@ def read_series(
     if not times.is_date and instants[0] >= _DAYS[0] and instants[-1] < _DAYS[1]:
         advice = 'If they are a spreadsheet\'s dates, head their column "date".'
         log.warning("%s: its times are taken as plain numbers. %s", table.name, advice)
-    apart = f"{grid.step:g}{_unit(times)} apart" if grid.step else "unevenly spaced"
+    apart = f"{grid.step:g}{unit} apart" if grid.step else "unevenly spaced"
     table.remark(
         f"{counted(count, 'sensor')} at {counted(len(grid.times), 'time')}, "
         f"{counted(grid.months, 'month') + ' apart' if grid.months else apart}; "
         f"{np.isnan(matrix).mean():.1%} of the readings are missing."
     )
     return series
-
-
-def _unit(times: Times) -> str:
-    return " s" if times.is_date else ""
 
 
 def _warn_of_split_sensor(table: Table, series: Series) -> None:

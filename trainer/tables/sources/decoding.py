@@ -26,7 +26,10 @@ def to_utf8(content: bytes, name: str, options: ReadOptions) -> bytes:
     encoding = next((known for mark, known in _MARKS if content.startswith(mark)), None)
     if encoding is None and not options.side_table:
         encoding = options.encoding
-    encoding = encoding or _bare_utf16(content) or _declared(content)
+    encoding = encoding or _bare_utf16(content)
+    declared = re.match(rb"<\?xml[^>]*encoding=[\"']([-\w]+)", content)
+    if not encoding and declared and _decodes(content, declared[1].decode()):
+        encoding = declared[1].decode()
     if encoding is None:
         _refuse_binary(content, name)
         if content.isascii() or _decodes(content, "utf-8"):
@@ -74,12 +77,6 @@ def _bare_utf16(content: bytes) -> str | None:
         if high.count(0) > 0.4 * len(high) and low.count(0) < 0.05 * len(low):
             return encoding
     return None
-
-
-def _declared(content: bytes) -> str | None:
-    """The encoding that an XML declaration states."""
-    match = re.match(rb"<\?xml[^>]*encoding=[\"']([-\w]+)", content)
-    return match[1].decode() if match and _decodes(content, match[1].decode()) else None
 
 
 def _mended_utf8(content: bytes, name: str) -> bytes | None:

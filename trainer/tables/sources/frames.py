@@ -17,7 +17,6 @@ from kriglet.trainer.tables.columns.table import Table
 from kriglet.trainer.tables.options import ReadOptions
 
 Columns = dict[str, pa.Array]
-Systems = dict[str, str | None]  # a column of geometry -> its coordinate system, if known
 
 
 def new_table(
@@ -124,8 +123,8 @@ def read_parquet(content: bytes, name: str, options: ReadOptions) -> Table:
         raise InputError(f"{name} is Parquet, but damaged or cut off. Fetch it again.") from None
 
 
-def _geoparquet_systems(metadata: bytes) -> Systems:
-    """GeoParquet gives each as PROJJSON. Absent means degrees, and null means unknown."""
+def _geoparquet_systems(metadata: bytes) -> dict[str, str | None]:
+    """Each geometry column's coordinate system. Absent means degrees, and null means unknown."""
     try:
         stated = {c: v.get("crs", "EPSG:4326") for c, v in json.loads(metadata)["columns"].items()}
     except (ValueError, KeyError, TypeError, AttributeError):

@@ -106,9 +106,8 @@ def _spellings(shape: str, words: _Vocabulary) -> Iterator[str]:
     keys = {k: _key(parts[k]) for k in range(1, len(parts), 2)}
     english = _vocabulary("en").months
     months = {k: n for k, key in keys.items() if (n := english.get(key) or words.months.get(key))}
-    if not months and not any(
-        not k or k in words.ignored or k in words.halves for k in keys.values()
-    ):
+    has_filler = any(not k or k in words.ignored or k in words.halves for k in keys.values())
+    if not (months or has_filler):
         return
     for month in (None, *months):
         spelt, half = list(parts), ""
@@ -121,9 +120,8 @@ def _spellings(shape: str, words: _Vocabulary) -> Iterator[str]:
             elif (not key or key in words.ignored) and not inside_clock:
                 spelt[k] = " " * bool(key)
         text = re.sub(r"[-/.]? ([a-z]{3,}) \.?[-/]?", r" \1 ", "".join(spelt))
-        yield " ".join(re.sub(r"[(),]|\.(?=[ ,]|$)", " ", f"{text} {half}").split()).replace(
-            "0", "{}"
-        )
+        text = re.sub(r"[(),]|\.(?=[ ,]|$)", " ", f"{text} {half}")
+        yield " ".join(text.split()).replace("0", "{}")
 
 
 @cache
@@ -144,7 +142,5 @@ def month_numbers(texts: Sequence[str]) -> list[int] | None:
     """1 to 12 for names of months, if all are such in one language and can mean nothing else."""
     keys = list(map(_key, texts))
     known = (_vocabulary(language).months for language in LANGUAGES.split())
-    readings = {
-        tuple(map(months.__getitem__, keys)) for months in known if months.keys() >= {*keys}
-    }
+    readings = {tuple(months[k] for k in keys) for months in known if months.keys() >= {*keys}}
     return list(readings.pop()) if len(readings) == 1 else None
