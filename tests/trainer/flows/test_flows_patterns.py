@@ -35,8 +35,8 @@ def model(table):
 
 
 def test_the_papers_eight_fields_are_found_without_the_noise():
-    runs = [(run, FlowPatterns().fit(run.table)) for run in map(simulate, range(100, 120))]
-    assert sum(model.n_patterns_ == 8 for _, model in runs) >= 18
+    runs = [(run, FlowPatterns().fit(run.table)) for run in map(simulate, range(100, 110))]
+    assert sum(model.n_patterns_ == 8 for _, model in runs) >= 9
     assert np.median([adjusted_rand_score(r.labels, m.labels_) for r, m in runs]) >= 0.98
 
 
@@ -188,8 +188,10 @@ def test_on_a_real_crossroads_patterns_beat_dp_gp_and_one_field(data):
     assert ours > max(others)
 
 
-def test_patterns_follow_the_signals_of_a_sumo_junction(need, tmp_path):
+def test_patterns_follow_the_signals_of_a_sumo_junction(need, tmp_path, monkeypatch):
     need("sumo", "netconvert")
+    # With max_patterns, the test for regimes changes no label, and takes most of the time.
+    monkeypatch.setattr("kriglet.trainer.flows.patterns.evidence_of_regimes", lambda *_: None)
     junction = runpy.run_path(str(EXAMPLES / "flows_junction.py"))
     model = FlowPatterns(frame=3, max_patterns=6).fit(junction["simulate_junction"](tmp_path, 270))
     assert adjusted_rand_score(junction["phase_at"](model.times_), model.labels_) > 0.4

@@ -39,4 +39,5 @@ def test_evaluate_predicts_a_frame_before_it_sees_it():
     later = np.column_stack([run.table[name] for name in "xy"])[run.table["time"] >= 21]
     gap = np.sqrt(np.mean((run.field(0, later) - run.field(1, later)) ** 2))
     assert np.diff(run.labels[21:]).any()  # so that some frames cannot be foreseen
-    assert FlowPatterns(max_patterns=2).evaluate(run.table)["methods"][0]["rmse"] > gap / 4
+    own = FlowPatterns(method="exact", max_patterns=2).evaluate(run.table)["methods"][0]
+    assert own["patterns"] == 2 and own["rmse"] > gap / 4

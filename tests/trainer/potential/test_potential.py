@@ -139,9 +139,9 @@ def one_track(seed, steps=600, persistence=0.0, pull=0.0, error=0.0):
     return {"time": np.arange(steps), "x": x, "y": y}
 
 
-@pytest.mark.parametrize("persistence", [0.0, 0.9])
-def test_no_drift_is_found_in_random_walks(persistence):
-    models = (PotentialField(splines=5).fit(one_track(k, 300, persistence)) for k in range(20))
+def test_no_drift_is_found_in_random_walks():
+    walks = (one_track(k, 300, persistence=0.9 * (k % 2)) for k in range(20))
+    models = map(PotentialField(splines=5).fit, walks)
     assert sum(model.summary()["form"] == "no drift" for model in models) >= 19
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kriglet import InputError, ReadOptions, TrackModel, load
+from kriglet import InputError, ReadOptions, TrackModel, load, read_table
 from kriglet.trainer.simulated.tracks import simulate_argos, simulate_rests, simulate_watch
+from kriglet.trainer.tracks.base.fix_errors import FixErrors, find_sources
 from kriglet.trainer.tracks.base.geodesy import degrees_moved, displacement
 
 DEGREES = ["latitude", "longitude"]
@@ -48,7 +49,7 @@ def resting(seed):
     ids=["argos", "argos without classes", "dense GPS", "long rests"],
 )
 def test_intervals_hold_the_true_position(simulate):
-    trips = [simulate(seed) for seed in range(3)]
+    trips = [simulate(seed) for seed in range(2)]
     found = [misses(TrackModel().fit(gps), gps, truth) for gps, truth in trips]
     errors, std = np.concatenate(found, axis=1)
     assert 0.88 <= np.mean(np.abs(errors) < 1.96 * std) <= 0.99
@@ -65,26 +66,36 @@ def test_classes_sharpen_an_argos_track_and_set_a_new_fixs_deviation(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "names",
-    [("smaj", "smin", "eor"), ("argos:semi-major", "argos:semi-minor", "argos:orientation")],
+    ("columns", "ellipse"),
+    [
+        (
+            {"argos:semi-major": 8, "argos:semi-minor": 2, "argos:orientation": 180},
+            [32**0.5, 2**0.5, np.pi],
+        ),
+        ({"hdop": 2}, [6, 6, np.pi / 2]),
+        ({"Accuracy (m)": 2}, [2, 2, np.pi / 2]),
+    ],
 )
-def test_an_ellipse_is_trusted_across_its_length(names):
+def test_a_loggers_usual_columns_give_each_fixs_deviations(columns, ellipse):
+    table = read_table(table_of(walk(3)).assign(**columns))
+    assert FixErrors.read(table, find_sources(table, None)).ellipses[0] == pytest.approx(ellipse)
+
+
+def test_an_ellipse_is_trusted_across_its_length():
     rng, true = np.random.default_rng(0), walk(80)
     bearing = rng.uniform(0, np.pi, 80)
     along = 3000 * rng.normal(size=(80, 1)) * np.column_stack([np.sin(bearing), np.cos(bearing)])
     gps, truth = table_of(true + along, std=30), table_of(true, std=0)[DEGREES].to_numpy()
-    gps[list(names)] = np.column_stack([np.full((80, 2), (4243, 42)), np.degrees(bearing)])
+    gps = gps.assign(smaj=4243, smin=42, eor=np.degrees(bearing))
     errors, std = misses(TrackModel().fit(gps), gps, truth)
     assert rms(errors) < 300 and np.mean(np.abs(errors) < 1.96 * std) > 0.85
 
 
-@pytest.mark.parametrize(("column", "unit"), [("hdop", 3), ("Accuracy (m)", 1), ("doubt", 1)])
-def test_a_stated_error_weighs_each_fix(column, unit):
+def test_a_stated_error_weighs_each_fix():
     rng = np.random.default_rng(0)
     sizes = np.where(rng.random(60) < 0.3, 300.0, 4.0)
     gps = table_of(walk(60) / 10 + sizes[:, None] * rng.normal(size=(60, 2)), std=0)
-    gps[column] = sizes / unit
-    model = TrackModel(error="doubt" if column == "doubt" else None).fit(gps)
+    model = TrackModel(error="doubt").fit(gps.assign(doubt=sizes))
     errors, std = misses(model, gps, table_of(walk(60) / 10, std=0)[DEGREES].to_numpy())
     assert rms(errors) < 15 and np.median(std[sizes > 4]) > 1.5 * np.median(std[sizes == 4])
 

@@ -1,5 +1,7 @@
 """`TrackModel` as a user meets it."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,13 +31,18 @@ def error(model, truth):
     return np.sqrt(np.mean(displacement(degrees(model.predict()), truth) ** 2))
 
 
+@cache
+def fitted(method):
+    gps, path, _ = simulate_trip(rows=600, fixes=40)
+    return TrackModel(method, **SETTINGS.get(method, {})).fit(gps, path)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_each_method_follows_the_fixes_and_survives_saving(method, trip, tmp_path):
-    gps, path, truth = trip
-    model = TrackModel(method, **SETTINGS.get(method, {})).fit(gps, path)
+    (gps, _, truth), model = trip, fitted(method)
     assert np.abs(displacement(degrees(model.predict(gps)), degrees(gps))).max() < 150
     if METHODS[method].needs_path or method in ("blend", "adaptive"):
-        assert error(model, truth) < 0.5 * error(TrackModel("linear").fit(gps, path), truth)
+        assert error(model, truth) < 0.5 * error(fitted("linear"), truth)
     model.save(tmp_path / "m.kriglet")
     again = load(tmp_path / "m.kriglet")
     assert again.summary() == model.summary()
@@ -43,8 +50,7 @@ def test_each_method_follows_the_fixes_and_survives_saving(method, trip, tmp_pat
 
 
 def test_the_default_intervals_hold_the_truth(trip):
-    gps, path, truth = trip
-    model = TrackModel().fit(gps, path)
+    truth, model = trip[2], fitted("blend")
     latent, noisy = model.predict(latent=True), model.predict()
     z = displacement(degrees(latent), truth)[:, 0] / latent["std_east_m"]
     assert np.mean(np.abs(z) < 1.96) > 0.9 and z.std() > 0.4
