@@ -11,9 +11,9 @@ from kriglet.trainer.tracks.reckoning.orientation import angles_of
 
 
 def panels(model: Reckoner) -> Iterator[Panel]:
-    samples = model.rule.samples
+    samples = model.samples
     figure, rows = new_figure(2, 1, height=4.2, sharex=True)
-    angles = angles_of(model.rule.directions(samples).T)
+    angles = angles_of(model.directions(samples).T)
     for axes, name, values in zip(rows, ("heading", "pitch"), angles, strict=True):
         axes.plot(np.cumsum(samples.waits), values, ".", markersize=1.5, rasterized=True)
         axes.set_ylabel(f"{name} (°)")

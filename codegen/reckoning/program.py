@@ -1,7 +1,7 @@
-"""Pack a dead-reckoning `Rule` into a blob for an animal's tag, and build the tests of a device.
+"""Pack a `Reckoner` into a blob for an animal's tag, and build the tests of a device.
 
-The rule turns accelerometer and magnetometer samples into a heading, a pitch and a step. The blob
-holds its calibration and the length of its running mean. Ticks are readings scaled to integers.
+Its rule turns accelerometer and magnetometer samples into a heading, a pitch and a step. The blob
+holds the calibration and the length of the running mean. Ticks are readings scaled to integers.
 """
 
 from collections.abc import Iterator, Sequence
@@ -34,7 +34,7 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.tables import Table
-from kriglet.trainer.tracks.reckoning.model import Reckoner, Rule, Samples
+from kriglet.trainer.tracks.reckoning.model import Reckoner, Samples
 from kriglet.trainer.tracks.reckoning.orientation import direction_of
 
 TOLERANCE = 0.5  # degrees; a reading is kept to 2⁻¹¹ of its range, which is 0.03°
@@ -49,22 +49,21 @@ class ReckoningProgram(Program):
     bound = None
 
     blob: Blob
-    rule: Rule
+    rule: Reckoner
     target_std: float
 
     @classmethod
     def lower(cls, model: Reckoner, target: Target) -> Self:
-        rule = model.rule
         if target.sensors:
             raise InputError("a reckoning model has no named sensors. Leave out --serve.")
-        if rule.compass.width > MOST_SAMPLES:
+        if model.compass.width > MOST_SAMPLES:
             raise InputError(
                 f"a tag's running mean holds {MOST_SAMPLES} samples, and this one has "
-                f"{rule.compass.width:,}. Reckon with a shorter --smoothing, or fewer samples."
+                f"{model.compass.width:,}. Reckon with a shorter --smoothing, or fewer samples."
             )
-        words = reference.words_of(rule.compass, _ticks(rule))
-        spread = np.degrees(np.sqrt(rule.directions(rule.samples).var(axis=0).sum()))
-        return cls(Blob.pack(reference.ENGINE, words, version=2), rule, max(float(spread), 1.0))
+        words = reference.words_of(model.compass, _ticks(model))
+        spread = np.degrees(np.sqrt(model.directions(model.samples).var(axis=0).sum()))
+        return cls(Blob.pack(reference.ENGINE, words, version=2), model, max(float(spread), 1.0))
 
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
         return list(map(reference.IntegerReckoner(self.blob.body).call, calls))
@@ -97,9 +96,9 @@ class ReckoningProgram(Program):
 
     def trial(self, model: Reckoner, count: int, seed: int, table: Table | None = None) -> Trial:
         """The directions' distance, against how far the measured dip strays from the site's."""
-        samples = model.rule.samples.first(count) if table is None else model.rule.read(table)
-        trained = np.degrees(model.rule.directions(samples))
-        std = np.full_like(trained, model.rule.dip_std)
+        samples = model.samples.first(count) if table is None else model.read(table)
+        trained = np.degrees(model.directions(samples))
+        std = np.full_like(trained, model.dip_std)
 
         def compared(answers: Sequence[Answer]) -> Comparison:
             node = np.degrees(direction_of(*_decoded(answers[1:])[:, 2:].T).T)
@@ -149,7 +148,7 @@ class ReckoningProgram(Program):
 
     @classmethod
     def from_record(cls, record: Record, blob: Blob) -> Self:
-        rule = Rule.from_record(record.part("rule"))
+        rule = Reckoner.from_record(record.part("rule"))
         if len(blob.body) != reference.WORDS or blob.body[0] != rule.compass.width:
             raise ValueError("not the words of this rule")
         return cls(blob, rule, float(record.values["target_std"]))
@@ -190,7 +189,7 @@ class ReckoningProgram(Program):
         return Samples(np.arange(count), waits, compass.centres + compass.radii * unit)
 
 
-def _ticks(rule: Rule) -> FloatArray:
+def _ticks(rule: Reckoner) -> FloatArray:
     """(6,) what each channel is multiplied by to make it an integer."""
     return np.repeat(10.0 ** np.array(rule.decimals), 3)
 

@@ -42,7 +42,7 @@ class IntegerReckoner:
     """A fresh device that holds these words. A `Number` is the node's software float."""
 
     def __init__(self, words: Sequence[int]) -> None:
-        numbers = [Number(real.from_word(word)) for word in words[1:]]
+        numbers = [Number.from_word(word) for word in words[1:]]
         self._centres, self._scales, self._gap = numbers[:6], numbers[6:12], numbers[21]
         self._frame = [numbers[first : first + 3] for first in (12, 15, 18)]
         self._ring: deque[list[int]] = deque(maxlen=words[0])
@@ -62,9 +62,9 @@ class IntegerReckoner:
             elapsed = 0
         self._add_to_mean(readings)
         east, north, up = self._forward()
-        length = Number(real.of(elapsed)) * speed * (1 / SECOND)
-        step = (real.rounded((length * part).real) for part in (east, north))
-        level = (east * east + north * north) ** 0.5
+        length = Number.of(elapsed) * speed * (1 / SECOND)
+        step = (round(length * part) for part in (east, north))
+        level = (east**2 + north**2) ** 0.5
         return Answer(0, (*step, _angle(north, east) % (360 * DEGREE), _angle(level, up)))
 
     def _reset(self) -> None:
@@ -82,7 +82,7 @@ class IntegerReckoner:
         """The forward axis as east, north and up. The rotation that best takes gravity and the
         field to the earth's takes their sum to the sum, and their difference to the difference.
         """
-        sums = np.array([Number(real.of(total)) for total in self._sums])
+        sums = np.array(list(map(Number.of, self._sums)))
         up, field = _unit(sums[:3]), _unit(sums[3:])
         total, difference = _unit(up + field), _unit(up - field)
         normal = total[1] * difference[2] - total[2] * difference[1]
@@ -90,7 +90,7 @@ class IntegerReckoner:
 
 
 def _within(x: Number, limit: int) -> int:
-    return min(max(real.rounded(x.real), -limit), limit)
+    return min(max(round(x), -limit), limit)
 
 
 def _unit(vector: NDArray[Any]) -> NDArray[Any]:

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 from kriglet.codegen.field.reference import IntegerField
 from kriglet.codegen.filter import real
-from kriglet.codegen.filter.number import Number
+from kriglet.codegen.filter.number import ZERO, Number, exp
 from kriglet.codegen.integers import signed
 from kriglet.codegen.program import ERROR_ARGUMENT, OUTSIDE, RESTART, Answer, Call
 from kriglet.codegen.switch import layout
@@ -22,7 +22,6 @@ _MOST_LOG_RATIO = 64 << 20  # times ν/2 + 1, at most 31, this fits in 32 bits
 FLOOR = 907665237  # 600 nats as a cost: `filtering.FLOOR`
 _NATS_PER_COST = Number((-744261118, -50))  # −ln 2 / 2²⁰
 _NEGLIGIBLE = 2.0**-24  # A less probable state adds nothing to a velocity.
-_ZERO = Number(real.ZERO)
 _Moments = tuple[int, list[Number], list[Number]]  # a status, two means and two variances
 
 
@@ -42,8 +41,7 @@ class IntegerSwitch:
         offsets = words[layout.offsets_at(states) : layout.header_words(states)]
         fields = [IntegerField(words[start:end]) for start, end in pairwise(offsets)]
         self._fields = list(zip(fields[0::2], fields[1::2], strict=True))
-        constants = words[layout.AXES : layout.offsets_at(states)]
-        numbers = [Number(real.from_word(word)) for word in constants]
+        numbers = list(map(Number.from_word, words[layout.AXES : layout.offsets_at(states)]))
         self._rotation = [numbers[:2], numbers[2:4]]  # from the fields' axes to east and north
         self._start, moves = numbers[4 : 4 + states], numbers[4 + states :]
         self._arrivals = [moves[to::states] for to in range(states)]
@@ -82,8 +80,8 @@ class IntegerSwitch:
 
     def _fields_at(self, state: int, position: Sequence[int]) -> _Moments:
         answers = [field.evaluate(position) for field in self._fields[state]]
-        means = [Number(real.of(mean[0])) for _, mean, _ in answers]
-        variances = [Number(real.square(real.of(sum(std)))) for _, _, std in answers]
+        means = [Number.of(mean[0]) for _, mean, _ in answers]
+        variances = [Number.of(sum(std)) ** 2 for _, _, std in answers]
         return OUTSIDE * any(status for status, _, _ in answers), means, variances
 
     def _rotated_at(self, state: int, position: Sequence[int]) -> _Moments:
@@ -101,7 +99,7 @@ class IntegerSwitch:
             if status:
                 return Answer(status)
             a, e0, e1 = v0 * v1 * (self._freedom - 2), along[0] - means[0], along[1] - means[1]
-            log_a, log_b = log2(a.real), log2((a + e0 * e0 * v1 + e1 * e1 * v0).real)
+            log_a, log_b = log2(a.real), log2((a + e0**2 * v1 + e1**2 * v0).real)
             log_ratio = min(max(log_b - log_a, 0), _MOST_LOG_RATIO)
             self._costs[state] += (log_ratio * (self._freedom // 2 + 1) + (log_a >> 1)) & _WORD
         return Answer(0)
@@ -112,19 +110,19 @@ class IntegerSwitch:
         costs[-1] = max(costs[-1], min(costs[:-1]) - FLOOR)
         least, weights = min(costs), []
         for cost, arrivals in zip(costs, self._arrivals, strict=True):
-            likelihood = Number(real.exp((min(cost - least, _WORD) * _NATS_PER_COST).real))
+            likelihood = exp(min(cost - least, _WORD) * _NATS_PER_COST)
             weights.append(_dot(self._probabilities, arrivals) * likelihood)
-        total = sum(weights, _ZERO)
+        total = sum(weights, ZERO)
         posterior = self._probabilities = [weight / total for weight in weights]
         self._costs, known = [0] * len(costs), range(len(costs) - 1)
         pattern = max(known, key=posterior.__getitem__)
         next_pattern = max(known, key=lambda state: _dot(posterior, self._arrivals[state]))
-        millionths = (signed(real.rounded((p * layout.CERTAIN).real)) for p in posterior)
+        millionths = (signed(round(p * layout.CERTAIN)) for p in posterior)
         return Answer(0, (pattern, next_pattern, int(posterior[-1] > 0.5), *millionths))
 
     def _velocity(self, position: Sequence[int]) -> Answer:
         """The mixture's mean and deviation, by West's weighted update."""
-        mean, variance, total, flags = [_ZERO] * 2, [_ZERO] * 2, _ZERO, 0
+        mean, variance, total, flags = [ZERO] * 2, [ZERO] * 2, ZERO, 0
         for state, weight in enumerate(self._probabilities):
             if weight < _NEGLIGIBLE:
                 continue
@@ -134,9 +132,8 @@ class IntegerSwitch:
             for i in range(2):
                 step = means[i] - mean[i]
                 mean[i] += step * share
-                variance[i] += step * step * (before * share) + weight * variances[i]
-        values = [*mean, *(each**0.5 for each in variance)]
-        return Answer(flags, tuple(real.rounded(x.real) for x in values))
+                variance[i] += step**2 * (before * share) + weight * variances[i]
+        return Answer(flags, (*map(round, mean), *(round(each**0.5) for each in variance)))
 
 
 def _dot(a: Sequence[Number], b: Sequence[Number]) -> Number:

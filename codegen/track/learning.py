@@ -8,10 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from kriglet.codegen.filter import real
-from kriglet.codegen.filter.number import Number
+from kriglet.codegen.filter.number import ZERO, Number
 
-ZERO, ONE = Number(real.ZERO), Number(real.ONE)
 _STILL = _SUSPECT = 8  # variances, as in `TagFilter`: two deviations along each axis
 
 
@@ -85,19 +83,19 @@ def inflated_variance(distrust: Number, variance: Number, ahead: TagForecast) ->
     return variance + distrust * max(excess, ZERO)
 
 
-def activity(words: TagWords, since: list[Number], moves: list[Number], variance: Number) -> Number:
+def activity(words: TagWords, since: list[int], moves: list[Number], variance: Number) -> Number:
     """The factor on the process noise, 1 + liveliness · v², capped. v is the speed that neither the
     time and steps `since` the last fix nor the fix's own variance account for."""
-    elapsed, *steps = since
+    elapsed, *steps = map(Number.of, since)
     square = -_STILL * variance
     for move, reckoned in zip(moves, _rotated([words.gain, words.turn], steps), strict=True):
-        square += (move - reckoned) * (move - reckoned)
-    extra = words.liveliness * max(square, ZERO) / (elapsed * elapsed)
+        square += (move - reckoned) ** 2
+    extra = words.liveliness * max(square, ZERO) / elapsed**2
     return 1 + min(extra, words.most_extra_activity)
 
 
 def norm2(pair: Sequence[Number]) -> Number:
-    return pair[0] * pair[0] + pair[1] * pair[1]
+    return pair[0] ** 2 + pair[1] ** 2
 
 
 def _rotated(gains: Sequence[Number], steps: Sequence[Number]) -> tuple[Number, Number]:

@@ -11,11 +11,11 @@ from collections.abc import Sequence
 
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.core import IntegerFilter
-from kriglet.codegen.filter.number import Number
+from kriglet.codegen.filter.number import ONE, ZERO, Number, exp
 from kriglet.codegen.integers import signed
 from kriglet.codegen.program import ERROR_ARGUMENT, OUTSIDE, RESTART, Answer, Call
 from kriglet.codegen.track import learning
-from kriglet.codegen.track.learning import ONE, ZERO, GainFilter, TagForecast, TagWords, norm2
+from kriglet.codegen.track.learning import GainFilter, TagForecast, TagWords, norm2
 from kriglet.trainer.tracks.tag.filter import GATE, MOST_REFUSED, TagModel
 from kriglet.trainer.units.ellipsoid import ECCENTRICITY2, RADIUS
 
@@ -46,7 +46,8 @@ def model_of(words: Sequence[int]) -> TagModel:
     """The float model that has exactly these constants."""
     if len(words) not in (_PLAIN_WORDS, len(TagWords._fields)):
         raise ValueError("not the words of a tag")
-    value = {name: real.to_float(x.real) for name, x in _read(words)._asdict().items()}
+    named = TagWords(*map(Number.from_word, words))._asdict()
+    value = {name: real.to_float(x.real) for name, x in named.items()}
     time = 1 / (value["rate"] * SECOND)
     return TagModel(
         gain=value["gain"],
@@ -65,15 +66,11 @@ def model_of(words: Sequence[int]) -> TagModel:
     )
 
 
-def _read(words: Sequence[int]) -> TagWords:
-    return TagWords(*(Number(real.from_word(word)) for word in words))
-
-
 class IntegerTrack:
     """A fresh device that holds these words."""
 
     def __init__(self, words: Sequence[int]) -> None:
-        self._words = _read(words)
+        self._words = TagWords(*map(Number.from_word, words))
         self._fixes = 0  # 0 before the first fix; then 1 + the fixes refused in a row
         self._since, self._distance = [0, 0, 0], 0  # the time and the steps since the last fix
         self._anchor, self._scales = (0, 0), (ZERO, ZERO)  # that fix, and `_scales_at` it
@@ -107,7 +104,7 @@ class IntegerTrack:
     def _fix(self, latitude: int, longitude: int, std: int) -> Answer:
         if abs(latitude) > 90 * DEGREE or abs(longitude) > 180 * DEGREE or not 0 <= std <= LARGEST:
             return Answer(ERROR_ARGUMENT)
-        variance = _of(std) * std if std else self._words.gps_variance
+        variance = Number.of(std) ** 2 if std else self._words.gps_variance
         apart = _wrapped(longitude - self._anchor[0]), latitude - self._anchor[1]
         ahead, level = self._within_gate(apart, variance) if self._fixes else None, ONE
         if ahead:
@@ -119,7 +116,7 @@ class IntegerTrack:
             return Answer(status | REFUSED, values)
         if self._fixes and self._words.liveliness != 0:
             moves = [length / scale for length, scale in zip(apart, self._scales, strict=True)]
-            level = learning.activity(self._words, list(map(_of, self._since)), moves, variance)
+            level = learning.activity(self._words, self._since, moves, variance)
         self._wander, self._current = self._words.wander * level, self._words.current * level
         if not ahead:
             self._gain_filter = GainFilter(self._words)
@@ -150,7 +147,7 @@ class IntegerTrack:
         ]
 
     def _look_ahead(self) -> TagForecast:
-        elapsed, east, north = map(_of, self._since)
+        elapsed, east, north = map(Number.of, self._since)
         x = elapsed * self._words.rate
         mantissa, exponent = x.real
         if exponent < -32:  # Under 1/8, x − a would cancel: it is x² (1/2 − x/6 + x²/24 − …).
@@ -161,14 +158,14 @@ class IntegerTrack:
             rest = x * x * Number(real.of(total, -32))
             a = x - rest
         else:
-            a = 1 - Number(real.exp((-x).real))
+            a = 1 - exp(-x)
             rest = x - a
         v = self._variance_terms
         variance = v[0] + (v[1] + v[2] * a) * a + v[3] * rest
         moved = [m[0] + m[1] * a + m[2] * east + m[3] * north for m in self._motion]
         ahead = TagForecast(a, rest, [east, north], moved, variance)
         if self._words.gain_distance != 0:
-            self._gain_filter.predict(ahead, _of(self._distance), self._scales)
+            self._gain_filter.predict(ahead, Number.of(self._distance), self._scales)
         return ahead
 
     def _locate(self) -> Answer:
@@ -176,10 +173,10 @@ class IntegerTrack:
             return Answer(NO_FIX, (0, 0, 20_000_000 * METRE))
         ahead = self._look_ahead()
         east, north = (
-            anchor + _clamped(real.rounded(moved.real), 180)
+            anchor + _clamped(round(moved), 180)
             for anchor, moved in zip(self._anchor, ahead.moved, strict=True)
         )
-        values = _clamped(north, 90), _wrapped(east), real.rounded(real.sqrt(ahead.variance.real))
+        values = _clamped(north, 90), _wrapped(east), round(ahead.variance**0.5)
         return Answer(OUTSIDE if abs(north) > 89 * DEGREE else 0, values)
 
     def _within_gate(self, apart: tuple[int, int], variance: Number) -> TagForecast | None:
@@ -211,17 +208,14 @@ def _scales_at(latitude: int) -> tuple[Number, Number]:
     """Nanodegrees in a µm east and north: w / (R cos φ) and w³ / (R (1 − e²)), on the ellipsoid,
     where w² = 1 − e² sin² φ. The cosine is the sine series of the angle from the pole.
     """
-    cosine = angle = _of(90 * DEGREE - _clamped(abs(latitude), 89)) * _RADIANS_PER_NANODEGREE
+    from_pole = Number.of(90 * DEGREE - _clamped(abs(latitude), 89))
+    cosine = angle = from_pole * _RADIANS_PER_NANODEGREE
     for k in range(14, 0, -2):
-        cosine = angle - cosine * (angle * angle / (k * (k + 1)))
+        cosine = angle - cosine * (angle**2 / (k * (k + 1)))
     polar = ONE - ECCENTRICITY2
-    w2 = polar + ECCENTRICITY2 * (cosine * cosine)
+    w2 = polar + ECCENTRICITY2 * cosine**2
     scale = _NANODEGREES_PER_MICROMETRE * w2**0.5
     return scale / cosine, scale * w2 / polar
-
-
-def _of(value: int) -> Number:
-    return Number(real.of(value))
 
 
 def _clamped(value: int, degrees: int) -> int:

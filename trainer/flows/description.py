@@ -44,11 +44,6 @@ class History:
         sites = _sample(positions, np.ones(len(positions)))
         return cls(frames.numbers, len(positions), sites, frames.latest(KEPT_READINGS))
 
-    @property
-    def is_whole(self) -> bool:
-        """Whether `recent` still holds every frame."""
-        return len(self.recent) == len(self.numbers)
-
     def then(self, frames: Frames) -> Self:
         count, each = len(frames.positions), self.readings / len(self.sites)
         weights = np.repeat([each, 1], [len(self.sites), count])

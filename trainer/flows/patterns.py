@@ -1,4 +1,4 @@
-"""`FlowPatterns`: the velocity fields that traffic switches between."""
+"""`FlowPatterns`: a hidden Markov model of traffic, whose states are GP maps of velocity."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -169,7 +169,8 @@ class FlowPatterns(Model):
         frames, _, ends, _ = self._framing.cut(table, self._ends)
         if len(frames):
             history = self._history.then(frames)
-            if self._history.is_whole and history.readings >= 2 * self._fitted_readings:
+            has_all = len(self._history.recent) == len(self._history.numbers)
+            if has_all and history.readings >= 2 * self._fitted_readings:
                 self._fit_frames(self._history.recent.then(frames))
             else:
                 follows = frames.follows

@@ -1,8 +1,9 @@
-"""A held-out test of whether the patterns are real regimes, or one field with a wide scatter.
+"""A held-out test of whether traffic patterns are real regimes, or one field with a wide scatter.
 
-Any crowd seems to have patterns, since the same vehicles fill frame after frame. A real regime,
-seen in some vehicles, predicts the others. So patterns are fitted on alternate blocks of time; in
-the other blocks, each vehicle is scored under the pattern that other vehicles show.
+A pattern is a map (field) of velocity, and a frame is a short interval. Any crowd seems to have
+patterns, since the same vehicles fill frame after frame. A real regime, seen in some vehicles,
+predicts the others. So patterns are fitted on alternate blocks of time; in the other blocks, each
+vehicle is scored under the pattern that other vehicles show.
 """
 
 from collections.abc import Callable

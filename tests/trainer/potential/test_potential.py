@@ -177,6 +177,11 @@ def test_a_home_range_is_found_from_rare_or_poor_fixes(kind):
     assert PotentialField(splines=5).fit(one_track(0, **kind)).summary()["form"] == "bowl"
 
 
+def test_a_home_range_shows_before_its_bowl_can_be_fitted():
+    models = (PotentialField("bowl").fit(one_track(k, 400, pull=0.04)) for k in range(20))
+    assert sum(model.summary()["held_out"] == "better than no drift" for model in models) >= 16
+
+
 def test_the_table_that_flows_take_is_taken():
     names = {"id": "Vehicle_ID", "time": "Global_Time", "x": "Local_X", "y": "Local_Y"}
     plain, ngsim = (PotentialField("bowl").fit(walk(bowl).rename(columns=c)) for c in ({}, names))

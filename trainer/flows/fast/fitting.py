@@ -21,7 +21,9 @@ from kriglet.trainer.flows.filtering import viterbi
 from kriglet.trainer.flows.frames import Frames
 
 _SPARE = 8  # patterns that a pass may open beyond the limit, for merging to choose among
-_NOISE_DIVISOR = 4.0  # under a misspecified noise model, so that the first pass splits too much
+# Under a misspecified noise model, so that the first pass splits too much. Without it, both
+# recordings of the crossroads have a lower held-out density.
+_NOISE_DIVISOR = 4.0
 _NOISE_GROWTH = 1.5  # after each forced merge in the first pass, so that such merges are few
 _SWEEPS, _CONVERGED = 3, 0.01  # for each number of patterns; the share of frames that may move
 _KEPT = 0.7  # the least share of the patterns that one round of merging leaves

@@ -38,6 +38,7 @@ def starting_point(
     likeliest = estimate_prior(frames, values, np.random.default_rng(seed), shared=True)
 
     def validated(prior: FieldPrior, frames: Frames) -> tuple[float, BasisFields, CrossValidator]:
+        """A reading's mean held-out log density under this prior, with the empty fields."""
         noises = prior.noise * variances if noise is None else np.full(2, noise**2)
         ratios = np.array([prior.shared, prior.own]) * np.mean(variances / noises)
         shared, own = np.clip(ratios, LEAST_SIGNAL, MOST_SIGNAL).tolist()
@@ -80,6 +81,7 @@ def starting_point(
         # Rounding lets the cache know lengths that the search comes back to.
         nearby = (with_lengths(tuple(float(f"{x:.6g}") for x in row)) for row in moved)
         best = next((prior for prior in nearby if score(prior) > score(best) + WORTHWHILE), best)
+    # The likeliest lengths stand, unless the search beat them or they make a ridge along one axis.
     across = sides / likeliest.kernel.lengths
     balanced = across.max() <= _MOST_STRETCH * across.min()
     if balanced and score(likeliest) > score(best) - WORTHWHILE:
@@ -88,7 +90,7 @@ def starting_point(
 
 
 def is_misspecified(validator: CrossValidator) -> bool:
-    """Whether the errors are far from independent (design effect) or Gaussian (small ν)."""
+    """Whether errors are far from independent (a design effect of 1) or Gaussian (a ν of 60)."""
     return validator.fields.design_effect > 1.5 or validator.freedom <= 6
 
 

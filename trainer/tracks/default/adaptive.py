@@ -41,19 +41,19 @@ class Adaptive(Method):
         self.gps_std = float(np.hypot(fit.parameters["gps_std"], fit.hidden_std))
 
     def posterior(self, trip: Trip) -> Posterior:
-        return _posterior(trip, self.fit, self._converged(trip)[1], true=False)
+        return _posterior(trip, self.fit, self._converged(trip)[1], latent=False)
 
     def true_posterior(self, trip: Trip) -> Posterior | None:
         if not slow_share(self.fit.parameters):
             return None
-        return _posterior(trip, self.fit, self._converged(trip)[1], true=True)
+        return _posterior(trip, self.fit, self._converged(trip)[1], latent=True)
 
     def both_posteriors(self, trip: Trip) -> list[Posterior]:
         """With no path: `posterior`, and the same for a traveller who has no momentum."""
         fit, iterate = self.fit, self._converged(trip)[1]
         brownian = without_momentum(fit.parameters, _MATCHED_WAITS * self._trip.scales.wait)
         both = fit, replace(fit, parameters=brownian)
-        return [_posterior(trip, each, iterate, true=False) for each in both]
+        return [_posterior(trip, each, iterate, latent=False) for each in both]
 
     def noise(self) -> FixNoise:
         noise = self.fit.noise
@@ -105,15 +105,18 @@ class Adaptive(Method):
         return model, iterate
 
 
-def _posterior(trip: Trip, fit: AdaptiveFit, iterate: Iterate, true: bool) -> Posterior:
-    """The smoothed mean, with the covariance that allows for the weights being estimated."""
+def _posterior(trip: Trip, fit: AdaptiveFit, iterate: Iterate, latent: bool) -> Posterior:
+    """The smoothed mean, with a covariance that allows for the fixes' weights being estimated.
+
+    If `latent`, it is of the true position, without the slow error that fixes share.
+    """
     model = AdaptiveModel.on(trip, trip.nodes(NODES_PER_WAIT), fit.gain)
     own = iterate.multipliers(model)
     likeliest, wider = (
-        model.posterior(fit.parameters, fit.noise, own._replace(errors=own.errors * k), true)
+        model.posterior(fit.parameters, fit.noise, own._replace(errors=own.errors * k), latent)
         for k in (1, fit.tails.variance_inflation)
     )
-    if true or not slow_share(fit.parameters):
+    if latent or not slow_share(fit.parameters):
         wider.covariance[..., :2, :2] += fit.hidden_std**2
     posterior = replace(wider, mean=likeliest.mean)
     return posterior if fit.gain else posterior.without_loops(trip.times)

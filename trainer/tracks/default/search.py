@@ -29,9 +29,12 @@ _FLOOR_STD = 0.1  # of the normal penalty on a logarithm below its floor
 _MUCH_SMALLER, _AS_WELL = 4.0, 2.0  # An error so many times smaller fits if it loses so few nats.
 _MOST_ARGOS_ACTIVITY = 4.0  # Argos errs by hundreds of kilometres, and no dash is to explain that.
 _FEWEST_FOR_ACTIVITY, _ACTIVITY_COST = 20, 4.0  # fixes that it needs; nats that it must gain
+_FULL_SEARCH = 100  # steps of L-BFGS, from a start that may be far off
 
 
 class AdaptiveSearch:
+    """The search for one trip. `gps_std` is a fix's error, in metres along each axis."""
+
     def __init__(self, trip: Trip, settings: Settings) -> None:
         has_path = bool(trip.path.metres.any())
         gain = has_path * trip.scales.speed / trip.scales.reckoned_speed
@@ -47,20 +50,20 @@ class AdaptiveSearch:
         if "slow_error_odds" in centres:  # Start high, or a quick velocity takes its place.
             centres["slow_error_odds"] = 10.0
         first = AdaptiveFit(centres, self.model.gain, tails=self.tails)
-        plain = self.tuned(Iterate.first(first, len(trip.times)), 100)
-        steady = self._improved(plain)
+        gaussian = self._optimised(Iterate.first(first, len(trip.times)), _FULL_SEARCH)
+        steady = self._alternated(gaussian)
         if len(trip.times) < _FEWEST_FOR_ACTIVITY:
             return steady
         is_argos = bool(trip.errors and trip.errors.is_argos)
         short_step = np.quantile(np.hypot(*np.diff(trip.fixes, axis=0).T), 0.1) + 0.01
         is_unstated = self.priors["gps_std"][1] and not (trip.errors or self.model.gain)
-        # No fix's error exceeds the shortest steps by much; if it seems to, flights inflated it.
-        if is_unstated and short_step < plain.fit.noise.std:
-            plain = self.tuned(plain, 100, gps_std=short_step)
+        # Steps at rest show the error. If it seems larger, flights may have inflated it.
+        if is_unstated and short_step < gaussian.fit.noise.std:
+            gaussian = self._optimised(gaussian, _FULL_SEARCH, gps_std=short_step)
         best = steady._replace(log_evidence=steady.log_evidence + _ACTIVITY_COST)
-        for start in [steady] if is_argos or self.model.gain else [steady, plain]:
+        for start in [steady] if is_argos or self.model.gain else [steady, gaussian]:
             varying = self._with_activity(start, _MOST_ARGOS_ACTIVITY if is_argos else np.inf)
-            varying = self._improved(varying, to_beat=best.log_evidence)
+            varying = self._alternated(varying, to_beat=best.log_evidence)
             best = max(best, varying, key=lambda iterate: iterate.log_evidence)
         return best
 
@@ -77,17 +80,19 @@ class AdaptiveSearch:
             return replace(fit, hidden_std=(usual**2 - std**2) ** 0.5)
         if trip.errors or self.floors:
             return fit
+        # Compare the likelihood at the fitted error with that at a much smaller one.
         unweighted = iterate._replace(errors=np.ones_like(iterate.errors))
-        own = self.tuned(iterate if fit.tails.freedom < 5 else unweighted, _SEARCH_STEPS, std)
+        start = iterate if fit.tails.freedom < 5 else unweighted
+        at_fitted = self._optimised(start, _SEARCH_STEPS, std)
         small = min(std / _MUCH_SMALLER, _POOR_GPS_STD)
-        less = self.tuned(unweighted, 100, small)
-        if less.log_evidence < own.log_evidence - _AS_WELL:
+        at_small = self._optimised(unweighted, _FULL_SEARCH, small)
+        if at_small.log_evidence < at_fitted.log_evidence - _AS_WELL:
             return fit
         wide = np.clip(trip.scales.speed * trip.scales.wait / 5, 2 * small, std)
         tails = StudentErrors(10.0) if fit.freedom else fit.tails
-        return replace(less.fit, tails=tails, hidden_std=float(wide**2 - small**2) ** 0.5)
+        return replace(at_small.fit, tails=tails, hidden_std=float(wide**2 - small**2) ** 0.5)
 
-    def tuned(self, iterate: Iterate, steps: int, gps_std: float | None = None) -> Iterate:
+    def _optimised(self, iterate: Iterate, steps: int, gps_std: float | None = None) -> Iterate:
         """The posterior mode of the parameters under these multipliers, with its log likelihood."""
         names, multipliers = list(self.priors), iterate.multipliers(self.model)
         chosen = self.priors | ({"gps_std": (np.log(gps_std), 0.0)} if gps_std else {})
@@ -97,9 +102,9 @@ class AdaptiveSearch:
             return replace(iterate.fit, parameters=dict(zip(names, values, strict=True)))
 
         def log_likelihood(theta: FloatArray) -> float:
-            own = fit_at(theta)
-            system = self.model.system(own.parameters, own.noise, multipliers)
-            ratios = (least / own.parameters.get(k, least) for k, least in self.floors.items())
+            fit = fit_at(theta)
+            system = self.model.system(fit.parameters, fit.noise, multipliers)
+            ratios = (least / fit.parameters.get(k, least) for k, least in self.floors.items())
             short = [np.log(max(ratio, 1)) for ratio in ratios]
             penalty = float(np.dot(short, short)) / (2 * _FLOOR_STD**2)
             return system.log_likelihood(self.model.seen) - penalty
@@ -116,12 +121,12 @@ class AdaptiveSearch:
             iterate = iterate.swept(self.model, learning=True, errors_too=False)
         return iterate
 
-    def _improved(self, iterate: Iterate, to_beat: float = -np.inf) -> Iterate:
-        """Alternate until it converges, or gains too slowly to reach `to_beat`."""
+    def _alternated(self, iterate: Iterate, to_beat: float = -np.inf) -> Iterate:
+        """Sweeps and L-BFGS by turns, until they converge or gain too slowly to reach `to_beat`."""
         before = -np.inf
         for left in range(_ROUNDS, -1, -1):
             if left < _ROUNDS:
-                before, iterate = iterate.log_evidence, self.tuned(iterate, _SEARCH_STEPS)
+                before, iterate = iterate.log_evidence, self._optimised(iterate, _SEARCH_STEPS)
             for _ in range(SWEEPS):
                 iterate = iterate.swept(self.model, learning=True)
             gain = iterate.log_evidence - before

@@ -1,4 +1,4 @@
-"""The adaptive method's linear Gaussian state-space model, given the multipliers of its variances.
+"""The linear Gaussian state-space model by which the adaptive method smooths a track.
 
     dη = (gain + g(t) + s(t)) dX + (turn + h(t)) dX⊥ + c(t) dt + wander dW
     fix = η + b(t) + the fix's own error
@@ -7,7 +7,8 @@
 Ornstein–Uhlenbeck processes. c is a current or wind or, with no path, the traveller's own velocity
 in a quick and a slow part. g is the slow error in speed: a resting animal, whose tag still reckons
 a speed, has g near −gain. s and h are the quick errors in speed and in heading. b is the slow error
-that close GPS fixes share. The activity multiplies the noise of c and of the wander.
+that close GPS fixes share. The activity multiplies the noise of c and of the wander. A wait is the
+time between two fixes, and a cell lies between two nodes, at which the state is kept.
 """
 
 from dataclasses import dataclass, replace
@@ -97,7 +98,7 @@ class AdaptiveModel:
 
     trip: Trip
     nodes: FloatArray
-    along: FloatArray  # (cells, 2) the reckoned velocity
+    velocity: FloatArray  # (cells, 2) the reckoned velocity
     lost: FloatArray  # (cells,) the further variance a second in a gap of the path
     axes: FloatArray  # (m, 2, 2) of each fix's error ellipse
     seen: FloatArray  # (m, 2) the fix along those, or NaN
@@ -106,12 +107,12 @@ class AdaptiveModel:
     @classmethod
     def on(cls, trip: Trip, nodes: FloatArray, gain: float) -> Self:
         waits, axes = np.diff(nodes), np.tile(np.eye(2), (len(nodes), 1, 1))
-        along = np.diff(trip.path.at(nodes), axis=0) / waits[:, None]
+        velocity = np.diff(trip.path.at(nodes), axis=0) / waits[:, None]
         lost = trip.path.lost(nodes) / waits * trip.scales.wander**2
         if trip.errors:
             axes[np.searchsorted(nodes, trip.times)] = trip.errors.axes
         seen = (axes @ trip.fixes_at(nodes)[..., None])[..., 0]
-        return cls(trip, nodes, along, lost, axes, seen, gain)
+        return cls(trip, nodes, velocity, lost, axes, seen, gain)
 
     def system(self, parameters: Parameters, noise: FixNoise, multipliers: Multipliers) -> System:
         trip, effects = self.trip, self._effects(parameters, multipliers.activity)
@@ -129,21 +130,21 @@ class AdaptiveModel:
         return moving_system(np.diff(self.nodes), effects, rate, 1.0, 1.0).noise
 
     def posterior(
-        self, parameters: Parameters, noise: FixNoise, multipliers: Multipliers, true: bool
+        self, parameters: Parameters, noise: FixNoise, multipliers: Multipliers, latent: bool
     ) -> Posterior:
-        """Of η if `true`, and otherwise of η + b."""
+        """Of η if `latent`, and otherwise of η + b."""
         system, waits = self.system(parameters, noise, multipliers), np.diff(self.nodes)
         size, effects = len(system.mean), self._effects(parameters, multipliers.activity)
         rate = parameters["wander"] ** 2 * multipliers.activity + self.lost
         rate = rate[:, None] + rate_within(waits, effects)
-        if slow_share(parameters) and not true:
+        if slow_share(parameters) and not latent:
             slow = effects[-1]
             spread = slow.activity * slow.std**2 * 4 * np.tanh(waits / slow.time / 2)
             rate += (spread / waits)[:, None]
         gain = np.zeros((2, 2, size))
         if self.gain:
             gain[..., 4:9] = np.dstack([ALONG, ALONG, ACROSS, ALONG, ACROSS])  # g, s, h, gain, turn
-        position = np.eye(2, size) if true else self._loading(parameters, size)
+        position = np.eye(2, size) if latent else self._loading(parameters, size)
         states = system.smooth(self.seen, lagged=True)
         return Posterior.from_states(self.nodes, states, position, gain, rate)
 
@@ -156,7 +157,7 @@ class AdaptiveModel:
 
     def _effects(self, parameters: Parameters, activity: FloatArray) -> list[Effect]:
         effects = self._currents(parameters, activity)
-        along, across = self.along, self.along @ ACROSS.T
+        along, across = self.velocity, self.velocity @ ACROSS.T
         if self.gain:
             effects += [
                 Effect(along, parameters["slow_gain_std"], parameters["slow_time_s"]),

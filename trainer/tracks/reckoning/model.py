@@ -30,9 +30,11 @@ class Samples(NamedTuple):
         return type(self)(self.rows[:count], self.waits[:count], self.readings[:count])
 
 
-@dataclass(frozen=True)
-class Rule:
-    """All that turns samples into directions."""
+@dataclass(eq=False)
+class Reckoner(Model):
+    """What `reckon` saves. It gives the heading and the pitch of further samples."""
+
+    kind: ClassVar[str] = "reckoning"
 
     compass: Compass
     columns: tuple[str, ...]  # the six channels
@@ -108,38 +110,24 @@ class Rule:
         time = values["time_column"] and str(values["time_column"])
         return cls(compass, columns, time, rate, speed, dip_std, samples)
 
-
-@dataclass(eq=False)
-class Reckoner(Model):
-    """What `reckon` saves. It gives the heading and the pitch of further samples."""
-
-    kind: ClassVar[str] = "reckoning"
-
-    rule: Rule
+    _to_record, _from_record = to_record, from_record  # An export stores the same as a model file.
 
     def _predict_table(self, table: Table, latent: bool) -> Columns:
         if latent:
             raise InputError("a heading is reckoned with no std. Leave out --latent.")
-        samples = self.rule.read(table)
-        angles = np.column_stack(angles_of(self.rule.directions(samples).T))
-        return self.rule.columns_for(table, samples, angles)
+        samples = self.read(table)
+        angles = np.column_stack(angles_of(self.directions(samples).T))
+        return self.columns_for(table, samples, angles)
 
     def summary(self) -> dict[str, Any]:
-        rule, compass = self.rule, self.rule.compass
-        channels = zip(rule.columns, compass.centres.tolist(), compass.radii.tolist(), strict=True)
+        compass = self.compass
+        channels = zip(self.columns, compass.centres.tolist(), compass.radii.tolist(), strict=True)
         return {
-            "samples_a_second": rule.rate,
+            "samples_a_second": self.rate,
             "smoothed_samples": compass.width,
             "inclination": compass.inclination,
             "declination": compass.declination,
-            "dip_std_deg": rule.dip_std,
-            "speed_m_s": rule.speed,
+            "dip_std_deg": self.dip_std,
+            "speed_m_s": self.speed,
             "channels": [{"channel": name, "centre": c, "radius": r} for name, c, r in channels],
         }
-
-    def _to_record(self) -> Record:
-        return self.rule.to_record()
-
-    @classmethod
-    def _from_record(cls, record: Record) -> Self:
-        return cls(Rule.from_record(record))

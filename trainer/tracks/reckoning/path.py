@@ -26,7 +26,7 @@ from kriglet.trainer.tracks.reckoning.channels import (
     sensor_columns,
     thinned,
 )
-from kriglet.trainer.tracks.reckoning.model import KEPT_SAMPLES, Reckoner, Rule, Samples
+from kriglet.trainer.tracks.reckoning.model import KEPT_SAMPLES, Reckoner, Samples
 from kriglet.trainer.tracks.reckoning.orientation import (
     Compass,
     angles_of,
@@ -185,9 +185,8 @@ def reckon(
     if model is not None:
         compass = Compass(centres, radii, declination, inclination, min(max_gap, 1e12), width)
         usual = max(float(np.median(speeds)), 0.01)
-        kept_samples = Samples(rows[middle], waits[middle], raw)
-        rule = Rule(compass, tuple(columns), time, float(rate), usual, dip_std, kept_samples)
-        Reckoner(rule).save(model)
+        part = Samples(rows[middle], waits[middle], raw)
+        Reckoner(compass, tuple(columns), time, float(rate), usual, dip_std, part).save(model)
     waits[starts[:-1]] = 0
     ticks = np.floor((seconds - np.floor(seconds[0])) / every + 1e-5) if every else seconds
     kept = np.union1d(np.flatnonzero(np.diff(ticks)) + 1, [*starts[:-1], *(starts[1:] - 1)])
