@@ -1,7 +1,4 @@
-"""`convert`: prepare another library's model for export, by storing its predictions.
-
-They are taken at the points that a device's approximation will be fitted to and tested on.
-"""
+"""`convert`: store another library's predictions at the points that a device is fitted to."""
 
 import logging
 from collections.abc import Sequence

@@ -19,12 +19,7 @@ from kriglet.trainer.core.errors import CheckError
 RUNTIME_FOLDER, MODEL_FOLDER, BUILTIN_FILE = "lib/kriglet", "lib/model", "src/kg_builtin.c"
 
 TEMPLATES = Path(__file__).parent / "templates"
-_SETTINGS: dict[str, Any] = {
-    "undefined": jinja2.StrictUndefined,
-    "trim_blocks": True,
-    "lstrip_blocks": True,
-    "keep_trailing_newline": True,
-}
+_LAYOUT: Any = dict.fromkeys(("trim_blocks", "lstrip_blocks", "keep_trailing_newline"), True)
 
 
 class _InertEnvironment(jinja2.Environment):
@@ -52,7 +47,8 @@ def _inert(value: Any) -> Any:
 def templates(folder: Path = TEMPLATES, inert: bool = False) -> jinja2.Environment:
     """The templates. A user's text goes through the `comment` filter, or not in at all."""
     kind = _InertEnvironment if inert else jinja2.Environment
-    environment = kind(loader=jinja2.FileSystemLoader([folder, TEMPLATES]), **_SETTINGS)
+    loader = jinja2.FileSystemLoader([folder, TEMPLATES])
+    environment = kind(loader=loader, undefined=jinja2.StrictUndefined, **_LAYOUT)
     environment.filters |= {"comment": comment_text, "string": string_text, "own_names": own_names}
     return environment
 

@@ -112,7 +112,10 @@ def _sensor_ids(names: list[str]) -> dict[str, str]:
 def describe(program: Program, name: str) -> dict[str, Any] | None:
     """The content of model.json. docs/internals/formats.md lists its keys."""
     if program.template == "field":
-        own = _regressor(program.template_values())
+        values = program.template_values()
+        inputs = {column["name"]: {"levels": levels_of(column)} for column in values["inputs"]}
+        outputs = [column["name"] for column in values["outputs"]]
+        own = {"kind": "regressor", "inputs": inputs, "outputs": outputs}
     elif isinstance(program, NetworkProgram) and _follows_real_time(program.reader.clock):
         own = _forecaster(program)
     else:
@@ -123,14 +126,6 @@ def describe(program: Program, name: str) -> dict[str, Any] | None:
         **own,
         "signatures": interface_of(program).signatures,
         "blob": base64.b64encode(program.blob.data).decode(),
-    }
-
-
-def _regressor(values: dict[str, Any]) -> dict[str, Any]:
-    return {
-        "kind": "regressor",
-        "inputs": {column["name"]: {"levels": levels_of(column)} for column in values["inputs"]},
-        "outputs": [column["name"] for column in values["outputs"]],
     }
 
 

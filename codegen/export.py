@@ -2,8 +2,7 @@
 
 import logging
 import re
-import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +10,11 @@ from kriglet.codegen.boards import DEFAULT_BOARD, find_board
 from kriglet.codegen.emit import emit_c
 from kriglet.codegen.esphome import esphome_files
 from kriglet.codegen.fleet import FLEET_FILE, Nodes, lower_fleet, write_fleet_file
-from kriglet.codegen.folder import (
-    BLOB,
-    MANIFEST,
-    REDUCED,
-    TRAINED,
-    Export,
-    manifest_of,
-    node_folder,
-    write_folder,
-)
+from kriglet.codegen.folder import Export, model_files, node_folder, with_manifest, write_folder
 from kriglet.codegen.names import model_name
 from kriglet.codegen.program import Program, Target, lower
 from kriglet.codegen.project import project_files
 from kriglet.codegen.sketch import sketch_files
-from kriglet.trainer.core.archive import Record, write_archive
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.files import PathLike
 from kriglet.trainer.core.model import Model, check_own, load_read_only
@@ -121,7 +110,7 @@ def write_export(
 ) -> Export:
     """Write a program that `model` was lowered to."""
     summary = _summary(program, name, model.kind, board, budget, _measured(model, program))
-    write_folder(folder, _node_files(program, summary) | {TRAINED: _bytes_of(model.save)}, summary)
+    write_folder(folder, _node_files(program, summary) | model_files(program, model), summary)
     return Export(folder, summary, program)
 
 
@@ -130,12 +119,10 @@ def _export_fleet(
 ) -> Export:
     """The whole model, to compare with, and inside its folder an ordinary export for each node."""
     whole, parts = lower_fleet(model, target, nodes)
-    rows = []
-    files = _program_files(whole) | {TRAINED: _bytes_of(model.save)}
+    rows, files = [], model_files(whole, model)
     for number, (part, label) in enumerate(zip(parts, nodes.names, strict=True)):
         own = _summary(part, name, model.kind, board, target.budget, {}) | {"node": number}
-        inside = _node_files(part, own)
-        inside[MANIFEST] = manifest_of(inside, own)
+        inside = with_manifest(_node_files(part, own) | model_files(part), own)
         files |= {f"{node_folder(number)}/{path}": content for path, content in inside.items()}
         row = {"node": number, **({"name": label} if any(nodes.names) else {})}
         rows.append(row | {key: own[key] for key in ("model_id", "blob_bytes", "leaves")})
@@ -179,20 +166,7 @@ def _node_files(program: Program, summary: dict[str, Any]) -> dict[str, bytes]:
     files = {path: text.encode() for path, text in sources.items()}
     files |= sketch_files(program, summary["name"], summary["kind"])
     files |= esphome_files(program, summary["name"], summary["board"], summary.get("node"))
-    return files | project_files(summary["board"]) | _program_files(program)
-
-
-def _program_files(program: Program) -> dict[str, bytes]:
-    record = Record({"model_id": program.blob.label})
-    record.put("program", program.to_record())
-    reduced = _bytes_of(lambda path: write_archive(path, "reduced model", record))
-    return {BLOB: program.blob.data, REDUCED: reduced}
-
-
-def _bytes_of(save: Callable[[Path], object]) -> bytes:
-    with tempfile.TemporaryDirectory() as scratch:
-        save(path := Path(scratch, TRAINED))
-        return path.read_bytes()
+    return files | project_files(summary["board"])
 
 
 def _vectors(program: Program) -> str:

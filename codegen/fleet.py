@@ -108,11 +108,11 @@ def _positions(program: Program, nodes: Nodes) -> int | FloatArray:
 
 def owners_of(export: Export, calls: Sequence[Call]) -> list[int]:
     """The node that answers each call. Any node can refuse a malformed one, so node 0 does."""
-    program = cast(FieldProgram, export.node(0).program)
-    whole = [i for i, call in enumerate(calls) if len(call.values) == len(program.inputs)]
+    field = cast(FieldProgram, export.node(0).program).field
+    whole = [i for i, call in enumerate(calls) if len(call.values) == len(field.grid.span)]
     owners = np.zeros(len(calls), np.int64)
     if whole:
-        owners[whole] = program.owners(np.array([calls[i].values for i in whole], np.int64))
+        owners[whole] = field.owners(np.array([calls[i].values for i in whole], np.int64))
     return list(np.maximum(owners, 0).tolist())  # -1 is the program's own node
 
 

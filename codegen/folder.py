@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import os
+import tempfile
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any, Self
 
 from kriglet.codegen.blob import MAX_BLOB_BYTES, Blob
 from kriglet.codegen.program import Program, program_class
-from kriglet.trainer.core.archive import read_archive, reporting_damage
+from kriglet.trainer.core.archive import Record, read_archive, reporting_damage, write_archive
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.files import PathLike, write_file
 from kriglet.trainer.core.model import Model
@@ -132,20 +133,30 @@ def write_folder(folder: Path, files: dict[str, bytes], summary: dict[str, Any])
             with suppress(OSError):  # Remove the folders that this leaves empty.
                 for parent in Path(name).parents[:-1]:
                     (folder / parent).rmdir()
-    for name, content in files.items():
+    for name, content in with_manifest(files, summary).items():
         write_file(folder / name, content)
-    write_file(folder / MANIFEST, manifest_of(files, summary))
 
 
-def manifest_of(files: dict[str, bytes], summary: dict[str, Any]) -> bytes:
-    """manifest.json: the summary, and the SHA-256 of each file, by which edits are noticed."""
+def model_files(program: Program, trained: Model | None = None) -> dict[str, bytes]:
+    """The blob, the rest of the program, and any trained model, as a folder holds them."""
+    record = Record({"model_id": program.blob.label})
+    record.put("program", program.to_record())
+    with tempfile.TemporaryDirectory() as scratch:
+        write_archive(Path(scratch, REDUCED), "reduced model", record)
+        if trained is not None:
+            trained.save(Path(scratch, TRAINED))
+        return {BLOB: program.blob.data} | {p.name: p.read_bytes() for p in Path(scratch).iterdir()}
+
+
+def with_manifest(files: dict[str, bytes], summary: dict[str, Any]) -> dict[str, bytes]:
+    """The files, and last manifest.json: the summary, and their SHA-256 to show any edit."""
     manifest = {
         "format": "kriglet export",
         "version": FOLDER_VERSION,
         "summary": summary,
         "files": {name: digest_of(content) for name, content in sorted(files.items())},
     }
-    return (json.dumps(manifest, indent=2) + "\n").encode()
+    return files | {MANIFEST: (json.dumps(manifest, indent=2) + "\n").encode()}
 
 
 def _written_before(folder: Path) -> dict[str, str]:

@@ -51,8 +51,6 @@ class Predictions(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparison:
-    """A node's answers against the trained model's."""
-
     loss: float | None  # 0.03 is 3 %; None if nothing was compared
     compared: int  # how many queries were
     details: dict[str, float] = field(default_factory=dict)  # further figures, by their JSON keys

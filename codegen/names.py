@@ -19,20 +19,23 @@ _SPELT = str.maketrans(
 _TEXT_OR_COMMENT = re.compile(
     r""""(?:\\.|[^"\\\n])*"?|'(?:\\.|[^'\\\n])*'?|//[^\n]*|/\*.*?(?:\*/|\Z)""", re.S
 )
+
+
+def word_set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
 # Keywords of C and C++, and lower-case macros of compilers, libc and Arduino.
-_RESERVED = frozenset(
-    re.findall(
-        r"\w+",
-        """alignas alignof and and_eq asm auto bitand bitor bool break case catch char char8_t
-        char16_t char32_t class co_await co_return co_yield compl complex concept const const_cast
-        consteval constexpr constinit continue decltype default delete do double dynamic_cast else
-        enum errno explicit export extern false far float for friend goto i386 if imaginary inline
-        int kg_value linux long mutable namespace near new noexcept noreturn not not_eq nullptr
-        operator or or_eq private protected public register reinterpret_cast requires restrict
-        return short signed sizeof static static_assert static_cast stderr stdin stdout struct
-        switch template this thread_local throw true try typedef typeid typename typeof
-        typeof_unqual union unix unsigned using virtual void volatile wchar_t while xor xor_eq""",
-    )
+_RESERVED = word_set(
+    """alignas alignof and and_eq asm auto bitand bitor bool break case catch char char8_t
+    char16_t char32_t class co_await co_return co_yield compl complex concept const const_cast
+    consteval constexpr constinit continue decltype default delete do double dynamic_cast else
+    enum errno explicit export extern false far float for friend goto i386 if imaginary inline
+    int kg_value linux long mutable namespace near new noexcept noreturn not not_eq nullptr
+    operator or or_eq private protected public register reinterpret_cast requires restrict
+    return short signed sizeof static static_assert static_cast stderr stdin stdout struct
+    switch template this thread_local throw true try typedef typeid typename typeof
+    typeof_unqual union unix unsigned using virtual void volatile wchar_t while xor xor_eq"""
 )
 
 

@@ -5,7 +5,6 @@ be, but for its comments, what this kriglet or an earlier release would write fo
 """
 
 import json
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
@@ -174,7 +173,8 @@ def _edited(
             return False
         if (content := found[path]) == known.get(path):
             return True
-        return digest_of(content) == listed.get(path) and _digest(path, content) == digests[path]
+        is_listed = digest_of(content) == listed.get(path)
+        return is_listed and _digests({path: content})[path] == digests[path]
 
     return [path for path in sorted({*found, *digests}) if not is_untouched(path)]
 
@@ -191,9 +191,9 @@ def _part_of(path: str) -> str:
 
 
 def _by_part(files: Files) -> dict[str, dict[str, bytes]]:
-    parts: dict[str, dict[str, bytes]] = defaultdict(dict)
+    parts: dict[str, dict[str, bytes]] = {}
     for path, content in files.items():
-        parts[_part_of(path)][path] = content
+        parts.setdefault(_part_of(path), {})[path] = content
     return parts
 
 
@@ -211,13 +211,10 @@ def _read(folder: Path) -> dict[str, bytes]:
     return files
 
 
-def _digest(path: str, content: bytes) -> str:
-    is_c = PurePosixPath(path).suffix.lower() in _C_SUFFIXES
-    return code_digest(content) if is_c else digest_of(content)
-
-
 def _digests(files: Files) -> dict[str, str]:
-    return {path: _digest(path, content) for path, content in files.items()}
+    """Each file's SHA-256; for C, that of its code alone."""
+    is_c = {path: PurePosixPath(path).suffix.lower() in _C_SUFFIXES for path in files}
+    return {path: (code_digest if is_c[path] else digest_of)(files[path]) for path in files}
 
 
 @cache

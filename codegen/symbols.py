@@ -12,21 +12,15 @@ uses them compiles on other platforms.
 
 import re
 
-from kriglet.codegen.names import without_comments
+from kriglet.codegen.names import without_comments, word_set
 
 SYMBOL_PREFIX = "kg_user_"  # No model's name begins with "kg", and no runtime name with this.
 _DECLARATION = re.compile(
     r"^((?:\w+ )+\**(\w+)(?:\([^();{}]*\)|\[\w+\]))(?=;)",  # a function or an array
     re.M,
 )
-
-
-def _names(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
 # Functions, variables and types.
-_DECLARED = _names(
+_DECLARED = word_set(
     """SPIFFS_open Xthal_vpri_state airkiss_get_result autoip_start br_ccm_reset br_eax_reset
     br_eax_state br_gcm_reset br_md5_set_state br_md5_state br_md5sha1_set_state br_md5sha1_state
     br_sha1_set_state br_sha1_state br_sha224_set_state br_sha224_state br_sha256_set_state
@@ -48,7 +42,7 @@ _DECLARED = _names(
     wps_build_assoc_state"""
 )
 # Macros that are spelt as a model's function, type or macro. One that only renames does no harm.
-_MACROS = _names(
+_MACROS = word_set(
     """ANNOUNCE_INTERVAL ARP_TMR_INTERVAL AUTOIP_TMR_INTERVAL BR_ERR_X509_BAD_TIME
     BR_SSL_BUFSIZE_INPUT BR_SSL_BUFSIZE_OUTPUT DEFEND_INTERVAL DHCP6_OPTION_ELAPSED_TIME
     DHCP_OPTION_LEASE_TIME DNS_TMR_INTERVAL EEPROM_start ESPHOME_BUILD_TIME
@@ -65,7 +59,7 @@ _MACROS = _names(
     tcp_dbg_get_tcp_state tcp_debug_print_state va_start wdt_reset"""
 )
 # Macros that are spelt as an input's member. Some guard a header, so they must outlast this one.
-_MEMBER_MACROS = _names(
+_MEMBER_MACROS = word_set(
     """client_h flash_hal_h i2c_bbpll i2c_bbpll_en_audio_clock_out i2c_bbpll_en_audio_clock_out_lsb
     i2c_bbpll_en_audio_clock_out_msb i2c_bbpll_hostid math_errhandling no_argument optional_argument
     required_argument s6_addr server_h signgam st_atime st_ctime st_mtime udp_h wificlient_h

@@ -62,9 +62,8 @@ def compare(
         row = {"measure": key, "before": before, "now": now, "change_percent": change}
         rows.append(row | {"regressed": regressed})
         if regressed:
-            regressions.append(
-                f"{key} rose from {before:,.7g} to {now:,.7g}, by more than {tolerance:g} %"
-            )
+            rise = f"from {before:,.7g} to {now:,.7g}"
+            regressions.append(f"{key} rose {rise}, by more than {tolerance:g} %")
     return {
         **summary,
         "passed": summary["passed"] and not regressions,

@@ -52,17 +52,15 @@ class Device:
         """Shake hands again, and update `identity`. An engine's state is unknown afterwards."""
         reply = retrying(lambda: self.link.greet(patience), lambda: None)
         self._history = None
-        with self._parsing():
-            self.identity = Identity.parse(reply)
+        self.identity = Identity.parse(reply)
         self.link.is_sketch = self.identity.port == "arduino" and bool(self.identity.signature)
         return self.identity
 
     @property
     def fallback_text(self) -> str | None:
         """A sentence, if the node said that it does not, or may not, run its latest push."""
-        if not (fallback := self.identity.fallback):
-            return None
-        return f"{self.name} {FALLBACKS.get(fallback, 'fell back')}."
+        fallback = self.identity.fallback
+        return f"{self.name} {FALLBACKS.get(fallback, 'fell back')}." if fallback else None
 
     def holds(self, export: Export) -> bool:
         """Whether the node ran the export's model at the last handshake."""
@@ -126,11 +124,9 @@ class Device:
     def stack_bytes(self) -> int | None:
         """The most stack that the node has used since it started, if its port can tell."""
         try:
-            reply = self.link.request(STACK)
+            return self.link.request(STACK).number() or None
         except NodeRestartedError:
             return None
-        with self._parsing():
-            return reply.number() or None
 
     def _exchange(self, command: int, calls: Sequence[Call]) -> list[tuple[Answer, int]]:
         """Each call's answer and clock ticks. After a reset, it first replays `_history`."""
@@ -149,8 +145,7 @@ class Device:
                 except NodeRestartedError:
                     if (restarts := restarts + 1) > _MOST_RESTARTS:
                         raise
-                    self._greet_again()
-                    at = self._resumption(queue, at)
+                    at = self._resume(queue, at)
                 if at > furthest:
                     advance(at - furthest)
                     restarts, furthest = 0, at
@@ -160,14 +155,12 @@ class Device:
             self._history = kept if kept and len(kept) <= _MOST_REPLAYED else None
         return [results[i] for i in range(first, len(queue))]
 
-    def _greet_again(self) -> None:
+    def _resume(self, queue: list[bytes], at: int) -> int:
+        """Shake hands with a node that has restarted. Returns the index of the call to go on at."""
         logger.warning("%s restarted; carrying on.", self.name)
         before = self.identity.model_id
         if self.identify().model_id != before:
             raise CheckError(f"{self.name} came back with another model. Is it the same board?")
-
-    def _resumption(self, queue: list[bytes], at: int) -> int:
-        """Where to take up again on a node that has lost its state."""
         if self.identity.engine in _STATELESS_ENGINES:
             return at
         if (start := _last_restart(queue, at)) is None:
@@ -189,19 +182,11 @@ class Device:
             payload = b""
         reply = self.link.request(command, payload)
         results: list[tuple[Answer, int]] = []
-        with self._parsing():
-            while not results or (reply and len(results) < end - first):
-                status, count = reply.number(), reply.byte()
-                answer = Answer(status, tuple(reply.number() for _ in range(count)))
-                results.append((answer, reply.number() if command == TIME else 0))
+        while not results or (reply and len(results) < end - first):
+            status, count = reply.number(), reply.byte()
+            answer = Answer(status, tuple(reply.number() for _ in range(count)))
+            results.append((answer, reply.number() if command == TIME else 0))
         return results
-
-    @contextmanager
-    def _parsing(self) -> Iterator[None]:
-        try:
-            yield
-        except IndexError as error:
-            raise DeviceError(f"{self.name} sent a reply that is cut short.") from error
 
 
 def retrying(attempt: Callable[[], T], recover: Callable[[], object]) -> T:

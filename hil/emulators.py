@@ -2,18 +2,19 @@
 
 import logging
 import shutil
+import struct
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
 
 from kriglet.codegen import emit
-from kriglet.codegen.boards import BOARDS, DEFAULT_BOARD
+from kriglet.codegen.boards import BOARDS, DEFAULT_BOARD, Board
 from kriglet.codegen.emit import BUILTIN_FILE, MODEL_FOLDER, RUNTIME_FOLDER
 from kriglet.codegen.folder import BLOB, MANIFEST, Export, read_blob, read_manifest
 from kriglet.codegen.provenance import Provenance
-from kriglet.hil.nor import NorFlash
 from kriglet.hil.pipes import ProcessLine
 from kriglet.hil.toolchain import HOST, LX106, Toolchain, scratch_folder
 from kriglet.trainer.core.archive import reporting_damage
@@ -25,6 +26,7 @@ logger = logging.getLogger(__name__)
 QEMU = "qemu-system-xtensa"
 EMULATORS = {"host": HOST, "qemu": LX106}
 _PROGRAM = "node.exe" if sys.platform == "win32" else "node"
+AREAS = struct.Struct("<4I")  # the start of a flash file: where slots may lie, mapped and not
 
 # Each instruction takes 2^shift ns of virtual time, and the core's counter ticks every 25 ns.
 _ICOUNT_SHIFT = 8
@@ -52,6 +54,22 @@ def qemu_command(elf: Path) -> list[str]:
         *("-serial", "none", "-semihosting", "-icount", f"shift={_ICOUNT_SHIFT}"),
         *("-device", loader),
     ]
+
+
+@dataclass(frozen=True)
+class NorFlash:
+    """The file that stands for a node's NOR flash (firmware/ports/emulated/kg_nor.h)."""
+
+    path: Path
+
+    @classmethod
+    def create(cls, folder: Path, board: Board, builtin_bytes: int) -> Self:
+        """Laid out as under the Arduino port. It starts as zeros, so a missed erase shows."""
+        mapped, unmapped = board.areas(builtin_bytes)
+        with (path := folder / "kriglet-flash.bin").open("wb") as file:
+            file.write(AREAS.pack(*mapped, *unmapped))
+            file.truncate(board.flash_bytes)
+        return cls(path)
 
 
 @dataclass(frozen=True)
@@ -101,7 +119,7 @@ def typed_node(
     )
     with scratch_folder() as scratch:
         sources = export.path if trust_code and _has_code(export.path) else scratch
-        for path, text in found.sources.items() if sources is scratch else ():
+        for path, text in found.sources.items():
             write_file(scratch / path, text)
         with reporting_damage(export.path):
             header = (sources / emit.header_path(found.name)).read_text(encoding="latin-1")

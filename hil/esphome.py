@@ -7,6 +7,7 @@ import logging
 import threading
 import time
 from collections.abc import Coroutine
+from functools import partial
 from typing import Any, TypeVar
 
 from kriglet.hil.addresses import WHERE_KEYS_GO, Address
@@ -99,11 +100,8 @@ class EsphomeLink(BaseLink):
     async def _call(self, text: str, seconds: float) -> str:
         """The client would wait out its whole timeout on a connection that has ended."""
         assert self._ended
-        call = asyncio.ensure_future(
-            self._client.execute_service(
-                self._action, {"frame": text}, return_response=False, timeout=seconds
-            )
-        )
+        execute = partial(self._client.execute_service, return_response=False, timeout=seconds)
+        call = asyncio.ensure_future(execute(self._action, {"frame": text}))
         try:
             await asyncio.wait([call, self._ended], return_when=asyncio.FIRST_COMPLETED)
             if not call.done():
@@ -176,9 +174,8 @@ class EsphomeLink(BaseLink):
                 f"{name} takes no connection: the node is down, its YAML has no `api:`, or the "
                 "address or port is wrong."
             )
-        if isinstance(error, TimeoutError | errors.TimeoutAPIError | errors.SocketAPIError) and (
-            not isinstance(error, errors.SocketClosedAPIError)
-        ):
+        silences = TimeoutError | errors.TimeoutAPIError | errors.SocketAPIError
+        if isinstance(error, silences) and not isinstance(error, errors.SocketClosedAPIError):
             return (
                 f"{name} does not answer: the node is off, asleep or out of reach, its name is "
                 "unknown, or something else listens on that port."

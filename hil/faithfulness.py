@@ -1,11 +1,12 @@
 """`verify`'s check of the loss: how much larger the device's error is than the trained model's."""
 
 import logging
+from functools import partial
 from typing import Any
 
 from kriglet.codegen.folder import TRAINED, Export
 from kriglet.codegen.loss import Comparison, loss_on_rows
-from kriglet.codegen.program import Run, Trial
+from kriglet.codegen.program import Run
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Model, load_read_only
 from kriglet.trainer.core.text import percent
@@ -27,13 +28,10 @@ class LossCheck:
         """max_loss: the most that passes, in per cent."""
         self._program, self._max_loss = export.program, max_loss
         self._outputs = list(export.summary.get("outputs", ()))
-        self._typical: Trial | None = None
-        self._rows: Trial | None = None
-        if (model := _trained_model(export)) is not None:
-            count = min(max(queries, _FEWEST_QUERIES), _MOST_QUERIES)
-            self._typical = self._program.trial(model, count, seed)
-            if table is not None:
-                self._rows = self._program.trial(model, count, seed, table)
+        model, count = _trained_model(export), min(max(queries, _FEWEST_QUERIES), _MOST_QUERIES)
+        trial = partial(self._program.trial, model, count, seed)
+        self._typical = None if model is None else trial()
+        self._rows = None if model is None or table is None else trial(table)
 
     def judge(self, summary: dict[str, Any], run: Run | None) -> dict[str, Any]:
         """The summary with the loss put first. `run` is None if the device cannot be asked."""

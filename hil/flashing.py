@@ -109,16 +109,12 @@ def _board_for(export: Export, asked: str | None, port: str, chip_bytes: int | N
     needed = find_board(name).flash_bytes
     if chip_bytes is None or chip_bytes >= needed:
         return name
+    fact = f"{port} has {chip_bytes >> 10:,} KB of flash"
     smaller = [other for other, board in BOARDS.items() if board.flash_bytes <= chip_bytes]
     if asked or not smaller:
         remedy = f"Pass --board {smaller[0]}." if smaller else "Use a module with 1 MB or more."
-        raise DeviceError(
-            f"{port} has {chip_bytes >> 10:,} KB of flash, and the {name} board {needed >> 10:,}. "
-            + remedy
-        )
-    logger.info(
-        "%s has %s KB of flash, so it counts as %s.", port, f"{chip_bytes >> 10:,}", smaller[0]
-    )
+        raise DeviceError(f"{fact}, and the {name} board {needed >> 10:,}. {remedy}")
+    logger.info("%s, so it counts as %s.", fact, smaller[0])
     return smaller[0]
 
 

@@ -25,8 +25,7 @@ class _Report(NamedTuple):
 
 def verify_fleet(export: Export, fleet: Fleet, checks: list[Check], seed: int) -> Verification:
     """Each query of the whole model's `checks` goes to its owner, and some to another node too,
-    which must name the owner. Each node also gets checks of its own, however small its region.
-    """
+    which must name the owner. Each node also gets checks of its own, however small its region."""
     fleet.require(export)
     whole, count = export.program, len(fleet.devices)
     calls = [call for check in checks for call in check.calls]
@@ -61,9 +60,12 @@ def verify_fleet(export: Export, fleet: Fleet, checks: list[Check], seed: int) -
 
     summaries = [report.own.summary for report in reports.values()]
     ports = ", ".join(sorted({summary["port"] for summary in summaries}))
-    result = summed_up(whole, outcomes, fleet.name, ports, seed, _worst_costs(summaries))
+    keys = [key for own in summaries for key in own if COSTS.fullmatch(key)]
+    keys += ["stack_bytes" for own in summaries if "stack_bytes" in own]
+    worst_costs = {key: max(own.get(key, 0) for own in summaries) for key in keys}
+    result = summed_up(whole, outcomes, fleet.name, ports, seed, **worst_costs)
     wrong = [owners[i] for i, answer in answers.items() if answer != expected[i]]
-    rows = [_row(row, report, wrong.count(row["node"])) for row, report in done]
+    rows = [row | _row(report, wrong.count(row["node"])) for row, report in done]
     errors = [f"node {row['node']}: {row['error']}" for row in rows if "error" in row]
     failures = [*errors, *result.summary["failures"]]
     totals = {"passed": not failures, "nodes": rows, "failures": failures}
@@ -85,20 +87,13 @@ def _merged(name: str, by_node: dict[int, list[Outcome]]) -> Outcome:
     )
 
 
-def _worst_costs(summaries: list[dict[str, Any]]) -> dict[str, float]:
-    keys = dict.fromkeys(key for summary in summaries for key in summary if COSTS.fullmatch(key))
-    keys |= dict.fromkeys("stack_bytes" for summary in summaries if "stack_bytes" in summary)
-    return {key: max(summary.get(key, 0) for summary in summaries) for key in keys}
-
-
-def _row(row: dict[str, Any], report: _Report | None, unlike_whole: int) -> dict[str, Any]:
+def _row(report: _Report | None, unlike_whole: int) -> dict[str, Any]:
     if report is None:
-        return {**row, "passed": False}
+        return {"passed": False}
     own = _merged("", {0: report.own.outcomes})
-    return row | {
+    return {
         "passed": not (own.failures or unlike_whole),
-        "model_id": report.own.summary["model_id"],
-        "blob_bytes": report.own.summary["blob_bytes"],
+        **{key: report.own.summary[key] for key in ("model_id", "blob_bytes")},
         "queries": own.queries + len(report.answers),
         "mismatches": own.mismatches + unlike_whole,
     }

@@ -3,6 +3,8 @@
 import zlib
 from collections.abc import Iterable, Iterator
 
+from kriglet.trainer.core.errors import DeviceError
+
 _LONGEST_RUN = 254  # of non-zero bytes after one code byte, in consistent overhead byte stuffing
 
 
@@ -53,15 +55,17 @@ def pieces(data: bytes, most: int) -> Iterator[tuple[bytes, int]]:
 
 
 class Payload:
-    """Takes bytes and numbers from the front of a message. Raises IndexError past its end."""
+    """Takes bytes and numbers from the front of a message."""
 
-    def __init__(self, data: bytes) -> None:
-        self._data, self._at = data, 0
+    def __init__(self, data: bytes, sender: str = "the node") -> None:
+        self._data, self._at, self._sender = data, 0, sender
 
     def __bool__(self) -> bool:
         return self._at < len(self._data)
 
     def byte(self) -> int:
+        if not self:
+            raise DeviceError(f"{self._sender} sent a reply that is cut short.")
         self._at += 1
         return self._data[self._at - 1]
 

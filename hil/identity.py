@@ -52,7 +52,6 @@ class Identity(NamedTuple):
 
     @classmethod
     def parse(cls, reply: Payload) -> Self:
-        """Raises IndexError if the reply is cut short."""
         port, *numbers = (reply.number() for _ in range(_NUMBERS))
         optional = [reply.number() for _ in ("fallback", "signature") if reply]
         rate, version, status, model_id, engine, size, room, pushed, mapped = numbers

@@ -19,19 +19,15 @@ def check_image(image: Path) -> None:
     """Refuse an image that is cut short or damaged anywhere."""
     try:
         data = image.read_bytes()
+        rest, crc = data[_BARE_METAL_BLOB:-4], int.from_bytes(data[-4:], "little")
         if _end_of_rom_part(data) <= _SKETCH:
             _check_sketch(data)
-        else:
-            _check_flash_part(data[_BARE_METAL_BLOB:])
+        elif not rest.startswith(b"KRGL") or zlib.crc32(rest) != crc:
+            raise ValueError("the part in flash is not whole")
     except (OSError, IndexError, ValueError, struct.error) as error:
         raise DeviceError(
             f"{image} is not a whole image. Delete its folder, and build again."
         ) from error
-
-
-def _check_flash_part(data: bytes) -> None:
-    if not data.startswith(b"KRGL") or zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
-        raise ValueError("the part in flash is not whole")
 
 
 def _end_of_rom_part(data: bytes) -> int:

@@ -106,7 +106,7 @@ class BaseLink(ABC):
         if status:
             cause = _REFUSALS.get(status, f" refused a request with error {status}.")
             raise RefusedError(self.port + cause, status)
-        return Payload(reply[_HEADER.size + 1 :])
+        return Payload(reply[_HEADER.size + 1 :], self.port)
 
 
 class Link(BaseLink):
@@ -133,8 +133,8 @@ class Link(BaseLink):
         """Send IDENTIFY. Only a board that stays silent for long is reset, as it may be waiting in
         its loader. Resetting any other would cost a sketch its state."""
         limit = seconds or _SKETCH_DEADLINES * DEADLINE_SECONDS
-        wire, first = self._ask(IDENTIFY, b""), min(_SECONDS_BEFORE_RELEASE, limit / 4)
-        reply = self._try(wire, IDENTIFY, first)
+        wire, self._asked = self._next_frame(IDENTIFY, b""), time.monotonic()
+        reply = self._try(wire, IDENTIFY, first := min(_SECONDS_BEFORE_RELEASE, limit / 4))
         if not (reply or self._echoed):
             if not self._is_process:
                 logger.info("Waiting for %s to answer.", self.port)
@@ -164,11 +164,8 @@ class Link(BaseLink):
         self._asked = time.monotonic()
 
     def _exchange(self, command: int, payload: bytes, seconds: float) -> bytes:
-        return self._required(self._try(self._ask(command, payload), command, seconds))
-
-    def _ask(self, command: int, payload: bytes) -> bytes:
-        self._asked = time.monotonic()
-        return self._next_frame(command, payload)
+        wire, self._asked = self._next_frame(command, payload), time.monotonic()
+        return self._required(self._try(wire, command, seconds))
 
     def _required(self, reply: bytes | None) -> bytes:
         if reply:

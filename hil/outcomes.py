@@ -4,7 +4,7 @@ Its answers must equal those of the integer reference (the Python copy of the C)
 limit of the reduced model's (the exported model in floating point).
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -61,20 +61,16 @@ def verify_node(export: Export, device: Device, checks: list[Check], seed: int) 
     checks += [c for c in optional if device.run(c.calls[:1])[0].status != ERROR_ARGUMENT]
     outcomes = [judge(program, check, device.run(check.calls)) for check in checks]
     costs = _costs(program, device, seed)
-    return summed_up(program, outcomes, device.name, device.identity.port, seed, costs)
+    return summed_up(program, outcomes, device.name, device.identity.port, seed, **costs)
 
 
 def summed_up(
-    program: Program,
-    outcomes: Sequence[Outcome],
-    device: str,
-    port: str,
-    seed: int,
-    costs: dict[str, float],
+    program: Program, outcomes: list[Outcome], device: str, port: str, seed: int, **costs: float
 ) -> Verification:
     """The outcomes with their totals."""
     failures = [failure for outcome in outcomes for failure in outcome.failures]
-    keys = ("check", "queries", "mismatches", "over_limit", "max_error", "limit")
+    counts = ("queries", "mismatches", "over_limit")
+    keys = ("check", *counts, "max_error", "limit")
     summary = {
         "version": RESULT_VERSION,
         "passed": not failures,
@@ -83,9 +79,7 @@ def summed_up(
         "model_id": program.blob.label,
         "blob_bytes": len(program.blob.data),
         "seed": seed,
-        "queries": sum(outcome.queries for outcome in outcomes),
-        "mismatches": sum(outcome.mismatches for outcome in outcomes),
-        "over_limit": sum(outcome.over_limit for outcome in outcomes),
+        **{key: sum(getattr(outcome, key) for outcome in outcomes) for key in counts},
         "max_error": largest(outcome.max_error for outcome in outcomes),
         "bound": program.bound,
         "target_std": program.target_std,
@@ -93,7 +87,7 @@ def summed_up(
         "checks": [{key: getattr(outcome, key) for key in keys} for outcome in outcomes],
         "failures": failures,
     }
-    return Verification(summary, list(outcomes))
+    return Verification(summary, outcomes)
 
 
 def judge(

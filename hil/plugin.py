@@ -3,17 +3,15 @@
 Every pytest run loads this module, so it imports the rest of kriglet only when a fixture is used.
 """
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pytest
 
 if TYPE_CHECKING:
     from kriglet.codegen.folder import Export
-    from kriglet.hil.device import Device
-    from kriglet.hil.fleet import Fleet
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -54,57 +52,43 @@ def kriglet_export(pytestconfig: pytest.Config) -> "Export":
 
 
 @pytest.fixture
-def kriglet_device(
-    kriglet_export: "Export | Path", _kriglet_open: "_OpenDevice"
-) -> "Device | Fleet":
-    """A device that holds the model of `kriglet_export`, pushed to it if need be."""
+def kriglet_device(kriglet_export: "Export | Path", _kriglet_holding: Any) -> Any:
+    """A Device or Fleet that holds the model of `kriglet_export`, pushed to it if need be."""
     with _plain_errors():
-        return _kriglet_open.holding(kriglet_export)
+        return _kriglet_holding(kriglet_export)
 
 
 @pytest.fixture(scope="session")
-def _kriglet_open(pytestconfig: pytest.Config) -> Iterator["_OpenDevice"]:
-    with ExitStack() as stack:
-        name, trust = map(pytestconfig.getoption, ("--kriglet-device", "--kriglet-trust-code"))
-        yield _OpenDevice(name, trust, stack)
-
-
-class _OpenDevice:
+def _kriglet_holding(pytestconfig: pytest.Config) -> Iterator[Callable[[Any], Any]]:
     """Keeps one device open from test to test, until the folder changes or the device fails."""
-
-    def __init__(self, name: str | None, trust_code: bool, stack: ExitStack) -> None:
-        self._name, self._trust_code, self._stack = name, trust_code, stack
-        self._open: tuple[Path, Device | Fleet] | None = None
-
-    def holding(self, folder: "Export | Path") -> "Device | Fleet":
-        from kriglet.codegen.folder import Export
-        from kriglet.hil.device import connect
-        from kriglet.trainer.core.errors import KrigletError
-
-        export = Export.open(folder)
-        if self._open and self._open[0] == export.path:
-            try:
-                return _loaded(self._open[1], export)
-            except KrigletError:
-                pass
-        self._open = None
-        self._stack.close()
-        device = self._stack.enter_context(connect(export, self._name, trust_code=self._trust_code))
-        self._open = export.path, _loaded(device, export)
-        return device
-
-
-def _loaded(device: "Device | Fleet", export: "Export") -> "Device | Fleet":
-    from kriglet.hil.device import Device
+    from kriglet.codegen.folder import Export
+    from kriglet.hil.device import Device, connect
     from kriglet.hil.emulators import EMULATORS
     from kriglet.hil.update import push
+    from kriglet.trainer.core.errors import KrigletError
 
-    if isinstance(device, Device):
-        device.identify()
-        if device.name not in EMULATORS and not device.holds(export):
-            push(export, device)
-    device.require(export)
-    return device
+    name, trust = map(pytestconfig.getoption, ("--kriglet-device", "--kriglet-trust-code"))
+    opened: dict[Path, Any] = {}
+
+    def loaded(device: Any, export: Export) -> Any:
+        if isinstance(device, Device):
+            device.identify()
+            if device.name not in EMULATORS and not device.holds(export):
+                push(export, device)
+        device.require(export)
+        return device
+
+    def holding(folder: Export | Path) -> Any:
+        if (export := Export.open(folder)).path in opened:
+            with suppress(KrigletError):
+                return loaded(opened[export.path], export)
+        opened.clear()
+        stack.close()
+        device = stack.enter_context(connect(export, name, trust_code=trust))
+        return opened.setdefault(export.path, loaded(device, export))
+
+    with ExitStack() as stack:
+        yield holding
 
 
 @contextmanager

@@ -93,8 +93,7 @@ class Toolchain:
         if not all(path.is_file() for path in objects):
             cached.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=cached) as scratch:
-                paths = [source.absolute() for source in sources]
-                self.run("-c", *_include_flags(includes), *paths, folder=Path(scratch))
+                self.run("-c", *_arguments(sources, includes), folder=Path(scratch))
                 for made in sorted(Path(scratch).iterdir(), reverse=True):
                     made.replace(cached / made.name)
         return objects
@@ -105,8 +104,7 @@ class Toolchain:
 
     def link(self, inputs: Sequence[Path], includes: Sequence[Path], output: Path) -> Path:
         """Link objects and sources into a program."""
-        paths = [path.absolute() for path in inputs]
-        self.run(*_include_flags(includes), *paths, *self.link_flags, "-o", output.absolute())
+        self.run(*_arguments(inputs, includes), *self.link_flags, "-o", output.absolute())
         return output
 
     def build_node(
@@ -179,5 +177,5 @@ def cache_folder() -> Path:
     return folder
 
 
-def _include_flags(folders: Sequence[Path]) -> list[str]:
-    return [f"-I{folder.absolute()}" for folder in folders]
+def _arguments(files: Sequence[Path], includes: Sequence[Path]) -> list[str]:
+    return [*(f"-I{each.absolute()}" for each in includes), *(str(f.absolute()) for f in files)]

@@ -58,10 +58,15 @@ def push(export: Export | PathLike, device: Device | str | None = None) -> dict[
         return _push_to(export, device)
     if export.is_fleet:
         return across_fleet("Pushing", export, fleet_devices(export, device, emulate=False), push)
-    if device in EMULATORS:
-        return _rehearse(export, device)
-    with open_device(device or AUTO) as node:
-        return _push_to(export, node)
+    if device not in EMULATORS:
+        with open_device(device or AUTO) as node:
+            return _push_to(export, node)
+    with emulated_node(device, export.path, blank=True) as emulated:
+        with started(emulated, device) as node:
+            result = _push_to(export, node)
+        with started(emulated, device) as node:
+            node.require(export)
+    return result
 
 
 def across_fleet(
@@ -184,12 +189,3 @@ def _no_room(device: Device, size: int) -> str:
     if held.signature:
         return f"{device.name} takes no pushes. Give its sketch a KRIGLET_FLASH area."
     return f"{fact} Run `kriglet flash`."
-
-
-def _rehearse(export: Export, emulator: str) -> dict[str, Any]:
-    with emulated_node(emulator, export.path, blank=True) as node:
-        with started(node, emulator) as device:
-            result = _push_to(export, device)
-        with started(node, emulator) as device:
-            device.require(export)
-    return result

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from pathlib import Path
 
-from kriglet.hil.nor import AREAS
+from kriglet.hil.emulators import AREAS
 
 _POWER = struct.Struct("<3I")  # operations, cut at, extent
 _READS, _UNSTABLE = struct.Struct("<2I"), struct.Struct("<3I")

@@ -125,8 +125,7 @@ def tree_words(root: Node, top: IntArray, leaf_words: Callable[[Cell], list[int]
 
 def tree_rows(root: Node, leaf_row: Callable[[Node], tuple[int, ...]]) -> list[tuple[int, ...]]:
     """The tree as rows to save, in preorder: (0, axis, threshold, 0) for a split, (2, owner, 0, 0)
-    for a cell that lies elsewhere, and `leaf_row`'s four numbers, which start otherwise, for a
-    leaf."""
+    for a cell that lies elsewhere, or a leaf's own four numbers, which start with another kind."""
     if isinstance(root, Split):
         below = tree_rows(root.left, leaf_row) + tree_rows(root.right, leaf_row)
         return [(_SPLIT_ROW, root.axis, root.threshold, 0), *below]

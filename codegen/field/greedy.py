@@ -1,8 +1,4 @@
-"""Greedy forward selection of kernel terms by ridge regression, and the search for its penalty.
-
-One pass gives the solution for every number of terms, so that pruning.py can choose among them. The
-loops are compiled by Numba.
-"""
+"""Greedy forward selection of kernel terms by ridge regression, and the search for its penalty."""
 
 from collections.abc import Callable
 from functools import lru_cache

@@ -6,7 +6,7 @@ every input.
 """
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any, Self
@@ -104,10 +104,7 @@ class Grid:
 
     def to_values(self) -> dict[str, Any]:
         """As JSON values."""
-        values = {f.name: getattr(self, f.name) for f in fields(self)}
-        return {
-            name: np.asarray(each).tolist() for name, each in values.items() if each is not None
-        }
+        return {name: np.asarray(v).tolist() for name, v in vars(self).items() if v is not None}
 
     @classmethod
     def from_values(cls, values: dict[str, Any]) -> Self:

@@ -22,7 +22,7 @@ from kriglet.trainer.core.progress import progress
 _MIN_COST_TO_SPLIT = 1.5
 _LOG_PRICES, _BISECTIONS = (-50.0, 15.0), 22  # These find λ to 2 parts in 100,000.
 
-_Levels = list[tuple[IntArray, IntArray]]
+_Levels = list[tuple[IntArray, IntArray]]  # by depth: the cells that were split, and left children
 
 
 class LeafOptions(NamedTuple):
@@ -133,10 +133,7 @@ class Forest:
             return [node(i) for i in range(len(self._roots))], pruning.words
 
     def _prune_to(self, goal: Goal, cells: list[_Box], levels: _Levels) -> _Pruning:
-        """The smallest pruning that reaches the goal's loss, or else the best within its limits.
-
-        levels: by depth, the indices of the cells that were split, and of their left children.
-        """
+        """The smallest pruning that reaches the goal's loss, or else the best within its limits."""
         shape = len(cells), max(len(cell.options.losses) for cell in cells)
         losses, words = np.full(shape, np.inf), np.zeros(shape, np.int64)
         for i, cell in enumerate(cells):

@@ -166,10 +166,8 @@ class WideFitter:
     def _select(
         self, cell: TermPath, pool: list[Degrees], points: IntArray
     ) -> tuple[TermPath, Batch, FloatArray]:
-        """Forward selection among the trend terms `pool` and the kernel centres `points`.
-
-        Returns the terms in order, the samples used, and their (2, n) residuals after all terms.
-        """
+        """Forward selection among the trend terms `pool` and the kernel centres `points`. Returns
+        the terms in order, the samples used, and their (2, n) residuals after all terms."""
         candidates: list[Degrees | IntArray] = [*pool, *points]
         batch, targets = self._batch(cell.rows, cell.low, len(candidates)), self._targets
         values = term_values(cell.frame, _stack(pool, cell.low), points, self.kernel, batch.steps)

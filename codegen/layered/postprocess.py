@@ -95,8 +95,10 @@ def block_at(words: Sequence[int]) -> int | None:
     return field_layout.table_offset(words[0] & 0xFF, 1) if words[0] & FLAG else None
 
 
-def limited(words: Sequence[int], block: int, value: int) -> int:
-    """The value clipped to the target's limits, as by `kg_field_limited`."""
+def limited(words: Sequence[int], value: int) -> int:
+    """The value clipped to the target's limits, if it has any, as by `kg_field_limited`."""
+    if (block := block_at(words)) is None:
+        return value
     low, high = (signed(long_at(words, block + at), 64) for at in (0, 2))
     return low if value < low else min(value, high)
 
@@ -126,7 +128,7 @@ def applied(
         sides = zip(values, range(box + _BOX_WORDS, box + size, _SIDE_WORDS), strict=True)
         if all((value - long_at(words, at)) % 2**64 <= words[at + 2] for value, at in sides):
             std = max(std, signed(long_at(words, box), 64))
-    return status, limited(words, block, mean), std
+    return status, limited(words, mean), std
 
 
 def _extrapolated(

@@ -5,6 +5,7 @@ terms) or wide (a polynomial trend, with or without kernel terms, in 30 bits).
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 
@@ -35,25 +36,22 @@ def needs_layers(surface: Surface) -> bool:
     return bool(surface.categories) or surface.postprocess is not None
 
 
+@dataclass
 class LayeredReducer:
-    """A `choice.SurfaceReducer` for a surface of one output."""
+    """Gives `choice.Chooser` its layered candidates, for a surface of one output."""
 
-    def __init__(self, training: TrainingSamples) -> None:
-        self._training = training
-
-    @staticmethod
-    def smallest_bytes(surface: Surface) -> int:
-        return smallest_layered_bytes(surface)
+    training: TrainingSamples
+    smallest_bytes = staticmethod(smallest_layered_bytes)
 
     @cached_property
     def _stagewise(self) -> StagewiseFit:
-        return StagewiseFit(self._training)
+        return StagewiseFit(self.training)
 
     def candidates(
         self, budget: int, thrifty: bool
     ) -> Iterator[tuple[ReducedLayers, float, Quantized | None]]:
         """Each model; the share by which its rounding passes the tolerance; and any words."""
-        training = self._training
+        training = self.training
         if not needs_layers(training.surface):  # A field has tried 16-bit leaves already.
             yield from ((model, 0.0, None) for model in wide_models(training, budget))
             return
@@ -65,7 +63,7 @@ class LayeredReducer:
     def _models(self, budget: int, thrifty: bool) -> Iterator[ReducedLayers]:
         """For a map, compact leaves are the fastest. A function that extrapolates is mostly smooth,
         and a short polynomial is faster still."""
-        training, postprocess = self._training, self._training.surface.postprocess
+        training, postprocess = self.training, self.training.surface.postprocess
         if training.surface.categories:
             yield from self._stagewise.models(budget, thrifty)
             return

@@ -143,7 +143,7 @@ def _times(a: IntArray, b: IntArray) -> IntArray:
 
 
 def _sum_trend(terms: IntArray, x: IntArray) -> IntArray:
-    """(n, 2) Σ weight · term by Chebyshev's recurrence (see `Recurrence`), for x (d, n) in Q31."""
+    """(n, 2) Σ weight · term by Chebyshev's recurrence (see `step_to`), for x (d, n) in Q31."""
     sums = np.zeros((2, x.shape[1]), np.int64)
     values, before = ([np.full(x.shape[1], ONE)] * (layout.MAX_FACTORS + 1) for _ in range(2))
     for step, weights in zip(terms[:, 0].tolist(), terms[:, 1:, None], strict=True):

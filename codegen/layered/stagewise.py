@@ -46,10 +46,8 @@ class Stage(NamedTuple):
 
 
 def stages_of(surface: Surface) -> list[Stage]:
-    """The layers, from the category with the fewest levels to the one with the most.
-
-    A first layer with no category holds what all levels share, unless the first has few levels.
-    """
+    """The layers, from the category with the fewest levels to the one with the most. Unless the
+    first has few levels, a layer with no category precedes it, for what all levels share."""
     order = sorted(surface.categories, key=lambda axis: len(surface.levels[axis]))
     stages = [
         Stage((axis,), tuple(order[k + 1 :]), surface.categories[axis].parts)

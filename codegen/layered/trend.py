@@ -5,7 +5,6 @@ a smooth function needs no large weights that cancel, as it does with a wide ker
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +14,6 @@ from kriglet.trainer.core.jit import compiled
 
 Degrees = tuple[int, ...]
 _MAX_DEGREE = 40  # The device's error in a term grows with its degree squared, and here is 1e-5.
-
-
-class Recurrence(NamedTuple):
-    """How the device gets a term with one product: from the latest term with one factor fewer,
-    times input `axis`; or if `raises`, by T_k+1 = 2x T_k − T_k−1 on the latest with as many."""
-
-    factors: int
-    axis: int
-    raises: bool
 
 
 def trend_values(degrees: IntArray, x: FloatArray) -> FloatArray:
@@ -77,7 +67,8 @@ def in_device_order(terms: Iterable[Degrees]) -> list[Degrees]:
     return sorted(known, key=lambda term: [pair for pair in enumerate(term) if pair[1]])
 
 
-def step_to(term: IntArray) -> Recurrence:
-    """The step by which the device reaches a term of those degrees."""
+def step_to(term: IntArray) -> tuple[int, int, bool]:
+    """(factors, axis, raises). On the device the term is the latest with one factor fewer, times
+    input `axis`; or if `raises`, T_k+1 = 2x T_k − T_k−1 from the latest with as many."""
     axes = np.flatnonzero(term)
-    return Recurrence(len(axes), int(axes[-1]), bool(term[axes[-1]] > 1))
+    return len(axes), int(axes[-1]), bool(term[axes[-1]] > 1)

@@ -7,9 +7,8 @@ points:
     shortfall = loss + |change of coverage| + a penalty on the std + any excess of rounding error
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,22 +38,6 @@ _STD_PENALTY = 0.1  # the coverage that is lost to a squared error of 1 in the l
 # A thrifty export makes a smaller model, and so saves time with fewer samples:
 _THRIFTY_SAMPLES = (44_000, 2.5, 100_000)  # at least; for each training location; at most
 
-# A reduced model; the share by which its rounding bound passes the tolerance; and its words, if
-# finding that bound took them.
-_Candidate = tuple[Reduced, float, Quantized | None]
-
-
-class SurfaceReducer(Protocol):
-    """Approximates a surface in the forms that one engine can hold."""
-
-    def __init__(self, training: TrainingSamples) -> None: ...
-
-    @staticmethod
-    def smallest_bytes(surface: Surface) -> int: ...
-
-    def candidates(self, budget: int, thrifty: bool) -> Iterator[_Candidate]:
-        """Models of at most `budget` bytes, the fastest first, each fitted on demand."""
-
 
 class Choice(NamedTuple):
     reduced: Reduced
@@ -66,11 +49,13 @@ class Choice(NamedTuple):
 class Chooser:
     """Samples a surface once; `within` then gives the reduced model for any budget.
 
+    Each engine's reducer yields `candidates`, the fastest first: a model, the share by which its
+    rounding passes the tolerance, and its words if finding that took them.
     thrifty: stop short of a budget where further bytes gain next to nothing.
     """
 
     def __init__(self, surface: Surface, most_bytes: int, thrifty: bool = False) -> None:
-        kinds: list[type[SurfaceReducer]] = [] if needs_layers(surface) else [FieldReducer]
+        kinds: list[Any] = [] if needs_layers(surface) else [FieldReducer]
         if len(surface.outputs) == 1 or not kinds:
             kinds.append(LayeredReducer)
         words = interval.WORDS * (surface.intervals is not None)

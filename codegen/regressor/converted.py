@@ -44,7 +44,7 @@ class ConvertedProgram(FieldProgram):
         queries, mean, std = surface.kept.held_out
         ticks = self.field.grid.ticks(queries)
         rows = np.random.default_rng(seed).permutation(len(ticks))[:count]
-        rows = rows[self.owners(ticks[rows]) < 0]
+        rows = rows[self.field.owners(ticks[rows]) < 0]
         original, weights = Predictions(mean[rows], std[rows]), relevance(surface, std[rows])
         trial = self._trial_at(ticks[rows], original, surface.spread, None, weights)
         caveat = _WITHOUT_NOISE if model.facts["std_includes_noise"] is False else None

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.field import layout
 from kriglet.codegen.filter import real
-from kriglet.codegen.filter.number import Number
+from kriglet.codegen.filter.number import ONE, ZERO, Number
 from kriglet.codegen.integers import signed
 from kriglet.codegen.layered import postprocess
 from kriglet.codegen.program import ERROR_ARGUMENT, Answer
@@ -28,7 +28,6 @@ FRESH = (0,) * 8  # the state before any reference, as the 64-bit values of a ca
 GAIN_ONE = 1 << 24  # KG_DRIFT_ONE
 _MARK = int.from_bytes(b"DRFT", "little")
 _WORD = 0xFFFFFFFF
-_ZERO, _ONE = Number(real.ZERO), Number(real.ONE)
 
 
 def block_for(drift: floats.Drift | None, decimals: int) -> list[int]:
@@ -76,11 +75,11 @@ class _Factored(NamedTuple):
     U = [[1, coupling], [0, 1]] and D = diag(offset_variance, gain_variance)."""
 
     odds: Number
-    offset: Number = _ZERO
-    gain: Number = _ZERO
-    offset_variance: Number = _ZERO
-    coupling: Number = _ZERO
-    gain_variance: Number = _ZERO
+    offset: Number = ZERO
+    gain: Number = ZERO
+    offset_variance: Number = ZERO
+    coupling: Number = ZERO
+    gain_variance: Number = ZERO
 
     def walked(self, offset_step: Number, gain_step: Number) -> Self:
         """After a step of the random walks: those variances join the covariance's diagonal."""
@@ -134,17 +133,16 @@ class _DriftState:
         *words, self.since, kept_id = (v >> shift & _WORD for v in state for shift in (0, 32))
         if is_new := kept_id != self.id:
             words, self.since = [0] * len(words), epoch
-        rate, error, spread, centre, kept_centre, self.steady_odds, *cells = (
-            Number(real.from_word(word)) for word in (*block, *words)
-        )
+        numbers = map(Number.from_word, (*block, *words))
+        rate, error, spread, centre, kept_centre, self.steady_odds, *cells = numbers
         self.leader, self.rival = _Factored(*cells[:6]), _Factored(*cells[6:])
         elapsed = max(time - self.since, 0) if self.since else 0
         given = min(elapsed, floats.LONGEST_GAP) if learns else elapsed, mean, std, is_new
-        self.elapsed, self.mean, self.std, self.is_new = (Number(real.of(x)) for x in given)
+        self.elapsed, self.mean, self.std, self.is_new = map(Number.of, given)
         if not is_dated:  # The first reference gives the centre, and the deviation the error.
             centre, error = kept_centre + self.mean * self.is_new, self.std + 1
             spread = (self.mean * self.mean + centre * centre + error * error) ** 0.5
-            rate = _ONE * floats.UNDATED_RATE
+            rate = ONE * floats.UNDATED_RATE
         self.centre, self.lever = centre, self.mean - centre
         self.error_2, self.spread_2 = error * error, spread * spread
         if is_dated or learns:  # The random walks' step, and a new unit's prior.
@@ -164,22 +162,20 @@ class _DriftState:
         widening = variance / ((variance + self.std * self.std) ** 0.5 + self.std)
         if self.is_skewed:  # A target that cannot be negative keeps its mean above 0.
             room = self.mean - self.mean * LEAST_SHARE
-            shift = max(shift + room, _ZERO) - room
-            room = max((self.mean + shift) * MOST_RATIO - self.std, _ZERO)
-            widening -= max(widening - room, _ZERO)
-        moved = signed(mean + real.rounded(shift.real), 64)
-        if (block := postprocess.block_at(self.body)) is not None:
-            moved = postprocess.limited(self.body, block, moved)
-        return moved, signed(std + real.rounded(widening.real), 64)
+            shift = max(shift + room, ZERO) - room
+            room = max((self.mean + shift) * MOST_RATIO - self.std, ZERO)
+            widening -= max(widening - room, ZERO)
+        moved = postprocess.limited(self.body, signed(mean + round(shift), 64))
+        return moved, signed(std + round(widening), 64)
 
     def terms(self) -> tuple[int, ...]:
         """The offset, gain and last time, as from `kg_drift_report`. The mean given must be 0."""
         gain = 1 + self.leader.gain / (1 + self.steady_odds)
-        return real.rounded(self._shift().real), real.rounded((gain * GAIN_ONE).real), self.since
+        return round(self._shift()), round(gain * GAIN_ONE), self.since
 
     def learnt(self, time: int, difference: int) -> tuple[int, ...]:
         """The state after a reference `difference` above the mean, as by `kg_drift_learn`."""
-        residual, lever, leader = Number(real.of(signed(difference, 64))), self.lever, self.leader
+        residual, lever, leader = Number.of(signed(difference, 64)), self.lever, self.leader
         noise = self.error_2 * (1 + lever * lever / self.spread_2 * floats.LEVEL_SHARE)
         variance = self.std * self.std
         noise += variance * (variance / noise) * floats.FAR_SHARE
@@ -191,16 +187,16 @@ class _DriftState:
         leader, rival, jumped, steady = (
             hypothesis.observed(lever, residual, noise)
             for hypothesis in (
-                leader._replace(odds=_ONE),
+                leader._replace(odds=ONE),
                 self.rival._replace(odds=self.rival.odds / gap),
-                _Factored(_ZERO, *leader[1:3], square + scale, _ZERO, _ONE * floats.JUMP),
+                _Factored(ZERO, *leader[1:3], square + scale, ZERO, ONE * floats.JUMP),
                 _Factored(steady_odds / (1 + self.steady_odds * floats.STEADY_ENDS)),
             )
         )
         likelihood = ((noise + scale) * noise) ** 0.5 / (square + (noise + scale))
         prior = gap * floats.HAZARD + self.is_new * floats.NEW_UNIT
         if leader.odds < rival.odds:
-            leader, rival, steady = rival, leader, _Factored(_ZERO)
+            leader, rival, steady = rival, leader, _Factored(ZERO)
         elif rival.odds < prior * likelihood:
             rival = jumped._replace(odds=prior * likelihood)
         kept = self.centre, steady.odds / leader.odds, *leader, rival.odds / leader.odds, *rival[1:]

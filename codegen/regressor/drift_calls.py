@@ -33,10 +33,8 @@ def epoch_of(blob: Blob) -> int:
 def correct(
     blob: Blob, run: Run, answers: Sequence[Answer], given: References, decimals: int
 ) -> tuple[list[Answer], FloatArray]:
-    """Pass a regressor's answers through the device's filter in time order, learning from `given`.
-
-    Returns the corrected answers, and (n, 3) the offset, the gain and the age in seconds at each.
-    """
+    """A regressor's answers after the device's filter, which learns from `given` in time order; and
+    (n, 3) the offset, the gain and the age in seconds at each."""
     times = given.unix_times(epoch_of(blob))
     with np.errstate(over="ignore"):
         references = np.clip(given.values * 10.0**decimals, -(2**62), 2**62)

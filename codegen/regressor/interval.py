@@ -43,19 +43,15 @@ def has_table(words: Sequence[int]) -> bool:
     return (words[1] - header) % layout.TABLE_COLUMNS == WORDS % layout.TABLE_COLUMNS
 
 
-def ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int]:
+def ends(words: Sequence[int], mean: int, std: int) -> tuple[int, ...]:
     """The interval's low and high end, clipped to any limits in the model's `words`."""
-    low, high = _unlimited_ends(words, mean, std)
-    if (block := postprocess.block_at(words)) is None:
-        return low, high
-    return postprocess.limited(words, block, low), postprocess.limited(words, block, high)
+    normal = _times(std << 4, _NORMAL)
+    found = _skewed_ends(words, mean, std) if has_table(words) else (mean - normal, mean + normal)
+    return tuple(postprocess.limited(words, signed(end, 64)) for end in found)
 
 
-def _unlimited_ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int]:
-    """mean ± Z95 · std; or with a table, its entries interpolated at log₂(std / mean)."""
-    if not has_table(words):
-        reach = _times(std << 4, _NORMAL)
-        return signed(mean - reach, 64), signed(mean + reach, 64)
+def _skewed_ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int]:
+    """From the table's entries, interpolated at log₂(std / mean)."""
     mean, std = max(mean, 0), max(std, 0)
     # The place in the table: log₂(std / mean) + 8 in Q14, so that an entry spans 4096.
     place = min(max(_log2(std) - _log2(mean) + (8 << 14), 0), (12 << 14) - 1)
@@ -66,7 +62,7 @@ def _unlimited_ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int
     )
     # Below the table's least ratio, the low end keeps its distance in deviations.
     low = mean - _times((mean if std > mean >> 8 else std << 8) << 1, below << 4)
-    return signed(low, 64), signed(mean + _times(std << 4, above << 4), 64)
+    return low, mean + _times(std << 4, above << 4)
 
 
 def _times(value: int, fraction: int) -> int:

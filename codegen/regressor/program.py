@@ -126,10 +126,7 @@ class FieldProgram(Program):
         return {i: [ticks_as_text(end, grid.decimals[i]) for end in ends[:, i]] for i in axes}
 
     def budget_curve(self, surface: Surface) -> list[tuple[float, float]]:
-        """The error against the size, as points (KB, RMS error of the mean), for the report.
-
-        Beside its own point come those of smaller budgets, and of larger ones if it is `filled`.
-        """
+        """Points (KB, RMS error): its own, at smaller budgets, and at larger if it is `filled`."""
         size = len(self.blob.data)
         most = max(int(size * (2 if self.filled else 0.8)), 4096)
         chooser = self.chooser or Chooser(surface, max(most, size), thrifty=True)
@@ -154,10 +151,6 @@ class FieldProgram(Program):
                 own = own[field.owners(own) < 0]
             programs.append(replace(self, blob=blob, field=field, bound=bound, sites=own))
         return programs
-
-    def owners(self, ticks: IntArray) -> IntArray:
-        """The node that owns each query, or −1 where this program answers it."""
-        return self.field.owners(ticks)
 
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
         own = [call for call in calls if call.operation != drift.OPERATION]
@@ -209,7 +202,7 @@ class FieldProgram(Program):
             ticks, kept = self._ticks_of(table)
             if all(name in table for name in self.outputs):
                 truth = np.column_stack([table.numbers(name) for name in self.outputs])[kept]
-        own = self.owners(ticks) < 0
+        own = self.field.owners(ticks) < 0
         ticks, truth = ticks[own], None if truth is None else truth[own]
         points = grid.values(ticks)
         mean, inner = surface.inner_moments(points)
@@ -308,9 +301,7 @@ class FieldProgram(Program):
             outputs=tuple(values["outputs"]),
             scale=OutputScale(**record.part("scale").arrays),
             sites=record.arrays["sites"],
-            bound=values["bound"],
-            target_std=values["target_std"],
-            reduction=values["reduction"],
+            **{name: values[name] for name in ("bound", "target_std", "reduction")},
             position=values["position"] and tuple(values["position"]),
             filled=values.get("filled", True),
             levels={int(i): tuple(map(str, labels)) for i, labels in values.get("levels", ())},
@@ -319,8 +310,7 @@ class FieldProgram(Program):
         )
 
     def places_of(self, table: Table) -> tuple[FloatArray, BoolArray]:
-        """The (m, d) inputs of the rows that have every numeric one, and the mask of those rows.
-        Categories are left unknown."""
+        """(m, d) the rows that have every numeric input, with levels unknown; and their mask."""
         numeric = self.field.grid.numeric.tolist()
         position = position_among(self.position, numeric)
         numbers, kept = read_queries(table, [self.inputs[axis] for axis in numeric], position)

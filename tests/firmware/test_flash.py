@@ -11,7 +11,7 @@ from pseudo_terminal import powered
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.boards import BOARDS
 from kriglet.hil.device import open_device
-from kriglet.hil.emulators import emulated_node
+from kriglet.hil.emulators import NorFlash, emulated_node
 from kriglet.hil.framing import pack_numbers
 from kriglet.hil.link import (
     BEGIN,
@@ -21,7 +21,6 @@ from kriglet.hil.link import (
     WRITE,
     RefusedError,
 )
-from kriglet.hil.nor import NorFlash
 from kriglet.hil.update import NeedsFirmwareError, revert, send_blob
 from kriglet.trainer.core.errors import DeviceError
 

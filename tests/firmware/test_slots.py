@@ -12,9 +12,8 @@ from kriglet.codegen.boards import BOARDS
 from kriglet.codegen.folder import Export
 from kriglet.hil import doctor
 from kriglet.hil.device import open_device, started
-from kriglet.hil.emulators import emulated_node
+from kriglet.hil.emulators import NorFlash, emulated_node
 from kriglet.hil.link import RefusedError
-from kriglet.hil.nor import NorFlash
 from kriglet.hil.update import push, revert, send_blob
 from kriglet.trainer.core.errors import CheckError
 

@@ -7,15 +7,8 @@
 #include "kg_field_steps.h"
 
 /* Word offsets within the limits, a layer, a wide leaf, its frame, and a term of its trend. */
-enum {
-    KG_MEAN_START,
-    KG_MEAN_LOW,
-    KG_MEAN_HIGH,
-    KG_STD_START,
-    KG_STD_LOW,
-    KG_STD_HIGH,
-    KG_LIMIT_WORDS
-};
+enum { KG_MEAN_START, KG_MEAN_LOW, KG_MEAN_HIGH };
+enum { KG_STD_START = KG_MEAN_HIGH + 1, KG_STD_LOW, KG_STD_HIGH, KG_LIMIT_WORDS };
 enum { KG_LAYER_LENGTH, KG_LAYER_CATEGORIES, KG_LAYER_TREES, KG_LAYER_WORDS };
 enum {
     KG_WIDE_HEAD = 0,

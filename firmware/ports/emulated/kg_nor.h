@@ -14,7 +14,7 @@
 /* How much of the interrupted operation takes effect. */
 enum { KG_NOR_NOTHING, KG_NOR_FIRST_WORDS, KG_NOR_SOME_BITS, KG_NOR_EVERYTHING };
 
-/* The first words of the flash, where a board has its firmware. hil/nor.py and
+/* The first words of the flash, where a board has its firmware. hil/emulators.py and
  * rigs/faulty_flash.py write them. */
 typedef struct {
     kg_area mapped, unmapped;

@@ -106,7 +106,7 @@ def test_wide_shards_together_answer_as_the_whole_does(wide, runtime, nodes):
         assert answers[owner][i] == whole
         assert all(own[i].values == (owner,) for own in answers if own is not answers[owner])
     if not isinstance(nodes, int):
-        assert shards[0].owners(wide.field.grid.ticks(nodes)).tolist()[0] == -1
+        assert shards[0].field.owners(wide.field.grid.ticks(nodes)).tolist()[0] == -1
 
 
 def test_a_wide_mean_reads_no_more_than_export_says(wide, runtime):

@@ -146,7 +146,7 @@ def test_a_node_owns_the_place_where_it_stands(program):
     for shard, ticks in zip(
         program.shards(positions), program.field.grid.ticks(positions), strict=True
     ):
-        assert shard.owners(ticks[None]) == -1
+        assert shard.field.owners(ticks[None]) == -1
 
 
 def test_each_of_as_many_nodes_as_leaves_gets_one_and_more_are_refused(rough):

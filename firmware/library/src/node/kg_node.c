@@ -9,11 +9,13 @@
 extern int (*const kg_drift_entry)(const kg_model *, uint32_t, const kg_values *, kg_values *);
 
 /* kg_drift_call by a pointer, and only for a regressor: it may lie in those engines' overlay. */
-static int other_call(const kg_model *model, uint32_t operation, const kg_values *in, kg_values *out)
+static int drift_call(const kg_model *model, uint32_t operation, const kg_values *in, kg_values *out)
 {
     int is_regressor = model->engine == &kg_field_engine || model->engine == &kg_layered_engine;
     return is_regressor ? kg_drift_entry(model, operation, in, out) : KG_ERROR_ARGUMENT;
 }
+#else
+#define drift_call 0
 #endif
 
 static int open_any(void *context, kg_model *model, const kg_source *source)
@@ -39,11 +41,7 @@ void kg_node_start(kg_node *node, const kg_port *port, const kg_source *builtin)
     node->owner.signature = 0;
     node->owner.lines = node->lines;
     node->owner.line_count = KG_LINES;
-#if KG_BLOB_VERSION >= 3
-    node->owner.other_call = other_call;
-#else
-    node->owner.other_call = 0;
-#endif
+    node->owner.other_call = drift_call;
     kg_server_start(&node->server, port, &node->owner, builtin);
 }
 
