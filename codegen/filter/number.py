@@ -37,6 +37,7 @@ class Number:
         return Number(as_real(x))
 
     @staticmethod
+    @lru_cache(maxsize=1 << 14)  # A state's and a blob's words are read again and again.
     def from_word(word: int) -> "Number":
         return Number(real.from_word(word))
 

@@ -248,6 +248,6 @@ def _set_scores(
         squares = ((truth - forecast) ** 2 / trace[ahead:, _VARIANCE_RATIO])[used]
         scores[at.SCORED] = used.sum() * min(stride / ahead, 1)
         # With p weights and n examples, new errors are 1 + 2 p / n times training's (Mallows).
-        # Without this, the scoreboard's CO₂ intervals cover 85 % a day ahead, not 89 %.
+        # Without this, the scoreboard's CO₂ intervals cover 84 % a day ahead, not 89 %.
         optimism = min(2 * at.DIRECT_WEIGHTS / scores[at.SCORED], 3)
         scores[at.VARIANCE] = squares.mean() * (1 + optimism)
