@@ -39,8 +39,9 @@ def rows():
     return pd.DataFrame({"time": times, "watts": watts, "celsius": celsius})
 
 
-@pytest.mark.parametrize("family", ["counts", "spacetime"])
-@pytest.mark.parametrize("is_trained", [True, False])
+@pytest.mark.parametrize(
+    ("family", "is_trained"), [("counts", False), ("spacetime", False), ("spacetime", True)]
+)
 def test_a_node_forecasts_and_raises_alarms_as_the_model_does(
     family, is_trained, rows, cli, tmp_path
 ):

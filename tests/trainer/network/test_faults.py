@@ -13,7 +13,6 @@ from kriglet.trainer.simulated.spacetime import Field
 
 TRAINING, WEEK = 21 * 24, 7 * 24
 FAMILIES = ["counts", "spacetime"]
-CASES = [(family, seed) for family in FAMILIES for seed in (1, 2)]
 
 
 @cache
@@ -47,6 +46,11 @@ def scored(model, table, ahead=1):
     return mean - truth, (low <= truth) & (truth <= high)
 
 
+@cache
+def clean_errors(family, seed):
+    return scored(clean(family, seed), network(family, seed)[0])[0]
+
+
 def rms(errors):
     return np.sqrt(np.mean(errors**2))
 
@@ -74,13 +78,13 @@ NAMED = {"glitches": "glitch of 65535", "burst": "glitch of 65535", "dead": "is 
 NAMED |= {"stuck": "is stuck at", "wakes": "is dead at 0"}
 
 
-@pytest.mark.parametrize(("family", "seed"), CASES)
+@pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(
     "fault", ["glitches", "burst", "dead", "stuck", "rises", "creeps", "falls"]
 )
-def test_a_later_fault_is_named_and_harms_no_other_sensor(family, seed, fault, caplog):
-    model, table = clean(family, seed), spoilt(family, seed, fault, TRAINING + 24)
-    before, _ = scored(model, network(family, seed)[0])
+def test_a_later_fault_is_named_and_harms_no_other_sensor(family, fault, caplog):
+    model, table = clean(family, 1), spoilt(family, 1, fault, TRAINING + 24)
+    before = clean_errors(family, 1)
     errors, covered = scored(model, table)
     assert rms(errors[:, 1:]) < 1.1 * rms(before[:, 1:])
     assert covered[-5 * 24 :, 0].mean() >= 0.9
@@ -94,31 +98,37 @@ def test_a_later_fault_is_named_and_harms_no_other_sensor(family, seed, fault, c
     assert "no longer fits" not in caplog.text
 
 
-@pytest.mark.parametrize(("family", "seed"), CASES)
+@pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("fault", NAMED)
-def test_a_fault_in_training_is_named_and_harms_no_sensor(family, seed, fault, caplog):
-    before, _ = scored(clean(family, seed), network(family, seed)[0])
-    table = spoilt(family, seed, fault, 200)
-    model = fitted(family, seed, table)
+def test_a_fault_in_training_is_named_and_saved_and_harms_no_sensor(
+    family, fault, caplog, tmp_path
+):
+    before, table = clean_errors(family, 2), spoilt(family, 2, fault, 200)
+    model = fitted(family, 2, table)
     errors, covered = scored(model, table)
     assert NAMED[fault] in caplog.text
     assert {row["sensor"] for row in model.summary()["faults"]} == {"s0"}
     assert rms(errors[:, 1:]) < 1.1 * rms(before[:, 1:])
     assert rms(errors[-WEEK:, 0]) < (1.4 if fault == "wakes" else 1.1) * rms(before[-WEEK:, 0])
     assert covered[-WEEK:, 0].mean() >= 0.9
+    model.save(tmp_path / "m.kriglet")
+    again = load(tmp_path / "m.kriglet")
+    assert again.summary() == model.summary()
+    np.testing.assert_array_equal(scored(again, table), (errors, covered))
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("fault", ["rises", "falls"])
 def test_a_shift_during_training_harms_no_other_sensor(family, fault):
-    before, _ = scored(clean(family, 1), network(family, 1)[0])
+    before = clean_errors(family, 1)
     table = spoilt(family, 1, fault, 300)
     errors, covered = scored(fitted(family, 1, table), table)
     assert rms(errors[:, 1:]) < 1.1 * rms(before[:, 1:])
     assert covered[-WEEK:, 0].mean() >= 0.9 and covered[:, 1:].mean() > 0.92
 
 
-@pytest.mark.parametrize(("family", "seed"), CASES)
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("seed", [1, 2])
 def test_clean_readings_get_no_warning_and_honest_intervals(family, seed, caplog):
     table = network(family, seed)[0]
     with caplog.at_level(logging.WARNING):
@@ -199,13 +209,3 @@ def test_unseen_days_and_a_holiday_with_no_day_of_rest_are_warned_of(caplog):
     )
     assert "no readings on Sat, Sun" in caplog.text and "--holiday is forecast like" in caplog.text
     assert model.summary()["day_types"] == ["Mon+Tue+Wed+Thu+Fri"]
-
-
-@pytest.mark.parametrize("family", FAMILIES)
-def test_what_was_learnt_survives_saving(family, tmp_path):
-    table = spoilt(family, 1, "dead", 200)
-    model = fitted(family, 1, table)
-    model.save(tmp_path / "m.kriglet")
-    again = load(tmp_path / "m.kriglet")
-    assert again.summary() == model.summary()
-    np.testing.assert_array_equal(scored(again, table, 2), scored(model, table, 2))

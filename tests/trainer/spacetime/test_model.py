@@ -57,14 +57,13 @@ def test_a_query_names_a_sensor_or_a_position_and_survives_saving(method, tmp_pa
     assert np.isfinite(grid["mean"]).all()
 
 
-@pytest.mark.parametrize(("factor", "shift"), [(1e-6, 0), (1, 1e9)])
-def test_the_unit_and_the_origin_of_the_readings_do_not_matter(factor, shift):
+def test_the_unit_and_the_origin_of_the_readings_do_not_matter():
     def series(factor, shift):
         values = {k: (v - 15) * factor + shift for k, v in SMALL.readings.items() if k != "time"}
         model = SpaceTimeModel("separable").fit(SMALL.readings | values, SMALL.sensors)
         return (model.series([5e3, 5e3])["mean"] - shift) / factor
 
-    np.testing.assert_allclose(series(factor, shift), series(1, 0), atol=0.2)
+    np.testing.assert_allclose([series(1e-6, 0), series(1, 1e9)], [series(1, 0)] * 2, atol=0.2)
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ class PooledForecaster:
         return Forecasts(*found[:3]), states.finish(), found[3]
 
     def accepted(self, profiled: ProfiledReadings, tracks: bool = True) -> FloatArray:
-        """The course's values, with NaN for outliers and stuck readings."""
+        """The readings, with NaN for outliers and stuck readings."""
         verdicts = profiled.replay(self.rules, self.params, 0, tracks).finish().verdicts
         return np.where(verdicts <= layout.CONFIRMED, profiled.values, np.nan)
 
