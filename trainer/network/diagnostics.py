@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import BoolArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.network.data.clock import Clock
 from kriglet.trainer.network.data.readings import Readings
 from kriglet.trainer.network.data.schedule import Intervals, Schedule
 from kriglet.trainer.network.forecasters import ForecastRun
 from kriglet.trainer.network.learner import layout
 from kriglet.trainer.network.learner.learner import Learners
-from kriglet.trainer.network.missing import column_means
+from kriglet.trainer.network.missing import column_means, count_seen
 from kriglet.trainer.network.pooled import replay
 from kriglet.trainer.network.pooled.features import level_shift
 from kriglet.trainer.network.pooled.forecaster import PooledForecaster
@@ -32,7 +32,7 @@ from kriglet.trainer.tables.cells.names import counted, listed, quoted
 log = logging.getLogger(__name__)
 
 _MAX_NAMED = 5  # sensors in one warning
-# The pooled regression's share in a forecast, under which its drift does not matter.
+# The pooled regression's share in a forecast, under which its own errors do not matter.
 _MIN_POOLED_SHARE = 0.25
 _SHIFTED_SHARE, _SHIFTED_UNITS = 0.3, 1.5  # the least shift to report: relative, or in scales
 # Of 50 readings, true 95 % intervals cover under 85 % about once in 300 times.
@@ -152,6 +152,7 @@ def warn_of_coverage(card: Scorecard, clock: Clock) -> None:
 def warn_of_forecasts(
     readings: Readings,
     schedule: Schedule,
+    profile: FloatArray,
     pooled: PooledForecaster | None,
     learners: Learners | None,
     run: ForecastRun,
@@ -178,65 +179,92 @@ def warn_of_forecasts(
                 "Add rows with the time and the inputs, and no reading.",
                 *(readings.name, counted(lacking, "step")),
             )
-    if pooled and run.trace:
-        matters = not learners or learners.constants[0, layout.POOLED_SHARE] > _MIN_POOLED_SHARE
-        pooled = pooled.with_newcomers(len(readings.sensors) - len(pooled.params))
-        _warn_of_drift(readings, schedule, pooled, run.trace, intervals, matters)
+    if not learners or learners.shape.rows:
+        believed = np.where(stuck | glitches, np.nan, schedule.values)
+        _warn_of_drift(readings, believed, profile, pooled, learners, run.trace, intervals)
 
 
 def _warn_of_drift(
     readings: Readings,
-    schedule: Schedule,
-    pooled: PooledForecaster,
-    trace: Trace,
+    values: FloatArray,
+    profile: FloatArray,
+    pooled: PooledForecaster | None,
+    learners: Learners | None,
+    trace: Trace | None,
     intervals: Intervals,
-    matters: bool,
 ) -> None:
-    """Warn if the readings are no longer like those that the pooled regression was fitted to.
-
-    matters: False if that regression has too small a share in the forecasts to spoil them.
-    """
-    verdicts, names = trace.verdicts, np.array(readings.sensors, object)
-    accepted, rules = np.isin(verdicts, (ACCEPTED, CONFIRMED)), pooled.rules
-    untrained = pooled.params["initial_error"] > 1
-    working = np.where(accepted, schedule.values, np.nan)
-    if (woken := untrained & (np.fmax.reduce(working) > np.fmin.reduce(working))).any():
-        log.warning(
-            "%s: the model never saw %s working, so the forecasts start from a typical sensor's "
-            "and follow the readings. Train again once there are a few weeks of them.",
-            *(readings.name, listed(list(names[woken]), _MAX_NAMED)),
+    """Warn if the (rows, sensors) values, which have no faults, are no longer like training's."""
+    clock, names = readings.clock, np.array(readings.sensors, object)
+    count = max(clock.period, 4) if clock.month_day else 7 * clock.period  # a year, or a week
+    proportional = pooled.rules.proportional if pooled else learners and learners.shape.root
+    recent = np.where(_last(~np.isnan(values), count), values, np.nan)
+    means, expected = column_means(recent), column_means(profile + 0 * recent)
+    levels = (means + 1e-300) / (expected + 1e-300) if proportional else means - expected
+    moved, reasons = _halved_or_doubled(recent, profile), {}
+    if pooled and trace:
+        pooled = pooled.with_newcomers(len(names) - len(pooled.params))
+        rules, untrained = pooled.rules, pooled.params["initial_error"] > 1
+        accepted = np.isin(trace.verdicts, (ACCEPTED, CONFIRMED))
+        values = np.where(accepted, values, np.nan)
+        if (woken := untrained & (np.fmax.reduce(values) > np.fmin.reduce(values))).any():
+            log.warning(
+                "%s: the model never saw %s working, so the forecasts start from a typical "
+                "sensor's and follow the readings. Train again once there are a few weeks of them.",
+                *(readings.name, listed(list(names[woken]), _MAX_NAMED)),
+            )
+        # A smaller move counts if the forecaster's own, slower level is beyond training's too.
+        last, heard = _last(accepted, max(clock.period, 24)), accepted.any(axis=0)
+        slow, errors = (
+            np.where(heard, column_means(np.where(last, trace.stats[k], np.nan)), otherwise)
+            for k, otherwise in ((replay.LEVEL, rules.proportional), (replay.ERROR, 1))
         )
-    recent = accepted & (np.cumsum(accepted[::-1], axis=0)[::-1] <= max(readings.clock.period, 24))
-    stats = np.where(recent, trace.stats.astype(float), np.nan)
-    levels = np.where(recent.any(axis=0), column_means(stats[replay.LEVEL]), rules.proportional)
-    errors = np.where(recent.any(axis=0), column_means(stats[replay.ERROR]), 1)
-    offsets = level_shift(rules, pooled.params, levels)
-    least = max(rules.usual_level, _SHIFTED_SHARE if rules.proportional else _SHIFTED_UNITS)
-    shifted = np.flatnonzero((offsets > least) & ~untrained)
-    most_moved = 2 * len(shifted) > recent.any(axis=0).sum()
-    if len(shifted) and (matters or not most_moved):
-        worst = shifted[np.argsort(-offsets[shifted])][:_MAX_NAMED]
-        form = "{} (× {:.2g})" if rules.proportional else "{} ({:+.3g})"
+        least = _SHIFTED_SHARE if proportional else _SHIFTED_UNITS
+        beyond = level_shift(rules, pooled.params, slow) > max(rules.usual_level, least)
+        moved |= beyond & (level_shift(rules, pooled.params, levels) > least)
+        moved &= ~untrained
+        reasons["most sensors' levels have moved"] = 2 * moved.sum() > heard.sum() > 1
+        if not learners or learners.constants[0, layout.POOLED_SHARE] > _MIN_POOLED_SHARE:
+            error = np.median(errors[~untrained])
+            reason = f"recent errors are {np.sqrt(error):.1f} times their usual size"
+            reasons[reason] = error > rules.rare_error
+    else:
+        moved[1:] = False  # Without a pooled regression, training had one sensor.
+    if len(shifted := np.flatnonzero(moved)):
+        sizes = np.abs(np.log(levels[shifted]) if proportional else levels[shifted])
+        worst = shifted[np.argsort(-sizes)][:_MAX_NAMED]
+        form = "{} (× {:.2g})" if proportional else "{} ({:+.3g})"
         moves = ", ".join(form.format(quoted(names[j]), levels[j]) for j in worst)
         log.warning(
-            "%s: the level has moved since training at %s: %s%s. The forecasts follow it.",
+            "%s: the level has moved since training at %s: %s%s, over the last %s. "
+            "The forecasts follow it.",
             *(readings.name, counted(len(shifted), "sensor"), moves),
             ", …" * (len(shifted) > len(worst)),
+            counted(int(count_seen(recent)[worst].max()), "reading"),
         )
-    inside = intervals.covers(schedule.values)[accepted]
-    error = np.median(errors[~untrained])
-    reasons = {
-        "most sensors' levels have moved": most_moved,
-        f"recent errors are {np.sqrt(error):.1f} times their usual size": error > rules.rare_error,
-        f"the 95 % intervals hold {100 * inside.sum() / max(len(inside), 1):.0f} % of them": (
-            len(inside) >= _MIN_SCORED and inside.mean() < _MIN_COVERAGE
-        ),
-    }
-    if matters and (found := [reason for reason, holds in reasons.items() if holds]):
+    inside = intervals.covers(values)[~np.isnan(values)]
+    if len(inside) >= _MIN_SCORED and inside.mean() < _MIN_COVERAGE:
+        reasons[f"the 95 % intervals hold {100 * inside.mean():.0f} % of them"] = True
+    if found := [reason for reason, holds in reasons.items() if holds]:
         log.warning(
             "%s: the model no longer fits these readings: %s. Train it again on recent ones.",
             *(readings.name, ", and ".join(found)),
         )
+
+
+def _last(chosen: BoolArray, count: int) -> BoolArray:
+    """Only the last `count` of each column's chosen rows."""
+    return chosen & (np.cumsum(chosen[::-1], axis=0)[::-1] <= count)
+
+
+def _halved_or_doubled(values: FloatArray, profile: FloatArray) -> BoolArray:
+    """The columns in which four readings in five are under half the profile, or over twice it.
+
+    Quiet hours do not count, and nor does a 0 as a low reading, so a dry week is no change.
+    """
+    busy = (profile > 0) & (profile >= column_means(profile + 0 * values) / 2) & ~np.isnan(values)
+    sides = (values > 0) & (values < profile / 2), values > 2 * profile
+    most = np.sum(sides & busy, axis=1).max(axis=0)
+    return np.asarray(most >= np.maximum(0.8 * busy.sum(axis=0), 4))
 
 
 def _unconfirmed(outliers: BoolArray, confirming: BoolArray, seen: BoolArray) -> BoolArray:

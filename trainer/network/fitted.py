@@ -83,7 +83,8 @@ class FittedNetwork(ABC):
             return forecast_columns(readings, schedule, readings.sensors, intervals)
         intervals = self.intervals(run := self.run(schedule))
         alarms = None if run.flags is None else run.flags & ALARM > 0
-        warn_of_forecasts(readings, schedule, self.pooled, self.learners, run, intervals)
+        profile = self.profiled(schedule).profile
+        warn_of_forecasts(readings, schedule, profile, self.pooled, self.learners, run, intervals)
         return forecast_columns(readings, schedule, readings.sensors, intervals, alarms)
 
     def forecast_schedule(self, schedule: Schedule) -> Intervals:

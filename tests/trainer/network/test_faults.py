@@ -164,6 +164,25 @@ def test_a_slow_season_is_followed(family):
     assert covered.mean() > 0.9
 
 
+@pytest.mark.parametrize("sensors", [1, 3])
+def test_the_level_that_is_reported_is_that_of_the_last_week(sensors, caplog):
+    rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=200)
+    rates = np.full((200, 3), 1000.0)
+    rates[-7:, 0], rates[140:-7, 1] = 150, 1600  # One has just fallen; one rose, and is back.
+    counts = rng.poisson(rates * rng.lognormal(0, 0.05, rates.shape))
+    table = pd.DataFrame(counts, columns=list("abc")).iloc[:, :sensors].assign(time=days)
+    CountModel(iterations=0).fit(table[:140]).forecast(table)
+    assert 'at 1 sensor: "a" (× 0.15), over the last 7 readings' in caplog.text
+
+
+def test_a_single_series_is_warned_of_intervals_that_hold_too_few(caplog):
+    hours = np.arange(300)
+    y = np.random.default_rng(0).normal(size=300) * np.where(hours < 240, 1, 1.2 ** (hours - 240))
+    table = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=300, freq="h"), "y": y})
+    SpaceTimeModel(keep_outliers=True).fit(table[:240]).forecast(table[240:], ahead=12)
+    assert "no longer fits these readings: the 95 % intervals hold" in caplog.text
+
+
 def test_a_real_surge_is_followed_from_its_third_step_and_left_at_its_end(caplog):
     table = network("counts", 1)[0].copy()
     table.loc[TRAINING + 58 : TRAINING + 65, "s0"] *= 8
