@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.network.data.clock import Clock
+from kriglet.trainer.network.data.clock import Clock, length_text
 from kriglet.trainer.network.data.readings import Readings
 from kriglet.trainer.network.data.schedule import Intervals, Schedule
 from kriglet.trainer.network.forecasters import ForecastRun
@@ -26,7 +26,7 @@ from kriglet.trainer.network.pooled.forecaster import PooledForecaster
 from kriglet.trainer.network.pooled.layout import ACCEPTED, CONFIRMED, STUCK
 from kriglet.trainer.network.pooled.replay import Trace
 from kriglet.trainer.network.stats.faults import Fault, Screening, list_faults
-from kriglet.trainer.network.stats.scorecard import Scorecard
+from kriglet.trainer.network.stats.scorecard import Scorecard, cell_scores
 from kriglet.trainer.tables.cells.names import counted, listed, quoted
 
 log = logging.getLogger(__name__)
@@ -37,6 +37,7 @@ _MIN_POOLED_SHARE = 0.25
 _SHIFTED_SHARE, _SHIFTED_UNITS = 0.3, 1.5  # the least shift to report: relative, or in scales
 # Of 50 readings, true 95 % intervals cover under 85 % about once in 300 times.
 _MIN_COVERAGE, _MIN_SCORED = 0.85, 50
+_WORSE = 1.1  # times a baseline's RMSE. A long record would show a smaller loss that is no matter.
 
 
 @contextmanager
@@ -147,6 +148,35 @@ def warn_of_coverage(card: Scorecard, clock: Clock) -> None:
                 *(row["ahead"], 100 * row["coverage"]),
             )
             return
+
+
+def warn_of_baselines(
+    clock: Clock,
+    forecasts: dict[int, Intervals],
+    values: FloatArray,
+    profile: FloatArray,
+    scored: BoolArray,
+    exposure: FloatArray | float = 1,
+) -> None:
+    """Warn of the first horizon at which a baseline is better by over two standard errors.
+
+    This is the Diebold–Mariano test on each step's squared errors. Those n steps ahead overlap, so
+    the variance is Newey and West's, with n − 1 lags. The arguments are those of `Scorecard.of`.
+    """
+    for ahead, found in forecasts.items() if scored.any() else ():
+        cells = np.where(scored, cell_scores(ahead, found, values, profile, exposure), 0)
+        own, _, *baselines = cells.sum(axis=2)[:, scored.any(axis=1)]
+        for name, other in zip(("the last reading", "the profile"), baselines, strict=True):
+            gaps = own - other
+            variance = np.sum(np.convolve(gaps - gaps.mean(), np.ones(ahead)) ** 2) / ahead
+            if own.sum() > _WORSE**2 * other.sum() and gaps.sum() > 2 * np.sqrt(variance):
+                errors = np.sqrt(np.array([own.sum(), other.sum()]) / scored.sum())
+                log.warning(
+                    "%s ahead, the forecasts are off by %.4g (RMSE), and %s by only %.4g. "
+                    "Use that at this horizon, or train on more readings.",
+                    *(length_text(ahead * clock.length, clock.is_date), errors[0], name, errors[1]),
+                )
+                return
 
 
 def warn_of_forecasts(

@@ -9,7 +9,7 @@ from kriglet.trainer.core.errors import check_range
 from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.network.data.places import MAX_SENSORS
 from kriglet.trainer.network.data.schedule import Schedule
-from kriglet.trainer.network.diagnostics import fault_rows, warn_of_coverage
+from kriglet.trainer.network.diagnostics import fault_rows, warn_of_baselines, warn_of_coverage
 from kriglet.trainer.network.fitted import FittedNetwork
 from kriglet.trainer.network.stats.faults import Screening
 from kriglet.trainer.network.stats.scorecard import Scorecard, usual_horizons
@@ -53,6 +53,7 @@ def held_out_rows(
     card = Scorecard.of(*given, tested[rows], exposure)
     scores = card.by_horizon(clock)
     warn_of_coverage(card, clock)
+    warn_of_baselines(clock, *given, tested[rows], exposure)
     if (doubted := screening.doubted[rows] & tested[rows]).any():
         others = Scorecard.of(*given, tested[rows] & ~doubted, exposure)
         for row, other in zip(scores, others.by_horizon(clock), strict=True):

@@ -346,6 +346,7 @@ class NetworkModel(Model):
         forecasts = {ahead: forecast(recent.ahead(ahead)) for ahead in horizons}
         card = Scorecard.of(forecasts, last.values, last.profile, scored)
         diagnostics.warn_of_coverage(card, clock)
+        diagnostics.warn_of_baselines(clock, forecasts, last.values, last.profile, scored)
         self._forecasters = self._forecasters._replace(scorecard=card)
 
     def _to_record(self) -> Record:

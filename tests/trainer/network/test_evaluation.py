@@ -41,3 +41,14 @@ def test_no_held_out_estimate_of_white_noise_beats_its_deviation():
     assert [row["held_out"] for row in own] == ["sensors", "gaps"]
     for row in own:  # Of N(0, 1), the mean log density is −1.42.
         assert row["coverage"] > 0.88 and -1.7 < row["log_density"] < -1.25
+
+
+@pytest.mark.parametrize("wanders", [True, False])
+def test_a_baseline_that_is_clearly_better_is_warned_of(wanders, caplog):
+    """The paper's forecaster returns to the profile, which a level that wanders has left."""
+    rng, hours = np.random.default_rng(0), np.arange(24 * 12)
+    rates = 2000 + wanders * 20 * np.maximum(hours - 24 * 8, 0)
+    times = pd.date_range("2024-03-04", periods=len(hours), freq="h")
+    table = {"time": times, "a": rng.poisson(rates)}
+    CountModel(forecaster="paper", iterations=0).evaluate(table, test_days=3)
+    assert ("and the last reading by only" in caplog.text) == wanders

@@ -37,13 +37,8 @@ class Scorecard(NamedTuple):
         exposure: FloatArray | float = 1,
     ) -> Self:
         """forecasts: by the steps ahead. All arrays are (rows, sensors)."""
-        rows, totals = np.arange(len(values)), []
-        for ahead, found in forecasts.items():
-            last = last_values(values / exposure, rows - ahead) * exposure
-            last = np.where(np.isnan(last), profile, last)
-            parts = [(found.mean - values) ** 2, found.covers(values)]
-            parts += [(last - values) ** 2, (profile - values) ** 2]
-            totals.append(np.where(scored, parts, 0).sum(axis=1).T)
+        cells = (cell_scores(*one, values, profile, exposure) for one in forecasts.items())
+        totals = [np.where(scored, parts, 0).sum(axis=1).T for parts in cells]
         return cls(np.array(list(forecasts)), scored.sum(axis=0), np.array(totals))
 
     @classmethod
@@ -76,6 +71,16 @@ class Scorecard(NamedTuple):
         ):
             raise ValueError("the scores do not fit the sensors")
         return found
+
+
+def cell_scores(
+    ahead: int, found: Intervals, values: FloatArray, profile: FloatArray, exposure: Any
+) -> FloatArray:
+    """(SCORES, rows, sensors) each reading's squared errors, and 1 if its interval holds it."""
+    last = last_values(values / exposure, np.arange(len(values)) - ahead) * exposure
+    last = np.where(np.isnan(last), profile, last)
+    own, *baselines = ((mean - values) ** 2 for mean in (found.mean, last, profile))
+    return np.array([own, found.covers(values), *baselines])
 
 
 def usual_horizons(clock: Clock, rows: int) -> list[int]:
