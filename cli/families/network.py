@@ -83,15 +83,17 @@ def describe(summary: Result) -> list[str]:
     return [opening, *describe_forecasts(summary, "Within training")]
 
 
-def describe_forecasts(result: Result, when: str = "On held-out days") -> list[str]:
+def describe_forecasts(result: Result, when: str = "") -> list[str]:
     """Sentences on the error of forecasts `ahead` steps ahead (by default 1), and on faults."""
     lines = []
     methods = {row["method"]: row["rmse"] for row in result.get("methods", ())}
     for row in result.get("forecasts", []):
         if row["steps"] == result.get("ahead", 1):
+            cycle = "year" if row["ahead"].endswith("mo") else "day"
+            when = when or f"On held-out {cycle}s"
             simple = {
                 "the last reading": row["last_value_rmse"],
-                "the usual day": row["profile_rmse"],
+                f"the usual {cycle}": row["profile_rmse"],
                 "a plain mean for that time": methods.get("Poisson, mean by day type and slot"),
             }
             lines += error_beside(f"{when}, a forecast {row['ahead']} ahead is", row, simple)

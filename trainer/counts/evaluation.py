@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.aliases import repeat_key
+from kriglet.trainer.core.aliases import FormerKey, repeat_key
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError, check_range
 from kriglet.trainer.counts.predictive import NegBinomial
@@ -89,10 +89,13 @@ def evaluate(
     last = np.where(np.isnan(last), level, last) * whole.exposure
     methods.append(method_row("last count", truth, last[tested]))
     repeat_key(methods, "log_density", "log_score")
+    sizes = {"training_days": len(present) - test_days, "test_days": test_days}
+    if clock.month_day:  # Its cycle is a year.
+        years = {key.replace("days", "years"): size for key, size in sizes.items()}
+        sizes = years | {FormerKey(key): size for key, size in sizes.items()}
     return {
         "sensors": len(model.sensors_),
-        "training_days": len(present) - test_days,
-        "test_days": test_days,
+        **sizes,
         "ahead": ahead,
         "counts": len(truth),
         **held_out_rows(network, whole, tested, screening, ahead, worst),

@@ -51,6 +51,15 @@ def test_a_monthly_model_learns_the_year_and_runs_on_a_device(cli, tmp_path, day
         np.testing.assert_allclose(forecast["mean"][-14:], true[-14:], rtol=0.1)
 
 
+def test_a_monthly_evaluation_speaks_of_years_and_keeps_its_keys(cli, tmp_path):
+    months, path = pd.date_range("2018-01-01", periods=72, freq="MS"), tmp_path / "m.csv"
+    counts = np.random.default_rng(0).poisson(500 + 200 * np.sin(months.month / 2))
+    pd.DataFrame({"month": months, "a": counts}).to_csv(path, index=False)
+    text = " ".join(cli("evaluate", "counts", path).out.split())
+    assert "On held-out years" in text and "training years 4" in text and "days" not in text
+    assert cli("evaluate", "counts", path, "--json").json["training_days"] == 4
+
+
 def test_the_frozen_monthly_model(frozen):
     model = load(frozen / "counts-monthly.kriglet")
     assert model.summary()["last"] == "2022-02-01 00:00:00"
