@@ -7,6 +7,8 @@ from typing import Any
 from kriglet.codegen.filter import real
 from kriglet.codegen.filter.real import Real
 
+_new = object.__new__
+
 
 def as_real(x: Any) -> Real:
     """A Number, a float or an integer as a `Real`."""
@@ -19,9 +21,14 @@ def _constant(x: Any) -> Real:
 
 
 def _operator(function: Callable[[Real, Real], Real], swapped: bool = False) -> Any:
-    if swapped:
-        return lambda self, other: Number(function(as_real(other), self.real))
-    return lambda self, other: Number(function(self.real, as_real(other)))
+    """The references spend their time here, so it avoids calls of `as_real` and `__init__`."""
+
+    def operator(self: "Number", other: Any) -> "Number":
+        b, result = other.real if type(other) is Number else _constant(other), _new(Number)
+        result.real = function(b, self.real) if swapped else function(self.real, b)
+        return result
+
+    return operator
 
 
 class Number:

@@ -26,12 +26,15 @@ def of(value: int, exponent: int = 0) -> Real:
     """value * 2^exponent, cut to 30 bits."""
     if not value:
         return ZERO
-    extra = abs(value).bit_length() - 30
-    size = abs(value) >> extra if extra >= 0 else abs(value) << -extra
+    extra = value.bit_length() - 30
+    if extra <= 0:
+        value <<= -extra
+    else:
+        value = value >> extra if value > 0 else -(-value >> extra)
     exponent += extra
-    if exponent < -_EXPONENT_LIMIT:
-        return ZERO
-    return (size if value > 0 else -size, min(exponent, _EXPONENT_LIMIT))
+    if exponent > _EXPONENT_LIMIT:
+        return value, _EXPONENT_LIMIT
+    return ZERO if exponent < -_EXPONENT_LIMIT else (value, exponent)
 
 
 def to_word(value: float) -> int:
@@ -83,16 +86,19 @@ def negate(x: Real) -> Real:
 
 
 def add(a: Real, b: Real) -> Real:
+    """This and `multiply` do `of`'s usual case themselves, since the references live in them."""
     if not a[0] or not b[0]:
         return a if a[0] else b
     if a[1] < b[1]:
         a, b = b, a
-    shift = a[1] - b[1]
-    return a if shift > 30 else of(a[0] + ((b[0] + (1 << shift >> 1)) >> shift), a[1])
+    if (shift := a[1] - b[1]) > 30:
+        return a
+    total = a[0] + (b[0] + (1 << shift >> 1) >> shift)
+    return (total, a[1]) if total.bit_length() == 30 else of(total, a[1])
 
 
 def subtract(a: Real, b: Real) -> Real:
-    return add(a, negate(b))
+    return add(a, (-b[0], b[1]))
 
 
 def positive(x: Real) -> bool:
@@ -100,15 +106,19 @@ def positive(x: Real) -> bool:
 
 
 def less(a: Real, b: Real) -> bool:
-    return positive(subtract(b, a))
+    if a[0] * b[0] <= 0:  # The signs decide.
+        return a[0] < b[0]
+    return add(b, (-a[0], a[1]))[0] > 0
 
 
 def multiply(a: Real, b: Real) -> Real:
-    product = a[0] * b[0]
-    if not product:
+    if not (product := a[0] * b[0]):
         return ZERO
     size = (abs(product) >> 28) + 1
-    return of(size if product > 0 else -size, a[1] + b[1] + 28)
+    extra = size.bit_length() - 30
+    if -_EXPONENT_LIMIT <= (exponent := a[1] + b[1] + 28 + extra) <= _EXPONENT_LIMIT:
+        return size >> extra if product > 0 else -(size >> extra), exponent
+    return of(size if product > 0 else -size, exponent - extra)
 
 
 def divide(a: Real, b: Real) -> Real:

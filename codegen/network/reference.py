@@ -211,8 +211,8 @@ class IntegerNetwork:
     def _state(self) -> list[int]:
         cells = (real.to_bits(cell) for one in self.filters for cell in one.cells)
         halves = [half for part in self._stateful for half in part.halves]
-        pairs = zip(halves[::2], halves[1::2], strict=True)
-        return [self.seal, self.next_step, *cells, *(signed(b << 32 | a, 64) for a, b in pairs)]
+        words = struct.unpack(f"<{len(halves) // 2}q", struct.pack(f"<{len(halves)}I", *halves))
+        return [self.seal, self.next_step, *cells, *words]
 
     def _decay(self, now: StepTime) -> tuple[Number, Number]:
         """What is left at `now` of the state's AR(1) parts, and of those that last a day."""
