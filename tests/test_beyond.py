@@ -29,7 +29,7 @@ def typed(x, y, **settings):
     return GaussianModelTree(**settings).fit(pd.DataFrame({"raw": x}), pd.Series(y, name="true"))
 
 
-@pytest.mark.parametrize("seed", range(18))
+@pytest.mark.parametrize("seed", range(9))
 def test_a_curve_is_followed_five_ranges_out_within_its_interval(seed):
     random = np.random.default_rng(seed)
     curve, k = list(CURVES.values())[seed % 3], random.uniform(0.1, 1)

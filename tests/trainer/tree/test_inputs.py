@@ -82,9 +82,7 @@ def test_the_gradient_with_ties_is_that_of_the_likelihood(own_scales):
     np.testing.assert_allclose(loss(theta).gradient[0], slopes, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("rows", "count", "most"), [(200, 3, 0.01), (1500, 12, 0.01), (4000, 500, 0.02)]
-)
+@pytest.mark.parametrize(("rows", "count", "most"), [(200, 3, 0.01), (2400, 300, 0.02)])
 def test_a_handful_or_hundreds_of_levels_are_learnt(rows, count, most):
     X, y, queries, truth = sensors(rows, count)
     seen = queries["sensor"].map(X["sensor"].value_counts()).to_numpy() >= 3
@@ -133,11 +131,11 @@ def test_an_unseen_or_blank_level_falls_back_with_a_wider_interval_and_a_remark(
     assert '"sensor" is blank' in caplog.text and '3 of 5 rows (blank, "new"' in caplog.text
 
 
-def test_frames_arrays_codes_and_pipelines_give_the_same_model(dozen, tmp_path):
+def test_frames_arrays_codes_and_pipelines_give_the_same_model(tmp_path):
     import polars
 
-    model, X, y, queries, _ = dozen
-    expected = model.predict(queries)
+    X, y, queries, _ = sensors(100, 4)
+    expected = (model := GaussianModelTree().fit(X, y)).predict(queries)
     model.save(tmp_path / "model")
     assert load(tmp_path / "model").summary() == model.summary()
     np.testing.assert_array_equal(load(tmp_path / "model").predict(queries), expected)

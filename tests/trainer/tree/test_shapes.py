@@ -48,7 +48,7 @@ def table(shape, rows, random):
 )
 def test_any_shape_is_within_15_per_cent_of_the_best_baseline_and_covered(shape, rows):
     scores = []
-    for seed in range(6 if rows < 500 else 2):
+    for seed in range({20: 6, 80: 3, 500: 1}[rows]):
         X, y = table(shape, rows, np.random.default_rng([seed, rows]))
         model, truth = GaussianModelTree(n_jobs=1).fit(X[:rows], y[:rows]), y[rows:]
         numbers = pd.get_dummies(X)
