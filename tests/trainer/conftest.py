@@ -9,7 +9,7 @@ import pytest
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.fitting import KernelFit, first_guess, maximise_likelihood, spread_of
 from kriglet.trainer.gp.kernels import Kernel
-from kriglet.trainer.gp.observations import merge_rows
+from kriglet.trainer.gp.observations import Observations, merge_rows
 from kriglet.trainer.gp.stack import Stack, StackParameters
 
 
@@ -28,12 +28,11 @@ class ExactGP:
         mean: float = 0.0,
     ) -> None:
         self.kernel, self.points, self.noise, self.mean = kernel, points, noise, mean
-        self._stack = Stack(
-            StackParameters.shared(kernel.parts, 0.0),
-            self._scaled(points)[None],
-            (np.asarray(values, float) - mean)[None],
-            np.broadcast_to(noise, (1, len(points))),
+        ones, centred = np.ones((1, len(points))), np.asarray(values, float) - mean
+        data = Observations(
+            self._scaled(points)[None], centred[None], ones, noise * ones, ones, 0 * ones, 0 * ones
         )
+        self._stack = Stack(StackParameters.of(kernel, 0.0), data)
 
     @classmethod
     def fit(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kriglet.trainer.converted.original import Original, as_array, comes_from
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Model
 
@@ -53,7 +53,7 @@ def _adapt_gpy(model: Any) -> Original:
             "its (mean, std)."
         )
 
-    def function(queries: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def function(queries: FloatArray) -> FloatPair:
         mean, variance = model.predict(queries)
         return mean, np.sqrt(np.maximum(variance, 0))
 

@@ -21,7 +21,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from kriglet.trainer.converted.metric import MATERN_SHAPES, Stationary, plain_kernel
 from kriglet.trainer.converted.original import Original, as_array
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.gp.kernels import Kernel
 
@@ -170,7 +170,7 @@ def _slopes(before: FloatArray, after: FloatArray) -> FloatArray | None:
 def _transformed_target(model: TransformedTargetRegressor) -> Original:
     inner, undo = adapt(model.regressor_), model.transformer_.inverse_transform
 
-    def function(queries: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def function(queries: FloatArray) -> FloatPair:
         mean, std = (as_array(a).reshape(len(queries), -1) for a in inner.function(queries))
         low, middle, high = (as_array(undo(mean + side * std)) for side in (-1, 0, 1))
         rounding = 1e-12 * np.abs(middle)

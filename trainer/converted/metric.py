@@ -11,16 +11,11 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.fitting import first_guess, maximise_likelihood, spread_of
-from kriglet.trainer.gp.kernels import Kernel, Part
+from kriglet.trainer.gp.kernels import SHAPES, Kernel, Part
 from kriglet.trainer.gp.observations import merge_rows
 from kriglet.trainer.surfaces.stored_predictions import PredictionSet
 
-MATERN_SHAPES = {
-    0.5: "exponential",
-    1.5: "matern32",
-    2.5: "matern52",
-    np.inf: "squared_exponential",
-}
+MATERN_SHAPES = dict(zip((0.5, 1.5, 2.5, np.inf), SHAPES, strict=True))  # by the smoothness ν
 _BLOCKS, _BLOCK_SIZE = 3, 200  # of neighbouring queries, which keep the fit to about a second
 
 
@@ -86,6 +81,6 @@ def kernel_of_answers(answers: PredictionSet) -> Kernel:
         maximise_likelihood(
             data, first_guess(data, [shape], lengths, 0.0), 0.0, blocks=blocks, tolerance=1.0
         )
-        for shape in MATERN_SHAPES.values()
+        for shape in SHAPES
     )
     return max(fits, key=lambda fit: fit.log_likelihood).kernel

@@ -14,15 +14,14 @@ from numpy.typing import ArrayLike
 
 from kriglet.trainer.converted.columns import rows_of
 from kriglet.trainer.core.archive import Record, require
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.core.text import counted
 from kriglet.trainer.gp.kernels import Kernel, covariance_at
 from kriglet.trainer.surfaces.intervals import interval_ends
-from kriglet.trainer.surfaces.model import SurfaceModel
 from kriglet.trainer.surfaces.stored_predictions import StoredPredictions, StoredSurface
-from kriglet.trainer.surfaces.surface import Surface
+from kriglet.trainer.surfaces.surface import Surface, SurfaceModel
 
 if TYPE_CHECKING:
     from kriglet.trainer.converted.original import Original
@@ -151,12 +150,12 @@ class ConvertedModel(SurfaceModel):
         errors = (self._interpolated(queries)[0] - mean) / scale
         return float(np.sqrt(np.mean(errors**2, axis=0)).max())
 
-    def _answer(self, queries: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def _answer(self, queries: FloatArray) -> FloatPair:
         if self.original is None or not len(queries):
             return self._interpolated(queries)
         return self.original.ask(queries)
 
-    def _interpolated(self, queries: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def _interpolated(self, queries: FloatArray) -> FloatPair:
         """Ordinary kriging from the nearest kept answers, at the nearest point of the domain."""
         (tree, known), outputs = self._known, len(self.outputs)
         low, width = self.surface().domain()

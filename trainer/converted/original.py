@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.gp.kernels import Kernel
@@ -33,7 +33,7 @@ class Original:
     names: tuple[str, ...] | None = None
     kernel: Callable[[FloatArray], Kernel | None] = lambda rows: None
 
-    def ask(self, queries: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def ask(self, queries: FloatArray) -> FloatPair:
         """The mean and the deviation, each (m, outputs). They may hold NaN."""
         batches = []
         # Libraries warn of each batch's rounding. A real fault shows in the results.
@@ -66,7 +66,7 @@ def comes_from(thing: object, *packages: str) -> bool:
     return any(kind.__module__.partition(".")[0] in packages for kind in type(thing).__mro__)
 
 
-def _moments(answer: Any, rows: int) -> tuple[FloatArray, FloatArray]:
+def _moments(answer: Any, rows: int) -> FloatPair:
     if not isinstance(answer, tuple | list) or len(answer) != 2 or answer[1] is None:
         raise InputError(
             "the model gives no deviation, and a node reports one. Convert a function that returns "

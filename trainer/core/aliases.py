@@ -21,6 +21,12 @@ class Converted(NamedTuple):
     convert: Callable[[Any], Any] = lambda value: value
     back: Callable[[Any], Any] = lambda value: value
 
+    def get(self, model: object) -> Any:
+        return self.back(getattr(model, self.name))
+
+    def set(self, model: object, value: Any) -> None:
+        setattr(model, self.name, self.convert(value))
+
 
 class FormerKey(str):
     """A deprecated key of a result. `--json` still prints it, and the plain output does not."""
@@ -46,7 +52,7 @@ def aliases(**names: str | Converted) -> Callable[[Decorated], Decorated]:
             for method in {"__init__", "set_params"} & set(dir(target)):
                 setattr(target, method, decorate(getattr(target, method)))
             for other, own in targets.items():
-                setattr(target, other, _attribute(*own))
+                setattr(target, other, property(own.get, own.set))
             return target
 
         @wraps(target)
@@ -89,10 +95,3 @@ def repeat_key(rows: Iterable[dict[str, Any]], name: str, former: str) -> None:
     for row in rows:
         if name in row:
             row[FormerKey(former)] = row[name]
-
-
-def _attribute(name: str, convert: Callable[[Any], Any], back: Callable[[Any], Any]) -> property:
-    return property(
-        lambda model: back(getattr(model, name)),
-        lambda model, value: setattr(model, name, convert(value)),
-    )

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from numbers import Integral
 from typing import Any, Self, TypeVar
 
@@ -37,15 +37,15 @@ class Workers:
             raise InputError(f"cannot run {jobs!r} jobs. Give a whole number, or -1 for all cores.")
         jobs = -1 if jobs is None else int(jobs)
         self.jobs = jobs if jobs > 0 else max(1, _cores() + 1 + jobs)
-        self._scheduler = scheduler
+        self.scheduler = scheduler
         self._pool: ThreadPoolExecutor | None = None
         self._client: Any = None
         self._open = ExitStack()
 
     def __enter__(self) -> Self:
         with ExitStack() as opened:
-            if self._scheduler is not None:
-                self._client = opened.enter_context(_connect(self._scheduler))
+            if self.scheduler is not None:
+                self._client = opened.enter_context(_connect(self.scheduler))
             opened.enter_context(_one_blas_thread())
             if self.jobs > 1:
                 self._pool = ThreadPoolExecutor(self.jobs)
@@ -57,21 +57,13 @@ class Workers:
         self._pool = self._client = None
         self._open.close()
 
-    @property
-    def is_remote(self) -> bool:
-        return self._scheduler is not None
-
     def map(self, function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
         """function(task) for each task, on the cluster if there is one. Both must pickle."""
         if self._client is None:
             return self.map_here(function, tasks)
         threads = sum(self._client.nthreads().values())
-        return _in_order(
-            lambda task: self._client.submit(_run_alone, function, task, pure=False),
-            self._awaited,
-            tasks,
-            ahead=4 * max(threads, 1),
-        )
+        submit = partial(self._client.submit, _run_alone, function, pure=False)
+        return _in_order(submit, self._awaited, tasks, ahead=4 * max(threads, 1))
 
     def map_here(
         self, function: Callable[[Task], Result], tasks: Iterable[Task]
@@ -80,9 +72,7 @@ class Workers:
         pool = self._pool
         if pool is None or (isinstance(tasks, list) and len(tasks) == 1):
             return map(function, tasks)
-        return _in_order(
-            lambda task: pool.submit(function, task), Future.result, tasks, ahead=4 * self.jobs
-        )
+        return _in_order(partial(pool.submit, function), Future.result, tasks, ahead=4 * self.jobs)
 
     def _awaited(self, future: Any) -> Any:
         """A cluster task's result. Dask reruns the tasks of a lost worker, while any is left."""
@@ -95,12 +85,12 @@ class Workers:
                 except TimeoutError:
                     if not self._client.nthreads():
                         raise InputError(
-                            f"the Dask scheduler at {self._scheduler} has no workers. "
-                            f"Start one with `dask worker {self._scheduler}`."
+                            f"the Dask scheduler at {self.scheduler} has no workers. "
+                            f"Start one with `dask worker {self.scheduler}`."
                         ) from None
         except (KilledWorker, ImportError, OSError, CancelledError) as error:
             raise InputError(
-                f"the Dask cluster at {self._scheduler} failed ({type(error).__name__}). Check "
+                f"the Dask cluster at {self.scheduler} failed ({type(error).__name__}). Check "
                 "that it is running, and that its workers have this kriglet and enough memory."
             ) from error
 

@@ -12,8 +12,9 @@ from typing import Self
 import numpy as np
 
 from kriglet.trainer import gp
-from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair, IntArray
 from kriglet.trainer.gp.kernels import JOINT, SHARED, Kernel, Part
+from kriglet.trainer.gp.observations import Observations
 
 # The least error variance, as a share of the kernel's: below it, rounding decides the weights.
 NOISE_FLOOR = 1e-11
@@ -95,31 +96,23 @@ class StackParameters:
 class Stack:
     """B zero-mean GPs, with C = K + diag(errors) = LLᵀ and α = C⁻¹y.
 
-    points: (B, m, d), already divided by the kernel's lengths. values, errors: (B, m).
+    data: a stack (B, m), with centred values and points divided by the kernel's lengths.
     """
 
-    def __init__(
-        self,
-        parameters: StackParameters,
-        points: FloatArray,
-        values: FloatArray,
-        errors: FloatArray,
-    ) -> None:
-        self.parameters = parameters
-        self.columns = np.ascontiguousarray(points.transpose(0, 2, 1), float)
-        distance = squared_distances(self.columns[:, : parameters.numeric(points.shape[2])])
+    def __init__(self, parameters: StackParameters, data: Observations) -> None:
+        self.parameters, ties = parameters, parameters.part_ties
+        self.columns = np.ascontiguousarray(data.points.transpose(0, 2, 1), float)
+        distance = squared_distances(self.columns[:, : parameters.numeric(self.columns.shape[1])])
         np.sqrt(distance, out=distance)
-        alike = (
-            np.flatnonzero(parameters.part_ties == tie) for tie in np.unique(parameters.part_ties)
-        )
+        alike = (np.flatnonzero(ties == tie) for tie in np.unique(ties))
         packed = reduce(iadd, (parameters.covariances(p, distance, self.columns) for p in alike))
         del distance
-        signal = parameters.signal[:, None]
+        signal, errors = parameters.signal[:, None], data.error_variance(parameters.noise[:, None])
         self.errors = np.maximum(errors, NOISE_FLOOR * signal)
         self.whitener = whitener_of(packed, signal + self.errors)
-        self.whitened, self.alpha = solve(self.whitener, values)
+        self.whitened, self.alpha = solve(self.whitener, data.values)
 
-    def leave_one_out(self) -> tuple[FloatArray, FloatArray]:
+    def leave_one_out(self) -> FloatPair:
         """Each value minus its prediction from the others, and the variance of f there: (B, m).
 
         The residual is αᵢ / (C⁻¹)ᵢᵢ, and its variance 1 / (C⁻¹)ᵢᵢ.
@@ -129,8 +122,8 @@ class Stack:
 
     def predict(
         self, queries: FloatArray, bounds: IntArray, with_variance: bool = True
-    ) -> tuple[FloatArray, FloatArray]:
-        """kᵀα and, if wanted, k(x, x) − |L⁻¹k|², at queries (q, d) in the units of `points`.
+    ) -> FloatPair:
+        """kᵀα and, if wanted, k(x, x) − |L⁻¹k|², at queries (q, d) in the units of the points.
 
         Problem b answers queries[bounds[b] : bounds[b + 1]].
         """
@@ -178,7 +171,7 @@ def whitener_of(packed: FloatArray, diagonal: FloatArray) -> FloatArray:
     return out.reshape(count, size, size)
 
 
-def solve(whitener: FloatArray, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+def solve(whitener: FloatArray, values: FloatArray) -> FloatPair:
     """L⁻¹y and L⁻ᵀL⁻¹y, each (B, m)."""
     whitened = (values[:, None, :] @ whitener)[:, 0, :]
     return whitened, np.ascontiguousarray((whitener @ whitened[:, :, None])[:, :, 0])

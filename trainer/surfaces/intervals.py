@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.core.archive import Record, require
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair
 
 Z95 = 1.959963984540054  # Φ⁻¹(0.975)
 OCTAVES = np.arange(-8.0, 5.0)  # the values of log₂(deviation / mean) at which quantiles are kept
@@ -57,7 +57,7 @@ class SkewedIntervals:
         # Each end stays on its own side of the median, and where Φ can still be inverted.
         return cls(log, np.clip(scores, np.c_[[-8, 0.5]], np.c_[[-0.5, 6]]))
 
-    def ends(self, mean: FloatArray, std: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def ends(self, mean: FloatArray, std: FloatArray) -> FloatPair:
         """The interval's low and high ends, F⁻¹(Φ(score)), in the shape of `mean`."""
         ratio = _ratio(mean, std)
         low, high = (np.interp(np.log2(ratio), OCTAVES, scores) for scores in self.scores)
@@ -86,7 +86,7 @@ class SkewedIntervals:
 
 def interval_ends(
     intervals: SkewedIntervals | None, mean: FloatArray, std: FloatArray
-) -> tuple[FloatArray, FloatArray]:
+) -> FloatPair:
     """The ends of the 95 % interval; with no `intervals`, those of a normal distribution."""
     return intervals.ends(mean, std) if intervals else (mean - Z95 * std, mean + Z95 * std)
 

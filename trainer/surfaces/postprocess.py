@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from kriglet.trainer.core.archive import Record, require
-from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, FloatPair
 
 # Beyond the data, a target that cannot be negative keeps at least this share of its mean at the
 # edge, and a deviation of at most this many means. Past that ratio, the 97.5 % quantile of a gamma
@@ -43,19 +43,10 @@ class Postprocess:
         """(d,) which inputs do."""
         return np.isfinite(self.box[0])
 
-    @property
-    def is_needed(self) -> bool:
-        """Whether it changes any answer."""
-        return bool(self.extrapolates.any() or len(self.doubted) or np.isfinite(self.limits).any())
-
-    def clamped(self, points: FloatArray) -> FloatArray:
-        """The nearest points of the box."""
-        return np.clip(points, *self.box)
-
     def apply(
         self, points: FloatArray, mean: FloatArray, std: FloatArray, never_negative: bool
-    ) -> tuple[FloatArray, FloatArray]:
-        """The final (n,) mean and deviation at points (n, d), given those at `clamped(points)`."""
+    ) -> FloatPair:
+        """The final (n,) mean and deviation at points (n, d), given those within the box."""
         shift, growth = np.zeros((2, len(points)))
         for axis in np.flatnonzero(self.extrapolates):
             gaps = self.box[0, axis] - points[:, axis], points[:, axis] - self.box[1, axis]

@@ -1,16 +1,21 @@
-"""`Surface`: all that export, plots and grids see of a regressor, whatever its family."""
+"""`Surface`, all that export, plots and grids see of a regressor; and the base of those models."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import BoolArray, FloatArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, FloatPair
+from kriglet.trainer.core.model import Columns, Model
 from kriglet.trainer.gp.kernels import Part
 from kriglet.trainer.surfaces.drift import Drift
 from kriglet.trainer.surfaces.intervals import SkewedIntervals, interval_ends
 from kriglet.trainer.surfaces.postprocess import Postprocess
+
+if TYPE_CHECKING:
+    from kriglet.trainer.tables import Source
 
 MARGIN = 0.05  # The domain passes the training range by this share of it, on each side.
 
@@ -57,7 +62,7 @@ class Surface:
     metric: FloatArray
     periods: FloatArray
     parts: tuple[Part, ...]
-    predict: Callable[[FloatArray], tuple[FloatArray, FloatArray]]
+    predict: Callable[[FloatArray], FloatPair]
     spread: FloatArray
     log: bool = False
     position: tuple[int, int] | None = None
@@ -76,11 +81,11 @@ class Surface:
     def levels(self) -> dict[int, tuple[str, ...]]:
         return {axis: category.labels for axis, category in self.categories.items()}
 
-    def moments(self, queries: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def moments(self, queries: FloatArray) -> FloatPair:
         """The model's final answers: as `predict`, but postprocessed and in the target's units."""
         return self.postprocessed(queries, *self.inner_moments(queries))
 
-    def inner_moments(self, queries: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def inner_moments(self, queries: FloatArray) -> FloatPair:
         """`predict` in the target's units. With `log`, the moments of the log-normal."""
         mean, std = self.predict(queries)
         if self.log:
@@ -89,23 +94,19 @@ class Surface:
                 std = mean * np.sqrt(np.expm1(std**2))
         return mean, std
 
-    def postprocessed(
-        self, queries: FloatArray, mean: FloatArray, std: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
+    def postprocessed(self, queries: FloatArray, mean: FloatArray, std: FloatArray) -> FloatPair:
         """The final mean and deviation, from those of `inner_moments`."""
         if self.postprocess is None:
             return mean, std
         mean, std = self.postprocess.apply(queries, mean[:, 0], std[:, 0], bool(self.intervals))
         return mean[:, None], std[:, None]
 
-    def ends(self, mean: FloatArray, std: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def ends(self, mean: FloatArray, std: FloatArray) -> FloatPair:
         """The 95 % interval about a final mean and deviation, within the target's limits."""
-        low, high = interval_ends(self.intervals, mean, std)
-        if self.postprocess is None:
-            return low, high
-        return self.postprocess.limited(low), self.postprocess.limited(high)
+        (low, high), last = interval_ends(self.intervals, mean, std), self.postprocess
+        return (last.limited(low), last.limited(high)) if last else (low, high)
 
-    def domain(self) -> tuple[FloatArray, FloatArray]:
+    def domain(self) -> FloatPair:
         """The low corner and the widths of the training points' bounding box, with a margin."""
         low, high = self.points.min(axis=0), self.points.max(axis=0)
         reach = ((high - low) * self.metric)[self.numeric].max(initial=0)
@@ -130,3 +131,47 @@ class Surface:
         offsets, is_periodic = queries - low, self.periods > 0
         offsets[:, is_periodic] %= self.periods[is_periodic]
         return np.asarray(((offsets < 0) | (offsets > width)).any(axis=1))
+
+
+class SurfaceModel(Model):
+    """A model whose prediction of a row depends on that row's inputs alone."""
+
+    @abstractmethod
+    def surface(self) -> Surface:
+        """The fitted function, for export, plots and grids."""
+
+    def predict_table(
+        self,
+        table: "Source",
+        *,
+        latent: bool = False,
+        learn: str | None = None,
+        time: str | None = None,
+    ) -> Columns:
+        """The columns that `kriglet predict` adds to a table.
+
+        Parameters
+        ----------
+        table : path, data frame, dict or Table
+            Anything that `read_table` takes, with the model's inputs among its columns.
+        latent : bool
+            Leave the noise out of the deviation.
+        learn : str, optional
+            A column of reference readings, mostly blank. Each row is predicted in the order of
+            time, and then its reference corrects the model's drift. The model does not change.
+        time : str, optional
+            With `learn`, the column of dates, if it is not the obvious one.
+
+        Returns
+        -------
+        dict of arrays
+            mean, std, and the 95 % interval's low and high, which are NaN where a numeric input is
+            blank; and outside, which marks rows beyond the training data. `learn` adds offset, gain
+            and age_days. A model of several targets has mean_NAME and std_NAME, and no interval.
+        """
+        if learn is None:
+            return super().predict_table(table, latent=latent)
+        from kriglet.trainer.surfaces.learning import predict_learning
+        from kriglet.trainer.tables import read_table
+
+        return predict_learning(self, read_table(table), learn, time, latent)

@@ -17,6 +17,7 @@ from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.tree.data import checks
 from kriglet.trainer.tree.data.space import Space
 from kriglet.trainer.tree.folds import Folds, HeldOutPrediction, areas
+from kriglet.trainer.tree.leaves.partition import rows_of_each
 from kriglet.trainer.tree.simple_predictors import SIMPLE_PREDICTORS, plain_columns
 
 if TYPE_CHECKING:
@@ -227,18 +228,15 @@ def _by_region(split: Folds, forecast: HeldOutPrediction, count: int) -> list[di
     area, truth = areas(space, scored.points, count), scored.targets
     points = space.flatten(scored.points)[0]
     numeric = sorted(set(range(space.inputs)) - set(space.levels))
-    covered, rows = (forecast.low <= truth) & (truth <= forecast.high), []
-    for number in range(area.max() + 1):
-        inside = area == number
-        centre = space.wrapped(np.median(points[inside], axis=0)[None])[0]
-        rows.append(
-            {
-                "region": number + 1,
-                "centre": centre[numeric].tolist(),
-                "rows": int(inside.sum()),
-                "rmse": scores.rmse(truth[inside], forecast.mean[inside]),
-                "bias": float((forecast.mean - truth)[inside].mean()),
-                "coverage": float(covered[inside].mean()),
-            }
-        )
-    return rows
+    covered = (forecast.low <= truth) & (truth <= forecast.high)
+    return [
+        {
+            "region": number,
+            "centre": space.wrapped(np.median(points[inside], axis=0)[None])[0, numeric].tolist(),
+            "rows": len(inside),
+            "rmse": scores.rmse(truth[inside], forecast.mean[inside]),
+            "bias": float((forecast.mean - truth)[inside].mean()),
+            "coverage": float(covered[inside].mean()),
+        }
+        for number, inside in enumerate(rows_of_each(area, area.max() + 1), 1)
+    ]

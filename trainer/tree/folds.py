@@ -3,7 +3,7 @@
 import logging
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -20,7 +20,6 @@ from kriglet.trainer.core.progress import progress, showing
 from kriglet.trainer.core.scores import smse
 from kriglet.trainer.gp.fitting import spread_of
 from kriglet.trainer.surfaces.intervals import interval_ends
-from kriglet.trainer.surfaces.levels import labelled
 from kriglet.trainer.tree.data import checks, encoding
 from kriglet.trainer.tree.data.rows import Rows
 from kriglet.trainer.tree.data.space import Space
@@ -158,7 +157,7 @@ class Folds:
     ) -> Iterator[HeldOutPrediction]:
         """Each model's predictions of the scored rows, from the other folds."""
         total = len(models) * self.count
-        jobs = 1 if workers.is_remote else max(1, workers.jobs // total)
+        jobs = 1 if workers.scheduler else max(1, workers.jobs // total)
         north, east = self.space.position or (None, None)
         plain: dict[str, Any] = {"n_jobs": jobs, "latitude": north, "longitude": east}
         plain |= {"categories": list(self.space.levels), "periodic": self.space.periods}
@@ -200,9 +199,7 @@ def _predict_fold(task: tuple["Regressor", Folds, int]) -> HeldOutPrediction:
     model, folds, k = task
     train, test = folds.rows[folds.fold != k], folds.rows[folds.fold == k]
     with showing(None), _quietly():
-        X, queries = (
-            np.column_stack(labelled(rows.points, folds.space.levels)) for rows in (train, test)
-        )
+        X, queries = (folds.space.labelled(rows.points) for rows in (train, test))
         y_std = None if train.known is None else np.sqrt(train.known)
         model.fit(pd.DataFrame(X, columns=folds.names), train.targets, y_std, times=train.times)
         fitted, points = model._state(), model._checked(queries)
@@ -210,7 +207,9 @@ def _predict_fold(task: tuple["Regressor", Folds, int]) -> HeldOutPrediction:
     transform = fitted.problem.transform
     if test.known is not None:  # These rows' own noise is known, so it replaces the typical one.
         own = transform.forward(points, test.targets, test.known)[1]
-        change = transform.widths(points) ** 2 * (np.asarray(own) - fitted.problem.typical_known)
+        change = transform.scaling_at(points).width ** 2 * (
+            np.asarray(own) - fitted.problem.typical_known
+        )
         gp = gp._replace(noise=np.maximum(gp.noise + change, 0))
     inside = fitted.in_target_units(gp)
     centre, width = mean, std = posterior.postprocessed(fitted, points, *inside)
@@ -229,15 +228,14 @@ def _predict_fold(task: tuple["Regressor", Folds, int]) -> HeldOutPrediction:
 def _quietly() -> Iterator[None]:
     """Silence this thread's remarks, which would repeat for each fold or concern only one."""
     thread = threading.get_ident()
-    loggers = [logging.getLogger(name) for name in ("kriglet.trainer.tree", labelled.__module__)]
 
     def is_another(record: logging.LogRecord) -> bool:
         return record.thread != thread
 
-    for logger in loggers:
-        logger.addFilter(is_another)
-    try:
+    with ExitStack() as filters:
+        for logger in map(
+            logging.getLogger, ("kriglet.trainer.tree", "kriglet.trainer.surfaces.levels")
+        ):
+            logger.addFilter(is_another)
+            filters.callback(logger.removeFilter, is_another)
         yield
-    finally:
-        for logger in loggers:
-            logger.removeFilter(is_another)

@@ -9,8 +9,7 @@ from kriglet.trainer.tree.data import checks
 from kriglet.trainer.tree.fitted.state import MAX_EXPERT_SIZE, Fitted, Problem
 from kriglet.trainer.tree.kernel.fitter import KernelFitter
 from kriglet.trainer.tree.kernel.selection import SMALL_TABLE
-from kriglet.trainer.tree.leaves.leaf_size import leaf_size_for
-from kriglet.trainer.tree.leaves.partition import overlapping_leaves
+from kriglet.trainer.tree.leaves.partition import leaf_size_for, overlapping_leaves
 from kriglet.trainer.tree.paper.greedy import greedy_leaves
 from kriglet.trainer.tree.regressor import Regressor, with_aliases
 from kriglet.trainer.tree.training.leaf_calibration import tune_leaves
@@ -106,12 +105,11 @@ class GaussianModelTree(Regressor):
                 raise InputError("only the paper's method has centres. Add --method paper.")
 
     def _build(self, problem: Problem, search: KernelFitter, workers: Workers) -> Fitted:
-        data, kernel, noise = problem.scaled_data(), problem.kernel, problem.noise
         if self.method == "paper":
             sizes = self.centres or _PAPER_CENTRES, self.leaf_size or _PAPER_LEAF_SIZE
-            errors, random = data.error_variance(noise), checks.generator(self.random_state)
-            partition, members = greedy_leaves(data.points, kernel.parts, errors, *sizes, random)
+            partition, members = greedy_leaves(problem, *sizes, checks.generator(self.random_state))
         else:
+            data, kernel, noise = problem.scaled_data(), problem.kernel, problem.noise
             size = self.leaf_size or leaf_size_for(data, kernel, noise, workers)
             if search.fits_kernel and min(size, len(data)) > SMALL_TABLE:
                 problem = problem.with_prior(search.refit(kernel, noise, min(size, _LARGEST_BLOCK)))
@@ -124,6 +122,3 @@ class GaussianModelTree(Regressor):
 
     def _is_adaptive(self, fitted: Fitted) -> bool:
         return self.method == "overlap"
-
-    def _workers(self) -> Workers:
-        return Workers(self.n_jobs, self.scheduler)

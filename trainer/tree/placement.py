@@ -19,12 +19,10 @@ from kriglet.trainer.core.errors import InputError, check_range
 from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.gp.kernels import Kernel
-from kriglet.trainer.surfaces.levels import labelled
 from kriglet.trainer.tree.data import checks
 from kriglet.trainer.tree.fitted.base import FittedRegressor
 from kriglet.trainer.tree.fitted.state import Fitted
-from kriglet.trainer.tree.leaves.leaf_size import LEAF_SIZE
-from kriglet.trainer.tree.leaves.partition import overlapping_leaves, rows_of_each
+from kriglet.trainer.tree.leaves.partition import LEAF_SIZE, overlapping_leaves, rows_of_each
 
 if TYPE_CHECKING:
     from kriglet.trainer.tree.regressor import Regressor
@@ -89,7 +87,7 @@ def place_among(model: FittedRegressor, count: int, candidates: FloatArray | Non
     count = check_range("the number of sensors", count, 1, MAX_SENSORS)
     points = _gaps(fitted, model.random_state) if candidates is None else candidates
     sites, rows = np.unique(fitted.problem.scale(points), axis=0, return_index=True)
-    widths = fitted.problem.transform.widths(points[rows])
+    widths = fitted.problem.transform.scaling_at(points[rows]).width
     if count > len(sites):
         raise InputError(
             f"{count:,} sensors need as many distinct candidates, and there are {len(sites):,}. "
@@ -116,7 +114,7 @@ def place_among(model: FittedRegressor, count: int, candidates: FloatArray | Non
                     leaf.report(gain, variance, candidates is not None)
                 removed.append(1 - variance.sum() / before if before > 0 else 0.0)
                 advance(1)
-    found = np.column_stack(labelled(points[rows[chosen]], fitted.problem.space.levels))
+    found = fitted.problem.space.labelled(points[rows[chosen]])
     return Placement(rows[chosen], found, np.array(std), np.array(removed))
 
 

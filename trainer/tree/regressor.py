@@ -13,22 +13,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from kriglet.trainer.core.aliases import Converted, aliases, root, squared
 from kriglet.trainer.core.archive import Record
-from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.gp.kernels import Kernel
 from kriglet.trainer.gp.observations import starts_location
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.tables.joining import join_by_time, read_log
-from kriglet.trainer.tree.data import checks, encoding
-from kriglet.trainer.tree.data.columns import (
-    Sample,
-    in_time_order,
-    listed_names,
-    periods_in,
-    read_sample,
-    with_times,
-)
+from kriglet.trainer.tree.data import checks, columns, encoding
 from kriglet.trainer.tree.evaluation import cross_validate
 from kriglet.trainer.tree.fitted import posterior
 from kriglet.trainer.tree.fitted.base import FittedRegressor
@@ -145,7 +137,7 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
         noise = checks.noise_variance(self.noise_std)
         given = FixedParameters(self.kernel, self.paper_lengths, noise)
         is_dated = times is not None and np.asarray(times).dtype.kind not in "biuf"
-        with self._workers() as workers:
+        with Workers(self.n_jobs, getattr(self, "scheduler", None)) as workers:
             fitter = CandidateFitter(names, target, given, self._build, self._is_adaptive, workers)
             training = Training(fitter, bool(self.log), not self.keep_outliers)
             self._fitted, rows, expected = training.run(rows, space, is_dated)
@@ -177,7 +169,7 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
         table, named = dated._joined(table, join, step, join_shift, options)
         model, sample = named._on_table(table)
         if latest is not None:
-            sample = in_time_order(table, sample)
+            sample = columns.in_time_order(table, sample)
         rows = sample.X, sample.y, sample.y_std
         held: dict[str, Any] = {"folds": folds, "blocks": blocks, "latest": latest}
         held["times"] = sample.times
@@ -194,9 +186,7 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
         mean, std = posterior.predict(self._state(), points, self.n_jobs, return_std, latent)
         return (mean, std) if return_std else mean
 
-    def predict_interval(
-        self, X: ArrayLike, *, latent: bool = False
-    ) -> tuple[FloatArray, FloatArray]:
+    def predict_interval(self, X: ArrayLike, *, latent: bool = False) -> FloatPair:
         """The low and high ends of the 95 % interval at each row of `X`; `latent` as in `predict`.
 
         For a skewed target they are unequally far from the mean, and never negative.
@@ -248,30 +238,29 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
             return read_table(source, options), self
         options = options or ReadOptions()
         step = step or options.step
-        table, second = (
-            read_log(each, own, step)
-            for each, own in ((source, options), (join, options.for_side_table()))
-        )
+        table = read_log(source, options, step)
+        second = read_log(join, options.for_side_table(), step)
         if not self.inputs or self.target is None or self.lat or self.lon:
             raise InputError(
                 "with --join, name the columns with --inputs and --target, and no position."
             )
-        names = listed_names(table, self.inputs)
-        others = [*listed_names(table, self.categories), *map(str, self.periodic or ())]
+        names = columns.listed_names(table, self.inputs)
+        others = [*columns.listed_names(table, self.categories), *map(str, self.periodic or ())]
         others += [self.target_std] if self.target_std else []
         table, time = join_by_time(
             table, second, names, self.target, others=others, time=self.time, step=step, shift=shift
         )
         return table, replace(self, time=time)
 
-    def _on_table(self, table: Table) -> tuple[Self, Sample]:
+    def _on_table(self, table: Table) -> tuple[Self, columns.Sample]:
         """The table's rows, and a model that names their columns as the sample does."""
         if self.target is None:
             raise InputError('name the column to predict, as in target="vehicles".')
-        periodic: Any = periods_in(table, self.periodic or {})
+        periodic: Any = columns.periods_in(table, self.periodic or {})
         lat, lon = (None if column is None else str(column) for column in (self.lat, self.lon))
         named = self.inputs, lat, lon, self.target_std, self.categories, list(periodic)
-        sample = with_times(table, read_sample(table, self.target, *named), self.time)
+        sample = columns.read_sample(table, self.target, *named)
+        sample = columns.with_times(table, sample, self.time)
         lat, lon = sample.X.columns[:2] if sample.has_position else (None, None)
         return replace(self, lat=lat, lon=lon, categories=None, periodic=periodic or None), sample
 
@@ -287,9 +276,6 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
             X = encoding.in_order_of(X, problem.inputs) if self.target else X
             numbers = encoding.encoded(X, problem.space.levels)
             return validate_data(self, numbers, dtype=np.float64, reset=False)
-
-    def _workers(self) -> Workers:
-        return Workers(self.n_jobs)
 
     def _to_record(self) -> Record:
         """The fitted state and the parameters, less those that only say how to spread the work."""
@@ -330,11 +316,9 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
         return model
 
 
-def _of_rows(name: str, values: ArrayLike, table: Table, sample: Sample) -> Any:
+def _of_rows(name: str, values: ArrayLike, table: Table, sample: columns.Sample) -> Any:
     """The values of the sample's rows, from one for each row of the table or one for all."""
-    array = np.asarray(values)
-    if array.shape not in ((), (len(table),)):
-        raise InputError(
-            f"{name} has shape {array.shape}. Give one for each of {len(table):,} rows."
-        )
+    array, rows = np.asarray(values), len(table)
+    if array.shape not in ((), (rows,)):
+        raise InputError(f"{name} has shape {array.shape}. Give one for each of {rows:,} rows.")
     return array[sample.kept] if array.ndim else array

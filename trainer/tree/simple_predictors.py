@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair
 from kriglet.trainer.gp.fitting import spread_of
 from kriglet.trainer.tree.data.rows import Rows
 from kriglet.trainer.tree.data.space import Space
@@ -33,7 +33,7 @@ class NormalPrediction(NamedTuple):
 
 def plain_columns(
     space: Space, points: FloatArray, values: FloatArray, queries: FloatArray
-) -> tuple[FloatArray, FloatArray]:
+) -> FloatPair:
     """The training points and the queries as standardised numbers.
 
     A category is target-encoded: a level is the shrunk mean of its other training rows.

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kriglet.trainer.core.archive import Record, require
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.units.ellipsoid import ECCENTRICITY2, RADIUS
 
@@ -38,7 +38,7 @@ class Projection:
         azimuth = np.radians(azimuth)
         return np.stack([length * np.sin(azimuth), length * np.cos(azimuth)], axis=-1)
 
-    def to_degrees(self, metres: ArrayLike) -> tuple[FloatArray, FloatArray]:
+    def to_degrees(self, metres: ArrayLike) -> FloatPair:
         """The latitudes, and the longitudes in [−180, 180], of (..., 2) east and north."""
         east, north = np.moveaxis(np.asarray(metres, float), -1, 0)
         azimuth, length = np.degrees(np.arctan2(east, north)), np.hypot(east, north)

@@ -61,7 +61,14 @@ def rows_of(
 ) -> Rows:
     """The rows, once they are checked. names: those of the inputs, then the target's."""
     targets = targets.astype(float)
-    _check_magnitudes(points, targets, names)
+    if points.shape[1] > MAX_INPUTS:
+        raise InputError(f"{points.shape[1]:,} inputs are too many. Use at most {MAX_INPUTS}.")
+    for name, column in zip(names, [*points.T, targets], strict=True):
+        if np.abs(column).max() > _LARGEST or 0 < np.ptp(column) < _LEAST_RANGE:
+            raise InputError(
+                f'"{name}" is too large or too fine: values must lie within ±{_LARGEST:g}, and '
+                f"vary by {_LEAST_RANGE:g} or not at all. Change its unit."
+            )
     if log and (wrong := int((targets <= 0).sum())):
         raise InputError(
             f'"{names[-1]}" is zero or negative in {wrong:,} of {len(targets):,} rows, and has no '
@@ -84,17 +91,6 @@ def _seconds(times: Any, rows: int) -> FloatArray:
     if len(column) != rows or not np.isfinite(seconds := column.to_numpy(float)).all():
         raise InputError(f"times must be one date or number for each of {rows:,} rows, none blank.")
     return seconds
-
-
-def _check_magnitudes(points: FloatArray, values: FloatArray, names: Sequence[str]) -> None:
-    if points.shape[1] > MAX_INPUTS:
-        raise InputError(f"{points.shape[1]:,} inputs are too many. Use at most {MAX_INPUTS}.")
-    for name, column in zip(names, [*points.T, values], strict=True):
-        if np.abs(column).max() > _LARGEST or 0 < np.ptp(column) < _LEAST_RANGE:
-            raise InputError(
-                f'"{name}" is too large or too fine: values must lie within ±{_LARGEST:g}, and '
-                f"vary by {_LEAST_RANGE:g} or not at all. Change its unit."
-            )
 
 
 def _row_variances(y_std: Any, rows: int) -> FloatArray:

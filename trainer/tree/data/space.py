@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from kriglet.trainer.core.archive import require
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair
 from kriglet.trainer.core.errors import InputError
-from kriglet.trainer.surfaces.levels import UNKNOWN
+from kriglet.trainer.surfaces.levels import UNKNOWN, labelled
 from kriglet.trainer.units import geo
 
 
@@ -112,6 +112,10 @@ class Space:
             points[:, self.position[1]] -= 360 * np.round(points[:, self.position[1]] / 360)
         return points
 
+    def labelled(self, points: FloatArray) -> FloatArray:
+        """A copy of the points as `predict` takes them, with labels for the levels' numbers."""
+        return np.column_stack(labelled(points, self.levels))
+
     def expand(self, lengths: tuple[float, ...]) -> FloatArray:
         """One length for each coordinate, from one for each input or one for all."""
         if len(lengths) not in (1, self.inputs):
@@ -128,7 +132,7 @@ class Space:
         """The inverse of `expand`."""
         return tuple(lengths[self.owners.index(axis)] for axis in range(self.inputs))
 
-    def flatten(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def flatten(self, points: FloatArray) -> FloatPair:
         """The points with longitudes and periodic inputs unwrapped, and each input's period."""
         points, periods = points.copy(), np.zeros(self.inputs)
         if self.position is not None:

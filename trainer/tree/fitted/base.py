@@ -9,13 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from kriglet.trainer.core.archive import Record
-from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair, IntArray
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.gp.kernels import SHARED, Kernel
-from kriglet.trainer.surfaces.levels import labelled
-from kriglet.trainer.surfaces.model import SurfaceModel
-from kriglet.trainer.surfaces.surface import Category, Surface
+from kriglet.trainer.surfaces.surface import Category, Surface, SurfaceModel
 from kriglet.trainer.tree.fitted import posterior
 from kriglet.trainer.tree.fitted.drift_rate import drift_of
 from kriglet.trainer.tree.fitted.state import Fitted
@@ -61,7 +59,7 @@ class FittedRegressor(SurfaceModel):
         problem, space, kernel = fitted.problem, fitted.problem.space, fitted.problem.kernel
         points, periods = space.flatten(problem.data.points)
 
-        def predict(queries: FloatArray) -> tuple[FloatArray, FloatArray]:
+        def predict(queries: FloatArray) -> FloatPair:
             queries = space.on_earth(np.asarray(queries, float))
             mean, std = fitted.in_target_units(posterior.moments_at(fitted, queries, self.n_jobs))
             if problem.log:  # the log-normal with those moments
@@ -93,11 +91,11 @@ class FittedRegressor(SurfaceModel):
 
     def locations(self) -> Locations:
         """The training data, merged by location. With `log`, targets are mean logarithms."""
-        data, means = self._state().problem.data, self._state().problem.means
-        targets = data.values if means is None else means
-        return Locations(self._labelled(data.points), targets.copy(), data.counts.copy())
+        problem, data = self._state().problem, self._state().problem.data
+        targets = data.values if problem.means is None else problem.means
+        return Locations(problem.space.labelled(data.points), targets.copy(), data.counts.copy())
 
-    def leave_one_out(self) -> tuple[FloatArray, FloatArray]:
+    def leave_one_out(self) -> FloatPair:
         """The mean and deviation of each target of `locations`, predicted without its rows.
 
         The kernel, the regions and the noise levels still rest on all rows.
@@ -118,8 +116,8 @@ class FittedRegressor(SurfaceModel):
 
     def region_centres(self) -> FloatArray:
         """(regions, d) the training point at the centre of each region."""
-        fitted = self._state()
-        return self._labelled(fitted.problem.data.points[fitted.partition.leaf_centres])
+        problem, centres = self._state().problem, self._state().partition.leaf_centres
+        return problem.space.labelled(problem.data.points[centres])
 
     @property
     def kernel_(self) -> Kernel:
@@ -138,10 +136,6 @@ class FittedRegressor(SurfaceModel):
 
     def summary(self) -> dict[str, Any]:
         return summary_of(self._state(), self.kind)
-
-    def _labelled(self, points: FloatArray) -> FloatArray:
-        """A copy of the points as `predict` takes them, with labels for the levels' numbers."""
-        return np.column_stack(labelled(points, self._state().problem.space.levels))
 
     def _state(self) -> Fitted:
         return self._fitted

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair, IntArray
 from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.core.progress import Advance, progress
 from kriglet.trainer.gp.stack import NOISE_FLOOR
@@ -25,27 +25,21 @@ _QUERIES_AT_ONCE = 1 << 18  # bounds memory
 
 
 def predict(
-    fitted: Fitted,
-    points: FloatArray,
-    jobs: int | None,
-    with_std: bool = True,
-    latent: bool = False,
-) -> tuple[FloatArray, FloatArray]:
-    """The final mean and deviation at inputs (q, d). `latent` leaves the noise out."""
-    normal = moments_at(fitted, points, jobs, with_std or bool(fitted.back_transform.intervals))
-    return postprocessed(fitted, points, *fitted.in_target_units(normal, latent))
+    fitted: Fitted, at: FloatArray, jobs: int | None, with_std: bool = True, latent: bool = False
+) -> FloatPair:
+    """The final mean and deviation `at` inputs (q, d). `latent` leaves the noise out."""
+    normal = moments_at(fitted, at, jobs, with_std or bool(fitted.back_transform.intervals))
+    return postprocessed(fitted, at, *fitted.in_target_units(normal, latent))
 
 
 def postprocessed(
     fitted: Fitted, points: FloatArray, mean: FloatArray, std: FloatArray
-) -> tuple[FloatArray, FloatArray]:
+) -> FloatPair:
     last, never_negative = fitted.postprocess, bool(fitted.back_transform.intervals)
     return last.apply(points, mean, std, never_negative) if last else (mean, std)
 
 
-def interval(
-    fitted: Fitted, mean: FloatArray, std: FloatArray, latent: bool = False
-) -> tuple[FloatArray, FloatArray]:
+def interval(fitted: Fitted, mean: FloatArray, std: FloatArray, latent: bool = False) -> FloatPair:
     """The 95 % interval. Quantiles that were fitted to single rows do not hold if `latent`."""
     intervals, last = fitted.back_transform.intervals, fitted.postprocess
     intervals = intervals.usual(intervals.log) if intervals and latent else intervals
@@ -60,7 +54,7 @@ def moments_at(
 
     Where the model extrapolates, they are those at the nearest point of the training range.
     """
-    points = fitted.postprocess.clamped(points) if fitted.postprocess else points
+    points = np.clip(points, *fitted.postprocess.box) if fitted.postprocess else points
     problem, found = fitted.problem, np.empty((3, len(points)))
     ask = _ask_committee if fitted.committee else _ask_leaves
     # Each pass may solve every expert again, so a large model takes more at once.
@@ -100,10 +94,10 @@ def _ask_committee(
 ) -> Moments:
     experts, count = fitted.experts, len(queries)
 
-    def ask(expert: int) -> tuple[FloatArray, FloatArray]:
+    def ask(expert: int) -> FloatPair:
         return experts.predict(queries, np.full(count, expert), True, Workers(1))
 
-    def answers() -> Iterator[tuple[FloatArray, FloatArray]]:
+    def answers() -> Iterator[FloatPair]:
         for k, answer in enumerate(workers.map_here(ask, range(len(experts)))):
             advance(count * (k + 1) // len(experts) - count * k // len(experts))
             yield answer
@@ -111,7 +105,7 @@ def _ask_committee(
     return _combined(fitted, answers())
 
 
-def _combined(fitted: Fitted, answers: Iterable[tuple[FloatArray, FloatArray]]) -> Moments:
+def _combined(fitted: Fitted, answers: Iterable[FloatPair]) -> Moments:
     """A committee's moments, from each expert's (μₖ, σₖ²)."""
     prior, is_robust = fitted.problem.kernel.variance, fitted.committee == "robust"
     precision, weighted = np.array([[is_robust / prior], [0.0]])

@@ -49,7 +49,8 @@ def leave_one_row_out(
     surplus = total * (problem.data.values[at] - mean) - rows.weights * (values - mean)
     mean, variance = mean + gain * surplus * (others > 0), gain * noise
     if transform.trend is not None:
-        leverage = rows.weights * transform.leverages(rows.points) * noise / (variance + noise)
+        leverage = transform.scaling_at(rows.points).leverage
+        leverage = rows.weights * leverage * noise / (variance + noise)
         mean = values - (values - mean) / (1 - np.minimum(leverage, 0.9))  # 1 would divide by 0.
     return transform.backward(rows.points, mean, variance, noise)
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from kriglet.trainer.core.archive import Record, require
-from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair, IntArray
 from kriglet.trainer.gp.fitting import KernelFit
 from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.gp.observations import Observations
@@ -113,9 +113,7 @@ class Fitted:
     def back_transform(self) -> BackTransform:
         return self.calibration or BackTransform.usual(self.problem.log)
 
-    def in_target_units(
-        self, normal: Moments, latent: bool = False
-    ) -> tuple[FloatArray, FloatArray]:
+    def in_target_units(self, normal: Moments, latent: bool = False) -> FloatPair:
         """The target's mean and deviation from the GP's moments, before any postprocess."""
         return self.back_transform.moments(self.problem.transform, normal, latent)
 

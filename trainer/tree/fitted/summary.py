@@ -44,6 +44,11 @@ def summary_of(fitted: Fitted, kind: str) -> dict[str, Any]:
         "extrapolates": [names[i] for i in np.flatnonzero(last.extrapolates)] if last else None,
         "anisotropy": None if space.anisotropy is None else _anisotropy(problem),
     }
+    structure: dict[str, Any] = {"size": int((sizes := fitted.experts.sizes).max())}
+    if kind == "tree":
+        structure = {"leaves": len(sizes), "points_per_leaf": round(float(sizes.mean()))}
+    elif kind == "poe":
+        structure = {"experts": len(sizes), **structure, "weights": fitted.committee}
     return {
         "inputs": list(names),
         "target": problem.target,
@@ -54,7 +59,7 @@ def summary_of(fitted: Fitted, kind: str) -> dict[str, Any]:
         **{FormerKey(_FORMER_KEYS[key]): count for key, count in counts.items()},
         "locations": len(problem.data),
         **{key: value for key, value in optional.items() if value},
-        **_structure(fitted, kind),
+        **structure,
         "noise_std": problem.noise**0.5,
         "kernel": [
             {
@@ -69,14 +74,6 @@ def summary_of(fitted: Fitted, kind: str) -> dict[str, Any]:
         **({"later": _later(fitted)} if fitted.backtest else {}),
         **findings,
     }
-
-
-def _structure(fitted: Fitted, kind: str) -> dict[str, Any]:
-    sizes = fitted.experts.sizes
-    if kind == "tree":
-        return {"leaves": len(sizes), "points_per_leaf": round(float(sizes.mean()))}
-    size = {"size": int(sizes.max())}
-    return {"experts": len(sizes), **size, "weights": fitted.committee} if kind == "poe" else size
 
 
 def counts_of(rows: Rows) -> dict[str, Any]:

@@ -7,9 +7,9 @@ import numpy as np
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.fitting import KernelFit
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
+from kriglet.trainer.gp.stack import Stack
 from kriglet.trainer.tree.data.space import Space, ground_axes
 from kriglet.trainer.tree.kernel.selection import KernelSearch
-from kriglet.trainer.tree.leaves.experts import solved
 
 _BLOCKS, _ROUNDS = 16, 5  # at most, which bounds the cost
 _EVIDENCE = 10.0  # a squared score, which chance passes once in a few hundred
@@ -91,4 +91,4 @@ def _is_stretched(search: KernelSearch, fit: KernelFit, blocks: IntArray, isotro
 
 def _error(search: KernelSearch, fit: KernelFit, blocks: IntArray) -> float:
     """The mean squared leave-one-out error within the blocks."""
-    return float(np.mean(solved(*search.stacked(fit, blocks)).leave_one_out()[0] ** 2))
+    return float(np.mean(Stack(*search.stacked(fit, blocks)).leave_one_out()[0] ** 2))

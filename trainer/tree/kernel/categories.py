@@ -12,9 +12,9 @@ import scipy
 from kriglet.trainer.core.arrays import IntArray
 from kriglet.trainer.gp.fitting import KernelFit
 from kriglet.trainer.gp.kernels import JOINT, SHARED, Kernel, Part
+from kriglet.trainer.gp.stack import Stack
 from kriglet.trainer.tree.kernel.selection import KernelSearch
-from kriglet.trainer.tree.leaves.experts import solved
-from kriglet.trainer.tree.leaves.leaf_size import LEAF_SIZE
+from kriglet.trainer.tree.leaves.partition import LEAF_SIZE
 
 # A category adds no distance to the kernel, but its length decides who shares a leaf. With the
 # first, levels are mixed; with the second, a leaf takes the rows of one level before any other.
@@ -112,4 +112,4 @@ def _variance(search: KernelSearch, fit: KernelFit) -> float:
     points = (search.data.points - search.data.points[0]) / fit.kernel.lengths
     probes = points[np.linspace(0, len(points) - 1, _PROBES).astype(int)]
     near = scipy.spatial.KDTree(points, balanced_tree=False).query(probes, LEAF_SIZE)[1]
-    return float(solved(*search.stacked(fit, near)).leave_one_out()[1][:, 0].mean() + fit.noise)
+    return float(Stack(*search.stacked(fit, near)).leave_one_out()[1][:, 0].mean() + fit.noise)

@@ -115,30 +115,24 @@ class KernelFitter:
         return self._for_inputs(self._search.at_mean_scale(self._search.refine(start, block_size)))
 
     def finished(self, fit: KernelFit) -> KernelFit:
-        """The kernel and noise to predict with, which allow for the fit's own uncertainty."""
+        """The kernel and noise to predict with, which allow for the fit's own uncertainty.
+
+        All variances grow by 1 + (12 + 6 k)/(n + 3), for n rows and k parts for categories. On
+        simulated tables of 3 to 60 rows, that brings the coverage of intervals back to about 95 %.
+        """
         if not self.is_free:
             return fit
         search, fit = self._search, self._for_coordinates(fit)
-        if self._kernel == "auto":
-            fit = search.averaged(fit)
+        fit = search.at_mean_scale(search.averaged(fit) if self._kernel == "auto" else fit)
         rows = float(search.data.counts.sum())
-        return self._for_inputs(_widened(search.at_mean_scale(fit), rows))
+        tied = len(fit.kernel.parts) - len(fit.kernel.parts_of(SHARED))
+        return self._for_inputs(fit.times(1 + (12 + 6 * tied) / (rows + 3)))
 
     def _for_coordinates(self, fit: KernelFit) -> KernelFit:
         return fit.with_lengths(self._space.expand(fit.kernel.lengths))
 
     def _for_inputs(self, fit: KernelFit) -> KernelFit:
         return fit.with_lengths(self._space.collapse(fit.kernel.lengths))
-
-
-def _widened(fit: KernelFit, rows: float) -> KernelFit:
-    """Multiply all variances by 1 + (12 + 6 k)/(n + 3), for n rows and k parts for categories.
-
-    A kernel fitted to few rows is overconfident. On simulated tables of 3 to 60 rows, this factor
-    brings the coverage of 95 % intervals back to about 95 %. The mean does not change.
-    """
-    tied = len(fit.kernel.parts) - len(fit.kernel.parts_of(SHARED))
-    return fit.times(1 + (12 + 6 * tied) / (rows + 3))
 
 
 def _paper_kernel(data: Observations, space: Space, lengths: ArrayLike) -> Kernel:

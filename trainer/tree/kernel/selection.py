@@ -17,8 +17,7 @@ from kriglet.trainer.gp.fitting import KernelFit, first_guess, maximise_likeliho
 from kriglet.trainer.gp.kernels import Kernel, Part
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
 from kriglet.trainer.gp.observations import Observations
-from kriglet.trainer.gp.stack import StackParameters
-from kriglet.trainer.tree.leaves.experts import solved
+from kriglet.trainer.gp.stack import Stack, StackParameters
 from kriglet.trainer.tree.leaves.partition import equal_cells
 
 BLOCK_SIZE, BLOCKS = 128, 64  # Their product is the sample that the kernel is fitted on.
@@ -109,7 +108,7 @@ class KernelSearch:
         if len(self.data) > SMALL_TABLE or fit.kernel.ties:
             return fit
         fit, data = self._with_rough(fit), self.data
-        stack = solved(*self.stacked(fit, np.arange(len(data))[None]))
+        stack = Stack(*self.stacked(fit, np.arange(len(data))[None]))
         squares = stack.leave_one_out()[0][0] ** 2 / data.share + data.scatter
         variance, error = data.variance(), squares.sum() / (1 / data.share).sum() + 1e-300
         share = float(scipy.special.expit(len(data) / 4 * np.log(error / variance)))
@@ -205,7 +204,7 @@ class KernelSearch:
         if not self.has_own_scales(blocks := self.blocks(fit.kernel.lengths, BLOCKS)):
             return fit
         parameters, data = self.stacked(fit, blocks)
-        misfit = (solved(parameters, data).whitened ** 2).sum() + data.scatter.sum() / fit.noise
+        misfit = (Stack(parameters, data).whitened ** 2).sum() + data.scatter.sum() / fit.noise
         return fit.times(float(misfit / data.counts.sum()))
 
     @cached_property

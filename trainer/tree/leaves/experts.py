@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.parallel import Workers
 from kriglet.trainer.core.progress import Advance
@@ -73,7 +73,7 @@ class Experts:
         keep = len(batch) == 1 and stack_height(int(self.sizes[batch[0]])) == 1
         if keep and int(batch[0]) in self._kept:
             return self._kept[int(batch[0])]
-        stack = solved(self.parameters[batch], self.data[self.rows(batch)])
+        stack = Stack(self.parameters[batch], self.data[self.rows(batch)])
         if keep and (self.sizes[list(self._kept)] ** 2).sum() < _KEPT_ENTRIES:
             self._kept[int(batch[0])] = stack
         return stack
@@ -85,7 +85,7 @@ class Experts:
         with_variance: bool,
         workers: Workers,
         advance: Advance = lambda _steps: None,
-    ) -> tuple[FloatArray, FloatArray]:
+    ) -> FloatPair:
         """The mean and, if wanted, the variance of f at each query, by the expert named for it."""
         order, counts = np.argsort(expert, kind="stable"), np.bincount(expert, minlength=len(self))
         ends, size = np.cumsum(counts), self.sizes[counts > 0]
@@ -114,9 +114,7 @@ class Experts:
             advance(len(rows))
         return mean, variance
 
-    def predict_left_out(
-        self, rows: IntArray, expert: IntArray, workers: Workers
-    ) -> tuple[FloatArray, FloatArray]:
+    def predict_left_out(self, rows: IntArray, expert: IntArray, workers: Workers) -> FloatPair:
         """As `predict`, at distinct observations, each left out of the expert named for it."""
         mean, variance = np.full((2, len(rows)), np.nan)
         slot, owner = np.zeros(len(self.data), np.int64), np.full(len(self.data), -1)
@@ -137,9 +135,7 @@ class Experts:
             mean[rest], variance[rest] = self.predict(queries, expert[rest], True, workers)
         return mean, variance
 
-    def _predict_with_numpy(
-        self, queries: FloatArray, expert: IntArray
-    ) -> tuple[FloatArray, FloatArray]:
+    def _predict_with_numpy(self, queries: FloatArray, expert: IntArray) -> FloatPair:
         """(L⁻¹k)ᵀ L⁻¹y and k(x, x) − |L⁻¹k|², where LLᵀ = K + diag(errors)."""
         parameters, (mean, variance) = self.parameters, np.empty((2, len(queries)))
         for e in np.unique(expert):
@@ -152,10 +148,3 @@ class Experts:
             mean[rows] = white[:, 0] @ white[:, 1:]
             variance[rows] = np.maximum(kernel.variance - (white[:, 1:] ** 2).sum(axis=0), 0)
         return mean, variance
-
-
-def solved(parameters: StackParameters, data: Observations) -> Stack:
-    """The GPs on a stack of observations, with their covariances factorised."""
-    return Stack(
-        parameters, data.points, data.values, data.error_variance(parameters.noise[:, None])
-    )

@@ -9,6 +9,7 @@ import scipy
 
 from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.gp.observations import Observations
 
 NEIGHBOURS = 20  # A variance from so many errors is good to about a third: √(2 / 20).
 _PRIOR_ROWS = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)  # the grid that is searched
@@ -38,19 +39,15 @@ class LocalVariance:
 
     @classmethod
     def fit(
-        cls,
-        points: FloatArray,
-        chi_squared: FloatArray,
-        counts: FloatArray,
-        leaf: FloatArray,
-        spread: FloatArray,
+        cls, data: Observations, chi_squared: FloatArray, leaf: FloatArray, spread: FloatArray
     ) -> Self | None:
         """Choose `prior_rows` and `stretch` by likelihood; None if the `leaf` factors suffice.
 
         spread: (d,) the points' deviations. If they differ threefold, dividing by them is tried.
         """
-        if len(points) < 2 * NEIGHBOURS:
+        if len(data) < 2 * NEIGHBOURS:
             return None
+        points, counts = data.points, data.counts
         chi_squared = chi_squared.astype(np.float32).astype(float)  # As it is stored.
         some = slice(None, None, 1 + len(points) // _SAMPLE)
 

@@ -107,10 +107,8 @@ class InformativeVectorMachine(Regressor):
         check_range(f"with {locations:,} locations, the size", self.size, 1, most)
 
     def _build(self, problem: Problem, search: KernelFitter, workers: Workers) -> Fitted:
-        data, parts = problem.scaled_data(), problem.kernel.parts
-        errors, random = data.error_variance(problem.noise), checks.generator(self.random_state)
-        rows = most_informative(data.points, parts, errors, self.size, random)
-        return Fitted.of(problem, [rows])
+        data, random = problem.scaled_data(), checks.generator(self.random_state)
+        return Fitted.of(problem, [most_informative(problem, data, self.size, random)])
 
 
 @with_aliases

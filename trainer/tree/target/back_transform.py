@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from kriglet.trainer.core.archive import Record, require
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import FloatArray, FloatPair
 from kriglet.trainer.surfaces.intervals import Z95, SkewedIntervals
 from kriglet.trainer.tree.target.transform import Moments, Transform
 
@@ -96,9 +96,7 @@ class BackTransform:
         std_shares = _STD_SHARES if transform.power == 0 else _STD_SHARES[6::2]
         return min(map(tried, std_shares.tolist()), key=lambda pair: pair[0])[1]
 
-    def moments(
-        self, transform: Transform, normal: Moments, latent: bool = False
-    ) -> tuple[FloatArray, FloatArray]:
+    def moments(self, transform: Transform, normal: Moments, latent: bool = False) -> FloatPair:
         """The mean and the deviation. `latent` leaves the noise out of the deviation only."""
         whole = np.sqrt(normal.variance + normal.noise)
         stated = np.sqrt(normal.variance) if latent else whole
@@ -142,9 +140,7 @@ def _positive(mean: FloatArray, std: FloatArray) -> FloatArray:
     return np.where(mean > 0, mean + reach, (_SOFTNESS * std) ** 2 / (reach - mean + 1e-300)) / 2
 
 
-def _powered_moments(
-    transform: Transform, mean: FloatArray, std: FloatArray
-) -> tuple[FloatArray, FloatArray]:
+def _powered_moments(transform: Transform, mean: FloatArray, std: FloatArray) -> FloatPair:
     """The mean and deviation of g⁻¹(N(mean, std²)), by Gauss–Hermite quadrature."""
     middle = transform.unpowered(mean)
     first, second = np.zeros((2, len(mean)))

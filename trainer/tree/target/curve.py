@@ -1,7 +1,6 @@
 """A regressor's trend for a handful of rows of one input, as in a two-point calibration."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -56,15 +55,11 @@ class Curve:
         """The curve at points (n, 1). Its distance from the chord adds to its uncertainty."""
         inputs = points[:, 0]
         inside, slopes = np.clip(inputs, *self.x[[0, -1]]), np.diff(self.y) / np.diff(self.x)
-        centre = self._cubic(inside)
+        centre = scipy.interpolate.PchipInterpolator(self.x, self.y)(inside)
         std = np.exp(np.interp(inside, self.x, np.log(self.std)))
         leverage = self.leverage + ((centre - np.interp(inside, self.x, self.y)) / std) ** 2
         centre += (inputs - inside) * np.where(inputs < inside, slopes[0], slopes[-1])
         return TrendValues(centre, std / np.sqrt(self.noise), leverage)
-
-    @cached_property
-    def _cubic(self) -> "scipy.interpolate.PchipInterpolator":
-        return scipy.interpolate.PchipInterpolator(self.x, self.y)
 
     def to_record(self) -> Record:
         arrays = {"x": self.x, "y": self.y, "std": self.std}

@@ -32,6 +32,15 @@ class Moments(NamedTuple):
         return Moments(self.mean[rows], self.variance[rows], self.noise[rows])
 
 
+class Scaling(NamedTuple):
+    """Numbers or (n,) arrays. variance: of a level's centre. leverage: see `TrendValues`."""
+
+    centre: Any
+    width: Any
+    variance: Any
+    leverage: Any
+
+
 @dataclass(frozen=True)
 class Transform:
     """g(y) = (unit / power) (y / unit)^power, or log y for a power of 0.
@@ -67,7 +76,7 @@ class Transform:
         self, points: FloatArray, targets: FloatArray, known: FloatArray | None
     ) -> tuple[FloatArray, FloatArray | None]:
         """z, and its known variances by the delta method."""
-        centre, width, _, _ = self._scaling_at(points)
+        centre, width, _, _ = self.scaling_at(points)
         if known is not None and self.power == 0:
             known = np.log1p(known / targets**2)
         elif known is not None and self.power < 1:
@@ -79,25 +88,14 @@ class Transform:
         self, points: FloatArray, mean: FloatArray, variance: FloatArray, noise: FloatArray
     ) -> Moments:
         """The mean, the variance of f and the noise of g(y), from those of z."""
-        centre, width, own, leverage = self._scaling_at(points)
+        centre, width, own, leverage = self.scaling_at(points)
         variance = width**2 * (variance + leverage * noise) + own
         return Moments(centre + width * mean, variance, width**2 * noise)
-
-    def leverages(self, points: FloatArray) -> FloatArray:
-        """The variance of the trend, over that of the noise."""
-        return np.asarray(self._scaling_at(points)[3])
-
-    def widths(self, points: FloatArray) -> FloatArray:
-        """What a unit of the modelled values is on the scale of the power."""
-        return np.asarray(self._scaling_at(points)[1])
 
     def with_trend(self, space: Space, rows: Rows) -> Self:
         """With the least-squares plane through the transformed rows as its trend."""
         values = self.forward(rows.points, rows.targets, None)[0]
-        axes = space.plain_axes(rows.points)
-        return replace(
-            self, trend=LinearTrend.fit(axes, space.logs, rows.points, values, rows.precisions)
-        )
+        return replace(self, trend=LinearTrend.fit(space, rows.points, values, rows.precisions))
 
     def standardising(self, category: int, levels: int, rows: Rows) -> Self:
         """With a centre and a width for each level, both shrunk if the level has few rows.
@@ -152,12 +150,11 @@ class Transform:
         trend = line or record.optional("curve", Curve.from_record)
         return cls(float(power), float(unit), category, by_level, trend)
 
-    def _scaling_at(self, points: FloatArray) -> tuple[Any, Any, Any, Any]:
-        """The centre, the width, the variance of a level's centre, and the trend's leverage."""
+    def scaling_at(self, points: FloatArray) -> Scaling:
         centre, width, variance = 0.0, 1.0, 0.0
         if self.by_level is not None:
             centre, width, variance = self.by_level[:, points[:, self.category].astype(int)]
         if self.trend is None:
-            return centre, width, variance, 0.0
+            return Scaling(centre, width, variance, 0.0)
         trend = self.trend.at(points)
-        return centre + width * trend.centre, width * trend.scale, variance, trend.leverage
+        return Scaling(centre + width * trend.centre, width * trend.scale, variance, trend.leverage)

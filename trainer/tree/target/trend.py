@@ -7,7 +7,7 @@ import numpy as np
 
 from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.tree.data.space import with_logarithms
+from kriglet.trainer.tree.data.space import Space, with_logarithms
 
 # A line through the residuals' sizes would reach zero at some level. Rows there would then decide
 # the whole fit, so the noise stays above this share of its mean.
@@ -43,15 +43,9 @@ class LinearTrend:
     noise_line: FloatArray
 
     @classmethod
-    def fit(
-        cls,
-        axes: list[int],
-        logs: dict[int, float],
-        points: FloatArray,
-        values: FloatArray,
-        weights: FloatArray,
-    ) -> Self:
-        """Weighted least squares: β = (ZᵀWZ)⁺ ZᵀWy."""
+    def fit(cls, space: Space, points: FloatArray, values: FloatArray, weights: FloatArray) -> Self:
+        """Weighted least squares on the space's plain inputs: β = (ZᵀWZ)⁺ ZᵀWy."""
+        axes, logs = space.plain_axes(points), space.logs
         columns = with_logarithms(points, logs)[:, axes]
         scaling = np.array([columns.mean(axis=0), columns.std(axis=0)])
         constant = np.eye(len(axes) + 1)[0]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from kriglet.trainer.core.progress import progress
 from kriglet.trainer.gp.fitting import spread_of
 from kriglet.trainer.gp.likelihood import negative_log_likelihood
 from kriglet.trainer.gp.observations import Observations
-from kriglet.trainer.gp.stack import StackParameters
+from kriglet.trainer.gp.stack import Stack, StackParameters
 from kriglet.trainer.tree.fitted.state import Fitted
-from kriglet.trainer.tree.leaves.experts import Experts, solved
+from kriglet.trainer.tree.leaves.experts import Experts
 from kriglet.trainer.tree.leaves.local_variance import LocalVariance
 
 Result = TypeVar("Result")
@@ -88,7 +88,7 @@ def calibrate_leaves(
     experts.left_out = fitted.experts.left_out
     spread = spread_of(data.points, space.groups)
     spread[space.numeric :] = spread[0]
-    local = LocalVariance.fit(data.points, found.chi_squared, data.counts, usual, spread)
+    local = LocalVariance.fit(data, found.chi_squared, usual, spread)
     if local is not None:
         steady = replace(local, prior_rows=max(local.prior_rows, _STEADY_ROWS))
         factor = steady.factor(data.points, usual, leave_out=True, jobs=workers.jobs) / usual
@@ -96,17 +96,14 @@ def calibrate_leaves(
         weighted = replace(experts, data=data)
         rows = np.flatnonzero(np.isin(found.home, experts.validated()))
         errors = data.values[rows] - weighted.predict_left_out(rows, found.home[rows], workers)[0]
-        width = fitted.problem.transform.widths(fitted.problem.data.points[rows])
+        width = fitted.problem.transform.scaling_at(fitted.problem.data.points[rows]).width
         if np.sum((width * errors) ** 2) < np.sum((width * found.residual[rows]) ** 2):
             experts = weighted
     return replace(fitted, experts=experts, local=local)
 
 
 def _each(
-    function: Callable[[StackParameters, Observations], Result],
-    experts: Experts,
-    workers: Workers,
-    doing: str,
+    function: Callable[..., Result], experts: Experts, workers: Workers, doing: str
 ) -> Iterator[tuple[IntArray, Result]]:
     """Each batch of leaves, and the function's result for it, which a cluster may compute."""
     batches = list(experts.batches())
@@ -118,16 +115,13 @@ def _each(
             advance(sum(map(len, run)))
 
 
-def _apply(
-    function: Callable[[StackParameters, Observations], Result],
-    run: list[tuple[StackParameters, Observations]],
-) -> list[Result]:
+def _apply(function: Callable[..., Result], run: list[tuple[Any, ...]]) -> list[Result]:
     return [function(*batch) for batch in run]
 
 
 def _left_out(parameters: StackParameters, data: Observations) -> FloatArray:
     """(3, B, m) each point's residual, variance and χ², as in `LeafResiduals`."""
-    stack = solved(parameters, data)
+    stack = Stack(parameters, data)
     residual, variance = stack.leave_one_out()
     noise = parameters.row_noise[:, None]
     chi_squared = residual**2 / (variance + stack.errors) + data.scatter / (noise + data.row_known)

@@ -81,7 +81,7 @@ def reweight_extreme_inputs(rows: Rows, space: Space) -> Rows:
     is_far = np.any([_outliers(x - np.median(x), x)[1] for x in points.T[axes]], axis=0)
     if not is_far.any() or space.plain_axes((rest := rows[~is_far]).points) != axes:
         return rows
-    trend = LinearTrend.fit(axes, {}, rest.points, rest.targets, rest.precisions)
+    trend = LinearTrend.fit(space, rest.points, rest.targets, rest.precisions)
     points[:, axes] = np.clip(points[:, axes], *np.quantile(rest.points[:, axes], [0, 1], axis=0))
     at_edge, beyond = (np.abs(rows.targets - trend.at(x).centre) for x in (points, rows.points))
     # A curve that saturates ends up between the two, and a faulty input at the first.

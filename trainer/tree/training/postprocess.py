@@ -3,19 +3,24 @@
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, FloatPair
 from kriglet.trainer.surfaces.postprocess import Postprocess
 from kriglet.trainer.surfaces.surface import MARGIN
 from kriglet.trainer.tree.data.rows import Rows
 from kriglet.trainer.tree.data.space import Space, with_logarithms
+from kriglet.trainer.tree.fitted.posterior import moments_at
 from kriglet.trainer.tree.fitted.state import Fitted
-from kriglet.trainer.tree.training.extrapolation import limits_of, rates_beyond
 
 # Past this many outliers, faults are plainly common, and only the grossest widen an interval.
-MOST_DOUBTED = 32
+_MOST_DOUBTED = 32
 # Two inputs with no telling names may be a map. They are not, if a plane explains this share of
 # what the model does. The maps of the scoreboard have at most a third.
 _PLANAR = 0.6
+_PROFILES, _SEGMENTS = 24, 8  # rows that are moved along an input; the steps that they take
+# The second difference of the last two steps has a standard error of up to √6 · 8² deviations.
+# Using a bend that clear cuts the error one range beyond a smooth power law by a sixth.
+_CLEAR_BEND = 150.0
+_FEWEST_AT_LIMIT, _LEAST_SHARE = 5, 0.05  # places, and a share of the rows, for a pile
 
 
 def postprocess_of(
@@ -36,12 +41,13 @@ def postprocess_of(
         low, high = with_logarithms(ends, space.logs)
         for axis, offset in space.logs.items():  # The margin stays where there is a logarithm.
             box[0, axis] = np.exp(low[axis] - MARGIN * (high[axis] - low[axis])) - offset
-        rates = rates_beyond(rows.points, axes, fitted, jobs)
-    limits = limits_of(rows, axes) if extrapolates and robust else np.array([-np.inf, np.inf])
+        rates = _rates_beyond(rows.points, axes, fitted, jobs)
+    limits = _limits_of(rows, axes) if extrapolates and robust else np.array([-np.inf, np.inf])
     if fitted.back_transform.intervals and limits[0] <= 0:  # Its intervals keep to that already.
         limits[0] = -np.inf
-    found = Postprocess(box, rates, *_doubted_boxes(space, every, expected), limits)
-    return found if found.is_needed else None
+    boxes, stds = _doubted_boxes(space, every, expected)
+    is_needed = np.isfinite(box).any() or len(boxes) or np.isfinite(limits).any()
+    return Postprocess(box, rates, boxes, stds, limits) if is_needed else None
 
 
 def _may_be_a_map(fitted: Fitted, rows: Rows, axes: list[int]) -> bool:
@@ -60,14 +66,14 @@ def _may_be_a_map(fitted: Fitted, rows: Rows, axes: list[int]) -> bool:
     return bool(rows.targets.var() - left.var() < _PLANAR * explained)
 
 
-def _doubted_boxes(space: Space, rows: Rows, expected: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _doubted_boxes(space: Space, rows: Rows, expected: FloatArray) -> FloatPair:
     """A box about each outlier, and the deviation at which an interval there holds it.
 
     A box reaches halfway to the nearest inlier, in standardised inputs. An outlier with inliers at
     its own location gets none.
     """
     errors = np.abs(rows.targets - expected) * (rows.weights < 1)
-    chosen = np.argsort(-errors, kind="stable")[: min(np.count_nonzero(errors), MOST_DOUBTED)]
+    chosen = np.argsort(-errors, kind="stable")[: min(np.count_nonzero(errors), _MOST_DOUBTED)]
     if not len(chosen):
         return np.empty((0, 2, space.inputs)), np.empty(0)
     points = space.flatten(rows.points)[0]
@@ -77,3 +83,96 @@ def _doubted_boxes(space: Space, rows: Rows, expected: FloatArray) -> tuple[Floa
     reach = np.minimum(gaps[:, None] / 2 * units, np.ptp(points, axis=0))
     boxes = np.stack([points[chosen] - reach, points[chosen] + reach], axis=1)
     return boxes[gaps > 0], errors[chosen][gaps > 0] / 1.9  # under 1.96, so just inside
+
+
+def _rates_beyond(points: FloatArray, axes: list[int], fitted: Fitted, jobs: int) -> FloatArray:
+    """(d, 2, 3) the `rates` of a Postprocess, from the model's own curve along each of the `axes`.
+
+    Rows from the outer quarter of an input are moved across its range. Of their mean curve, s is
+    the slope over the outermost quarter, s′ over the next, and β over all, each for a whole range.
+
+        slope = β + ρ² c (s − β)        bend = max(4 |s − s′|, ρ² · 8/3 |s − β|)
+
+    ρ is the curve's net rise over its total variation: 1 if it is monotone, and 0 for a wave, whose
+    last slope says nothing. c is the share of (s − β)² that is not the model's own uncertainty.
+
+    A curve that flattens can lose at most its slope, so its deviation grows linearly with the
+    distance e. One that steepens has no such limit, and its deviation grows by bend · e² too.
+    """
+    rates, shares = np.zeros((points.shape[1], 2, 3)), np.linspace(1, 0, _SEGMENTS + 1)
+    queries = []
+    for axis in axes:
+        order = np.argsort(points[:, axis], kind="stable")
+        for rows in (order, order[::-1]):
+            outer = points[rows[np.linspace(0, len(rows) // 4, _PROFILES).astype(int)]]
+            moved = np.repeat(outer[None], len(shares), axis=0)
+            edge, other = points[rows[[0, -1]], axis]
+            moved[:, :, axis] = (edge + shares * (other - edge))[:, None]
+            queries.append(moved.reshape(-1, points.shape[1]))
+    normal = moments_at(fitted, np.concatenate(queries), jobs)
+    moments = *fitted.in_target_units(normal), fitted.in_target_units(normal, latent=True)[1]
+    answers = np.reshape(moments, (3, len(axes), 2, len(shares), -1))
+    for number, axis in enumerate(axes):
+        width = np.ptp(points[:, axis])
+        for side in range(2):
+            rates[axis, side] = _rates(*answers[:, number, side]) / [width, width, width**2]
+    return rates
+
+
+def _rates(means: FloatArray, stds: FloatArray, latent: FloatArray) -> FloatArray:
+    """(3,) the slope beyond one edge, and the linear and quadratic growth of the deviation.
+
+    The arguments are the mean, a new row's deviation and that of the mean itself. Each is (steps,
+    profiles), and ends at the edge. Distances are in ranges of the input.
+    """
+    quarter, curve = _SEGMENTS // 4, means.mean(axis=1)
+    slopes = 4 * (means[-1] - means[-1 - quarter])
+    outer, overall = slopes.mean(), curve[-1] - curve[0]
+    inner = 4 * (curve[-1 - quarter] - curve[-1 - 2 * quarter])
+    monotonicity = (overall / (np.abs(np.diff(curve)).sum() + 1e-300)) ** 2
+    latent_std, noise_growth = latent[-1].mean(), max((stds[-1] - stds[0]).mean(), 0)
+    departure = (outer - overall) ** 2
+    signal_share = departure / (departure + (4 * latent_std) ** 2 + 1e-300)
+    # Where the curve is sure, its last two steps give the tangent at the edge, and the bend there.
+    before, last = _SEGMENTS * np.diff(curve[-3:])
+    tangent = last + np.clip((last - before) / 2, -abs(last), abs(last))
+    change = _SEGMENTS * abs(last - before)
+    bend = max(4 * abs(outer - inner), monotonicity * 8 / 3 * abs(outer - overall))
+    steepens = abs(outer) > abs(inner)
+    if change > _CLEAR_BEND * latent_std:
+        outer, bend, steepens = tangent, max(change, bend), steepens or abs(last) > abs(before)
+    slope = overall + monotonicity * signal_share * (outer - overall)
+    # The slope's error: from flattening, from its own shrinkage, among profiles, and at the edge.
+    shrinkage = slope - outer, (slope - overall) / 2
+    slope_errors = [min(bend, abs(outer)), *shrinkage, slopes.std(), 2 * latent_std]
+    # A small bend goes unseen. For evenly spread rows, the standard error of a quadratic term is
+    # 6.7 times that of a straight line at its end.
+    steepening = bend * steepens + 6.7 * latent_std
+    return np.array([slope, np.linalg.norm(slope_errors) + noise_growth, steepening])
+
+
+def _limits_of(rows: Rows, axes: list[int]) -> FloatArray:
+    """(2,) the least and the greatest target if rows pile up there, as at 100 %; else infinite.
+
+    A limit is met at several places, and by more than twice as many rows as the next value, unless
+    that is the only other one. Repeated readings of a standard lie apart from the rest, and are
+    no limit. Nor is a code such as 65535, which is further from the other values than they span.
+    """
+    values, counts = np.unique(rows.targets, return_counts=True)
+    limits = np.array([-np.inf, np.inf])
+    for end, next_ in ((0, 1), (-1, -2)) if len(values) > 1 else ():
+        is_pile = len(values) == 2 or counts[end] > max(2 * counts[next_], _LEAST_SHARE * len(rows))
+        gap, at_end = abs(values[end] - values[next_]), rows.targets == values[end]
+        is_code = len(values) > 2 and gap > np.ptp(np.delete(values, end))
+        if is_pile and not is_code:
+            places = np.unique(rows.points[at_end], axis=0)
+            is_standard = any(_lie_apart(column, at_end) for column in rows.points.T[axes])
+            if len(places) >= _FEWEST_AT_LIMIT and not is_standard:
+                limits[end] = values[end]
+    return limits
+
+
+def _lie_apart(column: FloatArray, chosen: BoolArray) -> bool:
+    """Whether the gap to all other rows is wider than the chosen ones are."""
+    own, rest = column[chosen], column[~chosen]
+    return bool(max(own.min() - rest.max(), rest.min() - own.max()) > np.ptp(own))

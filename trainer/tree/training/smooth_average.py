@@ -56,7 +56,7 @@ def smooth_fit(
     Matérn 3/2 kernel. With r the lag-one correlation of the trend's residuals, τ = (1 + r)/(1 − r)
     rows are worth one, so each has the variance τσ².
     """
-    trend = LinearTrend.fit(space.plain_axes(points), {}, points, values, weights)
+    trend = LinearTrend.fit(replace(space, logs={}), points, values, weights)
     trend = trend.with_noise_line(points, values, weights)
     centre, scale, _ = trend.at(points)
     design, residuals = trend.design(points), values - centre

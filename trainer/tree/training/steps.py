@@ -116,7 +116,7 @@ class Training:
         for scaled in _level_scales(plain, space, rows) if is_free else ():
             level = rows.points[:, scaled.category].astype(int)
             is_rare = (level > 0) & (np.bincount(level)[level] < RARE_ROWS)
-            if (is_rare & (scaled.widths(rows.points) > _FAR_WIDER)).any():
+            if (is_rare & (scaled.scaling_at(rows.points).width > _FAR_WIDER)).any():
                 return scaled
         return plain
 
@@ -160,20 +160,17 @@ class Training:
             return better(transform.with_trend(space, rows) if has_trend else transform)
 
         scaled = _level_scales(plain, space, rows)
-        unlike = [float(np.log(each.widths(rows.points)).std()) for each in scaled]
+        unlike = [float(np.log(each.scaling_at(rows.points).width).std()) for each in scaled]
         if plain.category is None and max(unlike, default=0) > _UNLIKE:
             best = rescaled(scaled[int(np.argmax(unlike))])
-        if not self.log and rows.targets.min() >= 0 and _root_may_help(rows.inliers.targets):
+        # Over a range that is small beside its distance from 0, a root is a straight line.
+        is_wide = (usual := rows.inliers.targets).std() > 0.2 * usual.mean()
+        if not self.log and rows.targets.min() >= 0 and is_wide and may_be_skewed(usual):
             root = Transform(0.5, float(np.average(rows.targets, weights=rows.precisions)))
             if (axis := best.candidate.fitted.problem.transform.category) is not None:
                 root = root.standardising(axis, len(space.levels[axis]), rows)
             best = rescaled(root)
         return best
-
-
-def _root_may_help(targets: FloatArray) -> bool:
-    """Over a range that is small beside its distance from 0, a root is a straight line."""
-    return may_be_skewed(targets) and bool(targets.std() > 0.2 * targets.mean())
 
 
 def _level_scales(transform: Transform, space: Space, rows: Rows) -> list[Transform]:
