@@ -7,15 +7,14 @@ from kriglet.trainer.core import student
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize("freedom", [1.0, 4.0, 30.0, np.inf])
-def test_the_density_is_scipys_and_the_weight_is_its_slope(freedom, dimension):
+def test_the_weight_is_the_slope_of_scipys_log_density(freedom, dimension):
     errors = np.random.default_rng(0).standard_cauchy((50, dimension))
     squares = np.sum(errors**2, axis=1)
     oracle = stats.multivariate_t(np.zeros(dimension), df=freedom)
 
     def density(z2):
-        return student.log_density(z2, freedom, dimension)
+        return oracle.logpdf(errors * np.sqrt(z2 / squares)[:, None])
 
-    np.testing.assert_allclose(density(squares), oracle.logpdf(errors))
     slope = (density(squares + 1e-5) - density(squares - 1e-5)) / 2e-5
     np.testing.assert_allclose(student.weight(squares, freedom, dimension), -2 * slope, rtol=1e-4)
 

@@ -72,15 +72,9 @@ def kernel_of_answers(answers: PredictionSet) -> Kernel:
     mean = (mean - mean.mean(axis=0))[:, varies] / mean.std(axis=0)[varies]
     data, _ = merge_rows(answers.queries, mean @ np.where(mean[:, 0] @ mean < 0, -1.0, 1.0))
     lengths, random = np.array(neutral.lengths), np.random.default_rng(0)
-    distances = (
-        np.linalg.norm((data.points - centre) / lengths, axis=1)
-        for centre in random.choice(data.points, _BLOCKS)
-    )
-    blocks = np.array([np.argsort(each, kind="stable")[:_BLOCK_SIZE] for each in distances])
-    fits = (
-        maximise_likelihood(
-            data, first_guess(data, [shape], lengths, 0.0), 0.0, blocks=blocks, tolerance=1.0
-        )
-        for shape in SHAPES
-    )
+    centres = random.choice(data.points, _BLOCKS)
+    distances = np.linalg.norm((data.points - centres[:, None]) / lengths, axis=2)
+    blocks = np.argsort(distances, kind="stable")[:, :_BLOCK_SIZE]
+    starts = (first_guess(data, [shape], lengths, 0.0) for shape in SHAPES)
+    fits = (maximise_likelihood(data, start, 0.0, blocks=blocks, tolerance=1.0) for start in starts)
     return max(fits, key=lambda fit: fit.log_likelihood).kernel

@@ -112,11 +112,8 @@ def read_archive(path: PathLike) -> tuple[str, Record]:
                 f"{path} has format version {document['version']}, and this kriglet reads up to "
                 f"{FORMAT_VERSION}. Upgrade kriglet."
             )
-        arrays = {
-            name.removesuffix(".npy"): _parse_array(archive.read(name))
-            for name in archive.namelist()
-            if name.endswith(".npy")
-        }
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+        arrays = {name.removesuffix(".npy"): _parse_array(archive.read(name)) for name in names}
         return str(document["kind"]), Record(document["values"], arrays, document["version"])
 
 

@@ -72,7 +72,8 @@ class Workers:
         pool = self._pool
         if pool is None or (isinstance(tasks, list) and len(tasks) == 1):
             return map(function, tasks)
-        return _in_order(partial(pool.submit, function), Future.result, tasks, ahead=4 * self.jobs)
+        submit: Callable[..., Future[Result]] = pool.submit
+        return _in_order(partial(submit, function), Future.result, tasks, ahead=4 * self.jobs)
 
     def _awaited(self, future: Any) -> Any:
         """A cluster task's result. Dask reruns the tasks of a lost worker, while any is left."""

@@ -7,8 +7,6 @@ distribution"). Below, `squares` is z² = eᵀ Σ⁻¹ e, of any shape, and `fre
 is the Gaussian, which gives every row full weight.
 """
 
-import math
-
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
@@ -28,21 +26,6 @@ def weight(squares: ArrayLike, freedom: float = FREEDOM, dimension: int = 1) -> 
     """E[w | e] = (ν + d) / (ν + z²): what a row's precision is multiplied by."""
     z2 = np.asarray(squares, dtype=float)
     return (1 + dimension / freedom) / (1 + z2 / freedom)
-
-
-def log_density(squares: ArrayLike, freedom: float = FREEDOM, dimension: int = 1) -> FloatArray:
-    """log p(e) + ½ log |Σ|, which is
-
-    log Γ((ν + d)/2) − log Γ(ν/2) − (d/2) log νπ − ((ν + d)/2) log(1 + z²/ν).
-    """
-    z2 = np.asarray(squares, dtype=float)
-    if math.isinf(freedom):
-        return -0.5 * (dimension * math.log(2 * math.pi) + z2)
-    power = (freedom + dimension) / 2
-    constant = (
-        math.lgamma(power) - math.lgamma(freedom / 2) - dimension / 2 * math.log(freedom * math.pi)
-    )
-    return constant - power * np.log1p(z2 / freedom)
 
 
 def tail(squares: ArrayLike, freedom: float = FREEDOM) -> FloatArray:

@@ -9,14 +9,9 @@ import numpy as np
 
 from kriglet.trainer import gp
 from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.gp import stack
 from kriglet.trainer.gp.observations import Observations
-from kriglet.trainer.gp.stack import (
-    NOISE_FLOOR,
-    StackParameters,
-    solve,
-    squared_distances,
-    whitener_of,
-)
+from kriglet.trainer.gp.stack import NOISE_FLOOR, StackParameters
 
 # d log shape(r / scale) / d log scale, as a function of r / scale.
 _ELASTICITIES = {
@@ -59,15 +54,14 @@ def negative_log_likelihood(
     count, size = data.values.shape
     parts = len(parameters.shapes)
     columns = data.points.transpose(0, 2, 1)
-    squares = squared_distances(columns[:, : parameters.numeric(columns.shape[1])])
+    squares = stack.squared_distances(columns[:, : parameters.numeric(columns.shape[1])])
     distance = np.sqrt(squares)
     terms = [parameters.covariances(np.array([k]), distance, columns) for k in range(parts)]
     noise = parameters.noise[:, None]
     own = (1 + NOISE_FLOOR) * parameters.variances
-    whitener = whitener_of(
-        reduce(add, terms), own.sum(axis=1)[:, None] + data.error_variance(noise)
-    )
-    whitened, alpha = solve(whitener, data.values)
+    variances = own.sum(axis=1)[:, None] + data.error_variance(noise)
+    whitener = stack.whitener_of(reduce(add, terms), variances)
+    whitened, alpha = stack.solve(whitener, data.values)
     value = -np.log(np.einsum("bii->bi", whitener)).sum(axis=1)
     precision = whitener  # Its upper triangle.
     gp.compiled.square(precision, np.zeros(2, np.int32))
@@ -83,7 +77,7 @@ def negative_log_likelihood(
         if groups:
             slope = reduce(add, terms) / (squares + 1e-300)
             for group in groups:
-                yield slope * squared_distances(columns[:, list(group)]), 0.0
+                yield slope * stack.squared_distances(columns[:, list(group)]), 0.0
 
     d_alpha = np.zeros((2 * parts + 1 + len(groups), count, size))
     traces = np.zeros(d_alpha.shape[:2])

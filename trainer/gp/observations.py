@@ -84,9 +84,8 @@ def merge_rows(
     def total(terms: FloatArray) -> FloatArray:
         return np.bincount(group, terms).astype(float)
 
-    precisions, copies = (
-        np.ones(len(values)) if each is None else each[order] for each in (precisions, copies)
-    )
+    precisions = np.ones(len(values)) if precisions is None else precisions[order]
+    copies = np.ones(len(values)) if copies is None else copies[order]
     counts, offsets = np.round(total(1 / copies)), values - values[is_first][group]
     weights = precisions / total(precisions)[group]  # of each row, in its location's mean
     scatter = total(precisions * (offsets - total(weights * offsets)[group]) ** 2) * (counts > 1)

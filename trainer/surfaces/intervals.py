@@ -65,10 +65,8 @@ class SkewedIntervals:
             variance = np.log1p(ratio**2)
             low, high = (np.exp(z * np.sqrt(variance) - variance / 2) for z in (low, high))
         else:
-            low, high = (
-                scipy.special.gammaincinv(ratio**-2, scipy.special.ndtr(z)) * ratio**2
-                for z in (low, high)
-            )
+            shares = scipy.special.ndtr([low, high])
+            low, high = scipy.special.gammaincinv(ratio**-2, shares) * ratio**2
             low = np.where(low < _NEARLY_ZERO, 0, low)
         # Beyond the range of OCTAVES, the ends keep their distance in deviations.
         below, above = (1 - low) / ratio, (np.maximum(high, 1) - 1) / ratio

@@ -56,9 +56,7 @@ class StoredPredictions:
             return PredictionSet(record.floats(f"{name}/queries", rows, inputs), mean, std)
 
         samples, tests, held_out = map(read, _SETS)
-        weights, is_site, is_anywhere = (
-            record.floats(n, len(samples.queries)) for n in _OF_SAMPLES
-        )
+        weights, is_site, is_anywhere = (record.floats(n, len(samples.mean)) for n in _OF_SAMPLES)
         require(weights.min() > 0, is_site.any())
         return cls(samples, weights, is_site != 0, is_anywhere != 0, tests, held_out)
 

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 _MOST_FOLDS = 1000  # Each is a whole fit.
 _ENOUGH_FOR_VARIANCE = 20  # rows in a fold. With fewer, its variance is off by a third.
+_LOGGERS = "kriglet.trainer.tree", "kriglet.trainer.surfaces.levels"  # to which a fit writes
 
 
 class HeldOutPrediction(NamedTuple):
@@ -206,10 +207,8 @@ def _predict_fold(task: tuple["Regressor", Folds, int]) -> HeldOutPrediction:
         gp = posterior.moments_at(fitted, points, model.n_jobs)
     transform = fitted.problem.transform
     if test.known is not None:  # These rows' own noise is known, so it replaces the typical one.
-        own = transform.forward(points, test.targets, test.known)[1]
-        change = transform.scaling_at(points).width ** 2 * (
-            np.asarray(own) - fitted.problem.typical_known
-        )
+        own = np.asarray(transform.forward(points, test.targets, test.known)[1])
+        change = transform.scaling_at(points).width ** 2 * (own - fitted.problem.typical_known)
         gp = gp._replace(noise=np.maximum(gp.noise + change, 0))
     inside = fitted.in_target_units(gp)
     centre, width = mean, std = posterior.postprocessed(fitted, points, *inside)
@@ -233,9 +232,7 @@ def _quietly() -> Iterator[None]:
         return record.thread != thread
 
     with ExitStack() as filters:
-        for logger in map(
-            logging.getLogger, ("kriglet.trainer.tree", "kriglet.trainer.surfaces.levels")
-        ):
+        for logger in map(logging.getLogger, _LOGGERS):
             logger.addFilter(is_another)
             filters.callback(logger.removeFilter, is_another)
         yield

@@ -109,10 +109,10 @@ class GaussianModelTree(Regressor):
             sizes = self.centres or _PAPER_CENTRES, self.leaf_size or _PAPER_LEAF_SIZE
             partition, members = greedy_leaves(problem, *sizes, checks.generator(self.random_state))
         else:
-            data, kernel, noise = problem.scaled_data(), problem.kernel, problem.noise
-            size = self.leaf_size or leaf_size_for(data, kernel, noise, workers)
+            data = problem.scaled_data()
+            size = self.leaf_size or leaf_size_for(data, problem.kernel, problem.noise, workers)
             if search.fits_kernel and min(size, len(data)) > SMALL_TABLE:
-                problem = problem.with_prior(search.refit(kernel, noise, min(size, _LARGEST_BLOCK)))
+                problem = search.refit(problem, min(size, _LARGEST_BLOCK))
                 data = problem.scaled_data()
             partition, members = overlapping_leaves(data.points, size, workers.jobs)
         fitted = Fitted.of(problem, members, partition)

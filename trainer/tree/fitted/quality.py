@@ -42,10 +42,8 @@ def leave_one_row_out(
     total, noise = np.bincount(location, every.precisions)[at], held_out.noise
     noise = noise if known is None else noise + known
     others = np.maximum(total - rows.weights, 0) * (problem.data.counts[at] > 1)
-    gain, mean = (
-        held_out.variance / (others * held_out.variance + noise),
-        problem.mean + held_out.mean,
-    )
+    gain = held_out.variance / (others * held_out.variance + noise)
+    mean = problem.mean + held_out.mean
     surplus = total * (problem.data.values[at] - mean) - rows.weights * (values - mean)
     mean, variance = mean + gain * surplus * (others > 0), gain * noise
     if transform.trend is not None:
@@ -98,8 +96,6 @@ def importance(fitted: Fitted, points: FloatArray, jobs: int) -> list[dict[str, 
     own, *moved = means.reshape(-1, count)
     effects = np.nan_to_num(np.mean((np.array(moved) - own) ** 2, axis=1), posinf=0)
     shares = np.round(effects / (effects.sum() or 1), 3).tolist()
-    rows = [
-        {"input": ", ".join(names[axis] for axis in axes), "importance": share}
-        for axes, share in zip(inputs, shares, strict=True)
-    ]
-    return sorted(rows, key=lambda row: -row["importance"])
+    labels = [", ".join(names[axis] for axis in axes) for axes in inputs]
+    ranks = np.argsort(np.negative(shares), kind="stable")
+    return [{"input": labels[k], "importance": shares[k]} for k in ranks]

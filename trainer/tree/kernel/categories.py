@@ -96,13 +96,11 @@ def refined(search: KernelSearch, start: KernelFit) -> KernelFit:
 
 def _pruned(fit: KernelFit) -> KernelFit:
     """Drop negligible parts, but never the largest of a category or of the shared kernel."""
-    kernel = fit.kernel
-    kept = [
-        (part, tie)
-        for part, tie in zip(kernel.parts, kernel.ties, strict=True)
-        if part.variance
-        >= min(_NEGLIGIBLE * fit.noise, max(p.variance for p in kernel.parts_of(tie)))
-    ]
+    kernel, kept = fit.kernel, []
+    for part, tie in zip(kernel.parts, kernel.ties, strict=True):
+        largest = max(each.variance for each in kernel.parts_of(tie))
+        if part.variance >= min(_NEGLIGIBLE * fit.noise, largest):
+            kept.append((part, tie))
     parts, ties = zip(*kept, strict=True)
     return fit._replace(kernel=replace(kernel, parts=parts, ties=ties))
 

@@ -14,6 +14,7 @@ from kriglet.trainer.gp.fitting import KernelFit, spread_of
 from kriglet.trainer.gp.kernels import SHARED, Kernel, Part, check_shapes
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.tree.data.space import Space
+from kriglet.trainer.tree.fitted.state import Problem
 from kriglet.trainer.tree.kernel.anisotropy import fit_anisotropy
 from kriglet.trainer.tree.kernel.categories import refined, with_ties
 from kriglet.trainer.tree.kernel.selection import SMALL_TABLE, KernelSearch
@@ -109,10 +110,11 @@ class KernelFitter:
             return None
         return fit_anisotropy(self._search, self._space, self._for_coordinates(fit))
 
-    def refit(self, kernel: Kernel, noise: float, block_size: int) -> KernelFit:
-        """Continue on larger blocks, which tell more of the long scales."""
-        start = self._for_coordinates(KernelFit(kernel, noise))
-        return self._for_inputs(self._search.at_mean_scale(self._search.refine(start, block_size)))
+    def refit(self, problem: Problem, block_size: int) -> Problem:
+        """Continue its kernel's fit on larger blocks, which tell more of the long scales."""
+        start = self._for_coordinates(KernelFit(problem.kernel, problem.noise))
+        fit = self._search.at_mean_scale(self._search.refine(start, block_size))
+        return problem.with_prior(self._for_inputs(fit))
 
     def finished(self, fit: KernelFit) -> KernelFit:
         """The kernel and noise to predict with, which allow for the fit's own uncertainty.

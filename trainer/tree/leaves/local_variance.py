@@ -84,17 +84,14 @@ class LocalVariance:
         return cls(points, chi_squared, counts, float(prior), stretch)
 
     def _sums(self, queries: FloatArray, leave_out: bool, jobs: int) -> FloatArray:
-        sums = np.empty((2, len(queries)))
+        sums, jobs = np.empty((2, len(queries))), jobs if len(queries) > 1000 else 1
+        ranks = np.arange(1, NEIGHBOURS + 2) + leave_out  # A location's nearest is itself.
         for first in range(0, len(queries), _QUERIES_AT_ONCE):
             some = slice(first, first + _QUERIES_AT_ONCE)
-            distance, near = self._tree.query(
-                queries[some] * self.stretch,
-                NEIGHBOURS + 1 + leave_out,
-                workers=jobs if len(queries) > 1000 else 1,
-            )
-            weights = 1 - distance[:, int(leave_out) :] / (distance[:, -1:] + 1e-300)
+            distance, near = self._tree.query(queries[some] * self.stretch, ranks, workers=jobs)
+            weights = 1 - distance / (distance[:, -1:] + 1e-300)
             for total, values in zip(sums, (self.chi_squared, self.counts), strict=True):
-                total[some] = np.einsum("ij,ij->i", weights, values[near[:, int(leave_out) :]])
+                total[some] = np.einsum("ij,ij->i", weights, values[near])
         return sums
 
     @cached_property

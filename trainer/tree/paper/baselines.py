@@ -64,9 +64,7 @@ class GaussianProcess(Regressor):
         total, random = len(problem.data), checks.generator(self.random_state)
         rows = np.sort(random.permutation(total)[: self.size or _GP_SIZE])
         if search.fits_kernel and len(rows) == total > SMALL_TABLE:
-            problem = problem.with_prior(
-                search.refit(problem.kernel, problem.noise, _LARGEST_BLOCK)
-            )
+            problem = search.refit(problem, _LARGEST_BLOCK)
         return Fitted.of(problem, [rows])
 
     def _is_adaptive(self, fitted: Fitted) -> bool:

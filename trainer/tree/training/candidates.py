@@ -115,7 +115,9 @@ class CandidateFitter:
         normal = moments_left_out(fitted, places, self.workers).of(which)
         held_out = leave_one_row_out(fitted.problem, rows, location, sample, normal)
         if start is not None:
-            back = fit_back_transform(fitted.problem.transform, held_out, rows[sample], rows)
+            usual = held_out.of(rows.weights[sample] == 1), rows[sample].inliers.targets
+            is_skewed = may_be_skewed(rows.inliers.targets)
+            back = BackTransform.fit(fitted.problem.transform, *usual, is_skewed)
             fitted = replace(fitted, calibration=back if back.intervals else None)
         return score(candidate._replace(fitted=fitted), held_out, rows[sample])
 
@@ -144,15 +146,6 @@ def _may_share_leaves(fitted: Fitted, problem: Problem) -> bool:
     moves = np.divide(problem.kernel.lengths, fitted.problem.kernel.lengths)
     is_plain = experts.sizes.max() <= SMALL_TABLE and not np.ptp(experts.parameters.noise)
     return bool(len(experts) > 1 and is_plain and np.ptp(np.log(moves)) < 0.1)
-
-
-def fit_back_transform(
-    transform: Transform, held_out: Moments, sample: Rows, rows: Rows
-) -> BackTransform:
-    """Fit the back-transform to the held-out moments of `sample`, leaving out its outliers."""
-    inliers = sample.weights == 1
-    is_skewed = may_be_skewed(rows.inliers.targets)
-    return BackTransform.fit(transform, held_out.of(inliers), sample.targets[inliers], is_skewed)
 
 
 def score(candidate: Candidate, held_out: Moments, rows: Rows) -> Scored:

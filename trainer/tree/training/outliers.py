@@ -141,9 +141,8 @@ def _clustered(rows: Rows, space: Space, errors: FloatArray) -> BoolArray:
 def _left_out(candidate: Candidate, found: LeafResiduals) -> Moments:
     """Each row's leave-one-out moments."""
     rows, location, fitted, _ = candidate
-    mean, noise = (
-        fitted.experts.data.values - found.residual,
-        fitted.experts.parameters.row_noise[found.home],
+    noise = fitted.experts.parameters.row_noise[found.home]
+    normal = Moments(fitted.experts.data.values - found.residual, found.variance, noise).of(
+        location
     )
-    normal = Moments(mean, found.variance, noise).of(location)
     return leave_one_row_out(fitted.problem, rows, location, np.arange(len(rows)), normal)

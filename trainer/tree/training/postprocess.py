@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.arrays import BoolArray, FloatArray, FloatPair
+from kriglet.trainer.core.arrays import FloatArray, FloatPair
 from kriglet.trainer.surfaces.postprocess import Postprocess
 from kriglet.trainer.surfaces.surface import MARGIN
 from kriglet.trainer.tree.data.rows import Rows
@@ -166,13 +166,9 @@ def _limits_of(rows: Rows, axes: list[int]) -> FloatArray:
         is_code = len(values) > 2 and gap > np.ptp(np.delete(values, end))
         if is_pile and not is_code:
             places = np.unique(rows.points[at_end], axis=0)
-            is_standard = any(_lie_apart(column, at_end) for column in rows.points.T[axes])
+            own, rest = rows.points[at_end][:, axes], rows.points[~at_end][:, axes]
+            apart = np.maximum(own.min(0) - rest.max(0), rest.min(0) - own.max(0))
+            is_standard = (apart > np.ptp(own, axis=0)).any()
             if len(places) >= _FEWEST_AT_LIMIT and not is_standard:
                 limits[end] = values[end]
     return limits
-
-
-def _lie_apart(column: FloatArray, chosen: BoolArray) -> bool:
-    """Whether the gap to all other rows is wider than the chosen ones are."""
-    own, rest = column[chosen], column[~chosen]
-    return bool(max(own.min() - rest.max(), rest.min() - own.max()) > np.ptp(own))

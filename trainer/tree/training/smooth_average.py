@@ -100,12 +100,9 @@ def smooth_fit(
     covariance = np.linalg.inv(model.gram[:size, :size] + np.diag(ridge))
     parts = [Part(_SHAPE, noise * r, s) for r, s in zip(ratios, _LENGTHS, strict=True)]
     held_out = scale * model.held_out(), noise * scale**2 * model.leverages(), noise * scale**2
-    return SmoothFit(
-        replace(trend, coefficients=coefficients[:size], covariance=covariance),
-        KernelFit(Kernel(tuple(parts), space.collapse(tuple(lengths))), noise),
-        independent,
-        Moments(*held_out),
-    )
+    trend = replace(trend, coefficients=coefficients[:size], covariance=covariance)
+    fit = KernelFit(Kernel(tuple(parts), space.collapse(tuple(lengths))), noise)
+    return SmoothFit(trend, fit, independent, Moments(*held_out))
 
 
 class _BlockedRidge:

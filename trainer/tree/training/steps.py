@@ -89,9 +89,8 @@ class Training:
             candidate, found, expected = reweight_outliers(fitter, candidate, transform_of)
             expected = np.exp(expected) if self.log else expected
         if is_adaptive:
-            candidate = candidate._replace(
-                fitted=calibrate_leaves(candidate.fitted, workers, found)
-            )
+            fitted = calibrate_leaves(candidate.fitted, workers, found)
+            candidate = candidate._replace(fitted=fitted)
         rows = candidate.rows
         if len(candidate.fitted.problem.data) < _FEWEST_LOCATIONS:
             return Trained(candidate.fitted, rows, expected)

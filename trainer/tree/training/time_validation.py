@@ -12,15 +12,10 @@ from kriglet.trainer.tree.fitted.backtest import BLOCKS, Backtest, block_numbers
 from kriglet.trainer.tree.fitted.posterior import interval, moments_at
 from kriglet.trainer.tree.kernel.selection import SMALL_TABLE
 from kriglet.trainer.tree.simple_predictors import linear_design
-from kriglet.trainer.tree.target.back_transform import BackTransform
+from kriglet.trainer.tree.target.back_transform import BackTransform, may_be_skewed
 from kriglet.trainer.tree.target.transform import Moments, Transform
 from kriglet.trainer.tree.training import smooth_average
-from kriglet.trainer.tree.training.candidates import (
-    Candidate,
-    CandidateFitter,
-    fit_back_transform,
-    score,
-)
+from kriglet.trainer.tree.training.candidates import Candidate, CandidateFitter, score
 
 _EXACT_ROWS = 1000  # about as many rows are kept when leaves are large
 _PLACES = 512  # to which the rows are binned, so that one exact GP holds them
@@ -55,9 +50,9 @@ def select_by_time(fitter: CandidateFitter, likeliest: Candidate, may_choose: bo
 
 def _calibration(transform: Transform, held_out: Moments, rows: Rows, every: Rows) -> BackTransform:
     """A back-transform whose intervals hold 95 % of the held-out `rows`, widened for more drift."""
-    inliers = rows.weights == 1
-    back = fit_back_transform(transform, held_out, rows, every)
-    back = back.covering(transform, held_out.of(inliers), rows.targets[inliers])
+    usual = held_out.of(rows.weights == 1), rows.inliers.targets
+    back = BackTransform.fit(transform, *usual, may_be_skewed(every.inliers.targets))
+    back = back.covering(transform, *usual)
     errors = rows.targets - back.moments(transform, held_out)[0]
     return replace(back, std_factor=back.std_factor * drift_factor(errors, rows.weights))
 
