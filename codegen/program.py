@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pkgutil import resolve_name
 from random import Random
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, cast
 
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.loss import Comparison, Limits
@@ -195,8 +195,7 @@ def program_class(kind: str) -> type[Program]:
     """The program that a kind of model lowers to."""
     if kind not in _PROGRAMS:
         raise InputError(f"this kriglet cannot put a model of kind {kind!r} on a device.")
-    found: type[Program] = resolve_name(f"kriglet.codegen.{_PROGRAMS[kind]}")
-    return found
+    return cast(type[Program], resolve_name(f"kriglet.codegen.{_PROGRAMS[kind]}"))
 
 
 def lower(model: Model, target: Target) -> Program:

@@ -7,6 +7,7 @@ measures what it reaches.
 
 import random
 from collections.abc import Iterator, Sequence
+from itertools import chain, islice, takewhile
 
 import numpy as np
 
@@ -79,10 +80,7 @@ class _SeedCalls:
 
 
 def _joined(runs: Iterator[list[Call]], count: int) -> list[Call]:
-    calls: list[Call] = []
-    while len(calls) < count and (run := next(runs, None)):
-        calls += run
-    return calls[:count]
+    return list(islice(chain.from_iterable(takewhile(bool, runs)), count))
 
 
 def _wrong_calls(seeds: _SeedCalls, count: int) -> list[Call]:

@@ -3,6 +3,7 @@
 import base64
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -83,13 +84,10 @@ def _read_secrets(path: Path) -> dict[str, object]:
 
 def _checked(text: str, origin: str) -> tuple[str, str]:
     key = text.strip().strip("\"'")
-    try:
-        is_key = len(base64.b64decode(key, validate=True)) == _KEY_BYTES
-    except ValueError:
-        is_key = False
-    if not is_key:
-        raise InputError(
-            f"{origin} is not an encryption key. Copy the 44 characters of the node's "
-            "`api: encryption: key:`."
-        )
-    return key, origin
+    with suppress(ValueError):
+        if len(base64.b64decode(key, validate=True)) == _KEY_BYTES:
+            return key, origin
+    raise InputError(
+        f"{origin} is not an encryption key. Copy the 44 characters of the node's "
+        "`api: encryption: key:`."
+    )

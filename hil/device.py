@@ -9,11 +9,10 @@ from contextlib import closing, contextmanager
 from functools import partial
 from typing import TypeVar
 
-from kriglet.codegen.field.layout import ENGINE as FIELD_ENGINE
 from kriglet.codegen.folder import Export
-from kriglet.codegen.layered.layout import ENGINE as LAYERED_ENGINE
 from kriglet.codegen.program import RESTART, Answer, Call
 from kriglet.codegen.provenance import provenance
+from kriglet.codegen.regressor.engines import ENGINES as STATELESS_ENGINES
 from kriglet.hil.addresses import is_esphome
 from kriglet.hil.emulators import EMULATORS, EmulatedNode, default_device, emulated_node
 from kriglet.hil.esphome import EsphomeLink
@@ -30,7 +29,6 @@ from kriglet.trainer.tables import Source, read_table
 
 logger = logging.getLogger(__name__)
 
-_STATELESS_ENGINES = {FIELD_ENGINE, LAYERED_ENGINE}
 STARTUP_SECONDS = 30  # for an emulator's first answer, on a busy computer
 _MOST_VALUES = 48  # KG_MAX_VALUES
 _MOST_RESTARTS = 5  # in a row, with no progress between them
@@ -149,7 +147,7 @@ class Device:
                 if at > furthest:
                     advance(at - furthest)
                     restarts, furthest = 0, at
-        if self.identity.engine not in _STATELESS_ENGINES:
+        if self.identity.engine not in STATELESS_ENGINES:
             start = _last_restart(packed, len(packed) - 1)
             kept = history if start is None else packed[start:]
             self._history = kept if kept and len(kept) <= _MOST_REPLAYED else None
@@ -161,7 +159,7 @@ class Device:
         before = self.identity.model_id
         if self.identify().model_id != before:
             raise CheckError(f"{self.name} came back with another model. Is it the same board?")
-        if self.identity.engine in _STATELESS_ENGINES:
+        if self.identity.engine in STATELESS_ENGINES:
             return at
         if (start := _last_restart(queue, at)) is None:
             raise DeviceError(

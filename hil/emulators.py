@@ -112,11 +112,8 @@ def typed_node(
 
     They are kriglet's own rendering of the folder's; or with `trust_code`, the folder's files.
     """
-    toolchain = replace(
-        EMULATORS[device],
-        node_flags=("-Dkg_call=kg_typed_call",),
-        link_flags=("-DKG_TYPED_NODE", *EMULATORS[device].link_flags),
-    )
+    link = ("-DKG_TYPED_NODE", *EMULATORS[device].link_flags)
+    toolchain = replace(EMULATORS[device], node_flags=("-Dkg_call=kg_typed_call",), link_flags=link)
     with scratch_folder() as scratch:
         sources = export.path if trust_code and _has_code(export.path) else scratch
         for path, text in found.sources.items():

@@ -7,7 +7,6 @@ may differ from what kriglet wrote, unless the user trusts it.
 import logging
 import re
 from dataclasses import replace
-from typing import Any
 
 from kriglet.codegen.folder import Export, node_folder, read_blob
 from kriglet.codegen.program import Check
@@ -63,7 +62,7 @@ def judge_code(export: Export, result: Verification, seed: int, trust_code: bool
         if files := [path for path in unchecked if changes[path] == change]:
             failures.insert(0, f"{change}: {_edited_text(files, change)}")
     typed = {"device": emulator, "calls": calls, "mismatches": mismatches} if calls else None
-    facts: dict[str, Any] = {
+    facts = {
         "passed": summary["passed"] and not failures,
         "code": "folder" if trust_code else "installed",
         "edited_files": list(changes),

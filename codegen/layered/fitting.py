@@ -73,12 +73,13 @@ class WideFitter:
         targets: Targets,
         max_words: int,
         target_loss: float,
-        trends: dict[tuple[int, int], TermPath],
+        trends: dict[tuple[int, int], TermPath] | None = None,
     ) -> None:
         self.kernel = WideKernel.of(training.surface, grid, parts) if parts else None
         self.steps, self._is_site = grid.locate(training.samples.ticks)[0], training.samples.is_site
         self.step_lengths = step_lengths(training.surface, grid)
-        self._sites, self._targets, self._trends = self.steps[self._is_site], targets, trends
+        self._sites, self._targets = self.steps[self._is_site], targets
+        self._trends = {} if trends is None else trends
         self._max_words, self._target_loss = max_words, target_loss
         # Splitting a cell repays its cost with few inputs, and hardly with many.
         samples, inputs = self.steps.shape

@@ -8,7 +8,7 @@ have 16-bit kernel terms, and wide ones a polynomial trend and 32-bit weights.
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from kriglet.codegen.layered.compact import STD_OVERSHOOT, CompactFitter
 from kriglet.codegen.layered.fitting import WideFitter
 from kriglet.codegen.layered.reduced import Layer, ReducedLayers, rows_by_tree
 from kriglet.codegen.layered.solving import log_std_correction
-from kriglet.codegen.layered.targets import MIN_GAIN, TARGET_LOSS, Targets, targets_of
+from kriglet.codegen.layered.targets import MIN_GAIN, TARGET_LOSS, targets_of
 from kriglet.codegen.layered.wide import step_lengths
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.kernels import Part
@@ -93,10 +93,7 @@ class StagewiseFit:
         )
         if max(_tree_count(surface, stage.categories) for stage in stages) <= _MAX_WIDE_TREES:
             grid, goal = Grid.around(surface, even=True), goal._replace(min_gain=MIN_GAIN / 2)
-
-            def wide(parts: tuple[Part, ...], targets: Targets, words: int) -> WideFitter:
-                return WideFitter(training, grid, parts, targets, words, goal.loss, trends={})
-
+            wide = partial(WideFitter, training, grid, target_loss=goal.loss)
             yield self._fit(grid, goal, lambda _, targets, words: wide((), targets, words))
             if surface.numeric:
                 yield self._fit(grid, goal, wide)
