@@ -407,8 +407,9 @@ def _pooled_share(
         own = learners.run(clock, schedule, (pooled.mean, pooled.variance, factor))[0].mean
         gaps, errors = (pooled.mean - own) * factor, recent.values - own
         shares.append(np.nansum(gaps * errors) / (np.nansum((gaps + 0 * errors) ** 2) or 1))
-    # The learners have seen these days, which flatters them by about this much on the scoreboard.
-    return float(np.clip(1.4 * np.mean(shares), 0, 1))
+    # The learners have seen these days, which flatters them. The scoreboard is level from 1.4 to
+    # 1.6, and the larger factor follows a fall of the whole network better.
+    return float(np.clip(1.6 * np.mean(shares), 0, 1))
 
 
 def _listed(given: Sequence[object]) -> Sequence[object]:
