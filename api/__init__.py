@@ -1,13 +1,12 @@
 """Gaussian-process models as integer-only C for ESP8266 sensor nodes.
 
-The public names are those of __init__.pyi, and docs/reference/python.md describes them. Each is
-imported when first used, so that importing kriglet is instant.
+docs/reference/python.md describes the public names. Each is imported when first used.
 
 Examples
 --------
 >>> table = {"raw": [10, 20, 30, 40, 50], "true": [8.1, 15.9, 24.2, 31.8, 40.1]}
 >>> model = kriglet.GaussianModelTree(target="true", inputs="raw").fit(table)
->>> model.predict([[25]]).round()
+>>> model.predict({"raw": [25]}).round()
 array([20.])
 >>> node = kriglet.export(model, "node")
 >>> kriglet.verify(node, "host", queries=100).passed

@@ -51,10 +51,10 @@ def test_every_argument_is_described(name):
     assert not unmentioned
 
 
-@pytest.mark.parametrize("name", sorted(PUBLIC.keys() - ERRORS - FOR_A_BOARD))
+@pytest.mark.parametrize("name", ["kriglet", *sorted(PUBLIC.keys() - ERRORS - FOR_A_BOARD)])
 def test_the_example_prints_what_it_shows(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    value = PUBLIC[name]
+    value = PUBLIC.get(name, kriglet)
     texts = [inspect.getdoc(each) or "" for each in (value, *methods_of(value).values())]
     names = {"kriglet": kriglet, "np": np, "pd": pd}
     runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)

@@ -21,7 +21,7 @@ _COMPARISONS = {
 _PAIRS = (
     *(("+", "-"), ("*", "/"), ("<<", ">>"), ("&&", "||"), ("&", "|"), ("+=", "-=")),
     *(("<<=", ">>="), ("|=", "&="), ("kg_real_add", "kg_real_subtract")),
-    *(("kg_real_multiply", "kg_real_divide"), ("kg_pooled_least", "kg_pooled_most")),
+    *(("kg_real_multiply", "kg_real_divide"), ("kg_pooled_min", "kg_pooled_max")),
 )
 _OPERATORS = dict(_PAIRS) | {b: a for a, b in _PAIRS}
 _OPERATORS |= {"^": "|", "%": "/", "!": "", "kg_real_negate": "", "kg_pooled_minus": "kg_real_add"}

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -270,7 +271,7 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
 
     def _checked(self, X: ArrayLike) -> FloatArray:
         """X as numbers, once it is known to have the model's columns."""
-        problem = self._state().problem
+        problem, X = self._state().problem, pd.DataFrame(X) if isinstance(X, Mapping) else X
         with warnings.catch_warnings():  # A model trained from a table takes plain arrays too.
             warnings.filterwarnings("ignore", "X does not have valid feature names")
             X = encoding.in_order_of(X, problem.inputs) if self.target else X
