@@ -16,9 +16,9 @@ import numpy as np
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.counts.reference import COUNT_TICKS, ENGINE, IntegerCounts
 from kriglet.codegen.filter.core import MAX_SIZE
+from kriglet.codegen.network import forecasters
 from kriglet.codegen.network.budget import ADAPTIVE, FILTER, check_served, largest_within
-from kriglet.codegen.network.learners import learner_words, served_learners
-from kriglet.codegen.network.pooled import ReducedPooled, listened_to, pack
+from kriglet.codegen.network.forecasters import ReducedPooled, listened_to, pack, served_learners
 from kriglet.codegen.network.program import TOLERANCE, NetworkProgram
 from kriglet.codegen.network.reduced import Links, ReducedNetwork, factorise, informative, reals
 from kriglet.codegen.network.reference import ASK
@@ -90,7 +90,7 @@ class CountProgram(NetworkProgram):
             pooled = ReducedPooled.of(whole, columns, len(served)) if whole else None
             constants = tick / typical, own.trust, own.widening, own.bunching + MIN_EXCESS
             words = network.words(reader.clock, time, decimals, reals(np.array(constants)))
-            learning = learner_words(learners, time) if learners else []
+            learning = forecasters.learner_words(learners, time) if learners else []
             return cls(
                 blob=pack(ENGINE, words, pooled, learning),
                 network=network,

@@ -12,41 +12,18 @@ import numpy as np
 
 from kriglet.codegen.network.reference import ASK, LOAD, MAX_COPIED, OBSERVE, RESUME, SAVE, SEAL
 from kriglet.codegen.network.timebase import STEPS
-from kriglet.codegen.program import RESTART, Answer, Call, Check, Timing
+from kriglet.codegen.program import RESTART, Answer, Call, Check
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.network.data.readings import ColumnRoles
 from kriglet.trainer.network.data.schedule import Intervals, Schedule
-from kriglet.trainer.tables import Table
 
 if TYPE_CHECKING:
     from kriglet.codegen.network.program import NetworkProgram
 
-_TIMED_STEPS = 24  # over which the cost of a call is averaged
 _RELATIVE_ERROR = 1e-5  # allowed far from the usual readings, where it exceeds the tolerance
 _LEARNER_ERROR = 0.01  # of a forecast's deviation: a learner's weights accumulate rounding
 
 
-def checks(
-    program: "NetworkProgram", count: int, seed: int, table: Table | None = None
-) -> list[Check]:
-    rng, each = np.random.default_rng(seed), len(program.labels) + len(program.served)
-    checks = [
-        run_check(program, "simulated steps", _simulated(program, 0.7 * count / each, rng)),
-        _sleep_check(program, _simulated(program, min(0.1 * count / each, 200), rng)),
-        _odd_check(program, min(count // 10 + 1, 2000), rng),
-    ]
-    if table is not None:
-        readings = program.reader.read(table, None, ColumnRoles())
-        checks.append(run_check(program, "your rows", program.schedule(readings, 1)))
-    return checks
-
-
-def timings(program: "NetworkProgram", seed: int) -> dict[str, Timing]:
-    calls, _ = program.calls(_simulated(program, _TIMED_STEPS, np.random.default_rng(seed)))
-    return {"per_query": Timing(calls, ASK), program.observe_key: Timing(calls, OBSERVE)}
-
-
-def _simulated(program: "NetworkProgram", count: float, rng: np.random.Generator) -> Schedule:
+def simulated(program: "NetworkProgram", count: float, rng: np.random.Generator) -> Schedule:
     """`count` steps with holes, a long silence and faults. Forecasts are 0 to 3 steps ahead."""
     rows = np.arange(max(round(count), 3))
     steps = program.last + 1 + rows
@@ -113,7 +90,7 @@ def _errors(
     return errors
 
 
-def _sleep_check(program: "NetworkProgram", schedule: Schedule) -> Check:
+def sleep_check(program: "NetworkProgram", schedule: Schedule) -> Check:
     """Part-way, the state is saved, lost and loaded again. The forecasts must not notice."""
     calls, places = program.calls(schedule)
     cut, starts = len(calls) // 2, range(0, program.state_words, MAX_COPIED)
@@ -126,7 +103,7 @@ def _sleep_check(program: "NetworkProgram", schedule: Schedule) -> Check:
     return run_check(program, "sleep", schedule, (calls, places))
 
 
-def _odd_check(program: "NetworkProgram", count: int, rng: np.random.Generator) -> Check:
+def odd_check(program: "NetworkProgram", count: int, rng: np.random.Generator) -> Check:
     """Extreme values, clocks that jump, and wrong calls: compared with the reference only."""
     time = program.time
     now, calls = time.ticks(np.array([1.0 * program.last]))[0], [Call(RESTART)]

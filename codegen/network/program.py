@@ -17,8 +17,9 @@ from kriglet.codegen.blob import Blob
 from kriglet.codegen.loss import Comparison, Predictions, compare
 from kriglet.codegen.names import member_names
 from kriglet.codegen.network import checks, events
+from kriglet.codegen.network.checks import simulated
+from kriglet.codegen.network.forecasters import ReducedPooled
 from kriglet.codegen.network.integer_learner import MISSING, state_words
-from kriglet.codegen.network.pooled import ReducedPooled
 from kriglet.codegen.network.reduced import ReducedNetwork
 from kriglet.codegen.network.reference import ASK, INPUTS, OBSERVE, SAVE, SEAL, IntegerNetwork
 from kriglet.codegen.network.timebase import Timebase
@@ -45,7 +46,7 @@ from kriglet.trainer.tables.cells.names import counted, listed
 log = logging.getLogger(__name__)
 
 TOLERANCE = 1e-3  # of the readings' deviation: how far a node may be from the model in floats
-_MIN_STEPS = 24  # that the loss is measured on
+_MIN_STEPS = 24  # that the loss and the cost of a call are measured on
 _VALUES = ("labels", "decimals", "last", "target_std")
 
 
@@ -231,18 +232,28 @@ class NetworkProgram(Program):
         )
 
     def checks(self, count: int, seed: int, table: Table | None = None) -> list[Check]:
-        return checks.checks(self, count, seed, table)
+        rng, each = np.random.default_rng(seed), len(self.labels) + len(self.served)
+        found = [
+            checks.run_check(self, "simulated steps", simulated(self, 0.7 * count / each, rng)),
+            checks.sleep_check(self, simulated(self, min(0.1 * count / each, 200), rng)),
+            checks.odd_check(self, min(count // 10 + 1, 2000), rng),
+        ]
+        if table is not None:
+            readings = self.reader.read(table, None, ColumnRoles())
+            found.append(checks.run_check(self, "your rows", self.schedule(readings, 1)))
+        return found
 
     def rare_events(self, rng: Random) -> Iterator[list[Call]]:
         return events.rare_events(self, rng)
 
     def timings(self, seed: int) -> dict[str, Timing]:
-        return checks.timings(self, seed)
+        calls, _ = self.calls(simulated(self, _MIN_STEPS, np.random.default_rng(seed)))
+        return {"per_query": Timing(calls, ASK), self.observe_key: Timing(calls, OBSERVE)}
 
     def describe(self, call: Call) -> str:
         if 1 <= call.operation <= 3 and len(call.values) >= 2:
             ticks, sensor, *rest = call.values
-            step = self.time.steps(ticks)
+            step = self.time.base + (ticks - self.time.origin) / self.time.step
             if 0 <= sensor < len(self.labels) and abs(step - self.last) < 1e6:
                 time = self.reader.clock.times(np.array([step])).format()[0]
                 verb = "observe" if call.operation == OBSERVE else "ask about"
@@ -287,30 +298,22 @@ class NetworkProgram(Program):
     def to_record(self) -> Record:
         values = {name: getattr(self, name) for name in _VALUES} | {"time": self.time._asdict()}
         record = Record(values, {"columns": self.columns})
-        record.put("network", self.network.to_record())
-        record.put("reader", self.reader.to_record())
-        if self.pooled:
-            record.put("watches", self.pooled.to_record())
-        if self.learners:
-            record.put("learners", self.learners.to_record())
-        return record
+        record.nest(network=self.network, reader=self.reader, watches=self.pooled)
+        return record.nest(learners=self.learners)
 
     @staticmethod
     def _shared(record: Record, blob: Blob) -> dict[str, Any]:
         """This class's fields, from a record."""
         reader = Reader.from_record(record.part("reader"))
-        pooled = "watches" in record.values and ReducedPooled.from_record(record.part("watches"))
-        network, learners = ReducedNetwork.from_record(record.part("network")), None
-        if "learners" in record.values:
-            served = len(network.links)
-            learners = Learners.from_record(record.part("learners"), reader.clock, served)
+        network = ReducedNetwork.from_record(record.part("network"))
+        sizes = reader.clock, len(network.links)
         return {
             "blob": blob,
             "network": network,
             "reader": reader,
-            "learners": learners,
+            "learners": record.optional("learners", Learners.from_record, *sizes),
             "time": Timebase(**record.values["time"]),
-            "pooled": pooled or None,
+            "pooled": record.optional("watches", ReducedPooled.from_record),
             "columns": record.arrays["columns"],
             **{name: record.values[name] for name in _VALUES},
         }

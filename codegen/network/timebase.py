@@ -52,7 +52,3 @@ class Timebase(NamedTuple):
             self.origin + (int(number) - self.base) * self.step + int(part)
             for number, part in zip(whole, parts, strict=True)
         ]
-
-    def steps(self, ticks: int) -> float:
-        """The inverse of `ticks`."""
-        return self.base + (ticks - self.origin) / self.step

@@ -17,10 +17,10 @@ import numpy as np
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.filter.core import MAX_SIZE
 from kriglet.codegen.integers import halves
+from kriglet.codegen.network import forecasters
 from kriglet.codegen.network.budget import ADAPTIVE, FILTER, largest_within
 from kriglet.codegen.network.checks import check
-from kriglet.codegen.network.learners import learner_words, served_learners
-from kriglet.codegen.network.pooled import ReducedPooled, listened_to, pack
+from kriglet.codegen.network.forecasters import ReducedPooled, listened_to, pack, served_learners
 from kriglet.codegen.network.program import TOLERANCE, NetworkProgram
 from kriglet.codegen.network.reduced import Links, ReducedNetwork, reals
 from kriglet.codegen.network.timebase import Timebase
@@ -90,7 +90,7 @@ class SpaceTimeProgram(NetworkProgram):
             pooled = ReducedPooled.of(whole, columns, n_served, *unit) if whole else None
             if trained.learners and kind == ADAPTIVE:
                 learners = served_learners(trained.learners, columns[:n_served], *unit)
-            learning = learner_words(learners, time) if learners else []
+            learning = forecasters.learner_words(learners, time) if learners else []
 
             def packed(series: FloatArray) -> Blob:
                 stored = series.shape[1]

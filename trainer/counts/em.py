@@ -8,6 +8,7 @@ R⁻¹ and C is K⁻¹. Monte Carlo EM follows the published Frobenius criterion
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,7 +101,8 @@ def e_step(
         A = spatial / np.outer(scales, scales) ** 2 if samples else np.linalg.inv(spatial)
         weights = np.asarray(A, float), C
         weight += days * np.sum(A * spatial)
-        for chunk in _chunks(days, slots * len(group)):
+        n_chunks = min(-(-days * slots * len(group) // _CHUNK_CELLS), days)
+        for chunk in starmap(slice, pairwise(np.arange(n_chunks + 1) * days // n_chunks)):
             given = (counts[chunk][..., group], rates[chunk][..., group], spatial, temporal)
             posterior = approximate(*given, starts[chunk][..., group], corrected=not samples)
             starts[chunk, :, group] = mean = posterior.mean
@@ -157,10 +159,3 @@ def _m_step(
 def _traces(u: FloatArray, A: FloatArray, C: FloatArray) -> tuple[FloatArray, ...]:
     """Σ u A uᵀ and Σ uᵀ C u over days."""
     return (u @ A @ u.mT).sum(axis=0), (u.mT @ C @ u).sum(axis=0)
-
-
-def _chunks(days: int, cells: int) -> list[slice]:
-    """Nearly equal runs of days, of about _CHUNK_CELLS cells each."""
-    count = min(-(-days * cells // _CHUNK_CELLS), days)
-    edges = np.arange(count + 1) * days // count
-    return list(map(slice, edges[:-1], edges[1:]))

@@ -5,14 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.counts import predictive
 from kriglet.trainer.counts.covariance import Covariance
 from kriglet.trainer.counts.filtering import filter_clusters
-from kriglet.trainer.counts.predictive import (
-    MIN_EXCESS,
-    Calibration,
-    count_intervals,
-    count_variances,
-)
+from kriglet.trainer.counts.predictive import MIN_EXCESS, Calibration, count_variances
 from kriglet.trainer.network.data.schedule import Intervals, Schedule
 from kriglet.trainer.network.fitted import FittedNetwork
 from kriglet.trainer.network.forecasters import ForecastRun
@@ -41,7 +37,7 @@ class CountNetwork(FittedNetwork):
         return profiled._replace(variance=count_variances(*given))
 
     def intervals(self, run: ForecastRun) -> Intervals:
-        return count_intervals(run.forecasts, run.limits)
+        return predictive.count_intervals(run.forecasts, run.limits)
 
     def kalman_forecasts(self, schedule: Schedule) -> Intervals:
         means = look_up(self.profile, self.clock, schedule.steps) * schedule.exposure

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from kriglet.trainer.core.aliases import moved_to_class
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns
@@ -236,12 +236,8 @@ class CountModel(NetworkModel):
         }
 
     def network(self) -> CountNetwork:
-        return CountNetwork(
-            **self._fitted_fields(),
-            covariance=self._covariance,
-            calibration=self._calibration,
-            shown=self._shown,
-        )
+        own = self._covariance, self._calibration, self._shown
+        return CountNetwork(*self._fitted_fields(*own))
 
     def _read_counts(
         self,
@@ -266,7 +262,8 @@ class CountModel(NetworkModel):
             )
 
     def _fit(self, readings: Readings, places: Places, roles: ColumnRoles) -> Self:
-        exposure = Exposure.of(readings, roles)
+        typical = float(np.median(readings.exposure[~np.isnan(readings.values)]))
+        exposure = Exposure(None if roles.exposure is None else typical, readings.exposure_column)
         readings = replace(readings, exposure=readings.exposure / (exposure.typical or 1))
         readings, screening = self._screen(readings, places, roles, exposure)
         clock = self._clock
@@ -333,13 +330,9 @@ class CountModel(NetworkModel):
 
     def _to_record(self) -> Record:
         record = super()._to_record()
-        record.values |= {
-            "calibration": self._calibration._asdict(),
-            "acceptance": self._acceptance,
-        }
+        record.values.update(calibration=self._calibration._asdict(), acceptance=self._acceptance)
         record.arrays["shown"] = self._shown
-        record.put("covariance", self._covariance.to_record())
-        return record
+        return record.nest(covariance=self._covariance)
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
@@ -347,11 +340,10 @@ class CountModel(NetworkModel):
         model._covariance = Covariance.from_record(record.part("covariance"))
         model._calibration = Calibration(**record.values["calibration"])
         model._acceptance, model._shown = record.values["acceptance"], record.arrays["shown"]
-        if (
-            len(model._covariance.scales) != len(model.sensors_)
-            or model._shown.shape[:-1] != (5,)
-            or model._clock.period not in (1, len(model._covariance.tau))
-            or min(model.profile_.min(), *model._calibration) < 0
-        ):
-            raise ValueError("the covariance does not fit the profile")
+        require(
+            len(model._covariance.scales) == len(model.sensors_),
+            model._shown.shape[:-1] == (5,),
+            model._clock.period in (1, len(model._covariance.tau)),
+            min(model.profile_.min(), *model._calibration) >= 0,
+        )
         return model

@@ -1,4 +1,4 @@
-"""A method-of-moments estimate of the covariance R ⊗ K of counts' log rates (covariance.py).
+"""A method-of-moments estimate of counts' covariance R ⊗ K (covariance.py), and its clusters.
 
 EM starts from it, and must start close, since it moves slowly where counts are small. For a count
 of mean m and e = (count − m) / m, E[e e′] ≈ the log rates' covariance, plus 1 / m on the diagonal.
@@ -8,17 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import BoolArray, FloatArray
-from kriglet.trainer.counts.clusters import find_clusters
-from kriglet.trainer.counts.covariance import (
-    Covariance,
-    Loss,
-    cosine_basis,
-    fit_spatial,
-    fit_temporal,
-    frobenius,
-    squared_distances,
-)
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.counts import covariance
+from kriglet.trainer.counts.covariance import Covariance, Loss, fit_spatial, fit_temporal, frobenius
 
 VARIANCE_RANGE = (1e-5, 3.0)  # of a log rate: from 0.3 % either way to a factor of over 5
 _PEERS = 20  # sensors of a similar level, whose pooled variance is each one's prior
@@ -57,7 +49,7 @@ def initial_covariance(
         theta_y=0.05 / (points.var(axis=0).sum() or 1.0),
         theta_t=1.0,
         tau=np.full(slots, 0.8),
-        basis=0.3 * cosine_basis(rank, slots),
+        basis=0.3 * covariance.cosine_basis(rank, slots),
         dispersions=np.ones(sensors),
     )
     start = fit_temporal(start, temporal, frobenius, n_cosines)
@@ -70,9 +62,45 @@ def fit_clusters(
     start: Covariance, estimate: FloatArray, placed: BoolArray, max_size: int, loss: Loss
 ) -> Covariance:
     """σ, and then ρ and θ_y, for a (J, J) estimate of the correlations."""
-    expected = max(start.share, 0.01) * np.exp(-start.theta_y * squared_distances(start.points))
+    squares = covariance.squared_distances(start.points)
+    expected = max(start.share, 0.01) * np.exp(-start.theta_y * squares)
     clusters = find_clusters(estimate, expected * np.outer(placed, placed), max_size)
     return fit_spatial(replace(start, clusters=clusters), estimate, loss)
+
+
+def find_clusters(estimate: FloatArray, expected: FloatArray, max_size: int) -> IntArray:
+    """Labels (J,) by average linkage, numbered by first member; `max_size` at most in a cluster.
+
+    estimate: (J, J) sample correlations. expected: (J, J) the model's, were the two in one cluster.
+    Putting a pair in one cluster lowers ‖R − estimate‖² by 2 · estimate · expected − expected².
+    Clusters are merged, best first, while the mean of that over their pairs is positive.
+    """
+    count = len(estimate)
+    gains = 2 * estimate * expected - expected**2  # the mean for each pair of clusters
+    gains = (gains + gains.T) / 2
+    np.fill_diagonal(gains, -np.inf)
+    sizes, labels = np.ones(count, int), np.arange(count)
+    # The nearest-neighbour chain algorithm: the same merges as best first, in O(J²).
+    active = list(range(count)) if max_size > 1 else []
+    while active:
+        chain = [active[-1]]
+        while chain:
+            a, b = chain[-1], int(gains[chain[-1]].argmax())
+            if not gains[a, b] > 0:
+                active.remove(chain.pop())
+            elif len(chain) == 1 or gains[a, chain[-2]] < gains[a, b]:
+                chain.append(b)
+            else:
+                a, b = chain.pop(), chain.pop()
+                merged = (sizes[a] * gains[a] + sizes[b] * gains[b]) / (sizes[a] + sizes[b])
+                sizes[a] += sizes[b]
+                merged[sizes + sizes[a] > max_size] = -np.inf
+                gains[a] = gains[:, a] = merged
+                gains[b] = gains[:, b] = -np.inf
+                labels[labels == b] = a
+                active.remove(b)
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
 
 
 def _relative_variances(counts: FloatArray, means: FloatArray) -> FloatArray:

@@ -179,16 +179,8 @@ def warn_of_baselines(
                 return
 
 
-def warn_of_forecasts(
-    readings: Readings,
-    schedule: Schedule,
-    profile: FloatArray,
-    pooled: PooledForecaster | None,
-    learners: Learners | None,
-    run: ForecastRun,
-    intervals: Intervals,
-) -> None:
-    """Warn of faults, missing inputs, levels that moved, and a model that no longer fits."""
+def warn_of_readings(readings: Readings, schedule: Schedule, run: ForecastRun) -> FloatArray:
+    """Warn of faults and missing inputs. Returns the schedule's values without the faults."""
     if run.flags is None:
         assert run.trace
         verdicts = run.trace.verdicts
@@ -209,12 +201,10 @@ def warn_of_forecasts(
                 "Add rows with the time and the inputs, and no reading.",
                 *(readings.name, counted(lacking, "step")),
             )
-    if not learners or learners.shape.rows:
-        believed = np.where(stuck | glitches, np.nan, schedule.values)
-        _warn_of_drift(readings, believed, profile, pooled, learners, run.trace, intervals)
+    return np.where(stuck | glitches, np.nan, schedule.values)
 
 
-def _warn_of_drift(
+def warn_of_drift(
     readings: Readings,
     values: FloatArray,
     profile: FloatArray,

@@ -11,12 +11,12 @@ import numpy as np
 
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.model import Columns
+from kriglet.trainer.network import diagnostics
 from kriglet.trainer.network.data.clock import Clock
 from kriglet.trainer.network.data.places import Places
 from kriglet.trainer.network.data.reader import Reader
 from kriglet.trainer.network.data.readings import ColumnRoles
 from kriglet.trainer.network.data.schedule import Intervals, Schedule, forecast_columns
-from kriglet.trainer.network.diagnostics import warn_of_forecasts
 from kriglet.trainer.network.forecasters import Forecasters, ForecastRun, run_forecasters
 from kriglet.trainer.network.learner.layout import ALARM
 from kriglet.trainer.network.learner.learner import Learners
@@ -83,8 +83,10 @@ class FittedNetwork(ABC):
             return forecast_columns(readings, schedule, readings.sensors, intervals)
         intervals = self.intervals(run := self.run(schedule))
         alarms = None if run.flags is None else run.flags & ALARM > 0
-        profile = self.profiled(schedule).profile
-        warn_of_forecasts(readings, schedule, profile, self.pooled, self.learners, run, intervals)
+        believed = diagnostics.warn_of_readings(readings, schedule, run)
+        if self.is_trained:
+            given = believed, self.profiled(schedule).profile, self.pooled, self.learners
+            diagnostics.warn_of_drift(readings, *given, run.trace, intervals)
         return forecast_columns(readings, schedule, readings.sensors, intervals, alarms)
 
     def forecast_schedule(self, schedule: Schedule) -> Intervals:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.network.data.clock import Clock
 from kriglet.trainer.network.data.schedule import Forecasts, Schedule
@@ -34,28 +34,20 @@ class Forecasters(NamedTuple):
 
     def to_record(self) -> Record:
         record = Record({"faults": self.faults, "unseen_days": self.unseen_days})
-        record.put("scorecard", self.scorecard.to_record())
-        if self.pooled:
-            record.put("forecaster", self.pooled.to_record())
-        else:
+        record.nest(scorecard=self.scorecard, forecaster=self.pooled)
+        if not self.pooled:
             record.values["limits"], record.version = np.nan_to_num(self.limits).tolist(), 3
-        if self.learners:
-            record.put("learners", self.learners.to_record())
-        return record
+        return record.nest(learners=self.learners)
 
     @classmethod
     def from_record(cls, record: Record, clock: Clock, sensors: int) -> Self:
-        pooled, learners, values = None, None, record.values
-        if "forecaster" in values:
-            pooled = PooledForecaster.from_record(record.part("forecaster"))
-        if "learners" in values:
-            learners = Learners.from_record(record.part("learners"), clock, sensors)
+        values, pooled = record.values, record.optional("forecaster", PooledForecaster.from_record)
+        learners = record.optional("learners", Learners.from_record, clock, sensors)
         rules = pooled and pooled.rules
         floor, ceiling = map(float, (rules.floor, rules.ceiling) if rules else values["limits"])
         faults = [Fault(*fault) for fault in values["faults"]]
         known = len(pooled.params) if pooled else sensors
-        if known != sensors or any(f.sensor not in range(sensors) for f in faults):
-            raise ValueError("the forecaster does not fit the sensors")
+        require(known == sensors, all(f.sensor in range(sensors) for f in faults))
         scorecard = Scorecard.from_record(record.part("scorecard"), sensors)
         unseen = list(map(int, values["unseen_days"]))
         return cls(pooled, faults, scorecard, unseen, learners, (floor, ceiling))

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns, Model
@@ -238,7 +238,7 @@ class NetworkModel(Model):
         self._kept_reader = Reader(clock, sensors, self._counts, roles, Exposure())
         self._places = read_places(sensors, geography, options, None)
         self._stds = np.ones(len(sensors))
-        self._first = self._last = int(clock.steps(times)[0])
+        self._first = self._last = int(clock.position(times)[0] // 1)
         self._missing, self._types = 1.0, 1 * (np.arange(clock.week) >= 5)
         if self.day_types is not None:
             self._types = profile.labelled_types(clock, self.day_types)
@@ -259,18 +259,10 @@ class NetworkModel(Model):
         shape = Shape(clock.period, clock.week, resting, int(root), inputs, rows=0)
         return Learners.untrained(shape, len(self.sensors_), steps, bool(self.keep_outliers))
 
-    def _fitted_fields(self) -> dict[str, Any]:
-        """The fields that every `FittedNetwork` has."""
-        return {
-            "reader": self._reader,
-            "places": self._places,
-            "first": self._first,
-            "last": self._last,
-            "types": self._types,
-            "stds": self._stds,
-            "profile": self.profile_,
-            "forecasters": self._forecasters,
-        }
+    def _fitted_fields(self, *own: Any) -> Any:
+        """The fields that every `FittedNetwork` has, and then the family's own."""
+        table = self._reader, self._places, self._first, self._last, self._types, self._stds
+        return *table, self.profile_, self._forecasters, *own
 
     def _screen(
         self, readings: Readings, places: Places, roles: ColumnRoles, exposure: Exposure
@@ -350,18 +342,14 @@ class NetworkModel(Model):
         self._forecasters = self._forecasters._replace(scorecard=card)
 
     def _to_record(self) -> Record:
-        reader = self._reader.to_record()  # first, since it refuses a model that is not fitted
+        reader = self._reader  # first, since it refuses a model that is not fitted
         settings = {field.name: _for_json(getattr(self, field.name)) for field in fields(self)}
         if self._forecaster_name != "adaptive":  # Release 0.2.0 can then read it.
             settings = {k: v for k, v in settings.items() if k not in _NEWER_SETTINGS}
         values = {"first": self._first, "last": self._last, "missing": self._missing}
         arrays = {"profile": self.profile_, "types": self._types, "spreads": self._stds}
         record = Record(values | {"settings": settings}, arrays)
-        record.put("reader", reader)
-        record.put("places", self._places.to_record())
-        if self._forecasters:
-            record.put("learnt", self._forecasters.to_record())
-        return record
+        return record.nest(reader=reader, places=self._places, learnt=self._forecasters)
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
@@ -373,22 +361,19 @@ class NetworkModel(Model):
         model._missing = float(values["missing"])
         model.profile_, model._types = arrays["profile"], arrays["types"]
         model._stds, clock = arrays["spreads"], model._clock
-        model._forecasters = None
-        if "learnt" in values:
-            fitted = Forecasters.from_record(record.part("learnt"), clock, len(model.sensors_))
-            model._forecasters, learners = fitted, fitted.learners
+        fitted = record.optional("learnt", Forecasters.from_record, clock, len(model.sensors_))
+        model._forecasters, learners = fitted, fitted.learners if fitted else None
+        if fitted:
             model.forecaster = model._forecaster_name
-            if (learners.shape.inputs if learners else 0) != len(model._reader.columns.inputs):
-                raise ValueError("the learners do not fit the inputs")
-        if (
-            model.profile_.shape != (clock.week, clock.period, len(model.sensors_))
-            or not np.isfinite(model.profile_).all()
-            or model._places.ids != model.sensors_
-            or model._stds.shape != (len(model.sensors_),)
-            or model._types.shape != (clock.week,)
-            or not np.isin(model._types, range(7)).all()
-        ):
-            raise ValueError("the profile does not fit the sensors and the clock")
+            require((learners.shape.inputs if learners else 0) == len(model._reader.columns.inputs))
+        require(
+            model.profile_.shape == (clock.week, clock.period, len(model.sensors_)),
+            np.isfinite(model.profile_).all(),
+            model._places.ids == model.sensors_,
+            model._stds.shape == (len(model.sensors_),),
+            model._types.shape == (clock.week,),
+            np.isin(model._types, range(7)).all(),
+        )
         return model
 
 

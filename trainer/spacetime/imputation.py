@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.network.missing import column_means, count_seen
 from kriglet.trainer.network.pooled.neighbours import Prior
@@ -69,7 +69,9 @@ class Imputation:
         both = np.where(seen, residuals, alone - curves), ~seen * alone_variance
         filled_in = _Filled(*both, curves)
         baselines, present = curves.copy(), np.zeros(values.shape)
-        correlations = _correlations(filled_in.residuals)
+        some = filled_in.residuals[:: len(values) // _MAX_ROWS + 1].astype(np.float32)
+        some = some / (np.linalg.norm(some, axis=0) + np.float32(1e-9))
+        correlations = some.T @ some
 
         def kernel(sensors: IntArray) -> FloatArray:
             return prior(columns[sensors])[:, columns]
@@ -97,20 +99,13 @@ class Imputation:
     def from_record(cls, record: Record, shape: tuple[int, ...]) -> Self:
         found = cls(**record.arrays)
         parts = found.shifts, found.stds, found.noise
-        if not (
-            found.filled.dtype == bool
-            and found.filled.shape == shape[1:]
-            and all(p.shape == (shape[0], found.filled.sum()) for p in parts)
-            and np.isfinite(parts).all()
-        ):
-            raise ValueError("the estimates do not fit the readings")
+        require(
+            found.filled.dtype == bool,
+            found.filled.shape == shape[1:],
+            all(p.shape == (shape[0], found.filled.sum()) for p in parts),
+            np.isfinite(parts).all(),
+        )
         return found
-
-
-def _correlations(values: FloatArray) -> FloatArray:
-    values = values[:: len(values) // _MAX_ROWS + 1].astype(np.float32)
-    values = values / (np.linalg.norm(values, axis=0) + np.float32(1e-9))
-    return np.asarray(values.T @ values)
 
 
 def _regress_on_neighbours(

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.gp.kernels import SHAPES
 from kriglet.trainer.spacetime.partition import evenly, split
@@ -20,13 +20,8 @@ _SHAPES = ("exponential", "matern32", "squared_exponential")
 _LAGS = (0, 1, 3, 7)  # in steps. Their differences are 1, 2, 3, 4, 6 and 7, with no repeat.
 _BLOCK, _BLOCKS = 64, 10  # sensors × lags in one term of the likelihood, and the number of terms
 _VARIANCE_RANGE = (1e-4, 30.0)  # for values of variance 1
-
-
-class LagMoments(NamedTuple):
-    """Some sensors' distances (m, m), and their second moments at some lags (L m, L m)."""
-
-    distances: FloatArray
-    moments: FloatArray
+# Some sensors' distances (m, m), and their second moments at some lags (L m, L m).
+LagMoments = tuple[FloatArray, FloatArray]
 
 
 class SeparableKernel(NamedTuple):
@@ -66,7 +61,7 @@ class SeparableKernel(NamedTuple):
         lags = np.array([lag for lag in _LAGS if lag < len(values) / 3] if timed else [0])
         groups = evenly(split(points, _BLOCK // len(lags)), _BLOCKS)
         apart = [scipy.spatial.distance.cdist(points[g], points[g]) for g in groups]
-        blocks = list(map(LagMoments, apart, (_moments(values[:, g], lags) for g in groups)))
+        blocks = [(d, _moments(values[:, g], lags)) for d, g in zip(apart, groups, strict=True)]
         distances = np.concatenate(apart, axis=None)
         median = float(np.median(distances[distances > 0])) if distances.any() else 1.0
         bounds = np.log([*[_VARIANCE_RANGE] * 4, (median / 100, median * 30), (1e-3, 5)])
@@ -84,8 +79,7 @@ class SeparableKernel(NamedTuple):
     @classmethod
     def from_record(cls, record: Record) -> Self:
         kernel = cls(**record.values)
-        if kernel.shape not in SHAPES or not all(0 < number < np.inf for number in kernel[1:]):
-            raise ValueError("not a kernel")
+        require(kernel.shape in SHAPES, all(0 < number < np.inf for number in kernel[1:]))
         return kernel
 
 

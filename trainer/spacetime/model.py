@@ -7,15 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from kriglet.trainer.core.aliases import (
-    Converted,
-    FormerKey,
-    aliases,
-    moved_to_class,
-    root,
-    squared,
-)
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core import aliases
+from kriglet.trainer.core.aliases import Converted, FormerKey, moved_to_class, root, squared
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns
 from kriglet.trainer.network.data.places import Geography, Places
@@ -40,7 +34,7 @@ METHODS = ("auto", "separable", "paper")
 UNKNOWN_SCALE = 2.0**16  # the deviation of an untrained sensor's forecast before its first reading
 
 
-@aliases(common_noise=Converted("common_noise_std", root, squared))
+@aliases.aliases(common_noise=Converted("common_noise_std", root, squared))
 @dataclass(eq=False)
 class SpaceTimeModel(NetworkModel):
     """Fills gaps in sensors' readings, estimates unmeasured places, and forecasts.
@@ -219,7 +213,7 @@ class SpaceTimeModel(NetworkModel):
         return summary
 
     def network(self) -> SpaceTimeNetwork:
-        return SpaceTimeNetwork(**self._fitted_fields(), estimator=self._estimator)
+        return SpaceTimeNetwork(*self._fitted_fields(self._estimator))
 
     def _check_readings(self, readings: Readings, geography: Geography) -> None:
         check_choice("a method", self.method, METHODS)
@@ -269,27 +263,19 @@ class SpaceTimeModel(NetworkModel):
         return self
 
     def _to_record(self) -> Record:
-        record = super()._to_record()
+        record, own = super()._to_record(), self._estimator
         record.values |= {"validation": self._validation, "paper": None}
-        record.arrays["readings"] = self._estimator.separable.recording.values
-        record.put("separable", self._estimator.separable.to_record())
-        if self._estimator.paper:
-            record.put("paper", self._estimator.paper.to_record())
-        if self._estimator.imputation:
-            record.put("filling", self._estimator.imputation.to_record())
-        return record
+        record.arrays["readings"] = own.separable.recording.values
+        return record.nest(separable=own.separable, paper=own.paper, filling=own.imputation)
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
         model, values = super()._from_record(record), record.arrays["readings"]
-        if values.shape != (model._last - model._first + 1, len(model.sensors_)):
-            raise ValueError("the readings do not fit the sensors and the clock")
+        require(values.shape == (model._last - model._first + 1, len(model.sensors_)))
         recording = Recording(model._clock, model._first, values, model._places.points)
         separable = SeparableGP.from_record(record.part("separable"), recording, model.profile_)
         paper = record.values["paper"] and VargaGPs.from_record(record.part("paper"), recording)
-        imputation = None
-        if "filling" in record.values:
-            imputation = Imputation.from_record(record.part("filling"), values.shape)
+        imputation = record.optional("filling", Imputation.from_record, values.shape)
         model._estimator = Estimator(separable, imputation, paper)
         model._validation = {
             str(method): {task: float(scores[task]) for task in ("sensors", "gaps")}

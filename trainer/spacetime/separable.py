@@ -9,12 +9,12 @@ kriging estimate from the sensors' field at that time, plus a part independent o
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.network.data.clock import Clock
@@ -31,11 +31,6 @@ _ANSWERED = 8  # of which this many take their answers from it
 _WINDOW, _MAX_MARGIN = 4096, 2048  # steps in one run, and more to either side: for memory
 _BATCH = 2048  # queries at once, to bound the memory
 _NEAREST = 10  # the sensors by which an unmeasured place chooses its neighbourhood
-
-
-class _Neighbourhood(NamedTuple):
-    own: IntArray  # the sensors that it answers for
-    members: IntArray  # those first, and then their neighbours
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +142,7 @@ class SeparableGP:
         groups = list(_grouped(cells * (last // _WINDOW + 1) + before // _WINDOW))
         with progress("Predicting", len(groups)) as advance:
             for group in groups:
-                members = self._neighbourhoods[cells[group[0]]].members
+                _, members = self._neighbourhoods[cells[group[0]]]
                 begin = max(before[group].min() - self._margin, 0)
                 seen = self._residuals[begin : before[group].max() + 2 + self._margin, members]
                 system = self._system(members)
@@ -178,19 +173,19 @@ class SeparableGP:
         return System(0 * noise, covariance, decay * eye, (1 - decay**2) * covariance, eye, noise)
 
     @cached_property
-    def _neighbourhoods(self) -> list[_Neighbourhood]:
+    def _neighbourhoods(self) -> list[tuple[IntArray, IntArray]]:
+        """For each smoother: the sensors that it answers for; those, and then their neighbours."""
         placed = np.flatnonzero(self.recording.placed)
         points = self.recording.points[placed]
         groups = split(points, _ANSWERED if len(points) > NEIGHBOURHOOD else NEIGHBOURHOOD)
         cells = [(placed[own], placed[around(points, own, NEIGHBOURHOOD)]) for own in groups]
-        cells += [(one, one) for one in np.argwhere(~self.recording.placed)]
-        return [_Neighbourhood(*cell) for cell in cells]
+        return cells + [(one, one) for one in np.argwhere(~self.recording.placed)]
 
     @cached_property
     def _neighbourhood_of(self) -> IntArray:
         numbers = np.empty(len(self.recording.points), np.int64)
-        for number, cell in enumerate(self._neighbourhoods):
-            numbers[cell.own] = number
+        for number, (own, _) in enumerate(self._neighbourhoods):
+            numbers[own] = number
         return numbers
 
     def _neighbourhoods_of(self, points: FloatArray) -> IntArray:
@@ -200,8 +195,8 @@ class SeparableGP:
         tree = scipy.spatial.KDTree(self.recording.points[placed])
         nearest = placed[tree.query(points, ranks)[1]]
         holds = np.zeros((len(self._neighbourhoods), len(self.recording.points)), bool)
-        for row, cell in zip(holds, self._neighbourhoods, strict=True):
-            row[cell.members] = True
+        for row, (_, members) in zip(holds, self._neighbourhoods, strict=True):
+            row[members] = True
         candidates = self._neighbourhood_of[nearest]
         scores = [holds[column[:, None], nearest] @ (1 / ranks) for column in candidates.T]
         return candidates[np.arange(len(points)), np.argmax(scores, axis=0)]
@@ -225,15 +220,12 @@ class SeparableGP:
     def to_record(self) -> Record:
         """Everything but the recording and the profile, which the model keeps."""
         record = Record({}, {"scale": self.profile.scale})
-        record.put("kernel", self.kernel.to_record())
-        record.put("level_kernel", self.profile_kernel.to_record())
-        return record
+        return record.nest(kernel=self.kernel, level_kernel=self.profile_kernel)
 
     @classmethod
     def from_record(cls, record: Record, recording: Recording, profile: FloatArray) -> Self:
         scale = record.arrays["scale"]
-        if scale.shape != profile.shape or not (scale > 0).all():
-            raise ValueError("the scales do not fit the profile")
+        require(scale.shape == profile.shape, (scale > 0).all())
         kernels = (SeparableKernel.from_record(record.part(k)) for k in ("kernel", "level_kernel"))
         return cls(recording, MeanAndScale(profile, scale), *kernels)
 

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.progress import progress
@@ -142,10 +142,12 @@ class VargaGPs:
     def from_record(cls, record: Record, recording: Recording) -> Self:
         spatial, temporal = (GpFits(*record.arrays[name]) for name in ("spatial", "temporal"))
         common = float(record.values["common"])
-        if spatial.mean.shape + temporal.mean.shape != recording.values.shape or not (
-            common >= 0 and np.min(spatial[1:]) > 0 and np.min(temporal[1:]) > 0
-        ):
-            raise ValueError("the GPs do not fit the readings")
+        require(
+            spatial.mean.shape + temporal.mean.shape == recording.values.shape,
+            common >= 0,
+            np.min(spatial[1:]) > 0,
+            np.min(temporal[1:]) > 0,
+        )
         return cls(recording, spatial, temporal, common)
 
 

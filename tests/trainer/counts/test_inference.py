@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from kriglet.trainer.counts.clusters import find_clusters
 from kriglet.trainer.counts.covariance import (
     deviance,
     frobenius,
@@ -17,6 +16,7 @@ from kriglet.trainer.counts.covariance import (
 from kriglet.trainer.counts.em import e_step
 from kriglet.trainer.counts.filtering import CountFilter
 from kriglet.trainer.counts.laplace import approximate
+from kriglet.trainer.counts.moments import find_clusters
 from kriglet.trainer.counts.predictive import NegBinomial
 from kriglet.trainer.counts.sampler import sample
 from kriglet.trainer.simulated.counts import planted

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import pytest
 
 from kriglet import SpaceTimeModel
 from kriglet.trainer.core.scores import coverage, rmse

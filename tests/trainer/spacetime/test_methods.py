@@ -14,7 +14,7 @@ from kriglet.trainer.network.data.schedule import Schedule
 from kriglet.trainer.simulated.spacetime import Field
 from kriglet.trainer.spacetime import separable
 from kriglet.trainer.spacetime.batched_gps import fit_one, noise_losses
-from kriglet.trainer.spacetime.kernel import LagMoments, SeparableKernel, deviance
+from kriglet.trainer.spacetime.kernel import SeparableKernel, deviance
 from kriglet.trainer.spacetime.profile import MeanAndScale
 from kriglet.trainer.spacetime.recording import QueryPoints, Recording
 from kriglet.trainer.spacetime.separable import SeparableGP
@@ -106,7 +106,7 @@ def test_the_kernels_gradient_is_that_of_its_likelihood():
     rng, points = np.random.default_rng(0), recording(4).points
     given = (
         "matern32",
-        [LagMoments(cdist(points, points), np.cov(rng.normal(size=(12, 40))))],
+        [(cdist(points, points), np.cov(rng.normal(size=(12, 40))))],
         np.r_[0, 1, 3],
     )
     x = np.log(KERNEL[1:])

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.missing import column_means
@@ -101,10 +101,6 @@ class Clock:
         steps = (local - self.origin) / self.step
         return np.where(np.abs(steps - np.rint(steps)) < _SLACK, np.rint(steps), steps)
 
-    def steps(self, times: Times) -> IntArray:
-        """The step in which each time falls."""
-        return np.floor(self.position(times)).astype(np.int64)
-
     def of_week(self, steps: IntArray) -> tuple[IntArray, IntArray]:
         """Each step's weekday and slot: its index in a (week, period, …) table."""
         return self.weekday(steps), steps % self.period
@@ -157,14 +153,13 @@ class Clock:
         clock = cls(**record.values)
         clock = replace(clock, holidays=tuple(map(int, clock.holidays)))
         counts = (clock.period, clock.week, clock.rest_day + 1)
-        if not (
-            all(isinstance(count, int) and count > 0 for count in counts)
-            and clock.rest_day < clock.week <= 7
-            and clock.month_day in range(32)
-            and 0 < clock.step < np.inf
-            and np.isfinite(clock.origin)
-        ):
-            raise ValueError("not a clock")
+        require(
+            all(isinstance(count, int) and count > 0 for count in counts),
+            clock.rest_day < clock.week <= 7,
+            clock.month_day in range(32),
+            0 < clock.step < np.inf,
+            np.isfinite(clock.origin),
+        )
         return clock
 
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.data.distances import embed, link_distances, table_distances
@@ -129,16 +129,13 @@ class Places:
     def to_record(self) -> Record:
         values = {"ids": self.ids, "distortion": self.distortion, "projection": None}
         record = Record(values, {"points": self.points, "metres": self.metres})
-        if self.projection:
-            record.put("projection", self.projection.to_record())
-        return record
+        return record.nest(projection=self.projection)
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
         ids = [str(name) for name in record.values["ids"]]
         points, metres = record.arrays["points"], record.arrays["metres"]
-        if points.ndim != 2 or len(points) != len(ids) or metres.shape != (len(ids), 2):
-            raise ValueError("the positions do not fit the sensors")
+        require(points.ndim == 2, len(points) == len(ids), metres.shape == (len(ids), 2))
         degrees = record.values["projection"] and Projection.from_record(record.part("projection"))
         return cls(ids, points, metres, degrees, record.values["distortion"])
 
@@ -154,6 +151,7 @@ def read_places(
         )
     if geography.links is not None and geography.distances is not None:
         raise InputError("--links and --distances both give the distances. Pass one of them.")
+    places = None
     if all(name.count(ROUTE) == 1 for name in ids):
         ends = [[end.strip(" -") for end in name.split(ROUTE)] for name in ids]
         stops = list(dict.fromkeys(end for pair in ends for end in pair))
@@ -163,8 +161,15 @@ def read_places(
             a, b = (match_sensors(side, stops) for side in zip(*ends, strict=True))
             points = np.hstack([found.points[a], found.points[b]])
             points[np.isnan(points).any(axis=1)] = np.nan
-            return _warned(Places(list(ids), points, np.full((len(ids), 2), np.nan)), geography)
-    return _warned(_read_places(list(ids), geography, options, sensor), geography)
+            places = Places(list(ids), points, np.full((len(ids), 2), np.nan))
+    places = places or _read_places(list(ids), geography, options, sensor)
+    if geography.given and (lost := places.take(~places.placed).ids):
+        log.warning(
+            "no position for %s: %s. Each is modelled from its own readings alone; to let "
+            "neighbours inform it, give it a position or a link.",
+            *(counted(len(lost), "sensor"), listed(lost, 5)),
+        )
+    return places
 
 
 def _read_places(
@@ -197,14 +202,3 @@ def _read_places(
     points = np.full((len(ids), embedded.shape[1] + 1), np.nan)
     points[linked] = np.pad(embedded, ((0, 0), (0, 1)))
     return Places(ids, points, metres, projection, distortion)
-
-
-def _warned(places: Places, geography: Geography) -> Places:
-    lost = [name for name, placed in zip(places.ids, places.placed, strict=True) if not placed]
-    if lost and geography.given:
-        log.warning(
-            "no position for %s: %s. Each is modelled from its own readings alone; to let "
-            "neighbours inform it, give it a position or a link.",
-            *(counted(len(lost), "sensor"), listed(lost, 5)),
-        )
-    return places

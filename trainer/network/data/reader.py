@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.data.clock import Clock
@@ -24,13 +24,6 @@ class Exposure:
 
     typical: float | None = None
     column: str | None = None
-
-    @classmethod
-    def of(cls, readings: Readings, roles: ColumnRoles) -> Self:
-        if roles.exposure is None:
-            return cls()
-        typical = float(np.median(readings.exposure[~np.isnan(readings.values)]))
-        return cls(typical, readings.exposure_column)
 
     def of_rows(self, table: Table) -> FloatArray:
         """Each row's exposure relative to the typical one, which stands in for a missing one."""
@@ -99,16 +92,13 @@ class Reader:
         columns = {role: getattr(self.columns, role) for role in (*_ROLES, "absent_zero")}
         columns |= {"inputs": list(self.columns.inputs)} if self.columns.inputs else {}
         values = {"sensors": self.sensors, "counts": self.counts, "columns": columns}
-        record = Record(values | {"exposure": asdict(self.exposure)})
-        record.put("clock", self.clock.to_record())
-        return record
+        return Record(values | {"exposure": asdict(self.exposure)}).nest(clock=self.clock)
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
         values = record.values
         exposure = Exposure(**values["exposure"])
-        if exposure.typical is not None and not exposure.typical > 0:
-            raise ValueError("not an exposure")
+        require(exposure.typical is None or exposure.typical > 0)
         clock, sensors = Clock.from_record(record.part("clock")), list(map(str, values["sensors"]))
         columns = ColumnRoles(**values["columns"])
         columns = replace(columns, inputs=tuple(map(str, columns.inputs)))

@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from kriglet.trainer import tables
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.data.clock import Clock, find_period, length_text, parse_length
@@ -18,15 +19,7 @@ from kriglet.trainer.network.data.exposure import read_with_exposure
 from kriglet.trainer.network.data.ids import match_sensors, unknown_sensor, with_routes
 from kriglet.trainer.network.data.inputs import Inputs, split_inputs
 from kriglet.trainer.network.missing import count_seen
-from kriglet.trainer.tables import (
-    ReadOptions,
-    Series,
-    Source,
-    Table,
-    Times,
-    read_series,
-    read_table,
-)
+from kriglet.trainer.tables import ReadOptions, Series, Source, Table, Times, read_table
 from kriglet.trainer.tables.cells.names import alphanumeric, counted, listed, quoted
 from kriglet.trainer.tables.logs.home_assistant import in_steps, step_seconds
 from kriglet.trainer.tables.times.spacing import JITTER, MONTH
@@ -77,14 +70,6 @@ class Readings:
         values, exposure = self.values[:, chosen], self.exposure[:, chosen]
         return replace(self, sensors=sensors, values=values, exposure=exposure)
 
-    def without_empty_sensors(self) -> Self:
-        seen = count_seen(self.values) > 0
-        if seen.all():
-            return self
-        empty = [name for name, yes in zip(self.sensors, seen, strict=True) if not yes]
-        log.warning("%s: left out, for want of any reading: %s.", self.name, listed(empty))
-        return self.of_sensors(seen)
-
     @property
     def read_steps(self) -> IntArray:
         """The steps at which any sensor has a reading."""
@@ -125,7 +110,11 @@ def read_training(
         raise InputError(f"{table.name} has {fault}. Give the model's step with --step{advice}.")
     length = series.step or 0 if step is None else parse_length(step, times.is_date)
     if step is not None and not (series.months and length == series.step):
-        times = _first_step(times, length)
+        # Steps of a given length start with the year or on the hour, or at a multiple of it.
+        if times.is_date and length % MONTH == 0:
+            times = replace(times, seconds=times.seconds[-1:] - times.local[-1:], local=np.zeros(1))
+        else:
+            times = times.at(times.seconds[:1] - times.local[:1] % length)
     if times.is_date:
         if period is not None:
             raise InputError("--period is for times that are plain numbers. Leave it out.")
@@ -150,19 +139,16 @@ def read_training(
         log.info("%s: with under two %s of readings, there is no %s profile.", table.name, *words)
         readings = replace(readings, clock=replace(readings.clock, period=1, week=1))
     inputs = Inputs.of(given, readings.clock) if given else None
-    return replace(readings, inputs=inputs).without_empty_sensors()
+    if not (seen := count_seen(readings.values) > 0).all():
+        empty = listed(readings.of_sensors(~seen).sensors)
+        log.warning("%s: left out, for want of any reading: %s.", readings.name, empty)
+        readings = readings.of_sensors(seen)
+    return replace(readings, inputs=inputs)
 
 
 def _is_bare_history(table: Table, roles: ColumnRoles) -> bool:
     """Whether it is a Home Assistant history. With its columns named, it is a plain table."""
     return table.is_history and not (roles.time or roles.sensor or roles.value)
-
-
-def _first_step(times: Times, length: float) -> Times:
-    """Steps of a given length start on the hour or with the year, or at a multiple of it."""
-    if times.is_date and length % MONTH == 0:
-        return replace(times, seconds=times.seconds[-1:] - times.local[-1:], local=np.zeros(1))
-    return times.at(times.seconds[:1] - times.local[:1] % length)
 
 
 def read_later(
@@ -219,7 +205,7 @@ def _read(table: Table, roles: ColumnRoles, counts: bool) -> tuple[Series, Float
     """The table's (times, sensors) values, and their exposure."""
     table, sensor = with_routes(table, roles.sensor)
     if roles.exposure is None:
-        series = read_series(table, roles.time, sensor, roles.value, counts=counts)
+        series = tables.read_series(table, roles.time, sensor, roles.value, counts=counts)
         exposure = np.ones(series.values.shape)
     else:
         series, exposure = read_with_exposure(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured, unstructured_to_structured
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.network.data.schedule import Forecasts
@@ -158,8 +158,7 @@ class PooledForecaster:
         )
         horizons, decay = arrays["horizons"], arrays["lasting"]
         found = cls(rules, params, neighbours, horizons, gates, main, silent, decay)
-        if not (all(np.isfinite(array).all() for array in arrays.values()) and found._is_valid()):
-            raise ValueError("not a forecaster")
+        require(found._is_valid(), *(np.isfinite(array).all() for array in arrays.values()))
         return found
 
     def _is_valid(self) -> bool:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from kriglet.trainer.core.archive import Record
+from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.network.data.clock import Clock, length_text
 from kriglet.trainer.network.data.schedule import Intervals
@@ -66,10 +66,10 @@ class Scorecard(NamedTuple):
     @classmethod
     def from_record(cls, record: Record, sensors: int) -> Self:
         found = cls(**record.arrays)
-        if found.totals.shape != (*found.horizons.shape, *found.counts.shape, len(SCORES)) or (
-            found.counts.shape != (sensors,)
-        ):
-            raise ValueError("the scores do not fit the sensors")
+        require(
+            found.totals.shape == (*found.horizons.shape, *found.counts.shape, len(SCORES)),
+            found.counts.shape == (sensors,),
+        )
         return found
 
 

@@ -1,6 +1,6 @@
-"""Cuts the pooled forecaster down to a node's sensors and integer unit, and to blob words.
+"""Cuts a model's two forecasters down to a node's sensors and integer unit, and to blob words.
 
-That is the regression which all sensors share: see trainer/network/pooled.
+They are the regression that all sensors share (pooled), and each one's online learner.
 """
 
 from collections.abc import Sequence
@@ -12,8 +12,11 @@ import numpy as np
 from kriglet.codegen.blob import Blob
 from kriglet.codegen.network.integer_pooled import STATS_WORDS
 from kriglet.codegen.network.reduced import reals
+from kriglet.codegen.network.timebase import STEPS, Timebase
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import IntArray
+from kriglet.trainer.network.learner import layout as at
+from kriglet.trainer.network.learner.learner import Learners
 from kriglet.trainer.network.pooled.features import FIXED_GATES
 from kriglet.trainer.network.pooled.forecaster import PooledForecaster
 from kriglet.trainer.network.pooled.layout import DAILY_BINS
@@ -75,8 +78,8 @@ class ReducedPooled:
         n_gates = 1 + len(own.gates.sources) if self.tracks else FIXED_GATES
         horizons: list[int] = own.horizons.tolist() if self.tracks else []
         words = reals(np.array(own.params.tolist()))
-        for at in np.ndindex(self.served, links.shape[1]):
-            words += [int(links[at]), *reals(weights[at])]
+        for link in np.ndindex(self.served, links.shape[1]):
+            words += [int(links[link]), *reals(weights[link])]
         for source, *ramp in list(zip(*own.gates, strict=True))[: n_gates - 1]:
             words += [source, *reals(np.array(ramp))]
         for row, steps in enumerate(horizons):
@@ -86,8 +89,7 @@ class ReducedPooled:
 
     def to_record(self) -> Record:
         record = Record({"served": self.served, "followed": self.tracks})
-        record.put("forecaster", self.forecaster.to_record())
-        return record
+        return record.nest(forecaster=self.forecaster)
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
@@ -104,6 +106,34 @@ def listened_to(whole: PooledForecaster, served: Sequence[int], most: int) -> li
         order = np.argsort(-(weights @ strengths), kind="stable")
         found += [link for link in links[order].tolist() if link >= 0][: most - 1]
     return found
+
+
+def served_learners(
+    whole: Learners, columns: IntArray, tick: float = 1, offset: int = 0
+) -> Learners | None:
+    """The learners of some sensors, for readings given as reading / tick − offset.
+
+    columns: each one's number in `whole`, or −1 for an unmeasured place, whose learner idles.
+    """
+    if (columns < 0).all():
+        return None
+    own = whole.take(columns)
+    own.constants[:, at.ORIGIN] = own.constants[:, at.ORIGIN] / tick - offset
+    own.constants[:, at.SCALE] *= tick
+    in_unit = [at.READING, at.FLOOR, at.CEILING, at.RESTING]
+    values = own.states[:, in_unit]
+    own.states[:, in_unit] = np.where(
+        np.abs(values) < at.NO_LIMIT, np.rint(values / tick) - offset, values
+    )
+    return own
+
+
+def learner_words(learners: Learners, time: Timebase) -> list[int]:
+    """As docs/internals/forecasters.md lists them."""
+    shape = learners.shape
+    first = min(max(shape.learns_from - time.base, 0), STEPS) if shape.rows else 0
+    words = [*reals(np.hstack([learners.constants, learners.states])), *shape[2:-1], first]
+    return [*words, len(words) + 1]
 
 
 def pack(engine: int, words: list[int], pooled: ReducedPooled | None, learners: list[int]) -> Blob:
