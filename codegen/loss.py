@@ -25,7 +25,7 @@ NEGLIGIBLE = 1e-4  # A distance under this share of the target's deviation count
 
 
 class Limits(NamedTuple):
-    """Past either, `export` warns. cover: how far the intervals' coverage may change."""
+    """Past either, `export` warns. cover: the change of coverage, as a fraction; 1 allows any."""
 
     loss: float = WARNING_LOSS
     cover: float = 1.0
@@ -52,7 +52,7 @@ class Predictions(NamedTuple):
 @dataclass(frozen=True)
 class Comparison:
     loss: float | None  # 0.03 is 3 %; None if nothing was compared
-    compared: int  # how many queries were
+    compared: int  # the number of queries
     details: dict[str, float] = field(default_factory=dict)  # further figures, by their JSON keys
 
     def figures(self) -> dict[str, float]:
@@ -78,7 +78,7 @@ class Comparison:
 
 
 def loss_on_rows(rows: Comparison, typical: Comparison) -> float | None:
-    """The loss on a user's rows, √(1 + excess / own²) − 1.
+    """The loss on a user's rows, √(1 + max(excess, 0) / own²) − 1.
 
     With their true values, `own` is the trained model's RMSE, and `excess` the node's extra mean
     squared error less two standard errors. Otherwise they are σ and d², as above. `own` is at least
@@ -153,9 +153,9 @@ def _count_coverage(trained: Predictions, low: FloatArray, high: FloatArray) -> 
     """The chance of a count from `low` to `high`, for a negative binomial with the trained mean
     and deviation. A normal would be far out where most of the chance lies at 0."""
     mean = np.maximum(trained.mean, 1e-12)
-    excess = np.maximum(trained.std**2 / mean - 1, 1e-6)  # 0 is a Poisson
-    under, within = (  # P(count < k) = I_p(n, k)
-        np.where(k < 1, 0, betainc(mean / excess, np.maximum(k, 1), 1 / (1 + excess)))
+    spread = np.maximum(trained.std**2 / mean - 1, 1e-6)  # overdispersion; 0 is a Poisson
+    under, within = (  # P(count < k) is the incomplete beta function
+        np.where(k < 1, 0, betainc(mean / spread, np.maximum(k, 1), 1 / (1 + spread)))
         for k in (np.ceil(low), np.floor(high) + 1)
     )
     return np.asarray(np.nan_to_num(within - under))

@@ -1,4 +1,5 @@
-"""Figures of flow patterns: arrows, their uncertainty, a timeline and the transitions."""
+"""The report's figures for `flows`, which cuts time into frames and gives each a pattern: a field
+of velocities. They show each pattern's arrows and uncertainty, a timeline and the transitions."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +16,9 @@ from kriglet.trainer.flows import FlowPatterns
 
 _MAPS, _MATRIX_PATTERNS, _ARROWS_ACROSS = 6, 20, 22  # as many as stay legible on a page
 _STEPS = (1, 5, 20, 60)  # frames ahead, one for each transition matrix
+# These keep a map legible: the positions that show where a pattern is; the share of the usual
+# traffic that earns a cell an arrow; and the share of the top speed under which a dot is drawn.
+_FEWEST_POSITIONS, _SPARSE, _SLOW = 20, 0.2, 0.15
 
 
 def panels(model: FlowPatterns) -> Iterator[Panel]:
@@ -23,7 +27,7 @@ def panels(model: FlowPatterns) -> Iterator[Panel]:
     common = {int(k): f"Pattern {k}: {shares[k]:.0%} of frames" for k in order[:_MAPS]}
     area = _Area(model)
     title, finding = "The common patterns" if len(common) > 1 else "The one field", ""
-    if test := model.description().regime_test:
+    if test := model.description().regime_test:  # Do several patterns predict better than one?
         finding = f" On held-out time, {test.patterns} patterns are {test.summary()['held_out']}."
         if len(common) > 1 and not test.has_regimes:
             title += ", which may be chance"
@@ -52,24 +56,26 @@ class _Area:
         sides = np.where(high > low, high - low, (high - low).max() or 1.0)
         true_shape = sides[1] * aspect / sides[0]
         self.shape = float(np.clip(true_shape, 0.35, 1.5))  # a long road is drawn wider
-        self.stretch = np.array([1, self.shape / true_shape])
+        self.stretch = np.array([1, self.shape / true_shape])  # and its arrows turn to match
         self.limits = np.array([low, high]) + np.outer([-0.07, 0.07], sides)
-        self._cell = sides / [1, self.shape] * max(self.shape, 1) / _ARROWS_ACROSS
+        self._cell_size = sides / [1, self.shape] * max(self.shape, 1) / _ARROWS_ACROSS
         self._recent = recent = described.history.recent
         self._patterns = np.repeat(model.labels_[-len(recent) :], recent.sizes)
 
     def arrows(self, pattern: int) -> FloatArray:
-        """One position in each cell of a grid where the pattern lately had traffic."""
+        """The most central position in each busy cell of a grid: of the pattern's recent traffic,
+        or of all traffic if that is too little."""
         seen = self._recent.positions[self._patterns == pattern]
-        seen = seen if len(seen) >= 20 else self.sites
-        places = (seen - self.limits[0]) / self._cell
+        seen = seen if len(seen) >= _FEWEST_POSITIONS else self.sites
+        places = (seen - self.limits[0]) / self._cell_size
         order = np.argsort(np.abs(places % 1 - 0.5).sum(axis=1))
         _, first, counts = np.unique(
             np.floor(places[order]), axis=0, return_index=True, return_counts=True
         )
-        return seen[order[first[counts >= 0.2 * counts.mean()]]]
+        return seen[order[first[counts >= _SPARSE * counts.mean()]]]
 
     def maps(self, titles: list[str]) -> tuple[Figure, list[Any]]:
+        """A figure with an empty map for each title, two to a row."""
         columns = min(len(titles), 2)
         rows = -(-len(titles) // columns)
         height = rows * (min(5.6 / columns * self.shape, 4.5) + 0.35) + 1.2
@@ -89,6 +95,7 @@ class _Area:
 
 
 def _arrows(model: FlowPatterns, area: _Area, titles: dict[int, str]) -> Figure:
+    """Colour shows speed. So does length, within limits that keep arrows visible and apart."""
     figure, maps = area.maps(list(titles.values()))
     places = [area.arrows(k) for k in titles]
     means = [model.field(k, points)[0] for k, points in zip(titles, places, strict=True)]
@@ -98,7 +105,7 @@ def _arrows(model: FlowPatterns, area: _Area, titles: dict[int, str]) -> Figure:
     for axes, points, mean in zip(maps, places, means, strict=True):
         axes.plot(*area.sites.T, ".", color="0.88", markersize=2, zorder=0, rasterized=True)
         speed, heading = np.hypot(*mean.T), mean * area.stretch
-        slow = speed < 0.15 * top
+        slow = speed < _SLOW * top
         size = np.clip(speed / top, 0.4, 1.1) / np.maximum(np.hypot(*heading.T), 1e-300)
         drawn = axes.scatter(*points[slow].T, 12, speed[slow], **colours)
         if not slow.all():
@@ -124,12 +131,13 @@ def _uncertainty(model: FlowPatterns, area: _Area, titles: dict[int, str]) -> Pa
 
 
 def _timeline(model: FlowPatterns) -> Panel:
+    """A bar for each run of consecutive frames that have one pattern."""
     described = model.description()
-    labels, framing, numbers = model.labels_, described.framing, described.history.numbers
+    labels, framing = model.labels_, described.framing
     figure, axes = new_figure(height=min(1.4 + 0.25 * model.n_patterns_, 6))
     starts, label = model.times_, framing.columns.time
     length = framing.length
-    if (np.diff(numbers) < 0).any():  # several recordings
+    if (np.diff(described.history.numbers) < 0).any():  # Frame numbers restart with a recording.
         starts, length, label = np.arange(len(labels), dtype=float), 1, "frame, in training order"
     elif framing.dated:
         span = starts[-1] - starts[0]
@@ -145,7 +153,7 @@ def _timeline(model: FlowPatterns) -> Panel:
         axes.broken_barh(runs, (k - 0.4, 0.8), color=colour, linewidth=0.2, rasterized=True)
     axes.set(xlabel=label, ylabel="pattern", ylim=(model.n_patterns_ - 0.5, -0.5))
     axes.yaxis.set_major_locator(MaxNLocator(16, integer=True, min_n_ticks=1))
-    caption = "The pattern of each training frame. Signals show as a repeating staircase."
+    caption = "The pattern of each training frame. Traffic lights show as a repeating staircase."
     return Panel("timeline", "Timeline", caption, figure)
 
 

@@ -59,7 +59,6 @@ public:
 
     // Whether that changed anything. Of two readings for a step, the one that covers more stays.
     bool enter(int64_t step, size_t column, Entry entry);
-    // Forwards, it drops the oldest rows. Backwards, it drops all.
     void move_to(int64_t last);
     Message message(size_t column) const;
 

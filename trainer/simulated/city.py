@@ -19,10 +19,11 @@ def simulate_city(counters: int = 2500, seed: int = 0) -> dict[str, FloatArray]:
     on_spokes, on_ring = counters * 2 // 5, counters // 6
     in_districts = counters - on_spokes - on_ring
 
+    # Seven slightly winding roads run 10 km out from the centre. The ring's radius is 4.2 km.
     out = random.uniform(0, 10, on_spokes)
-    bearing = random.integers(7, size=on_spokes) * 2 * np.pi / 7 + 0.12 * np.sin(out / 2)
+    spoke = random.integers(7, size=on_spokes) * 2 * np.pi / 7 + 0.12 * np.sin(out / 2)
     radius = np.concatenate([out, random.normal(4.2, 0.06, on_ring)])
-    angle = np.concatenate([bearing, random.uniform(0, 2 * np.pi, on_ring)])
+    angle = np.concatenate([spoke, random.uniform(0, 2 * np.pi, on_ring)])
     roads = radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
     district = random.integers(-3, 3, in_districts)  # half are in the town itself
     homes = np.where(district[:, None] < 0, 0, suburbs[district])

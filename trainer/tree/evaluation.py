@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 
 # No warning is given for a small shortfall, or on so few rows that chance explains it.
 _LEAST_COVERAGE, _CLEARLY_BETTER, _ENOUGH_ROWS = 0.9, 0.96, 50
-_PAPER_LENGTHS = (0.5, 1.0, 2.0, 5.0)  # table 1 of the tree's paper
+_PAPER_LENGTHS = (0.5, 1.0, 2.0, 5.0)  # table 1 of Buschjäger, Liebig and Morik (2019)
 _NOT_IN_A_GRID = {"log", "lat", "lon", "latitude", "longitude", "categories", "periodic"}
 _MOST_LENGTHS = 4  # which make 256 kernels
 _MOST_REGIONS = 10_000  # Each is a row of the result.
@@ -116,7 +116,7 @@ def cross_validate(
 
 
 def _warn_of(methods: list[dict[str, Any]], rows: int, is_latest: bool) -> None:
-    """Warn if coverage is significantly under 95 %, or if a simple baseline has less error."""
+    """Warn if coverage is significantly low and under 90 %, or a baseline has 4 % less error."""
     if rows < _ENOUGH_ROWS:
         return
     own, best = methods[0], min(methods[1:], key=lambda method: method["rmse"])
@@ -151,7 +151,7 @@ def grid_search(
     model, X, y, y_std, folds, blocks, scheduler
         As for `cross_validate`.
     grid : dict, optional
-        The values to try, by parameter. By default, table 1 of the tree's paper.
+        The values to try, by parameter. By default, table 1 of Buschjäger, Liebig and Morik (2019).
 
     Returns
     -------

@@ -2,7 +2,7 @@
  *     reference - mean = offset + gain * lever + noise,  where lever = mean - centre.
  * The offset and gain are random walks, tracked by a Kalman filter for each hypothesis: the leader,
  * a rival, a jump just now, and no drift (steady). Their likelihoods set their odds.
- * trainer/surfaces/drift.py explains the constants. codegen/regressor/drift.py gets the same bits.
+ * trainer/surfaces/drift.py is this in floats. codegen/regressor/drift.py gets the same bits.
  *
  * A call to the software floating point takes some 20 bytes of code, and the formulas need nearly a
  * hundred. So they are tables of steps over an array of numbers, at 4 bytes a step. */
@@ -11,19 +11,22 @@
 #include "kg_field_layout.h"
 #include "kg_filter_real.h"
 
-/* A dated model has this block before its intervals' table, or else before its tree. */
+/* A model trained on rows with dates has this block, before its intervals' table or its tree. */
 enum { AT_MARK, AT_EPOCH, AT_NUMBERS, BLOCK_WORDS = 16 };
 #define MARK 0x54465244u /* "DRFT" */
 #define INTERVAL_WORDS 49u
 #define LONGEST_GAP (1u << 25) /* seconds */
 
 /* A hypothesis: its odds, its means, and their covariance U D U'. U has COUPLING above its diagonal
- * of ones, and D holds the two variances. In a step, these name those of the current hypothesis. */
+ * of ones, and D holds the two variances. In a step, these name those of the current hypothesis;
+ * 56 lies between the indices of the NUMBERS and the codes of the constants. */
 enum { ODDS = 56, OFFSET, GAIN, OFFSET_VARIANCE, COUPLING, GAIN_VARIANCE, CELLS = 6 };
 #define OF(hypothesis, cell) ((hypothesis) + (cell) - ODDS)
 
-/* The numbers that steps work on; X, Y and Z are temporaries. The blob's block has those up to
- * CENTRE. The state has those from CENTRE to the end of RIVAL, then a time and the model's id. */
+/* The numbers that steps work on. The model's block has those up to CENTRE: the walk's variance a
+ * second, and the model's typical error, range of predictions and mean prediction. The state has
+ * those from CENTRE to the end of RIVAL, then a time and the model's id. With h = (1, lever),
+ * LOADING is the second entry of U' h and PULL that of D U' h. X, Y and Z are temporaries. */
 enum {
     RATE, ERROR, SPREAD, CENTRE, STEADY_ODDS,
     LEADER, RIVAL = LEADER + CELLS, JUMPED = RIVAL + CELLS, STEADY = JUMPED + CELLS,
@@ -33,24 +36,24 @@ enum {
 };
 enum { KEPT_TIME = JUMPED - CENTRE, KEPT_ID };
 
-/* A step's constants are powers of two. */
+/* A step's constants are powers of two, coded about 96. Variances are in units of ERROR^2. */
 #define TWO_TO(power) (96 + (power))
 #define ONE TWO_TO(0)
-#define START TWO_TO(-4)
-#define HEAD_START TWO_TO(19)
-#define UNDATED_RATE TWO_TO(-25)
-#define GAIN_SHARE TWO_TO(-1)
-#define LEVEL_SHARE TWO_TO(-2)
-#define FAR_SHARE TWO_TO(-6)
-#define TAIL TWO_TO(-5)
-#define OUTLIER TWO_TO(-8)
-#define STEADY_START TWO_TO(-2)
-#define STEADY_ENDS TWO_TO(-2)
-#define STEADY_BEGINS TWO_TO(-6)
-#define FADING TWO_TO(-16)
-#define HAZARD TWO_TO(-10)
-#define NEW_UNIT TWO_TO(2)
-#define JUMP TWO_TO(-3)
+#define START TWO_TO(-4) /* the offset's variance before any reference, */
+#define HEAD_START TWO_TO(19) /* and the seconds of random walk that are added to it */
+#define UNDATED_RATE TWO_TO(-25) /* RATE, where training had no dates */
+#define GAIN_SHARE TWO_TO(-1) /* the gain's walk at a lever of SPREAD, over the offset's */
+#define LEVEL_SHARE TWO_TO(-2) /* how much more noise there is at a lever of SPREAD */
+#define FAR_SHARE TWO_TO(-6) /* the weight of the model's own deviation in the noise */
+#define TAIL TWO_TO(-5) /* A reference counts half at 1 / sqrt(TAIL) deviations. */
+#define OUTLIER TWO_TO(-8) /* the least likelihood */
+#define STEADY_START TWO_TO(-2) /* the odds of no drift at first, */
+#define STEADY_ENDS TWO_TO(-2) /* of drift starting at a reference, */
+#define STEADY_BEGINS TWO_TO(-6) /* and of its ending */
+#define FADING TWO_TO(-16) /* how fast the rival's odds fade, a second */
+#define HAZARD TWO_TO(-10) /* the odds of a jump at a reference, */
+#define NEW_UNIT TWO_TO(2) /* and at the first, which may be of another sensor than training's */
+#define JUMP TWO_TO(-3) /* the variance of a jump in the gain, and in the offset over SPREAD^2 */
 #define LEAST_SHARE TWO_TO(-3)
 #define MOST_RATIO TWO_TO(2)
 
@@ -72,14 +75,14 @@ enum { DIVIDES = 1, NEGATES = 2, CLIPS = 4, ROOTS = 8, END = 0 };
 static const uint32_t undated[] KG_FLASH = {
     PLUS_PRODUCT(CENTRE, CENTRE, MEAN, IS_NEW),
     COPY(RATE, UNDATED_RATE),
-    SUM(ERROR, STD, ONE), /* a tick more, so that it is never 0 */
+    SUM(ERROR, STD, ONE), /* one integer step more, so that it is never 0 */
     PRODUCT(X, MEAN, MEAN),
     PLUS_PRODUCT(X, X, CENTRE, CENTRE),
     ROOT(PLUS_PRODUCT(SPREAD, X, ERROR, ERROR)),
     END,
 };
 
-/* U D U' += diag(X, Y): the random walks, and a new unit's prior. */
+/* U D U' += diag(X, Y): the random walks, and at the first reference the prior. */
 static const uint32_t walk[] KG_FLASH = {
     PRODUCT(SPREAD_2, SPREAD, SPREAD),
     PRODUCT(NOISE, ERROR, ERROR),
@@ -106,7 +109,7 @@ static const uint32_t correct[] KG_FLASH = {
     PLUS_PRODUCT(Y, OFFSET, GAIN, LEVER),
     QUOTIENT(SHIFT, Y, X),
     PLUS_QUOTIENT(Y, ONE, GAIN, X),
-    PRODUCT(SCALED_GAIN, Y, TWO_TO(24)),
+    PRODUCT(SCALED_GAIN, Y, TWO_TO(24)), /* in units of 1 / KG_DRIFT_ONE */
     SUM(LOADING, COUPLING, LEVER),
     PRODUCT(PULL, GAIN_VARIANCE, LOADING),
     PLUS_PRODUCT(Y, OFFSET_VARIANCE, PULL, LOADING),
@@ -130,7 +133,8 @@ static const uint32_t keep_positive[] KG_FLASH = {
     END,
 };
 
-/* The reference's noise, each hypothesis' odds before it, and the hypothesis of a jump just now. */
+/* Three parts. noise = error^2 (1 + LEVEL_SHARE lever^2 / spread^2), plus FAR_SHARE std^4 over
+ * that. Then each hypothesis' odds before this reference. Then that of a jump just now. */
 static const uint32_t propose[] KG_FLASH = {
     DIFFERENCE(LEVER, MEAN, CENTRE),
     PRODUCT(X, LEVER, LEVER),
@@ -162,7 +166,7 @@ static const uint32_t propose[] KG_FLASH = {
     PLUS_PRODUCT(Y, NOISE, JUMP, SPREAD_2),
     SUM(X, X, Y),
     ROOT(PRODUCT(Y, Y, NOISE)),
-    QUOTIENT(X, Y, X), /* the Cauchy likelihood of the innovation */
+    QUOTIENT(X, Y, X), /* the innovation's Cauchy density, times pi sqrt(noise) */
     PRODUCT(JUMP_ODDS, JUMP_ODDS, X),
     END,
 };
@@ -215,7 +219,7 @@ static const uint32_t normalise[] KG_FLASH = {
 /* One call's arguments and workings. */
 typedef struct {
     kg_reader reader;
-    uint32_t header, is_skewed, id, since, earliest;
+    uint32_t header, is_skewed, id, since, earliest; /* is_skewed: the target is never negative */
     kg_value given[RESIDUAL + 1 - MEAN]; /* MEAN to RESIDUAL, as integers */
     kg_real numbers[NUMBERS];
 } work;
@@ -254,11 +258,12 @@ KG_NOINLINE KG_COLD int begin(work *w, const kg_model *model, const kg_drift *ke
     kg_begin(reader, model);
     w->header = KG_BODY + kg_field_output_offset(KG_EXTENT_INPUTS(kg_extent(model)), 1);
     uint32_t room = KG_BODY + kg_word(reader, KG_BODY + KG_FIELD_TREE) - w->header;
+    /* Such a target has a table of intervals. All else before the tree is whole table rows. */
     w->is_skewed = room % KG_TABLE_COLUMNS == INTERVAL_WORDS % KG_TABLE_COLUMNS;
     room -= BLOCK_WORDS + (w->is_skewed ? INTERVAL_WORDS : 0);
     uint32_t block = w->header + room;
     int is_dated = (int32_t)room >= 0 && kg_word(reader, block + AT_MARK) == MARK;
-    w->id = kg_word(reader, KG_AT_ID) | 1;
+    w->id = kg_word(reader, KG_AT_ID) | 1; /* never 0, which marks a fresh state */
     uint32_t is_new = kept->words[KEPT_ID] != w->id;
     uint32_t epoch = is_dated ? kg_word(reader, block + AT_EPOCH) : 0;
     w->earliest = is_dated ? epoch : KG_DRIFT_EARLIEST;
@@ -270,6 +275,7 @@ KG_NOINLINE KG_COLD int begin(work *w, const kg_model *model, const kg_drift *ke
     for (uint32_t i = 0; i < NUMBERS; i++) {
         uint32_t word = i - CENTRE < KEPT_TIME && !is_new ? kept->words[i - CENTRE] : 0;
         word = i <= CENTRE && is_dated ? kg_word(reader, block + AT_NUMBERS + i) : word;
+        /* A stored number has 24 bits of mantissa above 8 of exponent. */
         kg_value value = i - MEAN <= RESIDUAL - MEAN ? GIVEN(w, i) : (int32_t)word >> 8;
         w->numbers[i] = kg_real_of(value, (int32_t)(word << 24) >> 24);
     }
@@ -283,6 +289,7 @@ KG_NOINLINE KG_COLD int begin(work *w, const kg_model *model, const kg_drift *ke
     return kg_end(reader, KG_OK);
 }
 
+/* Shifts the model's mean and widens its deviation, as they should be at `time`. */
 KG_COLD int kg_drift_correct(const kg_model *model, const kg_drift *drift, uint32_t time,
                              kg_value *mean, kg_value *std)
 {
@@ -352,6 +359,7 @@ KG_COLD int kg_drift_learn(const kg_model *model, kg_drift *drift, uint32_t time
     return KG_OK;
 }
 
+/* The correction as offset + gain * mean: the offset is the shift of a mean of 0. */
 KG_COLD int kg_drift_report(const kg_model *model, const kg_drift *drift, kg_drift_terms *terms)
 {
     work w;

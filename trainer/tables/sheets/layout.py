@@ -55,23 +55,24 @@ def find_layout(rows: Rows, options: ReadOptions) -> Layout:
     filled = (kinds != EMPTY).sum(axis=1)
     if not filled.any():
         return Layout(None, 0)
-    full = np.flatnonzero(filled > np.percentile(filled[filled > 0], 75) / 2)  # not titles
+    # A full row has over half as many cells as the fullest quarter of the rows. Titles have fewer.
+    full = np.flatnonzero(filled > np.percentile(filled[filled > 0], 75) / 2)
     body = kinds[full[len(full) // 2 :]]
     votes = np.array([(body == kind).sum(axis=0) for kind in (NUMBER, DATE, TEXT)])
     usual = np.array([NUMBER, DATE, TEXT])[votes.argmax(axis=0)]
-    typed = (usual != TEXT) & votes.any(axis=0)
+    typed = (usual != TEXT) & votes.any(axis=0)  # the columns of numbers or dates
     agrees = (kinds == usual)[:, typed].sum(axis=1)  # each row's cells of their column's kind
-    differs = ((kinds != usual) & (kinds >= TEXT))[:, typed].sum(axis=1)
+    differs = ((kinds != usual) & np.isin(kinds, (TEXT, NUMBER, DATE)))[:, typed].sum(axis=1)
     used = (body != EMPTY).any(axis=0).sum()
     fullest_yet = filled > np.maximum.accumulate(np.append(0, filled[:-1]))
     above = np.flatnonzero(fullest_yet & (differs > 0) & (agrees == 0))  # ends any preamble
-    floor = above[above <= full[len(full) // 2]].max(initial=0)
-    data = [i for i in full if agrees[i] and not differs[i] and i >= floor]
+    earliest = above[above <= full[len(full) // 2]].max(initial=0)
+    data = [i for i in full if agrees[i] and not differs[i] and i >= earliest]
     if not data:  # all text
         header = int(np.argmax(filled >= np.median(filled[full])))
         return Layout(header, header + 1)
     first = int(data[0])
-    # A header fills over half the columns, or names all but one, as R's does.
+    # A header fills over half the columns; or, as R writes it, has a name for all but the first.
     wide = [i for i in range(first) if filled[i] > used / 2 or filled[i] == used - 1 == differs[i]]
     best = max(
         wide,
@@ -79,6 +80,7 @@ def find_layout(rows: Rows, options: ReadOptions) -> Layout:
         default=None,
     )
     if best is not None and (differs[best] or (kinds[best] == TEXT).any()):
+        # The next row holds units if it looks like them, or has words over all typed columns.
         units = best + 1 < first and not agrees[best + 1] and differs[best + 1] > 0
         units = units and (_is_units(rows[best + 1]) or differs[best + 1] == typed.sum() > 1)
         return Layout(best, best + 1 + bool(units))
@@ -106,11 +108,12 @@ def header_of(rows: Rows, layout: Layout, options: ReadOptions) -> list[str]:
 
 
 def _names_only(row: Sequence[str]) -> bool:
-    """Whether a line that begins with # is a header, as NumPy writes one."""
+    """Whether a line that begins with # is a header, as NumPy writes: only short cells."""
     return len(row) > 1 and all(cell.strip() and len(cell.split()) <= 3 for cell in row)
 
 
 def _role_count(row: Sequence[str]) -> int:
+    """How many cells are well-known column names, such as "time" or "latitude"."""
     return sum(names.has_role(cell) for cell in row[:MOST_COLUMNS])
 
 
@@ -165,7 +168,8 @@ def data_rows(
         filler = np.logical_and.accumulate(filler[::-1])[::-1]
     titles = [*(title.strip() for title in header), *[""] * len(body)]
     marked = to_mask(pc.starts_with(body[0], "#")) & (len(body) > 1)
-    if marked.any():  # "#12" may be an id, so a comment has a space or nothing beside it
+    # A comment has a space after its #, or no other cell. If ids such as "#12" occur, it has both.
+    if marked.any():
         alone = _rows_where(body, lambda k, cells: is_blank(cells) | (k == 0))
         spaced = matching(body[0], r"#+(\s.*)?")
         hashed_ids = (marked & ~spaced & ~alone).any() or marked.all()
@@ -186,9 +190,8 @@ def data_rows(
         summaries[rest] = SummaryFinder(titles, left, options).run()
     if summaries.any():
         notes |= _closing_notes(body, dropped | notes | summaries)
-        rows = (
-            [cells[row].as_py() for cells in body[:4]] for row in np.flatnonzero(summaries)[-50:]
-        )
+        last = np.flatnonzero(summaries)[-50:]  # The message quotes the first word of a few.
+        rows = ([cells[row].as_py() for cells in body[:4]] for row in last)
         words = (next((c for c in row if re.search(r"[^\W\d]{2}|^\D$", c)), "") for row in rows)
         labels = listed(list(filter(None, dict.fromkeys(words))), 6)
         reasons["of totals or other summaries" + f" ({labels})" * bool(labels)] = summaries
@@ -212,24 +215,24 @@ def _rows_where(body: list[pa.Array], test: Callable[[int, pa.Array], BoolArray]
 
 
 def _closing_notes(body: list[pa.Array], dropped: BoolArray) -> BoolArray:
-    """The last rows, if they are words alone where data would have numbers."""
+    """Footnotes among the last 60 rows: one or two cells of words, where data have numbers."""
     closing = np.zeros(len(dropped), dtype=bool)
     last = np.flatnonzero(~dropped)[-60:]
     if len(body) < 2 or len(last) < 2:
         return closing
     rows = list(zip(*(cells.take(last).to_pylist() for cells in body[:MOST_COLUMNS]), strict=True))
     kinds = kinds_of(rows)
-    typed = (kinds >= NUMBER).sum(axis=0) > (kinds == TEXT).sum(axis=0)
+    is_value = np.isin(kinds, (NUMBER, DATE))
+    typed = is_value.sum(axis=0) > (kinds == TEXT).sum(axis=0)
     for place in range(len(last) - 1, 0, -1):
         if not typed.any() or not (filled := np.flatnonzero(kinds[place])).size:
             break
         lead = rows[place][filled[0]]
-        lone = filled.size <= 2 and not (kinds[place, typed] >= NUMBER).any()
-        apart = dropped[last[place] - 1] or len(lead.split()) > 3 or re.search(r":( |$)", lead)
-        note = kinds[place, filled[0]] == TEXT and lone and (typed[filled[0]] or apart)
-        note = note and not re.fullmatch(r"\S*\d\S*", lead)  # an id, with no readings
-        usual = sum(row[filled[0]] == lead for row in rows) > 1
-        if usual or not note:
+        only_words = kinds[place, filled[0]] == TEXT and not is_value[place, typed].any()
+        is_prose = len(lead.split()) > 3 or re.search(r":( |$)", lead)
+        stands_out = typed[filled[0]] or is_prose or dropped[last[place] - 1]
+        is_id = re.fullmatch(r"\S*\d\S*", lead) or sum(row[filled[0]] == lead for row in rows) > 1
+        if is_id or not (only_words and filled.size <= 2 and stands_out):
             break
         closing[last[place]] = True
     return closing
