@@ -28,7 +28,7 @@ from kriglet.hil.verification import verify
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.flows import FlowPatterns
 from kriglet.trainer.flows.chain import Chain, assign
-from kriglet.trainer.flows.exact.fields import ExactFields
+from kriglet.trainer.flows.exact import ExactFields
 from kriglet.trainer.simulated.flows import simulate
 from kriglet.trainer.tables import Table, read_table
 

@@ -1,23 +1,31 @@
 """Build the calls that test a device's hidden Markov filter of traffic flow patterns.
 
-A frame is one time step's readings, each a position and a velocity. The frames are recorded ones,
-draws from the model, or extreme values.
+A frame is one time step's positions and velocities (readings); a state's cost is −log₂ of their
+likelihood. The frames are recorded ones, draws from the model, extreme values, or `rare_events`.
 """
 
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
+from random import Random
 
 import numpy as np
 
+from kriglet.codegen.boundaries import clipped
 from kriglet.codegen.field.grid import Grid
 from kriglet.codegen.program import RESTART, Call
-from kriglet.codegen.switch import layout
+from kriglet.codegen.stress import any_size
+from kriglet.codegen.switch.layout import CERTAIN, END_FRAME, OBSERVE, VELOCITY
+from kriglet.codegen.switch.reference import FLOOR, IntegerSwitch
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.filtering import ForwardFilter
 from kriglet.trainer.flows.frames import Frames
 
-_INT64 = np.iinfo(np.int64)
 _STRETCHES, _SHORTEST_STRETCH = 8, 3  # of a recording; frames in each, so that transitions count
+_BIT = 1 << 20  # of a cost
+_NEGLIGIBLE = 2.0**-24  # A state that is less likely adds nothing to a velocity.
+_MOST_READINGS = 150  # in a frame
 
 
 def frame_calls(frames: Frames, grid: Grid, decimals: int, asking: bool = False) -> list[Call]:
@@ -28,11 +36,11 @@ def frame_calls(frames: Frames, grid: Grid, decimals: int, asking: bool = False)
     rows = list(map(tuple, np.hstack([places, speeds.astype(np.int64)]).tolist()))
     calls, empty = [Call(RESTART)], np.diff(frames.numbers, prepend=frames.numbers[0] - 1) - 1
     for start, size, gap in zip(frames.starts, frames.sizes, empty, strict=True):
-        calls += [Call(layout.END_FRAME)] * gap
-        calls += [Call(layout.OBSERVE, row) for row in rows[start : start + size]]
-        calls.append(Call(layout.END_FRAME))
+        calls += [Call(END_FRAME)] * gap
+        calls += [Call(OBSERVE, row) for row in rows[start : start + size]]
+        calls.append(Call(END_FRAME))
         if asking:
-            calls.append(Call(layout.VELOCITY, rows[-1 - start][:2]))
+            calls.append(Call(VELOCITY, rows[-1 - start][:2]))
     return calls
 
 
@@ -66,15 +74,79 @@ def drawn_frames(
 def extreme_calls(grid: Grid, count: int, random: np.random.Generator) -> list[Call]:
     """Velocities of every size that 64 bits hold, places in and out of the domain, and misuse."""
 
-    def any_size() -> int:
-        number = int(random.choice([-1, 1])) << int(random.integers(66))
-        return min(max(number, _INT64.min), _INT64.max)
+    def power_of_two() -> int:
+        return clipped(int(random.choice([-1, 1])) << int(random.integers(66)))
 
-    calls = [Call(RESTART), Call(layout.OBSERVE, (0, 0)), Call(layout.END_FRAME, (0,)), Call(9)]
+    calls = [Call(RESTART), Call(OBSERVE, (0, 0)), Call(END_FRAME, (0,)), Call(9)]
     for number in range(count):
         x, y = (grid.origin + random.integers(-grid.span // 8, grid.span * 9 // 8 + 1)).tolist()
-        place = (any_size(), y) if number % 7 == 0 else (x, y)
-        observe = Call(layout.OBSERVE, (*place, any_size(), any_size()))
-        others = [Call(layout.END_FRAME), Call(layout.VELOCITY, place)]
+        place = (power_of_two(), y) if number % 7 == 0 else (x, y)
+        observe = Call(OBSERVE, (*place, power_of_two(), power_of_two()))
+        others = [Call(END_FRAME), Call(VELOCITY, place)]
         calls.append([observe, observe, *others][random.integers(4)])
     return calls
+
+
+def rare_events(words: Sequence[int], readings: list[Call], rng: Random) -> Iterator[list[Call]]:
+    """Frames of these readings that leave two states in doubt, with answers next to a rounding
+    boundary. An ordinary frame leaves one state certain, and so hides errors in the costs.
+    """
+    half, switch = readings[: len(readings) // 2], IntegerSwitch(words)
+    places = [call.values[:2] for call in half]
+    readings = readings + [  # and some with a wrong velocity
+        Call(OBSERVE, (x, y, *(v + any_size(rng, 40) for v in velocity)))
+        for _, (x, y, *velocity) in half[::2]
+    ]
+    bits = np.array([switch.costs_of(call) for call in readings]) / _BIT  # (readings, states)
+    prior = -np.log2(np.maximum(switch.first_prior(), 1e-300))
+    moments = np.array([switch.moments_at(place) for place in places])
+
+    def frame(chosen: list[int]) -> list[Call]:
+        return [Call(RESTART), *(readings[i] for i in chosen), Call(END_FRAME)]
+
+    # No known pattern fits: the floor holds, and shows in the next frame.
+    advantage = bits[:, :-1].min(axis=1) - bits[:, -1]
+    if advantage.max() * _MOST_READINGS > FLOOR / _BIT:
+        repeats = int(FLOOR / _BIT / advantage.max()) + 1
+        back = readings[int(advantage.argmin())]
+        yield [*frame([int(advantage.argmax())] * repeats), back, Call(END_FRAME)]
+
+    # One state falls further behind than 32 bits of cost can hold.
+    spreads = np.ptp(bits[:, :-1], axis=1)
+    if spreads.max() * _MOST_READINGS > 2**32 / _BIT:
+        yield frame([int(spreads.argmax())] * (int(2**32 / _BIT / spreads.max()) + 1))
+
+    # Add readings greedily until the best two states are `gap` bits apart: close, or about as far
+    # as makes the second negligible.
+    for number in itertools.count():
+        gap = rng.uniform(22, 26) if number % 3 == 2 else rng.uniform(0, 4)
+        chosen = [rng.randrange(len(readings)) for _ in range(rng.choice((1, 2, 4, 24)))]
+        for _ in range(8):
+            totals = prior + bits[chosen].sum(axis=0) + bits  # with each reading as the next
+            totals -= totals.min(axis=1, keepdims=True)
+            misses = np.abs(np.sort(totals, axis=1)[:, 1] - gap)
+            posterior = 2**-totals / np.sum(2**-totals, axis=1, keepdims=True)
+            hardest = np.where(misses < 1, _margin(CERTAIN * posterior), misses)
+            chosen.append(int(hardest.argmin()))
+            if misses.min() < 1:
+                break
+        # Of the places, the nearest to a boundary, and that where unlikely states count most.
+        found, more, fewer = (
+            _velocities(posterior[chosen[-1]], moments, _NEGLIGIBLE * factor)
+            for factor in (1, 0, 4)
+        )
+        scores = _margin(found), _margin(found, np.abs(more - fewer) + 1e-12)
+        yield frame(chosen) + [Call(VELOCITY, places[score.argmin()]) for score in scores]
+
+
+def _margin(answers: FloatArray, unit: FloatArray | float = 1) -> FloatArray:
+    """For each row, the least distance of a value from a rounding boundary, in `unit`s."""
+    return np.asarray((np.abs(answers % 1 - 0.5) / unit).min(axis=1))
+
+
+def _velocities(posterior: FloatArray, moments: FloatArray, least: float) -> FloatArray:
+    """(places, 4) the mixture's means and deviations, from moments (places, states, 2, 2)."""
+    weights = np.where(posterior < least, 0, posterior)
+    means, variances = moments[:, :, 0], moments[:, :, 1]
+    mean = weights @ means / weights.sum()
+    return np.hstack([mean, np.sqrt(weights @ (variances + (means - mean[:, None]) ** 2))])

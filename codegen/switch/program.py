@@ -30,7 +30,7 @@ from kriglet.codegen.program import (
     Trial,
 )
 from kriglet.codegen.stress import uncompared
-from kriglet.codegen.switch import events, layout, probes
+from kriglet.codegen.switch import layout, probes
 from kriglet.codegen.switch.reduced import ReducedSwitch
 from kriglet.codegen.switch.reference import IntegerSwitch
 from kriglet.trainer.core.archive import Record
@@ -140,7 +140,7 @@ class SwitchProgram(Program):
         frames = self._drawn(np.ones(_RARE_READINGS, np.int64), random)
         calls = self._calls(frames)
         readings = [call for call in calls if call.operation == layout.OBSERVE]
-        yield from events.rare_events(self.blob.body, readings, rng)
+        yield from probes.rare_events(self.blob.body, readings, rng)
 
     def timings(self, seed: int) -> dict[str, Timing]:
         frames = self._drawn(np.full(_TIMED_FRAMES, _TIMED_READINGS), np.random.default_rng(seed))

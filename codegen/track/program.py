@@ -26,8 +26,8 @@ from kriglet.codegen.program import (
 )
 from kriglet.codegen.stress import uncompared
 from kriglet.codegen.track import probes, reference
+from kriglet.codegen.track.probes import TrialQueries
 from kriglet.codegen.track.reference import DEGREE, FIX, METRE, SECOND, STEP, model_of
-from kriglet.codegen.track.trial import TrialQueries
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
@@ -42,7 +42,7 @@ from kriglet.trainer.tracks.model import TrackModel
 from kriglet.trainer.tracks.tag.duty_cycle import duty_cycles
 from kriglet.trainer.tracks.tag.filter import TagFilter, TagModel
 from kriglet.trainer.tracks.track import COLUMNS
-from kriglet.trainer.trajectories.flags import flagged_rows
+from kriglet.trainer.trajectories.points import flagged_rows
 
 log = logging.getLogger(__name__)
 

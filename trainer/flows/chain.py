@@ -87,10 +87,6 @@ class Chain:
         current = int(names[self.current]) if self.current >= 0 else -1
         return type(self)(self.alpha, self.gamma, self.dynamics, *counts, current)
 
-    def runs(self) -> FloatArray:
-        """(k,) the number of unbroken runs of each pattern. Without dynamics, each frame is one."""
-        return self.visits - self.dynamics * self.moves.diagonal()
-
     def matrix(self) -> FloatArray:
         """(k + 1, k + 1) transition matrix. A new pattern persists as the others do on average."""
         rows = np.array([self.after(i) for i in [*range(len(self)), -1]])

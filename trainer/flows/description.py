@@ -12,7 +12,7 @@ import numpy as np
 
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import FloatArray, IntArray
-from kriglet.trainer.flows.exact.fields import ExactFields
+from kriglet.trainer.flows.exact import ExactFields
 from kriglet.trainer.flows.fast.fields import BasisFields
 from kriglet.trainer.flows.filtering import ForwardFilter
 from kriglet.trainer.flows.frames import Frames

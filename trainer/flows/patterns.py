@@ -15,10 +15,10 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns, Model
 from kriglet.trainer.core.parallel import Workers
+from kriglet.trainer.flows import exact
 from kriglet.trainer.flows.chain import Chain, FlowFit
 from kriglet.trainer.flows.description import FlowDescription, History
-from kriglet.trainer.flows.exact import fields as exact
-from kriglet.trainer.flows.fast import fitting, streaming
+from kriglet.trainer.flows.fast import fitting
 from kriglet.trainer.flows.fast.fields import BasisFields
 from kriglet.trainer.flows.fast.noise import FULL_WEIGHT
 from kriglet.trainer.flows.filtering import FREEDOMS, ForwardFilter, Recognition, frame_columns
@@ -42,7 +42,7 @@ class _Fitter(NamedTuple):
 
 
 _METHODS = {
-    "fast": _Fitter(fitting.fit, streaming.extend, BasisFields.from_record, 32, 128),
+    "fast": _Fitter(fitting.fit, fitting.extend, BasisFields.from_record, 32, 128),
     "exact": _Fitter(exact.fit, exact.extend, exact.ExactFields.from_record, 500, 500),
 }
 
@@ -221,8 +221,9 @@ class FlowPatterns(Model):
         """Run the forward filter, as a node does, over `tracks` read with `options`. Returns each
         frame's `pattern`, `next_pattern`, `novelty` and `probabilities`.
         """
-        frames, _ = self._frames_of(read_table(tracks, options))
-        return self._filter().recognise(frames, self._framing.length)
+        hmm, table = self._filter(), read_table(tracks, options)
+        frames, _ = self._framing.frames(table, self._history.sites)
+        return hmm.recognise(frames, self._framing.length)
 
     def score(self, tracks: Source, options: ReadOptions | None = None) -> float:
         """The mean log density of a velocity in `tracks`, read with `options`, given the past."""
@@ -268,8 +269,9 @@ class FlowPatterns(Model):
     def _predict_table(self, table: Table, latent: bool) -> Columns:
         if latent:
             raise InputError("flow patterns are predicted with no std. Leave out --latent.")
-        frames, row_frames = self._frames_of(table)
-        found, index = self._filter().recognise(frames, 1), row_frames - frames.numbers[0]
+        hmm = self._filter()
+        frames, row_frames = self._framing.frames(table, self._history.sites)
+        found, index = hmm.recognise(frames, 1), row_frames - frames.numbers[0]
         return frame_columns(found.probabilities, found.pattern, found.next_pattern, index)
 
     def summary(self) -> dict[str, Any]:
@@ -348,10 +350,6 @@ class FlowPatterns(Model):
         if not hasattr(self, "_fit"):
             raise InputError("the model has no patterns yet. Call fit first.")
         return self._fit
-
-    def _frames_of(self, table: Table) -> tuple[Frames, FloatArray]:
-        self._fitted()
-        return self._framing.frames(table, self._history.sites)
 
     def _filter(self) -> ForwardFilter:
         return _filter_of(self._fitted())

@@ -16,8 +16,8 @@ from kriglet.trainer.core.model import Columns
 from kriglet.trainer.gp.kernels import Part
 from kriglet.trainer.potential.basis import Basis
 from kriglet.trainer.potential.fitting import Component, Mixture
-from kriglet.trainer.potential.selection import NO_DRIFT, FormChoice
 from kriglet.trainer.potential.steps import Attractor, LocalPlane, Steps, with_fixed
+from kriglet.trainer.potential.validation import NO_DRIFT, FormChoice
 from kriglet.trainer.surfaces.surface import Surface
 
 _KEPT_STEPS = 10_000  # in the model file

@@ -4,7 +4,6 @@ By Euler's approximation a step's velocity is N(−∇H, σ² / Δt) along each 
 (Liu, Statistical Methods for Big Tracking Data, chapter 7).
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -79,7 +78,8 @@ class Mixture:
         """
         mean, variance = np.zeros((2, len(places), 2))
         shares = np.array([component.share for component in self.components])
-        for rows in _chunks(len(places)):
+        for start in range(0, len(places), _CHUNK):
+            rows = slice(start, start + _CHUNK)
             gradients = self.basis.gradients(places[rows])
             flat = gradients.reshape(-1, gradients.shape[2])
             drifts = np.array([-gradients @ c.coefficients for c in self.components])
@@ -103,7 +103,8 @@ class _VelocityRegression:
 
     def __init__(self, steps: Steps, basis: Basis) -> None:
         roots, blocks = np.sqrt(steps.waits), []
-        for rows in _chunks(len(roots)):
+        for start in range(0, len(roots), _CHUNK):
+            rows = slice(start, start + _CHUNK)
             block = -basis.gradients(steps.places[rows]) * roots[rows, None, None]
             blocks.append(scipy.sparse.csr_array(block.reshape(-1, block.shape[2])))
         self._design, self._waits = scipy.sparse.vstack(blocks, format="csr"), steps.waits
@@ -183,7 +184,3 @@ def _first_guess(steps: Steps, count: int, start: int, rng: np.random.Generator)
     key = keys[start] if start < len(keys) else steps.velocity @ (np.cos(angle), np.sin(angle))
     groups = np.argsort(np.argsort(key)) * count // len(key)
     return 0.9 * np.eye(count)[groups] + 0.1 / count
-
-
-def _chunks(count: int) -> Iterator[slice]:
-    return (slice(start, start + _CHUNK) for start in range(0, count, _CHUNK))

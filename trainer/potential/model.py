@@ -14,11 +14,10 @@ from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.core.errors import InputError, check_choice, check_range
 from kriglet.trainer.core.model import Columns, Model
 from kriglet.trainer.potential.basis import FORMS, Basis
-from kriglet.trainer.potential.evaluation import cross_validate
 from kriglet.trainer.potential.fitted import FittedPotential
 from kriglet.trainer.potential.fitting import Mixture
-from kriglet.trainer.potential.selection import CANDIDATES, FormChoice, choose
 from kriglet.trainer.potential.steps import Attractor, LocalPlane, Steps, attractors_in, read_steps
+from kriglet.trainer.potential.validation import CANDIDATES, FormChoice, choose, cross_validate
 from kriglet.trainer.surfaces.queries import mark_outside, read_queries
 from kriglet.trainer.surfaces.surface import Surface
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table

@@ -38,7 +38,8 @@ class HeldOutErrors(NamedTuple):
         ]
         if self.doubted.any():
             for row, (errors, _) in zip(rows, self.methods.values(), strict=True):
-                row["rmse_undoubted"] = _distance(errors[~self.doubted])
+                distances = np.hypot(*errors[~self.doubted].T)
+                row["rmse_undoubted"] = rmse(0 * distances, distances)
         doubted = int(self.doubted.sum())
         counts = {"fixes": self.fixes, "scored": len(self.doubted), "doubted": doubted}
         return {**counts, "leave": leave, "refits": self.refits, "methods": rows}
@@ -100,13 +101,9 @@ def _errors_at(fitted: Method, given: Trip, asked: Trip) -> tuple[FloatArray, Fl
     return errors, np.sqrt(variance + fitted.noise().variances(asked.errors))
 
 
-def _distance(errors: FloatArray) -> float:
-    return rmse(np.zeros(len(errors)), np.hypot(*errors.T))
-
-
 def _scores(errors: FloatArray, std: FloatArray, has_uncertainty: bool) -> dict[str, Any]:
     truth, axes = np.zeros(len(errors)), list(enumerate(AXES))[::-1]
-    scores = {"rmse": _distance(errors)}
+    scores = {"rmse": rmse(truth, np.hypot(*errors.T))}
     scores |= {f"rmse_{name}_m": rmse(truth, errors[:, i]) for i, name in axes}
     if has_uncertainty:
         scores["coverage"] = coverage(0 * errors, errors, std)

@@ -8,8 +8,7 @@ from kriglet.trainer.tracks.base.method import Method, Settings
 from kriglet.trainer.tracks.default.adaptive import Adaptive
 from kriglet.trainer.tracks.default.blend import Blend
 from kriglet.trainer.tracks.default.melding import BridgeMelding
-from kriglet.trainer.tracks.paper.baselines import Conventional, Linear
-from kriglet.trainer.tracks.paper.crawl import Crawl
+from kriglet.trainer.tracks.paper.baselines import Conventional, Crawl, Linear
 from kriglet.trainer.tracks.paper.downscaling import EFFECTS, Downscaling
 from kriglet.trainer.tracks.paper.heterogeneous import MOST_KNOTS, HeterogeneousMelding
 from kriglet.trainer.tracks.paper.ornstein_uhlenbeck import MOST_SPLINE_TERMS, OUMelding

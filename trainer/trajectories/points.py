@@ -1,15 +1,18 @@
-"""Sort a table's rows by track and time, leaving out those that are incomplete or repeated."""
+"""Sort a table's rows by track and time, leaving out those incomplete, flagged or repeated."""
 
 import hashlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from kriglet.trainer.core.arrays import FloatArray, IntArray
+from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables import Table
-from kriglet.trainer.tables.cells.names import counted
-from kriglet.trainer.trajectories.flags import flagged_rows
+from kriglet.trainer.tables.cells.names import columns_named, counted
+
+_MARKS = ("manuallymarkedoutlier", "algorithmmarkedoutlier", "importmarkedoutlier")
+_YES, _NO = ("true", "t", "1", "yes"), ("false", "f", "0", "no")
 
 
 class Points(NamedTuple):
@@ -43,7 +46,9 @@ class Points(NamedTuple):
             labels, codes = table.codes(id_column)
             if all(label.endswith(".0") for label in labels):  # whole numbers, saved as floats
                 labels = [label.removesuffix(".0") for label in labels]
-            tracks = np.where(codes < 0, tracks, np.array([*map(_track_number, labels), 0])[codes])
+            # A hash gives an id the same number in every table of a stream.
+            hashes = (hashlib.blake2b(label.encode(), digest_size=7).digest() for label in labels)
+            tracks = np.where(codes < 0, tracks, np.array([*map(int.from_bytes, hashes), 0])[codes])
             lacking["track"] = (codes < 0) & joined
         lacking |= {what: np.isnan(values).any(axis=1) for what, values in others.items()}
         whole = ~np.any(list(lacking.values()), axis=0)
@@ -60,11 +65,6 @@ class Points(NamedTuple):
         return Points(self.rows[index], self.tracks[index], self.time[index], self.positions[index])
 
 
-def _track_number(label: str) -> int:
-    """A hash, so that an id has the same number in every table of a stream."""
-    return int.from_bytes(hashlib.blake2b(label.encode(), digest_size=7).digest(), "big")
-
-
 def without_repeats(table: Table, points: Points, most: float) -> Points:
     """One row for each track and time. Refuses them if more than the share `most` disagree."""
     repeat = (np.diff(points.tracks) == 0) & (np.diff(points.time) == 0)
@@ -79,3 +79,20 @@ def without_repeats(table: Table, points: Points, most: float) -> Points:
         rows = counted(int(repeat.sum()), "row")
         table.remark(f"left out {rows} with a repeated track and time.")
     return points.take(np.flatnonzero(np.append(True, ~repeat)))
+
+
+def flagged_rows(table: Table, keep_outliers: bool = False) -> BoolArray:
+    """(n,) the rows that Movebank's flags mark as outliers, or a receiver as having no fix."""
+
+    def says(name: str, words: Sequence[str]) -> BoolArray:
+        found = columns_named(table.columns, [name])
+        labels, codes = table.codes(found[0]) if found else ([], np.full(len(table), -1))
+        return np.array([*(label.lower() in words for label in labels), False])[codes]
+
+    marked = np.any([says(name, _YES) for name in _MARKS], axis=0)
+    marked = says("visible", _NO) | (marked & ~says("manuallymarkedvalid", _YES))
+    marked &= not keep_outliers
+    for rows, why in ((marked, "marked as an outlier"), (lost := says("fix", ["none"]), "no fix")):
+        if rows.any():
+            table.remark(f"left out {counted(int(rows.sum()), 'row')}: {why}.")
+    return np.asarray(marked | lost)

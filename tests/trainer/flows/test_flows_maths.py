@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal, multivariate_t
 
 from kriglet.trainer.flows import FlowPatterns, prior
 from kriglet.trainer.flows.chain import Chain
-from kriglet.trainer.flows.exact.fields import ExactFields
+from kriglet.trainer.flows.exact import ExactFields
 from kriglet.trainer.flows.fast.basis import NystromBasis
 from kriglet.trainer.flows.fast.fields import BasisFields
 from kriglet.trainer.flows.fast.noise import NoiseMap

@@ -9,8 +9,8 @@ from scipy.stats import norm
 from kriglet.trainer.potential import PotentialField
 from kriglet.trainer.potential.basis import Basis
 from kriglet.trainer.potential.fitting import Component, Mixture, _VelocityRegression
-from kriglet.trainer.potential.selection import _gain, _z_score
 from kriglet.trainer.potential.steps import Steps
+from kriglet.trainer.potential.validation import _gain, _z_score
 
 ORIGIN = np.zeros((1, 1, 2))
 LINEAR = Basis("linear", 4, 0, (-1, -1), (1, 1))

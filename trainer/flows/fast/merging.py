@@ -51,7 +51,9 @@ def merged_labels(
         prior = np.log(chain.visits.sum() / chain.gamma) - scipy.special.betaln(runs[a], runs[b])
         return float(fit + prior + _BY_CHANCE * min(runs[a], runs[b]))
 
-    names, runs = np.arange(len(fields)), chain.runs()
+    names = np.arange(len(fields))
+    # Each pattern's unbroken runs of frames. Without dynamics, every frame is one.
+    runs = chain.visits - chain.dynamics * chain.moves.diagonal()
     alone = list(map(evidence, grams, moments))
     pairs = combinations(names.tolist(), 2)
     gains = {pair: gain(*pair) for pair in pairs if pair[1] >= settled and spared not in pair}

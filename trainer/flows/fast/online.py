@@ -12,10 +12,6 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.flows.fast.fields import BasisFields, inverted
 
 
-def _solve_lower(factor: FloatArray, values: FloatArray) -> FloatArray:
-    return np.asarray(scipy.linalg.lapack.dtrtrs(factor, values, lower=True)[0])
-
-
 class BasisLearner:
     """Each pattern's weights as a Kalman filter, with the common field as a fixed prior mean.
 
@@ -55,9 +51,10 @@ class BasisLearner:
             constant -= (triangle[m:, m:] ** 2).sum() / 2
         self._cross = (self._covariances.reshape(-1, m) @ features.T).reshape(k, m, -1)
         innovations = features @ self._cross + np.eye(len(y))
-        self._factors = [scipy.linalg.lapack.dpotrf(s, lower=True)[0] for s in innovations]
-        pairs = zip(self._factors, y - features @ self._weights, strict=True)
-        self._errors = np.array([_solve_lower(factor, error) for factor, error in pairs])
+        lapack, residuals = scipy.linalg.lapack, y - features @ self._weights
+        self._factors = [lapack.dpotrf(s, lower=True)[0] for s in innovations]
+        pairs = zip(self._factors, residuals, strict=True)
+        self._errors = np.array([lapack.dtrtrs(*pair, lower=True)[0] for pair in pairs])
         log_determinants = np.log([factor.diagonal() for factor in self._factors]).sum(axis=1)
         return np.asarray(constant - (self._errors**2).sum(axis=(1, 2)) / 2 - 2 * log_determinants)
 
@@ -68,7 +65,8 @@ class BasisLearner:
             self._weights = np.concatenate([self._weights, self._weights[-1:]])
             self._grams.append(np.zeros_like(self._sums[0]))
             self._moments.append(np.zeros_like(self._sums[1]))
-        gain = _solve_lower(self._factors[pattern], self._cross[pattern].T)
+        factor, cross = self._factors[pattern], self._cross[pattern]
+        gain = scipy.linalg.lapack.dtrtrs(factor, cross.T, lower=True)[0]
         self._weights[pattern] += gain.T @ self._errors[pattern]
         self._covariances[pattern] -= gain.T @ gain
         self._grams[pattern] += self._sums[0]

@@ -4,7 +4,7 @@ A logger gives an ellipse, metres, an Argos class, a dilution of precision (DOP)
 satellites. All become ellipses. Fixes of one kind or class are a group, whose scale is fitted.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -128,13 +128,8 @@ def find_sources(table: Table, given: str | None) -> list[ErrorColumns]:
     """The columns of `--error`, or else those with known names. "none" asks for none."""
     if given is not None:
         return [] if given == "none" and given not in table else [_named(table, given)]
-    return list(_obvious_sources(table))
-
-
-def _obvious_sources(table: Table) -> Iterator[ErrorColumns]:
-    ellipse = [columns_named(table.columns, names.split())[:1] for names in _ELLIPSE]
-    if all(ellipse):
-        yield ErrorColumns("ellipse", tuple(found[0] for found in ellipse))
+    ellipse = [c for names in _ELLIPSE for c in columns_named(table.columns, names.split())[:1]]
+    sources = [ErrorColumns("ellipse", tuple(ellipse))] if len(ellipse) == 3 else []
     for kind, names in _NAMES.items():
         for column in columns_named(table.columns, names.split())[:1]:
             # A receiver's "quality" is a digit too, and an "accuracy" may be a word.
@@ -144,7 +139,8 @@ def _obvious_sources(table: Table) -> Iterator[ErrorColumns]:
                 needs_letters = bool(columns_named([column], ["quality"]))
                 is_usable = _holds_classes(table, column, needs_letters)
             if is_usable:
-                yield ErrorColumns(kind, (column,))
+                sources.append(ErrorColumns(kind, (column,)))
+    return sources
 
 
 def _named(table: Table, given: str) -> ErrorColumns:

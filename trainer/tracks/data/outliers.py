@@ -6,7 +6,8 @@ seconds is at the traveller's own pace, or with the chance π a burst:
 
     P(a step this long) = (1 − π) T₄(r / own) + π T₂(r / (burst speed · Δt)),
 
-where Tν is the tail of Student's t in a plane. A fault explains a step of any length.
+where Tν is the tail of Student's t in a plane. A fault explains a step of any length. With
+`--max-speed`, `too_fast` is used instead.
 """
 
 from typing import NamedTuple, Self
@@ -17,6 +18,7 @@ import scipy
 from kriglet.trainer.core import student
 from kriglet.trainer.core.archive import Record
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
+from kriglet.trainer.core.jit import compiled
 from kriglet.trainer.tracks.base.geodesy import displacement
 from kriglet.trainer.tracks.base.posterior import Posterior
 from kriglet.trainer.tracks.base.trip import Trip
@@ -29,6 +31,7 @@ _FAULT_COST = 3.5  # nats for each jump: one fault in a thousand fixes, just lik
 _LASTING_COST = 0.1  # nats for each of its fixes: few faults last for a hundred
 _JUMP = 0.1  # the tail at one's own pace below which a fault may begin or end; it bounds the work
 _LOOK_BACK = 600  # such places within one run of faults; likewise
+_LARGEST_RADIUS = 6_399_594.0  # of the ellipsoid's curvature, so that no step is taken as short
 
 
 class _StepModel:
@@ -136,3 +139,34 @@ class OutlierEffect(NamedTuple):
         values = np.pad(np.hstack([self.shifts, self.widths]), ((0, len(believed)), (0, 0)))[order]
         found = np.column_stack([np.interp(times, knots[order], column) for column in values.T])
         return found[:, :2], found[:, 2:]
+
+
+def too_fast(trip: Trip, max_speed: float) -> BoolArray:
+    """(k,) the fewest fixes to leave out, so that no step is faster than so many m/s."""
+    north, east = np.radians(trip.degrees.T)
+    points = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east)])
+    points = np.column_stack([points, np.sin(north)])
+    return ~_longest_chain(points, trip.times - trip.times[0], max_speed / _LARGEST_RADIUS)
+
+
+@compiled()
+def _longest_chain(points: FloatArray, times: FloatArray, speed: float) -> BoolArray:
+    """The most points of a unit sphere that can be visited in order at this speed, by dynamic
+    programming: length[b] is the longest chain that ends at b, and longest[b] the best up to b."""
+    count = len(times)
+    length, longest, before = np.ones(count), np.ones(count), np.full(count, -1)
+    for b in range(1, count):
+        a = b - 1
+        while a >= 0 and longest[a] >= length[b]:
+            if length[a] >= length[b]:
+                square = 0.0
+                for axis in range(3):
+                    square += (points[a, axis] - points[b, axis]) ** 2
+                if 2 * np.arcsin(min(np.sqrt(square) / 2, 1.0)) <= speed * (times[b] - times[a]):
+                    length[b], before[b] = length[a] + 1, a
+            a -= 1
+        longest[b] = max(longest[b - 1], length[b])
+    kept, last = np.zeros(count, np.bool_), int(np.argmax(length))
+    while last >= 0:
+        kept[last], last = True, before[last]
+    return kept

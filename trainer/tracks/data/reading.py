@@ -16,9 +16,8 @@ from kriglet.trainer.tables.cells.names import counted, quoted
 from kriglet.trainer.tracks.base.fix_errors import ErrorColumns, FixErrors
 from kriglet.trainer.tracks.base.geodesy import displacement, wrapped
 from kriglet.trainer.tracks.base.trip import Path, Trip
-from kriglet.trainer.tracks.data.outliers import doubted_fixes
+from kriglet.trainer.tracks.data.outliers import doubted_fixes, too_fast
 from kriglet.trainer.tracks.data.rows import refuse_several_tracks, spread_stamps, time_order
-from kriglet.trainer.tracks.data.speed_limit import too_fast
 from kriglet.trainer.units.ellipsoid import MAX_LATITUDE
 
 log = logging.getLogger(__name__)

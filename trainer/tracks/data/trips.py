@@ -11,7 +11,7 @@ from kriglet.trainer.tables.cells.names import counted, listed, quoted
 from kriglet.trainer.tracks.base.fix_errors import find_sources
 from kriglet.trainer.tracks.data.reading import Fixes, TimeKind, TooFewFixes, read_trip
 from kriglet.trainer.tracks.data.rows import id_column, rows_by_id
-from kriglet.trainer.trajectories.flags import flagged_rows
+from kriglet.trainer.trajectories.points import flagged_rows
 
 log = logging.getLogger(__name__)
 

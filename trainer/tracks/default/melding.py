@@ -22,7 +22,6 @@ from kriglet.trainer.tracks.base.method import AXES, Method, Settings
 from kriglet.trainer.tracks.base.posterior import Posterior
 from kriglet.trainer.tracks.base.trip import Trip
 
-VARIANCE_SPREAD = 3.0  # of a log deviation: nearly the thesis's flat prior, but proper
 _IN_A_GAP = 1e4  # times the path's usual error rate, so that it says nothing there
 
 
@@ -45,6 +44,7 @@ class TrackPrior(ABC):
     centre: FloatArray
     spread: FloatArray
     knots: FloatArray = np.zeros(0)
+    log_std_spread = 3.0  # of a log deviation: nearly the thesis's flat prior, but proper
 
     @abstractmethod
     def dynamics(self, theta: FloatArray, nodes: FloatArray) -> Dynamics: ...
@@ -57,7 +57,7 @@ class Brownian(TrackPrior):
     """dη = σ dW."""
 
     def __init__(self, trip: Trip) -> None:
-        self.centre, self.spread = np.log([trip.scales.wander]), np.array([VARIANCE_SPREAD])
+        self.centre, self.spread = np.log([trip.scales.wander]), np.array([self.log_std_spread])
         self._vague = trip.scales.vague
 
     def dynamics(self, theta: FloatArray, nodes: FloatArray) -> Dynamics:
@@ -95,7 +95,7 @@ class AxisMelding:
         self.hyperposterior = Hyperposterior(
             log_likelihood,
             np.append(prior.centre, [np.log(error), gps_centre]),
-            np.append(prior.spread, [VARIANCE_SPREAD, gps_spread]),
+            np.append(prior.spread, [prior.log_std_spread, gps_spread]),
         )
         self.mode = self.hyperposterior.mode()
         self.log_density = self.hyperposterior.log_density(self.mode)

@@ -103,7 +103,8 @@ class Iterate(NamedTuple):
             if learning and errors_too:
                 fit = replace(fit, tails=StudentErrors.likeliest(evidence, _SCALES))
             posterior, more = fit.tails.weigh(evidence)
-            errors = _damped(errors, evidence.multipliers(posterior)) if errors_too else errors
+            if errors_too:
+                errors = errors * (evidence.multipliers(posterior) / errors) ** _DAMPING
             log_evidence += more
         if not (activity := fit.activity):
             return type(self)(fit, errors, self.levels, log_evidence)
@@ -118,12 +119,8 @@ class Iterate(NamedTuple):
         )
         activity = activity.improved(evidence, waits) if learning else activity
         posterior, more = activity.weigh(evidence, waits)
-        levels = _damped(self.levels, evidence.multipliers(posterior))
+        levels = self.levels * (evidence.multipliers(posterior) / self.levels) ** _DAMPING
         return type(self)(replace(fit, activity=activity), errors, levels, log_evidence + more)
-
-
-def _damped(old: FloatArray, new: FloatArray) -> FloatArray:
-    return np.asarray(old * (new / old) ** _DAMPING)
 
 
 def _refined(

@@ -172,7 +172,6 @@ class AdaptiveModel:
             effects += [Effect(np.zeros(2), std, time, activity=stated)] * 2
         return effects
 
-    @staticmethod
-    def _loading(parameters: Parameters, size: int) -> FloatArray:
+    def _loading(self, parameters: Parameters, size: int) -> FloatArray:
         """(2, size) what a fix observes of the state: η + b."""
         return np.eye(2, size) + bool(slow_share(parameters)) * np.eye(2, size, size - 2)

@@ -12,13 +12,7 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tracks.base.method import Settings
 from kriglet.trainer.tracks.base.trip import Trip
-from kriglet.trainer.tracks.default.melding import (
-    VARIANCE_SPREAD,
-    AxisMelding,
-    Dynamics,
-    Melding,
-    TrackPrior,
-)
+from kriglet.trainer.tracks.default.melding import AxisMelding, Dynamics, Melding, TrackPrior
 
 MOST_KNOTS = 20  # Each adds a parameter, and so time.
 _MOST_FOUND_KNOTS, _LEAST_PERIOD_FIXES = 8, 12  # see HeterogeneousMelding
@@ -35,7 +29,7 @@ class Heterogeneous(TrackPrior):
     def __init__(self, trip: Trip, inner: FloatArray) -> None:
         self.knots = np.concatenate([trip.times[:1], inner, trip.times[-1:]])
         self.centre = np.full(len(self.knots), np.log(trip.scales.wander))
-        self.spread = np.append(VARIANCE_SPREAD, np.full(len(inner) + 1, _PERIOD_SPREAD))
+        self.spread = np.repeat([self.log_std_spread, _PERIOD_SPREAD], [1, len(inner) + 1])
         self._vague = trip.scales.vague
 
     def dynamics(self, theta: FloatArray, nodes: FloatArray) -> Dynamics:

@@ -12,13 +12,7 @@ from numpy.polynomial.legendre import leggauss
 from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.tracks.base.method import Settings
 from kriglet.trainer.tracks.base.trip import Trip
-from kriglet.trainer.tracks.default.melding import (
-    VARIANCE_SPREAD,
-    AxisMelding,
-    Dynamics,
-    Melding,
-    TrackPrior,
-)
+from kriglet.trainer.tracks.default.melding import AxisMelding, Dynamics, Melding, TrackPrior
 
 MOST_SPLINE_TERMS = 12  # twice the thesis's most; each is a state or a parameter
 # The thesis's (functions, order) for each of the two splines: 81 models in all.
@@ -45,7 +39,7 @@ class GeneralisedOU(TrackPrior):
     def __init__(self, trip: Trip, splines: tuple[int, ...]) -> None:
         self.splines, self._trip = splines, trip
         self.centre = np.append(np.log(trip.scales.wander), np.zeros(splines[0] - 1))
-        self.spread = np.append(VARIANCE_SPREAD, np.full(splines[0] - 1, _COEFFICIENT_SPREAD))
+        self.spread = np.repeat([self.log_std_spread, _COEFFICIENT_SPREAD], [1, splines[0] - 1])
         self._nodes = np.zeros(0)
 
     def dynamics(self, theta: FloatArray, nodes: FloatArray) -> Dynamics:

@@ -1,4 +1,4 @@
-"""Choose the form of a potential, or no drift, by forward validation in time.
+"""Forward validation in time: it chooses the form of a potential, or no drift, and scores it.
 
 Each stretch is predicted from the steps before it alone. Later positions hold the sum of the steps
 between, so a fit that saw them would seem to find a drift in any random walk.
@@ -13,6 +13,9 @@ import numpy as np
 import scipy
 
 from kriglet.trainer.core.arrays import FloatArray
+from kriglet.trainer.core.errors import InputError
+from kriglet.trainer.core.progress import progress
+from kriglet.trainer.core.scores import coverage, rmse, without_outliers
 from kriglet.trainer.potential.basis import Basis
 from kriglet.trainer.potential.fitting import Mixture, autocorrelation_time
 from kriglet.trainer.potential.steps import Steps
@@ -26,6 +29,7 @@ _MIN_ERROR_GAIN = 3.0  # nats, to allow for such an error: a likelihood ratio te
 _STRETCHES, _MIXTURE_STRETCHES = 12, 2  # A mixture is slow to fit.
 _FIRST_SHARE = 0.15  # of the steps, which only train
 _MOST_STEPS, _PIECES = 30_000, 10  # A longer table is judged on so many pieces.
+_STRETCHES_PER_FOLD = 4  # Short stretches are predicted from nearly all that came before them.
 
 
 class FormChoice(NamedTuple):
@@ -53,7 +57,8 @@ def choose(
     steps: Steps, basis: Basis, forms: Sequence[str], components: int, seed: int
 ) -> FormChoice:
     """Each form in turn takes the place of the best so far, if it clearly predicts better."""
-    steps = _thinned(steps)
+    if (count := len(steps.waits)) > _MOST_STEPS:
+        steps = steps.take(np.arange(count) % (count // _PIECES) < _MOST_STEPS // _PIECES)
     parts = list(stretches(len(steps.waits), _STRETCHES if components == 1 else _MIXTURE_STRETCHES))
     later = steps.take(slice(parts[0][1].start, None))
     best, drifts, evidence = NO_DRIFT, {}, {}
@@ -67,7 +72,11 @@ def choose(
         drifts[form] = np.vstack(found)
         evidence[form] = _z_score(later, drifts[form])
         if form == "bowl" and components == 1:
-            evidence[form] = max(evidence[form], _home_range_z_score(steps))
+            # A pull toward the mean place so far shows a home range before the bowl can be fitted:
+            # in 17 of 20 short simulated tracks, against 12 without it.
+            places = steps.places[:, 0]
+            means = np.cumsum(places, axis=0) / np.arange(1, len(places) + 1)[:, None]
+            evidence[form] = max(evidence[form], _z_score(steps, means - places))
         is_surer = evidence[form] > evidence.get(best, _MIN_Z)
         if is_surer and (best == NO_DRIFT or _gain(later, drifts[form], drifts[best]) > _MIN_GAIN):
             best = form
@@ -124,15 +133,6 @@ def _regress(steps: Steps, drift: FloatArray, error: float) -> _MoveRegression:
     return _MoveRegression(log_likelihood, drift, moves, slope)
 
 
-def _home_range_z_score(steps: Steps) -> float:
-    """The z-score of a pull toward the mean place so far. It shows a home range before the bowl's
-    depth and centre can be fitted: in 17 of 20 short simulated tracks, against 12 without it.
-    """
-    places = steps.places[:, 0]
-    means = np.cumsum(places, axis=0) / np.arange(1, len(places) + 1)[:, None]
-    return _z_score(steps, means - places)
-
-
 def _gain(steps: Steps, richer: FloatArray, simpler: FloatArray) -> float:
     """The log likelihood ratio of two (n, 2) drifts, over the residuals' autocorrelation time."""
     roots = np.sqrt(steps.waits)[:, None]
@@ -141,8 +141,49 @@ def _gain(steps: Steps, richer: FloatArray, simpler: FloatArray) -> float:
     return float((others**2 - residuals**2).sum() / (2 * variance))
 
 
-def _thinned(steps: Steps) -> Steps:
-    """Some unbroken pieces of a long table."""
-    if (count := len(steps.waits)) <= _MOST_STEPS:
-        return steps
-    return steps.take(np.arange(count) % (count // _PIECES) < _MOST_STEPS // _PIECES)
+def cross_validate(
+    steps: Steps, weights: FloatArray, basis: Basis, components: int, folds: int, seed: int
+) -> dict[str, Any]:
+    """Four stretches a fold, or one for a mixture. Each is predicted from the steps before it.
+
+    The weights (n,) count in each fit, and in no score.
+    """
+    count = len(steps.waits)
+    if not 2 <= folds <= count // _STRETCHES_PER_FOLD:
+        raise InputError(f"--folds must be from 2 to {count // _STRETCHES_PER_FOLD:,} here.")
+    parts = list(stretches(count, folds * (_STRETCHES_PER_FOLD if components == 1 else 1)))
+    later, believed = steps.take(rest := slice(parts[0][1].start, None)), weights[rest] == 1
+    alone = steps._replace(places=steps.places[:, :1])  # without the attractors
+    name = basis.form + (" with attractors" if basis.form_size and basis.attractors else "")
+    models = {f"mixture of {components}": (steps, basis, components)} if components > 1 else {}
+    models[name] = (steps, basis, 1)
+    for form in reversed(CANDIDATES):
+        models.setdefault(form, (alone, replace(basis, form=form, attractors=0), 1))
+    rows = []
+
+    def score(method: str, mean: FloatArray, variance: FloatArray, density: FloatArray) -> None:
+        row = {"method": method, "rmse": rmse(later.velocity, mean)}
+        row |= without_outliers(later.velocity, mean, believed)
+        row["log_density"] = float(density.mean())
+        rows.append(row | {"coverage": coverage(later.velocity, mean, np.sqrt(variance))})
+
+    with progress("Cross-validating", len(models) * len(parts)) as advance:
+        for method, (used, functions, mixed) in models.items():
+            found, weighted = [], used.weighted(weights)
+            for past, own in parts:
+                mixture = Mixture.fit(weighted.take(past), functions, mixed, seed)
+                held = used.take(own)
+                density = scipy.special.logsumexp(mixture.log_joint(held), axis=1)
+                found.append((*mixture.drift(held.places, held.waits), density))
+                advance(1)
+            score(method, *map(np.concatenate, zip(*found, strict=True)))
+    # With no drift, σ² is the earlier steps' mean of velocity² · Δt.
+    squares = (steps.velocity**2).mean(axis=1) * steps.waits
+    rates = np.concatenate(
+        [np.full(own.stop - own.start, (squares * weights)[past].mean()) for past, own in parts]
+    )
+    rates = np.maximum(rates, 1e-6 * (squares * weights).mean())
+    density = np.log(later.waits / (2 * np.pi * rates)) - squares[-len(rates) :] / rates
+    score(NO_DRIFT, 0 * later.velocity, (rates / later.waits)[:, None], density)
+    doubted = {} if believed.all() else {"doubted": int((~believed).sum())}
+    return {"steps": count, **doubted, "folds": folds, "methods": rows}

@@ -1,1 +1,0 @@
-"""`--method exact`: the paper's method as printed, kept to reproduce it."""
