@@ -1,5 +1,5 @@
-// Where pushed models go. A node writes only within the area that the sketch gives it, and each
-// area holds two models: the one in use, and the next.
+// Flash areas for models that are uploaded ("pushed") to a running board. It writes only within the
+// area that the sketch gives it, and each area holds two models: the one in use, and the next.
 #ifndef KRIGLET_FLASH_H
 #define KRIGLET_FLASH_H
 

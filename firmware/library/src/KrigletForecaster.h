@@ -1,5 +1,5 @@
-// The counts and spacetime models in the units of their training table, with a state of their own.
-//
+// C++ forecasters of sensors' counts (Counts) and readings (SpaceTime), in the training table's
+// units. Each keeps its own state. A "served" sensor is one that this board forecasts.
 // A time is seconds from 1970 on the local clock, or a number as in the training table. Sensors go
 // by the numbers in the model's header. kg_counts.h and kg_spacetime.h explain the statuses.
 #ifndef KRIGLET_FORECASTER_H

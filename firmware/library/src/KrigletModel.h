@@ -1,4 +1,4 @@
-// A model that can be verified and replaced while the firmware uses it, whatever carries the bytes.
+// A model that a computer can test ("verify") and replace ("push") while the firmware uses it.
 // Sketches use it through KrigletNode.h. It needs C++11 and calloc, and no C++ library.
 #ifndef KG_MODEL_CLASS_H
 #define KG_MODEL_CLASS_H
@@ -46,7 +46,7 @@ inline double shifted(double value, int64_t decimals)
     return decimals < 0 ? value / factor : value * factor;
 }
 
-inline double from_ticks(kg_value ticks, int32_t decimals)
+inline double from_ticks(kg_value ticks, int32_t decimals)  // Ticks are value * 10^decimals.
 {
     return shifted(static_cast<double>(ticks), -static_cast<int64_t>(decimals));
 }

@@ -8,7 +8,7 @@
 
 enum { OPERATION_OBSERVE = 1, OPERATION_FORECAST };
 enum { PER_EXPOSURE = KG_NETWORK_OWN_WORDS, TRUST, WIDENING, BUNCHING };
-enum { COUNT, PROFILE, EXPOSURE }; /* A reading; the filter takes the first two over the dispersion. */
+enum { COUNT, PROFILE, EXPOSURE }; /* A reading. EXPOSURE is the time counted, over the usual. */
 
 #define TABLES 1u
 #define MAX_LOG KG_REAL(30 << 25, -25) /* 30: the farthest log rate from the profile's */
@@ -25,7 +25,7 @@ static int check(kg_reader *reader)
     return extent < 0 ? extent : kg_pooled_check(&network, extent, network.end);
 }
 
-/* The log of the expected count over the profile's. */
+/* log(expected count / profile) = mean + (variance - prior variance) / 2, within +-MAX_LOG. */
 KG_NOINLINE kg_real shift(const kg_filter_moments *moments)
 {
     kg_real learnt = kg_real_subtract(moments->variance, moments->prior);
@@ -47,8 +47,8 @@ static kg_real update(const kg_filter_moments *moments, const kg_real *reading, 
                            kg_real_divide(shrink, gain));
 }
 
-/* Locates the time. Sets EXPOSURE, the exposure over the typical one, and PROFILE, the profile times that.
- * Returns 0 for a bad argument. */
+/* Finds the time's step. Sets EXPOSURE, the exposure over the typical one, and PROFILE, the profile
+ * times that. Returns 0 for a bad argument. */
 KG_NOINLINE int look_up(kg_network *network, kg_value time, uint32_t sensor, kg_value exposure,
                       kg_real *reading)
 {
@@ -62,6 +62,7 @@ KG_NOINLINE int look_up(kg_network *network, kg_value time, uint32_t sensor, kg_
     return 1;
 }
 
+/* Gives a count to the regressions or, if there are none, over its dispersion to the filter. */
 KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uint32_t sensor,
                         kg_value count, kg_value exposure)
 {
@@ -108,7 +109,7 @@ KG_NOINLINE void interval(kg_real mean, kg_real excess, kg_counts_result *result
     static const kg_real tails[] = {KG_REAL(858993459, -35), KG_REAL(1046898278, -30)}; /* 0.025, 0.975 */
     kg_real ratio = kg_real_add(KG_REAL_ONE, excess);
     kg_real std = kg_real_sqrt(kg_real_multiply(mean, ratio)), one = kg_real_of(KG_COUNTS_ONE, 0);
-    uint32_t found = 0;
+    uint32_t found = 0; /* ends of the interval */
     if (kg_real_less(mean, SUMMED_BELOW)) {
         kg_real log = kg_real_multiply(kg_real_divide(mean, excess), kg_real_log(ratio));
         kg_real term = kg_real_exp(kg_real_negate(log)), total = 0, above = mean, below = 0;
@@ -130,7 +131,8 @@ KG_NOINLINE void interval(kg_real mean, kg_real excess, kg_counts_result *result
     result->std = kg_real_round(kg_real_multiply(std, one));
 }
 
-/* A stuck sensor is forecast to stay so, with an interval that holds its recovery too. */
+/* The result from the regressions' mean and variance, within the limits if `is_limited`. A stuck
+ * sensor is forecast to stay so, with an interval that holds its recovery too. */
 KG_NOINLINE void from_forecast(const kg_forecast *found, int is_limited, kg_counts_result *result)
 {
     kg_real excess = kg_pooled_minus(kg_real_divide(found->variance, found->mean), KG_REAL_ONE);
@@ -160,7 +162,8 @@ KG_NOINLINE void from_forecast(const kg_forecast *found, int is_limited, kg_coun
     }
 }
 
-/* For a blob with only the Kalman filter. The trainer's `Calibration` gives the variance. */
+/* For a blob with only the Kalman filter: mean = profile exp(TRUST shift), and variance / mean =
+ * dispersion + BUNCHING + WIDENING (exp(the log rate's variance) - 1) mean. */
 KG_NOINLINE void from_filter(kg_network *network, const uint64_t *state, uint32_t sensor,
                              kg_real mean, kg_counts_result *result)
 {

@@ -1,10 +1,10 @@
-/* Drift correction as one serial operation. In: the filter's state, a time, a regressor's mean and
- * deviation, and perhaps a reference reading. Out: the corrected pair, the offset, the gain, the
- * last reference's time, and after a reference the new state. */
+/* A sensor's drift correction (an offset and a gain, learnt from reference readings) as one serial
+ * operation. In: the filter's state, a time, a regressor's mean and deviation, and perhaps a
+ * reference. Out: the corrected pair, offset, gain, last reference's time, and any new state. */
 #include "kg_drift.h"
 #include "kg_engine.h"
 
-enum { STATE = 8, TIME = STATE, MEAN, STD, REFERENCE };
+enum { STATE = 8, TIME = STATE, MEAN, STD, REFERENCE }; /* The state travels as 8 values. */
 enum { OUT_MEAN, OUT_STD, OUT_OFFSET, OUT_GAIN, OUT_SINCE, OUT_STATE };
 
 KG_COLD int kg_drift_call(const kg_model *model, uint32_t operation, const kg_values *in,

@@ -1,5 +1,5 @@
-/* Private to the runtime: what an engine provides, and how it reads a blob.
- *
+/* Private to the runtime: what an engine (the code for one kind of model) provides, and how it
+ * reads a blob (a model, as an array of 32-bit words).
  * Flash can fail or change after kg_open, so a word that passed `check` may come back as anything.
  * No content may corrupt memory or hang a call, and a failed read must end in KG_ERROR_READ.
  * An engine keeps these rules; tests/firmware/test_fuzz.py tries them on every frozen export.

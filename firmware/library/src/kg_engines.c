@@ -1,4 +1,5 @@
-/* The list of engines, in a file of its own so that a sketch links only those it names. */
+/* Opens a model of any kind by trying each engine (the code for one kind). This is a file of its
+ * own, so that a sketch that names its engine links no other. */
 #include "kg_counts.h"
 #include "kg_field.h"
 #include "kg_reckon.h"

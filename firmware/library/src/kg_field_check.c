@@ -2,7 +2,7 @@
  * leads to a whole leaf within it. Gives its packed numbers of inputs and outputs, or an error. */
 #include "kg_field_steps.h"
 
-/* The words of a terminal node, or 0 if it is none, or names rows beyond the table. */
+/* A leaf's size in words, or 0 if its tag is unknown or it uses rows beyond the kernel's table. */
 static uint32_t end_words(kg_reader *reader, uint32_t at, uint32_t head, uint32_t shape,
                           uint32_t table_words)
 {

@@ -7,9 +7,11 @@
  * codegen/field/reference.py computes the same bits. */
 #include "kg_field_steps.h"
 
-/* `evaluate` is compiled twice (see kg_field_steps.h). If `direct`: one output, up to 3 inputs. */
+/* `evaluate` is compiled twice. "Direct" is the fast path, for mapped memory, one output and up to
+ * 3 inputs; "any" checks each read. An "extent" packs the numbers of inputs and outputs. */
 #define MOST_DIRECT_INPUTS 3u
 
+/* An outside input's offset, wrapped by its period; else the nearer edge's, with a flag above. */
 KG_COLD KG_SHARED uint64_t kg_field_bring_inside(const uint32_t *input, kg_value x)
 {
     kg_value origin = (kg_value)long_at(input + KG_INPUT_ORIGIN);
@@ -28,7 +30,7 @@ KG_COLD KG_SHARED uint64_t kg_field_bring_inside(const uint32_t *input, kg_value
     return (uint64_t)KG_OUTSIDE << 32 | (below ? 0 : span);
 }
 
-/* The inner loop for a constant number of inputs, which keeps the query in registers. */
+/* Sums weight * kernel over a leaf's terms. A constant `inputs` keeps the query in registers. */
 KG_INLINE sums sum_few(const uint32_t *term, const uint32_t *end, position table,
                        const uint32_t *query, uint32_t shift, uint32_t inputs, int with_std)
 {

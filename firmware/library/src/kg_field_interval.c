@@ -1,16 +1,15 @@
-/* The 95 % interval about a mean. codegen/regressor/interval.py computes the same bits.
- *
- * A model of a skewed target has a table just before its tree, with an entry for each quarter of an
- * octave of std / mean, from 2^-8 to 2^4. All else there comes in rows of 16 words, so
- * the remainder tells whether it is present. Without it, the interval is mean +- 1.96 std. */
+/* The 95 % interval about a regressor's mean: mean +- 1.96 std, unless the target is skewed.
+ * Such a model has a table of the interval's ends just before its tree, with an entry for each
+ * quarter of an octave of std / mean, from 2^-8 to 2^4. All else there comes in rows of 16 words,
+ * so the remainder tells whether the table is present.
+ * codegen/regressor/interval.py computes the same bits. */
 #include "kg_field_layout.h"
 #include "kg_math.h"
 
 #define TABLE_WORDS 49u
 #define NORMAL 526123826u /* 1.959964, Q4.28 */
 
-/* value * fraction / 2^32. */
-KG_NOINLINE uint64_t times(uint64_t value, uint32_t fraction)
+KG_NOINLINE uint64_t times(uint64_t value, uint32_t fraction) /* value * fraction / 2^32 */
 {
     uint32_t high = (uint32_t)(value >> 32);
     return ((uint64_t)kg_multiply_high(high, fraction) << 32 | high * fraction) +

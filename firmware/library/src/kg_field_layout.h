@@ -17,7 +17,7 @@ enum { KG_FIELD_SHAPE, KG_FIELD_TREE, KG_FIELD_HEADER_WORDS };
 enum {
     KG_INPUT_ORIGIN = 0,
     KG_INPUT_SPAN = 2,
-    KG_INPUT_MULTIPLIER = 3,
+    KG_INPUT_MULTIPLIER = 3, /* grid steps = (x - origin) * this / 2^32 */
     KG_INPUT_PERIOD = 4,
     KG_INPUT_DECIMALS = 6,
     KG_INPUT_WORDS = 7
@@ -28,15 +28,15 @@ enum { KG_SUM_CONSTANT, KG_SUM_LOW, KG_SUM_HIGH, KG_SUM_WORDS };
 
 #define KG_SHAPE_INPUTS(shape) ((shape) & 0xFFu)
 #define KG_SHAPE_OUTPUTS(shape) ((shape) >> 8 & 0xFFu)
-#define KG_SHAPE_LOG(shape) ((shape) >> 16)
-/* In a layered model only: a block for the postprocess follows the output's words. */
+#define KG_SHAPE_LOG(shape) ((shape) >> 16) /* 1 if the sums are logarithms */
+/* In a layered model only: limits and extrapolation (POST) follow the output's words. */
 #define KG_SHAPE_POSTPROCESS (1u << 24)
 
 /* Word offsets within the head of that block. */
 enum {
     KG_POST_LOW = 0,
     KG_POST_HIGH = 2,
-    KG_POST_BOXES = 4,
+    KG_POST_BOXES = 4, /* the number of regions round outliers, where the deviation is raised */
     KG_POST_NEVER_NEGATIVE = 5,
     KG_POST_LOGARITHMS = 6,
     KG_POST_EXTRAPOLATES = 7,
@@ -54,7 +54,7 @@ KG_INLINE kg_value kg_field_limited(kg_reader *reader, uint32_t block, kg_value 
 }
 
 /* The first word of a node of the tree. A tag below KG_TAG_ELSEWHERE is a split's input. */
-#define KG_TAG_ELSEWHERE 30u
+#define KG_TAG_ELSEWHERE 30u /* Another device owns this region. */
 #define KG_TAG_LEAF 31u
 #define KG_HEAD_TAG(head) ((head) & 31u)
 #define KG_HEAD_VALUE(head) ((head) >> 5) /* A split's threshold, or the owner's number. */

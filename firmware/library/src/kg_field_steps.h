@@ -25,7 +25,7 @@ typedef struct {
  * and anything else stops at the nearer edge. Returns its offset, with the flag above it. */
 uint64_t kg_field_bring_inside(const uint32_t *input, kg_value x);
 
-/* One input on the grid. Adds KG_OUTSIDE to the status if need be. */
+/* An input in grid steps: (x - origin) * multiplier / 2^32. May add KG_OUTSIDE to the status. */
 KG_INLINE uint32_t place(int direct, kg_reader *reader, position at, const kg_value *x, int *status,
                          uint32_t *copy)
 {
@@ -101,7 +101,7 @@ KG_INLINE uint32_t kg_tree_end(kg_reader *reader, uint32_t at, uint32_t end, uin
                                                     uint32_t),
                                uint32_t shape, uint32_t table_words)
 {
-    uint32_t awaited[KG_FIELD_MAX_DEPTH], depth = 0;
+    uint32_t awaited[KG_FIELD_MAX_DEPTH], depth = 0; /* where right children must lie */
     while (at < end) {
         uint32_t head = kg_word(reader, at);
         if (KG_HEAD_TAG(head) < inputs) {

@@ -5,8 +5,7 @@
 /* After the mean comes each column j in turn: U[0][j] to U[j - 1][j], then D[j]. */
 #define COLUMN(filter, size, j) ((filter) + (size) + (j) * ((j) + 1) / 2)
 
-/* sum + a * b */
-KG_NOINLINE kg_real plus_product(kg_real sum, kg_real a, kg_real b)
+KG_NOINLINE kg_real plus_product(kg_real sum, kg_real a, kg_real b) /* sum + a * b */
 {
     return a && b ? kg_real_add(sum, kg_real_multiply(a, b)) : sum;
 }
@@ -59,6 +58,7 @@ void kg_filter_reset(kg_real *filter, uint32_t size)
     copy_or_clear(filter, 0, KG_FILTER_CELLS(size));
 }
 
+/* The time update of one component: x[index] = factor * x[index] + noise of `variance`. */
 void kg_filter_decay(kg_real *filter, uint32_t size, uint32_t index, kg_real factor,
                      kg_real variance)
 {
@@ -94,7 +94,8 @@ void kg_filter_disturb(kg_real *filter, uint32_t size, const kg_real *direction,
     add_outer(filter, size, a, size, variance);
 }
 
-/* Bierman's update (1977). `total` grows column by column to the innovation's variance. */
+/* Conditions on value = loading . x + noise, by Bierman's update (1977). `total` grows column by
+ * column to the innovation's variance. */
 void kg_filter_observe(kg_real *filter, uint32_t size, const kg_real *loading, kg_real value,
                        kg_real variance)
 {

@@ -1,4 +1,5 @@
-/* Software floating point with a 30-bit mantissa. kg_filter_real.h gives the format. */
+/* Software floating point, for a chip with no divider or floating-point unit. A kg_real is its
+ * signed low word, from 2^29 to under 2^30 in size or else 0, times 2 to its signed high word. */
 #include "kg_filter_real.h"
 
 #include "kg_math.h"
@@ -53,7 +54,7 @@ KG_NOINLINE uint32_t quotient(uint32_t top, uint32_t bottom, uint32_t bits)
     return result;
 }
 
-kg_real kg_real_of(kg_value value, int32_t exponent)
+kg_real kg_real_of(kg_value value, int32_t exponent) /* value * 2^exponent */
 {
     uint64_t size = value < 0 ? 0u - (uint64_t)value : (uint64_t)value;
     uint32_t high = (uint32_t)(size >> 32), low = (uint32_t)size, extra = 0;
@@ -64,13 +65,13 @@ kg_real kg_real_of(kg_value value, int32_t exponent)
     return make(low, (uint32_t)exponent + extra, (uint32_t)((uint64_t)value >> 32));
 }
 
-kg_real kg_real_at(kg_reader *reader, uint32_t index)
+kg_real kg_real_at(kg_reader *reader, uint32_t index) /* a 24-bit mantissa, 8-bit exponent */
 {
     uint32_t word = kg_word(reader, index), mantissa = (uint32_t)((int32_t)word >> 8);
     return make(size_of(mantissa), (uint32_t)((int32_t)(word << 24) >> 24), mantissa);
 }
 
-kg_real kg_real_clean(uint64_t bits)
+kg_real kg_real_clean(uint64_t bits) /* Normalises any 64 bits. */
 {
     return make(size_of(MANTISSA(bits)), EXPONENT(bits), MANTISSA(bits));
 }

@@ -7,12 +7,12 @@
 /* A trend's term names an input in 5 bits, so the query has room for any that it could name. */
 #define QUERY_WORDS 32u
 
-KG_NOINLINE uint32_t horner(uint32_t sum, uint32_t coefficient, uint32_t fraction)
+KG_NOINLINE uint32_t horner(uint32_t sum, uint32_t coefficient, uint32_t fraction) /* Q0.32 */
 {
     return kg_multiply_high(sum + coefficient, fraction);
 }
 
-/* kg_exp2, to a relative error under 1e-8 before it is rounded down: 2^f - 1 as a sextic. */
+/* 2^(x / 2^20), to a relative error under 1e-8 before it is rounded down: 2^f - 1 as a sextic. */
 KG_NOINLINE kg_value fine_exp2(int32_t x)
 {
     uint32_t held = (uint32_t)kg_held(x, 0, (62u << 20) - 1), fraction = held << 12;

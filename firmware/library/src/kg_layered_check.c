@@ -2,7 +2,7 @@
  * leaf, and the rows of the kernel's table that it uses, must lie within the blob. */
 #include "kg_layered_layout.h"
 
-/* The words of a terminal node, or 0 if it is none, or names rows beyond the table. */
+/* A leaf's size in words, or 0 if its tag is unknown or it uses rows beyond the kernel's table. */
 static uint32_t end_words(kg_reader *reader, uint32_t at, uint32_t head, uint32_t inputs,
                           uint32_t table_words)
 {
@@ -51,7 +51,7 @@ KG_INLINE int layer_is_whole(kg_reader *reader, uint32_t layer, uint32_t length,
     return !next || next == layer + length;
 }
 
-KG_COLD int kg_layered_check(kg_reader *reader)
+KG_COLD int kg_layered_check(kg_reader *reader) /* Gives the packed shape, or an error. */
 {
     uint32_t shape = kg_word(reader, KG_BODY + KG_FIELD_SHAPE), count = KG_SHAPE_INPUTS(shape);
     uint32_t limits = kg_word(reader, KG_BODY + KG_FIELD_TREE), inputs = 0;

@@ -17,7 +17,7 @@ enum {
     KG_WIDE_STD = 6,
     KG_WIDE_WORDS = 10
 };
-enum { KG_FRAME_STRETCH, KG_FRAME_SHRINK, KG_FRAME_WORDS };
+enum { KG_FRAME_STRETCH, KG_FRAME_SHRINK, KG_FRAME_WORDS }; /* an input's scales: trend, kernel */
 enum { KG_TREND_STEP, KG_TREND_MEAN, KG_TREND_STD, KG_TREND_WORDS };
 
 /* The tags of terminal nodes, beside KG_TAG_ELSEWHERE. A compact leaf's head is a field leaf's. */
@@ -42,8 +42,8 @@ enum { KG_TREND_STEP, KG_TREND_MEAN, KG_TREND_STD, KG_TREND_WORDS };
 #define KG_MAX_FACTORS 8u
 #define KG_MAX_LAYERS 32u
 
-/* The postprocess: after its head, these words for each input, and then the doubted rows' boxes,
- * each a deviation and a side for each input. The logarithms' words go by numeric input. */
+/* Logarithms and extrapolation: after a head, these words for each input (the logarithms' go by
+ * numeric input). Then boxes round training outliers: a deviation, and a side for each input. */
 enum {
     KG_AXIS_OFFSET = 0,
     KG_AXIS_START = 1,

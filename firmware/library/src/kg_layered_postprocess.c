@@ -19,7 +19,7 @@ void kg_layered_logarithms(kg_reader *reader, uint32_t block, uint32_t *steps, u
 {
     uint32_t mask = kg_word(reader, block + KG_POST_LOGARITHMS), at = block + KG_POST_WORDS;
     for (; mask && inputs; mask >>= 1, inputs--, steps++, at += KG_AXIS_WORDS) {
-        if (mask & 1) {
+        if (mask & 1) { /* steps = gain * max(log2(steps + offset) - start, 0) */
             uint32_t level = log2_of(*steps + kg_word(reader, at + KG_AXIS_OFFSET));
             uint32_t start = kg_word(reader, at + KG_AXIS_START);
             uint32_t rise = level > start ? level - start : 0;

@@ -1,4 +1,4 @@
-/* Private to the runtime: integer arithmetic that the lx106 can do without libgcc.
+/* Private to the runtime: integer arithmetic that the ESP8266's lx106 can do without libgcc.
  * codegen/integers.py computes the same bits. The runtime assumes two's complement, and that >> on
  * a negative number keeps its sign. */
 #ifndef KG_MATH_H
@@ -10,8 +10,7 @@
 #define KG_XTENSA_ASSEMBLY
 #endif
 
-/* From 0 to 32, which is for x = 0. */
-KG_INLINE uint32_t kg_leading_zeros(uint32_t x)
+KG_INLINE uint32_t kg_leading_zeros(uint32_t x) /* 32 for x = 0 */
 {
     uint32_t count = 0;
 #ifdef KG_XTENSA_ASSEMBLY

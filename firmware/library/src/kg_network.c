@@ -1,6 +1,8 @@
-/* What the counts and spacetime engines share: reading a blob's shape, turning a time into a step of
- * the week, running each served sensor's Kalman filter, and saving the state with a checksum (the
- * "seal"). kg_network_layout.h describes the functions and the filters' model. */
+/* What the two forecasting engines share: reading a model's shape, turning a time into a step of
+ * the week, running a Kalman filter for each sensor that this node forecasts ("serves"), and saving
+ * the state with a checksum (the "seal"). A filter holds factors x parts unit normals: part 0 of a
+ * factor is AR(1), and the others last a day. A "link" holds one sensor's loadings on the factors,
+ * and a "slot" is a step of the day. kg_network_layout.h describes the functions. */
 #include "kg_math.h"
 #include "kg_network_learner.h"
 
@@ -10,7 +12,7 @@ enum { LINK_SENSOR, UNEXPLAINED, LOADINGS };   /* A link's. */
 #define MAX_HOLIDAYS 4096u
 #define MAX_COPIED 8u /* words in one operation */
 
-/* A compile-time assertion. */
+/* Asserts at compile time that the largest state fits. */
 typedef char states_fit[FILTERS + MAX_SERVED * KG_FILTER_CELLS(KG_FILTER_MAX_SIZE) ==
                                     KG_NETWORK_MAX_STATE_WORDS &&
                                 2 * KG_NETWORK_MAX_STATE_WORDS <= KG_MAX_STATE_WORDS &&
@@ -23,7 +25,7 @@ kg_real kg_network_plus(kg_real sum, kg_real a, kg_real b)
     return kg_real_add(sum, kg_real_multiply(a, b));
 }
 
-/* Returns whether the counts are within the limits, under which no offset can reach 2^31. */
+/* Reads the counts and offsets. Returns whether they are in the limits that keep all under 2^31. */
 KG_NOINLINE int read_shape(kg_network *network, kg_reader *reader, uint32_t tables)
 {
     network->reader = reader;
@@ -57,7 +59,7 @@ KG_NOINLINE int read_shape(kg_network *network, kg_reader *reader, uint32_t tabl
            network->factors * network->parts <= KG_FILTER_MAX_SIZE && holidays <= MAX_HOLIDAYS;
 }
 
-/* The seal and the filters; the pooled regression, which takes what is left; and the learners. */
+/* A state's words: seal and filters; the pooled regression (what is left); and the learners. */
 KG_INLINE uint32_t state_words(const kg_network *network)
 {
     return network->filter_words + network->pooled_words + network->learner_words;
@@ -85,7 +87,7 @@ int kg_network_check(kg_network *network, kg_reader *reader, uint32_t tables)
 
 KG_SHARED uint32_t kg_network_divide(uint32_t *rest, uint32_t low, uint32_t divisor)
 {
-    uint32_t high = *rest, i = high ? 0 : kg_leading_zeros(low | 1); /* Those turns would do nothing. */
+    uint32_t high = *rest, i = high ? 0 : kg_leading_zeros(low | 1); /* Skips leading zeros. */
     for (low <<= i; i < 32; i++) {
         high = high << 1 | low >> 31;
         low <<= 1;
@@ -137,8 +139,8 @@ kg_real kg_network_table(const kg_network *network, uint32_t sensor, uint32_t ta
     return kg_real_at(network->reader, network->sensors_at + sensor * network->sensor_words + at);
 }
 
-/* What lasts from the state's time: decay[0] = exp(-rate * gap) of the AR(1) part, and decay[1] of
- * the day's parts, which is 1 on the same day and otherwise 0. */
+/* The state's decay since its last step: decay[0] = exp(-rate * gap) for the AR(1) part, and
+ * decay[1] for the day's parts, which is 1 on the same day and otherwise 0. */
 KG_NOINLINE void decay_since(const kg_network *network, uint32_t next_step, kg_real *decay)
 {
     uint32_t gap = network->step + 1 - next_step;
@@ -254,7 +256,7 @@ void kg_network_observe(const kg_network *network, uint64_t *state, uint32_t sen
     uint32_t size = network->factors * network->parts, link = network->links_at;
     kg_real *filter = state + FILTERS;
     for (uint32_t served = 0; served < network->served; served++, filter += KG_FILTER_CELLS(size)) {
-        uint32_t found = 0;
+        uint32_t found = 0; /* this filter's link to the sensor, if any */
         for (uint32_t i = 0; i < network->links; i++, link += LOADINGS + network->factors) {
             found = kg_word(network->reader, link + LINK_SENSOR) == sensor ? link : found;
         }
@@ -269,6 +271,7 @@ void kg_network_observe(const kg_network *network, uint64_t *state, uint32_t sen
     }
 }
 
+/* Clears the state, stores its CRC, or checks that CRC and clears the state if it is wrong. */
 KG_NOINLINE int start_seal_or_resume(const kg_model *model, uint64_t *state, uint32_t operation)
 {
     uint32_t words = kg_extent(model);
@@ -294,7 +297,7 @@ KG_NOINLINE int start_seal_or_resume(const kg_model *model, uint64_t *state, uin
     return operation == KG_NETWORK_START ? KG_OK : KG_NETWORK_AFRESH;
 }
 
-/* A filter's numbers are made well-formed. The rest of a state is safe with any bits. */
+/* Copies words into the state. A filter's are made well-formed; the rest are safe with any bits. */
 KG_NOINLINE int load(const kg_model *model, uint64_t *state, uint32_t at, const kg_values *in)
 {
     kg_reader reader;

@@ -1,5 +1,5 @@
-/* The state of the counts and spacetime engines, and how it outlives a deep sleep.
- *
+/* The state of the two engines that forecast sensors (counts and spacetime), and how it outlives a
+ * deep sleep. A "served" sensor is one that this node forecasts.
  * A state is an array of kg_network_state_words(model) 64-bit words, which the caller owns. It holds
  * no pointer, so it may be copied anywhere. For one served sensor it takes about 1.3 to 2 KB, so it
  * sleeps in flash. That of a model trained with `--forecaster pooled`, or by release 0.2.0, takes at

@@ -1,5 +1,5 @@
-/* Private to the runtime: what the counts and spacetime engines share. docs/internals/forecasters.md
- * gives the words, and codegen/network/reference.py computes the same bits.
+/* Private to the runtime: the layout that both forecasting engines share, given word by word in
+ * docs/internals/forecasters.md. codegen/network/reference.py computes the same bits.
  *
  * A served sensor is one that the node forecasts. It has a Kalman filter of factors x parts
  * independent unit normals. Part 0 of a factor is AR(1); the others last a day. A link ties a sensor
@@ -16,16 +16,16 @@ enum { KG_COUNTS_NUMBER = 3, KG_SPACETIME_NUMBER = 4 };
 enum {
     KG_NETWORK_ORIGIN = KG_BODY, /* two words */
     KG_NETWORK_STEP = KG_NETWORK_ORIGIN + 2,
-    KG_NETWORK_PERIOD,
-    KG_NETWORK_WEEK,
+    KG_NETWORK_PERIOD, /* steps in a day */
+    KG_NETWORK_WEEK, /* days */
     KG_NETWORK_SENSORS,
     KG_NETWORK_SERVED,
     KG_NETWORK_LINKS,
     KG_NETWORK_FACTORS,
     KG_NETWORK_PARTS,
     KG_NETWORK_HOLIDAYS,
-    KG_NETWORK_REST_DAY,
-    KG_NETWORK_DECAY,
+    KG_NETWORK_REST_DAY, /* the weekday that a holiday follows */
+    KG_NETWORK_DECAY, /* the AR(1) part's rate */
     KG_NETWORK_TIME_DECIMALS,
     KG_NETWORK_VALUE_DECIMALS,
     KG_NETWORK_OWN_WORDS, /* four words of the engine's own */
@@ -72,7 +72,7 @@ void kg_network_begin(kg_network *network, kg_reader *reader, const kg_model *mo
  * counts are within the limits; or KG_ERROR_LAYOUT. The engine must still call kg_pooled_check. */
 int kg_network_check(kg_network *network, kg_reader *reader, uint32_t tables);
 
-/* Fills in the time. Returns 0 if it is out of range. */
+/* Sets the step and slot of `time`, the "located" time below. Returns 0 if it is out of range. */
 int kg_network_locate(kg_network *network, kg_value time);
 
 /* The day of the week whose profile a day follows. */
@@ -107,10 +107,9 @@ uint32_t kg_network_divide(uint32_t *rest, uint32_t low, uint32_t divisor);
 int kg_network_call(const kg_model *model, uint64_t *state, uint32_t operation,
                     const kg_values *in, kg_values *out);
 
-/* sum + a * b */
-kg_real kg_network_plus(kg_real sum, kg_real a, kg_real b);
+kg_real kg_network_plus(kg_real sum, kg_real a, kg_real b); /* sum + a * b */
 
-/* Any value that is not a sensor's number gives one that no model has. */
+/* A value as a 32-bit index. One that does not fit gives an index that no model has. */
 KG_INLINE uint32_t kg_network_index(kg_value value)
 {
     return (uint64_t)value >> 32 ? 0xFFFFFFFFu : (uint32_t)value;

@@ -1,13 +1,14 @@
-/* What an online forecaster's updates and forecasts share: finding its numbers in the blob and the
- * state, its profile (the usual value at that time), and its two regressions. The autoregression
- * predicts the next change, and is iterated along a "path" of recent values. A direct regression
- * predicts one horizon. trainer/network/learner has the same in floats. */
+/* The parts of a sensor's online forecaster: its numbers in the blob (`constant`) and the state
+ * (`get`), its profile (the usual value at that time), and two regressions. The autoregression
+ * predicts the next change, and is iterated along a "path": a value, its last changes, and a fast
+ * and a slow mean (LEVEL) of its residual from the profile. A "direct" regression predicts one
+ * horizon at once. DYADIC(n, s) is n / 2^s. trainer/network/learner has the same in floats. */
 #define KG_LEARNER_INSIDE
 #include "kg_network_learner.h"
 
 enum { REST_DAYS, ROOT, INPUTS, ROWS, LEARNS_FROM, LENGTH, TAIL_WORDS }; /* The blob's last. */
 
-/* Returns the words of state, or 0 if the counts do not fit the blob. */
+/* Sets the sensor's offsets. Returns the words of state, or 0 if the counts misfit the blob. */
 KG_NOINLINE uint32_t read_shape(kg_learner *learner, kg_network *network, uint32_t sensor)
 {
     kg_reader *reader = network->reader;
@@ -19,7 +20,7 @@ KG_NOINLINE uint32_t read_shape(kg_learner *learner, kg_network *network, uint32
     learner->rest_days = kg_word(reader, tail + REST_DAYS);
     learner->root = kg_word(reader, tail + ROOT);
     learner->learns_from = kg_word(reader, tail + LEARNS_FROM);
-    learner->longest = period < 24 ? 24 : period > 288 ? 288 : period;
+    learner->longest = period < 24 ? 24 : period > 288 ? 288 : period; /* a day, within limits */
     learner->size = EFFECTS_AT + inputs * EFFECT;
     learner->direct_at = CURVES_AT + 2 * inputs * CURVE;
     learner->profile_at = learner->direct_at + rows * DIRECT_WEIGHTS;
@@ -48,13 +49,13 @@ int kg_learner_begin(kg_learner *learner, kg_network *network, const uint64_t *s
     }
     uint32_t head = kg_pooled_half(state, 0, learner->state_at - 1);
     learner->state = state;
-    learner->started = head >> 31;
+    learner->started = head >> 31; /* The other bits are the last step plus 1, or 0. */
     learner->has_reading = learner->started && head << 1;
     learner->last = (head & 0x7FFFFFFFu) - 1;
     return 1;
 }
 
-/* kg_pooled_unpack, with no call. */
+/* A word's signed top 24 bits times 2 to its signed low 8: kg_pooled_unpack, with no call. */
 KG_INLINE kg_real unpack(uint32_t word)
 {
     uint32_t mantissa = (uint32_t)((int32_t)word >> 8), shift = kg_leading_zeros(magnitude(mantissa)) - 2;
@@ -86,6 +87,7 @@ uint32_t kg_learner_horizon(const kg_learner *learner, uint32_t k)
     return k < 4 ? (k ? 3u << (k - 1) : 1) : k > 4 ? learner->longest : quarter > 18 ? quarter : 18;
 }
 
+/* The time-of-day bins to either side of a step, and the second's share in interpolating. */
 KG_NOINLINE void find_bins(const kg_learner *learner, kg_calendar *when)
 {
     uint32_t period = learner->network->period, bins = period < BINS ? period : BINS, rest = 0;
@@ -134,14 +136,14 @@ kg_real kg_learner_variance_ratio(const kg_learner *learner, const kg_calendar *
     return add(from_bins(learner, when, RATIOS_AT), DYADIC(3, 6));
 }
 
-/* Whether a run of one value has three times the evidence of any while the sensor worked. */
+/* Whether a run of one value has over 4 + 3 times the evidence of any while the sensor worked. */
 int kg_learner_is_stuck(const kg_learner *learner)
 {
     kg_real limit = plus_product(DYADIC(4, 0), get(learner, LONGEST_RUN), DYADIC(3, 0));
     return constant(learner, INVERSE_FREEDOM) && less(limit, get(learner, REPEATS));
 }
 
-int kg_learner_is_total(const kg_learner *learner)
+int kg_learner_is_total(const kg_learner *learner) /* Whether it is a running total. */
 {
     return less(kg_real_negate(NO_LIMIT), get(learner, TOTAL));
 }
@@ -153,6 +155,7 @@ void kg_learner_load(const kg_learner *learner, kg_real *path, uint32_t start)
     }
 }
 
+/* The autoregression's features x at the path's end, given the next step's profile. */
 void kg_learner_features(const kg_real *path, kg_real profile, kg_real *x)
 {
     kg_real residual = minus(path[VALUE], path[PROFILE]);
@@ -178,6 +181,7 @@ kg_real kg_learner_next_change(const kg_learner *learner, const kg_real *x)
     return clip(total, kg_real_negate(bound), bound);
 }
 
+/* Appends one change to the path, and updates its two running means of the residual. */
 void kg_learner_extend(kg_real *path, kg_real change, kg_real profile, kg_real level_rate)
 {
     for (uint32_t k = LAGS - 1; k; k--) {
@@ -200,6 +204,7 @@ void kg_learner_iterate(const kg_learner *learner, kg_real *path, kg_real profil
     kg_learner_extend(path, kg_learner_next_change(learner, x), profile, constant(learner, LEVEL_RATE));
 }
 
+/* Where a horizon's direct weights lie. Beyond EVERY_HORIZON steps, horizons share a row. */
 KG_NOINLINE uint32_t direct_start(const kg_learner *learner, uint32_t steps)
 {
     uint32_t row = (steps < learner->longest ? steps : learner->longest) - 1, rest = 0;
@@ -211,7 +216,7 @@ KG_NOINLINE uint32_t direct_start(const kg_learner *learner, uint32_t steps)
     return learner->direct_at + (row < learner->rows ? row : learner->rows - 1) * DIRECT_WEIGHTS;
 }
 
-/* A direct regression's forecast is this, from the origin, plus kg_learner_direct_to. */
+/* A direct forecast's terms from the path. kg_learner_direct_to gives the target's profile term. */
 kg_real kg_learner_direct_from(const kg_learner *learner, const kg_real *path, uint32_t steps)
 {
     kg_real x[FEATURES], total = 0, mean = get(learner, MEAN);
@@ -234,7 +239,7 @@ kg_real kg_learner_direct_to(const kg_learner *learner, uint32_t steps, kg_real 
                : profile;
 }
 
-/* The least-squares share in a + share (b - a), from 0 to 1. */
+/* The least-squares share of forecast b against a: sum (b - a)(truth - a) / sum (b - a)^2. */
 kg_real kg_learner_share(const kg_learner *learner, uint32_t sums)
 {
     kg_real sum = plus_product(get(learner, sums), get(learner, SCORES_AT + VARIANCE), DYADIC(1, 10));

@@ -1,6 +1,6 @@
 /* Private to the runtime: a forecaster of one sensor that keeps learning (a "learner"), in blobs of
- * version 3. It blends an autoregression, a regression for each horizon, and the last value.
- *
+ * version 3. It blends an iterated autoregression, a "direct" regression for each horizon, and the
+ * last value. The profile is the usual value at a time of the week.
  * trainer/network/learner/layout.py says what each number is, and that package gives the method and
  * the constants' reasons. Each function here does the operations of its counterpart there, in the
  * same order, so that codegen/network/integer_learner.py gets the same bits. */
@@ -16,7 +16,7 @@ typedef struct {
     kg_reader *reader; /* the network's */
     const uint64_t *state;
     uint64_t *changed; /* the same, if the call may change it */
-    uint32_t rest_days, root, inputs, rows, learns_from; /* rows of direct regressions: 0 if untrained */
+    uint32_t rest_days, root, inputs, rows, learns_from; /* rows of direct weights; 0: untrained */
     uint32_t constants_at, direct_at, profile_at, initial_at, size; /* in the blob */
     uint32_t inputs_at, state_at;                                   /* in the state, in halves */
     uint32_t started; /* 0 while its numbers are still those in the blob */
@@ -51,20 +51,20 @@ enum { LAGS = 5, CONSTANT_FEATURE = 4, FEATURES = 5 + LAGS, DIRECT_WEIGHTS = FEA
 enum { EVERY_HORIZON = 24, BINS = 24, HORIZONS = 6, TRIALS = 3, EVENT_STEPS = 12 };
 enum { X_PROFILE_CHANGE, X_LAST_PROFILE_CHANGE, X_FAST, X_LEVEL }; /* The first features. */
 enum { SPIKE, SLOW_DEPARTURE };                                    /* The alarm's standard scores. */
-enum { KNOTS = 7, DAY_PARTS = 4, CURVE = KNOTS * (1 + DAY_PARTS) };
-enum { VALUE, PROFILE, PROFILE_CHANGE, FAST, LEVEL, CHANGES, PATH = CHANGES + LAGS };
-enum { AGE = PATH, FIRST_VALUE, DIRECT, TRIAL = DIRECT + 2 };
-enum { TO_DIRECT = 0, TO_LAST = 2, VARIANCE = 4, SCORED, SCORE };
-enum { SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK, SIGNAL };
-enum { GAIN, EFFECT_MEAN, EFFECT_VARIANCE, EFFECT };
-enum { GIVEN, SMOOTHED, STALENESS, INPUT };
-enum {
+enum { KNOTS = 7, DAY_PARTS = 4, CURVE = KNOTS * (1 + DAY_PARTS) }; /* an input's effect curve */
+enum { VALUE, PROFILE, PROFILE_CHANGE, FAST, LEVEL, CHANGES, PATH = CHANGES + LAGS }; /* history */
+enum { AGE = PATH, FIRST_VALUE, DIRECT, TRIAL = DIRECT + 2 }; /* a path run on, to be scored */
+enum { TO_DIRECT = 0, TO_LAST = 2, VARIANCE = 4, SCORED, SCORE }; /* a horizon's running sums */
+enum { SIGNAL_MEAN, SIGNAL_VARIANCE, THRESHOLD, PEAK, SIGNAL }; /* of each of those scores */
+enum { GAIN, EFFECT_MEAN, EFFECT_VARIANCE, EFFECT }; /* of an input's effect */
+enum { GIVEN, SMOOTHED, STALENESS, INPUT }; /* an input: its value, running mean and age */
+enum { /* The state, after the path of the readings. A name in _AT starts a block. */
     COUNT = PATH, MEAN, LEVEL_LAG, VOLATILITY, LARGEST_ERROR, LARGEST_CHANGE, REJECTED, OUTLIER_VARIANCE,
     READING, FLOOR, CEILING, TOTAL, REPEATS, LONGEST_RUN, RESTING, DEPARTURE, LAST_EFFECT, QUIET,
     SIGNALS_AT,
     LOWEST = SIGNALS_AT + 2 * SIGNAL, HIGHEST, RECORD_THRESHOLD, LARGEST_SPIKE,
     TRIALS_AT,
-    LEVEL_VARIANCE = TRIALS_AT + DIRECT, /* The first trial has this and one direct forecast. */
+    LEVEL_VARIANCE = TRIALS_AT + DIRECT, /* in a place that the first trial does not use */
     SCORES_AT = TRIALS_AT + TRIALS * TRIAL,
     TO_UNCHANGED_AT = SCORES_AT + HORIZONS * SCORE,
     WEIGHTS_AT = TO_UNCHANGED_AT + 2,
@@ -74,7 +74,7 @@ enum {
     RATIOS_AT = DAYS_AT + 2 * BINS,
     EFFECTS_AT = RATIOS_AT + BINS
 };
-enum {
+enum { /* The trained constants. The learner works on (reading - ORIGIN) * SCALE, or its root. */
     ORIGIN, SCALE, INVERSE_FREEDOM, ALARM_DECAY, POOLED_SHARE, TRAINED_COUNT, PER_PERIOD, BIN_SHARE,
     LEVEL_RATE, CURVES_AT
 };
@@ -89,8 +89,8 @@ typedef struct {
 #define BITS(n) ((n) > 31 ? 5 : (n) > 15 ? 4 : (n) > 7 ? 3 : (n) > 3 ? 2 : (n) > 1)
 #define DYADIC(n, shift) KG_REAL((uint32_t)(n) << (29 - BITS(n)), BITS(n) - 29 - (shift))
 #define ONE KG_REAL_ONE
-#define NO_LIMIT KG_REAL(1 << 29, 71)
-#define RECENT_RATE DYADIC(5, 6)
+#define NO_LIMIT KG_REAL(1 << 29, 71) /* 2^100, for infinity */
+#define RECENT_RATE DYADIC(5, 6) /* a memory of about 12 steps */
 
 /* The formulas are long, so their operations have short names. */
 #define add kg_learner_add
@@ -113,9 +113,9 @@ kg_real plus_product(kg_real sum, kg_real a, kg_real b);
 int less(kg_real a, kg_real b);
 kg_real minimum(kg_real a, kg_real b);
 kg_real maximum(kg_real a, kg_real b);
-kg_real lerp(kg_real a, kg_real b, kg_real share);
+kg_real lerp(kg_real a, kg_real b, kg_real share); /* a + (b - a) share */
 kg_real clip(kg_real value, kg_real low, kg_real high);
-kg_real whole(uint32_t value);
+kg_real whole(uint32_t value); /* an integer as a kg_real */
 
 KG_INLINE uint32_t magnitude(uint32_t mantissa)
 {
@@ -148,10 +148,10 @@ typedef uint32_t __attribute__((may_alias)) kg_half;
 #endif
 
 kg_real kg_learner_at(const kg_learner *learner, uint32_t half); /* of the whole state */
-kg_real get(const kg_learner *learner, uint32_t index);
-kg_real constant(const kg_learner *learner, uint32_t index);
+kg_real get(const kg_learner *learner, uint32_t index); /* a number of this sensor's state */
+kg_real constant(const kg_learner *learner, uint32_t index); /* one of its trained constants */
 
-/* Returns 0 if a read has failed. */
+/* Finds the sensor's numbers, or returns 0 after a failed read. The .c files explain the rest. */
 int kg_learner_begin(kg_learner *learner, kg_network *network, const uint64_t *state,
                      uint32_t sensor);
 uint32_t kg_learner_horizon(const kg_learner *learner, uint32_t k);
@@ -162,7 +162,7 @@ kg_real kg_learner_variance_ratio(const kg_learner *learner, const kg_calendar *
 int kg_learner_is_stuck(const kg_learner *learner);
 int kg_learner_is_total(const kg_learner *learner);
 
-/* `ahead`: whether inputs that were given in advance may serve. */
+/* The inputs' effect on the forecast. With `ahead`, inputs given in advance may serve. */
 kg_real kg_learner_effect(const kg_learner *learner, const kg_calendar *when, uint32_t ahead,
                           kg_real *effects, kg_real *variance);
 

@@ -1,14 +1,16 @@
-/* An online forecaster's mean and variance. It blends an iterated autoregression, a direct regression
- * and the last value, on its own scale z. That goes back to the readings' unit, and is blended with
- * the pooled regression's. combination.py and steps.py in trainer/network/learner give the formulas. */
+/* A sensor's forecast mean and variance from its online forecaster. That blends an iterated
+ * autoregression, a direct regression for the horizon and the last value, on z: the scaled reading,
+ * or its root. The result goes back to the readings' unit, and is blended with the regression that
+ * all sensors share ("pooled"). `get` reads the state, and DYADIC(n, s) is n / 2^s. combination.py
+ * and steps.py in trainer/network/learner give the formulas. */
 #define KG_LEARNER_INSIDE
 #include "kg_network_learner.h"
 
 typedef struct {
-    kg_real mean, long_run, variance; /* The last is the long-run variance, scaled by recent errors. */
+    kg_real mean, long_run, variance; /* long_run: the error variance, ignoring recent errors */
 } moments;
 
-/* The residual after so many steps of the autoregression. */
+/* The residual from the profile (the usual value) after so many steps of the autoregression. */
 KG_NOINLINE kg_real iterated(const kg_learner *learner, kg_real *path, uint32_t steps)
 {
     kg_calendar when;
@@ -51,7 +53,8 @@ KG_NOINLINE int is_borrowed(const kg_learner *learner, const kg_calendar *when)
     return !get(learner, own + day_type * BINS) && get(learner, own + (1 - day_type) * BINS);
 }
 
-/* The moments of z, from the iterated, direct and last-value forecasts. */
+/* The moments of z. Shares and variances are interpolated between the scored horizons. Large recent
+ * errors widen every horizon, and small ones narrow only the near ones. */
 KG_NOINLINE void blended(const kg_learner *learner, const kg_calendar *when, kg_real effect_change, moments *z)
 {
     uint32_t gap = when->step - learner->last, steps = gap ? gap : 1, k = 1;
@@ -74,7 +77,7 @@ KG_NOINLINE void blended(const kg_learner *learner, const kg_calendar *when, kg_
     if (steps == 1 && effect_change) {
         mix(z, add(z->mean, effect_change), kg_learner_share(learner, TO_UNCHANGED_AT));
     }
-    if (is_borrowed(learner, when)) {
+    if (is_borrowed(learner, when)) { /* The profile is in doubt, so lean on the last value. */
         mix(z, last, ratio(clip(get(learner, WEIGHTS_AT), 0, ONE), times(whole(steps), DYADIC(2, 0))));
     }
     z->long_run = times(variance_at(learner, k, share), kg_learner_variance_ratio(learner, when));
@@ -82,7 +85,7 @@ KG_NOINLINE void blended(const kg_learner *learner, const kg_calendar *when, kg_
     excess = kg_real_positive(excess) ? times(excess, DYADIC(3, 2))
                                       : ratio(times(excess, DYADIC(8, 0)), whole(steps + 9));
     z->variance = plus_product(z->variance, z->long_run, add(excess, DYADIC(17, 4)));
-    if (!get(learner, SCORES_AT + SCORED)) {
+    if (!get(learner, SCORES_AT + SCORED)) { /* No forecast has been scored yet. */
         z->variance = add(z->variance, add(square(z->mean), ONE));
     }
     z->mean = gap ? z->mean : last;
@@ -97,7 +100,8 @@ KG_NOINLINE kg_real in_readings(const kg_learner *learner, kg_real mean, kg_real
     return ratio(absolute(variance), square(constant(learner, SCALE)));
 }
 
-/* The learner's forecast in the readings' unit, blended with the pooled one in `out`. */
+/* Blends the forecast, in the readings' unit, into the pooled one in `out`, whose share fades as 4
+ * T / (3 T + readings so far), for T readings in training. */
 KG_NOINLINE void blend(const kg_learner *learner, kg_real exposure, kg_forecast *out)
 {
     kg_calendar when;
@@ -127,6 +131,7 @@ KG_NOINLINE void blend(const kg_learner *learner, kg_real exposure, kg_forecast 
                             in_readings(learner, z.mean, get(learner, OUTLIER_VARIANCE)));
 }
 
+/* The limits that the readings have kept to. A running total cannot fall below its last value. */
 KG_NOINLINE void set_limits(const kg_learner *learner, kg_forecast *out)
 {
     out->floor = get(learner, FLOOR);

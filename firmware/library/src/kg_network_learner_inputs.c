@@ -1,6 +1,6 @@
 /* The effect on a forecast of inputs that are known in advance, such as the weather: a sum of
- * piecewise linear curves. trainer/network/learner/baseline.py gives the formulas.
- *
+ * piecewise linear curves, of each input and of its running mean. DYADIC(n, s) is n / 2^s.
+ * trainer/network/learner/baseline.py gives the formulas.
  * The state holds the inputs twice: as of the step that was last measured, and as of the step that
  * was last given in advance. Each copy begins with its step plus 1, or 0. */
 #define KG_LEARNER_INSIDE
@@ -14,6 +14,7 @@ KG_NOINLINE void set_input(uint64_t *state, uint32_t half, kg_real value)
     kg_pooled_set_half(state, 0, half, kg_pooled_pack(value));
 }
 
+/* Stores an input, its running mean (gain gap / (gap + 4)), and 1 + its age in steps. */
 KG_NOINLINE void take_input(const kg_learner *learner, uint64_t *state, uint32_t start, kg_real gap, kg_value value)
 {
     kg_real staleness = kg_learner_at(learner, start + STALENESS), x = times(kg_real_of(value, 0), MILLIONTH);
@@ -32,6 +33,7 @@ KG_NOINLINE void take_input(const kg_learner *learner, uint64_t *state, uint32_t
                  ratio(gap, add(gap, DYADIC(4, 0)))));
 }
 
+/* Stores a step's inputs in the measured copy or, with `ahead`, in the advance one. */
 int kg_learner_inputs(kg_network *network, uint64_t *state, uint32_t ahead, const kg_value *values,
                       uint32_t count)
 {
@@ -55,6 +57,7 @@ int kg_learner_inputs(kg_network *network, uint64_t *state, uint32_t ahead, cons
     return KG_OK;
 }
 
+/* The steps between `step` and that of the copy at `at`; MAX_LATE if that is empty. */
 KG_NOINLINE uint32_t steps_from(const kg_learner *learner, uint32_t at, uint32_t step)
 {
     uint32_t head = kg_pooled_half(learner->state, 0, at);
@@ -88,7 +91,8 @@ KG_NOINLINE kg_real curve(const kg_learner *learner, uint32_t start, uint32_t pa
     return later ? lerp(before, along(learner, after, share), later) : before;
 }
 
-/* The sum of mean + gain (curves - mean) over the inputs, and the variance of those missing. */
+/* The sum of mean + gain (curves - mean) over the inputs. An input that is n steps old keeps
+ * 4 / (4 + n) of its departure from the mean, and the rest adds to `variance`. */
 kg_real kg_learner_effect(const kg_learner *learner, const kg_calendar *when, uint32_t ahead,
                           kg_real *effects, kg_real *variance)
 {

@@ -1,26 +1,29 @@
-/* How an online forecaster takes a reading. It weights the one-step error by a Student-t likelihood,
- * so that an outlier counts little. It then updates the autoregression (recursive least squares), the
- * daily profile, and the blend's shares, and tests whether to raise the alarm. A "trial" is a forecast
- * that is kept until it falls due, to be scored. `observe`, near the end, has the order of the steps.
- * trainer/network/learner has each function in floats, with its formula and its constants' reasons. */
+/* Updates an online forecaster with a sensor's reading. A Student-t weight accepts part of the
+ * one-step error, so that an outlier counts little. That part updates the autoregression, the
+ * profile (the usual value by time of day), the level (the mean residual from it) and the shares
+ * that blend three forecasts. Three signals may then raise an alarm. Start from `observe`.
+ *
+ * z is the scaled reading. A "path" is a value with its recent changes and means; a "trial" is a
+ * path run on without readings, to be scored later. get and put reach the state, DYADIC(n, s) is
+ * n / 2^s. trainer/network/learner has each function in floats, with its constants' reasons. */
 #define KG_LEARNER_INSIDE
 #include "kg_network_learner.h"
 
-#define ESCALATION DYADIC(4, 0)
-#define MAX_SQUARE DYADIC(25, 0)
-#define PRECISION DYADIC(1, 20)
-#define RIDGE KG_REAL_HALF
+#define ESCALATION DYADIC(4, 0) /* times an event's largest spike: a spike over this is an event */
+#define MAX_SQUARE DYADIC(25, 0) /* An error counts for five deviations at most. */
+#define PRECISION DYADIC(1, 20) /* Under this share of a value, a difference is rounding. */
+#define RIDGE KG_REAL_HALF /* times the one-step variance: the autoregression's penalty */
 #define CONSTANT_RIDGE DYADIC(5, 0)
-#define GLITCH_WEIGHT DYADIC(3, 3)
-#define PROFILE_DAYS DYADIC(20, 0)
+#define GLITCH_WEIGHT DYADIC(3, 3) /* A reading of less weight is flagged as an outlier. */
+#define PROFILE_DAYS DYADIC(20, 0) /* that a correction of the profile remembers */
 #define HALF_AS_MUCH_AGAIN DYADIC(3, 1)
 
 /* What is known of the reading as it is taken. */
 typedef struct {
     kg_calendar when;
-    uint32_t gap;
+    uint32_t gap; /* steps since the last reading */
     kg_real z, effect, rounding, profile, variance_ratio, weight, error, change;
-    kg_real path[PATH], x[FEATURES + 1];
+    kg_real path[PATH], x[FEATURES + 1]; /* x: the autoregression's features, then its target */
 } update;
 
 KG_NOINLINE void put(const kg_learner *learner, uint32_t index, kg_real value)
@@ -46,19 +49,20 @@ KG_NOINLINE void store(const kg_learner *learner, uint32_t start, const kg_real 
     }
 }
 
-/* The level's rate over 2^shift. */
+/* The level's smoothing rate / 2^shift, for a running mean with a longer memory. */
 KG_NOINLINE kg_real slower(const kg_learner *learner, int32_t shift)
 {
     return times(constant(learner, LEVEL_RATE), KG_REAL(1 << 29, -29 - shift));
 }
 
-/* That, or more while a plain mean of the readings so far is quicker. */
+/* max(1 / readings so far, slower(shift)): a plain mean at first, then an exponential one. */
 KG_NOINLINE kg_real rate_of(const kg_learner *learner, int32_t shift)
 {
     return maximum(ratio(ONE, get(learner, COUNT)), slower(learner, shift));
 }
 
-/* Givens rotations without square roots, and back substitution. x: the features, then the target. */
+/* Recursive ridge regression with forgetting, by Givens rotations without square roots and back
+ * substitution. x holds the features, then the target. */
 KG_NOINLINE void learn_weights(const kg_learner *learner, kg_real *x, kg_real weight)
 {
     kg_real keep = minus(ONE, minimum(slower(learner, 2), DYADIC(1, 10)));
@@ -87,7 +91,7 @@ KG_NOINLINE void learn_weights(const kg_learner *learner, kg_real *x, kg_real we
     }
 }
 
-/* The blend that was forecast. Its share then learns from the truth. */
+/* Returns a + share (b - a), and then updates the share's least-squares sums with the truth. */
 KG_NOINLINE kg_real blend(const kg_learner *learner, uint32_t sums, kg_real a, kg_real b,
                           kg_real truth, kg_real rate)
 {
@@ -97,14 +101,15 @@ KG_NOINLINE kg_real blend(const kg_learner *learner, uint32_t sums, kg_real a, k
     return plus_product(a, gap, share);
 }
 
-/* 1 over the forecasts that a share remembers: those scored, or else those of `memory` steps. */
+/* A share's smoothing rate: 1 / min(forecasts scored, max(memory / steps, fewest)). */
 KG_NOINLINE kg_real share_rate(kg_real scored, uint32_t memory, uint32_t steps, uint32_t fewest)
 {
     uint32_t rest = 0, count = steps > 1 ? kg_network_divide(&rest, memory, steps) : memory;
     return ratio(ONE, minimum(scored, whole(count < fewest ? fewest : count)));
 }
 
-/* forecasts: iterated, direct and last value; and minus the change of the inputs' effect, or 0. */
+/* Updates horizon k's blend shares and error variance. `forecasts` holds the iterated, direct and
+ * last-value ones, and then minus the change of the inputs' effect, or 0. */
 KG_NOINLINE void score(const kg_learner *learner, uint32_t k, const kg_real *forecasts,
                        const update *now)
 {
@@ -120,7 +125,7 @@ KG_NOINLINE void score(const kg_learner *learner, uint32_t k, const kg_real *for
     update_mean(learner, sums + VARIANCE, ratio(square(minus(truth, blended)), now->variance_ratio), slow);
 }
 
-/* Drops a limit that the reading passes, and adds a repeat's evidence. Returns 1 for a repeat. */
+/* Drops a limit that is passed, and sums repeats as evidence of a fault. Returns 1 if repeated. */
 KG_NOINLINE int note_reading(const kg_learner *learner, kg_real reading, kg_real residual)
 {
     kg_real previous = get(learner, READING);
@@ -173,7 +178,7 @@ KG_NOINLINE kg_real student_weight(const kg_learner *learner, kg_real error, uin
     return ratio(ONE, add(times(ratio(square(error), scale), constant(learner, INVERSE_FREEDOM)), ONE));
 }
 
-/* An event raises the threshold at own + THRESHOLD by an eighth to a half; it then decays by ALARM_DECAY. */
+/* An event raises the signal's threshold by an eighth to a half. Returns it, then decays it. */
 KG_NOINLINE kg_real adapt_threshold(const kg_learner *learner, uint32_t own, kg_real score, int starts_event)
 {
     kg_real threshold = get(learner, own + THRESHOLD);
@@ -184,7 +189,7 @@ KG_NOINLINE kg_real adapt_threshold(const kg_learner *learner, uint32_t own, kg_
     return threshold;
 }
 
-KG_NOINLINE int is_in_event(const kg_learner *learner)
+KG_NOINLINE int is_in_event(const kg_learner *learner) /* A signal was over its threshold lately. */
 {
     return less(get(learner, QUIET), DYADIC(EVENT_STEPS, 0));
 }
@@ -228,6 +233,7 @@ KG_NOINLINE int escalates(const kg_learner *learner, kg_real standard)
            less(times(maximum(peak, get(learner, SIGNALS_AT + THRESHOLD)), ESCALATION), standard);
 }
 
+/* After a long gap, a value past the records starts an event, with no alarm. */
 KG_NOINLINE void restart_alarm(const kg_learner *learner, kg_real value)
 {
     put(learner, LARGEST_SPIKE, 0);
@@ -236,7 +242,7 @@ KG_NOINLINE void restart_alarm(const kg_learner *learner, kg_real value)
     }
 }
 
-/* Whether a reading passes the record low or high by over the threshold, as a share of their range. */
+/* Whether (the margin past the record low or high) / (their range) is over its threshold. */
 KG_NOINLINE int is_record(const kg_learner *learner, kg_real accepted, kg_real rejected, kg_real rounding,
                           int warming_up)
 {
@@ -250,6 +256,7 @@ KG_NOINLINE int is_record(const kg_learner *learner, kg_real accepted, kg_real r
     return over;
 }
 
+/* Flags an event's start. A slow departure within half a day of an event is its aftermath. */
 KG_NOINLINE int alarm_flag(const kg_learner *learner, int sudden, int slow)
 {
     uint32_t half_day = learner->network->period / 2;
@@ -259,6 +266,7 @@ KG_NOINLINE int alarm_flag(const kg_learner *learner, int sudden, int slow)
     return raised ? KG_NETWORK_ALARM : 0;
 }
 
+/* A jump of the level beyond the largest recent error moves its long-run mean too. */
 KG_NOINLINE void move_mean(const kg_learner *learner, kg_real jump, int is_new)
 {
     if (is_new && less(get(learner, LARGEST_ERROR), absolute(jump))) {
@@ -266,7 +274,7 @@ KG_NOINLINE void move_mean(const kg_learner *learner, kg_real jump, int is_new)
     }
 }
 
-/* A first reading's error e moves the level by e^5 / (e^4 + (3 sigma)^4). */
+/* Restarts the path at z, whose error e moves the level by e^5 / (e^4 + (3 sigma)^4). */
 KG_NOINLINE void restart_path(const kg_learner *learner, kg_real z, kg_real profile, int is_new)
 {
     kg_real error = minus(minus(minus(z, profile), get(learner, LEVEL)), get(learner, LEVEL_LAG));
@@ -355,6 +363,7 @@ KG_NOINLINE void learn_variance_ratio(const kg_learner *learner, const update *n
     }
 }
 
+/* Adds the residual to the running means of two time bins. An unseen day type copies them. */
 KG_NOINLINE void learn_profile(const kg_learner *learner, const kg_calendar *when, kg_real residual,
                                kg_real weight)
 {
@@ -392,8 +401,8 @@ KG_NOINLINE void learn_gains(const kg_learner *learner, const kg_real *effects, 
     }
 }
 
-/* Sets the weight, and the accepted error, change and z. With them, scores the one-step forecasts.
- * Returns the flag of a doubted reading. */
+/* Shrinks the one-step error by its Student-t weight, and learns from what is accepted. An error
+ * near the part that was last rejected confirms that as a real jump. Returns the outlier flag. */
 KG_NOINLINE int accept_reading(const kg_learner *learner, update *now, int repeated, int is_new)
 {
     kg_real *path = now->path, forecasts[4], rejected = get(learner, REJECTED);
@@ -444,7 +453,7 @@ KG_NOINLINE int accept_reading(const kg_learner *learner, update *now, int repea
     return doubted ? KG_NETWORK_DOUBTED : 0;
 }
 
-/* Three signals: a spike, a slow departure from the profile, and a record. Returns the alarm's flag. */
+/* Tests for a spike, a slow departure from the profile, and a record. Returns the alarm's flag. */
 KG_NOINLINE int test_signals(const kg_learner *learner, const update *now, kg_real input_variance)
 {
     kg_real rejected = get(learner, REJECTED);
@@ -462,12 +471,14 @@ KG_NOINLINE int test_signals(const kg_learner *learner, const update *now, kg_re
     return flag | alarm_flag(learner, sudden, is_over(learner, SLOW_DEPARTURE, standard, warming_up));
 }
 
+/* Takes one reading through every update in turn, and returns its flags. A stuck sensor's teaches
+ * nothing. The first, or one after a long gap, only restarts the path. */
 KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real exposure)
 {
     update now;
     kg_real effects[KG_NETWORK_MAX_INPUTS], input_variance, *path = now.path;
     uint32_t step = learner->network->step;
-    int is_new = step >= learner->learns_from;
+    int is_new = step >= learner->learns_from; /* Training has already learnt from earlier steps. */
     kg_learner_seek(learner, &now.when, step);
     kg_real effect = now.effect = kg_learner_effect(learner, &now.when, 0, effects, &input_variance);
     now.z = times(minus(ratio(reading, exposure), constant(learner, ORIGIN)), constant(learner, SCALE));
@@ -518,6 +529,7 @@ KG_NOINLINE int observe(const kg_learner *learner, kg_real reading, kg_real expo
     return flags | test_signals(learner, &now, input_variance);
 }
 
+/* The entry point. It ignores a step's second reading, and first copies in the trained state. */
 int kg_learner_observe(kg_network *network, uint64_t *state, uint32_t sensor, kg_real reading,
                        kg_real exposure)
 {
@@ -531,7 +543,7 @@ int kg_learner_observe(kg_network *network, uint64_t *state, uint32_t sensor, kg
         for (uint32_t i = 0; i < learner.size; i++) {
             kg_pooled_set_half(state, 0, learner.state_at + i, kg_word(network->reader, learner.initial_at + i));
         }
-        kg_pooled_set_half(state, 0, learner.state_at - 1, 1u << 31);
+        kg_pooled_set_half(state, 0, learner.state_at - 1, 1u << 31); /* started */
         learner.started = 1;
     }
     int flags = observe(&learner, reading, exposure);

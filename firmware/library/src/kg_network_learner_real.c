@@ -1,9 +1,9 @@
-/* The learner's arithmetic: the bits of kg_filter_real.h's, in fewer instructions.
- *
+/* Software floating point for the online forecaster: the same bits as kg_filter_real.c, in fewer
+ * instructions. A kg_real is a signed 30-bit mantissa (low word) times 2^(high word).
  * A step makes some 1,500 of these operations. They skip two things that the filter needs. Their
- * operands are always well-formed, since each comes from a word or from another operation. And
- * they do not hold exponents within +-4096: a word's is within +-150, and no formula here
- * multiplies so many that the limit would change what is stored or answered. */
+ * operands are always well-formed, since each comes from a word or from another operation. And they
+ * do not hold exponents within +-4096: a word's is within +-150, and no formula here multiplies so
+ * many that the limit would change what is stored or answered. */
 #define KG_LEARNER_INSIDE
 #include "kg_network_learner.h"
 
@@ -18,7 +18,7 @@ KG_INLINE kg_real normal(uint32_t size, uint32_t exponent, uint32_t sign)
     return KG_REAL((int32_t)sign < 0 ? 0u - size : size, exponent + 2 - zeros);
 }
 
-/* For a b whose exponent is no larger than a's. Rounded to the nearest. */
+/* a + b, rounded to the nearest, for a b whose exponent is no larger than a's. */
 KG_INLINE kg_real ordered_sum(kg_real a, kg_real b)
 {
     uint32_t shift = EXPONENT(a) - EXPONENT(b);
@@ -40,8 +40,7 @@ KG_INLINE kg_real sum_of(kg_real a, kg_real b)
     return (int32_t)EXPONENT(a) < (int32_t)EXPONENT(b) ? ordered_sum(b, a) : ordered_sum(a, b);
 }
 
-/* Neither is 0. */
-KG_INLINE kg_real product_of(kg_real a, kg_real b)
+KG_INLINE kg_real product_of(kg_real a, kg_real b) /* a * b, where neither is 0 */
 {
     uint32_t high = kg_multiply_high(magnitude(MANTISSA(a)) << 2, magnitude(MANTISSA(b)) << 2);
     return normal(high + 1, EXPONENT(a) + EXPONENT(b) + 28, MANTISSA(a) ^ MANTISSA(b));
@@ -62,7 +61,7 @@ KG_SHARED kg_real plus_product(kg_real sum, kg_real a, kg_real b)
     return MANTISSA(a) && MANTISSA(b) ? sum_of(sum, product_of(a, b)) : sum;
 }
 
-KG_SHARED kg_real lerp(kg_real a, kg_real b, kg_real share)
+KG_SHARED kg_real lerp(kg_real a, kg_real b, kg_real share) /* a + (b - a) share */
 {
     return MANTISSA(share) ? plus_product(a, sum_of(b, kg_real_negate(a)), share) : a;
 }
@@ -77,7 +76,7 @@ KG_INLINE void divide_further(uint32_t *quotient, uint32_t *rest, uint32_t botto
     *quotient = (*quotient << bits) + digit;
 }
 
-KG_SHARED kg_real ratio(kg_real a, kg_real b)
+KG_SHARED kg_real ratio(kg_real a, kg_real b) /* a / b, or 0 if b is 0 */
 {
     if (!MANTISSA(a) || !MANTISSA(b)) {
         return 0;
@@ -93,7 +92,7 @@ KG_SHARED kg_real ratio(kg_real a, kg_real b)
     return normal(quotient + (rest >= bottom) + 1, EXPONENT(a) - EXPONENT(b) - 31, MANTISSA(a) ^ MANTISSA(b));
 }
 
-/* Where the signs or the mantissas alone decide, nothing is subtracted. */
+/* a < b. Where the signs or the mantissas alone decide, nothing is subtracted. */
 KG_SHARED int less(kg_real a, kg_real b)
 {
     int32_t first = (int32_t)MANTISSA(a), second = (int32_t)MANTISSA(b);

@@ -1,6 +1,7 @@
-/* Storage for a forecasting regression whose weights all sensors share. It finds and validates the
- * weights in a blob, and unpacks one sensor's fault state (outlier, stuck) and the running means of
- * its residuals. It also has the small arithmetic that the kg_pooled files share. */
+/* Storage for a forecasting regression whose weights all sensors share (it is "pooled"). It finds
+ * and validates the weights in a blob, and unpacks a sensor's fault state (outlier, stuck) and its
+ * residuals' running means. A kg_real is a software float; the state packs two to a 64-bit word,
+ * each "half" a 24-bit mantissa over an 8-bit exponent. kg_pooled.h describes each function. */
 #include "kg_network_learner.h"
 
 enum { NEIGHBOURS = KG_RULES, GATES, HORIZONS, TAIL_WORDS }; /* After the rules. */
@@ -30,7 +31,7 @@ KG_SHARED kg_real kg_pooled_square(kg_real x)
     return kg_real_multiply(x, x);
 }
 
-KG_SHARED kg_real kg_pooled_fourth(kg_real x, kg_real unit)
+KG_SHARED kg_real kg_pooled_fourth(kg_real x, kg_real unit) /* (x / unit)^4 */
 {
     return kg_pooled_square(kg_pooled_square(kg_real_divide(x, unit)));
 }
@@ -64,7 +65,7 @@ KG_SHARED void kg_pooled_set_half(uint64_t *state, uint32_t word, uint32_t half,
     *both = half & 1 ? (uint64_t)value << 32 | (uint32_t)*both : *both >> 32 << 32 | value;
 }
 
-/* Returns the words of state that the sensors take, or 0 if the counts are beyond the limits. */
+/* Sets the offsets, back from the blob's end. Returns the state's words, or 0 beyond the limits. */
 KG_NOINLINE uint32_t read_shape(kg_pooled *pooled, kg_network *network)
 {
     kg_reader *reader = network->reader;
@@ -136,13 +137,13 @@ void kg_pooled_load(kg_pooled *pooled, const uint64_t *state, uint32_t sensor)
         pooled->stats[i] =
             kg_pooled_unpack(pooled->next_step ? kg_pooled_half(state, stats, KG_HALF_STATS + i) : 0);
     }
-    if (!pooled->next_step) {
+    if (!pooled->next_step) { /* No reading has been accepted yet. */
         pooled->stats[KG_STAT_LEVEL] = pooled->proportional ? KG_REAL_ONE : 0;
         pooled->stats[KG_STAT_ERROR] = pooled->param[KG_PARAM_INITIAL_ERROR];
     }
 }
 
-uint32_t kg_pooled_bin(const kg_pooled *pooled, uint32_t step)
+uint32_t kg_pooled_bin(const kg_pooled *pooled, uint32_t step) /* its bin of the day */
 {
     uint32_t period = pooled->network->period, slot = 0, rest = 0;
     kg_network_divide(&slot, step, period);

@@ -18,7 +18,7 @@ enum {
     KG_RULE_USUAL_ERROR, KG_RULE_RARE_ERROR, KG_RULE_USUAL_LEVEL, KG_RULE_USUAL_RESIDUAL, KG_RULES
 };
 
-/* A sensor's parameters. */
+/* A sensor's trained parameters. CORRELATED and LEADING are its two groups of neighbours. */
 enum {
     KG_PARAM_SCALE, KG_PARAM_TYPICAL, KG_PARAM_COUNT_OFFSET, KG_PARAM_POISSON_VARIANCE,
     KG_PARAM_RELATIVE_VARIANCE, KG_PARAM_RESIDUAL_VARIANCE, KG_PARAM_SLOW_RANGE,
@@ -38,8 +38,8 @@ enum { KG_FAULT_VERDICT = 0, KG_FAULT_RUN = 4, KG_FAULT_ABOVE = 7, KG_FAULT_EVID
 enum { KG_NO_READING, KG_ACCEPTED, KG_CONFIRMED, KG_OUTLIER, KG_FAR_OUTLIER, KG_STUCK };
 
 #define KG_POOLED_FEATURES 17u
-#define KG_POOLED_TERMS 9u
-#define KG_POOLED_FIXED_GATES 3u
+#define KG_POOLED_TERMS 9u /* of the regression for the variance */
+#define KG_POOLED_FIXED_GATES 3u /* A gate, from 0 to 1, blends in one set of weights. */
 #define KG_POOLED_MAX_GATES 16u
 #define KG_POOLED_DAILY_BINS 24u
 #define KG_POOLED_STATS_WORDS 5u

@@ -1,7 +1,7 @@
-/* Computes a forecasting regression's covariates from the running statistics of a sensor and its
- * neighbours. The features are mostly recent residuals and the neighbours' weighted means. The
- * gates are ramps from 0 to 1 that blend sets of weights. trainer/network/pooled/features.py has
- * the same in floats. */
+/* Computes a forecasting regression's covariates from the running statistics of a sensor and two
+ * groups of neighbours, CORRELATED and LEADING. The features are mostly recent residuals from the
+ * baseline: the usual reading, scaled or shifted by the sensor's "level". The gates are ramps from
+ * 0 to 1 that blend sets of weights. trainer/network/pooled/features.py has the same in floats. */
 #include "kg_pooled_features.h"
 
 enum { NEIGHBOUR, WEIGHTS, NEIGHBOUR_WORDS = WEIGHTS + 2 };
@@ -80,7 +80,8 @@ KG_NOINLINE kg_real neighbour_feature(const covariates *now, uint32_t group, uin
     return kg_real_multiply(now->pooled->param[KG_PARAM_CORRELATED + group], gap);
 }
 
-/* A level a little off the profile's tends to return to it. One far off has shifted. */
+/* The level's offset times familiarity = 1 / (1 + (shift / its most in training)^4). A level a
+ * little off the profile's tends to return to it, but one far off has shifted. */
 KG_NOINLINE kg_real level_offset(covariates *now)
 {
     const kg_pooled *pooled = now->pooled;
@@ -108,7 +109,7 @@ KG_NOINLINE void set_features(covariates *now, const uint64_t *state, uint32_t s
     feature[BASELINE_Z] = kg_pooled_z_score(pooled, now->baseline);
     feature[CONSTANT] = KG_REAL_ONE;
     feature[LEVEL_OFFSET] = level_offset(now);
-    for (uint32_t k = 0; k < 2; k++) {
+    for (uint32_t k = 0; k < 2; k++) { /* usual residuals at the target's hour and the last's */
         uint32_t bin = kg_pooled_bin(pooled, k ? pooled->next_step - 1 : pooled->network->step);
         uint32_t word = pooled->next_step ? kg_pooled_half(state, pooled->daily_at,
                                                          sensor * KG_POOLED_DAILY_BINS + bin)
@@ -125,7 +126,7 @@ KG_NOINLINE void set_features(covariates *now, const uint64_t *state, uint32_t s
     feature[Z_CHANGE] = pooled->stats[KG_STAT_Z_CHANGE];
 }
 
-/* Each but the first is clip((its source - start) * slope, 0, 1). */
+/* Each gate but the first, which is 1, is clip((its source - start) * slope, 0, 1). */
 KG_NOINLINE void set_gates(covariates *now)
 {
     const kg_pooled *pooled = now->pooled;

@@ -7,8 +7,8 @@
  *     variance = widening * sum of variance weight[t] term[t] */
 #include "kg_pooled_features.h"
 
-enum { HORIZON, DECAY, MAIN };              /* A horizon's row. The silent regression follows. */
-#define NOVELTY_SLOPE KG_REAL(5 << 27, -28) /* 2.5 */
+enum { HORIZON, DECAY, MAIN }; /* A horizon's row; the weights for a silent sensor follow. */
+#define NOVELTY_SLOPE KG_REAL(5 << 27, -28) /* 2.5: full at 1.4 times training's residual */
 #define MIN_SHARE KG_REAL(1 << 29, -33)     /* 1/16 of the baseline: the least forecast of an amount */
 #define QUARTER KG_REAL(1 << 29, -31)
 
@@ -37,7 +37,7 @@ KG_NOINLINE void find_rows(const kg_pooled *pooled, uint32_t steps, horizon_rows
     }
 }
 
-/* values . the words at `offset` in the rows */
+/* The dot product of `values` with the weights at `offset`, interpolated between the rows. */
 KG_NOINLINE kg_real dot(const kg_pooled *pooled, const horizon_rows *rows, uint32_t offset,
                         const kg_real *values, uint32_t count)
 {
@@ -108,7 +108,7 @@ KG_NOINLINE kg_real silent_share(const covariates *now)
     return kg_real_multiply(now->group[CORRELATED][PRESENT], steps ? left : KG_REAL_ONE);
 }
 
-/* Clipped to the floor and the ceiling, unless the last reading has crossed that one. */
+/* The mean, clipped to the floor and the ceiling, unless the last reading has crossed that one. */
 KG_NOINLINE kg_real within_range(const covariates *now, kg_real mean)
 {
     const kg_pooled *pooled = now->pooled;
@@ -127,6 +127,7 @@ enum {
     TREND_TERM, MEDIUM_TERM, CORRELATED_TERM, LEADING_TERM
 };
 
+/* The variance's terms: the sensor's noise variances, and four features squared. */
 KG_NOINLINE void set_terms(const covariates *now, kg_real mean, kg_real profile_variance,
                            kg_real *term)
 {

@@ -4,15 +4,15 @@
  * trainer/network/pooled/updates.py has the same in floats, and explains these constants. */
 #include "kg_pooled.h"
 
-#define STUCK_EVIDENCE (1u << 20)
+#define STUCK_EVIDENCE (1u << 20) /* Repeats of one value add evidence; at this, it is stuck. */
 
-#define TWO KG_WHOLE(2, 1)
+#define TWO KG_WHOLE(2, 1) /* KG_WHOLE(n, floor(log2 n)) is n as a software float. */
 #define THREE KG_WHOLE(3, 1)
 #define FAR_FROM KG_WHOLE(10, 3)
-#define ERROR_MEMORY KG_WHOLE(12, 3)
-#define MAX_ERROR KG_WHOLE(100, 6)
-#define MAX_GAIN KG_REAL(3 << 28, -30)     /* 3/4 */
-#define MIN_FACTOR KG_REAL(1 << 29, -39)  /* 1/1024 */
+#define ERROR_MEMORY KG_WHOLE(12, 3) /* steps */
+#define MAX_ERROR KG_WHOLE(100, 6) /* the most that one reading counts for */
+#define MAX_GAIN KG_REAL(3 << 28, -30) /* 3/4, of the level */
+#define MIN_FACTOR KG_REAL(1 << 29, -39) /* 1/1024: the least factor on a level in one step */
 #define OFFSET_SHARE KG_REAL(1 << 29, -35) /* 1/64 */
 
 KG_NOINLINE kg_real with_offset(const kg_pooled *pooled, kg_real expected)
@@ -42,7 +42,8 @@ KG_NOINLINE kg_real outlier_ratio(const kg_pooled *pooled, kg_real value, kg_rea
     return kg_real_divide(kg_pooled_abs(kg_pooled_minus(value, expected)), threshold);
 }
 
-/* Updates the fault state. Two outliers on one side confirm a change of level; if far, four. */
+/* Sets the verdict. A reading within the outlier threshold is accepted. Two outliers in a row on
+ * one side confirm a change of level; four, if they lie over 10 thresholds away. */
 KG_NOINLINE void classify(kg_pooled *pooled, kg_real value, kg_real profile, kg_real baseline, kg_real forecast)
 {
     const kg_real *param = pooled->param;
@@ -100,7 +101,7 @@ KG_NOINLINE void update_error(kg_pooled *pooled, kg_real innovation, kg_real bas
     *mean = kg_real_add(*mean, kg_real_divide(kg_pooled_minus(error, *mean), ERROR_MEMORY));
 }
 
-/* Toward the quick mean: slowly while the slow mean is in its usual range, and fast once not. */
+/* Moves the level toward the quick mean: slowly, unless the slow mean leaves its usual range. */
 KG_NOINLINE void move_level(kg_pooled *pooled, kg_real baseline, kg_real unit)
 {
     const kg_real *param = pooled->param, *means = pooled->stats;
@@ -153,6 +154,7 @@ KG_NOINLINE void track(kg_pooled *pooled, kg_real value, kg_real profile, kg_rea
     pooled->stats[KG_STAT_Z_SCORE] = z_score;
 }
 
+/* Saves the statistics, and updates the mean of (last - medium residual) at this time of day. */
 KG_NOINLINE void store_stats(kg_pooled *pooled, uint64_t *state, uint32_t sensor)
 {
     uint32_t stats = pooled->stats_at + sensor * KG_POOLED_STATS_WORDS;
@@ -171,6 +173,7 @@ KG_NOINLINE void store_stats(kg_pooled *pooled, uint64_t *state, uint32_t sensor
     }
 }
 
+/* Classifies the reading against baseline + faded quick mean, and tracks it if accepted. */
 int kg_pooled_observe(kg_network *network, uint64_t *state, uint32_t sensor, kg_real value,
                      kg_real profile)
 {

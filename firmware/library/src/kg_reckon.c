@@ -41,8 +41,7 @@ KG_NOINLINE kg_real dot(const kg_real *a, const kg_real *b)
     return sum;
 }
 
-/* Zero stays zero. */
-KG_NOINLINE void normalise(kg_real *vector)
+KG_NOINLINE void normalise(kg_real *vector) /* To unit length; zero stays zero. */
 {
     kg_real inverse = kg_real_divide(KG_REAL_ONE, kg_real_sqrt(dot(vector, vector)));
     for (uint32_t i = 0; i < 3; i++) {
@@ -53,7 +52,7 @@ KG_NOINLINE void normalise(kg_real *vector)
 /* The angle of (along, across), each at most 1, from -90 to 270 degrees, by CORDIC. */
 KG_NOINLINE int32_t angle_of(kg_real along, kg_real across)
 {
-    static const uint32_t arctangents[] = {
+    static const uint32_t arctangents[] = { /* of 2^-i, in microdegrees */
         45000000, 26565051, 14036243, 7125016, 3576334, 1789911, 895174, 447614, 223811,
         111906,   55953,    27976,    13988,   6994,    3497,    1749,   874,    437,
     };

@@ -40,6 +40,7 @@ static kg_real update(const kg_filter_moments *moments, const kg_real *reading, 
     return reading[RESIDUAL];
 }
 
+/* Gives a reading to the regressions, and (reading - profile) / scale to the Kalman filters. */
 KG_NOINLINE int observe(kg_network *network, uint64_t *state, kg_value time, uint32_t sensor,
                         kg_value value)
 {
@@ -114,7 +115,7 @@ KG_NOINLINE void from_filter(kg_network *network, const uint64_t *state, uint32_
     }
 }
 
-/* The same from the stored series, if it has the step. */
+/* The same from the stored series; or the profile's, with KG_OUTSIDE, if that lacks the step. */
 KG_NOINLINE int from_series(kg_network *network, uint32_t sensor, kg_real *answer)
 {
     uint32_t steps = kg_word(network->reader, SERIES_STEPS);
@@ -129,7 +130,7 @@ KG_NOINLINE int from_series(kg_network *network, uint32_t sensor, kg_real *answe
     return KG_OK;
 }
 
-/* The live estimate at the located time; or, with no state, the series. */
+/* The live estimate at `time`; or, with no state, the series, interpolated between steps. */
 KG_NOINLINE int estimate(kg_network *network, const uint64_t *state, kg_value time,
                          uint32_t sensor, kg_spacetime_result *result)
 {
@@ -156,7 +157,7 @@ KG_NOINLINE int estimate(kg_network *network, const uint64_t *state, kg_value ti
     return status;
 }
 
-/* The learner's limits at the located time, or KG_OUTSIDE if the sensor has no learner. */
+/* The least and the most that the sensor can read, or KG_OUTSIDE if it has no online learner. */
 KG_NOINLINE int limits(kg_network *network, const uint64_t *state, uint32_t sensor, kg_value *ends)
 {
     kg_forecast found;

@@ -14,7 +14,7 @@ uint32_t kg_state_bytes(const kg_model *model)
         return 0;
     }
     if (engine == COUNTS || engine == SPACETIME) {
-        return 8 * kg_extent(model);
+        return 8 * kg_extent(model); /* The extent, noted at kg_open, is here 64-bit words. */
     }
     KG_OPAQUE(engine); /* or GCC makes a table of narrow numbers */
     if (engine == RECKON) {

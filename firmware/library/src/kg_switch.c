@@ -8,6 +8,7 @@ enum { OPERATION_RESTART, OPERATION_OBSERVE, OPERATION_END_FRAME, OPERATION_VELO
 
 #define FIELD_SHAPE 0x102u /* Two inputs, one output, no logarithm. */
 
+/* Returns the number of states (the patterns, and one for an unseen one), or KG_ERROR_LAYOUT. */
 static int check(kg_reader *reader)
 {
     const uint32_t end = reader->end;
@@ -78,8 +79,7 @@ void kg_switch_restart(kg_switch *filter)
     filter->started = 0;
 }
 
-/* Returns 0 for a model of another engine. */
-KG_NOINLINE int begin(kg_switch_model *open, const kg_model *model)
+KG_NOINLINE int begin(kg_switch_model *open, const kg_model *model) /* 0 for another engine */
 {
     if (model->engine != &kg_switch_engine) {
         return 0;
@@ -89,7 +89,7 @@ KG_NOINLINE int begin(kg_switch_model *open, const kg_model *model)
     return 1;
 }
 
-/* The end of a call that changes the filter. */
+/* Ends a call that changes the filter. After a failed read, the filter starts afresh. */
 KG_NOINLINE int finish(const kg_switch_model *open, kg_switch *filter, int status)
 {
     if (open->reader.failed) {

@@ -1,6 +1,6 @@
 /* The switch engine: which of a few flow patterns the traffic is in, and which comes next.
  *
- * Give it each vehicle of a frame with kg_switch_observe, in any order, then call
+ * Give it each vehicle of a frame (a time step) with kg_switch_observe, in any order, then call
  * kg_switch_end_frame. End every frame, also an empty one. It keeps no reading, so a frame may
  * hold any number. Patterns are numbered from 0; the number after the last stands for a pattern
  * that training never saw.

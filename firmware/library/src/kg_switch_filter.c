@@ -12,7 +12,7 @@
 #define MOST_LOG_RATIO (64u << 20) /* times nu / 2 + 1, at most 31, this fits in 32 bits */
 #define FLOOR 907665237u          /* 600 nats as a cost */
 #define NATS_PER_COST KG_REAL(-744261118, -50) /* -ln 2 / 2^20 */
-#define NEGLIGIBLE KG_REAL(1 << 29, -29 - 24)
+#define NEGLIGIBLE KG_REAL(1 << 29, -29 - 24) /* a probability of 2^-24 */
 
 /* log2 of a number from 1 to 2^4096, Q12.20, to within two units. kg_real_log takes ten times as
  * long, for digits that no reading has. */
@@ -34,7 +34,7 @@ KG_NOINLINE kg_real square(kg_real x)
     return kg_real_multiply(x, x);
 }
 
-/* The dot product of a pair with two of the rotation's entries, `stride` apart. */
+/* Rotates to or from the fields' axes: pair . two entries of the matrix, or their squares. */
 KG_NOINLINE kg_real rotated(kg_switch_model *model, uint32_t first, uint32_t stride,
                            const kg_real *pair, int squared)
 {
@@ -63,9 +63,9 @@ KG_NOINLINE int fields_at(kg_switch_model *model, uint32_t state, const kg_value
     return status ? KG_OUTSIDE : KG_OK;
 }
 
-/* Student's t of nu = `freedom`, with no division.
- * For errors e and variances v along the axes, let a = (nu - 2) v0 v1 and
- * b = a + e0^2 v1 + e1^2 v0. The cost is (nu / 2 + 1) log(b / a) + log(a) / 2. */
+/* Adds a vehicle's cost to each state: Student's t of nu = `freedom`, with no division. For errors
+ * e and variances v along the axes, let a = (nu - 2) v0 v1 and b = a + e0^2 v1 + e1^2 v0. The cost
+ * is (nu / 2 + 1) log(b / a) + log(a) / 2. */
 int kg_switch_score(kg_switch_model *model, kg_switch *filter, const kg_value *position,
                     const kg_value *velocity)
 {
@@ -116,7 +116,7 @@ KG_NOINLINE kg_real ahead(kg_switch_model *model, const kg_switch *filter, uint3
 /* Ends a frame: updates the probabilities, and names the likeliest pattern now and next. */
 void kg_switch_forward(kg_switch_model *model, kg_switch *filter, kg_switch_result *result)
 {
-    const uint32_t unseen = model->states - 1;
+    const uint32_t unseen = model->states - 1; /* the state for a pattern that training never saw */
     uint64_t *costs = filter->costs, least = costs[0];
     for (uint32_t state = 1; state < unseen; state++) {
         least = costs[state] < least ? costs[state] : least;

@@ -10,9 +10,9 @@
  * probabilities are followed by s * s transitions, 2 s + 1 offsets of fields, and the fields. */
 enum {
     KG_SWITCH_STATES = KG_BODY,
-    KG_SWITCH_FREEDOM,
-    KG_SWITCH_DECIMALS,
-    KG_SWITCH_AXES,
+    KG_SWITCH_FREEDOM, /* of the Student-t errors */
+    KG_SWITCH_DECIMALS, /* of a velocity */
+    KG_SWITCH_AXES, /* a 2 x 2 rotation to the fields' axes */
     KG_SWITCH_START = KG_SWITCH_AXES + 4
 };
 

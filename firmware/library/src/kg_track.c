@@ -1,7 +1,7 @@
 /* Estimates a position and its deviation from dead-reckoned steps and occasional GPS fixes. East
  * and north each have a Kalman filter of two states: the offset from the last fix, and an
- * Ornstein-Uhlenbeck current. codegen/track/reference.py computes the same bits.
- *
+ * Ornstein-Uhlenbeck "current", the velocity that the reckoning misses. The state is an array of
+ * "cells" (kg_track_layout.h). codegen/track/reference.py computes the same bits.
  * The filter moves only at a fix. In between, the position is a closed form in the time and the
  * steps since then, whose coefficients the fix has left in the state. Time is counted in the
  * current's correlation times, x, and a current as the distance that it has still to carry, of
@@ -18,11 +18,11 @@ enum { OPERATION_RESET, OPERATION_STEP, OPERATION_FIX };
 typedef char cells_fit_the_state[sizeof(kg_track_state) == CELLS * sizeof(uint64_t) ? 1 : -1];
 
 #define DEGREES(count) ((count) * KG_TRACK_DEGREE)
-#define MOST_REFUSED 2u
-#define GATE_SQUARED KG_REAL(100 << 23, -23)
+#define MOST_REFUSED 2u /* fixes in a row */
+#define GATE_SQUARED KG_REAL(100 << 23, -23) /* 100: a fix beyond 10 deviations is refused */
 #define TWO KG_REAL(1 << 29, -28)
 #define RADIANS_PER_NANODEGREE KG_REAL(643912841, -65)
-#define ECCENTRICITY_SQUARED KG_REAL(920068580, -37)
+#define ECCENTRICITY_SQUARED KG_REAL(920068580, -37) /* of WGS 84 */
 #define NANODEGREES_PER_MICROMETRE KG_REAL(617317563, -36) /* on the equator */
 
 /* Whether -2^44 <= value < 2^44. */
@@ -45,6 +45,7 @@ KG_INLINE kg_value wrapped(kg_value east)
     return east < -DEGREES(180) ? east + DEGREES(360) : east;
 }
 
+/* The mean displacement from the last fix, and its variance, after the time and steps since. */
 KG_NOINLINE void look_ahead(const uint64_t *cells, forecast *ahead)
 {
     kg_real x = kg_real_multiply(kg_real_of((kg_value)cells[ELAPSED], 0), cells[OWN_RATE]);
@@ -79,13 +80,14 @@ KG_NOINLINE void look_ahead(const uint64_t *cells, forecast *ahead)
     }
 }
 
+/* The present position and deviation. Flags a state with no fix, or a place near a pole. */
 KG_NOINLINE int locate(const uint64_t *cells, kg_track_position *position)
 {
     forecast ahead;
     kg_value place[2];
     if (!cells[FIXES]) {
         position->latitude = position->longitude = 0;
-        position->std = 20000000 * KG_TRACK_METRE;
+        position->std = 20000000 * KG_TRACK_METRE; /* half way round the earth */
         return KG_TRACK_NO_FIX;
     }
     look_ahead(cells, &ahead);
@@ -170,7 +172,7 @@ KG_NOINLINE void advance(const kg_real *constants, kg_real activity, kg_real *fi
     slope[1] = KG_REAL_ONE;
     filter[COUPLING] = kg_real_add(filter[COUPLING], a); /* offset += a * current */
     kg_filter_decay(filter, 2, 1, kg_real_subtract(KG_REAL_ONE, a), 0);
-    kg_real own = kg_real_multiply(current, TWO);
+    kg_real own = kg_real_multiply(current, TWO); /* the noise in the offset alone */
     own = kg_real_multiply(own, plus(ahead->rest, kg_real_negate(a), slope[0]));
     own = plus(own, wander, kg_real_add(ahead->rest, a));
     filter[OFFSET_VARIANCE] = kg_real_add(filter[OFFSET_VARIANCE], kg_real_add(own, ahead->slipped));
@@ -211,7 +213,7 @@ static int fix(const kg_real *constants, uint64_t *cells, kg_value latitude, kg_
     kg_real variance = kg_real_of(std, 0);
     variance = std ? kg_real_multiply(variance, variance) : constants[GPS_VARIANCE];
     forecast ahead;
-    kg_value apart[2];
+    kg_value apart[2]; /* east and north of the last fix */
     apart[0] = wrapped((kg_value)((uint64_t)longitude - cells[ANCHOR]));
     apart[1] = wrapped((kg_value)((uint64_t)latitude - cells[ANCHOR + 1]));
     int used = cells[FIXES] && within_gate(cells, apart, variance, &ahead);

@@ -1,12 +1,12 @@
-/* Private to the runtime: the constants and the state of the Kalman filter that estimates a tag's
- * position from dead-reckoned steps and GPS fixes. */
+/* Private to the runtime: the constants and state of the Kalman filter that finds a tracking tag
+ * from dead-reckoned steps and GPS fixes. The "current" is the velocity that the steps miss. */
 #ifndef KG_TRACK_LAYOUT_H
 #define KG_TRACK_LAYOUT_H
 
 #include "kg_filter.h"
 
-/* The blob's words. TagModel in trainer/tracks/tag/filter.py defines them. A plain tag's end at
- * GPS_VARIANCE, and the rest count as 0. */
+/* The blob's words. TagModel in trainer/tracks/tag/filter.py defines them. A model that does not
+ * learn from its fixes ends at GPS_VARIANCE, and the rest count as 0. */
 enum {
     GAIN,         /* multiplies a reckoned step */
     TURN,         /* the share of a step that is added to its right */
@@ -41,7 +41,7 @@ enum {
     ACTIVITY, /* multiplies WANDER and CURRENT until the next fix */
     LEARNT,   /* what the fixes have added to the gain and to the turn */
     LEARNT_VARIANCE = LEARNT + 2,
-    OWN_GAIN_VARIANCE, /* four of the words, so that a step reads none */
+    OWN_GAIN_VARIANCE, /* OWN_: copies of the blob's words, so that a step reads none */
     OWN_GAIN_DISTANCE,
     OWN_SLIP,
     OWN_SHARED_VARIANCE,
@@ -65,8 +65,7 @@ typedef struct {
     kg_real kept;          /* the share of LEARNT that still holds */
 } forecast;
 
-/* sum + a * b */
-KG_INLINE kg_real plus(kg_real sum, kg_real a, kg_real b)
+KG_INLINE kg_real plus(kg_real sum, kg_real a, kg_real b) /* sum + a * b */
 {
     return kg_real_add(sum, kg_real_multiply(a, b));
 }

@@ -3,10 +3,10 @@
  * after unreckoned movement. codegen/track/learning.py has the formulas, and gets the same bits. */
 #include "kg_track_layout.h"
 
-#define STILL KG_REAL(1 << 29, -26)   /* 8 variances of a fix */
-#define SUSPECT KG_REAL(1 << 29, -26) /* 8 variances of a miss */
+#define STILL KG_REAL(1 << 29, -26) /* 8 variances of a fix: a smaller squared move is noise */
+#define SUSPECT KG_REAL(1 << 29, -26) /* 8 variances: a larger squared miss is an outlier */
 
-KG_NOINLINE kg_real dot(kg_real a, kg_real b, kg_real c, kg_real d)
+KG_NOINLINE kg_real dot(kg_real a, kg_real b, kg_real c, kg_real d) /* a b + c d */
 {
     return plus(kg_real_multiply(a, b), c, d);
 }
@@ -18,6 +18,7 @@ KG_NOINLINE kg_real rotated(const kg_real *gain_and_turn, const kg_real *steps, 
     return dot(gain_and_turn[0], steps[axis], gain_and_turn[1], across);
 }
 
+/* Adds the learnt gain and turn, and their variance, to a forecast. They fade with distance. */
 void kg_track_predict_gain(const uint64_t *cells, forecast *ahead)
 {
     const kg_real *steps = ahead->steps;
@@ -45,6 +46,7 @@ kg_real kg_track_inflated_variance(kg_real distrust, kg_real variance, const for
     return kg_real_positive(excess) ? plus(variance, distrust, excess) : variance;
 }
 
+/* The Kalman update of gain and turn by the miss (forecast - fix) along and across the steps. */
 void kg_track_update_gain(uint64_t *cells, kg_real variance, forecast *ahead)
 {
     const kg_real *steps = ahead->steps;
@@ -61,6 +63,7 @@ void kg_track_update_gain(uint64_t *cells, kg_real variance, forecast *ahead)
     miss[1] = kg_real_multiply(miss[1], remains);
 }
 
+/* The factor on the process noise: 1 + LIVELINESS (unreckoned speed)^2, up to a limit. */
 kg_real kg_track_activity(const kg_real *constants, const uint64_t *cells, const kg_value *apart,
                           kg_real variance)
 {

@@ -89,7 +89,7 @@ KG_INLINE uint32_t cubic_at(int direct, kg_reader *reader, position row_before, 
     return kg_load(c) + times(kg_load(c + 1) + times(value, fraction), fraction);
 }
 
-/* `query` has an even number of coordinates, up to `last`. */
+/* Adds weight * k(least + |query - point|^2) for each term. The query's length is even. */
 KG_INLINE void sum_kernel(int direct, kg_reader *reader, position at, position end,
                           position row_before, const uint32_t *query, const uint32_t *last,
                           uint32_t least, int with_std, long_sums *result)
@@ -167,7 +167,7 @@ KG_NOINLINE uint32_t finish(const long_sum *sum, const uint32_t *words, uint32_t
     return (uint32_t)kg_held(value, kg_load(words + 2), kg_load(words + 3));
 }
 
-/* Scales the query's grid steps to [-1, 1) for the series, and then to the kernel's lengths. */
+/* Adds a leaf to `total`. The query is scaled to [-1, 1) for the series, then for the kernel. */
 void kg_wide_add(kg_reader *reader, uint32_t node, uint32_t table, uint32_t *query, uint32_t inputs,
                  int with_std, sums *total)
 {

@@ -6,7 +6,7 @@
  * failed read, and no change to the blob. But only kg_open reads the checksum, so a bit that flips
  * later may move an answer unnoticed. Open the model again to check it again.
  *
- * Each engine has its own header: kg_field.h for regression models, and so on.
+ * Each kind of model has an "engine" with its own header: kg_field.h for regression, and so on.
  */
 #ifndef KRIGLET_H
 #define KRIGLET_H

@@ -1,6 +1,6 @@
-/* The node on an ESP8266 with no SDK. All code runs from IRAM, with interrupts off.
- * link.ld says how the engines take turns there.
- *
+/* Firmware that answers the serial protocol on an ESP8266 with no SDK. It runs mostly from IRAM,
+ * with interrupts off. The engines (the code for each kind of model) take turns there, in three
+ * "overlays" that are copied from flash on demand. link.ld lays them out.
  * KG_FLASH_BYTES: the flash that is fitted. F_CRYSTAL: 26000000 unless defined. */
 #include "esp8266.h"
 #include "kg_node.h"
@@ -63,7 +63,7 @@ static int takes_40_mhz(void)
     return maker != MAKER_XMC && maker != 0 && maker != 0xFFu;
 }
 
-/* The clock, and then what the Arduino core does first, without which some PUYA chips misread. */
+/* Sets the flash clock, then does as the Arduino core does, or some PUYA chips would misread. */
 static void prepare_flash(void)
 {
     const uint32_t fuses = 1u << 13 | 1u << 15;
@@ -84,7 +84,7 @@ static void pause_cache(void)
     }
 }
 
-/* This also drops stale lines. Passes on the result of the routine that it follows. */
+/* Turns the cache on again, which drops stale lines. Returns `result` unchanged. */
 static int resume_cache(int result)
 {
     if (cache_is_on) {
@@ -136,7 +136,7 @@ static uint32_t builtin_word(void *context, uint32_t index)
     return node.server.store.read_failed ? KG_NO_WORD : flash_word(offset);
 }
 
-/* The image's segment of an overlay: an offset and a size. The ROM has checked it at this start. */
+/* Finds an overlay's segment in the boot image, which the ROM has checked. Returns 1 if found. */
 static int find_overlay(uint32_t number, uint32_t *offset, uint32_t *bytes)
 {
     struct {
@@ -178,6 +178,7 @@ static int copy_overlay(uint32_t number)
     return KG_OK;
 }
 
+/* Copies in the engine's overlay, which the address of its constants tells, unless it is there. */
 static int load_engine(const kg_engine *engine)
 {
     const uint32_t at = (uint32_t)engine;
@@ -221,7 +222,7 @@ int __wrap_kg_call(const kg_model *model, kg_state *state, uint32_t operation, c
     return __real_kg_call(model, state, operation, in, out);
 }
 
-/* The ROM accepts any offset below 4 MB, and a smaller chip then repeats its start. */
+/* Whether the flash has so many bytes. A smaller chip repeats its start at higher offsets. */
 static int is_fitted(uint32_t bytes)
 {
     int repeats = 1;

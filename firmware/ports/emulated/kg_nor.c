@@ -11,17 +11,17 @@ static int lies_in(const kg_area *area, uint32_t offset, uint32_t bytes)
     return area->start <= offset && offset <= area->end && bytes <= area->end - offset;
 }
 
-/* Anything else would hit the firmware, or wrap round onto it. */
+/* Whether the access is aligned and in a model's area. Any other could hit the firmware. */
 static int is_allowed(uint32_t offset, uint32_t bytes, uint32_t alignment)
 {
     return !((offset | bytes) & (alignment - 1)) &&
            (lies_in(&settings.mapped, offset, bytes) || lies_in(&settings.unmapped, offset, bytes));
 }
 
-/* The bits of a word that an interrupted operation reaches. */
+/* A mask of the bits of word `index` that an operation changes before the power is cut. */
 static uint32_t reached(uint32_t index)
 {
-    uint32_t bits = (index + (settings.operations << 10)) * 0x9E3779B1u;
+    uint32_t bits = (index + (settings.operations << 10)) * 0x9E3779B1u; /* a hash */
     switch (settings.cut_extent) {
     case KG_NOR_NOTHING:
         return 0;
@@ -70,7 +70,7 @@ static void load(uint32_t offset, uint32_t *words, uint32_t bytes, const kg_nor_
     kg_nor_load(offset, words, bytes);
     for (uint32_t i = 0; faults->unstable_bits && i < bytes / 4; i++) {
         if (lies_in(&faults->unstable, offset + 4 * i, 4)) {
-            noise = noise * 0x2C9277B5u + 0xAC564B05u;
+            noise = noise * 0x2C9277B5u + 0xAC564B05u; /* a linear congruential generator */
             words[i] ^= (noise ^ noise >> 16) & faults->unstable_bits;
         }
     }

@@ -1,5 +1,5 @@
-/* Sets up the serial server of kriglet's own firmware, to run any kind of model in static
- * memory. */
+/* Sets up the serial server of kriglet's own firmware, to run any kind of model in static memory.
+ * An "overlay" is code that the bare-metal port copies into RAM only when it is needed. */
 #include "kg_node.h"
 
 /* An emulated node may be built around the runtime of an older export. */

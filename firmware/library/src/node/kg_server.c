@@ -21,7 +21,7 @@ void kg_server_start(kg_server *server, const kg_port *port, const kg_owner *own
     kg_store_start(&server->store, port->flash, owner, builtin);
 }
 
-static int identify(kg_server *server)
+static int identify(kg_server *server) /* Replies with the port, model and free room. */
 {
     kg_frame *reply = &server->reply;
     kg_store *store = &server->store;
@@ -126,7 +126,7 @@ static int call(kg_server *server, int timed)
     return status;
 }
 
-static int collect_part(kg_server *server, uint32_t offset)
+static int collect_part(kg_server *server, uint32_t offset) /* of a long call */
 {
     kg_frame *request = &server->request, *parts = &server->parts;
     if (offset == 0) {
@@ -157,6 +157,7 @@ static int dispatch_sized(kg_server *server, uint32_t command)
                           request->length - request->cursor);
 }
 
+/* Commits or reverts an upload. If another model is then in use, the engine's state is dropped. */
 static int change_model(kg_server *server, int (*change)(kg_store *))
 {
     const kg_store *store = &server->store;

@@ -1,4 +1,6 @@
-/* A/B updates of the model in NOR flash: choosing a slot at start-up, and the steps of a push. */
+/* A/B updates of the model in NOR flash. A "push" is an upload over the serial line. It fills a
+ * spare slot (a run of sectors), checks the model, and last writes the slot's "record", whose
+ * generation counts the pushes. At start-up, the newest slot that passes its checksum is used. */
 #include "kg_store.h"
 
 #include "kg_store_slots.h"
@@ -16,7 +18,7 @@ static int open_model(const kg_store *store, kg_model *model, const kg_source *s
     return store->owner->open(store->owner->context, model, source);
 }
 
-/* Directly if it can. The checksum also proves that the mapping shows what the flash holds. */
+/* Opens a slot's model, mapped if it can. The checksum proves that the mapping is not stale. */
 static int open_slot(kg_slot *slot, uint32_t most_bytes)
 {
     kg_store *store = slot->store;
@@ -45,7 +47,7 @@ static void use(kg_store *store, kg_slot *slot, int fallback)
     store->status = slot ? KG_OK : open_model(store, &store->builtin, store->builtin_source);
 }
 
-/* Whether a push came after that of this open slot. Finds the slot's size. */
+/* Whether a later push replaced this open slot: no, perhaps or yes. Also sets the slot's size. */
 static int fallback_of(kg_slot *slot, uint32_t generation)
 {
     uint32_t least = whole_sectors(KG_PAGE_BYTES + kg_model_bytes(&slot->model));
@@ -58,7 +60,7 @@ static int fallback_of(kg_slot *slot, uint32_t generation)
     return is_unsure || slot->store->read_failed ? KG_MAY_HAVE_FALLEN_BACK : KG_LATEST;
 }
 
-static void use_latest_whole(kg_store *store)
+static void use_latest_whole(kg_store *store) /* the newest that opens, or the built-in */
 {
     kg_slot *slot = store->slots;
     int fallback = KG_LATEST;

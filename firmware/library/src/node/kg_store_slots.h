@@ -1,5 +1,5 @@
-/* Private to kg_store.c: finding slots, and room for a new one.
- *
+/* Private to kg_store.c: finds the uploaded ("pushed") models in flash, and room for a new one.
+ * A record is a header with a CRC and a generation, the number of the push.
  * A slot is a run of sectors. Its first page holds its record and the blob starts on the next. Its
  * last page, if the blob leaves it free, is programmed when a later push replaces it. Slots are
  * found by looking at every sector, since the mapped area starts wherever the firmware ends. */
@@ -81,7 +81,7 @@ static uint32_t latest(kg_store *store, uint32_t limit, kg_slot *slot)
     return highest;
 }
 
-/* Whether some sector starts with what was a record of this firmware's, but for a word. */
+/* Whether some sector has two of a record's three fixed words: its magic and the firmware's id. */
 static int has_damaged_record(kg_store *store)
 {
     for (const kg_area *area = store->areas; area < store->areas + KG_AREAS; area++) {
