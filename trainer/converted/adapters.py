@@ -14,7 +14,7 @@ from kriglet.trainer.core.model import Model
 
 
 def original_of(model: Any) -> Original:
-    """Anything but a fitted regressor that gives a deviation is refused, with the reason."""
+    """The model as a function from inputs to (mean, std). Refuses one that cannot give both."""
     if isinstance(model, Model):
         raise InputError("this is a kriglet model already. Pass it to kriglet.export as it is.")
     if isinstance(model, type):

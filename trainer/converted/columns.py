@@ -14,17 +14,15 @@ Names = tuple[str, ...]
 
 
 def names_of(given: str | Sequence[str] | None) -> Names | None:
-    """From a list, or from text with commas."""
+    """Column names from a list, or from text with commas."""
     if isinstance(given, str):
         return tuple(name.strip() for name in given.split(","))
     return None if given is None else tuple(map(str, given))
 
 
 def rows_of(X: Any, wanted: Names | None, width: int | None) -> tuple[FloatArray, Names | None]:
-    """X as finite rows (n, d), and their columns' names if it has any.
-
-    wanted: the columns to take from a data frame, in order. width: d, if it is known.
-    """
+    """X as finite rows (n, d), and their column names if it has any. `wanted` names the columns to
+    take from a data frame, in order, and `width` is d if that is known."""
     columns = [c for c in getattr(X, "columns", ()) if isinstance(c, str)]
     if wanted and columns:
         if missing := [name for name in wanted if name not in columns]:
@@ -49,7 +47,7 @@ def rows_of(X: Any, wanted: Names | None, width: int | None) -> tuple[FloatArray
 
 
 def named(given: Names | None, own: Names | None, count: int, stem: str, what: str) -> Names:
-    """The user's names; else the model's own; else x0, x1, …, or y alone."""
+    """`count` column names: those `given`; else the model's `own`; else x0, x1, …, or just y."""
     if given is None:
         numbered = tuple(f"{stem}{number}" for number in range(count))
         return own or (("y",) if numbered == ("y0",) else numbered)

@@ -104,8 +104,8 @@ def _kernel(model: Any, rows: FloatArray) -> Kernel | None:
     some = np.unique(rows, axis=0)[:: 1 + len(rows) // 50].copy()
     with torch.no_grad():
         prior = as_array(model.forward(torch.from_numpy(some)).covariance_matrix)
-    own = kernel(some, some)
-    is_same = prior.shape == own.shape and np.allclose(prior, own, atol=1e-6 * kernel.variance)
+    ours = kernel(some, some)
+    is_same = prior.shape == ours.shape and np.allclose(prior, ours, atol=1e-6 * kernel.variance)
     return kernel if is_same else None
 
 

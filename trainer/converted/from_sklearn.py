@@ -112,6 +112,7 @@ def _terms(kernel: Any) -> list[Stationary | None]:
 
 
 def _pipeline(model: Pipeline) -> Original:
+    """The last step on raw inputs. Its kernel is kept if the other steps only scale and shift."""
     last, steps = adapt(model[-1]), model[:-1]
     if all(step in (None, "passthrough") for _, step in steps.steps):
         return last
@@ -147,12 +148,12 @@ def _untransformed(
 ) -> FloatArray | None:
     """The rows that those steps turned into `rows`, if they can be undone."""
     try:
-        found = as_array(steps.inverse_transform(rows))
-        again = transform(found)
+        undone = as_array(steps.inverse_transform(rows))
+        again = transform(undone)
     except (AttributeError, TypeError, ValueError):
         return None
-    is_undone = found.shape == rows.shape == again.shape and np.allclose(again, rows)
-    return found if is_undone else None
+    is_undone = undone.shape == rows.shape == again.shape and np.allclose(again, rows)
+    return undone if is_undone else None
 
 
 def _slopes(before: FloatArray, after: FloatArray) -> FloatArray | None:
@@ -168,6 +169,7 @@ def _slopes(before: FloatArray, after: FloatArray) -> FloatArray | None:
 
 
 def _transformed_target(model: TransformedTargetRegressor) -> Original:
+    """The inner regressor with the target's transform undone, which must be linear."""
     inner, undo = adapt(model.regressor_), model.transformer_.inverse_transform
 
     def function(queries: FloatArray) -> FloatPair:

@@ -1,7 +1,7 @@
-"""Choose the radial kernel with which a node approximates a converted model.
+"""Choose the radial kernel with which a microcontroller approximates another library's model.
 
-It is the original's own kernel where that is a sum of RBF and Matérn terms, and is otherwise fitted
-to the original's predictions. The basis functions' weights are fitted to those either way.
+It is that model's own kernel where that is a sum of RBF and Matérn terms, and is otherwise fitted
+to that model's predictions. The basis functions' weights are fitted to those either way.
 """
 
 from collections.abc import Sequence
@@ -52,12 +52,12 @@ def neutral_kernel(points: FloatArray) -> Kernel:
 def resolvable(kernel: Kernel, points: FloatArray) -> Kernel:
     """The kernel with no length under a third of the median gap between an input's values.
 
-    A fit may shrink a length to nothing along an input of a few settings, to keep those apart. A
-    third of a gap does that too, and does not make the copy spend its cells on that input alone.
+    A fit may shrink a length to nothing to decorrelate the few values of a discrete input. A third
+    of a gap does that too, without making export split its cells along that input alone.
     """
     gaps = [np.diff(np.unique(column)) for column in points.T]
-    usual = np.array([np.median(each) if len(each) else 0 for each in gaps])
-    least = usual / 3 / max(part.scale for part in kernel.parts)
+    median_gaps = np.array([np.median(each) if len(each) else 0 for each in gaps])
+    least = median_gaps / 3 / max(part.scale for part in kernel.parts)
     return Kernel(kernel.parts, tuple(np.maximum(kernel.lengths, least)))
 
 

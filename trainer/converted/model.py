@@ -1,6 +1,7 @@
 """A converted model: the original's predictions at fixed queries, and kriging between them.
 
-A model file holds only these, so that nothing later needs the original or its library.
+The original is a regressor from another library. A model file holds only its predictions
+("answers"), so that nothing later needs the original or that library.
 """
 
 import logging
@@ -43,7 +44,7 @@ class ConvertedModel(SurfaceModel):
     """What `kriglet.convert` returns, and `kriglet.load` reads back.
 
     points: (n, d) the distinct training inputs. counts: (n,) the rows at each.
-    kernel: shapes the terms of a node's copy. spread: (outputs,) each target's deviation.
+    kernel: for the kriging, and for the exported copy. spread: (outputs,) each target's deviation.
     facts: what `summary` says of the original.
     kept: the original's stored predictions; None only while they are being collected.
     original: the model itself, which no file holds.
@@ -92,13 +93,13 @@ class ConvertedModel(SurfaceModel):
         self.interpolation_error()
         queries, complete = read_queries(table, self.inputs, None)
         mean, std = self._answer(queries)
-        found, suffixes = {"mean": mean, "std": std}, [f"_{name}" for name in self.outputs]
+        stats, suffixes = {"mean": mean, "std": std}, [f"_{name}" for name in self.outputs]
         if len(self.outputs) == 1:
-            found["low"], found["high"] = interval_ends(None, mean, std)
+            stats["low"], stats["high"] = interval_ends(None, mean, std)
             suffixes = [""]
-        values = np.full((len(table), len(found) * len(suffixes)), np.nan)
-        values[complete] = np.hstack([*found.values()])
-        names = [kind + suffix for kind in found for suffix in suffixes]
+        values = np.full((len(table), len(stats) * len(suffixes)), np.nan)
+        values[complete] = np.hstack([*stats.values()])
+        names = [kind + suffix for kind in stats for suffix in suffixes]
         effect = _AT_THE_EDGE if self.original is None else ""
         outside = mark_outside(table, complete, self.surface().outside(queries), effect)
         return {**dict(zip(names, values.T, strict=True)), "outside": outside}
@@ -145,7 +146,7 @@ class ConvertedModel(SurfaceModel):
     def _interpolation_error(self) -> float:
         assert self.kept is not None
         queries, mean, std = (a[:_ERROR_QUERIES] for a in self.kept.held_out)
-        # Each over its own deviation, or a few great ones would excuse any error at the rest.
+        # Each error is over its own deviation, so a few large deviations cannot hide the rest.
         scale = np.maximum(std, np.median(std, axis=0)) + 1e-100
         errors = (self._interpolated(queries)[0] - mean) / scale
         return float(np.sqrt(np.mean(errors**2, axis=0)).max())
@@ -160,8 +161,8 @@ class ConvertedModel(SurfaceModel):
         (tree, known), outputs = self._known, len(self.outputs)
         low, width = self.surface().domain()
         scaled = (np.clip(queries, low, low + width) - self.points[0]) / self.kernel.lengths
-        count = min(8 + 5 * len(self.inputs), 64, tree.n)  # a quadratic's terms, up to 8 inputs
-        found = np.empty((len(queries), 2 * outputs))
+        count = min(8 + 5 * len(self.inputs), 64, tree.n)  # ≥ a quadratic's terms, to 8 inputs
+        moments = np.empty((len(queries), 2 * outputs))
         for first in range(0, len(queries), _QUERIES_AT_ONCE):
             batch = slice(first, first + _QUERIES_AT_ONCE)
             distance, near = tree.query(scaled[batch], range(1, count + 1))
@@ -178,15 +179,15 @@ class ConvertedModel(SurfaceModel):
             values = known[near]
             least = values.min(axis=1)
             least[:, :outputs] = -np.inf  # A deviation is at least its neighbours' least.
-            found[batch] = np.maximum((weights * values).sum(axis=1), least)
-        return found[:, :outputs], found[:, outputs:]
+            moments[batch] = np.maximum((weights * values).sum(axis=1), least)
+        return moments[:, :outputs], moments[:, outputs:]
 
     def _correlation(self, distance: FloatArray) -> FloatArray:
         return covariance_at(self.kernel.parts, distance) / self.kernel.variance
 
     @cached_property
     def _known(self) -> tuple[Any, FloatArray]:
-        """The distinct samples in the kernel's metric, and their means and deviations."""
+        """A k-d tree of the distinct stored queries, scaled; and their means and deviations."""
         assert self.kept is not None
         queries, mean, std = self.kept.samples
         queries, rows = np.unique(queries, axis=0, return_index=True)

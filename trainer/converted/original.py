@@ -12,7 +12,7 @@ from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.core.progress import progress
 from kriglet.trainer.gp.kernels import Kernel
 
-_QUERIES_AT_ONCE = 1000  # An exact GP holds a matrix of these by its training rows.
+_QUERIES_AT_ONCE = 1000  # bounds an exact GP's matrix of queries by training rows
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,12 @@ class Original:
 
 
 def as_array(values: Any) -> FloatArray:
-    """Also of a tensor that tracks gradients."""
+    """A float array, even from a PyTorch tensor that tracks gradients."""
     return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values, float)
 
 
 def comes_from(thing: object, *packages: str) -> bool:
-    """Whether its class, or a base of that, is of one of those. This imports none of them."""
+    """Whether its class or a base class is from one of the `packages`, without importing them."""
     return any(kind.__module__.partition(".")[0] in packages for kind in type(thing).__mro__)
 
 

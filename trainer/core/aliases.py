@@ -51,8 +51,8 @@ def aliases(**names: str | Converted) -> Callable[[Decorated], Decorated]:
         if isinstance(target, type):
             for method in {"__init__", "set_params"} & set(dir(target)):
                 setattr(target, method, decorate(getattr(target, method)))
-            for other, own in targets.items():
-                setattr(target, other, property(own.get, own.set))
+            for other, real in targets.items():
+                setattr(target, other, property(real.get, real.set))
             return target
 
         @wraps(target)
@@ -65,7 +65,7 @@ def aliases(**names: str | Converted) -> Callable[[Decorated], Decorated]:
                     raise InputError(f"{other} and {name} set the same thing. Give only one.")
             return target(*arguments, **given)
 
-        vars(call)["aliases"] = {other: own.name for other, own in targets.items()}
+        vars(call)["aliases"] = {other: real.name for other, real in targets.items()}
         return call
 
     return decorate

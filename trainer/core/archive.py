@@ -37,10 +37,7 @@ _DOCUMENT = "kriglet.json"
 
 @dataclass
 class Record:
-    """What an object stores: JSON values, and arrays of numbers.
-
-    version: the oldest format version that can hold it.
-    """
+    """JSON values and arrays to store. version: the oldest format version that can hold them."""
 
     values: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, NDArray[Any]] = field(default_factory=dict)

@@ -12,10 +12,7 @@ def rmse(truth: FloatArray, mean: FloatArray) -> float:
 
 
 def smse(truth: FloatArray, mean: FloatArray) -> float:
-    """The mean squared error over the truth's variance; NaN if the truth is constant.
-
-    Predicting the truth's own mean everywhere scores 1.
-    """
+    """Mean squared error / var(truth): 1 for predicting the mean, NaN if the truth is constant."""
     variance = float(np.var(truth - np.ravel(truth)[0]))
     return rmse(truth, mean) ** 2 / variance if variance > 0 else np.nan
 

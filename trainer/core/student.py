@@ -1,4 +1,4 @@
-"""Student-t errors: how every family downweights an outlier without deleting it.
+"""Student-t errors: how every kind of model downweights an outlier without deleting it.
 
 An error e of dimension d is N(0, Σ / w), with w ~ Gamma(ν/2, ν/2). Its marginal is Student-t with
 ν degrees of freedom, and EM fits any Gaussian model to it by giving each row the covariance
@@ -17,7 +17,7 @@ FREEDOM = 4.0  # Lange, Little and Taylor's choice for when ν is not estimated
 # The values of ν that `outliers` tells apart. Real errors are seldom lighter in the tail than the
 # first, and a small table could not show it. Below the last they would have no variance.
 _FREEDOMS = np.geomspace(6, 2, 12)
-_FEWEST_ERRORS = 12  # for two quantiles of them to differ
+_FEWEST_ERRORS = 12  # in a sample, for the two quantiles that are fitted to differ
 _FALSE_SUSPECTS = 0.01  # the expected number of suspects in a table with no outliers
 SIGNIFICANCE = 0.05  # the conventional level, for a test of the suspects
 

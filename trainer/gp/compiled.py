@@ -30,8 +30,8 @@ def _fortran(library: str, name: str, arguments: int) -> Any:
 
 _potrf = _fortran("cython_lapack", "dpotrf", 5)  # Cholesky factor
 _trtri = _fortran("cython_lapack", "dtrtri", 6)  # inverse of a triangular matrix
-_lauum = _fortran("cython_lapack", "dlauum", 5)  # its product with its transpose
-_trmm = _fortran("cython_blas", "dtrmm", 11)  # its product with any matrix
+_lauum = _fortran("cython_lapack", "dlauum", 5)  # a triangular matrix times its transpose
+_trmm = _fortran("cython_blas", "dtrmm", 11)  # a triangular matrix times any matrix
 
 # Fortran takes every argument by address, and sees our upper triangles as lower ones.
 _LOWER, _LEFT, _RIGHT, _PLAIN = (np.array([ord(flag)], np.uint8) for flag in "LLRN")
@@ -194,7 +194,8 @@ def condition(
 
     Problem b answers queries[bounds[b] : bounds[b + 1]], as many at a time as fit in a row of
     scratch (3, a multiple of m). `whitener` is L⁻ᵀ. The first `numeric` columns give the distance,
-    and the rest are categories, which `ties` refers to as in `Kernel`.
+    and the rest are categories. Kernel part p counts only between equal values of category ties[p];
+    −1 means always, and −2 that all categories must be equal.
     """
     m = points.shape[2]
     words[0] = m

@@ -101,10 +101,10 @@ def maximise_likelihood(
     # The negative log prior is ½ θᵀ prior θ + linear · θ.
     prior, linear = np.eye(len(names)) / prior_width**2, np.zeros(len(names))
     if usual_lengths is not None and groups:
-        usual, width = usual_lengths
+        median, width = usual_lengths
         centring = (np.eye(len(first_inputs)) - 1 / len(first_inputs))[-len(groups) :] / width**2
         prior[-len(groups) :, -len(groups) :] += centring[:, -len(groups) :]
-        linear[-len(groups) :] = centring @ np.log(start.kernel.lengths / usual)[first_inputs]
+        linear[-len(groups) :] = centring @ np.log(start.kernel.lengths / median)[first_inputs]
     theta, value = _minimise(loss, free, lowest, prior, linear, tolerance)
     kernel, noise = unpack(theta)
     return KernelFit(kernel, start.noise if "noise" in fixed else float(noise), -value)

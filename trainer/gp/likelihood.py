@@ -58,8 +58,8 @@ def negative_log_likelihood(
     distance = np.sqrt(squares)
     terms = [parameters.covariances(np.array([k]), distance, columns) for k in range(parts)]
     noise = parameters.noise[:, None]
-    own = (1 + NOISE_FLOOR) * parameters.variances
-    variances = own.sum(axis=1)[:, None] + data.error_variance(noise)
+    prior = (1 + NOISE_FLOOR) * parameters.variances
+    variances = prior.sum(axis=1)[:, None] + data.error_variance(noise)
     whitener = stack.whitener_of(reduce(add, terms), variances)
     whitened, alpha = stack.solve(whitener, data.values)
     value = -np.log(np.einsum("bii->bi", whitener)).sum(axis=1)
@@ -69,7 +69,7 @@ def negative_log_likelihood(
     def derivatives() -> Iterator[tuple[FloatArray | None, FloatArray | float]]:
         """Each Dᵢ: packed, and its diagonal."""
         for k in range(parts):
-            yield terms[k], own[:, k : k + 1]
+            yield terms[k], prior[:, k : k + 1]
         for k, shape in enumerate(parameters.shapes):
             terms[k] *= _ELASTICITIES[shape](distance * (1 / parameters.scales[:, k : k + 1]))
             yield terms[k], 0.0

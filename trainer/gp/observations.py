@@ -17,7 +17,7 @@ class Observations:
     """values = f(points) + an error of variance share · σ² + known, where σ² is one row's noise.
 
     points: (..., d). Every other array: (...).
-    counts: the rows that each value averages.
+    counts: the rows that each value averages. known: from the variances that the user stated.
     scatter: those rows' sum of squares about their mean, which tells of σ² alone.
     row_known: their mean known variance, so that scatter ~ (σ² + row_known) · χ²(counts − 1).
     """

@@ -27,7 +27,7 @@ class StackParameters:
     """The kernel and noise of each of B problems.
 
     variances, scales: (B, parts). noise: (B,) the noise variance of one row.
-    ties: the category that each part is tied to, as in `Kernel`.
+    ties: for each part, the category whose values must match for it to count, as in `Kernel`.
     """
 
     shapes: tuple[str, ...]
@@ -104,8 +104,8 @@ class Stack:
         self.columns = np.ascontiguousarray(data.points.transpose(0, 2, 1), float)
         distance = squared_distances(self.columns[:, : parameters.numeric(self.columns.shape[1])])
         np.sqrt(distance, out=distance)
-        alike = (np.flatnonzero(ties == tie) for tie in np.unique(ties))
-        packed = reduce(iadd, (parameters.covariances(p, distance, self.columns) for p in alike))
+        by_tie = (np.flatnonzero(ties == tie) for tie in np.unique(ties))
+        packed = reduce(iadd, (parameters.covariances(p, distance, self.columns) for p in by_tie))
         del distance
         signal, errors = parameters.signal[:, None], data.error_variance(parameters.noise[:, None])
         self.errors = np.maximum(errors, NOISE_FLOOR * signal)
@@ -123,10 +123,8 @@ class Stack:
     def predict(
         self, queries: FloatArray, bounds: IntArray, with_variance: bool = True
     ) -> FloatPair:
-        """kᵀα and, if wanted, k(x, x) − |L⁻¹k|², at queries (q, d) in the units of the points.
-
-        Problem b answers queries[bounds[b] : bounds[b + 1]].
-        """
+        """The mean kᵀα and, if wanted, the variance k(x, x) − |L⁻¹k|², at scaled queries (q, d).
+        Problem b answers queries[bounds[b] : bounds[b + 1]]."""
         parameters = self.parameters
         mean, explained = np.empty(len(queries)), np.empty(len(queries) if with_variance else 0)
         gp.compiled.condition(

@@ -21,7 +21,8 @@ class Planted(NamedTuple):
 def planted(
     sensors: int = 12, clusters: int = 3, days: int = 70, level: float = 60, seed: int = 0
 ) -> Planted:
-    """Hourly counts from Monday 4 March 2024. Clusters are interleaved on a 1 km square."""
+    """Hourly counts from Monday 4 March 2024: Poisson(daily profile × a log-normal GP of mean 1).
+    Sensors lie at random on a 1 km square, and join the clusters in turn."""
     rng, hours = np.random.default_rng(seed), np.arange(24)
     points = rng.uniform(0, 1000, (sensors, 2))
     covariance = Covariance(

@@ -1,4 +1,4 @@
-"""Simulated flows: the flow paper's smooth fields switched by a Markov chain, and a pavement."""
+"""Simulated crowds: smooth velocity fields (patterns) switched by a Markov chain; a pavement."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -18,6 +18,7 @@ class Field:
     """Hourly temperatures on a 10 km square: a daily wave, a separable GP, and noise.
 
     points: (n, 2); the first `measured` have sensors. values: (steps, n). wave: (steps, 1).
+    spatial, temporal: the GP's two covariance matrices, (n, n) and (steps, steps).
     """
 
     points: FloatArray

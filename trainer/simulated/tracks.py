@@ -26,8 +26,8 @@ def simulate_trip(
     gps_std: float = 30.0,
     seed: int = 0,
 ) -> SimulatedTrip:
-    """A swimmer that meanders in a current. Its tag reckons 1.5 m/s, which is a quarter too fast on
-    average, with a compass that reads 8° too far left."""
+    """A swimmer that meanders in a current. Its tag's dead reckoning assumes 1.5 m/s, a quarter
+    too fast on average, with a compass that reads 8° too far left."""
     rng, times = np.random.default_rng(seed), np.linspace(0, seconds, rows)
 
     def slow(std: float, share: float) -> FloatArray:
@@ -63,12 +63,12 @@ def simulate_argos(seed: int, fixes: int = 200, classes: bool = True) -> Simulat
     times = 300 * np.cumsum(rng.geometric(1 / 12, fixes), dtype=float)
     path = _meander(rng, 0.6, 6 * 3600, np.arange(0, times[-1] + 1, 300))
     metres = path[(times // 300).astype(int)]
-    lc = rng.choice(6, fixes, p=[0.05, 0.1, 0.15, 0.15, 0.2, 0.35])
+    lc = rng.choice(6, fixes, p=[0.05, 0.1, 0.15, 0.15, 0.2, 0.35])  # Argos location classes
     sizes = np.array([200, 400, 900, 2500, 2000, 5000])[lc] * np.sqrt(5 / rng.chisquare(5, fixes))
-    found = _observed(times, metres, sizes[:, None] * rng.normal(size=(fixes, 2)) * (1.2, 0.8))
+    track = _observed(times, metres, sizes[:, None] * rng.normal(size=(fixes, 2)) * (1.2, 0.8))
     if classes:
-        found.gps["lc"] = np.array(list("3210AB"))[lc]
-    return found
+        track.gps["lc"] = np.array(list("3210AB"))[lc]
+    return track
 
 
 def simulate_watch(seed: int, fixes: int = 400, std: float = 4.0) -> SimulatedFixes:
@@ -98,10 +98,10 @@ def _ornstein_uhlenbeck(
     rng: np.random.Generator, std: float, time: float, rows: int, axes: int = 2
 ) -> FloatArray:
     """(rows, axes) a stationary process with a correlation time of `time` rows."""
-    kept = np.exp(-1 / time)
-    shocks = std * np.sqrt(1 - kept**2) * rng.normal(size=(rows, axes))
+    decay = np.exp(-1 / time)
+    shocks = std * np.sqrt(1 - decay**2) * rng.normal(size=(rows, axes))
     start = std * rng.normal(size=(1, axes))
-    return np.asarray(scipy.signal.lfilter([1], [1, -kept], shocks, 0, start)[0])
+    return np.asarray(scipy.signal.lfilter([1], [1, -decay], shocks, 0, start)[0])
 
 
 def _meander(rng: np.random.Generator, speed: float, time: float, times: FloatArray) -> FloatArray:
@@ -111,6 +111,7 @@ def _meander(rng: np.random.Generator, speed: float, time: float, times: FloatAr
 
 
 def _observed(times: FloatArray, metres: FloatArray, errors: FloatArray) -> SimulatedFixes:
+    """Fixes in degrees, from a path and its errors in metres east and north of 46° S, 51° E."""
     start = np.array([-46.0, 51.0])
     truth = start + degrees_moved(np.full(len(times), start[0]), metres)
     north, east = (truth + degrees_moved(truth[:, 0], errors)).T

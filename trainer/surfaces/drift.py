@@ -11,7 +11,8 @@ Three hypotheses are weighed by their likelihoods (a Gaussian-sum filter):
 - steady: both are 0. Its probability shrinks the leader's correction.
 
 The constants are powers of two, so that C can shift. They were chosen on real and simulated
-sensors; see docs/benchmarks/calibration.md. An "error" below is the unit `Drift.error`.
+sensors; see docs/benchmarks/calibration.md. Below, an "error" is the model's typical error, a
+"spread" is a set distance of the mean from its centre (see `Drift`), and a "unit" is one sensor.
 """
 
 import math
@@ -26,8 +27,8 @@ DAY = 86_400
 EARLIEST = 978_307_200  # 2001. An unset clock starts in 1970 or 2000.
 LONGEST_GAP = 2**25  # Seconds, 388 days. A reference with a wrong date adds no more drift.
 
-START = 2**-4  # The offset's variance before any reference, in squared errors, and the walk of
-HEAD_START = 2**19  # these seconds: a fortnight's calibration is centred six days before its end.
+START = 2**-4  # The offset's variance before any reference, in squared errors.
+HEAD_START = 2**19  # Seconds of walk added to it: a fortnight's training is centred six days back.
 UNDATED_RATE = 2**-25  # Squared errors a second, where no times tell it: 0.05 errors in a √day.
 GAIN_SHARE = 2**-1  # The gain's variance, one spread from the centre, over the offset's.
 LEVEL_SHARE = 2**-2  # The noise's variance grows by this share, one spread from the centre.
@@ -36,9 +37,9 @@ LEVEL_SHARE = 2**-2  # The noise's variance grows by this share, one spread from
 FAR_SHARE = 2**-6
 TAIL = 2**-5  # A reference counts half at 1 / √TAIL = 5.7 deviations, and less beyond.
 OUTLIER = 2**-8  # The least likelihood, so that no one reference decides between hypotheses.
-STEADY_START = 2**-2  # The steady hypothesis' odds at first,
-STEADY_BEGINS, STEADY_ENDS = 2**-6, 2**-2  # and the odds of moving to and from it at a reference.
-FADING = 2**-16  # A second. References over 18 hours apart say less for one and the same jump.
+STEADY_START = 2**-2  # The odds of the steady hypothesis before any reference.
+STEADY_BEGINS, STEADY_ENDS = 2**-6, 2**-2  # The odds of entering and leaving it at a reference.
+FADING = 2**-16  # Per second. References over 18 hours apart are less evidence of the same jump.
 HAZARD, NEW_UNIT = 2**-10, 4  # The odds of a jump at a reference, and at the first.
 JUMP = 2**-3  # The variance of a jump in the gain, and in the offset in squared spreads.
 
@@ -86,7 +87,7 @@ class Hypothesis(NamedTuple):
 
 
 class DriftFilter:
-    """The correction of one sensor (a "unit"). Times are Unix times, or 0 if unknown.
+    """The correction of one sensor. Times are Unix times, or 0 if unknown.
 
     With no `drift`, the first reference gives the centre, the model's deviation stands for its
     error, and the interval does not widen with age.
@@ -116,7 +117,7 @@ class DriftFilter:
         return self._elapsed(time) if time and self.time else np.nan
 
     def correct(self, time: int, mean: float, std: float) -> tuple[float, float]:
-        """The model's mean and deviation, as they should be at that time."""
+        """The mean plus the estimated drift, and the deviation widened by its uncertainty."""
         loading, covariance = np.array([1, mean - self.centre]), self.leader.covariance
         if self.drift:
             covariance = covariance + self._walk(self.drift, self._elapsed(time))

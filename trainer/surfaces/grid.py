@@ -58,14 +58,14 @@ def _free_and_held(model: Model, where: Iterable[str]) -> tuple[Surface, dict[st
     held = dict.fromkeys((surface.inputs[axis] for axis in surface.levels), "")
     for condition in where:
         name, sign, value = map(str.strip, condition.partition("="))
-        found = [known for known in surface.inputs if known == name]
-        found += [known for known in surface.inputs if casefolded(known) == casefolded(name)]
-        if not (sign and found) or held.get(found[0]):
+        named = [known for known in surface.inputs if known == name]
+        named += [known for known in surface.inputs if casefolded(known) == casefolded(name)]
+        if not (sign and named) or held.get(named[0]):
             raise InputError(
                 f"with --grid, --where holds an input at one value, as in z=-10 or class=A, and "
                 f'"{condition}" does not. The model\'s inputs: {listed(surface.inputs)}.'
             )
-        held[found[0]] = value.removeprefix("=")
+        held[named[0]] = value.removeprefix("=")
     if not (free := [axis for axis, name in enumerate(surface.inputs) if name not in held]):
         raise InputError("--grid needs a numeric input to vary. Name a table of queries instead.")
     inputs, position = tuple(surface.inputs[axis] for axis in free), surface.position

@@ -1,8 +1,8 @@
 """The 95 % interval of a target that cannot be negative, from its mean and deviation alone.
 
 The ends are quantiles of the gamma, or the log-normal, distribution with those two moments. Which
-quantiles is learnt from leave-one-out errors, for each ratio of the deviation to the mean. So a
-node needs only a small table beside the two sums that it has anyway.
+quantiles is learnt from leave-one-out errors, for each octave (doubling) of the deviation over the
+mean. So a microcontroller needs only a small table, beside the mean and deviation that it has.
 """
 
 from dataclasses import dataclass
@@ -40,18 +40,18 @@ class SkewedIntervals:
         ratio, relative = _ratio(mean, std), truth / mean
         if log:
             variance = np.log1p(ratio**2)
-            found = (np.log(relative) + variance / 2) / np.sqrt(variance)
+            z = (np.log(relative) + variance / 2) / np.sqrt(variance)
         else:
-            found = scipy.special.ndtri(scipy.special.gammainc(ratio**-2, relative / ratio**2))
-        order = np.argsort(found, kind="stable")
-        found, octaves = np.clip(found[order], -16, 8), np.clip(np.log2(ratio[order]), -8, 4)
+            z = scipy.special.ndtri(scipy.special.gammainc(ratio**-2, relative / ratio**2))
+        order = np.argsort(z, kind="stable")
+        z, octaves = np.clip(z[order], -16, 8), np.clip(np.log2(ratio[order]), -8, 4)
 
         def quantiles(start: FloatArray, weights: FloatArray, prior_rows: float) -> FloatArray:
             total = np.cumsum(weights + 1e-12)
-            own = found[np.searchsorted(total, total[-1] * np.array([0.025, 0.975]))]
-            return start + (own - start) * total[-1] / (total[-1] + prior_rows)
+            observed = z[np.searchsorted(total, total[-1] * np.array([0.025, 0.975]))]
+            return start + (observed - start) * total[-1] / (total[-1] + prior_rows)
 
-        pooled = quantiles(np.array([-Z95, Z95]), np.ones(len(found)), _PRIOR_ROWS / 3)
+        pooled = quantiles(np.array([-Z95, Z95]), np.ones(len(z)), _PRIOR_ROWS / 3)
         kernel = np.exp(-0.5 * ((octaves - OCTAVES[:, None]) / _BANDWIDTH) ** 2)
         scores = np.column_stack([quantiles(pooled, row, _PRIOR_ROWS) for row in kernel])
         # Each end stays on its own side of the median, and where Φ can still be inverted.

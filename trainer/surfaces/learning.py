@@ -44,11 +44,11 @@ def read_references(
     values = table.numbers(column)[kept]
     has_times = time is not None or any(map(table.holds_dates, table.columns))
     time = table.find("time", time, required=has_times)
-    found = table.times(time) if time else None
+    times = table.times(time) if time else None
     seconds, is_dated = np.arange(len(table), dtype=float), False
-    if found is not None and (is_known := ~np.isnan(found.seconds)).any():
-        seconds = np.interp(seconds, seconds[is_known], found.seconds[is_known])
-        is_dated = found.is_date
+    if times is not None and (is_known := ~np.isnan(times.seconds)).any():
+        seconds = np.interp(seconds, seconds[is_known], times.seconds[is_known])
+        is_dated = times.is_date
     order = np.argsort(seconds[kept], kind="stable")
     if not is_dated:
         table.remark("it has no dates, so its rows count as an hour apart. Name them with --time.")
@@ -87,7 +87,7 @@ def _listed(rows: IntArray) -> str:
 
 
 def drift_columns(kept: BoolArray, terms: FloatArray) -> Columns:
-    """The further columns, from (n, 3) each kept row's offset, gain and age in seconds."""
+    """Output columns, from (n, 3) each kept row's offset, gain and age in seconds."""
     values = np.full((len(kept), 3), np.nan)
     values[kept] = terms / [1, 1, DAY]
     return dict(zip(("offset", "gain", "age_days"), values.T, strict=True))
@@ -104,18 +104,18 @@ def predict_learning(
     surface, columns = model.surface(), dict(model.predict_table(table))
     kept = ~np.isnan(columns.get("mean", np.zeros(len(table))))
     references = read_references(table, column, time, surface.outputs, kept)
-    own_mean, own_std = (np.asarray(columns[name], float)[kept] for name in ("mean", "std"))
-    drift, (mean, std) = DriftFilter(surface.drift), np.empty((2, len(own_mean)))
-    times, terms = references.unix_times(epoch := drift.time), np.empty((len(own_mean), 3))
+    raw_mean, raw_std = (np.asarray(columns[name], float)[kept] for name in ("mean", "std"))
+    drift, (mean, std) = DriftFilter(surface.drift), np.empty((2, len(raw_mean)))
+    times, terms = references.unix_times(epoch := drift.time), np.empty((len(raw_mean), 3))
     for row in references.order.tolist():
-        now, prediction = times[row], (own_mean[row], max(own_std[row], 1e-100))
+        now, prediction = times[row], (raw_mean[row], max(raw_std[row], 1e-100))
         mean[row], std[row] = drift.correct(now, *prediction)
         terms[row] = drift.offset, drift.gain, drift.age(now)
         if np.isfinite(reference := references.values[row]):
             drift.learn(now, *prediction, float(np.clip(reference, -1e40, 1e40)))
     if surface.intervals is not None:  # a target that cannot be negative, as in `Postprocess`
-        mean = np.maximum(mean, LEAST_SHARE * own_mean)
-        std = np.minimum(std, np.maximum(own_std, MOST_RATIO * mean))
+        mean = np.maximum(mean, LEAST_SHARE * raw_mean)
+        std = np.minimum(std, np.maximum(raw_std, MOST_RATIO * mean))
     if surface.postprocess is not None:
         mean = surface.postprocess.limited(mean)
     values = np.full((4, len(table)), np.nan)

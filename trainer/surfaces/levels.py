@@ -38,15 +38,15 @@ def numbered(
 ) -> FloatArray:
     """The (n,) level numbers of rows whose `codes` index `labels`, with −1 for a blank.
 
-    A label whose `loose_key` key matches just one `known` label is taken for that one. Given the
+    A label whose `loose_key` matches that of just one `known` label counts as that one. Given the
     column's `name`, it warns of unknown labels.
     """
     exact = {label: number for number, label in enumerate(known, 1)}
     spellings = Counter(loose_key(label) for label in known)
     loose = {loose_key(k): number for k, number in exact.items() if spellings[loose_key(k)] == 1}
     labels = list(map(label_of, labels))
-    found = [exact.get(label) or loose.get(loose_key(label), UNKNOWN) for label in labels]
-    levels = np.array([*found, UNKNOWN], float)[codes]
+    numbers = [exact.get(label) or loose.get(loose_key(label), UNKNOWN) for label in labels]
+    levels = np.array([*numbers, UNKNOWN], float)[codes]
     if name is not None and (count := int((levels == UNKNOWN).sum())):
         unseen = [labels[i] if i >= 0 else "" for i in np.unique(codes[levels == UNKNOWN])]
         logger.warning(

@@ -1,6 +1,6 @@
 """The predictions that a converted model stores, in place of the other library's model itself.
 
-`kriglet.convert` collects them, and export fits a node's approximation to them.
+`kriglet.convert` collects them. Export fits the approximation for a node (an ESP8266) to them.
 """
 
 from dataclasses import dataclass, field

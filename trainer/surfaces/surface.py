@@ -103,8 +103,8 @@ class Surface:
 
     def ends(self, mean: FloatArray, std: FloatArray) -> FloatPair:
         """The 95 % interval about a final mean and deviation, within the target's limits."""
-        (low, high), last = interval_ends(self.intervals, mean, std), self.postprocess
-        return (last.limited(low), last.limited(high)) if last else (low, high)
+        (low, high), post = interval_ends(self.intervals, mean, std), self.postprocess
+        return (post.limited(low), post.limited(high)) if post else (low, high)
 
     def domain(self) -> FloatPair:
         """The low corner and the widths of the training points' bounding box, with a margin."""

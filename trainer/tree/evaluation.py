@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 _LEAST_COVERAGE, _CLEARLY_BETTER, _ENOUGH_ROWS = 0.9, 0.96, 50
 _PAPER_LENGTHS = (0.5, 1.0, 2.0, 5.0)  # table 1 of Buschjäger, Liebig and Morik (2019)
 _NOT_IN_A_GRID = {"log", "lat", "lon", "latitude", "longitude", "categories", "periodic"}
-_MOST_LENGTHS = 4  # which make 256 kernels
+_MOST_LENGTHS = 4  # inputs with a length each in the paper's grid, which make 4⁴ kernels
 _MOST_REGIONS = 10_000  # Each is a row of the result.
 
 
@@ -87,8 +87,8 @@ def cross_validate(
 
     def baseline(name: str, k: int) -> HeldOutPrediction:
         test, points = split.fold == k, split.rows.points
-        own, asked = plain_columns(split.space, points[~test], split.values[~test], points[test])
-        normal = SIMPLE_PREDICTORS[name](own, split.values[~test], asked)
+        train, asked = plain_columns(split.space, points[~test], split.values[~test], points[test])
+        normal = SIMPLE_PREDICTORS[name](train, split.values[~test], asked)
         return HeldOutPrediction.of(normal, split.log)
 
     with _workers(model, scheduler) as workers:
@@ -119,17 +119,17 @@ def _warn_of(methods: list[dict[str, Any]], rows: int, is_latest: bool) -> None:
     """Warn if coverage is significantly low and under 90 %, or a baseline has 4 % less error."""
     if rows < _ENOUGH_ROWS:
         return
-    own, best = methods[0], min(methods[1:], key=lambda method: method["rmse"])
-    if own["coverage"] < min(_LEAST_COVERAGE, 0.95 - 3 * np.sqrt(0.95 * 0.05 / rows)):
+    model, best = methods[0], min(methods[1:], key=lambda method: method["rmse"])
+    if model["coverage"] < min(_LEAST_COVERAGE, 0.95 - 3 * np.sqrt(0.95 * 0.05 / rows)):
         logger.warning(
             "the 95 %% intervals hold only %.0f %% of these rows, so they differ from the training "
             "rows in a way that the inputs do not show. %s",
-            100 * own["coverage"],
+            100 * model["coverage"],
             "If the sensor drifts, train on recent rows, and do so again from time to time."
             if is_latest
             else "Do not rely on the intervals for such rows.",
         )
-    if best["rmse"] < _CLEARLY_BETTER * own["rmse"]:
+    if best["rmse"] < _CLEARLY_BETTER * model["rmse"]:
         logger.warning('on these rows, "%s" has less error than the model.', best["method"])
 
 

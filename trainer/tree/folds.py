@@ -61,8 +61,8 @@ class HeldOutPrediction(NamedTuple):
         centre, width = guess.mean, np.full(len(guess.mean), np.sqrt(guess.variance))
         with np.errstate(over="ignore"):
             ends = np.array(interval_ends(None, centre, width))
-            found = np.exp([centre + width**2 / 2, *ends]) if log else [centre, *ends]
-        return cls(found[0], found[1], found[2], centre, width, guess.points, guess.size)
+            stats = np.exp([centre + width**2 / 2, *ends]) if log else [centre, *ends]
+        return cls(stats[0], stats[1], stats[2], centre, width, guess.points, guess.size)
 
 
 @dataclass(frozen=True)
@@ -207,13 +207,13 @@ def _predict_fold(task: tuple["Regressor", Folds, int]) -> HeldOutPrediction:
         gp = posterior.moments_at(fitted, points, model.n_jobs)
     transform = fitted.problem.transform
     if test.known is not None:  # These rows' own noise is known, so it replaces the typical one.
-        own = np.asarray(transform.forward(points, test.targets, test.known)[1])
-        change = transform.scaling_at(points).width ** 2 * (own - fitted.problem.typical_known)
+        known = np.asarray(transform.forward(points, test.targets, test.known)[1])
+        change = transform.scaling_at(points).width ** 2 * (known - fitted.problem.typical_known)
         gp = gp._replace(noise=np.maximum(gp.noise + change, 0))
-    inside = fitted.in_target_units(gp)
-    centre, width = mean, std = posterior.postprocessed(fitted, points, *inside)
-    if folds.log:  # The GP's own, or where the postprocess acted, the log-normal with its moments.
-        is_same = (np.array(inside) == (mean, std)).all(0)
+    raw = fitted.in_target_units(gp)
+    centre, width = mean, std = posterior.postprocessed(fitted, points, *raw)
+    if folds.log:  # Score the GP's normal; where postprocessed, the matching log-normal instead.
+        is_same = (np.array(raw) == (mean, std)).all(0)
         width = np.sqrt(np.log1p((std / mean) ** 2))
         centre = np.where(is_same, gp.mean, np.log(mean) - width**2 / 2)
         width = np.where(is_same, np.sqrt(gp.variance + gp.noise), width)

@@ -27,10 +27,10 @@ from kriglet.trainer.tree.leaves.partition import LEAF_SIZE, overlapping_leaves,
 if TYPE_CHECKING:
     from kriglet.trainer.tree.regressor import Regressor
 
-MAX_SENSORS = 2000  # Each adds a row to the factor of every leaf that it touches.
-_MAX_ENTRIES = 1 << 27  # 1 GB
+MAX_SENSORS = 2000  # Each adds a row to the Cholesky factor of every leaf (local GP) it touches.
+_MAX_ENTRIES = 1 << 27  # matrix entries in all leaves together: 1 GB
 _MOST_TARGETS = 1000  # candidates x over which a leaf sums the gain
-_FEWEST_GAPS, _MOST_GAPS = 4000, 20_000  # default candidates; between these, one for each location
+_FEWEST_GAPS, _MOST_GAPS = 4000, 20_000  # bounds on the default candidates, one for each location
 
 
 class Placement(NamedTuple):
@@ -79,10 +79,8 @@ def place_sensors(model: "Regressor", count: int, candidates: ArrayLike | None =
 
 
 def place_among(model: FittedRegressor, count: int, candidates: FloatArray | None) -> Placement:
-    """`place_sensors`, for candidates whose levels are numbers.
-
-    Default candidates only sample the area, so a site gains nothing from its own variance.
-    """
+    """`place_sensors`, for candidates whose categories are already numbers. Default candidates only
+    sample the area, so such a site gains nothing from its own variance."""
     fitted = model._state()
     count = check_range("the number of sensors", count, 1, MAX_SENSORS)
     points = _gaps(fitted, model.random_state) if candidates is None else candidates
@@ -114,16 +112,16 @@ def place_among(model: FittedRegressor, count: int, candidates: FloatArray | Non
                     leaf.report(gain, variance, candidates is not None)
                 removed.append(1 - variance.sum() / before if before > 0 else 0.0)
                 advance(1)
-    found = fitted.problem.space.labelled(points[rows[chosen]])
-    return Placement(rows[chosen], found, np.array(std), np.array(removed))
+    inputs = fitted.problem.space.labelled(points[rows[chosen]])
+    return Placement(rows[chosen], inputs, np.array(std), np.array(removed))
 
 
 @dataclass
 class _LeafPosterior:
     """One leaf's posterior over the p candidates within its reach: k(a, b) − V[:, a] · V[:, b].
 
-    sites: (p,) sorted. own, targets: places in `sites` of those that the leaf answers for, and
-    of those at which it sums the gain. factor: (p,) the model's local factor on variances.
+    sites: (p,) their sorted indices. own, targets: places in `sites` of those in the leaf's region,
+    and of those at which it sums the gain. factor: (p,) the model's local factor on variances.
     whitened: (m, p) V = L⁻¹ k(training points, sites).
     """
 
@@ -201,7 +199,7 @@ def _leaves(
 
 
 def _with_every_location(fitted: Fitted) -> Fitted:
-    """A model on a subset ignores some existing sensors, so a tree with its kernel replaces it."""
+    """The fit if it is a tree over all existing sensors; else such a tree, with its kernel."""
     experts = fitted.experts
     is_tree = len(fitted.partition.leaf_centres) == len(experts)
     if is_tree and experts.sizes.sum() >= len(experts.data):

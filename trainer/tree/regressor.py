@@ -216,10 +216,8 @@ class Regressor(RegressorMixin, BaseEstimator, FittedRegressor):
         """Choose the experts: which locations each is fitted on, and where each answers."""
 
     def _is_adaptive(self, fitted: Fitted) -> bool:
-        """Whether to reweight outliers, transform the target and calibrate the variances.
-
-        Those need every row's leave-one-out error, and the paper's own methods go without.
-        """
+        """Whether to reweight outliers, transform the target and calibrate the variances. Those
+        need every row's leave-one-out error, and the paper's own methods do none of them."""
         return False
 
     def _joined(

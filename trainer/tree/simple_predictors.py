@@ -34,20 +34,18 @@ class NormalPrediction(NamedTuple):
 def plain_columns(
     space: Space, points: FloatArray, values: FloatArray, queries: FloatArray
 ) -> FloatPair:
-    """The training points and the queries as standardised numbers.
-
-    A category is target-encoded: a level is the shrunk mean of its other training rows.
-    """
-    own, asked = space.coordinates(points).copy(), space.coordinates(queries).copy()
+    """The training points and the queries as standardised numbers. A category is target-encoded:
+    each value becomes the shrunk mean target of the other training rows that have it."""
+    train, test = space.coordinates(points).copy(), space.coordinates(queries).copy()
     offsets = values - values.mean()
     for column, (_, labels) in enumerate(sorted(space.levels.items()), space.numeric):
-        level = own[:, column].astype(int)
+        level = train[:, column].astype(int)
         sums, rows = (np.bincount(level, w * (level > 0), len(labels) + 1) for w in (offsets, 1.0))
-        own[:, column] = (level > 0) * (sums[level] - offsets) / np.maximum(rows[level], 1)
-        asked[:, column] = (sums / (rows + 1))[asked[:, column].astype(int)]
-    categories = [[column] for column in range(space.numeric, own.shape[1])]
-    spread = spread_of(own, [*space.groups, *categories])
-    return (own - own[0]) / spread, (asked - own[0]) / spread
+        train[:, column] = (level > 0) * (sums[level] - offsets) / np.maximum(rows[level], 1)
+        test[:, column] = (sums / (rows + 1))[test[:, column].astype(int)]
+    categories = [[column] for column in range(space.numeric, train.shape[1])]
+    spread = spread_of(train, [*space.groups, *categories])
+    return (train - train[0]) / spread, (test - train[0]) / spread
 
 
 def linear_design(space: Space, rows: Rows) -> FloatArray:

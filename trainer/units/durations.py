@@ -10,10 +10,8 @@ _SPELLINGS = {"s": "secs?|seconds?", "min": "mins|minutes?", "h": "hrs?|hours?",
 
 
 def parse_duration(text: str | float, months: bool = False) -> tuple[float, bool]:
-    """Seconds from "90s", "15 min" or "2 days", and whether there was a unit.
-
-    A plain number comes back as it is, and anything that is no length as NaN.
-    """
+    """Seconds from "90s", "15 min" or "2 days", and whether there was a unit. A plain number comes
+    back as it is, and text that is not a duration as NaN."""
     number, unit = re.split(r" *(?=[a-z]*$)", str(text).strip().lower(), maxsplit=1)
     unit = next((u for u, words in _SPELLINGS.items() if re.fullmatch(words, unit)), unit)
     sizes = UNITS | {"": 1, "ms": 1e-3, "mo": MONTH if months else float("nan")}

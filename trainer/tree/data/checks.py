@@ -59,7 +59,7 @@ def generator(state: Any) -> np.random.Generator:
 def rows_of(
     points: FloatArray, targets: Any, y_std: Any, names: Sequence[str], log: bool, times: Any = None
 ) -> Rows:
-    """The rows, once they are checked. names: those of the inputs, then the target's."""
+    """Check the arrays, and return them as `Rows`. names: the inputs', then the target's."""
     targets = targets.astype(float)
     if points.shape[1] > MAX_INPUTS:
         raise InputError(f"{points.shape[1]:,} inputs are too many. Use at most {MAX_INPUTS}.")

@@ -77,11 +77,11 @@ def read_sample(
         if columns.count(name) > 1:
             raise InputError(f'column "{name}" is named twice. Give each column one role.')
     others = inputs[2 * has_position :]
-    labelled = [name for name in others if name in categories or table.holds_text(name)]
-    numeric = [name for name in columns if name not in labelled]
+    categorical = [name for name in others if name in categories or table.holds_text(name)]
+    numeric = [name for name in columns if name not in categorical]
     values, kept = table.complete(numeric)
     frame = pd.DataFrame(values, columns=numeric)
-    for name in labelled:
+    for name in categorical:
         labels, codes = table.labels(name)
         frame[name] = pd.Categorical.from_codes(codes[kept], labels)
         table.remark(f'"{name}" is a category of {frame[name].nunique():,} levels.')
@@ -122,7 +122,7 @@ def with_times(table: Table, sample: Sample, column: str | None) -> Sample:
 
 
 def _obvious_dates(table: Table, sample: Sample) -> str | None:
-    """The column of dates, unless it is an input, or the model is a map, which has no "later"."""
+    """The column of dates, unless it is an input, or the model is spatial, and so has no drift."""
     used = [*sample.X.columns, sample.y.name]
     dated = [name for name in table.columns if table.holds_dates(name)]
     is_map = sample.has_position or map_axes(list(sample.X.columns))
@@ -149,9 +149,9 @@ def in_time_order(table: Table, sample: Sample) -> Sample:
 def periods_in(table: Table, periodic: Mapping[Any, Any]) -> dict[str, Any]:
     """Each period in its column's own numbers, which for dates and times of day are seconds.
 
-    There a plain number is days, or hours, unless it can only be seconds.
+    A period under 3,600 with no unit is taken as days for dates, and as hours for times of day.
     """
-    found = {}
+    periods = {}
     for name, period in periodic.items():
         column = table.resolve(str(name))
         is_clock = table.holds_clocks(column)
@@ -170,8 +170,8 @@ def periods_in(table: Table, periodic: Mapping[Any, Any]) -> dict[str, Any]:
                 )
             table.remark(f'the period of "{column}" is taken as {length:g} {unit}.')
             length *= size
-        found[column] = period if np.isnan(length) else length
-    return found
+        periods[column] = period if np.isnan(length) else length
+    return periods
 
 
 def listed_names(table: Table, names: Sequence[str | int] | None) -> list[str]:

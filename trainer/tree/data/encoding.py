@@ -1,4 +1,5 @@
-"""Encode a regressor's inputs X as numbers, and find each one's role, such as category."""
+"""Encode a regressor's inputs X as numbers, and find each one's role: position, periodic or
+category. A category's levels are its distinct labels, numbered from 1; 0 is blank or unseen."""
 
 import logging
 from collections import Counter
@@ -85,8 +86,8 @@ def space_of(model: Any, names: Sequence[str], levels: dict[int, tuple[str, ...]
 def map_axes(names: Sequence[str]) -> tuple[int, ...]:
     """The two inputs that are named as map coordinates, such as x and y; or none."""
     for roles in (("latitude", "longitude"), ("x", "y")):
-        if all(found := [with_role(names, role) for role in roles]):
-            return tuple(names.index(each[0]) for each in found)
+        if all(matches := [with_role(names, role) for role in roles]):
+            return tuple(names.index(each[0]) for each in matches)
     return ()
 
 
@@ -108,8 +109,8 @@ def check_periodic(points: FloatArray, space: Space, names: Sequence[str]) -> No
 
 def in_order_of(X: Any, names: Sequence[str]) -> Any:
     """A frame's columns by name, if it has them all. Others of its columns are left out."""
-    own = list(getattr(X, "columns", ()))
-    return X[list(names)] if own != list(names) and set(names) <= set(own) else X
+    given = list(getattr(X, "columns", ()))
+    return X[list(names)] if given != list(names) and set(names) <= set(given) else X
 
 
 def _columns(X: Any) -> list[pd.Series]:

@@ -117,7 +117,7 @@ class Space:
         return np.column_stack(labelled(points, self.levels))
 
     def expand(self, lengths: tuple[float, ...]) -> FloatArray:
-        """One length for each coordinate, from one for each input or one for all."""
+        """A kernel length for each coordinate, from one for each input or one for all."""
         if len(lengths) not in (1, self.inputs):
             raise InputError(
                 f"there are {len(lengths)} lengths for {self.inputs} inputs. "
@@ -166,7 +166,7 @@ class Space:
         return metric
 
     def to_values(self) -> dict[str, Any]:
-        """As JSON values. What version 1 lacks is left out unless it is used."""
+        """As JSON values. Keys newer than format version 1 are left out unless they are used."""
         newer = {
             "periods": list(self.periods.items()),
             "levels": [(axis, list(labels)) for axis, labels in self.levels.items()],
@@ -207,16 +207,16 @@ def with_logarithms(points: FloatArray, logs: dict[int, float]) -> FloatArray:
 def skewed_inputs(points: FloatArray, axes: list[int]) -> dict[int, float]:
     """Those of the `axes` that are never negative and have a long upper tail, each with its c.
 
-    c is the lowest tenth of the positive values, so that a zero lies beside them. A long tail has a
+    c is the first decile of the positive values, so log(x + c) keeps 0 near them. A long tail has a
     skewness above 1 and a mean a quarter above the median, which a map's coordinate seldom has.
     """
-    found = {}
+    offsets = {}
     for axis, column in zip(axes, points.T[axes], strict=True):
         skewness = np.mean(((column - column.mean()) / column.std()) ** 3)
         is_skewed = skewness > 1 and column.mean() > 1.25 * np.median(column)
         if column.min() >= 0 and is_skewed and len(np.unique(column)) > 2:
-            found[axis] = float(np.quantile(column[column > 0], 0.1))
-    return found
+            offsets[axis] = float(np.quantile(column[column > 0], 0.1))
+    return offsets
 
 
 def ground_axes(latitude: float, longitude: float) -> FloatArray:

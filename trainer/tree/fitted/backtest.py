@@ -29,7 +29,7 @@ def drift_factor(errors: FloatArray, weights: FloatArray) -> float:
 
 @dataclass(frozen=True)
 class Backtest:
-    """Training rows in the order of time, each predicted without its block. All are (n,) but one.
+    """Training rows in the order of time, each predicted without its block. Arrays are (n,).
 
     times: seconds from 1970, or the table's own numbers if not `is_dated`. points: (n, d).
     mean, low, high: the model's prediction and interval. linear: that of least squares.
@@ -58,9 +58,9 @@ class Backtest:
         """
         errors = np.mean((self.points[:, axes] - self.targets[:, None]) ** 2, axis=0)
         offsets = self.points[:, axes] - self.points[:, axes].mean(axis=0)
-        likeness = (self.targets - self.targets.mean()) @ offsets / (offsets.std(axis=0) + 1e-300)
-        best = int(np.abs(likeness).argmax()) if axes else None
-        if best is None or likeness[best] <= 0 or errors[best] > 4 * np.mean(self.targets**2):
+        scores = (self.targets - self.targets.mean()) @ offsets / (offsets.std(axis=0) + 1e-300)
+        best = int(np.abs(scores).argmax()) if axes else None
+        if best is None or scores[best] <= 0 or errors[best] > 4 * np.mean(self.targets**2):
             return None
         return axes[best] if offsets[:, best].std() > self.targets.std() / 4 else None
 

@@ -32,7 +32,7 @@ class Locations(NamedTuple):
 
 
 class FittedRegressor(SurfaceModel):
-    """A fitted regressor of any of the four kinds. `Regressor` adds the parameters and `fit`."""
+    """A fitted regressor (tree, GP, IVM or product of experts). `Regressor` adds `fit`."""
 
     _is_read_only = True  # loaded for one command, which should not wait for numba
     _fitted: Fitted
@@ -47,12 +47,12 @@ class FittedRegressor(SurfaceModel):
         fitted.experts.avoids_numba, space = self._is_read_only, fitted.problem.space
         queries, kept = read_queries(table, fitted.problem.inputs, space.position, space.levels)
         mean, std = posterior.predict(fitted, queries, self.n_jobs, latent=latent)
-        found = np.full((4, len(table)), np.nan)
-        found[:, kept] = mean, std, *posterior.interval(fitted, mean, std, latent)
+        stats = np.full((4, len(table)), np.nan)
+        stats[:, kept] = mean, std, *posterior.interval(fitted, mean, std, latent)
         extrapolates = fitted.postprocess and fitted.postprocess.extrapolates.any()
         note = "The model extrapolates there, with a wider interval." * bool(extrapolates)
         outside = mark_outside(table, kept, self.surface().outside(queries), note)
-        return {**dict(zip(("mean", "std", "low", "high"), found, strict=True)), "outside": outside}
+        return {**dict(zip(("mean", "std", "low", "high"), stats, strict=True)), "outside": outside}
 
     def surface(self) -> Surface:
         fitted = self._state()

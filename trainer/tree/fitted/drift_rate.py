@@ -1,4 +1,8 @@
-"""Estimate how fast a sensor drifts, for the drift filter, from errors on blocks of time."""
+"""Estimate how fast a sensor drifts, as the variance a second of a random walk in its offset.
+
+The evidence is the backtest: the model's errors on held-out blocks of time. Rates are in units of
+its mean squared error. The drift filter in `surfaces.drift` uses the result.
+"""
 
 from dataclasses import replace
 
@@ -11,17 +15,16 @@ from kriglet.trainer.tree.fitted.backtest import BLOCKS
 from kriglet.trainer.tree.fitted.posterior import predict
 from kriglet.trainer.tree.fitted.state import Fitted
 
-# In squared errors a second. At the least, a sensor that starts to drift later is still followed.
-# Above the most, the blocks of a fortnight show the weather, and following it gains nothing.
+# Bounds on the rate. With the lower, a sensor that starts to drift later is still followed. Above
+# the upper, the blocks of a fortnight show the weather, and following it gains nothing.
 _LEAST_RATE, _MOST_RATE = 2**-11 / DAY, 2**-5 / DAY
-# Independent errors put chi-squared / n of their variance between the blocks: its 99 % quantile.
-_BY_CHANCE = 16.8
+_BY_CHANCE = 16.8  # χ²(6) at 99 %: n independent errors put χ²/n of their variance between blocks
 _LEAST_SPAN, _LEAST_ROWS = 2 * DAY, 8 * BLOCKS  # Less cannot tell drift from a day's cycle.
 _LEVER = 3  # `Drift.spread`, in the means' deviations. With 1, the gain chases single references.
 
 
 def drift_of(fitted: Fitted) -> Drift | None:
-    """None for a map, which has no "later", and unless the rows had dates.
+    """The estimated drift; None for a spatial model, or if the rows had no dates.
 
     A random walk of variance q a second has the variance q T / 6 about its own mean over a span T.
     That is set equal to the share of the error that lies between the blocks, less chance.
@@ -39,10 +42,10 @@ def drift_of(fitted: Fitted) -> Drift | None:
 
 
 def with_dates(fitted: Fitted, rows: Rows, jobs: int) -> Fitted:
-    """The fit, given that its rows' times are dates.
+    """Mark the fit's times as dates, which lets `drift_of` estimate a drift.
 
-    A log too short for a backtest drifts at the prior rate, with the model's own deviation for its
-    error. Its dates are not stored, so that drift is.
+    With too few rows for a backtest, no dates are stored. The fit then stores a drift at the prior
+    rate, with the model's own deviation for its error.
     """
     if fitted.backtest is not None:
         return replace(fitted, backtest=replace(fitted.backtest, is_dated=True))
@@ -53,8 +56,8 @@ def with_dates(fitted: Fitted, rows: Rows, jobs: int) -> Fitted:
 
 
 def _at_prior_rate(fitted: Fitted, last: float, mean: FloatArray, error: float) -> Drift | None:
-    """mean: (n,) the predictions of the training rows. last: the latest row's Unix time."""
-    if fitted.problem.space.is_map or not (1 <= last < 2**32 - 1 and error > 0):  # a node's clock
+    """A drift at the default rate, from the rows' (n,) predictions and `last` Unix time."""
+    if fitted.problem.space.is_map or not (1 <= last < 2**32 - 1 and error > 0):  # a 32-bit clock
         return None
     spread = _LEVER * max(float(mean.std()), error)
     return Drift(round(last), UNDATED_RATE, error, float(mean.mean()), spread)

@@ -35,16 +35,16 @@ def predict(
 def postprocessed(
     fitted: Fitted, points: FloatArray, mean: FloatArray, std: FloatArray
 ) -> FloatPair:
-    last, never_negative = fitted.postprocess, bool(fitted.back_transform.intervals)
-    return last.apply(points, mean, std, never_negative) if last else (mean, std)
+    postprocess, never_negative = fitted.postprocess, bool(fitted.back_transform.intervals)
+    return postprocess.apply(points, mean, std, never_negative) if postprocess else (mean, std)
 
 
 def interval(fitted: Fitted, mean: FloatArray, std: FloatArray, latent: bool = False) -> FloatPair:
-    """The 95 % interval. Quantiles that were fitted to single rows do not hold if `latent`."""
-    intervals, last = fitted.back_transform.intervals, fitted.postprocess
+    """The 95 % interval's ends. With `latent`, quantiles fitted to noisy rows are not used."""
+    intervals, limiter = fitted.back_transform.intervals, fitted.postprocess
     intervals = intervals.usual(intervals.log) if intervals and latent else intervals
     low, high = interval_ends(intervals, mean, std)
-    return (last.limited(low), last.limited(high)) if last else (low, high)
+    return (limiter.limited(low), limiter.limited(high)) if limiter else (low, high)
 
 
 def moments_at(
@@ -55,15 +55,15 @@ def moments_at(
     Where the model extrapolates, they are those at the nearest point of the training range.
     """
     points = np.clip(points, *fitted.postprocess.box) if fitted.postprocess else points
-    problem, found = fitted.problem, np.empty((3, len(points)))
+    problem, moments = fitted.problem, np.empty((3, len(points)))
     ask = _ask_committee if fitted.committee else _ask_leaves
     # Each pass may solve every expert again, so a large model takes more at once.
     step = max(_QUERIES_AT_ONCE, len(problem.data))
     with Workers(jobs) as workers, progress("Predicting", len(points)) as advance:
         for first in range(0, len(points), step):
             queries = problem.scale(points[first : first + step])
-            found[:, first : first + step] = ask(fitted, queries, with_variance, workers, advance)
-    mean, variance, noise = found
+            moments[:, first : first + step] = ask(fitted, queries, with_variance, workers, advance)
+    mean, variance, noise = moments
     noise = noise + problem.typical_known
     return problem.transform.backward(points, problem.mean + mean, variance, noise)
 

@@ -13,13 +13,13 @@ from kriglet.trainer.tree.fitted.state import Fitted, Problem
 from kriglet.trainer.tree.simple_predictors import linear_design
 from kriglet.trainer.tree.target.transform import Moments
 
-_ASKED_LOCATIONS, _MOST_ROWS = 8000, 20_000  # Validation takes a sample of about so many.
-# Rows that `importance` shuffles. In a large table each costs a leaf, so there an input gets 20.
+_ASKED_LOCATIONS, _MOST_ROWS = 8000, 20_000  # the most that validation samples, roughly
+# Rows that `importance` shuffles. In a large table each solves a local GP, so an input gets 20.
 _SHUFFLED_ROWS, _SHUFFLED_PER_INPUT = 120, 20
 
 
 def validation_rows(fitted: Fitted, location: IntArray, jobs: int) -> IntArray:
-    """The rows on which a fit is validated: all, or for a large table those of some leaves."""
+    """The rows on which a fit is validated: all, or those of some regions of a large table."""
     experts, count = fitted.experts, len(fitted.problem.data)
     if len(fitted.partition.leaf_centres) > 1:
         region = fitted.region_of(experts.data.points, jobs)
@@ -34,8 +34,9 @@ def leave_one_row_out(
 ) -> Moments:
     """Leave-one-row-out moments, from the leave-one-location-out moments of the `sample`.
 
-    The location's other rows are added back by a Gaussian update. The trend was fitted to all rows,
-    so the noise's share of the residual is divided by 1 − leverage, as for least squares.
+    A location is a distinct point; `location` gives that of each row in `every`. Its other rows are
+    added back by a Gaussian update. The trend was fitted to all rows, so the noise's share of the
+    residual is divided by 1 − leverage, as for least squares.
     """
     rows, transform, at = every[sample], problem.transform, location[sample]
     values, known = transform.forward(rows.points, rows.targets, rows.known)
@@ -77,10 +78,8 @@ def errors_beside_simple_fits(
 
 
 def importance(fitted: Fitted, points: FloatArray, jobs: int) -> list[dict[str, Any]]:
-    """Each input's share of the squared change in predictions when it alone is shuffled.
-
-    A position counts as one input. The largest share comes first.
-    """
+    """Permutation importances, largest first: each input's share of the squared change in
+    predictions when it alone is shuffled. A position counts as one input."""
     space, names = fitted.problem.space, fitted.problem.inputs
     position = list(space.position or ())
     inputs = [position] * bool(position) + [[i] for i in range(space.inputs) if i not in position]
@@ -93,8 +92,8 @@ def importance(fitted: Fitted, points: FloatArray, jobs: int) -> list[dict[str, 
     first, other = (points[random.integers(len(points), size=count)] for _ in range(2))
     mixed = [np.where(np.isin(range(space.inputs), axes), other, first) for axes in inputs]
     means = predict(fitted, np.concatenate([first, *mixed]), jobs, with_std=False)[0]
-    own, *moved = means.reshape(-1, count)
-    effects = np.nan_to_num(np.mean((np.array(moved) - own) ** 2, axis=1), posinf=0)
+    unshuffled, *shuffled = means.reshape(-1, count)
+    effects = np.nan_to_num(np.mean((np.array(shuffled) - unshuffled) ** 2, axis=1), posinf=0)
     shares = np.round(effects / (effects.sum() or 1), 3).tolist()
     labels = [", ".join(names[axis] for axis in axes) for axes in inputs]
     ranks = np.argsort(np.negative(shares), kind="stable")

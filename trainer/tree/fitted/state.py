@@ -34,7 +34,7 @@ class Problem:
 
     data: points in the user's units; values are the target after the `transform`.
     mean: the GP's prior mean. spread: the target's standard deviation, in its own units.
-    means: each location's mean target, or mean logarithm, unless those are the values.
+    means: each location's mean target, or mean logarithm; None if `data.values` are just that.
     kernel: with one length for each input; in metres for a latitude and a longitude.
     noise: the variance of one row about f.
     """
@@ -56,7 +56,7 @@ class Problem:
 
     @cached_property
     def typical_known(self) -> float:
-        """The known variance that a new row is taken to have."""
+        """The user-stated (`y_std`) variance that a new row is taken to have: the median one."""
         return float(np.median(self.data.row_known))
 
     def scale(self, points: FloatArray, training: bool = False) -> FloatArray:
@@ -131,7 +131,7 @@ class Fitted:
         return self.local.factor(queries, factor, leave_out=leave_out, jobs=jobs)
 
     def to_record(self) -> Record:
-        """Arrays that hold only their default are left out."""
+        """The state as JSON values and arrays. Arrays that hold only their default are left out."""
         problem, experts = self.problem, self.experts
         space = problem.space.to_values()
         record = Record(

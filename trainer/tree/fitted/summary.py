@@ -1,4 +1,5 @@
-"""A fitted regressor's summary as JSON values, and the warnings about it."""
+"""A fitted regressor's summary as JSON values, and the warnings about it. "Doubted" rows are
+downweighted outliers, and "later" errors are estimated from held-out blocks of time."""
 
 import logging
 from typing import Any
@@ -30,7 +31,7 @@ def summary_of(fitted: Fitted, kind: str) -> dict[str, Any]:
     lengths = [length for axis, length in enumerate(kernel.lengths) if axis not in space.levels]
     categories = [names[axis] for axis in sorted(space.levels)]
     tied = {SHARED: None, **dict(enumerate(categories)), JOINT: " and ".join(categories)}
-    transform, last = problem.transform, fitted.postprocess
+    transform, post = problem.transform, fitted.postprocess
     counts = {key: findings.pop(key) for key in _FORMER_KEYS if key in findings}
     optional = {
         "categories": {names[axis]: len(labels) for axis, labels in space.levels.items()},
@@ -41,7 +42,7 @@ def summary_of(fitted: Fitted, kind: str) -> dict[str, Any]:
         "limits": _limits(fitted),
         "logarithms": [names[axis] for axis in space.logs],
         "trend": transform.trend and ("curve" if isinstance(transform.trend, Curve) else "linear"),
-        "extrapolates": [names[i] for i in np.flatnonzero(last.extrapolates)] if last else None,
+        "extrapolates": [names[i] for i in np.flatnonzero(post.extrapolates)] if post else None,
         "anisotropy": None if space.anisotropy is None else _anisotropy(problem),
     }
     structure: dict[str, Any] = {"size": int((sizes := fitted.experts.sizes).max())}

@@ -11,9 +11,9 @@ from kriglet.trainer.gp.stack import Stack
 from kriglet.trainer.tree.data.space import Space, ground_axes
 from kriglet.trainer.tree.kernel.selection import KernelSearch
 
-_BLOCKS, _ROUNDS = 16, 5  # at most, which bounds the cost
-_EVIDENCE = 10.0  # a squared score, which chance passes once in a few hundred
-_WORTHWHILE = 0.96  # of the squared leave-one-out error, to pay for a second kernel search
+_BLOCKS, _ROUNDS = 16, 5  # the most blocks of neighbouring points, and rounds; they bound the cost
+_EVIDENCE = 10.0  # the score test's χ² threshold, which chance passes once in a few hundred
+_WORTHWHILE = 0.96  # The squared leave-one-out error must fall to this, to repay a new search.
 _FEWEST_POINTS = 30  # to tell four lengths apart
 # Two coordinates, and the same along their diagonals. Equal lengths leave the distance as it was.
 _FOUR_WAYS = np.array([[1, 0], [0, 1], [1, 1], [1, -1]]) / np.sqrt([[2], [2], [4], [4]])
@@ -46,17 +46,17 @@ def fit_anisotropy(search: KernelSearch, space: Space, fit: KernelFit) -> FloatA
     # On one block the score test has little power, and the caller compares whole fits instead.
     if len(blocks) > 1 and not _is_stretched(first, start, blocks, space.position is not None):
         return None
-    found, latest = start, first
+    refit, latest = start, first
     for _ in range(_ROUNDS):
-        found = latest.fit(found, blocks, tolerance=0.5)
-        weighted = _FOUR_WAYS / np.array(found.kernel.lengths[:4])[:, None]
+        refit = latest.fit(refit, blocks, tolerance=0.5)
+        weighted = _FOUR_WAYS / np.array(refit.kernel.lengths[:4])[:, None]
         _, stretches, directions = np.linalg.svd(weighted, full_matrices=False)
         matrix = stretches[:, None] * directions @ matrix
-        found = found.with_lengths((1, 1, 1, 1, *found.kernel.lengths[4:]))
+        refit = refit.with_lengths((1, 1, 1, 1, *refit.kernel.lengths[4:]))
         latest = four_ways(matrix)
         if stretches[0] < 1.15 * stretches[1]:  # This round changed little.
             break
-    if _error(latest, found, blocks) > _WORTHWHILE * _error(first, start, blocks):
+    if _error(latest, refit, blocks) > _WORTHWHILE * _error(first, start, blocks):
         return None
     if space.position is not None:  # Keep the area, and leave the vertical as it is.
         stretch = np.sqrt(abs(np.linalg.det(matrix @ np.linalg.pinv(axes[:2]))))

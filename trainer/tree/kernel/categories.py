@@ -1,6 +1,7 @@
 """Fit a kernel with categories: k = k_shared(x, x′) + Σ_c [same level of c] · k_c(x, x′).
 
-A part that counts only between rows of one level is "tied" to that category.
+A level is one value of a category. A kernel part that counts only between rows of one level is
+"tied" to that category. A leaf is a local GP, fitted to one neighbourhood of the rows.
 """
 
 from dataclasses import replace
@@ -22,10 +23,12 @@ MIXED, APART = 1e12, 1e-6
 _BLOCKS, _BLOCK_SIZE = 48, 64  # A tied kernel has more parts, so a large table gets smaller blocks.
 _PROBES = 32  # leaves on which the leave-one-out variance is estimated
 _WORTH_PARTING = 0.85  # Leaves separate the levels if that leaves this share of the variance.
-_CLEARER, _FINE = 0.3, 0.002  # of the shared fit's noise, and of the variance: see `_tied_fits`
-_EVIDENCE = 6.0  # in the log likelihood, for a further try to displace the plainest
-_CROSSED = 1.8  # combinations to each level of the largest category. Nested categories have 1.
-_NEGLIGIBLE = 0.01  # of the noise. A part with less variance costs a node time, and adds nothing.
+# Smooth shapes are tried too if tying leaves under `_CLEARER` of the shared fit's noise and, in a
+# large table, a noise under `_FINE` of the target's variance.
+_CLEARER, _FINE = 0.3, 0.002
+_EVIDENCE = 6.0  # the log likelihood that a later fit must gain to displace an earlier one
+_CROSSED = 1.8  # Crossed categories have more combinations per level than this; nested ones 1.
+_NEGLIGIBLE = 0.01  # of the noise. A part with less variance costs time, and adds nothing.
 
 
 def with_ties(search: KernelSearch, starts: list[KernelFit], categories: int) -> KernelFit:
@@ -51,11 +54,11 @@ def _tied_fits(search: KernelSearch, shared: KernelFit, categories: int) -> list
     is_crossed = _CROSSED * most_levels < len(np.unique(levels, axis=0)) < rows / 2
 
     def fitted(parts: list[Part], near: float, joint: bool) -> KernelFit:
-        """From those shared parts, and tied ones at the scale `near` and at a far longer one."""
+        """A fit from shared parts, and tied ones at the scale `near` and a far longer one."""
         tied = [*range(categories), *[JOINT] * int(joint)]
-        own = [Part(parts[0].shape, share, scale) for scale in (near, max(20 * near, size / 4))]
+        pair = [Part(parts[0].shape, share, scale) for scale in (near, max(20 * near, size / 4))]
         ties = [SHARED] * len(parts) + np.repeat(tied, 2).tolist()
-        kernel = Kernel((*parts, *own * len(tied)), lengths, tuple(ties))
+        kernel = Kernel((*parts, *pair * len(tied)), lengths, tuple(ties))
         return refined(search, KernelFit(kernel, share if search.noise is None else search.noise))
 
     near = min(size, *(part.scale for part in parts))
@@ -79,7 +82,7 @@ def refined(search: KernelSearch, start: KernelFit) -> KernelFit:
         for k in range(-1, categories)
     ]
     size = _BLOCK_SIZE if len(search.data) > 1000 else LEAF_SIZE
-    # Blocks of neighbours hold few rows of one level, so as many again are of each category's.
+    # Blocks of neighbours hold few rows of one level, so blocks within single levels are added.
     blocks: IntArray = search.blocks(choices[0], _BLOCKS, size)
     if len(blocks) > 1:
         more = [search.blocks(lengths, _BLOCKS // 2 // categories, size) for lengths in choices[1:]]

@@ -1,4 +1,5 @@
-"""Find the kernel and the noise, fitting whatever a regressor's parameters leave open."""
+"""Find a GP's kernel and noise, fitting whatever a regressor's parameters leave open. "The paper"
+is that of the Gaussian Model Tree (Buschjäger, Liebig and Morik, 2019), whose kernel is fixed."""
 
 import logging
 from dataclasses import replace
@@ -87,7 +88,7 @@ class KernelFitter:
             shared = replace(search, data=search.data.at(search.data.points[:, : space.numeric]))
             fit = shared.automatic() if kernel == "auto" else shared.of_shapes(kernel)
             if space.levels:
-                # With few rows, the levels' effects decide a fit that does not know of them.
+                # With few rows, the categories' effects can mislead the fit that ignored them.
                 is_unsure = kernel == "auto" and len(search.data) <= SMALL_TABLE
                 starts = [shared.of_shapes(["exponential"]), fit] if is_unsure else [fit]
                 fit = with_ties(search, starts, len(space.levels))
@@ -111,7 +112,7 @@ class KernelFitter:
         return fit_anisotropy(self._search, self._space, self._for_coordinates(fit))
 
     def refit(self, problem: Problem, block_size: int) -> Problem:
-        """Continue its kernel's fit on larger blocks, which tell more of the long scales."""
+        """Refit the kernel on larger blocks of neighbours, which tell more of the long scales."""
         start = self._for_coordinates(KernelFit(problem.kernel, problem.noise))
         fit = self._search.at_mean_scale(self._search.refine(start, block_size))
         return problem.with_prior(self._for_inputs(fit))
@@ -147,7 +148,7 @@ def _paper_kernel(data: Observations, space: Space, lengths: ArrayLike) -> Kerne
 
 
 def _kernel_for_constant(data: Observations, space: Space) -> Kernel:
-    """No variation, so nothing to fit. One row is no evidence that the target is constant."""
+    """A kernel for a target that never varies: almost flat, or wide if there is only one row."""
     size = abs(data.mean()) or 1.0
     if data.counts.sum() == 1:
         log.warning("one row cannot show how the target varies: the deviation is only a guess.")

@@ -1,7 +1,8 @@
 """Select a kernel by its likelihood on blocks of neighbouring points.
 
 The log likelihood is the sum over independent blocks (a composite likelihood), so its cost does not
-grow with the number of rows.
+grow with the number of rows. A kernel is a sum of parts, each variance · shape(distance / scale);
+the distance divides each input by its length. Exponential parts are "rough", the others "smooth".
 """
 
 from collections.abc import Collection, Sequence
@@ -21,7 +22,7 @@ from kriglet.trainer.gp.stack import Stack, StackParameters
 from kriglet.trainer.tree.leaves.partition import equal_cells
 
 BLOCK_SIZE, BLOCKS = 128, 64  # Their product is the sample that the kernel is fitted on.
-SMALL_TABLE = 2 * BLOCK_SIZE  # locations, which make one block
+SMALL_TABLE = 2 * BLOCK_SIZE  # Up to this many distinct points are fitted as one block.
 _PILOT_BLOCKS, _PILOT_SIZE = 16, 64  # a thirtieth of the work, for a first guess
 _ROUGHLY, _CLOSELY = 0.5, 0.1  # Gains in log likelihood at which a fit stops.
 _ENOUGH_PER_POINT = 2e-4  # The same for each point of a large sample: 0.02 % of the error.
@@ -29,8 +30,8 @@ _ROUGH = ("exponential",) * 3  # a rough field that varies on three scales
 _SMOOTH = ("matern32", "matern52", "squared_exponential")
 # What may join a smooth part, with the ratio of their scales: finer detail, or a broad trend.
 _SECOND_PARTS = ("exponential", 0.2), ("squared_exponential", 0.2), ("squared_exponential", 5.0)
-_FEWEST_SCALES = 4  # blocks, for each to have its own variance factor
-_TEMPERATURE = 10.0  # On the SIC97 rainfall, the kernel that is e⁵ times as likely is 12 % worse.
+_FEWEST_SCALES = 4  # With fewer blocks, they do not each get a variance factor.
+_TEMPERATURE = 10.0  # divides log odds: on the SIC97 rainfall, a kernel e⁵ likelier is 12 % worse
 _PART_COST = 3.0  # The log likelihood that a part's two parameters must gain: χ²(2) at 5 %, halved.
 
 
@@ -66,7 +67,7 @@ class KernelSearch:
         return (self._if_rough() if is_large else None) or self._best_of_all()
 
     def _if_rough(self) -> KernelFit | None:
-        """Three exponential parts, unless a smoother kernel does better than one of them."""
+        """A fit of three exponential parts; None if one Matérn 3/2 part clearly beats one such."""
         pilot, blocks = self._pilot()
         smooth = self.fit(self._reshaped(pilot, _SMOOTH[0]), blocks, _ROUGHLY)
         if smooth.log_likelihood > pilot.log_likelihood + _PART_COST:
@@ -115,8 +116,8 @@ class KernelSearch:
         # Known variances and repeated rows measure the noise directly.
         if share < 0.01 or data.row_known.any() or data.counts.mean() > 2:
             return fit
-        own = fit.times(1 - (share := min(share, 0.5)))
-        return own._replace(noise=own.noise + share * variance)
+        shrunk = fit.times(1 - (share := min(share, 0.5)))
+        return shrunk._replace(noise=shrunk.noise + share * variance)
 
     def _with_rough(self, fit: KernelFit) -> KernelFit:
         """The average of that kernel and the most likely exponential one.
@@ -134,11 +135,11 @@ class KernelSearch:
         rough = same_lengths.fit(start, self.blocks(kernel.lengths, 1))
         log_odds = (rough.log_likelihood - fit.log_likelihood) / _TEMPERATURE
         share = float(scipy.special.expit(log_odds))
-        if share < 0.1:  # Its kink would cost a node more than it gains.
+        if share < 0.1:  # Its kink would cost the exported model more than it gains.
             return fit
-        own, rough = fit.times(1 - share), rough.times(share)
-        parts = own.kernel.parts + rough.kernel.parts
-        return KernelFit(Kernel(parts, kernel.lengths), own.noise + rough.noise)
+        smooth, rough = fit.times(1 - share), rough.times(share)
+        parts = smooth.kernel.parts + rough.kernel.parts
+        return KernelFit(Kernel(parts, kernel.lengths), smooth.noise + rough.noise)
 
     def of_shapes(self, shapes: Sequence[str]) -> KernelFit:
         """The most likely sum of these shapes."""
@@ -148,13 +149,13 @@ class KernelSearch:
         return self.refine(max(fits, key=lambda fit: fit.log_likelihood))
 
     def refine(self, fit: KernelFit, size: int = BLOCK_SIZE) -> KernelFit:
-        """Continue on the full sample of blocks, of this size."""
+        """Continue the fit on the full sample of blocks, each of `size` points."""
         count = max(4, BLOCKS * BLOCK_SIZE**2 // size**2)
         blocks = self.blocks(fit.kernel.lengths, count, size)
         return self.fit(fit, blocks, max(_CLOSELY, _ENOUGH_PER_POINT * blocks.size))
 
     def _pilot(self) -> tuple[KernelFit, IntArray]:
-        """A one-part fit on a few blocks. The blocks depend on the lengths, so it may repeat."""
+        """A one-part fit, and the few blocks it used. They are redrawn if the lengths move much."""
         fit = self._guess(["exponential"], spread_of(self.data.points, self.groups))
         for _ in range(3):
             before = fit.kernel.lengths

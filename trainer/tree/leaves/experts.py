@@ -1,4 +1,4 @@
-"""`Experts`: exact GPs on subsets of the data. They are a tree's leaves, or a committee."""
+"""`Experts`: exact GPs on subsets of the data. Each serves one region, or all are combined."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -15,8 +15,8 @@ from kriglet.trainer.core.progress import Advance
 from kriglet.trainer.gp.observations import Observations
 from kriglet.trainer.gp.stack import NOISE_FLOOR, Stack, StackParameters, stack_height
 
-_KEPT_ENTRIES = 1 << 25  # 256 MB of factors
-_VALIDATED_ENTRIES = 1 << 22  # 256 leaves of the usual size, or about 8,000 locations
+_KEPT_ENTRIES = 1 << 25  # entries of Cholesky factors that are cached: 256 MB
+_VALIDATED_ENTRIES = 1 << 22  # Σ size² to validate on: 256 usual leaves, or about 8,000 locations
 _QUERIES_PER_TASK = 4096  # so that threads can share one large expert
 _SMALL_JOB = 2e7  # covariances, up to which `avoids_numba` applies
 # Some experts, their solution if tasks share it, their queries' rows, and the bounds among those.
@@ -61,15 +61,15 @@ class Experts:
         """These experts, or all, in runs of one size that are worth solving together."""
         experts = np.arange(len(self)) if experts is None else experts
         for size in np.unique(self.sizes[experts]):
-            alike, height = experts[self.sizes[experts] == size], stack_height(int(size))
-            yield from (alike[i : i + height] for i in range(0, len(alike), height))
+            same, height = experts[self.sizes[experts] == size], stack_height(int(size))
+            yield from (same[i : i + height] for i in range(0, len(same), height))
 
     def rows(self, batch: IntArray) -> IntArray:
         """(B, m) the members of a batch."""
         return np.array([self.members[expert] for expert in batch])
 
     def stack(self, batch: IntArray) -> Stack:
-        """A batch, solved. Large experts are slow to solve, so some are kept."""
+        """The batch's GPs, factorised. Large experts are slow to factorise, so some are cached."""
         keep = len(batch) == 1 and stack_height(int(self.sizes[batch[0]])) == 1
         if keep and int(batch[0]) in self._kept:
             return self._kept[int(batch[0])]
@@ -122,14 +122,14 @@ class Experts:
         wanted = np.unique(expert)
         batches = list(self.batches(np.setdiff1d(wanted, list(self.left_out))))
         results = workers.map_here(lambda batch: self.stack(batch).leave_one_out(), batches)
-        for batch, found in zip(batches, results, strict=True):
-            self.left_out.update(zip(batch.tolist(), np.stack(found, axis=1), strict=True))
+        for batch, result in zip(batches, results, strict=True):
+            self.left_out.update(zip(batch.tolist(), np.stack(result, axis=1), strict=True))
         # An expert's own members have closed-form results, and other rows are plain queries.
         members = np.concatenate([self.members[e] for e in wanted])
         residuals, variances = np.hstack([self.left_out[e] for e in wanted.tolist()])
-        asked = owner[members] == np.repeat(wanted, self.sizes[wanted])
-        mean[slot[members[asked]]] = self.data.values[members[asked]] - residuals[asked]
-        variance[slot[members[asked]]] = variances[asked]
+        is_own = owner[members] == np.repeat(wanted, self.sizes[wanted])
+        mean[slot[members[is_own]]] = self.data.values[members[is_own]] - residuals[is_own]
+        variance[slot[members[is_own]]] = variances[is_own]
         if (rest := np.isnan(mean)).any():
             queries = self.data.points[rows[rest]]
             mean[rest], variance[rest] = self.predict(queries, expert[rest], True, workers)

@@ -1,4 +1,4 @@
-"""Heteroscedastic variance: a factor on a leaf's variances, from nearby leave-one-out errors."""
+"""Heteroscedastic variance: scale a local GP's (leaf's) variances by nearby held-out errors."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -67,7 +67,7 @@ class LocalVariance:
     def factor(
         self, queries: FloatArray, leaf: FloatArray, *, leave_out: bool = False, jobs: int = 1
     ) -> FloatArray:
-        """leave_out: the queries are training locations, whose own errors must not count."""
+        """factor(x) at the queries. With `leave_out` they are training points, each left out."""
         total, rows = self._sums(queries, leave_out, jobs)
         return (total + self.prior_rows * leaf) / (rows + self.prior_rows)
 
@@ -84,6 +84,7 @@ class LocalVariance:
         return cls(points, chi_squared, counts, float(prior), stretch)
 
     def _sums(self, queries: FloatArray, leave_out: bool, jobs: int) -> FloatArray:
+        """(2, q) Σ wⱼ χ²ⱼ and Σ wⱼ countsⱼ, over each query's nearest locations."""
         sums, jobs = np.empty((2, len(queries))), jobs if len(queries) > 1000 else 1
         ranks = np.arange(1, NEIGHBOURS + 2) + leave_out  # A location's nearest is itself.
         for first in range(0, len(queries), _QUERIES_AT_ONCE):

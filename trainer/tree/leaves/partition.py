@@ -19,10 +19,10 @@ from kriglet.trainer.gp.stack import Stack, StackParameters
 
 _LLOYD_ROUNDS = 3  # of k-means, to round the boxes off
 _CELLS_AT_ONCE = 2048  # bounds memory
-LEAF_SIZE, _LEAF_WITH_LEVELS = 128, 160  # to start from; with categories, levels share a leaf
-_LARGEST_LEAF = 2048  # whose factor takes 32 MB
+LEAF_SIZE, _LEAF_WITH_LEVELS = 128, 160  # a leaf's size at first, without and with categories
+_LARGEST_LEAF = 2048  # points, whose Cholesky factor takes 32 MB
 _LEAF_WORK = 1 << 34  # locations × leaf size², about three seconds
-_WORTH_DOUBLING = 0.05  # of the variance, for four times the work
+_WORTH_DOUBLING = 0.05  # the fall in variance that repays a doubled leaf, at four times the work
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,5 @@
-"""The three baselines of the tree's paper: an exact GP, an IVM, and a product of experts."""
+"""The baselines of the Gaussian Model Tree's paper (Buschjäger, Liebig and Morik, 2019): an exact
+GP, an informative vector machine (IVM), and a product of experts."""
 
 import logging
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Greedy choice of informative points, for the paper's tree and the informative vector machine."""
+"""Greedy choice of informative points, for a tree of GPs and the informative vector machine."""
 
 import numpy as np
 

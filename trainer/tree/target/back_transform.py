@@ -21,9 +21,9 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _STD_SHARES = np.linspace(0, 1.2, 13)  # the grid that is searched
 _FEWEST_ROWS = 50  # With fewer, about one row lies beyond each end of the interval.
 _SKEW = 0.5  # the usual bound of "roughly symmetric"
-_BELOW_ZERO = 0.01  # the share of normal intervals that may reach below zero
+_BELOW_ZERO = 0.01  # Intervals turn skewed if more than this share of normal ones reach below 0.
 _LOW_WITH_ZEROS = -5.0  # a normal score, which reaches 0 once the deviation is half the mean
-_SOFTNESS = 0.1  # of the deviation: how far above zero a mean starts to bend away from it
+_SOFTNESS = 0.1  # in deviations: the width over which max(mean, 0) is rounded off
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class BackTransform:
         if transform.power < 1:
             fitted = fitted.unbiased(transform, held_out, targets)
             mean, std = fitted.moments(transform, held_out)
-            # For a gamma target on the log scale, these can otherwise average from 0.4 to 1.4.
+            # Mean squared z-scores should be 1, but run from 0.4 to 1.4 for the log of a gamma.
             squares = np.minimum(((targets - mean) / std) ** 2, 50)  # No one row decides.
             if _means_differ(squares, np.ones(len(squares))):
                 fitted = replace(fitted, std_factor=float(np.sqrt(squares.mean())))
@@ -83,7 +83,7 @@ class BackTransform:
         return replace(fitted, intervals=SkewedIntervals.fit(self.intervals.log, targets, *moments))
 
     def unbiased(self, transform: Transform, held_out: Moments, targets: FloatArray) -> Self:
-        """With the factors of least Poisson loss, if the means are significantly biased."""
+        """If the means are significantly biased, refit `std_share` and `gain` by Poisson loss."""
         mean = self.moments(transform, held_out)[0]
         if not (_means_differ(targets, mean) or _means_differ(targets / mean, np.ones(len(mean)))):
             return self
@@ -97,22 +97,22 @@ class BackTransform:
         return min(map(tried, std_shares.tolist()), key=lambda pair: pair[0])[1]
 
     def moments(self, transform: Transform, normal: Moments, latent: bool = False) -> FloatPair:
-        """The mean and the deviation. `latent` leaves the noise out of the deviation only."""
-        whole = np.sqrt(normal.variance + normal.noise)
-        stated = np.sqrt(normal.variance) if latent else whole
+        """The target's mean and deviation. `latent` leaves the noise out of the deviation only."""
+        total = np.sqrt(normal.variance + normal.noise)
+        stated = np.sqrt(normal.variance) if latent else total
         if transform.power == 1:
-            mean = normal.mean if self.intervals is None else _positive(normal.mean, whole)
+            mean = normal.mean if self.intervals is None else _positive(normal.mean, total)
             return mean, self.std_factor * stated
         if transform.power == 0:
             with np.errstate(over="ignore"):
-                mean = self.gain * np.exp(normal.mean + (self.std_share * whole) ** 2 / 2)
+                mean = self.gain * np.exp(normal.mean + (self.std_share * total) ** 2 / 2)
                 ratio = np.sqrt(np.expm1((max(self.std_share, 0.6) * stated) ** 2))
                 return mean, self.std_factor * mean * ratio
-        mean = self.gain * _powered_moments(transform, normal.mean, self.std_share * whole)[0]
+        mean = self.gain * _powered_moments(transform, normal.mean, self.std_share * total)[0]
         std = _powered_moments(transform, normal.mean, stated)[1]
         # Far below zero both moments vanish. A small floor keeps their ratio defined.
-        least_mean, least_std = _powered_moments(transform, 0 * whole, _SOFTNESS * whole)
-        std = std + least_std * stated / (whole + 1e-300)
+        least_mean, least_std = _powered_moments(transform, 0 * total, _SOFTNESS * total)
+        std = std + least_std * stated / (total + 1e-300)
         return mean + least_mean / 4 + 1e-300, self.std_factor * self.gain * std
 
     def to_record(self) -> Record:

@@ -10,7 +10,7 @@ from kriglet.trainer.core.archive import Record, require
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.tree.target.trend import TrendValues
 
-MOST_ROWS = 10  # So few cannot fix a kernel and a noise, so they get a curve in place of a GP.
+MOST_ROWS = 10  # Up to this many rows cannot fix a kernel, so they get a curve in place of a GP.
 GUESSED_NOISE = 0.01  # of the input's range: a guess, where the rows cannot measure the noise
 
 
@@ -31,7 +31,8 @@ class Curve:
     def fit(cls, inputs: FloatArray, values: FloatArray, noise: float | None) -> tuple[Self, bool]:
         """The curve for rows (n,) at two or more inputs, and whether its noise is only a guess.
 
-        It passes through the rows, unless they plainly scatter or the variance `noise` is given.
+        It interpolates the rows, unless they plainly scatter or the variance `noise` is given. Then
+        its knots come from a smoothing spline.
         """
         x, which, counts = np.unique(inputs, return_inverse=True, return_counts=True)
         y = np.bincount(which, values) / counts

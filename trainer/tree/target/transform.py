@@ -1,6 +1,7 @@
 """Transform the target y to the scale on which the GP models it: z = (g(y) − centre) / width.
 
-g is the identity, a root or the logarithm. `back_transform` turns predictions of g(y) into y's.
+g is the identity, a root or the logarithm. The centre and width may depend on a trend, and on the
+level (value) of one categorical input. `back_transform` turns predictions of g(y) into y's.
 """
 
 from dataclasses import dataclass, replace
@@ -33,7 +34,7 @@ class Moments(NamedTuple):
 
 
 class Scaling(NamedTuple):
-    """Numbers or (n,) arrays. variance: of a level's centre. leverage: see `TrendValues`."""
+    """Scalars or (n,). variance: of a level's centre. leverage: the trend's, over the noise's."""
 
     centre: Any
     width: Any
@@ -45,7 +46,6 @@ class Scaling(NamedTuple):
 class Transform:
     """g(y) = (unit / power) (y / unit)^power, or log y for a power of 0.
 
-    The centre and the width come from the level of one category, and from the trend.
     unit: the target at which g′ is 1, so that variances keep about their units.
     category: the index of that input.
     by_level: (3, levels + 1) each level's centre, its width, and the variance of its centre.
@@ -75,7 +75,7 @@ class Transform:
     def forward(
         self, points: FloatArray, targets: FloatArray, known: FloatArray | None
     ) -> tuple[FloatArray, FloatArray | None]:
-        """z, and its known variances by the delta method."""
+        """z, and the targets' `known` variances carried to z by the delta method."""
         centre, width, _, _ = self.scaling_at(points)
         if known is not None and self.power == 0:
             known = np.log1p(known / targets**2)
@@ -88,8 +88,8 @@ class Transform:
         self, points: FloatArray, mean: FloatArray, variance: FloatArray, noise: FloatArray
     ) -> Moments:
         """The mean, the variance of f and the noise of g(y), from those of z."""
-        centre, width, own, leverage = self.scaling_at(points)
-        variance = width**2 * (variance + leverage * noise) + own
+        centre, width, level_variance, leverage = self.scaling_at(points)
+        variance = width**2 * (variance + leverage * noise) + level_variance
         return Moments(centre + width * mean, variance, width**2 * noise)
 
     def with_trend(self, space: Space, rows: Rows) -> Self:
@@ -113,8 +113,8 @@ class Transform:
         squares = np.bincount(level, weights * (values - means[level]) ** 2, levels + 1)
         freedom = np.maximum(counts - 1, 0)
         pooled = squares.sum() / max(freedom.sum(), 1) or 1.0
-        own = squares / np.maximum(freedom, 1)
-        typical = np.median(own[level]) or pooled
+        observed = squares / np.maximum(freedom, 1)
+        typical = np.median(observed[level]) or pooled
         prior = np.full(levels + 1, typical)
         if self.power and values.min() >= 0 and (size := np.median(means[level])) > 0:
             plausible = squares / scipy.special.chdtri(np.maximum(freedom, 1), 0.99)

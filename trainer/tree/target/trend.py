@@ -15,10 +15,8 @@ _LEAST_NOISE = 0.4
 
 
 class TrendValues(NamedTuple):
-    """value = centre + scale · (f + noise), where f is the GP. Each is (n,).
-
-    leverage: the variance of the centre, in units of a row's noise variance.
-    """
+    """The trend at n points: value = centre + scale · (f + noise), where f is the GP. `leverage` is
+    the variance of the centre, in units of a row's noise variance."""
 
     centre: FloatArray
     scale: FloatArray
@@ -58,7 +56,7 @@ class LinearTrend:
         return replace(trend, coefficients=coefficients, covariance=covariance.astype(float))
 
     def with_noise_line(self, points: FloatArray, values: FloatArray, weights: FloatArray) -> Self:
-        """With a noise that changes with the level: |residual| regressed on the centre."""
+        """With a noise that changes with the trend's value: |residual| regressed on the centre."""
         centre = self.at(points).centre
         sizes, middle = np.abs(values - centre), np.average(centre, weights=weights)
         spread = weights @ (centre - middle) ** 2 * np.average(sizes, weights=weights)
@@ -97,5 +95,5 @@ class LinearTrend:
 
 
 def _softly_above(values: FloatArray, floor: float) -> FloatArray:
-    """max(values, floor) with its corner rounded, which a node approximates in fewer terms."""
+    """max(values, floor) with its corner rounded, which export approximates in fewer terms."""
     return (values + floor + np.hypot(values - floor, floor)) / 2

@@ -1,4 +1,4 @@
-"""Fit one candidate regressor (a target transform, a kernel and experts), and score it.
+"""Fit one candidate regressor (a target transform, a kernel, and experts or local GPs); score it.
 
 `steps` makes several candidates, and keeps the one with the least leave-one-out error.
 """
@@ -54,7 +54,7 @@ class Scored(NamedTuple):
 class CandidateFitter:
     """Makes and scores the candidates of one training.
 
-    build, is_adaptive: what differs among the regressors; see the same methods of `Regressor`.
+    build: chooses the experts. is_adaptive: whether a fit may be reweighted and calibrated.
     """
 
     inputs: tuple[str, ...]
@@ -72,10 +72,8 @@ class CandidateFitter:
         start: KernelFit | None = None,
         like: Fitted | None = None,
     ) -> Candidate:
-        """Fit the kernel, from `start` if given, and choose the experts.
-
-        like: a fit to the same locations, whose leaves serve again if the lengths hardly move.
-        """
+        """Fit the kernel, from any `start`, and choose the experts. The leaves of `like`, a fit to
+        the same locations, are reused if the lengths hardly move."""
         problem, location = self._problem(rows, rows.points, space, transform)
         with progress("Fitting the kernel", 1):
             search = KernelFitter(problem.data, space, self.given, self.workers)
@@ -115,9 +113,9 @@ class CandidateFitter:
         normal = moments_left_out(fitted, places, self.workers).of(which)
         held_out = leave_one_row_out(fitted.problem, rows, location, sample, normal)
         if start is not None:
-            usual = held_out.of(rows.weights[sample] == 1), rows[sample].inliers.targets
+            inliers = held_out.of(rows.weights[sample] == 1), rows[sample].inliers.targets
             is_skewed = may_be_skewed(rows.inliers.targets)
-            back = BackTransform.fit(fitted.problem.transform, *usual, is_skewed)
+            back = BackTransform.fit(fitted.problem.transform, *inliers, is_skewed)
             fitted = replace(fitted, calibration=back if back.intervals else None)
         return score(candidate._replace(fitted=fitted), held_out, rows[sample])
 

@@ -9,12 +9,13 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.observations import starts_location
 from kriglet.trainer.tree.data.rows import Rows
 
-# Numbers that differ by less than these differ by rounding: of the usual distance to the eighth
-# neighbour, and of the target's deviation.
+# Differences under these are rounding: for inputs, a share of the distance to the eighth nearest
+# neighbour; for targets, a share of their standard deviation.
 _SAME_PLACE, _SAME_VALUE = 1e-4, 1e-6
-_DIFFERING = 0.2  # of the repeats. With fewer, equal ones would more than halve the noise.
-# The share of the readings that a common value has. California's GPS velocities, which are copied
-# for each solution, agree by rounding in up to 1 %; as separate readings they made the map flat.
+# If under this share of the repeats at a location differ, equal ones would over halve the noise.
+_DIFFERING = 0.2
+# A value is common if over this share of readings have it. In a table of GPS velocities with copied
+# rows, up to 1 % agree by rounding; counting those copies as separate readings made the map flat.
 _COMMON = 0.02
 _PROBES = 1000  # locations, enough to tell the usual spacing
 
@@ -48,7 +49,7 @@ def reading_numbers(rows: Rows) -> IntArray:
 
 
 def _readings(rows: Rows) -> IntArray:
-    """(n,) the number of each sorted row's reading.
+    """(n,) an id for each sorted row, which rows share if they are copies of one reading.
 
     Equal rows at one place would claim a noise of zero, so they are copies of one reading. But they
     are separate readings if enough other repeats differ; or if some differ, and their value is so
@@ -60,6 +61,6 @@ def _readings(rows: Rows) -> IntArray:
     differing = (is_new & is_repeat).sum()
     if differing >= _DIFFERING * is_repeat.sum() or is_repeat[1:].all():
         return np.arange(len(rows))
-    _, which, places = np.unique(rows.targets[is_new], return_inverse=True, return_counts=True)
-    is_common = (places > max(1, _COMMON * len(which)))[which][np.cumsum(is_new) - 1]
+    _, which, counts = np.unique(rows.targets[is_new], return_inverse=True, return_counts=True)
+    is_common = (counts > max(1, _COMMON * len(which)))[which][np.cumsum(is_new) - 1]
     return np.cumsum(is_new | (is_common & (differing > 0))) - 1

@@ -18,7 +18,7 @@ from kriglet.trainer.tree.target.curve import Curve
 from kriglet.trainer.tree.target.transform import Transform
 from kriglet.trainer.tree.training.candidates import CandidateFitter
 
-_NO_SIGNAL = 1e-9  # A curve leaves only noise, so its GP has this share of that variance.
+_NO_SIGNAL = 1e-9  # the GP's variance over the noise's, where a curve is the whole model
 
 
 def fit_standards(
@@ -51,7 +51,7 @@ def fit_standards(
 
 
 def fit_few_rows(fitter: CandidateFitter, rows: Rows, space: Space, transform: Transform) -> Fitted:
-    """A `Curve` for one input, and a least-squares plane for more."""
+    """Fit a monotone cubic to one input, or a plane to several, as the trend of one exact GP."""
     noise = fitter.given.noise
     distinct = rows[starts_location(np.c_[rows.points, rows.targets])]  # without copies
     values, known = transform.forward(distinct.points, distinct.targets, distinct.known)

@@ -1,4 +1,5 @@
-"""Adapt each leaf to its neighbourhood: calibrate its variance, and optionally tune its kernel."""
+"""Calibrate the variance of each leaf (the local GP of one region) on its leave-one-out errors, and
+optionally tune its kernel. A location is a distinct training point, with one or more rows."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -21,7 +22,7 @@ from kriglet.trainer.tree.leaves.local_variance import LocalVariance
 Result = TypeVar("Result")
 
 _PRIOR_ROWS = 8.0  # the weight, in rows, of the prior that a leaf's inflation is 1
-_STEADY_ROWS = 2.0  # the least such weight for a row's noise: noisy weights harm the mean
+_STEADY_ROWS = 2.0  # its least value when rows are reweighted: noisy weights harm the mean
 _TUNING_WIDTH = 0.3  # the prior deviation of a leaf's log parameters
 _TUNING_STEPS = 2  # of Fisher scoring, which starts near the optimum
 _BATCHES_PER_TASK = 4  # so that a task outweighs the cost of sending it
@@ -43,11 +44,11 @@ class LeafResiduals(NamedTuple):
 
 
 def tune_leaves(experts: Experts, fit_noise: bool, workers: Workers) -> Experts:
-    """The same leaves, each with its own kernel."""
+    """The same leaves, each with its own kernel fitted by `_tuned`."""
     parameters = experts.parameters[np.arange(len(experts))]
-    for batch, own in _each(partial(_tuned, fit_noise=fit_noise), experts, workers, "Tuning"):
-        parameters.variances[batch], parameters.scales[batch] = own.variances, own.scales
-        parameters.noise[batch] = own.noise
+    for batch, tuned in _each(partial(_tuned, fit_noise=fit_noise), experts, workers, "Tuning"):
+        parameters.variances[batch], parameters.scales[batch] = tuned.variances, tuned.scales
+        parameters.noise[batch] = tuned.noise
     return replace(experts, parameters=parameters)
 
 
@@ -55,7 +56,7 @@ def leaf_residuals(fitted: Fitted, workers: Workers) -> LeafResiduals:
     """Predict every location from the rest of its leaf."""
     experts, data = fitted.experts, fitted.experts.data
     home = fitted.region_of(data.points, workers.jobs)
-    inflation, found = np.ones(len(experts)), np.full((3, len(data)), np.nan)
+    inflation, table = np.ones(len(experts)), np.full((3, len(data)), np.nan)
     validated = experts.validated()
     for batch, results in _each(_left_out, experts, workers, "Fitting"):
         rows = experts.rows(batch)
@@ -63,11 +64,11 @@ def leaf_residuals(fitted: Fitted, workers: Workers) -> LeafResiduals:
         inflation[batch] = (total + _PRIOR_ROWS) / (count + _PRIOR_ROWS)
         for k in np.flatnonzero(np.isin(batch, validated)):
             experts.left_out[int(batch[k])] = results[:2, k]
-        own = home[rows] == batch[:, None]
-        found[:, rows[own]] = results[:, own]
+        is_home = home[rows] == batch[:, None]
+        table[:, rows[is_home]] = results[:, is_home]
     # A location that its own leaf does not reach gets the prior's values.
-    usual = 0 * data.counts, experts.parameters.signal[home], inflation[home] * data.counts
-    residual, variance, chi_squared = np.where(np.isnan(found), usual, found)
+    prior = 0 * data.counts, experts.parameters.signal[home], inflation[home] * data.counts
+    residual, variance, chi_squared = np.where(np.isnan(table), prior, table)
     return LeafResiduals(home, residual, variance, chi_squared, inflation)
 
 
@@ -84,14 +85,14 @@ def calibrate_leaves(
         return fitted
     found = found or leaf_residuals(fitted, workers)
     experts, data, space = fitted.experts, fitted.experts.data, fitted.problem.space
-    experts, usual = replace(experts, inflation=found.inflation), found.inflation[found.home]
+    experts, by_leaf = replace(experts, inflation=found.inflation), found.inflation[found.home]
     experts.left_out = fitted.experts.left_out
     spread = spread_of(data.points, space.groups)
     spread[space.numeric :] = spread[0]
-    local = LocalVariance.fit(data, found.chi_squared, usual, spread)
+    local = LocalVariance.fit(data, found.chi_squared, by_leaf, spread)
     if local is not None:
         steady = replace(local, prior_rows=max(local.prior_rows, _STEADY_ROWS))
-        factor = steady.factor(data.points, usual, leave_out=True, jobs=workers.jobs) / usual
+        factor = steady.factor(data.points, by_leaf, leave_out=True, jobs=workers.jobs) / by_leaf
         data = replace(data, share=(data.share * factor).astype(np.float32).astype(float))
         weighted = replace(experts, data=data)
         rows = np.flatnonzero(np.isin(found.home, experts.validated()))
@@ -137,18 +138,18 @@ def _tuned(shared: StackParameters, data: Observations, fit_noise: bool) -> Stac
     count, parts = shared.variances.shape
     together = np.array([1.0] * parts + [0.0] * parts + [float(fit_noise)])
     prior = np.linalg.inv(_TUNING_WIDTH**2 * np.eye(len(together)) + np.outer(together, together))
-    theta, own = np.zeros((count, len(together))), shared
+    theta, tuned = np.zeros((count, len(together))), shared
     for _ in range(_TUNING_STEPS):
-        _, gradient, information = negative_log_likelihood(own, data)
+        _, gradient, information = negative_log_likelihood(tuned, data)
         if not fit_noise:
             gradient[:, -1] = information[:, -1] = information[:, :, -1] = 0
         step = np.linalg.solve(information + prior, (gradient + theta @ prior)[:, :, None])[:, :, 0]
         theta -= step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
         factor = np.exp(theta)
-        own = replace(
+        tuned = replace(
             shared,
             variances=shared.variances * factor[:, :parts],
             scales=shared.scales * factor[:, parts:-1],
             noise=shared.noise * factor[:, -1],
         )
-    return own
+    return tuned

@@ -1,7 +1,7 @@
 """Student-t weights for a regressor's outliers, in the target or in an input.
 
-Only the rows that `student.outliers` finds lose weight. A weight on every large error would move
-the mean of a skewed target toward its mode.
+A suspect has an improbably large leave-one-out error; an outlier is a suspect that a wide gap parts
+from the other errors. Only outliers lose weight, or a skewed target's mean would move to its mode.
 """
 
 from collections.abc import Callable
@@ -22,9 +22,9 @@ from kriglet.trainer.tree.target.trend import LinearTrend
 from kriglet.trainer.tree.training.candidates import Candidate, CandidateFitter
 from kriglet.trainer.tree.training.leaf_calibration import LeafResiduals, leaf_residuals
 
-_TRIALS = 4  # Each may unmask smaller outliers than the last.
-# How much a level's rows may scatter, as a share of how far out it lies. With 0, the two rows of a
-# level that is 60 times the others are taken for outliers.
+_TRIALS = 4  # refits without the suspects. Each may unmask smaller outliers than the last.
+# The scatter allowed within one level of a category, as a share of its distance from the median.
+# With 0, the two rows of a level that is 60 times the others are taken for outliers.
 _LEVEL_SCATTER = 0.3
 _LEAST_WEIGHT = 1e-30  # A file holds its inverse in 32 bits.
 
@@ -43,12 +43,12 @@ def reweight_outliers(
     level_variance = _level_variances(rows, space, values)
     value_index = np.unique(values, return_inverse=True)[1]
     trial, left_out = first, np.zeros(len(rows), bool)
-    found = leaf_residuals(first.fitted, fitter.workers)
-    mean, variance, noise = normal = np.array(_left_out(first, found))  # views, updated below
+    residuals = leaf_residuals(first.fitted, fitter.workers)
+    mean, variance, noise = normal = np.array(_left_out(first, residuals))  # views, updated below
     for round_ in range(_TRIALS + 1):
         errors = values - mean
         suspects, outlying = _outliers(errors, values, np.median(variance + noise) + level_variance)
-        # Two rows of one wrong value can predict each other, so a value is suspect if most are.
+        # Equal wrong values can predict each other, so all rows of a value are suspect if most are.
         suspects |= (np.bincount(value_index, suspects - 0.5) > 0)[value_index]
         if round_ == _TRIALS or not suspects.any() or (suspects == left_out).all():
             break
@@ -57,12 +57,12 @@ def reweight_outliers(
         normal[:, ~left_out] = _left_out(trial, leaf_residuals(trial.fitted, fitter.workers))
         normal[:, left_out] = moments_at(trial.fitted, rows.points[left_out], fitter.workers.jobs)
     # A row far from all others is hard to predict, so it must be suspect by its own variance too.
-    own = np.maximum(variance + noise, np.median(variance + noise))
-    outlying &= _outliers(errors, values, own + level_variance)[0]
-    if outlying.any():  # A value that also strikes alone is a code, such as 99.9, and no hot spot.
+    row_variance = np.maximum(variance + noise, np.median(variance + noise))
+    outlying &= _outliers(errors, values, row_variance + level_variance)[0]
+    if outlying.any():  # Clusters are real. A value that also occurs alone is a code, such as 99.9.
         outlying &= np.isin(values, values[suspects & ~_clustered(rows, space, errors * suspects)])
     if not outlying.any():
-        return first, found, mean
+        return first, residuals, mean
     # Cauchy weights (ν = 1). At most a half, so that every outlier counts as one.
     weights = np.clip(student.weight(errors**2 / (noise + 1e-300), 1), _LEAST_WEIGHT, 0.5)
     rows, start = replace(rows, weights=np.minimum(weights**outlying, rows.weights)), None
@@ -84,7 +84,7 @@ def reweight_extreme_inputs(rows: Rows, space: Space) -> Rows:
     trend = LinearTrend.fit(space, rest.points, rest.targets, rest.precisions)
     points[:, axes] = np.clip(points[:, axes], *np.quantile(rest.points[:, axes], [0, 1], axis=0))
     at_edge, beyond = (np.abs(rows.targets - trend.at(x).centre) for x in (points, rows.points))
-    # A curve that saturates ends up between the two, and a faulty input at the first.
+    # A faulty input's target fits the trend at the edge; a saturating curve's lies further on.
     is_far &= at_edge < np.minimum(beyond, 4 * rest.targets.std())
     points, weights = np.where(is_far[:, None], points, rows.points), np.where(is_far, FAR_INPUT, 1)
     return replace(rows, points=points, weights=weights).in_order()
@@ -103,11 +103,11 @@ def _outliers(
     distinct, counts = np.unique(values, return_counts=True)
     rounding = np.diff(distinct).min(initial=np.ptp(distinct)) ** 2 / 12
     squares = np.maximum(errors**2, rounding) / (variances + rounding + 1e-300)
-    usual = values != distinct[counts.argmax()]
-    suspects = student.outliers(squares, squares[usual])[0]
+    in_sample = values != distinct[counts.argmax()]
+    suspects = student.outliers(squares, squares[in_sample])[0]
     if values.min() >= 0 and values.any():
         squares *= (2 / (1 + np.sqrt(1 + np.maximum(errors, 0) / values.mean()))) ** 2
-    return suspects, suspects & student.outliers(squares, squares[usual])[1]
+    return suspects, suspects & student.outliers(squares, squares[in_sample])[1]
 
 
 def _level_variances(rows: Rows, space: Space, values: FloatArray) -> FloatArray:
@@ -128,14 +128,14 @@ def _clustered(rows: Rows, space: Space, errors: FloatArray) -> BoolArray:
     """
     places, count = space.coordinates(rows.points)[:, : space.numeric], np.count_nonzero(errors)
     tree = scipy.spatial.KDTree(places := places / spread_of(places, space.groups))
-    chances = np.ones(len(rows))
-    for alike in (errors > 0, errors < 0):
-        if len(own := places[alike]) > 1:
-            gaps = scipy.spatial.KDTree(own).query(own, 2)[0][:, 1]
-            ranks = tree.query_ball_point(own, gaps * (1 + 1e-9), return_length=True) - 1
-            chances[alike] = -np.expm1(-ranks * (count - 1) / len(rows))
-    significance = scipy.special.gammaincc(count / 2, -np.log(chances).sum() / 2)
-    return np.asarray((significance < student.SIGNIFICANCE) & (chances < 0.5))
+    p_values = np.ones(len(rows))
+    for same_sign in (errors > 0, errors < 0):
+        if len(group := places[same_sign]) > 1:
+            gaps = scipy.spatial.KDTree(group).query(group, 2)[0][:, 1]
+            ranks = tree.query_ball_point(group, gaps * (1 + 1e-9), return_length=True) - 1
+            p_values[same_sign] = -np.expm1(-ranks * (count - 1) / len(rows))
+    significance = scipy.special.gammaincc(count / 2, -np.log(p_values).sum() / 2)
+    return np.asarray((significance < student.SIGNIFICANCE) & (p_values < 0.5))
 
 
 def _left_out(candidate: Candidate, found: LeafResiduals) -> Moments:

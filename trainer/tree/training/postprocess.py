@@ -1,4 +1,8 @@
-"""Fit a regressor's `Postprocess`: extrapolation, wider intervals near outliers, and limits."""
+"""Fit a regressor's `Postprocess`, the corrections that follow its GP's prediction.
+
+They extrapolate beyond the training range, widen the interval near outliers ("doubted" rows), and
+hold the prediction within any limits at which the target saturates.
+"""
 
 import numpy as np
 import scipy
@@ -13,14 +17,14 @@ from kriglet.trainer.tree.fitted.state import Fitted
 
 # Past this many outliers, faults are plainly common, and only the grossest widen an interval.
 _MOST_DOUBTED = 32
-# Two inputs with no telling names may be a map. They are not, if a plane explains this share of
-# what the model does. The maps of the scoreboard have at most a third.
+# Two inputs are taken for map coordinates unless a plane explains this share of the variance that
+# the model explains. On the maps among the benchmarks, that share is at most a third.
 _PLANAR = 0.6
 _PROFILES, _SEGMENTS = 24, 8  # rows that are moved along an input; the steps that they take
 # The second difference of the last two steps has a standard error of up to √6 · 8² deviations.
 # Using a bend that clear cuts the error one range beyond a smooth power law by a sixth.
 _CLEAR_BEND = 150.0
-_FEWEST_AT_LIMIT, _LEAST_SHARE = 5, 0.05  # places, and a share of the rows, for a pile
+_FEWEST_AT_LIMIT, _LEAST_SHARE = 5, 0.05  # distinct points, and share of rows, that a limit needs
 
 
 def postprocess_of(
@@ -43,7 +47,7 @@ def postprocess_of(
             box[0, axis] = np.exp(low[axis] - MARGIN * (high[axis] - low[axis])) - offset
         rates = _rates_beyond(rows.points, axes, fitted, jobs)
     limits = _limits_of(rows, axes) if extrapolates and robust else np.array([-np.inf, np.inf])
-    if fitted.back_transform.intervals and limits[0] <= 0:  # Its intervals keep to that already.
+    if fitted.back_transform.intervals and limits[0] <= 0:  # The intervals never go below 0.
         limits[0] = -np.inf
     boxes, stds = _doubted_boxes(space, every, expected)
     is_needed = np.isfinite(box).any() or len(boxes) or np.isfinite(limits).any()
@@ -60,10 +64,10 @@ def _may_be_a_map(fitted: Fitted, rows: Rows, axes: list[int]) -> bool:
     if not (is_pair and errors) or space.logs or fitted.problem.transform.trend or fitted.backtest:
         return False
     design = np.c_[np.ones(len(rows)), (rows.points - rows.points[0])[:, axes]]
-    left = rows.targets - design @ np.linalg.lstsq(design, rows.targets, rcond=None)[0]
+    residuals = rows.targets - design @ np.linalg.lstsq(design, rows.targets, rcond=None)[0]
     error = errors.get("rmse_undoubted", errors["rmse"])
     explained = max(rows.targets.var() - error**2, 0.1 * rows.targets.var())
-    return bool(rows.targets.var() - left.var() < _PLANAR * explained)
+    return bool(rows.targets.var() - residuals.var() < _PLANAR * explained)
 
 
 def _doubted_boxes(space: Space, rows: Rows, expected: FloatArray) -> FloatPair:
@@ -86,7 +90,7 @@ def _doubted_boxes(space: Space, rows: Rows, expected: FloatArray) -> FloatPair:
 
 
 def _rates_beyond(points: FloatArray, axes: list[int], fitted: Fitted, jobs: int) -> FloatArray:
-    """(d, 2, 3) the `rates` of a Postprocess, from the model's own curve along each of the `axes`.
+    """(d, 2, 3) for each input and side: the slope and the deviation's growth beyond the data.
 
     Rows from the outer quarter of an input are moved across its range. Of their mean curve, s is
     the slope over the outermost quarter, s′ over the next, and β over all, each for a whole range.
@@ -123,7 +127,7 @@ def _rates(means: FloatArray, stds: FloatArray, latent: FloatArray) -> FloatArra
     """(3,) the slope beyond one edge, and the linear and quadratic growth of the deviation.
 
     The arguments are the mean, a new row's deviation and that of the mean itself. Each is (steps,
-    profiles), and ends at the edge. Distances are in ranges of the input.
+    moved rows), and ends at the edge. Distances are in input ranges. `_rates_beyond` has the rule.
     """
     quarter, curve = _SEGMENTS // 4, means.mean(axis=1)
     slopes = 4 * (means[-1] - means[-1 - quarter])
@@ -142,7 +146,7 @@ def _rates(means: FloatArray, stds: FloatArray, latent: FloatArray) -> FloatArra
     if change > _CLEAR_BEND * latent_std:
         outer, bend, steepens = tangent, max(change, bend), steepens or abs(last) > abs(before)
     slope = overall + monotonicity * signal_share * (outer - overall)
-    # The slope's error: from flattening, from its own shrinkage, among profiles, and at the edge.
+    # The slope's errors: from flattening, from shrinkage, among the moved rows, and at the edge.
     shrinkage = slope - outer, (slope - overall) / 2
     slope_errors = [min(bend, abs(outer)), *shrinkage, slopes.std(), 2 * latent_std]
     # A small bend goes unseen. For evenly spread rows, the standard error of a quadratic term is
@@ -155,8 +159,8 @@ def _limits_of(rows: Rows, axes: list[int]) -> FloatArray:
     """(2,) the least and the greatest target if rows pile up there, as at 100 %; else infinite.
 
     A limit is met at several places, and by more than twice as many rows as the next value, unless
-    that is the only other one. Repeated readings of a standard lie apart from the rest, and are
-    no limit. Nor is a code such as 65535, which is further from the other values than they span.
+    that is the only other one. A calibration standard, whose inputs lie apart from the rest, is
+    no limit. Nor is an error code such as 65535, further from the other values than they span.
     """
     values, counts = np.unique(rows.targets, return_counts=True)
     limits = np.array([-np.inf, np.inf])
@@ -166,9 +170,9 @@ def _limits_of(rows: Rows, axes: list[int]) -> FloatArray:
         is_code = len(values) > 2 and gap > np.ptp(np.delete(values, end))
         if is_pile and not is_code:
             places = np.unique(rows.points[at_end], axis=0)
-            own, rest = rows.points[at_end][:, axes], rows.points[~at_end][:, axes]
-            apart = np.maximum(own.min(0) - rest.max(0), rest.min(0) - own.max(0))
-            is_standard = (apart > np.ptp(own, axis=0)).any()
+            pile, rest = rows.points[at_end][:, axes], rows.points[~at_end][:, axes]
+            separation = np.maximum(pile.min(0) - rest.max(0), rest.min(0) - pile.max(0))
+            is_standard = (separation > np.ptp(pile, axis=0)).any()
             if len(places) >= _FEWEST_AT_LIMIT and not is_standard:
                 limits[end] = values[end]
     return limits

@@ -1,4 +1,4 @@
-"""A linear trend plus a smooth GP, whose kernels are averaged by blocked cross-validation.
+"""Fit a sensor's log by a linear trend plus a GP, averaging kernels by blocked cross-validation.
 
 Neighbouring rows share their weather and their drift. Leave-one-out validation rewards a model for
 learning those, though they are gone a week later. Holding out whole blocks does not.
@@ -25,8 +25,8 @@ _SHAPE = "matern32"
 # The candidates: lengths in standard deviations of all inputs together, and the variance of the GP
 # over that of the noise. A ratio of next to nothing is the trend alone.
 _LENGTHS, _RATIOS, _NO_GP = (0.5, 1.0, 2.0, 4.0), (0.1, 1.0, 10.0, 100.0, 1000.0), 1e-6
-# A candidate's weight is its squared error to this power. Taking the best one outright had half as
-# much error again as least squares on some fortnights; with this, a tenth more at worst.
+# A candidate's weight is its squared error to this power. On two-week logs, the best one alone had
+# up to 1.5 times the error of least squares; this average had at most 1.1 times.
 _SHARPNESS = -6
 # The prior variance of a standardised slope, over the target's variance. It steadies the slopes of
 # inputs that move together, such as temperature and humidity.
@@ -75,6 +75,7 @@ def smooth_fit(
     among, across = (scipy.spatial.distance.cdist(each, knots) for each in (knots, places))
 
     def regression(parts: list[tuple[float, float]]) -> _BlockedRidge:
+        """The linear model for a kernel that sums these (variance ratio, length) parts."""
         inner, outer = (sum(v * SHAPES[_SHAPE](r / s) for v, s in parts) for r in (among, across))
         sizes, directions = np.linalg.eigh(inner)
         kept = sizes > 1e-10 * sizes.max()
@@ -87,11 +88,11 @@ def smooth_fit(
 
     models = [regression([(1.0, length)]) for length in _LENGTHS]
     errors = np.array([[error(model, ratio) for ratio in _RATIOS] for model in models])
-    least = min(errors.min(), alone := error(models[0], _NO_GP))
+    least = min(errors.min(), no_gp_error := error(models[0], _NO_GP))
     shares = (errors / least) ** _SHARPNESS + 1e-30
     # Each length keeps its candidates' share of the weight, and their geometric mean ratio.
     ratios = np.exp(shares @ np.log(_RATIOS) / shares.sum(axis=1)) * shares.sum(axis=1)
-    ratios /= shares.sum() + (alone / least) ** _SHARPNESS
+    ratios /= shares.sum() + (no_gp_error / least) ** _SHARPNESS
     model = regression(list(zip(ratios, _LENGTHS, strict=True)))
 
     coefficients, size = model.coefficients(), design.shape[1]
@@ -132,12 +133,12 @@ class _BlockedRidge:
         return means
 
     def leverages(self) -> FloatArray:
-        """(n,) the variances of those means."""
-        precision, found = self.gram + self._prior(1.0), []
+        """(n,) the variances of the `held_out` means, over the noise variance."""
+        precision, variances = self.gram + self._prior(1.0), []
         for block, gram in zip(self._blocks, self._grams, strict=True):
             columns = self.columns[block].T
-            found.append((columns * np.linalg.solve(precision - gram, columns)).sum(axis=0))
-        return np.maximum(np.concatenate(found), 0)
+            variances.append((columns * np.linalg.solve(precision - gram, columns)).sum(axis=0))
+        return np.maximum(np.concatenate(variances), 0)
 
     def _prior(self, ratio: float) -> FloatArray:
         return np.diag(np.r_[self._ridge, np.full(len(self.gram) - len(self._ridge), 1 / ratio)])

@@ -1,7 +1,7 @@
-"""The steps of fitting a regressor, in order.
+"""The steps of fitting a Gaussian-process (GP) regressor, in order.
 
 1. Merge duplicate rows. A handful of rows gets a curve or a plane, and skips to step 6.
-2. Fit the kernel and choose the experts (local GPs).
+2. Fit the kernel, and choose the leaves: local GPs, each of which answers for one region.
 3. Downweight outliers, and calibrate each leaf's variance.
 4. Try transforms of the inputs and the target. Each stays if it lowers the leave-one-out error.
 5. If the rows have times, select and calibrate the model on held-out blocks of time.
@@ -34,9 +34,9 @@ from kriglet.trainer.tree.training.postprocess import postprocess_of
 from kriglet.trainer.tree.training.time_validation import select_by_time
 
 _FEWEST_LOCATIONS, _FEWEST_FOR_SCALES = 4, 60  # for leave-one-out errors to tell anything
-_FEW_LEVELS = 8  # So few get scales of their own, even if most of them are rare.
-_UNLIKE = 0.15  # the deviation of the logarithms of those scales, for them to be worth a try
-_FAR_WIDER = 3.0  # a rare level's scale over the typical one, for it to be used without a trial
+_FEW_LEVELS = 8  # Up to this many levels of a category may each get a scale, even if most are rare.
+_UNLIKE = 0.15  # Such scales are tried if the deviation of their logarithms is above this.
+_FAR_WIDER = 3.0  # They are used without a trial if a rare level's is this many times the usual.
 # Two squared errors are a close call if they differ by less than 7 / rows, kept within these
 # shares. The plainer model then wins, except that a trend is safer between the rows.
 _CLOSE_CALL, _CLOSE_SHARES = 7.0, (0.002, 0.07)
@@ -44,7 +44,7 @@ _MOSTLY_LINEAR = 0.5  # the share of the variance that a plane must explain, to 
 
 
 class Trained(NamedTuple):
-    """rows: with their weights. expected: (n,) what was expected of each, in the target's units."""
+    """A fit, its weighted rows, and (n,) each row's leave-one-out mean, or else its own target."""
 
     fitted: Fitted
     rows: Rows
@@ -53,18 +53,18 @@ class Trained(NamedTuple):
 
 @dataclass(frozen=True)
 class Training:
-    """log: model the target's logarithm. robust: give outliers and copies less weight."""
+    """One fit. log: model the target's logarithm. robust: downweight outliers and copied rows."""
 
     fitter: CandidateFitter
     log: bool
     robust: bool
 
     def run(self, rows: Rows, space: Space, is_dated: bool) -> Trained:
-        """A kernel or a noise that the user fixed turns off the steps that would change it."""
+        """Run steps 1 to 6, except those that would change a kernel or noise fixed by the user."""
         fitted, rows, expected = self._fit(rows, space)
         jobs, extrapolates = self.fitter.workers.jobs, self.fitter.given.fits_kernel
-        last = postprocess_of(fitted, rows, expected, extrapolates, self.robust, jobs)
-        fitted = replace(fitted, postprocess=last, findings=counts_of(rows) | fitted.findings)
+        post = postprocess_of(fitted, rows, expected, extrapolates, self.robust, jobs)
+        fitted = replace(fitted, postprocess=post, findings=counts_of(rows) | fitted.findings)
         fitted.findings["importance"] = quality.importance(fitted, rows.points, jobs)
         return Trained(with_dates(fitted, rows, jobs) if is_dated else fitted, rows, expected)
 
@@ -83,13 +83,13 @@ class Training:
             return Trained(fit_few_rows(fitter, rows, space, plain), rows, rows.targets)
 
         transform_of = partial(self._first_transform, plain, space)
-        candidate, found, expected = fitter.fit(rows, space, transform_of(rows)), None, rows.targets
+        candidate, resid, expected = fitter.fit(rows, space, transform_of(rows)), None, rows.targets
         is_adaptive = candidate.start is not None and fitter.is_adaptive(candidate.fitted)
         if is_adaptive and self.robust:
-            candidate, found, expected = reweight_outliers(fitter, candidate, transform_of)
+            candidate, resid, expected = reweight_outliers(fitter, candidate, transform_of)
             expected = np.exp(expected) if self.log else expected
         if is_adaptive:
-            fitted = calibrate_leaves(candidate.fitted, workers, found)
+            fitted = calibrate_leaves(candidate.fitted, workers, resid)
             candidate = candidate._replace(fitted=fitted)
         rows = candidate.rows
         if len(candidate.fitted.problem.data) < _FEWEST_LOCATIONS:
@@ -128,7 +128,8 @@ class Training:
         def better(
             transform: Transform, space: Space | None = None, slack: float = -close
         ) -> Scored:
-            """A trial, if it has under e^slack of the best error. A `space` gets a new kernel."""
+            """Fit a trial, and return it if its error is under e^slack times `best`'s; else `best`.
+            Given a `space`, the kernel is fitted afresh; otherwise it starts from `best`'s."""
             if space is None:
                 _, _, like, start = best.candidate
                 trial = fitter.fit(rows, like.problem.space, transform, start, like)
@@ -159,12 +160,12 @@ class Training:
             return better(transform.with_trend(space, rows) if has_trend else transform)
 
         scaled = _level_scales(plain, space, rows)
-        unlike = [float(np.log(each.scaling_at(rows.points).width).std()) for each in scaled]
-        if plain.category is None and max(unlike, default=0) > _UNLIKE:
-            best = rescaled(scaled[int(np.argmax(unlike))])
+        contrasts = [float(np.log(each.scaling_at(rows.points).width).std()) for each in scaled]
+        if plain.category is None and max(contrasts, default=0) > _UNLIKE:
+            best = rescaled(scaled[int(np.argmax(contrasts))])
         # Over a range that is small beside its distance from 0, a root is a straight line.
-        is_wide = (usual := rows.inliers.targets).std() > 0.2 * usual.mean()
-        if not self.log and rows.targets.min() >= 0 and is_wide and may_be_skewed(usual):
+        is_wide = (inliers := rows.inliers.targets).std() > 0.2 * inliers.mean()
+        if not self.log and rows.targets.min() >= 0 and is_wide and may_be_skewed(inliers):
             root = Transform(0.5, float(np.average(rows.targets, weights=rows.precisions)))
             if (axis := best.candidate.fitted.problem.transform.category) is not None:
                 root = root.standardising(axis, len(space.levels[axis]), rows)
@@ -173,7 +174,7 @@ class Training:
 
 
 def _level_scales(transform: Transform, space: Space, rows: Rows) -> list[Transform]:
-    """The transform with each category's scales, for those whose levels have rows enough."""
+    """For each category with enough rows a level, the transform that standardises by level."""
     most = max(len(rows) // RARE_ROWS, min(_FEW_LEVELS, len(rows) // 4))
     return [
         transform.standardising(axis, len(labels), rows)

@@ -1,4 +1,8 @@
-"""Select and calibrate a regressor on held-out blocks of time, for use on later rows."""
+"""Select and calibrate a regressor on held-out blocks of time, for use on later rows.
+
+Two candidates compete: the maximum-likelihood GP, and the "smooth average", a linear trend plus an
+average of smooth kernels. The winner's held-out predictions are stored as its `Backtest`.
+"""
 
 from dataclasses import replace
 
@@ -17,15 +21,15 @@ from kriglet.trainer.tree.target.transform import Moments, Transform
 from kriglet.trainer.tree.training import smooth_average
 from kriglet.trainer.tree.training.candidates import Candidate, CandidateFitter, score
 
-_EXACT_ROWS = 1000  # about as many rows are kept when leaves are large
-_PLACES = 512  # to which the rows are binned, so that one exact GP holds them
+_EXACT_ROWS = 1000  # With large local GPs, held-out fits are thinned to at most about this many.
+_PLACES = 512  # The smooth average bins its rows to this many points, to be one exact GP.
 # The most likely kernel can follow fine detail, and also the weather of its training days. It is
 # kept only where held-out blocks show that much less squared error than the smooth average has.
 _CLEARLY_BETTER = 0.7
 
 
 def select_by_time(fitter: CandidateFitter, likeliest: Candidate, may_choose: bool) -> Candidate:
-    """The better of the maximum-likelihood candidate and a `smooth_fit`, with its backtest."""
+    """The winner, with its backtest. Unless `may_choose`, `likeliest` is only calibrated."""
     every, problem = likeliest.rows, likeliest.fitted.problem
     assert every.times is not None
     order = np.argsort(every.times, kind="stable")
@@ -50,9 +54,9 @@ def select_by_time(fitter: CandidateFitter, likeliest: Candidate, may_choose: bo
 
 def _calibration(transform: Transform, held_out: Moments, rows: Rows, every: Rows) -> BackTransform:
     """A back-transform whose intervals hold 95 % of the held-out `rows`, widened for more drift."""
-    usual = held_out.of(rows.weights == 1), rows.inliers.targets
-    back = BackTransform.fit(transform, *usual, may_be_skewed(every.inliers.targets))
-    back = back.covering(transform, *usual)
+    inliers = held_out.of(rows.weights == 1), rows.inliers.targets
+    back = BackTransform.fit(transform, *inliers, may_be_skewed(every.inliers.targets))
+    back = back.covering(transform, *inliers)
     errors = rows.targets - back.moments(transform, held_out)[0]
     return replace(back, std_factor=back.std_factor * drift_factor(errors, rows.weights))
 
@@ -79,20 +83,20 @@ def _smooth(
     logs = skewed_inputs(every.points, space.plain_axes(every.points))
     space = replace(space, anisotropy=None, logs=logs)
     values = transform.powered(rows.targets)
-    found = smooth_average.smooth_fit(space, rows.points, values, rows.precisions)
-    coordinates = space.coordinates(every.points) / space.expand(found.fit.kernel.lengths)
+    smooth = smooth_average.smooth_fit(space, rows.points, values, rows.precisions)
+    coordinates = space.coordinates(every.points) / space.expand(smooth.fit.kernel.lengths)
     places = smooth_average.binned(every.points, coordinates - coordinates[0], _PLACES)
-    diluted = replace(every, weights=every.weights * found.independent / stride)
-    transform = replace(transform, trend=found.trend)
-    candidate = fitter.exact(diluted, places, space, transform, found.fit)
-    return candidate._replace(rows=every), found.held_out
+    downweighted = replace(every, weights=every.weights * smooth.independent / stride)
+    transform = replace(transform, trend=smooth.trend)
+    candidate = fitter.exact(downweighted, places, space, transform, smooth.fit)
+    return candidate._replace(rows=every), smooth.held_out
 
 
 def _least_squares(design: FloatArray, rows: Rows) -> FloatArray:
     """Each row's prediction by weighted least squares on the other blocks."""
-    numbers, roots, found = block_numbers(len(rows)), np.sqrt(rows.precisions), np.empty(len(rows))
+    numbers, roots, means = block_numbers(len(rows)), np.sqrt(rows.precisions), np.empty(len(rows))
     for block in range(BLOCKS):
         rest = numbers != block
         weighted = (design * roots[:, None])[rest], (rows.targets * roots)[rest]
-        found[~rest] = design[~rest] @ np.linalg.lstsq(*weighted, rcond=1e-8)[0]
-    return found
+        means[~rest] = design[~rest] @ np.linalg.lstsq(*weighted, rcond=1e-8)[0]
+    return means
