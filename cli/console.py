@@ -136,7 +136,7 @@ def _lines(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, s
 
 
 def _plain(value: Any, former_keys: bool = True) -> Any:
-    """NumPy values as Python's, and NaN as null, which JSON has."""
+    """A value for JSON: no NumPy, and NaN as null. `former_keys` keeps keys' deprecated names."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

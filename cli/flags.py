@@ -11,7 +11,7 @@ from kriglet.codegen.boards import BOARDS, DEFAULT_BOARD
 
 
 def flag(names: str, metavar: str | None, help: str, **settings: Any) -> click.Option:
-    """`names` are click's declarations, with spaces between. Any default is shown."""
+    """A click option. `names` are its declarations, with spaces between. Any default is shown."""
     return click.Option(names.split(), metavar=metavar, help=help, show_default=True, **settings)
 
 

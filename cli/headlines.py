@@ -14,7 +14,7 @@ def rounded(value: float) -> str:
 
 
 def error_beside(what: str, own: Result, others: Mapping[str, Any], unit: str = "") -> list[str]:
-    """A sentence on `own`'s "rmse" against the least of `others`, and one on any "coverage"."""
+    """Sentences: `what` is off by `own`'s RMSE, against the least of `others`; and any coverage."""
     text = f"{what} off by {rounded(own['rmse'])}{unit} (RMSE)"
     if scored := {name: rmse for name, rmse in others.items() if rmse is not None}:
         best = min(scored, key=scored.__getitem__)

@@ -139,7 +139,7 @@ def _on_node(
 
 
 def _budget(model: Model, exported: Export | None) -> tuple[Any, ...]:
-    """The arguments of `budget_panel`, if there is one."""
+    """A regressor's export summary and its curve of (KB, error), for `budget_panel`; else ()."""
     if exported and isinstance(exported.program, FieldProgram) and hasattr(model, "surface"):
         return exported.summary, exported.program.budget_curve(model.surface())
     return ()
@@ -191,7 +191,7 @@ def write_report(
     }
 
 
-def _verdict(found: Findings) -> dict[str, str] | None:
+def _verdict(found: Findings) -> dict[str, str] | None:  # the page's banner: its CSS class and text
     if found.result is None:
         text = f"Not tried on a device: {found.obstacle}"
         return {"tone": "", "text": text} if found.obstacle else None

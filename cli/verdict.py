@@ -1,4 +1,6 @@
-"""Print the result of `verify`, `push` or `flash`, and turn it into an exit status."""
+"""Print the result of `verify`, `push` or `flash`, and turn it into an exit status. The loss is how
+much larger a device's error is than the trained model's. Its answers must also equal the integer
+reference (the same sums, on this computer) and be near the reduced float model."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,10 +22,7 @@ _DEVICES = {
 def print_verification(
     result: "Verification", junit: Path | None, as_json: bool, **also: Any
 ) -> int:
-    """Print the result, write it as JUnit if asked, and return the exit status.
-
-    `also` joins the JSON object.
-    """
+    """Print the result (in JSON, with `also`), write any JUnit file, and return the exit status."""
     from kriglet.hil.junit import write_junit
 
     if as_json:
@@ -105,7 +104,7 @@ def _print_summary(summary: dict[str, Any]) -> None:
     )
 
 
-def _typed_text(summary: dict[str, Any]) -> str:
+def _typed_text(summary: dict[str, Any]) -> str:  # how the model's named C functions were run
     if not (typed := summary["typed_functions"]):
         return "not run"
     whose = "the folder's own C" if summary["code"] == "folder" else "kriglet's C"

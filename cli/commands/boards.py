@@ -1,4 +1,4 @@
-"""From a model to a checked board: `export`, `doctor`, `build`, `flash`, `push`, `verify`."""
+"""The commands that turn a model into C, put it on a board (a node), and check its answers."""
 
 from pathlib import Path
 from typing import Any

@@ -34,10 +34,8 @@ def _train_and_install(
     framework: str | None = None,
     baud: int | None = None,
 ) -> tuple["Export", str | None, dict[str, Any]]:
-    """Train, export and install. Returns the folder, the device to verify, and each step's result.
-
-    `settings` are the keyword arguments of `export`.
-    """
+    """Train, export with the keywords `settings`, and install. Returns the exported folder, the
+    device to verify, and each step's result."""
     from kriglet.codegen.export import budget_for, export
     from kriglet.codegen.fleet import Nodes
     from kriglet.codegen.folder import TRAINED
@@ -98,7 +96,7 @@ def _checked(device: str, nodes: "Nodes | None") -> str:
     return device
 
 
-def _parameters(_family: Family) -> list[click.Parameter]:
+def _parameters(_family: Family) -> list[click.Parameter]:  # the flags that `deploy` adds
     output = flags.path_flag(
         "-o --output",
         "DIR",

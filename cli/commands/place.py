@@ -1,4 +1,4 @@
-"""`kriglet place`: choose sites for new sensors."""
+"""`kriglet place`: choose the sites where new sensors would most reduce a model's variance."""
 
 from dataclasses import replace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""How each family appears under `train`, `evaluate` and `deploy`: one module a family."""
+"""The subcommands of `train`, `evaluate` and `deploy`: one for each family, or kind, of model."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -57,7 +57,7 @@ class Family:
         return dict(model.evaluate(**rest, options=options))
 
     def _prepare(self, arguments: Arguments) -> tuple[Any, Arguments]:
-        """A model with the settings that were given, and the other arguments."""
+        """An unfitted model, made from the arguments that its class takes; and the others."""
         kind = resolve_name(f"kriglet:{self.model}")
         settings = {*signature(kind).parameters, *getattr(kind.__init__, "aliases", ())}
         given = {name: value for name, value in arguments.items() if value is not None}

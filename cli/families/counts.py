@@ -1,4 +1,4 @@
-"""The arguments of `counts`, which forecasts counts at sensors or on routes."""
+"""The flags of the `counts` model, which forecasts counts at sensors or on routes."""
 
 from kriglet.cli.families import Family, network
 from kriglet.cli.flags import choice_flag, flag, switch

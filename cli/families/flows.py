@@ -1,4 +1,4 @@
-"""The arguments of `flows`, which finds the patterns of traffic in a table of trajectories."""
+"""Flags of `flows`, which gives each frame of time one of a few velocity fields (patterns)."""
 
 import click
 

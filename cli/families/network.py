@@ -1,4 +1,4 @@
-"""The arguments and the summary sentences that `spacetime` and `counts` share."""
+"""Flags and summary sentences shared by the sensor-network models, `spacetime` and `counts`."""
 
 import click
 
@@ -91,12 +91,12 @@ def describe_forecasts(result: Result, when: str = "") -> list[str]:
         if row["steps"] == result.get("ahead", 1):
             cycle = "year" if row["ahead"].endswith("mo") else "day"
             when = when or f"On held-out {cycle}s"
-            simple = {
+            baselines = {
                 "the last reading": row["last_value_rmse"],
                 f"the usual {cycle}": row["profile_rmse"],
                 "a plain mean for that time": methods.get("Poisson, mean by day type and slot"),
             }
-            lines += error_beside(f"{when}, a forecast {row['ahead']} ahead is", row, simple)
+            lines += error_beside(f"{when}, a forecast {row['ahead']} ahead is", row, baselines)
     if faulty := result.get("faulty_sensors"):
         lines.append(f"Faults were found in {counted(faulty, 'sensor')}.")
     return lines

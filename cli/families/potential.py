@@ -1,4 +1,4 @@
-"""The arguments of `potential`, which fits a surface whose slope explains how things move."""
+"""Flags and summary sentences of `potential`: a surface H whose slope −∇H is a mover's drift."""
 
 import click
 
@@ -13,7 +13,7 @@ from kriglet.trainer.core.text import counted
 def _describe(summary: Result) -> list[str]:
     inputs = ", ".join(summary["inputs"])
     lines = [f"A potential over {inputs}, from {counted(summary['steps'], 'step')}."]
-    if doubted := summary.get("doubted"):
+    if doubted := summary.get("doubted"):  # down-weighted as outliers
         lines.append(f"It doubts {doubted:,} of them, which count for little.")
     for row in summary["components"]:
         if place := row.get("lowest_visited"):

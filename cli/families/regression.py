@@ -1,4 +1,5 @@
-"""The arguments of `tree`, `gp`, `ivm` and `poe`, which predict one column from others."""
+"""Flags and summaries of the Gaussian-process regressors: `tree`, an exact `gp`, an informative
+vector machine (`ivm`) and a product of experts (`poe`). Each predicts one column from others."""
 
 import logging
 import math
@@ -147,7 +148,7 @@ class _RegressionFamily(Family):
 def _describe(summary: Result) -> list[str]:
     target, inputs = summary["target"], ", ".join(summary["inputs"])
     lines = [f"A model of {target} given {inputs}, from {counted(summary['rows'], 'row')}."]
-    if own := summary.get("later"):
+    if own := summary.get("later"):  # the model's own scores on held-out blocks of time
         lines += error_beside(f"Later on, expect {target} to be", own, {})
         simple = {"a straight line": own["linear_rmse"], f"raw {own['raw_input']}": own["raw_rmse"]}
         beside = [
@@ -158,7 +159,7 @@ def _describe(summary: Result) -> list[str]:
     elif own := summary.get("leave_one_out"):
         simple = {"a linear fit": own["linear_rmse"], "the mean": own["mean_rmse"]}
         lines += error_beside(f"At a row that is left out, {target} is", own, simple)
-    if own and "rmse_undoubted" in own:
+    if own and "rmse_undoubted" in own:  # without the rows taken for outliers
         lines.append(f"  Without the doubted rows, it is off by {rounded(own['rmse_undoubted'])}.")
     return lines
 

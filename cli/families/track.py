@@ -1,4 +1,4 @@
-"""The arguments of `track`, which combines GPS fixes with a dead-reckoned path."""
+"""Flags and summary sentences of `track`, which combines GPS fixes with a dead-reckoned path."""
 
 import click
 
@@ -15,7 +15,7 @@ def _describe(summary: Result) -> list[str]:
     tracks = counted(len(summary["tracks"]), "track") if "tracks" in summary else "A track"
     length = rounded(summary["distance_m"] / 1000)
     lines = [f"{tracks} of {length} km, from {summary['fixes']:,} fixes."]
-    if doubted := summary["doubted"]:
+    if doubted := summary["doubted"]:  # fixes taken for outliers
         lines.append(f"It doubts {doubted:,} of them, and its interval is wide there.")
     if error := summary.get("gps_std_m"):
         lines.append(f"The usual fix is taken to be off by {rounded(error)} m on each axis.")

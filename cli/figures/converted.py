@@ -1,4 +1,4 @@
-"""Figures of a model that was fitted elsewhere."""
+"""Figures of the mean and deviation of a model converted from another library (the original)."""
 
 from collections.abc import Iterator
 
@@ -61,5 +61,5 @@ def _maps(model: ConvertedModel, about_std: str) -> Iterator[Panel]:
 
 def _targets(model: ConvertedModel) -> list[tuple[str, str]]:
     """Each target's name, and the suffix of its panels' names."""
-    is_lone = len(model.outputs) == 1
-    return [(name, "" if is_lone else f"-{k}") for k, name in enumerate(model.outputs, 1)]
+    is_only = len(model.outputs) == 1
+    return [(name, "" if is_only else f"-{k}") for k, name in enumerate(model.outputs, 1)]

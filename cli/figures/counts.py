@@ -1,4 +1,5 @@
-"""Figures of a count model: forecasts, the weekly profile, day-to-day variation and clusters."""
+"""Figures of a Poisson model of sensors' counts: forecasts, the profile (the usual week), how the
+log rate varies about it from day to day, and the clusters of sensors that vary together."""
 
 from collections.abc import Iterator
 
@@ -46,6 +47,7 @@ def _forecasts(network: CountNetwork) -> Panel:
 
 
 def _variation(network: CountNetwork) -> Panel:
+    """The log rate's deviation through the day: in all, its AR(1) part, and its day-long part."""
     covariance = network.covariance
     figure, axes = new_figure(height=3.6)
     slots, percent = slot_axis(axes, network.clock), 100 * np.median(covariance.scales)
@@ -68,7 +70,7 @@ def _clusters(network: CountNetwork) -> Panel:
     sizes = np.bincount(clusters)
     largest = [c for c in np.argsort(-sizes, kind="stable") if sizes[c] > 1]
     figure, axes = new_figure(height=4.8)
-    if places.in_degrees is None:
+    if places.in_degrees is None:  # With no positions, draw the correlations and not a map.
         order = np.lexsort((clusters, -sizes[clusters]))[:_MOST_SHOWN]
         image = axes.imshow(network.covariance.correlation(order), vmin=0, vmax=1, cmap="Blues")
         figure.colorbar(image, label="correlation of the log rates", shrink=0.8)
@@ -79,8 +81,8 @@ def _clusters(network: CountNetwork) -> Panel:
         if (rest := ~np.isin(clusters, named)).any():
             axes.plot(*points[rest].T, ".", color="0.7", ms=4, label=f"others ({rest.sum():,})")
         for rank, (cluster, mark) in enumerate(zip(named, "osD^vP", strict=False)):
-            label, own = f"{rank + 1} ({sizes[cluster]})", points[clusters == cluster]
-            axes.plot(*own.T, mark, color=COLOURS[rank], ms=5, alpha=0.8, label=label)
+            label, sites = f"{rank + 1} ({sizes[cluster]})", points[clusters == cluster]
+            axes.plot(*sites.T, mark, color=COLOURS[rank], ms=5, alpha=0.8, label=label)
         figure.legend(loc="outside right upper", title="cluster (sensors)")
         axes.set_adjustable("datalim")
         name_dots(axes, points, places.ids)

@@ -16,7 +16,7 @@ from kriglet.trainer.tree.fitted.backtest import Backtest
 
 _MOST_CURVES = 6  # two rows of three
 _MOST_ROWS = 16  # inputs or levels, so that a figure fits on a screen
-_BEYOND = 0.3  # how far past the data a curve is drawn, in ranges
+_BEYOND = 0.3  # how far past the data a curve is drawn, as a share of their range
 
 
 def agreement_panel(
@@ -49,10 +49,10 @@ def over_time_panel(target: str, backtest: Backtest) -> Panel:
     errors.plot(times, misses, ".", ms=2, color=COLOURS[1], label="error")
     errors.axhline(0, color="black", lw=0.5)
     errors.set_ylabel("error")
-    believed = backtest.weights == 1
-    if believed.any() and not believed.all():  # Outliers would otherwise set the scale.
-        levels.set_ylim(*_padded(backtest.targets[believed]))
-        errors.set_ylim(*_padded(misses[believed]))
+    inliers = backtest.weights == 1
+    if inliers.any() and not inliers.all():  # Outliers would otherwise set the scale.
+        levels.set_ylim(*_padded(backtest.targets[inliers]))
+        errors.set_ylim(*_padded(misses[inliers]))
     figure.legend(loc="outside upper center", ncols=4, markerscale=4, columnspacing=1)
     caption = (
         "Each block of time is predicted from the others. Errors that stay on one side for days "
@@ -62,7 +62,7 @@ def over_time_panel(target: str, backtest: Backtest) -> Panel:
 
 
 def curve_panels(surface: Surface, ranks: list[dict[str, Any]]) -> Iterator[Panel]:
-    """Each numeric input's curve, the most important first, with the others at usual values."""
+    """The prediction along each numeric input, by importance (`ranks`), with the others fixed."""
     names = [rank["input"] for rank in ranks] or list(surface.inputs)
     shown = [i for name in names for i in surface.numeric if surface.inputs[i] == name]
     shown = shown[:_MOST_CURVES]
@@ -97,7 +97,7 @@ def data_range(surface: Surface, axis: int) -> tuple[float, float]:
 
 
 def drawn_range(surface: Surface, axis: int, count: int) -> FloatArray:
-    """Values along an input, past the data if it extrapolates; not below 0 unless they are."""
+    """Values along an input, past the data if the model extrapolates; negative only if data are."""
     low, high = data_range(surface, axis)
     last = surface.postprocess
     reach = _BEYOND * (high - low) * bool(last and last.extrapolates[axis])
@@ -111,7 +111,7 @@ def shade_beyond(axes: Any, surface: Surface, axis: int) -> None:
             axes.axvspan(start, end, color="0.93", lw=0, zorder=0)
 
 
-def _padded(values: FloatArray) -> tuple[float, float]:
+def _padded(values: FloatArray) -> tuple[float, float]:  # axis limits with a margin
     margin = 0.08 * np.ptp(values) or 1.0
     return float(values.min() - margin), float(values.max() + margin)
 
@@ -133,9 +133,9 @@ def importance_panel(ranks: list[dict[str, Any]]) -> Panel:
 def levels_panel(
     key: str, surface: Surface, axis: int, observed: FloatArray, predicted: FloatArray
 ) -> Panel:
-    """The commonest levels of a category. The arrays are by location, on the modelled scale."""
+    """Observed and predicted means by level of a category. Arrays are by location, as modelled."""
     name, labels = surface.inputs[axis], ["blank", *surface.levels[axis]]
-    level = surface.points[:, axis].astype(int)
+    level = surface.points[:, axis].astype(int)  # The arrays hold logarithms if `surface.log`.
     rows = np.bincount(level, surface.counts)
     shown = np.argsort(-rows, kind="stable")[: min(_MOST_ROWS, np.count_nonzero(rows))]
     seen, mean = (

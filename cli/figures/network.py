@@ -1,4 +1,4 @@
-"""Axes, labels and panels that the figures of `spacetime` and `counts` models share."""
+"""Axes, labels and panels shared by the figures of sensor networks (`spacetime`, `counts`)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +18,7 @@ _MOST_TRIED = 120  # labels on a map. Each is measured up to four times, which i
 
 
 def time_axis(axes: Any, clock: Clock, steps: IntArray) -> Any:
-    """The steps as values to plot."""
+    """The numbers of time steps as x values: local dates, or else plain times."""
     local = clock.times(steps).local
     if not clock.is_date:
         axes.set_xlabel("time")
@@ -26,7 +26,7 @@ def time_axis(axes: Any, clock: Clock, steps: IntArray) -> Any:
 
 
 def slot_axis(axes: Any, clock: Clock) -> FloatArray:
-    """The slots of a day as values to plot."""
+    """Label the x axis, and return the x of each time step (slot) of a day, or month of a year."""
     if clock.month_day:
         axes.set_xlabel("month")
         return 1 + clock.origin + clock.step * np.arange(clock.period, dtype=float)
@@ -37,7 +37,7 @@ def slot_axis(axes: Any, clock: Clock) -> FloatArray:
 
 
 def map_axes(axes: Any, places: Places, metres: FloatArray | None = None) -> FloatArray:
-    """The sensors, or other points of the map, as (n, 2) values to plot."""
+    """Set up a map, and return the (n, 2) points to plot: the sensors, or else `metres`."""
     axes.set_aspect("equal")
     axes.locator_params(nbins=4)
     axes.set_xlabel("km east" if places.projection else "x")
@@ -85,7 +85,7 @@ def draw_band(axes: Any, times: Any, band: Any, readings: FloatArray, name: str)
     axes.figure.legend(loc="outside upper center", ncols=3)
 
 
-def profile_panel(network: FittedNetwork) -> Panel:
+def profile_panel(network: FittedNetwork) -> Panel:  # the mean reading through each weekday
     clock, usual = network.clock, network.profile.mean(axis=2)
     figure, axes = new_figure(height=3.8)
     if clock.period == 1:

@@ -1,4 +1,4 @@
-"""Figures of a model on a node: what the budget cost, and the device's errors."""
+"""Figures of a model on a microcontroller: the error of shrinking it, and of integer maths."""
 
 from typing import Any
 
@@ -33,15 +33,15 @@ def budget_panel(summary: dict[str, Any], curve: list[tuple[float, float]]) -> P
 
 
 def device_panel(result: Verification) -> Panel:
-    """Each kind of query's errors, as a share of its limit."""
+    """The device's distance from the shrunk float model, in % of its limit, by kind of query."""
     summary, random = result.summary, np.random.default_rng(0)
     outcomes = [each for each in result.outcomes if np.isfinite(each.errors).any()]
     figure, axes = new_figure(height=1.6 + 0.5 * len(outcomes))
     for row, outcome in enumerate(outcomes):
         errors = outcome.errors[np.isfinite(outcome.errors)]
         shares = 100 * errors / (outcome.limit or 1)
-        spread = row + random.uniform(-0.3, 0.3, len(shares))
-        axes.plot(shares, spread, ".", markersize=3, alpha=0.5, color=COLOURS[0])
+        jittered = row + random.uniform(-0.3, 0.3, len(shares))
+        axes.plot(shares, jittered, ".", markersize=3, alpha=0.5, color=COLOURS[0])
     limit = "tolerance" if summary["bound"] is None else "proved bound"
     axes.axvline(100, color=COLOURS[1])
     axes.set_yticks(range(len(outcomes)), [outcome.check for outcome in outcomes])

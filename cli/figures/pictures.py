@@ -1,4 +1,4 @@
-"""Figures as PNG, drawn on a second core while this process exports and verifies."""
+"""Render a report's panels (captioned figures) as PNG, on a second core where that is faster."""
 
 import gc
 import io
@@ -51,7 +51,7 @@ class Painter(AbstractContextManager["Painter"]):
             self._pool.shutdown(kill_workers=True)
         self._scratch.cleanup()
 
-    def of_model(self, model: Model) -> Pending:
+    def of_model(self, model: Model) -> Pending:  # The model gets there as a file.
         if not self._pool:
             return self.draw(model_panels, model)
         model.save(path := Path(self._scratch.name, "model"))

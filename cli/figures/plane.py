@@ -25,10 +25,8 @@ def coarsest_category(surface: Surface) -> int:
 
 
 def usual_point(surface: Surface) -> FloatArray:
-    """(d,) typical inputs, at which a figure holds those that it does not vary.
-
-    A number is at its median, the coarsest category at its commonest level, and any other unknown.
-    """
+    """(d,) inputs to hold fixed in a figure: each number at its median, the category of fewest
+    levels at its commonest level, and any other category unknown."""
     point = np.median(surface.points, axis=0)
     point[list(surface.levels)] = UNKNOWN
     if surface.levels:
@@ -81,8 +79,8 @@ class Plane:
         sides = np.diff(self.box, axis=0)[0]
         if self.surface.position:
             sides = sides * self.surface.metric[self.axes]
-        true = self.surface.position or 0.25 < sides[1] / sides[0] < 4
-        return float(sides[1] / sides[0]) if true else 0.75
+        to_scale = self.surface.position or 0.25 < sides[1] / sides[0] < 4
+        return float(sides[1] / sides[0]) if to_scale else 0.75
 
     @cached_property
     def pixels(self) -> FloatArray:
@@ -96,7 +94,7 @@ class Plane:
 
     @cached_property
     def shown(self) -> BoolArray:
-        """The pixels near the data, so that a country keeps its coastline."""
+        """A mask of pixels within 1.5 spacings of the data, so a country keeps its coastline."""
         unit = np.diff(self.box, axis=0)[0] / [1, self.shape] * max(1, self.shape)
         tree = KDTree(np.unique(self.project(self.surface.points), axis=0) / unit)
         # The sparsest data's spacing: the 99th percentile of the distance to a third neighbour.
@@ -115,7 +113,7 @@ class Plane:
         return queries
 
     def project(self, points: FloatArray) -> FloatArray:
-        """(n, 2), with a longitude on the same turn as the surface's own."""
+        """(n, 2) points on the plane. A longitude is put within 180° of the training median."""
         flat = points[:, self.axes].astype(float)
         if self.surface.position:
             middle = np.median(self.surface.points[:, self.axes[0]])

@@ -1,4 +1,5 @@
-"""A potential's figures: heat maps with the tracks, and the pull of each attractor."""
+"""Figures of a potential H, whose slope −∇H is a mover's expected velocity: heat maps with the
+observed steps, and the coefficient β of each attractor, a place that adds β · distance² to H."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -50,6 +51,7 @@ def panels(model: PotentialField) -> Iterator[Panel]:
 
 
 def _heat_map(fitted: FittedPotential, component: int | None) -> Any:
+    """Contours of H, arrows of −∇H and the steps, for one component of a mixture or for all."""
     plane, basis, steps = fitted.plane, fitted.mixture.basis, fitted.steps
 
     def shown(points: np.ndarray) -> np.ndarray:
@@ -76,9 +78,9 @@ def _heat_map(fitted: FittedPotential, component: int | None) -> Any:
     axes.add_collection(lines).set_rasterized(True)
     axes.autoscale_view()
     north, east = np.gradient(heights, *(sides / (counts - 1))[::-1])
-    some = (slice(_ARROW_EVERY // 2, None, _ARROW_EVERY),) * 2
-    if np.ma.any(np.hypot(east, north)[some] > 0):
-        axes.quiver(x[some], y[some], -east[some], -north[some], width=0.003, zorder=3)
+    thin = (slice(_ARROW_EVERY // 2, None, _ARROW_EVERY),) * 2
+    if np.ma.any(np.hypot(east, north)[thin] > 0):
+        axes.quiver(x[thin], y[thin], -east[thin], -north[thin], width=0.003, zorder=3)
     axes.plot(*shown(attractors).T, "*", color="white", markeredgecolor="black", markersize=13)
     if plane.is_degrees:
         label_degrees(axes, plane.origin[0])
@@ -88,7 +90,7 @@ def _heat_map(fitted: FittedPotential, component: int | None) -> Any:
     return figure
 
 
-def _pulls(fitted: FittedPotential) -> Any:
+def _pulls(fitted: FittedPotential) -> Any:  # each attractor's β, with its 95 % interval
     rows, several = fitted.pulls(), len(fitted.mixture.components) > 1
     figure, axes = new_figure(height=1.2 + 0.35 * len(rows))
     values, std = (np.array([row[key] for row in rows]) for key in ("coefficient", "std"))

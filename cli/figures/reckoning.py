@@ -1,4 +1,4 @@
-"""A reckoning rule's figure: the heading and the pitch through the samples that it keeps."""
+"""Plot a dead-reckoning tag's heading and pitch, over the samples that its model file keeps."""
 
 from collections.abc import Iterator
 

@@ -23,11 +23,11 @@ _MOST_DOTS = 20_000  # enough to show a map's detail, and quick to draw
 
 
 def panels(model: FittedRegressor) -> Iterator[Panel]:
-    """Maps, or curves for readings; what the inputs do; how far to trust the model."""
+    """Maps or curves of the prediction, each input's effect, and checks on held-out errors."""
     drawing, backtest = _RegressorFigures(model), model._state().backtest
     surface, ranks = drawing.surface, model.summary().get("importance", [])
     is_plain_curve = model.summary().get("trend") == "curve"
-    if backtest is not None:
+    if backtest is not None:  # predictions of held-out blocks of time
         axis = backtest.raw_axis(surface.numeric)
         raw = None if axis is None else (surface.inputs[axis], backtest.points[:, axis])
         yield inputs.agreement_panel(
@@ -79,7 +79,7 @@ class _RegressorFigures:
         self.dots = np.random.default_rng(0).permutation(len(self.targets))[:_MOST_DOTS]
 
     @cached_property
-    def left_out(self) -> tuple[FloatArray, FloatArray]:
+    def left_out(self) -> tuple[FloatArray, FloatArray]:  # each location's mean and deviation
         return self.model.leave_one_out()
 
     def curve(self) -> Iterator[Panel]:
@@ -147,7 +147,7 @@ class _RegressorFigures:
             plain_log_ticks(figure.axes[-1].yaxis)
         return figure
 
-    def failures(self) -> Panel:
+    def failures(self) -> Panel:  # the leave-one-out z-scores, on the map or in a scatter plot
         mean, std = self.left_out
         z_scores = (self.targets - mean) / std
         order = self.dots[np.argsort(np.abs(z_scores[self.dots]))]
@@ -177,7 +177,7 @@ class _RegressorFigures:
             caption += f" The squared error is {score:.3f} of the variance of {self.modelled}."
         return Panel("errors", "Where the model fails", caption, figure)
 
-    def calibration(self) -> Panel:
+    def calibration(self) -> Panel:  # the leave-one-out intervals' coverage against their level
         mean, std = self.left_out
         levels = np.linspace(0, 0.995, 100)
         distances = np.sort(np.abs(self.targets - mean) / std)
@@ -198,7 +198,7 @@ class _RegressorFigures:
             caption += " The curve is for normal intervals; `low` and `high` allow for the skew."
         return Panel("calibration", "Is the uncertainty honest?", caption, figure)
 
-    def sensors(self) -> Panel:
+    def sensors(self) -> Panel:  # the sites where new sensors would lower the variance most
         sites = place_among(self.model, _SENSORS, None).points
         if self.plane is None:
             figure, axes = new_figure()

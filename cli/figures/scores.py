@@ -1,4 +1,4 @@
-"""What a network's report leads with: how good the forecasts are, and which sensors look faulty."""
+"""Figures of a sensor network's forecast errors, beside baselines, and of its faulty sensors."""
 
 from collections.abc import Iterator
 
@@ -76,16 +76,16 @@ def _by_sensor(network: FittedNetwork, fitted: Forecasters) -> Panel:
 
 
 def _faults(network: FittedNetwork, fitted: Forecasters) -> Panel:
-    lost = np.zeros(len(network.sensors))
+    lost = np.zeros(len(network.sensors))  # each sensor's number of faulty steps
     for fault in fitted.faults:
         lost[fault.sensor] += fault.last - fault.first + 1
     faulty = np.argsort(-lost, kind="stable")[: np.count_nonzero(lost)].tolist()
     shown = faulty[:_MOST_SENSORS]
     figure, axes = new_figure(height=1.5 + 0.24 * len(shown))
     for kind, colour in _FAULTS.items():
-        if own := [f for f in fitted.faults if f.kind == kind and f.sensor in shown]:
-            rows = [shown.index(fault.sensor) for fault in own]
-            ends = np.array([(fault.first, fault.last + 1) for fault in own]).T
+        if faults := [f for f in fitted.faults if f.kind == kind and f.sensor in shown]:
+            rows = [shown.index(fault.sensor) for fault in faults]
+            ends = np.array([(fault.first, fault.last + 1) for fault in faults]).T
             first, last = (time_axis(axes, network.clock, steps) for steps in ends)
             if kind == "glitch":
                 axes.plot(first, rows, "x", color=colour, label=kind)

@@ -1,4 +1,5 @@
-"""Figures of a spacetime model: a sensor's series, maps, the profile and the correlations."""
+"""Figures of a Gaussian process over a sensor network's places and times: a series with gaps, maps
+of the estimate, the profile (the usual week), and the correlation by distance and lag."""
 
 import math
 from collections.abc import Iterator
@@ -30,7 +31,7 @@ def panels(model: SpaceTimeModel) -> Iterator[Panel]:
 
 
 def _series(network: SpaceTimeNetwork) -> Panel:
-    """The stretch of any sensor whose share of holes is nearest to a quarter."""
+    """Estimates and readings in the stretch of any sensor that is nearest to a quarter missing."""
     recording = network.separable.recording
     length = min(_SHOWN_STEPS, len(recording.values))
     holes = np.cumsum(np.pad(np.isnan(recording.values), ((1, 0), (0, 0))), axis=0)
@@ -41,8 +42,8 @@ def _series(network: SpaceTimeNetwork) -> Panel:
     steps, points = recording.steps[rows], recording.points[[sensor] * length]
     figure, axes = new_figure(height=3.8)
     where = QueryPoints(1.0 * steps, np.full(length, sensor), points)
-    found = Intervals.normal(*network.estimate(where)).within(*network.bounds)
-    band = found.mean, found.low, found.high
+    normal = Intervals.normal(*network.estimate(where)).within(*network.bounds)
+    band = normal.mean, normal.low, normal.high
     times = time_axis(axes, network.clock, steps)
     draw_band(axes, times, band, recording.values[rows, sensor], "estimate")
     axes.set_ylabel("reading")
@@ -53,7 +54,7 @@ def _series(network: SpaceTimeNetwork) -> Panel:
     return Panel("series", "A sensor's series", caption, figure)
 
 
-def _maps(network: SpaceTimeNetwork) -> Iterator[Panel]:
+def _maps(network: SpaceTimeNetwork) -> Iterator[Panel]:  # at the step of largest total reading
     places, recording = network.places, network.separable.recording
     row = int(np.nansum(np.abs(recording.values), axis=1).argmax())
     step, positions = recording.steps[row], places.grid(_GRID)

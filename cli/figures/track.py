@@ -1,4 +1,5 @@
-"""A track's figures: the map, the path with its band, and what the fixes buy on a tag."""
+"""Figures of a track estimated from GPS fixes and dead reckoning: its map, its path over time with
+a 95 % band, and the error of a tracking tag against the number of fixes that it takes."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -47,7 +48,7 @@ def panels(model: TrackModel) -> Iterator[Panel]:
     yield _duty(track)
 
 
-def _study_panels(tracks: dict[str, Track]) -> Iterator[Panel]:
+def _study_panels(tracks: dict[str, Track]) -> Iterator[Panel]:  # for several animals
     figure, axes = new_figure()
     middle = next(iter(tracks.values())).trip.degrees[0, 1]
     for number, (name, track) in enumerate(tracks.items()):
@@ -111,6 +112,7 @@ def _map(track: Track) -> Panel:
 
 
 def _axes_figure(track: Track, ends: FloatArray, whole: bool) -> Any:
+    """East and north against time between `ends`; unless `whole`, less the line joining them."""
     figure, rows = new_figure(2, 1, height=4.8, sharex=True)
     trip, times = track.trip, _times(track, *ends)
     mean, variance = track.posterior.at(times, trip.path)
@@ -140,7 +142,7 @@ def _axes_figure(track: Track, ends: FloatArray, whole: bool) -> Any:
     return figure
 
 
-def _duty(track: Track) -> Panel:
+def _duty(track: Track) -> Panel:  # error against fixes, if the GPS wakes on uncertainty or a timer
     figure, axes = new_figure(height=3.4)
     trip, tag = track.tag()
     rows = list(duty_cycles(tag, trip))

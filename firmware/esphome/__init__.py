@@ -1,7 +1,6 @@
 """The `kriglet:` component: validates its YAML against the model, and generates its C++ set-up.
-
-ESPHome runs this package, in a Python that has no kriglet.
-"""
+ESPHome runs this package, in a Python that has no kriglet. A model is a regressor, or else a
+forecaster (counts or spacetime). `push:` lets the API replace its bytes, the blob, at run time."""
 
 from typing import Any
 
@@ -50,7 +49,7 @@ def _validate(config: Any) -> Config:
 CONFIG_SCHEMA = cv.All(cv.only_on(["esp8266", "esp32", "host"]), _validate)
 
 
-def _final_validate(config: Config) -> None:
+def _final_validate(config: Config) -> None:  # the checks that need the whole YAML
     whole = fv.full_config.get()
     actions = [_action(other) for other in whole["kriglet"]]
     if actions.count(_action(config)) > 1:

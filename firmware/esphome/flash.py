@@ -1,4 +1,4 @@
-"""Reserve flash for pushed models and state, and check that the firmware will fit the board.
+"""Reserve flash for pushed (uploaded) models and saved state, and check that the firmware fits.
 
 Nothing is compiled yet, so the rest of the firmware is an estimate. What cannot fit beside the
 smallest firmware of its kind is refused, and what cannot fit beside a usual one gets a warning.
@@ -51,7 +51,7 @@ def push_schema(value: Any) -> Any:
 
 def _areas(config: Config) -> tuple[int, int]:
     """The flash for two pushed models, and for a forecaster's state, in bytes."""
-    model, room = load_model(config), 0
+    model, room = load_model(config), 0  # `room` is by default 1.5 times the model
     if config["push"]:
         room = config["push"].get("room") or max(len(model["blob"]) * 3 // 2, _LEAST_ROOM)
         room = -(-(room + _SLOT_OVERHEAD) // _SECTOR) * _SECTOR
@@ -93,10 +93,10 @@ def _check_esp8266(whole: Config, code: int, blobs: bytes, reserved: int) -> Non
     image = code + len(blobs) + reserved
     limit, remedy = min(end, _MAPPED_BYTES), _remedy(whole)
     # The update waits beside the running image. Reserved flash is zeros, and packs to nothing.
-    beside = end - image - int(_GZIPPED_CODE * code) - len(zlib.compress(blobs))
-    if image <= limit and whole.get("ota") and beside < limit - image:
+    ota_spare = end - image - int(_GZIPPED_CODE * code) - len(zlib.compress(blobs))
+    if image <= limit and whole.get("ota") and ota_spare < limit - image:
         remedy += ". Or remove `ota:` and use a cable; or, if it has more flash, correct `board:`"
-        _check_left(beside, f"to leave the {board} board room for an OTA update", remedy)
+        _check_left(ota_spare, f"to leave the {board} board room for an OTA update", remedy)
     else:
         _check_left(limit - image, f"to fit in the {board} board's {limit >> 10} KB", remedy)
 
@@ -115,7 +115,7 @@ def _esp8266_space(whole: Config) -> int:
     return 4 << 20  # An unknown layout is taken to have 4 MB.
 
 
-def _remedy(whole: Config) -> str:
+def _remedy(whole: Config) -> str:  # advice on how to take less flash
     smaller = "Export the model with a smaller --flash"
     pushed = [config for config in whole["kriglet"] if config["push"]]
     if not pushed:
@@ -129,7 +129,7 @@ def _remedy(whole: Config) -> str:
     return f"Pushes take twice their room, now {taken} KB. {smaller}, or {other}"
 
 
-def _check_left(left: int, purpose: str, remedy: str) -> None:
+def _check_left(left: int, purpose: str, remedy: str) -> None:  # `left`: spare bytes
     if left < 0:
         raise cv.Invalid(f"kriglet takes at least {-(left >> 10)} KB too much {purpose}. {remedy}")
     if left < _USUAL_EXTRA:

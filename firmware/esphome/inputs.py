@@ -1,4 +1,4 @@
-"""Schema and code for `inputs:`, which names the source of each of a model's inputs."""
+"""Schema and code for `inputs:`, which names the sensor, clock or constant behind each input."""
 
 import math
 import re
@@ -43,7 +43,7 @@ def use_clock(given: Any) -> bool:
 
 
 def schema(model: Config) -> Any:
-    """A regressor needs every input. The other models do with any of their sensors."""
+    """The validator of `inputs:`. A regressor needs every input; a forecaster, at least one."""
 
     def validate(given: Any) -> Config:
         columns = model["inputs"]
@@ -83,13 +83,14 @@ def _level(name: str, levels: list[str], given: Any) -> str:
 
 
 def _is_code(level: str) -> bool:
-    """Whether a sensor's float can stand for it, as Levels::of_number writes one."""
+    """Whether a category's label is a number that a sensor's float gives in Levels::of_number."""
     if re.fullmatch(r"0|-?[1-9]\d*", level, re.ASCII):
-        return abs(int(level[:12])) <= 1 << 24
+        return abs(int(level[:12])) <= 1 << 24  # A float holds every whole number up to this.
     return bool(re.fullmatch(r"-?\d+\.\d+", level)) and f"{float(level):g}" == level
 
 
 def _source(kind: str, name: str, column: Config, given: Any) -> Any:
+    """Validate one input's source. Which sources it may have depends on the model and the input."""
     sources: dict[str, Any] = {"sensor": _SENSOR}
     if column.get("place"):
         raise cv.Invalid(f'"{name}" is a place with no sensor, so it takes no readings')

@@ -1,4 +1,4 @@
-"""`known:` and `ahead:`: a forecaster's inputs that are known in advance, and how far it looks."""
+"""YAML for a forecaster: `known:` covariates such as the weather, and `ahead:`, its horizon."""
 
 from functools import partial
 from typing import Any

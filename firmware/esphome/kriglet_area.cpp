@@ -1,3 +1,5 @@
+// Finds kriglet's flash on each platform, and keeps a wear-levelled journal in it: numbered records
+// of one size go into a ring of slots, and the valid one with the highest number is current.
 #include "kriglet_area.h"
 
 #include <algorithm>
@@ -52,7 +54,7 @@ static int erase_sector(uint32_t offset)
     return pwrite(file(), ones.data(), ones.size(), offset) != KG_SECTOR_BYTES;
 }
 
-// As flash does, it only clears bits.
+// Writes a page of the file as flash would, only clearing bits. These three return 0 on success.
 static int program_page(uint32_t offset, const uint32_t *page)
 {
     uint32_t cells[KG_PAGE_WORDS];
@@ -147,6 +149,7 @@ std::vector<uint8_t> Journal::load() const
                                           : std::vector<uint8_t>();
 }
 
+// Fills a slot, first erasing its block if it begins one. True if the words read back.
 bool Journal::write(uint32_t slot, const std::vector<uint32_t> &words) const
 {
     const uint32_t offset = offset_of(slot);

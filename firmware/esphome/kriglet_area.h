@@ -1,4 +1,4 @@
-// Flash that belongs to the component on each platform, and a journal that spreads writes over it.
+// The flash that kriglet's ESPHome component owns, and a wear-levelled journal of records in it.
 #pragma once
 
 #include <vector>
@@ -20,7 +20,7 @@ public:
 
     // The latest whole record, or none.
     std::vector<uint8_t> load() const;
-    bool save(const std::vector<uint8_t> &record) const;
+    bool save(const std::vector<uint8_t> &record) const;  // False if no slot could be written.
 
 private:
     struct Latest {

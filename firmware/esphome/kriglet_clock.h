@@ -23,7 +23,7 @@ public:
     }
 
     void set_change(bool is_start, int type, int32_t seconds, uint16_t day, uint8_t month,
-                    uint8_t week, uint8_t weekday)
+                    uint8_t week, uint8_t weekday)  // When summer time starts or ends, as in POSIX.
     {
         time::DSTRule &rule = is_start ? zone_.dst_start : zone_.dst_end;
         rule.type = static_cast<time::DSTRuleType>(type);

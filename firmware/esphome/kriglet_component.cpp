@@ -1,3 +1,5 @@
+// The base of kriglet's ESPHome components. It opens the model, publishes predictions, and takes
+// frames of the serial protocol over ESPHome's API, by which a new model is pushed (uploaded).
 #include "kriglet_component.h"
 
 #include <cinttypes>
@@ -17,7 +19,7 @@
 namespace esphome::kriglet {
 
 static const char *const TAG = "kriglet";
-static std::vector<uint8_t> reply;
+static std::vector<uint8_t> reply;  // the model's answer to the frame in hand
 
 #ifdef USE_API
 // The reply travels as the text of the action's response. That goes to the caller alone, and needs

@@ -1,5 +1,5 @@
-// What every kriglet model in ESPHome has: flash for pushes, and an API action that carries the
-// frames of the serial protocol.
+// The base of kriglet's ESPHome components: flash for a model that is pushed (uploaded without a
+// rebuild), an API action that carries the serial protocol's frames, and the entities to publish.
 #pragma once
 
 #include <string>
@@ -22,7 +22,7 @@ inline void publish_to(sensor::Sensor *entity, double value)
 // The entities for one of a model's outputs. Any may be missing.
 struct Output {
     sensor::Sensor *mean = nullptr, *std = nullptr, *low = nullptr, *high = nullptr;
-    sensor::Sensor *surprise = nullptr;
+    sensor::Sensor *surprise = nullptr;  // (reading - mean) / std
     binary_sensor::BinarySensor *outside = nullptr, *doubted = nullptr, *alarm = nullptr;
     uint32_t index = 0;
 
@@ -36,7 +36,7 @@ class Reading {
 public:
     // max_age_ms: 0 if a value lasts for ever. With no `source`, only the age is kept.
     void follow(sensor::Sensor *source, uint32_t max_age_ms);
-    void renew();
+    void renew();  // Call when a value arrives: its age starts again from 0.
 
     // Call one of these at least every few weeks, before millis() wraps round.
     bool is_stale();
@@ -60,15 +60,15 @@ public:
     void dump_config() override;
     float get_setup_priority() const override { return setup_priority::LATE; }
 
-    // Takes a frame in Base64, and returns the reply likewise.
+    // Takes a frame in Base64, and returns the reply in Base64.
     std::string exchange(const std::string &request);
 
 protected:
     virtual kg::Model &model() = 0;
-    virtual void started() = 0;
+    virtual void started() = 0;  // Called at the end of setup().
     virtual void model_changed() { update(); }
 
-    kg_flash pushes_{}, journal_area_{};
+    kg_flash pushes_{}, journal_area_{};  // for pushed models, and for a forecaster's saved state
     const char *action_ = "";
     bool lacks_flash_ = false;
 };

@@ -1,3 +1,5 @@
+// Saves and restores a regressor's drift correction (the offset and gain that it has learnt from
+// reference readings) in ESPHome's preferences, with few enough writes to spare the flash.
 #include "kriglet_correction.h"
 
 #ifdef USE_KRIGLET_LEARNING
@@ -29,7 +31,7 @@ void StoredCorrection::restore(const char *name, kg::Regressor &regressor)
 #ifdef USE_ESP8266
     rtc_ = global_preferences->make_preference<Record>(key, false);
 #endif
-    const bool is_cold = !rtc_.load(&record_);
+    const bool is_cold = !rtc_.load(&record_);  // Only an ESP8266 that kept its power has a copy.
     if (is_cold && !flash_.load(&record_)) {
         record_ = Record{};
     }

@@ -1,4 +1,4 @@
-// Keeps a regressor's correction in ESPHome's preferences, which outlast a firmware update.
+// Keeps a regressor's learnt offset and gain in ESPHome's preferences, which outlast an update.
 #pragma once
 
 #include "esphome/core/defines.h"
@@ -31,8 +31,8 @@ private:
     static_assert(sizeof(Record) == 72, "another layout needs another RECORD_VERSION");
 
     Record record_{};
-    ESPPreferenceObject flash_, rtc_;
-    uint32_t saved_ms_ = 0, spare_writes_ = 0;
+    ESPPreferenceObject flash_, rtc_;  // the record in flash, and in an ESP8266's RTC memory
+    uint32_t saved_ms_ = 0, spare_writes_ = 0;  // millis() at the last write; exempt writes left
     bool is_urgent_ = false;
 };
 

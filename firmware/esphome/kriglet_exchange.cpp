@@ -1,6 +1,6 @@
-// The part of ForecasterComponent that exchanges finished time steps with other nodes.
-// A neighbour's reading may come late, so the model's state is kept as a checkpoint from before the
-// ledger's steps, and those are replayed on it.
+// Exchanges sensors' readings with other nodes, in messages of floats (words). A reading may come
+// late, so the last few time steps are kept in a table (the ledger), and replayed on a checkpoint:
+// the model's state from before them. A feed is a sensor that this node reads or receives.
 #include "kriglet_forecaster.h"
 
 #ifdef USE_KRIGLET_CLOCK
@@ -25,6 +25,7 @@ void ForecasterComponent::send_last_feed(const std::vector<sensor::Sensor *> &wo
     senders_.push_back({feeds_.size() - 1, words, key});
 }
 
+// Takes one received word. If it ends a message, that message's readings go into the ledger.
 void ForecasterComponent::hear(Neighbour &neighbour, float word)
 {
     const int64_t now = has_started_ ? clock_->now() : 0;
@@ -56,7 +57,7 @@ void ForecasterComponent::hear(Neighbour &neighbour, float word)
     update();
 }
 
-// Waits briefly for neighbours that sent the step before, so that a step mostly has one forecast.
+// Whether to wait a little for a neighbour that is one step behind, so that one forecast will do.
 bool ForecasterComponent::awaits_neighbours(int64_t now) const
 {
     const auto is_due = [this](const Neighbour &one) { return one.last_heard == ledger_.last() - 1; };
@@ -83,7 +84,7 @@ void ForecasterComponent::keep_checkpoint()
     checkpoint_.assign(state, state + (state ? forecaster().state_bytes() : 0));
 }
 
-// The steps that leave the ledger go into the checkpoint.
+// Makes `last` the ledger's last finished step. The steps that drop out go into the checkpoint.
 void ForecasterComponent::move_ledger(int64_t last)
 {
     const bool is_set_back = last < ledger_.last();

@@ -1,3 +1,6 @@
+// Gathers each sensor's (feed's) readings into a tally for the present time step. When the step
+// ends, the model observes them, the next forecast is published, and the state is saved to flash. A
+// node that exchanges readings with others also keeps its last few steps in a table, the ledger.
 #include "kriglet_forecaster.h"
 
 #ifdef USE_KRIGLET_CLOCK
@@ -15,7 +18,7 @@ static const int64_t HOUR = 3600, DAY = 86400;
 // The first limits flash wear, and the second how long late readings may delay a forecast.
 static const int64_t SECONDS_BETWEEN_SAVES = 15 * 60, LONGEST_WAIT_SECONDS = 5 * 60;
 static const uint32_t FIRST_READING_MS = 10000;  // What a sensor may need after waking.
-static const double MIN_SHARE = 0.25;          // Of a step, for its count to be used.
+static const double MIN_SHARE = 0.25;          // A count must cover this much of a step.
 
 void ForecasterComponent::set_clock(const LocalClock *clock, int32_t step, int32_t phase)
 {
@@ -53,8 +56,8 @@ void ForecasterComponent::model_changed()
     update();
 }
 
-// A value that a sensor has just given. Counters are read in update() instead, since some say
-// nothing while nothing passes.
+// Adds a sensor's new value to its tally. Counters (running totals) are read in update() instead,
+// since some publish nothing while their total stands still.
 void ForecasterComponent::take(Feed &feed, double value)
 {
     const int64_t now = has_started_ ? clock_->now() : 0;
@@ -75,7 +78,7 @@ void ForecasterComponent::take(Feed &feed, double value)
     }
 }
 
-void ForecasterComponent::take_early(Feed &feed)
+void ForecasterComponent::take_early(Feed &feed)  // Takes a value that came before the clock.
 {
     if (!std::isnan(feed.early)) {
         take(feed, std::exchange(feed.early, NAN));
@@ -97,7 +100,7 @@ void ForecasterComponent::report(Tally &tally, int64_t now, double events)
     is_saved_ = false;
 }
 
-// Moves on to the step of `time`. False if that step is over.
+// Opens the step that holds `time`, closing the present one. False if that step is already over.
 bool ForecasterComponent::reach(int64_t time)
 {
     if (time >= step_.end || time < step_.start - 2 * int64_t{length_}) {  // or a clock set back
@@ -123,7 +126,7 @@ bool ForecasterComponent::has_settled(int64_t now) const
     return !is_awaited || (has_waited && millis() - started_ms_ > FIRST_READING_MS);
 }
 
-void ForecasterComponent::open(int64_t time)
+void ForecasterComponent::open(int64_t time)  // Begins the step that holds `time`.
 {
     const int64_t local = clock_->local(time);
     step_.local_start = local - (local - phase_) % length_;
@@ -137,8 +140,9 @@ void ForecasterComponent::open(int64_t time)
         feed.tally.sum = feed.tally.weight = 0;
     }
     is_published_ = is_saved_ = is_sent_ = false;
+    // Realign the ledger if the clock jumped on, or back by a day or more, as close() has it.
     const int64_t behind = ledger_.last() + 1 - number_of(step_.local_start);
-    if (exchanges() && (behind < 0 || (behind - 1) * length_ >= DAY)) {  // as close() has it
+    if (exchanges() && (behind < 0 || (behind - 1) * length_ >= DAY)) {
         move_ledger(number_of(step_.local_start) - 1);
     }
 }
@@ -147,14 +151,14 @@ ForecasterComponent::Observation ForecasterComponent::observation_of(Feed &feed)
 {
     const Tally &tally = feed.tally;
     if (takes_counts()) {
-        const double share = tally.weight / length_;
+        const double share = tally.weight / length_;  // the part of the step that was counted
         return {share >= MIN_SHARE ? tally.sum : NAN, share};
     }
-    const double held = feed.holds_values ? feed.reading.value() : NAN;
+    const double held = feed.holds_values ? feed.reading.value() : NAN;  // the last value
     return {tally.weight ? tally.sum / tally.weight : held, 1};
 }
 
-void ForecasterComponent::close()
+void ForecasterComponent::close()  // Ends the present step, and has the model observe it.
 {
     // When clocks go back, an hour comes again. The model has had it.
     const int64_t since = step_.local_start - step_.last_observed;
@@ -177,7 +181,7 @@ void ForecasterComponent::close()
     replay(ledger_.last(), true);
 }
 
-// publishes: whether to publish what the model makes of the readings.
+// Gives the model a step's readings. publishes: also publish their z-scores, alarms and doubts.
 void ForecasterComponent::observe_step(double time, const std::vector<Observation> &row,
                                        bool publishes)
 {
@@ -206,7 +210,7 @@ void ForecasterComponent::observe_step(double time, const std::vector<Observatio
     }
 }
 
-void ForecasterComponent::update()
+void ForecasterComponent::update()  // Polls counters, ends a due step, and publishes a forecast.
 {
     const int64_t now = has_started_ ? clock_->now() : 0;
     if (!now) {
@@ -244,7 +248,7 @@ void ForecasterComponent::update()
     }
 }
 
-// The step, each tally, any ledger, and the model's sealed state before that; or nothing.
+// The bytes to save: the step, the tallies, any ledger, and the model's state before it; or none.
 std::vector<uint8_t> ForecasterComponent::record()
 {
     std::vector<uint8_t> bytes;
@@ -280,7 +284,7 @@ void ForecasterComponent::save()
     }
 }
 
-void ForecasterComponent::restore()
+void ForecasterComponent::restore()  // Reads back what record() wrote.
 {
     const std::vector<uint8_t> bytes = journal(record().size()).load();
     const size_t before_state = bytes.size() - forecaster().state_bytes();

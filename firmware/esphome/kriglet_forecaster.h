@@ -1,5 +1,5 @@
-// A counts or spacetime model. It gathers each sensor's readings over a step of the model's clock,
-// gives them to the model when the step ends, and publishes the forecast for the next.
+// ESPHome components that forecast sensors' counts, or their measurements (spacetime). Each gathers
+// readings over a time step, gives them to the model at its end, and publishes the next forecast.
 //
 // Neighbours' steps may come late and in any order. So a node that exchanges them keeps the latest
 // steps in a ledger, and the model's state from before those, and replays them after each change.
@@ -25,14 +25,14 @@ public:
     // the events since its last value (counts), or a measurement (spacetime).
     void add_feed(uint32_t index, sensor::Sensor *source, bool is_counter, uint32_t max_age_ms);
     void add_neighbour(uint32_t index, sensor::Sensor *words, uint32_t key);
-    // Publishes the finished steps of the feed that was added last, a word to each sensor.
+    // Sends the last added feed's finished steps, through a sensor for each float of a message.
     void send_last_feed(const std::vector<sensor::Sensor *> &words, uint32_t key);
     // In the order of the model's inputs: the present value, and that for the step which is
     // forecast. Either may be NULL.
     void add_known(sensor::Sensor *now, sensor::Sensor *later, uint32_t max_age_ms);
     // Forecast this many steps past the last one that has ended.
     void set_ahead(int32_t steps) { ahead_ = steps; }
-    // Such a model publishes no forecast before its first reading.
+    // An untrained model publishes no forecast before its first reading.
     void set_untrained() { lacks_readings_ = true; }
     void add_output(const Output &output) { outputs_.push_back(output); }
 
@@ -48,15 +48,15 @@ protected:
     };
     struct Tally {  // What one sensor has given in the present step.
         double sum, weight;  // Events and their seconds; or readings and their number.
-        double total;        // A counter's, at `reported`,
-        int64_t reported;    // or 0 if the next report has nothing to go on from.
-        int64_t sensor;
+        double total;        // A counter's running total at `reported`.
+        int64_t reported;    // The time of the last count, or 0 if there has been none.
+        int64_t sensor;  // Its index in the model.
     };
     struct Feed {  // One of the model's sensors that this node reads or receives.
         Tally tally;
         Reading reading;
         double early;  // What it gave before the clock was set, or NaN.
-        bool is_counter, holds_values;
+        bool is_counter, holds_values;  // The latter: a step with no value takes the last one.
     };
     struct Observation {
         double value, share;  // NaN if there is none; and the part of the step that it covers.
@@ -66,16 +66,16 @@ protected:
         double sum = 0, count = 0;  // Of the present step's values.
         bool has_forecast = false;
     };
-    struct KnownStep {
+    struct KnownStep {  // The known inputs' values in one finished step.
         int64_t local_start;
         std::vector<double> values;
     };
-    struct Sender {
+    struct Sender {  // A feed whose readings go to other nodes. `key` seeds the messages' CRC.
         size_t feed;
         std::vector<sensor::Sensor *> words;
         uint32_t key;
     };
-    struct Neighbour {
+    struct Neighbour {  // A feed whose readings come from another node.
         size_t feed;
         Listener listener;
         int64_t last_heard;  // The last step that it has been heard to finish.
@@ -122,7 +122,7 @@ protected:
     void restore();
 
     const LocalClock *clock_ = nullptr;
-    int32_t length_ = 1, phase_ = 0, ahead_ = 1;
+    int32_t length_ = 1, phase_ = 0, ahead_ = 1;  // as set_clock() and set_ahead() give them
     std::vector<Known> known_;
     std::vector<KnownStep> known_steps_;  // The latest, for the ledger to replay.
     std::vector<Feed> feeds_;
@@ -130,7 +130,7 @@ protected:
     std::vector<Sender> senders_;
     std::vector<Neighbour> neighbours_;
     Ledger ledger_;
-    std::vector<uint8_t> checkpoint_;  // The model's sealed state before the ledger's steps.
+    std::vector<uint8_t> checkpoint_;  // The model's saved state from before the ledger's steps.
     Step step_{};
     int64_t saved_at_ = 0;
     uint32_t started_ms_ = 0;

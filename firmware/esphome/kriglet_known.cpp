@@ -1,4 +1,5 @@
-// The part of ForecasterComponent that gives the model its inputs that are known in advance.
+// Gives a forecaster its known inputs: covariates, such as the weather, that are known in advance.
+// Each has a sensor for its present value (`now`), and perhaps one for its forecast (`later`).
 #include "kriglet_forecaster.h"
 
 #ifdef USE_KRIGLET_CLOCK
@@ -16,7 +17,7 @@ void ForecasterComponent::add_known(sensor::Sensor *now, sensor::Sensor *later, 
     if (now) {
         now->add_on_state_callback([this, at](float value) {
             known_[at].now.renew();
-            update();  // It belongs to the step that has begun.
+            update();  // First end any step that is due, since this value belongs to the next.
             if (std::isfinite(value)) {
                 known_[at].sum += value;
                 known_[at].count++;
@@ -28,7 +29,7 @@ void ForecasterComponent::add_known(sensor::Sensor *now, sensor::Sensor *later, 
     }
 }
 
-// A step's inputs are the means of their values in it, or else the last ones.
+// Stores the ending step's inputs: each one's mean over the step, or else its last value.
 void ForecasterComponent::close_known()
 {
     if (known_.empty()) {
@@ -44,7 +45,7 @@ void ForecasterComponent::close_known()
     }
 }
 
-void ForecasterComponent::give_known(double time)
+void ForecasterComponent::give_known(double time)  // Sets that step's stored inputs.
 {
     for (const KnownStep &step : known_steps_) {
         if (static_cast<double>(step.local_start) == time) {
@@ -53,7 +54,7 @@ void ForecasterComponent::give_known(double time)
     }
 }
 
-// With no forecast of an input, its present value serves for the present step alone.
+// Sets the inputs of the step to forecast. With no `later`, `now` serves for one step ahead only.
 void ForecasterComponent::expect_known(double time)
 {
     std::vector<double> values;

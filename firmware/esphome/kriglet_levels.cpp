@@ -1,3 +1,5 @@
+// Turns a categorical input's text or numeric code into the number of its level, counted from 1. An
+// exact label wins, then the only one in another case. 0 is an unseen level, and NaN no value.
 #include "kriglet_levels.h"
 
 #include <cctype>

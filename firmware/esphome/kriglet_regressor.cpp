@@ -1,3 +1,5 @@
+// Runs a regression model in ESPHome: reads its inputs from entities and the clock, and publishes a
+// prediction when one changes. It may learn a drift correction from reference (true) readings.
 #include "kriglet_regressor.h"
 
 #include <cmath>
@@ -115,7 +117,7 @@ void RegressorComponent::add_output(const Output &output, sensor::Sensor *observ
 #endif
 }
 
-uint32_t RegressorComponent::count_values()
+uint32_t RegressorComponent::count_values()  // How many inputs and references are known now.
 {
     uint32_t count = 0;
     for (const auto &input : inputs_) {
@@ -176,7 +178,7 @@ void RegressorComponent::update()
     if (learns_) {
         publish_to(offset_, regressor_.offset());
         publish_to(gain_, regressor_.gain());
-        publish_to(age_, regressor_.age() / 86400);
+        publish_to(age_, regressor_.age() / 86400);  // in days
     }
 #endif
 }
@@ -201,7 +203,7 @@ void RegressorComponent::learn_now(double reference, bool is_action)
     }
 }
 
-// Both wait for the loop, since an entity's automation may call them in the middle of an update.
+// learn() and reset() are deferred, since an automation may call them in the middle of an update.
 void RegressorComponent::learn(double reference)
 {
     defer([this, reference] {

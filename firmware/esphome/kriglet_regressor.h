@@ -1,4 +1,4 @@
-// A regressor whose inputs come from sensors, constants, categories and the clock.
+// The ESPHome component of a regression model, with inputs from entities, constants and the clock.
 #pragma once
 
 #include <functional>
@@ -21,12 +21,12 @@
 
 namespace esphome::kriglet {
 
-// inputs.py lists them in the same order.
+// The parts of the date and time that can be an input. inputs.py lists them in the same order.
 enum class ClockPart {
     HOUR, HOUR_OF_DAY, MINUTE_OF_DAY, SECOND_OF_DAY, WEEKDAY, DAY_OF_YEAR, MONTH, UNIX_TIME, LOCAL_TIME
 };
 
-class TimedRegressor : public kg::Regressor {
+class TimedRegressor : public kg::Regressor {  // with ESPHome's millis() as its uptime
 public:
     using kg::Regressor::Regressor;
 
@@ -60,7 +60,7 @@ public:
     // The input that was added last gives a category's code. Levels says what `labels` holds.
     void take_as_code(const uint32_t *labels);
 
-    // `observed` may be null.
+    // `observed` measures the true value (the reference) of that output, and may be null.
     void add_output(const Output &output, sensor::Sensor *observed, uint32_t max_age_ms);
 
     void update() override;
@@ -94,7 +94,7 @@ protected:
     TimedRegressor regressor_;
     std::vector<std::function<double()>> inputs_;
     std::vector<Target> targets_;
-    uint32_t values_at_update_ = 0;
+    uint32_t values_at_update_ = 0;  // How many inputs and references the last update had.
 
 #ifdef USE_KRIGLET_LEARNING
     void learn_now(double reference, bool is_action);

@@ -1,4 +1,4 @@
-"""A regressor that corrects its drift: `learn: true`, its entities, and its two actions."""
+"""YAML for `learn: true`, by which a regressor learns an offset and a gain from true readings."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -19,7 +19,7 @@ _ENTITIES: dict[str, dict[str, Any]] = {  # In the order of set_learning's argum
     "gain": {"accuracy_decimals": 3},
     "age": {"accuracy_decimals": 1, "unit_of_measurement": "d", "device_class": "duration"},
 }
-_ACTIONS = ("kriglet.learn", "kriglet.reset")
+_ACTIONS = ("kriglet.learn", "kriglet.reset")  # take a true reading; forget them all
 
 
 def schema(model: Config) -> dict[Any, Any]:

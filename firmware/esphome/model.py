@@ -40,12 +40,12 @@ def model_file(value: Any) -> Path:
     return Path(cv.file_(value))
 
 
-def _check_lengths(settings: Config) -> Config:
+def _check_lengths(settings: Config) -> Config:  # validates the durations under `untrained:`
     step = settings["step"].total_seconds
     if step < untrained.SHORTEST_STEP or 86_400 % step:
         raise cv.Invalid("Give a step that divides a day, from 5min to 1d", ["step"])
-    usual = cv.TimePeriodSeconds(seconds=max(30 * 86_400, 100 * step))
-    settings.setdefault("false_alarm_every", usual)
+    default = cv.TimePeriodSeconds(seconds=max(30 * 86_400, 100 * step))
+    settings.setdefault("false_alarm_every", default)
     if settings["false_alarm_every"].total_seconds < 24 * step:
         raise cv.Invalid("Give at least 24 steps", ["false_alarm_every"])
     return settings
@@ -74,7 +74,7 @@ def _untrained_model(config: Config) -> Config:
 
 
 def load_model(config: Config) -> Config:
-    """The file that `model:` names, or else the one that was exported with this component."""
+    """The model that `model:` or `untrained:` gives, or else the one exported with this package."""
     if "untrained" in config:
         return _untrained_model(config)
     path = Path(config.get("model") or _HERE / "model.json")
@@ -84,14 +84,14 @@ def load_model(config: Config) -> Config:
         )
     try:
         model: Config = json.loads(path.read_bytes())
-        blob = model["blob"] = base64.b64decode(model["blob"])
+        blob = model["blob"] = base64.b64decode(model["blob"])  # what the C runtime reads
         if model["version"] > VERSION or int.from_bytes(blob[4:6], "little") > _blob_version():
             raise cv.Invalid(
                 f"{path} needs a newer component: the one that was exported with it, or a later "
                 "revision of the git source"
             )
-        is_whole = zlib.crc32(blob[:-4]) == int.from_bytes(blob[-4:], "little") and len(blob) > 4
-        if is_whole and re.fullmatch(r"\w+", model["name"], re.ASCII):
+        crc_fits = zlib.crc32(blob[:-4]) == int.from_bytes(blob[-4:], "little") and len(blob) > 4
+        if crc_fits and re.fullmatch(r"\w+", model["name"], re.ASCII):
             return model
     except (OSError, ValueError, KeyError, TypeError):
         pass

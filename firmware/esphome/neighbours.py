@@ -1,6 +1,6 @@
 """`send:` and `receive:`, by which nodes share their readings of each finished time step.
 
-ESPHome's packet transport carries them. kriglet_ledger.h gives the message.
+ESPHome's packet transport carries a message as 14 floats, or words; see kriglet_ledger.h.
 """
 
 import json
@@ -47,7 +47,7 @@ def check(config: Config, model: Config, whole: Config) -> None:
 
 
 def _places(whole: Config, sent: ID) -> Iterator[tuple[list[Config], Config]]:
-    """Each transport's list of sensors that names it, and its entry there."""
+    """Each transport's list of sensors that names the sensor `sent`, and its entry there."""
     for transport in whole.get("packet_transport") or ():
         entries = transport.get("sensors", [])
         yield from [(entries, entry) for entry in entries if entry["id"].id == sent.id]
@@ -73,7 +73,7 @@ def widen_transports(config: Config) -> None:
 async def to_code(component: Any, index: int, name: str, source: Config, model: Config) -> None:
     """Connect `send:` or `receive:`. For `send:`, `add_feed` must have come just before."""
     subject = json.dumps([model["kind"], model["step"], model["phase"], name])
-    key = zlib.crc32(subject.encode())
+    key = zlib.crc32(subject.encode())  # seeds the checksum, so that other sensors' messages fail
     if "receive" in source:
         cg.add(component.add_neighbour(index, await cg.get_variable(source["receive"]), key))
     elif "send" in source:

@@ -1,4 +1,6 @@
-"""Schema and code for a model's entities: at the top for one output, or else under `outputs:`."""
+"""Schema and code for the entities that publish predictions, at the top or under `outputs:`.
+`surprise` is (reading − mean) / std. The flags say that the inputs are `outside` the training data,
+that a reading is `doubted` as an outlier or stuck, or that it raised an anomaly `alarm`."""
 
 from functools import partial
 from typing import Any
@@ -49,10 +51,10 @@ def check(config: Config, model: Config) -> Config:
         is_used = "surprise" in entities or bool(config.get("learn") and "observed" in entities)
         if model["kind"] == "regressor" and is_used != ("observed" in entities):
             raise cv.Invalid(f'The surprise of "{name}" needs both `surprise:` and `observed:`')
-        unread = [key for key in ("surprise", "doubted", "alarm") if key in entities]
+        asked = [key for key in ("surprise", "doubted", "alarm") if key in entities]
         is_read = name in config["inputs"] and "receive" not in config["inputs"][name]
-        if model["kind"] != "regressor" and unread and not is_read:
-            raise cv.Invalid(f'`{unread[0]}:` needs "{name}" among the inputs, read by this node')
+        if model["kind"] != "regressor" and asked and not is_read:
+            raise cv.Invalid(f'`{asked[0]}:` needs "{name}" among the inputs, read by this node')
     return config
 
 

@@ -24,7 +24,7 @@ class PartitionRow(NamedTuple):
 
 
 def check(whole: Config, needed: int) -> int | None:
-    """Refuse a table without `needed` bytes for kriglet. Returns an app's size, if it is known."""
+    """Refuse a table without `needed` bytes for kriglet. Returns the room for an app, or None."""
     path = _users_table(whole)
     table = _yaml_rows(whole) if path is None else _read(path)
     if table is None:
@@ -40,10 +40,10 @@ def check(whole: Config, needed: int) -> int | None:
             f"The partitions of {path} end at {end:#x}, past the {flash >> 20} MB of flash. Make "
             "them smaller; or, if the board has more, say so with `flash_size:` under `esp32:`"
         )
-    own = next((row for row in table if row.name == _NAME), None)
-    is_writable = own and own.kind == "data" and "readonly" not in own.flags
-    is_large = own and (own.size is None or own.size >= needed)
-    if needed and (path or own) and not (is_writable and is_large):
+    ours = next((row for row in table if row.name == _NAME), None)
+    is_writable = ours and ours.kind == "data" and "readonly" not in ours.flags
+    is_large = ours and (ours.size is None or ours.size >= needed)
+    if needed and (path or ours) and not (is_writable and is_large):
         raise cv.Invalid(
             f"{path or 'The list of `partitions:`'} has no writable data partition called "
             f'"{_NAME}" of {needed >> 10} KB or more, so the node could keep no pushed model and '
@@ -51,7 +51,7 @@ def check(whole: Config, needed: int) -> int | None:
         )
     if path:
         return min((row.size for row in table if row.kind == "app" and row.size), default=None)
-    others = sum(row.size or 0 for row in table) + (0 if own else needed)
+    others = sum(row.size or 0 for row in table) + (0 if ours else needed)
     return (flash - _SYSTEM_BYTES - others) // 2 // _APP_ALIGNMENT * _APP_ALIGNMENT
 
 
@@ -73,7 +73,7 @@ def _end(table: list[PartitionRow]) -> int:
     return max(ends, default=0)
 
 
-def _users_table(whole: Config) -> Path | None:
+def _users_table(whole: Config) -> Path | None:  # the user's CSV of partitions, if any
     given = whole["esp32"].get("partitions")
     if given is not None and not isinstance(given, list):
         return Path(CORE.relative_config_path(given))
@@ -109,7 +109,7 @@ def _kind(text: str) -> str:
     return {0: "app", 1: "data", None: text.lower()}.get(_bytes(text), text)
 
 
-def _bytes(text: str) -> int | None:
+def _bytes(text: str) -> int | None:  # 4096, 0x1000, 4K or 1M; None for anything else
     found = re.fullmatch(r"(?:0x([0-9a-f]+)|(\d+)) *([km]?)", text.lower(), re.ASCII)
     if not found:
         return None

@@ -17,13 +17,13 @@ from kriglet.trainer.units.durations import UNITS, parse_duration
 
 _MOST_HOURS = 26  # Time zones differ by no more.
 _FEWEST_STEPS = 24  # for a shift to be judged: a day of hours
-# A shift is suggested if it leaves this share of the squared error. AirQo's hour leaves a quarter,
-# and a slow sensor's lag next to all.
+# A time shift is suggested if it leaves under this share of the squared error. Undoing the hour's
+# offset in the AirQo data leaves a quarter; undoing a slow sensor's lag leaves nearly all.
 _CLEARLY_CLOSER = 0.8
 
 
 def read_log(source: Source, options: ReadOptions, step: str | None) -> Table:
-    """One of the two tables. A Home Assistant history has no rows until it has a step."""
+    """Read one of the two logs. Only a Home Assistant history is resampled to `step` here."""
     table = read_table(source, replace(options, step=None))
     return read_table(table, replace(options, step=step)) if step and table.is_history else table
 
@@ -67,8 +67,8 @@ def join_by_time(
         if log.columns.empty:
             raise InputError(f"no column of {table.name} is used. Name one, or leave out --join.")
     logs = [log[~np.isnan(log.index)] for log in logs]
-    own = max(_usual_step(log.index.to_numpy()) for log in logs)
-    length = own if step is None else _seconds("--step", step)
+    log_step = max(_usual_step(log.index.to_numpy()) for log in logs)
+    length = log_step if step is None else _seconds("--step", step)
     if not length > 0:
         raise InputError("the step must be longer than 0. Give one such as --step 1h.")
 
@@ -109,11 +109,11 @@ def _on_one_clock(tables: Sequence[Table], columns: Sequence[str]) -> list[Float
     times = [table.times(column) for table, column in zip(tables, columns, strict=True)]
     if times[0].has_offsets == times[1].has_offsets:
         return [each.seconds for each in times]
-    bare = int(times[0].has_offsets)
-    tables[bare].remark(
-        f"its times have no UTC offset, and are taken as on the clock of {tables[1 - bare].name}."
+    naive = int(times[0].has_offsets)
+    tables[naive].remark(
+        f"its times have no UTC offset, and are taken as on the clock of {tables[1 - naive].name}."
         " If they are not, pass --time-zone.",
-        columns[bare],
+        columns[naive],
     )
     return [each.local for each in times]
 
@@ -138,28 +138,28 @@ def _better_shift(
     of that with the `given` shift.
     """
 
-    def unexplained(shift: float) -> tuple[float, int]:
+    def unexplained(shift: float) -> tuple[float, int]:  # 1 − R², and the number of rows
         joined = steps.join(_by_step(log, length, shift), how="inner").select_dtypes(float).dropna()
         columns = [name for name in inputs if name in joined]
         if len(joined) < max(_FEWEST_STEPS, 4 * len(columns)) or not joined[target].var() > 0:
             return np.inf, len(joined)
         values = joined[target].to_numpy()
         design = np.c_[np.ones(len(joined)), joined[columns] - joined[columns].mean()]
-        left = values - design @ np.linalg.lstsq(design, values, rcond=None)[0]
-        return float(left.var() / values.var()), len(joined)
+        residuals = values - design @ np.linalg.lstsq(design, values, rcond=None)[0]
+        return float(residuals.var() / values.var()), len(joined)
 
     if target not in steps and log[target].dtype.kind != "f":
         return None
     hours = np.arange(-2 * _MOST_HOURS, 2 * _MOST_HOURS + 1) * HOUR / 2
     shifts = np.union1d(hours[hours % min(length, HOUR) == 0], length * np.arange(-3, 4)) + given
-    now, rows = unexplained(given)
+    at_given, rows = unexplained(given)
     tried = [(*unexplained(shift), shift) for shift in shifts.tolist()]
     shares = [(error, shift) for error, count, shift in tried if count > rows / 2]
-    if not shares or not 0 < now < np.inf:
+    if not shares or not 0 < at_given < np.inf:
         return None
     # Shifts within one step of a coarse log give the same rows. The roundest of them is meant.
     least, shift = min(shares, key=lambda pair: (pair[0], pair[1] % length, abs(pair[1])))
-    return (shift, least / now) if least < _CLEARLY_CLOSER * now else None
+    return (shift, least / at_given) if least < _CLEARLY_CLOSER * at_given else None
 
 
 def _usual_step(seconds: FloatArray) -> float:

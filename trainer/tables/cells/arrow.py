@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from kriglet.trainer.core.arrays import BoolArray, FloatArray
 from kriglet.trainer.tables.cells.names import quoted
 
-_MARKS = (
+_MARKS = (  # the texts that stand for a missing value, in lower case
     "|na|n/a|n.a.|n.a|n/d|n.d.|nd|k.a.|nan|-nan|nat|<na>|null|(null)|\\n|nil|none|missing|no data"
     "|-|--|---|–|—|?|.|..|...|…|:|#n/a|#na|#nv|#div/0!|#value!|#num!|#ref!|#null!|#name?"
 )
@@ -67,7 +67,7 @@ def matching(cells: pa.Array, pattern: str) -> BoolArray:
 
 
 def sample(cells: pa.Array, marks: Sequence[object]) -> list[str]:
-    """The first cells that are not missing, as text."""
+    """The first cells, as text, that are not missing. `marks` are further texts for missing."""
     known = MISSING | {str(mark).lower() for mark in marks}
     found = [text for text in as_text(cells[:_SAMPLE]).to_pylist() if text.lower() not in known]
     if len(found) < 10 and len(cells) > _SAMPLE:  # too few to judge by, so search the rest

@@ -54,7 +54,7 @@ _NOT_A_PLACE = re.compile(
     r"|min|max|ref|dir|hemi\w*|term"
 )
 
-TOTALS = re.compile(
+TOTALS = re.compile(  # "total" in many languages
     r"(?:grand |sub|sous-)?totals?|sum|summe|gesamt|insgesamt|zwischensumme|totale|totaal|totalt"
     "|totaux|somme|suma|soma|somma|summa|i alt|yhteensä|razem|ogółem|celkem|összesen|toplam|σύνολο"
     "|итого|всего|合計|合计|总计|總計|합계",
@@ -101,10 +101,8 @@ def with_role(columns: Sequence[str], role: str) -> list[str]:
 
 
 def by_words(columns: Sequence[str], role: str) -> list[str]:
-    """Columns with a role's word in a longer name: station_latitude_deg, POINT_X, "Station no".
-
-    A coordinate counts only if another column has the same name with the other axis in it.
-    """
+    """Columns with a role's word in a longer name: station_latitude_deg, POINT_X, "Station no". A
+    coordinate counts only if another column has the same name with the other axis in it."""
     if role == "sensor":
         stems, ends = ROLES[role], ("no", "nr", "number", "code", "name")
         return columns_named(columns, (stem + end for stem in stems for end in ends))
@@ -115,17 +113,17 @@ def by_words(columns: Sequence[str], role: str) -> list[str]:
     known, found = set(spelt.values()), []
     for column, words in spelt.items():
         for pair in pairs:
-            own, other = pair.split(":")[:: 1 if role in ("latitude", "y") else -1]
-            rest = [word for word in words if word != own]
-            if own not in words or any(map(_NOT_A_PLACE.fullmatch, rest)):
+            axis, other = pair.split(":")[:: 1 if role in ("latitude", "y") else -1]
+            rest = [word for word in words if word != axis]
+            if axis not in words or any(map(_NOT_A_PLACE.fullmatch, rest)):
                 continue
-            has_twin = tuple(other if word == own else word for word in words) in known
-            if has_twin and (len(own) > 1 or all(map(_OF_A_PLACE.fullmatch, rest))):
+            has_twin = tuple(other if word == axis else word for word in words) in known
+            if has_twin and (len(axis) > 1 or all(map(_OF_A_PLACE.fullmatch, rest))):
                 found.append(column)
     return found
 
 
-def _words(name: str) -> tuple[str, ...]:
+def _words(name: str) -> tuple[str, ...]:  # "gpsLat (deg)" is ("gps", "lat")
     name = re.sub(r"(?i)^([xy])(?=loc|coord|koord|pos|utm)", r"\1 ", without_unit(name))
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     return tuple(map(alphanumeric, re.findall(r"[^\W\d_]+|\d+", spaced)))

@@ -55,10 +55,10 @@ NUMBER = f"{number_pattern('.')}|{number_pattern(',')}"
 def column_decimal_mark(cells: pa.Array) -> str | None:
     """The decimal mark that most of the unambiguous cells have; None if all are ambiguous."""
     point, comma = (matching(cells, number_pattern(mark)) for mark in ".,")
-    lead = int(point.sum()) - int(comma.sum())
-    if lead == 0:
+    excess = int(point.sum()) - int(comma.sum())
+    if excess == 0:
         return "." if (point != comma).any() else None
-    return "." if lead > 0 else ","
+    return "." if excess > 0 else ","
 
 
 def table_decimal_mark(columns: Iterable[pa.Array]) -> str | None:
@@ -108,7 +108,7 @@ def _is_unambiguous(cells: pa.Array) -> bool:
     return len(pointed) == 0
 
 
-def _require_numbers(cells: pa.Array, mark: str) -> None:
+def _require_numbers(cells: pa.Array, mark: str) -> None:  # or raise CellError, with advice
     wrong = to_mask(cells.is_valid()) & ~matching(cells, number_pattern(mark))
     if not wrong.any():
         return
@@ -167,7 +167,7 @@ def resolve_decimal_mark(
 
 
 def without_marks(values: FloatArray, missing: Sequence[str]) -> FloatArray:
-    """NaN for each value equal to a numeric mark, so that -200 also stands for "-200,0"."""
+    """NaN for each value equal to a number in `missing`, so that -200 also matches "-200,0"."""
     for mark in missing:
         with suppress(ValueError):
             values = np.where(values == float(mark.replace(",", ".")), np.nan, values)

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 
 def position_columns(table: RawTable, lat: str | None, lon: str | None) -> tuple[str, str]:
-    """The north and east columns. With a coordinate system, x and y come before degrees."""
+    """The names of the north and east columns. With --crs, y and x are preferred to degrees."""
     if table.options.crs and lat is None and lon is None and has_roles(table, "x", "y"):
         return table.find("y", flag="--lat"), table.find("x", flag="--lon")
     if not (lat or lon or has_roles(table, "latitude")) and has_roles(table, "x", "y"):
@@ -112,10 +112,10 @@ def _projected(table: RawTable, points: FloatArray, system: "CRS") -> FloatArray
     """(north, east) in `system` as degrees, with a warning if they are far outside its area."""
     known = ~np.isnan(points[:, 0])
     degrees = np.where(known[:, None], to_degrees(points, system), np.nan)
-    lost = known & ~(np.abs(degrees) <= (90, 360)).all(axis=1)
-    if lost.any():
+    failed = known & ~(np.abs(degrees) <= (90, 360)).all(axis=1)
+    if failed.any():
         raise InputError(
-            f"{table.where_is(lost.argmax())}: the position lies outside {system.name}. "
+            f"{table.where_is(failed.argmax())}: the position lies outside {system.name}. "
             "Check --crs."
         )
     table.remark(f"positions are converted from {system.name} to degrees.")
@@ -163,7 +163,7 @@ def _check_degrees(table: RawTable, points: FloatArray, north: str, east: str) -
 
 
 def _look_swapped(lat: float, lon: float) -> bool:
-    """Whether a place is in one of the empty areas to which swapping sends populous ones."""
+    """Whether a place is in an empty area where a populous one lands if lat and lon are swapped."""
     empty = (  # south, north, west, east
         (-90, -60, -56, 60),  # Antarctica, from the eastern Americas
         (72, 90, 5, 36),  # the Barents Sea, from South Asia

@@ -1,4 +1,5 @@
-"""The base of `Table`: finds columns by name or role, and reads them as text or plain numbers."""
+"""The base of `Table`: finds a column by its name, or by its role (time, latitude, sensor...), and
+reads it as text, as labels of a category, or as plain numbers."""
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
@@ -115,7 +116,7 @@ class RawTable:
         """Whether it has the columns of Home Assistant's history."""
         return all(name in self for name in ("entity_id", "state", "last_changed"))
 
-    def _matches(self, name: str) -> list[str]:
+    def _matches(self, name: str) -> list[str]:  # exactly, or else ever more loosely
         if name in self._cells:
             return [name]
         for key in (names.normalized, names.casefolded, names.underscored):
@@ -230,7 +231,7 @@ class RawTable:
         return list(compress(labels, kept)), renumbered[codes]
 
     def holds_text(self, column: str) -> bool:
-        """Whether a column holds labels. Numbers with a stray word, or with a unit, do not."""
+        """Whether a column holds labels: most cells, and most distinct texts, are not numbers."""
         if not is_text(self.cells(column)) or self.holds_dates(column) or self.holds_clocks(column):
             return False
         labels, codes = self._labels(column)
@@ -242,7 +243,7 @@ class RawTable:
             return False
         return bool(numeric[codes[codes >= 0]].mean() < 0.5)
 
-    def holds_dates(self, column: str) -> bool:
+    def holds_dates(self, column: str) -> bool:  # whether half of a sample or more are dates
         cells = self.cells(column)
         if not is_text(cells):
             return bool(pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type))
@@ -310,7 +311,7 @@ class RawTable:
         return numbers.resolve_decimal_mark(cells, agreed, origin.point_is_usual, label)
 
     def _parts(self, column: str) -> list[str]:
-        """The two columns that "DATE+TIME" names, or else the one."""
+        """The two columns that "DATE+TIME" names, or else the one column of that name."""
         for mark in "+,":
             parts = str(column).split(mark)
             if column not in self and len(parts) == 2:

@@ -55,13 +55,13 @@ def select(table: Table, options: ReadOptions) -> Table:
 
 def split_conditions(table: Table, options: ReadOptions) -> tuple[ReadOptions, ReadOptions]:
     """The options with only the conditions on this table's columns, and with only the others."""
-    own = [condition for condition in options.where if _parse(table, condition)[0] in table]
-    others = [condition for condition in options.where if condition not in own]
-    return replace(options, where=own), replace(options, where=others)
+    here = [condition for condition in options.where if _parse(table, condition)[0] in table]
+    others = [condition for condition in options.where if condition not in here]
+    return replace(options, where=here), replace(options, where=others)
 
 
 def _parse(table: Table, condition: str) -> tuple[str, str, str]:
-    """Split at the sign that follows a column's name, which may itself hold such a sign."""
+    """(column, sign, value), split at the sign after a column's name, which may hold a sign too."""
     splits = [
         (condition[: sign.start()].strip(), sign[0], condition[sign.end() :].strip())
         for sign in _SIGN.finditer(condition)
@@ -72,10 +72,8 @@ def _parse(table: Table, condition: str) -> tuple[str, str, str]:
 
 
 def _equal(table: Table, column: str, value: str) -> BoolArray:
-    """Equal as typed, or failing that in another letter case, or as numbers or dates.
-
-    7 equals 7.0, but equals 007 only where no cell is typed as 7.
-    """
+    """A mask of the cells that equal `value`: as typed, else in another case, or as numbers or
+    dates. 7 equals 7.0, but equals 007 only where no cell is typed as 7."""
     labels, codes = table.codes(column)
     labels.append("")
     same = np.array([label == value for label in labels])
@@ -90,7 +88,7 @@ def _equal(table: Table, column: str, value: str) -> BoolArray:
 
 
 def _comparable(table: Table, column: str, value: str) -> tuple[FloatArray, float]:
-    """A column and a value as numbers. Dates compare on the local clock, and a day as a whole."""
+    """A column and a value as numbers. Dates use the local clock, in whole days for a bare date."""
     plain = ReadOptions(decimal=".", date_order=table.options.date_order)
     given = Table("--where", {column: pa.array([value])}, np.ones(1, dtype=np.int64), plain)
     kind = _kind(table, column)

@@ -1,4 +1,5 @@
-"""Find the columns that hold a table's times, and combine them: date and clock, or Y, M, D."""
+"""Read a table's times from one column, a date and a time of day (a clock), or year, month and day.
+`wall` is seconds from 1970 on the local clock. `by` names the column of sensors or tracks."""
 
 from contextlib import suppress
 from functools import partial
@@ -34,7 +35,7 @@ from kriglet.trainer.tables.times.dates import Timestamps
 from kriglet.trainer.tables.times.times import Times
 
 _SPREADSHEET_EPOCH = 25569  # 1 January 1970, in days as spreadsheets count them
-_CALENDAR = (
+_CALENDAR = (  # the usual names of each part, from the year down to the second
     YEAR_NAMES,
     ("month", "mo", "monat", "mois", "mes", "mese", "maand", "kuukausi"),
     ("day", "dy", "tag", "jour", "dia", "giorno", "dag", "paiva"),
@@ -72,7 +73,7 @@ def read_times(table: RawTable, columns: list[str], by: str | None) -> Times:
     if stamps.order:
         first = "day" if stamps.order == "dmy" else "month"
         table.remark(f"dates in {quoted(column)} have the {first} first (--date-order).")
-    if clock is None and not np.nansum(stamps.wall % DAY):
+    if clock is None and not np.nansum(stamps.wall % DAY):  # All are at midnight.
         clock = _clock_beside(table, column)
     if clock is not None:
         table.remark(f"times are the date in {quoted(column)} with the time in {quoted(clock)}.")
@@ -156,7 +157,7 @@ def _holds_packed(table: RawTable, column: str) -> bool:
 
 
 def _only(table: RawTable, found: list[str], names: tuple[str, ...], column: str) -> str | None:
-    """The one column of `found` that goes with `column`. Usual `names` settle a tie."""
+    """The one column of `found` that goes with `column`, or None. Usual `names` settle a tie."""
     found = columns_named(found, names) or found
     if len(found) > 1:
         raise InputError(
@@ -195,7 +196,7 @@ def _assembled(table: RawTable, parts: list[str]) -> FloatArray:
         raise InputError(f"{table.where_is(wrong.argmax())}: no such date. Correct it.")
     if parts[3:]:
         wall += clock_seconds(table, parts[3])
-    if parts[4:] and not np.nansum(wall % 3600):
+    if parts[4:] and not np.nansum(wall % 3600):  # unless the hours came with minutes
         wall += sum(
             unit * table.plain_numbers(c) for unit, c in zip((60, 1), parts[4:], strict=False)
         )

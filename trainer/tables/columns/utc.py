@@ -1,4 +1,5 @@
-"""Convert a table's wall-clock times to UTC, with warnings for rows whose time is ambiguous."""
+"""Convert a table's wall-clock times to UTC, with warnings for rows whose time is ambiguous. A late
+rollover is a date that runs on past midnight, as in a survey from 06:00 to 05:59."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -24,7 +25,7 @@ _MOVED = "clocks skipped this time, so it is read as the hour after, which has n
 
 
 def _groups(table: RawTable, by: str | None) -> IntArray:
-    """Each row's sensor or track, within which rows are in order."""
+    """A number for each row's sensor or track (column `by`), within which rows are in order."""
     roles = ROLES["track"] + ROLES["sensor"]
     column = by or next(iter(columns_named(table.columns, roles)), None)
     codes = table.codes(column)[1] if column else np.zeros(len(table), dtype=np.int64)
@@ -37,10 +38,8 @@ def rollover_days(
     by: str | None,
     days_and_clocks: Callable[[RawTable], tuple[FloatArray, FloatArray]],
 ) -> FloatArray:
-    """The days to add to each row's date, where the date does not change at midnight.
-
-    The rule is detected on the whole file, since --where may have left out the evidence.
-    """
+    """The days to add to each row's date, where the date does not change at midnight. The rule is
+    detected on the whole file, since --where may have left out the evidence."""
     origin = table.origin
     if origin.row_numbers is not None and len(origin.row_numbers) > len(table):
         whole = RawTable(table.name, origin.columns, origin.row_numbers, table.options, origin)
@@ -55,7 +54,7 @@ def rollover_days(
 def warn_of_rollover(table: RawTable, column: str, by: str | None, wall: FloatArray) -> None:
     """Warn if a column of full timestamps passes midnight with no change of date."""
     steps = np.diff(wall)
-    if not (steps < 0).any() or (np.abs(steps) > 2 * DAY).mean() > 0.5:  # in order, or in none
+    if not (steps < 0).any() or (np.abs(steps) > 2 * DAY).mean() > 0.5:  # sorted, or shuffled
         return
     days, clocks = np.divmod(wall, DAY)
     _warn_of_12_hours(table, column, clocks)
@@ -97,7 +96,7 @@ def _reported(table: RawTable, column: str, rollover: LateRollover | None) -> Fl
 
 
 def as_instants(table: RawTable, column: str, stamps: Timestamps, by: str | None) -> Times:
-    """Clock readings as instants, by their own offsets or else by the time zone."""
+    """Local clock readings as UTC, by the offsets written beside them or else by the time zone."""
     zone = table.options.time_zone or getattr(table.cells(column).type, "tz", None)
     written = ~np.isnan(stamps.offset)
     naive = ~written & ~np.isnan(stamps.wall)

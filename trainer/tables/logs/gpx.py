@@ -120,7 +120,7 @@ def write_gpx(positions: FloatArray, new: Columns, beside: Table | None) -> Iter
 
 
 def _tracks(table: Table) -> IntArray:
-    """A number for each row's animal or vehicle. A mere row number names none."""
+    """A number for each row's animal or vehicle; 0 unless an id has two rows on average."""
     for column in columns_named(table.columns, ROLES["track"]):
         names, codes = table.codes(column)
         if len(names) <= len(table) / 2:

@@ -20,7 +20,7 @@ from kriglet.trainer.units.durations import parse_duration
 
 log = logging.getLogger(__name__)
 
-# A number that has not changed for this long, and for so many usual gaps, is no longer believed.
+# A value is stale once unchanged for this long, and for this many times the median gap.
 _LEAST_HOLD, _HELD_GAPS = 2 * HOUR, 50
 
 
@@ -59,14 +59,14 @@ def in_steps(table: Table, step: float, counts: bool = False) -> Table:
     order = np.flatnonzero(placed)[np.lexsort((times.seconds[placed], codes[placed]))]
     finish = times.seconds[placed].max()
     for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
-        entity, own, at = entities[codes[rows[0]]], table.take(rows), times.seconds[rows]
-        if own.holds_text("state"):
-            labels, states = own.labels("state")
+        entity, part, at = entities[codes[rows[0]]], table.take(rows), times.seconds[rows]
+        if part.holds_text("state"):
+            labels, states = part.labels("state")
             latest = np.searchsorted(at, (edges[:-1] + edges[1:]) / 2, "right") - 1
             texts = np.array([*labels, None])[np.where(latest < 0, -1, states[latest])]
             columns[entity] = pa.array(texts, pa.string())
             continue
-        changes = _Changes(at, np.r_[at[1:], finish], own.numbers("state"))
+        changes = _Changes(at, np.r_[at[1:], finish], part.numbers("state"))
         _warn_of_statistics(table.name, entity, at, step)
         if counts:
             values = _rises(table.name, entity, changes, edges)
@@ -81,23 +81,21 @@ def in_steps(table: Table, step: float, counts: bool = False) -> Table:
 
 
 def _edges(name: str, times: Times, step: float, entities: int) -> FloatArray:
-    """The instants between steps, which are round on the local clock."""
+    """The UTC boundaries of steps of `step` seconds, at multiples of it on the local clock."""
     first, last = times.seconds.argmin(), times.seconds.argmax()
     start = times.seconds[first] - times.local[first] % step
     count = int((times.seconds[last] - start) // step) + 1
     limits.check_shape(f"{name}, in steps of {step:g} s,", count, entities)
     edges = start + step * np.arange(count + 1)
-    if step > HOUR:
+    if step > HOUR:  # Keep the edges round on the local clock when daylight saving shifts it.
         shifts = times.at(edges).local - edges
         edges = np.unique(edges - (shifts - (times.local[first] - times.seconds[first])))
     return edges
 
 
 def _until_stale(name: str, entity: str, changes: _Changes, step: float) -> _Changes:
-    """End values that hold for suspiciously long, as when Home Assistant is off or a sensor hangs.
-
-    A value of 0 is kept, since it often does last.
-    """
+    """Cut to the median length each value that holds suspiciously long, as when Home Assistant is
+    off or a sensor hangs. A value of 0 is kept, since it often does last."""
     lengths = changes.ends - changes.times
     longest = max(_LEAST_HOLD, 2 * step, _HELD_GAPS * float(np.median(lengths)))
     stale = (lengths > longest) & (np.nan_to_num(changes.values) != 0)
@@ -106,8 +104,8 @@ def _until_stale(name: str, entity: str, changes: _Changes, step: float) -> _Cha
             "%s: %s stood still for up to %.3g hours, %s. That time is left out.",
             *(name, quoted(entity), lengths[stale].max() / HOUR, counted(stale.sum(), "time")),
         )
-    usual = changes.times + np.median(lengths)
-    return changes._replace(ends=np.where(stale, usual, changes.ends))
+    cut_ends = changes.times + np.median(lengths)
+    return changes._replace(ends=np.where(stale, cut_ends, changes.ends))
 
 
 def _integral(changes: _Changes, heights: FloatArray, edges: FloatArray) -> FloatArray:
@@ -143,8 +141,8 @@ def _rises(name: str, entity: str, changes: _Changes, edges: FloatArray) -> Floa
         )
     rises = np.where(moves < 0, totals[1:], moves)  # After a reset, it counts from 0.
     # What was counted while the total was unknown belongs to no step in particular.
-    away = changes.times[known][1:] - changes.ends[known][:-1]
-    rises[away > np.diff(edges).min() / 10] = np.nan
+    outage = changes.times[known][1:] - changes.ends[known][:-1]
+    rises[outage > np.diff(edges).min() / 10] = np.nan
     steps = np.searchsorted(edges, changes.times[known][1:], "right") - 1
     sums = np.bincount(steps, rises, len(edges))[: len(edges) - 1]
     is_whole = _integral(changes, 1.0 * known, edges) >= 0.9 * np.diff(edges)

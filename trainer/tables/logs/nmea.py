@@ -1,4 +1,4 @@
-"""A GPS receiver's NMEA 0183 log, as a row for each fix."""
+"""Read a GPS receiver's NMEA 0183 log, of sentences such as $GPGGA, as a row for each fix."""
 
 import logging
 import re
@@ -46,7 +46,7 @@ def is_nmea(content: bytes) -> bool:
 
 
 def read_nmea(content: bytes, name: str, options: ReadOptions) -> Table:
-    """Sentences that share a time make one fix, numbered by the line on which it begins."""
+    """Sentences that share a time (an epoch) make one fix, numbered by its first line."""
     limits.check_format(name, "NMEA", content.count(b"$"))
     epochs: list[Fields] = []
     for line, fields in _valid_sentences(content, name):
@@ -74,7 +74,7 @@ def read_nmea(content: bytes, name: str, options: ReadOptions) -> Table:
 
 def _valid_sentences(content: bytes, name: str) -> Iterator[tuple[int, Fields]]:
     """Each valid sentence's line and fields. A checksum is required if any sentence has one."""
-    running = np.bitwise_xor.accumulate(np.frombuffer(content, np.uint8)).tobytes()
+    xor_to = np.bitwise_xor.accumulate(np.frombuffer(content, np.uint8)).tobytes()
     has_checksums = bool(re.search(rb"\$[A-Z]{5},[^$*\r\n]*\*[0-9A-Fa-f]{2}", content))
     line_end = b"\n" if b"\n" in content else b"\r"
     faults: Counter[str] = Counter()
@@ -82,7 +82,7 @@ def _valid_sentences(content: bytes, name: str) -> Iterator[tuple[int, Fields]]:
     for match in _SENTENCE.finditer(content):
         line, place = line + content.count(line_end, place, match.start()), match.start()
         labels, cells = _SENTENCES[match[2].decode()].split(), match[3].decode("latin-1").split(",")
-        if match[4] and int(match[4], 16) != running[place] ^ running[match.end(1) - 1]:
+        if match[4] and int(match[4], 16) != xor_to[place] ^ xor_to[match.end(1) - 1]:
             fault = "with a wrong checksum"
         elif len(cells) < len(labels) or (has_checksums and not match[4]):
             fault = "cut short"
@@ -149,7 +149,7 @@ def _degrees(text: str, most: int) -> float:
 
 
 def _times(fixes: list[Fields], name: str) -> pa.Array:
-    """UTC. A fix with no date takes it from the dated fix before or after, whichever is nearer."""
+    """Each fix's UTC time. One with no date takes it from the nearer dated fix before or after."""
     clocks = np.array([fix["clock"] for fix in fixes])
     dated = np.flatnonzero(["date" in fix for fix in fixes])
     if not len(dated):

@@ -1,4 +1,4 @@
-"""SUMO's edge and lane data, detector output and floating-car data, as tables with positions.
+"""Read the SUMO traffic simulator's XML: edge (road) and lane data, detectors and vehicles.
 
 Positions come from the lanes of the road network. A network file itself reads as a table of its
 edges, and an additional file as a table of its detectors.
@@ -133,7 +133,7 @@ def read_sumo(content: bytes, name: str, options: ReadOptions) -> Table:
     return new_table(name, columns, options, unit="record", decimal_mark=".")
 
 
-Located = tuple[Columns, FloatArray | None]  # with each row's (x, y), if that is known
+Located = tuple[Columns, FloatArray | None]  # a reader's columns, and each row's (x, y) if known
 
 
 def _mean_data(content: bytes, name: str, network: Network | None, _: ReadOptions) -> Located:
@@ -245,10 +245,10 @@ def _edges(_: bytes, name: str, network: Network | None, __: ReadOptions) -> Loc
 
 
 _READERS = {  # by the root element
-    "meandata": _mean_data,
-    "detector": _detector_output,
-    "fcd-export": _floating_cars,
-    "additional": _detectors,
+    "meandata": _mean_data,  # a row for each interval and edge or lane
+    "detector": _detector_output,  # a row for each interval and detector
+    "fcd-export": _floating_cars,  # a row for each time step and vehicle
+    "additional": _detectors,  # a row for each detector
     "additionals": _detectors,
     "net": _edges,
 }

@@ -46,7 +46,7 @@ def declared_system(name: str, declared: str) -> "CRS":
 def feature_table(
     name: str, attributes: Columns, shapes: Shapes, system: "CRS | None", options: ReadOptions
 ) -> Table:
-    """A row for each feature."""
+    """A row for each feature. An attribute that clashes with a position gains "_property"."""
     columns = dict(attributes)
     for label, cells in position_cells(name, shapes, system, options).items():
         for twin in [column for column in columns if casefolded(column) == label]:
@@ -59,10 +59,8 @@ def feature_table(
 def position_cells(
     name: str, shapes: Shapes, system: "CRS | None", options: ReadOptions
 ) -> Columns:
-    """Columns `latitude` and `longitude` for the shapes.
-
-    With no coordinate `system` they are `x` and `y`, with degrees too if the range allows it.
-    """
+    """Columns `latitude` and `longitude` for the shapes. With no coordinate `system` they are `x`
+    and `y`, with degrees too if the range allows it."""
     import shapely
 
     corners, owners = shapely.get_coordinates(shapes, return_index=True)
@@ -107,7 +105,7 @@ def _middles(shapes: Shapes, in_degrees: bool) -> FloatArray:
     corners, owners = shapely.get_coordinates(shapes, return_index=True)
     points = np.full((len(shapes), 2), np.nan)
     points[owners[::-1]] = corners[::-1]
-    wide = np.flatnonzero(shapely.get_num_coordinates(shapes) > 1)
+    wide = np.flatnonzero(shapely.get_num_coordinates(shapes) > 1)  # all but single points
     if not len(wide):
         return points
     # Each is measured on a plane of its own, in metres, with no seam at 180°.

@@ -79,7 +79,6 @@ def read_layer(path: Path, name: str, kind: str, **settings: Any) -> MapLayer:
 
 
 def _table(name: str, layer: MapLayer, options: ReadOptions) -> Table:
-    """A layer as a table, with positions if it has shapes."""
     if layer.shapes is None:
         return new_table(name, layer.attributes, options)
     system = declared_system(name, layer.system) if layer.system else None
@@ -89,7 +88,7 @@ def _table(name: str, layer: MapLayer, options: ReadOptions) -> Table:
 
 
 def read_shapefile(files: Mapping[str, bytes], name: str, options: ReadOptions) -> Table:
-    """`files` holds the parts by their suffixes."""
+    """Read a shapefile, given the bytes of its files by suffix, after checking their sizes."""
     if lacking := [suffix for suffix in (".shp", ".shx", ".dbf") if suffix not in files]:
         raise InputError(
             f"{name} is part of a shapefile, whose {' and '.join(lacking)} must be beside it. "

@@ -99,5 +99,5 @@ def _system(document: Any, shapes: Shapes, name: str) -> "CRS | None":
     if not declared.endswith(("CRS84", "4326")):
         return declared_system(name, declared)
     corners = shapely.get_coordinates(shapes)
-    projected = (np.abs(corners) > 360).sum() > corners.size / 4
+    projected = (np.abs(corners) > 360).sum() > corners.size / 4  # Over a quarter are no degrees.
     return None if projected else declared_system(name, "EPSG:4326")

@@ -28,10 +28,8 @@ _FORMS = {
 
 
 def with_positions(table: Table) -> Table:
-    """A table with no position gains the columns of one, if some column holds geometry.
-
-    Points come before lines and areas. Of several columns, each gives `NAME_latitude` and so on.
-    """
+    """Add position columns to a table that has none, if some column holds geometry. Pairs of
+    numbers are preferred. Of several such columns, each gives `NAME_latitude` and so on."""
     if has_roles(table, "latitude") or has_roles(table, "x", "y"):
         return table
     forms = {
@@ -111,7 +109,7 @@ def _pairs(table: Table, column: str, cells: pa.Array) -> tuple[Shapes, str]:
     return shapes, "EPSG:4326"
 
 
-def _points(cells: pa.Array, pattern: str) -> Shapes:
+def _points(cells: pa.Array, pattern: str) -> Shapes:  # from the pattern's two groups, x and y
     import shapely
 
     parts = pc.extract_regex(cells, pattern).flatten()

@@ -46,7 +46,7 @@ class ReadingCells:
 
 
 def arrange(table: Table, time: str | None, sensor: str | None, value: str | None) -> ReadingCells:
-    """Each reading with its time and sensor. Columns that are not named are found."""
+    """Each reading with its time and sensor. Columns that are not named are detected."""
     if value is None and (headings := _timed_headings(table, time)):
         return _times_across(table, headings, time, sensor)
     time = table.find("time", time)
@@ -57,7 +57,7 @@ def arrange(table: Table, time: str | None, sensor: str | None, value: str | Non
         if _holds_numbers(table, column) and len(table.codes(column)[0]) == len(table) > 1:
             others.remove(column)
             roles.remove("id")
-    while (
+    while (  # Pass over columns that are named like ids but hold readings.
         sensor is None
         and (named := columns_named(others, roles))
         and _holds_readings(table, named[0], time)
@@ -83,7 +83,8 @@ def _holds_readings(table: Table, column: str, time: str) -> bool:
 
 
 def _is_one_series(seconds: FloatArray, codes: IntArray) -> bool:
-    """Whether the rows are evenly spaced in time, and not because a few sensors take turns."""
+    """Whether rows are evenly spaced in time (the gaps' 80th percentile is under 1.5 times their
+    10th), and not because up to six sensors take turns."""
     order = np.argsort(seconds)
     take_turns = np.diff(codes[order]).all() and codes.max() < 6  # as weekdays do not
     short, usual = np.nanpercentile(np.diff(seconds[order]), [10, 80])
@@ -91,7 +92,7 @@ def _is_one_series(seconds: FloatArray, codes: IntArray) -> bool:
 
 
 def _holds_numbers(table: Table, column: str, least_share: float = 0.2) -> bool:
-    """Whether a column is empty or begins with numbers, a stray word notwithstanding."""
+    """Whether a column is empty, or over `least_share` of its first cells are numbers."""
     texts = table.sample(column)
     return not texts or match_rate(texts, NUMBER) > least_share
 
@@ -99,7 +100,7 @@ def _holds_numbers(table: Table, column: str, least_share: float = 0.2) -> bool:
 def _sensor_text_column(
     table: Table, columns: list[str], time: str, value: str | None
 ) -> str | None:
-    """The text that names the sensors, unless the rows make one steady series without it."""
+    """The column of text that names the sensors; None if the rows are one series without it."""
     text = [column for column in columns if not _holds_numbers(table, column, 0.8)]
     varying = [column for column in text if len(table.codes(column)[0]) > 1]
     if not varying:
@@ -147,7 +148,7 @@ def _is_function_of_time(table: Table, column: str, seconds: FloatArray) -> bool
 
 
 def _is_date_part(table: Table, column: str, times: Times) -> bool:
-    """Whether a column is a part of the date, by its name or by its values."""
+    """Whether a column is a part of the date: by its name, or by 90 % of its values."""
     if alphanumeric(column) in _CALENDAR:
         return True
     are_whole = match_rate(table.sample(column), r"\d+") == 1

@@ -71,7 +71,7 @@ def read_series(
     rows[placed] = grid.places[slots]
     cells, values = (rows[:, None] * count + readings.codes)[known], readings.values[known]
     matrix = np.full(len(grid.times) * count, np.nan)
-    matrix[cells[::-1]] = values[::-1]
+    matrix[cells[::-1]] = values[::-1]  # In reverse, so that the first of repeats stays.
     series = Series(matrix.reshape(-1, count), readings.sensors, grid.times, grid.step, grid.months)
     if len(cells) > np.count_nonzero(~np.isnan(matrix)):
         _merge_repeats(table, readings, series, cells, values, counts)
@@ -79,10 +79,10 @@ def read_series(
     if not times.is_date and instants[0] >= _DAYS[0] and instants[-1] < _DAYS[1]:
         advice = 'If they are a spreadsheet\'s dates, head their column "date".'
         log.warning("%s: its times are taken as plain numbers. %s", table.name, advice)
-    apart = f"{grid.step:g}{unit} apart" if grid.step else "unevenly spaced"
+    gaps = f"{grid.step:g}{unit} apart" if grid.step else "unevenly spaced"
     table.remark(
         f"{counted(count, 'sensor')} at {counted(len(grid.times), 'time')}, "
-        f"{counted(grid.months, 'month') + ' apart' if grid.months else apart}; "
+        f"{counted(grid.months, 'month') + ' apart' if grid.months else gaps}; "
         f"{np.isnan(matrix).mean():.1%} of the readings are missing."
     )
     return series
@@ -108,10 +108,8 @@ def _merge_repeats(
     values: FloatArray,
     counts: bool,
 ) -> None:
-    """Mend `series` where a sensor has several readings at a time, or refuse if that is common.
-
-    `cells` are the flat indices in its matrix of the readings' `values`.
-    """
+    """Average a sensor's differing readings at one time (of `counts`, keep the first), or refuse if
+    they are common. `cells` are the flat indices in `series` of the readings' `values`."""
     matrix = series.values.reshape(-1)
     filled = int(np.count_nonzero(~np.isnan(matrix)))
     clashing = np.unique(cells[matrix[cells] != values])

@@ -41,7 +41,7 @@ class Sensors:
         return np.vstack([self.positions, [np.nan, np.nan]])[rows]
 
 
-def _key(name: str) -> str:
+def _key(name: str) -> str:  # "007" and "7.0" are both "7"
     return casefolded(name).removesuffix(".0").lstrip("0")
 
 
@@ -74,7 +74,7 @@ def read_sensors(
     ids, codes = table.codes(column)
     rows = np.flatnonzero((codes >= 0) & ~np.isnan(points).any(axis=1))
     positions = np.full((len(ids), 2), np.nan)
-    positions[codes[rows[::-1]]] = points[rows[::-1]]
+    positions[codes[rows[::-1]]] = points[rows[::-1]]  # Each sensor's first row wins.
     moved = rows[(positions[codes[rows]] != points[rows]).any(axis=1)]
     if len(moved):
         raise InputError(

@@ -58,7 +58,7 @@ def read_delimited(content: bytes, name: str, options: ReadOptions) -> Table:
     if header and options.header_row is None:
         header[0] = re.sub(r"^#+ *(?!of\b)(?=\w)", "", header[0])
     lengths = Counter(len(row) for row in rows[found.start :] if row)
-    usual = lengths.most_common(1)[0][0]
+    usual = lengths.most_common(1)[0][0]  # the commonest number of cells in a row
     if len(header) == usual - 1 and all(line[:1] == '"' for line in lines[found.header :][:2]):
         header.insert(0, "")  # R gives its row names no heading
     width = len(header) or max(n for n, count in lengths.items() if count >= lengths[usual] / 10)
@@ -127,7 +127,7 @@ def _detect_delimiter(lines: list[str]) -> str:
             return even + typed - 0.01 if typed and not aligned else 0.1
         return even + typed + 0.3 * (delimiter != ",")
 
-    present = [
+    present = [  # Other than a comma, a delimiter must be on over a quarter of the lines.
         mark for mark in _NAMES if mark == "," or 4 * sum(mark in s for s in lines) > len(lines)
     ]
     if present == [","] or not lines:
@@ -151,7 +151,7 @@ def _without_padding(content: bytes, lines: list[str], delimiter: str) -> bytes:
 def _body(
     content: bytes, offset: int, delimiter: str, width: int, name: str
 ) -> tuple[list[pa.Array], IntArray]:
-    """Columns of text, and how many cells each row had. Rows not `width` long are read apart."""
+    """Columns of text, and each row's number of cells. Rows not `width` long are parsed singly."""
     odd: dict[int, str] = {}
 
     def set_aside(row: pyarrow.csv.InvalidRow) -> str:

@@ -1,4 +1,4 @@
-"""GSLIB and Geo-EAS: a title, the number of columns, a name on each line, then rows of numbers."""
+"""Read GSLIB and Geo-EAS: a title, a count of columns, a name a line, then rows of numbers."""
 
 import logging
 import re
@@ -51,7 +51,7 @@ def read_gslib(content: bytes, name: str, names: list[str], options: ReadOptions
 
 
 def _without_codes(table: Table, column: str) -> pa.Array:
-    """Numbers, less the codes that these files use for no value."""
+    """A column's numbers, with null for GSLIB's codes for no value: ±1e21, -999 and the like."""
     values = table.written_numbers(column)[0]
     coded = np.abs(values) >= _TRIMMED
     code = numbers.likely_sentinel(np.where(coded, np.nan, values))

@@ -59,11 +59,11 @@ def find_layout(rows: Rows, options: ReadOptions) -> Layout:
     full = np.flatnonzero(filled > np.percentile(filled[filled > 0], 75) / 2)
     body = kinds[full[len(full) // 2 :]]
     votes = np.array([(body == kind).sum(axis=0) for kind in (NUMBER, DATE, TEXT)])
-    usual = np.array([NUMBER, DATE, TEXT])[votes.argmax(axis=0)]
-    typed = (usual != TEXT) & votes.any(axis=0)  # the columns of numbers or dates
-    agrees = (kinds == usual)[:, typed].sum(axis=1)  # each row's cells of their column's kind
-    differs = ((kinds != usual) & np.isin(kinds, (TEXT, NUMBER, DATE)))[:, typed].sum(axis=1)
-    used = (body != EMPTY).any(axis=0).sum()
+    modal = np.array([NUMBER, DATE, TEXT])[votes.argmax(axis=0)]
+    typed = (modal != TEXT) & votes.any(axis=0)  # the columns of numbers or dates
+    agrees = (kinds == modal)[:, typed].sum(axis=1)  # each row's cells of their column's kind
+    differs = ((kinds != modal) & np.isin(kinds, (TEXT, NUMBER, DATE)))[:, typed].sum(axis=1)
+    used = (body != EMPTY).any(axis=0).sum()  # the number of columns with data
     fullest_yet = filled > np.maximum.accumulate(np.append(0, filled[:-1]))
     above = np.flatnonzero(fullest_yet & (differs > 0) & (agrees == 0))  # ends any preamble
     earliest = above[above <= full[len(full) // 2]].max(initial=0)
@@ -117,7 +117,7 @@ def _role_count(row: Sequence[str]) -> int:
     return sum(names.has_role(cell) for cell in row[:MOST_COLUMNS])
 
 
-def _is_units(row: Sequence[str]) -> bool:
+def _is_units(row: Sequence[str]) -> bool:  # whether half its cells or more are units
     cells = [cell.strip() for cell in row if cell.strip()]
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
     return 2 * units >= len(cells) > 0 and not _role_count(row)
@@ -215,7 +215,7 @@ def _rows_where(body: list[pa.Array], test: Callable[[int, pa.Array], BoolArray]
 
 
 def _closing_notes(body: list[pa.Array], dropped: BoolArray) -> BoolArray:
-    """Footnotes among the last 60 rows: one or two cells of words, where data have numbers."""
+    """A mask of footnotes in the last 60 rows: one or two cells of words where data are numbers."""
     closing = np.zeros(len(dropped), dtype=bool)
     last = np.flatnonzero(~dropped)[-60:]
     if len(body) < 2 or len(last) < 2:

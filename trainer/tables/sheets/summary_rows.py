@@ -27,8 +27,8 @@ from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.sheets.cell_kinds import DATE, NUMBER, TEXT, kinds_of
 from kriglet.trainer.tables.times.dates import LIKE_A_DATE
 
-_ALSO_NAMES = "max|min|maks|media|medel|medio"
-_WORDS = (
+_ALSO_NAMES = "max|min|maks|media|medel|medio"  # statistics that can be a name too
+_WORDS = (  # for statistics, in many languages
     f"{TOTALS.pattern}|{_ALSO_NAMES}|averages?|avg|mean|median|maximum|minimum|count|overall"
     r"|std\.? ?(?:dev)?|sd|stdev|standard deviation|variance|percentile|summary"
     "|moyenne|médiane|nombre|écart.type|mittel(?:wert)?|durchschnitt|anzahl|média|promedio|mediana"
@@ -92,7 +92,7 @@ def _has_label(cells: pa.Array, is_key: bool) -> BoolArray:
     return odd
 
 
-def _is_statistic(label: str) -> bool:
+def _is_statistic(label: str) -> bool:  # only words for statistics, and not a possible name
     return bool(_ONLY_WORDS.fullmatch(label) and not re.fullmatch(_ALSO_NAMES, label.lower()))
 
 
@@ -161,7 +161,7 @@ class SummaryFinder:
     def run(self) -> BoolArray:
         """A mask of the summary rows: by label and values, then the run that ends the table."""
         found = np.zeros(self.size, bool)
-        ordinary = np.delete(np.arange(self.size), list(self.labels))
+        ordinary = np.delete(np.arange(self.size), list(self.labels))  # the rows with no such label
         by_label: dict[str, list[int]] = {}
         for row, (label, _) in sorted(self.labels.items()):
             by_label.setdefault(label, []).append(row)
@@ -172,14 +172,14 @@ class SummaryFinder:
                 found[rows] = True
                 continue
             chances = np.array([self._chance(row, ordinary) for row in tried])
-            most = 1 if _is_statistic(label) else _MOST_CHANCE
-            always = np.isfinite(chances).mean() > 0.9 and np.nanprod(chances) < most
+            limit = 1 if _is_statistic(label) else _MOST_CHANCE  # on the chance of the match
+            always = np.isfinite(chances).mean() > 0.9 and np.nanprod(chances) < limit
             if label:  # one that recurs is a summary always or never
                 found[rows] = always
             elif always:
                 found[rows] = [np.isfinite(self._chance(row, ordinary)) for row in rows]
             else:
-                found[tried] = chances < most
+                found[tried] = chances < limit
         start = self.size
         while start > 1 and (found[start - 1] or self._closes(start - 1, by_label, found)):
             start -= 1
@@ -201,7 +201,7 @@ class SummaryFinder:
         return min((chance for found, chance in matches if found), default=np.nan)
 
     @cached_property
-    def _breaks(self) -> IntArray:
+    def _breaks(self) -> IntArray:  # the first row of each block between labelled rows
         return np.array([0, *sorted(row + 1 for row in self.labels)])
 
     def _closes(self, row: int, by_label: dict[str, list[int]], found: BoolArray) -> bool:
@@ -214,7 +214,8 @@ class SummaryFinder:
         return _is_statistic(label) or bool(_ONLY_WORDS.fullmatch(label) and found[row - 2 :].any())
 
     def _unlabelled_start(self, found: BoolArray, end: int) -> int:
-        """The first of the closing summary rows, counting those that have no label."""
+        """Where the closing summary rows begin, counting unlabelled ones just before `end`: each
+        equals other statistics of the rows above, a sum or a mean among them."""
         if self.key_kind != TEXT and not self.all_numeric:
             return end
         kept, earliest = np.flatnonzero(~found), max(end - _TAIL, 4)
@@ -225,11 +226,11 @@ class SummaryFinder:
         for start in range(earliest, end):
             others, seen, chance = kept[: np.searchsorted(kept, start)], set(), 1.0
             for row in range(start, end):
-                statistics, own = self.statistics.match(row, others)
+                statistics, row_chance = self.statistics.match(row, others)
                 if not statistics or statistics in seen:
                     break
                 seen.add(statistics)
-                chance *= own
+                chance *= row_chance
             else:
                 kinds = {statistic for statistics in seen for statistic in statistics}
                 telling = bool(kinds & {"sum", "mean"})

@@ -112,7 +112,7 @@ def _to_text(value: Any) -> str:
 
 
 def _typed(cells: pa.Array) -> pa.Array:
-    """Fractions as numbers again. Whole numbers and anything typed as text stay as they are."""
+    """A column as floats if it is all numbers, some with fractions. Any other stays text."""
     present = with_nulls(cells)
     fraction = r"\.(\d?[1-9]|\d\d[1-9]0|\d{3,}[1-9])"  # as `_to_text` writes one
     fractions = matching(present, rf"-?\d+{fraction}")
@@ -125,7 +125,7 @@ def _typed(cells: pa.Array) -> pa.Array:
 
 
 def _check_size(content: bytes, name: str) -> None:
-    """Refuse from the packed file: one far-off cell makes the reader set aside the whole area."""
+    """Refuse a huge sheet before it is read: one far-off cell makes calamine allocate the area."""
     with unpacking(name):
         archive = zipfile.ZipFile(io.BytesIO(content))
         if not any(re.fullmatch(r"(?i)xl/workbook\d*\.xml", path) for path in archive.namelist()):
@@ -137,7 +137,7 @@ def _check_size(content: bytes, name: str) -> None:
                     _check_part(stream, name)
 
 
-def _check_part(stream: Any, name: str) -> None:
+def _check_part(stream: Any, name: str) -> None:  # scans one XML file's cell addresses
     rows = columns = 0
     rest = b""
     while chunk := stream.read(1 << 22):

@@ -10,7 +10,7 @@ from kriglet.trainer.tables.options import ReadOptions
 
 log = logging.getLogger(__name__)
 
-_MARKS = (
+_MARKS = (  # byte-order marks
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -83,7 +83,7 @@ def _mended_utf8(content: bytes, name: str) -> bytes | None:
     """UTF-8 with a few bytes of cp1252 in it, as when files are joined; None for anything else."""
     text = content.decode(errors="surrogateescape")
     stray = len(text) - len(content.decode(errors="ignore"))
-    if len(text) - len(text.encode("ascii", "ignore")) < 3 * stray:
+    if len(text) - len(text.encode("ascii", "ignore")) < 3 * stray:  # Over a third are invalid.
         return None
     log.warning("%s is UTF-8 but for %s, read as cp1252.", name, counted(stray, "byte"))
     meant = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}

@@ -22,13 +22,13 @@ Columns = dict[str, pa.Array]
 def new_table(
     name: str, columns: Columns, options: ReadOptions, rows: IntArray | None = None, **origin: Any
 ) -> Table:
-    """`rows` are the rows' numbers in the file, by default from 1. Keywords go to `Origin`."""
+    """A Table. `rows` are row numbers in the file, by default 1, 2... The rest make `Origin`."""
     rows = np.arange(len(next(iter(columns.values()), []))) + 1 if rows is None else rows
     return Table(name, columns, rows, options, Origin(columns, **origin))
 
 
 def read_frame(frame: Any, options: ReadOptions) -> Table:
-    """A data frame or a mapping. A GeoPandas frame states its coordinate system."""
+    """A data frame or a mapping as a Table, with a GeoPandas frame's coordinate systems."""
     columns = frame_columns(frame, "the table")
     kinds = frame.dtypes.items() if hasattr(frame, "iloc") else ()
     stated = {str(c): frame[c].crs for c, kind in kinds if str(kind) == "geometry"}
@@ -132,7 +132,7 @@ def _geoparquet_systems(metadata: bytes) -> dict[str, str | None]:
     return {c: json.dumps(crs) if isinstance(crs, dict) else crs for c, crs in stated.items()}
 
 
-def _size(cells: pa.Array) -> int:
+def _size(cells: pa.Array) -> int:  # in bytes, once dictionary-coded text is expanded
     if not pa.types.is_dictionary(cells.type) or pa.types.is_primitive(cells.type.value_type):
         return int(cells.nbytes)
     return int(pc.sum(pc.binary_length(cells.dictionary).take(cells.indices)).as_py() or 0)

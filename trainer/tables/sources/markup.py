@@ -47,10 +47,8 @@ def walk(
     *,
     writer: str,
 ) -> None:
-    """Call `enter(tag, attributes)` and `leave(tag, text)` for each element of UTF-8 text.
-
-    `writer` names what makes such files, for messages.
-    """
+    """Call `enter(tag, attributes)` and `leave(tag, text)` for each element of UTF-8 text. `writer`
+    names what makes such files, for messages."""
 
     def refuse(*_: object) -> None:
         raise InputError(
@@ -114,7 +112,7 @@ class Records:
         self._pending = []
 
     def columns(self, numeric: Callable[[str], bool] = lambda _: False) -> Columns:
-        """Text; but floats where a column's name is `numeric` and its cells allow."""
+        """The rows as columns of text; of floats where `numeric(name)` is true and cells allow."""
         if self._pending:
             self._flush()
         if not self._batches:

@@ -61,7 +61,7 @@ def open_file(path: str, name: str, part: str | int | None) -> Unpacked:
 
 
 def _shapefile_parts(file: str, files: Sequence[str]) -> dict[str, str]:
-    """The files that share its stem, in any letter case."""
+    """A shapefile's parts by suffix: the `files` with the stem of `file`, in any letter case."""
     stem = file.rpartition(".")[0]
     own = [other for other in files if other[:-4].lower() == stem.lower()]
     own.sort(key=lambda other: other.startswith(stem))

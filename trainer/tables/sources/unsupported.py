@@ -5,11 +5,11 @@ import re
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.tables.cells.names import quoted
 
-# A format is a pattern, its name, and any advice but that of `not_read`.
+# Each entry is a pattern, the format's name, and any advice to replace the default of `not_read`.
 AS_MAP = "Save it as GeoPackage or GeoJSON, with QGIS or ogr2ogr."
 _AS_TRACK = "Save it as GPX, with GPSBabel."
 _UNPACK = "Unpack it first."
-_BEGINNINGS = (
+_BEGINNINGS = (  # by a file's first bytes
     (rb"%PDF-", "a PDF document"),
     (rb"\{\\rtf", "an RTF document"),
     (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a", "a picture"),
@@ -42,7 +42,7 @@ _BEGINNINGS = (
     (rb".{257}ustar[\0 ]", "a tar archive", _UNPACK),
     (rb"version https://git-lfs", "a Git LFS pointer", "Fetch the data with git lfs pull."),
 )
-_ROOTS = {
+_ROOTS = {  # by XML's root element
     "html": ["a web page", "Download the table itself, or save it as CSV."],
     "table": ["an HTML table"],
     "workbook": ["an Excel 2003 XML workbook"],
@@ -52,7 +52,7 @@ _ROOTS = {
     "ogrvrtdatasource": ["a GDAL virtual source", "Name the file that it refers to."],
     "vrtdataset": ["a GDAL virtual source", "Name the file that it refers to."],
 }
-_MEMBERS = (
+_MEMBERS = (  # by the files in a zip archive
     (r"kriglet\.json", "a kriglet model", "Name a table in its place."),
     (r"word/document\.xml", "a Word document"),
     (r"xl/workbook\.bin", "an xlsb workbook"),

@@ -10,8 +10,8 @@ from kriglet.trainer.tables.cells.arrow import NO_TEXT, floats, refuse_unless, t
 HOUR, DAY = 3600.0, 86400.0  # seconds
 
 _GAP = "[ \u00a0\u202f]?"
-_HALF = r"[ap]\.? ?m\.?"
-_UNIT = r"(?: ?(?:h|hs|hrs|uhr|uur|時|时|시))?"
+_HALF = r"[ap]\.? ?m\.?"  # of the day: am or pm
+_UNIT = r"(?: ?(?:h|hs|hrs|uhr|uur|時|时|시))?"  # words for o'clock
 DASH = r"(?: ?[-–—~] ?| (?:to|bis|à|a|tot) )"
 FIELDS = (
     r"(?P<hour>\d{1,2})(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?)?"
@@ -25,14 +25,12 @@ END = rf"(?:{POINT}|\d{{1,2}}(?:\.\d\d)?{_UNIT})"
 CLOCK = rf"(?i:(?:{END}{DASH})?{POINT}|{END}{DASH}\d{{1,2}}(?:\.\d\d)? ?(?:uhr|uur))"
 # Beside a date, and under a name such as "hour", these are times too: 6, 6-7, 6h, 0600-0700.
 BARE_HOUR = rf"(?i:(?:[01]?\d|2[0-4])(?:\.00|\.15|\.30|\.45)?{_UNIT}(?:{DASH}{END})?)"
-PACKED = r"(?:[01]?\d|2[0-4])[0-5]\d"
+PACKED = r"(?:[01]?\d|2[0-4])[0-5]\d"  # hours and minutes run together, as 0600
 
 
 def parse_clocks(cells: pa.Array, *, packed: bool = False) -> FloatArray:
-    """Text such as 18:00, 18.00.00 or 6 pm, with null for missing, as seconds from midnight.
-
-    If `packed`, 30 is half past midnight and 600 is six o'clock.
-    """
+    """Text such as 18:00, 18.00.00 or 6 pm, with null for missing, as seconds from midnight. If
+    `packed`, 30 is half past midnight and 600 is six o'clock."""
     coded = cells.dictionary_encode()
     texts = pc.utf8_lpad(coded.dictionary, 4, "0") if packed else coded.dictionary
     texts = pc.replace_substring_regex(texts, r"\b(\d\d?)(\d\d)( ?- ?\d{3,4})$", r"\1:\2")
@@ -50,7 +48,7 @@ def bounds(texts: pa.Array) -> tuple[FloatArray, FloatArray]:
     )
     start, end = (np.where(to_mask(p.is_valid()), seconds_in(p), np.nan) for p in (first, last))
     plain_start, plain_end = (to_mask(pc.equal(p.field("half"), "")) for p in (first, last))
-    borrows = plain_start & ~plain_end & ~np.isnan(end)
+    borrows = plain_start & ~plain_end & ~np.isnan(end)  # The start takes the end's am or pm.
     return np.where(borrows, (end - (end - start) % (DAY / 2)) % DAY, start), end
 
 

@@ -52,7 +52,7 @@ _SHORT_FORMS = (
 )
 _YEAR = r"(?:19|20)\d\d"
 _MONTH_AND_TWO_DIGITS = rf"(?i:(?:{_WORD})[- ]\d\d)"
-_MONTH = (
+_MONTH = (  # a month or a quarter with no day
     rf"\d{{4}}-(?:0\d|1[012])|{_YEAR}(?:[/m年](?:0?[1-9]|1[012])月?|[- ](?:{_WORD})|[- ]?q[1-4])"
     rf"|(?:(?:0?[1-9]|1[012])[-/]|(?:{_WORD}|q[1-4])\.?[-/ ]){_YEAR}|{_MONTH_AND_TWO_DIGITS}"
 )
@@ -102,7 +102,7 @@ def are_dates(texts: pa.Array) -> BoolArray:
 
 
 def _translated(texts: pa.Array, english: BoolArray) -> tuple[BoolArray, list[tuple[str, ...]]]:
-    """Which texts may be dates in another language, and the readings of each of those."""
+    """A mask of the texts that may be dates in another language, and their English translations."""
     if english.all() or not (others := ~english & matching(texts, LIKE_A_DATE)).any():
         return np.zeros(len(texts), bool), []
     others &= matching(texts, _HAS_A_WORD)
@@ -115,7 +115,7 @@ def _in_full(texts: pa.Array) -> pa.Array:
     rewritten = texts
     others, readings = _translated(texts, matching(texts, _ENGLISH))
     if others.any():
-        own = []
+        english = []
         for index, found in zip(np.flatnonzero(others), readings, strict=True):
             text = texts[index].as_py()
             if len(months := {month for f in found for month in re.findall(_WORD, f)}) > 1:
@@ -124,8 +124,8 @@ def _in_full(texts: pa.Array) -> pa.Array:
                     f"the month in {quoted(text)} is {listed(sorted(months))} in different "
                     f"languages. {_ADVICE}",
                 )
-            own.append(found[0] if found else text)
-        rewritten = pc.replace_with_mask(texts, pa.array(others), pa.array(own, pa.string()))
+            english.append(found[0] if found else text)
+        rewritten = pc.replace_with_mask(texts, pa.array(others), pa.array(english, pa.string()))
     if (short := matching(rewritten, _MONTH_AND_TWO_DIGITS)).any():
         named = rewritten.filter(short).to_pylist()
         if len({text[:3] for text in named}) < min(len({text[-2:] for text in named}), 12):
@@ -171,7 +171,7 @@ def _parse_distinct(texts: pa.Array, order: str | None) -> Timestamps:
     def days(month_leads: bool) -> FloatArray:
         leads = month_first | (ambiguous & month_leads)
         year = np.where(year_first, first, third)
-        year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
+        year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)  # 1970 to 2069
         day = np.where(year_first, third, np.where(leads, second, first))
         return days_from_1970(year, np.where(leads, first, second), day)
 
@@ -179,6 +179,7 @@ def _parse_distinct(texts: pa.Array, order: str | None) -> Timestamps:
     found = None
     if order not in by_order and ambiguous.any():
         order = found = _detect_order(texts, by_order["dmy"], by_order["mdy"])
+        # If the dates span less time when read with the year first, that may be meant.
         as_found, year_led = by_order[order], days_from_1970(first + 2000, second, third)
         if (third < 100).all() and np.ptp(year_led) < np.ptp(as_found):  # NaN compares false
             raise CellError(
@@ -194,7 +195,7 @@ def _parse_distinct(texts: pa.Array, order: str | None) -> Timestamps:
 
 
 def _detect_order(texts: pa.Array, day_first: FloatArray, month_first: FloatArray) -> str:
-    """The order in which more of the dates exist."""
+    """ "dmy" or "mdy", whichever makes more dates valid. A tie that matters is a CellError."""
     lead = int(np.isnan(month_first).sum()) - int(np.isnan(day_first).sum())
     differs = np.abs(day_first - month_first) > 0
     if lead == 0 and differs.any() and not np.isnan(day_first).any():

@@ -67,7 +67,7 @@ def _keys(text: str) -> list[str]:
 
 
 def in_english(texts: Sequence[str], is_date: Callable[[str], object]) -> list[tuple[str, ...]]:
-    """Each text's readings as an English date, in the languages that explain most of the texts.
+    """Each text's translations as an English date, from the languages that explain most texts.
 
     There is none if no language explains it, and more than one if they disagree: "listopad" is
     November in Polish, and October in Croatian.
@@ -126,7 +126,7 @@ def _spellings(shape: str, words: _Vocabulary) -> Iterator[str]:
 
 @cache
 def _parts(shape: str) -> list[str]:
-    """Words at the odd places, and between them marks, with 0 for each number."""
+    """A date's `shape` split up: words at odd indices, and punctuation, with 0 for a number."""
     return _WORD.split(shape.replace("{}", "0"))
 
 

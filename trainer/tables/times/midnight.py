@@ -41,7 +41,7 @@ def find_late_rollover(
     day, clock, same_group = days[rows], clocks[rows], np.diff(groups[rows]) == 0
     advance, same_date = np.diff(clock), same_group & (np.diff(day) == 0)
     back, forward = same_date & (advance < -HOUR), same_date & (advance > 0)
-    if not back.any() or forward.sum() < 2 * back.sum():  # in order, or in none
+    if not back.any() or forward.sum() < 2 * back.sum():  # sorted, or shuffled
         return None
     usual, longest = np.percentile(advance[forward], [50, 99])
     # Such a fall is midnight if, with a day added, it is about as long as other steps.
@@ -53,7 +53,7 @@ def find_late_rollover(
     # The clock at which a date's rows usually end, and the next date's start.
     last = date_changes if len(date_changes) else np.array([-1])
     end, start = np.median(clock[last]), np.median(clock[last + 1])
-    if end >= start:  # a slip, unless it is usual: then a date has several sensors' rows in turn
+    if end >= start:  # An error if rare. If common, a date holds several sensors' rows in turn.
         return LateRollover(first) if midnights.sum() < len(date_changes) / 2 else None
     true_day = day + (clock < (end + start) / 2)
     steps = np.diff(true_day * DAY + clock)
@@ -89,7 +89,7 @@ def lacks_am_and_pm(clocks: FloatArray) -> bool:
 
 
 def past_one_midnight(clocks: FloatArray) -> FloatArray:
-    """Times of day with no date. If they run in order through one midnight, they count on."""
+    """Times of day with no date, plus a day after midnight if they pass it once, in order."""
     known = clocks[~np.isnan(clocks)]
     back = np.diff(known)[np.diff(known) < 0]
     if len(back) == 1 and back[0] < -DAY * 2 / 3 and known[-1] < known[0]:

@@ -11,7 +11,7 @@ from kriglet.trainer.tables.times.times import Times
 from kriglet.trainer.units.durations import MONTH as MONTH
 
 JITTER = 0.2  # of a step: how far from it a time may lie
-_MOST_STEPS_A_TIME = 50  # a grid emptier than this is taken for irregular times
+_MOST_STEPS_A_TIME = 50  # With more grid steps than this for each time, times are irregular.
 _FEWEST_JITTERED = 8  # fewer may lie near a grid by chance
 _SIXTIETHS = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30])
 # Seconds that divide a minute, an hour or a day; and a week.
@@ -40,7 +40,7 @@ def grid_of(times: Times) -> TimeGrid:
 
 
 def _even_steps(instants: FloatArray) -> tuple[float | None, IntArray]:
-    """The commonest gap, if all times lie on a grid of it, and their places on that grid."""
+    """The commonest gap and each time's index on its grid; (None, 0..n−1) if any is off it."""
     if len(instants) > 1:
         gaps, counts = np.unique(np.round(np.diff(instants), 6), return_counts=True)
         step = float(gaps[counts.argmax()])
@@ -102,9 +102,9 @@ def without_jitter(times: Times, sensors: IntArray) -> Times:
     gaps = np.diff(times.seconds[known])[np.diff(sensors[known]) == 0]
     if not len(gaps := gaps[gaps > 0]):
         return times
-    usual = float(np.median(gaps))
-    steps = np.r_[_ROUND_STEPS, 10 ** np.floor(np.log10(usual)) * np.array([1, 2, 2.5, 5, 10])]
-    step = float(steps[np.abs(np.log(steps / usual)).argmin()])
+    median = float(np.median(gaps))
+    steps = np.r_[_ROUND_STEPS, 10 ** np.floor(np.log10(median)) * np.array([1, 2, 2.5, 5, 10])]
+    step = float(steps[np.abs(np.log(steps / median)).argmin()])
     if exact and exact > step / 13:  # an exact finer grid: up to a dozen sensors take turns
         return times
     turns = times.local / step % 1

@@ -49,11 +49,11 @@ def offsets_at(seconds: FloatArray, zone: str) -> FloatArray:
 
 
 def to_utc(wall: FloatArray, zone: str, groups: IntArray) -> UtcTimes:
-    """The instant of each clock reading.
+    """The UTC of each local clock reading, by the zone's offset a day before or a day after.
 
     When clocks go back, an hour's readings come twice. Within a group (a sensor or a track) the
-    order of the rows tells the two passes apart. Where it cannot, the first pass is taken.
-    A skipped reading is put after the change if its group has none there, and is otherwise NaN.
+    order of the rows tells the two passes apart. Where it cannot, the first pass is taken. A
+    skipped reading is put after the change if its group has none there, and is otherwise NaN.
     """
     early, late = (wall - offsets_at(wall + shift, zone) for shift in (-DAY, DAY))
     fits_early, fits_late = (np.abs(t + offsets_at(t, zone) - wall) < 1 for t in (early, late))
@@ -88,7 +88,7 @@ def to_utc(wall: FloatArray, zone: str, groups: IntArray) -> UtcTimes:
 
 
 def _second_pass(wall: FloatArray) -> BoolArray | None:
-    """Readings after the clock steps back, or else the second of each pair of equal readings."""
+    """A mask of readings after the clock steps back, else of each equal pair's second; or None."""
     back = np.flatnonzero(np.diff(wall) < 0)
     if len(back) == 1:
         return np.arange(len(wall)) > back[0]
