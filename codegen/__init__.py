@@ -1,5 +1,5 @@
-"""Reduce a model, quantize it, bound its error, and emit the blob and the C.
+"""Turn a trained model into integer-only C and a "blob", the binary model that a device stores.
 
-export is the entry. It lowers a model to a `Program` (program), which each family's subpackage
-implements; measures the loss; and writes the folder (emit, sketch, esphome, project).
+Start at export.py. It approximates and quantizes ("lowers") a model to a `Program`, which each
+family's subpackage implements; measures the added error; and writes a folder that can be built.
 """

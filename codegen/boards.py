@@ -1,4 +1,5 @@
-"""The boards that a model can be exported for, and where each keeps models in its flash."""
+"""The ESP8266 boards that a model can be exported for, and how large a model ("blob") each holds.
+A blob is built into the firmware, or sent later ("pushed") to a slot, which is a run of flash."""
 
 from dataclasses import dataclass
 
@@ -25,14 +26,14 @@ class Board:
     resets: bool  # whether the USB bridge can reset it into its loader
 
     def areas(self, builtin_bytes: int) -> tuple[Area, Area]:
-        """The mapped and the unmapped flash that is free for slots (KrigletFlash.h)."""
+        """The memory-mapped and the unmapped flash that is free for slots (KrigletFlash.h)."""
         used, (_, end) = _FIRMWARE_BYTES + builtin_bytes, self.file_system
         return ((used, end), (0, 0)) if end <= _WINDOW else ((used, _WINDOW), self.file_system)
 
     def room(self, builtin_bytes: int) -> int:
         """The largest blob that can be pushed to firmware with a model of that size built in."""
         areas = self.areas(builtin_bytes)
-        sectors = max(end // _SECTOR + -start // _SECTOR for start, end in areas)
+        sectors = max(end // _SECTOR + -start // _SECTOR for start, end in areas)  # whole ones
         return max(sectors // 2 * _SECTOR - _RECORD, 0)  # An area holds two slots.
 
     @property
@@ -51,7 +52,6 @@ BOARDS = {
 
 
 def find_board(name: str) -> Board:
-    """A board by its PlatformIO name."""
     if name not in BOARDS:
         raise InputError(f'"{name}" is not a board. Name one of: {", ".join(BOARDS)}.')
     return BOARDS[name]

@@ -12,7 +12,7 @@ from kriglet.codegen.program import Answer, Call, Program
 
 # The search starts from the call's own value plus each of these, out to the ends of 64 bits.
 _FIRST_STEPS = [0, *(sign << bits for sign in (-1, 1) for bits in (0, 6, 12, 20, 30, 42, 64))]
-_MOST_ON_A_LINE = 12  # boundaries are sought for one argument, to bound the time
+_MOST_ON_A_LINE = 12  # the most boundaries sought for one argument, to bound the time
 
 
 class Line(NamedTuple):
@@ -38,12 +38,12 @@ def boundaries(
         for step in _FIRST_STEPS
     ]
 
-    def changes() -> list[tuple[int, int, int]]:
-        found = []
+    def changes() -> list[tuple[int, int, int]]:  # (line, a, b): neighbours of different kinds
+        brackets = []
         for number, known in enumerate(kinds):
             pairs = [(number, a, b) for a, b in pairwise(sorted(known)) if known[a] != known[b]]
-            found += pairs[:_MOST_ON_A_LINE]
-        return found
+            brackets += pairs[:_MOST_ON_A_LINE]
+        return brackets
 
     while wanted:
         runs = [lines[number].at(value) for number, value in wanted]
@@ -55,7 +55,6 @@ def boundaries(
 
 
 def with_value(call: Call, argument: int, value: int) -> Call:
-    """The call with one value changed."""
     values = call.values
     return Call(call.operation, (*values[:argument], clipped(value), *values[argument + 1 :]))
 

@@ -24,10 +24,10 @@ from kriglet.trainer.surfaces.surface import Surface
 logger = logging.getLogger(__name__)
 
 _HELD_OUT = 4000  # queries that measure the loss: the most that `verify` compares
-_FEWEST_PROBES, _MOST_PROBES = 600, 20_000  # answers that a metric is chosen from
+_FEWEST_PROBES, _MOST_PROBES = 600, 20_000  # predictions that a kernel is chosen from
 # A mean that varies by this share of the deviation explains 0.25 % of the variance.
 _FLAT = 0.05
-# X may well reach some times as far as the training data, as for a forecast. An input that should
+# X may well reach a few times as far as the training data, as for a forecast. An input that should
 # have been scaled, or that took another's place, overlaps them by a few per cent or not at all.
 _LEAST_OVERLAP = 0.1
 _BY_FUNCTION = (
@@ -97,9 +97,9 @@ def convert(
             f"{', '.join(names + outputs)}. Pass other names as inputs or target."
         )
     spread = np.sqrt((mean - mean[0]).var(axis=0) + np.mean(std**2, axis=0))
-    neutral, plain = neutral_kernel(points), original.kernel(points)
+    neutral, original_kernel = neutral_kernel(points), original.kernel(points)
     converted = ConvertedModel(names, outputs, points, counts.astype(float), neutral, spread)
-    kernel = plain or kernel_of_answers(_probe(converted, predict))
+    kernel = original_kernel or kernel_of_answers(_probe(converted, predict))
     converted = replace(converted, kernel=resolvable(kernel, points))
     kept = _kept_answers(converted.surface(), predict)
     if not kept.samples.std.any(axis=0).all():
@@ -112,7 +112,7 @@ def convert(
     facts = {
         "original": original.description,
         "std_includes_noise": original.includes_noise,
-        "metric_from": "kernel" if plain else "answers",
+        "metric_from": "kernel" if original_kernel else "answers",
     }
     return replace(converted, facts=facts, kept=kept, original=original)
 
@@ -179,7 +179,7 @@ class _CheckedPredictor:
 
 
 def _probe(model: ConvertedModel, predict: _CheckedPredictor) -> PredictionSet:
-    """Answers at the training locations, and at as many or more points between them."""
+    """Predictions to choose a kernel from: at the training locations, and between them."""
     surface = model.surface()
     grid, sites = Grid.around(surface), model.points[:: 1 + len(model.points) // _MOST_PROBES]
     between = typical_queries(surface, grid, max(len(sites), _FEWEST_PROBES), seed=3)
@@ -187,6 +187,7 @@ def _probe(model: ConvertedModel, predict: _CheckedPredictor) -> PredictionSet:
 
 
 def _kept_answers(surface: Surface, predict: _CheckedPredictor) -> StoredPredictions:
+    """Predictions to fit the node's model on, to choose its form by, and to measure its loss."""
     grid = Grid.around(surface)
     samples = draw_samples(surface, grid, sample_count(surface), seed=0)
     tests = typical_queries(surface, grid, TESTS, seed=1)

@@ -45,7 +45,7 @@ def _inert(value: Any) -> Any:
 
 @cache
 def templates(folder: Path = TEMPLATES, inert: bool = False) -> jinja2.Environment:
-    """The templates. A user's text goes through the `comment` filter, or not in at all."""
+    """The Jinja2 environment. Templates must filter a user's text, as by `comment`, or omit it."""
     kind = _InertEnvironment if inert else jinja2.Environment
     loader = jinja2.FileSystemLoader([folder, TEMPLATES])
     environment = kind(loader=loader, undefined=jinja2.StrictUndefined, **_LAYOUT)
@@ -54,7 +54,7 @@ def templates(folder: Path = TEMPLATES, inert: bool = False) -> jinja2.Environme
 
 
 def emit_c(program: Program, name: str, kind: str) -> dict[str, str]:
-    """The model's header, its source, an example, and the node's link to it, by path."""
+    """The model's header and source, an example, and the file that builds it in, by path."""
     runtime, source = f"{RUNTIME_FOLDER}/src", f"{MODEL_FOLDER}/{name}_model.c"
     values = values_of(program, name, kind) | {
         "words": _words(program.blob),
@@ -84,13 +84,14 @@ def render(template: str, values: dict[str, Any], origin: Path | None = None) ->
 
 
 def emit_adapter(program: Program, name: str, header: str, origin: Path = TEMPLATES) -> str:
-    """C that runs numbered operations through the typed functions that `header` declares."""
+    """C by which `verify` calls the functions that `header` declares, such as NAME_predict."""
     declarations = without_comments(header)
 
     def call(function: str, /, **arguments: str) -> str:
+        """A C call of NAME_function, with the arguments in the order of its declaration."""
         symbol = f"{name}_{function}"
-        found = re.search(rf"\b{symbol}\s*\(([^()]*)\)", declarations)
-        order = re.findall(r"(\w+)\s*(?:\[\w*\]\s*)?(?:,|$)", found[1]) if found else []
+        declared = re.search(rf"\b{symbol}\s*\(([^()]*)\)", declarations)
+        order = re.findall(r"(\w+)\s*(?:\[\w*\]\s*)?(?:,|$)", declared[1]) if declared else []
         if sorted(order) != sorted(arguments):
             raise CheckError(f"{name}_model.h does not declare {symbol}({', '.join(arguments)}).")
         return f"{symbol}({', '.join(arguments[parameter] for parameter in order)})"
@@ -105,7 +106,6 @@ def emit_blob(blob: Blob) -> str:
 
 
 def header_path(name: str) -> str:
-    """The model's header, within its folder."""
     return f"{MODEL_FOLDER}/{name}_model.h"
 
 

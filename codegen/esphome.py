@@ -1,4 +1,5 @@
-"""Write an export's esphome/ folder: a self-contained external component, and example YAML."""
+"""Write an exported model's esphome/ folder, with which ESPHome firmware can run it: an external
+component, and example YAML. A node is one device; it "serves" the sensors that it forecasts."""
 
 import base64
 import json
@@ -29,19 +30,19 @@ _TAKEN_AFTER_IN = re.compile(r"addr|pktinfo|isr_context|.*_t")
 
 
 def esphome_files(program: Program, name: str, board: str, node: int | None) -> dict[str, bytes]:
-    """The files by path, or none if the component cannot serve the model. node: in a fleet."""
+    """The files by path; none if ESPHome cannot run the model. node: its number in a fleet."""
     model = describe(program, name)
     if model is None:
         return {}
     files = {f"{COMPONENT}/{path}": text for path, text in component_files().items()}
     files[f"{COMPONENT}/model.json"] = json.dumps(model, indent=1) + "\n"
-    everyone = program.reader.sensors if isinstance(program, NetworkProgram) else []
+    sensors = program.reader.sensors if isinstance(program, NetworkProgram) else []
     values = {
         "model": model,
         "board": board,
         "platform": PLATFORMS[0],
         "ids": _sensor_ids([*model["inputs"], *model.get("known", ())]),
-        "has_network": len(everyone) > 1,
+        "has_network": len(sensors) > 1,
         "text": _yaml_text,
         "tag": _tag,
         "title": _title,
@@ -51,8 +52,8 @@ def esphome_files(program: Program, name: str, board: str, node: int | None) -> 
     files |= {f"esphome/{p}.yaml": example(values | alone | {"platform": p}) for p in PLATFORMS}
     if values["has_network"]:
         files[f"{NETWORK}/shared/common.yaml"] = render("esphome/common.yaml.j2", values)
-        for own in _network_nodes(model, everyone):
-            files[f"{NETWORK}/{own['node']}.yaml"] = example(values | own)
+        for networked in _network_nodes(model, sensors):
+            files[f"{NETWORK}/{networked['node']}.yaml"] = example(values | networked)
     return {path: text.encode() for path, text in files.items()}
 
 
@@ -81,18 +82,18 @@ def _network_nodes(model: dict[str, Any], everyone: list[str]) -> list[dict[str,
     measured = _measured(model)
     return [
         {
-            "node": node_at(own),
+            "node": node_at(served),
             "is_networked": True,
-            "neighbours": {name: node_at(name) for name in measured if name != own},
-            "sensors": [own] * (own in measured),
-            "outputs": [own],
+            "neighbours": {name: node_at(name) for name in measured if name != served},
+            "sensors": [served] * (served in measured),
+            "outputs": [served],
         }
-        for own in model["outputs"]
+        for served in model["outputs"]
     ]
 
 
 def _measured(model: dict[str, Any]) -> list[str]:
-    """The inputs that are neither categories nor bare places."""
+    """The inputs that a sensor measures: neither categories, nor places that have no sensor."""
     return [name for name, c in model["inputs"].items() if not (c.get("levels") or c.get("place"))]
 
 
@@ -110,20 +111,20 @@ def _sensor_ids(names: list[str]) -> dict[str, str]:
 
 
 def describe(program: Program, name: str) -> dict[str, Any] | None:
-    """The content of model.json. docs/internals/formats.md lists its keys."""
+    """The content of model.json (docs/internals/formats.md); None if ESPHome cannot run it."""
     if program.template == "field":
         values = program.template_values()
         inputs = {column["name"]: {"levels": levels_of(column)} for column in values["inputs"]}
         outputs = [column["name"] for column in values["outputs"]]
-        own = {"kind": "regressor", "inputs": inputs, "outputs": outputs}
+        keys = {"kind": "regressor", "inputs": inputs, "outputs": outputs}
     elif isinstance(program, NetworkProgram) and _follows_real_time(program.reader.clock):
-        own = _forecaster(program)
+        keys = _forecaster(program)
     else:
         return None
     return {
         "version": MODEL_VERSION,
         "name": name,
-        **own,
+        **keys,
         "signatures": interface_of(program).signatures,
         "blob": base64.b64encode(program.blob.data).decode(),
     }
@@ -136,18 +137,18 @@ def _follows_real_time(clock: Clock) -> bool:
 
 def _forecaster(program: NetworkProgram) -> dict[str, Any]:
     clock, is_place = program.reader.clock, (program.columns < 0).tolist()
-    own = {
+    keys = {
         "kind": program.template,
         "inputs": {label: {"place": p} for label, p in zip(program.labels, is_place, strict=True)},
         "outputs": program.served,
         "step": round(clock.step),
-        "phase": int(-(-clock.origin // 1) % clock.step),
+        "phase": int(-(-clock.origin // 1) % clock.step),  # ceil(origin) mod step, in seconds
         "zone": _zone(clock),
         "constants": forecaster_constants(program),
     }
     if learners := program.learners:
-        own |= {"learns": True, "trained": learners.shape.rows > 0, "known": list(program.inputs)}
-    return own
+        keys |= {"learns": True, "trained": learners.shape.rows > 0, "known": list(program.inputs)}
+    return keys
 
 
 def _zone(clock: Clock) -> str | None:
@@ -170,7 +171,7 @@ def _yaml_text(text: str) -> str:
 
 
 def _tag(content: object) -> str:
-    """!literal, if needed: ESPHome would substitute for $x in a name, and run ${x} as Jinja."""
+    """The YAML tag !literal, if ESPHome would substitute for $x or run ${x} as Jinja."""
     return " !literal" * bool(re.search(r"\$[\w{]|<%", json.dumps(content)))
 
 

@@ -22,7 +22,7 @@ from kriglet.trainer.tables import Source
 
 logger = logging.getLogger(__name__)
 
-_VECTORS = 64  # of each check, in vectors.csv
+_VECTORS = 64  # test vectors from each check, in vectors.csv
 _TRIAL_QUERIES = 1000  # the fewest that `verify` measures the loss on
 
 
@@ -108,7 +108,7 @@ def parse_size(size: int | str) -> int:
 def write_export(
     model: Model, program: Program, folder: Path, name: str, board: str, budget: int
 ) -> Export:
-    """Write a program that `model` was lowered to."""
+    """Write the folder for `program`, which is the quantized form of `model`."""
     summary = _summary(program, name, model.kind, board, budget, _measured(model, program))
     write_folder(folder, _node_files(program, summary) | model_files(program, model), summary)
     return Export(folder, summary, program)
@@ -117,15 +117,15 @@ def write_export(
 def _export_fleet(
     model: Model, nodes: Nodes, target: Target, folder: Path, name: str, board: str
 ) -> Export:
-    """The whole model, to compare with, and inside its folder an ordinary export for each node."""
+    """Write a model that several nodes share: the whole, and inside it an export of each part."""
     whole, parts = lower_fleet(model, target, nodes)
     rows, files = [], model_files(whole, model)
     for number, (part, label) in enumerate(zip(parts, nodes.names, strict=True)):
-        own = _summary(part, name, model.kind, board, target.budget, {}) | {"node": number}
-        inside = with_manifest(_node_files(part, own) | model_files(part), own)
+        facts = _summary(part, name, model.kind, board, target.budget, {}) | {"node": number}
+        inside = with_manifest(_node_files(part, facts) | model_files(part), facts)
         files |= {f"{node_folder(number)}/{path}": content for path, content in inside.items()}
         row = {"node": number, **({"name": label} if any(nodes.names) else {})}
-        rows.append(row | {key: own[key] for key in ("model_id", "blob_bytes", "leaves")})
+        rows.append(row | {key: facts[key] for key in ("model_id", "blob_bytes", "leaves")})
     summary = _summary(whole, name, model.kind, board, target.budget, _measured(model, whole))
     summary["nodes"] = rows
     write_folder(folder, files, summary)
@@ -134,7 +134,7 @@ def _export_fleet(
 
 
 def _measured(model: Model, program: Program) -> dict[str, Any]:
-    """The loss, from the integer reference's answers, with a warning if it is large."""
+    """The loss (the node's extra error), by the Python copy of its C. Warns if it is large."""
     trial = program.trial(model, _TRIAL_QUERIES, seed=0)
     comparison = trial.compare(program.reference(trial.calls))
     if excess := comparison.beyond(trial.limits):

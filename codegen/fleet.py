@@ -1,6 +1,7 @@
 """Share one model among the devices ("nodes") of a fleet, each with only its own region.
 
-fleet.csv then says which port each node is on. See docs/reference/boards.md#fleets.
+A `Program` is a model in integers, and its blob the bytes that a device stores.
+fleet.csv says which port each node is on. See docs/reference/boards.md#fleets.
 """
 
 import logging
@@ -46,8 +47,8 @@ class Nodes:
 
     def column(self, names: Sequence[str]) -> list[str]:
         """The text of the first of these columns that the table has, or else blanks."""
-        found = self.table and _first_column(self.table, names)
-        return list(self.table.text(found)) if self.table and found else [""] * self.count
+        column = self.table and _first_column(self.table, names)
+        return list(self.table.text(column)) if self.table and column else [""] * self.count
 
     @property
     def names(self) -> list[str]:
@@ -84,7 +85,7 @@ def lower_fleet(model: Model, target: Target, nodes: Nodes) -> tuple[Program, li
 
 
 def _positions(program: Program, nodes: Nodes) -> int | FloatArray:
-    """The count, or each node's position in the model's inputs."""
+    """Each node's position in the model's inputs; or only their count, if they have none."""
     if nodes.table is None or not isinstance(program, FieldProgram):
         return nodes.count
     values, kept = program.places_of(nodes.table)
@@ -109,10 +110,10 @@ def _positions(program: Program, nodes: Nodes) -> int | FloatArray:
 def owners_of(export: Export, calls: Sequence[Call]) -> list[int]:
     """The node that answers each call. Any node can refuse a malformed one, so node 0 does."""
     field = cast(FieldProgram, export.node(0).program).field
-    whole = [i for i, call in enumerate(calls) if len(call.values) == len(field.grid.span)]
+    valid = [i for i, call in enumerate(calls) if len(call.values) == len(field.grid.span)]
     owners = np.zeros(len(calls), np.int64)
-    if whole:
-        owners[whole] = field.owners(np.array([calls[i].values for i in whole], np.int64))
+    if valid:
+        owners[valid] = field.owners(np.array([calls[i].values for i in valid], np.int64))
     return list(np.maximum(owners, 0).tolist())  # -1 is the program's own node
 
 

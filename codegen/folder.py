@@ -1,4 +1,5 @@
-"""An exported folder: writing one without losing a user's edits, and opening one again."""
+"""Write an exported model's folder without losing a user's edits, and open it again. The "blob" is
+the model in integers, as a device holds it; the "reduced" model is that before its rounding."""
 
 import hashlib
 import json
@@ -82,7 +83,6 @@ class Export:
 
 
 def node_folder(number: int) -> str:
-    """The name of a node's folder within its fleet's."""
     return f"node-{number}"
 
 
@@ -99,7 +99,6 @@ def _require(path: Path) -> None:
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
-    """The manifest of an exported folder."""
     path = folder / MANIFEST
     if not path.is_file():
         state = "is not an exported folder" if folder.exists() else "does not exist"
@@ -138,7 +137,7 @@ def write_folder(folder: Path, files: dict[str, bytes], summary: dict[str, Any])
 
 
 def model_files(program: Program, trained: Model | None = None) -> dict[str, bytes]:
-    """The blob, the rest of the program, and any trained model, as a folder holds them."""
+    """The files of the blob, the reduced model and any trained model, by their names."""
     record = Record({"model_id": program.blob.label})
     record.put("program", program.to_record())
     with tempfile.TemporaryDirectory() as scratch:

@@ -1,4 +1,4 @@
-"""The runtime's integer arithmetic (kg_math.h), on Python integers."""
+"""Python copies of the device's fixed-point arithmetic (kg_math.h). A word is 32 bits."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from kriglet.trainer.core.arrays import IntArray
 
 EXP2_FRACTION_BITS = 20  # of a logarithm on the device
-EXP2_RELATIVE_ERROR = 5e-6  # the most that `exp2` has with the quartic
+EXP2_RELATIVE_ERROR = 5e-6  # the largest error of `exp2` with the quartic below
 _EXP2_QUARTIC = (58221383, 223477498, 1036718105, 2976550303)  # 2^f − 1 in Q0.32, from f⁴ to f
 
 

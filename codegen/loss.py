@@ -78,21 +78,21 @@ class Comparison:
 
 
 def loss_on_rows(rows: Comparison, typical: Comparison) -> float | None:
-    """The loss on a user's rows, √(1 + max(excess, 0) / own²) − 1.
+    """The loss on a user's rows, √(1 + max(excess, 0) / error²) − 1.
 
-    With their true values, `own` is the trained model's RMSE, and `excess` the node's extra mean
-    squared error less two standard errors. Otherwise they are σ and d², as above. `own` is at least
-    σ at `typical` queries, since on its training rows a model's error is too small to be matched.
+    With their true values, `error` is the trained model's RMSE, and `excess` the node's extra mean
+    squared error less two standard errors. Otherwise they are σ and d², as above. `error` is at
+    least σ at `typical` queries, since a model's error on its training rows is too small to match.
     """
-    found, least = rows.details, typical.details.get("trained_std", 0.0)
-    if "trained_rmse" in found:
-        own = found["trained_rmse"]
-        excess = found["device_rmse"] ** 2 - own**2 - 2 * found.get("excess_mse_error", 0.0)
-    elif "distance" in found:
-        own, excess = found["trained_std"], found["distance"] ** 2
+    figures, least = rows.details, typical.details.get("trained_std", 0.0)
+    if "trained_rmse" in figures:
+        error = figures["trained_rmse"]
+        excess = figures["device_rmse"] ** 2 - error**2 - 2 * figures.get("excess_mse_error", 0.0)
+    elif "distance" in figures:
+        error, excess = figures["trained_std"], figures["distance"] ** 2
     else:
         return None
-    return float(np.sqrt(1 + max(excess, 0) / max(own, least, 1e-150) ** 2) - 1)
+    return float(np.sqrt(1 + max(excess, 0) / max(error, least, 1e-150) ** 2) - 1)
 
 
 def compare(
@@ -143,8 +143,8 @@ def _coverage_change(
     middle, std = (low + high) / 2, np.maximum((high - low) / (2 * Z95), 1e-300)
     ends = [end[asked] for end in node.interval()]
     lower, upper = (
-        np.where(np.abs(end - own) <= floor, z, (end - middle) / std)
-        for end, own, z in zip(ends, (low, high), (-Z95, Z95), strict=True)
+        np.where(np.abs(end - exact) <= floor, z, (end - middle) / std)
+        for end, exact, z in zip(ends, (low, high), (-Z95, Z95), strict=True)
     )
     return float(np.nan_to_num(ndtr(upper) - ndtr(lower)).mean() - 0.95)
 

@@ -61,7 +61,7 @@ def member_names(names: Sequence[str]) -> list[str]:
 
 
 def level_macros(levels: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
-    """For each category, distinct suffixes of macros: for an unknown level, then each label.
+    """For each categorical input, distinct macro suffixes: for an unknown level, then each label.
 
     These are the names of release 0.2.0, which depend on the other labels: those alike are
     numbered, and one with no Latin letter or digit goes by its number. See `level_constant`.
@@ -118,7 +118,7 @@ def without_comments(code: str) -> str:
 
 
 def _distinct(stems: Iterable[str]) -> list[str]:
-    """With _2, _3 and so on after repeats."""
+    """The stems made distinct, by adding _2, _3 and so on to repeats."""
     names, tries = dict[str, None](), Counter[str]()
     for stem in stems:
         name = stem
@@ -134,12 +134,12 @@ def _letters(text: str) -> str:
     return "_".join(re.findall(r"[a-z0-9]+", letters))
 
 
-def _identifier(text: str, stand_in: str) -> str:
+def _identifier(text: str, stand_in: str) -> str:  # `stand_in` leads if no letter would.
     name = _letters(text)
     if not name[:1].isalpha():
         name = f"{stand_in}_{name}"
     return name[:_LONGEST].rstrip("_")
 
 
-def _is_runtime(name: str) -> bool:
+def _is_runtime(name: str) -> bool:  # The C runtime's own names begin with kg_.
     return name.lower().split("_")[0] == "kg"

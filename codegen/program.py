@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from kriglet.trainer.tables import Table
 
 RESTART = 0  # In an engine that keeps state, the operation that starts afresh.
-OUTSIDE, ELSEWHERE, SATURATED = 1, 2, 4  # Flags in an answer's status.
+# Flags in an answer's status: beyond the domain; another node's region; past any extrapolation.
+OUTSIDE, ELSEWHERE, SATURATED = 1, 2, 4
 ERROR_ARGUMENT = -7  # the status of an unknown operation, or of the wrong number of values
 
 # A model's kind -> the program that it lowers to, in kriglet.codegen.
@@ -61,7 +62,7 @@ Run = Callable[[Sequence[Call]], list[Answer]]
 
 @dataclass(frozen=True)
 class Check:
-    """One row of `verify`'s table. If the engine keeps state, the calls begin with RESTART."""
+    """A group of test calls for `verify`. If the engine keeps state, they begin with RESTART."""
 
     name: str
     calls: Sequence[Call]
@@ -137,7 +138,7 @@ class Program(ABC):
 
     @abstractmethod
     def timings(self, seed: int) -> dict[str, Timing]:
-        """Typical work, by the end of its key in `verify`: "per_query" at least."""
+        """Typical calls to time, by the suffix of their cost's key: "per_query" at least."""
 
     @abstractmethod
     def describe(self, call: Call) -> str:
@@ -173,7 +174,7 @@ class Program(ABC):
         raise InputError("only a regressor can --learn from a reference. Leave it out.")
 
     def typed_only(self, seed: int) -> dict[Call, Answer]:
-        """Calls of typed functions that are no operation of the engine, and what they must give."""
+        """Calls and right answers of exported C functions that have no numbered operation."""
         return {}
 
     def shards(self, nodes: int | FloatArray) -> Sequence[Self]:
@@ -183,7 +184,7 @@ class Program(ABC):
 
     @abstractmethod
     def to_record(self) -> Record:
-        """Everything but the blob."""
+        """All that must be saved beside the blob."""
 
     @classmethod
     @abstractmethod
@@ -192,14 +193,13 @@ class Program(ABC):
 
 
 def program_class(kind: str) -> type[Program]:
-    """The program that a kind of model lowers to."""
     if kind not in _PROGRAMS:
         raise InputError(f"this kriglet cannot put a model of kind {kind!r} on a device.")
     return cast(type[Program], resolve_name(f"kriglet.codegen.{_PROGRAMS[kind]}"))
 
 
 def lower(model: Model, target: Target) -> Program:
-    """The program for any model."""
+    """Reduce and quantize a model of any kind, within the target's budget."""
     program = program_class(model.kind).lower(model, target)
     if len(program.blob.data) > target.budget:
         raise over_budget(target.budget, len(program.blob.data))

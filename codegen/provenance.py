@@ -31,7 +31,7 @@ _RUNTIME, _COMPONENTS = f"{RUNTIME_FOLDER}/src", "esphome/components"
 _DESCRIPTION = f"{COMPONENT}/model.json"
 # Where PlatformIO and ESPHome look for sources. The library's examples are in no one's firmware.
 _COMPILED, _EXAMPLES = ("include", "lib", "src", _COMPONENTS), f"{RUNTIME_FOLDER}/examples/"
-# A part may be missing as a whole. What lies in none of them makes a part of its own.
+# A "part" is one of these folders, which a user may delete whole; all other files are one more.
 _PARTS = (MODEL_FOLDER, CLASS_FOLDER, _RUNTIME, "src/arduino", "src/bare_metal", _COMPONENTS)
 _C_SUFFIXES = {".c", ".h", ".cc", ".cpp", ".cxx", ".c++", ".hh", ".hpp", ".inc", ".ino", ".tcc"}
 _SUFFIXES = _C_SUFFIXES | {".s", ".sx", ".spp", ".asm", ".ld", ".py"}
@@ -50,7 +50,7 @@ class Provenance(NamedTuple):
 
 
 def provenance(export: Export) -> Provenance:
-    """Check one node's folder. A part that is missing whole, such as the runtime, is no edit."""
+    """Compare each part with the release that it is nearest to. One missing whole is no edit."""
     name = _checked_name(export)
     with reporting_damage(export.path / MANIFEST):
         listed = dict(read_manifest(export.path).get("files", {}))
@@ -68,8 +68,8 @@ def provenance(export: Export) -> Provenance:
             break
     edited, origin, sources = min(candidates, key=lambda candidate: len(candidate[0]))
 
-    for part, found in parts.items():
-        edited += _fewest(_edited(found, listed, *each) for each in _versions(export, name, part))
+    for part, on_disk in parts.items():
+        edited += _fewest(_edited(on_disk, listed, *each) for each in _versions(export, name, part))
     if description is not None and not _describes(description, export, name, listed):
         edited.append(_DESCRIPTION)
     known = {*listed, *sources, *_installed(), _DESCRIPTION}
@@ -166,7 +166,7 @@ def _fewest(edits: Iterable[list[str]]) -> list[str]:
 def _edited(
     found: Files, listed: Mapping[str, str], known: Files, digests: Mapping[str, str]
 ) -> list[str]:
-    """The paths that neither equal `known`, nor match both the manifest and `digests`."""
+    """The paths that neither equal `known`, nor match the manifest (`listed`) and `digests`."""
 
     def is_untouched(path: str) -> bool:
         if path not in found or path not in digests:
@@ -218,14 +218,14 @@ def _digests(files: Files) -> dict[str, str]:
 
 
 @cache
-def _installed() -> dict[str, bytes]:
+def _installed() -> dict[str, bytes]:  # the sources that this kriglet copies into an export
     component = {f"{COMPONENT}/{path}": text.encode() for path, text in component_files().items()}
     files = copied_files() | component
     return {p: content.replace(b"\r\n", b"\n") for p, content in files.items() if _is_source(p)}
 
 
 @cache
-def _recorded(release: Path) -> dict[str, str]:
+def _recorded(release: Path) -> dict[str, str]:  # the digests of those that a release copied
     runtime = json.loads((release / "runtime.json").read_text())
     others = json.loads((_RELEASED_FIRMWARE / release.name / "firmware.json").read_text())
     return {f"{_RUNTIME}/{name}": digest for name, digest in runtime.items()} | dict(others)

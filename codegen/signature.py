@@ -1,8 +1,8 @@
 """A CRC of a model's names and units, by which a device refuses a model that does not suit it.
 
-A blob holds no names. So the firmware keeps this number, and the computer states the new model's.
-docs/internals/protocol.md says what goes into it; changing that makes nodes in the field refuse
-every push.
+A model's binary form (its blob) holds no names. So the firmware keeps this number, and the computer
+states a new model's when it sends ("pushes") one. docs/internals/protocol.md says what goes into
+it; changing that makes nodes in the field refuse every push.
 """
 
 import json
@@ -17,7 +17,7 @@ from kriglet.trainer.tables.cells.names import listed
 class Interface(NamedTuple):
     """signatures: those of the firmware that the model suits. A network has one for firmware that
         uses only its first sensor, one for the first two, and so on. Other models have one.
-    text: the same for a person.
+    text: the inputs and outputs in words, for a message.
     """
 
     signatures: list[int]
@@ -30,7 +30,7 @@ def interface_of(program: Program) -> Interface:
         return _of_regressor(program.template_values())
     if isinstance(program, NetworkProgram):
         return _of_network(program)
-    # The sketch calls the typed functions, whose header fixes these.
+    # For other models, hash the names and sizes that the C header compiles into a user's sketch.
     values = program.template_values()
     columns = [*values.get("axes", ()), *values.get("sensors", ())]
     scales = [[column.get(key) for key in ("name", "columns", "decimals")] for column in columns]
@@ -67,5 +67,5 @@ def _of_network(program: NetworkProgram) -> Interface:
 
 
 def _signature(*parts: object) -> int:
-    """Never 0, which stands for firmware that takes any model."""
+    """The CRC-32 of their JSON; never 0, which stands for firmware that takes any model."""
     return zlib.crc32(json.dumps(parts, default=int).encode()) or 1

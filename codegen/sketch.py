@@ -23,7 +23,7 @@ def sketch_files(
 
 
 def forecaster_constants(program: NetworkProgram) -> list[float]:
-    """What kg::Counts or kg::SpaceTime takes after the model. C has no literal for infinity."""
+    """The constructor's constants: kg::SpaceTime's range, or kg::Counts' typical exposure."""
     if isinstance(program, SpaceTimeProgram):
-        return [min(max(end, -1e300), 1e300) for end in program.range]
+        return [min(max(end, -1e300), 1e300) for end in program.range]  # C has no infinite literal.
     return [float(program.reader.exposure.typical or 1)]

@@ -64,17 +64,17 @@ class _SeedCalls:
         shapes: dict[tuple[int, int], list[int]] = {}
         for at, (operation, values) in enumerate(self.calls):
             shapes.setdefault((operation, len(values)), []).append(at)
-        # Some checks make wrong calls. An operation's own shape is its commonest, if accepted.
+        # Some checks make wrong calls, so take each operation's commonest length, if accepted.
         commonest = {op: shapes[op, n] for op, n in sorted(shapes, key=lambda k: len(shapes[k]))}
-        tried = [[*self.start, self.calls[found[len(found) // 2]]] for found in commonest.values()]
+        tried = [[*self.start, self.calls[where[len(where) // 2]]] for where in commonest.values()]
         answers = program.reference([call for run in tried for call in run])
         answers = answers[1::2] if self.has_state else answers  # Leave out those to `start`.
         self.indices = {
-            operation: found
-            for (operation, found), answer in zip(commonest.items(), answers, strict=True)
-            if answer.status >= 0 and self.calls[found[0]].values
+            operation: where
+            for (operation, where), answer in zip(commonest.items(), answers, strict=True)
+            if answer.status >= 0 and self.calls[where[0]].values
         }
-        self.sizes = {op: len(self.calls[found[0]].values) for op, found in self.indices.items()}
+        self.sizes = {op: len(self.calls[where[0]].values) for op, where in self.indices.items()}
 
     def draw(self) -> int:
         """The index of a random valid call."""

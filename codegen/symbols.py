@@ -1,13 +1,13 @@
 """Keep the names in a model's header clear of an SDK's, of libc's and of ESPHome's.
 
-Source says `pm_open`, and the linker sees `kg_user_pm_open`: each declaration gets an assembler
-label. In C++ the functions also have C++ linkage, so they overload any that a header declares.
+A model named pm declares `pm_open`, as the SDK does. So an assembler label makes the linker see
+`kg_user_pm_open`. In C++ the functions also have C++ linkage, so they overload any of that name.
 Neither needs a macro, which would also rename members such as ESPHome's `update_interval`.
 
 The compiler and the preprocessor have no such way round a name that is spelt the same. The sets
-below are those that a header can come to hold, of the names in the ESP8266 Arduino core 3.1.2 with
-its SDK and newlib, and in ESPHome 2026.6. They are neither refused nor changed, since source that
-uses them compiles on other platforms.
+below are the names that a generated header could share with the ESP8266 Arduino core 3.1.2, its SDK
+and newlib, or ESPHome 2026.6. They are neither refused nor changed, since source that uses them
+compiles on other platforms.
 """
 
 import re

@@ -42,14 +42,14 @@ class Address(NamedTuple):
 
     @classmethod
     def parse(cls, device: str) -> Self:
-        """An address that is refused is not repeated, since someone may have put the key in it."""
-        found = _FORM.fullmatch(device)
-        if not found or not 0 < (port := int(found["port"] or _PORT)) < 1 << 16:
+        """Parse it. The error does not quote the address, as someone may have put the key in it."""
+        parts = _FORM.fullmatch(device)
+        if not parts or not 0 < (port := int(parts["port"] or _PORT)) < 1 << 16:
             raise InputError(
                 "write an ESPHome node as esphome://HOST or esphome://HOST:PORT, with no key in "
                 f"it. {WHERE_KEYS_GO}"
             )
-        return cls(found["host"].strip("[]"), port, found["model"] or None, found["secret"])
+        return cls(parts["host"].strip("[]"), port, parts["model"] or None, parts["secret"])
 
     def key(self) -> tuple[str, str] | None:
         """The API's encryption key, and where it came from; None if there is none."""

@@ -15,7 +15,7 @@ logger = logging.getLogger(__name__)
 RESULT_VERSION = 1  # of what `verify --json` prints
 DEFAULT_TOLERANCE = 5.0  # per cent
 _MOST_BYTES = 16 << 20  # of a baseline file, far above any real one
-# In each, more is worse. Costs compare only between runs of the same port.
+# In each, more is worse. Costs compare only on the same "port": host, qemu, arduino and so on.
 _OF_THE_MODEL = re.compile(r"loss|max_error|bound|blob_bytes")
 COSTS = re.compile(r"(max_)?(instructions|microseconds)_\w+")
 
@@ -56,7 +56,7 @@ def compare(
         before: Any = baseline.get(key)
         if not (wanted and _is_number(now) and _is_number(before)):
             continue
-        base = 1 if key == "loss" else 0  # what may not grow is the node's whole error
+        base = 1 if key == "loss" else 0  # The node's error is 1 + loss times the model's.
         regressed = base + now > (base + before) * (1 + tolerance / 100)
         change = round(100 * ((base + now) / (base + before) - 1), 1) if base + before else None
         row = {"measure": key, "before": before, "now": now, "change_percent": change}
@@ -74,7 +74,7 @@ def compare(
 
 
 def _measured(result: Mapping[str, Any]) -> list[Any]:
-    """The numbers of the queries that `max_error` rests on. Releases differ in the others."""
+    """How many queries each check with a `max_error` sent. Releases differ in the other checks."""
     checks = result.get("checks")
     rows = [row for row in checks if isinstance(row, Mapping)] if isinstance(checks, list) else []
     return [row.get("queries") for row in rows if row.get("max_error")]

@@ -1,6 +1,7 @@
 """`connect` and `Device`: send calls to a node, be it a process, an emulator or a board.
 
-A node may restart at any time. The calls since its engine last started afresh are then replayed.
+A call is a numbered operation of the model's C (its "engine"), with integer arguments. A node may
+restart at any time. The calls since the engine was last reset are then replayed.
 """
 
 import logging
@@ -30,7 +31,7 @@ from kriglet.trainer.tables import Source, read_table
 logger = logging.getLogger(__name__)
 
 STARTUP_SECONDS = 30  # for an emulator's first answer, on a busy computer
-_MOST_VALUES = 48  # KG_MAX_VALUES
+_MOST_VALUES = 48  # in one call: KG_MAX_VALUES
 _MOST_RESTARTS = 5  # in a row, with no progress between them
 _MOST_REPLAYED = 1_000_000  # calls that are kept to rebuild an engine's state
 
@@ -56,7 +57,7 @@ class Device:
 
     @property
     def fallback_text(self) -> str | None:
-        """A sentence, if the node said that it does not, or may not, run its latest push."""
+        """A sentence, if the node says that it may not be running the last model sent to it."""
         fallback = self.identity.fallback
         return f"{self.name} {FALLBACKS.get(fallback, 'fell back')}." if fallback else None
 
@@ -127,7 +128,7 @@ class Device:
             return None
 
     def _exchange(self, command: int, calls: Sequence[Call]) -> list[tuple[Answer, int]]:
-        """Each call's answer and clock ticks. After a reset, it first replays `_history`."""
+        """Each call's answer and clock ticks. If the node restarts, it first replays `_history`."""
         packed = list(map(_pack, calls))
         history, self._history = self._history, None  # an error leaves the state unknown
         queue = history or []
@@ -188,7 +189,7 @@ class Device:
 
 
 def retrying(attempt: Callable[[], T], recover: Callable[[], object]) -> T:
-    """Try again, a few times, if the node restarts part-way."""
+    """Run `attempt`; if the node restarts part-way, `recover` and try again, a few times."""
     for _ in range(_MOST_RESTARTS):
         try:
             return attempt()
@@ -197,7 +198,7 @@ def retrying(attempt: Callable[[], T], recover: Callable[[], object]) -> T:
     return attempt()
 
 
-def _pack(call: Call) -> bytes:
+def _pack(call: Call) -> bytes:  # the operation, the number of values, and the values as varints
     values = list(map(int, call.values))
     in_range = all(-(2**63) <= value < 2**63 for value in values)
     if not (0 <= call.operation < 256 and len(values) <= _MOST_VALUES and in_range):

@@ -31,11 +31,11 @@ def why_build_failed(output: str) -> str:
     """The lines that name the cause, joined into one sentence, with any known remedy."""
     lines = [line for line in map(str.strip, output.splitlines()) if line]
     end = next((i for i, line in enumerate(lines) if line.startswith("*** ")), len(lines))
-    own = [line for line in lines if not _SUMMARY.match(line)]
-    causes = [line for line in own if _CAUSE.search(line) and "warning" not in line.lower()]
+    details = [line for line in lines if not _SUMMARY.match(line)]
+    causes = [line for line in details if _CAUSE.search(line) and "warning" not in line.lower()]
     if not causes:  # Whatever came between the start of the work and the summary.
         start = next((i for i, line in enumerate(lines) if _PROGRESS.match(line)), 0)
-        said = [line for line in lines[start:end] if line in own and not _PROGRESS.match(line)]
+        said = [line for line in lines[start:end] if line in details and not _PROGRESS.match(line)]
         causes = [*said[1 - _MOST_LINES :], *lines[end : end + 1]]
     shown = [line[:_LONGEST_LINE].rstrip(".") for line in list(dict.fromkeys(causes))[:_MOST_LINES]]
     remedies = [remedy for words, remedy in _REMEDIES.items() if words in output.lower()]

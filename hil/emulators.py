@@ -1,4 +1,5 @@
-"""Build and start an emulated node: as a program for this computer, or for QEMU's lx106 core."""
+"""Build and start a device's firmware (a "node") without a board: as a program for this computer
+("host"), or on QEMU's lx106, the ESP8266's core. A "blob" is the exported model's binary form."""
 
 import logging
 import shutil
@@ -26,7 +27,7 @@ logger = logging.getLogger(__name__)
 QEMU = "qemu-system-xtensa"
 EMULATORS = {"host": HOST, "qemu": LX106}
 _PROGRAM = "node.exe" if sys.platform == "win32" else "node"
-AREAS = struct.Struct("<4I")  # the start of a flash file: where slots may lie, mapped and not
+AREAS = struct.Struct("<4I")  # heads a flash file: the mapped and unmapped ranges free for models
 
 # Each instruction takes 2^shift ns of virtual time, and the core's counter ticks every 25 ns.
 _ICOUNT_SHIFT = 8
@@ -42,7 +43,7 @@ def default_device() -> str:
 
 
 def qemu_command(elf: Path) -> list[str]:
-    """Runs a program on the lx106 core, with QEMU's standard streams as its serial line."""
+    """The command that runs a program on the lx106, with standard streams as its serial line."""
     if not shutil.which(QEMU):
         raise DeviceError(
             f"{QEMU} is not installed. On Debian: apt install qemu-system-misc. "
@@ -64,7 +65,7 @@ class NorFlash:
 
     @classmethod
     def create(cls, folder: Path, board: Board, builtin_bytes: int) -> Self:
-        """Laid out as under the Arduino port. It starts as zeros, so a missed erase shows."""
+        """A new file, laid out as on an Arduino. It starts as zeros, so a missed erase shows."""
         mapped, unmapped = board.areas(builtin_bytes)
         with (path := folder / "kriglet-flash.bin").open("wb") as file:
             file.write(AREAS.pack(*mapped, *unmapped))
@@ -108,7 +109,7 @@ def emulated_node(
 def typed_node(
     device: str, export: Export, found: Provenance, trust_code: bool
 ) -> Iterator[EmulatedNode]:
-    """A node whose every call goes through the model's typed functions.
+    """A node whose every call goes through the exported C's functions, such as NAME_predict.
 
     They are kriglet's own rendering of the folder's; or with `trust_code`, the folder's files.
     """

@@ -79,6 +79,7 @@ class EsphomeLink(BaseLink):
             future.cancel()
 
     async def _deliver(self, text: str, seconds: float) -> str:
+        # Send a frame and return the reply. Reconnect only to a node that has answered before.
         deadline = None
         while True:
             try:
@@ -106,7 +107,7 @@ class EsphomeLink(BaseLink):
             await asyncio.wait([call, self._ended], return_when=asyncio.FIRST_COMPLETED)
             if not call.done():
                 raise TimeoutError
-            return str(call.result().error_message)
+            return str(call.result().error_message)  # The reply's frame travels in this field.
         finally:
             call.cancel()
 
@@ -136,7 +137,7 @@ class EsphomeLink(BaseLink):
             with contextlib.suppress(self._api.APIConnectionError):
                 await client.disconnect(force=True)
 
-    def _chosen(self, actions: list[Any]) -> Any:
+    def _chosen(self, actions: list[Any]) -> Any:  # the action of the addressed or only model
         models = {
             action.name.removeprefix(_ACTION_PREFIX): action
             for action in actions
@@ -156,7 +157,7 @@ class EsphomeLink(BaseLink):
         return models[wanted.lower()]
 
     def _why_unreachable(self, error: Exception) -> str:
-        """In kriglet's own words, which cannot hold the key."""
+        """The likely cause of a failed connection. It never quotes `error`, to keep the key out."""
         errors, name = self._api.core, self.port
         if isinstance(error, errors.RequiresEncryptionAPIError):
             return f"{name} needs its encryption key. {WHERE_KEYS_GO}"

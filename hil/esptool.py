@@ -22,14 +22,14 @@ _NO_LOADER = re.compile(r"Failed to connect|Could not open|could not open port")
 
 
 class Chip(NamedTuple):
-    """What the loader tells of a module; None for what it does not."""
+    """What the ESP8266's boot loader tells of its module; None for what it does not."""
 
     crystal: int | None  # MHz
     flash_bytes: int | None
 
 
 def inspect_chip(port: str) -> Chip:
-    """Ask the loader, and leave the board in it: not every board can be reset into it again."""
+    """Ask the boot loader, and leave the board in it: not all can be reset into it again."""
     succeeded, output = _run(f"--port={port}", "--after", "no-reset", "flash-id")
     if not succeeded:
         raise _failure(port, output)

@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 
 # However few queries were asked for, the loss rests on enough to be steady.
 _FEWEST_QUERIES, _MOST_QUERIES = 1000, 4000
-_REAL_SHARE = 0.3  # of --max-loss is allowed against true values, as that is no estimate
+_REAL_SHARE = 0.3  # the share of --max-loss allowed where the error is measured on true values
 
 
 class LossCheck:
@@ -34,7 +34,7 @@ class LossCheck:
         self._rows = None if model is None or table is None else trial(table)
 
     def judge(self, summary: dict[str, Any], run: Run | None) -> dict[str, Any]:
-        """The summary with the loss put first. `run` is None if the device cannot be asked."""
+        """`summary` with the loss and its failures added. `run` asks the device, or is None."""
         typical, rows = (
             trial.compare(run(trial.calls)) if trial and run else Comparison(None, 0)
             for trial in (self._typical, self._rows)
@@ -66,7 +66,7 @@ class LossCheck:
 
 
 def _trained_model(export: Export) -> Model | None:
-    """The folder's own; or for one node of a fleet, the fleet's."""
+    """The trained model in the folder, or in its fleet's; None, with a warning, if missing."""
     is_node = "node" in export.summary
     path = (export.path.resolve().parent if is_node else export.path) / TRAINED
     if not path.is_file():

@@ -85,7 +85,7 @@ def flash(
 def install(
     export: Export, device: str | None, framework: str | None = None, baud: int | None = None
 ) -> dict[str, Any]:
-    """Push to a board that runs kriglet and can take the model; flash any other."""
+    """Send only the model (a "push") if the board's firmware can take it; else flash the board."""
     if export.is_fleet:
         job = partial(install, framework=framework, baud=baud)
         return across_fleet("Installing", export, fleet_devices(export, device), job)
@@ -104,7 +104,7 @@ def install(
 
 
 def _board_for(export: Export, asked: str | None, port: str, chip_bytes: int | None) -> str:
-    """A layout larger than the chip would wrap round onto the firmware."""
+    """A board whose flash layout fits the chip. A larger one would wrap onto the firmware."""
     name = asked or str(export.summary["board"])
     needed = find_board(name).flash_bytes
     if chip_bytes is None or chip_bytes >= needed:
@@ -119,7 +119,7 @@ def _board_for(export: Export, asked: str | None, port: str, chip_bytes: int | N
 
 
 def _shake_hands_after_restart(export: Export, port: str) -> tuple[str, int]:
-    """The user may restart it by unplugging the adapter, which may come back by another name."""
+    """`_shake_hands`, retried while the user replugs the adapter, whose port may be renamed."""
     logger.info("If the adapter has no reset line: release GPIO0 and restart the board now.")
     deadline = time.monotonic() + SECONDS_TO_RESTART_BY_HAND
     while True:

@@ -32,15 +32,15 @@ def fleet_devices(export: Export, device: PathLike | None, emulate: bool = True)
 
     With no `device`, the folder's own file; if that names none and `emulate`, the default emulator.
     """
-    count, own = len(export.summary["nodes"]), export.path / FLEET_FILE
+    count, default = len(export.summary["nodes"]), export.path / FLEET_FILE
     if device in EMULATORS:
         return [str(device)] * count
     if device is not None and not Path(device).is_file():
         raise InputError(
             f"{export.path} is a fleet, and {device} is not a fleet file. Write the nodes' ports "
-            f"in {own}, or name one node's folder, such as {export.node_path(0)}."
+            f"in {default}, or name one node's folder, such as {export.node_path(0)}."
         )
-    path = Path(device or own)
+    path = Path(device or default)
     devices = read_fleet_file(path, count) if path.is_file() else [""] * count
     if emulate and device is None and not any(devices):
         return [default_device()] * count
@@ -125,7 +125,7 @@ class Fleet:
             yield device
 
     def require(self, export: Export) -> None:
-        """Refuse another model than the fleet's."""
+        """Refuse any model but the fleet's."""
         if export.program.blob.label != self._export.program.blob.label:
             raise CheckError(
                 f"the fleet holds the model of {self._export.path}, not {export.path}."
@@ -137,7 +137,7 @@ class Fleet:
         return export.program.predict_table(read_table(data), self.run)
 
     def run(self, calls: Sequence[Call]) -> list[Answer]:
-        """The owners' answers, in order."""
+        """Each call's answer, from the node whose region holds it."""
         if any(call.operation == drift.OPERATION for call in calls):
             raise InputError(
                 "each node of a fleet corrects its own drift. To --learn, name one node's folder, "
@@ -146,6 +146,6 @@ class Fleet:
         owners = owners_of(self._export, calls)
         answers: dict[int, Answer] = {}
         for number in sorted(set(owners)):
-            own = [i for i, owner in enumerate(owners) if owner == number]
-            answers.update(zip(own, self.node(number).run([calls[i] for i in own]), strict=True))
+            rows = [i for i, owner in enumerate(owners) if owner == number]
+            answers.update(zip(rows, self.node(number).run([calls[i] for i in rows]), strict=True))
         return [answers[i] for i in range(len(calls))]

@@ -1,4 +1,5 @@
-"""`verify` for a fleet: its nodes, with one region each, must answer as the whole model."""
+"""`verify` for a fleet: devices ("nodes") that each hold one region of a model. Together they must
+answer as the whole model does, bit for bit. A query's owner is the node whose region holds it."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from kriglet.hil.baseline import COSTS
 from kriglet.hil.fleet import Fleet, on_each_node
 from kriglet.hil.outcomes import Outcome, Verification, judge, largest, summed_up, verify_node
 
-_LEAST_QUERIES = 50  # of each node's own checks, and of those about other regions
+_LEAST_QUERIES = 50  # sent to each node about its own region, and about the others
 
 
 class _Report(NamedTuple):
@@ -73,7 +74,6 @@ def verify_fleet(export: Export, fleet: Fleet, checks: list[Check], seed: int) -
 
 
 def _merged(name: str, by_node: dict[int, list[Outcome]]) -> Outcome:
-    """The totals of several nodes' outcomes."""
     parts = [outcome for outcomes in by_node.values() for outcome in outcomes]
     return Outcome(
         name,
@@ -88,12 +88,13 @@ def _merged(name: str, by_node: dict[int, list[Outcome]]) -> Outcome:
 
 
 def _row(report: _Report | None, unlike_whole: int) -> dict[str, Any]:
+    """One node's summary. `unlike_whole` counts its answers that differ from the whole model's."""
     if report is None:
         return {"passed": False}
-    own = _merged("", {0: report.own.outcomes})
+    total = _merged("", {0: report.own.outcomes})
     return {
-        "passed": not (own.failures or unlike_whole),
+        "passed": not (total.failures or unlike_whole),
         **{key: report.own.summary[key] for key in ("model_id", "blob_bytes")},
-        "queries": own.queries + len(report.answers),
-        "mismatches": own.mismatches + unlike_whole,
+        "queries": total.queries + len(report.answers),
+        "mismatches": total.mismatches + unlike_whole,
     }

@@ -29,8 +29,8 @@ def unframe(stuffed: bytes) -> bytes | None:
         at += code
         if code <= _LONGEST_RUN and at < len(stuffed):
             data.append(0)
-    whole = len(data) > 4 and zlib.crc32(data[:-4]) == int.from_bytes(data[-4:], "little")
-    return bytes(data[:-4]) if whole else None
+    is_intact = len(data) > 4 and zlib.crc32(data[:-4]) == int.from_bytes(data[-4:], "little")
+    return bytes(data[:-4]) if is_intact else None
 
 
 def pack_numbers(numbers: Iterable[int]) -> bytes:
@@ -45,7 +45,7 @@ def pack_numbers(numbers: Iterable[int]) -> bytes:
 
 
 def pieces(data: bytes, most: int) -> Iterator[tuple[bytes, int]]:
-    """Payloads of at most `most` bytes, each an offset and the data there, and that data's size."""
+    """Cut `data` into (payload, bytes of data). A payload is an offset and data, within `most`."""
     at = 0
     while at < len(data):
         offset = pack_numbers([at])

@@ -1,4 +1,5 @@
-"""What a node says of itself and its model, in reply to the serial protocol's IDENTIFY."""
+"""Parse what a device says of itself and its model, in reply to the serial protocol's IDENTIFY.
+A blob is a model's binary form, an engine the C that runs it, and a push sends a new one."""
 
 from typing import NamedTuple, Self
 
@@ -21,7 +22,7 @@ FALLBACKS = {
     2: "fell back: the last model pushed to it is damaged, was cut short, or was overwritten by "
     "longer firmware",
 }
-_NUMBERS = 10  # that every node sends
+_NUMBERS = 10  # in every reply; a fallback and a signature may follow
 
 
 class Identity(NamedTuple):
@@ -33,9 +34,9 @@ class Identity(NamedTuple):
     signature: of the inputs that its firmware was written for; 0 if it takes any model.
     """
 
-    port: str
+    port: str  # the kind of firmware, from _PORT_NAMES
     ticks_per_second: int
-    blob_version: int
+    blob_version: int  # the newest that it reads
     model_status: int
     model_id: str
     engine: int

@@ -10,7 +10,7 @@ from kriglet.trainer.core.errors import DeviceError
 
 _MAGIC, _CHECKSUM_SEED = 0xE9, 0xEF  # of the ROM's image format
 # An Arduino image is a boot loader in one sector, then the sketch, which holds the length and the
-# CRC of both. A bare-metal image is longer code; then the blob, code that runs in place, and a CRC.
+# CRC of both. A bare-metal image is longer code; then the model, code that runs in place, a CRC.
 _SKETCH, _LENGTH_AND_CRC, _BARE_METAL_BLOB = 0x1000, 0x1010, 0x10000
 _REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))  # each byte's bits
 
@@ -31,7 +31,7 @@ def check_image(image: Path) -> None:
 
 
 def _end_of_rom_part(data: bytes) -> int:
-    """A header, segments that each give their size, and a checksum that ends a 16-byte row."""
+    """Check and measure the ROM's part: a header, segments, an XOR that ends a 16-byte row."""
     at, checksum = 8, _CHECKSUM_SEED
     for _ in range(data[1]):
         _, size = struct.unpack_from("<II", data, at)

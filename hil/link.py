@@ -1,4 +1,5 @@
-"""Reliable requests over a serial port: each is sent again until a whole, matching reply comes."""
+"""Reliable requests to a device ("node") over a serial port: each is sent again until an intact,
+matching reply comes. A sketch is a user's own Arduino firmware, which may be slow to answer."""
 
 import contextlib
 import logging
@@ -36,10 +37,10 @@ DEADLINE_SECONDS = 5.0  # for a reply: ten of the longest waits before sending a
 _SHORTEST_WAIT, _LONGEST_WAIT = 0.02, 0.5  # seconds before sending again
 _SECONDS_BEFORE_RELEASE = 1.5  # kriglet's own firmware has long answered by then
 _SECONDS_TO_WAKE = 0.2  # the ROM prints its banner within about 50 ms of a reset
-_SKETCH_DEADLINES = 4  # are allowed a user's sketch: joining Wi-Fi can take over ten seconds
+_SKETCH_DEADLINES = 4  # A sketch gets this many deadlines: joining Wi-Fi can take over 10 s.
 _SECONDS_TO_REPLUG = 3.0  # for a USB port that has vanished to come back
-_MOST_REPEATS = 64  # more than the shortest requests that a node can have waiting
-_KEPT_BYTES = 2048  # more than any frame
+_MOST_REPEATS = 64  # stale replies to put up with: more requests than a node can have waiting
+_KEPT_BYTES = 2048  # of what was received; more than any frame
 
 
 class NodeRestartedError(DeviceError):
@@ -83,7 +84,7 @@ class BaseLink(ABC):
 
     @abstractmethod
     def _exchange(self, command: int, payload: bytes, seconds: float) -> bytes:
-        """The reply's message."""
+        """Send a request, wait up to `seconds`, and return the reply with its header."""
 
     def _next_frame(self, command: int, payload: bytes) -> bytes:
         self._sequence = (self._sequence + 1) & 0xFFFFFFFF
@@ -93,7 +94,7 @@ class BaseLink(ABC):
         expected = _HEADER.pack(0, command | _REPLY, self._sequence)[1:]
         return len(message) > _HEADER.size and message[1:].startswith(expected)
 
-    def _accept(self, reply: bytes) -> Payload:
+    def _accept(self, reply: bytes) -> Payload:  # Raises the error that its status names, if any.
         (status,) = struct.unpack_from("b", reply, _HEADER.size)
         self._has_answered = True
         if status == ERROR_RESTARTED:
@@ -117,9 +118,9 @@ class Link(BaseLink):
         super().__init__(port)
         self._is_process = line is not None
         self._serial = line or open_port(port)
-        self._pending = self.heard = b""
-        self._echoed = False
-        self._round_trip = 0.08  # a recent slow one, in seconds
+        self._pending = self.heard = b""  # an unfinished frame; the latest bytes, for diagnosis
+        self._echoed = False  # whether a request came back as it was sent
+        self._round_trip = 0.08  # an estimate of a slow round trip, in seconds
         self._pause = 0.0  # how long the node has lately left a whole request waiting
         # When the latest request was first sent, any byte came, and any reply came.
         self._asked = self._last_byte = self._last_reply = -math.inf
@@ -178,17 +179,17 @@ class Link(BaseLink):
         )
 
     def _try(self, wire: bytes, command: int, seconds: float) -> bytes | None:
-        """Send until the reply comes, or until the node has replied to nothing for `seconds`.
+        """Resend, backing off, until the reply comes; None if nothing is answered for `seconds`.
 
         A sketch that seldom polls answers each repeat in its turn, so repeats must not pile up.
         """
         start, wait = time.monotonic(), max(3 * self._round_trip, _SHORTEST_WAIT)
         is_first, stale_replies = True, 0
         while (sent := time.monotonic()) < (deadline := max(start, self._last_reply) + seconds):
-            usual = max(min(wait, _LONGEST_WAIT), (sent - self._asked) / 3)
+            timeout = max(min(wait, _LONGEST_WAIT), (sent - self._asked) / 3)
             try:
                 self._serial.write(wire)
-                while reply := self._await_reply(command, usual, deadline):
+                while reply := self._await_reply(command, timeout, deadline):
                     if self._is_reply(reply, command):
                         self._note_round_trip(time.monotonic() - sent if is_first else None)
                         return reply
@@ -210,7 +211,7 @@ class Link(BaseLink):
 
     def _await_reply(self, command: int, wait: float, deadline: float) -> bytes | None:
         """The reply to the latest request, or else one to a repeat of an earlier request."""
-        own = _HEADER.pack(PROTOCOL_VERSION, command, self._sequence)
+        header = _HEADER.pack(PROTOCOL_VERSION, command, self._sequence)
         give_up = min(time.monotonic() + max(wait, 1.5 * self._pause), deadline)
         while time.monotonic() < give_up:
             if not (received := self._serial.read(self._serial.in_waiting or 1)):
@@ -219,17 +220,17 @@ class Link(BaseLink):
             self.heard = (self.heard + received)[-_KEPT_BYTES:]
             *frames, self._pending = (self._pending[-_KEPT_BYTES:] + received).split(b"\0")
             messages = [m for m in map(unframe, frames) if m and len(m) >= _HEADER.size]
-            self._echoed |= any(message.startswith(own) for message in messages)
+            self._echoed |= any(message.startswith(header) for message in messages)
             if replies := [message for message in messages if message[1] & _REPLY]:
-                found = next((m for m in replies if self._is_reply(m, command)), None)
-                if not found:
+                latest = next((m for m in replies if self._is_reply(m, command)), None)
+                if not latest:
                     self._note_pause(self._last_byte - max(self._last_reply, self._asked))
                 self._last_reply = self._last_byte
-                return found or replies[0]
+                return latest or replies[0]
         return None
 
     def _note_pause(self, seconds: float) -> None:
-        """The node took so long over a repeat, which needs no work: its sketch polls slowly."""
+        """Record the delay in answering a repeat. That needs no work, so it shows slow polling."""
         self._pause = max(self._pause, seconds)
         if self.is_sketch and seconds > _LONGEST_WAIT and not self._has_warned:
             self._has_warned = True
@@ -240,7 +241,7 @@ class Link(BaseLink):
             )
 
     def _reopen(self) -> DeviceError:
-        """Wait for a port that vanished. Whatever comes back must be identified afresh."""
+        """Reopen a vanished port. Returns the error to raise: NodeRestartedError if it is back."""
         self.close()
         if self._is_process:
             return DeviceError(f"the {self.port} device stopped: its C crashed, or it was ended.")

@@ -17,7 +17,7 @@ from kriglet.hil.baseline import RESULT_VERSION
 from kriglet.hil.device import Device
 from kriglet.hil.emulators import INSTRUCTIONS_PER_TICK
 
-_NAMED_FAILURES = 3  # for each check
+_NAMED_FAILURES = 3  # the most failures described for each check
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,6 @@ def verify_node(export: Export, device: Device, checks: list[Check], seed: int) 
 def summed_up(
     program: Program, outcomes: list[Outcome], device: str, port: str, seed: int, **costs: float
 ) -> Verification:
-    """The outcomes with their totals."""
     failures = [failure for outcome in outcomes for failure in outcome.failures]
     counts = ("queries", "mismatches", "over_limit")
     keys = ("check", *counts, "max_error", "limit")
@@ -120,7 +119,7 @@ def judge(
 
 
 def largest(errors: Iterable[float | None]) -> float | None:
-    """None if nothing was compared."""
+    """The greatest error; None if nothing was compared."""
     return max((error for error in errors if error is not None), default=None)
 
 
@@ -133,13 +132,13 @@ def _text(answer: Answer) -> str:
 
 
 def _costs(program: Program, device: Device, seed: int) -> dict[str, float]:
-    """Instructions on QEMU, and time on a board. The host's speed says nothing about a node's."""
+    """A call's mean and worst cost: instructions on QEMU, time on a board, none on the host."""
     if device.identity.port == "qemu":
         unit, per_tick = "instructions", INSTRUCTIONS_PER_TICK
     elif device.identity.port != "host":
         unit, per_tick = "microseconds", 1e6 / max(device.identity.ticks_per_second, 1)
     else:
-        return {}
+        return {}  # The host's speed says nothing about a node's.
     costs: dict[str, float] = {}
     for key, (calls, operation) in program.timings(seed).items():
         wanted = [call.operation == operation for call in calls]

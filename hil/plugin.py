@@ -1,4 +1,4 @@
-"""The pytest plugin: tests that run unchanged on host, QEMU or a board.
+"""pytest fixtures by which a user's tests query an exported model: here, on QEMU or on a board.
 
 Every pytest run loads this module, so it imports the rest of kriglet only when a fixture is used.
 """
@@ -70,7 +70,7 @@ def _kriglet_holding(pytestconfig: pytest.Config) -> Iterator[Callable[[Any], An
     name, trust = map(pytestconfig.getoption, ("--kriglet-device", "--kriglet-trust-code"))
     opened: dict[Path, Any] = {}
 
-    def loaded(device: Any, export: Export) -> Any:
+    def loaded(device: Any, export: Export) -> Any:  # A board is sent the model if it lacks it.
         if isinstance(device, Device):
             device.identify()
             if device.name not in EMULATORS and not device.holds(export):
@@ -93,7 +93,7 @@ def _kriglet_holding(pytestconfig: pytest.Config) -> Iterator[Callable[[Any], An
 
 @contextmanager
 def _plain_errors() -> Iterator[None]:
-    """A missing board or folder is one line, not a traceback."""
+    """Report an error such as a missing board or folder in one line, with no traceback."""
     from kriglet.trainer.core.errors import KrigletError
 
     try:

@@ -80,7 +80,7 @@ def open_port(port: str) -> serial.SerialBase:
 
 
 def release_board(line: serial.SerialBase) -> None:
-    """Free a board that opening the port holds in reset. In this order, no other board restarts."""
+    """Release RTS, then DTR. That frees a board held in reset, and restarts no other kind."""
     with contextlib.suppress(OSError, ValueError):  # pseudo-terminals have no such lines
         line.rts = False
         line.dtr = False
@@ -98,7 +98,7 @@ def reset_board(line: serial.SerialBase) -> None:
 
 
 def is_terminal(port: str) -> bool:
-    """A pseudo-terminal never comes back, and its name may pass to another program's."""
+    """Whether it is a pseudo-terminal, which never comes back, and whose name may be reused."""
     return bool(re.fullmatch(r"/dev/(pts/|ttys)\d+", port))
 
 

@@ -31,7 +31,7 @@ if sys.platform == "win32":
 
 @dataclass(frozen=True)
 class Toolchain:
-    """A C compiler, its flags, the Debian packages that provide it, and the node's port for it."""
+    """A C compiler, its flags, its Debian packages, and the folder of its platform's C (`port`)."""
 
     compiler: str
     flags: tuple[str, ...]
@@ -68,7 +68,7 @@ class Toolchain:
         return _compile_error(self, shutil.which(self.compiler))
 
     def run(self, *arguments: str | Path, folder: Path | None = None) -> None:
-        """Run the compiler, and turn a failure into its own words."""
+        """Run the compiler. A failure raises an error that quotes its cause."""
         self.require()
         command = [self.compiler, *self.flags, *map(str, arguments)]
         try:
@@ -82,7 +82,7 @@ class Toolchain:
             raise DeviceError(f"{self.compiler} failed: {why_build_failed(result.stderr)}")
 
     def objects(self, sources: Sequence[Path], includes: Sequence[Path]) -> list[Path]:
-        """Object files, each beside its stack usage (.su), kept in a cache under their content."""
+        """Compile to object files, each beside its stack usage (.su), cached by their content."""
         compiler = shutil.which(self.compiler)
         digest = hashlib.sha256(repr((self.flags, compiler)).encode())
         digest.update(str(compiler and Path(compiler).stat().st_mtime).encode())
@@ -99,18 +99,16 @@ class Toolchain:
         return objects
 
     def runtime_objects(self, runtime: Path = firmware.FOLDER / "library" / "src") -> list[Path]:
-        """The runtime library, compiled."""
         return self.objects(sorted(runtime.glob(_C_FILES)), [runtime])
 
     def link(self, inputs: Sequence[Path], includes: Sequence[Path], output: Path) -> Path:
-        """Link objects and sources into a program."""
         self.run(*_arguments(inputs, includes), *self.link_flags, "-o", output.absolute())
         return output
 
     def build_node(
         self, folder: Path, output: Path, blank: bool = False, extra: Sequence[Path] = ()
     ) -> Path:
-        """The node application around a folder's runtime and, unless `blank`, model.
+        """Build the firmware's program from a folder's runtime and, unless `blank`, its model.
 
         It compiles whatever C is there, so the folder must be trusted. `extra` sources join it.
         """
@@ -157,8 +155,8 @@ LX106 = Toolchain(
 
 def runtime_of(folder: Path) -> Path:
     """The runtime that a folder was exported with or, if that was removed, the installed one."""
-    own = folder / RUNTIME_FOLDER / "src"
-    return own if own.is_dir() else firmware.FOLDER / "library" / "src"
+    exported = folder / RUNTIME_FOLDER / "src"
+    return exported if exported.is_dir() else firmware.FOLDER / "library" / "src"
 
 
 @contextmanager

@@ -29,7 +29,7 @@ def judge_code(export: Export, result: Verification, seed: int, trust_code: bool
 
     A board answers numbered operations, so its own copy of those functions never runs. With no
     compiler, nothing does, and the result says so. No emulator compiles the sketch's class, a
-    port or the ESPHome component, so an edit there can be trusted only of a real node.
+    board's code or the ESPHome component, so only a real node can vouch for an edit there.
     """
     summary = result.summary
     emulator = _emulator(summary["port"], trust_code)
@@ -44,16 +44,16 @@ def judge_code(export: Export, result: Verification, seed: int, trust_code: bool
         part = export.node(row["node"]) if row else export
         if read_blob(part.path) != part.program.blob:
             continue  # The folder has been exported again, so its C is another model's.
-        found, prefix = provenance(part), f"{node_folder(row['node'])}/" if row else ""
-        changes |= {prefix + path: found.changes[path] for path in found.edited}
-        not_run = [prefix + path for path in found.edited if not (trust_code and is_emulated(path))]
+        audit, prefix = provenance(part), f"{node_folder(row['node'])}/" if row else ""
+        changes |= {prefix + path: audit.changes[path] for path in audit.edited}
+        not_run = [prefix + path for path in audit.edited if not (trust_code and is_emulated(path))]
         if not_run and trust_code and is_real:
             logger.warning(
                 "%s: %s, and checked only as far as the node's own answers pass through them.",
                 *(_listed(not_run), " or ".join(sorted({changes[path] for path in not_run}))),
             )
             not_run = []
-        sent, wrong, texts = _exercise(part, found, emulator, seed, trust_code)
+        sent, wrong, texts = _exercise(part, audit, emulator, seed, trust_code)
         calls, mismatches, unchecked = calls + sent, mismatches + wrong, unchecked + not_run
         failures += [f"{text} (node {row['node']})" if row else text for text in texts]
         if row and (texts or not_run):

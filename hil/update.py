@@ -1,4 +1,4 @@
-"""Replace a node's model over serial or the network, with no compiler."""
+"""`push`: send a device ("node") a new model in its binary form ("blob"), with no compiler."""
 
 import logging
 from collections.abc import Callable
@@ -28,7 +28,7 @@ class NeedsFirmwareError(DeviceError):
 
 
 class OwnFirmwareError(NeedsFirmwareError):
-    """The same, and the firmware is the user's own, which kriglet must not replace."""
+    """It needs new firmware, but that is the user's own, which kriglet must not replace."""
 
 
 def push(export: Export | PathLike, device: Device | str | None = None) -> dict[str, Any]:
@@ -86,9 +86,9 @@ def across_fleet(
 
 
 def send_blob(device: Device, blob: Blob, signature: int = 0) -> None:
-    """Write a blob to a spare slot and switch to it. Starts again if the node restarts.
+    """Write a blob to a spare slot of flash and switch to it. Starts again if the node restarts.
 
-    signature: that of the model's inputs, which a user's own firmware demands.
+    signature: the CRC of the model's names and units, which a user's own firmware demands.
     """
     # `kriglet flash` would replace a user's own firmware with kriglet's.
     refusal, remedy = NeedsFirmwareError, "Run `kriglet flash`"
@@ -162,7 +162,7 @@ def _push_to(export: Export, device: Device) -> dict[str, Any]:
 
 
 def _signature(export: Export, device: Device) -> int:
-    """The one that the firmware was written for, if the model has it."""
+    """The CRC of names and units that the firmware demands, or 0. Refuses a model without it."""
     if not (wanted := device.identity.signature):
         return 0
     interface = interface_of(export.program)

@@ -1,4 +1,5 @@
-"""A k-d tree over the integer grid: traversal, routing and serialisation, for any kind of leaf."""
+"""A k-d tree over integer coordinates ("steps", from 0 to `top`): traversal, routing of queries and
+serialisation, for any kind of leaf. Several devices (a fleet) may each own some of its cells."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ _SPLIT_ROW, _ELSEWHERE_ROW = 0, 2  # kinds of row in a stored tree
 
 @dataclass(frozen=True)
 class Elsewhere:
-    """A cell that another node of the fleet owns."""
+    """A cell that another device of the fleet owns."""
 
     owner: int
 
@@ -83,7 +84,7 @@ def leaves_of(root: Node) -> list[Node]:
 
 
 def owners_in(root: Node, top: IntArray, steps: IntArray) -> IntArray:
-    """For each query, the fleet node that owns it, or −1 if this tree answers it."""
+    """For each query, the device that owns it, or −1 if this tree answers it."""
     owners = np.full(len(steps), -1)
     for cell, rows in route(root, top, steps):
         if isinstance(cell.node, Elsewhere):

@@ -25,9 +25,9 @@ from kriglet.codegen.field.training_samples import TrainingSamples
 from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.gp.kernels import Part
 
-OVERSHOOT = 0.25  # The limits pass the range of the samples by this share of it.
+OVERSHOOT = 0.25  # A leaf's output is clipped to its samples' range, widened by this share.
 _STD_IMPORTANCE = 0.25  # the weight of a squared error in the std, where the mean's is 1
-_MAX_LOG_WEIGHT = 64  # the most Σ|w| for a log target, whose sums have 11 whole bits
+_MAX_LOG_WEIGHT = 64  # the most Σ|w| for a log target, whose sums have 11 integer bits
 _MAX_LOG_ERROR = 0.0095  # a relative error of just under 1 %
 _RIDGE_LIMITED = 0.04  # With a penalty above this share of the error, a narrower kernel is tried.
 _FLAT = 0.6  # The first narrower kernel falls to this correlation across the cell.
@@ -93,14 +93,14 @@ class FieldFitter:
                 lambda ridge: select_terms(gram, cross, importance, ridge, max_terms),
                 lambda chosen, _: self._rounding_ratio(chosen, octave, tolerance),
                 self._first_ridge(len(rows)),
-                lambda ratio: 1.5 * min(ratio, 1e6) ** 1.5,
+                lambda ratio: 1.5 * min(ratio, 1e6) ** 1.5,  # the factor by which the ridge grows
             )
             terms = np.arange(len(chosen.order) + 1)
             errors = (targets**2).sum(axis=0) - np.vstack([0 * means, chosen.explained])
             errors = out_of_sample(np.maximum(errors, 0), terms[:, None], len(rows))
             widening = self._widening(self._channels[rows], share, errors)
             points, offsets = candidates[chosen.order], basis_means[chosen.order]
-            solutions = chosen.weights.astype(np.float32)  # Every cell keeps these.
+            solutions = chosen.weights.astype(np.float32)  # Halved, as every cell keeps them.
 
             def leaf(m: int) -> Leaf:
                 level, least, most = np.array([means, *limits]) + widening[m]
@@ -114,11 +114,11 @@ class FieldFitter:
 
         # A narrower kernel than the model's draws the same shapes with smaller weights. Halve its
         # squared width for as long as that lowers the larger leaves' loss by a tenth.
-        best, is_limited = fit_at(own := 2 * shift)
-        across = self.kernel(squares.max(initial=1) * 2.0 ** np.arange(_MAX_NARROWING), own)
+        best, is_limited = fit_at(base := 2 * shift)
+        across = self.kernel(squares.max(initial=1) * 2.0 ** np.arange(_MAX_NARROWING), base)
         narrowing = max(int((across > _FLAT).sum()), 1)
         while is_limited and narrowing <= _MAX_NARROWING:
-            other, is_limited = fit_at(own + narrowing)
+            other, is_limited = fit_at(base + narrowing)
             if other.losses[max_terms // 2 :].sum() >= 0.9 * best.losses[max_terms // 2 :].sum():
                 break
             best, narrowing = other, narrowing + 1
@@ -139,12 +139,12 @@ class FieldFitter:
 
     def _widening(self, channels: FloatArray, share: FloatArray, errors: FloatArray) -> FloatArray:
         """What to add to each channel so that σ² becomes σ² + the leaf's mean squared error."""
-        own, added = share @ self._variances(channels) + 1e-300, errors[:, 0::2]
+        variance, added = share @ self._variances(channels) + 1e-300, errors[:, 0::2]
         widening = np.zeros_like(errors)
         if self._log:
-            widening[:, 1::2] = (np.log(own + added) - np.log(own)) / 2
+            widening[:, 1::2] = (np.log(variance + added) - np.log(variance)) / 2
         else:
-            widening[:, 1::2] = np.sqrt(own + added) - np.sqrt(own)
+            widening[:, 1::2] = np.sqrt(variance + added) - np.sqrt(variance)
         return widening
 
     def _variances(self, channels: FloatArray) -> FloatArray:
@@ -179,13 +179,13 @@ class FieldFitter:
     def _rounding_ratio(self, chosen: Selection, octave: int, tolerance: FloatArray) -> float:
         """The largest expected rounding error of any option, over the tolerance.
 
-        This forecasts the bound that quantize.py proves. The table costs Σ|w| times its error. A
+        This estimates the bound that quantize.py proves. The table costs Σ|w| times its error. A
         weight's unit follows from the largest weight or the largest sum, and may double when made
         a power of two. Rounding costs a quarter of a unit on average (three deviations are allowed
         for), of which the leaf's constant takes up half.
         """
         terms, total = np.arange(1, len(chosen.order) + 1)[:, None], chosen.absolute_sum
-        roundings = np.minimum(terms / 2, terms / 4 + 0.43 * np.sqrt(terms)) / 2
+        roundings = np.minimum(terms / 2, terms / 4 + 0.43 * np.sqrt(terms)) / 2  # 0.43 = 3 / √48
         headroom = 2 ** layout.product_shift(self.steps.shape[1])
         unit = np.maximum(chosen.largest, (total + np.abs(chosen.sum)) / 2 / headroom) / 2**14
         errors = total * table_error(self.kernel, octave) + roundings * unit

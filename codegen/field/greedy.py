@@ -14,15 +14,15 @@ from kriglet.trainer.core.jit import compiled
 Fit = TypeVar("Fit")
 
 _BLOCK = 128  # terms chosen between updates of the Gram matrix
-_FINE_BITS = 9  # 512 segments an octave are within 2e-7 of any kernel
+_FINE_BITS = 9  # 512 segments for each doubling of the square are within 2e-7 of any kernel
 
 
 class Selection(NamedTuple):
-    """The solutions with the first 1, 2, ... t terms. The last five are (t, channels)."""
+    """The solutions with the first 1, 2, ... t terms. A channel is one target of the fit."""
 
     order: IntArray  # (t,) the candidates, as they were chosen
     weights: FloatArray  # (t, t, channels); weights[m - 1, :m] is the solution with m terms
-    explained: FloatArray  # the fall in the squared error
+    explained: FloatArray  # (t, channels), as are the rest: the fall in the squared error
     sum: FloatArray  # Σw
     absolute_sum: FloatArray  # Σ|w|
     squares: FloatArray  # Σw²
@@ -40,9 +40,9 @@ def search_ridge(
     rounding_ratio(fit, ridge) is the rounding error over its tolerance. While it is above 1, the
     ridge is multiplied by growth(ratio).
     """
-    while not (ratio := rounding_ratio(found := fit(ridge), ridge)) <= 1:
+    while not (ratio := rounding_ratio(fitted := fit(ridge), ridge)) <= 1:
         ridge *= growth(ratio)
-    return found, ridge
+    return fitted, ridge
 
 
 def out_of_sample(errors: FloatArray, terms: IntArray, samples: int) -> FloatArray:
@@ -52,7 +52,7 @@ def out_of_sample(errors: FloatArray, terms: IntArray, samples: int) -> FloatArr
 
 
 def kernel_values(kernel: GridKernel, squares: FloatArray, octave: int) -> FloatArray:
-    """kernel(squares, octave) for squares from 1 to 2^32, several times faster, from a table."""
+    """k(√(squares · 2^octave)) for squares from 1 to 2^32; a table is several times faster."""
     values = np.empty_like(squares)
     _look_up(_fine_table(kernel, octave), squares.ravel().view(np.int64), values.ravel())
     return values

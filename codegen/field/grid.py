@@ -1,4 +1,4 @@
-"""From the user's units to the integers that a device routes on.
+"""Convert a regressor's inputs to the integer coordinates of the k-d tree that a device holds.
 
 A value becomes ticks, value · 10^decimals, which is what the C API takes. Ticks become grid
 steps, ((ticks − origin) · multiplier) >> 32, which are equally long in the kernel's metric along
@@ -78,8 +78,8 @@ class Grid:
 
     @classmethod
     def around(cls, surface: Surface, even: bool = False) -> Self:
-        """The grid over a surface's domain. If `even`, every input has the same number of steps,
-        whatever the kernel's metric; the ticks are the same either way."""
+        """The grid over a trained regressor's domain. If `even`, every input has the same number of
+        steps, whatever the kernel's metric; the ticks are the same either way."""
         low, width = surface.domain()
         metric = 1 / width if even else surface.metric
         magnitude = np.maximum(np.maximum(np.abs(low), np.abs(low + width)), surface.periods)
@@ -128,13 +128,13 @@ class Grid:
 
     def logarithms(self) -> dict[int, tuple[int, int, int]]:
         """The arguments of `log_steps` for each skewed input, by its index among the numeric."""
-        found = {}
+        arguments = {}
         offsets = () if self.log_offsets is None else self.log_offsets[self.numeric].tolist()
         for number, (offset, top) in enumerate(zip(offsets, self.top.tolist(), strict=False)):
             if offset:
                 start, end = log2_of(np.array([offset, offset + top])).tolist()
-                found[number] = offset, start, (top - _LOG_SLACK << 32) // (end - start)
-        return found
+                arguments[number] = offset, start, (top - _LOG_SLACK << 32) // (end - start)
+        return arguments
 
     def ticks(self, values: FloatArray) -> IntArray:
         """(n, d) values as the nearest ticks. Counting from the origin keeps every digit."""

@@ -5,7 +5,7 @@ They match kg_field_layout.h. docs/internals/regressors.md gives the format.
 
 ENGINE = 1  # its number in a blob's header
 MEAN, MEAN_AND_STD = 1, 2  # its operations
-INTERVAL = 3  # `verify`'s number for the C function NAME_interval, which is no operation
+INTERVAL = 3  # not an operation: the number by which `verify` calls the C's NAME_interval
 
 MAX_INPUTS, MAX_OUTPUTS, MAX_DEPTH = 24, 8, 32  # the sizes of arrays on the C's stack
 MAX_TERMS = 127  # in a leaf, whose first word has 7 bits for their number
@@ -14,7 +14,7 @@ SUM_WORDS = 3  # a constant and two limits, for each mean and each deviation of 
 TAG_ELSEWHERE, TAG_LEAF = 30, 31  # A tree node's low 5 bits; a split has its input's index there.
 TABLE_COLUMNS, TABLE_WINDOW = 16, 32  # the kernel table's entries in a row, and rows for a leaf
 
-# The most that the engine takes on the lx106; tests/firmware/test_lx106.py holds it to these.
+# The most that its C takes on the ESP8266; tests/firmware/test_lx106.py holds it to these.
 CODE_BYTES, RAM_BYTES, STACK_BYTES = 4096, 20, 512
 
 
@@ -36,7 +36,6 @@ def term_words(inputs: int, outputs: int) -> int:
 def product_shift(inputs: int) -> int:
     """Each product of a weight and a kernel value is shifted right by this before it is summed.
 
-    Leaves of three or more inputs have more terms, and need the room; the others save the
-    instruction.
+    Leaves of three or more inputs have more terms, and need the headroom; the others skip it.
     """
     return 4 if inputs > 2 else 0

@@ -1,4 +1,4 @@
-"""Grow k-d trees to a size budget, by cost-complexity pruning.
+"""Grow k-d trees of kernel sums to a budget of 32-bit words, by cost-complexity pruning.
 
 Each cell is fitted as a leaf with every number of terms. For a price λ per word, the subtrees and
 numbers of terms that minimise loss + λ · words follow from one pass up the trees. Bisection on
@@ -27,7 +27,7 @@ _Levels = list[tuple[IntArray, IntArray]]  # by depth: the cells that were split
 
 class LeafOptions(NamedTuple):
     """The leaves that a cell could become, from the smallest: `leaf(m)` has the weighted squared
-    error losses[m], and takes words[m]. All have the same kernel `octave`."""
+    error losses[m], and takes words[m]. All share `octave`, which sets the kernel's width."""
 
     losses: FloatArray
     words: IntArray
@@ -41,7 +41,7 @@ class LeafFitter(Protocol):
     steps: IntArray  # (n, d) the samples on the grid
     step_lengths: FloatArray  # (d,) in the kernel's metric, for choosing the axis of a split
     min_samples_split: int
-    full_words: int  # of the most terms that a leaf can have
+    full_words: int  # the words of a full leaf's terms
 
     def table_words(self, octaves: int) -> int:
         """The kernel table's size, if the leaves' octaves differ by this many."""
@@ -165,9 +165,9 @@ class Forest:
         for _ in range(_BISECTIONS):
             pruning = prune(price := np.exp(middle := (low + high) / 2))
             if pruning.words <= goal.words and pruning.loss < goal.loss:
-                best, low = pruning, middle
+                best, low = pruning, middle  # Good enough: try a higher price, for fewer words.
             elif pruning.words > goal.words or price * pruning.words < goal.min_gain:
-                low = middle
+                low = middle  # Too large, or the last words gain too little.
             else:
                 best, high = pruning if best.loss >= goal.loss else best, middle
         return best

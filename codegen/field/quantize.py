@@ -37,7 +37,7 @@ class OutputScale:
 
     @classmethod
     def fitting(cls, field: ReducedField, spread: FloatArray) -> Self:
-        """The finest scale at which no leaf's sum can pass 2^26."""
+        """The finest scale at which neither a leaf's sum nor 8 target stds can pass 2^26."""
         leaves = field.leaves()
         low = np.min([leaf.low for leaf in leaves], axis=0)
         high = np.max([leaf.high for leaf in leaves], axis=0)
@@ -72,7 +72,7 @@ class Quantized(NamedTuple):
 
 
 def quantize(field: ReducedField, scale: OutputScale) -> Quantized:
-    """The words of a field. The parts of a fleet share one `scale`, and so give the same bits."""
+    """Round a field. Devices that share a model share one `scale`, and so give the same bits."""
     octaves = [leaf.octave for leaf in field.leaves()]
     lowest, highest = min(octaves), max(octaves)
     words = header_words(field.grid, scale, field.log)

@@ -91,11 +91,11 @@ class ReducedField:
         return cells.leaves_of(self.root)
 
     def owners(self, ticks: IntArray) -> IntArray:
-        """The node that owns each query, or −1 where this answers it."""
+        """In a fleet, the other device that holds each query's cell; −1 where this one does."""
         return cells.owners_in(self.root, self.grid.top, self.grid.locate(ticks)[0])
 
     def predict(self, ticks: IntArray) -> tuple[FloatArray, FloatArray]:
-        """The mean and the std, each (n, outputs); NaN where another node owns the query."""
+        """The mean and the std, each (n, outputs); NaN where another device owns the query."""
         steps, _ = self.grid.locate(ticks)
         sums = np.full((len(steps), 2 * self.outputs), np.nan)
         for (leaf, low, _, _), rows in cells.route(self.root, self.grid.top, steps):

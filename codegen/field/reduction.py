@@ -47,5 +47,5 @@ class FieldReducer:
         return ReducedField(self._training.grid, self._fitter.kernel, root, outputs, surface.log)
 
     def candidates(self, budget: int, thrifty: bool) -> Iterator[tuple[ReducedField, float, None]]:
-        """The one candidate for `choice.Chooser`. The ridge keeps its rounding within tolerance."""
-        yield self.within(budget, thrifty), 0.0, None
+        """For `choice.Chooser`: the field, its excess rounding error (none), and no words yet."""
+        yield self.within(budget, thrifty), 0.0, None  # The ridge keeps rounding within tolerance.

@@ -14,7 +14,7 @@ from kriglet.codegen.program import ELSEWHERE, ERROR_ARGUMENT, OUTSIDE, Answer, 
 
 
 class IntegerField:
-    """Evaluates a field's words, which start at its header."""
+    """Evaluates a field from its 32-bit words, laid out as in docs/internals/regressors.md."""
 
     def __init__(self, words: Sequence[int]) -> None:
         self._words = words
@@ -88,7 +88,7 @@ def sum_terms(
         entry = words[table + zeros * layout.TABLE_COLUMNS + (normal >> 27 & 15)]
         kernel = (entry - (entry & 0xFFFF) * (normal >> 11 & 0xFFFF)) >> 16 & 0xFFFF
         for output in range(outputs):
-            weights = words[at + stride - outputs + output] ^ 0x80008000
+            weights = words[at + stride - outputs + output] ^ 0x80008000  # two signed halves
             sums[2 * output] += ((weights >> 16) - 0x8000) * kernel >> spare
             sums[2 * output + 1] += ((weights & 0xFFFF) - 0x8000) * kernel >> spare
     return sums
@@ -105,14 +105,14 @@ def place(words: Sequence[int], index: int, value: int) -> tuple[int, bool]:
     span, multiplier = words[at + 2 : at + 4]
     offset, period = value - signed(long_at(words, at), 64), long_at(words, at + 4)
     gap = -offset if offset < 0 else offset - span
-    if 0 < gap <= period and 2 * gap + span > period:
+    if 0 < gap <= period and 2 * gap + span > period:  # nearer to the domain if wrapped
         offset += period if offset < 0 else -period
     return min(max(offset, 0), span) * multiplier >> 32, not 0 <= offset <= span
 
 
 def descend(words: Sequence[int], at: int, query: list[int]) -> int:
     """The offset of a query's leaf in the tree at `at`. `query` becomes relative to its cell."""
-    while (tag := words[at] & 31) < len(query):
+    while (tag := words[at] & 31) < len(query):  # a split, on that input; threshold above it
         if query[tag] < words[at] >> 5:
             at += layout.SPLIT_WORDS
         else:

@@ -1,7 +1,7 @@
-"""Draw queries like those that a node will be asked, to fit a reduced model on and to judge it.
+"""Draw inputs like those that a device will be asked, to fit and test its copy of a regressor.
 
-They are training locations ("sites"), random points near them, and a few from the whole domain. The
-constants are heuristic settings of that distribution, not estimates.
+They are training locations ("sites"), random points near them, and a few from the whole domain, in
+integer "ticks", value · 10^decimals. The constants are heuristic settings, not estimates.
 """
 
 from typing import NamedTuple
@@ -17,15 +17,15 @@ from kriglet.trainer.surfaces.surface import Surface
 
 # Points from the whole domain keep the fit sane far from the data: their share, and their weight.
 _UNIFORM_SHARE, _UNIFORM_WEIGHT = 0.08, 0.03
-_UNKNOWN_SHARE = 0.15  # of their categories' levels are made unknown, so that it is fitted too
+_UNKNOWN_SHARE = 0.15  # the share of their categorical values set to unknown, to fit that too
 _FAR_PER_LEVEL = 4  # further points for each level, 1, 1/4, 1/16 and 1/64 of the way to anywhere
 _HEAVY = 1 / 500  # A fit may see only a subsample, so a point of more weight is split into copies.
 _NEIGHBOURS, _RADIUS = 4, (0.4, 2.0)  # A point moves this many times the distance to one of those.
-_MIN_SIDE = 0.25  # of the domain's longest, so that an input that the kernel ignores varies too
-_OUTSIDE_SHARE = 0.1  # of the points may leave the training data's box
-_EDGE_SHARE = 0.04  # lie on a face of the domain, where every extrapolation starts
-_ALONG_SHARE, _STRIDE = 0.65, (-0.6, 1.0)  # move toward a site of their level, by such a share
-_MIXED_SHARE = 0.7  # are mixtures of two sites, if there are three or more inputs
+_MIN_SIDE = 0.25  # A side counts as this share of the longest or more, so ignored inputs vary too.
+_OUTSIDE_SHARE = 0.1  # the share of the points that may leave the training data's box
+_EDGE_SHARE = 0.04  # the share on a face of the domain, where every extrapolation starts
+_ALONG_SHARE, _STRIDE = 0.65, (-0.6, 1.0)  # the share moved toward a same-level site; how far
+_MIXED_SHARE = 0.7  # the share that are mixtures of two sites, given three or more inputs
 _ANY_SITE_SHARE, _PARTNERS = 0.75, 64  # The second is any site, or else one of so many nearest.
 _MIN_REPEATS = 3  # rows for each value of an input, before another is taken to depend on it
 _UNLIKELY_STD = 1.5  # A query with more than this times the median std is unlike a real row.
@@ -46,25 +46,25 @@ def draw_samples(surface: Surface, grid: Grid, count: int, seed: int) -> Weighte
     """
     random = np.random.default_rng(seed)
     chosen = random.permutation(len(surface.points))[: max(count // 4, 1)]
-    examples = [_one_of_each(surface.points[:, axis], random) for axis in surface.categories]
-    chosen = np.unique(np.concatenate([chosen, *examples]))
+    level_rows = [_one_of_each(surface.points[:, axis], random) for axis in surface.categories]
+    chosen = np.unique(np.concatenate([chosen, *level_rows]))
     shape = int(count * _UNIFORM_SHARE) + 1, len(surface.inputs)
     anywhere = grid.origin + random.integers(0, grid.span + 1, shape)
-    each = max((count - len(anywhere)) // len(chosen) - 1, 1)
-    between = _near(surface, grid, np.repeat(chosen, each), random)
-    if examples:
-        anywhere = _far(surface, grid, anywhere, np.concatenate(examples), random)
+    per_site = max((count - len(anywhere)) // len(chosen) - 1, 1)
+    between = _near(surface, grid, np.repeat(chosen, per_site), random)
+    if level_rows:
+        anywhere = _far(surface, grid, anywhere, np.concatenate(level_rows), random)
 
-    on_site = surface.counts[chosen] - 1 + 1 / (each + 1)
-    weights = np.concatenate([on_site, np.full(len(between), 1 / (each + 1))])
+    on_site = surface.counts[chosen] - 1 + 1 / (per_site + 1)
+    weights = np.concatenate([on_site, np.full(len(between), 1 / (per_site + 1))])
     weights *= (1 - _UNIFORM_WEIGHT) / weights.sum()
     weights = np.concatenate([weights, np.full(len(anywhere), _UNIFORM_WEIGHT / len(anywhere))])
     ticks = np.concatenate([grid.ticks(surface.points[chosen]), between, anywhere])
-    parts = np.where(weights > _HEAVY, np.ceil(weights * count / 2), 1).astype(np.int64)
-    rows = np.repeat(np.arange(len(ticks)), parts)
+    copies = np.where(weights > _HEAVY, np.ceil(weights * count / 2), 1).astype(np.int64)
+    rows = np.repeat(np.arange(len(ticks)), copies)
     is_site = (rows < len(chosen)) & np.append(True, np.diff(rows) > 0)
     is_anywhere = rows >= len(ticks) - len(anywhere)
-    return WeightedQueries(ticks[rows], (weights / parts)[rows], is_site, is_anywhere)
+    return WeightedQueries(ticks[rows], (weights / copies)[rows], is_site, is_anywhere)
 
 
 def typical_queries(surface: Surface, grid: Grid, count: int, seed: int) -> IntArray:
@@ -108,19 +108,20 @@ def _far(
 
 
 def _near(surface: Surface, grid: Grid, sites: IntArray, random: Generator) -> IntArray:
-    """A random point near each of those sites, about as far off as its nearest neighbours."""
+    """A random point near each of those sites, as ticks: a Gaussian step away, mirrored into the
+    data's box. Some instead move toward a site of their level, mix two sites, or lie on a face."""
     numeric, values = surface.numeric, surface.points[sites]
     for axis in surface.categories:  # A level that was seen once stands also for the unseen ones.
         level = values[:, axis].astype(int)
-        is_lone = np.bincount(surface.points[:, axis].astype(int), surface.counts)[level] == 1
-        values[is_lone & (random.random(len(sites)) < 0.5), axis] = UNKNOWN
+        seen_once = np.bincount(surface.points[:, axis].astype(int), surface.counts)[level] == 1
+        values[seen_once & (random.random(len(sites)) < 0.5), axis] = UNKNOWN
     if not numeric:
         return grid.ticks(values)
     points, width = surface.points[:, numeric], surface.domain()[1][numeric]
     low, high = points.min(axis=0), points.max(axis=0)
     sides = surface.metric[numeric] * width
     metric = np.where(high > low, np.maximum(sides, _MIN_SIDE * sides.max()), sides) / width
-    # A Gaussian step, whose length is about the distance to one of the nearest sites.
+    # The Gaussian step's length is about the distance to one of the nearest sites.
     distinct, centres = np.unique(sites, return_inverse=True)
     scaled = (points - points[0]) * metric
     places = np.unique(scaled, axis=0) if surface.categories else scaled
@@ -163,9 +164,9 @@ def _mixtures(points: FloatArray, sites: IntArray, random: Generator) -> FloatAr
     distinct, which = np.unique(sites, return_inverse=True)
     partners = cKDTree(scaled).query(scaled[distinct], most)[1]
     ranks = np.minimum(most ** random.random(len(sites)), most - 1).astype(int)
-    is_unique = [np.mean(np.unique(c, return_counts=True)[1] == 1) for c in points.T]
+    new_chance = [np.mean(np.unique(c, return_counts=True)[1] == 1) for c in points.T]
     shares = random.random((len(sites), points.shape[1]))
-    shares = np.where(random.random(shares.shape) < is_unique, shares, shares.round())
+    shares = np.where(random.random(shares.shape) < new_chance, shares, shares.round())
     anyone = random.integers(len(points), size=len(sites))
     others = np.where(random.random(len(sites)) < _ANY_SITE_SHARE, anyone, partners[which, ranks])
     return points[sites] + shares[:, _determining_inputs(points)] * (points[others] - points[sites])
@@ -185,8 +186,8 @@ def _determining_inputs(points: FloatArray) -> IntArray:
 
 def _nearest_of_level(surface: Surface, scaled: FloatArray, sites: IntArray) -> IntArray:
     """(sites, 2) the nearest other locations with all the same levels, as along a road; or −1."""
-    apart = 4 * float(np.linalg.norm(np.ptp(scaled, axis=0))) + 1
+    level_gap = 4 * float(np.linalg.norm(np.ptp(scaled, axis=0))) + 1
     levels = np.unique(surface.points[:, list(surface.categories)], axis=0, return_inverse=True)[1]
-    points = np.column_stack([scaled, apart * levels.ravel()])
+    points = np.column_stack([scaled, level_gap * levels.ravel()])
     distance, nearest = cKDTree(points).query(points[sites], [2, 3])
-    return np.where(distance < apart / 2, nearest, -1)
+    return np.where(distance < level_gap / 2, nearest, -1)

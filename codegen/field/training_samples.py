@@ -22,7 +22,7 @@ from kriglet.trainer.surfaces.surface import Surface
 _SAMPLES_PER_SITE = 12  # a training location itself, and points in the gaps around it
 _MIN_SAMPLES, _MAX_SAMPLES = 10_000, 240_000  # for each of up to 3 inputs; and a cap on the time
 TESTS, _TEST_SEED = 3000, 1 << 32  # held-out queries, with a seed that no `verify` is likely to use
-# Rounding may move an answer by just under 1 % of the target's std, and a quarter of the model's.
+# Rounding may move an answer by under 1 % of the target's std, and a quarter of the predictive std.
 _OF_SPREAD, _OF_UNCERTAINTY = 0.0095, 0.24
 
 
@@ -90,7 +90,7 @@ class TrainingSamples:
 
     @property
     def floor(self) -> float:
-        """The least mean of a target that cannot be negative: just above what rounding may take."""
+        """The least mean: a little above 0 for a target that cannot be negative, else −∞."""
         is_bounded = self.surface.intervals is not None and not self.surface.log
         return NEGLIGIBLE * float(self.spread[0]) if is_bounded else -np.inf
 
@@ -98,23 +98,22 @@ class TrainingSamples:
     def tolerance(self) -> FloatArray:
         """For each output, the worst-case rounding error that a leaf may have.
 
-        A small predictive std tightens it only for one output, as wide leaves serve no more.
+        A small predictive std tightens it only with one output, as 30-bit leaves take no more.
         """
         if len(self.spread) > 1:
             return _OF_SPREAD * self.spread
         most, postprocess = _OF_UNCERTAINTY * self.uncertainty, self.surface.postprocess
         # A skewed target's extrapolated std is capped at MOST_RATIO · mean, and takes on its error.
-        is_held = self.surface.intervals and postprocess and postprocess.extrapolates.any()
-        return np.minimum(_OF_SPREAD * self.spread, most) / (MOST_RATIO if is_held else 1)
+        is_capped = self.surface.intervals and postprocess and postprocess.extrapolates.any()
+        return np.minimum(_OF_SPREAD * self.spread, most) / (MOST_RATIO if is_capped else 1)
 
 
 def moments_of(surface: Surface, channels: FloatArray) -> FloatArray:
-    """Channels in the target's own units."""
     return np.exp(np.minimum(channels, 300)) if surface.log else channels
 
 
 def sample_count(surface: Surface, words: int = _MAX_SAMPLES) -> int:
-    """How many samples to draw: more for more training locations, unless `words` are few."""
+    """How many samples to draw: 12 · min(training locations, budget in words), within limits."""
     wanted = min(_SAMPLES_PER_SITE * len(surface.points), 12 * words, _MAX_SAMPLES)
     return max(wanted, _MIN_SAMPLES * min(len(surface.inputs), 3))
 

@@ -52,9 +52,9 @@ class CompactFitter(FieldFitter):
             """The device stores no limits for a compact leaf, so these are ones that never bind."""
             if not option:
                 return None
-            own: Leaf = field_leaf(option - 1)
-            falls, rises = np.minimum(own.weights, 0), np.maximum(own.weights, 0)
-            return replace(own, low=own.constant + falls.sum(0), high=own.constant + rises.sum(0))
+            fit: Leaf = field_leaf(option - 1)
+            falls, rises = np.minimum(fit.weights, 0), np.maximum(fit.weights, 0)
+            return replace(fit, low=fit.constant + falls.sum(0), high=fit.constant + rises.sum(0))
 
         return LeafOptions(np.append(empty, losses), np.append(1, words), octave, leaf)
 
@@ -62,7 +62,7 @@ class CompactFitter(FieldFitter):
         return IMPORTANCE * [np.average(self._precision[rows], weights=self._weights[rows]), 1]
 
     def _first_ridge(self, samples: int) -> float:
-        """More than a field's, since no limits stop the leaf from overshooting between samples."""
+        """More than `FieldFitter`'s, as no clipping stops the leaf overshooting between samples."""
         return 0.1 / samples**2
 
     def _tolerance_below(self, highest: FloatArray) -> FloatArray:

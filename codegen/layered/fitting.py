@@ -87,7 +87,7 @@ class WideFitter:
         self._max_terms = max(terms, 1)
         self.full_words = 2 * self._max_terms
         self.min_samples_split = 2 * _SAMPLES_PER_TERM * self._max_terms
-        if inputs > 3 and terms > _FEW_TERMS:  # Split only for more sites than a leaf has terms.
+        if inputs > 3 and terms > _FEW_TERMS:  # Split only if training points outnumber terms.
             sites = len(self._sites) if self.kernel else 1
             self.min_samples_split = int(samples * _MAX_TERMS / sites) + 1
 
@@ -125,8 +125,8 @@ class WideFitter:
         return Batch(rows, self.steps[rows] - low, weights[rows] / weights[rows].sum())
 
     def _select_trend(self, cell: TermPath) -> TermPath:
-        """Select terms from a pool, add their successors to the pool, and select again, until the
-        loss is met or two rounds running have stalled."""
+        """Select polynomial terms from a pool, add the likeliest of higher degree, and repeat,
+        until the target loss is met or two rounds running have stalled."""
         constant, no_points = (0,) * len(cell.low), _stack([], cell.low)
         best, stalls, pool = cell, 0, sorted(trend.successors([constant]))
         for _ in range(_MAX_ROUNDS):
@@ -200,7 +200,7 @@ class WideFitter:
         return float(max(rounding / tolerance, largest * targets.unit / targets.max_weight))
 
     def _candidates(self, cell: TermPath, high: IntArray) -> IntArray:
-        """Centres for kernel terms: the sites in the cell and nearest to it, and other samples."""
+        """Centres for kernel terms: training locations in and near the cell, and other samples."""
         rows, low, sites = cell.rows, cell.low, self._sites
         most = min(3 * self._max_terms // 2, _MAX_TERMS)
         inside = self.steps[rows[self._is_site[rows]][:most]]
@@ -214,12 +214,12 @@ class WideFitter:
 
 
 def _stack(terms: Sequence[Degrees | IntArray], corner: IntArray) -> IntArray:
-    """(terms, d), even if either is 0."""
+    """The terms as an array (terms, d), even if either is 0."""
     return np.array(terms, np.int64).reshape(len(terms), len(corner))
 
 
 def _sizes(terms: list[Degrees | IntArray], inputs: int) -> IntArray:
-    """The words of a leaf with the first 0, 1, 2, ... terms."""
+    """The size, in 32-bit words, of a leaf with the first 0, 1, 2, ... terms."""
     known: set[Degrees] = set()
     sizes = [layout.wide_words(inputs)]
     for term in terms:

@@ -2,8 +2,8 @@
 
 Beyond the training range the mean follows a straight line and the deviation a quadratic. In a box
 about a training outlier (a "doubted" row) the deviation has a floor. Last, the mean is clipped to
-the target's limits. `words_of` packs the constants, `applied` uses them, and `bounds_after` bounds
-the rounding. A tick is the unit of an integer on the device.
+the target's limits. `words_of` packs the constants into a "block" of 32-bit words, `applied` uses
+them, and `bounds_after` bounds the rounding. A tick is the unit of an integer on the device.
 """
 
 from collections.abc import Sequence
@@ -82,12 +82,12 @@ def farthest_changes(postprocess: Postprocess, grid: Grid) -> FloatArray:
 def bounds_after(
     postprocess: Postprocess, grid: Grid, bounds: FloatArray, tick: float, never_negative: bool
 ) -> FloatArray:
-    """The (2,) bounds of the mean and the deviation, given those before. Clipping adds nothing,
+    """The (2,) error bounds of the mean and deviation, given the trees'. Clipping adds nothing,
     except where the deviation is capped at a multiple of the mean."""
     error = _REAL_ERROR * (4 + int(postprocess.extrapolates.sum()))
     mean, std = bounds + error * farthest_changes(postprocess, grid) + tick
-    is_held = never_negative and postprocess.extrapolates.any()
-    return np.array([mean, max(std, MOST_RATIO * mean * is_held)])
+    is_capped = never_negative and postprocess.extrapolates.any()
+    return np.array([mean, max(std, MOST_RATIO * mean * is_capped)])
 
 
 def block_at(words: Sequence[int]) -> int | None:
@@ -119,8 +119,8 @@ def applied(
     if status & OUTSIDE:
         flags, moved, wider = _extrapolated(words, block, values, mean, std)
         if words[block + _NEVER_NEGATIVE]:
-            moved = max(moved, mean >> 3)  # LEAST_SHARE
-            wider = min(wider, max(std, signed(moved << 2, 64)))  # MOST_RATIO
+            moved = max(moved, mean >> 3)  # at least 1/8 of the trees' mean (LEAST_SHARE)
+            wider = min(wider, max(std, signed(moved << 2, 64)))  # up to 4 means (MOST_RATIO)
         status, mean, std = status | flags, moved, wider
     first = block + _HEAD_WORDS + _AXIS_WORDS * len(values)
     size = _BOX_WORDS + _SIDE_WORDS * len(values)
@@ -134,7 +134,7 @@ def applied(
 def _extrapolated(
     words: Sequence[int], block: int, values: Sequence[int], mean: int, std: int
 ) -> tuple[int, int, int]:
-    """mean + Σ slope · e and std + Σ (linear + quadratic · e) · e, at e ticks beyond the domain."""
+    """Flags, mean + Σ slope · e and std + Σ (linear + quadratic · e) · e, at e ticks outside."""
     status, shift, growth = 0, real.ZERO, real.ZERO
     for axis, value in enumerate(values):
         at = field_layout.table_offset(axis, 0)

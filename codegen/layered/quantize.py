@@ -53,11 +53,11 @@ def _reach(leaf: WideLeaf | Leaf) -> float:
 
 
 def quantize(model: ReducedLayers, scale: OutputScale) -> Quantized:
-    """The words of a model. The parts of a fleet share one `scale`, and so give the same bits."""
+    """Round a model. Devices that share one also share its `scale`, and so give the same bits."""
     words, decimals = header_words(model.grid, scale, model.log), int(scale.decimals[0])
-    if (last := model.postprocess) is not None:
+    if (post := model.postprocess) is not None:
         words[0] |= postprocess.FLAG
-        words += postprocess.words_of(last, model.grid, decimals, model.never_negative)
+        words += postprocess.words_of(post, model.grid, decimals, model.never_negative)
     words[1] = len(words)
     limits = (np.array([model.start, model.low, model.high]) - scale.zero) * scale.gain
     words += np.round(np.clip(limits, -(2**30), 2**30)).astype(np.int64).T.ravel().tolist()
@@ -69,11 +69,11 @@ def quantize(model: ReducedLayers, scale: OutputScale) -> Quantized:
     tick = 10.0 ** -float(decimals)
     bounds = errors * tick + 4 * np.spacing(np.abs([model.low, model.high]).max(axis=0))
     for channel, inexact in enumerate((FINE_EXP2_RELATIVE_ERROR, EXP2_RELATIVE_ERROR)):
-        if channel or model.log:
+        if channel or model.log:  # A logarithm's error becomes a relative one.
             relative = math.exp(errors[channel] / LOG_GAIN) * (1 + inexact) - 1
             bounds[channel] = math.exp(model.high[channel]) * relative + tick
-    if last is not None:
-        bounds = postprocess.bounds_after(last, model.grid, bounds, tick, model.never_negative)
+    if post is not None:
+        bounds = postprocess.bounds_after(post, model.grid, bounds, tick, model.never_negative)
     return Quantized(words, bounds)
 
 
@@ -95,10 +95,10 @@ def _quantize_layer(
             return [layout.TAG_EMPTY]
         row = highest - leaf.octave if len(leaf.points) else 0
         if isinstance(kernel, GridKernel):
-            words, own = _compact_words(leaf, row, gain, kernel)
+            words, leaf_errors = _compact_words(leaf, row, gain, kernel)
         else:
-            words, own = _wide_words(leaf, row, gain, window)
-        np.maximum(errors, own, out=errors)
+            words, leaf_errors = _wide_words(leaf, row, gain, window)
+        np.maximum(errors, leaf_errors, out=errors)
         return words
 
     categories = sum(1 << axis for axis in layer.categories)
@@ -121,12 +121,12 @@ def _compact_words(
     exact = np.vstack([leaf.constant, leaf.weights]) * gain * spare / ones
     sizes = np.abs(exact) + 1e-300
     room = np.minimum((2**15 - 1) / sizes.max(axis=0), 0.99 * 2**19 / sizes.sum(axis=0))
-    shifts = np.minimum(np.floor(np.log2(room)), 31).astype(np.int64)
+    shifts = np.minimum(np.floor(np.log2(room)), 31).astype(np.int64)  # 16-bit weights, 32-bit sums
     assert shifts.min() >= 0, "the scale, or for a logarithm the ridge, keeps weights in range"
     integers = np.round(exact * 2.0**shifts).astype(np.int64)
     stored, rounding = (a * ones / spare for a in (integers / 2.0**shifts, exact))
     rounding -= stored
-    # A kernel's value is within ½ of ½, and each product and the shift drop under a unit.
+    # A kernel's value lies in ½ ± ½, and each product and the shift drop under a unit.
     errors = np.abs(rounding[0] + rounding[1:].sum(axis=0) / 2)
     errors += np.abs(rounding[1:]).sum(axis=0) / 2
     errors += terms / 2.0**shifts + 1
@@ -152,9 +152,9 @@ def _wide_words(
     # Each product is up to 3 too low, and the shift drops up to a whole unit: the constant takes up
     # the middle of both.
     constants = [round(c) for c in leaf.constant * gain * unit + 1.5 * terms + unit / 2]
-    values = term_errors(leaf.degrees, len(leaf.points)) @ np.abs(weights) / 4
-    floats = 2.0**-48 * (np.abs(weights).sum(axis=0) + np.abs(leaf.constant * gain * unit))
-    errors = (values + floats + (1.5 + 1 / 8) * terms + 0.5) / unit + 0.5
+    from_terms = term_errors(leaf.degrees, len(leaf.points)) @ np.abs(weights) / 4
+    from_floats = 2.0**-48 * (np.abs(weights).sum(axis=0) + np.abs(leaf.constant * gain * unit))
+    errors = (from_terms + from_floats + (1.5 + 1 / 8) * terms + 0.5) / unit + 0.5
 
     head = layout.TAG_WIDE | len(leaf.degrees) << 5 | len(leaf.points) << 18
     words = [head, int(shifts[0] | shifts[1] << 5) | (window - 1) << 10 | row << 15]

@@ -39,14 +39,14 @@ class Layer:
         return [leaf for root in self.roots for leaf in cells.leaves_of(root)]
 
     def at(self, grid: Grid, ticks: IntArray) -> FloatArray:
-        """(n, 2) what it adds to the channels; NaN where another node owns the query."""
+        """(n, 2) what it adds to the channels; NaN where another device owns the query."""
         steps, sums, top = grid.locate(ticks)[0], np.zeros((len(ticks), 2)), grid.top
-        for number, own in rows_by_tree(grid, self.categories, ticks).items():
-            for (node, low, _, _), rows in cells.route(self.roots[number], top, steps[own]):
+        for number, in_tree in rows_by_tree(grid, self.categories, ticks).items():
+            for (node, low, _, _), rows in cells.route(self.roots[number], top, steps[in_tree]):
                 if isinstance(node, Elsewhere):
-                    sums[own[rows]] = np.nan
+                    sums[in_tree[rows]] = np.nan
                 elif node is not None and len(rows):
-                    sums[own[rows]] = node.at(steps[own[rows]] - low, self.kernel)
+                    sums[in_tree[rows]] = node.at(steps[in_tree[rows]] - low, self.kernel)
         return sums
 
 
@@ -57,8 +57,8 @@ def rows_by_tree(grid: Grid, categories: tuple[int, ...], ticks: IntArray) -> di
         level, last = ticks[:, axis], grid.span[axis]
         numbers = numbers * (last + 1) + level * ((level >= 0) & (level <= last))
     order = np.argsort(numbers, kind="stable")
-    found, starts = np.unique(numbers[order], return_index=True)
-    return dict(zip(found.tolist(), np.split(order, starts[1:]), strict=False))
+    trees, starts = np.unique(numbers[order], return_index=True)
+    return dict(zip(trees.tolist(), np.split(order, starts[1:]), strict=False))
 
 
 @dataclass(frozen=True)
@@ -87,11 +87,11 @@ class ReducedLayers:
         return [leaf for layer in self.layers for leaf in layer.leaves()]
 
     def owners(self, ticks: IntArray) -> IntArray:
-        """The node that owns each query, or −1 where this answers it."""
+        """In a fleet, the other device that holds each query's region; −1 where this one does."""
         return cells.owners_in(self.layers[0].roots[0], self.grid.top, self.grid.locate(ticks)[0])
 
     def predict(self, ticks: IntArray) -> tuple[FloatArray, FloatArray]:
-        """The mean and the std, each (n, 1); NaN where another node owns the query."""
+        """The mean and the std, each (n, 1); NaN where another device owns the query."""
         start = np.tile(self.start, (len(ticks), 1))
         sums = sum((layer.at(self.grid, ticks) for layer in self.layers), start)
         sums = np.clip(sums, self.low, self.high)
@@ -175,7 +175,7 @@ class ReducedLayers:
         return replace(model, postprocess=last, never_negative=bool(values["never_negative"]))
 
 
-def _values(layer: Layer) -> dict[str, Any]:
+def _values(layer: Layer) -> dict[str, Any]:  # as JSON values; `_kernel` reads the kernel back
     kernel, values = layer.kernel, None
     if isinstance(kernel, WideKernel):
         lengths = kernel.step_lengths.tolist()

@@ -27,7 +27,7 @@ from kriglet.trainer.surfaces.surface import Surface
 # A user checks a handful of points one by one, and the least may be a thousandth of the greatest.
 # So with so few, the target loss is scaled down: a five-point curve comes over ten times closer.
 _FEW_POINTS, _FEW_POINTS_SCALE = 10, 1e-5
-# A quick model takes 64 instructions for each term and 1,800 for the rest, so under 3,000 in all.
+# With `is_quick`, a query takes 64 instructions a term and 1,800 more, so under 3,000 in all.
 _QUICK_TERMS, _QUICK_BYTES = 16, 12 << 10
 
 
@@ -50,9 +50,9 @@ class LayeredReducer:
     def candidates(
         self, budget: int, thrifty: bool
     ) -> Iterator[tuple[ReducedLayers, float, Quantized | None]]:
-        """Each model; the share by which its rounding passes the tolerance; and any words."""
+        """(model, its rounding error's excess over the tolerance, its quantized form or None)."""
         training = self.training
-        if not needs_layers(training.surface):  # A field has tried 16-bit leaves already.
+        if not needs_layers(training.surface):  # `FieldReducer` has tried 16-bit leaves already.
             yield from ((model, 0.0, None) for model in wide_models(training, budget))
             return
         for model in self._models(budget, thrifty):  # Compact leaves may round too coarsely.
@@ -61,8 +61,8 @@ class LayeredReducer:
             yield model, max(excess, 0), quantized
 
     def _models(self, budget: int, thrifty: bool) -> Iterator[ReducedLayers]:
-        """For a map, compact leaves are the fastest. A function that extrapolates is mostly smooth,
-        and a short polynomial is faster still."""
+        """The models, fastest first. That is compact leaves, unless the function extrapolates: it
+        is then mostly smooth, and a short polynomial is faster still."""
         training, postprocess = self.training, self.training.surface.postprocess
         if training.surface.categories:
             yield from self._stagewise.models(budget, thrifty)

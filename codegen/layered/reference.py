@@ -37,8 +37,8 @@ class IntegerLayers:
         """Each call's status and mean, and for MEAN_AND_STD its deviation too."""
         known = (field_layout.MEAN, field_layout.MEAN_AND_STD)
         valid = [c.operation in known and len(c.values) == self._inputs for c in calls]
-        found = iter(self._evaluate([c.values for c, ok in zip(calls, valid, strict=True) if ok]))
-        answers = [next(found) if ok else Answer(ERROR_ARGUMENT) for ok in valid]
+        results = iter(self._evaluate([c.values for c, ok in zip(calls, valid, strict=True) if ok]))
+        answers = [next(results) if ok else Answer(ERROR_ARGUMENT) for ok in valid]
         return [
             Answer(answer.status, answer.values[: call.operation])  # MEAN is 1, and MEAN_AND_STD 2.
             for call, answer in zip(calls, answers, strict=True)
@@ -58,14 +58,14 @@ class IntegerLayers:
                 if root := words[directory + (number if number < trees else 0)]:
                     node = descend(words, layer + root, query := list(steps))
                     arrivals[node].append((row, *query))
-            for node, found in arrivals.items():
-                rows, steps_in = np.hsplit(np.array(found), [1])
+            for node, arrived in arrivals.items():
+                rows, steps_in = np.hsplit(np.array(arrived), [1])
                 if (tag := words[node] & 31) == field_layout.TAG_ELSEWHERE:
                     owners = dict.fromkeys(rows[:, 0].tolist(), words[node] >> 5) | owners
                 elif tag == layout.TAG_WIDE:
                     totals[rows[:, 0]] += self._wide(node, directory + trees, steps_in)
                 elif tag == layout.TAG_COMPACT:
-                    for row, *query in found:
+                    for row, *query in arrived:
                         totals[row] += self._compact(node, directory + trees, query)
             layer += length
         base = signed(long_at(words, field_layout.table_offset(self._inputs, 0)), 64)
@@ -115,7 +115,7 @@ class IntegerLayers:
     def _wide(self, node: int, table: int, steps: IntArray) -> IntArray:
         """(n, 2) what a wide leaf adds, at grid steps (n, d) within its cell."""
         words, inputs = self._words, steps.shape[1]
-        head, scales = words[node : node + 2]
+        head, scales = words[node : node + 2]  # bit fields, packed by quantize.py's `_wide_words`
         trend_at = node + layout.wide_words(inputs)
         kernel_at = trend_at + layout.TREND_WORDS * (head >> 5 & 8191)
         stride = layout.kernel_term_words(inputs)
@@ -148,7 +148,7 @@ def _sum_trend(terms: IntArray, x: IntArray) -> IntArray:
     values, before = ([np.full(x.shape[1], ONE)] * (layout.MAX_FACTORS + 1) for _ in range(2))
     for step, weights in zip(terms[:, 0].tolist(), terms[:, 1:, None], strict=True):
         axis, depth = step & 31, (step >> 5 & 7) + 1
-        if step < 0:
+        if step < 0:  # T_k+1 = 2x T_k − T_k−1; otherwise a new factor, T_1 = x
             higher = 4 * _times(values[depth], x[axis]) - before[depth]
             before[depth], values[depth] = values[depth], higher
         else:
@@ -163,8 +163,8 @@ def _sum_kernel(terms: IntArray, rows: IntArray, least: int, queries: IntArray) 
     squares = np.full((len(queries), len(terms)), least)
     for axis in range(queries.shape[1]):
         squares += (queries[:, axis, None] - points[:, axis]) ** 2
-    zeros = 32 - np.frexp(squares)[1].astype(np.int64)
-    normal = squares << zeros
+    zeros = 32 - np.frexp(squares)[1].astype(np.int64)  # Leading zeros pick the table's row,
+    normal = squares << zeros  # the next 4 bits after the top one a segment, and the rest its x.
     at = zeros * layout.ROW_WORDS + layout.SEGMENT_WORDS * (normal >> 27 & 15)
     fraction = (normal & (1 << 27) - 1) << 4
     value = rows[at + 2] + (rows[at + 3] * (fraction >> 16) >> 11)

@@ -57,6 +57,6 @@ def _equal_regions(steps: IntArray, count: int, lengths: FloatArray) -> Node:
     ordered = np.sort(steps[:, axis])
     threshold = max(int(ordered[len(steps) * (count // 2) // count]), int(ordered[0]) + 1)
     below = steps[:, axis] < threshold
-    first = min(max(count // 2, count - int((~below).sum())), int(below.sum()), count - 1)
-    left = _equal_regions(steps[below], first, lengths)
-    return Split(axis, threshold, left, _equal_regions(steps[~below], count - first, lengths))
+    on_left = min(max(count // 2, count - int((~below).sum())), int(below.sum()), count - 1)
+    left = _equal_regions(steps[below], on_left, lengths)
+    return Split(axis, threshold, left, _equal_regions(steps[~below], count - on_left, lengths))

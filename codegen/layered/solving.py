@@ -62,7 +62,7 @@ def solved(
         centred, (level,) = fitted.centred(wanted[None].copy())
         cross, identity = basis @ centred[0], np.eye(len(gram))
 
-        def rounding_ratio(weights: FloatArray, ridge: float) -> float:
+        def rounding_ratio(weights: FloatArray, ridge: float) -> float:  # Over 1, the ridge rises.
             sizes, largest = np.abs(weights), np.abs(weights).max(initial=0)
             rounding = 1.1 * (sizes @ errors + (len(sizes) + 8) * largest / 2**27)
             may_rise = ridge_may_rise(ridge, float(sizes @ sizes), tolerance)

@@ -65,10 +65,11 @@ def smallest_layered_bytes(surface: Surface) -> int:
 
 
 def _tree_count(surface: Surface, categories: tuple[int, ...]) -> int:
-    return math.prod(len(surface.levels[axis]) + 1 for axis in categories)
+    return math.prod(len(surface.levels[axis]) + 1 for axis in categories)  # + 1 for unknown
 
 
 def _directory_words(surface: Surface, stages: list[Stage]) -> int:
+    """The 32-bit words of those layers' headers, with an offset for each tree."""
     return sum(layout.LAYER_WORDS + _tree_count(surface, stage.categories) for stage in stages)
 
 
@@ -101,7 +102,7 @@ class StagewiseFit:
     def _fit(
         self, grid: Grid, goal: Goal, fitter_of: Callable[..., CompactFitter | WideFitter]
     ) -> ReducedLayers:
-        """fitter_of(kernel parts, targets, words) fits the leaves of one layer."""
+        """Fit each layer to the residuals in turn, with fitter_of(kernel parts, targets, words)."""
         surface, ticks = self._training.surface, self._training.samples.ticks
         start, joint = np.median(self._targets.channels, axis=0), self._joint_stage(goal.words)
         stages, words = self._stages + joint, goal.words - _directory_words(surface, joint)

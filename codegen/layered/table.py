@@ -1,4 +1,4 @@
-"""Tabulate a kernel to 30 bits: a cubic for each sixteenth of an octave of squared distance.
+"""Tabulate a kernel to 30 bits: sixteen cubics for each octave (doubling) of squared distance.
 
 Every kernel here is a mixture of Gaussians, exp(−a·s) in the squared distance s. Over a segment of
 length h ≤ s / 16, the fourth derivative of each, times h⁴, is at most 4⁴e⁻⁴ / 16⁴ whatever a is. A
@@ -19,7 +19,7 @@ _UNITS = ONE * np.array([1, 2, 4, 1 / 4])  # as the device's Horner steps take t
 
 
 def table_words(kernel: GridKernel, octaves: range) -> IntArray:
-    """A row for each of those octaves of squared distance."""
+    """The four integer coefficients of each cubic, in a row for each of those octaves."""
     squares = 1 + (np.arange(TABLE_COLUMNS)[:, None] + _NODES) / TABLE_COLUMNS
     values = np.array([kernel(squares, octave) for octave in octaves]).reshape(-1, 4)
     coefficients = np.linalg.solve(np.vander(_NODES, increasing=True), values.T).T

@@ -16,7 +16,7 @@ from kriglet.trainer.core.arrays import FloatArray
 # The loss is the mean's squared error in predictive variances, plus 0.12 that of the log std.
 IMPORTANCE = np.array([1, 0.12])
 # Wide terms cost time as well as flash, so growth stops at this loss or gain though bytes are left.
-# The loss raises the node's error by 0.4 %.
+# That loss raises the device's error by 0.4 %. The gain is −d loss / d log(size).
 TARGET_LOSS, MIN_GAIN = 0.008, 0.006
 MAX_LOG_WEIGHT = 300  # keeps a logarithm's weights within 32 bits
 _LOG_OVERSHOOT = 0.4  # A log mean's limits pass the samples by at most this.
@@ -28,11 +28,11 @@ class Targets(NamedTuple):
     log: bool
     channels: FloatArray  # (n, 2) the mean and the log std, less what earlier layers give
     weights: FloatArray  # (n,) of the samples
-    stds: FloatArray  # (n,) the trained model's
+    stds: FloatArray  # (n,) the trained model's predictive stds
     unit: float  # a typical one of those
     tolerance: float  # how far rounding may move the mean
-    max_weight: float = np.inf
-    max_overshoot: float = np.inf  # how far its limits may pass the samples
+    max_weight: float = np.inf  # of one term
+    max_overshoot: float = np.inf  # how far the mean's clipping limits may pass the samples
 
     def limits(self, seen: FloatArray, std_overshoot: float) -> FloatArray:
         """(2, 2) the low and the high limits for a fit to the channels `seen`: a little beyond
@@ -43,8 +43,8 @@ class Targets(NamedTuple):
 
 
 def targets_of(training: TrainingSamples, channels: FloatArray) -> Targets:
-    """From a field's channels at the samples. A log target's mean stays a logarithm only if it
-    varies more than twofold; otherwise it is held more finely without."""
+    """The targets, from the (n, 2) mean and std at the samples (logs, for a log target). The mean
+    stays a logarithm only if it varies more than twofold; otherwise plain units are finer."""
     samples, (mean, std) = training.samples, moments_of(training.surface, channels).T
     # A mean that is held above zero needs as large a std, for its interval to reach zero.
     std = np.maximum(std, max(0.01 * NEGLIGIBLE * training.spread[0], training.floor))

@@ -1,4 +1,4 @@
-"""A leaf's trend: a sparse polynomial, as products of Chebyshev polynomials of the inputs.
+"""The sparse polynomial ("trend") in a k-d tree's leaf, as products of Chebyshev polynomials.
 
 A term is Πᵢ T_kᵢ(xᵢ), named by its degrees k. They stay within ±1 and are nearly orthogonal, so
 a smooth function needs no large weights that cancel, as it does with a wide kernel.
@@ -17,7 +17,7 @@ _MAX_DEGREE = 40  # The device's error in a term grows with its degree squared, 
 
 
 def trend_values(degrees: IntArray, x: FloatArray) -> FloatArray:
-    """(terms, n) for degrees (terms, d), at points (n, d) within ±1."""
+    """(terms, n) each term's values, for degrees (terms, d), at points (n, d) within ±1."""
     values = np.ones((len(degrees), len(x)))
     if degrees.size:
         orders = np.polynomial.chebyshev.chebvander(x.T, degrees.max()).transpose(0, 2, 1)
@@ -33,7 +33,7 @@ def _multiply(orders: FloatArray, degrees: IntArray, values: FloatArray) -> None
             if degrees[term, axis]:
                 factor = orders[axis, degrees[term, axis]]
                 for i in range(len(row)):
-                    row[i] *= factor[i]
+                    row[i] *= factor[i]  # T_degree(x[i, axis])
 
 
 def successors(terms: Iterable[Degrees]) -> set[Degrees]:
@@ -68,7 +68,7 @@ def in_device_order(terms: Iterable[Degrees]) -> list[Degrees]:
 
 
 def step_to(term: IntArray) -> tuple[int, int, bool]:
-    """(factors, axis, raises). On the device the term is the latest with one factor fewer, times
-    input `axis`; or if `raises`, T_k+1 = 2x T_k − T_k−1 from the latest with as many."""
+    """How the device computes a term: (number of factors, last input, `raises`). If `raises`, it is
+    T_k+1 = 2x T_k − T_k−1 from the last term of as many factors; else x · the last of one fewer."""
     axes = np.flatnonzero(term)
     return len(axes), int(axes[-1]), bool(term[axes[-1]] > 1)

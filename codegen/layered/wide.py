@@ -21,7 +21,7 @@ from kriglet.trainer.gp.stack import StackParameters
 from kriglet.trainer.surfaces.surface import Surface
 
 _AT_ONCE = 1 << 21  # values of terms, to bound memory
-# A kernel's first term that is no polynomial goes with this power of the distance.
+# The first odd power of the distance in each kernel's Taylor series; a Gaussian is given 7.
 _POWERS = {"exponential": 1, "matern32": 3, "matern52": 5, "squared_exponential": 7}
 _WINDOWS = {1: 24, 3: 20, 5: 16, 7: 14}  # by that power: a rougher kernel needs more octaves
 
@@ -51,10 +51,9 @@ class WideKernel(NamedTuple):
 
     @classmethod
     def of(cls, surface: Surface, grid: Grid, trained: Sequence[Part]) -> Self:
-        """From the trained kernel's parts. One that is longer than the domain is mostly a
+        """From the trained kernel's parts. One whose length scale passes the domain is mostly a
         polynomial there, which the trend fits with smaller weights. So it is shortened to the
-        domain's size, and its variance scaled to keep the size of its first term that is no
-        polynomial."""
+        domain's size, and its variance scaled to keep its term in distance^_POWERS[shape]."""
         (_, longest, steps), parts = _sides(surface, grid), []
         for shape, variance, scale in trained:
             shorter = min(scale, longest)
@@ -70,7 +69,7 @@ class WideKernel(NamedTuple):
         return self.window >= _WINDOWS[3]
 
     def __call__(self, a: IntArray, b: IntArray, octave: int) -> FloatArray:
-        """(len(a), len(b)) for points in a leaf's own steps."""
+        """The kernel matrix (len(a), len(b)), for points in a leaf's own steps."""
         squares = squared_distances(a, b, least=0) + 2.0 ** (32 - self.window)
         distances = np.sqrt(squares * 2.0**octave).reshape(1, -1)
         settings, total = StackParameters.shared(self.kernel.parts, 0), np.zeros(distances.shape)

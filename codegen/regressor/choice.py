@@ -28,7 +28,7 @@ from kriglet.trainer.core.scores import rmse
 from kriglet.trainer.surfaces.stored_predictions import StoredSurface
 from kriglet.trainer.surfaces.surface import Surface
 
-_SUFFICIENT = 0.025  # a shortfall that is not worth a slower engine, or newer firmware
+_SUFFICIENT = 0.025  # A shortfall this small is not worth a slower form, or newer firmware.
 # For a converted model. Nothing has checked its deviation against real errors, and one that is too
 # wide hides a loss: 0.7 % stood for 5 % more real error in benchmarks/convert.py.
 _SUFFICIENT_IF_CONVERTED = 0.005
@@ -36,13 +36,13 @@ _SUFFICIENT_IF_CONVERTED = 0.005
 _CLEARLY_BETTER, _BETTER = 0.6, 0.9
 _STD_PENALTY = 0.1  # the coverage that is lost to a squared error of 1 in the log std
 # A thrifty export makes a smaller model, and so saves time with fewer samples:
-_THRIFTY_SAMPLES = (44_000, 2.5, 100_000)  # at least; for each training location; at most
+_THRIFTY_SAMPLES = (44_000, 2.5, 100_000)  # the least; per training location; the most
 
 
 class Choice(NamedTuple):
-    reduced: Reduced
+    reduced: Reduced  # the approximation, still in floats
     shortfall: float
-    figures: dict[str, float]  # the `reduction` that `export` prints
+    figures: dict[str, float]  # its errors against the trained model, which `export` prints
     quantized: Quantized | None  # its words, if they are known already
 
 
@@ -50,7 +50,7 @@ class Chooser:
     """Samples a surface once; `within` then gives the reduced model for any budget.
 
     Each engine's reducer yields `candidates`, the fastest first: a model, the share by which its
-    rounding passes the tolerance, and its words if finding that took them.
+    rounding error passes the tolerance, and its quantized words if they were computed for that.
     thrifty: stop short of a budget where further bytes gain next to nothing.
     """
 
@@ -86,8 +86,8 @@ class Chooser:
         if surface.postprocess is None:
             return best
         assert isinstance(best.reduced, ReducedLayers)
-        last = postprocess.on_grid(surface.postprocess, best.reduced.grid)
-        reduced = replace(best.reduced, postprocess=last, never_negative=bool(surface.intervals))
+        post = postprocess.on_grid(surface.postprocess, best.reduced.grid)
+        reduced = replace(best.reduced, postprocess=post, never_negative=bool(surface.intervals))
         return best._replace(reduced=reduced, quantized=None)
 
     def _check(self, budget: int) -> None:

@@ -33,6 +33,7 @@ _WITHOUT_NOISE = (
 
 class ConvertedProgram(FieldProgram):
     def trial(self, model: Any, count: int, seed: int, table: Table | None = None) -> Trial:
+        """Queries that measure the node's extra error: stored ones, or the rows of `table`."""
         if table is not None:
             inside = self._within_domain(model, table)
             if inside is None:
@@ -51,7 +52,7 @@ class ConvertedProgram(FieldProgram):
         return trial._replace(limits=_LIMITS, caveat=caveat)
 
     def remedy(self) -> str:
-        if self.filled:
+        if self.filled:  # It took most of its budget.
             return super().remedy()
         if len(self.outputs) > 1:
             return "Several targets share 16-bit terms. Convert a model of each, for finer ones."
@@ -61,7 +62,7 @@ class ConvertedProgram(FieldProgram):
         )
 
     def _within_domain(self, model: Any, table: Table) -> Table | None:
-        """The complete rows at which the original's answers are known, if there are any.
+        """The complete rows within the domain, where the original's answers are known; or None.
 
         Beyond the domain the saved model answers as at the edge, just as the node does, so the two
         would agree however far both were from the original.

@@ -45,15 +45,15 @@ def table_columns(
     program: "FieldProgram", table: Table, kept: BoolArray, answers: Sequence[Answer]
 ) -> Columns:
     """The columns that `predict` adds, from one answer for each row of `table` that is `kept`."""
-    found = {k: v for k, v in predictions(program, answers)._asdict().items() if v is not None}
+    arrays = {k: v for k, v in predictions(program, answers)._asdict().items() if v is not None}
     suffixes = [""] if len(program.outputs) == 1 else [f"_{name}" for name in program.outputs]
-    names = [kind + suffix for kind in found for suffix in suffixes]
+    names = [kind + suffix for kind in arrays for suffix in suffixes]
     values = np.full((len(kept), len(names)), np.nan)
-    values[kept] = np.hstack([*found.values()])
+    values[kept] = np.hstack([*arrays.values()])
     columns: Columns = dict(zip(names, values.T, strict=True))
     statuses = np.array([answer.status for answer in answers], int)
     effect = "The node answers as at the nearest edge, and its std is too small there."
-    if program.reaches:
+    if program.reaches:  # Some input extrapolates.
         effect = "The node extrapolates there, with a wider interval."
     columns["outside"] = mark_outside(table, kept, statuses & OUTSIDE > 0, effect)
     if program.reaches:

@@ -2,10 +2,10 @@
 
     reference − mean = offset + gain · lever + noise,   where lever = mean − centre
 
-The offset and gain are random walks, tracked by a Kalman filter for each hypothesis: the leader, a
-rival, a jump just now, and no drift (steady). Their likelihoods set their odds. `block_for` packs
-the constants into a blob. trainer/surfaces/drift.py gives their reasons.
-Each formula here is in the order of the C's steps.
+The offset and gain are random walks, with a Kalman filter for each hypothesis: the likeliest (the
+leader), an earlier jump (the rival), a jump just now, and no drift (steady). Likelihoods set their
+odds. trainer/surfaces/drift.py (`floats`) has the same filter in floats, and explains the
+constants. A `Number` is the C's software float, so each formula keeps the order of the C's steps.
 """
 
 from collections.abc import Sequence
@@ -22,10 +22,10 @@ from kriglet.codegen.regressor import interval
 from kriglet.trainer.surfaces import drift as floats
 from kriglet.trainer.surfaces.postprocess import LEAST_SHARE, MOST_RATIO
 
-OPERATION = 16  # KG_DRIFT_OPERATION
-BLOCK_WORDS = 16  # A whole row of the kernel's table, so the interval table is still found.
+OPERATION = 16  # KG_DRIFT_OPERATION: the filter's number among a device's calls
+BLOCK_WORDS = 16  # the constants in a blob, padded so that `interval.has_table` still works
 FRESH = (0,) * 8  # the state before any reference, as the 64-bit values of a call
-GAIN_ONE = 1 << 24  # KG_DRIFT_ONE
+GAIN_ONE = 1 << 24  # KG_DRIFT_ONE: a gain of 1
 _MARK = int.from_bytes(b"DRFT", "little")
 _WORD = 0xFFFFFFFF
 
@@ -53,19 +53,19 @@ def answer(blob: Blob, values: Sequence[int]) -> Answer:
     It holds the corrected mean and std, the offset, the gain and the last reference's time; and
     after a reference, the new state.
     """
-    if len(values) not in (11, 12) or blob.body[0] >> 8 & 0xFF != 1:
+    if len(values) not in (11, 12) or blob.body[0] >> 8 & 0xFF != 1:  # It takes one output only.
         return Answer(ERROR_ARGUMENT)
     state, (time, mean, std, *reference) = values[:8], values[8:]
     time &= _WORD
-    found = _DriftState(blob, state, time, mean, std).corrected(mean, std)
-    found += _DriftState(blob, state, 0, 0, 0).terms()
+    results = _DriftState(blob, state, time, mean, std).corrected(mean, std)
+    results += _DriftState(blob, state, 0, 0, 0).terms()
     if reference:
-        found += _DriftState(blob, state, time, mean, std, True).learnt(time, reference[0] - mean)
-    return Answer(0, found)
+        results += _DriftState(blob, state, time, mean, std, True).learnt(time, reference[0] - mean)
+    return Answer(0, results)
 
 
 def _word(x: Number) -> int:
-    """As the state stores it: the mantissa's top 24 bits, and 8 of the exponent."""
+    """A number as the state stores it: the mantissa's top 24 bits, and 8 of the exponent."""
     mantissa, exponent = x.real[0] >> 7, x.real[1] + 7
     return 0 if exponent < -128 else (mantissa << 8 | exponent & 0xFF) & _WORD
 
@@ -99,12 +99,12 @@ class _Factored(NamedTuple):
         innovation, loading = residual - offset - gain * lever, coupling + lever
         pull = gain_variance * loading
         variance = noise + offset_variance + pull * loading
-        q = innovation * innovation / variance * floats.TAIL
+        q = innovation * innovation / variance * floats.TAIL  # for a Student's t likelihood
         power = 1 + q
         for _ in range(3):  # to the 8th
             power *= power
         odds *= floats.OUTLIER + (noise / variance) ** 0.5 / power
-        noise += noise * (q * q)
+        noise += noise * (q * q)  # so that an outlier counts for little
         partial = noise + offset_variance
         total = partial + pull * loading
         innovation /= total
@@ -145,7 +145,7 @@ class _DriftState:
             rate = ONE * floats.UNDATED_RATE
         self.centre, self.lever = centre, self.mean - centre
         self.error_2, self.spread_2 = error * error, spread * spread
-        if is_dated or learns:  # The random walks' step, and a new unit's prior.
+        if is_dated or learns:  # The random walks' step, and a new sensor's prior.
             seconds = self.elapsed + self.is_new * floats.HEAD_START
             step = (rate * seconds + self.is_new * floats.START) * self.error_2
             steps = step, step / self.spread_2 * floats.GAIN_SHARE
@@ -193,12 +193,12 @@ class _DriftState:
                 _Factored(steady_odds / (1 + self.steady_odds * floats.STEADY_ENDS)),
             )
         )
-        likelihood = ((noise + scale) * noise) ** 0.5 / (square + (noise + scale))
-        prior = gap * floats.HAZARD + self.is_new * floats.NEW_UNIT
-        if leader.odds < rival.odds:
+        likelihood = ((noise + scale) * noise) ** 0.5 / (square + (noise + scale))  # Cauchy
+        prior = gap * floats.HAZARD + self.is_new * floats.NEW_UNIT  # the odds of a jump just now
+        if leader.odds < rival.odds:  # The rival takes the lead.
             leader, rival, steady = rival, leader, _Factored(ZERO)
         elif rival.odds < prior * likelihood:
-            rival = jumped._replace(odds=prior * likelihood)
+            rival = jumped._replace(odds=prior * likelihood)  # Only the likeliest jump is kept.
         kept = self.centre, steady.odds / leader.odds, *leader, rival.odds / leader.odds, *rival[1:]
         words = [*map(_word, kept), time if time >= self.earliest else self.since, self.id]
         return tuple(signed(words[i + 1] << 32 | words[i], 64) for i in range(0, 16, 2))

@@ -67,7 +67,7 @@ def correct(
 def drift_check(
     blob: Blob, predictions: Sequence[Sequence[int]], count: int, seed: int, limit: float
 ) -> Check:
-    """Random calls for `verify`, at (mean, deviation) `predictions`, beside `count` others."""
+    """Random calls for `verify`, at (mean, std) `predictions`. Its other checks make `count`."""
     calls = _random_calls(blob, predictions, random.Random(seed))
     size = min(max(round(_SHARE * count), 1), _MOST_CALLS)
     return Check("drift", list(islice(calls, size)), uncompared, limit, is_raw=True)
@@ -88,7 +88,7 @@ def _random_calls(
             values = [*state, now, mean, std, mean + round(jump + rng.gauss(0, 1.3) * std)]
             if step and rng.random() < 0.2:
                 values[rng.randrange(12)] = any_size(rng) * (rng.random() < 0.8)
-            size = rng.choices((12, 11, 10, 13), (30, 6, 1, 1))[0] if step else 12  # or wrong
+            size = rng.choices((12, 11, 10, 13), (30, 6, 1, 1))[0] if step else 12  # 10, 13: wrong
             call = Call(OPERATION, (*map(clipped, values), 0)[:size])
             yield call
             state = list(answer(blob, call.values).values[_STATE:]) or state

@@ -1,6 +1,7 @@
-"""The 95 % interval from an integer mean and deviation, bit for bit as kg_field_interval.c.
+"""A regressor's 95 % interval from its integer mean and std, bit for bit as kg_field_interval.c.
 
-It is mean ± 1.96 std. For a skewed target its ends are interpolated in a table, by std / mean.
+It is mean ± 1.96 std. For a skewed target its ends are interpolated by std / mean, in a table
+that lies among the model's 32-bit `words`.
 """
 
 from collections.abc import Sequence
@@ -46,8 +47,8 @@ def has_table(words: Sequence[int]) -> bool:
 def ends(words: Sequence[int], mean: int, std: int) -> tuple[int, ...]:
     """The interval's low and high end, clipped to any limits in the model's `words`."""
     normal = _times(std << 4, _NORMAL)
-    found = _skewed_ends(words, mean, std) if has_table(words) else (mean - normal, mean + normal)
-    return tuple(postprocess.limited(words, signed(end, 64)) for end in found)
+    pair = _skewed_ends(words, mean, std) if has_table(words) else (mean - normal, mean + normal)
+    return tuple(postprocess.limited(words, signed(end, 64)) for end in pair)
 
 
 def _skewed_ends(words: Sequence[int], mean: int, std: int) -> tuple[int, int]:

@@ -38,8 +38,8 @@ def probes(field: Reduced, sites: IntArray, count: int, seed: int) -> dict[str, 
 def postprocess_probes(
     grid: Grid, postprocess: Postprocess, sites: IntArray, count: int, seed: int
 ) -> dict[str, IntArray]:
-    """Further queries: beyond the data, up to a tick past a node's reach; and on and beside the
-    faces of the boxes about outliers."""
+    """Further queries: beyond the data, up to a tick past where a device stops extrapolating; and
+    on and beside the faces of the boxes about training outliers ("doubted" rows)."""
     random, groups = np.random.default_rng([seed, 2]), {}
     if axes := np.flatnonzero(postprocess.extrapolates).tolist():
         rows = extrapolated(grid, axes, random.choice(sites, max(count // 10, 1)), seed)

@@ -53,7 +53,7 @@ class FieldProgram(Program):
     reduction: the reduced model's errors against the trained one.
     filled: whether it took most of its budget. position, levels, intervals: as in `Surface`.
     has_interval: whether its C has NAME_interval, which that of release 0.1.0 lacks.
-    chooser: what made it, or None if it was read from a folder.
+    chooser: what fitted it, kept for other budgets; None if it was read from a folder.
     """
 
     template = "field"
@@ -126,7 +126,7 @@ class FieldProgram(Program):
         return {i: [ticks_as_text(end, grid.decimals[i]) for end in ends[:, i]] for i in axes}
 
     def budget_curve(self, surface: Surface) -> list[tuple[float, float]]:
-        """Points (KB, RMS error): its own, at smaller budgets, and at larger if it is `filled`."""
+        """(KB, RMS error) of this blob, and at smaller budgets; at larger ones too if `filled`."""
         size = len(self.blob.data)
         most = max(int(size * (2 if self.filled else 0.8)), 4096)
         chooser = self.chooser or Chooser(surface, max(most, size), thrifty=True)
@@ -140,21 +140,22 @@ class FieldProgram(Program):
         return curve
 
     def shards(self, nodes: int | FloatArray) -> list[Self]:
+        """A program for each device that shares the model, with only the leaves of its region."""
         grid, block, programs = self.field.grid, drift.block_in(self.blob.body), []
         places = grid.ticks(nodes) if isinstance(nodes, np.ndarray) else nodes
         for field in self.engine.shards(self.field, places, self.sites):
             blob, bound = self.engine.pack(field, self.scale, self.intervals, block)
-            own = self.sites[field.owners(self.sites) < 0]
-            if not len(own):  # A region with no training point is tested at its cells' corners.
+            sites = self.sites[field.owners(self.sites) < 0]
+            if not len(sites):  # A region with no training point is tested at its cells' corners.
                 lows = [cell.low for root, _ in field.trees() for cell in walk(root, grid.top)]
-                own = grid.first_tick(np.array(lows))
-                own = own[field.owners(own) < 0]
-            programs.append(replace(self, blob=blob, field=field, bound=bound, sites=own))
+                sites = grid.first_tick(np.array(lows))
+                sites = sites[field.owners(sites) < 0]
+            programs.append(replace(self, blob=blob, field=field, bound=bound, sites=sites))
         return programs
 
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
-        own = [call for call in calls if call.operation != drift.OPERATION]
-        answers = iter(self.engine.reference(self.blob.body, own))
+        queries = [call for call in calls if call.operation != drift.OPERATION]
+        answers = iter(self.engine.reference(self.blob.body, queries))
         return [
             drift.answer(self.blob, values) if operation == drift.OPERATION else next(answers)
             for operation, values in calls
@@ -165,6 +166,7 @@ class FieldProgram(Program):
         return [drift_calls.drift_check(self.blob, pairs, count, seed, self.bound)] if pairs else []
 
     def typed_only(self, seed: int) -> dict[Call, Answer]:
+        """Test calls of the C's NAME_interval, with their right answers."""
         if not self.has_interval:
             return {}
         pairs = self._moments_at_sites(_TIMED_QUERIES // 5, seed)
@@ -179,8 +181,8 @@ class FieldProgram(Program):
 
     def checks(self, count: int, seed: int, table: Table | None = None) -> list[Check]:
         groups = probes.probes(self.field, self.sites, count, seed)
-        if (last := self.postprocess) is not None:
-            groups |= probes.postprocess_probes(self.field.grid, last, self.sites, count, seed)
+        if (post := self.postprocess) is not None:
+            groups |= probes.postprocess_probes(self.field.grid, post, self.sites, count, seed)
         if table is not None:
             groups["your rows"], _ = self._ticks_of(table)
         checks = []
@@ -192,6 +194,7 @@ class FieldProgram(Program):
         return checks
 
     def trial(self, model: Any, count: int, seed: int, table: Table | None = None) -> Trial:
+        """Queries that measure the device's extra error: typical ones, or the rows of `table`."""
         surface, grid, truth = self._surface_of(model), self.field.grid, None
         if table is None:
             ticks = typical_queries(surface, grid, count, seed)
@@ -202,10 +205,10 @@ class FieldProgram(Program):
             ticks, kept = self._ticks_of(table)
             if all(name in table for name in self.outputs):
                 truth = np.column_stack([table.numbers(name) for name in self.outputs])[kept]
-        own = self.field.owners(ticks) < 0
-        ticks, truth = ticks[own], None if truth is None else truth[own]
+        is_local = self.field.owners(ticks) < 0
+        ticks, truth = ticks[is_local], None if truth is None else truth[is_local]
         points = grid.values(ticks)
-        mean, inner = surface.inner_moments(points)
+        mean, inner = surface.inner_moments(points)  # the mean and std before postprocessing
         mean, std = surface.postprocessed(points, mean, inner)
         trained = Predictions(mean, std, *surface.ends(mean, std) if self.has_interval else ())
         # The wide deviations far beyond the data, or near an outlier, would otherwise outweigh
