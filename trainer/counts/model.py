@@ -236,8 +236,8 @@ class CountModel(NetworkModel):
         }
 
     def network(self) -> CountNetwork:
-        own = self._covariance, self._calibration, self._shown
-        return CountNetwork(*self._fitted_fields(*own))
+        fields = *self._fitted_fields(), self._covariance, self._calibration, self._shown
+        return CountNetwork(*fields)
 
     def _read_counts(
         self,

@@ -259,10 +259,10 @@ class NetworkModel(Model):
         shape = Shape(clock.period, clock.week, resting, int(root), inputs, rows=0)
         return Learners.untrained(shape, len(self.sensors_), steps, bool(self.keep_outliers))
 
-    def _fitted_fields(self, *own: Any) -> Any:
-        """The fields that every `FittedNetwork` has, and then the family's own."""
+    def _fitted_fields(self) -> Any:
+        """The fields that every `FittedNetwork` has. It refuses a model that is not fitted."""
         table = self._reader, self._places, self._first, self._last, self._types, self._stds
-        return *table, self.profile_, self._forecasters, *own
+        return *table, self.profile_, self._forecasters
 
     def _screen(
         self, readings: Readings, places: Places, roles: ColumnRoles, exposure: Exposure

@@ -213,7 +213,8 @@ class SpaceTimeModel(NetworkModel):
         return summary
 
     def network(self) -> SpaceTimeNetwork:
-        return SpaceTimeNetwork(*self._fitted_fields(self._estimator))
+        fields = *self._fitted_fields(), self._estimator
+        return SpaceTimeNetwork(*fields)
 
     def _check_readings(self, readings: Readings, geography: Geography) -> None:
         check_choice("a method", self.method, METHODS)

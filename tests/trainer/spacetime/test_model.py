@@ -91,6 +91,8 @@ def test_meagre_tables_give_finite_estimates(readings, sensors):
 
 
 def test_mistakes_are_named():
+    with pytest.raises(InputError, match="not fitted"):
+        SpaceTimeModel().forecast(SMALL.readings)
     with pytest.raises(InputError, match="Pass --sensors, --links or --distances"):
         SpaceTimeModel().fit(SMALL.readings)
     ids = SMALL.sensors["sensor"]
