@@ -236,7 +236,7 @@ class CountModel(NetworkModel):
         }
 
     def network(self) -> CountNetwork:
-        fields = *self._fitted_fields(), self._covariance, self._calibration, self._shown
+        fields: Any = *self._fitted_fields(), self._covariance, self._calibration, self._shown
         return CountNetwork(*fields)
 
     def _read_counts(

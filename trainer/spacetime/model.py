@@ -213,7 +213,7 @@ class SpaceTimeModel(NetworkModel):
         return summary
 
     def network(self) -> SpaceTimeNetwork:
-        fields = *self._fitted_fields(), self._estimator
+        fields: Any = *self._fitted_fields(), self._estimator
         return SpaceTimeNetwork(*fields)
 
     def _check_readings(self, readings: Readings, geography: Geography) -> None:
