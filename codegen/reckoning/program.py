@@ -1,7 +1,7 @@
 """Pack a `Reckoner` into a blob for an animal's tag, and build the tests of a device.
 
-Its rule turns accelerometer and magnetometer samples into a heading, a pitch and a step. The blob
-holds the calibration and the length of the running mean. Ticks are readings scaled to integers.
+The float model (`rule`) turns accelerometer and magnetometer samples into a heading, pitch and
+step. The blob holds its calibration and running mean's length. Ticks are readings as integers.
 """
 
 from collections.abc import Iterator, Sequence
@@ -79,23 +79,23 @@ class ReckoningProgram(Program):
         return [*(self._check(name, samples) for name, samples in runs.items()), limits]
 
     def rare_events(self, rng: Random) -> Iterator[list[Call]]:
-        """Waits about the longest gap, sensors that read nothing or lie along an axis, and speeds
-        so high that a step shows every bit of the direction."""
+        """Calls with waits near the gap that restarts the mean, sensors that read zero or lie along
+        an axis, and speeds so high that a step shows every bit of the direction."""
         compass = self.rule.compass
         _, *calls = self._calls(self._random_rotations(_RARE_SAMPLES, rng.getrandbits(32)))
         gap = clipped(real.rounded(real.from_word(self.blob.body[-1])))
         yield [Call(SAMPLE, (clipped(gap + d), *calls[d].values[1:])) for d in (-1, 0, 1, 2)]
         for call in calls:
             elapsed, _, *readings = call.values
-            if is_plain := rng.random() < 0.15:
+            if is_special := rng.random() < 0.15:  # 17 radii is past the 16 that a tag holds.
                 unit = np.array([rng.choice((-1, 0, 0, 1, 17, -17)) for _ in readings])
                 ticks = (compass.centres + compass.radii * unit) * _ticks(self.rule)
                 readings = [round(value) for value in ticks.tolist()]
             sample = Call(SAMPLE, (elapsed, abs(any_size(rng)), *readings))
-            yield [*[Call(RESTART)] * is_plain, sample]
+            yield [*[Call(RESTART)] * is_special, sample]
 
     def trial(self, model: Reckoner, count: int, seed: int, table: Table | None = None) -> Trial:
-        """The directions' distance, against how far the measured dip strays from the site's."""
+        """Compare the tag's directions with the model's. The std is that of the magnetic dip."""
         samples = model.samples.first(count) if table is None else model.read(table)
         trained = np.degrees(model.directions(samples))
         std = np.full_like(trained, model.dip_std)
@@ -164,14 +164,12 @@ class ReckoningProgram(Program):
         rule, ticks = self.rule, _ticks(self.rule)
         samples = samples._replace(readings=np.rint(samples.readings * ticks) / ticks)
         wanted = rule.directions(samples)
-        lengths = (rule.speed * samples.waits * (samples.waits <= rule.compass.max_gap))[:, None]
+        metres = (rule.speed * samples.waits * (samples.waits <= rule.compass.max_gap))[:, None]
 
         def errors(answers: Sequence[Answer]) -> FloatArray:
             steps, angles = np.hsplit(_decoded(answers[1:]), 2)
             angle_error = np.linalg.norm(direction_of(*angles.T).T - wanted, axis=1)
-            step_error = np.linalg.norm(
-                (steps - lengths * wanted[:, :2]) / (lengths + 1e-3), axis=1
-            )
+            step_error = np.linalg.norm((steps - metres * wanted[:, :2]) / (metres + 1e-3), axis=1)
             return np.append(np.nan, np.degrees(np.maximum(angle_error, step_error)))
 
         return Check(name, self._calls(samples), errors, TOLERANCE)
@@ -195,13 +193,13 @@ def _ticks(rule: Reckoner) -> FloatArray:
 
 
 def _decoded(answers: Sequence[Answer]) -> FloatArray:
-    """(n, 4) metres east and north, heading and pitch; or NaN."""
+    """(n, 4) metres east and north, and degrees of heading and pitch; NaN for a refused call."""
     values = [answer.values if len(answer.values) == 4 else (np.nan,) * 4 for answer in answers]
     return np.array(values, float) / (METRE, METRE, DEGREE, DEGREE)
 
 
 def _extremes() -> list[Call]:
-    """Each value at its limits. Only their bits are compared."""
+    """Malformed calls, and each argument at its limits. Only the answers' bits are compared."""
     calls = [Call(RESTART), Call(SAMPLE), Call(RESTART, (0,)), Call(2, (0,) * 8)]
     for edge in (0, 1, -1, 2**31, 2**63 - 1, -(2**63)):
         calls.append(Call(SAMPLE, (1, 1, *[edge] * 6)))

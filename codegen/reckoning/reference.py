@@ -28,14 +28,15 @@ _ARCTANGENTS = [round(DEGREE * math.degrees(math.atan(2.0**-i))) for i in range(
 
 
 def words_of(compass: Compass, ticks: FloatArray) -> list[int]:
-    """The engine's words, for samples that come as so many `ticks` (6,) to the sensors' units."""
+    """The blob: the mean's length, 6 centres, 6 scales, the earth's 3 × 3 frame, and the longest
+    gap in µs. `ticks` (6,) are the integer counts in one unit of each channel."""
     centres, scales = compass.centres * ticks, _UNIT / (compass.radii * ticks)
     values = [*centres, *scales, *np.ravel(compass.frame), SECOND * min(compass.max_gap, 1e12)]
     return [compass.width, *map(real.to_word, values)]
 
 
 def state_bytes(samples: int) -> int:
-    return 4 * (8 + 3 * samples)
+    return 4 * (8 + 3 * samples)  # 8 fixed words, and six 16-bit readings a sample
 
 
 class IntegerReckoner:
@@ -57,7 +58,7 @@ class IntegerReckoner:
         if operation != SAMPLE or len(values) != 8 or min(values[:2]) < 0:
             return Answer(ERROR_ARGUMENT)
         elapsed, speed, *readings = values
-        if self._gap < elapsed:
+        if self._gap < elapsed:  # After a long gap, the mean restarts and the tag takes no step.
             self._reset()
             elapsed = 0
         self._add_to_mean(readings)
@@ -80,8 +81,7 @@ class IntegerReckoner:
 
     def _forward(self) -> list[Number]:
         """The forward axis as east, north and up. The rotation that best takes gravity and the
-        field to the earth's takes their sum to the sum, and their difference to the difference.
-        """
+        field to the earth's takes their sum to the sum, and their difference to the difference."""
         sums = np.array(list(map(Number.of, self._sums)))
         up, field = _unit(sums[:3]), _unit(sums[3:])
         total, difference = _unit(up + field), _unit(up - field)
@@ -98,7 +98,7 @@ def _unit(vector: NDArray[Any]) -> NDArray[Any]:
 
 
 def _angle(along: Number, across: Number) -> int:
-    """atan2(across, along) from −90 to 270 degrees, by CORDIC."""
+    """atan2(across, along) by CORDIC, in microdegrees from −90° to 270°."""
     x, y = (_within(part * (1 << 28), 1 << 28) for part in (along, across))
     x, y, angle = (-x, -y, 180 * DEGREE) if x < 0 else (x, y, 0)
     for i, turn in enumerate(_ARCTANGENTS):

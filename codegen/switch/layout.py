@@ -1,6 +1,7 @@
 """Operations and word offsets in the blob of a hidden Markov model of traffic flow patterns.
 
-They match kg_switch_layout.h. A field is one state's map of one component of the velocity.
+They match kg_switch_layout.h. A field is one state's map of one component of the velocity. The
+blob's first words count the states and give Student's ν, the decimals, and a 2 × 2 rotation.
 """
 
 ENGINE = 5
@@ -13,10 +14,10 @@ STATE_BYTES, STACK_BYTES = 536, 640  # the most that the engine takes on the lx1
 
 
 def offsets_at(states: int) -> int:
-    """Words before the offsets of the fields."""
+    """Where the fields' offsets begin: after the start probabilities and the transition matrix."""
     return START + states + states * states
 
 
 def header_words(states: int) -> int:
-    """Words before the first field."""
+    """Where the first field begins: after an offset for each of a state's two, and for the end."""
     return offsets_at(states) + 2 * states + 1

@@ -23,7 +23,7 @@ from kriglet.trainer.flows.filtering import ForwardFilter
 from kriglet.trainer.flows.frames import Frames
 
 _STRETCHES, _SHORTEST_STRETCH = 8, 3  # of a recording; frames in each, so that transitions count
-_BIT = 1 << 20  # of a cost
+_BIT = 1 << 20  # one bit, in the units of a cost
 _NEGLIGIBLE = 2.0**-24  # A state that is less likely adds nothing to a velocity.
 _MOST_READINGS = 150  # in a frame
 
@@ -62,13 +62,13 @@ def spread_out(frames: Frames, readings: int) -> Frames:
 def drawn_frames(
     model: ForwardFilter, sites: FloatArray, sizes: IntArray, random: np.random.Generator
 ) -> Frames:
-    """Frames of these sizes, which may be 0, from every state by turns and a few at a time."""
+    """Frames of these sizes (0 is empty), drawn at `sites` from each state for three in a row."""
     states = np.resize(np.repeat(random.permutation(len(model.start)), 3), len(sizes))
     positions = sites[random.integers(len(sites), size=sizes.sum())]
-    own = np.arange(len(positions)), np.repeat(states, sizes)
+    index = np.arange(len(positions)), np.repeat(states, sizes)
     mean, std = model.predict(positions)
-    velocities = random.normal(mean[own], std[own]) @ model.axes.T
-    return Frames(np.flatnonzero(sizes), sizes[sizes > 0], positions, velocities, own[0])
+    velocities = random.normal(mean[index], std[index]) @ model.axes.T
+    return Frames(np.flatnonzero(sizes), sizes[sizes > 0], positions, velocities, index[0])
 
 
 def extreme_calls(grid: Grid, count: int, random: np.random.Generator) -> list[Call]:
@@ -88,14 +88,13 @@ def extreme_calls(grid: Grid, count: int, random: np.random.Generator) -> list[C
 
 
 def rare_events(words: Sequence[int], readings: list[Call], rng: Random) -> Iterator[list[Call]]:
-    """Frames of these readings that leave two states in doubt, with answers next to a rounding
-    boundary. An ordinary frame leaves one state certain, and so hides errors in the costs.
-    """
-    half, switch = readings[: len(readings) // 2], IntegerSwitch(words)
-    places = [call.values[:2] for call in half]
+    """Frames of these readings that leave two states about equally likely, with answers next to a
+    rounding boundary. An ordinary frame leaves one state certain, which hides errors in costs."""
+    originals, switch = readings[: len(readings) // 2], IntegerSwitch(words)
+    places = [call.values[:2] for call in originals]
     readings = readings + [  # and some with a wrong velocity
         Call(OBSERVE, (x, y, *(v + any_size(rng, 40) for v in velocity)))
-        for _, (x, y, *velocity) in half[::2]
+        for _, (x, y, *velocity) in originals[::2]
     ]
     bits = np.array([switch.costs_of(call) for call in readings]) / _BIT  # (readings, states)
     prior = -np.log2(np.maximum(switch.first_prior(), 1e-300))
@@ -104,7 +103,7 @@ def rare_events(words: Sequence[int], readings: list[Call], rng: Random) -> Iter
     def frame(chosen: list[int]) -> list[Call]:
         return [Call(RESTART), *(readings[i] for i in chosen), Call(END_FRAME)]
 
-    # No known pattern fits: the floor holds, and shows in the next frame.
+    # The unseen pattern leads by more than `FLOOR`, so its lead is capped; the next frame shows it.
     advantage = bits[:, :-1].min(axis=1) - bits[:, -1]
     if advantage.max() * _MOST_READINGS > FLOOR / _BIT:
         repeats = int(FLOOR / _BIT / advantage.max()) + 1
@@ -130,12 +129,12 @@ def rare_events(words: Sequence[int], readings: list[Call], rng: Random) -> Iter
             chosen.append(int(hardest.argmin()))
             if misses.min() < 1:
                 break
-        # Of the places, the nearest to a boundary, and that where unlikely states count most.
-        found, more, fewer = (
+        # Ask the velocity where it is nearest a rounding boundary, and where unlikely states count.
+        answers, more, fewer = (
             _velocities(posterior[chosen[-1]], moments, _NEGLIGIBLE * factor)
             for factor in (1, 0, 4)
         )
-        scores = _margin(found), _margin(found, np.abs(more - fewer) + 1e-12)
+        scores = _margin(answers), _margin(answers, np.abs(more - fewer) + 1e-12)
         yield frame(chosen) + [Call(VELOCITY, places[score.argmin()]) for score in scores]
 
 

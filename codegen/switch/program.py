@@ -91,7 +91,7 @@ class SwitchProgram(Program):
 
     @property
     def decimals(self) -> int:
-        """Of a velocity."""
+        """A velocity in ticks is its value times 10 to this power."""
         return signed(self.blob.body[layout.DECIMALS])
 
     def reference(self, calls: Sequence[Call]) -> list[Answer]:
@@ -202,7 +202,7 @@ class SwitchProgram(Program):
             "frame": self.framing.length,
             "time": None if self.framing.dated else columns.time,
             "degrees": columns.degrees,
-            "given": columns.velocity is not None,
+            "given": columns.velocity is not None,  # whether velocities are read, not derived
             "readings": [[repr(float(f"{x:.10g}")) for x in row] for row in readings],
         }
 
@@ -230,8 +230,8 @@ class SwitchProgram(Program):
         return probes.drawn_frames(self.reduced.filter(), self.recent.positions, sizes, random)
 
     def _errors(self, calls: Sequence[Call], answers: Sequence[Answer]) -> FloatArray:
-        """Each answer's distance from the reduced float filter, as a velocity. At a frame's end
-        that is the probability misplaced, times the velocities' deviation."""
+        """Each answer's error against the reduced float filter, in units of velocity. At a frame's
+        end it is the probabilities' total variation distance, times the velocities' deviation."""
         model, grid, tick = self.reduced.filter(), self.reduced.grid, 10.0**-self.decimals
         operations = np.array([call.operation for call in calls])
         observed, ended, asked = (
@@ -252,7 +252,7 @@ class SwitchProgram(Program):
             errors[row] = misplaced.sum() / 2 * self.target_std
         if len(asked):
             places = grid.values(np.array([calls[i].values for i in asked.tolist()], np.int64))
-            right = np.hstack(model.velocity(places, posterior[np.searchsorted(ended, asked)]))
+            wanted = np.hstack(model.velocity(places, posterior[np.searchsorted(ended, asked)]))
             got = np.array([answers[i].values for i in asked.tolist()]) * tick
-            errors[asked] = np.abs(got - right).max(axis=1)
+            errors[asked] = np.abs(got - wanted).max(axis=1)
         return errors

@@ -44,7 +44,7 @@ class ReducedSwitch:
 
     @classmethod
     def within(cls, model: FlowDescription, budget: int) -> Self:
-        """Each field in turn gets an equal share of the bytes that are left."""
+        """Approximate each field in turn, in an equal share of the `budget`'s remaining bytes."""
         from kriglet.codegen.field.reduction import FieldReducer
         from kriglet.codegen.field.training_samples import TrainingSamples
 
@@ -72,7 +72,6 @@ class ReducedSwitch:
         return self.fields[0].grid
 
     def filter(self) -> ForwardFilter:
-        """The float filter over these fields."""
 
         def predict(positions: FloatArray) -> tuple[FloatArray, FloatArray]:
             ticks = self.grid.ticks(positions)
@@ -83,7 +82,7 @@ class ReducedSwitch:
         return ForwardFilter(predict, self.axes, self.freedom, self.start, self.matrix)
 
     def words(self) -> list[int]:
-        """The blob's body. All fields give velocities with the same decimals."""
+        """The blob's body, as `layout` orders it. All fields share one number of decimals."""
         scales = list(map(_own_scale, self.fields))
         decimals = min(int(scale.decimals[0]) for scale in scales)
         fastest = max(abs(scale.zero[0]) for scale in scales)
@@ -115,4 +114,5 @@ class ReducedSwitch:
 
 
 def _own_scale(field: ReducedField) -> OutputScale:
+    """The integer scale that this field's mean and largest deviation would have on their own."""
     return OutputScale.fitting(field, np.array([max(leaf.high[1] for leaf in field.leaves())]))

@@ -19,7 +19,7 @@ _WORD = 0xFFFFFFFF
 # log₂(1 + f) / f as an alternating polynomial, highest power first, Q1.31.
 _LOG2_TERMS = (32485902, 167840098, 413139539, 697105797, 1016002381, 1547295174, 3098097444)
 _MOST_LOG_RATIO = 64 << 20  # times ν/2 + 1, at most 31, this fits in 32 bits
-FLOOR = 907665237  # 600 nats as a cost: `filtering.FLOOR`
+FLOOR = 907665237  # 600 nats as a cost: the most that the unseen pattern may lead by
 _NATS_PER_COST = Number((-744261118, -50))  # −ln 2 / 2²⁰
 _NEGLIGIBLE = 2.0**-24  # A less probable state adds nothing to a velocity.
 _Moments = tuple[int, list[Number], list[Number]]  # a status, two means and two variances
@@ -30,7 +30,7 @@ def log2(x: real.Real) -> int:
     fraction, total = x[0] << 3 & _WORD, 0
     for term in _LOG2_TERMS:
         total = (term - total) * fraction >> 32
-    return ((x[1] + 29 << 20) + (total >> 11)) & _WORD
+    return ((x[1] + 29 << 20) + (total >> 11)) & _WORD  # x is (mantissa, exponent).
 
 
 class IntegerSwitch:
@@ -44,7 +44,7 @@ class IntegerSwitch:
         numbers = list(map(Number.from_word, words[layout.AXES : layout.offsets_at(states)]))
         self._rotation = [numbers[:2], numbers[2:4]]  # from the fields' axes to east and north
         self._start, moves = numbers[4 : 4 + states], numbers[4 + states :]
-        self._arrivals = [moves[to::states] for to in range(states)]
+        self._arrivals = [moves[to::states] for to in range(states)]  # the matrix A's columns
         self._restart()
 
     def call(self, call: Call) -> Answer:
@@ -60,7 +60,7 @@ class IntegerSwitch:
         return self._restart() if call == Call(RESTART) else Answer(ERROR_ARGUMENT)
 
     def costs_of(self, reading: Call) -> list[int]:
-        """Starts afresh, and gives what this reading adds to each state's cost."""
+        """Restart the filter, and return what this reading adds to each state's cost."""
         self._restart()
         self.call(reading)
         return self._costs
@@ -86,13 +86,12 @@ class IntegerSwitch:
 
     def _rotated_at(self, state: int, position: Sequence[int]) -> _Moments:
         status, means, variances = self._fields_at(state, position)
-        rotated = [_dot([x * x for x in row], variances) for row in self._rotation]
+        rotated = [_dot([x * x for x in row], variances) for row in self._rotation]  # east, north
         return status, [_dot(row, means) for row in self._rotation], rotated
 
     def _observe(self, position: Sequence[int], velocity: Sequence[int]) -> Answer:
         """Add (ν/2 + 1) log₂(b / a) + log₂(a) / 2, the Student-t cost, to each state. For errors e
-        and variances v along the axes, a = (ν − 2) v₀v₁ and b = a + e₀²v₁ + e₁²v₀.
-        """
+        and variances v along the axes, a = (ν − 2) v₀v₁ and b = a + e₀²v₁ + e₁²v₀."""
         along = [x * velocity[0] + y * velocity[1] for x, y in zip(*self._rotation, strict=True)]
         for state in range(len(self._costs)):
             status, means, (v0, v1) = self._fields_at(state, position)
@@ -105,7 +104,7 @@ class IntegerSwitch:
         return Answer(0)
 
     def _end_frame(self) -> Answer:
-        """The forward step: p ∝ (p A) · 2^−cost."""
+        """The forward step: p ∝ (p A) · 2^−cost, where A is the transition matrix."""
         costs = self._costs
         costs[-1] = max(costs[-1], min(costs[:-1]) - FLOOR)
         least, weights = min(costs), []

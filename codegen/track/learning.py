@@ -10,25 +10,25 @@ from typing import NamedTuple
 
 from kriglet.codegen.filter.number import ZERO, Number
 
-_STILL = _SUSPECT = 8  # variances, as in `TagFilter`: two deviations along each axis
+_STILL = _SUSPECT = 8  # A squared move or miss under so many variances is noise: 2σ on each axis.
 
 
 class TagWords(NamedTuple):
-    """The blob's words: `TagModel` in the units of `words_of`. A plain tag has the first six."""
+    """The blob's constants, in µm and µs. A tag that does not adapt has only the first six."""
 
-    gain: Number
+    gain: Number  # A true step is gain · step + turn · (the step turned right).
     turn: Number
-    rate: Number
-    wander: Number
-    current: Number
+    rate: Number  # 1 / the correlation time of the current, a slowly changing drift
+    wander: Number  # the Brownian variance in one such time
+    current: Number  # (the current's deviation · that time)²
     gps_variance: Number
     gain_variance: Number = ZERO
-    gain_distance: Number = ZERO
-    slip: Number = ZERO
-    shared_variance: Number = ZERO
-    liveliness: Number = ZERO
+    gain_distance: Number = ZERO  # the distance over which a learnt gain is forgotten
+    slip: Number = ZERO  # the variance added by each unit of distance
+    shared_variance: Number = ZERO  # of an error common to all fixes
+    liveliness: Number = ZERO  # see `activity`
     most_extra_activity: Number = ZERO
-    distrust: Number = ZERO
+    distrust: Number = ZERO  # see `inflated_variance`
 
 
 @dataclass

@@ -33,16 +33,16 @@ class TripReplay(NamedTuple):
 
 
 def replay(trip: Trip, stops: FloatArray, gps_std: float) -> TripReplay:
-    """A step to each of the stops and fixes in turn. Sums are rounded, so steps lose nothing.
+    """The calls that step to each time in `stops` and each fix, and then give that fix.
 
-    Fixes that state their errors have them in proportion to the usual fix's `gps_std`.
+    The running sums are rounded, so no error builds up. `gps_std` scales any stated errors.
     """
     times, path = np.union1d(stops, trip.times), trip.path
-    own = bool(trip.errors) * gps_std * np.sqrt(trip.error_shapes.mean(axis=1))
+    stds = bool(trip.errors) * gps_std * np.sqrt(trip.error_shapes.mean(axis=1))
     totals = np.column_stack([(times - times[0]) * SECOND, path.at(times) * METRE])
     totals = np.rint(totals).astype(np.int64)
     steps = np.diff(totals, axis=0, prepend=totals[:1])
-    fixes = dict(zip(trip.times.tolist(), map(fix_call, trip.degrees, own.tolist()), strict=True))
+    fixes = dict(zip(trip.times.tolist(), map(fix_call, trip.degrees, stds.tolist()), strict=True))
     calls, last = [Call(RESTART)], []
     for time, step in zip(times.tolist(), steps.tolist(), strict=True):
         calls.append(Call(STEP, tuple(step)))
@@ -60,8 +60,8 @@ def fix_call(degrees: FloatArray, std: float = 0.0) -> Call:
 def random_journeys(
     model: TagModel, wait: float, speed: float, count: int, seed: int
 ) -> list[Call]:
-    """About `count` calls: short journeys all over the globe and along the 180° meridian, with
-    steps from milliseconds to many waits long, and some outlying fixes."""
+    """About `count` calls: short journeys all over the globe and along the 180° meridian, with some
+    outlying fixes. Steps last from a tiny share of `wait`, the time between fixes, to several."""
     rng, calls = np.random.default_rng(seed), []
     for journey in range(count // 100 + 1):
         tag, pace = TagFilter(model), wait * 10 ** rng.uniform(-5, 0.5)
@@ -76,18 +76,18 @@ def random_journeys(
             calls.append(Call(STEP, (round(seconds * SECOND), east, north)))
             held, std = tag.step(seconds, step)
             if rng.random() < 0.15:
-                own, away = model.gps_std * rng.choice([0, 0, 3]), rng.choice([1, 1, 1, 1000])
-                miss = np.clip(away * std * rng.normal(size=2) / 111_000, -5, 5)
+                fix_std, factor = model.gps_std * rng.choice([0, 0, 3]), rng.choice([1, 1, 1, 1000])
+                miss = np.clip(factor * std * rng.normal(size=2) / 111_000, -5, 5)
                 place = np.clip(wrapped(held + miss), (-88, -180), (88, 180))
-                calls.append(fix_call(place, own))
-                tag.fix(place, own)
+                calls.append(fix_call(place, fix_std))
+                tag.fix(place, fix_std)
     return calls
 
 
 def long_journeys(words: Sequence[int], wait: float, rng: Random) -> Iterator[list[Call]]:
     """Journeys with steps so long, in time or distance, that an answer shows its lowest bits.
 
-    Fixes fall from one to thirty deviations from the tag's position, on both sides of its gate.
+    Fixes fall 1 to 30 deviations from the tag's position, so that it takes some and refuses others.
     """
     tag = IntegerTrack(words)
 
@@ -108,14 +108,14 @@ def long_journeys(words: Sequence[int], wait: float, rng: Random) -> Iterator[li
         for _ in range(rng.choice((1, 1, 2, 5))):
             calls.append(step())
             north, east, std = tag.call(calls[-1]).values
-            miss = std / METRE / 111_000 * 30 ** rng.random()
+            miss = std / METRE / 111_000 * 30 ** rng.random()  # A degree is about 111 km.
             calls.append(fix(*(at / DEGREE + rng.gauss(0, miss / 2) for at in (north, east))))
             tag.call(calls[-1])
         yield [*calls, step(), step()]
 
 
 def extremes() -> list[Call]:
-    """Each value at its limits and past them. Only their bits are compared."""
+    """Malformed calls, and each argument at and past its limits. Only the bits are compared."""
     edges = [0, 1, -1, LARGEST, ~LARGEST, LARGEST + 1, -LARGEST - 2, 2**63 - 1, -(2**63)]
     calls = [Call(RESTART), Call(STEP), Call(FIX, (0, 0)), Call(RESTART, (0,)), Call(3, (0, 0, 0))]
     for north, east in ((90, 180), (-90, -180), (89, 0), (0, 0)):
@@ -147,7 +147,7 @@ class TrialQueries:
 
     @classmethod
     def at_fixes(cls, trip: Trip, calls: int) -> Self:
-        """At fixes of the training trip, in about so many calls."""
+        """Queries at fixes in the middle of the training trip, replayed in about `calls` calls."""
         trip = trip.middle(max(calls // 4, 10))
         rows = _evenly(np.flatnonzero(_answerable(trip, trip.times)), _MOST_FIXES_ASKED)
         stops = _evenly(np.arange(len(trip.path.times)), max(calls - 2 * len(trip.times), 2))
@@ -155,32 +155,33 @@ class TrialQueries:
 
     @classmethod
     def at_rows(cls, trip: Trip, seconds: FloatArray, truth: FloatArray) -> Self:
-        """At a table's rows: those with a position, if it has any."""
+        """Queries at a table's rows: only those with a true position, if it has any."""
         asked = _answerable(trip, seconds)
         known = asked & ~np.isnan(truth[:, 0])
         rows = _evenly(np.flatnonzero(known if known.any() else asked), _MOST_ROWS_ASKED)
         return cls(trip, trip.path.times, seconds[rows], truth[rows])
 
     def trial(self, track: Track, tag: TagModel, spread: float) -> Trial:
-        """`spread` is the track's deviation, in metres."""
+        """Compare the tag with `track`'s forecasts. `spread` is the track's deviation in metres."""
         if not len(self.times):
             return Trial([], lambda _: Comparison(None, 0))
         trip = self.trip
         calls, times, last = replay(trip, np.append(self.stops, self.times), tag.gps_std)
         steps = last[np.searchsorted(times, self.times)]
-        steps -= np.isin(self.times, trip.times)
+        steps -= np.isin(self.times, trip.times)  # At a fix, use the answer just before it.
         forecast, std = np.hsplit(track.forecasts(trip, self.times), 2)
         truth = None if self.truth is None else displacement(forecast, self.truth)
 
         def compared(answers: Sequence[Answer]) -> Comparison:
-            degrees, own = np.hsplit(decoded(answers)[steps], [2])
-            node = Predictions(displacement(forecast, degrees), np.hypot(own, [tag.fix_std] * 2))
+            degrees, held = np.hsplit(decoded(answers)[steps], [2])
+            node = Predictions(displacement(forecast, degrees), np.hypot(held, [tag.fix_std] * 2))
             return compare(Predictions(0 * std, std), node, spread, truth)
 
         return Trial(calls, compared)
 
 
 def _answerable(trip: Trip, seconds: FloatArray) -> BoolArray:
+    """Which times lie within the path, and after enough fixes to forecast from."""
     first = max(min(_FIXES_FIRST, len(trip.times) // 2), 2)
     return trip.path.holds(seconds) & (np.searchsorted(trip.times, seconds) >= first)
 

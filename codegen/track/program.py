@@ -53,8 +53,8 @@ _COLUMN_NAMES = ("time_column", "id_column", "error_column")
 
 @dataclass
 class TrackProgram(Program):
-    """trip: the training trip, with its path thinned. duty: its error with fewer fixes.
-    track_id: its name in a study, or "".
+    """trip: the training trip, with its path thinned. track_id: the animal's name, or "".
+    duty: the tag's error on that trip when it takes fewer and fewer fixes.
 
     A recursion has no worst-case bound, so `verify` holds the measured error to `TOLERANCE`.
     """
@@ -100,12 +100,12 @@ class TrackProgram(Program):
     def checks(self, count: int, seed: int, table: Table | None = None) -> list[Check]:
         wait, speed = self.trip.scales.wait, self.trip.scales.reckoned_speed
         sparse = self.trip.take(np.arange(0, len(self.trip.times), 10))
-        whole = self._training_calls(self.trip)[: max(count, 20)]
-        thin = self._training_calls(sparse)[: max(count // 4, 20)]
-        rest = max(count - len(whole) - len(thin), 0)
+        all_fixes = self._training_calls(self.trip)[: max(count, 20)]
+        few_fixes = self._training_calls(sparse)[: max(count // 4, 20)]
+        rest = max(count - len(all_fixes) - len(few_fixes), 0)
         groups = {
-            "the training trip": whole,
-            "every tenth fix": thin,
+            "the training trip": all_fixes,
+            "every tenth fix": few_fixes,
             "around the globe": probes.random_journeys(self.tag, wait, speed, rest, seed),
         }
         if table is not None:
@@ -208,7 +208,7 @@ class TrackProgram(Program):
         return probes.replay(trip, stops, self.tag.gps_std), seconds
 
     def _trip_of(self, table: Table) -> tuple[Trip, FloatArray]:
-        """The table's own path and fixes, or the training trip's where it has none; its times."""
+        """The table's path and fixes (the training trip's where it has none), and rows' times."""
         times = read_times(table, self.time_column)
         seconds, trip = times.seconds, self.trip
         if self.id_column and self.id_column in table:
@@ -243,8 +243,8 @@ class TrackProgram(Program):
 
         def errors(answers: Sequence[Answer]) -> FloatArray:
             got = probes.decoded(answers)
-            apart = np.hypot(*displacement(wanted[:, :2], got[:, :2]).T)
-            return np.maximum(apart, np.abs(got[:, 2] - wanted[:, 2]))
+            distance = np.hypot(*displacement(wanted[:, :2], got[:, :2]).T)
+            return np.maximum(distance, np.abs(got[:, 2] - wanted[:, 2]))
 
         least = np.hypot(np.nanmin(wanted[:, 2]), model.fix_std)
         return Check(name, calls, errors, TOLERANCE * float(least))

@@ -1,9 +1,9 @@
 """Estimate a position from dead-reckoned steps and GPS fixes, bit for bit as kg_track.c does.
 
-Each axis has a Kalman filter of two states: the offset from the last fix, and a current. Time is
-x = elapsed / the current's correlation time. A current is held as the distance that it has still
-to carry the tag, of which the share a = 1 − exp(−x) has acted. `rest` is x − a. A `Number` is the
-node's software float, so the order of the operations matters.
+Each axis has a Kalman filter of two states: the offset from the last fix, and a current (an
+Ornstein–Uhlenbeck drift). Time is x = elapsed / its correlation time. The current is held as the
+distance that it has still to carry the tag, of which the share a = 1 − exp(−x) has acted. `rest`
+is x − a. A `Number` is the node's software float, so the order of the operations matters.
 """
 
 import math
@@ -24,7 +24,7 @@ NO_FIX, REFUSED = 4, 8  # flags in an answer's status
 DEGREE, METRE, SECOND = 10**9, 10**6, 10**6  # in nanodegrees, µm and µs
 LARGEST = (1 << 44) - 1  # of a step's values, and of a fix's deviation
 STATE_BYTES = 320
-_PLAIN_WORDS = 6
+_PLAIN_WORDS = 6  # in the blob of a tag that does not adapt
 
 _RADIANS_PER_NANODEGREE = math.radians(1 / DEGREE)
 _NANODEGREES_PER_MICROMETRE = DEGREE / METRE / math.radians(RADIUS)  # on the equator
@@ -76,7 +76,7 @@ class IntegerTrack:
         self._anchor, self._scales = (0, 0), (ZERO, ZERO)  # that fix, and `_scales_at` it
         self._filters = IntegerFilter(2), IntegerFilter(2)
         self._gain_filter = GainFilter(self._words)
-        self._wander = self._current = ZERO  # the words times the activity
+        self._wander = self._current = ZERO  # those two constants, times `learning.activity`
         self._motion: list[list[Number]] = []
         self._variance_terms: list[Number] = []
 
@@ -102,6 +102,8 @@ class IntegerTrack:
         return self._locate()
 
     def _fix(self, latitude: int, longitude: int, std: int) -> Answer:
+        """Update the filter by a fix, or refuse it as too far off. The first fix, and a far one
+        after `MOST_REFUSED` refusals in a row, start the filter afresh."""
         if abs(latitude) > 90 * DEGREE or abs(longitude) > 180 * DEGREE or not 0 <= std <= LARGEST:
             return Answer(ERROR_ARGUMENT)
         variance = Number.of(std) ** 2 if std else self._words.gps_variance
@@ -129,8 +131,7 @@ class IntegerTrack:
 
     def _set_coefficients(self) -> None:
         """Between fixes, the move is `_motion` · (1, a, east, north), and its variance
-        `_variance_terms` · (1, a, a², x − a).
-        """
+        `_variance_terms` · (1, a, a², x − a)."""
         gain, turn = self._words.gain, self._words.turn
         rows = zip(self._filters, ((gain, turn), (-turn, gain)), self._scales, strict=True)
         self._motion = [
@@ -146,14 +147,14 @@ class IntegerTrack:
             self._wander + 2 * self._current,
         ]
 
-    def _look_ahead(self) -> TagForecast:
+    def _look_ahead(self) -> TagForecast:  # the Kalman prediction, from the last fix to now
         elapsed, east, north = map(Number.of, self._since)
         x = elapsed * self._words.rate
         mantissa, exponent = x.real
         if exponent < -32:  # Under 1/8, x − a would cancel: it is x² (1/2 − x/6 + x²/24 − …).
             fixed = (mantissa & 0xFFFFFFFF) >> (-exponent - 32)  # Q0.32
-            total = 35791394 - ((5965232 >> 8) * (fixed >> 16) >> 8)
-            for term in (178956971, 715827883, 2147483648):
+            total = 35791394 - ((5965232 >> 8) * (fixed >> 16) >> 8)  # 1/120 and 1/720
+            for term in (178956971, 715827883, 2147483648):  # 1/24, 1/6 and 1/2
                 total = term - (total * fixed >> 32)
             rest = x * x * Number(real.of(total, -32))
             a = x - rest
@@ -170,7 +171,7 @@ class IntegerTrack:
 
     def _locate(self) -> Answer:
         if not self._fixes:
-            return Answer(NO_FIX, (0, 0, 20_000_000 * METRE))
+            return Answer(NO_FIX, (0, 0, 20_000_000 * METRE))  # a deviation of half the globe
         ahead = self._look_ahead()
         east, north = (
             anchor + _clamped(round(moved), 180)
@@ -195,19 +196,18 @@ class IntegerTrack:
         if self._words.gain_distance != 0:
             self._gain_filter.update(ahead, variance)
         slope, shared = a / (2 - a), self._current * (a * (2 - a))
-        own = self._current * 2 * (rest - a * slope) + self._wander * (rest + a) + ahead.slipped
+        alone = self._current * 2 * (rest - a * slope) + self._wander * (rest + a) + ahead.slipped
         for axis, miss in zip(self._filters, ahead.moved, strict=True):
             axis.means[0], axis.columns[1][0] = miss.real, real.add(axis.columns[1][0], a.real)
             axis.decay(1, (1 - a).real, real.ZERO)
-            axis.columns[0][0] = real.add(axis.columns[0][0], own.real)
+            axis.columns[0][0] = real.add(axis.columns[0][0], alone.real)
             axis.disturb([slope.real, real.ONE], shared.real)
             axis.observe([real.ONE, real.ZERO], real.ZERO, variance.real)
 
 
 def _scales_at(latitude: int) -> tuple[Number, Number]:
     """Nanodegrees in a µm east and north: w / (R cos φ) and w³ / (R (1 − e²)), on the ellipsoid,
-    where w² = 1 − e² sin² φ. The cosine is the sine series of the angle from the pole.
-    """
+    where w² = 1 − e² sin² φ. The cosine is the sine series of the angle from the pole."""
     from_pole = Number.of(90 * DEGREE - _clamped(abs(latitude), 89))
     cosine = angle = from_pole * _RADIANS_PER_NANODEGREE
     for k in range(14, 0, -2):

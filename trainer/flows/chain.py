@@ -26,7 +26,7 @@ class Chain:
 
     moves: (k, k) nᵢⱼ, transitions from i to j. oracle: (k,) mⱼ, arrivals by way of the oracle.
     visits: (k,) Nⱼ, frames in each pattern.
-    dynamics: False for DP-GP, in which a frame's pattern does not depend on the one before.
+    dynamics: False for a plain mixture (DP-GP), where a pattern does not depend on the last.
     current: the pattern of the frame before, or -1 if that frame was empty.
     """
 
@@ -67,7 +67,7 @@ class Chain:
         self.current = pattern
 
     def walk(self, labels: IntArray, follows: BoolArray) -> None:
-        """Count frames, of which some do not follow on from the one before."""
+        """Count frames with these patterns. Where `follows` is false, no transition is counted."""
         for label, joined in zip(labels.tolist(), follows.tolist(), strict=True):
             self.current = self.current if joined else -1
             self.step(label)
@@ -122,7 +122,7 @@ class FlowFit(NamedTuple, Generic[Fields]):
 
 
 class FrameLearner(Protocol):
-    """Fields that take frames one at a time."""
+    """The patterns' maps of velocity (fields), learnt one frame at a time."""
 
     def evidence(self, positions: FloatArray, velocities: FloatArray) -> FloatArray:
         """(k + 1,) the frame's joint log density under each pattern, and under a new one."""

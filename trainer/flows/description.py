@@ -28,7 +28,7 @@ KEPT_READINGS, _KEPT_SITES = 10_000, 3_000  # so that a stream's model file stay
 class History:
     """A bounded summary of the training frames.
 
-    numbers: (t,) of every frame that held readings. readings: how many they held in all.
+    numbers: (t,) the number of each frame that was not empty. readings: their velocities' count.
     sites: (s, 2) a sample of their positions, with the outermost.
     recent: the latest frames, on which an export is measured and a young model is refitted.
     """
@@ -86,7 +86,7 @@ class FlowDescription:
     regime_test: RegimeTest | None
 
     def surfaces(self, state: int) -> Iterator[Surface]:
-        """The field of a pattern, or last of an unseen one, along each of the filter's two axes."""
+        """One `Surface` for export for each velocity component of a pattern. The last is unseen."""
         learned, columns = self.fields, self.framing.columns
         sites, counts = np.unique(self.history.sites, axis=0, return_counts=True)
         latest: dict[bytes, FloatArray] = {}  # both axes are asked about the same points

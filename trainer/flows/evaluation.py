@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 def evaluate(model: "FlowPatterns", table: Table, latest: float) -> dict[str, Any]:
     """Train on the first frames, and predict each later one from those before it.
 
-    The baselines differ from `model` only in what they leave out: DP-GP the dynamics, and the
-    single field the patterns.
+    A frame is one interval's velocities; the `latest` per cent of the time is held out. The
+    baselines are `model` without transitions (DP-GP), and with one pattern (a single field).
     """
     if not 0 < latest < 100:
         raise InputError(f"--latest is {latest:g}. Give a percentage between 0 and 100.")
@@ -33,9 +33,9 @@ def evaluate(model: "FlowPatterns", table: Table, latest: float) -> dict[str, An
             f"{table.name} has too few frames ({len(frames)}) to train on some and test on the "
             "rest. Pass a shorter --frame, or another --latest."
         )
-    training, believed = frames.between(0, cut), frames.between(cut, len(frames))
-    every = with_jumps() if with_jumps else frames  # A score counts the outliers too.
-    test = every.take(every.numbers >= believed.numbers[0])
+    training, cleaned = frames.between(0, cut), frames.between(cut, len(frames))
+    raw = with_jumps() if with_jumps else frames  # A score counts the outliers too.
+    test = raw.take(raw.numbers >= cleaned.numbers[0])
     variants = {
         "flow patterns": replace(model),
         "DP-GP": replace(model, dynamics=False),
@@ -47,8 +47,8 @@ def evaluate(model: "FlowPatterns", table: Table, latest: float) -> dict[str, An
         if name == "single field":  # which has no unseen pattern to fall back on
             hmm = replace(hmm, start=np.eye(2)[0], matrix=np.eye(2))
         rows.append({"method": name, "patterns": variant.n_patterns_, **_scores(hmm, test)})
-        if not np.array_equal(test.velocities, believed.velocities):
-            rows[-1]["rmse_undoubted"] = _scores(hmm, believed)["rmse"]
+        if not np.array_equal(test.velocities, cleaned.velocities):
+            rows[-1]["rmse_undoubted"] = _scores(hmm, cleaned)["rmse"]
     repeat_key(rows, "log_density", "log_likelihood")
     return {
         "frame": framing.length,
@@ -61,16 +61,16 @@ def evaluate(model: "FlowPatterns", table: Table, latest: float) -> dict[str, An
 
 def _scores(hmm: ForwardFilter, frames: Frames) -> dict[str, float]:
     """One-step-ahead scores: each frame's velocities are predicted from the frames before it."""
-    found = hmm.recognise(frames, 1)
-    expected = np.vstack([hmm.start @ hmm.matrix, found.next_probabilities])
+    filtered = hmm.recognise(frames, 1)
+    expected = np.vstack([hmm.start @ hmm.matrix, filtered.next_probabilities])
     index = np.repeat(frames.numbers - frames.numbers[0], frames.sizes)
     parts = [
         hmm.velocity(frames.positions[rows], expected[index[rows]]) for rows in chunks(len(index))
     ]
     mean, std = np.concatenate(parts, axis=1)
     return {
-        "log_density": float(found.log_likelihood.sum() / len(index)),
+        "log_density": float(filtered.log_likelihood.sum() / len(index)),
         "rmse": rmse(frames.velocities, mean),
         "coverage": coverage(frames.velocities, mean, std),
-        "novel_frames": float(np.mean(found.novelty[found.readings > 0] > 0.5)),
+        "novel_frames": float(np.mean(filtered.novelty[filtered.readings > 0] > 0.5)),
     }

@@ -33,7 +33,7 @@ Member = tuple[int, FloatArray, FloatArray]  # a frame's pattern, positions, and
 class ExactFields:
     """Each pattern's field as two exact GPs.
 
-    kernel: of variance 1. variance: σ₀². correlation: ρ. noise: σ².
+    kernel: of variance 1. variance: σ₀². correlation: ρ. noise: σ². members: the frames so far.
     sites: the positions of every frame, if they are always the same; else None.
     """
 
@@ -171,7 +171,7 @@ def fit(
 def extend(
     before: FlowFit[ExactFields], frames: Frames, follows: BoolArray, most: int
 ) -> FlowFit[ExactFields]:
-    """Carry the pass on through more frames."""
+    """Give each further frame (one interval's readings) its likeliest pattern, of up to `most`."""
     fields, chain = before.fields.ready_for(frames), deepcopy(before.chain)
     labels = np.empty(len(frames), np.int64)
     with progress("Assigning frames", len(frames)) as advance:

@@ -83,7 +83,7 @@ class Recognition:
 def frame_columns(
     probabilities: FloatArray, pattern: IntArray, next_pattern: IntArray, index: FloatArray
 ) -> Columns:
-    """The results of t frames as columns, for rows in the frames `index`."""
+    """Per-frame results as columns for table rows, whose frames are `index`; NaN if it has none."""
     known = (index >= 0) & (index < len(pattern))
     rows = np.where(known, index, 0).astype(np.int64)
     columns = {

@@ -84,7 +84,6 @@ class Frames:
         return self.between(len(self) - max(int(count), 1), len(self))
 
     def then(self, later: Self) -> Self:
-        """These frames, followed by others."""
         pairs = zip(vars(self).values(), vars(later).values(), strict=True)
         return type(self)(*map(np.concatenate, pairs))
 

@@ -26,7 +26,7 @@ from kriglet.trainer.units.geo import metres_per_degree, unwrap_longitudes
 
 MAX_FRAMES, MAX_READINGS = 1_000_000, 5_000_000  # These bound the memory.
 MAX_MAGNITUDE = 1e15  # A larger position or velocity is a code for a missing value.
-_BREAK = 10  # usual steps without a row, after which an id may be another vehicle's
+_BREAK = 10  # median intervals without a row, after which an id may be another vehicle's
 _MOST_CLASHES = 0.01  # of the rows may put a track in two places at once; more means a wrong id
 _FRAMES_ACROSS = 30  # that a fast vehicle takes to cross the area, when no length is given
 
@@ -60,7 +60,8 @@ class Framing:
         length: float | str | None,
         keep_outliers: bool = False,
     ) -> Self:
-        """With no length given, one in which a fast vehicle crosses a thirtieth of the area."""
+        """The framing for a table. The default `length` is the multiple of the sampling interval,
+        up to 50, in which a fast vehicle (90th percentile) crosses a thirtieth of the area."""
         longitudes = columns.positions(table, keep_outliers)[:, 0]
         longitudes = longitudes[~np.isnan(longitudes)] if columns.degrees else np.zeros(0)
         meridian = float(np.median(unwrap_longitudes(longitudes))) if len(longitudes) else 0.0
@@ -100,9 +101,8 @@ class Framing:
         return frames, row_frames
 
     def cut(self, table: Table, earlier: Points | None = None) -> Cut:
-        """A table's frames. If it continues a stream, it may have none, and `earlier` holds the
-        ends of the tracks in the table before.
-        """
+        """Cut a table into frames, mending jumps (implausibly long steps). If it continues a
+        stream, it may give none, and `earlier` holds the tracks' ends in the table before."""
         points, time = self._points(table)
         row_frames = self._numbers(time)
         span = np.ptp(row_frames[points.rows]) + 1
@@ -235,8 +235,8 @@ def _at_points(steps: FloatArray) -> FloatArray:
 
 
 def _without_spikes(points: Points, weights: FloatArray) -> Points:
-    """A point between two jumps keeps only its weight's share of its distance from the line between
-    its neighbours."""
+    """Move each point between two jumps (steps of weight under 1) toward the line between its
+    neighbours. Its distance from that line is multiplied by the weight."""
     spikes = np.flatnonzero((weights[:-1] < 1) & (weights[1:] < 1)) + 1
     positions, time = points.positions.copy(), points.time[:, None]
     share = (time[spikes] - time[spikes - 1]) / (time[spikes + 1] - time[spikes - 1])

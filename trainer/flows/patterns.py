@@ -121,8 +121,8 @@ class FlowPatterns(Model):
         self._fit: FlowFit[Any]
         self._framing: Framing
         self._history: History
-        self._ends: Points
-        self._fitted_readings: int
+        self._ends: Points  # each track's last point, for `partial_fit` to continue from
+        self._fitted_readings: int  # how many the last full fit had
         self._regime_test: RegimeTest | None
 
     def fit(self, tracks: Source, options: ReadOptions | None = None) -> Self:
@@ -169,7 +169,7 @@ class FlowPatterns(Model):
         frames, _, ends, _ = self._framing.cut(table, self._ends)
         if len(frames):
             history = self._history.then(frames)
-            has_all = len(self._history.recent) == len(self._history.numbers)
+            has_all = len(self._history.recent) == len(self._history.numbers)  # none dropped yet
             if has_all and history.readings >= 2 * self._fitted_readings:
                 self._fit_frames(self._history.recent.then(frames))
             else:
@@ -227,8 +227,8 @@ class FlowPatterns(Model):
 
     def score(self, tracks: Source, options: ReadOptions | None = None) -> float:
         """The mean log density of a velocity in `tracks`, read with `options`, given the past."""
-        found = self.recognise(tracks, options)
-        return float(found.log_likelihood.sum() / found.readings.sum())
+        filtered = self.recognise(tracks, options)
+        return float(filtered.log_likelihood.sum() / filtered.readings.sum())
 
     def field(
         self, pattern: int, positions: ArrayLike, *, latent: bool = False
@@ -271,8 +271,8 @@ class FlowPatterns(Model):
             raise InputError("flow patterns are predicted with no std. Leave out --latent.")
         hmm = self._filter()
         frames, row_frames = self._framing.frames(table, self._history.sites)
-        found, index = hmm.recognise(frames, 1), row_frames - frames.numbers[0]
-        return frame_columns(found.probabilities, found.pattern, found.next_pattern, index)
+        result, index = hmm.recognise(frames, 1), row_frames - frames.numbers[0]
+        return frame_columns(result.probabilities, result.pattern, result.next_pattern, index)
 
     def summary(self) -> dict[str, Any]:
         fit, columns = self._fitted(), self._framing.columns
@@ -336,9 +336,9 @@ class FlowPatterns(Model):
 
         with Workers(1):  # the matrices are small, and results must not vary with cores
             self._fit, self._regime_test = fitted(frames), None
-            if self.method == "fast" and (found := self.n_patterns_) > 1:
+            if self.method == "fast" and (count := self.n_patterns_) > 1:
                 evidence = evidence_of_regimes(frames, lambda part: _filter_of(fitted(part)))
-                test = self._regime_test = None if evidence is None else RegimeTest(evidence, found)
+                test = self._regime_test = None if evidence is None else RegimeTest(evidence, count)
                 if test and not test.has_regimes and self.max_patterns is None:
                     self._fit = fitted(frames, 1)
         self._history, self._fitted_readings = History.of(frames), len(frames.tracks)

@@ -35,7 +35,7 @@ class FieldPrior(NamedTuple):
 def estimate_prior(
     frames: Frames, values: FloatArray, random: np.random.Generator, *, shared: bool
 ) -> FieldPrior:
-    """The most likely prior for (n, d) values about zero. `shared=False` is the paper's model."""
+    """The most likely prior for (n, d) zero-mean values. `shared=False` holds that term near 0."""
     rows, frame = _groups(frames, random)
     extent = np.ptp(np.quantile(frames.positions, [0.002, 0.998], axis=0), axis=0)
     extent = np.maximum(extent, 1e-3 * extent.max()) if extent.any() else np.ones(2)
@@ -63,10 +63,10 @@ def estimate_prior(
 
 
 def estimate_correlation(frames: Frames, kernel: Kernel, variance: float) -> float:
-    """ρ by matching moments, the paper's equation 42, pooled over frames.
+    """The correlation ρ of a velocity's components, by moments (arXiv:2102.07695, equation 42).
 
     E[vᵢ₁ vⱼ₂] = ρ · Kᵢⱼ with K = variance · kernel, so least squares gives
-    ρ = Σ v₁ᵀ K v₂ / Σ |K|². It is clipped so that Ω(ρ) stays positive definite.
+    ρ = Σ v₁ᵀ K v₂ / Σ |K|². Sums run over frames. Clipping keeps [[1, ρ], [ρ, 1]] invertible.
     """
     matched = size = 0.0
     for positions, velocities in list(frames)[:: -(-len(frames) // _MATCHED_FRAMES)]:

@@ -68,8 +68,8 @@ def _scores(hmm: ForwardFilter, training: Frames, test: Frames) -> FloatArray:
     vehicles = np.unique(test.tracks, return_inverse=True)[1]
     groups, posterior = np.random.default_rng(0).permutation(vehicles.max() + 1) % _GROUPS, 0 * each
     for group in range(_GROUPS):
-        own = groups[vehicles] == group
-        posterior[own] = hmm.forward(test.totals(each * ~own[:, None]))[0][frame[own]]
+        held = groups[vehicles] == group
+        posterior[held] = hmm.forward(test.totals(each * ~held[:, None]))[0][frame[held]]
     average = posterior.mean(axis=0) + 1e-3
     ratios = scipy.special.softmax(each + np.log(average), axis=1) / average
     terms = ((posterior - posterior.mean(axis=0)) * (ratios - ratios.mean(axis=0))).sum(axis=1)

@@ -19,7 +19,8 @@ class Basis:
     bowl: x, y and x² + y². linear: x and y, a constant drift. distance: none of its own.
 
     Lengths are in units of `scale` from the middle of the box `low` to `high`. Outside the box, a
-    spline has the value and gradient of the nearest edge. Places are (n, 1 + attractors, 2).
+    spline has the value and gradient of the nearest edge. Places are (n, 1 + attractors, 2): the
+    mover's position, and then those of the points that may pull it.
     """
 
     form: str
@@ -41,31 +42,30 @@ class Basis:
 
     @property
     def form_size(self) -> int:
-        """How many functions the form has."""
         counts = {"spline": self.size**2, "quadratic": 5, "bowl": 3, "linear": 2, "distance": 0}
         return counts[self.form]
 
     def values(self, places: FloatArray) -> FloatArray:
         """(n, functions), scaled so that `gradients` is their gradient in the plane's units."""
         if self.form == "spline":
-            own = _products(self._splines(places, 0, 0), self._splines(places, 1, 0))
+            form = _products(self._splines(places, 0, 0), self._splines(places, 1, 0))
         else:
             x, y = self._scaled(places)
-            own = np.column_stack([x, y, x * x, y * y, x * y]) @ self._terms
-        apart = (places[:, :1] - places[:, 1:]) / self.scale
-        return self.scale * np.hstack([own, (apart**2).sum(axis=2)])
+            form = np.column_stack([x, y, x * x, y * y, x * y]) @ self._terms
+        offsets = (places[:, :1] - places[:, 1:]) / self.scale
+        return self.scale * np.hstack([form, (offsets**2).sum(axis=2)])
 
     def gradients(self, places: FloatArray) -> FloatArray:
-        """(n, 2, functions)."""
+        """(n, 2, functions) each function's gradient with respect to the mover's position."""
         if self.form == "spline":
             (x, dx), (y, dy) = ([self._splines(places, a, d) for d in (0, 1)] for a in (0, 1))
-            own = np.stack([_products(dx, y), _products(x, dy)], axis=1)
+            form = np.stack([_products(dx, y), _products(x, dy)], axis=1)
         else:
             (x, y), one = self._scaled(places), np.ones(len(places))
             rows = [[one, 0 * x, 2 * x, 0 * x, y], [0 * x, one, 0 * x, 2 * y, x]]
-            own = np.moveaxis(np.array(rows), 2, 0) @ self._terms
+            form = np.moveaxis(np.array(rows), 2, 0) @ self._terms
         pulls = 2 * (places[:, :1] - places[:, 1:]).swapaxes(1, 2) / self.scale
-        return np.concatenate([own, pulls], axis=2)
+        return np.concatenate([form, pulls], axis=2)
 
     def roughness(self) -> FloatArray:
         """(functions, functions) R, where βᵀRβ stands for a thin plate's ∫ Hxx² + 2 Hxy² + Hyy² by

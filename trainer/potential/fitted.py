@@ -33,7 +33,7 @@ class FittedPotential:
     wait: float  # the median duration of a step
     count: int  # of all the steps
     verdict: FormChoice | None  # of the test on held-out time; None in a file of version 0.1
-    doubted: int = 0  # how many steps had less than their full weight
+    doubted: int = 0  # how many steps were down-weighted as outliers
 
     @classmethod
     def of(
@@ -45,10 +45,10 @@ class FittedPotential:
         mixture: Mixture,
         verdict: FormChoice,
     ) -> Self:
-        count, believed = len(weights), np.flatnonzero(weights == 1)
-        kept = steps.take(believed[:: -(-count // _KEPT_STEPS)])
+        count, ordinary = len(weights), np.flatnonzero(weights == 1)
+        kept = steps.take(ordinary[:: -(-count // _KEPT_STEPS)])
         members = mixture.log_joint(kept).argmax(axis=1)
-        wait, doubted = float(np.median(steps.waits)), count - len(believed)
+        wait, doubted = float(np.median(steps.waits)), count - len(ordinary)
         return cls(plane, towards, mixture, kept, members, wait, count, verdict, doubted)
 
     @property
@@ -61,11 +61,11 @@ class FittedPotential:
         return ("drift_east", "drift_north") if self.plane.is_degrees else ("drift_x", "drift_y")
 
     def places(self, values: FloatArray) -> FloatArray:
-        """(n, inputs) as (n, 1 + attractors, 2), the fixed attractors included."""
+        """(n, inputs) columns as (n, 1 + attractors, 2) points: the mover, then each attractor."""
         return self.plane.points(with_fixed(values, self.attractors))
 
     def drift(self, values: FloatArray, latent: bool = False) -> tuple[FloatArray, FloatArray]:
-        """The mean and deviation, each (n, 2)."""
+        """−∇H and the std of a median step's velocity, or if `latent` of −∇H; each (n, 2)."""
         mean, variance = self.mixture.drift(self.places(values), None if latent else self.wait)
         return mean, np.sqrt(variance)
 
@@ -137,9 +137,9 @@ class FittedPotential:
         basis, rows = self.mixture.basis, []
         for number, part in enumerate(self.mixture.components):
             row = {"component": number, "share": part.share, "wander": float(part.variance**0.5)}
-            own = self.steps.places[self.members == number]
-            if basis.form_size and not self.is_flat and len(own):
-                lowest = own[self.heights(own, number).argmin(), 0]
+            places = self.steps.places[self.members == number]
+            if basis.form_size and not self.is_flat and len(places):
+                lowest = places[self.heights(places, number).argmin(), 0]
                 row["lowest_visited"] = self.plane.wrapped_values(lowest).tolist()
             rows.append(row)
         return {

@@ -41,7 +41,7 @@ class Mixture:
 
     @classmethod
     def fit(cls, steps: Steps, basis: Basis, count: int, seed: int) -> Self:
-        """With several components: a few rounds from each of six starts, and the best runs on."""
+        """Fit `count` potentials. For several, EM tries six starts briefly; the best goes on."""
         if count == 1:
             weights = np.ones((len(steps.waits), 1))
             return cls(basis, _VelocityRegression(steps, basis).m_step(weights, final=True))
@@ -72,10 +72,8 @@ class Mixture:
     def drift(
         self, places: FloatArray, waits: FloatArray | float | None
     ) -> tuple[FloatArray, FloatArray]:
-        """The mean and variance, each (n, 2), of the velocity over steps of these `waits`.
-
-        With no waits, they are those of the mean drift alone.
-        """
+        """The mean and variance, each (n, 2), of the velocity over steps that last `waits`; or if
+        that is None, of the mean drift alone."""
         mean, variance = np.zeros((2, len(places), 2))
         shares = np.array([component.share for component in self.components])
         for start in range(0, len(places), _CHUNK):
@@ -123,7 +121,7 @@ class _VelocityRegression:
         return np.column_stack(columns)
 
     def run(self, weights: FloatArray, rounds: int) -> tuple[list[Component], float]:
-        """EM from these memberships. Also gives the mean log likelihood."""
+        """EM from (n, components) memberships: the components, and their mean log likelihood."""
         score = -np.inf
         for _ in range(rounds):
             components = self.m_step(weights)

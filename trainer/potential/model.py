@@ -97,8 +97,8 @@ class PotentialField(Model):
         self
         """
         table = read_table(tracks, options)
-        plane, every, weights, basis, attractors = self._prepare(table)
-        basis, verdict = self._chosen(steps := every.weighted(weights), basis)
+        plane, raw, weights, basis, attractors = self._prepare(table)
+        basis, verdict = self._chosen(steps := raw.weighted(weights), basis)
         mixture = Mixture.fit(steps, basis, self.components, self.seed)
         if not verdict.has_drift:
             advice = "Its arrows may be chance."
@@ -110,7 +110,7 @@ class PotentialField(Model):
                 table.name,
                 advice,
             )
-        self._fitted = FittedPotential.of(plane, every, weights, attractors, mixture, verdict)
+        self._fitted = FittedPotential.of(plane, raw, weights, attractors, mixture, verdict)
         return self
 
     @moved_to_class("time", "id", "inputs", "lat", "lon")
@@ -234,6 +234,7 @@ class PotentialField(Model):
         return self.form is None and not len(self.towards) and self.components == 1
 
     def _chosen(self, steps: Steps, basis: Basis) -> tuple[Basis, FormChoice]:
+        """The basis in the form that predicts held-out time best, and the result of that test."""
         forms = CANDIDATES if self._chooses else [basis.form]
         verdict = choose(steps, basis, forms, self.components, self.seed)
         return replace(basis, form=verdict.best if verdict.has_drift else forms[0]), verdict

@@ -50,11 +50,11 @@ class LocalPlane:
 
     def points(self, values: FloatArray) -> FloatArray:
         """(n, 2 k) columns as (n, k, 2) points."""
-        apart = values.reshape(len(values), values.shape[1] // 2, 2) - self.origin
+        offsets = values.reshape(len(values), values.shape[1] // 2, 2) - self.origin
         if not self.is_degrees:
-            return apart
-        apart[..., 1] -= 360 * np.round(apart[..., 1] / 360)
-        return (apart * self.lengths)[..., ::-1]
+            return offsets
+        offsets[..., 1] -= 360 * np.round(offsets[..., 1] / 360)
+        return (offsets * self.lengths)[..., ::-1]
 
     def values(self, points: FloatArray) -> FloatArray:
         """(..., 2) points as a position's columns. Longitudes run on past 180°."""
@@ -79,16 +79,15 @@ class Steps(NamedTuple):
 
     def weighted(self, weights: FloatArray) -> Self:
         """The steps as a fit takes them. A velocity's variance is σ² / Δt, so a weight multiplies
-        Δt. An outlier's start is clipped to the box round the others, which it would stretch.
-        """
-        believed = self.places[weights == 1]
-        places = np.clip(self.places, believed.min(axis=0), believed.max(axis=0))
+        Δt. An outlier's start is clipped to the box round the others, which it would stretch."""
+        ordinary = self.places[weights == 1]
+        places = np.clip(self.places, ordinary.min(axis=0), ordinary.max(axis=0))
         return self._replace(places=places, waits=self.waits * weights)
 
 
 def attractors_in(table: Table, towards: Sequence[Any]) -> list[Attractor]:
     """Each is two columns or two numbers, as a pair or as "A,B". Moving ones come first."""
-    found: list[Attractor] = []
+    attractors: list[Attractor] = []
     for given in [towards] if isinstance(towards, str) else towards:
         pair = [part.strip() for part in given.split(",")] if isinstance(given, str) else given
         if np.ndim(pair) != 1 or len(pair) != 2:
@@ -100,15 +99,14 @@ def attractors_in(table: Table, towards: Sequence[Any]) -> list[Attractor]:
         except ValueError:
             place = np.nan, np.nan
         is_place = np.isfinite(place).all() and not all(str(part) in table for part in pair)
-        found.append(place if is_place else (table.resolve(pair[0]), table.resolve(pair[1])))
-    if len(set(found)) < len(found) or len(found) > MOST_ATTRACTORS:
+        attractors.append(place if is_place else (table.resolve(pair[0]), table.resolve(pair[1])))
+    if len(set(attractors)) < len(attractors) or len(attractors) > MOST_ATTRACTORS:
         raise InputError(f"--towards takes at most {MOST_ATTRACTORS} places, each once.")
-    return sorted(found, key=lambda attractor: not isinstance(attractor[0], str))
+    return sorted(attractors, key=lambda attractor: not isinstance(attractor[0], str))
 
 
 def with_fixed(values: FloatArray, attractors: Sequence[Attractor]) -> FloatArray:
     """(n, inputs) values, with further columns for the coordinates of the fixed attractors."""
-
     fixed = [number for pair in attractors for number in pair if not isinstance(number, str)]
     return np.hstack([values, np.tile(fixed, (len(values), 1))])
 
@@ -120,7 +118,7 @@ def read_steps(
     columns: TrackColumns,
     keep_outliers: bool,
 ) -> tuple[LocalPlane, Steps, FloatArray]:
-    """The steps between each track's rows, and their (n,) weights, which are below 1 for a jump."""
+    """The plane, the steps between each track's rows, and (n,) weights, below 1 for an outlier."""
     is_degrees, order = columns.degrees, slice(None, None, -1 if columns.degrees else 1)
     names = list(columns.position)[order]
     position = columns.positions(table, keep_outliers)[:, order]
@@ -151,13 +149,13 @@ def read_steps(
     starts, ends, waits = rows[:-1][linked], rows[1:][linked], waits[linked]
     # Jumps are judged about the median place, as they must not set the plane's own origin.
     median = np.quantile(position[rows], 0.5, axis=0, method="lower")
-    about = LocalPlane((), tuple(median), is_degrees).points(position)[:, 0]
-    if (about[starts] == about[ends]).all():
+    flat = LocalPlane((), tuple(median), is_degrees).points(position)[:, 0]
+    if (flat[starts] == flat[ends]).all():
         raise InputError(f"{table.name}: nothing moves. Check the position's columns.")
-    weights = np.ones(len(waits)) if keep_outliers else _weights(about[starts], about[ends], waits)
+    weights = np.ones(len(waits)) if keep_outliers else _weights(flat[starts], flat[ends], waits)
     remark_on_jumps(table, ends[weights < 1], "They count for little. ")
-    believed = np.append(starts[weights == 1], ends[weights == 1])
-    plane = _plane(table, (*names, *moving), position[believed], is_degrees)
+    ordinary = np.append(starts[weights == 1], ends[weights == 1])
+    plane = _plane(table, (*names, *moving), position[ordinary], is_degrees)
     places = plane.points(with_fixed(values, attractors))
     velocity = (places[ends, 0] - places[starts, 0]) / waits[:, None]
     return plane, Steps(places[starts], velocity, waits, np.cumsum(~linked)[linked]), weights

@@ -1,7 +1,8 @@
 """Forward validation in time: it chooses the form of a potential, or no drift, and scores it.
 
-Each stretch is predicted from the steps before it alone. Later positions hold the sum of the steps
-between, so a fit that saw them would seem to find a drift in any random walk.
+A potential H gives a mover the drift (mean velocity) −∇H. Each stretch of track is predicted from
+the steps before it alone. Later positions hold the sum of the steps between, so a fit that saw
+them would seem to find a drift in any random walk.
 """
 
 from collections.abc import Iterator, Sequence
@@ -56,20 +57,20 @@ def stretches(count: int, number: int) -> Iterator[tuple[slice, slice]]:
 def choose(
     steps: Steps, basis: Basis, forms: Sequence[str], components: int, seed: int
 ) -> FormChoice:
-    """Each form in turn takes the place of the best so far, if it clearly predicts better."""
+    """Pick a form: each replaces the best so far if its z is higher and it predicts better."""
     if (count := len(steps.waits)) > _MOST_STEPS:
         steps = steps.take(np.arange(count) % (count // _PIECES) < _MOST_STEPS // _PIECES)
     parts = list(stretches(len(steps.waits), _STRETCHES if components == 1 else _MIXTURE_STRETCHES))
     later = steps.take(slice(parts[0][1].start, None))
     best, drifts, evidence = NO_DRIFT, {}, {}
     for form in forms:
-        found = []
-        for past, own in parts:
+        parts_ = []
+        for past, test in parts:
             mixture = Mixture.fit(steps.take(past), replace(basis, form=form), components, seed)
-            mean, variance = mixture.drift(steps.places[own], None)
+            mean, variance = mixture.drift(steps.places[test], None)
             square = (mean**2).sum(axis=1, keepdims=True)  # Shrink an uncertain drift toward 0.
-            found.append(mean * square / (square + variance.sum(axis=1, keepdims=True) + 1e-300))
-        drifts[form] = np.vstack(found)
+            parts_.append(mean * square / (square + variance.sum(axis=1, keepdims=True) + 1e-300))
+        drifts[form] = np.vstack(parts_)
         evidence[form] = _z_score(later, drifts[form])
         if form == "bowl" and components == 1:
             # A pull toward the mean place so far shows a home range before the bowl can be fitted:
@@ -104,7 +105,7 @@ def _z_score(steps: Steps, drift: FloatArray) -> float:
 
 
 class _MoveRegression(NamedTuple):
-    """drift, moves: (n, 2) whitened, the moves less what persists. slope: of moves on drift."""
+    """drift, moves: (n, 2) whitened; moves less their AR(1) part. slope: of moves on drift."""
 
     log_likelihood: float
     drift: FloatArray
@@ -144,15 +145,13 @@ def _gain(steps: Steps, richer: FloatArray, simpler: FloatArray) -> float:
 def cross_validate(
     steps: Steps, weights: FloatArray, basis: Basis, components: int, folds: int, seed: int
 ) -> dict[str, Any]:
-    """Four stretches a fold, or one for a mixture. Each is predicted from the steps before it.
-
-    The weights (n,) count in each fit, and in no score.
-    """
+    """Score this model and simpler ones on four stretches a fold (one for a mixture), each
+    predicted from the steps before it. Outliers' `weights` (n,) count in fits, not in scores."""
     count = len(steps.waits)
     if not 2 <= folds <= count // _STRETCHES_PER_FOLD:
         raise InputError(f"--folds must be from 2 to {count // _STRETCHES_PER_FOLD:,} here.")
     parts = list(stretches(count, folds * (_STRETCHES_PER_FOLD if components == 1 else 1)))
-    later, believed = steps.take(rest := slice(parts[0][1].start, None)), weights[rest] == 1
+    later, inliers = steps.take(rest := slice(parts[0][1].start, None)), weights[rest] == 1
     alone = steps._replace(places=steps.places[:, :1])  # without the attractors
     name = basis.form + (" with attractors" if basis.form_size and basis.attractors else "")
     models = {f"mixture of {components}": (steps, basis, components)} if components > 1 else {}
@@ -163,27 +162,27 @@ def cross_validate(
 
     def score(method: str, mean: FloatArray, variance: FloatArray, density: FloatArray) -> None:
         row = {"method": method, "rmse": rmse(later.velocity, mean)}
-        row |= without_outliers(later.velocity, mean, believed)
+        row |= without_outliers(later.velocity, mean, inliers)
         row["log_density"] = float(density.mean())
         rows.append(row | {"coverage": coverage(later.velocity, mean, np.sqrt(variance))})
 
     with progress("Cross-validating", len(models) * len(parts)) as advance:
         for method, (used, functions, mixed) in models.items():
-            found, weighted = [], used.weighted(weights)
-            for past, own in parts:
+            predicted, weighted = [], used.weighted(weights)
+            for past, test in parts:
                 mixture = Mixture.fit(weighted.take(past), functions, mixed, seed)
-                held = used.take(own)
+                held = used.take(test)
                 density = scipy.special.logsumexp(mixture.log_joint(held), axis=1)
-                found.append((*mixture.drift(held.places, held.waits), density))
+                predicted.append((*mixture.drift(held.places, held.waits), density))
                 advance(1)
-            score(method, *map(np.concatenate, zip(*found, strict=True)))
+            score(method, *map(np.concatenate, zip(*predicted, strict=True)))
     # With no drift, σ² is the earlier steps' mean of velocity² · Δt.
     squares = (steps.velocity**2).mean(axis=1) * steps.waits
     rates = np.concatenate(
-        [np.full(own.stop - own.start, (squares * weights)[past].mean()) for past, own in parts]
+        [np.full(test.stop - test.start, (squares * weights)[past].mean()) for past, test in parts]
     )
     rates = np.maximum(rates, 1e-6 * (squares * weights).mean())
     density = np.log(later.waits / (2 * np.pi * rates)) - squares[-len(rates) :] / rates
     score(NO_DRIFT, 0 * later.velocity, (rates / later.waits)[:, None], density)
-    doubted = {} if believed.all() else {"doubted": int((~believed).sum())}
+    doubted = {} if inliers.all() else {"doubted": int((~inliers).sum())}
     return {"steps": count, **doubted, "folds": folds, "methods": rows}

@@ -162,8 +162,8 @@ class TrackModel(Model):
         """
         trips, settings = self._prepare(gps, dead_reckoning, options)
         if compare is None:
-            usual = ("linear", "conventional", "crawl", "bridge", "downscaling")
-            compare = [m for m in usual if dead_reckoning is not None or not METHODS[m].needs_path]
+            common = ("linear", "conventional", "crawl", "bridge", "downscaling")
+            compare = [m for m in common if dead_reckoning is not None or not METHODS[m].needs_path]
         for name in compare:
             checked_settings(name, {}, dead_reckoning is not None)
         methods = list(dict.fromkeys([self.method, *compare]))
@@ -172,8 +172,8 @@ class TrackModel(Model):
         )
         result = HeldOutErrors.pooled(list(errors.values())).summary(leave)
         if trips.id_column:
-            own = ((name, each.summary(leave)["methods"]) for name, each in errors.items())
-            result["tracks"] = [{"id": name, **row} for name, rows in own for row in rows]
+            by_track = ((name, each.summary(leave)["methods"]) for name, each in errors.items())
+            result["tracks"] = [{"id": name, **row} for name, rows in by_track for row in rows]
         return result
 
     def predict(

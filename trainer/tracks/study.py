@@ -27,8 +27,8 @@ MOST_ROWS = 20_000_000  # of a regular track
 
 @dataclass(frozen=True)
 class Study:
-    """tracks: by their ids, which `id_column` held; a lone track has "" and None.
-    error_column: what `--error` named."""
+    """The tracks by their ids. With no `id_column` there is one, whose id is the empty text.
+    `error_column` is what `--error` named."""
 
     tracks: dict[str, Track]
     id_column: str | None = None
@@ -46,7 +46,7 @@ class Study:
         return name
 
     def predict(self, table: Table, latent: bool) -> Columns:
-        """The `COLUMNS` for each row, from its own track."""
+        """Each row's latitude, longitude and deviations, from the track that it belongs to."""
         first = next(iter(self.tracks.values()))
         column = id_column(table, self.id_column if (self.id_column or "") in table else None, 0)
         times = read_times(table, first.time_column, column)
@@ -54,8 +54,8 @@ class Study:
         values = np.full((len(table), 4), np.nan)
         for track, rows in self._rows_by_track(table, column, times.seconds):
             known = None if latent else track.trip.errors
-            own = known and known.like(table.take(rows), self.error_column)
-            values[rows] = track.at(times.seconds[rows], latent, own)
+            errors = known and known.like(table.take(rows), self.error_column)
+            values[rows] = track.at(times.seconds[rows], latent, errors)
         if missing := int(np.isnan(values[:, 0]).sum()):
             span = f"the track's ({first.clock.span(first.trip.path.times)})"
             log.warning(
@@ -80,7 +80,7 @@ class Study:
         return {k: np.clip(every * np.arange(*v), *paths[k][[0, -1]]) for k, v in ends.items()}
 
     def labelled(self, times: dict[str, FloatArray]) -> Columns:
-        """Those times as the first columns of a table."""
+        """The id and time columns of a table that has these times for each track."""
         seconds, columns = np.concatenate(list(times.values())), {}
         if self.id_column:
             columns[self.id_column] = np.repeat(list(times), list(map(len, times.values())))

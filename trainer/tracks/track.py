@@ -30,7 +30,7 @@ _REMEMBERED_FIXES, _KEPT_ROWS = 60, 5000  # that a forecast uses; of the path, t
 
 @dataclass(frozen=True)
 class Track:
-    trip: Trip  # without the doubted fixes
+    trip: Trip  # without the outlying ("doubted") fixes
     clock: TimeKind
     posterior: Posterior  # of the true position
     time_column: str | None
@@ -68,8 +68,8 @@ class Track:
     def at(
         self, seconds: FloatArray, latent: bool = False, errors: FixErrors | None = None
     ) -> FloatArray:
-        """(n, 4) the `COLUMNS`, or NaN outside the path's span. Unless `latent`, they are those of
-        a new fix: the usual one, or one with these stated `errors`."""
+        """(n, 4) latitude, longitude and deviations, or NaN outside the path's span. Unless
+        `latent`, they are those of a new fix: the median one, or one with these `errors`."""
         path, values = self.trip.path, np.full((len(seconds), 4), np.nan)
         noise = self.noise.variances(errors) * (not latent) if self.noise else np.nan
         noise = np.broadcast_to(noise, (len(seconds), 2))
@@ -118,10 +118,8 @@ class Track:
             return trip, TagModel.fit(trip, self.gps_std)
         fit = AdaptiveFit.from_values(self.memory["adaptive"])
         own = max(fit.noise.std, self.gps_std / 30)  # the part of a fix's error that is not shared
-        residuals = trip.fixes - (self.received or self.posterior).at(trip.times, trip.path)[0]
-        inliers = (residuals**2 < (_OUTLIER_STDS * self.gps_std) ** 2 * trip.error_shapes).all(
-            axis=1
-        )
+        misses = trip.fixes - (self.received or self.posterior).at(trip.times, trip.path)[0]
+        inliers = (misses**2 < (_OUTLIER_STDS * self.gps_std) ** 2 * trip.error_shapes).all(axis=1)
         shared = max(self.gps_std**2 - own**2, 0) ** 0.5
         plain = TagModel.fit(trip, own, shared)
         if not fit.freedom or inliers.all() or inliers.sum() < FEWEST_FIXES:

@@ -94,6 +94,7 @@ def _position(
     lon: str | None,
     degrees_first: bool,
 ) -> tuple[tuple[str, str], bool]:
+    """The x and y columns, and whether they are a longitude and a latitude."""
     if inputs is not None:
         if lat or lon:
             raise InputError("--inputs and --lat or --lon both name the position. Pass one.")
@@ -121,6 +122,7 @@ def _position(
 def _velocity(
     table: Table, given: str | Sequence[str] | None
 ) -> tuple[tuple[str, str] | None, bool]:
+    """The velocity's two columns or None, and whether they are a speed and an angle."""
     if given is not None:
         return _named_pair(table, given, "--velocity VX,VY"), False
     if found := _obvious_pair(table, "velocity", _VELOCITIES):

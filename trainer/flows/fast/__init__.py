@@ -1,1 +1,1 @@
-"""The default method: fields on a fixed basis, so that a frame's cost does not grow."""
+"""The default fit of traffic patterns: velocity maps on a fixed basis, at a constant cost a row."""

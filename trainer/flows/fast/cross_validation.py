@@ -21,7 +21,7 @@ _CELLS_PER_LENGTH, _MOST_CELLS = 6.0, 40_000  # to a kernel length, at least; in
 
 
 class CrossValidator:
-    """`fields` and `freedom` are the estimates under the labels last given to `evidence`."""
+    """Scores frames by cross-validation. Each `evidence` refits `fields` and Student's ν too."""
 
     def __init__(self, frames: Frames, fields: BasisFields, fixed_noise: bool) -> None:
         self.fields, self.freedom, self.frames = fields, FREEDOMS[-1], frames
@@ -71,7 +71,8 @@ class CrossValidator:
         return means, 1 + variances
 
     def _fit_variances(self, errors: FloatArray) -> None:
-        """Re-estimate the noise, the design effect and `own` from (n, 2) held-out errors."""
+        """Re-estimate the noise, the design effect and `own`, the prior variance of a pattern's
+        weights wₖ about the common ones g, from (n, 2) held-out errors."""
         fields, noise = self.fields, self.fields.noise
         self._weights, terms = robust_terms(errors**2 / noise, fields.full_weight)
         if not self._fixed_noise:
@@ -88,9 +89,9 @@ class CrossValidator:
         own = fields.own * change
         if len(fields) > 1:
             weights, covariances = fields.posterior
-            free = np.vdot(fields.grams, covariances[:-1]) / fields.design_effect
-            free -= len(fields.basis) - np.trace(covariances[-1]) / fields.shared
-            own = ((weights[:-1] - weights[-1]) ** 2 / noise).sum() / (2 * max(free, 1))
+            effective = np.vdot(fields.grams, covariances[:-1]) / fields.design_effect
+            effective -= len(fields.basis) - np.trace(covariances[-1]) / fields.shared
+            own = ((weights[:-1] - weights[-1]) ** 2 / noise).sum() / (2 * max(effective, 1))
         shared, own = np.clip([fields.shared * change, own], LEAST_SIGNAL, MOST_SIGNAL).tolist()
         self.fields = replace(
             fields, noise=noise, shared=shared, own=own, design_effect=design_effect
@@ -137,7 +138,7 @@ class Cells:
         # Where the noise is small, so must be the change of a field across a cell.
         fineness = _CELLS_PER_LENGTH * max(np.sqrt(fields.shared + fields.own) / 2, 1)
         while (index := _distinct(fold, _distinct(*(scaled * fineness).T))).max() >= _MOST_CELLS:
-            fineness *= 0.7
+            fineness *= 0.7  # about halves the number of cells
         self.index, counts = index, np.bincount(index)
         middles = np.column_stack([np.bincount(index, x) / counts for x in frames.positions.T])
         self._cuts = np.flatnonzero(np.diff(np.bincount(index, fold) / counts)) + 1
@@ -173,9 +174,9 @@ def _folds(frames: Frames, tracks: IntArray) -> IntArray:
     """(n,) folds that keep together each track, and tracks that pass at about the same time."""
     lengths = np.bincount(tracks)
     middles = np.bincount(tracks, frames.frame_of_reading) / lengths
-    usual = np.median(lengths)
-    if 1 < usual <= len(frames) / (2 * FOLDS):
-        return (middles // usual).astype(np.int64)[tracks] % FOLDS
+    median_length = np.median(lengths)
+    if 1 < median_length <= len(frames) / (2 * FOLDS):
+        return (middles // median_length).astype(np.int64)[tracks] % FOLDS
     return (tracks if len(lengths) >= FOLDS else np.arange(len(tracks))) % FOLDS
 
 

@@ -42,7 +42,7 @@ class BasisFields:
         because a vehicle errs in the same way for many frames.
     grams: (k, m, m) ΦᵀΦ and moments: (k, m, 2) Φᵀy, over each pattern's readings.
     settled: how many of the patterns come from a whole fit, and so keep their numbers.
-    full_weight: as in `robust_terms`. It is not stored.
+    full_weight: the squared error, over the noise, past which a reading loses weight. Not stored.
     """
 
     basis: NystromBasis
@@ -66,7 +66,7 @@ class BasisFields:
         return self.basis.kernel
 
     def values(self, velocities: FloatArray) -> FloatArray:
-        """y, (n, 2)."""
+        """y, (n, 2): the velocities less their centre, along the axes."""
         return (velocities - self.centre) @ self.axes
 
     @cached_property
@@ -93,8 +93,7 @@ class BasisFields:
 
     def at(self, features: FloatArray, which: slice = slice(None)) -> tuple[FloatArray, FloatArray]:
         """At (n, m) features: the means of y, (n, k + 1, 2), and their variances over the noise,
-        (n, k + 1). These include the prior variance that the basis misses, 1 − |φ|².
-        """
+        (n, k + 1). These include the prior variance that the basis misses, 1 − |φ|²."""
         weights, covariances = self.posterior
         extra = np.append(np.zeros(len(self)), max(self.own, _LEAST_NOVEL))[which]
         off_basis = np.maximum(1 - (features**2).sum(axis=1), 0) * (self.shared + self.own)

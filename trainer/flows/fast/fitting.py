@@ -97,7 +97,7 @@ def _refine(
                 best = max(best, score / readings)
                 if score / readings >= best - WORTHWHILE or not is_misspecified(validator):
                     chosen = labels, copy(validator)
-                elif score / readings < best - 5 * WORTHWHILE:
+                elif score / readings < best - 5 * WORTHWHILE:  # far past the best: stop merging
                     break
             fewest = min(int(_KEPT * len(counts)), most)
             names = merged_labels(validator.fields, counts, most, fewest)
@@ -111,9 +111,8 @@ def _refine(
 def extend(
     fit: FlowFit[BasisFields], frames: Frames, follows: BoolArray, most: int
 ) -> FlowFit[BasisFields]:
-    """A single pass decides whether a frame is of a new pattern. If not, Viterbi's path chooses
-    among the settled patterns, which keep their numbers. Later ones merge if they turn out alike.
-    """
+    """Add later frames. One pass decides which are of new patterns, and Viterbi's path assigns the
+    rest to settled patterns, which keep their numbers. New ones merge if they turn out alike."""
     with progress("Assigning frames", len(frames)) as advance:
         for part in chunks(len(frames), _BATCH):
             fit = _batch(fit, frames.between(part.start, part.stop), follows[part], most)
@@ -124,6 +123,7 @@ def extend(
 def _batch(
     fit: FlowFit[BasisFields], frames: Frames, follows: BoolArray, most: int
 ) -> FlowFit[BasisFields]:
+    """`extend` for one batch: label its frames, add them to the fields, and merge new patterns."""
     fields, settled = fit.fields, fit.fields.settled
     learner, chain = BasisLearner(fields, fields.common), deepcopy(fit.chain)
     pairs = zip(frames, follows, strict=True)
@@ -142,8 +142,8 @@ def _batch(
     chain = deepcopy(fit.chain)
     chain.walk(labels, follows)
     pattern = np.repeat(labels, frames.sizes)
-    own = np.arange(len(pattern)), np.minimum(pattern, len(fields))
-    squares = errors[own] ** 2 / (1 + variances[own] / noises[own]) / fields.noise
+    index = np.arange(len(pattern)), np.minimum(pattern, len(fields))
+    squares = errors[index] ** 2 / (1 + variances[index] / noises[index]) / fields.noise
     fields = _with_readings(fields, frames, pattern, squares)
     young = chain.current >= settled and chain.visits[chain.current] < _YOUNG
     names = merged_labels(fields, chain, most, 1, settled, chain.current if young else -1)
@@ -155,8 +155,7 @@ def _with_readings(
     fields: BasisFields, frames: Frames, pattern: IntArray, squares: FloatArray
 ) -> BasisFields:
     """Add readings to their patterns' sufficient statistics. `squares` (n, 2) are their squared
-    prediction errors over the noise.
-    """
+    prediction errors over the noise."""
     more = ((0, max(pattern.max() + 1 - len(fields), 0)), (0, 0), (0, 0))
     grams, moments, sums = (
         np.pad(part, more) for part in (fields.grams, fields.moments, fields.scatter.sums)

@@ -12,7 +12,7 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.flows.chain import Chain
 from kriglet.trainer.flows.fast.fields import BasisFields
 
-# Nats a run by which two copies of one pattern differ, since each frame chose the closer.
+# Two copies of a pattern differ by about so many nats a run of frames, as each chose the closer.
 _BY_CHANCE = 2.0
 
 
@@ -30,7 +30,8 @@ def merged_labels(
     The first `settled` patterns do not merge with one another, nor `spared` with any.
 
     Up to terms that no merge changes, a pattern's log evidence is Σ |L⁻¹b|² / 2 − 2 log|L|, with
-    LLᵀ = I + own · ΦᵀΦ / D and b = √own · Φᵀ(y − Φg) / (σD); the symbols are `BasisFields`'.
+    LLᵀ = I + own · ΦᵀΦ / D and b = √own · Φᵀ(y − Φg) / (σD). Φ is the basis, D the design effect,
+    σ the noise's deviation, and `own` the prior variance of the weights about the common ones, g.
 
     The labels' prior is a Chinese restaurant process over runs, and ignores transitions: among
     patterns that are alike, a pass falls into cycles, which are very probable and mean nothing.

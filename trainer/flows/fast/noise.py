@@ -36,13 +36,12 @@ class NoiseMap:
         """(n, k + 1, 2) the multiples. The last is for an unseen pattern, and at least 1."""
         overall = near.sum(axis=1, keepdims=True)
         common = (overall[..., 1:] + self.prior_count) / (overall[..., :1] + self.prior_count)
-        own = (near[..., 1:] + self.prior_count * common) / (near[..., :1] + self.prior_count)
-        return np.concatenate([own, np.maximum(common, 1)], axis=1)
+        pattern = (near[..., 1:] + self.prior_count * common) / (near[..., :1] + self.prior_count)
+        return np.concatenate([pattern, np.maximum(common, 1)], axis=1)
 
 
 def robust_terms(squares: FloatArray, full_weight: float) -> tuple[FloatArray, FloatArray]:
     """From (n, 2) squared errors over the noise: (n,) weights min(1, full_weight / mean square),
-    which bound an outlier's influence, and (n, 3) terms: 1, and the two weighted squares.
-    """
+    which bound an outlier's influence, and (n, 3) terms: 1, and the two weighted squares."""
     weights = 1 / np.maximum((squares[:, 0] + squares[:, 1]) / 2 / full_weight, 1)
     return weights, np.column_stack([np.ones(len(squares)), squares * weights[:, None] + _LEAST])

@@ -13,10 +13,10 @@ from kriglet.trainer.flows.fast.fields import BasisFields, inverted
 
 
 class BasisLearner:
-    """Each pattern's weights as a Kalman filter, with the common field as a fixed prior mean.
+    """Each pattern's weights w and covariance C as a Kalman filter, from the prior N(common, own).
 
-    Readings count in full here, whatever the design effect: no single frame could otherwise open
-    a pattern. Merging undoes the excess.
+    Readings count as independent here, though a vehicle's are not: no single frame could otherwise
+    open a pattern. Merging later removes the extra patterns.
     """
 
     def __init__(self, fields: BasisFields, common: FloatArray) -> None:

@@ -1,6 +1,7 @@
 """Hyperparameters for GP maps of traffic velocity: the axes, kernel lengths, basis and variances.
 
-They are chosen before any frame (an interval of readings) has a pattern, as if there were one.
+They are chosen before frames (intervals of readings) are clustered into patterns, as for one map.
+`shared` and `own` are the prior variances of the map common to all, and of a pattern about it.
 """
 
 from functools import cache
@@ -16,9 +17,9 @@ from kriglet.trainer.flows.frames import Frames
 from kriglet.trainer.flows.prior import FieldPrior, estimate_prior
 from kriglet.trainer.gp.kernels import Kernel
 
-_OFF_BASIS = 0.02  # the variance that the basis may miss, over the noise
+_OFF_BASIS = 0.02  # the prior variance that the basis may miss, over the noise
 _MOST_MISSED = 0.12  # of the kernel's variance, over the places that traffic reaches
-_MOST_STRETCH = 4.0  # one length over the other, each as a share of the area's side
+_MOST_STRETCH = 4.0  # the largest ratio of the two kernel lengths, each as a share of its side
 WORTHWHILE = 0.02  # nats a reading: a smaller gain in held-out log density counts as none
 # The pattern search over kernel lengths: each move multiplies them by these powers of the stride.
 _SEARCH_READINGS, _SEARCH_MOVES, _STRIDE = 8000, 3, 1.5

@@ -58,12 +58,12 @@ class FixErrors:
 
     @classmethod
     def read(cls, table: Table, sources: Sequence[ErrorColumns]) -> Self | None:
-        """Each row from the first source that covers it. The rest count among the worst."""
+        """Each row's error from the first source that has one, or else the 90th percentile."""
         ellipses, groups = np.full((len(table), 3), np.nan), np.zeros(len(table), np.int64)
         for source in reversed(sources):
-            own, group = _stated(table, source)
-            known = ((own[:, :2] > 0) & (own[:, :2] < _LARGEST)).all(axis=1) & ~np.isnan(own[:, 2])
-            ellipses[known], groups = own[known], np.where(known, group, groups)
+            new, group = _stated(table, source)
+            known = ((new[:, :2] > 0) & (new[:, :2] < _LARGEST)).all(axis=1) & ~np.isnan(new[:, 2])
+            ellipses[known], groups = new[known], np.where(known, group, groups)
         if (unstated := np.isnan(ellipses[:, 0])).all():
             return None
         poor = np.quantile(ellipses[~unstated, 0], 0.9)
@@ -87,7 +87,7 @@ class FixErrors:
         return bool(((self.groups == 0) | (self.groups > GROUPS.index("G"))).any())
 
     def rescaled(self) -> Self:
-        """With these fixes as the whole trip."""
+        """A copy whose `usual` deviation is the median of these fixes'."""
         return replace(self, usual=float(np.median(self.sizes)))
 
     def like(self, table: Table, given: str | None) -> Self | None:
@@ -103,9 +103,9 @@ class FixErrors:
 
 
 class FixNoise(NamedTuple):
-    """The fitted scatter of a fix. std: the usual fix's, in metres.
+    """The fitted scatter of a fix. std: the median fix's, in metres.
 
-    factors: on the stated deviations of each of the `GROUPS`. roundness: on an ellipse's second.
+    factors: multiply each group's stated deviations. roundness: multiplies each second axis.
     """
 
     std: float
@@ -143,7 +143,7 @@ def find_sources(table: Table, given: str | None) -> list[ErrorColumns]:
     return sources
 
 
-def _named(table: Table, given: str) -> ErrorColumns:
+def _named(table: Table, given: str) -> ErrorColumns:  # `--error`'s columns, and their kind
     parts = [given] if given in table else given.split(",")
     columns = tuple(table.resolve(part.strip()) for part in parts)
     if len(columns) == 3:
@@ -162,8 +162,8 @@ def _named(table: Table, given: str) -> ErrorColumns:
 
 
 def _holds_classes(table: Table, column: str, needs_letters: bool) -> bool:
-    found = {_class_of(label) for label in table.codes(column)[0]} & set(_CLASSES)
-    return bool(found & {"A", "B"} if needs_letters else found)
+    classes = {_class_of(label) for label in table.codes(column)[0]} & set(_CLASSES)
+    return bool(classes & {"A", "B"} if needs_letters else classes)
 
 
 def _class_of(label: str) -> str:

@@ -22,6 +22,6 @@ def displacement(start: FloatArray, end: FloatArray) -> FloatArray:
 
 def degrees_moved(latitude: FloatArray, metres: FloatArray) -> FloatArray:
     """The change of position that has this `displacement`, from this latitude."""
-    middle = latitude + metres[..., 1] / (2 * 111_132)
+    middle = latitude + metres[..., 1] / (2 * 111_132)  # a first guess: mean metres a degree
     middle = latitude + metres[..., 1] / (2 * degree_lengths(middle)[..., 1])
     return (metres / degree_lengths(middle))[..., ::-1]

@@ -10,7 +10,7 @@ import scipy
 from kriglet.trainer.core.arrays import FloatArray
 
 _IMPOSSIBLE = -1e15  # a log density that is still finite, for the optimiser
-_GRID_DROP, _GRID_STEPS, _GRID_DIRECTIONS = 3.0, 8, 2  # see `grid`
+_GRID_DROP, _GRID_STEPS, _GRID_DIRECTIONS = 3.0, 8, 2  # nats; most steps each way; most axes
 _PROBE, _CORNERS = 0.05, ((1, 1), (1, -1), (-1, 1), (-1, -1))  # central differences, for a Hessian
 
 
@@ -36,13 +36,13 @@ class Hyperposterior:
         """
         free = np.eye(len(self.centre))[self.spread > 0]
         origin = self.centre if start is None else np.where(self.spread > 0, start, self.centre)
-        found = scipy.optimize.minimize(
+        result = scipy.optimize.minimize(
             lambda shift: -self.log_density(origin + shift @ free),
             np.zeros(len(free)),
             method="L-BFGS-B",
             options={"ftol": 1e-8, "gtol": 0.02, "eps": 1e-5, "maxiter": rounds, "maxcor": 20},
         )
-        return np.asarray(origin + found.x @ free)
+        return np.asarray(origin + result.x @ free)
 
     def grid(self, mode: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
         """Points (g, parameters) and their weights, over the first `count` parameters.

@@ -38,9 +38,9 @@ class Settings:
 
 
 class Method(ABC):
-    """The constructor fits its parameters to a trip.
+    """A way to estimate a track. Its constructor fits its parameters to a trip.
 
-    gps_std: the deviation of the usual fix along each axis in metres, given or estimated.
+    gps_std: the deviation of the median fix along each axis in metres, given or estimated.
     """
 
     needs_path: ClassVar[bool] = True
@@ -66,11 +66,11 @@ class Method(ABC):
         return FixNoise(self.gps_std)
 
     def memory(self) -> dict[str, Any] | None:
-        """JSON values from which `Blend` can be made again with no fit, if it can be."""
+        """The fit as JSON values, from which the default method (`Blend`) can be rebuilt."""
         return None
 
     def caveat(self) -> str | None:
-        """Why the fixes cannot show the size of their error, if so; for a warning."""
+        """Text for a warning, if the fixes cannot show the size of their own error."""
         return None
 
     @abstractmethod

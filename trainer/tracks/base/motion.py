@@ -41,7 +41,8 @@ def integral_variance(x: float) -> float:
 def moving_system(
     waits: FloatArray, effects: Sequence[Effect], rate: FloatArray, gps_std: float, vague: float
 ) -> System:
-    """The exact discrete form of dη = Σ effects dt + √rate dW. The state is η, then the effects."""
+    """The exact discrete form of dη = Σ effects dt + √rate dW. The state is η, then the effects.
+    η starts with the deviation `vague`, and is observed with the error `gps_std`."""
     size = 2 + len(effects)
     transition, noise = np.zeros((2, len(waits), size, size))
     for axis in range(2):

@@ -55,8 +55,8 @@ class Posterior:
         reading[:, :, 0, :size], reading[:, :, 1, size:] = position[:-1], position[1:]
         reading[:, :, 2:] = np.tile(gain / 2, 2)
         mean = np.hstack([states.mean[:-1], states.mean[1:]])[:, None, :, None]
-        own, lagged = states.covariance, states.lagged
-        joint = np.block([[own[:-1], lagged], [lagged.swapaxes(1, 2), own[1:]]])[:, None]
+        same, lagged = states.covariance, states.lagged
+        joint = np.block([[same[:-1], lagged], [lagged.swapaxes(1, 2), same[1:]]])[:, None]
         return cls(nodes, (reading @ mean)[..., 0], reading @ joint @ reading.swapaxes(2, 3), rate)
 
     @classmethod
@@ -72,9 +72,9 @@ class Posterior:
         first = next(rest)
         shift, square, rate = 0 * first.mean, weights[0] * first.covariance, weights[0] * first.rate
         for weight, part in zip(weights[1:], rest, strict=True):
-            apart = part.mean - first.mean
-            shift += weight * apart
-            square += weight * (part.covariance + apart[..., None] * apart[..., None, :])
+            offset = part.mean - first.mean
+            shift += weight * offset
+            square += weight * (part.covariance + offset[..., None] * offset[..., None, :])
             rate += weight * part.rate
         covariance = square - shift[..., None] * shift[..., None, :]
         return cls(first.nodes, first.mean + shift, covariance, rate)
@@ -99,9 +99,9 @@ class Posterior:
         """The mean and the variance of the position, each (n, 2), at times within the nodes."""
         cell = np.clip(np.searchsorted(self.nodes, times) - 1, 0, len(self.rate) - 1)
         used = slice(cell.min(initial=len(self.rate)), cell.max(initial=0) + 2)
-        own = [array[used] for array in (self.nodes, self.mean, self.covariance, self.rate)]
-        own += [times, path.at(times), path.at(own[0])]
-        arrays = (np.require(array, float, ["C", "W"]) for array in own)
+        inputs = [array[used] for array in (self.nodes, self.mean, self.covariance, self.rate)]
+        inputs += [times, path.at(times), path.at(inputs[0])]
+        arrays = (np.require(array, float, ["C", "W"]) for array in inputs)
         return _moments_at(cell - used.start, *arrays)
 
     def to_record(self) -> Record:

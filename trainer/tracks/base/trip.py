@@ -30,7 +30,7 @@ class Path:
 
     @classmethod
     def still(cls, first: float, last: float) -> Self:
-        """What stands for the path of a tag that reckons none."""
+        """A path that never moves, for a tag with no dead reckoning."""
         return cls(np.array([first, last]), np.zeros((2, 2)))
 
     def holds(self, times: FloatArray) -> BoolArray:
@@ -55,8 +55,8 @@ class Path:
         waits = np.diff(self.times)
         some = np.linspace(0, len(waits) - 1, min(len(waits), 10_000)).astype(int)
         long = np.flatnonzero(waits > _GAP_ROWS * np.quantile(waits[some], 0.75))
-        usual, across = (np.hypot(*(self.metres[i + 1] - self.metres[i]).T) for i in (some, long))
-        long = long[across <= 2 * np.quantile(usual, 0.9)]  # no further than about one row
+        typical, across = (np.hypot(*(self.metres[i + 1] - self.metres[i]).T) for i in (some, long))
+        long = long[across <= 2 * np.quantile(typical, 0.9)]  # no further than about one row
         long = np.sort(long[np.argsort(waits[long])[-_MOST_GAPS:]])
         return np.column_stack([self.times[long], self.times[long + 1]])
 
@@ -75,7 +75,7 @@ class Scales(NamedTuple):
     speed: float  # root mean square from fix to fix along one axis, m/s
     reckoned_speed: float  # the same for the path
     wander: float  # the Brownian deviation that would explain the fixes, m/√s
-    vague: float  # metres, well beyond anywhere that the trip goes
+    vague: float  # metres: a diffuse prior's deviation, well beyond anywhere that the trip goes
 
     @property
     def gps_std(self) -> float:
@@ -98,7 +98,7 @@ class Trip:
 
     @cached_property
     def fixes(self) -> FloatArray:
-        """(k, 2) the fixes in that frame."""
+        """(k, 2) the fixes in metres east and north of the first."""
         steps = displacement(self.degrees[:-1], self.degrees[1:])
         return np.vstack([np.zeros(2), np.cumsum(steps, axis=0)])
 
@@ -111,19 +111,19 @@ class Trip:
         return np.asarray((along**2).sum(axis=1))
 
     def reckoned(self, times: FloatArray) -> FloatArray:
-        """(m, 2) the path in that frame."""
+        """(m, 2) the dead-reckoned path at these times, in metres from the first fix."""
         return self.path.at(times) - self.path.at(self.times[:1])
 
     @cached_property
     def scales(self) -> Scales:
         waits, reckoned = np.diff(self.times), self.reckoned(self.times)
-        usual = waits <= _OUTAGE_WAITS * np.median(waits)
+        kept = waits <= _OUTAGE_WAITS * np.median(waits)
         moved, moved_by_path = (
-            ((np.diff(metres, axis=0)[usual] ** 2).mean(axis=1) + _LEAST_STEP**2).sum()
+            ((np.diff(metres, axis=0)[kept] ** 2).mean(axis=1) + _LEAST_STEP**2).sum()
             for metres in (self.fixes, reckoned)
         )
-        speed, reckoned_speed = np.sqrt([moved, moved_by_path] / (waits[usual] @ waits[usual]))
-        wander = np.sqrt(moved / waits[usual].sum())
+        speed, reckoned_speed = np.sqrt([moved, moved_by_path] / (waits[kept] @ waits[kept]))
+        wander = np.sqrt(moved / waits[kept].sum())
         beyond = np.ptp(self.path.times[[0, -1]]) - waits.sum()
         reach = np.abs([self.fixes, reckoned]).max() + max(speed, reckoned_speed) * beyond
         return Scales(float(np.median(waits)), speed, reckoned_speed, wander, 10 * (reach + 1))
@@ -177,7 +177,7 @@ class Trip:
         return self.stretch(max(end - count, 0), end, time)
 
     def stretch(self, first: int, end: int, until: float = -np.inf) -> Self:
-        """Some fixes in a row, and the path from the first of them to the last, or on `until`."""
+        """Fixes `first` to `end` − 1, with the path between them, extended to the time `until`."""
         part = self.take(np.arange(first, min(end, len(self.times))))
         ends = [part.times[0], max(part.times[-1], until)]
         rows = np.union1d(self.path.times[slice(*np.searchsorted(self.path.times, ends))], ends)

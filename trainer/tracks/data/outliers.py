@@ -2,7 +2,7 @@
 
 A fix's own Student-t error cannot explain a run of GPS fixes that share one fault, since each
 would pay for it anew. So the steps between fixes are judged first. A step of r metres in Δt
-seconds is at the traveller's own pace, or with the chance π a burst:
+seconds is at the traveller's own pace (of scale `own` metres), or with the chance π a burst:
 
     P(a step this long) = (1 − π) T₄(r / own) + π T₂(r / (burst speed · Δt)),
 
@@ -30,7 +30,7 @@ _FASTEST = 300.0  # m/s, an airliner's
 _FAULT_COST = 3.5  # nats for each jump: one fault in a thousand fixes, just likelier than a burst
 _LASTING_COST = 0.1  # nats for each of its fixes: few faults last for a hundred
 _JUMP = 0.1  # the tail at one's own pace below which a fault may begin or end; it bounds the work
-_LOOK_BACK = 600  # such places within one run of faults; likewise
+_LOOK_BACK = 600  # the most such places within one run of faults; it bounds the work too
 _LARGEST_RADIUS = 6_399_594.0  # of the ellipsoid's curvature, so that no step is taken as short
 
 
@@ -46,17 +46,17 @@ class _StepModel:
         rows, waits = np.arange(len(trip.times)), np.diff(trip.times)
         steps, across = self._metres(rows[:-1], rows[1:]), self._metres(rows[:-2], rows[2:])
         stated = trip.errors.sizes if trip.errors else np.zeros(len(rows))
-        usual = np.quantile(steps, 0.5, method="lower")
-        self._errors = np.hypot(2 * stated, np.hypot(usual, _JITTER))
+        median = np.quantile(steps, 0.5, method="lower")
+        self._errors = np.hypot(2 * stated, np.hypot(median, _JITTER))
         speeds = np.maximum(steps - self._errors[:-1] - self._errors[1:], 0) / waits
         kept_up = np.minimum(speeds[:-1], speeds[1:])
         kept_up *= (across > np.hypot(steps[:-1], steps[1:])) & (kept_up < _FASTEST)
         self._wait = float(np.median(waits))
         nearby = scipy.ndimage.maximum_filter1d(np.pad(kept_up, 1), 5)
-        self._paces = np.maximum(nearby, usual / self._wait)
+        self._paces = np.maximum(nearby, median / self._wait)
 
     def tails(self, a: IntArray, b: IntArray | int) -> tuple[FloatArray, FloatArray]:
-        """The chance of a step as long as that from fix a to fix b: at one's own pace; in all.
+        """The chance of a step as long as from fix a to fix b: at the own pace, and with bursts.
 
         In a long wait the traveller may have boarded anything, so π and the speed grow with it.
         """
@@ -91,7 +91,7 @@ def doubted_fixes(trip: Trip) -> BoolArray:
         cost = changes * _FAULT_COST + 2 * np.log(length) + _LASTING_COST * length
         return np.where(end > first, cost, 0.0)
 
-    best, before = faults(0, firsts), np.full(len(firsts), -1)
+    best, before = faults(0, firsts), np.full(len(firsts), -1)  # least cost up to a sound piece
     for piece in range(1, len(firsts)):
         earlier = np.arange(max(piece - _LOOK_BACK, 0), piece)
         ways = best[earlier] + faults(ends[earlier], firsts[piece])
@@ -137,8 +137,8 @@ class OutlierEffect(NamedTuple):
         """The shifts and widths, each (n, 2), given the times of the `believed` fixes."""
         order = np.argsort(knots := np.append(self.times, believed))
         values = np.pad(np.hstack([self.shifts, self.widths]), ((0, len(believed)), (0, 0)))[order]
-        found = np.column_stack([np.interp(times, knots[order], column) for column in values.T])
-        return found[:, :2], found[:, 2:]
+        effects = np.column_stack([np.interp(times, knots[order], column) for column in values.T])
+        return effects[:, :2], effects[:, 2:]
 
 
 def too_fast(trip: Trip, max_speed: float) -> BoolArray:

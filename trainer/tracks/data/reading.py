@@ -116,7 +116,8 @@ def read_trip(
     max_speed: float | None,
     keep_outliers: bool,
 ) -> tuple[Fixes, TimeKind]:
-    """`degrees` are the rows' positions. Reports the rows that it leaves out or doubts."""
+    """The checked trip and its kind of time, from the rows' positions `degrees`. Fixes that
+    need over `max_speed` are dropped; with no such limit, outliers are set apart."""
     times = gps.times(column := gps.find("time", time))
     clock, rows = TimeKind.of(times), _complete_rows(gps, times.seconds, degrees)
     _check_count(gps, len(np.unique(times.seconds[rows])))
@@ -176,7 +177,7 @@ def read_trip(
 def _warn_of_epochs(
     gps: Table, rows: IntArray, seconds: FloatArray, clock: TimeKind, time_name: str
 ) -> None:
-    """A receiver's week number wraps every 1,024 weeks, and an unset clock starts in the past."""
+    """Warn of a gap of over a year and half the trip: a GPS week rollover, or an unset clock."""
     first = int(np.diff(seconds).argmax()) + 1
     if (gap := seconds[first] - seconds[first - 1]) > max(_YEAR, np.ptp(seconds) / 2):
         is_early = 2 * first <= len(rows)
@@ -234,14 +235,14 @@ def _merge_repeats(
     firsts = degrees[rows[first]]
     if len(first) == len(rows):
         return rows, firsts
-    apart = np.hypot(*displacement(firsts[group], degrees[rows]).T)
-    usual = np.median(np.hypot(*displacement(firsts[:-1], firsts[1:]).T))
-    if apart.max() > max(10 * usual, 100):
-        worst = apart.argmax()
+    distance = np.hypot(*displacement(firsts[group], degrees[rows]).T)
+    median_step = np.median(np.hypot(*displacement(firsts[:-1], firsts[1:]).T))
+    if distance.max() > max(10 * median_step, 100):
+        worst = distance.argmax()
         raise InputError(
             f"{gps.where_is(rows[worst])}: {gps.origin.unit} "
             f"{gps.row_numbers[rows[first[group[worst]]]]} has the same time, but lies "
-            f"{apart.max():,.0f} m away. Remove one, or choose one animal with --where."
+            f"{distance.max():,.0f} m away. Remove one, or choose one animal with --where."
         )
     gps.remark(f"averaged {len(rows) - len(first):,} of the fixes with others of the same time.")
     shifts = np.zeros_like(firsts)

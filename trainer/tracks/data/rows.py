@@ -22,8 +22,8 @@ def time_order(seconds: FloatArray) -> IntArray:
 
 
 def spread_stamps(seconds: FloatArray) -> FloatArray:
-    """Sorted stamps, not all equal, with each run of equal ones spread over its own second (or
-    whatever the stamps count in). A short run that follows a pause is the end of its second."""
+    """Distinct times for sorted stamps, not all equal: each run of equal ones is spread over one
+    tick of the clock. A short run that follows a pause is placed at the end of its tick."""
     starts = np.flatnonzero(np.diff(seconds, prepend=-np.inf))
     if len(starts) == len(seconds):
         return seconds

@@ -1,4 +1,4 @@
-"""Read a table of GPS fixes as one trip, or as one for each animal of a study."""
+"""Read a table of GPS fixes as trips: one for each animal, with its dead-reckoned path if any."""
 
 import logging
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ class FixColumns(NamedTuple):
 
 @dataclass(frozen=True)
 class Trips:
-    """name: the table's. by_id: by the ids in `id_column`; a lone trip has "" and None."""
+    """A named table's trips, by id. With no `id_column` there is one, whose id is empty."""
 
     name: str
     by_id: dict[str, Fixes]
@@ -58,8 +58,8 @@ class Trips:
         read: dict[str, tuple[Fixes, TimeKind] | TooFewFixes] = {}
         for name, (rows, path) in groups.items():
             try:
-                own = gps.take(rows), degrees[rows], path
-                read[name] = read_trip(*own, columns.time, sources, max_speed, keep_outliers)
+                data = gps.take(rows), degrees[rows], path
+                read[name] = read_trip(*data, columns.time, sources, max_speed, keep_outliers)
             except TooFewFixes as error:
                 read[name] = error
         kept = without_short(read)
@@ -68,7 +68,7 @@ class Trips:
 
 
 def without_short(outcomes: dict[str, Result | TooFewFixes]) -> dict[str, Result]:
-    """Warns of the tracks that were too short, or fails if all were."""
+    """Drop the tracks with too few fixes, with a warning; raise if that leaves none."""
     kept = {name: each for name, each in outcomes.items() if not isinstance(each, TooFewFixes)}
     short = {name: each for name, each in outcomes.items() if isinstance(each, TooFewFixes)}
     if not kept:

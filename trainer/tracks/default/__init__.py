@@ -1,1 +1,1 @@
-"""The default method, `blend`, and its two parts: `adaptive` and a bridge (`melding`)."""
+"""The default track method, `blend`: a mixture of an `adaptive` smoother and Bayesian `melding`."""

@@ -37,19 +37,19 @@ class Adaptive(Method):
         if fit is None:
             search = AdaptiveSearch(self._trip, settings)
             fit = search.with_hidden_error(search.best())
-        self.fit, self.is_local = fit, not fit.gain
+        self.fit, self.is_local = fit, not fit.gain  # The gain is 0 if there is no path.
         self.gps_std = float(np.hypot(fit.parameters["gps_std"], fit.hidden_std))
 
     def posterior(self, trip: Trip) -> Posterior:
         return _posterior(trip, self.fit, self._converged(trip)[1], latent=False)
 
     def true_posterior(self, trip: Trip) -> Posterior | None:
-        if not slow_share(self.fit.parameters):
+        if not slow_share(self.fit.parameters):  # The fixes share no slow error.
             return None
         return _posterior(trip, self.fit, self._converged(trip)[1], latent=True)
 
     def both_posteriors(self, trip: Trip) -> list[Posterior]:
-        """With no path: `posterior`, and the same for a traveller who has no momentum."""
+        """For a trip with no path: `posterior`, and the same with Brownian motion alone."""
         fit, iterate = self.fit, self._converged(trip)[1]
         brownian = without_momentum(fit.parameters, _MATCHED_WAITS * self._trip.scales.wait)
         both = fit, replace(fit, parameters=brownian)
@@ -95,7 +95,7 @@ class Adaptive(Method):
         return values
 
     def _converged(self, trip: Trip) -> tuple[AdaptiveModel, Iterate]:
-        """The multipliers for these fixes, with the parameters held fixed."""
+        """The model of this trip, and its variances' multipliers with the parameters held fixed."""
         gain = self.fit.gain
         model = AdaptiveModel.on(trip, trip.nodes(bool(gain) * NODES_PER_WAIT), gain)
         iterate = Iterate.first(self.fit, len(trip.times))
@@ -111,9 +111,9 @@ def _posterior(trip: Trip, fit: AdaptiveFit, iterate: Iterate, latent: bool) -> 
     If `latent`, it is of the true position, without the slow error that fixes share.
     """
     model = AdaptiveModel.on(trip, trip.nodes(NODES_PER_WAIT), fit.gain)
-    own = iterate.multipliers(model)
+    last = iterate.multipliers(model)
     likeliest, wider = (
-        model.posterior(fit.parameters, fit.noise, own._replace(errors=own.errors * k), latent)
+        model.posterior(fit.parameters, fit.noise, last._replace(errors=last.errors * k), latent)
         for k in (1, fit.tails.variance_inflation)
     )
     if latent or not slow_share(fit.parameters):

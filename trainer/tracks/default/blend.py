@@ -24,8 +24,8 @@ _FOLDS, _LONGEST_BLOCK = 5, 5  # as in `TrackModel.evaluate`
 
 
 class Blend(Method):
-    """w · `Adaptive`, which learns the most from the path, + (1 − w) · an open-ended bridge, which
-    assumes the least. With no path, the second is the adaptive track without momentum.
+    """w · `Adaptive`, which learns the dead-reckoned path's errors, + (1 − w) · a Brownian track
+    (`BridgeMelding`), which assumes the least, or with no path `Adaptive` without momentum.
 
     memory: what `memory()` gave for an earlier fit. Then nothing is fitted.
     """
@@ -67,6 +67,7 @@ class Blend(Method):
         return {"adaptive_weight": self._weight, **self._adaptive.summary()}
 
     def _parts(self, trip: Trip) -> list[Posterior]:
+        """The two posteriors that are mixed. A gain of 0 means that the trip has no path."""
         if not self._adaptive.fit.gain:
             return self._adaptive.both_posteriors(trip)
         adaptive = self._adaptive.posterior(trip)
@@ -87,9 +88,9 @@ class Blend(Method):
         a, b = errors = np.zeros((2, count, 2))
         for fold in range(folds.max() + 1):
             rest, held = trip.take(folds != fold), trip.take(folds == fold)
-            for own, part in zip(errors, self._parts(rest), strict=True):
-                found = rest.to_degrees(held.times, part.at(held.times, trip.path)[0])
-                own[folds == fold] = displacement(held.degrees, found)
+            for error, part in zip(errors, self._parts(rest), strict=True):
+                guess = rest.to_degrees(held.times, part.at(held.times, trip.path)[0])
+                error[folds == fold] = displacement(held.degrees, guess)
         cross, squares = (np.bincount(blocks, (x * (b - a)).sum(axis=1)) for x in (b, b - a))
         best = cross.sum() / (total := max(squares.sum(), 1e-12))
         variance = ((cross - best * squares) ** 2).sum() / total**2 + 1 / count**2

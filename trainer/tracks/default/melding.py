@@ -26,7 +26,7 @@ _IN_A_GAP = 1e4  # times the path's usual error rate, so that it says nothing th
 
 
 class Dynamics(NamedTuple):
-    """A prior's own d states, η first, over m cells."""
+    """A prior's d states, η first, over the m cells between the smoother's times (nodes)."""
 
     std: FloatArray  # (d,) at the first node
     transition: FloatArray  # (m, d, d)
@@ -125,7 +125,8 @@ class AxisMelding:
         return np.column_stack([metres[:, self.axis] for metres in both])
 
     def _fixed_parts(self, trip: Trip, nodes: FloatArray) -> tuple[FloatArray, ...]:
-        """The bias's basis, whose constant ξ takes; ξ's seconds; and the fixes' variances."""
+        """What no parameter changes: h's Legendre basis (ξ takes the constant), the seconds of ξ's
+        noise in each cell, and each fix's variance over gps_std²."""
         first, last = trip.times[[0, -1]]
         basis = legvander(2 * (nodes - first) / (last - first) - 1, self._terms - 1)
         noisy = ~(self._pinned & ((nodes == first) | (nodes == last)))
@@ -135,7 +136,7 @@ class AxisMelding:
     def _system(
         self, theta: FloatArray, trip: Trip, nodes: FloatArray, *fixed: FloatArray
     ) -> tuple[System, FloatArray, FloatArray]:
-        """The state is the prior's, then ξ, then the bias's other coefficients."""
+        """The system (the prior's states, ξ, then h's terms), and η's and ξ's variance rates."""
         basis, seconds, noisy = fixed
         own, (error, gps_variance) = self.prior.dynamics(theta[:-2], nodes), np.exp(2 * theta[-2:])
         d, size = len(own.std), len(own.std) + self._terms

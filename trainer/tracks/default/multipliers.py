@@ -2,7 +2,8 @@
 
 One scales each fix's error, which gives it heavy tails. The other, the activity, scales the
 movement between two fixes. The smoother gives each multiplier's exact likelihood with the others
-held fixed. Times its prior, that gives its next value, as in expectation propagation.
+held fixed. Times its prior, that gives its next value, as in expectation propagation. A level is
+one of the values that a multiplier may take, and a wait is the time between two fixes.
 """
 
 from dataclasses import dataclass, replace
@@ -28,7 +29,7 @@ class LevelLikelihood(NamedTuple):
     levels: FloatArray
     likelihood: FloatArray  # relative to that of the best level
     log: FloatArray  # its logarithm, relative to that of the present multiplier
-    precision: FloatArray  # 1 / D, in the formula below
+    precision: FloatArray  # 1 / D; see `of`
 
     @classmethod
     def of(
@@ -68,7 +69,8 @@ class LevelLikelihood(NamedTuple):
         return log_total + float((self.log.max(axis=1) - expected).sum())
 
     def multipliers(self, posterior: FloatArray) -> FloatArray:
-        """(n,) those under which each noise has the mean that it has under `posterior`."""
+        """(n,) new multipliers: the posterior's mean level, weighted by `precision`. Each noise
+        then has the mean that it has under `posterior`."""
         weights = posterior * self.precision
         return np.asarray(weights @ self.levels / weights.sum(axis=1))
 
@@ -92,7 +94,7 @@ class StudentErrors:
         return np.asarray(np.diff(below, prepend=0, append=1) + 1e-12)
 
     def weigh(self, evidence: LevelLikelihood) -> tuple[FloatArray, float]:
-        """Each level's posterior (n, levels), and the log evidence over the present one's."""
+        """The levels' posterior (n, levels), and the log evidence over the present multipliers'."""
         joint = evidence.likelihood * self.prior()
         total = joint.sum(axis=1)
         posterior = joint / total[:, None]
@@ -128,7 +130,7 @@ class Activity:
         return float(self.shares @ ACTIVITY_LEVELS)
 
     def weigh(self, evidence: LevelLikelihood, waits: FloatArray) -> tuple[FloatArray, float]:
-        """As `StudentErrors.weigh`."""
+        """The levels' posterior by the forward–backward algorithm, and the gain in log evidence."""
         posterior, _, total = self._chain(evidence, waits)
         return posterior, evidence.log_gain(posterior, total)
 
@@ -146,11 +148,11 @@ class Activity:
         return best
 
     def within(self, levels: FloatArray, fixes: FloatArray, nodes: FloatArray) -> FloatArray:
-        """(cells,) the levels of the intervals between fixes. Beyond, it returns to the mean."""
+        """(cells,) the activity between `nodes`. Beyond the end `fixes`, it decays to the mean."""
         middles = (nodes[:-1] + nodes[1:]) / 2
-        own = np.clip(np.searchsorted(fixes, middles) - 1, 0, len(levels) - 1)
+        interval = np.clip(np.searchsorted(fixes, middles) - 1, 0, len(levels) - 1)
         kept = np.exp(-np.abs(middles - np.clip(middles, *fixes[[0, -1]])) / self.time)
-        return np.asarray(kept * levels[own] + (1 - kept) * self.mean)
+        return np.asarray(kept * levels[interval] + (1 - kept) * self.mean)
 
     def _chain(
         self, evidence: LevelLikelihood, waits: FloatArray

@@ -26,7 +26,7 @@ _ROUNDS, _SEARCH_STEPS = 3, 15  # of alternation; of L-BFGS in each
 _CONVERGED = 1.0  # nats gained in a round
 _POOR_GPS_STD = 30.0  # metres, of a poor receiver
 _FLOOR_STD = 0.1  # of the normal penalty on a logarithm below its floor
-_MUCH_SMALLER, _AS_WELL = 4.0, 2.0  # An error so many times smaller fits if it loses so few nats.
+_MUCH_SMALLER, _AS_WELL = 4.0, 2.0  # see `with_hidden_error`: a divisor of the error; nats lost
 _MOST_ARGOS_ACTIVITY = 4.0  # Argos errs by hundreds of kilometres, and no dash is to explain that.
 _FEWEST_FOR_ACTIVITY, _ACTIVITY_COST = 20, 4.0  # fixes that it needs; nats that it must gain
 _FULL_SEARCH = 100  # steps of L-BFGS, from a start that may be far off
@@ -44,11 +44,11 @@ class AdaptiveSearch:
         self.floors = floors(trip, settings) if "slow_error_odds" in self.priors else {}
 
     def best(self) -> Iterate:
-        """A sudden flight may pass for a run of bad fixes, and the reverse. So the activity is
-        fitted both after the outliers and before them, and the greater evidence wins."""
+        """The fit of greatest evidence. A sudden flight may pass for a run of bad fixes, and the
+        reverse, so the activity is fitted both after the outliers and before them."""
         trip, centres = self.model.trip, {k: float(np.exp(v[0])) for k, v in self.priors.items()}
         if "slow_error_odds" in centres:  # Start high, or a quick velocity takes its place.
-            centres["slow_error_odds"] = 10.0
+            centres["slow_error_odds"] = 10.0  # the variance that close fixes share, over the rest
         first = AdaptiveFit(centres, self.model.gain, tails=self.tails)
         gaussian = self._optimised(Iterate.first(first, len(trip.times)), _FULL_SEARCH)
         steady = self._alternated(gaussian)
@@ -72,12 +72,12 @@ class AdaptiveSearch:
         one fits as well. The track then follows the small error, with intervals for the larger."""
         fit, std = iterate.fit, iterate.fit.parameters["gps_std"]
         trip = self.model.trip
-        usual = trip.errors.usual if trip.errors else USUAL_GPS_STD
+        expected = trip.errors.usual if trip.errors else USUAL_GPS_STD
         if not self.priors["gps_std"][1] or (trip.errors and trip.errors.is_argos):
-            return fit
+            return fit  # A prior std of 0 means that the user gave the error.
         # A logger may smooth its fixes, or repeat them.
-        if std < self.floors.get("gps_std", usual / 2) and trip.fixes.any():
-            return replace(fit, hidden_std=(usual**2 - std**2) ** 0.5)
+        if std < self.floors.get("gps_std", expected / 2) and trip.fixes.any():
+            return replace(fit, hidden_std=(expected**2 - std**2) ** 0.5)
         if trip.errors or self.floors:
             return fit
         # Compare the likelihood at the fitted error with that at a much smaller one.

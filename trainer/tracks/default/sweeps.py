@@ -32,8 +32,8 @@ class AdaptiveFit:
     """All that a fit keeps. The fields' names are keys in a model file."""
 
     parameters: Parameters
-    gain: float  # as in `AdaptiveModel`
-    factors: tuple[float, ...] = (1.0,) * len(GROUPS)  # as in `FixNoise`
+    gain: float  # the prior mean of true over reckoned distance, or 0 if there is no path
+    factors: tuple[float, ...] = (1.0,) * len(GROUPS)  # on each kind of fix's stated deviation
     tails: StudentErrors = field(default_factory=StudentErrors)
     activity: Activity | None = None  # None if it is constant
     # A further error in metres, which the fixes neither show nor rule out. It widens the track.
@@ -70,7 +70,7 @@ class AdaptiveFit:
 
 
 class Iterate(NamedTuple):
-    """A fit in progress."""
+    """A fit in progress, with the current multipliers for its trip's k fixes."""
 
     fit: AdaptiveFit
     errors: FloatArray  # (k,) the multiplier of each fix's variance
@@ -89,7 +89,8 @@ class Iterate(NamedTuple):
         return Multipliers(self.errors, levels)
 
     def swept(self, model: AdaptiveModel, learning: bool, errors_too: bool = True) -> Self:
-        """Better multipliers and, if `learning`, better priors for them."""
+        """Smooth once, and update the activity, and the fixes' multipliers if `errors_too`. If
+        `learning`, refit their priors as well."""
         fit, trip, multipliers = self.fit, model.trip, self.multipliers(model)
         system = model.system(fit.parameters, fit.noise, multipliers)
         scores, rows = system.scores(model.seen), np.searchsorted(model.nodes, trip.times)

@@ -24,8 +24,8 @@ from kriglet.trainer.tracks.base.motion import ACROSS, ALONG, Effect, moving_sys
 from kriglet.trainer.tracks.base.posterior import Posterior
 from kriglet.trainer.tracks.base.trip import Trip
 
-NODES_PER_WAIT = 2  # as in `Trip.nodes`
-GAIN_TURN = slice(7, 9)  # in the state
+NODES_PER_WAIT = 2  # about so many more nodes in each median wait
+GAIN_TURN = slice(7, 9)  # where the gain and the turn lie in the state
 DENSE_WAIT = 60.0  # Fixes under so many seconds apart share a slow error.
 USUAL_GPS_STD = 3.5  # metres, of a consumer receiver in the open
 _SLOW_ERROR_TIME, _QUICKEST_TURN = 90.0, 8.0  # correlation times in seconds: b's, and c's least
@@ -48,23 +48,23 @@ def priors(trip: Trip, settings: Settings) -> dict[str, tuple[float, float]]:
     else:
         guesses |= {"current_std_m_s": scales.speed / 2, "current_time_s": 3 * scales.wait}
         guesses |= {"drift_std_m_s": scales.speed / 4, "drift_time_s": 50 * scales.wait}
-    found = {name: (float(np.log(guess)), 1.5) for name, guess in guesses.items()}
-    found["gps_std"] = settings.gps_prior(trip)
+    prior = {name: (float(np.log(guess)), 1.5) for name, guess in guesses.items()}
+    prior["gps_std"] = settings.gps_prior(trip)
     if errors and errors.is_argos:
-        found["roundness"] = (0.0, 0.7)
+        prior["roundness"] = (0.0, 0.7)
     elif scales.wait < DENSE_WAIT:  # Over seconds, motion is smooth, and any jitter is the fixes'.
-        found["wander"] = (float(np.log(scales.wander / 50)), 1.0)
-        found["current_time_s"] = (max(found["current_time_s"][0], float(np.log(10))), 0.6)
-        found["slow_error_odds"] = (-4.0, 3.0)
-        found["slow_error_time_s"] = (float(np.log(max(_SLOW_ERROR_TIME, 3 * scales.wait))), 0.3)
+        prior["wander"] = (float(np.log(scales.wander / 50)), 1.0)
+        prior["current_time_s"] = (max(prior["current_time_s"][0], float(np.log(10))), 0.6)
+        prior["slow_error_odds"] = (-4.0, 3.0)
+        prior["slow_error_time_s"] = (float(np.log(max(_SLOW_ERROR_TIME, 3 * scales.wait))), 0.3)
         if not (errors or settings.gps_std):
-            found["gps_std"] = (float(np.log(USUAL_GPS_STD)), 1.5)
-    return found
+            prior["gps_std"] = (float(np.log(USUAL_GPS_STD)), 1.5)
+    return prior
 
 
 def floors(trip: Trip, settings: Settings) -> Parameters:
-    """Lower limits for dense fixes. These cannot show that a slow error is small, as it looks like
-    movement; and a velocity with a very short memory could stand in for it."""
+    """Lower limits on parameters for dense fixes. These cannot show that a slow error is small, as
+    it looks like movement; and a velocity with a very short memory could stand in for it."""
     least = dict.fromkeys(("current_time_s", "drift_time_s"), _QUICKEST_TURN)
     if not settings.gps_std:
         least["gps_std"] = trip.errors.usual if trip.errors else USUAL_GPS_STD
@@ -72,7 +72,7 @@ def floors(trip: Trip, settings: Settings) -> Parameters:
 
 
 def slow_share(parameters: Parameters) -> float:
-    """How much of a fix's variance it shares with its neighbours."""
+    """The share of a fix's variance that is b's, and so common to its neighbours."""
     odds = parameters.get("slow_error_odds", 0.0)
     return odds / (1 + odds)
 
@@ -118,8 +118,8 @@ class AdaptiveModel:
         trip, effects = self.trip, self._effects(parameters, multipliers.activity)
         rate = parameters["wander"] ** 2 * multipliers.activity + self.lost
         system = moving_system(np.diff(self.nodes), effects, rate, 1.0, trip.scales.vague)
-        own = noise.along_axes(trip.errors) if trip.errors else noise.variances(None)
-        variance = trip.at_nodes(self.nodes, own * multipliers.errors[:, None], 1.0)
+        stated = noise.along_axes(trip.errors) if trip.errors else noise.variances(None)
+        variance = trip.at_nodes(self.nodes, stated * multipliers.errors[:, None], 1.0)
         loading = self._loading(parameters, len(system.mean))
         loading = self.axes @ loading if trip.errors else loading
         return replace(system, loading=loading, variance=variance)
@@ -148,7 +148,7 @@ class AdaptiveModel:
         states = system.smooth(self.seen, lagged=True)
         return Posterior.from_states(self.nodes, states, position, gain, rate)
 
-    def _currents(self, parameters: Parameters, activity: FloatArray) -> list[Effect]:
+    def _currents(self, parameters: Parameters, activity: FloatArray) -> list[Effect]:  # c
         return [
             Effect(axis, parameters[f"{part}_std_m_s"], parameters[f"{part}_time_s"], 0, activity)
             for part in (("current",) if self.gain else ("current", "drift"))

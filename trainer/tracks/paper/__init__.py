@@ -1,1 +1,1 @@
-"""What only reproduces Liu's thesis: its other methods, and its baselines."""
+"""Other methods and baselines from Liu's thesis, Statistical Methods for Big Tracking Data."""

@@ -18,7 +18,7 @@ class Linear(Method):
     """Straight lines from fix to fix."""
 
     needs_path, has_uncertainty, takes = False, False, ()
-    _gain: ClassVar[float] = 0.0
+    _gain: ClassVar[float] = 0.0  # the weight of the dead-reckoned path
 
     def __init__(self, trip: Trip, settings: Settings) -> None:
         self.gps_std = 0.0
@@ -29,7 +29,7 @@ class Linear(Method):
         residuals = trip.fixes - self._gain * trip.reckoned(trip.times)
         track = self._gain * trip.reckoned(nodes)
         track += np.column_stack([np.interp(nodes, trip.times, miss) for miss in residuals.T])
-        mean = np.zeros((len(nodes) - 1, 2, 4))
+        mean = np.zeros((len(nodes) - 1, 2, 4))  # each cell's two ends, and the path's weights
         mean[..., 0], mean[..., 1], mean[..., 2:] = track[:-1], track[1:], self._gain * np.eye(2)
         return Posterior(nodes, mean, np.zeros((*mean.shape, 4)), np.zeros(mean.shape[:2]))
 
@@ -63,7 +63,7 @@ class Crawl(Method):
         self.gps_std = float(np.exp(self._theta[-1]))
 
     def posterior(self, trip: Trip) -> Posterior:
-        nodes = trip.nodes(6)
+        nodes = trip.nodes(6)  # about six states for each median interval between fixes
         system, effects = self._model(self._theta, trip, nodes)
         states = system.smooth(trip.fixes_at(nodes), lagged=True)
         rate = rate_within(np.diff(nodes), effects)

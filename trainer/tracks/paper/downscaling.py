@@ -50,7 +50,7 @@ def autoregression(partial: FloatArray, std: float, ticks: FloatArray) -> Effect
     stationary = np.linalg.solve(np.eye(d * d) - np.kron(step, step), shock.ravel()).reshape(d, d)
     counts, which = np.unique(ticks.astype(np.int64), return_inverse=True)
     transition, noise = np.tile(np.eye(d), (len(counts), 1, 1)), np.zeros((len(counts), d, d))
-    for bit in range(int(counts[-1]).bit_length()):
+    for bit in range(int(counts[-1]).bit_length()):  # powers of `step`, by repeated squaring
         has = (counts >> bit & 1).astype(bool)
         transition[has], noise[has] = step @ transition[has], step @ noise[has] @ step.T + shock
         step, shock = step @ step, step @ shock @ step.T + shock
@@ -70,7 +70,7 @@ class AxisDownscaling:
         self._ratio = scales.speed / scales.reckoned_speed
         step = scales.wander * np.sqrt(self._tick) / 3
         reach = np.abs(trip.reckoned(trip.times)[:, axis]).max() + step
-        priors: list[tuple[float, float]] = []
+        priors: list[tuple[float, float]] = []  # each parameter's normal mean and std
         for name, size in zip(effects, (step, step / reach), strict=True):
             priors.append((np.log(size / 3 if name == "rw2" else size), 2.0))
             priors += [(3.0, 1.5), (0.0, 0.7), (0.0, 0.7)][: _correlations(name)]
@@ -110,12 +110,12 @@ class AxisDownscaling:
         covariance = np.diag(np.append([vague, 10 * self._ratio], np.zeros(size - 2)) ** 2)
         readings, first = np.eye(2, size), 2
         for reading, name in zip(readings, self.effects, strict=True):
-            own, theta = np.split(theta, [1 + _correlations(name)])
+            effect, theta = np.split(theta, [1 + _correlations(name)])
             if _correlations(name):
-                partial = _MOST_CORRELATION * np.tanh(own[1:])
-                block = autoregression(partial, np.exp(own[0]), np.diff(np.round(clock)))
+                partial = _MOST_CORRELATION * np.tanh(effect[1:])
+                block = autoregression(partial, np.exp(effect[0]), np.diff(np.round(clock)))
             else:
-                block = random_walk(int(name[2]), np.exp(own[0]), np.diff(clock))
+                block = random_walk(int(name[2]), np.exp(effect[0]), np.diff(clock))
             rows = slice(first, first + int(name[2]))
             covariance[rows, rows], transition[:, rows, rows], noise[:, rows, rows] = block
             reading[first], first = 1, rows.stop
@@ -124,7 +124,7 @@ class AxisDownscaling:
         return System(np.zeros(size), covariance, transition, noise, loading, variance), readings[1]
 
 
-def _correlations(effect: str) -> int:
+def _correlations(effect: str) -> int:  # how many partial autocorrelations it has: "ar2" has 2
     return int(effect[2]) if effect.startswith("ar") else 0
 
 

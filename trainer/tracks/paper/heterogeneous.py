@@ -15,7 +15,7 @@ from kriglet.trainer.tracks.base.trip import Trip
 from kriglet.trainer.tracks.default.melding import AxisMelding, Dynamics, Melding, TrackPrior
 
 MOST_KNOTS = 20  # Each adds a parameter, and so time.
-_MOST_FOUND_KNOTS, _LEAST_PERIOD_FIXES = 8, 12  # see HeterogeneousMelding
+_MOST_FOUND_KNOTS, _LEAST_PERIOD_FIXES = 8, 12  # limits of the search for knots
 _PERIOD_SPREAD = 1.0  # of a period's log deviation about the whole trip's
 
 
@@ -33,6 +33,7 @@ class Heterogeneous(TrackPrior):
         self._vague = trip.scales.vague
 
     def dynamics(self, theta: FloatArray, nodes: FloatArray) -> Dynamics:
+        """In a cell (between `nodes`), η moves the share `pull` of the way to its next knot."""
         starts, waits, knots = nodes[:-1], np.diff(nodes), self.knots
         period = np.clip(np.searchsorted(knots, starts, side="right") - 1, 0, len(knots) - 2)
         inside, leaving = (starts >= knots[0]) & (starts < knots[-1]), starts == knots[period]

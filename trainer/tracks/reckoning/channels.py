@@ -41,9 +41,9 @@ def read_calibration(table: Table, columns: Sequence[str]) -> dict[str, FloatArr
         table.numbers(table.find(end, candidates=[end, f"{end}imum"])) for end in ("min", "max")
     )
     signs = table.numbers("sign") if "sign" in table else np.ones(len(table))
-    known, found = {alphanumeric(column): column for column in columns}, {}
+    known, ranges = {alphanumeric(column): column for column in columns}, {}
     for row, name in enumerate(names):
-        if alphanumeric(name) not in known or known[alphanumeric(name)] in found:
+        if alphanumeric(name) not in known or known[alphanumeric(name)] in ranges:
             raise InputError(
                 f"{table.where_is(row)}: {quoted(name)} is repeated, or is none of "
                 f"{listed(columns)}. List each channel once."
@@ -51,11 +51,11 @@ def read_calibration(table: Table, columns: Sequence[str]) -> dict[str, FloatArr
         if not (low[row] < high[row] and abs(signs[row]) == 1):
             raise InputError(f"{table.where_is(row)}: give a min below the max, and a sign of ±1.")
         ends = np.array([high[row] + low[row], signs[row] * (high[row] - low[row])])
-        found[known[alphanumeric(name)]] = ends / 2
+        ranges[known[alphanumeric(name)]] = ends / 2
     for sensor in (columns[:3], columns[3:]):
-        if 0 < sum(column in found for column in sensor) < 3:
+        if 0 < sum(column in ranges for column in sensor) < 3:
             raise InputError(f"{table.name} has only some of {listed(sensor)}. List all three.")
-    return found
+    return ranges
 
 
 def calibrate(
@@ -65,8 +65,8 @@ def calibrate(
     known: dict[str, FloatArray],
     flip: set[str],
 ) -> FloatArray:
-    """Puts one sensor's three channels on the unit sphere, in place. Gives (2, 3) their centres
-    and signed radii."""
+    """Put one sensor's (3, n) samples on the unit sphere, in place; return (2, 3) centres and
+    signed radii. They are `known`, or else fitted; `flip` names channels to negate."""
     if columns[0] in known:
         centre, radii = np.transpose([known[column] for column in columns])
     elif fitted := fit_ellipsoid(thinned(sensor)):

@@ -41,12 +41,12 @@ class Reckoner(Model):
     time_column: str | None
     rate: float  # samples a second
     speed: float  # the median, in m/s
-    dip_std: float  # of the measured dip, in degrees, which shows how good an attitude is
+    dip_std: float  # of the magnetic field's measured dip, in degrees: a gauge of attitude error
     samples: Samples  # a stretch of the training samples
 
     @property
     def decimals(self) -> list[int]:
-        """Of each sensor on a tag: none for whole counts, else five figures of its range."""
+        """The decimals that a tag keeps of each sensor: 0 for whole counts, else five figures."""
         radii = np.abs(self.compass.radii).reshape(2, 3).min(axis=1)
         whole = (self.samples.readings % 1 == 0).reshape(-1, 2, 3).all(axis=(0, 2))
         decimals = np.maximum(4 - np.floor(np.log10(radii)), 0) * ~(whole & (radii > 100))
@@ -74,7 +74,7 @@ class Reckoner(Model):
         return forward_directions(means.T, compass.field).T
 
     def columns_for(self, table: Table, samples: Samples, angles: FloatArray) -> Columns:
-        """For each row, from the (n, 2) angles of the running mean that is centred on it."""
+        """Each row's heading and pitch: trailing-mean `angles` (n, 2), shifted to centre on it."""
         rows = np.arange(len(samples.rows))
         ends = np.append(np.flatnonzero(samples.waits > self.compass.max_gap), len(rows))
         last = ends[np.searchsorted(ends, rows, side="right")] - 1

@@ -147,7 +147,7 @@ def reckon(
             f"{table.name} would have {rate:,.0f} samples a second. Give dates or seconds."
         )
     table.remark(f"{rate:.4g} samples a second.")
-    width = 2 * int(min(smoothing * rate, len(rows)) / 2 + 1e-3) + 1
+    width = 2 * int(min(smoothing * rate, len(rows)) / 2 + 1e-3) + 1  # an odd number of samples
 
     def smoothed(values: FloatArray) -> FloatArray:
         for first, end in pairwise(starts):
@@ -159,7 +159,7 @@ def reckon(
     middle = slice(first := max(len(rows) - KEPT_SAMPLES, 0) // 2, first + KEPT_SAMPLES)
     raw, sensors = channels[:, middle].T.astype(float), (slice(0, 3), slice(3, 6))
     centres, radii = np.hstack(
-        [calibrate(table, channels[own], columns[own], known, flipped) for own in sensors]
+        [calibrate(table, channels[axes], columns[axes], known, flipped) for axes in sensors]
     )
     for channel in channels:
         smoothed(channel)
@@ -184,9 +184,9 @@ def reckon(
     waits = np.diff(seconds, prepend=seconds[0])
     if model is not None:
         compass = Compass(centres, radii, declination, inclination, min(max_gap, 1e12), width)
-        usual = max(float(np.median(speeds)), 0.01)
+        pace = max(float(np.median(speeds)), 0.01)
         part = Samples(rows[middle], waits[middle], raw)
-        Reckoner(compass, tuple(columns), time, float(rate), usual, dip_std, part).save(model)
+        Reckoner(compass, tuple(columns), time, float(rate), pace, dip_std, part).save(model)
     waits[starts[:-1]] = 0
     ticks = np.floor((seconds - np.floor(seconds[0])) / every + 1e-5) if every else seconds
     kept = np.union1d(np.flatnonzero(np.diff(ticks)) + 1, [*starts[:-1], *(starts[1:] - 1)])
@@ -204,16 +204,16 @@ def _runs(
 ) -> tuple[IntArray, FloatArray, IntArray]:
     """The rows and times without isolated samples; and the bounds of the runs that have no gap."""
     broken = np.concatenate([[True], np.diff(seconds) > max_gap, [True]])
-    lone = (broken[:-1] & broken[1:])[: len(rows)]
-    if lone.all():
+    alone = (broken[:-1] & broken[1:])[: len(rows)]
+    if alone.all():
         raise InputError(
             f"{table.name} has no two whole samples within {max_gap:g} s of each other. Check that "
             "times are dates or seconds, or raise --max-gap."
         )
-    if lone.any():
-        place = table.where_is(rows[lone.argmax()])
-        log.warning("%s: left out, with no sample near it in time (%d in all).", place, lone.sum())
-        rows, seconds = rows[~lone], seconds[~lone]
+    if alone.any():
+        place = table.where_is(rows[alone.argmax()])
+        log.warning("%s: left out, with no sample near it in time (%d in all).", place, alone.sum())
+        rows, seconds = rows[~alone], seconds[~alone]
     waits = np.diff(seconds)
     if len(gaps := np.flatnonzero(waits > max_gap)):
         log.warning(

@@ -25,26 +25,24 @@ class DutyScore(NamedTuple):
 
 
 def replayed(model: TagModel, trip: Trip, limit: float = np.inf, every: int = 0) -> DutyScore:
-    """The tag takes the next fix once its deviation passes `limit` metres, or else `every` one."""
-    tag, own = TagFilter(model), model.gps_std * np.sqrt(trip.error_shapes.mean(axis=1))
-    tag.fix(trip.degrees[0], own[0])
-    held, used = [], 1
+    """Score a tag that takes a fix when its deviation passes `limit` metres, or every n-th fix."""
+    tag, stds = TagFilter(model), model.gps_std * np.sqrt(trip.error_shapes.mean(axis=1))
+    tag.fix(trip.degrees[0], stds[0])
+    estimates, used = [], 1
     for row, (wait, step, distance) in enumerate(zip(*Legs.of(trip), strict=True), 1):
-        held.append(tag.step(wait, np.array([step.real, step.imag]), distance))
-        if held[-1].std > limit or (every and row % every == 0):
-            tag.fix(trip.degrees[row], own[row])
+        estimates.append(tag.step(wait, np.array([step.real, step.imag]), distance))
+        if estimates[-1].std > limit or (every and row % every == 0):
+            tag.fix(trip.degrees[row], stds[row])
             used += 1
-    degrees, std = map(np.array, zip(*held, strict=True))
+    degrees, std = map(np.array, zip(*estimates, strict=True))
     errors = displacement(degrees, trip.degrees[1:])
-    inside = np.abs(errors) <= 1.96 * np.hypot(std, own[1:])[:, None]
+    inside = np.abs(errors) <= 1.96 * np.hypot(std, stds[1:])[:, None]
     return DutyScore(used, float(np.sqrt((errors**2).sum(axis=1).mean())), float(inside.mean()))
 
 
 def duty_cycles(model: TagModel, trip: Trip) -> Iterator[dict[str, float]]:
-    """With every fix, then with round limits that leave out more and more of them.
-
-    timer_fixes: how many a timer needs for the same error.
-    """
+    """Scores with every fix, then with rising limits (1, 2, 5, 10 …) on the tag's deviation.
+    "timer_fixes" is how many fixes a timer would need for the same error."""
     trip, tag = trip.middle(MOST_FITTED_FIXES), TagFilter(model)
     timers = [replayed(model, trip, every=every) for every in _TIMERS if every < len(trip.times)]
     counts, errors, _ = np.transpose(timers)

@@ -30,7 +30,7 @@ class TagModel(NamedTuple):
     """dη = (gain − i turn + g) dX + c(t) dt + wander dW, with c an Ornstein–Uhlenbeck current.
 
     Both axes share one variance, and the position at any time after a fix has a closed form.
-    Units are metres and seconds. A plain tag has only the first six members. One that learns has:
+    Units are metres and seconds. A plain tag has the first six members; one that learns g has also:
 
     gain_std, gain_distance: g's deviation, and the distance over which it is forgotten.
     slip: the variance that each reckoned metre adds.
@@ -248,23 +248,23 @@ class TagFilter:
 
     def fix(self, degrees: FloatArray, std: float = 0.0) -> Estimate:
         """A fix at the present moment, with its own deviation or the model's."""
-        own = float(std or self._tag.gps_std) ** 2
+        noise = float(std or self._tag.gps_std) ** 2
         if self._state is None:
-            self._state = _initial(self._tag, own, 1.0)
+            self._state = _initial(self._tag, noise, 1.0)
         else:
             ahead, variance = self._predicted()
             move = complex(*(wrapped(degrees - self._anchor) * self._lengths)[::-1])
             square = abs(move - ahead.offset) ** 2
-            if used := square <= GATE**2 * (variance + own):
-                own += self._tag.distrust * max(square - _SUSPECT * (variance + own), 0)
-            activity = _activity(self._tag, self._wait, self._step, move, own)
+            if used := square <= GATE**2 * (variance + noise):
+                noise += self._tag.distrust * max(square - _SUSPECT * (variance + noise), 0)
+            activity = _activity(self._tag, self._wait, self._step, move, noise)
             if used:
-                self._state = _updated(ahead, self._step, move, own, activity)
+                self._state = _updated(ahead, self._step, move, noise, activity)
             elif self._refused < MOST_REFUSED:
                 self._refused += 1
                 return self.step(0, np.zeros(2))
             else:
-                self._state = _initial(self._tag, own, activity)
+                self._state = _initial(self._tag, noise, activity)
         self._anchor, self._lengths = degrees, degree_lengths(degrees[0])[::-1]
         self._wait, self._step, self._distance, self._refused = 0.0, 0j, 0.0, 0
         return self.step(0, np.zeros(2))
