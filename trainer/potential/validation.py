@@ -64,13 +64,13 @@ def choose(
     later = steps.take(slice(parts[0][1].start, None))
     best, drifts, evidence = NO_DRIFT, {}, {}
     for form in forms:
-        parts_ = []
+        shrunk = []
         for past, test in parts:
             mixture = Mixture.fit(steps.take(past), replace(basis, form=form), components, seed)
             mean, variance = mixture.drift(steps.places[test], None)
             square = (mean**2).sum(axis=1, keepdims=True)  # Shrink an uncertain drift toward 0.
-            parts_.append(mean * square / (square + variance.sum(axis=1, keepdims=True) + 1e-300))
-        drifts[form] = np.vstack(parts_)
+            shrunk.append(mean * square / (square + variance.sum(axis=1, keepdims=True) + 1e-300))
+        drifts[form] = np.vstack(shrunk)
         evidence[form] = _z_score(later, drifts[form])
         if form == "bowl" and components == 1:
             # A pull toward the mean place so far shows a home range before the bowl can be fitted:
