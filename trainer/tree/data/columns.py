@@ -55,7 +55,7 @@ def read_sample(
     """
     if isinstance(inputs, str) and not inputs.strip(", "):
         raise InputError("--inputs is empty. Name the columns to predict from, such as x,y.")
-    target, inputs = table.resolve(target), _reStack(table, inputs)
+    target, inputs = table.resolve(target), _resolved(table, inputs)
     has_position = bool(lat or lon or not inputs)
     in_degrees = lat or lon or table.options.crs or has_roles(table, "latitude")
     if has_position and not in_degrees and has_roles(table, "x", "y"):
@@ -70,7 +70,7 @@ def read_sample(
             )
         degrees = table.positions(lat, lon)
         inputs = [*(table.origin.position_columns or ()), *inputs]
-    categories = _reStack(table, categories)
+    categories = _resolved(table, categories)
     inputs += [name for name in dict.fromkeys([*periodic, *categories]) if name not in inputs]
     columns = [*inputs, target, *([table.resolve(target_std)] if target_std else [])]
     for name in columns:
@@ -181,5 +181,5 @@ def listed_names(table: Table, names: Sequence[str | int] | None) -> list[str]:
     return [str(name) for name in names or () if name != ""]
 
 
-def _reStack(table: Table, names: Sequence[str | int] | None) -> list[str]:
+def _resolved(table: Table, names: Sequence[str | int] | None) -> list[str]:
     return list(map(table.resolve, listed_names(table, names)))
