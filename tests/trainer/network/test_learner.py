@@ -83,6 +83,15 @@ def test_a_growing_monthly_series_is_forecast_a_year_ahead_better_than_by_last_y
     assert covered(found) >= 0.88
 
 
+def test_weekly_rows_with_a_yearly_cycle_are_covered_a_quarter_ahead():
+    weeks = np.arange(800)
+    y = 0.03 * weeks + 3 * np.sin(weeks * np.pi / 26) + np.random.default_rng(0).normal(0, 0.3, 800)
+    rows = pd.DataFrame({"time": pd.date_range("2010-01", periods=len(y), freq="7D"), "y": y})
+    found = forecast(SpaceTimeModel().fit(rows[:600]), rows, 13)[600:]
+    assert rmse(found["y"], found["mean"]) < 0.5 * rmse(y[600:], y[587:-13])
+    assert covered(found) >= 0.88
+
+
 def snow_hours():
     """The hours for which it has snowed. Two falls are a week apart, so the profile has them."""
     y = np.zeros(2400)

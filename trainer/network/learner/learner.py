@@ -43,7 +43,11 @@ class Learners:
         constants[at.SCALE], constants[at.INVERSE_FREEDOM] = 1, (not keep_outliers) / FREEDOM
         constants[at.ALARM_DECAY] = math.log(1.125) / (at.SIGNALS * alarm_steps)
         constants[at.PER_PERIOD] = 1 / shape.period
-        constants[at.BIN_SHARE] = min(shape.period, at.BINS) / shape.period
+        # With one step a day, a correction that learnt from each in full would follow the level. A
+        # far forecast would then be scored with a profile that has seen the readings in between.
+        # So it learns by the week; and with no week, there is no profile to correct.
+        daily = min(shape.period, at.BINS) / shape.period
+        constants[at.BIN_SHARE] = daily if shape.period > 1 else (shape.week > 1) / shape.week
         constants[at.LEVEL_RATE] = 1 / max(2 * shape.period, 48)
         state[at.VOLATILITY] = state[at.RATIOS_AT : at.EFFECTS_AT] = 1
         state[[at.READING, at.CEILING, at.RESTING]] = at.NO_LIMIT
