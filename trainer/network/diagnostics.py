@@ -144,7 +144,7 @@ def warn_of_coverage(card: Scorecard, clock: Clock) -> None:
         if card.counts.sum() >= _MIN_SCORED * row["steps"] and row["coverage"] < _MIN_COVERAGE:
             log.warning(
                 "%s ahead, the 95 %% intervals held only %.0f %% of the readings that were scored. "
-                "Expect them to be too narrow. More days of training may help.",
+                "Expect them to be too narrow. A longer table may help.",
                 *(row["ahead"], 100 * row["coverage"]),
             )
             return
@@ -211,9 +211,12 @@ def warn_of_drift(
     pooled: PooledForecaster | None,
     learners: Learners | None,
     trace: Trace | None,
-    intervals: Intervals,
+    inside: BoolArray,
 ) -> None:
-    """Warn if the (rows, sensors) values, which have no faults, are no longer like training's."""
+    """Warn if the (rows, sensors) values, which have no faults, are no longer like training's.
+
+    inside: whether each new reading lay within its forecast's interval.
+    """
     clock, names = readings.clock, np.array(readings.sensors, object)
     count = max(clock.period, 4) if clock.month_day else 7 * clock.period  # a year, or a week
     proportional = pooled.rules.proportional if pooled else learners and learners.shape.root
@@ -261,7 +264,6 @@ def warn_of_drift(
             ", …" * (len(shifted) > len(worst)),
             counted(int(count_seen(recent)[worst].max()), "reading"),
         )
-    inside = intervals.covers(values)[~np.isnan(values)]
     if len(inside) >= _MIN_SCORED and inside.mean() < _MIN_COVERAGE:
         reasons[f"the 95 % intervals hold {100 * inside.mean():.0f} % of them"] = True
     if found := [reason for reason, holds in reasons.items() if holds]:

@@ -86,7 +86,10 @@ class FittedNetwork(ABC):
         believed = diagnostics.warn_of_readings(readings, schedule, run)
         if self.is_trained:
             given = believed, self.profiled(schedule).profile, self.pooled, self.learners
-            diagnostics.warn_of_drift(readings, *given, run.trace, intervals)
+            # Only a forecast that had a reading to go on, of a step after training, tests the fit.
+            is_test = (schedule.latest >= 0) & (schedule.steps > self.last)
+            inside = intervals.covers(believed)[is_test[:, None] & ~np.isnan(believed)]
+            diagnostics.warn_of_drift(readings, *given, run.trace, inside)
         return forecast_columns(readings, schedule, readings.sensors, intervals, alarms)
 
     def forecast_schedule(self, schedule: Schedule) -> Intervals:

@@ -92,6 +92,14 @@ def test_weekly_rows_with_a_yearly_cycle_are_covered_a_quarter_ahead():
     assert covered(found) >= 0.88
 
 
+def test_neither_training_rows_nor_rows_before_any_reading_call_for_training_again(caplog):
+    rows = table(SHAPES["battery"](np.random.default_rng(1)) - 2e-3 * HOURS)
+    model = SpaceTimeModel().fit(rows[:TRAINING])
+    assert covered(forecast(model, rows[-60:], 20)) < 0.85
+    model.forecast(rows[:60], ahead=20)
+    assert "no longer fits" not in caplog.text
+
+
 def snow_hours():
     """The hours for which it has snowed. Two falls are a week apart, so the profile has them."""
     y = np.zeros(2400)
