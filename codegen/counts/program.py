@@ -57,7 +57,7 @@ class CountProgram(NetworkProgram):
 
     @classmethod
     def lower(cls, model: CountModel, target: Target) -> Self:
-        """The largest program within the budget. `build` makes one with `most` neighbours."""
+        """The largest program in the budget. `build`: one of a forecaster `kind`, `most` links."""
         trained = model.network()
         covariance, reader = trained.covariance, trained.reader
         served, parts = _served(trained, target.sensors), covariance.parts[: reader.clock.period]
@@ -67,7 +67,7 @@ class CountProgram(NetworkProgram):
         tick = 10.0**-decimals
         noise = covariance.dispersions / np.maximum(trained.profile.mean(axis=(0, 1)), 1e-12)
 
-        def links(sensor: int, most: int) -> Links:
+        def links(sensor: int, most: int) -> Links:  # of its filter: the most informative sensors
             cluster = covariance.members(covariance.clusters[sensor])
             cluster = np.r_[sensor, cluster[cluster != sensor]]
             kept = cluster[informative(covariance.spatial(cluster), noise[cluster])[:most]]
@@ -169,17 +169,20 @@ class CountProgram(NetworkProgram):
         return float((self.reader.exposure.typical or 1) * 10.0**self.decimals)
 
     @property
-    def tolerance(self) -> float:
+    def tolerance(self) -> float:  # how far the node may be from the floats, in counts
         largest = self.network.tables[..., : len(self.served)].max()
         return float(max(TOLERANCE * self.target_std, 1e-5 * largest, 2 / COUNT_TICKS))
 
     def slack(self, schedule: Schedule) -> FloatArray:
-        """How far a node's interval ends may be off: it finds them from only three moments."""
+        """How far an interval's ends may be off: 1 + σ (0.03 + 0.1 (σ/μ)²), for σ/μ up to 10.
+        A node finds them from only three moments.
+        """
         expected = self.float_forecasts(schedule, stuck=False)
         variation = np.minimum(expected.std / np.maximum(expected.mean, 1e-300), 10)
         return np.asarray(1 + expected.std * (0.03 + 0.1 * variation**2))
 
     def simulate(self, steps: IntArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
+        """Poisson log-normal counts about the profile, and exposures: a quarter are not 1."""
         means = look_up(self.network.tables[0], self.reader.clock, steps)
         exposure = rng.choice([1, 1, 1, 1, 1, 1, 0.5, 1.25], means.shape)
         log_rates = 0.1 * (rng.standard_normal((len(steps), 1)) + rng.standard_normal(means.shape))
@@ -191,7 +194,7 @@ class CountProgram(NetworkProgram):
     def ask_arguments(self, exposure: float) -> tuple[int, ...]:
         return (min(round(exposure * self._typical), 2**62),)
 
-    def decode(self, answers: Sequence[Answer]) -> FloatArray:
+    def decode(self, answers: Sequence[Answer]) -> FloatArray:  # mean, std, low, high
         rows = [answer.values or (np.nan,) * 4 for answer in answers]
         return np.array(rows, float).reshape(-1, 4) / (COUNT_TICKS, COUNT_TICKS, 1, 1)
 
@@ -213,9 +216,9 @@ def _served(trained: CountNetwork, names: Sequence[str]) -> list[int]:
         log.info("Serving the busiest sensor, %s. Choose others with --serve.", name)
         return [trained.busiest]
     names = [name for text in names for name in split_sensors(str(text), trained.sensors)]
-    found = match_sensors(names, trained.sensors)
-    if (found < 0).any():
-        raise unknown_sensor("--serve", names[int(found.argmin())], trained.sensors)
-    served = list(dict.fromkeys(found.tolist()))
+    indices = match_sensors(names, trained.sensors)
+    if (indices < 0).any():
+        raise unknown_sensor("--serve", names[int(indices.argmin())], trained.sensors)
+    served = list(dict.fromkeys(indices.tolist()))
     check_served(len(served))
     return served

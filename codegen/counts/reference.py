@@ -28,7 +28,7 @@ _Z = Number((1052247652, -29))  # 1.96
 class IntegerCounts(network.IntegerNetwork):
     """A fresh device: OBSERVE (time, sensor, count, exposure); ASK (time, sensor, exposure)."""
 
-    tables = 1
+    tables = 1  # weekly ones for each sensor: just the profile
 
     def call(self, call: Call) -> Answer:
         if (call.operation, len(call.values)) == (OBSERVE, 4):
@@ -38,6 +38,7 @@ class IntegerCounts(network.IntegerNetwork):
         return super().call(call)
 
     def _observe_count(self, time: int, sensor: int, count: int, ticks: int) -> Answer:
+        """Take a count, whose exposure is `ticks`, into the regressions or else the filters."""
         now = self.locate(time)
         if now is None or not 0 <= sensor < self.sensors or count >> 32 or ticks >> 32:
             return REFUSED
@@ -62,9 +63,9 @@ class IntegerCounts(network.IntegerNetwork):
         exposure, widening = ticks * self.number_at(_PER_EXPOSURE), self.number_at(_WIDENING)
         profile, dispersion = self.table(now, sensor, 0) * exposure, self.constant(sensor)
         prior = IntegerForecast(profile, profile * (dispersion + widening * profile))
-        if found := self.forecast(now, sensor, exposure, prior, ZERO):
-            return Answer(0, _result(found))
-        moments = self.predict(now, sensor)  # The trainer's `Calibration` explains the rest.
+        if regressed := self.forecast(now, sensor, exposure, prior, ZERO):
+            return Answer(0, _result(regressed))
+        moments = self.predict(now, sensor)  # See `Calibration` in trainer/counts/predictive.py.
         mean = profile * exp(self.number_at(_TRUST) * _shift(moments))
         excess = dispersion - 1 + self.number_at(_BUNCHING)
         return Answer(0, interval(mean, excess + widening * (exp(moments.variance) - 1) * mean))
@@ -87,9 +88,9 @@ def interval(mean: Any, excess: Any) -> tuple[int, ...]:
             if len(ends) == 2:
                 break
             below += ratio
-            term, above = term * (above / below), above + excess
+            term, above = term * (above / below), above + excess  # P(k + 1) from P(k)
     for z in (-_Z, _Z)[len(ends) :]:
-        t = (0.5 + excess) * (1 / 3) / std
+        t = (0.5 + excess) * (1 / 3) / std  # a sixth of the skewness
         tu = t * (u := z - t)
         ends.append(max(round(mean + std * u * (1 + tu * (1 + tu * (1 / 3)))), 0))
     return round(mean * COUNT_TICKS), round(std * COUNT_TICKS), *ends

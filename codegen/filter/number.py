@@ -21,7 +21,7 @@ def _constant(x: Any) -> Real:
 
 
 def _operator(function: Callable[[Real, Real], Real], swapped: bool = False) -> Any:
-    """The references spend their time here, so it avoids calls of `as_real` and `__init__`."""
+    """A method that applies `function`. For speed, it inlines `as_real` and `__init__`."""
 
     def operator(self: "Number", other: Any) -> "Number":
         b, result = other.real if type(other) is Number else _constant(other), _new(Number)

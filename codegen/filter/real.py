@@ -86,7 +86,7 @@ def negate(x: Real) -> Real:
 
 
 def add(a: Real, b: Real) -> Real:
-    """This and `multiply` do `of`'s usual case themselves, since the references live in them."""
+    """a + b. Like `multiply`, it inlines the usual case of `of`, for speed."""
     if not a[0] or not b[0]:
         return a if a[0] else b
     if a[1] < b[1]:

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 # of RTC memory) and with one; and for any model.
 RTC_WORDS, LEARNING_WORDS, MAX_STATE_WORDS = 64, 256, 706
 FILTER, POOLED, ADAPTIVE = range(3)  # what a node forecasts with
-_WITHOUT = {
+_WITHOUT = {  # for a warning: what is lost without each kind
     POOLED: "the node can neither judge its readings nor follow a shift of level",
     ADAPTIVE: "the node does not keep learning, takes no inputs and raises no alarm",
 }
@@ -35,7 +35,7 @@ def check_served(count: int) -> None:
 
 
 def largest_within(budget: int, build: Callable[[int, int], _P], trained: FittedNetwork) -> _P:
-    """`build` takes the most links to each served sensor, and what to forecast with."""
+    """The best program in `budget` bytes, from `build(most links a sensor, forecaster kind)`."""
     has = {ADAPTIVE: trained.learners, POOLED: trained.pooled, FILTER: trained.is_trained}
     return _search(budget, build, [kind for kind in has if has[kind]])
 
@@ -44,8 +44,8 @@ def _search(budget: int, build: Callable[[int, int], _P], kinds: list[int]) -> _
     """The first kind of forecaster that fits, with the most links that do, by bisection."""
 
     def fits(program: _P) -> bool:
-        alone = LEARNING_WORDS if program.learners else RTC_WORDS
-        room = alone if len(program.served) == 1 else MAX_STATE_WORDS
+        for_one = LEARNING_WORDS if program.learners else RTC_WORDS
+        room = for_one if len(program.served) == 1 else MAX_STATE_WORDS
         return len(program.blob.data) <= budget and program.state_words <= room
 
     whole = build(MAX_LINKS, kinds[0])
@@ -54,14 +54,14 @@ def _search(budget: int, build: Callable[[int, int], _P], kinds: list[int]) -> _
     program = build(1, kinds[0])
     size, too_large = len(program.blob.data), len(program.blob.data) > budget
     if not fits(program) and len(kinds) > 1:
-        plain = _search(budget, build, kinds[1:])
+        simpler = _search(budget, build, kinds[1:])
         if too_large:
             log.warning(
                 "In this budget %s. Pass --flash %dK or more.", _WITHOUT[kinds[0]], -(-size // 1024)
             )
         else:
             log.warning("With so many sensors %s. Serve three at most.", _WITHOUT[kinds[0]])
-        return plain
+        return simpler
     if too_large:
         raise over_budget(budget, size)
     if not fits(program):

@@ -41,16 +41,16 @@ def simulated(program: "NetworkProgram", count: float, rng: np.random.Generator)
 def _add_faults(values: FloatArray, rng: np.random.Generator) -> None:
     """Give the first and the last sensor a glitch, a dead run and a shift, late in the run."""
     count = len(values)
-    for own in (values[:, 0], values[:, -1]):
+    for column in (values[:, 0], values[:, -1]):
         glitch, dead, shifted = rng.integers(count * 6 // 10, count * 9 // 10, 3)
-        rise = np.ceil(2 * np.ptp(own))
-        own[shifted:] += rise
-        own[glitch] += 100 * rise
-        own[dead : dead + 8] = own.min()
+        rise = np.ceil(2 * np.ptp(column))
+        column[shifted:] += rise
+        column[glitch] += 100 * rise
+        column[dead : dead + 8] = column.min()
 
 
 def run_check(program: "NetworkProgram", name: str, schedule: Schedule, calls: Any = None) -> Check:
-    """calls: in place of the schedule's own, other calls and their forecasts' places."""
+    """A check of a schedule's forecasts. calls: (calls, forecasts' indices) to send instead."""
     calls, places = calls or program.calls(schedule)
     expected, slack = program.float_forecasts(schedule), program.slack(schedule)
     return check(program, name, calls, places, expected, slack)
@@ -64,7 +64,7 @@ def check(
     expected: Intervals,
     slack: FloatArray | None = None,
 ) -> Check:
-    """places: where the forecasts are among the calls. slack: more that interval ends may miss."""
+    """A check of the answers at indices `places`. slack: how far more interval ends may miss."""
     allowed = 2 * program.tolerance if slack is None else slack
     errors = partial(_errors, program, places, expected, allowed)
     return Check(name, calls, errors, program.tolerance)
@@ -82,10 +82,10 @@ def _errors(
     misses = np.abs(np.subtract(program.answered(places, answers), expected))
     misses[2:] -= slack
     if places.size:
-        far = np.maximum(np.abs(expected.mean - np.median(expected.mean)), expected.std)
+        size = np.maximum(np.abs(expected.mean - np.median(expected.mean)), expected.std)
         accumulated = _LEARNER_ERROR * expected.std * bool(program.learners)
-        allowed = np.maximum(_RELATIVE_ERROR * far, accumulated)
-        misses /= np.maximum(allowed / program.tolerance, 1)
+        allowed = np.maximum(_RELATIVE_ERROR * size, accumulated)
+        misses /= np.maximum(allowed / program.tolerance, 1)  # scaled where more is allowed
     errors[places] = np.nan_to_num(misses.max(axis=0), nan=np.inf)
     return errors
 
@@ -108,7 +108,7 @@ def odd_check(program: "NetworkProgram", count: int, rng: np.random.Generator) -
     time = program.time
     now, calls = time.ticks(np.array([1.0 * program.last]))[0], [Call(RESTART)]
     extremes = [0, 1, -1, 2**31, 2**32 - 1, 2**32, 2**60, -(2**60), 2**63 - 1, -(2**63)]
-    jumps = [0, 0, 0, 1, 1, -1, 2, 1000, -1000]
+    jumps = [0, 0, 0, 1, 1, -1, 2, 1000, -1000]  # of the clock, in steps
     ends = [time.origin + k * time.step + d for k in (0, STEPS) for d in (-1, 0)]
     for _ in range(count):
         now += int(rng.choice(jumps)) * time.step + int(rng.integers(time.step))

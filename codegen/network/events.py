@@ -2,6 +2,8 @@
 
 An episode gives one sensor a fault, such as a glitch, a stuck run or a shift of level. Some go on
 to load states that no readings would leave. Each ends by reading out a checksum of the state.
+A verdict is the node's class for a reading (accepted, outlier, stuck); a learner is a sensor's
+online forecaster. Probabilities and sizes only shape the random mix of test cases.
 """
 
 from collections.abc import Iterator
@@ -25,7 +27,7 @@ from kriglet.trainer.network.learner import layout as at
 if TYPE_CHECKING:
     from kriglet.codegen.network.program import NetworkProgram
 
-_GLITCH, _WAVE, _DRIFT, _STUCK, _AT_BOUND, _SHIFT = range(_WAYS := 6)  # in which readings go wrong
+_GLITCH, _WAVE, _DRIFT, _STUCK, _AT_BOUND, _SHIFT = range(_WAYS := 6)  # kinds of faulty readings
 _CLASSIFIED = (_GLITCH, _STUCK, _AT_BOUND)  # those that change a verdict
 _LOADS = 8  # after one episode
 _MAX_LOADED = 16  # words in one call, which any line has room for
@@ -57,20 +59,20 @@ def _episode(program: "NetworkProgram", rng: Random, number: int) -> list[Call]:
     steps = _first_step(program, rng) + np.cumsum(gaps)
     values, _ = program.simulate(steps, np.random.default_rng(rng.getrandbits(32)))
     size = 2 ** rng.uniform(*((2, 14) if way == _GLITCH else (-2, 5))) * rng.choice((1, 1, -1))
-    rows = np.arange(length)
+    rows = np.arange(length)  # `away` is each one's error, in deviations of the readings
     away = size * {_WAVE: (-1.0) ** (rows // 2), _DRIFT: (rows + 1) / 3}.get(way, 1 + rows / 50)
-    own = values[first : first + length, sensor]
-    own += away * program.target_std
-    if program.reader.counts:
-        own[:] = np.where(away < 0, (own - away * program.target_std) / (1 - away), own)
+    bad = values[first : first + length, sensor]
+    bad += away * program.target_std
+    if program.reader.counts:  # A count falls by a factor, so that it stays positive.
+        bad[:] = np.where(away < 0, (bad - away * program.target_std) / (1 - away), bad)
     if way == _STUCK:
-        own[:] = own[0] * rng.choice((1, 1, 1000))
+        bad[:] = bad[0] * rng.choice((1, 1, 1000))
     elif way == _AT_BOUND:
         bounds = _bounds(program)
-        own[:] = bounds[number // _WAYS % len(bounds)]
+        bad[:] = bounds[number // _WAYS % len(bounds)]
         if rng.random() < 0.6:  # The level comes close to the bound first.
-            inward = -1 if own[0] == program.range[1] else 1
-            own[:-2] += inward * abs(size) / 16 * program.target_std * (1 + rows[:-2] / 9)
+            inward = -1 if bad[0] == program.range[1] else 1
+            bad[:-2] += inward * abs(size) / 16 * program.target_std * (1 + rows[:-2] / 9)
 
     calls = [Call(RESTART)]
     for row, time in enumerate(program.time.ticks(steps[: first + length + 2].astype(float))):
@@ -125,7 +127,7 @@ def _learner_extremes(program: "NetworkProgram", shape: at.Shape, run: list[Call
         """That type of day has not been seen, and the other has."""
         return [*(load(at.DAYS_AT + k * at.BINS, k != day_type, at.BINS) for k in range(2)), ask(2)]
 
-    running_total = [observe(1), load(at.TOTAL, 1), ask(2)]
+    running_total = [observe(1), load(at.TOTAL, 1), ask(2)]  # a meter that only rises
     beginner = [load(at.COUNT, 0), *(observe(2 + k, reading + k % 2) for k in range(16))]
     far = 2 * abs(reading) + 10_000
     stuck = [load(at.REPEATS, 2**20), ask(19), observe(19, far)]
@@ -164,7 +166,7 @@ def _thresholds(program: "NetworkProgram", rng: Random) -> list[list[Call]]:
         Line([Call(RESTART), *before], calls[-1], 2, [_fault_state(program, sensor)])
         for before in ([], risen)
     ]
-    runs = boundaries(program, lines, lambda answer: answer.values[0] >> 32 & 7)
+    runs = boundaries(program, lines, lambda answer: answer.values[0] >> 32 & 7)  # the verdict
 
     # From a far level, straight to a bound; and an accepted reading, repeated as an outlier.
     start, fault_state = [Call(RESTART), *risen], _fault_state(program, sensor)
@@ -183,12 +185,12 @@ def _bounds(program: "NetworkProgram") -> list[float]:
 
 
 def _doubling(program: "NetworkProgram", rng: Random) -> list[Call]:
-    """Readings, and so forecasts, pass through every size, and then collapse."""
-    calls, heard = [Call(RESTART)], program.measured[0]
+    """Readings double for 40 steps and then collapse, so forecasts pass through every size."""
+    calls, sensor = [Call(RESTART)], program.measured[0]
     for bits, time in enumerate(program.time.ticks(program.last + np.arange(46.0))):
         _, *rest = program.observe_arguments(1, 1)
         value = int(2 ** (bits + rng.random() / 4)) if bits < 40 else 45 - bits
-        calls.append(Call(OBSERVE, (time, heard, value, *rest)))
+        calls.append(Call(OBSERVE, (time, sensor, value, *rest)))
         calls.append(Call(ASK, (time + program.time.step, 0, *program.ask_arguments(1))))
     return calls
 
@@ -237,11 +239,11 @@ def _going_on(
     program: "NetworkProgram", rng: Random, run: list[Call], loads: list[Call]
 ) -> list[Call]:
     """A forecast after each load, and then one more reading."""
-    heard = [call for call in run if call.operation == OBSERVE]
-    time, sensor, *_ = heard[-1].values
+    taken = [call for call in run if call.operation == OBSERVE]
+    time, sensor, *_ = taken[-1].values
     later, served = time + program.time.step, len(program.served)
     asked = sensor if sensor < served else rng.randrange(served)
     ask = Call(ASK, (later, asked, *program.ask_arguments(1)))
-    reading = with_value(rng.choice([call for call in heard if call.values[1] == sensor]), 0, later)
+    reading = with_value(rng.choice([call for call in taken if call.values[1] == sensor]), 0, later)
     calls = [call for load in loads for call in (load, ask)]
     return [*calls, *program.readout, reading, ask, *[Call(RESUME)] * (rng.random() < 0.3)]

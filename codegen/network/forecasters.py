@@ -26,14 +26,11 @@ from kriglet.trainer.network.pooled.replay import Neighbours
 
 @dataclass(frozen=True, eq=False)
 class ReducedPooled:
-    """forecaster: of the device's sensors, in which only the first `served` have neighbours.
-
-    tracks: False if the device serves only places, and so just classifies the readings.
-    """
+    """The pooled regression over a device's sensors; only the first `served` have neighbours."""
 
     forecaster: PooledForecaster
     served: int
-    tracks: bool
+    tracks: bool  # False if it serves only unmeasured places, and so just classifies readings
 
     @classmethod
     def of(
@@ -44,7 +41,7 @@ class ReducedPooled:
         tick: float = 1,
         offset: int = 0,
     ) -> Self:
-        """For readings given as reading / tick − offset.
+        """`whole`, cut to a device's sensors and to readings given as reading / tick − offset.
 
         columns: each device sensor's number in `whole`, or −1 for an unmeasured place.
         """
@@ -62,30 +59,30 @@ class ReducedPooled:
         )
         rules = rules._replace(floor=floor, ceiling=ceiling)
         neighbours = Neighbours(links, whole.neighbours.weights[columns])
-        own = replace(whole, rules=rules, params=params, neighbours=neighbours)
-        return cls(own, served, bool(listening.any()))
+        reduced = replace(whole, rules=rules, params=params, neighbours=neighbours)
+        return cls(reduced, served, bool(listening.any()))
 
     @property
-    def state_words(self) -> int:
+    def state_words(self) -> int:  # of 64 bits: fault states, level states and daily means
         sensors = len(self.forecaster.params)
         return sensors + self.tracks * (sensors * STATS_WORDS + self.served * DAILY_BINS // 2)
 
     def words(self) -> list[int]:
-        """As docs/internals/forecasters.md lists them."""
-        own = self.forecaster
-        links, weights = own.neighbours
+        """Blob words: parameters, links, gates, weights, rules (docs/internals/forecasters.md)."""
+        fit = self.forecaster
+        links, weights = fit.neighbours
         links = links if self.tracks else links[:, :0]
-        n_gates = 1 + len(own.gates.sources) if self.tracks else FIXED_GATES
-        horizons: list[int] = own.horizons.tolist() if self.tracks else []
-        words = reals(np.array(own.params.tolist()))
+        n_gates = 1 + len(fit.gates.sources) if self.tracks else FIXED_GATES
+        horizons: list[int] = fit.horizons.tolist() if self.tracks else []
+        words = reals(np.array(fit.params.tolist()))
         for link in np.ndindex(self.served, links.shape[1]):
             words += [int(links[link]), *reals(weights[link])]
-        for source, *ramp in list(zip(*own.gates, strict=True))[: n_gates - 1]:
+        for source, *ramp in list(zip(*fit.gates, strict=True))[: n_gates - 1]:
             words += [source, *reals(np.array(ramp))]
         for row, steps in enumerate(horizons):
-            words += [steps, *reals(own.neighbour_decay[row])]
-            words += [word for part in (*own.main, *own.silent) for word in reals(part[row])]
-        return [*words, *reals(np.array(own.rules)), links.shape[1], n_gates, len(horizons)]
+            words += [steps, *reals(fit.neighbour_decay[row])]
+            words += [word for part in (*fit.main, *fit.silent) for word in reals(part[row])]
+        return [*words, *reals(np.array(fit.rules)), links.shape[1], n_gates, len(horizons)]
 
     def to_record(self) -> Record:
         record = Record({"served": self.served, "followed": self.tracks})
@@ -99,13 +96,13 @@ class ReducedPooled:
 
 def listened_to(whole: PooledForecaster, served: Sequence[int], most: int) -> list[int]:
     """Each served sensor's neighbours of the largest weight: with itself, `most` at most."""
-    found = []
+    chosen = []
     for sensor in served:
         links, weights = (part[sensor] for part in whole.neighbours)
         strengths = [whole.params[name][sensor] for name in ("correlated", "leading")]
         order = np.argsort(-(weights @ strengths), kind="stable")
-        found += [link for link in links[order].tolist() if link >= 0][: most - 1]
-    return found
+        chosen += [link for link in links[order].tolist() if link >= 0][: most - 1]
+    return chosen
 
 
 def served_learners(
@@ -117,19 +114,19 @@ def served_learners(
     """
     if (columns < 0).all():
         return None
-    own = whole.take(columns)
-    own.constants[:, at.ORIGIN] = own.constants[:, at.ORIGIN] / tick - offset
-    own.constants[:, at.SCALE] *= tick
+    kept = whole.take(columns)
+    kept.constants[:, at.ORIGIN] = kept.constants[:, at.ORIGIN] / tick - offset
+    kept.constants[:, at.SCALE] *= tick
     in_unit = [at.READING, at.FLOOR, at.CEILING, at.RESTING]
-    values = own.states[:, in_unit]
-    own.states[:, in_unit] = np.where(
+    values = kept.states[:, in_unit]
+    kept.states[:, in_unit] = np.where(
         np.abs(values) < at.NO_LIMIT, np.rint(values / tick) - offset, values
     )
-    return own
+    return kept
 
 
 def learner_words(learners: Learners, time: Timebase) -> list[int]:
-    """As docs/internals/forecasters.md lists them."""
+    """Blob words: constants, states, shape and their number (docs/internals/forecasters.md)."""
     shape = learners.shape
     first = min(max(shape.learns_from - time.base, 0), STEPS) if shape.rows else 0
     words = [*reals(np.hstack([learners.constants, learners.states])), *shape[2:-1], first]

@@ -3,8 +3,10 @@
     mean = baseline + feature unit · Σ gate[g] · weight[horizon, g, f] · feature[f]
     variance = widening · Σ variance weight[horizon, t] · term[t]
 
-Numbers are the node's software floats. The trainer's `Covariates` and `PooledForecaster` explain
-each step, in ordinary floats and under the same names.
+The baseline is the usual reading at that time, at the sensor's present level. Features are mostly
+running means of its own and its neighbours' residuals, and a gate is a ramp from 0 to 1 in one
+statistic. Numbers are the node's software floats. features.py and forecaster.py, in
+trainer/network/pooled, give the reason for each step and constant.
 """
 
 from typing import Any, NamedTuple
@@ -25,7 +27,7 @@ _PRESENT = GROUP_Z + 1  # in a group of neighbours' statistics
 
 
 class IntegerForecast(NamedTuple):
-    """blend_factor: on this forecast's share beside a learner's. limits: a learner's own."""
+    """blend_factor: scales its share in a blend with an online learner. limits: floor, ceiling."""
 
     mean: Number
     variance: Number
@@ -54,7 +56,7 @@ class IntegerCovariates:
         self.features = self._features(sensor)
         self.gates = self._gates()
 
-    def forecast(self, profile_variance: Number) -> IntegerForecast:
+    def forecast(self, profile_variance: Number) -> IntegerForecast:  # the two formulas above
         pooled, own = self.pooled, self.own
         silent = _MAIN + pooled.gates * FEATURES + TERMS  # where the second regression starts
         longest = pooled.words[pooled.rows_at + (pooled.horizons - 1) * pooled.row_words]
@@ -70,10 +72,11 @@ class IntegerCovariates:
         if silent_share != 0:
             other = self._dot(rows, pooled.row_words - TERMS, terms)
             variance = lerp(variance, other, silent_share**2)
+        # Large recent errors widen the interval, and sooner at a level unlike training's.
         usual_error = lerp(ONE, own.rules.usual_error, self.familiarity)
         widening = max(min((error / usual_error) ** 2, error), ONE)
         variance *= widening * (1 + (1 - self.familiarity) * 0.25)
-        if own.verdict == at.OUTLIER:
+        if own.verdict == at.OUTLIER:  # The next reading may confirm it.
             variance += (own.last - mean) ** 2 * 0.25
         factor = 0.5 + 0.5 * self.familiarity if own.verdict <= at.CONFIRMED else ZERO
         stuck_value = own.last if own.verdict == at.STUCK else None
@@ -106,7 +109,7 @@ class IntegerCovariates:
             [total / (sums[_PRESENT] + ABSENT_WEIGHT) for total in sums] for sums in groups
         )
 
-    def _features(self, sensor: int) -> list[Number]:
+    def _features(self, sensor: int) -> list[Number]:  # in the order of features.py
         own, pooled, stats = self.own, self.pooled, self.own.stats
 
         def neighbour_feature(group: list[Number], strength: str, k: int) -> Any:
@@ -117,7 +120,7 @@ class IntegerCovariates:
         offset = shift = level / unit
         if own.proportional:
             offset, shift = (level - 1) / (level * unit), (level - 1) / min(level, ONE)
-        self.familiarity = 1 / (1 + fourth(shift / own.rules.usual_level))
+        self.familiarity = 1 / (1 + fourth(shift / own.rules.usual_level))  # 1 at a usual level
         daily = (pooled.halves[pooled.bin_at(sensor, s)] for s in (self.step, own.next_step - 1))
         return [
             *stats[: Z_SCORE + 1],
@@ -129,7 +132,7 @@ class IntegerCovariates:
             stats[stat.Z_CHANGE],
         ]
 
-    def _gates(self) -> list[Number]:
+    def _gates(self) -> list[Number]:  # 1, and then each clip((statistic − start) · slope, 0, 1)
         pooled, p, z_score = self.pooled, self.own.p, self.features[Z_SCORE]
         baseline = self.features[f.BASELINE_Z]
         if self.own.proportional:
@@ -142,7 +145,7 @@ class IntegerCovariates:
             gates.append(clip((sources.get(pooled.words[gate], ZERO) - start) * slope, ZERO, ONE))
         return gates
 
-    def _rows(self, steps: int) -> _HorizonRows:
+    def _rows(self, steps: int) -> _HorizonRows:  # the fitted horizons around `steps` ahead
         pooled, low, high = self.pooled, 0, 0
         before = after = pooled.rows_at
         for i in range(pooled.horizons):
@@ -163,6 +166,7 @@ class IntegerCovariates:
         return sums[0] if len(sums) == 1 else lerp(*sums, rows.share)
 
     def _gated_sum(self, rows: _HorizonRows, offset: int, count: int) -> Any:
+        """Σ gate · (weights · features), over the first `count` gates."""
         total = ZERO
         for g, gate in enumerate(self.gates[:count]):
             if gate != 0:
@@ -175,11 +179,12 @@ class IntegerCovariates:
         persistence = x[LAST] if own.proportional else x[Z_SCORE] - x[f.BASELINE_Z]
         if not own.next_step or not steps:
             return persistence if own.next_step else ZERO
-        total, far = self._gated_sum(rows, _MAIN, len(self.gates)), Number.of(steps)
+        total, ahead = self._gated_sum(rows, _MAIN, len(self.gates)), Number.of(steps)
         if steps > longest:
-            total *= longest / far
+            total *= longest / ahead
+        # A residual beyond any in training is not extrapolated: it is taken to persist.
         novelty = clip(2.5 * (abs(x[MEDIUM]) / own.rules.usual_residual - 1), ZERO, ONE)
-        return lerp(total, persistence, novelty / far**2)
+        return lerp(total, persistence, novelty / ahead**2)
 
     def _silent_share(self) -> Any:
         """The share of the second regression, which is for a silent sensor with live neighbours."""
@@ -187,10 +192,11 @@ class IntegerCovariates:
             return ZERO
         steps, numbers = (self.step + 1 - self.newest) % 2**32, self.pooled.numbers
         before, after, share = self._rows(steps)
-        left = lerp(numbers[before + _DECAY], numbers[after + _DECAY], share)
-        return self.correlated[_PRESENT] * (left if steps else ONE)
+        decay = lerp(numbers[before + _DECAY], numbers[after + _DECAY], share)
+        return self.correlated[_PRESENT] * (decay if steps else ONE)
 
     def _within_range(self, mean: Any) -> Any:
+        """Clip to the floor and ceiling, unless the last reading has crossed that one."""
         own, rules = self.own, self.own.rules
         if own.proportional:
             mean = max(mean, self.baseline * (1 / 16))
@@ -199,6 +205,7 @@ class IntegerCovariates:
         return mean if own.verdict and own.last > rules.ceiling else min(mean, rules.ceiling)
 
     def _terms(self, mean: Number, variance: Number) -> list[Number]:
+        """The variance's terms: Poisson and relative noise, residuals, and squared features."""
         own, x, square = self.own, self.features, self.own.feature_unit(mean) ** 2
         poisson, relative = own.p["poisson_variance"] * mean, own.p["relative_variance"] * square
         scaled = variance * own.stats[stat.LEVEL] ** 2 if own.proportional else variance

@@ -35,7 +35,7 @@ class _Words:
 
 
 class IntegerLearners:
-    """`halves` is the state's 32-bit words: the inputs as measured, as expected; each learner."""
+    """`halves`, the state's 32-bit words: measured inputs, forecast inputs, then each learner."""
 
     def __init__(
         self, words: Sequence[int], period: int, week: int, served: int, weekdays: Any
@@ -46,6 +46,7 @@ class IntegerLearners:
         self.halves = [0] * (2 * state_words(self.shape, served))
 
     def take_inputs(self, step: int, ahead: int, values: Sequence[int]) -> None:
+        """Store inputs such as the weather: measured ones, or if `ahead` is 1, forecast ones."""
         halves, start = self.halves, ahead * self._inputs_size
         if ahead and (step + 1 < halves[start] or halves[start] <= halves[0]):
             halves[start : 2 * start] = halves[:start]
@@ -56,6 +57,7 @@ class IntegerLearners:
             take_input(_Words(halves, start + 1), i, gap, given, value != MISSING)
 
     def observe(self, step: int, sensor: int, reading: Number, exposure: Number) -> int:
+        """Give a sensor's learner a reading, once a step. Returns its status flags."""
         head, size = self._head(sensor), self.shape.state_size
         if (last := self._last(sensor)) == step:
             return 0
@@ -75,26 +77,26 @@ class IntegerLearners:
     ) -> IntegerForecast:
         """The learner's forecast, blended with the pooled one."""
         given = min(self._inputs(1, step), self._inputs(0, step), key=lambda pair: pair[1])
-        own, prior = self._own(sensor), (pooled.mean, pooled.variance, pooled.blend_factor)
+        args, prior = self._own(sensor), (pooled.mean, pooled.variance, pooled.blend_factor)
         scratch = [0] * at.PATH, [0] * at.FEATURES
-        found = steps.forecast(*own, self._last(sensor), step, exposure, *given, prior, *scratch)
+        found = steps.forecast(*args, self._last(sensor), step, exposure, *given, prior, *scratch)
         mean, variance, *limits = map(Number.of, found[:-1])
-        stuck_value = own[2][at.READING] if found[-1] else None
+        stuck_value = args[2][at.READING] if found[-1] else None
         return IntegerForecast(mean, variance, stuck_value, limits=tuple(limits))
 
-    def _head(self, sensor: int) -> int:
+    def _head(self, sensor: int) -> int:  # where its learner starts in `halves`
         return 2 * self._inputs_size + sensor * (1 + self.shape.state_size)
 
-    def _last(self, sensor: int) -> int:
+    def _last(self, sensor: int) -> int:  # the step of its last reading, or −1
         head = self.halves[self._head(sensor)]
         return (head ^ _STARTED) - 1 if head & _STARTED else -1
 
-    def _initial(self, sensor: int) -> int:
+    def _initial(self, sensor: int) -> int:  # where its trained state starts in the blob
         constants = (sensor + 1) * self.shape.constants_size
         return self.start + sensor * self.shape.state_size + constants
 
     def _own(self, sensor: int) -> tuple[Shape, _Words, _Words, Any]:
-        """The first four arguments of the trainer's functions."""
+        """A sensor's shape, constants, state and weekdays, as the trainer's functions take them."""
         head, first = self._head(sensor), self._initial(sensor)
         started = self.halves[head] & _STARTED
         state = _Words(self.halves, head + 1) if started else _Words(self._words, first)
@@ -108,6 +110,5 @@ class IntegerLearners:
         return _Words(self.halves, ahead * self._inputs_size + 1), late
 
 
-def state_words(shape: Shape, served: int) -> int:
-    """Of 64 bits each."""
+def state_words(shape: Shape, served: int) -> int:  # of 64 bits each
     return (2 * (1 + shape.inputs * at.INPUT) + served * (1 + shape.state_size) + 1) // 2

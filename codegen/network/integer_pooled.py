@@ -26,7 +26,9 @@ def fourth(x: Any) -> Any:
 
 
 class IntegerPooled:
-    """Its blob words, and `halves`: the 32-bit words of the fault, level and daily states."""
+    """Blob `words`, and `halves`: the 32-bit words of the sensors' state. These are each one's
+    verdict on its last reading (fault state), running statistics (level state) and daily means.
+    """
 
     def __init__(self, words: Sequence[int], sensors: int, served: int, period: int) -> None:
         self.words, self.sensors, self.served, self.period = words, sensors, served, period
@@ -48,10 +50,10 @@ class IntegerPooled:
         count = self.daily_at + served * at.DAILY_BINS if self.horizons else 2 * sensors
         self.halves = [0] * count
 
-    def stats_at(self, sensor: int) -> int:
+    def stats_at(self, sensor: int) -> int:  # where its level state starts in `halves`
         return 2 * (self.sensors + sensor * STATS_WORDS)
 
-    def bin_at(self, sensor: int, step: int) -> int:
+    def bin_at(self, sensor: int, step: int) -> int:  # where its daily mean for that hour lies
         bin_ = step % self.period * min(self.period, at.DAILY_BINS) // self.period
         return self.daily_at + sensor * at.DAILY_BINS + bin_
 
@@ -59,23 +61,23 @@ class IntegerPooled:
         """Take a reading, and return its flags."""
         if self.proportional and profile <= 0:
             return 0
-        own, medium, start = IntegerSensor(self, sensor), self.rules.medium, self.stats_at(sensor)
-        skipped, baseline = Number.of(step - own.next_step), own.at_level(profile)
+        state, medium, start = IntegerSensor(self, sensor), self.rules.medium, self.stats_at(sensor)
+        skipped, baseline = Number.of(step - state.next_step), state.at_level(profile)
         decay = medium / (medium + skipped)
-        forecast = baseline + own.residual_unit(baseline) * own.stats[QUICK] * decay
-        own.classify(value, profile, baseline, forecast)
-        fields = own.verdict | own.outlier_run << 4 | own.above << 7 | own.evidence << 8
+        forecast = baseline + state.residual_unit(baseline) * state.stats[QUICK] * decay
+        state.classify(value, profile, baseline, forecast)
+        fields = state.verdict | state.outlier_run << 4 | state.above << 7 | state.evidence << 8
         self.halves[2 * sensor : 2 * sensor + 2] = pack(value), fields
-        if own.verdict == at.STUCK and self.horizons:
+        if state.verdict == at.STUCK and self.horizons:
             self.halves[start + 1 : start + 1 + LEVEL] = [0] * LEVEL
-        if own.verdict > CONFIRMED:
-            return STUCK if own.verdict == at.STUCK else DOUBTED
+        if state.verdict > CONFIRMED:
+            return STUCK if state.verdict == at.STUCK else DOUBTED
         if self.horizons:
-            own.track(value, profile, baseline, forecast, skipped)
-            self.halves[start : start + 9] = step + 1, *map(pack, own.stats)
+            state.track(value, profile, baseline, forecast, skipped)
+            self.halves[start : start + 9] = step + 1, *map(pack, state.stats)
             if sensor < self.served:
-                bin_, limit = self.bin_at(sensor, step), 3 * own.p["slow_range"]
-                departure = clip(own.stats[LAST] - own.stats[MEDIUM], -limit, limit)
+                bin_, limit = self.bin_at(sensor, step), 3 * state.p["slow_range"]
+                departure = clip(state.stats[LAST] - state.stats[MEDIUM], -limit, limit)
                 mean = Number.from_word(self.halves[bin_])
                 self.halves[bin_] = pack(lerp(mean, departure, self.rules.daily_gain))
         return 0
@@ -95,21 +97,23 @@ class IntegerSensor:
         if self.next_step:
             self.stats = list(map(Number.from_word, pooled.halves[start + 1 : start + 9]))
 
-    def at_level(self, profile: Number) -> Any:
+    def at_level(self, profile: Number) -> Any:  # the baseline: the profile at the sensor's level
         return profile * self.stats[LEVEL] if self.proportional else profile + self.stats[LEVEL]
 
-    def feature_unit(self, expected: Number) -> Any:
+    def feature_unit(self, expected: Number) -> Any:  # what a feature of 1 adds to a forecast
         return self.p["scale"] * expected if self.proportional else self.p["scale"]
 
-    def residual_unit(self, expected: Number) -> Any:
+    def residual_unit(self, expected: Number) -> Any:  # what a residual is divided by
         return self.feature_unit(self._with_offset(expected))
 
-    def z_score(self, value: Number) -> Any:
+    def z_score(self, value: Number) -> Any:  # the value less the typical one, standardised
         typical = self.at_level(self.p["typical"])
         return (value - typical) / self.residual_unit((value + typical) * 0.5)
 
     def classify(self, value: Number, profile: Number, baseline: Number, forecast: Number) -> None:
-        """Update the fault state, which gives the reading's verdict."""
+        """Set the verdict. 2 outliers on one side, or 4 far ones, confirm a new level. Repeats of
+        one value add evidence that the sensor is stuck.
+        """
         p, word, above = self.p, pack(value), int(forecast < value)
         repeated = self.verdict != at.NO_READING and word == pack(self.last)
         at_limit = word in (pack(self.rules.floor), pack(self.rules.ceiling))
@@ -123,9 +127,9 @@ class IntegerSensor:
         self.outlier_run, self.above = self.outlier_run * (above == self.above), above
         if ratio <= 1:
             self.verdict, self.outlier_run = at.ACCEPTED, 0
-        elif self._outlier_ratio(value, profile) < 0.5:
+        elif self._outlier_ratio(value, profile) < 0.5:  # back at the profile
             self.verdict, self.outlier_run = CONFIRMED, 0
-        elif repeated and self.outlier_run:
+        elif repeated and self.outlier_run:  # an error code, or a stuck sensor
             self.verdict, self.evidence = at.FAR_OUTLIER, 0 if far else at.STUCK_EVIDENCE
         else:
             self.outlier_run = min(self.outlier_run + 1, 4)
@@ -155,6 +159,7 @@ class IntegerSensor:
         stats[Z_CHANGE], stats[Z_SCORE] = z_score - stats[Z_SCORE] if gap == 1 else ZERO, z_score
 
     def _move_level(self, baseline: Number, unit: Number) -> None:
+        """Move the level toward the quick mean; faster if the slow mean is out of its range."""
         p, level, move = self.p, self.stats[LEVEL], self.stats[QUICK] * unit
         if self.verdict != CONFIRMED:
             excess = fourth(self.stats[SLOW] / p["slow_range"]) / self.rules.slow
@@ -170,6 +175,6 @@ class IntegerSensor:
     def _with_offset(self, expected: Number) -> Any:
         return max(expected, ZERO) + self.p["count_offset"]
 
-    def _outlier_ratio(self, value: Number, expected: Number) -> Any:
+    def _outlier_ratio(self, value: Number, expected: Number) -> Any:  # over 1 for an outlier
         unit = self.residual_unit(min(value, expected))
         return abs(value - expected) / (unit * self.rules.outlier_threshold)

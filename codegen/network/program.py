@@ -55,7 +55,8 @@ class NetworkProgram(Program):
     """labels, columns: each device sensor's name, and its column in the readings or −1.
 
     decimals: of an exposure or of a reading. last: the training data's last step.
-    network: the profiles and Kalman filters. pooled, learners: from blob versions 2 and 3.
+    network: weekly tables and Kalman filters. pooled: the regression that all sensors share (blob
+    version 2). learners: each served sensor's online forecaster (version 3).
     """
 
     engine: ClassVar[type[IntegerNetwork]]
@@ -77,14 +78,12 @@ class NetworkProgram(Program):
     learners: Learners | None
 
     @property
-    def state_words(self) -> int:
-        """Of 64 bits each."""
+    def state_words(self) -> int:  # of 64 bits each
         learning = state_words(self.learners.shape, len(self.served)) if self.learners else 0
         return self.network.state_words + learning + (self.pooled.state_words if self.pooled else 0)
 
     @property
-    def inputs(self) -> tuple[str, ...]:
-        """The names of the inputs that the node takes."""
+    def inputs(self) -> tuple[str, ...]:  # the names of those that the node takes, such as rain
         return self.reader.columns.inputs if self.learners else ()
 
     @property
@@ -103,10 +102,7 @@ class NetworkProgram(Program):
 
     @abstractmethod
     def float_forecasts(self, schedule: Schedule) -> Intervals:
-        """(steps, served) the reduced float model's forecasts.
-
-        Here and below, a schedule's columns are the device's sensors.
-        """
+        """(steps, served) forecasts in floats. Here and below, columns are the device's sensors."""
 
     @abstractmethod
     def simulate(self, steps: IntArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
@@ -118,7 +114,7 @@ class NetworkProgram(Program):
 
     @abstractmethod
     def ask_arguments(self, exposure: float) -> tuple[int, ...]:
-        """The same in a call for a forecast."""
+        """What follows the time and the sensor in a call for a forecast."""
 
     @abstractmethod
     def decode(self, answers: Sequence[Answer]) -> FloatArray:
@@ -178,10 +174,10 @@ class NetworkProgram(Program):
         return run._replace(forecasts=type(run.forecasts)(*served))
 
     def schedule(self, readings: Readings, ahead: int) -> Schedule:
-        """Of the model's readings, those that the device takes."""
+        """The readings of the device's sensors, each step to be forecast from `ahead` before."""
         return self._taken(Schedule.of(readings, ahead))
 
-    def _taken(self, whole: Schedule) -> Schedule:
+    def _taken(self, whole: Schedule) -> Schedule:  # only the columns of the device's sensors
         values = np.where(self.columns >= 0, whole.values[:, self.columns], np.nan)
         return replace(whole, values=values, exposure=whole.exposure[:, self.columns])
 
@@ -202,7 +198,7 @@ class NetworkProgram(Program):
         return forecast_columns(readings, schedule, self.served, intervals, alarms)
 
     def trial(self, model: Any, count: int, seed: int, table: Table | None = None) -> Trial:
-        """The trained model hears every sensor, and the device only those that it knows."""
+        """Compare the node with the trained model, which hears every sensor that there is."""
         trained: FittedNetwork = model.network()
         columns = self.columns[: len(self.served)]
         if table is None:
@@ -251,7 +247,7 @@ class NetworkProgram(Program):
         return {"per_query": Timing(calls, ASK), self.observe_key: Timing(calls, OBSERVE)}
 
     def describe(self, call: Call) -> str:
-        if 1 <= call.operation <= 3 and len(call.values) >= 2:
+        if 1 <= call.operation <= 3 and len(call.values) >= 2:  # OBSERVE, ASK or SERIES
             ticks, sensor, *rest = call.values
             step = self.time.base + (ticks - self.time.origin) / self.time.step
             if 0 <= sensor < len(self.labels) and abs(step - self.last) < 1e6:
@@ -329,9 +325,9 @@ class NetworkProgram(Program):
 
     def _predicted(self, queries: Queries, kept: BoolArray, calls: list[Call], run: Run) -> Columns:
         """`predict`'s columns. calls: a restart, and one for each `kept` query, which is served."""
-        found = np.full((len(kept), 4), np.nan)
-        found[kept] = self.decode(self._accepted(calls, run(calls))[1:])
-        return queries.columns(found[:, 0], found[:, 1])
+        moments = np.full((len(kept), 4), np.nan)
+        moments[kept] = self.decode(self._accepted(calls, run(calls))[1:])
+        return queries.columns(moments[:, 0], moments[:, 1])
 
     def _served_rows(self, name: str, indices: IntArray) -> BoolArray:
         """Which queries the device can answer, given the served sensor of each, or −1."""
@@ -348,8 +344,8 @@ class NetworkProgram(Program):
 
     def answered(self, places: IntArray, answers: Sequence[Answer]) -> Intervals:
         """The answers at these places among the calls."""
-        found = self.decode([answers[at] for at in places.ravel().tolist()])
-        return Intervals(*found.T.reshape(4, *places.shape))
+        decoded = self.decode([answers[at] for at in places.ravel().tolist()])
+        return Intervals(*decoded.T.reshape(4, *places.shape))
 
     def _trained_forecasts(self, trained: Any, schedule: Schedule) -> Intervals:
         """(steps, served) the trained model's forecasts, for a schedule of all its sensors."""

@@ -83,13 +83,12 @@ class ReducedNetwork:
         return [Links(*(part[row[0] >= 0] for part in row)) for row in rows]
 
     @property
-    def state_words(self) -> int:
-        """Of 64 bits each."""
+    def state_words(self) -> int:  # of 64 bits: checksum, step, and each filter's mean and U D U'
         size = self.loadings.shape[2] * self.parts.shape[1]
         return 2 + len(self.links) * size * (size + 3) // 2
 
     def words(self, clock: Clock, time: Timebase, decimals: int, own: Sequence[int]) -> list[int]:
-        """As docs/internals/forecasters.md lists them. `own` is the engine's four words."""
+        """The blob's words (docs/internals/forecasters.md). `own` is the engine's four."""
         days = [day - time.base // clock.period for day in clock.holidays]
         days = [day for day in days if 0 <= day < STEPS]
         if len(days) > MAX_HOLIDAYS or clock.period > MAX_PERIOD:
@@ -115,7 +114,7 @@ class ReducedNetwork:
 
 
 def reals(values: FloatArray) -> list[int]:
-    """A word for each value."""
+    """Each value as a blob's 32-bit software float."""
     return list(map(to_word, np.ravel(values).tolist()))
 
 
@@ -130,13 +129,13 @@ def factorise(sensors: IntArray, covariance: FloatArray, noise: FloatArray, most
     The first factor is sensor 0 itself. The rest are the principal axes of what it leaves in the
     others, each weighted by how much its reading counts toward sensor 0.
     """
-    own = covariance[0] / np.sqrt(covariance[0, 0])
-    rest = (covariance - np.outer(own, own))[1:, 1:]
+    first = covariance[0] / np.sqrt(covariance[0, 0])
+    rest = (covariance - np.outer(first, first))[1:, 1:]
     weights = np.abs(np.linalg.solve((covariance + np.diag(noise))[1:, 1:], covariance[1:, 0]))
     weights = weights + 0.1 * weights.max(initial=0) + 1e-30
     sizes, axes = np.linalg.eigh(rest * np.outer(weights, weights))
     shared = (axes * np.sqrt(np.maximum(sizes, 0)) / weights[:, None])[:, ::-1][:, : most - 1]
-    loadings = np.column_stack([own, np.pad(shared, ((1, 0), (0, 0)))])
+    loadings = np.column_stack([first, np.pad(shared, ((1, 0), (0, 0)))])
     unexplained = np.diag(covariance) - np.sum(loadings**2, axis=1)
     unexplained = np.where(unexplained > 1e-9 * np.diag(covariance), unexplained, 0)
     return Links(sensors, loadings, unexplained)

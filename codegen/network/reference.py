@@ -43,11 +43,11 @@ class StepTime(NamedTuple):
 class FilterMoments(NamedTuple):
     """A filter's prediction of a sensor's residual. `kg_filter_moments` has the same fields."""
 
-    loading: list[Real]
+    loading: list[Real]  # on the filter's state
     mean: Number
     variance: Number
-    prior: Number
-    unexplained: Number
+    prior: Number  # the variance given no readings
+    unexplained: Number  # the part of it that the filter's factors leave
 
 
 @dataclass
@@ -91,7 +91,7 @@ class IntegerNetwork:
         self._stateful = [part for part in (self.pooled, self.learners) if part]
         self._start()
 
-    def call(self, call: Call) -> Answer:
+    def call(self, call: Call) -> Answer:  # INPUTS, SAVE, LOAD; then RESTART, SEAL, RESUME
         operation, values = call
         if operation == INPUTS and len(values) > 2 and values[1] in (0, 1):
             return self._take_inputs(values[0], values[1], values[2:])
@@ -107,8 +107,8 @@ class IntegerNetwork:
             for one in self.filters:
                 one.cells = [next(cells) for _ in one.cells]
             for part in reversed(self._stateful):
-                own = [state.pop() for _ in part.halves[::2]][::-1]
-                part.halves = [word >> shift & 0xFFFFFFFF for word in own for shift in (0, 32)]
+                tail = [state.pop() for _ in part.halves[::2]][::-1]
+                part.halves = [word >> shift & 0xFFFFFFFF for word in tail for shift in (0, 32)]
             return Answer(0)
         if values or operation not in (RESTART, SEAL, RESUME):
             return REFUSED
@@ -127,13 +127,13 @@ class IntegerNetwork:
     def long_at(self, index: int) -> int:
         return self.words[index] | self.words[index + 1] << 32
 
-    def locate(self, time: int) -> StepTime | None:
+    def locate(self, time: int) -> StepTime | None:  # None if the step does not fit 31 bits
         step, into = divmod((time - self.long_at(0)) % 2**64, self.length)
         day, slot = divmod(step, self.period)
         slot_of_week = self._weekdays[day] * self.period + slot
         return None if step >> 31 else StepTime(step, into, slot, slot_of_week)
 
-    def constant(self, sensor: int) -> Number:
+    def constant(self, sensor: int) -> Number:  # its dispersion for counts, or else its noise
         return self.number_at(self.sensors_at + sensor * self.sensor_words)
 
     def table(self, now: StepTime, sensor: int, table: int) -> Number:
@@ -142,6 +142,7 @@ class IntegerNetwork:
         return self.number_at(self.sensors_at + sensor * self.sensor_words + at)
 
     def predict(self, now: StepTime, sensor: int, live: bool = True) -> FilterMoments:
+        """A served sensor's filter, decayed to `now`. Unless `live`, it is the prior."""
         link = self.links_at + sensor * self.links * (2 + self.factors)
         decay = self._decay(now) if live else (ZERO, ZERO)
         return self._moments(now, self.filters[sensor], link, decay)
@@ -169,22 +170,22 @@ class IntegerNetwork:
 
         prior: the profile as a forecast. variance: that about the profile, for the regression.
         """
-        found = None
+        pooled = None
         if self.pooled and self.pooled.horizons:
             live = self.next_step <= now.step + 1
             covariates = IntegerCovariates(self.pooled, now.step, sensor, prior.mean, live)
-            found = covariates.forecast(variance)
+            pooled = covariates.forecast(variance)
         if self.learners:
-            return self.learners.forecast(now.step, sensor, exposure, found or prior)
-        return found
+            return self.learners.forecast(now.step, sensor, exposure, pooled or prior)
+        return pooled
 
     def observe(self, now: StepTime, sensor: int, update: Update) -> None:
         """Update each filter that is linked to the sensor."""
         links = range(self.links_at, self.sensors_at, 2 + self.factors)
         for k, one in enumerate(self.filters):
-            own = links[k * self.links : (k + 1) * self.links]
-            if found := [link for link in own if self.words[link] == sensor]:
-                moments = self._moments(now, one, found[-1], None)
+            its_links = links[k * self.links : (k + 1) * self.links]
+            if matches := [link for link in its_links if self.words[link] == sensor]:
+                moments = self._moments(now, one, matches[-1], None)
                 value, noise = update(moments)
                 one.observe(moments.loading, value.real, (noise + moments.unexplained).real)
 
@@ -195,7 +196,7 @@ class IntegerNetwork:
         self.learners.take_inputs(now.step, ahead, values)
         return Answer(0)
 
-    def _forget(self) -> None:
+    def _forget(self) -> None:  # Clear the pooled regression's and the learners' state.
         for part in self._stateful:
             part.halves = [0] * len(part.halves)
 
@@ -208,7 +209,7 @@ class IntegerNetwork:
         self.seal = self.next_step = 0
         self.filters = [IntegerFilter(self.factors * self.parts) for _ in range(self.served)]
 
-    def _state(self) -> list[int]:
+    def _state(self) -> list[int]:  # as 64-bit words, in the order that SAVE gives
         cells = (real.to_bits(cell) for one in self.filters for cell in one.cells)
         halves = [half for part in self._stateful for half in part.halves]
         words = struct.unpack(f"<{len(halves) // 2}q", struct.pack(f"<{len(halves)}I", *halves))
@@ -224,7 +225,7 @@ class IntegerNetwork:
     def _moments(
         self, now: StepTime, one: IntegerFilter, link: int, decay: tuple[Number, Number] | None
     ) -> FilterMoments:
-        """For a link's sensor. With no `decay`, the filter is already at this time."""
+        """A link's residual: mean h · x, variance hᵀ P h + noise. No `decay` means 0 steps on."""
         parts = [
             self.number_at(self.parts_at + now.slot * self.parts + p) for p in range(self.parts)
         ]
@@ -236,7 +237,7 @@ class IntegerNetwork:
                 loading = left = factor * part
                 if decay:
                     left *= decay[p > 0]
-                    fresh += (loading - left) * (loading + left)
+                    fresh += (loading - left) * (loading + left)  # what the decay lets in
                 loadings.append(left.real)
         unexplained = self.number_at(link + 1) * parts_norm
         variance = unexplained + fresh + Number(one.variance(loadings))

@@ -8,7 +8,7 @@ from kriglet.trainer.core.arrays import FloatArray
 from kriglet.trainer.core.errors import InputError
 from kriglet.trainer.network.data.clock import Clock
 
-_STEPS_BEFORE = 1 << 20  # the training data, that a device accepts, as kg_network.h says
+_STEPS_BEFORE = 1 << 20  # A device accepts so many steps before training's (kg_network.h).
 STEPS = 1 << 31  # that a device can number
 
 
@@ -25,7 +25,7 @@ class Timebase(NamedTuple):
 
     @classmethod
     def of(cls, clock: Clock, first: int) -> Self:
-        """With the fewest decimals that make a step whole, or else the most that fit."""
+        """The timebase with the fewest decimals that make a step whole, or the most that fit."""
         week = clock.period * clock.week
         base = (first - _STEPS_BEFORE) // week * week
         most = int(np.floor(np.log10((2**31 - 1) / clock.step)))
@@ -41,7 +41,7 @@ class Timebase(NamedTuple):
         return cls(decimals, round(origin) + base * round(step), round(step), base)
 
     def ticks(self, steps: FloatArray) -> list[int]:
-        """Times, given in the clock's steps."""
+        """The device's time for each of these steps of the clock, which may have fractions."""
         whole = np.floor(steps)
         if len(steps) and not (self.base <= whole.min() and whole.max() < self.base + STEPS):
             raise InputError(

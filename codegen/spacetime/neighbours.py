@@ -34,15 +34,15 @@ def choose_links(
     noise = np.full(len(near), kernel.noise)
     near = near[informative(kernel.among(points[near]), noise)[:most]]
     among, rng = kernel.among(points[near]), np.random.default_rng(0)
-    kept = np.exp(-kernel.decay)
+    rho = np.exp(-kernel.decay)
     shocks = rng.standard_normal((_TRIAL_STEPS, len(near))) @ np.linalg.cholesky(among).T
-    shocks[1:] *= np.sqrt(1 - kept**2)
-    drawn = scipy.signal.lfilter([1], [1, -kept], shocks, axis=0)
+    shocks[1:] *= np.sqrt(1 - rho**2)
+    drawn = scipy.signal.lfilter([1], [1, -rho], shocks, axis=0)
     drawn += np.sqrt(kernel.noise) * rng.standard_normal(drawn.shape)
     seen = np.where(rng.random(drawn.shape) < _TRIAL_HOLES, np.nan, drawn)
     seen[:, 0] = np.nan
 
-    def loss(links: Links) -> float:
+    def loss(links: Links) -> float:  # the normal deviance of its estimates of the place
         count = len(links.sensors)
         given = seen[:, :count], noise[:count], kernel.decay, np.arange(_TRIAL_STEPS)
         mean, variance = filter_field(links, *given)
@@ -57,10 +57,10 @@ def filter_field(
     links: Links, residuals: FloatArray, noise: FloatArray, decay: float, latest: IntArray
 ) -> tuple[FloatArray, FloatArray]:
     """The mean and variance of the field at the first link, from the rows up to each `latest`."""
-    eye, step, own = np.eye(links.loadings.shape[1]), np.exp(-decay), links.loadings[0]
+    eye, step, loading = np.eye(links.loadings.shape[1]), np.exp(-decay), links.loadings[0]
     dynamics = (np.zeros(len(eye)), eye, step * eye, (1 - step**2) * eye)
     states = System(*dynamics, links.loadings, noise + links.unexplained).filter(residuals)
-    kept = np.exp(-decay * (np.arange(len(latest)) - latest)) * (latest >= 0)
-    explained = own @ own - own @ states.covariance @ own
-    prior = own @ own + links.unexplained[0]
-    return kept * (states.mean @ own)[latest], prior - kept**2 * explained[latest]
+    fade = np.exp(-decay * (np.arange(len(latest)) - latest)) * (latest >= 0)
+    explained = loading @ loading - loading @ states.covariance @ loading
+    prior = loading @ loading + links.unexplained[0]
+    return fade * (states.mean @ loading)[latest], prior - fade**2 * explained[latest]

@@ -65,7 +65,7 @@ class SpaceTimeProgram(NetworkProgram):
 
     @classmethod
     def lower(cls, model: SpaceTimeModel, target: Target) -> Self:
-        """The largest program within the budget. `build` makes one with `most` neighbours."""
+        """The largest program in the budget. `build`: one of a forecaster `kind`, `most` links."""
         trained = model.network()
         served, kernel = Served.of(trained, target.sensors, target.budget), trained.separable.kernel
         reader, n_served, count = trained.reader, len(served.labels), len(trained.sensors)
@@ -146,7 +146,7 @@ class SpaceTimeProgram(NetworkProgram):
             found[1, :, k] = np.sqrt(extra_variance[:, k] + scale[:, k] ** 2 * variance)
         mean, std = (found[0] + self.offset) * self._tick, found[1] * self._tick
         intervals = np.array(self._normal(mean, std))
-        if self.learners or (pooled and pooled.tracks):
+        if self.learners or (pooled and pooled.tracks):  # At sensors, these replace the filter.
             run = self._run_forecasters(ticks, profiled)
             measured = np.flatnonzero(self.columns[: len(self.served)] >= 0)
             mean, std, *_ = normal_intervals(run.forecasts, self._bounds)
@@ -156,6 +156,7 @@ class SpaceTimeProgram(NetworkProgram):
         return Intervals(*intervals)
 
     def checks(self, count: int, seed: int, table: Table | None = None) -> list[Check]:
+        """Adds a check of the stored series: at its steps, between them and beyond its ends."""
         rng, length = np.random.default_rng(seed), self.series.shape[1]
         live = super().checks(count, seed, table)
         count, quarter = count // 10 + 1, self.time.step // 4
@@ -187,10 +188,10 @@ class SpaceTimeProgram(NetworkProgram):
     def template_values(self) -> dict[str, Any]:
         steps = np.r_[1.0 * self.last, self.first, self.first + self.series.shape[1] - 1]
         texts = self.reader.clock.times(steps).format()
-        own: dict[str, Any] = {"series_steps": self.series.shape[1]}
-        own |= {"recorded_time": self.time.ticks(steps[:1])[0]}
-        own |= zip(("recorded", "first", "last"), texts, strict=True)
-        return super().template_values() | own
+        extra: dict[str, Any] = {"series_steps": self.series.shape[1]}
+        extra |= {"recorded_time": self.time.ticks(steps[:1])[0]}
+        extra |= zip(("recorded", "first", "last"), texts, strict=True)
+        return super().template_values() | extra
 
     def to_record(self) -> Record:
         record = super().to_record()
@@ -201,16 +202,16 @@ class SpaceTimeProgram(NetworkProgram):
 
     @classmethod
     def from_record(cls, record: Record, blob: Blob) -> Self:
-        own = {name: record.values[name] for name in ("offset", "first", "in_degrees")}
-        own |= {name: record.arrays[name] for name in ("series", "positions")}
-        return cls(**cls._shared(record, blob), **own, extra_variance=record.arrays["further"])
+        extra = {name: record.values[name] for name in ("offset", "first", "in_degrees")}
+        extra |= {name: record.arrays[name] for name in ("series", "positions")}
+        return cls(**cls._shared(record, blob), **extra, extra_variance=record.arrays["further"])
 
     @property
     def _tick(self) -> float:
         return float(10.0**-self.decimals)
 
     @property
-    def tolerance(self) -> float:
+    def tolerance(self) -> float:  # how far the node may be from the floats, in the readings' unit
         largest = np.abs(self.network.tables[..., : len(self.served)]).max()
         return float(max(TOLERANCE * self.target_std, self._tick * max(2, 1e-6 * largest)))
 
@@ -221,8 +222,7 @@ class SpaceTimeProgram(NetworkProgram):
         return (rules.floor, rules.ceiling) if rules else (-np.inf, np.inf)
 
     @property
-    def range(self) -> list[float]:
-        """The least and the most that the quantity can be, in its own unit."""
+    def range(self) -> list[float]:  # the quantity's floor and ceiling, in its own unit
         return [float((bound + self.offset) * self._tick) for bound in self._bounds]
 
     def _normal(self, mean: FloatArray, std: FloatArray, limits: Any = None) -> Intervals:
@@ -230,12 +230,12 @@ class SpaceTimeProgram(NetworkProgram):
         return Intervals.normal(mean, std).within(floor, ceiling, slack=self.tolerance)
 
     def _trained_forecasts(self, trained: Any, schedule: Schedule) -> Intervals:
-        found, new = np.array(super()._trained_forecasts(trained, schedule)), self.columns < 0
+        parts, new = np.array(super()._trained_forecasts(trained, schedule)), self.columns < 0
         if new.any():
             indices = np.flatnonzero(new)
             points = trained.places.locate(self.positions[indices])
-            found[..., indices] = trained.forecast_at(points, schedule)
-        return Intervals(*found)
+            parts[..., indices] = trained.forecast_at(points, schedule)
+        return Intervals(*parts)
 
     def _stored(self, steps: IntArray, indices: IntArray) -> FloatArray:
         """(n, 2) the stored series, and beyond it the profile."""
@@ -243,10 +243,10 @@ class SpaceTimeProgram(NetworkProgram):
         at = (*clock.of_week(steps), indices)
         prior = np.sum(network.loadings[indices, 0] ** 2, axis=1) + network.unexplained[indices, 0]
         std = np.sqrt(self.extra_variance[at] + network.tables[1][at] ** 2 * prior)
-        found = np.column_stack([np.clip(network.tables[0][at], *self._bounds), std])
+        moments = np.column_stack([np.clip(network.tables[0][at], *self._bounds), std])
         stored = (rows >= 0) & (rows < self.series.shape[1])
-        found[stored] = self.series[indices[stored], rows[stored]]
-        return (found + np.array([self.offset, 0])) * self._tick
+        moments[stored] = self.series[indices[stored], rows[stored]]
+        return (moments + np.array([self.offset, 0])) * self._tick
 
     def _series_calls(self, steps: FloatArray, indices: IntArray) -> list[Call]:
         asked = zip(self.time.ticks(steps), indices.tolist(), strict=True)
@@ -266,7 +266,7 @@ class SpaceTimeProgram(NetworkProgram):
         return ()
 
     def decode(self, answers: Sequence[Answer]) -> FloatArray:
-        """Without a learner's limits, an answer has the quantity's own."""
+        """(n, 4) mean, deviation, low and high; within an answer's limits, or else the range."""
         rows = np.tile([np.nan, np.nan, *self.range], (len(answers), 1))
         for row, answer in zip(rows, answers, strict=True):
             row[: len(answer.values)] = np.array(answer.values, float) / 10.0**self.decimals

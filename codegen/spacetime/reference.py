@@ -51,20 +51,21 @@ class IntegerSpaceTime(network.IntegerNetwork):
             status = self.learners.observe(now.step, sensor, centred, ONE)
         return Answer(status)
 
-    def _own_end(self) -> int:
+    def _own_end(self) -> int:  # after the extra variances and the series
         return self.end + self.served * (self.week * self.period + 2 * self.words[_SERIES_STEPS])
 
     def _answer(self, live: bool, time: int, sensor: int) -> Answer:
+        """The mean, deviation and any limits: a forecast if `live`, else from the series."""
         now = self.locate(time)
         if now is None or not 0 <= sensor < self.served:
             return REFUSED
-        status, found = (0, self._estimate(now, sensor)) if live else self._stored(now, sensor)
+        status, moments = (0, self._estimate(now, sensor)) if live else self._stored(now, sensor)
         if not live and now.ticks_into_step and (then := self.locate(time + self.length)):
             share = Number.of(now.ticks_into_step) / self.length
             flag, following = self._stored(then, sensor)
-            found = [lerp(a, b, share) for a, b in zip(found, following, strict=True)]
+            moments = [lerp(a, b, share) for a, b in zip(moments, following, strict=True)]
             status |= flag
-        mean, std, *limits = map(round, found)
+        mean, std, *limits = map(round, moments)
         mean, *limits = (signed(value + self.long_at(_OFFSET), 64) for value in (mean, *limits))
         return Answer(status, (mean, std, *limits))
 
@@ -83,6 +84,7 @@ class IntegerSpaceTime(network.IntegerNetwork):
         return [mean, (extra + prior.variance * moments.variance) ** 0.5]
 
     def _stored(self, now: StepTime, sensor: int) -> tuple[int, list[Any]]:
+        """A status, and the series' mean and deviation; or OUTSIDE, and the profile's."""
         steps, row = self.words[_SERIES_STEPS], (now.step - self.words[_SERIES_FIRST]) % 2**32
         if row >= steps:
             return OUTSIDE, self._estimate(now, sensor, False)

@@ -53,10 +53,11 @@ class Served:
 
     @classmethod
     def of(cls, network: SpaceTimeNetwork, names: Sequence[str], budget: int) -> Self:
+        """For these sensors or "a,b" positions, with no more of the past than `budget` bytes."""
         separable, count = network.separable, len(network.sensors)
         names = names or ([_central(network)] if network.is_trained else network.sensors)
         labels, known, own_points = _find(network, names)
-        new, kernel = known < 0, separable.kernel
+        new, kernel = known < 0, separable.kernel  # new: which are unmeasured places
         sensors = np.where(new, count + np.cumsum(new) - 1, known)
         positions = np.full((len(labels), 2), np.nan)
         tables = np.array(separable.profile)
@@ -76,7 +77,7 @@ class Served:
         tables /= tick
         tables[0] -= offset
 
-        margin = min(math.ceil(8 / kernel.decay), _MAX_MARGIN)
+        margin = min(math.ceil(8 / kernel.decay), _MAX_MARGIN)  # to a correlation of exp(−8)
         end = network.last + margin + 1
         steps = np.arange(max(network.first - margin, end - budget // 8 - 1), end)
         steps = steps if network.is_trained else steps[-1:]
@@ -99,7 +100,7 @@ class Served:
         )
 
 
-def _central(network: SpaceTimeNetwork) -> str:
+def _central(network: SpaceTimeNetwork) -> str:  # the sensor nearest to the centroid
     places = network.places
     centre = places.points[places.placed].mean(axis=0) if places.placed.any() else 0
     distances = np.nan_to_num(np.linalg.norm(places.points - centre, axis=1), nan=np.inf)
@@ -111,14 +112,14 @@ def _central(network: SpaceTimeNetwork) -> str:
 def _find(
     network: SpaceTimeNetwork, names: Sequence[str]
 ) -> tuple[list[str], IntArray, FloatArray]:
-    """Each name's label, sensor (−1 for a place) and point, once."""
-    found = {}
+    """The labels, sensors (−1 for a place) and points of these names, without repeats."""
+    by_label = {}
     for name in (name for text in names for name in _listed(network, str(text))):
         sensor, point = network.places.find(name)
-        found[network.sensors[sensor] if sensor >= 0 else name.replace(" ", "")] = sensor, point
-    check_served(len(found))
-    sensors, points = map(np.array, zip(*found.values(), strict=True))
-    return list(found), sensors, points
+        by_label[network.sensors[sensor] if sensor >= 0 else name.replace(" ", "")] = sensor, point
+    check_served(len(by_label))
+    sensors, points = map(np.array, zip(*by_label.values(), strict=True))
+    return list(by_label), sensors, points
 
 
 def _listed(network: SpaceTimeNetwork, text: str) -> list[str]:

@@ -95,8 +95,8 @@ class Covariance:
 
     def spatial(self, sensors: IntArray) -> FloatArray:
         """R among these sensors."""
-        own, scales = (1 - self.share) * np.eye(len(sensors)), self.scales[sensors]
-        return (self.correlation(sensors, sensors) + own) * np.outer(scales, scales)
+        nugget, scales = (1 - self.share) * np.eye(len(sensors)), self.scales[sensors]
+        return (self.correlation(sensors, sensors) + nugget) * np.outer(scales, scales)
 
     def draw(self, days: int, rng: np.random.Generator) -> FloatArray:
         """(days, T, J) independent days of log rates, with mean 0."""
@@ -116,23 +116,23 @@ class Covariance:
     @classmethod
     def from_record(cls, record: Record) -> Self:
         parts: dict[str, Any] = {**record.values, **record.arrays}
-        found = cls(**parts)
-        count = len(found.points)
+        loaded = cls(**parts)
+        count = len(loaded.points)
         if not (
-            found.points.ndim == 2
-            and found.scales.shape == found.clusters.shape == found.dispersions.shape == (count,)
-            and found.basis.shape[1:] == found.tau.shape
-            and len(found.basis) <= MAX_RANK
-            and found.clusters.max() < count
-            and np.bincount(found.clusters).all()
+            loaded.points.ndim == 2
+            and loaded.scales.shape == loaded.clusters.shape == loaded.dispersions.shape == (count,)
+            and loaded.basis.shape[1:] == loaded.tau.shape
+            and len(loaded.basis) <= MAX_RANK
+            and loaded.clusters.max() < count
+            and np.bincount(loaded.clusters).all()
             and all(np.isfinite(array).all() for array in record.arrays.values())
-            and 0 <= found.share < 1
-            and found.theta_y >= 0
-            and found.dispersions.min() >= 1
-            and min(found.theta_t, found.scales.min(), found.tau.min()) > 0
+            and 0 <= loaded.share < 1
+            and loaded.theta_y >= 0
+            and loaded.dispersions.min() >= 1
+            and min(loaded.theta_t, loaded.scales.min(), loaded.tau.min()) > 0
         ):
             raise ValueError("not a covariance")
-        return found
+        return loaded
 
 
 def squared_distances(a: FloatArray, b: FloatArray | None = None) -> FloatArray:
@@ -178,12 +178,9 @@ def fit_temporal(start: Covariance, estimate: FloatArray, loss: Loss, n_cosines:
 def spatial_loss(
     x: FloatArray, blocks: Sequence[tuple[FloatArray, FloatArray, FloatArray]], loss: Loss
 ) -> tuple[float, FloatArray]:
-    """The loss of R's correlations and its gradient, at x = (ρ, log θ_y).
-
-    blocks: for each group, its estimate, squared distances and σ.
-    """
+    """The loss of R's correlations and its gradient, at x = (ρ, log θ_y)."""
     share, theta, total, gradient = x[0], np.exp(x[1]), 0.0, np.zeros(2)
-    for estimate, squares, same_cluster in blocks:
+    for estimate, squares, same_cluster in blocks:  # a group's estimate, distances² and σ
         eye, shared = np.eye(len(estimate)), same_cluster * np.exp(-theta * squares)
         value, d_loss = loss(share * shared + (1 - share) * eye, estimate)
         total += value

@@ -26,16 +26,13 @@ _CHUNK_CELLS = 30_000  # days × slots × sensors at once, to stay in the proces
 
 @dataclass(frozen=True)
 class EmSettings:
-    """n_cosines: the terms of the cosine series of B and log τ; with 1, τ is constant.
+    """The size of the covariance model, and the effort of its fit."""
 
-    samples: the draws in each E-step of Monte Carlo EM; 0 for Laplace EM.
-    """
-
-    rank: int
-    n_cosines: int
+    rank: int  # the rows of B
+    n_cosines: int  # the terms of the cosine series of B and log τ; with 1, τ is constant
     cluster_size: int
     iterations: int
-    samples: int = 0
+    samples: int = 0  # the draws in each E-step of Monte Carlo EM; 0 for Laplace EM
     seed: int = 0
 
 
@@ -67,7 +64,7 @@ def fit_covariance(
     )
     rng, acceptance = np.random.default_rng(settings.seed), None
     shape = 1 / covariance.variances
-    starts = np.log((shape + counts) / (shape + means))
+    starts = np.log((shape + counts) / (shape + means))  # a gamma prior's posterior mean
     with progress("Fitting the covariance", settings.iterations) as advance:
         for _ in range(settings.iterations):
             moments = e_step(covariance, counts, means, starts, settings.samples, rng)
@@ -85,7 +82,9 @@ def e_step(
     samples: int,
     rng: np.random.Generator,
 ) -> SecondMoments:
-    """counts, means: (days, T, J). starts: where Newton's method starts; updated in place."""
+    """The posterior second moments of the log rates, for (days, T, J) counts and their means.
+    starts: where Newton's method starts; updated in place.
+    """
     days, slots, sensors = counts.shape
     temporal = covariance.temporal
     C = np.asarray(temporal if samples else np.linalg.inv(temporal), float)
@@ -147,6 +146,7 @@ def _pearson_sums(counts: FloatArray, rates: FloatArray, posterior: KroneckerNor
 def _m_step(
     covariance: Covariance, moments: SecondMoments, placed: BoolArray, settings: EmSettings
 ) -> Covariance:
+    """Refit the scales, K, and then the clusters and R to the E-step's moments."""
     loss = frobenius if settings.samples else deviance
     variances = np.diag(moments.spatial)
     correlations = moments.spatial / np.sqrt(np.outer(variances, variances))

@@ -45,7 +45,7 @@ def evaluate(
     if test_days is None:
         test_days = max(round(TEST_SHARE * len(present)), 1)
     check_range("--test-days", test_days, 1, len(present) - 2)
-    later = days >= present[-test_days]
+    later = days >= present[-test_days]  # the held-out rows
     known = ~np.isnan(readings.values[~later]).all(axis=0)
     readings = readings.of_sensors(known)
     with silenced():
@@ -78,12 +78,12 @@ def evaluate(
     np.add.at(totals, cells, np.where(training, whole.values, 0))
     np.add.at(exposures, cells, training * whole.exposure)
     level = (totals.sum(axis=0) + _HALF_COUNT) / exposures.sum(axis=0)
-    plain = np.where(exposures > 0, (totals + _HALF_COUNT) / np.maximum(exposures, 1e-300), level)
+    means = np.where(exposures > 0, (totals + _HALF_COUNT) / np.maximum(exposures, 1e-300), level)
     rates = whole.values / np.where(whole.exposure > 0, whole.exposure, np.nan)
     last = last_values(rates, whole.latest)
     baselines = {
         "Poisson, kriglet's profile": look_up(model.profile_, clock, whole.steps),
-        "Poisson, mean by day type and slot": plain[cells],
+        "Poisson, mean by day type and slot": means[cells],
     }
     methods += [_poisson(k, truth, (v * whole.exposure)[tested]) for k, v in baselines.items()]
     last = np.where(np.isnan(last), level, last) * whole.exposure

@@ -69,14 +69,14 @@ def filter_clusters(
     """`CountFilter.run` for every sensor, with an exact filter over each cluster."""
     expected, variances = np.empty((2, *counts.shape))
     with progress("Forecasting", counts.shape[1]) as advance:
-        for own in map(covariance.members, range(covariance.clusters.max() + 1)):
-            exact = covariance.spatial(own), np.eye(len(own)), np.zeros(len(own))
+        for group in map(covariance.members, range(covariance.clusters.max() + 1)):
+            exact = covariance.spatial(group), np.eye(len(group)), np.zeros(len(group))
             one = CountFilter(
-                *exact, covariance.dispersions[own], covariance.parts, covariance.theta_t, trust
+                *exact, covariance.dispersions[group], covariance.parts, covariance.theta_t, trust
             )
-            given = first, counts[:, own], means[:, own], latest
-            expected[:, own], variances[:, own] = one.run(*given)
-            advance(len(own))
+            given = first, counts[:, group], means[:, group], latest
+            expected[:, group], variances[:, group] = one.run(*given)
+            advance(len(group))
     return expected, variances
 
 
@@ -105,7 +105,7 @@ def _filter(
                 cross[j, f] += spatial[f, g] * loadings[j, g]
             prior[j] += cross[j, f] * loadings[j, f]
 
-    def set_decay(now: int, then: int) -> None:
+    def set_decay(now: int, then: int) -> None:  # what is left of each state between two rows
         ar1 = math.exp(-theta_t * (then - now))
         same_day = 1.0 if (first + now) // period == (first + then) // period else 0.0
         for a in range(size):
@@ -132,7 +132,7 @@ def _filter(
             explained += h[a] * gain[a]
         return mean - explained / 2, max(total - explained, 1e-12 * total)
 
-    target = 0
+    target = 0  # the next row to forecast
     for t in range(-1, steps):
         if t >= 0:
             set_decay(t - 1, t)

@@ -18,11 +18,11 @@ from kriglet.trainer.network.stats.profile import look_up
 
 @dataclass(frozen=True, eq=False)
 class CountNetwork(FittedNetwork):
-    """shown: (5, n) to plot, the busiest sensor's last steps, counts, forecasts, lows and highs."""
+    """Poisson counts about a weekly profile (their mean), with jointly normal log rates."""
 
     covariance: Covariance
     calibration: Calibration
-    shown: FloatArray
+    shown: FloatArray  # (5, n) to plot: the busiest sensor's steps, counts, means, lows, highs
 
     @property
     def busiest(self) -> int:
@@ -40,6 +40,7 @@ class CountNetwork(FittedNetwork):
         return predictive.count_intervals(run.forecasts, run.limits)
 
     def kalman_forecasts(self, schedule: Schedule) -> Intervals:
+        """Filter each cluster's log rates, and give negative binomial intervals."""
         means = look_up(self.profile, self.clock, schedule.steps) * schedule.exposure
         given = schedule.steps[0], schedule.values, means, schedule.latest
         forecasts = filter_clusters(self.covariance, *given, self.calibration.trust)

@@ -18,19 +18,16 @@ _SCALINGS = 2  # rounds of iterative proportional fitting of a and b
 
 
 class KroneckerNormal(NamedTuple):
-    """For each day, u = mean + U (√D ∘ ε) Vᵀ, with ε standard normal.
+    """For each day, u = mean + U (√D ∘ ε) Vᵀ, with ε standard normal."""
 
-    mean, D: (days, T, n). U: (days, T, T). V: (days, n, n).
-    """
-
-    mean: FloatArray
-    U: FloatArray
-    V: FloatArray
-    D: FloatArray
+    mean: FloatArray  # (days, T, n)
+    U: FloatArray  # (days, T, T)
+    V: FloatArray  # (days, n, n)
+    D: FloatArray  # (days, T, n)
 
     @property
     def variances(self) -> FloatArray:
-        """(days, T, n)."""
+        """(days, T, n) each log rate's variance."""
         return self.U**2 @ self.D @ (self.V**2).mT
 
     def scatter(self, A: FloatArray, C: FloatArray) -> tuple[FloatArray, FloatArray]:

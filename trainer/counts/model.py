@@ -1,4 +1,4 @@
-"""`CountModel`: from a table of counts to forecasts."""
+"""`CountModel`: fits a weekly mean and a covariance of log rates to counts, and forecasts them."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -262,6 +262,7 @@ class CountModel(NetworkModel):
             )
 
     def _fit(self, readings: Readings, places: Places, roles: ColumnRoles) -> Self:
+        """Screen for faults; fit the weekly profile, the covariance by EM, and the forecasters."""
         typical = float(np.median(readings.exposure[~np.isnan(readings.values)]))
         exposure = Exposure(None if roles.exposure is None else typical, readings.exposure_column)
         readings = replace(readings, exposure=readings.exposure / (exposure.typical or 1))
@@ -272,7 +273,7 @@ class CountModel(NetworkModel):
         steps, counts, exposures = readings.dense(slots)
         profile = fit_profile(clock, self._types, steps, counts, exposures, saturation=COUNT_OFFSET)
         means = profile.held_out(steps) * np.nan_to_num(exposures, nan=1)
-        series = int(np.sum(counts >= 0)) // slots
+        series = int(np.sum(counts >= 0)) // slots  # sensor-days of counts
         rank = min(series // _SENSOR_DAYS_A_TERM, MAX_RANK) if self.rank is None else self.rank
         # Sensor-days, with small counts discounted for their Poisson noise.
         informative = int(np.sum((means / (means + 10))[counts >= 0] ** 2)) // slots

@@ -27,7 +27,7 @@ def initial_covariance(
     cluster_size: int,
     n_cosines: int,
 ) -> Covariance:
-    """counts, means: (days, T, J), both 0 where there is no count."""
+    """The estimate, for (days, T, J) counts and means that are both 0 where there is no count."""
     slots, sensors = counts.shape[1:]
     variances = _relative_variances(counts.reshape(-1, sensors), means.reshape(-1, sensors))
     damping = 1 / (1 + variances * means)
@@ -41,7 +41,7 @@ def initial_covariance(
     spatial = np.clip(residuals.T @ residuals / (shares.T @ shares + _PRIOR_COUNTS), -1, 1)
     np.fill_diagonal(spatial, 1)
 
-    start = Covariance(
+    start = Covariance(  # Its constants are only where the optimisers start.
         points=points,
         scales=np.sqrt(np.clip(np.log1p(variances), *VARIANCE_RANGE)),
         clusters=np.arange(sensors),
@@ -111,9 +111,9 @@ def _relative_variances(counts: FloatArray, means: FloatArray) -> FloatArray:
     variances = np.full(sensors, 0.1)
     for _ in range(3):
         weights = (1 + variances * means) ** -2
-        found, evidence = np.sum(weights * excess, axis=0), np.sum(weights * means**2, axis=0)
-        prior = np.bincount(peers, found) / (np.bincount(peers, evidence) + 1e-300)
+        total, evidence = np.sum(weights * excess, axis=0), np.sum(weights * means**2, axis=0)
+        prior = np.bincount(peers, total) / (np.bincount(peers, evidence) + 1e-300)
         prior = np.clip(prior, *VARIANCE_RANGE)[peers]
-        shrunk = (found + _PRIOR_COUNTS / prior) / (evidence + _PRIOR_COUNTS / prior**2)
+        shrunk = (total + _PRIOR_COUNTS / prior) / (evidence + _PRIOR_COUNTS / prior**2)
         variances = np.clip(shrunk, prior / 10, 10)
     return variances

@@ -34,7 +34,7 @@ class NegBinomial(NamedTuple):
         return np.asarray(log_binomial - shape * np.log1p(excess) + successes)
 
     def intervals(self) -> Intervals:
-        """With whole numbers that hold the count, ends included, with probability LEVEL or more."""
+        """Central intervals of whole numbers that, ends included, hold LEVEL or more."""
         low, high = (_quantile(0.5 + side * LEVEL / 2, *self) for side in (-1, 1))
         return Intervals(self.mean, self.std, low, high)
 

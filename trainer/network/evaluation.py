@@ -40,7 +40,7 @@ def held_out_rows(
 ) -> dict[str, Any]:
     """Scores of the `tested` cells by horizon, and `ahead` steps ahead by sensor.
 
-    Every reading counts. If some were doubted, the score of the others is given too.
+    Every reading counts. If some were doubted as faults, the score of the others is given too.
     """
     check_range("--worst", worst, 0, MAX_SENSORS)
     clock, held = network.clock, np.flatnonzero(tested.any(axis=1))
@@ -58,10 +58,10 @@ def held_out_rows(
         others = Scorecard.of(*given, tested[rows] & ~doubted, exposure)
         for row, other in zip(scores, others.by_horizon(clock), strict=True):
             row["rmse_undoubted"] = other["rmse"]
-    found = fault_rows(screening.faults, network.sensors, clock)
+    faults = fault_rows(screening.faults, network.sensors, clock)
     return {
-        "faulty_sensors": len({row["sensor"] for row in found}),
+        "faulty_sensors": len({row["sensor"] for row in faults}),
         "forecasts": sorted(scores, key=lambda row: row["steps"]),
         "worst_sensors": card.by_sensor(network.sensors)[:worst],
-        "faults": found[:worst],
+        "faults": faults[:worst],
     }

@@ -64,7 +64,7 @@ class FittedNetwork(ABC):
         return not (self.pooled or self.learners)
 
     @property
-    def is_trained(self) -> bool:
+    def is_trained(self) -> bool:  # False for --untrained, which learns only as it forecasts
         return not self.learners or self.learners.shape.rows > 0
 
     @property

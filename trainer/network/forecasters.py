@@ -1,6 +1,7 @@
 """Holds a model's two forecasters, and runs them together over a table of readings.
 
-The pooled regression goes first. Each sensor's learner then blends that forecast with its own.
+The pooled regression, whose fixed weights all sensors share, goes first. Each sensor's learner,
+which keeps learning online, then blends that forecast with its own.
 """
 
 from typing import NamedTuple, Self
@@ -54,15 +55,12 @@ class Forecasters(NamedTuple):
 
 
 class ForecastRun(NamedTuple):
-    """forecasts: (rows, sensors). limits: their floors and ceilings, if a learner keeps them.
+    """The forecasts of a table, and what the forecasters found in its readings."""
 
-    flags: a learner's, of each reading. trace: the pooled forecaster's.
-    """
-
-    forecasts: Forecasts
-    limits: tuple[FloatArray, FloatArray] | None
-    flags: IntArray | None
-    trace: Trace | None
+    forecasts: Forecasts  # (rows, sensors)
+    limits: tuple[FloatArray, FloatArray] | None  # floors and ceilings, if a learner keeps them
+    flags: IntArray | None  # a learner's status of each reading: doubted, stuck or alarm
+    trace: Trace | None  # the pooled forecaster's verdicts and statistics
 
 
 def run_forecasters(
@@ -72,7 +70,7 @@ def run_forecasters(
     schedule: Schedule,
     profiled: ProfiledReadings,
 ) -> ForecastRun:
-    """Either may be absent. The learners are those of the schedule's first sensors."""
+    """Run whichever of the two is given. The learners are of the schedule's first sensors."""
     trace, prior = None, (profiled.profile, profiled.variance, np.zeros(profiled.profile.shape))
     if pooled:
         forecasts, trace, blend_factor = pooled.run(profiled, schedule.latest)

@@ -406,7 +406,6 @@ def _names(given: Sequence[str]) -> tuple[str, ...]:
 
 
 def _for_json(setting: Any) -> Any:
-    """As JSON can hold it."""
     if setting is None or isinstance(setting, str | int | float):
         return setting
     return setting.item() if isinstance(setting, np.generic) else [str(item) for item in setting]

@@ -102,8 +102,8 @@ def posterior(
     both = np.column_stack([values - mean, variance * _correlation(points, queries, length)])
     root = np.linalg.cholesky(K)
     both = scipy.linalg.solve_triangular(root, both, lower=True, check_finite=False)
-    left = variance - np.sum(both[:, 1:] ** 2, axis=0)
-    return mean + both[:, 0] @ both[:, 1:], np.maximum(left, 1e-10 * variance)
+    remaining = variance - np.sum(both[:, 1:] ** 2, axis=0)
+    return mean + both[:, 0] @ both[:, 1:], np.maximum(remaining, 1e-10 * variance)
 
 
 def _correlation(a: FloatArray, b: FloatArray, length: FloatArray | float) -> FloatArray:

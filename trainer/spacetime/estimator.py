@@ -20,14 +20,11 @@ from kriglet.trainer.spacetime.varga import VargaGPs
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """imputation: answers for known sensors within the record. separable: answers the rest.
+    """The three fitted methods, of which two are optional."""
 
-    paper: if present, it answers in place of the separable GP.
-    """
-
-    separable: SeparableGP
-    imputation: Imputation | None = None
-    paper: VargaGPs | None = None
+    separable: SeparableGP  # answers what the others do not
+    imputation: Imputation | None = None  # answers for known sensors within the record
+    paper: VargaGPs | None = None  # if present, answers in place of the separable GP
 
     @classmethod
     def fit(cls, recording: Recording, profiles: ProfileFit) -> Self:
@@ -51,13 +48,13 @@ class Estimator:
         filled = known & (rows >= 0) & (rows <= len(recording.values) - 1)
         filled &= self.imputation.filled[queries.sensors] & ~silent if self.imputation else False
         by_paper = (~silent | moved) & ~filled & (self.paper is not None)
-        found = np.empty((2, len(rows)))
-        for method, own in ((self.paper, by_paper), (self.separable, ~filled & ~by_paper)):
-            if method and own.any():
-                found[:, own] = method.predict(queries.take(own), latent)
+        moments = np.empty((2, len(rows)))
+        for method, chosen in ((self.paper, by_paper), (self.separable, ~filled & ~by_paper)):
+            if method and chosen.any():
+                moments[:, chosen] = method.predict(queries.take(chosen), latent)
         if self.imputation and filled.any():
-            found[:, filled] = self._imputed(self.imputation, queries.take(filled), latent)
-        return found[0], found[1]
+            moments[:, filled] = self._imputed(self.imputation, queries.take(filled), latent)
+        return moments[0], moments[1]
 
     def _imputed(self, imputation: Imputation, queries: QueryPoints, latent: bool) -> Any:
         """The imputed mean and variance, interpolated linearly between steps."""

@@ -106,8 +106,8 @@ def _estimates(model: "SpaceTimeModel", held: HoldOut, task: str) -> Estimates:
     separable = SeparableGP.fit(recording, profiles)
     estimates: Estimates = {}
     if model.method != "paper":
-        own = Estimator.fit(recording, profiles) if task == "gaps" else separable
-        estimates["separable"] = own.predict(queries, False)
+        gp = Estimator.fit(recording, profiles) if task == "gaps" else separable
+        estimates["separable"] = gp.predict(queries, False)
     possible = VargaGPs.can_fit(recording) and recording.placed.sum() >= 2
     if model.method == "paper" or (model.method == "auto" and possible):
         paper = VargaGPs.fit(recording, squared(model.common_noise_std))

@@ -18,7 +18,7 @@ from kriglet.trainer.spacetime.separable import NEIGHBOURHOOD, SeparableGP
 
 @dataclass(frozen=True, eq=False)
 class SpaceTimeNetwork(FittedNetwork):
-    """Estimates at any place and time come from `estimator`."""
+    """Readings as a weekly profile plus a GP. `estimator` answers for any place and time."""
 
     estimator: Estimator
 
@@ -53,7 +53,7 @@ class SpaceTimeNetwork(FittedNetwork):
         if self.pooled:
             values = self.pooled.accepted(self.profiled(schedule))
         profile, profile_variance = separable.profile_at(points)
-        placed, found = np.flatnonzero(self.places.placed), np.empty((2, len(values), len(points)))
+        placed, out = np.flatnonzero(self.places.placed), np.empty((2, len(values), len(points)))
         for k, point in enumerate(points):
             distances = np.linalg.norm(self.places.points[placed] - point, axis=1)
             near = placed[np.argsort(distances)[: NEIGHBOURHOOD - 1]]
@@ -63,9 +63,9 @@ class SpaceTimeNetwork(FittedNetwork):
             both = MeanAndScale(*np.concatenate(tables, axis=3))
             local = replace(separable, recording=recording, profile=both)
             readings = np.pad(values[:, near], ((0, 0), (0, 1)), constant_values=np.nan)
-            found[..., k] = np.array(local.forecast(replace(schedule, values=readings)))[..., -1]
-        std = np.sqrt(found[1] + look_up(profile_variance, self.clock, schedule.steps))
-        return Intervals.normal(np.clip(found[0], *self.bounds), std).within(*self.bounds)
+            out[..., k] = np.array(local.forecast(replace(schedule, values=readings)))[..., -1]
+        std = np.sqrt(out[1] + look_up(profile_variance, self.clock, schedule.steps))
+        return Intervals.normal(np.clip(out[0], *self.bounds), std).within(*self.bounds)
 
     def sample_schedule(self, steps: int, seed: int) -> Schedule:
         """A stretch of the training table: of a few that the seed picks, the fullest."""

@@ -34,15 +34,12 @@ class _Filled(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Imputation:
-    """filled: (n,) which sensors have estimates. The rest are (steps, those), as 32-bit floats.
+    """Estimates at every step. All but `filled` are (steps, filled sensors), as 32-bit floats."""
 
-    shifts: the estimate less the profile. stds: of a new reading. noise: its share of the variance.
-    """
-
-    filled: BoolArray
-    shifts: FloatArray
-    stds: FloatArray
-    noise: FloatArray
+    filled: BoolArray  # (n,) which sensors have estimates
+    shifts: FloatArray  # the estimate less the profile
+    stds: FloatArray  # of a new reading
+    noise: FloatArray  # the white noise's share of that variance
 
     @classmethod
     def fit(
@@ -54,7 +51,9 @@ class Imputation:
         prior: Prior,
         period: int,
     ) -> Self | None:
-        """All (steps, n). held_out: the profile fitted without each day. scale: the residual's."""
+        """The estimates, or None if no sensor has enough readings. All arrays are (steps, n).
+        held_out: the profile fitted without each day. scale: the residual's deviation.
+        """
         filled = count_seen(values) >= _MIN_READINGS
         if not filled.any():
             return None
@@ -80,7 +79,7 @@ class Imputation:
             given = residuals[:, j], filled_in, correlations[j], kernel, period
             estimate, neighbours, shares = _regress_on_neighbours(j, *given)
             baselines[:, j] += estimate
-            present[:, j] = seen[:, neighbours] @ shares
+            present[:, j] = seen[:, neighbours] @ shares  # the neighbours' weight that reported
         mean, variance = interpolate(residuals + curves, baselines, curves, period)
         # Where the neighbours are silent too, the variance is that of interpolation alone.
         variance += (1 - present) * np.maximum(alone_variance - variance, 0)
@@ -97,15 +96,15 @@ class Imputation:
 
     @classmethod
     def from_record(cls, record: Record, shape: tuple[int, ...]) -> Self:
-        found = cls(**record.arrays)
-        parts = found.shifts, found.stds, found.noise
+        loaded = cls(**record.arrays)
+        parts = loaded.shifts, loaded.stds, loaded.noise
         require(
-            found.filled.dtype == bool,
-            found.filled.shape == shape[1:],
-            all(p.shape == (shape[0], found.filled.sum()) for p in parts),
+            loaded.filled.dtype == bool,
+            loaded.filled.shape == shape[1:],
+            all(p.shape == (shape[0], loaded.filled.sum()) for p in parts),
             np.isfinite(parts).all(),
         )
-        return found
+        return loaded
 
 
 def _regress_on_neighbours(
@@ -160,15 +159,15 @@ def _impute(residuals: FloatArray, variances: FloatArray) -> FloatArray:
     some = residuals[:: len(residuals) // _MAX_ROWS + 1]
     among = some.T @ some / len(some)
     sizes = np.diag(among) + 1e-9
-    precision, found = np.linalg.inv(among + 0.05 * np.diag(sizes)), residuals.copy()
+    precision, imputed = np.linalg.inv(among + 0.05 * np.diag(sizes)), residuals.copy()
     holes = [np.flatnonzero(column) for column in variances.T]
     for _ in range(3):
         for k, rows in enumerate(holes):
-            own = 1 / np.minimum(variances[rows, k], sizes[k])
-            from_others = precision[k, k] * found[rows, k] - found[rows] @ precision[k]
-            total = precision[k, k] + own - 1 / (1.05 * sizes[k])
-            found[rows, k] = (from_others + own * residuals[rows, k]) / total
-    return found
+            prior = 1 / np.minimum(variances[rows, k], sizes[k])
+            from_others = precision[k, k] * imputed[rows, k] - imputed[rows] @ precision[k]
+            total = precision[k, k] + prior - 1 / (1.05 * sizes[k])
+            imputed[rows, k] = (from_others + prior * residuals[rows, k]) / total
+    return imputed
 
 
 def _nugget(residuals: FloatArray) -> FloatArray:

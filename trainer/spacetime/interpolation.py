@@ -83,7 +83,7 @@ def interpolate(
     examples: list[list[tuple[FloatArray | IntArray, ...]]] = [[] for _ in gaps]
     for j in range(count):
         sensor = _Sensor(values[:, j], baselines[:, j], profiles[:, j])
-        for gap, found in zip(gaps, examples, strict=True):
+        for gap, of_gap in zip(gaps, examples, strict=True):
             at = rng.permutation(len(sensor.rows))[: _EXAMPLES // count + 1]
             # Pairs of distances with 4 a b / (a + b) near the gap.
             a = np.maximum(np.rint(gap / 4 / rng.uniform(0.1, 0.9, len(at))), 1)
@@ -91,7 +91,7 @@ def interpolate(
             if gap == 2:
                 a = b = np.ones(len(at))
             design, _ = sensor.design_at(sensor.rows[at], a.astype(np.int64), b.astype(np.int64))
-            found.append((*design, sensor.residuals[at], folds_of(sensor.rows[at], period, steps)))
+            of_gap.append((*design, sensor.residuals[at], folds_of(sensor.rows[at], period, steps)))
     weights, term_weights = map(np.array, zip(*map(_fit, examples), strict=True))
     means, variances = np.empty((2, steps, count))
     rows, one = np.arange(steps), np.ones(steps, np.int64)

@@ -60,9 +60,9 @@ class SeparableKernel(NamedTuple):
         """
         lags = np.array([lag for lag in _LAGS if lag < len(values) / 3] if timed else [0])
         groups = evenly(split(points, _BLOCK // len(lags)), _BLOCKS)
-        apart = [scipy.spatial.distance.cdist(points[g], points[g]) for g in groups]
-        blocks = [(d, _moments(values[:, g], lags)) for d, g in zip(apart, groups, strict=True)]
-        distances = np.concatenate(apart, axis=None)
+        within = [scipy.spatial.distance.cdist(points[g], points[g]) for g in groups]
+        blocks = [(d, _moments(values[:, g], lags)) for d, g in zip(within, groups, strict=True)]
+        distances = np.concatenate(within, axis=None)
         median = float(np.median(distances[distances > 0])) if distances.any() else 1.0
         bounds = np.log([*[_VARIANCE_RANGE] * 4, (median / 100, median * 30), (1e-3, 5)])
         start, fits = np.log([0.2, 0.4, 0.2, 0.2, median / 2, 0.3]), {}
@@ -88,8 +88,8 @@ def deviance(
 ) -> tuple[float, FloatArray]:
     """The mean of log |Σ| + tr(Σ⁻¹ moments), and its gradient in x, the parameters' logs."""
     common, near, own, noise, length, decay = np.exp(x)
-    apart = np.abs(lags[:, None] - lags)
-    temporal, total, gradient = np.exp(-decay * apart), 0.0, np.zeros(6)
+    lag_gaps = np.abs(lags[:, None] - lags)
+    temporal, total, gradient = np.exp(-decay * lag_gaps), 0.0, np.zeros(6)
     for distances, moments in blocks:
         count, scaled = len(distances), distances / length
         shared = SHAPES[shape](scaled)
@@ -108,7 +108,7 @@ def deviance(
             own * np.trace(d_spatial),
             noise * np.trace(d_covariance),
             near * np.sum(d_spatial * d_length),
-            -decay * np.sum(d_temporal * temporal * apart),
+            -decay * np.sum(d_temporal * temporal * lag_gaps),
         )
     return total / len(blocks), gradient / len(blocks)
 

@@ -230,6 +230,7 @@ class SpaceTimeModel(NetworkModel):
             raise InputError(f"{readings.name} has readings beyond ±1e30. Pass those to --missing.")
 
     def _fit(self, readings: Readings, places: Places, roles: ColumnRoles) -> Self:
+        """Screen for faults, choose the method, and fit the profile, the GPs and forecasters."""
         readings, screening = self._screen(readings, places, roles, Exposure())
         recording = Recording(self._clock, self._first, readings.dense()[1], places.points)
         common = squared(self.common_noise_std)
@@ -264,10 +265,10 @@ class SpaceTimeModel(NetworkModel):
         return self
 
     def _to_record(self) -> Record:
-        record, own = super()._to_record(), self._estimator
+        record, fit = super()._to_record(), self._estimator
         record.values |= {"validation": self._validation, "paper": None}
-        record.arrays["readings"] = own.separable.recording.values
-        return record.nest(separable=own.separable, paper=own.paper, filling=own.imputation)
+        record.arrays["readings"] = fit.separable.recording.values
+        return record.nest(separable=fit.separable, paper=fit.paper, filling=fit.imputation)
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:

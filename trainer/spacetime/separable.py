@@ -44,6 +44,7 @@ class SeparableGP:
 
     @classmethod
     def fit(cls, recording: Recording, fitted: ProfileFit) -> Self:
+        """Fit one kernel to the standardised residuals, and one to the sensors' profiles."""
         profile = fitted.profile
         scale = look_up(profile.scale, recording.clock, recording.steps)
         residuals = (recording.values - fitted.held_out.mean) / scale
@@ -107,7 +108,7 @@ class SeparableGP:
         residuals, kernel = (schedule.values - centre) / scale, self.kernel
         means, explained = np.zeros((2, *residuals.shape))
         with progress("Forecasting", len(self._neighbourhoods)) as advance:
-            for own, members in self._neighbourhoods:
+            for own, members in self._neighbourhoods:  # own: those that it answers for
                 for start in range(0, len(residuals), _WINDOW):
                     begin = max(start - self._margin, 0)
                     window = residuals[begin : start + _WINDOW, members]

@@ -24,7 +24,7 @@ _STRETCH, _NEAREST = 32, 96  # The queries in a stretch of steps use this many r
 
 @dataclass(frozen=True, eq=False)
 class VargaGPs:
-    """spatial: one GP a step, over the sensors that have a position. common: the variance a_c."""
+    """spatial: one GP a step, over the sensors that have a position. common: shared noise, a_c."""
 
     recording: Recording
     spatial: GpFits
@@ -56,8 +56,8 @@ class VargaGPs:
             advance(1)
             temporal = fit_many(*in_time)
         if isinstance(common, str):
-            usual = np.median((spatial.variance + spatial.noise)[~np.isnan(spatial.mean)])
-            added = np.r_[0, usual * np.geomspace(1e-4, 1, 17)]
+            median = np.median((spatial.variance + spatial.noise)[~np.isnan(spatial.mean)])
+            added = np.r_[0, median * np.geomspace(1e-4, 1, 17)]
             marginal, left_out = noise_losses(*in_space, spatial, added)
             if common == "likelihood":
                 left_out = marginal + noise_losses(*in_time, temporal, added)[0]

@@ -18,10 +18,7 @@ _LOG_2PI = math.log(2 * math.pi)
 
 @compiled()
 def _sandwich(outer: FloatArray, inner: FloatArray, half: FloatArray, out: FloatArray) -> None:
-    """out = outer inner outerᵀ and half = outer inner, for a symmetric `inner`, which `out` may be.
-
-    Zeros in `outer` are skipped.
-    """
+    """out = outer inner outerᵀ and half = outer inner, for a symmetric `inner` that may be out."""
     d = len(outer)
     for i in range(d):
         for j in range(d):

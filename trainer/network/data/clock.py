@@ -191,6 +191,6 @@ def find_period(values: FloatArray) -> int:
     if not mean.any():
         return 1
     products = scipy.signal.correlate(mean, mean)[len(mean) - 1 :][: len(mean) // 2]
-    lags, found = scipy.signal.find_peaks(products / products[0], height=0.4, prominence=0.4)
-    heights = found["peak_heights"]
+    lags, peaks = scipy.signal.find_peaks(products / products[0], height=0.4, prominence=0.4)
+    heights = peaks["peak_heights"]
     return int(lags[heights >= 0.75 * heights.max()][0]) if len(lags) else 1

@@ -29,12 +29,12 @@ def link_distances(table: Table, ids: Sequence[str], metres: FloatArray) -> Floa
         raise InputError(f"{table.where_is(blank[0])}: the link lacks an end. Fill it in.")
     nodes = list(dict.fromkeys(ends[0] + ends[1]))
     source, target = (match_sensors(end, nodes) for end in ends)
-    own = match_sensors(ids, nodes)
+    node = match_sensors(ids, nodes)
     if column := table.find("distance", required=len(table.columns) > 2):
         lengths = table.numbers(column)
     else:
         places = np.full((len(nodes) + 1, 2), np.nan)
-        places[own] = metres
+        places[node] = metres
         lengths = np.linalg.norm(places[source] - places[target], axis=1)
         if np.isnan(lengths).any():
             table.remark("the links have no lengths, so each counts as 1.")
@@ -50,11 +50,11 @@ def link_distances(table: Table, ids: Sequence[str], metres: FloatArray) -> Floa
     graph = scipy.sparse.csr_array(entries, (len(nodes),) * 2)
     distances = np.full((len(ids), len(ids)), np.nan)
     batches = 1 + len(ids) * len(nodes) // 10**7  # each of 80 MB at most
-    for row in np.array_split(np.flatnonzero(own >= 0), batches):
+    for row in np.array_split(np.flatnonzero(node >= 0), batches):
         if len(row):
-            paths = scipy.sparse.csgraph.dijkstra(graph, directed=False, indices=own[row])
-            distances[row] = paths[:, own]
-    distances[:, own < 0] = np.nan
+            paths = scipy.sparse.csgraph.dijkstra(graph, directed=False, indices=node[row])
+            distances[row] = paths[:, node]
+    distances[:, node < 0] = np.nan
     return _connected(table.name, distances, ids, metres)
 
 
@@ -131,10 +131,10 @@ def _connected(
     # To scipy 0 is no link. So bridges are 1 longer, and pairs within a part cheaper, at 0.5.
     straight = np.nan_to_num(scipy.spatial.distance.cdist(metres[kept], metres[kept])) + 1.0
     straight[~placed[kept]] = straight[:, ~placed[kept]] = 0
-    apart = parts[:, None] != parts
-    tree = scipy.sparse.csgraph.minimum_spanning_tree(np.where(apart, straight, 0.5))
-    bridges = tree.toarray() * apart
-    graph = np.where(apart, np.maximum(bridges - 1, _TINY) * (bridges > 0), inner + _TINY)
+    across = parts[:, None] != parts
+    tree = scipy.sparse.csgraph.minimum_spanning_tree(np.where(across, straight, 0.5))
+    bridges = tree.toarray() * across
+    graph = np.where(across, np.maximum(bridges - 1, _TINY) * (bridges > 0), inner + _TINY)
     distances = distances.copy()
     distances[np.ix_(kept, kept)] = _shortest_paths(graph)
     return distances

@@ -30,18 +30,18 @@ def read_with_exposure(
         name, shared = table.name, other.sensors == [column]
     else:
         series = read_series(table, time, sensor, value, counts=True)
-        side, own = with_routes(read_table(given, table.options.for_side_table()), None)
-        own = sensor if sensor and sensor in side else own
-        other = read_series(side, time if time in side.columns else None, own, counts=True)
+        side, key = with_routes(read_table(given, table.options.for_side_table()), None)
+        key = sensor if sensor and sensor in side else key
+        other = read_series(side, time if time in side.columns else None, key, counts=True)
         name = side.name
         shared = len(other.sensors) == 1 and other.sensors[0] not in series.sensors
     columns = np.zeros(len(series.sensors), int)
-    if not shared:
+    if not shared:  # shared: one series of exposures serves every sensor
         columns = match_sensors(series.sensors, other.sensors)
     seconds = other.times.seconds
     rows = np.minimum(np.searchsorted(seconds, series.times.seconds), len(seconds) - 1)
-    found = (seconds[rows] == series.times.seconds)[:, None] & (columns >= 0)
-    exposure = np.where(found, other.values[np.ix_(rows, columns)], np.nan)
+    matched = (seconds[rows] == series.times.seconds)[:, None] & (columns >= 0)
+    exposure = np.where(matched, other.values[np.ix_(rows, columns)], np.nan)
     if (exposure < 0).any():
         row, sensor_at = np.argwhere(exposure < 0)[0]
         raise InputError(

@@ -157,9 +157,9 @@ def read_places(
         stops = list(dict.fromkeys(end for pair in ends for end in pair))
         table = geography.read_sensors(options, sensor)
         if table is None or (match_sensors(stops, table.ids) >= 0).any():  # not a list of routes
-            found = _read_places(stops, geography, options, sensor)
+            of_stops = _read_places(stops, geography, options, sensor)
             a, b = (match_sensors(side, stops) for side in zip(*ends, strict=True))
-            points = np.hstack([found.points[a], found.points[b]])
+            points = np.hstack([of_stops.points[a], of_stops.points[b]])
             points[np.isnan(points).any(axis=1)] = np.nan
             places = Places(list(ids), points, np.full((len(ids), 2), np.nan))
     places = places or _read_places(list(ids), geography, options, sensor)
@@ -175,6 +175,7 @@ def read_places(
 def _read_places(
     ids: list[str], geography: Geography, options: ReadOptions | None, sensor: str | None
 ) -> Places:
+    """Map positions in metres; and as points those, or else road distances embedded by MDS."""
     metres, projection = np.full((len(ids), 2), np.nan), None
     if (table := geography.read_sensors(options, sensor)) is not None:
         metres = table.locate(ids)

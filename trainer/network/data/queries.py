@@ -37,7 +37,7 @@ class Queries(NamedTuple):
 
 
 def read_queries(table: Table, reader: Reader, degrees: bool | None) -> Queries:
-    """`degrees` says how positions are written; None if a query must name a sensor.
+    """The rows as queries. `degrees`: latitude and longitude, or x and y; None for no positions.
 
     A known sensor comes before a position. An unknown one is refused unless it has a position.
     """

@@ -17,13 +17,10 @@ _ROLES = ("time", "sensor", "value")
 
 @dataclass(frozen=True)
 class Exposure:
-    """typical: the median exposure in training, which the model calls 1; None if there was none.
+    """How training gave the exposure, which is how long each count was counted for."""
 
-    column: the column that held it, unless it came in a table of its own.
-    """
-
-    typical: float | None = None
-    column: str | None = None
+    typical: float | None = None  # the median, which the model calls 1; None if there was none
+    column: str | None = None  # the column that held it, unless it came in a table of its own
 
     def of_rows(self, table: Table) -> FloatArray:
         """Each row's exposure relative to the typical one, which stands in for a missing one."""

@@ -76,14 +76,11 @@ class Readings:
         return self.steps[~np.isnan(self.values).all(axis=1)]
 
     def dense(self, block: int = 1) -> tuple[IntArray, FloatArray, FloatArray]:
-        """Consecutive steps that fill whole blocks, with their values and exposure.
-
-        Of a step that came twice, the first is kept.
-        """
+        """Consecutive steps that fill whole blocks, with their values and exposure."""
         first, last = self.steps.min() // block, self.steps.max() // block
         steps = np.arange(first * block, (last + 1) * block)
         values, exposure = np.full((2, len(steps), len(self.sensors)), np.nan)
-        taken, rows = np.unique(self.steps - steps[0], return_index=True)
+        taken, rows = np.unique(self.steps - steps[0], return_index=True)  # a repeated step's first
         values[taken], exposure[taken] = self.values[rows], self.exposure[rows]
         return steps, values, exposure
 
@@ -266,11 +263,11 @@ def _on_steps(
     """Readings that share a step are summed with their exposure if counts, else averaged."""
     times, ratio = series.times, (series.step or clock.length) / clock.length
     position = clock.position(times)
-    own, wanted = (length_text(k * clock.length, clock.is_date) for k in (ratio, 1))
+    given, wanted = (length_text(k * clock.length, clock.is_date) for k in (ratio, 1))
     steps = np.floor(position).astype(np.int64)
     if counts and not has_exposure and ratio > 1.001 and len(times) > 2:
         raise InputError(
-            f"{name} has counts {own} apart, but the model's step is {wanted}. Give counts of "
+            f"{name} has counts {given} apart, but the model's step is {wanted}. Give counts of "
             "that step, or each interval's length with --exposure."
         )
     if (size := (int(np.ptp(steps)) + 1) * len(series.sensors)) > MAX_CELLS:
@@ -284,7 +281,7 @@ def _on_steps(
     # A step ends early or late where clocks change; the same step twice needs a whole one between.
     again = np.abs(np.diff(starts) / clock.step - 1) < 1e-3
     is_first = np.r_[True, (np.diff(steps) != 0) | again]
-    portion = np.full((len(steps), 1), min(ratio, 1))
+    portion = np.full((len(steps), 1), min(ratio, 1))  # of a step, that one reading covers
     if clock.month_day:
         is_first = np.r_[True, np.diff(steps) != 0]
         named, following = (clock.times(steps + k).local for k in (0, 1))
@@ -316,6 +313,6 @@ def _period(table: Table, roles: ColumnRoles, readings: Readings) -> int:
         period = int(hours)
     else:
         period = find_period(readings.dense()[1])
-    found = f"a day is taken to be {period} steps" if period > 1 else "no daily cycle was found"
-    table.remark(f"{found} (--period).")
+    remark = f"a day is taken to be {period} steps" if period > 1 else "no daily cycle was found"
+    table.remark(f"{remark} (--period).")
     return period

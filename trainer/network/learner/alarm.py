@@ -38,12 +38,12 @@ def standard_score(c: Any, s: Any, k: int, accepted: Any, rejected: Any, roundin
 
     Only the part that the Student-t weight accepted updates the running mean and variance.
     """
-    own, rate = at.SIGNALS_AT + k * at.SIGNAL, max(ratio(1, s[at.COUNT]), c[at.LEVEL_RATE] / 16)
-    before = accepted - s[own + at.SIGNAL_MEAN]
-    update_mean(s, own + at.SIGNAL_MEAN, accepted, rate)
-    after = accepted - s[own + at.SIGNAL_MEAN]
-    update_mean(s, own + at.SIGNAL_VARIANCE, before * after, rate)
-    return ratio(abs(after + rejected), abs(s[own + at.SIGNAL_VARIANCE]) ** 0.5 + rounding)
+    base, rate = at.SIGNALS_AT + k * at.SIGNAL, max(ratio(1, s[at.COUNT]), c[at.LEVEL_RATE] / 16)
+    before = accepted - s[base + at.SIGNAL_MEAN]
+    update_mean(s, base + at.SIGNAL_MEAN, accepted, rate)
+    after = accepted - s[base + at.SIGNAL_MEAN]
+    update_mean(s, base + at.SIGNAL_VARIANCE, before * after, rate)
+    return ratio(abs(after + rejected), abs(s[base + at.SIGNAL_VARIANCE]) ** 0.5 + rounding)
 
 
 @jitable

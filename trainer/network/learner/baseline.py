@@ -66,8 +66,8 @@ def profile_at(shape: Shape, c: Any, s: Any, weekdays: Any, step: int) -> Any:
 @jitable
 def is_borrowed(shape: Shape, c: Any, s: Any, weekdays: Any, step: int) -> Any:
     """Whether this hour has been seen only on the other type of day, whose profile it then has."""
-    own, day_type = at.DAYS_AT + _bins(shape, c, step)[0], _day_type(shape, weekdays, step)
-    return s[own + day_type * BINS] == 0 and s[own + (1 - day_type) * BINS] != 0
+    days, day_type = at.DAYS_AT + _bins(shape, c, step)[0], _day_type(shape, weekdays, step)
+    return s[days + day_type * BINS] == 0 and s[days + (1 - day_type) * BINS] != 0
 
 
 @jitable
@@ -79,16 +79,17 @@ def learn_profile(
     day_type = _day_type(shape, weekdays, step)
     for side in range(2):
         amount, slot = (share if side else 1 - share) * weight, second if side else first
-        own, other = day_type * BINS + slot, (1 - day_type) * BINS + slot
+        this, other = day_type * BINS + slot, (1 - day_type) * BINS + slot
         if amount > 0:
-            s[at.DAYS_AT + own] = min(s[at.DAYS_AT + own] + amount, PROFILE_DAYS)
-            s[at.CORRECTIONS_AT + own] += ratio(residual * amount, max(s[at.DAYS_AT + own], 1))
+            s[at.DAYS_AT + this] = min(s[at.DAYS_AT + this] + amount, PROFILE_DAYS)
+            s[at.CORRECTIONS_AT + this] += ratio(residual * amount, max(s[at.DAYS_AT + this], 1))
             if s[at.DAYS_AT + other] == 0:
-                s[at.CORRECTIONS_AT + other] = s[at.CORRECTIONS_AT + own]
+                s[at.CORRECTIONS_AT + other] = s[at.CORRECTIONS_AT + this]
 
 
 @jitable
 def variance_ratio_at(shape: Shape, c: Any, s: Any, step: int) -> Any:
+    """The error variance at this time of day over the whole day's, interpolated between bins."""
     first, second, share = _bins(shape, c, step)
     return lerp(s[at.RATIOS_AT + first], s[at.RATIOS_AT + second], share) + _MIN_RATIO
 
@@ -154,13 +155,13 @@ def input_effect(shape: Shape, c: Any, s: Any, inputs: Any, late: int, step: int
             u = _curve(shape, c, curves, step, u)
             u += _curve(shape, c, curves + at.CURVE, step, inputs[given + at.SMOOTHED])
             effect += s[own + at.EFFECT_MEAN]
-        kept = ratio(4, staleness + (late + 3)) if staleness != 0 else staleness
-        x[i], gain = (u - s[own + at.EFFECT_MEAN]) * kept, s[own + at.GAIN]
+        fade = ratio(4, staleness + (late + 3)) if staleness != 0 else staleness
+        x[i], gain = (u - s[own + at.EFFECT_MEAN]) * fade, s[own + at.GAIN]
         counted, u_variance = x[i], s[own + at.EFFECT_VARIANCE]
         if not shape.rows:
             counted = clip(counted, abs(u_variance) ** 0.5 * -3, abs(u_variance) ** 0.5 * 3)
         effect += gain * counted
-        variance += gain * gain * u_variance * (1 - kept * kept)
+        variance += gain * gain * u_variance * (1 - fade * fade)
     return effect, variance
 
 

@@ -87,7 +87,7 @@ def run_trials(shape: Shape, c: Any, s: Any, path: Any, variance_ratio: Any, x: 
     for trial in range(at.TRIALS):
         start = at.TRIALS_AT + trial * at.TRIAL
         age = s[start + at.AGE]
-        over = not age > 0 or age > horizon(shape.period, 2 * trial + 1) + 1
+        expired = not age > 0 or age > horizon(shape.period, 2 * trial + 1) + 1
         for side in range(2):
             k = 2 * trial + side
             steps = horizon(shape.period, k)
@@ -96,9 +96,9 @@ def run_trials(shape: Shape, c: Any, s: Any, path: Any, variance_ratio: Any, x: 
                 direct += ar.direct_to(shape, c, steps, path[at.PROFILE])
                 forecasts = s[start + at.VALUE], direct, s[start + at.FIRST_VALUE], age * 0
                 score_forecasts(s, k, steps, forecasts, path[at.VALUE], variance_ratio)
-            if k and over:
+            if k and expired:
                 s[start + at.DIRECT + side] = ar.direct_from(shape, c, s, path, steps, x)
-        if over:
+        if expired:
             ar.store_path(s, start, path)
             s[start + at.AGE], s[start + at.FIRST_VALUE] = 1, path[at.VALUE]
 
@@ -149,8 +149,8 @@ def blended_moments(
     mean = ar.iterated_residual(shape, c, s, weekdays, last, step, path, x) + profile
     disagreement = share * 0
     for blend, other in ((at.TO_DIRECT, direct), (at.TO_LAST, s[at.VALUE])):
-        own = at.SCORES_AT + sums + blend
-        part = lerp(_share(s, own - at.SCORE) + share * 0, _share(s, own), share)
+        pair = at.SCORES_AT + sums + blend
+        part = lerp(_share(s, pair - at.SCORE) + share * 0, _share(s, pair), share)
         mean, disagreement = _mixed(mean, disagreement, other, part)
     if steps == 1 and effect_change != 0:
         part = _share(s, at.TO_UNCHANGED_AT)

@@ -28,7 +28,7 @@ _RECORD_MARGIN = 0.04
 
 @dataclass(frozen=True, eq=False)
 class Learners:
-    """A row for each sensor of the constants, and of the initial state. See layout.py."""
+    """Each sensor's online forecaster, as a row of constants and a row of initial state."""
 
     shape: Shape
     constants: FloatArray
@@ -86,13 +86,13 @@ class Learners:
         start = self.shape.learns_from - int(schedule.steps[0]) + first
         shape = self.shape._replace(learns_from=start if self.shape.rows else 0)
         inputs, latest = smoothed(schedule, self.shape), np.array(schedule.latest, np.int64)
-        found, flags = np.empty((sensors, rows, 5)), np.zeros((sensors, rows), np.int64)
+        out, flags = np.empty((sensors, rows, 5)), np.zeros((sensors, rows), np.int64)
         columns = schedule.values, schedule.exposure, *pooled
         for j in range(sensors):
             series = np.column_stack([column[:, j] for column in columns])
-            own = shape, self.constants[j].copy(), self.states[j].copy(), weekdays, first
-            replay(*own, series, inputs, latest, found[j], flags[j], np.empty((0, 0)), 1)
-        mean, variance, floor, ceiling, stuck_value = found.T
+            args = shape, self.constants[j].copy(), self.states[j].copy(), weekdays, first
+            replay(*args, series, inputs, latest, out[j], flags[j], np.empty((0, 0)), 1)
+        mean, variance, floor, ceiling, stuck_value = out.T
         return Forecasts(mean, variance, stuck_value), (floor, ceiling), flags.T
 
     def to_record(self) -> Record:

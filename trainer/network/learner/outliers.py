@@ -13,7 +13,7 @@ from kriglet.trainer.network.learner.scalars import ratio
 
 @jitable
 def is_stuck(c: Any, s: Any) -> Any:
-    """Whether a run of one value has over three times the evidence of any sound run, plus 4."""
+    """Whether a run of one value has more repeats, weighted, than 3 × any sound run's + 4."""
     return c[at.INVERSE_FREEDOM] != 0 and s[at.REPEATS] > s[at.LONGEST_RUN] * 3 + 4
 
 
@@ -32,8 +32,8 @@ def note_reading(c: Any, s: Any, reading: Any, residual: Any) -> Any:
             s[at.LONGEST_RUN], s[at.RESTING] = s[at.REPEATS], previous
         s[at.REPEATS] = 0
     elif reading == s[at.FLOOR]:  # Zeros at night are no evidence.
-        usual = s[at.SCORES_AT + (at.HORIZONS - 1) * at.SCORE + at.VARIANCE]
-        s[at.REPEATS] += ratio(residual * residual, residual * residual + usual)
+        variance = s[at.SCORES_AT + (at.HORIZONS - 1) * at.SCORE + at.VARIANCE]
+        s[at.REPEATS] += ratio(residual * residual, residual * residual + variance)
     elif reading != s[at.CEILING] and reading != s[at.RESTING]:
         s[at.REPEATS] += 1
     return reading == previous

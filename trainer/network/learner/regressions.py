@@ -123,8 +123,8 @@ def restart_path(c: Any, s: Any, z: Any, profile: Any, is_new: bool) -> None:
     The earlier changes are taken to be the trend's slope, which the level's lag gives.
     """
     error = z - profile - s[at.LEVEL] - s[at.LEVEL_LAG]
-    square, usual = error * error, s[at.LEVEL_VARIANCE] * 9
-    move = error * ratio(square * square, square * square + usual * usual)
+    square, limit = error * error, s[at.LEVEL_VARIANCE] * 9
+    move = error * ratio(square * square, square * square + limit * limit)
     s[at.LEVEL] += move
     move_mean(s, move, is_new)
     s[at.REJECTED], s[at.OUTLIER_VARIANCE] = -move, move * move
@@ -181,4 +181,5 @@ def direct_from(shape: Shape, c: Any, s: Any, path: Any, steps: int, x: Any) -> 
 
 @jitable
 def direct_to(shape: Shape, c: Any, steps: int, profile: Any) -> Any:
+    """The direct forecast's term in the profile at the step that is forecast."""
     return c[_direct_start(shape, steps) + FEATURES + 1] * profile if shape.rows else profile

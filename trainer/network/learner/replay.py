@@ -32,13 +32,13 @@ _drop_stale_code(Path(__file__).parent)
 @compiled()
 def smooth_inputs(values: Any) -> Any:
     """(rows, inputs · INPUT) what a learner is given at each row, for (rows, inputs) values."""
-    found = np.zeros((len(values), values.shape[1] * at.INPUT))
+    smoothed = np.zeros((len(values), values.shape[1] * at.INPUT))
     for row in range(len(values)):
-        for k in range(found.shape[1]):
-            found[row, k] = found[max(row - 1, 0), k]
+        for k in range(smoothed.shape[1]):
+            smoothed[row, k] = smoothed[max(row - 1, 0), k]
         for i in range(values.shape[1]):
-            take_input(found[row], i, 1.0, values[row, i], not np.isnan(values[row, i]))
-    return found
+            take_input(smoothed[row], i, 1.0, values[row, i], not np.isnan(values[row, i]))
+    return smoothed
 
 
 @compiled()
@@ -87,10 +87,10 @@ def replay(
         while wanted < len(latest) and latest[wanted] <= row:
             pooled = series[wanted, 2], series[wanted, 3], series[wanted, 4]
             step, exposure, given = first + wanted, series[wanted, 1], inputs[wanted]
-            found = forecast(
+            out = forecast(
                 shape, c, s, weekdays, last, step, exposure, given, late, pooled, path, x
             )
-            answers[wanted, 0], answers[wanted, 1] = found[0], found[1]
-            answers[wanted, 2], answers[wanted, 3] = found[2], found[3]
-            answers[wanted, 4] = s[at.READING] if found[4] else np.nan
+            answers[wanted, 0], answers[wanted, 1] = out[0], out[1]
+            answers[wanted, 2], answers[wanted, 3] = out[2], out[3]
+            answers[wanted, 4] = s[at.READING] if out[4] else np.nan
             wanted += 1

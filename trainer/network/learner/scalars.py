@@ -17,8 +17,7 @@ def clip(value: Any, low: Any, high: Any) -> Any:
 
 
 @jitable
-def lerp(a: Any, b: Any, share: Any) -> Any:
-    """Linear interpolation."""
+def lerp(a: Any, b: Any, share: Any) -> Any:  # linear interpolation
     return a + (b - a) * share
 
 

@@ -167,7 +167,7 @@ def forecast(
             shape, c, s, weekdays, last, step, effect_change, path, x
         )
         z, z_variance = z + effect, z_variance + input_variance
-        own, bias = z, z * 0
+        own, bias = z, z * 0  # own: the learner's forecast, before it is blended with `pooled`
         if shape.root:
             z = max(z, z * 0)
             own = z * z

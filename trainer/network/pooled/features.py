@@ -48,7 +48,7 @@ class Coefficients(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """Of m forecasts, each from a SNAPSHOT, PARAMS, and the profile's mean and variance."""
+    """The covariates of m forecasts. state: replay.py's SNAPSHOT. params: layout.py's PARAMS."""
 
     rules: Rules
     state: Any
@@ -66,7 +66,7 @@ class Covariates:
 
     @cached_property
     def features(self) -> FloatArray:
-        """(m, FEATURES)"""
+        """(m, FEATURES) in the order of the constants above."""
         state, params, proportional = self.state, self.params, self.rules.proportional
         means, level, others = state["means"].T, state["level"], state["others"]
         own = np.array([*means[:GROUP_Z], state["z_score"]])
@@ -106,7 +106,7 @@ class Covariates:
         return np.array([*constants, state["z_score"], baseline, leading, state["error"]])
 
     def gates(self, gates: Gates) -> FloatArray:
-        """(m, gates)"""
+        """(m, gates) each gate's value, from 0 to 1."""
         ramps = (self.sources[gates.sources].T - gates.starts) * gates.slopes
         return np.column_stack([np.ones(len(ramps)), np.clip(ramps, 0, 1)])
 

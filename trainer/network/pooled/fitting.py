@@ -44,7 +44,7 @@ class _Examples(NamedTuple):
 def fit_forecaster(
     profiled: ProfiledReadings, screening: Screening, prior: Prior, proportional: bool, counts: bool
 ) -> PooledForecaster:
-    """profiled: the screened readings, with a profile that was fitted without each one's day."""
+    """Fit it to screened readings, beside a profile that was fitted without each one's day."""
     rules, params, trace = fit_parameters(profiled, screening, proportional)
     neighbours, strengths = find_neighbours(trace, params, prior)
     params["correlated"], params["leading"] = np.where(params["initial_error"] > 1, 0, strengths)

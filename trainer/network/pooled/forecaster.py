@@ -74,7 +74,7 @@ class PooledForecaster:
         """(rows, sensors) forecasts, each from the rows up to its `latest`; and blend factors."""
         count, sensors = profiled.values.shape
         states = profiled.replay(self.rules, self.params, n_stats=2)
-        found = np.empty((4, count, sensors))
+        out = np.empty((4, count, sensors))
         starts = range(0, count, max(_BATCH // sensors, 1))
         with progress("Forecasting", len(starts)) as advance:
             for start in starts:
@@ -85,9 +85,9 @@ class PooledForecaster:
                 given = self.params[columns], profiled.profile[batch].ravel()
                 covariates = Covariates(self.rules, state, *given, profiled.variance[batch].ravel())
                 answers = *self._forecasts(covariates, rows), covariates.blend_factor
-                found[:, batch] = np.reshape(answers, (4, -1, sensors))
+                out[:, batch] = np.reshape(answers, (4, -1, sensors))
                 advance(1)
-        return Forecasts(*found[:3]), states.finish(), found[3]
+        return Forecasts(*out[:3]), states.finish(), out[3]
 
     def accepted(self, profiled: ProfiledReadings, tracks: bool = True) -> FloatArray:
         """The readings, with NaN for outliers and stuck readings."""
@@ -157,9 +157,9 @@ class PooledForecaster:
             for key, kind in _STORED_PARTS.items()
         )
         horizons, decay = arrays["horizons"], arrays["lasting"]
-        found = cls(rules, params, neighbours, horizons, gates, main, silent, decay)
-        require(found._is_valid(), *(np.isfinite(array).all() for array in arrays.values()))
-        return found
+        loaded = cls(rules, params, neighbours, horizons, gates, main, silent, decay)
+        require(loaded._is_valid(), *(np.isfinite(array).all() for array in arrays.values()))
+        return loaded
 
     def _is_valid(self) -> bool:
         """Whether the arrays fit each other, since the compiled loops check no index."""

@@ -30,7 +30,7 @@ def find_neighbours(trace: Trace, params: Any, prior: Prior) -> tuple[Neighbours
     seen, count = (~np.isnan(now)).astype(np.float32), now.shape[1]
     residual, change = _standardised(now), _standardised(now - quick)
     next_change = _standardised((now[1:-1] + now[2:]) / 2 - quick[:-2])
-    rho2 = params["autocorrelation"] ** 2
+    rho2 = params["autocorrelation"] ** 2  # The effective number is n (1 − ρ²) / (1 + ρ²).
     chance = np.sqrt(2 * np.log(count))
     size = min(MAX_NEIGHBOURS, count - 1)
     sensors, weights = np.full((count, size), -1), np.zeros((count, size, 2))
@@ -49,7 +49,7 @@ def find_neighbours(trace: Trace, params: Any, prior: Prior) -> tuple[Neighbours
             chosen = list(dict.fromkeys([*correlated[:2], *best, *correlated]))[:size]
             chosen = [k for k in chosen if scores[:, k].any()]
             squares = scores[:, chosen].T ** 2
-            share = squares / np.maximum(squares.sum(axis=0), 1e-12)
+            share = squares / np.maximum(squares.sum(axis=0), 1e-12)  # weights go by r²
             sensors[j, : len(chosen)], weights[j, : len(chosen)] = chosen, share
             strengths[:, j] = np.sum(share * scores[:, chosen].T, axis=0)
     return Neighbours(sensors, weights), strengths

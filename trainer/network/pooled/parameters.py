@@ -1,7 +1,8 @@
 """Estimates each sensor's scale, noise and fault thresholds for the pooled forecaster.
 
 The training readings pass twice through the running statistics of updates.py. Most parameters are
-then a high quantile of what those did. layout.py defines each one.
+then a high quantile of those statistics, with a margin and a floor. layout.py defines each one.
+An innovation is a one-step error; proportional readings, such as counts, vary with their size.
 """
 
 from typing import Any
@@ -110,40 +111,40 @@ def _longest_run(values: FloatArray, weights: Any) -> FloatArray:
 
 def _scales(residuals: FloatArray, size: float) -> FloatArray:
     """Each sensor's RMS residual, moved toward the network's median by a factor of up to 2."""
-    own = np.sqrt(column_means(residuals**2))
+    rms = np.sqrt(column_means(residuals**2))
     least = 1e-12 * (size or 1)
-    common = float(np.median(own[own > least])) if (own > least).any() else 1e6 * least
-    return np.where(own > least, np.clip(common, own / 2, own * 2), common)
+    common = float(np.median(rms[rms > least])) if (rms > least).any() else 1e6 * least
+    return np.where(rms > least, np.clip(common, rms / 2, rms * 2), common)
 
 
 def _innovation_variance(
     innovation: FloatArray, baseline: FloatArray, p: Any, proportional: bool
 ) -> tuple[FloatArray, FloatArray]:
-    """Each sensor's poisson_variance and relative_variance.
+    """Each sensor's a and b in Var(innovation) = a · baseline + b · (scale · baseline)².
 
     If readings are proportional, they come from a reweighted non-negative regression of the
-    squared innovations, shrunk toward the last iterate.
+    squared innovations, shrunk toward the last iterate. Otherwise it is b · scale², and a is 0.
     """
     if not proportional:
         return 0 * p["scale"], np.maximum(_shrunk_means((innovation / p["scale"]) ** 2), 1e-6)
     known = ~np.isnan(innovation)
     squares, baseline = np.where(known, innovation**2, 0), np.where(known, baseline, 0)
     terms = np.array([baseline, (p["scale"] * baseline) ** 2])
-    found = np.array([p["count_offset"] / 25, np.full(len(p), 0.3)])
+    coefs = np.array([p["count_offset"] / 25, np.full(len(p), 0.3)])
     for _ in range(3):
-        variance = np.einsum("ktj,kj->tj", terms, found) + found[0] * p["count_offset"] / 64
+        variance = np.einsum("ktj,kj->tj", terms, coefs) + coefs[0] * p["count_offset"] / 64
         scaled, targets = terms / variance, squares / variance
         grams, sums = np.einsum("atj,btj->jab", scaled, scaled), np.sum(scaled * targets, axis=1).T
-        for j, prior in enumerate(found.T.copy()):
+        for j, prior in enumerate(coefs.T.copy()):
             gram = grams[j] * np.outer(prior, prior) + 2 * np.eye(2)
             root = np.linalg.cholesky(gram)
             ratios = scipy.optimize.nnls(root.T, np.linalg.solve(root, sums[j] * prior + 2))[0]
-            found[:, j] = prior * np.maximum(ratios, 0.2)
+            coefs[:, j] = prior * np.maximum(ratios, 0.2)
     # A sensor with a small total count is shrunk toward the network's, geometrically.
-    evidence = baseline.sum(axis=0) / found[0] + 1e-9
-    own = evidence / (evidence + 3 * _FEW)
-    common = np.average(found[0] / p["count_offset"], weights=own) * p["count_offset"]
-    return found[0] ** own * common ** (1 - own), found[1]
+    evidence = baseline.sum(axis=0) / coefs[0] + 1e-9
+    trust = evidence / (evidence + 3 * _FEW)
+    common = np.average(coefs[0] / p["count_offset"], weights=trust) * p["count_offset"]
+    return coefs[0] ** trust * common ** (1 - trust), coefs[1]
 
 
 def _shrunk_means(values: FloatArray) -> FloatArray:

@@ -79,12 +79,12 @@ class Replay:
         snapshots = np.zeros(len(requests[0]), SNAPSHOT)
         requests = Requests(*(_plain(part, int) for part in requests))
         neighbours = Neighbours(_plain(neighbours.sensors, int), _plain(neighbours.weights, float))
-        own = self.rules, self.params, self._states, self._table, self._trace, self.tracks
-        self._row = take_rows(*own, self._row, requests, neighbours, snapshots)
+        args = self.rules, self.params, self._states, self._table, self._trace, self.tracks
+        self._row = take_rows(*args, self._row, requests, neighbours, snapshots)
         return snapshots
 
     def finish(self) -> Trace:
-        """Take the remaining rows."""
+        """Take the remaining rows, and return every reading's verdict and statistics."""
         last = np.array([len(self.values) - 1])
         alone = Neighbours(np.empty((1, 0), int), np.empty((1, 0, 2)))
         self.snapshots((last, last, 0 * last), alone)

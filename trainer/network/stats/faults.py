@@ -51,7 +51,7 @@ class Screening(NamedTuple):
     count_offsets: FloatArray
     stuck_evidence: FloatArray
     doubted: BoolArray
-    keeps_all: bool
+    keeps_all: bool  # --keep-outliers
 
 
 def screened(readings: Readings, counts: bool, keep: bool) -> tuple[Readings, Screening]:
@@ -72,16 +72,16 @@ def screened(readings: Readings, counts: bool, keep: bool) -> tuple[Readings, Sc
         for j, own in enumerate(cleaned.T):
             seen = ~np.isnan(own)
             stuck[seen, j], stuck_evidence[j] = _stuck_runs(readings.clock, steps[seen], own[seen])
-        flat = np.fmax.reduce(cleaned) == np.fmin.reduce(cleaned)
+        flat = np.fmax.reduce(cleaned) == np.fmin.reduce(cleaned)  # sensors of one value throughout
         stuck[:, flat] = (_never_worked(cleaned, flat) & ~np.isnan(cleaned))[:, flat]
         stuck_evidence[flat] = np.where(stuck[:, flat].any(axis=0), 4, 1e9)
-        stuck &= (~np.isnan(cleaned) & ~stuck).any()
+        stuck &= (~np.isnan(cleaned) & ~stuck).any()  # unless no reading would be left
     rows = readings.steps - steps[0]
     kept = np.where(stuck[rows], np.nan, np.where(glitches[rows], cleaned[rows], readings.values))
     faults, doubted = list_faults(steps, values, stuck, glitches), stuck | glitches
     ceiling = np.inf if counts else ceiling
-    found = Screening(faults, floor, ceiling, limits, count_offsets, stuck_evidence, doubted, keep)
-    return replace(readings, values=kept), found
+    result = Screening(faults, floor, ceiling, limits, count_offsets, stuck_evidence, doubted, keep)
+    return replace(readings, values=kept), result
 
 
 def list_faults(
@@ -91,13 +91,13 @@ def list_faults(
     faults = []
     for j in np.flatnonzero((stuck | glitches).any(axis=0)).tolist():
         rows = np.flatnonzero(~np.isnan(values[:, j]))
-        own = values[rows, j]
-        starts = np.flatnonzero(np.r_[True, own[1:] != own[:-1]])
-        ends = np.r_[starts[1:], len(own)] - 1
+        series = values[rows, j]
+        starts = np.flatnonzero(np.r_[True, series[1:] != series[:-1]])
+        ends = np.r_[starts[1:], len(series)] - 1
         is_stuck = np.logical_or.reduceat(stuck[rows, j], starts)
         is_glitch = np.logical_or.reduceat(glitches[rows, j], starts)
         for run in np.flatnonzero(is_stuck | is_glitch):
-            value, (first, last) = float(own[starts[run]]), steps[rows[[starts[run], ends[run]]]]
+            value, (first, last) = float(series[starts[run]]), steps[rows[[starts[run], ends[run]]]]
             kind = "glitch" if not is_stuck[run] else "stuck" if value else "dead"
             faults.append(Fault(j, kind, int(first), int(last), value))
     return faults
@@ -113,9 +113,9 @@ def _shrunk(values: FloatArray, counts: bool) -> FloatArray:
     changes = np.abs(np.diff(values[seen]))
     if np.count_nonzero(changes) < _OFTEN:
         return values
-    usual, large = np.quantile(changes[changes > 0], [0.75, 0.95], method="lower")
+    q75, q95 = np.quantile(changes[changes > 0], [0.75, 0.95], method="lower")
     middle = scipy.ndimage.median_filter(values[seen], 7, mode="mirror")
-    errors, scale = values[seen] - middle, large**2 / usual + counts * COUNT_OFFSET
+    errors, scale = values[seen] - middle, q95**2 / q75 + counts * COUNT_OFFSET
     weights = student.weight((errors / scale) ** 2, FREEDOM, dimension=0)
     shrunk = values.copy()
     shrunk[seen] = np.where(weights < GLITCH_WEIGHT, middle + weights * errors, values[seen])

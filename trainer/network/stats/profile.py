@@ -54,14 +54,11 @@ _STAGES = (
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """table: (week, period, sensors) the expected reading for an exposure of 1.
-
-    without: (FOLDS, week, period, sensors) the same, fitted without each fold of days.
-    """
+    """Each sensor's expected reading at each step of the week, for an exposure of 1."""
 
     clock: Clock
-    table: FloatArray
-    without: FloatArray
+    table: FloatArray  # (week, period, sensors)
+    without: FloatArray  # (FOLDS, week, period, sensors) fitted without each fold of days
 
     def held_out(self, steps: IntArray) -> FloatArray:
         """(n, sensors) the profile at these steps, each fitted without its own day."""
@@ -175,9 +172,9 @@ def type_names(clock: Clock, types: IntArray, unseen: Sequence[int] = ()) -> lis
 def _sum_of_squares(shapes: FloatArray, weights: FloatArray, split: IntArray) -> float:
     """Of the weekdays' (week, period) shapes about their two groups' means; rounded, for ties."""
     total = 0.0
-    for own in (split == 0, split == 1):
-        mean = (shapes * weights)[own].sum(axis=0) / np.maximum(weights[own].sum(axis=0), 1)
-        total += float((weights * (shapes - mean) ** 2)[own].sum())
+    for group in (split == 0, split == 1):
+        mean = (shapes * weights)[group].sum(axis=0) / np.maximum(weights[group].sum(axis=0), 1)
+        total += float((weights * (shapes - mean) ** 2)[group].sum())
     return float(f"{total:.9g}")
 
 

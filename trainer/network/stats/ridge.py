@@ -79,9 +79,9 @@ class GatedRidge:
         losses = np.array([held_out_losses(grams, penalty) for penalty in penalties])
         excess = losses - losses[losses.sum(axis=1).argmin()]
         best = np.argmax(excess.mean(axis=1) <= excess.std(axis=1, ddof=1) / np.sqrt(FOLDS))
-        found = ridge_solution(whole, penalties[best])
-        optimism = losses[best].sum() / max((found.T @ whole @ found).item(), 1e-300)
-        weights = found[:-1].reshape(self._shape)
+        solution = ridge_solution(whole, penalties[best])
+        optimism = losses[best].sum() / max((solution.T @ whole @ solution).item(), 1e-300)
+        weights = solution[:-1].reshape(self._shape)
         weights[0] -= self._gate_means @ weights
         return weights, float(np.clip(optimism, 1, 1.5))
 
@@ -113,7 +113,7 @@ def fit_variance(
     weights = (weights + 0.01 * prior) * (1 + _PRIOR_EXAMPLES / len(errors))
     z = scipy.special.ndtri((1 + LEVEL) / 2)
     scores = np.abs(errors) / np.sqrt(terms @ weights + 1e-300) / z
-    large = counts >= 10
+    large = counts >= 10  # Only these forecasts set the scale.
     scales = [np.quantile(scores[large & (folds == k)], LEVEL) for k in np.unique(folds[large])]
     share = large.sum() / (len(errors) / 10 + large.sum() + 100)
     return np.asarray(weights * (1 + share * (np.quantile(scales or [1], 0.8) - 1)) ** 2)
@@ -149,7 +149,7 @@ def gated_sum(
     """(m,) Σ share[k] gate[g] weight[k, g, f] feature[f]. The weights may lack the later gates."""
     total = np.zeros(len(share))
     for knot, table in enumerate(weights):
-        own = share[:, knot]
-        rows = np.flatnonzero(own)
-        total[rows] += own[rows] * np.sum(gates[rows, : len(table)] @ table * features[rows], 1)
+        part = share[:, knot]
+        rows = np.flatnonzero(part)
+        total[rows] += part[rows] * np.sum(gates[rows, : len(table)] @ table * features[rows], 1)
     return total

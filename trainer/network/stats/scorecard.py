@@ -65,12 +65,12 @@ class Scorecard(NamedTuple):
 
     @classmethod
     def from_record(cls, record: Record, sensors: int) -> Self:
-        found = cls(**record.arrays)
+        loaded = cls(**record.arrays)
         require(
-            found.totals.shape == (*found.horizons.shape, *found.counts.shape, len(SCORES)),
-            found.counts.shape == (sensors,),
+            loaded.totals.shape == (*loaded.horizons.shape, *loaded.counts.shape, len(SCORES)),
+            loaded.counts.shape == (sensors,),
         )
-        return found
+        return loaded
 
 
 def cell_scores(
@@ -79,8 +79,8 @@ def cell_scores(
     """(SCORES, rows, sensors) each reading's squared errors, and 1 if its interval holds it."""
     last = last_values(values / exposure, np.arange(len(values)) - ahead) * exposure
     last = np.where(np.isnan(last), profile, last)
-    own, *baselines = ((mean - values) ** 2 for mean in (found.mean, last, profile))
-    return np.array([own, found.covers(values), *baselines])
+    error, *baselines = ((mean - values) ** 2 for mean in (found.mean, last, profile))
+    return np.array([error, found.covers(values), *baselines])
 
 
 def usual_horizons(clock: Clock, rows: int) -> list[int]:
@@ -92,8 +92,8 @@ def usual_horizons(clock: Clock, rows: int) -> list[int]:
 def last_values(values: FloatArray, latest: IntArray) -> FloatArray:
     """(rows, sensors) each sensor's last reading up to each row's `latest`; NaN if it has none."""
     rows = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
-    found = np.take_along_axis(values, np.maximum.accumulate(rows)[np.maximum(latest, 0)], axis=0)
-    return np.where(latest[:, None] < 0, np.nan, found)
+    last = np.take_along_axis(values, np.maximum.accumulate(rows)[np.maximum(latest, 0)], axis=0)
+    return np.where(latest[:, None] < 0, np.nan, last)
 
 
 def _scores(totals: FloatArray, counts: Any) -> list[dict[str, float]]:
