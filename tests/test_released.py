@@ -60,6 +60,10 @@ RUNS = [
     "train track fixes.csv --time when --lat a --lon b -o new.kriglet",
     "info FROZEN/tree-categories.kriglet",
     "export FROZEN/potential.kriglet -o built --flash 4K && build built --framework bare-metal",
+    "train counts --untrained door --step 1h --inputs rain -o new.kriglet",
+    "info FROZEN/tree-calibration.kriglet",
+    "info FROZEN/export-dated",
+    "info FROZEN/export-converted/model.kriglet",
 ]
 
 

@@ -111,6 +111,12 @@ def released(tmp_path):
     return tmp_path / "released"
 
 
+@pytest.mark.parametrize("release", provenance.RELEASES[:-1], ids=lambda path: path.name)
+def test_a_releases_own_folder_counts_as_unedited(release, tmp_path):
+    shutil.unpack_archive(FROZEN / f"folder-{release.name}.tar.xz", tmp_path)
+    assert edited_in(tmp_path) == [] and len(compiled_files(tmp_path)) > 130
+
+
 @pytest.mark.parametrize("which", ["folder", "released"])
 def test_every_file_that_firmware_compiles_is_checked(request, which):
     folder = request.getfixturevalue(which)
