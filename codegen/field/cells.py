@@ -104,8 +104,8 @@ def with_ends(root: Node, ends: Iterator[Node]) -> Node:
 
 
 def tree_words(root: Node, top: IntArray, leaf_words: Callable[[Cell], list[int]]) -> list[int]:
-    """The tree as a blob holds it, in preorder. A split is two words: its threshold above the
-    cell's low corner with its axis, and the distance to its right child."""
+    """The tree as a blob holds it, in preorder. A split is two words: its threshold, less the
+    cell's low corner, over 5 bits for its axis; and the distance to its right child."""
     words: list[int] = []
     open_splits: list[int] = []
     for cell in walk(root, top):

@@ -1,7 +1,7 @@
 """Fit the weights of a k-d tree's high-precision ("wide") leaf by ridge regression.
 
 Given its polynomial and kernel terms, it is fitted to a trained model's mean and log std. The ridge
-rises until the weights can be rounded, and the std is widened to cover the leaf's own error.
+rises, within limits, until rounding does little harm. The std is widened for the leaf's error.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from kriglet.trainer.core.arrays import FloatArray, IntArray
 from kriglet.trainer.surfaces.intervals import Z95
 
 _STD_RIDGE, _STD_TOLERANCE = 1e-7, 1e-4  # the log std's first ridge, and its most rounding error
-_STD_OVERSHOOT = 0.5  # The log std's high limit passes the samples by at most this.
+_STD_OVERSHOOT = 0.5  # A leaf's log std is capped at most this far above that of any sample.
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,11 @@ class Batch:
     """Some of a cell's samples, with their shares of its weight."""
 
     rows: IntArray
-    steps: IntArray  # above the cell's low corner
+    steps: IntArray  # their integer inputs, less the cell's low corner
     share: FloatArray
 
     def centred(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """(values − means) · √share in place, for weighted least squares on (m, n); and means."""
+        """Makes (terms, samples) values into (values − means) · √share; and gives the means."""
         means = values @ self.share
         values -= means[:, None]
         values *= np.sqrt(self.share)
@@ -58,11 +58,13 @@ def solved(
     def solve(
         wanted: FloatArray, ridge: float, tolerance: float, most: float
     ) -> tuple[FloatArray, float]:
-        """Weights that can be rounded within the tolerance, none above `most`; and a constant."""
+        """The terms' weights, none above `most`, and the constant."""
         centred, (level,) = fitted.centred(wanted[None].copy())
         cross, identity = basis @ centred[0], np.eye(len(gram))
 
-        def rounding_ratio(weights: FloatArray, ridge: float) -> float:  # Over 1, the ridge rises.
+        def rounding_ratio(weights: FloatArray, ridge: float) -> float:
+            """The rounding error over the tolerance; above 1, the ridge rises. That error is the
+            terms' own, plus about 2⁻²⁷ of the largest weight for each term, with a 10 % margin."""
             sizes, largest = np.abs(weights), np.abs(weights).max(initial=0)
             rounding = 1.1 * (sizes @ errors + (len(sizes) + 8) * largest / 2**27)
             may_rise = ridge_may_rise(ridge, float(sizes @ sizes), tolerance)
@@ -92,7 +94,7 @@ def solved(
 def ridge_may_rise(ridge: float, squares: float, tolerance: float) -> bool:
     """Whether a larger ridge is worth its harm: while the penalty ridge · Σw² < (16 · tolerance)².
 
-    The tolerance is about a quarter of a predictive std. For a log target of many decades it cannot
+    The tolerance is about a quarter of a predictive std. If the target spans many decades it cannot
     be met, and with no such limit the ridge made the fit's error a hundred times larger.
     """
     return ridge * squares < (16 * tolerance) ** 2
@@ -113,7 +115,7 @@ def log_std_correction(share: FloatArray, distances: FloatArray, log_widths: Flo
 
         Σ share · (Φ(d + 1.96 exp(w + c)) − Φ(d − 1.96 exp(w + c))) = 0.95
 
-    for the means' distances d in trained stds, and w = log(reduced std / trained std).
+    for the means' distances d in trained stds, and w = log(the leaf's std / trained std).
     """
 
     def surplus(lift: float) -> float:

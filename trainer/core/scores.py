@@ -13,7 +13,7 @@ def rmse(truth: FloatArray, mean: FloatArray) -> float:
 
 def smse(truth: FloatArray, mean: FloatArray) -> float:
     """Mean squared error / var(truth): 1 for predicting the mean, NaN if the truth is constant."""
-    variance = float(np.var(truth - np.ravel(truth)[0]))
+    variance = float(np.var(truth - np.ravel(truth)[0]))  # exactly 0 for a constant
     return rmse(truth, mean) ** 2 / variance if variance > 0 else np.nan
 
 

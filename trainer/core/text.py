@@ -13,5 +13,5 @@ def counted(number: int, noun: str) -> str:
 
 
 def percent(share: float) -> str:
-    """0.0312 as "3.1 %", with no false precision and no exponent."""
+    """0.0312 as "3.1 %", with no exponent. From 10 % on it has no decimal."""
     return f"{100 * share:,.0f} %" if abs(share) >= 0.0995 else f"{100 * share:.1f} %"

@@ -20,7 +20,7 @@ from kriglet.trainer.flows.framing import Framing
 from kriglet.trainer.flows.regimes import RegimeTest
 from kriglet.trainer.surfaces.surface import Surface
 
-_SITE_WEIGHT = 2.0  # the mean extra weight of a training position when a field is reduced
+_SITE_WEIGHT = 2.0  # An export fits a field at the sites with weights of 1, plus this on average.
 KEPT_READINGS, _KEPT_SITES = 10_000, 3_000  # so that a stream's model file stays bounded
 
 
@@ -30,7 +30,7 @@ class History:
 
     numbers: (t,) the number of each frame that was not empty. readings: their velocities' count.
     sites: (s, 2) a sample of their positions, with the outermost.
-    recent: the latest frames, on which an export is measured and a young model is refitted.
+    recent: the latest frames, to measure an export's error on, and to refit a model with few.
     """
 
     numbers: IntArray
@@ -45,6 +45,7 @@ class History:
         return cls(frames.numbers, len(positions), sites, frames.latest(KEPT_READINGS))
 
     def then(self, frames: Frames) -> Self:
+        """With more frames. In the new sample, each old site stands for `each` readings."""
         count, each = len(frames.positions), self.readings / len(self.sites)
         weights = np.repeat([each, 1], [len(self.sites), count])
         return type(self)(
@@ -77,7 +78,8 @@ def _sample(positions: FloatArray, weights: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True)
 class FlowDescription:
-    """The parts of a fitted model. `regime_test` is None if the patterns were not tested."""
+    """The parts of a fitted model. framing: how rows become frames. regime_test: whether several
+    patterns predict held-out time better than one; None if that was not tested."""
 
     framing: Framing
     filter: ForwardFilter
@@ -86,7 +88,8 @@ class FlowDescription:
     regime_test: RegimeTest | None
 
     def surfaces(self, state: int) -> Iterator[Surface]:
-        """One `Surface` for export for each velocity component of a pattern. The last is unseen."""
+        """A `Surface` to export for each velocity component of the pattern numbered `state`. The
+        number after the last learnt pattern stands for any pattern that is not yet seen."""
         learned, columns = self.fields, self.framing.columns
         sites, counts = np.unique(self.history.sites, axis=0, return_counts=True)
         latest: dict[bytes, FloatArray] = {}  # both axes are asked about the same points
@@ -101,14 +104,14 @@ class FlowDescription:
 
         for axis in range(2):
             mean, std = predict(axis, sites)
-            precision = counts / std[:, 0] ** 2  # an error matters in proportion to the scatter
+            precision = counts / std[:, 0] ** 2  # An error matters more where vehicles agree.
             yield Surface(
                 inputs=columns.input_names,
                 outputs=("velocity",),
                 points=sites,
                 counts=1 + _SITE_WEIGHT * precision / precision.mean(),
                 metric=1 / np.array(learned.kernel.lengths),
-                periods=np.array([360.0 * columns.degrees, 0]),
+                periods=np.array([360.0 * columns.degrees, 0]),  # A longitude wraps around.
                 parts=learned.kernel.parts,
                 predict=partial(predict, axis),
                 spread=np.sqrt([mean.var() + np.mean(std**2)]),

@@ -4,14 +4,14 @@
  * 0 to 1 that blend sets of weights. trainer/network/pooled/features.py has the same in floats. */
 #include "kg_pooled_features.h"
 
-enum { NEIGHBOUR, WEIGHTS, NEIGHBOUR_WORDS = WEIGHTS + 2 };
-enum { SOURCE, START, SLOPE, GATE_WORDS };
+enum { NEIGHBOUR, WEIGHTS, NEIGHBOUR_WORDS = WEIGHTS + 2 }; /* stored: its index, two groups' weights */
+enum { SOURCE, START, SLOPE, GATE_WORDS }; /* a stored gate; its source is one of the following */
 enum { BY_AUTOCORRELATION, BY_CORRELATED, BY_Z_SCORE, BY_BASELINE, BY_LEADING, BY_ERROR, SOURCES };
 
 #define ABSENT_WEIGHT KG_REAL(858993459, -33) /* 0.1: neighbours of this total weight count half */
 
 /* Loads a neighbour, and returns its weight: 1 / ((1 + excess) age)^2, or 0 after an outlier. The
- * excess is large if its slow mean or its recent error is beyond the usual range. */
+ * excess = (slow mean / its usual range)^4 + (recent error / a rare one)^4; age is in steps. */
 KG_NOINLINE kg_real reliability(kg_pooled *pooled, const uint64_t *state, uint32_t sensor, uint32_t newest)
 {
     kg_pooled_load(pooled, state, sensor);
@@ -26,6 +26,7 @@ KG_NOINLINE kg_real reliability(kg_pooled *pooled, const uint64_t *state, uint32
                           kg_pooled_square(kg_real_multiply(kg_real_add(KG_REAL_ONE, excess), age)));
 }
 
+/* 1 + the step of a sensor's last believed reading; 0 if there is none. */
 KG_NOINLINE uint32_t next_step_of(const kg_pooled *pooled, const uint64_t *state, uint32_t sensor)
 {
     int known = state && sensor < pooled->network->sensors;
@@ -34,7 +35,7 @@ KG_NOINLINE uint32_t next_step_of(const kg_pooled *pooled, const uint64_t *state
                  : 0;
 }
 
-/* Each group of neighbours' weighted mean statistics, shrunk toward 0 by ABSENT_WEIGHT. */
+/* Each group of neighbours' weighted mean statistics, sum(w x) / (sum(w) + ABSENT_WEIGHT). */
 KG_NOINLINE void average(covariates *now, const uint64_t *state, uint32_t sensor)
 {
     kg_pooled *pooled = now->pooled;
@@ -71,7 +72,7 @@ KG_NOINLINE void average(covariates *now, const uint64_t *state, uint32_t sensor
     }
 }
 
-/* (a group's statistic k - the sensor's own) * the group's correlation with the sensor */
+/* (a group's statistic k - its share reporting * the sensor's own) * the group's correlation */
 KG_NOINLINE kg_real neighbour_feature(const covariates *now, uint32_t group, uint32_t k)
 {
     kg_real own = now->pooled->stats[k == GROUP_Z ? KG_STAT_Z_SCORE : k];
@@ -81,7 +82,8 @@ KG_NOINLINE kg_real neighbour_feature(const covariates *now, uint32_t group, uin
 }
 
 /* The level's offset times familiarity = 1 / (1 + (shift / its most in training)^4). A level a
- * little off the profile's tends to return to it, but one far off has shifted. */
+ * little off the profile's tends to return to it, but one far off has shifted. Both are level / unit
+ * for an added level; for a factor, (level - 1) / (level unit) and (level - 1) / min(level, 1). */
 KG_NOINLINE kg_real level_offset(covariates *now)
 {
     const kg_pooled *pooled = now->pooled;
@@ -109,7 +111,7 @@ KG_NOINLINE void set_features(covariates *now, const uint64_t *state, uint32_t s
     feature[BASELINE_Z] = kg_pooled_z_score(pooled, now->baseline);
     feature[CONSTANT] = KG_REAL_ONE;
     feature[LEVEL_OFFSET] = level_offset(now);
-    for (uint32_t k = 0; k < 2; k++) { /* usual residuals at the target's hour and the last's */
+    for (uint32_t k = 0; k < 2; k++) { /* at the forecast's time of day, and the last reading's */
         uint32_t bin = kg_pooled_bin(pooled, k ? pooled->next_step - 1 : pooled->network->step);
         uint32_t word = pooled->next_step ? kg_pooled_half(state, pooled->daily_at,
                                                          sensor * KG_POOLED_DAILY_BINS + bin)
@@ -137,11 +139,11 @@ KG_NOINLINE void set_gates(covariates *now)
     source[BY_CORRELATED] = pooled->param[KG_PARAM_CORRELATED];
     source[BY_Z_SCORE] = now->feature[Z_SCORE];
     source[BY_BASELINE] = now->feature[BASELINE_Z];
-    if (pooled->proportional) {
+    if (pooled->proportional) { /* baseline / (baseline + 4 c); below a count c, noise is Poisson */
         kg_real total = kg_network_plus(now->baseline, KG_WHOLE(4, 2), pooled->param[KG_PARAM_COUNT_OFFSET]);
         source[BY_BASELINE] = kg_real_divide(now->baseline, total);
     }
-    source[BY_LEADING] = kg_network_plus(
+    source[BY_LEADING] = kg_network_plus( /* their Z, with the sensor's own for those absent */
         leading[GROUP_Z], kg_pooled_minus(KG_REAL_ONE, leading[PRESENT]), now->feature[Z_SCORE]);
     source[BY_ERROR] = pooled->stats[KG_STAT_ERROR];
     now->gate[0] = KG_REAL_ONE;

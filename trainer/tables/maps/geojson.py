@@ -89,7 +89,7 @@ def _shapes(features: list[dict[str, Any]], name: str) -> Shapes:
 
 
 def _system(document: Any, shapes: Shapes, name: str) -> "CRS | None":
-    """The declared coordinate system; else degrees, unless the positions are plainly projected."""
+    """The declared coordinate system; else degrees; or None if the numbers are too large."""
     import shapely
 
     try:
@@ -99,5 +99,5 @@ def _system(document: Any, shapes: Shapes, name: str) -> "CRS | None":
     if not declared.endswith(("CRS84", "4326")):
         return declared_system(name, declared)
     corners = shapely.get_coordinates(shapes)
-    projected = (np.abs(corners) > 360).sum() > corners.size / 4  # Over a quarter are no degrees.
+    projected = (np.abs(corners) > 360).sum() > corners.size / 4  # too many to be typos
     return None if projected else declared_system(name, "EPSG:4326")
