@@ -43,7 +43,7 @@ class Leaf:
 
 
 def squared_distances(a: IntArray, b: IntArray, least: int = 1) -> FloatArray:
-    """(len(a), len(b)), at least `least`. Coordinates have 16 bits, so the floats are exact."""
+    """(len(a), len(b)), at least `least`. Coordinates fit 16 bits, so the floats are exact."""
     x, y = a.astype(float), b.astype(float)
     squares = x @ (-2 * y.T)
     squares += (x * x).sum(axis=1)[:, None]

@@ -1,4 +1,4 @@
-"""The pooled forecaster's state on a node, and its update by a reading: kg_pooled*.c, bit for bit.
+"""The state of a regression pooled over all sensors, and its update: kg_pooled*.c, bit for bit.
 
 A reading is accepted, or called an outlier or stuck. An accepted one updates the sensor's level and
 running means of its residual from the profile (the usual reading at that time). Numbers are the
@@ -18,7 +18,7 @@ from kriglet.trainer.network.pooled.updates import ERROR_MEMORY, FAR_FROM, MAX_E
 
 STATS_WORDS = 5  # of 64 bits, in a level state
 TAIL_WORDS = len(at.Rules._fields) + 3  # The counts of neighbours, gates and horizons follow.
-Z_SCORE, Z_CHANGE, LEVEL, ERROR = range(4, 8)  # in a level state, after the four means
+Z_SCORE, Z_CHANGE, LEVEL, ERROR = range(4, 8)  # in a level state, after the means LAST to SLOW
 
 
 def fourth(x: Any) -> Any:
@@ -26,14 +26,16 @@ def fourth(x: Any) -> Any:
 
 
 class IntegerPooled:
-    """Blob `words`, and `halves`: the 32-bit words of the sensors' state. These are each one's
-    verdict on its last reading (fault state), running statistics (level state) and daily means.
+    """Reads the exported model's `words`, and keeps the state as 32-bit `halves`: each sensor's
+    last verdict (fault state), running statistics (level state) and daily means. The first `served`
+    sensors are forecast, and the others are their neighbours. period: the steps in a day.
     """
 
     def __init__(self, words: Sequence[int], sensors: int, served: int, period: int) -> None:
         self.words, self.sensors, self.served, self.period = words, sensors, served, period
         tail, size = len(words) - TAIL_WORDS, len(at.PARAM_NAMES)
         self.neighbours, self.gates, self.horizons = words[-3:]
+        # From the end backwards: each horizon's weights, then gates and neighbours of 3 words each.
         self.row_words = 2 + (self.gates + FIXED_GATES) * FEATURES + 2 * TERMS
         self.rows_at = tail - self.horizons * self.row_words
         self.gates_at = self.rows_at - (self.gates - 1) * 3
@@ -67,15 +69,15 @@ class IntegerPooled:
         forecast = baseline + state.residual_unit(baseline) * state.stats[QUICK] * decay
         state.classify(value, profile, baseline, forecast)
         fields = state.verdict | state.outlier_run << 4 | state.above << 7 | state.evidence << 8
-        self.halves[2 * sensor : 2 * sensor + 2] = pack(value), fields
+        self.halves[2 * sensor : 2 * sensor + 2] = pack(value), fields  # the fault state
         if state.verdict == at.STUCK and self.horizons:
-            self.halves[start + 1 : start + 1 + LEVEL] = [0] * LEVEL
-        if state.verdict > CONFIRMED:
+            self.halves[start + 1 : start + 1 + LEVEL] = [0] * LEVEL  # all before the level
+        if state.verdict > CONFIRMED:  # an outlier, or stuck
             return STUCK if state.verdict == at.STUCK else DOUBTED
         if self.horizons:
             state.track(value, profile, baseline, forecast, skipped)
             self.halves[start : start + 9] = step + 1, *map(pack, state.stats)
-            if sensor < self.served:
+            if sensor < self.served:  # Learn how this time of day departs from the medium mean.
                 bin_, limit = self.bin_at(sensor, step), 3 * state.p["slow_range"]
                 departure = clip(state.stats[LAST] - state.stats[MEDIUM], -limit, limit)
                 mean = Number.from_word(self.halves[bin_])
@@ -139,7 +141,7 @@ class IntegerSensor:
             self.verdict = at.STUCK
 
     def track(self, value: Any, profile: Any, baseline: Any, forecast: Any, skipped: Any) -> None:
-        """Update the recent error, the running means and the level with an accepted reading."""
+        """Update the recent error, the running means, the level and the z-score by a reading."""
         p, rules, stats, unit = self.p, self.rules, self.stats, self.residual_unit(baseline)
         variance = p["poisson_variance"] * (baseline + p["count_offset"] * (1 / 64))
         variance += p["relative_variance"] * self.feature_unit(baseline) ** 2
@@ -153,7 +155,7 @@ class IntegerSensor:
             stats[k] = residual if self.verdict == CONFIRMED else lerp(stats[k], residual, share)
         self._move_level(baseline, unit)
         moved, limit = self.at_level(profile), 2 * rules.outlier_threshold
-        fall, new_unit = baseline - moved, self.residual_unit(moved)
+        fall, new_unit = baseline - moved, self.residual_unit(moved)  # The means follow the level.
         stats[:4] = [clip((fall + mean * unit) / new_unit, -limit, limit) for mean in stats[:4]]
         z_score = self.z_score(value)
         stats[Z_CHANGE], stats[Z_SCORE] = z_score - stats[Z_SCORE] if gap == 1 else ZERO, z_score
@@ -167,7 +169,7 @@ class IntegerSensor:
         if not self.proportional:
             self.stats[LEVEL] += move
             return
-        damping = level * p["typical"]
+        damping = level * p["typical"]  # so that a quiet hour moves the level little
         if self.verdict == CONFIRMED and move < 0:
             damping = min(damping, p["count_offset"])
         self.stats[LEVEL] *= max(1 + move / self._with_offset(baseline + damping), 1 / 1024)

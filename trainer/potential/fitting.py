@@ -139,7 +139,7 @@ class _VelocityRegression:
         return [self._solve(np.repeat(w, 2), float(share), final) for w, share in pairs]
 
     def _solve(self, weights: FloatArray, share: float, final: bool) -> Component:
-        """β = (XᵀWX + λR)⁻¹ XᵀWy, with the λ that has the highest marginal likelihood.
+        """β = (XᵀWX + ridge + λR)⁻¹ XᵀWy, with the likeliest λ. R is scaled to XᵀWX's trace.
 
         One generalised eigendecomposition makes XᵀWX diag(1 − e) and the roughness R diag(e), for
         every λ. Steps are autocorrelated, so in the `final` fit each counts for 1 / τ of one; λ and

@@ -13,7 +13,7 @@ FLASH_BYTES = int(env.BoardConfig().get("upload.maximum_size"))
 # esptool's default, QIO, does not boot on some modules.
 HEADER = ["--flash-mode", "dout", "--flash-freq", "40m", "--flash-size", f"{FLASH_BYTES >> 20}MB"]
 LINKER_SCRIPT = "src/bare_metal/link.ld"
-OVERLAYS = "-Wl,--wrap=kg_open,--wrap=kg_call"  # see the port's main.c
+OVERLAYS = "-Wl,--wrap=kg_open,--wrap=kg_call"  # so that main.c can first load a model's code
 XTENSA = ["-mlongcalls", "-mtext-section-literals"]
 
 env.Replace(
@@ -44,7 +44,8 @@ def esptool(*arguments: object) -> int:
 
 
 def make_image(target: list[Any], source: list[Any], env: Any) -> int:
-    """esptool writes the model to a file of its own, named for its offset. Join the two."""
+    """Join esptool's two files: the code at 0, and the model at 0x10000. The model's last word
+    becomes its CRC-32, by which the firmware tests that the flash cache reads rightly."""
     image = Path(target[0].get_abspath())
     if failed := esptool("elf2image", *HEADER, "-o", image.with_name("part-"), source[0]):
         return failed

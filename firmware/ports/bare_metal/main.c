@@ -20,7 +20,7 @@ extern const uint32_t _flash_data_end[];
 extern const uint32_t _forecasters_constants[], _tags_constants[], _other_constants[];
 extern volatile uint32_t _overlay[], _overlay_end[];
 
-enum { NO_OVERLAY, REGRESSORS, FORECASTERS, TAGS };
+enum { NO_OVERLAY, REGRESSORS, FORECASTERS, TAGS }; /* TAGS: the models of tracking tags */
 
 static int cache_is_on;
 static kg_node node;
@@ -32,7 +32,7 @@ static void start_clock_and_uart(void)
     }
     ets_delay_us(500);
     /* The ROM assumes a 40 MHz crystal, and a soft reset keeps the last firmware's clock. */
-    if (F_CRYSTAL != 40000000) {
+    if (F_CRYSTAL != 40000000) { /* The PLL (block 103, host 4): 80 MHz from a 26 MHz crystal. */
         rom_i2c_writeReg(103, 4, 1, 0x88);
         rom_i2c_writeReg(103, 4, 2, 0x91);
     }
@@ -48,7 +48,7 @@ static void start_clock_and_uart(void)
 static void set_flash_clock(uint32_t divider)
 {
     SPI0_CTRL = (SPI0_CTRL & ~SPI_CLOCK_BITS) | divider;
-    IOMUX_CONF &= ~(1u << 8);
+    IOMUX_CONF &= ~(1u << 8); /* With this bit, the flash would run at the undivided clock. */
 }
 
 /* Above 26 MHz an XMC chip needs its drive strength raised, by a setting that means the opposite on
@@ -63,7 +63,8 @@ static int takes_40_mhz(void)
     return maker != MAKER_XMC && maker != 0 && maker != 0xFFu;
 }
 
-/* Sets the flash clock, then does as the Arduino core does, or some PUYA chips would misread. */
+/* Sets the flash clock. Then, or some PUYA chips would misread, it does as the Arduino core does:
+ * the last three lines are the effect of the SDK's phy_get_bb_evm, on undocumented registers. */
 static void prepare_flash(void)
 {
     const uint32_t fuses = 1u << 13 | 1u << 15;
@@ -71,7 +72,7 @@ static void prepare_flash(void)
     if (takes_40_mhz()) {
         set_flash_clock(SPI_40_MHZ);
     }
-    SPI0_USER |= 1u << 5;
+    SPI0_USER |= 1u << 5; /* a setup time for chip select */
     PHY_PULSE |= 1u;
     PHY_PULSE &= ~1u;
     PHY_SETTING = (EFUSE_2 & fuses) == fuses ? 0xE690A568u : 0xEAB4D027u;
@@ -113,6 +114,7 @@ static int read_words(uint32_t offset, uint32_t *words, uint32_t bytes)
     return resume_cache(SPIRead(offset, words, bytes));
 }
 
+/* The address of a flash area that holds a pushed model; 0 if the cache is off. */
 static const uint32_t *map_slot(uint32_t offset, uint32_t bytes)
 {
     (void)bytes;
@@ -146,7 +148,7 @@ static int find_overlay(uint32_t number, uint32_t *offset, uint32_t *bytes)
     if (SPIRead(0, &header, sizeof header)) {
         return 0;
     }
-    *offset = 8;
+    *offset = 8; /* Headers have 8 bytes. The image's second byte counts its segments. */
     for (uint32_t left = header >> 8 & 0xFFu; left; left--, *offset += segment.bytes) {
         if (SPIRead(*offset, &segment.address, sizeof segment)) {
             return 0;
@@ -203,7 +205,7 @@ int __wrap_kg_open(kg_model *model, const kg_source *source, const kg_engine *en
     int status = load_engine(engine) ? KG_ERROR_READ : __real_kg_open(model, source, engine);
     if (status == KG_OK && !cache_is_on && _overlay[0] == FORECASTERS) {
         uint32_t format = source->words ? source->words[1] : source->read(source->context, 1);
-        if ((format & 0xFFFFu) > 2) { /* Its learner's code is in flash, out of reach. */
+        if ((format & 0xFFFFu) > 2) { /* From blob version 3, a forecaster runs code in flash. */
             model->engine = 0;
             return KG_ERROR_VERSION;
         }

@@ -16,34 +16,36 @@ from kriglet.trainer.tracks.default.melding import AxisMelding, Dynamics, Meldin
 
 MOST_KNOTS = 20  # Each adds a parameter, and so time.
 _MOST_FOUND_KNOTS, _LEAST_PERIOD_FIXES = 8, 12  # limits of the search for knots
-_PERIOD_SPREAD = 1.0  # of a period's log deviation about the whole trip's
+_PERIOD_SPREAD = 1.0  # the prior deviation of each log σₖ, about the whole trip's log σ
 
 
 class Heterogeneous(TrackPrior):
     """Brownian with σ₀ at the knots and, given those, a bridge with its own σₖ in each period.
 
     The first and last fixes are knots too; beyond them the nearest period's σₖ goes on. The state
-    is η and its value at the next knot, which is drawn on leaving a knot.
+    is η and its value at the next knot, which is drawn on leaving a knot. The parameters are
+    θ = (log σ₀, log σ₁, …), with a normal prior of mean `centre` and deviation `spread`.
     """
 
     def __init__(self, trip: Trip, inner: FloatArray) -> None:
         self.knots = np.concatenate([trip.times[:1], inner, trip.times[-1:]])
         self.centre = np.full(len(self.knots), np.log(trip.scales.wander))
         self.spread = np.repeat([self.log_std_spread, _PERIOD_SPREAD], [1, len(inner) + 1])
-        self._vague = trip.scales.vague
+        self._vague = trip.scales.vague  # a deviation so large that it leaves the start open
 
     def dynamics(self, theta: FloatArray, nodes: FloatArray) -> Dynamics:
-        """In a cell (between `nodes`), η moves the share `pull` of the way to its next knot."""
+        """The state's transition and noise between consecutive times `nodes`. Over a wait Δ, η
+        moves pull = Δ / (time to the next knot) of the way there: noise is σₖ² Δ (1 − pull)."""
         starts, waits, knots = nodes[:-1], np.diff(nodes), self.knots
         period = np.clip(np.searchsorted(knots, starts, side="right") - 1, 0, len(knots) - 2)
         inside, leaving = (starts >= knots[0]) & (starts < knots[-1]), starts == knots[period]
-        left = np.where(inside, knots[period + 1] - starts, np.inf)
-        pull, rate = waits / left, np.exp(2 * theta[1:])[period]
+        remaining = np.where(inside, knots[period + 1] - starts, np.inf)
+        pull, rate = waits / remaining, np.exp(2 * theta[1:])[period]
         transition = np.zeros((len(waits), 2, 2))
         transition[:, 0, 0], transition[:, 0, 1], transition[:, 1, 1] = 1 - pull, pull, 1
         transition[leaving] = [[1, 0], [1, 0]]
         share = np.column_stack([pull, np.ones_like(pull)])
-        draw = np.where(leaving, left, 0) * np.exp(2 * theta[0])
+        draw = np.where(leaving, remaining, 0) * np.exp(2 * theta[0])  # the next knot's variance
         noise = draw[:, None, None] * share[:, :, None] * share[:, None]
         noise[:, 0, 0] += rate * waits * (1 - pull)
         return Dynamics(np.array([self._vague, 0]), transition, noise, rate)
@@ -59,7 +61,7 @@ class HeterogeneousMelding(Melding):
     at least 12 fixes, its variances have a prior, and each knot must earn the BIC's penalty.
     """
 
-    takes = ("gps_std", "open_end", "bias_terms", "knots")
+    takes = ("gps_std", "open_end", "bias_terms", "knots")  # the settings that apply
 
     def _fit_axes(self, trip: Trip, settings: Settings) -> list[AxisMelding]:
         def fit(knots: FloatArray) -> list[AxisMelding]:
@@ -92,7 +94,7 @@ def _best_split(trip: Trip, rows: list[int]) -> int | None:
     squares = np.vstack([np.zeros(2), np.cumsum(steps**2 / waits, axis=0)])
 
     def cost(first: Any, last: Any) -> FloatArray:
-        """−2 log likelihood of a bridge, with one step's worth of the whole trip's variance."""
+        """−2 log likelihood of a bridge. The whole trip's variance is a prior worth one step."""
         seconds, count = (trip.times[last] - trip.times[first])[..., None], last - first
         straight = (trip.fixes[last] - trip.fixes[first]) ** 2 / seconds
         rest = squares[last] - squares[first] - straight
