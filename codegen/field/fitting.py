@@ -10,14 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import cKDTree
 
-from kriglet.codegen.field import layout
-from kriglet.codegen.field.greedy import (
-    Selection,
-    kernel_values,
-    out_of_sample,
-    search_ridge,
-    select_terms,
-)
+from kriglet.codegen.field import greedy, layout
 from kriglet.codegen.field.pruning import LeafOptions
 from kriglet.codegen.field.reduced import GridKernel, Leaf, squared_distances
 from kriglet.codegen.field.table import table_error
@@ -84,20 +77,20 @@ class FieldFitter:
 
         def fit_at(octave: int) -> tuple[LeafOptions, bool]:
             """The options with that kernel width, and whether the ridge held them back."""
-            basis = kernel_values(self.kernel, squares, octave)
+            basis = greedy.kernel_values(self.kernel, squares, octave)
             basis_means = share @ basis
             basis -= basis_means
             basis *= root
             gram, cross = basis.T @ basis, targets.T @ basis
-            chosen, ridge = search_ridge(
-                lambda ridge: select_terms(gram, cross, importance, ridge, max_terms),
+            chosen, ridge = greedy.search_ridge(
+                lambda ridge: greedy.select_terms(gram, cross, importance, ridge, max_terms),
                 lambda chosen, _: self._rounding_ratio(chosen, octave, tolerance),
                 self._first_ridge(len(rows)),
                 lambda ratio: 1.5 * min(ratio, 1e6) ** 1.5,  # the factor by which the ridge grows
             )
             terms = np.arange(len(chosen.order) + 1)
             errors = (targets**2).sum(axis=0) - np.vstack([0 * means, chosen.explained])
-            errors = out_of_sample(np.maximum(errors, 0), terms[:, None], len(rows))
+            errors = greedy.out_of_sample(np.maximum(errors, 0), terms[:, None], len(rows))
             widening = self._widening(self._channels[rows], share, errors)
             points, offsets = candidates[chosen.order], basis_means[chosen.order]
             solutions = chosen.weights.astype(np.float32)  # Halved, as every cell keeps them.
@@ -176,7 +169,9 @@ class FieldFitter:
         beyond = np.maximum(low - near, near - high).max(axis=1)
         return np.concatenate([inside, near[(beyond > 0) & (beyond <= margin)], others])
 
-    def _rounding_ratio(self, chosen: Selection, octave: int, tolerance: FloatArray) -> float:
+    def _rounding_ratio(
+        self, chosen: greedy.Selection, octave: int, tolerance: FloatArray
+    ) -> float:
         """The largest expected rounding error of any option, over the tolerance.
 
         This estimates the bound that quantize.py proves. The table costs Σ|w| times its error. A

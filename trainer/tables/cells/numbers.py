@@ -9,16 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kriglet.trainer.core.arrays import FloatArray
-from kriglet.trainer.tables.cells.arrow import (
-    CellError,
-    floats,
-    is_text,
-    matching,
-    plain_floats,
-    refuse_unless,
-    to_mask,
-    with_nulls,
-)
+from kriglet.trainer.tables.cells import arrow
 from kriglet.trainer.tables.cells.names import counted, quoted
 
 log = logging.getLogger(__name__)
@@ -54,7 +45,7 @@ NUMBER = f"{number_pattern('.')}|{number_pattern(',')}"
 
 def column_decimal_mark(cells: pa.Array) -> str | None:
     """The decimal mark that most of the unambiguous cells have; None if all are ambiguous."""
-    point, comma = (matching(cells, number_pattern(mark)) for mark in ".,")
+    point, comma = (arrow.matching(cells, number_pattern(mark)) for mark in ".,")
     excess = int(point.sum()) - int(comma.sum())
     if excess == 0:
         return "." if (point != comma).any() else None
@@ -63,8 +54,10 @@ def column_decimal_mark(cells: pa.Array) -> str | None:
 
 def table_decimal_mark(columns: Iterable[pa.Array]) -> str | None:
     """The decimal mark of a table, if its columns of numbers show one and only one."""
-    samples = (with_nulls(cells[:2000]).drop_null() for cells in columns if is_text(cells))
-    marks = {column_decimal_mark(cells) for cells in samples if matching(cells, NUMBER).all()}
+    samples = (
+        arrow.with_nulls(cells[:2000]).drop_null() for cells in columns if arrow.is_text(cells)
+    )
+    marks = {column_decimal_mark(cells) for cells in samples if arrow.matching(cells, NUMBER).all()}
     marks.discard(None)
     return marks.pop() if len(marks) == 1 else None
 
@@ -76,19 +69,19 @@ def parse_numbers(
 
     `resolve_mark(cells)` gives the mark for a column in which each cell can be read either way.
     """
-    values = None if missing else plain_floats(cells)
+    values = None if missing else arrow.plain_floats(cells)
     if values is None:
-        cells = with_nulls(cells, missing)
-        values = plain_floats(cells)
-    if values is None and matching(cells[:1].fill_null("true"), TRUTH)[0]:
+        cells = arrow.with_nulls(cells, missing)
+        values = arrow.plain_floats(cells)
+    if values is None and arrow.matching(cells[:1].fill_null("true"), TRUTH)[0]:
         with suppress(pa.ArrowInvalid):
-            return floats(cells.cast(pa.bool_())), None
+            return arrow.floats(cells.cast(pa.bool_())), None
     if values is not None and _is_unambiguous(cells):
         return values, None
     mark = column_decimal_mark(cells[:2000]) or column_decimal_mark(cells)
     if mark is None:
         _require_numbers(cells, ".")
-        mark = resolve_mark(cells) if matching(cells, _AMBIGUOUS).any() else "."
+        mark = resolve_mark(cells) if arrow.matching(cells, _AMBIGUOUS).any() else "."
     else:
         _require_numbers(cells, mark)
     if values is not None and mark == ".":
@@ -96,40 +89,40 @@ def parse_numbers(
     for old, new in (*((s, "") for s in _OTHER[mark] + _SPACES), (",", "."), ("−", "-")):
         if pc.any(pc.match_substring(cells, old)).as_py():
             cells = pc.replace_substring(cells, old, new)
-    return floats(cells), mark
+    return arrow.floats(cells), mark
 
 
 def _is_unambiguous(cells: pa.Array) -> bool:
     """Whether cells that Arrow parses are unambiguous: 1.234 may mean 1234, but 1.23 cannot."""
     for part in (cells[:50], cells):
         pointed = part.filter(pc.match_substring(part, "."))
-        if not matching(pointed, _AMBIGUOUS).all():
+        if not arrow.matching(pointed, _AMBIGUOUS).all():
             return True
     return len(pointed) == 0
 
 
 def _require_numbers(cells: pa.Array, mark: str) -> None:  # or raise CellError, with advice
-    wrong = to_mask(cells.is_valid()) & ~matching(cells, number_pattern(mark))
+    wrong = arrow.to_mask(cells.is_valid()) & ~arrow.matching(cells, number_pattern(mark))
     if not wrong.any():
         return
     index = int(wrong.argmax())
     text, cell = quoted(cells[index].as_py()), cells[index : index + 1]
-    if matching(cell, number_pattern(_OTHER[mark]))[0]:
+    if arrow.matching(cell, number_pattern(_OTHER[mark]))[0]:
         fault = f"does not fit the decimal {mark_name(mark)} of the rest of the column"
-        raise CellError(index, f"{text} {fault}. Correct it.")
-    if matching(cell, _BEYOND_LIMIT)[0]:
-        count = counted(matching(cells, _BEYOND_LIMIT).sum(), "row")
-        raise CellError(
+        raise arrow.CellError(index, f"{text} {fault}. Correct it.")
+    if arrow.matching(cell, _BEYOND_LIMIT)[0]:
+        count = counted(arrow.matching(cells, _BEYOND_LIMIT).sum(), "row")
+        raise arrow.CellError(
             index,
             f"{text} is not a number, but a reading beyond a detection limit ({count}). kriglet "
             f"has no model of those, so {LIMIT_ADVICE}",
         )
     advice, more = "Write it as a plain number.", ""
-    if not matching(cell, r".*[%$€£°(].*")[0]:
+    if not arrow.matching(cell, r".*[%$€£°(].*")[0]:
         more = " If the column is an input of labels or codes, name it with --categories."
-    if not matching(cells, r"(?s:[^A-Za-z]*\d.*)").any():
+    if not arrow.matching(cells, r"(?s:[^A-Za-z]*\d.*)").any():
         advice, more = "The column holds text: choose one of numbers.", ""
-    refuse_unless(cells, ~wrong, "a number", advice, more)
+    arrow.refuse_unless(cells, ~wrong, "a number", advice, more)
 
 
 def mark_name(mark: str) -> str:
@@ -144,12 +137,12 @@ def resolve_decimal_mark(
     `agreed` is the mark of the other columns. A writer that keeps the zeros of 12.500 would not
     write a bare 987, so a column with both suggests thousands, and the user is asked.
     """
-    doubtful = matching(cells, _AMBIGUOUS)
+    doubtful = arrow.matching(cells, _AMBIGUOUS)
     index = int(doubtful.argmax())
     text = cells[index].as_py()
     seen = "." if "." in text else ","
-    bare = matching(cells, r"[-+−]?[1-9]\d{0,2}").any()
-    like_thousands = bare and (doubtful & to_mask(pc.ends_with(cells, "0"))).any()
+    bare = arrow.matching(cells, r"[-+−]?[1-9]\d{0,2}").any()
+    like_thousands = bare and (doubtful & arrow.to_mask(pc.ends_with(cells, "0"))).any()
     if agreed and not (like_thousands and agreed == seen):
         return agreed
     if seen == "." and point_is_usual and not like_thousands:
@@ -159,7 +152,7 @@ def resolve_decimal_mark(
                 *(label, quoted(text)),
             )
         return "."
-    raise CellError(
+    raise arrow.CellError(
         index,
         f"the {mark_name(seen)} in {quoted(text)} may mark decimals or thousands. Pass --decimal "
         f"{mark_name(seen)} for decimals, or --decimal {mark_name(_OTHER[seen])} for thousands.",

@@ -13,15 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kriglet.trainer.core.arrays import BoolArray, FloatArray, IntArray
-from kriglet.trainer.tables.cells import numbers
-from kriglet.trainer.tables.cells.arrow import (
-    NO_TEXT,
-    CellError,
-    matching,
-    plain_floats,
-    to_mask,
-    with_nulls,
-)
+from kriglet.trainer.tables.cells import arrow, numbers
 from kriglet.trainer.tables.cells.names import ROLES, TOTALS, alphanumeric, casefolded
 from kriglet.trainer.tables.options import ReadOptions
 from kriglet.trainer.tables.sheets.cell_kinds import DATE, NUMBER, TEXT, kinds_of
@@ -85,10 +77,10 @@ def _has_label(cells: pa.Array, is_key: bool) -> BoolArray:
     """Which cells hold a word for a statistic or, among times and numbers, nothing but words."""
     if not is_key:
         coded = cells.dictionary_encode()
-        return to_mask(pc.match_substring_regex(coded.dictionary, _NAMED).take(coded.indices))
-    odd = to_mask(pc.greater(pc.ascii_trim(cells, "0123456789-+:./, TZ"), ""))
+        return arrow.to_mask(pc.match_substring_regex(coded.dictionary, _NAMED).take(coded.indices))
+    odd = arrow.to_mask(pc.greater(pc.ascii_trim(cells, "0123456789-+:./, TZ"), ""))
     rest = cells.filter(odd)
-    odd[odd] = to_mask(pc.match_substring_regex(rest, rf"{_NAMED}|^\D+$"))
+    odd[odd] = arrow.to_mask(pc.match_substring_regex(rest, rf"{_NAMED}|^\D+$"))
     return odd
 
 
@@ -98,11 +90,11 @@ def _is_statistic(label: str) -> bool:  # only words for statistics, and not a p
 
 def _numbers_in(cells: pa.Array) -> FloatArray:
     """NaN for any cell that is no number, or whose square could overflow."""
-    if (values := plain_floats(cells)) is None:
+    if (values := arrow.plain_floats(cells)) is None:
         try:
-            numeric = pc.if_else(matching(cells, numbers.NUMBER), cells, NO_TEXT)
+            numeric = pc.if_else(arrow.matching(cells, numbers.NUMBER), cells, arrow.NO_TEXT)
             values = numbers.parse_numbers(numeric, (), lambda _: ".")[0]
-        except CellError:
+        except arrow.CellError:
             return np.full(len(cells), np.nan)
     return np.where(np.abs(values) < 1e100, values, np.nan)
 
@@ -143,15 +135,17 @@ class SummaryFinder:
             if kind != TEXT and not is_key:
                 continue
             odd = _has_label(cells, is_key)
-            if cells is self.key and (blank := to_mask(pc.equal(cells, ""))).mean() < 0.2:
+            if cells is self.key and (blank := arrow.to_mask(pc.equal(cells, ""))).mean() < 0.2:
                 odd |= blank
             if is_key:  # At the end, any word stands out, such as "P95".
                 last = cells[-_TAIL:]
                 wordy = kinds_of([[text] for text in last.to_pylist()])[:, 0] == TEXT
-                wordy &= matching(last, r".*[A-Za-z].*") & ~matching(last, LIKE_A_DATE)
+                wordy &= arrow.matching(last, r".*[A-Za-z].*") & ~arrow.matching(last, LIKE_A_DATE)
                 odd[-_TAIL:] |= wordy
             rows = np.flatnonzero(odd)
-            texts = with_nulls(cells.take(rows), self.options.missing).fill_null("").to_pylist()
+            texts = (
+                arrow.with_nulls(cells.take(rows), self.options.missing).fill_null("").to_pylist()
+            )
             for row, text in zip(rows.tolist(), texts, strict=True):
                 wanted = (text or cells is self.key) and not (text and casefolded(text) in asked)
                 if wanted and not found.get(row, ("",))[0]:
@@ -221,7 +215,9 @@ class SummaryFinder:
         kept, earliest = np.flatnonzero(~found), max(end - _TAIL, 4)
         if not self.all_numeric:  # a name that came before is data
             codes = self.key.dictionary_encode().indices.to_numpy()
-            recurs = (np.bincount(codes)[codes] > 1) & to_mask(pc.not_equal(self.key, "")) & ~found
+            recurs = (
+                (np.bincount(codes)[codes] > 1) & arrow.to_mask(pc.not_equal(self.key, "")) & ~found
+            )
             earliest = max(earliest, np.flatnonzero(recurs[:end]).max(initial=0) + 1)
         for start in range(earliest, end):
             others, seen, chance = kept[: np.searchsorted(kept, start)], set(), 1.0

@@ -20,6 +20,7 @@ from kriglet.trainer.core.model import Columns
 from kriglet.trainer.tables import ReadOptions, Source, Table, read_table
 from kriglet.trainer.tables.cells.names import counted, listed
 from kriglet.trainer.tracks.data.rows import refuse_several_tracks, timed_rows
+from kriglet.trainer.tracks.reckoning import orientation
 from kriglet.trainer.tracks.reckoning.channels import (
     calibrate,
     read_calibration,
@@ -27,13 +28,6 @@ from kriglet.trainer.tracks.reckoning.channels import (
     thinned,
 )
 from kriglet.trainer.tracks.reckoning.model import KEPT_SAMPLES, Reckoner, Samples
-from kriglet.trainer.tracks.reckoning.orientation import (
-    Compass,
-    angles_of,
-    field_direction,
-    forward_directions,
-    unit,
-)
 from kriglet.trainer.units.durations import parse_duration
 
 log = logging.getLogger(__name__)
@@ -166,7 +160,9 @@ def reckon(
     sign, dip_std = _dip(table, channels, inclination)
     channels[:3] *= sign
     radii[:3] *= sign
-    forward = forward_directions(channels, field_direction(declination, inclination))
+    forward = orientation.forward_directions(
+        channels, orientation.field_direction(declination, inclination)
+    )
     del channels, channel
 
     def readings(column: str) -> FloatArray:
@@ -183,7 +179,9 @@ def reckon(
 
     waits = np.diff(seconds, prepend=seconds[0])
     if model is not None:
-        compass = Compass(centres, radii, declination, inclination, min(max_gap, 1e12), width)
+        compass = orientation.Compass(
+            centres, radii, declination, inclination, min(max_gap, 1e12), width
+        )
         pace = max(float(np.median(speeds)), 0.01)
         part = Samples(rows[middle], waits[middle], raw)
         Reckoner(compass, tuple(columns), time, float(rate), pace, dip_std, part).save(model)
@@ -194,7 +192,7 @@ def reckon(
     for name, direction in (("east_m", forward[0]), ("north_m", forward[1])):
         velocity = speeds * direction
         path[name] = np.cumsum(waits * (velocity + np.roll(velocity, 1)) / 2)[kept].round(3) + 0.0
-    heading, pitch = angles_of(forward[:, kept].astype(float))
+    heading, pitch = orientation.angles_of(forward[:, kept].astype(float))
     path |= {"heading_deg": heading.round(2), "pitch_deg": pitch.round(2)}
     return {**path, "speed_m_s": speeds[kept].round(4)}
 
@@ -228,7 +226,7 @@ def _dip(table: Table, channels: FloatArray, inclination: float) -> tuple[int, f
     """The sign that makes the accelerometer read up, and the measured dip's deviation in degrees.
     That dip checks the calibration and the signs."""
     up, field = np.split(thinned(channels), 2)
-    sines = np.clip(-(unit(up) * unit(field)).sum(axis=0), -1, 1)
+    sines = np.clip(-(orientation.unit(up) * orientation.unit(field)).sum(axis=0), -1, 1)
     low, dip, high = np.degrees(np.arcsin(np.quantile(sines, [0.25, 0.5, 0.75])))
     sign = -1 if abs(-dip - inclination) + _DIP_TOLERANCE < abs(dip - inclination) else 1
     if sign < 0:
