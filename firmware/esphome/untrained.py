@@ -70,7 +70,11 @@ def _learner(period: int, scale: float, alarm_steps: float) -> list[float]:
     """The constants and the first state of `Learners.untrained`, in trainer/network/learner."""
     # Origin, scale, 1/ν of the Student-t, thresholds' decay, two for training; then three rates.
     constants = [0, scale, 1 / 16, math.log(1.125) / (3 * alarm_steps), 0, 0]
-    constants += [1 / period, min(period, 24) / period, 1 / max(2 * period, 48)]
+    constants += [
+        1 / period,
+        min(period, 24) / period if period > 1 else 1 / 7,
+        1 / max(2 * period, 48),
+    ]
     state = [0.0] * (_STATE_SIZE - _SPREADS) + [1.0] * _SPREADS
     state[_VOLATILITY] = 1
     state[_READING] = state[_CEILING] = state[_RESTING] = _NO_LIMIT
