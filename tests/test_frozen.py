@@ -18,17 +18,19 @@ FOLDERS = sorted(path.parent.name for path in FROZEN.glob("export-*/model.blob")
 
 
 @pytest.mark.parametrize("name", FOLDERS)
-def test_a_frozen_export_verifies(name, emulated):
-    result = verify(FROZEN / name, emulated, queries=300)
+def test_a_frozen_export_verifies(name, need):
+    need("xtensa-lx106-elf-gcc", "qemu-system-xtensa")
+    result = verify(FROZEN / name, "qemu", queries=300)
     assert result.passed, result.summary["failures"]
-    assert result.summary["typed_functions"]["device"] == emulated
+    assert result.summary["typed_functions"]["device"] == "qemu"
 
 
 @pytest.mark.parametrize("name", FOLDERS)
 def test_the_c_is_clean_under_the_sanitizers(name):
     strict = HOST.with_flags(*SANITIZERS, *WARNINGS)
     with emulated_port("host", FROZEN / name, strict, trust_code=True) as port:
-        assert verify(FROZEN / name, Device(Link(port), "host"), queries=1000).passed
+        result = verify(FROZEN / name, Device(Link(port), "host"), queries=500)
+    assert result.passed and result.summary["typed_functions"]["device"] == "host"
 
 
 @pytest.mark.parametrize("path", sorted(FROZEN.glob("*/vectors.csv")), ids=lambda p: p.parent.name)

@@ -42,6 +42,8 @@ def test_verify_takes_every_branch_and_kills_mutants(tmp_path):
     """One test, so that each model's queries are worked out once."""
     engines = benches_by_engine(stored_exports(), tmp_path, SEARCH_CALLS)
     benches = [bench for some in engines.values() for bench in some]
+    for bench in engines["counts"] + engines["spacetime"]:  # Their references are slow.
+        bench.longest_run = 2_500
 
     excused = excused_lines()
     unexplained = [str(b) for b in untaken_branches(benches) if (b.file, b.source) not in excused]

@@ -82,11 +82,13 @@ def test_the_installed_demo_verifies_a_node(project, dist, tmp_path, need, origi
         for tool in ("cc", "as", "ld"):
             (tools / tool).symlink_to(shutil.which(tool))
         environment["PATH"] = str(tools)
-    demo = run(python, home / "bin/kriglet", "demo", "--json", cwd=tmp_path, env=environment)
+    # Both installs hold the same files, so only one pays for the demo's training.
+    command = ["demo"] if origin == "wheel" else ["verify", ROOT / "tests/frozen/export-tree"]
+    demo = run(python, home / "bin/kriglet", *command, "--json", cwd=tmp_path, env=environment)
     result = json.loads(demo.stdout)
     assert result["passed"] and result["device"] == {"wheel": "qemu", "git": "host"}[origin]
     assert ("Using the host device" in demo.stderr) == (origin == "git")
-    assert "<img" in (tmp_path / result["report"]).read_text()
+    assert origin == "git" or "<img" in (tmp_path / result["report"]).read_text()
 
 
 def test_help_loads_no_heavy_library():

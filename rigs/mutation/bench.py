@@ -59,12 +59,16 @@ class Coverage(NamedTuple):
 
 @dataclass
 class Bench:
-    """folder: an empty one to work in. search_calls: the size of the search."""
+    """folder: an empty one to work in. search_calls: the size of the search.
+
+    longest_run: only so many calls of each of `verify`'s runs are played, to save time.
+    """
 
     export: Export
     folder: Path
     search_calls: int
     seed: int = 0
+    longest_run: int | None = None
 
     @property
     def name(self) -> str:
@@ -88,7 +92,8 @@ class Bench:
     def verify_tape(self) -> Path:
         """The calls that the default `verify` compares with the reference, and its answers."""
         program = self.program
-        records = [_records(0, run, program.reference(run)) for run in _runs(program, self.seed)]
+        runs = [run[: self.longest_run] for run in _runs(program, self.seed)]
+        records = [_records(0, run, program.reference(run)) for run in runs]
         typed = [c.calls[:_TYPED_RUN] for c in program.checks(_TYPED_QUERIES, self.seed)]
         records += [_records(1, run, program.reference(run)) for run in typed]
         further = program.typed_only(self.seed)

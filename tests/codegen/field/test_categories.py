@@ -174,7 +174,7 @@ def test_the_nodes_interval_is_the_trained_models(frozen, runtime, kind):
 
 @pytest.mark.parametrize("inputs", [["x", "y"], ["x", "y", "kind"]])
 def test_a_node_predicts_no_negative_rain(runtime, inputs):
-    random = np.random.default_rng(2)
+    random = np.random.default_rng(3)  # The model must come near 0, or there is nothing to clip.
     X = pd.DataFrame(random.random((1300, 2)), columns=["x", "y"]).assign(kind=["a", "b"] * 650)
     rain = np.maximum(random.normal(size=1300) + 3 * np.sin(6 * X["x"]), 0) ** 2
     model = GaussianModelTree().fit(X[inputs][:300], rain[:300])

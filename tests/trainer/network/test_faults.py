@@ -176,9 +176,9 @@ def test_the_level_that_is_reported_is_that_of_the_last_week(sensors, caplog):
 
 
 def test_a_single_series_is_warned_of_intervals_that_hold_too_few(caplog):
-    hours = np.arange(300)
-    y = np.random.default_rng(0).normal(size=300) * np.where(hours < 240, 1, 1.2 ** (hours - 240))
-    table = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=300, freq="h"), "y": y})
+    hours = np.arange(312)
+    y = np.random.default_rng(0).normal(size=312) * np.where(hours < 240, 1, 1.2 ** (hours - 240))
+    table = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=312, freq="h"), "y": y})
     SpaceTimeModel(keep_outliers=True).fit(table[:240]).forecast(table[240:], ahead=12)
     assert "no longer fits these readings: the 95 % intervals hold" in caplog.text
 
