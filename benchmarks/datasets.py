@@ -130,7 +130,7 @@ def contest(name: str, target: str) -> Dataset:
     return Dataset(f"{name} {target}", km, None, table[target].to_numpy(float), None, held_out)
 
 
-def smlarge_maps() -> list[Dataset]:
+def small_maps() -> list[Dataset]:
     contests = [("SIC97", "rainfall"), ("SIC2004", "dayx"), ("SIC2004", "joker")]
     tables = [*(contest(*each) for each in contests), uci("concrete"), uci("energy")]
     return [meuse(), jura(), walker_lake(), air_quality(), *tables]

@@ -103,7 +103,7 @@ def speed() -> None:
     fast = float(np.median([timed(FlowPatterns().fit, table)[1] for _ in range(5)]))
     exact, exact_seconds = timed(FlowPatterns(method="exact").fit, table)
     learner, chain = BlockInverse(exact._fit.fields), Chain()
-    frames = exact._frames_of(table)[0]
+    frames = exact._framing.frames(table, exact._history.sites)[0]
     labels, block = timed(lambda: [assign(chain, learner, f, True, 500)[0] for f in frames])
     if labels != exact.labels_.tolist():
         raise SystemExit("The block inverse and the exact method disagree.")
@@ -182,7 +182,7 @@ def device() -> None:
     for name, (model, unseen) in cases.items():
         exported = export(model, Path(SCRATCH.name) / name)
         program: Any = exported.program
-        frames = model._frames_of(unseen)[0]
+        frames = model._framing.frames(unseen, model._history.sites)[0]
         calls = probes.frame_calls(frames, program.reduced.grid, program.decimals)
         expected, mismatches = program.reference(calls), 0
         for emulator in ("host", "qemu"):

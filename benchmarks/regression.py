@@ -177,7 +177,7 @@ def main() -> None:
     methods = {"kriglet": [kriglet]} | {
         name: PEERS[name] for name in arguments.peers.split(",") if name
     }
-    small = datasets.smlarge_maps()
+    small = datasets.small_maps()
     cell(
         [kriglet], small[1], small[1].frame(True), 1
     )  # Load compiled code before any clock starts.
