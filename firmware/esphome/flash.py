@@ -22,8 +22,8 @@ _SECTOR, _SLOT_OVERHEAD = 4096, 512  # bytes. A slot holds one pushed model, and
 _JOURNAL_BYTES = 8 * _SECTOR  # for a forecaster's state
 _LEAST_ROOM, _MOST_ROOM = 16 << 10, 512 << 10  # `room:`, the largest model that can be pushed
 
-# The least code in an ESP8266's image, and what each part adds. Their sums are 1 to 3 % under the
-# images that docs/benchmarks/device.md lists, since another compiler or release may do better.
+# The least code in an ESP8266's image, and what each part adds. Their sums are 1 to 3 % under a
+# regressor's images in docs/benchmarks/device.md, since another compiler or release may do better.
 _ESP8266_LEAST = 270 << 10
 _ESP8266_PARTS = {"wifi": 45 << 10, "api": 22 << 10, "ota": 10 << 10, "encryption": 70 << 10}
 # The same for an ESP32. No such image has been linked, so these are well below any that is likely.
