@@ -177,6 +177,7 @@ def _fit_direct(period: int, rows: int, trace: FloatArray) -> FloatArray:
     fitted = np.arange(at.DIRECT_WEIGHTS) != at.CONSTANT_FEATURE
     residuals = trace[:, at.VALUE] - trace[:, at.PROFILE]
     seen = np.flatnonzero(~np.isnan(residuals))
+    slope = np.polyfit(seen, residuals[seen], 1)[0] if len(seen) >= _MIN_EXAMPLES else 0.0
     for row in range(rows):
         ahead = longest if row == rows - 1 else int(horizons[which == row].mean())
         design, changes = _design(trace, ahead), trace[ahead:, at.VALUE] - trace[:-ahead, at.VALUE]
@@ -184,7 +185,7 @@ def _fit_direct(period: int, rows: int, trace: FloatArray) -> FloatArray:
         if used.sum() < max(_MIN_EXAMPLES, 2 * ahead):
             continue
         design, changes = design[used], changes[used]
-        simple = _simple_forecasts(np.polyfit(seen, residuals[seen], 1)[0], ahead)
+        simple = _simple_forecasts(slope, ahead)
         weights[row] = _mixture(design @ simple.T - changes[:, None]) @ simple
         design, targets = design[:, fitted], changes - design @ weights[row]
         gram, moments = design.T @ design, design.T @ targets
